@@ -1,0 +1,14 @@
+//! Dot commands: from the bytes that a host sends to the bytes of the reply.
+//!
+//! Each connection has its own [`Interpreter`]. This crate knows no transport, and its calls may
+//! wait for a disk.
+
+mod execute;
+mod interpreter;
+mod lines;
+mod parse;
+mod reply;
+mod tmats;
+
+pub use interpreter::{Interpreter, Settings};
+pub use reply::Reply;

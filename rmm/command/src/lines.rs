@@ -1,0 +1,72 @@
+//! Splitting input into lines, which end in CR LF, CR, LF or CR NUL.
+
+/// The longest command line.
+pub(crate) const MAX_LINE: usize = 4096;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Piece {
+    /// A whole line, or the rest of one after its parts.
+    Line(Vec<u8>),
+    /// The next [`MAX_LINE`] bytes of a line that goes on.
+    Part(Vec<u8>),
+}
+
+#[derive(Default)]
+pub(crate) struct Lines {
+    line: Vec<u8>,
+    after_cr: bool,
+}
+
+impl Lines {
+    /// Takes bytes from the front of `input`, up to the end of the next piece.
+    pub fn next(&mut self, input: &mut &[u8]) -> Option<Piece> {
+        while let Some((&byte, rest)) = input.split_first() {
+            if !b"\r\n\0".contains(&byte) && self.line.len() == MAX_LINE {
+                return Some(Piece::Part(std::mem::take(&mut self.line)));
+            }
+            *input = rest;
+            match (byte, std::mem::replace(&mut self.after_cr, byte == b'\r')) {
+                (b'\0', _) | (b'\n', true) => {}
+                (b'\r' | b'\n', _) => return Some(Piece::Line(std::mem::take(&mut self.line))),
+                _ => self.line.push(byte),
+            }
+        }
+        None
+    }
+
+    /// The line so far.
+    pub fn pending(&self) -> &[u8] {
+        &self.line
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn split(chunks: &[&[u8]]) -> Vec<Piece> {
+        let (mut lines, mut pieces) = (Lines::default(), Vec::new());
+        for mut chunk in chunks.iter().copied() {
+            pieces.extend(std::iter::from_fn(|| lines.next(&mut chunk)));
+        }
+        pieces
+    }
+
+    #[test]
+    fn a_line_of_exactly_the_limit_is_whole() {
+        assert_eq!(split(&[&[b'x'; 4096], b"\r\n"]), [Piece::Line(vec![b'x'; 4096])]);
+        let expected = [Piece::Part(vec![b'x'; 4096]), Piece::Line(vec![b'x'])];
+        assert_eq!(split(&[&[b'x'; 4097], b"\r\n"]), expected);
+    }
+
+    proptest! {
+        #[test]
+        fn every_ending_ends_one_line_wherever_the_input_is_cut(cut in 0usize..14) {
+            let (first, second) = b"a\r\nb\rc\nd\r\0\r\n\0e".split_at(cut);
+            let expected = ["a", "b", "c", "d", ""].map(|line| Piece::Line(line.into()));
+            prop_assert_eq!(split(&[first, second]), expected);
+        }
+    }
+}

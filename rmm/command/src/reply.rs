@@ -1,0 +1,102 @@
+//! Replies: lines that end in CR LF, then an asterisk.
+
+use std::io::{self, Cursor, Read};
+
+use rmm_device::{Error, Refusal};
+
+/// Table 10-13 of the 2009 edition; 03 and 04 are customary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Failure {
+    InvalidCommand = 0,
+    InvalidParameter = 1,
+    InvalidMode = 2,
+    NoMedia = 3,
+    MediaFull = 4,
+    CommandFailed = 5,
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        if refusal == Refusal::NoMedia { Self::NoMedia } else { Self::InvalidMode }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        use rmm_volume::Error::{DirectoryFull, Full};
+        if let Error::Refused(refusal) = error {
+            return refusal.into();
+        }
+        // The code alone would leave the operator guessing.
+        tracing::warn!("a command failed: {error}");
+        match error {
+            Error::Volume(Full { .. } | DirectoryFull) => Self::MediaFull,
+            _ => Self::CommandFailed,
+        }
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Error::from(error).into()
+    }
+}
+
+/// What comes before the asterisk. It is made as it is read, since it may be very long.
+pub(crate) struct Body(Box<dyn Read + Send + Sync>);
+
+impl Body {
+    pub fn empty() -> Self {
+        Self::text(io::empty())
+    }
+
+    pub fn line(line: String) -> Self {
+        Self::lines([line])
+    }
+
+    pub fn lines(lines: impl IntoIterator<Item = String, IntoIter: Send + Sync + 'static>) -> Self {
+        Self::text(LineReader { lines: lines.into_iter(), current: Cursor::default() })
+    }
+
+    /// `text` has its own line endings.
+    pub fn text(text: impl Read + Send + Sync + 'static) -> Self {
+        Self(Box::new(text))
+    }
+}
+
+impl From<Failure> for Body {
+    fn from(failure: Failure) -> Self {
+        Self::line(format!("E {:02}", failure as u8))
+    }
+}
+
+struct LineReader<I> {
+    lines: I,
+    current: Cursor<String>,
+}
+
+impl<I: Iterator<Item = String>> Read for LineReader<I> {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        if self.current.position() == self.current.get_ref().len() as u64
+            && let Some(line) = self.lines.next()
+        {
+            self.current = Cursor::new(line + "\r\n");
+        }
+        self.current.read(buf)
+    }
+}
+
+/// The bytes of one reply, with its closing asterisk.
+pub struct Reply(Box<dyn Read + Send + Sync>);
+
+impl Reply {
+    pub(crate) fn new(body: Body, prompt: &'static [u8]) -> Self {
+        Self(Box::new(body.0.chain(prompt)))
+    }
+
+    /// Appends to `out` until it holds `limit` bytes. Says whether the reply has ended short of that.
+    pub fn fill(&mut self, out: &mut Vec<u8>, limit: usize) -> io::Result<bool> {
+        let room = limit.saturating_sub(out.len());
+        Ok(self.0.by_ref().take(room as u64).read_to_end(out)? < room)
+    }
+}

@@ -1,0 +1,197 @@
+//! The module's parts, and its short operations.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::{Mutex, RwLock};
+use rmm_media::{BlockSize, Storage};
+use rmm_rtc::Clock;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+
+use crate::claims::Claims;
+use crate::condition::Condition;
+use crate::files::Directory;
+use crate::flush::Flusher;
+use crate::health::Latch;
+use crate::spool::MAX_SPOOLS;
+use crate::{Error, Health, Identity, Label, OpenError, Refusal, State, StateFolder, Text};
+
+/// Time for a host to fetch the reply to `.RESET` before its connection goes.
+const RESET_GRACE: Duration = Duration::from_millis(200);
+
+/// The media in the module.
+pub struct Cartridge {
+    pub storage: Arc<dyn Storage>,
+    pub block_size: BlockSize,
+    pub read_only: bool,
+    pub firmware: Option<Label<32>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub vendor: Option<Label<8>>,
+    pub product: Option<Label<16>>,
+    /// Takes the place of the state folder's.
+    pub serial: Option<Label<32>>,
+    pub clock: rmm_rtc::Source,
+}
+
+/// What `.STATUS` reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status {
+    pub state: State,
+    pub non_critical: u32,
+    pub critical: u32,
+}
+
+/// Keeps the media mounted until it is dropped.
+pub struct RemovalLock(Arc<Device>);
+
+impl Drop for RemovalLock {
+    fn drop(&mut self) {
+        self.0.condition.lock().removal_locks -= 1;
+    }
+}
+
+pub struct Device {
+    identity: Identity,
+    pub(crate) cartridge: Cartridge,
+    pub(crate) state: StateFolder,
+    pub(crate) clock: Option<Clock>,
+    /// Never held across I/O.
+    pub(crate) condition: Mutex<Condition>,
+    /// Hosts' writes share this. Whatever changes the directory or closes the media takes it alone.
+    pub(crate) writing: RwLock<()>,
+    pub(crate) claims: Arc<Claims>,
+    pub(crate) directory: Directory,
+    pub(crate) flusher: Flusher,
+    pub(crate) failures: Arc<Latch>,
+    pub(crate) tmats: Mutex<Option<Text>>,
+    pub(crate) spools: Arc<Semaphore>,
+    connections: Mutex<CancellationToken>,
+}
+
+impl Device {
+    pub fn open(cartridge: Cartridge, state: StateFolder, options: Options) -> Result<Arc<Self>, OpenError> {
+        if cartridge.block_size.blocks_in(cartridge.storage.size()) == 0 {
+            return Err(OpenError::Empty);
+        }
+        let settings = state.settings();
+        let failures = Arc::new(Latch::default());
+        Ok(Arc::new(Self {
+            identity: Identity {
+                vendor: options.vendor.unwrap_or_else(|| Label("RMM".into())),
+                product: options.product.unwrap_or_else(|| Label("SoftRMM".into())),
+                serial: options.serial.unwrap_or(settings.serial),
+                firmware: env!("CARGO_PKG_VERSION"),
+                media_firmware: cartridge.firmware.clone(),
+            },
+            clock: Clock::open(&options.clock, SignedDuration::from_nanos(settings.clock_offset_ns))?,
+            condition: Mutex::new(Condition::new(cartridge.read_only)),
+            writing: RwLock::new(()),
+            claims: Arc::default(),
+            directory: Directory::default(),
+            flusher: Flusher::start(cartridge.storage.clone(), failures.clone())?,
+            failures,
+            tmats: Mutex::new(settings.setup.map(|slot| slot.load(&state)).transpose()?.flatten()),
+            spools: Arc::new(Semaphore::new(MAX_SPOOLS)),
+            connections: Mutex::default(),
+            cartridge,
+            state,
+        }))
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub fn block_size(&self) -> BlockSize {
+        self.cartridge.block_size
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.cartridge.read_only
+    }
+
+    pub fn health(&self) -> Health {
+        let busy = self.condition.lock().state.progress().is_some();
+        let battery_is_low = self.clock.as_ref().is_some_and(Clock::battery_is_low);
+        self.failures.get() | Health::LOW_BATTERY.when(battery_is_low) | Health::BUSY.when(busy)
+    }
+
+    pub fn status(&self) -> Status {
+        let state = self.condition.lock().state;
+        // Being busy is no warning: table 10-12 shows counts of zero while a job runs.
+        let warnings = self.health().0 & !Health::BUSY.0;
+        let mask = self.critical_mask().0;
+        Status { state, non_critical: (warnings & !mask).count_ones(), critical: (warnings & mask).count_ones() }
+    }
+
+    pub fn critical_mask(&self) -> Health {
+        Health(self.state.settings().critical_mask)
+    }
+
+    pub fn set_critical_mask(&self, mask: Health) -> Result<(), Error> {
+        Ok(self.state.update(|settings| settings.critical_mask = mask.0)?)
+    }
+
+    pub fn time(&self) -> Result<Timestamp, Refusal> {
+        self.clock.as_ref().map(Clock::now).ok_or(Refusal::NoClock)
+    }
+
+    /// Sets the clock so that it showed `time` at the moment `at`.
+    pub fn set_time(&self, time: Timestamp, at: Instant) -> Result<(), Error> {
+        let clock = self.clock.as_ref().ok_or(Refusal::NoClock)?;
+        let offset = i64::try_from(clock.offset_for(time, at).as_nanos()).map_err(std::io::Error::other)?;
+        let saved = self.state.update(|settings| settings.clock_offset_ns = offset);
+        self.failures.set(Health::SETUP_FAILURE, saved.is_err());
+        clock.set_offset(SignedDuration::from_nanos(self.state.settings().clock_offset_ns));
+        Ok(saved?)
+    }
+
+    pub fn mount(&self) -> Result<(), Error> {
+        Ok(self.condition.lock().set_mounted(true)?)
+    }
+
+    /// Returns once everything that hosts wrote is on the medium.
+    pub fn dismount(&self) -> Result<(), Error> {
+        self.condition.lock().set_mounted(false)?;
+        Ok(self.settle()?)
+    }
+
+    /// Never waits.
+    pub fn prevent_removal(self: &Arc<Self>) -> RemovalLock {
+        self.condition.lock().removal_locks += 1;
+        RemovalLock(self.clone())
+    }
+
+    /// Closes the media for good, and returns once everything that hosts wrote is on it.
+    pub fn shut_down(&self) -> std::io::Result<()> {
+        self.condition.lock().is_shut_down = true;
+        self.settle()
+    }
+
+    /// Waits for the writes under way, and syncs them.
+    fn settle(&self) -> std::io::Result<()> {
+        let _alone = self.writing.write();
+        if self.is_read_only() { Ok(()) } else { self.flusher.now() }
+    }
+
+    /// The token that ends a connection made now. Never waits.
+    pub fn connection_lifetime(&self) -> CancellationToken {
+        self.connections.lock().clone()
+    }
+
+    /// Ends every connection that exists now. A job goes on.
+    pub fn reset(&self) -> Result<(), Error> {
+        let old = std::mem::take(&mut *self.connections.lock());
+        tracing::info!("reset: dropping all connections");
+        std::thread::Builder::new().name("reset".into()).spawn(move || {
+            std::thread::sleep(RESET_GRACE);
+            old.cancel();
+        })?;
+        Ok(())
+    }
+}

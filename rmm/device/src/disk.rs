@@ -1,0 +1,164 @@
+//! Hosts' access to the media as bytes.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rmm_media::{BlockSize, Pages, Storage};
+
+use crate::condition::Condition;
+use crate::{Borrower, Device, Epoch, Error, Health, Loan, Refusal};
+
+/// Access to the media as it is now. After an erase or a dismount every call on it fails, so an
+/// operation never spans the two.
+#[derive(Clone)]
+pub struct Disk {
+    pub(crate) device: Arc<Device>,
+    epoch: Epoch,
+    storage: Arc<dyn Storage>,
+}
+
+impl Device {
+    /// Never waits.
+    pub fn disk(self: &Arc<Self>) -> Result<Disk, Refusal> {
+        let condition = self.condition.lock();
+        condition.may_read()?;
+        Ok(Disk { device: self.clone(), epoch: condition.epoch, storage: self.cartridge.storage.clone() })
+    }
+
+    /// Never waits.
+    pub fn epoch(&self) -> Epoch {
+        self.condition.lock().epoch
+    }
+}
+
+impl Disk {
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn block_size(&self) -> BlockSize {
+        self.device.block_size()
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.block_size().blocks_in(self.storage.size())
+    }
+
+    fn check(&self, rule: impl FnOnce(&Condition) -> Result<(), Refusal>) -> Result<(), Refusal> {
+        let condition = self.device.condition.lock();
+        if condition.epoch == self.epoch { rule(&condition) } else { Err(Refusal::Changed) }
+    }
+
+    /// Never waits.
+    pub fn may_read(&self) -> Result<(), Refusal> {
+        self.check(Condition::may_read)
+    }
+
+    /// Never waits.
+    pub fn may_write(&self) -> Result<(), Refusal> {
+        self.check(Condition::may_write)
+    }
+
+    /// Runs `read` on the medium. The check comes after it too, since an erase takes no notice of
+    /// readers.
+    pub(crate) fn reading<T>(&self, read: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
+        self.may_read()?;
+        let result = read(&*self.storage);
+        self.may_read()?;
+        Ok(self.device.failures.watch(result)?)
+    }
+
+    pub fn read(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
+        self.reading(|storage| storage.read_at(buf, offset))
+    }
+
+    /// Like [`Self::read`], but from the medium itself where the kernel lets us.
+    pub fn read_uncached(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
+        self.reading(|storage| {
+            storage.evict(offset..offset + buf.len() as u64);
+            storage.read_at(buf, offset)
+        })
+    }
+
+    /// Fills `buf` if that needs no disk, and says whether it did. Never waits.
+    pub fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.storage.read_cached(buf, offset) && self.may_read().is_ok()
+    }
+
+    /// `range` for `sendfile`, where the medium allows that. An error in `sendfile` comes too late
+    /// to be reported, so a medium that has failed is read by copying. Never waits.
+    pub fn pages(&self, range: Range<u64>) -> Option<Pages> {
+        let is_suspect = self.device.failures.get().has(Health::OPERATIONAL_FAILURE);
+        if is_suspect { None } else { self.storage.pages(range) }
+    }
+
+    /// Brings `pages` into the cache.
+    pub fn load(&self, pages: &Pages) -> Result<(), Error> {
+        self.reading(|_| pages.load())
+    }
+
+    /// Holds back writes to `range`. `None` if one is under way, or the media is gone. Never waits.
+    pub fn lend(&self, range: Range<u64>, to: &Arc<Borrower>) -> Option<Loan> {
+        self.device.claims.lend(range, to).filter(|_| self.may_read().is_ok())
+    }
+
+    /// Passes on the result of sending [`Pages`], and notes an error that was the medium's.
+    pub fn watch_send(&self, result: io::Result<()>) -> io::Result<()> {
+        match &result {
+            Err(error)
+                if error.kind() == io::ErrorKind::UnexpectedEof
+                    || rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::IO) =>
+            {
+                self.device.failures.watch(result)
+            }
+            _ => result,
+        }
+    }
+
+    pub fn write(&self, data: &[u8], offset: u64) -> Result<(), Error> {
+        let _shared = self.device.writing.read();
+        self.may_write()?;
+        Ok(self.unchecked().write_at(data, offset)?)
+    }
+
+    /// Returns once all earlier writes are on the medium.
+    pub fn sync(&self) -> Result<(), Error> {
+        self.may_read()?;
+        if self.device.is_read_only() { Ok(()) } else { Ok(self.device.flusher.now()?) }
+    }
+
+    pub(crate) fn unchecked(&self) -> Shared<'_> {
+        Shared { device: &self.device, storage: &*self.storage }
+    }
+}
+
+/// The medium as a writer must use it while others may be reading. The caller has applied the
+/// access rules, and holds `writing`.
+pub(crate) struct Shared<'a> {
+    device: &'a Device,
+    storage: &'a dyn Storage,
+}
+
+impl Storage for Shared<'_> {
+    fn size(&self) -> u64 {
+        self.storage.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.device.failures.watch(self.storage.read_at(buf, offset))
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let range = offset..offset.saturating_add(data.len() as u64);
+        let _claim = self.device.claims.write(range.clone());
+        let result = self.storage.write_at(data, offset);
+        self.device.directory.note_write(&range, self.device.cartridge.block_size);
+        self.device.flusher.soon();
+        self.device.failures.watch(result)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.device.flusher.now()
+    }
+}

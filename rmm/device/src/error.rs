@@ -1,0 +1,58 @@
+use std::io;
+
+use crate::{MAX_TEXT, Progress, StateError};
+
+/// Why the module will not do something now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the media is not mounted")]
+    NoMedia,
+    #[error("the media is being erased")]
+    Erasing(Progress),
+    #[error("the media is read-only")]
+    ReadOnly,
+    #[error("the media was erased or dismounted meanwhile")]
+    Changed,
+    #[error("the module is busy with another job")]
+    Busy,
+    #[error("the media is already mounted, or already dismounted")]
+    AlreadySo,
+    #[error("a host prevents the removal of the media")]
+    RemovalPrevented,
+    #[error("the module's clock is turned off")]
+    NoClock,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("there is no such file")]
+    NoSuchFile,
+    #[error("there is no such setup")]
+    NoSuchSetup,
+    #[error("a host overwrote the file meanwhile")]
+    Overwritten,
+    #[error("the limit is {} MiB", MAX_TEXT >> 20)]
+    TooLarge,
+    #[error("too many uploads are under way")]
+    TooManyUploads,
+    #[error(transparent)]
+    Volume(#[from] rmm_volume::Error),
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(transparent)]
+    Clock(#[from] rmm_rtc::OpenError),
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error("the media holds less than one block")]
+    Empty,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

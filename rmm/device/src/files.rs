@@ -1,0 +1,126 @@
+//! Hosts' access to the media as files.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use jiff::tz::Offset;
+use parking_lot::Mutex;
+use rmm_media::{BlockSize, Lba, overlap};
+use rmm_packet::Survey;
+use rmm_volume::{ConfigurationFile, Editor, TimeType, Times, Volume};
+
+use crate::claims::Watch;
+use crate::{Device, Disk, Error, Text};
+
+#[derive(Default)]
+enum Cached {
+    #[default]
+    Unknown,
+    Blank,
+    Volume(Arc<Volume>),
+}
+
+/// The directory as last read. It is read again after any write that could have changed it.
+///
+/// The lock is held while it is read, and a writer takes it after writing. So a write is either
+/// seen by the read, or checked against its result.
+#[derive(Default)]
+pub(crate) struct Directory(Mutex<Cached>);
+
+impl Directory {
+    pub fn note_write(&self, bytes: &Range<u64>, block_size: BlockSize) {
+        let mut cached = self.0.lock();
+        let stale = match &*cached {
+            Cached::Unknown => false,
+            Cached::Blank => overlap(bytes, &block_size.span(Lba(1), 1)),
+            Cached::Volume(volume) => volume.depends_on(bytes),
+        };
+        if stale {
+            *cached = Cached::Unknown;
+        }
+    }
+
+    pub fn forget(&self) {
+        *self.0.lock() = Cached::Unknown;
+    }
+
+    fn with<T>(&self, disk: &Disk, look: impl FnOnce(Option<&Arc<Volume>>) -> T) -> Result<T, Error> {
+        let mut cached = self.0.lock();
+        if matches!(*cached, Cached::Unknown) {
+            let volume = disk.reading(|storage| Volume::read(storage, disk.block_size()))?;
+            *cached = volume.map_or(Cached::Blank, |volume| Cached::Volume(Arc::new(volume)));
+        }
+        disk.may_read()?;
+        Ok(look(match &*cached {
+            Cached::Volume(volume) => Some(volume),
+            Cached::Blank | Cached::Unknown => None,
+        }))
+    }
+}
+
+/// One file, for as long as its bytes stay the ones that it had when it was opened.
+pub struct Download {
+    pub disk: Disk,
+    pub bytes: Range<u64>,
+    watch: Watch,
+}
+
+impl Download {
+    /// Passes if everything that was read before this call belongs to the file. Never waits.
+    pub fn check(&self) -> Result<(), Error> {
+        self.disk.may_read()?;
+        if self.watch.is_spoiled() { Err(Error::Overwritten) } else { Ok(()) }
+    }
+}
+
+impl Device {
+    /// `None` for blank media.
+    pub fn volume(self: &Arc<Self>) -> Result<Option<Arc<Volume>>, Error> {
+        self.directory.with(&self.disk()?, |volume| volume.cloned())
+    }
+
+    pub fn download(self: &Arc<Self>, name: &str) -> Result<Download, Error> {
+        let disk = self.disk()?;
+        let found = self.directory.with(&disk, |volume| {
+            let bytes = volume?.catalog.find(name)?.bytes.clone();
+            Some((self.claims.watch(bytes.clone()), bytes))
+        })?;
+        let (watch, bytes) = found.ok_or(Error::NoSuchFile)?;
+        Ok(Download { disk, bytes, watch })
+    }
+
+    /// Puts `contents` on the volume unchanged, in place of an earlier file of that name. Says
+    /// whether they are setup record packets, as 10.3.8.2 asks.
+    pub fn store_configuration(self: &Arc<Self>, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
+        let is_setup = Survey::of(contents.clone(), contents.size())?.is_only_setup();
+        let times = match self.time().map(|now| Offset::UTC.to_datetime(now)) {
+            Ok(now) => Times::new(TimeType::System, now, now.time()),
+            Err(_) => Times::unknown(TimeType::System),
+        };
+        self.edit(|mut editor| {
+            let bytes = editor.replace(&file.name(), contents.size(), times)?;
+            editor.write(bytes, contents)?;
+            Ok(editor.commit()?)
+        })?;
+        tracing::info!("stored {}", file.name());
+        Ok(is_setup)
+    }
+
+    pub(crate) fn delete_configuration(self: &Arc<Self>, file: ConfigurationFile) -> Result<(), Error> {
+        self.disk()?.may_write()?;
+        if self.volume()?.is_none_or(|volume| volume.catalog.find(file.name().as_str()).is_none()) {
+            return Ok(());
+        }
+        self.edit(|mut editor| {
+            editor.delete(&file.name());
+            Ok(editor.commit()?)
+        })
+    }
+
+    fn edit(self: &Arc<Self>, change: impl FnOnce(Editor<'_>) -> Result<(), Error>) -> Result<(), Error> {
+        let _alone = self.writing.write();
+        let disk = self.disk()?;
+        disk.may_write()?;
+        change(Editor::open(&disk.unchecked(), disk.block_size())?)
+    }
+}

@@ -1,0 +1,32 @@
+//! The module itself: its identity, state, health, clock, long jobs and saved settings.
+//!
+//! Every service reaches the media through the one [`Device`], so "no media", "busy" and
+//! "read-only" are decided in one place, and a change made through one service shows in all.
+//! Methods may wait for a disk unless they say otherwise.
+
+mod claims;
+mod condition;
+mod device;
+mod disk;
+mod error;
+mod files;
+mod flush;
+mod health;
+mod identity;
+mod jobs;
+mod setups;
+mod spool;
+mod state;
+
+pub use claims::{Borrower, Loan};
+pub use condition::{Epoch, Progress, State};
+pub use device::{Cartridge, Device, Options, RemovalLock, Status};
+pub use disk::Disk;
+pub use error::{Error, OpenError, Refusal};
+pub use files::Download;
+pub use health::Health;
+pub use identity::{Identity, Label, LabelError};
+pub use jobs::Job;
+pub use setups::Slot;
+pub use spool::{MAX_TEXT, Spool, Text};
+pub use state::{StateError, StateFolder, replace_file};

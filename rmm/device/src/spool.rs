@@ -1,0 +1,81 @@
+//! TMATS text and configuration files, which may be too large for memory.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::{Device, Error};
+
+/// The largest setup record (10.6.1.c of the 2009 edition).
+pub const MAX_TEXT: u64 = 128 << 20;
+/// Bounds the disk space that hosts can tie up.
+pub(crate) const MAX_SPOOLS: usize = 8;
+
+/// An upload on its way in.
+pub struct Spool {
+    file: BufWriter<File>,
+    length: u64,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Device {
+    pub fn spool(&self) -> Result<Spool, Error> {
+        let permit = self.spools.clone().try_acquire_owned().map_err(|_| Error::TooManyUploads)?;
+        Ok(Spool { file: BufWriter::new(self.state.scratch_file()?), length: 0, _permit: permit })
+    }
+}
+
+impl Spool {
+    pub fn append(&mut self, data: &[u8]) -> Result<(), Error> {
+        self.length += data.len() as u64;
+        if self.length > MAX_TEXT {
+            return Err(Error::TooLarge);
+        }
+        Ok(self.file.write_all(data)?)
+    }
+
+    pub fn finish(self) -> Result<Text, Error> {
+        let file = self.file.into_inner().map_err(io::IntoInnerError::into_error)?;
+        Ok(Text::new(file, 0..self.length))
+    }
+}
+
+/// Part of a file that no longer changes. Each clone reads on its own.
+#[derive(Clone)]
+pub struct Text {
+    file: Arc<File>,
+    rest: Range<u64>,
+}
+
+impl Text {
+    pub(crate) fn new(file: File, range: Range<u64>) -> Self {
+        Self { file: Arc::new(file), rest: range }
+    }
+
+    /// The bytes that are left to read.
+    pub fn size(&self) -> u64 {
+        self.rest.end - self.rest.start
+    }
+}
+
+impl Read for Text {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        let count = self.size().min(buf.len() as u64) as usize;
+        self.file.read_exact_at(&mut buf[..count], self.rest.start)?;
+        self.rest.start += count as u64;
+        Ok(count)
+    }
+}
+
+/// Only relative moves, which is what a walk over packet headers makes.
+impl io::Seek for Text {
+    fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
+        let io::SeekFrom::Current(by) = to else { return Err(io::ErrorKind::Unsupported.into()) };
+        self.rest.start = self.rest.start.saturating_add_signed(by).min(self.rest.end);
+        Ok(self.rest.start)
+    }
+}

@@ -1,0 +1,256 @@
+//! The state folder: what the module remembers apart from its media.
+//!
+//! Every file in it carries a format version and is replaced whole: written under another name,
+//! synced, renamed, and the folder synced. A power cut leaves the old file or the new one.
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::{Health, Label, Slot};
+
+const FORMAT: u32 = 1;
+const MODULE_FILE: &str = "module.json";
+const TEMPORARY_PREFIX: &str = ".rmm-new-";
+const SERIAL_BYTES: usize = 6;
+const MAX_JSON: u64 = 64 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StateError {
+    #[error("{path} is damaged: {cause}; restore it from a copy, or move its folder away to start with a new identity")]
+    Damaged { path: PathBuf, cause: String },
+    #[error("{path} has format {found}, and this version of rmm reads up to {FORMAT}; use a newer rmm")]
+    TooNew { path: PathBuf, found: u32 },
+    #[error("the state folder {0} is in use by another process; name another with --state")]
+    InUse(PathBuf),
+    #[error("cannot use {path} for the module's state: {cause}; name another folder with --state")]
+    Io { path: PathBuf, cause: io::Error },
+}
+
+/// `module.json`.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    format: u32,
+    pub serial: Label<32>,
+    pub clock_offset_ns: i64,
+    pub critical_mask: u32,
+    pub setup: Option<Slot>,
+}
+
+pub struct StateFolder {
+    path: PathBuf,
+    /// The locked folder. `None` if changes cannot be saved, and last only as long as the process.
+    lock: Option<File>,
+    settings: Mutex<Settings>,
+    /// Held while saving, so that readers of `settings` never wait for a disk.
+    saving: Mutex<()>,
+}
+
+impl StateFolder {
+    /// Opens the folder, or makes it. With `may_forget`, a folder that cannot be written or is in
+    /// use is only read.
+    pub fn open(path: &Path, may_forget: bool) -> Result<Self, StateError> {
+        let lock = match lock(path) {
+            Ok(lock) => Some(lock),
+            Err(error) if may_forget => {
+                tracing::warn!("settings will not be saved: {error}");
+                None
+            }
+            Err(error) => return Err(error),
+        };
+        let found = read_json::<Settings>(&path.join(MODULE_FILE))?;
+        if found.is_none() && Slot::all().any(|slot| path.join(slot.file_name()).exists()) {
+            return Err(StateError::Damaged { path: path.join(MODULE_FILE), cause: "it is missing".into() });
+        }
+        let is_new = found.is_none();
+        let settings = match found {
+            Some(settings) => settings,
+            None => Settings {
+                format: FORMAT,
+                serial: new_serial(path, lock.is_some())?,
+                clock_offset_ns: 0,
+                critical_mask: Health::DEFAULT_CRITICAL.0,
+                setup: None,
+            },
+        };
+        let folder = Self { path: path.to_owned(), lock, settings: Mutex::new(settings), saving: Mutex::new(()) };
+        if is_new {
+            folder.update(|_| ())?;
+        }
+        Ok(folder)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Never waits.
+    pub(crate) fn settings(&self) -> Settings {
+        self.settings.lock().clone()
+    }
+
+    /// The change takes effect only if it was saved.
+    pub(crate) fn update(&self, change: impl FnOnce(&mut Settings)) -> Result<(), StateError> {
+        let _saving = self.saving.lock();
+        let mut settings = self.settings();
+        change(&mut settings);
+        if self.lock.is_some() {
+            self.save_json(MODULE_FILE, &settings)?;
+        }
+        *self.settings.lock() = settings;
+        Ok(())
+    }
+
+    pub(crate) fn save_json(&self, name: &str, value: &impl Serialize) -> Result<(), StateError> {
+        self.save(name, |file| writeln!(file, "{}", serde_json::to_string_pretty(value)?))
+    }
+
+    pub(crate) fn save(&self, name: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<(), StateError> {
+        let path = self.path.join(name);
+        self.locked().and_then(|_| replace_file(&path, 0o600, write)).map_err(|cause| StateError::Io { path, cause })
+    }
+
+    /// Says whether there was such a file.
+    pub(crate) fn remove(&self, name: &str) -> Result<bool, StateError> {
+        let path = self.path.join(name);
+        match self.locked().and_then(|folder| fs::remove_file(&path).and_then(|()| folder.sync_all())) {
+            Ok(()) => Ok(true),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            Err(cause) => Err(StateError::Io { path, cause }),
+        }
+    }
+
+    /// A file without a name. It goes here and not to `/tmp`, which is memory on many appliances.
+    pub(crate) fn scratch_file(&self) -> io::Result<File> {
+        if self.lock.is_some() { tempfile::tempfile_in(&self.path) } else { tempfile::tempfile() }
+    }
+
+    /// Checks that the settings still read back, and that the folder takes a write.
+    pub(crate) fn self_test(&self) -> Result<(), StateError> {
+        let path = self.path.join(MODULE_FILE);
+        let found = read_json::<Settings>(&path)?;
+        if self.lock.is_none() {
+            return Ok(());
+        }
+        found.ok_or(StateError::Damaged { path, cause: "it is missing".into() })?;
+        self.update(|_| ())
+    }
+
+    fn locked(&self) -> io::Result<&File> {
+        self.lock.as_ref().ok_or_else(|| io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+}
+
+fn lock(path: &Path) -> Result<File, StateError> {
+    let failed = |cause| StateError::Io { path: path.to_owned(), cause };
+    fs::create_dir_all(path).map_err(failed)?;
+    rustix::fs::access(path, rustix::fs::Access::WRITE_OK).map_err(|errno| failed(errno.into()))?;
+    let folder = File::open(path).map_err(failed)?;
+    match folder.try_lock() {
+        Ok(()) => {}
+        Err(TryLockError::WouldBlock) => return Err(StateError::InUse(path.to_owned())),
+        Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+    }
+    for entry in fs::read_dir(path).map_err(failed)?.flatten() {
+        if entry.file_name().as_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
+            fs::remove_file(entry.path()).map_err(failed)?;
+        }
+    }
+    Ok(folder)
+}
+
+/// Random where it can be saved. Otherwise it follows from the machine and the path, so that hosts
+/// still know the module after a restart.
+fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
+    let failed = |cause| StateError::Io { path: path.to_owned(), cause };
+    let mut bytes = [0; SERIAL_BYTES];
+    if can_save {
+        getrandom::fill(&mut bytes).map_err(|error| failed(io::Error::other(error.to_string())))?;
+    } else {
+        let digest = Sha256::new()
+            .chain_update(fs::read("/etc/machine-id").unwrap_or_default())
+            .chain_update(std::path::absolute(path).map_err(failed)?.as_os_str().as_bytes())
+            .finalize();
+        bytes.copy_from_slice(&digest[..SERIAL_BYTES]);
+    }
+    Ok(Label(hex::encode_upper(bytes)))
+}
+
+/// `None` if there is no such file.
+fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u32,
+    }
+    let mut bytes = Vec::new();
+    match File::open(path).and_then(|file| io::copy(&mut io::Read::take(file, MAX_JSON), &mut bytes)) {
+        Ok(_) => {}
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
+            return Ok(None);
+        }
+        Err(cause) => return Err(StateError::Io { path: path.to_owned(), cause }),
+    }
+    let damaged = |error: serde_json::Error| StateError::Damaged { path: path.to_owned(), cause: error.to_string() };
+    match serde_json::from_slice(&bytes).map_err(damaged)? {
+        Versioned { format: found } if found > FORMAT => Err(StateError::TooNew { path: path.to_owned(), found }),
+        _ => serde_json::from_slice(&bytes).map(Some).map_err(damaged),
+    }
+}
+
+/// Replaces the file at `path` whole and durably, with what `write` gives.
+pub fn replace_file(path: &Path, mode: u32, write: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut file = tempfile::Builder::new()
+        .prefix(TEMPORARY_PREFIX)
+        .permissions(Permissions::from_mode(mode))
+        .tempfile_in(folder)?;
+    write(file.as_file_mut())?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    File::open(folder)?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_last_and_a_leftover_from_a_crash_is_cleared() {
+        let folder = tempfile::tempdir().unwrap();
+        let state = StateFolder::open(folder.path(), false).unwrap();
+        state.update(|settings| settings.critical_mask = 9).unwrap();
+        let serial = state.settings().serial;
+        drop(state);
+        fs::write(folder.path().join(".rmm-new-x"), "{\"form").unwrap();
+        let settings = StateFolder::open(folder.path(), false).unwrap().settings();
+        assert_eq!((settings.serial, settings.critical_mask), (serial, 9));
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn a_damaged_or_newer_file_is_an_error_and_stays() {
+        for (text, expected) in [("", "is damaged"), ("{\"format\":1}", "is damaged"), ("{\"format\":2}", "newer")] {
+            let folder = tempfile::tempdir().unwrap();
+            fs::write(folder.path().join(MODULE_FILE), text).unwrap();
+            let error = StateFolder::open(folder.path(), true).err().unwrap();
+            assert!(error.to_string().contains(expected), "{error}");
+            assert_eq!(fs::read_to_string(folder.path().join(MODULE_FILE)).unwrap(), text);
+        }
+    }
+
+    #[test]
+    fn a_folder_that_cannot_be_made_gives_the_same_serial_each_time() {
+        let serial = |path: &str| StateFolder::open(Path::new(path), true).unwrap().settings().serial;
+        assert_eq!(serial("/dev/null/a"), serial("/dev/null/a"));
+        assert_ne!(serial("/dev/null/a"), serial("/dev/null/b"));
+        assert!(StateFolder::open(Path::new("/dev/null/a"), false).is_err());
+    }
+}

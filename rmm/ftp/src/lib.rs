@@ -1,0 +1,42 @@
+//! The FTP server of 10.9.3.4 (RFC 959, 2428 and 3659): one flat folder with the volume's files.
+
+mod control;
+mod data;
+mod listing;
+mod reply;
+mod session;
+mod transfer;
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use rmm_device::Device;
+use rmm_net::{Admission, Listener};
+
+use session::Session;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub user: String,
+    pub password: String,
+    /// Lets `anonymous` and `ftp` log in with any password, to download only.
+    pub anonymous: bool,
+    /// The ports for passive mode, where a firewall needs to know them.
+    pub passive_ports: Option<RangeInclusive<u16>>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { user: "IRIG:CH10".into(), password: "RMM:FTP".into(), anonymous: false, passive_ports: None }
+    }
+}
+
+/// Serves for ever.
+pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
+    let settings = Arc::new(settings);
+    let handle = |stream| {
+        let (device, settings) = (device.clone(), settings.clone());
+        async move { Session::new(&stream, device, &settings).run().await }
+    };
+    listener.serve("ftp", admission, b"421 Too many connections.\r\n", handle).await;
+}

@@ -1,0 +1,163 @@
+//! Paths, and the lines of LIST, NLST, MLSD and MLST.
+
+use std::sync::Arc;
+
+use jiff::civil::{self, DateTime};
+use rmm_device::Error;
+use rmm_volume::{File, Volume};
+
+use crate::reply::{Answer, Reply};
+
+/// The name that `path` ends in, or "" for the one folder. `None` if it leads through another.
+pub(crate) fn name_in(path: &str) -> Option<&str> {
+    let mut parts = path.trim_matches(' ').split('/').filter(|part| !["", ".", ".."].contains(part));
+    let name = parts.next().unwrap_or_default();
+    parts.next().is_none().then_some(name)
+}
+
+pub(crate) fn modified(file: &File) -> Option<DateTime> {
+    file.times.closed().or(file.times.created())
+}
+
+/// The time-val of RFC 3659.
+pub(crate) fn time_value(time: DateTime) -> String {
+    time.strftime("%Y%m%d%H%M%S").to_string()
+}
+
+/// The facts that MLSD and MLST show.
+#[derive(Clone, Copy)]
+pub(crate) struct Facts([bool; 4]);
+
+impl Facts {
+    const NAMES: [&str; 4] = ["type", "size", "modify", "perm"];
+    pub const ALL: Self = Self([true; 4]);
+
+    /// From the list of `OPTS MLST`.
+    pub fn from_list(list: &str) -> Self {
+        Self(Self::NAMES.map(|name| list.split(';').any(|asked| asked.eq_ignore_ascii_case(name))))
+    }
+
+    /// The chosen facts, as OPTS confirms them.
+    pub fn chosen(self) -> String {
+        self.join(|on, name, _| on.then(|| name.to_owned()))
+    }
+
+    /// All facts with the chosen ones starred, as FEAT shows them.
+    pub fn offered(self) -> String {
+        self.join(|on, name, _| Some(format!("{name}{}", if on { "*" } else { "" })))
+    }
+
+    /// The facts of a file, or of the folder.
+    pub fn of(self, file: Option<&File>) -> String {
+        let values = match file {
+            Some(file) => {
+                [Some("file".into()), Some(file.size().to_string()), modified(file).map(time_value), Some("r".into())]
+            }
+            None => [Some("dir".to_owned()), None, None, Some("el".into())],
+        };
+        self.join(|on, name, n| values[n].as_ref().filter(|_| on).map(|value| format!("{name}={value}")))
+    }
+
+    fn join(self, item: impl Fn(bool, &str, usize) -> Option<String>) -> String {
+        (0..Self::NAMES.len()).filter_map(|n| item(self.0[n], Self::NAMES[n], n)).map(|item| item + ";").collect()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Style {
+    Long,
+    Names,
+    Machine(Facts),
+}
+
+/// A listing on its way out. It is made in parts, since a volume may hold a million files.
+pub(crate) struct Listing {
+    volume: Option<Arc<Volume>>,
+    style: Style,
+    pattern: String,
+    next: usize,
+}
+
+impl Listing {
+    const FILES_PER_PART: usize = 512;
+
+    pub fn new(volume: Option<Arc<Volume>>, style: Style, argument: &str) -> Answer<Self> {
+        let exists = |name: &str| volume.as_ref().is_some_and(|volume| volume.catalog.find(name).is_some());
+        // Clients send the options of `ls`, which are no path unless a file has that name.
+        let mut path = argument.trim();
+        while path.starts_with('-') && !exists(path) {
+            path = path.split_once(' ').map_or("", |(_, rest)| rest.trim_start());
+        }
+        let pattern = match (name_in(path), style) {
+            (Some(""), _) => "*",
+            (Some(name), Style::Machine(_)) if exists(name) => {
+                return Err(Reply::new(501, "That is a file; use MLST."));
+            }
+            (Some(name), Style::Long | Style::Names) if exists(name) || name.contains(['*', '?']) => name,
+            _ => return Err(Error::NoSuchFile.into()),
+        };
+        Ok(Self { pattern: pattern.to_owned(), volume, style, next: 0 })
+    }
+
+    fn line(&self, file: &File) -> String {
+        let name = &file.name;
+        match self.style {
+            Style::Names => format!("{name}\r\n"),
+            Style::Machine(facts) => format!("{} {name}\r\n", facts.of(Some(file))),
+            Style::Long => {
+                let date = modified(file).map_or(civil::date(1970, 1, 1), |time| time.date());
+                format!(
+                    "-r--r--r--   1 rmm      rmm      {:>12} {} {name}\r\n",
+                    file.size(),
+                    date.strftime("%b %e  %Y")
+                )
+            }
+        }
+    }
+}
+
+impl Iterator for Listing {
+    type Item = String;
+
+    fn next(&mut self) -> Option<String> {
+        let part = self.volume.as_ref()?.catalog.files().chunks(Self::FILES_PER_PART).nth(self.next)?;
+        self.next += 1;
+        let wanted = part.iter().filter(|file| matches(self.pattern.as_bytes(), file.name.as_str().as_bytes()));
+        Some(wanted.map(|file| self.line(file)).collect())
+    }
+}
+
+/// `*` and `?` cannot be part of a name (table 10-8), so they are always wildcards, as in `mget *`.
+fn matches(pattern: &[u8], name: &[u8]) -> bool {
+    // Bit n is set while the pattern so far can stand for the name's first n characters. Names
+    // have at most 56.
+    let every = (2u64 << name.len()) - 1;
+    let reached = pattern.iter().try_fold(1u64, |reached, &symbol| {
+        let next = match symbol {
+            b'*' => every & !((1 << reached.trailing_zeros()) - 1),
+            _ => {
+                (0..name.len()).filter(|&n| symbol == b'?' || symbol == name[n]).map(|n| (reached & 1 << n) << 1).sum()
+            }
+        };
+        (next != 0).then_some(next)
+    });
+    reached.is_some_and(|reached| reached >> name.len() == 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_path_stays_in_the_one_folder() {
+        let names = ["/", "..", "/run 2.a", "./1", "../../1", "a/b", "/etc/passwd"].map(name_in);
+        assert_eq!(names, [Some(""), Some(""), Some("run 2.a"), Some("1"), Some("1"), None, None]);
+    }
+
+    #[test]
+    fn wildcards_match_as_in_a_shell() {
+        let verdicts = ["*", "*.c10", "p?m*", "pcm.c10", "*m*0", "pcm", "*.ch10", "pcm.c10?", "PCM*"]
+            .map(|pattern| matches(pattern.as_bytes(), b"pcm.c10"));
+        assert_eq!(verdicts, [true, true, true, true, true, false, false, false, false]);
+    }
+}

@@ -1,0 +1,62 @@
+//! Replies on the control connection.
+
+use std::io;
+
+use rmm_device::{Error, Refusal};
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Reply {
+    pub code: u16,
+    /// Our own words, or names that the volume has made safe. Never a host's text.
+    text: String,
+}
+
+/// A refusal is a reply like any other, and `?` sends it.
+pub(crate) type Answer<T = Reply> = Result<T, Reply>;
+
+impl Reply {
+    pub fn new(code: u16, text: impl Into<String>) -> Self {
+        Self { code, text: text.into() }
+    }
+
+    /// A reply of several lines, with `items` between its first and its last.
+    pub fn list(code: u16, title: &str, items: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let items: String = items.into_iter().map(|item| format!(" {}\n", item.as_ref())).collect();
+        Self::new(code, format!("{title}\n{items}End."))
+    }
+
+    pub fn emit(&self) -> String {
+        match self.text.rsplit_once('\n') {
+            Some((head, last)) => {
+                format!("{0}-{1}\r\n{0} {last}\r\n", self.code, head.replace('\n', "\r\n"))
+            }
+            None => format!("{} {}\r\n", self.code, self.text),
+        }
+    }
+
+    /// For `map_err` on a data connection.
+    pub fn broken(error: io::Error) -> Self {
+        Self::new(426, format!("The data connection broke: {error}."))
+    }
+}
+
+impl From<Error> for Reply {
+    fn from(error: Error) -> Self {
+        use rmm_volume::Error::{Damaged, DirectoryFull, Full, NoDirectory};
+        let code = match error {
+            Error::Refused(Refusal::ReadOnly) | Error::NoSuchFile | Error::Volume(NoDirectory | Damaged(_)) => 550,
+            Error::Refused(Refusal::Changed) => 451,
+            Error::Refused(_) | Error::TooManyUploads => 450,
+            Error::TooLarge | Error::Volume(Full { .. } | DirectoryFull) => 552,
+            _ => 451,
+        };
+        Self::new(code, format!("Failed: {}.", error.to_string().replace(char::is_control, " ")))
+    }
+}
+
+/// Runs device work that may wait for a disk.
+pub(crate) async fn on_device<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Answer<T> {
+    Ok(rmm_net::off_thread(work).await.map_err(Error::from)??)
+}

@@ -1,0 +1,328 @@
+//! One host's session: its login, its settings, and what each command does.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rmm_device::{Device, Error};
+use rmm_net::Stream;
+use rmm_volume::{ConfigurationFile, File, Volume};
+use tokio::time::{Instant, timeout_at};
+
+use crate::control::{Control, Request};
+use crate::data::DataPort;
+use crate::listing::{self, Facts, Listing, Style};
+use crate::reply::{Answer, Reply, on_device};
+use crate::{Settings, transfer};
+
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+const MAX_FAILED_LOGINS: u8 = 3;
+/// 10.9.3.4, with its misprint of RNTO and the aliases of RFC 775.
+const FORBIDDEN: [&str; 8] = ["DELE", "MKD", "RMD", "RNFR", "RNTO", "RNTD", "XMKD", "XRMD"];
+const TRANSFERS: [&str; 7] = ["RETR", "STOR", "APPE", "STOU", "LIST", "NLST", "MLSD"];
+const COMMANDS: [&str; 3] = [
+    "ABOR ALLO CDUP CWD EPRT EPSV FEAT HELP LIST MDTM MLSD MLST MODE",
+    "NLST NOOP OPTS PASS PASV PORT PWD QUIT REIN REST RETR SIZE STAT",
+    "STOR STRU SYST TYPE USER XCUP XCWD XPWD",
+];
+
+#[derive(PartialEq, Eq)]
+enum Login {
+    None,
+    Named(String),
+    Anonymous,
+    Full,
+}
+
+pub(crate) struct Session<'a> {
+    control: Control<'a>,
+    device: Arc<Device>,
+    settings: &'a Settings,
+    login: Login,
+    failed_logins: u8,
+    data_port: Option<DataPort>,
+    /// After `EPSV ALL`.
+    only_epsv: bool,
+    restart: u64,
+    facts: Facts,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(stream: &'a Stream, device: Arc<Device>, settings: &'a Settings) -> Self {
+        Self {
+            control: Control::new(stream),
+            device,
+            settings,
+            login: Login::None,
+            failed_logins: 0,
+            data_port: None,
+            only_epsv: false,
+            restart: 0,
+            facts: Facts::ALL,
+        }
+    }
+
+    pub async fn run(mut self) -> io::Result<()> {
+        let id = self.device.identity();
+        self.control.send(&Reply::new(220, format!("{} {} is ready.", id.product, id.serial))).await?;
+        let mut deadline = Instant::now() + LOGIN_TIMEOUT;
+        loop {
+            let reply = match timeout_at(deadline, self.control.next()).await {
+                Err(_) => Reply::new(421, "Timed out."),
+                Ok(line) => match line? {
+                    None => return Ok(()),
+                    Some(Err(reply)) => reply,
+                    Some(Ok(request)) => self.answer(&request).await.unwrap_or_else(|refusal| refusal),
+                },
+            };
+            self.control.send(&reply).await?;
+            if [221, 421].contains(&reply.code) {
+                return Ok(());
+            }
+            if self.is_logged_in() {
+                deadline = Instant::now() + IDLE_TIMEOUT;
+            }
+        }
+    }
+
+    fn is_logged_in(&self) -> bool {
+        matches!(self.login, Login::Anonymous | Login::Full)
+    }
+
+    async fn answer(&mut self, request: &Request) -> Answer {
+        let (verb, argument) = (request.verb.as_str(), request.argument.as_str());
+        let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == verb);
+        // An offset is for the next transfer alone, even if that fails.
+        let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart) } else { 0 };
+        if is_known {
+            tracing::debug!("{verb} {:?}", if verb == "PASS" { "" } else { argument });
+        }
+        let reply = |code, text: &str| Ok(Reply::new(code, text));
+        match verb {
+            _ if FORBIDDEN.contains(&verb) => reply(550, "An RMM does not allow this (IRIG 106, 10.9.3.4)."),
+            "APPE" | "STOU" => reply(550, "Only STOR of a recorder configuration file is allowed."),
+            "ACCT" | "AUTH" | "PBSZ" | "PROT" | "SITE" | "SMNT" => reply(502, "Not implemented."),
+            _ if !is_known => reply(500, "Unknown command."),
+            "USER" | "TYPE" | "MODE" | "STRU" | "REST" | "RETR" | "STOR" | "SIZE" | "MDTM"
+                if argument.trim().is_empty() =>
+            {
+                reply(501, "The argument is missing.")
+            }
+            "USER" => {
+                self.login = Login::Named(argument.to_owned());
+                reply(331, "Send the password.")
+            }
+            "PASS" => self.log_in(argument),
+            "REIN" => {
+                (self.login, self.data_port, self.restart) = (Login::None, None, 0);
+                reply(220, "Ready for a new user.")
+            }
+            "QUIT" => reply(221, "Goodbye."),
+            "NOOP" => reply(200, "OK."),
+            "SYST" => reply(215, "UNIX Type: L8"),
+            "HELP" => Ok(Reply::list(214, "Commands:", COMMANDS)),
+            "FEAT" => {
+                let mlst = format!("MLST {}", self.facts.offered());
+                Ok(Reply::list(
+                    211,
+                    "Features:",
+                    ["EPRT", "EPSV", "MDTM", &mlst, "REST STREAM", "SIZE", "TVFS", "UTF8"],
+                ))
+            }
+            "OPTS" => self.set_option(argument),
+            _ if !self.is_logged_in() => reply(530, "Log in with USER and PASS."),
+            "TYPE" | "MODE" | "STRU" => representation(verb, argument),
+            "ALLO" => reply(202, "Not needed."),
+            "ABOR" => {
+                self.data_port = None;
+                reply(226, "No transfer is running.")
+            }
+            "PWD" | "XPWD" => reply(257, "\"/\" is the only folder."),
+            "CWD" | "XCWD" if listing::name_in(argument) != Some("") => reply(550, "There are no other folders."),
+            "CWD" | "XCWD" | "CDUP" | "XCUP" => reply(250, "The folder is \"/\"."),
+            "PASV" | "EPSV" | "PORT" | "EPRT" => self.set_data_port(verb, argument.trim()),
+            "REST" => {
+                self.restart = 0;
+                self.restart = argument.trim().parse().map_err(|_| Reply::new(501, "REST takes a byte offset."))?;
+                reply(350, &format!("The next transfer starts at byte {}.", self.restart))
+            }
+            "SIZE" => reply(213, &self.file(argument).await?.size().to_string()),
+            "MDTM" => match listing::modified(&self.file(argument).await?) {
+                Some(time) => reply(213, &listing::time_value(time)),
+                None => reply(550, "The directory has no time for this file."),
+            },
+            "MLST" => self.describe(argument).await,
+            "STAT" if argument.trim().is_empty() => reply(211, "Logged in; no transfer is running."),
+            "STAT" => reply(504, "Use LIST or MLST."),
+            "LIST" => self.list(Style::Long, argument).await,
+            "NLST" => self.list(Style::Names, argument).await,
+            "MLSD" => self.list(Style::Machine(self.facts), argument).await,
+            "RETR" => self.retrieve(argument, offset).await,
+            "STOR" => self.store(argument, offset).await,
+            _ => reply(502, "Not implemented."),
+        }
+    }
+
+    fn log_in(&mut self, password: &str) -> Answer {
+        let Login::Named(user) = &self.login else {
+            return Ok(if self.is_logged_in() {
+                Reply::new(230, "Already logged in.")
+            } else {
+                Reply::new(503, "Send USER first.")
+            });
+        };
+        let is_guest = ["anonymous", "ftp"].iter().any(|guest| user.eq_ignore_ascii_case(guest));
+        if *user == self.settings.user && password == self.settings.password {
+            self.login = Login::Full;
+        } else if is_guest && self.settings.anonymous {
+            self.login = Login::Anonymous;
+        } else {
+            tracing::warn!("login refused: wrong user or password");
+            self.login = Login::None;
+            self.failed_logins += 1;
+            let code = if self.failed_logins > MAX_FAILED_LOGINS { 421 } else { 530 };
+            return Err(Reply::new(code, "Wrong user or password."));
+        }
+        Ok(Reply::new(230, "Logged in."))
+    }
+
+    fn set_option(&mut self, argument: &str) -> Answer {
+        let (option, value) = argument.split_once(' ').unwrap_or((argument, ""));
+        match option.to_ascii_uppercase().as_str() {
+            "UTF8" | "UTF-8" => Ok(Reply::new(200, "Names are ASCII, which is UTF-8 too.")),
+            "MLST" => {
+                self.facts = Facts::from_list(value);
+                Ok(Reply::new(200, format!("MLST OPTS {}", self.facts.chosen()).trim_end()))
+            }
+            _ => Err(Reply::new(501, "Unknown option.")),
+        }
+    }
+
+    fn set_data_port(&mut self, verb: &str, argument: &str) -> Answer {
+        let stream = self.control.stream;
+        let passive = || DataPort::passive(stream, self.settings.passive_ports.clone());
+        let protocol = if stream.local().is_ipv4() { "1" } else { "2" };
+        self.data_port = None;
+        let (port, reply) = match (verb, stream.local().ip()) {
+            ("EPSV", _) if argument.eq_ignore_ascii_case("ALL") => {
+                self.only_epsv = true;
+                return Ok(Reply::new(200, "Only EPSV from now on."));
+            }
+            ("EPSV", _) if !["", protocol].contains(&argument) => {
+                return Err(Reply::new(522, format!("Network protocol not supported, use ({protocol}).")));
+            }
+            ("EPSV", _) => {
+                let (port, number) = passive()?;
+                (port, Reply::new(229, format!("Entering Extended Passive Mode (|||{number}|).")))
+            }
+            _ if self.only_epsv => {
+                return Err(Reply::new(503, "Only EPSV is allowed after EPSV ALL."));
+            }
+            ("PASV", IpAddr::V6(_)) => return Err(Reply::new(522, "Use EPSV over IPv6.")),
+            ("PASV", IpAddr::V4(address)) => {
+                let (port, number) = passive()?;
+                let ([a, b, c, d], [high, low]) = (address.octets(), number.to_be_bytes());
+                (port, Reply::new(227, format!("Entering Passive Mode ({a},{b},{c},{d},{high},{low}).")))
+            }
+            ("PORT", _) => (DataPort::from_port(stream, argument)?, Reply::new(200, "OK.")),
+            _ => (DataPort::from_eprt(stream, argument)?, Reply::new(200, "OK.")),
+        };
+        self.data_port = Some(port);
+        Ok(reply)
+    }
+
+    async fn volume(&self) -> Answer<Option<Arc<Volume>>> {
+        let device = self.device.clone();
+        on_device(move || device.volume()).await
+    }
+
+    async fn file(&self, path: &str) -> Answer<File> {
+        let (volume, name) = (self.volume().await?, listing::name_in(path));
+        let file = volume.zip(name).and_then(|(volume, name)| volume.catalog.find(name).cloned());
+        Ok(file.ok_or(Error::NoSuchFile)?)
+    }
+
+    async fn describe(&self, path: &str) -> Answer {
+        let file = if listing::name_in(path) == Some("") { None } else { Some(self.file(path).await?) };
+        let name = file.as_ref().map_or("", |file| file.name.as_str());
+        Ok(Reply::list(250, "Listing:", [format!("{} /{name}", self.facts.of(file.as_ref()))]))
+    }
+
+    async fn list(&mut self, style: Style, argument: &str) -> Answer {
+        let listing = Listing::new(self.volume().await?, style, argument)?;
+        self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing).await).await?;
+        Ok(Reply::new(226, "Listing complete."))
+    }
+
+    async fn retrieve(&mut self, path: &str, offset: u64) -> Answer {
+        let (device, name) = (self.device.clone(), listing::name_in(path).unwrap_or_default().to_owned());
+        let download = on_device(move || device.download(&name)).await?;
+        let size = download.bytes.end - download.bytes.start;
+        let left =
+            size.checked_sub(offset).ok_or_else(|| Reply::new(554, "The offset is past the end of the file."))?;
+        let opening = format!("Opening BINARY mode data connection ({left} bytes).");
+        self.transfer(&opening, async |data| transfer::send_file(data, download, offset).await).await?;
+        Ok(Reply::new(226, "Transfer complete."))
+    }
+
+    async fn store(&mut self, path: &str, offset: u64) -> Answer {
+        let Some(file) = listing::name_in(path).and_then(ConfigurationFile::named) else {
+            let allowed = "recorder_configuration_file_SAVE_0 to _15 and recorder_configuration_file_SETUP_RMM";
+            return Err(Reply::new(550, format!("Only {allowed} can be stored.")));
+        };
+        if self.login != Login::Full {
+            return Err(Reply::new(550, "Anonymous users can only download."));
+        }
+        if offset != 0 {
+            return Err(Reply::new(554, "An upload cannot be resumed."));
+        }
+        let device = self.device.clone();
+        let spool = on_device(move || {
+            device.disk()?.may_write()?;
+            device.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
+            device.spool()
+        });
+        let spool = spool.await?;
+        let spool = self.transfer("Send the file.", async |data| transfer::receive(data, spool).await).await?;
+        let device = self.device.clone();
+        if on_device(move || device.store_configuration(file, spool.finish()?)).await? {
+            return Ok(Reply::new(226, "Stored."));
+        }
+        let warning = "is not made of whole setup record packets, as 10.3.8.2 asks";
+        tracing::warn!("{} {warning}", file.name());
+        Ok(Reply::new(226, format!("Stored unchanged, but the file {warning}.")))
+    }
+
+    /// Runs `work` on a new data connection, until it ends or the host interrupts it.
+    async fn transfer<T>(&mut self, opening: &str, work: impl AsyncFnOnce(&Stream) -> Answer<T>) -> Answer<T> {
+        let port = self.data_port.take().ok_or_else(|| Reply::new(425, "Send PASV, EPSV, PORT or EPRT first."))?;
+        self.control.send(&Reply::new(150, opening)).await.map_err(Reply::broken)?;
+        let control = self.control.stream;
+        let run = async {
+            let data = port.connect(control).await?;
+            // In stream mode an orderly close means "end of file", so only success may end in one.
+            data.reset_on_drop(true);
+            work(&data).await.inspect(|_| data.reset_on_drop(false))
+        };
+        let result = tokio::select! {
+            // A host that dies closes both connections, and its upload must not count as whole.
+            biased;
+            () = self.control.interruption() => Err(Reply::new(426, "Transfer aborted.")),
+            result = run => result,
+        };
+        result.inspect_err(|reply| tracing::info!("a transfer ended early: {}", reply.emit().trim_end()))
+    }
+}
+
+/// TYPE, MODE and STRU. Every transfer is an image: turning line endings round would ruin a recording.
+fn representation(verb: &str, argument: &str) -> Answer {
+    let argument = argument.trim().to_ascii_uppercase();
+    match (verb, argument.as_str()) {
+        ("TYPE", "I" | "L 8" | "A" | "A N") | ("MODE", "S") | ("STRU", "F") => Ok(Reply::new(200, "OK.")),
+        ("TYPE", other) if other.starts_with(['A', 'E', 'L']) => Err(Reply::new(504, "Use TYPE I.")),
+        ("MODE", "B" | "C" | "Z") | ("STRU", "R" | "P") => Err(Reply::new(504, "Use MODE S and STRU F.")),
+        _ => Err(Reply::new(501, "Unknown code.")),
+    }
+}

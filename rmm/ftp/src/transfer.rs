@@ -1,0 +1,68 @@
+//! Moving bytes over an open data connection.
+
+use std::io;
+use std::sync::Arc;
+
+use rmm_device::{Download, Spool};
+use rmm_net::{STALL_TIMEOUT, Stream};
+
+use crate::listing::Listing;
+use crate::reply::{Answer, Reply, on_device};
+
+const LENT_CHUNK: u64 = 1 << 20;
+const COPIED_CHUNK: u64 = 128 << 10;
+
+pub(crate) async fn send_listing(data: &Stream, listing: Listing) -> Answer<()> {
+    for part in listing {
+        data.send(part.as_bytes()).await.map_err(Reply::broken)?;
+        tokio::task::yield_now().await;
+    }
+    Ok(())
+}
+
+/// Sends the file from `offset` on, or fails before its last byte if it changed meanwhile.
+///
+/// Pages that `sendfile` lent to the socket can change until the host has read them. So the end of
+/// the file is copied: by the time of the last check, more has been sent after the last lent page
+/// than the buffers between us and the host can hold.
+pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) -> Answer<()> {
+    let (mut next, end) = (download.bytes.start + offset, download.bytes.end);
+    let lend_until = end.saturating_sub(data.buffer_limit() + COPIED_CHUNK);
+    let download = Arc::new(download);
+    let mut buffer = Vec::new();
+    while next < end {
+        let lent = next..lend_until.min(next + LENT_CHUNK);
+        if let Some(pages) = (!lent.is_empty()).then(|| download.disk.pages(lent.clone())).flatten() {
+            if !pages.are_cached() {
+                let (download, pages) = (download.clone(), pages.clone());
+                on_device(move || download.disk.load(&pages)).await?;
+            }
+            download.check()?;
+            download.disk.watch_send(data.send_file(pages.file(), pages.range()).await).map_err(Reply::broken)?;
+            next = lent.end;
+        } else {
+            buffer.resize(COPIED_CHUNK.min(end - next) as usize, 0);
+            if !download.disk.read_cached(&mut buffer, next) {
+                let download = download.clone();
+                buffer = on_device(move || download.disk.read(&mut buffer, next).map(|()| buffer)).await?;
+            }
+            download.check()?;
+            data.send(&buffer).await.map_err(Reply::broken)?;
+            next += buffer.len() as u64;
+        }
+        tokio::task::yield_now().await;
+    }
+    Ok(())
+}
+
+pub(crate) async fn receive(data: &Stream, mut spool: Spool) -> Answer<Spool> {
+    let mut buffer = vec![0; COPIED_CHUNK as usize];
+    loop {
+        let read = tokio::time::timeout(STALL_TIMEOUT, data.read(&mut buffer)).await;
+        let count = read.map_err(io::Error::from).flatten().map_err(Reply::broken)?;
+        if count == 0 {
+            return Ok(spool);
+        }
+        (spool, buffer) = on_device(move || spool.append(&buffer[..count]).map(|()| (spool, buffer))).await?;
+    }
+}

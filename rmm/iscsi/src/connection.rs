@@ -1,0 +1,324 @@
+//! The full feature phase: a connection's main loop, and every request but the SCSI commands.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use rmm_device::Borrower;
+use rmm_net::Stream;
+use rmm_scsi::Lun;
+
+use crate::input::{FramingError, Input};
+use crate::keys::Answer;
+use crate::login::{Session, is_target};
+use crate::output::{Output, WINDOW};
+use crate::pdu::{CONTINUE, FINAL, Field, Header, NO_TAG, Pdu, opcode, precedes};
+use crate::registry::Registration;
+use crate::tasks::Tasks;
+use crate::text::Exchange;
+use crate::{PORTAL_GROUP, Portal};
+
+/// Immediate requests take no place in the window, so they have a limit of their own.
+const MAX_IMMEDIATE: usize = 8;
+/// The transfer tag of a text exchange that goes on. There is only one at a time.
+const TEXT_TAG: u32 = 1;
+
+/// The reasons of 11.17.1.
+#[derive(Clone, Copy, Debug)]
+enum Reject {
+    DataDigestError = 0x02,
+    Snack = 0x03,
+    ProtocolError = 0x04,
+    CommandNotSupported = 0x05,
+    TooManyImmediateCommands = 0x06,
+    TaskInProgress = 0x07,
+    InvalidField = 0x09,
+}
+
+/// The responses of 11.6.1.
+#[derive(Clone, Copy)]
+enum Management {
+    Complete = 0,
+    NoSuchTask = 1,
+    NoSuchUnit = 2,
+    NoReassignment = 4,
+    NotSupported = 5,
+}
+
+/// A request that ends the session. Its response goes out once the session has let go of everything.
+enum Ending {
+    Logout(Header),
+    ColdReset(Header),
+}
+
+pub(crate) struct Connection<'a> {
+    stream: &'a Stream,
+    portal: &'a Portal,
+    session: &'a Session,
+    borrower: Arc<Borrower>,
+    output: Output<'a>,
+    tasks: Tasks,
+    text: Exchange,
+    /// Task management responses that wait for an aborted command to leave the medium.
+    deferred: Vec<Header>,
+}
+
+impl<'a> Connection<'a> {
+    pub fn new(stream: &'a Stream, portal: &'a Portal, session: &'a Session) -> Self {
+        let borrower = Arc::new(Borrower::default());
+        Self {
+            stream,
+            portal,
+            session,
+            output: Output::new(stream, session, borrower.clone()),
+            borrower,
+            tasks: Tasks::new(portal.target.connect()),
+            text: Exchange::default(),
+            deferred: Vec::new(),
+        }
+    }
+
+    pub async fn run(mut self, mut input: Input, registration: &Registration) -> io::Result<()> {
+        if !self.session.is_discovery {
+            tracing::info!("{:?} logged in", self.session.initiator);
+        }
+        input.digests = self.session.parameters.digests;
+        input.max_segment = self.session.parameters.our_segment as usize;
+        let (stream, borrower) = (self.stream, self.borrower.clone());
+        let overruled = async {
+            loop {
+                borrower.overruled.notified().await;
+                if stream.has_backlog() {
+                    return io::Error::other("the host stopped reading data that another has since overwritten");
+                }
+            }
+        };
+        let result = tokio::select! {
+            biased;
+            error = overruled => Err(error),
+            () = registration.stop.cancelled() => Ok(None),
+            result = self.serve(&mut input) => result,
+        };
+        // Pages that are still unsent would outlive their loans.
+        stream.reset_on_drop(self.output.has_loans() && !matches!(result, Ok(Some(_))));
+        self.tasks.close().await;
+        if let Some(ending) = result? {
+            let (Ending::Logout(response) | Ending::ColdReset(response)) = ending;
+            self.output.respond(response, &[]);
+            self.output.flush().await?;
+            if matches!(ending, Ending::ColdReset(_)) {
+                self.portal.sessions.stop_all();
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` if the host hung up.
+    async fn serve(&mut self, input: &mut Input) -> io::Result<Option<Ending>> {
+        loop {
+            let arrived = Instant::now();
+            while let Some(pdu) = input.next().transpose() {
+                match pdu {
+                    Ok(pdu) => match self.take(&pdu, arrived) {
+                        None if self.output.is_full() => self.output.flush().await?,
+                        None => {}
+                        ending => return Ok(ending),
+                    },
+                    Err(error) => return Err(self.give_up(error).await),
+                }
+            }
+            if !self.tasks.has_orphans() {
+                self.deferred.drain(..).for_each(|response| self.output.respond(response, &[]));
+            }
+            let more = self.tasks.advance(&mut self.output).await?;
+            self.output.flush().await?;
+            if more {
+                tokio::task::yield_now().await;
+            }
+            tokio::select! {
+                biased;
+                () = self.borrower.recalled.notified() => self.output.recall_loans(),
+                returned = self.tasks.returned() => returned?,
+                open = input.fill(self.stream) => if !open? { return Ok(None) },
+                () = std::future::ready(()), if more => {}
+            }
+        }
+    }
+
+    /// At error recovery level 0 the host recovers from these with a new session.
+    async fn give_up(&mut self, error: FramingError) -> io::Error {
+        match &error {
+            FramingError::HeaderDigest => {}
+            FramingError::DataDigest(header) => self.reject(header, Reject::DataDigestError),
+            FramingError::TooLong { header, .. } => self.reject(header, Reject::InvalidField),
+        }
+        self.output.flush().await.err().unwrap_or_else(|| io::Error::other(error))
+    }
+
+    fn reject(&mut self, request: &Header, reason: Reject) {
+        tracing::warn!("a PDU with opcode {:#04x} is rejected: {reason:?}", request.opcode());
+        self.output.respond(Header::new(opcode::REJECT, FINAL, NO_TAG).with_bytes(2, &[reason as u8]), &request.0);
+    }
+
+    fn take(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Option<Ending> {
+        use opcode::{COMMAND, DATA_OUT, LOGIN, LOGOUT, NOP_OUT, SNACK, TASK_MANAGEMENT, TEXT};
+        let header = &pdu.header;
+        self.output.acknowledge(header);
+        let is_numbered = match header.opcode() {
+            NOP_OUT => header.task_tag() != NO_TAG,
+            code => [COMMAND, TASK_MANAGEMENT, TEXT, LOGOUT].contains(&code),
+        };
+        if is_numbered && !self.output.admit(header) {
+            tracing::debug!("CmdSN {} is outside the window", header.get(Field::CMD_SN));
+            return None;
+        }
+        self.output.open_window(self.tasks.count() + usize::from(header.opcode() == COMMAND));
+        let result = match header.opcode() {
+            COMMAND | TASK_MANAGEMENT | DATA_OUT if self.session.is_discovery => Err(Reject::ProtocolError),
+            COMMAND => self.command(pdu, arrived).map(|()| None),
+            DATA_OUT => {
+                self.tasks.receive(pdu);
+                Ok(None)
+            }
+            NOP_OUT => {
+                self.pong(pdu);
+                Ok(None)
+            }
+            TASK_MANAGEMENT => self.manage(header),
+            TEXT => self.converse(pdu).map(|()| None),
+            LOGOUT => self.log_out(header),
+            SNACK => Err(Reject::Snack),
+            LOGIN => Err(Reject::ProtocolError),
+            _ => Err(Reject::CommandNotSupported),
+        };
+        result.unwrap_or_else(|reason| {
+            self.reject(header, reason);
+            None
+        })
+    }
+
+    fn command(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Result<(), Reject> {
+        match pdu.header.task_tag() {
+            NO_TAG => return Err(Reject::InvalidField),
+            tag if self.tasks.has(tag) => return Err(Reject::TaskInProgress),
+            _ if pdu.header.is_immediate() && self.tasks.count() >= WINDOW as usize + MAX_IMMEDIATE => {
+                return Err(Reject::TooManyImmediateCommands);
+            }
+            _ => self.tasks.add(pdu, &self.output, arrived),
+        }
+        Ok(())
+    }
+
+    fn pong(&mut self, ping: &Pdu<'_>) {
+        if ping.header.task_tag() != NO_TAG {
+            let header = Header::new(opcode::NOP_IN, FINAL, ping.header.task_tag()).with(Field::TRANSFER_TAG, NO_TAG);
+            let length = ping.data.len().min(self.output.parameters.host_segment as usize);
+            self.output.respond(header.with_lun(ping.header.lun()), &ping.data[..length]);
+        }
+    }
+
+    fn manage(&mut self, request: &Header) -> Result<Option<Ending>, Reject> {
+        const ABORT_TASK: u8 = 1;
+        const ABORT_TASK_SET: u8 = 2;
+        const CLEAR_TASK_SET: u8 = 4;
+        const UNIT_RESET: u8 = 5;
+        const WARM_RESET: u8 = 6;
+        const COLD_RESET: u8 = 7;
+        const REASSIGN: u8 = 8;
+        if self.deferred.len() >= MAX_IMMEDIATE {
+            return Err(Reject::TooManyImmediateCommands);
+        }
+        let (function, lun) = (request.flags() & 0x7F, Lun::from_field(request.lun()));
+        let outcome = match function {
+            ABORT_TASK..=UNIT_RESET if lun == Lun::Absent => Management::NoSuchUnit,
+            ABORT_TASK => {
+                // A command that has not come yet counts as aborted (11.5.1).
+                let referenced = request.get(Field::REF_CMD_SN);
+                let is_to_come =
+                    self.output.is_in_window(referenced) && precedes(referenced, request.get(Field::CMD_SN));
+                let found = self.tasks.abort(|_, tag| tag == request.get(Field::REFERENCED_TAG));
+                if found || is_to_come { Management::Complete } else { Management::NoSuchTask }
+            }
+            ABORT_TASK_SET | CLEAR_TASK_SET | UNIT_RESET => {
+                self.tasks.abort(|unit, _| unit == lun);
+                if function == UNIT_RESET {
+                    self.portal.target.reset_unit(lun);
+                }
+                Management::Complete
+            }
+            WARM_RESET | COLD_RESET => {
+                self.tasks.abort(|_, _| true);
+                self.portal.target.reset_all();
+                Management::Complete
+            }
+            REASSIGN => Management::NoReassignment,
+            _ => Management::NotSupported,
+        };
+        self.output.open_window(self.tasks.count());
+        let response =
+            Header::new(opcode::TASK_MANAGEMENT_RESPONSE, FINAL, request.task_tag()).with_bytes(2, &[outcome as u8]);
+        if function == COLD_RESET {
+            return Ok(Some(Ending::ColdReset(response)));
+        }
+        self.deferred.push(response);
+        Ok(None)
+    }
+
+    fn converse(&mut self, pdu: &Pdu<'_>) -> Result<(), Reject> {
+        let request = &pdu.header;
+        match request.get(Field::TRANSFER_TAG) {
+            NO_TAG => self.text = Exchange::default(),
+            TEXT_TAG => {}
+            _ => return Err(Reject::InvalidField),
+        }
+        let pairs = self.text.receive(pdu.data, request.has(CONTINUE)).map_err(|error| {
+            tracing::warn!("{error}");
+            Reject::ProtocolError
+        })?;
+        for (key, value) in pairs.into_iter().flatten() {
+            self.answer(&key, &value);
+        }
+        let answer = self.text.take_answer(self.output.parameters.host_segment as usize);
+        let (flags, tag) = match self.text.answer_length() {
+            0 if request.has(FINAL) => (FINAL, NO_TAG),
+            0 => (0, TEXT_TAG),
+            _ => (CONTINUE, TEXT_TAG),
+        };
+        let header = Header::new(opcode::TEXT_RESPONSE, flags, request.task_tag()).with(Field::TRANSFER_TAG, tag);
+        self.output.respond(header, &answer);
+        Ok(())
+    }
+
+    fn answer(&mut self, key: &str, value: &str) {
+        let name = &self.portal.name;
+        let answer = match key {
+            "SendTargets" => {
+                if ["All", ""].contains(&value) || is_target(value, name) {
+                    self.text.answer("TargetName", name);
+                    self.text.answer("TargetAddress", format_args!("{},{PORTAL_GROUP}", self.stream.local()));
+                }
+                Answer::Nothing
+            }
+            "MaxRecvDataSegmentLength" | "InitiatorAlias" => self.output.parameters.negotiate(key, value),
+            // The other keys that we know belong to the login.
+            _ => match { self.output.parameters }.negotiate(key, value) {
+                Answer::NotUnderstood => Answer::NotUnderstood,
+                _ => Answer::Reject,
+            },
+        };
+        answer.text().inspect(|value| self.text.answer(key, value));
+    }
+
+    fn log_out(&mut self, request: &Header) -> Result<Option<Ending>, Reject> {
+        let response =
+            |code: u8| Header::new(opcode::LOGOUT_RESPONSE, FINAL, request.task_tag()).with_bytes(2, &[code]);
+        match request.flags() & 0x7F {
+            1 if request.connection_id() != self.session.connection_id => self.output.respond(response(1), &[]),
+            0 | 1 => return Ok(Some(Ending::Logout(response(0)))),
+            // Connection recovery is not supported.
+            2 => self.output.respond(response(2), &[]),
+            _ => return Err(Reject::InvalidField),
+        }
+        Ok(None)
+    }
+}

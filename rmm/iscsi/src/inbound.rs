@@ -1,0 +1,127 @@
+//! One command's data-out: immediate, unsolicited, and solicited by R2T (RFC 7143, 4.2.5.2).
+
+use rmm_scsi::{Sense, WRITE_CHUNK};
+
+use crate::keys::Parameters;
+use crate::pdu::{FINAL, Field, Header, NO_TAG, Pdu, opcode};
+
+// The sense codes of 11.4.7.2.
+const UNEXPECTED_UNSOLICITED_DATA: Sense = Sense::aborted(0x0C, 0x0C);
+const INCORRECT_AMOUNT_OF_DATA: Sense = Sense::aborted(0x0C, 0x0D);
+const PROTOCOL_SERVICE_CRC_ERROR: Sense = Sense::aborted(0x47, 0x05);
+
+/// Data-Out PDUs that the host still owes.
+struct Sequence {
+    transfer_tag: u32,
+    end: u32,
+    data_sn: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct Inbound {
+    /// What has come and has not been taken.
+    buffer: Vec<u8>,
+    received: u32,
+    sequence: Option<Sequence>,
+    requests: u32,
+    /// The command fails with this, and takes no more data.
+    pub fault: Option<Sense>,
+}
+
+impl Inbound {
+    /// `offered` is the size of the host's data-out buffer.
+    pub fn new(command: &Pdu<'_>, offered: u32, parameters: &Parameters) -> Self {
+        let (mut inbound, unasked) = (Self::default(), offered.min(parameters.first_burst));
+        let immediate = command.data.len() as u32;
+        if immediate > unasked || (immediate > 0 && !parameters.immediate_data) {
+            inbound.fail(UNEXPECTED_UNSOLICITED_DATA, "immediate data beyond what was negotiated");
+        } else {
+            inbound.append(command.data);
+        }
+        if !command.header.has(FINAL) && immediate < unasked {
+            if parameters.initial_r2t {
+                inbound.fail(UNEXPECTED_UNSOLICITED_DATA, "the F bit is clear, and InitialR2T is Yes");
+            } else {
+                inbound.sequence = Some(Sequence { transfer_tag: NO_TAG, end: unasked, data_sn: 0 });
+            }
+        }
+        inbound
+    }
+
+    fn fail(&mut self, sense: Sense, why: &str) {
+        if self.fault.is_none() {
+            tracing::warn!("a write fails: {why}");
+            self.fault = Some(sense);
+        }
+    }
+
+    fn append(&mut self, data: &[u8]) {
+        self.buffer.extend_from_slice(data);
+        self.received += data.len() as u32;
+    }
+
+    pub fn receive(&mut self, pdu: &Pdu<'_>) {
+        let header = &pdu.header;
+        let tag = header.get(Field::TRANSFER_TAG);
+        let Some(sequence) = self.sequence.as_mut().filter(|sequence| sequence.transfer_tag == tag) else {
+            return self.fail(UNEXPECTED_UNSOLICITED_DATA, "a Data-Out that no R2T or setting allows");
+        };
+        let in_order = header.get(Field::DATA_SN) == sequence.data_sn && header.get(Field::OFFSET) == self.received;
+        let (left, length) = (sequence.end - self.received, pdu.data.len() as u32);
+        sequence.data_sn = sequence.data_sn.wrapping_add(1);
+        if !in_order {
+            self.fail(PROTOCOL_SERVICE_CRC_ERROR, "DataSN or Buffer Offset is out of order");
+        } else if length > left && tag == NO_TAG {
+            self.fail(UNEXPECTED_UNSOLICITED_DATA, "unsolicited data beyond FirstBurstLength");
+        } else if length > left || (header.has(FINAL) && length < left && tag != NO_TAG) {
+            self.fail(INCORRECT_AMOUNT_OF_DATA, "the data are not what the R2T asked for");
+        } else if self.fault.is_none() {
+            self.append(pdu.data);
+        }
+        if header.has(FINAL) || length >= left {
+            self.sequence = None;
+        }
+    }
+
+    /// A command must not end while the host owes data (11.4.2).
+    pub fn is_owed(&self) -> bool {
+        self.sequence.is_some()
+    }
+
+    /// The R2T to send now, if the first `total` bytes are wanted and there is room for more.
+    pub fn solicit(&mut self, command: &Header, total: u32, max_burst: u32) -> Option<Header> {
+        let room = WRITE_CHUNK.saturating_sub(self.buffer.len()) as u32;
+        let length = total.saturating_sub(self.received).min(room).min(max_burst);
+        if length == 0 || self.is_owed() || self.fault.is_some() {
+            return None;
+        }
+        self.buffer.reserve_exact(length as usize);
+        // Task tags are unique, and so is the pair with this number.
+        let transfer_tag = self.requests;
+        self.sequence = Some(Sequence { transfer_tag, end: self.received + length, data_sn: 0 });
+        self.requests += 1;
+        let request = Header::new(opcode::READY_TO_TRANSFER, FINAL, command.task_tag())
+            .with_lun(command.lun())
+            .with(Field::TRANSFER_TAG, transfer_tag)
+            .with(Field::DATA_SN, transfer_tag)
+            .with(Field::OFFSET, self.received)
+            .with(Field::DESIRED_LENGTH, length);
+        Some(request)
+    }
+
+    /// The next chunk of the first `total` bytes, once it is whole, and whether it is the last.
+    pub fn take(&mut self, total: u32) -> Option<(Vec<u8>, bool)> {
+        let left = total.saturating_sub(self.received - self.buffer.len() as u32) as usize;
+        let length = left.min(WRITE_CHUNK);
+        if self.buffer.len() < length {
+            return None;
+        }
+        let rest = self.buffer.split_off(length);
+        Some((std::mem::replace(&mut self.buffer, rest), length == left))
+    }
+
+    /// The R2Ts sent so far.
+    pub fn requests(&self) -> u32 {
+        self.requests
+    }
+}

@@ -1,0 +1,163 @@
+//! The operational keys (RFC 7143, 13).
+
+use std::ops::RangeInclusive;
+
+use crate::pdu::Digests;
+
+pub(crate) const DEFAULT_SEGMENT: u32 = 8192;
+/// Our MaxRecvDataSegmentLength.
+pub(crate) const OUR_SEGMENT: u32 = 256 << 10;
+const OUR_MAX_BURST: u32 = 1 << 20;
+/// Each queued command may bring this much unasked, so it bounds a connection's memory.
+const OUR_FIRST_BURST: u32 = 128 << 10;
+const LENGTHS: RangeInclusive<u32> = 512..=0xFF_FFFF;
+
+/// What holds for a session. The defaults are the RFC's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Parameters {
+    pub digests: Digests,
+    pub initial_r2t: bool,
+    pub immediate_data: bool,
+    /// The host's MaxRecvDataSegmentLength.
+    pub host_segment: u32,
+    /// Ours. It is the default until we have declared another.
+    pub our_segment: u32,
+    pub max_burst: u32,
+    pub first_burst: u32,
+}
+
+impl Default for Parameters {
+    fn default() -> Self {
+        Self {
+            digests: Digests::default(),
+            initial_r2t: true,
+            immediate_data: true,
+            host_segment: DEFAULT_SEGMENT,
+            our_segment: DEFAULT_SEGMENT,
+            max_burst: 256 << 10,
+            first_burst: 64 << 10,
+        }
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Answer {
+    /// The key was a declaration.
+    Nothing,
+    Value(String),
+    Reject,
+    NotUnderstood,
+}
+
+impl Answer {
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Nothing => None,
+            Self::Value(value) => Some(value),
+            Self::Reject => Some("Reject"),
+            Self::NotUnderstood => Some("NotUnderstood"),
+        }
+    }
+}
+
+impl Parameters {
+    /// Takes the host's offer. A rejected value leaves the default in force.
+    pub fn negotiate(&mut self, key: &str, offer: &str) -> Answer {
+        let least = |range, ours: u32| number(offer, range).map(|theirs| theirs.min(ours));
+        let plain = |value: Option<u32>| value.map(|value| value.to_string());
+        let keep = |field: &mut u32, value: Option<u32>| plain(value.inspect(|&value| *field = value));
+        let agree = |field: &mut bool| boolean(offer).inspect(|&value| *field = value).map(|_| offer.to_owned());
+        let digest = |field: &mut bool| choose(offer, &["None", "CRC32C"]).inspect(|choice| *field = choice != "None");
+        let value = match key {
+            "HeaderDigest" => digest(&mut self.digests.header),
+            "DataDigest" => digest(&mut self.digests.data),
+            "InitialR2T" => agree(&mut self.initial_r2t),
+            "ImmediateData" => agree(&mut self.immediate_data),
+            "MaxBurstLength" => keep(&mut self.max_burst, least(LENGTHS, OUR_MAX_BURST)),
+            "FirstBurstLength" => keep(&mut self.first_burst, least(LENGTHS, OUR_FIRST_BURST.min(self.max_burst))),
+            "MaxConnections" | "MaxOutstandingR2T" => plain(least(1..=65535, 1)),
+            "DefaultTime2Wait" => plain(number(offer, 0..=3600)),
+            "DefaultTime2Retain" => plain(least(0..=3600, 0)),
+            "ErrorRecoveryLevel" => plain(least(0..=2, 0)),
+            "iSCSIProtocolLevel" => plain(least(0..=31, 1)),
+            "DataPDUInOrder" | "DataSequenceInOrder" => boolean(offer).map(|_| "Yes".into()),
+            "TaskReporting" => choose(offer, &["RFC3720"]),
+            // Markers are obsolete (13.25). Hosts from before that expect "No", which is allowed.
+            "IFMarker" | "OFMarker" | "RDMAExtensions" => boolean(offer).map(|_| "No".into()),
+            "IFMarkInt" | "OFMarkInt" | "SendTargets" | "TargetAddress" | "TargetAlias" | "TargetPortalGroupTag" => {
+                None
+            }
+            "InitiatorAlias" => return Answer::Nothing,
+            "MaxRecvDataSegmentLength" => match number(offer, LENGTHS) {
+                Some(length) => {
+                    self.host_segment = length;
+                    return Answer::Nothing;
+                }
+                None => None,
+            },
+            _ => return Answer::NotUnderstood,
+        };
+        self.first_burst = self.first_burst.min(self.max_burst);
+        value.map_or(Answer::Reject, Answer::Value)
+    }
+}
+
+fn number(text: &str, range: RangeInclusive<u32>) -> Option<u32> {
+    let value = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
+        Some(digits) => u32::from_str_radix(digits, 16),
+        None => text.parse(),
+    };
+    value.ok().filter(|value| range.contains(value))
+}
+
+fn boolean(text: &str) -> Option<bool> {
+    ["No", "Yes"].iter().position(|&word| word == text).map(|index| index == 1)
+}
+
+/// The first of the host's values that is one of `ours`.
+pub(crate) fn choose(offer: &str, ours: &[&str]) -> Option<String> {
+    offer.split(',').find(|value| ours.contains(value)).map(str::to_owned)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_key_has_its_result_function() {
+        let cases = [
+            ("HeaderDigest", "MD5,CRC32C,None", "CRC32C"),
+            ("DataDigest", "MD5", "Reject"),
+            ("MaxConnections", "8", "1"),
+            ("InitialR2T", "No", "No"),
+            ("ImmediateData", "yes", "Reject"),
+            ("MaxBurstLength", "0x1000", "4096"),
+            ("FirstBurstLength", "65536", "4096"),
+            ("MaxRecvDataSegmentLength", "511", "Reject"),
+            ("DefaultTime2Wait", "5", "5"),
+            ("DefaultTime2Retain", "20", "0"),
+            ("MaxOutstandingR2T", "0", "Reject"),
+            ("DataPDUInOrder", "No", "Yes"),
+            ("DataSequenceInOrder", "No", "Yes"),
+            ("ErrorRecoveryLevel", "2", "0"),
+            ("TaskReporting", "FastAbort,RFC3720", "RFC3720"),
+            ("OFMarker", "Yes", "No"),
+            ("OFMarkInt", "1~65535", "Reject"),
+            ("X-com.example.key", "1", "NotUnderstood"),
+        ];
+        let mut parameters = Parameters::default();
+        for (key, offer, expected) in cases {
+            assert_eq!(parameters.negotiate(key, offer).text(), Some(expected), "{key}");
+        }
+        let expected = Parameters {
+            digests: Digests { header: true, data: false },
+            initial_r2t: false,
+            immediate_data: true,
+            host_segment: 8192,
+            our_segment: 8192,
+            max_burst: 4096,
+            first_burst: 4096,
+        };
+        assert_eq!(parameters, expected);
+    }
+}

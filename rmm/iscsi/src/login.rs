@@ -1,0 +1,252 @@
+//! The login phase (RFC 7143, 6.3), as a state machine with no I/O.
+
+use std::collections::HashMap;
+
+use crate::PORTAL_GROUP;
+use crate::input::FramingError;
+use crate::keys::{self, Answer, DEFAULT_SEGMENT, OUR_SEGMENT, Parameters};
+use crate::output::WINDOW;
+use crate::pdu::{CONTINUE, Digests, Field, Header, Pdu, opcode};
+use crate::text::{Exchange, Pairs};
+
+const TRANSIT: u8 = 0x80;
+const SECURITY: u8 = 0;
+const OPERATIONAL: u8 = 1;
+const FULL_FEATURE: u8 = 3;
+const MAX_NAME: usize = 223;
+/// Keys that say who is logging in to what. They get no answer.
+const IDENTITY_KEYS: [&str; 3] = ["InitiatorName", "TargetName", "SessionType"];
+
+/// Why a login fails. Each has its status class and detail (11.13.5).
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("the host insists on authentication, and we offer AuthMethod=None")]
+    Authentication,
+    #[error("there is no target {0:?}")]
+    NotFound(String),
+    #[error("the host needs protocol version {0} or later, and we have version 0")]
+    Version(u8),
+    #[error("the session has its one connection already")]
+    TooManyConnections,
+    #[error("the key {0} is missing")]
+    Missing(&'static str),
+    #[error("there is no session type {0:?}")]
+    SessionType(String),
+    #[error("there is no session with this TSIH")]
+    NoSession,
+    #[error("a PDU with opcode {0:#04x} came before the login was complete")]
+    NotLogin(u8),
+}
+
+impl Refusal {
+    fn status(&self) -> [u8; 2] {
+        let detail = match self {
+            Self::Malformed(_) => 0x00,
+            Self::Authentication => 0x01,
+            Self::NotFound(_) => 0x03,
+            Self::Version(_) => 0x05,
+            Self::TooManyConnections => 0x06,
+            Self::Missing(_) => 0x07,
+            Self::SessionType(_) => 0x09,
+            Self::NoSession => 0x0A,
+            Self::NotLogin(_) => 0x0B,
+        };
+        [0x02, detail]
+    }
+}
+
+/// What a login settles.
+pub(crate) struct Session {
+    pub initiator: String,
+    pub isid: [u8; 6],
+    /// The TSIH that the host sent: 0 for a new session.
+    pub handle: u16,
+    pub connection_id: u16,
+    pub is_discovery: bool,
+    pub parameters: Parameters,
+    pub cmd_sn: u32,
+    pub stat_sn: u32,
+}
+
+pub(crate) enum Step {
+    Reply(Vec<u8>),
+    /// [`Login::accept`] gives the last reply.
+    Complete(Session),
+}
+
+pub(crate) struct Login<'a> {
+    target_name: &'a str,
+    request: Header,
+    /// `None` before the first request.
+    stage: Option<u8>,
+    stat_sn: u32,
+    text: Exchange,
+    /// The keys that we know and the host has sent.
+    offers: HashMap<String, String>,
+    parameters: Parameters,
+}
+
+impl<'a> Login<'a> {
+    pub fn new(target_name: &'a str) -> Self {
+        Self {
+            target_name,
+            request: Header::new(opcode::LOGIN, 0, 0),
+            stage: None,
+            stat_sn: 0,
+            text: Exchange::default(),
+            offers: HashMap::new(),
+            parameters: Parameters::default(),
+        }
+    }
+
+    pub fn step(&mut self, pdu: &Pdu<'_>) -> Result<Step, Refusal> {
+        let stage = self.take_header(pdu.header)?;
+        let pairs = self.text.receive(pdu.data, pdu.header.has(CONTINUE));
+        if let Some(pairs) = pairs.map_err(|error| Refusal::Malformed(error.to_string()))? {
+            self.negotiate(pairs, stage)?;
+        }
+        let (flags, next) = (stage << 2, pdu.header.flags() & 0x03);
+        Ok(if self.text.answer_length() > DEFAULT_SEGMENT as usize {
+            Step::Reply(self.reply(flags | CONTINUE, |header| header))
+        } else if !pdu.header.has(TRANSIT) {
+            Step::Reply(self.reply(flags, |header| header))
+        } else if next == FULL_FEATURE {
+            Step::Complete(self.session())
+        } else {
+            self.stage = Some(next);
+            Step::Reply(self.reply(flags | TRANSIT | next, |header| header))
+        })
+    }
+
+    /// Checks a request's header, and returns its stage.
+    fn take_header(&mut self, header: Header) -> Result<u8, Refusal> {
+        let previous = std::mem::replace(&mut self.request, header);
+        if header.opcode() != opcode::LOGIN {
+            return Err(Refusal::NotLogin(header.opcode()));
+        }
+        if header.0[3] != 0 {
+            return Err(Refusal::Version(header.0[3]));
+        }
+        let (stage, next) = (header.flags() >> 2 & 0x03, header.flags() & 0x03);
+        let malformed = |why: &str| Err(Refusal::Malformed(why.into()));
+        if stage > OPERATIONAL || self.stage.is_some_and(|current| current != stage) {
+            return malformed("CSG is not the current stage");
+        }
+        if header.has(TRANSIT) && (header.has(CONTINUE) || next <= stage || next == 2) {
+            return malformed("the T bit is set with the C bit, or NSG is no later stage");
+        }
+        if self.stage.replace(stage).is_none() {
+            self.stat_sn = header.get(Field::EXP_STAT_SN);
+            if stage == SECURITY {
+                tracing::info!("deviation from 10.9.3.3.1.b: the host entered SecurityNegotiation");
+            }
+        } else if header.lun() != previous.lun() {
+            return malformed("ISID or TSIH changed during the login");
+        }
+        Ok(stage)
+    }
+
+    fn negotiate(&mut self, mut pairs: Pairs, stage: u8) -> Result<(), Refusal> {
+        let is_first = self.offers.is_empty();
+        // MaxBurstLength caps FirstBurstLength, in whichever order they come.
+        pairs.sort_by_key(|(key, _)| key == "FirstBurstLength");
+        for (key, offer) in pairs {
+            let answer = match key.as_str() {
+                // An answer to one of our declarations.
+                _ if ["NotUnderstood", "Irrelevant", "Reject"].contains(&offer.as_str()) => {
+                    continue;
+                }
+                key if IDENTITY_KEYS.contains(&key) && (is_first || self.offers.contains_key(key)) => Answer::Nothing,
+                "SessionType" if offer == "Normal" => Answer::Nothing,
+                key if IDENTITY_KEYS.contains(&key) => Answer::Reject,
+                "AuthMethod" => Answer::Value(keys::choose(&offer, &["None"]).ok_or(Refusal::Authentication)?),
+                key => self.parameters.negotiate(key, &offer),
+            };
+            answer.text().inspect(|value| self.text.answer(&key, value));
+            // Some hosts repeat their keys in each stage. That is harmless while the values stay.
+            if matches!(answer, Answer::Nothing | Answer::Value(_))
+                && self.offers.insert(key.clone(), offer.clone()).is_some_and(|earlier| earlier != offer)
+            {
+                return Err(Refusal::Malformed(format!("the key {key} was sent twice, with different values")));
+            }
+        }
+        if is_first {
+            self.identify()?;
+        }
+        if stage == OPERATIONAL && std::mem::replace(&mut self.parameters.our_segment, OUR_SEGMENT) != OUR_SEGMENT {
+            self.text.answer("MaxRecvDataSegmentLength", OUR_SEGMENT);
+        }
+        Ok(())
+    }
+
+    fn offer(&self, key: &str) -> Option<&str> {
+        self.offers.get(key).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    fn identify(&mut self) -> Result<(), Refusal> {
+        let shortened = |text: &str| text.chars().take(MAX_NAME).collect();
+        if self.offer("InitiatorName").ok_or(Refusal::Missing("InitiatorName"))?.len() > MAX_NAME {
+            return Err(Refusal::Malformed(format!("InitiatorName is longer than {MAX_NAME} bytes")));
+        }
+        match (self.offer("SessionType").unwrap_or("Normal"), self.offer("TargetName")) {
+            ("Discovery", None) => return Ok(()),
+            ("Normal", None) => return Err(Refusal::Missing("TargetName")),
+            ("Normal" | "Discovery", Some(name)) if is_target(name, self.target_name) => {}
+            ("Normal" | "Discovery", Some(name)) => return Err(Refusal::NotFound(shortened(name))),
+            (other, _) => return Err(Refusal::SessionType(shortened(other))),
+        }
+        self.text.answer("TargetPortalGroupTag", PORTAL_GROUP);
+        Ok(())
+    }
+
+    fn session(&self) -> Session {
+        Session {
+            initiator: self.offer("InitiatorName").unwrap_or_default().to_ascii_lowercase(),
+            isid: self.request.bytes(8),
+            handle: u16::from_be_bytes(self.request.bytes(14)),
+            connection_id: self.request.connection_id(),
+            is_discovery: self.offer("SessionType") == Some("Discovery"),
+            parameters: self.parameters,
+            cmd_sn: self.request.get(Field::CMD_SN),
+            // The last reply is still to come.
+            stat_sn: self.stat_sn.wrapping_add(1),
+        }
+    }
+
+    pub fn accept(&mut self, handle: u16) -> Vec<u8> {
+        self.reply(self.request.flags() & (TRANSIT | 0x0F), |header| header.with_bytes(14, &handle.to_be_bytes()))
+    }
+
+    /// The refusal for a PDU that could not be read.
+    pub fn malformed(&mut self, error: &FramingError) -> Refusal {
+        if let FramingError::TooLong { header, .. } = error {
+            self.request = *header;
+        }
+        Refusal::Malformed(error.to_string())
+    }
+
+    pub fn refuse(&mut self, refusal: &Refusal) -> Vec<u8> {
+        self.text = Exchange::default();
+        self.reply(0, |header| header.with_bytes(36, &refusal.status()))
+    }
+
+    fn reply(&mut self, flags: u8, finish: impl FnOnce(Header) -> Header) -> Vec<u8> {
+        let cmd_sn = self.request.get(Field::CMD_SN);
+        let header = Header::new(opcode::LOGIN_RESPONSE, flags, self.request.task_tag())
+            .with_lun(self.request.lun())
+            .with(Field::STAT_SN, self.stat_sn)
+            .with(Field::EXP_CMD_SN, cmd_sn)
+            .with(Field::MAX_CMD_SN, cmd_sn.wrapping_add(WINDOW - 1));
+        self.stat_sn = self.stat_sn.wrapping_add(1);
+        let mut bytes = Vec::new();
+        finish(header).emit(&self.text.take_answer(DEFAULT_SEGMENT as usize), Digests::default(), &mut bytes);
+        bytes
+    }
+}
+
+/// Case does not count, and the naming authority may be spelled `org.tscc`.
+pub(crate) fn is_target(asked: &str, ours: &str) -> bool {
+    asked.to_ascii_lowercase().replacen(".org.tscc:", ".org.tsc:", 1).eq_ignore_ascii_case(ours)
+}

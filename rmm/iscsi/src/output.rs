@@ -1,0 +1,165 @@
+//! The sending half of a connection: sequence numbers, gathering small PDUs into one `send`, and
+//! pages on loan.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rmm_device::{Borrower, Loan};
+use rmm_media::Pages;
+use rmm_net::Stream;
+
+use crate::keys::Parameters;
+use crate::login::Session;
+use crate::pdu::{self, FINAL, Field, Header, NO_TAG, opcode, precedes};
+
+/// How many commands a session may have queued.
+pub(crate) const WINDOW: u32 = 64;
+/// Gathered PDUs are sent once they are this long, even if more are ready.
+const FLUSH_AT: usize = 64 << 10;
+/// A host that acknowledges nothing gets copies from here on.
+const MAX_LOANS: usize = 128;
+/// With smaller data segments, a `sendfile` for each costs more than the copy.
+const MIN_LENT_SEGMENT: u32 = 32 << 10;
+
+pub(crate) struct Output<'a> {
+    stream: &'a Stream,
+    pub parameters: Parameters,
+    buffer: Vec<u8>,
+    stat_sn: u32,
+    exp_cmd_sn: u32,
+    max_cmd_sn: u32,
+    borrower: Arc<Borrower>,
+    /// Oldest first. A loan ends when the host acknowledges the next status or ping after it.
+    loans: VecDeque<Lent>,
+    next_ping: u32,
+}
+
+struct Lent {
+    _loan: Loan,
+    stat_sn: u32,
+    ping: u32,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(stream: &'a Stream, session: &Session, borrower: Arc<Borrower>) -> Self {
+        Self {
+            stream,
+            parameters: session.parameters,
+            buffer: Vec::new(),
+            stat_sn: session.stat_sn,
+            exp_cmd_sn: session.cmd_sn,
+            max_cmd_sn: session.cmd_sn.wrapping_add(WINDOW - 1),
+            borrower,
+            loans: VecDeque::new(),
+            next_ping: 0,
+        }
+    }
+
+    pub fn is_in_window(&self, cmd_sn: u32) -> bool {
+        cmd_sn.wrapping_sub(self.exp_cmd_sn) < self.max_cmd_sn.wrapping_add(1).wrapping_sub(self.exp_cmd_sn)
+    }
+
+    /// Takes a request's CmdSN, unless the request must be ignored (4.2.2.1). On one connection a
+    /// number that was skipped can never come, so we do not wait for it.
+    pub fn admit(&mut self, request: &Header) -> bool {
+        let cmd_sn = request.get(Field::CMD_SN);
+        let takes_number = !request.is_immediate() && self.is_in_window(cmd_sn);
+        if takes_number {
+            self.exp_cmd_sn = cmd_sn.wrapping_add(1);
+        }
+        takes_number || request.is_immediate()
+    }
+
+    /// Opens the window as far as `queued` commands leave room. It never closes again.
+    pub fn open_window(&mut self, queued: usize) {
+        let max = self.exp_cmd_sn.wrapping_add(WINDOW.saturating_sub(queued as u32)).wrapping_sub(1);
+        if precedes(self.max_cmd_sn, max) {
+            self.max_cmd_sn = max;
+        }
+    }
+
+    fn numbered(&mut self, header: Header, has_status: bool) -> Header {
+        // A Data-In without status has no StatSN; a ping and an R2T show the next one.
+        let stat_sn = if has_status || header.opcode() != opcode::DATA_IN { self.stat_sn } else { 0 };
+        self.stat_sn = self.stat_sn.wrapping_add(has_status.into());
+        header
+            .with(Field::STAT_SN, stat_sn)
+            .with(Field::EXP_CMD_SN, self.exp_cmd_sn)
+            .with(Field::MAX_CMD_SN, self.max_cmd_sn)
+    }
+
+    pub fn push(&mut self, header: Header, has_status: bool, data: &[u8]) {
+        self.numbered(header, has_status).emit(data, self.parameters.digests, &mut self.buffer);
+    }
+
+    pub fn respond(&mut self, header: Header, data: &[u8]) {
+        self.push(header, true, data);
+    }
+
+    /// Sends what is gathered, and a PDU whose data segment is `part` of `pages`.
+    pub async fn send_pages(
+        &mut self,
+        header: Header,
+        has_status: bool,
+        pages: &Pages,
+        part: Range<u64>,
+    ) -> io::Result<()> {
+        let (length, base) = ((part.end - part.start) as usize, pages.range().start);
+        self.numbered(header, has_status).emit_alone(length, self.parameters.digests, &mut self.buffer);
+        self.stream.send_prefix(&self.buffer).await?;
+        self.buffer.clear();
+        self.stream.send_file(pages.file(), base + part.start..base + part.end).await?;
+        self.buffer.extend_from_slice(pdu::padding(length));
+        Ok(())
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.stream.send(&self.buffer).await?;
+        self.buffer.clear();
+        Ok(())
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.buffer.len() >= FLUSH_AT
+    }
+
+    /// `Some` if this connection can send lent pages now. A data digest needs the bytes themselves.
+    pub fn borrower(&self) -> Option<&Arc<Borrower>> {
+        let Parameters { digests, host_segment, max_burst, .. } = self.parameters;
+        (!digests.data && host_segment.min(max_burst) >= MIN_LENT_SEGMENT && self.loans.len() < MAX_LOANS)
+            .then_some(&self.borrower)
+    }
+
+    /// Call just before the pages are sent.
+    pub fn hold(&mut self, loan: Loan) {
+        self.loans.push_back(Lent { _loan: loan, stat_sn: self.stat_sn, ping: self.next_ping });
+    }
+
+    pub fn has_loans(&self) -> bool {
+        !self.loans.is_empty()
+    }
+
+    /// Ends the loans that `request` shows the host to have read past.
+    pub fn acknowledge(&mut self, request: &Header) {
+        let status = Some(request.get(Field::EXP_STAT_SN)).filter(|&seen| !precedes(self.stat_sn, seen));
+        let ping = Some(request.get(Field::TRANSFER_TAG))
+            .filter(|&tag| request.opcode() == opcode::NOP_OUT && tag < self.next_ping);
+        while self
+            .loans
+            .pop_front_if(|lent| {
+                status.is_some_and(|seen| precedes(lent.stat_sn, seen)) || ping.is_some_and(|tag| lent.ping <= tag)
+            })
+            .is_some()
+        {}
+    }
+
+    /// Asks the host to show that it has read everything so far.
+    pub fn recall_loans(&mut self) {
+        if self.loans.back().is_some_and(|lent| lent.ping == self.next_ping) && self.next_ping < NO_TAG {
+            self.push(Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(Field::TRANSFER_TAG, self.next_ping), false, &[]);
+            self.next_ping += 1;
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The sessions that exist, for reinstatement (RFC 7143, 6.3.5) and the cold reset.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::login::{Refusal, Session};
+
+struct Entry {
+    /// `None` for a discovery session, which replaces no other.
+    identity: Option<(String, [u8; 6])>,
+    connection_id: u16,
+    stop: CancellationToken,
+    ended: CancellationToken,
+}
+
+#[derive(Default)]
+struct Table {
+    last_handle: u16,
+    sessions: HashMap<u16, Entry>,
+}
+
+#[derive(Default)]
+pub(crate) struct Registry(Mutex<Table>);
+
+/// A session's place in the registry, until it is dropped.
+pub(crate) struct Registration {
+    registry: Arc<Registry>,
+    /// The TSIH.
+    pub handle: u16,
+    /// Tells the session to end.
+    pub stop: CancellationToken,
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        if let Some(entry) = self.registry.0.lock().sessions.remove(&self.handle) {
+            entry.ended.cancel();
+        }
+    }
+}
+
+impl Registry {
+    /// Ends any session of the same host and ISID first, so that no write of the old session can
+    /// land after one of the new.
+    pub async fn enter(self: &Arc<Self>, session: &Session) -> Result<Registration, Refusal> {
+        let identity = (!session.is_discovery).then(|| (session.initiator.clone(), session.isid));
+        if session.handle != 0 {
+            let table = self.0.lock();
+            let old = table.sessions.get(&session.handle).filter(|old| old.identity == identity);
+            if old.ok_or(Refusal::NoSession)?.connection_id != session.connection_id {
+                return Err(Refusal::TooManyConnections);
+            }
+        }
+        loop {
+            let ended = {
+                let mut table = self.0.lock();
+                let Some(old) = table.sessions.values().find(|old| identity.is_some() && old.identity == identity)
+                else {
+                    let handle = table.free_handle(session.handle).ok_or(Refusal::TooManyConnections)?;
+                    let (stop, ended) = (CancellationToken::new(), CancellationToken::new());
+                    let entry = Entry { identity, connection_id: session.connection_id, stop: stop.clone(), ended };
+                    table.sessions.insert(handle, entry);
+                    return Ok(Registration { registry: self.clone(), handle, stop });
+                };
+                tracing::info!("this login replaces a session with the same name and ISID");
+                old.stop.cancel();
+                old.ended.clone()
+            };
+            ended.cancelled().await;
+        }
+    }
+
+    pub fn stop_all(&self) {
+        self.0.lock().sessions.values().for_each(|session| session.stop.cancel());
+    }
+}
+
+impl Table {
+    fn free_handle(&mut self, preferred: u16) -> Option<u16> {
+        let fresh = (1..=u16::MAX).map(|step| self.last_handle.wrapping_add(step));
+        let handle = [preferred].into_iter().chain(fresh).find(|&n| n != 0 && !self.sessions.contains_key(&n))?;
+        self.last_handle = handle;
+        Some(handle)
+    }
+}

@@ -1,0 +1,339 @@
+//! A session's SCSI commands, from their arrival to their status.
+//!
+//! Each logical unit has a lane, whose commands run one at a time in order. So overlapping reads
+//! and writes need no care here, and a dot command never waits behind the disk.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Instant;
+
+use rmm_media::chunks;
+use rmm_scsi::{Failure, Lun, Nexus, Outcome, Piece, Plan, Read, Request, Work};
+use tokio::task::JoinSet;
+
+use crate::inbound::Inbound;
+use crate::output::Output;
+use crate::pdu::{FINAL, Field, Header, NO_TAG, Pdu, opcode};
+
+const READS: u8 = 0x40;
+const WRITES: u8 = 0x20;
+const HAS_STATUS: u8 = 0x01;
+const UNDERFLOW: u8 = 0x02;
+const OVERFLOW: u8 = 0x04;
+/// After sending this much, a connection looks at its input and lets others run.
+const TURN: u64 = 1 << 20;
+
+enum Stage {
+    Queued,
+    Reading(Read),
+    /// A piece has come from another thread.
+    Sending(Read, Piece),
+    Receiving(Box<dyn Work>),
+    Stepping(Box<dyn Work>),
+    /// Another thread has the command, and will return its next stage.
+    Away,
+    Finished(Outcome),
+}
+
+struct Task {
+    header: Header,
+    request: Request,
+    stage: Stage,
+    inbound: Inbound,
+    /// The data-out that the CDB asks for.
+    wanted_out: u64,
+    sent: u32,
+    data_sn: u32,
+}
+
+#[derive(Default)]
+struct Lane {
+    tasks: VecDeque<Task>,
+    /// The command that another thread has was aborted. The lane waits for it all the same.
+    has_orphan: bool,
+}
+
+pub(crate) struct Tasks {
+    nexus: Nexus,
+    lanes: [Lane; 2],
+    away: JoinSet<(usize, Stage)>,
+}
+
+/// What one step of a task came to.
+enum Progress {
+    Blocked,
+    /// Sent this many bytes.
+    Made(u64),
+}
+
+impl Tasks {
+    pub fn new(nexus: Nexus) -> Self {
+        Self { nexus, lanes: Default::default(), away: JoinSet::new() }
+    }
+
+    pub fn count(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.tasks.len()).sum()
+    }
+
+    fn find(&mut self, tag: u32) -> Option<&mut Task> {
+        self.lanes.iter_mut().flat_map(|lane| &mut lane.tasks).find(|task| task.header.task_tag() == tag)
+    }
+
+    pub fn has(&mut self, tag: u32) -> bool {
+        self.find(tag).is_some()
+    }
+
+    pub fn add(&mut self, command: &Pdu<'_>, output: &Output<'_>, arrived: Instant) {
+        let header = command.header;
+        let length = |flag| if header.has(flag) { header.get(Field::EXPECTED_LENGTH) } else { 0 };
+        let request = Request {
+            lun: Lun::from_field(header.lun()),
+            cdb: header.bytes(32),
+            // With both flags the length is that of the data-out; we have no bidirectional command.
+            data_in: if header.has(WRITES) { 0 } else { length(READS).into() },
+            data_out: length(WRITES).into(),
+            arrived,
+        };
+        let inbound = Inbound::new(command, length(WRITES), &output.parameters);
+        let task = Task { header, request, stage: Stage::Queued, inbound, wanted_out: 0, sent: 0, data_sn: 0 };
+        self.lanes[usize::from(request.lun != Lun::Disk)].tasks.push_back(task);
+    }
+
+    /// Data for a command that was aborted may still be on their way, and are dropped.
+    pub fn receive(&mut self, data_out: &Pdu<'_>) {
+        if let Some(task) = self.find(data_out.header.task_tag()) {
+            task.inbound.receive(data_out);
+        }
+    }
+
+    /// Drops, with no status, the commands for which `doomed` holds. Says whether there were any.
+    pub fn abort(&mut self, doomed: impl Fn(Lun, u32) -> bool) -> bool {
+        let before = self.count();
+        for lane in &mut self.lanes {
+            lane.tasks.retain(|task| {
+                let goes = doomed(task.request.lun, task.header.task_tag());
+                lane.has_orphan |= goes && matches!(task.stage, Stage::Away);
+                !goes
+            });
+        }
+        self.count() < before
+    }
+
+    /// Whether an aborted command may still touch the medium.
+    pub fn has_orphans(&self) -> bool {
+        self.lanes.iter().any(|lane| lane.has_orphan)
+    }
+
+    /// Waits until another thread hands a command back; for ever if none is away. Loses nothing if
+    /// it is cancelled.
+    pub async fn returned(&mut self) -> io::Result<()> {
+        let Some(result) = self.away.join_next().await else { return std::future::pending().await };
+        let (index, stage) = result.map_err(io::Error::other)?;
+        let lane = &mut self.lanes[index];
+        if !std::mem::take(&mut lane.has_orphan)
+            && let Some(task) = lane.tasks.front_mut()
+        {
+            task.stage = stage;
+        }
+        Ok(())
+    }
+
+    /// Ends the session, once nothing of it can touch the medium any more.
+    pub async fn close(mut self) {
+        while self.away.join_next().await.is_some() {}
+    }
+
+    /// Moves commands on for one turn. Says whether more could be done at once.
+    pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<bool> {
+        let mut more = false;
+        for lane in 0..self.lanes.len() {
+            let mut sent = 0;
+            while sent < TURN
+                && let Progress::Made(bytes) = self.step(lane, output).await?
+            {
+                sent += bytes;
+            }
+            more |= sent >= TURN && !self.lanes[lane].tasks.is_empty();
+        }
+        Ok(more)
+    }
+
+    async fn step(&mut self, index: usize, output: &mut Output<'_>) -> io::Result<Progress> {
+        let remaining = self.count().saturating_sub(1);
+        let lane = &mut self.lanes[index];
+        let Some(task) = lane.tasks.front_mut().filter(|_| !lane.has_orphan) else {
+            return Ok(Progress::Blocked);
+        };
+        let mut hand_over = |work: Box<dyn FnOnce() -> Stage + Send>| {
+            let span = tracing::Span::current();
+            self.away.spawn_blocking(move || (index, span.in_scope(work)));
+        };
+        let (mut sent, mut is_over) = (0, false);
+        match (std::mem::replace(&mut task.stage, Stage::Away), task.inbound.fault) {
+            (Stage::Away, _) => {
+                task.solicit(output);
+                return Ok(Progress::Blocked);
+            }
+            (Stage::Queued | Stage::Receiving(_), Some(fault)) => task.stage = Stage::Finished(Err(fault.into())),
+            (Stage::Queued, None) => task.begin(self.nexus.plan(&task.request)),
+            (Stage::Reading(mut read), _) if !read.is_finished() => match read.next_cached(output.borrower()) {
+                Some(piece) => task.stage = Stage::Sending(read, piece),
+                None => {
+                    let borrower = output.borrower().cloned();
+                    hand_over(Box::new(move || match read.next(borrower.as_ref()) {
+                        Ok(piece) => Stage::Sending(read, piece),
+                        Err(failure) => Stage::Finished(Err(failure)),
+                    }));
+                }
+            },
+            (Stage::Sending(read, piece), _) => {
+                (sent, is_over) = (piece.size(), read.is_finished());
+                if is_over {
+                    output.open_window(remaining);
+                }
+                read.disk().watch_send(task.send(piece, is_over.then_some(read.wanted()), output).await)?;
+                task.stage = Stage::Reading(read);
+            }
+            (Stage::Receiving(mut work), None) => match task.inbound.take(task.expected_out()) {
+                Some((data, is_last)) => {
+                    hand_over(Box::new(move || match if data.is_empty() { Ok(()) } else { work.take(&data) } {
+                        Err(failure) => Stage::Finished(Err(failure)),
+                        Ok(()) if is_last => step_work(work),
+                        Ok(()) => Stage::Receiving(work),
+                    }))
+                }
+                None => {
+                    task.stage = Stage::Receiving(work);
+                    task.solicit(output);
+                    return Ok(Progress::Blocked);
+                }
+            },
+            (Stage::Stepping(work), _) => hand_over(Box::new(move || step_work(work))),
+            (stage @ (Stage::Reading(_) | Stage::Finished(_)), _) if task.inbound.is_owed() => {
+                task.stage = stage;
+                return Ok(Progress::Blocked);
+            }
+            // A read with nothing to send.
+            (Stage::Reading(read), _) => {
+                output.open_window(remaining);
+                task.respond(Ok(read.wanted()), output);
+                is_over = true;
+            }
+            (Stage::Finished(outcome), _) => {
+                output.open_window(remaining);
+                task.finish(outcome, output).await?;
+                (sent, is_over) = (task.sent.into(), true);
+            }
+        }
+        if is_over {
+            lane.tasks.pop_front();
+        }
+        Ok(Progress::Made(sent))
+    }
+}
+
+fn step_work(mut work: Box<dyn Work>) -> Stage {
+    work.step().map_or(Stage::Stepping(work), Stage::Finished)
+}
+
+impl Task {
+    fn begin(&mut self, plan: Plan) {
+        self.stage = match plan {
+            Plan::Done(outcome) => Stage::Finished(outcome),
+            Plan::Read(read) => Stage::Reading(read),
+            Plan::Work(work) => {
+                self.wanted_out = work.wanted();
+                Stage::Receiving(work)
+            }
+        };
+    }
+
+    fn expected_out(&self) -> u32 {
+        self.wanted_out.min(self.request.data_out) as u32
+    }
+
+    fn solicit(&mut self, output: &mut Output<'_>) {
+        if let Some(request) = self.inbound.solicit(&self.header, self.expected_out(), output.parameters.max_burst) {
+            output.push(request, false, &[]);
+        }
+    }
+
+    /// The flag and the count that tell the host how `wanted` bytes compare with its buffer.
+    fn residual(&self, wanted: u64, buffer: u64) -> (u8, u32) {
+        let expected = u64::from(self.header.get(Field::EXPECTED_LENGTH));
+        match wanted.checked_sub(buffer) {
+            Some(excess @ 1..) => (OVERFLOW, excess.try_into().unwrap_or(u32::MAX)),
+            _ if wanted < expected => (UNDERFLOW, (expected - wanted) as u32),
+            _ => (0, 0),
+        }
+    }
+
+    /// Sends `piece` as Data-In. With `last`, the bytes that the command had for the host in all,
+    /// the last PDU carries GOOD status.
+    async fn send(&mut self, piece: Piece, last: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
+        let (size, parameters) = (piece.size(), output.parameters);
+        let (copied, pages) = match piece {
+            Piece::Copied(data) => (data, None),
+            Piece::Lent(pages, loan) => {
+                output.hold(loan);
+                (Vec::new(), Some(pages))
+            }
+        };
+        // A piece ends its sequence, so a read that fails on the next one leaves none open.
+        for burst in chunks(0..size, parameters.max_burst.into()) {
+            for part in chunks(burst.clone(), parameters.host_segment.into()) {
+                let status =
+                    last.filter(|_| part.end == size).map(|wanted| self.residual(wanted, self.request.data_in));
+                let (status_flags, residual) = status.map_or((0, 0), |(flag, count)| (HAS_STATUS | flag, count));
+                let flags = status_flags | if part.end == burst.end { FINAL } else { 0 };
+                let header = Header::new(opcode::DATA_IN, flags, self.header.task_tag())
+                    .with(Field::TRANSFER_TAG, NO_TAG)
+                    .with(Field::DATA_SN, self.data_sn)
+                    .with(Field::OFFSET, self.sent)
+                    .with(Field::RESIDUAL, residual);
+                self.data_sn += 1;
+                self.sent += (part.end - part.start) as u32;
+                match &pages {
+                    Some(pages) => output.send_pages(header, status.is_some(), pages, part).await?,
+                    None => output.push(header, status.is_some(), &copied[part.start as usize..part.end as usize]),
+                }
+                if output.is_full() {
+                    output.flush().await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn finish(&mut self, outcome: Outcome, output: &mut Output<'_>) -> io::Result<()> {
+        match outcome {
+            Ok(mut data) if !data.is_empty() && self.request.data_in > 0 => {
+                let wanted = data.len() as u64;
+                data.truncate(self.request.data_in as usize);
+                return self.send(Piece::Copied(data), Some(wanted), output).await;
+            }
+            outcome => self.respond(outcome.map(|data| data.len() as u64), output),
+        }
+        Ok(())
+    }
+
+    /// Sends a SCSI Response. `Ok` has the data-in that the host gave us no room for.
+    fn respond(&self, result: Result<u64, Failure>, output: &mut Output<'_>) {
+        let (flag, residual) = match result {
+            Ok(0) => self.residual(self.wanted_out, self.request.data_out),
+            Ok(unsent) => self.residual(unsent, 0),
+            Err(_) => self.residual(self.sent.into(), self.request.data_in),
+        };
+        let header = Header::new(opcode::RESPONSE, FINAL | flag, self.header.task_tag())
+            .with_bytes(3, &[result.err().map_or(0, Failure::status)])
+            .with(Field::DATA_SN, self.data_sn + self.inbound.requests())
+            .with(Field::RESIDUAL, residual);
+        match result {
+            Err(Failure::CheckCondition(sense)) => {
+                let sense = sense.fixed_format();
+                output.respond(header, &[&(sense.len() as u16).to_be_bytes()[..], &sense].concat());
+            }
+            _ => output.respond(header, &[]),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! `key=value` text, which may span PDUs in either direction (RFC 7143, 6.1 and 6.2).
+
+/// The most text in one request, as 6.1 asks of a target that may authenticate.
+const MAX_TEXT: usize = 64 << 10;
+const MAX_KEY: usize = 63;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum TextError {
+    #[error("the text is longer than {MAX_TEXT} bytes")]
+    TooLong,
+    #[error("\"{0}\" is not key=value")]
+    NotAPair(String),
+}
+
+pub(crate) type Pairs = Vec<(String, String)>;
+
+/// A request on its way in, and its answer on the way out.
+#[derive(Default)]
+pub(crate) struct Exchange {
+    request: Vec<u8>,
+    answer: Vec<u8>,
+}
+
+impl Exchange {
+    /// Adds one PDU's text. Gives the pairs once no more is to come.
+    pub fn receive(&mut self, data: &[u8], continues: bool) -> Result<Option<Pairs>, TextError> {
+        if self.request.len() + self.answer.len() + data.len() > MAX_TEXT && !data.is_empty() {
+            return Err(TextError::TooLong);
+        }
+        self.request.extend(data);
+        if continues {
+            return Ok(None);
+        }
+        let text = std::mem::take(&mut self.request);
+        text.split(|&byte| byte == 0).filter(|pair| !pair.is_empty()).map(pair).collect::<Result<_, _>>().map(Some)
+    }
+
+    pub fn answer(&mut self, key: &str, value: impl std::fmt::Display) {
+        self.answer.extend(format!("{key}={value}\0").bytes());
+    }
+
+    /// The next `limit` bytes of the answer.
+    pub fn take_answer(&mut self, limit: usize) -> Vec<u8> {
+        self.answer.drain(..limit.min(self.answer.len())).collect()
+    }
+
+    pub fn answer_length(&self) -> usize {
+        self.answer.len()
+    }
+}
+
+fn pair(bytes: &[u8]) -> Result<(String, String), TextError> {
+    let is_key = |key: &str| (1..=MAX_KEY).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_graphic());
+    match str::from_utf8(bytes).ok().and_then(|text| text.split_once('=')) {
+        Some((key, value)) if is_key(key) => Ok((key.to_owned(), value.to_owned())),
+        _ => Err(TextError::NotAPair(bytes[..bytes.len().min(80)].escape_ascii().to_string())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pair_may_be_cut_between_pdus() {
+        let mut exchange = Exchange::default();
+        assert_eq!(exchange.receive(b"A=1\0Lo", true), Ok(None));
+        let pairs = exchange.receive(b"ng=x=y\0", false).unwrap().unwrap();
+        assert_eq!(pairs, [("A".into(), "1".into()), ("Long".into(), "x=y".into())]);
+    }
+
+    #[test]
+    fn endless_or_malformed_text_is_refused() {
+        let mut exchange = Exchange::default();
+        assert_eq!(exchange.receive(&[b'x'; 65_536], true), Ok(None));
+        assert_eq!(exchange.receive(b"x", true), Err(TextError::TooLong));
+        assert_eq!(Exchange::default().receive(b"a\nb\0", false), Err(TextError::NotAPair("a\\nb".into())));
+    }
+}

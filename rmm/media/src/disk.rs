@@ -1,0 +1,105 @@
+//! Who a block device is, from sysfs. Its `/dev` name says nothing: it changes with every plug.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DiskIdentity {
+    pub vendor: Option<String>,
+    pub model: Option<String>,
+    pub firmware: Option<String>,
+    /// Lasts across plugs and restarts. A partition's ends in its number, and a loop device's is
+    /// the path of its file.
+    pub serial: Option<String>,
+    /// The file behind a loop device that maps it from its first byte.
+    pub backing_file: Option<PathBuf>,
+}
+
+impl DiskIdentity {
+    pub(crate) fn of_device(device: u64) -> Self {
+        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        Self::from_sysfs(Path::new(&format!("/sys/dev/block/{major}:{minor}")))
+    }
+
+    fn from_sysfs(node: &Path) -> Self {
+        let Ok(node) = node.canonicalize() else { return Self::default() };
+        if let (Some(number), Some(disk)) = (text(&node, "partition"), node.parent()) {
+            let disk = Self::from_sysfs(disk);
+            let serial = disk.serial.as_ref().map(|serial| format!("{serial}-part{number}"));
+            return Self { serial, backing_file: None, ..disk };
+        }
+        let first = |names: &[&str]| names.iter().find_map(|name| text(&node, name));
+        let file = text(&node, "loop/backing_file");
+        let offset = text(&node, "loop/offset").filter(|offset| offset != "0");
+        let serial = first(&["device/serial", "serial"])
+            .or_else(|| unit_serial_page(&node))
+            .or_else(|| first(&["wwid", "device/wwid", "dm/uuid", "md/uuid"]))
+            .or_else(|| usb_serial(&node))
+            .or_else(|| Some(format!("{}@{}", file.as_ref()?, offset.as_ref()?)))
+            .or_else(|| file.clone());
+        Self {
+            vendor: first(&["device/vendor"]),
+            model: first(&["device/model", "device/name"]),
+            firmware: first(&["device/firmware_rev", "device/rev", "device/fwrev"]),
+            serial,
+            backing_file: file.filter(|_| offset.is_none()).map(PathBuf::from),
+        }
+    }
+}
+
+fn printable(bytes: &[u8]) -> Option<String> {
+    let text: String = String::from_utf8_lossy(bytes).chars().filter(|c| !c.is_control()).collect();
+    Some(text.trim().to_owned()).filter(|text| !text.is_empty())
+}
+
+fn text(node: &Path, name: &str) -> Option<String> {
+    printable(&fs::read(node.join(name)).ok()?)
+}
+
+fn unit_serial_page(node: &Path) -> Option<String> {
+    printable(fs::read(node.join("device/vpd_pg80")).ok()?.get(4..)?)
+}
+
+/// Only the nearest USB device counts: the hubs above it have serials of their own.
+fn usb_serial(node: &Path) -> Option<String> {
+    text(node.ancestors().find(|folder| folder.join("idVendor").exists())?, "serial")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn identity(node: &str, files: &[(&str, &[u8])]) -> DiskIdentity {
+        let sys = tempfile::tempdir().unwrap();
+        fs::create_dir_all(sys.path().join(node)).unwrap();
+        for (name, contents) in files {
+            let path = sys.path().join(name);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, contents).unwrap();
+        }
+        DiskIdentity::from_sysfs(&sys.path().join(node))
+    }
+
+    #[test]
+    fn a_partition_is_named_after_its_disk() {
+        let found = identity(
+            "sda/sda2",
+            &[
+                ("sda/sda2/partition", b"2\n"),
+                ("sda/device/vpd_pg80", b"\0\x80\0\x08  S3Z9NB"),
+                ("sda/device/model", b"SSD 860  \n"),
+            ],
+        );
+        assert_eq!(found.serial.as_deref(), Some("S3Z9NB-part2"));
+        assert_eq!(found.model.as_deref(), Some("SSD 860"));
+    }
+
+    #[test]
+    fn a_usb_stick_without_a_serial_does_not_take_its_hubs() {
+        let hub: [(&str, &[u8]); 3] =
+            [("usb1/idVendor", b"1d6b"), ("usb1/serial", b"hub"), ("usb1/1-1/idVendor", b"0781")];
+        assert_eq!(identity("usb1/1-1/sdb", &hub).serial, None);
+        let stick = [&hub[..], &[("usb1/1-1/serial", b"4C53\n")]].concat();
+        assert_eq!(identity("usb1/1-1/sdb", &stick).serial.as_deref(), Some("4C53"));
+    }
+}

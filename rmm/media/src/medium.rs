@@ -1,0 +1,251 @@
+//! Opening an image file or a block device, and keeping other processes off it.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{Advice, FallocateFlags, OFlags};
+use rustix::io::Errno;
+
+use crate::pages::read_without_waiting;
+use crate::storage::within;
+use crate::{BlockSize, DiskIdentity, Pages, Storage};
+
+/// `statfs` type of tmpfs, which never waits for a disk but refuses `RWF_NOWAIT`.
+const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// No other `rmm` may serve or change the medium.
+    ReadWrite,
+    /// No other `rmm` may change the medium.
+    ReadOnly,
+    /// A look that locks nothing, so it works beside a running server.
+    Inspect,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("{0} does not exist; `rmm image create` makes a new image")]
+    Missing(PathBuf),
+    #[error("{0} is neither an image file nor a block device")]
+    NotAMedium(PathBuf),
+    #[error("{0} is in use by another process, or mounted; stop that process or unmount it")]
+    InUse(PathBuf),
+    #[error("{path} cannot be opened for writing ({cause}); --read-only serves it as it is")]
+    NotWritable { path: PathBuf, cause: io::Error },
+    #[error("cannot open {path}: {cause}")]
+    Io { path: PathBuf, cause: io::Error },
+}
+
+/// An open image file or block device.
+pub struct Medium {
+    file: Arc<File>,
+    size: u64,
+    sector_size: BlockSize,
+    disk: Option<DiskIdentity>,
+    in_memory: bool,
+    /// Held for its lock: an image behind a loop device is the same medium by another name.
+    _backing_file: Option<File>,
+}
+
+impl Medium {
+    pub fn open(path: &Path, access: Access) -> Result<Self, OpenError> {
+        let failed = |cause: io::Error| {
+            let path = path.to_owned();
+            match cause.kind() {
+                io::ErrorKind::NotFound => OpenError::Missing(path),
+                io::ErrorKind::ResourceBusy | io::ErrorKind::WouldBlock => OpenError::InUse(path),
+                io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem
+                    if access == Access::ReadWrite && File::open(&path).is_ok() =>
+                {
+                    OpenError::NotWritable { path, cause }
+                }
+                _ => OpenError::Io { path, cause },
+            }
+        };
+        // Checked before opening, which would wait for ever on a FIFO.
+        let kind = fs::metadata(path).map_err(failed)?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(OpenError::NotAMedium(path.to_owned()));
+        }
+        let exclusive = kind.is_block_device() && access != Access::Inspect;
+        File::options()
+            .read(true)
+            .write(access == Access::ReadWrite)
+            .custom_flags(if exclusive { OFlags::EXCL.bits() as i32 } else { 0 })
+            .open(path)
+            .and_then(|file| Self::from_file(file, access))
+            .map_err(failed)
+    }
+
+    /// Takes over a file that is already open with the rights that `access` needs.
+    pub fn from_file(mut file: File, access: Access) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        let size = file.seek(SeekFrom::End(0))?;
+        if !metadata.file_type().is_block_device() {
+            lock(&file, access)?;
+            return Ok(Self {
+                in_memory: rustix::fs::fstatfs(&file)?.f_type == TMPFS_MAGIC,
+                file: Arc::new(file),
+                size,
+                sector_size: BlockSize::MIN,
+                disk: None,
+                _backing_file: None,
+            });
+        }
+        // The kernel opens a write-protected disk for writing, and then fails every write.
+        if access == Access::ReadWrite && file.write_at(&[], 0).is_err() {
+            return Err(io::ErrorKind::ReadOnlyFilesystem.into());
+        }
+        let sector_size = rustix::fs::ioctl_blksszget(&file)?;
+        let disk = DiskIdentity::of_device(metadata.rdev());
+        let backing_file = disk.backing_file.as_ref().and_then(|path| File::open(path).ok());
+        backing_file.iter().try_for_each(|file| lock(file, access))?;
+        Ok(Self {
+            file: Arc::new(file),
+            size,
+            sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
+            disk: Some(disk),
+            in_memory: false,
+            _backing_file: backing_file,
+        })
+    }
+
+    /// A block device's own logical sector size; 512 bytes for an image.
+    pub fn sector_size(&self) -> BlockSize {
+        self.sector_size
+    }
+
+    /// `None` for an image file.
+    pub fn disk(&self) -> Option<&DiskIdentity> {
+        self.disk.as_ref()
+    }
+}
+
+fn lock(file: &File, access: Access) -> io::Result<()> {
+    let result = match access {
+        Access::ReadWrite => file.try_lock(),
+        Access::ReadOnly => file.try_lock_shared(),
+        Access::Inspect => Ok(()),
+    };
+    result.map_err(|error| match error {
+        TryLockError::WouldBlock => io::ErrorKind::WouldBlock.into(),
+        TryLockError::Error(error) => error,
+    })
+}
+
+impl Storage for Medium {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        within(self, offset, buf.len())?;
+        self.file.read_exact_at(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        within(self, offset, data.len())?;
+        self.file.write_all_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        let sector = self.sector_size.bytes();
+        let (start, end) = (range.start.next_multiple_of(sector), range.end / sector * sector);
+        if start >= end {
+            return Ok(());
+        }
+        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match rustix::fs::fallocate(&*self.file, mode, start, end - start) {
+            Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        if self.in_memory {
+            return self.read_at(buf, offset).is_ok();
+        }
+        read_without_waiting(&self.file, buf, offset)
+    }
+
+    fn evict(&self, range: Range<u64>) {
+        if let Some(length) = NonZeroU64::new(range.end - range.start) {
+            // Advice only: a read that follows is right either way.
+            let _ = rustix::fs::fadvise(&*self.file, range.start, Some(length), Advice::DontNeed);
+        }
+    }
+
+    fn next_data(&self, offset: u64) -> Option<u64> {
+        match rustix::fs::seek(&*self.file, rustix::fs::SeekFrom::Data(offset)) {
+            Ok(found) => Some(found),
+            Err(Errno::NXIO) => None,
+            Err(_) => Some(offset),
+        }
+        .filter(|&found| found < self.size)
+    }
+
+    fn pages(&self, range: Range<u64>) -> Option<Pages> {
+        Some(Pages { file: self.file.clone(), range, in_memory: self.in_memory })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn image(size: u64) -> tempfile::NamedTempFile {
+        let image = tempfile::NamedTempFile::new().unwrap();
+        image.as_file().set_len(size).unwrap();
+        image
+    }
+
+    #[test]
+    fn a_writer_keeps_out_everyone_but_a_look() {
+        let image = image(4096);
+        let _writer = Medium::open(image.path(), Access::ReadWrite).unwrap();
+        for access in [Access::ReadWrite, Access::ReadOnly] {
+            assert!(matches!(Medium::open(image.path(), access), Err(OpenError::InUse(_))));
+        }
+        assert!(Medium::open(image.path(), Access::Inspect).is_ok());
+    }
+
+    #[test]
+    fn readers_share_an_image_and_keep_out_a_writer() {
+        let image = image(4096);
+        let _readers = [(); 2].map(|()| Medium::open(image.path(), Access::ReadOnly).unwrap());
+        assert!(matches!(Medium::open(image.path(), Access::ReadWrite), Err(OpenError::InUse(_))));
+    }
+
+    #[test]
+    fn a_write_past_the_end_does_not_grow_the_image() {
+        let image = image(4096);
+        let medium = Medium::open(image.path(), Access::ReadWrite).unwrap();
+        assert!(medium.write_at(&[1; 2], 4095).is_err());
+        assert_eq!(fs::read(image.path()).unwrap(), [0; 4096]);
+    }
+
+    #[test]
+    fn pages_of_an_image_that_shrank_fail_to_load() {
+        let image = image(8192);
+        let medium = Medium::open(image.path(), Access::ReadOnly).unwrap();
+        medium.pages(0..8192).unwrap().load().unwrap();
+        image.as_file().set_len(4096).unwrap();
+        assert!(medium.pages(0..8192).unwrap().load().is_err());
+    }
+
+    #[test]
+    fn a_folder_is_no_medium() {
+        let result = Medium::open(Path::new("/"), Access::Inspect);
+        assert!(matches!(result, Err(OpenError::NotAMedium(_))));
+    }
+}

@@ -1,0 +1,56 @@
+//! A piece of the medium as it stands in the kernel's page cache.
+
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::ops::Range;
+use std::sync::Arc;
+
+use rustix::io::{ReadWriteFlags, preadv2};
+
+/// The kernel reads ahead in larger steps than this, so a miss between two probes is rare. It
+/// costs one wait for the disk, never a wrong byte.
+const PROBE_STRIDE: usize = 128 << 10;
+
+/// A range of a file, for `sendfile`.
+#[derive(Clone)]
+pub struct Pages {
+    pub(crate) file: Arc<File>,
+    pub(crate) range: Range<u64>,
+    pub(crate) in_memory: bool,
+}
+
+impl Pages {
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Offsets within [`Self::file`].
+    pub fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+
+    /// Whether sending these pages is unlikely to wait for the disk. Never waits itself.
+    pub fn are_cached(&self) -> bool {
+        let mut probes = self.range().step_by(PROBE_STRIDE).chain(self.range().next_back());
+        self.in_memory || probes.all(|offset| read_without_waiting(&self.file, &mut [0], offset))
+    }
+
+    /// Brings the pages into the cache without copying them, so that a read error shows before
+    /// anything has been promised to a host.
+    pub fn load(&self) -> io::Result<()> {
+        let sink = File::options().write(true).open("/dev/null")?;
+        let mut offset = self.range.start;
+        while offset < self.range.end {
+            let count = (self.range.end - offset) as usize;
+            if rustix::fs::sendfile(&sink, &*self.file, Some(&mut offset), count)? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(crate) fn read_without_waiting(file: &File, buf: &mut [u8], offset: u64) -> bool {
+    let wanted = buf.len();
+    preadv2(file, &mut [IoSliceMut::new(buf)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+}

@@ -1,0 +1,27 @@
+//! How much of what we have sent may not have reached the peer's program yet.
+
+use std::ffi::c_int;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::LazyLock;
+use std::{fs, io};
+
+/// The most that a send buffer and, on loopback, the peer's receive buffer hold together.
+pub(crate) static BUFFER_LIMIT: LazyLock<u64> = LazyLock::new(|| {
+    let setting = |name: &str| {
+        let text = fs::read_to_string(format!("/proc/sys/net/{name}")).unwrap_or_default();
+        text.split_whitespace().last().and_then(|n| n.parse().ok()).unwrap_or(32u64 << 20)
+    };
+    // The kernel doubles a size that a program sets for itself.
+    setting("ipv4/tcp_wmem") + setting("ipv4/tcp_rmem").max(2 * setting("core/rmem_max"))
+});
+
+/// The bytes that the peer's TCP has not acknowledged. No safe wrapper covers `SIOCOUTQ`.
+#[allow(unsafe_code)]
+pub(crate) fn unacknowledged(socket: BorrowedFd<'_>) -> io::Result<usize> {
+    let mut count: c_int = 0;
+    // SAFETY: this request writes one int, and `count` outlives the call.
+    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(count as usize),
+    }
+}

@@ -1,0 +1,68 @@
+//! Setup records: TMATS text in Computer-Generated Data Packets, Format 1 (10.6.7.2).
+
+use std::io::{self, Read, Write};
+
+use crate::header::MAX_SETUP_PACKET_LEN;
+use crate::{DataType, HEADER_LEN, Header, Stamp};
+
+/// The channel-specific word of an ASCII setup record of IRIG 106-07.
+const SPECIFIC_WORD: [u8; 4] = [0x07, 0, 0, 0];
+const OVERHEAD: u64 = (HEADER_LEN + SPECIFIC_WORD.len()) as u64;
+
+/// Writes `length` bytes of `text` as a setup record, in as many packets as it takes (10.3.8.2).
+pub fn emit(mut text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
+    let per_packet = u64::from(MAX_SETUP_PACKET_LEN) - OVERHEAD;
+    for sequence in 0..length.div_ceil(per_packet) {
+        let part = per_packet.min(length - sequence * per_packet);
+        let padded = part.next_multiple_of(4);
+        let header = Header {
+            stamp: Stamp { channel: 0, data_type: DataType::SETUP_RECORD, sequence: sequence as u8, counter: 0 },
+            packet_length: (OVERHEAD + padded) as u32,
+            data_length: part as u32 + SPECIFIC_WORD.len() as u32,
+            flags: 0,
+        };
+        out.write_all(&header.emit())?;
+        out.write_all(&SPECIFIC_WORD)?;
+        if io::copy(&mut text.by_ref().take(part), out)? != part {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        out.write_all(&[0; 3][..(padded - part) as usize])?;
+    }
+    Ok(())
+}
+
+/// The year in which the recording was made, from `R-x\RI4:MM-DD-YYYY…` or else `R-x\RI5`.
+pub(crate) fn recording_year(text: &[u8]) -> Option<i16> {
+    let text = String::from_utf8_lossy(text);
+    ["\\RI4:", "\\RI5:"].into_iter().find_map(|attribute| {
+        let (_, date) = text.split_once(attribute)?;
+        date.trim_start().get(6..10)?.parse().ok().filter(|year| *year >= 1970)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_is_padded_to_a_whole_long_word() {
+        let mut out = Vec::new();
+        emit(&b"G\\106:07;"[..], 9, &mut out).unwrap();
+        assert_eq!(out[..16], [0x25, 0xEB, 0, 0, 40, 0, 0, 0, 13, 0, 0, 0, 3, 0, 0, 1]);
+        assert_eq!(out[24..], *b"\x07\0\0\0G\\106:07;\0\0\0");
+    }
+
+    #[test]
+    fn the_largest_text_takes_a_second_packet() {
+        let mut out = Vec::new();
+        emit(io::repeat(b'x'), 128 << 20, &mut out).unwrap();
+        let second = Header::parse(out[128 << 20..].first_chunk().unwrap()).unwrap();
+        assert_eq!((second.stamp.sequence, second.data_length), (1, 32));
+    }
+
+    #[test]
+    fn the_year_comes_from_the_creation_date() {
+        assert_eq!(recording_year(b"R-1\\RI3:Y;\r\nR-1\\RI4:12-09-2011-16-47-12;"), Some(2011));
+        assert_eq!(recording_year(b"R-1\\RI4:;"), None);
+    }
+}

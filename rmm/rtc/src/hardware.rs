@@ -1,0 +1,84 @@
+//! A hardware RTC as a time source. It counts whole seconds, so we watch for a tick and count the
+//! fraction from there.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use crate::{ioctl, shifted, since};
+
+const POLL: Duration = Duration::from_micros(250);
+const LONGEST_SECOND: Duration = Duration::from_millis(1500);
+/// Between ticks the processor's crystal keeps the time: at 50 ppm, 3 ms in this interval.
+const RESYNCHRONIZE: Duration = Duration::from_secs(60);
+
+pub(crate) struct Hardware {
+    device: File,
+    tick: Mutex<(Timestamp, Instant)>,
+    lost_time: AtomicBool,
+}
+
+impl Hardware {
+    pub(crate) fn open(path: &Path) -> io::Result<Arc<Self>> {
+        let hardware = Arc::new(Self {
+            device: File::open(path)?,
+            tick: Mutex::new((Timestamp::now(), Instant::now())),
+            lost_time: AtomicBool::new(false),
+        });
+        match hardware.synchronize() {
+            Err(_) if hardware.lost_time.load(Ordering::Relaxed) => {
+                tracing::warn!("{} has lost its time; counting from the host's", path.display());
+            }
+            other => other?,
+        }
+        let weak = Arc::downgrade(&hardware);
+        thread::Builder::new().name("rtc".into()).spawn(move || {
+            loop {
+                thread::sleep(RESYNCHRONIZE);
+                let Some(hardware) = weak.upgrade() else { return };
+                if let Err(error) = hardware.synchronize() {
+                    tracing::debug!("cannot read the hardware clock: {error}");
+                }
+            }
+        })?;
+        Ok(hardware)
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        let (time, at) = *self.tick.lock();
+        shifted(time, since(at))
+    }
+
+    /// Many chips have no voltage flag; having lost the time tells the same story.
+    pub(crate) fn battery_is_low(&self) -> bool {
+        self.lost_time.load(Ordering::Relaxed) || ioctl::voltage_low(&self.device).unwrap_or(false)
+    }
+
+    pub(crate) fn synchronize(&self) -> io::Result<()> {
+        let (first, started) = (self.read()?, Instant::now());
+        while started.elapsed() < LONGEST_SECOND {
+            let time = self.read()?;
+            if time != first {
+                *self.tick.lock() = (time, Instant::now());
+                return Ok(());
+            }
+            thread::sleep(POLL);
+        }
+        Err(io::Error::other("it does not tick"))
+    }
+
+    fn read(&self) -> io::Result<Timestamp> {
+        let time = ioctl::read_time(&self.device);
+        // Drivers answer EINVAL after the oscillator has stopped.
+        let lost = matches!(&time, Err(error) if error.kind() == io::ErrorKind::InvalidInput);
+        self.lost_time.store(lost, Ordering::Relaxed);
+        time
+    }
+}

@@ -1,0 +1,129 @@
+//! The module's real-time clock (10.9.6): an offset from a time source that is only ever read.
+//!
+//! Setting the clock moves the offset. Neither the host's clock nor a hardware RTC, which the host
+//! may boot from, is ever set.
+
+mod hardware;
+mod ioctl;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+
+use hardware::Hardware;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Source {
+    /// The host's clock.
+    #[default]
+    System,
+    /// A Linux RTC device such as `/dev/rtc0`.
+    Hardware(PathBuf),
+    /// The module has no clock, which 10.9.1 allows.
+    Off,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use {path} as a real-time clock: {cause}")]
+pub struct OpenError {
+    path: PathBuf,
+    cause: io::Error,
+}
+
+pub struct Clock {
+    hardware: Option<Arc<Hardware>>,
+    offset: Mutex<SignedDuration>,
+}
+
+impl Clock {
+    /// `None` for [`Source::Off`]. With a hardware clock this waits for its next tick.
+    pub fn open(source: &Source, offset: SignedDuration) -> Result<Option<Self>, OpenError> {
+        let hardware = match source {
+            Source::Off => return Ok(None),
+            Source::System => None,
+            Source::Hardware(path) => {
+                Some(Hardware::open(path).map_err(|cause| OpenError { path: path.clone(), cause })?)
+            }
+        };
+        Ok(Some(Self { hardware, offset: Mutex::new(offset) }))
+    }
+
+    pub fn now(&self) -> Timestamp {
+        shifted(self.source_now(), *self.offset.lock())
+    }
+
+    /// The offset with which the clock would have shown `time` at the moment `at`. Callers pass
+    /// the moment at which the command arrived, so that queues and disks add no error.
+    pub fn offset_for(&self, time: Timestamp, at: Instant) -> SignedDuration {
+        shifted(time, since(at)).duration_since(self.source_now())
+    }
+
+    pub fn offset(&self) -> SignedDuration {
+        *self.offset.lock()
+    }
+
+    pub fn set_offset(&self, offset: SignedDuration) {
+        *self.offset.lock() = offset;
+    }
+
+    pub fn battery_is_low(&self) -> bool {
+        self.hardware.as_ref().is_some_and(|hardware| hardware.battery_is_low())
+    }
+
+    /// Checks that the time source runs at the pace of the processor's counter. Takes 0.1 to 1 s.
+    pub fn self_test(&self) -> io::Result<()> {
+        if let Some(hardware) = &self.hardware {
+            hardware.synchronize()?;
+        }
+        let (before, started) = (self.source_now(), Instant::now());
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        let error = self.source_now().duration_since(before) - since(started);
+        if error.abs() > SignedDuration::from_millis(50) {
+            return Err(io::Error::other(format!("the clock jumped by {error:#}")));
+        }
+        Ok(())
+    }
+
+    fn source_now(&self) -> Timestamp {
+        self.hardware.as_ref().map_or_else(Timestamp::now, |hardware| hardware.now())
+    }
+}
+
+fn since(moment: Instant) -> SignedDuration {
+    moment.elapsed().try_into().unwrap_or_default()
+}
+
+fn shifted(time: Timestamp, by: SignedDuration) -> Timestamp {
+    time.saturating_add(by).unwrap_or(time)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn a_delay_before_the_setting_adds_no_error() {
+        let clock = Clock::open(&Source::System, SignedDuration::ZERO).unwrap().unwrap();
+        let wanted: Timestamp = "2002-12-31T17:30:05.232Z".parse().unwrap();
+        // Being descheduled between two readings spoils a try, but cannot make one look good.
+        let errors = (0..20).map(|_| {
+            let (arrived, host) = (Instant::now(), Timestamp::now());
+            std::thread::sleep(Duration::from_millis(5));
+            (clock.offset_for(wanted, arrived) - wanted.duration_since(host)).abs()
+        });
+        assert!(errors.min().unwrap() < SignedDuration::from_micros(100));
+    }
+
+    #[test]
+    fn a_file_that_is_no_clock_is_refused() {
+        let source = Source::Hardware("/dev/null".into());
+        let error = Clock::open(&source, SignedDuration::ZERO).err().unwrap();
+        assert!(error.to_string().starts_with("cannot use /dev/null as a real-time clock"));
+    }
+}

@@ -1,0 +1,53 @@
+//! Disk commands that move no block data: capacity and cache.
+
+use rmm_device::Disk;
+
+use crate::operations::{Command, Planned};
+use crate::{Outcome, Plan, Sense};
+
+/// More than this would only push other hosts' data out of the cache.
+const MAX_PRE_FETCH: u64 = 16 << 20;
+
+/// The last block and the block size. With PMI the answer is the same: no block is slower to reach.
+fn capacity(command: &Command<'_>, pmi_byte: usize) -> Result<(u64, u32), Sense> {
+    if !command.cdb.flag(pmi_byte, 0x01) && command.cdb.blocks().0.0 != 0 {
+        return Err(Sense::invalid_field(2));
+    }
+    let disk = command.disk()?;
+    command.nexus.view.lock().overtaken = None;
+    Ok((disk.blocks().saturating_sub(1), disk.block_size().get()))
+}
+
+pub(crate) fn read_capacity_10(command: &Command<'_>) -> Planned {
+    let (last, size) = capacity(command, 8)?;
+    Ok(Plan::data([u32::try_from(last).unwrap_or(u32::MAX).to_be_bytes(), size.to_be_bytes()].concat()))
+}
+
+pub(crate) fn read_capacity_16(command: &Command<'_>) -> Planned {
+    let (last, size) = capacity(command, 14)?;
+    Ok(Plan::data([&last.to_be_bytes()[..], &size.to_be_bytes(), &[0; 20]].concat()))
+}
+
+pub(crate) fn sync(disk: &Disk) -> Outcome {
+    disk.sync().map_err(|error| Sense::WRITE_ERROR.unless_refused(&error))?;
+    Ok(Vec::new())
+}
+
+/// Syncs the whole medium, and waits for that even with IMMED.
+pub(crate) fn synchronize_cache(command: &Command<'_>) -> Planned {
+    let disk = command.disk()?;
+    command.cdb.extent(&disk)?;
+    Ok(Plan::later(move || sync(&disk)))
+}
+
+pub(crate) fn pre_fetch(command: &Command<'_>) -> Planned {
+    let disk = command.disk()?;
+    let bytes = command.cdb.extent(&disk)?;
+    let Some(pages) = disk.pages(bytes.start..bytes.end.min(bytes.start + MAX_PRE_FETCH)) else {
+        return Ok(Plan::GOOD);
+    };
+    Ok(Plan::later(move || {
+        disk.load(&pages).map_err(|error| Sense::UNRECOVERED_READ_ERROR.unless_refused(&error))?;
+        Ok(Vec::new())
+    }))
+}

@@ -1,0 +1,96 @@
+//! Commands about a unit's state: readiness, sense, ejecting, reserving and formatting.
+
+use rmm_device::{Error, Refusal};
+
+use crate::operations::{Command, Planned};
+use crate::{Failure, Lun, Plan, Sense, blocks};
+
+pub(crate) fn test_unit_ready(command: &Command<'_>) -> Planned {
+    if command.request.lun == Lun::Disk {
+        command.disk()?;
+        command.nexus.view.lock().overtaken = None;
+    }
+    Ok(Plan::GOOD)
+}
+
+/// Every transport delivers sense with the status, so this reports only the unit's condition.
+pub(crate) fn request_sense(command: &Command<'_>) -> Planned {
+    let lun = command.request.lun;
+    let sense = command.nexus.take_attention(lun).unwrap_or_else(|| match lun {
+        Lun::Disk => command.nexus.target.device.disk().map_or_else(Sense::from, |_| Sense::NONE),
+        Lun::Processor => Sense::NONE,
+        Lun::Absent => Sense::NO_SUCH_UNIT,
+    });
+    Ok(Plan::data(if command.cdb.flag(1, 0x01) { sense.descriptor_format() } else { sense.fixed_format().into() }))
+}
+
+/// Eject and load are `.DISMOUNT` and `.MOUNT`. There is no motor, so a stop only syncs.
+pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
+    let cdb = command.cdb;
+    let (has_power_condition, no_flush, start) = (cdb.flag(4, 0xF0), cdb.flag(4, 0x04), cdb.flag(4, 0x01));
+    if has_power_condition || !cdb.flag(4, 0x02) {
+        let disk = command.disk()?;
+        return Ok(if start || no_flush { Plan::GOOD } else { Plan::later(move || blocks::sync(&disk)) });
+    }
+    // A lock stops the mechanism in both directions. An operator can still send `.MOUNT`.
+    if !command.nexus.target.shared.lock().removal_locks.is_empty() && command.disk().is_err() && start {
+        return Err(Refusal::RemovalPrevented.into());
+    }
+    let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
+    Ok(Plan::later(move || {
+        match if start { device.mount() } else { device.dismount() } {
+            Ok(()) | Err(Error::Refused(Refusal::AlreadySo)) => {}
+            Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
+        }
+        // The host that did it needs no unit attention, unless an erase came between.
+        let (now, mut view) = (device.epoch(), view.lock());
+        if !now.erased_since(view.epoch) {
+            view.epoch = now;
+        }
+        Ok(Vec::new())
+    }))
+}
+
+pub(crate) fn prevent_allow(command: &Command<'_>) -> Planned {
+    let nexus = command.nexus;
+    let mut shared = nexus.target.shared.lock();
+    match command.cdb.0[4] & 0x03 {
+        0 => shared.removal_locks.remove(&nexus.id),
+        1 if shared.reservation.is_some_and(|holder| holder != nexus.id) => {
+            return Err(Failure::ReservationConflict);
+        }
+        1 => shared.removal_locks.insert(nexus.id, nexus.target.device.prevent_removal()),
+        _ => return Err(Sense::invalid_field(4).into()),
+    };
+    Ok(Plan::GOOD)
+}
+
+pub(crate) fn reserve(command: &Command<'_>) -> Planned {
+    let id = command.nexus.id;
+    let holder = *command.nexus.target.shared.lock().reservation.get_or_insert(id);
+    if holder == id { Ok(Plan::GOOD) } else { Err(Failure::ReservationConflict) }
+}
+
+pub(crate) fn release(command: &Command<'_>) -> Planned {
+    command.nexus.target.shared.lock().reservation.take_if(|holder| *holder == command.nexus.id);
+    Ok(Plan::GOOD)
+}
+
+/// Leaves an empty directory. The only parameter list that we take is a header with no defects.
+pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
+    const IMMEDIATE: u8 = 0x02;
+    const PATTERN_FOLLOWS: u8 = 0x08;
+    command.writable_disk()?;
+    let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
+    let header_length = if command.cdb.flag(1, 0x10) { 4 } else { 0 };
+    Ok(Plan::with_parameters(header_length, move |header| {
+        let immediate = match header {
+            [] => false,
+            [0, flags, 0, 0] if flags & PATTERN_FOLLOWS == 0 => flags & IMMEDIATE != 0,
+            _ => return Err(Sense::INVALID_PARAMETER.into()),
+        };
+        let job = device.format().map_err(|error| Sense::FORMAT_FAILED.unless_refused(&error))?;
+        view.lock().epoch = job.epoch();
+        if immediate || job.wait() { Ok(Vec::new()) } else { Err(Sense::FORMAT_FAILED.into()) }
+    }))
+}

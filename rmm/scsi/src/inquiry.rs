@@ -1,0 +1,94 @@
+//! INQUIRY and REPORT LUNS: who the units are.
+
+use rmm_device::Identity;
+use sha2::{Digest, Sha256};
+
+use crate::operations::{Command, Planned};
+use crate::{Lun, Plan, Sense, write};
+
+const SPC_4: [u8; 2] = [0x04, 0x60];
+const SBC_3: [u8; 2] = [0x04, 0xC0];
+
+pub(crate) fn inquiry(command: &Command<'_>) -> Planned {
+    let (cdb, lun) = (command.cdb, command.request.lun);
+    let device_type = match lun {
+        Lun::Disk => 0x00,
+        Lun::Processor => 0x03,
+        Lun::Absent => 0x7F,
+    };
+    let code = cdb.0[2];
+    let data = match (cdb.flag(1, 0x01), code) {
+        (false, 0) => Some(standard(command, device_type)),
+        (false, _) => None,
+        (true, _) => page(command, code)
+            .map(|body| [&[device_type, code][..], &(body.len() as u16).to_be_bytes(), &body].concat()),
+    };
+    Ok(Plan::data(data.ok_or(Sense::invalid_field(2))?))
+}
+
+fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
+    const LENGTH: usize = 74;
+    const REMOVABLE: u8 = 0x80;
+    const RESPONSE_FORMAT: u8 = 0x02;
+    const COMMAND_QUEUING: u8 = 0x02;
+    let target = &command.nexus.target;
+    let (id, version) = (target.device.identity(), target.settings.version);
+    let is_disk = command.request.lun == Lun::Disk;
+    let removable = if is_disk { REMOVABLE } else { 0 };
+    let mut data = vec![device_type, removable, version, RESPONSE_FORMAT, LENGTH as u8 - 5, 0, 0, COMMAND_QUEUING];
+    let revision = id.firmware.rsplit_once('.').map_or(id.firmware, |(major_minor, _)| major_minor);
+    data.extend(format!("{:8}{:16}{revision:4.4}", id.vendor, id.product).bytes());
+    data.resize(58, 0);
+    if version >= 6 {
+        data.extend(SPC_4);
+        data.extend(if is_disk { SBC_3 } else { [0; 2] });
+    }
+    data.resize(LENGTH, 0);
+    data
+}
+
+/// A vital product data page, less its header.
+fn page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
+    let (id, lun) = (command.nexus.target.device.identity(), command.request.lun);
+    Some(match (code, lun) {
+        (0x00, Lun::Disk) => vec![0x00, 0x80, 0x83, 0xB0, 0xB1],
+        (0x00, Lun::Processor) => vec![0x00, 0x80, 0x83],
+        (0x00, Lun::Absent) => vec![0x00],
+        (0x80, Lun::Disk | Lun::Processor) => unit_serial(id, lun).into_bytes(),
+        (0x83, Lun::Disk | Lun::Processor) => designators(id, lun),
+        // Block limits. Transfers are streamed, so only WRITE SAME has one.
+        (0xB0, Lun::Disk) => {
+            let mut body = vec![0; 60];
+            let limit = command.nexus.target.device.block_size().blocks_in(write::MAX_WRITE_SAME);
+            body[32..40].copy_from_slice(&limit.to_be_bytes());
+            body
+        }
+        // Block device characteristics: a medium that does not rotate.
+        (0xB1, Lun::Disk) => [&[0, 1][..], &[0; 58]].concat(),
+        _ => return None,
+    })
+}
+
+fn unit_serial(id: &Identity, lun: Lun) -> String {
+    format!("{}{}", id.serial, if lun == Lun::Processor { "-CTL" } else { "" })
+}
+
+/// A locally assigned NAA name, and the T10 vendor identification that it is a digest of.
+fn designators(id: &Identity, lun: Lun) -> Vec<u8> {
+    let name = format!("{:8}{:16}{}", id.vendor, id.product, unit_serial(id, lun));
+    let mut naa = Sha256::digest(&name)[..8].to_vec();
+    naa[0] = 0x30 | naa[0] & 0x0F;
+    [&[0x01, 0x03, 0, 8][..], &naa, &[0x02, 0x01, 0, name.len() as u8], name.as_bytes()].concat()
+}
+
+pub(crate) fn report_luns(command: &Command<'_>) -> Planned {
+    let numbers: &[u8] = match command.cdb.0[2] {
+        0x00 | 0x02 => &[0, 1],
+        // Well-known units only, of which we have none.
+        0x01 => &[],
+        _ => return Err(Sense::invalid_field(2).into()),
+    };
+    let mut data = vec![0, 0, 0, 8 * numbers.len() as u8, 0, 0, 0, 0];
+    data.extend(numbers.iter().flat_map(|&number| [0, number, 0, 0, 0, 0, 0, 0]));
+    Ok(Plan::data(data))
+}

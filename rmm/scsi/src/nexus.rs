@@ -1,0 +1,209 @@
+//! The target, one host's view of it, and the checks that come before every command.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use rmm_device::{Device, Epoch, RemovalLock};
+use rmm_media::Lba;
+
+use crate::cdb::Cdb;
+use crate::operations::{self, Command, Precedence};
+use crate::processor::Processor;
+use crate::{Failure, Plan, Sense};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lun {
+    Disk,
+    Processor,
+    Absent,
+}
+
+impl Lun {
+    /// 32 and 33 are aliases (10.4.3.1).
+    pub fn from_number(number: u16) -> Self {
+        match number {
+            0 | 32 => Self::Disk,
+            1 | 33 => Self::Processor,
+            _ => Self::Absent,
+        }
+    }
+
+    /// From the eight bytes of SAM, in peripheral or flat addressing.
+    pub fn from_field(field: [u8; 8]) -> Self {
+        match field {
+            [0x00 | 0x40, number, 0, 0, 0, 0, 0, 0] => Self::from_number(number.into()),
+            _ => Self::Absent,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// The VERSION byte of INQUIRY. 10.4.1.2 allows 0.
+    pub version: u8,
+    /// Logs every CDB.
+    pub trace: bool,
+    pub commands: rmm_command::Settings,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { version: 0x06, trace: false, commands: rmm_command::Settings::default() }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    pub lun: Lun,
+    pub cdb: [u8; 16],
+    /// The sizes of the host's buffers, which may disagree with the CDB.
+    pub data_in: u64,
+    pub data_out: u64,
+    pub arrived: Instant,
+}
+
+/// What all hosts share, over every transport.
+pub struct Target {
+    pub(crate) device: Arc<Device>,
+    pub(crate) settings: Settings,
+    next_nexus: AtomicU64,
+    pub(crate) shared: Mutex<Shared>,
+}
+
+#[derive(Default)]
+pub(crate) struct Shared {
+    /// The nexus that has reserved the disk.
+    pub reservation: Option<u64>,
+    pub removal_locks: HashMap<u64, RemovalLock>,
+    /// By nexus, what the disk and the processor have to tell it.
+    attentions: HashMap<u64, [Option<Sense>; 2]>,
+}
+
+impl Target {
+    pub fn new(device: Arc<Device>, settings: Settings) -> Arc<Self> {
+        Arc::new(Self { device, settings, next_nexus: AtomicU64::new(0), shared: Mutex::default() })
+    }
+
+    pub fn device(&self) -> &Arc<Device> {
+        &self.device
+    }
+
+    pub fn connect(self: &Arc<Self>) -> Nexus {
+        let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
+        // The processor keeps nothing from one nexus to the next, so it has no loss to report.
+        self.shared.lock().attentions.insert(id, [Some(Sense::POWER_ON_OR_RESET), None]);
+        let view = View { epoch: self.device.epoch(), next_block: None, overtaken: None };
+        let processor = Processor::new(self.device.clone(), self.settings.commands);
+        Nexus { id, target: self.clone(), view: Arc::new(Mutex::new(view)), processor: Arc::new(Mutex::new(processor)) }
+    }
+
+    /// A logical unit reset. The transport has aborted the unit's commands.
+    pub fn reset_unit(&self, lun: Lun) {
+        self.reset(lun, Sense::UNIT_RESET);
+    }
+
+    /// A target reset.
+    pub fn reset_all(&self) {
+        self.reset(Lun::Disk, Sense::POWER_ON_OR_RESET);
+        self.reset(Lun::Processor, Sense::POWER_ON_OR_RESET);
+    }
+
+    fn reset(&self, lun: Lun, attention: Sense) {
+        let mut shared = self.shared.lock();
+        if lun == Lun::Disk {
+            shared.reservation = None;
+            shared.removal_locks.clear();
+        }
+        for pending in shared.attentions.values_mut().filter_map(|units| units.get_mut(lun as usize)) {
+            pending.get_or_insert(attention);
+        }
+    }
+}
+
+/// What one host knows of the media.
+pub(crate) struct View {
+    pub epoch: Epoch,
+    /// The block after its last read.
+    pub next_block: Option<Lba>,
+    /// Where it would go on with a download that an erase has overtaken.
+    pub overtaken: Option<Lba>,
+}
+
+/// One host's session with the target. Dropping it ends its reservation and its removal lock.
+pub struct Nexus {
+    pub(crate) id: u64,
+    pub(crate) target: Arc<Target>,
+    pub(crate) view: Arc<Mutex<View>>,
+    pub(crate) processor: Arc<Mutex<Processor>>,
+}
+
+impl Nexus {
+    pub fn target(&self) -> &Arc<Target> {
+        &self.target
+    }
+
+    /// Decides what a command needs. A unit's commands are planned one after the other has ended,
+    /// in the order of their arrival. Never waits.
+    pub fn plan(&self, request: &Request) -> Plan {
+        let plan = self.check_and_plan(request).unwrap_or_else(|failure| Plan::Done(Err(failure)));
+        if self.target.settings.trace {
+            let cdb = hex::encode(&request.cdb[..Cdb(&request.cdb).length()]);
+            match &plan {
+                Plan::Done(Err(failure)) => {
+                    tracing::info!("CDB {cdb} for {:?}: {failure:02X?}", request.lun)
+                }
+                _ => tracing::info!("CDB {cdb} for {:?}", request.lun),
+            }
+        }
+        plan
+    }
+
+    fn check_and_plan(&self, request: &Request) -> Result<Plan, Failure> {
+        let cdb = Cdb(&request.cdb);
+        let operation = operations::find(request.lun, cdb);
+        let precedence = operation.map_or(Precedence::Normal, |operation| operation.precedence);
+        if precedence != Precedence::Always {
+            if request.lun == Lun::Absent {
+                return Err(Sense::NO_SUCH_UNIT.into());
+            }
+            if let Some(attention) = self.take_attention(request.lun) {
+                return Err(attention.into());
+            }
+        }
+        let operation = operation?;
+        let is_reserved = || self.target.shared.lock().reservation.is_some_and(|holder| holder != self.id);
+        if request.lun == Lun::Disk && precedence == Precedence::Normal && is_reserved() {
+            return Err(Failure::ReservationConflict);
+        }
+        operation.run(&Command { nexus: self, request, cdb })
+    }
+
+    pub(crate) fn take_attention(&self, lun: Lun) -> Option<Sense> {
+        let reset = self.target.shared.lock().attentions.get_mut(&self.id)?.get_mut(lun as usize)?.take();
+        if lun == Lun::Processor {
+            // A reset drops the pending reply. Nothing else holds this lock between commands.
+            return reset.inspect(|_| self.processor.lock().reset());
+        }
+        // A change is reported once the media is there again.
+        let now = self.target.device.disk().map(|disk| disk.epoch());
+        let mut view = self.view.lock();
+        let Some(now) = now.ok().filter(|&now| now != view.epoch) else { return reset };
+        if now.erased_since(view.epoch) {
+            view.overtaken = view.next_block.take();
+        }
+        view.epoch = now;
+        reset.or(Some(Sense::MEDIUM_CHANGED))
+    }
+}
+
+impl Drop for Nexus {
+    fn drop(&mut self) {
+        let mut shared = self.target.shared.lock();
+        shared.reservation.take_if(|holder| *holder == self.id);
+        shared.removal_locks.remove(&self.id);
+        shared.attentions.remove(&self.id);
+    }
+}

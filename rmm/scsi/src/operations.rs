@@ -1,0 +1,204 @@
+//! The table of commands. Dispatch, the checks that all commands share, and REPORT SUPPORTED
+//! OPERATION CODES all read it.
+
+use std::ops::Range;
+
+use rmm_device::{Disk, Refusal};
+
+use crate::cdb::Cdb;
+use crate::{Failure, Lun, Nexus, Plan, Request, Sense, blocks, control, inquiry, mode, processor, read, write};
+
+pub(crate) type Planned = Result<Plan, Failure>;
+
+/// What a handler is given.
+pub(crate) struct Command<'a> {
+    pub nexus: &'a Nexus,
+    pub request: &'a Request,
+    pub cdb: Cdb<'a>,
+}
+
+impl Command<'_> {
+    /// The media, as this host was last told of it.
+    pub fn disk(&self) -> Result<Disk, Refusal> {
+        let disk = self.nexus.target.device.disk()?;
+        if disk.epoch() == self.nexus.view.lock().epoch { Ok(disk) } else { Err(Refusal::Changed) }
+    }
+
+    pub fn writable_disk(&self) -> Result<Disk, Refusal> {
+        let disk = self.disk()?;
+        disk.may_write().map(|()| disk)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Precedence {
+    Normal,
+    /// Runs while another host holds the reservation.
+    DespiteReservation,
+    /// Runs also on an absent unit, and leaves a unit attention pending.
+    Always,
+}
+
+pub(crate) struct Operation {
+    /// The CDB usage data of SPC-4: the operation code, then the bits that we take in each byte.
+    usage: &'static [u8],
+    service_action: Option<u8>,
+    pub precedence: Precedence,
+    allocation_length: Option<Range<usize>>,
+    handler: fn(&Command<'_>) -> Planned,
+}
+
+const fn op(usage: &'static [u8], handler: fn(&Command<'_>) -> Planned) -> Operation {
+    Operation { usage, service_action: None, precedence: Precedence::Normal, allocation_length: None, handler }
+}
+
+impl Operation {
+    const fn action(self, action: u8) -> Self {
+        Self { service_action: Some(action), ..self }
+    }
+
+    const fn runs(self, precedence: Precedence) -> Self {
+        Self { precedence, ..self }
+    }
+
+    const fn allocation(self, bytes: Range<usize>) -> Self {
+        Self { allocation_length: Some(bytes), ..self }
+    }
+
+    pub fn run(&self, command: &Command<'_>) -> Planned {
+        let cdb = command.cdb;
+        // Byte 1 holds the flags that change a command's meaning, RelAdr among them (table 10-5).
+        // In short CDBs, SCSI-2 hosts put the LUN there.
+        let lun_bits = if self.usage.len() == 6 && self.usage[0] != 0x04 { 0xE0 } else { 0 };
+        if cdb.flag(1, !(self.usage[1] | lun_bits)) {
+            return Err(Sense::invalid_field(1).into());
+        }
+        // NACA and the obsolete flags of linked commands.
+        if cdb.flag(self.usage.len() - 1, 0x07) {
+            return Err(Sense::invalid_field(self.usage.len() - 1).into());
+        }
+        let mut plan = (self.handler)(command)?;
+        if let (Plan::Done(Ok(data)), Some(field)) = (&mut plan, self.allocation_length.clone()) {
+            data.truncate(cdb.number(field) as usize);
+        }
+        Ok(plan)
+    }
+}
+
+use Precedence::{Always, DespiteReservation};
+
+#[rustfmt::skip]
+static EVERY_UNIT: &[Operation] = &[
+    op(b"\x00\x00\x00\x00\x00\x00", control::test_unit_ready),
+    op(b"\x03\x01\x00\x00\xFF\x00", control::request_sense).runs(Always).allocation(4..5),
+    op(b"\x12\x01\xFF\xFF\xFF\x00", inquiry::inquiry).runs(Always).allocation(3..5),
+    op(b"\xA0\x00\xFF\x00\x00\x00\xFF\xFF\xFF\xFF\x00\x00", inquiry::report_luns).runs(Always).allocation(6..10),
+    op(b"\xA3\x0C\x87\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", report_supported).action(0x0C).allocation(6..10),
+];
+
+#[rustfmt::skip]
+static PROCESSOR: &[Operation] = &[
+    op(b"\x08\x00\xFF\xFF\xFF\x00", processor::receive),
+    op(b"\x0A\x00\xFF\xFF\xFF\x00", processor::send),
+];
+
+#[rustfmt::skip]
+static DISK: &[Operation] = &[
+    op(b"\x04\x18\x00\xFF\xFF\x00", control::format_unit),
+    op(b"\x08\x1F\xFF\xFF\xFF\x00", read::read),
+    op(b"\x0A\x1F\xFF\xFF\xFF\x00", write::write),
+    op(b"\x16\x00\x00\x00\x00\x00", control::reserve),
+    op(b"\x17\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
+    op(b"\x1A\x08\xFF\xFF\xFF\x00", mode::sense).allocation(4..5),
+    op(b"\x1B\x01\x00\x0F\xF7\x00", control::start_stop_unit),
+    op(b"\x1E\x00\x00\x00\x03\x00", control::prevent_allow).runs(DespiteReservation),
+    op(b"\x25\x00\xFF\xFF\xFF\xFF\x00\x00\x01\x00", blocks::read_capacity_10).runs(DespiteReservation),
+    op(b"\x28\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", read::read),
+    op(b"\x2A\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write),
+    op(b"\x2E\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_and_verify),
+    op(b"\x2F\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::verify),
+    op(b"\x34\x02\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::pre_fetch),
+    op(b"\x35\x06\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::synchronize_cache),
+    op(b"\x41\x00\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_same),
+    op(b"\x56\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::reserve),
+    op(b"\x57\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
+    op(b"\x5A\x18\xFF\xFF\x00\x00\x00\xFF\xFF\x00", mode::sense).allocation(7..9),
+    op(b"\x88\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read),
+    op(b"\x8A\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write),
+    op(b"\x8E\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
+    op(b"\x8F\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
+    op(b"\x90\x02\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::pre_fetch),
+    op(b"\x91\x06\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::synchronize_cache),
+    op(b"\x93\x00\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_same),
+    op(b"\x9E\x10\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x01\x00", blocks::read_capacity_16)
+        .action(0x10).runs(DespiteReservation).allocation(10..14),
+    op(b"\xA8\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read),
+    op(b"\xAA\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write),
+    op(b"\xAE\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
+    op(b"\xAF\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
+];
+
+fn of_unit(lun: Lun) -> impl Iterator<Item = &'static Operation> {
+    let own = match lun {
+        Lun::Disk => DISK,
+        Lun::Processor => PROCESSOR,
+        Lun::Absent => &[],
+    };
+    own.iter().chain(EVERY_UNIT)
+}
+
+pub(crate) fn find(lun: Lun, cdb: Cdb<'_>) -> Result<&'static Operation, Sense> {
+    let mut error = Sense::INVALID_OPERATION;
+    for operation in of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[0]) {
+        if operation.service_action.is_none_or(|action| action == cdb.0[1] & 0x1F) {
+            return Ok(operation);
+        }
+        error = Sense::invalid_field(1);
+    }
+    Err(error)
+}
+
+/// REPORT SUPPORTED OPERATION CODES.
+fn report_supported(command: &Command<'_>) -> Planned {
+    let (cdb, lun) = (command.cdb, command.request.lun);
+    let with_timeouts = cdb.flag(2, 0x80);
+    // We recommend no timeouts: they are the medium's.
+    let timeouts: &[u8] = if with_timeouts { &[0, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0] } else { &[] };
+    let option = cdb.0[2] & 0x07;
+    if option == 0 {
+        let mut list = Vec::new();
+        for Operation { usage, service_action, .. } in of_unit(lun) {
+            let flags = u8::from(with_timeouts) << 1 | u8::from(service_action.is_some());
+            list.extend([usage[0], 0, 0, service_action.unwrap_or(0), 0, flags, 0, usage.len() as u8]);
+            list.extend(timeouts);
+        }
+        return Ok(Plan::data([&(list.len() as u32).to_be_bytes(), &list[..]].concat()));
+    }
+    let mut matching = of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[3]).peekable();
+    let has_actions = matching.peek().map(|operation| operation.service_action.is_some());
+    if matches!((option, has_actions), (1, Some(true)) | (2, Some(false)) | (4.., _)) {
+        return Err(Sense::invalid_field(2).into());
+    }
+    let action = cdb.number(4..6);
+    Ok(Plan::data(
+        match matching.find(|operation| operation.service_action.is_none_or(|own| action == u64::from(own))) {
+            Some(Operation { usage, .. }) => {
+                [&[0, u8::from(with_timeouts) << 7 | 0x03, 0, usage.len() as u8], *usage, timeouts].concat()
+            }
+            None => vec![0, 0x01, 0, 0],
+        },
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_usage_map_has_the_length_of_its_group() {
+        for operation in DISK.iter().chain(PROCESSOR).chain(EVERY_UNIT) {
+            let cdb = [operation.usage[0]; 16];
+            assert_eq!(operation.usage.len(), Cdb(&cdb).length(), "{:#04x}", cdb[0]);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! What the core asks of a transport.
+
+use rmm_device::Refusal;
+
+use crate::{Read, Sense};
+
+/// Data-out goes to [`Work::take`] in pieces of this size, and a shorter last one. It is a
+/// multiple of every block size, so an abort never leaves half a block written.
+pub const WRITE_CHUNK: usize = 1 << 20;
+
+/// A status other than GOOD.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    CheckCondition(Sense),
+    ReservationConflict,
+}
+
+impl Failure {
+    pub fn status(self) -> u8 {
+        match self {
+            Self::CheckCondition(_) => 0x02,
+            Self::ReservationConflict => 0x18,
+        }
+    }
+}
+
+impl From<Sense> for Failure {
+    fn from(sense: Sense) -> Self {
+        Self::CheckCondition(sense)
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Sense::from(refusal).into()
+    }
+}
+
+/// GOOD with the command's data-in, or another status.
+pub type Outcome = Result<Vec<u8>, Failure>;
+
+pub enum Plan {
+    Done(Outcome),
+    /// Send these blocks, then GOOD.
+    Read(Read),
+    /// Run this where it may wait for a disk.
+    Work(Box<dyn Work>),
+}
+
+pub trait Work: Send + Sync {
+    /// The data-out that the CDB asks for. The transport delivers what the host has of it.
+    fn wanted(&self) -> u64 {
+        0
+    }
+
+    fn take(&mut self, _data: &[u8]) -> Result<(), Failure> {
+        Ok(())
+    }
+
+    /// Called after the last data, until it gives an outcome. An abort falls between two steps.
+    fn step(&mut self) -> Option<Outcome>;
+}
+
+impl Plan {
+    pub(crate) const GOOD: Self = Self::Done(Ok(Vec::new()));
+
+    pub(crate) fn data(data: Vec<u8>) -> Self {
+        Self::Done(Ok(data))
+    }
+
+    pub(crate) fn later(work: impl FnOnce() -> Outcome + Send + Sync + 'static) -> Self {
+        Self::with_parameters(0, |_| work())
+    }
+
+    /// Gathers a short data-out of `wanted` bytes for `work`.
+    pub(crate) fn with_parameters(wanted: u64, work: impl FnOnce(&[u8]) -> Outcome + Send + Sync + 'static) -> Self {
+        Self::Work(Box::new(Once { wanted, data: Vec::new(), work: Some(work) }))
+    }
+}
+
+struct Once<F> {
+    wanted: u64,
+    data: Vec<u8>,
+    work: Option<F>,
+}
+
+impl<F: FnOnce(&[u8]) -> Outcome + Send + Sync> Work for Once<F> {
+    fn wanted(&self) -> u64 {
+        self.wanted
+    }
+
+    fn take(&mut self, data: &[u8]) -> Result<(), Failure> {
+        self.data.extend(data);
+        Ok(())
+    }
+
+    fn step(&mut self) -> Option<Outcome> {
+        Some(match self.work.take() {
+            Some(work) if self.data.len() as u64 == self.wanted => work(&self.data),
+            _ => Err(Sense::PARAMETER_LIST_LENGTH.into()),
+        })
+    }
+}

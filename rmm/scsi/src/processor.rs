@@ -1,0 +1,98 @@
+//! The processor device: dot commands by SEND, and their replies by RECEIVE (10.9.4.1).
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use rmm_command::{Interpreter, Reply, Settings};
+use rmm_device::Device;
+
+use crate::operations::{Command, Planned};
+use crate::{Failure, Outcome, Plan, Sense, Work};
+
+/// A longer reply takes more RECEIVE commands, which the host must be ready for anyway.
+const MAX_RECEIVE: u64 = 1 << 20;
+const MAX_COMMANDS_PER_SEND: usize = 64;
+
+/// One host's dialogue.
+pub(crate) struct Processor {
+    device: Arc<Device>,
+    settings: Settings,
+    interpreter: Interpreter,
+    replies: VecDeque<Reply>,
+}
+
+impl Processor {
+    pub fn new(device: Arc<Device>, settings: Settings) -> Self {
+        Self { interpreter: Interpreter::new(device.clone(), settings), device, settings, replies: VecDeque::new() }
+    }
+
+    pub fn reset(&mut self) {
+        *self = Self::new(self.device.clone(), self.settings);
+    }
+
+    fn feed(&mut self, mut input: &[u8], arrived: Instant) -> Result<(), Failure> {
+        while let Some(reply) = self.interpreter.next_reply(&mut input, arrived) {
+            self.replies.push_back(reply);
+            if self.replies.len() > MAX_COMMANDS_PER_SEND {
+                return Err(Sense::PARAMETER_LIST_LENGTH.into());
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Send {
+    processor: Arc<Mutex<Processor>>,
+    wanted: u64,
+    arrived: Instant,
+    has_data: bool,
+}
+
+impl Work for Send {
+    fn wanted(&self) -> u64 {
+        self.wanted
+    }
+
+    fn take(&mut self, data: &[u8]) -> Result<(), Failure> {
+        let mut processor = self.processor.lock();
+        // Setting the time is two SENDs and one RECEIVE (10.9.8 of the 2009 edition), so a reply
+        // that the host has not fetched gives way.
+        if !std::mem::replace(&mut self.has_data, true) {
+            processor.replies.clear();
+        }
+        processor.feed(data, self.arrived)
+    }
+
+    fn step(&mut self) -> Option<Outcome> {
+        let mut processor = self.processor.lock();
+        let ending: &[u8] = if processor.interpreter.lacks_only_line_ending() { b"\r\n" } else { b"" };
+        Some(processor.feed(ending, self.arrived).map(|()| Vec::new()))
+    }
+}
+
+pub(crate) fn send(command: &Command<'_>) -> Planned {
+    let wanted = command.cdb.number(2..5);
+    // The front half of a command may be another command.
+    if command.request.data_out < wanted {
+        return Err(Sense::invalid_field(2).into());
+    }
+    let (processor, arrived) = (command.nexus.processor.clone(), command.request.arrived);
+    Ok(Plan::Work(Box::new(Send { processor, wanted, arrived, has_data: false })))
+}
+
+/// With no reply pending this gives GOOD and no data.
+pub(crate) fn receive(command: &Command<'_>) -> Planned {
+    let limit = command.cdb.number(2..5).min(command.request.data_in).min(MAX_RECEIVE) as usize;
+    let processor = command.nexus.processor.clone();
+    Ok(Plan::later(move || {
+        let (mut processor, mut data) = (processor.lock(), Vec::new());
+        while let Some(reply) = processor.replies.front_mut()
+            && reply.fill(&mut data, limit).map_err(|_| Sense::INTERNAL_FAILURE)?
+        {
+            processor.replies.pop_front();
+        }
+        Ok(data)
+    }))
+}

@@ -1,0 +1,146 @@
+//! READ. A transfer of any length goes out in pieces, by `sendfile` where that is safe.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use rmm_device::{Borrower, Disk, Error, Loan};
+use rmm_media::{Lba, Pages, chunks};
+
+use crate::operations::{Command, Planned};
+use crate::{Failure, Plan, Sense, blocks};
+
+/// Below this, one `send` for many gathered replies beats a `sendfile` for each.
+const MIN_LENT: u64 = 64 << 10;
+const MAX_LENT: u64 = 1 << 20;
+const MAX_COPIED: u64 = 256 << 10;
+
+pub enum Piece {
+    Copied(Vec<u8>),
+    /// The transport keeps the loan until it knows that the host has the data.
+    Lent(Pages, Loan),
+}
+
+impl Piece {
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Copied(data) => data.len() as u64,
+            Self::Lent(pages, _) => pages.range().end - pages.range().start,
+        }
+    }
+}
+
+pub struct Read {
+    disk: Disk,
+    /// What is left to send, of what fits the host's buffer.
+    rest: Range<u64>,
+    wanted: u64,
+    must_sync: bool,
+}
+
+pub(crate) fn read(command: &Command<'_>) -> Planned {
+    let disk = command.disk()?;
+    let bytes = command.cdb.extent(&disk)?;
+    let (first, count) = command.cdb.blocks();
+    {
+        // Many hosts retry after a unit attention without a word. One that was in the middle of a
+        // download would then join erased blocks to the old ones, so that read keeps failing
+        // until the host looks at the unit or its directory again.
+        let mut view = command.nexus.view.lock();
+        if view.overtaken == Some(first) {
+            return Err(Sense::MEDIUM_CHANGED.into());
+        }
+        let is_directory = first.0 + count <= 2;
+        view.overtaken.take_if(|_| first <= Lba(1));
+        view.next_block = (!is_directory).then_some(Lba(first.0 + count));
+    }
+    let wanted = bytes.end - bytes.start;
+    let rest = bytes.start..bytes.start + wanted.min(command.request.data_in);
+    Ok(Plan::Read(Read { disk, rest, wanted, must_sync: command.cdb.forces_unit_access() }))
+}
+
+impl Read {
+    /// The bytes that the CDB asks for.
+    pub fn wanted(&self) -> u64 {
+        self.wanted
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    pub fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
+    /// The next piece, if it needs no disk. Pages are lent only to a `borrower`. Never waits.
+    pub fn next_cached(&mut self, borrower: Option<&Arc<Borrower>>) -> Option<Piece> {
+        if self.must_sync {
+            return None;
+        }
+        let piece = match (borrower, self.pages()) {
+            (Some(borrower), Some(pages)) if pages.are_cached() => self.lend(pages, borrower)?,
+            (Some(_), Some(_)) => return None,
+            _ => {
+                let mut data = self.buffer();
+                self.disk.read_cached(&mut data, self.rest.start).then_some(Piece::Copied(data))?
+            }
+        };
+        self.rest.start += piece.size();
+        Some(piece)
+    }
+
+    /// The next piece, from the disk if need be.
+    pub fn next(&mut self, borrower: Option<&Arc<Borrower>>) -> Result<Piece, Failure> {
+        if std::mem::take(&mut self.must_sync) {
+            blocks::sync(&self.disk)?;
+        }
+        let lent = borrower.zip(self.pages()).and_then(|(borrower, pages)| {
+            self.disk.load(&pages).ok()?;
+            self.lend(pages, borrower)
+        });
+        let piece = match lent {
+            Some(piece) => piece,
+            None => {
+                let mut data = self.buffer();
+                read_or_locate(&self.disk, Disk::read, &mut data, self.rest.start)?;
+                Piece::Copied(data)
+            }
+        };
+        self.rest.start += piece.size();
+        Ok(piece)
+    }
+
+    fn front(&self, limit: u64) -> Range<u64> {
+        self.rest.start..self.rest.end.min(self.rest.start + limit)
+    }
+
+    fn pages(&self) -> Option<Pages> {
+        (self.rest.end - self.rest.start >= MIN_LENT).then(|| self.disk.pages(self.front(MAX_LENT)))?
+    }
+
+    fn lend(&self, pages: Pages, borrower: &Arc<Borrower>) -> Option<Piece> {
+        self.disk.lend(self.front(MAX_LENT), borrower).map(|loan| Piece::Lent(pages, loan))
+    }
+
+    fn buffer(&self) -> Vec<u8> {
+        vec![0; (self.front(MAX_COPIED).end - self.rest.start) as usize]
+    }
+}
+
+/// Reads with `read`. If that fails, the sense names the first block that does.
+pub(crate) fn read_or_locate(
+    disk: &Disk,
+    read: fn(&Disk, &mut [u8], u64) -> Result<(), Error>,
+    buf: &mut [u8],
+    offset: u64,
+) -> Result<(), Sense> {
+    if read(disk, buf, offset).is_ok() {
+        return Ok(());
+    }
+    let size = disk.block_size();
+    chunks(0..buf.len() as u64, size.bytes()).try_for_each(|part| {
+        let at = offset + part.start;
+        read(disk, &mut buf[part.start as usize..part.end as usize], at)
+            .map_err(|error| Sense::UNRECOVERED_READ_ERROR.at(size.block_at(at).0).unless_refused(&error))
+    })
+}

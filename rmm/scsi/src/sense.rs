@@ -1,0 +1,103 @@
+//! Sense data (SPC-4, 4.5).
+
+use rmm_device::{Error, Progress, Refusal};
+
+const NOT_READY: u8 = 0x02;
+const MEDIUM_ERROR: u8 = 0x03;
+const ILLEGAL_REQUEST: u8 = 0x05;
+const UNIT_ATTENTION: u8 = 0x06;
+const DATA_PROTECT: u8 = 0x07;
+const ABORTED_COMMAND: u8 = 0x0B;
+const MISCOMPARE: u8 = 0x0E;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sense {
+    key: u8,
+    /// The additional sense code and its qualifier.
+    code: [u8; 2],
+    information: Option<u64>,
+    specific: Option<[u8; 3]>,
+}
+
+impl Sense {
+    pub(crate) const NONE: Self = Self::new(0x00, 0x00, 0x00);
+    pub(crate) const UNRECOVERED_READ_ERROR: Self = Self::new(MEDIUM_ERROR, 0x11, 0x00);
+    pub(crate) const WRITE_ERROR: Self = Self::new(MEDIUM_ERROR, 0x0C, 0x00);
+    pub(crate) const FORMAT_FAILED: Self = Self::new(MEDIUM_ERROR, 0x31, 0x01);
+    pub(crate) const PARAMETER_LIST_LENGTH: Self = Self::new(ILLEGAL_REQUEST, 0x1A, 0x00);
+    pub(crate) const INVALID_OPERATION: Self = Self::new(ILLEGAL_REQUEST, 0x20, 0x00);
+    pub(crate) const OUT_OF_RANGE: Self = Self::new(ILLEGAL_REQUEST, 0x21, 0x00);
+    pub(crate) const NO_SUCH_UNIT: Self = Self::new(ILLEGAL_REQUEST, 0x25, 0x00);
+    pub(crate) const INVALID_PARAMETER: Self = Self::new(ILLEGAL_REQUEST, 0x26, 0x00);
+    pub(crate) const COMMAND_SEQUENCE: Self = Self::new(ILLEGAL_REQUEST, 0x2C, 0x00);
+    pub(crate) const SAVING_NOT_SUPPORTED: Self = Self::new(ILLEGAL_REQUEST, 0x39, 0x00);
+    pub(crate) const MEDIUM_CHANGED: Self = Self::new(UNIT_ATTENTION, 0x28, 0x00);
+    pub(crate) const POWER_ON_OR_RESET: Self = Self::new(UNIT_ATTENTION, 0x29, 0x00);
+    pub(crate) const UNIT_RESET: Self = Self::new(UNIT_ATTENTION, 0x29, 0x03);
+    pub(crate) const MISCOMPARE: Self = Self::new(MISCOMPARE, 0x1D, 0x00);
+    pub(crate) const INTERNAL_FAILURE: Self = Self::new(0x04, 0x44, 0x00);
+
+    const fn new(key: u8, code: u8, qualifier: u8) -> Self {
+        Self { key, code: [code, qualifier], information: None, specific: None }
+    }
+
+    /// For a command that its transport could not deliver whole.
+    pub const fn aborted(code: u8, qualifier: u8) -> Self {
+        Self::new(ABORTED_COMMAND, code, qualifier)
+    }
+
+    /// INVALID FIELD IN CDB, with a pointer to the byte.
+    pub(crate) fn invalid_field(byte: usize) -> Self {
+        Self { specific: Some([0xC0, 0, byte as u8]), ..Self::new(ILLEGAL_REQUEST, 0x24, 0x00) }
+    }
+
+    pub(crate) fn at(self, information: u64) -> Self {
+        Self { information: Some(information), ..self }
+    }
+
+    fn in_progress(qualifier: u8, progress: Progress) -> Self {
+        let [high, low] = progress.0.to_be_bytes();
+        Self { specific: Some([0x80, high, low]), ..Self::new(NOT_READY, 0x04, qualifier) }
+    }
+
+    /// The sense for `error`, which is `self` unless the module refused.
+    pub(crate) fn unless_refused(self, error: &Error) -> Self {
+        if let Error::Refused(refusal) = error { (*refusal).into() } else { self }
+    }
+
+    pub fn fixed_format(&self) -> [u8; 18] {
+        let mut data = [0; 18];
+        (data[0], data[2], data[7]) = (0x70, self.key, 10);
+        if let Some(information) = self.information.and_then(|value| u32::try_from(value).ok()) {
+            data[0] |= 0x80;
+            data[3..7].copy_from_slice(&information.to_be_bytes());
+        }
+        data[12..14].copy_from_slice(&self.code);
+        data[15..].copy_from_slice(&self.specific.unwrap_or_default());
+        data
+    }
+
+    pub(crate) fn descriptor_format(&self) -> Vec<u8> {
+        let mut data = vec![0x72, self.key, self.code[0], self.code[1], 0, 0, 0, 0];
+        if let Some([first, second, third]) = self.specific {
+            data.extend([0x02, 6, 0, 0, first, second, third, 0]);
+            data[7] = 8;
+        }
+        data
+    }
+}
+
+impl From<Refusal> for Sense {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::NoMedia => Self::new(NOT_READY, 0x3A, 0x00),
+            Refusal::Erasing(progress) => Self::in_progress(0x04, progress),
+            Refusal::ReadOnly => Self::new(DATA_PROTECT, 0x27, 0x00),
+            // Not a unit attention, which hosts answer by silently trying again.
+            Refusal::Changed => Self::aborted(0x28, 0x00),
+            Refusal::Busy => Self::new(NOT_READY, 0x04, 0x07),
+            Refusal::RemovalPrevented => Self::new(ILLEGAL_REQUEST, 0x53, 0x02),
+            Refusal::AlreadySo | Refusal::NoClock => Self::COMMAND_SEQUENCE,
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! WRITE, VERIFY and their relatives.
+
+use std::ops::Range;
+
+use rmm_device::Disk;
+
+use crate::operations::{Command, Planned};
+use crate::read::read_or_locate;
+use crate::{Failure, Outcome, Plan, Sense, WRITE_CHUNK, Work, blocks};
+
+/// Keeps one command within hosts' timeouts on a slow medium.
+pub(crate) const MAX_WRITE_SAME: u64 = 256 << 20;
+const BYTE_CHECK: u8 = 0x02;
+
+/// A pass over an extent, from its start to its end.
+struct Pass {
+    disk: Disk,
+    start: u64,
+    rest: Range<u64>,
+}
+
+impl Pass {
+    fn new(disk: Disk, bytes: Range<u64>) -> Self {
+        Self { disk, start: bytes.start, rest: bytes }
+    }
+
+    /// Moves on by `count` bytes or to the end, and returns the offset and length passed over.
+    fn advance(&mut self, count: usize) -> (u64, usize) {
+        let (offset, count) = (self.rest.start, (count as u64).min(self.rest.end - self.rest.start));
+        self.rest.start += count;
+        (offset, count as usize)
+    }
+
+    fn write(&self, data: &[u8], offset: u64) -> Result<(), Sense> {
+        let block = self.disk.block_size().block_at(offset);
+        self.disk.write(data, offset).map_err(|error| Sense::WRITE_ERROR.at(block.0).unless_refused(&error))
+    }
+
+    fn read_back(&self, offset: u64, count: usize) -> Result<Vec<u8>, Sense> {
+        let mut stored = vec![0; count];
+        read_or_locate(&self.disk, Disk::read_uncached, &mut stored, offset).map(|()| stored)
+    }
+
+    fn compare(&self, data: &[u8], offset: u64) -> Result<(), Sense> {
+        match self.read_back(offset, data.len())?.iter().zip(data).position(|(stored, sent)| stored != sent) {
+            Some(at) => Err(Sense::MISCOMPARE.at(offset - self.start + at as u64)),
+            None => Ok(()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Action {
+    Write,
+    WriteThrough,
+    WriteAndCompare,
+    Compare,
+}
+
+/// A command whose data-out are blocks.
+struct Transfer {
+    pass: Pass,
+    wanted: u64,
+    action: Action,
+}
+
+fn transfer(command: &Command<'_>, disk: Disk, action: Action) -> Planned {
+    let (bytes, size) = (command.cdb.extent(&disk)?, disk.block_size());
+    let wanted = bytes.end - bytes.start;
+    // Of a buffer that is too short, only whole blocks count.
+    let offered = size.blocks_in(command.request.data_out) * size.bytes();
+    let pass = Pass::new(disk, bytes.start..bytes.start + wanted.min(offered));
+    Ok(Plan::Work(Box::new(Transfer { pass, wanted, action })))
+}
+
+impl Work for Transfer {
+    fn wanted(&self) -> u64 {
+        self.wanted
+    }
+
+    fn take(&mut self, data: &[u8]) -> Result<(), Failure> {
+        let (offset, count) = self.pass.advance(data.len());
+        if self.action != Action::Compare {
+            self.pass.write(&data[..count], offset)?;
+        }
+        if self.action == Action::WriteAndCompare {
+            blocks::sync(&self.pass.disk)?;
+        }
+        if matches!(self.action, Action::WriteAndCompare | Action::Compare) {
+            self.pass.compare(&data[..count], offset)?;
+        }
+        Ok(())
+    }
+
+    fn step(&mut self) -> Option<Outcome> {
+        Some(if self.action == Action::WriteThrough { blocks::sync(&self.pass.disk) } else { Ok(Vec::new()) })
+    }
+}
+
+pub(crate) fn write(command: &Command<'_>) -> Planned {
+    let action = if command.cdb.forces_unit_access() { Action::WriteThrough } else { Action::Write };
+    transfer(command, command.writable_disk()?, action)
+}
+
+pub(crate) fn write_and_verify(command: &Command<'_>) -> Planned {
+    transfer(command, command.writable_disk()?, Action::WriteAndCompare)
+}
+
+pub(crate) fn verify(command: &Command<'_>) -> Planned {
+    let disk = command.disk()?;
+    if command.cdb.flag(1, BYTE_CHECK) {
+        return transfer(command, disk, Action::Compare);
+    }
+    let bytes = command.cdb.extent(&disk)?;
+    Ok(Plan::Work(Box::new(ReadBack(Pass::new(disk, bytes)))))
+}
+
+/// VERIFY with no data: every block must be readable.
+struct ReadBack(Pass);
+
+impl Work for ReadBack {
+    fn step(&mut self) -> Option<Outcome> {
+        match self.0.advance(WRITE_CHUNK) {
+            (_, 0) => Some(Ok(Vec::new())),
+            (offset, count) => self.0.read_back(offset, count).err().map(|sense| Err(sense.into())),
+        }
+    }
+}
+
+pub(crate) fn write_same(command: &Command<'_>) -> Planned {
+    let disk = command.writable_disk()?;
+    let (mut bytes, size) = (command.cdb.extent(&disk)?, disk.block_size().bytes());
+    // A count of zero means "to the end of the medium".
+    if bytes.is_empty() {
+        bytes.end = disk.blocks() * size;
+    }
+    if bytes.end - bytes.start > MAX_WRITE_SAME || command.request.data_out != size {
+        return Err(Sense::invalid_field(if command.cdb.length() == 10 { 7 } else { 10 }).into());
+    }
+    Ok(Plan::Work(Box::new(WriteSame { pass: Pass::new(disk, bytes), pattern: Vec::new() })))
+}
+
+struct WriteSame {
+    pass: Pass,
+    pattern: Vec<u8>,
+}
+
+impl Work for WriteSame {
+    fn wanted(&self) -> u64 {
+        self.pass.disk.block_size().bytes()
+    }
+
+    fn take(&mut self, block: &[u8]) -> Result<(), Failure> {
+        self.pattern = block.repeat(WRITE_CHUNK / block.len().max(1));
+        Ok(())
+    }
+
+    fn step(&mut self) -> Option<Outcome> {
+        match self.pass.advance(self.pattern.len()) {
+            (_, 0) => Some(Ok(Vec::new())),
+            (offset, count) => self.pass.write(&self.pattern[..count], offset).err().map(|sense| Err(sense.into())),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The command line.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use clap::{Args, Parser, Subcommand};
+use rmm_media::BlockSize;
+use rmm_volume::VolumeName;
+
+/// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
+#[derive(Parser)]
+#[command(name = "rmm", version)]
+pub struct Cli {
+    /// Log every connection and command
+    #[arg(short, long, global = true)]
+    pub verbose: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Serve an image or a block device over iSCSI, FTP and Telnet
+    Serve(Serve),
+    /// Make, fill, list, unpack and check volumes
+    #[command(subcommand)]
+    Image(ImageCommand),
+    /// Work with configuration files
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// An image file or a block device [default: a temporary demo volume]
+    pub media: Option<PathBuf>,
+    /// A TOML file with settings; flags win over it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The folder for the module's identity and settings [default: IMAGE.state]
+    #[arg(long, value_name = "DIR")]
+    pub state: Option<PathBuf>,
+    /// Refuse every write to the media
+    #[arg(long)]
+    pub read_only: bool,
+    /// The address to listen on. Anyone who reaches it can erase the media [default: 127.0.0.1]
+    #[arg(long, value_name = "ADDR")]
+    pub bind: Option<IpAddr>,
+    /// Write the address, ports and iSCSI name here as JSON, once everything listens
+    #[arg(long, value_name = "FILE")]
+    pub ready_file: Option<PathBuf>,
+    /// 0 picks a free port [default: 923, or 10923 without the right to bind it]
+    #[arg(long, value_name = "N")]
+    pub telnet_port: Option<u16>,
+    /// 0 picks a free port [default: 921, or 10921 without the right to bind it]
+    #[arg(long, value_name = "N")]
+    pub ftp_port: Option<u16>,
+    /// 0 picks a free port [default: 3260]
+    #[arg(long, value_name = "N")]
+    pub iscsi_port: Option<u16>,
+}
+
+#[derive(Subcommand)]
+pub enum ImageCommand {
+    /// Make a new image with a STANAG 4575 volume, or format a block device
+    Create(Create),
+    /// Put files on a volume, each under its own file name
+    Add {
+        image: PathBuf,
+        /// Recordings, or .tf10 transfer files to unpack
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+    },
+    /// List the files of a volume or a .tf10 transfer file
+    List {
+        image: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Copy the files of a volume or a .tf10 transfer file into a folder
+    Extract {
+        image: PathBuf,
+        folder: PathBuf,
+        /// Use the directory's own names in place of those of section 10.11.4
+        #[arg(long)]
+        keep_names: bool,
+    },
+    /// Write a volume as a transfer file (.tf10), or its directory as a directory file (.df10)
+    Export {
+        image: PathBuf,
+        /// The file to make; its extension chooses the format
+        file: PathBuf,
+    },
+    /// Name every fault in a directory; exit 1 if there is one
+    Check {
+        image: PathBuf,
+        /// Mend the directory first
+        #[arg(long)]
+        repair: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Create {
+    pub image: PathBuf,
+    /// The image's size, such as 8GiB or 500MB. A block device has its own
+    #[arg(long, value_parser = size)]
+    pub size: Option<u64>,
+    /// Bytes per block [default: 512, or a block device's sector size]
+    #[arg(long, value_name = "N", value_parser = block_size)]
+    pub block_size: Option<BlockSize>,
+    /// The volume's name, up to 32 characters
+    #[arg(long, value_name = "VOLUME")]
+    pub name: Option<VolumeName>,
+    /// Overwrite an existing image, or format a block device
+    #[arg(long)]
+    pub force: bool,
+    /// Recordings, or .tf10 transfer files to unpack
+    #[arg(value_name = "FILE")]
+    pub files: Vec<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum ConfigCommand {
+    /// Say whether a configuration file is valid
+    Check { file: PathBuf },
+}
+
+/// A lone letter is binary, as in `dd`, `truncate` and `qemu-img`.
+pub fn size(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let is_lone_letter = text.ends_with(|c: char| "KMGTP".contains(c.to_ascii_uppercase()));
+    let size = format!("{text}{}", if is_lone_letter { "iB" } else { "" }).parse::<ByteSize>();
+    size.map(|size| size.as_u64()).map_err(|_| "expected a size such as 8GiB, 500MB or 1048576".into())
+}
+
+fn block_size(text: &str) -> Result<BlockSize, String> {
+    BlockSize::new(size(text)?).map_err(|error| error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_have_their_usual_spellings() {
+        let sizes = ["4096", "8GiB", "8 gib", "8G", "1.5MB", "16TB"].map(|text| size(text).unwrap());
+        assert_eq!(sizes, [4096, 8 << 30, 8 << 30, 8 << 30, 1_500_000, 16_000_000_000_000]);
+        assert!(["", "big", "-1", "1,5G"].iter().all(|text| size(text).is_err()));
+    }
+}

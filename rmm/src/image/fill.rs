@@ -1,0 +1,172 @@
+//! `rmm image create` and `rmm image add`.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use anyhow::{Context, bail, ensure};
+use clap::CommandFactory;
+use jiff::Timestamp;
+use jiff::tz::Offset;
+use rmm_media::{Access, BlockSize, Medium, Reader, Storage};
+use rmm_packet::Survey;
+use rmm_volume::{ConfigurationFile, Editor, Name, TimeType, Times};
+
+use super::Source;
+use crate::cli::{Cli, Create};
+use crate::medium;
+use crate::output::{self, Verdict};
+
+/// A file on its way to the volume. Files are opened one at a time, since there may be very many.
+struct Incoming {
+    name: Name,
+    size: u64,
+    times: Times,
+    origin: Origin,
+}
+
+enum Origin {
+    File(PathBuf),
+    Transfer(Rc<Source>, std::ops::Range<u64>),
+}
+
+impl Origin {
+    fn open(&self) -> io::Result<Box<dyn Read + '_>> {
+        Ok(match self {
+            Self::File(path) => Box::new(File::open(path)?),
+            Self::Transfer(source, bytes) => Box::new(Reader::new(&source.medium, bytes.clone())),
+        })
+    }
+}
+
+fn gather(paths: &[PathBuf]) -> anyhow::Result<Vec<Incoming>> {
+    let mut incoming = Vec::new();
+    for path in paths {
+        if !medium::is_transfer_file(path) {
+            incoming.push(examine(path).with_context(|| format!("cannot add {}", path.display()))?);
+            continue;
+        }
+        let source = Rc::new(Source::open(path)?);
+        ensure!(
+            source.warn_of_faults() == Verdict::Good,
+            "{} is damaged; `rmm image extract` gets its intact files",
+            path.display()
+        );
+        incoming.extend(source.catalog().files().iter().map(|file| Incoming {
+            name: file.name.clone(),
+            size: file.size(),
+            times: file.times,
+            origin: Origin::Transfer(source.clone(), file.bytes.clone()),
+        }));
+    }
+    Ok(incoming)
+}
+
+fn examine(path: &Path) -> anyhow::Result<Incoming> {
+    let metadata = fs::metadata(path)?;
+    ensure!(metadata.is_file(), "it is not a regular file");
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let name: Name = name.parse().context("rename it first, since section 10.5.3.4 does not allow its name")?;
+    let survey = Survey::of(File::open(path)?, metadata.len())?;
+    let is_configuration = ConfigurationFile::named(name.as_str()).is_some();
+    if let Some(flaw) = survey.flaw().filter(|_| !(is_configuration && survey.is_only_setup())) {
+        output::warn(format_args!("{name} is not a whole Chapter 10 recording, and is stored unchanged: {flaw}"));
+    }
+    let modified = Offset::UTC.to_datetime(Timestamp::try_from(metadata.modified()?)?);
+    let times = match survey.span(modified.date()).filter(|_| !is_configuration) {
+        Some((created, closed)) => Times::new(TimeType::TimePacket, created, closed),
+        None => Times::new(TimeType::System, modified, modified.time()),
+    };
+    Ok(Incoming { name, size: metadata.len(), times, origin: Origin::File(path.to_owned()) })
+}
+
+/// Stores all of `incoming`, or none.
+fn store(storage: &dyn Storage, block_size: BlockSize, incoming: &[Incoming]) -> anyhow::Result<()> {
+    if incoming.is_empty() {
+        return Ok(());
+    }
+    let context = |file: &Incoming| format!("cannot add {}, so nothing was added", file.name);
+    let mut editor = Editor::open(storage, block_size)?;
+    let places =
+        incoming.iter().map(|file| editor.add(&file.name, file.size, file.times).with_context(|| context(file)));
+    let places = places.collect::<Result<Vec<_>, _>>()?;
+    let bar = output::progress_bar(incoming.iter().map(|file| file.size).sum());
+    for (file, bytes) in incoming.iter().zip(places) {
+        bar.set_message(file.name.to_string());
+        file.origin
+            .open()
+            .and_then(|source| editor.write(bytes, bar.wrap_read(source)))
+            .with_context(|| context(file))?;
+    }
+    editor.commit().context("cannot write the directory; `rmm image check --repair` mends it")
+}
+
+pub fn add(image: &Path, files: &[PathBuf]) -> anyhow::Result<Verdict> {
+    let (medium, block_size) = medium::open(image, Access::ReadWrite)?;
+    let incoming = gather(files)?;
+    store(&medium, block_size, &incoming)?;
+    output::print(format_args!("Added {} to {}.", output::counted(incoming.len(), "file"), image.display()))?;
+    Ok(Verdict::Good)
+}
+
+pub fn create(arguments: &Create) -> anyhow::Result<Verdict> {
+    let path = &arguments.image;
+    let existing = fs::metadata(path).ok();
+    let is_disk = existing.as_ref().is_some_and(|found| found.file_type().is_block_device());
+    if !is_disk && arguments.size.is_none() {
+        Cli::command()
+            .error(clap::error::ErrorKind::MissingRequiredArgument, "an image needs --size, such as --size 8GiB")
+            .exit();
+    }
+    if medium::is_transfer_file(path) {
+        bail!("{} would be taken for a transfer file; `rmm image export` writes those", path.display());
+    }
+    if existing.is_some() && !arguments.force {
+        bail!("{} exists already; --force overwrites it, and all that it holds is lost", path.display());
+    }
+    // Held to the end, so that a medium in use is neither formatted nor replaced.
+    let old = existing.map(|_| Medium::open(path, Access::ReadWrite)).transpose()?;
+    let incoming = gather(&arguments.files)?;
+    let fill = |medium: &Medium| {
+        let block_size = arguments.block_size.unwrap_or(medium.sector_size());
+        ensure!(
+            block_size >= medium.sector_size(),
+            "--block-size is less than the sector size, {}",
+            medium.sector_size()
+        );
+        rmm_volume::format(medium, block_size, arguments.name.unwrap_or_default())?;
+        store(medium, block_size, &incoming)
+    };
+    match (old.as_ref().filter(|_| is_disk), arguments.size) {
+        (Some(disk), None) => fill(disk),
+        (Some(_), Some(_)) => bail!("a block device has its own size; leave out --size"),
+        (None, size) => {
+            let block_size = arguments.block_size.unwrap_or(BlockSize::MIN);
+            new_image(path, block_size.blocks_in(size.unwrap_or(0)) * block_size.bytes(), old.is_some(), fill)
+        }
+    }
+    .with_context(|| format!("cannot create {}", path.display()))?;
+    output::print(format_args!("Created {} with {}.", path.display(), output::counted(incoming.len(), "file")))?;
+    Ok(Verdict::Good)
+}
+
+/// The image gets its name only once it is whole, so a failure leaves an old one as it was.
+fn new_image(
+    path: &Path,
+    size: u64,
+    replace: bool,
+    fill: impl FnOnce(&Medium) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let path = if replace { path.canonicalize() } else { std::path::absolute(path) }?;
+    let folder = path.parent().unwrap_or(&path);
+    let file = tempfile::Builder::new()
+        .prefix(".rmm-image-")
+        .permissions(Permissions::from_mode(0o666))
+        .tempfile_in(folder)?;
+    file.as_file().set_len(size).with_context(|| format!("the file system refuses a file of {size} bytes"))?;
+    fill(&Medium::from_file(file.reopen()?, Access::ReadWrite)?)?;
+    if replace { file.persist(&path) } else { file.persist_noclobber(&path) }?;
+    Ok(File::open(folder)?.sync_all()?)
+}

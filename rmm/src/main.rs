@@ -1,0 +1,58 @@
+//! `rmm`: the command line, the configuration, and the wiring of the other crates.
+
+mod cli;
+mod config;
+mod demo;
+mod image;
+mod medium;
+mod output;
+mod serve;
+mod text_file;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use tracing::Level;
+
+use cli::{Cli, Command, ConfigCommand};
+use output::Verdict;
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    tracing_subscriber::fmt()
+        .with_max_level(if cli.verbose { Level::DEBUG } else { Level::INFO })
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    match run(cli.command) {
+        Ok(Verdict::Good) => ExitCode::SUCCESS,
+        Ok(Verdict::Bad) => ExitCode::FAILURE,
+        Err(error) => {
+            // A reader such as `head` has seen all that it wants.
+            if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+                output::note(format_args!("error: {error:#}"));
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<Verdict> {
+    match command {
+        Command::Serve(arguments) => serve::run(arguments)?,
+        Command::Image(command) => return image::run(command),
+        Command::Config(ConfigCommand::Check { file }) => {
+            config::Config::load(&file)?;
+            output::print(format_args!("{} is valid", file.display()))?;
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "rmm", &mut script);
+            output::print(String::from_utf8_lossy(&script))?;
+        }
+    }
+    Ok(Verdict::Good)
+}

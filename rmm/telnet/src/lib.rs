@@ -1,0 +1,69 @@
+//! The Telnet server for dot commands (10.9.4.2).
+
+mod codec;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use rmm_command::{Interpreter, Reply, Settings};
+use rmm_device::Device;
+use rmm_net::{Admission, Listener, Stream, off_thread};
+
+use codec::Decoder;
+
+const CHUNK: usize = 16 << 10;
+
+/// Serves for ever.
+pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
+    let handle = |stream| converse(stream, Interpreter::new(device.clone(), settings), settings);
+    listener.serve("telnet", admission, b"E 05\r\n", handle).await;
+}
+
+async fn converse(stream: Stream, interpreter: Interpreter, settings: Settings) -> io::Result<()> {
+    stream.send(settings.prompt()).await?;
+    let mut decoder = Decoder::default();
+    let mut dialogue = Dialogue { interpreter, input: Vec::new(), reply: None };
+    let mut buffer = vec![0; CHUNK];
+    loop {
+        let count = stream.read(&mut buffer).await?;
+        let arrived = Instant::now();
+        if count == 0 {
+            return Ok(());
+        }
+        let mut answers = Vec::new();
+        decoder.decode(&buffer[..count], &mut dialogue.input, &mut answers);
+        stream.send(&answers).await?;
+        while !dialogue.input.is_empty() || dialogue.reply.is_some() {
+            let output;
+            (output, dialogue) = off_thread(move || (dialogue.step(arrived), dialogue)).await?;
+            stream.send(&codec::encode(&output?)).await?;
+        }
+    }
+}
+
+/// The part of a connection that may wait for a disk.
+struct Dialogue {
+    interpreter: Interpreter,
+    input: Vec<u8>,
+    /// The reply that is being sent. The next command waits for it, which bounds our memory.
+    reply: Option<Reply>,
+}
+
+impl Dialogue {
+    /// The next bytes for the host.
+    fn step(&mut self, arrived: Instant) -> io::Result<Vec<u8>> {
+        if self.reply.is_none() {
+            let mut rest = &self.input[..];
+            self.reply = self.interpreter.next_reply(&mut rest, arrived);
+            self.input.drain(..self.input.len() - rest.len());
+        }
+        let mut output = Vec::new();
+        if let Some(reply) = &mut self.reply
+            && reply.fill(&mut output, CHUNK)?
+        {
+            self.reply = None;
+        }
+        Ok(output)
+    }
+}

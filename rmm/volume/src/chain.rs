@@ -1,0 +1,233 @@
+//! The chain of directory blocks: following it, and writing changes to it in a safe order.
+
+use std::collections::HashSet;
+use std::io;
+
+use rmm_media::{BlockSize, Lba, Storage};
+
+use crate::layout::{self, ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC};
+use crate::{Edition, Fault, MAX_ENTRIES, VolumeName};
+
+/// What a disk writes whole or not at all. It holds the header and exactly four entries.
+pub(crate) const SECTOR: usize = 512;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Block {
+    pub address: Lba,
+    pub entries: Vec<Entry>,
+    pub status: Status,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    Stored,
+    Changed,
+    /// Nothing on the medium leads here yet.
+    New,
+}
+
+impl Block {
+    pub fn new(address: Lba) -> Self {
+        Self { address, entries: Vec::new(), status: Status::New }
+    }
+
+    pub fn touch(&mut self) {
+        if self.status == Status::Stored {
+            self.status = Status::Changed;
+        }
+    }
+
+    /// The block at `address`, given its first sector.
+    pub fn read(
+        storage: &dyn Storage,
+        size: BlockSize,
+        address: Lba,
+        sector: &[u8; SECTOR],
+        edition: Edition,
+    ) -> io::Result<(Header, Self)> {
+        let header = Header::parse(header_of(sector), edition);
+        let count = usize::from(header.entries).min(layout::entries_per_block(size));
+        let mut bytes = sector.to_vec();
+        bytes.resize(HEADER_LEN + count * ENTRY_LEN, 0);
+        if bytes.len() > SECTOR {
+            storage.read_at(&mut bytes[SECTOR..], size.offset(address) + SECTOR as u64)?;
+        }
+        let entries = Entry::parse_all(&bytes[HEADER_LEN..], edition).collect();
+        Ok((header, Self { address, entries, status: Status::Stored }))
+    }
+}
+
+pub(crate) fn header_of(sector: &[u8; SECTOR]) -> &[u8; HEADER_LEN] {
+    &sector.as_chunks().0[0]
+}
+
+pub(crate) fn read_sector(storage: &dyn Storage, offset: u64) -> io::Result<[u8; SECTOR]> {
+    let mut sector = [0; SECTOR];
+    storage.read_at(&mut sector, offset)?;
+    Ok(sector)
+}
+
+/// A directory in memory, with its blocks in the order of their links.
+#[derive(Debug)]
+pub(crate) struct Chain {
+    pub block_size: BlockSize,
+    /// Blocks on the medium.
+    pub capacity: u64,
+    pub edition: Edition,
+    pub name: VolumeName,
+    pub clean: bool,
+    pub blocks: Vec<Block>,
+    pub faults: Vec<Fault>,
+}
+
+impl Chain {
+    /// A directory of the current edition, with no files, that is not on the medium yet.
+    pub fn new(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) -> Self {
+        Self {
+            block_size,
+            capacity: block_size.blocks_in(storage.size()),
+            edition: Edition::Current,
+            name,
+            clean: true,
+            blocks: vec![Block::new(FIRST_BLOCK)],
+            faults: Vec::new(),
+        }
+    }
+
+    /// `None` if block 1 is no directory block.
+    pub fn read(storage: &dyn Storage, size: BlockSize) -> io::Result<Option<Self>> {
+        if size.blocks_in(storage.size()) <= FIRST_BLOCK.0 {
+            return Ok(None);
+        }
+        let sector = read_sector(storage, size.offset(FIRST_BLOCK))?;
+        sector.starts_with(MAGIC).then(|| Self::follow(storage, size, &sector)).transpose()
+    }
+
+    /// Follows the chain from the first sector of block 1, up to its end or its first break.
+    pub fn follow(storage: &dyn Storage, size: BlockSize, sector: &[u8; SECTOR]) -> io::Result<Self> {
+        let edition = Edition::of(header_of(sector));
+        let (mut header, mut block) = Block::read(storage, size, FIRST_BLOCK, sector, edition)?;
+        let mut chain =
+            Self { edition, clean: header.clean, blocks: Vec::new(), ..Self::new(storage, size, header.name) };
+        let (mut seen, mut entries) = (HashSet::from([FIRST_BLOCK]), 0);
+        loop {
+            entries += block.entries.len();
+            if entries > MAX_ENTRIES || seen.len() > MAX_ENTRIES {
+                chain.faults.push(Fault::TooLong);
+                return Ok(chain);
+            }
+            let (from, to) = (block.address, header.forward);
+            chain.take(&header, block);
+            if to == from {
+                return Ok(chain);
+            }
+            let next = if seen.insert(to) { chain.next(storage, from, to) } else { Err(Fault::Loop { from, to }) };
+            match next {
+                Ok(next) => (header, block) = next,
+                Err(fault) => {
+                    chain.faults.push(fault);
+                    return Ok(chain);
+                }
+            }
+        }
+    }
+
+    fn next(&self, storage: &dyn Storage, from: Lba, to: Lba) -> Result<(Header, Block), Fault> {
+        if !(FIRST_BLOCK.0..self.capacity).contains(&to.0) {
+            return Err(Fault::LinkOutside { from, to });
+        }
+        let unreadable = |error: io::Error| Fault::Unreadable { block: to, cause: error.to_string() };
+        let sector = read_sector(storage, self.block_size.offset(to)).map_err(unreadable)?;
+        if !sector.starts_with(MAGIC) {
+            return Err(Fault::NoMagic { from, to });
+        }
+        Block::read(storage, self.block_size, to, &sector, self.edition).map_err(unreadable)
+    }
+
+    fn take(&mut self, header: &Header, taken: Block) {
+        let block = taken.address;
+        let expected = self.blocks.last().map_or(FIRST_BLOCK, |last| last.address);
+        if header.reverse != expected {
+            self.faults.push(Fault::ReverseLink { block, found: header.reverse, expected });
+        }
+        if !header.agrees_with(self.block_size) {
+            let (found, expected) = (header.block_size, self.block_size.get());
+            self.faults.push(Fault::BlockSize { block, found, expected });
+        }
+        let room = layout::entries_per_block(self.block_size);
+        if usize::from(header.entries) > room {
+            self.faults.push(Fault::EntryCount { block, found: header.entries, room });
+        }
+        self.blocks.push(taken);
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> + Clone {
+        self.blocks.iter().flat_map(|block| &block.entries)
+    }
+
+    /// Every entry by its slot, as the indices of its block and of its place there.
+    pub fn places(&self) -> Vec<(usize, usize)> {
+        let blocks = self.blocks.iter().enumerate();
+        blocks.flat_map(|(n, block)| (0..block.entries.len()).map(move |at| (n, at))).collect()
+    }
+
+    /// The entry at a place, whose block will be written by the next [`Self::store`].
+    pub fn change(&mut self, (block, at): (usize, usize)) -> &mut Entry {
+        self.blocks[block].touch();
+        &mut self.blocks[block].entries[at]
+    }
+
+    pub fn last_block_is_full(&self) -> bool {
+        let room = layout::entries_per_block(self.block_size);
+        self.blocks.last().is_none_or(|block| block.entries.len() >= room)
+    }
+
+    fn emit(&self, index: usize, clean: bool) -> Vec<u8> {
+        let block = &self.blocks[index];
+        let header = Header {
+            clean: clean || index > 0,
+            entries: block.entries.len() as u16,
+            block_size: self.block_size.get(),
+            name: self.name,
+            forward: self.blocks.get(index + 1).unwrap_or(block).address,
+            reverse: self.blocks[index.saturating_sub(1)].address,
+        };
+        let mut bytes = header.emit(self.edition).to_vec();
+        bytes.extend(block.entries.iter().flat_map(|entry| entry.emit(self.edition)));
+        bytes.resize(self.block_size.get() as usize, 0xFF);
+        bytes
+    }
+
+    /// Writes the blocks that are new or changed. A sync ends each step, so that a power cut at
+    /// any point leaves every entry either absent or with all of its data:
+    ///
+    /// 1. The Shutdown flag is cleared, and the callers' file data reach the medium with it.
+    /// 2. New blocks, and all but the first sector of changed ones. No count or link leads to the
+    ///    entries that this adds.
+    /// 3. The first sectors, with the counts and links.
+    /// 4. The Shutdown flag is set.
+    pub fn store(&mut self, storage: &dyn Storage) -> io::Result<()> {
+        let offset = |block: &Block| self.block_size.offset(block.address);
+        let set_flag = |flag: u8| {
+            let at = self.block_size.offset(FIRST_BLOCK) + layout::SHUTDOWN_OFFSET as u64;
+            storage.write_at(&[flag], at)?;
+            storage.sync()
+        };
+        set_flag(0x00)?;
+        let pending = || self.blocks.iter().enumerate().filter(|(_, block)| block.status != Status::Stored);
+        let is_linked = |block: &Block| block.status == Status::Changed || block.address == FIRST_BLOCK;
+        for (index, block) in pending() {
+            let skip = if is_linked(block) { SECTOR } else { 0 };
+            storage.write_at(&self.emit(index, false)[skip..], offset(block) + skip as u64)?;
+        }
+        storage.sync()?;
+        for (index, block) in pending().rev().filter(|(_, block)| is_linked(block)) {
+            storage.write_at(&self.emit(index, false)[..SECTOR], offset(block))?;
+        }
+        storage.sync()?;
+        set_flag(0xFF)?;
+        self.clean = true;
+        self.blocks.iter_mut().for_each(|block| block.status = Status::Stored);
+        Ok(())
+    }
+}

@@ -1,0 +1,153 @@
+//! Changing a volume: adding, replacing and deleting files, erasing and formatting.
+
+use std::collections::HashMap;
+use std::io::{self, Read};
+use std::ops::Range;
+
+use rmm_media::{BlockSize, Lba, Storage, chunks};
+
+use crate::chain::{Block, Chain, SECTOR};
+use crate::layout::{Entry, FIRST_BLOCK};
+use crate::space::FreeSpace;
+use crate::{Error, MAX_ENTRIES, Name, Times, Volume, VolumeName};
+
+const COPY_CHUNK: u64 = 1 << 20;
+
+/// A set of changes to one volume. Data go to free blocks only, and the directory changes only in
+/// [`Self::commit`], so an editor that is dropped leaves the volume's files as they were.
+pub struct Editor<'a> {
+    storage: &'a dyn Storage,
+    chain: Chain,
+    free: FreeSpace,
+    places: HashMap<Name, (usize, usize)>,
+    entries: usize,
+}
+
+impl<'a> Editor<'a> {
+    /// Refuses a volume whose directory may be wrong about which blocks are free.
+    pub fn open(storage: &'a dyn Storage, block_size: BlockSize) -> Result<Self, Error> {
+        let chain = Chain::read(storage, block_size)?.ok_or(Error::NoDirectory)?;
+        let catalog = Volume::of(&chain).catalog;
+        if let Some(fault) = catalog.faults.iter().find(|fault| !fault.is_harmless_to_writers()) {
+            return Err(Error::Damaged(fault.clone()));
+        }
+        let slots = chain.places();
+        let places = catalog.files().iter().map(|file| (file.name.clone(), slots[file.slot])).collect();
+        Ok(Self { storage, free: FreeSpace::of(&chain), chain, places, entries: slots.len() })
+    }
+
+    /// Makes room for a new file, and returns where [`Self::write`] must put its bytes.
+    pub fn add(&mut self, name: &Name, size: u64, times: Times) -> Result<Range<u64>, Error> {
+        if self.places.contains_key(name) {
+            return Err(Error::Exists(name.to_string()));
+        }
+        if self.entries >= MAX_ENTRIES {
+            return Err(Error::DirectoryFull);
+        }
+        let (entry, bytes) = self.allocate(name, size, times)?;
+        let mut last = self.chain.blocks.len() - 1;
+        if self.chain.last_block_is_full() {
+            let block = Block::new(self.free.take(1)?);
+            self.chain.blocks[last].touch();
+            self.chain.blocks.push(block);
+            last += 1;
+        }
+        let block = &mut self.chain.blocks[last];
+        block.touch();
+        self.places.insert(name.clone(), (last, block.entries.len()));
+        block.entries.push(entry);
+        self.entries += 1;
+        Ok(bytes)
+    }
+
+    /// Like [`Self::add`], but a file of that name gives up its entry. Its blocks stay untouched.
+    pub fn replace(&mut self, name: &Name, size: u64, times: Times) -> Result<Range<u64>, Error> {
+        let Some(&place) = self.places.get(name) else { return self.add(name, size, times) };
+        let (entry, bytes) = self.allocate(name, size, times)?;
+        *self.chain.change(place) = entry;
+        Ok(bytes)
+    }
+
+    /// Marks a file as deleted (10.5.2.j), and says whether there was one.
+    pub fn delete(&mut self, name: &Name) -> bool {
+        let place = self.places.remove(name);
+        place.inspect(|&place| self.chain.change(place).blocks = 0).is_some()
+    }
+
+    fn allocate(&mut self, name: &Name, size: u64, times: Times) -> Result<(Entry, Range<u64>), Error> {
+        // A count of zero would mean "deleted", so an empty file takes a block too.
+        let blocks = self.chain.block_size.blocks_for(size).max(1);
+        let start = self.free.take(blocks)?;
+        let offset = self.chain.block_size.offset(start);
+        Ok((Entry { name: name.field(), start, blocks, size: Some(size), times }, offset..offset + size))
+    }
+
+    /// Fills the room that [`Self::add`] made from `source`, and the rest of its last block with zeros.
+    pub fn write(&self, bytes: Range<u64>, source: impl Read) -> io::Result<()> {
+        let end = bytes.end.max(bytes.start + 1).next_multiple_of(self.chain.block_size.bytes());
+        copy_in(self.storage, bytes.clone(), source)?;
+        copy_in(self.storage, bytes.end..end, io::repeat(0))
+    }
+
+    pub fn commit(mut self) -> io::Result<()> {
+        self.chain.store(self.storage)
+    }
+}
+
+pub(crate) fn copy_in(storage: &dyn Storage, bytes: Range<u64>, mut source: impl Read) -> io::Result<()> {
+    let mut buffer = vec![0; COPY_CHUNK.min(bytes.end - bytes.start) as usize];
+    for chunk in chunks(bytes, COPY_CHUNK) {
+        let buffer = &mut buffer[..(chunk.end - chunk.start) as usize];
+        source.read_exact(buffer)?;
+        storage.write_at(buffer, chunk.start)?;
+    }
+    Ok(())
+}
+
+fn new_chain(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) -> Result<Chain, Error> {
+    let chain = Chain::new(storage, block_size, name);
+    if chain.capacity <= FIRST_BLOCK.0 { Err(Error::TooSmall) } else { Ok(chain) }
+}
+
+/// Writes an empty directory, whatever the medium held.
+pub fn format(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) -> Result<(), Error> {
+    let mut chain = new_chain(storage, block_size, name)?;
+    // A directory with smaller blocks begins within our block 0, and would be found first.
+    copy_in(storage, block_size.span(Lba(0), 1), io::repeat(0))?;
+    Ok(chain.store(storage)?)
+}
+
+/// An erase: a new directory, with the old name and at most one of the old files.
+pub struct Erasure {
+    /// What the new directory leaves unused, for the caller to discard.
+    pub free: Vec<Range<u64>>,
+}
+
+impl Erasure {
+    /// Works on damaged and blank media too.
+    pub fn run(storage: &dyn Storage, block_size: BlockSize, keep: Option<&Name>) -> Result<Self, Error> {
+        let old = Chain::read(storage, block_size)?;
+        let mut new = new_chain(storage, block_size, old.as_ref().map(|old| old.name).unwrap_or_default())?;
+        if let (Some(old), Some(keep)) = (&old, keep) {
+            let catalog = Volume::of(old).catalog;
+            let kept = catalog.find(keep.as_str()).filter(|file| file.start > FIRST_BLOCK);
+            new.blocks[0].entries.extend(kept.map(|file| Entry {
+                name: keep.field(),
+                start: file.start,
+                blocks: block_size.blocks_for(file.size()).max(1),
+                size: Some(file.size()),
+                times: file.times,
+            }));
+        }
+        new.store(storage)?;
+        // Otherwise a later repair would find these blocks and bring the erased files back.
+        let free = FreeSpace::of(&new);
+        for block in old.iter().flat_map(|old| &old.blocks) {
+            if free.contains(&(block.address.0..block.address.0 + 1)) {
+                storage.write_at(&[0; SECTOR], block_size.offset(block.address))?;
+            }
+        }
+        storage.sync()?;
+        Ok(Self { free: free.byte_ranges().collect() })
+    }
+}

@@ -1,0 +1,159 @@
+//! Mending a directory. No file's data are ever overwritten: an entry is dropped only when none of
+//! its blocks is on the medium.
+
+use std::collections::HashSet;
+
+use rmm_media::{BlockSize, Lba, Reader, Storage};
+
+use crate::chain::{Block, Chain};
+use crate::edit::copy_in;
+use crate::layout::Entry;
+use crate::space::FreeSpace;
+use crate::volume::touches;
+use crate::{Error, Fault, Volume, find_block_size, salvage};
+
+/// One thing that [`repair`] did.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Repair {
+    #[error("rebuilt the first directory block")]
+    FirstBlock,
+    #[error("found lost directory block {block}, with {files} files")]
+    Found { block: Lba, files: usize },
+    #[error("rewrote the directory's links and headers")]
+    Headers,
+    #[error("dropped the entry \"{name}\": it starts at block {start}, outside the volume")]
+    Dropped { name: String, start: Lba },
+    #[error("cut file \"{name}\" to the {size} bytes that the volume holds of it")]
+    Cut { name: String, size: u64 },
+    #[error("gave file \"{name}\" {blocks} blocks in place of {was}")]
+    Resized { name: String, blocks: u64, was: u64 },
+    #[error("copied file \"{name}\" to block {start}, since it shared its blocks; check its contents")]
+    Moved { name: String, start: Lba },
+    #[error("renamed \"{stored}\" to \"{name}\"")]
+    Renamed { stored: String, name: String },
+    #[error("set the Shutdown flag")]
+    Flag,
+}
+
+/// Mends what it can and says what it did. A sound volume is not written to.
+pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repair>, Error> {
+    let found = find_block_size(storage, sector_size)?.map(|size| Chain::read(storage, size));
+    let (mut chain, mut done) = match found.transpose()?.flatten() {
+        Some(chain) => (chain, Vec::new()),
+        None => {
+            let chain = salvage::headless_chain(storage, sector_size)?;
+            (chain.ok_or(Error::NoDirectory)?, vec![Repair::FirstBlock])
+        }
+    };
+    if chain.faults.contains(&Fault::TooLong) {
+        return Err(Error::DirectoryFull);
+    }
+    if done.is_empty() && Volume::of(&chain).catalog.faults.is_empty() {
+        return Ok(done);
+    }
+    // A writer that was cut off may have written a new block, and not yet the link to it.
+    let cut_off = !chain.clean && chain.last_block_is_full();
+    if !done.is_empty() || cut_off || chain.faults.iter().any(Fault::breaks_chain) {
+        for block in salvage::lost_blocks(storage, &chain) {
+            let files = block.entries.iter().filter(|entry| entry.is_file()).count();
+            done.push(Repair::Found { block: block.address, files });
+            chain.blocks.push(block);
+        }
+    }
+    if !done.is_empty() || !chain.faults.is_empty() {
+        chain.blocks.iter_mut().for_each(Block::touch);
+        done.push(Repair::Headers);
+    }
+    fit_entries(&mut chain, &mut done);
+    rename(&mut chain, &mut done);
+    separate(storage, &mut chain, &mut done)?;
+    if !chain.clean {
+        done.push(Repair::Flag);
+    }
+    chain.store(storage)?;
+    Ok(done)
+}
+
+fn shown(entry: &Entry) -> String {
+    entry.stored_name().escape_ascii().to_string()
+}
+
+/// Makes each entry's size, block count and the medium agree.
+fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
+    let (size, capacity) = (chain.block_size, chain.capacity);
+    let files = chain.entries().filter(|entry| entry.is_file()).map(|entry| entry.start);
+    let mut starts: Vec<Lba> = files.chain(chain.blocks.iter().map(|block| block.address)).collect();
+    starts.sort_unstable();
+    for place in chain.places() {
+        let entry = &chain.blocks[place.0].entries[place.1];
+        let (name, start, was) = (shown(entry), entry.start, entry.blocks);
+        if !entry.is_file() {
+            continue;
+        }
+        if start.0 >= capacity {
+            chain.change(place).blocks = 0;
+            done.push(Repair::Dropped { name, start });
+            continue;
+        }
+        let next = starts.get(starts.partition_point(|&other| other <= start));
+        let clear = next.map_or(capacity, |next| next.0.min(capacity)) - start.0;
+        let needed = entry.size.map_or(was, |bytes| size.blocks_for(bytes).max(1));
+        // Either field may be the wrong one. A size that ends before the next thing on the medium
+        // is believed, and spare blocks are given up where they collide.
+        let blocks = match (needed > was, was > clear) {
+            (true, _) if needed <= clear => needed,
+            (false, true) => needed,
+            _ => was,
+        }
+        .min(capacity - start.0);
+        let room = size.offset(Lba(blocks));
+        if entry.size.unwrap_or(entry.room(size)) > room {
+            let entry = chain.change(place);
+            (entry.blocks, entry.size) = (blocks, Some(room));
+            done.push(Repair::Cut { name, size: room });
+        } else if blocks != was {
+            chain.change(place).blocks = blocks;
+            done.push(Repair::Resized { name, blocks, was });
+        }
+    }
+}
+
+fn rename(chain: &mut Chain, done: &mut Vec<Repair>) {
+    let places = chain.places();
+    for file in Volume::of(chain).catalog.files() {
+        let place = places[file.slot];
+        let entry = &chain.blocks[place.0].entries[place.1];
+        if entry.stored_name() != file.name.as_str().as_bytes() {
+            done.push(Repair::Renamed { stored: shown(entry), name: file.name.to_string() });
+            chain.change(place).name = file.name.field();
+        }
+    }
+}
+
+/// Nothing tells which of two files owns shared blocks, so both keep the bytes. Where there is no
+/// room for the copy, the fault stays.
+fn separate(storage: &dyn Storage, chain: &mut Chain, done: &mut Vec<Repair>) -> Result<(), Error> {
+    let (places, mut free) = (chain.places(), FreeSpace::of(chain));
+    let mut directory: Vec<_> = chain.blocks.iter().map(|block| block.address).collect();
+    directory.push(Lba(0));
+    directory.sort_unstable();
+    let catalog = Volume::of(chain).catalog;
+    let sharing: HashSet<&str> = (catalog.faults.iter())
+        .filter_map(|fault| match fault {
+            Fault::Overlap { name, .. } => Some(name.as_str()),
+            _ => None,
+        })
+        .collect();
+    for file in catalog.files() {
+        let blocks = file.start.0..file.start.0 + file.blocks;
+        if (sharing.contains(file.name.as_str()) || touches(&directory, &blocks))
+            && let Ok(start) = free.take(file.blocks)
+        {
+            let source = Reader::new(storage, chain.block_size.span(file.start, file.blocks));
+            copy_in(storage, chain.block_size.span(start, file.blocks), source)?;
+            chain.change(places[file.slot]).start = start;
+            done.push(Repair::Moved { name: file.name.to_string(), start });
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,58 @@
+//! Free blocks. Files are contiguous (10.5.1.d), so space is handed out in runs.
+
+use std::ops::Range;
+
+use rmm_media::{BlockSize, Lba};
+
+use crate::Error;
+use crate::chain::Chain;
+use crate::layout::Entry;
+
+/// The runs of block addresses that nothing claims, in order.
+#[derive(Debug)]
+pub(crate) struct FreeSpace {
+    block_size: BlockSize,
+    runs: Vec<Range<u64>>,
+}
+
+impl FreeSpace {
+    pub fn of(chain: &Chain) -> Self {
+        let files = chain.entries().filter(|entry| entry.is_file()).map(Entry::reserved);
+        let directory = chain.blocks.iter().map(|block| block.address.0..block.address.0 + 1);
+        let mut used: Vec<_> = files.chain(directory).collect();
+        used.push(chain.capacity..chain.capacity);
+        used.sort_unstable_by_key(|run| run.start);
+        // Block 0 is reserved (10.5.2).
+        let (mut next, mut runs) = (1, Vec::new());
+        for run in used.into_iter().take_while(|run| run.start <= chain.capacity) {
+            if run.start > next {
+                runs.push(next..run.start);
+            }
+            next = next.max(run.end);
+        }
+        Self { block_size: chain.block_size, runs }
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.runs.iter().map(|run| run.end - run.start).sum()
+    }
+
+    pub fn contains(&self, blocks: &Range<u64>) -> bool {
+        let run = self.runs.get(self.runs.partition_point(|run| run.end <= blocks.start));
+        run.is_some_and(|run| run.start <= blocks.start && blocks.end <= run.end)
+    }
+
+    pub fn byte_ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        self.runs.iter().map(|run| self.block_size.span(Lba(run.start), run.end - run.start))
+    }
+
+    /// Takes `count` blocks from the first run that has them.
+    pub fn take(&mut self, count: u64) -> Result<Lba, Error> {
+        let Some(run) = self.runs.iter_mut().find(|run| run.end - run.start >= count) else {
+            let largest = self.byte_ranges().map(|run| run.end - run.start).max().unwrap_or(0);
+            return Err(Error::Full { needed: self.block_size.offset(Lba(count)), largest });
+        };
+        run.start += count;
+        Ok(Lba(run.start - count))
+    }
+}

@@ -1,0 +1,92 @@
+//! The date and time fields of an entry (table 10-7). They are kept as stored, since any part of
+//! them may be fill.
+
+use jiff::ToSpan;
+use jiff::civil::{Date, DateTime, Time};
+
+const UNKNOWN: [u8; 8] = [b'-'; 8];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum TimeType {
+    Utc = 0x00,
+    System = 0x01,
+    TimePacket = 0xFF,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Times {
+    pub(crate) date: [u8; 8],
+    pub(crate) created: [u8; 8],
+    pub(crate) time_type: u8,
+    pub(crate) closed: [u8; 8],
+}
+
+impl Times {
+    pub fn new(time_type: TimeType, created: DateTime, closed: Time) -> Self {
+        let field = |text: String| text.into_bytes().try_into().unwrap_or(UNKNOWN);
+        let time = |time: Time| field(format!("{}{:02}", time.strftime("%H%M%S"), time.millisecond() / 10));
+        Self {
+            date: field(created.strftime("%d%m%Y").to_string()),
+            created: time(created.time()),
+            time_type: time_type as u8,
+            closed: time(closed),
+        }
+    }
+
+    pub fn unknown(time_type: TimeType) -> Self {
+        Self { date: UNKNOWN, created: UNKNOWN, time_type: time_type as u8, closed: UNKNOWN }
+    }
+
+    /// `None` for a reserved code.
+    pub fn time_type(&self) -> Option<TimeType> {
+        [TimeType::Utc, TimeType::System, TimeType::TimePacket].into_iter().find(|&kind| kind as u8 == self.time_type)
+    }
+
+    pub fn created(&self) -> Option<DateTime> {
+        let [day, month, century, year] = pairs(self.date);
+        let date = Date::new(i16::from(century?) * 100 + i16::from(year?), month?, day?).ok()?;
+        Some(date.to_datetime(time(self.created)?))
+    }
+
+    /// The entry has no closing date: a closing time before the creation time is on the next day.
+    pub fn closed(&self) -> Option<DateTime> {
+        let created = self.created()?;
+        let closed = created.date().to_datetime(time(self.closed)?);
+        if closed < created { closed.checked_add(1.day()).ok() } else { Some(closed) }
+    }
+}
+
+fn pairs(field: [u8; 8]) -> [Option<i8>; 4] {
+    let digit = |at: usize| char::from(field[at]).to_digit(10);
+    [0, 2, 4, 6].map(|at| Some((digit(at)? * 10 + digit(at + 1)?) as i8))
+}
+
+fn time(field: [u8; 8]) -> Option<Time> {
+    let [hour, minute, second, hundredths] = pairs(field);
+    Time::new(hour?, minute?, second?, i32::from(hundredths.unwrap_or(0)) * 10_000_000).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::civil::datetime;
+
+    use super::*;
+
+    fn times(date: &[u8; 8], created: &[u8; 8], closed: &[u8; 8]) -> Times {
+        Times { date: *date, created: *created, time_type: 0, closed: *closed }
+    }
+
+    #[test]
+    fn a_flight_over_midnight_closes_on_the_next_day() {
+        let times = times(b"31122004", b"235959--", b"00100550");
+        assert_eq!(times.created(), Some(datetime(2004, 12, 31, 23, 59, 59, 0)));
+        assert_eq!(times.closed(), Some(datetime(2005, 1, 1, 0, 10, 5, 500_000_000)));
+    }
+
+    #[test]
+    fn the_fill_of_either_edition_is_no_time() {
+        assert_eq!(times(b"--------", b"--------", b"--------").created(), None);
+        assert_eq!(times(b"00000000", b"        ", b"        ").created(), None);
+    }
+}

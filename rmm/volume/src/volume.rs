@@ -1,0 +1,125 @@
+//! A volume as a reader sees it.
+
+use std::io::{self, Write};
+use std::ops::Range;
+
+use rmm_media::{BlockSize, Lba, Reader, Storage};
+
+use crate::chain::{Chain, header_of, read_sector};
+use crate::layout::{FIRST_BLOCK, Header, MAGIC};
+use crate::space::FreeSpace;
+use crate::{Catalog, Edition, Fault, File};
+
+/// The block size at which block 1 begins with the magic number, trying `preferred` first.
+pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> io::Result<Option<BlockSize>> {
+    let mut doubtful = None;
+    for size in [preferred].into_iter().chain(BlockSize::all()) {
+        if size.blocks_in(storage.size()) <= FIRST_BLOCK.0 {
+            continue;
+        }
+        let sector = read_sector(storage, size.offset(FIRST_BLOCK))?;
+        if !sector.starts_with(MAGIC) {
+            continue;
+        }
+        let header = Header::parse(header_of(&sector), Edition::of(header_of(&sector)));
+        if header.agrees_with(size) {
+            return Ok(Some(size));
+        }
+        // A later block of a volume with smaller blocks, or a block 1 with a damaged field?
+        if !BlockSize::new(header.block_size.into()).is_ok_and(|stated| stated < size) {
+            doubtful = doubtful.or(Some(size));
+        }
+    }
+    Ok(doubtful)
+}
+
+#[derive(Debug)]
+pub struct Volume {
+    pub catalog: Catalog,
+    pub edition: Edition,
+    /// Blocks on the medium.
+    pub capacity: u64,
+    pub free_blocks: u64,
+    /// Directory blocks in the order of their links.
+    chain: Vec<Lba>,
+    /// Sorted: the directory blocks, and the block at which a broken chain stops.
+    sources: Vec<Lba>,
+}
+
+impl Volume {
+    /// `None` for a blank medium: one with no directory at block 1.
+    pub fn read(storage: &dyn Storage, block_size: BlockSize) -> io::Result<Option<Self>> {
+        Ok(Chain::read(storage, block_size)?.as_ref().map(Self::of))
+    }
+
+    pub(crate) fn of(chain: &Chain) -> Self {
+        let size = chain.block_size;
+        let mut catalog = Catalog::empty(chain.name, size, chain.clean);
+        catalog.faults.extend(chain.faults.iter().cloned());
+        catalog.fill(chain.entries(), |start| size.offset(start), size.offset(Lba(chain.capacity)));
+
+        let addresses: Vec<_> = chain.blocks.iter().map(|block| block.address).collect();
+        let mut sources = addresses.clone();
+        sources.sort_unstable();
+        let placement = placement_faults(catalog.files(), &sources, chain.capacity);
+        catalog.faults.extend(placement);
+        sources.extend(chain.faults.iter().filter_map(|fault| match fault {
+            Fault::NoMagic { to: block, .. } | Fault::Unreadable { block, .. } => Some(*block),
+            _ => None,
+        }));
+        sources.sort_unstable();
+        Self {
+            catalog,
+            edition: chain.edition,
+            capacity: chain.capacity,
+            free_blocks: FreeSpace::of(chain).blocks(),
+            chain: addresses,
+            sources,
+        }
+    }
+
+    /// Whether a write to these bytes could change what [`Self::read`] gives.
+    pub fn depends_on(&self, bytes: &Range<u64>) -> bool {
+        let size = self.catalog.block_size;
+        touches(&self.sources, &(size.block_at(bytes.start).0..size.blocks_for(bytes.end)))
+    }
+
+    /// Writes the recording directory file of 10.11.6: the blocks as they are, in link order.
+    pub fn write_directory_file(&self, storage: &dyn Storage, out: &mut impl Write) -> io::Result<()> {
+        for &block in &self.chain {
+            io::copy(&mut Reader::new(storage, self.catalog.block_size.span(block, 1)), out)?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether any of the `sorted` addresses is in `blocks`.
+pub(crate) fn touches(sorted: &[Lba], blocks: &Range<u64>) -> bool {
+    let first = sorted.partition_point(|block| block.0 < blocks.start);
+    sorted.get(first).is_some_and(|block| block.0 < blocks.end)
+}
+
+/// Breaches of 10.5.2.e, and reservations that pass the end.
+fn placement_faults(files: &[File], directory: &[Lba], capacity: u64) -> Vec<Fault> {
+    let end = |file: &File| file.start.0.saturating_add(file.blocks);
+    let mut by_start: Vec<_> = files.iter().collect();
+    by_start.sort_by_key(|file| file.start);
+    let mut faults = Vec::new();
+    let mut furthest: Option<&File> = None;
+    for file in by_start {
+        let name = || file.name.to_string();
+        if end(file) > capacity {
+            faults.push(Fault::ReservesPastEnd { name: name() });
+        }
+        if file.start == Lba(0) || touches(directory, &(file.start.0..end(file))) {
+            faults.push(Fault::OverlapsDirectory { name: name() });
+        }
+        if let Some(other) = furthest.filter(|other| end(other) > file.start.0) {
+            faults.push(Fault::Overlap { name: name(), other: other.name.to_string() });
+        }
+        if furthest.is_none_or(|other| end(file) > end(other)) {
+            furthest = Some(file);
+        }
+    }
+    faults
+}

@@ -1,0 +1,105 @@
+//! What needs root: loop devices, packet capture, and becoming another user.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::*;
+
+#[test]
+#[ignore = "needs root"]
+fn a_block_device_keeps_its_sector_size_and_is_opened_exclusively() {
+    let scratch = Scratch::with_volume();
+    scratch.write("disk", vec![0; 16 << 20]);
+    let disk = LoopDevice::attach(&scratch, "disk", &["--sector-size", "4096"]);
+    scratch.rmm(["image", "create", &disk.0, "a"]).fails(1, "--force");
+    scratch.rmm(["image", "create", &disk.0, "--force", "a", "run 2.b"]).ok();
+    let server = Server::start(&scratch, &[&disk.0]);
+    assert_eq!(server.iscsi().read(&[0x25, 0, 0, 0, 0, 0, 0, 0, 0, 0], 8).good(), [0, 0, 0x0F, 0xFF, 0, 0, 0x10, 0]);
+    assert!(server.ftp().fetch("RETR run 2.b") == scratch.read("run 2.b"));
+    for name in [&disk.0, "disk"] {
+        scratch.rmm(["serve", name, "--state", "other"]).fails(1, "in use");
+    }
+    assert_eq!(server.telnet().job(".ERASE"), "S 01 00 00");
+    let iqn = server.iqn().to_owned();
+    drop(server);
+
+    let second = LoopDevice::attach(&scratch, "disk", &["--read-only"]);
+    scratch.rmm(["serve", &second.0]).fails(1, "--read-only serves it");
+    let server = Server::start(&scratch, &[&second.0, "--read-only"]);
+    assert_eq!(server.iqn(), iqn, "the identity follows the medium, not its name in /dev");
+    assert_eq!(server.telnet().ask(".MEDIA"), "MEDIA 4096 2 4094");
+}
+
+/// In a network namespace of its own, where the default ports are free and no route leads out.
+#[test]
+#[ignore = "needs root"]
+fn a_user_who_is_not_root_gets_the_default_ports_plus_10000() {
+    let scratch = Scratch::new();
+    fs::set_permissions(scratch.path(""), Permissions::from_mode(0o777)).unwrap();
+    scratch.run("cp", [RMM, "rmm"]).ok();
+    let as_nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"];
+    for (user, ports) in [(&as_nobody[..], [10_923, 10_921, 3260]), (&[], [923, 921, 3260])] {
+        let mut command = scratch.command("unshare");
+        command
+            .args(["--net", "sh", "-c", "ip link set lo up && exec \"$@\"", "-"])
+            .args(user)
+            .args(["./rmm", "serve"]);
+        let server = Server::spawn(&scratch, command);
+        assert_eq!(["telnet", "ftp", "iscsi"].map(|service| server.port(service)), ports);
+        assert_eq!(server.log().contains("may not bind port 923, so Telnet is on port 10923"), !user.is_empty());
+    }
+    let asked = [&["--net"], &as_nobody[..], &["./rmm", "serve", "--bind", "0.0.0.0", "--telnet-port", "923"]].concat();
+    scratch.run("unshare", asked).fails(1, "Permission denied");
+}
+
+#[test]
+#[ignore = "needs root and tshark"]
+fn tshark_finds_no_malformed_packet_in_iscsi_sessions() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let port = server.port("iscsi");
+    let mut capture = (scratch.command("dumpcap"))
+        .args(["-i", "lo", "-B", "64", "-a", "duration:120", "-f", &format!("tcp port {port}"), "-w", "-"])
+        .stdout(File::create(scratch.path("capture")).unwrap())
+        .stderr(File::create(scratch.path("capture.log")).unwrap())
+        .spawn()
+        .unwrap();
+    let has = |marker: &[u8]| scratch.read("capture").windows(marker.len()).any(|window| window == marker);
+    wait_until("the capture runs", || {
+        Initiator::connect(port).log_in(server.iqn(), &["InitiatorAlias=first"]);
+        has(b"InitiatorAlias=first")
+    });
+
+    scratch.run("iscsi-ls", ["-s", &format!("iscsi://127.0.0.1:{port}")]).ok();
+    scratch
+        .run("qemu-io", ["-f", "raw", "-c", "read 0 1M", "-c", "write 8M 1M", "-c", "flush", &server.iscsi_url(0)])
+        .ok();
+    let mut host = server.iscsi_with(&["HeaderDigest=CRC32C", "DataDigest=CRC32C"]);
+    host.write_blocks(9000, &noise(1, 32_768));
+    host.read_blocks(9000, 64);
+    host.read(&[0x1A, 0, 0x3F, 0, 255, 0], 255).good();
+    host.read(&read_10(99_999, 1), 512).check();
+    host.ping();
+    host.manage(2, u32::MAX);
+    host.managed();
+    host.ask(".STATUS");
+    Initiator::connect(port).log_in(server.iqn(), &["InitiatorAlias=last"]);
+    wait_until("the capture has everything", || has(b"InitiatorAlias=last"));
+    kill_process(Pid::from_child(&capture), Signal::INT).unwrap();
+    capture.wait().unwrap();
+
+    let target_port = format!("iscsi.target_ports:{port}");
+    let tshark = |more: &[&str]| {
+        let common = ["-r", "capture", "-o", &target_port, "-o", "tcp.reassemble_out_of_order:TRUE"];
+        scratch.run("tshark", [&common, more].concat()).ok().stdout
+    };
+    assert_eq!(tshark(&["-Y", "_ws.malformed || _ws.expert.severity == error"]), "");
+    let opcodes = tshark(&["-T", "fields", "-e", "iscsi.opcode"]);
+    for opcode in ["0x20", "0x21", "0x22", "0x23", "0x24", "0x25", "0x26", "0x31"] {
+        assert_has(&opcodes, opcode);
+    }
+    let digests = tshark(&["-Y", &format!("tcp.srcport == {port} && iscsi.datadigest32"), "-O", "iscsi"]);
+    assert!(digests.contains("Good CRC32") && !digests.contains("Bad CRC32"), "{digests}");
+}

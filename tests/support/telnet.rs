@@ -1,0 +1,58 @@
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+
+use super::{connect, wait_until};
+
+pub struct Telnet(pub BufReader<TcpStream>);
+
+impl Telnet {
+    pub fn connect(port: u16) -> Self {
+        let mut telnet = Self(BufReader::new(connect(port)));
+        assert_eq!(telnet.reply(), b"");
+        telnet
+    }
+
+    pub fn send(&mut self, bytes: &[u8]) {
+        self.0.get_mut().write_all(bytes).unwrap();
+    }
+
+    /// What comes before the next asterisk.
+    pub fn reply(&mut self) -> Vec<u8> {
+        let mut reply = Vec::new();
+        self.0.read_until(b'*', &mut reply).unwrap();
+        assert_eq!(reply.pop(), Some(b'*'));
+        reply
+    }
+
+    /// The reply's lines, joined by LF.
+    pub fn ask(&mut self, command: &str) -> String {
+        self.send(format!("{command}\r\n").as_bytes());
+        let reply = String::from_utf8(self.reply()).unwrap();
+        assert!(reply.is_empty() || reply.ends_with("\r\n"), "{reply:?}");
+        reply.split_terminator("\r\n").collect::<Vec<_>>().join("\n")
+    }
+
+    #[track_caller]
+    pub fn expect(&mut self, dialogue: &[(&str, &str)]) {
+        for (command, expected) in dialogue {
+            assert_eq!(self.ask(command), *expected, "{command}");
+        }
+    }
+
+    /// Starts a job and returns the status that it ends in.
+    #[track_caller]
+    pub fn job(&mut self, command: &str) -> String {
+        assert_eq!(self.ask(command), "");
+        self.settled()
+    }
+
+    /// The first status that shows no progress.
+    pub fn settled(&mut self) -> String {
+        let mut status = String::new();
+        wait_until("the job ends", || {
+            status = self.ask(".STATUS");
+            !status.ends_with('%')
+        });
+        status
+    }
+}
