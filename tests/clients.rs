@@ -118,17 +118,11 @@ fn pychapter10_reads_the_demo_recordings_and_a_saved_setup() {
 #[ignore = "needs a C compiler"]
 fn a_hardware_clock_gives_the_time_and_its_battery_flag() {
     let scratch = Scratch::with_volume();
-    scratch.run("cc", ["-shared", "-fPIC", "-o", "rtc.so", &in_repository("tests/tools/rtc.c"), "-ldl"]).ok();
+
     scratch.write("rtc", "ok");
     scratch.write("rmm.toml", format!("clock.source = '{}'", scratch.path("rtc").display()));
-    let preload = scratch.path("rtc.so");
-    let start = || {
-        Server::with_environment(
-            &scratch,
-            &["v.img", "--config", "rmm.toml"],
-            &[("LD_PRELOAD", preload.to_str().unwrap())],
-        )
-    };
+    let preload = scratch.stand_in("rtc");
+    let start = || Server::with_environment(&scratch, &["v.img", "--config", "rmm.toml"], &[("LD_PRELOAD", &preload)]);
     let server = start();
     server.telnet().expect(&[(".DATE", "DATE 2001-09-09"), (".HEALTH", "0 00000000 RMM")]);
     assert_eq!(server.telnet().job(".BIT"), "S 01 00 00");

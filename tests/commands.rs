@@ -101,7 +101,7 @@ fn a_setting_holds_from_within_a_millisecond_of_its_arrival() {
     wait_until("one setting is that close", || {
         let sent = Timestamp::now();
         telnet.ask(".TIME 001-12");
-        let state: serde_json::Value = serde_json::from_slice(&scratch.read("v.img.state/module.json")).unwrap();
+        let state = scratch.json("v.img.state/module.json");
         let offset = SignedDuration::from_nanos(state["clock_offset_ns"].as_i64().unwrap());
         (set - offset).duration_since(sent).abs() < SignedDuration::from_millis(1)
     });

@@ -1,8 +1,7 @@
 //! End-to-end tests of the `rmm` binary, over loopback.
 //!
-//! Three groups are ignored by plain `cargo test`, and run by `scripts/test`: `clients` needs
-//! programs that we did not write, `as_root` needs root, and `outside_data` needs files that
-//! environment variables name.
+//! Tests that need other programs, root (`as_root` in their name) or files that environment
+//! variables name (`outside_data`) are ignored by plain `cargo test`, and run by `scripts/test`.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "failing loudly is a test's job")]
 
 mod as_root;
@@ -13,6 +12,8 @@ mod image;
 mod iscsi;
 mod one_volume;
 mod outside_data;
+mod sanitize;
+mod sanitize_service;
 mod scsi;
 mod serve;
 mod slow_media;

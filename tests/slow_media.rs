@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use rmm_device::{Cartridge, Device, Options, StateFolder};
-use rmm_media::{BlockSize, Memory, Storage};
+use rmm_media::{BlockSize, Description, Memory, Storage};
 use rmm_net::{Admission, Listener};
 
 use crate::support::*;
@@ -78,8 +78,15 @@ impl Module {
         let scratch = Scratch::with_volume();
         let memory = Memory::new(scratch.read("v.img"));
         let medium = Arc::new(Gated { memory, read: Gate::default(), write: Gate::default(), sync: Gate::default() });
-        let cartridge =
-            Cartridge { storage: medium.clone(), block_size: BlockSize::MIN, read_only: false, firmware: None };
+        let cartridge = Cartridge {
+            storage: medium.clone(),
+            block_size: BlockSize::MIN,
+            geometry: Default::default(),
+            read_only: false,
+            simulated_faults: false,
+            firmware: None,
+            describe: Box::new(|| Ok(Description { size: 16 << 20, ..Description::default() })),
+        };
         let state = StateFolder::open(&scratch.path("state"), false).unwrap();
         let device = Device::open(cartridge, state, Options::default()).unwrap();
         // With one thread, any wait for the medium on it would stop everything.

@@ -24,8 +24,17 @@ pub enum Command {
     /// Serve an image or a block device over iSCSI, FTP and Telnet
     Serve(Serve),
     /// Make, fill, list, unpack and check volumes
-    #[command(subcommand)]
-    Image(ImageCommand),
+    Image {
+        /// The state folder with the medium's bad-block table [default: IMAGE.state]
+        #[arg(long, value_name = "DIR", global = true)]
+        state: Option<PathBuf>,
+        #[command(subcommand)]
+        command: ImageCommand,
+    },
+    /// Destroy everything on an image or a block device, by Appendix 10-B, and report it
+    Sanitize(Sanitize),
+    /// Read an erased medium, or check a sanitize report; exit 1 unless all is well
+    Verify(Verify),
     /// Work with configuration files
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -33,16 +42,74 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+/// What every command that runs the module takes.
+#[derive(Args)]
+pub struct Module {
+    /// A TOML file with settings; flags win over it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The folder for the module's identity, settings and bad-block table [default: IMAGE.state]
+    #[arg(long, value_name = "DIR")]
+    pub state: Option<PathBuf>,
+    /// A fault plan that makes physical blocks misbehave
+    #[arg(long, value_name = "FILE")]
+    pub faults: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Sanitize {
+    /// An image file or a block device
+    pub media: PathBuf,
+    /// Do not ask for the medium's identity to be typed back
+    #[arg(long)]
+    pub yes: bool,
+    #[command(flatten)]
+    pub module: Module,
+    /// Copy the signed JSON report here, and the certificate beside it as .html
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
+    /// End with the drive's own secure discard or SCSI SANITIZE, where it has one
+    #[arg(long)]
+    pub drive_erase: bool,
+    /// Print the report as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Verify {
+    /// An image file or a block device
+    #[arg(required_unless_present = "report")]
+    pub media: Option<PathBuf>,
+    /// The state folder with the medium's bad-block table [default: IMAGE.state]
+    #[arg(long, value_name = "DIR")]
+    pub state: Option<PathBuf>,
+    /// A JSON report to check
+    #[arg(long, value_name = "FILE")]
+    pub report: Option<PathBuf>,
+    /// The key that must have signed the report: 64 hex digits, or a file that has them
+    #[arg(long, value_name = "KEY", requires = "report")]
+    pub public_key: Option<String>,
+    /// What another tool wrote: zeros, ones, or hex bytes that repeat, such as 55AA
+    #[arg(long, value_name = "PATTERN", value_parser = pattern, requires = "media")]
+    pub expect: Option<Pattern>,
+    /// Read only about this percentage of the blocks, chosen at random
+    #[arg(long, value_name = "PERCENT", value_parser = one_in, requires = "media")]
+    pub sample: Option<u64>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Clone)]
+pub struct Pattern(pub Vec<u8>);
+
 #[derive(Args)]
 pub struct Serve {
     /// An image file or a block device [default: a temporary demo volume]
     pub media: Option<PathBuf>,
-    /// A TOML file with settings; flags win over it
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
-    /// The folder for the module's identity and settings [default: IMAGE.state]
-    #[arg(long, value_name = "DIR")]
-    pub state: Option<PathBuf>,
+    #[command(flatten)]
+    pub module: Module,
     /// Refuse every write to the media
     #[arg(long)]
     pub read_only: bool,
@@ -139,6 +206,24 @@ pub fn size(text: &str) -> Result<u64, String> {
     let is_lone_letter = text.ends_with(|c: char| "KMGTP".contains(c.to_ascii_uppercase()));
     let size = format!("{text}{}", if is_lone_letter { "iB" } else { "" }).parse::<ByteSize>();
     size.map(|size| size.as_u64()).map_err(|_| "expected a size such as 8GiB, 500MB or 1048576".into())
+}
+
+fn pattern(text: &str) -> Result<Pattern, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let digits = match text.as_str() {
+        "0" | "zero" | "zeros" | "zeroes" => "00",
+        "one" | "ones" => "ff",
+        digits => digits.strip_prefix("0x").unwrap_or(digits),
+    };
+    let bytes = hex::decode(digits).ok().filter(|bytes| !bytes.is_empty());
+    bytes.map(Pattern).ok_or("expected zeros, ones, or pairs of hexadecimal digits")
+}
+
+/// From a percentage to "one block in so many", rounded toward reading more.
+fn one_in(text: &str) -> Result<u64, &'static str> {
+    let percent =
+        text.trim().trim_end_matches('%').parse::<f64>().ok().filter(|percent| (0.001..=50.0).contains(percent));
+    percent.map(|percent| (100.0 / percent) as u64).ok_or("expected a percentage from 0.001 to 50")
 }
 
 fn block_size(text: &str) -> Result<BlockSize, String> {

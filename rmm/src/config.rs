@@ -6,6 +6,8 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use rmm_device::Label;
+use rmm_media::Geometry;
+use rmm_sanitize::Method;
 use serde::Deserialize;
 
 use crate::{cli, text_file};
@@ -15,12 +17,15 @@ use crate::{cli, text_file};
 pub struct Config {
     pub media: Option<PathBuf>,
     pub state: Option<PathBuf>,
+    pub faults: Option<PathBuf>,
     pub read_only: bool,
     pub bind: Option<IpAddr>,
     pub ready_file: Option<PathBuf>,
     pub max_connections: Option<NonZeroU16>,
     identity: Identity,
     clock: Clock,
+    pub physical: Option<Geometry>,
+    sanitize: Sanitize,
     pub telnet: Telnet,
     pub ftp: Ftp,
     pub iscsi: Iscsi,
@@ -39,6 +44,12 @@ struct Identity {
 #[serde(default, deny_unknown_fields)]
 struct Clock {
     source: ClockSource,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Sanitize {
+    single_pass: bool,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -105,17 +116,23 @@ impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let mut config: Self = text_file::read_toml(path)?;
         let folder = path.parent().unwrap_or(Path::new(""));
-        for path in [&mut config.media, &mut config.state, &mut config.ready_file].into_iter().flatten() {
+        for path in
+            [&mut config.media, &mut config.state, &mut config.faults, &mut config.ready_file].into_iter().flatten()
+        {
             *path = folder.join(&*path);
         }
         Ok(config)
     }
 
-    pub fn from_arguments(flags: cli::Serve) -> anyhow::Result<Self> {
+    pub fn for_module(flags: cli::Module) -> anyhow::Result<Self> {
         let file = flags.config.as_deref().map(Self::load).transpose()?.unwrap_or_default();
+        Ok(Self { state: flags.state.or(file.state), faults: flags.faults.or(file.faults), ..file })
+    }
+
+    pub fn for_serving(flags: cli::Serve) -> anyhow::Result<Self> {
+        let file = Self::for_module(flags.module)?;
         Ok(Self {
             media: flags.media.or(file.media),
-            state: flags.state.or(file.state),
             read_only: flags.read_only || file.read_only,
             bind: flags.bind.or(file.bind),
             ready_file: flags.ready_file.or(file.ready_file),
@@ -132,6 +149,7 @@ impl Config {
             product: self.identity.product.clone(),
             serial: self.identity.serial.clone(),
             clock: self.clock.source.0.clone(),
+            sanitize_method: if self.sanitize.single_pass { Method::SinglePass } else { Method::Appendix10B },
         }
     }
 

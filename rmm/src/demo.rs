@@ -7,7 +7,7 @@ use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
 use rmm_media::{Access, BlockSize, Medium};
 use rmm_packet::{DataType, Stamp, TimePacket, setup};
-use rmm_volume::{Editor, TimeType, Times};
+use rmm_volume::{Editor, Name, TimeType, Times};
 
 const SIZE: u64 = 64 << 20;
 /// When each flight starts, and its seconds.
@@ -29,7 +29,7 @@ pub fn create(path: &Path) -> anyhow::Result<()> {
     for (number, (start, seconds)) in (1..).zip(FLIGHTS) {
         let recording = recording(start, seconds)?;
         let times = Times::new(TimeType::TimePacket, start, after(start, seconds).time());
-        let bytes = editor.add(&format!("{number}").parse()?, recording.len() as u64, times)?;
+        let bytes = editor.add(&Name::numbered(number), recording.len() as u64, times)?;
         editor.write(bytes, &recording[..])?;
     }
     Ok(editor.commit()?)

@@ -6,8 +6,10 @@ mod demo;
 mod image;
 mod medium;
 mod output;
+mod sanitize;
 mod serve;
 mod text_file;
+mod verify;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
@@ -20,8 +22,13 @@ use output::Verdict;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
+    let level = match cli.command {
+        _ if cli.verbose => Level::DEBUG,
+        Command::Serve(_) => Level::INFO,
+        _ => Level::WARN,
+    };
     tracing_subscriber::fmt()
-        .with_max_level(if cli.verbose { Level::DEBUG } else { Level::INFO })
+        .with_max_level(level)
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
         .with_target(false)
@@ -43,7 +50,9 @@ fn main() -> ExitCode {
 fn run(command: Command) -> anyhow::Result<Verdict> {
     match command {
         Command::Serve(arguments) => serve::run(arguments)?,
-        Command::Image(command) => return image::run(command),
+        Command::Image { state, command } => return image::run(command, state.as_deref()),
+        Command::Sanitize(arguments) => return sanitize::run(arguments),
+        Command::Verify(arguments) => return verify::run(&arguments),
         Command::Config(ConfigCommand::Check { file }) => {
             config::Config::load(&file)?;
             output::print(format_args!("{} is valid", file.display()))?;

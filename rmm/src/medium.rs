@@ -1,24 +1,130 @@
-//! Opening the media that a user names, and finding its state folder.
+//! Opening the media that a user names: its state folder, its faults and its bad-block map.
 
 use std::env;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, bail};
-use rmm_media::{Access, BlockSize, Medium};
+use anyhow::{Context, bail, ensure};
+use rmm_device::{Cartridge, Device, Label, StateFolder};
+use rmm_media::{Access, BlockSize, Description, FaultPlan, Faulty, Geometry, Medium, Storage};
+use rmm_sanitize::{Record, Verdict};
 
-/// Opens a medium that holds a volume, or is blank, and finds its block size.
-pub fn open(path: &Path, access: Access) -> anyhow::Result<(Medium, BlockSize)> {
-    if is_transfer_file(path) {
-        bail!(
-            "{0} is a transfer file, not a volume; `rmm image create IMAGE --size SIZE {0}` unpacks it",
-            path.display()
-        );
+use crate::config::Config;
+use crate::text_file;
+
+/// A medium, and what its state folder knows of it.
+pub struct Opened {
+    pub path: PathBuf,
+    pub medium: Arc<Medium>,
+    /// `None` for a disk with no serial number, unless the user names one.
+    pub state: Option<PathBuf>,
+    pub record: Option<Record>,
+}
+
+impl Opened {
+    pub fn open(path: &Path, access: Access, state: Option<&Path>) -> anyhow::Result<Self> {
+        if is_transfer_file(path) {
+            bail!(
+                "{0} is a transfer file, not a volume; `rmm image create IMAGE --size SIZE {0}` unpacks it",
+                path.display()
+            );
+        }
+        Self::new(path, Medium::open(path, access)?, state)
     }
-    let medium = Medium::open(path, access)?;
-    let found = rmm_volume::find_block_size(&medium, medium.sector_size())
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    let block_size = found.unwrap_or(medium.sector_size());
-    Ok((medium, block_size))
+
+    /// For a `medium` that is, or will be, at `path`.
+    pub fn new(path: &Path, medium: Medium, state: Option<&Path>) -> anyhow::Result<Self> {
+        let state = state.map_or_else(|| default_state_folder(path, &medium), |state| Ok(Some(state.to_owned())))?;
+        let record = state.as_deref().map(StateFolder::read_record).transpose()?.flatten();
+        let opened = Self { path: path.to_owned(), medium: Arc::new(medium), state, record };
+        if let Some(size) = opened.binding_record().map(|record| record.run.medium.size) {
+            ensure!(
+                size == opened.medium.size(),
+                "{} has {} bytes, but its state folder {} has the bad blocks or the unfinished sanitize of a medium with {size}; if this is another medium, move that folder away",
+                path.display(),
+                opened.medium.size(),
+                opened.state_folder()?.display()
+            );
+        }
+        Ok(opened)
+    }
+
+    /// The record, if it still decides how the medium is read.
+    fn binding_record(&self) -> Option<&Record> {
+        self.record.as_ref().filter(|record| !record.table.is_empty() || record.verdict() != Verdict::Pass)
+    }
+
+    pub fn state_folder(&self) -> anyhow::Result<&Path> {
+        let context = || {
+            format!(
+                "{} reports no serial number to keep its state under; name a folder with --state",
+                self.path.display()
+            )
+        };
+        self.state.as_deref().with_context(context)
+    }
+
+    /// The medium as hosts see it. Refused from the start of a sanitize until it has passed.
+    pub fn volume(&self) -> anyhow::Result<Arc<dyn Storage>> {
+        if self.record.as_ref().is_some_and(|record| record.verdict() != Verdict::Pass) {
+            bail!(
+                "{0} is closed, since its sanitize has not passed; `rmm sanitize {0}` or `rmm serve {0}` goes on with it. If this is another medium, move {1} away",
+                self.path.display(),
+                self.state_folder()?.display()
+            );
+        }
+        Ok(self.mapped())
+    }
+
+    fn mapped(&self) -> Arc<dyn Storage> {
+        self.binding_record().map_or_else(|| self.medium.clone() as _, |record| record.mapped(self.medium.clone()))
+    }
+
+    pub fn block_size(&self) -> BlockSize {
+        let sector_size = self.medium.sector_size();
+        match &self.record {
+            Some(record) if record.verdict() != Verdict::Pass => record.run.block_size,
+            _ => rmm_volume::find_block_size(&*self.mapped(), sector_size).unwrap_or(sector_size),
+        }
+    }
+
+    /// Identifiers in a bad-block table mean nothing under another geometry.
+    pub fn geometry(&self, configured: Option<Geometry>) -> anyhow::Result<Geometry> {
+        let saved = self.binding_record().map(|record| record.geometry);
+        ensure!(
+            saved.zip(configured).is_none_or(|(saved, configured)| saved == configured),
+            "the [physical] settings differ from those that the state folder's bad-block table was made with; remove them"
+        );
+        Ok(saved.or(configured).unwrap_or_default())
+    }
+
+    pub fn describe(&self) -> anyhow::Result<Description> {
+        self.medium.describe(&self.path).with_context(|| format!("cannot identify {}", self.path.display()))
+    }
+
+    pub fn device(&self, config: &Config) -> anyhow::Result<Arc<Device>> {
+        let geometry = self.geometry(config.physical)?;
+        let storage: Arc<dyn Storage> = match &config.faults {
+            None => self.medium.clone(),
+            Some(file) => {
+                let plan: FaultPlan = text_file::read_toml(file)?;
+                Arc::new(Faulty::new(self.medium.clone(), geometry, &plan).with_context(|| file.display().to_string())?)
+            }
+        };
+        let (medium, path) = (self.medium.clone(), self.path.clone());
+        let cartridge = Cartridge {
+            storage,
+            block_size: self.block_size(),
+            geometry,
+            read_only: config.read_only,
+            simulated_faults: config.faults.is_some(),
+            firmware: self.medium.disk().and_then(|disk| Label::lossy(disk.firmware.as_ref()?)),
+            describe: Box::new(move || medium.describe(&path)),
+        };
+        let state = StateFolder::open(self.state_folder()?, config.read_only)?;
+        Device::open(cartridge, state, config.device_options())
+            .with_context(|| format!("cannot use {}", self.path.display()))
+    }
 }
 
 pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
@@ -31,7 +137,7 @@ pub fn is_transfer_file(path: &Path) -> bool {
 }
 
 /// `IMAGE.state`, or for a block device a folder named after its serial number.
-pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<PathBuf> {
+fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
     // A link, or a loop device, is the same image by another name.
     let image = match medium.disk() {
         None if path.is_symlink() => Some(path.canonicalize()?),
@@ -39,16 +145,14 @@ pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Path
         Some(disk) => disk.backing_file.clone().filter(|file| file.is_file()),
     };
     if let Some(image) = image {
-        return Ok(image.with_added_extension("state"));
+        return Ok(Some(image.with_added_extension("state")));
     }
-    let Some(serial) = medium.disk().and_then(|disk| disk.serial.as_deref()) else {
-        bail!("{} reports no serial number to keep its state under; name a folder with --state", path.display());
-    };
+    let Some(serial) = medium.disk().and_then(|disk| disk.serial.as_deref()) else { return Ok(None) };
     let escape = |byte: u8| match byte {
         b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'-' | b'_' => char::from(byte).to_string(),
         _ => format!("%{byte:02X}"),
     };
-    Ok(state_home()?.join(format!("disk-{}", serial.bytes().map(escape).collect::<String>())))
+    Ok(Some(state_home()?.join(format!("disk-{}", serial.bytes().map(escape).collect::<String>()))))
 }
 
 fn state_home() -> anyhow::Result<PathBuf> {

@@ -4,6 +4,7 @@
 mod downloads;
 mod ftp;
 mod initiator;
+mod sanitizing;
 mod server;
 mod telnet;
 
@@ -23,6 +24,7 @@ use sha2::{Digest, Sha256};
 pub use downloads::{by_curl, by_lftp, by_qemu};
 pub use ftp::Ftp;
 pub use initiator::{Initiator, Pdu, read_10, write_10};
+pub use sanitizing::{BLOCK, MARKER, has_marker};
 pub use server::Server;
 pub use telnet::Telnet;
 

@@ -5,9 +5,12 @@ use std::time::Instant;
 
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
-use rmm_device::{Device, Health, Status};
+use rmm_device::{Device, Health, State, Status};
+use rmm_media::BlockId;
+use rmm_sanitize::Request;
 
 use crate::parse::{COMMANDS, Command, Critical, NewTime, Tmats};
+use crate::physical::{self, Prepared};
 use crate::reply::{Body, Failure};
 use crate::tmats;
 
@@ -19,10 +22,21 @@ pub(crate) enum Outcome {
     Reply(Body),
     /// Take TMATS text up to the line `END`.
     TakeText,
+    /// Reply with this many bytes of binary data.
+    Binary(usize, Body),
+    /// Reply with nothing, and remember the first of a pair of commands.
+    Prepared(Prepared),
+    /// Take the bytes of a physical block.
+    TakeBlock(BlockId),
 }
 
 /// `arrived` is when the command's last byte came in.
-pub(crate) fn execute(device: &Arc<Device>, command: Command, arrived: Instant) -> Result<Outcome, Failure> {
+pub(crate) fn execute(
+    device: &Arc<Device>,
+    command: Command,
+    previous: Option<Prepared>,
+    arrived: Instant,
+) -> Result<Outcome, Failure> {
     let done = |()| Body::empty();
     Ok(Outcome::Reply(match command {
         Command::Bit => device.self_test().map(drop).map(done)?,
@@ -32,18 +46,24 @@ pub(crate) fn execute(device: &Arc<Device>, command: Command, arrived: Instant) 
                 set_clock(device, arrived, date.map(|date| move |now: DateTime| Some(date.to_datetime(now.time()))))?;
             Body::line(format!("DATE {}", now.date()))
         }
+        Command::Declassify => device.sanitize(Request::default()).map(drop).map(done)?,
         Command::Dismount => device.dismount().map(done)?,
         Command::Erase => device.erase().map(drop).map(done)?,
-        Command::Files => files(device)?,
+        Command::Files => files(device)?.until_sanitize(device),
         Command::Health { in_detail: false } => Body::line(feature_line(device.health())),
         Command::Health { in_detail: true } => bit_lines(device.health()),
         Command::Help => help(device.time().is_ok()),
         Command::Identify => identify(device),
+        Command::Initialize => device.initialize().map(drop).map(done)?,
         Command::Irig106 => Body::line(EDITION.into()),
         Command::Media => media(device)?,
         Command::MediaProtocols => Body::line("PROTOCOLS FTP ISCSI".into()),
         Command::Mount => device.mount().map(done)?,
+        Command::Physical(command) => return physical::execute(device, command, previous),
         Command::Reset => device.reset().map(done)?,
+        Command::Sanitize => {
+            device.sanitize(Request { method: device.sanitize_method(), drive_erase: false }).map(drop).map(done)?
+        }
         Command::Setup(slot) => {
             slot.into_iter().try_for_each(|slot| device.select_setup(slot))?;
             Body::line(device.selected_setup().map_or("SETUP NONE".into(), |slot| format!("SETUP {slot}")))
@@ -54,7 +74,7 @@ pub(crate) fn execute(device: &Arc<Device>, command: Command, arrived: Instant) 
             Body::line(format!("TIME {}", irig_time(Some(now))))
         }
         Command::Tmats(Tmats::Write) => return Ok(Outcome::TakeText),
-        Command::Tmats(Tmats::Read) => device.tmats().map_or_else(Body::empty, Body::text),
+        Command::Tmats(Tmats::Read) => device.tmats().map_or_else(Body::empty, Body::text).until_sanitize(device),
         Command::Tmats(Tmats::Save(slot)) => device.save_setup(slot).map(done)?,
         Command::Tmats(Tmats::Get(slot)) => device.select_setup(slot).map(done)?,
         Command::Tmats(Tmats::Delete(slot)) => device.delete_setup(slot).map(done)?,
@@ -67,6 +87,13 @@ pub(crate) fn execute(device: &Arc<Device>, command: Command, arrived: Instant) 
 }
 
 fn status(Status { state, non_critical, critical }: Status) -> Body {
+    // In these states table 10-12 gives the two numbers other meanings.
+    let (non_critical, critical) = match state {
+        State::SanitizeFailed { blocks } => (0, blocks as u64),
+        State::SanitizePassed => (0, 0),
+        State::Initialized { seconds } => (0, seconds),
+        _ => (non_critical, critical.into()),
+    };
     let progress = state.progress().map(|progress| format!(" {:02}%", progress.percent()));
     Body::line(format!("S {:02} {non_critical:02} {critical:02}{}", state.code(), progress.unwrap_or_default()))
 }

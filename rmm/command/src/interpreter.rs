@@ -4,14 +4,18 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_device::{Device, Spool};
+use rmm_media::BlockId;
 
 use crate::Reply;
 use crate::execute::{Outcome, execute};
 use crate::lines::{Lines, Piece};
 use crate::parse::parse;
+use crate::physical::Prepared;
 use crate::reply::{Body, Failure};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
+/// The first byte of a binary reply (10.9.14.2.d of the 2009 edition). A 24-bit count follows.
+const BINARY: u32 = 0x10;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
@@ -25,12 +29,25 @@ impl Settings {
     }
 }
 
+/// How the transport carries bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    Stream,
+    /// SEND and RECEIVE: a NUL ends each command, and binary replies have a header.
+    Messages,
+}
+
 enum Mode {
     Command,
     /// After a failure the text is still read to its `END`, so that none of it runs as a command.
     Text {
         spool: Result<Spool, Failure>,
         at_start: bool,
+    },
+    /// The data of `.PBWRITE D`.
+    Block {
+        id: BlockId,
+        data: Vec<u8>,
     },
 }
 
@@ -41,22 +58,30 @@ pub struct Interpreter {
     /// Parts of the current line have been seen already.
     in_long_line: bool,
     mode: Mode,
+    framing: Framing,
+    prepared: Option<Prepared>,
 }
 
 impl Interpreter {
-    pub fn new(device: Arc<Device>, settings: Settings) -> Self {
-        Self { device, settings, lines: Lines::default(), in_long_line: false, mode: Mode::Command }
+    pub fn new(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
+        Self {
+            device,
+            settings,
+            lines: Lines::default(),
+            in_long_line: false,
+            mode: Mode::Command,
+            framing,
+            prepared: None,
+        }
     }
 
     /// Takes bytes from the front of `input` until one brings a reply. `None` means that all of
     /// `input` was taken. `arrived` is when the bytes came in, which is when a new time holds from.
     pub fn next_reply(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Reply> {
         loop {
-            let piece = self.lines.next(input)?;
-            let continues = std::mem::replace(&mut self.in_long_line, matches!(piece, Piece::Part(_)));
             let result = match self.mode {
-                Mode::Command => self.take_command(piece, continues, arrived),
-                Mode::Text { .. } => self.take_text(piece, continues),
+                Mode::Block { .. } => Some(self.take_block(input)?),
+                _ => self.take_piece(input, arrived)?,
             };
             if let Some(result) = result {
                 return Some(Reply::new(result.unwrap_or_else(Body::from), self.settings.prompt()));
@@ -64,12 +89,42 @@ impl Interpreter {
         }
     }
 
+    /// `None` once `input` is used up, and `Some(None)` for a piece that brings no reply.
+    fn take_piece(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
+        let piece = self.lines.next(input)?;
+        let continues = std::mem::replace(&mut self.in_long_line, matches!(piece, Piece::Part(_)));
+        let result = match self.mode {
+            Mode::Text { .. } => self.take_text(piece, continues),
+            _ => self.take_command(piece, continues, arrived),
+        };
+        // The data come in a later message, or after this one's NUL.
+        if matches!(self.mode, Mode::Block { .. }) && self.framing == Framing::Messages {
+            self.lines.finish_ending(input);
+            self.lines = Lines::default();
+            *input = input.strip_prefix(b"\0").unwrap_or(input);
+        }
+        Some(result)
+    }
+
+    /// `None` until the block is whole.
+    fn take_block(&mut self, input: &mut &[u8]) -> Option<Result<Body, Failure>> {
+        let Mode::Block { id, data } = &mut self.mode else { return None };
+        self.lines.finish_ending(input);
+        let missing = self.device.geometry().block_size() as usize - data.len();
+        let (taken, rest) = input.split_at(missing.min(input.len()));
+        data.extend_from_slice(taken);
+        *input = rest;
+        let written = (taken.len() == missing).then(|| self.device.write_block(*id, data))?;
+        self.mode = Mode::Command;
+        Some(written.map(|()| Body::empty()).map_err(Failure::from))
+    }
+
     /// Whether a line ending would now complete a command. Transports that carry whole messages
     /// use this to forgive a missing one.
     pub fn lacks_only_line_ending(&self) -> bool {
         match self.mode {
             Mode::Command => !self.lines.pending().is_empty(),
-            Mode::Text { .. } => false,
+            Mode::Text { .. } | Mode::Block { .. } => false,
         }
     }
 
@@ -83,8 +138,20 @@ impl Interpreter {
         let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
         let command = parse(line)?;
         tracing::debug!("command {}", line.escape_ascii());
-        match command.and_then(|command| execute(&self.device, command, arrived)) {
-            Ok(Outcome::Reply(body)) => Some(Ok(body)),
+        let previous = self.prepared.take();
+        match command.and_then(|command| execute(&self.device, command, previous, arrived)) {
+            Ok(Outcome::Binary(length, body)) if self.framing == Framing::Messages => {
+                Some(Ok(body.after((BINARY << 24 | length as u32).to_be_bytes().into())))
+            }
+            Ok(Outcome::Reply(body) | Outcome::Binary(_, body)) => Some(Ok(body)),
+            Ok(Outcome::Prepared(first)) => {
+                self.prepared = Some(first);
+                Some(Ok(Body::empty()))
+            }
+            Ok(Outcome::TakeBlock(id)) => {
+                self.mode = Mode::Block { id, data: Vec::new() };
+                None
+            }
             Ok(Outcome::TakeText) => {
                 self.mode = Mode::Text { spool: self.device.spool().map_err(Failure::from), at_start: true };
                 None

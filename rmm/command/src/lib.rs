@@ -7,8 +7,9 @@ mod execute;
 mod interpreter;
 mod lines;
 mod parse;
+mod physical;
 mod reply;
 mod tmats;
 
-pub use interpreter::{Interpreter, Settings};
+pub use interpreter::{Framing, Interpreter, Settings};
 pub use reply::Reply;

@@ -34,6 +34,16 @@ impl Lines {
         None
     }
 
+    /// Takes the rest of the last line's ending from `input`, so that binary data can follow.
+    pub fn finish_ending(&mut self, input: &mut &[u8]) {
+        if let Some((first, rest)) = input.split_first()
+            && std::mem::take(&mut self.after_cr)
+            && b"\n\0".contains(first)
+        {
+            *input = rest;
+        }
+    }
+
     /// The line so far.
     pub fn pending(&self) -> &[u8] {
         &self.line

@@ -2,7 +2,9 @@
 
 use jiff::civil::{Date, Time};
 use rmm_device::{Health, Slot};
+use rmm_media::BlockId;
 
+use crate::physical::{Physical, Prepared};
 use crate::reply::Failure;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -10,17 +12,21 @@ pub(crate) enum Command {
     Bit,
     Critical(Option<Critical>),
     Date(Option<Date>),
+    Declassify,
     Dismount,
     Erase,
     Files,
     Health { in_detail: bool },
     Help,
     Identify,
+    Initialize,
     Irig106,
     Media,
     MediaProtocols,
     Mount,
+    Physical(Physical),
     Reset,
+    Sanitize,
     Setup(Option<Slot>),
     Status,
     Time(Option<NewTime>),
@@ -55,19 +61,26 @@ type Parser = fn(&[&str]) -> Option<Command>;
 /// Every command: its name, its parameters as `.HELP` shows them, and how they are read.
 #[rustfmt::skip]
 pub(crate) const COMMANDS: &[(&str, &str, Parser)] = &[
+    (".BBLIST", "[R]", bblist),
+    (".BBREAD", "{id|P id|D}", bbread),
+    (".BBSECURE", "id", |words| optional(words, block)?.map(|id| Command::Physical(Physical::Secure(id)))),
     (".BIT", "", |words| bare(words, Command::Bit)),
     (".CRITICAL", "[n [mask]]", critical),
     (".DATE", "[yyyy-mm-dd]", |words| optional(words, date).map(Command::Date)),
+    (".DECLASSIFY", "", |words| bare(words, Command::Declassify)),
     (".DISMOUNT", "", |words| bare(words, Command::Dismount)),
     (".ERASE", "", |words| bare(words, Command::Erase)),
     (".FILES", "", |words| bare(words, Command::Files)),
     (".HEALTH", "[n]", |words| optional(words, feature).map(|n| Command::Health { in_detail: n.is_some() })),
     (".HELP", "", |words| bare(words, Command::Help)),
     (".IDENTIFY", "", |words| bare(words, Command::Identify)),
+    (".INITIALIZE", "", |words| bare(words, Command::Initialize)),
     (".IRIG106", "", |words| bare(words, Command::Irig106)),
-    (".MEDIA", "[E]", media),
+    (".MEDIA", "[P|E]", media),
     (".MOUNT", "", |words| bare(words, Command::Mount)),
+    (".PBWRITE", "{P id|D}", pbwrite),
     (".RESET", "", |words| bare(words, Command::Reset)),
+    (".SANITIZE", "", |words| bare(words, Command::Sanitize)),
     (".SETUP", "[n]", |words| optional(words, slot).map(Command::Setup)),
     (".STATUS", "", |words| bare(words, Command::Status)),
     (".TIME", "[ddd-hh:mm:ss.mmm]", |words| optional(words, time).map(Command::Time)),
@@ -130,9 +143,40 @@ fn critical(words: &[&str]) -> Option<Command> {
 fn media(words: &[&str]) -> Option<Command> {
     match words {
         [] => Some(Command::Media),
+        ["P"] => Some(Command::Physical(Physical::Geometry)),
         ["E"] => Some(Command::MediaProtocols),
         _ => None,
     }
+}
+
+fn block(word: &str) -> Option<BlockId> {
+    hexadecimal(word).map(BlockId)
+}
+
+fn bblist(words: &[&str]) -> Option<Command> {
+    Some(Command::Physical(match words {
+        [] => Physical::Prepare(Prepared::List),
+        ["R"] => Physical::ListFailed,
+        _ => return None,
+    }))
+}
+
+/// A lone `D` is the keyword. Block 13 is `0D`.
+fn bbread(words: &[&str]) -> Option<Command> {
+    Some(Command::Physical(match words {
+        ["D"] => Physical::ReadBinary,
+        ["P", id] => Physical::Prepare(Prepared::Read(block(id)?)),
+        [id] => Physical::ReadText(block(id)?),
+        _ => return None,
+    }))
+}
+
+fn pbwrite(words: &[&str]) -> Option<Command> {
+    Some(Command::Physical(match words {
+        ["D"] => Physical::WriteBinary,
+        ["P", id] => Physical::Prepare(Prepared::Write(block(id)?)),
+        _ => return None,
+    }))
 }
 
 fn tmats(words: &[&str]) -> Option<Command> {

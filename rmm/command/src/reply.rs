@@ -1,8 +1,9 @@
 //! Replies: lines that end in CR LF, then an asterisk.
 
 use std::io::{self, Cursor, Read};
+use std::sync::Arc;
 
-use rmm_device::{Error, Refusal};
+use rmm_device::{Device, Epoch, Error, Refusal};
 
 /// Table 10-13 of the 2009 edition; 03 and 04 are customary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,11 +25,12 @@ impl From<Refusal> for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         use rmm_volume::Error::{DirectoryFull, Full};
-        if let Error::Refused(refusal) = error {
-            return refusal.into();
+        match error {
+            Error::Refused(refusal) => return refusal.into(),
+            Error::NoSuchBlock => return Self::InvalidParameter,
+            // The code alone would leave the operator guessing.
+            _ => tracing::warn!("a command failed: {error}"),
         }
-        // The code alone would leave the operator guessing.
-        tracing::warn!("a command failed: {error}");
         match error {
             Error::Volume(Full { .. } | DirectoryFull) => Self::MediaFull,
             _ => Self::CommandFailed,
@@ -61,6 +63,31 @@ impl Body {
     /// `text` has its own line endings.
     pub fn text(text: impl Read + Send + Sync + 'static) -> Self {
         Self(Box::new(text))
+    }
+
+    pub fn after(self, header: Vec<u8>) -> Self {
+        Self::text(Cursor::new(header).chain(self.0))
+    }
+
+    /// For what a sanitize erases: a host that has not fetched it by then does not get it.
+    pub fn until_sanitize(self, device: &Arc<Device>) -> Self {
+        Self::text(UntilSanitize { body: self, epoch: device.epoch(), device: device.clone() })
+    }
+}
+
+struct UntilSanitize {
+    body: Body,
+    device: Arc<Device>,
+    epoch: Epoch,
+}
+
+impl Read for UntilSanitize {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        let count = self.body.0.read(buf)?;
+        if self.device.epoch().sanitized_since(self.epoch) {
+            return Err(io::Error::other("a sanitize has overtaken the reply"));
+        }
+        Ok(count)
     }
 }
 

@@ -19,11 +19,21 @@ impl Progress {
 /// Table 10-12 of the 2009 edition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    /// The last job failed. The media is still served.
+    /// The last job failed. The media is still served, unless that job was a sanitize.
     Fail,
     Idle,
     Bit(Progress),
     Erase(Progress),
+    Sanitize(Progress),
+    SanitizeFailed {
+        blocks: usize,
+    },
+    SanitizePassed,
+    Initialize(Progress),
+    /// Shown once.
+    Initialized {
+        seconds: u64,
+    },
 }
 
 impl State {
@@ -33,14 +43,25 @@ impl State {
             Self::Idle => 1,
             Self::Bit(_) => 2,
             Self::Erase(_) => 3,
+            Self::Sanitize(_) => 4,
+            Self::SanitizeFailed { .. } => 11,
+            Self::SanitizePassed => 12,
+            Self::Initialize(_) => 13,
+            Self::Initialized { .. } => 14,
         }
     }
 
     /// `Some` while a job runs.
-    pub fn progress(self) -> Option<Progress> {
+    pub fn progress(mut self) -> Option<Progress> {
+        self.progress_mut().copied()
+    }
+
+    fn progress_mut(&mut self) -> Option<&mut Progress> {
         match self {
-            Self::Bit(progress) | Self::Erase(progress) => Some(progress),
-            Self::Fail | Self::Idle => None,
+            Self::Bit(progress) | Self::Erase(progress) | Self::Sanitize(progress) | Self::Initialize(progress) => {
+                Some(progress)
+            }
+            _ => None,
         }
     }
 }
@@ -50,11 +71,16 @@ impl State {
 pub struct Epoch {
     dismounts: u64,
     erasures: u64,
+    sanitizes: u64,
 }
 
 impl Epoch {
     pub fn erased_since(self, earlier: Self) -> bool {
-        self.erasures != earlier.erasures
+        self.erasures != earlier.erasures || self.sanitized_since(earlier)
+    }
+
+    pub fn sanitized_since(self, earlier: Self) -> bool {
+        self.sanitizes != earlier.sanitizes
     }
 }
 
@@ -64,6 +90,8 @@ pub(crate) struct Condition {
     /// How many hosts prevent the removal of the media.
     pub removal_locks: usize,
     pub is_shut_down: bool,
+    /// From the start of a sanitize until it has passed.
+    pub is_sealed: bool,
     mounted: bool,
     read_only: bool,
 }
@@ -75,6 +103,7 @@ impl Condition {
             epoch: Epoch::default(),
             removal_locks: 0,
             is_shut_down: false,
+            is_sealed: false,
             mounted: true,
             read_only,
         }
@@ -83,6 +112,8 @@ impl Condition {
     pub fn may_read(&self) -> Result<(), Refusal> {
         match self.state {
             State::Erase(progress) => Err(Refusal::Erasing(progress)),
+            State::Sanitize(progress) => Err(Refusal::Sanitizing(progress)),
+            _ if self.is_sealed => Err(Refusal::SanitizeFailed),
             _ if !self.mounted || self.is_shut_down => Err(Refusal::NoMedia),
             _ => Ok(()),
         }
@@ -93,8 +124,59 @@ impl Condition {
         if self.read_only { Err(Refusal::ReadOnly) } else { Ok(()) }
     }
 
+    /// An unfinished sanitize counts as a job.
     fn no_job(&self) -> Result<(), Refusal> {
-        self.state.progress().map_or(Ok(()), |_| Err(Refusal::Busy))
+        if self.is_sealed || self.state.progress().is_some() { Err(Refusal::Busy) } else { Ok(()) }
+    }
+
+    pub fn may_sanitize(&self) -> Result<(), Refusal> {
+        match self.may_write() {
+            Err(Refusal::SanitizeFailed) if self.read_only => Err(Refusal::ReadOnly),
+            Err(Refusal::SanitizeFailed) => Ok(()),
+            allowed => allowed.and(self.no_job()),
+        }
+    }
+
+    /// Whether an operator may act on failed blocks.
+    pub fn may_review(&self) -> Result<(), Refusal> {
+        if matches!(self.state, State::SanitizeFailed { .. }) {
+            self.may_sanitize()
+        } else {
+            Err(Refusal::NotSanitized)
+        }
+    }
+
+    /// Returns what [`Self::cancel_sanitize`] needs.
+    pub fn begin_sanitize(&mut self, progress: Progress) -> Result<(State, bool), Refusal> {
+        self.may_sanitize()?;
+        self.epoch.sanitizes += 1;
+        Ok((
+            std::mem::replace(&mut self.state, State::Sanitize(progress)),
+            std::mem::replace(&mut self.is_sealed, true),
+        ))
+    }
+
+    /// For a run that could not be saved, and so has not begun.
+    pub fn cancel_sanitize(&mut self, before: (State, bool)) {
+        (self.state, self.is_sealed) = before;
+    }
+
+    pub fn begin_initialize(&mut self) -> Result<(), Refusal> {
+        self.no_job()?;
+        if self.read_only {
+            return Err(Refusal::ReadOnly);
+        }
+        (self.state, self.mounted) = (State::Initialize(Progress::default()), true);
+        Ok(())
+    }
+
+    pub fn note_erasure(&mut self) {
+        self.epoch.erasures += 1;
+    }
+
+    pub fn end_job(&mut self, state: State) {
+        self.state = state;
+        self.is_sealed &= state != State::SanitizePassed;
     }
 
     pub fn set_mounted(&mut self, mounted: bool) -> Result<(), Refusal> {
@@ -120,12 +202,12 @@ impl Condition {
         self.may_write()?;
         self.no_job()?;
         self.state = State::Erase(Progress::default());
-        self.epoch.erasures += 1;
+        self.note_erasure();
         Ok(())
     }
 
     pub fn advance(&mut self, to: Progress) {
-        if let State::Bit(progress) | State::Erase(progress) = &mut self.state {
+        if let Some(progress) = self.state.progress_mut() {
             *progress = to;
         }
     }
@@ -144,6 +226,26 @@ mod tests {
         assert_eq!(condition.begin_bit(), Err(Refusal::Busy));
         assert_eq!(condition.set_mounted(false), Err(Refusal::Busy));
         assert!(condition.epoch.erased_since(Epoch::default()));
+    }
+
+    #[test]
+    fn only_a_pass_opens_the_media_after_a_sanitize() {
+        for end in [State::Fail, State::SanitizeFailed { blocks: 1 }] {
+            let mut condition = Condition::new(false);
+            condition.begin_sanitize(Progress::default()).unwrap();
+            condition.end_job(end);
+            assert_eq!(condition.may_read(), Err(Refusal::SanitizeFailed));
+            let others = [
+                condition.begin_bit(),
+                condition.begin_erase(),
+                condition.begin_initialize(),
+                condition.set_mounted(false),
+            ];
+            assert!(others.iter().all(Result::is_err));
+            condition.begin_sanitize(Progress::default()).unwrap();
+            condition.end_job(State::SanitizePassed);
+            assert_eq!(condition.may_write(), Ok(()));
+        }
     }
 
     #[test]

@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::{Mutex, RwLock};
-use rmm_media::{BlockSize, Storage};
+use rmm_media::{BlockSize, Description, Geometry, Storage};
 use rmm_rtc::Clock;
+use rmm_sanitize::{Method, Verdict};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
@@ -15,6 +16,7 @@ use crate::condition::Condition;
 use crate::files::Directory;
 use crate::flush::Flusher;
 use crate::health::Latch;
+use crate::sanitize::{Sanitizing, resting_state};
 use crate::spool::MAX_SPOOLS;
 use crate::{Error, Health, Identity, Label, OpenError, Refusal, State, StateFolder, Text};
 
@@ -23,10 +25,16 @@ const RESET_GRACE: Duration = Duration::from_millis(200);
 
 /// The media in the module.
 pub struct Cartridge {
+    /// Every physical block, the bad ones included.
     pub storage: Arc<dyn Storage>,
     pub block_size: BlockSize,
+    /// Must be that of the state folder's bad-block table, if that has entries.
+    pub geometry: Geometry,
     pub read_only: bool,
+    pub simulated_faults: bool,
     pub firmware: Option<Label<32>>,
+    /// Asked at the start of each sanitize.
+    pub describe: Box<dyn Fn() -> std::io::Result<Description> + Send + Sync>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -36,6 +44,8 @@ pub struct Options {
     /// Takes the place of the state folder's.
     pub serial: Option<Label<32>>,
     pub clock: rmm_rtc::Source,
+    /// What `.SANITIZE` does.
+    pub sanitize_method: Method,
 }
 
 /// What `.STATUS` reports.
@@ -58,6 +68,10 @@ impl Drop for RemovalLock {
 pub struct Device {
     identity: Identity,
     pub(crate) cartridge: Cartridge,
+    /// The medium as hosts see it. It changes only while the media is closed.
+    pub(crate) mapped: Mutex<Arc<dyn Storage>>,
+    pub(crate) sanitizing: Sanitizing,
+    pub(crate) sanitize_method: Method,
     pub(crate) state: StateFolder,
     pub(crate) clock: Option<Clock>,
     /// Never held across I/O.
@@ -80,7 +94,22 @@ impl Device {
         }
         let settings = state.settings();
         let failures = Arc::new(Latch::default());
+        let record = StateFolder::read_record(state.path())?;
+        state.read_signing_key()?;
+        let (mut condition, mut mapped) = (Condition::new(cartridge.read_only), cartridge.storage.clone());
+        if let Some(record) = &record {
+            mapped = record.mapped(mapped);
+            condition.is_sealed = record.verdict() != Verdict::Pass;
+            // A pass is not shown for media that has been used since.
+            if condition.is_sealed || rmm_sanitize::is_completion_volume(&*mapped, cartridge.block_size) {
+                condition.state = resting_state(record);
+            }
+        }
+        let selected = settings.setup.filter(|_| !condition.is_sealed);
         Ok(Arc::new(Self {
+            mapped: Mutex::new(mapped),
+            sanitizing: Sanitizing::new(record),
+            sanitize_method: options.sanitize_method,
             identity: Identity {
                 vendor: options.vendor.unwrap_or_else(|| Label("RMM".into())),
                 product: options.product.unwrap_or_else(|| Label("SoftRMM".into())),
@@ -89,13 +118,13 @@ impl Device {
                 media_firmware: cartridge.firmware.clone(),
             },
             clock: Clock::open(&options.clock, SignedDuration::from_nanos(settings.clock_offset_ns))?,
-            condition: Mutex::new(Condition::new(cartridge.read_only)),
+            condition: Mutex::new(condition),
             writing: RwLock::new(()),
             claims: Arc::default(),
             directory: Directory::default(),
             flusher: Flusher::start(cartridge.storage.clone(), failures.clone())?,
             failures,
-            tmats: Mutex::new(settings.setup.map(|slot| slot.load(&state)).transpose()?.flatten()),
+            tmats: Mutex::new(selected.map(|slot| slot.load(&state)).transpose()?.flatten()),
             spools: Arc::new(Semaphore::new(MAX_SPOOLS)),
             connections: Mutex::default(),
             cartridge,
@@ -111,6 +140,10 @@ impl Device {
         self.cartridge.block_size
     }
 
+    pub(crate) fn mapped(&self) -> Arc<dyn Storage> {
+        self.mapped.lock().clone()
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.cartridge.read_only
     }
@@ -121,11 +154,15 @@ impl Device {
         self.failures.get() | Health::LOW_BATTERY.when(battery_is_low) | Health::BUSY.when(busy)
     }
 
+    /// The end of an initialization is shown to the first who asks, and "idle" from then on.
     pub fn status(&self) -> Status {
-        let state = self.condition.lock().state;
         // Being busy is no warning: table 10-12 shows counts of zero while a job runs.
-        let warnings = self.health().0 & !Health::BUSY.0;
-        let mask = self.critical_mask().0;
+        let (warnings, mask) = (self.health().0 & !Health::BUSY.0, self.critical_mask().0);
+        let mut condition = self.condition.lock();
+        let state = condition.state;
+        if let State::Initialized { .. } = state {
+            condition.state = State::Idle;
+        }
         Status { state, non_critical: (warnings & !mask).count_ones(), critical: (warnings & mask).count_ones() }
     }
 

@@ -23,7 +23,7 @@ impl Device {
     pub fn disk(self: &Arc<Self>) -> Result<Disk, Refusal> {
         let condition = self.condition.lock();
         condition.may_read()?;
-        Ok(Disk { device: self.clone(), epoch: condition.epoch, storage: self.cartridge.storage.clone() })
+        Ok(Disk { device: self.clone(), epoch: condition.epoch, storage: self.mapped() })
     }
 
     /// Never waits.
@@ -73,12 +73,9 @@ impl Disk {
         self.reading(|storage| storage.read_at(buf, offset))
     }
 
-    /// Like [`Self::read`], but from the medium itself where the kernel lets us.
+    /// Like [`Self::read`], but from the medium itself.
     pub fn read_uncached(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
-        self.reading(|storage| {
-            storage.evict(offset..offset + buf.len() as u64);
-            storage.read_at(buf, offset)
-        })
+        self.reading(|storage| storage.read_direct(buf, offset))
     }
 
     /// Fills `buf` if that needs no disk, and says whether it did. Never waits.

@@ -9,6 +9,12 @@ pub enum Refusal {
     NoMedia,
     #[error("the media is being erased")]
     Erasing(Progress),
+    #[error("the media is being sanitized")]
+    Sanitizing(Progress),
+    #[error("the media is closed until a sanitize has passed")]
+    SanitizeFailed,
+    #[error("no sanitize has just ended with that result")]
+    NotSanitized,
     #[error("the media is read-only")]
     ReadOnly,
     #[error("the media was erased or dismounted meanwhile")]
@@ -31,6 +37,12 @@ pub enum Error {
     NoSuchFile,
     #[error("there is no such setup")]
     NoSuchSetup,
+    #[error("there is no such physical block")]
+    NoSuchBlock,
+    #[error("the unfinished sanitize in the state folder is of another medium")]
+    OtherMedium,
+    #[error(transparent)]
+    Halted(#[from] rmm_sanitize::Halt),
     #[error("a host overwrote the file meanwhile")]
     Overwritten,
     #[error("the limit is {} MiB", MAX_TEXT >> 20)]

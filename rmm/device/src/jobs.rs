@@ -1,12 +1,14 @@
 //! Long jobs. One runs at a time, on a thread of its own, while `.STATUS` shows its progress.
 
+use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use rmm_media::{Lba, chunks};
 use rmm_volume::{ConfigurationFile, Erasure, Name, Volume};
 
-use crate::{Device, Disk, Epoch, Error, Health, Progress, Refusal, Slot, State};
+use crate::{Device, Disk, Epoch, Error, Health, Progress, Refusal, Slot, State, StateFolder};
 
 /// A multiple of every page and erase size in use, and small enough to show progress.
 const DISCARD_STEP: u64 = 1 << 30;
@@ -44,7 +46,7 @@ impl Device {
     fn erase_keeping(self: &Arc<Self>, keep: Option<Name>) -> Result<Job, Error> {
         self.condition.lock().begin_erase()?;
         self.spawn("erase", Health::OPERATIONAL_FAILURE, move |device| {
-            let storage = &*device.cartridge.storage;
+            let storage = &*device.mapped();
             let _alone = device.writing.write();
             let _claim = device.claims.write(0..u64::MAX);
             device.directory.forget();
@@ -53,7 +55,8 @@ impl Device {
                 storage.discard(piece.clone())?;
                 device.advance(piece.end, storage.size());
             }
-            Ok(storage.sync()?)
+            storage.sync()?;
+            Ok(State::Idle)
         })
     }
 
@@ -62,12 +65,38 @@ impl Device {
         self.condition.lock().begin_bit()?;
         self.spawn("built-in test", Health::BIT_FAILURE, |device| {
             device.state.self_test()?;
+            StateFolder::read_record(device.state.path())?;
+            device.state.read_signing_key()?;
             Slot::all().try_for_each(|slot| slot.load(&device.state).map(drop))?;
             device.clock.iter().try_for_each(|clock| clock.self_test())?;
             match device.disk() {
-                Err(Refusal::NoMedia) => Ok(()),
-                disk => device.test_media(&disk?),
+                Err(Refusal::NoMedia) => {}
+                disk => device.test_media(&disk?)?,
             }
+            Ok(State::Idle)
+        })
+    }
+
+    /// Reads the bad-block table and the directory again, mounts the media, and drops a completion
+    /// file to make room for recording. Never waits.
+    pub fn initialize(self: &Arc<Self>) -> Result<Job, Error> {
+        self.condition.lock().begin_initialize()?;
+        self.spawn("initialize", Health::OPERATIONAL_FAILURE, |device| {
+            let (started, storage, size) = (Instant::now(), &*device.mapped(), device.block_size());
+            if StateFolder::read_record(device.state.path())?.as_ref() != device.sanitize_record().as_deref() {
+                return Err(io::Error::other("the saved bad-block table was changed behind the module's back").into());
+            }
+            let alone = device.writing.write();
+            if rmm_sanitize::is_completion_volume(storage, size) {
+                device.condition.lock().note_erasure();
+                let _claim = device.claims.write(0..u64::MAX);
+                Erasure::run(storage, size, None)?;
+            }
+            device.directory.forget();
+            drop(alone);
+            device.advance(1, 2);
+            device.volume()?;
+            Ok(State::Initialized { seconds: started.elapsed().as_secs() })
         })
     }
 
@@ -92,24 +121,25 @@ impl Device {
         self.condition.lock().advance(Progress::of(done, total));
     }
 
-    /// Runs `work` for a job whose state has been entered, and leaves that state afterwards.
-    fn spawn(
+    /// Runs `work` for a job whose state has been entered, and then enters the state that it returns.
+    pub(crate) fn spawn(
         self: &Arc<Self>,
         name: &'static str,
         on_failure: Health,
-        work: impl FnOnce(&Arc<Self>) -> Result<(), Error> + Send + 'static,
+        work: impl FnOnce(&Arc<Self>) -> Result<State, Error> + Send + 'static,
     ) -> Result<Job, Error> {
-        let finish = move |device: &Self, result: Result<(), &Error>| {
+        let finish = move |device: &Self, result: Result<State, &Error>| {
             match result {
-                Ok(()) => tracing::info!("{name}: done"),
-                Err(error) => tracing::error!("{name} failed: {error}"),
+                Ok(_) => tracing::debug!("{name}: done"),
+                Err(error) => tracing::error!("{name} did not finish: {error}"),
             }
             device.failures.set(on_failure, result.is_err());
-            device.condition.lock().state = if result.is_ok() { State::Idle } else { State::Fail };
+            device.condition.lock().end_job(result.unwrap_or(State::Fail));
             result.is_ok()
         };
+        tracing::info!("{name}: started");
         let (device, epoch) = (self.clone(), self.epoch());
-        let run = move || finish(&device, work(&device).as_ref().map(drop));
+        let run = move || finish(&device, work(&device).as_ref().copied());
         let thread = thread::Builder::new().name(name.into()).spawn(run).map_err(Error::from);
         thread.map(|thread| Job { thread, epoch }).inspect_err(|error| {
             finish(self, Err(error));

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rmm_volume::ConfigurationFile;
 use serde::{Deserialize, Serialize};
 
-use crate::{Device, Error, StateError, StateFolder, Text};
+use crate::{Device, Error, Refusal, StateError, StateFolder, Text};
 
 /// The first line of a slot's file, with its format version. The text follows.
 const HEADER: &[u8; 12] = b"rmm-setup 1\n";
@@ -71,7 +71,7 @@ impl Device {
 
     /// The slot that the current text came from.
     pub fn selected_setup(&self) -> Option<Slot> {
-        self.state.settings().setup
+        self.state.settings().setup.filter(|_| !self.condition.lock().is_sealed)
     }
 
     /// Makes a slot's text the current one, now and after a restart.
@@ -81,6 +81,9 @@ impl Device {
 
     fn make_current(&self, text: Text, slot: Option<Slot>) -> Result<(), Error> {
         let mut current = self.tmats.lock();
+        if self.condition.lock().is_sealed {
+            return Err(Refusal::SanitizeFailed.into());
+        }
         if self.selected_setup() != slot {
             self.state.update(|settings| settings.setup = slot)?;
         }
@@ -98,10 +101,28 @@ impl Device {
         let packets = packets.into_inner().map_err(io::IntoInnerError::into_error)?;
         let size = packets.metadata()?.len();
         self.store_configuration(ConfigurationFile::Save(slot.0), Text::new(packets, 0..size))?;
+        // A sanitize waits for this lock before it purges the slots.
+        let _shared = self.writing.read();
+        self.disk()?;
         Ok(self.state.save(&slot.file_name(), |file| {
             file.write_all(HEADER)?;
             io::copy(&mut text.clone(), file).map(drop)
         })?)
+    }
+
+    /// Overwrites and deletes every slot.
+    pub(crate) fn purge_setups(&self) -> Result<(), Error> {
+        if self.state.settings().setup.is_some() {
+            self.state.update(|settings| settings.setup = None)?;
+        }
+        for name in Slot::all().map(Slot::file_name) {
+            if let Ok(mut file) = File::options().write(true).open(self.state.path().join(&name)) {
+                io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
+                file.sync_data()?;
+            }
+            self.state.remove(&name)?;
+        }
+        Ok(())
     }
 
     /// Undoes [`Self::save_setup`]. An empty slot is no error.

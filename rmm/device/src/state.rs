@@ -14,9 +14,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::records::{RECORD_FILE, REPORTS};
 use crate::{Health, Label, Slot};
 
-const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 const MODULE_FILE: &str = "module.json";
 const TEMPORARY_PREFIX: &str = ".rmm-new-";
 const SERIAL_BYTES: usize = 6;
@@ -32,6 +33,12 @@ pub enum StateError {
     InUse(PathBuf),
     #[error("cannot use {path} for the module's state: {cause}; name another folder with --state")]
     Io { path: PathBuf, cause: io::Error },
+}
+
+impl StateError {
+    pub(crate) fn missing(path: PathBuf) -> Self {
+        Self::Damaged { path, cause: "it is missing".into() }
+    }
 }
 
 /// `module.json`.
@@ -67,8 +74,9 @@ impl StateFolder {
             Err(error) => return Err(error),
         };
         let found = read_json::<Settings>(&path.join(MODULE_FILE))?;
-        if found.is_none() && Slot::all().any(|slot| path.join(slot.file_name()).exists()) {
-            return Err(StateError::Damaged { path: path.join(MODULE_FILE), cause: "it is missing".into() });
+        let mut later_files = Slot::all().map(Slot::file_name).chain([RECORD_FILE.to_owned()]);
+        if found.is_none() && later_files.any(|name| path.join(name).exists()) {
+            return Err(StateError::missing(path.join(MODULE_FILE)));
         }
         let is_new = found.is_none();
         let settings = match found {
@@ -118,6 +126,10 @@ impl StateFolder {
         self.locked().and_then(|_| replace_file(&path, 0o600, write)).map_err(|cause| StateError::Io { path, cause })
     }
 
+    pub(crate) fn failed(&self, name: &str, cause: io::Error) -> StateError {
+        StateError::Io { path: self.path.join(name), cause }
+    }
+
     /// Says whether there was such a file.
     pub(crate) fn remove(&self, name: &str) -> Result<bool, StateError> {
         let path = self.path.join(name);
@@ -140,7 +152,7 @@ impl StateFolder {
         if self.lock.is_none() {
             return Ok(());
         }
-        found.ok_or(StateError::Damaged { path, cause: "it is missing".into() })?;
+        found.ok_or(StateError::missing(path))?;
         self.update(|_| ())
     }
 
@@ -159,7 +171,8 @@ fn lock(path: &Path) -> Result<File, StateError> {
         Err(TryLockError::WouldBlock) => return Err(StateError::InUse(path.to_owned())),
         Err(TryLockError::Error(cause)) => return Err(failed(cause)),
     }
-    for entry in fs::read_dir(path).map_err(failed)?.flatten() {
+    let reports = fs::read_dir(path.join(REPORTS)).into_iter().flatten();
+    for entry in fs::read_dir(path).map_err(failed)?.chain(reports).flatten() {
         if entry.file_name().as_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
             fs::remove_file(entry.path()).map_err(failed)?;
         }
@@ -185,7 +198,7 @@ fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
 }
 
 /// `None` if there is no such file.
-fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateError> {
+pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateError> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u32,

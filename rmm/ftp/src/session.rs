@@ -251,8 +251,9 @@ impl<'a> Session<'a> {
     }
 
     async fn list(&mut self, style: Style, argument: &str) -> Answer {
+        let disk = self.device.disk().map_err(Error::from)?;
         let listing = Listing::new(self.volume().await?, style, argument)?;
-        self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing).await).await?;
+        self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing, disk).await).await?;
         Ok(Reply::new(226, "Listing complete."))
     }
 

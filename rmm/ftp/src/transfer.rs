@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use rmm_device::{Download, Spool};
+use rmm_device::{Disk, Download, Error, Spool};
 use rmm_net::{STALL_TIMEOUT, Stream};
 
 use crate::listing::Listing;
@@ -12,8 +12,9 @@ use crate::reply::{Answer, Reply, on_device};
 const LENT_CHUNK: u64 = 1 << 20;
 const COPIED_CHUNK: u64 = 128 << 10;
 
-pub(crate) async fn send_listing(data: &Stream, listing: Listing) -> Answer<()> {
+pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) -> Answer<()> {
     for part in listing {
+        disk.may_read().map_err(Error::from)?;
         data.send(part.as_bytes()).await.map_err(Reply::broken)?;
         tokio::task::yield_now().await;
     }

@@ -13,6 +13,7 @@ pub struct DiskIdentity {
     pub serial: Option<String>,
     /// The file behind a loop device that maps it from its first byte.
     pub backing_file: Option<PathBuf>,
+    pub is_partition: bool,
 }
 
 impl DiskIdentity {
@@ -26,7 +27,7 @@ impl DiskIdentity {
         if let (Some(number), Some(disk)) = (text(&node, "partition"), node.parent()) {
             let disk = Self::from_sysfs(disk);
             let serial = disk.serial.as_ref().map(|serial| format!("{serial}-part{number}"));
-            return Self { serial, backing_file: None, ..disk };
+            return Self { serial, backing_file: None, is_partition: true, ..disk };
         }
         let first = |names: &[&str]| names.iter().find_map(|name| text(&node, name));
         let file = text(&node, "loop/backing_file");
@@ -43,6 +44,7 @@ impl DiskIdentity {
             firmware: first(&["device/firmware_rev", "device/rev", "device/fwrev"]),
             serial,
             backing_file: file.filter(|_| offset.is_none()).map(PathBuf::from),
+            is_partition: false,
         }
     }
 }

@@ -1,16 +1,31 @@
 //! The medium beneath the module: an image file or a block device.
 //!
 //! Everything above this crate sees a [`Storage`]: a run of bytes that can be read, written and
-//! synced. This crate knows nothing of directories or hosts.
+//! synced. Injected faults and the bad-block map are layers of the same kind, in that order from
+//! the medium up. This crate knows nothing of directories or hosts.
 
+mod description;
+mod direct;
 mod disk;
+mod drive;
+mod faults;
+mod geometry;
+mod ioctl;
+mod mapped;
 mod medium;
 mod memory;
 mod pages;
 mod storage;
 mod units;
+mod usage;
 
+pub use description::{Description, MediumKind};
+pub use direct::AlignedBuffer;
 pub use disk::DiskIdentity;
+pub use drive::{DriveErase, HiddenArea};
+pub use faults::{BlockFault, FaultKind, FaultPlan, Faulty, NoSuchBlock};
+pub use geometry::{BlockId, Geometry, Layout, Location};
+pub use mapped::{Extent, Mapped};
 pub use medium::{Access, Medium, OpenError};
 pub use memory::Memory;
 pub use pages::Pages;

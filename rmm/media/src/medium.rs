@@ -11,12 +11,14 @@ use std::sync::Arc;
 use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 
+use crate::direct::Direct;
 use crate::pages::read_without_waiting;
 use crate::storage::within;
-use crate::{BlockSize, DiskIdentity, Pages, Storage};
+use crate::{BlockSize, Description, DiskIdentity, DriveErase, HiddenArea, MediumKind, Pages, Storage, drive, usage};
 
 /// `statfs` type of tmpfs, which never waits for a disk but refuses `RWF_NOWAIT`.
 const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
+const LARGEST_FOLIO: u64 = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -36,6 +38,8 @@ pub enum OpenError {
     NotAMedium(PathBuf),
     #[error("{0} is in use by another process, or mounted; stop that process or unmount it")]
     InUse(PathBuf),
+    #[error("{path} is {usage}, and is left alone")]
+    UsedBySystem { path: PathBuf, usage: String },
     #[error("{path} cannot be opened for writing ({cause}); --read-only serves it as it is")]
     NotWritable { path: PathBuf, cause: io::Error },
     #[error("cannot open {path}: {cause}")]
@@ -45,6 +49,8 @@ pub enum OpenError {
 /// An open image file or block device.
 pub struct Medium {
     file: Arc<File>,
+    /// `None` where the file system has no direct I/O.
+    direct: Option<Direct>,
     size: u64,
     sector_size: BlockSize,
     disk: Option<DiskIdentity>,
@@ -69,9 +75,13 @@ impl Medium {
             }
         };
         // Checked before opening, which would wait for ever on a FIFO.
-        let kind = fs::metadata(path).map_err(failed)?.file_type();
+        let metadata = fs::metadata(path).map_err(failed)?;
+        let kind = metadata.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(OpenError::NotAMedium(path.to_owned()));
+        }
+        if let Some(usage) = (access == Access::ReadWrite).then(|| usage::active_use(&metadata)).flatten() {
+            return Err(OpenError::UsedBySystem { path: path.to_owned(), usage });
         }
         let exclusive = kind.is_block_device() && access != Access::Inspect;
         File::options()
@@ -91,6 +101,7 @@ impl Medium {
             lock(&file, access)?;
             return Ok(Self {
                 in_memory: rustix::fs::fstatfs(&file)?.f_type == TMPFS_MAGIC,
+                direct: Direct::reopen(&file, access == Access::ReadWrite, None).ok(),
                 file: Arc::new(file),
                 size,
                 sector_size: BlockSize::MIN,
@@ -107,6 +118,7 @@ impl Medium {
         let backing_file = disk.backing_file.as_ref().and_then(|path| File::open(path).ok());
         backing_file.iter().try_for_each(|file| lock(file, access))?;
         Ok(Self {
+            direct: Some(Direct::reopen(&file, access == Access::ReadWrite, Some(sector_size as usize))?),
             file: Arc::new(file),
             size,
             sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
@@ -124,6 +136,53 @@ impl Medium {
     /// `None` for an image file.
     pub fn disk(&self) -> Option<&DiskIdentity> {
         self.disk.as_ref()
+    }
+
+    /// Says what makes the medium part of the system, if anything does.
+    pub fn system_use(&self) -> io::Result<Option<String>> {
+        Ok(usage::system_use(&self.file.metadata()?))
+    }
+
+    /// Asks the system afresh, so that two calls show whether the medium was swapped between them.
+    pub fn describe(&self, path: &Path) -> io::Result<Description> {
+        let metadata = self.file.metadata()?;
+        let disk = self.disk.as_ref().map(|_| DiskIdentity::of_device(metadata.rdev())).unwrap_or_default();
+        let file = if self.disk.is_none() {
+            Some(metadata)
+        } else {
+            disk.backing_file.as_ref().and_then(|file| fs::metadata(file).ok())
+        };
+        let kind = match (&file, disk.is_partition) {
+            (Some(_), _) => MediumKind::Image,
+            (None, true) => MediumKind::Partition,
+            (None, false) => MediumKind::Disk,
+        };
+        let size = (&*self.file).seek(SeekFrom::End(0))?;
+        let is_drive = self.disk.is_some() && !disk.is_partition;
+        Ok(Description {
+            kind,
+            path: std::path::absolute(path)?.display().to_string(),
+            make: disk.vendor,
+            model: disk.model,
+            serial: disk.serial.filter(|_| file.is_none()),
+            firmware: disk.firmware,
+            file_id: file.as_ref().map(file_id),
+            size,
+            hidden_area: if is_drive {
+                drive::hidden_area(&self.file, self.sector_size.blocks_in(size))
+            } else {
+                HiddenArea::Unknown
+            },
+            direct_io: self.direct.is_some(),
+            simulated_faults: false,
+        })
+    }
+}
+
+fn file_id(file: &fs::Metadata) -> String {
+    match file.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok()) {
+        Some(born) => format!("born {}.{:09}", born.as_secs(), born.subsec_nanos()),
+        None => format!("inode {}", file.ino()),
     }
 }
 
@@ -178,11 +237,33 @@ impl Storage for Medium {
         read_without_waiting(&self.file, buf, offset)
     }
 
-    fn evict(&self, range: Range<u64>) {
-        if let Some(length) = NonZeroU64::new(range.end - range.start) {
-            // Advice only: a read that follows is right either way.
-            let _ = rustix::fs::fadvise(&*self.file, range.start, Some(length), Advice::DontNeed);
+    fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        within(self, offset, buf.len())?;
+        if let Some(direct) = &self.direct {
+            return direct.read(buf, offset);
         }
+        // The kernel lets go only of whole, clean folios, so the advice reaches well around the read.
+        let start = offset - offset % LARGEST_FOLIO;
+        let length = NonZeroU64::new((offset + buf.len() as u64).next_multiple_of(LARGEST_FOLIO) - start);
+        self.sync()?;
+        rustix::fs::fadvise(&*self.file, start, length, Advice::DontNeed)?;
+        self.read_at(buf, offset)
+    }
+
+    fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        within(self, offset, data.len())?;
+        let done = self.direct.as_ref().map_or(Ok(0), |direct| direct.write_front(data, offset))?;
+        if done < data.len() {
+            self.write_at(&data[done..], offset + done as u64)?;
+            self.sync()?;
+        }
+        Ok(())
+    }
+
+    fn erase_by_drive(&self) -> io::Result<DriveErase> {
+        self.disk
+            .as_ref()
+            .map_or(Ok(DriveErase::Unavailable), |disk| drive::erase(&self.file, self.size, disk.is_partition))
     }
 
     fn next_data(&self, offset: u64) -> Option<u64> {
@@ -241,6 +322,17 @@ mod tests {
         medium.pages(0..8192).unwrap().load().unwrap();
         image.as_file().set_len(4096).unwrap();
         assert!(medium.pages(0..8192).unwrap().load().is_err());
+    }
+
+    #[test]
+    fn direct_io_reaches_an_odd_last_byte_and_leaves_the_cache_empty() {
+        let image = image(8193);
+        let medium = Medium::open(image.path(), Access::ReadWrite).unwrap();
+        medium.write_direct(&crate::AlignedBuffer::filled(7, 8193), 0).unwrap();
+        let mut tail = [0; 4100];
+        medium.read_direct(&mut tail, 4093).unwrap();
+        assert_eq!(tail, [7; 4100]);
+        assert_eq!(medium.read_cached(&mut [0], 0), medium.in_memory || medium.direct.is_none());
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
-use crate::Pages;
+use crate::{DriveErase, Pages};
 
 /// A fixed run of bytes. Calls may wait for a disk unless they say otherwise.
 pub trait Storage: Send + Sync {
@@ -26,8 +26,25 @@ pub trait Storage: Send + Sync {
         false
     }
 
-    /// Asks that the next read of `range` come from the medium and not from a cache.
-    fn evict(&self, _range: Range<u64>) {}
+    /// Reads from the medium itself, and not from the page cache.
+    fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read_at(buf, offset)
+    }
+
+    /// Writes to the medium itself, so that an error belongs to this write.
+    fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.write_at(data, offset)
+    }
+
+    /// The erase of Appendix 10-B, which on a file or a disk writes `ones`: a buffer of 0xFF.
+    fn erase(&self, ones: &[u8], offset: u64) -> io::Result<()> {
+        self.write_direct(ones, offset)
+    }
+
+    /// Has the drive erase all of itself, where it can.
+    fn erase_by_drive(&self) -> io::Result<DriveErase> {
+        Ok(DriveErase::Unavailable)
+    }
 
     /// The first offset from `offset` on that may hold something other than zeros.
     fn next_data(&self, offset: u64) -> Option<u64> {

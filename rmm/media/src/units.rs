@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 /// A logical block address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lba(pub u64);
@@ -14,8 +16,17 @@ impl fmt::Display for Lba {
 }
 
 /// Bytes per logical block: a power of two from 512 bytes to 1 MiB.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+#[serde(try_from = "u64")]
 pub struct BlockSize(u32);
+
+impl TryFrom<u64> for BlockSize {
+    type Error = InvalidBlockSize;
+
+    fn try_from(bytes: u64) -> Result<Self, InvalidBlockSize> {
+        Self::new(bytes)
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("a block size is a power of two from 512 to 1048576 bytes, not {0}")]

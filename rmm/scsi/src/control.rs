@@ -32,6 +32,9 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
         let disk = command.disk()?;
         return Ok(if start || no_flush { Plan::GOOD } else { Plan::later(move || blocks::sync(&disk)) });
     }
+    if let Err(refusal @ (Refusal::Sanitizing(_) | Refusal::SanitizeFailed)) = command.disk() {
+        return Err(refusal.into());
+    }
     // A lock stops the mechanism in both directions. An operator can still send `.MOUNT`.
     if !command.nexus.target.shared.lock().removal_locks.is_empty() && command.disk().is_err() && start {
         return Err(Refusal::RemovalPrevented.into());

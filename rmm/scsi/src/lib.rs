@@ -13,6 +13,7 @@ mod operations;
 mod plan;
 mod processor;
 mod read;
+mod sanitize;
 mod sense;
 mod write;
 

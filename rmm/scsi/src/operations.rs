@@ -6,7 +6,9 @@ use std::ops::Range;
 use rmm_device::{Disk, Refusal};
 
 use crate::cdb::Cdb;
-use crate::{Failure, Lun, Nexus, Plan, Request, Sense, blocks, control, inquiry, mode, processor, read, write};
+use crate::{
+    Failure, Lun, Nexus, Plan, Request, Sense, blocks, control, inquiry, mode, processor, read, sanitize, write,
+};
 
 pub(crate) type Planned = Result<Plan, Failure>;
 
@@ -119,7 +121,10 @@ static DISK: &[Operation] = &[
     op(b"\x2F\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::verify),
     op(b"\x34\x02\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::pre_fetch),
     op(b"\x35\x06\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::synchronize_cache),
+    op(b"\x37\x00\x1F\x00\x00\x00\x00\xFF\xFF\x00", sanitize::read_defect_data).allocation(7..9),
     op(b"\x41\x00\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_same),
+    op(b"\x48\xA1\x00\x00\x00\x00\x00\xFF\xFF\x00", sanitize::overwrite).action(0x01),
+    op(b"\x48\xBF\x00\x00\x00\x00\x00\x00\x00\x00", sanitize::exit_failure_mode).action(0x1F),
     op(b"\x56\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::reserve),
     op(b"\x57\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
     op(b"\x5A\x18\xFF\xFF\x00\x00\x00\xFF\xFF\x00", mode::sense).allocation(7..9),
@@ -136,6 +141,7 @@ static DISK: &[Operation] = &[
     op(b"\xAA\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write),
     op(b"\xAE\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
     op(b"\xAF\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
+    op(b"\xB7\x1F\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", sanitize::read_defect_data).allocation(6..10),
 ];
 
 fn of_unit(lun: Lun) -> impl Iterator<Item = &'static Operation> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use rmm_command::{Interpreter, Reply, Settings};
+use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
 
 use crate::operations::{Command, Planned};
@@ -25,7 +25,12 @@ pub(crate) struct Processor {
 
 impl Processor {
     pub fn new(device: Arc<Device>, settings: Settings) -> Self {
-        Self { interpreter: Interpreter::new(device.clone(), settings), device, settings, replies: VecDeque::new() }
+        Self {
+            interpreter: Interpreter::new(device.clone(), settings, Framing::Messages),
+            device,
+            settings,
+            replies: VecDeque::new(),
+        }
     }
 
     pub fn reset(&mut self) {
@@ -88,10 +93,11 @@ pub(crate) fn receive(command: &Command<'_>) -> Planned {
     let processor = command.nexus.processor.clone();
     Ok(Plan::later(move || {
         let (mut processor, mut data) = (processor.lock(), Vec::new());
-        while let Some(reply) = processor.replies.front_mut()
-            && reply.fill(&mut data, limit).map_err(|_| Sense::INTERNAL_FAILURE)?
-        {
-            processor.replies.pop_front();
+        while let Some(mut reply) = processor.replies.pop_front() {
+            if !reply.fill(&mut data, limit).map_err(|_| Sense::aborted(0x00, 0x00))? {
+                processor.replies.push_front(reply);
+                break;
+            }
         }
         Ok(data)
     }))

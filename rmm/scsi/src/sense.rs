@@ -24,6 +24,7 @@ impl Sense {
     pub(crate) const UNRECOVERED_READ_ERROR: Self = Self::new(MEDIUM_ERROR, 0x11, 0x00);
     pub(crate) const WRITE_ERROR: Self = Self::new(MEDIUM_ERROR, 0x0C, 0x00);
     pub(crate) const FORMAT_FAILED: Self = Self::new(MEDIUM_ERROR, 0x31, 0x01);
+    pub(crate) const SANITIZE_FAILED: Self = Self::new(MEDIUM_ERROR, 0x31, 0x03);
     pub(crate) const PARAMETER_LIST_LENGTH: Self = Self::new(ILLEGAL_REQUEST, 0x1A, 0x00);
     pub(crate) const INVALID_OPERATION: Self = Self::new(ILLEGAL_REQUEST, 0x20, 0x00);
     pub(crate) const OUT_OF_RANGE: Self = Self::new(ILLEGAL_REQUEST, 0x21, 0x00);
@@ -35,7 +36,6 @@ impl Sense {
     pub(crate) const POWER_ON_OR_RESET: Self = Self::new(UNIT_ATTENTION, 0x29, 0x00);
     pub(crate) const UNIT_RESET: Self = Self::new(UNIT_ATTENTION, 0x29, 0x03);
     pub(crate) const MISCOMPARE: Self = Self::new(MISCOMPARE, 0x1D, 0x00);
-    pub(crate) const INTERNAL_FAILURE: Self = Self::new(0x04, 0x44, 0x00);
 
     const fn new(key: u8, code: u8, qualifier: u8) -> Self {
         Self { key, code: [code, qualifier], information: None, specific: None }
@@ -92,12 +92,14 @@ impl From<Refusal> for Sense {
         match refusal {
             Refusal::NoMedia => Self::new(NOT_READY, 0x3A, 0x00),
             Refusal::Erasing(progress) => Self::in_progress(0x04, progress),
+            Refusal::Sanitizing(progress) => Self::in_progress(0x1B, progress),
+            Refusal::SanitizeFailed => Self::SANITIZE_FAILED,
             Refusal::ReadOnly => Self::new(DATA_PROTECT, 0x27, 0x00),
             // Not a unit attention, which hosts answer by silently trying again.
             Refusal::Changed => Self::aborted(0x28, 0x00),
             Refusal::Busy => Self::new(NOT_READY, 0x04, 0x07),
             Refusal::RemovalPrevented => Self::new(ILLEGAL_REQUEST, 0x53, 0x02),
-            Refusal::AlreadySo | Refusal::NoClock => Self::COMMAND_SEQUENCE,
+            Refusal::AlreadySo | Refusal::NoClock | Refusal::NotSanitized => Self::COMMAND_SEQUENCE,
         }
     }
 }

@@ -14,9 +14,9 @@ use rmm_media::{Access, BlockSize, Medium, Reader, Storage};
 use rmm_packet::Survey;
 use rmm_volume::{ConfigurationFile, Editor, Name, TimeType, Times};
 
-use super::Source;
+use super::{Source, Target};
 use crate::cli::{Cli, Create};
-use crate::medium;
+use crate::medium::{self, Opened};
 use crate::output::{self, Verdict};
 
 /// A file on its way to the volume. Files are opened one at a time, since there may be very many.
@@ -36,7 +36,7 @@ impl Origin {
     fn open(&self) -> io::Result<Box<dyn Read + '_>> {
         Ok(match self {
             Self::File(path) => Box::new(File::open(path)?),
-            Self::Transfer(source, bytes) => Box::new(Reader::new(&source.medium, bytes.clone())),
+            Self::Transfer(source, bytes) => Box::new(Reader::new(&*source.medium, bytes.clone())),
         })
     }
 }
@@ -48,7 +48,7 @@ fn gather(paths: &[PathBuf]) -> anyhow::Result<Vec<Incoming>> {
             incoming.push(examine(path).with_context(|| format!("cannot add {}", path.display()))?);
             continue;
         }
-        let source = Rc::new(Source::open(path)?);
+        let source = Rc::new(Source::open(Target { path, state: None })?);
         ensure!(
             source.warn_of_faults() == Verdict::Good,
             "{} is damaged; `rmm image extract` gets its intact files",
@@ -103,16 +103,15 @@ fn store(storage: &dyn Storage, block_size: BlockSize, incoming: &[Incoming]) ->
     editor.commit().context("cannot write the directory; `rmm image check --repair` mends it")
 }
 
-pub fn add(image: &Path, files: &[PathBuf]) -> anyhow::Result<Verdict> {
-    let (medium, block_size) = medium::open(image, Access::ReadWrite)?;
+pub fn add(image: Target<'_>, files: &[PathBuf]) -> anyhow::Result<Verdict> {
+    let opened = image.open(Access::ReadWrite)?;
     let incoming = gather(files)?;
-    store(&medium, block_size, &incoming)?;
+    store(&*opened.volume()?, opened.block_size(), &incoming)?;
     output::print(format_args!("Added {} to {}.", output::counted(incoming.len(), "file"), image.display()))?;
     Ok(Verdict::Good)
 }
 
-pub fn create(arguments: &Create) -> anyhow::Result<Verdict> {
-    let path = &arguments.image;
+pub fn create(Target { path, state }: Target<'_>, arguments: &Create) -> anyhow::Result<Verdict> {
     let existing = fs::metadata(path).ok();
     let is_disk = existing.as_ref().is_some_and(|found| found.file_type().is_block_device());
     if !is_disk && arguments.size.is_none() {
@@ -127,19 +126,20 @@ pub fn create(arguments: &Create) -> anyhow::Result<Verdict> {
         bail!("{} exists already; --force overwrites it, and all that it holds is lost", path.display());
     }
     // Held to the end, so that a medium in use is neither formatted nor replaced.
-    let old = existing.map(|_| Medium::open(path, Access::ReadWrite)).transpose()?;
+    let mut old = existing.map(|_| Medium::open(path, Access::ReadWrite)).transpose()?;
     let incoming = gather(&arguments.files)?;
-    let fill = |medium: &Medium| {
+    let fill = |medium: Medium| {
         let block_size = arguments.block_size.unwrap_or(medium.sector_size());
         ensure!(
             block_size >= medium.sector_size(),
             "--block-size is less than the sector size, {}",
             medium.sector_size()
         );
-        rmm_volume::format(medium, block_size, arguments.name.unwrap_or_default())?;
-        store(medium, block_size, &incoming)
+        let storage = Opened::new(path, medium, state)?.volume()?;
+        rmm_volume::format(&*storage, block_size, arguments.name.unwrap_or_default())?;
+        store(&*storage, block_size, &incoming)
     };
-    match (old.as_ref().filter(|_| is_disk), arguments.size) {
+    match (old.take_if(|_| is_disk), arguments.size) {
         (Some(disk), None) => fill(disk),
         (Some(_), Some(_)) => bail!("a block device has its own size; leave out --size"),
         (None, size) => {
@@ -157,7 +157,7 @@ fn new_image(
     path: &Path,
     size: u64,
     replace: bool,
-    fill: impl FnOnce(&Medium) -> anyhow::Result<()>,
+    fill: impl FnOnce(Medium) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
     let path = if replace { path.canonicalize() } else { std::path::absolute(path) }?;
     let folder = path.parent().unwrap_or(&path);
@@ -166,7 +166,7 @@ fn new_image(
         .permissions(Permissions::from_mode(0o666))
         .tempfile_in(folder)?;
     file.as_file().set_len(size).with_context(|| format!("the file system refuses a file of {size} bytes"))?;
-    fill(&Medium::from_file(file.reopen()?, Access::ReadWrite)?)?;
+    fill(Medium::from_file(file.reopen()?, Access::ReadWrite)?)?;
     if replace { file.persist(&path) } else { file.persist_noclobber(&path) }?;
     Ok(File::open(folder)?.sync_all()?)
 }

@@ -5,23 +5,42 @@ mod report;
 mod unpack;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
-use rmm_media::{Access, Medium};
+use rmm_media::{Access, Medium, Storage};
 use rmm_volume::{Catalog, Volume, transfer};
 
 use crate::cli::ImageCommand;
-use crate::medium;
+use crate::medium::{self, Opened};
 use crate::output::{self, Verdict};
 
-pub fn run(command: ImageCommand) -> anyhow::Result<Verdict> {
-    match command {
-        ImageCommand::Create(arguments) => fill::create(&arguments),
-        ImageCommand::Add { image, files } => fill::add(&image, &files),
-        ImageCommand::List { image, json } => report::list(&image, json),
-        ImageCommand::Check { image, repair, json } => report::check(&image, repair, json),
-        ImageCommand::Extract { image, folder, keep_names } => unpack::extract(&image, &folder, keep_names),
-        ImageCommand::Export { image, file } => unpack::export(&image, &file),
+/// A medium as the user names it.
+#[derive(Clone, Copy)]
+struct Target<'a> {
+    path: &'a Path,
+    state: Option<&'a Path>,
+}
+
+impl Target<'_> {
+    fn open(self, access: Access) -> anyhow::Result<Opened> {
+        Opened::open(self.path, access, self.state)
+    }
+
+    fn display(&self) -> std::path::Display<'_> {
+        self.path.display()
+    }
+}
+
+pub fn run(command: ImageCommand, state: Option<&Path>) -> anyhow::Result<Verdict> {
+    let target = |path| Target { path, state };
+    match &command {
+        ImageCommand::Create(arguments) => fill::create(target(&arguments.image), arguments),
+        ImageCommand::Add { image, files } => fill::add(target(image), files),
+        ImageCommand::List { image, json } => report::list(target(image), *json),
+        ImageCommand::Check { image, repair, json } => report::check(target(image), *repair, *json),
+        ImageCommand::Extract { image, folder, keep_names } => unpack::extract(target(image), folder, *keep_names),
+        ImageCommand::Export { image, file } => unpack::export(target(image), file),
     }
 }
 
@@ -32,20 +51,22 @@ enum Contents {
 
 /// A volume or a transfer file, open for reading.
 struct Source {
-    medium: Medium,
+    medium: Arc<dyn Storage>,
     contents: Contents,
 }
 
 impl Source {
-    fn open(path: &Path) -> anyhow::Result<Self> {
-        let (medium, contents) = if medium::is_transfer_file(path) {
+    fn open(target: Target<'_>) -> anyhow::Result<Self> {
+        let path = target.path;
+        let (medium, contents): (Arc<dyn Storage>, _) = if medium::is_transfer_file(path) {
             let medium = Medium::open(path, Access::Inspect)?;
             let catalog = transfer::read(&medium);
-            (medium, catalog.map(|found| found.map(Contents::Transfer)))
+            (Arc::new(medium), catalog.map(|found| found.map(Contents::Transfer)))
         } else {
-            let (medium, block_size) = medium::open(path, Access::Inspect)?;
-            let volume = Volume::read(&medium, block_size);
-            (medium, volume.map(|found| found.map(Contents::Volume)))
+            let opened = target.open(Access::Inspect)?;
+            let storage = opened.volume()?;
+            let volume = Volume::read(&*storage, opened.block_size());
+            (storage, volume.map(|found| found.map(Contents::Volume)))
         };
         let contents = contents.with_context(|| format!("cannot read {}", path.display()))?.with_context(|| {
             format!(

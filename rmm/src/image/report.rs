@@ -1,16 +1,15 @@
 //! `rmm image list` and `rmm image check`.
 
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
 
 use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use jiff::civil::DateTime;
-use rmm_media::{Access, Medium};
+use rmm_media::Access;
 use rmm_volume::{Edition, File, TimeType};
 use serde::Serialize;
 
-use super::{Contents, Source};
+use super::{Contents, Source, Target};
 use crate::medium;
 use crate::output::{self, Verdict, counted};
 
@@ -60,7 +59,7 @@ fn strings(items: &[impl ToString]) -> Vec<String> {
     items.iter().map(ToString::to_string).collect()
 }
 
-pub fn list(image: &Path, json: bool) -> anyhow::Result<Verdict> {
+pub fn list(image: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
     let source = Source::open(image)?;
     source.warn_of_faults();
     let catalog = source.catalog();
@@ -107,15 +106,15 @@ struct Checked {
     repairs: Vec<String>,
 }
 
-pub fn check(image: &Path, repair: bool, json: bool) -> anyhow::Result<Verdict> {
+pub fn check(image: Target<'_>, repair: bool, json: bool) -> anyhow::Result<Verdict> {
     let mut repairs = Vec::new();
     if repair {
         ensure!(
-            !medium::is_transfer_file(image),
+            !medium::is_transfer_file(image.path),
             "a transfer file cannot be repaired; `rmm image extract` gets its intact files"
         );
-        let medium = Medium::open(image, Access::ReadWrite)?;
-        repairs = rmm_volume::repair(&medium, medium.sector_size())
+        let opened = image.open(Access::ReadWrite)?;
+        repairs = rmm_volume::repair(&*opened.volume()?, opened.medium.sector_size())
             .with_context(|| format!("cannot repair {}", image.display()))?;
     }
     let source = Source::open(image)?;

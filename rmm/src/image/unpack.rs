@@ -10,13 +10,13 @@ use jiff::ZonedDateTime;
 use rmm_media::Reader;
 use rmm_volume::{download_folder, download_name, transfer};
 
-use super::{Contents, Source};
+use super::{Contents, Source, Target};
 use crate::medium;
 use crate::output::{self, Verdict};
 
 const BUFFER: usize = 1 << 20;
 
-pub fn extract(image: &Path, folder: &Path, keep_names: bool) -> anyhow::Result<Verdict> {
+pub fn extract(image: Target<'_>, folder: &Path, keep_names: bool) -> anyhow::Result<Verdict> {
     let source = Source::open(image)?;
     let (mut verdict, catalog) = (source.warn_of_faults(), source.catalog());
     let folder = if keep_names { folder.to_owned() } else { folder.join(download_folder(&catalog.name)) };
@@ -32,7 +32,7 @@ pub fn extract(image: &Path, folder: &Path, keep_names: bool) -> anyhow::Result<
     let bar = output::progress_bar(catalog.files().iter().map(rmm_volume::File::size).sum());
     for (file, path) in catalog.files().iter().zip(&paths) {
         bar.set_message(file.name.to_string());
-        let mut contents = bar.wrap_read(Reader::new(&source.medium, file.bytes.clone()));
+        let mut contents = bar.wrap_read(Reader::new(&*source.medium, file.bytes.clone()));
         // One unreadable file must not cost the others.
         match write_new(path, |out| io::copy(&mut contents, out).map(drop)) {
             Ok(()) => bar.suspend(|| output::print(path.display()))?,
@@ -45,19 +45,19 @@ pub fn extract(image: &Path, folder: &Path, keep_names: bool) -> anyhow::Result<
     conclude(image, &source, &folder, verdict)
 }
 
-pub fn export(image: &Path, path: &Path) -> anyhow::Result<Verdict> {
+pub fn export(image: Target<'_>, path: &Path) -> anyhow::Result<Verdict> {
     let source = Source::open(image)?;
     let verdict = source.warn_of_faults();
     refuse_existing(path)?;
     match &source.contents {
         _ if medium::is_transfer_file(path) => {
             let bar = output::progress_bar(source.catalog().files().iter().map(rmm_volume::File::size).sum());
-            write_new(path, |out| transfer::write(source.catalog(), &source.medium, &mut bar.wrap_write(out)))?;
+            write_new(path, |out| transfer::write(source.catalog(), &*source.medium, &mut bar.wrap_write(out)))?;
         }
         _ if !medium::has_extension(path, ["df10", "d10"]) => {
             bail!("{} must end in .tf10 or .df10", path.display())
         }
-        Contents::Volume(volume) => write_new(path, |out| volume.write_directory_file(&source.medium, out))?,
+        Contents::Volume(volume) => write_new(path, |out| volume.write_directory_file(&*source.medium, out))?,
         Contents::Transfer(_) => {
             bail!("a directory file is a copy of a volume's blocks, which a transfer file lacks")
         }
@@ -94,7 +94,7 @@ fn write_new(path: &Path, write: impl FnOnce(&mut BufWriter<&File>) -> io::Resul
 
 /// People erase a cartridge once this has succeeded, so the copies must be on disk. And reading
 /// takes no lock, so a server may have erased the volume meanwhile.
-fn conclude(image: &Path, source: &Source, written: &Path, verdict: Verdict) -> anyhow::Result<Verdict> {
+fn conclude(image: Target<'_>, source: &Source, written: &Path, verdict: Verdict) -> anyhow::Result<Verdict> {
     rustix::fs::syncfs(File::open(written)?).with_context(|| format!("cannot sync {}", written.display()))?;
     ensure!(
         Source::open(image)?.catalog().files().starts_with(source.catalog().files()),

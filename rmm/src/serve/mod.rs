@@ -8,21 +8,22 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use rmm_device::{Cartridge, Device, Label, StateFolder};
+use rmm_device::{Device, Error};
 use rmm_media::Access;
 use rmm_net::Admission;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
-use crate::{cli, demo, medium};
+use crate::medium::Opened;
+use crate::{cli, demo};
 use announce::Ready;
 
 const MAX_CONNECTIONS: usize = 256;
 const MAX_LOGGED_FAULTS: usize = 20;
 
 pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
-    let config = Config::from_arguments(arguments)?;
+    let config = Config::for_serving(arguments)?;
     // The usual soft limit of 1,024 descriptors is less than our connection limits allow.
     let limit = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit }) {
@@ -45,7 +46,8 @@ async fn serve(config: &Config) -> anyhow::Result<()> {
             (image, Some(folder))
         }
     };
-    let device = open_device(&media, config)?;
+    let access = if config.read_only { Access::ReadOnly } else { Access::ReadWrite };
+    let device = Opened::open(&media, access, config.state.as_deref())?.device(config)?;
     log_volume(&device, &media);
 
     let address = config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into());
@@ -59,6 +61,10 @@ async fn serve(config: &Config) -> anyhow::Result<()> {
         iscsi: iscsi.address().port(),
         iqn: rmm_iscsi::target_name(device.identity()),
     };
+
+    if let Err(error) = device.resume_sanitize() {
+        tracing::error!("the media stays closed, since its sanitize cannot go on: {error}");
+    }
 
     let lifetimes = device.clone();
     let admission = Admission {
@@ -82,18 +88,11 @@ async fn serve(config: &Config) -> anyhow::Result<()> {
     device.shut_down().context("the last writes may not have reached the media")
 }
 
-fn open_device(path: &Path, config: &Config) -> anyhow::Result<Arc<Device>> {
-    let read_only = config.read_only;
-    let (medium, block_size) = medium::open(path, if read_only { Access::ReadOnly } else { Access::ReadWrite })?;
-    let folder = config.state.clone().map_or_else(|| medium::default_state_folder(path, &medium), Ok)?;
-    let state = StateFolder::open(&folder, read_only)?;
-    let firmware = medium.disk().and_then(|disk| Label::lossy(disk.firmware.as_ref()?));
-    let cartridge = Cartridge { storage: Arc::new(medium), block_size, read_only, firmware };
-    Device::open(cartridge, state, config.device_options()).with_context(|| format!("cannot serve {}", path.display()))
-}
-
 fn log_volume(device: &Arc<Device>, path: &Path) {
     let path = path.display();
+    if let Some(bad) = device.sanitize_record().map(|record| record.table.len()).filter(|&bad| bad > 0) {
+        tracing::info!("{path}: bad blocks mapped out: {bad}");
+    }
     match device.volume() {
         Ok(Some(volume)) => {
             let catalog = &volume.catalog;
@@ -108,6 +107,7 @@ fn log_volume(device: &Arc<Device>, path: &Path) {
             }
         }
         Ok(None) => tracing::info!("{path} has no directory: it is served as a blank disk, and .ERASE formats it"),
+        Err(Error::Refused(refusal)) => tracing::warn!("{path}: {refusal}"),
         Err(error) => tracing::warn!("{path}: cannot read the directory: {error}"),
     }
 }

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use rmm_command::{Interpreter, Reply, Settings};
+use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
 use rmm_net::{Admission, Listener, Stream, off_thread};
 
@@ -16,7 +16,7 @@ const CHUNK: usize = 16 << 10;
 
 /// Serves for ever.
 pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
-    let handle = |stream| converse(stream, Interpreter::new(device.clone(), settings), settings);
+    let handle = |stream| converse(stream, Interpreter::new(device.clone(), settings, Framing::Stream), settings);
     listener.serve("telnet", admission, b"E 05\r\n", handle).await;
 }
 

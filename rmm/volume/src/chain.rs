@@ -82,10 +82,10 @@ pub(crate) struct Chain {
 
 impl Chain {
     /// A directory of the current edition, with no files, that is not on the medium yet.
-    pub fn new(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) -> Self {
+    pub fn new(size: u64, block_size: BlockSize, name: VolumeName) -> Self {
         Self {
             block_size,
-            capacity: block_size.blocks_in(storage.size()),
+            capacity: block_size.blocks_in(size),
             edition: Edition::Current,
             name,
             clean: true,
@@ -108,7 +108,7 @@ impl Chain {
         let edition = Edition::of(header_of(sector));
         let (mut header, mut block) = Block::read(storage, size, FIRST_BLOCK, sector, edition)?;
         let mut chain =
-            Self { edition, clean: header.clean, blocks: Vec::new(), ..Self::new(storage, size, header.name) };
+            Self { edition, clean: header.clean, blocks: Vec::new(), ..Self::new(storage.size(), size, header.name) };
         let (mut seen, mut entries) = (HashSet::from([FIRST_BLOCK]), 0);
         loop {
             entries += block.entries.len();
@@ -182,7 +182,7 @@ impl Chain {
         self.blocks.last().is_none_or(|block| block.entries.len() >= room)
     }
 
-    fn emit(&self, index: usize, clean: bool) -> Vec<u8> {
+    pub fn emit(&self, index: usize, clean: bool) -> Vec<u8> {
         let block = &self.blocks[index];
         let header = Header {
             clean: clean || index > 0,

@@ -105,7 +105,7 @@ pub(crate) fn copy_in(storage: &dyn Storage, bytes: Range<u64>, mut source: impl
 }
 
 fn new_chain(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) -> Result<Chain, Error> {
-    let chain = Chain::new(storage, block_size, name);
+    let chain = Chain::new(storage.size(), block_size, name);
     if chain.capacity <= FIRST_BLOCK.0 { Err(Error::TooSmall) } else { Ok(chain) }
 }
 
@@ -115,6 +115,21 @@ pub fn format(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) ->
     // A directory with smaller blocks begins within our block 0, and would be found first.
     copy_in(storage, block_size.span(Lba(0), 1), io::repeat(0))?;
     Ok(chain.store(storage)?)
+}
+
+/// Block 1 of an unnamed volume of `size` bytes, whose one file takes every block after that.
+pub fn lone_file_directory(size: u64, block_size: BlockSize, name: &Name, times: Times) -> Vec<u8> {
+    let mut chain = Chain::new(size, block_size, VolumeName::default());
+    let start = Lba(FIRST_BLOCK.0 + 1);
+    let blocks = chain.capacity.saturating_sub(start.0);
+    chain.blocks[0].entries.push(Entry {
+        name: name.field(),
+        start,
+        blocks,
+        size: Some(blocks * block_size.bytes()),
+        times,
+    });
+    chain.emit(0, true)
 }
 
 /// An erase: a new directory, with the old name and at most one of the old files.

@@ -6,7 +6,7 @@ use crate::{Fault, MAX_ENTRIES};
 pub enum Error {
     #[error("there is no STANAG 4575 directory on the medium")]
     NoDirectory,
-    #[error("the medium is too small for a directory: it takes two blocks")]
+    #[error("the medium is too small: a directory takes two blocks, and a file one more")]
     TooSmall,
     #[error("the volume needs repair first (`rmm image check --repair`): {0}")]
     Damaged(Fault),

@@ -22,7 +22,7 @@ mod volume;
 
 pub use catalog::{Catalog, File};
 pub use download::{download_folder, download_name};
-pub use edit::{Editor, Erasure, format};
+pub use edit::{Editor, Erasure, format, lone_file_directory};
 pub use error::Error;
 pub use fault::Fault;
 pub use layout::Edition;

@@ -65,6 +65,11 @@ fn padded<const N: usize>(name: &str) -> [u8; N] {
 pub struct Name(Box<str>);
 
 impl Name {
+    /// The default name of a volume's nth file (10.5.2.d).
+    pub fn numbered(n: u64) -> Self {
+        Self(n.to_string().into())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -37,7 +37,7 @@ pub enum Repair {
 
 /// Mends what it can and says what it did. A sound volume is not written to.
 pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repair>, Error> {
-    let found = find_block_size(storage, sector_size)?.map(|size| Chain::read(storage, size));
+    let found = find_block_size(storage, sector_size).map(|size| Chain::read(storage, size));
     let (mut chain, mut done) = match found.transpose()?.flatten() {
         Some(chain) => (chain, Vec::new()),
         None => {

@@ -54,7 +54,7 @@ pub(crate) fn headless_chain(storage: &dyn Storage, sector_size: BlockSize) -> i
         let stated = if header.block_size == NO_BLOCK_SIZE { sector_size.get() } else { header.block_size };
         match BlockSize::new(stated.into()) {
             Ok(size) if header.forward > FIRST_BLOCK && size.offset(header.forward) == offset => {
-                ControlFlow::Break(Chain { edition, ..Chain::new(storage, size, header.name) })
+                ControlFlow::Break(Chain { edition, ..Chain::new(storage.size(), size, header.name) })
             }
             _ => ControlFlow::Continue(()),
         }

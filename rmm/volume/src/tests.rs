@@ -46,7 +46,7 @@ fn contents(storage: &Memory, catalog: &Catalog) -> Files {
 }
 
 fn read(storage: &Memory) -> (Files, Vec<Fault>) {
-    let size = find_block_size(storage, SIZE).unwrap().unwrap();
+    let size = find_block_size(storage, SIZE).unwrap();
     let catalog = Volume::read(storage, size).unwrap().unwrap().catalog;
     (contents(storage, &catalog), catalog.faults)
 }
@@ -82,7 +82,7 @@ fn every_block_size_is_found_from_the_magic() {
     for size in BlockSize::all().filter(|size| size.get() <= 65536) {
         assert_eq!(read(&volume(size, &files(1..=20))), (files(1..=20), vec![]));
     }
-    assert_eq!(find_block_size(&Memory::zeroed(8192), SIZE).unwrap(), None);
+    assert_eq!(find_block_size(&Memory::zeroed(8192), SIZE), None);
 }
 
 #[test]

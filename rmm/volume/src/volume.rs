@@ -10,27 +10,26 @@ use crate::layout::{FIRST_BLOCK, Header, MAGIC};
 use crate::space::FreeSpace;
 use crate::{Catalog, Edition, Fault, File};
 
-/// The block size at which block 1 begins with the magic number, trying `preferred` first.
-pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> io::Result<Option<BlockSize>> {
+/// The block size at which block 1 begins with the magic number, trying `preferred` first. A place that
+/// cannot be read counts as one without it.
+pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> Option<BlockSize> {
     let mut doubtful = None;
     for size in [preferred].into_iter().chain(BlockSize::all()) {
         if size.blocks_in(storage.size()) <= FIRST_BLOCK.0 {
             continue;
         }
-        let sector = read_sector(storage, size.offset(FIRST_BLOCK))?;
-        if !sector.starts_with(MAGIC) {
-            continue;
-        }
+        let sector = read_sector(storage, size.offset(FIRST_BLOCK)).ok().filter(|sector| sector.starts_with(MAGIC));
+        let Some(sector) = sector else { continue };
         let header = Header::parse(header_of(&sector), Edition::of(header_of(&sector)));
         if header.agrees_with(size) {
-            return Ok(Some(size));
+            return Some(size);
         }
         // A later block of a volume with smaller blocks, or a block 1 with a damaged field?
         if !BlockSize::new(header.block_size.into()).is_ok_and(|stated| stated < size) {
             doubtful = doubtful.or(Some(size));
         }
     }
-    Ok(doubtful)
+    doubtful
 }
 
 #[derive(Debug)]

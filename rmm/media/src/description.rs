@@ -1,0 +1,40 @@
+//! A medium as a sanitize report describes it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::HiddenArea;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MediumKind {
+    /// Also a loop device, since what lies beneath it is a file.
+    #[default]
+    Image,
+    Disk,
+    Partition,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Description {
+    pub kind: MediumKind,
+    /// As it was opened. A disk's may change with every plug.
+    pub path: String,
+    pub make: Option<String>,
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    pub firmware: Option<String>,
+    /// Tells an image from another that has taken its name: its birth time, or else its inode.
+    pub file_id: Option<String>,
+    pub size: u64,
+    pub hidden_area: HiddenArea,
+    /// Whether reads go past the page cache by `O_DIRECT`. Otherwise the cache is asked to let go.
+    pub direct_io: bool,
+    /// A fault plan was in force.
+    pub simulated_faults: bool,
+}
+
+impl Description {
+    pub fn is_same_medium(&self, other: &Self) -> bool {
+        (&self.serial, &self.file_id, self.size) == (&other.serial, &other.file_id, other.size)
+    }
+}

@@ -1,0 +1,84 @@
+//! Reading and writing past the page cache.
+
+use std::fs::File;
+use std::io;
+use std::ops::{Deref, DerefMut};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+
+use rustix::fs::OFlags;
+
+/// Satisfies every file system, and every disk with sectors up to this size.
+const ALIGNMENT: usize = 4096;
+
+/// A buffer that direct I/O takes without a copy.
+pub struct AlignedBuffer {
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl AlignedBuffer {
+    pub fn filled(byte: u8, length: usize) -> Self {
+        let mut bytes = vec![byte; length + ALIGNMENT];
+        let start = bytes.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        bytes.truncate(start + length);
+        Self { bytes, start }
+    }
+}
+
+impl Deref for AlignedBuffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+}
+
+impl DerefMut for AlignedBuffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes[self.start..]
+    }
+}
+
+/// A second handle on a medium, opened with `O_DIRECT`.
+pub(crate) struct Direct {
+    file: File,
+    /// What offsets and lengths must be a multiple of.
+    unit: usize,
+}
+
+impl Direct {
+    /// Goes through the open `file` and not its path, which may lead to another disk by now.
+    pub fn reopen(file: &File, writable: bool, sector_size: Option<usize>) -> io::Result<Self> {
+        let mut options = File::options();
+        options.read(true).write(writable).custom_flags(OFlags::DIRECT.bits() as i32);
+        let file = options.open(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
+        Ok(Self { file, unit: sector_size.unwrap_or(ALIGNMENT) })
+    }
+
+    fn takes(&self, buf: &[u8], offset: u64) -> bool {
+        buf.as_ptr().addr().is_multiple_of(ALIGNMENT.min(self.unit))
+            && buf.len().is_multiple_of(self.unit)
+            && offset.is_multiple_of(self.unit as u64)
+    }
+
+    pub fn read(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        if self.takes(buf, offset) {
+            return self.file.read_exact_at(buf, offset);
+        }
+        let skip = (offset % self.unit as u64) as usize;
+        let mut around = AlignedBuffer::filled(0, (skip + buf.len()).next_multiple_of(self.unit));
+        // The last unit of an image may be short, so the read may be too.
+        if self.file.read_at(&mut around, offset - skip as u64)? < skip + buf.len() {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        buf.copy_from_slice(&around[skip..skip + buf.len()]);
+        Ok(())
+    }
+
+    /// Writes what is aligned at the front of `data`, and returns how much that was.
+    pub fn write_front(&self, data: &[u8], offset: u64) -> io::Result<usize> {
+        let front = &data[..data.len() - data.len() % self.unit];
+        if self.takes(front, offset) { self.file.write_all_at(front, offset).map(|()| front.len()) } else { Ok(0) }
+    }
+}

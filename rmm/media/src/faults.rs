@@ -1,0 +1,238 @@
+//! A medium that misbehaves to a plan, as worn flash does. It lies beneath every other layer, and
+//! those learn of its faults only through their reads and writes.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::io::Errno;
+use serde::Deserialize;
+
+use crate::{BlockId, DriveErase, Geometry, Pages, Storage};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum FaultKind {
+    /// The lowest bit of the block's first byte reads as 1.
+    StuckBit,
+    EraseFails,
+    WriteFails,
+    Unreadable,
+    /// Erases and writes report success, and change nothing.
+    KeepsData,
+}
+
+impl TryFrom<String> for FaultKind {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        Ok(match name.trim().to_ascii_lowercase().replace(['_', ' '], "-").as_str() {
+            "stuck-bit" => Self::StuckBit,
+            "erase-fails" => Self::EraseFails,
+            "write-fails" => Self::WriteFails,
+            "unreadable" => Self::Unreadable,
+            "keeps-data" => Self::KeepsData,
+            _ => return Err("expected stuck-bit, erase-fails, write-fails, unreadable or keeps-data"),
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BlockFault {
+    pub id: BlockId,
+    pub fault: FaultKind,
+    /// It heals after this many failed operations.
+    pub clears_after: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FaultPlan {
+    pub block: Vec<BlockFault>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("there is no physical block {id}: the medium has {blocks}, counted from 0")]
+pub struct NoSuchBlock {
+    id: u64,
+    blocks: u64,
+}
+
+pub struct Faulty {
+    inner: Arc<dyn Storage>,
+    geometry: Geometry,
+    faults: Mutex<BTreeMap<BlockId, Vec<BlockFault>>>,
+}
+
+impl Faulty {
+    pub fn new(inner: Arc<dyn Storage>, geometry: Geometry, plan: &FaultPlan) -> Result<Self, NoSuchBlock> {
+        let blocks = geometry.blocks(inner.size());
+        let mut faults = BTreeMap::<_, Vec<_>>::new();
+        for fault in &plan.block {
+            if fault.id.0 >= blocks {
+                return Err(NoSuchBlock { id: fault.id.0, blocks });
+            }
+            faults.entry(fault.id).or_default().push(*fault);
+        }
+        Ok(Self { inner, geometry, faults: Mutex::new(faults) })
+    }
+
+    fn blocks(&self, range: &Range<u64>) -> Range<BlockId> {
+        let first = self.geometry.block_at(range.start);
+        first..if range.is_empty() { first } else { BlockId(self.geometry.blocks(range.end)) }
+    }
+
+    fn is_sound(&self, range: &Range<u64>) -> bool {
+        self.faults.lock().range(self.blocks(range)).next().is_none()
+    }
+
+    /// The blocks in `range` that have a fault of this `kind` now. With `counts`, each comes one
+    /// operation closer to healing.
+    fn strike(&self, range: &Range<u64>, kind: FaultKind, counts: bool) -> Vec<BlockId> {
+        let mut faults = self.faults.lock();
+        let active = (faults.range_mut(self.blocks(range)).flat_map(|(_, faults)| faults))
+            .filter(|fault| fault.fault == kind && fault.clears_after != Some(0));
+        let struck = active.map(|fault| {
+            fault.clears_after = fault.clears_after.map(|left| left - u64::from(counts));
+            fault.id
+        });
+        struck.collect()
+    }
+
+    /// A direct operation on many blocks does not count toward healing. Its caller repeats it block
+    /// by block, and must then find the fault, as a chip would have named it at once.
+    fn fail(&self, range: &Range<u64>, kind: FaultKind, is_direct: bool) -> io::Result<()> {
+        let blocks = self.blocks(range);
+        let counts = !is_direct || blocks.end.0 - blocks.start.0 == 1;
+        if self.strike(range, kind, counts).is_empty() { Ok(()) } else { Err(Errno::IO.into()) }
+    }
+
+    fn read(&self, buf: &mut [u8], offset: u64, is_direct: bool) -> io::Result<()> {
+        let range = offset..offset.saturating_add(buf.len() as u64);
+        self.fail(&range, FaultKind::Unreadable, is_direct)?;
+        if is_direct { self.inner.read_direct(buf, offset) } else { self.inner.read_at(buf, offset) }?;
+        for block in self.strike(&range, FaultKind::StuckBit, false) {
+            let first = self.geometry.span(block, self.size()).start;
+            if let Some(byte) = first.checked_sub(offset).and_then(|at| buf.get_mut(at as usize))
+                && *byte & 1 == 0
+            {
+                *byte |= 1;
+                self.strike(&(first..first + 1), FaultKind::StuckBit, true);
+            }
+        }
+        Ok(())
+    }
+
+    /// Passes `data` on to `write`, but for the blocks that keep their old data.
+    fn change(&self, data: &[u8], offset: u64, write: impl Fn(&[u8], u64) -> io::Result<()>) -> io::Result<()> {
+        let (mut next, end) = (offset, offset.saturating_add(data.len() as u64));
+        let kept = self.strike(&(offset..end), FaultKind::KeepsData, true);
+        for hole in
+            kept.into_iter().map(|block| self.geometry.span(block, self.size())).chain(std::iter::once(end..end))
+        {
+            if hole.start > next {
+                write(&data[(next - offset) as usize..(hole.start - offset) as usize], next)?;
+            }
+            next = hole.end;
+        }
+        Ok(())
+    }
+}
+
+fn bytes(data: &[u8], offset: u64) -> Range<u64> {
+    offset..offset.saturating_add(data.len() as u64)
+}
+
+impl Storage for Faulty {
+    fn size(&self) -> u64 {
+        self.inner.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read(buf, offset, false)
+    }
+
+    fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read(buf, offset, true)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.fail(&bytes(data, offset), FaultKind::WriteFails, false)?;
+        self.change(data, offset, |data, offset| self.inner.write_at(data, offset))
+    }
+
+    fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.fail(&bytes(data, offset), FaultKind::WriteFails, true)?;
+        self.change(data, offset, |data, offset| self.inner.write_direct(data, offset))
+    }
+
+    fn erase(&self, ones: &[u8], offset: u64) -> io::Result<()> {
+        self.fail(&bytes(ones, offset), FaultKind::EraseFails, true)?;
+        self.change(ones, offset, |ones, offset| self.inner.erase(ones, offset))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.inner.sync()
+    }
+
+    /// A discard is only a hint, and a faulty block takes none.
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        let faulty: Vec<_> = self.faults.lock().range(self.blocks(&range)).map(|(&block, _)| block).collect();
+        (crate::Extent::around(faulty, self.geometry, self.size()).into_iter())
+            .map(|good| good.raw.start.max(range.start)..good.raw.end.min(range.end))
+            .filter(|part| !part.is_empty())
+            .try_for_each(|part| self.inner.discard(part))
+    }
+
+    fn erase_by_drive(&self) -> io::Result<DriveErase> {
+        self.inner.erase_by_drive()
+    }
+
+    fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.is_sound(&bytes(buf, offset)) && self.inner.read_cached(buf, offset)
+    }
+
+    fn pages(&self, range: Range<u64>) -> Option<Pages> {
+        self.is_sound(&range).then(|| self.inner.pages(range))?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Memory;
+
+    const BLOCK: usize = 128 << 10;
+
+    fn faulty(fault: FaultKind, clears_after: Option<u64>) -> (Arc<Memory>, Faulty) {
+        let memory = Arc::new(Memory::zeroed(3 * BLOCK));
+        let plan = FaultPlan { block: vec![BlockFault { id: BlockId(1), fault, clears_after }] };
+        (memory.clone(), Faulty::new(memory, Geometry::default(), &plan).unwrap())
+    }
+
+    #[test]
+    fn a_failing_operation_changes_nothing_and_heals_on_time() {
+        let (memory, medium) = faulty(FaultKind::WriteFails, Some(2));
+        assert!(medium.write_at(&[1], BLOCK as u64).is_err() && medium.write_at(&[1], BLOCK as u64).is_err());
+        assert!(memory.to_vec() == [0; 3 * BLOCK]);
+        medium.write_at(&[1], BLOCK as u64).unwrap();
+
+        let (_, medium) = faulty(FaultKind::EraseFails, None);
+        assert!(medium.erase(&[0xFF], BLOCK as u64).is_err() && medium.write_direct(&[0xFF], BLOCK as u64).is_ok());
+    }
+
+    #[test]
+    fn silent_faults_touch_only_their_block() {
+        let (memory, medium) = faulty(FaultKind::KeepsData, None);
+        medium.write_at(&[1; BLOCK + 2], BLOCK as u64 - 1).unwrap();
+        assert!(memory.to_vec()[BLOCK - 1..=2 * BLOCK] == [&[1][..], &[0; BLOCK], &[1]].concat());
+
+        let (_, medium) = faulty(FaultKind::StuckBit, None);
+        let mut bytes = [9; 3];
+        medium.read_at(&mut bytes, BLOCK as u64 - 1).unwrap();
+        assert_eq!(bytes, [0, 1, 0]);
+    }
+}

@@ -1,0 +1,124 @@
+//! What the system itself uses a medium for.
+//!
+//! Opening a block device exclusively is what keeps us off a mounted one. This module gives the
+//! reason, and covers what that misses: an image behind a loop device, a swap file, and a system
+//! disk that is not mounted just now.
+
+use std::fs::{self, Metadata};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+const SYSTEM_FOLDERS: [&str; 7] = ["/boot", "/efi", "/etc", "/home", "/opt", "/usr", "/var"];
+
+/// A block device by its number, or a file by its file system and inode.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Node {
+    Device(u64),
+    File(u64, u64),
+}
+
+impl Node {
+    fn of(metadata: &Metadata) -> Self {
+        if metadata.file_type().is_block_device() {
+            Self::Device(metadata.rdev())
+        } else {
+            Self::File(metadata.dev(), metadata.ino())
+        }
+    }
+
+    fn at(path: impl AsRef<Path>) -> Option<Self> {
+        fs::metadata(path).ok().as_ref().map(Self::of)
+    }
+
+    /// From `major:minor`.
+    fn numbered(text: &str) -> Option<Self> {
+        let (major, minor) = text.trim().split_once(':')?;
+        Some(Self::Device(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?)))
+    }
+}
+
+fn read(path: impl AsRef<Path>) -> String {
+    String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
+}
+
+/// `medium`, and every block device that lies on it: partitions, loop devices and mapped devices.
+fn family(medium: Node) -> Vec<Node> {
+    let children = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+    let node = |folder: &Path| Node::numbered(&read(folder.join("dev")));
+    let mut links = Vec::new();
+    for folder in children("/sys/class/block".into()) {
+        let disk = folder.join("partition").exists().then(|| node(&folder.join(".."))).flatten();
+        let file = Node::at(read(folder.join("loop/backing_file")).trim_end_matches('\n'));
+        let beneath = children(folder.join("slaves")).filter_map(|slave| node(&slave)).chain(disk).chain(file);
+        links.extend(beneath.zip(std::iter::repeat(node(&folder)).map_while(|own| own)));
+    }
+    let mut family = vec![medium];
+    while let Some(at) = links.iter().position(|(beneath, _)| family.contains(beneath)) {
+        family.push(links.swap_remove(at).1);
+    }
+    family
+}
+
+/// Says how `medium` is mounted or used as swap, if it is.
+pub(crate) fn active_use(medium: &Metadata) -> Option<String> {
+    find_active_use(&family(Node::of(medium)), &read("/proc/self/mountinfo"), &read("/proc/swaps"))
+}
+
+/// Says what `/etc/fstab` makes of `medium`, if that is part of the system.
+pub(crate) fn system_use(medium: &Metadata) -> Option<String> {
+    find_system_use(&family(Node::of(medium)), &read("/etc/fstab"))
+}
+
+fn unescaped(field: &str) -> String {
+    field.replace("\\040", " ")
+}
+
+fn find_active_use(family: &[Node], mounts: &str, swaps: &str) -> Option<String> {
+    let is_ours = |node: Option<Node>| node.is_some_and(|node| family.contains(&node));
+    let mounted = mounts.lines().find_map(|line| {
+        let fields: Vec<_> = line.split(' ').collect();
+        // Btrfs shows a number of its own making, so the source counts too.
+        let source = fields.iter().skip_while(|field| **field != "-").nth(2).filter(|name| name.starts_with("/dev/"));
+        let is_match = is_ours(Node::numbered(fields.get(2)?)) || is_ours(source.and_then(Node::at));
+        is_match.then(|| fields.get(4).map(|place| format!("mounted at {}", unescaped(place))))?
+    });
+    let mut swap_areas = swaps.lines().skip(1).filter_map(|line| line.split_whitespace().next());
+    mounted.or_else(|| swap_areas.any(|name| is_ours(Node::at(unescaped(name)))).then(|| "in use as swap".into()))
+}
+
+fn find_system_use(family: &[Node], fstab: &str) -> Option<String> {
+    fstab.lines().find_map(|line| {
+        let [source, place, kind, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+        let source = match unescaped(source).split_once('=') {
+            Some((tag, value)) => format!("/dev/disk/by-{}/{}", tag.to_ascii_lowercase(), value.trim_matches('"')),
+            None => unescaped(source),
+        };
+        let is_system =
+            kind == "swap" || place == "/" || SYSTEM_FOLDERS.iter().any(|top| Path::new(place).starts_with(top));
+        (is_system && source.starts_with('/') && family.contains(&Node::at(source)?))
+            .then(|| format!("a system disk: /etc/fstab has it as {}", if kind == "swap" { kind } else { place }))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mounts_swap_and_system_disks_are_found() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let (family, path) = ([Node::at(&file).unwrap(), Node::numbered("8:17").unwrap()], file.path().display());
+        let mounts = "1 0 8:1 / / rw - ext4 /dev/none rw\n2 1 8:17 / /media/my\\040disk rw - vfat /dev/none rw\n";
+        assert_eq!(find_active_use(&family, mounts, "").unwrap(), "mounted at /media/my disk");
+        assert_eq!(find_active_use(&family[..1], mounts, "Filename Type\n"), None);
+        assert_eq!(
+            find_active_use(&family, "", &format!("Filename Type\n{path} file 1 0 -2\n")).unwrap(),
+            "in use as swap"
+        );
+
+        let entry = |line: String| find_system_use(&family, &line);
+        assert!(entry(format!("{path} /boot/firmware vfat noauto 0 0")).unwrap().ends_with("as /boot/firmware"));
+        assert!(entry(format!("{path} none swap sw 0 0")).unwrap().ends_with("as swap"));
+        assert_eq!([entry(format!("{path} /mnt/x ext4 noauto")), entry(format!("#{path} / ext4 rw"))], [None, None]);
+    }
+}

@@ -1,0 +1,74 @@
+//! Step j: the volume that a sanitize leaves. It is the same on every run, with no name and no
+//! times, so that every bit of it can be checked afterwards.
+//!
+//! | Logical block | Holds |
+//! |---|---|
+//! | 0 | 0xFF |
+//! | 1 | The directory, with the one file `1` |
+//! | 2 to the last | "Secure Erase", over and over |
+//! | Bytes after the last whole block | 0xFF |
+
+use std::ops::Range;
+
+use rmm_media::{BlockSize, Lba, Storage};
+use rmm_volume::{Name, TimeType, Times};
+
+const TEXT: &[u8; 12] = b"Secure Erase";
+const DIRECTORY: Lba = Lba(1);
+const FILE_START: Lba = Lba(2);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Completion {
+    pub block_size: BlockSize,
+    /// The bytes that hosts see.
+    pub size: u64,
+    /// The directory is left out until the file has been read back.
+    pub has_directory: bool,
+}
+
+impl Completion {
+    /// Empty if the medium has no room for one.
+    pub fn file(self) -> Range<u64> {
+        self.block_size.offset(FILE_START)..self.block_size.offset(self.block_size.block_at(self.size))
+    }
+
+    fn directory(self) -> Vec<u8> {
+        rmm_volume::lone_file_directory(
+            self.size,
+            self.block_size,
+            &Name::numbered(1),
+            Times::unknown(TimeType::System),
+        )
+    }
+
+    /// Equal for two offsets if the `length` bytes from each are the same.
+    pub fn phase(self, offset: u64, length: u64) -> u64 {
+        let (file, period) = (self.file(), TEXT.len() as u64);
+        if file.start <= offset && offset + length <= file.end { offset % period } else { period + offset }
+    }
+
+    /// Fills `buf` with the volume's bytes from `offset` on.
+    pub fn fill(self, buf: &mut [u8], offset: u64) {
+        let end = offset + buf.len() as u64;
+        let clipped = |range: Range<u64>| {
+            let (from, to) = (range.start.clamp(offset, end), range.end.clamp(offset, end));
+            ((from - offset) as usize..(to.max(from) - offset) as usize, offset.saturating_sub(range.start))
+        };
+        buf.fill(0xFF);
+        let (part, skipped) = clipped(self.file());
+        let text = TEXT.repeat(part.len() / TEXT.len() + 2);
+        buf[part.clone()].copy_from_slice(&text[(skipped % TEXT.len() as u64) as usize..][..part.len()]);
+        let (part, skipped) = clipped(self.block_size.span(DIRECTORY, 1));
+        if self.has_directory && !part.is_empty() {
+            buf[part.clone()].copy_from_slice(&self.directory()[skipped as usize..][..part.len()]);
+        }
+    }
+}
+
+/// Whether `storage` has the directory that a sanitize leaves, and the start of its file.
+pub fn is_completion_volume(storage: &dyn Storage, block_size: BlockSize) -> bool {
+    let volume = Completion { block_size, size: storage.size(), has_directory: true };
+    let expected = [&volume.directory()[..], TEXT].concat();
+    let mut found = vec![0; expected.len()];
+    storage.read_at(&mut found, block_size.offset(DIRECTORY)).is_ok() && found == expected
+}

@@ -1,0 +1,137 @@
+//! Signed reports.
+//!
+//! The signature is the last value in the JSON file, and covers every byte of that file with its own
+//! 128 digits taken as zeros. So no canonical form is needed, and no edit at all goes unnoticed.
+
+use std::str::FromStr;
+use std::{fmt, io};
+
+use ed25519_dalek::{Signature, Signer, VerifyingKey};
+use serde::{Deserialize, Serialize};
+
+use crate::Report;
+use crate::report::FORMAT;
+
+const DIGITS: usize = 128;
+/// What follows the signature's digits.
+const ENDING: &str = "\"\n  }\n}\n";
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReportError {
+    #[error("it is not a signed report: {0}")]
+    Malformed(#[from] serde_json::Error),
+    #[error("it has format {0}, and this version of rmm reads up to {FORMAT}")]
+    TooNew(u32),
+    #[error("its signature does not match: the file has been changed since it was signed")]
+    Changed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct PublicKey(VerifyingKey);
+
+impl FromStr for PublicKey {
+    type Err = &'static str;
+
+    fn from_str(digits: &str) -> Result<Self, Self::Err> {
+        let bytes = hex::FromHex::from_hex(digits.trim()).map_err(|_| "a public key is 64 hexadecimal digits")?;
+        VerifyingKey::from_bytes(&bytes).map(Self).map_err(|_| "that is no Ed25519 public key")
+    }
+}
+
+impl TryFrom<String> for PublicKey {
+    type Error = &'static str;
+
+    fn try_from(digits: String) -> Result<Self, Self::Error> {
+        digits.parse()
+    }
+}
+
+impl From<PublicKey> for String {
+    fn from(key: PublicKey) -> Self {
+        key.to_string()
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0.as_bytes()))
+    }
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct SigningKey(ed25519_dalek::SigningKey);
+
+impl TryFrom<String> for SigningKey {
+    type Error = hex::FromHexError;
+
+    fn try_from(digits: String) -> Result<Self, Self::Error> {
+        hex::FromHex::from_hex(digits).map(|seed| Self(ed25519_dalek::SigningKey::from_bytes(&seed)))
+    }
+}
+
+impl From<SigningKey> for String {
+    fn from(key: SigningKey) -> Self {
+        hex::encode(key.0.to_bytes())
+    }
+}
+
+#[derive(Deserialize, Serialize)]
+struct Seal {
+    algorithm: String,
+    public_key: PublicKey,
+    value: String,
+}
+
+impl SigningKey {
+    pub fn generate() -> io::Result<Self> {
+        let mut seed = [0; 32];
+        getrandom::fill(&mut seed).map_err(|error| io::Error::other(error.to_string()))?;
+        Ok(Self(ed25519_dalek::SigningKey::from_bytes(&seed)))
+    }
+
+    pub fn public_key(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key())
+    }
+
+    /// The report's file, and its signature.
+    pub fn sign(&self, report: &Report) -> io::Result<(String, String)> {
+        #[derive(Serialize)]
+        struct Signed<'a> {
+            #[serde(flatten)]
+            report: &'a Report,
+            signature: Seal,
+        }
+        let signature = Seal { algorithm: "Ed25519".into(), public_key: self.public_key(), value: "0".repeat(DIGITS) };
+        let mut text = serde_json::to_string_pretty(&Signed { report, signature })? + "\n";
+        let value = hex::encode(self.0.sign(text.as_bytes()).to_bytes());
+        let end = text.len() - ENDING.len();
+        text.replace_range(end - DIGITS..end, &value);
+        Ok((text, value))
+    }
+}
+
+impl Report {
+    /// Reads a report's file, and returns the key that signed it. Anyone can sign with a key of
+    /// their own, so that key must still be compared with one that is trusted.
+    pub fn from_signed(file: &[u8]) -> Result<(Self, PublicKey), ReportError> {
+        #[derive(Deserialize)]
+        struct Envelope {
+            format: u32,
+            signature: Seal,
+        }
+        let Envelope { format, signature: Seal { public_key, value, .. } } = serde_json::from_slice(file)?;
+        let signature = hex::FromHex::from_hex(&value).map(|bytes| Signature::from_bytes(&bytes));
+        let front = file.strip_suffix(ENDING.as_bytes()).and_then(|rest| rest.strip_suffix(value.as_bytes()));
+        let signed = front.map(|front| [front, &[b'0'; DIGITS], ENDING.as_bytes()].concat());
+        let is_genuine = signed.zip(signature.ok()).is_some_and(|(signed, signature)| {
+            hex::encode(signature.to_bytes()) == value && public_key.0.verify_strict(&signed, &signature).is_ok()
+        });
+        match (is_genuine, format) {
+            (false, _) => Err(ReportError::Changed),
+            (true, ..=FORMAT) => Ok((serde_json::from_slice(file)?, public_key)),
+            (true, _) => Err(ReportError::TooNew(format)),
+        }
+    }
+}

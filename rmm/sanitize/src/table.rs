@@ -1,0 +1,91 @@
+//! The bad-block table (Appendix 10-A). Its entries that failed step h are the failed-erase table.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use rmm_media::BlockId;
+use serde::{Deserialize, Serialize};
+
+use crate::Step;
+
+/// Bounds our memory and the size of a report. A medium with more is fit only to be destroyed.
+pub const MAX_BAD_BLOCKS: usize = 16_384;
+
+/// How a block was found to be bad.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Circumstance {
+    EraseFailure,
+    WriteFailure,
+    ReadFailure,
+    DataError,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Standing {
+    /// It waits for step h.
+    Unsecured,
+    /// It failed step h, and may still hold user data.
+    Failed,
+    /// It passed both loops of step h.
+    Secured,
+    /// It failed step h, and an operator accepted it with `.BBSECURE`.
+    Accepted,
+}
+
+impl Standing {
+    /// The "secure erased" flag of Appendix 10-B.
+    pub fn is_secure(self) -> bool {
+        matches!(self, Self::Secured | Self::Accepted)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct BadBlock {
+    pub circumstance: Circumstance,
+    pub found_in_step: Step,
+    pub found_in_run: u32,
+    pub standing: Standing,
+    /// Pages that still had unexpected ones after the write-zeros loop, or could not be checked.
+    pub pages_with_ones: u32,
+    /// Likewise with unexpected zeros, after the write-ones loop.
+    pub pages_with_zeros: u32,
+    pub accepted_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Table(pub(crate) BTreeMap<BlockId, BadBlock>);
+
+impl Table {
+    /// In ascending order.
+    pub fn iter(&self) -> impl Iterator<Item = (BlockId, &BadBlock)> + Clone {
+        self.0.iter().map(|(&id, entry)| (id, entry))
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = BlockId> {
+        self.0.keys().copied()
+    }
+
+    pub fn standing(&self, block: BlockId) -> Option<Standing> {
+        self.0.get(&block).map(|entry| entry.standing)
+    }
+
+    pub fn with_standing(&self, standing: Standing) -> impl Iterator<Item = BlockId> {
+        self.iter().filter(move |(_, entry)| entry.standing == standing).map(|(id, _)| id)
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl FromIterator<(BlockId, BadBlock)> for Table {
+    fn from_iter<I: IntoIterator<Item = (BlockId, BadBlock)>>(entries: I) -> Self {
+        Self(entries.into_iter().collect())
+    }
+}

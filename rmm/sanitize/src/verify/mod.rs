@@ -1,0 +1,208 @@
+//! Judging an erased medium by reading it.
+//!
+//! This is the second opinion on the sanitizer, so it uses none of its code: it has its own reading
+//! of what completion leaves, and of where mapped-out blocks put that.
+
+mod expected;
+mod residue;
+
+use std::ops::Range;
+
+use rmm_media::{AlignedBuffer, BlockId, BlockSize, Geometry, Location, Storage};
+use serde::Serialize;
+
+use crate::{Standing, Table};
+use expected::Expected;
+pub use residue::{Residue, ResidueKind};
+
+/// Only this many findings of each kind are listed. All are counted.
+const MAX_LISTED: usize = 100;
+const READ_SIZE: u64 = 4 << 20;
+
+pub enum Expectation {
+    /// The volume that step j leaves, with blocks of this size.
+    Completion(BlockSize),
+    /// These bytes over and over, from the first byte of the medium to its last.
+    Pattern(Vec<u8>),
+}
+
+#[derive(Clone, Copy)]
+pub struct Sampling {
+    /// One block is read of every this many, and the first and the last.
+    pub one_in: u64,
+    pub seed: u64,
+}
+
+pub struct Plan<'a> {
+    pub expectation: Expectation,
+    pub geometry: Geometry,
+    pub table: &'a Table,
+    pub sampling: Option<Sampling>,
+}
+
+/// Bytes from `offset` on that are not as expected. Neighbouring blocks are listed as one.
+#[derive(Debug, PartialEq, Eq, Serialize)]
+pub struct Difference {
+    pub offset: u64,
+    /// Up to and including the last byte that differs.
+    pub length: u64,
+    pub block: BlockId,
+    pub location: Location,
+    pub area: &'static str,
+    pub expected: u8,
+    pub found: u8,
+}
+
+#[derive(Debug, PartialEq, Eq, Serialize)]
+pub struct MappedOut {
+    pub block: BlockId,
+    pub location: Location,
+    pub standing: Standing,
+    /// Whether each page holds just one of the sanitizer's patterns. `None` if it cannot be read.
+    pub is_blank: Option<bool>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Findings {
+    pub size: u64,
+    pub bytes_read: u64,
+    pub differing_bytes: u64,
+    pub differences: Vec<Difference>,
+    pub unreadable_count: u64,
+    pub unreadable: Vec<BlockId>,
+    pub residue_count: u64,
+    pub residue: Vec<Residue>,
+    pub mapped_out: Vec<MappedOut>,
+}
+
+impl Findings {
+    /// A mapped-out block must have its secure flag. It need be neither blank nor readable if an
+    /// operator accepted it, but no recorded data may be recognizable in it.
+    pub fn is_clean(&self) -> bool {
+        let is_fine = |block: &MappedOut| match block.standing {
+            Standing::Accepted => true,
+            Standing::Secured => block.is_blank != Some(false),
+            Standing::Unsecured | Standing::Failed => false,
+        };
+        self.bytes_read > 0
+            && self.differing_bytes + self.unreadable_count + self.residue_count == 0
+            && self.mapped_out.iter().all(is_fine)
+    }
+}
+
+/// Reads the medium past the page cache. `progress` gets the offset that has been reached.
+pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64)) -> Findings {
+    let (size, block_size) = (raw.size(), plan.geometry.block_size());
+    let blocks = size.div_ceil(block_size);
+    let span = |blocks: Range<u64>| blocks.start * block_size..size.min(blocks.end * block_size);
+    let bad: Vec<u64> = plan.table.ids().map(|id| id.0).filter(|&id| id < blocks).collect();
+    let bad_bytes: u64 = bad.iter().map(|&id| span(id..id + 1)).map(|span| span.end - span.start).sum();
+    let mut judge = Judge {
+        plan,
+        expected: Expected::new(&plan.expectation, size - bad_bytes, block_size as usize),
+        scanner: residue::Scanner::default(),
+        findings: Findings { size, ..Findings::default() },
+    };
+    let is_wanted = |id: u64| {
+        plan.sampling.is_none_or(|Sampling { one_in, seed }| {
+            id == 0
+                || id == blocks - 1
+                || id % one_in == mix(seed, id / one_in) % one_in
+                || bad.binary_search(&id).is_ok()
+        })
+    };
+    let mut buffer = AlignedBuffer::filled(0, READ_SIZE.max(block_size) as usize);
+    let mut next = 0;
+    while let Some(first) = (next..blocks).find(|&id| is_wanted(id)) {
+        let most = blocks.min(first + buffer.len() as u64 / block_size);
+        next = (first..most).find(|&id| !is_wanted(id)).unwrap_or(most);
+        let bytes = span(first..next);
+        let buffer = &mut buffer[..(bytes.end - bytes.start) as usize];
+        let is_whole = raw.read_direct(buffer, bytes.start).is_ok();
+        for (id, data) in (first..).zip(buffer.chunks_mut(block_size as usize)) {
+            let is_read = is_whole || raw.read_direct(data, id * block_size).is_ok();
+            let earlier_bad = bad.partition_point(|&other| other < id) as u64;
+            judge.block(BlockId(id), is_read.then_some(data), earlier_bad * block_size);
+        }
+        progress(bytes.end);
+    }
+    judge.findings
+}
+
+/// SplitMix64.
+fn mix(seed: u64, n: u64) -> u64 {
+    let z = seed.wrapping_add(n.wrapping_mul(0x9E37_79B9_7F4A_7C15));
+    let z = (z ^ z >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+    let z = (z ^ z >> 27).wrapping_mul(0x94D0_49BB_1331_11EB);
+    z ^ z >> 31
+}
+
+struct Judge<'a> {
+    plan: &'a Plan<'a>,
+    expected: Expected,
+    scanner: residue::Scanner,
+    findings: Findings,
+}
+
+impl Judge<'_> {
+    /// `data` is `None` if the block cannot be read. `skipped` bytes before it are mapped out.
+    fn block(&mut self, block: BlockId, data: Option<&[u8]>, skipped: u64) {
+        let geometry = self.plan.geometry;
+        let (offset, location) = (block.0 * geometry.block_size(), geometry.locate(block));
+        self.findings.bytes_read += data.map_or(0, |data| data.len() as u64);
+        let is_completion = matches!(self.plan.expectation, Expectation::Completion(_));
+        let is_plain = match (self.plan.table.standing(block).filter(|_| is_completion), data) {
+            (Some(standing), _) => {
+                let is_pattern = |page: &[u8]| {
+                    [0xFF, 0x00, 0x55, 0xAA].contains(&page[0]) && page.iter().all(|&byte| byte == page[0])
+                };
+                let is_blank = data.map(|data| data.chunks(geometry.page_size() as usize).all(is_pattern));
+                self.findings.mapped_out.push(MappedOut { block, location, standing, is_blank });
+                is_blank != Some(false)
+            }
+            (None, Some(data)) => self.compare(block, data, if is_completion { offset - skipped } else { offset }),
+            (None, None) => {
+                self.findings.unreadable_count += 1;
+                self.findings.unreadable.extend((self.findings.unreadable.len() < MAX_LISTED).then_some(block));
+                true
+            }
+        };
+        if let Some(data) = data.filter(|_| !is_plain) {
+            self.scanner.scan(data, offset, |residue| {
+                self.findings.residue_count += 1;
+                self.findings.residue.extend((self.findings.residue.len() < MAX_LISTED).then_some(residue));
+            });
+        }
+    }
+
+    /// Says whether `data`, which hosts see at `logical`, is as expected.
+    fn compare(&mut self, block: BlockId, data: &[u8], logical: u64) -> bool {
+        let expected = self.expected.at(logical, data.len());
+        if data == &*expected {
+            return true;
+        }
+        let differing = || (0..data.len()).filter(|&at| data[at] != expected[at]);
+        let (Some(first), Some(last)) = (differing().next(), differing().next_back()) else { return true };
+        self.findings.differing_bytes += differing().count() as u64;
+        let geometry = self.plan.geometry;
+        let start = block.0 * geometry.block_size();
+        let listed = &mut self.findings.differences;
+        if let Some(earlier) = listed
+            .last_mut()
+            .filter(|earlier| earlier.offset + earlier.length + geometry.page_size() > start + first as u64)
+        {
+            earlier.length = start + last as u64 + 1 - earlier.offset;
+        } else if listed.len() < MAX_LISTED {
+            listed.push(Difference {
+                offset: start + first as u64,
+                length: (last + 1 - first) as u64,
+                block,
+                location: geometry.locate(block),
+                area: self.expected.area(logical + first as u64),
+                expected: expected[first],
+                found: data[first],
+            });
+        }
+        false
+    }
+}

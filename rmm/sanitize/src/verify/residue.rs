@@ -1,0 +1,91 @@
+//! Recognizing what is left of a recording.
+
+use std::fmt;
+
+use rmm_packet::{HEADER_LEN, Header};
+use serde::Serialize;
+
+/// The longest TMATS item that we look for, and so how far back a find may begin.
+const REACH: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ResidueKind {
+    PacketHeader,
+    TmatsText,
+}
+
+impl fmt::Display for ResidueKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::PacketHeader { "a Chapter 10 packet header" } else { "TMATS text" })
+    }
+}
+
+/// Only its place is kept: the data themselves must not leak into a finding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Residue {
+    pub kind: ResidueKind,
+    pub offset: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Scanner {
+    /// The end of the last block scanned, for finds that span two blocks, and then the current one.
+    window: Vec<u8>,
+    end: u64,
+}
+
+impl Scanner {
+    /// Reports each find that ends in `data`, which stands at `offset`.
+    pub fn scan(&mut self, data: &[u8], offset: u64, mut report: impl FnMut(Residue)) {
+        let kept = if self.end == offset { self.window.len().min(REACH) } else { 0 };
+        self.window.drain(..self.window.len() - kept);
+        self.window.extend_from_slice(data);
+        self.end = offset + data.len() as u64;
+        let window = &self.window[..];
+        for at in memchr::memchr2_iter(0x25, b'\\', window) {
+            let found = match window[at] {
+                b'\\' => tmats_item(window, at).map(|item| (ResidueKind::TmatsText, item)),
+                _ => (window[at..].first_chunk().filter(|bytes| Header::parse(bytes).is_ok()))
+                    .map(|_| (ResidueKind::PacketHeader, at..at + HEADER_LEN)),
+            };
+            if let Some((kind, bytes)) = found.filter(|(_, bytes)| bytes.end > kept) {
+                report(Residue { kind, offset: offset - kept as u64 + bytes.start as u64 });
+            }
+        }
+    }
+}
+
+/// The item, such as `G\PN:name;` or `R-1\ID:name;`, whose first backslash is at `at`.
+fn tmats_item(text: &[u8], at: usize) -> Option<std::ops::Range<usize>> {
+    let index = text[..at].iter().rev().take(4).take_while(|byte| byte.is_ascii_digit()).count();
+    let start = match &text[..at - index] {
+        [.., b'G'] if index == 0 => at - 1,
+        [.., b'A'..=b'Z', b'-'] if index > 0 => at - index - 2,
+        _ => return None,
+    };
+    let rest = &text[at + 1..text.len().min(start + REACH)];
+    let code = rest.iter().take_while(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'\\')).count();
+    let value = rest[code..].strip_prefix(b":").filter(|_| code > 0 && text[..start].last() != Some(&b'\\'))?;
+    let length = value.iter().take_while(|byte| (b' '..=b'~').contains(byte)).position(|&byte| byte == b';')?;
+    Some(start..at + code + length + 3)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn finds_are_reported_once_wherever_a_block_ends() {
+        let header = b"\x25\xEB\0\0\x20\0\0\0\x08\0\0\0\x03\0\0\x01\0\0\0\0\0\0\x50\xEC";
+        let data = [&b"C:\\DOS: no;%\xEB..."[..], header, b"R-12\\DSI\\N:3;\r\nG\\106:07;G\\X"].concat();
+        for cut in 0..data.len() {
+            let (mut scanner, mut found) = (Scanner::default(), Vec::new());
+            scanner.scan(&data[..cut], 1000, |residue| found.push((residue.kind, residue.offset)));
+            scanner.scan(&data[cut..], 1000 + cut as u64, |residue| found.push((residue.kind, residue.offset)));
+            let expected =
+                [(ResidueKind::PacketHeader, 1016), (ResidueKind::TmatsText, 1040), (ResidueKind::TmatsText, 1055)];
+            assert_eq!(found, expected, "cut at {cut}");
+        }
+    }
+}

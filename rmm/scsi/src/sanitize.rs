@@ -1,0 +1,92 @@
+//! SANITIZE and READ DEFECT DATA.
+
+use rmm_device::Refusal;
+use rmm_sanitize::Request;
+
+use crate::operations::{Command, Planned};
+use crate::{Plan, Sense};
+
+/// The overwrite service action starts the job of `.DECLASSIFY`. Its pattern and count must be
+/// valid, but the patterns written are those of Appendix 10-B.
+pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
+    const HEADER: u64 = 4;
+    let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
+    let blocks = match command.writable_disk() {
+        Ok(disk) => Some(disk.blocks()),
+        Err(Refusal::SanitizeFailed) => None,
+        Err(refusal) => return Err(refusal.into()),
+    };
+    if let Some(byte) = (2..7).find(|&byte| command.cdb.0[byte] != 0) {
+        return Err(Sense::invalid_field(byte).into());
+    }
+    let (length, immediate) = (command.cdb.number(7..9), command.cdb.flag(1, 0x80));
+    if length <= HEADER || length > HEADER + device.block_size().bytes() {
+        return Err(Sense::invalid_field(7).into());
+    }
+    Ok(Plan::with_parameters(length, move |parameters| {
+        let is_valid = |flags: u8, pattern: u16| {
+            flags & 0x60 == 0 && flags & 0x1F != 0 && (1..=length - HEADER).contains(&pattern.into())
+        };
+        if !matches!(*parameters, [flags, 0, high, low, ..] if is_valid(flags, u16::from_be_bytes([high, low]))) {
+            return Err(Sense::INVALID_PARAMETER.into());
+        }
+        let job = device.sanitize(Request::default()).map_err(|error| Sense::SANITIZE_FAILED.unless_refused(&error))?;
+        if immediate {
+            return Ok(Vec::new());
+        }
+        let epoch = job.epoch();
+        job.wait();
+        // The host that waited knows of the change, unless the disk has shrunk too.
+        if Some(device.disk()?.blocks()) == blocks {
+            view.lock().epoch = epoch;
+        }
+        Ok(Vec::new())
+    }))
+}
+
+/// Only `.BBSECURE` or a run that passes ends a failure, so this succeeds only where there is none.
+pub(crate) fn exit_failure_mode(command: &Command<'_>) -> Planned {
+    if command.cdb.number(7..9) != 0 {
+        return Err(Sense::invalid_field(7).into());
+    }
+    command.writable_disk()?;
+    Ok(Plan::GOOD)
+}
+
+/// The bad-block table is the grown list, and the primary list is empty. A mapped-out block has no
+/// logical address, so the block formats give its first sector on the medium itself, and the
+/// physical sector format gives its board, chip and block as cylinder, head and sector.
+pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
+    const SHORT_BLOCK: u8 = 0;
+    const LONG_BLOCK: u8 = 3;
+    const PHYSICAL_SECTOR: u8 = 5;
+    const GROWN_LIST: u8 = 0x08;
+    let (cdb, device) = (command.cdb, &command.nexus.target.device);
+    let is_short_cdb = cdb.length() == 10;
+    let request = cdb.0[if is_short_cdb { 2 } else { 1 }] & 0x1F;
+    let (geometry, size) = (device.geometry(), device.block_size());
+    let sector = |block: rmm_media::BlockId| size.block_at(block.0 * geometry.block_size()).0;
+    let format = match request & 0x07 {
+        SHORT_BLOCK if sector(rmm_media::BlockId(device.physical_blocks())) <= u32::MAX.into() => SHORT_BLOCK,
+        PHYSICAL_SECTOR => PHYSICAL_SECTOR,
+        _ => LONG_BLOCK,
+    };
+    let record = device.sanitize_record().filter(|_| request & GROWN_LIST != 0);
+    let skipped = if is_short_cdb { 0 } else { cdb.number(2..6) as usize };
+    let mut list = Vec::new();
+    for block in record.iter().flat_map(|record| record.table.ids()).skip(skipped) {
+        let place = geometry.locate(block);
+        match format {
+            SHORT_BLOCK => list.extend((sector(block) as u32).to_be_bytes()),
+            LONG_BLOCK => list.extend(sector(block).to_be_bytes()),
+            _ => list.extend((place.board << 40 | place.chip << 32 | place.block).to_be_bytes()),
+        }
+    }
+    let flags = request & 0x18 | format;
+    let header = match u16::try_from(list.len()) {
+        Ok(length) if is_short_cdb => [&[0, flags][..], &length.to_be_bytes()].concat(),
+        Err(_) if is_short_cdb => return Err(Sense::invalid_field(7).into()),
+        _ => [&[0, flags, 0, 0][..], &(list.len() as u32).to_be_bytes()].concat(),
+    };
+    Ok(Plan::data([header, list].concat()))
+}
