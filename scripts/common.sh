@@ -38,3 +38,42 @@ install_packages() {
         apt_get install "${missing[@]}"
     fi
 }
+
+# Unpacks packages into a folder without installing them: unpack_packages FOLDER [APT OPTIONS] PACKAGE...
+unpack_packages() {
+    local folder=$1 debs deb
+    shift
+    debs=$(mktemp -d)
+    chmod 777 "$debs"
+    (cd "$debs" && apt-get download -qq "$@")
+    mkdir -p "$folder"
+    for deb in "$debs"/*.deb; do
+        dpkg-deb --extract "$deb" "$folder"
+    done
+    rm -rf "$debs"
+}
+
+candidate() {
+    apt-cache policy "$1" | awk '/Candidate:/ { print $2 }'
+}
+
+# Installs what a package depends on, but for QEMU's other packages.
+install_dependencies() {
+    apt_get satisfy "$(apt-cache show "$1" | sed -n 's/^Depends: //p' | head -n 1 | tr ',' '\n' | grep -v qemu | paste -sd,)"
+}
+
+# QEMU's parts must match each other exactly. Private copies leave whatever version the machine has alone.
+unpack_qemu() {
+    local package version versioned=()
+    update_package_lists
+    version=$(candidate qemu-block-extra)
+    for package in "$@"; do
+        if [ "$package" = qemu-system-data ]; then
+            versioned+=("$package=${version%+b*}")
+        else
+            versioned+=("$package=$version")
+        fi
+        [ "$package" = qemu-block-extra ] || [ "$package" = qemu-system-data ] || install_dependencies "$package=$version"
+    done
+    unpack_packages "$tools/qemu" "${versioned[@]}"
+}

@@ -1,9 +1,7 @@
 //! What needs root: loop devices, packet capture, and becoming another user.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-
-use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::*;
 
@@ -60,17 +58,8 @@ fn tshark_finds_no_malformed_packet_in_iscsi_sessions() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let port = server.port("iscsi");
-    let mut capture = (scratch.command("dumpcap"))
-        .args(["-i", "lo", "-B", "64", "-a", "duration:120", "-f", &format!("tcp port {port}"), "-w", "-"])
-        .stdout(File::create(scratch.path("capture")).unwrap())
-        .stderr(File::create(scratch.path("capture.log")).unwrap())
-        .spawn()
-        .unwrap();
-    let has = |marker: &[u8]| scratch.read("capture").windows(marker.len()).any(|window| window == marker);
-    wait_until("the capture runs", || {
-        Initiator::connect(port).log_in(server.iqn(), &["InitiatorAlias=first"]);
-        has(b"InitiatorAlias=first")
-    });
+    let mark = |text: &str| _ = Initiator::connect(port).log_in(server.iqn(), &[&format!("InitiatorAlias={text}")]);
+    let capture = Capture::start(&scratch, "lo", &format!("tcp port {port}"), mark);
 
     scratch.run("iscsi-ls", ["-s", &format!("iscsi://127.0.0.1:{port}")]).ok();
     scratch
@@ -85,17 +74,9 @@ fn tshark_finds_no_malformed_packet_in_iscsi_sessions() {
     host.manage(2, u32::MAX);
     host.managed();
     host.ask(".STATUS");
-    Initiator::connect(port).log_in(server.iqn(), &["InitiatorAlias=last"]);
-    wait_until("the capture has everything", || has(b"InitiatorAlias=last"));
-    kill_process(Pid::from_child(&capture), Signal::INT).unwrap();
-    capture.wait().unwrap();
 
-    let target_port = format!("iscsi.target_ports:{port}");
-    let tshark = |more: &[&str]| {
-        let common = ["-r", "capture", "-o", &target_port, "-o", "tcp.reassemble_out_of_order:TRUE"];
-        scratch.run("tshark", [&common, more].concat()).ok().stdout
-    };
-    assert_eq!(tshark(&["-Y", "_ws.malformed || _ws.expert.severity == error"]), "");
+    let options = ["-o", &format!("iscsi.target_ports:{port}"), "-o", "tcp.reassemble_out_of_order:TRUE"];
+    let tshark = capture.finish(&options);
     let opcodes = tshark(&["-T", "fields", "-e", "iscsi.opcode"]);
     for opcode in ["0x20", "0x21", "0x22", "0x23", "0x24", "0x25", "0x26", "0x31"] {
         assert_has(&opcodes, opcode);

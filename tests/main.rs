@@ -4,9 +4,11 @@
 //! variables name (`outside_data`) are ignored by plain `cargo test`, and run by `scripts/test`.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "failing loudly is a test's job")]
 
+mod appliance_as_root;
 mod as_root;
 mod clients;
 mod commands;
+mod discovery;
 mod ftp;
 mod image;
 mod iscsi;

@@ -21,16 +21,15 @@ fn recordings() -> Vec<PathBuf> {
 fn fill(scratch: &Scratch, block_size: &str) -> Sums {
     let files = recordings();
     let size = files.iter().map(|file| file.metadata().unwrap().len() + 8192).sum::<u64>() + (1 << 20);
-    let create = ["image", "create", "v.img", "--size", &size.to_string(), "--block-size", block_size];
+    let create = ["image", "create", "v.img", "--size", &size.to_string(), "--block-size", block_size, "--force"];
     scratch.rmm(create.iter().map(PathBuf::from).chain(files.clone())).ok();
     sums(&files)
 }
 
-fn download_every_way(scratch: &Scratch, media: &str, expected: &Sums) {
-    let server = Server::start(scratch, &[media]);
-    assert_eq!(&by_curl(scratch, &server), expected);
-    assert_eq!(&by_lftp(scratch, &server), expected);
-    let reader = format!("{} {}", variable("RMM_VOLUME_READER"), by_qemu(scratch, &server));
+fn download_every_way(scratch: &Scratch, server: &Server, expected: &Sums) {
+    assert_eq!(&by_curl(scratch, server), expected);
+    assert_eq!(&by_lftp(scratch, server), expected);
+    let reader = format!("{} {}", variable("RMM_VOLUME_READER"), by_qemu(scratch, server));
     assert_eq!(&serde_json::from_value::<Sums>(scratch.run("sh", ["-c", &reader]).ok().json()).unwrap(), expected);
 }
 
@@ -38,7 +37,8 @@ fn download_every_way(scratch: &Scratch, media: &str, expected: &Sums) {
 #[ignore = "needs RMM_RECORDINGS and RMM_VOLUME_READER"]
 fn recordings_come_back_whole_from_an_image() {
     let scratch = Scratch::new();
-    download_every_way(&scratch, "v.img", &fill(&scratch, "512"));
+    let expected = fill(&scratch, "512");
+    download_every_way(&scratch, &Server::start(&scratch, &["v.img"]), &expected);
 }
 
 #[test]
@@ -48,8 +48,26 @@ fn recordings_come_back_whole_from_a_loop_device_as_root() {
         let scratch = Scratch::new();
         let expected = fill(&scratch, sector_size);
         let disk = LoopDevice::attach(&scratch, "v.img", &["--sector-size", sector_size]);
-        download_every_way(&scratch, &disk.0, &expected);
+        download_every_way(&scratch, &Server::start(&scratch, &[&disk.0]), &expected);
     }
+}
+
+#[test]
+#[ignore = "needs root, RMM_RECORDINGS and RMM_VOLUME_READER"]
+fn recordings_come_back_whole_on_both_stacks_and_through_packet_loss_as_root() {
+    Lab::on_both_stacks(|lab, stack| {
+        let (_dhcp, bay, expected) = (lab.dhcp_server(), lab.bay(stack, 1), fill(&lab.scratch, "512"));
+        bay.namespace.shell(&lab.scratch, "ip link set eth0 gso_max_segs 1").ok();
+        let server = lab.serve(&bay, &["v.img"]);
+        download_every_way(&lab.scratch, &server, &expected);
+        lab.lose_packets();
+        download_every_way(&lab.scratch, &server, &expected);
+        assert_eq!(
+            lab.shell("nft list ruleset").matches("counter packets 0 ").count(),
+            0,
+            "packets were lost both ways"
+        );
+    });
 }
 
 #[test]

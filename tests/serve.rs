@@ -121,8 +121,12 @@ fn the_example_configuration_is_valid_with_every_key_in_use() {
     let example = fs::read_to_string(in_repository("images/rmm.toml")).unwrap();
     let uncommented =
         example.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
-    scratch.write("rmm.toml", uncommented.collect::<Vec<_>>().join("\n"));
-    scratch.rmm(["config", "check", "rmm.toml"]).ok();
+    for network in ["bind =", "interface =", "tap ="] {
+        let is_rival =
+            |line: &&str| ["bind =", "interface =", "tap ="].iter().any(|key| *key != network && line.starts_with(key));
+        scratch.write("rmm.toml", uncommented.clone().filter(|line| !is_rival(line)).collect::<Vec<_>>().join("\n"));
+        scratch.rmm(["config", "check", "rmm.toml"]).ok();
+    }
 }
 
 #[test]

@@ -1,13 +1,12 @@
 //! The services in this process, on a medium that the test can stop, watch and break.
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use rmm_device::{Cartridge, Device, Options, StateFolder};
 use rmm_media::{BlockSize, Description, Memory, Storage};
-use rmm_net::{Admission, Listener};
+use rmm_net::{Admission, Network};
 
 use crate::support::*;
 
@@ -92,13 +91,18 @@ impl Module {
         // With one thread, any wait for the medium on it would stop everything.
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let _inside = runtime.enter();
-        let listeners = [(); 3].map(|()| Listener::bind(SocketAddr::from(([127, 0, 0, 1], 0))).unwrap());
-        let ports = listeners.each_ref().map(|listener| listener.address().port());
+        let listeners = [(); 3].map(|()| Network::bound([127, 0, 0, 1].into()).listen(0).unwrap());
+        let ports = listeners.each_ref().map(|listener| listener.port());
         let [telnet, ftp, iscsi] = listeners;
-        let admission = Admission { max_connections: 16, lifetime: Arc::new(Default::default) };
+        let admission = Admission { max_connections: 16, allow: None, lifetime: Arc::new(Default::default) };
         runtime.spawn(rmm_telnet::serve(telnet, admission.clone(), device.clone(), Default::default()));
         runtime.spawn(rmm_ftp::serve(ftp, admission.clone(), device.clone(), Default::default()));
-        runtime.spawn(rmm_iscsi::serve(iscsi, admission, rmm_scsi::Target::new(device.clone(), Default::default())));
+        runtime.spawn(rmm_iscsi::serve(
+            iscsi,
+            admission,
+            rmm_scsi::Target::new(device.clone(), Default::default()),
+            None,
+        ));
         Self { medium, iqn: rmm_iscsi::target_name(device.identity()), ports, _runtime: runtime, _scratch: scratch }
     }
 

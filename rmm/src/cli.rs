@@ -35,6 +35,15 @@ pub enum Command {
     Sanitize(Sanitize),
     /// Read an erased medium, or check a sanitize report; exit 1 unless all is well
     Verify(Verify),
+    /// List the machine's disks, and whether they hold a volume
+    Devices {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Write the manual pages into a folder, for a package
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
     /// Work with configuration files
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -106,7 +115,7 @@ pub struct Pattern(pub Vec<u8>);
 
 #[derive(Args)]
 pub struct Serve {
-    /// An image file or a block device [default: a temporary demo volume]
+    /// An image file, a block device or usb:VID:PID[:SERIAL] [default: a temporary demo volume]
     pub media: Option<PathBuf>,
     #[command(flatten)]
     pub module: Module,
@@ -114,8 +123,17 @@ pub struct Serve {
     #[arg(long)]
     pub read_only: bool,
     /// The address to listen on. Anyone who reaches it can erase the media [default: 127.0.0.1]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", group = "network")]
     pub bind: Option<IpAddr>,
+    /// Manage this interface: DHCP, or else the static address
+    #[arg(long, value_name = "IF", group = "network")]
+    pub interface: Option<String>,
+    /// Manage the interface even if something else has configured it
+    #[arg(long, alias = "force")]
+    pub force_interface: bool,
+    /// Be a host of our own behind this TAP device, which is made if need be
+    #[arg(long, value_name = "NAME", group = "network")]
+    pub tap: Option<String>,
     /// Write the address, ports and iSCSI name here as JSON, once everything listens
     #[arg(long, value_name = "FILE")]
     pub ready_file: Option<PathBuf>,
@@ -128,6 +146,9 @@ pub struct Serve {
     /// 0 picks a free port [default: 3260]
     #[arg(long, value_name = "N")]
     pub iscsi_port: Option<u16>,
+    /// 0 picks a free port [default: 427, or 10427 without the right to bind it]
+    #[arg(long, value_name = "N")]
+    pub slp_port: Option<u16>,
 }
 
 #[derive(Subcommand)]

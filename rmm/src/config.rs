@@ -1,18 +1,29 @@
 //! The configuration file, and the flags laid over it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use rmm_device::Label;
-use rmm_media::Geometry;
+use anyhow::{Context, ensure};
+use ipnet::IpNet;
+use rmm_device::{Label, Ports};
+use rmm_media::{Geometry, UsbName};
+use rmm_rtc::PtpSource;
 use rmm_sanitize::Method;
 use serde::Deserialize;
 
 use crate::{cli, text_file};
 
-#[derive(Debug, Default, Deserialize)]
+/// TAI less UTC, since 2017.
+const PTP_UTC_OFFSET: i32 = 37;
+/// RFC 7143, 9.2.1.
+const MIN_CHAP_SECRET: usize = 12;
+/// So that every SLP reply fits a datagram.
+const MAX_SCOPES: usize = 16;
+
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub media: Option<PathBuf>,
@@ -20,19 +31,61 @@ pub struct Config {
     pub faults: Option<PathBuf>,
     pub read_only: bool,
     pub bind: Option<IpAddr>,
+    pub interface: Option<String>,
+    pub force_interface: bool,
+    pub tap: Option<String>,
+    allow: Option<Vec<Allowed>>,
     pub ready_file: Option<PathBuf>,
     pub max_connections: Option<NonZeroU16>,
     identity: Identity,
     clock: Clock,
     pub physical: Option<Geometry>,
     sanitize: Sanitize,
-    pub telnet: Telnet,
-    pub ftp: Ftp,
-    pub iscsi: Iscsi,
+    telnet: Telnet,
+    ftp: Ftp,
+    iscsi: Iscsi,
+    pub slp: Slp,
     scsi: Scsi,
+    /// Kept apart, since `.TCPPORTS` wins over the file and loses to these.
+    #[serde(skip)]
+    pub port_flags: Ports<Option<u16>>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+struct Allowed(IpNet);
+
+impl TryFrom<String> for Allowed {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(|_| "expected an address, or a network such as \"10.0.0.0/8\"")
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Slp {
+    pub port: Option<u16>,
+    scopes: Vec<Label<32>>,
+    directory_agents: Vec<Agent>,
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+struct Agent(SocketAddr);
+
+impl TryFrom<String> for Agent {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let address = text.parse().or_else(|_| text.parse().map(|address| SocketAddr::new(address, rmm_slp::PORT)));
+        address.map(Self).map_err(|_| "expected an address, with a port if that is not 427")
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Identity {
     vendor: Option<Label<8>>,
@@ -40,19 +93,21 @@ struct Identity {
     serial: Option<Label<32>>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Clock {
     source: ClockSource,
+    ptp: Option<ClockSource>,
+    ptp_utc_offset: Option<i32>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Sanitize {
     single_pass: bool,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(try_from = "String")]
 struct ClockSource(rmm_rtc::Source);
 
@@ -69,24 +124,24 @@ impl TryFrom<String> for ClockSource {
     }
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Telnet {
-    pub port: Option<u16>,
+struct Telnet {
+    port: Option<u16>,
     prompt_newline: bool,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Ftp {
-    pub port: Option<u16>,
+struct Ftp {
+    port: Option<u16>,
     user: Option<String>,
     password: Option<String>,
     anonymous: bool,
     passive_ports: Option<PortRange>,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(try_from = "[u16; 2]")]
 struct PortRange(RangeInclusive<u16>);
 
@@ -98,13 +153,15 @@ impl TryFrom<[u16; 2]> for PortRange {
     }
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Iscsi {
-    pub port: Option<u16>,
+struct Iscsi {
+    port: Option<u16>,
+    chap_user: Option<String>,
+    chap_secret: Option<String>,
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Scsi {
     version: Option<u8>,
@@ -119,9 +176,30 @@ impl Config {
         for path in
             [&mut config.media, &mut config.state, &mut config.faults, &mut config.ready_file].into_iter().flatten()
         {
-            *path = folder.join(&*path);
+            if UsbName::in_path(path).is_none() {
+                *path = folder.join(&*path);
+            }
         }
+        config.check().with_context(|| path.display().to_string())?;
         Ok(config)
+    }
+
+    /// The rules that span keys.
+    fn check(&self) -> anyhow::Result<()> {
+        let networks = [self.bind.is_some(), self.interface.is_some(), self.tap.is_some()];
+        ensure!(networks.into_iter().filter(|&is_set| is_set).count() <= 1, "set only one of bind, interface and tap");
+        let Iscsi { chap_user, chap_secret, .. } = &self.iscsi;
+        ensure!(
+            chap_user.is_some() == chap_secret.is_some(),
+            "set both iscsi.chap_user and iscsi.chap_secret, or neither"
+        );
+        ensure!(
+            chap_secret.iter().all(|secret| secret.len() >= MIN_CHAP_SECRET),
+            "iscsi.chap_secret has at least {MIN_CHAP_SECRET} characters"
+        );
+        ensure!(self.slp.scopes.len() <= MAX_SCOPES, "slp.scopes has at most {MAX_SCOPES} entries");
+        self.media.as_deref().and_then(UsbName::in_path).transpose().map_err(anyhow::Error::msg).context("media")?;
+        Ok(())
     }
 
     pub fn for_module(flags: cli::Module) -> anyhow::Result<Self> {
@@ -130,17 +208,54 @@ impl Config {
     }
 
     pub fn for_serving(flags: cli::Serve) -> anyhow::Result<Self> {
-        let file = Self::for_module(flags.module)?;
+        let mut file = Self::for_module(flags.module)?;
+        if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() {
+            (file.bind, file.interface, file.tap) = (flags.bind, flags.interface, flags.tap);
+        }
         Ok(Self {
             media: flags.media.or(file.media),
             read_only: flags.read_only || file.read_only,
-            bind: flags.bind.or(file.bind),
+            force_interface: flags.force_interface || file.force_interface,
             ready_file: flags.ready_file.or(file.ready_file),
-            telnet: Telnet { port: flags.telnet_port.or(file.telnet.port), ..file.telnet },
-            ftp: Ftp { port: flags.ftp_port.or(file.ftp.port), ..file.ftp },
-            iscsi: Iscsi { port: flags.iscsi_port.or(file.iscsi.port) },
+            port_flags: [flags.telnet_port, flags.ftp_port, flags.iscsi_port],
+            slp: Slp { port: flags.slp_port.or(file.slp.port), ..file.slp },
             ..file
         })
+    }
+
+    pub fn without_faults(&self) -> Self {
+        Self { faults: None, ..self.clone() }
+    }
+
+    pub fn ports(&self) -> Ports<Option<u16>> {
+        [self.telnet.port, self.ftp.port, self.iscsi.port]
+    }
+
+    pub fn allow_list(&self) -> Option<Arc<[IpNet]>> {
+        self.allow.as_ref().map(|list| list.iter().map(|allowed| allowed.0).collect())
+    }
+
+    pub fn scopes(&self) -> Vec<String> {
+        let scopes = &self.slp.scopes;
+        if scopes.is_empty() { vec!["DEFAULT".into()] } else { scopes.iter().map(Label::to_string).collect() }
+    }
+
+    pub fn directory_agents(&self) -> Vec<SocketAddr> {
+        self.slp.directory_agents.iter().map(|agent| agent.0).collect()
+    }
+
+    pub fn chap(&self) -> Option<rmm_iscsi::Credentials> {
+        Some(rmm_iscsi::Credentials { user: self.iscsi.chap_user.clone()?, secret: self.iscsi.chap_secret.clone()? })
+    }
+
+    fn ptp(&self) -> Option<PtpSource> {
+        match self.clock.ptp.clone()?.0 {
+            rmm_rtc::Source::Off => None,
+            rmm_rtc::Source::System => Some(PtpSource::System),
+            rmm_rtc::Source::Hardware(path) => {
+                Some(PtpSource::Hardware { path, utc_offset: self.clock.ptp_utc_offset.unwrap_or(PTP_UTC_OFFSET) })
+            }
+        }
     }
 
     pub fn device_options(&self) -> rmm_device::Options {
@@ -149,6 +264,7 @@ impl Config {
             product: self.identity.product.clone(),
             serial: self.identity.serial.clone(),
             clock: self.clock.source.0.clone(),
+            ptp: self.ptp(),
             sanitize_method: if self.sanitize.single_pass { Method::SinglePass } else { Method::Appendix10B },
         }
     }

@@ -3,6 +3,7 @@
 mod cli;
 mod config;
 mod demo;
+mod devices;
 mod image;
 mod medium;
 mod output;
@@ -53,6 +54,8 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Image { state, command } => return image::run(command, state.as_deref()),
         Command::Sanitize(arguments) => return sanitize::run(arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
+        Command::Devices { json } => devices::run(json)?,
+        Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
         Command::Config(ConfigCommand::Check { file }) => {
             config::Config::load(&file)?;
             output::print(format_args!("{} is valid", file.display()))?;

@@ -4,9 +4,9 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use rmm_device::{Cartridge, Device, Label, StateFolder};
-use rmm_media::{Access, BlockSize, Description, FaultPlan, Faulty, Geometry, Medium, Storage};
+use rmm_media::{Access, Bay, BlockSize, Description, FaultPlan, Faulty, Geometry, Medium, Storage, UsbName};
 use rmm_sanitize::{Record, Verdict};
 
 use crate::config::Config;
@@ -29,6 +29,12 @@ impl Opened {
                 path.display()
             );
         }
+        if let Some(name) = UsbName::in_path(path) {
+            let name = name.map_err(|cause| anyhow!(cause))?;
+            let disk =
+                name.find()?.with_context(|| format!("{name} is not plugged in; `rmm devices` lists the disks"))?;
+            return Self::open(&disk.path, access, state);
+        }
         Self::new(path, Medium::open(path, access)?, state)
     }
 
@@ -37,13 +43,15 @@ impl Opened {
         let state = state.map_or_else(|| default_state_folder(path, &medium), |state| Ok(Some(state.to_owned())))?;
         let record = state.as_deref().map(StateFolder::read_record).transpose()?.flatten();
         let opened = Self { path: path.to_owned(), medium: Arc::new(medium), state, record };
-        if let Some(size) = opened.binding_record().map(|record| record.run.medium.size) {
+        if let Some(saved) = opened.binding_record().map(|record| &record.run.medium) {
+            let serial =
+                opened.medium.disk().filter(|disk| disk.backing_file.is_none()).and_then(|disk| disk.serial.as_ref());
             ensure!(
-                size == opened.medium.size(),
-                "{} has {} bytes, but its state folder {} has the bad blocks or the unfinished sanitize of a medium with {size}; if this is another medium, move that folder away",
-                path.display(),
-                opened.medium.size(),
-                opened.state_folder()?.display()
+                saved.size == opened.medium.size()
+                    && serial.zip(saved.serial.as_ref()).is_none_or(|(ours, saved)| ours == saved),
+                "the state folder {} has the bad blocks or the unfinished sanitize of a medium with another size or serial number than {}; name another folder, or move that one away",
+                opened.state_folder()?.display(),
+                path.display()
             );
         }
         Ok(opened)
@@ -102,16 +110,18 @@ impl Opened {
         self.medium.describe(&self.path).with_context(|| format!("cannot identify {}", self.path.display()))
     }
 
-    pub fn device(&self, config: &Config) -> anyhow::Result<Arc<Device>> {
+    /// The module, and the bay that holds its medium.
+    pub fn device(&self, config: &Config) -> anyhow::Result<(Arc<Device>, Arc<Bay>)> {
+        let bay = Arc::new(Bay::new(self.medium.size(), Some(self.medium.clone())));
         let geometry = self.geometry(config.physical)?;
         let storage: Arc<dyn Storage> = match &config.faults {
-            None => self.medium.clone(),
+            None => bay.clone(),
             Some(file) => {
                 let plan: FaultPlan = text_file::read_toml(file)?;
-                Arc::new(Faulty::new(self.medium.clone(), geometry, &plan).with_context(|| file.display().to_string())?)
+                Arc::new(Faulty::new(bay.clone(), geometry, &plan).with_context(|| file.display().to_string())?)
             }
         };
-        let (medium, path) = (self.medium.clone(), self.path.clone());
+        let (holder, path) = (bay.clone(), self.path.clone());
         let cartridge = Cartridge {
             storage,
             block_size: self.block_size(),
@@ -119,11 +129,11 @@ impl Opened {
             read_only: config.read_only,
             simulated_faults: config.faults.is_some(),
             firmware: self.medium.disk().and_then(|disk| Label::lossy(disk.firmware.as_ref()?)),
-            describe: Box::new(move || medium.describe(&path)),
+            describe: Box::new(move || holder.medium()?.describe(&path)),
         };
         let state = StateFolder::open(self.state_folder()?, config.read_only)?;
-        Device::open(cartridge, state, config.device_options())
-            .with_context(|| format!("cannot use {}", self.path.display()))
+        let device = Device::open(cartridge, state, config.device_options());
+        Ok((device.with_context(|| format!("cannot use {}", self.path.display()))?, bay))
     }
 }
 

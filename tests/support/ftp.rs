@@ -1,19 +1,19 @@
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 
-use super::connect;
+use super::{Place, connect};
 
 pub struct Ftp(pub BufReader<TcpStream>);
 
 impl Ftp {
-    pub fn connect(port: u16) -> Self {
-        let mut ftp = Self(BufReader::new(connect(port)));
+    pub fn connect(to: impl Place) -> Self {
+        let mut ftp = Self(BufReader::new(connect(to)));
         assert_eq!(ftp.code(), 220);
         ftp
     }
 
-    pub fn logged_in(port: u16) -> Self {
-        let mut ftp = Self::connect(port);
+    pub fn logged_in(to: impl Place) -> Self {
+        let mut ftp = Self::connect(to);
         ftp.expect(&[("USER IRIG:CH10", 331), ("PASS RMM:FTP", 230), ("TYPE I", 200)]);
         ftp
     }
@@ -59,7 +59,7 @@ impl Ftp {
     /// Starts a transfer and returns its data connection.
     #[track_caller]
     pub fn open(&mut self, command: &str) -> TcpStream {
-        let data = connect(self.passive_port());
+        let data = connect(SocketAddr::new(self.0.get_ref().peer_addr().unwrap().ip(), self.passive_port()));
         self.expect(&[(command, 150)]);
         data
     }

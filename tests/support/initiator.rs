@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::connect;
+use super::{Place, connect};
 
 #[derive(Clone, Debug)]
 pub struct Pdu {
@@ -94,15 +94,15 @@ pub struct Initiator {
 }
 
 impl Initiator {
-    pub fn connect(port: u16) -> Self {
+    pub fn connect(to: impl Place) -> Self {
         static ISID: AtomicU32 = AtomicU32::new(1);
         let isid = ISID.fetch_add(1, Ordering::Relaxed);
         // CmdSN starts close to its wrap, so that every longer test crosses it.
-        Self { stream: connect(port), isid, cmd_sn: u32::MAX - 3, exp_stat_sn: 0, lun: 0, digests: false, tag: 0 }
+        Self { stream: connect(to), isid, cmd_sn: u32::MAX - 3, exp_stat_sn: 0, lun: 0, digests: false, tag: 0 }
     }
 
-    pub fn ready(port: u16, iqn: &str, keys: &[&str]) -> Self {
-        let mut initiator = Self::connect(port);
+    pub fn ready(to: impl Place, iqn: &str, keys: &[&str]) -> Self {
+        let mut initiator = Self::connect(to);
         assert_eq!(initiator.log_in(iqn, keys).login_status(), [0, 0]);
         initiator.digests = keys.contains(&"DataDigest=CRC32C");
         assert_eq!(initiator.run(&[0; 6]).check(), [6, 0x29, 0]);

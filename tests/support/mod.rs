@@ -1,18 +1,21 @@
 //! What the tests share. The clients here are written from the standards, with literal bytes, and
 //! use none of the product's code.
 
+mod capture;
 mod downloads;
 mod ftp;
 mod initiator;
+mod lab;
 mod sanitizing;
 mod server;
+pub mod slp;
 mod telnet;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::io::Read;
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -21,11 +24,13 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+pub use capture::Capture;
 pub use downloads::{by_curl, by_lftp, by_qemu};
 pub use ftp::Ftp;
 pub use initiator::{Initiator, Pdu, read_10, write_10};
+pub use lab::{Background, Lab, Stack};
 pub use sanitizing::{BLOCK, MARKER, has_marker};
-pub use server::Server;
+pub use server::{FREE_PORTS, Server};
 pub use telnet::Telnet;
 
 pub const RMM: &str = env!("CARGO_BIN_EXE_rmm");
@@ -141,8 +146,25 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
-pub fn connect(port: u16) -> TcpStream {
-    let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+/// Where to connect: an address, or a port on loopback.
+pub trait Place {
+    fn address(self) -> SocketAddr;
+}
+
+impl Place for u16 {
+    fn address(self) -> SocketAddr {
+        ([127, 0, 0, 1], self).into()
+    }
+}
+
+impl Place for SocketAddr {
+    fn address(self) -> SocketAddr {
+        self
+    }
+}
+
+pub fn connect(to: impl Place) -> TcpStream {
+    let stream = TcpStream::connect_timeout(&to.address(), PATIENCE).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.set_nodelay(true).unwrap();
     stream

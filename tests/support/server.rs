@@ -1,6 +1,7 @@
 //! A running `rmm serve`.
 
 use std::fs::{self, File};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -10,11 +11,12 @@ use serde_json::Value;
 
 use super::{Ftp, Initiator, RMM, Scratch, Telnet, wait_until};
 
-const FREE_PORTS: [&str; 6] = ["--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0"];
+pub const FREE_PORTS: [&str; 8] = ["--slp-port", "0", "--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0"];
 
 pub struct Server {
     child: Child,
     log: PathBuf,
+    ready_file: PathBuf,
     pub ready: Value,
 }
 
@@ -43,12 +45,12 @@ impl Server {
         let out = File::create(&log).unwrap();
         command.arg("--ready-file").arg(&ready).env("TMPDIR", scratch.path(""));
         let child = command.stdout(out.try_clone().unwrap()).stderr(out).spawn().unwrap();
-        let mut server = Self { child, log, ready: Value::Null };
+        let mut server = Self { child, log, ready_file: ready.clone(), ready: Value::Null };
         wait_until("the server is ready", || {
             assert!(server.child.try_wait().unwrap().is_none(), "the server ended");
             ready.exists()
         });
-        server.ready = serde_json::from_slice(&fs::read(ready).unwrap()).unwrap();
+        server.ready = server.ready_now();
         server
     }
 
@@ -56,25 +58,33 @@ impl Server {
         self.ready[service].as_u64().unwrap() as u16
     }
 
+    pub fn at(&self, service: &str) -> SocketAddr {
+        SocketAddr::new(self.ready["address"].as_str().unwrap().parse().unwrap(), self.port(service))
+    }
+
+    pub fn ready_now(&self) -> Value {
+        serde_json::from_slice(&fs::read(&self.ready_file).unwrap()).unwrap()
+    }
+
     pub fn iqn(&self) -> &str {
         self.ready["iqn"].as_str().unwrap()
     }
 
     pub fn ftp_url(&self, name: &str) -> String {
-        format!("ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:{}/{}", self.port("ftp"), name.replace(' ', "%20"))
+        format!("ftp://IRIG%3ACH10:RMM%3AFTP@{}/{}", self.at("ftp"), name.replace(' ', "%20"))
     }
 
     pub fn iscsi_url(&self, lun: u8) -> String {
-        format!("iscsi://127.0.0.1:{}/{}/{lun}", self.port("iscsi"), self.iqn())
+        format!("iscsi://{}/{}/{lun}", self.at("iscsi"), self.iqn())
     }
 
     pub fn telnet(&self) -> Telnet {
-        Telnet::connect(self.port("telnet"))
+        Telnet::connect(self.at("telnet"))
     }
 
     /// A session that is logged in.
     pub fn ftp(&self) -> Ftp {
-        Ftp::logged_in(self.port("ftp"))
+        Ftp::logged_in(self.at("ftp"))
     }
 
     /// A session with the usual keys and no unit attention pending.
@@ -83,7 +93,7 @@ impl Server {
     }
 
     pub fn iscsi_with(&self, keys: &[&str]) -> Initiator {
-        Initiator::ready(self.port("iscsi"), self.iqn(), keys)
+        Initiator::ready(self.at("iscsi"), self.iqn(), keys)
     }
 
     pub fn log(&self) -> String {

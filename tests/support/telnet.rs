@@ -1,13 +1,13 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 
-use super::{connect, wait_until};
+use super::{Place, connect, wait_until};
 
 pub struct Telnet(pub BufReader<TcpStream>);
 
 impl Telnet {
-    pub fn connect(port: u16) -> Self {
-        let mut telnet = Self(BufReader::new(connect(port)));
+    pub fn connect(to: impl Place) -> Self {
+        let mut telnet = Self(BufReader::new(connect(to)));
         assert_eq!(telnet.reply(), b"");
         telnet
     }

@@ -7,9 +7,10 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use rmm_device::{Device, Health, State, Status};
 use rmm_media::BlockId;
+use rmm_net::Assignment;
 use rmm_sanitize::Request;
 
-use crate::parse::{COMMANDS, Command, Critical, NewTime, Tmats};
+use crate::parse::{COMMANDS, Command, Critical, NewAddress, NewTime, Tmats};
 use crate::physical::{self, Prepared};
 use crate::reply::{Body, Failure};
 use crate::tmats;
@@ -52,12 +53,14 @@ pub(crate) fn execute(
         Command::Files => files(device)?.until_sanitize(device),
         Command::Health { in_detail: false } => Body::line(feature_line(device.health())),
         Command::Health { in_detail: true } => bit_lines(device.health()),
-        Command::Help => help(device.time().is_ok()),
+        Command::Help => help(device.has_clock()),
         Command::Identify => identify(device),
         Command::Initialize => device.initialize().map(drop).map(done)?,
         Command::Irig106 => Body::line(EDITION.into()),
         Command::Media => media(device)?,
-        Command::MediaProtocols => Body::line("PROTOCOLS FTP ISCSI".into()),
+        Command::MediaProtocols => {
+            Body::line(format!("PROTOCOLS FTP ISCSI{}", if device.has_ptp() { " PTP" } else { "" }))
+        }
         Command::Mount => device.mount().map(done)?,
         Command::Physical(command) => return physical::execute(device, command, previous),
         Command::Reset => device.reset().map(done)?,
@@ -67,6 +70,18 @@ pub(crate) fn execute(
         Command::Setup(slot) => {
             slot.into_iter().try_for_each(|slot| device.select_setup(slot))?;
             Body::line(device.selected_setup().map_or("SETUP NONE".into(), |slot| format!("SETUP {slot}")))
+        }
+        Command::RmmIp(new) => {
+            new.into_iter().try_for_each(|new| set_address(device, new))?;
+            Body::line(format!("RMMIP {}", device.static_address()))
+        }
+        Command::TcpPorts(changes) => {
+            changes.into_iter().try_for_each(|changes| device.change_ports(changes))?;
+            Body::line(device.ports().map(|port| port.to_string()).join(","))
+        }
+        Command::TimePtp => {
+            device.follow_ptp()?;
+            return execute(device, Command::Time(None), None, arrived);
         }
         Command::Status => status(device.status()),
         Command::Time(new) => {
@@ -96,6 +111,18 @@ fn status(Status { state, non_critical, critical }: Status) -> Body {
     };
     let progress = state.progress().map(|progress| format!(" {:02}%", progress.percent()));
     Body::line(format!("S {:02} {non_critical:02} {critical:02}{}", state.code(), progress.unwrap_or_default()))
+}
+
+/// The old gateway stays only if the new address can reach it.
+fn set_address(device: &Device, NewAddress { address, prefix, gateway }: NewAddress) -> Result<(), Failure> {
+    let old = device.static_address();
+    let prefix = prefix.unwrap_or(old.prefix());
+    let new = if gateway.is_some() {
+        Assignment::new(address, prefix, gateway)
+    } else {
+        Assignment::lenient(address, prefix, old.gateway())
+    };
+    Ok(device.set_static_address(new.map_err(|_| Failure::InvalidParameter)?)?)
 }
 
 fn identify(device: &Device) -> Body {

@@ -1,7 +1,10 @@
 //! From a line to a command with typed parameters.
 
+use std::net::Ipv4Addr;
+use std::num::NonZeroU16;
+
 use jiff::civil::{Date, Time};
-use rmm_device::{Health, Slot};
+use rmm_device::{Health, Ports, Slot};
 use rmm_media::BlockId;
 
 use crate::physical::{Physical, Prepared};
@@ -26,10 +29,13 @@ pub(crate) enum Command {
     Mount,
     Physical(Physical),
     Reset,
+    RmmIp(Option<NewAddress>),
     Sanitize,
     Setup(Option<Slot>),
     Status,
+    TcpPorts(Option<Ports<Option<NonZeroU16>>>),
     Time(Option<NewTime>),
+    TimePtp,
     Tmats(Tmats),
 }
 
@@ -56,6 +62,14 @@ pub(crate) struct NewTime {
     pub time: Time,
 }
 
+/// What is left out stays as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct NewAddress {
+    pub address: Ipv4Addr,
+    pub prefix: Option<u8>,
+    pub gateway: Option<Ipv4Addr>,
+}
+
 type Parser = fn(&[&str]) -> Option<Command>;
 
 /// Every command: its name, its parameters as `.HELP` shows them, and how they are read.
@@ -80,10 +94,12 @@ pub(crate) const COMMANDS: &[(&str, &str, Parser)] = &[
     (".MOUNT", "", |words| bare(words, Command::Mount)),
     (".PBWRITE", "{P id|D}", pbwrite),
     (".RESET", "", |words| bare(words, Command::Reset)),
+    (".RMMIP", "[address[/prefix] [gateway]]", rmmip),
     (".SANITIZE", "", |words| bare(words, Command::Sanitize)),
     (".SETUP", "[n]", |words| optional(words, slot).map(Command::Setup)),
     (".STATUS", "", |words| bare(words, Command::Status)),
-    (".TIME", "[ddd-hh:mm:ss.mmm]", |words| optional(words, time).map(Command::Time)),
+    (".TCPPORTS", "[telnet,ftp,iscsi]", tcpports),
+    (".TIME", "[ddd-hh:mm:ss.mmm|PTP]", |words| if words == ["PTP"] { Some(Command::TimePtp) } else { optional(words, time).map(Command::Time) }),
     (".TMATS", "{WRITE|READ|SAVE [n]|GET [n]|DELETE n|VERSION|CHECKSUM}", tmats),
 ];
 
@@ -177,6 +193,21 @@ fn pbwrite(words: &[&str]) -> Option<Command> {
         ["P", id] => Physical::Prepare(Prepared::Write(block(id)?)),
         _ => return None,
     }))
+}
+
+fn rmmip(words: &[&str]) -> Option<Command> {
+    let [network, rest @ ..] = words else { return Some(Command::RmmIp(None)) };
+    let parts: Vec<_> = network.split('/').collect();
+    let (prefix, gateway) = (optional(&parts[1..], number)?, optional(rest, |word| word.parse().ok())?);
+    Some(Command::RmmIp(Some(NewAddress { address: parts[0].parse().ok()?, prefix, gateway })))
+}
+
+fn tcpports(words: &[&str]) -> Option<Command> {
+    let (list, mut ports) = (words.join(" "), [None; 3]);
+    for (n, field) in list.split(',').map(str::trim).enumerate() {
+        *ports.get_mut(n)? = if field.is_empty() { None } else { Some(number(field)?) };
+    }
+    Some(Command::TcpPorts((!words.is_empty()).then_some(ports)))
 }
 
 fn tmats(words: &[&str]) -> Option<Command> {

@@ -27,7 +27,7 @@ impl From<Error> for Failure {
         use rmm_volume::Error::{DirectoryFull, Full};
         match error {
             Error::Refused(refusal) => return refusal.into(),
-            Error::NoSuchBlock => return Self::InvalidParameter,
+            Error::NoSuchBlock | Error::SamePort => return Self::InvalidParameter,
             // The code alone would leave the operator guessing.
             _ => tracing::warn!("a command failed: {error}"),
         }

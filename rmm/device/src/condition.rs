@@ -92,6 +92,7 @@ pub(crate) struct Condition {
     pub is_shut_down: bool,
     /// From the start of a sanitize until it has passed.
     pub is_sealed: bool,
+    present: bool,
     mounted: bool,
     read_only: bool,
 }
@@ -104,6 +105,7 @@ impl Condition {
             removal_locks: 0,
             is_shut_down: false,
             is_sealed: false,
+            present: true,
             mounted: true,
             read_only,
         }
@@ -111,6 +113,7 @@ impl Condition {
 
     pub fn may_read(&self) -> Result<(), Refusal> {
         match self.state {
+            _ if !self.present => Err(Refusal::NoMedia),
             State::Erase(progress) => Err(Refusal::Erasing(progress)),
             State::Sanitize(progress) => Err(Refusal::Sanitizing(progress)),
             _ if self.is_sealed => Err(Refusal::SanitizeFailed),
@@ -162,6 +165,7 @@ impl Condition {
     }
 
     pub fn begin_initialize(&mut self) -> Result<(), Refusal> {
+        self.has_media()?;
         self.no_job()?;
         if self.read_only {
             return Err(Refusal::ReadOnly);
@@ -179,7 +183,22 @@ impl Condition {
         self.is_sealed &= state != State::SanitizePassed;
     }
 
+    pub fn is_present(&self) -> bool {
+        self.present
+    }
+
+    /// Media that comes back is mounted.
+    pub fn set_present(&mut self, present: bool) {
+        (self.present, self.mounted) = (present, present);
+        self.note_erasure();
+    }
+
+    fn has_media(&self) -> Result<(), Refusal> {
+        if self.present { Ok(()) } else { Err(Refusal::NoMedia) }
+    }
+
     pub fn set_mounted(&mut self, mounted: bool) -> Result<(), Refusal> {
+        self.has_media()?;
         self.no_job()?;
         if self.mounted == mounted {
             return Err(Refusal::AlreadySo);

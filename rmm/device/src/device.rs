@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use rmm_media::{BlockSize, Description, Geometry, Storage};
 use rmm_rtc::Clock;
 use rmm_sanitize::{Method, Verdict};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::claims::Claims;
@@ -18,7 +18,8 @@ use crate::flush::Flusher;
 use crate::health::Latch;
 use crate::sanitize::{Sanitizing, resting_state};
 use crate::spool::MAX_SPOOLS;
-use crate::{Error, Health, Identity, Label, OpenError, Refusal, State, StateFolder, Text};
+use crate::state::Settings;
+use crate::{Error, Health, Identity, Label, OpenError, Ports, Refusal, State, StateFolder, Text};
 
 /// Time for a host to fetch the reply to `.RESET` before its connection goes.
 const RESET_GRACE: Duration = Duration::from_millis(200);
@@ -44,6 +45,8 @@ pub struct Options {
     /// Takes the place of the state folder's.
     pub serial: Option<Label<32>>,
     pub clock: rmm_rtc::Source,
+    /// What `.TIME PTP` follows, where PTP is set up.
+    pub ptp: Option<rmm_rtc::PtpSource>,
     /// What `.SANITIZE` does.
     pub sanitize_method: Method,
 }
@@ -84,7 +87,10 @@ pub struct Device {
     pub(crate) failures: Arc<Latch>,
     pub(crate) tmats: Mutex<Option<Text>>,
     pub(crate) spools: Arc<Semaphore>,
+    pub(crate) ports: Mutex<Ports>,
+    has_ptp: bool,
     connections: Mutex<CancellationToken>,
+    resets: watch::Sender<()>,
 }
 
 impl Device {
@@ -105,6 +111,7 @@ impl Device {
                 condition.state = resting_state(record);
             }
         }
+        let clock = Clock::open(&options.clock, options.ptp.as_ref(), settings.clock())?;
         let selected = settings.setup.filter(|_| !condition.is_sealed);
         Ok(Arc::new(Self {
             mapped: Mutex::new(mapped),
@@ -117,7 +124,7 @@ impl Device {
                 firmware: env!("CARGO_PKG_VERSION"),
                 media_firmware: cartridge.firmware.clone(),
             },
-            clock: Clock::open(&options.clock, SignedDuration::from_nanos(settings.clock_offset_ns))?,
+            clock,
             condition: Mutex::new(condition),
             writing: RwLock::new(()),
             claims: Arc::default(),
@@ -126,7 +133,10 @@ impl Device {
             failures,
             tmats: Mutex::new(selected.map(|slot| slot.load(&state)).transpose()?.flatten()),
             spools: Arc::new(Semaphore::new(MAX_SPOOLS)),
+            ports: Mutex::default(),
+            has_ptp: options.ptp.is_some(),
             connections: Mutex::default(),
+            resets: watch::Sender::default(),
             cartridge,
             state,
         }))
@@ -174,18 +184,51 @@ impl Device {
         Ok(self.state.update(|settings| settings.critical_mask = mask.0)?)
     }
 
-    pub fn time(&self) -> Result<Timestamp, Refusal> {
-        self.clock.as_ref().map(Clock::now).ok_or(Refusal::NoClock)
+    pub fn has_clock(&self) -> bool {
+        self.clock.is_some()
     }
 
-    /// Sets the clock so that it showed `time` at the moment `at`.
+    pub fn has_ptp(&self) -> bool {
+        self.has_ptp && self.has_clock()
+    }
+
+    pub fn time(&self) -> Result<Timestamp, Error> {
+        Ok(self.clock.as_ref().ok_or(Refusal::NoClock)?.now()?)
+    }
+
+    /// Sets the clock so that it showed `time` at the moment `at`. It follows PTP no longer.
     pub fn set_time(&self, time: Timestamp, at: Instant) -> Result<(), Error> {
         let clock = self.clock.as_ref().ok_or(Refusal::NoClock)?;
         let offset = i64::try_from(clock.offset_for(time, at).as_nanos()).map_err(std::io::Error::other)?;
-        let saved = self.state.update(|settings| settings.clock_offset_ns = offset);
+        self.change_clock(|settings| (settings.clock_offset_ns, settings.follows_ptp) = (offset, false))
+    }
+
+    pub fn follow_ptp(&self) -> Result<(), Error> {
+        self.change_clock(|settings| settings.follows_ptp = true)
+    }
+
+    fn change_clock(&self, change: impl FnOnce(&mut Settings)) -> Result<(), Error> {
+        let clock = self.clock.as_ref().ok_or(Refusal::NoClock)?;
+        let saved = self.state.update(change);
         self.failures.set(Health::SETUP_FAILURE, saved.is_err());
-        clock.set_offset(SignedDuration::from_nanos(self.state.settings().clock_offset_ns));
+        clock.set(self.state.settings().clock());
         Ok(saved?)
+    }
+
+    /// In bytes, and 0 with the media pulled. Never waits.
+    pub fn capacity(&self) -> u64 {
+        if self.condition.lock().is_present() { self.mapped().size() } else { 0 }
+    }
+
+    /// The media has been pulled, or is back. It may have been changed elsewhere meanwhile.
+    pub fn set_present(&self, is_present: bool) {
+        self.condition.lock().set_present(is_present);
+        self.directory.forget();
+    }
+
+    /// For a module whose media has gone for good: another may use its state folder now.
+    pub fn release_state(&self) {
+        self.state.release().unwrap_or_else(|error| tracing::warn!("cannot unlock the state folder: {error}"));
     }
 
     pub fn mount(&self) -> Result<(), Error> {
@@ -213,7 +256,7 @@ impl Device {
     /// Waits for the writes under way, and syncs them.
     fn settle(&self) -> std::io::Result<()> {
         let _alone = self.writing.write();
-        if self.is_read_only() { Ok(()) } else { self.flusher.now() }
+        if self.is_read_only() || !self.condition.lock().is_present() { Ok(()) } else { self.flusher.now() }
     }
 
     /// The token that ends a connection made now. Never waits.
@@ -221,9 +264,15 @@ impl Device {
         self.connections.lock().clone()
     }
 
-    /// Ends every connection that exists now. A job goes on.
+    /// Changes at each reset, for whoever restarts the services. Never waits.
+    pub fn resets(&self) -> watch::Receiver<()> {
+        self.resets.subscribe()
+    }
+
+    /// Ends every connection that exists now, and has the services restarted. A job goes on.
     pub fn reset(&self) -> Result<(), Error> {
         let old = std::mem::take(&mut *self.connections.lock());
+        self.resets.send_replace(());
         tracing::info!("reset: dropping all connections");
         std::thread::Builder::new().name("reset".into()).spawn(move || {
             std::thread::sleep(RESET_GRACE);

@@ -37,6 +37,8 @@ pub enum Error {
     NoSuchFile,
     #[error("there is no such setup")]
     NoSuchSetup,
+    #[error("two services cannot share a port")]
+    SamePort,
     #[error("there is no such physical block")]
     NoSuchBlock,
     #[error("the unfinished sanitize in the state folder is of another medium")]

@@ -4,6 +4,7 @@
 //! "read-only" are decided in one place, and a change made through one service shows in all.
 //! Methods may wait for a disk unless they say otherwise.
 
+mod addressing;
 mod claims;
 mod condition;
 mod device;
@@ -21,6 +22,7 @@ mod setups;
 mod spool;
 mod state;
 
+pub use addressing::Ports;
 pub use claims::{Borrower, Loan};
 pub use condition::{Epoch, Progress, State};
 pub use device::{Cartridge, Device, Options, RemovalLock, Status};

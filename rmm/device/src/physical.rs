@@ -32,6 +32,7 @@ impl Device {
         let standing = self.sanitize_record().and_then(|record| record.table.standing(block));
         let condition = self.condition.lock();
         match (condition.state, standing) {
+            _ if !condition.is_present() => return Err(Refusal::NoMedia.into()),
             _ if bytes.is_empty() => return Err(Error::NoSuchBlock),
             (State::SanitizeFailed { .. }, Some(Standing::Failed)) if to_write => condition.may_review()?,
             (State::SanitizeFailed { .. }, Some(Standing::Failed)) => {}

@@ -5,17 +5,20 @@
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io::{self, Write};
+use std::num::NonZeroU16;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
+use rmm_net::Assignment;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::records::{RECORD_FILE, REPORTS};
-use crate::{Health, Label, Slot};
+use crate::{Health, Label, Ports, Slot};
 
 pub(crate) const FORMAT: u32 = 1;
 const MODULE_FILE: &str = "module.json";
@@ -48,8 +51,18 @@ pub(crate) struct Settings {
     format: u32,
     pub serial: Label<32>,
     pub clock_offset_ns: i64,
+    pub follows_ptp: bool,
+    pub static_address: Option<Assignment>,
+    pub ports: Ports<Option<NonZeroU16>>,
     pub critical_mask: u32,
     pub setup: Option<Slot>,
+}
+
+impl Settings {
+    pub fn clock(&self) -> rmm_rtc::Setting {
+        let offset = jiff::SignedDuration::from_nanos(self.clock_offset_ns);
+        if self.follows_ptp { rmm_rtc::Setting::Ptp } else { rmm_rtc::Setting::Offset(offset) }
+    }
 }
 
 pub struct StateFolder {
@@ -59,6 +72,7 @@ pub struct StateFolder {
     settings: Mutex<Settings>,
     /// Held while saving, so that readers of `settings` never wait for a disk.
     saving: Mutex<()>,
+    is_released: AtomicBool,
 }
 
 impl StateFolder {
@@ -85,11 +99,20 @@ impl StateFolder {
                 format: FORMAT,
                 serial: new_serial(path, lock.is_some())?,
                 clock_offset_ns: 0,
+                follows_ptp: false,
+                static_address: None,
+                ports: [None; 3],
                 critical_mask: Health::DEFAULT_CRITICAL.0,
                 setup: None,
             },
         };
-        let folder = Self { path: path.to_owned(), lock, settings: Mutex::new(settings), saving: Mutex::new(()) };
+        let folder = Self {
+            path: path.to_owned(),
+            lock,
+            settings: Mutex::new(settings),
+            saving: Mutex::new(()),
+            is_released: AtomicBool::new(false),
+        };
         if is_new {
             folder.update(|_| ())?;
         }
@@ -156,8 +179,18 @@ impl StateFolder {
         self.update(|_| ())
     }
 
+    /// Lets another module have the folder. Nothing is saved from now on.
+    pub(crate) fn release(&self) -> io::Result<()> {
+        let _saving = self.saving.lock();
+        self.is_released.store(true, Ordering::SeqCst);
+        self.lock.as_ref().map_or(Ok(()), File::unlock)
+    }
+
     fn locked(&self) -> io::Result<&File> {
-        self.lock.as_ref().ok_or_else(|| io::ErrorKind::ReadOnlyFilesystem.into())
+        self.lock
+            .as_ref()
+            .filter(|_| !self.is_released.load(Ordering::SeqCst))
+            .ok_or_else(|| io::ErrorKind::ReadOnlyFilesystem.into())
     }
 }
 

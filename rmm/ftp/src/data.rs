@@ -21,7 +21,7 @@ impl DataPort {
     pub fn passive(control: &Stream, ports: Option<RangeInclusive<u16>>) -> Answer<(Self, u16)> {
         let listener = ports.unwrap_or(0..=0).find_map(|port| control.listen_beside(port).ok());
         let listener = listener.ok_or_else(|| Reply::new(425, "No port is free for passive mode."))?;
-        let port = listener.address().port();
+        let port = listener.port();
         Ok((Self::Passive(listener), port))
     }
 

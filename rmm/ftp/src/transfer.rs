@@ -28,7 +28,7 @@ pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) ->
 /// than the buffers between us and the host can hold.
 pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) -> Answer<()> {
     let (mut next, end) = (download.bytes.start + offset, download.bytes.end);
-    let lend_until = end.saturating_sub(data.buffer_limit() + COPIED_CHUNK);
+    let lend_until = data.lending_depth().map_or(0, |depth| end.saturating_sub(depth + COPIED_CHUNK));
     let download = Arc::new(download);
     let mut buffer = Vec::new();
     while next < end {

@@ -4,6 +4,7 @@
 //! cached reads itself and hands whatever may wait for a disk to another thread, so a slow medium
 //! holds up neither pings nor other sessions.
 
+mod chap;
 mod connection;
 mod inbound;
 mod input;
@@ -23,6 +24,7 @@ use rmm_device::Identity;
 use rmm_net::{Admission, Listener, Stream};
 use rmm_scsi::Target;
 
+pub use chap::Credentials;
 use connection::Connection;
 use input::Input;
 use login::{Login, Session, Step};
@@ -43,12 +45,13 @@ struct Portal {
     name: String,
     target: Arc<Target>,
     sessions: Arc<Registry>,
+    chap: Option<Credentials>,
 }
 
-/// Serves for ever.
-pub async fn serve(listener: Listener, admission: Admission, target: Arc<Target>) {
+/// Serves for ever. With `chap`, every login must prove those, also for discovery.
+pub async fn serve(listener: Listener, admission: Admission, target: Arc<Target>, chap: Option<Credentials>) {
     let name = target_name(target.device().identity());
-    let portal = Arc::new(Portal { name, target, sessions: Arc::default() });
+    let portal = Arc::new(Portal { name, target, sessions: Arc::default(), chap });
     listener.serve("iscsi", admission, b"", |stream| converse(stream, portal.clone())).await;
 }
 
@@ -63,7 +66,7 @@ async fn converse(stream: Stream, portal: Arc<Portal>) -> io::Result<()> {
 
 /// `None` if the host hung up.
 async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Result<Option<(Session, Registration)>> {
-    let mut login = Login::new(&portal.name);
+    let mut login = Login::new(&portal.name, portal.chap.as_ref());
     loop {
         let step = match input.next() {
             Ok(Some(pdu)) => login.step(&pdu),

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 
 use crate::PORTAL_GROUP;
+use crate::chap::{Authentication, Credentials};
 use crate::input::FramingError;
-use crate::keys::{self, Answer, DEFAULT_SEGMENT, OUR_SEGMENT, Parameters};
+use crate::keys::{Answer, DEFAULT_SEGMENT, OUR_SEGMENT, Parameters};
 use crate::output::WINDOW;
 use crate::pdu::{CONTINUE, Digests, Field, Header, Pdu, opcode};
 use crate::text::{Exchange, Pairs};
@@ -22,8 +23,8 @@ const IDENTITY_KEYS: [&str; 3] = ["InitiatorName", "TargetName", "SessionType"];
 pub(crate) enum Refusal {
     #[error("{0}")]
     Malformed(String),
-    #[error("the host insists on authentication, and we offer AuthMethod=None")]
-    Authentication,
+    #[error("{0}")]
+    Authentication(&'static str),
     #[error("there is no target {0:?}")]
     NotFound(String),
     #[error("the host needs protocol version {0} or later, and we have version 0")]
@@ -44,7 +45,7 @@ impl Refusal {
     fn status(&self) -> [u8; 2] {
         let detail = match self {
             Self::Malformed(_) => 0x00,
-            Self::Authentication => 0x01,
+            Self::Authentication(_) => 0x01,
             Self::NotFound(_) => 0x03,
             Self::Version(_) => 0x05,
             Self::TooManyConnections => 0x06,
@@ -78,6 +79,7 @@ pub(crate) enum Step {
 
 pub(crate) struct Login<'a> {
     target_name: &'a str,
+    authentication: Authentication<'a>,
     request: Header,
     /// `None` before the first request.
     stage: Option<u8>,
@@ -89,8 +91,9 @@ pub(crate) struct Login<'a> {
 }
 
 impl<'a> Login<'a> {
-    pub fn new(target_name: &'a str) -> Self {
+    pub fn new(target_name: &'a str, chap: Option<&'a Credentials>) -> Self {
         Self {
+            authentication: chap.map_or(Authentication::NotNeeded, Authentication::Needed),
             target_name,
             request: Header::new(opcode::LOGIN, 0, 0),
             stage: None,
@@ -110,7 +113,7 @@ impl<'a> Login<'a> {
         let (flags, next) = (stage << 2, pdu.header.flags() & 0x03);
         Ok(if self.text.answer_length() > DEFAULT_SEGMENT as usize {
             Step::Reply(self.reply(flags | CONTINUE, |header| header))
-        } else if !pdu.header.has(TRANSIT) {
+        } else if !pdu.header.has(TRANSIT) || !self.authentication.is_complete() {
             Step::Reply(self.reply(flags, |header| header))
         } else if next == FULL_FEATURE {
             Step::Complete(self.session())
@@ -139,7 +142,7 @@ impl<'a> Login<'a> {
         }
         if self.stage.replace(stage).is_none() {
             self.stat_sn = header.get(Field::EXP_STAT_SN);
-            if stage == SECURITY {
+            if stage == SECURITY && self.authentication.is_complete() {
                 tracing::info!("deviation from 10.9.3.3.1.b: the host entered SecurityNegotiation");
             }
         } else if header.lun() != previous.lun() {
@@ -150,6 +153,10 @@ impl<'a> Login<'a> {
 
     fn negotiate(&mut self, mut pairs: Pairs, stage: u8) -> Result<(), Refusal> {
         let is_first = self.offers.is_empty();
+        if stage != SECURITY && !self.authentication.is_complete() {
+            return Err(Refusal::Authentication("the host skipped SecurityNegotiation, and we require CHAP"));
+        }
+        self.authentication.step(&mut pairs, &mut self.text)?;
         // MaxBurstLength caps FirstBurstLength, in whichever order they come.
         pairs.sort_by_key(|(key, _)| key == "FirstBurstLength");
         for (key, offer) in pairs {
@@ -161,7 +168,7 @@ impl<'a> Login<'a> {
                 key if IDENTITY_KEYS.contains(&key) && (is_first || self.offers.contains_key(key)) => Answer::Nothing,
                 "SessionType" if offer == "Normal" => Answer::Nothing,
                 key if IDENTITY_KEYS.contains(&key) => Answer::Reject,
-                "AuthMethod" => Answer::Value(keys::choose(&offer, &["None"]).ok_or(Refusal::Authentication)?),
+
                 key => self.parameters.negotiate(key, &offer),
             };
             answer.text().inspect(|value| self.text.answer(&key, value));

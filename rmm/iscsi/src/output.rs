@@ -128,7 +128,10 @@ impl<'a> Output<'a> {
     /// `Some` if this connection can send lent pages now. A data digest needs the bytes themselves.
     pub fn borrower(&self) -> Option<&Arc<Borrower>> {
         let Parameters { digests, host_segment, max_burst, .. } = self.parameters;
-        (!digests.data && host_segment.min(max_burst) >= MIN_LENT_SEGMENT && self.loans.len() < MAX_LOANS)
+        (!digests.data
+            && self.stream.lending_depth().is_some()
+            && host_segment.min(max_burst) >= MIN_LENT_SEGMENT
+            && self.loans.len() < MAX_LOANS)
             .then_some(&self.borrower)
     }
 

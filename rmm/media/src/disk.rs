@@ -22,7 +22,7 @@ impl DiskIdentity {
         Self::from_sysfs(Path::new(&format!("/sys/dev/block/{major}:{minor}")))
     }
 
-    fn from_sysfs(node: &Path) -> Self {
+    pub(crate) fn from_sysfs(node: &Path) -> Self {
         let Ok(node) = node.canonicalize() else { return Self::default() };
         if let (Some(number), Some(disk)) = (text(&node, "partition"), node.parent()) {
             let disk = Self::from_sysfs(disk);
@@ -54,7 +54,7 @@ fn printable(bytes: &[u8]) -> Option<String> {
     Some(text.trim().to_owned()).filter(|text| !text.is_empty())
 }
 
-fn text(node: &Path, name: &str) -> Option<String> {
+pub(crate) fn text(node: &Path, name: &str) -> Option<String> {
     printable(&fs::read(node.join(name)).ok()?)
 }
 

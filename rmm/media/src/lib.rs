@@ -4,6 +4,7 @@
 //! synced. Injected faults and the bad-block map are layers of the same kind, in that order from
 //! the medium up. This crate knows nothing of directories or hosts.
 
+mod bay;
 mod description;
 mod direct;
 mod disk;
@@ -18,7 +19,9 @@ mod pages;
 mod storage;
 mod units;
 mod usage;
+mod usb;
 
+pub use bay::Bay;
 pub use description::{Description, MediumKind};
 pub use direct::AlignedBuffer;
 pub use disk::DiskIdentity;
@@ -31,3 +34,4 @@ pub use memory::Memory;
 pub use pages::Pages;
 pub use storage::{Reader, Storage, chunks, overlap};
 pub use units::{BlockSize, InvalidBlockSize, Lba};
+pub use usb::{Candidate, UsbName};

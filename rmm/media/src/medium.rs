@@ -140,7 +140,8 @@ impl Medium {
 
     /// Says what makes the medium part of the system, if anything does.
     pub fn system_use(&self) -> io::Result<Option<String>> {
-        Ok(usage::system_use(&self.file.metadata()?))
+        let metadata = self.file.metadata()?;
+        Ok(usage::active_use(&metadata).or_else(|| usage::system_use(&metadata)))
     }
 
     /// Asks the system afresh, so that two calls show whether the medium was swapped between them.

@@ -1,17 +1,32 @@
-//! Listeners and streams for the module's services.
+//! The module's place on a network: its address, and the sockets of its services.
 //!
-//! Services never name a socket type of their own, so that the network stack beneath them is this
-//! crate's choice. The limits that all of them share are enforced here: how many connections a
-//! service holds, and how long a peer may stay silent or refuse to read.
+//! A [`Network`] is either the kernel's stack or our own over a TAP device. Services never name a
+//! socket type, so the same code runs on both. The limits that all of them share are enforced here:
+//! who may connect, how many connections a service holds, and how long a peer may refuse to read.
 
+mod address;
+mod datagram;
+mod kernel;
 mod listener;
-mod queue;
+mod netlink;
+mod network;
 mod stream;
+mod tap;
+mod watch;
 
+pub use address::{Assignment, AssignmentError, Manager, Profile};
+pub use datagram::{Datagrams, Received};
 pub use listener::{Admission, Listener};
+pub use network::{AttachError, Network};
 pub use stream::{STALL_TIMEOUT, Stream};
 
 /// Runs work that may wait for a disk off the threads that serve the network.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> std::io::Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(std::io::Error::other)
+}
+
+/// For transaction identifiers, ports and delays, which need to differ but not to be secret.
+pub fn random() -> u32 {
+    use std::hash::{BuildHasher, RandomState};
+    RandomState::new().hash_one(std::time::Instant::now()) as u32
 }

@@ -1,18 +1,20 @@
 //! A listening port, and the accept loop that every service runs.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpSocket};
+use ipnet::IpNet;
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
-use crate::Stream;
+use crate::network::Stack;
+use crate::stream::Socket;
+use crate::{Network, Stream, kernel, tap};
 
-const BACKLOG: u32 = 1024;
 /// Accepting fails while the process is out of descriptors; retrying at once would only spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -20,31 +22,53 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Clone)]
 pub struct Admission {
     pub max_connections: usize,
+    /// The networks that hosts may come from. `None` allows all.
+    pub allow: Option<Arc<[IpNet]>>,
     /// Gives each new connection the token that ends it.
     pub lifetime: Arc<dyn Fn() -> CancellationToken + Send + Sync>,
 }
 
+impl Admission {
+    pub fn allows(&self, host: IpAddr) -> bool {
+        self.allow.as_ref().is_none_or(|allowed| allowed.iter().any(|network| network.contains(&host.to_canonical())))
+    }
+}
+
+enum Port {
+    Kernel(TcpListener),
+    Tap(tap::Port),
+}
+
+/// The port stays open until the last clone is dropped.
+#[derive(Clone)]
 pub struct Listener {
-    socket: TcpListener,
-    address: SocketAddr,
+    socket: Arc<Port>,
+    port: u16,
+    network: Network,
 }
 
 impl Listener {
-    /// Port 0 picks a free one. Must be called within the runtime.
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        let socket = socket.listen(BACKLOG)?;
-        Ok(Self { address: socket.local_addr()?, socket })
+    /// `address` narrows where the kernel listens.
+    pub(crate) fn open(network: &Network, address: Option<IpAddr>, port: u16) -> io::Result<Self> {
+        let (port, socket) = match network.stack() {
+            Stack::Kernel(scope) => {
+                scope.listen(address, port).and_then(|it| Ok((it.local_addr()?.port(), Port::Kernel(it))))?
+            }
+            Stack::Tap(stack) => tap::Port::open(stack, port).map(|it| (it.number, Port::Tap(it)))?,
+        };
+        Ok(Self { socket: Arc::new(socket), port, network: network.clone() })
     }
 
-    pub fn address(&self) -> SocketAddr {
-        self.address
+    pub fn port(&self) -> u16 {
+        self.port
     }
 
     pub async fn accept(&self) -> io::Result<Stream> {
-        Stream::new(self.socket.accept().await?.0)
+        let socket = match &*self.socket {
+            Port::Kernel(port) => Socket::Kernel(kernel::Connection::new(port.accept().await?.0)?),
+            Port::Tap(port) => Socket::Tap(port.accept().await?),
+        };
+        Stream::new(&self.network, socket)
     }
 
     /// Runs `handle` on each connection, for ever. One past the limit gets `busy` and is closed.
@@ -64,6 +88,10 @@ impl Listener {
                 }
             };
             let span = tracing::warn_span!("host", service = %service, peer = %stream.peer());
+            if !admission.allows(stream.peer().ip()) {
+                tracing::warn!(parent: &span, "refused: the host is not on the allow-list");
+                continue;
+            }
             let Ok(seat) = seats.clone().try_acquire_owned() else {
                 let limit = admission.max_connections;
                 tracing::warn!(parent: &span, "refused: the limit of {limit} connections is reached");

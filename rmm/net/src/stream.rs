@@ -1,40 +1,43 @@
-//! One TCP connection.
+//! One TCP connection, on either stack.
 
 use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
-use std::os::fd::AsFd;
 use std::time::Duration;
 
-use rustix::net::SendFlags;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::Interest;
-use tokio::net::{TcpSocket, TcpStream};
-
-use crate::{Listener, queue};
+use crate::network::{Presence, Stack};
+use crate::{Listener, Network, kernel, tap};
 
 /// How long a peer may take none of what we send, or send none of what it owes.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
-/// A peer that vanished without a word is reaped after two minutes.
-const KEEPALIVE: TcpKeepalive =
-    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(6);
+
+pub(crate) enum Socket {
+    Kernel(kernel::Connection),
+    Tap(tap::Connection),
+}
 
 pub struct Stream {
-    socket: TcpStream,
+    socket: Socket,
     local: SocketAddr,
     peer: SocketAddr,
+    presence: Presence,
+}
+
+/// Waits for room to send, but not for ever.
+pub(crate) async fn unless_stalled<T>(room: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let stalled = |_| io::Error::new(io::ErrorKind::TimedOut, "the peer stopped reading");
+    tokio::time::timeout(STALL_TIMEOUT, room).await.map_err(stalled)?
 }
 
 impl Stream {
-    pub(crate) fn new(socket: TcpStream) -> io::Result<Self> {
-        socket.set_nodelay(true)?;
-        let options = SockRef::from(&socket);
-        options.set_tcp_keepalive(&KEEPALIVE)?;
-        // Telnet and FTP clients send their interrupts as urgent data.
-        options.set_out_of_band_inline(true)?;
-        let plain = |at: SocketAddr| SocketAddr::new(at.ip().to_canonical(), at.port());
-        Ok(Self { local: plain(socket.local_addr()?), peer: plain(socket.peer_addr()?), socket })
+    pub(crate) fn new(network: &Network, socket: Socket) -> io::Result<Self> {
+        let [local, peer] = match &socket {
+            Socket::Kernel(socket) => socket.ends()?,
+            Socket::Tap(socket) => socket.ends()?,
+        }
+        .map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
+        Ok(Self { socket, local, peer, presence: network.count_connection() })
     }
 
     pub fn local(&self) -> SocketAddr {
@@ -47,92 +50,74 @@ impl Stream {
 
     /// Listens on another port of the address that the peer reached us at.
     pub fn listen_beside(&self, port: u16) -> io::Result<Listener> {
-        Listener::bind(SocketAddr::new(self.local.ip(), port))
+        Listener::open(&self.presence.0, Some(self.local.ip()), port)
     }
 
     /// Connects to another port of the peer.
     pub async fn connect_back(&self, port: u16) -> io::Result<Self> {
-        let socket = if self.local.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.bind(SocketAddr::new(self.local.ip(), 0))?;
-        Self::new(socket.connect(SocketAddr::new(self.peer.ip(), port)).await?)
+        let (network, to) = (&self.presence.0, SocketAddr::new(self.peer.ip(), port));
+        let socket = match network.stack() {
+            Stack::Kernel(scope) => Socket::Kernel(scope.connect(self.local.ip(), to).await?),
+            Stack::Tap(stack) => Socket::Tap(tap::Connection::connect(stack, to).await?),
+        };
+        Self::new(network, socket)
     }
 
     /// Gives 0 at the end of the stream. Loses nothing if it is cancelled.
     pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
         tokio::task::coop::consume_budget().await;
-        loop {
-            self.socket.readable().await?;
-            if let Some(count) = self.read_now(buf)? {
-                return Ok(count);
-            }
-        }
-    }
-
-    /// Like [`Self::read`], but gives `None` instead of waiting.
-    pub fn read_now(&self, buf: &mut [u8]) -> io::Result<Option<usize>> {
-        match self.socket.try_read(buf) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(None),
-            result => result.map(Some),
+        match &self.socket {
+            Socket::Kernel(socket) => socket.read(buf).await,
+            Socket::Tap(socket) => socket.read(buf).await,
         }
     }
 
     pub async fn send(&self, data: &[u8]) -> io::Result<()> {
-        self.send_with(data, SendFlags::NOSIGNAL).await
+        self.send_with(data, false).await
     }
 
     /// Sends `data` in one segment with whatever is sent next.
     pub async fn send_prefix(&self, data: &[u8]) -> io::Result<()> {
-        self.send_with(data, SendFlags::NOSIGNAL | SendFlags::MORE).await
+        self.send_with(data, true).await
     }
 
-    async fn send_with(&self, mut data: &[u8], flags: SendFlags) -> io::Result<()> {
+    async fn send_with(&self, mut data: &[u8], more: bool) -> io::Result<()> {
         while !data.is_empty() {
-            data = &data[self.when_writable(|| rustix::net::send(&self.socket, data, flags)).await?..];
+            let count = match &self.socket {
+                Socket::Kernel(socket) => socket.send_some(data, more).await?,
+                Socket::Tap(socket) => unless_stalled(socket.send_some(data)).await?,
+            };
+            data = &data[count..];
         }
         Ok(())
+    }
+
+    /// `Some` where [`Self::send_file`] works. Once this many further bytes have been sent, the
+    /// peer has its own copy of all earlier ones.
+    pub fn lending_depth(&self) -> Option<u64> {
+        matches!(self.socket, Socket::Kernel(_)).then(kernel::buffer_limit)
     }
 
     /// Sends part of a file without copying it. The file's pages should be cached, or this waits
-    /// for the disk. The peer gets the pages as they are when it reads them, not as they are now:
-    /// see [`Self::buffer_limit`].
+    /// for the disk. The peer gets the pages as they are when it reads them, not as they are now.
     pub async fn send_file(&self, file: &File, range: Range<u64>) -> io::Result<()> {
-        let mut offset = range.start;
-        while offset < range.end {
-            let count = (range.end - offset) as usize;
-            let send = || rustix::fs::sendfile(&self.socket, file, Some(&mut offset), count);
-            if self.when_writable(send).await? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-        }
-        Ok(())
-    }
-
-    async fn when_writable(&self, mut send: impl FnMut() -> rustix::io::Result<usize>) -> io::Result<usize> {
-        loop {
-            match self.socket.try_io(Interest::WRITABLE, || Ok(send()?)) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    let stalled = |_| io::Error::new(io::ErrorKind::TimedOut, "the peer stopped reading");
-                    tokio::time::timeout(STALL_TIMEOUT, self.socket.writable()).await.map_err(stalled)??;
-                }
-                result => return result,
-            }
+        match &self.socket {
+            Socket::Kernel(socket) => socket.send_file(file, range).await,
+            Socket::Tap(_) => Err(io::ErrorKind::Unsupported.into()),
         }
     }
 
-    /// Once this many further bytes have been sent, the peer has its own copy of all earlier ones.
-    pub fn buffer_limit(&self) -> u64 {
-        *queue::BUFFER_LIMIT
-    }
-
-    /// Whether some of what we sent has not left our send buffer for good.
+    /// Whether pages that [`Self::send_file`] took may still be in our send buffer.
     pub fn has_backlog(&self) -> bool {
-        queue::unacknowledged(self.socket.as_fd()).map_or(true, |count| count > 0)
+        matches!(&self.socket, Socket::Kernel(socket) if socket.has_backlog())
     }
 
     /// Chooses whether dropping the stream resets it. The peer then sees an error in place of an
     /// orderly end, and what is unsent is discarded.
     pub fn reset_on_drop(&self, reset: bool) {
-        // Only a socket that is already broken refuses this.
-        let _ = SockRef::from(&self.socket).set_linger(reset.then_some(Duration::ZERO));
+        match &self.socket {
+            Socket::Kernel(socket) => socket.reset_on_drop(reset),
+            Socket::Tap(socket) => socket.reset_on_drop(reset),
+        }
     }
 }

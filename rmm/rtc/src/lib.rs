@@ -5,6 +5,7 @@
 
 mod hardware;
 mod ioctl;
+mod ptp;
 
 use std::io;
 use std::path::PathBuf;
@@ -15,6 +16,7 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
 use hardware::Hardware;
+pub use ptp::PtpSource;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Source {
@@ -34,14 +36,23 @@ pub struct OpenError {
     cause: io::Error,
 }
 
+/// What the clock shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setting {
+    /// Its source's time, and this much.
+    Offset(SignedDuration),
+    Ptp,
+}
+
 pub struct Clock {
     hardware: Option<Arc<Hardware>>,
-    offset: Mutex<SignedDuration>,
+    ptp: Option<ptp::HardwareClock>,
+    setting: Mutex<Setting>,
 }
 
 impl Clock {
     /// `None` for [`Source::Off`]. With a hardware clock this waits for its next tick.
-    pub fn open(source: &Source, offset: SignedDuration) -> Result<Option<Self>, OpenError> {
+    pub fn open(source: &Source, ptp: Option<&PtpSource>, setting: Setting) -> Result<Option<Self>, OpenError> {
         let hardware = match source {
             Source::Off => return Ok(None),
             Source::System => None,
@@ -49,11 +60,22 @@ impl Clock {
                 Some(Hardware::open(path).map_err(|cause| OpenError { path: path.clone(), cause })?)
             }
         };
-        Ok(Some(Self { hardware, offset: Mutex::new(offset) }))
+        let ptp = match ptp {
+            Some(PtpSource::Hardware { path, utc_offset }) => Some(
+                ptp::HardwareClock::open(path, *utc_offset).map_err(|cause| OpenError { path: path.clone(), cause })?,
+            ),
+            Some(PtpSource::System) | None => None,
+        };
+        Ok(Some(Self { hardware, ptp, setting: Mutex::new(setting) }))
     }
 
-    pub fn now(&self) -> Timestamp {
-        shifted(self.source_now(), *self.offset.lock())
+    /// Fails only if a PTP hardware clock has gone.
+    pub fn now(&self) -> io::Result<Timestamp> {
+        let setting = *self.setting.lock();
+        match setting {
+            Setting::Offset(offset) => Ok(shifted(self.source_now(), offset)),
+            Setting::Ptp => self.ptp.as_ref().map_or_else(|| Ok(Timestamp::now()), ptp::HardwareClock::now),
+        }
     }
 
     /// The offset with which the clock would have shown `time` at the moment `at`. Callers pass
@@ -62,12 +84,8 @@ impl Clock {
         shifted(time, since(at)).duration_since(self.source_now())
     }
 
-    pub fn offset(&self) -> SignedDuration {
-        *self.offset.lock()
-    }
-
-    pub fn set_offset(&self, offset: SignedDuration) {
-        *self.offset.lock() = offset;
+    pub fn set(&self, setting: Setting) {
+        *self.setting.lock() = setting;
     }
 
     pub fn battery_is_low(&self) -> bool {
@@ -79,6 +97,7 @@ impl Clock {
         if let Some(hardware) = &self.hardware {
             hardware.synchronize()?;
         }
+        self.now()?;
         let (before, started) = (self.source_now(), Instant::now());
         std::thread::sleep(std::time::Duration::from_millis(100));
         let error = self.source_now().duration_since(before) - since(started);
@@ -109,7 +128,7 @@ mod tests {
 
     #[test]
     fn a_delay_before_the_setting_adds_no_error() {
-        let clock = Clock::open(&Source::System, SignedDuration::ZERO).unwrap().unwrap();
+        let clock = Clock::open(&Source::System, None, Setting::Ptp).unwrap().unwrap();
         let wanted: Timestamp = "2002-12-31T17:30:05.232Z".parse().unwrap();
         // Being descheduled between two readings spoils a try, but cannot make one look good.
         let errors = (0..20).map(|_| {
@@ -123,7 +142,7 @@ mod tests {
     #[test]
     fn a_file_that_is_no_clock_is_refused() {
         let source = Source::Hardware("/dev/null".into());
-        let error = Clock::open(&source, SignedDuration::ZERO).err().unwrap();
+        let error = Clock::open(&source, None, Setting::Ptp).err().unwrap();
         assert!(error.to_string().starts_with("cannot use /dev/null as a real-time clock"));
     }
 }

@@ -13,7 +13,9 @@ use rmm_media::{DriveErase, Storage};
 
 use crate::completion::Completion;
 use crate::sweep::{Content, Sweeper, Tally};
-use crate::{BadBlock, DriveEraseResult, Evidence, MAX_BAD_BLOCKS, Record, Run, Standing, Step, bad_blocks};
+use crate::{
+    BadBlock, Circumstance, DriveEraseResult, Evidence, MAX_BAD_BLOCKS, Record, Run, Standing, Step, bad_blocks,
+};
 
 const TRANSFERS_PER_WINDOW: u64 = 64;
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
@@ -141,10 +143,22 @@ impl Engine<'_> {
 
     fn sweep(&mut self, range: Range<u64>, content: Content) -> Result<Tally, Halt> {
         let mut work = Work::of(&self.record.run);
-        self.sweeper.sweep(range, content, |bytes| {
+        let last = self.record.geometry.block_at(range.end - 1);
+        let tally = self.sweeper.sweep(range, content, |bytes| {
             work.done = work.total.min(work.done + bytes);
             if self.journal.progress(work) { Ok(()) } else { Err(Halt::Stopped) }
-        })
+        })?;
+        if tally.failures.get(&last).is_some_and(|&how| how != Circumstance::DataError) && !self.answers() {
+            return Err(Halt::Medium(io::Error::other("it does not answer any more")));
+        }
+        Ok(tally)
+    }
+
+    /// Whether any of a few places can be read. A disk that was pulled fails every block from then
+    /// on, and none of those is to blame.
+    fn answers(&self) -> bool {
+        const PLACES: u64 = 16;
+        (0..PLACES).any(|n| self.raw.read_direct(&mut [0], self.raw.size() / PLACES * n).is_ok())
     }
 
     /// Enters failures in the table, and returns their bytes. A block that is there keeps its flags.

@@ -228,6 +228,12 @@ fn only_the_mediums_own_errors_count_against_blocks() {
     let mut record = begin(None, Method::Appendix10B);
     let result = advance(&Watched::new(marked(), Some((0, Errno::NOSPC))), &mut record, &mut Saved::default());
     assert!(matches!(result, Err(Halt::Medium(_))) && record.table.is_empty());
+
+    let pulled =
+        (0..13).flat_map(|id| [FaultKind::EraseFails, FaultKind::Unreadable].map(|kind| fault(id, kind, None)));
+    let result =
+        advance(&faulty(Arc::new(Memory::new(marked())), pulled.collect()), &mut record, &mut Saved::default());
+    assert!(matches!(result, Err(Halt::Medium(_))) && record.table.is_empty());
 }
 
 #[test]

@@ -3,52 +3,87 @@
 use std::fs;
 use std::io::Write;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Context;
+use sd_notify::NotifyState;
 use serde::Serialize;
 
 use crate::config::Config;
 use crate::output;
 
 /// The ready file.
-#[derive(Serialize)]
+#[derive(PartialEq, Eq, Serialize)]
 pub struct Ready {
     pub address: IpAddr,
     pub telnet: u16,
     pub ftp: u16,
     pub iscsi: u16,
+    pub slp: u16,
     pub iqn: String,
 }
 
-/// Removes the ready file when the module stops, so that nobody trusts a stale one.
-pub struct ReadyFile(PathBuf);
+pub fn tell_systemd(state: NotifyState<'_>) {
+    sd_notify::notify(&[state]).unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
+}
 
-impl Drop for ReadyFile {
+/// Keeps the ready file true: it is there only while the module can be reached as it says.
+pub struct Announcer<'a> {
+    config: &'a Config,
+    current: Option<Ready>,
+    has_begun: bool,
+}
+
+impl<'a> Announcer<'a> {
+    pub fn new(config: &'a Config) -> Self {
+        Self { config, current: None, has_begun: false }
+    }
+
+    pub fn update(&mut self, ready: Option<Ready>) -> anyhow::Result<()> {
+        let Some(ready) = ready else {
+            self.withdraw();
+            return Ok(());
+        };
+        if self.current.as_ref() != Some(&ready) {
+            if !std::mem::replace(&mut self.has_begun, true) {
+                ready.print(self.config);
+            }
+            self.config.ready_file.iter().try_for_each(|path| ready.write(path))?;
+            tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.address)));
+            tell_systemd(NotifyState::Ready);
+            self.current = Some(ready);
+        }
+        Ok(())
+    }
+
+    fn withdraw(&mut self) {
+        if let (Some(_), Some(path)) = (self.current.take(), &self.config.ready_file) {
+            // If someone else has removed it, the aim is met.
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+impl Drop for Announcer<'_> {
     fn drop(&mut self) {
-        // If someone else has removed it, the aim is met.
-        let _ = fs::remove_file(&self.0);
+        self.withdraw();
     }
 }
 
 impl Ready {
-    pub fn write(&self, path: &Path) -> anyhow::Result<ReadyFile> {
+    fn write(&self, path: &Path) -> anyhow::Result<()> {
         let context = || format!("cannot write the ready file {}", path.display());
         if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
             return Err(anyhow::anyhow!("something other than a file has that name").context(context()));
         }
         rmm_device::replace_file(path, 0o644, |file| writeln!(file, "{}", serde_json::to_string(self)?))
-            .with_context(context)?;
-        Ok(ReadyFile(path.to_owned()))
+            .with_context(context)
     }
 
     /// Prints the lines to try.
-    pub fn print(&self, config: &Config) {
-        if !self.address.is_loopback() {
-            tracing::warn!(
-                "Telnet and iSCSI have no login: anyone who reaches {} can read the media, or erase it",
-                self.address
-            );
+    fn print(&self, config: &Config) {
+        if !self.address.is_loopback() && config.allow_list().is_none() {
+            tracing::warn!("Telnet has no login: anyone who reaches {} can read the media, or erase it", self.address);
         }
         let host = if self.address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { self.address };
         let at = |port| SocketAddr::new(host, port);

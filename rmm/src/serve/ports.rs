@@ -1,10 +1,8 @@
-//! The services' ports.
+//! The services' default ports, and what to say when one cannot be had.
 
-use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr};
+use std::io::{self, ErrorKind};
 
 use anyhow::anyhow;
-use rmm_net::Listener;
 
 /// Added to a default port that the user may not bind.
 const UNPRIVILEGED_OFFSET: u16 = 10_000;
@@ -18,27 +16,34 @@ pub struct Service {
 pub const TELNET: Service = Service { name: "Telnet", flag: "--telnet-port", default_port: 923 };
 pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: 921 };
 pub const ISCSI: Service = Service { name: "iSCSI", flag: "--iscsi-port", default_port: 3260 };
+pub const SLP: Service = Service { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT };
 
 impl Service {
-    pub fn listen(&self, address: IpAddr, asked: Option<u16>) -> anyhow::Result<Listener> {
+    pub fn open<T>(&self, asked: Option<u16>, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
+        self.open_at(asked.unwrap_or(self.default_port), asked.is_some(), open)
+    }
+
+    fn open_at<T>(&self, port: u16, was_asked: bool, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
         let Self { name, flag, default_port } = *self;
-        let at = SocketAddr::new(address, asked.unwrap_or(default_port));
-        let error = match Listener::bind(at) {
-            Ok(listener) => return Ok(listener),
+        let error = match open(port) {
+            Ok(opened) => return Ok(opened),
             Err(error) => error,
         };
         let remedy = match error.kind() {
-            ErrorKind::PermissionDenied if asked.is_none() => {
+            ErrorKind::PermissionDenied if !was_asked && port == default_port => {
                 let port = default_port + UNPRIVILEGED_OFFSET;
                 tracing::info!("this user may not bind port {default_port}, so {name} is on port {port}");
-                return self.listen(address, Some(port));
+                return self.open_at(port, false, open);
             }
-            ErrorKind::PermissionDenied => {
-                format!("choose a port from 1024 up with {flag}, or run as root")
+            // A second module on one machine must not fail for a service that nobody asked for.
+            ErrorKind::AddrInUse if !was_asked && default_port == SLP.default_port => {
+                tracing::warn!("port {port} is in use, so {name} is on a free port, where hosts will not look for it");
+                return self.open_at(0, true, open);
             }
+            ErrorKind::PermissionDenied => format!("choose a port from 1024 up with {flag}, or run as root"),
             ErrorKind::AddrNotAvailable => "give --bind an address of this machine".to_owned(),
             _ => format!("stop what uses the port, or choose another with {flag} (0 picks a free one)"),
         };
-        Err(anyhow!("{name} cannot listen on {at}: {error}; {remedy}"))
+        Err(anyhow!("{name} cannot listen on port {port}: {error}; {remedy}"))
     }
 }

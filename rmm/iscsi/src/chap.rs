@@ -1,0 +1,90 @@
+//! CHAP, by which the target checks the host (RFC 7143, 12.1.3). We do not prove ourselves in turn.
+
+use md5::{Digest, Md5};
+
+use crate::keys;
+use crate::login::Refusal;
+use crate::text::{Exchange, Pairs};
+
+const MD5: &str = "5";
+
+#[derive(Clone)]
+pub struct Credentials {
+    pub user: String,
+    pub secret: String,
+}
+
+/// How far a login has come in proving who it is.
+pub(crate) enum Authentication<'a> {
+    NotNeeded,
+    Needed(&'a Credentials),
+    Agreed(&'a Credentials),
+    /// With the identifier and the challenge that we sent.
+    Challenged(&'a Credentials, [u8; 17]),
+    Proven,
+}
+
+impl Authentication<'_> {
+    pub fn is_complete(&self) -> bool {
+        matches!(self, Self::NotNeeded | Self::Proven)
+    }
+
+    /// Takes the security keys out of `pairs`, and answers them.
+    pub fn step(&mut self, pairs: &mut Pairs, text: &mut Exchange) -> Result<(), Refusal> {
+        let security: Pairs =
+            pairs.extract_if(.., |(key, _)| key == "AuthMethod" || key.starts_with("CHAP_")).collect();
+        let value = |wanted: &str| security.iter().find(|(key, _)| key == wanted).map(|(_, value)| value.as_str());
+        let offers = |key, ours| value(key).and_then(|offer| keys::choose(offer, &[ours])).is_some();
+        let refused = |why| Err(Refusal::Authentication(why));
+        *self = match *self {
+            Self::NotNeeded | Self::Proven if value("AuthMethod").is_none() => return Ok(()),
+            Self::NotNeeded if offers("AuthMethod", "None") => {
+                text.answer("AuthMethod", "None");
+                Self::NotNeeded
+            }
+            Self::NotNeeded | Self::Proven => {
+                return refused("the host insists on authentication that we do not offer");
+            }
+            Self::Needed(credentials) if offers("AuthMethod", "CHAP") => {
+                text.answer("AuthMethod", "CHAP");
+                Self::Agreed(credentials)
+            }
+            Self::Agreed(credentials) if offers("CHAP_A", MD5) => {
+                let mut random = [0; 17];
+                getrandom::fill(&mut random).or(Err(Refusal::Authentication("we have no random numbers")))?;
+                text.answer("CHAP_A", MD5);
+                text.answer("CHAP_I", random[0]);
+                text.answer("CHAP_C", format_args!("0x{}", hex::encode(&random[1..])));
+                Self::Challenged(credentials, random)
+            }
+            Self::Needed(_) | Self::Agreed(_) => {
+                return refused("the host does not offer CHAP with MD5, which we require");
+            }
+            Self::Challenged(..) if value("CHAP_C").is_some() => {
+                return refused("the host asks for mutual CHAP, which we lack");
+            }
+            Self::Challenged(Credentials { user, secret }, [identifier, challenge @ ..]) => {
+                let expected =
+                    Md5::new().chain_update([identifier]).chain_update(secret).chain_update(challenge).finalize();
+                // Each challenge gets one try, so the time that the comparison takes tells nothing.
+                if value("CHAP_N") != Some(user)
+                    || value("CHAP_R").and_then(binary).is_none_or(|response| response != expected[..])
+                {
+                    return refused("the CHAP name or secret is wrong");
+                }
+                Self::Proven
+            }
+        };
+        Ok(())
+    }
+}
+
+/// A binary value, in either form of 6.1.
+fn binary(text: &str) -> Option<Vec<u8>> {
+    use base64::Engine;
+    match text.split_at_checked(2)? {
+        ("0x" | "0X", digits) => hex::decode(format!("{}{digits}", "0".repeat(digits.len() % 2))).ok(),
+        ("0b" | "0B", digits) => base64::engine::general_purpose::STANDARD.decode(digits).ok(),
+        _ => None,
+    }
+}

@@ -1,0 +1,131 @@
+//! Finding disks: all that the machine has, and USB ones by vendor, product and serial number.
+
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::{fmt, fs, io};
+
+use rusb::UsbContext;
+
+use crate::DiskIdentity;
+use crate::disk::text;
+
+/// `usb:VID:PID[:SERIAL]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct UsbName {
+    vendor: u16,
+    product: u16,
+    serial: Option<String>,
+}
+
+impl FromStr for UsbName {
+    type Err = &'static str;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let mut parts = name.splitn(4, ':').skip(1);
+        let mut number = || parts.next().and_then(|digits| u16::from_str_radix(digits, 16).ok());
+        let (vendor, product) =
+            number().zip(number()).ok_or("expected usb:VID:PID[:SERIAL], as `rmm devices` shows")?;
+        Ok(Self { vendor, product, serial: parts.next().filter(|serial| !serial.is_empty()).map(str::to_owned) })
+    }
+}
+
+impl fmt::Display for UsbName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "usb:{:04x}:{:04x}", self.vendor, self.product)?;
+        self.serial.as_ref().map_or(Ok(()), |serial| write!(f, ":{serial}"))
+    }
+}
+
+impl UsbName {
+    /// `None` for a path that is no such name.
+    pub fn in_path(path: &Path) -> Option<Result<Self, &'static str>> {
+        path.to_str()
+            .filter(|name| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("usb:")))
+            .map(str::parse)
+    }
+
+    /// The disk of this name, if one is plugged in. With several, we do not guess.
+    pub fn find(&self) -> io::Result<Option<Candidate>> {
+        let fits = |name: &Self| {
+            (name.vendor, name.product) == (self.vendor, self.product)
+                && (self.serial.is_none() || name.serial == self.serial)
+        };
+        let mut found = Candidate::all()?.into_iter().filter(|disk| disk.usb.as_ref().is_some_and(fits));
+        match (found.next(), found.next()) {
+            (Some(first), Some(second)) => Err(io::Error::other(format!(
+                "{self} is both {} and {}; add the serial number that `rmm devices` shows",
+                first.path.display(),
+                second.path.display()
+            ))),
+            (only, _) => Ok(only),
+        }
+    }
+}
+
+/// A whole disk that has media in it.
+pub struct Candidate {
+    pub path: PathBuf,
+    pub identity: DiskIdentity,
+    pub size: u64,
+    pub usb: Option<UsbName>,
+    node: PathBuf,
+    /// The kernel never gives two media the same one.
+    sequence: Option<String>,
+}
+
+fn size_of(node: &Path) -> u64 {
+    text(node, "size").and_then(|sectors| sectors.parse::<u64>().ok()).unwrap_or(0) * 512
+}
+
+impl Candidate {
+    /// In the order of their names. Disks in memory are left out.
+    pub fn all() -> io::Result<Vec<Self>> {
+        // A machine with no USB at all has no context to give.
+        let devices: Vec<_> =
+            rusb::Context::new().and_then(|usb| Ok(usb.devices()?.iter().collect())).unwrap_or_default();
+        let usb_name = |node: &Path| {
+            let port = node.ancestors().find(|folder| folder.join("idVendor").exists())?;
+            let place = [text(port, "busnum")?.parse().ok()?, text(port, "devnum")?.parse().ok()?];
+            let device = devices.iter().find(|device| [device.bus_number(), device.address()] == place)?;
+            let descriptor = device.device_descriptor().ok()?;
+            // The kernel's copy of the serial number needs no right to open the device.
+            Some(UsbName {
+                vendor: descriptor.vendor_id(),
+                product: descriptor.product_id(),
+                serial: text(port, "serial"),
+            })
+        };
+        let mut all = Vec::new();
+        for entry in fs::read_dir("/sys/block")?.flatten() {
+            let (name, Ok(node)) = (entry.file_name().to_string_lossy().replace('!', "/"), entry.path().canonicalize())
+            else {
+                continue;
+            };
+            let size = size_of(&node);
+            if size > 0 && !name.starts_with("ram") && !name.starts_with("zram") {
+                let (identity, usb, sequence) =
+                    (DiskIdentity::from_sysfs(&node), usb_name(&node), text(&node, "diskseq"));
+                all.push(Self { path: Path::new("/dev").join(name), identity, size, usb, node, sequence });
+            }
+        }
+        all.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(all)
+    }
+
+    /// `false` once it has been pulled, even if it is back by now.
+    pub fn is_still_there(&self) -> bool {
+        size_of(&self.node) == self.size && text(&self.node, "diskseq") == self.sequence
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_told_from_paths() {
+        let parse = |name: &str| UsbName::in_path(Path::new(name)).map(|name| name.map(|name| name.to_string()).ok());
+        assert_eq!(parse("USB:781:55A1:a:b"), Some(Some("usb:0781:55a1:a:b".into())));
+        assert_eq!([parse("usb:0781"), parse("usb:x:1"), parse("./usb:1:2")], [Some(None), Some(None), None]);
+    }
+}

@@ -1,0 +1,295 @@
+//! The DHCP client (RFC 2131), with address conflict detection (RFC 5227). Frames and the time go
+//! in, and frames come out.
+
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use dhcproto::v4::{DhcpOption, Message, MessageType, Opcode, OptionCode};
+use dhcproto::{Decodable, Encodable};
+
+use super::frame::{self, Arp, BROADCAST, Mac};
+use crate::Assignment;
+
+/// Half of the RFC's example, so that three tries fit in before the static address is taken.
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_secs(64);
+const REQUEST_TRIES: u32 = 3;
+const PROBES: u32 = 3;
+const PROBE_INTERVAL: Duration = Duration::from_millis(300);
+/// The wait after a DECLINE (3.1), and how often an address is defended (RFC 5227, 2.4).
+const CONFLICT_INTERVAL: Duration = Duration::from_secs(10);
+const SHORTEST_RENEWAL_RETRY: Duration = Duration::from_secs(60);
+const SHORTEST_LEASE: u32 = 2;
+/// Old relays drop shorter messages (RFC 1542).
+const MIN_MESSAGE: usize = 300;
+/// After the fixed fields and the magic cookie.
+const OPTIONS_OFFSET: usize = 240;
+const NO_ADDRESS: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
+
+#[derive(Clone, Copy, Debug)]
+struct Lease {
+    assignment: Assignment,
+    /// The station that its ACK came from, and the server's address.
+    server: (Mac, Ipv4Addr),
+    renew: Instant,
+    rebind: Instant,
+    expiry: Instant,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Phase {
+    Selecting,
+    /// With no server, INIT-REBOOT.
+    Requesting {
+        address: Ipv4Addr,
+        server: Option<Ipv4Addr>,
+    },
+    Probing(Lease),
+    /// Also renewing and rebinding, which differ only in the time.
+    Bound,
+}
+
+pub(crate) struct Client {
+    mac: Mac,
+    vendor_class: String,
+    phase: Phase,
+    lease: Option<Lease>,
+    xid: u32,
+    /// When the current exchange began. A lease counts from there.
+    began: Instant,
+    tries: u32,
+    next: Instant,
+    defended: Option<Instant>,
+    pub outbox: Vec<Vec<u8>>,
+}
+
+impl Client {
+    pub fn new(mac: Mac, vendor_class: String, now: Instant) -> Self {
+        let (phase, xid) = (Phase::Selecting, crate::random());
+        Self {
+            mac,
+            vendor_class,
+            phase,
+            lease: None,
+            xid,
+            began: now,
+            tries: 0,
+            next: now,
+            defended: None,
+            outbox: Vec::new(),
+        }
+    }
+
+    pub fn assignment(&self) -> Option<Assignment> {
+        self.lease.map(|lease| lease.assignment)
+    }
+
+    fn enter(&mut self, phase: Phase, at: Instant) {
+        (self.phase, self.tries, self.next, self.began) = (phase, 0, at, at);
+    }
+
+    fn start_over(&mut self, at: Instant) {
+        (self.lease, self.xid) = (None, crate::random());
+        self.enter(Phase::Selecting, at);
+    }
+
+    /// The cable may lead to another network now, so a lease must be confirmed (3.7).
+    pub fn link_came_up(&mut self, now: Instant) {
+        match self.assignment() {
+            Some(held) => self.enter(Phase::Requesting { address: held.address(), server: None }, now),
+            None => self.start_over(now),
+        }
+    }
+
+    pub fn poll(&mut self, now: Instant) {
+        if self.lease.is_some_and(|lease| now >= lease.expiry) {
+            tracing::warn!("DHCP: the lease has expired");
+            self.start_over(now);
+        }
+        if now < self.next {
+            return;
+        }
+        let backoff = (FIRST_RETRY * (1 << self.tries.min(5))).min(LONGEST_RETRY);
+        let mut wait = backoff + Duration::from_millis((crate::random() % 1000).into()) - Duration::from_millis(500);
+        match (self.phase, self.lease) {
+            (Phase::Requesting { .. }, _) if self.tries == REQUEST_TRIES => return self.start_over(now),
+            (Phase::Requesting { address, server }, _) => {
+                let options = [Some(DhcpOption::RequestedIpAddress(address)), server.map(DhcpOption::ServerIdentifier)];
+                self.send(MessageType::Request, NO_ADDRESS, None, options.into_iter().flatten(), now);
+                wait = wait.min(2 * FIRST_RETRY);
+            }
+            (Phase::Probing(lease), _) if self.tries == PROBES => return self.bind(lease),
+            (Phase::Probing(lease), _) => {
+                self.outbox.push(Arp::probe(self.mac, lease.assignment.address()).emit());
+                wait = PROBE_INTERVAL;
+            }
+            (Phase::Bound, Some(lease)) => {
+                (self.began, self.xid) = (now, crate::random());
+                let (server, deadline) =
+                    if now < lease.rebind { (Some(lease.server), lease.rebind) } else { (None, lease.expiry) };
+                self.send(MessageType::Request, lease.assignment.address(), server, [], now);
+                wait = ((deadline - now) / 2).max(SHORTEST_RENEWAL_RETRY).min(deadline - now);
+            }
+            (Phase::Selecting | Phase::Bound, _) => self.send(MessageType::Discover, NO_ADDRESS, None, [], now),
+        }
+        (self.tries, self.next) = (self.tries + 1, now + wait);
+    }
+
+    fn bind(&mut self, lease: Lease) {
+        self.lease = Some(lease);
+        self.enter(Phase::Bound, lease.renew);
+    }
+
+    pub fn receive(&mut self, station: Mac, bytes: &[u8], now: Instant) {
+        if bytes.len() < OPTIONS_OFFSET || bytes[1..3] != [1, 6] {
+            return;
+        }
+        let Ok(message) =
+            Message::from_bytes(&[&bytes[..OPTIONS_OFFSET], &known_options(&bytes[OPTIONS_OFFSET..])].concat())
+        else {
+            return;
+        };
+        if message.opcode() != Opcode::BootReply || message.xid() != self.xid || message.chaddr() != self.mac {
+            return;
+        }
+        let Some(&DhcpOption::ServerIdentifier(server)) = message.opts().get(OptionCode::ServerIdentifier) else {
+            return;
+        };
+        let is_asked = match self.phase {
+            Phase::Requesting { server: chosen, .. } => chosen.is_none_or(|chosen| chosen == server),
+            Phase::Bound => self.tries > 0,
+            Phase::Selecting | Phase::Probing(_) => false,
+        };
+        match (message.opts().msg_type(), self.lease_in(&message, (station, server))) {
+            (Some(MessageType::Offer), Some(lease)) if matches!(self.phase, Phase::Selecting) => {
+                self.enter(Phase::Requesting { address: lease.assignment.address(), server: Some(server) }, now);
+            }
+            (Some(MessageType::Ack), Some(lease)) if is_asked => {
+                if self.assignment().map(Assignment::address) == Some(lease.assignment.address()) {
+                    tracing::info!("DHCP: the lease is renewed");
+                    self.bind(lease);
+                } else {
+                    self.lease = None;
+                    self.enter(Phase::Probing(lease), now);
+                }
+            }
+            (Some(MessageType::Nak), _) if is_asked => {
+                tracing::warn!("DHCP: {server} refuses our address");
+                // A server that offers and then refuses must not make us spin.
+                self.start_over(if self.lease.is_some() { now } else { now + FIRST_RETRY });
+            }
+            _ => {}
+        }
+    }
+
+    fn lease_in(&self, message: &Message, server: (Mac, Ipv4Addr)) -> Option<Lease> {
+        let address = message.yiaddr();
+        // With no mask, that of the address's class.
+        let (mut prefix, mut gateway) = (8 * (1 + address.octets()[0].leading_ones().min(2) as u8), None);
+        let [mut seconds, mut renew, mut rebind] = [None; 3];
+        for (_, option) in message.opts().iter() {
+            match option {
+                DhcpOption::SubnetMask(mask) => prefix = ipnet::ipv4_mask_to_prefix(*mask).ok()?,
+                DhcpOption::Router(routers) => gateway = routers.first().copied(),
+                DhcpOption::AddressLeaseTime(value) => seconds = Some(*value.max(&SHORTEST_LEASE)),
+                DhcpOption::Renewal(value) => renew = Some(*value),
+                DhcpOption::Rebinding(value) => rebind = Some(*value),
+                _ => {}
+            }
+        }
+        let whole = Duration::from_secs(seconds?.into());
+        let before = |value: Option<u32>, limit| {
+            value.map(|value| Duration::from_secs(value.into())).filter(|&value| !value.is_zero() && value < limit)
+        };
+        let rebind = before(rebind, whole).unwrap_or(whole / 8 * 7);
+        let renew = before(renew, rebind).unwrap_or((whole / 2).min(rebind));
+        let assignment = Assignment::lenient(address, prefix, gateway).ok()?;
+        Some(Lease {
+            assignment,
+            server,
+            renew: self.began + renew,
+            rebind: self.began + rebind,
+            expiry: self.began + whole,
+        })
+    }
+
+    /// A new address is declined at the first sign of another user, and one in use at the second.
+    pub fn hear(&mut self, arp: Arp, now: Instant) {
+        let (lease, is_new) = match (self.phase, self.lease) {
+            (Phase::Probing(lease), _) => (lease, true),
+            (_, Some(lease)) => (lease, false),
+            _ => return,
+        };
+        let address = lease.assignment.address();
+        let is_rival_probe = is_new && arp.sender.1 == NO_ADDRESS && arp.target.1 == address;
+        if arp.sender.0 == self.mac || (arp.sender.1 != address && !is_rival_probe) {
+            return;
+        }
+        if !is_new && self.defended.replace(now).is_none_or(|last| now > last + CONFLICT_INTERVAL) {
+            return self.outbox.push(Arp::announcement(self.mac, address).emit());
+        }
+        tracing::warn!("DHCP: another host uses {address}, so it is declined");
+        let options = [DhcpOption::RequestedIpAddress(address), DhcpOption::ServerIdentifier(lease.server.1)];
+        self.send(MessageType::Decline, NO_ADDRESS, None, options, now);
+        self.start_over(now + CONFLICT_INTERVAL);
+    }
+
+    pub fn release(&mut self, now: Instant) {
+        if let Some(Lease { assignment, server, .. }) = self.lease.take() {
+            self.send(
+                MessageType::Release,
+                assignment.address(),
+                Some(server),
+                [DhcpOption::ServerIdentifier(server.1)],
+                now,
+            );
+        }
+    }
+
+    /// Broadcasts unless there is a `server`.
+    fn send(
+        &mut self,
+        kind: MessageType,
+        ours: Ipv4Addr,
+        server: Option<(Mac, Ipv4Addr)>,
+        options: impl IntoIterator<Item = DhcpOption>,
+        now: Instant,
+    ) {
+        use OptionCode::{AddressLeaseTime, Rebinding, Renewal, Router, SubnetMask};
+        let mut message = Message::new_with_id(self.xid, ours, NO_ADDRESS, NO_ADDRESS, NO_ADDRESS, &self.mac);
+        let always = [DhcpOption::MessageType(kind), DhcpOption::ClientIdentifier([&[1], &self.mac[..]].concat())];
+        let mut all: Vec<_> = always.into_iter().chain(options).collect();
+        // Table 5 forbids these in the other messages.
+        if matches!(kind, MessageType::Discover | MessageType::Request) {
+            message.set_secs(now.saturating_duration_since(self.began).as_secs().min(u16::MAX.into()) as u16);
+            all.push(DhcpOption::ClassIdentifier(self.vendor_class.clone().into_bytes()));
+            all.push(DhcpOption::ParameterRequestList(vec![SubnetMask, Router, AddressLeaseTime, Renewal, Rebinding]));
+        }
+        message.set_opts(all.into_iter().collect());
+        if let Ok(mut bytes) = message.to_vec() {
+            bytes.resize(bytes.len().max(MIN_MESSAGE), 0);
+            self.outbox.push(frame::dhcp((self.mac, ours), server.unwrap_or((BROADCAST, Ipv4Addr::BROADCAST)), &bytes));
+        }
+    }
+}
+
+/// The options that we use, if they are well formed. dhcproto stops at the first option that it
+/// cannot read, so one odd option of no interest to us would hide the rest.
+fn known_options(mut options: &[u8]) -> Vec<u8> {
+    let mut known = Vec::new();
+    loop {
+        options = match options {
+            [0, rest @ ..] => rest,
+            [code @ 0..=254, length, rest @ ..] if usize::from(*length) <= rest.len() => {
+                let (value, rest) = rest.split_at((*length).into());
+                match (code, value) {
+                    (53, [kind]) => known.extend([53, 1, *kind]),
+                    (1 | 3 | 51 | 54 | 58 | 59, [a, b, c, d, ..]) => known.extend([*code, 4, *a, *b, *c, *d]),
+                    _ => {}
+                }
+                rest
+            }
+            _ => return [&known[..], &[255]].concat(),
+        };
+    }
+}

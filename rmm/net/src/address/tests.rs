@@ -1,0 +1,250 @@
+//! Dialogues with a DHCP server on a simulated clock. Its messages are literal bytes of RFC 2131.
+
+use std::time::{Duration, Instant};
+
+use proptest::prelude::*;
+
+use super::*;
+
+const MAC: Mac = [2, 0, 0, 0, 0, 1];
+const SERVER: Mac = [2, 0, 0, 0, 0, 9];
+const LEASED: &str = "192.0.2.50/24 192.0.2.1";
+const STATIC: &str = "10.9.3.2/8 10.9.3.1";
+const DISCOVER: u8 = 1;
+const OFFER: u8 = 2;
+const REQUEST: u8 = 3;
+const DECLINE: u8 = 4;
+const ACK: u8 = 5;
+const NAK: u8 = 6;
+
+/// A DHCP message that the client sent, and the second at which it did.
+struct Sent(f64, Vec<u8>);
+
+impl Sent {
+    fn option(&self, code: u8) -> Option<&[u8]> {
+        let mut rest = &self.1[42 + 240..];
+        while rest[0] != 255 && rest[0] != code {
+            rest = &rest[2 + usize::from(rest[1])..];
+        }
+        (rest[0] == code).then(|| &rest[2..2 + usize::from(rest[1])])
+    }
+
+    fn kind(&self) -> u8 {
+        self.option(53).unwrap()[0]
+    }
+}
+
+struct Bench {
+    policy: Policy,
+    start: Instant,
+    now: Instant,
+    has_hosts: bool,
+    address: String,
+    sent: Vec<Sent>,
+    arps: Vec<Vec<u8>>,
+}
+
+impl Bench {
+    fn new() -> Self {
+        let (now, profile) =
+            (Instant::now(), Profile { vendor_class: "RMM:CH10: Test".into(), fallback: Assignment::default() });
+        let policy = Policy::new(MAC, profile, now);
+        let mut bench = Self {
+            policy,
+            start: now,
+            now,
+            has_hosts: false,
+            address: String::new(),
+            sent: Vec::new(),
+            arps: Vec::new(),
+        };
+        bench.wait(0.1);
+        bench
+    }
+
+    /// With a lease of 1,000 s, taken at about second 0.
+    fn leased() -> Self {
+        let mut bench = Self::new();
+        bench.grant();
+        assert_eq!(bench.address, LEASED);
+        bench
+    }
+
+    fn grant(&mut self) {
+        self.answer(OFFER);
+        self.answer(ACK);
+        self.wait(1.2);
+    }
+
+    fn wait(&mut self, seconds: f64) {
+        for _ in 0..(seconds * 10.0).round() as u32 {
+            self.address = self.policy.poll(self.now, self.has_hosts).map(String::from).unwrap_or_default();
+            for frame in self.policy.client.outbox.drain(..) {
+                if frame[13] == 6 {
+                    self.arps.push(frame)
+                } else {
+                    self.sent.push(Sent((self.now - self.start).as_secs_f64(), frame))
+                }
+            }
+            self.now += Duration::from_millis(100);
+        }
+    }
+
+    fn last(&self) -> &Sent {
+        self.sent.last().unwrap()
+    }
+
+    fn reply(&self, kind: u8) -> Vec<u8> {
+        let mut message = self.last().1[42..42 + 240].to_vec();
+        message[0] = 2;
+        message[16..20].copy_from_slice(&[192, 0, 2, 50]);
+        // Option 81 is malformed, and none of our business.
+        message.extend([
+            81, 1, 0, 0, 53, 1, kind, 54, 4, 192, 0, 2, 1, 51, 4, 0, 0, 3, 232, 1, 4, 255, 255, 255, 0, 3, 4, 192, 0,
+            2, 1, 255,
+        ]);
+        message
+    }
+
+    fn answer(&mut self, kind: u8) {
+        self.policy.client.receive(SERVER, &self.reply(kind), self.now);
+        self.wait(0.1);
+    }
+
+    fn rival_claims(&mut self, address: [u8; 4]) {
+        let frame =
+            [&[0xFF; 6][..], &SERVER, &[8, 6, 0, 1, 8, 0, 6, 4, 0, 1], &SERVER, &address, &[0; 6], &[192, 0, 2, 50]]
+                .concat();
+        self.policy.receive(&frame, self.now);
+        self.wait(0.1);
+    }
+}
+
+#[test]
+fn with_no_server_the_static_address_comes_after_ten_seconds_and_the_search_goes_on() {
+    let mut bench = Bench::new();
+    bench.wait(9.8);
+    assert_eq!(bench.address, "");
+    bench.wait(0.2);
+    assert_eq!(bench.address, STATIC);
+    bench.wait(250.0);
+    let gaps: Vec<_> = bench.sent.windows(2).map(|pair| pair[1].0 - pair[0].0).collect();
+    assert!(
+        gaps.len() == 8
+            && gaps.iter().zip([2, 4, 8, 16, 32, 64, 64, 64]).all(|(gap, due)| (gap - f64::from(due)).abs() < 0.7),
+        "{gaps:?}"
+    );
+    assert!(bench.sent.iter().all(|sent| sent.kind() == DISCOVER && sent.option(60) == Some(b"RMM:CH10: Test")));
+}
+
+#[test]
+fn a_late_lease_waits_until_no_host_is_connected() {
+    let mut bench = Bench::new();
+    bench.wait(15.0);
+    bench.has_hosts = true;
+    bench.grant();
+    bench.rival_claims([192, 0, 2, 1]);
+    assert_eq!(
+        (&*bench.address, bench.arps.last().unwrap()[21]),
+        (STATIC, 2),
+        "it answers ARP for the lease meanwhile"
+    );
+    bench.has_hosts = false;
+    bench.wait(0.1);
+    assert_eq!(bench.address, LEASED);
+}
+
+#[test]
+fn a_lease_is_renewed_then_rebound_and_then_expires() {
+    let mut bench = Bench::leased();
+    assert_eq!(
+        (bench.last().option(50), bench.last().option(54), bench.arps.len()),
+        (Some(&[192, 0, 2, 50][..]), Some(&[192, 0, 2, 1][..]), 3)
+    );
+    bench.sent.clear();
+    bench.wait(998.0);
+    let tries: Vec<_> = bench.sent.iter().map(|sent| (sent.0 as u32, sent.1[..6] == SERVER)).collect();
+    assert_eq!(tries, [(500, true), (687, true), (781, true), (841, true), (875, false), (937, false), (997, false)]);
+    assert!(
+        bench
+            .sent
+            .iter()
+            .all(|sent| sent.kind() == REQUEST && sent.1[54..58] == [192, 0, 2, 50] && sent.option(54).is_none())
+    );
+    assert_eq!(bench.address, LEASED);
+    bench.wait(1.0);
+    assert_eq!((&*bench.address, bench.last().kind()), ("", DISCOVER));
+    bench.wait(10.0);
+    assert_eq!(bench.address, STATIC);
+}
+
+#[test]
+fn an_ack_extends_the_lease_and_a_nak_ends_it() {
+    let mut bench = Bench::leased();
+    bench.answer(NAK);
+    bench.wait(500.0);
+    bench.answer(ACK);
+    bench.wait(600.0);
+    assert_eq!(bench.address, LEASED);
+    bench.answer(NAK);
+    assert_eq!((&*bench.address, bench.last().kind()), ("", DISCOVER));
+}
+
+#[test]
+fn a_request_with_no_answer_is_repeated_and_then_given_up() {
+    let mut bench = Bench::new();
+    bench.answer(OFFER);
+    bench.wait(11.0);
+    assert_eq!(
+        bench.sent.iter().map(Sent::kind).take(5).collect::<Vec<_>>(),
+        [DISCOVER, REQUEST, REQUEST, REQUEST, DISCOVER]
+    );
+}
+
+#[test]
+fn after_a_link_loss_the_lease_is_confirmed_or_left() {
+    for (is_answered, expected) in [(true, LEASED), (false, STATIC)] {
+        let mut bench = Bench::leased();
+        bench.wait(100.0);
+        bench.policy.link_came_up(bench.now);
+        bench.wait(0.1);
+        assert_eq!(
+            (bench.last().kind(), bench.last().option(50), bench.last().option(54)),
+            (REQUEST, Some(&[192, 0, 2, 50][..]), None)
+        );
+        if is_answered {
+            bench.answer(ACK);
+        }
+        bench.wait(11.0);
+        assert_eq!(bench.address, expected);
+    }
+}
+
+#[test]
+fn an_address_that_another_host_has_is_declined() {
+    let mut bench = Bench::new();
+    bench.answer(OFFER);
+    bench.answer(ACK);
+    bench.rival_claims([192, 0, 2, 50]);
+    bench.wait(9.5);
+    assert_eq!((&*bench.address, bench.last().kind(), bench.last().option(60)), ("", DECLINE, None));
+
+    let mut bench = Bench::leased();
+    bench.rival_claims([192, 0, 2, 50]);
+    assert_eq!((&*bench.address, &bench.arps[3][28..32]), (LEASED, &[192, 0, 2, 50][..]), "defended once");
+    bench.rival_claims([192, 0, 2, 50]);
+    assert_eq!((&*bench.address, bench.last().kind()), ("", DECLINE));
+}
+
+proptest! {
+    #[test]
+    fn a_reply_is_taken_only_if_it_is_for_us(damage in prop::collection::vec((0usize..272, any::<u8>()), 1..6), length in 200usize..400) {
+        let mut bench = Bench::new();
+        let (whole, mut offer) = (bench.reply(OFFER), bench.reply(OFFER));
+        damage.into_iter().for_each(|(at, byte)| offer[at] = byte);
+        let is_ours = [0..3, 4..8, 28..34].into_iter().all(|field| offer[field.clone()] == whole[field]);
+        bench.policy.client.receive(SERVER, &offer[..length.min(offer.len())], bench.now);
+        bench.wait(0.1);
+        prop_assert!(is_ours || bench.last().kind() == DISCOVER);
+    }
+}

@@ -1,0 +1,177 @@
+//! Sockets of the kernel's stack.
+
+mod frames;
+mod queue;
+
+use std::fs::File;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use rustix::net::SendFlags;
+use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, TcpKeepalive, Type};
+use tokio::io::Interest;
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
+
+use crate::Received;
+use crate::stream::unless_stalled;
+pub(crate) use frames::Frames;
+
+const BACKLOG: i32 = 1024;
+/// A peer that vanished without a word is reaped after two minutes.
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(6);
+/// RFC 2608 asks for this; routers' own scoping keeps the traffic in.
+const MULTICAST_TTL: u32 = 255;
+
+pub(crate) fn buffer_limit() -> u64 {
+    *queue::BUFFER_LIMIT
+}
+
+/// Where our sockets are bound: to an address, or to an interface by name and index.
+pub(crate) struct Scope {
+    pub address: IpAddr,
+    pub device: Option<(String, u32)>,
+}
+
+impl Scope {
+    fn bind(&self, kind: Type, at: SocketAddr, reuse: bool) -> io::Result<Socket> {
+        let socket = Socket::new(Domain::for_address(at), kind.nonblocking(), None)?;
+        socket.set_reuse_address(reuse)?;
+        if let Some((name, _)) = &self.device {
+            socket.bind_device(Some(name.as_bytes()))?;
+        }
+        socket.bind(&at.into()).map(|()| socket)
+    }
+
+    pub fn listen(&self, address: Option<IpAddr>, port: u16) -> io::Result<TcpListener> {
+        let socket = self.bind(Type::STREAM, SocketAddr::new(address.unwrap_or(self.address), port), true)?;
+        socket.listen(BACKLOG)?;
+        TcpListener::from_std(socket.into())
+    }
+
+    pub async fn connect(&self, from: IpAddr, to: SocketAddr) -> io::Result<Connection> {
+        let socket = self.bind(Type::STREAM, SocketAddr::new(from, 0), false)?;
+        Connection::new(TcpSocket::from_std_stream(socket.into()).connect(to).await?)
+    }
+
+    /// The group has a socket of its own, which is how we know what came by multicast.
+    pub fn udp(&self, port: u16, group: Ipv4Addr) -> io::Result<UdpPort> {
+        let own = match self.address {
+            IpAddr::V4(address) if !address.is_loopback() => Some(address),
+            _ => None,
+        };
+        let unicast = self.bind(Type::DGRAM, SocketAddr::new(self.address, port), own.is_some())?;
+        let join = |own: Ipv4Addr| {
+            unicast.set_multicast_all_v4(false)?;
+            unicast.set_multicast_if_v4(&own)?;
+            unicast.set_multicast_ttl_v4(MULTICAST_TTL)?;
+            let socket = self.bind(Type::DGRAM, (group, port).into(), true)?;
+            socket.set_multicast_all_v4(false)?;
+            let on = self
+                .device
+                .as_ref()
+                .map_or(InterfaceIndexOrAddress::Address(own), |(_, index)| InterfaceIndexOrAddress::Index(*index));
+            socket.join_multicast_v4_n(&group, &on)?;
+            UdpSocket::from_std(socket.into())
+        };
+        let multicast = own.and_then(|own| {
+            join(own)
+                .inspect_err(|error| tracing::warn!("cannot join {group}, so only unicast is answered: {error}"))
+                .ok()
+        });
+        Ok(UdpPort { unicast: UdpSocket::from_std(unicast.into())?, multicast })
+    }
+}
+
+pub(crate) struct UdpPort {
+    unicast: UdpSocket,
+    multicast: Option<UdpSocket>,
+}
+
+impl UdpPort {
+    pub fn has_multicast(&self) -> bool {
+        self.multicast.is_some()
+    }
+
+    pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
+        loop {
+            let group = self.multicast.as_ref().unwrap_or(&self.unicast);
+            let (socket, is_multicast) = tokio::select! {
+                ready = self.unicast.readable() => ready.map(|()| (&self.unicast, false)),
+                ready = group.readable(), if self.has_multicast() => ready.map(|()| (group, true)),
+            }?;
+            match socket.try_recv_from(buf) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return result.map(|(length, from)| Received { length, from, is_multicast }),
+            }
+        }
+    }
+
+    pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
+        SockRef::from(&self.unicast).send_to(data, &to.into()).map(drop)
+    }
+}
+
+pub(crate) struct Connection(TcpStream);
+
+impl Connection {
+    pub fn new(socket: TcpStream) -> io::Result<Self> {
+        socket.set_nodelay(true)?;
+        let options = SockRef::from(&socket);
+        options.set_tcp_keepalive(&KEEPALIVE)?;
+        // Telnet and FTP clients send their interrupts as urgent data.
+        options.set_out_of_band_inline(true)?;
+        Ok(Self(socket))
+    }
+
+    pub fn ends(&self) -> io::Result<[SocketAddr; 2]> {
+        Ok([self.0.local_addr()?, self.0.peer_addr()?])
+    }
+
+    pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
+        loop {
+            self.0.readable().await?;
+            match self.0.try_read(buf) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return result,
+            }
+        }
+    }
+
+    pub async fn send_some(&self, data: &[u8], more: bool) -> io::Result<usize> {
+        let flags = if more { SendFlags::NOSIGNAL | SendFlags::MORE } else { SendFlags::NOSIGNAL };
+        self.when_writable(|| rustix::net::send(&self.0, data, flags)).await
+    }
+
+    pub async fn send_file(&self, file: &File, range: Range<u64>) -> io::Result<()> {
+        let mut offset = range.start;
+        while offset < range.end {
+            let count = (range.end - offset) as usize;
+            if self.when_writable(|| rustix::fs::sendfile(&self.0, file, Some(&mut offset), count)).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(())
+    }
+
+    async fn when_writable(&self, mut send: impl FnMut() -> rustix::io::Result<usize>) -> io::Result<usize> {
+        loop {
+            match self.0.try_io(Interest::WRITABLE, || Ok(send()?)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => unless_stalled(self.0.writable()).await?,
+                result => return result,
+            }
+        }
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        queue::unacknowledged(self.0.as_fd()).map_or(true, |count| count > 0)
+    }
+
+    pub fn reset_on_drop(&self, reset: bool) {
+        // Only a socket that is already broken refuses this.
+        let _ = SockRef::from(&self.0).set_linger(reset.then_some(Duration::ZERO));
+    }
+}

@@ -1,0 +1,149 @@
+//! One network interface's settings, and taking them back.
+
+use std::io;
+
+use futures_util::TryStreamExt;
+use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage};
+use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use rtnetlink::packet_route::route::RouteMessage;
+use rtnetlink::{Handle, LinkUnspec, RouteMessageBuilder};
+
+use crate::{Assignment, AttachError};
+
+/// 10.9.3.2.a.
+const MTU: u32 = 1500;
+/// Worse than any that a network manager gives, so the host's own default route stays in use.
+const ROUTE_METRIC: u32 = 20_000;
+const MAX_LABEL: usize = 15;
+
+pub(crate) struct Interface {
+    handle: Handle,
+    pub index: u32,
+    pub mac: [u8; 6],
+    /// Marks our address, so that one left behind by a crash is known as ours.
+    label: String,
+    /// The link as we found it.
+    found: LinkMessage,
+    is_changed: bool,
+    route: Option<RouteMessage>,
+}
+
+fn to_io(error: rtnetlink::Error) -> io::Error {
+    match error {
+        rtnetlink::Error::NetlinkError(message) => message.to_io(),
+        other => io::Error::other(other),
+    }
+}
+
+impl Interface {
+    pub async fn find(name: &str) -> Result<Self, AttachError> {
+        let (connection, handle, _) = rtnetlink::new_connection().map_err(AttachError::io(name))?;
+        tokio::spawn(connection);
+        let found = std::pin::pin!(handle.link().get().match_name(name).execute()).try_next().await.ok().flatten();
+        let found = found.ok_or_else(|| AttachError::NoSuchInterface(name.into()))?;
+        let mac = found.attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::Address(bytes) => <[u8; 6]>::try_from(&bytes[..]).ok(),
+            _ => None,
+        });
+        let mac = mac.filter(|_| found.header.link_layer_type == LinkLayerType::Ether);
+        let label =
+            Some(format!("{name}:rmm")).filter(|label| label.len() <= MAX_LABEL).unwrap_or_else(|| "rmm".into());
+        let mac = mac.ok_or_else(|| AttachError::NotEthernet(name.into()))?;
+        Ok(Self { handle, index: found.header.index, mac, label, found, is_changed: false, route: None })
+    }
+
+    async fn addresses(&self) -> io::Result<Vec<AddressMessage>> {
+        let (mut stream, mut all) =
+            (std::pin::pin!(self.handle.address().get().set_link_index_filter(self.index).execute()), Vec::new());
+        while let Some(address) = stream.try_next().await.map_err(to_io)? {
+            all.push(address);
+        }
+        Ok(all)
+    }
+
+    fn is_ours(&self, address: &AddressMessage) -> bool {
+        address.attributes.contains(&AddressAttribute::Label(self.label.clone()))
+    }
+
+    /// What shows that something else has configured the interface. IPv6 addresses show nothing,
+    /// since the kernel gives itself those.
+    pub async fn foreign_use(&self) -> io::Result<Option<String>> {
+        if self.found.attributes.iter().any(|attribute| matches!(attribute, LinkAttribute::Controller(_))) {
+            return Ok(Some("is part of a bridge or a bond".into()));
+        }
+        let addresses = self.addresses().await?;
+        Ok(addresses.iter().filter(|address| !self.is_ours(address)).flat_map(|address| &address.attributes).find_map(
+            |attribute| match attribute {
+                AddressAttribute::Local(address) if address.is_ipv4() => {
+                    Some(format!("already has the address {address}"))
+                }
+                _ => None,
+            },
+        ))
+    }
+
+    async fn set_link(&mut self, is_up: bool, mtu: Option<u32>) -> io::Result<()> {
+        let link = LinkUnspec::new_with_index(self.index);
+        let link = if is_up { link.up() } else { link.down() };
+        let link = if let Some(mtu) = mtu { link.mtu(mtu) } else { link };
+        self.handle.link().set(link.build()).execute().await.map_err(to_io)?;
+        self.is_changed = true;
+        Ok(())
+    }
+
+    pub async fn take_over(&mut self) -> io::Result<()> {
+        self.set_link(true, Some(MTU)).await?;
+        self.assign(None).await
+    }
+
+    /// Needs no rights if the interface is up already.
+    pub async fn bring_up(&mut self) -> io::Result<()> {
+        if self.found.header.flags.contains(LinkFlags::Up) { Ok(()) } else { self.set_link(true, None).await }
+    }
+
+    pub async fn has_carrier(&self) -> bool {
+        let link = std::pin::pin!(self.handle.link().get().match_index(self.index).execute()).try_next().await;
+        link.ok().flatten().is_some_and(|link| link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp))
+    }
+
+    /// Replaces our address and route.
+    pub async fn assign(&mut self, assignment: Option<Assignment>) -> io::Result<()> {
+        if let Some(route) = self.route.take() {
+            // The kernel has dropped it already if the link was down meanwhile.
+            let _ = self.handle.route().del(route).execute().await;
+        }
+        for old in self.addresses().await?.into_iter().filter(|address| self.is_ours(address)) {
+            self.handle.address().del(old).execute().await.map_err(to_io)?;
+        }
+        let Some(assignment) = assignment else { return Ok(()) };
+        let mut request = self.handle.address().add(self.index, assignment.address().into(), assignment.prefix());
+        request.message_mut().attributes.push(AddressAttribute::Label(self.label.clone()));
+        match request.execute().await.map_err(to_io) {
+            // Under force, something else has given the interface this very address.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            result => result?,
+        }
+        if let Some(gateway) = assignment.gateway() {
+            let route = RouteMessageBuilder::<std::net::Ipv4Addr>::new()
+                .gateway(gateway)
+                .output_interface(self.index)
+                .priority(ROUTE_METRIC)
+                .build();
+            match self.handle.route().add(route.clone()).execute().await {
+                Ok(()) => self.route = Some(route),
+                Err(error) => tracing::warn!("cannot add the route by {gateway}: {}", to_io(error)),
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves the interface as we found it.
+    pub async fn restore(&mut self) -> io::Result<()> {
+        self.assign(None).await?;
+        let mtu = self.found.attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::Mtu(mtu) => Some(*mtu),
+            _ => None,
+        });
+        if self.is_changed { self.set_link(self.found.header.flags.contains(LinkFlags::Up), mtu).await } else { Ok(()) }
+    }
+}

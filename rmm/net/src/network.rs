@@ -1,0 +1,136 @@
+//! Choosing a stack, and opening sockets on it.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use tokio::sync::watch;
+
+use crate::address::{Link, Manager, Profile};
+use crate::netlink::Interface;
+use crate::{Datagrams, Listener, kernel, tap};
+
+#[derive(Debug, thiserror::Error)]
+pub enum AttachError {
+    #[error("there is no network interface {0}; `ip link` lists them")]
+    NoSuchInterface(String),
+    #[error("{0} is not an Ethernet interface")]
+    NotEthernet(String),
+    #[error("{name} {how}, so something else manages it; release it there, or give --force-interface")]
+    Configured { name: String, how: String },
+    #[error("cannot use {name}: {cause}; that takes root, or the capabilities CAP_NET_ADMIN and CAP_NET_RAW")]
+    NotPermitted { name: String, cause: io::Error },
+    #[error("cannot use {name}: {cause}")]
+    Io { name: String, cause: io::Error },
+}
+
+impl AttachError {
+    pub(crate) fn io(name: &str) -> impl Fn(io::Error) -> Self + Copy {
+        move |cause| match cause.kind() {
+            io::ErrorKind::PermissionDenied => Self::NotPermitted { name: name.into(), cause },
+            _ => Self::Io { name: name.into(), cause },
+        }
+    }
+}
+
+pub(crate) enum Stack {
+    Kernel(kernel::Scope),
+    Tap(Arc<tap::Stack>),
+}
+
+struct Shared {
+    stack: Stack,
+    address: watch::Sender<Option<IpAddr>>,
+    connections: AtomicUsize,
+}
+
+#[derive(Clone)]
+pub struct Network(Arc<Shared>);
+
+/// Counts one connection, until it is dropped.
+pub(crate) struct Presence(pub Network);
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        self.0.0.connections.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Network {
+    fn new(stack: Stack, address: Option<IpAddr>) -> Self {
+        Self(Arc::new(Shared { stack, address: watch::Sender::new(address), connections: AtomicUsize::new(0) }))
+    }
+
+    /// The kernel's stack, at an address that the host has.
+    pub fn bound(address: IpAddr) -> Self {
+        Self::new(Stack::Kernel(kernel::Scope { address, device: None }), Some(address))
+    }
+
+    /// The kernel's stack, on an interface whose address we manage. With `force`, addresses that
+    /// something else gave it stay beside ours.
+    pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
+        let mut interface = Interface::find(name).await?;
+        if let Some(how) = interface.foreign_use().await.map_err(AttachError::io(name))?.filter(|_| !force) {
+            return Err(AttachError::Configured { name: name.into(), how });
+        }
+        let frames = kernel::Frames::open(name, interface.index).map_err(AttachError::io(name))?;
+        interface.take_over().await.map_err(AttachError::io(name))?;
+        let scope =
+            kernel::Scope { address: Ipv4Addr::UNSPECIFIED.into(), device: Some((name.into(), interface.index)) };
+        let (network, mac) = (Self::new(Stack::Kernel(scope), None), interface.mac);
+        Ok((network.clone(), Manager::start(network, interface, Link::Kernel(frames), mac, profile)))
+    }
+
+    /// Our own stack, as a host with the address `mac` behind a TAP device, which is made if need be.
+    pub async fn on_tap(name: &str, mac: [u8; 6], profile: Profile) -> Result<(Self, Manager), AttachError> {
+        let (stack, frames) = tap::Stack::open(name, mac).map_err(AttachError::io(name))?;
+        let mut interface = Interface::find(name).await?;
+        interface.bring_up().await.map_err(AttachError::io(name))?;
+        let network = Self::new(Stack::Tap(stack.clone()), None);
+        Ok((network.clone(), Manager::start(network, interface, Link::Tap(stack, frames), mac, profile)))
+    }
+
+    pub(crate) fn stack(&self) -> &Stack {
+        &self.0.stack
+    }
+
+    /// `None` while a managed interface has none.
+    pub fn address(&self) -> watch::Receiver<Option<IpAddr>> {
+        self.0.address.subscribe()
+    }
+
+    pub(crate) fn set_address(&self, address: Option<IpAddr>) {
+        self.0.address.send_replace(address);
+    }
+
+    /// The address at which `peer` reaches us. Nothing is sent.
+    pub fn address_for(&self, peer: SocketAddr) -> Option<IpAddr> {
+        match *self.0.address.borrow() {
+            Some(any) if any.is_unspecified() => {
+                let probe = std::net::UdpSocket::bind((any, 0)).ok()?;
+                probe.connect(peer).and_then(|()| probe.local_addr()).ok().map(|local| local.ip().to_canonical())
+            }
+            address => address,
+        }
+    }
+
+    pub(crate) fn count_connection(&self) -> Presence {
+        self.0.connections.fetch_add(1, Ordering::Relaxed);
+        Presence(self.clone())
+    }
+
+    pub(crate) fn has_connections(&self) -> bool {
+        self.0.connections.load(Ordering::Relaxed) > 0
+    }
+
+    /// Port 0 picks a free one. Must be called within the runtime.
+    pub fn listen(&self, port: u16) -> io::Result<Listener> {
+        Listener::open(self, None, port)
+    }
+
+    /// A UDP port that also hears the multicast `group`, except on loopback and over IPv6.
+    pub fn datagrams(&self, port: u16, group: Ipv4Addr) -> io::Result<Datagrams> {
+        Datagrams::open(self, port, group)
+    }
+}

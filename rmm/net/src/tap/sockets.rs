@@ -1,0 +1,217 @@
+//! Sockets of our own stack.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Poll, Waker};
+
+use smoltcp::iface::SocketHandle;
+use smoltcp::socket::{tcp, udp};
+use smoltcp::wire::{IpAddress, IpEndpoint};
+
+use super::{Backlog, KEEPALIVE, Stack, State, new_socket};
+use crate::{Received, STALL_TIMEOUT};
+
+const UDP_QUEUE: usize = 32;
+const UDP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
+
+fn endpoint(address: SocketAddr) -> io::Result<IpEndpoint> {
+    let SocketAddr::V4(address) = address else { return Err(ErrorKind::Unsupported.into()) };
+    Ok((*address.ip(), address.port()).into())
+}
+
+fn address(IpEndpoint { addr: IpAddress::Ipv4(ip), port }: IpEndpoint) -> SocketAddr {
+    SocketAddrV4::new(ip, port).into()
+}
+
+/// From the dynamic range.
+fn any_port() -> u16 {
+    crate::random() as u16 | 0xC000
+}
+
+/// A listening TCP port.
+pub(crate) struct Port {
+    stack: Arc<Stack>,
+    pub number: u16,
+}
+
+impl Port {
+    pub fn open(stack: &Arc<Stack>, asked: u16) -> io::Result<Self> {
+        let mut state = stack.state.lock();
+        let mut candidates = (0..100).map(|_| if asked == 0 { any_port() } else { asked });
+        let number = candidates.find(|port| !state.ports.contains_key(port)).ok_or(ErrorKind::AddrInUse)?;
+        state.ports.insert(number, Backlog::default());
+        Ok(Self { stack: stack.clone(), number })
+    }
+
+    pub async fn accept(&self) -> io::Result<Connection> {
+        let handle = poll_fn(|context| {
+            let State { ports, sockets, .. } = &mut *self.stack.state.lock();
+            let backlog = ports.entry(self.number).or_default();
+            backlog.acceptor = Some(context.waker().clone());
+            let ready =
+                backlog.waiting.iter().position(|&(handle, _)| sockets.get::<tcp::Socket<'_>>(handle).may_send());
+            ready.map_or(Poll::Pending, |at| Poll::Ready(backlog.waiting.remove(at).0))
+        });
+        Ok(Connection::new(&self.stack, handle.await))
+    }
+}
+
+impl Drop for Port {
+    fn drop(&mut self) {
+        let mut state = self.stack.state.lock();
+        for (handle, _) in state.ports.remove(&self.number).unwrap_or_default().waiting {
+            state.release(handle, true, self.stack.now());
+        }
+        self.stack.work.notify_one();
+    }
+}
+
+pub(crate) struct Connection {
+    stack: Arc<Stack>,
+    handle: SocketHandle,
+    resets: AtomicBool,
+}
+
+impl Connection {
+    fn new(stack: &Arc<Stack>, handle: SocketHandle) -> Self {
+        let mut state = stack.state.lock();
+        state.socket(handle).set_keep_alive(Some(KEEPALIVE.into()));
+        state.socket(handle).set_timeout(Some(STALL_TIMEOUT.into()));
+        Self { stack: stack.clone(), handle, resets: AtomicBool::new(false) }
+    }
+
+    pub async fn connect(stack: &Arc<Stack>, to: SocketAddr) -> io::Result<Self> {
+        let handle = {
+            let (mut socket, mut state) = (new_socket(), stack.state.lock());
+            socket.connect(state.interface.context(), endpoint(to)?, any_port()).map_err(io::Error::other)?;
+            state.sockets.add(socket)
+        };
+        let connection = Self::new(stack, handle);
+        stack.work.notify_one();
+        connection
+            .when(tcp::Socket::register_send_waker, |socket| match socket.state() {
+                tcp::State::SynSent | tcp::State::SynReceived => None,
+                tcp::State::Closed => Some(Err(ErrorKind::ConnectionRefused.into())),
+                _ => Some(Ok(())),
+            })
+            .await?;
+        Ok(connection)
+    }
+
+    /// Waits until `attempt` gives a result.
+    async fn when<T>(
+        &self,
+        register: fn(&mut tcp::Socket<'static>, &Waker),
+        mut attempt: impl FnMut(&mut tcp::Socket<'static>) -> Option<io::Result<T>>,
+    ) -> io::Result<T> {
+        let result = poll_fn(|context| {
+            let mut state = self.stack.state.lock();
+            let socket = state.socket(self.handle);
+            attempt(socket).map_or_else(
+                || {
+                    register(socket, context.waker());
+                    Poll::Pending
+                },
+                Poll::Ready,
+            )
+        })
+        .await;
+        self.stack.work.notify_one();
+        result
+    }
+
+    pub fn ends(&self) -> io::Result<[SocketAddr; 2]> {
+        let mut state = self.stack.state.lock();
+        let socket = state.socket(self.handle);
+        let ends = socket.local_endpoint().zip(socket.remote_endpoint()).ok_or(ErrorKind::NotConnected)?;
+        Ok([ends.0, ends.1].map(address))
+    }
+
+    pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
+        self.when(tcp::Socket::register_recv_waker, |socket| match socket.recv_slice(buf) {
+            Ok(0) => None,
+            Ok(count) => Some(Ok(count)),
+            Err(tcp::RecvError::Finished) => Some(Ok(0)),
+            Err(tcp::RecvError::InvalidState) => Some(Err(ErrorKind::ConnectionReset.into())),
+        })
+        .await
+    }
+
+    pub async fn send_some(&self, data: &[u8]) -> io::Result<usize> {
+        self.when(tcp::Socket::register_send_waker, |socket| match socket.send_slice(data) {
+            Ok(0) => None,
+            result => Some(result.map_err(|_| ErrorKind::ConnectionReset.into())),
+        })
+        .await
+    }
+
+    pub fn reset_on_drop(&self, reset: bool) {
+        self.resets.store(reset, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.stack.state.lock().release(self.handle, *self.resets.get_mut(), self.stack.now());
+        self.stack.work.notify_one();
+    }
+}
+
+pub(crate) struct UdpPort {
+    stack: Arc<Stack>,
+    handle: SocketHandle,
+    last_drained: parking_lot::Mutex<smoltcp::time::Instant>,
+}
+
+impl UdpPort {
+    pub fn open(stack: &Arc<Stack>, port: u16, group: Ipv4Addr) -> io::Result<Self> {
+        let buffer = || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; UDP_QUEUE], vec![0; UDP_QUEUE * 512]);
+        let (mut socket, mut state) = (udp::Socket::new(buffer(), buffer()), stack.state.lock());
+        socket.bind(port).map_err(io::Error::other)?;
+        state.interface.join_multicast_group(group).map_err(io::Error::other)?;
+        Ok(Self { stack: stack.clone(), handle: state.sockets.add(socket), last_drained: stack.now().into() })
+    }
+
+    pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
+        poll_fn(|context| {
+            let mut state = self.stack.state.lock();
+            let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
+            let Ok((data, about)) = socket.recv() else {
+                socket.register_recv_waker(context.waker());
+                return Poll::Pending;
+            };
+            let length = data.len().min(buf.len());
+            buf[..length].copy_from_slice(&data[..length]);
+            let is_multicast = about.local_address.is_some_and(|to| !to.is_unicast());
+            Poll::Ready(Ok(Received { length, from: address(about.endpoint), is_multicast }))
+        })
+        .await
+    }
+
+    pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
+        let mut state = self.stack.state.lock();
+        let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
+        // smoltcp keeps a datagram until its peer answers ARP, and all later ones wait behind it.
+        // So one that is still there after a while has to go.
+        if socket.send_queue() > 0 && self.stack.now() > *self.last_drained.lock() + UDP_PATIENCE.into() {
+            let port = socket.endpoint();
+            socket.close();
+            socket.bind(port).map_err(io::Error::other)?;
+        }
+        if socket.send_queue() == 0 {
+            *self.last_drained.lock() = self.stack.now();
+        }
+        socket.send_slice(data, endpoint(to)?).map_err(io::Error::other)?;
+        self.stack.work.notify_one();
+        Ok(())
+    }
+}
+
+impl Drop for UdpPort {
+    fn drop(&mut self) {
+        self.stack.state.lock().sockets.remove(self.handle);
+    }
+}

@@ -1,0 +1,20 @@
+//! Handing a descriptor to the runtime, which has no safe way to do that.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Types that own one descriptor, the same for their whole life.
+pub(crate) trait OwnsDescriptor: AsRawFd {}
+
+impl OwnsDescriptor for socket2::Socket {}
+impl OwnsDescriptor for tun_tap::Iface {}
+
+/// For reading only: a write to either kind never waits.
+pub(crate) fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {
+    // SAFETY: the descriptor stays open and the same for as long as its owner, which the result holds.
+    Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE) }?)
+}

@@ -1,0 +1,38 @@
+//! The time that ptp4l keeps. We speak no PTP ourselves, and only read the clock that it disciplines.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+
+use jiff::{SignedDuration, Timestamp};
+use rustix::time::{DynamicClockId, clock_gettime_dynamic};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum PtpSource {
+    System,
+    /// A PTP hardware clock such as `/dev/ptp0`. It counts TAI, which is so many seconds ahead of UTC.
+    Hardware {
+        path: PathBuf,
+        utc_offset: i32,
+    },
+}
+
+pub(crate) struct HardwareClock {
+    device: File,
+    utc_offset: SignedDuration,
+}
+
+impl HardwareClock {
+    pub fn open(path: &std::path::Path, utc_offset: i32) -> io::Result<Self> {
+        let clock = Self { device: File::open(path)?, utc_offset: SignedDuration::from_secs(utc_offset.into()) };
+        clock.now().map(|_| clock)
+    }
+
+    pub fn now(&self) -> io::Result<Timestamp> {
+        let time = clock_gettime_dynamic(DynamicClockId::Dynamic(self.device.as_fd()))?;
+        Timestamp::new(time.tv_sec, time.tv_nsec as i32)
+            .and_then(|tai| tai.checked_sub(self.utc_offset))
+            .map_err(io::Error::other)
+    }
+}

@@ -1,0 +1,148 @@
+//! Answering requests. No I/O happens here.
+
+use std::net::{IpAddr, SocketAddr};
+
+use crate::predicate::{self, Attribute};
+use crate::wire::{Error, Header, MULTICAST, Reader, Writer, function, items};
+
+pub(crate) const SERVICE_TYPE: &str = "service:RMM:IRIG106";
+const TYPE_WITH_AUTHORITY: &str = "service:RMM.RCC:IRIG106";
+const AGENT_TYPE: &str = "service:service-agent";
+/// Seconds, the RFC's default.
+pub(crate) const LIFETIME: u16 = 10_800;
+const STANDARD_TELNET_PORT: u16 = 923;
+const ALL_AUTHORITIES: usize = 0xFFFF;
+
+/// What is advertised (table 10-10).
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Service {
+    pub product: String,
+    pub serial: String,
+    /// In bytes.
+    pub capacity: u64,
+    pub telnet_port: u16,
+    pub scopes: Vec<String>,
+}
+
+/// A reply's function and body, and whether it has anything to tell.
+struct Reply(u8, Writer, bool);
+
+/// The type to put in the URL for a request for `asked`, if that is one of ours.
+fn spelling(asked: &str) -> Option<String> {
+    let asked = asked.trim();
+    let asked = asked.strip_suffix(':').unwrap_or(asked);
+    let lower = asked.to_ascii_lowercase();
+    match ["service:rmm.rcc", "service:rmm"].into_iter().find_map(|start| lower.strip_prefix(start))? {
+        "" => Some(format!("{asked}:IRIG106")),
+        ":irig106" | ":irig 106" => Some(asked.to_owned()),
+        _ => None,
+    }
+}
+
+impl Service {
+    pub(crate) fn url(&self, service_type: &str, own: IpAddr) -> String {
+        let location = SocketAddr::new(own, self.telnet_port).to_string();
+        format!("{service_type}://{}", location.strip_suffix(&format!(":{STANDARD_TELNET_PORT}")).unwrap_or(&location))
+    }
+
+    fn attributes(&self) -> [Attribute; 3] {
+        let gigabytes = self.capacity.div_ceil(1_000_000_000);
+        [("Product", self.product.clone()), ("SerialNo", self.serial.clone()), ("Capacity", gigabytes.to_string())]
+    }
+
+    /// The attributes that fit any of `tags`; all of them if there is none.
+    pub(crate) fn attribute_list(&self, tags: &str) -> String {
+        let is_asked =
+            |name| items(tags).next().is_none() || items(tags).any(|tag| predicate::fits(tag, name) == Ok(true));
+        let asked = self.attributes().into_iter().filter(|(name, _)| is_asked(name));
+        asked.map(|(name, value)| format!("({name}={})", predicate::escaped(&value))).collect::<Vec<_>>().join(",")
+    }
+
+    /// Our scopes that are in `list`.
+    pub(crate) fn shared_scopes(&self, list: &str) -> String {
+        let shared = self.scopes.iter().filter(|ours| items(list).any(|theirs| theirs.eq_ignore_ascii_case(ours)));
+        shared.map(String::as_str).collect::<Vec<_>>().join(",")
+    }
+
+    fn check_scopes(&self, list: &str) -> Result<(), Error> {
+        if self.shared_scopes(list).is_empty() { Err(Error::Scope) } else { Ok(()) }
+    }
+
+    /// The reply to `message`, if it gets one. `own` is the address at which its sender reaches us.
+    pub(crate) fn answer(&self, message: &[u8], own: IpAddr, came_by_multicast: bool) -> Option<Vec<u8>> {
+        let (header, body) = Header::parse(message)?;
+        // An error reply is a whole one with nothing in it, which every reader can take.
+        let (reply_function, empty_fields) = match header.function {
+            function::SERVICE_REQUEST => (function::SERVICE_REPLY, 2),
+            function::ATTRIBUTE_REQUEST => (function::ATTRIBUTE_REPLY, 3),
+            function::TYPE_REQUEST => (function::TYPE_REPLY, 2),
+            function::REGISTRATION | function::DEREGISTRATION => (function::ACKNOWLEDGEMENT, 0),
+            _ => return None,
+        };
+        let Reply(function, body, has_news) = match body.and_then(|body| self.consider(header.function, body, own)) {
+            Ok(reply) => reply?,
+            Err(error) => {
+                tracing::debug!("an SLP request is refused: {error}");
+                Reply(reply_function, Writer::default().number(2, error.code().into()).number(empty_fields, 0), false)
+            }
+        };
+        let is_multicast = came_by_multicast || header.flags & MULTICAST != 0;
+        (has_news || !is_multicast).then(|| Header { function, flags: 0, ..header }.emit(body))
+    }
+
+    /// `None` if we are among the previous responders.
+    fn consider(&self, function: u8, mut body: Reader<'_>, own: IpAddr) -> Result<Option<Reply>, Error> {
+        if matches!(function, function::REGISTRATION | function::DEREGISTRATION) {
+            return Err(Error::MessageNotSupported);
+        }
+        if items(body.string("previous responder list")?).any(|responder| responder.parse() == Ok(own)) {
+            return Ok(None);
+        }
+        if function == function::TYPE_REQUEST {
+            return self.types(body).map(Some);
+        }
+        let [subject, scopes, selection, spi] =
+            ["service type or URL", "scope list", "predicate or tag list", "SPI"].map(|field| body.string(field));
+        let (subject, scopes, selection) = (subject?, scopes?, selection?);
+        if !spi?.is_empty() {
+            return Err(Error::AuthenticationUnknown);
+        }
+        if subject.is_empty() {
+            return Err(Error::Parse("service type or URL"));
+        }
+        let is_for_agents = function == function::SERVICE_REQUEST && subject.eq_ignore_ascii_case(AGENT_TYPE);
+        // Asking for agents is how a host learns their scopes, so it need name none (8.6).
+        if !(is_for_agents && scopes.is_empty()) {
+            self.check_scopes(scopes)?;
+        }
+        let fine = Writer::default().number(2, 0);
+        Ok(Some(if function == function::ATTRIBUTE_REQUEST {
+            let ours = spelling(subject.split("://").next().unwrap_or_default());
+            let is_ours =
+                ours.is_some_and(|kind| !subject.contains("://") || self.url(&kind, own).eq_ignore_ascii_case(subject));
+            let list = if is_ours { self.attribute_list(selection) } else { String::new() };
+            Reply(function::ATTRIBUTE_REPLY, fine.string(&list).unsigned(), !list.is_empty())
+        } else if is_for_agents && predicate::selects(selection, &[("service-type", SERVICE_TYPE.into())])? {
+            let advert = Writer::default().string(&format!("{AGENT_TYPE}://{own}")).string(&self.scopes.join(","));
+            Reply(function::SA_ADVERT, advert.string(&format!("(service-type={SERVICE_TYPE})")).unsigned(), true)
+        } else {
+            let is_selected = predicate::selects(selection, &self.attributes())?;
+            match spelling(subject).filter(|_| is_selected) {
+                Some(kind) => {
+                    Reply(function::SERVICE_REPLY, fine.number(2, 1).url_entry(&self.url(&kind, own), LIFETIME), true)
+                }
+                None => Reply(function::SERVICE_REPLY, fine.number(2, 0), false),
+            }
+        }))
+    }
+
+    fn types(&self, mut body: Reader<'_>) -> Result<Reply, Error> {
+        let list = match body.number(2, "naming authority")? {
+            0 | ALL_AUTHORITIES => SERVICE_TYPE,
+            length if body.text(length, "naming authority")?.eq_ignore_ascii_case("RCC") => TYPE_WITH_AUTHORITY,
+            _ => "",
+        };
+        self.check_scopes(body.string("scope list")?)?;
+        Ok(Reply(function::TYPE_REPLY, Writer::default().number(2, 0).string(list), !list.is_empty()))
+    }
+}

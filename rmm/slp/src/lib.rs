@@ -1,0 +1,129 @@
+//! The SLPv2 service agent of 10.9.3.2.c (RFC 2608). It advertises this module and nothing else.
+
+mod agent;
+mod limiter;
+mod predicate;
+mod registrar;
+mod wire;
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rmm_net::{Admission, Datagrams, Listener, Network, Stream};
+
+pub use agent::Service;
+use limiter::Limiter;
+use registrar::Registrar;
+
+pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 253);
+pub const PORT: u16 = 427;
+/// The most that we send or take in one datagram.
+const MAX_DATAGRAM: usize = 1400;
+const MAX_STREAM_MESSAGE: usize = 16 << 10;
+const STREAM_TIMEOUT: Duration = Duration::from_secs(30);
+const TICK: Duration = Duration::from_millis(250);
+
+/// Both halves of one port.
+#[derive(Clone)]
+pub struct Sockets {
+    listener: Listener,
+    datagrams: Arc<Datagrams>,
+    network: Network,
+}
+
+impl Sockets {
+    pub fn open(network: &Network, port: u16) -> io::Result<Self> {
+        let attempt = || {
+            let listener = network.listen(port)?;
+            let datagrams = Arc::new(network.datagrams(listener.port(), GROUP)?);
+            Ok(Self { listener, datagrams, network: network.clone() })
+        };
+        // A free TCP port need not be a free UDP port.
+        (0..if port == 0 { 20 } else { 0 }).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+    }
+
+    pub fn port(&self) -> u16 {
+        self.listener.port()
+    }
+}
+
+/// Serves until it is dropped, and then takes its registrations back. `service` is asked afresh for
+/// each request, and must not wait.
+pub async fn serve(
+    sockets: Sockets,
+    admission: Admission,
+    directory_agents: Vec<SocketAddr>,
+    service: impl Fn() -> Service + Send + Sync + 'static,
+) {
+    let service = Arc::new(service);
+    let over_tcp = sockets.listener.clone().serve("slp", admission.clone(), b"", |stream| {
+        let service = service.clone();
+        async move { converse(&stream, &*service).await }
+    });
+    let group = sockets.datagrams.has_multicast().then_some(SocketAddr::from((GROUP, PORT)));
+    let mut udp = OverUdp { sockets: &sockets, registrar: Registrar::new(directory_agents, group, Instant::now()) };
+    tokio::join!(over_tcp, udp.run(&admission, &*service));
+}
+
+async fn converse(stream: &Stream, service: &(impl Fn() -> Service + ?Sized)) -> io::Result<()> {
+    let (mut input, mut buffer) = (Vec::new(), [0; 2048]);
+    let mut deadline = tokio::time::Instant::now() + STREAM_TIMEOUT;
+    loop {
+        match wire::stated_length(&input) {
+            Some(length) if !(wire::MIN_LENGTH..=MAX_STREAM_MESSAGE).contains(&length) => {
+                return Err(io::Error::other(format!("a message says that it has {length} bytes")));
+            }
+            Some(length) if length <= input.len() => {
+                let reply = service().answer(&input[..length], stream.local().ip(), false);
+                stream.send(&reply.unwrap_or_default()).await?;
+                input.drain(..length);
+                deadline = tokio::time::Instant::now() + STREAM_TIMEOUT;
+            }
+            _ => match tokio::time::timeout_at(deadline, stream.read(&mut buffer)).await.unwrap_or(Ok(0))? {
+                0 => return Ok(()),
+                count => input.extend(&buffer[..count]),
+            },
+        }
+    }
+}
+
+struct OverUdp<'a> {
+    sockets: &'a Sockets,
+    registrar: Registrar,
+}
+
+impl OverUdp<'_> {
+    async fn run(&mut self, admission: &Admission, service: &(impl Fn() -> Service + ?Sized)) {
+        let Sockets { datagrams, network, .. } = self.sockets;
+        let (mut limiter, mut ticks, mut buffer) = (Limiter::default(), tokio::time::interval(TICK), [0; MAX_DATAGRAM]);
+        loop {
+            tokio::select! {
+                Ok(received) = datagrams.receive(&mut buffer) => {
+                    let (message, from, now) = (&buffer[..received.length], received.from, Instant::now());
+                    if !admission.allows(from.ip()) || !limiter.admits(from.ip(), now) {
+                        continue;
+                    }
+                    let service = service();
+                    self.registrar.hear(message, from, &service, now);
+                    let reply = network.address_for(from).and_then(|own| service.answer(message, own, received.is_multicast));
+                    if let Some(reply) = reply.filter(|reply| reply.len() <= MAX_DATAGRAM) {
+                        datagrams.send(&reply, from);
+                    }
+                }
+                _ = ticks.tick() => {
+                    for (message, to) in self.registrar.poll(&service(), |peer| network.address_for(peer), Instant::now()) {
+                        datagrams.send(&message, to);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Drop for OverUdp<'_> {
+    fn drop(&mut self) {
+        self.registrar.farewells().for_each(|(message, to)| self.sockets.datagrams.send(&message, to));
+    }
+}

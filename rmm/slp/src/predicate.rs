@@ -1,0 +1,152 @@
+//! Attributes, and the LDAPv3 filters that select services by them (RFC 2608, 5, 6.4 and 8.1).
+
+use std::cmp::Ordering;
+
+use crate::wire::Error;
+
+const MAX_DEPTH: usize = 16;
+const MALFORMED: Error = Error::Parse("predicate");
+
+pub(crate) type Attribute = (&'static str, String);
+
+/// `value` with its reserved characters as `\XX`.
+pub(crate) fn escaped(value: &str) -> String {
+    value
+        .chars()
+        .map(|c| if "(),\\!<=>~".contains(c) || c.is_ascii_control() { format!("\\{:02X}", c as u8) } else { c.into() })
+        .collect()
+}
+
+/// Text as it is compared: unescaped, in lower case, and with each run of white space as one space.
+fn folded(text: &str) -> Result<String, Error> {
+    let (mut folded, mut rest) = (String::new(), text);
+    while let Some(mut c) = rest.chars().next() {
+        rest = &rest[c.len_utf8()..];
+        if c == '\\' {
+            c = rest.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()).ok_or(MALFORMED)?.into();
+            rest = &rest[2..];
+        }
+        if !(c.is_whitespace() && folded.ends_with(' ')) {
+            folded.push(if c.is_whitespace() { ' ' } else { c.to_ascii_lowercase() });
+        }
+    }
+    Ok(folded)
+}
+
+/// Whether `value` fits `pattern`, in which `*` stands for anything.
+pub(crate) fn fits(pattern: &str, value: &str) -> Result<bool, Error> {
+    let parts = pattern.trim().split('*').map(folded).collect::<Result<Vec<_>, _>>()?;
+    let value = folded(&escaped(value))?;
+    Ok(match &parts[..] {
+        [first, middle @ .., last] => (value.strip_prefix(first.as_str()))
+            .and_then(|rest| middle.iter().try_fold(rest, |rest, part| Some(rest.split_once(part.as_str())?.1)))
+            .is_some_and(|rest| rest.ends_with(last.as_str())),
+        whole => whole == [value],
+    })
+}
+
+/// An empty predicate selects everything.
+pub(crate) fn selects(predicate: &str, attributes: &[Attribute]) -> Result<bool, Error> {
+    if predicate.trim().is_empty() {
+        return Ok(true);
+    }
+    let (verdict, rest) = filter(predicate, attributes, 0)?;
+    rest.trim().is_empty().then_some(verdict).ok_or(MALFORMED)
+}
+
+/// The verdict of the filter at the front of `text`, and what follows it.
+fn filter<'a>(text: &'a str, attributes: &[Attribute], depth: usize) -> Result<(bool, &'a str), Error> {
+    let inner = text.trim_start().strip_prefix('(').filter(|_| depth < MAX_DEPTH).ok_or(MALFORMED)?.trim_start();
+    let Some(mut rest) = inner.strip_prefix(['&', '|', '!']) else {
+        let (item, rest) = inner.split_once(')').ok_or(MALFORMED)?;
+        return Ok((compare(item, attributes)?, rest));
+    };
+    let mut verdicts = Vec::new();
+    while rest.trim_start().starts_with('(') {
+        let verdict;
+        (verdict, rest) = filter(rest, attributes, depth + 1)?;
+        verdicts.push(verdict);
+    }
+    let verdict = match (&inner[..1], &verdicts[..]) {
+        ("!", [verdict]) => !verdict,
+        ("&", [_, ..]) => !verdicts.contains(&false),
+        ("|", [_, ..]) => verdicts.contains(&true),
+        _ => return Err(MALFORMED),
+    };
+    Ok((verdict, rest.trim_start().strip_prefix(')').ok_or(MALFORMED)?))
+}
+
+fn compare(item: &str, attributes: &[Attribute]) -> Result<bool, Error> {
+    let (left, term) = item.split_once('=').filter(|_| !item.contains('(')).ok_or(MALFORMED)?;
+    let (tag, operator) = left.split_at(left.strip_suffix(['<', '>', '~']).unwrap_or(left).len());
+    if tag.trim().is_empty() || (term.contains('*') && !operator.is_empty()) {
+        return Err(MALFORMED);
+    }
+    let plain = folded(term.trim())?;
+    let Some((_, value)) = attributes.iter().find(|(name, _)| name.eq_ignore_ascii_case(tag.trim())) else {
+        return Ok(false);
+    };
+    if term.contains('*') {
+        return fits(term, value);
+    }
+    // Integers compare as numbers, and never with strings.
+    let order = match (value.parse::<i32>(), plain.parse::<i32>()) {
+        (Ok(value), Ok(term)) => value.cmp(&term),
+        (Err(_), Err(_)) => folded(&escaped(value))?.cmp(&plain),
+        _ => return Ok(false),
+    };
+    Ok(order == Ordering::Equal
+        || (operator, order) == ("<", Ordering::Less)
+        || (operator, order) == (">", Ordering::Greater))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn verdict(predicate: &str) -> Result<bool, Error> {
+        selects(predicate, &[("Product", "Soft RMM (2)".into()), ("Capacity", "64".into())])
+    }
+
+    #[test]
+    fn filters_follow_the_rfc() {
+        let selecting = [
+            "",
+            "(capacity>=9)",
+            "(Capacity<=064)",
+            "(product= soft   rmm \\282\\29 )",
+            "(product=s*r*)",
+            "(product=*)",
+            "(!(x=1))",
+            "(&(capacity=64)(|(x=*)(product>=a)))",
+        ];
+        let refusing =
+            ["(capacity>=100)", "(capacity>=a)", "(product=soft)", "(product=*x*)", "(x=*)", "(&(capacity=64)(x=1))"];
+        let malformed = [
+            "capacity=64",
+            "(capacity)",
+            "(=1)",
+            "(a=1",
+            "(a=1))",
+            "(&)",
+            "(!(a=1)(b=2))",
+            "(a>=*)",
+            "(a=\\zz)",
+            &"(!".repeat(500),
+        ];
+        assert_eq!(selecting.map(verdict), [Ok(true); 8]);
+        assert_eq!(refusing.map(verdict), [Ok(false); 6]);
+        assert_eq!(malformed.map(verdict), [Err(MALFORMED); 10]);
+    }
+
+    proptest! {
+        #[test]
+        fn negation_flips_every_verdict(body in "[()&|!=<>*\\\\a6é ]{0,12}") {
+            let plain = verdict(&format!("({body})"));
+            let negated = verdict(&format!("(!({body}))"));
+            prop_assert!(plain.is_err() || negated == plain.map(|verdict| !verdict));
+        }
+    }
+}

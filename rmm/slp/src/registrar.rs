@@ -1,0 +1,198 @@
+//! Registering with directory agents (RFC 2608, 12.2). No I/O happens here.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use crate::Service;
+use crate::agent::{LIFETIME, SERVICE_TYPE};
+use crate::wire::{Error, FRESH, Header, MULTICAST, Reader, Writer, function};
+
+const MAX_AGENTS: usize = 16;
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+/// An agent that we only heard of is forgotten after this many tries. One that we were given is not.
+const TRIES: u32 = 4;
+const REFRESH: Duration = Duration::from_secs(LIFETIME as u64 / 2);
+/// CONFIG_DA_FIND.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(900);
+
+type Datagram = (Vec<u8>, SocketAddr);
+
+struct Agent {
+    is_given: bool,
+    /// From its advertisement: when it started, and the scopes that we share.
+    boot: usize,
+    scopes: Option<String>,
+    /// The URL and attributes that we last sent it.
+    told: Option<(String, String)>,
+    xid: u16,
+    tries: u32,
+    due: Instant,
+}
+
+pub(crate) struct Registrar {
+    agents: BTreeMap<SocketAddr, Agent>,
+    /// Where to search for agents, and when next.
+    search: Option<(SocketAddr, Instant)>,
+}
+
+fn message(function: u8, flags: u16, xid: u16, body: Writer) -> Vec<u8> {
+    Header { function, flags, xid, language: "en" }.emit(body)
+}
+
+impl Agent {
+    fn new(is_given: bool, now: Instant) -> Self {
+        Self { is_given, boot: 0, scopes: None, told: None, xid: 0, tries: 0, due: now }
+    }
+
+    fn withdrawal(&self) -> Option<Vec<u8>> {
+        let body = Writer::default().string(self.scopes.as_ref()?).url_entry(&self.told.as_ref()?.0, 0).string("");
+        Some(message(function::DEREGISTRATION, 0, rmm_net::random() as u16, body))
+    }
+}
+
+impl Registrar {
+    pub fn new(given: Vec<SocketAddr>, group: Option<SocketAddr>, now: Instant) -> Self {
+        Self {
+            agents: given.into_iter().map(|at| (at, Agent::new(true, now))).collect(),
+            search: group.map(|group| (group, now)),
+        }
+    }
+
+    pub fn hear(&mut self, bytes: &[u8], from: SocketAddr, service: &Service, now: Instant) {
+        let Some((header, Ok(mut body))) = Header::parse(bytes) else { return };
+        match (header.function, body.number(2, "error code"), self.agents.get_mut(&from)) {
+            (function::DA_ADVERT, Ok(0), _) => _ = self.advertised(body, from, service, now),
+            (function::ACKNOWLEDGEMENT, Ok(code), Some(agent)) if agent.xid == header.xid && agent.tries > 0 => {
+                match code {
+                    0 => tracing::info!("SLP: registered with the directory agent {from}"),
+                    _ => tracing::warn!("SLP: the directory agent {from} refuses us with error {code}"),
+                }
+                (agent.tries, agent.due) = (0, now + if code == 0 { REFRESH } else { SEARCH_INTERVAL });
+            }
+            _ => {}
+        }
+    }
+
+    /// The agent is the sender, whatever its URL says, so that nobody can aim us at a third party.
+    fn advertised(
+        &mut self,
+        mut body: Reader<'_>,
+        from: SocketAddr,
+        service: &Service,
+        now: Instant,
+    ) -> Result<(), Error> {
+        let (boot, _url) = (body.number(4, "boot timestamp")?, body.string("URL")?);
+        let scopes = service.shared_scopes(body.string("scope list")?);
+        // A timestamp of zero says that the agent is going down.
+        if boot == 0 || scopes.is_empty() {
+            if self.agents.remove(&from).is_some_and(|agent| agent.is_given) {
+                self.agents.insert(from, Agent::new(true, now + SEARCH_INTERVAL));
+            }
+        } else if self.agents.len() < MAX_AGENTS || self.agents.contains_key(&from) {
+            let agent = self.agents.entry(from).or_insert(Agent::new(false, now));
+            if (agent.boot, agent.scopes.as_ref()) != (boot, Some(&scopes)) {
+                // Every service hears the same advertisement, so each waits a little of its own.
+                let due = now + Duration::from_millis((rmm_net::random() % 1000).into());
+                *agent = Agent { boot, scopes: Some(scopes), ..Agent::new(agent.is_given, due) };
+            }
+        }
+        Ok(())
+    }
+
+    /// What is due now. `own` gives the address at which a peer reaches us.
+    pub fn poll(
+        &mut self,
+        service: &Service,
+        own: impl Fn(SocketAddr) -> Option<IpAddr>,
+        now: Instant,
+    ) -> Vec<Datagram> {
+        let mut out = Vec::new();
+        let search = |flags| {
+            let body = Writer::default().string("").string("service:directory-agent").string(&service.scopes.join(","));
+            message(function::SERVICE_REQUEST, flags, rmm_net::random() as u16, body.string("").string(""))
+        };
+        if let Some((group, due)) = self.search.as_mut().filter(|(group, due)| now >= *due && own(*group).is_some()) {
+            *due = now + SEARCH_INTERVAL;
+            out.push((search(MULTICAST), *group));
+        }
+        self.agents.retain(|_, agent| agent.is_given || agent.tries < TRIES || now < agent.due);
+        for (&at, agent) in &mut self.agents {
+            let Some(own) = own(at) else { continue };
+            let news = (service.url(SERVICE_TYPE, own), service.attribute_list(""));
+            if let Some((old_url, _)) = agent.told.as_ref().filter(|told| **told != news) {
+                out.extend(agent.withdrawal().filter(|_| *old_url != news.0).map(|message| (message, at)));
+                (agent.tries, agent.due) = (0, now);
+            }
+            if now < agent.due {
+                continue;
+            }
+            if agent.tries == 0 {
+                agent.xid = rmm_net::random() as u16;
+            }
+            agent.due = now + (FIRST_RETRY * (1 << agent.tries.min(9))).min(SEARCH_INTERVAL);
+            agent.tries += 1;
+            let Some(scopes) = &agent.scopes else {
+                out.push((search(0), at));
+                continue;
+            };
+            let body =
+                Writer::default().url_entry(&news.0, LIFETIME).string(SERVICE_TYPE).string(scopes).string(&news.1);
+            out.push((message(function::REGISTRATION, FRESH, agent.xid, body.unsigned()), at));
+            agent.told = Some(news);
+        }
+        out
+    }
+
+    pub fn farewells(&self) -> impl Iterator<Item = Datagram> {
+        self.agents.iter().filter_map(|(&at, agent)| Some((agent.withdrawal()?, at)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_registration_is_repeated_refreshed_and_follows_the_address() {
+        let service = Service {
+            product: "P".into(),
+            serial: "S".into(),
+            capacity: 1,
+            telnet_port: 923,
+            scopes: vec!["DEFAULT".into()],
+        };
+        let (start, agent) = (Instant::now(), SocketAddr::from(([192, 0, 2, 1], 427)));
+        let mut registrar = Registrar::new(Vec::new(), None, start);
+        let advert = |boot: u8| {
+            [b"\x02\x08\0\0\x26\0\0\0\0\0\0\0\0\x02en\0\0\0\0\0", &[boot][..], b"\0\0\0\x07default\0\0\0\0\0"].concat()
+        };
+        let at = |seconds: u64| start + Duration::from_secs(seconds);
+        let poll = |registrar: &mut Registrar, seconds, host: u8| {
+            registrar.poll(&service, |_| Some([192, 0, 2, host].into()), at(seconds))
+        };
+        let functions = |sent: Vec<Datagram>| sent.iter().map(|(message, _)| message[1]).collect::<Vec<_>>();
+
+        registrar.hear(&advert(1), agent, &service, start);
+        let first = poll(&mut registrar, 1, 5);
+        assert_eq!((poll(&mut registrar, 2, 5), poll(&mut registrar, 3, 5)), (vec![], first.clone()));
+        registrar.hear(
+            &[b"\x02\x05\0\0\x12\0\0\0\0\0", &first[0].0[10..12], b"\0\x02en\0\0"].concat(),
+            agent,
+            &service,
+            at(3),
+        );
+        registrar.hear(&advert(1), agent, &service, at(100));
+        assert_eq!([5402, 5403].map(|seconds| functions(poll(&mut registrar, seconds, 5))), [vec![], vec![3]]);
+        assert_eq!(functions(poll(&mut registrar, 5404, 6)), [4, 3]);
+        assert_eq!(
+            (5405..9000).flat_map(|seconds| poll(&mut registrar, seconds, 6)).count(),
+            3,
+            "then it is forgotten"
+        );
+        registrar.hear(&advert(2), agent, &service, at(9000));
+        assert_eq!(functions(poll(&mut registrar, 9001, 6)), [3]);
+        registrar.hear(&advert(0), agent, &service, at(9002));
+        assert_eq!(registrar.farewells().count(), 0);
+    }
+}

@@ -1,0 +1,95 @@
+//! The module's services on their ports, and restarting them.
+
+use std::sync::Arc;
+
+use rmm_device::{Device, Ports};
+use rmm_net::{Admission, Listener, Network};
+use tokio::task::JoinSet;
+
+use super::ports::{self, Service};
+use crate::config::Config;
+
+const MAX_CONNECTIONS: usize = 256;
+const CHANGEABLE: Ports<Service> = [ports::TELNET, ports::FTP, ports::ISCSI];
+
+pub struct Services {
+    network: Network,
+    /// Telnet, FTP and iSCSI.
+    listeners: Vec<Listener>,
+    slp: rmm_slp::Sockets,
+    tasks: JoinSet<()>,
+}
+
+impl Services {
+    /// A port comes from its flag, or else from `.TCPPORTS`, the configuration, or the standard.
+    pub fn start(network: Network, device: &Arc<Device>, config: &Config) -> anyhow::Result<Self> {
+        let mut listeners = Vec::new();
+        for (n, service) in CHANGEABLE.iter().enumerate() {
+            let open = |port| service.open(port, |port| network.listen(port));
+            // A saved port that cannot be had must not lock everyone out of an appliance.
+            let saved = device.saved_ports()[n].filter(|_| config.port_flags[n].is_none());
+            let listener = saved.and_then(|port| open(Some(port)).inspect_err(|error| tracing::error!("{error}")).ok());
+            listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
+        }
+        let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
+        let mut services = Self { network, listeners, slp, tasks: JoinSet::new() };
+        services.spawn(device, config);
+        Ok(services)
+    }
+
+    pub fn ports(&self) -> Ports {
+        std::array::from_fn(|n| self.listeners[n].port())
+    }
+
+    pub fn slp_port(&self) -> u16 {
+        self.slp.port()
+    }
+
+    /// Serves `device` on the ports `wanted`. One that cannot be had stays as it was, and one that
+    /// does not change stays open throughout.
+    pub async fn restart(&mut self, device: &Arc<Device>, wanted: Ports, config: &Config) {
+        self.stop().await;
+        let take = |port| {
+            self.listeners
+                .iter()
+                .find(|open| open.port() == port)
+                .cloned()
+                .map_or_else(|| self.network.listen(port), Ok)
+        };
+        match CHANGEABLE.iter().zip(wanted).map(|(service, port)| service.open(Some(port), take)).collect() {
+            Ok(listeners) => self.listeners = listeners,
+            Err(error) => tracing::error!("the ports stay as they were: {error}"),
+        }
+        self.spawn(device, config);
+    }
+
+    /// Takes no more connections. Those that exist are the device's to end.
+    pub async fn stop(&mut self) {
+        self.tasks.shutdown().await;
+    }
+
+    fn spawn(&mut self, device: &Arc<Device>, config: &Config) {
+        device.set_ports_in_use(self.ports());
+        let lifetimes = device.clone();
+        let admission = Admission {
+            max_connections: config.max_connections.map_or(MAX_CONNECTIONS, |limit| limit.get().into()),
+            allow: config.allow_list(),
+            lifetime: Arc::new(move || lifetimes.connection_lifetime()),
+        };
+        let [telnet, ftp, iscsi] = std::array::from_fn(|n| self.listeners[n].clone());
+        let (id, advertised) = (device.identity(), device.clone());
+        let service = rmm_slp::Service {
+            product: format!("{} {}", id.vendor, id.product),
+            serial: id.serial.to_string(),
+            capacity: 0,
+            telnet_port: telnet.port(),
+            scopes: config.scopes(),
+        };
+        let service = move || rmm_slp::Service { capacity: advertised.capacity(), ..service.clone() };
+        let target = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
+        self.tasks.spawn(rmm_telnet::serve(telnet, admission.clone(), device.clone(), config.telnet_settings()));
+        self.tasks.spawn(rmm_ftp::serve(ftp, admission.clone(), device.clone(), config.ftp_settings()));
+        self.tasks.spawn(rmm_iscsi::serve(iscsi, admission.clone(), target, config.chap()));
+        self.tasks.spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service));
+    }
+}
