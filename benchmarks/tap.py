@@ -28,7 +28,7 @@ def measure(folder: Path, command: list[str | Path]) -> list[float]:
 
 
 def main() -> int:
-    if [link["ifname"] for link in json.loads(run("ip", "-json", "link", "show", "up"))]:
+    if run("ip", "link", "show", "up"):
         raise SystemExit("This needs an empty network namespace; run scripts/bench-tap.")
     with tempfile.TemporaryDirectory(dir="target") as name:
         folder = Path(name)

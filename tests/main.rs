@@ -8,6 +8,7 @@ mod appliance_as_root;
 mod as_root;
 mod clients;
 mod commands;
+mod conformance;
 mod discovery;
 mod ftp;
 mod image;

@@ -26,6 +26,10 @@ impl Job {
         self.epoch
     }
 
+    pub fn has_ended(&self) -> bool {
+        self.thread.is_finished()
+    }
+
     /// Says whether it succeeded.
     pub fn wait(self) -> bool {
         self.thread.join().unwrap_or(false)

@@ -258,6 +258,7 @@ impl<'a> Connection<'a> {
         let response =
             Header::new(opcode::TASK_MANAGEMENT_RESPONSE, FINAL, request.task_tag()).with_bytes(2, &[outcome as u8]);
         if function == COLD_RESET {
+            tracing::info!("cold reset: every session ends");
             return Ok(Some(Ending::ColdReset(response)));
         }
         self.deferred.push(response);

@@ -133,7 +133,9 @@ impl Tasks {
         if !std::mem::take(&mut lane.has_orphan)
             && let Some(task) = lane.tasks.front_mut()
         {
+            let steps_aside = matches!(&stage, Stage::Stepping(work) if work.is_waiting());
             task.stage = stage;
+            lane.tasks.rotate_left(steps_aside.into());
         }
         Ok(())
     }

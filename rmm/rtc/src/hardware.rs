@@ -1,9 +1,9 @@
 //! A hardware RTC as a time source. It counts whole seconds, so we watch for a tick and count the
-//! fraction from there.
+//! fraction from there. Only one program can have it open, so we never keep it.
 
 use std::fs::File;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
@@ -20,15 +20,17 @@ const LONGEST_SECOND: Duration = Duration::from_millis(1500);
 const RESYNCHRONIZE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Hardware {
-    device: File,
+    path: PathBuf,
     tick: Mutex<(Timestamp, Instant)>,
     lost_time: AtomicBool,
+    voltage_low: AtomicBool,
 }
 
 impl Hardware {
     pub(crate) fn open(path: &Path) -> io::Result<Arc<Self>> {
         let hardware = Arc::new(Self {
-            device: File::open(path)?,
+            path: path.to_owned(),
+            voltage_low: AtomicBool::new(false),
             tick: Mutex::new((Timestamp::now(), Instant::now())),
             lost_time: AtomicBool::new(false),
         });
@@ -58,13 +60,30 @@ impl Hardware {
 
     /// Many chips have no voltage flag; having lost the time tells the same story.
     pub(crate) fn battery_is_low(&self) -> bool {
-        self.lost_time.load(Ordering::Relaxed) || ioctl::voltage_low(&self.device).unwrap_or(false)
+        if let Ok(device) = File::open(&self.path) {
+            self.voltage_low.store(ioctl::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
+        }
+        self.lost_time.load(Ordering::Relaxed) || self.voltage_low.load(Ordering::Relaxed)
+    }
+
+    /// Waits for a program that is watching for a tick itself.
+    fn open_when_free(&self) -> io::Result<File> {
+        let started = Instant::now();
+        loop {
+            match File::open(&self.path) {
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy && started.elapsed() < LONGEST_SECOND => {
+                    thread::sleep(POLL)
+                }
+                result => return result,
+            }
+        }
     }
 
     pub(crate) fn synchronize(&self) -> io::Result<()> {
-        let (first, started) = (self.read()?, Instant::now());
+        let device = self.open_when_free()?;
+        let (first, started) = (self.read(&device)?, Instant::now());
         while started.elapsed() < LONGEST_SECOND {
-            let time = self.read()?;
+            let time = self.read(&device)?;
             if time != first {
                 *self.tick.lock() = (time, Instant::now());
                 return Ok(());
@@ -74,8 +93,8 @@ impl Hardware {
         Err(io::Error::other("it does not tick"))
     }
 
-    fn read(&self) -> io::Result<Timestamp> {
-        let time = ioctl::read_time(&self.device);
+    fn read(&self, device: &File) -> io::Result<Timestamp> {
+        let time = ioctl::read_time(device);
         // Drivers answer EINVAL after the oscillator has stopped.
         let lost = matches!(&time, Err(error) if error.kind() == io::ErrorKind::InvalidInput);
         self.lost_time.store(lost, Ordering::Relaxed);

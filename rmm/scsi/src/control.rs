@@ -3,6 +3,7 @@
 use rmm_device::{Error, Refusal};
 
 use crate::operations::{Command, Planned};
+use crate::plan::Then;
 use crate::{Failure, Lun, Plan, Sense, blocks};
 
 pub(crate) fn test_unit_ready(command: &Command<'_>) -> Planned {
@@ -86,7 +87,7 @@ pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
     command.writable_disk()?;
     let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
     let header_length = if command.cdb.flag(1, 0x10) { 4 } else { 0 };
-    Ok(Plan::with_parameters(header_length, move |header| {
+    Ok(Plan::in_stages(header_length, move |header| {
         let immediate = match header {
             [] => false,
             [0, flags, 0, 0] if flags & PATTERN_FOLLOWS == 0 => flags & IMMEDIATE != 0,
@@ -94,6 +95,7 @@ pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
         };
         let job = device.format().map_err(|error| Sense::FORMAT_FAILED.unless_refused(&error))?;
         view.lock().epoch = job.epoch();
-        if immediate || job.wait() { Ok(Vec::new()) } else { Err(Sense::FORMAT_FAILED.into()) }
+        let finish = |succeeded| if succeeded { Ok(Vec::new()) } else { Err(Sense::FORMAT_FAILED.into()) };
+        Ok(if immediate { Then::Reply(Vec::new()) } else { Then::Await(job, Box::new(finish)) })
     }))
 }

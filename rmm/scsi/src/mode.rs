@@ -1,11 +1,13 @@
-//! MODE SENSE (6) and (10). No parameter can be changed.
+//! MODE SENSE and MODE SELECT. Only software write protection can be changed.
 
 use crate::operations::{Command, Planned};
-use crate::{Plan, Sense};
+use crate::{Lun, Plan, Sense};
 
 const ALL_PAGES: u8 = 0x3F;
 const WRITE_PROTECTED: u8 = 0x80;
 const DPO_AND_FUA: u8 = 0x10;
+/// The page, the parameter byte and the bit of SWP.
+const SWP: (u8, usize, u8) = (0x0A, 2, 0x08);
 
 /// Each page's code and parameters.
 const PAGES: [(u8, &[u8]); 3] = [
@@ -26,10 +28,15 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     if ![0x00, 0xFF].contains(&cdb.0[3]) {
         return Err(Sense::invalid_field(3).into());
     }
+    let is_protected = command.nexus.target.shared.lock().is_write_protected;
     let mut pages = Vec::new();
     for (page, parameters) in PAGES.into_iter().filter(|(page, _)| code == ALL_PAGES || code == *page) {
         pages.extend([page, parameters.len() as u8]);
-        pages.extend(parameters.iter().map(|&byte| if control == 1 { 0 } else { byte }));
+        pages.extend(parameters.iter().enumerate().map(|(at, &byte)| match control {
+            0 if is_protected => byte | changeable(page, at),
+            1 => changeable(page, at),
+            _ => byte,
+        }));
     }
     // Old hosts ask for page 0 to get the header and the descriptor alone.
     if pages.is_empty() && code != 0 {
@@ -44,7 +51,7 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
         (false, false) => [u32::try_from(blocks).unwrap_or(u32::MAX).to_be_bytes(), size.to_be_bytes()].concat(),
         (false, true) => [blocks.to_be_bytes(), u64::from(size).to_be_bytes()].concat(),
     };
-    let flags = DPO_AND_FUA | if device.is_read_only() { WRITE_PROTECTED } else { 0 };
+    let flags = DPO_AND_FUA | if device.is_read_only() || is_protected { WRITE_PROTECTED } else { 0 };
     let (body, descriptor_length) = ((descriptor.len() + pages.len()) as u8, descriptor.len() as u8);
     let header = match cdb.length() {
         6 => vec![3 + body, 0, flags, descriptor_length],
@@ -53,4 +60,49 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
         }
     };
     Ok(Plan::data([header, descriptor, pages].concat()))
+}
+
+fn changeable(page: u8, at: usize) -> u8 {
+    if (page, at) == (SWP.0, SWP.1) { SWP.2 } else { 0 }
+}
+
+pub(crate) fn select(command: &Command<'_>) -> Planned {
+    let is_short = command.cdb.length() == 6;
+    let length = command.cdb.number(if is_short { 4..5 } else { 7..9 });
+    let (target, id) = (command.nexus.target.clone(), command.nexus.id);
+    Ok(Plan::with_parameters(length, move |list| {
+        let (descriptors, rest) = match (is_short, list) {
+            (_, []) => return Ok(Vec::new()),
+            (true, [_, _, _, length, rest @ ..]) => (usize::from(*length), rest),
+            (false, [_, _, _, _, _, _, high, low, rest @ ..]) => (u16::from_be_bytes([*high, *low]).into(), rest),
+            _ => return Err(Sense::PARAMETER_LIST_LENGTH.into()),
+        };
+        let (descriptor, pages) = rest.split_at_checked(descriptors).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        if !descriptor.is_empty() && !descriptor.ends_with(&target.device.block_size().get().to_be_bytes()[1..]) {
+            return Err(Sense::INVALID_PARAMETER.into());
+        }
+        let (wanted, mut shared) = (wanted_protection(pages)?, target.shared.lock());
+        if let Some(wanted) = wanted.filter(|&wanted| wanted != shared.is_write_protected) {
+            shared.is_write_protected = wanted;
+            shared.tell(Lun::Disk, Sense::MODE_CHANGED, Some(id));
+        }
+        Ok(Vec::new())
+    }))
+}
+
+/// What `pages` say of SWP. All else in them must be as it is.
+fn wanted_protection(mut pages: &[u8]) -> Result<Option<bool>, Sense> {
+    let mut wanted = None;
+    while let [code, length, rest @ ..] = pages {
+        let given;
+        (given, pages) = rest.split_at_checked((*length).into()).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        let fixed = given.iter().enumerate().map(|(at, byte)| byte & !changeable(*code, at));
+        if !PAGES.iter().any(|(page, ours)| page == code && fixed.clone().eq(ours.iter().copied())) {
+            return Err(Sense::INVALID_PARAMETER);
+        }
+        if *code == SWP.0 {
+            wanted = Some(given[SWP.1] & SWP.2 != 0);
+        }
+    }
+    if pages.is_empty() { Ok(wanted) } else { Err(Sense::PARAMETER_LIST_LENGTH) }
 }

@@ -77,9 +77,21 @@ pub struct Target {
 pub(crate) struct Shared {
     /// The nexus that has reserved the disk.
     pub reservation: Option<u64>,
+    /// The SWP bit of the control mode page.
+    pub is_write_protected: bool,
     pub removal_locks: HashMap<u64, RemovalLock>,
     /// By nexus, what the disk and the processor have to tell it.
     attentions: HashMap<u64, [Option<Sense>; 2]>,
+}
+
+impl Shared {
+    /// Tells every host but `except`, unless it has other news to hear first.
+    pub fn tell(&mut self, lun: Lun, attention: Sense, except: Option<u64>) {
+        let others = self.attentions.iter_mut().filter(|(id, _)| Some(**id) != except);
+        for pending in others.filter_map(|(_, units)| units.get_mut(lun as usize)) {
+            pending.get_or_insert(attention);
+        }
+    }
 }
 
 impl Target {
@@ -116,10 +128,9 @@ impl Target {
         if lun == Lun::Disk {
             shared.reservation = None;
             shared.removal_locks.clear();
+            shared.is_write_protected = false;
         }
-        for pending in shared.attentions.values_mut().filter_map(|units| units.get_mut(lun as usize)) {
-            pending.get_or_insert(attention);
-        }
+        shared.tell(lun, attention, None);
     }
 }
 

@@ -28,7 +28,8 @@ impl Command<'_> {
 
     pub fn writable_disk(&self) -> Result<Disk, Refusal> {
         let disk = self.disk()?;
-        disk.may_write().map(|()| disk)
+        disk.may_write()?;
+        if self.nexus.target.shared.lock().is_write_protected { Err(Refusal::ReadOnly) } else { Ok(disk) }
     }
 }
 
@@ -73,6 +74,10 @@ impl Operation {
         // In short CDBs, SCSI-2 hosts put the LUN there.
         let lun_bits = if self.usage.len() == 6 && self.usage[0] != 0x04 { 0xE0 } else { 0 };
         if cdb.flag(1, !(self.usage[1] | lun_bits)) {
+            // Write protection is the more useful news for a host that asks for UNMAP.
+            if matches!(self.usage[0], 0x41 | 0x93) {
+                command.writable_disk()?;
+            }
             return Err(Sense::invalid_field(1).into());
         }
         // NACA and the obsolete flags of linked commands.
@@ -109,6 +114,7 @@ static DISK: &[Operation] = &[
     op(b"\x04\x18\x00\xFF\xFF\x00", control::format_unit),
     op(b"\x08\x1F\xFF\xFF\xFF\x00", read::read),
     op(b"\x0A\x1F\xFF\xFF\xFF\x00", write::write),
+    op(b"\x15\x10\x00\x00\xFF\x00", mode::select),
     op(b"\x16\x00\x00\x00\x00\x00", control::reserve),
     op(b"\x17\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
     op(b"\x1A\x08\xFF\xFF\xFF\x00", mode::sense).allocation(4..5),
@@ -125,6 +131,7 @@ static DISK: &[Operation] = &[
     op(b"\x41\x00\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_same),
     op(b"\x48\xA1\x00\x00\x00\x00\x00\xFF\xFF\x00", sanitize::overwrite).action(0x01),
     op(b"\x48\xBF\x00\x00\x00\x00\x00\x00\x00\x00", sanitize::exit_failure_mode).action(0x1F),
+    op(b"\x55\x10\x00\x00\x00\x00\x00\xFF\xFF\x00", mode::select),
     op(b"\x56\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::reserve),
     op(b"\x57\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
     op(b"\x5A\x18\xFF\xFF\x00\x00\x00\xFF\xFF\x00", mode::sense).allocation(7..9),

@@ -1,12 +1,17 @@
 //! What the core asks of a transport.
 
-use rmm_device::Refusal;
+use std::time::Duration;
+
+use rmm_device::{Job, Refusal};
 
 use crate::{Read, Sense};
 
 /// Data-out goes to [`Work::take`] in pieces of this size, and a shorter last one. It is a
 /// multiple of every block size, so an abort never leaves half a block written.
 pub const WRITE_CHUNK: usize = 1 << 20;
+
+/// How long an abort may have to wait while a command waits for a job.
+const JOB_POLL: Duration = Duration::from_millis(10);
 
 /// A status other than GOOD.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,6 +64,11 @@ pub trait Work: Send + Sync {
 
     /// Called after the last data, until it gives an outcome. An abort falls between two steps.
     fn step(&mut self) -> Option<Outcome>;
+
+    /// Whether it only waits for a job now. Later commands go ahead of it, to be told of that job.
+    fn is_waiting(&self) -> bool {
+        false
+    }
 }
 
 impl Plan {
@@ -74,17 +84,32 @@ impl Plan {
 
     /// Gathers a short data-out of `wanted` bytes for `work`.
     pub(crate) fn with_parameters(wanted: u64, work: impl FnOnce(&[u8]) -> Outcome + Send + Sync + 'static) -> Self {
-        Self::Work(Box::new(Once { wanted, data: Vec::new(), work: Some(work) }))
+        Self::in_stages(wanted, |data| work(data).map(Then::Reply))
+    }
+
+    /// Like [`Self::with_parameters`], but `work` may leave the command waiting for a job.
+    pub(crate) fn in_stages(
+        wanted: u64,
+        work: impl FnOnce(&[u8]) -> Result<Then, Failure> + Send + Sync + 'static,
+    ) -> Self {
+        Self::Work(Box::new(Staged { wanted, data: Vec::new(), work: Some(work), then: None }))
     }
 }
 
-struct Once<F> {
+pub(crate) enum Then {
+    Reply(Vec<u8>),
+    /// The function gets whether the job succeeded. An abort ends the waiting, and not the job.
+    Await(Job, Box<dyn FnOnce(bool) -> Outcome + Send + Sync>),
+}
+
+struct Staged<F> {
     wanted: u64,
     data: Vec<u8>,
     work: Option<F>,
+    then: Option<Then>,
 }
 
-impl<F: FnOnce(&[u8]) -> Outcome + Send + Sync> Work for Once<F> {
+impl<F: FnOnce(&[u8]) -> Result<Then, Failure> + Send + Sync> Work for Staged<F> {
     fn wanted(&self) -> u64 {
         self.wanted
     }
@@ -94,10 +119,24 @@ impl<F: FnOnce(&[u8]) -> Outcome + Send + Sync> Work for Once<F> {
         Ok(())
     }
 
+    fn is_waiting(&self) -> bool {
+        self.then.is_some()
+    }
+
     fn step(&mut self) -> Option<Outcome> {
-        Some(match self.work.take() {
+        let then = match self.work.take() {
             Some(work) if self.data.len() as u64 == self.wanted => work(&self.data),
-            _ => Err(Sense::PARAMETER_LIST_LENGTH.into()),
-        })
+            _ => self.then.take().ok_or(Sense::PARAMETER_LIST_LENGTH.into()),
+        };
+        match then {
+            Err(failure) => Some(Err(failure)),
+            Ok(Then::Reply(data)) => Some(Ok(data)),
+            Ok(Then::Await(job, finish)) if job.has_ended() => Some(finish(job.wait())),
+            Ok(waiting) => {
+                std::thread::sleep(JOB_POLL);
+                self.then = Some(waiting);
+                None
+            }
+        }
     }
 }

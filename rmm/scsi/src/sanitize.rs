@@ -4,6 +4,7 @@ use rmm_device::Refusal;
 use rmm_sanitize::Request;
 
 use crate::operations::{Command, Planned};
+use crate::plan::Then;
 use crate::{Plan, Sense};
 
 /// The overwrite service action starts the job of `.DECLASSIFY`. Its pattern and count must be
@@ -23,7 +24,7 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
     if length <= HEADER || length > HEADER + device.block_size().bytes() {
         return Err(Sense::invalid_field(7).into());
     }
-    Ok(Plan::with_parameters(length, move |parameters| {
+    Ok(Plan::in_stages(length, move |parameters| {
         let is_valid = |flags: u8, pattern: u16| {
             flags & 0x60 == 0 && flags & 0x1F != 0 && (1..=length - HEADER).contains(&pattern.into())
         };
@@ -31,16 +32,15 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
             return Err(Sense::INVALID_PARAMETER.into());
         }
         let job = device.sanitize(Request::default()).map_err(|error| Sense::SANITIZE_FAILED.unless_refused(&error))?;
-        if immediate {
-            return Ok(Vec::new());
-        }
         let epoch = job.epoch();
-        job.wait();
-        // The host that waited knows of the change, unless the disk has shrunk too.
-        if Some(device.disk()?.blocks()) == blocks {
-            view.lock().epoch = epoch;
-        }
-        Ok(Vec::new())
+        let finish = move |_| {
+            // The host that waited knows of the change, unless the disk has shrunk too.
+            if Some(device.disk()?.blocks()) == blocks {
+                view.lock().epoch = epoch;
+            }
+            Ok(Vec::new())
+        };
+        Ok(if immediate { Then::Reply(Vec::new()) } else { Then::Await(job, Box::new(finish)) })
     }))
 }
 

@@ -35,6 +35,7 @@ impl Sense {
     pub(crate) const MEDIUM_CHANGED: Self = Self::new(UNIT_ATTENTION, 0x28, 0x00);
     pub(crate) const POWER_ON_OR_RESET: Self = Self::new(UNIT_ATTENTION, 0x29, 0x00);
     pub(crate) const UNIT_RESET: Self = Self::new(UNIT_ATTENTION, 0x29, 0x03);
+    pub(crate) const MODE_CHANGED: Self = Self::new(UNIT_ATTENTION, 0x2A, 0x01);
     pub(crate) const MISCOMPARE: Self = Self::new(MISCOMPARE, 0x1D, 0x00);
 
     const fn new(key: u8, code: u8, qualifier: u8) -> Self {
