@@ -200,7 +200,15 @@ fn a_failed_upload_keeps_the_old_file() {
     assert_has(&ftp.store(SETUP, &vec![0; (128 << 20) + 1]), "552 Failed: the limit is 128 MiB");
     let mut data = ftp.open(&format!("STOR {SETUP}"));
     data.write_all(b"half of the n").unwrap();
+    ftp.send(&b"NOOP\r\n".repeat(20));
     ftp.expect(&[("ABOR", 426)]);
-    assert_eq!(ftp.code(), 226);
+    assert_eq!([(); 21].map(|()| ftp.code())[19..], [200, 226]);
+
+    // A host that is killed: its data connection may be the first to close.
+    let mut dying = server.ftp();
+    dying.open(&format!("STOR {SETUP}")).write_all(b"half of the n").unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(5));
+    drop(dying);
+    wait_until("it is noticed", || server.log().matches("Transfer aborted").count() == 2);
     assert_eq!(ftp.fetch(&format!("RETR {SETUP}")), b"old");
 }

@@ -112,6 +112,7 @@ fn transfer_and_directory_files() {
     ["c", "d", "e"].iter().for_each(|name| scratch.write(name, name));
     scratch.rmm(["image", "add", "v.img", "c", "d", "e"]).ok();
     scratch.rmm(["image", "export", "v.img", "x.df10"]).ok();
+    scratch.rmm(["image", "check", "x.df10", "--repair"]).fails(1, "is a directory file");
     let image = scratch.read("v.img");
     let second = u64::from_be_bytes(image[560..568].try_into().unwrap()) as usize * 512;
     assert_eq!(scratch.read("x.df10"), [&image[512..1024], &image[second..second + 512]].concat());

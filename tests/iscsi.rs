@@ -215,6 +215,7 @@ fn a_write_waits_for_the_host_to_take_an_earlier_read_of_its_blocks() {
     let mut host = server.iscsi();
     let old = host.read_blocks(200, 128);
     let read = host.begin(0xC1, &read_10(200, 128), 65_536, &[]);
+    host.stream.peek(&mut [0]).unwrap();
     let write = host.begin(0xA1, &write_10(200, 128), 65_536, &[9; 65_536]);
     // Leaves the read's pages in our socket until the target asks whether we have them.
     let mut queued = vec![0; 48 + 65_536 + 48];

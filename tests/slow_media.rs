@@ -218,4 +218,6 @@ fn a_read_that_an_erase_overtakes_fails() {
     assert_eq!(module.telnet().ask(".ERASE"), "");
     module.medium.read.open();
     assert_eq!(host.finish(tag, &[]).check(), [0x0B, 0x28, 0]);
+    assert_eq!(module.telnet().settled(), "S 01 00 00");
+    assert_eq!([(); 3].map(|()| host.read(&read_10(2, 8), 4096).check()), [[6, 0x28, 0]; 3], "nor can it be retried");
 }

@@ -29,6 +29,11 @@ impl Opened {
                 path.display()
             );
         }
+        ensure!(
+            !is_directory_file(path),
+            "{} is a directory file, which holds no recordings and is no volume",
+            path.display()
+        );
         if let Some(name) = UsbName::in_path(path) {
             let name = name.map_err(|cause| anyhow!(cause))?;
             let disk =
@@ -137,13 +142,18 @@ impl Opened {
     }
 }
 
-pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
+fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
     path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
 }
 
 /// By its extension (10.11.5.2).
 pub fn is_transfer_file(path: &Path) -> bool {
     has_extension(path, ["tf10", "t10"])
+}
+
+/// By its extension (10.11.6.1).
+pub fn is_directory_file(path: &Path) -> bool {
+    has_extension(path, ["df10", "d10"])
 }
 
 /// `IMAGE.state`, or for a block device a folder named after its serial number.

@@ -119,6 +119,11 @@ impl Interpreter {
         Some(written.map(|()| Body::empty()).map_err(Failure::from))
     }
 
+    /// Whether the host owes the rest of a text or a block.
+    pub fn is_owed_data(&self) -> bool {
+        !matches!(self.mode, Mode::Command)
+    }
+
     /// Whether a line ending would now complete a command. Transports that carry whole messages
     /// use this to forgive a missing one.
     pub fn lacks_only_line_ending(&self) -> bool {

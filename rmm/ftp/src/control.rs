@@ -8,8 +8,8 @@ use rmm_net::Stream;
 use crate::reply::Reply;
 
 const MAX_LINE: usize = 4096;
-/// Requests that may wait behind a transfer. With that many, we stop reading.
-const MAX_WAITING: usize = 16;
+/// Requests that may wait behind a transfer. More end it, since an ABOR may be among those unread.
+const MAX_WAITING: usize = 1024;
 const IAC: u8 = 0xFF;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -96,10 +96,7 @@ impl<'a> Control<'a> {
     /// [`Self::next`]. Loses nothing if it is cancelled.
     pub async fn interruption(&mut self) {
         while !self.waiting.iter().flatten().any(|request| request.verb == "ABOR") {
-            if self.waiting.len() >= MAX_WAITING {
-                std::future::pending::<()>().await;
-            }
-            if !self.fill().await.unwrap_or(false) {
+            if self.waiting.len() >= MAX_WAITING || !self.fill().await.unwrap_or(false) {
                 return;
             }
         }

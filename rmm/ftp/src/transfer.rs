@@ -9,6 +9,9 @@ use rmm_net::{STALL_TIMEOUT, Stream};
 use crate::listing::Listing;
 use crate::reply::{Answer, Reply, on_device};
 
+/// A host that dies closes its data connection just as one that has finished does. This is the time
+/// for the close of its control connection to arrive too.
+const UPLOAD_GRACE: std::time::Duration = std::time::Duration::from_millis(250);
 const LENT_CHUNK: u64 = 1 << 20;
 const COPIED_CHUNK: u64 = 128 << 10;
 
@@ -62,6 +65,7 @@ pub(crate) async fn receive(data: &Stream, mut spool: Spool) -> Answer<Spool> {
         let read = tokio::time::timeout(STALL_TIMEOUT, data.read(&mut buffer)).await;
         let count = read.map_err(io::Error::from).flatten().map_err(Reply::broken)?;
         if count == 0 {
+            tokio::time::sleep(UPLOAD_GRACE).await;
             return Ok(spool);
         }
         (spool, buffer) = on_device(move || spool.append(&buffer[..count]).map(|()| (spool, buffer))).await?;

@@ -163,6 +163,8 @@ impl Tasks {
     async fn step(&mut self, index: usize, output: &mut Output<'_>) -> io::Result<Progress> {
         let remaining = self.count().saturating_sub(1);
         let lane = &mut self.lanes[index];
+        // Pages are not lent with a write in sight, which would only have to wait for them.
+        let may_lend = lane.tasks.iter().all(|task| task.request.data_out == 0);
         let Some(task) = lane.tasks.front_mut().filter(|_| !lane.has_orphan) else {
             return Ok(Progress::Blocked);
         };
@@ -174,20 +176,28 @@ impl Tasks {
         match (std::mem::replace(&mut task.stage, Stage::Away), task.inbound.fault) {
             (Stage::Away, _) => {
                 task.solicit(output);
+                // While one write is at the medium, the data of the next can be on their way.
+                if task.wanted_out > 0
+                    && let Some(next) = lane.tasks.get_mut(1)
+                {
+                    next.solicit_up_to(next.request.data_out as u32, output);
+                }
                 return Ok(Progress::Blocked);
             }
             (Stage::Queued | Stage::Receiving(_), Some(fault)) => task.stage = Stage::Finished(Err(fault.into())),
             (Stage::Queued, None) => task.begin(self.nexus.plan(&task.request)),
-            (Stage::Reading(mut read), _) if !read.is_finished() => match read.next_cached(output.borrower()) {
-                Some(piece) => task.stage = Stage::Sending(read, piece),
-                None => {
-                    let borrower = output.borrower().cloned();
-                    hand_over(Box::new(move || match read.next(borrower.as_ref()) {
-                        Ok(piece) => Stage::Sending(read, piece),
-                        Err(failure) => Stage::Finished(Err(failure)),
-                    }));
+            (Stage::Reading(mut read), _) if !read.is_finished() => {
+                match read.next_cached(output.borrower().filter(|_| may_lend)) {
+                    Some(piece) => task.stage = Stage::Sending(read, piece),
+                    None => {
+                        let borrower = output.borrower().filter(|_| may_lend).cloned();
+                        hand_over(Box::new(move || match read.next(borrower.as_ref()) {
+                            Ok(piece) => Stage::Sending(read, piece),
+                            Err(failure) => Stage::Finished(Err(failure)),
+                        }));
+                    }
                 }
-            },
+            }
             (Stage::Sending(read, piece), _) => {
                 (sent, is_over) = (piece.size(), read.is_finished());
                 if is_over {
@@ -255,7 +265,11 @@ impl Task {
     }
 
     fn solicit(&mut self, output: &mut Output<'_>) {
-        if let Some(request) = self.inbound.solicit(&self.header, self.expected_out(), output.parameters.max_burst) {
+        self.solicit_up_to(self.expected_out(), output);
+    }
+
+    fn solicit_up_to(&mut self, total: u32, output: &mut Output<'_>) {
+        if let Some(request) = self.inbound.solicit(&self.header, total, output.parameters.max_burst) {
             output.push(request, false, &[]);
         }
     }

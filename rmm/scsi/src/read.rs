@@ -3,9 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rmm_device::{Borrower, Disk, Error, Loan};
 use rmm_media::{Lba, Pages, chunks};
 
+use crate::nexus::View;
 use crate::operations::{Command, Planned};
 use crate::{Failure, Plan, Sense, blocks};
 
@@ -35,6 +37,8 @@ pub struct Read {
     rest: Range<u64>,
     wanted: u64,
     must_sync: bool,
+    first: Lba,
+    view: Arc<Mutex<View>>,
 }
 
 pub(crate) fn read(command: &Command<'_>) -> Planned {
@@ -55,7 +59,23 @@ pub(crate) fn read(command: &Command<'_>) -> Planned {
     }
     let wanted = bytes.end - bytes.start;
     let rest = bytes.start..bytes.start + wanted.min(command.request.data_in);
-    Ok(Plan::Read(Read { disk, rest, wanted, must_sync: command.cdb.forces_unit_access() }))
+    Ok(Plan::Read(Read {
+        disk,
+        rest,
+        wanted,
+        must_sync: command.cdb.forces_unit_access(),
+        first,
+        view: command.nexus.view.clone(),
+    }))
+}
+
+/// A host goes on from the start of a read that did not finish.
+impl Drop for Read {
+    fn drop(&mut self) {
+        if !self.is_finished() && self.first > Lba(1) {
+            self.view.lock().next_block = Some(self.first);
+        }
+    }
 }
 
 impl Read {

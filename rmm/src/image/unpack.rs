@@ -54,7 +54,7 @@ pub fn export(image: Target<'_>, path: &Path) -> anyhow::Result<Verdict> {
             let bar = output::progress_bar(source.catalog().files().iter().map(rmm_volume::File::size).sum());
             write_new(path, |out| transfer::write(source.catalog(), &*source.medium, &mut bar.wrap_write(out)))?;
         }
-        _ if !medium::has_extension(path, ["df10", "d10"]) => {
+        _ if !medium::is_directory_file(path) => {
             bail!("{} must end in .tf10 or .df10", path.display())
         }
         Contents::Volume(volume) => write_new(path, |out| volume.write_directory_file(&*source.medium, out))?,

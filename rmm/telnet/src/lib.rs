@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
-use rmm_net::{Admission, Listener, Stream, off_thread};
+use rmm_net::{Admission, Listener, STALL_TIMEOUT, Stream, off_thread};
 
 use codec::Decoder;
 
@@ -26,7 +26,11 @@ async fn converse(stream: Stream, interpreter: Interpreter, settings: Settings) 
     let mut dialogue = Dialogue { interpreter, input: Vec::new(), reply: None };
     let mut buffer = vec![0; CHUNK];
     loop {
-        let count = stream.read(&mut buffer).await?;
+        // A half-sent text holds one of the few places for uploads.
+        let count = match stream.read(&mut buffer) {
+            read if dialogue.interpreter.is_owed_data() => tokio::time::timeout(STALL_TIMEOUT, read).await??,
+            read => read.await?,
+        };
         let arrived = Instant::now();
         if count == 0 {
             return Ok(());

@@ -43,7 +43,14 @@ pub enum Fault {
 impl Fault {
     /// Whether directory blocks may exist that the chain no longer reaches.
     pub fn breaks_chain(&self) -> bool {
-        matches!(self, Self::Loop { .. } | Self::LinkOutside { .. } | Self::NoMagic { .. } | Self::Unreadable { .. })
+        matches!(
+            self,
+            Self::Loop { .. }
+                | Self::LinkOutside { .. }
+                | Self::NoMagic { .. }
+                | Self::Unreadable { .. }
+                | Self::ReverseLink { .. }
+        )
     }
 
     /// Whether the listing may lack a file, or the end of one, because of this fault.

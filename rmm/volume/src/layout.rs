@@ -164,6 +164,11 @@ impl Entry {
         self.room(size).min(self.size.unwrap_or(u64::MAX))
     }
 
+    /// Those of its blocks that hold data. A damaged block count claims no more here than its size bears out.
+    pub fn occupied(&self, size: BlockSize) -> std::ops::Range<u64> {
+        self.start.0..self.start.0.saturating_add(size.blocks_for(self.length(size)).max(1))
+    }
+
     /// The addresses of the entry's blocks.
     pub fn reserved(&self) -> std::ops::Range<u64> {
         self.start.0..self.start.0.saturating_add(self.blocks)

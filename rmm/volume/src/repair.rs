@@ -17,6 +17,10 @@ use crate::{Error, Fault, Volume, find_block_size, salvage};
 pub enum Repair {
     #[error("rebuilt the first directory block")]
     FirstBlock,
+    #[error(
+        "searched for lost directory blocks; files of a block that was destroyed are not listed, and their data now count as free space, so copy the medium before adding to it"
+    )]
+    Searched,
     #[error("found lost directory block {block}, with {files} files")]
     Found { block: Lba, files: usize },
     #[error("rewrote the directory's links and headers")]
@@ -53,8 +57,10 @@ pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repai
     }
     // A writer that was cut off may have written a new block, and not yet the link to it.
     let cut_off = !chain.clean && chain.last_block_is_full();
-    if !done.is_empty() || cut_off || chain.faults.iter().any(Fault::breaks_chain) {
-        for block in salvage::lost_blocks(storage, &chain) {
+    let is_broken = !done.is_empty() || chain.faults.iter().any(Fault::breaks_chain);
+    if is_broken || cut_off {
+        done.extend(is_broken.then_some(Repair::Searched));
+        for block in salvage::lost_blocks(storage, &chain, is_broken) {
             let files = block.entries.iter().filter(|entry| entry.is_file()).count();
             done.push(Repair::Found { block: block.address, files });
             chain.blocks.push(block);

@@ -62,9 +62,11 @@ pub(crate) fn headless_chain(storage: &dyn Storage, sector_size: BlockSize) -> i
     Ok(last_block.break_value())
 }
 
-/// The lost blocks of `chain`, in the order of their links where those survive.
-pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain) -> Vec<Block> {
-    let (size, free) = (chain.block_size, FreeSpace::of(chain));
+/// The lost blocks of `chain`, in the order of their links where those survive. In a chain that
+/// `is_broken` the volume's name may be damaged too, so blocks with another name count.
+pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain, is_broken: bool) -> Vec<Block> {
+    let size = chain.block_size;
+    let free = FreeSpace::around(chain, |entry| entry.occupied(size));
     let mut lost = BTreeMap::new();
     let mut entries = chain.entries().count();
     let _ = free.byte_ranges().try_for_each(|run| {
@@ -73,12 +75,12 @@ pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain) -> Vec<Block> {
             if size.offset(address) == offset
                 && let Ok((header, mut block)) = Block::read(storage, size, address, sector, chain.edition)
                 && header.agrees_with(size)
-                && header.name == chain.name
+                && (is_broken || header.name == chain.name)
                 // A first block in any other place is the start of a copy.
                 && (header.forward, header.reverse) != (FIRST_BLOCK, FIRST_BLOCK)
             {
                 // An entry that claims blocks of a listed file is left over from an earlier use.
-                block.entries.retain(|entry| !entry.is_file() || free.contains(&entry.reserved()));
+                block.entries.retain(|entry| !entry.is_file() || free.contains(&entry.occupied(size)));
                 entries += block.entries.len().max(1);
                 if entries > MAX_ENTRIES {
                     return ControlFlow::Break(());
@@ -88,7 +90,7 @@ pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain) -> Vec<Block> {
             ControlFlow::Continue(())
         })
     });
-    drop_blocks_inside_files(&mut lost);
+    drop_blocks_inside_files(&mut lost, size);
 
     let linked: BTreeSet<Lba> =
         lost.iter().filter(|(address, (to, _))| to != *address).map(|(_, (to, _))| *to).collect();
@@ -105,9 +107,9 @@ pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain) -> Vec<Block> {
 }
 
 /// A recording may hold anything, a copy of a directory included.
-fn drop_blocks_inside_files(lost: &mut BTreeMap<Lba, (Lba, Block)>) {
+fn drop_blocks_inside_files(lost: &mut BTreeMap<Lba, (Lba, Block)>, size: BlockSize) {
     let entries = lost.values().flat_map(|(_, block)| &block.entries);
-    let files: Vec<_> = entries.filter(|entry| entry.is_file()).map(Entry::reserved).collect();
+    let files: Vec<_> = entries.filter(|entry| entry.is_file()).map(|entry| entry.occupied(size)).collect();
     for file in files {
         lost.extract_if(Lba(file.start)..Lba(file.end), |_, _| true).for_each(drop);
     }

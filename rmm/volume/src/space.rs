@@ -17,7 +17,12 @@ pub(crate) struct FreeSpace {
 
 impl FreeSpace {
     pub fn of(chain: &Chain) -> Self {
-        let files = chain.entries().filter(|entry| entry.is_file()).map(Entry::reserved);
+        Self::around(chain, Entry::reserved)
+    }
+
+    /// With each file taken to have the blocks that `extent` gives.
+    pub fn around(chain: &Chain, extent: impl Fn(&Entry) -> Range<u64>) -> Self {
+        let files = chain.entries().filter(|entry| entry.is_file()).map(extent);
         let directory = chain.blocks.iter().map(|block| block.address.0..block.address.0 + 1);
         let mut used: Vec<_> = files.chain(directory).collect();
         used.push(chain.capacity..chain.capacity);

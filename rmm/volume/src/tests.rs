@@ -138,6 +138,34 @@ fn a_broken_link_hides_files_until_repair_finds_their_blocks() {
 }
 
 #[test]
+fn a_link_that_skips_a_block_loses_no_file() {
+    let storage = volume(SIZE, &files(1..=11));
+    patch(&storage, 512 + 48, 21);
+    assert!(read(&storage).1.iter().any(Fault::may_hide_data));
+    assert_eq!(repaired(&storage), [files(1..=4), files(9..=11), files(5..=8)].concat());
+}
+
+#[test]
+fn a_second_fault_does_not_hide_lost_blocks() {
+    // A block count in the first block, one in a lost block, and the volume's name.
+    for (offset, value) in [(512 + 64 + 3 * 112 + 64, 100), (12 * 512 + 64 + 64, 100), (512 + 16, 1)] {
+        let storage = volume(SIZE, &files(1..=11));
+        patch(&storage, 512 + 48, 1 << 40);
+        patch(&storage, offset, value);
+        assert_eq!(repaired(&storage), files(1..=11), "offset {offset}");
+    }
+}
+
+#[test]
+fn a_block_size_field_that_is_too_small_is_mended() {
+    for count in [3, 40] {
+        let storage = volume(BlockSize::new(4096).unwrap(), &files(1..=count));
+        storage.write_at(&512u32.to_be_bytes(), 4096 + 12).unwrap();
+        assert_eq!(repaired(&storage), files(1..=count));
+    }
+}
+
+#[test]
 fn a_destroyed_block_loses_only_its_own_entries() {
     let storage = volume(SIZE, &files(1..=11));
     storage.write_at(&[0; 512], 12 * 512).unwrap();

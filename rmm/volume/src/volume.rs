@@ -25,7 +25,9 @@ pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> Option<Bl
             return Some(size);
         }
         // A later block of a volume with smaller blocks, or a block 1 with a damaged field?
-        if !BlockSize::new(header.block_size.into()).is_ok_and(|stated| stated < size) {
+        let links_fit = header.forward == FIRST_BLOCK
+            || read_sector(storage, size.offset(header.forward)).is_ok_and(|next| next.starts_with(MAGIC));
+        if links_fit || !BlockSize::new(header.block_size.into()).is_ok_and(|stated| stated < size) {
             doubtful = doubtful.or(Some(size));
         }
     }
