@@ -43,7 +43,8 @@ fn suite(scratch: &Scratch, server: &Server, name: &str, options: &[&str]) -> Co
     // Past the harness's capture, so that every run shows it.
     let (passed, skipped, failed) = (counts.passed.len(), counts.skipped.len(), counts.failed.len());
     let label = name.split_once(',').map_or(name, |(first, _)| first.rsplit_once('.').unwrap().0);
-    writeln!(std::io::stderr(), "iscsi-test-cu {label}: passes {passed}, skips {skipped}, failures {failed}").unwrap();
+    let line = format!("iscsi-test-cu {label}: passes {passed}, skips {skipped}, failures {failed}\n");
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
     counts
 }
 
