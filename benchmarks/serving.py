@@ -177,7 +177,7 @@ def report(results: Results) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mib", type=int, default=1024, help="the recording's size")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=int, default=3, help="of each iscsi-perf run")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir="target") as name:

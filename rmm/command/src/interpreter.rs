@@ -9,7 +9,7 @@ use rmm_media::BlockId;
 use crate::Reply;
 use crate::execute::{Outcome, execute};
 use crate::lines::{Lines, Piece};
-use crate::parse::parse;
+use crate::parse::{Command, parse};
 use crate::physical::Prepared;
 use crate::reply::{Body, Failure};
 
@@ -117,6 +117,16 @@ impl Interpreter {
         let written = (taken.len() == missing).then(|| self.device.write_block(*id, data))?;
         self.mode = Mode::Command;
         Some(written.map(|()| Body::empty()).map_err(Failure::from))
+    }
+
+    /// Takes the LF that may follow the CR which ended a command.
+    pub fn skip_line_ending(&mut self, input: &mut &[u8]) {
+        self.lines.finish_ending(input);
+    }
+
+    /// Whether `input` is just a `.STATUS`, whose reply never waits for a disk.
+    pub fn is_status_poll(&self, input: &[u8]) -> bool {
+        !self.is_owed_data() && self.lines.pending().is_empty() && parse(input) == Some(Ok(Command::Status))
     }
 
     /// Whether the host owes the rest of a text or a block.

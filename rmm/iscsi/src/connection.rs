@@ -14,8 +14,9 @@ use crate::login::{Session, is_target};
 use crate::output::{Output, WINDOW};
 use crate::pdu::{CONTINUE, FINAL, Field, Header, NO_TAG, Pdu, opcode, precedes};
 use crate::registry::Registration;
-use crate::tasks::Tasks;
+use crate::tasks::{Tasks, Turn};
 use crate::text::Exchange;
+use crate::vigil::Vigil;
 use crate::{PORTAL_GROUP, Portal};
 
 /// Immediate requests take no place in the window, so they have a limit of their own.
@@ -115,6 +116,7 @@ impl<'a> Connection<'a> {
 
     /// `None` if the host hung up.
     async fn serve(&mut self, input: &mut Input) -> io::Result<Option<Ending>> {
+        let mut vigil = Vigil::default();
         loop {
             let arrived = Instant::now();
             while let Some(pdu) = input.next().transpose() {
@@ -130,16 +132,19 @@ impl<'a> Connection<'a> {
             if !self.tasks.has_orphans() {
                 self.deferred.drain(..).for_each(|response| self.output.respond(response, &[]));
             }
-            let more = self.tasks.advance(&mut self.output).await?;
+            let Turn { sent, more } = self.tasks.advance(&mut self.output).await?;
             self.output.flush().await?;
             if more {
                 tokio::task::yield_now().await;
+            }
+            if sent > 0 && self.tasks.count() == 0 {
+                vigil.rest(sent, Instant::now());
             }
             tokio::select! {
                 biased;
                 () = self.borrower.recalled.notified() => self.output.recall_loans(),
                 returned = self.tasks.returned() => returned?,
-                open = input.fill(self.stream) => if !open? { return Ok(None) },
+                open = vigil.read(input, self.stream) => if !open? { return Ok(None) },
                 () = std::future::ready(()), if more => {}
             }
         }

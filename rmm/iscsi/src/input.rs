@@ -92,6 +92,13 @@ impl Input {
         self.end += count;
         Ok(count > 0)
     }
+
+    /// Like [`Self::fill`], but gives `None` in place of waiting.
+    pub fn fill_now(&mut self, stream: &Stream) -> io::Result<Option<bool>> {
+        let count = stream.read_now(self.room())?;
+        self.end += count.unwrap_or(0);
+        Ok(count.map(|count| count > 0))
+    }
 }
 
 #[cfg(test)]

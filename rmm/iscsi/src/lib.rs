@@ -15,6 +15,7 @@ mod pdu;
 mod registry;
 mod tasks;
 mod text;
+mod vigil;
 
 use std::io;
 use std::sync::Arc;

@@ -59,6 +59,14 @@ pub(crate) struct Tasks {
     away: JoinSet<(usize, Stage)>,
 }
 
+#[derive(Default)]
+pub(crate) struct Turn {
+    /// Bytes of data-in.
+    pub sent: u64,
+    /// Whether more could be done at once.
+    pub more: bool,
+}
+
 /// What one step of a task came to.
 enum Progress {
     Blocked,
@@ -145,9 +153,9 @@ impl Tasks {
         while self.away.join_next().await.is_some() {}
     }
 
-    /// Moves commands on for one turn. Says whether more could be done at once.
-    pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<bool> {
-        let mut more = false;
+    /// Moves commands on for one turn.
+    pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<Turn> {
+        let mut turn = Turn::default();
         for lane in 0..self.lanes.len() {
             let mut sent = 0;
             while sent < TURN
@@ -155,9 +163,10 @@ impl Tasks {
             {
                 sent += bytes;
             }
-            more |= sent >= TURN && !self.lanes[lane].tasks.is_empty();
+            turn.sent += sent;
+            turn.more |= sent >= TURN && !self.lanes[lane].tasks.is_empty();
         }
-        Ok(more)
+        Ok(turn)
     }
 
     async fn step(&mut self, index: usize, output: &mut Output<'_>) -> io::Result<Progress> {

@@ -72,6 +72,15 @@ impl Stream {
         }
     }
 
+    /// What has come by now, even if the runtime has not heard of it yet. Our own stack receives
+    /// only through the runtime, and always gives `None`.
+    pub fn read_now(&self, buf: &mut [u8]) -> io::Result<Option<usize>> {
+        match &self.socket {
+            Socket::Kernel(socket) => socket.read_now(buf),
+            Socket::Tap(_) => Ok(None),
+        }
+    }
+
     pub async fn send(&self, data: &[u8]) -> io::Result<()> {
         self.send_with(data, false).await
     }

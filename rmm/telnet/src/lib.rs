@@ -40,7 +40,12 @@ async fn converse(stream: Stream, interpreter: Interpreter, settings: Settings) 
         stream.send(&answers).await?;
         while !dialogue.input.is_empty() || dialogue.reply.is_some() {
             let output;
-            (output, dialogue) = off_thread(move || (dialogue.step(arrived), dialogue)).await?;
+            // On a busy machine, waking another thread would take most of a poll's time.
+            if dialogue.reply.is_none() && dialogue.interpreter.is_status_poll(&dialogue.input) {
+                output = dialogue.step(arrived);
+            } else {
+                (output, dialogue) = off_thread(move || (dialogue.step(arrived), dialogue)).await?;
+            }
             stream.send(&codec::encode(&output?)).await?;
         }
     }
@@ -60,6 +65,7 @@ impl Dialogue {
         if self.reply.is_none() {
             let mut rest = &self.input[..];
             self.reply = self.interpreter.next_reply(&mut rest, arrived);
+            self.interpreter.skip_line_ending(&mut rest);
             self.input.drain(..self.input.len() - rest.len());
         }
         let mut output = Vec::new();

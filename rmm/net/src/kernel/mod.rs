@@ -141,6 +141,13 @@ impl Connection {
         }
     }
 
+    pub fn read_now(&self, buf: &mut [u8]) -> io::Result<Option<usize>> {
+        match rustix::io::read(&self.0, buf) {
+            Err(rustix::io::Errno::AGAIN) => Ok(None),
+            result => Ok(Some(result?)),
+        }
+    }
+
     pub async fn send_some(&self, data: &[u8], more: bool) -> io::Result<usize> {
         let flags = if more { SendFlags::NOSIGNAL | SendFlags::MORE } else { SendFlags::NOSIGNAL };
         self.when_writable(|| rustix::net::send(&self.0, data, flags)).await

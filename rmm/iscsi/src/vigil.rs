@@ -1,0 +1,85 @@
+//! Staying awake for a host that sends its next command at once.
+//!
+//! With one command in flight, falling asleep and waking take longer than a small read itself. So
+//! a connection polls for a moment first, but only while that has been paying off. A host across
+//! a wire never answers that fast, and costs no polling.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use rmm_net::Stream;
+
+use crate::input::Input;
+
+const MOMENT: Duration = Duration::from_micros(60);
+/// After more data than this, a wake-up is a small part of the whole.
+const SMALL_REPLY: u64 = 128 << 10;
+
+#[derive(Default)]
+pub(crate) struct Vigil {
+    /// When a small reply left the session with nothing to do.
+    idle_since: Option<Instant>,
+    host_is_prompt: bool,
+}
+
+impl Vigil {
+    /// `sent` bytes have gone out, and no command is left.
+    pub fn rest(&mut self, sent: u64, now: Instant) {
+        self.idle_since = (sent <= SMALL_REPLY).then_some(now);
+    }
+
+    /// The host has sent something.
+    fn wake(&mut self, now: Instant) {
+        self.host_is_prompt = self.is_early(now);
+        self.idle_since = None;
+    }
+
+    /// [`Input::fill`], after polling if that is worthwhile. Loses nothing if it is cancelled.
+    pub async fn read(&mut self, input: &mut Input, stream: &Stream) -> io::Result<bool> {
+        if self.should_poll(Instant::now()) {
+            // Other tasks go first, while the host is still busy with the reply.
+            tokio::task::yield_now().await;
+        }
+        let open = loop {
+            if !self.should_poll(Instant::now()) {
+                break input.fill(stream).await?;
+            }
+            match input.fill_now(stream)? {
+                Some(open) => break open,
+                None => std::thread::yield_now(),
+            }
+        };
+        self.wake(Instant::now());
+        Ok(open)
+    }
+
+    fn should_poll(&self, now: Instant) -> bool {
+        self.host_is_prompt && self.is_early(now)
+    }
+
+    fn is_early(&self, now: Instant) -> bool {
+        self.idle_since.is_some_and(|since| now - since < MOMENT)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_prompt_host_with_small_reads_is_polled_for_and_only_briefly() {
+        let (start, mut vigil) = (Instant::now(), Vigil::default());
+        let at = |micros| start + Duration::from_micros(micros);
+        vigil.rest(65_536, at(0));
+        assert!(!vigil.should_poll(at(1)));
+        vigil.wake(at(30));
+        vigil.rest(65_536, at(100));
+        assert!(vigil.should_poll(at(159)) && !vigil.should_poll(at(160)));
+        vigil.rest(1 << 20, at(200));
+        assert!(!vigil.should_poll(at(201)));
+        vigil.rest(65_536, at(300));
+        vigil.wake(at(900));
+        vigil.rest(65_536, at(1000));
+        assert!(!vigil.should_poll(at(1001)));
+    }
+}
