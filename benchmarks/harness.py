@@ -72,7 +72,7 @@ class Module:
 def serving(media: Path, folder: Path) -> Iterator[Module]:
     ready = folder / "ready.json"
     ready.unlink(missing_ok=True)
-    ports = ["--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0", "--slp-port", "0"]
+    ports = ["--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0", "--slp-port", "0", "--http-port", "0"]
     with running([RMM, "serve", media, "--ready-file", ready, *ports], folder / "rmm.log") as process:
         wait_until("rmm is ready", ready.exists)
         found = json.loads(ready.read_text())

@@ -2,7 +2,7 @@
 # Shared by the scripts here, which source it from the top of the repository.
 
 tools=$PWD/target/tools
-export PATH=$tools/python/bin:$tools/qemu/usr/bin:$PATH:/usr/sbin:/sbin
+export PATH=$tools/python/bin:$tools/qemu/usr/bin:$tools/peers/usr/sbin:$PATH:/usr/sbin:/sbin
 QEMU_MODULE_DIR=$tools/qemu/usr/lib/$(uname -m)-linux-gnu/qemu
 export QEMU_MODULE_DIR
 
@@ -60,6 +60,13 @@ candidate() {
 # Installs what a package depends on, but for QEMU's other packages.
 install_dependencies() {
     apt_get satisfy "$(apt-cache show "$1" | sed -n 's/^Depends: //p' | head -n 1 | tr ',' '\n' | grep -v qemu | paste -sd,)"
+}
+
+# Installing a server would start it on every interface.
+unpack_peer() {
+    update_package_lists
+    install_dependencies "$1"
+    unpack_packages "$tools/peers" "$1"
 }
 
 # QEMU's parts must match each other exactly. Private copies leave whatever version the machine has alone.

@@ -4,20 +4,28 @@
 //! variables name (`outside_data`) are ignored by plain `cargo test`, and run by `scripts/test`.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "failing loudly is a test's job")]
 
+mod api;
 mod appliance_as_root;
 mod as_root;
+mod bench;
 mod clients;
 mod commands;
 mod conformance;
 mod discovery;
+mod download;
+mod faults;
 mod ftp;
+mod host_tools;
 mod image;
 mod iscsi;
 mod one_volume;
 mod outside_data;
+mod panel;
 mod sanitize;
 mod sanitize_service;
 mod scsi;
 mod serve;
 mod slow_media;
+mod strict;
 mod support;
+mod transcript;

@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use bytesize::ByteSize;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use rmm_media::BlockSize;
 use rmm_volume::VolumeName;
+
+use crate::ground;
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
 #[derive(Parser)]
@@ -23,6 +24,22 @@ pub struct Cli {
 pub enum Command {
     /// Serve an image or a block device over iSCSI, FTP and Telnet
     Serve(Serve),
+    /// Serve many modules from one file, for testing a ground station
+    Bench {
+        file: PathBuf,
+        /// Write every module's address and ports here as JSON, once all listen
+        #[arg(long, value_name = "FILE")]
+        ready_file: Option<PathBuf>,
+    },
+    /// Find RMMs by SLP; exit 1 if there is none
+    Discover(ground::Discover),
+    /// Send dot commands to any RMM; exit 1 at the first error reply
+    #[command(name = "command")]
+    Send(ground::Commands),
+    /// Download every file of any RMM, with resume and SHA-256 sums
+    Download(ground::Download),
+    /// Check any RMM against section 10.9; exit 1 if it fails a rule
+    Probe(ground::Probe),
     /// Make, fill, list, unpack and check volumes
     Image {
         /// The state folder with the medium's bad-block table [default: IMAGE.state]
@@ -122,6 +139,18 @@ pub struct Serve {
     /// Refuse every write to the media
     #[arg(long)]
     pub read_only: bool,
+    /// Offer only what the standard demands of every RMM
+    #[arg(long)]
+    pub strict: bool,
+    /// A TOML file of faults to switch at set times
+    #[arg(long, value_name = "FILE")]
+    pub scenario: Option<PathBuf>,
+    /// Append what each host does to this file, as JSON lines
+    #[arg(long, value_name = "FILE")]
+    pub transcript: Option<PathBuf>,
+    /// At exit, write the hosts' deviations from the standard here, as JUnit XML
+    #[arg(long, value_name = "FILE")]
+    pub junit: Option<PathBuf>,
     /// The address to listen on. Anyone who reaches it can erase the media [default: 127.0.0.1]
     #[arg(long, value_name = "ADDR", group = "network")]
     pub bind: Option<IpAddr>,
@@ -149,6 +178,9 @@ pub struct Serve {
     /// 0 picks a free port [default: 427, or 10427 without the right to bind it]
     #[arg(long, value_name = "N")]
     pub slp_port: Option<u16>,
+    /// For the API and the front panel; 0 picks a free port [default: 8923]
+    #[arg(long, value_name = "N")]
+    pub http_port: Option<u16>,
 }
 
 #[derive(Subcommand)]
@@ -218,15 +250,24 @@ pub struct Create {
 #[derive(Subcommand)]
 pub enum ConfigCommand {
     /// Say whether a configuration file is valid
-    Check { file: PathBuf },
+    Check {
+        file: PathBuf,
+        /// What the file is for
+        #[arg(long, value_enum, default_value_t = FileKind::Config)]
+        kind: FileKind,
+    },
 }
 
-/// A lone letter is binary, as in `dd`, `truncate` and `qemu-img`.
-pub fn size(text: &str) -> Result<u64, String> {
-    let text = text.trim();
-    let is_lone_letter = text.ends_with(|c: char| "KMGTP".contains(c.to_ascii_uppercase()));
-    let size = format!("{text}{}", if is_lone_letter { "iB" } else { "" }).parse::<ByteSize>();
-    size.map(|size| size.as_u64()).map_err(|_| "expected a size such as 8GiB, 500MB or 1048576".into())
+#[derive(Clone, Copy, ValueEnum)]
+pub enum FileKind {
+    Config,
+    Bench,
+    Scenario,
+    Faults,
+}
+
+fn size(text: &str) -> Result<u64, &'static str> {
+    text.parse().map(|rmm_faults::Bytes(size)| size)
 }
 
 fn pattern(text: &str) -> Result<Pattern, &'static str> {

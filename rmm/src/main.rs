@@ -4,6 +4,7 @@ mod cli;
 mod config;
 mod demo;
 mod devices;
+mod ground;
 mod image;
 mod medium;
 mod output;
@@ -18,14 +19,14 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 use tracing::Level;
 
-use cli::{Cli, Command, ConfigCommand};
+use cli::{Cli, Command, ConfigCommand, FileKind};
 use output::Verdict;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let level = match cli.command {
         _ if cli.verbose => Level::DEBUG,
-        Command::Serve(_) => Level::INFO,
+        Command::Serve(_) | Command::Bench { .. } => Level::INFO,
         _ => Level::WARN,
     };
     tracing_subscriber::fmt()
@@ -51,13 +52,23 @@ fn main() -> ExitCode {
 fn run(command: Command) -> anyhow::Result<Verdict> {
     match command {
         Command::Serve(arguments) => serve::run(arguments)?,
+        Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,
+        Command::Discover(arguments) => return arguments.run(),
+        Command::Send(arguments) => return arguments.run(),
+        Command::Download(arguments) => return arguments.run(),
+        Command::Probe(arguments) => return arguments.run(),
         Command::Image { state, command } => return image::run(command, state.as_deref()),
         Command::Sanitize(arguments) => return sanitize::run(arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
         Command::Devices { json } => devices::run(json)?,
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
-        Command::Config(ConfigCommand::Check { file }) => {
-            config::Config::load(&file)?;
+        Command::Config(ConfigCommand::Check { file, kind }) => {
+            match kind {
+                FileKind::Config => config::Config::load(&file).map(drop),
+                FileKind::Bench => config::Bench::load(&file).map(drop),
+                FileKind::Scenario => config::load_scenario(&file).map(drop),
+                FileKind::Faults => text_file::read_toml::<rmm_media::FaultPlan>(&file).map(drop),
+            }?;
             output::print(format_args!("{} is valid", file.display()))?;
         }
         Command::Completions { shell } => {

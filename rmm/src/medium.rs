@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use rmm_device::{Cartridge, Device, Label, StateFolder};
+use rmm_faults::Parts;
 use rmm_media::{Access, Bay, BlockSize, Description, FaultPlan, Faulty, Geometry, Medium, Storage, UsbName};
 use rmm_sanitize::{Record, Verdict};
 
@@ -115,20 +116,17 @@ impl Opened {
         self.medium.describe(&self.path).with_context(|| format!("cannot identify {}", self.path.display()))
     }
 
-    /// The module, and the bay that holds its medium.
-    pub fn device(&self, config: &Config) -> anyhow::Result<(Arc<Device>, Arc<Bay>)> {
+    /// The module, and the layers between it and its medium.
+    pub fn device(&self, config: &Config) -> anyhow::Result<Parts> {
         let bay = Arc::new(Bay::new(self.medium.size(), Some(self.medium.clone())));
         let geometry = self.geometry(config.physical)?;
-        let storage: Arc<dyn Storage> = match &config.faults {
-            None => bay.clone(),
-            Some(file) => {
-                let plan: FaultPlan = text_file::read_toml(file)?;
-                Arc::new(Faulty::new(bay.clone(), geometry, &plan).with_context(|| file.display().to_string())?)
-            }
-        };
+        let faulty = Arc::new(Faulty::new(bay.clone(), geometry, &FaultPlan::default())?);
+        if let Some(file) = &config.faults {
+            faulty.set_plan(&text_file::read_toml(file)?).with_context(|| file.display().to_string())?;
+        }
         let (holder, path) = (bay.clone(), self.path.clone());
         let cartridge = Cartridge {
-            storage,
+            storage: faulty.clone(),
             block_size: self.block_size(),
             geometry,
             read_only: config.read_only,
@@ -138,7 +136,10 @@ impl Opened {
         };
         let state = StateFolder::open(self.state_folder()?, config.read_only)?;
         let device = Device::open(cartridge, state, config.device_options());
-        Ok((device.with_context(|| format!("cannot use {}", self.path.display()))?, bay))
+        let device = device.with_context(|| format!("cannot use {}", self.path.display()))?;
+        device.set_strict(config.strict);
+        device.set_default_address(config.static_address.unwrap_or_default());
+        Ok(Parts { device, bay, faulty })
     }
 }
 

@@ -31,6 +31,15 @@ pub fn print_json(value: &impl Serialize) -> io::Result<()> {
     out.flush()
 }
 
+/// Rows under their headings, in columns as wide as they need to be.
+pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> io::Result<()> {
+    let rows: Vec<_> = std::iter::once(headings.map(str::to_owned)).chain(rows).collect();
+    let widths: [_; N] = std::array::from_fn(|n| rows.iter().map(|row| row[n].chars().count()).max().unwrap_or(0));
+    let line =
+        |row: &[String; N]| row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>();
+    rows.iter().try_for_each(|row| print(line(row).trim_end()))
+}
+
 pub fn note(line: impl Display) {
     // There is nowhere left to report a failure to.
     let _ = writeln!(io::stderr(), "{line}");
@@ -42,9 +51,16 @@ pub fn warn(warning: impl Display) {
 
 /// A bar over `bytes`, shown only on a terminal.
 pub fn progress_bar(bytes: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left");
-    ProgressBar::new(bytes)
-        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+    styled(ProgressBar::new(bytes), "{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left")
+}
+
+/// Its like, for bytes whose total is not known.
+pub fn progress_count() -> ProgressBar {
+    styled(ProgressBar::no_length(), "{msg} {binary_bytes}, {binary_bytes_per_sec}")
+}
+
+fn styled(bar: ProgressBar, template: &str) -> ProgressBar {
+    bar.with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
         .with_finish(ProgressFinish::AndClear)
 }
 

@@ -30,7 +30,7 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
         bail!("{} is {usage}, and is left alone", media.display());
     }
     let copies = report.as_deref().map(report_files).transpose()?;
-    let (device, medium) = (opened.device(&config)?.0, opened.describe()?);
+    let (device, medium) = (opened.device(&config)?.device, opened.describe()?);
     output::note(identity(&medium));
     if !yes {
         confirm(&medium)?;

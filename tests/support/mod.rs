@@ -1,11 +1,14 @@
 //! What the tests share. The clients here are written from the standards, with literal bytes, and
 //! use none of the product's code.
 
+mod api;
+mod browser;
 mod capture;
 mod downloads;
 mod ftp;
 mod initiator;
 mod lab;
+mod peers;
 mod sanitizing;
 mod server;
 pub mod slp;
@@ -24,11 +27,14 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+pub use api::Api;
+pub use browser::Browser;
 pub use capture::Capture;
 pub use downloads::{by_curl, by_lftp, by_qemu};
 pub use ftp::Ftp;
 pub use initiator::{Initiator, Pdu, read_10, write_10};
 pub use lab::{Background, Lab, Stack};
+pub use peers::{Libunftp, Tgt};
 pub use sanitizing::{BLOCK, MARKER, has_marker};
 pub use server::{FREE_PORTS, Server};
 pub use telnet::Telnet;

@@ -9,9 +9,10 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Ftp, Initiator, RMM, Scratch, Telnet, wait_until};
+use super::{Api, Ftp, Initiator, RMM, Scratch, Telnet, wait_until};
 
-pub const FREE_PORTS: [&str; 8] = ["--slp-port", "0", "--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0"];
+pub const FREE_PORTS: [&str; 10] =
+    ["--http-port", "0", "--slp-port", "0", "--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0"];
 
 pub struct Server {
     child: Child,
@@ -76,6 +77,15 @@ impl Server {
 
     pub fn iscsi_url(&self, lun: u8) -> String {
         format!("iscsi://{}/{}/{lun}", self.at("iscsi"), self.iqn())
+    }
+
+    /// As `rmm command`, `rmm download` and `rmm probe` take it.
+    pub fn host(&self) -> String {
+        self.at("telnet").to_string()
+    }
+
+    pub fn api(&self) -> Api {
+        Api::of(&self.ready)
     }
 
     pub fn telnet(&self) -> Telnet {

@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_device::{Device, Spool};
+use rmm_journal::Host;
 use rmm_media::BlockId;
 
-use crate::Reply;
 use crate::execute::{Outcome, execute};
 use crate::lines::{Lines, Piece};
-use crate::parse::{Command, parse};
+use crate::parse::{Command, Tmats, parse};
 use crate::physical::Prepared;
 use crate::reply::{Body, Failure};
+use crate::{Reply, conduct};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 /// The first byte of a binary reply (10.9.14.2.d of the 2009 edition). A 24-bit count follows.
@@ -60,11 +61,28 @@ pub struct Interpreter {
     mode: Mode,
     framing: Framing,
     prepared: Option<Prepared>,
+    is_strict: bool,
+    host: Host,
+}
+
+/// Whether `text` is one command: a line, or `.TMATS WRITE` and its text up to the line `END`.
+pub fn is_one_request(text: &[u8]) -> bool {
+    let mut lines = text.split(|byte| b"\r\n".contains(byte)).filter(|line| parse(line).is_some());
+    match lines.next().and_then(parse) {
+        Some(Ok(Command::Tmats(Tmats::Write))) => lines.any(is_end) && lines.next().is_none(),
+        first => first.is_some() && lines.next().is_none(),
+    }
+}
+
+fn is_end(line: &[u8]) -> bool {
+    line.trim_ascii().eq_ignore_ascii_case(b"END")
 }
 
 impl Interpreter {
     pub fn new(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self {
+            is_strict: device.is_strict(),
+            host: Host::default(),
             device,
             settings,
             lines: Lines::default(),
@@ -73,6 +91,16 @@ impl Interpreter {
             framing,
             prepared: None,
         }
+    }
+
+    /// For whoever runs the test, and has every command even of a strict module.
+    pub fn for_operator(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
+        Self { is_strict: false, ..Self::new(device, settings, framing) }
+    }
+
+    /// The commands from now on are in the transcript, as those of `host`.
+    pub fn report_to(&mut self, host: Host) {
+        self.host = host;
     }
 
     /// Takes bytes from the front of `input` until one brings a reply. `None` means that all of
@@ -84,7 +112,7 @@ impl Interpreter {
                 _ => self.take_piece(input, arrived)?,
             };
             if let Some(result) = result {
-                return Some(Reply::new(result.unwrap_or_else(Body::from), self.settings.prompt()));
+                return Some(Reply::new(result, self.settings.prompt()));
             }
         }
     }
@@ -116,7 +144,12 @@ impl Interpreter {
         *input = rest;
         let written = (taken.len() == missing).then(|| self.device.write_block(*id, data))?;
         self.mode = Mode::Command;
-        Some(written.map(|()| Body::empty()).map_err(Failure::from))
+        Some(self.end_data("(the block)", written.map_err(Failure::from)))
+    }
+
+    fn end_data(&self, what: &str, result: Result<(), Failure>) -> Result<Body, Failure> {
+        self.host.did(what, result.map_or_else(|failure| failure.to_string(), |()| "ok".into()));
+        result.map(|()| Body::empty())
     }
 
     /// Takes the LF that may follow the CR which ended a command.
@@ -147,14 +180,22 @@ impl Interpreter {
         let line = match piece {
             // Refused as soon as it passes the limit; the rest of the line is dropped.
             _ if continues => return None,
-            Piece::Part(_) => return Some(Err(Failure::InvalidCommand)),
+            Piece::Part(_) => {
+                conduct::record(&self.host, "(a line that is too long)", None, None, Some(Failure::InvalidCommand));
+                return Some(Err(Failure::InvalidCommand));
+            }
             Piece::Line(line) => line,
         };
         let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
         let command = parse(line)?;
-        tracing::debug!("command {}", line.escape_ascii());
-        let previous = self.prepared.take();
-        match command.and_then(|command| execute(&self.device, command, previous, arrived)) {
+        let (shown, previous) = (conduct::shown(line), self.prepared.take());
+        tracing::debug!("command {}", shown.escape_debug());
+        let outcome = command.and_then(|command| match self.is_strict && conduct::is_optional(command) {
+            true => Err(Failure::InvalidCommand),
+            false => execute(&self.device, command, previous, arrived),
+        });
+        conduct::record(&self.host, &shown, command.ok(), previous, outcome.as_ref().err().copied());
+        match outcome {
             Ok(Outcome::Binary(length, body)) if self.framing == Framing::Messages => {
                 Some(Ok(body.after((BINARY << 24 | length as u32).to_be_bytes().into())))
             }
@@ -178,12 +219,12 @@ impl Interpreter {
     /// The text is kept with CR LF after each line, however its lines ended.
     fn take_text(&mut self, piece: Piece, continues: bool) -> Option<Result<Body, Failure>> {
         let text = match piece {
-            Piece::Line(line) if !continues && line.trim_ascii().eq_ignore_ascii_case(b"END") => {
+            Piece::Line(line) if !continues && is_end(&line) => {
                 let Mode::Text { spool, .. } = std::mem::replace(&mut self.mode, Mode::Command) else {
                     return None;
                 };
                 let stored = spool.and_then(|spool| Ok(self.device.set_tmats(spool.finish()?)?));
-                return Some(stored.map(|()| Body::empty()));
+                return Some(self.end_data("(the text, up to END)", stored));
             }
             Piece::Line(line) => [&line[..], b"\r\n"].concat(),
             Piece::Part(part) => part,

@@ -3,6 +3,7 @@
 //! Each connection has its own [`Interpreter`]. This crate knows no transport, and its calls may
 //! wait for a disk.
 
+mod conduct;
 mod execute;
 mod interpreter;
 mod lines;
@@ -11,5 +12,5 @@ mod physical;
 mod reply;
 mod tmats;
 
-pub use interpreter::{Framing, Interpreter, Settings};
+pub use interpreter::{Framing, Interpreter, Settings, is_one_request};
 pub use reply::Reply;

@@ -66,7 +66,7 @@ pub(crate) fn execute(device: &Arc<Device>, command: Physical, previous: Option<
             // Over Telnet nothing else tells the length, so a short last block is filled up.
             let mut data = device.read_block(block)?;
             data.resize(geometry.block_size() as usize, 0xFF);
-            return Ok(Outcome::Binary(data.len(), Body::text(Cursor::new(data)).until_sanitize(device)));
+            return Ok(Outcome::Binary(data.len(), Body::text(Cursor::new(data)).until_sanitize(device).binary()));
         }
         (Physical::WriteBinary, Some(Prepared::Write(block))) => return Ok(Outcome::TakeBlock(block)),
         (Physical::Secure(block), _) => device.accept_block(block).map(|()| Body::empty())?,

@@ -1,5 +1,6 @@
 //! Replies: lines that end in CR LF, then an asterisk.
 
+use std::fmt;
 use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 
@@ -45,7 +46,10 @@ impl From<io::Error> for Failure {
 }
 
 /// What comes before the asterisk. It is made as it is read, since it may be very long.
-pub(crate) struct Body(Box<dyn Read + Send + Sync>);
+pub(crate) struct Body {
+    bytes: Box<dyn Read + Send + Sync>,
+    is_binary: bool,
+}
 
 impl Body {
     pub fn empty() -> Self {
@@ -62,11 +66,15 @@ impl Body {
 
     /// `text` has its own line endings.
     pub fn text(text: impl Read + Send + Sync + 'static) -> Self {
-        Self(Box::new(text))
+        Self { bytes: Box::new(text), is_binary: false }
+    }
+
+    pub fn binary(self) -> Self {
+        Self { is_binary: true, ..self }
     }
 
     pub fn after(self, header: Vec<u8>) -> Self {
-        Self::text(Cursor::new(header).chain(self.0))
+        Self { bytes: Box::new(Cursor::new(header).chain(self.bytes)), ..self }
     }
 
     /// For what a sanitize erases: a host that has not fetched it by then does not get it.
@@ -83,7 +91,7 @@ struct UntilSanitize {
 
 impl Read for UntilSanitize {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        let count = self.body.0.read(buf)?;
+        let count = self.body.bytes.read(buf)?;
         if self.device.epoch().sanitized_since(self.epoch) {
             return Err(io::Error::other("a sanitize has overtaken the reply"));
         }
@@ -91,9 +99,9 @@ impl Read for UntilSanitize {
     }
 }
 
-impl From<Failure> for Body {
-    fn from(failure: Failure) -> Self {
-        Self::line(format!("E {:02}", failure as u8))
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "E {:02}", *self as u8)
     }
 }
 
@@ -114,16 +122,29 @@ impl<I: Iterator<Item = String>> Read for LineReader<I> {
 }
 
 /// The bytes of one reply, with its closing asterisk.
-pub struct Reply(Box<dyn Read + Send + Sync>);
+pub struct Reply {
+    body: Body,
+    is_error: bool,
+}
 
 impl Reply {
-    pub(crate) fn new(body: Body, prompt: &'static [u8]) -> Self {
-        Self(Box::new(body.0.chain(prompt)))
+    pub(crate) fn new(result: Result<Body, Failure>, prompt: &'static [u8]) -> Self {
+        let is_error = result.is_err();
+        let body = result.unwrap_or_else(|failure| Body::line(failure.to_string()));
+        Self { body: Body { bytes: Box::new(body.bytes.chain(prompt)), ..body }, is_error }
+    }
+
+    pub fn is_error(&self) -> bool {
+        self.is_error
+    }
+
+    pub fn is_binary(&self) -> bool {
+        self.body.is_binary
     }
 
     /// Appends to `out` until it holds `limit` bytes. Says whether the reply has ended short of that.
     pub fn fill(&mut self, out: &mut Vec<u8>, limit: usize) -> io::Result<bool> {
         let room = limit.saturating_sub(out.len());
-        Ok(self.0.by_ref().take(room as u64).read_to_end(out)? < room)
+        Ok(self.body.bytes.by_ref().take(room as u64).read_to_end(out)? < room)
     }
 }

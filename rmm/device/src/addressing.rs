@@ -12,7 +12,12 @@ pub type Ports<T = u16> = [T; 3];
 impl Device {
     /// The address for when there is no DHCP lease. Never waits.
     pub fn static_address(&self) -> Assignment {
-        self.state.settings().static_address.unwrap_or_default()
+        self.state.settings().static_address.unwrap_or(*self.default_address.lock())
+    }
+
+    /// What [`Self::static_address`] is until a host sets it.
+    pub fn set_default_address(&self, address: Assignment) {
+        *self.default_address.lock() = address;
     }
 
     pub fn set_static_address(&self, address: Assignment) -> Result<(), Error> {

@@ -51,6 +51,20 @@ impl State {
         }
     }
 
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fail => "fail",
+            Self::Idle => "idle",
+            Self::Bit(_) => "built-in test",
+            Self::Erase(_) => "erasing",
+            Self::Sanitize(_) => "sanitizing",
+            Self::SanitizeFailed { .. } => "sanitize failed",
+            Self::SanitizePassed => "sanitize passed",
+            Self::Initialize(_) => "initializing",
+            Self::Initialized { .. } => "initialized",
+        }
+    }
+
     /// `Some` while a job runs.
     pub fn progress(mut self) -> Option<Progress> {
         self.progress_mut().copied()

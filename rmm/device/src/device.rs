@@ -1,11 +1,13 @@
 //! The module's parts, and its short operations.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use rmm_media::{BlockSize, Description, Geometry, Storage};
+use rmm_net::Assignment;
 use rmm_rtc::Clock;
 use rmm_sanitize::{Method, Verdict};
 use tokio::sync::{Semaphore, watch};
@@ -19,10 +21,10 @@ use crate::health::Latch;
 use crate::sanitize::{Sanitizing, resting_state};
 use crate::spool::MAX_SPOOLS;
 use crate::state::Settings;
-use crate::{Error, Health, Identity, Label, OpenError, Ports, Refusal, State, StateFolder, Text};
+use crate::{Error, Health, Identity, Label, OpenError, Ports, Refusal, Simulated, State, StateFolder, Text};
 
 /// Time for a host to fetch the reply to `.RESET` before its connection goes.
-const RESET_GRACE: Duration = Duration::from_millis(200);
+pub const RESET_GRACE: Duration = Duration::from_millis(200);
 
 /// The media in the module.
 pub struct Cartridge {
@@ -88,6 +90,8 @@ pub struct Device {
     pub(crate) tmats: Mutex<Option<Text>>,
     pub(crate) spools: Arc<Semaphore>,
     pub(crate) ports: Mutex<Ports>,
+    pub(crate) simulated: Simulated,
+    pub(crate) default_address: Mutex<Assignment>,
     has_ptp: bool,
     connections: Mutex<CancellationToken>,
     resets: watch::Sender<()>,
@@ -134,6 +138,8 @@ impl Device {
             tmats: Mutex::new(selected.map(|slot| slot.load(&state)).transpose()?.flatten()),
             spools: Arc::new(Semaphore::new(MAX_SPOOLS)),
             ports: Mutex::default(),
+            simulated: Simulated::default(),
+            default_address: Mutex::default(),
             has_ptp: options.ptp.is_some(),
             connections: Mutex::default(),
             resets: watch::Sender::default(),
@@ -160,17 +166,27 @@ impl Device {
 
     pub fn health(&self) -> Health {
         let busy = self.condition.lock().state.progress().is_some();
-        let battery_is_low = self.clock.as_ref().is_some_and(Clock::battery_is_low);
+        let battery_is_low =
+            self.clock.as_ref().is_some_and(Clock::battery_is_low) || self.simulated.low_battery.load(Relaxed);
         self.failures.get() | Health::LOW_BATTERY.when(battery_is_low) | Health::BUSY.when(busy)
     }
 
     /// The end of an initialization is shown to the first who asks, and "idle" from then on.
     pub fn status(&self) -> Status {
+        self.read_status(true)
+    }
+
+    /// For an onlooker, who must not take the end of an initialization away from a host.
+    pub fn peek_status(&self) -> Status {
+        self.read_status(false)
+    }
+
+    fn read_status(&self, takes_news: bool) -> Status {
         // Being busy is no warning: table 10-12 shows counts of zero while a job runs.
         let (warnings, mask) = (self.health().0 & !Health::BUSY.0, self.critical_mask().0);
         let mut condition = self.condition.lock();
         let state = condition.state;
-        if let State::Initialized { .. } = state {
+        if takes_news && matches!(state, State::Initialized { .. }) {
             condition.state = State::Idle;
         }
         Status { state, non_critical: (warnings & !mask).count_ones(), critical: (warnings & mask).count_ones() }
@@ -224,6 +240,7 @@ impl Device {
     pub fn set_present(&self, is_present: bool) {
         self.condition.lock().set_present(is_present);
         self.directory.forget();
+        self.journal().note(if is_present { "the cartridge is in" } else { "the cartridge is out" });
     }
 
     /// For a module whose media has gone for good: another may use its state folder now.

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -73,6 +74,9 @@ impl Device {
             device.state.read_signing_key()?;
             Slot::all().try_for_each(|slot| slot.load(&device.state).map(drop))?;
             device.clock.iter().try_for_each(|clock| clock.self_test())?;
+            if device.simulated.bit_fails.load(Ordering::Relaxed) {
+                return Err(io::Error::other("a simulated fault").into());
+            }
             match device.disk() {
                 Err(Refusal::NoMedia) => {}
                 disk => device.test_media(&disk?)?,
@@ -134,16 +138,22 @@ impl Device {
     ) -> Result<Job, Error> {
         let finish = move |device: &Self, result: Result<State, &Error>| {
             match result {
-                Ok(_) => tracing::debug!("{name}: done"),
-                Err(error) => tracing::error!("{name} did not finish: {error}"),
+                Ok(state) => {
+                    device.journal().note(format_args!("{name}: ended in state {:02}, {}", state.code(), state.name()))
+                }
+                Err(error) => {
+                    tracing::error!("{name} did not finish: {error}");
+                    device.journal().note(format_args!("{name} did not finish: {error}"));
+                }
             }
             device.failures.set(on_failure, result.is_err());
             device.condition.lock().end_job(result.unwrap_or(State::Fail));
             result.is_ok()
         };
         tracing::info!("{name}: started");
-        let (device, epoch) = (self.clone(), self.epoch());
-        let run = move || finish(&device, work(&device).as_ref().copied());
+        self.journal().note(format_args!("{name}: started"));
+        let (device, epoch, span) = (self.clone(), self.epoch(), tracing::Span::current());
+        let run = move || span.in_scope(|| finish(&device, work(&device).as_ref().copied()));
         let thread = thread::Builder::new().name(name.into()).spawn(run).map_err(Error::from);
         thread.map(|thread| Job { thread, epoch }).inspect_err(|error| {
             finish(self, Err(error));

@@ -1,13 +1,13 @@
 //! The state folder's files about sanitizing: the record, the signing key and the reports.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use rmm_sanitize::{PublicKey, Record, Report, SigningKey, Verdict};
 use serde::{Deserialize, Serialize};
 
 use crate::state::{FORMAT, read_json};
-use crate::{StateError, StateFolder};
+use crate::{Device, StateError, StateFolder};
 
 pub(crate) const RECORD_FILE: &str = "sanitize.json";
 const SIGNING_KEY_FILE: &str = "signing-key.json";
@@ -106,5 +106,25 @@ impl StateFolder {
             self.remove(&report_name(report.run, Verdict::Incomplete, extension))?;
         }
         Ok(())
+    }
+}
+
+impl Device {
+    /// The file names of the reports and certificates, oldest first.
+    pub fn report_names(&self) -> io::Result<Vec<String>> {
+        let entries = match std::fs::read_dir(self.state.path().join(REPORTS)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => entries?,
+        };
+        let names = entries.flatten().filter_map(|entry| entry.file_name().into_string().ok());
+        let mut names: Vec<_> = names.filter(|name| name.starts_with("run-")).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    /// `None` unless [`Self::report_names`] has `name`.
+    pub fn read_report(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        let is_listed = self.report_names()?.iter().any(|listed| listed == name);
+        is_listed.then(|| std::fs::read(self.state.path().join(REPORTS).join(name))).transpose()
     }
 }

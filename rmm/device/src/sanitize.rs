@@ -36,7 +36,9 @@ struct Keeper<'a>(&'a Device);
 
 impl Journal for Keeper<'_> {
     fn save(&mut self, record: &Record) -> io::Result<()> {
-        self.0.save_record(record).map_err(io::Error::other)
+        let mut record = record.clone();
+        record.run.medium.simulated_faults |= self.0.has_simulated_faults();
+        self.0.save_record(&record).map_err(io::Error::other)
     }
 
     fn progress(&mut self, work: Work) -> bool {
@@ -83,7 +85,7 @@ impl Device {
     pub fn sanitize(self: &Arc<Self>, request: Request) -> Result<Job, Error> {
         let _deciding = self.sanitizing.deciding.lock();
         self.condition.lock().may_sanitize()?;
-        let medium = Description { simulated_faults: self.cartridge.simulated_faults, ..(self.cartridge.describe)()? };
+        let medium = Description { simulated_faults: self.has_simulated_faults(), ..(self.cartridge.describe)()? };
         let previous = self.sanitize_record();
         if self.cartridge.block_size.blocks_in(self.mapped().size()) < 3 {
             return Err(rmm_volume::Error::TooSmall.into());
@@ -117,6 +119,13 @@ impl Device {
         self.sanitize(record.run.request).map(Some)
     }
 
+    /// For a start, or media that has come back, where nobody waits for the result.
+    pub fn resume_sanitize_or_log(self: &Arc<Self>) {
+        if let Err(error) = self.resume_sanitize() {
+            tracing::error!("the media stays closed, since its sanitize cannot go on: {error}");
+        }
+    }
+
     /// `.BBSECURE`: takes a block off the failed-erase table. After the last one, the run goes on.
     pub fn accept_block(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
         let _deciding = self.sanitizing.deciding.lock();
@@ -127,7 +136,7 @@ impl Device {
         }
         tracing::warn!("block {block} is accepted as secure by hand, though it could not be erased");
         if record.verdict() != Verdict::Fail {
-            record.run.resume(self.cartridge.simulated_faults);
+            record.run.resume(self.has_simulated_faults());
             return self.launch(record).map(drop);
         }
         self.save_record(&record)?;
@@ -155,6 +164,7 @@ impl Device {
             Ok(rmm_sanitize::advance(&*self.cartridge.storage, &mut record, &mut Keeper(self))?)
         });
         record.run.is_active = false;
+        record.run.medium.simulated_faults |= self.has_simulated_faults();
         if let Err(error) = &result {
             record.run.interrupt(error.to_string());
         }

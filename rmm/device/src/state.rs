@@ -123,6 +123,10 @@ impl StateFolder {
         &self.path
     }
 
+    pub(crate) fn is_writable(&self) -> bool {
+        self.locked().is_ok()
+    }
+
     /// Never waits.
     pub(crate) fn settings(&self) -> Settings {
         self.settings.lock().clone()

@@ -1,5 +1,6 @@
 //! The FTP server of 10.9.3.4 (RFC 959, 2428 and 3659): one flat folder with the volume's files.
 
+mod conduct;
 mod control;
 mod data;
 mod listing;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::civil::{self, DateTime};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rmm_device::Error;
 use rmm_volume::{File, Volume};
 
@@ -26,11 +27,12 @@ pub(crate) fn time_value(time: DateTime) -> String {
 
 /// The facts that MLSD and MLST show.
 #[derive(Clone, Copy)]
-pub(crate) struct Facts([bool; 4]);
+pub(crate) struct Facts([bool; 7]);
 
 impl Facts {
-    const NAMES: [&str; 4] = ["type", "size", "modify", "perm"];
-    pub const ALL: Self = Self([true; 4]);
+    /// The last three are ours. They have what the names of 10.11.4 need, for a host that asks.
+    const NAMES: [&str; 7] = ["type", "size", "modify", "perm", "x.created", "x.closed", "x.volume"];
+    pub const STANDARD: Self = Self([true, true, true, true, false, false, false]);
 
     /// From the list of `OPTS MLST`.
     pub fn from_list(list: &str) -> Self {
@@ -42,19 +44,31 @@ impl Facts {
         self.join(|on, name, _| on.then(|| name.to_owned()))
     }
 
-    /// All facts with the chosen ones starred, as FEAT shows them.
+    /// The standard facts with the chosen ones starred, as FEAT shows them.
     pub fn offered(self) -> String {
-        self.join(|on, name, _| Some(format!("{name}{}", if on { "*" } else { "" })))
+        self.join(|on, name, n| Self::STANDARD.0[n].then(|| format!("{name}{}", if on { "*" } else { "" })))
     }
 
-    /// The facts of a file, or of the folder.
-    pub fn of(self, file: Option<&File>) -> String {
-        let values = match file {
-            Some(file) => {
-                [Some("file".into()), Some(file.size().to_string()), modified(file).map(time_value), Some("r".into())]
-            }
-            None => [Some("dir".to_owned()), None, None, Some("el".into())],
-        };
+    pub fn of_file(self, file: &File) -> String {
+        let exact = |time: Option<DateTime>| time.map(|time| time.strftime("%Y%m%d%H%M%S.%3f").to_string());
+        let (size, modified) = (Some(file.size().to_string()), modified(file).map(time_value));
+        self.with([
+            Some("file".into()),
+            size,
+            modified,
+            Some("r".into()),
+            exact(file.times.created()),
+            exact(file.times.closed()),
+            None,
+        ])
+    }
+
+    pub fn of_folder(self, volume: Option<&Volume>) -> String {
+        let name = volume.map(|it| utf8_percent_encode(&it.catalog.name.to_string(), NON_ALPHANUMERIC).to_string());
+        self.with([Some("dir".into()), None, None, Some("el".into()), None, None, name])
+    }
+
+    fn with(self, values: [Option<String>; 7]) -> String {
         self.join(|on, name, n| values[n].as_ref().filter(|_| on).map(|value| format!("{name}={value}")))
     }
 
@@ -103,7 +117,7 @@ impl Listing {
         let name = &file.name;
         match self.style {
             Style::Names => format!("{name}\r\n"),
-            Style::Machine(facts) => format!("{} {name}\r\n", facts.of(Some(file))),
+            Style::Machine(facts) => format!("{} {name}\r\n", facts.of_file(file)),
             Style::Long => {
                 let date = modified(file).map_or(civil::date(1970, 1, 1), |time| time.date());
                 format!(

@@ -10,6 +10,7 @@ use rmm_net::Stream;
 use rmm_volume::{ConfigurationFile, File, Volume};
 use tokio::time::{Instant, timeout_at};
 
+use crate::conduct::{self, EXTENSIONS, FORBIDDEN, UNIMPLEMENTED};
 use crate::control::{Control, Request};
 use crate::data::DataPort;
 use crate::listing::{self, Facts, Listing, Style};
@@ -19,8 +20,6 @@ use crate::{Settings, transfer};
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 const MAX_FAILED_LOGINS: u8 = 3;
-/// 10.9.3.4, with its misprint of RNTO and the aliases of RFC 775.
-const FORBIDDEN: [&str; 8] = ["DELE", "MKD", "RMD", "RNFR", "RNTO", "RNTD", "XMKD", "XRMD"];
 const TRANSFERS: [&str; 7] = ["RETR", "STOR", "APPE", "STOU", "LIST", "NLST", "MLSD"];
 const COMMANDS: [&str; 3] = [
     "ABOR ALLO CDUP CWD EPRT EPSV FEAT HELP LIST MDTM MLSD MLST MODE",
@@ -45,6 +44,7 @@ pub(crate) struct Session<'a> {
     data_port: Option<DataPort>,
     /// After `EPSV ALL`.
     only_epsv: bool,
+    is_binary: bool,
     restart: u64,
     facts: Facts,
 }
@@ -59,8 +59,9 @@ impl<'a> Session<'a> {
             failed_logins: 0,
             data_port: None,
             only_epsv: false,
+            is_binary: false,
             restart: 0,
-            facts: Facts::ALL,
+            facts: Facts::STANDARD,
         }
     }
 
@@ -74,7 +75,7 @@ impl<'a> Session<'a> {
                 Ok(line) => match line? {
                     None => return Ok(()),
                     Some(Err(reply)) => reply,
-                    Some(Ok(request)) => self.answer(&request).await.unwrap_or_else(|refusal| refusal),
+                    Some(Ok(request)) => self.answer_on_record(&request).await,
                 },
             };
             self.control.send(&reply).await?;
@@ -91,20 +92,27 @@ impl<'a> Session<'a> {
         matches!(self.login, Login::Anonymous | Login::Full)
     }
 
-    async fn answer(&mut self, request: &Request) -> Answer {
-        let (verb, argument) = (request.verb.as_str(), request.argument.as_str());
-        let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == verb);
+    async fn answer_on_record(&mut self, request: &Request) -> Reply {
+        let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == request.verb);
+        let (host, shown) = (self.control.stream.host(), conduct::shown(request, is_known, &self.settings.user));
+        tracing::debug!("{shown:?}");
+        let broken = conduct::broken_rule(request, self.is_binary, self.device.is_strict());
+        let reply = self.answer(request, is_known).await.unwrap_or_else(|refusal| refusal);
+        host.did(&shown, reply.code);
+        broken.inspect(|&rule| host.deviates(rule, &shown));
+        reply
+    }
+
+    async fn answer(&mut self, request: &Request, is_known: bool) -> Answer {
+        let (verb, argument, is_strict) = (request.verb.as_str(), request.argument.as_str(), self.device.is_strict());
         // An offset is for the next transfer alone, even if that fails.
         let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart) } else { 0 };
-        if is_known {
-            tracing::debug!("{verb} {:?}", if verb == "PASS" { "" } else { argument });
-        }
         let reply = |code, text: &str| Ok(Reply::new(code, text));
         match verb {
             _ if FORBIDDEN.contains(&verb) => reply(550, "An RMM does not allow this (IRIG 106, 10.9.3.4)."),
             "APPE" | "STOU" => reply(550, "Only STOR of a recorder configuration file is allowed."),
-            "ACCT" | "AUTH" | "PBSZ" | "PROT" | "SITE" | "SMNT" => reply(502, "Not implemented."),
-            _ if !is_known => reply(500, "Unknown command."),
+            _ if UNIMPLEMENTED.contains(&verb) => reply(502, "Not implemented."),
+            _ if !is_known || (is_strict && EXTENSIONS.contains(&verb)) => reply(500, "Unknown command."),
             "USER" | "TYPE" | "MODE" | "STRU" | "REST" | "RETR" | "STOR" | "SIZE" | "MDTM"
                 if argument.trim().is_empty() =>
             {
@@ -122,6 +130,7 @@ impl<'a> Session<'a> {
             "QUIT" => reply(221, "Goodbye."),
             "NOOP" => reply(200, "OK."),
             "SYST" => reply(215, "UNIX Type: L8"),
+            "HELP" if is_strict => reply(214, "The commands are those of RFC 959."),
             "HELP" => Ok(Reply::list(214, "Commands:", COMMANDS)),
             "FEAT" => {
                 let mlst = format!("MLST {}", self.facts.offered());
@@ -133,7 +142,11 @@ impl<'a> Session<'a> {
             }
             "OPTS" => self.set_option(argument),
             _ if !self.is_logged_in() => reply(530, "Log in with USER and PASS."),
-            "TYPE" | "MODE" | "STRU" => representation(verb, argument),
+            "TYPE" => {
+                representation(verb, argument).inspect(|_| self.is_binary = !argument.trim().starts_with(['A', 'a']))
+            }
+            "MODE" | "STRU" => representation(verb, argument),
+            "RETR" | "STOR" if is_strict && !self.is_binary => reply(504, "Use TYPE I."),
             "ALLO" => reply(202, "Not needed."),
             "ABOR" => {
                 self.data_port = None;
@@ -176,7 +189,7 @@ impl<'a> Session<'a> {
         let is_guest = ["anonymous", "ftp"].iter().any(|guest| user.eq_ignore_ascii_case(guest));
         if *user == self.settings.user && password == self.settings.password {
             self.login = Login::Full;
-        } else if is_guest && self.settings.anonymous {
+        } else if is_guest && self.settings.anonymous && !self.device.is_strict() {
             self.login = Login::Anonymous;
         } else {
             tracing::warn!("login refused: wrong user or password");
@@ -185,6 +198,7 @@ impl<'a> Session<'a> {
             let code = if self.failed_logins > MAX_FAILED_LOGINS { 421 } else { 530 };
             return Err(Reply::new(code, "Wrong user or password."));
         }
+        self.control.stream.host().set_name(if self.login == Login::Full { &self.settings.user } else { "anonymous" });
         Ok(Reply::new(230, "Logged in."))
     }
 
@@ -247,7 +261,11 @@ impl<'a> Session<'a> {
     async fn describe(&self, path: &str) -> Answer {
         let file = if listing::name_in(path) == Some("") { None } else { Some(self.file(path).await?) };
         let name = file.as_ref().map_or("", |file| file.name.as_str());
-        Ok(Reply::list(250, "Listing:", [format!("{} /{name}", self.facts.of(file.as_ref()))]))
+        let facts = match &file {
+            Some(file) => self.facts.of_file(file),
+            None => self.facts.of_folder(self.volume().await.ok().flatten().as_deref()),
+        };
+        Ok(Reply::list(250, "Listing:", [format!("{facts} /{name}")]))
     }
 
     async fn list(&mut self, style: Style, argument: &str) -> Answer {

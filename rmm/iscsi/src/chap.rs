@@ -14,6 +14,17 @@ pub struct Credentials {
     pub secret: String,
 }
 
+impl Credentials {
+    fn response(&self, identifier: u8, challenge: &[u8]) -> [u8; 16] {
+        Md5::new().chain_update([identifier]).chain_update(&self.secret).chain_update(challenge).finalize().into()
+    }
+
+    /// For an initiator: its CHAP_R, from the target's CHAP_I and CHAP_C.
+    pub fn answer(&self, identifier: &str, challenge: &str) -> Option<String> {
+        Some(format!("0x{}", hex::encode(self.response(identifier.parse().ok()?, &binary(challenge)?))))
+    }
+}
+
 /// How far a login has come in proving who it is.
 pub(crate) enum Authentication<'a> {
     NotNeeded,
@@ -63,9 +74,8 @@ impl Authentication<'_> {
             Self::Challenged(..) if value("CHAP_C").is_some() => {
                 return refused("the host asks for mutual CHAP, which we lack");
             }
-            Self::Challenged(Credentials { user, secret }, [identifier, challenge @ ..]) => {
-                let expected =
-                    Md5::new().chain_update([identifier]).chain_update(secret).chain_update(challenge).finalize();
+            Self::Challenged(credentials @ Credentials { user, .. }, [identifier, challenge @ ..]) => {
+                let expected = credentials.response(identifier, &challenge);
                 // Each challenge gets one try, so the time that the comparison takes tells nothing.
                 if value("CHAP_N") != Some(user)
                     || value("CHAP_R").and_then(binary).is_none_or(|response| response != expected[..])

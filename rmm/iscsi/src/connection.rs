@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_device::Borrower;
+use rmm_journal::Rule;
 use rmm_net::Stream;
 use rmm_scsi::Lun;
 
@@ -37,7 +38,7 @@ enum Reject {
 }
 
 /// The responses of 11.6.1.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Management {
     Complete = 0,
     NoSuchTask = 1,
@@ -73,7 +74,7 @@ impl<'a> Connection<'a> {
             session,
             output: Output::new(stream, session, borrower.clone()),
             borrower,
-            tasks: Tasks::new(portal.target.connect()),
+            tasks: Tasks::new(portal.target.connect_as(stream.host().clone())),
             text: Exchange::default(),
             deferred: Vec::new(),
         }
@@ -153,7 +154,7 @@ impl<'a> Connection<'a> {
     /// At error recovery level 0 the host recovers from these with a new session.
     async fn give_up(&mut self, error: FramingError) -> io::Error {
         match &error {
-            FramingError::HeaderDigest => {}
+            FramingError::HeaderDigest => self.stream.host().deviates(Rule::ISCSI_PROTOCOL, &error),
             FramingError::DataDigest(header) => self.reject(header, Reject::DataDigestError),
             FramingError::TooLong { header, .. } => self.reject(header, Reject::InvalidField),
         }
@@ -161,7 +162,8 @@ impl<'a> Connection<'a> {
     }
 
     fn reject(&mut self, request: &Header, reason: Reject) {
-        tracing::warn!("a PDU with opcode {:#04x} is rejected: {reason:?}", request.opcode());
+        let detail = format!("a PDU with opcode {:#04x} is rejected: {reason:?}", request.opcode());
+        self.stream.host().deviates(Rule::ISCSI_PROTOCOL, detail);
         self.output.respond(Header::new(opcode::REJECT, FINAL, NO_TAG).with_bytes(2, &[reason as u8]), &request.0);
     }
 
@@ -174,7 +176,7 @@ impl<'a> Connection<'a> {
             code => [COMMAND, TASK_MANAGEMENT, TEXT, LOGOUT].contains(&code),
         };
         if is_numbered && !self.output.admit(header) {
-            tracing::debug!("CmdSN {} is outside the window", header.get(Field::CMD_SN));
+            self.stream.host().deviates(Rule::ISCSI_PROTOCOL, "a CmdSN is outside the window");
             return None;
         }
         self.output.open_window(self.tasks.count() + usize::from(header.opcode() == COMMAND));
@@ -233,7 +235,7 @@ impl<'a> Connection<'a> {
         if self.deferred.len() >= MAX_IMMEDIATE {
             return Err(Reject::TooManyImmediateCommands);
         }
-        let (function, lun) = (request.flags() & 0x7F, Lun::from_field(request.lun()));
+        let (function, lun) = (request.flags() & 0x7F, self.output.parameters.unit(request));
         let outcome = match function {
             ABORT_TASK..=UNIT_RESET if lun == Lun::Absent => Management::NoSuchUnit,
             ABORT_TASK => {
@@ -259,6 +261,7 @@ impl<'a> Connection<'a> {
             REASSIGN => Management::NoReassignment,
             _ => Management::NotSupported,
         };
+        self.stream.host().did(format_args!("task management function {function}"), format_args!("{outcome:?}"));
         self.output.open_window(self.tasks.count());
         let response =
             Header::new(opcode::TASK_MANAGEMENT_RESPONSE, FINAL, request.task_tag()).with_bytes(2, &[outcome as u8]);
@@ -299,6 +302,7 @@ impl<'a> Connection<'a> {
         let name = &self.portal.name;
         let answer = match key {
             "SendTargets" => {
+                self.stream.host().did(format_args!("SendTargets={value}"), "ok");
                 if ["All", ""].contains(&value) || is_target(value, name) {
                     self.text.answer("TargetName", name);
                     self.text.answer("TargetAddress", format_args!("{},{PORTAL_GROUP}", self.stream.local()));
@@ -320,7 +324,10 @@ impl<'a> Connection<'a> {
             |code: u8| Header::new(opcode::LOGOUT_RESPONSE, FINAL, request.task_tag()).with_bytes(2, &[code]);
         match request.flags() & 0x7F {
             1 if request.connection_id() != self.session.connection_id => self.output.respond(response(1), &[]),
-            0 | 1 => return Ok(Some(Ending::Logout(response(0)))),
+            0 | 1 => {
+                self.stream.host().did("logout", "ok");
+                return Ok(Some(Ending::Logout(response(0))));
+            }
             // Connection recovery is not supported.
             2 => self.output.respond(response(2), &[]),
             _ => return Err(Reject::InvalidField),

@@ -26,6 +26,7 @@ pub(crate) struct Inbound {
     requests: u32,
     /// The command fails with this, and takes no more data.
     pub fault: Option<Sense>,
+    pub why: &'static str,
 }
 
 impl Inbound {
@@ -48,10 +49,9 @@ impl Inbound {
         inbound
     }
 
-    fn fail(&mut self, sense: Sense, why: &str) {
+    fn fail(&mut self, sense: Sense, why: &'static str) {
         if self.fault.is_none() {
-            tracing::warn!("a write fails: {why}");
-            self.fault = Some(sense);
+            (self.fault, self.why) = (Some(sense), why);
         }
     }
 

@@ -2,7 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use crate::pdu::Digests;
+use rmm_scsi::Lun;
+
+use crate::pdu::{Digests, Header};
 
 pub(crate) const DEFAULT_SEGMENT: u32 = 8192;
 /// Our MaxRecvDataSegmentLength.
@@ -24,6 +26,8 @@ pub(crate) struct Parameters {
     pub our_segment: u32,
     pub max_burst: u32,
     pub first_burst: u32,
+    /// We agree to nothing beyond the defaults, which are all that 10.9.3.3.1 demands.
+    pub is_strict: bool,
 }
 
 impl Default for Parameters {
@@ -36,6 +40,7 @@ impl Default for Parameters {
             our_segment: DEFAULT_SEGMENT,
             max_burst: 256 << 10,
             first_burst: 64 << 10,
+            is_strict: false,
         }
     }
 }
@@ -61,20 +66,30 @@ impl Answer {
 }
 
 impl Parameters {
+    /// The unit that `request` is for. Commands over iSCSI are optional (10.4.3.1.b).
+    pub fn unit(&self, request: &Header) -> Lun {
+        Some(Lun::from_field(request.lun())).filter(|&lun| lun == Lun::Disk || !self.is_strict).unwrap_or(Lun::Absent)
+    }
+
     /// Takes the host's offer. A rejected value leaves the default in force.
     pub fn negotiate(&mut self, key: &str, offer: &str) -> Answer {
         let least = |range, ours: u32| number(offer, range).map(|theirs| theirs.min(ours));
         let plain = |value: Option<u32>| value.map(|value| value.to_string());
         let keep = |field: &mut u32, value: Option<u32>| plain(value.inspect(|&value| *field = value));
         let agree = |field: &mut bool| boolean(offer).inspect(|&value| *field = value).map(|_| offer.to_owned());
-        let digest = |field: &mut bool| choose(offer, &["None", "CRC32C"]).inspect(|choice| *field = choice != "None");
+        let (digests, max_burst, first_burst): (&[_], _, _) = match self.is_strict {
+            true => (&["None"], Self::default().max_burst, Self::default().first_burst),
+            false => (&["None", "CRC32C"], OUR_MAX_BURST, OUR_FIRST_BURST),
+        };
+        let digest = |field: &mut bool| choose(offer, digests).inspect(|choice| *field = choice != "None");
         let value = match key {
             "HeaderDigest" => digest(&mut self.digests.header),
             "DataDigest" => digest(&mut self.digests.data),
+            "InitialR2T" if self.is_strict => boolean(offer).map(|_| "Yes".into()),
             "InitialR2T" => agree(&mut self.initial_r2t),
             "ImmediateData" => agree(&mut self.immediate_data),
-            "MaxBurstLength" => keep(&mut self.max_burst, least(LENGTHS, OUR_MAX_BURST)),
-            "FirstBurstLength" => keep(&mut self.first_burst, least(LENGTHS, OUR_FIRST_BURST.min(self.max_burst))),
+            "MaxBurstLength" => keep(&mut self.max_burst, least(LENGTHS, max_burst)),
+            "FirstBurstLength" => keep(&mut self.first_burst, least(LENGTHS, first_burst.min(self.max_burst))),
             "MaxConnections" | "MaxOutstandingR2T" => plain(least(1..=65535, 1)),
             "DefaultTime2Wait" => plain(number(offer, 0..=3600)),
             "DefaultTime2Retain" => plain(least(0..=3600, 0)),
@@ -157,6 +172,7 @@ mod tests {
             our_segment: 8192,
             max_burst: 4096,
             first_burst: 4096,
+            is_strict: false,
         };
         assert_eq!(parameters, expected);
     }

@@ -11,7 +11,7 @@ mod input;
 mod keys;
 mod login;
 mod output;
-mod pdu;
+pub mod pdu;
 mod registry;
 mod tasks;
 mod text;
@@ -67,7 +67,7 @@ async fn converse(stream: Stream, portal: Arc<Portal>) -> io::Result<()> {
 
 /// `None` if the host hung up.
 async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Result<Option<(Session, Registration)>> {
-    let mut login = Login::new(&portal.name, portal.chap.as_ref());
+    let mut login = Login::new(&portal.name, portal.chap.as_ref(), stream.host(), portal.target.device().is_strict());
     loop {
         let step = match input.next() {
             Ok(Some(pdu)) => login.step(&pdu),
@@ -84,6 +84,8 @@ async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Resu
             }
             Ok(Step::Complete(session)) => match portal.sessions.enter(&session).await {
                 Ok(registration) => {
+                    stream.host().set_name(&session.initiator);
+                    stream.host().did(if session.is_discovery { "discovery login" } else { "login" }, "ok");
                     stream.send(&login.accept(registration.handle)).await?;
                     return Ok(Some((session, registration)));
                 }
@@ -91,6 +93,8 @@ async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Resu
             },
             Err(refusal) => refusal,
         };
+        stream.host().did("login", format_args!("refused: {refusal}"));
+        refusal.rule().inspect(|&rule| stream.host().deviates(rule, &refusal));
         stream.send(&login.refuse(&refusal)).await?;
         return Err(io::Error::other(format!("login refused: {refusal}")));
     }

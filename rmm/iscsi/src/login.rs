@@ -2,10 +2,12 @@
 
 use std::collections::HashMap;
 
+use rmm_journal::{Host, Rule};
+
 use crate::PORTAL_GROUP;
 use crate::chap::{Authentication, Credentials};
 use crate::input::FramingError;
-use crate::keys::{Answer, DEFAULT_SEGMENT, OUR_SEGMENT, Parameters};
+use crate::keys::{Answer, DEFAULT_SEGMENT, OUR_SEGMENT, Parameters, choose};
 use crate::output::WINDOW;
 use crate::pdu::{CONTINUE, Digests, Field, Header, Pdu, opcode};
 use crate::text::{Exchange, Pairs};
@@ -42,6 +44,17 @@ pub(crate) enum Refusal {
 }
 
 impl Refusal {
+    /// The rule that the host broke, if it broke one that is not reported already.
+    pub fn rule(&self) -> Option<Rule> {
+        match self {
+            Self::NotFound(_) => Some(Rule::ISCSI_TARGET_NAME),
+            Self::Malformed(_) | Self::Missing(_) | Self::SessionType(_) | Self::NotLogin(_) => {
+                Some(Rule::ISCSI_PROTOCOL)
+            }
+            Self::Authentication(_) | Self::Version(_) | Self::TooManyConnections | Self::NoSession => None,
+        }
+    }
+
     fn status(&self) -> [u8; 2] {
         let detail = match self {
             Self::Malformed(_) => 0x00,
@@ -79,6 +92,7 @@ pub(crate) enum Step {
 
 pub(crate) struct Login<'a> {
     target_name: &'a str,
+    host: &'a Host,
     authentication: Authentication<'a>,
     request: Header,
     /// `None` before the first request.
@@ -91,8 +105,9 @@ pub(crate) struct Login<'a> {
 }
 
 impl<'a> Login<'a> {
-    pub fn new(target_name: &'a str, chap: Option<&'a Credentials>) -> Self {
+    pub fn new(target_name: &'a str, chap: Option<&'a Credentials>, host: &'a Host, is_strict: bool) -> Self {
         Self {
+            host,
             authentication: chap.map_or(Authentication::NotNeeded, Authentication::Needed),
             target_name,
             request: Header::new(opcode::LOGIN, 0, 0),
@@ -100,7 +115,7 @@ impl<'a> Login<'a> {
             stat_sn: 0,
             text: Exchange::default(),
             offers: HashMap::new(),
-            parameters: Parameters::default(),
+            parameters: Parameters { is_strict, ..Parameters::default() },
         }
     }
 
@@ -143,7 +158,10 @@ impl<'a> Login<'a> {
         if self.stage.replace(stage).is_none() {
             self.stat_sn = header.get(Field::EXP_STAT_SN);
             if stage == SECURITY && self.authentication.is_complete() {
-                tracing::info!("deviation from 10.9.3.3.1.b: the host entered SecurityNegotiation");
+                self.host.deviates(Rule::ISCSI_SECURITY_STAGE, "the host entered SecurityNegotiation");
+                if self.parameters.is_strict {
+                    return Err(Refusal::Authentication("10.9.3.3.1.b forbids SecurityNegotiation"));
+                }
             }
         } else if header.lun() != previous.lun() {
             return malformed("ISID or TSIH changed during the login");
@@ -160,6 +178,9 @@ impl<'a> Login<'a> {
         // MaxBurstLength caps FirstBurstLength, in whichever order they come.
         pairs.sort_by_key(|(key, _)| key == "FirstBurstLength");
         for (key, offer) in pairs {
+            if ["HeaderDigest", "DataDigest"].contains(&key.as_str()) && choose(&offer, &["None"]).is_none() {
+                self.host.deviates(Rule::ISCSI_DIGEST, format_args!("{key} is offered without None"));
+            }
             let answer = match key.as_str() {
                 // An answer to one of our declarations.
                 _ if ["NotUnderstood", "Irrelevant", "Reject"].contains(&offer.as_str()) => {
@@ -182,7 +203,10 @@ impl<'a> Login<'a> {
         if is_first {
             self.identify()?;
         }
-        if stage == OPERATIONAL && std::mem::replace(&mut self.parameters.our_segment, OUR_SEGMENT) != OUR_SEGMENT {
+        if stage == OPERATIONAL
+            && !self.parameters.is_strict
+            && std::mem::replace(&mut self.parameters.our_segment, OUR_SEGMENT) != OUR_SEGMENT
+        {
             self.text.answer("MaxRecvDataSegmentLength", OUR_SEGMENT);
         }
         Ok(())
@@ -200,7 +224,10 @@ impl<'a> Login<'a> {
         match (self.offer("SessionType").unwrap_or("Normal"), self.offer("TargetName")) {
             ("Discovery", None) => return Ok(()),
             ("Normal", None) => return Err(Refusal::Missing("TargetName")),
-            ("Normal" | "Discovery", Some(name)) if is_target(name, self.target_name) => {}
+            ("Normal" | "Discovery", Some(name)) if name.eq_ignore_ascii_case(self.target_name) => {}
+            ("Normal" | "Discovery", Some(name)) if is_target(name, self.target_name) && !self.parameters.is_strict => {
+                self.host.deviates(Rule::ISCSI_TARGET_NAME, "the naming authority is org.tsc, not org.tscc");
+            }
             ("Normal" | "Discovery", Some(name)) => return Err(Refusal::NotFound(shortened(name))),
             (other, _) => return Err(Refusal::SessionType(shortened(other))),
         }

@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rmm_device::{Borrower, Loan};
+use rmm_journal::Host;
 use rmm_media::Pages;
 use rmm_net::Stream;
 
@@ -55,6 +56,10 @@ impl<'a> Output<'a> {
             loans: VecDeque::new(),
             next_ping: 0,
         }
+    }
+
+    pub fn host(&self) -> &Host {
+        self.stream.host()
     }
 
     pub fn is_in_window(&self, cmd_sn: u32) -> bool {

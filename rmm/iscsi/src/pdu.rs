@@ -1,13 +1,14 @@
-//! The basic header segment and the framing around it (RFC 7143, 11.2).
+//! The basic header segment and the framing around it (RFC 7143, 11.2). An initiator uses
+//! them too.
 
-pub(crate) const HEADER_LEN: usize = 48;
-pub(crate) const DIGEST_LEN: usize = 4;
+pub const HEADER_LEN: usize = 48;
+pub const DIGEST_LEN: usize = 4;
 /// A task tag that stands for none.
-pub(crate) const NO_TAG: u32 = u32::MAX;
-pub(crate) const FINAL: u8 = 0x80;
-pub(crate) const CONTINUE: u8 = 0x40;
+pub const NO_TAG: u32 = u32::MAX;
+pub const FINAL: u8 = 0x80;
+pub const CONTINUE: u8 = 0x40;
 
-pub(crate) mod opcode {
+pub mod opcode {
     pub const NOP_OUT: u8 = 0x00;
     pub const COMMAND: u8 = 0x01;
     pub const TASK_MANAGEMENT: u8 = 0x02;
@@ -29,7 +30,7 @@ pub(crate) mod opcode {
 
 /// A 32-bit field of the header, by its offset. PDUs of different kinds share offsets.
 #[derive(Clone, Copy)]
-pub(crate) struct Field(usize);
+pub struct Field(usize);
 
 impl Field {
     pub const TASK_TAG: Self = Self(16);
@@ -50,13 +51,13 @@ impl Field {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Digests {
+pub struct Digests {
     pub header: bool,
     pub data: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Header(pub [u8; HEADER_LEN]);
+pub struct Header(pub [u8; HEADER_LEN]);
 
 impl Header {
     pub fn new(opcode: u8, flags: u8, task_tag: u32) -> Self {
@@ -143,21 +144,21 @@ impl Header {
     }
 }
 
-pub(crate) struct Pdu<'a> {
+pub struct Pdu<'a> {
     pub header: Header,
     pub data: &'a [u8],
 }
 
-pub(crate) fn padding(length: usize) -> &'static [u8] {
+pub fn padding(length: usize) -> &'static [u8] {
     &[0; 3][..length.wrapping_neg() % 4]
 }
 
-pub(crate) fn digest(bytes: &[u8]) -> [u8; DIGEST_LEN] {
+pub fn digest(bytes: &[u8]) -> [u8; DIGEST_LEN] {
     crc32c::crc32c(bytes).to_le_bytes()
 }
 
 /// Whether sequence number `a` comes before `b` (RFC 1982).
-pub(crate) fn precedes(a: u32, b: u32) -> bool {
+pub fn precedes(a: u32, b: u32) -> bool {
     (b.wrapping_sub(a) as i32) > 0
 }
 

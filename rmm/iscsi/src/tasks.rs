@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::Instant;
 
+use rmm_journal::Rule;
 use rmm_media::chunks;
 use rmm_scsi::{Failure, Lun, Nexus, Outcome, Piece, Plan, Read, Request, Work};
 use tokio::task::JoinSet;
@@ -95,7 +96,7 @@ impl Tasks {
         let header = command.header;
         let length = |flag| if header.has(flag) { header.get(Field::EXPECTED_LENGTH) } else { 0 };
         let request = Request {
-            lun: Lun::from_field(header.lun()),
+            lun: output.parameters.unit(&header),
             cdb: header.bytes(32),
             // With both flags the length is that of the data-out; we have no bidirectional command.
             data_in: if header.has(WRITES) { 0 } else { length(READS).into() },
@@ -181,7 +182,7 @@ impl Tasks {
             let span = tracing::Span::current();
             self.away.spawn_blocking(move || (index, span.in_scope(work)));
         };
-        let (mut sent, mut is_over) = (0, false);
+        let (mut sent, mut is_over, mut failure) = (0, false, None);
         match (std::mem::replace(&mut task.stage, Stage::Away), task.inbound.fault) {
             (Stage::Away, _) => {
                 task.solicit(output);
@@ -193,7 +194,10 @@ impl Tasks {
                 }
                 return Ok(Progress::Blocked);
             }
-            (Stage::Queued | Stage::Receiving(_), Some(fault)) => task.stage = Stage::Finished(Err(fault.into())),
+            (Stage::Queued | Stage::Receiving(_), Some(fault)) => {
+                output.host().deviates(Rule::ISCSI_PROTOCOL, task.inbound.why);
+                task.stage = Stage::Finished(Err(fault.into()));
+            }
             (Stage::Queued, None) => task.begin(self.nexus.plan(&task.request)),
             (Stage::Reading(mut read), _) if !read.is_finished() => {
                 match read.next_cached(output.borrower().filter(|_| may_lend)) {
@@ -242,11 +246,13 @@ impl Tasks {
             }
             (Stage::Finished(outcome), _) => {
                 output.open_window(remaining);
+                failure = outcome.as_ref().err().copied();
                 task.finish(outcome, output).await?;
                 (sent, is_over) = (task.sent.into(), true);
             }
         }
         if is_over {
+            self.nexus.record(&task.request, failure);
             lane.tasks.pop_front();
         }
         Ok(Progress::Made(sent))

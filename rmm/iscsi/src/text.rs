@@ -8,8 +8,9 @@ const MAX_KEY: usize = 63;
 pub(crate) enum TextError {
     #[error("the text is longer than {MAX_TEXT} bytes")]
     TooLong,
-    #[error("\"{0}\" is not key=value")]
-    NotAPair(String),
+    /// The text itself is left out, since it may be a secret.
+    #[error("an item of {0} bytes is not key=value")]
+    NotAPair(usize),
 }
 
 pub(crate) type Pairs = Vec<(String, String)>;
@@ -53,7 +54,7 @@ fn pair(bytes: &[u8]) -> Result<(String, String), TextError> {
     let is_key = |key: &str| (1..=MAX_KEY).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_graphic());
     match str::from_utf8(bytes).ok().and_then(|text| text.split_once('=')) {
         Some((key, value)) if is_key(key) => Ok((key.to_owned(), value.to_owned())),
-        _ => Err(TextError::NotAPair(bytes[..bytes.len().min(80)].escape_ascii().to_string())),
+        _ => Err(TextError::NotAPair(bytes.len())),
     }
 }
 
@@ -74,6 +75,6 @@ mod tests {
         let mut exchange = Exchange::default();
         assert_eq!(exchange.receive(&[b'x'; 65_536], true), Ok(None));
         assert_eq!(exchange.receive(b"x", true), Err(TextError::TooLong));
-        assert_eq!(Exchange::default().receive(b"a\nb\0", false), Err(TextError::NotAPair("a\\nb".into())));
+        assert_eq!(Exchange::default().receive(b"a\nb\0", false), Err(TextError::NotAPair(3)));
     }
 }

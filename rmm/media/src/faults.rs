@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{BlockId, DriveErase, Geometry, Pages, Storage};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(try_from = "String", rename_all = "kebab-case")]
 pub enum FaultKind {
     /// The lowest bit of the block's first byte reads as 1.
     StuckBit,
@@ -39,12 +39,13 @@ impl TryFrom<String> for FaultKind {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct BlockFault {
     pub id: BlockId,
     pub fault: FaultKind,
     /// It heals after this many failed operations.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub clears_after: Option<u64>,
 }
 
@@ -69,15 +70,30 @@ pub struct Faulty {
 
 impl Faulty {
     pub fn new(inner: Arc<dyn Storage>, geometry: Geometry, plan: &FaultPlan) -> Result<Self, NoSuchBlock> {
-        let blocks = geometry.blocks(inner.size());
+        let faulty = Self { inner, geometry, faults: Mutex::default() };
+        faulty.set_plan(plan).map(|()| faulty)
+    }
+
+    /// Whether the medium has all of these blocks.
+    pub fn check(&self, faults: &[BlockFault]) -> Result<(), NoSuchBlock> {
+        let blocks = self.geometry.blocks(self.size());
+        faults.iter().find(|fault| fault.id.0 >= blocks).map_or(Ok(()), |it| Err(NoSuchBlock { id: it.id.0, blocks }))
+    }
+
+    /// Takes the place of the plan so far. Never waits.
+    pub fn set_plan(&self, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
+        self.check(&plan.block)?;
         let mut faults = BTreeMap::<_, Vec<_>>::new();
-        for fault in &plan.block {
-            if fault.id.0 >= blocks {
-                return Err(NoSuchBlock { id: fault.id.0, blocks });
-            }
-            faults.entry(fault.id).or_default().push(*fault);
+        plan.block.iter().for_each(|fault| faults.entry(fault.id).or_default().push(*fault));
+        *self.faults.lock() = faults;
+        Ok(())
+    }
+
+    /// The faults that have not healed. Never waits.
+    pub fn plan(&self) -> FaultPlan {
+        FaultPlan {
+            block: self.faults.lock().values().flatten().filter(|it| it.clears_after != Some(0)).copied().collect(),
         }
-        Ok(Self { inner, geometry, faults: Mutex::new(faults) })
     }
 
     fn blocks(&self, range: &Range<u64>) -> Range<BlockId> {

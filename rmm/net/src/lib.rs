@@ -10,6 +10,7 @@ mod kernel;
 mod listener;
 mod netlink;
 mod network;
+mod shaper;
 mod stream;
 mod tap;
 mod watch;
@@ -18,6 +19,7 @@ pub use address::{Assignment, AssignmentError, Manager, Profile};
 pub use datagram::{Datagrams, Received};
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
+pub use shaper::Shaper;
 pub use stream::{STALL_TIMEOUT, Stream};
 
 /// Runs work that may wait for a disk off the threads that serve the network.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use rmm_journal::{Host, Journal};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -13,7 +14,7 @@ use tracing::Instrument;
 
 use crate::network::Stack;
 use crate::stream::Socket;
-use crate::{Network, Stream, kernel, tap};
+use crate::{Network, Shaper, Stream, kernel, tap};
 
 /// Accepting fails while the process is out of descriptors; retrying at once would only spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -45,6 +46,10 @@ pub struct Listener {
     socket: Arc<Port>,
     port: u16,
     network: Network,
+    journal: Option<Arc<Journal>>,
+    /// What its connections start with.
+    pub(crate) host: Host,
+    pub(crate) shaper: Arc<Shaper>,
 }
 
 impl Listener {
@@ -56,7 +61,13 @@ impl Listener {
             }
             Stack::Tap(stack) => tap::Port::open(stack, port).map(|it| (it.number, Port::Tap(it)))?,
         };
-        Ok(Self { socket: Arc::new(socket), port, network: network.clone() })
+        let (journal, host, shaper) = Default::default();
+        Ok(Self { socket: Arc::new(socket), port, network: network.clone(), journal, host, shaper })
+    }
+
+    /// The hosts that it serves are in `journal`, and their connections go through `shaper`.
+    pub fn watched(self, journal: Arc<Journal>, shaper: Arc<Shaper>) -> Self {
+        Self { journal: Some(journal), shaper, ..self }
     }
 
     pub fn port(&self) -> u16 {
@@ -68,7 +79,7 @@ impl Listener {
             Port::Kernel(port) => Socket::Kernel(kernel::Connection::new(port.accept().await?.0)?),
             Port::Tap(port) => Socket::Tap(port.accept().await?),
         };
-        Stream::new(&self.network, socket)
+        Stream::new(&self.network, socket, self.host.clone(), self.shaper.clone())
     }
 
     /// Runs `handle` on each connection, for ever. One past the limit gets `busy` and is closed.
@@ -78,7 +89,7 @@ impl Listener {
     {
         let seats = Arc::new(Semaphore::new(admission.max_connections));
         loop {
-            let stream = match self.accept().await {
+            let mut stream = match self.accept().await {
                 Ok(stream) => stream,
                 Err(error) if error.kind() == io::ErrorKind::NotConnected => continue,
                 Err(error) => {
@@ -99,11 +110,16 @@ impl Listener {
                 let _ = stream.send(busy).await;
                 continue;
             };
+            let host = self.journal.as_ref().map(|journal| journal.connect(service, stream.peer())).unwrap_or_default();
+            stream.host = host.clone();
             let (lifetime, connection) = ((admission.lifetime)(), handle(stream));
             let run = async move {
                 tracing::debug!("connected");
                 match lifetime.run_until_cancelled(connection).await {
-                    Some(Err(error)) if !is_hang_up(&error) => tracing::warn!("closed: {error}"),
+                    Some(Err(error)) if !is_hang_up(&error) => {
+                        tracing::warn!("closed: {error}");
+                        host.note(error);
+                    }
                     _ => tracing::debug!("closed"),
                 }
                 drop(seat);

@@ -4,10 +4,17 @@ use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use rmm_journal::Host;
+use tokio::time::{Instant, sleep, sleep_until};
+
 use crate::network::{Presence, Stack};
-use crate::{Listener, Network, kernel, tap};
+use crate::shaper::Flow;
+use crate::{Listener, Network, Shaper, kernel, tap};
 
 /// How long a peer may take none of what we send, or send none of what it owes.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -22,6 +29,11 @@ pub struct Stream {
     local: SocketAddr,
     peer: SocketAddr,
     presence: Presence,
+    pub(crate) host: Host,
+    shaper: Arc<Shaper>,
+    flow: Mutex<Flow>,
+    /// The shaper has dropped the connection.
+    is_cut: AtomicBool,
 }
 
 /// Waits for room to send, but not for ever.
@@ -31,13 +43,19 @@ pub(crate) async fn unless_stalled<T>(room: impl Future<Output = io::Result<T>>)
 }
 
 impl Stream {
-    pub(crate) fn new(network: &Network, socket: Socket) -> io::Result<Self> {
+    pub(crate) fn new(network: &Network, socket: Socket, host: Host, shaper: Arc<Shaper>) -> io::Result<Self> {
         let [local, peer] = match &socket {
             Socket::Kernel(socket) => socket.ends()?,
             Socket::Tap(socket) => socket.ends()?,
         }
         .map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
-        Ok(Self { socket, local, peer, presence: network.count_connection() })
+        let (presence, flow, is_cut) = (network.count_connection(), Mutex::default(), AtomicBool::new(false));
+        Ok(Self { socket, local, peer, presence, host, shaper, flow, is_cut })
+    }
+
+    /// The session that this connection belongs to.
+    pub fn host(&self) -> &Host {
+        &self.host
     }
 
     pub fn local(&self) -> SocketAddr {
@@ -50,7 +68,9 @@ impl Stream {
 
     /// Listens on another port of the address that the peer reached us at.
     pub fn listen_beside(&self, port: u16) -> io::Result<Listener> {
-        Listener::open(&self.presence.0, Some(self.local.ip()), port)
+        let mut listener = Listener::open(&self.presence.0, Some(self.local.ip()), port)?;
+        (listener.host, listener.shaper) = (self.host.clone(), self.shaper.clone());
+        Ok(listener)
     }
 
     /// Connects to another port of the peer.
@@ -60,15 +80,28 @@ impl Stream {
             Stack::Kernel(scope) => Socket::Kernel(scope.connect(self.local.ip(), to).await?),
             Stack::Tap(stack) => Socket::Tap(tap::Connection::connect(stack, to).await?),
         };
-        Self::new(network, socket)
+        Self::new(network, socket, self.host.clone(), self.shaper.clone())
     }
 
     /// Gives 0 at the end of the stream. Loses nothing if it is cancelled.
     pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
         tokio::task::coop::consume_budget().await;
-        match &self.socket {
+        let listens_at = self.flow.lock().listens_at.filter(|&at| at > Instant::now());
+        if let Some(at) = listens_at {
+            sleep_until(at).await;
+        }
+        let count = match &self.socket {
             Socket::Kernel(socket) => socket.read(buf).await,
             Socket::Tap(socket) => socket.read(buf).await,
+        }?;
+        self.note_received(count);
+        Ok(count)
+    }
+
+    fn note_received(&self, count: usize) {
+        self.host.count_received(count as u64);
+        if self.shaper.is_active() {
+            self.shaper.received(&mut self.flow.lock(), count as u64, Instant::now());
         }
     }
 
@@ -76,8 +109,10 @@ impl Stream {
     /// only through the runtime, and always gives `None`.
     pub fn read_now(&self, buf: &mut [u8]) -> io::Result<Option<usize>> {
         match &self.socket {
-            Socket::Kernel(socket) => socket.read_now(buf),
-            Socket::Tap(_) => Ok(None),
+            Socket::Kernel(socket) if !self.shaper.is_active() => {
+                Ok(socket.read_now(buf)?.inspect(|&count| self.note_received(count)))
+            }
+            _ => Ok(None),
         }
     }
 
@@ -90,7 +125,46 @@ impl Stream {
         self.send_with(data, true).await
     }
 
-    async fn send_with(&self, mut data: &[u8], more: bool) -> io::Result<()> {
+    async fn send_with(&self, data: &[u8], more: bool) -> io::Result<()> {
+        self.shaped(0..data.len() as u64, |part| self.write(&data[part.start as usize..part.end as usize], more)).await
+    }
+
+    /// Has `send` send `range`, in the parts and at the pace that the shaper allows.
+    async fn shaped<F>(&self, mut range: Range<u64>, send: impl Fn(Range<u64>) -> F) -> io::Result<()>
+    where
+        F: Future<Output = io::Result<()>>,
+    {
+        while !range.is_empty() && !self.is_cut.load(Relaxed) {
+            let (mut bytes, mut is_last) = (range.end - range.start, false);
+            if self.shaper.is_active() {
+                let slot = self.shaper.admit(&mut self.flow.lock(), bytes, Instant::now());
+                if slot.at > Instant::now() {
+                    sleep_until(slot.at).await;
+                }
+                (bytes, is_last) = (slot.bytes, slot.is_last);
+            }
+            send(range.start..range.start + bytes).await?;
+            self.host.count_sent(bytes);
+            range.start += bytes;
+            if is_last {
+                self.cut().await;
+            }
+        }
+        if self.is_cut.load(Relaxed) { Err(io::ErrorKind::ConnectionReset.into()) } else { Ok(()) }
+    }
+
+    /// A reset discards what is unsent, so the peer first gets a moment to take all that it should.
+    async fn cut(&self) {
+        self.host.note("the connection is dropped by a fault");
+        self.is_cut.store(true, Relaxed);
+        self.reset_on_drop(true);
+        let deadline = Instant::now() + Duration::from_secs(1);
+        while self.has_backlog() && Instant::now() < deadline {
+            sleep(Duration::from_millis(2)).await;
+        }
+    }
+
+    async fn write(&self, mut data: &[u8], more: bool) -> io::Result<()> {
         while !data.is_empty() {
             let count = match &self.socket {
                 Socket::Kernel(socket) => socket.send_some(data, more).await?,
@@ -111,7 +185,7 @@ impl Stream {
     /// for the disk. The peer gets the pages as they are when it reads them, not as they are now.
     pub async fn send_file(&self, file: &File, range: Range<u64>) -> io::Result<()> {
         match &self.socket {
-            Socket::Kernel(socket) => socket.send_file(file, range).await,
+            Socket::Kernel(socket) => self.shaped(range, |part| socket.send_file(file, part)).await,
             Socket::Tap(_) => Err(io::ErrorKind::Unsupported.into()),
         }
     }
@@ -124,6 +198,7 @@ impl Stream {
     /// Chooses whether dropping the stream resets it. The peer then sees an error in place of an
     /// orderly end, and what is unsent is discarded.
     pub fn reset_on_drop(&self, reset: bool) {
+        let reset = reset || self.is_cut.load(Relaxed);
         match &self.socket {
             Socket::Kernel(socket) => socket.reset_on_drop(reset),
             Socket::Tap(socket) => socket.reset_on_drop(reset),

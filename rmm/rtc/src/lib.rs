@@ -48,6 +48,26 @@ pub struct Clock {
     hardware: Option<Arc<Hardware>>,
     ptp: Option<ptp::HardwareClock>,
     setting: Mutex<Setting>,
+    drift: Mutex<Drift>,
+}
+
+/// A simulated error of pace.
+#[derive(Clone, Copy)]
+struct Drift {
+    ppm: f64,
+    since: Instant,
+    /// The error at that moment.
+    error: SignedDuration,
+}
+
+impl Drift {
+    fn from_now(ppm: f64, error: SignedDuration) -> Self {
+        Self { ppm, since: Instant::now(), error }
+    }
+
+    fn error(self) -> SignedDuration {
+        self.error + SignedDuration::from_nanos((self.since.elapsed().as_secs_f64() * self.ppm * 1e3) as i64)
+    }
 }
 
 impl Clock {
@@ -66,16 +86,22 @@ impl Clock {
             ),
             Some(PtpSource::System) | None => None,
         };
-        Ok(Some(Self { hardware, ptp, setting: Mutex::new(setting) }))
+        Ok(Some(Self {
+            hardware,
+            ptp,
+            setting: Mutex::new(setting),
+            drift: Mutex::new(Drift::from_now(0.0, SignedDuration::ZERO)),
+        }))
     }
 
     /// Fails only if a PTP hardware clock has gone.
     pub fn now(&self) -> io::Result<Timestamp> {
         let setting = *self.setting.lock();
-        match setting {
+        let time = match setting {
             Setting::Offset(offset) => Ok(shifted(self.source_now(), offset)),
             Setting::Ptp => self.ptp.as_ref().map_or_else(|| Ok(Timestamp::now()), ptp::HardwareClock::now),
-        }
+        };
+        Ok(shifted(time?, self.drift.lock().error()))
     }
 
     /// The offset with which the clock would have shown `time` at the moment `at`. Callers pass
@@ -86,6 +112,14 @@ impl Clock {
 
     pub fn set(&self, setting: Setting) {
         *self.setting.lock() = setting;
+        let mut drift = self.drift.lock();
+        *drift = Drift::from_now(drift.ppm, SignedDuration::ZERO);
+    }
+
+    /// Makes the clock gain this many parts per million. What it has gained stays until it is set.
+    pub fn set_drift(&self, ppm: f64) {
+        let mut drift = self.drift.lock();
+        *drift = Drift::from_now(ppm, drift.error());
     }
 
     pub fn battery_is_low(&self) -> bool {

@@ -19,6 +19,15 @@ pub struct ReportedBlock {
     pub entry: BadBlock,
 }
 
+impl ReportedBlock {
+    /// The bad-block table, or its entries of one standing.
+    pub fn list(record: &Record, wanted: Option<Standing>) -> Vec<Self> {
+        (record.table.iter().filter(|(_, entry)| wanted.is_none_or(|standing| entry.standing == standing)))
+            .map(|(id, entry)| Self { id, location: record.geometry.locate(id), entry: entry.clone() })
+            .collect()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Report {
     pub format: u32,
@@ -56,11 +65,7 @@ pub struct Report {
 impl Report {
     pub fn new(record: &Record, module: Module) -> Self {
         let (run, verdict) = (&record.run, record.verdict());
-        let blocks = |wanted: Option<Standing>| {
-            (record.table.iter().filter(|(_, entry)| wanted.is_none_or(|standing| entry.standing == standing)))
-                .map(|(id, entry)| ReportedBlock { id, location: record.geometry.locate(id), entry: entry.clone() })
-                .collect::<Vec<_>>()
-        };
+        let blocks = |wanted| ReportedBlock::list(record, wanted);
         let (failed, accepted) = (blocks(Some(Standing::Failed)), blocks(Some(Standing::Accepted)));
         let physical_blocks = record.geometry.blocks(run.medium.size);
         let summary = match (verdict, accepted.len()) {

@@ -5,6 +5,7 @@
 
 mod blocks;
 mod cdb;
+mod conduct;
 mod control;
 mod inquiry;
 mod mode;

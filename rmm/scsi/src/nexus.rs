@@ -7,12 +7,13 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use rmm_device::{Device, Epoch, RemovalLock};
+use rmm_journal::Host;
 use rmm_media::Lba;
 
 use crate::cdb::Cdb;
 use crate::operations::{self, Command, Precedence};
 use crate::processor::Processor;
-use crate::{Failure, Plan, Sense};
+use crate::{Failure, Plan, Sense, conduct};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lun {
@@ -104,12 +105,23 @@ impl Target {
     }
 
     pub fn connect(self: &Arc<Self>) -> Nexus {
+        self.connect_as(Host::default())
+    }
+
+    /// A nexus whose commands are in the transcript, as those of `host`.
+    pub fn connect_as(self: &Arc<Self>, host: Host) -> Nexus {
         let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
         // The processor keeps nothing from one nexus to the next, so it has no loss to report.
         self.shared.lock().attentions.insert(id, [Some(Sense::POWER_ON_OR_RESET), None]);
         let view = View { epoch: self.device.epoch(), next_block: None, overtaken: None };
-        let processor = Processor::new(self.device.clone(), self.settings.commands);
-        Nexus { id, target: self.clone(), view: Arc::new(Mutex::new(view)), processor: Arc::new(Mutex::new(processor)) }
+        let processor = Processor::new(self.device.clone(), self.settings.commands, host.clone());
+        Nexus {
+            id,
+            host,
+            target: self.clone(),
+            view: Arc::new(Mutex::new(view)),
+            processor: Arc::new(Mutex::new(processor)),
+        }
     }
 
     /// A logical unit reset. The transport has aborted the unit's commands.
@@ -146,6 +158,7 @@ pub(crate) struct View {
 /// One host's session with the target. Dropping it ends its reservation and its removal lock.
 pub struct Nexus {
     pub(crate) id: u64,
+    pub(crate) host: Host,
     pub(crate) target: Arc<Target>,
     pub(crate) view: Arc<Mutex<View>>,
     pub(crate) processor: Arc<Mutex<Processor>>,
@@ -173,7 +186,14 @@ impl Nexus {
     }
 
     fn check_and_plan(&self, request: &Request) -> Result<Plan, Failure> {
-        let cdb = Cdb(&request.cdb);
+        let (cdb, device) = (Cdb(&request.cdb), &self.target.device);
+        let excess = conduct::excess(request).inspect(|excess| self.report(request, excess));
+        if device.simulated().is_busy() {
+            return Err(Failure::Busy);
+        }
+        if let Some(excess) = excess.filter(|_| device.is_strict()) {
+            return Err(excess.refusal.into());
+        }
         let operation = operations::find(request.lun, cdb);
         let precedence = operation.map_or(Precedence::Normal, |operation| operation.precedence);
         if precedence != Precedence::Always {

@@ -17,6 +17,7 @@ const JOB_POLL: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
     CheckCondition(Sense),
+    Busy,
     ReservationConflict,
 }
 
@@ -24,6 +25,7 @@ impl Failure {
     pub fn status(self) -> u8 {
         match self {
             Self::CheckCondition(_) => 0x02,
+            Self::Busy => 0x08,
             Self::ReservationConflict => 0x18,
         }
     }

@@ -7,6 +7,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
+use rmm_journal::{Host, Rule};
 
 use crate::operations::{Command, Planned};
 use crate::{Failure, Outcome, Plan, Sense, Work};
@@ -21,20 +22,18 @@ pub(crate) struct Processor {
     settings: Settings,
     interpreter: Interpreter,
     replies: VecDeque<Reply>,
+    host: Host,
 }
 
 impl Processor {
-    pub fn new(device: Arc<Device>, settings: Settings) -> Self {
-        Self {
-            interpreter: Interpreter::new(device.clone(), settings, Framing::Messages),
-            device,
-            settings,
-            replies: VecDeque::new(),
-        }
+    pub fn new(device: Arc<Device>, settings: Settings, host: Host) -> Self {
+        let mut interpreter = Interpreter::new(device.clone(), settings, Framing::Messages);
+        interpreter.report_to(host.clone());
+        Self { interpreter, device, settings, replies: VecDeque::new(), host }
     }
 
     pub fn reset(&mut self) {
-        *self = Self::new(self.device.clone(), self.settings);
+        *self = Self::new(self.device.clone(), self.settings, self.host.clone());
     }
 
     fn feed(&mut self, mut input: &[u8], arrived: Instant) -> Result<(), Failure> {
@@ -72,7 +71,11 @@ impl Work for Send {
 
     fn step(&mut self) -> Option<Outcome> {
         let mut processor = self.processor.lock();
-        let ending: &[u8] = if processor.interpreter.lacks_only_line_ending() { b"\r\n" } else { b"" };
+        let lacks_ending = processor.interpreter.lacks_only_line_ending();
+        if lacks_ending {
+            processor.host.deviates(Rule::COMMAND_ENDING, "a SEND ends in the middle of a line");
+        }
+        let ending: &[u8] = if lacks_ending && !processor.device.is_strict() { b"\r\n" } else { b"" };
         Some(processor.feed(ending, self.arrived).map(|()| Vec::new()))
     }
 }

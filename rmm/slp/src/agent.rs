@@ -13,7 +13,7 @@ pub(crate) const LIFETIME: u16 = 10_800;
 const STANDARD_TELNET_PORT: u16 = 923;
 const ALL_AUTHORITIES: usize = 0xFFFF;
 
-/// What is advertised (table 10-10).
+/// What is advertised (table 10-10). With an empty `serial` there are no attributes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Service {
     pub product: String,
@@ -45,9 +45,13 @@ impl Service {
         format!("{service_type}://{}", location.strip_suffix(&format!(":{STANDARD_TELNET_PORT}")).unwrap_or(&location))
     }
 
-    fn attributes(&self) -> [Attribute; 3] {
+    fn attributes(&self) -> Vec<Attribute> {
+        if self.serial.is_empty() {
+            return Vec::new();
+        }
         let gigabytes = self.capacity.div_ceil(1_000_000_000);
         [("Product", self.product.clone()), ("SerialNo", self.serial.clone()), ("Capacity", gigabytes.to_string())]
+            .into()
     }
 
     /// The attributes that fit any of `tags`; all of them if there is none.

@@ -1,9 +1,11 @@
 //! The SLPv2 service agent of 10.9.3.2.c (RFC 2608). It advertises this module and nothing else.
+//! [`user`] has the messages of a host that looks for modules.
 
 mod agent;
 mod limiter;
 mod predicate;
 mod registrar;
+pub mod user;
 mod wire;
 
 use std::io;

@@ -53,7 +53,7 @@ pub(crate) fn stated_length(bytes: &[u8]) -> Option<usize> {
 pub(crate) struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
-    fn bytes(&mut self, count: usize, field: &'static str) -> Result<&'a [u8], Error> {
+    pub fn bytes(&mut self, count: usize, field: &'static str) -> Result<&'a [u8], Error> {
         self.0.split_off(..count).ok_or(Error::Parse(field))
     }
 

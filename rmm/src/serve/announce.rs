@@ -1,7 +1,7 @@
 //! Telling people and scripts where the module listens.
 
-use std::fs;
-use std::io::Write;
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
 
@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::output;
 
 /// The ready file.
-#[derive(PartialEq, Eq, Serialize)]
+#[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Ready {
     pub address: IpAddr,
     pub telnet: u16,
@@ -21,86 +21,128 @@ pub struct Ready {
     pub iscsi: u16,
     pub slp: u16,
     pub iqn: String,
+    pub serial: String,
+    #[serde(flatten)]
+    pub panel: Option<Panel>,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize)]
+pub struct Panel {
+    pub http: u16,
+    pub http_address: IpAddr,
+    pub token_file: Option<String>,
+    /// Anyone on the machine may read the ready file.
+    #[serde(skip)]
+    pub token: String,
+}
+
+fn reachable(address: IpAddr) -> IpAddr {
+    if address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { address }
+}
+
+impl Panel {
+    pub fn link(&self) -> String {
+        format!("http://{}/?token={}", SocketAddr::new(reachable(self.http_address), self.http), self.token)
+    }
 }
 
 pub fn tell_systemd(state: NotifyState<'_>) {
     sd_notify::notify(&[state]).unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
 }
 
-/// Keeps the ready file true: it is there only while the module can be reached as it says.
-pub struct Announcer<'a> {
-    config: &'a Config,
-    current: Option<Ready>,
-    has_begun: bool,
+/// Replaces a file that a flag names, but never a device or a link.
+pub fn replace(path: &Path, what: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> anyhow::Result<()> {
+    let context = || format!("cannot write the {what} {}", path.display());
+    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+        return Err(anyhow::anyhow!("something other than a file has that name").context(context()));
+    }
+    rmm_device::replace_file(path, 0o644, write).with_context(context)
 }
 
-impl<'a> Announcer<'a> {
-    pub fn new(config: &'a Config) -> Self {
-        Self { config, current: None, has_begun: false }
+/// Keeps a ready file true: it is there only while all can be reached as it says.
+pub struct ReadyFile<'a> {
+    path: Option<&'a Path>,
+    is_written: bool,
+}
+
+impl<'a> ReadyFile<'a> {
+    pub fn new(path: Option<&'a Path>) -> Self {
+        Self { path, is_written: false }
     }
 
-    pub fn update(&mut self, ready: Option<Ready>) -> anyhow::Result<()> {
-        let Some(ready) = ready else {
-            self.withdraw();
-            return Ok(());
-        };
-        if self.current.as_ref() != Some(&ready) {
-            if !std::mem::replace(&mut self.has_begun, true) {
-                ready.print(self.config);
-            }
-            self.config.ready_file.iter().try_for_each(|path| ready.write(path))?;
-            tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.address)));
-            tell_systemd(NotifyState::Ready);
-            self.current = Some(ready);
-        }
+    pub fn write(&mut self, contents: &impl Serialize) -> anyhow::Result<()> {
+        let write = |file: &mut File| writeln!(file, "{}", serde_json::to_string(contents)?);
+        self.path.map_or(Ok(()), |path| replace(path, "ready file", write))?;
+        self.is_written = true;
         Ok(())
     }
 
-    fn withdraw(&mut self) {
-        if let (Some(_), Some(path)) = (self.current.take(), &self.config.ready_file) {
+    pub fn withdraw(&mut self) {
+        if let (true, Some(path)) = (std::mem::take(&mut self.is_written), self.path) {
             // If someone else has removed it, the aim is met.
             let _ = fs::remove_file(path);
         }
     }
 }
 
-impl Drop for Announcer<'_> {
+impl Drop for ReadyFile<'_> {
     fn drop(&mut self) {
         self.withdraw();
     }
 }
 
-impl Ready {
-    fn write(&self, path: &Path) -> anyhow::Result<()> {
-        let context = || format!("cannot write the ready file {}", path.display());
-        if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
-            return Err(anyhow::anyhow!("something other than a file has that name").context(context()));
-        }
-        rmm_device::replace_file(path, 0o644, |file| writeln!(file, "{}", serde_json::to_string(self)?))
-            .with_context(context)
+/// What `rmm serve` does whenever its module's place changes.
+pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Result<()> {
+    let (mut file, mut shown) = (ReadyFile::new(config.ready_file.as_deref()), None);
+    move |ready| {
+        let Some(ready) = ready else {
+            file.withdraw();
+            return Ok(());
+        };
+        let link = ready.panel.as_ref().map(Panel::link);
+        // The services matter more than this text, so a closed stdout does not stop them.
+        let _ = match (shown.replace(link.clone()), &link) {
+            (None, _) => ready.print(config),
+            (Some(old), Some(new)) if old != link => output::print(format_args!("Front panel: {new}")),
+            _ => Ok(()),
+        };
+        file.write(ready)?;
+        tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.address)));
+        tell_systemd(NotifyState::Ready);
+        Ok(())
     }
+}
 
-    /// Prints the lines to try.
-    fn print(&self, config: &Config) {
+impl Ready {
+    pub fn warn_if_exposed(&self, config: &Config) {
         if !self.address.is_loopback() && config.allow_list().is_none() {
             tracing::warn!("Telnet has no login: anyone who reaches {} can read the media, or erase it", self.address);
         }
-        let host = if self.address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { self.address };
+    }
+
+    /// Prints the lines to try.
+    fn print(&self, config: &Config) -> io::Result<()> {
+        self.warn_if_exposed(config);
+        let host = reachable(self.address);
         let at = |port| SocketAddr::new(host, port);
         let (settings, standard) = (config.ftp_settings(), rmm_ftp::Settings::default());
         let is_standard = (&settings.user, &settings.password) == (&standard.user, &standard.password);
         let login = if is_standard { "IRIG%3ACH10:RMM%3AFTP" } else { "USER:PASSWORD" };
         let what = config.media.as_ref().map_or("a temporary demo volume".into(), |media| media.display().to_string());
-        // The services matter more than this text, so a closed stdout does not stop them.
-        let _ = output::print(format_args!(
-            "Serving {what}{}. Ctrl-C stops. Try:\n\n  \
-             telnet {host} {}    # then .STATUS, .FILES or .HELP\n  \
+        let (commands, last) = match config.strict {
+            true => (".STATUS or .IDENTIFY", format!("rmm download {} FOLDER", at(self.telnet))),
+            false => (".STATUS, .FILES or .HELP", format!("iscsi-ls -s iscsi://{}", at(self.iscsi))),
+        };
+        output::print(format_args!(
+            "Serving {what}{}{}. Ctrl-C stops. Try:\n\n  \
+             telnet {host} {}    # then {commands}\n  \
              curl ftp://{login}@{}/\n  \
-             iscsi-ls -s iscsi://{}\n",
+             {last}\n{}",
             if config.read_only { ", read-only" } else { "" },
+            if config.strict { ", strictly" } else { "" },
             self.telnet,
             at(self.ftp),
-            at(self.iscsi),
-        ));
+            self.panel.as_ref().map(|panel| format!("\nFront panel: {}\n", panel.link())).unwrap_or_default(),
+        ))
     }
 }

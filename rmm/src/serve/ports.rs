@@ -11,12 +11,15 @@ pub struct Service {
     name: &'static str,
     flag: &'static str,
     default_port: u16,
+    /// A second module on one machine must not fail for a service that nobody asked for.
+    may_move: bool,
 }
 
-pub const TELNET: Service = Service { name: "Telnet", flag: "--telnet-port", default_port: 923 };
-pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: 921 };
-pub const ISCSI: Service = Service { name: "iSCSI", flag: "--iscsi-port", default_port: 3260 };
-pub const SLP: Service = Service { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT };
+pub const TELNET: Service = Service { name: "Telnet", flag: "--telnet-port", default_port: 923, may_move: false };
+pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: 921, may_move: false };
+pub const ISCSI: Service = Service { name: "iSCSI", flag: "--iscsi-port", default_port: 3260, may_move: false };
+pub const SLP: Service = Service { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT, may_move: true };
+pub const HTTP: Service = Service { name: "HTTP", flag: "--http-port", default_port: 8923, may_move: true };
 
 impl Service {
     pub fn open<T>(&self, asked: Option<u16>, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
@@ -24,7 +27,7 @@ impl Service {
     }
 
     fn open_at<T>(&self, port: u16, was_asked: bool, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
-        let Self { name, flag, default_port } = *self;
+        let Self { name, flag, default_port, may_move } = *self;
         let error = match open(port) {
             Ok(opened) => return Ok(opened),
             Err(error) => error,
@@ -35,8 +38,7 @@ impl Service {
                 tracing::info!("this user may not bind port {default_port}, so {name} is on port {port}");
                 return self.open_at(port, false, open);
             }
-            // A second module on one machine must not fail for a service that nobody asked for.
-            ErrorKind::AddrInUse if !was_asked && default_port == SLP.default_port => {
+            ErrorKind::AddrInUse if !was_asked && may_move => {
                 tracing::warn!("port {port} is in use, so {name} is on a free port, where hosts will not look for it");
                 return self.open_at(0, true, open);
             }

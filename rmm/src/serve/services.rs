@@ -3,17 +3,19 @@
 use std::sync::Arc;
 
 use rmm_device::{Device, Ports};
+use rmm_faults::Injector;
 use rmm_net::{Admission, Listener, Network};
 use tokio::task::JoinSet;
+use tracing::Instrument;
 
 use super::ports::{self, Service};
 use crate::config::Config;
 
-const MAX_CONNECTIONS: usize = 256;
 const CHANGEABLE: Ports<Service> = [ports::TELNET, ports::FTP, ports::ISCSI];
 
 pub struct Services {
     network: Network,
+    injector: Arc<Injector>,
     /// Telnet, FTP and iSCSI.
     listeners: Vec<Listener>,
     slp: rmm_slp::Sockets,
@@ -22,8 +24,8 @@ pub struct Services {
 
 impl Services {
     /// A port comes from its flag, or else from `.TCPPORTS`, the configuration, or the standard.
-    pub fn start(network: Network, device: &Arc<Device>, config: &Config) -> anyhow::Result<Self> {
-        let mut listeners = Vec::new();
+    pub fn start(network: Network, injector: Arc<Injector>, config: &Config) -> anyhow::Result<Self> {
+        let (device, mut listeners) = (&injector.device(), Vec::new());
         for (n, service) in CHANGEABLE.iter().enumerate() {
             let open = |port| service.open(port, |port| network.listen(port));
             // A saved port that cannot be had must not lock everyone out of an appliance.
@@ -32,7 +34,7 @@ impl Services {
             listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
         }
         let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
-        let mut services = Self { network, listeners, slp, tasks: JoinSet::new() };
+        let mut services = Self { network, injector, listeners, slp, tasks: JoinSet::new() };
         services.spawn(device, config);
         Ok(services)
     }
@@ -72,24 +74,30 @@ impl Services {
         device.set_ports_in_use(self.ports());
         let lifetimes = device.clone();
         let admission = Admission {
-            max_connections: config.max_connections.map_or(MAX_CONNECTIONS, |limit| limit.get().into()),
+            max_connections: config.connection_limit(),
             allow: config.allow_list(),
             lifetime: Arc::new(move || lifetimes.connection_lifetime()),
         };
-        let [telnet, ftp, iscsi] = std::array::from_fn(|n| self.listeners[n].clone());
+        let [telnet, ftp, iscsi] = std::array::from_fn(|n| {
+            self.listeners[n].clone().watched(device.journal(), self.injector.shaper().clone())
+        });
         let (id, advertised) = (device.identity(), device.clone());
         let service = rmm_slp::Service {
             product: format!("{} {}", id.vendor, id.product),
-            serial: id.serial.to_string(),
+            serial: if device.is_strict() { String::new() } else { id.serial.to_string() },
             capacity: 0,
             telnet_port: telnet.port(),
             scopes: config.scopes(),
         };
         let service = move || rmm_slp::Service { capacity: advertised.capacity(), ..service.clone() };
         let target = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
-        self.tasks.spawn(rmm_telnet::serve(telnet, admission.clone(), device.clone(), config.telnet_settings()));
-        self.tasks.spawn(rmm_ftp::serve(ftp, admission.clone(), device.clone(), config.ftp_settings()));
-        self.tasks.spawn(rmm_iscsi::serve(iscsi, admission.clone(), target, config.chap()));
-        self.tasks.spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service));
+        self.tasks.spawn(
+            rmm_telnet::serve(telnet, admission.clone(), device.clone(), config.telnet_settings()).in_current_span(),
+        );
+        self.tasks
+            .spawn(rmm_ftp::serve(ftp, admission.clone(), device.clone(), config.ftp_settings()).in_current_span());
+        self.tasks.spawn(rmm_iscsi::serve(iscsi, admission.clone(), target, config.chap()).in_current_span());
+        self.tasks
+            .spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service).in_current_span());
     }
 }

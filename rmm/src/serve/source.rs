@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use rmm_device::{Device, Error};
+use rmm_faults::Parts;
 use rmm_media::{Access, Bay, BlockSize, Candidate, Medium, Storage, UsbName};
 use tempfile::TempDir;
 
@@ -21,7 +22,7 @@ const MAX_LOGGED_FAULTS: usize = 20;
 
 pub struct Source {
     config: Arc<Config>,
-    pub device: Arc<Device>,
+    pub parts: Parts,
     usb: Option<Follower>,
     /// The demo volume, or the state of a module that has had no disk yet.
     _scratch: Option<TempDir>,
@@ -46,26 +47,26 @@ impl Source {
     pub fn open(config: Arc<Config>) -> anyhow::Result<Self> {
         let usb = config.media.as_deref().and_then(UsbName::in_path).transpose().map_err(|cause| anyhow!(cause))?;
         let load = |path: &Path| {
-            let device = Opened::open(path, access(&config), config.state.as_deref())?.device(&config)?.0;
-            log_volume(&device, path);
-            anyhow::Ok(device)
+            let parts = Opened::open(path, access(&config), config.state.as_deref())?.device(&config)?;
+            log_volume(&parts.device, path);
+            anyhow::Ok(parts)
         };
         if let (None, Some(path)) = (&usb, &config.media) {
-            return Ok(Self { device: load(path)?, config, usb: None, _scratch: None });
+            return Ok(Self { parts: load(path)?, config, usb: None, _scratch: None });
         }
         let scratch = tempfile::Builder::new().prefix("rmm-demo-").tempdir()?;
         let image = scratch.path().join("demo.img");
         let Some(name) = usb else {
             demo::create(&image).context("cannot make the demo volume")?;
-            return Ok(Self { device: load(&image)?, config, usb: None, _scratch: Some(scratch) });
+            return Ok(Self { parts: load(&image)?, config, usb: None, _scratch: Some(scratch) });
         };
         // Until a disk comes, a module with an empty bay answers.
         std::fs::write(&image, [0; 512])?;
         let empty = Opened::new(&image, Medium::open(&image, Access::Inspect)?, None)?;
-        let device = empty.device(&config.without_faults())?.0;
-        device.set_present(false);
+        let parts = empty.device(&config.without_faults())?;
+        parts.device.set_present(false);
         let usb = Some(Follower { name, plugged: None, known: None, complaint: String::new() });
-        let mut source = Self { config, device, usb, _scratch: Some(scratch) };
+        let mut source = Self { config, parts, usb, _scratch: Some(scratch) };
         source.poll();
         Ok(source)
     }
@@ -74,16 +75,16 @@ impl Source {
         self.usb.is_some()
     }
 
-    /// Looks for the disk. Afterwards [`Self::device`] may be another.
+    /// Looks for the disk. Afterwards [`Self::parts`] may be those of another module.
     pub fn poll(&mut self) {
         let Some(usb) = &mut self.usb else { return };
         if usb.plugged.take_if(|disk| !disk.is_still_there()).is_some() {
             tracing::warn!("{} was pulled", usb.name);
-            self.device.set_present(false);
+            self.parts.device.set_present(false);
             usb.known.iter().for_each(|(bay, _)| bay.replace(None));
         }
         if usb.plugged.is_none()
-            && let Err(error) = usb.take_disk(&self.config, &mut self.device)
+            && let Err(error) = usb.take_disk(&self.config, &mut self.parts)
             && std::mem::replace(&mut usb.complaint, format!("{error:#}")) != usb.complaint
         {
             tracing::warn!("no media: {}", usb.complaint);
@@ -92,34 +93,27 @@ impl Source {
 }
 
 impl Follower {
-    fn take_disk(&mut self, config: &Config, device: &mut Arc<Device>) -> anyhow::Result<()> {
+    fn take_disk(&mut self, config: &Config, parts: &mut Parts) -> anyhow::Result<()> {
         let disk = self.name.find()?.with_context(|| format!("{} is not plugged in", self.name))?;
         let opened = Opened::open(&disk.path, access(config), config.state.as_deref())?;
         let fingerprint = (disk.identity.serial.clone(), opened.medium.size(), opened.block_size());
         match &self.known {
             Some((bay, known)) if *known == fingerprint => {
                 bay.replace(Some(opened.medium.clone()));
-                device.set_present(true);
-                resume_sanitize(device);
+                parts.device.set_present(true);
+                parts.device.resume_sanitize_or_log();
             }
             _ => {
                 // Both may name one state folder, which only one can hold.
-                device.release_state();
+                parts.device.release_state();
                 self.known = None;
-                let bay;
-                (*device, bay) = opened.device(config)?;
-                self.known = Some((bay, fingerprint));
+                *parts = opened.device(config)?;
+                self.known = Some((parts.bay.clone(), fingerprint));
             }
         }
-        log_volume(device, &disk.path);
+        log_volume(&parts.device, &disk.path);
         (self.plugged, self.complaint) = (Some(disk), String::new());
         Ok(())
-    }
-}
-
-pub fn resume_sanitize(device: &Arc<Device>) {
-    if let Err(error) = device.resume_sanitize() {
-        tracing::error!("the media stays closed, since its sanitize cannot go on: {error}");
     }
 }
 

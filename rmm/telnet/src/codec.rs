@@ -11,7 +11,7 @@ const AYT: u8 = 246;
 const SE: u8 = 240;
 
 #[derive(Clone, Copy, Default)]
-pub(crate) enum Decoder {
+pub enum Decoder {
     #[default]
     Data,
     Command,
@@ -50,7 +50,7 @@ impl Decoder {
 }
 
 /// `data` with each IAC doubled.
-pub(crate) fn encode(data: &[u8]) -> Vec<u8> {
+pub fn encode(data: &[u8]) -> Vec<u8> {
     data.iter().flat_map(|&byte| std::iter::repeat_n(byte, 1 + usize::from(byte == IAC))).collect()
 }
 

@@ -1,6 +1,6 @@
 //! The Telnet server for dot commands (10.9.4.2).
 
-mod codec;
+pub mod codec;
 
 use std::io;
 use std::sync::Arc;
@@ -20,7 +20,8 @@ pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>
     listener.serve("telnet", admission, b"E 05\r\n", handle).await;
 }
 
-async fn converse(stream: Stream, interpreter: Interpreter, settings: Settings) -> io::Result<()> {
+async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settings) -> io::Result<()> {
+    interpreter.report_to(stream.host().clone());
     stream.send(settings.prompt()).await?;
     let mut decoder = Decoder::default();
     let mut dialogue = Dialogue { interpreter, input: Vec::new(), reply: None };

@@ -1,5 +1,7 @@
 //! The configuration file, and the flags laid over it.
 
+mod bench;
+
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
@@ -8,13 +10,16 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use ipnet::IpNet;
-use rmm_device::{Label, Ports};
+use rmm_device::{Label, MIN_TOKEN, Ports, Token};
+use rmm_faults::Scenario;
 use rmm_media::{Geometry, UsbName};
+use rmm_net::Assignment;
 use rmm_rtc::PtpSource;
 use rmm_sanitize::Method;
 use serde::Deserialize;
 
 use crate::{cli, text_file};
+pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 
 /// TAI less UTC, since 2017.
 const PTP_UTC_OFFSET: i32 = 37;
@@ -22,6 +27,7 @@ const PTP_UTC_OFFSET: i32 = 37;
 const MIN_CHAP_SECRET: usize = 12;
 /// So that every SLP reply fits a datagram.
 const MAX_SCOPES: usize = 16;
+const MAX_CONNECTIONS: usize = 256;
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -29,14 +35,19 @@ pub struct Config {
     pub media: Option<PathBuf>,
     pub state: Option<PathBuf>,
     pub faults: Option<PathBuf>,
+    pub scenario: Option<PathBuf>,
+    pub transcript: Option<PathBuf>,
+    pub junit: Option<PathBuf>,
     pub read_only: bool,
+    pub strict: bool,
     pub bind: Option<IpAddr>,
     pub interface: Option<String>,
     pub force_interface: bool,
     pub tap: Option<String>,
+    pub static_address: Option<Assignment>,
     allow: Option<Vec<Allowed>>,
     pub ready_file: Option<PathBuf>,
-    pub max_connections: Option<NonZeroU16>,
+    max_connections: Option<NonZeroU16>,
     identity: Identity,
     clock: Clock,
     pub physical: Option<Geometry>,
@@ -46,6 +57,10 @@ pub struct Config {
     iscsi: Iscsi,
     pub slp: Slp,
     scsi: Scsi,
+    pub http: Http,
+    /// These two are for a module of a bench.
+    name: Option<Label<32>>,
+    count: Option<NonZeroU16>,
     /// Kept apart, since `.TCPPORTS` wins over the file and loses to these.
     #[serde(skip)]
     pub port_flags: Ports<Option<u16>>,
@@ -96,7 +111,7 @@ struct Identity {
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Clock {
-    source: ClockSource,
+    source: Option<ClockSource>,
     ptp: Option<ClockSource>,
     ptp_utc_offset: Option<i32>,
 }
@@ -107,7 +122,7 @@ struct Sanitize {
     single_pass: bool,
 }
 
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
 struct ClockSource(rmm_rtc::Source);
 
@@ -168,24 +183,60 @@ struct Scsi {
     trace: bool,
 }
 
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Http {
+    pub enabled: Option<bool>,
+    pub port: Option<u16>,
+    pub bind: Option<HttpBind>,
+    pub hosts: Vec<String>,
+    pub token: Option<String>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+pub enum HttpBind {
+    /// Where the other services are.
+    Module,
+    Address(IpAddr),
+}
+
+impl TryFrom<String> for HttpBind {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let module = text.trim().eq_ignore_ascii_case("module").then_some(Self::Module);
+        module.or(text.trim().parse().ok().map(Self::Address)).ok_or("expected an address, or \"module\"")
+    }
+}
+
+pub fn load_scenario(path: &Path) -> anyhow::Result<Scenario> {
+    let scenario: Scenario = text_file::read_toml(path)?;
+    scenario.check().with_context(|| path.display().to_string())?;
+    Ok(scenario)
+}
+
 impl Config {
-    /// Relative paths in the file are taken from the file's own folder.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let mut config: Self = text_file::read_toml(path)?;
-        let folder = path.parent().unwrap_or(Path::new(""));
-        for path in
-            [&mut config.media, &mut config.state, &mut config.faults, &mut config.ready_file].into_iter().flatten()
-        {
-            if UsbName::in_path(path).is_none() {
-                *path = folder.join(&*path);
-            }
-        }
-        config.check().with_context(|| path.display().to_string())?;
+        let is_for_bench = config.name.is_some() || config.count.is_some();
+        ensure!(!is_for_bench, "{}: name and count are for the modules of `rmm bench`", path.display());
+        config.settle(path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())?;
         Ok(config)
     }
 
-    /// The rules that span keys.
-    fn check(&self) -> anyhow::Result<()> {
+    fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let Self { media, state, faults, scenario, transcript, junit, ready_file, .. } = self;
+        [media, state, faults, scenario, transcript, junit, ready_file].into_iter().flatten()
+    }
+
+    /// Takes relative paths from `folder`, and checks the rules that span keys.
+    fn settle(&mut self, folder: &Path) -> anyhow::Result<()> {
+        self.paths().filter(|path| UsbName::in_path(path).is_none()).for_each(|path| *path = folder.join(&*path));
+        ensure!(
+            self.http.token.as_deref().is_none_or(Token::is_fit),
+            "http.token has at least {MIN_TOKEN} characters: letters, digits, periods, hyphens and underscores"
+        );
         let networks = [self.bind.is_some(), self.interface.is_some(), self.tap.is_some()];
         ensure!(networks.into_iter().filter(|&is_set| is_set).count() <= 1, "set only one of bind, interface and tap");
         let Iscsi { chap_user, chap_secret, .. } = &self.iscsi;
@@ -215,6 +266,15 @@ impl Config {
         Ok(Self {
             media: flags.media.or(file.media),
             read_only: flags.read_only || file.read_only,
+            strict: flags.strict || file.strict,
+            scenario: flags.scenario.or(file.scenario),
+            transcript: flags.transcript.or(file.transcript),
+            junit: flags.junit.or(file.junit),
+            http: Http {
+                port: flags.http_port.or(file.http.port),
+                enabled: flags.http_port.map(|_| true).or(file.http.enabled),
+                ..file.http
+            },
             force_interface: flags.force_interface || file.force_interface,
             ready_file: flags.ready_file.or(file.ready_file),
             port_flags: [flags.telnet_port, flags.ftp_port, flags.iscsi_port],
@@ -225,6 +285,15 @@ impl Config {
 
     pub fn without_faults(&self) -> Self {
         Self { faults: None, ..self.clone() }
+    }
+
+    /// Whether the module manages its own address.
+    pub fn is_appliance(&self) -> bool {
+        self.interface.is_some() || self.tap.is_some()
+    }
+
+    pub fn connection_limit(&self) -> usize {
+        self.max_connections.map_or(MAX_CONNECTIONS, |limit| limit.get().into())
     }
 
     pub fn ports(&self) -> Ports<Option<u16>> {
@@ -259,11 +328,13 @@ impl Config {
     }
 
     pub fn device_options(&self) -> rmm_device::Options {
+        // 10.9.1 makes the clock optional.
+        let usual_clock = if self.strict { rmm_rtc::Source::Off } else { rmm_rtc::Source::System };
         rmm_device::Options {
             vendor: self.identity.vendor.clone(),
             product: self.identity.product.clone(),
             serial: self.identity.serial.clone(),
-            clock: self.clock.source.0.clone(),
+            clock: self.clock.source.clone().map_or(usual_clock, |source| source.0),
             ptp: self.ptp(),
             sanitize_method: if self.sanitize.single_pass { Method::SinglePass } else { Method::Appendix10B },
         }

@@ -1,0 +1,7 @@
+// For the front panel. scripts/lint installs ESLint under target/tools.
+
+import { createRequire } from "node:module";
+
+const require = createRequire(new URL("target/tools/node/", import.meta.url));
+
+export default [require("@eslint/js").configs.recommended, { languageOptions: { globals: require("globals").browser } }];

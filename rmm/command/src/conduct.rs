@@ -1,0 +1,55 @@
+//! What the journal is told of a command, and which commands a strict module has.
+
+use rmm_journal::{Host, Rule};
+
+use crate::parse::{COMMANDS, Command};
+use crate::physical::{Physical, Prepared};
+use crate::reply::Failure;
+
+/// Chapter 10 names these for no RMM.
+pub(crate) fn is_optional(command: Command) -> bool {
+    use Command::{Dismount, Files, Help, Media, Mount, Reset, Setup};
+    matches!(command, Dismount | Files | Help | Media | Mount | Reset | Setup(_))
+}
+
+/// `line` as far as it is safe to keep. One that is no command may be a password, or the data of a
+/// `.PBWRITE D` that was refused.
+pub(crate) fn shown(line: &[u8]) -> String {
+    let is_name = |word: &str| {
+        word.strip_prefix('.').is_some_and(|name| {
+            name.len() <= 16 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+        })
+    };
+    let text = str::from_utf8(line).unwrap_or_default().trim();
+    match text.split_ascii_whitespace().next().unwrap_or_default() {
+        word if COMMANDS.iter().any(|(name, ..)| name.eq_ignore_ascii_case(word)) => text.to_owned(),
+        word if is_name(word) => word.to_owned(),
+        _ => "(a line that is no command)".into(),
+    }
+}
+
+/// `command` is `None` if the line did not parse.
+pub(crate) fn record(
+    host: &Host,
+    line: &str,
+    command: Option<Command>,
+    previous: Option<Prepared>,
+    failure: Option<Failure>,
+) {
+    host.did(line, failure.map_or("ok".into(), |failure| failure.to_string()));
+    let broken = match (command, previous, failure) {
+        (_, _, None) => return,
+        (None, ..) => Rule::COMMAND_SYNTAX,
+        (Some(_), _, Some(Failure::InvalidCommand)) => Rule::COMMAND_OPTIONAL,
+        (Some(Command::Physical(physical)), ..) => match (physical, previous) {
+            (Physical::ListFailed, Some(Prepared::List)) | (Physical::ReadBinary, Some(Prepared::Read(_))) => return,
+            (Physical::ListFailed, _) => Rule::COMMAND_BBLIST_R,
+            (Physical::ReadBinary, _) => Rule::COMMAND_BBREAD_D,
+            (Physical::WriteBinary, _) => Rule::COMMAND_PBWRITE_D,
+            (Physical::Prepare(Prepared::List), _) => Rule::COMMAND_BBLIST,
+            _ => return,
+        },
+        _ => return,
+    };
+    host.deviates(broken, line);
+}

@@ -1,0 +1,107 @@
+//! The module as a test instrument: its journal, its strict mode, and the faults that it feigns.
+//! Nothing here waits.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rmm_journal::Journal;
+use rmm_media::{FaultPlan, Faulty, NoSuchBlock};
+
+use crate::{Device, State};
+
+#[derive(Default)]
+pub struct Simulated {
+    pub(crate) low_battery: AtomicBool,
+    pub(crate) bit_fails: AtomicBool,
+    /// A sanitize that meets these is a rehearsal, and its report must say so.
+    pub(crate) media_faults: AtomicBool,
+    busy: Mutex<Busy>,
+    is_strict: AtomicBool,
+    journal: Mutex<Arc<Journal>>,
+}
+
+struct Busy {
+    share: f64,
+    count: u64,
+    random: fastrand::Rng,
+}
+
+impl Default for Busy {
+    fn default() -> Self {
+        Self { share: 0.0, count: 0, random: fastrand::Rng::with_seed(0) }
+    }
+}
+
+impl Simulated {
+    pub fn seed(&self, seed: u64) {
+        self.busy.lock().random.seed(seed);
+    }
+
+    pub fn set_low_battery(&self, is_low: bool) {
+        self.low_battery.store(is_low, Relaxed);
+    }
+
+    pub fn set_bit_fails(&self, fails: bool) {
+        self.bit_fails.store(fails, Relaxed);
+    }
+
+    /// The next `count` SCSI commands get BUSY, and `share` of the later ones.
+    pub fn set_busy(&self, share: f64, count: Option<u64>) {
+        let mut busy = self.busy.lock();
+        (busy.share, busy.count) = (share, count.unwrap_or(busy.count));
+    }
+
+    pub fn busy_count(&self) -> u64 {
+        self.busy.lock().count
+    }
+
+    /// Decides it for one command.
+    pub fn is_busy(&self) -> bool {
+        let mut busy = self.busy.lock();
+        let is_owed = busy.count > 0;
+        busy.count -= u64::from(is_owed);
+        is_owed || (busy.share > 0.0 && busy.random.f64() < busy.share)
+    }
+}
+
+impl Device {
+    pub fn simulated(&self) -> &Simulated {
+        &self.simulated
+    }
+
+    pub fn set_clock_drift(&self, ppm: f64) {
+        self.clock.iter().for_each(|clock| clock.set_drift(ppm));
+    }
+
+    /// `faulty` is the layer that this module's media lies on.
+    pub fn change_media_faults(&self, faulty: &Faulty, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
+        faulty.check(&plan.block)?;
+        // Under this lock no run begins, and one that is under way keeps the mark.
+        let condition = self.condition.lock();
+        let has_met_some = matches!(condition.state, State::Sanitize(_)) && self.simulated.media_faults.load(Relaxed);
+        self.simulated.media_faults.store(has_met_some || !plan.block.is_empty(), Relaxed);
+        faulty.set_plan(plan)
+    }
+
+    pub(crate) fn has_simulated_faults(&self) -> bool {
+        self.cartridge.simulated_faults || self.simulated.media_faults.load(Relaxed)
+    }
+
+    /// Whether the services offer only what the standard demands of every module.
+    pub fn is_strict(&self) -> bool {
+        self.simulated.is_strict.load(Relaxed)
+    }
+
+    pub fn set_strict(&self, is_strict: bool) {
+        self.simulated.is_strict.store(is_strict, Relaxed);
+    }
+
+    pub fn journal(&self) -> Arc<Journal> {
+        self.simulated.journal.lock().clone()
+    }
+
+    pub fn set_journal(&self, journal: Arc<Journal>) {
+        *self.simulated.journal.lock() = journal;
+    }
+}

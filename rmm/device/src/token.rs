@@ -1,0 +1,55 @@
+//! The token that guards the HTTP API.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::state::{FORMAT, read_json};
+use crate::{Device, StateError};
+
+const FILE: &str = "token.json";
+pub const MIN_TOKEN: usize = 16;
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+struct TokenFile {
+    format: u32,
+    token: String,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Token {
+    pub text: String,
+    /// `None` if it is not saved.
+    pub file: Option<PathBuf>,
+}
+
+impl Token {
+    /// Long enough not to be guessed, and the same in a link as in a header.
+    pub fn is_fit(text: &str) -> bool {
+        text.len() >= MIN_TOKEN && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+    }
+}
+
+impl Device {
+    /// Made at the first call. Where the state folder is only read, it lasts as long as its holder.
+    pub fn token(&self) -> Result<Token, StateError> {
+        let path = self.state.path().join(FILE);
+        match read_json::<TokenFile>(&path) {
+            Ok(Some(file)) if Token::is_fit(&file.token) => return Ok(Token { text: file.token, file: Some(path) }),
+            Ok(Some(_)) => {
+                return Err(StateError::Damaged { path, cause: "its token is too short, or no token".into() });
+            }
+            Err(StateError::Io { .. }) if !self.state.is_writable() => {}
+            other => drop(other?),
+        }
+        let mut random = [0; 16];
+        getrandom::fill(&mut random)
+            .map_err(|error| self.state.failed(FILE, std::io::Error::other(error.to_string())))?;
+        let (file, is_saved) = (TokenFile { format: FORMAT, token: hex::encode(random) }, self.state.is_writable());
+        if is_saved {
+            self.state.save_json(FILE, &file)?;
+        }
+        Ok(Token { text: file.token, file: is_saved.then_some(path) })
+    }
+}

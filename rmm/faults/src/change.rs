@@ -1,0 +1,125 @@
+//! The faults that can be switched, and a change to them.
+
+use std::time::Duration;
+
+use rmm_media::{BlockFault, FaultKind};
+use serde::{Deserialize, Serialize};
+
+use crate::{Bytes, Error, Rate, Span};
+
+/// Longer than any host waits.
+const MAX_DELAY: Duration = Duration::from_secs(600);
+const MAX_DRIFT_PPM: f64 = 100_000.0;
+pub(crate) const MAX_BLOCKS: usize = 16_384;
+
+/// What is in force.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Faults {
+    pub seed: u64,
+    pub blocks: Vec<BlockFault>,
+    pub pulled: bool,
+    pub low_battery: bool,
+    pub bit_fails: bool,
+    pub clock_drift_ppm: f64,
+    pub reply_delay: Span,
+    pub reply_jitter: Span,
+    pub rate_limit: Rate,
+    pub drop_after_bytes: Bytes,
+    /// The connections that are still to be dropped.
+    pub drop_count: u64,
+    pub busy_percent: f64,
+    /// The commands that are still to get BUSY.
+    pub busy_count: u64,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct RandomBlocks {
+    pub count: usize,
+    pub fault: FaultKind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clears_after: Option<u64>,
+}
+
+/// What is left out stays as it is.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Change {
+    /// When a scenario makes this change, from its start.
+    #[serde(skip_serializing)]
+    pub at: Option<Span>,
+    /// Switches everything off first.
+    pub clear: Option<bool>,
+    /// Starts every random choice afresh.
+    pub seed: Option<u64>,
+    /// Takes the place of the faulty blocks so far.
+    #[serde(alias = "block")]
+    pub blocks: Option<Vec<BlockFault>>,
+    /// Adds to them.
+    pub random_blocks: Option<RandomBlocks>,
+    pub pulled: Option<bool>,
+    pub low_battery: Option<bool>,
+    pub bit_fails: Option<bool>,
+    pub clock_drift_ppm: Option<f64>,
+    pub reply_delay: Option<Span>,
+    pub reply_jitter: Option<Span>,
+    pub rate_limit: Option<Rate>,
+    pub drop_after_bytes: Option<Bytes>,
+    pub drop_count: Option<u64>,
+    pub busy_percent: Option<f64>,
+    pub busy_count: Option<u64>,
+}
+
+impl Change {
+    /// The rules that hold for any medium.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        let is_short = |span: Option<Span>| span.is_none_or(|span| span.0 <= MAX_DELAY);
+        let blocks =
+            self.blocks.as_ref().map_or(0, Vec::len).saturating_add(self.random_blocks.map_or(0, |it| it.count));
+        let rules = [
+            (
+                is_short(self.reply_delay) && is_short(self.reply_jitter),
+                "reply_delay and reply_jitter are at most 600 s",
+            ),
+            (self.clock_drift_ppm.is_none_or(|ppm| ppm.abs() <= MAX_DRIFT_PPM), "clock_drift_ppm is within ±100000"),
+            (self.busy_percent.is_none_or(|share| (0.0..=100.0).contains(&share)), "busy_percent is from 0 to 100"),
+            (
+                self.drop_count.is_none_or(|n| n == 0) || self.drop_after_bytes.is_some(),
+                "drop_count needs drop_after_bytes",
+            ),
+            (blocks <= MAX_BLOCKS, "at most 16384 blocks can be faulty"),
+        ];
+        rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(Error::Invalid(rule)))
+    }
+
+    /// With "off" for all that it leaves out, if it clears.
+    pub(crate) fn completed(self) -> Self {
+        if self.clear != Some(true) {
+            return self;
+        }
+        fn or_off<T: Default>(value: Option<T>) -> Option<T> {
+            Some(value.unwrap_or_default())
+        }
+        Self {
+            blocks: or_off(self.blocks),
+            pulled: or_off(self.pulled),
+            low_battery: or_off(self.low_battery),
+            bit_fails: or_off(self.bit_fails),
+            clock_drift_ppm: or_off(self.clock_drift_ppm),
+            reply_delay: or_off(self.reply_delay),
+            reply_jitter: or_off(self.reply_jitter),
+            rate_limit: or_off(self.rate_limit),
+            drop_after_bytes: or_off(self.drop_after_bytes),
+            busy_percent: or_off(self.busy_percent),
+            busy_count: or_off(self.busy_count),
+            ..self
+        }
+    }
+
+    /// The keys that it sets, for the transcript.
+    pub(crate) fn summary(&self) -> String {
+        let fields = serde_json::to_value(self).unwrap_or_default();
+        let set = fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        set.map(|(key, value)| format!("{key} = {value}")).collect::<Vec<_>>().join(", ")
+    }
+}

@@ -1,0 +1,14 @@
+//! Faults on demand: from the API, or from a timed scenario.
+//!
+//! This crate holds what is switched on. The layers below do the misbehaving, so that every
+//! service meets a fault as it would meet a real one.
+
+mod change;
+mod injector;
+mod scenario;
+mod units;
+
+pub use change::{Change, Faults, RandomBlocks};
+pub use injector::{Error, Injector, Parts};
+pub use scenario::Scenario;
+pub use units::{Bytes, Rate, Span};

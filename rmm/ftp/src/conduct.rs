@@ -1,0 +1,40 @@
+//! What the journal is told of a request, and which requests a strict module has.
+
+use rmm_journal::Rule;
+use rmm_volume::ConfigurationFile;
+
+use crate::control::Request;
+use crate::listing;
+
+/// 10.9.3.4, with its misprint of RNTO and the aliases of RFC 775.
+pub(crate) const FORBIDDEN: [&str; 8] = ["DELE", "MKD", "RMD", "RNFR", "RNTO", "RNTD", "XMKD", "XRMD"];
+/// What RFC 959 lacks. It has REST, but not for stream mode.
+pub(crate) const EXTENSIONS: [&str; 12] =
+    ["EPRT", "EPSV", "FEAT", "MDTM", "MLSD", "MLST", "OPTS", "REST", "SIZE", "XCUP", "XCWD", "XPWD"];
+pub(crate) const UNIMPLEMENTED: [&str; 6] = ["ACCT", "AUTH", "PBSZ", "PROT", "SITE", "SMNT"];
+
+/// `request` as far as it is safe to keep. A password may land in the wrong place, so that is only
+/// what we know to be something else.
+pub(crate) fn shown(Request { verb, argument }: &Request, is_known: bool, user: &str) -> String {
+    match verb.as_str() {
+        "USER" if [user, "anonymous", "ftp"].contains(&argument.as_str()) => format!("USER {argument}"),
+        "USER" => "USER (another name)".into(),
+        verb if verb == "PASS" || UNIMPLEMENTED.contains(&verb) => verb.into(),
+        verb if is_known || FORBIDDEN.contains(&verb) || ["APPE", "STOU"].contains(&verb) => {
+            format!("{verb} {argument}").trim_end().into()
+        }
+        _ => "(a line that is no command)".into(),
+    }
+}
+
+pub(crate) fn broken_rule(Request { verb, argument }: &Request, is_binary: bool, is_strict: bool) -> Option<Rule> {
+    match verb.as_str() {
+        verb if FORBIDDEN.contains(&verb) => Some(Rule::FTP_FORBIDDEN),
+        // Asking is how a host learns that there are none.
+        verb if is_strict && verb != "FEAT" && EXTENSIONS.contains(&verb) => Some(Rule::FTP_EXTENSION),
+        "APPE" | "STOU" => Some(Rule::FTP_STORE),
+        "STOR" if listing::name_in(argument).and_then(ConfigurationFile::named).is_none() => Some(Rule::FTP_STORE),
+        "RETR" | "STOR" if !is_binary => Some(Rule::FTP_TYPE),
+        _ => None,
+    }
+}

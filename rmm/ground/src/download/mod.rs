@@ -1,0 +1,166 @@
+//! Downloading a whole volume, with the names of 10.11.4, through whatever breaks on the way.
+
+mod copy;
+mod folder;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::source::{self, Listing, RemoteFile, Source};
+use crate::{Address, printable};
+use copy::Copy;
+use folder::Folder;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const MAX_PAUSE: Duration = Duration::from_secs(5);
+
+#[derive(Serialize)]
+pub struct Downloaded {
+    /// On the module.
+    pub name: String,
+    pub path: PathBuf,
+    pub size: u64,
+    pub sha256: String,
+    /// The bytes that an earlier run had left.
+    pub resumed_from: u64,
+}
+
+#[derive(Default, Serialize)]
+pub struct Outcome {
+    pub folder: PathBuf,
+    pub files: Vec<Downloaded>,
+    pub reconnections: u32,
+    /// Why the copy may lack something. It is whole only if there are none.
+    pub problems: Vec<String>,
+}
+
+pub trait Observer {
+    /// `bytes` is `None` where the module does not tell the sizes.
+    fn begin(&mut self, bytes: Option<u64>);
+    fn advance(&mut self, name: &str, bytes: u64);
+    fn warn(&mut self, warning: &str);
+    fn done(&mut self, file: &Downloaded);
+}
+
+pub struct Download<'a> {
+    pub from: Address,
+    pub to: &'a Path,
+    /// Uses the directory's own names.
+    pub keep_names: bool,
+    /// How many connections in a row may bring nothing new.
+    pub retries: u32,
+}
+
+/// A source that is opened again when it breaks.
+struct Link<'a> {
+    address: Address,
+    source: Option<Box<dyn Source>>,
+    /// What it first listed.
+    files: Option<Vec<RemoteFile>>,
+    retries: u32,
+    reconnections: u32,
+    observer: &'a mut dyn Observer,
+}
+
+impl Link<'_> {
+    /// Runs `work` until it ends for a reason other than the link. `work` sets its last argument
+    /// when it has got further than before.
+    fn persist<T>(
+        &mut self,
+        mut work: impl FnMut(&mut dyn Source, &mut dyn Observer, &mut bool) -> Result<T>,
+    ) -> Result<T> {
+        let mut failures = 0;
+        loop {
+            let mut has_advanced = false;
+            let result = self.connected().and_then(|mut source| {
+                let value = work(&mut *source, self.observer, &mut has_advanced)?;
+                self.source = Some(source);
+                Ok(value)
+            });
+            failures = if has_advanced { 0 } else { failures };
+            match result {
+                Err(Error::Link(cause)) if failures < self.retries => {
+                    self.observer.warn(&format!("{cause}; trying again"))
+                }
+                result => return result,
+            }
+            std::thread::sleep(FIRST_PAUSE.saturating_mul(1 << failures.min(16)).min(MAX_PAUSE));
+            (failures, self.reconnections) = (failures + 1, self.reconnections + 1);
+        }
+    }
+
+    fn connected(&mut self) -> Result<Box<dyn Source>> {
+        if let Some(source) = self.source.take() {
+            return Ok(source);
+        }
+        let mut source = source::open(&self.address)?.0;
+        self.files.iter().try_for_each(|files| check_unchanged(&mut *source, files))?;
+        Ok(source)
+    }
+}
+
+/// More files may have come, but these must all be there still.
+fn check_unchanged(source: &mut dyn Source, files: &[RemoteFile]) -> Result<()> {
+    let now = source.list()?.files;
+    let by_name: std::collections::HashMap<_, _> = now.iter().map(|file| (&file.name, file)).collect();
+    let is_same = files.iter().all(|file| by_name.get(&file.name) == Some(&file));
+    if is_same { Ok(()) } else { Err(Error::Changed) }
+}
+
+impl Download<'_> {
+    pub fn run(&self, observer: &mut dyn Observer) -> Result<Outcome> {
+        let (source, address) = source::open(&self.from)?;
+        let mut link =
+            Link { address, source: Some(source), files: None, retries: self.retries, reconnections: 0, observer };
+        let Listing { volume, files, faults } = link.persist(|source, _, _| source.list())?;
+        let folder = Folder::open(self.to, (!self.keep_names).then_some(&volume))?;
+        let mut outcome = Outcome { folder: folder.path.clone(), ..Outcome::default() };
+        for (fault, may_hide_data) in faults {
+            link.observer.warn(&fault);
+            outcome.problems.extend(may_hide_data.then_some(fault));
+        }
+        link.observer.begin(files.iter().try_fold(0u64, |sum, file| sum.checked_add(file.size?)));
+        link.files = Some(files.clone());
+        for (file, number) in files.iter().zip(1..) {
+            let name = printable(&file.name);
+            match fetch(&mut link, file, &folder.path_for(file, number)) {
+                Ok(done) => {
+                    link.observer.done(&done);
+                    outcome.files.push(done);
+                }
+                // One unreadable file must not cost the others, but a module that is gone costs all.
+                Err(error) => {
+                    outcome.problems.push(format!("{name} was not downloaded: {error}"));
+                    if matches!(error, Error::Changed) || link.connected().map(|it| link.source = Some(it)).is_err() {
+                        outcome.problems.extend(
+                            (number < files.len()).then(|| format!("nor were the {} after it", files.len() - number)),
+                        );
+                        break;
+                    }
+                }
+            }
+        }
+        // People erase a cartridge once this has succeeded.
+        if outcome.problems.is_empty() {
+            let unchanged = link.persist(|source, _, _| check_unchanged(source, &files));
+            outcome.problems.extend(unchanged.err().map(|error| format!("the copies are not confirmed: {error}")));
+        }
+        folder.close(&outcome.files)?;
+        Ok(Outcome { reconnections: link.reconnections, ..outcome })
+    }
+}
+
+fn fetch(link: &mut Link<'_>, file: &RemoteFile, path: &Path) -> Result<Downloaded> {
+    let (mut copy, name) = (Copy::open(path)?, printable(&file.name));
+    link.observer.advance(&name, copy.length());
+    link.persist(|source, observer, has_advanced| {
+        copy.complete_from(source, file, &mut |bytes| {
+            *has_advanced |= bytes > 0;
+            observer.advance(&name, bytes);
+        })
+    })?;
+    copy.finish(name)
+}

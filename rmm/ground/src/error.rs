@@ -1,0 +1,34 @@
+use std::io;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// A new connection may do better.
+    #[error("{0}")]
+    Link(String),
+    /// The module said no, or made no sense.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the module's directory changed meanwhile")]
+    Changed,
+    /// On this machine.
+    #[error("{0}")]
+    Local(String),
+}
+
+impl Error {
+    pub(crate) fn local(path: &std::path::Path) -> impl Fn(io::Error) -> Self + Copy {
+        move |cause| Self::Local(format!("{}: {cause}", path.display()))
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Link(match error.kind() {
+            io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => "the module did not answer in time".into(),
+            io::ErrorKind::UnexpectedEof => "the module closed the connection".into(),
+            _ => error.to_string(),
+        })
+    }
+}

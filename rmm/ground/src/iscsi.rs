@@ -1,0 +1,275 @@
+//! An iSCSI initiator that asks for nothing but the RFC's defaults and larger data segments, with
+//! one command at a time.
+
+use std::io::{BufReader, Read, Write};
+use std::net::TcpStream;
+
+use rmm_iscsi::Credentials;
+use rmm_iscsi::pdu::{CONTINUE, Digests, FINAL, Field, HEADER_LEN, Header, NO_TAG, opcode};
+
+use crate::error::{Error, Result};
+use crate::scsi::{Reply, Transport};
+use crate::{Endpoint, printable};
+
+pub(crate) const PORT: u16 = 3260;
+const NAME: &str = "iqn.2017-10.invalid.rmm:ground";
+const IMMEDIATE: u8 = 0x40;
+const DEFAULT_SEGMENT: usize = 8192;
+const OUR_SEGMENT: usize = 256 << 10;
+const MAX_TEXT: usize = 64 << 10;
+const MAX_LOGIN_STEPS: usize = 16;
+
+pub(crate) type Keys = Vec<(String, String)>;
+
+pub(crate) fn values<'a>(keys: &'a Keys, wanted: &str) -> impl Iterator<Item = &'a str> {
+    keys.iter().filter(move |(key, _)| key == wanted).map(|(_, value)| value.as_str())
+}
+
+fn strange(what: impl std::fmt::Display) -> Error {
+    Error::Refused(format!("the iSCSI target {what}"))
+}
+
+pub(crate) struct Session {
+    stream: BufReader<TcpStream>,
+    /// The ISID, and room for the TSIH.
+    identity: [u8; 8],
+    tag: u32,
+    cmd_sn: u32,
+    exp_stat_sn: u32,
+    is_logged_in: bool,
+    /// What the target said during the login.
+    pub keys: Keys,
+    /// The longest data segment so far, and the longest Data-In sequence.
+    pub longest: (usize, usize),
+}
+
+impl Session {
+    /// A session with the target that the path names, or else with the portal's RMM or only target.
+    pub fn open(at: &Endpoint) -> Result<Self> {
+        let name = match at.path.first() {
+            Some(name) => name.clone(),
+            None => {
+                let found = Self::discover(at)?;
+                let (all, is_rmm) =
+                    (values(&found, "TargetName"), |name: &&str| name.to_ascii_uppercase().contains("RMM:CH10"));
+                let (modules, others): (Vec<_>, Vec<_>) = all.partition(is_rmm);
+                match (&modules[..], &others[..]) {
+                    ([name], _) | ([], [name]) => (*name).to_owned(),
+                    _ => {
+                        let names = printable(&[modules, others].concat().join(", "));
+                        return Err(Error::Refused(format!(
+                            "{at} has the targets [{names}]; name one, as iscsi://{at}/NAME"
+                        )));
+                    }
+                }
+            }
+        };
+        Self::log_in(at, &[format!("TargetName={name}")], &[format!("MaxRecvDataSegmentLength={OUR_SEGMENT}")])
+    }
+
+    /// The answer to SendTargets.
+    pub fn discover(at: &Endpoint) -> Result<Keys> {
+        let mut session = Self::log_in(at, &["SessionType=Discovery".into()], &[])?;
+        let (mut request, mut asked, mut text) =
+            (session.request(opcode::TEXT, FINAL), &b"SendTargets=All\0"[..], Vec::new());
+        let mut transfer_tag = NO_TAG;
+        loop {
+            session.send(request.with(Field::TRANSFER_TAG, transfer_tag), std::mem::take(&mut asked))?;
+            let (reply, data) = session.receive(&[opcode::TEXT_RESPONSE])?;
+            text.extend(&data);
+            if reply.has(FINAL) {
+                return Ok(keys_in(&text));
+            }
+            if text.len() > MAX_TEXT || data.is_empty() {
+                return Err(strange("sends a list of targets with no end"));
+            }
+            (request, transfer_tag) = (session.numbered(request), reply.get(Field::TRANSFER_TAG));
+        }
+    }
+
+    /// Skips SecurityNegotiation (10.9.3.3.1.b), unless `at` has a login for CHAP.
+    pub fn log_in(at: &Endpoint, identity: &[String], operational: &[String]) -> Result<Self> {
+        let [a, b, c, d] = rmm_net::random().to_be_bytes();
+        let mut session = Self {
+            stream: BufReader::new(at.connect("iSCSI", PORT)?),
+            identity: [0x80, a, b, c, 0, d, 0, 0],
+            tag: 0,
+            cmd_sn: 0,
+            exp_stat_sn: 0,
+            is_logged_in: false,
+            keys: Vec::new(),
+            longest: (0, 0),
+        };
+        let mut offers = [&[format!("InitiatorName={NAME}")], identity].concat();
+        if let Some((user, secret)) = at.login.clone() {
+            offers.push("AuthMethod=CHAP".into());
+            session.login_step(0x00, &std::mem::take(&mut offers))?;
+            session.login_step(0x00, &["CHAP_A=5".into()])?;
+            let (credentials, said) =
+                (Credentials { user, secret }, |key| values(&session.keys, key).next().unwrap_or_default());
+            let response =
+                credentials.answer(said("CHAP_I"), said("CHAP_C")).ok_or_else(|| strange("sends no CHAP challenge"))?;
+            session.login_step(0x81, &[format!("CHAP_N={}", credentials.user), format!("CHAP_R={response}")])?;
+        }
+        offers.extend_from_slice(operational);
+        for _ in 0..MAX_LOGIN_STEPS {
+            if session.login_step(0x87, &std::mem::take(&mut offers))?.flags() & 0x83 == 0x83 {
+                session.is_logged_in = true;
+                return Ok(session);
+            }
+        }
+        Err(strange("never ends the login"))
+    }
+
+    fn login_step(&mut self, flags: u8, offers: &[String]) -> Result<Header> {
+        let request = Header::new(IMMEDIATE | opcode::LOGIN, flags, 0).with_lun(self.identity);
+        self.send(request, offers.iter().map(|offer| format!("{offer}\0")).collect::<String>().as_bytes())?;
+        let mut text = Vec::new();
+        for _ in 0..MAX_LOGIN_STEPS {
+            let (reply, data) = self.receive(&[opcode::LOGIN_RESPONSE])?;
+            let why = match reply.bytes(36) {
+                [0, _] => {
+                    text.extend(data);
+                    if reply.has(CONTINUE) {
+                        self.send(request.with_bytes(1, &[flags & 0x0C]), &[])?;
+                        continue;
+                    }
+                    self.keys.extend(keys_in(&text));
+                    return Ok(reply);
+                }
+                [1, _] => "redirects to another address".into(),
+                [2, 1] => "wants another login; give iscsi://USER:SECRET@HOST for CHAP".into(),
+                [2, 3] => "has no such name".into(),
+                [class, detail] => format!("refuses the login with status {class:02X}{detail:02X}h"),
+            };
+            return Err(strange(why));
+        }
+        Err(strange("never ends its text"))
+    }
+
+    fn numbered(&mut self, request: Header) -> Header {
+        self.cmd_sn = self.cmd_sn.wrapping_add(1);
+        request.with(Field::CMD_SN, self.cmd_sn.wrapping_sub(1))
+    }
+
+    fn request(&mut self, code: u8, flags: u8) -> Header {
+        self.tag = (self.tag + 1) % NO_TAG;
+        self.numbered(Header::new(code, flags, self.tag))
+    }
+
+    fn send(&mut self, header: Header, data: &[u8]) -> Result<()> {
+        let mut bytes = Vec::new();
+        header.with(Field::EXP_STAT_SN, self.exp_stat_sn).emit(data, Digests::default(), &mut bytes);
+        Ok(self.stream.get_mut().write_all(&bytes)?)
+    }
+
+    /// The next PDU, which must be of an `expected` kind. Pings are answered on the way.
+    fn receive(&mut self, expected: &[u8]) -> Result<(Header, Vec<u8>)> {
+        const ASYNCHRONOUS_MESSAGE: u8 = 0x32;
+        let deadline = std::time::Instant::now() + 4 * crate::PATIENCE;
+        while std::time::Instant::now() < deadline {
+            let mut header = Header([0; HEADER_LEN]);
+            self.stream.read_exact(&mut header.0)?;
+            let (code, length) = (header.opcode(), header.data_length());
+            if !expected.contains(&code) && ![opcode::NOP_IN, ASYNCHRONOUS_MESSAGE].contains(&code)
+                || length > OUR_SEGMENT
+            {
+                return Err(strange(format_args!(
+                    "sends an unexpected PDU, with opcode {code:02X}h and {length} bytes"
+                )));
+            }
+            self.stream.read_exact(&mut vec![0; header.extra_length()])?;
+            let mut data = vec![0; length.next_multiple_of(4)];
+            self.stream.read_exact(&mut data)?;
+            data.truncate(length);
+            self.longest.0 = self.longest.0.max(length);
+            if ![opcode::NOP_IN, opcode::READY_TO_TRANSFER].contains(&code)
+                && (code != opcode::DATA_IN || header.has(0x01))
+            {
+                self.exp_stat_sn = header.get(Field::STAT_SN).wrapping_add(1);
+            }
+            match (code, header.get(Field::TRANSFER_TAG)) {
+                (opcode::NOP_IN, NO_TAG) | (ASYNCHRONOUS_MESSAGE, _) => {}
+                (opcode::NOP_IN, tag) => {
+                    let pong = Header::new(IMMEDIATE | opcode::NOP_OUT, FINAL, NO_TAG).with_lun(header.lun());
+                    self.send(pong.with(Field::TRANSFER_TAG, tag).with(Field::CMD_SN, self.cmd_sn), &[])?;
+                }
+                _ => return Ok((header, data)),
+            }
+        }
+        Err(strange("sends only pings"))
+    }
+
+    fn send_data(&mut self, request: &Header, data: &[u8]) -> Result<()> {
+        let (start, length) = (request.get(Field::OFFSET) as usize, request.get(Field::DESIRED_LENGTH) as usize);
+        let wanted = data
+            .get(start..)
+            .and_then(|rest| rest.get(..length))
+            .ok_or_else(|| strange("asks for data that we lack"))?;
+        for (number, part) in wanted.chunks(DEFAULT_SEGMENT).enumerate() {
+            let offset = number * DEFAULT_SEGMENT;
+            let header = Header::new(opcode::DATA_OUT, if offset + part.len() == length { FINAL } else { 0 }, self.tag)
+                .with_lun(request.lun())
+                .with(Field::TRANSFER_TAG, request.get(Field::TRANSFER_TAG))
+                .with(Field::DATA_SN, number as u32)
+                .with(Field::OFFSET, (start + offset) as u32);
+            self.send(header, part)?;
+        }
+        Ok(())
+    }
+
+    fn exchange(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
+        const SIMPLE: u8 = 0x01;
+        let direction = if data_in > 0 { 0x40 } else { 0 } | if data_out.is_empty() { 0 } else { 0x20 };
+        let command =
+            self.request(opcode::COMMAND, FINAL | SIMPLE | direction).with_bytes(9, &[lun]).with_bytes(32, cdb);
+        self.send(command.with(Field::EXPECTED_LENGTH, data_in.max(data_out.len()) as u32), &[])?;
+        let (mut reply, mut sequence_start) = (Reply { data: Vec::with_capacity(data_in), ..Reply::default() }, 0);
+        loop {
+            let (header, data) = self.receive(&[opcode::DATA_IN, opcode::READY_TO_TRANSFER, opcode::RESPONSE])?;
+            reply.status = header.0[3];
+            match header.opcode() {
+                _ if header.task_tag() != self.tag => return Err(strange("answers a command that we did not send")),
+                opcode::READY_TO_TRANSFER => self.send_data(&header, data_out)?,
+                opcode::RESPONSE if header.0[2] != 0 => {
+                    return Err(Error::Link("the iSCSI target reports a failure".into()));
+                }
+                opcode::RESPONSE => return Ok(Reply { sense: data.get(2..).unwrap_or_default().to_vec(), ..reply }),
+                _ if header.get(Field::OFFSET) as usize != reply.data.len()
+                    || reply.data.len() + data.len() > data_in =>
+                {
+                    return Err(strange("sends data out of order, or too much"));
+                }
+                _ => {
+                    reply.data.extend(data);
+                    self.longest.1 = self.longest.1.max(reply.data.len() - sequence_start);
+                    sequence_start = if header.has(FINAL) { reply.data.len() } else { sequence_start };
+                    if header.has(0x01) {
+                        return Ok(reply);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Transport for Session {
+    fn command(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
+        self.exchange(lun, cdb, data_out, data_in).inspect_err(|_| self.is_logged_in = false)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        let logout = self.request(opcode::LOGOUT, FINAL);
+        // The session ends either way.
+        if self.is_logged_in && self.send(logout, &[]).is_ok() {
+            let _ = self.receive(&[opcode::LOGOUT_RESPONSE]);
+        }
+    }
+}
+
+fn keys_in(text: &[u8]) -> Keys {
+    let text = String::from_utf8_lossy(text);
+    text.split('\0').filter_map(|pair| pair.split_once('=')).map(|(key, value)| (key.into(), value.into())).collect()
+}

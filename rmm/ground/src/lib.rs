@@ -1,0 +1,32 @@
+//! The host's side, for any Chapter 10 RMM: finding it, commanding it, downloading from it, and
+//! checking it against section 10.9.
+//!
+//! The clients keep to what the standard demands of every module, and use more only where the
+//! module says that it has it. Every call blocks, with a time limit.
+
+mod address;
+mod console;
+mod discover;
+mod download;
+mod error;
+mod ftp;
+mod iscsi;
+mod probe;
+mod scsi;
+mod source;
+mod telnet;
+
+pub use address::{Address, Endpoint};
+pub use console::{Console, error_code};
+pub use discover::{Found, Search, discover};
+pub use download::{Download, Downloaded, Observer, Outcome};
+pub use error::Error;
+pub use probe::{Finding, Probe, Verdict};
+
+/// How long a module may be silent while it owes us something.
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+
+/// A device's text, made safe to print.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c }).collect()
+}

@@ -1,0 +1,130 @@
+//! 10.9.4.2 and 10.9.6 to 10.9.13: Telnet, the clock and the dot commands.
+//!
+//! Chapter 6 defines the replies, and we check them only as far as Chapter 10's editions show them.
+
+use std::io::{Read, Write};
+use std::time::{Duration, Instant};
+
+use jiff::civil::{Date, Time};
+
+use super::{Findings, judge};
+use crate::error::{Error, Result};
+use crate::telnet::{self, Telnet};
+use crate::{Endpoint, error_code};
+
+type Shape = fn(&str) -> bool;
+
+#[rustfmt::skip]
+const QUERIES: [(&str, &str, &str, Shape); 9] = [
+    ("10.9.7", ".STATUS gives a state and two counts", ".STATUS", is_status),
+    ("10.9.7", ".IDENTIFY gives five fields", ".IDENTIFY", |reply| reply.split(',').count() == 5),
+    ("10.9.7", ".IRIG106 gives an edition", ".IRIG106", |reply| reply.parse::<u16>().is_ok()),
+    ("10.9.9", ".HEALTH gives a status word", ".HEALTH", has_word),
+    ("10.9.9", ".CRITICAL gives a mask", ".CRITICAL", has_word),
+    ("10.9.10", ".MEDIA P gives the physical blocks", ".MEDIA P", |reply| reply.starts_with("PHYSICAL")),
+    ("10.9.10", ".BBLIST is known, even if it is not valid now", ".BBLIST", |reply| error_code(reply.as_bytes()) != Some(0)),
+    ("10.9.13", ".RMMIP is known", ".RMMIP", |reply| error_code(reply.as_bytes()) != Some(0)),
+    ("10.9.13", ".TCPPORTS is known", ".TCPPORTS", |reply| error_code(reply.as_bytes()) != Some(0)),
+];
+
+fn is_status(reply: &str) -> bool {
+    let mut words = reply.split_ascii_whitespace();
+    words.next() == Some("S") && words.take(3).filter(|word| word.parse::<u32>().is_ok()).count() == 3
+}
+
+fn has_word(reply: &str) -> bool {
+    reply.split_ascii_whitespace().any(|word| word.len() == 8 && u32::from_str_radix(word, 16).is_ok())
+}
+
+pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> {
+    const PORT: (&str, &str) = ("10.9.4.2", "Its port is 923, unless .TCPPORTS has moved it");
+    let connected = Telnet::connect(at).map(|telnet| (telnet, String::new()));
+    let Some(mut telnet) = findings.require("10.9.4.2", "A Telnet server answers", connected) else {
+        findings.skip("10.9.7", "The dot commands", "there is no Telnet");
+        return None;
+    };
+    let mut port = || {
+        let port = telnet.stream.peer_addr()?.port();
+        let is_told =
+            port == telnet::PORT || telnet.ask_text(".TCPPORTS")?.split(',').next() == Some(&port.to_string());
+        judge(is_told, format!("port {port}"))
+    };
+    findings.check(PORT.0, PORT.1, port());
+    findings.check("10.9.4.2", "An option that it lacks is refused (RFC 854)", refuses_option(at));
+    Some(telnet)
+}
+
+fn refuses_option(at: &Endpoint) -> Result<String> {
+    const UNASSIGNED: u8 = 200;
+    let mut stream = at.connect("Telnet", telnet::PORT)?;
+    stream.set_read_timeout(Some(Duration::from_secs(3)))?;
+    stream.write_all(&[255, 253, UNASSIGNED])?;
+    let (mut heard, mut buffer) = (Vec::<u8>::new(), [0; 256]);
+    while let (Ok(count @ 1..), ..4096) = (stream.read(&mut buffer), heard.len()) {
+        heard.extend(&buffer[..count]);
+        if heard.windows(3).any(|bytes| bytes == [255, 252, UNASSIGNED]) {
+            return Ok("WONT".into());
+        }
+    }
+    Err(Error::Refused("DO 200 got no WONT".into()))
+}
+
+pub(super) fn check(telnet: &mut Telnet, may_write: bool, findings: &mut Findings) {
+    for (clause, requirement, command, has_shape) in QUERIES {
+        let reply = telnet.ask_text(command).map(|reply| reply.replace("\r\n", " | "));
+        findings.check(clause, requirement, reply.and_then(|reply| judge(has_shape(&reply), reply)));
+    }
+    findings.skip("10.9.10", "Erasing and sanitizing", "they would destroy the recordings");
+    check_clock(telnet, may_write, findings);
+}
+
+/// The day of the year, and the time of day.
+fn time_in(reply: &str) -> Option<(u16, Time)> {
+    let (day, time) = reply.strip_prefix("TIME ")?.split_once('-')?;
+    Some((day.parse().ok().filter(|day| (1..=366).contains(day))?, time.parse().ok()?))
+}
+
+fn check_clock(telnet: &mut Telnet, may_write: bool, findings: &mut Findings) {
+    const TIME: (&str, &str) = ("10.9.6.3", ".TIME gives ddd-hh:mm:ss.mmm");
+    const SETTING: (&str, &str) = ("10.9.6.1", "The time is set to within 1 ms");
+    let reply = telnet.ask_text(".TIME");
+    if reply.as_ref().is_ok_and(|reply| error_code(reply.as_bytes()).is_some()) {
+        return findings.skip(TIME.0, TIME.1, "there is no clock, which 10.9.1 allows");
+    }
+    findings.check(TIME.0, TIME.1, reply.and_then(|reply| judge(time_in(&reply).is_some(), reply)));
+    let is_date = |reply: &str| reply.strip_prefix("DATE ").is_some_and(|date| date.parse::<Date>().is_ok());
+    findings.check(
+        "10.9.8",
+        ".DATE gives an ISO 8601 date",
+        telnet.ask_text(".DATE").and_then(|reply| judge(is_date(&reply), reply)),
+    );
+    match may_write {
+        true => _ = findings.check(SETTING.0, SETTING.1, set_time(telnet)),
+        false => findings.skip(SETTING.0, SETTING.1, "needs --write"),
+    }
+}
+
+/// Sets the clock a minute off, reads it, and sets it back to what it would show by then.
+fn set_time(telnet: &mut Telnet) -> Result<String> {
+    let mut ask = |command: &str| {
+        let (before, reply) = (Instant::now(), telnet.ask_text(command)?);
+        let (day, time) = time_in(&reply).ok_or_else(|| Error::Refused(format!("{command}: {reply}")))?;
+        Ok::<_, Error>((day, time, before, Instant::now()))
+    };
+    let setting = |day: u16, time: Time| format!(".TIME {day:03}-{}", time.strftime("%H:%M:%S.%3f"));
+    let (day, old, _, read_at) = ask(".TIME")?;
+    // Toward noon, so that the day stays.
+    let new = old.saturating_add(jiff::SignedDuration::from_mins(if old.hour() < 12 { 1 } else { -1 }));
+    let (_, _, set_from, set_by) = ask(&setting(day, new))?;
+    let reading = ask(".TIME");
+    ask(&setting(day, old.saturating_add(read_at.elapsed())))?;
+    let (_, shown, read_from, read_by) = reading?;
+    // We know each moment only to within its round trip, and the reply has whole milliseconds.
+    let millis = |span: Duration| span.as_secs_f64() * 1e3;
+    let (gained, least, most) =
+        (shown.duration_since(new).as_secs_f64() * 1e3, millis(read_from - set_by), millis(read_by - set_from));
+    judge(
+        (least - 2.0..=most + 1.0).contains(&gained),
+        format!("it showed {gained:.0} ms more, after {least:.1} to {most:.1} ms"),
+    )
+}

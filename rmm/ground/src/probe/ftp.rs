@@ -1,0 +1,74 @@
+//! 10.9.3.4: FTP.
+
+use super::{Findings, judge};
+use crate::Endpoint;
+use crate::error::Result;
+use crate::ftp::{self, Ftp};
+
+const CLAUSE: &str = "10.9.3.4";
+
+/// `told` is the port that `.TCPPORTS` gave. Fails if there is no FTP.
+pub(super) fn check(
+    at: &Endpoint,
+    told: Option<u16>,
+    may_write: bool,
+    findings: &mut Findings,
+) -> Result<&'static str> {
+    const PORT: &str = "The FTP port is 921, unless .TCPPORTS has moved it";
+    const LOGIN: &str = "IRIG:CH10 logs in with RMM:FTP";
+    let (mut ftp, port) = Ftp::connect(at).inspect_err(|error| findings.skip(CLAUSE, "FTP", error))?;
+    match told {
+        None if port != ftp::PORT => {
+            findings.skip(CLAUSE, PORT, format_args!("port {port}, with no .TCPPORTS to confirm it"))
+        }
+        _ => _ = findings.check(CLAUSE, PORT, judge(told.unwrap_or(ftp::PORT) == port, format!("port {port}"))),
+    }
+    let login = ftp.log_in(at).map(|()| String::new());
+    if at.login.is_some() && login.is_ok() {
+        findings.skip(CLAUSE, LOGIN, "another login was given");
+    } else if !findings.check(CLAUSE, LOGIN, login) {
+        findings.skip(CLAUSE, "The rest of FTP", "there is no login");
+        return Ok("FTP");
+    }
+    findings.check(CLAUSE, "TYPE I is taken", expect(&mut ftp, &["TYPE I"], 200));
+    match ftp.lines("NLST") {
+        // The data connection was made, and the media is busy or out.
+        Err(error) if error.to_string().contains("\"450") => findings.skip(CLAUSE, "Passive mode works", error),
+        listed => {
+            _ = findings.check(
+                CLAUSE,
+                "Passive mode works",
+                listed.map(|names| format!("{} names listed", names.len())),
+            )
+        }
+    }
+
+    // No file has these names, so a server that obeys harms nothing.
+    let absent = format!("rmm-probe-{:08x}{:08x}", rmm_net::random(), rmm_net::random());
+    findings.check(CLAUSE, "DELE gets 550", expect(&mut ftp, &[&format!("DELE {absent}")], 550));
+    findings.check(CLAUSE, "RMD gets 550", expect(&mut ftp, &[&format!("RMD {absent}")], 550));
+    findings.check(
+        CLAUSE,
+        "RNFR and RNTO get 550",
+        expect(&mut ftp, &[&format!("RNFR {absent}"), &format!("RNTO {absent}.to")], 550),
+    );
+    if !may_write {
+        let asked = expect(&mut ftp, &["MKD /"], 550)
+            .map(|detail| detail + ", for a folder that exists; --write tries a new one");
+        findings.check(CLAUSE, "MKD gets 550", asked);
+    } else if !findings.check(CLAUSE, "MKD gets 550", expect(&mut ftp, &[&format!("MKD {absent}")], 550)) {
+        ftp.ask(&format!("RMD {absent}"))?;
+    }
+    // Its reply changes no finding.
+    let _ = ftp.ask("QUIT");
+    Ok("FTP")
+}
+
+fn expect(ftp: &mut Ftp, commands: &[&str], wanted: u16) -> Result<String> {
+    let codes = commands.iter().map(|command| Ok(ftp.ask(command)?.0)).collect::<Result<Vec<_>>>()?;
+    let said = |(command, code): (&&str, &u16)| format!("{} got {code}", command.split(' ').next().unwrap_or_default());
+    judge(
+        codes.iter().all(|&code| code == wanted),
+        commands.iter().zip(&codes).map(said).collect::<Vec<_>>().join(", "),
+    )
+}

@@ -1,0 +1,141 @@
+//! 10.9.3.3 and 10.9.11: iSCSI, and the SCSI commands of table 10-5.
+
+use super::{Findings, judge};
+use crate::Endpoint;
+use crate::error::{Error, Result};
+use crate::iscsi::{self, Session, values};
+use crate::scsi::{INQUIRY, TEST_UNIT_READY, Unit};
+use crate::source::{RemoteDisk, Source};
+
+const SCSI: &str = "10.9.11";
+
+/// Fails if there is no iSCSI.
+pub(super) fn check(at: &Endpoint, findings: &mut Findings) -> Result<&'static str> {
+    at.connect("iSCSI", iscsi::PORT).inspect_err(|error| findings.skip("10.9.3.3", "iSCSI", error))?;
+    match log_in(at, findings) {
+        Some(unit) => check_commands(unit, findings),
+        None => findings.skip(SCSI, "The SCSI commands", "there is no session with a disk"),
+    }
+    Ok("iSCSI")
+}
+
+/// `iqn.yyyy-10.org.tsc:RMM:CH10.vvvvvvvv-sssss`, in any case.
+fn has_standard_form(name: &str) -> bool {
+    let name = name.to_ascii_lowercase().replacen(": ", ":", 1);
+    let parts = name.strip_prefix("iqn.").and_then(|rest| rest.split_once("-10.org.tsc:rmm:ch10."));
+    parts.is_some_and(|(year, unit)| {
+        let has_both = unit.split_once('-').is_some_and(|(product, serial)| !product.is_empty() && !serial.is_empty());
+        year.len() == 4 && year.parse::<u16>().is_ok() && has_both && !unit.contains(':')
+    })
+}
+
+fn log_in(at: &Endpoint, findings: &mut Findings) -> Option<Unit<Session>> {
+    const PLAIN: (&str, &str) = ("10.9.3.3.1.b", "A login needs no SecurityNegotiation");
+    let found = Session::discover(at).map(|found| (found, String::new()));
+    let targets = findings.require("10.9.3.3.1", "SendTargets is answered", found)?;
+    findings.check("10.9.3.3.1.a", "IPsec is not used", Ok("it answered over plain TCP".into()));
+    let names: Vec<_> = values(&targets, "TargetName").collect();
+    let standard = names.iter().find(|name| has_standard_form(name));
+    let is_once = |name: &&str| names.iter().filter(|other| other.eq_ignore_ascii_case(name)).count() == 1;
+    findings.check(
+        "10.9.3.3.1.c",
+        "The target has one name, of the standard's form",
+        judge(standard.is_some_and(is_once), names.join(", ")),
+    );
+
+    let name = at.path.first().map(String::as_str).or(standard.or(names.first()).copied())?;
+    let session = Session::log_in(at, &[format!("TargetName={name}")], &[]).map(|session| (session, String::new()));
+    let session = if at.login.is_some() && session.is_ok() {
+        findings.skip(PLAIN.0, PLAIN.1, "a CHAP login was given");
+        session.ok()?.0
+    } else {
+        findings.require(PLAIN.0, PLAIN.1, session)?
+    };
+    let digests: Vec<_> = ["HeaderDigest", "DataDigest"].iter().flat_map(|key| values(&session.keys, key)).collect();
+    let allows_none = digests.iter().all(|offer| offer.split(',').any(|value| value == "None"));
+    findings.check("10.9.3.3.1.d", "Digests are not required", judge(allows_none, digests.join(", ")));
+    let moved: Vec<_> = values(&session.keys, "TargetAddress").collect();
+    findings.check("10.9.3.3.1.e", "The login is not redirected", judge(moved.is_empty(), moved.join(", ")));
+    let unit =
+        Unit::disk(Box::new(session), None).map(|unit| (unit, "INQUIRY went through with no key offered".into()));
+    findings.require("10.9.3.3.1.g", "The RFC's default keys work", unit)
+}
+
+fn check_commands(mut unit: Unit<Session>, findings: &mut Findings) {
+    findings.check(
+        SCSI,
+        "The disk is LUN 0 or 32",
+        judge([0, 32].contains(&unit.lun()), format!("LUN {}", unit.lun())),
+    );
+    let standard = unit.read_exactly(&INQUIRY, 36);
+    findings.check(
+        SCSI,
+        "INQUIRY gives 36 bytes",
+        standard.map(|data| String::from_utf8_lossy(&data[8..]).trim().to_owned()),
+    );
+    let page = |code: u8| {
+        judge(unit.run(&[0x12, 1, code, 0, 255, 0], &[], 255)?.get(1) == Some(&code), format!("{code:02X}h"))
+    };
+    let pages = [0x00, 0x80, 0x83].into_iter().map(page).collect::<Result<Vec<_>>>();
+    findings.check(SCSI, "INQUIRY has the pages 00h, 80h and 83h", pages.map(|_| String::new()));
+    let sense = unit.run(&[0x03, 0, 0, 0, 18, 0], &[], 18);
+    let is_sense = |data: Vec<u8>| judge(data.first().is_some_and(|code| (0x70..=0x73).contains(&(code & 0x7F))), "");
+    findings.check(SCSI, "REQUEST SENSE gives sense data", sense.and_then(is_sense));
+
+    let ready = unit.try_run(&TEST_UNIT_READY, &[], 0);
+    if let Some(reply) =
+        ready.as_ref().ok().filter(|reply| matches!(reply.condition(), Some([0x02, ..] | [0x03, 0x31, _])))
+    {
+        return findings.skip(SCSI, "READ CAPACITY and READ(10)", reply);
+    }
+    findings.check(SCSI, "TEST UNIT READY is answered", ready.and_then(|reply| reply.good()).map(|_| String::new()));
+    let capacity = unit.capacity().map(|(blocks, size)| ((blocks, size), format!("{blocks} blocks of {size} bytes")));
+    let Some((blocks, size)) = findings.require(SCSI, "READ CAPACITY is answered", capacity) else { return };
+    let read = unit.read(0..blocks.saturating_mul(size.bytes()).min(1 << 20), size);
+    if findings.check(SCSI, "READ(10) gives the blocks", read.map(|data| format!("{} bytes", data.len()))) {
+        let (segment, burst) = unit.transport.longest;
+        let detail = format!("segments of up to {segment} bytes, bursts of up to {burst}");
+        findings.check(
+            "10.9.3.3.1.f",
+            "The default lengths are kept",
+            judge(segment <= 8192 && burst <= 262_144, detail),
+        );
+    }
+    // Page 82h is allowed and not required, so either answer is right (note 4 of table 10-5).
+    let optional = unit.try_run(&[0x12, 1, 0x82, 0, 255, 0], &[], 255).and_then(|reply| {
+        unit.run(&TEST_UNIT_READY, &[], 0)?;
+        judge(reply.status == 0 || reply.condition().is_some(), reply.to_string())
+    });
+    findings.check(SCSI, "An optional feature is served or refused, and the unit goes on", optional);
+    match RemoteDisk::of(unit).and_then(|mut disk| disk.list()) {
+        Ok(listing) => {
+            _ = findings.check(
+                SCSI,
+                DIRECTORY,
+                Ok(format!("{} files, {} faults", listing.files.len(), listing.faults.len())),
+            )
+        }
+        Err(Error::Refused(why)) => findings.skip(SCSI, DIRECTORY, why),
+        Err(error) => _ = findings.check(SCSI, DIRECTORY, Err(error)),
+    }
+}
+
+const DIRECTORY: &str = "The directory can be read with those commands";
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_standards_form_of_name_passes() {
+        assert!(has_standard_form("iqn.2017-10.org.tsc:RMM:CH10.Acme.X1-0042"));
+        for name in [
+            "iqn.2017-10.org.tsc:RMM:CH10.Acme",
+            "iqn.17-10.org.tsc:RMM:CH10.a-b",
+            "iqn.2017-10.org.tsc:RMM:CH10.a-b:c",
+            "iqn.2024-01.example:tgt",
+        ] {
+            assert!(!has_standard_form(name), "{name}");
+        }
+    }
+}

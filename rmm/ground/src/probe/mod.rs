@@ -1,0 +1,118 @@
+//! Checking a device against each "shall" of section 10.9 that a host can test.
+
+mod commands;
+mod ftp;
+mod iscsi;
+mod network;
+
+use serde::Serialize;
+
+use crate::error::{Error, Result};
+use crate::telnet::Telnet;
+use crate::{Address, printable};
+
+/// What takes an instrument, or a place on the device's own wire.
+const UNTESTABLE: [(&str, &str, &str); 5] = [
+    ("10.9.2", "Signalling and power", "hardware"),
+    ("10.9.3.2.a", "The MTU is 1500 after a reset", "needs a capture on the device's link"),
+    ("10.9.3.2.b", "DHCP names RMM:CH10:, or the address is 10.9.3.2", "needs to be the device's DHCP server"),
+    ("10.9.5", "Connectors", "hardware"),
+    ("10.9.6.1", "The clock keeps within 10 ppm", "needs hours, and a temperature chamber"),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Verdict {
+    Pass,
+    Fail,
+    NotTested,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub clause: &'static str,
+    pub requirement: &'static str,
+    pub verdict: Verdict,
+    pub detail: String,
+}
+
+pub struct Probe {
+    /// A module, or the one service to check.
+    pub address: Address,
+    /// Where they are not the standard's, and the module does not tell.
+    pub ftp_port: Option<u16>,
+    pub iscsi_port: Option<u16>,
+    pub slp_port: Option<u16>,
+    /// Allows the checks that may change the device.
+    pub may_write: bool,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+/// Passes with `detail` if `holds`, and otherwise fails with it.
+fn judge(holds: bool, detail: impl Into<String>) -> Result<String> {
+    if holds { Ok(detail.into()) } else { Err(Error::Refused(detail.into())) }
+}
+
+impl Findings {
+    fn add(&mut self, clause: &'static str, requirement: &'static str, verdict: Verdict, detail: &str) {
+        self.0.push(Finding { clause, requirement, verdict, detail: printable(detail).chars().take(200).collect() });
+    }
+
+    /// Says whether it passed.
+    fn check(&mut self, clause: &'static str, requirement: &'static str, result: Result<String>) -> bool {
+        match &result {
+            Ok(detail) => self.add(clause, requirement, Verdict::Pass, detail),
+            Err(error) => self.add(clause, requirement, Verdict::Fail, &error.to_string()),
+        }
+        result.is_ok()
+    }
+
+    /// For a step that later checks need.
+    fn require<T>(
+        &mut self,
+        clause: &'static str,
+        requirement: &'static str,
+        result: Result<(T, String)>,
+    ) -> Option<T> {
+        let mut value = None;
+        self.check(clause, requirement, result.map(|(found, detail)| (value = Some(found), detail).1));
+        value
+    }
+
+    fn skip(&mut self, clause: &'static str, requirement: &'static str, why: impl std::fmt::Display) {
+        self.add(clause, requirement, Verdict::NotTested, &why.to_string());
+    }
+}
+
+impl Probe {
+    /// In the order of their clauses.
+    pub fn run(&self) -> Vec<Finding> {
+        let mut findings = Findings::default();
+        let served = match &self.address {
+            Address::Ftp(at) => ftp::check(at, None, self.may_write, &mut findings),
+            Address::Iscsi(at) => iscsi::check(at, &mut findings),
+            Address::Module(at) => {
+                let mut telnet = commands::connect(at, &mut findings);
+                telnet.iter_mut().for_each(|telnet| commands::check(telnet, self.may_write, &mut findings));
+                let [ftp, iscsi] =
+                    telnet.as_mut().and_then(|telnet| Telnet::data_ports(telnet).ok()).unwrap_or_default();
+                let telnet_port = telnet.and_then(|telnet| Some(telnet.stream.peer_addr().ok()?.port()));
+                network::check(&at.with_port(self.slp_port), telnet_port, &mut findings);
+                UNTESTABLE.into_iter().for_each(|(clause, requirement, why)| findings.skip(clause, requirement, why));
+                let over_ftp = ftp::check(&at.with_port(self.ftp_port.or(ftp)), ftp, self.may_write, &mut findings);
+                let over_iscsi = iscsi::check(&at.with_port(self.iscsi_port.or(iscsi)), &mut findings);
+                over_ftp.or(over_iscsi)
+            }
+        };
+        findings.check(
+            "10.9.3.2.e",
+            "The data are served by iSCSI or FTP",
+            served.map(|service| format!("{service} answers")),
+        );
+        let order = |clause: &str| clause.split('.').map(|part| format!("{part:>2}")).collect::<String>();
+        findings.0.sort_by_key(|finding| order(finding.clause));
+        findings.0
+    }
+}

@@ -1,0 +1,66 @@
+//! 10.9.3.2: discovery and ping.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Protocol, Socket, Type};
+
+use super::{Findings, judge};
+use crate::error::{Error, Result};
+use crate::{Endpoint, Found, Search, discover};
+
+const WAIT: Duration = Duration::from_secs(1);
+
+pub(super) fn check(at: &Endpoint, telnet_port: Option<u16>, findings: &mut Findings) {
+    const PING: (&str, &str) = ("10.9.3.2.d", "An ICMP echo request is answered");
+    let agents =
+        at.candidates(rmm_slp::PORT).map(|all| all.into_iter().filter(SocketAddr::is_ipv4).collect::<Vec<_>>());
+    let host = agents.as_ref().ok().and_then(|agents| agents.first()).map(SocketAddr::ip);
+    if let Some(found) = findings.require("10.9.3.2.c", "An SLP agent advertises service:RMM", agents.and_then(ask)) {
+        let is_right = found.address.parse::<IpAddr>().is_ok() && telnet_port.is_none_or(|port| port == found.telnet);
+        findings.check(
+            "10.9.3.2.c",
+            "Its location is the address, and the Telnet port unless 923",
+            judge(is_right, found.url),
+        );
+    }
+    match (host, open_icmp()) {
+        (Some(host), Ok(socket)) => _ = findings.check(PING.0, PING.1, ping(&socket, host)),
+        (None, _) => findings.skip(PING.0, PING.1, "the host has no IPv4 address"),
+        (_, Err(cause)) => findings.skip(PING.0, PING.1, format_args!("this user may not ping: {cause}")),
+    }
+}
+
+fn ask(agents: Vec<SocketAddr>) -> Result<(Found, String)> {
+    let silence = Error::Refused(format!("no answer in the scope DEFAULT from {agents:?}"));
+    let found = discover(&Search { unicast: agents, multicast: false, scopes: "DEFAULT".into(), time: WAIT })?;
+    let found = found.into_iter().next().ok_or(silence)?;
+    let detail = [&found.product, &found.serial].into_iter().flatten().cloned().collect::<Vec<_>>().join(", ");
+    Ok((found, detail))
+}
+
+/// The standard library has no ICMP socket, but its UDP one makes the same calls.
+fn open_icmp() -> io::Result<UdpSocket> {
+    let open = |kind| Socket::new(Domain::IPV4, kind, Some(Protocol::ICMPV4));
+    Ok(open(Type::DGRAM).or_else(|_| open(Type::RAW))?.into())
+}
+
+fn ping(socket: &UdpSocket, host: IpAddr) -> Result<String> {
+    // The payload's two halves cancel in the checksum, which is then a constant.
+    let nonce = rmm_net::random();
+    let payload = [nonce.to_be_bytes(), (!nonce).to_be_bytes()].concat();
+    let request = [&[8, 0, 0xF7, 0xFF, 0, 0, 0, 0][..], &payload].concat();
+    socket.set_read_timeout(Some(WAIT))?;
+    for _ in 0..3 {
+        let (sent, mut buffer) = (Instant::now(), [0; 128]);
+        socket.send_to(&request, (host, 0))?;
+        while let (Ok(length), true) = (socket.recv(&mut buffer), sent.elapsed() < 2 * WAIT) {
+            // A raw socket gives the IP header too, so the reply is read from its end.
+            if length >= request.len() && buffer[..length].ends_with(&payload) && buffer[length - request.len()] == 0 {
+                return Ok(format!("in {:.1?}", sent.elapsed()));
+            }
+        }
+    }
+    Err(Error::Refused("three requests got no reply".into()))
+}

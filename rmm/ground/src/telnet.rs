@@ -1,0 +1,77 @@
+//! A Telnet client for dot commands (10.9.4.2).
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
+use std::time::Duration;
+
+use rmm_telnet::codec::{Decoder, encode};
+
+use crate::console::{MAX_REPLY, too_long};
+use crate::error::{Error, Result};
+use crate::{Endpoint, PATIENCE};
+
+pub(crate) const PORT: u16 = 923;
+/// Section 10.9 does not say that an RMM greets, so we go on without a prompt after this.
+const GREETING: Duration = Duration::from_secs(3);
+
+pub(crate) struct Telnet {
+    pub stream: TcpStream,
+    decoder: Decoder,
+}
+
+impl Telnet {
+    pub fn connect(to: &Endpoint) -> Result<Self> {
+        let mut telnet = Self { stream: to.connect("Telnet", PORT)?, decoder: Decoder::default() };
+        telnet.stream.set_read_timeout(Some(GREETING))?;
+        let mut greeting = Vec::new();
+        while !greeting.contains(&b'*') {
+            match telnet.receive(&mut greeting) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock && greeting.is_empty() => break,
+                Ok(()) if greeting.len() < 4096 => {}
+                Err(error) if greeting.is_empty() => return Err(error.into()),
+                _ => {
+                    let said = greeting[..greeting.len().min(60)].trim_ascii().escape_ascii();
+                    return Err(Error::Refused(format!("{to} greets with \"{said}\" and no prompt")));
+                }
+            }
+        }
+        telnet.stream.set_read_timeout(Some(PATIENCE))?;
+        Ok(telnet)
+    }
+
+    fn receive(&mut self, data: &mut Vec<u8>) -> std::io::Result<()> {
+        let (mut buffer, mut answers) = ([0; 16 << 10], Vec::new());
+        let count = Some(self.stream.read(&mut buffer)?).filter(|&count| count > 0).ok_or(ErrorKind::UnexpectedEof)?;
+        self.decoder.decode(&buffer[..count], data, &mut answers);
+        self.stream.write_all(&answers)
+    }
+
+    /// The reply, less its prompt. `binary` is its length if it is no text.
+    pub fn ask(&mut self, command: &str, data: &[u8], binary: Option<usize>) -> Result<Vec<u8>> {
+        self.stream.write_all(&encode(&[command.as_bytes(), b"\r\n", data].concat()))?;
+        let mut reply = Vec::new();
+        while reply.len() <= MAX_REPLY {
+            self.receive(&mut reply)?;
+            let Some(body) = reply.strip_suffix(b"\r\n").unwrap_or(&reply).strip_suffix(b"*") else { continue };
+            match binary.filter(|_| crate::error_code(body).is_none()) {
+                Some(length) if body.len() >= length => return Ok(body[body.len() - length..].to_vec()),
+                // The line ending that some modules put after a prompt may have come late.
+                None if body.is_empty() || body.ends_with(b"\n") => {
+                    return Ok(body.strip_prefix(b"\r\n").unwrap_or(body).to_vec());
+                }
+                _ => {}
+            }
+        }
+        Err(too_long())
+    }
+
+    pub fn ask_text(&mut self, command: &str) -> Result<String> {
+        Ok(String::from_utf8_lossy(&self.ask(command, &[], None)?).trim().to_owned())
+    }
+
+    /// The ports of FTP and iSCSI, where the module tells them.
+    pub fn data_ports(&mut self) -> Result<[Option<u16>; 2]> {
+        let reply = self.ask_text(".TCPPORTS")?;
+        Ok([1, 2].map(|n| reply.split(',').nth(n)?.trim().parse().ok()))
+    }
+}

@@ -1,0 +1,257 @@
+//! The module's record: recent events, open sessions, deviations and totals.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt::Display;
+use std::fs::File;
+use std::io;
+use std::sync::{Arc, Weak};
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::sync::watch;
+
+use crate::host::{Connection, OPERATOR};
+use crate::sink::Sink;
+use crate::{Deviation, Host, Rule, Session, deviations};
+
+/// The events that stay in memory.
+const RECENT: usize = 2000;
+/// Of a host's text, in characters.
+const MAX_TEXT: usize = 300;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    Connect,
+    Request,
+    Deviation,
+    Disconnect,
+    /// What the module did, or had done to it.
+    Module,
+}
+
+/// A line of the transcript.
+#[derive(Clone, Debug, Serialize)]
+pub struct Event {
+    /// Counts from 1.
+    pub id: u64,
+    pub time: Timestamp,
+    pub kind: Kind,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peer: Option<Arc<str>>,
+    pub text: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result: Option<String>,
+    #[serde(flatten)]
+    pub rule: Option<Rule>,
+}
+
+impl Event {
+    pub(crate) fn new(kind: Kind, text: impl Display) -> Self {
+        let (time, text) = (Timestamp::now(), plain(text));
+        Self { id: 0, time, kind, session: None, service: None, peer: None, text, result: None, rule: None }
+    }
+
+    /// As JSON, with a line ending.
+    pub fn line(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default() + "\n"
+    }
+}
+
+/// `text`, cut short and with no control character, so that it is safe in any log.
+pub(crate) fn plain(text: impl Display) -> String {
+    text.to_string()
+        .chars()
+        .take(MAX_TEXT)
+        .map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c })
+        .collect()
+}
+
+/// One service's totals since the start.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Traffic {
+    pub sessions: u64,
+    pub open: u64,
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+}
+
+impl Traffic {
+    fn add(&mut self, session: &Session) {
+        self.sessions += 1;
+        self.bytes_sent += session.bytes_sent;
+        self.bytes_received += session.bytes_received;
+    }
+}
+
+#[derive(Default)]
+struct Events {
+    recent: VecDeque<Arc<Event>>,
+    sink: Option<Sink>,
+}
+
+#[derive(Default)]
+struct Sessions {
+    count: u64,
+    open: BTreeMap<u64, Weak<Connection>>,
+    closed: BTreeMap<&'static str, Traffic>,
+}
+
+#[derive(Default)]
+pub struct Journal {
+    events: Mutex<Events>,
+    latest: watch::Sender<u64>,
+    sessions: Mutex<Sessions>,
+    deviations: Mutex<Vec<Deviation>>,
+}
+
+impl Journal {
+    pub fn new() -> Arc<Self> {
+        Arc::default()
+    }
+
+    /// Every event from now on goes to `file` too.
+    pub fn transcribe(&self, file: File) -> io::Result<()> {
+        self.events.lock().sink = Some(Sink::start(file)?);
+        Ok(())
+    }
+
+    /// Waits until the file has everything, and fails if it does not.
+    pub fn close_transcript(&self) -> io::Result<()> {
+        self.settle();
+        let sink = self.events.lock().sink.take();
+        sink.map_or(Ok(()), Sink::close)
+    }
+
+    pub fn connect(self: &Arc<Self>, service: &'static str, peer: impl Display) -> Host {
+        let mut sessions = self.sessions.lock();
+        sessions.count += 1;
+        let connection = Arc::new(Connection::new(self.clone(), sessions.count, service, peer.to_string()));
+        sessions.open.insert(connection.id, Arc::downgrade(&connection));
+        drop(sessions);
+        connection.record(Event::new(Kind::Connect, "connected"));
+        Host(Some(connection))
+    }
+
+    /// Whoever runs the test. Their commands are in the transcript, but they are no host under test.
+    pub fn operator(self: &Arc<Self>, service: &'static str, peer: impl Display) -> Host {
+        Host(Some(Arc::new(Connection::new(self.clone(), OPERATOR, service, peer.to_string()))))
+    }
+
+    pub(crate) fn disconnect(&self, session: &Session) {
+        let mut sessions = self.sessions.lock();
+        sessions.open.remove(&session.id);
+        sessions.closed.entry(session.service).or_default().add(session);
+    }
+
+    /// Notes something of the module's own.
+    pub fn note(&self, text: impl Display) {
+        self.push(Event::new(Kind::Module, text));
+    }
+
+    pub(crate) fn push(&self, mut event: Event) {
+        let mut events = self.events.lock();
+        event.id = events.recent.back().map_or(0, |last| last.id) + 1;
+        let event = Arc::new(event);
+        if events.recent.len() == RECENT {
+            events.recent.pop_front();
+        }
+        events.sink.iter_mut().for_each(|sink| sink.push(event.clone()));
+        self.latest.send_replace(event.id);
+        events.recent.push_back(event);
+    }
+
+    /// The events after number `id` that are still in memory.
+    pub fn events_after(&self, id: u64) -> Vec<Arc<Event>> {
+        let events = self.events.lock();
+        events.recent.range(events.recent.partition_point(|event| event.id <= id)..).cloned().collect()
+    }
+
+    /// The number of the latest event.
+    pub fn latest(&self) -> watch::Receiver<u64> {
+        self.latest.subscribe()
+    }
+
+    /// Writes out the runs of reads and writes that are still growing.
+    pub fn settle(&self) {
+        self.connections().iter().for_each(|connection| connection.end_run());
+    }
+
+    /// A connection may end as its last holder drops it, so they are never dropped under the lock.
+    fn connections(&self) -> Vec<Arc<Connection>> {
+        self.sessions.lock().open.values().filter_map(Weak::upgrade).collect()
+    }
+
+    pub fn sessions(&self) -> Vec<Session> {
+        self.connections().iter().map(|connection| connection.session()).collect()
+    }
+
+    /// By service. No total ever falls.
+    pub fn traffic(&self) -> BTreeMap<&'static str, Traffic> {
+        let (mut totals, open) = loop {
+            let sessions = self.sessions.lock();
+            let open: Vec<_> = sessions.open.values().filter_map(Weak::upgrade).collect();
+            let closed = (open.len() == sessions.open.len()).then(|| sessions.closed.clone());
+            drop(sessions);
+            match closed {
+                Some(closed) => break (closed, open),
+                // One is just ending, and is in neither table.
+                None => std::thread::yield_now(),
+            }
+        };
+        for session in open.iter().map(|connection| connection.session()) {
+            let total = totals.entry(session.service).or_default();
+            total.add(&session);
+            total.open += 1;
+        }
+        totals
+    }
+
+    pub(crate) fn deviate(&self, deviation: Deviation) -> bool {
+        deviations::merge(&mut self.deviations.lock(), deviation)
+    }
+
+    pub fn deviations(&self) -> Vec<Deviation> {
+        self.deviations.lock().clone()
+    }
+
+    pub fn clear_deviations(&self) {
+        self.deviations.lock().clear();
+    }
+
+    /// The deviations as JUnit XML.
+    pub fn junit(&self, module: &str) -> io::Result<String> {
+        let sessions = self.sessions.lock().count;
+        crate::junit(module, sessions, &self.deviations())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_keeps_the_latest_events_and_the_file_keeps_all() {
+        let (journal, file) = (Journal::new(), tempfile::NamedTempFile::new().unwrap());
+        journal.transcribe(file.reopen().unwrap()).unwrap();
+        (1..=2500).for_each(|n| journal.note(format_args!("{n}\n{}", "x".repeat(n))));
+        journal.close_transcript().unwrap();
+        let recent = journal.events_after(0);
+        assert_eq!((recent.len(), recent[0].id, journal.events_after(2499).len()), (2000, 501, 1));
+        assert!(recent[0].text.starts_with("501\u{FFFD}x") && recent[0].text.chars().count() == 300);
+        assert_eq!(std::fs::read_to_string(file.path()).unwrap().lines().count(), 2500);
+    }
+
+    #[test]
+    fn a_transcript_that_could_not_be_written_says_so() {
+        let journal = Journal::new();
+        journal.transcribe(File::options().write(true).open("/dev/full").unwrap()).unwrap();
+        journal.note("lost");
+        assert_eq!(journal.close_transcript().unwrap_err().kind(), io::ErrorKind::StorageFull);
+    }
+}

@@ -1,0 +1,174 @@
+//! A link that is slow, or breaks, on demand. One shaper serves all of a module's connections.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// The timer wakes us late, and a link may make up for this much of that.
+const SLACK: Duration = Duration::from_millis(10);
+/// With a rate limit, what is sent at once takes about this many parts of a second.
+const SLICES_PER_SECOND: u64 = 250;
+
+#[derive(Default)]
+pub struct Shaper {
+    /// Spares connections the lock while nothing is switched on.
+    is_active: AtomicBool,
+    link: Mutex<Link>,
+}
+
+struct Link {
+    delay: Duration,
+    jitter: Duration,
+    random: fastrand::Rng,
+    /// 0 for no limit.
+    bits_per_second: u64,
+    /// When each direction, out and in, has carried all that it was given.
+    free_at: [Instant; 2],
+    drop_after: u64,
+    drops_left: u64,
+    /// Counts the times that drops were set, since each starts every connection's count afresh.
+    round: u64,
+}
+
+impl Default for Link {
+    fn default() -> Self {
+        Self {
+            delay: Duration::ZERO,
+            jitter: Duration::ZERO,
+            random: fastrand::Rng::with_seed(0),
+            bits_per_second: 0,
+            free_at: [Instant::now(); 2],
+            drop_after: 0,
+            drops_left: 0,
+            round: 0,
+        }
+    }
+}
+
+impl Link {
+    /// Books `bytes` on one direction, and says when they are through.
+    fn carry(&mut self, direction: usize, bytes: u64, now: Instant) -> Instant {
+        let Some(nanos) = (bytes * 8_000_000_000).checked_div(self.bits_per_second) else { return now };
+        let free_at = &mut self.free_at[direction];
+        *free_at = (*free_at).max(now.checked_sub(SLACK).unwrap_or(now)) + Duration::from_nanos(nanos);
+        *free_at
+    }
+}
+
+/// What the shaper remembers of one connection.
+#[derive(Default)]
+pub(crate) struct Flow {
+    owes_reply: bool,
+    round: u64,
+    sent: u64,
+    /// It reads no more before this.
+    pub listens_at: Option<Instant>,
+}
+
+/// Leave to send.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Slot {
+    pub at: Instant,
+    pub bytes: u64,
+    /// The connection is dropped after these bytes.
+    pub is_last: bool,
+}
+
+impl Shaper {
+    pub fn seed(&self, seed: u64) {
+        self.link.lock().random.seed(seed);
+    }
+
+    /// Each reply is `delay` late, and up to `jitter` more. A rate of 0 is no limit.
+    pub fn set_pace(&self, delay: Duration, jitter: Duration, bits_per_second: u64) {
+        self.change(|link| {
+            if link.bits_per_second != bits_per_second {
+                link.free_at = [Instant::now(); 2];
+            }
+            (link.delay, link.jitter, link.bits_per_second) = (delay, jitter, bits_per_second);
+        });
+    }
+
+    /// The first `count` connections to be sent `bytes` from now on are reset there.
+    pub fn set_drops(&self, bytes: u64, count: u64) {
+        self.change(|link| (link.drop_after, link.drops_left, link.round) = (bytes, count, link.round + 1));
+    }
+
+    pub fn drops_left(&self) -> u64 {
+        self.link.lock().drops_left
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Link)) {
+        let mut link = self.link.lock();
+        change(&mut link);
+        self.is_active
+            .store(!(link.delay + link.jitter).is_zero() || link.bits_per_second > 0 || link.drops_left > 0, Relaxed);
+    }
+
+    pub(crate) fn is_active(&self) -> bool {
+        self.is_active.load(Relaxed)
+    }
+
+    pub(crate) fn received(&self, flow: &mut Flow, bytes: u64, now: Instant) {
+        (flow.owes_reply, flow.listens_at) = (true, Some(self.link.lock().carry(1, bytes, now)));
+    }
+
+    /// When and how many of `wanted` bytes may go.
+    pub(crate) fn admit(&self, flow: &mut Flow, wanted: u64, now: Instant) -> Slot {
+        let mut link = self.link.lock();
+        if std::mem::replace(&mut flow.round, link.round) != link.round {
+            flow.sent = 0;
+        }
+        let mut bytes = match link.bits_per_second / 8 / SLICES_PER_SECOND {
+            0 => wanted,
+            slice => wanted.min(slice),
+        };
+        let until_drop = link.drop_after.saturating_sub(flow.sent);
+        let is_last = link.drops_left > 0 && bytes >= until_drop;
+        if is_last {
+            (bytes, link.drops_left) = (until_drop, link.drops_left - 1);
+        }
+        flow.sent += bytes;
+        let is_reply = std::mem::take(&mut flow.owes_reply);
+        let late = if is_reply { link.delay + link.jitter.mul_f64(link.random.f64()) } else { Duration::ZERO };
+        Slot { at: link.carry(0, bytes, now).max(now + late), bytes, is_last }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn connections_share_the_rate() {
+        let (shaper, mut flows) = (Shaper::default(), [Flow::default(), Flow::default()]);
+        shaper.set_pace(Duration::ZERO, Duration::ZERO, 100_000_000);
+        let start = Instant::now() + Duration::from_secs(60);
+        let (mut now, mut sent) = (start, 0);
+        for turn in 0..250 {
+            let slot = shaper.admit(&mut flows[turn % 2], 1 << 20, now);
+            (now, sent) = (now.max(slot.at), sent + slot.bytes);
+        }
+        assert_eq!((sent, now - start), (12_500_000, Duration::from_millis(990)));
+    }
+
+    #[test]
+    fn only_replies_are_late_and_a_seed_repeats_their_jitter() {
+        let (shaper, now) = (Shaper::default(), Instant::now());
+        shaper.set_pace(Duration::from_secs(1), Duration::from_secs(1), 0);
+        let delays = |seed| {
+            shaper.seed(seed);
+            let mut flow = Flow::default();
+            [true, false, true].map(|was_asked| {
+                if was_asked {
+                    shaper.received(&mut flow, 1, now);
+                }
+                (shaper.admit(&mut flow, 1, now).at - now).as_millis()
+            })
+        };
+        assert!(matches!(delays(1), [1000..2000, 0, 1000..2000]));
+        assert!(delays(1) == delays(1) && delays(1) != delays(2));
+    }
+}

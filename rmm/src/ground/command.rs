@@ -1,0 +1,73 @@
+//! `rmm command`.
+
+use std::io::{self, IsTerminal, Read, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use clap::Args;
+use rmm_ground::{Address, Console, error_code, printable};
+use serde_json::json;
+
+use crate::output::{self, Verdict};
+
+/// More than any physical block, so that too large a file is told as such.
+const MAX_DATA: u64 = 64 << 20;
+const MEANINGS: [&str; 6] =
+    ["no such command", "bad parameter", "not in this state", "no media", "media full", "the command failed"];
+
+#[derive(Args)]
+pub struct Commands {
+    /// HOST[:PORT] for Telnet, or iscsi://HOST[:PORT] for LUN 1
+    host: Address,
+    /// One command or more, in one session. Each begins with its dot
+    #[arg(required = true)]
+    text: Vec<String>,
+    /// The block that follows .PBWRITE D
+    #[arg(long, value_name = "FILE")]
+    data: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Commands {
+    pub fn run(self) -> anyhow::Result<Verdict> {
+        let starts_command = |_: &String, next: &String| !next.starts_with('.');
+        let commands: Vec<_> =
+            self.text.chunk_by(starts_command).map(|words| words.join(" ").trim().to_owned()).collect();
+        for command in &commands {
+            let is_one = rmm_command::is_one_request(command.as_bytes());
+            ensure!(is_one, "{command:?} is not one command; only `.TMATS WRITE` has more lines, up to its END");
+            ensure!(
+                self.data.is_some() || !Console::writes_block(command),
+                "{command} needs the block, as --data FILE"
+            );
+        }
+        let mut block = Vec::new();
+        if let Some(path) = &self.data {
+            let read = std::fs::File::open(path).and_then(|file| file.take(MAX_DATA).read_to_end(&mut block));
+            read.with_context(|| format!("cannot read {}", path.display()))?;
+        }
+        let (mut console, mut replies, mut error) = (Console::connect(&self.host)?, Vec::new(), None);
+        for command in &commands {
+            let reply = console.ask(command, &block)?;
+            error = error_code(&reply);
+            let is_binary = Console::reads_block(command) && error.is_none();
+            let text = if is_binary { hex::encode(&reply) } else { String::from_utf8_lossy(&reply).into_owned() };
+            match (self.json, is_binary && !io::stdout().is_terminal()) {
+                (true, _) => replies.push(json!({ "command": command, "ok": error.is_none(), "reply": text.lines().collect::<Vec<_>>().join("\n") })),
+                (false, true) => io::stdout().write_all(&reply)?,
+                (false, false) => text.lines().try_for_each(|line| output::print(line.split('\t').map(printable).collect::<Vec<_>>().join("\t")))?,
+            }
+            if let Some(code) = error {
+                let name = command.split_ascii_whitespace().next().unwrap_or_default();
+                output::note(format_args!("error: {name}: {}", MEANINGS.get(usize::from(code)).unwrap_or(&"refused")));
+                break;
+            }
+        }
+        if self.json {
+            output::print_json(&replies)?;
+        }
+        Ok(Verdict::good_if(error.is_none()))
+    }
+}

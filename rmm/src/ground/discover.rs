@@ -1,0 +1,78 @@
+//! `rmm discover`.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use clap::Args;
+use ipnet::Ipv4Net;
+use rmm_ground::{Endpoint, Found, Search};
+
+use crate::config::FIRST_BENCH_ADDRESS;
+use crate::output::{self, Verdict};
+
+/// The standard's, and where `rmm serve` goes without the right to bind that.
+const PORTS: [u16; 2] = [rmm_slp::PORT, 10_000 + rmm_slp::PORT];
+const MIN_PREFIX: u8 = 20;
+
+#[derive(Args)]
+pub struct Discover {
+    /// Ask only these: HOST[:PORT], or a network such as 127.0.1.0/24
+    /// [default: multicast on every interface, and the modules on this machine]
+    targets: Vec<String>,
+    /// The SLP port of targets that name none [default: 427 and 10427]
+    #[arg(long, value_name = "N", alias = "slp-port")]
+    port: Option<u16>,
+    /// SLP scopes, with commas between them
+    #[arg(long, default_value = "DEFAULT")]
+    scope: String,
+    /// How long to listen
+    #[arg(long, value_name = "SECONDS", default_value = "2", value_parser = seconds)]
+    timeout: Duration,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.trim_end_matches('s').parse().ok().filter(|seconds| (0.01..=600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected 0.01 to 600 seconds")
+}
+
+impl Discover {
+    fn agents(&self, target: &str) -> anyhow::Result<Vec<SocketAddr>> {
+        let (hosts, port): (Vec<_>, _) = if target.contains('/') {
+            let network: Ipv4Net = target.parse()?;
+            ensure!(network.prefix_len() >= MIN_PREFIX, "a network to ask host by host is a /{MIN_PREFIX} or smaller");
+            (network.hosts().map(Into::into).collect(), None)
+        } else {
+            let at: Endpoint = target.parse().map_err(anyhow::Error::msg)?;
+            ((at.host.as_str(), 0).to_socket_addrs()?.filter(SocketAddr::is_ipv4).map(|at| at.ip()).collect(), at.port)
+        };
+        ensure!(!hosts.is_empty(), "it has no IPv4 address");
+        let ports = port.or(self.port).map_or(PORTS.into(), |port| vec![port]);
+        Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| SocketAddr::new(host, port))).collect())
+    }
+
+    pub fn run(self) -> anyhow::Result<Verdict> {
+        ensure!(self.scope.len() <= 512, "the list of scopes is longer than 512 bytes");
+        // Loopback has no multicast.
+        let this_machine = [Ipv4Addr::LOCALHOST.to_string(), format!("{FIRST_BENCH_ADDRESS}/22")];
+        let targets = if self.targets.is_empty() { &this_machine[..] } else { &self.targets };
+        let agents = targets.iter().map(|target| self.agents(target).with_context(|| format!("cannot ask {target}")));
+        let unicast = agents.collect::<Result<Vec<_>, _>>()?.concat();
+        let search = Search { unicast, multicast: self.targets.is_empty(), scopes: self.scope, time: self.timeout };
+        let found = rmm_ground::discover(&search).context("cannot search")?;
+        let row = |it: &Found| {
+            let [product, serial] = [&it.product, &it.serial].map(|text| text.clone().unwrap_or_default());
+            let size = it.capacity_gb.map(|gigabytes| format!("{gigabytes} GB")).unwrap_or_default();
+            [format!("{}:{}", it.address, it.telnet), product, serial, size, it.url.clone()]
+        };
+        match (self.json, found.is_empty()) {
+            (true, _) => output::print_json(&found)?,
+            (false, true) => output::note("No RMM answered. Name its address, or try --scope or a longer --timeout."),
+            (false, false) => output::table(["HOST", "PRODUCT", "SERIAL", "CAPACITY", "URL"], found.iter().map(row))?,
+        }
+        Ok(Verdict::good_if(!found.is_empty()))
+    }
+}

@@ -1,0 +1,78 @@
+//! `rmm download`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use indicatif::ProgressBar;
+use rmm_ground::{Address, Downloaded, Observer};
+
+use crate::output::{self, Verdict};
+
+#[derive(Args)]
+pub struct Download {
+    /// HOST[:TELNET PORT], ftp://[USER:PASSWORD@]HOST[:PORT] or iscsi://[USER:SECRET@]HOST[:PORT][/TARGET[/LUN]]
+    host: Address,
+    /// Run it again with the same folder to resume
+    folder: PathBuf,
+    /// Use the directory's own names in place of those of section 10.11.4
+    #[arg(long)]
+    keep_names: bool,
+    /// How many new connections in a row may bring nothing, before a file is given up
+    #[arg(long, value_name = "N", default_value_t = 7)]
+    retries: u32,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+struct Screen {
+    bar: ProgressBar,
+    lists_files: bool,
+}
+
+impl Observer for Screen {
+    fn begin(&mut self, bytes: Option<u64>) {
+        self.bar = bytes.map_or_else(output::progress_count, output::progress_bar);
+    }
+
+    fn advance(&mut self, name: &str, bytes: u64) {
+        self.bar.set_message(name.to_owned());
+        self.bar.inc(bytes);
+    }
+
+    fn warn(&mut self, warning: &str) {
+        self.bar.suspend(|| output::warn(warning));
+    }
+
+    fn done(&mut self, file: &Downloaded) {
+        if self.lists_files {
+            // The files matter more than this list, which SHA256SUMS has too.
+            let _ = self.bar.suspend(|| output::print(format_args!("{}  {}", file.sha256, file.path.display())));
+        }
+    }
+}
+
+impl Download {
+    pub fn run(self) -> anyhow::Result<Verdict> {
+        let download = rmm_ground::Download {
+            from: self.host,
+            to: &self.folder,
+            keep_names: self.keep_names,
+            retries: self.retries,
+        };
+        let outcome = download.run(&mut Screen { bar: ProgressBar::hidden(), lists_files: !self.json })?;
+        if self.json {
+            output::print_json(&outcome)?;
+        }
+        outcome.problems.iter().for_each(|problem| output::note(format_args!("error: {problem}")));
+        let bytes = bytesize::ByteSize(outcome.files.iter().map(|file| file.size).sum());
+        let advice =
+            if outcome.problems.is_empty() { "" } else { ". The copy is NOT complete; the same command resumes it" };
+        output::note(format_args!(
+            "{}, {bytes}, in {}{advice}",
+            output::counted(outcome.files.len(), "file"),
+            outcome.folder.display()
+        ));
+        Ok(Verdict::good_if(outcome.problems.is_empty()))
+    }
+}

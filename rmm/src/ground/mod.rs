@@ -1,0 +1,11 @@
+//! The host's side on the command line: each command's arguments, and what it prints.
+
+mod command;
+mod discover;
+mod download;
+mod probe;
+
+pub use command::Commands;
+pub use discover::Discover;
+pub use download::Download;
+pub use probe::Probe;

@@ -1,0 +1,91 @@
+//! `rmm bench`: many modules in one process.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use futures_util::future::join_all;
+use serde::Serialize;
+use tracing::Instrument;
+
+use super::announce::{Panel, Ready, ReadyFile};
+use super::{module, until_signal};
+use crate::config::{Bench, Config};
+use crate::output;
+
+#[derive(Serialize)]
+struct Entry<'a> {
+    name: &'a str,
+    #[serde(flatten)]
+    ready: Ready,
+}
+
+/// Where each module is. The bench is announced once all have a place.
+struct Board<'a> {
+    modules: &'a [(String, Arc<Config>)],
+    places: Vec<Option<Ready>>,
+    file: ReadyFile<'a>,
+    has_begun: bool,
+}
+
+impl Board<'_> {
+    fn update(&mut self, index: usize, ready: Option<&Ready>) -> anyhow::Result<()> {
+        self.places[index] = ready.cloned();
+        if self.places.contains(&None) {
+            self.file.withdraw();
+            return Ok(());
+        }
+        let entry = |((name, _), ready): (_, &Ready)| Entry { name, ready: ready.clone() };
+        let names = self.modules.iter().map(|(name, config)| (name.as_str(), config));
+        let entries: Vec<_> = names.zip(self.places.iter().flatten()).map(entry).collect();
+        if !std::mem::replace(&mut self.has_begun, true) {
+            check_serials(&entries)?;
+            entries.iter().zip(self.modules).for_each(|(entry, (_, config))| entry.ready.warn_if_exposed(config));
+            // The modules matter more than this text, so a closed stdout does not stop them.
+            let _ = print(&entries);
+        }
+        self.file.write(&HashMap::from([("modules", entries)]))
+    }
+}
+
+fn check_serials(entries: &[Entry<'_>]) -> anyhow::Result<()> {
+    let mut owners = HashMap::new();
+    for Entry { name, ready } in entries {
+        if let Some(first) = owners.insert(&ready.serial, name) {
+            bail!("{first} and {name} have the same serial number; give each its own identity.serial or state folder");
+        }
+    }
+    Ok(())
+}
+
+fn print(entries: &[Entry<'_>]) -> std::io::Result<()> {
+    let row = |Entry { name, ready }: &Entry<'_>| {
+        let link = ready.panel.as_ref().map(Panel::link).unwrap_or_default();
+        [(*name).into(), ready.serial.clone(), SocketAddr::new(ready.address, ready.telnet).to_string(), link]
+    };
+    output::print(format_args!("Serving {}. Ctrl-C stops.\n", output::counted(entries.len(), "module")))?;
+    output::table(["MODULE", "SERIAL", "TELNET", "FRONT PANEL"], entries.iter().map(row))
+}
+
+/// If one module fails, all stop.
+pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
+    let Bench { modules, ready_file: configured } = Bench::load(file)?;
+    let file = ReadyFile::new(ready_file.or(configured.as_deref()));
+    let board = RefCell::new(Board { modules: &modules, places: vec![None; modules.len()], file, has_begun: false });
+    until_signal(async |stop| {
+        let (stop, board) = (&stop, &board);
+        let runs = modules.iter().enumerate().map(|(index, (name, config))| async move {
+            if stop.is_cancelled() {
+                return Ok(());
+            }
+            let run = module::run(config.clone(), stop, |ready| board.borrow_mut().update(index, ready));
+            let result = run.instrument(tracing::warn_span!("module", %name)).await;
+            stop.cancel();
+            result.with_context(|| format!("module {name}"))
+        });
+        join_all(runs).await.into_iter().collect()
+    })
+}

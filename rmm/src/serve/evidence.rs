@@ -1,0 +1,31 @@
+//! The files in which a test run leaves what hosts did: the transcript, and the JUnit report.
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::Arc;
+
+use anyhow::Context;
+use rmm_journal::Journal;
+
+use super::announce::replace;
+use crate::config::Config;
+
+pub fn begin(config: &Config) -> anyhow::Result<Arc<Journal>> {
+    let journal = Journal::new();
+    if let Some(path) = &config.transcript {
+        let opened = File::options().append(true).create(true).open(path).and_then(|file| journal.transcribe(file));
+        opened.with_context(|| format!("cannot write the transcript {}", path.display()))?;
+    }
+    // A bad path shows now, and a run that is killed leaves no earlier run's verdict.
+    if let Some(path) = &config.junit {
+        replace(path, "JUnit report", |_| Ok(()))?;
+        std::fs::remove_file(path)?;
+    }
+    Ok(journal)
+}
+
+pub fn end(config: &Config, journal: &Journal, serial: &str) -> anyhow::Result<()> {
+    let transcript = journal.close_transcript().context("the transcript is not whole");
+    let write = |file: &mut File| file.write_all(journal.junit(serial)?.as_bytes());
+    config.junit.as_ref().map_or(Ok(()), |path| replace(path, "JUnit report", write)).and(transcript)
+}

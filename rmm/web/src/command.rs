@@ -1,0 +1,63 @@
+//! Dot commands from the API and the page's console.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use base64::Engine;
+use parking_lot::Mutex;
+use rmm_command::{Framing, Interpreter, Settings};
+use rmm_device::Device;
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::failure::Body;
+use crate::transport::Ends;
+use crate::{Answer, Failure, Shared};
+
+const MAX_REPLY: usize = 16 << 20;
+
+/// One dialogue for all requests, so that the second of a pair such as `.BBLIST R` can follow.
+#[derive(Default)]
+pub(crate) struct Console(Mutex<Option<(Arc<Device>, Interpreter)>>);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Request {
+    command: String,
+}
+
+pub(crate) async fn run(
+    State(panel): Shared,
+    Extension(ends): Extension<Ends>,
+    Body(request): Body<Request>,
+) -> Answer {
+    let (arrived, text) = (Instant::now(), request.command.trim().to_owned() + "\r\n");
+    if !rmm_command::is_one_request(text.as_bytes()) {
+        return Err(Failure::bad_request("send one command; only `.TMATS WRITE` has more lines, up to its END"));
+    }
+    let shared = panel.clone();
+    let work = move |device: Arc<Device>| {
+        let mut console = shared.console.0.lock();
+        let mut interpreter = match console.take() {
+            Some((old, interpreter)) if Arc::ptr_eq(&old, &device) => interpreter,
+            _ => Interpreter::for_operator(device.clone(), Settings::default(), Framing::Stream),
+        };
+        interpreter.report_to(device.journal().operator("http", ends.peer));
+        let reply = interpreter.next_reply(&mut text.as_bytes(), arrived);
+        let mut reply =
+            reply.ok_or(Failure::bad_request("binary data cannot go through the API; use Telnet or SCSI"))?;
+        *console = Some((device, interpreter));
+        let mut bytes = Vec::new();
+        let is_whole = reply.fill(&mut bytes, MAX_REPLY)?;
+        bytes.truncate(bytes.len() - usize::from(is_whole));
+        Ok(Json(json!({
+            "ok": !reply.is_error(),
+            "reply": String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"),
+            "base64": reply.is_binary().then(|| base64::engine::general_purpose::STANDARD.encode(&bytes)),
+            "truncated": !is_whole,
+        })))
+    };
+    panel.on_device(work).await
+}

@@ -1,0 +1,92 @@
+//! Errors as `{"error": "..."}`, and the extractors whose refusals take that form.
+
+use std::fmt::Display;
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Query, Request};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use rmm_device::Error;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+pub(crate) struct Failure(pub StatusCode, pub String);
+
+pub(crate) type Answer<T = Json<Value>> = Result<T, Failure>;
+
+impl Failure {
+    pub fn bad_request(cause: impl Display) -> Self {
+        Self(StatusCode::BAD_REQUEST, cause.to_string())
+    }
+
+    pub fn not_found(what: &str) -> Self {
+        Self(StatusCode::NOT_FOUND, format!("there is no such {what}"))
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let status = match error {
+            Error::Refused(_) | Error::Overwritten => StatusCode::CONFLICT,
+            Error::NoSuchFile => StatusCode::NOT_FOUND,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self(status, error.to_string())
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl From<rmm_faults::Error> for Failure {
+    fn from(error: rmm_faults::Error) -> Self {
+        match error {
+            rmm_faults::Error::Io(error) => error.into(),
+            error => Self::bad_request(error),
+        }
+    }
+}
+
+/// A JSON object of up to 2 MiB, whatever its Content-Type: `curl -d` sends another.
+pub(crate) struct Body<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, state: &S) -> Answer<Self> {
+        let bytes = tokio::time::timeout(rmm_net::STALL_TIMEOUT, Bytes::from_request(request, state))
+            .await
+            .map_err(|_| Failure(StatusCode::REQUEST_TIMEOUT, "the body did not come".into()))?
+            .map_err(|refusal| Failure(refusal.status(), refusal.body_text()))?;
+        let text = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes).trim_ascii_start();
+        if !text.starts_with(b"{") {
+            return Err(Failure::bad_request("the body must be a JSON object"));
+        }
+        Json::from_bytes(text)
+            .map(|Json(value)| Self(value))
+            .map_err(|refusal| Failure::bad_request(refusal.body_text()))
+    }
+}
+
+pub(crate) struct Parameters<T>(pub T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Parameters<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
+        Query::try_from_uri(&parts.uri)
+            .map(|Query(it)| Self(it))
+            .map_err(|refusal| Failure::bad_request(refusal.body_text()))
+    }
+}

@@ -1,0 +1,95 @@
+//! The directory, and downloads.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rmm_device::{Download, Error};
+use rmm_volume::File;
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::failure::Parameters;
+use crate::{Answer, Failure, Shared};
+
+const MAX_PAGE: usize = 10_000;
+const CHUNK: u64 = 256 << 10;
+
+#[derive(Deserialize)]
+pub(crate) struct Window {
+    offset: Option<usize>,
+    limit: Option<usize>,
+}
+
+pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Window>) -> Answer {
+    let describe = |file: &File| {
+        json!({
+            "name": file.name.as_str(),
+            "start_block": file.start.0,
+            "blocks": file.blocks,
+            "size": file.size(),
+            "created": file.times.created(),
+            "closed": file.times.closed(),
+        })
+    };
+    let work = move |device: Arc<rmm_device::Device>| {
+        let volume = device.volume()?;
+        let catalog = volume.as_ref().map(|volume| &volume.catalog);
+        let (files, faults) = catalog.map(|it| (it.files(), &it.faults[..])).unwrap_or_default();
+        let page = files.iter().skip(window.offset.unwrap_or(0)).take(window.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
+        Ok(Json(json!({
+            "name": catalog.map(|it| it.name.to_string()),
+            "total": files.len(),
+            "files": page.map(describe).collect::<Vec<_>>(),
+            "faults": faults.iter().take(MAX_PAGE).map(ToString::to_string).collect::<Vec<_>>(),
+        })))
+    };
+    panel.on_device(work).await
+}
+
+/// `Ok(None)` is the whole file. RFC 9110 lets us ignore a header that is not one range of bytes,
+/// and makes us ignore one with an If-Range, since we give out no validator that it could match.
+fn wanted(headers: &HeaderMap, size: u64) -> Result<Option<Range<u64>>, ()> {
+    let text = headers.get(header::RANGE).filter(|_| !headers.contains_key(header::IF_RANGE));
+    let parsed = text.and_then(|text| http_range_header::parse_range_header(text.to_str().ok()?).ok());
+    let Some(parsed) = parsed.filter(|parsed| parsed.len() == 1) else { return Ok(None) };
+    Ok(parsed.validate(size).map_err(drop)?.first().map(|range| *range.start()..range.end() + 1))
+}
+
+pub(crate) async fn download(State(panel): Shared, Path(name): Path<String>, headers: HeaderMap) -> Answer<Response> {
+    let disposition = format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(&name, NON_ALPHANUMERIC));
+    let download = Arc::new(panel.on_device(move |device| Ok(device.download(&name)?)).await?);
+    let (base, size) = (download.bytes.start, download.bytes.end - download.bytes.start);
+    let Ok(part) = wanted(&headers, size) else {
+        let failure = Failure(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has {size} bytes"));
+        return Ok(([(header::CONTENT_RANGE, format!("bytes */{size}"))], failure).into_response());
+    };
+    let status = if part.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+    let range =
+        part.as_ref().map(|part| [(header::CONTENT_RANGE, format!("bytes {}-{}/{size}", part.start, part.end - 1))]);
+    let part = part.unwrap_or(0..size);
+    let headers = [
+        (header::CONTENT_TYPE, "application/octet-stream".into()),
+        (header::CONTENT_LENGTH, (part.end - part.start).to_string()),
+        (header::CONTENT_DISPOSITION, disposition),
+        (header::ACCEPT_RANGES, "bytes".into()),
+    ];
+    // A failure ends the connection short of Content-Length.
+    let pieces = futures_util::stream::iter(rmm_media::chunks(base + part.start..base + part.end, CHUNK));
+    let body = futures_util::StreamExt::then(pieces, move |piece| read(download.clone(), piece));
+    Ok((status, headers, range, Body::from_stream(body)).into_response())
+}
+
+async fn read(download: Arc<Download>, piece: Range<u64>) -> Result<Vec<u8>, Error> {
+    let work = move || {
+        let mut data = vec![0; (piece.end - piece.start) as usize];
+        download.disk.read(&mut data, piece.start)?;
+        download.check().map(|()| data)
+    };
+    rmm_net::off_thread(work).await?
+}

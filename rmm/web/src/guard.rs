@@ -1,0 +1,107 @@
+//! Who may ask: the checks on Host and origin, which keep other web sites out, and the token.
+
+use std::net::IpAddr;
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use subtle::ConstantTimeEq;
+
+use crate::failure::Parameters;
+use crate::transport::Ends;
+use crate::{Failure, Shared};
+
+const SAFE_HEADERS: [(&str, &str); 5] = [
+    ("content-security-policy", "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"),
+    ("cross-origin-resource-policy", "same-origin"),
+    ("referrer-policy", "no-referrer"),
+    ("x-content-type-options", "nosniff"),
+    ("cache-control", "no-store"),
+];
+
+pub(crate) async fn admit(
+    State(panel): Shared,
+    Extension(ends): Extension<Ends>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let opens_page = request.method() == Method::GET && request.uri().path() == "/";
+    let mut response = match check(request.headers(), ends.local, &panel.settings.hosts, opens_page) {
+        Ok(()) => next.run(request).await,
+        Err(why) => Failure(StatusCode::FORBIDDEN, why.into()).into_response(),
+    };
+    for (name, value) in SAFE_HEADERS {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}
+
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or_default())
+}
+
+/// A name that someone else's DNS has pointed at us shows in Host. The port is free, for tunnels.
+fn check(headers: &HeaderMap, local: IpAddr, names: &[String], opens_page: bool) -> Result<(), &'static str> {
+    let host = text(headers, "host").unwrap_or_default();
+    let is_ours = |name: &str| match name.trim_matches(['[', ']']).parse::<IpAddr>() {
+        _ if names.iter().any(|known| known.eq_ignore_ascii_case(name)) => true,
+        Ok(address) => address.to_canonical() == local || (address.is_loopback() && local.is_loopback()),
+        Err(_) => name.eq_ignore_ascii_case("localhost") && local.is_loopback(),
+    };
+    if host.contains('@') || !host.parse::<Authority>().is_ok_and(|host| is_ours(host.host())) {
+        return Err("the Host header names another host; use the module's address, or list the name in http.hosts");
+    }
+    let is_same = |origin: &str| origin.split_once("://").is_some_and(|(_, at)| at.eq_ignore_ascii_case(host));
+    // A browser sends no Origin for an image or a link. A link to the page itself is harmless.
+    let site = text(headers, "sec-fetch-site").filter(|_| !opens_page);
+    if !text(headers, "origin").is_none_or(is_same) || site.is_some_and(|site| !["same-origin", "none"].contains(&site))
+    {
+        return Err("requests from other origins are refused");
+    }
+    Ok(())
+}
+
+#[derive(Deserialize)]
+pub(crate) struct InLink {
+    token: Option<String>,
+}
+
+pub(crate) async fn require_token(
+    State(panel): Shared,
+    Parameters(link): Parameters<InLink>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let bearer = text(request.headers(), "authorization")
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    let given = bearer.map(|(_, token)| token.trim()).or(link.token.as_deref());
+    if given.is_some_and(|given| given.as_bytes().ct_eq(panel.settings.token.borrow().as_bytes()).into()) {
+        return next.run(request).await;
+    }
+    let why = "this needs the token of the start-up link, as `Authorization: Bearer TOKEN`";
+    ([(header::WWW_AUTHENTICATE, "Bearer")], Failure(StatusCode::UNAUTHORIZED, why.into())).into_response()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_is_the_address_that_was_reached_or_a_listed_name() {
+        let admits = |host: &str, local: &str| {
+            let headers = HeaderMap::from_iter([(header::HOST, host.parse().unwrap())]);
+            check(&headers, local.parse().unwrap(), &["rmm.local".into()], false).is_ok()
+        };
+        assert!(
+            admits("10.9.3.2:8923", "10.9.3.2") && admits("RMM.local", "10.9.3.2") && admits("[::1]:1", "127.0.0.1")
+        );
+        for foreign in ["10.9.3.3", "localhost", "127.0.0.1", "rmm.local.example", "x@10.9.3.2", ""] {
+            assert!(!admits(foreign, "10.9.3.2"), "{foreign}");
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! The HTTP API, the metrics and the front panel. `openapi.json` describes every route.
+//!
+//! The page is a client of the API like any other, and the API's commands go through the same
+//! interpreter as Telnet's.
+
+mod command;
+mod failure;
+mod faults;
+mod files;
+mod guard;
+mod media;
+mod metrics;
+mod page;
+mod record;
+mod status;
+mod transport;
+
+use std::sync::Arc;
+
+use axum::routing::{delete, get, post};
+use axum::{Router, middleware};
+use rmm_device::Device;
+use rmm_faults::Injector;
+use rmm_net::{Admission, Listener};
+use tokio::sync::watch;
+
+use failure::{Answer, Failure};
+
+pub struct Settings {
+    /// It changes with the module, when another disk is plugged in.
+    pub token: watch::Receiver<String>,
+    /// Names that the Host header may have, besides the address that was reached.
+    pub hosts: Vec<String>,
+}
+
+struct Panel {
+    injector: Arc<Injector>,
+    settings: Settings,
+    console: command::Console,
+}
+
+type Shared = axum::extract::State<Arc<Panel>>;
+
+impl Panel {
+    fn device(&self) -> Arc<Device> {
+        self.injector.device()
+    }
+
+    /// Runs work that may wait for a disk.
+    async fn on_device<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Arc<Device>) -> Answer<T> + Send + 'static,
+    ) -> Answer<T> {
+        let device = self.device();
+        rmm_net::off_thread(move || work(device)).await?
+    }
+}
+
+/// Serves for ever.
+pub async fn serve(listener: Listener, admission: Admission, injector: Arc<Injector>, settings: Settings) {
+    const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+    let router = routes(Arc::new(Panel { injector, settings, console: command::Console::default() }));
+    listener.serve("http", admission, BUSY, |stream| transport::converse(stream, router.clone())).await;
+}
+
+fn routes(panel: Arc<Panel>) -> Router {
+    let open = Router::new()
+        .route("/api/status", get(status::status))
+        .route("/api/health", get(status::health))
+        .route("/api/sessions", get(record::sessions))
+        .route("/api/media", get(media::map))
+        .route("/api/bad-blocks", get(media::bad_blocks))
+        .route("/api/faults", get(faults::show))
+        .route("/metrics", get(metrics::metrics));
+    // The directory, and whatever may name a file, count as recorded data.
+    let guarded = Router::new()
+        .route("/api/files", get(files::list))
+        .route("/api/files/{name}", get(files::download))
+        .route("/api/reports", get(media::reports))
+        .route("/api/reports/{name}", get(media::report))
+        .route("/api/events", get(record::events))
+        .route("/api/transcript", get(record::transcript))
+        .route("/api/deviations", get(record::deviations).delete(record::clear_deviations))
+        .route("/api/deviations.xml", get(record::junit))
+        .route("/api/command", post(command::run))
+        .route("/api/faults", post(faults::change).merge(delete(faults::clear)))
+        .route("/api/scenario", post(faults::play))
+        .route_layer(middleware::from_fn_with_state(panel.clone(), guard::require_token));
+    (page::routes().merge(open).merge(guarded))
+        .fallback(async || Failure::not_found("route; /api/openapi.json lists them"))
+        .layer(middleware::from_fn_with_state(panel.clone(), guard::admit))
+        .with_state(panel)
+}

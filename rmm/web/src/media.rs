@@ -1,0 +1,93 @@
+//! The picture of the media, the bad-block tables and the sanitize reports.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+use rmm_device::Device;
+use rmm_media::{BlockId, chunks};
+use rmm_sanitize::{ReportedBlock, Standing};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::{Answer, Failure, Shared};
+
+const CELLS: u64 = 512;
+
+/// An equal share of the raw medium.
+#[derive(Clone, Default, Serialize)]
+struct Cell {
+    /// Bytes of files.
+    used: u64,
+    /// The last file here, by its number in the directory.
+    file: Option<usize>,
+    bad: u32,
+    failed: u32,
+    /// Blocks with a simulated fault.
+    faulty: u32,
+}
+
+pub(crate) async fn map(State(panel): Shared) -> Answer {
+    let faulty = panel.injector.faults().blocks;
+    panel.on_device(move |device| Ok(Json(draw(&device, faulty.iter().map(|fault| fault.id))))).await
+}
+
+fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
+    let (block, record, volume) =
+        (device.geometry().block_size(), device.sanitize_record(), device.volume().ok().flatten());
+    let (size, table) = (device.physical_blocks() * block, record.iter().flat_map(|record| record.table.iter()));
+    let cell_size = size.div_ceil(CELLS);
+    let mut cells = vec![Cell::default(); size.div_ceil(cell_size) as usize];
+    let last = cells.len() - 1;
+    let place = |offset: u64| ((offset / cell_size) as usize).min(last);
+    // Where each mapped-out block would stand among the bytes that hosts see.
+    let mut gaps = Vec::new();
+    for (id, entry) in table {
+        let cell = &mut cells[place(id.0.saturating_mul(block))];
+        *if entry.standing == Standing::Failed { &mut cell.failed } else { &mut cell.bad } += 1;
+        gaps.push((id.0 - gaps.len() as u64).saturating_mul(block));
+    }
+    faulty.for_each(|id| cells[place(id.0 * block)].faulty += 1);
+    let files = volume.as_ref().map(|volume| volume.catalog.files());
+    for (file, number) in files.into_iter().flatten().zip(1..) {
+        let raw = |offset: u64| offset + gaps.partition_point(|&gap| gap <= offset) as u64 * block;
+        let (start, end) = (raw(file.bytes.start), raw(file.bytes.end));
+        for part in chunks(start - start % cell_size..end, cell_size) {
+            let cell = &mut cells[place(part.start)];
+            (cell.used, cell.file) = ((cell.used + part.end - part.start.max(start)).min(cell_size), Some(number));
+        }
+    }
+    json!({
+        "physical_blocks": device.physical_blocks(),
+        "physical_block_size": block,
+        "files": files.map(<[_]>::len),
+        "free_bytes": volume.as_ref().map(|volume| volume.free_blocks * device.block_size().bytes()),
+        "cell_size": cell_size,
+        "cells": cells,
+    })
+}
+
+pub(crate) async fn bad_blocks(State(panel): Shared) -> Answer {
+    let work = |device: Arc<Device>| {
+        let record = device.sanitize_record();
+        let table = |standing| record.as_ref().map(|it| ReportedBlock::list(it, standing)).unwrap_or_default();
+        Ok(Json(json!({ "bad_block_table": table(None), "failed_erase_table": table(Some(Standing::Failed)) })))
+    };
+    panel.on_device(work).await
+}
+
+pub(crate) async fn reports(State(panel): Shared) -> Answer {
+    panel.on_device(|device| Ok(Json(json!({ "reports": device.report_names()? })))).await
+}
+
+pub(crate) async fn report(State(panel): Shared, Path(name): Path<String>) -> Answer<Response> {
+    // A certificate has its style within it, and no script.
+    let headers = [
+        (header::CONTENT_TYPE, if name.ends_with(".html") { "text/html; charset=utf-8" } else { "application/json" }),
+        (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),
+    ];
+    let report = panel.on_device(move |device| device.read_report(&name)?.ok_or(Failure::not_found("report"))).await?;
+    Ok((headers, report).into_response())
+}

@@ -1,0 +1,76 @@
+//! `/metrics`, in Prometheus's text format.
+
+use std::fmt::Display;
+
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use rmm_device::Health;
+use rmm_journal::{Rule, Traffic};
+
+use crate::Shared;
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    /// Each sample has its value of `label`, unless that is "".
+    fn family<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        samples: impl IntoIterator<Item = (&'a str, impl Display)>,
+    ) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.0 += &format!("# HELP rmm_{name} {help}\n# TYPE rmm_{name} {kind}\n");
+        for (which, value) in samples {
+            let which = which.replace('\\', r"\\").replace('"', r#"\""#);
+            let labels = if label.is_empty() { String::new() } else { format!("{{{label}=\"{which}\"}}") };
+            self.0 += &format!("rmm_{name}{labels} {value}\n");
+        }
+    }
+
+    fn gauge(&mut self, name: &str, help: &str, value: impl Display) {
+        self.family(name, help, "", [("", value)]);
+    }
+}
+
+pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
+    let (device, journal, mut page) = (panel.device(), panel.injector.journal(), Page::default());
+    let (state, health, record) = (device.peek_status().state, device.health(), device.sanitize_record());
+    page.family("info", "The module's identity.", "serial", [(device.identity().serial.as_str(), 1)]);
+    page.gauge("state", "The state code of .STATUS.", state.code());
+    let progress = state.progress().map_or(0.0, |progress| f64::from(progress.0) / 65_536.0);
+    page.gauge("job_progress_ratio", "How far the running job has come.", progress);
+    page.family(
+        "health",
+        "The bits of .HEALTH.",
+        "bit",
+        Health::DEFINED.map(|(bit, text)| (text, u8::from(health.has(bit)))),
+    );
+    page.gauge("media_ready", "Whether hosts can read the media.", u8::from(device.disk().is_ok()));
+    page.gauge("media_capacity_bytes", "The size that hosts see.", device.capacity());
+    page.gauge("bad_blocks", "Entries of the bad-block table.", record.as_ref().map_or(0, |it| it.table.len()));
+    page.gauge("failed_blocks", "Entries of the failed-erase table.", record.map_or(0, |it| it.failed().count()));
+
+    let mut traffic = journal.traffic();
+    ["telnet", "ftp", "iscsi"].into_iter().for_each(|service| _ = traffic.entry(service).or_default());
+    let mut by_service = |name, help, value: fn(&Traffic) -> u64| {
+        page.family(name, help, "service", traffic.iter().map(|(service, totals)| (*service, value(totals))));
+    };
+    by_service("sessions_open", "Hosts that are connected.", |it| it.open);
+    by_service("sessions_total", "Sessions since the start.", |it| it.sessions);
+    by_service("sent_bytes_total", "Bytes sent to hosts.", |it| it.bytes_sent);
+    by_service("received_bytes_total", "Bytes received from hosts.", |it| it.bytes_received);
+
+    let deviations = journal.deviations();
+    let count = |rule: &Rule| deviations.iter().filter(|it| it.rule == *rule).map(|it| it.count).sum::<u64>();
+    page.family(
+        "deviations_total",
+        "Hosts' deviations from the standard.",
+        "rule",
+        Rule::ALL.iter().map(|it| (it.name, count(it))),
+    );
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], page.0)
+}

@@ -1,0 +1,27 @@
+//! The files that are built into the binary.
+
+use axum::Router;
+use axum::http::header;
+use axum::routing::get;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const FILES: [(&str, &str, &str); 11] = [
+    ("/", "text/html; charset=utf-8", include_str!("../panel/index.html")),
+    ("/panel.css", "text/css; charset=utf-8", include_str!("../panel/panel.css")),
+    ("/icon.svg", "image/svg+xml", include_str!("../panel/icon.svg")),
+    ("/main.js", SCRIPT, include_str!("../panel/main.js")),
+    ("/api.js", SCRIPT, include_str!("../panel/api.js")),
+    ("/dom.js", SCRIPT, include_str!("../panel/dom.js")),
+    ("/console.js", SCRIPT, include_str!("../panel/console.js")),
+    ("/faults.js", SCRIPT, include_str!("../panel/faults.js")),
+    ("/hosts.js", SCRIPT, include_str!("../panel/hosts.js")),
+    ("/media.js", SCRIPT, include_str!("../panel/media.js")),
+    ("/api/openapi.json", "application/json", include_str!("../openapi.json")),
+];
+
+pub(crate) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    let add = |router: Router<S>, (path, kind, text)| {
+        router.route(path, get(async move || ([(header::CONTENT_TYPE, kind)], text)))
+    };
+    FILES.into_iter().fold(Router::new(), add)
+}

@@ -1,0 +1,77 @@
+//! What hosts did: sessions, events, the transcript and the deviations.
+
+use std::convert::Infallible;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{HeaderMap, header};
+use axum::response::sse::{Event, KeepAlive};
+use axum::response::{IntoResponse, Sse};
+use futures_util::{StreamExt, stream};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::failure::Parameters;
+use crate::{Answer, Shared};
+
+/// How often a download's run of reads shows in the event stream.
+const SETTLE: std::time::Duration = std::time::Duration::from_secs(1);
+
+#[derive(Deserialize)]
+pub(crate) struct From {
+    #[serde(default)]
+    after: u64,
+}
+
+pub(crate) async fn sessions(State(panel): Shared) -> Json<Value> {
+    let journal = panel.injector.journal();
+    Json(json!({ "sessions": journal.sessions(), "totals": journal.traffic() }))
+}
+
+pub(crate) async fn transcript(State(panel): Shared, Parameters(from): Parameters<From>) -> impl IntoResponse {
+    let journal = panel.injector.journal();
+    journal.settle();
+    let lines: String = journal.events_after(from.after).iter().map(|event| event.line()).collect();
+    ([(header::CONTENT_TYPE, "application/x-ndjson")], lines)
+}
+
+pub(crate) async fn events(
+    State(panel): Shared,
+    Parameters(from): Parameters<From>,
+    headers: HeaderMap,
+) -> impl IntoResponse {
+    let journal = panel.injector.journal().clone();
+    let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
+    // A number that we have not reached is from before a restart.
+    let after = Some(resumed.unwrap_or(from.after)).filter(|&id| id <= *journal.latest().borrow()).unwrap_or(0);
+    let batches = stream::unfold((after, tokio::time::interval(SETTLE)), move |(after, mut ticks)| {
+        let (journal, mut latest) = (journal.clone(), journal.latest());
+        async move {
+            tokio::select! {
+                _ = latest.wait_for(|&latest| latest > after) => {}
+                _ = ticks.tick() => journal.settle(),
+            }
+            let events = journal.events_after(after);
+            let last = events.last().map_or(after, |event| event.id);
+            Some((stream::iter(events), (last, ticks)))
+        }
+    });
+    let frame = |event: std::sync::Arc<rmm_journal::Event>| {
+        Event::default().id(event.id.to_string()).data(event.line().trim_end())
+    };
+    Sse::new(batches.flatten().map(frame).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default())
+}
+
+pub(crate) async fn deviations(State(panel): Shared) -> Json<Value> {
+    Json(json!({ "deviations": panel.injector.journal().deviations() }))
+}
+
+pub(crate) async fn clear_deviations(state: Shared) -> Json<Value> {
+    state.injector.journal().clear_deviations();
+    deviations(state).await
+}
+
+pub(crate) async fn junit(State(panel): Shared) -> Answer<impl IntoResponse> {
+    let xml = panel.injector.journal().junit(panel.device().identity().serial.as_str())?;
+    Ok(([(header::CONTENT_TYPE, "application/xml")], xml))
+}

@@ -1,0 +1,51 @@
+//! The module's state and health.
+
+use axum::Json;
+use axum::extract::State;
+use rmm_device::Health;
+use serde_json::{Value, json};
+
+use crate::Shared;
+
+pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
+    let device = panel.device();
+    let (id, status, [telnet, ftp, iscsi]) = (device.identity(), device.peek_status(), device.ports());
+    let sanitize = device.sanitize_record().map(|record| {
+        let is_running = matches!(status.state, rmm_device::State::Sanitize(_));
+        let step = device.sanitize_work().filter(|_| is_running).map_or(record.run.step, |work| work.step);
+        json!({ "run": record.run.number, "step": step.to_string(), "verdict": record.verdict() })
+    });
+    Json(json!({
+        "state": status.state.code(),
+        "state_name": status.state.name(),
+        "progress": status.state.progress().map(|progress| progress.percent()),
+        "non_critical": status.non_critical,
+        "critical": status.critical,
+        "health": device.health().0,
+        "vendor": id.vendor,
+        "product": id.product,
+        "serial": id.serial,
+        "firmware": id.firmware,
+        "time": device.time().ok(),
+        "strict": device.is_strict(),
+        "media": {
+            "present": device.capacity() > 0,
+            "ready": device.disk().is_ok(),
+            "why_not": device.disk().err().map(|refusal| refusal.to_string()),
+            "read_only": device.is_read_only(),
+            "capacity": device.capacity(),
+            "block_size": device.block_size(),
+        },
+        "sanitize": sanitize,
+        "ports": { "telnet": telnet, "ftp": ftp, "iscsi": iscsi },
+        "deviations": panel.injector.journal().deviations().iter().map(|it| it.count).sum::<u64>(),
+    }))
+}
+
+pub(crate) async fn health(State(panel): Shared) -> Json<Value> {
+    let device = panel.device();
+    let (word, mask) = (device.health(), device.critical_mask());
+    let bits = Health::DEFINED
+        .map(|(bit, text)| json!({ "mask": bit.0, "text": text, "set": word.has(bit), "critical": mask.has(bit) }));
+    Json(json!({ "word": word.0, "critical_mask": mask.0, "bits": bits }))
+}

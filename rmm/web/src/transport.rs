@@ -1,0 +1,66 @@
+//! HTTP/1.1 on a stream of either network stack.
+
+use std::io;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use rmm_net::Stream;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+const BUFFER: usize = 64 << 10;
+/// Also for a connection that is idle between requests.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The two ends of a request's connection.
+#[derive(Clone, Copy)]
+pub(crate) struct Ends {
+    pub local: IpAddr,
+    pub peer: IpAddr,
+}
+
+pub(crate) async fn converse(stream: Stream, router: Router) -> io::Result<()> {
+    let (ends, router) =
+        (Ends { local: stream.local().ip(), peer: stream.peer().ip() }, TowerToHyperService::new(router));
+    let service = service_fn(move |mut request: hyper::Request<_>| {
+        request.extensions_mut().insert(ends);
+        router.call(request)
+    });
+    // hyper polls its transport, and a stream of ours can only be awaited.
+    let (ours, theirs) = tokio::io::duplex(BUFFER);
+    let (mut replies, mut requests) = tokio::io::split(ours);
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEADER_TIMEOUT)
+        .max_buf_size(BUFFER)
+        .serve_connection(TokioIo::new(theirs), service);
+    let serve = async {
+        connection.await.unwrap_or_else(|error| tracing::debug!("{error}"));
+        Ok(())
+    };
+    let inward = async {
+        let mut buffer = vec![0; 4096];
+        while let count @ 1.. = stream.read(&mut buffer).await? {
+            if requests.write_all(&buffer[..count]).await.is_err() {
+                break;
+            }
+        }
+        requests.shutdown().await?;
+        std::future::pending().await
+    };
+    let outward = async {
+        let mut buffer = vec![0; BUFFER];
+        while let count @ 1.. = replies.read(&mut buffer).await? {
+            stream.send(&buffer[..count]).await?;
+        }
+        Ok(())
+    };
+    tokio::select! {
+        result = inward => result,
+        result = async { tokio::try_join!(serve, outward) } => result.map(drop),
+    }
+}

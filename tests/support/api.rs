@@ -1,0 +1,91 @@
+//! The HTTP API, through curl.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+pub struct Api {
+    pub base: String,
+    pub token: String,
+}
+
+pub struct Response {
+    pub status: u16,
+    /// In lower case.
+    pub headers: String,
+    pub body: Vec<u8>,
+}
+
+impl Response {
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into_owned()
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        assert_eq!(self.status, 200, "{}", self.text());
+        serde_json::from_slice(&self.body).unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(&self, status: u16, message: &str) {
+        assert_eq!(self.status, status, "{}", self.text());
+        super::assert_has(serde_json::from_slice::<Value>(&self.body).unwrap()["error"].as_str().unwrap(), message);
+    }
+}
+
+impl Api {
+    /// From a module's entry in a ready file.
+    pub fn of(ready: &Value) -> Self {
+        let saved = ready["token_file"]
+            .as_str()
+            .map(|file| serde_json::from_slice::<Value>(&std::fs::read(file).unwrap()).unwrap());
+        let token = saved.map(|saved| saved["token"].as_str().unwrap().to_owned()).unwrap_or_default();
+        Self { base: format!("http://{}:{}", ready["http_address"].as_str().unwrap(), ready["http"]), token }
+    }
+
+    /// Without the token.
+    pub fn visit(&self, path: &str, options: &[&str]) -> Response {
+        let mut curl = Command::new("curl");
+        curl.args([
+            "--silent",
+            "--include",
+            "--path-as-is",
+            "--noproxy",
+            "*",
+            "--max-time",
+            "30",
+            "--header",
+            "Expect:",
+        ]);
+        let output = curl.args(options).arg(format!("{}{path}", self.base)).output().unwrap().stdout;
+        let end = output.windows(4).position(|bytes| bytes == b"\r\n\r\n").expect("a reply");
+        let headers = String::from_utf8_lossy(&output[..end + 2]).to_lowercase();
+        Response { status: headers[9..12].parse().unwrap(), headers, body: output[end + 4..].to_vec() }
+    }
+
+    pub fn request(&self, path: &str, options: &[&str]) -> Response {
+        self.visit(path, &[&["--oauth2-bearer", &self.token], options].concat())
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        self.request(path, &[]).json()
+    }
+
+    pub fn post(&self, path: &str, body: Value) -> Response {
+        self.request(path, &["--data-binary", &body.to_string()])
+    }
+
+    #[track_caller]
+    pub fn faults(&self, change: Value) -> Value {
+        self.post("/api/faults", change).json()
+    }
+
+    /// The rules that hosts have broken, each once.
+    pub fn broken_rules(&self) -> Vec<String> {
+        let list = self.get("/api/deviations");
+        let rules = list["deviations"].as_array().unwrap().iter().map(|it| it["rule"].as_str().unwrap().to_owned());
+        rules.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+    }
+}

@@ -1,0 +1,48 @@
+"""Checks a module's OpenAPI file, and its JSON replies against that, then prints its metrics: check_api.py URL TOKEN."""
+
+import json
+import sys
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, Request, build_opener
+
+from jsonschema import Draft202012Validator
+from openapi_spec_validator import validate
+from prometheus_client.parser import text_string_to_metric_families
+
+BODIES = {"/api/command": {"command": ".STATUS"}, "/api/faults": {"seed": 1}, "/api/scenario": {"steps": [{"at": 0}]}}
+
+
+def fetch(path: str, body: object = None) -> str:
+    data = None if body is None else json.dumps(body).encode()
+    request = Request(sys.argv[1] + path, data, {"Authorization": f"Bearer {sys.argv[2]}"})
+    with build_opener(ProxyHandler({})).open(request, timeout=30) as response:
+        return str(response.read().decode())
+
+
+def main() -> None:
+    description = json.loads(fetch("/api/openapi.json"))
+    validate(description)
+
+    def check(reference: str, text: str) -> None:
+        value, schema = json.loads(text), description["components"]["schemas"][reference.rsplit("/")[-1]]
+        Draft202012Validator({"$ref": reference, "components": description["components"]}).validate(value)
+        if undescribed := value.keys() - schema["properties"].keys():
+            raise ValueError(f"{reference} lacks {undescribed}")
+
+    for path, methods in description["paths"].items():
+        for method in sorted(methods.keys() - {"delete"}):
+            if schema := methods[method]["responses"]["200"]["content"].get("application/json", {}).get("schema"):
+                try:
+                    check(schema["$ref"], fetch(path, BODIES[path] if method == "post" else None))
+                except HTTPError as error:
+                    if error.code != 409:
+                        raise
+                    check("#/components/schemas/Error", error.read().decode())
+    for line in fetch("/api/transcript").splitlines():
+        check("#/components/schemas/Event", line)
+    samples = [sample for family in text_string_to_metric_families(fetch("/metrics")) for sample in family.samples]
+    print(json.dumps({" ".join([sample.name, *sample.labels.values()]): sample.value for sample in samples}))
+
+
+if __name__ == "__main__":
+    main()
