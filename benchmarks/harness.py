@@ -69,11 +69,11 @@ class Module:
 
 
 @contextmanager
-def serving(media: Path, folder: Path) -> Iterator[Module]:
+def serving(media: Path, folder: Path, *flags: str | Path) -> Iterator[Module]:
     ready = folder / "ready.json"
     ready.unlink(missing_ok=True)
     ports = ["--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0", "--slp-port", "0", "--http-port", "0"]
-    with running([RMM, "serve", media, "--ready-file", ready, *ports], folder / "rmm.log") as process:
+    with running([RMM, "serve", media, "--ready-file", ready, *ports, *flags], folder / "rmm.log") as process:
         wait_until("rmm is ready", ready.exists)
         found = json.loads(ready.read_text())
         yield Module(process.pid, found["telnet"], found["ftp"], found["iscsi"], found["iqn"])

@@ -45,7 +45,8 @@ fn a_bad_bench_names_the_cause_and_leaves_nothing_running() {
         ("[[module]]\ncount = 1001", "1 to 1000 modules"),
         ("[[module]]\nmedai = 'v.img'", "line 2"),
         ("[[module]]\ncount = 2\nmedia = 'v.img'", "set read_only, or put {n} in media"),
-        ("[[module]]\ncount = 2\ntranscript = 't'", "two modules have the file t"),
+        ("[[module]]\ncount = 2\ntranscript = 't'", "two modules have the file /"),
+        ("[[module]]\ncount = 2\nbind = '127.0.9.1'\n[[module]]\nbind = '127.0.9.2'", "have the address 127.0.9.2"),
         ("[[module]]\nFREE[[module]]\nFREEmedia = 'none.img'", "module 2: none.img does not exist"),
         (
             "[[module]]\nFREEidentity.serial = 'A'\n[[module]]\nFREEidentity.serial = 'A'",

@@ -73,6 +73,11 @@ fn a_second_run_resumes_and_other_data_are_never_joined_or_replaced() {
         download().ok();
         assert_eq!(checked(&scratch, &inside), whole);
         let finished = partial.with_extension("");
+        let list = format!("{inside}/SHA256SUMS");
+        let listed = String::from_utf8(scratch.read(&list)).unwrap();
+        scratch.write(&list, listed.replace(&sha256(&scratch.read("a")), &sha256(b"as it was")));
+        download().fails(1, "no longer has its sum");
+        assert_has(&String::from_utf8(scratch.read(&list)).unwrap(), &sha256(b"as it was"));
         fs::write(&finished, "mine").unwrap();
         download().fails(1, "holds other data");
         assert_eq!(fs::read(finished).unwrap(), b"mine");
@@ -148,5 +153,35 @@ fn tgt_is_downloaded_from_whatever_the_volumes_block_size_as_root() {
         let (tgt, folder) = (Tgt::serve(&scratch, image), format!("from-{image}"));
         scratch.rmm(["download", &tgt.url, &folder, "--keep-names"]).ok();
         assert_eq!(checked(&scratch, &folder), sums(&[scratch.path("a"), scratch.path("run 2.b")]));
+    }
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn a_cut_in_the_login_is_retried_and_a_file_that_comes_meanwhile_is_reported() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    for (from, bytes) in [(server.host(), 10), (server.host(), 100), (server.ftp_url(""), 100)] {
+        server.api().faults(json!({ "drop_after_bytes": bytes }));
+        assert!(!scratch.rmm(["download", &from, "out"]).ok().stderr.contains("using FTP"));
+    }
+    server.api().faults(json!({ "rate_limit": "400 kbit/s" }));
+    std::thread::scope(|scope| {
+        let download = scope.spawn(|| scratch.rmm(["download", &server.host(), "late", "--keep-names"]));
+        wait_until("it is under way", || scratch.path("late/a.part").exists());
+        server.ftp().store("recorder_configuration_file_SAVE_1", b"x");
+        server.api().faults(json!({ "clear": true }));
+        download.join().unwrap().fails(1, "more files have come meanwhile (1)");
+    });
+}
+
+#[test]
+fn a_damaged_or_missing_directory_is_no_success_over_ftp_either() {
+    for (offset, bytes, cause) in [(512 + 64 + 56, [0x7F; 8], "fault"), (512, [0; 8], "no STANAG 4575 directory")] {
+        let scratch = Scratch::with_volume();
+        scratch.patch("v.img", offset, &bytes);
+        let server = Server::start(&scratch, &["v.img"]);
+        scratch.rmm(["download", &server.ftp_url(""), "ftp"]).fails(1, cause);
+        assert_eq!(scratch.rmm(["download", &server.host(), "host"]).code, Some(1));
     }
 }

@@ -100,7 +100,11 @@ fn replies_are_held_back_and_transfers_paced() {
         work();
         started.elapsed().as_millis()
     };
+    api.faults(json!({ "reply_delay": 600 }));
+    telnet.send(b".IRIG106\r\n");
+    wait_until("it has run", || api.request("/api/transcript", &[]).text().contains(".IRIG106"));
     api.faults(json!({ "reply_delay": "200ms" }));
+    assert_eq!(telnet.reply(), b"17\r\n");
     assert!(takes(&mut || telnet.expect(&[(".IRIG106", "17")])) >= 200 && takes(&mut || host.ping()) >= 200);
     assert_eq!(api.faults(json!({ "reply_delay": 0, "rate_limit": "100 Mbit/s" }))["rate_limit"], 100_000_000);
     assert!(takes(&mut || assert!(ftp.fetch("RETR run 2.b") == scratch.read("run 2.b"))) >= 225);
@@ -143,6 +147,8 @@ fn a_bad_change_names_its_cause_and_changes_nothing() {
     }
     let steps = json!([{ "at": 0, "pulled": true }, { "at": 5, "blocks": [{ "id": 128, "fault": "unreadable" }] }]);
     api.post("/api/scenario", json!({ "steps": steps })).fails(400, "step 2: there is no physical block 128");
+    let some = json!({ "at": 0, "low_battery": true, "random_blocks": { "count": 100, "fault": "unreadable" } });
+    api.post("/api/scenario", json!({ "steps": [some, some] })).fails(400, "more than the medium has");
     assert_eq!(api.get("/api/faults"), before);
 }
 

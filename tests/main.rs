@@ -23,6 +23,8 @@ mod outside_data;
 mod panel;
 mod sanitize;
 mod sanitize_service;
+mod sbp2;
+mod sbp2_hosts;
 mod scsi;
 mod serve;
 mod slow_media;

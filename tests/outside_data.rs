@@ -71,6 +71,14 @@ fn recordings_come_back_whole_on_both_stacks_and_through_packet_loss_as_root() {
 }
 
 #[test]
+#[ignore = "needs RMM_RECORDINGS"]
+fn recordings_are_whole_after_the_virtual_bus_and_its_resets() {
+    let scratch = Scratch::new();
+    let expected = fill(&scratch, "512");
+    assert_eq!(crate::sbp2_hosts::download_through_bus_resets(scratch), expected);
+}
+
+#[test]
 #[ignore = "needs RMM_RECORDINGS and pychapter10"]
 fn recordings_get_the_time_that_pychapter10_finds() {
     let scratch = Scratch::new();

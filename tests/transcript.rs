@@ -61,7 +61,7 @@ fn each_deviation_is_named_with_its_clause() {
     assert_eq!(junit(&scratch), serde_json::json!({ "failure": seen, "skipped": [] }));
 
     Server::start(&scratch, &["v.img", "--junit", "junit.xml"]).stop(Signal::TERM);
-    assert_eq!(junit(&scratch)["skipped"].as_array().unwrap().len(), 19);
+    assert_eq!(junit(&scratch)["skipped"].as_array().unwrap().len(), 20);
 }
 
 #[test]
@@ -82,6 +82,7 @@ fn the_transcript_has_what_hosts_did_and_no_password_or_data() {
         (".TMATS WRITE\r\nhush7\r\nEND", ""),
         (".TMATS READ", "hush7"),
         ("hush8", "E 00"),
+        (".TMATS WRITE G\\PN:hush;", "E 01"),
         (".LOGIN hush9", "E 00"),
     ]);
     host.read_blocks(7, 1);
@@ -108,4 +109,16 @@ fn the_transcript_has_what_hosts_did_and_no_password_or_data() {
             "{expected:?} is not in {text}"
         );
     }
+}
+
+#[test]
+fn no_output_takes_the_place_of_an_image_or_of_another() {
+    let scratch = Scratch::with_volume();
+    let before = scratch.read("v.img");
+    let serve = |flags: &[&str]| scratch.rmm([&["serve", "v.img"][..], &FREE_PORTS, flags].concat());
+    for flag in ["--junit", "--transcript", "--ready-file"] {
+        serve(&[flag, "v.img"]).fails(1, "holds something other than text");
+    }
+    serve(&["--junit", "out", "--transcript", "./out"]).fails(1, "is named for two things");
+    assert!(scratch.read("v.img") == before);
 }

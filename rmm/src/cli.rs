@@ -163,6 +163,9 @@ pub struct Serve {
     /// Be a host of our own behind this TAP device, which is made if need be
     #[arg(long, value_name = "NAME", group = "network")]
     pub tap: Option<String>,
+    /// Serve SBP-2 too: on a virtual IEEE 1394 bus at this socket, or on a controller such as /dev/fw0
+    #[arg(long, value_name = "PATH")]
+    pub sbp2: Option<PathBuf>,
     /// Write the address, ports and iSCSI name here as JSON, once everything listens
     #[arg(long, value_name = "FILE")]
     pub ready_file: Option<PathBuf>,

@@ -5,6 +5,7 @@ mod api;
 mod browser;
 mod capture;
 mod downloads;
+pub mod firewire;
 mod ftp;
 mod initiator;
 mod lab;

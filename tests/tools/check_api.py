@@ -1,4 +1,4 @@
-"""Checks a module's OpenAPI file, and its JSON replies against that, then prints its metrics: check_api.py URL TOKEN."""
+"""Checks a module's OpenAPI file and its replies, then prints its metrics: check_api.py URL TOKEN."""
 
 import json
 import sys

@@ -13,12 +13,13 @@
 #include <linux/fs.h>
 #include <scsi/sg.h>
 #include <signal.h>
-#include <stdarg.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
+
+#include "ioctl.h"
 
 static long long number(const char *name) {
     const char *text = getenv(name);
@@ -82,11 +83,7 @@ static int scsi(sg_io_hdr_t *request) {
     return 0;
 }
 
-int ioctl(int fd, unsigned long request, ...) {
-    va_list arguments;
-    va_start(arguments, request);
-    void *data = va_arg(arguments, void *);
-    va_end(arguments);
+static int intercept(int fd, unsigned long request, void *data) {
     if (request == SG_IO) {
         return scsi(data);
     }
@@ -94,6 +91,5 @@ int ioctl(int fd, unsigned long request, ...) {
         note("discard", ((const uint64_t *)data)[1]);
         return 0;
     }
-    int (*next)(int, unsigned long, ...) = dlsym(RTLD_NEXT, "ioctl");
-    return next(fd, request, data);
+    return real_ioctl(fd, request, data);
 }

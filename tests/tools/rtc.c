@@ -4,10 +4,11 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <linux/rtc.h>
-#include <stdarg.h>
 #include <stdlib.h>
 #include <time.h>
 #include <unistd.h>
+
+#include "ioctl.h"
 
 static time_t started;
 
@@ -22,17 +23,12 @@ static int read_time(struct rtc_time *out) {
     return 0;
 }
 
-int ioctl(int fd, unsigned long request, ...) {
-    va_list arguments;
-    va_start(arguments, request);
-    void *data = va_arg(arguments, void *);
-    va_end(arguments);
+static int intercept(int fd, unsigned long request, void *data) {
     if (request == RTC_SET_TIME) {
         abort();
     }
     if (request != RTC_RD_TIME && request != RTC_VL_READ) {
-        int (*next)(int, unsigned long, ...) = dlsym(RTLD_NEXT, "ioctl");
-        return next(fd, request, data);
+        return real_ioctl(fd, request, data);
     }
     char state = 0;
     if (pread(fd, &state, 1, 0) != 1 || state == 'd') {

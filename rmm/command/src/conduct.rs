@@ -14,7 +14,7 @@ pub(crate) fn is_optional(command: Command) -> bool {
 
 /// `line` as far as it is safe to keep. One that is no command may be a password, or the data of a
 /// `.PBWRITE D` that was refused.
-pub(crate) fn shown(line: &[u8]) -> String {
+pub(crate) fn shown(line: &[u8], has_parsed: bool) -> String {
     let is_name = |word: &str| {
         word.strip_prefix('.').is_some_and(|name| {
             name.len() <= 16 && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
@@ -22,7 +22,10 @@ pub(crate) fn shown(line: &[u8]) -> String {
     };
     let text = str::from_utf8(line).unwrap_or_default().trim();
     match text.split_ascii_whitespace().next().unwrap_or_default() {
-        word if COMMANDS.iter().any(|(name, ..)| name.eq_ignore_ascii_case(word)) => text.to_owned(),
+        _ if has_parsed => text.to_owned(),
+        // Only `.TMATS` takes free text, which a host may have put on the same line.
+        word if word.eq_ignore_ascii_case(".TMATS") => format!("{word} (with bad parameters)"),
+        word if COMMANDS.iter().any(|(name, ..)| name.eq_ignore_ascii_case(word)) => text.chars().take(60).collect(),
         word if is_name(word) => word.to_owned(),
         _ => "(a line that is no command)".into(),
     }
@@ -39,7 +42,7 @@ pub(crate) fn record(
     host.did(line, failure.map_or("ok".into(), |failure| failure.to_string()));
     let broken = match (command, previous, failure) {
         (_, _, None) => return,
-        (None, ..) => Rule::COMMAND_SYNTAX,
+        (None, ..) | (.., Some(Failure::InvalidParameter)) => Rule::COMMAND_SYNTAX,
         (Some(_), _, Some(Failure::InvalidCommand)) => Rule::COMMAND_OPTIONAL,
         (Some(Command::Physical(physical)), ..) => match (physical, previous) {
             (Physical::ListFailed, Some(Prepared::List)) | (Physical::ReadBinary, Some(Prepared::Read(_))) => return,

@@ -9,7 +9,7 @@ use rmm_media::BlockId;
 
 use crate::execute::{Outcome, execute};
 use crate::lines::{Lines, Piece};
-use crate::parse::{Command, Tmats, parse};
+use crate::parse::{Command, NewTime, Tmats, parse};
 use crate::physical::Prepared;
 use crate::reply::{Body, Failure};
 use crate::{Reply, conduct};
@@ -63,6 +63,9 @@ pub struct Interpreter {
     prepared: Option<Prepared>,
     is_strict: bool,
     host: Host,
+    /// The time that the last command set, if it set one.
+    time_set: Option<NewTime>,
+    repeats_time: bool,
 }
 
 /// Whether `text` is one command: a line, or `.TMATS WRITE` and its text up to the line `END`.
@@ -83,6 +86,8 @@ impl Interpreter {
         Self {
             is_strict: device.is_strict(),
             host: Host::default(),
+            time_set: None,
+            repeats_time: false,
             device,
             settings,
             lines: Lines::default(),
@@ -96,6 +101,12 @@ impl Interpreter {
     /// For whoever runs the test, and has every command even of a strict module.
     pub fn for_operator(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self { is_strict: false, ..Self::new(device, settings, framing) }
+    }
+
+    /// While this is on, a bare `.TIME` that follows a setting makes that setting again, for the
+    /// moment at which it arrives itself (10.9.8 of the 2009 edition).
+    pub fn repeat_time(&mut self, is_on: bool) {
+        self.repeats_time = is_on;
     }
 
     /// The commands from now on are in the transcript, as those of `host`.
@@ -188,12 +199,17 @@ impl Interpreter {
         };
         let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
         let command = parse(line)?;
-        let (shown, previous) = (conduct::shown(line), self.prepared.take());
+        let (shown, previous) = (conduct::shown(line, command.is_ok()), self.prepared.take());
         tracing::debug!("command {}", shown.escape_debug());
-        let outcome = command.and_then(|command| match self.is_strict && conduct::is_optional(command) {
+        let time_set = self.time_set.take().filter(|_| self.repeats_time);
+        let meant = command.map(|it| if it == Command::Time(None) { Command::Time(time_set) } else { it });
+        let outcome = meant.and_then(|command| match self.is_strict && conduct::is_optional(command) {
             true => Err(Failure::InvalidCommand),
             false => execute(&self.device, command, previous, arrived),
         });
+        if let (Ok(Command::Time(new)), Ok(_)) = (command, &outcome) {
+            self.time_set = new;
+        }
         conduct::record(&self.host, &shown, command.ok(), previous, outcome.as_ref().err().copied());
         match outcome {
             Ok(Outcome::Binary(length, body)) if self.framing == Framing::Messages => {

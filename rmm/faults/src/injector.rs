@@ -150,9 +150,13 @@ impl Injector {
         scenario.check()?;
         let faulty = self.parts.lock().faulty.clone();
         scenario.each_step(|step| Ok(faulty.check(step.blocks.as_deref().unwrap_or_default())?))?;
+        scenario.steps.sort_by_key(|step| step.at);
+        scenario.steps.iter().try_fold(faulty.plan().block.len(), |before, step| {
+            let listed = step.clone().completed().blocks.map_or(before, |blocks| blocks.len());
+            step.random_blocks.map_or(Ok(listed), |more| room_for(listed + more.count, self.device().physical_blocks()))
+        })?;
         self.stop_scenario();
         self.apply(Change { seed: Some(scenario.seed), ..Change::default() })?;
-        scenario.steps.sort_by_key(|step| step.at);
         let first_later = scenario.steps.partition_point(|step| step.at.is_none_or(|at| at.0.is_zero()));
         let later = scenario.steps.split_off(first_later);
         scenario.steps.into_iter().try_for_each(|step| self.apply(step))?;
@@ -195,6 +199,11 @@ impl Changing {
     }
 }
 
+fn room_for(faults: usize, blocks: u64) -> Result<usize, Error> {
+    let refusal = Error::Invalid("random_blocks.count is more than the medium has left, or passes 16384 in all");
+    if faults as u64 <= blocks && faults <= MAX_BLOCKS { Ok(faults) } else { Err(refusal) }
+}
+
 /// Adds faults to blocks that have none yet.
 fn add_random(
     plan: &mut Vec<BlockFault>,
@@ -204,9 +213,7 @@ fn add_random(
 ) -> Result<(), Error> {
     let RandomBlocks { count, fault, clears_after } = wanted;
     let mut taken: HashSet<_> = plan.iter().map(|fault| fault.id).collect();
-    if (taken.len() + count) as u64 > blocks || plan.len() + count > MAX_BLOCKS {
-        return Err(Error::Invalid("random_blocks.count is more than the medium has left, or passes 16384 in all"));
-    }
+    room_for(plan.len() + count, blocks)?;
     let fresh = std::iter::repeat_with(|| BlockId(random.u64(..blocks))).filter(|&id| taken.insert(id));
     plan.extend(fresh.take(count).map(|id| BlockFault { id, fault, clears_after }));
     Ok(())

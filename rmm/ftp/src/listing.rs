@@ -27,12 +27,13 @@ pub(crate) fn time_value(time: DateTime) -> String {
 
 /// The facts that MLSD and MLST show.
 #[derive(Clone, Copy)]
-pub(crate) struct Facts([bool; 7]);
+pub(crate) struct Facts([bool; 8]);
 
 impl Facts {
-    /// The last three are ours. They have what the names of 10.11.4 need, for a host that asks.
-    const NAMES: [&str; 7] = ["type", "size", "modify", "perm", "x.created", "x.closed", "x.volume"];
-    pub const STANDARD: Self = Self([true, true, true, true, false, false, false]);
+    /// The last four are ours, for a host that asks: what the names of 10.11.4 need, and how many
+    /// of the directory's faults may hide data.
+    const NAMES: [&str; 8] = ["type", "size", "modify", "perm", "x.created", "x.closed", "x.volume", "x.faults"];
+    pub const STANDARD: Self = Self([true, true, true, true, false, false, false, false]);
 
     /// From the list of `OPTS MLST`.
     pub fn from_list(list: &str) -> Self {
@@ -60,15 +61,18 @@ impl Facts {
             exact(file.times.created()),
             exact(file.times.closed()),
             None,
+            None,
         ])
     }
 
     pub fn of_folder(self, volume: Option<&Volume>) -> String {
         let name = volume.map(|it| utf8_percent_encode(&it.catalog.name.to_string(), NON_ALPHANUMERIC).to_string());
-        self.with([Some("dir".into()), None, None, Some("el".into()), None, None, name])
+        let faults =
+            volume.map(|it| it.catalog.faults.iter().filter(|fault| fault.may_hide_data()).count().to_string());
+        self.with([Some("dir".into()), None, None, Some("el".into()), None, None, name, faults])
     }
 
-    fn with(self, values: [Option<String>; 7]) -> String {
+    fn with(self, values: [Option<String>; 8]) -> String {
         self.join(|on, name, n| values[n].as_ref().filter(|_| on).map(|value| format!("{name}={value}")))
     }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{Ipv6Addr, SocketAddr, TcpStream, ToSocketAddrs};
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -31,19 +32,24 @@ pub enum Address {
     Module(Endpoint),
     Ftp(Endpoint),
     Iscsi(Endpoint),
+    /// The socket of a virtual IEEE 1394 bus.
+    Sbp2(PathBuf),
 }
 
 impl FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
+        if let Some((_, path)) = text.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sbp2")) {
+            return if path.is_empty() { Err("the path of the bus is missing") } else { Ok(Self::Sbp2(path.into())) };
+        }
         let (scheme, rest) = text.trim().split_once("://").unwrap_or(("telnet", text.trim()));
         let endpoint = rest.parse()?;
         match scheme.to_ascii_lowercase().as_str() {
             "ftp" => Ok(Self::Ftp(endpoint)),
             "iscsi" => Ok(Self::Iscsi(endpoint)),
             scheme if scheme == "telnet" || scheme.starts_with("service:rmm") => Ok(Self::Module(endpoint)),
-            _ => Err("expected HOST[:PORT], ftp://HOST[:PORT] or iscsi://HOST[:PORT]"),
+            _ => Err("expected HOST[:PORT], ftp://HOST[:PORT], iscsi://HOST[:PORT] or sbp2:PATH"),
         }
     }
 }
@@ -108,7 +114,7 @@ impl Endpoint {
                 Err(cause) => first_failure.get_or_insert(format!("cannot reach {service} at {at}: {cause}")),
             };
         }
-        Err(Error::Link(first_failure.unwrap_or_else(|| format!("{} has no address", self.host))))
+        Err(Error::Unreachable(first_failure.unwrap_or_else(|| format!("{} has no address", self.host))))
     }
 }
 

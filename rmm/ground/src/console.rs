@@ -3,6 +3,7 @@
 use crate::Address;
 use crate::error::{Error, Result};
 use crate::iscsi::Session;
+use crate::sbp2::Initiator;
 use crate::scsi::Unit;
 use crate::telnet::Telnet;
 
@@ -40,6 +41,7 @@ impl Console {
         let way = match to {
             Address::Module(at) => Way::Telnet(Telnet::connect(at)?),
             Address::Iscsi(at) => Way::Processor(<Unit>::processor(Box::new(Session::open(at)?))?),
+            Address::Sbp2(path) => Way::Processor(<Unit>::processor(Box::new(Initiator::open(path)?))?),
             Address::Ftp(_) => return Err(Error::Refused("FTP carries no commands; name the host alone".into())),
         };
         Ok(Self { way, block_size: None })

@@ -7,6 +7,9 @@ pub enum Error {
     /// A new connection may do better.
     #[error("{0}")]
     Link(String),
+    /// No connection was made.
+    #[error("{0}")]
+    Unreachable(String),
     /// The module said no, or made no sense.
     #[error("{0}")]
     Refused(String),
@@ -28,7 +31,7 @@ impl From<io::Error> for Error {
         Self::Link(match error.kind() {
             io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => "the module did not answer in time".into(),
             io::ErrorKind::UnexpectedEof => "the module closed the connection".into(),
-            _ => error.to_string(),
+            _ => format!("the connection broke: {error}"),
         })
     }
 }

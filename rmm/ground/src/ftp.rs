@@ -11,7 +11,7 @@ use suppaftp::types::FileType;
 use suppaftp::{FtpError, FtpStream, Mode, Status};
 
 use crate::error::{Error, Result};
-use crate::source::{Listing, RemoteFile, Sink, Source};
+use crate::source::{self, Listing, RemoteFile, Sink, Source};
 use crate::{Endpoint, address, printable};
 
 pub(crate) const PORT: u16 = 921;
@@ -97,14 +97,14 @@ impl Ftp {
     }
 
     fn list_with_facts(&mut self) -> Result<Listing> {
-        // The last three are those of `rmm serve`, and other servers pass over them. libunftp
+        // The last four are those of `rmm serve`, and other servers pass over them. libunftp
         // names no facts to choose from, and hangs up on a host that chooses.
         let has_choice = matches!(self.features.get("MLST"), Some(Some(_)));
-        let chosen =
-            if has_choice { self.ask("OPTS MLST type;size;x.created;x.closed;x.volume;")?.1 } else { String::new() };
-        let folder = if chosen.contains("x.volume") { self.ask("MLST")?.1 } else { String::new() };
-        let volume =
-            fact(&folder, "x.volume").and_then(|name| percent_decode_str(name).decode_utf8_lossy().parse().ok());
+        let chosen = if has_choice {
+            self.ask("OPTS MLST type;size;x.created;x.closed;x.volume;x.faults;")?.1
+        } else {
+            String::new()
+        };
         let file = |line: &String| {
             let (facts, name) = line
                 .split_once(' ')
@@ -121,8 +121,23 @@ impl Ftp {
             })
         };
         let files = self.lines("MLSD")?.iter().filter_map(file).collect();
-        Ok(Listing { volume: volume.unwrap_or_default(), files, faults: Vec::new() })
+        if !chosen.contains("x.faults") {
+            return Ok(Listing { files, ..blind_listing() });
+        }
+        let folder = self.ask("MLST")?.1;
+        let name = fact(&folder, "x.volume").ok_or_else(source::no_directory)?;
+        let hidden = fact(&folder, "x.faults").filter(|&count| count != "0");
+        let fault = |count| {
+            (format!("the directory has faults that may hide files: {}; iSCSI names them", printable(count)), true)
+        };
+        let volume = percent_decode_str(name).decode_utf8_lossy().parse().unwrap_or_default();
+        Ok(Listing { volume, files, faults: hidden.map(fault).into_iter().collect() })
     }
+}
+
+fn blind_listing() -> Listing {
+    let warning = "FTP gives the files that the module lists, and cannot show damage to its directory";
+    Listing { faults: vec![(warning.into(), false)], ..Listing::default() }
 }
 
 fn fact<'a>(facts: &'a str, wanted: &str) -> Option<&'a str> {
@@ -135,7 +150,7 @@ impl Source for Ftp {
         if self.has("MLST") {
             return self.list_with_facts();
         }
-        let mut listing = Listing::default();
+        let mut listing = blind_listing();
         for name in self.lines("NLST")?.into_iter().filter(|name| !["", ".", ".."].contains(&name.as_str())) {
             let reply = self.has("SIZE").then(|| self.ask(&format!("SIZE {name}"))).transpose()?;
             let size = reply.filter(|(code, _)| *code == 213).and_then(|(_, text)| text.get(4..)?.trim().parse().ok());

@@ -12,6 +12,7 @@ mod error;
 mod ftp;
 mod iscsi;
 mod probe;
+mod sbp2;
 mod scsi;
 mod source;
 mod telnet;

@@ -10,6 +10,7 @@ use crate::Address;
 use crate::error::{Error, Result};
 use crate::ftp::Ftp;
 use crate::iscsi::Session;
+use crate::sbp2::Initiator;
 use crate::scsi::{Transport, Unit};
 use crate::telnet::Telnet;
 
@@ -35,6 +36,10 @@ pub(crate) struct Listing {
     pub faults: Vec<(String, bool)>,
 }
 
+pub(crate) fn no_directory() -> Error {
+    Error::Refused("the media has no STANAG 4575 directory".into())
+}
+
 pub(crate) type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
 pub(crate) trait Source {
@@ -54,16 +59,23 @@ pub(crate) fn open(address: &Address) -> Result<(Box<dyn Source>, Address)> {
             let lun = lun.map_err(|_| Error::Refused("the LUN after the target's name is 0 to 255".into()))?;
             Box::new(RemoteDisk::open(Box::new(Session::open(at)?), lun)?)
         }
+        Address::Sbp2(path) => Box::new(RemoteDisk::open(Box::new(Initiator::open(path)?), None)?),
         Address::Module(at) => {
             let [ftp, iscsi] = match Telnet::connect(at).and_then(|mut telnet| telnet.data_ports()) {
-                // The standard ports would be those of another module.
-                Err(error) if at.port.is_some() => return Err(error),
-                ports => ports.unwrap_or_default(),
+                // With a port of the user's own, the standard ports would be another module's.
+                Err(Error::Unreachable(_)) if at.port.is_none() => [None; 2],
+                ports => ports?,
             };
-            return open(&Address::Iscsi(at.with_port(iscsi))).or_else(|first| {
-                tracing::debug!("no iSCSI: {first}");
-                open(&Address::Ftp(at.with_port(ftp))).map_err(|second| Error::Link(format!("{first}; and {second}")))
-            });
+            return match open(&Address::Iscsi(at.with_port(iscsi))) {
+                Err(first @ (Error::Unreachable(_) | Error::Refused(_))) => {
+                    let opened = open(&Address::Ftp(at.with_port(ftp))).map_err(|second| match second {
+                        Error::Link(_) => second,
+                        _ => Error::Unreachable(format!("{first}; and {second}")),
+                    });
+                    opened.inspect(|_| tracing::warn!("using FTP, since {first}"))
+                }
+                opened => opened,
+            };
         }
     };
     Ok((source, address.clone()))
@@ -122,7 +134,7 @@ impl<T: Transport + ?Sized> Source for RemoteDisk<T> {
         let volume = Volume::read(self, find_block_size(self, self.block_size).unwrap_or(self.block_size));
         self.broken.get_mut().take().map_or(Ok(()), Err)?;
         let volume = volume.map_err(|cause| Error::Refused(format!("cannot read the directory: {cause}")))?;
-        let catalog = volume.ok_or_else(|| Error::Refused("the media has no STANAG 4575 directory".into()))?.catalog;
+        let catalog = volume.ok_or_else(no_directory)?.catalog;
         let remote = |file: &rmm_volume::File| RemoteFile {
             name: file.name.to_string(),
             size: Some(file.size()),

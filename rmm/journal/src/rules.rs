@@ -25,6 +25,7 @@ rules! {
     ISCSI_TARGET_NAME: "iscsi-target-name", "10.9.3.3.1.c", "A login names the module's target";
     ISCSI_DIGEST: "iscsi-digest-required", "10.9.3.3.1.d", "A host does not insist on digests";
     ISCSI_PROTOCOL: "iscsi-protocol", "10.9.3.2.e", "Every PDU follows the iSCSI RFCs";
+    SBP2_PROTOCOL: "sbp2-protocol", "10.9.3.1", "Every ORB follows SBP-2";
     SCSI_RELADR: "scsi-reladr", "Table 10-5", "RelAdr and linked commands are not used";
     SCSI_COMMAND: "scsi-command-beyond-table", "Table 10-5", "A host keeps to the table's SCSI commands";
     SCSI_OPTION: "scsi-option-beyond-table", "Table 10-5", "A host needs only the pages and flags that a target must have";
@@ -34,10 +35,10 @@ rules! {
     FTP_STORE: "ftp-store-name", "10.3.8", "Only recorder configuration files are stored";
     FTP_EXTENSION: "ftp-extension", "10.9.3.2.e", "A host needs no extension of RFC 959";
     COMMAND_SYNTAX: "command-syntax", "10.9.12.15 (2009)", "Dot commands and their parameters are valid";
-    COMMAND_BBLIST: "command-bblist-early", "10.9.12.4 (2009)", ".BBLIST follows a sanitize";
-    COMMAND_BBLIST_R: "command-bblist-r-order", "10.9.12.5 (2009)", ".BBLIST R follows .BBLIST at once";
-    COMMAND_BBREAD_D: "command-bbread-d-order", "10.9.12.7 (2009)", ".BBREAD D follows .BBREAD P at once";
-    COMMAND_PBWRITE_D: "command-pbwrite-d-order", "10.9.12.10 (2009)", ".PBWRITE D follows .PBWRITE P at once";
+    COMMAND_BBLIST: "command-bblist-early", "10.9.12.4 (2009)", ".BBLIST follows the end of a sanitize";
+    COMMAND_BBLIST_R: "command-bblist-r-order", "10.9.12.5 (2009)", ".BBLIST R follows a successful .BBLIST at once";
+    COMMAND_BBREAD_D: "command-bbread-d-order", "10.9.12.7 (2009)", ".BBREAD D follows a successful .BBREAD P at once";
+    COMMAND_PBWRITE_D: "command-pbwrite-d-order", "10.9.12.10 (2009)", ".PBWRITE D follows a successful .PBWRITE P at once";
     COMMAND_OPTIONAL: "command-optional", "10.9.7", "A host needs only the commands that every RMM has";
     COMMAND_ENDING: "command-ending", "10.9.14.2.c (2009)", "A command in a SEND has its line ending";
 }

@@ -19,7 +19,7 @@ pub use address::{Assignment, AssignmentError, Manager, Profile};
 pub use datagram::{Datagrams, Received};
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
-pub use shaper::Shaper;
+pub use shaper::{Pace, Shaper};
 pub use stream::{STALL_TIMEOUT, Stream};
 
 /// Runs work that may wait for a disk off the threads that serve the network.

@@ -1,9 +1,11 @@
 //! A link that is slow, or breaks, on demand. One shaper serves all of a module's connections.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
 /// The timer wakes us late, and a link may make up for this much of that.
@@ -16,6 +18,8 @@ pub struct Shaper {
     /// Spares connections the lock while nothing is switched on.
     is_active: AtomicBool,
     link: Mutex<Link>,
+    /// Whoever waits by the old pace goes on.
+    pace_changed: Notify,
 }
 
 struct Link {
@@ -59,21 +63,21 @@ impl Link {
 
 /// What the shaper remembers of one connection.
 #[derive(Default)]
-pub(crate) struct Flow {
+struct Flow {
     owes_reply: bool,
     round: u64,
     sent: u64,
     /// It reads no more before this.
-    pub listens_at: Option<Instant>,
+    listens_at: Option<Instant>,
 }
 
 /// Leave to send.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Slot {
-    pub at: Instant,
-    pub bytes: u64,
+struct Slot {
+    at: Instant,
+    bytes: u64,
     /// The connection is dropped after these bytes.
-    pub is_last: bool,
+    is_last: bool,
 }
 
 impl Shaper {
@@ -84,8 +88,9 @@ impl Shaper {
     /// Each reply is `delay` late, and up to `jitter` more. A rate of 0 is no limit.
     pub fn set_pace(&self, delay: Duration, jitter: Duration, bits_per_second: u64) {
         self.change(|link| {
-            if link.bits_per_second != bits_per_second {
+            if (link.delay, link.jitter, link.bits_per_second) != (delay, jitter, bits_per_second) {
                 link.free_at = [Instant::now(); 2];
+                self.pace_changed.notify_waiters();
             }
             (link.delay, link.jitter, link.bits_per_second) = (delay, jitter, bits_per_second);
         });
@@ -107,16 +112,16 @@ impl Shaper {
             .store(!(link.delay + link.jitter).is_zero() || link.bits_per_second > 0 || link.drops_left > 0, Relaxed);
     }
 
-    pub(crate) fn is_active(&self) -> bool {
+    fn is_active(&self) -> bool {
         self.is_active.load(Relaxed)
     }
 
-    pub(crate) fn received(&self, flow: &mut Flow, bytes: u64, now: Instant) {
+    fn received(&self, flow: &mut Flow, bytes: u64, now: Instant) {
         (flow.owes_reply, flow.listens_at) = (true, Some(self.link.lock().carry(1, bytes, now)));
     }
 
     /// When and how many of `wanted` bytes may go.
-    pub(crate) fn admit(&self, flow: &mut Flow, wanted: u64, now: Instant) -> Slot {
+    fn admit(&self, flow: &mut Flow, wanted: u64, now: Instant) -> Slot {
         let mut link = self.link.lock();
         if std::mem::replace(&mut flow.round, link.round) != link.round {
             flow.sent = 0;
@@ -134,6 +139,59 @@ impl Shaper {
         let is_reply = std::mem::take(&mut flow.owes_reply);
         let late = if is_reply { link.delay + link.jitter.mul_f64(link.random.f64()) } else { Duration::ZERO };
         Slot { at: link.carry(0, bytes, now).max(now + late), bytes, is_last }
+    }
+}
+
+/// One connection's dealings with the shaper.
+pub struct Pace {
+    pub(crate) shaper: Arc<Shaper>,
+    flow: Mutex<Flow>,
+}
+
+impl Pace {
+    pub fn new(shaper: Arc<Shaper>) -> Self {
+        Self { shaper, flow: Mutex::default() }
+    }
+
+    pub(crate) fn is_active(&self) -> bool {
+        self.shaper.is_active()
+    }
+
+    pub fn received(&self, bytes: u64) {
+        if self.is_active() {
+            self.shaper.received(&mut self.flow.lock(), bytes, Instant::now());
+        }
+    }
+
+    /// Loses nothing if it is cancelled.
+    pub async fn ready_to_receive(&self) {
+        let listens_at = self.flow.lock().listens_at.filter(|&at| self.is_active() && at > Instant::now());
+        if let Some(at) = listens_at {
+            let _ = tokio::time::timeout_at(at, self.shaper.pace_changed.notified()).await;
+        }
+    }
+
+    /// Waits for leave to send some of `wanted` bytes. Gives how many, and whether the connection
+    /// is to be dropped after them.
+    pub(crate) async fn admit(&self, wanted: u64) -> (u64, bool) {
+        if !self.is_active() {
+            return (wanted, false);
+        }
+        let changed = self.shaper.pace_changed.notified();
+        let slot = self.shaper.admit(&mut self.flow.lock(), wanted, Instant::now());
+        if slot.at > Instant::now() {
+            let _ = tokio::time::timeout_at(slot.at, changed).await;
+        }
+        (slot.bytes, slot.is_last)
+    }
+
+    /// Waits for leave to send all of `bytes`. Gives `false` if the connection is to be dropped.
+    pub async fn carry(&self, mut bytes: u64) -> bool {
+        while bytes > 0 {
+            let (admitted, false) = self.admit(bytes).await else { return false };
+            bytes -= admitted;
+        }
+        true
     }
 }
 

@@ -8,13 +8,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rmm_journal::Host;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use crate::network::{Presence, Stack};
-use crate::shaper::Flow;
-use crate::{Listener, Network, Shaper, kernel, tap};
+use crate::{Listener, Network, Pace, Shaper, kernel, tap};
 
 /// How long a peer may take none of what we send, or send none of what it owes.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -30,8 +28,7 @@ pub struct Stream {
     peer: SocketAddr,
     presence: Presence,
     pub(crate) host: Host,
-    shaper: Arc<Shaper>,
-    flow: Mutex<Flow>,
+    pace: Pace,
     /// The shaper has dropped the connection.
     is_cut: AtomicBool,
 }
@@ -49,8 +46,8 @@ impl Stream {
             Socket::Tap(socket) => socket.ends()?,
         }
         .map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
-        let (presence, flow, is_cut) = (network.count_connection(), Mutex::default(), AtomicBool::new(false));
-        Ok(Self { socket, local, peer, presence, host, shaper, flow, is_cut })
+        let (presence, pace, is_cut) = (network.count_connection(), Pace::new(shaper), AtomicBool::new(false));
+        Ok(Self { socket, local, peer, presence, host, pace, is_cut })
     }
 
     /// The session that this connection belongs to.
@@ -69,7 +66,7 @@ impl Stream {
     /// Listens on another port of the address that the peer reached us at.
     pub fn listen_beside(&self, port: u16) -> io::Result<Listener> {
         let mut listener = Listener::open(&self.presence.0, Some(self.local.ip()), port)?;
-        (listener.host, listener.shaper) = (self.host.clone(), self.shaper.clone());
+        (listener.host, listener.shaper) = (self.host.clone(), self.pace.shaper.clone());
         Ok(listener)
     }
 
@@ -80,16 +77,13 @@ impl Stream {
             Stack::Kernel(scope) => Socket::Kernel(scope.connect(self.local.ip(), to).await?),
             Stack::Tap(stack) => Socket::Tap(tap::Connection::connect(stack, to).await?),
         };
-        Self::new(network, socket, self.host.clone(), self.shaper.clone())
+        Self::new(network, socket, self.host.clone(), self.pace.shaper.clone())
     }
 
     /// Gives 0 at the end of the stream. Loses nothing if it is cancelled.
     pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
         tokio::task::coop::consume_budget().await;
-        let listens_at = self.flow.lock().listens_at.filter(|&at| at > Instant::now());
-        if let Some(at) = listens_at {
-            sleep_until(at).await;
-        }
+        self.pace.ready_to_receive().await;
         let count = match &self.socket {
             Socket::Kernel(socket) => socket.read(buf).await,
             Socket::Tap(socket) => socket.read(buf).await,
@@ -100,16 +94,14 @@ impl Stream {
 
     fn note_received(&self, count: usize) {
         self.host.count_received(count as u64);
-        if self.shaper.is_active() {
-            self.shaper.received(&mut self.flow.lock(), count as u64, Instant::now());
-        }
+        self.pace.received(count as u64);
     }
 
     /// What has come by now, even if the runtime has not heard of it yet. Our own stack receives
     /// only through the runtime, and always gives `None`.
     pub fn read_now(&self, buf: &mut [u8]) -> io::Result<Option<usize>> {
         match &self.socket {
-            Socket::Kernel(socket) if !self.shaper.is_active() => {
+            Socket::Kernel(socket) if !self.pace.is_active() => {
                 Ok(socket.read_now(buf)?.inspect(|&count| self.note_received(count)))
             }
             _ => Ok(None),
@@ -135,14 +127,7 @@ impl Stream {
         F: Future<Output = io::Result<()>>,
     {
         while !range.is_empty() && !self.is_cut.load(Relaxed) {
-            let (mut bytes, mut is_last) = (range.end - range.start, false);
-            if self.shaper.is_active() {
-                let slot = self.shaper.admit(&mut self.flow.lock(), bytes, Instant::now());
-                if slot.at > Instant::now() {
-                    sleep_until(slot.at).await;
-                }
-                (bytes, is_last) = (slot.bytes, slot.is_last);
-            }
+            let (bytes, is_last) = self.pace.admit(range.end - range.start).await;
             send(range.start..range.start + bytes).await?;
             self.host.count_sent(bytes);
             range.start += bytes;

@@ -169,6 +169,12 @@ impl Nexus {
         &self.target
     }
 
+    /// For a transport whose requests arrive with a doorbell. A time that is set by one SEND then
+    /// holds from the arrival of the next, if that asks for the time and no RECEIVE came between.
+    pub fn set_time_at_doorbell(&self) {
+        self.processor.lock().sets_time_at_doorbell = true;
+    }
+
     /// Decides what a command needs. A unit's commands are planned one after the other has ended,
     /// in the order of their arrival. Never waits.
     pub fn plan(&self, request: &Request) -> Plan {

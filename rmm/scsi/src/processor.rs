@@ -23,17 +23,19 @@ pub(crate) struct Processor {
     interpreter: Interpreter,
     replies: VecDeque<Reply>,
     host: Host,
+    pub sets_time_at_doorbell: bool,
 }
 
 impl Processor {
     pub fn new(device: Arc<Device>, settings: Settings, host: Host) -> Self {
         let mut interpreter = Interpreter::new(device.clone(), settings, Framing::Messages);
         interpreter.report_to(host.clone());
-        Self { interpreter, device, settings, replies: VecDeque::new(), host }
+        Self { interpreter, device, settings, replies: VecDeque::new(), host, sets_time_at_doorbell: false }
     }
 
     pub fn reset(&mut self) {
-        *self = Self::new(self.device.clone(), self.settings, self.host.clone());
+        let fresh = Self::new(self.device.clone(), self.settings, self.host.clone());
+        *self = Self { sets_time_at_doorbell: self.sets_time_at_doorbell, ..fresh };
     }
 
     fn feed(&mut self, mut input: &[u8], arrived: Instant) -> Result<(), Failure> {
@@ -64,6 +66,8 @@ impl Work for Send {
         // Setting the time is two SENDs and one RECEIVE (10.9.8 of the 2009 edition), so a reply
         // that the host has not fetched gives way.
         if !std::mem::replace(&mut self.has_data, true) {
+            let is_second_send = processor.sets_time_at_doorbell && !processor.replies.is_empty();
+            processor.interpreter.repeat_time(is_second_send);
             processor.replies.clear();
         }
         processor.feed(data, self.arrived)

@@ -67,14 +67,16 @@ fn expand(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<(String, Ar
             module.bind = free.next();
         }
         module.settle(folder).with_context(|| format!("module {name}"))?;
-        let files = [&module.transcript, &module.junit]
-            .into_iter()
-            .flatten()
-            .map(|file| format!("the file {}", file.display()));
+        module.scenario.as_deref().map(super::load_scenario).transpose().with_context(|| format!("module {name}"))?;
+        let files = module.outputs().map(|file| format!("the file {}", file.display()));
+        let place = module.bind.filter(|_| module.ports() == [None; 3]).map(|address| format!("the address {address}"));
         let devices =
             [&module.tap, &module.interface].into_iter().flatten().map(|device| format!("the interface {device}"));
-        for claim in files.chain(devices).chain([format!("the name {name}")]) {
-            ensure!(seen.insert(claim.clone()), "two modules have {claim}; with a count, put {NUMBER} in it");
+        for claim in files.chain(devices).chain(place).chain([format!("the name {name}")]) {
+            ensure!(
+                seen.insert(claim.clone()),
+                "two modules have {claim}; with a count, a path or a name needs {NUMBER} in it"
+            );
         }
         Ok((name, Arc::new(module)))
     };

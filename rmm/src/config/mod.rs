@@ -44,6 +44,7 @@ pub struct Config {
     pub interface: Option<String>,
     pub force_interface: bool,
     pub tap: Option<String>,
+    pub sbp2: Option<PathBuf>,
     pub static_address: Option<Assignment>,
     allow: Option<Vec<Allowed>>,
     pub ready_file: Option<PathBuf>,
@@ -226,8 +227,8 @@ impl Config {
     }
 
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let Self { media, state, faults, scenario, transcript, junit, ready_file, .. } = self;
-        [media, state, faults, scenario, transcript, junit, ready_file].into_iter().flatten()
+        let Self { media, state, faults, scenario, transcript, junit, ready_file, sbp2, .. } = self;
+        [media, state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten()
     }
 
     /// Takes relative paths from `folder`, and checks the rules that span keys.
@@ -266,6 +267,7 @@ impl Config {
         Ok(Self {
             media: flags.media.or(file.media),
             read_only: flags.read_only || file.read_only,
+            sbp2: flags.sbp2.or(file.sbp2),
             strict: flags.strict || file.strict,
             scenario: flags.scenario.or(file.scenario),
             transcript: flags.transcript.or(file.transcript),
@@ -285,6 +287,12 @@ impl Config {
 
     pub fn without_faults(&self) -> Self {
         Self { faults: None, ..self.clone() }
+    }
+
+    /// What the module makes, by absolute paths.
+    pub fn outputs(&self) -> impl Iterator<Item = PathBuf> {
+        let paths = [&self.transcript, &self.junit, &self.ready_file, &self.sbp2].into_iter().flatten();
+        paths.map(|path| std::path::absolute(path).unwrap_or_else(|_| path.clone()))
     }
 
     /// Whether the module manages its own address.

@@ -17,7 +17,7 @@ const MEANINGS: [&str; 6] =
 
 #[derive(Args)]
 pub struct Commands {
-    /// HOST[:PORT] for Telnet, or iscsi://HOST[:PORT] for LUN 1
+    /// HOST[:PORT] for Telnet, or iscsi://HOST[:PORT] or sbp2:PATH for LUN 1
     host: Address,
     /// One command or more, in one session. Each begins with its dot
     #[arg(required = true)]

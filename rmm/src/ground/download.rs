@@ -10,7 +10,7 @@ use crate::output::{self, Verdict};
 
 #[derive(Args)]
 pub struct Download {
-    /// HOST[:TELNET PORT], ftp://[USER:PASSWORD@]HOST[:PORT] or iscsi://[USER:SECRET@]HOST[:PORT][/TARGET[/LUN]]
+    /// HOST[:TELNET PORT], ftp://[USER:PASSWORD@]HOST[:PORT], iscsi://[USER:SECRET@]HOST[:PORT][/TARGET[/LUN]] or sbp2:PATH
     host: Address,
     /// Run it again with the same folder to resume
     folder: PathBuf,
@@ -67,7 +67,7 @@ impl Download {
         outcome.problems.iter().for_each(|problem| output::note(format_args!("error: {problem}")));
         let bytes = bytesize::ByteSize(outcome.files.iter().map(|file| file.size).sum());
         let advice =
-            if outcome.problems.is_empty() { "" } else { ". The copy is NOT complete; the same command resumes it" };
+            if outcome.problems.is_empty() { "" } else { ". The copy is NOT complete; another run keeps what is here" };
         output::note(format_args!(
             "{}, {bytes}, in {}{advice}",
             output::counted(outcome.files.len(), "file"),

@@ -31,7 +31,7 @@ impl Probe {
     pub fn run(self) -> anyhow::Result<Verdict> {
         use rmm_ground::Verdict::{Fail, NotTested, Pass};
         let Self { host: address, ftp_port, iscsi_port, slp_port, write: may_write, json } = self;
-        let findings = rmm_ground::Probe { address, ftp_port, iscsi_port, slp_port, may_write }.run();
+        let findings = rmm_ground::Probe { address, ftp_port, iscsi_port, slp_port, may_write }.run()?;
         let [passed, failed, not_tested] =
             [Pass, Fail, NotTested].map(|kind| findings.iter().filter(|it| it.verdict == kind).count());
         if json {

@@ -1,8 +1,9 @@
 //! Telling people and scripts where the module listens.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::Context;
@@ -22,6 +23,8 @@ pub struct Ready {
     pub slp: u16,
     pub iqn: String,
     pub serial: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sbp2: Option<String>,
     #[serde(flatten)]
     pub panel: Option<Panel>,
 }
@@ -50,13 +53,23 @@ pub fn tell_systemd(state: NotifyState<'_>) {
     sd_notify::notify(&[state]).unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
 }
 
-/// Replaces a file that a flag names, but never a device or a link.
+/// A slip on the command line must not put our text in the place of an image or a recording.
+pub fn refuse_binary(path: &Path) -> io::Result<()> {
+    let mut start = Vec::new();
+    if fs::metadata(path).is_ok_and(|found| found.is_file() || found.file_type().is_block_device()) {
+        File::open(path)?.take(4096).read_to_end(&mut start)?;
+    }
+    let is_text = !start.contains(&0) && str::from_utf8(&start).err().is_none_or(|error| error.error_len().is_none());
+    if is_text { Ok(()) } else { Err(io::Error::other("it exists, and holds something other than text")) }
+}
+
+/// Replaces a text file that a flag names, but never a device or a link.
 pub fn replace(path: &Path, what: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> anyhow::Result<()> {
     let context = || format!("cannot write the {what} {}", path.display());
     if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
         return Err(anyhow::anyhow!("something other than a file has that name").context(context()));
     }
-    rmm_device::replace_file(path, 0o644, write).with_context(context)
+    refuse_binary(path).and_then(|()| rmm_device::replace_file(path, 0o644, write)).with_context(context)
 }
 
 /// Keeps a ready file true: it is there only while all can be reached as it says.
@@ -137,11 +150,16 @@ impl Ready {
             "Serving {what}{}{}. Ctrl-C stops. Try:\n\n  \
              telnet {host} {}    # then {commands}\n  \
              curl ftp://{login}@{}/\n  \
-             {last}\n{}",
+             {last}\n{}{}",
             if config.read_only { ", read-only" } else { "" },
             if config.strict { ", strictly" } else { "" },
             self.telnet,
             at(self.ftp),
+            self.sbp2
+                .as_ref()
+                .filter(|path| !rmm_sbp2::is_controller(Path::new(path)))
+                .map(|path| format!("  rmm command sbp2:{path} .STATUS\n"))
+                .unwrap_or_default(),
             self.panel.as_ref().map(|panel| format!("\nFront panel: {}\n", panel.link())).unwrap_or_default(),
         ))
     }

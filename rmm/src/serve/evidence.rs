@@ -7,13 +7,18 @@ use std::sync::Arc;
 use anyhow::Context;
 use rmm_journal::Journal;
 
-use super::announce::replace;
+use super::announce::{refuse_binary, replace};
 use crate::config::Config;
 
 pub fn begin(config: &Config) -> anyhow::Result<Arc<Journal>> {
-    let journal = Journal::new();
+    let (journal, mut outputs) = (Journal::new(), std::collections::HashSet::new());
+    for path in config.outputs() {
+        anyhow::ensure!(outputs.insert(path.clone()), "{} is named for two things", path.display());
+    }
     if let Some(path) = &config.transcript {
-        let opened = File::options().append(true).create(true).open(path).and_then(|file| journal.transcribe(file));
+        let opened = refuse_binary(path)
+            .and_then(|()| File::options().append(true).create(true).open(path))
+            .and_then(|file| journal.transcribe(file));
         opened.with_context(|| format!("cannot write the transcript {}", path.display()))?;
     }
     // A bad path shows now, and a run that is killed leaves no earlier run's verdict.

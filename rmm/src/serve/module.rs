@@ -82,8 +82,18 @@ async fn supervise(
         let ([telnet, ftp, iscsi], slp, id) = (services.ports(), services.slp_port(), device.identity());
         let (iqn, serial, panel) =
             (rmm_iscsi::target_name(id), id.serial.to_string(), http.as_ref().and_then(Http::panel));
-        let ready =
-            address.borrow_and_update().map(|address| Ready { address, telnet, ftp, iscsi, slp, iqn, serial, panel });
+        let sbp2 = config.sbp2.as_ref().map(|path| std::path::absolute(path).unwrap_or_default().display().to_string());
+        let ready = address.borrow_and_update().map(|address| Ready {
+            address,
+            telnet,
+            ftp,
+            iscsi,
+            slp,
+            iqn,
+            serial,
+            sbp2,
+            panel,
+        });
         if ready != announced {
             announce(ready.as_ref())?;
             announced = ready;

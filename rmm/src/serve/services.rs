@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use anyhow::Context;
 use rmm_device::{Device, Ports};
 use rmm_faults::Injector;
 use rmm_net::{Admission, Listener, Network};
@@ -19,6 +20,8 @@ pub struct Services {
     /// Telnet, FTP and iSCSI.
     listeners: Vec<Listener>,
     slp: rmm_slp::Sockets,
+    /// With the module whose identity its configuration ROM has.
+    sbp2: Option<(Arc<Device>, rmm_sbp2::Service)>,
     tasks: JoinSet<()>,
 }
 
@@ -34,8 +37,8 @@ impl Services {
             listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
         }
         let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
-        let mut services = Self { network, injector, listeners, slp, tasks: JoinSet::new() };
-        services.spawn(device, config);
+        let mut services = Self { network, injector, listeners, slp, sbp2: None, tasks: JoinSet::new() };
+        services.spawn(device, config)?;
         Ok(services)
     }
 
@@ -62,7 +65,7 @@ impl Services {
             Ok(listeners) => self.listeners = listeners,
             Err(error) => tracing::error!("the ports stay as they were: {error}"),
         }
-        self.spawn(device, config);
+        self.spawn(device, config).unwrap_or_else(|error| tracing::error!("{error:#}"));
     }
 
     /// Takes no more connections. Those that exist are the device's to end.
@@ -70,7 +73,7 @@ impl Services {
         self.tasks.shutdown().await;
     }
 
-    fn spawn(&mut self, device: &Arc<Device>, config: &Config) {
+    fn spawn(&mut self, device: &Arc<Device>, config: &Config) -> anyhow::Result<()> {
         device.set_ports_in_use(self.ports());
         let lifetimes = device.clone();
         let admission = Admission {
@@ -96,8 +99,23 @@ impl Services {
         );
         self.tasks
             .spawn(rmm_ftp::serve(ftp, admission.clone(), device.clone(), config.ftp_settings()).in_current_span());
-        self.tasks.spawn(rmm_iscsi::serve(iscsi, admission.clone(), target, config.chap()).in_current_span());
+        self.tasks.spawn(rmm_iscsi::serve(iscsi, admission.clone(), target.clone(), config.chap()).in_current_span());
         self.tasks
             .spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service).in_current_span());
+
+        // The bus outlasts a reset, so that the host which asked for that can fetch its reply.
+        self.sbp2.take_if(|(old, _)| !Arc::ptr_eq(old, device));
+        match (&self.sbp2, &config.sbp2) {
+            (Some((_, service)), _) => service.set_scsi(target),
+            (None, Some(path)) => {
+                let service = rmm_sbp2::Service::start(path, target, self.injector.shaper().clone());
+                self.sbp2 = Some((
+                    device.clone(),
+                    service.with_context(|| format!("cannot serve SBP-2 at {}", path.display()))?,
+                ));
+            }
+            (None, None) => {}
+        }
+        Ok(())
     }
 }

@@ -22,6 +22,8 @@ pub(super) struct Folder {
     now: DateTime,
     /// By their `fileNNNN`, the names that an earlier run made from the time of day.
     undated: HashMap<String, String>,
+    /// The lines of the list of sums, by file name.
+    sums: BTreeMap<String, String>,
     /// Keeps a second download out.
     lock: File,
 }
@@ -44,7 +46,15 @@ impl Folder {
         let whole = names.map(|name| name.strip_suffix(&format!(".{PARTIAL}")).unwrap_or(&name).to_owned());
         let undated =
             whole.filter(|name| name.ends_with(UNDATED)).map(|name| (number_in(&name).to_owned(), name)).collect();
-        Ok(Self { path, keeps_names: volume.is_none(), now: jiff::ZonedDateTime::now().datetime(), undated, lock })
+        let sums = read_sums(&path.join(SUMS))?;
+        Ok(Self {
+            path,
+            sums,
+            keeps_names: volume.is_none(),
+            now: jiff::ZonedDateTime::now().datetime(),
+            undated,
+            lock,
+        })
     }
 
     /// A name that could leave the folder, or be taken for one of ours, is not kept.
@@ -57,25 +67,37 @@ impl Folder {
         self.path.join(self.undated.get(number_in(&name)).filter(|_| name.ends_with(UNDATED)).unwrap_or(&name))
     }
 
+    /// A file that an earlier run finished must still have the sum that it had then.
+    pub fn check(&self, file: Downloaded) -> Result<Downloaded> {
+        match self.sums.get(&name_of(&file)) {
+            Some(line) if file.resumed_from == file.size && !line.starts_with(&file.sha256) => {
+                Err(Error::Local(format!("{} no longer has its sum in {SUMS}; move it away", file.path.display())))
+            }
+            _ => Ok(file),
+        }
+    }
+
     /// Adds `files` to the list that `sha256sum --check` reads, and makes their names last.
-    pub fn close(self, files: &[Downloaded]) -> Result<()> {
+    pub fn close(mut self, files: &[Downloaded]) -> Result<()> {
         let path = self.path.join(SUMS);
-        let old = match fs::read_to_string(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
-            old => old.map_err(Error::local(&path))?,
+        self.sums.extend(files.iter().map(|file| (name_of(file), format!("{}  {}", file.sha256, name_of(file)))));
+        let write = |file: &mut File| {
+            file.write_all(self.sums.values().map(|line| format!("{line}\n")).collect::<String>().as_bytes())
         };
-        let name = |line: &str| line.get(66..).unwrap_or(line).to_owned();
-        let new = files
-            .iter()
-            .map(|file| format!("{}  {}", file.sha256, file.path.file_name().unwrap_or_default().display()));
-        let lines: BTreeMap<_, _> =
-            old.lines().map(str::to_owned).chain(new).map(|line| (name(&line), line + "\n")).collect();
-        let text: String = lines.into_values().collect();
-        let listed = if files.is_empty() {
-            Ok(())
-        } else {
-            rmm_device::replace_file(&path, 0o644, |file| file.write_all(text.as_bytes()))
-        };
+        let listed = if files.is_empty() { Ok(()) } else { rmm_device::replace_file(&path, 0o644, write) };
         listed.and_then(|()| self.lock.sync_all()).map_err(Error::local(&path))
     }
+}
+
+fn name_of(file: &Downloaded) -> String {
+    file.path.file_name().unwrap_or_default().display().to_string()
+}
+
+fn read_sums(path: &Path) -> Result<BTreeMap<String, String>> {
+    const NAME_COLUMN: usize = 66;
+    let text = match fs::read_to_string(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
+        text => text.map_err(Error::local(path))?,
+    };
+    Ok(text.lines().map(|line| (line.get(NAME_COLUMN..).unwrap_or(line).to_owned(), line.to_owned())).collect())
 }

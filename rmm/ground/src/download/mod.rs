@@ -58,6 +58,8 @@ pub struct Download<'a> {
 struct Link<'a> {
     address: Address,
     source: Option<Box<dyn Source>>,
+    /// A module that was never there is not waited for.
+    has_reached: bool,
     /// What it first listed.
     files: Option<Vec<RemoteFile>>,
     retries: u32,
@@ -81,8 +83,9 @@ impl Link<'_> {
                 Ok(value)
             });
             failures = if has_advanced { 0 } else { failures };
+            self.has_reached |= !matches!(result, Err(Error::Unreachable(_)));
             match result {
-                Err(Error::Link(cause)) if failures < self.retries => {
+                Err(Error::Link(cause) | Error::Unreachable(cause)) if self.has_reached && failures < self.retries => {
                     self.observer.warn(&format!("{cause}; trying again"))
                 }
                 result => return result,
@@ -96,25 +99,26 @@ impl Link<'_> {
         if let Some(source) = self.source.take() {
             return Ok(source);
         }
-        let mut source = source::open(&self.address)?.0;
-        self.files.iter().try_for_each(|files| check_unchanged(&mut *source, files))?;
+        let mut source;
+        (source, self.address) = source::open(&self.address)?;
+        self.files.iter().try_for_each(|files| check_unchanged(&mut *source, files).map(drop))?;
         Ok(source)
     }
 }
 
-/// More files may have come, but these must all be there still.
-fn check_unchanged(source: &mut dyn Source, files: &[RemoteFile]) -> Result<()> {
+/// These must all be there still. Gives how many more have come.
+fn check_unchanged(source: &mut dyn Source, files: &[RemoteFile]) -> Result<usize> {
     let now = source.list()?.files;
     let by_name: std::collections::HashMap<_, _> = now.iter().map(|file| (&file.name, file)).collect();
     let is_same = files.iter().all(|file| by_name.get(&file.name) == Some(&file));
-    if is_same { Ok(()) } else { Err(Error::Changed) }
+    if is_same { Ok(now.len().saturating_sub(files.len())) } else { Err(Error::Changed) }
 }
 
 impl Download<'_> {
     pub fn run(&self, observer: &mut dyn Observer) -> Result<Outcome> {
-        let (source, address) = source::open(&self.from)?;
+        let (address, retries) = (self.from.clone(), self.retries);
         let mut link =
-            Link { address, source: Some(source), files: None, retries: self.retries, reconnections: 0, observer };
+            Link { address, source: None, has_reached: false, files: None, retries, reconnections: 0, observer };
         let Listing { volume, files, faults } = link.persist(|source, _, _| source.list())?;
         let folder = Folder::open(self.to, (!self.keep_names).then_some(&volume))?;
         let mut outcome = Outcome { folder: folder.path.clone(), ..Outcome::default() };
@@ -126,7 +130,7 @@ impl Download<'_> {
         link.files = Some(files.clone());
         for (file, number) in files.iter().zip(1..) {
             let name = printable(&file.name);
-            match fetch(&mut link, file, &folder.path_for(file, number)) {
+            match fetch(&mut link, file, &folder.path_for(file, number)).and_then(|done| folder.check(done)) {
                 Ok(done) => {
                     link.observer.done(&done);
                     outcome.files.push(done);
@@ -145,8 +149,11 @@ impl Download<'_> {
         }
         // People erase a cartridge once this has succeeded.
         if outcome.problems.is_empty() {
-            let unchanged = link.persist(|source, _, _| check_unchanged(source, &files));
-            outcome.problems.extend(unchanged.err().map(|error| format!("the copies are not confirmed: {error}")));
+            outcome.problems.extend(match link.persist(|source, _, _| check_unchanged(source, &files)) {
+                Ok(0) => None,
+                Ok(more) => Some(format!("more files have come meanwhile ({more}); run it again for them")),
+                Err(error) => Some(format!("the copies are not confirmed: {error}")),
+            });
         }
         folder.close(&outcome.files)?;
         Ok(Outcome { reconnections: link.reconnections, ..outcome })

@@ -88,11 +88,12 @@ impl Findings {
 
 impl Probe {
     /// In the order of their clauses.
-    pub fn run(&self) -> Vec<Finding> {
+    pub fn run(&self) -> Result<Vec<Finding>> {
         let mut findings = Findings::default();
         let served = match &self.address {
             Address::Ftp(at) => ftp::check(at, None, self.may_write, &mut findings),
             Address::Iscsi(at) => iscsi::check(at, &mut findings),
+            Address::Sbp2(_) => return Err(Error::Refused("the probe is for the Ethernet interface".into())),
             Address::Module(at) => {
                 let mut telnet = commands::connect(at, &mut findings);
                 telnet.iter_mut().for_each(|telnet| commands::check(telnet, self.may_write, &mut findings));
@@ -113,6 +114,6 @@ impl Probe {
         );
         let order = |clause: &str| clause.split('.').map(|part| format!("{part:>2}")).collect::<String>();
         findings.0.sort_by_key(|finding| order(finding.clause));
-        findings.0
+        Ok(findings.0)
     }
 }

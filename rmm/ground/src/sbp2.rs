@@ -1,0 +1,319 @@
+//! An SBP-2 initiator on the virtual bus, with one command at a time.
+
+use std::collections::HashMap;
+use std::io::{BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Instant;
+
+use rmm_sbp2::bus::{self, Access, CONFIGURATION_ROM, MAX_PAYLOAD, Node, REGISTERS, Rcode, Response};
+use rmm_sbp2::frame::{self, Body, Frame, HEADER_LEN, number};
+use rmm_sbp2::orb::{self, function, register};
+use rmm_sbp2::rom::{SBP_2, key};
+use rmm_sbp2::status::Code;
+
+use crate::PATIENCE;
+use crate::error::{Error, Result};
+use crate::scsi::{Reply, Transport};
+
+// Our memory, as the target sees it.
+const ORB: u64 = 0x1_0000;
+const PAGE_TABLE: u64 = 0x2_0000;
+const STATUS_FIFO: u64 = 0x3_0000;
+const DATA: u64 = 0x100_0000;
+const SEGMENT: usize = 32 << 10;
+const NOTIFY: u32 = 1 << 31;
+
+/// Why an exchange ended early.
+enum Break {
+    BusReset,
+    Failed(Error),
+}
+
+impl<E: Into<Error>> From<E> for Break {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+type Step<T> = std::result::Result<T, Break>;
+
+fn strange(what: impl std::fmt::Display) -> Error {
+    Error::Refused(format!("the SBP-2 target {what}"))
+}
+
+/// Our end of the bus, with the memory that the target reads and writes.
+struct Port {
+    stream: BufReader<UnixStream>,
+    /// Responses that wait until we have read all that has come.
+    unsent: Vec<u8>,
+    node: Node,
+    label: u32,
+    /// The start of a configuration ROM, up to the EUI-64.
+    rom: Vec<u8>,
+    orb: Vec<u8>,
+    page_table: Vec<u8>,
+    data: Vec<u8>,
+    /// How far the target has written into `data`.
+    written: usize,
+    was_fetched: bool,
+    status: Option<Vec<u8>>,
+}
+
+impl Port {
+    /// Takes one frame. Gives the response to our latest request, if it is that.
+    fn step(&mut self) -> Step<Option<Response>> {
+        if self.stream.buffer().is_empty() {
+            self.stream.get_mut().write_all(&std::mem::take(&mut self.unsent))?;
+        }
+        let (mut header, mut data) = ([0; HEADER_LEN], [0; MAX_PAYLOAD]);
+        self.stream.read_exact(&mut header)?;
+        let data = &mut data[..frame::length(&header)
+            .map_err(|fault| strange(format_args!("sends a frame in which {fault}")))?
+            - HEADER_LEN];
+        self.stream.read_exact(data)?;
+        let frame = Frame::parse(&header, data);
+        match frame.body {
+            Body::BusReset => {
+                self.node = frame.node;
+                return Err(Break::BusReset);
+            }
+            Body::Response { result, .. } if frame.label == self.label => return Ok(Some(result.map(<[u8]>::to_vec))),
+            Body::Response { .. } => {}
+            Body::Request { offset, access } => {
+                let response = self.answer(offset, access).ok_or(Rcode::ADDRESS);
+                frame.emit_response(&header, &response, &mut self.unsent);
+            }
+        }
+        Ok(None)
+    }
+
+    fn answer(&mut self, offset: u64, access: Access<'_>) -> Option<Vec<u8>> {
+        match access {
+            Access::Write(status) if offset == STATUS_FIFO && status.len() >= 8 => self.status = Some(status.to_vec()),
+            Access::Write(data) => {
+                let part = bus::window(self.data.len(), DATA, offset, data.len())?;
+                self.written = self.written.max(part.end);
+                self.data[part].copy_from_slice(data);
+            }
+            Access::Read(length) => {
+                self.was_fetched |= offset == ORB;
+                let regions = [
+                    (&self.rom, CONFIGURATION_ROM),
+                    (&self.orb, ORB),
+                    (&self.page_table, PAGE_TABLE),
+                    (&self.data, DATA),
+                ];
+                return regions
+                    .iter()
+                    .find_map(|(bytes, base)| Some(bytes[bus::window(bytes.len(), *base, offset, length)?].to_vec()));
+            }
+        }
+        Some(Vec::new())
+    }
+
+    fn transact(&mut self, offset: u64, access: Access<'_>) -> Step<Vec<u8>> {
+        self.label = self.label.wrapping_add(1);
+        Frame { node: self.node, label: self.label, body: Body::Request { offset, access } }.emit(&mut self.unsent);
+        loop {
+            if let Some(response) = self.step()? {
+                return Ok(response
+                    .map_err(|rcode| Error::Link(format!("a transaction failed with rcode {:#04x}", rcode.0)))?);
+            }
+        }
+    }
+
+    /// Hands `orb` to the agent whose register is `pointer`, and gives its status block.
+    fn run(&mut self, pointer: u64, orb: Vec<u8>) -> Step<Vec<u8>> {
+        (self.orb, self.status, self.written) = (orb, None, 0);
+        self.transact(pointer, Access::Write(&ORB.to_be_bytes()))?;
+        while self.status.is_none() {
+            self.step()?;
+        }
+        self.stream.get_mut().write_all(&std::mem::take(&mut self.unsent))?;
+        Ok(self.status.take().unwrap_or_default())
+    }
+
+    /// Where the first SBP-2 unit has its management agent.
+    fn find_management_agent(&mut self) -> Step<u64> {
+        let rom = self.transact(CONFIGURATION_ROM, Access::Read(1024))?;
+        let quadlets: Vec<_> = rom.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
+        // Each entry as its place, its key and its value.
+        let entries = |at: usize| {
+            let count = quadlets.get(at).map_or(0, |header| header >> 16) as usize;
+            quadlets
+                .iter()
+                .enumerate()
+                .skip(at + 1)
+                .take(count)
+                .map(|(place, entry)| (place, (entry >> 24) as u8, entry & 0xFF_FFFF))
+        };
+        let value = |unit: usize, wanted: u8| entries(unit).find(|&(_, key, _)| key == wanted).map(|(.., value)| value);
+        let root = 1 + usize::from(rom.first().copied().unwrap_or(0));
+        let units =
+            entries(root).filter(|&(_, key, _)| key == key::UNIT).map(|(place, _, distance)| place + distance as usize);
+        let agent = units
+            .filter(|&unit| value(unit, key::VERSION) == Some(SBP_2))
+            .find_map(|unit| value(unit, key::MANAGEMENT_AGENT));
+        Ok(REGISTERS + 4 * u64::from(agent.ok_or_else(|| strange("is not in the configuration ROM"))?))
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Login {
+    id: u16,
+    agent: u64,
+    /// The generation in which it last connected.
+    generation: u32,
+    is_dead: bool,
+}
+
+pub(crate) struct Initiator {
+    port: Port,
+    management_agent: Option<u64>,
+    logins: HashMap<u8, Login>,
+}
+
+impl Initiator {
+    pub fn open(path: &Path) -> Result<Self> {
+        let stream = UnixStream::connect(path)
+            .map_err(|cause| Error::Unreachable(format!("cannot reach the bus {}: {cause}", path.display())))?;
+        stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
+        let eui_64 = [0x0200_0000 | rmm_net::random() >> 8, rmm_net::random()];
+        let rom = [0x0404_0000, u32::from_be_bytes(*b"1394"), 0, eui_64[0], eui_64[1]].map(u32::to_be_bytes).concat();
+        let (unsent, node, orb, page_table, data) = Default::default();
+        let stream = BufReader::with_capacity(256 << 10, stream);
+        let mut port = Port {
+            stream,
+            unsent,
+            node,
+            label: 0,
+            rom,
+            orb,
+            page_table,
+            data,
+            written: 0,
+            was_fetched: false,
+            status: None,
+        };
+        match port.step() {
+            Err(Break::BusReset) => Ok(Self { port, management_agent: None, logins: HashMap::new() }),
+            Err(Break::Failed(error)) => Err(error),
+            Ok(_) => Err(strange("does not begin with a bus reset")),
+        }
+    }
+
+    /// Gives the `sbp_status`. A response lands in the port's data.
+    fn manage(&mut self, function: u8, subject: u16) -> Step<u8> {
+        const FOUR_SECONDS_TO_RECONNECT: u32 = 2 << 20;
+        let agent = self.management_agent.map_or_else(|| self.port.find_management_agent(), Ok)?;
+        (self.management_agent, self.port.data) = (Some(agent), vec![0; 16]);
+        let extra = if function == function::LOGIN { FOUR_SECONDS_TO_RECONNECT } else { 0 };
+        let control = u64::from(NOTIFY | extra | u32::from(function) << 16 | u32::from(subject)) << 32 | 16;
+        Ok(self.port.run(agent, [0, DATA, control, STATUS_FIFO].map(u64::to_be_bytes).concat())?[1])
+    }
+
+    /// A login whose agent is ready for an ORB. `None` if there is no such unit.
+    fn ready(&mut self, lun: u8) -> Step<Option<Login>> {
+        let generation = self.port.node.generation;
+        let login = match self.logins.get(&lun).copied() {
+            Some(login) if login.generation == generation => login,
+            Some(login) if self.manage(function::RECONNECT, login.id)? == 0 => Login { generation, ..login },
+            Some(_) => {
+                self.logins.remove(&lun);
+                return Err(Error::Link("the login did not outlast a bus reset".into()).into());
+            }
+            None => match self.manage(function::LOGIN, lun.into())? {
+                0 => Login {
+                    id: number(&self.port.data[2..4]) as u16,
+                    agent: orb::offset_in(&self.port.data[4..12]),
+                    generation,
+                    is_dead: false,
+                },
+                code if code == Code::UnitNotSupported as u8 => return Ok(None),
+                code if code == Code::AccessDenied as u8 => {
+                    return Err(Error::Link("another host has the unit for itself".into()).into());
+                }
+                code => return Err(strange(format_args!("refuses the login with sbp_status {code}")).into()),
+            },
+        };
+        self.logins.insert(lun, login);
+        if login.is_dead {
+            self.port.transact(login.agent + register::AGENT_RESET, Access::Write(&[0; 4]))?;
+        }
+        Ok(Some(login))
+    }
+
+    fn try_command(&mut self, lun: u8, login: Login, cdb: &[u8], data_out: &[u8], data_in: usize) -> Step<Reply> {
+        const S800_WITH_4096_BYTES: u32 = 3 << 24 | 10 << 20;
+        let (port, length) = (&mut self.port, data_in.max(data_out.len()));
+        port.data = if data_out.is_empty() { vec![0; data_in] } else { data_out.to_vec() };
+        let entry = |start: usize| (((length - start).min(SEGMENT) as u64) << 48 | (DATA + start as u64)).to_be_bytes();
+        port.page_table = (0..length).step_by(SEGMENT).flat_map(entry).collect();
+        let (descriptor, size) =
+            if length > SEGMENT { (PAGE_TABLE, 1 << 19 | length.div_ceil(SEGMENT)) } else { (DATA, length) };
+        let control = NOTIFY | u32::from(data_in > 0) << 27 | S800_WITH_4096_BYTES | size as u32;
+        let pointers = [1 << 63, u64::from(port.node.id) << 48 | descriptor].map(u64::to_be_bytes).concat();
+        let mut orb = [&pointers, &control.to_be_bytes()[..], cdb].concat();
+        orb.resize(orb::CDB + 16, 0);
+        let mut status = port.run(login.agent + register::ORB_POINTER, orb)?;
+        self.logins.insert(lun, Login { is_dead: status[0] & 0x08 != 0, ..login });
+        match (status[0] >> 4 & 3, status[1]) {
+            (0, 0) => status.resize(12, 0),
+            (1, code) => {
+                return Err(Error::Link(format!("the SBP-2 target reports the transport failure {code:02X}h")).into());
+            }
+            (response, code) => {
+                return Err(
+                    strange(format_args!("refuses the ORB with resp {response}, sbp_status {code:02X}h")).into()
+                );
+            }
+        }
+        self.port.data.truncate(self.port.written);
+        // As descriptor-format sense data, which begin with the same three fields.
+        let sense = vec![0x72, status[9] & 0x0F, status[10], status[11]];
+        Ok(Reply { status: status[8] & 0x3F, sense, data: std::mem::take(&mut self.port.data) })
+    }
+}
+
+impl Transport for Initiator {
+    /// After a bus reset the command is sent again, unless it may have had an effect.
+    fn command(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
+        const SEND_OR_RECEIVE: [u8; 2] = [0x08, 0x0A];
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            let login = match self.ready(lun) {
+                Ok(Some(login)) => login,
+                // What INQUIRY gives for an absent unit.
+                Ok(None) => return Ok(Reply { data: vec![0x7F], ..Reply::default() }),
+                Err(Break::BusReset) => continue,
+                Err(Break::Failed(error)) => return Err(error),
+            };
+            self.port.was_fetched = false;
+            match self.try_command(lun, login, cdb, data_out, data_in) {
+                Ok(reply) => return Ok(reply),
+                Err(Break::BusReset)
+                    if self.port.was_fetched && (SEND_OR_RECEIVE.contains(&cdb[0]) || !data_out.is_empty()) =>
+                {
+                    return Err(Error::Link(
+                        "a bus reset came in the middle of the command, which may have run".into(),
+                    ));
+                }
+                Err(Break::BusReset) => {}
+                Err(Break::Failed(error)) => return Err(error),
+            }
+        }
+        Err(Error::Link("the bus keeps being reset".into()))
+    }
+}
+
+impl Drop for Initiator {
+    /// A login that we cannot end runs out by itself.
+    fn drop(&mut self) {
+        for login in std::mem::take(&mut self.logins).into_values() {
+            if self.manage(function::LOGOUT, login.id).is_err() {
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! A fetch agent's registers, as a state machine with no I/O.
+
+use std::time::Instant;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::bus::{Access, Rcode, Response};
+use crate::orb::{self, register};
+
+/// As AGENT_STATE shows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Reset = 0,
+    Active = 1,
+    /// At the end of the list of ORBs, though the last may still be running.
+    Suspended = 2,
+    Dead = 3,
+}
+
+/// The next thing to read from the host.
+pub(crate) struct Fetch {
+    pub orb: u64,
+    /// The ORB has been run, and only its `next_ORB` is read again.
+    pub is_only_link: bool,
+    /// When the host last wrote ORB_POINTER or DOORBELL.
+    pub woken_at: Instant,
+    /// Cancelled when the agent is reset or dies.
+    pub run: CancellationToken,
+    /// Cancelled by ABORT TASK too.
+    pub task: CancellationToken,
+}
+
+pub(crate) struct Agent {
+    state: State,
+    pointer: u64,
+    /// `Some` while there is something to fetch, with whether that is only the link.
+    pending: Option<bool>,
+    doorbell: bool,
+    woken_at: Instant,
+    run: CancellationToken,
+    current: Option<(u64, CancellationToken)>,
+}
+
+impl Agent {
+    pub fn new(now: Instant) -> Self {
+        let run = CancellationToken::new();
+        Self { state: State::Reset, pointer: 0, pending: None, doorbell: false, woken_at: now, run, current: None }
+    }
+
+    /// Drops every task, with no status.
+    pub fn halt(&mut self, state: State) {
+        std::mem::take(&mut self.run).cancel();
+        (self.state, self.pending, self.doorbell) = (state, None, false);
+    }
+
+    pub fn answer(&mut self, register: u64, access: Access<'_>, now: Instant) -> Response {
+        match (register, access) {
+            (register::AGENT_STATE, Access::Read(4)) => return Ok(vec![0, 0, 0, self.state as u8]),
+            (register::ORB_POINTER, Access::Read(8)) => return Ok(self.pointer.to_be_bytes().into()),
+            (register::AGENT_RESET, Access::Write([_, _, _, _])) => self.halt(State::Reset),
+            (register::ORB_POINTER, Access::Write(pointer @ [_, _, _, _, _, _, _, _])) => match self.state {
+                State::Active => return Err(Rcode::CONFLICT),
+                State::Dead => {}
+                State::Reset | State::Suspended => {
+                    (self.state, self.pointer, self.pending, self.woken_at) =
+                        (State::Active, orb::offset_in(pointer), Some(false), now);
+                }
+            },
+            (register::DOORBELL, Access::Write([_, _, _, _])) => match self.state {
+                State::Active => (self.doorbell, self.woken_at) = (true, now),
+                State::Suspended => (self.state, self.pending, self.woken_at) = (State::Active, Some(true), now),
+                State::Reset | State::Dead => {}
+            },
+            // We send no unsolicited status: a unit attention comes with the next command.
+            (register::AGENT_STATE | register::UNSOLICITED_STATUS_ENABLE, Access::Write([_, _, _, _])) => {}
+            (..=register::UNSOLICITED_STATUS_ENABLE, _) => return Err(Rcode::TYPE),
+            _ => return Err(Rcode::ADDRESS),
+        }
+        Ok(Vec::new())
+    }
+
+    pub fn next_fetch(&mut self) -> Option<Fetch> {
+        let (is_only_link, task) = (self.pending.take()?, self.run.child_token());
+        (self.doorbell, self.current) = (false, Some((self.pointer, task.clone())));
+        Some(Fetch { orb: self.pointer, is_only_link, woken_at: self.woken_at, run: self.run.clone(), task })
+    }
+
+    /// `next` is the `next_ORB` that `fetch` found. A doorbell meanwhile may mean that it has changed.
+    pub fn follow(&mut self, fetch: &Fetch, next: Option<u64>) {
+        match next {
+            _ if fetch.run.is_cancelled() => {}
+            Some(next) => (self.pointer, self.pending) = (next, Some(false)),
+            None if self.doorbell => self.pending = Some(true),
+            None => self.state = State::Suspended,
+        }
+    }
+
+    /// An ORB that is not fetched yet is the host's to turn into a dummy.
+    pub fn abort_task(&self, orb: u64) {
+        self.current.iter().filter(|(current, _)| *current == orb).for_each(|(_, task)| task.cancel());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_doorbell_during_the_last_fetch_is_not_lost_and_a_reset_overtakes_a_fetch() {
+        let (now, mut agent) = (Instant::now(), Agent::new(Instant::now()));
+        agent.answer(0x08, Access::Write(&[0, 0, 0, 0, 0, 0, 1, 0]), now).unwrap();
+        let first = agent.next_fetch().unwrap();
+        agent.answer(0x10, Access::Write(&[0; 4]), now).unwrap();
+        assert_eq!(agent.answer(0x08, Access::Write(&[0; 8]), now), Err(Rcode(4)));
+        agent.follow(&first, None);
+        let again = agent.next_fetch().unwrap();
+        assert_eq!((again.orb, again.is_only_link, agent.state), (0x100, true, State::Active));
+        agent.answer(0x04, Access::Write(&[0; 4]), now).unwrap();
+        agent.follow(&again, Some(0x200));
+        assert!(agent.next_fetch().is_none() && again.task.is_cancelled() && agent.state == State::Reset);
+    }
+}

@@ -1,0 +1,106 @@
+//! What the target needs of a bus, and the words of IEEE 1394 that both buses use.
+
+use futures_util::future::BoxFuture;
+
+/// Where every node's control and status registers begin.
+pub const REGISTERS: u64 = 0xFFFF_F000_0000;
+pub const CONFIGURATION_ROM: u64 = REGISTERS + 0x400;
+/// Offsets have 48 bits.
+pub const OFFSET_MASK: u64 = (1 << 48) - 1;
+/// The largest payload at S800.
+pub const MAX_PAYLOAD: usize = 4096;
+
+/// Transaction codes.
+pub mod tcode {
+    pub const WRITE_QUADLET: u8 = 0;
+    pub const WRITE_BLOCK: u8 = 1;
+    pub const WRITE_RESPONSE: u8 = 2;
+    pub const READ_QUADLET: u8 = 4;
+    pub const READ_BLOCK: u8 = 5;
+    pub const READ_QUADLET_RESPONSE: u8 = 6;
+    pub const READ_BLOCK_RESPONSE: u8 = 7;
+}
+
+/// Why a transaction failed. The codes from 10h up are Linux's, for those that got no response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rcode(pub u8);
+
+impl Rcode {
+    pub const CONFLICT: Self = Self(0x04);
+    pub const DATA: Self = Self(0x05);
+    pub const TYPE: Self = Self(0x06);
+    pub const ADDRESS: Self = Self(0x07);
+    pub const NOT_SENT: Self = Self(0x10);
+    pub const TIMED_OUT: Self = Self(0x11);
+    pub const BUSY: Self = Self(0x12);
+    pub const GENERATION: Self = Self(0x13);
+    pub const NO_ACK: Self = Self(0x14);
+
+    /// From a response's code, where 0 is success.
+    pub fn check(code: u8) -> Result<(), Self> {
+        if code == 0 { Ok(()) } else { Err(Self(code)) }
+    }
+}
+
+/// What a read gives. A write gives no bytes.
+pub type Response = Result<Vec<u8>, Rcode>;
+
+/// A node's ID holds only until the next bus reset, which begins another generation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Node {
+    pub id: u16,
+    pub generation: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access<'a> {
+    Read(usize),
+    Write(&'a [u8]),
+}
+
+impl Access<'_> {
+    pub fn length(self) -> usize {
+        match self {
+            Self::Read(length) => length,
+            Self::Write(data) => data.len(),
+        }
+    }
+
+    /// One aligned quadlet goes as such, since a configuration ROM may take nothing else.
+    pub fn tcode(self, offset: u64) -> u8 {
+        match (self, self.length() == 4 && offset.is_multiple_of(4)) {
+            (Self::Read(_), true) => tcode::READ_QUADLET,
+            (Self::Read(_), false) => tcode::READ_BLOCK,
+            (Self::Write(_), true) => tcode::WRITE_QUADLET,
+            (Self::Write(_), false) => tcode::WRITE_BLOCK,
+        }
+    }
+}
+
+/// The part of `memory`, which begins at `base`, that `length` bytes at `offset` stand for.
+pub fn window(memory: usize, base: u64, offset: u64, length: usize) -> Option<std::ops::Range<usize>> {
+    let start = usize::try_from(offset.checked_sub(base)?).ok()?;
+    Some(start..start.checked_add(length).filter(|&end| end <= memory)?)
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    /// Comes back with the response.
+    pub label: u32,
+    pub offset: u64,
+    pub access: Access<'a>,
+}
+
+/// A bus tells the target in turn of requests, responses, resets and nodes that leave.
+pub(crate) trait Bus: Send + Sync {
+    /// How many requests one login may have on their way.
+    fn depth(&self) -> usize;
+
+    fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>>;
+
+    /// Causes a bus reset.
+    fn reset(&self);
+
+    /// Leaves the bus.
+    fn close(&self);
+}

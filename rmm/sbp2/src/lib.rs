@@ -1,0 +1,59 @@
+//! An SBP-2 target for the SCSI core (10.9.3.1), on either of two IEEE 1394 buses: a virtual one on
+//! a Unix socket, or a real controller through Linux's `/dev/fw*`.
+//!
+//! A host writes the address of an operation request block (ORB) to one of our registers. We then
+//! read the ORB from the host's memory, move its data, and write a status block back. Each login
+//! is one task that does so for one ORB at a time.
+
+mod agent;
+pub mod bus;
+mod command;
+mod fetch;
+pub mod frame;
+mod linux;
+mod logins;
+mod management;
+mod memory;
+pub mod orb;
+pub mod rom;
+mod socket;
+pub mod status;
+mod target;
+
+use std::io;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use rmm_net::Shaper;
+
+use target::Target;
+
+/// A controller that is missing must not be taken for a socket to make.
+pub fn is_controller(path: &Path) -> bool {
+    path.metadata().is_ok_and(|found| found.file_type().is_char_device())
+        || path.to_string_lossy().starts_with("/dev/fw")
+}
+
+/// Serves until it is dropped.
+pub struct Service(Arc<Target>);
+
+impl Service {
+    /// `path` is a controller's device, or where to make the socket. Must be called within the runtime.
+    pub fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Self> {
+        let start = if is_controller(path) { linux::start } else { socket::start };
+        start(path, scsi, shaper).map(Self)
+    }
+
+    /// For the logins from now on, after a reset of the module.
+    pub fn set_scsi(&self, scsi: Arc<rmm_scsi::Target>) {
+        *self.0.scsi.lock() = scsi;
+    }
+}
+
+impl Drop for Service {
+    fn drop(&mut self) {
+        self.0.stop.cancel();
+        self.0.bus.close();
+    }
+}

@@ -1,0 +1,200 @@
+//! A real controller, through Linux's `/dev/fw*`. It has been run only against a stand-in.
+//!
+//! The controller's own device takes hosts' requests to our registers. Our requests to a host go
+//! through that host's device, which is found among the siblings by its node ID.
+
+mod abi;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
+use rmm_net::Shaper;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::bus::{Access, Bus, MAX_PAYLOAD, Node, REGISTERS, Rcode, Request, tcode};
+use crate::rom;
+use crate::target::{REGISTER_SPACE, Target};
+use abi::Event;
+
+/// What a directory entry can point to, above the registers that IEEE 1394 keeps for itself.
+const REGION: std::ops::Range<u64> = REGISTERS + 0x1_0000..REGISTERS + 0x400_0000;
+/// The two locks whose response is as long as their request. That of the others is half as long.
+const FETCH_ADD: u8 = 0x13;
+const LITTLE_ADD: u8 = 0x14;
+/// After a reset, a host may speak before the kernel has made or updated its device.
+const SEARCH_PAUSE: Duration = Duration::from_millis(50);
+const STOP_CHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+
+type Peer = (Arc<File>, Node);
+
+struct Controller {
+    path: PathBuf,
+    card: u32,
+    /// `None` once we have left the bus.
+    own: Mutex<Option<Arc<File>>>,
+    /// The other nodes' devices, each with its latest place.
+    peers: Arc<Mutex<HashMap<PathBuf, Peer>>>,
+    target: OnceLock<Weak<Target>>,
+}
+
+fn open(path: &Path) -> io::Result<(File, abi::Info)> {
+    let device = File::options().read(true).write(true).open(path)?;
+    let info = abi::info(&device).map_err(|cause| io::Error::other(format!("it is no FireWire device: {cause}")))?;
+    Ok((device, info))
+}
+
+pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Arc<Target>> {
+    let (device, info) = open(path)?;
+    if !info.is_local {
+        return Err(io::Error::other(
+            "it is another node; name the one whose /sys/bus/firewire/devices/*/is_local is 1",
+        ));
+    }
+    let (base, device) = (abi::allocate(&device, REGION, REGISTER_SPACE as u32)?, Arc::new(device));
+    abi::add_directory(&device, rom::key::UNIT, &rom::unit_directory(scsi.device().identity(), base))?;
+    let (own, peers, target) = (Mutex::new(Some(device.clone())), Arc::default(), OnceLock::new());
+    let controller = Arc::new(Controller { path: path.to_owned(), card: info.card, own, peers, target });
+    let target = Target::new(controller.clone(), info.node, base, scsi, shaper);
+    controller.target.get_or_init(|| Arc::downgrade(&target));
+    let ours = target.clone();
+    std::thread::Builder::new().name("firewire".into()).spawn(move || {
+        if let Err(error) = each_event(&device, &ours, |event| take_own(&device, &ours, event)) {
+            tracing::error!("sbp2: the controller has gone: {error}");
+            ours.bus_reset(Node::default());
+        }
+    })?;
+    Ok(target)
+}
+
+/// Until the target stops. A read of such a device always blocks, so it gets a thread of its own.
+fn each_event(mut device: &File, target: &Target, mut take: impl FnMut(Event<'_>)) -> io::Result<()> {
+    let mut buffer = vec![0; 2 * MAX_PAYLOAD];
+    while !target.stop.is_cancelled() {
+        match poll(&mut [PollFd::new(&device, PollFlags::IN)], Some(&STOP_CHECK)) {
+            Ok(0) | Err(rustix::io::Errno::INTR) => {}
+            ready => {
+                let length = ready.map_err(io::Error::from).and_then(|_| device.read(&mut buffer))?;
+                if length == 0 {
+                    return Err(io::ErrorKind::UnexpectedEof.into());
+                }
+                Event::parse(&buffer[..length]).into_iter().for_each(&mut take);
+            }
+        }
+    }
+    Ok(())
+}
+
+fn take_own(device: &File, target: &Arc<Target>, event: Event<'_>) {
+    // A request of the new generation can overtake the news of the reset. A generation has eight bits.
+    let follow = |own: Node| {
+        let current = target.roll.lock().own.generation;
+        if (own.generation.wrapping_sub(current) as i8) > 0 {
+            target.bus_reset(own);
+        }
+    };
+    match event {
+        Event::BusReset(own) => follow(own),
+        Event::Request { handle, tcode, offset, from, to, data } => {
+            follow(Node { id: to, ..from });
+            let (response, length) = match tcode {
+                tcode::WRITE_QUADLET | tcode::WRITE_BLOCK => (target.answer(from, offset, Access::Write(data)), 0),
+                tcode::READ_QUADLET | tcode::READ_BLOCK => {
+                    (target.answer(from, offset, Access::Read(data.len())), data.len())
+                }
+                FETCH_ADD | LITTLE_ADD => (Err(Rcode::TYPE), data.len()),
+                _ => (Err(Rcode::TYPE), data.len() / 2),
+            };
+            // The kernel wants the full length even of a refusal.
+            let (rcode, data) = response.map_or_else(|rcode| (rcode.0, vec![0; length]), |data| (0, data));
+            abi::send_response(device, handle, rcode, &data)
+                .unwrap_or_else(|error| tracing::warn!("sbp2: cannot respond: {error}"));
+        }
+        Event::Response { .. } => {}
+    }
+}
+
+impl Controller {
+    fn device_of(&self, node: Node) -> Option<Arc<File>> {
+        self.peers.lock().values().find(|(_, place)| *place == node).map(|(device, _)| device.clone())
+    }
+
+    /// Opens the siblings that are new. One that we may not open is no host of ours.
+    fn search(&self, target: &Arc<Target>) -> io::Result<()> {
+        let is_node = |name: &str| name.strip_prefix("fw").is_some_and(|number| number.parse::<u32>().is_ok());
+        let mut peers = self.peers.lock();
+        for entry in std::fs::read_dir(std::path::absolute(&self.path)?.parent().unwrap_or(Path::new("/")))?.flatten() {
+            let path = entry.path();
+            if !is_node(&entry.file_name().to_string_lossy())
+                || peers.contains_key(&path)
+                || path.file_name() == self.path.file_name()
+            {
+                continue;
+            }
+            match open(&path) {
+                Ok((device, info)) if info.card == self.card && !info.is_local => {
+                    let (device, all, target) = (Arc::new(device), self.peers.clone(), target.clone());
+                    peers.insert(path.clone(), (device.clone(), info.node));
+                    let mut id = info.node.id;
+                    std::thread::Builder::new().name("firewire".into()).spawn(move || {
+                        // An error means that the node has left the bus.
+                        let _ = each_event(&device, &target, |event| match event {
+                            Event::BusReset(place) => {
+                                id = place.id;
+                                all.lock().insert(path.clone(), (device.clone(), place));
+                            }
+                            Event::Response { label, rcode, data } => {
+                                target.outstanding.complete(id, label, Rcode::check(rcode).map(|()| data.to_vec()));
+                            }
+                            Event::Request { .. } => {}
+                        });
+                        all.lock().remove(&path);
+                    })?;
+                }
+                Ok(_) => {}
+                Err(error) => tracing::debug!("sbp2: {}: {error}", path.display()),
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Bus for Controller {
+    /// A controller has 64 transaction labels for everything.
+    fn depth(&self) -> usize {
+        8
+    }
+
+    /// The caller's time limit ends the search.
+    fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>> {
+        Box::pin(async move {
+            let target = self.target.get().and_then(Weak::upgrade).ok_or(Rcode::NO_ACK)?;
+            loop {
+                if let Some(device) =
+                    self.device_of(to).or_else(|| self.search(&target).ok().and_then(|()| self.device_of(to)))
+                {
+                    return requests
+                        .iter()
+                        .try_for_each(|&request| abi::send_request(&device, to.generation, request))
+                        .or(Err(Rcode::NO_ACK));
+                }
+                tokio::time::sleep(SEARCH_PAUSE).await;
+            }
+        })
+    }
+
+    fn reset(&self) {
+        if let Some(Err(error)) = self.own.lock().as_deref().map(abi::reset_bus) {
+            tracing::warn!("sbp2: cannot reset the bus: {error}");
+        }
+    }
+
+    fn close(&self) {
+        self.own.lock().take();
+    }
+}

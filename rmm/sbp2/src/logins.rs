@@ -1,0 +1,122 @@
+//! Who is logged in to which unit, and the rules for that. No I/O happens here.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rmm_journal::Host;
+use rmm_scsi::{Lun, Nexus};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use crate::agent::{Agent, State};
+use crate::bus::Node;
+use crate::status::Code;
+
+pub(crate) const MAX_PER_UNIT: usize = 16;
+pub(crate) const SLOTS: usize = 2 * MAX_PER_UNIT;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Place {
+    At(Node),
+    /// Since a bus reset. The login ends unless its host reconnects in time.
+    Away {
+        until: Instant,
+    },
+}
+
+pub(crate) struct Login {
+    pub id: u16,
+    pub eui_64: u64,
+    pub lun: Lun,
+    pub is_exclusive: bool,
+    /// How long it waits for its host after a bus reset.
+    pub hold: Duration,
+    pub status_fifo: u64,
+    pub place: Mutex<Place>,
+    pub agent: Mutex<Agent>,
+    /// Its agent or its place has changed.
+    pub changed: Notify,
+    pub ended: CancellationToken,
+    /// Locked while a command runs. `None` once the login has ended.
+    pub nexus: tokio::sync::Mutex<Option<Nexus>>,
+    pub host: Host,
+}
+
+impl Login {
+    pub fn node(&self) -> Option<Node> {
+        if let Place::At(node) = *self.place.lock() { Some(node) } else { None }
+    }
+
+    pub fn halt(&self, state: State) {
+        self.agent.lock().halt(state);
+    }
+
+    /// Further resets do not lengthen the wait, or a host that has gone could keep a unit for good.
+    pub fn leave_place(&self, now: Instant) {
+        if self.node().is_some() {
+            *self.place.lock() = Place::Away { until: now + self.hold };
+            self.halt(State::Reset);
+            self.host.note("bus reset: waiting for a reconnect");
+            self.changed.notify_one();
+        }
+    }
+
+    pub fn end(&self) {
+        self.ended.cancel();
+        self.halt(State::Dead);
+    }
+
+    fn has_ended(&self, now: Instant) -> bool {
+        self.ended.is_cancelled() || matches!(*self.place.lock(), Place::Away { until } if now >= until)
+    }
+}
+
+/// A login's slot gives it its fetch agent's registers.
+#[derive(Default)]
+pub(crate) struct Logins {
+    slots: [Option<Arc<Login>>; SLOTS],
+    last_id: u16,
+}
+
+impl Logins {
+    pub fn in_slot(&self, slot: usize) -> Option<&Arc<Login>> {
+        self.slots.get(slot)?.as_ref().filter(|login| !login.has_ended(Instant::now()))
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Arc<Login>> {
+        (0..SLOTS).filter_map(|slot| self.in_slot(slot))
+    }
+
+    pub fn with_id(&self, id: u16) -> Result<Arc<Login>, Code> {
+        self.all().find(|login| login.id == id).cloned().ok_or(Code::LoginNotRecognized)
+    }
+
+    /// Adds the login that `make` makes from its ID, and gives its slot too. A host that logs in
+    /// in place of reconnecting has forgotten its old login, which then gives way.
+    pub fn admit(
+        &mut self,
+        eui_64: u64,
+        lun: Lun,
+        is_exclusive: bool,
+        make: impl FnOnce(u16) -> Login,
+    ) -> Result<(usize, Arc<Login>), Code> {
+        let (forgotten, others): (Vec<_>, Vec<_>) =
+            self.all().filter(|it| it.lun == lun).partition(|it| it.eui_64 == eui_64 && it.node().is_none());
+        if others.iter().any(|other| is_exclusive || other.is_exclusive || other.eui_64 == eui_64) {
+            return Err(Code::AccessDenied);
+        }
+        if others.len() >= MAX_PER_UNIT {
+            return Err(Code::ResourcesUnavailable);
+        }
+        forgotten.iter().for_each(|login| login.end());
+        let slot = (0..SLOTS).find(|&slot| self.in_slot(slot).is_none()).ok_or(Code::ResourcesUnavailable)?;
+        let mut fresh = (1..=u16::MAX).map(|step| self.last_id.wrapping_add(step));
+        self.last_id = fresh.find(|&id| self.with_id(id).is_err()).ok_or(Code::ResourcesUnavailable)?;
+        Ok((slot, self.slots[slot].insert(Arc::new(make(self.last_id))).clone()))
+    }
+
+    pub fn remove(&mut self, login: &Arc<Login>) {
+        self.slots.iter_mut().for_each(|slot| _ = slot.take_if(|held| Arc::ptr_eq(held, login)));
+    }
+}

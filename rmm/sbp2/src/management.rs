@@ -1,0 +1,207 @@
+//! The management agent: logins, reconnects, logouts and task management.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rmm_journal::Rule;
+use rmm_scsi::Lun;
+
+use crate::agent::{Agent, State};
+use crate::bus::{CONFIGURATION_ROM, Node, Rcode};
+use crate::frame::number;
+use crate::logins::{Login, MAX_PER_UNIT, Place};
+use crate::memory::Memory;
+use crate::orb::{self, Orb, function};
+use crate::rom::MAX_RECONNECT_HOLD;
+use crate::status::{Code, Object, Status};
+use crate::target::{Manager, Target};
+
+type Done = Result<(), Status>;
+
+fn broken(rcode: Rcode) -> Status {
+    Status::TransportFailure(Object::Other, rcode)
+}
+
+/// Carries out the management ORB at `offset` in the memory of `node`.
+pub(crate) async fn run(target: Arc<Target>, manager: Arc<Manager>, node: Node, offset: u64) {
+    let memory = Memory { target: &target, node };
+    let work = async {
+        let _turn = manager.turn.lock().await;
+        let orb = Orb(memory.read(offset, orb::LENGTH).await?.try_into().or(Err(Rcode::DATA))?);
+        let status =
+            Errand { target: &target, manager: &manager, memory, orb }.run().await.err().unwrap_or(Status::GOOD);
+        memory.write(orb.status_fifo(), &status.emit(offset, true, false)).await
+    };
+    // With no ORB, or no way to the host, there is nobody to tell.
+    if let Some(Err(rcode)) = manager.gone.run_until_cancelled(work).await {
+        tracing::warn!(
+            "sbp2: a management ORB of node {:04X} cannot be read or answered: rcode {:#04x}",
+            node.id,
+            rcode.0
+        );
+    }
+}
+
+struct Errand<'a> {
+    target: &'a Arc<Target>,
+    manager: &'a Manager,
+    memory: Memory<'a>,
+    orb: Orb,
+}
+
+impl Errand<'_> {
+    async fn run(&self) -> Done {
+        let result = match self.orb.function() {
+            _ if self.orb.format() != 0 => Err(Code::RequestTypeNotSupported.into()),
+            _ if !self.orb.notifies() => Err(Status::IllegalRequest("notify is clear in a management ORB")),
+            function::LOGIN => self.log_in().await,
+            function::QUERY_LOGINS => self.query().await,
+            function::RECONNECT => self.reconnect().await,
+            function::LOGOUT
+            | function::ABORT_TASK
+            | function::ABORT_TASK_SET
+            | function::UNIT_RESET
+            | function::TARGET_RESET => self.manage().await,
+            _ => Err(Code::RequestTypeNotSupported.into()),
+        };
+        // A refused host has no session, so it gets one of a single line.
+        result.inspect_err(|status| {
+            let journal = self.target.scsi.lock().device().journal();
+            let host = journal.connect("sbp2", format_args!("node {:04X}", self.memory.node.id));
+            host.did(format_args!("management function {:X}h", self.orb.function()), format_args!("{status:?}"));
+            match status {
+                Status::IllegalRequest(why) => host.deviates(Rule::SBP2_PROTOCOL, why),
+                Status::Complete(Code::UnitNotSupported) => host.deviates(Rule::SCSI_LUN, "a login to an absent unit"),
+                _ => {}
+            }
+        })
+    }
+
+    async fn eui_64(&self) -> Result<u64, Status> {
+        let halves = [12, 16].map(|at| CONFIGURATION_ROM + at..CONFIGURATION_ROM + at + 4);
+        Ok(number(&self.memory.gather(&halves).await.map_err(broken)?))
+    }
+
+    fn lun(&self) -> Result<Lun, Code> {
+        Some(Lun::from_number(self.orb.subject())).filter(|&lun| lun != Lun::Absent).ok_or(Code::UnitNotSupported)
+    }
+
+    async fn log_in(&self) -> Done {
+        let (lun, (response, room), is_exclusive) = (self.lun()?, self.orb.response(), self.orb.is_exclusive());
+        if room < 12 {
+            return Err(Status::IllegalRequest("login_response_length is less than 12"));
+        }
+        let (eui_64, scsi) = (self.eui_64().await?, self.target.scsi.lock().clone());
+        // A host with no room for our answer counts on one second.
+        let seconds = if room < 16 { 1 } else { self.orb.reconnect_seconds().min(u32::from(MAX_RECONNECT_HOLD) + 1) };
+        let make = |id| {
+            let host = scsi.device().journal().connect("sbp2", format_args!("{eui_64:016X}"));
+            host.did(format_args!("{}login to LUN {}", if is_exclusive { "exclusive " } else { "" }, lun as u8), "ok");
+            let nexus = scsi.connect_as(host.clone());
+            nexus.set_time_at_doorbell();
+            Login {
+                id,
+                eui_64,
+                lun,
+                is_exclusive,
+                hold: Duration::from_secs(seconds.into()),
+                status_fifo: self.orb.status_fifo(),
+                place: Mutex::new(Place::At(self.memory.node)),
+                agent: Mutex::new(Agent::new(Instant::now())),
+                changed: Default::default(),
+                ended: scsi.device().connection_lifetime().child_token(),
+                nexus: Some(nexus).into(),
+                host,
+            }
+        };
+        let (own, (slot, login)) = {
+            let mut roll = self.target.roll.lock();
+            self.check_present()?;
+            (roll.own.id, roll.logins.admit(eui_64, lun, is_exclusive, make)?)
+        };
+        self.target.spawn(crate::fetch::run(self.target.clone(), login.clone()));
+        let (length, agent) =
+            (if room < 16 { 12u16 } else { 16 }, u64::from(own) << 48 | self.target.agent_address(slot));
+        let answer =
+            [&length.to_be_bytes()[..], &login.id.to_be_bytes(), &agent.to_be_bytes(), &(seconds - 1).to_be_bytes()]
+                .concat();
+        self.memory.write(response, &answer[..length.into()]).await.inspect_err(|_| login.end()).map_err(broken)
+    }
+
+    /// Call with the roll locked, so that no login gets a place that a reset has just taken away.
+    fn check_present(&self) -> Done {
+        if self.manager.gone.is_cancelled() { Err(broken(Rcode::GENERATION)) } else { Ok(()) }
+    }
+
+    async fn query(&self) -> Done {
+        let (lun, (response, room)) = (self.lun()?, self.orb.response());
+        // For a login that waits, the seconds that are left, less one, stand in place of its ID.
+        let entry = |login: &Arc<Login>| {
+            let (node, id) = match *login.place.lock() {
+                Place::At(node) => (node.id, login.id),
+                Place::Away { until } => (0xFFFF, until.saturating_duration_since(Instant::now()).as_secs() as u16),
+            };
+            [&node.to_be_bytes()[..], &id.to_be_bytes(), &login.eui_64.to_be_bytes()].concat()
+        };
+        let entries: Vec<u8> =
+            self.target.roll.lock().logins.all().filter(|login| login.lun == lun).flat_map(entry).collect();
+        let mut answer =
+            [&(4 + entries.len() as u16).to_be_bytes()[..], &(MAX_PER_UNIT as u16).to_be_bytes(), &entries].concat();
+        answer.truncate(room);
+        if answer.is_empty() { Ok(()) } else { self.memory.write(response, &answer).await.map_err(broken) }
+    }
+
+    async fn reconnect(&self) -> Done {
+        let eui_64 = self.eui_64().await?;
+        let roll = self.target.roll.lock();
+        self.check_present()?;
+        let login = roll.logins.with_id(self.orb.subject())?;
+        if login.eui_64 != eui_64 || login.node().is_some_and(|node| node != self.memory.node) {
+            return Err(Code::AccessDenied.into());
+        }
+        *login.place.lock() = Place::At(self.memory.node);
+        login.changed.notify_one();
+        login.host.did("reconnect", "ok");
+        Ok(())
+    }
+
+    /// A logout or a task management function. It is confirmed only once no command that it
+    /// aborted can touch the medium any more.
+    async fn manage(&self) -> Done {
+        let (function, scsi) = (self.orb.function(), self.target.scsi.lock().clone());
+        let (login, affected) = {
+            let roll = self.target.roll.lock();
+            let login = roll.logins.with_id(self.orb.subject())?;
+            let is_affected = |other: &&Arc<Login>| match function {
+                function::UNIT_RESET => other.lun == login.lun,
+                function::TARGET_RESET => true,
+                _ => other.id == login.id,
+            };
+            (login.clone(), roll.logins.all().filter(is_affected).cloned().collect::<Vec<_>>())
+        };
+        if login.node() != Some(self.memory.node) {
+            return Err(Code::AccessDenied.into());
+        }
+        match function {
+            function::LOGOUT => login.end(),
+            function::ABORT_TASK => login.agent.lock().abort_task(self.orb.task()),
+            _ => affected.iter().for_each(|login| login.halt(State::Dead)),
+        }
+        match function {
+            function::UNIT_RESET => scsi.reset_unit(login.lun),
+            function::TARGET_RESET => scsi.reset_all(),
+            _ => {}
+        }
+        for login in affected {
+            login.nexus.lock().await.take_if(|_| function == function::LOGOUT);
+        }
+        let text = if function == function::LOGOUT {
+            "logout".into()
+        } else {
+            format!("task management function {function:X}h")
+        };
+        login.host.did(text, "ok");
+        Ok(())
+    }
+}

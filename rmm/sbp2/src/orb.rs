@@ -1,0 +1,185 @@
+//! Operation request blocks, and the page tables that they point to.
+
+use std::ops::Range;
+
+use crate::bus::OFFSET_MASK;
+use crate::frame::number;
+
+/// What we fetch: eight quadlets, as in 10.9.14.2 of the 2009 edition.
+pub const LENGTH: usize = 32;
+/// Where a command block ORB's CDB begins.
+pub const CDB: usize = 20;
+/// With 4 KiB pages, 16 MiB.
+pub const MAX_PAGE_TABLE: usize = 4096;
+const S800: u32 = 3;
+
+/// The functions of a management ORB.
+pub mod function {
+    pub const LOGIN: u8 = 0x0;
+    pub const QUERY_LOGINS: u8 = 0x1;
+    pub const RECONNECT: u8 = 0x3;
+    pub const LOGOUT: u8 = 0x7;
+    pub const ABORT_TASK: u8 = 0xB;
+    pub const ABORT_TASK_SET: u8 = 0xC;
+    pub const UNIT_RESET: u8 = 0xE;
+    pub const TARGET_RESET: u8 = 0xF;
+}
+
+/// A fetch agent's registers, from its base.
+pub mod register {
+    pub const AGENT_STATE: u64 = 0x00;
+    pub const AGENT_RESET: u64 = 0x04;
+    pub const ORB_POINTER: u64 = 0x08;
+    pub const DOORBELL: u64 = 0x10;
+    pub const UNSOLICITED_STATUS_ENABLE: u64 = 0x14;
+    pub const SIZE: u64 = 0x20;
+}
+
+/// The offset in an eight-byte pointer to something that is aligned to a quadlet.
+pub fn offset_in(pointer: &[u8]) -> u64 {
+    number(pointer) & OFFSET_MASK & !3
+}
+
+/// `None` for the null pointer.
+pub(crate) fn next_orb(pointer: &[u8]) -> Option<u64> {
+    (number(pointer) >> 63 == 0).then(|| offset_in(pointer))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Orb(pub [u8; LENGTH]);
+
+/// What a command block ORB says of its data.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layout {
+    pub is_to_host: bool,
+    /// Of the buffer, or of its page table.
+    pub offset: u64,
+    /// In bytes, or in entries of the page table.
+    pub size: usize,
+    pub has_page_table: bool,
+    /// No transaction crosses a multiple of this.
+    pub page: Option<u64>,
+    pub payload: usize,
+}
+
+impl Orb {
+    /// `width` bits of the fifth quadlet, from bit `low` up.
+    fn field(&self, low: u32, width: u32) -> u32 {
+        number(&self.0[16..20]) as u32 >> low & ((1 << width) - 1)
+    }
+
+    pub fn notifies(&self) -> bool {
+        self.field(31, 1) == 1
+    }
+
+    /// 0 is SBP-2's own, and 3 a dummy.
+    pub fn format(&self) -> u32 {
+        self.field(29, 2)
+    }
+
+    pub fn is_exclusive(&self) -> bool {
+        self.field(28, 1) == 1
+    }
+
+    pub fn reconnect_seconds(&self) -> u32 {
+        1 << self.field(20, 4)
+    }
+
+    pub fn function(&self) -> u8 {
+        self.field(16, 4) as u8
+    }
+
+    /// The LUN of a login or a query, and the login ID of the other functions.
+    pub fn subject(&self) -> u16 {
+        self.field(0, 16) as u16
+    }
+
+    /// The ORB that ABORT TASK names.
+    pub fn task(&self) -> u64 {
+        offset_in(&self.0[..8])
+    }
+
+    /// Where a management ORB's response goes, and the room there.
+    pub fn response(&self) -> (u64, usize) {
+        (offset_in(&self.0[8..16]), number(&self.0[22..24]) as usize)
+    }
+
+    pub fn status_fifo(&self) -> u64 {
+        offset_in(&self.0[24..])
+    }
+
+    /// `host` is the ID of the node that sent it.
+    pub fn layout(&self, host: u16) -> Result<Layout, &'static str> {
+        let (speed, payload, size) = (self.field(24, 3), 4 << self.field(20, 4), self.field(0, 16) as usize);
+        let (node, offset, has_page_table) =
+            (number(&self.0[8..10]) as u16, number(&self.0[10..16]), self.field(19, 1) == 1);
+        let page = Some(self.field(16, 3)).filter(|&exponent| exponent > 0).map(|exponent| 256 << exponent);
+        let faults = [
+            (speed > S800, "spd is past S800"),
+            (payload > 512 << speed, "max_payload is more than spd allows"),
+            // A third party's memory may be another login's. Some hosts leave the field zero.
+            (node != host && node != 0, "data_descriptor names another node"),
+            (has_page_table && size > MAX_PAGE_TABLE, "the page table has more than 4096 entries"),
+            (
+                offset + (if has_page_table { 8 * size } else { size }) as u64 > OFFSET_MASK + 1,
+                "data_descriptor passes the end of memory",
+            ),
+        ];
+        match faults.into_iter().find(|&(is_so, _)| is_so && size > 0) {
+            Some((_, fault)) => Err(fault),
+            None => Ok(Layout { is_to_host: self.field(27, 1) == 1, offset, size, has_page_table, page, payload }),
+        }
+    }
+}
+
+impl Layout {
+    /// The segments of a page table: an unrestricted one, or with a page size a normalized one.
+    pub fn segments(&self, table: &[u8]) -> Result<Vec<Range<u64>>, &'static str> {
+        let entries = table.as_chunks::<8>().0;
+        let segment = |(index, entry): (usize, &[u8; 8])| {
+            let (length, start) = (number(&entry[..2]), number(&entry[2..]));
+            let is_normal = |page: u64| {
+                let (from, to) = (start % page, start % page + length);
+                to <= page && (from == 0 || index == 0) && (to == page || index + 1 == entries.len())
+            };
+            match self.page {
+                _ if length == 0 || start + length > OFFSET_MASK + 1 => {
+                    Err("a segment is empty, or passes the end of memory")
+                }
+                Some(page) if !is_normal(page) => Err("a segment of a normalized page table does not keep to its page"),
+                _ => Ok(start..start + length),
+            }
+        };
+        entries.iter().enumerate().map(segment).collect()
+    }
+
+    /// The next transaction's worth of `segment`, and at most `limit` bytes.
+    pub fn split_off(&self, segment: &mut Range<u64>, limit: usize) -> Range<u64> {
+        let page_end = self.page.map_or(u64::MAX, |page| (segment.start + 1).next_multiple_of(page));
+        let end = (segment.start + limit.min(self.payload) as u64).min(segment.end).min(page_end);
+        std::mem::replace(&mut segment.start, end)..end
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn any_orb_is_refused_or_splits_within_its_payload_and_pages(mut bytes: [u8; LENGTH], table: [u8; 16]) {
+            (bytes[8], bytes[9], bytes[18]) = (0, 0, bytes[18] & 0x0F);
+            if let Ok(layout) = Orb(bytes).layout(0xFFC1).and_then(|it| if it.size > 0 { Ok(it) } else { Err("") }) {
+                for mut segment in layout.segments(&table).unwrap_or_default().into_iter().chain(std::iter::once(layout.offset..layout.offset + 9000)) {
+                    while !segment.is_empty() {
+                        let part = layout.split_off(&mut segment, 5000);
+                        prop_assert!((1..=layout.payload.min(4096) as u64).contains(&(part.end - part.start)));
+                        prop_assert!(layout.page.is_none_or(|page| part.start / page == (part.end - 1) / page));
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The configuration ROM (IEEE 1212), by which a host finds the target.
+
+use crc::{CRC_16_XMODEM, Crc};
+use rmm_device::Identity;
+use sha2::{Digest, Sha256};
+
+use crate::bus::REGISTERS;
+
+/// The keys of directory entries, with their type in the top two bits.
+pub mod key {
+    pub const VENDOR: u8 = 0x03;
+    pub const NODE_CAPABILITIES: u8 = 0x0C;
+    pub const SPECIFIER: u8 = 0x12;
+    pub const VERSION: u8 = 0x13;
+    pub const LOGICAL_UNIT: u8 = 0x14;
+    pub const MODEL: u8 = 0x17;
+    pub const COMMAND_SET_SPECIFIER: u8 = 0x38;
+    pub const COMMAND_SET: u8 = 0x39;
+    pub const UNIT_CHARACTERISTICS: u8 = 0x3A;
+    pub const COMMAND_SET_REVISION: u8 = 0x3B;
+    pub const FIRMWARE_REVISION: u8 = 0x3C;
+    pub const RECONNECT_TIMEOUT: u8 = 0x3D;
+    pub const MANAGEMENT_AGENT: u8 = 0x54;
+    pub const TEXT: u8 = 0x81;
+    pub const UNIT_UNIQUE_ID: u8 = 0x8D;
+    pub const UNIT: u8 = 0xD1;
+}
+
+/// The committee that defines SBP-2 and SCSI.
+const NCITS: u32 = 0x00_609E;
+pub const SBP_2: u32 = 0x01_0483;
+const SCSI: u32 = 0x01_04D8;
+const MODEL: u32 = 0x0C_4010;
+/// In seconds, less one.
+pub(crate) const MAX_RECONNECT_HOLD: u16 = 7;
+
+enum Entry {
+    Value(u8, u32),
+    /// A leaf or a directory, with all that it points to.
+    Block(u8, Vec<u32>),
+}
+
+fn bytes(quadlets: &[u32]) -> Vec<u8> {
+    quadlets.iter().flat_map(|quadlet| quadlet.to_be_bytes()).collect()
+}
+
+fn block(body: &[u32]) -> Vec<u32> {
+    [&[(body.len() as u32) << 16 | u32::from(Crc::<u16>::new(&CRC_16_XMODEM).checksum(&bytes(body)))], body].concat()
+}
+
+fn directory(entries: &[Entry]) -> Vec<u32> {
+    let mut after = Vec::new();
+    let place = |(index, entry): (usize, &Entry)| match entry {
+        Entry::Value(key, value) => u32::from(*key) << 24 | value,
+        Entry::Block(key, quadlets) => {
+            let distance = entries.len() - index + after.len();
+            after.extend(quadlets);
+            u32::from(*key) << 24 | distance as u32
+        }
+    };
+    let body: Vec<_> = entries.iter().enumerate().map(place).collect();
+    [block(&body), after].concat()
+}
+
+/// In minimal ASCII, which two zero quadlets stand for.
+fn text(text: &str) -> Entry {
+    let quadlet = |part: &[u8]| u32::from_be_bytes(std::array::from_fn(|n| part.get(n).copied().unwrap_or(0)));
+    Entry::Block(
+        key::TEXT,
+        block(&[0, 0].into_iter().chain(text.as_bytes().chunks(4).map(quadlet)).collect::<Vec<_>>()),
+    )
+}
+
+/// Locally administered, since we have no company ID, and as lasting as the serial number.
+fn eui_64(identity: &Identity) -> [u32; 2] {
+    let digest = Sha256::digest(identity.serial.as_str());
+    [
+        u32::from_be_bytes([0x02, digest[1], digest[2], digest[3]]),
+        u32::from_be_bytes(std::array::from_fn(|n| digest[4 + n])),
+    ]
+}
+
+/// With its leaves. On a real bus, the kernel builds the rest of the ROM around this.
+pub(crate) fn unit_directory(identity: &Identity, management_agent: u64) -> Vec<u32> {
+    const ORDERED: u32 = 1 << 22;
+    const PROCESSOR: u32 = 3 << 16;
+    const HALF_SECONDS_FOR_MANAGEMENT: u32 = 20;
+    directory(&[
+        Entry::Value(key::SPECIFIER, NCITS),
+        Entry::Value(key::VERSION, SBP_2),
+        Entry::Value(key::COMMAND_SET_SPECIFIER, NCITS),
+        Entry::Value(key::COMMAND_SET, SCSI),
+        Entry::Value(key::COMMAND_SET_REVISION, 0),
+        Entry::Value(key::FIRMWARE_REVISION, 1),
+        Entry::Value(key::MANAGEMENT_AGENT, ((management_agent - REGISTERS) / 4) as u32),
+        Entry::Value(key::UNIT_CHARACTERISTICS, HALF_SECONDS_FOR_MANAGEMENT << 8 | (crate::orb::LENGTH / 4) as u32),
+        Entry::Value(key::RECONNECT_TIMEOUT, MAX_RECONNECT_HOLD.into()),
+        Entry::Value(key::LOGICAL_UNIT, ORDERED),
+        Entry::Value(key::LOGICAL_UNIT, ORDERED | PROCESSOR | 1),
+        Entry::Value(key::MODEL, MODEL),
+        text(identity.product.as_str()),
+        Entry::Block(key::UNIT_UNIQUE_ID, block(&eui_64(identity))),
+    ])
+}
+
+/// All 1,024 bytes.
+pub(crate) fn whole(identity: &Identity, management_agent: u64) -> Vec<u8> {
+    /// No isochronous role; payloads of 4096 bytes; the ROM takes block reads; S800.
+    const CAPABILITIES: u32 = 0x00FF_B223;
+    let [high, low] = eui_64(identity);
+    let mut bus_information = block(&[u32::from_be_bytes(*b"1394"), CAPABILITIES, high, low]);
+    bus_information[0] |= 4 << 24;
+    let root = directory(&[
+        Entry::Value(key::VENDOR, high >> 8),
+        text(identity.vendor.as_str()),
+        Entry::Value(key::MODEL, MODEL),
+        text(identity.product.as_str()),
+        Entry::Value(key::NODE_CAPABILITIES, 0x00_83C0),
+        Entry::Block(key::UNIT, unit_directory(identity, management_agent)),
+    ]);
+    let mut rom = bytes(&[bus_information, root].concat());
+    rom.resize(1024, 0);
+    rom
+}
