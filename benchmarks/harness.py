@@ -66,6 +66,7 @@ class Module:
     ftp: int
     iscsi: int
     iqn: str
+    stream: int
 
 
 @contextmanager
@@ -76,7 +77,7 @@ def serving(media: Path, folder: Path, *flags: str | Path) -> Iterator[Module]:
     with running([RMM, "serve", media, "--ready-file", ready, *ports, *flags], folder / "rmm.log") as process:
         wait_until("rmm is ready", ready.exists)
         found = json.loads(ready.read_text())
-        yield Module(process.pid, found["telnet"], found["ftp"], found["iscsi"], found["iqn"])
+        yield Module(process.pid, found["telnet"], found["ftp"], found["iscsi"], found["iqn"], found.get("stream", 0))
 
 
 class Telnet:

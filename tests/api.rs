@@ -10,7 +10,7 @@ use crate::support::*;
 #[ignore = "needs curl"]
 fn a_visitor_reads_status_and_nothing_else() {
     let scratch = Scratch::with_volume();
-    let (server, before) = (Server::start(&scratch, &["v.img"]), scratch.read("v.img"));
+    let (server, before) = (Server::recorder(&scratch, &["v.img"]), scratch.read("v.img"));
     let (api, mut guarded) = (server.api(), 0);
     let wrong = Api { token: api.token[1..].into(), ..server.api() };
     for (path, methods) in api.visit("/api/openapi.json", &[]).json()["paths"].as_object().unwrap() {
@@ -27,7 +27,7 @@ fn a_visitor_reads_status_and_nothing_else() {
             }
         }
     }
-    assert_eq!(guarded, 13);
+    assert_eq!(guarded, 15);
     for header in [
         "Host: rmm.example",
         "Origin: http://rmm.example",
@@ -185,7 +185,8 @@ fn outside_parsers_accept_the_description_every_reply_and_the_metrics() {
     let scratch = Scratch::with_volume();
     scratch.plan(&[(30, "stuck-bit", "")]);
     scratch.write("rmm.toml", r#"identity.serial = 'a"b\c'"#);
-    let server = Server::start(&scratch, &["v.img", "--faults", "faults.toml", "--config", "rmm.toml"]);
+    let server = Server::recorder(&scratch, &["v.img", "--faults", "faults.toml", "--config", "rmm.toml"]);
+    server.telnet().expect(&[(".PUBLISH START 127.0.0.1 9", "")]);
     let (api, mut ftp) = (server.api(), server.ftp());
     ftp.fetch("RETR a");
     ftp.expect(&[("DELE a", 550)]);

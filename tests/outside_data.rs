@@ -126,3 +126,79 @@ fn volumes_of_other_writers_give_the_expected_files_and_verdicts() {
         );
     }
 }
+
+fn decode(scratch: &Scratch, how: &str, datagrams: &[Vec<u8>]) -> Vec<u8> {
+    scratch.write("datagrams", datagrams.iter().map(|datagram| hex::encode(datagram) + "\n").collect::<String>());
+    scratch.run("python3", [&in_repository("tests/tools/streams.py"), how, "datagrams", "decoded"]).ok();
+    scratch.read("decoded")
+}
+
+#[test]
+#[ignore = "needs RMM_CAPTURES, tshark and pychapter10"]
+fn captures_give_the_packets_that_they_hold_whole() {
+    let (scratch, mut total) = (Scratch::with_files("64MiB", &[]), 0);
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let captures = files_in(Path::new(&variable("RMM_CAPTURES")));
+    for path in captures.iter().filter(|path| path.extension().is_some_and(|it| it == "pcap")) {
+        // tshark reports a capture that ends in mid-frame as an error, after all the others.
+        let payloads =
+            scratch.run("tshark", ["-T", "fields", "-e", "udp.payload", "-r", path.to_str().unwrap()]).stdout;
+        let datagrams: Vec<_> = payloads.split_whitespace().map(|line| hex::decode(line).unwrap()).collect();
+        assert!(!datagrams.is_empty(), "{path:?}");
+        let (name, mut telnet) = (path.file_stem().unwrap().to_str().unwrap(), server.telnet());
+        telnet.expect(&[(&format!(".RECORD {name}"), "")]);
+        send_datagrams(&server, &udp(), &datagrams);
+        telnet.expect(&[(".STOP", "")]);
+        assert_eq!(["LOST", "REPEATED", "LATE", "MALFORMED"].map(|it| telnet.count(it)), [0; 4], "{name}");
+
+        let (file, expected) = (server.file(name), decode(&scratch, "capture", &datagrams));
+        let preface = file.strip_suffix(&expected[..]).unwrap_or_else(|| panic!("{name} lacks packets"));
+        assert!(whole_packets(preface).iter().all(|packet| packet[15] == 0x01), "only a setup record is in front");
+        scratch.write("file", &file);
+        let summary = scratch.run("python3", [&in_repository("tests/tools/summarize.py"), "file"]).ok().json();
+        assert_eq!(summary["bytes"], file.len(), "{name}");
+        println!("{name}: {} datagrams, {} packets", datagrams.len(), whole_packets(&expected).len());
+        total += expected.len();
+    }
+    assert!(total > 0);
+}
+
+#[test]
+#[ignore = "needs RMM_RECORDINGS"]
+fn recordings_go_from_one_module_to_another_byte_for_byte() {
+    let (scratch, other) = (Scratch::new(), Scratch::with_files("1GiB", &[]));
+    fill(&scratch, "512");
+    let (player, recorder) = (Server::recorder(&scratch, &["v.img"]), Server::recorder(&other, &["v.img"]));
+    for path in recordings() {
+        let expected = whole_packets(&std::fs::read(&path).unwrap()).concat();
+        for format in [Some(1), Some(2), Some(3), None] {
+            let copy = dub(&player, &recorder, path.file_name().unwrap().to_str().unwrap(), format);
+            assert!(copy == expected, "{path:?} in format {format:?}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs RMM_RECORDINGS and acranetwork"]
+fn recordings_are_replayed_in_datagrams_that_acranetwork_decodes() {
+    for path in recordings() {
+        // No more than a socket's buffer is sure to hold.
+        let mut room = 150_000usize;
+        let mut packets = whole_packets(&std::fs::read(&path).unwrap());
+        packets.retain(|packet| room.checked_sub(packet.len().max(1500)).inspect(|left| room = *left).is_some());
+        let scratch = Scratch::with_files("8MiB", &[("f", &packets.concat())]);
+        let server = Server::recorder(&scratch, &["v.img"]);
+        for format in 1..=3 {
+            let (socket, mut telnet, mut buffer) = (udp(), server.telnet(), [0; 2000]);
+            let port = socket.local_addr().unwrap().port();
+            telnet.expect(&[(&format!(".PUBLISH_FILE START 127.0.0.1 {port} f FULL FORMAT {format}"), "")]);
+            telnet.wait_for_state("01");
+            socket.set_nonblocking(true).unwrap();
+            let datagrams: Vec<_> =
+                std::iter::from_fn(|| socket.recv(&mut buffer).ok().map(|n| buffer[..n].to_vec())).collect();
+            // It cannot decode the segments of Format 1.
+            let supported = packets.iter().filter(|packet| format > 1 || packet.len() <= 1468).flatten();
+            assert!(decode(&scratch, "acra", &datagrams).iter().eq(supported), "{path:?} in format {format}");
+        }
+    }
+}

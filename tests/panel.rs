@@ -114,3 +114,33 @@ fn a_visitor_only_looks_and_hosts_text_stays_text_on_a_phone_too() {
     drop(server);
     browser.wait_for("#state", "No answer");
 }
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_recorder_is_worked_by_its_switches() {
+    let scratch = Scratch::with_volume();
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let (api, mut browser) = (server.api(), Browser::start(&scratch));
+    browser.resize(1280, 900, false);
+    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.wait_for("#files", "run 2.b");
+    browser.click("#switch-record");
+    browser.wait_for("#discrete-lamps .lit", "RECORD");
+    send_datagrams(&server, &udp(), &format_1(&flight(9, 1, 400), 0));
+    server.telnet().expect(&[(".PUBLISH START 127.0.0.1 9 1 2", "")]);
+    browser.wait_for("#streams", "Recording 1: 3.9");
+    browser.wait_for("#streams", "UDP format 3");
+    browser.screenshot("recorder");
+    browser.click("#switch-record");
+    browser.wait_for("#state", "S 01");
+    browser.click("[data-switch=erase]");
+    browser.wait_for("#notice", "only while ENABLE is on");
+    browser.click("#switch-enable");
+    wait_until("the notice goes", || browser.evaluate("document.getElementById('notice').hidden") == true);
+    browser.click("[data-switch=erase]");
+    browser.wait_for("#question", "Press ERASE");
+    browser.click("#confirm [value=yes]");
+    browser.wait_for("#discrete-lamps .lit", "ERASE");
+    wait_until("both spring back", || !api.get("/api/discretes")["switches"].to_string().contains("true"));
+    assert_quiet(&browser, &api);
+}

@@ -119,6 +119,7 @@ fn a_configuration_error_gives_its_line() {
 fn the_example_configuration_is_valid_with_every_key_in_use() {
     let scratch = Scratch::new();
     let example = fs::read_to_string(in_repository("images/rmm.toml")).unwrap();
+    fs::copy(in_repository("images/track.csv"), scratch.path("track.csv")).unwrap();
     let uncommented =
         example.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
     for network in ["bind =", "interface =", "tap ="] {

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use rmm_media::BlockSize;
 use rmm_volume::VolumeName;
 
+use crate::config::Profile;
 use crate::ground;
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
@@ -40,6 +41,8 @@ pub enum Command {
     Download(ground::Download),
     /// Check any RMM against section 10.9; exit 1 if it fails a rule
     Probe(ground::Probe),
+    /// Receive a mission from an IRIG 168 server
+    Subscribe(ground::Subscribe),
     /// Make, fill, list, unpack and check volumes
     Image {
         /// The state folder with the medium's bad-block table [default: IMAGE.state]
@@ -136,6 +139,12 @@ pub struct Serve {
     pub media: Option<PathBuf>,
     #[command(flatten)]
     pub module: Module,
+    /// What the module is [default: rmm]
+    #[arg(long, ignore_case = true)]
+    pub profile: Option<Profile>,
+    /// Take dot commands on this serial port too, at 38400 8N1; may be repeated
+    #[arg(long, value_name = "DEVICE")]
+    pub serial: Vec<PathBuf>,
     /// Refuse every write to the media
     #[arg(long)]
     pub read_only: bool,
@@ -169,7 +178,7 @@ pub struct Serve {
     /// Write the address, ports and iSCSI name here as JSON, once everything listens
     #[arg(long, value_name = "FILE")]
     pub ready_file: Option<PathBuf>,
-    /// 0 picks a free port [default: 923, or 10923 without the right to bind it]
+    /// 0 picks a free port [default: 923, or 10923 without the right to bind it; a recorder has 10610]
     #[arg(long, value_name = "N")]
     pub telnet_port: Option<u16>,
     /// 0 picks a free port [default: 921, or 10921 without the right to bind it]
@@ -184,6 +193,12 @@ pub struct Serve {
     /// For the API and the front panel; 0 picks a free port [default: 8923]
     #[arg(long, value_name = "N")]
     pub http_port: Option<u16>,
+    /// Where a recorder takes streams, by UDP and TCP; 0 picks a free port [default: 10621]
+    #[arg(long, value_name = "N")]
+    pub stream_port: Option<u16>,
+    /// Serve IRIG 168 subscriptions on this UDP port; 0 picks a free one
+    #[arg(long, value_name = "N")]
+    pub irig168_port: Option<u16>,
 }
 
 #[derive(Subcommand)]
@@ -267,6 +282,8 @@ pub enum FileKind {
     Bench,
     Scenario,
     Faults,
+    /// A CSV track for IRIG 168
+    Track,
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {

@@ -57,6 +57,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Send(arguments) => return arguments.run(),
         Command::Download(arguments) => return arguments.run(),
         Command::Probe(arguments) => return arguments.run(),
+        Command::Subscribe(arguments) => return arguments.run(),
         Command::Image { state, command } => return image::run(command, state.as_deref()),
         Command::Sanitize(arguments) => return sanitize::run(arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
@@ -67,6 +68,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
                 FileKind::Config => config::Config::load(&file).map(drop),
                 FileKind::Bench => config::Bench::load(&file).map(drop),
                 FileKind::Scenario => config::load_scenario(&file).map(drop),
+                FileKind::Track => config::load_track(&file).map(drop),
                 FileKind::Faults => text_file::read_toml::<rmm_media::FaultPlan>(&file).map(drop),
             }?;
             output::print(format_args!("{} is valid", file.display()))?;

@@ -1,4 +1,4 @@
-//! Reading the TOML files that people write, however their editor saved them.
+//! Reading the text files that people write, however their editor saved them.
 
 use std::fs::File;
 use std::io::Read;
@@ -11,6 +11,10 @@ use serde::de::DeserializeOwned;
 const MAX_SIZE: u64 = 16 << 20;
 
 pub fn read_toml<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
+    toml::from_str(&read(path)?).with_context(|| path.display().to_string())
+}
+
+pub fn read(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes))
@@ -18,12 +22,11 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
     if bytes.len() as u64 > MAX_SIZE {
         bail!("{} is larger than {} MiB; is it the right file?", path.display(), MAX_SIZE >> 20);
     }
-    let parse = || Ok::<_, anyhow::Error>(toml::from_str(&decode(&bytes)?)?);
-    parse().with_context(|| path.display().to_string())
+    decode(&bytes).with_context(|| path.display().to_string())
 }
 
 fn decode(bytes: &[u8]) -> anyhow::Result<String> {
-    // TOML begins with an ASCII character, which tells UTF-16 that has no byte order mark.
+    // Our formats begin with an ASCII character, which tells UTF-16 that has no byte order mark.
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=127, 0, ..] => (UTF_16LE, 0),
         [0, 1..=127, ..] => (UTF_16BE, 0),

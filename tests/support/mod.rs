@@ -13,7 +13,9 @@ mod peers;
 mod sanitizing;
 mod server;
 pub mod slp;
+mod streams;
 mod telnet;
+mod terminal;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -38,7 +40,9 @@ pub use lab::{Background, Lab, Stack};
 pub use peers::{Libunftp, Tgt};
 pub use sanitizing::{BLOCK, MARKER, has_marker};
 pub use server::{FREE_PORTS, Server};
+pub use streams::*;
 pub use telnet::Telnet;
+pub use terminal::Terminal;
 
 pub const RMM: &str = env!("CARGO_BIN_EXE_rmm");
 /// Only a hang takes this long.

@@ -32,6 +32,10 @@ impl Server {
         Self::start(scratch, &["v.img", "--config", "rmm.toml"])
     }
 
+    pub fn recorder(scratch: &Scratch, arguments: &[&str]) -> Self {
+        Self::start(scratch, &[arguments, &["--profile", "recorder", "--stream-port", "0"]].concat())
+    }
+
     pub fn with_environment(scratch: &Scratch, arguments: &[&str], environment: &[(&str, &str)]) -> Self {
         let mut command = scratch.command(RMM);
         command.arg("serve").args(FREE_PORTS).args(arguments).envs(environment.iter().copied());

@@ -9,7 +9,12 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-BODIES = {"/api/command": {"command": ".STATUS"}, "/api/faults": {"seed": 1}, "/api/scenario": {"steps": [{"at": 0}]}}
+BODIES = {
+    "/api/command": {"command": ".STATUS"},
+    "/api/discretes": {"enable": False},
+    "/api/faults": {"seed": 1},
+    "/api/scenario": {"steps": [{"at": 0}]},
+}
 
 
 def fetch(path: str, body: object = None) -> str:

@@ -31,6 +31,12 @@ pub(crate) fn shown(line: &[u8], has_parsed: bool) -> String {
     }
 }
 
+/// For a command of the recorder profile.
+pub(crate) fn record_order(host: &Host, line: &[u8], failure: Option<Failure>) {
+    let line: String = String::from_utf8_lossy(line).trim().chars().take(200).collect();
+    host.did(line, failure.map_or("ok".into(), |failure| failure.to_string()));
+}
+
 /// `command` is `None` if the line did not parse.
 pub(crate) fn record(
     host: &Host,

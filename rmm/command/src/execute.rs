@@ -13,7 +13,7 @@ use rmm_sanitize::Request;
 use crate::parse::{COMMANDS, Command, Critical, NewAddress, NewTime, Tmats};
 use crate::physical::{self, Prepared};
 use crate::reply::{Body, Failure};
-use crate::tmats;
+use crate::{Reply, Settings, recorder, tmats};
 
 /// The edition of IRIG 106 that we implement.
 const EDITION: &str = "17";
@@ -53,7 +53,7 @@ pub(crate) fn execute(
         Command::Files => files(device)?.until_sanitize(device),
         Command::Health { in_detail: false } => Body::line(feature_line(device.health())),
         Command::Health { in_detail: true } => bit_lines(device.health()),
-        Command::Help => help(device.has_clock()),
+        Command::Help => help(device),
         Command::Identify => identify(device),
         Command::Initialize => device.initialize().map(drop).map(done)?,
         Command::Irig106 => Body::line(EDITION.into()),
@@ -61,7 +61,7 @@ pub(crate) fn execute(
         Command::MediaProtocols => {
             Body::line(format!("PROTOCOLS FTP ISCSI{}", if device.has_ptp() { " PTP" } else { "" }))
         }
-        Command::Mount => device.mount().map(done)?,
+        Command::Mount => device.mount().inspect(|()| device.adopt_configuration()).map(done)?,
         Command::Physical(command) => return physical::execute(device, command, previous),
         Command::Reset => device.reset().map(done)?,
         Command::Sanitize => {
@@ -83,7 +83,7 @@ pub(crate) fn execute(
             device.follow_ptp()?;
             return execute(device, Command::Time(None), None, arrived);
         }
-        Command::Status => status(device.status()),
+        Command::Status => status(device.status()).status(),
         Command::Time(new) => {
             let now = set_clock(device, arrived, new.map(|new| move |now| with_time(now, new)))?;
             Body::line(format!("TIME {}", irig_time(Some(now))))
@@ -99,6 +99,11 @@ pub(crate) fn execute(
         }
         Command::Tmats(Tmats::Checksum) => Body::line(tmats::checksum(device.tmats().ok_or(Failure::CommandFailed)?)?),
     }))
+}
+
+/// The reply to `.STATUS`, for a port that has not asked.
+pub fn unasked_status(device: &Device, settings: Settings) -> Reply {
+    Reply::new(Ok(status(device.peek_status())), settings.prompt())
 }
 
 fn status(Status { state, non_critical, critical }: Status) -> Body {
@@ -131,9 +136,13 @@ fn identify(device: &Device) -> Body {
     Body::line(format!("{}, {}, {}, {}, {media_firmware}", id.vendor, id.product, id.serial, id.firmware))
 }
 
-fn help(has_clock: bool) -> Body {
-    let working = COMMANDS.iter().filter(move |(name, ..)| has_clock || ![".DATE", ".TIME"].contains(name));
-    Body::lines(working.map(|(name, parameters, _)| format!("{name} {parameters}").trim_end().to_owned()))
+fn help(device: &Device) -> Body {
+    let line = |name, parameters| format!("{name} {parameters}").trim_end().to_owned();
+    let working = COMMANDS.iter().filter(|(name, ..)| device.has_clock() || ![".DATE", ".TIME"].contains(name));
+    let of_recorder = recorder::COMMANDS.iter().filter(|_| device.recorder().is_some());
+    let mut lines: Vec<_> = working.map(|it| line(it.0, it.1)).chain(of_recorder.map(|it| line(it.0, it.1))).collect();
+    lines.sort();
+    Body::lines(lines)
 }
 
 fn feature_line(word: Health) -> String {

@@ -6,13 +6,14 @@ use std::time::Instant;
 use rmm_device::{Device, Spool};
 use rmm_journal::Host;
 use rmm_media::BlockId;
+use rmm_recorder::Recorder;
 
 use crate::execute::{Outcome, execute};
 use crate::lines::{Lines, Piece};
 use crate::parse::{Command, NewTime, Tmats, parse};
 use crate::physical::Prepared;
 use crate::reply::{Body, Failure};
-use crate::{Reply, conduct};
+use crate::{Reply, conduct, recorder};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 /// The first byte of a binary reply (10.9.14.2.d of the 2009 edition). A 24-bit count follows.
@@ -84,7 +85,8 @@ fn is_end(line: &[u8]) -> bool {
 impl Interpreter {
     pub fn new(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self {
-            is_strict: device.is_strict(),
+            // Table 10-9 of the 2009 edition requires of a recorder what is optional for an RMM.
+            is_strict: device.is_strict() && device.recorder().is_none(),
             host: Host::default(),
             time_set: None,
             repeats_time: false,
@@ -198,6 +200,12 @@ impl Interpreter {
             Piece::Line(line) => line,
         };
         let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
+        if let Some((order, recorder)) = recorder::parse(line).zip(Recorder::of(&self.device)) {
+            (self.prepared, self.time_set) = (None, None);
+            let result = order.and_then(|order| recorder::execute(&recorder, order));
+            conduct::record_order(&self.host, line, result.as_ref().err().copied());
+            return Some(result);
+        }
         let command = parse(line)?;
         let (shown, previous) = (conduct::shown(line, command.is_ok()), self.prepared.take());
         tracing::debug!("command {}", shown.escape_debug());

@@ -9,8 +9,10 @@ mod interpreter;
 mod lines;
 mod parse;
 mod physical;
+mod recorder;
 mod reply;
 mod tmats;
 
+pub use execute::unasked_status;
 pub use interpreter::{Framing, Interpreter, Settings, is_one_request};
 pub use reply::Reply;

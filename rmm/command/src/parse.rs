@@ -128,7 +128,7 @@ fn optional<T>(words: &[&str], read: fn(&str) -> Option<T>) -> Option<Option<T>>
 }
 
 /// Digits only: no sign and no space.
-fn number<T: std::str::FromStr>(word: &str) -> Option<T> {
+pub(crate) fn number<T: std::str::FromStr>(word: &str) -> Option<T> {
     word.bytes().all(|byte| byte.is_ascii_digit()).then(|| word.parse().ok())?
 }
 

@@ -49,6 +49,7 @@ impl From<io::Error> for Failure {
 pub(crate) struct Body {
     bytes: Box<dyn Read + Send + Sync>,
     is_binary: bool,
+    is_status: bool,
 }
 
 impl Body {
@@ -66,11 +67,15 @@ impl Body {
 
     /// `text` has its own line endings.
     pub fn text(text: impl Read + Send + Sync + 'static) -> Self {
-        Self { bytes: Box::new(text), is_binary: false }
+        Self { bytes: Box::new(text), is_binary: false, is_status: false }
     }
 
     pub fn binary(self) -> Self {
         Self { is_binary: true, ..self }
+    }
+
+    pub fn status(self) -> Self {
+        Self { is_status: true, ..self }
     }
 
     pub fn after(self, header: Vec<u8>) -> Self {
@@ -140,6 +145,11 @@ impl Reply {
 
     pub fn is_binary(&self) -> bool {
         self.body.is_binary
+    }
+
+    /// Whether it answers `.STATUS`.
+    pub fn is_status(&self) -> bool {
+        self.body.is_status
     }
 
     /// Appends to `out` until it holds `limit` bytes. Says whether the reply has ended short of that.

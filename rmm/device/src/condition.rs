@@ -25,6 +25,9 @@ pub enum State {
     Bit(Progress),
     Erase(Progress),
     Sanitize(Progress),
+    Record,
+    Play,
+    RecordAndPlay,
     SanitizeFailed {
         blocks: usize,
     },
@@ -44,6 +47,9 @@ impl State {
             Self::Bit(_) => 2,
             Self::Erase(_) => 3,
             Self::Sanitize(_) => 4,
+            Self::Record => 5,
+            Self::Play => 6,
+            Self::RecordAndPlay => 7,
             Self::SanitizeFailed { .. } => 11,
             Self::SanitizePassed => 12,
             Self::Initialize(_) => 13,
@@ -58,11 +64,19 @@ impl State {
             Self::Bit(_) => "built-in test",
             Self::Erase(_) => "erasing",
             Self::Sanitize(_) => "sanitizing",
+            Self::Record => "recording",
+            Self::Play => "playing",
+            Self::RecordAndPlay => "recording and playing",
             Self::SanitizeFailed { .. } => "sanitize failed",
             Self::SanitizePassed => "sanitize passed",
             Self::Initialize(_) => "initializing",
             Self::Initialized { .. } => "initialized",
         }
+    }
+
+    /// Whether it is recording, and whether it is playing.
+    fn motion(self) -> [bool; 2] {
+        [Self::Record, Self::Play].map(|alone| self == alone || self == Self::RecordAndPlay)
     }
 
     /// `Some` while a job runs.
@@ -78,6 +92,13 @@ impl State {
             _ => None,
         }
     }
+}
+
+/// The two things that a recorder can do at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Motion {
+    Record,
+    Play,
 }
 
 /// Changes whenever what hosts know of the media may have become untrue.
@@ -138,12 +159,37 @@ impl Condition {
 
     pub fn may_write(&self) -> Result<(), Refusal> {
         self.may_read()?;
-        if self.read_only { Err(Refusal::ReadOnly) } else { Ok(()) }
+        match (self.read_only, self.state.motion()) {
+            (true, _) => Err(Refusal::ReadOnly),
+            (_, [true, _]) => Err(Refusal::Busy),
+            _ => Ok(()),
+        }
     }
 
-    /// An unfinished sanitize counts as a job.
+    pub fn begin_motion(&mut self, motion: Motion) -> Result<(), Refusal> {
+        if motion == Motion::Record { self.may_write() } else { self.may_read() }?;
+        if self.state.progress().is_some() || self.state.motion()[motion as usize] {
+            return Err(Refusal::Busy);
+        }
+        self.set_motion(motion, true);
+        Ok(())
+    }
+
+    pub fn set_motion(&mut self, motion: Motion, is_on: bool) {
+        let mut both = self.state.motion();
+        both[motion as usize] = is_on;
+        self.state = match both {
+            [false, false] => State::Idle,
+            [true, false] => State::Record,
+            [false, true] => State::Play,
+            [true, true] => State::RecordAndPlay,
+        };
+    }
+
+    /// An unfinished sanitize counts as a job, and so do recording and playing.
     fn no_job(&self) -> Result<(), Refusal> {
-        if self.is_sealed || self.state.progress().is_some() { Err(Refusal::Busy) } else { Ok(()) }
+        let is_busy = self.is_sealed || self.state.progress().is_some() || self.state.motion().contains(&true);
+        if is_busy { Err(Refusal::Busy) } else { Ok(()) }
     }
 
     pub fn may_sanitize(&self) -> Result<(), Refusal> {

@@ -1,7 +1,8 @@
 //! The module's parts, and its short operations.
 
-use std::sync::Arc;
+use std::any::Any;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -92,6 +93,7 @@ pub struct Device {
     pub(crate) ports: Mutex<Ports>,
     pub(crate) simulated: Simulated,
     pub(crate) default_address: Mutex<Assignment>,
+    pub(crate) recorder: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
     has_ptp: bool,
     connections: Mutex<CancellationToken>,
     resets: watch::Sender<()>,
@@ -140,6 +142,7 @@ impl Device {
             ports: Mutex::default(),
             simulated: Simulated::default(),
             default_address: Mutex::default(),
+            recorder: Mutex::default(),
             has_ptp: options.ptp.is_some(),
             connections: Mutex::default(),
             resets: watch::Sender::default(),

@@ -125,6 +125,13 @@ impl Disk {
         if self.device.is_read_only() { Ok(()) } else { Ok(self.device.flusher.now()?) }
     }
 
+    /// Runs `write` on the medium for the one who may write while hosts may not.
+    pub(crate) fn recording<T>(&self, write: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
+        let _shared = self.device.writing.read();
+        self.may_read()?;
+        Ok(write(&self.unchecked())?)
+    }
+
     pub(crate) fn unchecked(&self) -> Shared<'_> {
         Shared { device: &self.device, storage: &*self.storage }
     }

@@ -1,5 +1,6 @@
 //! Hosts' access to the media as files.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -73,6 +74,16 @@ impl Download {
     }
 }
 
+/// Reading uses the file up from the front.
+impl io::Read for Download {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        let count = (self.bytes.end - self.bytes.start).min(buf.len() as u64) as usize;
+        self.disk.read(&mut buf[..count], self.bytes.start).and_then(|()| self.check()).map_err(io::Error::other)?;
+        self.bytes.start += count as u64;
+        Ok(count)
+    }
+}
+
 impl Device {
     /// `None` for blank media.
     pub fn volume(self: &Arc<Self>) -> Result<Option<Arc<Volume>>, Error> {
@@ -92,6 +103,14 @@ impl Device {
     /// Puts `contents` on the volume unchanged, in place of an earlier file of that name. Says
     /// whether they are setup record packets, as 10.3.8.2 asks.
     pub fn store_configuration(self: &Arc<Self>, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
+        self.write_configuration(file, contents).inspect(|_| self.adopt_configuration())
+    }
+
+    pub(crate) fn write_configuration(
+        self: &Arc<Self>,
+        file: ConfigurationFile,
+        contents: Text,
+    ) -> Result<bool, Error> {
         let is_setup = Survey::of(contents.clone(), contents.size())?.is_only_setup();
         let times = match self.time().map(|now| Offset::UTC.to_datetime(now)) {
             Ok(now) => Times::new(TimeType::System, now, now.time()),

@@ -16,7 +16,7 @@ const HEADER: &[u8; 12] = b"rmm-setup 1\n";
 /// A setup's number, 0 to 15.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "u8")]
-pub struct Slot(u8);
+pub struct Slot(pub(crate) u8);
 
 impl Slot {
     pub fn all() -> impl Iterator<Item = Self> {
@@ -100,7 +100,11 @@ impl Device {
         rmm_packet::setup::emit(text.clone(), text.size(), &mut packets)?;
         let packets = packets.into_inner().map_err(io::IntoInnerError::into_error)?;
         let size = packets.metadata()?.len();
-        self.store_configuration(ConfigurationFile::Save(slot.0), Text::new(packets, 0..size))?;
+        self.write_configuration(ConfigurationFile::Save(slot.0), Text::new(packets, 0..size))?;
+        self.fill_slot(slot, &text)
+    }
+
+    pub(crate) fn fill_slot(self: &Arc<Self>, slot: Slot, text: &Text) -> Result<(), Error> {
         // A sanitize waits for this lock before it purges the slots.
         let _shared = self.writing.read();
         self.disk()?;

@@ -2,9 +2,15 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::{Duration, Instant};
 
 use crate::network::Stack;
 use crate::{Network, kernel, tap};
+
+/// Over IPv4.
+pub const MAX_DATAGRAM: usize = 65_507;
+/// What fits one Ethernet frame.
+const UNFRAGMENTED: usize = 1472;
 
 enum Socket {
     Kernel(kernel::UdpPort),
@@ -20,11 +26,35 @@ pub struct Received {
 pub struct Datagrams(Socket);
 
 impl Datagrams {
-    pub(crate) fn open(network: &Network, port: u16, group: Ipv4Addr) -> io::Result<Self> {
+    /// `room` is the bytes that may wait in our own stack.
+    pub(crate) fn open(network: &Network, port: u16, group: Option<Ipv4Addr>, room: usize) -> io::Result<Self> {
         Ok(Self(match network.stack() {
             Stack::Kernel(scope) => Socket::Kernel(scope.udp(port, group)?),
-            Stack::Tap(stack) => Socket::Tap(tap::UdpPort::open(stack, port, group)?),
+            Stack::Tap(stack) => Socket::Tap(tap::UdpPort::open(stack, port, group, room)?),
         }))
+    }
+
+    pub fn port(&self) -> u16 {
+        match &self.0 {
+            Socket::Kernel(socket) => socket.port,
+            Socket::Tap(socket) => socket.port,
+        }
+    }
+
+    /// The longest datagram that can be sent. Our own stack does not fragment.
+    pub fn max_length(&self) -> usize {
+        match &self.0 {
+            Socket::Kernel(_) => MAX_DATAGRAM,
+            Socket::Tap(_) => UNFRAGMENTED,
+        }
+    }
+
+    /// Asks that `bytes` may wait to be received. `Some` is a lower limit that the kernel has set.
+    pub fn widen(&self, bytes: usize) -> io::Result<Option<usize>> {
+        match &self.0 {
+            Socket::Kernel(socket) => Ok(Some(socket.widen(bytes)?).filter(|&given| given < bytes)),
+            Socket::Tap(_) => Ok(None),
+        }
     }
 
     pub fn has_multicast(&self) -> bool {
@@ -45,12 +75,38 @@ impl Datagrams {
 
     /// Never waits: a datagram that there is no room for is lost, like any other.
     pub fn send(&self, data: &[u8], to: SocketAddr) {
-        let result = match &self.0 {
+        self.try_send(data, to).unwrap_or_else(|error| tracing::debug!("a datagram to {to} was not sent: {error}"));
+    }
+
+    /// Holds the thread up until there is room, for a second at most.
+    pub fn send_blocking(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
+        patiently(|| self.try_send(data, to))
+    }
+
+    /// Likewise until closing the port would lose nothing that was sent.
+    pub fn flush_blocking(&self) -> io::Result<()> {
+        patiently(|| match &self.0 {
+            Socket::Tap(socket) if socket.has_unsent() => Err(io::ErrorKind::WouldBlock.into()),
+            _ => Ok(()),
+        })
+    }
+
+    fn try_send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
+        match &self.0 {
             Socket::Kernel(socket) => socket.send(data, to),
             Socket::Tap(socket) => socket.send(data, to),
-        };
-        if let Err(error) = result {
-            tracing::debug!("a datagram to {to} was not sent: {error}");
         }
+    }
+}
+
+fn patiently(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    let mut since = None;
+    loop {
+        let result = attempt();
+        let must_wait = result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        if !must_wait || since.get_or_insert_with(Instant::now).elapsed() > Duration::from_secs(1) {
+            return result;
+        }
+        std::thread::sleep(Duration::from_micros(200));
     }
 }

@@ -9,7 +9,8 @@ use tokio::sync::watch;
 
 use crate::address::{Link, Manager, Profile};
 use crate::netlink::Interface;
-use crate::{Datagrams, Listener, kernel, tap};
+use crate::stream::Socket;
+use crate::{Datagrams, Listener, Stream, kernel, tap};
 
 #[derive(Debug, thiserror::Error)]
 pub enum AttachError {
@@ -131,6 +132,16 @@ impl Network {
 
     /// A UDP port that also hears the multicast `group`, except on loopback and over IPv6.
     pub fn datagrams(&self, port: u16, group: Ipv4Addr) -> io::Result<Datagrams> {
-        Datagrams::open(self, port, group)
+        Datagrams::open(self, port, Some(group), 16 << 10)
+    }
+
+    /// A UDP port for a stream of data. Port 0 picks a free one. Must be called within the runtime.
+    pub fn stream_port(&self, port: u16, group: Option<Ipv4Addr>) -> io::Result<Datagrams> {
+        Datagrams::open(self, port, group, 1 << 20)
+    }
+
+    pub async fn connect(&self, to: SocketAddr) -> io::Result<Stream> {
+        let from = self.address_for(to).ok_or(io::ErrorKind::NetworkUnreachable)?;
+        Stream::new(self, Socket::connect(self, from, to).await?, Default::default(), Default::default())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -39,6 +39,15 @@ pub(crate) async fn unless_stalled<T>(room: impl Future<Output = io::Result<T>>)
     tokio::time::timeout(STALL_TIMEOUT, room).await.map_err(stalled)?
 }
 
+impl Socket {
+    pub async fn connect(network: &Network, from: IpAddr, to: SocketAddr) -> io::Result<Self> {
+        Ok(match network.stack() {
+            Stack::Kernel(scope) => Self::Kernel(scope.connect(from, to).await?),
+            Stack::Tap(stack) => Self::Tap(tap::Connection::connect(stack, to).await?),
+        })
+    }
+}
+
 impl Stream {
     pub(crate) fn new(network: &Network, socket: Socket, host: Host, shaper: Arc<Shaper>) -> io::Result<Self> {
         let [local, peer] = match &socket {
@@ -73,10 +82,7 @@ impl Stream {
     /// Connects to another port of the peer.
     pub async fn connect_back(&self, port: u16) -> io::Result<Self> {
         let (network, to) = (&self.presence.0, SocketAddr::new(self.peer.ip(), port));
-        let socket = match network.stack() {
-            Stack::Kernel(scope) => Socket::Kernel(scope.connect(self.local.ip(), to).await?),
-            Stack::Tap(stack) => Socket::Tap(tap::Connection::connect(stack, to).await?),
-        };
+        let socket = Socket::connect(network, self.local.ip(), to).await?;
         Self::new(network, socket, self.host.clone(), self.pace.shaper.clone())
     }
 

@@ -5,7 +5,9 @@ mod header;
 pub mod setup;
 mod survey;
 mod time;
+mod whole;
 
 pub use header::{DataType, HEADER_LEN, Header, HeaderError, Stamp};
 pub use survey::{Flaw, Survey};
 pub use time::{Date, TimePacket};
+pub use whole::Packet;

@@ -31,6 +31,30 @@ pub fn emit(mut text: impl Read, length: u64, out: &mut impl Write) -> io::Resul
     Ok(())
 }
 
+/// Writes the text of the setup record that `packets` are, for `length` bytes.
+pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
+    let (mut packets, mut bytes) = (packets.take(length), [0; HEADER_LEN]);
+    while packets.limit() > 0 {
+        packets.read_exact(&mut bytes)?;
+        let header = Header::parse(&bytes).map_err(io::Error::other)?;
+        if header.stamp.data_type != DataType::SETUP_RECORD {
+            return Err(io::Error::other("it holds a packet that is no setup record"));
+        }
+        let body = u64::from(header.body_offset());
+        let text =
+            body + u64::from(header.data_length).min(SPECIFIC_WORD.len() as u64)..body + u64::from(header.data_length);
+        let mut copy = |count: u64, mut to: &mut dyn Write| match io::copy(&mut packets.by_ref().take(count), &mut to)?
+        {
+            copied if copied == count => Ok(()),
+            _ => Err(io::Error::other("it ends in the middle of a packet")),
+        };
+        copy(text.start - HEADER_LEN as u64, &mut io::sink())?;
+        copy(text.end - text.start, out)?;
+        copy(u64::from(header.packet_length) - text.end, &mut io::sink())?;
+    }
+    Ok(())
+}
+
 /// The year in which the recording was made, from `R-x\RI4:MM-DD-YYYY…` or else `R-x\RI5`.
 pub(crate) fn recording_year(text: &[u8]) -> Option<i16> {
     let text = String::from_utf8_lossy(text);

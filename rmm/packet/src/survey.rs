@@ -5,7 +5,7 @@ use std::io::{self, BufReader, Read, Seek};
 use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
 
-use crate::{DataType, Date, HEADER_LEN, Header, HeaderError, TimePacket, setup};
+use crate::{DataType, Date, HEADER_LEN, Header, HeaderError, Packet, TimePacket, setup};
 
 /// How much of a setup record is searched for its date.
 const SETUP_PREFIX: u32 = 1 << 20;
@@ -65,26 +65,31 @@ impl Survey {
         is_first: bool,
         file: &mut BufReader<impl Read + Seek>,
     ) -> io::Result<()> {
-        let data_type = header.stamp.data_type;
-        let wanted = match data_type {
-            DataType::SETUP_RECORD if is_first => SETUP_PREFIX,
-            DataType::TIME => TIME_BODY_LEN,
-            _ => 0,
-        };
-        let mut body = vec![0; header.data_length.min(wanted) as usize];
+        let mut body = vec![0; wanted(header, is_first)];
         file.seek_relative(i64::from(header.body_offset()) - HEADER_LEN as i64)?;
         file.read_exact(&mut body)?;
         file.seek_relative(i64::from(header.packet_length - header.body_offset()) - body.len() as i64)?;
+        self.note(header, is_first, &body);
+        Ok(())
+    }
 
+    /// Takes the next packet of a recording that is being made.
+    pub fn add(&mut self, packet: Packet<'_>) {
+        let is_first = !self.begins_with_setup && self.first_dynamic.is_none();
+        self.note(&packet.header, is_first, &packet.body()[..wanted(&packet.header, is_first)]);
+    }
+
+    fn note(&mut self, header: &Header, is_first: bool, body: &[u8]) {
+        let data_type = header.stamp.data_type;
         if data_type == DataType::SETUP_RECORD {
             if is_first {
                 self.begins_with_setup = true;
-                self.setup_year = setup::recording_year(&body);
+                self.setup_year = setup::recording_year(body);
             }
-            return Ok(());
+            return;
         }
         self.first_dynamic.get_or_insert(data_type);
-        if let Some(time) = TimePacket::parse(&body) {
+        if let Some(time) = TimePacket::parse(body) {
             self.first_time.get_or_insert(time);
             self.last_time = Some((time, header.stamp.counter));
             self.ticks_after_last_time = 0;
@@ -94,7 +99,6 @@ impl Survey {
                 self.ticks_after_last_time = self.ticks_after_last_time.max(ticks);
             }
         }
-        Ok(())
     }
 
     pub fn flaw(&self) -> Option<Flaw> {
@@ -130,6 +134,15 @@ impl Survey {
         let after = SignedDuration::from_nanos(self.ticks_after_last_time as i64 * 100);
         Some((date.to_datetime(first.time), last.time.wrapping_add(after)))
     }
+}
+
+/// How much of a packet's body a survey looks at.
+fn wanted(header: &Header, is_first: bool) -> usize {
+    header.data_length.min(match header.stamp.data_type {
+        DataType::SETUP_RECORD if is_first => SETUP_PREFIX,
+        DataType::TIME => TIME_BODY_LEN,
+        _ => 0,
+    }) as usize
 }
 
 fn next_header(file: &mut impl Read, offset: u64, size: u64) -> io::Result<Result<Header, Flaw>> {

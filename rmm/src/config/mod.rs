@@ -1,6 +1,7 @@
 //! The configuration file, and the flags laid over it.
 
 mod bench;
+mod live;
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
@@ -20,6 +21,7 @@ use serde::Deserialize;
 
 use crate::{cli, text_file};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
+pub use live::{Profile, load_track};
 
 /// TAI less UTC, since 2017.
 const PTP_UTC_OFFSET: i32 = 37;
@@ -33,6 +35,7 @@ const MAX_CONNECTIONS: usize = 256;
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub media: Option<PathBuf>,
+    pub profile: Profile,
     pub state: Option<PathBuf>,
     pub faults: Option<PathBuf>,
     pub scenario: Option<PathBuf>,
@@ -45,6 +48,7 @@ pub struct Config {
     pub force_interface: bool,
     pub tap: Option<String>,
     pub sbp2: Option<PathBuf>,
+    pub serial: Vec<PathBuf>,
     pub static_address: Option<Assignment>,
     allow: Option<Vec<Allowed>>,
     pub ready_file: Option<PathBuf>,
@@ -59,6 +63,8 @@ pub struct Config {
     pub slp: Slp,
     scsi: Scsi,
     pub http: Http,
+    pub stream: live::Stream,
+    pub irig168: live::Irig168,
     /// These two are for a module of a bench.
     name: Option<Label<32>>,
     count: Option<NonZeroU16>,
@@ -227,8 +233,8 @@ impl Config {
     }
 
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let Self { media, state, faults, scenario, transcript, junit, ready_file, sbp2, .. } = self;
-        [media, state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten()
+        let Self { media, state, faults, scenario, transcript, junit, ready_file, sbp2, serial, .. } = self;
+        [media, state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten().chain(serial)
     }
 
     /// Takes relative paths from `folder`, and checks the rules that span keys.
@@ -251,6 +257,13 @@ impl Config {
         );
         ensure!(self.slp.scopes.len() <= MAX_SCOPES, "slp.scopes has at most {MAX_SCOPES} entries");
         self.media.as_deref().and_then(UsbName::in_path).transpose().map_err(anyhow::Error::msg).context("media")?;
+        ensure!(self.stream.group.is_none_or(|it| it.is_multicast()), "stream.group is a multicast address");
+        self.irig168.settle(folder)
+    }
+
+    pub fn check_profile(&self) -> anyhow::Result<()> {
+        let is_consistent = self.profile == Profile::Recorder || self.stream == live::Stream::default();
+        ensure!(is_consistent, "only a recorder takes streams; give --profile recorder, or set profile = \"recorder\"");
         Ok(())
     }
 
@@ -264,7 +277,11 @@ impl Config {
         if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() {
             (file.bind, file.interface, file.tap) = (flags.bind, flags.interface, flags.tap);
         }
+        file.stream.port = flags.stream_port.or(file.stream.port);
+        file.irig168.port = flags.irig168_port.or(file.irig168.port);
         Ok(Self {
+            profile: flags.profile.unwrap_or(file.profile),
+            serial: if flags.serial.is_empty() { file.serial } else { flags.serial },
             media: flags.media.or(file.media),
             read_only: flags.read_only || file.read_only,
             sbp2: flags.sbp2.or(file.sbp2),

@@ -4,8 +4,10 @@ mod command;
 mod discover;
 mod download;
 mod probe;
+mod subscribe;
 
 pub use command::Commands;
 pub use discover::Discover;
 pub use download::Download;
 pub use probe::Probe;
+pub use subscribe::Subscribe;

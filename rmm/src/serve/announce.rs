@@ -21,6 +21,10 @@ pub struct Ready {
     pub ftp: u16,
     pub iscsi: u16,
     pub slp: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stream: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub irig168: Option<u16>,
     pub iqn: String,
     pub serial: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -150,7 +154,7 @@ impl Ready {
             "Serving {what}{}{}. Ctrl-C stops. Try:\n\n  \
              telnet {host} {}    # then {commands}\n  \
              curl ftp://{login}@{}/\n  \
-             {last}\n{}{}",
+             {last}\n{}{}{}{}",
             if config.read_only { ", read-only" } else { "" },
             if config.strict { ", strictly" } else { "" },
             self.telnet,
@@ -159,6 +163,12 @@ impl Ready {
                 .as_ref()
                 .filter(|path| !rmm_sbp2::is_controller(Path::new(path)))
                 .map(|path| format!("  rmm command sbp2:{path} .STATUS\n"))
+                .unwrap_or_default(),
+            self.irig168
+                .map(|port| format!("  rmm subscribe {} any --type test-pattern\n", at(port)))
+                .unwrap_or_default(),
+            self.stream
+                .map(|port| format!("\n.RECORD takes the streams that come to {}, by UDP or TCP.\n", at(port)))
                 .unwrap_or_default(),
             self.panel.as_ref().map(|panel| format!("\nFront panel: {}\n", panel.link())).unwrap_or_default(),
         ))

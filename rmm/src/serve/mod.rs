@@ -4,6 +4,7 @@ mod announce;
 pub mod bench;
 mod evidence;
 mod http;
+mod live;
 mod module;
 mod ports;
 mod services;

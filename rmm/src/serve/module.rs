@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::announce::{Ready, tell_systemd};
 use super::evidence;
 use super::http::Http;
+use super::live::Live;
 use super::services::Services;
 use super::source::{self, Source};
 use crate::config::{self, Config};
@@ -69,6 +70,7 @@ async fn supervise(
     if let Some(path) = &config.scenario {
         injector.play(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
     }
+    let mut live = Live::start(network.clone(), injector, config)?;
     let mut services = Services::start(network.clone(), injector.clone(), config)?;
     let mut http = Http::start(&network, injector, config)?;
     device.resume_sanitize_or_log();
@@ -89,6 +91,8 @@ async fn supervise(
             ftp,
             iscsi,
             slp,
+            stream: live.stream_port(),
+            irig168: live.irig168_port(),
             iqn,
             serial,
             sbp2,
@@ -115,13 +119,16 @@ async fn supervise(
                     continue;
                 }
                 services.stop().await;
+                live.stop().await.unwrap_or_else(|error| tracing::error!("{error:#}"));
                 std::mem::replace(&mut device, injector.device()).reset()?;
                 resets = device.resets();
                 device.resume_sanitize_or_log();
+                live.follow(&device, config);
                 http.iter_mut().for_each(|http| http.follow(&device, config));
                 std::array::from_fn(|n| device.saved_ports()[n].filter(|_| config.port_flags[n].is_none()).unwrap_or(services.ports()[n]))
             }
         };
+        device.adopt_configuration();
         services.restart(&device, wanted, config).await;
         if let Some(manager) = manager {
             // The reply to `.RESET` must leave from the old address.
@@ -130,5 +137,5 @@ async fn supervise(
         }
     }
     services.stop().await;
-    Ok(())
+    live.stop().await
 }

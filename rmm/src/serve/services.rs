@@ -10,9 +10,20 @@ use tokio::task::JoinSet;
 use tracing::Instrument;
 
 use super::ports::{self, Service};
-use crate::config::Config;
+use crate::config::{Config, Profile};
 
-const CHANGEABLE: Ports<Service> = [ports::TELNET, ports::FTP, ports::ISCSI];
+fn changeable(config: &Config) -> Ports<Service> {
+    [if config.profile == Profile::Recorder { ports::RECORDER_TELNET } else { ports::TELNET }, ports::FTP, ports::ISCSI]
+}
+
+pub fn admission(device: &Arc<Device>, config: &Config) -> Admission {
+    let device = device.clone();
+    Admission {
+        max_connections: config.connection_limit(),
+        allow: config.allow_list(),
+        lifetime: Arc::new(move || device.connection_lifetime()),
+    }
+}
 
 pub struct Services {
     network: Network,
@@ -29,7 +40,7 @@ impl Services {
     /// A port comes from its flag, or else from `.TCPPORTS`, the configuration, or the standard.
     pub fn start(network: Network, injector: Arc<Injector>, config: &Config) -> anyhow::Result<Self> {
         let (device, mut listeners) = (&injector.device(), Vec::new());
-        for (n, service) in CHANGEABLE.iter().enumerate() {
+        for (n, service) in changeable(config).iter().enumerate() {
             let open = |port| service.open(port, |port| network.listen(port));
             // A saved port that cannot be had must not lock everyone out of an appliance.
             let saved = device.saved_ports()[n].filter(|_| config.port_flags[n].is_none());
@@ -61,7 +72,7 @@ impl Services {
                 .cloned()
                 .map_or_else(|| self.network.listen(port), Ok)
         };
-        match CHANGEABLE.iter().zip(wanted).map(|(service, port)| service.open(Some(port), take)).collect() {
+        match changeable(config).iter().zip(wanted).map(|(service, port)| service.open(Some(port), take)).collect() {
             Ok(listeners) => self.listeners = listeners,
             Err(error) => tracing::error!("the ports stay as they were: {error}"),
         }
@@ -75,12 +86,7 @@ impl Services {
 
     fn spawn(&mut self, device: &Arc<Device>, config: &Config) -> anyhow::Result<()> {
         device.set_ports_in_use(self.ports());
-        let lifetimes = device.clone();
-        let admission = Admission {
-            max_connections: config.connection_limit(),
-            allow: config.allow_list(),
-            lifetime: Arc::new(move || lifetimes.connection_lifetime()),
-        };
+        let admission = admission(device, config);
         let [telnet, ftp, iscsi] = std::array::from_fn(|n| {
             self.listeners[n].clone().watched(device.journal(), self.injector.shaper().clone())
         });

@@ -67,6 +67,12 @@ pub(crate) fn read_sector(storage: &dyn Storage, offset: u64) -> io::Result<[u8;
     Ok(sector)
 }
 
+/// Writes the Shutdown flag, and syncs.
+pub(crate) fn set_flag(storage: &dyn Storage, size: BlockSize, clean: bool) -> io::Result<()> {
+    storage.write_at(&[if clean { 0xFF } else { 0x00 }], size.offset(FIRST_BLOCK) + layout::SHUTDOWN_OFFSET as u64)?;
+    storage.sync()
+}
+
 /// A directory in memory, with its blocks in the order of their links.
 #[derive(Debug)]
 pub(crate) struct Chain {
@@ -207,13 +213,16 @@ impl Chain {
     /// 3. The first sectors, with the counts and links.
     /// 4. The Shutdown flag is set.
     pub fn store(&mut self, storage: &dyn Storage) -> io::Result<()> {
+        self.store_open(storage)?;
+        set_flag(storage, self.block_size, true)?;
+        self.clean = true;
+        Ok(())
+    }
+
+    /// The first three steps of [`Self::store`].
+    pub fn store_open(&mut self, storage: &dyn Storage) -> io::Result<()> {
         let offset = |block: &Block| self.block_size.offset(block.address);
-        let set_flag = |flag: u8| {
-            let at = self.block_size.offset(FIRST_BLOCK) + layout::SHUTDOWN_OFFSET as u64;
-            storage.write_at(&[flag], at)?;
-            storage.sync()
-        };
-        set_flag(0x00)?;
+        set_flag(storage, self.block_size, false)?;
         let pending = || self.blocks.iter().enumerate().filter(|(_, block)| block.status != Status::Stored);
         let is_linked = |block: &Block| block.status == Status::Changed || block.address == FIRST_BLOCK;
         for (index, block) in pending() {
@@ -225,8 +234,6 @@ impl Chain {
             storage.write_at(&self.emit(index, false)[..SECTOR], offset(block))?;
         }
         storage.sync()?;
-        set_flag(0xFF)?;
-        self.clean = true;
         self.blocks.iter_mut().for_each(|block| block.status = Status::Stored);
         Ok(())
     }

@@ -9,7 +9,7 @@ use rmm_media::{BlockSize, Lba, Storage, chunks};
 use crate::chain::{Block, Chain, SECTOR};
 use crate::layout::{Entry, FIRST_BLOCK};
 use crate::space::FreeSpace;
-use crate::{Error, MAX_ENTRIES, Name, Times, Volume, VolumeName};
+use crate::{Error, MAX_ENTRIES, Name, OpenFile, Times, Volume, VolumeName};
 
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -38,26 +38,49 @@ impl<'a> Editor<'a> {
 
     /// Makes room for a new file, and returns where [`Self::write`] must put its bytes.
     pub fn add(&mut self, name: &Name, size: u64, times: Times) -> Result<Range<u64>, Error> {
+        self.may_add(name)?;
+        let (entry, bytes) = self.allocate(name, size, times)?;
+        let place = self.next_place()?;
+        self.chain.blocks[place.0].entries.push(entry);
+        self.places.insert(name.clone(), place);
+        self.entries += 1;
+        Ok(bytes)
+    }
+
+    /// Commits, with one more file: an empty one that may grow to fill the largest free piece.
+    pub fn open_file(mut self, name: &Name, times: Times) -> Result<OpenFile, Error> {
+        self.may_open(name)?;
+        let place = self.next_place()?;
+        let (start, blocks) = self.free.take_largest()?;
+        self.chain.blocks[place.0].entries.push(Entry { name: name.field(), start, blocks: 1, size: Some(0), times });
+        self.chain.store_open(self.storage)?;
+        Ok(OpenFile::new(&self.chain, place, blocks))
+    }
+
+    /// Whether [`Self::open_file`] has a place for this name, and a block.
+    pub fn may_open(&self, name: &Name) -> Result<(), Error> {
+        self.may_add(name)?;
+        let (needed, free) = (1 + u64::from(self.chain.last_block_is_full()), self.free.blocks());
+        let bytes = |blocks| self.chain.block_size.offset(Lba(blocks));
+        if free < needed { Err(Error::Full { needed: bytes(needed), largest: bytes(free) }) } else { Ok(()) }
+    }
+
+    fn may_add(&self, name: &Name) -> Result<(), Error> {
         if self.places.contains_key(name) {
             return Err(Error::Exists(name.to_string()));
         }
-        if self.entries >= MAX_ENTRIES {
-            return Err(Error::DirectoryFull);
+        if self.entries >= MAX_ENTRIES { Err(Error::DirectoryFull) } else { Ok(()) }
+    }
+
+    /// Where the next entry goes, in a new directory block if need be.
+    fn next_place(&mut self) -> Result<(usize, usize), Error> {
+        let last = self.chain.blocks.len() - 1;
+        self.chain.blocks[last].touch();
+        if !self.chain.last_block_is_full() {
+            return Ok((last, self.chain.blocks[last].entries.len()));
         }
-        let (entry, bytes) = self.allocate(name, size, times)?;
-        let mut last = self.chain.blocks.len() - 1;
-        if self.chain.last_block_is_full() {
-            let block = Block::new(self.free.take(1)?);
-            self.chain.blocks[last].touch();
-            self.chain.blocks.push(block);
-            last += 1;
-        }
-        let block = &mut self.chain.blocks[last];
-        block.touch();
-        self.places.insert(name.clone(), (last, block.entries.len()));
-        block.entries.push(entry);
-        self.entries += 1;
-        Ok(bytes)
+        self.chain.blocks.push(Block::new(self.free.take(1)?));
+        Ok((last + 1, 0))
     }
 
     /// Like [`Self::add`], but a file of that name gives up its entry. Its blocks stay untouched.

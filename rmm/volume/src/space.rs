@@ -51,6 +51,12 @@ impl FreeSpace {
         self.runs.iter().map(|run| self.block_size.span(Lba(run.start), run.end - run.start))
     }
 
+    /// Takes the largest run, and gives its start and length.
+    pub fn take_largest(&mut self) -> Result<(Lba, u64), Error> {
+        let count = self.runs.iter().map(|run| run.end - run.start).fold(1, u64::max);
+        Ok((self.take(count)?, count))
+    }
+
     /// Takes `count` blocks from the first run that has them.
     pub fn take(&mut self, count: u64) -> Result<Lba, Error> {
         let Some(run) = self.runs.iter_mut().find(|run| run.end - run.start >= count) else {

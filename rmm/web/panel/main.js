@@ -6,6 +6,7 @@ import { byId, make, notify, part, show } from "./dom.js";
 import { refreshFaults, setUpFaults } from "./faults.js";
 import { followEvents, refreshDeviations, refreshHosts } from "./hosts.js";
 import { refreshFiles, refreshMedia, refreshReports, setUpFiles } from "./media.js";
+import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
 
 /**
  * @typedef {object} Status
@@ -18,6 +19,7 @@ import { refreshFiles, refreshMedia, refreshReports, setUpFiles } from "./media.
  * @property {string} product
  * @property {string} serial
  * @property {string | null} time
+ * @property {string} profile
  * @property {boolean} strict
  * @property {{present: boolean, ready: boolean, why_not: string | null, read_only: boolean, capacity: number}} media
  * @property {{step: string} | null} sanitize
@@ -50,7 +52,7 @@ function showStatus(status) {
 async function refreshPrivate() {
   if (token() === "") return false;
   try {
-    await Promise.all([refreshFiles(), refreshReports(), refreshDeviations()]);
+    await Promise.all([refreshFiles(), refreshReports(), refreshDeviations(), refreshStreams()]);
     return true;
   } catch (error) {
     if (!(error instanceof Refusal && error.status === 401)) throw error;
@@ -65,6 +67,7 @@ async function refresh() {
     /** @type {Status} */
     const status = await call("/api/status");
     showStatus(status);
+    await refreshRecorder(status.profile === "recorder");
     const [isUnlocked] = await Promise.all([refreshPrivate(), refreshMedia(status), refreshHosts(), refreshFaults()]);
     followEvents(isUnlocked);
     byId("unlock").hidden = isUnlocked;
@@ -84,7 +87,7 @@ async function keepRefreshing() {
 }
 
 adoptToken();
-[setUpConsole, setUpFaults, setUpFiles].forEach((setUp) => setUp(refresh));
+[setUpConsole, setUpFaults, setUpFiles, setUpRecorder].forEach((setUp) => setUp(refresh));
 byId("unlock").addEventListener("submit", (event) => {
   event.preventDefault();
   setToken(part("token", HTMLInputElement).value);

@@ -35,7 +35,7 @@ impl IntoResponse for Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let status = match error {
-            Error::Refused(_) | Error::Overwritten => StatusCode::CONFLICT,
+            Error::Refused(_) | Error::Overwritten | Error::Volume(_) => StatusCode::CONFLICT,
             Error::NoSuchFile => StatusCode::NOT_FOUND,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

@@ -12,6 +12,7 @@ mod media;
 mod metrics;
 mod page;
 mod record;
+mod recorder;
 mod status;
 mod transport;
 
@@ -71,6 +72,7 @@ fn routes(panel: Arc<Panel>) -> Router {
         .route("/api/media", get(media::map))
         .route("/api/bad-blocks", get(media::bad_blocks))
         .route("/api/faults", get(faults::show))
+        .route("/api/discretes", get(recorder::discretes))
         .route("/metrics", get(metrics::metrics));
     // The directory, and whatever may name a file, count as recorded data.
     let guarded = Router::new()
@@ -84,6 +86,8 @@ fn routes(panel: Arc<Panel>) -> Router {
         .route("/api/deviations.xml", get(record::junit))
         .route("/api/command", post(command::run))
         .route("/api/faults", post(faults::change).merge(delete(faults::clear)))
+        .route("/api/recorder", get(recorder::show))
+        .route("/api/discretes", post(recorder::switch))
         .route("/api/scenario", post(faults::play))
         .route_layer(middleware::from_fn_with_state(panel.clone(), guard::require_token));
     (page::routes().merge(open).merge(guarded))

@@ -7,6 +7,7 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use rmm_device::Health;
 use rmm_journal::{Rule, Traffic};
+use rmm_recorder::Recorder;
 
 use crate::Shared;
 
@@ -53,6 +54,10 @@ pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
     page.gauge("media_capacity_bytes", "The size that hosts see.", device.capacity());
     page.gauge("bad_blocks", "Entries of the bad-block table.", record.as_ref().map_or(0, |it| it.table.len()));
     page.gauge("failed_blocks", "Entries of the failed-erase table.", record.map_or(0, |it| it.failed().count()));
+
+    if let Some(recorder) = Recorder::of(&device) {
+        page.family("stream_total", "The counts of .STREAM.", "count", recorder.reception().named());
+    }
 
     let mut traffic = journal.traffic();
     ["telnet", "ftp", "iscsi"].into_iter().for_each(|service| _ = traffic.entry(service).or_default());

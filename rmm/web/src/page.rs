@@ -5,7 +5,7 @@ use axum::http::header;
 use axum::routing::get;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 11] = [
+const FILES: [(&str, &str, &str); 12] = [
     ("/", "text/html; charset=utf-8", include_str!("../panel/index.html")),
     ("/panel.css", "text/css; charset=utf-8", include_str!("../panel/panel.css")),
     ("/icon.svg", "image/svg+xml", include_str!("../panel/icon.svg")),
@@ -16,6 +16,7 @@ const FILES: [(&str, &str, &str); 11] = [
     ("/faults.js", SCRIPT, include_str!("../panel/faults.js")),
     ("/hosts.js", SCRIPT, include_str!("../panel/hosts.js")),
     ("/media.js", SCRIPT, include_str!("../panel/media.js")),
+    ("/recorder.js", SCRIPT, include_str!("../panel/recorder.js")),
     ("/api/openapi.json", "application/json", include_str!("../openapi.json")),
 ];
 

@@ -27,6 +27,7 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
         "serial": id.serial,
         "firmware": id.firmware,
         "time": device.time().ok(),
+        "profile": if device.recorder().is_some() { "recorder" } else { "rmm" },
         "strict": device.is_strict(),
         "media": {
             "present": device.capacity() > 0,

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use rustix::net::SendFlags;
+use rustix::net::{SendFlags, sockopt};
 use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, TcpKeepalive, Type};
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
@@ -58,15 +58,18 @@ impl Scope {
     }
 
     /// The group has a socket of its own, which is how we know what came by multicast.
-    pub fn udp(&self, port: u16, group: Ipv4Addr) -> io::Result<UdpPort> {
+    pub fn udp(&self, port: u16, group: Option<Ipv4Addr>) -> io::Result<UdpPort> {
         let own = match self.address {
             IpAddr::V4(address) if !address.is_loopback() => Some(address),
             _ => None,
         };
-        let unicast = self.bind(Type::DGRAM, SocketAddr::new(self.address, port), own.is_some())?;
-        let join = |own: Ipv4Addr| {
+        let unicast = self.bind(Type::DGRAM, SocketAddr::new(self.address, port), own.and(group).is_some())?;
+        let port = unicast.local_addr()?.as_socket().map_or(port, |at| at.port());
+        if let Some(own) = own {
             unicast.set_multicast_all_v4(false)?;
             unicast.set_multicast_if_v4(&own)?;
+        }
+        let join = |own: Ipv4Addr, group: Ipv4Addr| {
             unicast.set_multicast_ttl_v4(MULTICAST_TTL)?;
             let socket = self.bind(Type::DGRAM, (group, port).into(), true)?;
             socket.set_multicast_all_v4(false)?;
@@ -77,21 +80,33 @@ impl Scope {
             socket.join_multicast_v4_n(&group, &on)?;
             UdpSocket::from_std(socket.into())
         };
-        let multicast = own.and_then(|own| {
-            join(own)
+        let multicast = own.zip(group).and_then(|(own, group)| {
+            join(own, group)
                 .inspect_err(|error| tracing::warn!("cannot join {group}, so only unicast is answered: {error}"))
                 .ok()
         });
-        Ok(UdpPort { unicast: UdpSocket::from_std(unicast.into())?, multicast })
+        Ok(UdpPort { port, unicast: UdpSocket::from_std(unicast.into())?, multicast })
     }
 }
 
 pub(crate) struct UdpPort {
+    pub port: u16,
     unicast: UdpSocket,
     multicast: Option<UdpSocket>,
 }
 
 impl UdpPort {
+    /// Asks for a receive buffer of `bytes`, and returns what the kernel gave.
+    pub fn widen(&self, bytes: usize) -> io::Result<usize> {
+        for socket in self.multicast.iter().chain([&self.unicast]) {
+            // Only CAP_NET_ADMIN may pass net.core.rmem_max.
+            sockopt::set_socket_recv_buffer_size_force(socket, bytes)
+                .or_else(|_| sockopt::set_socket_recv_buffer_size(socket, bytes))?;
+        }
+        // The kernel doubles the figure, for its own bookkeeping.
+        Ok(sockopt::socket_recv_buffer_size(&self.unicast)? / 2)
+    }
+
     pub fn has_multicast(&self) -> bool {
         self.multicast.is_some()
     }

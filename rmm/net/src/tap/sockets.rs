@@ -14,7 +14,6 @@ use smoltcp::wire::{IpAddress, IpEndpoint};
 use super::{Backlog, KEEPALIVE, Stack, State, new_socket};
 use crate::{Received, STALL_TIMEOUT};
 
-const UDP_QUEUE: usize = 32;
 const UDP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
 
 fn endpoint(address: SocketAddr) -> io::Result<IpEndpoint> {
@@ -161,18 +160,22 @@ impl Drop for Connection {
 }
 
 pub(crate) struct UdpPort {
+    pub port: u16,
     stack: Arc<Stack>,
     handle: SocketHandle,
-    last_drained: parking_lot::Mutex<smoltcp::time::Instant>,
+    /// When a datagram was last seen to leave, and the bytes that waited after the last send.
+    progress: parking_lot::Mutex<(smoltcp::time::Instant, usize)>,
 }
 
 impl UdpPort {
-    pub fn open(stack: &Arc<Stack>, port: u16, group: Ipv4Addr) -> io::Result<Self> {
-        let buffer = || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; UDP_QUEUE], vec![0; UDP_QUEUE * 512]);
+    /// `room` is the bytes that may wait in each direction.
+    pub fn open(stack: &Arc<Stack>, port: u16, group: Option<Ipv4Addr>, room: usize) -> io::Result<Self> {
+        let buffer = || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; room / 512], vec![0; room]);
+        let port = if port == 0 { any_port() } else { port };
         let (mut socket, mut state) = (udp::Socket::new(buffer(), buffer()), stack.state.lock());
         socket.bind(port).map_err(io::Error::other)?;
-        state.interface.join_multicast_group(group).map_err(io::Error::other)?;
-        Ok(Self { stack: stack.clone(), handle: state.sockets.add(socket), last_drained: stack.now().into() })
+        group.map(|group| state.interface.join_multicast_group(group)).transpose().map_err(io::Error::other)?;
+        Ok(Self { port, stack: stack.clone(), handle: state.sockets.add(socket), progress: (stack.now(), 0).into() })
     }
 
     pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
@@ -196,17 +199,26 @@ impl UdpPort {
         let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
         // smoltcp keeps a datagram until its peer answers ARP, and all later ones wait behind it.
         // So one that is still there after a while has to go.
-        if socket.send_queue() > 0 && self.stack.now() > *self.last_drained.lock() + UDP_PATIENCE.into() {
+        let (moved, waiting) = &mut *self.progress.lock();
+        if socket.send_queue() < (*waiting).max(1) {
+            (*moved, *waiting) = (self.stack.now(), socket.send_queue());
+        } else if self.stack.now() > *moved + UDP_PATIENCE.into() {
             let port = socket.endpoint();
             socket.close();
             socket.bind(port).map_err(io::Error::other)?;
+            *moved = self.stack.now();
         }
-        if socket.send_queue() == 0 {
-            *self.last_drained.lock() = self.stack.now();
-        }
-        socket.send_slice(data, endpoint(to)?).map_err(io::Error::other)?;
+        socket.send_slice(data, endpoint(to)?).map_err(|error| match error {
+            udp::SendError::BufferFull => ErrorKind::WouldBlock.into(),
+            error => io::Error::other(error),
+        })?;
+        *waiting = socket.send_queue();
         self.stack.work.notify_one();
         Ok(())
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        self.stack.state.lock().sockets.get::<udp::Socket<'_>>(self.handle).send_queue() > 0
     }
 }
 

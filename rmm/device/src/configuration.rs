@@ -1,0 +1,54 @@
+//! A recorder taking its setup from the configuration files on the volume (10.3.8).
+
+use std::io::{self, BufReader, BufWriter, Read};
+use std::sync::Arc;
+
+use rmm_volume::ConfigurationFile;
+
+use crate::{Device, Error, MAX_TEXT, Slot, Text};
+
+impl Device {
+    /// A `SAVE_n` file whose text is not in slot n goes there, and is selected. A `SETUP_RMM` file
+    /// becomes the current text, and wins. A plain RMM only carries these files.
+    pub fn adopt_configuration(self: &Arc<Self>) {
+        if self.recorder.lock().is_none() {
+            return;
+        }
+        let saves = Slot::all().map(|slot| (ConfigurationFile::Save(slot.0), Some(slot)));
+        for (file, slot) in saves.chain([(ConfigurationFile::SetupRmm, None)]) {
+            match self.adopt(file, slot) {
+                Ok(()) | Err(Error::NoSuchFile | Error::Refused(_)) => {}
+                Err(error) => {
+                    tracing::warn!("{} is not used: {error}", file.name());
+                    self.journal().note(format_args!("{} is not used: {error}", file.name()));
+                }
+            }
+        }
+    }
+
+    fn adopt(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
+        let packets = self.download(file.name().as_str())?;
+        let (length, mut text) = (packets.bytes.end - packets.bytes.start, BufWriter::new(self.state.scratch_file()?));
+        if length > 2 * MAX_TEXT {
+            return Err(Error::TooLarge);
+        }
+        rmm_packet::setup::extract(BufReader::new(packets), length, &mut text)?;
+        let text = text.into_inner().map_err(io::IntoInnerError::into_error)?;
+        let size = text.metadata()?.len();
+        let text = Text::new(text, 0..size);
+        match slot {
+            _ if size == 0 => Err(io::Error::other("it holds no text").into()),
+            Some(slot) if slot.load(&self.state)?.map_or(Ok(false), |old| is_same(old, text.clone()))? => Ok(()),
+            Some(slot) if self.state.is_writable() => {
+                self.fill_slot(slot, &text).and_then(|()| self.select_setup(slot))
+            }
+            _ => self.set_tmats(text),
+        }
+    }
+}
+
+fn is_same(one: Text, other: Text) -> io::Result<bool> {
+    let is_as_long = one.size() == other.size();
+    let mut pairs = BufReader::new(one).bytes().zip(BufReader::new(other).bytes());
+    pairs.try_fold(is_as_long, |so_far, (one, other)| Ok(so_far && one? == other?))
+}

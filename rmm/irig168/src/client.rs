@@ -1,0 +1,199 @@
+//! The client's side of a session.
+
+use std::time::Duration;
+
+use crate::link::{Link, Retry};
+use crate::{ATime, Body, Now, Pdu, Reason, Rejection, Request, Statistics, T1, T2, T4};
+
+/// After T4 has run out this often in a row, the client ends the session.
+const MAX_SILENCES: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Rejected(Rejection),
+    /// No response came to a Subscribe, or to a Client Terminate.
+    NoAnswer,
+    /// The server fell silent.
+    Silence,
+    ByServer(Reason),
+    ByClient,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Accepted {
+        reference: ATime,
+        static_data: Vec<u8>,
+    },
+    /// `after_loss` if PDUs before it are missing.
+    Data {
+        payload: Vec<u8>,
+        after_loss: bool,
+    },
+    KeptAlive {
+        reason: u16,
+    },
+    /// T4 has run out.
+    Silence,
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Subscribing(Retry),
+    Receiving {
+        due: Duration,
+        silences: u32,
+    },
+    Terminating(Retry, Ending),
+    /// Our statistics may have been lost, and the server would then ask again.
+    Lingering(Duration, Reason),
+    Ended(Ending),
+}
+
+pub struct Client {
+    request: Request,
+    link: Link,
+    phase: Phase,
+    /// The sequence number and time of the newest PDU.
+    newest: (u8, u32),
+    has_lost_some: bool,
+    /// The PDUs for the caller to send.
+    pub outbox: Vec<Vec<u8>>,
+    pub lost: u64,
+    /// Came after a later one, or twice.
+    pub discarded: u64,
+    pub server_statistics: Option<Statistics>,
+}
+
+impl Client {
+    pub fn new(request: Request, now: Now) -> Self {
+        Self {
+            request,
+            link: Link::new(0, now),
+            phase: Phase::Subscribing(Retry::at(now.steady)),
+            newest: (0, 0),
+            has_lost_some: false,
+            outbox: Vec::new(),
+            lost: 0,
+            discarded: 0,
+            server_statistics: None,
+        }
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        self.link.statistics
+    }
+
+    /// When [`Self::tick`] is due, or how the session has ended.
+    pub fn deadline(&self) -> Result<Duration, Ending> {
+        match self.phase {
+            Phase::Subscribing(retry) | Phase::Terminating(retry, _) => Ok(retry.due),
+            Phase::Receiving { due, .. } | Phase::Lingering(due, _) => Ok(due),
+            Phase::Ended(ending) => Err(ending),
+        }
+    }
+
+    fn send(&mut self, now: Now, body: impl FnOnce(Statistics) -> Body) {
+        self.outbox.push(self.link.emit(now, body));
+    }
+
+    /// The user has had enough. A second call waits no longer for the server.
+    pub fn terminate(&mut self, now: Now) {
+        self.phase = match self.phase {
+            Phase::Receiving { .. } => Phase::Terminating(Retry::at(now.steady), Ending::ByClient),
+            Phase::Subscribing(_) | Phase::Terminating(..) => Phase::Ended(Ending::ByClient),
+            Phase::Lingering(_, reason) => Phase::Ended(Ending::ByServer(reason)),
+            ended @ Phase::Ended(_) => ended,
+        };
+    }
+
+    pub fn tick(&mut self, now: Now) -> Option<Event> {
+        self.deadline().ok().filter(|&due| due <= now.steady)?;
+        self.phase = match self.phase {
+            Phase::Subscribing(mut retry) if retry.may_go_on() => {
+                retry.note_sent(now.steady);
+                let request = self.request.clone();
+                // There is no time to count from yet.
+                self.link.reference = now.steady;
+                self.send(now, |_| Body::Subscribe(request));
+                Phase::Subscribing(retry)
+            }
+            Phase::Terminating(mut retry, ending) if retry.may_go_on() => {
+                retry.note_sent(now.steady);
+                let reason = if ending == Ending::ByClient { Reason::CLIENT } else { Reason::UNKNOWN };
+                self.send(now, |statistics| Body::ClientTerminate(reason, statistics));
+                Phase::Terminating(retry, ending)
+            }
+            Phase::Subscribing(_) | Phase::Terminating(_, Ending::ByClient) => Phase::Ended(Ending::NoAnswer),
+            Phase::Receiving { silences, .. } => {
+                self.phase = match silences + 1 {
+                    MAX_SILENCES => Phase::Terminating(Retry::at(now.steady), Ending::Silence),
+                    silences => Phase::Receiving { due: now.steady + T4, silences },
+                };
+                return Some(Event::Silence);
+            }
+            Phase::Lingering(_, reason) => Phase::Ended(Ending::ByServer(reason)),
+            Phase::Terminating(_, ending) | Phase::Ended(ending) => Phase::Ended(ending),
+        };
+        None
+    }
+
+    pub fn take(&mut self, datagram: &[u8], now: Now) -> Option<Event> {
+        let pdu = Pdu::parse(datagram)?;
+        let listening = Phase::Receiving { due: now.steady + T4, silences: 0 };
+        if let Phase::Subscribing(_) = self.phase {
+            if let Body::Reject(why, ..) = pdu.body {
+                self.phase = Phase::Ended(Ending::Rejected(why));
+            }
+            let Body::Accept { reference, static_data } = pdu.body.clone() else { return None };
+            self.link.note(&pdu, now);
+            (self.link.session, self.newest, self.phase) = (pdu.session, (pdu.sequence, pdu.time), listening);
+            self.link.reference = now.steady.saturating_sub(Duration::from_millis(pdu.time.into()));
+            return Some(Event::Accepted { reference, static_data });
+        }
+        if pdu.session != self.link.session || matches!(self.phase, Phase::Ended(_)) {
+            return None;
+        }
+        self.link.note(&pdu, now);
+        let is_new = self.is_new(&pdu);
+        match (pdu.body, self.phase) {
+            (Body::ServerTerminate(reason, statistics), _) => {
+                (self.server_statistics, self.phase) = (Some(statistics), Phase::Lingering(now.steady + T2, reason));
+                self.send(now, Body::ClientStatistics);
+            }
+            (Body::ServerStatistics(statistics), Phase::Terminating(_, ending)) => {
+                (self.server_statistics, self.phase) = (Some(statistics), Phase::Ended(ending));
+            }
+            (body, Phase::Receiving { .. }) if is_new => {
+                self.phase = listening;
+                return match body {
+                    Body::Data(payload) => {
+                        Some(Event::Data { payload, after_loss: std::mem::take(&mut self.has_lost_some) })
+                    }
+                    Body::KeepAlive(_, reason) => Some(Event::KeptAlive { reason }),
+                    _ => None,
+                };
+            }
+            _ => {}
+        }
+        None
+    }
+
+    /// The rules of chapter 5. Where the 8-bit number may have come round, the header's time decides.
+    fn is_new(&mut self, pdu: &Pdu) -> bool {
+        let (ahead, later) = (pdu.sequence.wrapping_sub(self.newest.0), pdu.time.wrapping_sub(self.newest.1) as i32);
+        let is_new = match ahead {
+            1..128 => later >= 0,
+            128..240 => later > 0,
+            // A server may stamp a PDU as it leaves, so a number just behind needs more than that.
+            _ => i64::from(later) > T1.as_millis() as i64,
+        };
+        if is_new {
+            self.newest = (pdu.sequence, pdu.time);
+            self.lost += u64::from(ahead.wrapping_sub(1));
+            self.has_lost_some |= ahead != 1;
+        }
+        self.discarded += u64::from(!is_new);
+        is_new
+    }
+}

@@ -1,0 +1,36 @@
+//! IRIG 168-98: real-time data exchange between ranges, over UDP.
+//!
+//! [`Client`] and [`Server`] do no I/O and read no clock. The standard leaves the byte order open, and
+//! we use network order.
+
+mod client;
+mod link;
+mod missions;
+mod pdu;
+mod pvl;
+mod server;
+mod service;
+#[cfg(test)]
+mod tests;
+mod track;
+
+use std::time::Duration;
+
+pub use client::{Client, Ending, Event};
+pub use link::Now;
+pub use missions::{Offer, Settings};
+pub use pdu::{ATime, Body, DataType, Pdu, Reason, Rejection, Request, Statistics};
+pub use server::{Feed, Missions, Server, Step};
+pub use service::serve;
+pub use track::{Sample, Track, TrackError};
+
+/// Tables 12-1 and 12-2. The wait for a response.
+pub const T1: Duration = Duration::from_secs(1);
+/// How often a PDU that gets no response is sent again.
+pub const R1: u32 = 4;
+/// The wait after a response, in case that was lost.
+pub const T2: Duration = T1.saturating_mul(R1 + 1);
+/// The longest that a server is silent.
+pub const T3: Duration = Duration::from_secs(5);
+/// The longest silence that a client expects.
+pub const T4: Duration = Duration::from_millis(T3.as_millis() as u64 * 3 / 2);

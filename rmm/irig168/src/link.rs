@@ -1,0 +1,70 @@
+//! What both ends of a session keep: its numbers, its times and its statistics.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::pdu::{Mark, Tally};
+use crate::{Body, Pdu, R1, Statistics, T1};
+
+/// A moment by a steady clock, which the timers use, and by the calendar, which the PDUs carry.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    pub steady: Duration,
+    pub date: Timestamp,
+}
+
+pub(crate) struct Link {
+    pub session: u8,
+    /// The steady time that header times count from.
+    pub reference: Duration,
+    pub statistics: Statistics,
+    next_sequence: u8,
+}
+
+fn count(tally: &mut Tally, sequence: u8, now: Now) {
+    tally.last = Mark { sequence: sequence.into(), time: now.date.into() };
+    if tally.total == 0 {
+        tally.first = tally.last;
+    }
+    tally.total = tally.total.saturating_add(1);
+}
+
+impl Link {
+    pub fn new(session: u8, now: Now) -> Self {
+        Self { session, reference: now.steady, statistics: Statistics::default(), next_sequence: 0 }
+    }
+
+    /// Statistics in the body count the PDU that carries them.
+    pub fn emit(&mut self, now: Now, body: impl FnOnce(Statistics) -> Body) -> Vec<u8> {
+        let (sequence, time) = (self.next_sequence, now.steady.saturating_sub(self.reference).as_millis() as u32);
+        self.next_sequence = sequence.wrapping_add(1);
+        count(&mut self.statistics.sent, sequence, now);
+        Pdu { sequence, session: self.session, time, body: body(self.statistics) }.emit()
+    }
+
+    pub fn note(&mut self, received: &Pdu, now: Now) {
+        count(&mut self.statistics.received, received.sequence, now);
+    }
+}
+
+/// T1 and R1, for a PDU that needs a response.
+#[derive(Clone, Copy)]
+pub(crate) struct Retry {
+    pub due: Duration,
+    sent: u32,
+}
+
+impl Retry {
+    pub fn at(due: Duration) -> Self {
+        Self { due, sent: 0 }
+    }
+
+    pub fn may_go_on(self) -> bool {
+        self.sent <= R1
+    }
+
+    pub fn note_sent(&mut self, now: Duration) {
+        (self.due, self.sent) = (now + T1, self.sent + 1);
+    }
+}

@@ -1,0 +1,145 @@
+//! What the module offers, and to whom: the test pattern, tracks, and the files of its volume.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rmm_device::{Device, Download};
+use rmm_stream::Playback;
+use subtle::ConstantTimeEq;
+
+use crate::{ATime, DataType, Feed, Missions, Now, Reason, Rejection, Request, Step, T2, Track, pvl};
+
+/// 11.1.1.
+const FOX: &[u8] = b"The quick brown fox jumped over the lazy dog's back.";
+const FOX_INTERVAL: Duration = Duration::from_millis(100);
+/// Ten minutes. A client that has vanished is sent to until its mission ends (6.2).
+const FOX_COUNT: u32 = 6000;
+
+/// A track, and where its coordinates stand in the world's (table 13-1).
+#[derive(Clone)]
+pub struct Offer {
+    pub track: Arc<Track>,
+    pub origin: [f64; 3],
+    pub orientation: [f64; 3],
+}
+
+#[derive(Clone, Default)]
+pub struct Settings {
+    /// Passwords by user. With none, anyone may subscribe.
+    pub users: BTreeMap<String, String>,
+    /// By mission.
+    pub tracks: BTreeMap<String, Offer>,
+}
+
+pub(crate) struct Catalog {
+    pub device: Arc<Device>,
+    pub settings: Settings,
+    pub max_payload: usize,
+}
+
+impl Missions for Catalog {
+    fn open(&mut self, request: &Request) -> Result<Box<dyn Feed>, Rejection> {
+        let Settings { users, tracks } = &self.settings;
+        if !users.is_empty() {
+            let password = users.get(&request.user).ok_or(Rejection::USER)?;
+            if !bool::from(password.as_bytes().ct_eq(request.password.as_bytes())) {
+                return Err(Rejection::NOT_AUTHORIZED);
+            }
+        }
+        let (track, file) = (tracks.get(&request.mission), self.device.download(&request.mission).ok());
+        let (feed, formats): (Box<dyn Feed>, _) = match (request.data_type, track, file) {
+            (DataType::TEST_PATTERN, ..) => (Box::new(Fox(0)), 1..=1),
+            (DataType::TSPI, Some(offer), _) => {
+                (Box::new(Flight { offer: offer.clone(), format: request.format, next: 0 }), 1..=4)
+            }
+            // The standard numbers no telemetry format.
+            (DataType::TELEMETRY, _, Some(file)) => {
+                let (disk, max_payload) = (file.disk.clone(), self.max_payload);
+                (Box::new(Telemetry { disk, playback: Playback::new(file), sent: 0, max_payload }), 0..=1)
+            }
+            (DataType::TSPI | DataType::TELEMETRY, None, None) => return Err(Rejection::MISSION),
+            _ => return Err(Rejection::DATA_TYPE),
+        };
+        if formats.contains(&request.format) { Ok(feed) } else { Err(Rejection::FORMAT) }
+    }
+
+    fn note(&mut self, client: SocketAddr, news: std::fmt::Arguments<'_>) {
+        tracing::debug!("irig168 {client}: {news}");
+        self.device.journal().note(format_args!("irig168 {client}: {news}"));
+    }
+}
+
+/// How many have been sent.
+struct Fox(u32);
+
+impl Feed for Fox {
+    fn next(&mut self, time: Duration) -> Step {
+        match FOX_INTERVAL * self.0 {
+            _ if self.0 == FOX_COUNT => Step::End(Reason::COMPLETE),
+            due if due > time => Step::Wait(due),
+            _ => {
+                self.0 += 1;
+                Step::Data(FOX.into())
+            }
+        }
+    }
+}
+
+struct Flight {
+    offer: Offer,
+    format: u16,
+    next: usize,
+}
+
+impl Feed for Flight {
+    /// Table 8-4.
+    fn static_data(&self, request: &Request, now: Now) -> Vec<u8> {
+        let Offer { track, origin, orientation } = &self.offer;
+        let start = ATime::from(track.start.unwrap_or(now.date.saturating_add(T2).unwrap_or(now.date)));
+        let elements =
+            request.names() + &pvl::sequence("RTOrigin", *origin) + &pvl::sequence("RTOrientation", *orientation);
+        [&start.0.to_be_bytes(), elements.as_bytes()].concat()
+    }
+
+    fn next(&mut self, time: Duration) -> Step {
+        match self.offer.track.samples.get(self.next) {
+            None => Step::End(Reason::COMPLETE),
+            Some(sample) if sample.due() > time => Step::Wait(sample.due()),
+            Some(sample) => {
+                self.next += 1;
+                Step::Data(sample.emit(self.format))
+            }
+        }
+    }
+}
+
+/// A PDU has one packet. One that is too long for that fills as many as it takes.
+struct Telemetry {
+    disk: rmm_device::Disk,
+    playback: Playback<Download>,
+    /// Of the next packet.
+    sent: usize,
+    max_payload: usize,
+}
+
+impl Feed for Telemetry {
+    fn next(&mut self, time: Duration) -> Step {
+        let bytes = match self.playback.peek() {
+            // What has been read ahead must not outlast an erase.
+            _ if self.disk.may_read().is_err() => return Step::End(Reason::SERVER),
+            Err(_) => return Step::End(Reason::UNKNOWN),
+            Ok(None) => return Step::End(Reason::COMPLETE),
+            Ok(Some((_, due))) if due > time => return Step::Wait(due),
+            Ok(Some((packet, _))) => &packet.bytes()[self.sent..],
+        };
+        let payload = bytes[..bytes.len().min(self.max_payload)].to_vec();
+        self.sent += payload.len();
+        if payload.len() == bytes.len() {
+            self.sent = 0;
+            self.playback.advance();
+        }
+        Step::Data(payload)
+    }
+}

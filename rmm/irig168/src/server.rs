@@ -1,0 +1,215 @@
+//! The server's side of every session.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use crate::link::{Link, Retry};
+use crate::{Body, Now, Pdu, Reason, Rejection, Request, T2, T3};
+
+const MAX_SESSIONS: usize = 64;
+/// What one session sends before the others, and incoming PDUs, have their turn.
+const TURN: usize = 32;
+/// Table 10-4: the data are not available for the time being.
+const NO_DATA_NOW: u16 = 3;
+
+pub enum Step {
+    Data(Vec<u8>),
+    /// Nothing is due until this time of the mission.
+    Wait(Duration),
+    End(Reason),
+}
+
+/// One session's data.
+pub trait Feed {
+    /// What the Accept has after its time source. The data begin T2 after `now`.
+    fn static_data(&self, request: &Request, _now: Now) -> Vec<u8> {
+        request.names().into()
+    }
+
+    /// `time` counts from the start of the data.
+    fn next(&mut self, time: Duration) -> Step;
+}
+
+pub trait Missions {
+    fn open(&mut self, request: &Request) -> Result<Box<dyn Feed>, Rejection>;
+
+    /// For the log.
+    fn note(&mut self, _client: SocketAddr, _news: std::fmt::Arguments<'_>) {}
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    /// The Accept may have been lost, and the client would then subscribe again.
+    Waiting(Duration),
+    Sending {
+        start: Duration,
+        data_due: Duration,
+        last_sent: Duration,
+    },
+    Terminating(Retry, Reason),
+    /// Likewise for our statistics.
+    Lingering(Duration),
+    Ended,
+}
+
+struct Session {
+    client: SocketAddr,
+    request: Request,
+    feed: Box<dyn Feed>,
+    link: Link,
+    phase: Phase,
+    accepted: Now,
+}
+
+pub struct Server<M> {
+    missions: M,
+    sessions: Vec<Session>,
+    last_id: u8,
+    /// The PDUs for the caller to send.
+    pub outbox: Vec<(SocketAddr, Vec<u8>)>,
+}
+
+impl Session {
+    fn deadline(&self) -> Duration {
+        match self.phase {
+            Phase::Waiting(due) | Phase::Lingering(due) | Phase::Terminating(Retry { due, .. }, _) => due,
+            Phase::Sending { data_due, last_sent, .. } => data_due.min(last_sent + T3),
+            Phase::Ended => Duration::MAX,
+        }
+    }
+
+    /// Takes the step that is due, and returns the PDU that it brings.
+    fn step(&mut self, now: Now) -> Option<Vec<u8>> {
+        let time = now.steady;
+        match &mut self.phase {
+            Phase::Waiting(_) => self.phase = Phase::Sending { start: time, data_due: time, last_sent: time },
+            Phase::Sending { data_due, last_sent, .. } if *data_due > time => {
+                *last_sent = time;
+                return Some(self.link.emit(now, |_| Body::KeepAlive(now.date.into(), NO_DATA_NOW)));
+            }
+            Phase::Sending { start, data_due, last_sent } => match self.feed.next(time - *start) {
+                Step::Data(payload) => {
+                    *last_sent = time;
+                    return Some(self.link.emit(now, |_| Body::Data(payload)));
+                }
+                Step::Wait(due) => *data_due = start.saturating_add(due),
+                Step::End(reason) => self.phase = Phase::Terminating(Retry::at(time), reason),
+            },
+            Phase::Terminating(retry, reason) if retry.may_go_on() => {
+                retry.note_sent(time);
+                return Some(self.link.emit(now, |statistics| Body::ServerTerminate(*reason, statistics)));
+            }
+            Phase::Terminating(..) | Phase::Lingering(_) | Phase::Ended => self.phase = Phase::Ended,
+        }
+        None
+    }
+
+    fn accept(&mut self, now: Now) -> Vec<u8> {
+        self.phase = Phase::Waiting(now.steady + T2);
+        let (reference, static_data) = (self.accepted.date.into(), self.feed.static_data(&self.request, now));
+        self.link.emit(now, |_| Body::Accept { reference, static_data })
+    }
+}
+
+impl<M: Missions> Server<M> {
+    pub fn new(missions: M) -> Self {
+        Self { missions, sessions: Vec::new(), last_id: 0, outbox: Vec::new() }
+    }
+
+    /// When [`Self::tick`] is due. `None` while there is no session.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.sessions.iter().map(Session::deadline).min()
+    }
+
+    pub fn tick(&mut self, now: Now) {
+        for session in &mut self.sessions {
+            for _ in 0..TURN {
+                if session.deadline() > now.steady {
+                    break;
+                }
+                let was_terminating = matches!(session.phase, Phase::Terminating(..));
+                self.outbox.extend(session.step(now).map(|pdu| (session.client, pdu)));
+                if was_terminating && matches!(session.phase, Phase::Ended) {
+                    self.missions.note(session.client, format_args!("ended, with no statistics from the client"));
+                }
+            }
+        }
+        self.sessions.retain(|session| !matches!(session.phase, Phase::Ended));
+    }
+
+    /// Begins to end every session.
+    pub fn terminate(&mut self, now: Now) {
+        for session in &mut self.sessions {
+            if let Phase::Waiting(_) | Phase::Sending { .. } = session.phase {
+                session.phase = Phase::Terminating(Retry::at(now.steady), Reason::SERVER);
+            }
+        }
+    }
+
+    pub fn take(&mut self, datagram: &[u8], from: SocketAddr, now: Now) {
+        let Some(pdu) = Pdu::parse(datagram) else { return };
+        if let Body::Subscribe(request) = &pdu.body {
+            return self.subscribe(request, &pdu, from, now);
+        }
+        let Some(session) = self.sessions.iter_mut().find(|it| (it.client, it.link.session) == (from, pdu.session))
+        else {
+            return;
+        };
+        session.link.note(&pdu, now);
+        let (was_lingering, sent) = (matches!(session.phase, Phase::Lingering(_)), session.link.statistics.sent.total);
+        let theirs = match (pdu.body, session.phase) {
+            (Body::ClientStatistics(theirs), Phase::Terminating(..)) => {
+                session.phase = Phase::Lingering(now.steady);
+                theirs
+            }
+            (Body::ClientTerminate(_, theirs), _) => {
+                session.phase = Phase::Lingering(now.steady + T2);
+                self.outbox.push((from, session.link.emit(now, Body::ServerStatistics)));
+                theirs
+            }
+            _ => return,
+        };
+        if !was_lingering {
+            self.missions.note(from, format_args!("ended; the client got {} of {sent} PDUs", theirs.received.total));
+        }
+    }
+
+    fn subscribe(&mut self, request: &Request, pdu: &Pdu, from: SocketAddr, now: Now) {
+        let same = self.sessions.iter().position(|it| it.client == from && it.request == *request);
+        let at = match same.filter(|&at| matches!(self.sessions[at].phase, Phase::Waiting(_))) {
+            Some(at) => at,
+            None => {
+                // The client has started again, and knows nothing of its old session.
+                same.map(|at| self.sessions.remove(at));
+                match self.open(request, from, now) {
+                    Ok(session) => self.sessions.push(session),
+                    Err(why) => {
+                        self.missions.note(from, format_args!("rejected: {}", why.meaning()));
+                        let reject = |_| Body::Reject(why, request.clone(), now.date.into());
+                        return self.outbox.push((from, Link::new(0, now).emit(now, reject)));
+                    }
+                }
+                self.sessions.len() - 1
+            }
+        };
+        self.sessions[at].link.note(pdu, now);
+        self.outbox.push((from, self.sessions[at].accept(now)));
+    }
+
+    fn open(&mut self, request: &Request, client: SocketAddr, now: Now) -> Result<Session, Rejection> {
+        let mut ids = (self.last_id..=u8::MAX).skip(1).chain(1..=self.last_id);
+        let id = ids.find(|id| self.sessions.iter().all(|session| session.link.session != *id));
+        let id = id.filter(|_| self.sessions.len() < MAX_SESSIONS).ok_or(Rejection::UNKNOWN)?;
+        let feed = self.missions.open(request)?;
+        self.last_id = id;
+        self.missions.note(client, format_args!("subscribed to {:?}", request.mission));
+        Ok(Session {
+            client,
+            request: request.clone(),
+            feed,
+            link: Link::new(id, now),
+            phase: Phase::Ended,
+            accepted: now,
+        })
+    }
+}

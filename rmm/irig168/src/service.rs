@@ -1,0 +1,86 @@
+//! The server on a port. It runs on a thread of its own, since its feeds wait for a disk.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use rmm_device::Device;
+use rmm_net::{Admission, Datagrams};
+
+use crate::missions::Catalog;
+use crate::pdu::HEADER_LEN;
+use crate::{Now, Server, Settings, T1};
+
+/// No PDU from a client needs more.
+const MAX_REQUEST: usize = 4096;
+const QUEUED_REQUESTS: usize = 256;
+
+struct Worker {
+    requests: Option<SyncSender<(Vec<u8>, SocketAddr)>>,
+    /// Nothing is sent on this: it closes when the thread ends.
+    ended: Receiver<()>,
+}
+
+impl Worker {
+    /// One that there is no room for is lost, and its client tries again.
+    fn offer(&self, datagram: &[u8], from: SocketAddr) {
+        self.requests.iter().for_each(|requests| _ = requests.try_send((datagram.to_vec(), from)));
+    }
+}
+
+impl Drop for Worker {
+    /// The last PDUs must leave before the process ends.
+    fn drop(&mut self) {
+        self.requests = None;
+        let _ = self.ended.recv_timeout(T1);
+    }
+}
+
+/// Serves for ever. When it is dropped, each client is sent one Server Terminate.
+pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Device>, settings: Settings) {
+    let ((requests, incoming), (running, ended), theirs) =
+        (mpsc::sync_channel(QUEUED_REQUESTS), mpsc::channel(), port.clone());
+    let worker = Worker { requests: Some(requests), ended };
+    let work = move || {
+        run(&theirs, &incoming, device, settings);
+        drop(running);
+    };
+    if let Err(error) = std::thread::Builder::new().name("irig168".into()).spawn(work) {
+        return tracing::error!("irig168: cannot start: {error}");
+    }
+    let mut buffer = vec![0; MAX_REQUEST];
+    loop {
+        match port.receive(&mut buffer).await {
+            Ok(got) if admission.allows(got.from.ip()) => worker.offer(&buffer[..got.length], got.from),
+            Ok(_) => {}
+            Err(error) => {
+                tracing::warn!("irig168: cannot receive: {error}");
+                tokio::time::sleep(T1).await;
+            }
+        }
+    }
+}
+
+fn run(port: &Datagrams, incoming: &Receiver<(Vec<u8>, SocketAddr)>, device: Arc<Device>, settings: Settings) {
+    let (start, clock) = (Instant::now(), device.clone());
+    let now = || Now { steady: start.elapsed(), date: clock.time().unwrap_or_else(|_| Timestamp::now()) };
+    let mut server = Server::new(Catalog { device, settings, max_payload: port.max_length() - HEADER_LEN });
+    loop {
+        let request = incoming.recv_timeout(server.deadline().unwrap_or(Duration::MAX).saturating_sub(start.elapsed()));
+        match &request {
+            Ok((datagram, from)) => server.take(datagram, *from, now()),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => server.terminate(now()),
+        }
+        server.tick(now());
+        for (to, pdu) in server.outbox.drain(..) {
+            port.send_blocking(&pdu, to)
+                .unwrap_or_else(|error| tracing::debug!("irig168: cannot send to {to}: {error}"));
+        }
+        if request == Err(RecvTimeoutError::Disconnected) {
+            return;
+        }
+    }
+}

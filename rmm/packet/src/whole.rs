@@ -1,0 +1,36 @@
+//! A packet that is all in memory.
+
+use crate::{DataType, Header};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Packet<'a> {
+    pub header: Header,
+    bytes: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// The packet that `bytes` begin with, if its header is sound and all of it is there.
+    pub fn first(bytes: &'a [u8]) -> Option<Self> {
+        let header = Header::parse(bytes.first_chunk()?).ok()?;
+        Some(Self { header, bytes: bytes.get(..header.packet_length as usize)? })
+    }
+
+    /// The packets that `bytes` begin with.
+    pub fn all(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
+        let mut rest = bytes;
+        std::iter::from_fn(move || Self::first(rest).inspect(|packet| rest = &rest[packet.bytes.len()..]))
+    }
+
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// From the channel-specific word up to the filler.
+    pub fn body(&self) -> &'a [u8] {
+        &self.bytes[self.header.body_offset() as usize..][..self.header.data_length as usize]
+    }
+
+    pub fn is_setup(&self) -> bool {
+        self.header.stamp.data_type == DataType::SETUP_RECORD
+    }
+}

@@ -1,0 +1,101 @@
+//! The five control lines, and the ENABLE interlock (10.7.10 to 10.7.15 of the 2009 edition).
+
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+/// How long ERASE or DECLASSIFY must be active together with ENABLE.
+pub(crate) const HOLD: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Switches<T = bool> {
+    pub record: T,
+    pub erase: T,
+    pub declassify: T,
+    pub enable: T,
+    pub bit: T,
+}
+
+/// A switch that is `None` stays.
+pub type Change = Switches<Option<bool>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Action {
+    Stop,
+    Declassify,
+    Erase,
+    Bit,
+    Record,
+}
+
+#[derive(Default)]
+pub(crate) struct Interlock {
+    pub switches: Switches,
+    /// Since when DECLASSIFY, and ERASE, have been enabled without having acted.
+    armed: [Option<Instant>; 2],
+}
+
+impl Switches {
+    fn enabled(self) -> [bool; 2] {
+        [self.declassify && self.enable, self.erase && self.enable]
+    }
+}
+
+impl Interlock {
+    /// What is due at `now`, and what the change sets off. Each press acts once.
+    pub fn apply(&mut self, change: Change, now: Instant) -> Vec<Action> {
+        let [declassify, erase] = self.armed.each_mut().map(|it| it.take_if(|since| now >= *since + HOLD).is_some());
+        let old = self.switches;
+        let new = Switches {
+            record: change.record.unwrap_or(old.record),
+            erase: change.erase.unwrap_or(old.erase),
+            declassify: change.declassify.unwrap_or(old.declassify),
+            enable: change.enable.unwrap_or(old.enable),
+            bit: change.bit.unwrap_or(old.bit),
+        };
+        for (n, armed) in self.armed.iter_mut().enumerate() {
+            *armed = if old.enabled()[n] { *armed } else { Some(now) }.filter(|_| new.enabled()[n]);
+        }
+        self.switches = new;
+        let actions = [
+            (old.record && !new.record, Action::Stop),
+            (declassify, Action::Declassify),
+            (erase && !declassify, Action::Erase),
+            (new.bit && !old.bit, Action::Bit),
+            (new.record && !old.record, Action::Record),
+        ];
+        actions.into_iter().filter_map(|(is_due, action)| is_due.then_some(action)).collect()
+    }
+
+    /// When to look again.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.armed.into_iter().flatten().max().map(|since| since + HOLD)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each step is a time in milliseconds, and the positions of ERASE and ENABLE from then on.
+    fn erasures(steps: &[(u64, bool, bool)]) -> usize {
+        let (mut interlock, start) = (Interlock::default(), Instant::now());
+        let step = |&(at, erase, enable)| {
+            let change = Change { erase: Some(erase), enable: Some(enable), ..Change::default() };
+            interlock.apply(change, start + Duration::from_millis(at))
+        };
+        steps.iter().flat_map(step).inspect(|action| assert_eq!(*action, Action::Erase)).count()
+    }
+
+    #[test]
+    fn an_erase_takes_both_switches_together_for_100_ms() {
+        assert_eq!(erasures(&[(0, true, false), (5000, false, false)]), 0);
+        assert_eq!(erasures(&[(0, false, true), (5000, false, false)]), 0);
+        assert_eq!(erasures(&[(0, true, true), (99, false, false), (5000, false, false)]), 0);
+        assert_eq!(erasures(&[(0, true, false), (500, true, true), (599, false, true), (5000, false, false)]), 0);
+        assert_eq!(erasures(&[(0, true, true), (60, true, false), (61, true, true), (160, false, false)]), 0);
+        assert_eq!(erasures(&[(0, true, true), (100, false, false)]), 1);
+        assert_eq!(erasures(&[(0, true, true), (100, true, true), (900, true, true), (5000, false, false)]), 1);
+    }
+}

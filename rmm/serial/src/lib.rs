@@ -1,0 +1,150 @@
+//! Dot commands on serial ports, at 38400 8N1 (10.7).
+//!
+//! Each port has a thread, and a dialogue of its own. Status goes to all of them (10.7.1), between
+//! their own replies.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rmm_command::{Framing, Interpreter, Reply, Settings};
+use rmm_device::Device;
+use rustix::termios::{ControlModes, OptionalActions, tcgetattr, tcsetattr};
+use serial2::SerialPort;
+
+const BAUD_RATE: u32 = 38_400;
+/// How soon a port that is waiting for a command passes on status.
+const POLL: Duration = Duration::from_millis(20);
+/// Only a pseudo-terminal that nobody reads takes so long. The rest of that reply is dropped.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+const REOPEN: Duration = Duration::from_secs(1);
+const CHUNK: usize = 1024;
+const QUEUED_STATUSES: usize = 64;
+
+/// The ports are served until this is dropped.
+pub struct Ports {
+    device: Box<dyn Fn() -> Arc<Device> + Send + Sync>,
+    settings: Settings,
+    inboxes: Mutex<Vec<(PathBuf, SyncSender<Vec<u8>>)>>,
+}
+
+impl Ports {
+    /// `device` gives the module of the moment.
+    pub fn new(device: impl Fn() -> Arc<Device> + Send + Sync + 'static, settings: Settings) -> Arc<Self> {
+        Arc::new(Self { device: Box::new(device), settings, inboxes: Mutex::default() })
+    }
+
+    /// A port that goes away later, as a USB adapter may, is opened again when it is back.
+    pub fn serve(self: &Arc<Self>, path: &Path) -> io::Result<()> {
+        let (path, mut inboxes) = (path.to_owned(), self.inboxes.lock());
+        if inboxes.iter().any(|(other, _)| other.canonicalize().ok() == path.canonicalize().ok()) {
+            return Err(io::Error::other("it is named twice"));
+        }
+        let (port, (sender, inbox)) = (open(&path)?, mpsc::sync_channel(QUEUED_STATUSES));
+        inboxes.push((path.clone(), sender));
+        let line = Line { ports: Arc::downgrade(self), path, inbox };
+        std::thread::Builder::new().name("serial".into()).spawn(move || line.run(port)).map(drop)
+    }
+
+    /// Sends the status to every port, unasked (10.7.6).
+    pub fn announce(&self) {
+        let (mut reply, mut bytes) = (rmm_command::unasked_status(&(self.device)(), self.settings), Vec::new());
+        if reply.fill(&mut bytes, CHUNK).is_ok() {
+            self.pass_on(&bytes, None);
+        }
+    }
+
+    fn pass_on(&self, status: &[u8], except: Option<&Path>) {
+        for (_, inbox) in self.inboxes.lock().iter().filter(|(path, _)| Some(&**path) != except) {
+            // A port that is so far behind has no use for one more.
+            let _ = inbox.try_send(status.to_vec());
+        }
+    }
+}
+
+fn open(path: &Path) -> io::Result<SerialPort> {
+    let mut port = SerialPort::open(path, BAUD_RATE)?;
+    // serial2 gives the rate as a custom one, which stty cannot show, and leaves it to the port
+    // whether a three-wire line without a carrier is hung up.
+    let mut termios = tcgetattr(&port)?;
+    termios.set_speed(BAUD_RATE)?;
+    termios.control_modes |= ControlModes::CLOCAL | ControlModes::CREAD;
+    tcsetattr(&port, OptionalActions::Now, &termios)?;
+    port.set_read_timeout(POLL)?;
+    port.set_write_timeout(WRITE_TIMEOUT)?;
+    Ok(port)
+}
+
+struct Line {
+    ports: Weak<Ports>,
+    path: PathBuf,
+    inbox: Receiver<Vec<u8>>,
+}
+
+impl Line {
+    fn run(self, port: SerialPort) {
+        let mut port = Some(port);
+        while self.ports.strong_count() > 0 {
+            if let Some(Err(error)) = port.as_ref().map(|port| self.converse(port)) {
+                tracing::warn!("{}: {error}; it is opened again when it can be", self.path.display());
+                port = None;
+            }
+            if port.is_none() {
+                std::thread::sleep(REOPEN);
+                self.inbox.try_iter().for_each(drop);
+                port = open(&self.path).ok();
+            }
+        }
+    }
+
+    /// Until the module is another.
+    fn converse(&self, port: &SerialPort) -> io::Result<()> {
+        let Some((device, settings)) = self.ports.upgrade().map(|it| ((it.device)(), it.settings)) else {
+            return Ok(());
+        };
+        let (mut interpreter, mut buffer) = (Interpreter::new(device.clone(), settings, Framing::Stream), [0; CHUNK]);
+        interpreter.report_to(device.journal().connect("serial", self.path.display()));
+        write(port, settings.prompt())?;
+        loop {
+            let count = match port.read(&mut buffer) {
+                Ok(0) => return Err(io::Error::other("the line has hung up")),
+                Err(error) if matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::Interrupted) => 0,
+                count => count?,
+            };
+            let Some(ports) = self.ports.upgrade().filter(|it| Arc::ptr_eq(&(it.device)(), &device)) else {
+                return Ok(());
+            };
+            self.inbox.try_iter().try_for_each(|status| write(port, &status).map(drop))?;
+            let (mut input, arrived) = (&buffer[..count], Instant::now());
+            while let Some(reply) = interpreter.next_reply(&mut input, arrived) {
+                self.send(reply, port, &ports)?;
+            }
+        }
+    }
+
+    fn send(&self, mut reply: Reply, port: &SerialPort, ports: &Ports) -> io::Result<()> {
+        loop {
+            let mut bytes = Vec::new();
+            let Ok(has_ended) = reply.fill(&mut bytes, CHUNK) else {
+                return write(port, &[b"\r\nE 05\r\n", ports.settings.prompt()].concat()).map(drop);
+            };
+            if reply.is_status() {
+                ports.pass_on(&bytes, Some(&self.path));
+            }
+            if !write(port, &bytes)? || has_ended {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Says whether the port took it.
+fn write(port: &SerialPort, bytes: &[u8]) -> io::Result<bool> {
+    match port.write_all(bytes) {
+        Err(error) if error.kind() == ErrorKind::TimedOut => port.discard_output_buffer().map(|()| false),
+        written => written.map(|()| true),
+    }
+}

@@ -1,0 +1,69 @@
+//! Chapter 10 streams (10.3.9): from packets to datagrams and back, and when each packet is due.
+//!
+//! No I/O happens here but through readers that the caller gives, and the caller tells the time.
+
+mod assembly;
+mod framer;
+mod order;
+mod packer;
+mod playback;
+mod receiver;
+#[cfg(test)]
+mod tests;
+mod wire;
+
+use serde::Serialize;
+
+pub use framer::Framer;
+pub use order::PATIENCE;
+pub use packer::Packer;
+pub use playback::Playback;
+pub use receiver::Receiver;
+pub use wire::Format;
+
+/// The longest packet that we take from a stream. Only a setup record can be longer than 512 KiB.
+pub const MAX_PACKET: usize = 16 << 20;
+
+/// What has come in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Counts {
+    pub datagrams: u64,
+    /// Numbers that never came. Format 2 numbers packets, so a run of its segments counts as one.
+    pub lost: u64,
+    pub repeated: u64,
+    /// Came after a later one. Those that came within [`PATIENCE`] were put back in order.
+    pub late: u64,
+    /// In none of the formats.
+    pub malformed: u64,
+    pub packets: u64,
+    /// Packets of which only a part came, or whose header is wrong.
+    pub dropped: u64,
+}
+
+impl Counts {
+    pub fn named(self) -> [(&'static str, u64); 7] {
+        let Self { datagrams, lost, repeated, late, malformed, packets, dropped } = self;
+        [
+            ("datagrams", datagrams),
+            ("lost", lost),
+            ("repeated", repeated),
+            ("late", late),
+            ("malformed", malformed),
+            ("packets", packets),
+            ("dropped", dropped),
+        ]
+    }
+}
+
+/// Where whole packets go, and the count of them.
+pub struct Sink<'a> {
+    pub counts: &'a mut Counts,
+    pub take: &'a mut dyn FnMut(rmm_packet::Packet<'_>),
+}
+
+impl Sink<'_> {
+    fn deliver(&mut self, packet: rmm_packet::Packet<'_>) {
+        self.counts.packets += 1;
+        (self.take)(packet);
+    }
+}

@@ -1,0 +1,136 @@
+//! Putting one source's pieces in order, and counting those that are lost, repeated or late.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use crate::Sink;
+use crate::assembly::Assembly;
+use crate::wire::{Label, Piece, Position};
+
+/// How long pieces wait for a missing one before them.
+pub const PATIENCE: Duration = Duration::from_millis(50);
+const MAX_WAITING: usize = 64;
+/// The pieces, and the gaps, that are remembered.
+const MEMORY: usize = 256;
+/// A longer leap is a sender that has started again, and no loss.
+const MAX_LEAP: u32 = 1 << 20;
+
+struct Waiting {
+    label: Label,
+    bytes: Vec<u8>,
+    since: Instant,
+}
+
+/// From the first position that was given up for lost, to the one at which we went on.
+struct Gap {
+    from: Position,
+    to: Position,
+    counted: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct Order {
+    assembly: Assembly,
+    /// The last piece that was passed on.
+    last: Option<Label>,
+    waiting: Vec<Waiting>,
+    /// Some equipment gives two datagrams one number, so a repeat must have the same checksum too.
+    seen: VecDeque<(Position, u32)>,
+    gaps: VecDeque<Gap>,
+}
+
+/// How far `to` is after `from`, as numbers and then an offset. `None` if it is not.
+fn distance(from: Position, to: Position, mask: u32) -> Option<(u32, u32)> {
+    let numbers = to.sequence.wrapping_sub(from.sequence) & mask;
+    (numbers <= MAX_LEAP.min(mask / 2) && (numbers > 0 || to.offset >= from.offset)).then_some((numbers, to.offset))
+}
+
+fn remember<T>(memory: &mut VecDeque<T>, item: T) {
+    if memory.len() == MEMORY {
+        memory.pop_front();
+    }
+    memory.push_back(item);
+}
+
+impl Order {
+    pub fn held(&self) -> usize {
+        self.assembly.held() + self.waiting.iter().map(|piece| piece.bytes.len()).sum::<usize>()
+    }
+
+    pub fn take(&mut self, Piece { label, bytes }: Piece<'_>, now: Instant, sink: &mut Sink<'_>) {
+        let (position, mask) = (label.position, label.sequence_mask);
+        let (print, expected) = ((position, crc32c::crc32c(bytes)), self.last.map_or(position, |last| last.next));
+        if position != expected && self.seen.contains(&print) {
+            sink.counts.repeated += 1;
+            return;
+        }
+        remember(&mut self.seen, print);
+        let is_in = |gap: &&mut Gap| {
+            distance(gap.from, position, mask).is_some_and(|it| Some(it) < distance(gap.from, gap.to, mask))
+        };
+        if position == expected || self.last.is_some_and(|last| last.position == position) {
+            sink.counts.late += u64::from(!self.waiting.is_empty());
+            self.pass_on(label, bytes, sink);
+            self.release(false, sink);
+        } else if distance(expected, position, mask).is_some() {
+            self.waiting.push(Waiting { label, bytes: bytes.to_vec(), since: now });
+            self.release(self.waiting.len() > MAX_WAITING, sink);
+        } else if let Some(gap) = self.gaps.iter_mut().find(is_in) {
+            sink.counts.late += 1;
+            sink.counts.lost = sink.counts.lost.saturating_sub(u64::from(gap.counted > 0));
+            gap.counted = gap.counted.saturating_sub(1);
+        } else {
+            self.end(sink);
+            self.seen.push_back(print);
+            self.pass_on(label, bytes, sink);
+        }
+    }
+
+    fn pass_on(&mut self, label: Label, bytes: &[u8], sink: &mut Sink<'_>) {
+        self.assembly.take(label.content, bytes, sink);
+        self.last = Some(label);
+    }
+
+    /// Passes on the waiting pieces that are next, after giving up one gap if it `gives_up`.
+    fn release(&mut self, mut gives_up: bool, sink: &mut Sink<'_>) {
+        while let Some(Label { next, sequence_mask, .. }) = self.last
+            && let distances = self.waiting.iter().map(|piece| distance(next, piece.label.position, sequence_mask))
+            && let Some((at, ahead)) = distances.enumerate().min_by_key(|(_, ahead)| *ahead)
+        {
+            let to = self.waiting[at].label.position;
+            if let Some((numbers, offset)) = ahead.filter(|_| to != next) {
+                if !std::mem::take(&mut gives_up) {
+                    return;
+                }
+                let counted = numbers + u32::from(offset > 0);
+                sink.counts.lost += u64::from(counted);
+                self.assembly.note_gap(numbers, sink);
+                remember(&mut self.gaps, Gap { from: next, to, counted });
+            }
+            let piece = self.waiting.remove(at);
+            self.pass_on(piece.label, &piece.bytes, sink);
+        }
+    }
+
+    /// Gives up the gaps before every piece that has waited since `moment` or longer.
+    pub fn give_up(&mut self, moment: Instant, sink: &mut Sink<'_>) {
+        while self.waiting.iter().any(|piece| piece.since <= moment) {
+            self.release(true, sink);
+        }
+    }
+
+    /// The stream is over, and whatever comes is a new one.
+    pub fn end(&mut self, sink: &mut Sink<'_>) {
+        while !self.waiting.is_empty() {
+            self.release(true, sink);
+        }
+        self.assembly.note_gap(u32::MAX, sink);
+        *self = Self::default();
+    }
+
+    /// From now on, the same datagrams again are a stream that has started again.
+    pub fn forget(&mut self) {
+        self.seen.clear();
+        self.gaps.clear();
+    }
+}

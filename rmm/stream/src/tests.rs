@@ -1,0 +1,167 @@
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use proptest::prelude::*;
+use rmm_packet::{DataType, Packet, Stamp};
+
+use crate::*;
+
+const FORMATS: [Format; 3] = [Format::One, Format::Two, Format::Three];
+
+fn packet(number: usize, length: usize, counter: u64) -> Vec<u8> {
+    let (mut bytes, body) = (Vec::new(), (0..length).map(|n| (n * 7 + number) as u8).collect::<Vec<_>>());
+    let stamp = Stamp { channel: number as u16 % 3, data_type: DataType(0x09), sequence: number as u8, counter };
+    stamp.emit_packet(&body, &mut bytes);
+    bytes
+}
+
+fn packets(lengths: &[usize]) -> Vec<Vec<u8>> {
+    lengths.iter().enumerate().map(|(number, &length)| packet(number, length, 0)).collect()
+}
+
+fn pack(format: Format, first: u32, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let (mut packer, mut datagrams) = (Packer::starting_at(format, first), Vec::new());
+    let mut send = |datagram: &[u8]| datagrams.push(datagram.to_vec());
+    packets.iter().for_each(|bytes| packer.push(Packet::first(bytes).unwrap(), &mut send));
+    packer.flush(&mut send);
+    datagrams
+}
+
+/// Each datagram comes with its sender's port, and its time in milliseconds.
+fn receive_from<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Counts) {
+    let (mut receiver, mut counts, mut packets, start) =
+        (Receiver::default(), Counts::default(), vec![], Instant::now());
+    let sink = &mut Sink { counts: &mut counts, take: &mut |packet| packets.push(packet.bytes().to_vec()) };
+    for (datagram, port, at) in datagrams {
+        let now = start + Duration::from_millis(at);
+        receiver.tick(now, sink);
+        receiver.take(datagram, SocketAddr::from(([127, 0, 0, 1], port)), now, sink);
+    }
+    receiver.tick(start + Duration::from_secs(3600), sink);
+    (packets, counts)
+}
+
+fn receive<'a>(datagrams: impl IntoIterator<Item = &'a Vec<u8>>) -> (Vec<Vec<u8>>, Counts) {
+    receive_from(datagrams.into_iter().map(|datagram| (datagram, 1, 0)))
+}
+
+#[test]
+fn headers_are_as_the_figures_show() {
+    let (small, large) = (packets(&[4]), [packet(5, 2000, 0)]);
+    assert_eq!(pack(Format::One, 0x030201, &small)[0][..6], [0x01, 1, 2, 3, 0x25, 0xEB]);
+    assert_eq!(pack(Format::One, 0, &large)[1][..12], [0x11, 1, 0, 0, 2, 0, 5, 0, 0xB4, 5, 0, 0]);
+    assert_eq!(pack(Format::Two, 0x010203, &small)[0][..12], [1, 2, 3, 0x02, 0, 0, 0, 8, 0, 0, 0, 0]);
+    assert_eq!(pack(Format::Two, 9, &large)[1][..12], [0, 0, 9, 0x12, 0, 0, 1, 0xFB, 1, 0x6D, 0, 2]);
+    let three = pack(Format::Three, 0x04030201, &[large[0].clone(), small[0].clone()]);
+    assert_eq!(three[0][..8], [0x03, 0, 8, 0, 1, 2, 3, 4]);
+    assert_eq!(three[1][..8], [0x03, 0, 0x3C, 2, 2, 2, 3, 4]);
+}
+
+#[test]
+fn a_datagram_that_is_lost_repeated_or_late_is_counted_as_that() {
+    let sent = packets(&[100, 6000, 100, 3000]);
+    for format in FORMATS {
+        let datagrams = pack(format, 0, &sent);
+        let run = |order: &[(usize, u64)]| {
+            let rest = (4..datagrams.len()).map(|n| (n, 0));
+            let (start, end) = order.iter().partition::<Vec<_>, _>(|(_, at)| *at == 0);
+            let all = start.into_iter().chain(rest).chain(end);
+            let (packets, it) = receive_from(all.map(|(n, at): (usize, u64)| (&datagrams[n], 1, at)));
+            (packets, [it.lost, it.repeated, it.late, it.dropped])
+        };
+        let without_second = vec![sent[0].clone(), sent[2].clone(), sent[3].clone()];
+        assert_eq!(run(&[(0, 0), (1, 0), (3, 0)]), (without_second.clone(), [1, 0, 0, 1]), "{format:?}");
+        assert_eq!(run(&[(0, 0), (1, 0), (1, 0), (2, 0), (3, 0), (0, 0)]), (sent.clone(), [0, 2, 0, 0]), "{format:?}");
+        assert_eq!(run(&[(0, 0), (1, 0), (3, 0), (2, 40)]), (sent.clone(), [0, 0, 1, 0]), "{format:?}");
+        assert_eq!(run(&[(0, 0), (1, 0), (3, 0), (2, 60)]), (without_second, [0, 0, 1, 1]), "{format:?}");
+    }
+}
+
+#[test]
+fn a_number_used_again_for_other_bytes_is_no_repeat() {
+    let sent = packets(&[8, 8, 8, 8]);
+    let datagrams =
+        [7, 7, 8, 0].into_iter().zip(&sent).flat_map(|(n, it)| pack(Format::One, n, std::slice::from_ref(it)));
+    let (got, counts) = receive(&datagrams.collect::<Vec<_>>());
+    assert_eq!((got, counts.repeated, counts.lost), (sent, 0, 0));
+}
+
+#[test]
+fn sources_are_kept_apart_by_port_and_by_source_id() {
+    let sent = packets(&[5000]);
+    let plain = pack(Format::Three, 0, &sent);
+    // A 16-bit source leaves 16 bits for a number, which wraps here.
+    let with_id = |id: u8| {
+        let mut datagrams = pack(Format::Three, 0xFFFE, &sent);
+        datagrams.iter_mut().for_each(|it| (it[0], it[6], it[7]) = (0x43, id, 0));
+        datagrams
+    };
+    let (first, second) = (with_id(1), with_id(2));
+    let mixed =
+        (0..plain.len()).flat_map(|n| [(&first[n], 1, 0), (&second[n], 1, 0), (&plain[n], 2, 0), (&plain[n], 3, 0)]);
+    let (got, counts) = receive_from(mixed);
+    assert_eq!((got, counts.lost, counts.repeated), (vec![sent[0].clone(); 4], 0, 0));
+}
+
+#[test]
+fn format_2_may_have_several_pieces_in_a_datagram_and_format_3_may_not_know_its_starts() {
+    let sent = packets(&[2000, 8, 8, 2000]);
+    let two = pack(Format::Two, 0, &sent);
+    assert_eq!(receive(&[two[0].clone(), two[1..5].concat(), two[5].clone()]).0, sent);
+    let mut three = pack(Format::Three, 0, &sent);
+    three.iter_mut().for_each(|it| it[2..4].copy_from_slice(&[1, 0]));
+    assert_eq!(receive(&three).0, sent);
+    assert_eq!(receive(&three[1..]).0, sent[1..]);
+}
+
+#[test]
+fn a_first_datagram_of_format_2_that_reads_as_format_1_too_is_told_by_its_size() {
+    let sent = packets(&[1436]);
+    assert_eq!(receive(&pack(Format::Two, 0x11_0000, &sent)).0, sent);
+}
+
+#[test]
+fn packets_are_due_by_their_counter_across_its_wrap_and_across_breaks() {
+    const SECOND: u64 = 10_000_000;
+    let counters = [(1 << 48) - SECOND, SECOND, 0, 2 * SECOND, 5000 * SECOND, 5001 * SECOND, 0, SECOND];
+    let mut file: Vec<u8> = counters.iter().flat_map(|&counter| packet(0, 8, counter)).collect();
+    file.splice(36..36, *b"no packet");
+    file.extend(&packet(0, 8, 0)[..30]);
+    let (mut playback, mut seconds) = (Playback::new(&file[..]), Vec::new());
+    while let Some((_, due)) = playback.peek().unwrap() {
+        seconds.push(due.as_secs());
+        playback.advance();
+    }
+    assert_eq!(seconds, [0, 2, 2, 3, 3, 4, 4, 5]);
+}
+
+proptest! {
+    #[test]
+    fn every_format_gives_back_what_was_sent(
+        lengths in prop::collection::vec(prop_oneof![0..64usize, 1400..1500usize, 0..9000usize], 1..12),
+        // Near a wrap, and where Format 2's first byte looks like that of the others.
+        first in prop_oneof![Just(u32::MAX - 3), Just(0x01_0000), Just(0x11_0000), Just(0x03_0000), any::<u32>()],
+    ) {
+        let sent = packets(&lengths);
+        for format in FORMATS {
+            let datagrams = pack(format, first, &sent);
+            prop_assert!(datagrams.iter().all(|datagram| datagram.len() <= 1472));
+            let (got, counts) = receive(&datagrams);
+            prop_assert_eq!(&got, &sent);
+            prop_assert_eq!(counts, Counts { datagrams: datagrams.len() as u64, packets: sent.len() as u64, ..Counts::default() });
+        }
+    }
+
+    #[test]
+    fn however_datagrams_are_lost_or_mixed_only_whole_packets_come_out(
+        lengths in prop::collection::vec(prop_oneof![Just(2900usize), 0..5000usize], 1..12),
+        picks in prop::collection::vec(any::<prop::sample::Index>(), 0..60),
+    ) {
+        let sent = packets(&lengths);
+        for format in FORMATS {
+            let datagrams = pack(format, 0, &sent);
+            let (got, _) = receive(picks.iter().map(|pick| pick.get(&datagrams)));
+            prop_assert!(got.iter().all(|packet| sent.contains(packet)));
+        }
+    }
+}

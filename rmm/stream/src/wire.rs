@@ -1,0 +1,172 @@
+//! The three UDP transfer headers (figures 10-2, 10-3, 10-6 and 10-8).
+
+use rmm_packet::HEADER_LEN;
+use serde::{Deserialize, Serialize};
+
+pub(crate) const SYNC: [u8; 2] = [0x25, 0xEB];
+/// Table 10-4.
+const NO_START: usize = 0;
+const FORMAT_3_HEADER: usize = 8;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[serde(try_from = "u8", into = "u8")]
+pub enum Format {
+    One = 1,
+    Two = 2,
+    #[default]
+    Three = 3,
+}
+
+impl TryFrom<u8> for Format {
+    type Error = &'static str;
+
+    fn try_from(number: u8) -> Result<Self, Self::Error> {
+        [Self::One, Self::Two, Self::Three].into_iter().find(|it| *it as u8 == number).ok_or("expected 1, 2 or 3")
+    }
+}
+
+impl From<Format> for u8 {
+    fn from(format: Format) -> Self {
+        format as Self
+    }
+}
+
+/// Where a piece stands in its stream. Only Format 2, which numbers packets, needs the offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub sequence: u32,
+    pub offset: u32,
+}
+
+/// What a transfer header says of the bytes after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Content {
+    Whole,
+    /// The tag tells the channel's packets apart.
+    Segment {
+        channel: u16,
+        tag: u32,
+        offset: u32,
+    },
+    Run(Start),
+}
+
+/// Where the first packet begins in a run of Format 3.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Start {
+    Nowhere,
+    Unknown,
+    At(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Label {
+    pub source: u16,
+    pub sequence_mask: u32,
+    pub position: Position,
+    /// That of the piece which follows.
+    pub next: Position,
+    pub content: Content,
+}
+
+pub(crate) struct Piece<'a> {
+    pub label: Label,
+    pub bytes: &'a [u8],
+}
+
+impl Label {
+    fn numbered(source: u16, bits: u32, word: u32, content: Content) -> Self {
+        let sequence_mask = u32::MAX >> (32 - bits);
+        let at = |sequence: u32| Position { sequence: sequence & sequence_mask, offset: 0 };
+        Self { source, sequence_mask, position: at(word), next: at(word.wrapping_add(1)), content }
+    }
+}
+
+impl Piece<'_> {
+    /// `None` where the header promises no packet's start, or too little of one is here to tell.
+    fn has_promised_sync(&self) -> Option<bool> {
+        let start = match self.label.content {
+            Content::Whole | Content::Segment { offset: 0, .. } => 0,
+            Content::Run(Start::At(start)) => start,
+            _ => return None,
+        };
+        Some(self.bytes.get(start..start + SYNC.len())? == SYNC)
+    }
+}
+
+fn long(bytes: &[u8], at: usize) -> Option<[u8; 4]> {
+    bytes.get(at..)?.first_chunk().copied()
+}
+
+impl Format {
+    /// Format 2 has its number in the fourth byte and the others in the first, so some datagrams fit
+    /// two formats. A sync pattern and a size in the promised places decide, and else what the sender used last.
+    pub(crate) fn of(datagram: &[u8], last: Option<Self>) -> Option<Self> {
+        let evidence = |format: Self| {
+            let sync = format.split(datagram)?.0.has_promised_sync();
+            let has_size = format == Self::Two && sync.is_some() && stated_sizes_agree(datagram);
+            (sync != Some(false)).then_some((sync.is_some(), has_size, Some(format) == last))
+        };
+        let fitting = [Self::Two, Self::One, Self::Three].map(|format| Some((evidence(format)?, format)));
+        fitting.into_iter().flatten().max_by_key(|(evidence, _)| *evidence).map(|(_, format)| format)
+    }
+
+    /// The first piece of a datagram, and what follows it.
+    pub(crate) fn split(self, datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
+        match self {
+            Self::One => Some((split_1(datagram)?, &[])),
+            Self::Two => split_2(datagram),
+            Self::Three => Some((split_3(datagram)?, &[])),
+        }
+    }
+}
+
+/// Whether a header of Format 2 gives the size of the packet that begins after it.
+fn stated_sizes_agree(datagram: &[u8]) -> bool {
+    long(datagram, 4).map(|words| u32::from_be_bytes(words) << 2) == long(datagram, 16).map(u32::from_le_bytes)
+}
+
+fn split_1(datagram: &[u8]) -> Option<Piece<'_>> {
+    let word = u32::from_le_bytes(long(datagram, 0)?);
+    let (content, length) = match word as u8 {
+        0x01 => (Content::Whole, 4),
+        0x11 => {
+            let ([low, high, tag, _], offset) = (long(datagram, 4)?, u32::from_le_bytes(long(datagram, 8)?));
+            (Content::Segment { channel: u16::from_le_bytes([low, high]), tag: tag.into(), offset }, 12)
+        }
+        _ => return None,
+    };
+    Some(Piece { label: Label::numbered(0, 24, word >> 8, content), bytes: &datagram[length..] })
+}
+
+fn split_2(datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
+    let [first, second, third] = [0, 4, 8].map(|at| long(datagram, at).map(u32::from_be_bytes));
+    let (first, second, third) = (first?, second?, third?);
+    let (size, offset) = ((second & 0xFF_FFFF) * 4, (second >> 24 << 16 | third >> 16) * 4);
+    let is_sound = matches!((first as u8, offset), (0x02, 0) | (0x12, _)) && offset < size;
+    if !is_sound || (size as usize) < HEADER_LEN {
+        return None;
+    }
+    let (bytes, rest) = datagram[12..].split_at((datagram.len() - 12).min((size - offset) as usize));
+    let content = Content::Segment { channel: third as u16, tag: first >> 8, offset };
+    let mut label = Label::numbered(0, 24, first >> 8, content);
+    label.position.offset = offset;
+    if offset + (bytes.len() as u32) < size {
+        label.next = Position { offset: offset + bytes.len() as u32, ..label.position };
+    }
+    Some((Piece { label, bytes }, rest))
+}
+
+fn split_3(datagram: &[u8]) -> Option<Piece<'_>> {
+    let ([kind, _, low, high], word) = (long(datagram, 0)?, u32::from_le_bytes(long(datagram, 4)?));
+    let source_bits = Some(u32::from(kind >> 4) * 4).filter(|&bits| kind & 0x0F == 3 && bits <= 16)?;
+    let start = match usize::from(u16::from_le_bytes([low, high])) {
+        NO_START => Start::Nowhere,
+        1 | 2 => Start::Unknown,
+        at if (FORMAT_3_HEADER..datagram.len()).contains(&at) => Start::At(at - FORMAT_3_HEADER),
+        _ => return None,
+    };
+    let source = word.unbounded_shr(32 - source_bits) as u16;
+    let label = Label::numbered(source, 32 - source_bits, word, Content::Run(start));
+    Some(Piece { label, bytes: &datagram[FORMAT_3_HEADER..] })
+}

@@ -1,0 +1,87 @@
+//! A file that is being recorded.
+//!
+//! Its entry never claims a byte that has not been synced, so after a power cut the directory is
+//! true as it stands, and only its Shutdown flag is clear. Nothing past the entry's size is ever
+//! searched for: that could be a torn write, or what is left of an erased flight.
+
+use std::io;
+
+use rmm_media::{BlockSize, Storage};
+
+use crate::chain::{Chain, set_flag};
+use crate::edit::copy_in;
+use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN};
+use crate::{Edition, Error, Fault, Times, Volume};
+
+/// Sets the Shutdown flag of a volume whose [`OpenFile`] was never closed, if all else is sound.
+pub fn close_abandoned(storage: &dyn Storage, block_size: BlockSize) -> Result<(), Error> {
+    let faults = Volume::read(storage, block_size)?.ok_or(Error::NoDirectory)?.catalog.faults;
+    match faults.into_iter().find(|fault| *fault != Fault::NotDismounted && !fault.is_harmless_to_writers()) {
+        Some(fault) => Err(Error::Damaged(fault)),
+        None => Ok(set_flag(storage, block_size, true)?),
+    }
+}
+
+/// Nothing else may change the volume until it is closed.
+pub struct OpenFile {
+    block_size: BlockSize,
+    edition: Edition,
+    entry: Entry,
+    entry_offset: u64,
+    size: u64,
+    max_size: u64,
+}
+
+impl OpenFile {
+    pub(crate) fn new(chain: &Chain, (block, at): (usize, usize), max_blocks: u64) -> Self {
+        let (block, block_size) = (&chain.blocks[block], chain.block_size);
+        Self {
+            block_size,
+            edition: chain.edition,
+            entry: block.entries[at].clone(),
+            entry_offset: block_size.offset(block.address) + (HEADER_LEN + at * ENTRY_LEN) as u64,
+            size: 0,
+            max_size: max_blocks * block_size.bytes(),
+        }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The bytes that still fit.
+    pub fn room(&self) -> u64 {
+        self.max_size - self.size
+    }
+
+    fn end(&self) -> u64 {
+        self.block_size.offset(self.entry.start) + self.size
+    }
+
+    /// After a failure the file is as long as it was.
+    pub fn append(&mut self, storage: &dyn Storage, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() as u64 > self.room() {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        storage.write_at(bytes, self.end())?;
+        self.size += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Makes what has been appended survive a power cut. An entry may straddle two sectors, but its
+    /// block count and size never do.
+    pub fn checkpoint(&mut self, storage: &dyn Storage, times: Times) -> io::Result<()> {
+        storage.sync()?;
+        let blocks = self.block_size.blocks_for(self.size).max(1);
+        self.entry = Entry { blocks, size: Some(self.size), times, ..self.entry };
+        storage.write_at(&self.entry.emit(self.edition), self.entry_offset)?;
+        storage.sync()
+    }
+
+    pub fn close(mut self, storage: &dyn Storage, times: Times) -> io::Result<()> {
+        let padding = self.size.max(1).next_multiple_of(self.block_size.bytes()) - self.size;
+        copy_in(storage, self.end()..self.end() + padding, io::repeat(0))?;
+        self.checkpoint(storage, times)?;
+        set_flag(storage, self.block_size, true)
+    }
+}

@@ -1,0 +1,136 @@
+//! The recorder profile: replay.
+
+use std::io::Read;
+use std::net::UdpSocket;
+
+use crate::support::*;
+
+fn place(socket: &UdpSocket) -> String {
+    format!("127.0.0.1 {}", socket.local_addr().unwrap().port())
+}
+
+/// The next datagram of Format 1, which has one whole packet.
+fn next_packet(socket: &UdpSocket) -> Vec<u8> {
+    let mut buffer = [0; 2000];
+    let length = socket.recv(&mut buffer).unwrap();
+    assert_eq!(buffer[0], 0x01);
+    buffer[4..length].to_vec()
+}
+
+fn has_nothing(socket: &UdpSocket) -> bool {
+    socket.set_nonblocking(true).unwrap();
+    let is_empty = socket.peek(&mut [0]).is_err();
+    socket.set_nonblocking(false).unwrap();
+    is_empty
+}
+
+#[test]
+fn a_file_goes_from_one_module_to_another_in_every_way() {
+    let file = [flight(20, 1, 4), flight(3, 1, 1444), flight(2, 1, 60_000)].concat().concat();
+    let (scratch, other) = (Scratch::with_files("8MiB", &[("f", &file)]), Scratch::with_files("8MiB", &[]));
+    let (player, recorder) =
+        (Server::recorder(&scratch, &["v.img", "--read-only"]), Server::recorder(&other, &["v.img"]));
+    for format in [Some(1), Some(2), Some(3), None] {
+        assert!(dub(&player, &recorder, "f", format) == file, "{format:?}");
+    }
+    player.telnet().expect(&[(".RECORD", "E 02")]);
+}
+
+#[test]
+fn each_destination_gets_its_channels() {
+    let packets = flight(6, 1, 100);
+    let scratch = Scratch::with_files("8MiB", &[("first", b"x"), ("Last One", &packets.concat())]);
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let (mut telnet, [some, most, default]) = (server.telnet(), [(); 3].map(|()| udp()));
+    let [a, b, c] = [&some, &most, &default].map(place);
+    telnet.expect(&[
+        (&format!(".publish start {a} 1,2 format 1"), ""),
+        (&format!(".PUBLISH START {a} 3"), ""),
+        (&format!(".PUBLISH START {b} FORMAT 1 ALL"), ""),
+        (&format!(".PUBLISH START {c} 0"), ""),
+        (".PUBLISH STOP 2", ""),
+        (".PUBLISH", &format!("{a} FORMAT 1 1 3\n{b} FORMAT 1 ALL BUT 2\n{c} FORMAT 3 0")),
+        (".PUBLISH_TCP START 0 2", ""),
+        (".PUBLISH_TCP START", "E 02"),
+    ]);
+    let mut reader = connect(telnet.ask(".PUBLISH_TCP").strip_prefix("PORT ").unwrap().parse::<u16>().unwrap());
+    wait_until("the reader is listed", || telnet.ask(".PUBLISH_TCP").lines().count() == 2);
+    telnet.expect(&[(".PLAY last one", "E 01"), (".PLAY 2", "E 01"), (".PLAY 2x", "")]);
+    telnet.wait_for_state("01");
+    [1, 3, 4, 6].into_iter().for_each(|n| assert_eq!(next_packet(&some), packets[n]));
+    [0, 1, 3, 4, 6].into_iter().for_each(|n| assert_eq!(next_packet(&most), packets[n]));
+    let mut datagram = [0; 2000];
+    let length = default.recv(&mut datagram).unwrap();
+    assert_eq!(datagram[..length], [&[3, 0, 8, 0, 0, 0, 0, 0], &packets[0][..]].concat());
+    assert!([&some, &most, &default].into_iter().all(has_nothing));
+    telnet.expect(&[
+        (".PUBLISH_TCP STOP", ""),
+        (".PUBLISH_TCP STOP", "E 02"),
+        (".PUBLISH STOP ALL", ""),
+        (".PUBLISH", ""),
+    ]);
+    let mut stream = Vec::new();
+    reader.read_to_end(&mut stream).unwrap();
+    assert_eq!(stream, [&packets[2][..], &packets[5]].concat());
+    for parameters in
+        ["START", "START 1.2.3 4", "START 127.0.0.1 0", "START 127.0.0.1 9 65536", "START 127.0.0.1 9 FORMAT 4"]
+    {
+        telnet.expect(&[(&format!(".PUBLISH {parameters}"), "E 01")]);
+    }
+}
+
+#[test]
+fn a_replay_waits_for_its_counter_and_can_be_paused_and_stopped() {
+    let packets = flight(3, 9000, 100);
+    let scratch = Scratch::with_files("8MiB", &[("f", &packets.concat())]);
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let (mut telnet, socket) = (server.telnet(), udp());
+    let start = |speed: &str| format!(".PUBLISH_FILE START {} f {speed} FORMAT 1 1 2 3", place(&socket));
+    telnet.expect(&[
+        (".PAUSE", "E 02"),
+        (&start("0.001X"), ""),
+        (".STATUS", "S 06 00 00"),
+        (".PLAY", "E 02"),
+        (".ERASE", "E 02"),
+    ]);
+    assert_eq!(next_packet(&socket), packets[1]);
+    telnet.expect(&[
+        (".RESUME", "E 02"),
+        (".PAUSE", ""),
+        (".PAUSE", "E 02"),
+        (".RECORD", ""),
+        (".STATUS", "S 07 00 00"),
+    ]);
+    telnet.expect(&[(".RESUME", ""), (".PUBLISH_FILE STOP", ""), (".STATUS", "S 05 00 00"), (".STOP", "")]);
+    assert!(has_nothing(&socket));
+
+    telnet.expect(&[(&format!("{}\r\n.PAUSE", start("9X")), "")]);
+    assert_eq!(telnet.reply(), b"");
+    telnet.expect(&[(".RESUME", "")]);
+    (1..4).for_each(|n| assert_eq!(next_packet(&socket), packets[n]));
+    telnet.wait_for_state("01");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
+    Lab::on_both_stacks(|lab, stack| {
+        let (_dhcp, bay, packets) = (lab.dhcp_server(), lab.bay(stack, 1), flight(9, 1, 400));
+        lab.scratch.write("rmm.toml", "profile = 'Recorder'\n[stream]\ngroup = '239.1.2.3'\nformat = 1");
+        let server = lab.serve(&bay, &["v.img", "--config", "rmm.toml"]);
+        assert_eq!((server.port("telnet"), server.port("stream")), (10610, 10621));
+        let mut telnet = server.telnet();
+        let own = telnet.0.get_ref().local_addr().unwrap().ip();
+        let (socket, datagrams) = (UdpSocket::bind((own, 0)).unwrap(), format_1(&packets, 0));
+        socket.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+        telnet.expect(&[(".RECORD", "")]);
+        send_datagrams(&server, &socket, &datagrams[..5]);
+        datagrams[5..].iter().for_each(|datagram| _ = socket.send_to(datagram, "239.1.2.3:10621").unwrap());
+        wait_until("the packets are in", || telnet.count("PACKETS") == 10);
+        telnet.expect(&[
+            (".STOP", ""),
+            (&format!(".PUBLISH_FILE START {own} {} 1", socket.local_addr().unwrap().port()), ""),
+        ]);
+        packets.iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    });
+}

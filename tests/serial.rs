@@ -1,0 +1,45 @@
+//! Dot commands on serial ports, through pseudo-terminals.
+
+use std::os::unix::fs::symlink;
+
+use crate::support::*;
+
+#[test]
+fn each_port_has_its_own_replies_and_all_get_status() {
+    let (scratch, [mut first, mut second]) = (Scratch::with_volume(), [(); 2].map(|()| Terminal::open()));
+    let server = Server::start(&scratch, &["v.img", "--serial", &first.path, "--serial", &second.path]);
+    assert_eq!([first.reply(), second.reply()], ["*", "*"]);
+    let settings = scratch.run("stty", ["-a", "-F", &first.path]).ok().stdout;
+    ["speed 38400 baud", " cs8", "-parenb", "-cstopb", "-crtscts", " clocal", "-echo "]
+        .iter()
+        .for_each(|it| assert_has(&settings, it));
+
+    assert_eq!(first.ask(".irig106"), "17\r\n*");
+    assert_eq!(first.ask(".FILES"), server.telnet().ask(".FILES").replace('\n', "\r\n") + "\r\n*");
+    assert_eq!(first.ask(".TMATS WRITE\r\nG\\106:17;\r\nEND"), "*");
+    assert_eq!(second.ask(".TMATS VERSION"), "17\r\n*");
+    assert_eq!([second.ask(".RECORD"), second.ask(&"x".repeat(100))], ["E 00\r\n*"; 2]);
+    assert_eq!([first.ask(".STATUS"), second.reply()], ["S 01 00 00\r\n*"; 2]);
+    assert_eq!(
+        [second.ask(".RESET"), second.ask(".STATUS"), first.reply()],
+        ["*", "S 01 00 00\r\n*", "S 01 00 00\r\n*"]
+    );
+}
+
+#[test]
+fn a_port_that_goes_away_is_taken_up_again_and_one_that_is_none_is_refused() {
+    let (scratch, mut terminal) = (Scratch::with_volume(), Terminal::open());
+    symlink(&terminal.path, scratch.path("tty")).unwrap();
+    let server = Server::recorder(&scratch, &["v.img", "--serial", "tty"]);
+    assert_eq!([terminal.reply(), terminal.ask(".RECORD Kept")], ["*", "*"]);
+    let mut other = Terminal::open();
+    std::fs::remove_file(scratch.path("tty")).unwrap();
+    symlink(&other.path, scratch.path("tty")).unwrap();
+    drop(terminal);
+    assert_eq!([other.reply(), other.ask(".STOP")], ["*", "*"]);
+    assert_has(&server.telnet().ask(".FILES"), "3 Kept ");
+
+    let before = scratch.read("a");
+    scratch.rmm(["serve", "--serial", "a"]).fails(1, "cannot use a as a serial port");
+    assert!(scratch.read("a") == before);
+}

@@ -1,0 +1,40 @@
+//! A pseudo-terminal, whose other end is a module's serial port.
+
+use std::fs::File;
+use std::io::{Read, Write};
+
+use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
+
+use super::wait_until;
+
+pub struct Terminal {
+    pub file: File,
+    pub path: String,
+}
+
+impl Terminal {
+    pub fn open() -> Self {
+        let master = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+        grantpt(&master).and_then(|()| unlockpt(&master)).unwrap();
+        rustix::io::ioctl_fionbio(&master, true).unwrap();
+        Self { path: ptsname(&master, Vec::new()).unwrap().into_string().unwrap(), file: master.into() }
+    }
+
+    /// Up to the next asterisk.
+    pub fn reply(&mut self) -> String {
+        let mut reply = Vec::new();
+        wait_until("a reply comes", || {
+            let mut byte = [0];
+            while reply.last() != Some(&b'*') && self.file.read(&mut byte).is_ok_and(|count| count == 1) {
+                reply.push(byte[0]);
+            }
+            reply.last() == Some(&b'*')
+        });
+        String::from_utf8(reply).unwrap()
+    }
+
+    pub fn ask(&mut self, command: &str) -> String {
+        self.file.write_all(format!("{command}\r\n").as_bytes()).unwrap();
+        self.reply()
+    }
+}
