@@ -67,6 +67,7 @@ class Module:
     iscsi: int
     iqn: str
     stream: int
+    http: int
 
 
 @contextmanager
@@ -77,7 +78,15 @@ def serving(media: Path, folder: Path, *flags: str | Path) -> Iterator[Module]:
     with running([RMM, "serve", media, "--ready-file", ready, *ports, *flags], folder / "rmm.log") as process:
         wait_until("rmm is ready", ready.exists)
         found = json.loads(ready.read_text())
-        yield Module(process.pid, found["telnet"], found["ftp"], found["iscsi"], found["iqn"], found.get("stream", 0))
+        yield Module(
+            process.pid,
+            found["telnet"],
+            found["ftp"],
+            found["iscsi"],
+            found["iqn"],
+            found.get("stream", 0),
+            found["http"],
+        )
 
 
 class Telnet:

@@ -1,6 +1,6 @@
 //! The recorder profile: replay.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::net::UdpSocket;
 
 use crate::support::*;
@@ -133,4 +133,30 @@ fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
         ]);
         packets.iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
     });
+}
+
+#[test]
+fn a_sanitize_ends_what_is_queued_for_a_reader_and_what_a_sender_has_begun() {
+    let scratch = Scratch::with_files("32MiB", &[("f", &flight(60, 0, 400_000).concat())]);
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let (mut telnet, packets, mut sender) = (server.telnet(), flight(2, 1, 4000), connect(server.at("stream")));
+    telnet.expect(&[(".PUBLISH_TCP START 0", "")]);
+    let mut reader = connect(telnet.ask(".PUBLISH_TCP")[5..].parse::<u16>().unwrap());
+    reader.shutdown(std::net::Shutdown::Write).unwrap();
+    wait_until("the reader is listed", || telnet.ask(".PUBLISH_TCP").lines().count() == 2);
+    sender.write_all(&[&packets[0], &packets[1][..4000]].concat()).unwrap();
+    telnet.expect(&[(".PLAY f FULL", "")]);
+    reader.read_exact(&mut vec![0; 500_000]).unwrap();
+    wait_until("the sender's part is in", || telnet.count("PACKETS") == 1);
+    telnet.expect(&[(".STOP", "")]);
+    assert_eq!(telnet.job(".SANITIZE"), "S 12 00 00");
+    wait_until("the reader is dropped", || telnet.ask(".PUBLISH_TCP").lines().count() == 1);
+    assert_eq!(reader.read_to_end(&mut Vec::new()).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+
+    telnet.job(".INITIALIZE");
+    telnet.expect(&[(".RECORD", "")]);
+    sender.write_all(&[&packets[1][4000..], &packets[2]].concat()).unwrap();
+    wait_until("the next packet is in", || telnet.count("PACKETS") == 2);
+    telnet.expect(&[(".STOP", "")]);
+    assert_eq!(server.file("1"), packets[2]);
 }

@@ -34,7 +34,12 @@ impl Terminal {
     }
 
     pub fn ask(&mut self, command: &str) -> String {
-        self.file.write_all(format!("{command}\r\n").as_bytes()).unwrap();
+        let line = format!("{command}\r\n");
+        let mut rest = line.as_bytes();
+        wait_until("the line is taken", || {
+            rest = &rest[self.file.write(rest).unwrap_or(0)..];
+            rest.is_empty()
+        });
         self.reply()
     }
 }

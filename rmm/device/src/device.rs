@@ -241,6 +241,9 @@ impl Device {
 
     /// The media has been pulled, or is back. It may have been changed elsewhere meanwhile.
     pub fn set_present(&self, is_present: bool) {
+        if is_present {
+            self.flusher.forget_failure();
+        }
         self.condition.lock().set_present(is_present);
         self.directory.forget();
         self.journal().note(if is_present { "the cartridge is in" } else { "the cartridge is out" });

@@ -52,6 +52,11 @@ impl Flusher {
         let _ = self.wake.try_send(());
     }
 
+    /// For media that has come back. Hosts are told of that, and so of what went with it.
+    pub fn forget_failure(&self) {
+        self.shared.unreported.lock().take();
+    }
+
     pub fn now(&self) -> io::Result<()> {
         let mut unreported = self.shared.unreported.lock();
         let result = self.shared.health.watch(self.shared.storage.sync());

@@ -71,7 +71,9 @@ impl Device {
         // Checked apart, so that a refusal leaves the last job's result standing.
         editor.may_open(&name)?;
         let running = self.begin(Motion::Record)?;
-        self.state.save(MARKER, |file| writeln!(file, "{{\"format\": {FORMAT}}}"))?;
+        if let Err(error) = self.state.save(MARKER, |file| writeln!(file, "{{\"format\": {FORMAT}}}")) {
+            tracing::warn!("if this recording is cut off, the volume will need `rmm image check --repair`: {error}");
+        }
         let file = editor.open_file(&name, Times::new(TimeType::System, opened, opened.time()))?;
         Ok(Recording { name, file, disk, survey: Survey::default(), opened, _running: running })
     }
@@ -134,7 +136,9 @@ impl Recording {
         let (times, device) = (self.times(), &self.disk.device);
         let closed = self.disk.recording(|storage| self.file.close(storage, times));
         closed.inspect_err(|_| device.failures.set(Health::OPERATIONAL_FAILURE, true))?;
-        device.state.remove(MARKER)?;
+        if device.state.is_writable() {
+            device.state.remove(MARKER)?;
+        }
         Ok(())
     }
 

@@ -57,6 +57,8 @@ pub struct Client {
     /// The sequence number and time of the newest PDU.
     newest: (u8, u32),
     has_lost_some: bool,
+    /// The Accept's sequence number, and the PDUs from that on that were new.
+    since_accept: (u8, u64),
     /// The PDUs for the caller to send.
     pub outbox: Vec<Vec<u8>>,
     pub lost: u64,
@@ -73,6 +75,7 @@ impl Client {
             phase: Phase::Subscribing(Retry::at(now.steady)),
             newest: (0, 0),
             has_lost_some: false,
+            since_accept: (0, 0),
             outbox: Vec::new(),
             lost: 0,
             discarded: 0,
@@ -148,6 +151,7 @@ impl Client {
             let Body::Accept { reference, static_data } = pdu.body.clone() else { return None };
             self.link.note(&pdu, now);
             (self.link.session, self.newest, self.phase) = (pdu.session, (pdu.sequence, pdu.time), listening);
+            self.since_accept = (pdu.sequence, 1);
             self.link.reference = now.steady.saturating_sub(Duration::from_millis(pdu.time.into()));
             return Some(Event::Accepted { reference, static_data });
         }
@@ -156,6 +160,12 @@ impl Client {
         }
         self.link.note(&pdu, now);
         let is_new = self.is_new(&pdu);
+        if let Body::ServerTerminate(_, theirs) | Body::ServerStatistics(theirs) = &pdu.body {
+            // The sequence numbers tell a loss only modulo 256.
+            let before_accept = self.since_accept.0.wrapping_sub(theirs.sent.first.sequence as u8);
+            let missing = u64::from(theirs.sent.total).saturating_sub(u64::from(before_accept) + self.since_accept.1);
+            self.lost = self.lost.max(missing);
+        }
         match (pdu.body, self.phase) {
             (Body::ServerTerminate(reason, statistics), _) => {
                 (self.server_statistics, self.phase) = (Some(statistics), Phase::Lingering(now.steady + T2, reason));
@@ -191,6 +201,7 @@ impl Client {
         if is_new {
             self.newest = (pdu.sequence, pdu.time);
             self.lost += u64::from(ahead.wrapping_sub(1));
+            self.since_accept.1 += 1;
             self.has_lost_some |= ahead != 1;
         }
         self.discarded += u64::from(!is_new);

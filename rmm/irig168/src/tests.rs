@@ -197,6 +197,8 @@ fn sequence_numbers_wrap_and_survive_a_long_loss() {
     let script: Vec<_> = (0..1000).map(|n| n / 100).collect();
     let it = chart("flight", &script, None, |name, n| (name != "Data" || !(300..500).contains(&n)).then_some(0));
     assert_eq!((it.data.len(), it.client.lost, it.client.discarded), (800, 200, 0));
+    let it = chart("flight", &script, None, |name, n| (name != "Data" || !(300..556).contains(&n)).then_some(0));
+    assert_eq!((it.data.len(), it.client.lost), (744, 256));
 }
 
 #[test]

@@ -23,6 +23,8 @@ pub(crate) const BATCH: usize = 1 << 20;
 const MAX_SENDERS: usize = 16;
 /// At `.STOP`, what was sent before it is taken to be in once the network has been quiet this long.
 const QUIET: Duration = Duration::from_millis(10);
+/// Or, behind a slow disk, once a TCP sender's backlog has had this long.
+const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
 
 /// One port number, for UDP and for TCP.
 #[derive(Clone)]
@@ -102,6 +104,8 @@ pub(crate) struct State {
     counts: Counts,
     pub tray: Tray,
     heard: Instant,
+    /// When a TCP sender last had to wait for the disk.
+    held_back: Instant,
     epoch: Epoch,
 }
 
@@ -115,7 +119,14 @@ pub(crate) struct Intake {
 impl Intake {
     pub fn new(device: Arc<Device>) -> Self {
         let (receiver, counts, tray) = Default::default();
-        let state = Mutex::new(State { receiver, counts, tray, heard: Instant::now(), epoch: device.epoch() });
+        let state = Mutex::new(State {
+            receiver,
+            counts,
+            tray,
+            heard: Instant::now(),
+            held_back: Instant::now(),
+            epoch: device.epoch(),
+        });
         Self { device, state, wake: Condvar::new() }
     }
 
@@ -142,7 +153,11 @@ impl Intake {
     pub fn settle(&self) {
         let start = Instant::now();
         std::thread::sleep(QUIET);
-        while self.state.lock().heard.elapsed() < QUIET && start.elapsed() < PATIENCE {
+        let is_coming = |state: &State| match state.held_back.elapsed() < QUIET {
+            true => start.elapsed() < BACKLOG_PATIENCE,
+            false => state.heard.elapsed() < QUIET && start.max(state.held_back).elapsed() < PATIENCE,
+        };
+        while is_coming(&self.state.lock()) {
             std::thread::sleep(QUIET / 4);
         }
         self.with_sink(None, |receiver, sink| receiver.give_up(Instant::now(), sink));
@@ -184,6 +199,7 @@ impl Intake {
 
     async fn take_connection(self: Arc<Self>, stream: Stream) -> io::Result<()> {
         let (mut framer, mut buffer) = (Framer::default(), vec![0; 256 << 10]);
+        let mut epoch = self.device.epoch();
         let ended = loop {
             let count = match stream.read(&mut buffer) {
                 read if framer.held() > 0 => {
@@ -192,9 +208,16 @@ impl Intake {
                 read => read.await,
             };
             let Ok(count @ 1..) = count else { break count };
-            self.with_sink(Some(Instant::now()), |_, sink| framer.feed(&buffer[..count], sink));
+            let (now, before) = (self.device.epoch(), epoch);
+            epoch = now;
+            self.with_sink(Some(Instant::now()), |_, sink| {
+                if now.sanitized_since(before) {
+                    framer.break_off(sink);
+                }
+                framer.feed(&buffer[..count], sink);
+            });
             while self.is_backed_up() {
-                self.state.lock().heard = Instant::now();
+                self.state.lock().held_back = Instant::now();
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
         };

@@ -41,6 +41,8 @@ pub struct Recorder {
     settings: Settings,
     runtime: tokio::runtime::Handle,
     intake: Arc<intake::Intake>,
+    /// Held while a file is opened or closed.
+    turn: Mutex<()>,
     writer: Mutex<Option<record::Writer>>,
     outlets: Arc<outlets::Outlets>,
     player: Mutex<Option<replay::Player>>,
@@ -61,6 +63,7 @@ impl Recorder {
         let recorder = Arc::new(Self {
             intake: Arc::new(intake::Intake::new(device.clone())),
             runtime: tokio::runtime::Handle::current(),
+            turn: Mutex::default(),
             writer: Mutex::default(),
             outlets: Arc::default(),
             player: Mutex::default(),

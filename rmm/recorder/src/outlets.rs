@@ -6,12 +6,12 @@ use std::sync::{Arc, mpsc as blocking};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rmm_device::{Error, Refusal};
+use rmm_device::{Device, Error, Refusal};
 use rmm_net::{Datagrams, Stream};
 use rmm_packet::Packet;
 use rmm_stream::{Format, Packer};
 use serde::Serialize;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
 use crate::{Channels, Recorder};
@@ -21,6 +21,7 @@ pub const TCP_PORT: u16 = 10620;
 const MAX_OUTLETS: usize = 16;
 const QUEUED_PACKETS: usize = 32;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const WATCH: Duration = Duration::from_millis(50);
 /// A TCP reader holds the replay up for no longer than this.
 const READER_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -72,6 +73,7 @@ struct Tcp {
     to: SocketAddr,
     channels: Arc<Channels>,
     queue: mpsc::Sender<Arc<[u8]>>,
+    given_up: Arc<Notify>,
 }
 
 #[derive(Default)]
@@ -122,31 +124,60 @@ impl Outlets {
         while !is_done() && !reader.queue.is_closed() {
             if start.elapsed() > READER_PATIENCE {
                 tracing::warn!("{} has stopped reading, and gets no more", reader.to);
+                reader.given_up.notify_one();
                 return self.tcp.lock().retain(|other| !other.queue.same_channel(&reader.queue));
             }
             std::thread::sleep(Duration::from_micros(200));
         }
     }
 
-    /// The reader is listed before this returns.
-    fn feed(self: &Arc<Self>, stream: Stream, channels: Arc<Channels>) -> impl Future<Output = io::Result<()>> + use<> {
-        let (queue, mut packets) = mpsc::channel(QUEUED_PACKETS);
+    /// The reader is listed before this returns. A sanitize resets its connection, and with it goes
+    /// whatever was still queued.
+    fn feed(
+        &self,
+        stream: Stream,
+        channels: Arc<Channels>,
+        device: Arc<Device>,
+    ) -> impl Future<Output = io::Result<()>> + use<> {
+        let ((queue, packets), given_up, epoch) =
+            (mpsc::channel(QUEUED_PACKETS), Arc::<Notify>::default(), device.epoch());
         let mut readers = self.tcp.lock();
         readers.retain(|reader| !reader.queue.is_closed());
-        readers.push(Tcp { to: stream.peer(), channels, queue });
+        readers.push(Tcp { to: stream.peer(), channels, queue, given_up: given_up.clone() });
         async move {
-            let mut ignored = [0; 256];
-            loop {
-                tokio::select! {
-                    packet = packets.recv() => match packet {
-                        Some(packet) => stream.send(&packet).await?,
-                        None => return Ok(()),
-                    },
-                    count = stream.read(&mut ignored) => if count? == 0 {
-                        return Ok(());
-                    },
+            let is_sanitized = || device.epoch().sanitized_since(epoch);
+            let sanitize = async {
+                while !is_sanitized() {
+                    tokio::time::sleep(WATCH).await;
                 }
+            };
+            tokio::select! {
+                sent = pass_on(packets, &stream, is_sanitized) => sent?,
+                () = sanitize => {}
+                () = given_up.notified() => stream.reset_on_drop(true),
             }
+            if is_sanitized() {
+                stream.reset_on_drop(true);
+            }
+            Ok(())
+        }
+    }
+}
+
+async fn pass_on(
+    mut packets: mpsc::Receiver<Arc<[u8]>>,
+    stream: &Stream,
+    must_end: impl Fn() -> bool,
+) -> io::Result<()> {
+    // A reader may close its own half at once, as `nc -N` does.
+    let (mut ignored, mut is_open) = ([0; 256], true);
+    loop {
+        tokio::select! {
+            packet = packets.recv() => match packet.filter(|_| !must_end()) {
+                Some(packet) => stream.send(&packet).await?,
+                None => return Ok(()),
+            },
+            count = stream.read(&mut ignored), if is_open => is_open = count? > 0,
         }
     }
 }
@@ -199,10 +230,13 @@ impl Recorder {
             return Err(Refusal::AlreadySo.into());
         }
         let listener = self.settings.network.listen(port)?.watched(self.device.journal(), Default::default());
-        let (port, mut task) = (listener.port(), JoinSet::new());
+        let (port, device, mut task) = (listener.port(), self.device.clone(), JoinSet::new());
         let (outlets, channels, admission) =
             (self.outlets.clone(), Arc::new(channels), self.lasting_admission(MAX_OUTLETS));
-        task.spawn(listener.serve("publish", admission, b"", move |stream| outlets.feed(stream, channels.clone())));
+        task.spawn(
+            listener
+                .serve("publish", admission, b"", move |stream| outlets.feed(stream, channels.clone(), device.clone())),
+        );
         *listening = Some((port, task));
         Ok(port)
     }
@@ -218,7 +252,7 @@ impl Recorder {
             .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
         let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
         let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        self.runtime.spawn(self.outlets.feed(stream, Arc::new(channels)));
+        self.runtime.spawn(self.outlets.feed(stream, Arc::new(channels), self.device.clone()));
         Ok(())
     }
 

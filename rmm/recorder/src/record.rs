@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use rmm_device::{Device, Error, Recording};
+use rmm_device::{Device, Error, Recording, State};
 use rmm_packet::Packet;
 use rmm_stream::MAX_PACKET;
 use rmm_volume::Name;
@@ -38,11 +38,15 @@ pub(crate) struct Writer {
 
 impl Recorder {
     pub fn record(&self, name: Option<Name>) -> Result<(), Error> {
-        let mut writer = self.writer.lock();
+        let _turn = self.turn.lock();
         self.device.disk()?.may_write()?;
         self.intake.forget_sanitized();
         self.device.adopt_configuration();
-        let recording = self.device.begin_recording(name)?;
+        let recording = self.device.begin_recording(name).inspect_err(|_| {
+            if self.device.peek_status().state == State::SanitizePassed {
+                tracing::warn!("the completion file of the sanitize fills the volume; .INITIALIZE drops it");
+            }
+        })?;
         let (name, shared) = (recording.name().clone(), Arc::<Shared>::default());
         let session = Session { device: self.device.clone(), intake: self.intake.clone(), shared: shared.clone() };
         self.intake.open_queue();
@@ -51,12 +55,13 @@ impl Recorder {
         let thread =
             thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| session.run(recording)));
         let thread = thread.inspect_err(|_| self.intake.state.lock().tray.queue = None)?;
-        *writer = Some(Writer { name, shared, thread });
+        *self.writer.lock() = Some(Writer { name, shared, thread });
         Ok(())
     }
 
     /// Returns once the file is closed. `None` if none was open.
     pub(crate) fn stop_recording(&self) -> Option<Result<(), Error>> {
+        let _turn = self.turn.lock();
         let Writer { shared, thread, .. } = self.writer.lock().take().filter(|it| !it.thread.is_finished())?;
         self.intake.settle();
         shared.must_end.store(true, Relaxed);

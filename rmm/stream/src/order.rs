@@ -34,6 +34,8 @@ pub(crate) struct Order {
     /// The last piece that was passed on.
     last: Option<Label>,
     waiting: Vec<Waiting>,
+    /// A piece from the past. The next tells whether the sender has started again.
+    stray: Option<Waiting>,
     /// Some equipment gives two datagrams one number, so a repeat must have the same checksum too.
     seen: VecDeque<(Position, u32)>,
     gaps: VecDeque<Gap>,
@@ -54,11 +56,16 @@ fn remember<T>(memory: &mut VecDeque<T>, item: T) {
 
 impl Order {
     pub fn held(&self) -> usize {
-        self.assembly.held() + self.waiting.iter().map(|piece| piece.bytes.len()).sum::<usize>()
+        self.assembly.held() + self.waiting.iter().chain(&self.stray).map(|piece| piece.bytes.len()).sum::<usize>()
     }
 
     pub fn take(&mut self, Piece { label, bytes }: Piece<'_>, now: Instant, sink: &mut Sink<'_>) {
         let (position, mask) = (label.position, label.sequence_mask);
+        if let Some(stray) = self.stray.take() {
+            let goes_on = self.last.is_some_and(|last| distance(last.next, position, mask).is_some());
+            let follows_stray = distance(stray.label.next, position, mask).is_some_and(|it| it.0 < MAX_WAITING as u32);
+            if follows_stray && !goes_on { self.restart(&stray, sink) } else { self.take_late(&stray, sink) }
+        }
         let (print, expected) = ((position, crc32c::crc32c(bytes)), self.last.map_or(position, |last| last.next));
         if position != expected && self.seen.contains(&print) {
             sink.counts.repeated += 1;
@@ -80,9 +87,21 @@ impl Order {
             sink.counts.lost = sink.counts.lost.saturating_sub(u64::from(gap.counted > 0));
             gap.counted = gap.counted.saturating_sub(1);
         } else {
-            self.end(sink);
-            self.seen.push_back(print);
-            self.pass_on(label, bytes, sink);
+            self.stray = Some(Waiting { label, bytes: bytes.to_vec(), since: now });
+        }
+    }
+
+    fn restart(&mut self, first: &Waiting, sink: &mut Sink<'_>) {
+        self.end(sink);
+        self.seen.push_back((first.label.position, crc32c::crc32c(&first.bytes)));
+        self.pass_on(first.label, &first.bytes, sink);
+    }
+
+    /// Its whole packets are kept if it is so near the start that we know it for no repeat.
+    fn take_late(&self, Waiting { label, bytes, .. }: &Waiting, sink: &mut Sink<'_>) {
+        sink.counts.late += 1;
+        if self.seen.len() < MEMORY {
+            Assembly::default().take(label.content, bytes, sink);
         }
     }
 
@@ -116,6 +135,9 @@ impl Order {
     pub fn give_up(&mut self, moment: Instant, sink: &mut Sink<'_>) {
         while self.waiting.iter().any(|piece| piece.since <= moment) {
             self.release(true, sink);
+        }
+        if let Some(stray) = self.stray.take_if(|stray| stray.since <= moment) {
+            self.restart(&stray, sink);
         }
     }
 

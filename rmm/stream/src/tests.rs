@@ -87,6 +87,19 @@ fn a_number_used_again_for_other_bytes_is_no_repeat() {
 }
 
 #[test]
+fn one_old_datagram_is_late_and_two_in_a_row_are_a_sender_that_has_started_again() {
+    let sent = packets(&[8; 400]);
+    let datagrams = pack(Format::One, 0, &sent);
+    let run = |order: &[usize]| {
+        let (got, it) = receive(order.iter().map(|&n| &datagrams[n]));
+        (got.len(), [it.lost, it.late])
+    };
+    assert_eq!(run(&(0..390).chain([10]).chain(390..400).collect::<Vec<_>>()), (400, [0, 1]));
+    assert_eq!(run(&(0..400).chain(0..5).collect::<Vec<_>>()), (405, [0, 0]));
+    assert_eq!(run(&[1, 0, 2, 3]), (4, [0, 1]));
+}
+
+#[test]
 fn sources_are_kept_apart_by_port_and_by_source_id() {
     let sent = packets(&[5000]);
     let plain = pack(Format::Three, 0, &sent);
@@ -121,9 +134,19 @@ fn a_first_datagram_of_format_2_that_reads_as_format_1_too_is_told_by_its_size()
 }
 
 #[test]
-fn packets_are_due_by_their_counter_across_its_wrap_and_across_breaks() {
+fn packets_are_due_by_their_counter_across_its_wrap_a_break_and_two_sources() {
     const SECOND: u64 = 10_000_000;
-    let counters = [(1 << 48) - SECOND, SECOND, 0, 2 * SECOND, 5000 * SECOND, 5001 * SECOND, 0, SECOND];
+    let counters = [
+        (1 << 48) - SECOND,
+        SECOND,
+        0,
+        2 * SECOND,
+        5000 * SECOND,
+        5001 * SECOND,
+        3 * SECOND,
+        4 * SECOND,
+        5002 * SECOND,
+    ];
     let mut file: Vec<u8> = counters.iter().flat_map(|&counter| packet(0, 8, counter)).collect();
     file.splice(36..36, *b"no packet");
     file.extend(&packet(0, 8, 0)[..30]);
@@ -132,7 +155,7 @@ fn packets_are_due_by_their_counter_across_its_wrap_and_across_breaks() {
         seconds.push(due.as_secs());
         playback.advance();
     }
-    assert_eq!(seconds, [0, 2, 2, 3, 3, 4, 4, 5]);
+    assert_eq!(seconds, [0, 2, 2, 3, 3, 4, 4, 5, 5]);
 }
 
 proptest! {

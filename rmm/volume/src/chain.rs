@@ -177,6 +177,11 @@ impl Chain {
         blocks.flat_map(|(n, block)| (0..block.entries.len()).map(move |at| (n, at))).collect()
     }
 
+    /// Whether a power cut could leave the entry at a place half old and half new.
+    pub fn straddles_sectors((_, at): (usize, usize)) -> bool {
+        (HEADER_LEN + at * ENTRY_LEN) % SECTOR + ENTRY_LEN > SECTOR
+    }
+
     /// The entry at a place, whose block will be written by the next [`Self::store`].
     pub fn change(&mut self, (block, at): (usize, usize)) -> &mut Entry {
         self.blocks[block].touch();
@@ -211,7 +216,8 @@ impl Chain {
     /// 2. New blocks, and all but the first sector of changed ones. No count or link leads to the
     ///    entries that this adds.
     /// 3. The first sectors, with the counts and links.
-    /// 4. The Shutdown flag is set.
+    /// 4. The Shutdown flag is set. Only now does a new first block, which has no more than a sector
+    ///    of entries, lose the old directory's other entries: one of them may be a file that it keeps.
     pub fn store(&mut self, storage: &dyn Storage) -> io::Result<()> {
         self.store_open(storage)?;
         set_flag(storage, self.block_size, true)?;
@@ -225,15 +231,18 @@ impl Chain {
         set_flag(storage, self.block_size, false)?;
         let pending = || self.blocks.iter().enumerate().filter(|(_, block)| block.status != Status::Stored);
         let is_linked = |block: &Block| block.status == Status::Changed || block.address == FIRST_BLOCK;
-        for (index, block) in pending() {
+        let is_over_old = |block: &Block| block.status == Status::New && block.address == FIRST_BLOCK;
+        let write_rest = |(index, block): (usize, &Block)| {
             let skip = if is_linked(block) { SECTOR } else { 0 };
-            storage.write_at(&self.emit(index, false)[skip..], offset(block) + skip as u64)?;
-        }
+            storage.write_at(&self.emit(index, false)[skip..], offset(block) + skip as u64)
+        };
+        pending().filter(|(_, block)| !is_over_old(block)).try_for_each(write_rest)?;
         storage.sync()?;
         for (index, block) in pending().rev().filter(|(_, block)| is_linked(block)) {
             storage.write_at(&self.emit(index, false)[..SECTOR], offset(block))?;
         }
         storage.sync()?;
+        pending().filter(|(_, block)| is_over_old(block)).try_for_each(write_rest)?;
         self.blocks.iter_mut().for_each(|block| block.status = Status::Stored);
         Ok(())
     }

@@ -21,6 +21,8 @@ pub struct Editor<'a> {
     free: FreeSpace,
     places: HashMap<Name, (usize, usize)>,
     entries: usize,
+    /// Entries to delete once those that replace them are on the medium.
+    replaced: Vec<(usize, usize)>,
 }
 
 impl<'a> Editor<'a> {
@@ -33,7 +35,7 @@ impl<'a> Editor<'a> {
         }
         let slots = chain.places();
         let places = catalog.files().iter().map(|file| (file.name.clone(), slots[file.slot])).collect();
-        Ok(Self { storage, free: FreeSpace::of(&chain), chain, places, entries: slots.len() })
+        Ok(Self { storage, free: FreeSpace::of(&chain), chain, places, entries: slots.len(), replaced: Vec::new() })
     }
 
     /// Makes room for a new file, and returns where [`Self::write`] must put its bytes.
@@ -50,6 +52,7 @@ impl<'a> Editor<'a> {
     /// Commits, with one more file: an empty one that may grow to fill the largest free piece.
     pub fn open_file(mut self, name: &Name, times: Times) -> Result<OpenFile, Error> {
         self.may_open(name)?;
+        self.delete_replaced()?;
         let place = self.next_place()?;
         let (start, blocks) = self.free.take_largest()?;
         self.chain.blocks[place.0].entries.push(Entry { name: name.field(), start, blocks: 1, size: Some(0), times });
@@ -86,6 +89,12 @@ impl<'a> Editor<'a> {
     /// Like [`Self::add`], but a file of that name gives up its entry. Its blocks stay untouched.
     pub fn replace(&mut self, name: &Name, size: u64, times: Times) -> Result<Range<u64>, Error> {
         let Some(&place) = self.places.get(name) else { return self.add(name, size, times) };
+        if Chain::straddles_sectors(place) {
+            self.places.remove(name);
+            let added = self.add(name, size, times);
+            self.places.entry(name.clone()).or_insert(place);
+            return added.inspect(|_| self.replaced.push(place));
+        }
         let (entry, bytes) = self.allocate(name, size, times)?;
         *self.chain.change(place) = entry;
         Ok(bytes)
@@ -113,7 +122,16 @@ impl<'a> Editor<'a> {
     }
 
     pub fn commit(mut self) -> io::Result<()> {
+        self.delete_replaced()?;
         self.chain.store(self.storage)
+    }
+
+    fn delete_replaced(&mut self) -> io::Result<()> {
+        if !self.replaced.is_empty() {
+            self.chain.store_open(self.storage)?;
+        }
+        self.replaced.drain(..).for_each(|place| self.chain.change(place).blocks = 0);
+        Ok(())
     }
 }
 

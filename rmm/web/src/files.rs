@@ -10,6 +10,7 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rmm_device::{Download, Error};
+use rmm_volume::Fault;
 use rmm_volume::File;
 use serde::Deserialize;
 use serde_json::json;
@@ -41,12 +42,15 @@ pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Wi
         let volume = device.volume()?;
         let catalog = volume.as_ref().map(|volume| &volume.catalog);
         let (files, faults) = catalog.map(|it| (it.files(), &it.faults[..])).unwrap_or_default();
+        // While a file is being recorded, a clear Shutdown flag is as it should be.
+        let is_open =
+            matches!(device.peek_status().state, rmm_device::State::Record | rmm_device::State::RecordAndPlay);
         let page = files.iter().skip(window.offset.unwrap_or(0)).take(window.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
         Ok(Json(json!({
             "name": catalog.map(|it| it.name.to_string()),
             "total": files.len(),
             "files": page.map(describe).collect::<Vec<_>>(),
-            "faults": faults.iter().take(MAX_PAGE).map(ToString::to_string).collect::<Vec<_>>(),
+            "faults": faults.iter().filter(|fault| !is_open || **fault != Fault::NotDismounted).take(MAX_PAGE).map(ToString::to_string).collect::<Vec<_>>(),
         })))
     };
     panel.on_device(work).await

@@ -1,0 +1,116 @@
+//! The targets that need no module.
+
+use std::io::{self, Cursor};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use rmm_irig168::{Client, DataType, Feed, Missions, Now, Pdu, Rejection, Request, Sample, Server, Step, Track};
+use rmm_media::{BlockSize, Memory, Storage};
+use rmm_packet::{HEADER_LEN, Packet, Survey};
+use rmm_stream::{Counts, Playback, Receiver, Sink};
+use rmm_volume::{Editor, Name, TimeType, Times, Volume};
+
+use crate::messages;
+
+/// The input is a transfer file, and the blocks from 1 on of a small volume.
+pub fn directory(input: &[u8]) {
+    let transfer = Memory::new(input.to_vec());
+    if let Ok(Some(catalog)) = rmm_volume::transfer::read(&transfer) {
+        assert!(catalog.files().iter().all(|file| file.bytes.end <= transfer.size()));
+    }
+    let storage = Memory::new([&[0; 512], input, &[0; 8192]].concat());
+    let read = || Volume::read(&storage, rmm_volume::find_block_size(&storage, BlockSize::MIN)?).unwrap();
+    let check = |volume: &Volume| {
+        for file in volume.catalog.files() {
+            assert!(file.bytes.end <= storage.size() && file.name.as_str().parse::<Name>().is_ok());
+            file.times.closed();
+        }
+    };
+    read().iter().for_each(check);
+    if rmm_volume::repair(&storage, BlockSize::MIN).is_ok() {
+        let volume = read().unwrap();
+        check(&volume);
+        assert!(volume.catalog.clean);
+        if let Ok(mut editor) = Editor::open(&storage, volume.catalog.block_size)
+            && editor.add(&Name::numbered(u64::MAX), 1, Times::unknown(TimeType::System)).is_ok()
+        {
+            editor.commit().unwrap();
+            assert_eq!(read().unwrap().catalog.files().len(), volume.catalog.files().len() + 1);
+        }
+    }
+}
+
+/// Puts the header checksums right, which a fuzzer would seldom do.
+fn with_checksums(input: &[u8]) -> Vec<u8> {
+    let mut bytes = input.to_vec();
+    for at in (0..input.len().saturating_sub(HEADER_LEN - 1)).filter(|&at| input[at..].starts_with(&[0x25, 0xEB])) {
+        let sum = bytes[at..at + 22].as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
+        bytes[at + 22..at + 24].copy_from_slice(&sum.to_le_bytes());
+    }
+    bytes
+}
+
+pub fn packets(input: &[u8]) {
+    let (file, today) = (with_checksums(input), jiff::civil::date(2024, 5, 14));
+    let (survey, mut growing) = (Survey::of(Cursor::new(&file), file.len() as u64).unwrap(), Survey::default());
+    Packet::all(&file).for_each(|packet| growing.add(packet));
+    assert_eq!(growing.span(today), survey.span(today));
+    survey.span(today).map(|(created, closed)| Times::new(TimeType::TimePacket, created, closed).closed());
+    let is_text = rmm_packet::setup::extract(&file[..], file.len() as u64, &mut io::sink()).is_ok();
+    assert_eq!(is_text, file.is_empty() || survey.is_only_setup());
+    let (mut playback, mut latest) = (Playback::new(&file[..]), Duration::ZERO);
+    while let Some((_, due)) = playback.peek().unwrap() {
+        assert!(due >= std::mem::replace(&mut latest, due));
+        playback.advance();
+    }
+}
+
+pub fn udp(input: &[u8]) {
+    let (mut receiver, mut counts, mut taken, mut now) = (Receiver::default(), Counts::default(), 0, Instant::now());
+    let sink = &mut Sink { counts: &mut counts, take: &mut |packet| taken += packet.bytes().len() };
+    for datagram in messages(&with_checksums(input)) {
+        receiver.take(datagram, SocketAddr::from(([127, 0, 0, 1], 1)), now, sink);
+        now += Duration::from_millis(if datagram.is_empty() { 600 } else { 10 });
+        receiver.tick(now, sink);
+    }
+    receiver.tick(now + Duration::from_secs(3600), sink);
+    assert!(taken <= input.len() && receiver.sources() == 0);
+}
+
+struct Silent;
+
+impl Feed for Silent {
+    fn next(&mut self, time: Duration) -> Step {
+        if time.as_secs() < 6 { Step::Wait(Duration::from_secs(6)) } else { Step::End(rmm_irig168::Reason::COMPLETE) }
+    }
+}
+
+impl Missions for Silent {
+    fn open(&mut self, request: &Request) -> Result<Box<dyn Feed>, Rejection> {
+        if request.format == 1 { Ok(Box::new(Self)) } else { Err(Rejection::FORMAT) }
+    }
+}
+
+/// The input is PDUs for both ends, and a track.
+pub fn irig168(input: &[u8]) {
+    if let Ok(track) = Track::parse(&String::from_utf8_lossy(input)) {
+        track.samples.iter().for_each(|sample| assert_eq!(Sample::parse(&sample.emit(2), 2), Some(*sample)));
+        track.start.map(rmm_irig168::ATime::from);
+    }
+    let mut now = Now { steady: Duration::ZERO, date: Timestamp::UNIX_EPOCH };
+    let (user, password, mission) = Default::default();
+    let request = Request { data_type: DataType::TSPI, format: 1, user, password, mission };
+    let (mut client, mut server) = (Client::new(request, now), Server::new(Silent));
+    for datagram in messages(input) {
+        if let Some(rmm_irig168::Event::Accepted { reference, .. }) = client.take(datagram, now) {
+            reference.time();
+        }
+        Sample::parse(datagram, datagram.len() as u16);
+        server.take(datagram, SocketAddr::from(([127, 0, 0, 1], 1)), now);
+        now.steady += Duration::from_millis(1500);
+        client.tick(now);
+        server.tick(now);
+    }
+    assert!(client.outbox.iter().chain(server.outbox.iter().map(|it| &it.1)).all(|pdu| Pdu::parse(pdu).is_some()));
+}

@@ -1,0 +1,257 @@
+//! Every path that writes to the media, with the power cut at each of its writes and syncs.
+//!
+//! The medium keeps what was synced, and any choice of the sectors that were written since.
+#![allow(clippy::unwrap_used, clippy::panic, reason = "failing loudly is a test's job")]
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rmm_device::{Cartridge, Device, StateFolder};
+use rmm_media::{BlockSize, Memory, Storage};
+use rmm_packet::{DataType, Packet, Stamp};
+use rmm_volume::{ConfigurationFile, Editor, TimeType, Times, Volume};
+
+const SECTOR: usize = 512;
+const RANDOM_CHOICES: usize = 12;
+const SETUP: &str = "recorder_configuration_file_SETUP_RMM";
+
+type Files = BTreeMap<String, Vec<u8>>;
+
+enum Event {
+    /// Within one sector.
+    Write(u64, Vec<u8>),
+    Sync,
+    /// The module has told a host that so much is safe.
+    Promise,
+}
+
+struct Logged {
+    cache: Memory,
+    events: Mutex<Vec<Event>>,
+}
+
+impl Storage for Logged {
+    fn size(&self) -> u64 {
+        self.cache.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.cache.read_at(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let (head, rest) = data.split_at(data.len().min(SECTOR - offset as usize % SECTOR));
+        let mut at = offset;
+        for piece in [head].into_iter().chain(rest.chunks(SECTOR)).filter(|piece| !piece.is_empty()) {
+            self.events.lock().push(Event::Write(at, piece.into()));
+            at += piece.len() as u64;
+        }
+        self.cache.write_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.events.lock().push(Event::Sync);
+        Ok(())
+    }
+
+    /// The start of the range is enough to spoil a file.
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        self.write_at(&vec![0; (range.end - range.start).min(8192) as usize], range.start)
+    }
+}
+
+struct Trial {
+    size: BlockSize,
+    medium: Arc<Logged>,
+    before: Vec<u8>,
+    state: tempfile::TempDir,
+}
+
+fn add(storage: &dyn Storage, size: BlockSize, names: impl IntoIterator<Item = String>) {
+    let mut editor = Editor::open(storage, size).unwrap();
+    for name in names {
+        let data = name.repeat(700 / name.len());
+        let bytes = editor.add(&name.parse().unwrap(), data.len() as u64, Times::unknown(TimeType::System)).unwrap();
+        editor.write(bytes, data.as_bytes()).unwrap();
+    }
+    editor.commit().unwrap();
+}
+
+fn files(storage: &Memory, size: BlockSize) -> Files {
+    let (image, volume) = (storage.to_vec(), Volume::read(storage, size).unwrap());
+    let listed = volume.iter().flat_map(|volume| volume.catalog.files());
+    listed
+        .map(|file| (file.name.to_string(), image[file.bytes.start as usize..file.bytes.end as usize].into()))
+        .collect()
+}
+
+impl Trial {
+    /// Volumes whose last entry, the recorder's setup file, stands in each kind of place: last in its
+    /// block, first in a new one, in the first sector, and across two sectors in each of three fields.
+    fn all() -> impl Iterator<Item = Self> {
+        [(512, 3), (512, 4), (2048, 2), (2048, 7), (2048, 8), (2048, 13), (2048, 16)].into_iter().map(
+            |(size, count)| {
+                let size = BlockSize::new(size).unwrap();
+                let cache = Memory::new(vec![0xA5; 48 * size.get() as usize]);
+                rmm_volume::format(&cache, size, "V".parse().unwrap()).unwrap();
+                add(&cache, size, (1..=count).map(|n| format!("old{n}")).chain([SETUP.into()]));
+                let (before, state) = (cache.to_vec(), tempfile::tempdir().unwrap());
+                Self { size, medium: Arc::new(Logged { cache, events: Mutex::default() }), before, state }
+            },
+        )
+    }
+
+    fn old_files(&self) -> Files {
+        files(&Memory::new(self.before.clone()), self.size)
+    }
+
+    fn device(&self) -> Arc<Device> {
+        let cartridge = Cartridge {
+            storage: self.medium.clone(),
+            block_size: self.size,
+            geometry: Default::default(),
+            read_only: false,
+            simulated_faults: false,
+            firmware: None,
+            describe: Box::new(|| Ok(Default::default())),
+        };
+        Device::open(cartridge, StateFolder::open(self.state.path(), false).unwrap(), Default::default()).unwrap()
+    }
+
+    fn promise(&self) {
+        self.medium.events.lock().push(Event::Promise);
+    }
+
+    /// Gives `look` each medium that a cut could leave, and how many promises had been made by then.
+    fn cut_everywhere(&self, look: impl Fn(&Memory, usize)) {
+        let (durable, mut unsynced, mut promises) = (Memory::new(self.before.clone()), Vec::new(), 0);
+        let mut random = fastrand::Rng::with_seed(1);
+        for event in self.medium.events.lock().iter() {
+            match event {
+                Event::Write(at, bytes) => unsynced.push((*at, bytes)),
+                Event::Sync => unsynced.drain(..).for_each(|(at, bytes)| durable.write_at(bytes, at).unwrap()),
+                Event::Promise => promises += 1,
+            }
+            let last = unsynced.len().wrapping_sub(1);
+            for choice in 0..if unsynced.is_empty() { 1 } else { 3 + RANDOM_CHOICES.min(unsynced.len()) } {
+                let medium = Memory::new(durable.to_vec());
+                let mut is_kept = |n| [false, true, n == last].get(choice).copied().unwrap_or_else(|| random.bool());
+                let kept = unsynced.iter().enumerate().filter(|(n, _)| is_kept(*n));
+                kept.for_each(|(_, (at, bytes))| medium.write_at(bytes, *at).unwrap());
+                look(&medium, promises);
+            }
+        }
+    }
+
+    /// `is_right` must hold for the files as they are found, and again after a repair, which must leave no fault.
+    fn expect(&self, is_right: impl Fn(&Files, usize) -> bool) {
+        self.cut_everywhere(|medium, promises| {
+            for stage in ["as found", "repaired"] {
+                let found = files(medium, self.size);
+                let sizes: Vec<_> = found.iter().map(|(name, data)| (name, data.len())).collect();
+                assert!(is_right(&found, promises), "{:?}, {promises} promises, {stage}: {sizes:?}", self.size);
+                rmm_volume::repair(medium, self.size).unwrap();
+            }
+            assert_eq!(Volume::read(medium, self.size).unwrap().unwrap().catalog.faults, []);
+        });
+    }
+}
+
+fn is_within(some: &Files, all: &Files) -> bool {
+    some.iter().all(|(name, data)| all.get(name) == Some(data))
+}
+
+#[test]
+fn add_keeps_the_old_files_and_lists_only_whole_new_ones() {
+    for trial in Trial::all() {
+        add(&*trial.medium, trial.size, (1..=6).map(|n| format!("new{n}")));
+        trial.promise();
+        let (old, new) = (trial.old_files(), files(&trial.medium.cache, trial.size));
+        trial.expect(|found, promises| {
+            is_within(if promises > 0 { &new } else { &old }, found) && is_within(found, &new)
+        });
+    }
+}
+
+#[test]
+fn stor_leaves_the_old_file_or_the_new_one() {
+    for trial in Trial::all() {
+        let (device, upload) = (trial.device(), vec![7; 3000]);
+        let mut spool = device.spool().unwrap();
+        spool.append(&upload).unwrap();
+        device.store_configuration(ConfigurationFile::SetupRmm, spool.finish().unwrap()).unwrap();
+        trial.promise();
+        let (old, new) = (trial.old_files(), files(&trial.medium.cache, trial.size));
+        assert_eq!((&new[SETUP], new.len()), (&upload, old.len()));
+        // Both may be there, the new one under a stand-in for its name.
+        let has_both = |found: &Files| {
+            is_within(&old, found) && found.iter().all(|(name, it)| old.contains_key(name) || *it == upload)
+        };
+        trial.expect(|found, promises| *found == new || (promises == 0 && has_both(found)));
+    }
+}
+
+#[test]
+fn an_erase_never_loses_the_setup_file_and_neither_it_nor_a_format_lists_a_spoiled_one() {
+    for (trial, keeps) in Trial::all().map(|it| (it, true)).chain(Trial::all().map(|it| (it, false))) {
+        let (device, old) = (trial.device(), trial.old_files());
+        assert!(if keeps { device.erase() } else { device.format() }.unwrap().wait());
+        trial.promise();
+        trial.expect(|found, promises| {
+            is_within(found, &old)
+                && (!keeps || found.contains_key(SETUP))
+                && (promises == 0 || found.len() == usize::from(keeps))
+        });
+    }
+}
+
+#[test]
+fn a_recording_ends_at_a_whole_packet_and_has_all_that_was_checkpointed() {
+    for trial in Trial::all() {
+        let (mut recording, mut all) = (trial.device().begin_recording(None).unwrap(), Vec::new());
+        for sequence in 0..3 {
+            let start = all.len();
+            Stamp { channel: 1, data_type: DataType(9), sequence, counter: 0 }.emit_packet(&[sequence; 1272], &mut all);
+            assert!(recording.append(&all[start..]).unwrap());
+            recording.checkpoint().unwrap();
+            trial.promise();
+        }
+        recording.close().unwrap();
+        let old = trial.old_files();
+        trial.expect(|found, promises| {
+            let file = found.get("1").cloned().unwrap_or_default();
+            let is_whole = Packet::all(&file).map(|packet| packet.bytes().len()).sum::<usize>() == file.len();
+            is_within(&old, found) && all.starts_with(&file) && is_whole && file.len() >= promises * 1300
+        });
+    }
+}
+
+#[test]
+fn a_repair_that_is_cut_off_can_be_run_again() {
+    // The flag is clear; two files have one name; a size is too large; the first link leads nowhere.
+    let damages: [(u64, &[u8]); 4] = [(9, &[0]), (64 + 3, b"2"), (64 + 72 + 5, &[1]), (48 + 7, &[47])];
+    for (mut trial, (offset, bytes)) in damages.into_iter().flat_map(|damage| Trial::all().map(move |it| (it, damage)))
+    {
+        trial.medium.cache.write_at(bytes, trial.size.bytes() + offset).unwrap();
+        trial.before = trial.medium.cache.to_vec();
+        assert_ne!(rmm_volume::repair(&*trial.medium, trial.size).unwrap(), []);
+        let mended = files(&trial.medium.cache, trial.size);
+        trial.cut_everywhere(|medium, _| {
+            rmm_volume::repair(medium, trial.size).unwrap();
+            assert!(files(medium, trial.size) == mended, "{:?}, damaged at {offset}", trial.size);
+        });
+    }
+}
+
+/// That FUA and SYNCHRONIZE CACHE wait for this sync is shown in `tests/slow_media.rs`.
+#[test]
+fn a_hosts_write_is_there_once_its_sync_has_returned() {
+    let trial = Trial::all().next().unwrap();
+    let (disk, data) = (trial.device().disk().unwrap(), [3; 4 * SECTOR]);
+    disk.write(&data, 20_480).and_then(|()| disk.sync()).unwrap();
+    trial.promise();
+    trial.cut_everywhere(|medium, promises| assert!(promises == 0 || medium.to_vec()[20_480..].starts_with(&data)));
+}

@@ -1,0 +1,34 @@
+//! What earlier releases stored. Never change a fixture: add a folder for each new format version.
+
+use crate::support::*;
+
+#[test]
+fn format_1_opens_whole() {
+    let scratch = Scratch::new();
+    scratch.run("cp", ["-r", &in_repository("tests/fixtures/format-1/."), "."]).ok();
+    scratch
+        .rmm([
+            "verify",
+            "--report",
+            "v.img.state/reports/run-0001-pass.json",
+            "--public-key",
+            "v.img.state/public-key.json",
+        ])
+        .ok();
+    let server = Server::start(&scratch, &["--config", "rmm.toml"]);
+    let mut telnet = server.telnet();
+    assert!(telnet.ask(".IDENTIFY").starts_with("ACME, Cartridge, 9FCF6897F234, "));
+    telnet.expect(&[
+        (".CRITICAL", "0 0000000F RMM"),
+        (".RMMIP", "RMMIP 10.1.2.3/16 10.1.0.1"),
+        (".SETUP", "SETUP 3"),
+        (".TMATS READ", "G\\106:17;"),
+        (".MEDIA P", "PHYSICAL 4096 8 4096 512 0"),
+        (".BBREAD 01", "E 01"),
+    ]);
+    assert!(telnet.ask(".DATE").as_str() >= "DATE 2100");
+    // The file is found only through the bad-block table.
+    assert_eq!(server.file("recorder_configuration_file_SAVE_3")[28..], *b"G\\106:17;\r\n\0");
+    assert_eq!(server.file("flight"), "0123456789".repeat(1000).as_bytes());
+    assert_eq!(telnet.job(".BIT"), "S 01 00 00");
+}

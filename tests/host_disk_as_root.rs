@@ -1,0 +1,110 @@
+//! The disk beneath the image and the state folder: when it is full, and when its power is cut.
+
+use std::fs;
+use std::io::Write;
+
+use crate::support::*;
+
+/// Mounted at a folder of the scratch one.
+struct Mount<'a>(&'a Scratch, &'a str);
+
+impl<'a> Mount<'a> {
+    fn new(scratch: &'a Scratch, folder: &'a str, arguments: &[&str]) -> Self {
+        fs::create_dir(scratch.path(folder)).unwrap();
+        scratch.run("mount", [arguments, &[folder]].concat()).ok();
+        Self(scratch, folder)
+    }
+
+    fn fill(&self) {
+        fs::write(self.0.path(self.1).join("filler"), vec![1; 8 << 20]).unwrap_err();
+    }
+
+    fn make_room(&self) {
+        fs::remove_file(self.0.path(self.1).join("filler")).unwrap();
+    }
+}
+
+impl Drop for Mount<'_> {
+    fn drop(&mut self) {
+        self.0.run("umount", ["--lazy", self.1]);
+    }
+}
+
+const SMALL: [&str; 5] = ["-t", "tmpfs", "-o", "size=2m", "small"];
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_disk_under_a_sparse_image_is_named_and_costs_no_file() {
+    let (scratch, packets) = (Scratch::with_volume(), flight(40, 1, 100_000));
+    let disk = Mount::new(&scratch, "disk", &SMALL);
+    scratch.rmm(["image", "create", "disk/v.img", "--size", "64MiB", "a"]).ok();
+    scratch.rmm(["image", "add", "disk/v.img", "run 2.b"]).fails(1, "No space left");
+    scratch.rmm(["image", "check", "disk/v.img"]).ok();
+    scratch.rmm(["image", "create", "disk/v.img", "--size", "64MiB", "--force", "a"]).fails(1, "No space left");
+    fs::remove_file(scratch.path("disk/v.img")).unwrap();
+
+    scratch.rmm(["image", "create", "disk/v.img", "--size", "64MiB", "a"]).ok();
+    let server = Server::recorder(&scratch, &["disk/v.img", "--state", "state"]);
+    let (mut telnet, mut sender) = (server.telnet(), connect(server.at("stream")));
+    telnet.expect(&[(".RECORD", "")]);
+    sender.write_all(&packets[..5].concat()).unwrap();
+    wait_until("they are listed", || telnet.ask(".FILES").contains(&format!(" {} ", packets[..5].concat().len())));
+    disk.fill();
+    sender.write_all(&packets[5..].concat()).unwrap();
+    server.wait_for_log("has ended early: No space left");
+    telnet.wait_for_state("01");
+    assert_eq!(telnet.ask(".STATUS"), "S 01 00 01");
+    assert_eq!(server.iscsi().write(&write_10(100_000, 8), &[1; 4096]).check()[0], 3, "a medium error");
+    assert!(server.ftp().store("recorder_configuration_file_SAVE_1", &[1; 300_000]).starts_with('4'));
+    assert!(server.file("1") == packets[..5].concat() && server.file("a") == scratch.read("a"));
+    drop(server);
+    scratch.rmm(["image", "check", "disk/v.img"]).ok();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_disk_under_the_state_folder_refuses_changes_and_keeps_what_was_saved() {
+    let scratch = Scratch::with_volume();
+    let disk = Mount::new(&scratch, "disk", &SMALL);
+    let start = || Server::recorder(&scratch, &["v.img", "--state", "disk/state"]);
+    let (server, before) = (start(), scratch.read("v.img"));
+    server.telnet().expect(&[(".CRITICAL 0 3", "0 00000003 RMM")]);
+    disk.fill();
+    for command in [".CRITICAL 0 1", ".TIME 1-", ".TMATS WRITE\r\nG\\106:17;\r\nEND", ".SANITIZE"] {
+        server.telnet().expect(&[(command, "E 05")]);
+    }
+    server.wait_for_log("No space left");
+    assert!(scratch.read("v.img") == before);
+    drop(server);
+    let server = start();
+    server.telnet().expect(&[(".CRITICAL", "0 00000003 RMM"), (".RECORD", ""), (".STOP", "")]);
+    assert!(server.file("a") == scratch.read("a"));
+    disk.make_room();
+    assert_eq!(server.telnet().job(".SANITIZE"), "S 12 00 00");
+}
+
+#[test]
+#[ignore = "needs root and mkfs.ext4"]
+fn a_setting_is_on_the_disk_when_its_reply_comes() {
+    let scratch = Scratch::with_volume();
+    // With so long between commits, only what was synced reaches the file beneath.
+    scratch.run("mkfs.ext4", ["-q", "disk.fs", "16M"]).ok();
+    let _disk = Mount::new(&scratch, "disk", &["-o", "loop,commit=600,noauto_da_alloc", "disk.fs"]);
+    let server = Server::start(&scratch, &["v.img", "--state", "disk/state"]);
+    let identity = server.telnet().ask(".IDENTIFY");
+    let steps = [
+        ("1", ".STATUS", ".IDENTIFY", &*identity),
+        ("2", ".CRITICAL 0 3", ".CRITICAL", "0 00000003 RMM"),
+        ("3", ".TMATS WRITE\r\nG\\106:17;\r\nEND\r\n.TMATS SAVE 2", ".SETUP 2", "SETUP 2"),
+        ("4", ".TMATS DELETE 2", ".SETUP 2", "E 05"),
+    ];
+    for (folder, change, question, answer) in steps {
+        let mut telnet = server.telnet();
+        telnet.ask(change);
+        change.contains("END").then(|| telnet.reply());
+        let copy = format!("{folder}.fs");
+        fs::copy(scratch.path("disk.fs"), scratch.path(&copy)).unwrap();
+        let _after_the_cut = Mount::new(&scratch, folder, &["-o", "loop", &copy]);
+        Server::start(&scratch, &["--state", &format!("{folder}/state")]).telnet().expect(&[(question, answer)]);
+    }
+}

@@ -1,0 +1,114 @@
+//! Each limit of docs/serving.md that no other test reaches: at it and just past it, in a process whose
+//! memory is capped. Every wait in these tests has the usual time limit.
+
+use std::io::Write;
+
+use crate::support::*;
+
+/// The cap counts what is reserved, such as the stacks of threads, and not only what is used.
+fn capped(scratch: &Scratch, megabytes: u64, arguments: &[&str]) -> Server {
+    let mut command = scratch.command("prlimit");
+    command.arg(format!("--data={}", megabytes << 20)).args([RMM, "serve"]).args(FREE_PORTS).args(arguments);
+    command.env("TOKIO_WORKER_THREADS", "2");
+    Server::spawn(scratch, command)
+}
+
+#[test]
+fn a_command_line_has_up_to_4_kib() {
+    let (scratch, mut terminal) = (Scratch::with_volume(), Terminal::open());
+    let server = capped(&scratch, 64, &["v.img", "--serial", &terminal.path]);
+    let (mut telnet, mut ftp) = (server.telnet(), server.ftp());
+    terminal.reply();
+    for (length, reply, code) in [(4096, "17", 213), (4097, "E 00", 500), (8, "17", 213)] {
+        let line = format!("{:<length$}", ".IRIG106");
+        assert_eq!(
+            [telnet.ask(&line) + "\r\n*", terminal.ask(&line)],
+            [0; 2].map(|_| format!("{reply}\r\n*")),
+            "{length}"
+        );
+        ftp.expect(&[(&format!("SIZE {:/>1$}", "a", length - 5), code)]);
+    }
+    telnet.send(&vec![b'x'; 80 << 20]);
+    assert_eq!((telnet.reply(), telnet.ask("\r\n.IRIG106")), (b"E 00\r\n".into(), "17".into()));
+}
+
+#[test]
+fn an_upload_has_up_to_128_mib_and_there_are_up_to_8() {
+    let scratch = Scratch::with_files("160MiB", &[]);
+    let server = capped(&scratch, 64, &["v.img"]);
+    let (mut ftp, upload) = (server.ftp(), vec![b'x'; (128 << 20) + 1]);
+    assert!(ftp.store("recorder_configuration_file_SAVE_1", &upload[1..]).starts_with("226"));
+    assert!(ftp.store("recorder_configuration_file_SAVE_1", &upload).starts_with("552"));
+    ftp.expect(&[("SIZE recorder_configuration_file_SAVE_1", 213)]);
+
+    let mut uploads: Vec<_> =
+        (0..8).map(|_| server.ftp()).map(|mut it| (it.open("STOR recorder_configuration_file_SAVE_2"), it)).collect();
+    server.telnet().expect(&[(".TMATS WRITE\r\nEND", "E 05")]);
+    uploads.pop();
+    wait_until("a place is free", || server.telnet().ask(".TMATS WRITE\r\nEND").is_empty());
+}
+
+#[test]
+fn a_service_has_up_to_256_connections() {
+    let scratch = Scratch::with_volume();
+    let server = capped(&scratch, 64, &["v.img"]);
+    let mut hosts: Vec<_> = (0..256).map(|_| server.telnet()).collect();
+    assert_eq!(std::io::read_to_string(connect(server.at("telnet"))).unwrap(), "E 05\r\n");
+    hosts.iter_mut().for_each(|host| host.expect(&[(".IRIG106", "17")]));
+}
+
+#[test]
+fn an_iscsi_data_segment_has_up_to_256_kib() {
+    let scratch = Scratch::with_volume();
+    let server = capped(&scratch, 64, &["v.img"]);
+    for (length, opcode) in [(256 << 10, 0x20), ((256 << 10) + 1, 0x3F)] {
+        let mut host = server.iscsi();
+        let ping = host.request(0x40, 0x80).set(20, u32::MAX).carrying(&vec![1; length]);
+        let bytes = host.encode(ping);
+        // The module may hang up before it has all of it.
+        let _ = host.stream.write_all(&bytes);
+        assert_eq!(host.receive().header[0], opcode);
+    }
+}
+
+#[test]
+fn a_directory_has_up_to_a_million_entries() {
+    const BLOCK: usize = 1 << 20;
+    let scratch = Scratch::new();
+    scratch.rmm(["image", "create", "v.img", "--size", "128MiB", "--block-size", "1MiB"]).ok();
+    // Deleted entries count too (10.5.2.l), and need no blocks.
+    let (per_block, entries) = ((BLOCK - 64) / 112, 999_999usize);
+    let last = entries.div_ceil(per_block) as u64;
+    for (block, first) in (1..=last).zip((0..entries).step_by(per_block)) {
+        let count = per_block.min(entries - first);
+        let links = [(block + 1).min(last), (block - 1).max(1)].map(u64::to_be_bytes).concat();
+        let header =
+            [b"FORTYtwo\x0F\xFF", &(count as u16).to_be_bytes()[..], &[0, 0x10, 0, 0], &[0; 32], &links].concat();
+        scratch.patch("v.img", block * BLOCK as u64, &[header, vec![0; count * 112]].concat());
+    }
+    ["a", "b"].iter().for_each(|name| scratch.write(name, name));
+    scratch.rmm(["image", "add", "v.img", "a"]).ok();
+    scratch.rmm(["image", "add", "v.img", "b"]).fails(1, "the limit is 1000000 entries");
+    assert_eq!(capped(&scratch, 256, &["v.img"]).file("a"), b"a");
+}
+
+#[test]
+fn a_sparse_image_of_16_tb_takes_no_more_memory() {
+    let scratch = Scratch::with_files("16TB", &[("a", b"a")]);
+    let server = capped(&scratch, 64, &["v.img"]);
+    assert_eq!((server.telnet().ask(".MEDIA"), server.file("a")), ("MEDIA 512 3 31249999997".into(), b"a".into()));
+}
+
+#[test]
+fn a_setup_record_in_a_stream_has_up_to_16_mib_and_other_packets_512_kib() {
+    let scratch = Scratch::with_files("64MiB", &[]);
+    let server = capped(&scratch, 256, &["v.img", "--profile", "recorder", "--stream-port", "0"]);
+    let sized = |data_type, length: usize| packet(0, data_type, 0, &vec![0; length - 24]);
+    let packets = [sized(1, (16 << 20) + 4), sized(1, 16 << 20), sized(9, (512 << 10) + 4), sized(9, 512 << 10)];
+    let mut telnet = server.telnet();
+    telnet.expect(&[(".RECORD", "")]);
+    connect(server.at("stream")).write_all(&packets.concat()).unwrap();
+    wait_until("two are in", || telnet.count("PACKETS") == 2);
+    telnet.expect(&[(".STOP", "")]);
+    assert!(server.file("1") == [&packets[1][..], &packets[3]].concat() && telnet.count("DROPPED") == 2);
+}
