@@ -34,9 +34,9 @@ fn every_test_that_the_conformance_page_names_exists() {
     let named: Vec<_> = code_spans(&page).filter_map(|span| span.split_once("::")).collect();
     assert!(named.len() > 40);
     for (place, test) in named {
-        let file =
-            place.strip_prefix("rmm-").map_or(format!("tests/{place}.rs"), |it| format!("rmm/{it}/src/tests.rs"));
-        assert!(read(&file).contains(&format!("fn {test}")), "{place}::{test}");
+        let path = place.strip_prefix("rmm-").map_or(format!("tests/{place}.rs"), |it| format!("rmm/{it}/src"));
+        let found = Scratch::new().run("grep", ["-rq", &format!("fn {test}"), &in_repository(&path)]);
+        assert_eq!(found.code, Some(0), "{place}::{test}");
     }
 }
 

@@ -223,6 +223,17 @@ fn an_unfinished_run_never_goes_on_by_itself_on_another_medium() {
 }
 
 #[test]
+fn a_failed_run_cannot_be_concluded_on_another_medium() {
+    let scratch = Scratch::marked(4 * BLOCK);
+    scratch.plan(&[(2, "stuck-bit", "")]);
+    assert_eq!(sanitize(&scratch, &["--faults", "faults.toml"]).code, Some(1));
+    scratch.write("other.img", noise(1, 4 * BLOCK));
+    let server = Server::start(&scratch, &["other.img", "--state", "v.img.state"]);
+    server.telnet().expect(&[(".BBSECURE 2", "E 05"), (".STATUS", "S 11 00 01")]);
+    assert!(scratch.read("other.img") == noise(1, 4 * BLOCK));
+}
+
+#[test]
 #[ignore = "needs OpenSSL"]
 fn openssl_checks_a_report_as_the_manual_describes() {
     let scratch = Scratch::marked(4 * BLOCK);

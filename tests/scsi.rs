@@ -192,6 +192,20 @@ fn format_unit_leaves_an_empty_directory_and_tells_other_hosts() {
     assert_eq!(host.read_blocks(1, 1)[..26], *b"FORTYtwo\x0F\xFF\0\0\0\0\x02\0FLIGHT 042");
     assert_eq!(other.run(TEST_UNIT_READY).check(), [6, 0x28, 0]);
     assert_eq!(server.telnet().ask(".FILES"), "");
+    for block in [2, (16 << 11) - 1] {
+        host.write_blocks(block, &[7; 512]);
+        assert_eq!(host.read_blocks(block, 1), [7; 512]);
+    }
+}
+
+#[test]
+fn lun_32_is_the_disk_and_lun_33_the_processor() {
+    let (_scratch, _server, mut host) = serve();
+    host.lun = 32;
+    assert_eq!(host.read_blocks(1, 1)[..8], *b"FORTYtwo");
+    host.lun = 33;
+    host.write(&[0x0A, 0, 0, 0, 11, 0], b".IRIG106\r\n\0").good();
+    assert_eq!(host.read(&[0x08, 0, 0, 0, 99, 0], 99).good(), b"17\r\n*");
 }
 
 #[test]

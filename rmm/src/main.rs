@@ -68,7 +68,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
                 FileKind::Config => config::Config::load(&file).map(drop),
                 FileKind::Bench => config::Bench::load(&file).map(drop),
                 FileKind::Scenario => config::load_scenario(&file).map(drop),
-                FileKind::Track => config::load_track(&file).map(drop),
+                FileKind::Track => config::load_track(&file).and_then(|track| Ok(output::print(track)?)),
                 FileKind::Faults => text_file::read_toml::<rmm_media::FaultPlan>(&file).map(drop),
             }?;
             output::print(format_args!("{} is valid", file.display()))?;

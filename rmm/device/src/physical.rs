@@ -55,8 +55,9 @@ impl Device {
         // Asked first too, so that a refusal does not wait for a job's lock.
         self.reach_block(block, true)?;
         let _deciding = self.sanitizing.deciding.lock();
-        let bytes = self.reach_block(block, true)?;
+        self.reach_block(block, true)?;
         let _shared = self.writing.read();
+        let bytes = self.reach_block(block, true)?;
         let earlier_bad =
             self.sanitize_record().map_or(0, |record| record.table.ids().filter(|&bad| bad < block).count());
         let skipped = earlier_bad as u64 * self.geometry().block_size();

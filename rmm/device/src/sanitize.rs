@@ -94,7 +94,7 @@ impl Device {
             old.verdict() == Verdict::Incomplete
                 && old.run.step != Step::Done
                 && old.run.request == request
-                && old.run.medium.is_same_medium(&medium)
+                && self.is_medium_of(old, &medium)
         };
         let record = match previous.as_deref().filter(can_resume) {
             Some(old) => {
@@ -113,10 +113,20 @@ impl Device {
         let Some(record) = self.sanitize_record().filter(|record| record.verdict() == Verdict::Incomplete) else {
             return Ok(None);
         };
-        if !record.run.medium.is_same_medium(&(self.cartridge.describe)()?) {
+        let medium = (self.cartridge.describe)()?;
+        let has_name = medium.file_id.is_some() || medium.serial.is_some();
+        if !self.is_medium_of(&record, &medium)
+            || !(has_name || record.has_left_traces_on(&*self.cartridge.storage).is_some())
+        {
             return Err(Error::OtherMedium);
         }
         self.sanitize(record.run.request).map(Some)
+    }
+
+    /// Whether nothing speaks against it. Only an image's identity is beyond doubt.
+    fn is_medium_of(&self, record: &Record, medium: &Description) -> bool {
+        record.run.medium.is_same_medium(medium)
+            && (medium.file_id.is_some() || record.has_left_traces_on(&*self.cartridge.storage) != Some(false))
     }
 
     /// For a start, or media that has come back, where nobody waits for the result.
@@ -131,6 +141,9 @@ impl Device {
         let _deciding = self.sanitizing.deciding.lock();
         self.condition.lock().may_review()?;
         let mut record = Record::clone(&*self.sanitize_record().ok_or(Refusal::NotSanitized)?);
+        if !self.is_medium_of(&record, &(self.cartridge.describe)()?) {
+            return Err(Error::OtherMedium);
+        }
         if !record.accept(block) {
             return Err(Error::NoSuchBlock);
         }

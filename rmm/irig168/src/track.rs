@@ -84,12 +84,15 @@ impl Sample {
 
 /// A date with no offset is UTC.
 fn date(text: &str) -> Option<Timestamp> {
+    let text = text.replacen('/', "-", 2);
     text.parse().ok().or_else(|| Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok())
 }
 
 impl Track {
     /// Commas, semicolons or tabs part the columns. With the last two, a decimal comma is read too.
     pub fn parse(text: &str) -> Result<Self, TrackError> {
+        // Excel's note of the delimiter becomes a comment, which keeps the line numbers true.
+        let text = &if text.starts_with("sep=") { format!("#{text}") } else { text.into() };
         let heading = text.lines().find(|line| !line.trim().is_empty() && !line.starts_with('#')).unwrap_or_default();
         let delimiter =
             [b';', b'\t'].into_iter().find(|it| !heading.contains(',') && heading.contains(char::from(*it)));
@@ -130,6 +133,15 @@ impl Track {
             track.samples.push(row.sample(milliseconds)?);
         }
         if track.samples.is_empty() { Err(TrackError::Empty) } else { Ok(track) }
+    }
+}
+
+/// The first and last samples, which show how the file was read.
+impl std::fmt::Display for Track {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let start = self.start.map(|start| format!(", from {start}")).unwrap_or_default();
+        write!(f, "Samples: {}{start}. The first and the last:\n{}", self.samples.len(), Sample::csv_heading())?;
+        self.samples.first().into_iter().chain(self.samples.last()).try_for_each(|it| write!(f, "\n{}", it.csv_line()))
     }
 }
 
@@ -197,6 +209,7 @@ mod tests {
         assert_eq!((plain.samples[1].milliseconds, plain.samples[0].position), (250, [1.5, 2.0, 3.0]));
         let others = [
             "# a note\nTime;X;Y;Z;\n10;1,5;2;3;\n\n10,25;4;5;6;\n;;;;\n",
+            "sep=;\ntime;x;y;z\n2024/05/14 09:30:00;1,5;2;3\n2024/05/14 09:30:00,25;4;5;6",
             "z\ty\tx\ttime\n3\t2\t1.5\t0\n6\t5\t4\t0.25",
             "\"time\", x, y, z\n2024-05-14 09:30:00,1.5,2,3\n2024-05-14T11:30:00.25+02:00,4,5,6\n",
         ];

@@ -13,6 +13,7 @@ pub struct DiskIdentity {
     pub serial: Option<String>,
     /// The file behind a loop device that maps it from its first byte.
     pub backing_file: Option<PathBuf>,
+    /// Also a logical volume or an array. A command to its drive would reach beyond it.
     pub is_partition: bool,
 }
 
@@ -44,7 +45,7 @@ impl DiskIdentity {
             firmware: first(&["device/firmware_rev", "device/rev", "device/fwrev"]),
             serial,
             backing_file: file.filter(|_| offset.is_none()).map(PathBuf::from),
-            is_partition: false,
+            is_partition: fs::read_dir(node.join("slaves")).is_ok_and(|mut beneath| beneath.next().is_some()),
         }
     }
 }
@@ -103,5 +104,14 @@ mod tests {
         assert_eq!(identity("usb1/1-1/sdb", &hub).serial, None);
         let stick = [&hub[..], &[("usb1/1-1/serial", b"4C53\n")]].concat();
         assert_eq!(identity("usb1/1-1/sdb", &stick).serial.as_deref(), Some("4C53"));
+    }
+
+    #[test]
+    fn a_logical_volume_is_no_whole_drive() {
+        let node = tempfile::tempdir().unwrap();
+        fs::create_dir(node.path().join("slaves")).unwrap();
+        assert!(!DiskIdentity::from_sysfs(node.path()).is_partition);
+        fs::create_dir(node.path().join("slaves/sda")).unwrap();
+        assert!(DiskIdentity::from_sysfs(node.path()).is_partition);
     }
 }

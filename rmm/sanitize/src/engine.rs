@@ -161,14 +161,20 @@ impl Engine<'_> {
         (0..PLACES).any(|n| self.raw.read_direct(&mut [0], self.raw.size() / PLACES * n).is_ok())
     }
 
-    /// Enters failures in the table, and returns their bytes. A block that is there keeps its flags.
+    /// Enters failures in the table, and returns their bytes. One that was secured in an earlier run
+    /// goes through step h again: step g trusts that nothing has been written to it since, and we cannot.
     fn enter(&mut self, tally: &Tally) -> Result<u64, Halt> {
         let Record { geometry, table, run } = &mut *self.record;
         if table.len() + tally.failures.keys().filter(|&&id| table.standing(id).is_none()).count() > MAX_BAD_BLOCKS {
             return Err(Halt::TooManyBadBlocks);
         }
         for (&id, &circumstance) in &tally.failures {
-            table.0.entry(id).or_insert(BadBlock {
+            let again = |old: &mut BadBlock| {
+                if old.standing == Standing::Secured {
+                    old.standing = Standing::Unsecured;
+                }
+            };
+            table.0.entry(id).and_modify(again).or_insert(BadBlock {
                 circumstance,
                 found_in_step: run.step,
                 found_in_run: run.number,

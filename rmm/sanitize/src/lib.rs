@@ -15,6 +15,7 @@ mod sweep;
 mod table;
 #[cfg(test)]
 mod tests;
+mod traces;
 pub mod verify;
 
 pub use certificate::certificate;

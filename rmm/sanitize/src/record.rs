@@ -228,7 +228,8 @@ pub struct Record {
 }
 
 impl Record {
-    /// The start of a new run. Blocks that failed in the `previous` one get another chance.
+    /// The start of a new run. Blocks that failed in the `previous` one get another chance. On another
+    /// medium, none counts as secured or accepted.
     pub fn begin(
         previous: Option<&Self>,
         request: Request,
@@ -237,8 +238,9 @@ impl Record {
         block_size: BlockSize,
     ) -> Self {
         let mut table = previous.map(|record| record.table.clone()).unwrap_or_default();
-        for entry in table.0.values_mut().filter(|entry| !entry.standing.is_secure()) {
-            entry.standing = Standing::Unsecured;
+        let is_same = previous.is_some_and(|record| record.run.medium.is_same_medium(&medium));
+        for entry in table.0.values_mut().filter(|entry| !(is_same && entry.standing.is_secure())) {
+            (entry.standing, entry.accepted_at) = (Standing::Unsecured, None);
         }
         let run = Run {
             number: previous.map_or(1, |record| record.run.number + 1),

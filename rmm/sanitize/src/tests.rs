@@ -183,6 +183,18 @@ fn a_later_run_covers_secured_blocks_and_spares_them_the_loops() {
 }
 
 #[test]
+fn flags_hold_neither_for_a_secured_block_that_fails_again_nor_on_another_medium() {
+    let keeping = |id| faulty(Arc::new(Memory::new(marked())), vec![fault(id, FaultKind::KeepsData, None)]);
+    let mut first = run_to_the_end(&keeping(3), begin(None, Method::Appendix10B));
+    let mut secured = first.clone();
+    secured.table.0.values_mut().for_each(|entry| entry.standing = Standing::Secured);
+    assert_eq!(run(&keeping(3), begin(Some(&secured), Method::Appendix10B)).verdict(), Verdict::Fail);
+    assert_eq!(run(&keeping(3), begin(Some(&first), Method::Appendix10B)).verdict(), Verdict::Pass);
+    first.run.medium.serial = Some("another".into());
+    assert_eq!(run(&keeping(3), begin(Some(&first), Method::Appendix10B)).verdict(), Verdict::Fail);
+}
+
+#[test]
 fn the_verdict_follows_from_the_counts() {
     let passed = run(&Memory::new(marked()), begin(None, Method::Appendix10B));
     for index in (0..passed.run.evidence.len()).filter(|&index| passed.run.evidence[index].step != Step::BadBlocks) {
@@ -211,6 +223,9 @@ fn power_fails_at_every_operation() {
         }
         assert_ne!(record.verdict(), Verdict::Pass);
         let second = Arc::new(Watched::new(first.durable.lock().clone(), None));
+        let traces = |bytes| saved.0.as_ref().unwrap().has_left_traces_on(&Memory::new(bytes));
+        let (own, other) = (traces(first.durable.lock().clone()), traces(marked()));
+        assert!(matches!((own, other), (None, None) | (Some(true), Some(false))), "cut at {cut}: {own:?}, {other:?}");
         let resumed = run_to_the_end(&faulty(second.clone(), plan()), saved.0.unwrap());
         assert_eq!(resumed.verdict(), Verdict::Pass, "cut at {cut}");
         assert!(

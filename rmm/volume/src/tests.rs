@@ -116,6 +116,17 @@ fn a_deleted_entry_stays_counted_and_frees_its_blocks() {
     assert_eq!(read(&storage), (files(2..=3), vec![]));
     let image = storage.to_vec();
     assert_eq!((image[512 + 11], image[1024]), (3, 3));
+    assert_eq!(image[512 + 64 + 64..][..8], [0; 8]);
+}
+
+#[test]
+fn entries_go_in_order_and_fill_a_block_before_the_next() {
+    let image = volume(SIZE, &files(1..=9)).to_vec();
+    let names = |block: usize| {
+        let block = &image[block * 512..];
+        (0..usize::from(block[11])).map(|n| block[64 + 112 * n]).collect::<Vec<_>>()
+    };
+    assert_eq!([1, 12, 21].map(names), [&b"1234"[..], b"5678", b"9"]);
 }
 
 #[test]

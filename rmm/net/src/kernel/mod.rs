@@ -15,8 +15,8 @@ use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, TcpKeepalive, Ty
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 
-use crate::Received;
 use crate::stream::unless_stalled;
+use crate::{Received, STALL_TIMEOUT};
 pub(crate) use frames::Frames;
 
 const BACKLOG: i32 = 1024;
@@ -137,6 +137,8 @@ impl Connection {
         socket.set_nodelay(true)?;
         let options = SockRef::from(&socket);
         options.set_tcp_keepalive(&KEEPALIVE)?;
+        // No keep-alive is sent while data are unacknowledged.
+        options.set_tcp_user_timeout(Some(STALL_TIMEOUT))?;
         // Telnet and FTP clients send their interrupts as urgent data.
         options.set_out_of_band_inline(true)?;
         Ok(Self(socket))
