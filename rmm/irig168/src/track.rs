@@ -107,11 +107,12 @@ impl Track {
         if let Some(n) = places[..REQUIRED].iter().position(Option::is_none) {
             return Err(TrackError::Missing(COLUMNS[n]));
         }
+        let has_decimal_comma = delimiter.is_some() && text.lines().any(|it| !it.starts_with('#') && it.contains(','));
         let (mut track, mut first) = (Self { start: None, samples: Vec::new() }, None);
         for record in
             reader.records().filter(|it| it.as_ref().map_or(true, |it| it.iter().any(|cell| !cell.is_empty())))
         {
-            let row = Row { record: record?, places, has_decimal_comma: delimiter.is_some() };
+            let row = Row { record: record?, places, has_decimal_comma };
             if let Some(extra) = row.record.iter().skip(names.len()).find(|cell| !cell.is_empty()) {
                 return Err(row.wrong("a cell past the last column", extra, "none; is there a decimal comma?"));
             }
@@ -127,9 +128,10 @@ impl Track {
                 }
             };
             let elapsed = ((seconds - *first.get_or_insert(seconds)) * 1000.0).round();
-            let earliest = track.samples.last().map_or(0, |last: &Sample| last.milliseconds);
+            let earliest = track.samples.last().map_or(0, |last: &Sample| last.milliseconds.saturating_add(1));
             let in_order = (f64::from(earliest)..=f64::from(u32::MAX)).contains(&elapsed).then_some(elapsed as u32);
-            let milliseconds = row.read(0, "times that rise, within 49 days", |_| in_order)?;
+            let milliseconds =
+                row.read(0, "times that rise by 1 ms or more, in seconds and not in days", |_| in_order)?;
             track.samples.push(row.sample(milliseconds)?);
         }
         if track.samples.is_empty() { Err(TrackError::Empty) } else { Ok(track) }
@@ -173,7 +175,8 @@ impl Row {
     }
 
     fn decimal(&self, text: &str) -> Option<f64> {
-        let text = if self.has_decimal_comma { &text.replace(',', ".") } else { text };
+        // Beside decimal commas, a point parts thousands.
+        let text = if self.has_decimal_comma { &text.replace('.', " ").replace(',', ".") } else { text };
         text.parse().ok().filter(|number: &f64| (*number as f32).is_finite())
     }
 
@@ -224,6 +227,8 @@ mod tests {
             ("time,x,y,z\n", "no sample"),
             ("time,x,y,z\n1,2,3\n", "line 2: z is \"\""),
             ("time,x,y,z\n1,2,5,3,4\n", "decimal comma"),
+            ("time;x;y;z\n1;1.000;2,5;3\n", "line 2: x is \"1.000\""),
+            ("time,x,y,z\n45426.39583,0,0,0\n45426.39584,0,0,0\n", "not in days"),
             ("time,x,y,z\n1,NaN,3,4\n", "line 2: x is \"NaN\""),
             ("time,x,y,z\n2,0,0,0\n1,0,0,0\n", "line 3: time is \"1\"; expected times that rise"),
         ];
