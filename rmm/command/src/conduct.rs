@@ -34,7 +34,11 @@ pub(crate) fn shown(line: &[u8], has_parsed: bool) -> String {
 /// For a command of the recorder profile.
 pub(crate) fn record_order(host: &Host, line: &[u8], failure: Option<Failure>) {
     let line: String = String::from_utf8_lossy(line).trim().chars().take(200).collect();
-    host.did(line, failure.map_or("ok".into(), |failure| failure.to_string()));
+    did(host, &line, failure);
+}
+
+pub(crate) fn did(host: &Host, what: &str, failure: Option<Failure>) {
+    host.did(what, failure.map_or("ok".into(), |failure| failure.to_string()));
 }
 
 /// `command` is `None` if the line did not parse.
@@ -45,7 +49,7 @@ pub(crate) fn record(
     previous: Option<Prepared>,
     failure: Option<Failure>,
 ) {
-    host.did(line, failure.map_or("ok".into(), |failure| failure.to_string()));
+    did(host, line, failure);
     let broken = match (command, previous, failure) {
         (_, _, None) => return,
         (None, ..) | (.., Some(Failure::InvalidParameter)) => Rule::COMMAND_SYNTAX,

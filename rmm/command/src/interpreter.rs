@@ -161,7 +161,7 @@ impl Interpreter {
     }
 
     fn end_data(&self, what: &str, result: Result<(), Failure>) -> Result<Body, Failure> {
-        self.host.did(what, result.map_or_else(|failure| failure.to_string(), |()| "ok".into()));
+        conduct::did(&self.host, what, result.err());
         result.map(|()| Body::empty())
     }
 

@@ -74,6 +74,10 @@ impl State {
         }
     }
 
+    pub fn is_recording(self) -> bool {
+        self.motion()[Motion::Record as usize]
+    }
+
     /// Whether it is recording, and whether it is playing.
     fn motion(self) -> [bool; 2] {
         [Self::Record, Self::Play].map(|alone| self == alone || self == Self::RecordAndPlay)
@@ -159,9 +163,9 @@ impl Condition {
 
     pub fn may_write(&self) -> Result<(), Refusal> {
         self.may_read()?;
-        match (self.read_only, self.state.motion()) {
+        match (self.read_only, self.state.is_recording()) {
             (true, _) => Err(Refusal::ReadOnly),
-            (_, [true, _]) => Err(Refusal::Busy),
+            (_, true) => Err(Refusal::Busy),
             _ => Ok(()),
         }
     }

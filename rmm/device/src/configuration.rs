@@ -1,6 +1,6 @@
 //! A recorder taking its setup from the configuration files on the volume (10.3.8).
 
-use std::io::{self, BufReader, BufWriter, Read};
+use std::io::{self, BufReader, Read};
 use std::sync::Arc;
 
 use rmm_volume::ConfigurationFile;
@@ -28,16 +28,13 @@ impl Device {
 
     fn adopt(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
         let packets = self.download(file.name().as_str())?;
-        let (length, mut text) = (packets.bytes.end - packets.bytes.start, BufWriter::new(self.state.scratch_file()?));
+        let length = packets.bytes.end - packets.bytes.start;
         if length > 2 * MAX_TEXT {
             return Err(Error::TooLarge);
         }
-        rmm_packet::setup::extract(BufReader::new(packets), length, &mut text)?;
-        let text = text.into_inner().map_err(io::IntoInnerError::into_error)?;
-        let size = text.metadata()?.len();
-        let text = Text::new(text, 0..size);
+        let text = self.scratch_text(|out| rmm_packet::setup::extract(BufReader::new(packets), length, out))?;
         match slot {
-            _ if size == 0 => Err(io::Error::other("it holds no text").into()),
+            _ if text.size() == 0 => Err(io::Error::other("it holds no text").into()),
             Some(slot) if slot.load(&self.state)?.map_or(Ok(false), |old| is_same(old, text.clone()))? => Ok(()),
             Some(slot) if self.state.is_writable() => {
                 self.fill_slot(slot, &text).and_then(|()| self.select_setup(slot))

@@ -215,6 +215,11 @@ impl Device {
         Ok(self.clock.as_ref().ok_or(Refusal::NoClock)?.now()?)
     }
 
+    /// The host's time, where the module's clock is off or cannot be read.
+    pub fn best_time(&self) -> Timestamp {
+        self.time().unwrap_or_else(|_| Timestamp::now())
+    }
+
     /// Sets the clock so that it showed `time` at the moment `at`. It follows PTP no longer.
     pub fn set_time(&self, time: Timestamp, at: Instant) -> Result<(), Error> {
         let clock = self.clock.as_ref().ok_or(Refusal::NoClock)?;

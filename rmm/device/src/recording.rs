@@ -4,7 +4,6 @@ use std::any::Any;
 use std::io::Write;
 use std::sync::{Arc, Weak};
 
-use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use rmm_packet::{Packet, Survey};
@@ -94,7 +93,7 @@ impl Device {
     }
 
     fn now(&self) -> DateTime {
-        Offset::UTC.to_datetime(self.time().unwrap_or_else(|_| Timestamp::now()))
+        Offset::UTC.to_datetime(self.best_time())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use rmm_volume::ConfigurationFile;
@@ -96,11 +96,8 @@ impl Device {
     pub fn save_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
         self.disk()?.may_write()?;
         let text = self.tmats().ok_or(Error::NoSuchSetup)?;
-        let mut packets = BufWriter::new(self.state.scratch_file()?);
-        rmm_packet::setup::emit(text.clone(), text.size(), &mut packets)?;
-        let packets = packets.into_inner().map_err(io::IntoInnerError::into_error)?;
-        let size = packets.metadata()?.len();
-        self.write_configuration(ConfigurationFile::Save(slot.0), Text::new(packets, 0..size))?;
+        let packets = self.scratch_text(|out| rmm_packet::setup::emit(text.clone(), text.size(), out))?;
+        self.write_configuration(ConfigurationFile::Save(slot.0), packets)?;
         self.fill_slot(slot, &text)
     }
 

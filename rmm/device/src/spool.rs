@@ -27,6 +27,15 @@ impl Device {
         let permit = self.spools.clone().try_acquire_owned().map_err(|_| Error::TooManyUploads)?;
         Ok(Spool { file: BufWriter::new(self.state.scratch_file()?), length: 0, _permit: permit })
     }
+
+    /// For text that the module makes itself, which takes no upload's place.
+    pub(crate) fn scratch_text(&self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> io::Result<Text> {
+        let mut file = BufWriter::new(self.state.scratch_file()?);
+        write(&mut file)?;
+        let file = file.into_inner().map_err(io::IntoInnerError::into_error)?;
+        let size = file.metadata()?.len();
+        Ok(Text::new(file, 0..size))
+    }
 }
 
 impl Spool {

@@ -12,8 +12,6 @@ use crate::PATIENCE;
 use crate::error::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// Where `rmm serve` puts a standard port that its user may not bind.
-const UNPRIVILEGED_OFFSET: u16 = 10_000;
 
 #[derive(Clone, Default)]
 pub struct Endpoint {
@@ -101,7 +99,9 @@ impl Endpoint {
         let mut found: Vec<_> =
             found.map_err(|cause| Error::Refused(format!("cannot find {}: {cause}", self.host)))?.collect();
         if self.port.is_none() && standard < 1024 {
-            found.extend(found.clone().iter().map(|at| SocketAddr::new(at.ip(), standard + UNPRIVILEGED_OFFSET)));
+            found.extend(
+                found.clone().iter().map(|at| SocketAddr::new(at.ip(), standard + rmm_net::UNPRIVILEGED_OFFSET)),
+            );
         }
         Ok(found)
     }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
-use jiff::Timestamp;
 use rmm_device::Device;
 use rmm_net::{Admission, Datagrams};
 
@@ -65,7 +64,7 @@ pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Devic
 
 fn run(port: &Datagrams, incoming: &Receiver<(Vec<u8>, SocketAddr)>, device: Arc<Device>, settings: Settings) {
     let (start, clock) = (Instant::now(), device.clone());
-    let now = || Now { steady: start.elapsed(), date: clock.time().unwrap_or_else(|_| Timestamp::now()) };
+    let now = || Now { steady: start.elapsed(), date: clock.best_time() };
     let mut server = Server::new(Catalog { device, settings, max_payload: port.max_length() - HEADER_LEN });
     loop {
         let request = incoming.recv_timeout(server.deadline().unwrap_or(Duration::MAX).saturating_sub(start.elapsed()));

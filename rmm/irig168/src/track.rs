@@ -48,6 +48,10 @@ impl Sample {
         format.is_multiple_of(2)
     }
 
+    pub(crate) fn due(&self) -> Duration {
+        Duration::from_millis(self.milliseconds.into())
+    }
+
     pub fn emit(&self, format: u16) -> Vec<u8> {
         let mut out = self.milliseconds.to_be_bytes().to_vec();
         match Self::is_fine(format) {
@@ -193,12 +197,6 @@ impl Row {
             source: self.cell(7).map_or(Ok(ANY_SOURCE), source)?,
             quality: self.cell(8).map_or(Ok(u8::MAX), |_| self.read(8, "0 to 255", |it| it.parse().ok()))?,
         })
-    }
-}
-
-impl Sample {
-    pub(crate) fn due(&self) -> Duration {
-        Duration::from_millis(self.milliseconds.into())
     }
 }
 

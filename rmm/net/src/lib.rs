@@ -16,11 +16,14 @@ mod tap;
 mod watch;
 
 pub use address::{Assignment, AssignmentError, Manager, Profile};
-pub use datagram::{Datagrams, MAX_DATAGRAM, Received};
+pub use datagram::{Datagrams, Received, STREAM_BUFFER};
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
 pub use shaper::{Pace, Shaper};
 pub use stream::{STALL_TIMEOUT, Stream};
+
+/// Added to a standard port that the user may not bind. A host looks there too.
+pub const UNPRIVILEGED_OFFSET: u16 = 10_000;
 
 /// Runs work that may wait for a disk off the threads that serve the network.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> std::io::Result<T> {

@@ -130,6 +130,19 @@ impl Network {
         Listener::open(self, None, port)
     }
 
+    /// Listens on `port`, and has `open` take the same number for UDP. Port 0 picks one that is free for both.
+    pub fn listen_with_datagrams(
+        &self,
+        port: u16,
+        open: impl Fn(u16) -> io::Result<Datagrams>,
+    ) -> io::Result<(Listener, Arc<Datagrams>)> {
+        let attempt = || {
+            let listener = self.listen(port)?;
+            open(listener.port()).map(|datagrams| (listener, Arc::new(datagrams)))
+        };
+        (0..if port == 0 { 20 } else { 0 }).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+    }
+
     /// A UDP port that also hears the multicast `group`, except on loopback and over IPv6.
     pub fn datagrams(&self, port: u16, group: Ipv4Addr) -> io::Result<Datagrams> {
         Datagrams::open(self, port, Some(group), 16 << 10)

@@ -73,7 +73,7 @@ impl Recorder {
     pub fn lamps(&self) -> Lamps {
         let status = self.device.peek_status();
         let lamp = |is_on| if is_on { Lamp::On } else { Lamp::Off };
-        let is_recording = matches!(status.state, State::Record | State::RecordAndPlay);
+        let is_recording = status.state.is_recording();
         let is_erased = self.device.volume().ok().flatten().is_some_and(|volume| {
             let kept = ConfigurationFile::SetupRmm.name();
             volume.catalog.files().iter().all(|file| file.name == kept)

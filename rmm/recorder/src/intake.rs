@@ -7,18 +7,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use rmm_device::{Device, Epoch};
-use rmm_net::{Admission, Datagrams, Listener, Network, STALL_TIMEOUT, Stream};
+use rmm_net::{Admission, Datagrams, Listener, Network, STALL_TIMEOUT, STREAM_BUFFER, Stream};
 use rmm_packet::Packet;
 use rmm_stream::{Counts, Framer, MAX_PACKET, PATIENCE, Receiver, Sink};
 use serde::Serialize;
 
 use crate::Recorder;
 
-/// A quarter of a second at 1 Gbit/s.
-const SOCKET_BUFFER: usize = 32 << 20;
 /// Packets that wait for the disk: a second at 1 Gbit/s.
 const MAX_QUEUED: usize = 128 << 20;
-/// Beyond this the writer is woken early, and TCP senders are held back.
+/// Beyond this the writer is woken early, and beyond eight times this TCP senders are held back.
 pub(crate) const BATCH: usize = 1 << 20;
 const MAX_SENDERS: usize = 16;
 /// At `.STOP`, what was sent before it is taken to be in once the network has been quiet this long.
@@ -36,17 +34,13 @@ pub struct Port {
 impl Port {
     /// 0 picks a number that is free for both.
     pub fn open(network: &Network, number: u16, group: Option<Ipv4Addr>) -> io::Result<Self> {
-        let open = || {
-            let listener = network.listen(number)?;
-            io::Result::Ok(Self { datagrams: Arc::new(network.stream_port(listener.port(), group)?), listener })
-        };
-        let port = (0..if number == 0 { 20 } else { 0 }).find_map(|_| open().ok()).map_or_else(open, Ok)?;
-        if let Some(limit) = port.datagrams.widen(SOCKET_BUFFER)? {
+        let (listener, datagrams) = network.listen_with_datagrams(number, |port| network.stream_port(port, group))?;
+        if let Some(limit) = datagrams.widen()? {
             tracing::info!(
-                "net.core.rmem_max holds the stream's buffer to {limit} bytes; fast UDP needs {SOCKET_BUFFER}"
+                "net.core.rmem_max holds the stream's buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}"
             );
         }
-        Ok(port)
+        Ok(Self { datagrams, listener })
     }
 
     pub fn number(&self) -> u16 {

@@ -223,8 +223,8 @@ impl Recorder {
         });
     }
 
-    /// Lets readers connect, and returns the port.
-    pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<u16, Error> {
+    /// Lets readers connect.
+    pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<(), Error> {
         let (_runtime, mut listening) = (self.runtime.enter(), self.outlets.listening.lock());
         if listening.is_some() {
             return Err(Refusal::AlreadySo.into());
@@ -238,7 +238,7 @@ impl Recorder {
                 .serve("publish", admission, b"", move |stream| outlets.feed(stream, channels.clone(), device.clone())),
         );
         *listening = Some((port, task));
-        Ok(port)
+        Ok(())
     }
 
     /// Connects to a reader, such as another recorder.

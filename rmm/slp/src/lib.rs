@@ -37,13 +37,8 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn open(network: &Network, port: u16) -> io::Result<Self> {
-        let attempt = || {
-            let listener = network.listen(port)?;
-            let datagrams = Arc::new(network.datagrams(listener.port(), GROUP)?);
-            Ok(Self { listener, datagrams, network: network.clone() })
-        };
-        // A free TCP port need not be a free UDP port.
-        (0..if port == 0 { 20 } else { 0 }).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+        let (listener, datagrams) = network.listen_with_datagrams(port, |port| network.datagrams(port, GROUP))?;
+        Ok(Self { listener, datagrams, network: network.clone() })
     }
 
     pub fn port(&self) -> u16 {

@@ -12,7 +12,7 @@ use crate::config::FIRST_BENCH_ADDRESS;
 use crate::output::{self, Verdict};
 
 /// The standard's, and where `rmm serve` goes without the right to bind that.
-const PORTS: [u16; 2] = [rmm_slp::PORT, 10_000 + rmm_slp::PORT];
+const PORTS: [u16; 2] = [rmm_slp::PORT, rmm_net::UNPRIVILEGED_OFFSET + rmm_slp::PORT];
 const MIN_PREFIX: u8 = 20;
 
 #[derive(Args)]

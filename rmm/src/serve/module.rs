@@ -105,7 +105,10 @@ async fn supervise(
         let wanted = tokio::select! {
             () = stop.cancelled() => break,
             _ = address.changed() => continue,
-            _ = resets.changed() => device.ports(),
+            _ = resets.changed() => {
+                device.adopt_configuration();
+                device.ports()
+            }
             _ = ticks.tick() => {
                 if watchdog.is_some() {
                     // Through a worker, so that it is the threads which serve that prove alive.
@@ -128,7 +131,6 @@ async fn supervise(
                 std::array::from_fn(|n| device.saved_ports()[n].filter(|_| config.port_flags[n].is_none()).unwrap_or(services.ports()[n]))
             }
         };
-        device.adopt_configuration();
         services.restart(&device, wanted, config).await;
         if let Some(manager) = manager {
             // The reply to `.RESET` must leave from the old address.

@@ -3,9 +3,7 @@
 use std::io::{self, ErrorKind};
 
 use anyhow::anyhow;
-
-/// Added to a default port that the user may not bind.
-const UNPRIVILEGED_OFFSET: u16 = 10_000;
+use rmm_net::UNPRIVILEGED_OFFSET;
 
 pub struct Service {
     name: &'static str,

@@ -43,8 +43,7 @@ pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Wi
         let catalog = volume.as_ref().map(|volume| &volume.catalog);
         let (files, faults) = catalog.map(|it| (it.files(), &it.faults[..])).unwrap_or_default();
         // While a file is being recorded, a clear Shutdown flag is as it should be.
-        let is_open =
-            matches!(device.peek_status().state, rmm_device::State::Record | rmm_device::State::RecordAndPlay);
+        let is_open = device.peek_status().state.is_recording();
         let page = files.iter().skip(window.offset.unwrap_or(0)).take(window.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
         Ok(Json(json!({
             "name": catalog.map(|it| it.name.to_string()),
