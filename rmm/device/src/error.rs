@@ -41,7 +41,7 @@ pub enum Error {
     SamePort,
     #[error("there is no such physical block")]
     NoSuchBlock,
-    #[error("the unfinished sanitize in the state folder is of another medium")]
+    #[error("the unfinished sanitize in the state folder is of another medium, or has left no trace on this one")]
     OtherMedium,
     #[error(transparent)]
     Halted(#[from] rmm_sanitize::Halt),

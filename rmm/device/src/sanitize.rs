@@ -94,7 +94,7 @@ impl Device {
             old.verdict() == Verdict::Incomplete
                 && old.run.step != Step::Done
                 && old.run.request == request
-                && self.is_medium_of(old, &medium)
+                && self.is_medium_of(old, &medium) != Some(false)
         };
         let record = match previous.as_deref().filter(can_resume) {
             Some(old) => {
@@ -113,20 +113,19 @@ impl Device {
         let Some(record) = self.sanitize_record().filter(|record| record.verdict() == Verdict::Incomplete) else {
             return Ok(None);
         };
-        let medium = (self.cartridge.describe)()?;
-        let has_name = medium.file_id.is_some() || medium.serial.is_some();
-        if !self.is_medium_of(&record, &medium)
-            || !(has_name || record.has_left_traces_on(&*self.cartridge.storage).is_some())
-        {
+        // Nobody has asked for this, so a doubt is enough to stop it.
+        if self.is_medium_of(&record, &(self.cartridge.describe)()?) != Some(true) {
             return Err(Error::OtherMedium);
         }
         self.sanitize(record.run.request).map(Some)
     }
 
-    /// Whether nothing speaks against it. Only an image's identity is beyond doubt.
-    fn is_medium_of(&self, record: &Record, medium: &Description) -> bool {
-        record.run.medium.is_same_medium(medium)
-            && (medium.file_id.is_some() || record.has_left_traces_on(&*self.cartridge.storage) != Some(false))
+    /// `None` if it cannot be told. Only an image is known by its identity alone.
+    fn is_medium_of(&self, record: &Record, medium: &Description) -> Option<bool> {
+        match record.run.medium.is_same_medium(medium) {
+            true if medium.file_id.is_none() => record.has_left_traces_on(&*self.cartridge.storage),
+            is_same => Some(is_same),
+        }
     }
 
     /// For a start, or media that has come back, where nobody waits for the result.
@@ -141,7 +140,7 @@ impl Device {
         let _deciding = self.sanitizing.deciding.lock();
         self.condition.lock().may_review()?;
         let mut record = Record::clone(&*self.sanitize_record().ok_or(Refusal::NotSanitized)?);
-        if !self.is_medium_of(&record, &(self.cartridge.describe)()?) {
+        if self.is_medium_of(&record, &(self.cartridge.describe)()?) == Some(false) {
             return Err(Error::OtherMedium);
         }
         if !record.accept(block) {

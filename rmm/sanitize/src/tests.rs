@@ -225,7 +225,8 @@ fn power_fails_at_every_operation() {
         let second = Arc::new(Watched::new(first.durable.lock().clone(), None));
         let traces = |bytes| saved.0.as_ref().unwrap().has_left_traces_on(&Memory::new(bytes));
         let (own, other) = (traces(first.durable.lock().clone()), traces(marked()));
-        assert!(matches!((own, other), (None, None) | (Some(true), Some(false))), "cut at {cut}: {own:?}, {other:?}");
+        let has_saved_nothing = Work::of(&saved.0.as_ref().unwrap().run).done == 0;
+        assert!(other == Some(false) && (own == Some(true) || has_saved_nothing), "cut at {cut}: {own:?}, {other:?}");
         let resumed = run_to_the_end(&faulty(second.clone(), plan()), saved.0.unwrap());
         assert_eq!(resumed.verdict(), Verdict::Pass, "cut at {cut}");
         assert!(
