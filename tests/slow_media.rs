@@ -172,14 +172,21 @@ fn fua_and_synchronize_cache_wait_for_the_sync() {
 }
 
 #[test]
-fn a_write_lost_in_the_background_fails_the_next_synchronize_cache() {
+fn a_write_lost_in_the_background_fails_each_hosts_next_synchronize_cache() {
     let module = Module::start();
     let mut host = module.iscsi();
     module.medium.sync.broken.store(true, SeqCst);
     host.write_blocks(9000, &[1; 512]);
     wait_until("the failure shows", || module.telnet().ask(".HEALTH") == "0 00000004 RMM");
     module.medium.sync.broken.store(false, SeqCst);
-    assert_eq!(host.run(&[0x35, 0, 0, 0, 0, 0, 0, 0, 0, 0]).check(), [3, 0x0C, 0]);
+    let synchronize = |host: &mut Initiator| host.run(&[0x35, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
+    // Neither an edit of the directory nor another host takes the news away from the writer.
+    module.telnet().expect(&[(".TMATS WRITE\r\nG\\106:17;\r\nEND", ""), (".TMATS SAVE", "")]);
+    for host in [&mut module.iscsi(), &mut host] {
+        assert_eq!(synchronize(host).check(), [3, 0x0C, 0]);
+        synchronize(host).good();
+    }
+    synchronize(&mut module.iscsi()).good();
 }
 
 #[test]

@@ -242,6 +242,13 @@ impl Condition {
         self.epoch.erasures += 1;
     }
 
+    /// A pass speaks of what the medium held then.
+    pub fn note_write(&mut self) {
+        if self.state == State::SanitizePassed {
+            self.state = State::Idle;
+        }
+    }
+
     pub fn end_job(&mut self, state: State) {
         self.state = state;
         self.is_sealed &= state != State::SanitizePassed;

@@ -11,7 +11,7 @@ use rmm_media::{BlockSize, Description, Geometry, Storage};
 use rmm_net::Assignment;
 use rmm_rtc::Clock;
 use rmm_sanitize::{Method, Verdict};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::claims::Claims;
@@ -20,7 +20,7 @@ use crate::files::Directory;
 use crate::flush::Flusher;
 use crate::health::Latch;
 use crate::sanitize::{Sanitizing, resting_state};
-use crate::spool::MAX_SPOOLS;
+use crate::spool::Places;
 use crate::state::Settings;
 use crate::{Error, Health, Identity, Label, OpenError, Ports, Refusal, Simulated, State, StateFolder, Text};
 
@@ -89,7 +89,7 @@ pub struct Device {
     pub(crate) flusher: Flusher,
     pub(crate) failures: Arc<Latch>,
     pub(crate) tmats: Mutex<Option<Text>>,
-    pub(crate) spools: Arc<Semaphore>,
+    pub(crate) spools: Places,
     pub(crate) ports: Mutex<Ports>,
     pub(crate) simulated: Simulated,
     pub(crate) default_address: Mutex<Assignment>,
@@ -138,7 +138,7 @@ impl Device {
             flusher: Flusher::start(cartridge.storage.clone(), failures.clone())?,
             failures,
             tmats: Mutex::new(selected.map(|slot| slot.load(&state)).transpose()?.flatten()),
-            spools: Arc::new(Semaphore::new(MAX_SPOOLS)),
+            spools: Places::default(),
             ports: Mutex::default(),
             simulated: Simulated::default(),
             default_address: Mutex::default(),
@@ -247,7 +247,11 @@ impl Device {
     /// The media has been pulled, or is back. It may have been changed elsewhere meanwhile.
     pub fn set_present(&self, is_present: bool) {
         if is_present {
-            self.flusher.forget_failure();
+            self.flusher.forget_failures();
+            let has_passed = self.condition.lock().state == State::SanitizePassed;
+            if has_passed && !rmm_sanitize::is_completion_volume(&*self.mapped(), self.block_size()) {
+                self.condition.lock().note_write();
+            }
         }
         self.condition.lock().set_present(is_present);
         self.directory.forget();
@@ -284,7 +288,11 @@ impl Device {
     /// Waits for the writes under way, and syncs them.
     fn settle(&self) -> std::io::Result<()> {
         let _alone = self.writing.write();
-        if self.is_read_only() || !self.condition.lock().is_present() { Ok(()) } else { self.flusher.now() }
+        if self.is_read_only() || !self.condition.lock().is_present() {
+            Ok(())
+        } else {
+            self.flusher.sync_for(&self.writer())
+        }
     }
 
     /// The token that ends a connection made now. Never waits.

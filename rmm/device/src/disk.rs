@@ -7,7 +7,8 @@ use std::sync::Arc;
 use rmm_media::{BlockSize, Pages, Storage};
 
 use crate::condition::Condition;
-use crate::{Borrower, Device, Epoch, Error, Health, Loan, Refusal};
+use crate::flush::Mark;
+use crate::{Borrower, Device, Epoch, Error, Health, Loan, Refusal, Writer};
 
 /// Access to the media as it is now. After an erase or a dismount every call on it fails, so an
 /// operation never spans the two.
@@ -16,6 +17,8 @@ pub struct Disk {
     pub(crate) device: Arc<Device>,
     epoch: Epoch,
     storage: Arc<dyn Storage>,
+    since: Mark,
+    writer: Option<Writer>,
 }
 
 impl Device {
@@ -23,7 +26,23 @@ impl Device {
     pub fn disk(self: &Arc<Self>) -> Result<Disk, Refusal> {
         let condition = self.condition.lock();
         condition.may_read()?;
-        Ok(Disk { device: self.clone(), epoch: condition.epoch, storage: self.mapped() })
+        Ok(Disk {
+            device: self.clone(),
+            epoch: condition.epoch,
+            storage: self.mapped(),
+            since: self.flusher.mark(),
+            writer: None,
+        })
+    }
+
+    /// For a host whose writes and syncs come in separate commands. Never waits.
+    pub fn writer(&self) -> Writer {
+        self.flusher.writer()
+    }
+
+    /// `storage` for a job, which holds `writing`.
+    pub(crate) fn shared<'a>(&'a self, storage: &'a dyn Storage) -> Shared<'a> {
+        Shared { device: self, storage, since: self.flusher.mark() }
     }
 
     /// Never waits.
@@ -33,6 +52,11 @@ impl Device {
 }
 
 impl Disk {
+    /// Its syncs answer for all that `writer` has written, and not only through this access.
+    pub fn for_writer(self, writer: &Writer) -> Self {
+        Self { writer: Some(writer.clone()), ..self }
+    }
+
     pub fn epoch(&self) -> Epoch {
         self.epoch
     }
@@ -122,7 +146,11 @@ impl Disk {
     /// Returns once all earlier writes are on the medium.
     pub fn sync(&self) -> Result<(), Error> {
         self.may_read()?;
-        if self.device.is_read_only() { Ok(()) } else { Ok(self.device.flusher.now()?) }
+        Ok(match &self.writer {
+            _ if self.device.is_read_only() => Ok(()),
+            Some(writer) => self.device.flusher.sync_for(writer),
+            None => self.device.flusher.sync_since(self.since),
+        }?)
     }
 
     /// Runs `write` on the medium for the one who may write while hosts may not.
@@ -133,15 +161,17 @@ impl Disk {
     }
 
     pub(crate) fn unchecked(&self) -> Shared<'_> {
-        Shared { device: &self.device, storage: &*self.storage }
+        Shared { device: &self.device, storage: &*self.storage, since: self.since }
     }
 }
 
 /// The medium as a writer must use it while others may be reading. The caller has applied the
-/// access rules, and holds `writing`.
+/// access rules, and holds `writing`. Once a sync has failed, every later one does: what was lost
+/// must never get an entry.
 pub(crate) struct Shared<'a> {
     device: &'a Device,
     storage: &'a dyn Storage,
+    since: Mark,
 }
 
 impl Storage for Shared<'_> {
@@ -156,6 +186,7 @@ impl Storage for Shared<'_> {
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let range = offset..offset.saturating_add(data.len() as u64);
         let _claim = self.device.claims.write(range.clone());
+        self.device.condition.lock().note_write();
         let result = self.storage.write_at(data, offset);
         self.device.directory.note_write(&range, self.device.cartridge.block_size);
         self.device.flusher.soon();
@@ -163,6 +194,6 @@ impl Storage for Shared<'_> {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.device.flusher.now()
+        self.device.flusher.sync_since(self.since)
     }
 }

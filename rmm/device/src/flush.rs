@@ -1,7 +1,11 @@
 //! Getting writes onto the medium whether or not a host asks for it.
+//!
+//! The kernel reports a lost write to one sync only, and that need not be the writer's. So every sync
+//! goes through here, failures are counted, and each writer compares the count with the one it knew.
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::{self, SyncSender};
 use std::thread;
 use std::time::Duration;
@@ -14,22 +18,46 @@ use crate::health::Latch;
 /// Gathers a burst of writes into one sync, and leaves most of a second for that sync.
 const DELAY: Duration = Duration::from_millis(250);
 
+/// How many syncs had failed at some moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark(u64);
+
+/// A host that may have written. Its next sync fails after anyone's has, and the one after does not.
+#[derive(Clone)]
+pub struct Writer(Arc<AtomicU64>);
+
 pub(crate) struct Flusher {
     shared: Arc<Shared>,
     wake: SyncSender<()>,
+    /// The failures that some host has heard of.
+    reported: AtomicU64,
+    /// Those that went with media that was pulled.
+    void: AtomicU64,
 }
 
 struct Shared {
     storage: Arc<dyn Storage>,
     health: Arc<Latch>,
-    /// The kernel reports a lost write to one sync only. If that was ours, the next host that
-    /// asks must still hear of it.
-    unreported: Mutex<Option<io::Error>>,
+    failures: AtomicU64,
+    /// Held through a sync, so that a failure is counted before another sync can succeed.
+    latest: Mutex<Option<io::Error>>,
+}
+
+impl Shared {
+    /// Returns the count of failures so far, and the latest of them.
+    fn sync(&self) -> Option<(u64, io::Error)> {
+        let mut latest = self.latest.lock();
+        if let Err(error) = self.health.watch(self.storage.sync()) {
+            self.failures.fetch_add(1, SeqCst);
+            *latest = Some(error);
+        }
+        latest.as_ref().map(|error| (self.failures.load(SeqCst), io::Error::new(error.kind(), error.to_string())))
+    }
 }
 
 impl Flusher {
     pub fn start(storage: Arc<dyn Storage>, health: Arc<Latch>) -> io::Result<Self> {
-        let shared = Arc::new(Shared { storage, health, unreported: Mutex::new(None) });
+        let shared = Arc::new(Shared { storage, health, failures: AtomicU64::new(0), latest: Mutex::new(None) });
         let (wake, woken) = mpsc::sync_channel(1);
         let ours = shared.clone();
         thread::Builder::new().name("flush".into()).spawn(move || {
@@ -37,13 +65,10 @@ impl Flusher {
                 thread::sleep(DELAY);
                 // The sync below covers whatever was written during the delay.
                 let _ = woken.try_recv();
-                let mut unreported = ours.unreported.lock();
-                if let Err(error) = ours.health.watch(ours.storage.sync()) {
-                    *unreported = Some(error);
-                }
+                ours.sync();
             }
         })?;
-        Ok(Self { shared, wake })
+        Ok(Self { shared, wake, reported: AtomicU64::new(0), void: AtomicU64::new(0) })
     }
 
     /// Call after a write. Never waits.
@@ -53,13 +78,28 @@ impl Flusher {
     }
 
     /// For media that has come back. Hosts are told of that, and so of what went with it.
-    pub fn forget_failure(&self) {
-        self.shared.unreported.lock().take();
+    pub fn forget_failures(&self) {
+        self.void.store(self.mark().0, SeqCst);
     }
 
-    pub fn now(&self) -> io::Result<()> {
-        let mut unreported = self.shared.unreported.lock();
-        let result = self.shared.health.watch(self.shared.storage.sync());
-        unreported.take().map_or(result, Err)
+    /// Never waits.
+    pub fn mark(&self) -> Mark {
+        Mark(self.shared.failures.load(SeqCst))
+    }
+
+    /// It also hears of a failure that no host has heard of yet: it may be the writer, connected anew.
+    pub fn writer(&self) -> Writer {
+        Writer(Arc::new(AtomicU64::new(self.reported.load(SeqCst))))
+    }
+
+    /// Passes only if all that was written since `mark` is on the medium.
+    pub fn sync_since(&self, mark: Mark) -> io::Result<()> {
+        self.shared.sync().filter(|(count, _)| *count > mark.0).map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    pub fn sync_for(&self, writer: &Writer) -> io::Result<()> {
+        let Some((count, error)) = self.shared.sync() else { return Ok(()) };
+        self.reported.fetch_max(count, SeqCst);
+        if count > writer.0.fetch_max(count, SeqCst).max(self.void.load(SeqCst)) { Err(error) } else { Ok(()) }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
-use rmm_media::{Lba, chunks};
+use rmm_media::{Lba, Storage, chunks};
 use rmm_volume::{ConfigurationFile, Erasure, Name, Volume};
 
 use crate::{Device, Disk, Epoch, Error, Health, Progress, Refusal, Slot, State, StateFolder};
@@ -55,12 +55,12 @@ impl Device {
             let _alone = device.writing.write();
             let _claim = device.claims.write(0..u64::MAX);
             device.directory.forget();
-            let erasure = Erasure::run(storage, device.cartridge.block_size, keep.as_ref())?;
+            let erasure = Erasure::run(&device.shared(storage), device.cartridge.block_size, keep.as_ref())?;
             for piece in erasure.free.into_iter().flat_map(|run| chunks(run, DISCARD_STEP)) {
                 storage.discard(piece.clone())?;
                 device.advance(piece.end, storage.size());
             }
-            storage.sync()?;
+            device.shared(storage).sync()?;
             Ok(State::Idle)
         })
     }
@@ -98,7 +98,7 @@ impl Device {
             if rmm_sanitize::is_completion_volume(storage, size) {
                 device.condition.lock().note_erasure();
                 let _claim = device.claims.write(0..u64::MAX);
-                Erasure::run(storage, size, None)?;
+                Erasure::run(&device.shared(storage), size, None)?;
             }
             device.directory.forget();
             drop(alone);

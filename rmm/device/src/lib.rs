@@ -33,6 +33,7 @@ pub use device::{Cartridge, Device, Options, RESET_GRACE, RemovalLock, Status};
 pub use disk::Disk;
 pub use error::{Error, OpenError, Refusal};
 pub use files::Download;
+pub use flush::Writer;
 pub use health::Health;
 pub use identity::{Identity, Label, LabelError};
 pub use jobs::Job;

@@ -63,9 +63,11 @@ impl Device {
         let skipped = earlier_bad as u64 * self.geometry().block_size();
         let _claim = self.claims.write(bytes.start - skipped..bytes.end - skipped);
         let data = &data[..data.len().min((bytes.end - bytes.start) as usize)];
+        let mark = self.flusher.mark();
+        self.condition.lock().note_write();
         let result = self.cartridge.storage.write_at(data, bytes.start);
         self.directory.forget();
         self.failures.watch(result)?;
-        Ok(self.flusher.now()?)
+        Ok(self.flusher.sync_since(mark)?)
     }
 }

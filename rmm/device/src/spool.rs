@@ -4,28 +4,53 @@ use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
 
-use tokio::sync::OwnedSemaphorePermit;
+use parking_lot::Mutex;
+use rmm_net::STALL_TIMEOUT;
 
 use crate::{Device, Error};
 
 /// The largest setup record (10.6.1.c of the 2009 edition).
 pub const MAX_TEXT: u64 = 128 << 20;
 /// Bounds the disk space that hosts can tie up.
-pub(crate) const MAX_SPOOLS: usize = 8;
+const MAX_SPOOLS: usize = 8;
 
 /// An upload on its way in.
 pub struct Spool {
-    file: BufWriter<File>,
+    place: Arc<Place>,
     length: u64,
-    _permit: OwnedSemaphorePermit,
+}
+
+/// The file, and when it last grew. `None` once it has had to give way.
+type Place = Mutex<Option<(BufWriter<File>, Instant)>>;
+
+#[derive(Default)]
+pub(crate) struct Places(Mutex<Vec<Weak<Place>>>);
+
+/// Not every transport can hang up on a host that stalls, so its upload is dropped here.
+fn goes_on(place: &Place) -> bool {
+    place.try_lock().is_none_or(|mut upload| {
+        upload.take_if(|(_, grown)| grown.elapsed() > STALL_TIMEOUT);
+        upload.is_some()
+    })
+}
+
+fn stalled() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "the upload had stalled, and has given way to another")
 }
 
 impl Device {
     pub fn spool(&self) -> Result<Spool, Error> {
-        let permit = self.spools.clone().try_acquire_owned().map_err(|_| Error::TooManyUploads)?;
-        Ok(Spool { file: BufWriter::new(self.state.scratch_file()?), length: 0, _permit: permit })
+        let mut places = self.spools.0.lock();
+        places.retain(|place| place.upgrade().is_some_and(|place| goes_on(&place)));
+        if places.len() >= MAX_SPOOLS {
+            return Err(Error::TooManyUploads);
+        }
+        let place = Arc::new(Mutex::new(Some((BufWriter::new(self.state.scratch_file()?), Instant::now()))));
+        places.push(Arc::downgrade(&place));
+        Ok(Spool { place, length: 0 })
     }
 
     /// For text that the module makes itself, which takes no upload's place.
@@ -44,11 +69,15 @@ impl Spool {
         if self.length > MAX_TEXT {
             return Err(Error::TooLarge);
         }
-        Ok(self.file.write_all(data)?)
+        let mut upload = self.place.lock();
+        let (file, grown) = upload.as_mut().ok_or_else(stalled)?;
+        *grown = Instant::now();
+        Ok(file.write_all(data)?)
     }
 
     pub fn finish(self) -> Result<Text, Error> {
-        let file = self.file.into_inner().map_err(io::IntoInnerError::into_error)?;
+        let (file, _) = self.place.lock().take().ok_or_else(stalled)?;
+        let file = file.into_inner().map_err(io::IntoInnerError::into_error)?;
         Ok(Text::new(file, 0..self.length))
     }
 }

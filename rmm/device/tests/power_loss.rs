@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use rmm_device::{Cartridge, Device, StateFolder};
@@ -31,6 +32,8 @@ enum Event {
 struct Logged {
     cache: Memory,
     events: Mutex<Vec<Event>>,
+    /// As in the kernel: the next sync fails, what it should have written is lost, and later ones pass.
+    loses_writes: AtomicBool,
 }
 
 impl Storage for Logged {
@@ -53,7 +56,12 @@ impl Storage for Logged {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.events.lock().push(Event::Sync);
+        let mut events = self.events.lock();
+        if self.loses_writes.swap(false, SeqCst) {
+            while events.pop_if(|event| matches!(event, Event::Write(..))).is_some() {}
+            return Err(io::Error::other("the medium has failed a write"));
+        }
+        events.push(Event::Sync);
         Ok(())
     }
 
@@ -99,7 +107,8 @@ impl Trial {
                 rmm_volume::format(&cache, size, "V".parse().unwrap()).unwrap();
                 add(&cache, size, (1..=count).map(|n| format!("old{n}")).chain([SETUP.into()]));
                 let (before, state) = (cache.to_vec(), tempfile::tempdir().unwrap());
-                Self { size, medium: Arc::new(Logged { cache, events: Mutex::default() }), before, state }
+                let medium = Arc::new(Logged { cache, events: Mutex::default(), loses_writes: false.into() });
+                Self { size, medium, before, state }
             },
         )
     }
@@ -227,6 +236,19 @@ fn a_recording_ends_at_a_whole_packet_and_has_all_that_was_checkpointed() {
             is_within(&old, found) && all.starts_with(&file) && is_whole && file.len() >= promises * 1300
         });
     }
+}
+
+#[test]
+fn a_recording_never_lists_what_a_failed_sync_has_lost() {
+    let trial = Trial::all().next().unwrap();
+    let (mut recording, mut packet) = (trial.device().begin_recording(None).unwrap(), Vec::new());
+    Stamp { channel: 1, data_type: DataType(9), sequence: 0, counter: 0 }.emit_packet(&[1; 1272], &mut packet);
+    recording.append(&packet).and_then(|_| recording.checkpoint()).unwrap();
+    trial.promise();
+    trial.medium.loses_writes.store(true, SeqCst);
+    recording.append(&packet).unwrap();
+    assert!(recording.checkpoint().is_err() && recording.close().is_err());
+    trial.expect(|found, promises| promises == 0 || found["1"] == packet);
 }
 
 #[test]

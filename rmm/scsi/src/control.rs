@@ -41,8 +41,10 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
         return Err(Refusal::RemovalPrevented.into());
     }
     let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
+    let disk = command.disk();
     Ok(Plan::later(move || {
-        match if start { device.mount() } else { device.dismount() } {
+        let eject = || disk.map_or(Ok(()), |disk| disk.sync()).and_then(|()| device.dismount());
+        match if start { device.mount() } else { eject() } {
             Ok(()) | Err(Error::Refused(Refusal::AlreadySo)) => {}
             Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
         }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use rmm_device::{Device, Epoch, RemovalLock};
+use rmm_device::{Device, Epoch, RemovalLock, Writer};
 use rmm_journal::Host;
 use rmm_media::Lba;
 
@@ -119,6 +119,7 @@ impl Target {
             id,
             host,
             target: self.clone(),
+            writer: self.device.writer(),
             view: Arc::new(Mutex::new(view)),
             processor: Arc::new(Mutex::new(processor)),
         }
@@ -160,6 +161,7 @@ pub struct Nexus {
     pub(crate) id: u64,
     pub(crate) host: Host,
     pub(crate) target: Arc<Target>,
+    pub(crate) writer: Writer,
     pub(crate) view: Arc<Mutex<View>>,
     pub(crate) processor: Arc<Mutex<Processor>>,
 }

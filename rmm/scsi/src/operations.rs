@@ -22,7 +22,7 @@ pub(crate) struct Command<'a> {
 impl Command<'_> {
     /// The media, as this host was last told of it.
     pub fn disk(&self) -> Result<Disk, Refusal> {
-        let disk = self.nexus.target.device.disk()?;
+        let disk = self.nexus.target.device.disk()?.for_writer(&self.nexus.writer);
         if disk.epoch() == self.nexus.view.lock().epoch { Ok(disk) } else { Err(Refusal::Changed) }
     }
 

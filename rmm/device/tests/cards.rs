@@ -1,0 +1,91 @@
+//! Two cards in one reader, which gives both its own serial number.
+#![allow(clippy::unwrap_used, reason = "failing loudly is a test's job")]
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use rmm_device::{Cartridge, Device, Error, State, StateFolder};
+use rmm_media::{BlockSize, Description, Memory, Storage};
+use rmm_sanitize::{Method, Request};
+
+const SIZE: usize = 2 << 20;
+
+struct Card {
+    memory: Memory,
+    /// It is pulled at the sync that finds none left.
+    syncs: AtomicUsize,
+}
+
+impl Storage for Card {
+    fn size(&self) -> u64 {
+        self.memory.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.memory.read_at(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.memory.write_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        if self.syncs.fetch_sub(1, SeqCst) == 0 { Err(io::Error::other("pulled")) } else { Ok(()) }
+    }
+}
+
+fn flight() -> Vec<u8> {
+    b"a flight".repeat(SIZE / 8)
+}
+
+fn card(syncs: usize) -> Arc<Card> {
+    Arc::new(Card { memory: Memory::new(flight()), syncs: syncs.into() })
+}
+
+fn reader(card: &Arc<Card>, state: &tempfile::TempDir) -> Arc<Device> {
+    let cartridge = Cartridge {
+        storage: card.clone(),
+        block_size: BlockSize::MIN,
+        geometry: Default::default(),
+        read_only: false,
+        simulated_faults: false,
+        firmware: None,
+        describe: Box::new(|| Ok(Description { serial: Some("1".into()), size: SIZE as u64, ..Default::default() })),
+    };
+    Device::open(cartridge, StateFolder::open(state.path(), false).unwrap(), Default::default()).unwrap()
+}
+
+#[test]
+fn a_run_goes_on_by_itself_on_its_own_card_and_never_on_the_other() {
+    for (method, syncs) in [Method::Appendix10B, Method::SinglePass].into_iter().flat_map(|it| [(it, 0), (it, 1)]) {
+        let (own, other, state) = (card(syncs), card(usize::MAX), tempfile::tempdir().unwrap());
+        assert!(!reader(&own, &state).sanitize(Request { method, drive_erase: true }).unwrap().wait());
+        assert!(matches!(reader(&other, &state).resume_sanitize(), Err(Error::OtherMedium)), "{method}, {syncs}");
+        assert!(other.memory.to_vec() == flight());
+        let device = reader(&own, &state);
+        assert!(device.resume_sanitize().unwrap().unwrap().wait());
+        assert_eq!(device.status().state, State::SanitizePassed);
+    }
+}
+
+#[test]
+fn a_pass_is_shown_until_the_card_is_written_or_is_another() {
+    let uses: [fn(&Arc<Device>, &Card); 3] = [
+        |device, _| device.disk().unwrap().write(&[1; 512], 1 << 20).unwrap(),
+        |device, _| device.write_block(rmm_media::BlockId(3), &[1; 512]).unwrap(),
+        |device, card| {
+            card.write_at(&flight(), 0).unwrap();
+            [false, true].into_iter().for_each(|is_present| device.set_present(is_present));
+        },
+    ];
+    for change in uses {
+        let (card, state) = (card(usize::MAX), tempfile::tempdir().unwrap());
+        let device = reader(&card, &state);
+        assert!(device.sanitize(Request::default()).unwrap().wait());
+        [false, true].into_iter().for_each(|is_present| device.set_present(is_present));
+        assert_eq!(device.status().state, State::SanitizePassed);
+        change(&device, &card);
+        assert_eq!(device.status().state, State::Idle);
+    }
+}
