@@ -37,6 +37,7 @@ mod scsi;
 mod serial;
 mod serve;
 mod slow_media;
+mod stalls;
 mod strict;
 mod support;
 mod transcript;

@@ -110,6 +110,10 @@ impl Server {
         Initiator::ready(self.at("iscsi"), self.iqn(), keys)
     }
 
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
     }

@@ -40,6 +40,13 @@ pub(crate) async fn unless_stalled<T>(room: impl Future<Output = io::Result<T>>)
 }
 
 impl Socket {
+    fn ends(&self) -> io::Result<[SocketAddr; 2]> {
+        match self {
+            Self::Kernel(socket) => socket.ends(),
+            Self::Tap(socket) => socket.ends(),
+        }
+    }
+
     pub async fn connect(network: &Network, from: IpAddr, to: SocketAddr) -> io::Result<Self> {
         Ok(match network.stack() {
             Stack::Kernel(scope) => Self::Kernel(scope.connect(from, to).await?),
@@ -50,11 +57,7 @@ impl Socket {
 
 impl Stream {
     pub(crate) fn new(network: &Network, socket: Socket, host: Host, shaper: Arc<Shaper>) -> io::Result<Self> {
-        let [local, peer] = match &socket {
-            Socket::Kernel(socket) => socket.ends()?,
-            Socket::Tap(socket) => socket.ends()?,
-        }
-        .map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
+        let [local, peer] = socket.ends()?.map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
         let (presence, pace, is_cut) = (network.count_connection(), Pace::new(shaper), AtomicBool::new(false));
         Ok(Self { socket, local, peer, presence, host, pace, is_cut })
     }
@@ -70,6 +73,12 @@ impl Stream {
 
     pub fn peer(&self) -> SocketAddr {
         self.peer
+    }
+
+    /// Whether the connection has been reset or has timed out. A read cannot tell, once the peer has
+    /// closed its own half.
+    pub fn is_gone(&self) -> bool {
+        self.socket.ends().is_err()
     }
 
     /// Listens on another port of the address that the peer reached us at.

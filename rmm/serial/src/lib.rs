@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
+use rmm_net::STALL_TIMEOUT;
 use rustix::termios::{ControlModes, OptionalActions, tcgetattr, tcsetattr};
 use serial2::SerialPort;
 
@@ -100,7 +101,7 @@ impl Line {
         }
     }
 
-    /// Until the module is another.
+    /// Until the module is another, or a host has left a text or a block half sent.
     fn converse(&self, port: &SerialPort) -> io::Result<()> {
         let Some((device, settings)) = self.ports.upgrade().map(|it| ((it.device)(), it.settings)) else {
             return Ok(());
@@ -108,6 +109,7 @@ impl Line {
         let (mut interpreter, mut buffer) = (Interpreter::new(device.clone(), settings, Framing::Stream), [0; CHUNK]);
         interpreter.report_to(device.journal().connect("serial", self.path.display()));
         write(port, settings.prompt())?;
+        let mut heard = Instant::now();
         loop {
             let count = match port.read(&mut buffer) {
                 Ok(0) => return Err(io::Error::other("the line has hung up")),
@@ -119,6 +121,12 @@ impl Line {
             };
             self.inbox.try_iter().try_for_each(|status| write(port, &status).map(drop))?;
             let (mut input, arrived) = (&buffer[..count], Instant::now());
+            if count > 0 {
+                heard = arrived;
+            } else if interpreter.is_owed_data() && arrived - heard > STALL_TIMEOUT {
+                tracing::warn!("{}: the rest of the text or block has not come", self.path.display());
+                return write(port, b"E 05\r\n").map(drop);
+            }
             while let Some(reply) = interpreter.next_reply(&mut input, arrived) {
                 self.send(reply, port, &ports)?;
             }

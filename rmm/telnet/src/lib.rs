@@ -27,7 +27,6 @@ async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settin
     let mut dialogue = Dialogue { interpreter, input: Vec::new(), reply: None };
     let mut buffer = vec![0; CHUNK];
     loop {
-        // A half-sent text holds one of the few places for uploads.
         let count = match stream.read(&mut buffer) {
             read if dialogue.interpreter.is_owed_data() => tokio::time::timeout(STALL_TIMEOUT, read).await??,
             read => read.await?,

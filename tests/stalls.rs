@@ -1,0 +1,162 @@
+//! Clients that stall, never read or vanish. The module's clock is moved on, so that no test waits.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Shutdown, TcpStream};
+use std::time::Duration;
+
+use socket2::SockRef;
+
+use crate::support::*;
+
+/// What a busy machine may add to the time that a test skips.
+const MARGIN: usize = 10;
+
+struct Module {
+    server: Server,
+    scratch: Scratch,
+}
+
+impl Module {
+    fn start(scratch: Scratch, arguments: &[&str]) -> Self {
+        scratch.write("skipped", "");
+        let arguments = [&["v.img", "--profile", "recorder", "--stream-port", "0"], arguments].concat();
+        let server = Server::with_environment(&scratch, &arguments, &[("LD_PRELOAD", &scratch.stand_in("clock"))]);
+        Self { server, scratch }
+    }
+
+    /// Lets the module see what was sent, and wakes its timers.
+    fn settle(&self) {
+        for _ in 0..3 {
+            self.server.telnet().expect(&[(".IRIG106", "17")]);
+            std::thread::sleep(Duration::from_millis(30));
+        }
+    }
+
+    fn skip(&self, seconds: usize) {
+        self.settle();
+        let mut file = std::fs::File::options().append(true).open(self.scratch.path("skipped")).unwrap();
+        file.write_all(&vec![0; seconds]).unwrap();
+        self.settle();
+    }
+
+    fn sent(&self, service: &str, bytes: &[u8]) -> TcpStream {
+        let mut stream = connect(self.server.at(service));
+        stream.write_all(bytes).unwrap();
+        stream
+    }
+
+    fn get(&self, path: &str) -> String {
+        format!("GET {path}?token={} HTTP/1.1\r\nHost: localhost\r\n\r\n", self.server.api().token)
+    }
+}
+
+/// Takes whatever has come, and says whether more may follow.
+fn is_open(mut stream: &TcpStream) -> bool {
+    stream.set_nonblocking(true).unwrap();
+    stream.read_to_end(&mut Vec::new()).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+#[test]
+fn a_client_that_stalls_is_kept_until_its_limit_and_no_longer() {
+    let module = Module::start(Scratch::with_volume(), &[]);
+    let (mut uploader, token) = (module.server.ftp(), module.server.api().token);
+    let post = format!("POST /api/command?token={token} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{{");
+    let clients: [(&str, usize, &mut dyn FnMut() -> TcpStream); 10] = [
+        ("an iSCSI login", 15, &mut || module.sent("iscsi", b"\x43\x87")),
+        ("an SLP request", 30, &mut || module.sent("slp", b"\x02\x01")),
+        ("HTTP headers", 30, &mut || module.sent("http", b"GET / HT")),
+        ("an idle HTTP connection", 30, &mut || module.sent("http", module.get("/api/status").as_bytes())),
+        ("an FTP login", 60, &mut || module.sent("ftp", b"USER IRIG")),
+        ("an HTTP body", 120, &mut || module.sent("http", post.as_bytes())),
+        ("an FTP upload", 120, &mut || uploader.open("STOR recorder_configuration_file_SAVE_1")),
+        ("TMATS text", 120, &mut || module.sent("telnet", b".TMATS WRITE\r\nG\\106")),
+        ("a packet of a stream", 120, &mut || module.sent("stream", &data_packet(1, 0, 1000)[..500])),
+        ("an idle FTP session", 1800, &mut || module.server.ftp().0.into_inner()),
+    ];
+    for (what, limit, client) in clients {
+        let stream = client();
+        module.skip(limit - MARGIN);
+        assert!(is_open(&stream), "{what}");
+        module.skip(MARGIN);
+        wait_until(&format!("{what} is given up"), || !is_open(&stream));
+    }
+}
+
+#[test]
+fn a_client_that_never_reads_holds_no_descriptor_and_stops_no_erase() {
+    let module = Module::start(Scratch::with_files("40MiB", &[("a", &vec![1; 31 << 20])]), &[]);
+    module.settle();
+    let before = module.server.descriptors();
+    let (mut ftp, mut iscsi) = (module.server.ftp(), module.server.iscsi());
+    iscsi.begin(0xC1, &read_10(2, 63_000), 63_000 * 512, &[]);
+    let _others = [
+        ftp.open("RETR a"),
+        module.sent("http", module.get("/api/files/a").as_bytes()),
+        module.sent("telnet", &b".BBREAD 1\r\n".repeat(200)),
+    ];
+    module.skip(120 - MARGIN);
+    assert!(module.server.descriptors() >= before + 5);
+    // The wait begins anew whenever the socket's buffer has grown.
+    wait_until("only the FTP session is left", || {
+        module.skip(120);
+        module.server.descriptors() <= before + 1
+    });
+    assert_eq!(ftp.code(), 426);
+    assert_eq!(module.server.telnet().job(".ERASE"), "S 01 00 00");
+}
+
+#[test]
+fn a_stalled_upload_on_lun_1_gives_way() {
+    let module = Module::start(Scratch::with_volume(), &[]);
+    let mut hosts: Vec<_> = (0..8).map(|_| module.server.iscsi()).collect();
+    hosts.iter_mut().for_each(|host| host.send_bytes(b".TMATS WRITE\r\nG\\106:17;\r\n"));
+    module.skip(120 - MARGIN);
+    module.server.telnet().expect(&[(".TMATS WRITE\r\nEND", "E 05")]);
+    hosts[0].send_bytes(b"G\\PN:x;\r\n");
+    module.skip(MARGIN);
+    module.server.telnet().expect(&[(".TMATS WRITE\r\nEND", "")]);
+    assert_eq!([hosts[0].ask("END"), hosts[1].ask("END")], ["*", "E 05\r\n*"]);
+    module.server.telnet().expect(&[(".TMATS READ", "G\\106:17;\nG\\PN:x;")]);
+}
+
+#[test]
+fn a_serial_port_takes_commands_again_after_half_a_text() {
+    let mut terminal = Terminal::open();
+    let module = Module::start(Scratch::with_volume(), &["--serial", &terminal.path]);
+    terminal.reply();
+    terminal.file.write_all(b".TMATS WRITE\r\nG\\106:17;\r\n").unwrap();
+    module.skip(120 - MARGIN);
+    assert_eq!(terminal.ask("END"), "*");
+    terminal.file.write_all(b".TMATS WRITE\r\nG\\1").unwrap();
+    module.skip(120);
+    assert_eq!([terminal.reply(), terminal.ask(".TMATS READ")], ["E 05\r\n*", "G\\106:17;\r\n*"]);
+}
+
+#[test]
+fn a_reader_of_replays_that_has_gone_gives_up_its_place() {
+    let module = Module::start(Scratch::with_volume(), &[]);
+    module.server.telnet().expect(&[(".PUBLISH_TCP START 0", "")]);
+    let recorder = || module.server.api().get("/api/recorder");
+    let reader = connect(recorder()["tcp_port"].as_u64().unwrap() as u16);
+    reader.shutdown(Shutdown::Write).unwrap();
+    let outlets = || recorder()["destinations"].as_array().unwrap().len();
+    module.settle();
+    assert_eq!(outlets(), 1);
+    // As its host would answer our keep-alive.
+    SockRef::from(&reader).set_linger(Some(Duration::ZERO)).unwrap();
+    drop(reader);
+    wait_until("it is dropped", || outlets() == 0);
+}
+
+/// That timer is the kernel's, and no clock of ours moves it.
+#[test]
+#[ignore = "needs ss"]
+fn an_idle_session_is_probed_in_case_its_host_has_vanished() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let _sessions = (server.telnet(), server.ftp(), server.iscsi());
+    for service in ["telnet", "ftp", "iscsi"] {
+        let filter = format!("sport = :{}", server.port(service));
+        wait_until(service, || scratch.run("ss", ["-Htno", &filter]).ok().stdout.contains("timer:(keepalive,"));
+    }
+}

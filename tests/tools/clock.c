@@ -1,0 +1,16 @@
+/* A stand-in for the passing of time, loaded with LD_PRELOAD. The monotonic clock is ahead by as many
+ * seconds as the file "skipped" has bytes. */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <sys/stat.h>
+#include <time.h>
+
+int clock_gettime(clockid_t clock, struct timespec *now) {
+    int (*next)(clockid_t, struct timespec *) = dlsym(RTLD_NEXT, "clock_gettime");
+    struct stat skipped;
+    int result = next(clock, now);
+    if (result == 0 && clock == CLOCK_MONOTONIC && stat("skipped", &skipped) == 0) {
+        now->tv_sec += skipped.st_size;
+    }
+    return result;
+}
