@@ -42,6 +42,11 @@ def peak_memory(pid: int) -> float:
     return int(line.split()[1]) / 1024
 
 
+def cpu_seconds(pid: int) -> float:
+    threads = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
+    return (int(threads[11]) + int(threads[12])) / os.sysconf("SC_CLK_TCK")
+
+
 def machine() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     model = next((line.split(":")[1].strip() for line in lines if line.startswith("model name")), platform.machine())

@@ -13,16 +13,11 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from harness import MIB, RMM, Module, Telnet, machine, peak_memory, run, running, serving, timed
+from harness import MIB, RMM, Module, Telnet, cpu_seconds, machine, peak_memory, run, running, serving, timed
 from peers import Peer, libunftp, tgt, vsftpd
 
 # By server and measure, one value for each round.
 Results = dict[tuple[str, str], list[float]]
-
-
-def cpu_seconds(pid: int) -> float:
-    threads = Path(f"/proc/{pid}/stat").read_text().rsplit(")", 1)[1].split()
-    return (int(threads[11]) + int(threads[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def iops(url: str, seconds: int, options: str) -> float:

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from harness import MIB, RMM, Telnet, machine, peak_memory, run, serving
+from harness import MIB, RMM, Telnet, cpu_seconds, machine, peak_memory, run, serving
 
 UDP_SEGMENT, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 103, 33, 35
 DATAGRAM, RUN, PER_PACKET = 1472, 1464, 11
@@ -65,10 +65,6 @@ def plain_recorder(receiver: socket.socket, path: Path, results: Connection) -> 
     results.send(time.process_time())
 
 
-def processor_time(pid: int) -> float:
-    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")
-
-
 def record(folder: Path, gigabits: float, seconds: float) -> bool:
     image, plain = folder / "v.img", folder / "plain"
     run(RMM, "image", "create", image, "--size", str(int(gigabits * 1e9 * seconds / 8) // MIB * MIB + 64 * MIB))
@@ -79,7 +75,7 @@ def record(folder: Path, gigabits: float, seconds: float) -> bool:
         _, closing = telnet.ask(".STOP")
         counts, used, memory = (
             telnet.ask(".STREAM")[0].split()[:-1],
-            processor_time(module.pid),
+            cpu_seconds(module.pid),
             peak_memory(module.pid),
         )
     run(RMM, "image", "extract", image, folder / "out")

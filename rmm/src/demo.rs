@@ -6,7 +6,7 @@ use std::path::Path;
 use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
 use rmm_media::{Access, BlockSize, Medium};
-use rmm_packet::{DataType, Stamp, TimePacket, setup};
+use rmm_packet::{DataType, Stamp, TICKS_PER_SECOND, TimePacket, setup};
 use rmm_volume::{Editor, Name, TimeType, Times};
 
 const SIZE: u64 = 64 << 20;
@@ -16,7 +16,6 @@ const FLIGHTS: [(DateTime, u64); 3] = [
     (civil::datetime(2024, 5, 14, 11, 5, 0, 0), 180),
     (civil::datetime(2024, 5, 15, 8, 45, 0, 0), 600),
 ];
-const TICKS_PER_SECOND: u64 = 10_000_000;
 const PACKETS_PER_SECOND: u64 = 10;
 const MESSAGES_PER_PACKET: u64 = 10;
 const DATA_WORDS: u16 = 8;

@@ -10,6 +10,7 @@ mod medium;
 mod output;
 mod sanitize;
 mod serve;
+mod state_home;
 mod text_file;
 mod verify;
 

@@ -1,6 +1,5 @@
 //! Opening the media that a user names: its state folder, its faults and its bad-block map.
 
-use std::env;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,6 +10,7 @@ use rmm_media::{Access, Bay, BlockSize, Description, FaultPlan, Faulty, Geometry
 use rmm_sanitize::{Record, Verdict};
 
 use crate::config::Config;
+use crate::state_home::default_state_folder;
 use crate::text_file;
 
 /// A medium, and what its state folder knows of it.
@@ -68,7 +68,7 @@ impl Opened {
         self.record.as_ref().filter(|record| !record.table.is_empty() || record.verdict() != Verdict::Pass)
     }
 
-    pub fn state_folder(&self) -> anyhow::Result<&Path> {
+    fn state_folder(&self) -> anyhow::Result<&Path> {
         let context = || {
             format!(
                 "{} reports no serial number to keep its state under; name a folder with --state",
@@ -155,35 +155,4 @@ pub fn is_transfer_file(path: &Path) -> bool {
 /// By its extension (10.11.6.1).
 pub fn is_directory_file(path: &Path) -> bool {
     has_extension(path, ["df10", "d10"])
-}
-
-/// `IMAGE.state`, or for a block device a folder named after its serial number.
-fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
-    // A link, or a loop device, is the same image by another name.
-    let image = match medium.disk() {
-        None if path.is_symlink() => Some(path.canonicalize()?),
-        None => Some(path.to_owned()),
-        Some(disk) => disk.backing_file.clone().filter(|file| file.is_file()),
-    };
-    if let Some(image) = image {
-        return Ok(Some(image.with_added_extension("state")));
-    }
-    let Some(serial) = medium.disk().and_then(|disk| disk.serial.as_deref()) else { return Ok(None) };
-    let escape = |byte: u8| match byte {
-        b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'-' | b'_' => char::from(byte).to_string(),
-        _ => format!("%{byte:02X}"),
-    };
-    Ok(Some(state_home()?.join(format!("disk-{}", serial.bytes().map(escape).collect::<String>()))))
-}
-
-fn state_home() -> anyhow::Result<PathBuf> {
-    let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    if let Some(home) = variable("XDG_STATE_HOME") {
-        return Ok(home.join("rmm"));
-    }
-    if rustix::process::geteuid().is_root() {
-        return Ok("/var/lib/rmm".into());
-    }
-    let home = variable("HOME").context("HOME is not set; name a state folder with --state")?;
-    Ok(home.join(".local/state/rmm"))
 }

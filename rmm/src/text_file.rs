@@ -1,7 +1,8 @@
-//! Reading the text files that people write, however their editor saved them.
+//! The files that people name: reading them however an editor saved them, and replacing them safely.
 
-use std::fs::File;
-use std::io::Read;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail};
@@ -15,14 +16,18 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
 }
 
 pub fn read(path: &Path) -> anyhow::Result<String> {
+    decode(&read_bytes(path, MAX_SIZE)?).with_context(|| path.display().to_string())
+}
+
+pub fn read_bytes(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}", path.display()))?;
-    if bytes.len() as u64 > MAX_SIZE {
-        bail!("{} is larger than {} MiB; is it the right file?", path.display(), MAX_SIZE >> 20);
+    if bytes.len() as u64 > limit {
+        bail!("{} is larger than {} MiB; is it the right file?", path.display(), limit >> 20);
     }
-    decode(&bytes).with_context(|| path.display().to_string())
+    Ok(bytes)
 }
 
 fn decode(bytes: &[u8]) -> anyhow::Result<String> {
@@ -38,6 +43,25 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
         Some(line) => Err(anyhow!("line {} is not valid {}; save the file as UTF-8", line + 1, encoding.name())),
         None => Ok(text),
     }
+}
+
+/// A slip on the command line must not put our text in the place of an image or a recording.
+pub fn refuse_binary(path: &Path) -> io::Result<()> {
+    let mut start = Vec::new();
+    if fs::metadata(path).is_ok_and(|found| found.is_file() || found.file_type().is_block_device()) {
+        File::open(path)?.take(4096).read_to_end(&mut start)?;
+    }
+    let is_text = !start.contains(&0) && str::from_utf8(&start).err().is_none_or(|error| error.error_len().is_none());
+    if is_text { Ok(()) } else { Err(io::Error::other("it exists, and holds something other than text")) }
+}
+
+/// Replaces a text file that a flag names, but never a device or a link.
+pub fn replace(path: &Path, what: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> anyhow::Result<()> {
+    let context = || format!("cannot write the {what} {}", path.display());
+    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+        return Err(anyhow!("something other than a file has that name").context(context()));
+    }
+    refuse_binary(path).and_then(|()| rmm_device::replace_file(path, 0o644, write)).with_context(context)
 }
 
 #[cfg(test)]

@@ -1,8 +1,7 @@
 //! `rmm verify`: a second opinion on an erased medium, and on its report.
 
-use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
@@ -12,9 +11,9 @@ use rmm_sanitize::verify::{Expectation, Findings, Plan, Sampling, verify};
 use rmm_sanitize::{PublicKey, Report, Standing, Table};
 use serde::Serialize;
 
-use crate::cli;
 use crate::medium::Opened;
 use crate::output::{self, Verdict};
+use crate::{cli, text_file};
 
 const MAX_REPORT: u64 = 64 << 20;
 
@@ -37,17 +36,9 @@ struct CheckedReport {
     key_is_trusted: bool,
 }
 
-fn read_bounded(path: &Path) -> anyhow::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_REPORT).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(bytes)
-}
-
 /// A report's file, what it says, and the key that signed it.
 pub fn read_report(path: &Path) -> anyhow::Result<(Vec<u8>, Report, PublicKey)> {
-    let bytes = read_bounded(path)?;
+    let bytes = text_file::read_bytes(path, MAX_REPORT)?;
     let (report, key) = Report::from_signed(&bytes).with_context(|| path.display().to_string())?;
     Ok((bytes, report, key))
 }
@@ -57,7 +48,7 @@ fn given_key(text: &str) -> anyhow::Result<PublicKey> {
     if text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         return text.parse().map_err(|cause| anyhow!("--public-key: {cause}"));
     }
-    let file = String::from_utf8_lossy(&read_bounded(Path::new(text))?).replace('\0', "");
+    let file = String::from_utf8_lossy(&text_file::read_bytes(Path::new(text), MAX_REPORT)?).replace('\0', "");
     let key = file.split(|c: char| !c.is_ascii_hexdigit()).find_map(|word| word.parse().ok());
     key.with_context(|| format!("{text} has no public key: that is 64 hexadecimal digits"))
 }
@@ -73,7 +64,7 @@ pub fn run(arguments: &cli::Verify) -> anyhow::Result<Verdict> {
             Some(text) => Some(given_key(text)?),
             None => state.map(StateFolder::read_public_key).transpose()?.flatten(),
         };
-        match Report::from_signed(&read_bounded(path)?) {
+        match Report::from_signed(&text_file::read_bytes(path, MAX_REPORT)?) {
             Ok((read, key)) => {
                 let medium = opened.as_ref().map(Opened::describe).transpose()?;
                 outcome.problems = report_problems(&read, key, trusted, medium.as_ref());

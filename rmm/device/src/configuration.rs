@@ -18,17 +18,14 @@ impl Device {
         for (file, slot) in saves.chain([(ConfigurationFile::SetupRmm, None)]) {
             match self.adopt(file, slot) {
                 Ok(()) | Err(Error::NoSuchFile | Error::Refused(_)) => {}
-                Err(error) => {
-                    tracing::warn!("{} is not used: {error}", file.name());
-                    self.journal().note(format_args!("{} is not used: {error}", file.name()));
-                }
+                Err(error) => self.journal().warn(format_args!("{} is not used: {error}", file.name())),
             }
         }
     }
 
     fn adopt(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
         let packets = self.download(file.name().as_str())?;
-        let length = packets.bytes.end - packets.bytes.start;
+        let length = packets.size();
         if length > 2 * MAX_TEXT {
             return Err(Error::TooLarge);
         }

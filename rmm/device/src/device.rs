@@ -1,12 +1,13 @@
 //! The module's parts, and its short operations.
 
 use std::any::Any;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
+use rmm_journal::Journal;
 use rmm_media::{BlockSize, Description, Geometry, Storage};
 use rmm_net::Assignment;
 use rmm_rtc::Clock;
@@ -95,6 +96,8 @@ pub struct Device {
     pub(crate) default_address: Mutex<Assignment>,
     pub(crate) recorder: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
     has_ptp: bool,
+    is_strict: AtomicBool,
+    journal: Mutex<Arc<Journal>>,
     connections: Mutex<CancellationToken>,
     resets: watch::Sender<()>,
 }
@@ -144,6 +147,8 @@ impl Device {
             default_address: Mutex::default(),
             recorder: Mutex::default(),
             has_ptp: options.ptp.is_some(),
+            is_strict: AtomicBool::default(),
+            journal: Mutex::default(),
             connections: Mutex::default(),
             resets: watch::Sender::default(),
             cartridge,
@@ -153,6 +158,23 @@ impl Device {
 
     pub fn identity(&self) -> &Identity {
         &self.identity
+    }
+
+    /// Whether the services offer only what the standard demands of every module.
+    pub fn is_strict(&self) -> bool {
+        self.is_strict.load(Relaxed)
+    }
+
+    pub fn set_strict(&self, is_strict: bool) {
+        self.is_strict.store(is_strict, Relaxed);
+    }
+
+    pub fn journal(&self) -> Arc<Journal> {
+        self.journal.lock().clone()
+    }
+
+    pub fn set_journal(&self, journal: Arc<Journal>) {
+        *self.journal.lock() = journal;
     }
 
     pub fn block_size(&self) -> BlockSize {

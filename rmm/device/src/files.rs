@@ -67,6 +67,11 @@ pub struct Download {
 }
 
 impl Download {
+    /// The bytes that are left to read.
+    pub fn size(&self) -> u64 {
+        self.bytes.end - self.bytes.start
+    }
+
     /// Passes if everything that was read before this call belongs to the file. Never waits.
     pub fn check(&self) -> Result<(), Error> {
         self.disk.may_read()?;
@@ -77,7 +82,7 @@ impl Download {
 /// Reading uses the file up from the front.
 impl io::Read for Download {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        let count = (self.bytes.end - self.bytes.start).min(buf.len() as u64) as usize;
+        let count = self.size().min(buf.len() as u64) as usize;
         self.disk.read(&mut buf[..count], self.bytes.start).and_then(|()| self.check()).map_err(io::Error::other)?;
         self.bytes.start += count as u64;
         Ok(count)

@@ -141,17 +141,13 @@ impl Device {
                 Ok(state) => {
                     device.journal().note(format_args!("{name}: ended in state {:02}, {}", state.code(), state.name()))
                 }
-                Err(error) => {
-                    tracing::error!("{name} did not finish: {error}");
-                    device.journal().note(format_args!("{name} did not finish: {error}"));
-                }
+                Err(error) => device.journal().error(format_args!("{name} did not finish: {error}")),
             }
             device.failures.set(on_failure, result.is_err());
             device.condition.lock().end_job(result.unwrap_or(State::Fail));
             result.is_ok()
         };
-        tracing::info!("{name}: started");
-        self.journal().note(format_args!("{name}: started"));
+        self.journal().info(format_args!("{name}: started"));
         let (device, epoch, span) = (self.clone(), self.epoch(), tracing::Span::current());
         let run = move || span.in_scope(|| finish(&device, work(&device).as_ref().copied()));
         let thread = thread::Builder::new().name(name.into()).spawn(run).map_err(Error::from);

@@ -1,11 +1,8 @@
-//! The module as a test instrument: its journal, its strict mode, and the faults that it feigns.
-//! Nothing here waits.
+//! The faults that the module feigns. Nothing here waits.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use rmm_journal::Journal;
 use rmm_media::{FaultPlan, Faulty, NoSuchBlock};
 
 use crate::{Device, State};
@@ -17,8 +14,6 @@ pub struct Simulated {
     /// A sanitize that meets these is a rehearsal, and its report must say so.
     pub(crate) media_faults: AtomicBool,
     busy: Mutex<Busy>,
-    is_strict: AtomicBool,
-    journal: Mutex<Arc<Journal>>,
 }
 
 struct Busy {
@@ -86,22 +81,5 @@ impl Device {
 
     pub(crate) fn has_simulated_faults(&self) -> bool {
         self.cartridge.simulated_faults || self.simulated.media_faults.load(Relaxed)
-    }
-
-    /// Whether the services offer only what the standard demands of every module.
-    pub fn is_strict(&self) -> bool {
-        self.simulated.is_strict.load(Relaxed)
-    }
-
-    pub fn set_strict(&self, is_strict: bool) {
-        self.simulated.is_strict.store(is_strict, Relaxed);
-    }
-
-    pub fn journal(&self) -> Arc<Journal> {
-        self.simulated.journal.lock().clone()
-    }
-
-    pub fn set_journal(&self, journal: Arc<Journal>) {
-        *self.simulated.journal.lock() = journal;
     }
 }

@@ -3,11 +3,10 @@
 //! Every file in it carries a format version and is replaced whole: written under another name,
 //! synced, renamed, and the folder synced. A power cut leaves the old file or the new one.
 
-use std::fs::{self, File, Permissions, TryLockError};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::num::NonZeroU16;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -17,12 +16,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::durable::{TEMPORARY_PREFIX, make_folder, replace_file};
 use crate::records::{RECORD_FILE, REPORTS};
 use crate::{Health, Label, Ports, Slot};
 
 pub(crate) const FORMAT: u32 = 1;
 const MODULE_FILE: &str = "module.json";
-const TEMPORARY_PREFIX: &str = ".rmm-new-";
 const SERIAL_BYTES: usize = 6;
 const MAX_JSON: u64 = 64 << 20;
 
@@ -157,13 +156,12 @@ impl StateFolder {
         StateError::Io { path: self.path.join(name), cause }
     }
 
-    /// Says whether there was such a file.
-    pub(crate) fn remove(&self, name: &str) -> Result<bool, StateError> {
+    /// It is no error if there is no such file.
+    pub(crate) fn remove(&self, name: &str) -> Result<(), StateError> {
         let path = self.path.join(name);
         match self.locked().and_then(|folder| fs::remove_file(&path).and_then(|()| folder.sync_all())) {
-            Ok(()) => Ok(true),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
-            Err(cause) => Err(StateError::Io { path, cause }),
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(StateError::Io { path, cause }),
+            _ => Ok(()),
         }
     }
 
@@ -200,7 +198,7 @@ impl StateFolder {
 
 fn lock(path: &Path) -> Result<File, StateError> {
     let failed = |cause| StateError::Io { path: path.to_owned(), cause };
-    fs::create_dir_all(path).map_err(failed)?;
+    make_folder(path).map_err(failed)?;
     rustix::fs::access(path, rustix::fs::Access::WRITE_OK).map_err(|errno| failed(errno.into()))?;
     let folder = File::open(path).map_err(failed)?;
     match folder.try_lock() {
@@ -253,19 +251,6 @@ pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, S
         Versioned { format: found } if found > FORMAT => Err(StateError::TooNew { path: path.to_owned(), found }),
         _ => serde_json::from_slice(&bytes).map(Some).map_err(damaged),
     }
-}
-
-/// Replaces the file at `path` whole and durably, with what `write` gives.
-pub fn replace_file(path: &Path, mode: u32, write: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut file = tempfile::Builder::new()
-        .prefix(TEMPORARY_PREFIX)
-        .permissions(Permissions::from_mode(mode))
-        .tempfile_in(folder)?;
-    write(file.as_file_mut())?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    File::open(folder)?.sync_all()
 }
 
 #[cfg(test)]

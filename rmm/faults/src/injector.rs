@@ -139,8 +139,7 @@ impl Injector {
             changing.move_cartridge(&parts, now.pulled);
         }
         *self.settings.lock() = now;
-        tracing::info!("faults: {summary}");
-        self.journal.note(format_args!("faults: {summary}"));
+        self.journal.info(format_args!("faults: {summary}"));
         Ok(())
     }
 
@@ -170,8 +169,7 @@ impl Injector {
             tokio::time::sleep_until(start + step.at.unwrap_or_default().0).await;
             let injector = self.clone();
             if let Err(error) = off_thread(move || injector.apply(step)).await.map_err(Error::from).flatten() {
-                tracing::error!("a step of the scenario is left out: {error}");
-                self.journal.note(format_args!("a step of the scenario is left out: {error}"));
+                self.journal.error(format_args!("a step of the scenario is left out: {error}"));
             }
         }
     }

@@ -13,11 +13,15 @@ pub(crate) const EXTENSIONS: [&str; 12] =
     ["EPRT", "EPSV", "FEAT", "MDTM", "MLSD", "MLST", "OPTS", "REST", "SIZE", "XCUP", "XCWD", "XPWD"];
 pub(crate) const UNIMPLEMENTED: [&str; 6] = ["ACCT", "AUTH", "PBSZ", "PROT", "SITE", "SMNT"];
 
+pub(crate) fn is_guest(user: &str) -> bool {
+    ["anonymous", "ftp"].iter().any(|guest| user.eq_ignore_ascii_case(guest))
+}
+
 /// `request` as far as it is safe to keep. A password may land in the wrong place, so that is only
 /// what we know to be something else.
 pub(crate) fn shown(Request { verb, argument }: &Request, is_known: bool, user: &str) -> String {
     match verb.as_str() {
-        "USER" if [user, "anonymous", "ftp"].contains(&argument.as_str()) => format!("USER {argument}"),
+        "USER" if argument == user || is_guest(argument) => format!("USER {argument}"),
         "USER" => "USER (another name)".into(),
         verb if verb == "PASS" || UNIMPLEMENTED.contains(&verb) => verb.into(),
         verb if is_known || FORBIDDEN.contains(&verb) || ["APPE", "STOU"].contains(&verb) => {

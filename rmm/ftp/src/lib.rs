@@ -16,6 +16,9 @@ use rmm_net::{Admission, Listener};
 
 use session::Session;
 
+/// The user and the password of 10.9.3.4.
+pub const STANDARD_LOGIN: (&str, &str) = ("IRIG:CH10", "RMM:FTP");
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub user: String,
@@ -28,7 +31,8 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { user: "IRIG:CH10".into(), password: "RMM:FTP".into(), anonymous: false, passive_ports: None }
+        let (user, password) = STANDARD_LOGIN;
+        Self { user: user.into(), password: password.into(), anonymous: false, passive_ports: None }
     }
 }
 

@@ -186,10 +186,9 @@ impl<'a> Session<'a> {
                 Reply::new(503, "Send USER first.")
             });
         };
-        let is_guest = ["anonymous", "ftp"].iter().any(|guest| user.eq_ignore_ascii_case(guest));
         if *user == self.settings.user && password == self.settings.password {
             self.login = Login::Full;
-        } else if is_guest && self.settings.anonymous && !self.device.is_strict() {
+        } else if conduct::is_guest(user) && self.settings.anonymous && !self.device.is_strict() {
             self.login = Login::Anonymous;
         } else {
             tracing::warn!("login refused: wrong user or password");
@@ -278,7 +277,7 @@ impl<'a> Session<'a> {
     async fn retrieve(&mut self, path: &str, offset: u64) -> Answer {
         let (device, name) = (self.device.clone(), listing::name_in(path).unwrap_or_default().to_owned());
         let download = on_device(move || device.download(&name)).await?;
-        let size = download.bytes.end - download.bytes.start;
+        let size = download.size();
         let left =
             size.checked_sub(offset).ok_or_else(|| Reply::new(554, "The offset is past the end of the file."))?;
         let opening = format!("Opening BINARY mode data connection ({left} bytes).");

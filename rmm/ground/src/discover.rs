@@ -9,7 +9,7 @@ use rmm_slp::user::{Asker, SERVICE_TYPES};
 use serde::Serialize;
 use socket2::SockRef;
 
-use crate::{Address, printable, telnet};
+use crate::{Address, printable};
 
 const MAX_FOUND: usize = 10_000;
 /// Requests are repeated, since any may be lost.
@@ -112,7 +112,8 @@ impl Searcher<'_> {
     fn hear(&mut self, message: &[u8], agent: SocketAddr) {
         for raw_url in self.asker.urls(message).unwrap_or_default() {
             let Ok(Address::Module(at)) = raw_url.parse() else { continue };
-            let (url, address, telnet) = (printable(&raw_url), printable(&at.host), at.port.unwrap_or(telnet::PORT));
+            let (url, address, telnet) =
+                (printable(&raw_url), printable(&at.host), at.port.unwrap_or(rmm_net::TELNET_PORT));
             let key = (address.parse().ok(), address.clone(), telnet);
             if !self.found.contains_key(&key) && self.found.len() < MAX_FOUND {
                 let (product, serial, capacity_gb, is_described) = Default::default();

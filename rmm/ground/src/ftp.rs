@@ -10,12 +10,12 @@ use rmm_volume::{MAX_ENTRIES, TimeType, Times};
 use suppaftp::types::FileType;
 use suppaftp::{FtpError, FtpStream, Mode, Status};
 
+pub(crate) use rmm_ftp::STANDARD_LOGIN as LOGIN;
+
 use crate::error::{Error, Result};
 use crate::source::{self, Listing, RemoteFile, Sink, Source};
 use crate::{Endpoint, address, printable};
 
-pub(crate) const PORT: u16 = 921;
-pub(crate) const LOGIN: (&str, &str) = ("IRIG:CH10", "RMM:FTP");
 const MAX_LINE: u64 = 1024;
 const BUFFER: usize = 256 << 10;
 
@@ -53,7 +53,7 @@ impl Ftp {
 
     /// Gives the server's port too.
     pub fn connect(at: &Endpoint) -> Result<(Self, u16)> {
-        let stream = at.connect("FTP", PORT)?;
+        let stream = at.connect("FTP", rmm_net::FTP_PORT)?;
         let server = stream.peer_addr()?;
         // Data come from the server's own address, whatever its reply to PASV names.
         let open_data =

@@ -5,16 +5,16 @@ use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
 
 use rmm_iscsi::Credentials;
-use rmm_iscsi::pdu::{CONTINUE, Digests, FINAL, Field, HEADER_LEN, Header, NO_TAG, opcode};
+use rmm_iscsi::pdu::{
+    CONTINUE, DEFAULT_SEGMENT, Digests, FINAL, Field, HAS_STATUS, HEADER_LEN, Header, IMMEDIATE, NO_TAG, READS, WRITES,
+    opcode,
+};
 
 use crate::error::{Error, Result};
 use crate::scsi::{Reply, Transport};
 use crate::{Endpoint, printable};
 
-pub(crate) const PORT: u16 = 3260;
 const NAME: &str = "iqn.2017-10.invalid.rmm:ground";
-const IMMEDIATE: u8 = 0x40;
-const DEFAULT_SEGMENT: usize = 8192;
 const OUR_SEGMENT: usize = 256 << 10;
 const MAX_TEXT: usize = 64 << 10;
 const MAX_LOGIN_STEPS: usize = 16;
@@ -91,7 +91,7 @@ impl Session {
     pub fn log_in(at: &Endpoint, identity: &[String], operational: &[String]) -> Result<Self> {
         let [a, b, c, d] = rmm_net::random().to_be_bytes();
         let mut session = Self {
-            stream: BufReader::new(at.connect("iSCSI", PORT)?),
+            stream: BufReader::new(at.connect("iSCSI", rmm_net::ISCSI_PORT)?),
             identity: [0x80, a, b, c, 0, d, 0, 0],
             tag: 0,
             cmd_sn: 0,
@@ -184,7 +184,7 @@ impl Session {
             data.truncate(length);
             self.longest.0 = self.longest.0.max(length);
             if ![opcode::NOP_IN, opcode::READY_TO_TRANSFER].contains(&code)
-                && (code != opcode::DATA_IN || header.has(0x01))
+                && (code != opcode::DATA_IN || header.has(HAS_STATUS))
             {
                 self.exp_stat_sn = header.get(Field::STAT_SN).wrapping_add(1);
             }
@@ -206,8 +206,8 @@ impl Session {
             .get(start..)
             .and_then(|rest| rest.get(..length))
             .ok_or_else(|| strange("asks for data that we lack"))?;
-        for (number, part) in wanted.chunks(DEFAULT_SEGMENT).enumerate() {
-            let offset = number * DEFAULT_SEGMENT;
+        for (number, part) in wanted.chunks(DEFAULT_SEGMENT as usize).enumerate() {
+            let offset = number * DEFAULT_SEGMENT as usize;
             let header = Header::new(opcode::DATA_OUT, if offset + part.len() == length { FINAL } else { 0 }, self.tag)
                 .with_lun(request.lun())
                 .with(Field::TRANSFER_TAG, request.get(Field::TRANSFER_TAG))
@@ -220,7 +220,7 @@ impl Session {
 
     fn exchange(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
         const SIMPLE: u8 = 0x01;
-        let direction = if data_in > 0 { 0x40 } else { 0 } | if data_out.is_empty() { 0 } else { 0x20 };
+        let direction = if data_in > 0 { READS } else { 0 } | if data_out.is_empty() { 0 } else { WRITES };
         let command =
             self.request(opcode::COMMAND, FINAL | SIMPLE | direction).with_bytes(9, &[lun]).with_bytes(32, cdb);
         self.send(command.with(Field::EXPECTED_LENGTH, data_in.max(data_out.len()) as u32), &[])?;
@@ -244,7 +244,7 @@ impl Session {
                     reply.data.extend(data);
                     self.longest.1 = self.longest.1.max(reply.data.len() - sequence_start);
                     sequence_start = if header.has(FINAL) { reply.data.len() } else { sequence_start };
-                    if header.has(0x01) {
+                    if header.has(HAS_STATUS) {
                         return Ok(reply);
                     }
                 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rmm_media::{BlockSize, Lba};
+use rmm_sbp2::frame::number;
 
 use crate::PATIENCE;
 use crate::error::{Error, Result};
@@ -123,7 +124,6 @@ impl<T: Transport + ?Sized> Unit<T> {
 
     /// The count and the size of the blocks.
     pub fn capacity(&mut self) -> Result<(u64, BlockSize)> {
-        let number = |bytes: &[u8]| bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
         let mut data = self.read_exactly(&[0x25, 0, 0, 0, 0, 0, 0, 0, 0, 0], 8)?;
         // Table 10-5 has no way past 2^32 blocks.
         if data.starts_with(&[0xFF; 4]) {

@@ -10,7 +10,6 @@ use crate::console::{MAX_REPLY, too_long};
 use crate::error::{Error, Result};
 use crate::{Endpoint, PATIENCE};
 
-pub(crate) const PORT: u16 = 923;
 /// Section 10.9 does not say that an RMM greets, so we go on without a prompt after this.
 const GREETING: Duration = Duration::from_secs(3);
 
@@ -21,7 +20,7 @@ pub(crate) struct Telnet {
 
 impl Telnet {
     pub fn connect(to: &Endpoint) -> Result<Self> {
-        let mut telnet = Self { stream: to.connect("Telnet", PORT)?, decoder: Decoder::default() };
+        let mut telnet = Self { stream: to.connect("Telnet", rmm_net::TELNET_PORT)?, decoder: Decoder::default() };
         telnet.stream.set_read_timeout(Some(GREETING))?;
         let mut greeting = Vec::new();
         while !greeting.contains(&b'*') {

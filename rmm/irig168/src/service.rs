@@ -51,14 +51,8 @@ pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Devic
     }
     let mut buffer = vec![0; MAX_REQUEST];
     loop {
-        match port.receive(&mut buffer).await {
-            Ok(got) if admission.allows(got.from.ip()) => worker.offer(&buffer[..got.length], got.from),
-            Ok(_) => {}
-            Err(error) => {
-                tracing::warn!("irig168: cannot receive: {error}");
-                tokio::time::sleep(T1).await;
-            }
-        }
+        let got = port.receive_admitted("irig168", &admission, &mut buffer).await;
+        worker.offer(&buffer[..got.length], got.from);
     }
 }
 

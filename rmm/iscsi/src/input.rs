@@ -4,8 +4,7 @@ use std::io;
 
 use rmm_net::Stream;
 
-use crate::keys::DEFAULT_SEGMENT;
-use crate::pdu::{self, DIGEST_LEN, Digests, HEADER_LEN, Header, Pdu};
+use crate::pdu::{self, DEFAULT_SEGMENT, DIGEST_LEN, Digests, HEADER_LEN, Header, Pdu};
 
 const INITIAL_SIZE: usize = 16 << 10;
 

@@ -4,9 +4,8 @@ use std::ops::RangeInclusive;
 
 use rmm_scsi::Lun;
 
-use crate::pdu::{Digests, Header};
+use crate::pdu::{DEFAULT_SEGMENT, Digests, Header};
 
-pub(crate) const DEFAULT_SEGMENT: u32 = 8192;
 /// Our MaxRecvDataSegmentLength.
 pub(crate) const OUR_SEGMENT: u32 = 256 << 10;
 const OUR_MAX_BURST: u32 = 1 << 20;

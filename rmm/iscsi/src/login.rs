@@ -7,9 +7,9 @@ use rmm_journal::{Host, Rule};
 use crate::PORTAL_GROUP;
 use crate::chap::{Authentication, Credentials};
 use crate::input::FramingError;
-use crate::keys::{Answer, DEFAULT_SEGMENT, OUR_SEGMENT, Parameters, choose};
+use crate::keys::{Answer, OUR_SEGMENT, Parameters, choose};
 use crate::output::WINDOW;
-use crate::pdu::{CONTINUE, Digests, Field, Header, Pdu, opcode};
+use crate::pdu::{CONTINUE, DEFAULT_SEGMENT, Digests, Field, Header, Pdu, opcode};
 use crate::text::{Exchange, Pairs};
 
 const TRANSIT: u8 = 0x80;

@@ -7,6 +7,15 @@ pub const DIGEST_LEN: usize = 4;
 pub const NO_TAG: u32 = u32::MAX;
 pub const FINAL: u8 = 0x80;
 pub const CONTINUE: u8 = 0x40;
+/// In the opcode's byte.
+pub const IMMEDIATE: u8 = 0x40;
+/// Of a SCSI Command.
+pub const READS: u8 = 0x40;
+pub const WRITES: u8 = 0x20;
+/// Of a Data-In.
+pub const HAS_STATUS: u8 = 0x01;
+/// MaxRecvDataSegmentLength, until another is declared.
+pub const DEFAULT_SEGMENT: u32 = 8192;
 
 pub mod opcode {
     pub const NOP_OUT: u8 = 0x00;
@@ -69,7 +78,7 @@ impl Header {
     }
 
     pub fn is_immediate(&self) -> bool {
-        self.0[0] & 0x40 != 0
+        self.0[0] & IMMEDIATE != 0
     }
 
     pub fn flags(&self) -> u8 {

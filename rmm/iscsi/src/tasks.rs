@@ -14,11 +14,8 @@ use tokio::task::JoinSet;
 
 use crate::inbound::Inbound;
 use crate::output::Output;
-use crate::pdu::{FINAL, Field, Header, NO_TAG, Pdu, opcode};
+use crate::pdu::{FINAL, Field, HAS_STATUS, Header, NO_TAG, Pdu, READS, WRITES, opcode};
 
-const READS: u8 = 0x40;
-const WRITES: u8 = 0x20;
-const HAS_STATUS: u8 = 0x01;
 const UNDERFLOW: u8 = 0x02;
 const OVERFLOW: u8 = 0x04;
 /// After sending this much, a connection looks at its input and lets others run.

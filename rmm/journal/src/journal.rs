@@ -154,6 +154,22 @@ impl Journal {
         self.push(Event::new(Kind::Module, text));
     }
 
+    /// Notes it, and logs it too.
+    pub fn info(&self, text: impl Display) {
+        tracing::info!("{text}");
+        self.note(text);
+    }
+
+    pub fn warn(&self, text: impl Display) {
+        tracing::warn!("{text}");
+        self.note(text);
+    }
+
+    pub fn error(&self, text: impl Display) {
+        tracing::error!("{text}");
+        self.note(text);
+    }
+
     pub(crate) fn push(&self, mut event: Event) {
         let mut events = self.events.lock();
         event.id = events.recent.back().map_or(0, |last| last.id) + 1;

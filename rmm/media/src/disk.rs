@@ -64,8 +64,12 @@ fn unit_serial_page(node: &Path) -> Option<String> {
 }
 
 /// Only the nearest USB device counts: the hubs above it have serials of their own.
+pub(crate) fn usb_device(node: &Path) -> Option<&Path> {
+    node.ancestors().find(|folder| folder.join("idVendor").exists())
+}
+
 fn usb_serial(node: &Path) -> Option<String> {
-    text(node.ancestors().find(|folder| folder.join("idVendor").exists())?, "serial")
+    text(usb_device(node)?, "serial")
 }
 
 #[cfg(test)]

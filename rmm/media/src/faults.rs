@@ -127,7 +127,7 @@ impl Faulty {
     }
 
     fn read(&self, buf: &mut [u8], offset: u64, is_direct: bool) -> io::Result<()> {
-        let range = offset..offset.saturating_add(buf.len() as u64);
+        let range = bytes(buf, offset);
         self.fail(&range, FaultKind::Unreadable, is_direct)?;
         if is_direct { self.inner.read_direct(buf, offset) } else { self.inner.read_at(buf, offset) }?;
         for block in self.strike(&range, FaultKind::StuckBit, false) {

@@ -84,7 +84,7 @@ impl Candidate {
         let devices: Vec<_> =
             rusb::Context::new().and_then(|usb| Ok(usb.devices()?.iter().collect())).unwrap_or_default();
         let usb_name = |node: &Path| {
-            let port = node.ancestors().find(|folder| folder.join("idVendor").exists())?;
+            let port = crate::disk::usb_device(node)?;
             let place = [text(port, "busnum")?.parse().ok()?, text(port, "devnum")?.parse().ok()?];
             let device = devices.iter().find(|device| [device.bus_number(), device.address()] == place)?;
             let descriptor = device.device_descriptor().ok()?;

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use crate::network::Stack;
-use crate::{Network, kernel, tap};
+use crate::{Admission, ERROR_PAUSE, Network, kernel, tap};
 
 /// A quarter of a second at 1 Gbit/s.
 pub const STREAM_BUFFER: usize = 32 << 20;
@@ -72,6 +72,20 @@ impl Datagrams {
         match &self.0 {
             Socket::Kernel(socket) => socket.receive(buf).await,
             Socket::Tap(socket) => socket.receive(buf).await,
+        }
+    }
+
+    /// The next datagram from a host that may send one. Errors are logged as those of `service`.
+    pub async fn receive_admitted(&self, service: &str, admission: &Admission, buf: &mut [u8]) -> Received {
+        loop {
+            match self.receive(buf).await {
+                Ok(got) if admission.allows(got.from.ip()) => return got,
+                Ok(_) => {}
+                Err(error) => {
+                    tracing::warn!("{service}: cannot receive: {error}");
+                    tokio::time::sleep(ERROR_PAUSE).await;
+                }
+            }
         }
     }
 

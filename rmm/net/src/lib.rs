@@ -22,8 +22,17 @@ pub use network::{AttachError, Network};
 pub use shaper::{Pace, Shaper};
 pub use stream::{STALL_TIMEOUT, Stream};
 
+/// 10.9.4.2.
+pub const TELNET_PORT: u16 = 923;
+/// 10.9.3.4.
+pub const FTP_PORT: u16 = 921;
+/// RFC 3720.
+pub const ISCSI_PORT: u16 = 3260;
 /// Added to a standard port that the user may not bind. A host looks there too.
 pub const UNPRIVILEGED_OFFSET: u16 = 10_000;
+
+/// A socket fails while the process is out of descriptors or memory; retrying at once would only spin.
+const ERROR_PAUSE: std::time::Duration = std::time::Duration::from_millis(100);
 
 /// Runs work that may wait for a disk off the threads that serve the network.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> std::io::Result<T> {

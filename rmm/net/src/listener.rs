@@ -3,7 +3,6 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use ipnet::IpNet;
 use rmm_journal::{Host, Journal};
@@ -14,10 +13,7 @@ use tracing::Instrument;
 
 use crate::network::Stack;
 use crate::stream::Socket;
-use crate::{Network, Shaper, Stream, kernel, tap};
-
-/// Accepting fails while the process is out of descriptors; retrying at once would only spin.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+use crate::{ERROR_PAUSE, Network, Shaper, Stream, kernel, tap};
 
 /// Who gets a connection to a service, and for how long.
 #[derive(Clone)]
@@ -94,7 +90,7 @@ impl Listener {
                 Err(error) if error.kind() == io::ErrorKind::NotConnected => continue,
                 Err(error) => {
                     tracing::warn!("{service}: cannot accept a connection: {error}");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                    tokio::time::sleep(ERROR_PAUSE).await;
                     continue;
                 }
             };

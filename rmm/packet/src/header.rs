@@ -2,7 +2,9 @@
 
 pub const HEADER_LEN: usize = 24;
 const SECONDARY_HEADER_LEN: u32 = 12;
-const SYNC: u16 = 0xEB25;
+pub const SYNC: u16 = 0xEB25;
+/// Of the relative time counter.
+pub const TICKS_PER_SECOND: u64 = 10_000_000;
 const MAX_PACKET_LEN: u32 = 512 << 10;
 pub(crate) const MAX_SETUP_PACKET_LEN: u32 = 128 << 20;
 /// IRIG 106-07, which defines every format that we write.

@@ -7,7 +7,7 @@ mod survey;
 mod time;
 mod whole;
 
-pub use header::{DataType, HEADER_LEN, Header, HeaderError, Stamp};
+pub use header::{DataType, HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
 pub use survey::{Flaw, Survey};
 pub use time::{Date, TimePacket};
 pub use whole::Packet;

@@ -12,7 +12,7 @@ const SETUP_PREFIX: u32 = 1 << 20;
 const TIME_BODY_LEN: u32 = 12;
 const COUNTER_MASK: u64 = (1 << 48) - 1;
 /// A packet further than an hour after the last time packet is taken to be out of order.
-const MAX_TICKS_AFTER_TIME: u64 = 3600 * 10_000_000;
+const MAX_TICKS_AFTER_TIME: u64 = 3600 * crate::TICKS_PER_SECOND;
 
 /// The first reason why a file is not a whole recording (10.5.1).
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

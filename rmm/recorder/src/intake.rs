@@ -169,17 +169,9 @@ impl Intake {
     async fn take_datagrams(&self, datagrams: &Datagrams, admission: &Admission) {
         let mut buffer = vec![0; 1 << 16];
         loop {
-            match datagrams.receive(&mut buffer).await {
-                Ok(got) if admission.allows(got.from.ip()) => {
-                    let (datagram, now) = (&buffer[..got.length], Instant::now());
-                    self.with_sink(Some(now), |receiver, sink| receiver.take(datagram, got.from, now, sink));
-                }
-                Ok(_) => {}
-                Err(error) => {
-                    tracing::warn!("stream: cannot receive: {error}");
-                    tokio::time::sleep(PATIENCE).await;
-                }
-            }
+            let got = datagrams.receive_admitted("stream", admission, &mut buffer).await;
+            let (datagram, now) = (&buffer[..got.length], Instant::now());
+            self.with_sink(Some(now), |receiver, sink| receiver.take(datagram, got.from, now, sink));
         }
     }
 

@@ -50,7 +50,7 @@ impl Recorder {
         let (name, shared) = (recording.name().clone(), Arc::<Shared>::default());
         let session = Session { device: self.device.clone(), intake: self.intake.clone(), shared: shared.clone() };
         self.intake.open_queue();
-        session.report(format_args!("recording {name}: started"));
+        self.device.journal().info(format_args!("recording {name}: started"));
         let span = tracing::Span::current();
         let thread =
             thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| session.run(recording)));
@@ -83,11 +83,6 @@ struct Session {
 }
 
 impl Session {
-    fn report(&self, news: std::fmt::Arguments<'_>) {
-        tracing::info!("{news}");
-        self.device.journal().note(news);
-    }
-
     fn run(self, mut recording: Recording) -> Result<(), Error> {
         let written = self.write(&mut recording);
         self.intake.state.lock().tray.queue = None;
@@ -97,12 +92,11 @@ impl Session {
         match written.and_then(|has_room| closed.map(|()| has_room)) {
             Ok(has_room) => {
                 let why = if has_room { "" } else { ", since the volume is full" };
-                self.report(format_args!("recording {name}: closed at {size} bytes{why}"));
+                self.device.journal().info(format_args!("recording {name}: closed at {size} bytes{why}"));
                 Ok(())
             }
             Err(error) => {
-                tracing::error!("recording {name} has ended early: {error}");
-                self.device.journal().note(format_args!("recording {name} has ended early: {error}"));
+                self.device.journal().error(format_args!("recording {name} has ended early: {error}"));
                 Err(error)
             }
         }

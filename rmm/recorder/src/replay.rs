@@ -124,10 +124,7 @@ impl Recorder {
             outlets.drain(|| theirs.goes_on());
             match played {
                 Ok(()) => journal.note(format_args!("playing {shown}: ended")),
-                Err(error) => {
-                    tracing::warn!("playing {shown} has ended early: {error}");
-                    journal.note(format_args!("playing {shown} has ended early: {error}"));
-                }
+                Err(error) => journal.warn(format_args!("playing {shown} has ended early: {error}")),
             }
             drop(running);
         })?;

@@ -44,7 +44,7 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     let disk = command.disk();
     Ok(Plan::later(move || {
         let eject = || disk.map_or(Ok(()), |disk| disk.sync()).and_then(|()| device.dismount());
-        match if start { device.mount() } else { eject() } {
+        match if start { device.mount().inspect(|()| device.adopt_configuration()) } else { eject() } {
             Ok(()) | Err(Error::Refused(Refusal::AlreadySo)) => {}
             Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
         }

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use rmm_net::TELNET_PORT;
+
 use crate::predicate::{self, Attribute};
 use crate::wire::{Error, Header, MULTICAST, Reader, Writer, function, items};
 
@@ -10,7 +12,6 @@ const TYPE_WITH_AUTHORITY: &str = "service:RMM.RCC:IRIG106";
 const AGENT_TYPE: &str = "service:service-agent";
 /// Seconds, the RFC's default.
 pub(crate) const LIFETIME: u16 = 10_800;
-const STANDARD_TELNET_PORT: u16 = 923;
 const ALL_AUTHORITIES: usize = 0xFFFF;
 
 /// What is advertised (table 10-10). With an empty `serial` there are no attributes.
@@ -42,7 +43,7 @@ fn spelling(asked: &str) -> Option<String> {
 impl Service {
     pub(crate) fn url(&self, service_type: &str, own: IpAddr) -> String {
         let location = SocketAddr::new(own, self.telnet_port).to_string();
-        format!("{service_type}://{}", location.strip_suffix(&format!(":{STANDARD_TELNET_PORT}")).unwrap_or(&location))
+        format!("{service_type}://{}", location.strip_suffix(&format!(":{TELNET_PORT}")).unwrap_or(&location))
     }
 
     fn attributes(&self) -> Vec<Attribute> {

@@ -12,7 +12,7 @@ use serde::Deserialize;
 use super::Config;
 use crate::text_file;
 
-pub const MAX_MODULES: usize = 1000;
+const MAX_MODULES: usize = 1000;
 /// Modules that name no address take theirs from here up.
 pub const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
 /// In a module with a `count`, stands for each copy's number.

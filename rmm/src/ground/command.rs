@@ -1,14 +1,15 @@
 //! `rmm command`.
 
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use clap::Args;
 use rmm_ground::{Address, Console, error_code, printable};
 use serde_json::json;
 
 use crate::output::{self, Verdict};
+use crate::text_file;
 
 /// More than any physical block, so that too large a file is told as such.
 const MAX_DATA: u64 = 64 << 20;
@@ -43,11 +44,7 @@ impl Commands {
                 "{command} needs the block, as --data FILE"
             );
         }
-        let mut block = Vec::new();
-        if let Some(path) = &self.data {
-            let read = std::fs::File::open(path).and_then(|file| file.take(MAX_DATA).read_to_end(&mut block));
-            read.with_context(|| format!("cannot read {}", path.display()))?;
-        }
+        let block = self.data.as_deref().map_or(Ok(Vec::new()), |path| text_file::read_bytes(path, MAX_DATA))?;
         let (mut console, mut replies, mut error) = (Console::connect(&self.host)?, Vec::new(), None);
         for command in &commands {
             let reply = console.ask(command, &block)?;

@@ -1,17 +1,15 @@
 //! Telling people and scripts where the module listens.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use anyhow::Context;
 use sd_notify::NotifyState;
 use serde::Serialize;
 
 use crate::config::Config;
-use crate::output;
+use crate::{output, text_file};
 
 /// The ready file.
 #[derive(Clone, PartialEq, Eq, Serialize)]
@@ -57,25 +55,6 @@ pub fn tell_systemd(state: NotifyState<'_>) {
     sd_notify::notify(&[state]).unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
 }
 
-/// A slip on the command line must not put our text in the place of an image or a recording.
-pub fn refuse_binary(path: &Path) -> io::Result<()> {
-    let mut start = Vec::new();
-    if fs::metadata(path).is_ok_and(|found| found.is_file() || found.file_type().is_block_device()) {
-        File::open(path)?.take(4096).read_to_end(&mut start)?;
-    }
-    let is_text = !start.contains(&0) && str::from_utf8(&start).err().is_none_or(|error| error.error_len().is_none());
-    if is_text { Ok(()) } else { Err(io::Error::other("it exists, and holds something other than text")) }
-}
-
-/// Replaces a text file that a flag names, but never a device or a link.
-pub fn replace(path: &Path, what: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> anyhow::Result<()> {
-    let context = || format!("cannot write the {what} {}", path.display());
-    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
-        return Err(anyhow::anyhow!("something other than a file has that name").context(context()));
-    }
-    refuse_binary(path).and_then(|()| rmm_device::replace_file(path, 0o644, write)).with_context(context)
-}
-
 /// Keeps a ready file true: it is there only while all can be reached as it says.
 pub struct ReadyFile<'a> {
     path: Option<&'a Path>,
@@ -89,7 +68,7 @@ impl<'a> ReadyFile<'a> {
 
     pub fn write(&mut self, contents: &impl Serialize) -> anyhow::Result<()> {
         let write = |file: &mut File| writeln!(file, "{}", serde_json::to_string(contents)?);
-        self.path.map_or(Ok(()), |path| replace(path, "ready file", write))?;
+        self.path.map_or(Ok(()), |path| text_file::replace(path, "ready file", write))?;
         self.is_written = true;
         Ok(())
     }
@@ -142,9 +121,10 @@ impl Ready {
         self.warn_if_exposed(config);
         let host = reachable(self.address);
         let at = |port| SocketAddr::new(host, port);
-        let (settings, standard) = (config.ftp_settings(), rmm_ftp::Settings::default());
-        let is_standard = (&settings.user, &settings.password) == (&standard.user, &standard.password);
-        let login = if is_standard { "IRIG%3ACH10:RMM%3AFTP" } else { "USER:PASSWORD" };
+        let rmm_ftp::Settings { user, password, .. } = config.ftp_settings();
+        let is_standard = (&*user, &*password) == rmm_ftp::STANDARD_LOGIN;
+        let login = if is_standard { [&*user, &*password] } else { ["USER", "PASSWORD"] };
+        let login = login.map(|part| part.replace(':', "%3A")).join(":");
         let what = config.media.as_ref().map_or("a temporary demo volume".into(), |media| media.display().to_string());
         let (commands, last) = match config.strict {
             true => (".STATUS or .IDENTIFY", format!("rmm download {} FOLDER", at(self.telnet))),

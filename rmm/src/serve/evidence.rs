@@ -7,8 +7,8 @@ use std::sync::Arc;
 use anyhow::Context;
 use rmm_journal::Journal;
 
-use super::announce::{refuse_binary, replace};
 use crate::config::Config;
+use crate::text_file::{refuse_binary, replace};
 
 pub fn begin(config: &Config) -> anyhow::Result<Arc<Journal>> {
     let (journal, mut outputs) = (Journal::new(), std::collections::HashSet::new());

@@ -1,6 +1,6 @@
 //! One module's life: open it, put it on a network, and keep its services going.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -56,6 +56,30 @@ async fn attach(config: &Config, device: &Device) -> anyhow::Result<(Network, Op
     Ok((network, Some(manager)))
 }
 
+fn ready(
+    address: IpAddr,
+    config: &Config,
+    device: &Device,
+    services: &Services,
+    live: &Live,
+    http: Option<&Http>,
+) -> Ready {
+    let ([telnet, ftp, iscsi], id) = (services.ports(), device.identity());
+    Ready {
+        address,
+        telnet,
+        ftp,
+        iscsi,
+        slp: services.slp_port(),
+        stream: live.stream_port(),
+        irig168: live.irig168_port(),
+        iqn: rmm_iscsi::target_name(id),
+        serial: id.serial.to_string(),
+        sbp2: config.sbp2.as_ref().map(|path| std::path::absolute(path).unwrap_or_default().display().to_string()),
+        panel: http.and_then(Http::panel),
+    }
+}
+
 async fn supervise(
     config: &Config,
     source: &mut Source,
@@ -81,23 +105,7 @@ async fn supervise(
         None => Duration::from_secs(3600),
     });
     loop {
-        let ([telnet, ftp, iscsi], slp, id) = (services.ports(), services.slp_port(), device.identity());
-        let (iqn, serial, panel) =
-            (rmm_iscsi::target_name(id), id.serial.to_string(), http.as_ref().and_then(Http::panel));
-        let sbp2 = config.sbp2.as_ref().map(|path| std::path::absolute(path).unwrap_or_default().display().to_string());
-        let ready = address.borrow_and_update().map(|address| Ready {
-            address,
-            telnet,
-            ftp,
-            iscsi,
-            slp,
-            stream: live.stream_port(),
-            irig168: live.irig168_port(),
-            iqn,
-            serial,
-            sbp2,
-            panel,
-        });
+        let ready = address.borrow_and_update().map(|at| ready(at, config, &device, &services, &live, http.as_ref()));
         if ready != announced {
             announce(ready.as_ref())?;
             announced = ready;
@@ -128,7 +136,7 @@ async fn supervise(
                 device.resume_sanitize_or_log();
                 live.follow(&device, config);
                 http.iter_mut().for_each(|http| http.follow(&device, config));
-                std::array::from_fn(|n| device.saved_ports()[n].filter(|_| config.port_flags[n].is_none()).unwrap_or(services.ports()[n]))
+                services.ports_for(&device, config)
             }
         };
         services.restart(&device, wanted, config).await;

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 
 use anyhow::anyhow;
-use rmm_net::UNPRIVILEGED_OFFSET;
+use rmm_net::{FTP_PORT, ISCSI_PORT, TELNET_PORT, UNPRIVILEGED_OFFSET};
 
 pub struct Service {
     name: &'static str,
@@ -13,15 +13,16 @@ pub struct Service {
     may_move: bool,
 }
 
-pub const TELNET: Service = Service { name: "Telnet", flag: "--telnet-port", default_port: 923, may_move: false };
+pub const TELNET: Service =
+    Service { name: "Telnet", flag: "--telnet-port", default_port: TELNET_PORT, may_move: false };
 /// 10.4.3.
 pub const RECORDER_TELNET: Service = Service { default_port: 10_610, ..TELNET };
 /// The standard names none. Its 10620 is for streams that go out.
 pub const STREAM: Service = Service { name: "The stream", flag: "--stream-port", default_port: 10_621, may_move: true };
 /// It is off unless a port is given.
 pub const IRIG168: Service = Service { name: "IRIG 168", flag: "--irig168-port", default_port: 0, may_move: false };
-pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: 921, may_move: false };
-pub const ISCSI: Service = Service { name: "iSCSI", flag: "--iscsi-port", default_port: 3260, may_move: false };
+pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: FTP_PORT, may_move: false };
+pub const ISCSI: Service = Service { name: "iSCSI", flag: "--iscsi-port", default_port: ISCSI_PORT, may_move: false };
 pub const SLP: Service = Service { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT, may_move: true };
 pub const HTTP: Service = Service { name: "HTTP", flag: "--http-port", default_port: 8923, may_move: true };
 

@@ -16,6 +16,11 @@ fn changeable(config: &Config) -> Ports<Service> {
     [if config.profile == Profile::Recorder { ports::RECORDER_TELNET } else { ports::TELNET }, ports::FTP, ports::ISCSI]
 }
 
+/// A flag wins over `.TCPPORTS`.
+fn saved_port(device: &Device, config: &Config, service: usize) -> Option<u16> {
+    device.saved_ports()[service].filter(|_| config.port_flags[service].is_none())
+}
+
 pub fn admission(device: &Arc<Device>, config: &Config) -> Admission {
     let device = device.clone();
     Admission {
@@ -43,7 +48,7 @@ impl Services {
         for (n, service) in changeable(config).iter().enumerate() {
             let open = |port| service.open(port, |port| network.listen(port));
             // A saved port that cannot be had must not lock everyone out of an appliance.
-            let saved = device.saved_ports()[n].filter(|_| config.port_flags[n].is_none());
+            let saved = saved_port(device, config, n);
             let listener = saved.and_then(|port| open(Some(port)).inspect_err(|error| tracing::error!("{error}")).ok());
             listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
         }
@@ -55,6 +60,11 @@ impl Services {
 
     pub fn ports(&self) -> Ports {
         std::array::from_fn(|n| self.listeners[n].port())
+    }
+
+    /// For another module, which has saved ports of its own.
+    pub fn ports_for(&self, device: &Device, config: &Config) -> Ports {
+        std::array::from_fn(|n| saved_port(device, config, n).unwrap_or(self.ports()[n]))
     }
 
     pub fn slp_port(&self) -> u16 {

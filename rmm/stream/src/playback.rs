@@ -8,7 +8,7 @@ use rmm_packet::Packet;
 use crate::Framer;
 
 const CHUNK: usize = 64 << 10;
-const NANOSECONDS_PER_TICK: u64 = 100;
+const NANOSECONDS_PER_TICK: u64 = 1_000_000_000 / rmm_packet::TICKS_PER_SECOND;
 /// Time packets come every second, so a counter that is more than ten from the last is another
 /// source's, or follows a break in the recording.
 const MAX_LEAP: u64 = 100_000_000;

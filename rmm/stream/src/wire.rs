@@ -3,7 +3,7 @@
 use rmm_packet::HEADER_LEN;
 use serde::{Deserialize, Serialize};
 
-pub(crate) const SYNC: [u8; 2] = [0x25, 0xEB];
+pub(crate) const SYNC: [u8; 2] = rmm_packet::SYNC.to_le_bytes();
 /// Table 10-4.
 const NO_START: usize = 0;
 const FORMAT_3_HEADER: usize = 8;

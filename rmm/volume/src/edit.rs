@@ -7,7 +7,7 @@ use std::ops::Range;
 use rmm_media::{BlockSize, Lba, Storage, chunks};
 
 use crate::chain::{Block, Chain, SECTOR};
-use crate::layout::{Entry, FIRST_BLOCK};
+use crate::layout::{Entry, FIRST_BLOCK, file_blocks};
 use crate::space::FreeSpace;
 use crate::{Error, MAX_ENTRIES, Name, OpenFile, Times, Volume, VolumeName};
 
@@ -108,7 +108,7 @@ impl<'a> Editor<'a> {
 
     fn allocate(&mut self, name: &Name, size: u64, times: Times) -> Result<(Entry, Range<u64>), Error> {
         // A count of zero would mean "deleted", so an empty file takes a block too.
-        let blocks = self.chain.block_size.blocks_for(size).max(1);
+        let blocks = file_blocks(self.chain.block_size, size);
         let start = self.free.take(blocks)?;
         let offset = self.chain.block_size.offset(start);
         Ok((Entry { name: name.field(), start, blocks, size: Some(size), times }, offset..offset + size))
@@ -190,7 +190,7 @@ impl Erasure {
             new.blocks[0].entries.extend(kept.map(|file| Entry {
                 name: keep.field(),
                 start: file.start,
-                blocks: block_size.blocks_for(file.size()).max(1),
+                blocks: file_blocks(block_size, file.size()),
                 size: Some(file.size()),
                 times: file.times,
             }));

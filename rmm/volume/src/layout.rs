@@ -101,6 +101,11 @@ impl Header {
     }
 }
 
+/// The block count of a file of `bytes`. An empty one takes a block, since zero means "deleted" (10.5.2.j).
+pub(crate) fn file_blocks(size: BlockSize, bytes: u64) -> u64 {
+    size.blocks_for(bytes).max(1)
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub name: [u8; NAME_LEN],
@@ -166,7 +171,7 @@ impl Entry {
 
     /// Those of its blocks that hold data. A damaged block count claims no more here than its size bears out.
     pub fn occupied(&self, size: BlockSize) -> std::ops::Range<u64> {
-        self.start.0..self.start.0.saturating_add(size.blocks_for(self.length(size)).max(1))
+        self.start.0..self.start.0.saturating_add(file_blocks(size, self.length(size)))
     }
 
     /// The addresses of the entry's blocks.

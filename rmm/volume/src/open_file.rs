@@ -10,7 +10,7 @@ use rmm_media::{BlockSize, Storage};
 
 use crate::chain::{Chain, set_flag};
 use crate::edit::copy_in;
-use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN};
+use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN, file_blocks};
 use crate::{Edition, Error, Fault, Times, Volume};
 
 /// Sets the Shutdown flag of a volume whose [`OpenFile`] was never closed, if all else is sound.
@@ -72,7 +72,7 @@ impl OpenFile {
     /// block count and size never do.
     pub fn checkpoint(&mut self, storage: &dyn Storage, times: Times) -> io::Result<()> {
         storage.sync()?;
-        let blocks = self.block_size.blocks_for(self.size).max(1);
+        let blocks = file_blocks(self.block_size, self.size);
         self.entry = Entry { blocks, size: Some(self.size), times, ..self.entry };
         storage.write_at(&self.entry.emit(self.edition), self.entry_offset)?;
         storage.sync()

@@ -7,7 +7,7 @@ use rmm_media::{BlockSize, Lba, Reader, Storage};
 
 use crate::chain::{Block, Chain};
 use crate::edit::copy_in;
-use crate::layout::Entry;
+use crate::layout::{Entry, file_blocks};
 use crate::space::FreeSpace;
 use crate::volume::touches;
 use crate::{Error, Fault, Volume, find_block_size, salvage};
@@ -103,7 +103,7 @@ fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
         }
         let next = starts.get(starts.partition_point(|&other| other <= start));
         let clear = next.map_or(capacity, |next| next.0.min(capacity)) - start.0;
-        let needed = entry.size.map_or(was, |bytes| size.blocks_for(bytes).max(1));
+        let needed = entry.size.map_or(was, |bytes| file_blocks(size, bytes));
         // Either field may be the wrong one. A size that ends before the next thing on the medium
         // is believed, and spare blocks are given up where they collide.
         let blocks = match (needed > was, was > clear) {

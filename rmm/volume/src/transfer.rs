@@ -7,7 +7,7 @@ use std::io::{self, Write};
 
 use rmm_media::{BlockSize, Lba, Reader, Storage};
 
-use crate::layout::{ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC};
+use crate::layout::{ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC, file_blocks};
 use crate::{Catalog, Edition, Fault, MAX_ENTRIES};
 
 /// The count field's limit.
@@ -87,7 +87,7 @@ pub fn write(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write) -> 
             let entry = Entry {
                 name: file.name.field(),
                 start: Lba(start),
-                blocks: catalog.block_size.blocks_for(file.size()).max(1),
+                blocks: file_blocks(catalog.block_size, file.size()),
                 size: Some(file.size()),
                 times: file.times,
             };

@@ -67,7 +67,7 @@ fn wanted(headers: &HeaderMap, size: u64) -> Result<Option<Range<u64>>, ()> {
 pub(crate) async fn download(State(panel): Shared, Path(name): Path<String>, headers: HeaderMap) -> Answer<Response> {
     let disposition = format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(&name, NON_ALPHANUMERIC));
     let download = Arc::new(panel.on_device(move |device| Ok(device.download(&name)?)).await?);
-    let (base, size) = (download.bytes.start, download.bytes.end - download.bytes.start);
+    let (base, size) = (download.bytes.start, download.size());
     let Ok(part) = wanted(&headers, size) else {
         let failure = Failure(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has {size} bytes"));
         return Ok(([(header::CONTENT_RANGE, format!("bytes */{size}"))], failure).into_response());

@@ -9,7 +9,7 @@ use jiff::civil::{Date, Time};
 
 use super::{Findings, judge};
 use crate::error::{Error, Result};
-use crate::telnet::{self, Telnet};
+use crate::telnet::Telnet;
 use crate::{Endpoint, error_code};
 
 type Shape = fn(&str) -> bool;
@@ -46,7 +46,7 @@ pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> 
     let mut port = || {
         let port = telnet.stream.peer_addr()?.port();
         let is_told =
-            port == telnet::PORT || telnet.ask_text(".TCPPORTS")?.split(',').next() == Some(&port.to_string());
+            port == rmm_net::TELNET_PORT || telnet.ask_text(".TCPPORTS")?.split(',').next() == Some(&port.to_string());
         judge(is_told, format!("port {port}"))
     };
     findings.check(PORT.0, PORT.1, port());
@@ -56,7 +56,7 @@ pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> 
 
 fn refuses_option(at: &Endpoint) -> Result<String> {
     const UNASSIGNED: u8 = 200;
-    let mut stream = at.connect("Telnet", telnet::PORT)?;
+    let mut stream = at.connect("Telnet", rmm_net::TELNET_PORT)?;
     stream.set_read_timeout(Some(Duration::from_secs(3)))?;
     stream.write_all(&[255, 253, UNASSIGNED])?;
     let (mut heard, mut buffer) = (Vec::<u8>::new(), [0; 256]);

@@ -3,7 +3,7 @@
 use super::{Findings, judge};
 use crate::Endpoint;
 use crate::error::Result;
-use crate::ftp::{self, Ftp};
+use crate::ftp::Ftp;
 
 const CLAUSE: &str = "10.9.3.4";
 
@@ -18,10 +18,10 @@ pub(super) fn check(
     const LOGIN: &str = "IRIG:CH10 logs in with RMM:FTP";
     let (mut ftp, port) = Ftp::connect(at).inspect_err(|error| findings.skip(CLAUSE, "FTP", error))?;
     match told {
-        None if port != ftp::PORT => {
+        None if port != rmm_net::FTP_PORT => {
             findings.skip(CLAUSE, PORT, format_args!("port {port}, with no .TCPPORTS to confirm it"))
         }
-        _ => _ = findings.check(CLAUSE, PORT, judge(told.unwrap_or(ftp::PORT) == port, format!("port {port}"))),
+        _ => _ = findings.check(CLAUSE, PORT, judge(told.unwrap_or(rmm_net::FTP_PORT) == port, format!("port {port}"))),
     }
     let login = ftp.log_in(at).map(|()| String::new());
     if at.login.is_some() && login.is_ok() {

@@ -3,7 +3,7 @@
 use super::{Findings, judge};
 use crate::Endpoint;
 use crate::error::{Error, Result};
-use crate::iscsi::{self, Session, values};
+use crate::iscsi::{Session, values};
 use crate::scsi::{INQUIRY, TEST_UNIT_READY, Unit};
 use crate::source::{RemoteDisk, Source};
 
@@ -11,7 +11,7 @@ const SCSI: &str = "10.9.11";
 
 /// Fails if there is no iSCSI.
 pub(super) fn check(at: &Endpoint, findings: &mut Findings) -> Result<&'static str> {
-    at.connect("iSCSI", iscsi::PORT).inspect_err(|error| findings.skip("10.9.3.3", "iSCSI", error))?;
+    at.connect("iSCSI", rmm_net::ISCSI_PORT).inspect_err(|error| findings.skip("10.9.3.3", "iSCSI", error))?;
     match log_in(at, findings) {
         Some(unit) => check_commands(unit, findings),
         None => findings.skip(SCSI, "The SCSI commands", "there is no session with a disk"),
