@@ -225,6 +225,42 @@ fn a_physical_write_shows_at_once_in_the_directory() {
 }
 
 #[test]
+fn the_data_of_a_refused_physical_write_never_run_as_commands() {
+    let scratch = Scratch::with_volume();
+    let (server, before) = (Server::start(&scratch, &["v.img"]), scratch.read("v.img"));
+    let (mut telnet, mut host) = (server.telnet(), server.iscsi());
+    for start in [&b"notes\r\n.ERASE\r\n"[..], b"\n\0\0x\n.ERASE\n", b".\x01\r.ERASE\r", b""] {
+        let mut block = start.to_vec();
+        block.resize(BLOCK, 0);
+        telnet.send(&[b".PBWRITE D\r\n", &block[..]].concat());
+        assert_eq!((telnet.reply(), telnet.ask(".IRIG106")), (b"E 02\r\n".to_vec(), "17".into()));
+        assert_eq!(host.ask(".PBWRITE D"), "E 02\r\n*");
+        host.send_bytes(&block);
+        assert_eq!(host.ask(".IRIG106"), "17\r\n*");
+    }
+    // A host that waits for the reply sends no data.
+    telnet.expect(&[(".PBWRITE D", "E 02"), (".STATUS", "S 01 00 00"), ("STATUS", "E 00")]);
+    assert_eq!([host.ask(".PBWRITE D"), host.ask(".STATUS")], ["E 02\r\n*", "S 01 00 00\r\n*"]);
+    assert!(scratch.read("v.img") == before);
+}
+
+#[test]
+fn what_follows_the_nul_of_a_send_is_no_part_of_the_block() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let (mut host, block) = (server.iscsi(), noise(9, BLOCK));
+    for (id, padding) in [(0x40, &b"\0\0\0"[..]), (0x41, b" 0 1F\r\n\0")] {
+        host.send_bytes(&[format!(".PBWRITE P {id:X}\r\n\0").as_bytes(), padding].concat());
+        assert_eq!(host.receive_bytes(99), b"*");
+        host.send_bytes(&[b".PBWRITE D\r\n\0", padding].concat());
+        host.send_bytes(&block);
+        assert!(host.receive_bytes(99) == b"*" && scratch.read("v.img")[id * BLOCK..][..BLOCK] == block);
+    }
+    host.send_bytes(b".IRIG106\r\n\0.IRIG106\r\n\0");
+    assert_eq!(host.receive_bytes(99), b"17\r\n*17\r\n*");
+}
+
+#[test]
 #[ignore = "needs a C compiler"]
 fn scsi_sanitize_starts_the_job_and_request_sense_shows_its_progress() {
     let scratch = Scratch::marked(4 * BLOCK);

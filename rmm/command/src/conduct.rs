@@ -12,8 +12,7 @@ pub(crate) fn is_optional(command: Command) -> bool {
     matches!(command, Dismount | Files | Help | Media | Mount | Reset | Setup(_))
 }
 
-/// `line` as far as it is safe to keep. One that is no command may be a password, or the data of a
-/// `.PBWRITE D` that was refused.
+/// `line` as far as it is safe to keep. One that is no command may be a password, or data.
 pub(crate) fn shown(line: &[u8], has_parsed: bool) -> String {
     let is_name = |word: &str| {
         word.strip_prefix('.').is_some_and(|name| {

@@ -9,9 +9,10 @@ use rmm_media::BlockId;
 use rmm_recorder::Recorder;
 
 use crate::execute::{Outcome, execute};
-use crate::lines::{Lines, Piece};
+use crate::lines::{Lines, MAX_LINE, Piece};
 use crate::parse::{Command, NewTime, Tmats, parse};
-use crate::physical::Prepared;
+use crate::physical::{Physical, Prepared};
+use crate::refused::{Refused, Sequel};
 use crate::reply::{Body, Failure};
 use crate::{Reply, conduct, recorder};
 
@@ -51,6 +52,7 @@ enum Mode {
         id: BlockId,
         data: Vec<u8>,
     },
+    Refused(Refused),
 }
 
 pub struct Interpreter {
@@ -132,26 +134,56 @@ impl Interpreter {
 
     /// `None` once `input` is used up, and `Some(None)` for a piece that brings no reply.
     fn take_piece(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
-        let piece = self.lines.next(input)?;
+        let piece = match &mut self.mode {
+            Mode::Refused(refused) => {
+                let line = match refused.take(&mut self.lines, input) {
+                    Sequel::Open => return None,
+                    Sequel::Command(line) => line,
+                    Sequel::Dropped => Vec::new(),
+                };
+                self.mode = Mode::Command;
+                Piece::Line(line)
+            }
+            _ => self.lines.next(input)?,
+        };
         let continues = std::mem::replace(&mut self.in_long_line, matches!(piece, Piece::Part(_)));
         let result = match self.mode {
             Mode::Text { .. } => self.take_text(piece, continues),
             _ => self.take_command(piece, continues, arrived),
         };
-        // The data come in a later message, or after this one's NUL.
-        if matches!(self.mode, Mode::Block { .. }) && self.framing == Framing::Messages {
-            self.lines.finish_ending(input);
-            self.lines = Lines::default();
-            *input = input.strip_prefix(b"\0").unwrap_or(input);
+        if self.framing == Framing::Messages && !self.in_long_line {
+            self.skip_padding(input);
         }
         Some(result)
     }
 
+    /// A NUL ends a message's command (10.9.14.2.c of the 2009 edition), and the rest of the host's buffer
+    /// may be anything. We take from there only more commands, or data that are longer than any padding.
+    fn skip_padding(&mut self, input: &mut &[u8]) {
+        let is_wanted = match self.mode {
+            Mode::Text { .. } => return,
+            Mode::Command => |rest: &[u8], _| rest.iter().find(|byte| **byte > b' ') == Some(&b'.'),
+            Mode::Block { .. } | Mode::Refused(_) => |rest: &[u8], block: usize| rest.len() >= block.min(MAX_LINE),
+        };
+        self.lines.finish_ending(input);
+        if !matches!(self.mode, Mode::Command) {
+            self.lines = Lines::default();
+        }
+        if let Some(rest) = input.strip_prefix(b"\0") {
+            *input = if is_wanted(rest, self.block_size()) { rest } else { &[] };
+        }
+    }
+
+    fn block_size(&self) -> usize {
+        self.device.geometry().block_size() as usize
+    }
+
     /// `None` until the block is whole.
     fn take_block(&mut self, input: &mut &[u8]) -> Option<Result<Body, Failure>> {
+        let size = self.block_size();
         let Mode::Block { id, data } = &mut self.mode else { return None };
         self.lines.finish_ending(input);
-        let missing = self.device.geometry().block_size() as usize - data.len();
+        let missing = size - data.len();
         let (taken, rest) = input.split_at(missing.min(input.len()));
         data.extend_from_slice(taken);
         *input = rest;
@@ -165,6 +197,11 @@ impl Interpreter {
         result.map(|()| Body::empty())
     }
 
+    /// For a transport that cannot carry a block, so that none follows a refusal.
+    pub fn expect_command(&mut self) {
+        self.mode = Mode::Command;
+    }
+
     /// Takes the LF that may follow the CR which ended a command.
     pub fn skip_line_ending(&mut self, input: &mut &[u8]) {
         self.lines.finish_ending(input);
@@ -172,12 +209,14 @@ impl Interpreter {
 
     /// Whether `input` is just a `.STATUS`, whose reply never waits for a disk.
     pub fn is_status_poll(&self, input: &[u8]) -> bool {
-        !self.is_owed_data() && self.lines.pending().is_empty() && parse(input) == Some(Ok(Command::Status))
+        matches!(self.mode, Mode::Command)
+            && self.lines.pending().is_empty()
+            && parse(input) == Some(Ok(Command::Status))
     }
 
     /// Whether the host owes the rest of a text or a block.
     pub fn is_owed_data(&self) -> bool {
-        !matches!(self.mode, Mode::Command)
+        !matches!(self.mode, Mode::Command | Mode::Refused(Refused { is_data: false, .. }))
     }
 
     /// Whether a line ending would now complete a command. Transports that carry whole messages
@@ -185,7 +224,8 @@ impl Interpreter {
     pub fn lacks_only_line_ending(&self) -> bool {
         match self.mode {
             Mode::Command => !self.lines.pending().is_empty(),
-            Mode::Text { .. } | Mode::Block { .. } => false,
+            Mode::Refused(Refused { is_data: false, .. }) => self.lines.pending().starts_with(b"."),
+            Mode::Text { .. } | Mode::Block { .. } | Mode::Refused(_) => false,
         }
     }
 
@@ -219,6 +259,9 @@ impl Interpreter {
             self.time_set = new;
         }
         conduct::record(&self.host, &shown, command.ok(), previous, outcome.as_ref().err().copied());
+        if command == Ok(Command::Physical(Physical::WriteBinary)) && outcome.is_err() {
+            self.mode = Mode::Refused(Refused::new(self.block_size()));
+        }
         match outcome {
             Ok(Outcome::Binary(length, body)) if self.framing == Framing::Messages => {
                 Some(Ok(body.after((BINARY << 24 | length as u32).to_be_bytes().into())))

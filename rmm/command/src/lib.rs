@@ -10,6 +10,7 @@ mod lines;
 mod parse;
 mod physical;
 mod recorder;
+mod refused;
 mod reply;
 mod tmats;
 

@@ -48,6 +48,7 @@ pub(crate) async fn run(
         let reply = interpreter.next_reply(&mut text.as_bytes(), arrived);
         let mut reply =
             reply.ok_or(Failure::bad_request("binary data cannot go through the API; use Telnet or SCSI"))?;
+        interpreter.expect_command();
         *console = Some((device, interpreter));
         let mut bytes = Vec::new();
         let is_whole = reply.fill(&mut bytes, MAX_REPLY)?;
