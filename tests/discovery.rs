@@ -132,6 +132,21 @@ fn chap_lets_in_only_the_right_secret() {
 }
 
 #[test]
+fn tcpports_moves_ftp_and_iscsi_too() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let [ftp, iscsi] =
+        [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()).map(|it| it.local_addr().unwrap().port());
+    server.telnet().expect(&[
+        (&format!(".TCPPORTS ,{ftp},{iscsi}"), &format!("{},{ftp},{iscsi}", server.port("telnet"))),
+        (".RESET", ""),
+    ]);
+    wait_until("they have moved", || server.ready_now()["ftp"] == ftp);
+    Ftp::logged_in(ftp).expect(&[("SIZE a", 213)]);
+    Initiator::ready(iscsi, server.iqn(), &[]).ping();
+}
+
+#[test]
 fn ports_and_the_address_are_saved_and_used_from_the_next_reset() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);

@@ -172,3 +172,15 @@ fn a_scenario_plays_its_steps_in_the_order_of_their_times() {
     scratch.rmm(["config", "check", "--kind", "scenario", "s.toml"]).fails(1, "line 3");
     scratch.rmm(["config", "check", "--kind", "scenario", &in_repository("images/scenario.toml")]).ok();
 }
+
+#[test]
+fn a_low_battery_is_critical_only_if_the_mask_says_so() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    server.api().faults(json!({ "low_battery": true }));
+    server.telnet().expect(&[
+        (".STATUS", "S 01 01 00"),
+        (".CRITICAL 0 8", "0 00000008 RMM"),
+        (".STATUS", "S 01 00 01"),
+    ]);
+}

@@ -68,6 +68,8 @@ fn identifiers_differ_between_modules_and_luns_and_last_across_restarts() {
     let scratch = Scratch::with_volume();
     let (first, other) = (pages(&scratch), pages(&Scratch::with_volume()));
     assert_eq!(pages(&scratch), first);
+    let name = |scratch: &Scratch| Server::start(scratch, &["v.img"]).iqn().to_owned();
+    assert!(name(&scratch) == name(&scratch) && name(&scratch) != name(&Scratch::with_volume()));
     assert_eq!(first.iter().chain(&other).collect::<std::collections::HashSet<_>>().len(), 8);
 }
 
@@ -97,6 +99,7 @@ fn errors_have_the_right_sense() {
     let (_scratch, _server, mut host) = serve();
     let relative = host.read(&[0x28, 1, 0, 0, 0, 0, 0, 0, 1, 0], 512);
     assert_eq!(relative.sense, [0x70, 0, 5, 0, 0, 0, 0, 10, 0, 0, 0, 0, 0x24, 0, 0, 0xC0, 0, 1]);
+    assert_eq!(host.write(&[0x2A, 1, 0, 0, 0x30, 0, 0, 0, 1, 0], &[0; 512]).check(), [5, 0x24, 0]);
     let cases: [(&[u8], [u8; 3]); 7] = [
         (&read_10(32_767, 2), [5, 0x21, 0]),
         (&[0x88, 0, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0, 0, 0, 2, 0, 0], [5, 0x21, 0]),

@@ -16,6 +16,8 @@ pub(crate) struct Block {
     pub address: Lba,
     pub entries: Vec<Entry>,
     pub status: Status,
+    /// Each block has a VolName of its own. `None` is that of the first.
+    name: Option<VolumeName>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +30,7 @@ pub(crate) enum Status {
 
 impl Block {
     pub fn new(address: Lba) -> Self {
-        Self { address, entries: Vec::new(), status: Status::New }
+        Self { address, entries: Vec::new(), status: Status::New, name: None }
     }
 
     pub fn touch(&mut self) {
@@ -53,7 +55,7 @@ impl Block {
             storage.read_at(&mut bytes[SECTOR..], size.offset(address) + SECTOR as u64)?;
         }
         let entries = Entry::parse_all(&bytes[HEADER_LEN..], edition).collect();
-        Ok((header, Self { address, entries, status: Status::Stored }))
+        Ok((header, Self { address, entries, status: Status::Stored, name: Some(header.name) }))
     }
 }
 
@@ -199,7 +201,7 @@ impl Chain {
             clean: clean || index > 0,
             entries: block.entries.len() as u16,
             block_size: self.block_size.get(),
-            name: self.name,
+            name: block.name.unwrap_or(self.name),
             forward: self.blocks.get(index + 1).unwrap_or(block).address,
             reverse: self.blocks[index.saturating_sub(1)].address,
         };

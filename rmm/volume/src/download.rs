@@ -21,7 +21,8 @@ pub fn download_name(number: usize, times: &Times, host_time: DateTime) -> Strin
         (Some(created), Some(closed)) => {
             format!("{stem}_{}_{}_{}.ch10", created.strftime("%d%m%Y"), time(created), time(closed))
         }
-        _ => format!("{stem}_{}_sys_time.ch10", host_time.strftime("%d%m%Y_%H%M%S")),
+        // A recorder that lost its power leaves no close time, and the flight's date is still worth having.
+        (created, _) => format!("{stem}_{}_sys_time.ch10", created.unwrap_or(host_time).strftime("%d%m%Y_%H%M%S")),
     }
 }
 
@@ -39,6 +40,8 @@ mod tests {
         assert_eq!(download_name(1, &times, at), "file0001_02092004_21302731_21451505.ch10");
         let unknown = Times::unknown(TimeType::Utc);
         assert_eq!(download_name(1, &unknown, at), "file0001_02092004_213027_sys_time.ch10");
+        let open = Times { closed: [b'-'; 8], ..times };
+        assert_eq!(download_name(1, &open, DateTime::MAX), "file0001_02092004_213027_sys_time.ch10");
         assert!(download_name(12345, &times, at).starts_with("fil12345_"));
         assert_eq!(download_folder(&VolumeName::default()), "ch10dir001");
         assert_eq!(download_folder(&"FLIGHT 042".parse().unwrap()), "flight 042");

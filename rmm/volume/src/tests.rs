@@ -127,6 +127,24 @@ fn entries_go_in_order_and_fill_a_block_before_the_next() {
         (0..usize::from(block[11])).map(|n| block[64 + 112 * n]).collect::<Vec<_>>()
     };
     assert_eq!([1, 12, 21].map(names), [&b"1234"[..], b"5678", b"9"]);
+    // The Shutdown flag, and the low bytes of the forward and the reverse link.
+    let fields = |block: usize| [9, 55, 63].map(|at| image[block * 512 + at]);
+    assert_eq!([1, 12, 21].map(fields), [[0xFF, 12, 1], [0xFF, 21, 1], [0xFF, 21, 12]]);
+}
+
+#[test]
+fn a_later_block_keeps_its_own_volume_name() {
+    let storage = volume(SIZE, &files(1..=5));
+    storage.write_at(b"SORTIE 2\0\0", 12 * 512 + 16).unwrap();
+    add(&storage, SIZE, &files(6..=6)).unwrap();
+    assert_eq!(storage.to_vec()[12 * 512 + 16..][..10], *b"SORTIE 2\0\0");
+}
+
+#[test]
+fn entries_that_share_blocks_are_a_fault() {
+    let storage = volume(SIZE, &files(1..=2));
+    patch(&storage, 512 + 64 + 112 + 56, 3);
+    assert!(matches!(read(&storage).1[..], [Fault::Overlap { .. }]));
 }
 
 #[test]
