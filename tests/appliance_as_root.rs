@@ -191,3 +191,16 @@ fn devices_lists_a_disk_and_its_volume() {
     assert_eq!((&ours["size"], &ours["has_volume"]), (&(16 << 20).into(), &true.into()));
     assert_has(&scratch.rmm(["devices"]).ok().stdout, &format!("{}: 16.0 MiB, volume \"FLIGHT 042\", 2 files", disk.0));
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_module_whose_interface_is_removed_ends_so_that_it_can_be_started_again() {
+    Lab::on_both_stacks(|lab, stack| {
+        let (_dhcp, bay) = (lab.dhcp_server(), lab.bay(stack, 1));
+        let server = lab.serve(&bay, &["v.img"]);
+        let name = if stack == Stack::Tap { "tap0" } else { "eth0" };
+        bay.namespace.shell(&lab.scratch, &format!("ip link delete {name}")).ok();
+        server.wait_for_log("error: the network interface has been removed");
+        assert_eq!(server.wait(), Some(1));
+    });
+}

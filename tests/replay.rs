@@ -136,6 +136,35 @@ fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn fragments_are_recorded_and_a_dead_destination_silences_no_other_on_both_stacks_as_root() {
+    Lab::on_both_stacks(|lab, stack| {
+        let (_dhcp, bay, packets) = (lab.dhcp_server(), lab.bay(stack, 1), flight(100, 200, 4000));
+        let server = lab.serve(&bay, &["v.img", "--profile", "recorder"]);
+        let (mut telnet, sender) = (server.telnet(), UdpSocket::bind("10.9.3.1:0").unwrap());
+        let whole = |(packet, n): (&Vec<u8>, u32)| [&(n << 8 | 1).to_le_bytes()[..], packet].concat();
+        telnet.expect(&[(".RECORD", "")]);
+        for datagram in packets.iter().zip(0..).map(whole) {
+            send_datagrams(&server, &sender, [&datagram]);
+        }
+        telnet.expect(&[(".STOP", "")]);
+        assert!(server.file("1") == packets.concat());
+
+        // The module has never heard from this address, so it must ask for both.
+        lab.shell("ip address add 10.9.3.5/8 dev br0");
+        let receiver = UdpSocket::bind("10.9.3.5:9000").unwrap();
+        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        telnet.expect(&[
+            (".PUBLISH START 10.9.3.77 9000 ALL", ""),
+            (".PUBLISH START 10.9.3.5 9000 ALL", ""),
+            (".PLAY", ""),
+        ]);
+        receiver.recv(&mut [0; 2000]).unwrap();
+        assert_eq!(&telnet.ask(".STATUS")[..4], "S 06", "it came while the other was still being tried");
+    });
+}
+
+#[test]
 fn a_sanitize_ends_what_is_queued_for_a_reader_and_what_a_sender_has_begun() {
     let scratch = Scratch::with_files("32MiB", &[("f", &flight(60, 0, 400_000).concat())]);
     let server = Server::recorder(&scratch, &["v.img"]);

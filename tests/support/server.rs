@@ -123,8 +123,16 @@ impl Server {
     }
 
     /// Returns the exit code.
-    pub fn stop(mut self, signal: Signal) -> Option<i32> {
+    pub fn stop(self, signal: Signal) -> Option<i32> {
+        self.signal(signal);
+        self.wait()
+    }
+
+    pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn wait(mut self) -> Option<i32> {
         wait_until("the server ends", || self.child.try_wait().unwrap().is_some());
         self.child.wait().unwrap().code()
     }

@@ -7,6 +7,7 @@ use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
 use rtnetlink::packet_route::route::RouteMessage;
 use rtnetlink::{Handle, LinkUnspec, RouteMessageBuilder};
+use rustix::io::Errno;
 
 use crate::{Assignment, AttachError};
 
@@ -101,9 +102,15 @@ impl Interface {
         if self.found.header.flags.contains(LinkFlags::Up) { Ok(()) } else { self.set_link(true, None).await }
     }
 
-    pub async fn has_carrier(&self) -> bool {
+    /// `None` if the interface has gone. One that comes back under its name is another.
+    pub async fn has_carrier(&self) -> Option<bool> {
         let link = std::pin::pin!(self.handle.link().get().match_index(self.index).execute()).try_next().await;
-        link.ok().flatten().is_some_and(|link| link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp))
+        match link.map_err(to_io) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::NODEV) => None,
+            link => {
+                Some(link.ok().flatten().is_some_and(|it| it.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp)))
+            }
+        }
     }
 
     /// Replaces our address and route.

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use rmm_device::Device;
 use rmm_faults::Injector;
 use rmm_net::{Manager, Network, Profile};
@@ -104,14 +104,22 @@ async fn supervise(
         Some(limit) => limit / 4,
         None => Duration::from_secs(3600),
     });
-    loop {
+    let mut lost = std::pin::pin!(async {
+        match manager {
+            Some(manager) => manager.lost().await,
+            None => std::future::pending().await,
+        }
+    });
+    let ending = loop {
         let ready = address.borrow_and_update().map(|at| ready(at, config, &device, &services, &live, http.as_ref()));
         if ready != announced {
             announce(ready.as_ref())?;
             announced = ready;
         }
         let wanted = tokio::select! {
-            () = stop.cancelled() => break,
+            () = stop.cancelled() => break Ok(()),
+            // Every socket is bound to the old one, so only a new start can use it again.
+            () = &mut lost => break Err(anyhow!("the network interface has been removed; start again once it is back")),
             _ = address.changed() => continue,
             _ = resets.changed() => {
                 device.adopt_configuration();
@@ -145,7 +153,7 @@ async fn supervise(
             tokio::time::sleep(rmm_device::RESET_GRACE).await;
             manager.set_fallback(device.static_address());
         }
-    }
+    };
     services.stop().await;
-    live.stop().await
+    live.stop().await.and(ending)
 }

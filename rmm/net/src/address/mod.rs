@@ -25,6 +25,8 @@ use policy::Policy;
 
 /// How often timers and the carrier are looked at.
 const TICK: Duration = Duration::from_millis(100);
+/// For an address that could not be set.
+const RETRY: Duration = Duration::from_secs(10);
 
 pub struct Profile {
     /// DHCP option 60.
@@ -75,6 +77,11 @@ impl Manager {
         self.fallback.send_replace(fallback);
     }
 
+    /// Returns once the interface has been removed, as a USB adapter may be.
+    pub async fn lost(&self) {
+        self.fallback.closed().await;
+    }
+
     /// Releases the lease, and takes our settings back.
     pub async fn stop(self) -> io::Result<()> {
         drop(self.fallback);
@@ -93,6 +100,7 @@ async fn manage(
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut applied, mut had_carrier, mut must_apply) = (None, true, false);
+    let mut failed_at = None::<Instant>;
     loop {
         tokio::select! {
             changed = fallback.changed() => match changed {
@@ -101,13 +109,14 @@ async fn manage(
             },
             Some(frame) = link.receive() => policy.receive(&frame, Instant::now()),
             _ = ticks.tick() => {
-                let has_carrier = interface.has_carrier().await;
+                let Some(has_carrier) = interface.has_carrier().await else { return Ok(()) };
+                must_apply |= failed_at.take_if(|at| at.elapsed() >= RETRY).is_some();
                 if has_carrier != std::mem::replace(&mut had_carrier, has_carrier) {
                     tracing::info!("the link is {}", if has_carrier { "up" } else { "down" });
                     if has_carrier {
                         policy.link_came_up(Instant::now());
                         // Routes do not outlive an interface that was set down.
-                        must_apply = applied.is_some();
+                        must_apply |= applied.is_some();
                     }
                 }
             }
@@ -125,7 +134,7 @@ async fn manage(
                     tracing::info!("the address is {new} ({})", if policy.is_static() { "static" } else { "DHCP" })
                 }
             }
-            applied = wanted;
+            (applied, failed_at) = (wanted, result.is_err().then(Instant::now));
             let address = wanted.filter(|_| result.is_ok()).map(Assignment::address);
             policy.client.outbox.extend(address.map(|address| Arp::announcement(mac, address).emit()));
             network.set_address(address.map(Into::into));

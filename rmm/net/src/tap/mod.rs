@@ -32,6 +32,8 @@ const RECEIVE_BUFFER: usize = 128 << 10;
 /// Connections to one port that have not been accepted yet.
 const BACKLOG: usize = 64;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A datagram that has lost a fragment holds one of 32 places for so long.
+const REASSEMBLY_TIMEOUT: Duration = Duration::from_millis(250);
 const MAX_CLOSING: usize = 256;
 const KEEPALIVE: Duration = Duration::from_secs(30);
 /// How often deadlines are looked at when nothing else happens.
@@ -121,7 +123,8 @@ impl Stack {
         let mut wire = Wire { tap: tap.clone(), incoming: Vec::new(), outgoing: Vec::new() };
         let mut config = Config::new(EthernetAddress(mac).into());
         config.random_seed = u64::from(crate::random()) << 32 | u64::from(crate::random());
-        let interface = Interface::new(config, &mut wire, Instant::ZERO);
+        let mut interface = Interface::new(config, &mut wire, Instant::ZERO);
+        interface.set_reassembly_timeout(REASSEMBLY_TIMEOUT.into());
         let state = State {
             wire,
             interface,

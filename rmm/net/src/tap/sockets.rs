@@ -7,14 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Poll, Waker};
 
-use smoltcp::iface::SocketHandle;
+use smoltcp::iface::{Interface, SocketHandle};
 use smoltcp::socket::{tcp, udp};
-use smoltcp::wire::{IpAddress, IpEndpoint};
+use smoltcp::wire::{HardwareAddress, IpAddress, IpEndpoint};
 
 use super::{Backlog, KEEPALIVE, Stack, State, new_socket};
+use crate::address::Arp;
 use crate::{Received, STALL_TIMEOUT};
 
 const UDP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
+const ARP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(20);
 
 fn endpoint(address: SocketAddr) -> io::Result<IpEndpoint> {
     let SocketAddr::V4(address) = address else { return Err(ErrorKind::Unsupported.into()) };
@@ -163,8 +165,16 @@ pub(crate) struct UdpPort {
     pub port: u16,
     stack: Arc<Stack>,
     handle: SocketHandle,
-    /// When a datagram was last seen to leave, and the bytes that waited after the last send.
-    progress: parking_lot::Mutex<(smoltcp::time::Instant, usize)>,
+    progress: parking_lot::Mutex<Progress>,
+}
+
+struct Progress {
+    /// When a datagram was last seen to leave.
+    moved: smoltcp::time::Instant,
+    /// The bytes that waited after the last send.
+    waiting: usize,
+    /// We have sent an ARP request since.
+    has_asked: bool,
 }
 
 impl UdpPort {
@@ -175,7 +185,8 @@ impl UdpPort {
         let (mut socket, mut state) = (udp::Socket::new(buffer(), buffer()), stack.state.lock());
         socket.bind(port).map_err(io::Error::other)?;
         group.map(|group| state.interface.join_multicast_group(group)).transpose().map_err(io::Error::other)?;
-        Ok(Self { port, stack: stack.clone(), handle: state.sockets.add(socket), progress: (stack.now(), 0).into() })
+        let progress = Progress { moved: stack.now(), waiting: 0, has_asked: false }.into();
+        Ok(Self { port, stack: stack.clone(), handle: state.sockets.add(socket), progress })
     }
 
     pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
@@ -195,18 +206,21 @@ impl UdpPort {
     }
 
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
-        let mut state = self.stack.state.lock();
+        let state = &mut *self.stack.state.lock();
         let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
         // smoltcp keeps a datagram until its peer answers ARP, and all later ones wait behind it.
         // So one that is still there after a while has to go.
-        let (moved, waiting) = &mut *self.progress.lock();
+        let (Progress { moved, waiting, has_asked }, now) = (&mut *self.progress.lock(), self.stack.now());
         if socket.send_queue() < (*waiting).max(1) {
-            (*moved, *waiting) = (self.stack.now(), socket.send_queue());
-        } else if self.stack.now() > *moved + UDP_PATIENCE.into() {
+            (*moved, *waiting, *has_asked) = (now, socket.send_queue(), false);
+        } else if now > *moved + UDP_PATIENCE.into() {
             let port = socket.endpoint();
             socket.close();
             socket.bind(port).map_err(io::Error::other)?;
-            *moved = self.stack.now();
+            (*moved, *has_asked) = (now, false);
+        } else if now > *moved + ARP_PATIENCE.into() && !std::mem::replace(has_asked, true) {
+            // smoltcp asks once a second for all sockets, and one with a dead peer takes every turn.
+            let _ = arp_request(&state.interface, to).map(|frame| self.stack.send_frame(&frame));
         }
         socket.send_slice(data, endpoint(to)?).map_err(|error| match error {
             udp::SendError::BufferFull => ErrorKind::WouldBlock.into(),
@@ -220,6 +234,16 @@ impl UdpPort {
     pub fn has_unsent(&self) -> bool {
         self.stack.state.lock().sockets.get::<udp::Socket<'_>>(self.handle).send_queue() > 0
     }
+}
+
+/// For the next hop toward `to`.
+fn arp_request(interface: &Interface, to: SocketAddr) -> Option<Vec<u8>> {
+    let (HardwareAddress::Ethernet(mac), IpAddress::Ipv4(to)) = (interface.hardware_addr(), endpoint(to).ok()?.addr);
+    let IpAddress::Ipv4(hop) = match interface.ip_addrs().first()?.contains_addr(&to.into()) {
+        true => to.into(),
+        false => interface.routes().get_default_ipv4_route()?.via_router,
+    };
+    Some(Arp { is_request: true, sender: (mac.0, interface.ipv4_addr()?), target: ([0; 6], hop) }.emit())
 }
 
 impl Drop for UdpPort {
