@@ -221,3 +221,14 @@ fn an_appliance_keeps_http_on_loopback_unless_told_as_root() {
         assert!(server.api().request("/api/files/run%202.b", &[]).body == lab.scratch.read("run 2.b"));
     });
 }
+
+#[test]
+fn a_client_that_closes_its_own_half_gets_its_reply() {
+    use std::io::Write;
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let mut client = connect(server.at("http"));
+    client.write_all(b"GET /api/status HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    client.shutdown(std::net::Shutdown::Write).unwrap();
+    assert_has(&std::io::read_to_string(client).unwrap(), "HTTP/1.1 200 OK");
+}

@@ -150,3 +150,11 @@ fn damage_is_named_left_alone_and_mended_on_request() {
     scratch.rmm(["image", "check", "v.img"]).ok();
     assert_eq!(scratch.extracted("v.img"), originals(&scratch));
 }
+
+#[test]
+fn extract_goes_on_when_nobody_reads_its_list() {
+    let (scratch, (reader, writer)) = (Scratch::with_volume(), std::io::pipe().unwrap());
+    drop(reader);
+    Ran::of(scratch.command(RMM).args(["image", "extract", "v.img", "out", "--keep-names"]).stdout(writer)).ok();
+    assert_eq!(scratch.sums("out"), sums(&["a", "run 2.b"].map(|name| scratch.path(name))));
+}

@@ -226,6 +226,17 @@ fn a_write_waits_for_the_host_to_take_an_earlier_read_of_its_blocks() {
 }
 
 #[test]
+fn a_reset_of_the_module_discards_a_read_that_a_later_write_could_change() {
+    let (_scratch, server) = serve();
+    let mut host = server.iscsi();
+    host.read_blocks(200, 128);
+    host.begin(0xC1, &read_10(200, 128), 65_536, &[]);
+    host.stream.peek(&mut [0]).unwrap();
+    server.telnet().expect(&[(".RESET", "")]);
+    wait_until("the connection is reset", || host.stream.take_error().unwrap().is_some());
+}
+
+#[test]
 fn commands_outside_the_window_are_ignored() {
     let (_scratch, server) = serve();
     let mut host = server.iscsi();

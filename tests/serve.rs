@@ -145,3 +145,18 @@ fn a_connection_past_the_limit_is_refused_and_the_others_go_on() {
     ftp.expect(&[("NOOP", 200)]);
     host.ping();
 }
+
+#[test]
+fn a_hang_up_stops_it_unless_it_runs_under_nohup() {
+    let scratch = Scratch::with_volume();
+    let start = |program: &[&str]| {
+        let mut command = scratch.command("env");
+        command.arg("--default-signal=HUP").args(program).args([RMM, "serve", "v.img"]).args(FREE_PORTS);
+        Server::spawn(&scratch, command)
+    };
+    assert_eq!(start(&[]).stop(Signal::HUP), Some(0));
+    let server = start(&["nohup"]);
+    server.signal(Signal::HUP);
+    assert_eq!(server.telnet().job(".BIT"), "S 01 00 00");
+    assert!(!server.log().contains("stopping"));
+}

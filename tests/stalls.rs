@@ -1,6 +1,6 @@
 //! Clients that stall, never read or vanish. The module's clock is moved on, so that no test waits.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
@@ -159,4 +159,20 @@ fn an_idle_session_is_probed_in_case_its_host_has_vanished() {
         let filter = format!("sport = :{}", server.port(service));
         wait_until(service, || scratch.run("ss", ["-Htno", &filter]).ok().stdout.contains("timer:(keepalive,"));
     }
+}
+
+#[test]
+fn a_log_that_nobody_reads_stops_neither_the_services_nor_a_signal() {
+    let scratch = Scratch::with_volume();
+    scratch.run("mkfifo", ["pipe"]).ok();
+    let pipe = std::fs::File::options().read(true).write(true).open(scratch.path("pipe")).unwrap();
+    let mut command = scratch.command("sh");
+    command.args(["-c", "exec \"$@\" 2>pipe", "-", RMM, "serve", "v.img", "--verbose"]).args(FREE_PORTS);
+    let server = Server::spawn(&scratch, command);
+    let mut telnet = server.telnet();
+    let mut flood = || (0..4000).for_each(|_| telnet.expect(&[(".STATUS", "S 01 00 00")]));
+    flood();
+    assert!(BufReader::new(&pipe).lines().any(|line| line.unwrap().ends_with("left out, since it was not read")));
+    flood();
+    assert_eq!(server.stop(rustix::process::Signal::TERM), Some(0));
 }

@@ -6,6 +6,7 @@ mod demo;
 mod devices;
 mod ground;
 mod image;
+mod log;
 mod medium;
 mod output;
 mod sanitize;
@@ -14,7 +15,7 @@ mod state_home;
 mod text_file;
 mod verify;
 
-use std::io::{self, IsTerminal};
+use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
@@ -25,19 +26,12 @@ use output::Verdict;
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    let level = match cli.command {
-        _ if cli.verbose => Level::DEBUG,
-        Command::Serve(_) | Command::Bench { .. } => Level::INFO,
-        _ => Level::WARN,
-    };
-    tracing_subscriber::fmt()
-        .with_max_level(level)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    match run(cli.command) {
+    let is_server = matches!(cli.command, Command::Serve(_) | Command::Bench { .. });
+    let usual = if is_server { Level::INFO } else { Level::WARN };
+    let log = log::Log::start(if cli.verbose { Level::DEBUG } else { usual }, is_server);
+    let result = run(cli.command);
+    log.end();
+    match result {
         Ok(Verdict::Good) => ExitCode::SUCCESS,
         Ok(Verdict::Bad) => ExitCode::FAILURE,
         Err(error) => {

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU16;
 
+use parking_lot::RwLockUpgradableReadGuard;
 use rmm_net::Assignment;
 
 use crate::{Device, Error};
@@ -29,25 +30,25 @@ impl Device {
         self.state.settings().ports.map(|port| port.map(NonZeroU16::get))
     }
 
-    /// The ports from the next reset on.
+    /// The ports from the next reset on. Never waits.
     pub fn ports(&self) -> Ports {
-        *self.ports.lock()
+        *self.ports.read()
     }
 
     /// Tells the module where its services listen now.
     pub fn set_ports_in_use(&self, ports: Ports) {
-        *self.ports.lock() = ports;
+        *self.ports.write() = ports;
     }
 
     /// A port that is `None` stays.
     pub fn change_ports(&self, changes: Ports<Option<NonZeroU16>>) -> Result<(), Error> {
-        let mut ports = self.ports.lock();
+        let ports = self.ports.upgradable_read();
         let new @ [telnet, ftp, iscsi] = std::array::from_fn(|n| changes[n].map_or(ports[n], NonZeroU16::get));
         if telnet == ftp || ftp == iscsi || iscsi == telnet {
             return Err(Error::SamePort);
         }
         self.state.update(|settings| settings.ports = std::array::from_fn(|n| changes[n].or(settings.ports[n])))?;
-        *ports = new;
+        *RwLockUpgradableReadGuard::upgrade(ports) = new;
         Ok(())
     }
 }

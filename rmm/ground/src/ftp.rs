@@ -169,6 +169,7 @@ impl Source for Ftp {
             match data.read(&mut buffer) {
                 Ok(0) => return Ok(data.finish()?),
                 Ok(count) => sink(&buffer[..count])?,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 // The control connection may know why.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {
                     return Err(data.finish().map_or_else(Error::from, |()| error.into()));

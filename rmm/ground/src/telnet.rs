@@ -40,7 +40,12 @@ impl Telnet {
 
     fn receive(&mut self, data: &mut Vec<u8>) -> std::io::Result<()> {
         let (mut buffer, mut answers) = ([0; 16 << 10], Vec::new());
-        let count = Some(self.stream.read(&mut buffer)?).filter(|&count| count > 0).ok_or(ErrorKind::UnexpectedEof)?;
+        let count = match self.stream.read(&mut buffer) {
+            // With a timeout set, even Ctrl-Z and `fg` do that.
+            Err(error) if error.kind() == ErrorKind::Interrupted => 0,
+            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+            count => count?,
+        };
         self.decoder.decode(&buffer[..count], data, &mut answers);
         self.stream.write_all(&answers)
     }

@@ -101,13 +101,12 @@ impl<'a> Connection<'a> {
             () = registration.stop.cancelled() => Ok(None),
             result = self.serve(&mut input) => result,
         };
-        // Pages that are still unsent would outlive their loans.
-        stream.reset_on_drop(self.output.has_loans() && !matches!(result, Ok(Some(_))));
         self.tasks.close().await;
         if let Some(ending) = result? {
             let (Ending::Logout(response) | Ending::ColdReset(response)) = ending;
             self.output.respond(response, &[]);
             self.output.flush().await?;
+            self.output.ends_in_order = true;
             if matches!(ending, Ending::ColdReset(_)) {
                 self.portal.sessions.stop_all();
             }

@@ -35,6 +35,16 @@ pub(crate) struct Output<'a> {
     /// Oldest first. A loan ends when the host acknowledges the next status or ping after it.
     loans: VecDeque<Lent>,
     next_ping: u32,
+    /// The host is about to read a last response, and so all that comes before it.
+    pub ends_in_order: bool,
+}
+
+/// Pages that are still unsent would outlive their loans. A reset of the module ends a connection
+/// at any `await`, so this cannot be left to the way out.
+impl Drop for Output<'_> {
+    fn drop(&mut self) {
+        self.stream.reset_on_drop(!self.loans.is_empty() && !self.ends_in_order);
+    }
 }
 
 struct Lent {
@@ -55,6 +65,7 @@ impl<'a> Output<'a> {
             borrower,
             loans: VecDeque::new(),
             next_ping: 0,
+            ends_in_order: false,
         }
     }
 
@@ -143,10 +154,6 @@ impl<'a> Output<'a> {
     /// Call just before the pages are sent.
     pub fn hold(&mut self, loan: Loan) {
         self.loans.push_back(Lent { _loan: loan, stat_sn: self.stat_sn, ping: self.next_ping });
-    }
-
-    pub fn has_loans(&self) -> bool {
-        !self.loans.is_empty()
     }
 
     /// Ends the loans that `request` shows the host to have read past.

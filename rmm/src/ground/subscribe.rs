@@ -84,6 +84,11 @@ impl Subscribe {
             Ending::NoAnswer => format!("no answer from {server}"),
             Ending::Silence => "the server fell silent".into(),
         };
+        if let (Some(path), Some(_)) = (&self.output, &writer.out) {
+            File::open(path)
+                .and_then(|file| file.sync_all())
+                .with_context(|| format!("cannot sync {}", path.display()))?;
+        }
         let is_good = matches!(ending, Ending::ByServer(Reason::COMPLETE) | Ending::ByClient);
         let (pdus, lost, discarded) = (writer.pdus, client.lost, client.discarded);
         match (self.json, writer.out.is_some()) {

@@ -35,7 +35,8 @@ pub fn extract(image: Target<'_>, folder: &Path, keep_names: bool) -> anyhow::Re
         let mut contents = bar.wrap_read(Reader::new(&*source.medium, file.bytes.clone()));
         // One unreadable file must not cost the others.
         match write_new(path, |out| io::copy(&mut contents, out).map(drop)) {
-            Ok(()) => bar.suspend(|| output::print(path.display()))?,
+            // The files matter more than their list, so a closed stdout does not stop them.
+            Ok(()) => _ = bar.suspend(|| output::print(path.display())),
             Err(error) => {
                 bar.suspend(|| output::warn(format_args!("{} was not extracted: {error:#}", file.name)));
                 verdict = Verdict::Bad;
@@ -87,6 +88,7 @@ fn write_new(path: &Path, write: impl FnOnce(&mut BufWriter<&File>) -> io::Resul
         write(&mut out)?;
         out.flush()?;
         drop(out);
+        file.as_file().sync_data()?;
         file.persist_noclobber(path).map(drop).map_err(io::Error::from)
     };
     attempt().with_context(|| format!("cannot make {}", path.display()))

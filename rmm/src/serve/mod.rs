@@ -36,7 +36,7 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     let (runtime, stop) = (tokio::runtime::Runtime::new()?, CancellationToken::new());
     let result = runtime.block_on(async {
         // Taken first, so that no signal finds an interface half configured.
-        for kind in [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()] {
+        for kind in stopping_signals() {
             let (mut signals, stop) = (signal(kind)?, stop.clone());
             tokio::spawn(async move {
                 signals.recv().await;
@@ -49,4 +49,12 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     });
     runtime.shutdown_background();
     result
+}
+
+/// A handler for SIGHUP would undo `nohup`.
+fn stopping_signals() -> impl Iterator<Item = SignalKind> {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let heeds_hang_up = ignored.is_none_or(|mask| mask & 1 == 0);
+    [SignalKind::terminate(), SignalKind::interrupt()].into_iter().chain(heeds_hang_up.then(SignalKind::hangup))
 }

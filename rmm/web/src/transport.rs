@@ -36,6 +36,7 @@ pub(crate) async fn converse(stream: Stream, router: Router) -> io::Result<()> {
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEADER_TIMEOUT)
+        .half_close(true)
         .max_buf_size(BUFFER)
         .serve_connection(TokioIo::new(theirs), service);
     let serve = async {
