@@ -6,6 +6,7 @@
 
 mod codecs;
 mod module;
+mod peer;
 mod services;
 
 pub use codecs::{directory, irig168, packets, udp};

@@ -1,5 +1,6 @@
 //! The targets that talk to a module, over its real sockets where it has them.
 
+use std::io;
 use std::time::{Duration, Instant};
 
 use rmm_command::{Framing, Interpreter};
@@ -9,33 +10,26 @@ use rmm_sbp2::bus::Access;
 use rmm_sbp2::frame::{self, Body, Frame, HEADER_LEN};
 use rmm_scsi::{Lun, Plan, Request};
 use rmm_telnet::codec::Decoder;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
-use tokio::time::timeout;
+use tokio::io::AsyncWriteExt;
+use tokio::net::UnixStream;
 
 use crate::messages;
 use crate::module::{Module, admission};
+use crate::peer::{BRIEF, Peer, until_quiet};
 
-/// For a service that waits for something that the input does not bring.
-const PATIENCE: Duration = Duration::from_millis(20);
+const MAX_PARTS: usize = 48;
 const MAX_BUS_FRAMES: usize = 300;
 
-/// Sends `input` to the service, and reads until that has hung up.
-fn converse(module: &Module, port: u16, input: &[u8], serve: impl Future) {
+/// Runs `talk` beside the service, and returns what it has heard by its end or its first error.
+fn converse(module: &Module, serve: impl Future, talk: impl AsyncFnOnce(&mut Vec<u8>) -> io::Result<()>) -> Vec<u8> {
+    let mut heard = Vec::new();
     module.runtime.block_on(async {
-        let talk = async {
-            let mut stream = TcpStream::connect(("127.0.0.1", port)).await?;
-            // Thousands of connections a second must leave no ports in TIME-WAIT.
-            stream.set_zero_linger()?;
-            stream.write_all(input).await?;
-            stream.shutdown().await?;
-            stream.read_to_end(&mut Vec::new()).await
-        };
         tokio::select! {
-            _ = timeout(PATIENCE, talk) => {}
+            _ = talk(&mut heard) => {}
             _ = serve => panic!("the service has ended"),
         }
     });
+    heard
 }
 
 fn listen(module: &Module) -> Listener {
@@ -44,18 +38,56 @@ fn listen(module: &Module) -> Listener {
 }
 
 pub fn iscsi(input: &[u8]) {
+    talk_iscsi(input, BRIEF);
+}
+
+fn talk_iscsi(mut input: &[u8], quiet: Duration) -> Vec<u8> {
     let module = Module::new();
     let listener = listen(&module);
-    converse(&module, listener.port(), input, rmm_iscsi::serve(listener, admission(), module.scsi(), None));
+    let port = listener.port();
+    converse(&module, rmm_iscsi::serve(listener, admission(), module.scsi(), None), async |heard| {
+        let mut peer = Peer::connect(port, quiet).await?;
+        for _ in 0..MAX_PARTS {
+            let Some(&[.., low, lowest]) = input.first_chunk::<8>() else { break };
+            let length = 48 + usize::from(u16::from_be_bytes([low, lowest])).next_multiple_of(4);
+            let pdu = input.split_off(..length.min(input.len())).unwrap();
+            // A reserved byte lets the fuzzer have several commands under way.
+            let waits = pdu.get(2) != Some(&1);
+            heard.extend(if waits { peer.ask(pdu).await? } else { peer.send(pdu).await.map(|()| Vec::new())? });
+        }
+        peer.ask(input).await.map(|last| heard.extend(last))
+    })
 }
 
 /// Active mode would connect to other ports of this machine.
 pub fn ftp(input: &[u8]) {
     if may_connect(input, &["PORT", "EPRT"]) {
-        let module = Module::new();
-        let (listener, device) = (listen(&module), module.device.clone());
-        converse(&module, listener.port(), input, rmm_ftp::serve(listener, admission(), device, Default::default()));
+        talk_ftp(input, BRIEF);
     }
+}
+
+/// Each EPSV gets a data connection, which brings a few bytes.
+fn talk_ftp(input: &[u8], quiet: Duration) -> Vec<u8> {
+    let module = Module::new();
+    let (listener, device) = (listen(&module), module.device.clone());
+    let port = listener.port();
+    converse(&module, rmm_ftp::serve(listener, admission(), device, Default::default()), async |heard| {
+        let (mut peer, mut data) = (Peer::connect(port, quiet).await?, None::<Peer>);
+        for line in input.split_inclusive(|&byte| byte == b'\n').take(MAX_PARTS) {
+            let reply = String::from_utf8_lossy(&peer.ask(line).await?).into_owned();
+            heard.extend(reply.bytes());
+            if let Some(port) = reply.strip_prefix("229 ").and_then(|it| it.split('|').nth(3)?.parse().ok()) {
+                data = Some(Peer::connect(port, quiet).await?);
+            } else if let Some(mut data) = data.take_if(|_| reply.starts_with("150 ")) {
+                if line.starts_with(b"STOR") {
+                    data.send(input).await?;
+                    data.close_half().await?;
+                }
+                heard.extend([data.listen().await, peer.listen().await].concat());
+            }
+        }
+        Ok(())
+    })
 }
 
 /// `scripts/fuzz` sets the variable within a network namespace of its own.
@@ -65,6 +97,10 @@ fn may_connect(input: &[u8], words: &[&str]) -> bool {
 }
 
 pub fn slp(input: &[u8]) {
+    talk_slp(input, BRIEF);
+}
+
+fn talk_slp(input: &[u8], quiet: Duration) -> Vec<u8> {
     let module = Module::new();
     let sockets = module.runtime.block_on(async { rmm_slp::Sockets::open(&module.network, 0) }).unwrap();
     let (port, stream) = (sockets.port(), with_slp_lengths(input));
@@ -82,7 +118,9 @@ pub fn slp(input: &[u8]) {
             .take(8)
             .for_each(|message| _ = socket.send_to(&with_slp_lengths(&framed(message)), ("127.0.0.1", port)));
     }
-    converse(&module, port, &stream, rmm_slp::serve(sockets, admission(), Vec::new(), service));
+    converse(&module, rmm_slp::serve(sockets, admission(), Vec::new(), service), async |heard| {
+        Peer::connect(port, quiet).await?.ask(&stream).await.map(|replies| heard.extend(replies))
+    })
 }
 
 fn framed(message: &[u8]) -> Vec<u8> {
@@ -151,32 +189,62 @@ pub fn scsi(input: &[u8]) {
 /// The first message is the host's memory from address 0, and the others are its frames. Each is sent
 /// once the module has fallen quiet.
 pub fn sbp2(input: &[u8]) {
+    talk_sbp2(input, BRIEF);
+}
+
+fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
     let (module, mut parts) = (Module::new(), messages(input));
     let (path, mut memory) = (module.folder.path().join("bus"), parts.next().unwrap_or_default().to_vec());
     memory.resize(1 << 16, 0);
-    let _ = module.runtime.block_on(async {
+    converse(&module, std::future::pending::<()>(), async |heard| {
         let _service = rmm_sbp2::Service::start(&path, module.scsi(), Default::default())?;
-        let (mut stream, mut generation) = (UnixStream::connect(&path).await?, 0);
+        let (mut stream, mut generation, mut done) = (UnixStream::connect(&path).await?, 0, 0);
         for part in [&[][..]].into_iter().chain(parts.take(16)) {
-            let mut part = part.to_vec();
-            part.get_mut(8..12).into_iter().for_each(|field| field.copy_from_slice(&u32::to_be_bytes(generation)));
-            stream.write_all(&part).await?;
+            let mut out = part.to_vec();
+            out.get_mut(8..12).into_iter().for_each(|field| field.copy_from_slice(&u32::to_be_bytes(generation)));
             for _ in 0..MAX_BUS_FRAMES {
-                let mut header = [0; HEADER_LEN];
-                let Ok(read) = timeout(Duration::from_millis(1), stream.read(&mut header[..1])).await else { break };
-                stream.read_exact(&mut header[read?..]).await?;
-                let mut data = vec![0; frame::length(&header).unwrap() - HEADER_LEN];
-                stream.read_exact(&mut data).await?;
-                let (request, mut out) = (Frame::parse(&header, &data), Vec::new());
-                generation = request.node.generation;
-                if let Body::Request { offset, access } = request.body {
-                    let length = if let Access::Read(length) = access { length } else { 0 };
-                    let result = Ok(&memory[usize::from(offset as u16).min(memory.len() - length)..][..length]);
-                    Frame { body: Body::Response { to: header[0], result }, ..request }.emit(&mut out);
+                stream.write_all(&std::mem::take(&mut out)).await?;
+                heard.extend(until_quiet(quiet, |buffer| stream.try_read(buffer)).await);
+                while let Some(header) = heard[done..].first_chunk()
+                    && let Some(data) = heard[done..].get(HEADER_LEN..frame::length(header).unwrap())
+                {
+                    let request = Frame::parse(header, data);
+                    (generation, done) = (request.node.generation, done + HEADER_LEN + data.len());
+                    if let Body::Request { offset, access } = request.body {
+                        let length = if let Access::Read(length) = access { length } else { 0 };
+                        let result = Ok(&memory[usize::from(offset as u16).min(memory.len() - length)..][..length]);
+                        Frame { body: Body::Response { to: header[0], result }, ..request }.emit(&mut out);
+                    }
                 }
-                stream.write_all(&out).await?;
+                if out.is_empty() {
+                    break;
+                }
             }
         }
-        std::io::Result::Ok(())
-    });
+        Ok(())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A target whose seeds stop at the login would find nothing behind it.
+    #[test]
+    fn the_seeds_get_past_the_login_to_the_data() {
+        type Talk = fn(&[u8], Duration) -> Vec<u8>;
+        let cases: [(&str, Talk, &[&str]); 4] = [
+            ("iscsi/session", talk_iscsi, &["FORTYtwo", "S 01 00 00", "ping"]),
+            ("ftp/transfers", talk_ftp, &["size=2000", "213 "]),
+            ("slp/requests", talk_slp, &["(Product=RMM SoftRMM)", "service:RMM:IRIG106"]),
+            ("sbp2/session", talk_sbp2, &["SoftRMM", "FORTYtwo"]),
+        ];
+        for (name, talk, marks) in cases {
+            let seed = std::fs::read(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+            // A busy machine needs the longer waits.
+            let mut tries = [1, 10, 100, 500].map(Duration::from_millis).into_iter().map(|quiet| talk(&seed, quiet));
+            let has_all = |heard: Vec<u8>| marks.iter().all(|mark| String::from_utf8_lossy(&heard).contains(mark));
+            assert!(tries.any(has_all), "{name}: {}", talk(&seed, Duration::from_millis(100)).escape_ascii());
+        }
+    }
 }
