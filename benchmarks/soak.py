@@ -18,10 +18,10 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
 
-from harness import RMM, Module, Telnet, machine, run, serving
+from harness import MIB, RMM, Module, Telnet, machine, run, serving
 from stream import header
 
 TOKEN = "a-token-for-the-soak"
@@ -30,7 +30,10 @@ PACKETS, LENGTH = 64, 16_384
 CUT_OFF = (OSError, EOFError, ftplib.Error, http.client.HTTPException)
 # The module's limit for a peer that stalls.
 STALL_SECONDS = 120
-MAX_GROWTH = 1.1
+# Idle threads end after 10 s.
+REST_SECONDS = 12
+# The transcript's 2,000 latest events differ in length.
+HEAP_NOISE_KIB = 64
 
 
 def contents(name: str) -> bytes:
@@ -122,6 +125,22 @@ class Soak:
             except Exception as error:
                 self.count(f"FAILED: {error!r}")
 
+    def kinds(self) -> list[tuple[Callable[[], None], int]]:
+        return [(self.by_ftp, 20), (self.by_http, 12), (self.by_telnet, 16), (self.by_iscsi, 12), (self.by_sbp2, 4)]
+
+    def round(self) -> None:
+        clients = [(kind, 1.5) for kind, count in self.kinds() for _ in range(count)] + [(self.operator, 0.2)]
+        threads = [threading.Thread(target=self.repeat, args=client) for client in clients]
+        self.stop.clear()
+        for thread in threads:
+            thread.start()
+        try:
+            time.sleep(STALL_SECONDS)
+        finally:
+            self.stop.set()
+            for thread in threads:
+                thread.join()
+
 
 def stall(module: Module, stack: ExitStack) -> None:
     """Clients that stop half-way and stay connected. The module must let go of each."""
@@ -140,48 +159,52 @@ def stall(module: Module, stack: ExitStack) -> None:
         client.sendall(data)
 
 
+@dataclass
+class Rest:
+    """What the module holds while no client is at work."""
+
+    heap_kib: int
+    resident_mib: float
+    descriptors: int
+
+    @staticmethod
+    def of(module: Module, folder: Path) -> "Rest":
+        time.sleep(REST_SECONDS)
+        process = Path(f"/proc/{module.pid}")
+        resident = int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / MIB
+        return Rest(int((folder / "heap").read_text()) >> 10, resident, len(os.listdir(process / "fd")))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=600, help="at least 300")
-    seconds = max(300, parser.parse_args().seconds)
+    parser.add_argument("--rounds", type=int, default=5, help="of two minutes each; at least 3")
+    rounds = max(3, parser.parse_args().rounds)
     with tempfile.TemporaryDirectory(dir="target") as name, ExitStack() as stack:
-        folder = Path(name)
+        folder = Path(name).resolve()
         (folder / "rmm.toml").write_text(f"profile = 'recorder'\nsbp2 = 'bus'\nstream.port = 0\nhttp.token = '{TOKEN}'")
         run(RMM, "image", "create", folder / "v.img", "--size", "64MiB")
-        module = stack.enter_context(serving(folder / "v.img", folder, "--config", folder / "rmm.toml"))
-        soak, process = Soak(module, folder), Path(f"/proc/{module.pid}")
-        descriptors = [len(os.listdir(process / "fd"))]
-        kinds = [(soak.by_ftp, 20), (soak.by_http, 12), (soak.by_telnet, 16), (soak.by_iscsi, 12), (soak.by_sbp2, 4)]
-        threads = [
-            threading.Thread(target=soak.repeat, args=(kind, 1.5)) for kind, count in kinds for _ in range(count)
-        ]
-        threads.append(threading.Thread(target=soak.repeat, args=(soak.operator, 0.2)))
-        for thread in threads:
-            thread.start()
-        memory, started = [], time.monotonic()
-        try:
-            while (left := started + seconds - time.monotonic()) > 0:
-                # A reset would drop the stalled clients for the module.
-                if left < STALL_SECONDS + 30 and not soak.is_calm:
-                    soak.is_calm = True
-                    time.sleep(3)
-                    stall(module, stack)
-                memory.append(int((process / "statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20)
-                time.sleep(1)
-        finally:
-            soak.stop.set()
-            for thread in threads:
-                thread.join()
-        time.sleep(2)
-        descriptors.append(len(os.listdir(process / "fd")))
+        run("cc", "-shared", "-fPIC", "-o", folder / "heap.so", "tests/tools/heap.c")
+        variables = [f"LD_PRELOAD={folder}/heap.so", f"HEAP_FILE={folder}/heap"]
+        server = serving(folder / "v.img", folder, "--config", folder / "rmm.toml", variables=variables)
+        module = stack.enter_context(server)
+        soak, rests = Soak(module, folder), [Rest.of(module, folder)]
+        for number in range(1, rounds + 1):
+            # A reset would drop the stalled clients for the module.
+            soak.is_calm = number == rounds
+            if soak.is_calm:
+                stall(module, stack)
+            soak.round()
+            rests.append(Rest.of(module, folder))
         has_panicked = "panicked" in (folder / "rmm.log").read_text()
-    fifths = [median(memory[n * len(memory) // 5 : (n + 1) * len(memory) // 5]) for n in range(5)]
-    print(f"{seconds} s; {machine()}\n{json.dumps(soak.counts, sort_keys=True)}")
-    print(f"Resident MiB, the median of each fifth: {', '.join(f'{it:.1f}' for it in fifths)}")
-    print(f"Descriptors: {descriptors[0]} before, {descriptors[1]} after. Panicked: {has_panicked}")
-    has_run = all(soak.counts[what] > 0 for what in [".ERASE", ".RESET", *(kind.__name__ for kind, _ in kinds)])
+    print(f"{rounds} rounds of {STALL_SECONDS} s; {machine()}\n{json.dumps(soak.counts, sort_keys=True)}")
+    for number, rest in enumerate(rests):
+        print(f"After {number}: heap {rest.heap_kib} KiB, resident {rest.resident_mib:.1f} MiB, {rest.descriptors} fds")
+    has_run = all(soak.counts[what] > 0 for what in [".ERASE", ".RESET", *(kind.__name__ for kind, _ in soak.kinds())])
     is_right = not has_panicked and not any(what.startswith(("WRONG", "FAILED")) for what in soak.counts)
-    return 0 if has_run and is_right and fifths[4] <= MAX_GROWTH * fifths[2] and descriptors[1] <= descriptors[0] else 1
+    # The first round fills the transcript's ring and the tables of connections.
+    is_level = rests[-1].heap_kib <= rests[1].heap_kib + HEAP_NOISE_KIB and rests[-1].descriptors <= rests[0].descriptors
+    print(f"Every client ran: {has_run}. No wrong byte or panic: {is_right}. No growth: {is_level}")
+    return 0 if has_run and is_right and is_level else 1
 
 
 if __name__ == "__main__":
