@@ -31,6 +31,7 @@ mod record;
 mod replay;
 mod sanitize;
 mod sanitize_service;
+mod saved_files;
 mod sbp2;
 mod sbp2_hosts;
 mod scsi;

@@ -60,3 +60,19 @@ fn every_link_leads_to_a_file_and_a_heading() {
         }
     }
 }
+
+/// The error for an unknown key lists the known ones.
+#[test]
+fn the_configuration_page_has_every_key() {
+    let (scratch, page) = (Scratch::new(), read("docs/configuration.md"));
+    let keys = |table: &str| {
+        scratch.write("rmm.toml", format!("{table}unknown = 1"));
+        let error = scratch.rmm(["config", "check", "rmm.toml"]).stderr;
+        let listed = error.split_once("unknown field `unknown`").map(|it| it.1).unwrap_or_default();
+        code_spans(listed).map(|key| format!("{table}{key}")).collect::<Vec<_>>()
+    };
+    let expand = |key: String| Some(keys(&format!("{key}."))).filter(|it| !it.is_empty()).unwrap_or(vec![key]);
+    let all: Vec<_> = keys("").into_iter().filter(|key| key != "name" && key != "count").flat_map(expand).collect();
+    assert!(all.len() > 40);
+    assert_eq!(all.iter().find(|key| !page.contains(&format!("`{key}`"))), None);
+}

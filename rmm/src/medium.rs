@@ -119,7 +119,7 @@ impl Opened {
     /// The module, and the layers between it and its medium.
     pub fn device(&self, config: &Config) -> anyhow::Result<Parts> {
         let bay = Arc::new(Bay::new(self.medium.size(), Some(self.medium.clone())));
-        let geometry = self.geometry(config.physical)?;
+        let geometry = self.geometry(config.geometry())?;
         let faulty = Arc::new(Faulty::new(bay.clone(), geometry, &FaultPlan::default())?);
         if let Some(file) = &config.faults {
             faulty.set_plan(&text_file::read_toml(file)?).with_context(|| file.display().to_string())?;

@@ -300,7 +300,7 @@ impl Interpreter {
         let mut text = &text[..];
         if std::mem::take(at_start) {
             text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
-            if text.starts_with(b"\xFF\xFE") || text.starts_with(b"\xFE\xFF") {
+            if text.starts_with(b"\xFF\xFE") || text.starts_with(b"\xFE\xFF") || self.lines.was_wide(text) {
                 tracing::warn!("TMATS text is refused: it is UTF-16; save it as ASCII or UTF-8");
                 *spool = Err(Failure::InvalidParameter);
             }

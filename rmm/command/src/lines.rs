@@ -15,6 +15,9 @@ pub(crate) enum Piece {
 pub(crate) struct Lines {
     line: Vec<u8>,
     after_cr: bool,
+    after_nul: bool,
+    /// Of the latest piece: how many of its bytes followed the one before with no NUL between.
+    neighbours: usize,
 }
 
 impl Lines {
@@ -25,10 +28,14 @@ impl Lines {
                 return Some(Piece::Part(std::mem::take(&mut self.line)));
             }
             *input = rest;
+            let after_nul = std::mem::replace(&mut self.after_nul, byte == b'\0');
             match (byte, std::mem::replace(&mut self.after_cr, byte == b'\r')) {
                 (b'\0', _) | (b'\n', true) => {}
                 (b'\r' | b'\n', _) => return Some(Piece::Line(std::mem::take(&mut self.line))),
-                _ => self.line.push(byte),
+                _ => {
+                    self.neighbours = if self.line.is_empty() { 0 } else { self.neighbours + usize::from(!after_nul) };
+                    self.line.push(byte);
+                }
             }
         }
         None
@@ -42,6 +49,11 @@ impl Lines {
         {
             *input = rest;
         }
+    }
+
+    /// Whether the latest piece, `text`, came with a NUL between all of its bytes, as UTF-16 does.
+    pub fn was_wide(&self, text: &[u8]) -> bool {
+        text.trim_ascii().len() > 2 && self.neighbours == 0
     }
 
     /// The line so far.

@@ -2,6 +2,7 @@
 
 mod bench;
 mod live;
+mod physical;
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
@@ -55,7 +56,7 @@ pub struct Config {
     max_connections: Option<NonZeroU16>,
     identity: Identity,
     clock: Clock,
-    pub physical: Option<Geometry>,
+    physical: Option<physical::Physical>,
     sanitize: Sanitize,
     telnet: Telnet,
     ftp: Ftp,
@@ -315,6 +316,10 @@ impl Config {
     /// Whether the module manages its own address.
     pub fn is_appliance(&self) -> bool {
         self.interface.is_some() || self.tap.is_some()
+    }
+
+    pub fn geometry(&self) -> Option<Geometry> {
+        self.physical.map(|physical| physical.0)
     }
 
     pub fn connection_limit(&self) -> usize {
