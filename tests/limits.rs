@@ -1,4 +1,4 @@
-//! Each limit of docs/serving.md that no other test reaches: at it and just past it, in a process whose
+//! The limits of docs/serving.md on sizes and counts: at each and just past it, in a process whose
 //! memory is capped. Every wait in these tests has the usual time limit.
 
 use std::io::Write;
@@ -55,6 +55,82 @@ fn a_service_has_up_to_256_connections() {
     let mut hosts: Vec<_> = (0..256).map(|_| server.telnet()).collect();
     assert_eq!(std::io::read_to_string(connect(server.at("telnet"))).unwrap(), "E 05\r\n");
     hosts.iter_mut().for_each(|host| host.expect(&[(".IRIG106", "17")]));
+    drop(hosts);
+
+    let refusal = |service| std::io::read_to_string(connect(server.at(service))).unwrap();
+    let mut hosts: Vec<_> = (0..256).map(|_| server.ftp()).collect();
+    assert_eq!(refusal("ftp"), "421 Too many connections.\r\n");
+    hosts.iter_mut().for_each(|host| host.expect(&[("NOOP", 200)]));
+    drop(hosts);
+
+    let mut hosts: Vec<_> = (0..256).map(|_| connect(server.at("http"))).collect();
+    assert_has(&refusal("http"), "HTTP/1.1 503 ");
+    hosts[255].write_all(b"GET /api/status HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
+    assert_has(&std::io::read_to_string(&hosts[255]).unwrap(), " 200 OK");
+}
+
+#[test]
+fn iscsi_has_up_to_256_sessions_whose_memory_is_bounded_whatever_they_ask() {
+    let scratch = Scratch::with_files("1TiB", &[]);
+    let server = capped(&scratch, 384, &["v.img"]);
+    let mut hosts: Vec<_> = (0..256).map(|_| server.iscsi()).collect();
+    assert!(is_closed(&mut connect(server.at("iscsi"))));
+    // Each asks for a full queue of reads of 32 MiB, and takes none of it.
+    for host in &mut hosts[..8] {
+        (0..64).for_each(|_| _ = host.begin(0xC1, &read_10(0, 65_535), 65_535 * 512, &[]));
+        host.stream.peek(&mut [0]).unwrap();
+    }
+    hosts[8..].iter_mut().for_each(Initiator::ping);
+}
+
+#[test]
+fn iscsi_text_has_up_to_64_kib() {
+    let scratch = Scratch::with_volume();
+    let server = capped(&scratch, 64, &["v.img"]);
+    for (length, opcode) in [(64 << 10, 0x24), ((64 << 10) + 1, 0x3F)] {
+        let mut host = server.iscsi();
+        let text =
+            host.request(0x04, 0x80).set(20, u32::MAX).carrying(format!("X-a={}\0", "x".repeat(length - 5)).as_bytes());
+        assert_eq!(host.exchange(text).header[0], opcode);
+    }
+}
+
+#[test]
+fn tmats_text_has_up_to_128_mib() {
+    let scratch = Scratch::with_volume();
+    let server = capped(&scratch, 64, &["v.img"]);
+    let (mut telnet, line) = (server.telnet(), [&[b'x'; 4094][..], b"\r\n"].concat());
+    for (more, reply) in [("", ""), ("\r\n", "E 05")] {
+        telnet.send(b".TMATS WRITE\r\n");
+        (0..32 << 10).for_each(|_| telnet.send(&line));
+        telnet.expect(&[(&format!("{more}END"), reply)]);
+    }
+}
+
+#[test]
+fn slp_sends_up_to_1400_bytes_and_answers_a_source_50_times_a_second() {
+    let scratch = Scratch::with_volume();
+    let server = capped(&scratch, 64, &["v.img"]);
+    let (host, request, at) =
+        (slp::Udp::bind("127.0.0.2:0"), slp::service_request(0, "", "service:RMM", ""), server.at("slp"));
+    let usual = host.ask(&request, at).len();
+    // A reply repeats the language tag of its request.
+    let for_a_reply_of = |length: usize| {
+        let language = format!("{:x<1$}", "en-", 2 + length - usual);
+        let mut long = [&request[..12], &slp::strings(&[&language]), &request[16..]].concat();
+        let stated = (long.len() as u16).to_be_bytes();
+        long[3..5].copy_from_slice(&stated);
+        long
+    };
+    host.0.send_to(&for_a_reply_of(1401), at).unwrap();
+    assert_eq!(host.ask(&for_a_reply_of(1400), at).len(), 1400);
+
+    let (flooder, started) = (slp::Udp::bind("127.0.0.3:0"), std::time::Instant::now());
+    (0..150).for_each(|_| _ = flooder.0.send_to(&request, at).unwrap());
+    assert_eq!(host.ask(&request, at).len(), usual, "another source is still answered");
+    flooder.0.set_nonblocking(true).unwrap();
+    let replies = std::iter::from_fn(|| flooder.0.recv(&mut [0; 2000]).ok()).count() as u64;
+    assert!((50..=50 * (started.elapsed().as_secs() + 2)).contains(&replies), "{replies}");
 }
 
 #[test]

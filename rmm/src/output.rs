@@ -35,8 +35,9 @@ pub fn print_json(value: &impl Serialize) -> io::Result<()> {
 pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> io::Result<()> {
     let rows: Vec<_> = std::iter::once(headings.map(str::to_owned)).chain(rows).collect();
     let widths: [_; N] = std::array::from_fn(|n| rows.iter().map(|row| row[n].chars().count()).max().unwrap_or(0));
-    let line =
-        |row: &[String; N]| row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>();
+    // `format!` panics at a width past 65,535, and a cell may hold a device's text.
+    let padded = |(cell, width): (&String, usize)| cell.clone() + &" ".repeat(width + 2 - cell.chars().count());
+    let line = |row: &[String; N]| row.iter().zip(widths).map(padded).collect::<String>();
     rows.iter().try_for_each(|row| print(line(row).trim_end()))
 }
 
