@@ -17,8 +17,11 @@ as_root() {
     fi
 }
 
+# A user who may not update them makes do with the lists that are there.
 update_package_lists() {
-    [ -n "${lists_are_fresh:-}" ] || as_root apt-get update -qq
+    if [ -z "${lists_are_fresh:-}" ] && { [ "$(id -u)" = 0 ] || command -v sudo >/dev/null; }; then
+        as_root apt-get update -qq
+    fi
     lists_are_fresh=1
 }
 
@@ -59,7 +62,12 @@ candidate() {
 
 # Installs what a package depends on, but for QEMU's other packages.
 install_dependencies() {
-    apt_get satisfy "$(apt-cache show "$1" | sed -n 's/^Depends: //p' | head -n 1 | tr ',' '\n' | grep -v qemu | paste -sd,)"
+    local wanted plan
+    wanted=$(apt-cache show "$1" | sed -n 's/^Depends: //p' | head -n 1 | tr ',' '\n' | grep -v qemu | paste -sd,)
+    plan=$(apt-get --simulate --no-install-recommends satisfy "$wanted")
+    if grep -q '^Inst ' <<<"$plan"; then
+        apt_get satisfy "$wanted"
+    fi
 }
 
 # Installing a server would start it on every interface.
