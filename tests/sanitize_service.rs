@@ -229,7 +229,8 @@ fn the_data_of_a_refused_physical_write_never_run_as_commands() {
     let scratch = Scratch::with_volume();
     let (server, before) = (Server::start(&scratch, &["v.img"]), scratch.read("v.img"));
     let (mut telnet, mut host) = (server.telnet(), server.iscsi());
-    for start in [&b"notes\r\n.ERASE\r\n"[..], b"\n\0\0x\n.ERASE\n", b".\x01\r.ERASE\r", b""] {
+    let late = [&[0; 60_000][..], b"\n.ERASE\n"].concat();
+    for start in [&b"notes\r\n.ERASE\r\n"[..], b"\n\0\0x\n.ERASE\n", b"...\r.ERASE\r", &late, b""] {
         let mut block = start.to_vec();
         block.resize(BLOCK, 0);
         telnet.send(&[b".PBWRITE D\r\n", &block[..]].concat());
@@ -239,8 +240,11 @@ fn the_data_of_a_refused_physical_write_never_run_as_commands() {
         assert_eq!(host.ask(".IRIG106"), "17\r\n*");
     }
     // A host that waits for the reply sends no data.
-    telnet.expect(&[(".PBWRITE D", "E 02"), (".STATUS", "S 01 00 00"), ("STATUS", "E 00")]);
-    assert_eq!([host.ask(".PBWRITE D"), host.ask(".STATUS")], ["E 02\r\n*", "S 01 00 00\r\n*"]);
+    for (command, reply) in [(".STATUS", "S 01 00 00"), ("STATUS", "E 00")] {
+        telnet.expect(&[(".PBWRITE D", "E 02"), (command, reply)]);
+        assert_eq!([host.ask(".PBWRITE D"), host.ask(command)], ["E 02\r\n*", &format!("{reply}\r\n*")]);
+    }
+    telnet.expect(&[(".TMATS WRITE 1\r\nG\\COM:\r\n.ERASE\r\nEND", "E 01"), (".STATUS", "S 01 00 00")]);
     assert!(scratch.read("v.img") == before);
 }
 
@@ -249,13 +253,16 @@ fn what_follows_the_nul_of_a_send_is_no_part_of_the_block() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let (mut host, block) = (server.iscsi(), noise(9, BLOCK));
-    for (id, padding) in [(0x40, &b"\0\0\0"[..]), (0x41, b" 0 1F\r\n\0")] {
+    for (id, padding) in [(0x40, &b"\0\0\0"[..]), (0x41, b" 0 1F\r\n\0"), (0x42, &[0; 8179])] {
         host.send_bytes(&[format!(".PBWRITE P {id:X}\r\n\0").as_bytes(), padding].concat());
         assert_eq!(host.receive_bytes(99), b"*");
         host.send_bytes(&[b".PBWRITE D\r\n\0", padding].concat());
         host.send_bytes(&block);
         assert!(host.receive_bytes(99) == b"*" && scratch.read("v.img")[id * BLOCK..][..BLOCK] == block);
     }
+    assert_eq!(host.ask(".PBWRITE P 43"), "*");
+    [b".PBWRITE D\r\n\0", &block[..]].concat().chunks(4096).for_each(|part| host.send_bytes(part));
+    assert!(host.receive_bytes(99) == b"*" && scratch.read("v.img")[0x43 * BLOCK..][..BLOCK] == block);
     host.send_bytes(b".IRIG106\r\n\0.IRIG106\r\n\0");
     assert_eq!(host.receive_bytes(99), b"17\r\n*17\r\n*");
 }

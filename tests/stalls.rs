@@ -1,6 +1,6 @@
 //! Clients that stall, never read or vanish. The module's clock is moved on, so that no test waits.
 
-use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
 use std::time::Duration;
 
@@ -39,6 +39,24 @@ impl Module {
         self.settle();
     }
 
+    /// A timer that began after a skip would not show it.
+    fn wait_until_read(&self, client: &TcpStream) {
+        let ends = [client.peer_addr(), client.local_addr()].map(|end| format!("0100007F:{:04X}", end.unwrap().port()));
+        let is_empty = |line: &str| {
+            line.contains(&ends.join(" ")) && line.split_whitespace().nth(4).unwrap().ends_with(":00000000")
+        };
+        wait_until("the module has read it", || {
+            std::fs::read_to_string("/proc/net/tcp").unwrap().lines().any(is_empty)
+        });
+    }
+
+    fn skip_until(&self, what: &str, condition: impl Fn() -> bool) {
+        wait_until(what, || {
+            self.skip(120);
+            condition()
+        });
+    }
+
     fn sent(&self, service: &str, bytes: &[u8]) -> TcpStream {
         let mut stream = connect(self.server.at(service));
         stream.write_all(bytes).unwrap();
@@ -75,6 +93,7 @@ fn a_client_that_stalls_is_kept_until_its_limit_and_no_longer() {
     ];
     for (what, limit, client) in clients {
         let stream = client();
+        module.wait_until_read(&stream);
         module.skip(limit - MARGIN);
         assert!(is_open(&stream), "{what}");
         module.skip(MARGIN);
@@ -97,10 +116,7 @@ fn a_client_that_never_reads_holds_no_descriptor_and_stops_no_erase() {
     module.skip(120 - MARGIN);
     assert!(module.server.descriptors() >= before + 5);
     // The wait begins anew whenever the socket's buffer has grown.
-    wait_until("only the FTP session is left", || {
-        module.skip(120);
-        module.server.descriptors() <= before + 1
-    });
+    module.skip_until("only the FTP session is left", || module.server.descriptors() <= before + 1);
     assert_eq!(ftp.code(), 426);
     assert_eq!(module.server.telnet().job(".ERASE"), "S 01 00 00");
 }
@@ -128,8 +144,16 @@ fn a_serial_port_takes_commands_again_after_half_a_text() {
     module.skip(120 - MARGIN);
     assert_eq!(terminal.ask("END"), "*");
     terminal.file.write_all(b".TMATS WRITE\r\nG\\1").unwrap();
-    module.skip(120);
+    module.skip_until("it is given up", || module.server.log().contains("has not come"));
     assert_eq!([terminal.reply(), terminal.ask(".TMATS READ")], ["E 05\r\n*", "G\\106:17;\r\n*"]);
+
+    assert_eq!(terminal.ask(".TMATS WRITE\r\nEND\r\n.PBWRITE P 20") + &terminal.reply(), "**");
+    terminal.file.write_all(b".PBWRITE D\r\nthe first part").unwrap();
+    module.skip_until("it is given up", || module.server.log().matches("has not come").count() == 2);
+    terminal.file.write_all(b" and more\n.ERASE\n").unwrap();
+    module.skip_until("so is the rest", || module.server.log().matches("has not come").count() == 3);
+    assert_eq!([terminal.reply(), terminal.reply(), terminal.ask(".IRIG106")], ["E 05\r\n*", "E 05\r\n*", "17\r\n*"]);
+    assert!(module.server.file("a") == module.scratch.read("a"));
 }
 
 #[test]
@@ -172,7 +196,12 @@ fn a_log_that_nobody_reads_stops_neither_the_services_nor_a_signal() {
     let mut telnet = server.telnet();
     let mut flood = || (0..4000).for_each(|_| telnet.expect(&[(".STATUS", "S 01 00 00")]));
     flood();
-    assert!(BufReader::new(&pipe).lines().any(|line| line.unwrap().ends_with("left out, since it was not read")));
+    rustix::io::ioctl_fionbio(&pipe, true).unwrap();
+    let mut log = Vec::new();
+    wait_until("the gap is told", || {
+        let _ = (&pipe).read_to_end(&mut log);
+        String::from_utf8_lossy(&log).contains("left out, since it was not read")
+    });
     flood();
     assert_eq!(server.stop(rustix::process::Signal::TERM), Some(0));
 }

@@ -9,9 +9,9 @@ use rmm_media::BlockId;
 use rmm_recorder::Recorder;
 
 use crate::execute::{Outcome, execute};
-use crate::lines::{Lines, MAX_LINE, Piece};
+use crate::lines::{Lines, Piece, is_end};
 use crate::parse::{Command, NewTime, Tmats, parse};
-use crate::physical::{Physical, Prepared};
+use crate::physical::Prepared;
 use crate::refused::{Refused, Sequel};
 use crate::reply::{Body, Failure};
 use crate::{Reply, conduct, recorder};
@@ -51,6 +51,8 @@ enum Mode {
     Block {
         id: BlockId,
         data: Vec<u8>,
+        /// The first bytes, which came with the command. They are padding if more follow than fill the block.
+        doubtful: usize,
     },
     Refused(Refused),
 }
@@ -78,10 +80,6 @@ pub fn is_one_request(text: &[u8]) -> bool {
         Some(Ok(Command::Tmats(Tmats::Write))) => lines.any(is_end) && lines.next().is_none(),
         first => first.is_some() && lines.next().is_none(),
     }
-}
-
-fn is_end(line: &[u8]) -> bool {
-    line.trim_ascii().eq_ignore_ascii_case(b"END")
 }
 
 impl Interpreter {
@@ -158,20 +156,26 @@ impl Interpreter {
     }
 
     /// A NUL ends a message's command (10.9.14.2.c of the 2009 edition), and the rest of the host's buffer
-    /// may be anything. We take from there only more commands, or data that are longer than any padding.
+    /// may be anything. But it may also be more commands, or the first of the data.
     fn skip_padding(&mut self, input: &mut &[u8]) {
-        let is_wanted = match self.mode {
-            Mode::Text { .. } => return,
-            Mode::Command => |rest: &[u8], _| rest.iter().find(|byte| **byte > b' ') == Some(&b'.'),
-            Mode::Block { .. } | Mode::Refused(_) => |rest: &[u8], block: usize| rest.len() >= block.min(MAX_LINE),
-        };
+        let size = self.block_size();
+        if matches!(self.mode, Mode::Text { .. }) {
+            return;
+        }
         self.lines.finish_ending(input);
         if !matches!(self.mode, Mode::Command) {
             self.lines = Lines::default();
         }
-        if let Some(rest) = input.strip_prefix(b"\0") {
-            *input = if is_wanted(rest, self.block_size()) { rest } else { &[] };
-        }
+        let Some(rest) = input.strip_prefix(b"\0") else { return };
+        *input = match &mut self.mode {
+            Mode::Block { .. } | Mode::Refused(_) if rest.len() >= size => rest,
+            Mode::Block { data, doubtful, .. } => {
+                (*data, *doubtful) = (rest.into(), rest.len());
+                &[]
+            }
+            Mode::Command if rest.iter().find(|byte| **byte > b' ') == Some(&b'.') => rest,
+            _ => &[],
+        };
     }
 
     fn block_size(&self) -> usize {
@@ -181,8 +185,11 @@ impl Interpreter {
     /// `None` until the block is whole.
     fn take_block(&mut self, input: &mut &[u8]) -> Option<Result<Body, Failure>> {
         let size = self.block_size();
-        let Mode::Block { id, data } = &mut self.mode else { return None };
+        let Mode::Block { id, data, doubtful } = &mut self.mode else { return None };
         self.lines.finish_ending(input);
+        if data.len() + input.len() > size {
+            data.drain(..std::mem::take(doubtful));
+        }
         let missing = size - data.len();
         let (taken, rest) = input.split_at(missing.min(input.len()));
         data.extend_from_slice(taken);
@@ -195,6 +202,17 @@ impl Interpreter {
     fn end_data(&self, what: &str, result: Result<(), Failure>) -> Result<Body, Failure> {
         conduct::did(&self.host, what, result.err());
         result.map(|()| Body::empty())
+    }
+
+    /// For a transport that cannot hang up on a host that has stalled in its data.
+    pub fn give_up_data(&mut self) {
+        self.mode = Mode::Refused(match &self.mode {
+            Mode::Command => return,
+            Mode::Text { .. } => Refused::text(),
+            Mode::Block { data, .. } => Refused::block(self.block_size() - data.len()),
+            Mode::Refused(refused) => refused.again(),
+        });
+        (self.lines, self.in_long_line) = (Lines::default(), false);
     }
 
     /// For a transport that cannot carry a block, so that none follows a refusal.
@@ -259,8 +277,8 @@ impl Interpreter {
             self.time_set = new;
         }
         conduct::record(&self.host, &shown, command.ok(), previous, outcome.as_ref().err().copied());
-        if command == Ok(Command::Physical(Physical::WriteBinary)) && outcome.is_err() {
-            self.mode = Mode::Refused(Refused::new(self.block_size()));
+        if let Some(refused) = outcome.as_ref().err().and_then(|_| Refused::after(line, self.block_size())) {
+            self.mode = Mode::Refused(refused);
         }
         match outcome {
             Ok(Outcome::Binary(length, body)) if self.framing == Framing::Messages => {
@@ -272,7 +290,7 @@ impl Interpreter {
                 Some(Ok(Body::empty()))
             }
             Ok(Outcome::TakeBlock(id)) => {
-                self.mode = Mode::Block { id, data: Vec::new() };
+                self.mode = Mode::Block { id, data: Vec::new(), doubtful: 0 };
                 None
             }
             Ok(Outcome::TakeText) => {
@@ -298,7 +316,8 @@ impl Interpreter {
         };
         let Mode::Text { spool, at_start } = &mut self.mode else { return None };
         let mut text = &text[..];
-        if std::mem::take(at_start) {
+        if *at_start {
+            *at_start = text.trim_ascii().is_empty();
             text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
             if text.starts_with(b"\xFF\xFE") || text.starts_with(b"\xFE\xFF") || self.lines.was_wide(text) {
                 tracing::warn!("TMATS text is refused: it is UTF-16; save it as ASCII or UTF-8");

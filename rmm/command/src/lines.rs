@@ -11,6 +11,11 @@ pub(crate) enum Piece {
     Part(Vec<u8>),
 }
 
+/// Of TMATS text.
+pub(crate) fn is_end(line: &[u8]) -> bool {
+    line.trim_ascii().eq_ignore_ascii_case(b"END")
+}
+
 #[derive(Default)]
 pub(crate) struct Lines {
     line: Vec<u8>,

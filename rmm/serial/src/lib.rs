@@ -101,7 +101,7 @@ impl Line {
         }
     }
 
-    /// Until the module is another, or a host has left a text or a block half sent.
+    /// Until the module is another.
     fn converse(&self, port: &SerialPort) -> io::Result<()> {
         let Some((device, settings)) = self.ports.upgrade().map(|it| ((it.device)(), it.settings)) else {
             return Ok(());
@@ -125,7 +125,8 @@ impl Line {
                 heard = arrived;
             } else if interpreter.is_owed_data() && arrived - heard > STALL_TIMEOUT {
                 tracing::warn!("{}: the rest of the text or block has not come", self.path.display());
-                return write(port, b"E 05\r\n").map(drop);
+                interpreter.give_up_data();
+                write(port, &[b"E 05\r\n", settings.prompt()].concat())?;
             }
             while let Some(reply) = interpreter.next_reply(&mut input, arrived) {
                 self.send(reply, port, &ports)?;
