@@ -131,6 +131,8 @@ pub(crate) struct Condition {
     pub is_shut_down: bool,
     /// From the start of a sanitize until it has passed.
     pub is_sealed: bool,
+    /// Nothing has been written since a pass.
+    is_unused: bool,
     present: bool,
     mounted: bool,
     read_only: bool,
@@ -144,6 +146,7 @@ impl Condition {
             removal_locks: 0,
             is_shut_down: false,
             is_sealed: false,
+            is_unused: false,
             present: true,
             mounted: true,
             read_only,
@@ -242,15 +245,17 @@ impl Condition {
         self.epoch.erasures += 1;
     }
 
-    /// A pass speaks of what the medium held then.
-    pub fn note_write(&mut self) {
+    /// A pass speaks of what the medium held then. Says whether this is the first write since one.
+    pub fn note_write(&mut self) -> bool {
         if self.state == State::SanitizePassed {
             self.state = State::Idle;
         }
+        std::mem::take(&mut self.is_unused)
     }
 
     pub fn end_job(&mut self, state: State) {
         self.state = state;
+        self.is_unused |= state == State::SanitizePassed;
         self.is_sealed &= state != State::SanitizePassed;
     }
 

@@ -20,7 +20,7 @@ use crate::condition::Condition;
 use crate::files::Directory;
 use crate::flush::Flusher;
 use crate::health::Latch;
-use crate::sanitize::{Sanitizing, resting_state};
+use crate::sanitize::{Sanitizing, USED_MARKER, resting_state};
 use crate::spool::Places;
 use crate::state::Settings;
 use crate::{Error, Health, Identity, Label, OpenError, Ports, Refusal, Simulated, State, StateFolder, Text};
@@ -116,8 +116,9 @@ impl Device {
             mapped = record.mapped(mapped);
             condition.is_sealed = record.verdict() != Verdict::Pass;
             // A pass is not shown for media that has been used since.
-            if condition.is_sealed || rmm_sanitize::is_completion_volume(&*mapped, cartridge.block_size) {
-                condition.state = resting_state(record);
+            let is_used = state.path().join(USED_MARKER).exists();
+            if condition.is_sealed || (!is_used && rmm_sanitize::is_completion_volume(&*mapped, cartridge.block_size)) {
+                condition.end_job(resting_state(record));
             }
         }
         let clock = Clock::open(&options.clock, options.ptp.as_ref(), settings.clock())?;
@@ -272,7 +273,7 @@ impl Device {
             self.flusher.forget_failures();
             let has_passed = self.condition.lock().state == State::SanitizePassed;
             if has_passed && !rmm_sanitize::is_completion_volume(&*self.mapped(), self.block_size()) {
-                self.condition.lock().note_write();
+                self.note_write();
             }
         }
         self.condition.lock().set_present(is_present);

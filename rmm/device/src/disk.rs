@@ -186,7 +186,7 @@ impl Storage for Shared<'_> {
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let range = offset..offset.saturating_add(data.len() as u64);
         let _claim = self.device.claims.write(range.clone());
-        self.device.condition.lock().note_write();
+        self.device.note_write();
         let result = self.storage.write_at(data, offset);
         self.device.directory.note_write(&range, self.device.cartridge.block_size);
         self.device.flusher.soon();

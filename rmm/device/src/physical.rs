@@ -64,7 +64,7 @@ impl Device {
         let _claim = self.claims.write(bytes.start - skipped..bytes.end - skipped);
         let data = &data[..data.len().min((bytes.end - bytes.start) as usize)];
         let mark = self.flusher.mark();
-        self.condition.lock().note_write();
+        self.note_write();
         let result = self.cartridge.storage.write_at(data, bytes.start);
         self.directory.forget();
         self.failures.watch(result)?;

@@ -1,7 +1,6 @@
 //! What a recorder needs of the module: its states, and a file that grows.
 
 use std::any::Any;
-use std::io::Write;
 use std::sync::{Arc, Weak};
 
 use jiff::civil::DateTime;
@@ -10,7 +9,6 @@ use rmm_packet::{Packet, Survey};
 use rmm_volume::{Editor, Fault, Name, OpenFile, TimeType, Times};
 
 use crate::condition::Motion;
-use crate::state::FORMAT;
 use crate::{Device, Disk, Error, Health, Refusal};
 
 /// In the state folder while a file is open. It tells a volume that we left unclean from one that
@@ -70,7 +68,7 @@ impl Device {
         // Checked apart, so that a refusal leaves the last job's result standing.
         editor.may_open(&name)?;
         let running = self.begin(Motion::Record)?;
-        if let Err(error) = self.state.save(MARKER, |file| writeln!(file, "{{\"format\": {FORMAT}}}")) {
+        if let Err(error) = self.state.mark(MARKER) {
             tracing::warn!("if this recording is cut off, the volume will need `rmm image check --repair`: {error}");
         }
         let file = editor.open_file(&name, Times::new(TimeType::System, opened, opened.time()))?;

@@ -17,6 +17,9 @@ use rmm_sanitize::{Journal, Method, Module, Record, Request, Step, Verdict, Work
 
 use crate::{Device, Error, Job, Progress, Refusal, ReportFiles, State};
 
+/// In the state folder from the first write after a pass, until the next run.
+pub(crate) const USED_MARKER: &str = "used.json";
+
 pub(crate) struct Sanitizing {
     /// As it was last saved.
     record: Mutex<Option<Arc<Record>>>,
@@ -72,6 +75,16 @@ impl Device {
     /// The method of `.SANITIZE`.
     pub fn sanitize_method(&self) -> Method {
         self.sanitize_method
+    }
+
+    /// Call before a write.
+    pub(crate) fn note_write(&self) {
+        let is_first = self.condition.lock().note_write();
+        if is_first && let Err(error) = self.state.mark(USED_MARKER) {
+            tracing::warn!(
+                "after a restart the last sanitize may show as passed, though the media has been written: {error}"
+            );
+        }
     }
 
     fn save_record(&self, record: &Record) -> Result<(), Error> {
@@ -172,6 +185,7 @@ impl Device {
         let _claim = self.claims.write(0..u64::MAX);
         self.directory.forget();
         let result = self.purge_setups().and_then(|()| {
+            self.state.remove(USED_MARKER)?;
             self.write_report(&record)?;
             Ok(rmm_sanitize::advance(&*self.cartridge.storage, &mut record, &mut Keeper(self))?)
         });

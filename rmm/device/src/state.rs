@@ -33,8 +33,18 @@ pub enum StateError {
     TooNew { path: PathBuf, found: u32 },
     #[error("the state folder {0} is in use by another process; name another with --state")]
     InUse(PathBuf),
-    #[error("cannot use {path} for the module's state: {cause}; name another folder with --state")]
+    #[error("cannot use {path} for the module's state: {cause}; {}", remedy(.path, .cause))]
     Io { path: PathBuf, cause: io::Error },
+}
+
+/// Another folder would lose the bad-block map and the keys of one that exists.
+fn remedy(path: &Path, cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::PermissionDenied if path.exists() => {
+            "it is another user's; use sudo, or `sudo chown -R` the state folder"
+        }
+        _ => "name another folder with --state",
+    }
 }
 
 impl StateError {
@@ -150,6 +160,11 @@ impl StateFolder {
     pub(crate) fn save(&self, name: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<(), StateError> {
         let path = self.path.join(name);
         self.locked().and_then(|_| replace_file(&path, 0o600, write)).map_err(|cause| StateError::Io { path, cause })
+    }
+
+    /// Saves a file whose being there is all that it tells.
+    pub(crate) fn mark(&self, name: &str) -> Result<(), StateError> {
+        self.save(name, |file| writeln!(file, "{{\"format\": {FORMAT}}}"))
     }
 
     pub(crate) fn failed(&self, name: &str, cause: io::Error) -> StateError {

@@ -87,5 +87,11 @@ fn a_pass_is_shown_until_the_card_is_written_or_is_another() {
         assert_eq!(device.status().state, State::SanitizePassed);
         change(&device, &card);
         assert_eq!(device.status().state, State::Idle);
+        drop(device);
+        let device = reader(&card, &state);
+        assert_eq!(device.status().state, State::Idle);
+        assert!(device.sanitize(Request::default()).unwrap().wait());
+        drop(device);
+        assert_eq!(reader(&card, &state).status().state, State::SanitizePassed);
     }
 }

@@ -40,6 +40,11 @@ impl DerefMut for AlignedBuffer {
     }
 }
 
+/// Leads to the open `file`, where its own path may lead to another disk by now.
+pub(crate) fn path_of(file: &File) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
+}
+
 /// A second handle on a medium, opened with `O_DIRECT`.
 pub(crate) struct Direct {
     file: File,
@@ -48,11 +53,10 @@ pub(crate) struct Direct {
 }
 
 impl Direct {
-    /// Goes through the open `file` and not its path, which may lead to another disk by now.
     pub fn reopen(file: &File, writable: bool, sector_size: Option<usize>) -> io::Result<Self> {
         let mut options = File::options();
         options.read(true).write(writable).custom_flags(OFlags::DIRECT.bits() as i32);
-        let file = options.open(format!("/proc/self/fd/{}", file.as_raw_fd()))?;
+        let file = options.open(path_of(file))?;
         Ok(Self { file, unit: sector_size.unwrap_or(ALIGNMENT) })
     }
 

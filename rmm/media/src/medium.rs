@@ -246,7 +246,8 @@ impl Storage for Medium {
         // The kernel lets go only of whole, clean folios, so the advice reaches well around the read.
         let start = offset - offset % LARGEST_FOLIO;
         let length = NonZeroU64::new((offset + buf.len() as u64).next_multiple_of(LARGEST_FOLIO) - start);
-        self.sync()?;
+        // Each open of a file hears of a lost write once, and this must not take that from the writers.
+        File::open(crate::direct::path_of(&self.file)).map_or_else(|_| self.sync(), |own| own.sync_data())?;
         rustix::fs::fadvise(&*self.file, start, length, Advice::DontNeed)?;
         self.read_at(buf, offset)
     }

@@ -41,6 +41,15 @@ impl Completion {
         )
     }
 
+    /// Whether `sector` could be of its text, or the start of its directory. A block that went bad
+    /// meanwhile shifts the one, and changes the sizes in the other.
+    pub fn may_hold(self, sector: &[u8]) -> bool {
+        const SIZES: Range<usize> = 128..144;
+        let is_alike = |(at, (ours, found)): (usize, (&u8, &u8))| ours == found || SIZES.contains(&at);
+        sector.windows(TEXT.len()).any(|text| text == TEXT)
+            || self.directory().iter().zip(sector).enumerate().all(is_alike)
+    }
+
     /// Equal for two offsets if the `length` bytes from each are the same.
     pub fn phase(self, offset: u64, length: u64) -> u64 {
         let (file, period) = (self.file(), TEXT.len() as u64);

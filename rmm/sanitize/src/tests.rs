@@ -237,6 +237,18 @@ fn power_fails_at_every_operation() {
 }
 
 #[test]
+fn a_medium_that_was_sanitized_and_then_used_shows_no_traces() {
+    let memory = Arc::new(Memory::new(marked()));
+    let record = run_to_the_end(
+        &faulty(memory.clone(), vec![fault(9, FaultKind::StuckBit, None)]),
+        begin(None, Method::Appendix10B),
+    );
+    assert_eq!(record.has_left_traces_on(&*memory), Some(true));
+    rmm_volume::format(&*memory, BlockSize::MIN, Default::default()).unwrap();
+    assert_eq!(record.has_left_traces_on(&*memory), Some(false));
+}
+
+#[test]
 fn only_the_mediums_own_errors_count_against_blocks() {
     let passing = run(&Watched::new(marked(), Some((0, Errno::IO))), begin(None, Method::Appendix10B));
     assert_eq!((passing.verdict(), passing.run.evidence[0].retried_transfers), (Verdict::Pass, 1));

@@ -3,6 +3,7 @@
 
 use rmm_media::Storage;
 
+use crate::completion::Completion;
 use crate::{Record, Step};
 
 const SECTOR: u64 = 512;
@@ -25,21 +26,19 @@ impl Record {
             run.evidence.iter().any(|it| it.step == Step::Completion) || run.step == Step::Completion;
         // What a drive's own erase leaves is up to the drive.
         let has_driven = run.request.drive_erase && (has_begun_completion || run.step == Step::DriveErase);
-        let directory = run.block_size.bytes()..2 * run.block_size.bytes();
+        let volume = Completion { block_size: run.block_size, size: self.usable_size(), has_directory: true };
+        let directory = self.extents().first().map(|good| good.raw.start + run.block_size.bytes());
         // A partition table or a directory is the surest sign of use.
         let heads = std::iter::successors(Some(SECTOR), |at| Some(at * 2)).take_while(|&at| at < HEAD);
-        let places = heads.chain((0..SAMPLES).map(|n| covered / SECTOR * n / SAMPLES * SECTOR));
+        let places = heads.chain(directory).chain((0..SAMPLES).map(|n| covered / SECTOR * n / SAMPLES * SECTOR));
         let is_ours = |sector: &[u8]| {
             let is_uniform = sector.iter().all(|&byte| byte == sector[0]);
             let is_written = passes.iter().any(|pass| pass.pattern().unwrap_or(0xFF) == sector[0]);
             let is_pattern = is_uniform && (is_written || has_driven);
-            is_pattern || (has_begun_completion && sector.windows(6).any(|word| word == b"Secure"))
+            is_pattern || (has_begun_completion && volume.may_hold(sector))
         };
         let verdicts = places
             .filter(|&at| at + SECTOR <= covered && self.table.standing(self.geometry.block_at(at)).is_none())
-            .filter(|&at| {
-                !has_begun_completion || at >= directory.end + self.table.len() as u64 * self.geometry.block_size()
-            })
             .filter_map(|at| {
                 let mut sector = [0; SECTOR as usize];
                 raw.read_direct(&mut sector, at).ok().map(|()| is_ours(&sector))
