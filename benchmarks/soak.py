@@ -184,7 +184,12 @@ def main() -> int:
         (folder / "rmm.toml").write_text(f"profile = 'recorder'\nsbp2 = 'bus'\nstream.port = 0\nhttp.token = '{TOKEN}'")
         run(RMM, "image", "create", folder / "v.img", "--size", "64MiB")
         run("cc", "-shared", "-fPIC", "-o", folder / "heap.so", "tests/tools/heap.c")
-        variables = [f"LD_PRELOAD={folder}/heap.so", f"HEAP_FILE={folder}/heap"]
+        # Blocks in malloc's per-thread caches would count as allocated.
+        variables = [
+            f"LD_PRELOAD={folder}/heap.so",
+            f"HEAP_FILE={folder}/heap",
+            "GLIBC_TUNABLES=glibc.malloc.tcache_count=0",
+        ]
         server = serving(folder / "v.img", folder, "--config", folder / "rmm.toml", variables=variables)
         module = stack.enter_context(server)
         soak, rests = Soak(module, folder), [Rest.of(module, folder)]
@@ -202,7 +207,9 @@ def main() -> int:
     has_run = all(soak.counts[what] > 0 for what in [".ERASE", ".RESET", *(kind.__name__ for kind, _ in soak.kinds())])
     is_right = not has_panicked and not any(what.startswith(("WRONG", "FAILED")) for what in soak.counts)
     # The first round fills the transcript's ring and the tables of connections.
-    is_level = rests[-1].heap_kib <= rests[1].heap_kib + HEAP_NOISE_KIB and rests[-1].descriptors <= rests[0].descriptors
+    is_level = (
+        rests[-1].heap_kib <= rests[1].heap_kib + HEAP_NOISE_KIB and rests[-1].descriptors <= rests[0].descriptors
+    )
     print(f"Every client ran: {has_run}. No wrong byte or panic: {is_right}. No growth: {is_level}")
     return 0 if has_run and is_right and is_level else 1
 

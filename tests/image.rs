@@ -158,3 +158,14 @@ fn extract_goes_on_when_nobody_reads_its_list() {
     Ran::of(scratch.command(RMM).args(["image", "extract", "v.img", "out", "--keep-names"]).stdout(writer)).ok();
     assert_eq!(scratch.sums("out"), sums(&["a", "run 2.b"].map(|name| scratch.path(name))));
 }
+
+#[test]
+fn a_recording_in_the_place_of_the_image_is_named_as_such() {
+    let (scratch, recording) = (Scratch::with_volume(), flight(3, 1, 1000).concat());
+    scratch.write("1.ch10", &recording);
+    for arguments in [&["image", "create", "--size", "8MiB", "1.ch10", "a"][..], &["image", "add", "1.ch10", "v.img"]] {
+        scratch.rmm(arguments).fails(1, "1.ch10 is a recording; the image's name comes before the files");
+    }
+    assert_has(&Server::start(&scratch, &["1.ch10"]).log(), "1.ch10 is a recording");
+    assert!(scratch.read("1.ch10") == recording);
+}

@@ -119,6 +119,7 @@ fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
         lab.scratch.write("rmm.toml", "profile = 'Recorder'\n[stream]\ngroup = '239.1.2.3'\nformat = 1");
         let server = lab.serve(&bay, &["v.img", "--config", "rmm.toml"]);
         assert_eq!((server.port("telnet"), server.port("stream")), (10610, 10621));
+        lab.scratch.rmm(["command", &server.at("telnet").ip().to_string(), ".STREAM"]).ok();
         let mut telnet = server.telnet();
         let own = telnet.0.get_ref().local_addr().unwrap().ip();
         let (socket, datagrams) = (UdpSocket::bind((own, 0)).unwrap(), format_1(&packets, 0));

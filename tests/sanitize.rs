@@ -89,6 +89,20 @@ fn verify_rejects_an_edited_a_foreign_and_a_misplaced_report() {
     scratch.rmm(["verify", "--report", "other.json", "--public-key", &key]).fails(1, &format!("not with {key}"));
     let misplaced = scratch.rmm(["verify", "v.img", "--report", "other.json"]).fails(1, "about another medium");
     assert_has(&misplaced.stdout, &format!("not with {key}"));
+    scratch.write("copy.img", scratch.read("v.img"));
+    assert_has(&scratch.rmm(["verify", "copy.img", "--report", "r.json"]).ok().stdout, "v.img. This is ANOTHER FILE");
+    assert_eq!(scratch.rmm(["verify", "v.img", "--report", "r.json", "--json"]).json()["report"]["is_same_file"], true);
+
+    let secret = scratch.json("v.img.state/signing-key.json")["ed25519"].as_str().unwrap().to_owned();
+    scratch.write("renamed.json", &secret);
+    for (file, cause) in [("v.img.state/signing-key.json", "is the secret key"), ("renamed.json", "renamed.json")] {
+        let refused = scratch.rmm(["verify", "--report", "r.json", "--public-key", file]).fails(1, cause);
+        assert!(!(refused.stdout + &refused.stderr).contains(&secret));
+    }
+    assert_has(
+        &scratch.rmm(["sanitize", "copy.img", "--yes", "--report", "r.json"]).ok().stderr,
+        "v.img, and will be replaced",
+    );
 }
 
 #[test]

@@ -100,7 +100,11 @@ fn tmats_text() {
         let escaped: Vec<_> = text.iter().flat_map(|&byte| vec![byte; 1 + usize::from(byte == 0xFF)]).collect();
         telnet.send(&[&b".tmats write\r\n"[..], &escaped, b"end\r\n"].concat());
         assert_eq!(telnet.reply(), if is_wide { &b"E 01\r\n"[..] } else { b"" });
+        telnet.expect(&[(".TMATS READ", "G\\106:17;\nG\\PN:x;"), (".TMATS WRITE\r\nEND", "")]);
+        scratch.write("file", &text);
+        scratch.rmm(["command", &server.host(), ".TMATS", "WRITE", "--data", "file"]).ok();
         telnet.expect(&[(".TMATS READ", "G\\106:17;\nG\\PN:x;")]);
     }
+    telnet.expect(&[(".TMATS WRITE\r\n\r\0\n\0G\0:\0x\0;\0\r\0\n\0END", "E 01")]);
     assert_has(&server.log(), "it is UTF-16; save it as ASCII or UTF-8");
 }

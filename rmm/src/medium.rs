@@ -1,5 +1,6 @@
 //! Opening the media that a user names: its state folder, its faults and its bad-block map.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use rmm_sanitize::{Record, Verdict};
 
 use crate::config::Config;
 use crate::state_home::default_state_folder;
-use crate::text_file;
+use crate::{output, text_file};
 
 /// A medium, and what its state folder knows of it.
 pub struct Opened {
@@ -35,6 +36,9 @@ impl Opened {
             "{} is a directory file, which holds no recordings and is no volume",
             path.display()
         );
+        if path.extension().is_some_and(|it| it == "toml") {
+            output::warn(format_args!("{} is taken as the media; a configuration goes after --config", path.display()));
+        }
         if let Some(name) = UsbName::in_path(path) {
             let name = name.map_err(|cause| anyhow!(cause))?;
             let disk =
@@ -145,6 +149,14 @@ impl Opened {
 
 fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
     path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
+}
+
+/// By its first packet. People give one where an image belongs.
+pub fn is_recording(path: &Path) -> bool {
+    let mut header = [0; rmm_packet::HEADER_LEN];
+    path.is_file()
+        && std::fs::File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_ok()
+        && rmm_packet::Header::parse(&header).is_ok()
 }
 
 /// By its extension (10.11.5.2).

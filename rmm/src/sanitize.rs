@@ -32,6 +32,14 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
     let copies = report.as_deref().map(report_files).transpose()?;
     let (device, medium) = (opened.device(&config)?.device, opened.describe()?);
     output::note(identity(&medium));
+    if let Some((path, (_, old, _))) = report.as_ref().and_then(|path| Some((path, verify::read_report(path).ok()?)))
+        && !old.medium.is_same_medium(&medium)
+    {
+        let (path, other) = (path.display(), old.medium.path.escape_debug());
+        output::warn(format_args!(
+            "{path} is the report of {other}, and will be replaced; that medium's state folder has a copy"
+        ));
+    }
     if !yes {
         confirm(&medium)?;
     }
@@ -140,7 +148,7 @@ fn print_result(report: &Report, files: &ReportFiles) -> io::Result<()> {
     output::print(match report.verdict {
         rmm_sanitize::Verdict::Pass => "Read the certificate's limits, and check the medium with `rmm verify`.",
         rmm_sanitize::Verdict::Fail => {
-            "The medium stays closed. Destroy it, or review the blocks with `rmm serve`, .BBREAD and .BBSECURE."
+            "The medium stays closed. Destroy it, or review the blocks with .BBREAD and .BBSECURE, under `rmm serve` with the same media and --state."
         }
         rmm_sanitize::Verdict::Incomplete => "The medium stays closed. The same command goes on from here.",
     })

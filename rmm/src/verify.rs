@@ -34,6 +34,10 @@ struct CheckedReport {
     public_key: PublicKey,
     /// The key is the one that was given, or else the state folder's.
     key_is_trusted: bool,
+    /// The path that the medium was sanitized under.
+    about: String,
+    /// For an image: it is the very file, and not a copy or another of its size.
+    is_same_file: Option<bool>,
 }
 
 /// A report's file, what it says, and the key that signed it.
@@ -44,16 +48,33 @@ pub fn read_report(path: &Path) -> anyhow::Result<(Vec<u8>, Report, PublicKey)> 
 }
 
 /// Its digits, or a file that has them, such as a state folder's `public-key.json`.
-fn given_key(text: &str) -> anyhow::Result<PublicKey> {
+/// Also how to name it: what a file holds is never shown, since it may be the secret key.
+fn given_key(text: &str) -> anyhow::Result<(PublicKey, String)> {
     if text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return text.parse().map_err(|cause| anyhow!("--public-key: {cause}"));
+        return Ok((text.parse().map_err(|cause| anyhow!("--public-key: {cause}"))?, text.into()));
     }
+    ensure!(
+        !text.ends_with("signing-key.json"),
+        "{text} is the secret key; give public-key.json, which stands beside it"
+    );
     let file = String::from_utf8_lossy(&text_file::read_bytes(Path::new(text), MAX_REPORT)?).replace('\0', "");
     let key = file.split(|c: char| !c.is_ascii_hexdigit()).find_map(|word| word.parse().ok());
-    key.with_context(|| format!("{text} has no public key: that is 64 hexadecimal digits"))
+    Ok((
+        key.with_context(|| format!("{text} has no public key: that is 64 hexadecimal digits"))?,
+        format!("the one in {text}"),
+    ))
 }
 
 pub fn run(arguments: &cli::Verify) -> anyhow::Result<Verdict> {
+    if let Some(path) = arguments.media.as_ref().filter(|path| path.extension().is_some_and(|it| it == "json")) {
+        output::warn(format_args!("{} is read as a medium; a report goes after --report", path.display()));
+    }
+    if let Some(state) = arguments.state.as_ref().filter(|state| !state.is_dir()) {
+        output::warn(format_args!(
+            "there is no state folder {}, so no key or bad block is taken from it",
+            state.display()
+        ));
+    }
     let open = |path: &Path| Opened::open(path, Access::Inspect, arguments.state.as_deref());
     let opened = arguments.media.as_deref().map(open).transpose()?;
     let mut outcome = Outcome { sampled: arguments.sample.is_some(), ..Outcome::default() };
@@ -62,18 +83,23 @@ pub fn run(arguments: &cli::Verify) -> anyhow::Result<Verdict> {
         let state = arguments.state.as_deref().or(opened.as_ref().and_then(|opened| opened.state.as_deref()));
         let trusted = match &arguments.public_key {
             Some(text) => Some(given_key(text)?),
-            None => state.map(StateFolder::read_public_key).transpose()?.flatten(),
+            None => state.map(StateFolder::read_public_key).transpose()?.flatten().map(|key| (key, key.to_string())),
         };
         match Report::from_signed(&text_file::read_bytes(path, MAX_REPORT)?) {
             Ok((read, key)) => {
                 let medium = opened.as_ref().map(Opened::describe).transpose()?;
-                outcome.problems = report_problems(&read, key, trusted, medium.as_ref());
+                outcome.problems = report_problems(&read, key, trusted.as_ref(), medium.as_ref());
                 outcome.report = Some(CheckedReport {
                     verdict: read.verdict,
                     public_key: key,
-                    key_is_trusted: trusted == Some(key),
+                    key_is_trusted: trusted.is_some_and(|(trusted, _)| trusted == key),
+                    about: read.medium.path.clone(),
+                    is_same_file: medium.and_then(|it| Some(it.file_id? == *read.medium.file_id.as_ref()?)),
                 });
                 report = Some(read);
+            }
+            Err(_) if path.extension().is_some_and(|it| it == "html") => {
+                outcome.problems.push(format!("{} is no signed report; give the .json file beside it", path.display()))
             }
             Err(error) => outcome.problems.push(format!("{}: {error}", path.display())),
         }
@@ -103,15 +129,18 @@ pub fn run(arguments: &cli::Verify) -> anyhow::Result<Verdict> {
 fn report_problems(
     report: &Report,
     key: PublicKey,
-    trusted: Option<PublicKey>,
+    trusted: Option<&(PublicKey, String)>,
     medium: Option<&Description>,
 ) -> Vec<String> {
     let mut problems = Vec::new();
-    if let Some(trusted) = trusted.filter(|&trusted| trusted != key) {
+    if let Some((_, trusted)) = trusted.filter(|(trusted, _)| *trusted != key) {
         problems.push(format!("the report is signed with the key {key}, not with {trusted}"));
     }
     if report.verdict != rmm_sanitize::Verdict::Pass {
-        problems.push(format!("the report's own verdict is \"{}\"", report.verdict));
+        problems.push(format!(
+            "the report's own verdict is \"{}\"; a later one would be in the state folder's reports/",
+            report.verdict
+        ));
     }
     // An image may have been copied to the machine that checks it, so its file does not count.
     if medium.is_some_and(|medium| (&medium.serial, medium.size) != (&report.medium.serial, report.medium.size)) {
@@ -143,13 +172,19 @@ fn read_medium(opened: &Opened, report: Option<&Report>, arguments: &cli::Verify
 
 fn print(outcome: &Outcome) -> io::Result<()> {
     let mut lines: Vec<String> = outcome.problems.iter().map(|problem| format!("problem: {problem}")).collect();
-    if let Some(CheckedReport { public_key, key_is_trusted, .. }) = &outcome.report {
-        let trust = if *key_is_trusted {
-            "That is the expected key."
-        } else {
-            "Anyone can make a key: give the module's with --public-key."
+    if let Some(CheckedReport { public_key, key_is_trusted, about, is_same_file, .. }) = &outcome.report {
+        let trust = match (key_is_trusted, outcome.problems.is_empty()) {
+            (true, _) => " That is the expected key.",
+            (false, true) => " Anyone can make a key: give the module's with --public-key.",
+            (false, false) => "",
         };
-        lines.push(format!("The report is as it was signed, by {public_key}. {trust}"));
+        lines.push(format!("The report is as it was signed, by {public_key}.{trust}"));
+        let doubt = if *is_same_file == Some(false) {
+            " This is ANOTHER FILE: a copy of that, or a different image."
+        } else {
+            ""
+        };
+        lines.push(format!("It is about {}.{doubt}", about.escape_debug()));
     }
     if let Some(findings) = &outcome.medium {
         lines.extend(finding_lines(findings));

@@ -20,7 +20,11 @@ pub(crate) struct Telnet {
 
 impl Telnet {
     pub fn connect(to: &Endpoint) -> Result<Self> {
-        let mut telnet = Self { stream: to.connect("Telnet", rmm_net::TELNET_PORT)?, decoder: Decoder::default() };
+        let stream = to.connect("Telnet", rmm_net::TELNET_PORT).or_else(|error| match to.port {
+            None => to.connect("Telnet", rmm_net::RECORDER_TELNET_PORT).map_err(|_| error),
+            Some(_) => Err(error),
+        })?;
+        let mut telnet = Self { stream, decoder: Decoder::default() };
         telnet.stream.set_read_timeout(Some(GREETING))?;
         let mut greeting = Vec::new();
         while !greeting.contains(&b'*') {
@@ -30,7 +34,9 @@ impl Telnet {
                 Err(error) if greeting.is_empty() => return Err(error.into()),
                 _ => {
                     let said = greeting[..greeting.len().min(60)].trim_ascii().escape_ascii();
-                    return Err(Error::Refused(format!("{to} greets with \"{said}\" and no prompt")));
+                    let hint =
+                        if greeting.starts_with(b"220") { "; for FTP, begin the address with ftp://" } else { "" };
+                    return Err(Error::Refused(format!("{to} greets with \"{said}\" and no prompt{hint}")));
                 }
             }
         }

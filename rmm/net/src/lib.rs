@@ -24,6 +24,8 @@ pub use stream::{STALL_TIMEOUT, Stream};
 
 /// 10.9.4.2.
 pub const TELNET_PORT: u16 = 923;
+/// 10.4.3.
+pub const RECORDER_TELNET_PORT: u16 = 10_610;
 /// 10.9.3.4.
 pub const FTP_PORT: u16 = 921;
 /// RFC 3720.

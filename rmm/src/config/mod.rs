@@ -20,7 +20,7 @@ use rmm_rtc::PtpSource;
 use rmm_sanitize::Method;
 use serde::Deserialize;
 
-use crate::{cli, text_file};
+use crate::{cli, output, text_file};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 pub use live::{Profile, load_track};
 
@@ -260,6 +260,14 @@ impl Config {
         self.media.as_deref().and_then(UsbName::in_path).transpose().map_err(anyhow::Error::msg).context("media")?;
         ensure!(self.stream.group.is_none_or(|it| it.is_multicast()), "stream.group is a multicast address");
         self.irig168.settle(folder)
+    }
+
+    /// No error, since the file may be meant for another machine.
+    pub fn warn_of_missing_files(&self) {
+        let paths = [&self.media, &self.faults, &self.scenario].into_iter().flatten().chain(&self.serial);
+        for path in paths.filter(|path| UsbName::in_path(path).is_none() && !path.exists()) {
+            output::warn(format_args!("{} is not there", path.display()));
+        }
     }
 
     pub fn check_profile(&self) -> anyhow::Result<()> {

@@ -13,8 +13,14 @@ use crate::text_file;
 
 /// More than any physical block, so that too large a file is told as such.
 const MAX_DATA: u64 = 64 << 20;
-const MEANINGS: [&str; 6] =
-    ["no such command", "bad parameter", "not in this state", "no media", "media full", "the command failed"];
+const MEANINGS: [&str; 6] = [
+    "no such command",
+    "bad parameter",
+    "not in this state, on read-only media, or out of order",
+    "no media",
+    "media full",
+    "the command failed",
+];
 
 #[derive(Args)]
 pub struct Commands {
@@ -23,7 +29,7 @@ pub struct Commands {
     /// One command or more, in one session. Each begins with its dot
     #[arg(required = true)]
     text: Vec<String>,
-    /// The block that follows .PBWRITE D
+    /// The block that follows .PBWRITE D, or the text for .TMATS WRITE
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
     /// Print JSON
@@ -34,11 +40,22 @@ pub struct Commands {
 impl Commands {
     pub fn run(self) -> anyhow::Result<Verdict> {
         let starts_command = |_: &String, next: &String| !next.starts_with('.');
-        let commands: Vec<_> =
-            self.text.chunk_by(starts_command).map(|words| words.join(" ").trim().to_owned()).collect();
+        let with_text =
+            |command: String| match self.data.as_ref().filter(|_| command.eq_ignore_ascii_case(".TMATS WRITE")) {
+                Some(path) => {
+                    text_file::read(path).map(|text| format!("{command}\r\n{}\r\nEND", text.trim_end_matches('\n')))
+                }
+                None => Ok(command),
+            };
+        let commands = self.text.chunk_by(starts_command).map(|words| with_text(words.join(" ").trim().to_owned()));
+        let commands = commands.collect::<Result<Vec<_>, _>>()?;
         for command in &commands {
             let is_one = rmm_command::is_one_request(command.as_bytes());
-            ensure!(is_one, "{command:?} is not one command; only `.TMATS WRITE` has more lines, up to its END");
+            ensure!(
+                is_one,
+                "{:?} is not one command; `.TMATS WRITE` takes its text as --data FILE, or as more lines up to END",
+                command.lines().next().unwrap_or_default()
+            );
             ensure!(
                 self.data.is_some() || !Console::writes_block(command),
                 "{command} needs the block, as --data FILE"

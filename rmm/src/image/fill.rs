@@ -103,10 +103,24 @@ fn store(storage: &dyn Storage, block_size: BlockSize, incoming: &[Incoming]) ->
     editor.commit().context("cannot write the directory; `rmm image check --repair` mends it")
 }
 
+fn refuse_recording(image: &Path) -> anyhow::Result<()> {
+    ensure!(
+        !medium::is_recording(image),
+        "{} is a recording; the image's name comes before the files",
+        image.display()
+    );
+    Ok(())
+}
+
 pub fn add(image: Target<'_>, files: &[PathBuf]) -> anyhow::Result<Verdict> {
     let opened = image.open(Access::ReadWrite)?;
-    let incoming = gather(files)?;
-    store(&*opened.volume()?, opened.block_size(), &incoming)?;
+    let (incoming, volume) = (gather(files)?, opened.volume()?);
+    store(&*volume, opened.block_size(), &incoming).or_else(|error| {
+        refuse_recording(image.path)?;
+        let is_filled = rmm_sanitize::is_completion_volume(&*volume, opened.block_size());
+        ensure!(!is_filled, "{error:#}; the completion file of a sanitize fills it, and `rmm image create --force` or .INITIALIZE drops that");
+        Err(error)
+    })?;
     output::print(format_args!("Added {} to {}.", output::counted(incoming.len(), "file"), image.display()))?;
     Ok(Verdict::Good)
 }
@@ -123,6 +137,7 @@ pub fn create(Target { path, state }: Target<'_>, arguments: &Create) -> anyhow:
         bail!("{} would be taken for a transfer file; `rmm image export` writes those", path.display());
     }
     if existing.is_some() && !arguments.force {
+        refuse_recording(path)?;
         bail!("{} exists already; --force overwrites it, and all that it holds is lost", path.display());
     }
     // Held to the end, so that a medium in use is neither formatted nor replaced.

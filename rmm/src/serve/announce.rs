@@ -112,7 +112,8 @@ pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Resul
 impl Ready {
     pub fn warn_if_exposed(&self, config: &Config) {
         if !self.address.is_loopback() && config.allow_list().is_none() {
-            tracing::warn!("Telnet has no login: anyone who reaches {} can read the media, or erase it", self.address);
+            let more = if config.read_only { "" } else { ", or erase it" };
+            tracing::warn!("Telnet has no login: anyone who reaches {} can read the media{more}", self.address);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 
 use anyhow::anyhow;
-use rmm_net::{FTP_PORT, ISCSI_PORT, TELNET_PORT, UNPRIVILEGED_OFFSET};
+use rmm_net::{FTP_PORT, ISCSI_PORT, RECORDER_TELNET_PORT, TELNET_PORT, UNPRIVILEGED_OFFSET};
 
 pub struct Service {
     name: &'static str,
@@ -15,8 +15,7 @@ pub struct Service {
 
 pub const TELNET: Service =
     Service { name: "Telnet", flag: "--telnet-port", default_port: TELNET_PORT, may_move: false };
-/// 10.4.3.
-pub const RECORDER_TELNET: Service = Service { default_port: 10_610, ..TELNET };
+pub const RECORDER_TELNET: Service = Service { default_port: RECORDER_TELNET_PORT, ..TELNET };
 /// The standard names none. Its 10620 is for streams that go out.
 pub const STREAM: Service = Service { name: "The stream", flag: "--stream-port", default_port: 10_621, may_move: true };
 /// It is off unless a port is given.

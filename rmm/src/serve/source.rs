@@ -118,7 +118,7 @@ impl Follower {
 }
 
 fn log_volume(device: &Arc<Device>, path: &Path) {
-    let path = path.display();
+    let (is_recording, path) = (crate::medium::is_recording(path), path.display());
     if let Some(bad) = device.sanitize_record().map(|record| record.table.len()).filter(|&bad| bad > 0) {
         tracing::info!("{path}: bad blocks mapped out: {bad}");
     }
@@ -134,6 +134,11 @@ fn log_volume(device: &Arc<Device>, path: &Path) {
             if !catalog.faults.is_empty() {
                 tracing::warn!("the volume is served as it is; `rmm image check {path}` names every fault");
             }
+        }
+        Ok(None) if is_recording => {
+            tracing::warn!(
+                "{path} is a recording, and is served as a blank disk; `rmm image create` puts it on a volume"
+            )
         }
         Ok(None) => tracing::info!("{path} has no directory: it is served as a blank disk, and .ERASE formats it"),
         Err(Error::Refused(refusal)) => tracing::warn!("{path}: {refusal}"),

@@ -16,6 +16,8 @@ use crate::{Answer, Shared};
 
 /// How often a download's run of reads shows in the event stream.
 const SETTLE: std::time::Duration = std::time::Duration::from_secs(1);
+/// Only by sending do we learn that a client has gone.
+const KEEP_ALIVE: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Deserialize)]
 pub(crate) struct From {
@@ -59,7 +61,7 @@ pub(crate) async fn events(
     let frame = |event: std::sync::Arc<rmm_journal::Event>| {
         Event::default().id(event.id.to_string()).data(event.line().trim_end())
     };
-    Sse::new(batches.flatten().map(frame).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default())
+    Sse::new(batches.flatten().map(frame).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::new().interval(KEEP_ALIVE))
 }
 
 pub(crate) async fn deviations(State(panel): Shared) -> Json<Value> {
