@@ -1,7 +1,7 @@
 //! The disk beneath the image and the state folder: when it is full, and when its power is cut.
 
 use std::fs;
-use std::io::Write;
+use std::io::{BufRead, Write};
 
 use crate::support::*;
 
@@ -106,5 +106,60 @@ fn a_setting_is_on_the_disk_when_its_reply_comes() {
         fs::copy(scratch.path("disk.fs"), scratch.path(&copy)).unwrap();
         let _after_the_cut = Mount::new(&scratch, folder, &["-o", "loop", &copy]);
         Server::start(&scratch, &["--state", &format!("{folder}/state")]).telnet().expect(&[(question, answer)]);
+    }
+}
+
+/// `None` if the module has died first.
+fn try_to_ask(telnet: &mut Telnet, command: &str) -> Option<String> {
+    let mut reply = Vec::new();
+    telnet.0.get_mut().write_all(format!("{command}\r\n").as_bytes()).ok()?;
+    telnet.0.read_until(b'*', &mut reply).ok()?;
+    String::from_utf8(reply).ok().filter(|reply| reply.ends_with('*'))
+}
+
+#[test]
+#[ignore = "needs root, mkfs.ext4 and a C compiler"]
+fn the_state_folder_opens_after_a_cut_at_every_sync() {
+    const COMMANDS: [&str; 4] = [".CRITICAL 0 3", ".TMATS WRITE\r\nG\\106:17;\r\nEND", ".TMATS SAVE 2", ".SANITIZE"];
+    let scratch = Scratch::with_files("256KiB", &[]);
+    let (stand_in, volume) = (scratch.stand_in("disk"), scratch.read("v.img"));
+    scratch.run("mkfs.ext4", ["-q", "disk.fs", "8M"]).ok();
+    let _disk = Mount::new(&scratch, "disk", &["-o", "loop,commit=600,noauto_da_alloc", "disk.fs"]);
+    // The first four are the ready file's.
+    for edge in 5.. {
+        scratch.patch("v.img", 0, &volume);
+        let arguments = ["v.img", "--state", &format!("disk/{edge}")];
+        let identity = Server::start(&scratch, &arguments).telnet().ask(".IDENTIFY");
+        let variables = [("LD_PRELOAD", &*stand_in), ("KILL_AT_SYNC", &edge.to_string())];
+        let server = Server::with_environment(&scratch, &arguments, &variables);
+        let mut telnet = server.telnet();
+        let answered = COMMANDS.iter().map_while(|command| try_to_ask(&mut telnet, command)).count();
+        let last = std::iter::repeat_with(|| try_to_ask(&mut telnet, ".STATUS"))
+            .find(|it| it.as_ref().is_none_or(|it| !it.contains('%')));
+        if let Some(status) = last.flatten() {
+            return assert!(status.starts_with("S 12") && edge > 40, "{status} at {edge}");
+        }
+        server.wait();
+        // Another file's sync commits the journal, so that names reach the disk ahead of their contents.
+        for (cut, reorders) in [("dropped", false), ("reordered", true)] {
+            if reorders {
+                fs::File::create(scratch.path(&format!("disk/{edge}/other"))).unwrap().sync_all().unwrap();
+            }
+            let (folder, copy) = (format!("{cut}{edge}"), format!("{cut}{edge}.fs"));
+            fs::copy(scratch.path("disk.fs"), scratch.path(&copy)).unwrap();
+            let _after_the_cut = Mount::new(&scratch, &folder, &["-o", "loop", &copy]);
+            fs::remove_file(scratch.path(&copy)).unwrap();
+            let server = Server::start(&scratch, &["v.img", "--read-only", "--state", &format!("{folder}/{edge}")]);
+            let [found, mask, status, setup] =
+                [".IDENTIFY", ".CRITICAL", ".STATUS", ".SETUP 2"].map(|it| server.telnet().ask(it));
+            let is_closed_or_done = !status.starts_with("S 01");
+            assert!(found == identity && (answered < 1 || mask == "0 00000003 RMM"), "{folder}: {found}, {mask}");
+            assert!(answered < 3 || setup == "SETUP 2" || is_closed_or_done, "{folder}: {setup}");
+            assert!(answered < 4 || is_closed_or_done, "{folder}: {status}");
+            let report = format!("{folder}/{edge}/reports/run-0001-pass.json");
+            status.starts_with("S 12").then(|| {
+                scratch.rmm(["verify", "v.img", "--state", &format!("{folder}/{edge}"), "--report", &report]).ok()
+            });
+        }
     }
 }

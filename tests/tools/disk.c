@@ -1,6 +1,7 @@
 /* A stand-in for what a disk and the power can do, loaded with LD_PRELOAD. Variables choose:
  *
  *   KILL_AT_WRITE=n     the process is killed just before its nth positioned write
+ *   KILL_AT_SYNC=n      likewise at the nth start or end of an fsync
  *   STALL_WHILE=path    positioned writes wait while that file exists
  *   BAD_OFFSET=n        writes that touch that byte fail with EIO
  *   DRIVE=discard|sanitize|broken   the erase command that the drive has
@@ -54,6 +55,21 @@ ssize_t pwrite64(int fd, const void *data, size_t length, off64_t offset) {
     }
     ssize_t (*next)(int, const void *, size_t, off64_t) = dlsym(RTLD_NEXT, "pwrite64");
     return next(fd, data, length, offset);
+}
+
+static void count_sync(void) {
+    static long long edges;
+    if (++edges == number("KILL_AT_SYNC")) {
+        raise(SIGKILL);
+    }
+}
+
+int fsync(int fd) {
+    int (*next)(int) = dlsym(RTLD_NEXT, "fsync");
+    count_sync();
+    int result = next(fd);
+    count_sync();
+    return result;
 }
 
 static int scsi(sg_io_hdr_t *request) {

@@ -222,17 +222,23 @@ fn power_fails_at_every_operation() {
             record.failed().collect::<Vec<_>>().into_iter().for_each(|block| assert!(record.accept(block)));
         }
         assert_ne!(record.verdict(), Verdict::Pass);
-        let second = Arc::new(Watched::new(first.durable.lock().clone(), None));
         let traces = |bytes| saved.0.as_ref().unwrap().has_left_traces_on(&Memory::new(bytes));
         let (own, other) = (traces(first.durable.lock().clone()), traces(marked()));
         let has_saved_nothing = Work::of(&saved.0.as_ref().unwrap().run).done == 0;
         assert!(other == Some(false) && (own == Some(true) || has_saved_nothing), "cut at {cut}: {own:?}, {other:?}");
-        let resumed = run_to_the_end(&faulty(second.clone(), plan()), saved.0.unwrap());
-        assert_eq!(resumed.verdict(), Verdict::Pass, "cut at {cut}");
-        assert!(
-            resumed.table.ids().eq(expected.table.ids()) && *second.durable.lock() == *whole.durable.lock(),
-            "cut at {cut}"
-        );
+        // Of what was not synced, none, all, or every second or third sector is there.
+        for every in [usize::MAX, 1, 2, 3] {
+            let (mut bytes, cached) = (first.durable.lock().clone(), first.cache.to_vec());
+            let sectors = bytes.chunks_mut(512).zip(cached.chunks(512));
+            sectors.skip(every - 1).step_by(every).for_each(|(old, new)| old.copy_from_slice(new));
+            let second = Arc::new(Watched::new(bytes, None));
+            let resumed = run_to_the_end(&faulty(second.clone(), plan()), saved.0.clone().unwrap());
+            assert_eq!(resumed.verdict(), Verdict::Pass, "cut at {cut}");
+            assert!(
+                resumed.table.ids().eq(expected.table.ids()) && *second.durable.lock() == *whole.durable.lock(),
+                "cut at {cut}"
+            );
+        }
     }
 }
 
