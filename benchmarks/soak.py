@@ -30,10 +30,12 @@ PACKETS, LENGTH = 64, 16_384
 CUT_OFF = (OSError, EOFError, ftplib.Error, http.client.HTTPException)
 # The module's limit for a peer that stalls.
 STALL_SECONDS = 120
-# Idle threads end after 10 s.
-REST_SECONDS = 12
+# Idle threads end after 10 s, and free memory is given back every 5 s.
+REST_SECONDS = 17
 # The transcript's 2,000 latest events differ in length.
-HEAP_NOISE_KIB = 64
+HEAP_NOISE_KIB = 32
+# What is allocated lies on more pages or fewer.
+RESIDENT_NOISE_MIB = 1
 
 
 def contents(name: str) -> bytes:
@@ -210,6 +212,7 @@ def main() -> int:
     is_level = (
         rests[-1].heap_kib <= rests[1].heap_kib + HEAP_NOISE_KIB and rests[-1].descriptors <= rests[0].descriptors
     )
+    is_level &= rests[-1].resident_mib <= rests[1].resident_mib + RESIDENT_NOISE_MIB
     print(f"Every client ran: {has_run}. No wrong byte or panic: {is_right}. No growth: {is_level}")
     return 0 if has_run and is_right and is_level else 1
 

@@ -3,6 +3,8 @@
 mod announce;
 pub mod bench;
 mod evidence;
+#[cfg(target_env = "gnu")]
+mod heap;
 mod http;
 mod live;
 mod module;
@@ -33,6 +35,8 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit }) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
+    #[cfg(target_env = "gnu")]
+    heap::keep_trimmed()?;
     let (runtime, stop) = (tokio::runtime::Runtime::new()?, CancellationToken::new());
     let result = runtime.block_on(async {
         // Taken first, so that no signal finds an interface half configured.
