@@ -46,7 +46,7 @@ def vsftpd(file: Path, folder: Path) -> Iterator[Peer]:
     port, settings = free_port(), folder / "vsftpd.conf"
     settings.write_text(
         f"listen=YES\nlisten_address=127.0.0.1\nlisten_port={port}\nanonymous_enable=YES\nanon_root={file.parent}\n"
-        "run_as_launching_user=YES\nseccomp_sandbox=NO\nisolate=NO\nisolate_network=NO\n"
+        "ftp_username=nobody\nrun_as_launching_user=YES\nseccomp_sandbox=NO\nisolate=NO\nisolate_network=NO\n"
     )
     with running(["vsftpd", settings], folder / "vsftpd.log") as process:
         wait_until("vsftpd listens", lambda: listens(port))

@@ -1,12 +1,15 @@
 //! Giving freed memory back. glibc keeps the most that each of its arenas has ever held, so a module
-//! that runs for months would come to hold the sum of their peaks.
-#![allow(unsafe_code, reason = "malloc_trim has no safe wrapper")]
+//! that runs for months would come to hold the sum of their peaks. Only the first arena can be trimmed
+//! in full, so it is the only one.
+#![allow(unsafe_code, reason = "mallopt and malloc_trim have no safe wrapper")]
 
 use std::time::Duration;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
 pub fn keep_trimmed() -> std::io::Result<()> {
+    // SAFETY: it takes no pointer, and bears only on arenas that are yet to be made.
+    unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
     let trim = || {
         loop {
             std::thread::sleep(INTERVAL);
