@@ -21,7 +21,9 @@ Results = dict[tuple[str, str], list[float]]
 
 
 def iops(url: str, seconds: int, options: str) -> float:
-    output = run("iscsi-perf", "-t", str(seconds), *options.split(), url)
+    # Left alone it frees and maps each buffer anew, and where page faults are dear that is all that is measured.
+    keeps_memory = ["env", "MALLOC_TRIM_THRESHOLD_=1000000000", "MALLOC_MMAP_THRESHOLD_=33554432"]
+    output = run(*keeps_memory, "iscsi-perf", "-t", str(seconds), *options.split(), url)
     return float(re.findall(r"iops average (\d+)", output)[-1])
 
 
