@@ -180,7 +180,7 @@ pub(crate) fn execute(recorder: &Recorder, order: Order) -> Result<Body, Failure
         }
         Order::List { tcp } => return Ok(list(recorder, tcp)),
         Order::PublishFile(name, speed, destination) => recorder.play(Some(&name), speed, Some(destination)),
-        Order::Listen(port, channels) => recorder.publish_tcp(port, channels),
+        Order::Listen(port, channels) => recorder.publish_tcp(port, channels).map(drop),
         Order::Connect(to, channels) => recorder.publish_tcp_to(to, channels),
         Order::UnpublishTcp => recorder.unpublish_tcp(),
         Order::Stream => {

@@ -149,7 +149,7 @@ impl Disk {
         Ok(match &self.writer {
             _ if self.device.is_read_only() => Ok(()),
             Some(writer) => self.device.flusher.sync_for(writer),
-            None => self.device.flusher.sync_since(self.since),
+            None => self.device.flusher.sync_for(&self.device.writer()),
         }?)
     }
 

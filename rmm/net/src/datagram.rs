@@ -10,7 +10,7 @@ use crate::{Admission, ERROR_PAUSE, Network, kernel, tap};
 /// A quarter of a second at 1 Gbit/s.
 pub const STREAM_BUFFER: usize = 32 << 20;
 /// Over IPv4.
-const MAX_DATAGRAM: usize = 65_507;
+pub const MAX_DATAGRAM: usize = 65_507;
 /// What fits one Ethernet frame.
 const UNFRAGMENTED: usize = 1472;
 
@@ -51,10 +51,10 @@ impl Datagrams {
         }
     }
 
-    /// Asks that [`STREAM_BUFFER`] may wait to be received. `Some` is a lower limit that the kernel has set.
-    pub fn widen(&self) -> io::Result<Option<usize>> {
+    /// Asks that `bytes` may wait to be received. `Some` is a lower limit that the kernel has set.
+    pub fn widen(&self, bytes: usize) -> io::Result<Option<usize>> {
         match &self.0 {
-            Socket::Kernel(socket) => Ok(Some(socket.widen(STREAM_BUFFER)?).filter(|&given| given < STREAM_BUFFER)),
+            Socket::Kernel(socket) => Ok(Some(socket.widen(bytes)?).filter(|&given| given < bytes)),
             Socket::Tap(_) => Ok(None),
         }
     }

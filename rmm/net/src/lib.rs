@@ -16,7 +16,7 @@ mod tap;
 mod watch;
 
 pub use address::{Assignment, AssignmentError, Manager, Profile};
-pub use datagram::{Datagrams, Received, STREAM_BUFFER};
+pub use datagram::{Datagrams, MAX_DATAGRAM, Received, STREAM_BUFFER};
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
 pub use shaper::{Pace, Shaper};

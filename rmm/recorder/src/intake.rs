@@ -35,7 +35,7 @@ impl Port {
     /// 0 picks a number that is free for both.
     pub fn open(network: &Network, number: u16, group: Option<Ipv4Addr>) -> io::Result<Self> {
         let (listener, datagrams) = network.listen_with_datagrams(number, |port| network.stream_port(port, group))?;
-        if let Some(limit) = datagrams.widen()? {
+        if let Some(limit) = datagrams.widen(STREAM_BUFFER)? {
             tracing::info!(
                 "net.core.rmem_max holds the stream's buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}"
             );

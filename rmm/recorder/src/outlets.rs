@@ -227,8 +227,8 @@ impl Recorder {
         });
     }
 
-    /// Lets readers connect.
-    pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<(), Error> {
+    /// Lets readers connect, and returns the port.
+    pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<u16, Error> {
         let (_runtime, mut listening) = (self.runtime.enter(), self.outlets.listening.lock());
         if listening.is_some() {
             return Err(Refusal::AlreadySo.into());
@@ -242,7 +242,7 @@ impl Recorder {
                 .serve("publish", admission, b"", move |stream| outlets.feed(stream, channels.clone(), device.clone())),
         );
         *listening = Some((port, task));
-        Ok(())
+        Ok(port)
     }
 
     /// Connects to a reader, such as another recorder.

@@ -123,7 +123,7 @@ impl Subscribe {
         let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let own = Network::bound(any).address_for(server).with_context(|| format!("no route leads to {server}"))?;
         let (socket, start) = (Network::bound(own).stream_port(0, None)?, Instant::now());
-        socket.widen()?;
+        socket.widen(rmm_net::STREAM_BUFFER)?;
         let now = || Now { steady: start.elapsed(), date: Timestamp::now() };
         let (mut client, mut buffer, mut failure) = (Client::new(self.request(), now()), vec![0; 1 << 16], None);
         let (mut interrupts, mut terminations) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
