@@ -117,8 +117,8 @@ impl Follower {
     }
 }
 
-fn log_volume(device: &Arc<Device>, path: &Path) {
-    let (is_recording, path) = (crate::medium::is_recording(path), path.display());
+fn log_volume(device: &Arc<Device>, media: &Path) {
+    let path = media.display();
     if let Some(bad) = device.sanitize_record().map(|record| record.table.len()).filter(|&bad| bad > 0) {
         tracing::info!("{path}: bad blocks mapped out: {bad}");
     }
@@ -135,7 +135,7 @@ fn log_volume(device: &Arc<Device>, path: &Path) {
                 tracing::warn!("the volume is served as it is; `rmm image check {path}` names every fault");
             }
         }
-        Ok(None) if is_recording => {
+        Ok(None) if crate::medium::is_recording(media) => {
             tracing::warn!(
                 "{path} is a recording, and is served as a blank disk; `rmm image create` puts it on a volume"
             )
