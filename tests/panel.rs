@@ -124,6 +124,7 @@ fn a_recorder_is_worked_by_its_switches() {
     browser.resize(1280, 900, false);
     browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
     browser.wait_for("#files", "run 2.b");
+    browser.wait_for("#streams", "Not recording.");
     browser.click("#switch-record");
     browser.wait_for("#discrete-lamps .lit", "RECORD");
     send_datagrams(&server, &udp(), &format_1(&flight(9, 1, 400), 0));

@@ -88,7 +88,13 @@ impl Browser {
         let find = format!(
             "(it => (it.scrollIntoView({{block: 'center'}}), it.getBoundingClientRect()))(document.querySelector({selector:?}))"
         );
-        let at = self.evaluate(&format!("(box => [box.x + box.width / 2, box.y + box.height / 2])({find})"));
+        // The page's parts fill one by one, and each may move what stands after it.
+        let mut at = Value::Null;
+        wait_until(&format!("{selector} stands still"), || {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            let now = self.evaluate(&format!("(box => [box.x + box.width / 2, box.y + box.height / 2])({find})"));
+            std::mem::replace(&mut at, now) == at
+        });
         for kind in ["mousePressed", "mouseReleased"] {
             self.call(
                 "Input.dispatchMouseEvent",
