@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use rmm_command::{Framing, Interpreter};
 use rmm_net::Listener;
 use rmm_recorder::Recorder;
-use rmm_sbp2::bus::Access;
-use rmm_sbp2::frame::{self, Body, Frame, HEADER_LEN};
 use rmm_scsi::{Lun, Plan, Request};
-use rmm_telnet::codec::Decoder;
+use rmm_wire::sbp2::bus::Access;
+use rmm_wire::sbp2::frame::{self, Body, Frame, HEADER_LEN};
+use rmm_wire::telnet::Decoder;
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 

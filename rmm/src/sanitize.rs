@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
-use rmm_device::{Device, Job, ReportFiles, replace_file};
-use rmm_media::{Access, Description, MediumKind};
+use rmm_device::{Device, Job, ReportFiles};
+use rmm_media::{Access, Description, MediumKind, replace_file};
 use rmm_sanitize::{DriveEraseResult, Report, Request};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 

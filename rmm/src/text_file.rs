@@ -61,7 +61,7 @@ pub fn replace(path: &Path, what: &str, write: impl FnOnce(&mut File) -> io::Res
     if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
         return Err(anyhow!("something other than a file has that name").context(context()));
     }
-    refuse_binary(path).and_then(|()| rmm_device::replace_file(path, 0o644, write)).with_context(context)
+    refuse_binary(path).and_then(|()| rmm_media::replace_file(path, 0o644, write)).with_context(context)
 }
 
 #[cfg(test)]

@@ -7,8 +7,8 @@ use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use rmm_device::{Device, Health, State, Status};
 use rmm_media::BlockId;
-use rmm_net::Assignment;
 use rmm_sanitize::Request;
+use rmm_wire::Assignment;
 
 use crate::parse::{COMMANDS, Command, Critical, NewAddress, NewTime, Tmats};
 use crate::physical::{self, Prepared};

@@ -3,7 +3,7 @@
 use std::num::NonZeroU16;
 
 use parking_lot::RwLockUpgradableReadGuard;
-use rmm_net::Assignment;
+use rmm_wire::Assignment;
 
 use crate::{Device, Error};
 

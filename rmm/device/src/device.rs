@@ -9,9 +9,9 @@ use jiff::Timestamp;
 use parking_lot::{Mutex, RwLock};
 use rmm_journal::Journal;
 use rmm_media::{BlockSize, Description, Geometry, Storage};
-use rmm_net::Assignment;
 use rmm_rtc::Clock;
 use rmm_sanitize::{Method, Verdict};
+use rmm_wire::Assignment;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 

@@ -6,11 +6,11 @@
 
 mod addressing;
 mod claims;
+mod compat;
 mod condition;
 mod configuration;
 mod device;
 mod disk;
-mod durable;
 mod error;
 mod files;
 mod flush;
@@ -29,10 +29,10 @@ mod token;
 
 pub use addressing::Ports;
 pub use claims::{Borrower, Loan};
+pub use compat::*;
 pub use condition::{Epoch, Progress, State};
 pub use device::{Cartridge, Device, Options, RESET_GRACE, RemovalLock, Status};
 pub use disk::Disk;
-pub use durable::replace_file;
 pub use error::{Error, OpenError, Refusal};
 pub use files::Download;
 pub use flush::Writer;

@@ -97,7 +97,7 @@ impl StateFolder {
         let key = self.signing_key()?;
         let failed = |cause| self.failed(REPORTS, cause);
         let (json, signature) = key.sign(report).map_err(failed)?;
-        crate::durable::make_folder(&self.path().join(REPORTS)).map_err(failed)?;
+        rmm_media::make_folder(&self.path().join(REPORTS)).map_err(failed)?;
         self.save(&report_name(report.run, report.verdict, "json"), |file| file.write_all(json.as_bytes()))?;
         drop(json);
         let page = rmm_sanitize::certificate(report, key.public_key(), &signature);

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rmm_media::{BlockId, Description};
-use rmm_sanitize::{Journal, Method, Module, Record, Request, Step, Verdict, Work};
+use rmm_sanitize::{Method, Module, Record, Request, RunOwner, Step, Verdict, Work};
 
 use crate::{Device, Error, Job, Progress, Refusal, ReportFiles, State};
 
@@ -37,7 +37,7 @@ impl Sanitizing {
 /// Connects a run to the state folder and to `.STATUS`.
 struct Keeper<'a>(&'a Device);
 
-impl Journal for Keeper<'_> {
+impl RunOwner for Keeper<'_> {
     fn save(&mut self, record: &Record) -> io::Result<()> {
         let mut record = record.clone();
         record.run.medium.simulated_faults |= self.0.has_simulated_faults();

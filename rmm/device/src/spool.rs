@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use rmm_net::STALL_TIMEOUT;
+use rmm_wire::STALL_TIMEOUT;
 
 use crate::{Device, Error};
 

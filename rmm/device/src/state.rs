@@ -11,12 +11,12 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use rmm_net::Assignment;
+use rmm_media::{TEMPORARY_PREFIX, make_folder, replace_file};
+use rmm_wire::Assignment;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::durable::{TEMPORARY_PREFIX, make_folder, replace_file};
 use crate::records::{RECORD_FILE, REPORTS};
 use crate::{Health, Label, Ports, Slot};
 

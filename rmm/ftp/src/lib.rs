@@ -1,5 +1,6 @@
 //! The FTP server of 10.9.3.4 (RFC 959, 2428 and 3659): one flat folder with the volume's files.
 
+mod compat;
 mod conduct;
 mod control;
 mod data;
@@ -14,10 +15,8 @@ use std::sync::Arc;
 use rmm_device::Device;
 use rmm_net::{Admission, Listener};
 
+pub use compat::*;
 use session::Session;
-
-/// The user and the password of 10.9.3.4.
-pub const STANDARD_LOGIN: (&str, &str) = ("IRIG:CH10", "RMM:FTP");
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -31,7 +30,7 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        let (user, password) = STANDARD_LOGIN;
+        let (user, password) = rmm_wire::FTP_LOGIN;
         Self { user: user.into(), password: password.into(), anonymous: false, passive_ports: None }
     }
 }

@@ -4,7 +4,8 @@ use std::io;
 use std::sync::Arc;
 
 use rmm_device::{Disk, Download, Error, Spool};
-use rmm_net::{STALL_TIMEOUT, Stream};
+use rmm_net::Stream;
+use rmm_wire::STALL_TIMEOUT;
 
 use crate::listing::Listing;
 use crate::reply::{Answer, Reply, on_device};

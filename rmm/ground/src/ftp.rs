@@ -7,10 +7,9 @@ use std::net::SocketAddr;
 use jiff::civil::DateTime;
 use percent_encoding::percent_decode_str;
 use rmm_volume::{MAX_ENTRIES, TimeType, Times};
+pub(crate) use rmm_wire::FTP_LOGIN as LOGIN;
 use suppaftp::types::FileType;
 use suppaftp::{FtpError, FtpStream, Mode, Status};
-
-pub(crate) use rmm_ftp::STANDARD_LOGIN as LOGIN;
 
 use crate::error::{Error, Result};
 use crate::source::{self, Listing, RemoteFile, Sink, Source};

@@ -4,8 +4,8 @@
 use std::io::{BufReader, Read, Write};
 use std::net::TcpStream;
 
-use rmm_iscsi::Credentials;
-use rmm_iscsi::pdu::{
+use rmm_wire::chap::Credentials;
+use rmm_wire::iscsi::{
     CONTINUE, DEFAULT_SEGMENT, Digests, FINAL, Field, HAS_STATUS, HEADER_LEN, Header, IMMEDIATE, NO_TAG, READS, WRITES,
     opcode,
 };

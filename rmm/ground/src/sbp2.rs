@@ -6,11 +6,11 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Instant;
 
-use rmm_sbp2::bus::{self, Access, CONFIGURATION_ROM, MAX_PAYLOAD, Node, REGISTERS, Rcode, Response};
-use rmm_sbp2::frame::{self, Body, Frame, HEADER_LEN, number};
-use rmm_sbp2::orb::{self, function, register};
-use rmm_sbp2::rom::{SBP_2, key};
-use rmm_sbp2::status::Code;
+use rmm_wire::sbp2::bus::{self, Access, CONFIGURATION_ROM, MAX_PAYLOAD, Node, REGISTERS, Rcode, Response};
+use rmm_wire::sbp2::frame::{self, Body, Frame, HEADER_LEN, number};
+use rmm_wire::sbp2::orb::{self, function, register};
+use rmm_wire::sbp2::rom::{SBP_2, key};
+use rmm_wire::sbp2::status::Code;
 
 use crate::PATIENCE;
 use crate::error::{Error, Result};

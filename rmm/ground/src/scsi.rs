@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rmm_media::{BlockSize, Lba};
-use rmm_sbp2::frame::number;
+use rmm_wire::sbp2::frame::number;
 
 use crate::PATIENCE;
 use crate::error::{Error, Result};

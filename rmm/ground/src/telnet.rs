@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-use rmm_telnet::codec::{Decoder, encode};
+use rmm_wire::telnet::{Decoder, encode};
 
 use crate::console::{MAX_REPLY, too_long};
 use crate::error::{Error, Result};

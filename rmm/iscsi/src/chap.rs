@@ -1,29 +1,12 @@
 //! CHAP, by which the target checks the host (RFC 7143, 12.1.3). We do not prove ourselves in turn.
 
-use md5::{Digest, Md5};
+use rmm_wire::chap::Credentials;
 
 use crate::keys;
 use crate::login::Refusal;
 use crate::text::{Exchange, Pairs};
 
 const MD5: &str = "5";
-
-#[derive(Clone)]
-pub struct Credentials {
-    pub user: String,
-    pub secret: String,
-}
-
-impl Credentials {
-    fn response(&self, identifier: u8, challenge: &[u8]) -> [u8; 16] {
-        Md5::new().chain_update([identifier]).chain_update(&self.secret).chain_update(challenge).finalize().into()
-    }
-
-    /// For an initiator: its CHAP_R, from the target's CHAP_I and CHAP_C.
-    pub fn answer(&self, identifier: &str, challenge: &str) -> Option<String> {
-        Some(format!("0x{}", hex::encode(self.response(identifier.parse().ok()?, &binary(challenge)?))))
-    }
-}
 
 /// How far a login has come in proving who it is.
 pub(crate) enum Authentication<'a> {
@@ -75,10 +58,10 @@ impl Authentication<'_> {
                 return refused("the host asks for mutual CHAP, which we lack");
             }
             Self::Challenged(credentials @ Credentials { user, .. }, [identifier, challenge @ ..]) => {
-                let expected = credentials.response(identifier, &challenge);
                 // Each challenge gets one try, so the time that the comparison takes tells nothing.
                 if value("CHAP_N") != Some(user)
-                    || value("CHAP_R").and_then(binary).is_none_or(|response| response != expected[..])
+                    || value("CHAP_R")
+                        .is_none_or(|response| !credentials.is_proven_by(response, identifier, &challenge))
                 {
                     return refused("the CHAP name or secret is wrong");
                 }
@@ -86,15 +69,5 @@ impl Authentication<'_> {
             }
         };
         Ok(())
-    }
-}
-
-/// A binary value, in either form of 6.1.
-fn binary(text: &str) -> Option<Vec<u8>> {
-    use base64::Engine;
-    match text.split_at_checked(2)? {
-        ("0x" | "0X", digits) => hex::decode(format!("{}{digits}", "0".repeat(digits.len() % 2))).ok(),
-        ("0b" | "0B", digits) => base64::engine::general_purpose::STANDARD.decode(digits).ok(),
-        _ => None,
     }
 }

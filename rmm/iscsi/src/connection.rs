@@ -8,16 +8,16 @@ use rmm_device::Borrower;
 use rmm_journal::Rule;
 use rmm_net::Stream;
 use rmm_scsi::Lun;
+use rmm_wire::iscsi::{CONTINUE, FINAL, Field, Header, NO_TAG, Pdu, opcode, precedes};
 
+use crate::busy_poll::BusyPoll;
 use crate::input::{FramingError, Input};
 use crate::keys::Answer;
 use crate::login::{Session, is_target};
 use crate::output::{Output, WINDOW};
-use crate::pdu::{CONTINUE, FINAL, Field, Header, NO_TAG, Pdu, opcode, precedes};
 use crate::registry::Registration;
 use crate::tasks::{Tasks, Turn};
 use crate::text::Exchange;
-use crate::vigil::Vigil;
 use crate::{PORTAL_GROUP, Portal};
 
 /// Immediate requests take no place in the window, so they have a limit of their own.
@@ -116,7 +116,7 @@ impl<'a> Connection<'a> {
 
     /// `None` if the host hung up.
     async fn serve(&mut self, input: &mut Input) -> io::Result<Option<Ending>> {
-        let mut vigil = Vigil::default();
+        let mut busy_poll = BusyPoll::default();
         loop {
             let arrived = Instant::now();
             while let Some(pdu) = input.next().transpose() {
@@ -138,13 +138,13 @@ impl<'a> Connection<'a> {
                 tokio::task::yield_now().await;
             }
             if sent > 0 && self.tasks.count() == 0 {
-                vigil.rest(sent, Instant::now());
+                busy_poll.rest(sent, Instant::now());
             }
             tokio::select! {
                 biased;
                 () = self.borrower.recalled.notified() => self.output.recall_loans(),
                 returned = self.tasks.returned() => returned?,
-                open = vigil.read(input, self.stream) => if !open? { return Ok(None) },
+                open = busy_poll.read(input, self.stream) => if !open? { return Ok(None) },
                 () = std::future::ready(()), if more => {}
             }
         }

@@ -1,9 +1,9 @@
 //! One command's data-out: immediate, unsolicited, and solicited by R2T (RFC 7143, 4.2.5.2).
 
 use rmm_scsi::{Sense, WRITE_CHUNK};
+use rmm_wire::iscsi::{FINAL, Field, Header, NO_TAG, Pdu, opcode};
 
 use crate::keys::Parameters;
-use crate::pdu::{FINAL, Field, Header, NO_TAG, Pdu, opcode};
 
 // The sense codes of 11.4.7.2.
 const UNEXPECTED_UNSOLICITED_DATA: Sense = Sense::aborted(0x0C, 0x0C);

@@ -3,8 +3,7 @@
 use std::io;
 
 use rmm_net::Stream;
-
-use crate::pdu::{self, DEFAULT_SEGMENT, DIGEST_LEN, Digests, HEADER_LEN, Header, Pdu};
+use rmm_wire::iscsi::{self as pdu, DEFAULT_SEGMENT, DIGEST_LEN, Digests, HEADER_LEN, Header, Pdu};
 
 const INITIAL_SIZE: usize = 16 << 10;
 

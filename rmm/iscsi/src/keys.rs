@@ -3,8 +3,7 @@
 use std::ops::RangeInclusive;
 
 use rmm_scsi::Lun;
-
-use crate::pdu::{DEFAULT_SEGMENT, Digests, Header};
+use rmm_wire::iscsi::{DEFAULT_SEGMENT, Digests, Header};
 
 /// Our MaxRecvDataSegmentLength.
 pub(crate) const OUR_SEGMENT: u32 = 256 << 10;

@@ -4,18 +4,18 @@
 //! cached reads itself and hands whatever may wait for a disk to another thread, so a slow medium
 //! holds up neither pings nor other sessions.
 
+mod busy_poll;
 mod chap;
+mod compat;
 mod connection;
 mod inbound;
 mod input;
 mod keys;
 mod login;
 mod output;
-pub mod pdu;
 mod registry;
 mod tasks;
 mod text;
-mod vigil;
 
 use std::io;
 use std::sync::Arc;
@@ -24,8 +24,9 @@ use std::time::Duration;
 use rmm_device::Identity;
 use rmm_net::{Admission, Listener, Stream};
 use rmm_scsi::Target;
+use rmm_wire::chap::Credentials as Chap;
 
-pub use chap::Credentials;
+pub use compat::*;
 use connection::Connection;
 use input::Input;
 use login::{Login, Session, Step};
@@ -46,11 +47,11 @@ struct Portal {
     name: String,
     target: Arc<Target>,
     sessions: Arc<Registry>,
-    chap: Option<Credentials>,
+    chap: Option<Chap>,
 }
 
 /// Serves for ever. With `chap`, every login must prove those, also for discovery.
-pub async fn serve(listener: Listener, admission: Admission, target: Arc<Target>, chap: Option<Credentials>) {
+pub async fn serve(listener: Listener, admission: Admission, target: Arc<Target>, chap: Option<Chap>) {
     let name = target_name(target.device().identity());
     let portal = Arc::new(Portal { name, target, sessions: Arc::default(), chap });
     listener.serve("iscsi", admission, b"", |stream| converse(stream, portal.clone())).await;

@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 
 use rmm_journal::{Host, Rule};
+use rmm_wire::chap::Credentials;
+use rmm_wire::iscsi::{CONTINUE, DEFAULT_SEGMENT, Digests, Field, Header, Pdu, opcode};
 
 use crate::PORTAL_GROUP;
-use crate::chap::{Authentication, Credentials};
+use crate::chap::Authentication;
 use crate::input::FramingError;
 use crate::keys::{Answer, OUR_SEGMENT, Parameters, choose};
 use crate::output::WINDOW;
-use crate::pdu::{CONTINUE, DEFAULT_SEGMENT, Digests, Field, Header, Pdu, opcode};
 use crate::text::{Exchange, Pairs};
 
 const TRANSIT: u8 = 0x80;

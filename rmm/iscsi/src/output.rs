@@ -10,10 +10,10 @@ use rmm_device::{Borrower, Loan};
 use rmm_journal::Host;
 use rmm_media::Pages;
 use rmm_net::Stream;
+use rmm_wire::iscsi::{self as pdu, FINAL, Field, Header, NO_TAG, opcode, precedes};
 
 use crate::keys::Parameters;
 use crate::login::Session;
-use crate::pdu::{self, FINAL, Field, Header, NO_TAG, opcode, precedes};
 
 /// How many commands a session may have queued.
 pub(crate) const WINDOW: u32 = 64;

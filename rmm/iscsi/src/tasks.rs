@@ -10,11 +10,11 @@ use std::time::Instant;
 use rmm_journal::Rule;
 use rmm_media::chunks;
 use rmm_scsi::{Failure, Lun, Nexus, Outcome, Piece, Plan, Read, Request, Work};
+use rmm_wire::iscsi::{FINAL, Field, HAS_STATUS, Header, NO_TAG, Pdu, READS, WRITES, opcode};
 use tokio::task::JoinSet;
 
 use crate::inbound::Inbound;
 use crate::output::Output;
-use crate::pdu::{FINAL, Field, HAS_STATUS, Header, NO_TAG, Pdu, READS, WRITES, opcode};
 
 const UNDERFLOW: u8 = 0x02;
 const OVERFLOW: u8 = 0x04;

@@ -5,6 +5,7 @@
 //! who may connect, how many connections a service holds, and how long a peer may refuse to read.
 
 mod address;
+mod compat;
 mod datagram;
 mod kernel;
 mod listener;
@@ -15,12 +16,13 @@ mod stream;
 mod tap;
 mod watch;
 
-pub use address::{Assignment, AssignmentError, Manager, Profile};
+pub use address::{Manager, Profile};
+pub use compat::*;
 pub use datagram::{Datagrams, MAX_DATAGRAM, Received, STREAM_BUFFER};
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
 pub use shaper::{Pace, Shaper};
-pub use stream::{STALL_TIMEOUT, Stream};
+pub use stream::Stream;
 
 /// 10.9.4.2.
 pub const TELNET_PORT: u16 = 923;

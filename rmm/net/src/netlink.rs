@@ -3,13 +3,14 @@
 use std::io;
 
 use futures_util::TryStreamExt;
+use rmm_wire::Assignment;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
 use rtnetlink::packet_route::route::RouteMessage;
 use rtnetlink::{Handle, LinkUnspec, RouteMessageBuilder};
 use rustix::io::Errno;
 
-use crate::{Assignment, AttachError};
+use crate::AttachError;
 
 /// 10.9.3.2.a.
 const MTU: u32 = 1500;

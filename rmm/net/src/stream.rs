@@ -9,13 +9,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use rmm_journal::Host;
+use rmm_wire::STALL_TIMEOUT;
 use tokio::time::{Instant, sleep};
 
 use crate::network::{Presence, Stack};
 use crate::{Listener, Network, Pace, Shaper, kernel, tap};
-
-/// How long a peer may take none of what we send, or send none of what it owes.
-pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) enum Socket {
     Kernel(kernel::Connection),

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use rmm_device::{Device, Epoch};
-use rmm_net::{Admission, Datagrams, Listener, Network, STALL_TIMEOUT, STREAM_BUFFER, Stream};
+use rmm_net::{Admission, Datagrams, Listener, Network, STREAM_BUFFER, Stream};
 use rmm_packet::Packet;
 use rmm_stream::{Counts, Framer, MAX_PACKET, PATIENCE, Receiver, Sink};
+use rmm_wire::STALL_TIMEOUT;
 use serde::Serialize;
 
 use crate::Recorder;

@@ -43,7 +43,7 @@ impl Work {
 }
 
 /// What a run needs from its owner.
-pub trait Journal {
+pub trait RunOwner {
     /// Returns once `record` would survive a power cut.
     fn save(&mut self, record: &Record) -> io::Result<()>;
 
@@ -68,12 +68,12 @@ pub enum Halt {
 
 /// Takes the run of `record` on, until it is done or waits for an operator. The caller saves the
 /// record afterwards, whatever the result: it is always one that the run can go on from.
-pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal) -> Result<(), Halt> {
+pub fn advance(raw: &dyn Storage, record: &mut Record, owner: &mut dyn RunOwner) -> Result<(), Halt> {
     if raw.size() != record.run.medium.size {
         return Err(Halt::Medium(io::Error::other("its size has changed")));
     }
     let sweeper = Sweeper::new(raw, record.geometry);
-    let mut engine = Engine { raw, sweeper, record, journal, saved: Instant::now(), counted: Instant::now() };
+    let mut engine = Engine { raw, sweeper, record, owner, saved: Instant::now(), counted: Instant::now() };
     loop {
         let next = match engine.record.run.step {
             Step::Done => return Ok(()),
@@ -98,7 +98,7 @@ struct Engine<'a> {
     raw: &'a dyn Storage,
     sweeper: Sweeper<'a>,
     record: &'a mut Record,
-    journal: &'a mut dyn Journal,
+    owner: &'a mut dyn RunOwner,
     saved: Instant,
     /// Up to when the current step's time has been counted.
     counted: Instant,
@@ -106,7 +106,7 @@ struct Engine<'a> {
 
 impl Engine<'_> {
     fn save(&mut self) -> Result<(), Halt> {
-        self.journal.save(self.record).map_err(Halt::Journal)?;
+        self.owner.save(self.record).map_err(Halt::Journal)?;
         self.saved = Instant::now();
         Ok(())
     }
@@ -146,7 +146,7 @@ impl Engine<'_> {
         let last = self.record.geometry.block_at(range.end - 1);
         let tally = self.sweeper.sweep(range, content, |bytes| {
             work.done = work.total.min(work.done + bytes);
-            if self.journal.progress(work) { Ok(()) } else { Err(Halt::Stopped) }
+            if self.owner.progress(work) { Ok(()) } else { Err(Halt::Stopped) }
         })?;
         if tally.failures.get(&last).is_some_and(|&how| how != Circumstance::DataError) && !self.answers() {
             return Err(Halt::Medium(io::Error::other("it does not answer any more")));
@@ -224,7 +224,7 @@ impl Engine<'_> {
         let (geometry, work) = (self.record.geometry, Work::of(&self.record.run));
         for id in self.record.table.with_standing(Standing::Unsecured).collect::<Vec<_>>() {
             let block = geometry.span(id, self.raw.size());
-            let tick = || if self.journal.progress(work) { Ok(()) } else { Err(Halt::Stopped) };
+            let tick = || if self.owner.progress(work) { Ok(()) } else { Err(Halt::Stopped) };
             let leftover = bad_blocks::scrub(self.raw, block.clone(), geometry.page_size(), tick)?;
             let is_clean = leftover.pages_with_ones == 0 && leftover.pages_with_zeros == 0;
             self.record.table.0.entry(id).and_modify(|entry| {
@@ -248,7 +248,7 @@ impl Engine<'_> {
 
     /// The verdict does not rest on this: we cannot check what a drive does inside.
     fn drive_erase(&mut self) -> Result<Step, Halt> {
-        self.journal.progress(Work::of(&self.record.run));
+        self.owner.progress(Work::of(&self.record.run));
         self.record.run.drive_erase = match self.raw.erase_by_drive() {
             Ok(DriveErase::SecureDiscard) => DriveEraseResult::Done("secure discard".into()),
             Ok(DriveErase::ScsiBlockErase) => DriveEraseResult::Done("SCSI SANITIZE (block erase)".into()),

@@ -6,6 +6,7 @@
 
 mod bad_blocks;
 mod certificate;
+mod compat;
 mod completion;
 mod engine;
 mod record;
@@ -19,8 +20,9 @@ mod traces;
 pub mod verify;
 
 pub use certificate::certificate;
+pub use compat::*;
 pub use completion::is_completion_volume;
-pub use engine::{Halt, Journal, Work, advance};
+pub use engine::{Halt, RunOwner, Work, advance};
 pub use record::{DriveEraseResult, Evidence, Interruption, Method, Module, Record, Request, Run, Step, Verdict};
 pub use report::{Report, ReportedBlock};
 pub use signing::{PublicKey, ReportError, SigningKey};

@@ -46,7 +46,7 @@ fn begin(previous: Option<&Record>, method: Method) -> Record {
 #[derive(Default)]
 struct Saved(Option<Record>);
 
-impl Journal for Saved {
+impl RunOwner for Saved {
     fn save(&mut self, record: &Record) -> io::Result<()> {
         self.0 = Some(serde_json::from_str(&serde_json::to_string(record)?)?);
         Ok(())

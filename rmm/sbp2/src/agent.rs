@@ -2,10 +2,9 @@
 
 use std::time::Instant;
 
+use rmm_wire::sbp2::bus::{Access, Rcode, Response};
+use rmm_wire::sbp2::orb::{self, register};
 use tokio_util::sync::CancellationToken;
-
-use crate::bus::{Access, Rcode, Response};
-use crate::orb::{self, register};
 
 /// As AGENT_STATE shows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,13 +6,15 @@ use std::ops::Range;
 use rmm_media::chunks;
 use rmm_net::{Pace, off_thread};
 use rmm_scsi::{Nexus, Piece, Plan, Read, Request, WRITE_CHUNK, Work};
+use rmm_wire::sbp2::bus::Rcode;
+use rmm_wire::sbp2::orb;
+use rmm_wire::sbp2::status::Code;
 
 use crate::agent::Fetch;
-use crate::bus::Rcode;
 use crate::logins::Login;
 use crate::memory::Memory;
-use crate::orb::{self, Layout, Orb};
-use crate::status::{Code, Object, Status};
+use crate::request_block::{Layout, Orb};
+use crate::status_block::{Object, Status};
 
 /// Transactions that are planned at once.
 const MAX_PARTS: usize = 256;

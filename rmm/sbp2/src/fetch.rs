@@ -6,13 +6,15 @@ use std::time::Instant;
 
 use rmm_journal::Rule;
 use rmm_net::Pace;
+use rmm_wire::sbp2::orb;
+use rmm_wire::sbp2::status::Code;
 
 use crate::agent::{Fetch, State};
 use crate::command::Command;
 use crate::logins::{Login, Place};
 use crate::memory::Memory;
-use crate::orb::{self, Orb};
-use crate::status::{Code, Object, Status};
+use crate::request_block::{Orb, next_orb};
+use crate::status_block::{Object, Status};
 use crate::target::Target;
 
 /// The ORBs of one chain, with no doorbell between them.
@@ -91,7 +93,7 @@ impl Fetcher<'_> {
             Ok(bytes) => bytes,
             Err(rcode) => return self.report(memory, fetch, Status::TransportFailure(Object::Orb, rcode), true).await,
         };
-        let next = orb::next_orb(&bytes[..8]);
+        let next = next_orb(&bytes[..8]);
         self.login.agent.lock().follow(fetch, next);
         let Ok(orb) = bytes.try_into().map(Orb) else { return };
         self.pace.received(orb::LENGTH as u64);

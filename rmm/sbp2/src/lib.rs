@@ -6,18 +6,18 @@
 //! is one task that does so for one ORB at a time.
 
 mod agent;
-pub mod bus;
 mod command;
+mod compat;
+mod config_rom;
 mod fetch;
-pub mod frame;
+mod link;
 mod linux;
 mod logins;
 mod management;
 mod memory;
-pub mod orb;
-pub mod rom;
+mod request_block;
 mod socket;
-pub mod status;
+mod status_block;
 mod target;
 
 use std::io;
@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 use rmm_net::Shaper;
 
+pub use compat::*;
 use target::Target;
 
 /// A controller that is missing must not be taken for a socket to make.

@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rmm_journal::Host;
 use rmm_scsi::{Lun, Nexus};
+use rmm_wire::sbp2::bus::Node;
+use rmm_wire::sbp2::status::Code;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::agent::{Agent, State};
-use crate::bus::Node;
-use crate::status::Code;
 
 pub(crate) const MAX_PER_UNIT: usize = 16;
 pub(crate) const SLOTS: usize = 2 * MAX_PER_UNIT;

@@ -6,15 +6,17 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rmm_journal::Rule;
 use rmm_scsi::Lun;
+use rmm_wire::sbp2::bus::{CONFIGURATION_ROM, Node, Rcode};
+use rmm_wire::sbp2::frame::number;
+use rmm_wire::sbp2::orb::{self, function};
+use rmm_wire::sbp2::status::Code;
 
 use crate::agent::{Agent, State};
-use crate::bus::{CONFIGURATION_ROM, Node, Rcode};
-use crate::frame::number;
+use crate::config_rom::MAX_RECONNECT_HOLD;
 use crate::logins::{Login, MAX_PER_UNIT, Place};
 use crate::memory::Memory;
-use crate::orb::{self, Orb, function};
-use crate::rom::MAX_RECONNECT_HOLD;
-use crate::status::{Code, Object, Status};
+use crate::request_block::Orb;
+use crate::status_block::{Object, Status};
 use crate::target::{Manager, Target};
 
 type Done = Result<(), Status>;

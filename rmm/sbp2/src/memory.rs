@@ -5,9 +5,10 @@ use std::ops::Range;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rmm_wire::sbp2::bus::{Access, Node, Rcode, Response};
 use tokio::sync::oneshot;
 
-use crate::bus::{Access, Node, Rcode, Request, Response};
+use crate::link::Request;
 use crate::target::Target;
 
 /// Far more than a real bus allows itself, for initiators that run under a debugger or an emulator.

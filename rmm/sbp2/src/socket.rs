@@ -9,15 +9,17 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use rmm_net::{STALL_TIMEOUT, Shaper};
+use rmm_net::Shaper;
+use rmm_wire::STALL_TIMEOUT;
+use rmm_wire::sbp2::bus::{self, Access, CONFIGURATION_ROM, Node, REGISTERS, Rcode, Response};
+use rmm_wire::sbp2::frame::{self, Body, Frame, HEADER_LEN, MODULE};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::{ReadHalf, WriteHalf};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{mpsc, watch};
 
-use crate::bus::{self, Access, Bus, CONFIGURATION_ROM, Node, REGISTERS, Rcode, Request, Response};
-use crate::frame::{self, Body, Frame, HEADER_LEN, MODULE};
-use crate::rom;
+use crate::config_rom;
+use crate::link::{Bus, Request};
 use crate::target::Target;
 
 const BASE: u64 = REGISTERS + 0x1_0000;
@@ -39,7 +41,7 @@ struct Socket {
 }
 
 pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Arc<Target>> {
-    let (listener, rom) = (listen(path)?, rom::whole(scsi.device().identity(), BASE));
+    let (listener, rom) = (listen(path)?, config_rom::whole(scsi.device().identity(), BASE));
     let (nodes, target) = Default::default();
     let socket = Arc::new(Socket { path: path.to_owned(), rom, generation: watch::Sender::new(1), nodes, target });
     let target = Target::new(socket.clone(), Node { id: MODULE, generation: 1 }, BASE, scsi, shaper);

@@ -6,15 +6,16 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use rmm_net::Shaper;
+use rmm_wire::sbp2::bus::{Access, Node, Rcode, Response};
+use rmm_wire::sbp2::orb::{self, register};
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, Span};
 
-use crate::bus::{Access, Bus, Node, Rcode, Response};
+use crate::link::Bus;
 use crate::logins::{Logins, SLOTS};
 use crate::management;
 use crate::memory::Outstanding;
-use crate::orb::{self, register};
 
 /// The management agent's register, and then each slot's fetch agent.
 pub(crate) const REGISTER_SPACE: u64 = (1 + SLOTS as u64) * register::SIZE;

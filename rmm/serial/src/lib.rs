@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
-use rmm_net::STALL_TIMEOUT;
+use rmm_wire::STALL_TIMEOUT;
 use rustix::termios::{ControlModes, OptionalActions, tcgetattr, tcsetattr};
 use serial2::SerialPort;
 

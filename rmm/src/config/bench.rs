@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use rmm_net::Assignment;
+use rmm_wire::Assignment;
 use serde::Deserialize;
 
 use super::Config;

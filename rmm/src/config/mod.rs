@@ -15,9 +15,9 @@ use ipnet::IpNet;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Scenario;
 use rmm_media::{Geometry, UsbName};
-use rmm_net::Assignment;
 use rmm_rtc::PtpSource;
 use rmm_sanitize::Method;
+use rmm_wire::Assignment;
 use serde::Deserialize;
 
 use crate::{cli, output, text_file};
@@ -351,8 +351,11 @@ impl Config {
         self.slp.directory_agents.iter().map(|agent| agent.0).collect()
     }
 
-    pub fn chap(&self) -> Option<rmm_iscsi::Credentials> {
-        Some(rmm_iscsi::Credentials { user: self.iscsi.chap_user.clone()?, secret: self.iscsi.chap_secret.clone()? })
+    pub fn chap(&self) -> Option<rmm_wire::chap::Credentials> {
+        Some(rmm_wire::chap::Credentials {
+            user: self.iscsi.chap_user.clone()?,
+            secret: self.iscsi.chap_secret.clone()?,
+        })
     }
 
     fn ptp(&self) -> Option<PtpSource> {

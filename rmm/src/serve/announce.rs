@@ -123,7 +123,7 @@ impl Ready {
         let host = reachable(self.address);
         let at = |port| SocketAddr::new(host, port);
         let rmm_ftp::Settings { user, password, .. } = config.ftp_settings();
-        let is_standard = (&*user, &*password) == rmm_ftp::STANDARD_LOGIN;
+        let is_standard = (&*user, &*password) == rmm_wire::FTP_LOGIN;
         let login = if is_standard { [&*user, &*password] } else { ["USER", "PASSWORD"] };
         let login = login.map(|part| part.replace(':', "%3A")).join(":");
         let what = config.media.as_ref().map_or("a temporary demo volume".into(), |media| media.display().to_string());

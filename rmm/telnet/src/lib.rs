@@ -1,6 +1,6 @@
 //! The Telnet server for dot commands (10.9.4.2).
 
-pub mod codec;
+mod compat;
 
 use std::io;
 use std::sync::Arc;
@@ -8,9 +8,11 @@ use std::time::Instant;
 
 use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
-use rmm_net::{Admission, Listener, STALL_TIMEOUT, Stream, off_thread};
+use rmm_net::{Admission, Listener, Stream, off_thread};
+use rmm_wire::STALL_TIMEOUT;
+use rmm_wire::telnet::{Decoder, encode};
 
-use codec::Decoder;
+pub use compat::*;
 
 const CHUNK: usize = 16 << 10;
 
@@ -46,7 +48,7 @@ async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settin
             } else {
                 (output, dialogue) = off_thread(move || (dialogue.step(arrived), dialogue)).await?;
             }
-            stream.send(&codec::encode(&output?)).await?;
+            stream.send(&encode(&output?)).await?;
         }
     }
 }

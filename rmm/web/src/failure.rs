@@ -65,7 +65,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, state: &S) -> Answer<Self> {
-        let bytes = tokio::time::timeout(rmm_net::STALL_TIMEOUT, Bytes::from_request(request, state))
+        let bytes = tokio::time::timeout(rmm_wire::STALL_TIMEOUT, Bytes::from_request(request, state))
             .await
             .map_err(|_| Failure(StatusCode::REQUEST_TIMEOUT, "the body did not come".into()))?
             .map_err(|refusal| Failure(refusal.status(), refusal.body_text()))?;

@@ -84,7 +84,7 @@ impl Folder {
         let write = |file: &mut File| {
             file.write_all(self.sums.values().map(|line| format!("{line}\n")).collect::<String>().as_bytes())
         };
-        let listed = if files.is_empty() { Ok(()) } else { rmm_device::replace_file(&path, 0o644, write) };
+        let listed = if files.is_empty() { Ok(()) } else { rmm_media::replace_file(&path, 0o644, write) };
         listed.and_then(|()| self.lock.sync_all()).map_err(Error::local(&path))
     }
 }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use dhcproto::v4::{DhcpOption, Message, MessageType, Opcode, OptionCode};
 use dhcproto::{Decodable, Encodable};
+use rmm_wire::Assignment;
 
 use super::frame::{self, Arp, BROADCAST, Mac};
-use crate::Assignment;
 
 /// Half of the RFC's example, so that three tries fit in before the static address is taken.
 const FIRST_RETRY: Duration = Duration::from_secs(2);

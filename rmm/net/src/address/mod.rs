@@ -1,7 +1,6 @@
 //! Getting and keeping the module's address. DHCP and ARP go as raw frames, so one state machine
 //! serves both stacks.
 
-mod assignment;
 mod dhcp;
 mod frame;
 mod policy;
@@ -12,13 +11,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rmm_wire::Assignment;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
 
 use crate::netlink::Interface;
 use crate::{Network, kernel, tap};
-pub use assignment::{Assignment, AssignmentError};
 use frame::Mac;
 pub(crate) use frame::{Arp, is_for_client};
 use policy::Policy;

@@ -10,13 +10,14 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
+use rmm_wire::STALL_TIMEOUT;
 use rustix::net::{SendFlags, sockopt};
 use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, TcpKeepalive, Type};
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 
+use crate::Received;
 use crate::stream::unless_stalled;
-use crate::{Received, STALL_TIMEOUT};
 pub(crate) use frames::Frames;
 
 const BACKLOG: i32 = 1024;

@@ -10,6 +10,7 @@ use std::task::Waker;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rmm_wire::{Assignment, STALL_TIMEOUT};
 use smoltcp::iface::{Config, Interface, PollResult, SocketHandle, SocketSet};
 use smoltcp::phy::{self, DeviceCapabilities, Medium};
 use smoltcp::socket::{AnySocket, tcp};
@@ -21,7 +22,6 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, mpsc};
 
 use crate::address::{Arp, is_for_client};
-use crate::{Assignment, STALL_TIMEOUT};
 pub(crate) use sockets::{Connection, Port, UdpPort};
 
 const MAX_FRAME: usize = 1514;

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Poll, Waker};
 
+use rmm_wire::STALL_TIMEOUT;
 use smoltcp::iface::{Interface, SocketHandle};
 use smoltcp::socket::{tcp, udp};
 use smoltcp::wire::{HardwareAddress, IpAddress, IpEndpoint};
 
 use super::{Backlog, KEEPALIVE, Stack, State, new_socket};
+use crate::Received;
 use crate::address::Arp;
-use crate::{Received, STALL_TIMEOUT};
 
 const UDP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
 const ARP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(20);

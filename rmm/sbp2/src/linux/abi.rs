@@ -7,7 +7,9 @@ use std::io;
 use std::mem::offset_of;
 use std::os::fd::AsRawFd;
 
-use crate::bus::{Access, Node, Request};
+use rmm_wire::sbp2::bus::{Access, Node};
+
+use crate::link::Request;
 
 /// The first with `fw_cdev_event_request2` and `region_end`.
 const VERSION: u32 = 4;
@@ -208,7 +210,7 @@ mod tests {
     use std::process::{Command, Stdio};
 
     use super::*;
-    use crate::bus::{Rcode, tcode};
+    use rmm_wire::sbp2::bus::{Rcode, tcode};
 
     /// What the C compiler has against these claims.
     fn objections(claims: &[(String, usize)]) -> String {

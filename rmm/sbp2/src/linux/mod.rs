@@ -15,10 +15,12 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use rmm_net::Shaper;
+use rmm_wire::sbp2::bus::{Access, MAX_PAYLOAD, Node, REGISTERS, Rcode, tcode};
+use rmm_wire::sbp2::rom::key;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::bus::{Access, Bus, MAX_PAYLOAD, Node, REGISTERS, Rcode, Request, tcode};
-use crate::rom;
+use crate::config_rom;
+use crate::link::{Bus, Request};
 use crate::target::{REGISTER_SPACE, Target};
 use abi::Event;
 
@@ -57,7 +59,7 @@ pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper
         ));
     }
     let (base, device) = (abi::allocate(&device, REGION, REGISTER_SPACE as u32)?, Arc::new(device));
-    abi::add_directory(&device, rom::key::UNIT, &rom::unit_directory(scsi.device().identity(), base))?;
+    abi::add_directory(&device, key::UNIT, &config_rom::unit_directory(scsi.device().identity(), base))?;
     let (own, peers, target) = (Mutex::new(Some(device.clone())), Arc::default(), OnceLock::new());
     let controller = Arc::new(Controller { path: path.to_owned(), card: info.card, own, peers, target });
     let target = Target::new(controller.clone(), info.node, base, scsi, shaper);

@@ -2,33 +2,13 @@
 
 use crc::{CRC_16_XMODEM, Crc};
 use rmm_device::Identity;
+use rmm_wire::sbp2::bus::REGISTERS;
+use rmm_wire::sbp2::orb;
+use rmm_wire::sbp2::rom::{SBP_2, key};
 use sha2::{Digest, Sha256};
-
-use crate::bus::REGISTERS;
-
-/// The keys of directory entries, with their type in the top two bits.
-pub mod key {
-    pub const VENDOR: u8 = 0x03;
-    pub const NODE_CAPABILITIES: u8 = 0x0C;
-    pub const SPECIFIER: u8 = 0x12;
-    pub const VERSION: u8 = 0x13;
-    pub const LOGICAL_UNIT: u8 = 0x14;
-    pub const MODEL: u8 = 0x17;
-    pub const COMMAND_SET_SPECIFIER: u8 = 0x38;
-    pub const COMMAND_SET: u8 = 0x39;
-    pub const UNIT_CHARACTERISTICS: u8 = 0x3A;
-    pub const COMMAND_SET_REVISION: u8 = 0x3B;
-    pub const FIRMWARE_REVISION: u8 = 0x3C;
-    pub const RECONNECT_TIMEOUT: u8 = 0x3D;
-    pub const MANAGEMENT_AGENT: u8 = 0x54;
-    pub const TEXT: u8 = 0x81;
-    pub const UNIT_UNIQUE_ID: u8 = 0x8D;
-    pub const UNIT: u8 = 0xD1;
-}
 
 /// The committee that defines SBP-2 and SCSI.
 const NCITS: u32 = 0x00_609E;
-pub const SBP_2: u32 = 0x01_0483;
 const SCSI: u32 = 0x01_04D8;
 const MODEL: u32 = 0x0C_4010;
 /// In seconds, less one.
@@ -93,7 +73,7 @@ pub(crate) fn unit_directory(identity: &Identity, management_agent: u64) -> Vec<
         Entry::Value(key::COMMAND_SET_REVISION, 0),
         Entry::Value(key::FIRMWARE_REVISION, 1),
         Entry::Value(key::MANAGEMENT_AGENT, ((management_agent - REGISTERS) / 4) as u32),
-        Entry::Value(key::UNIT_CHARACTERISTICS, HALF_SECONDS_FOR_MANAGEMENT << 8 | (crate::orb::LENGTH / 4) as u32),
+        Entry::Value(key::UNIT_CHARACTERISTICS, HALF_SECONDS_FOR_MANAGEMENT << 8 | (orb::LENGTH / 4) as u32),
         Entry::Value(key::RECONNECT_TIMEOUT, MAX_RECONNECT_HOLD.into()),
         Entry::Value(key::LOGICAL_UNIT, ORDERED),
         Entry::Value(key::LOGICAL_UNIT, ORDERED | PROCESSOR | 1),

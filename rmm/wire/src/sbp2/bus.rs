@@ -1,6 +1,4 @@
-//! What the target needs of a bus, and the words of IEEE 1394 that both buses use.
-
-use futures_util::future::BoxFuture;
+//! Addresses, transactions and nodes of IEEE 1394.
 
 /// Where every node's control and status registers begin.
 pub const REGISTERS: u64 = 0xFFFF_F000_0000;
@@ -81,26 +79,4 @@ impl Access<'_> {
 pub fn window(memory: usize, base: u64, offset: u64, length: usize) -> Option<std::ops::Range<usize>> {
     let start = usize::try_from(offset.checked_sub(base)?).ok()?;
     Some(start..start.checked_add(length).filter(|&end| end <= memory)?)
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Request<'a> {
-    /// Comes back with the response.
-    pub label: u32,
-    pub offset: u64,
-    pub access: Access<'a>,
-}
-
-/// A bus tells the target in turn of requests, responses, resets and nodes that leave.
-pub(crate) trait Bus: Send + Sync {
-    /// How many requests one login may have on their way.
-    fn depth(&self) -> usize;
-
-    fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>>;
-
-    /// Causes a bus reset.
-    fn reset(&self);
-
-    /// Leaves the bus.
-    fn close(&self);
 }

@@ -16,13 +16,13 @@ const MOMENT: Duration = Duration::from_micros(60);
 const SMALL_REPLY: u64 = 128 << 10;
 
 #[derive(Default)]
-pub(crate) struct Vigil {
+pub(crate) struct BusyPoll {
     /// When a small reply left the session with nothing to do.
     idle_since: Option<Instant>,
     host_is_prompt: bool,
 }
 
-impl Vigil {
+impl BusyPoll {
     /// `sent` bytes have gone out, and no command is left.
     pub fn rest(&mut self, sent: u64, now: Instant) {
         self.idle_since = (sent <= SMALL_REPLY).then_some(now);
@@ -68,18 +68,18 @@ mod tests {
 
     #[test]
     fn only_a_prompt_host_with_small_reads_is_polled_for_and_only_briefly() {
-        let (start, mut vigil) = (Instant::now(), Vigil::default());
+        let (start, mut busy_poll) = (Instant::now(), BusyPoll::default());
         let at = |micros| start + Duration::from_micros(micros);
-        vigil.rest(65_536, at(0));
-        assert!(!vigil.should_poll(at(1)));
-        vigil.wake(at(30));
-        vigil.rest(65_536, at(100));
-        assert!(vigil.should_poll(at(159)) && !vigil.should_poll(at(160)));
-        vigil.rest(1 << 20, at(200));
-        assert!(!vigil.should_poll(at(201)));
-        vigil.rest(65_536, at(300));
-        vigil.wake(at(900));
-        vigil.rest(65_536, at(1000));
-        assert!(!vigil.should_poll(at(1001)));
+        busy_poll.rest(65_536, at(0));
+        assert!(!busy_poll.should_poll(at(1)));
+        busy_poll.wake(at(30));
+        busy_poll.rest(65_536, at(100));
+        assert!(busy_poll.should_poll(at(159)) && !busy_poll.should_poll(at(160)));
+        busy_poll.rest(1 << 20, at(200));
+        assert!(!busy_poll.should_poll(at(201)));
+        busy_poll.rest(65_536, at(300));
+        busy_poll.wake(at(900));
+        busy_poll.rest(65_536, at(1000));
+        assert!(!busy_poll.should_poll(at(1001)));
     }
 }

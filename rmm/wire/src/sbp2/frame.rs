@@ -1,6 +1,6 @@
 //! The virtual bus's framing. docs/firewire.md describes it for those who attach their own initiator.
 
-use crate::bus::{Access, MAX_PAYLOAD, Node, OFFSET_MASK, Rcode, Response, tcode};
+use super::bus::{Access, MAX_PAYLOAD, Node, OFFSET_MASK, Rcode, Response, tcode};
 
 pub const HEADER_LEN: usize = 24;
 /// The first node ID of the local bus.

@@ -5,7 +5,8 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-pub(crate) const TEMPORARY_PREFIX: &str = ".rmm-new-";
+/// Begins the name of a file that [`replace_file`] has not finished.
+pub const TEMPORARY_PREFIX: &str = ".rmm-new-";
 
 fn parent(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
@@ -24,8 +25,9 @@ pub fn replace_file(path: &Path, mode: u32, write: impl FnOnce(&mut File) -> io:
     File::open(folder)?.sync_all()
 }
 
-/// A new folder's name is in its parent, which a sync of the folder does not cover.
-pub(crate) fn make_folder(path: &Path) -> io::Result<()> {
+/// Makes a folder and its parents durably. A new folder's name is in its parent,
+/// which a sync of the folder does not cover.
+pub fn make_folder(path: &Path) -> io::Result<()> {
     let new: Vec<_> = path.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.exists()).collect();
     fs::create_dir_all(path)?;
     new.into_iter().try_for_each(|folder| File::open(parent(folder))?.sync_all())

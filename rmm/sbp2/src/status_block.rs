@@ -1,21 +1,8 @@
 //! Status blocks.
 
 use rmm_scsi::Failure;
-
-use crate::bus::Rcode;
-
-/// Values of `sbp_status` for a request that was completed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Code {
-    Fine = 0,
-    RequestTypeNotSupported = 1,
-    AccessDenied = 4,
-    UnitNotSupported = 5,
-    ResourcesUnavailable = 8,
-    LoginNotRecognized = 10,
-    DummyCompleted = 11,
-    Aborted = 12,
-}
+use rmm_wire::sbp2::bus::Rcode;
+use rmm_wire::sbp2::status::Code;
 
 /// What a failed transaction was for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,0 +1,14 @@
+//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+#![allow(deprecated)]
+
+#[deprecated = "use `rmm_wire::Assignment`"]
+#[doc(hidden)]
+pub type Assignment = rmm_wire::Assignment;
+
+#[deprecated = "use `rmm_wire::STALL_TIMEOUT`"]
+#[doc(hidden)]
+pub const STALL_TIMEOUT: std::time::Duration = rmm_wire::STALL_TIMEOUT;
+
+// Only a re-export gives both the type and its one value.
+#[doc(hidden)]
+pub use rmm_wire::AssignmentError;

@@ -1,0 +1,26 @@
+//! What the target needs of a bus, be it virtual or real.
+
+use futures_util::future::BoxFuture;
+use rmm_wire::sbp2::bus::{Access, Node, Rcode};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    /// Comes back with the response.
+    pub label: u32,
+    pub offset: u64,
+    pub access: Access<'a>,
+}
+
+/// A bus tells the target in turn of requests, responses, resets and nodes that leave.
+pub(crate) trait Bus: Send + Sync {
+    /// How many requests one login may have on their way.
+    fn depth(&self) -> usize;
+
+    fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>>;
+
+    /// Causes a bus reset.
+    fn reset(&self);
+
+    /// Leaves the bus.
+    fn close(&self);
+}

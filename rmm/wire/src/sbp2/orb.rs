@@ -1,0 +1,38 @@
+//! The sizes, functions and registers that operation request blocks (ORBs) go with.
+
+use super::bus::OFFSET_MASK;
+use super::frame::number;
+
+/// What we fetch: eight quadlets, as in 10.9.14.2 of the 2009 edition.
+pub const LENGTH: usize = 32;
+/// Where a command block ORB's CDB begins.
+pub const CDB: usize = 20;
+/// With 4 KiB pages, 16 MiB.
+pub const MAX_PAGE_TABLE: usize = 4096;
+
+/// The functions of a management ORB.
+pub mod function {
+    pub const LOGIN: u8 = 0x0;
+    pub const QUERY_LOGINS: u8 = 0x1;
+    pub const RECONNECT: u8 = 0x3;
+    pub const LOGOUT: u8 = 0x7;
+    pub const ABORT_TASK: u8 = 0xB;
+    pub const ABORT_TASK_SET: u8 = 0xC;
+    pub const UNIT_RESET: u8 = 0xE;
+    pub const TARGET_RESET: u8 = 0xF;
+}
+
+/// A fetch agent's registers, from its base.
+pub mod register {
+    pub const AGENT_STATE: u64 = 0x00;
+    pub const AGENT_RESET: u64 = 0x04;
+    pub const ORB_POINTER: u64 = 0x08;
+    pub const DOORBELL: u64 = 0x10;
+    pub const UNSOLICITED_STATUS_ENABLE: u64 = 0x14;
+    pub const SIZE: u64 = 0x20;
+}
+
+/// The offset in an eight-byte pointer to something that is aligned to a quadlet.
+pub fn offset_in(pointer: &[u8]) -> u64 {
+    number(pointer) & OFFSET_MASK & !3
+}

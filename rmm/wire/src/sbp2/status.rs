@@ -1,0 +1,14 @@
+//! What a status block says of a request.
+
+/// Values of `sbp_status` for a request that was completed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    Fine = 0,
+    RequestTypeNotSupported = 1,
+    AccessDenied = 4,
+    UnitNotSupported = 5,
+    ResourcesUnavailable = 8,
+    LoginNotRecognized = 10,
+    DummyCompleted = 11,
+    Aborted = 12,
+}
