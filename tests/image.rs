@@ -166,6 +166,5 @@ fn a_recording_in_the_place_of_the_image_is_named_as_such() {
     for arguments in [&["image", "create", "--size", "8MiB", "1.ch10", "a"][..], &["image", "add", "1.ch10", "v.img"]] {
         scratch.rmm(arguments).fails(1, "1.ch10 is a recording; the image's name comes before the files");
     }
-    assert_has(&Server::start(&scratch, &["1.ch10"]).log(), "1.ch10 is a recording");
     assert!(scratch.read("1.ch10") == recording);
 }

@@ -42,6 +42,23 @@ fn recordings_come_back_whole_from_an_image() {
 }
 
 #[test]
+#[ignore = "needs RMM_RECORDINGS and RMM_VOLUME_READER"]
+fn recordings_come_back_whole_from_where_they_lie_with_an_images_times() {
+    let scratch = Scratch::new();
+    let (expected, paths) = (fill(&scratch, "512"), recordings());
+    let server = Server::start(&scratch, &paths.iter().map(|path| path.to_str().unwrap()).collect::<Vec<_>>());
+    download_every_way(&scratch, &server, &expected);
+    let [laid, stored] =
+        [server, Server::start(&scratch, &["v.img"])].map(|it| it.api().get("/api/files")["files"].take());
+    for (laid, stored) in laid.as_array().unwrap().iter().zip(stored.as_array().unwrap()) {
+        let [laid_end, stored_end] =
+            [laid, stored].map(|it| it["closed"].as_str().unwrap().parse::<jiff::civil::DateTime>().unwrap());
+        assert_eq!(laid["created"], stored["created"]);
+        assert!(laid_end.duration_since(stored_end).abs().as_millis() <= 100, "{laid} {stored}");
+    }
+}
+
+#[test]
 #[ignore = "needs root, RMM_RECORDINGS and RMM_VOLUME_READER"]
 fn recordings_come_back_whole_from_a_loop_device_as_root() {
     for sector_size in ["512", "4096"] {

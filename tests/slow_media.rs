@@ -4,8 +4,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use rmm_device::{Cartridge, Device, Options, StateFolder};
-use rmm_media::{BlockSize, Description, Memory, Storage};
+use rmm_device::{Device, StateFolder};
+use rmm_media::{Backing, Memory, Storage};
 use rmm_net::{Admission, Network};
 
 use crate::support::*;
@@ -63,6 +63,8 @@ impl Storage for Gated {
     }
 }
 
+impl Backing for Gated {}
+
 struct Module {
     medium: Arc<Gated>,
     iqn: String,
@@ -77,17 +79,9 @@ impl Module {
         let scratch = Scratch::with_volume();
         let memory = Memory::new(scratch.read("v.img"));
         let medium = Arc::new(Gated { memory, read: Gate::default(), write: Gate::default(), sync: Gate::default() });
-        let cartridge = Cartridge {
-            storage: medium.clone(),
-            block_size: BlockSize::MIN,
-            geometry: Default::default(),
-            read_only: false,
-            simulated_faults: false,
-            firmware: None,
-            describe: Box::new(|| Ok(Description { size: 16 << 20, ..Description::default() })),
-        };
         let state = StateFolder::open(&scratch.path("state"), false).unwrap();
-        let device = Device::open(cartridge, state, Options::default()).unwrap();
+        let device = Arc::new(Device::new(medium.clone(), state, Default::default()).unwrap());
+        device.media.start();
         // With one thread, any wait for the medium on it would stop everything.
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let _inside = runtime.enter();
@@ -96,7 +90,7 @@ impl Module {
         let [telnet, ftp, iscsi] = listeners;
         let admission = Admission { max_connections: 16, allow: None, lifetime: Arc::new(Default::default) };
         runtime.spawn(rmm_telnet::serve(telnet, admission.clone(), device.clone(), Default::default()));
-        runtime.spawn(rmm_ftp::serve(ftp, admission.clone(), device.clone(), Default::default()));
+        runtime.spawn(rmm_ftp::Server::new(&device, Default::default()).serve(ftp, admission.clone()));
         runtime.spawn(rmm_iscsi::serve(
             iscsi,
             admission,

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use rmm_device::{Cartridge, Device, Options, StateFolder};
-use rmm_media::{BlockSize, Description, Memory};
+use rmm_device::{Device, DeviceConfig, Options, Profile, StateFolder};
+use rmm_media::{BlockSize, Memory};
 use rmm_net::{Admission, Network};
+use rmm_recorder::Recorder;
 use rmm_volume::{Editor, Name, TimeType, Times};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
@@ -13,6 +14,7 @@ const SIZE: usize = 64 << 10;
 
 pub(crate) struct Module {
     pub device: Arc<Device>,
+    pub recorder: Option<Arc<Recorder>>,
     pub runtime: Runtime,
     pub network: Network,
     pub folder: TempDir,
@@ -21,26 +23,32 @@ pub(crate) struct Module {
 impl Module {
     /// With the file `1`.
     pub fn new() -> Self {
+        Self::with(false)
+    }
+
+    pub fn with(is_recorder: bool) -> Self {
         let (storage, block_size) = (Arc::new(Memory::zeroed(SIZE)), BlockSize::MIN);
         rmm_volume::format(&*storage, block_size, Default::default()).unwrap();
         let mut editor = Editor::open(&*storage, block_size).unwrap();
         editor.add(&Name::numbered(1), 2000, Times::unknown(TimeType::System)).unwrap();
         editor.commit().unwrap();
-        let cartridge = Cartridge {
-            storage,
-            block_size,
-            geometry: Default::default(),
-            read_only: false,
-            simulated_faults: false,
-            firmware: None,
-            describe: Box::new(|| Ok(Description { size: SIZE as u64, ..Description::default() })),
-        };
         // Syncs cost nothing there.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let options = Options { serial: Some("1".to_owned().try_into().unwrap()), ..Options::default() };
-        let device = Device::open(cartridge, StateFolder::open(folder.path(), false).unwrap(), options).unwrap();
+        let config =
+            DeviceConfig { options, profile: Profile { is_recorder, ..Profile::default() }, ..DeviceConfig::default() };
+        let device = Device::new(storage, StateFolder::open(folder.path(), false).unwrap(), config).unwrap();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        Self { device, runtime, network: Network::bound([127, 0, 0, 1].into()), folder }
+        let network = Network::bound([127, 0, 0, 1].into());
+        let recorder = is_recorder.then(|| {
+            let (_inside, network, format) = (runtime.enter(), network.clone(), Default::default());
+            let settings =
+                rmm_recorder::Settings { network, admission: admission(), format, on_discrete: Box::new(|| ()) };
+            Recorder::new(&device, settings)
+        });
+        let device = Arc::new(recorder.iter().fold(device, |device, it| device.with_recorder(it.clone())));
+        device.media.start();
+        Self { device, recorder, runtime, network, folder }
     }
 
     pub fn scsi(&self) -> Arc<rmm_scsi::Target> {

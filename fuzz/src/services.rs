@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use rmm_command::{Framing, Interpreter};
 use rmm_net::Listener;
-use rmm_recorder::Recorder;
 use rmm_scsi::{Lun, Plan, Request};
 use rmm_wire::sbp2::bus::Access;
 use rmm_wire::sbp2::frame::{self, Body, Frame, HEADER_LEN};
@@ -71,7 +70,7 @@ fn talk_ftp(input: &[u8], quiet: Duration) -> Vec<u8> {
     let module = Module::new();
     let (listener, device) = (listen(&module), module.device.clone());
     let port = listener.port();
-    converse(&module, rmm_ftp::serve(listener, admission(), device, Default::default()), async |heard| {
+    converse(&module, rmm_ftp::Server::new(&device, Default::default()).serve(listener, admission()), async |heard| {
         let (mut peer, mut data) = (Peer::connect(port, quiet).await?, None::<Peer>);
         for line in input.split_inclusive(|&byte| byte == b'\n').take(MAX_PARTS) {
             let reply = String::from_utf8_lossy(&peer.ask(line).await?).into_owned();
@@ -140,21 +139,14 @@ fn with_slp_lengths(input: &[u8]) -> Vec<u8> {
 
 /// The input comes over Telnet to a recorder.
 pub fn commands(input: &[u8]) {
-    let (mut text, module) = (Vec::new(), Module::new());
+    let (mut text, module) = (Vec::new(), Module::with(true));
     Decoder::default().decode(input, &mut text, &mut Vec::new());
     if !may_connect(&text, &["START"]) {
         return;
     }
     // The recorder's connections need the runtime to be running.
     module.runtime.block_on(async {
-        let (network, device) = (module.network.clone(), module.device.clone());
-        let settings = rmm_recorder::Settings {
-            network,
-            admission: admission(),
-            format: Default::default(),
-            on_discrete: Box::new(|| ()),
-        };
-        let recorder = Recorder::attach(device.clone(), settings);
+        let (device, recorder) = (module.device.clone(), module.recorder.clone().unwrap());
         let run = move || {
             let (mut interpreter, mut rest) =
                 (Interpreter::new(device, Default::default(), Framing::Stream), &text[..]);

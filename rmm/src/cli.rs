@@ -23,7 +23,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Serve an image or a block device over iSCSI, FTP and Telnet
+    /// Serve recordings, an image or a block device over iSCSI, FTP and Telnet
     Serve(Serve),
     /// Serve many modules from one file, for testing a ground station
     Bench {
@@ -135,8 +135,9 @@ pub struct Pattern(pub Vec<u8>);
 
 #[derive(Args)]
 pub struct Serve {
-    /// An image file, a block device or usb:VID:PID[:SERIAL] [default: a temporary demo volume]
-    pub media: Option<PathBuf>,
+    /// Folders and recordings, which are never written; or one image file, block device or
+    /// usb:VID:PID[:SERIAL] [default: a temporary demo volume]
+    pub media: Vec<PathBuf>,
     #[command(flatten)]
     pub module: Module,
     /// What the module is [default: rmm]

@@ -4,7 +4,7 @@ use rmm_media::{Access, Candidate};
 use rmm_volume::Volume;
 use serde::Serialize;
 
-use crate::medium::Opened;
+use crate::media::image::Opened;
 use crate::output;
 
 #[derive(Serialize)]

@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::{self, BufRead, Read, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
@@ -14,7 +13,7 @@ use rmm_sanitize::{DriveEraseResult, Report, Request};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
-use crate::medium::Opened;
+use crate::media::image::Opened;
 use crate::output::{self, Verdict};
 use crate::{cli, verify};
 
@@ -30,7 +29,8 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
         bail!("{} is {usage}, and is left alone", media.display());
     }
     let copies = report.as_deref().map(report_files).transpose()?;
-    let (device, medium) = (opened.device(&config)?.device, opened.describe()?);
+    let (device, medium) = (opened.attached(&config)?.device(&config, Default::default())?, opened.describe()?);
+    device.media.start_untouched();
     output::note(identity(&medium));
     if let Some((path, (_, old, _))) = report.as_ref().and_then(|path| Some((path, verify::read_report(path).ok()?)))
         && !old.medium.is_same_medium(&medium)
@@ -48,11 +48,14 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let _inside = runtime.enter();
     let signals = [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?];
-    let job = device.sanitize(Request { method: device.sanitize_method(), drive_erase }).context("cannot start")?;
+    let job = device
+        .media
+        .sanitize(Request { method: device.media.sanitize_method(), drive_erase })
+        .context("cannot start")?;
     runtime.block_on(watch(&device, job, signals))?;
 
-    let record = device.sanitize_record().context("the run left no record")?;
-    let mut files = device.report_files(&record);
+    let record = device.media.sanitize_record().context("the run left no record")?;
+    let mut files = device.media.report_files(&record);
     let (signed, report, _) = verify::read_report(&files.json)?;
     if let Some(copies) = copies {
         for (from, to) in [(&files.json, &copies.json), (&files.certificate, &copies.certificate)] {
@@ -107,17 +110,17 @@ fn confirm(medium: &Description) -> anyhow::Result<()> {
 }
 
 /// Shows progress until the job ends. A signal stops it at a point that it can go on from.
-async fn watch(device: &Arc<Device>, job: Job, [mut interrupt, mut terminate]: [Signal; 2]) -> io::Result<()> {
+async fn watch(device: &Device, job: Job, [mut interrupt, mut terminate]: [Signal; 2]) -> io::Result<()> {
     let (bar, mut shown) = (output::progress_bar(0), None);
     let mut ended = tokio::task::spawn_blocking(|| job.wait());
     loop {
         tokio::select! {
             _ = &mut ended => return Ok(()),
-            _ = interrupt.recv() => device.shut_down()?,
-            _ = terminate.recv() => device.shut_down()?,
+            _ = interrupt.recv() => device.media.shut_down()?,
+            _ = terminate.recv() => device.media.shut_down()?,
             () = tokio::time::sleep(REFRESH) => {}
         }
-        let Some(work) = device.sanitize_work() else { continue };
+        let Some(work) = device.media.sanitize_work() else { continue };
         bar.set_length(work.total);
         bar.set_position(work.done);
         if shown.is_none() {

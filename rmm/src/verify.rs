@@ -11,7 +11,7 @@ use rmm_sanitize::verify::{Expectation, Findings, Plan, Sampling, verify};
 use rmm_sanitize::{PublicKey, Report, Standing, Table};
 use serde::Serialize;
 
-use crate::medium::Opened;
+use crate::media::image::Opened;
 use crate::output::{self, Verdict};
 use crate::{cli, text_file};
 
@@ -141,6 +141,9 @@ fn report_problems(
             "the report's own verdict is \"{}\"; a later one would be in the state folder's reports/",
             report.verdict
         ));
+    }
+    if report.medium.is_overlay() {
+        problems.push("the report is of a rehearsal on an overlay, and the files beneath that were not erased".into());
     }
     // An image may have been copied to the machine that checks it, so its file does not count.
     if medium.is_some_and(|medium| (&medium.serial, medium.size) != (&report.medium.serial, report.medium.size)) {

@@ -44,6 +44,10 @@ impl Api {
         Self { base: format!("http://{}:{}", ready["http_address"].as_str().unwrap(), ready["http"]), token }
     }
 
+    pub fn of_module(module: &rmm::Module) -> Self {
+        Self { base: format!("http://{}", module.http().unwrap()), token: module.token().unwrap() }
+    }
+
     /// Without the token.
     pub fn visit(&self, path: &str, options: &[&str]) -> Response {
         let mut curl = Command::new("curl");

@@ -4,17 +4,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_device::{Device, Spool};
-use rmm_journal::Host;
+use rmm_journal::{Host, Rule};
 use rmm_media::BlockId;
-use rmm_recorder::Recorder;
 
-use crate::execute::{Outcome, execute};
+use crate::definition::{Answer, Call, Handover, Needs, Outcome};
 use crate::lines::{Lines, Piece, is_end};
-use crate::parse::{Command, NewTime, Tmats, parse};
-use crate::physical::Prepared;
-use crate::refused::{Refused, Sequel};
+use crate::refused::{AfterRefusal, Refused};
 use crate::reply::{Body, Failure};
-use crate::{Reply, conduct, recorder};
+use crate::words::begins_with;
+use crate::{Reply, commands, conduct};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 /// The first byte of a binary reply (10.9.14.2.d of the 2009 edition). A 24-bit count follows.
@@ -65,19 +63,17 @@ pub struct Interpreter {
     in_long_line: bool,
     mode: Mode,
     framing: Framing,
-    prepared: Option<Prepared>,
+    handover: Handover,
     is_strict: bool,
     host: Host,
-    /// The time that the last command set, if it set one.
-    time_set: Option<NewTime>,
     repeats_time: bool,
 }
 
 /// Whether `text` is one command: a line, or `.TMATS WRITE` and its text up to the line `END`.
 pub fn is_one_request(text: &[u8]) -> bool {
-    let mut lines = text.split(|byte| b"\r\n".contains(byte)).filter(|line| parse(line).is_some());
-    match lines.next().and_then(parse) {
-        Some(Ok(Command::Tmats(Tmats::Write))) => lines.any(is_end) && lines.next().is_none(),
+    let mut lines = text.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.trim_ascii().is_empty());
+    match lines.next().map(|line| begins_with(line, &[".TMATS", "WRITE"])) {
+        Some(Some(true)) => lines.any(is_end) && lines.next().is_none(),
         first => first.is_some() && lines.next().is_none(),
     }
 }
@@ -86,9 +82,8 @@ impl Interpreter {
     pub fn new(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self {
             // Table 10-9 of the 2009 edition requires of a recorder what is optional for an RMM.
-            is_strict: device.is_strict() && device.recorder().is_none(),
+            is_strict: device.settings.is_strict() && device.recorder_control().is_none(),
             host: Host::default(),
-            time_set: None,
             repeats_time: false,
             device,
             settings,
@@ -96,7 +91,7 @@ impl Interpreter {
             in_long_line: false,
             mode: Mode::Command,
             framing,
-            prepared: None,
+            handover: Handover::default(),
         }
     }
 
@@ -135,9 +130,9 @@ impl Interpreter {
         let piece = match &mut self.mode {
             Mode::Refused(refused) => {
                 let line = match refused.take(&mut self.lines, input) {
-                    Sequel::Open => return None,
-                    Sequel::Command(line) => line,
-                    Sequel::Dropped => Vec::new(),
+                    AfterRefusal::Undecided => return None,
+                    AfterRefusal::Command(line) => line,
+                    AfterRefusal::DataDropped => Vec::new(),
                 };
                 self.mode = Mode::Command;
                 Piece::Line(line)
@@ -179,7 +174,7 @@ impl Interpreter {
     }
 
     fn block_size(&self) -> usize {
-        self.device.geometry().block_size() as usize
+        self.device.media.geometry().block_size() as usize
     }
 
     /// `None` until the block is whole.
@@ -194,7 +189,7 @@ impl Interpreter {
         let (taken, rest) = input.split_at(missing.min(input.len()));
         data.extend_from_slice(taken);
         *input = rest;
-        let written = (taken.len() == missing).then(|| self.device.write_block(*id, data))?;
+        let written = (taken.len() == missing).then(|| self.device.media.write_block(*id, data))?;
         self.mode = Mode::Command;
         Some(self.end_data("(the block)", written.map_err(Failure::from)))
     }
@@ -229,7 +224,7 @@ impl Interpreter {
     pub fn is_status_poll(&self, input: &[u8]) -> bool {
         matches!(self.mode, Mode::Command)
             && self.lines.pending().is_empty()
-            && parse(input) == Some(Ok(Command::Status))
+            && begins_with(input, &[".STATUS"]) == Some(true)
     }
 
     /// Whether the host owes the rest of a text or a block.
@@ -252,31 +247,15 @@ impl Interpreter {
             // Refused as soon as it passes the limit; the rest of the line is dropped.
             _ if continues => return None,
             Piece::Part(_) => {
-                conduct::record(&self.host, "(a line that is too long)", None, None, Some(Failure::InvalidCommand));
+                const SHOWN: &str = "(a line that is too long)";
+                conduct::did(&self.host, SHOWN, Some(Failure::InvalidCommand));
+                self.host.deviates(Rule::COMMAND_SYNTAX, SHOWN);
                 return Some(Err(Failure::InvalidCommand));
             }
             Piece::Line(line) => line,
         };
         let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
-        if let Some((order, recorder)) = recorder::parse(line).zip(Recorder::of(&self.device)) {
-            (self.prepared, self.time_set) = (None, None);
-            let result = order.and_then(|order| recorder::execute(&recorder, order));
-            conduct::record_order(&self.host, line, result.as_ref().err().copied());
-            return Some(result);
-        }
-        let command = parse(line)?;
-        let (shown, previous) = (conduct::shown(line, command.is_ok()), self.prepared.take());
-        tracing::debug!("command {}", shown.escape_debug());
-        let time_set = self.time_set.take().filter(|_| self.repeats_time);
-        let meant = command.map(|it| if it == Command::Time(None) { Command::Time(time_set) } else { it });
-        let outcome = meant.and_then(|command| match self.is_strict && conduct::is_optional(command) {
-            true => Err(Failure::InvalidCommand),
-            false => execute(&self.device, command, previous, arrived),
-        });
-        if let (Ok(Command::Time(new)), Ok(_)) = (command, &outcome) {
-            self.time_set = new;
-        }
-        conduct::record(&self.host, &shown, command.ok(), previous, outcome.as_ref().err().copied());
+        let outcome = self.run(line, arrived)?;
         if let Some(refused) = outcome.as_ref().err().and_then(|_| Refused::after(line, self.block_size())) {
             self.mode = Mode::Refused(refused);
         }
@@ -285,20 +264,44 @@ impl Interpreter {
                 Some(Ok(body.after((BINARY << 24 | length as u32).to_be_bytes().into())))
             }
             Ok(Outcome::Reply(body) | Outcome::Binary(_, body)) => Some(Ok(body)),
-            Ok(Outcome::Prepared(first)) => {
-                self.prepared = Some(first);
-                Some(Ok(Body::empty()))
-            }
             Ok(Outcome::TakeBlock(id)) => {
                 self.mode = Mode::Block { id, data: Vec::new(), doubtful: 0 };
                 None
             }
             Ok(Outcome::TakeText) => {
-                self.mode = Mode::Text { spool: self.device.spool().map_err(Failure::from), at_start: true };
+                self.mode = Mode::Text { spool: self.device.uploads.begin().map_err(Failure::from), at_start: true };
                 None
             }
             Err(failure) => Some(Err(failure)),
         }
+    }
+
+    /// Looks `line` up in the table, runs it, and tells the journal. `None` for a blank line.
+    fn run(&mut self, line: &[u8], arrived: Instant) -> Option<Answer> {
+        let text = String::from_utf8_lossy(line);
+        let words: Vec<_> = text.split_ascii_whitespace().collect();
+        let (name, parameters) = words.split_first()?;
+        let command =
+            commands::find(name).filter(|it| it.needs != Needs::Recorder || self.device.recorder_control().is_some());
+        let action = command.and_then(|command| command.read(parameters));
+        let shown = conduct::shown(line, command, action.is_some());
+        tracing::debug!("command {}", shown.escape_debug());
+
+        let previous = Handover { time: self.handover.time.filter(|_| self.repeats_time), ..self.handover };
+        let mut call = Call { device: &self.device, arrived, previous, next: Handover::default(), rule: None };
+        let answer = match (command, action) {
+            (None, _) => Err(Failure::InvalidCommand),
+            (_, None) => Err(Failure::InvalidParameter),
+            (Some(command), _) if self.is_strict && command.is_optional(parameters) => Err(Failure::InvalidCommand),
+            (_, Some(action)) => action(&mut call),
+        };
+        self.handover = call.next;
+        let failure = answer.as_ref().err().copied();
+        conduct::did(&self.host, &shown, failure);
+        if let Some(rule) = failure.and_then(|failure| conduct::broken_rule(command, failure, call.rule)) {
+            self.host.deviates(rule, &shown);
+        }
+        Some(answer)
     }
 
     /// The text is kept with CR LF after each line, however its lines ended.
@@ -308,7 +311,7 @@ impl Interpreter {
                 let Mode::Text { spool, .. } = std::mem::replace(&mut self.mode, Mode::Command) else {
                     return None;
                 };
-                let stored = spool.and_then(|spool| Ok(self.device.set_tmats(spool.finish()?)?));
+                let stored = spool.and_then(|spool| Ok(self.device.setups.set_text(spool.finish()?)?));
                 return Some(self.end_data("(the text, up to END)", stored));
             }
             Piece::Line(line) => [&line[..], b"\r\n"].concat(),

@@ -1,27 +1,30 @@
-//! What follows a `.PBWRITE D` or a `.TMATS WRITE` that has got an error before its data came.
+//! What follows a `.PBWRITE D` or a `.TMATS WRITE` that was refused.
 //!
-//! A host gets no go-ahead for its data, so they may be on their way. A line of them must not run as
-//! a command, yet a host that waited for the reply goes on with one. The first line tells which.
+//! A host gets no go-ahead for the data of these commands, so it may have sent them before it saw the
+//! error. None of that data may run as a command. But a host that waited for the reply sends no data,
+//! and goes on with a command. The first line after the refusal tells which host this is.
 
+use crate::commands;
 use crate::lines::{Lines, Piece, is_end};
-use crate::{parse, recorder};
+use crate::words::begins_with;
 
-/// More than this before the first line is not someone pressing Enter.
+/// More blank bytes than this before the first line are data, and not someone pressing Enter.
 const MAX_BLANK: usize = 32;
 
 pub(crate) struct Refused {
-    /// Of the block. `None` for a text, which lasts to its `END`.
+    /// The bytes of the block that are still to come. `None` for a text, which lasts to its `END`.
     left: Option<usize>,
     taken: usize,
     pub is_data: bool,
 }
 
-pub(crate) enum Sequel {
-    /// `input` is used up.
-    Open,
+/// What the input after a refusal has turned out to be.
+pub(crate) enum AfterRefusal {
+    /// The input is used up, and more is needed.
+    Undecided,
     Command(Vec<u8>),
-    /// The data are over.
-    Dropped,
+    /// It was the refused data, which have now ended.
+    DataDropped,
 }
 
 impl Refused {
@@ -35,20 +38,16 @@ impl Refused {
 
     /// For a command that has failed, if data would follow it.
     pub fn after(line: &[u8], block_size: usize) -> Option<Self> {
-        let line = String::from_utf8_lossy(line).to_ascii_uppercase();
-        match line.split_ascii_whitespace().take(2).collect::<Vec<_>>()[..] {
-            [".PBWRITE", "D"] => Some(Self::block(block_size)),
-            [".TMATS", "WRITE"] => Some(Self::text()),
-            _ => None,
-        }
+        let block = begins_with(line, &[".PBWRITE", "D"]).map(|_| Self::block(block_size));
+        block.or(begins_with(line, &[".TMATS", "WRITE"]).map(|_| Self::text()))
     }
 
-    /// After a pause, the next line tells anew.
+    /// For a host that has paused: its next line decides again whether data are coming.
     pub fn again(&self) -> Self {
         Self { left: self.left, taken: 0, is_data: false }
     }
 
-    pub fn take(&mut self, lines: &mut Lines, input: &mut &[u8]) -> Sequel {
+    pub fn take(&mut self, lines: &mut Lines, input: &mut &[u8]) -> AfterRefusal {
         if self.taken == 0 {
             lines.finish_ending(input);
         }
@@ -66,23 +65,24 @@ impl Refused {
             match piece {
                 _ if self.left == Some(0) => {
                     *lines = Lines::default();
-                    return Sequel::Dropped;
+                    return AfterRefusal::DataDropped;
                 }
                 Some(Piece::Line(_)) if length == 0 => {}
-                Some(Piece::Line(line)) if !self.is_data && is_command(&line, input) => return Sequel::Command(line),
-                Some(Piece::Line(line)) if self.left.is_none() && is_end(&line) => return Sequel::Dropped,
+                Some(Piece::Line(line)) if !self.is_data && is_command(&line, input) => {
+                    return AfterRefusal::Command(line);
+                }
+                Some(Piece::Line(line)) if self.left.is_none() && is_end(&line) => return AfterRefusal::DataDropped,
                 piece => self.is_data |= piece.is_some(),
             }
         }
-        Sequel::Open
+        AfterRefusal::Undecided
     }
 }
 
-/// A mistyped one is told by coming alone.
+/// Data arrive in bulk, so a line that comes alone is taken as a command, even a mistyped one.
 fn is_command(line: &[u8], rest: &[u8]) -> bool {
     let is_text = line.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
     let is_alone = matches!(rest, [] | b"\n" | b"\0" | b"\n\0");
-    let is_known =
-        recorder::parse(line).is_some() || parse::parse(line) != Some(Err(crate::reply::Failure::InvalidCommand));
+    let is_known = String::from_utf8_lossy(line).split_ascii_whitespace().next().and_then(commands::find).is_some();
     is_text && (is_known || is_alone)
 }

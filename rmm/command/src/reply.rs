@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::{self, Cursor, Read};
 use std::sync::Arc;
 
-use rmm_device::{Device, Epoch, Error, Refusal};
+use rmm_device::{Epoch, Error, Media, Refusal};
 
 /// Table 10-13 of the 2009 edition; 03 and 04 are customary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,22 +82,23 @@ impl Body {
         Self { bytes: Box::new(Cursor::new(header).chain(self.bytes)), ..self }
     }
 
-    /// For what a sanitize erases: a host that has not fetched it by then does not get it.
-    pub fn until_sanitize(self, device: &Arc<Device>) -> Self {
-        Self::text(UntilSanitize { body: self, epoch: device.epoch(), device: device.clone() })
+    /// For what a sanitize erases: a host that has not fetched it by then does not get it. `epoch` is
+    /// from before it was read.
+    pub fn until_sanitize(self, media: &Arc<Media>, epoch: Epoch) -> Self {
+        Self::text(UntilSanitize { body: self, epoch, media: media.clone() })
     }
 }
 
 struct UntilSanitize {
     body: Body,
-    device: Arc<Device>,
+    media: Arc<Media>,
     epoch: Epoch,
 }
 
 impl Read for UntilSanitize {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let count = self.body.bytes.read(buf)?;
-        if self.device.epoch().sanitized_since(self.epoch) {
+        if self.media.epoch().sanitized_since(self.epoch) {
             return Err(io::Error::other("a sanitize has overtaken the reply"));
         }
         Ok(count)

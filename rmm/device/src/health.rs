@@ -1,7 +1,10 @@
 //! The health word of figure 10-114 in the 2009 edition.
 
 use std::ops::BitOr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::{Clock, Error, Simulated, State, StateFolder, Status};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Health(pub u32);
@@ -36,6 +39,41 @@ impl BitOr for Health {
 
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+}
+
+/// Gathers the health word from the module's parts, and keeps the mask of what is critical.
+pub struct HealthMonitor {
+    pub(crate) failures: Arc<Latch>,
+    pub(crate) clock: Arc<Clock>,
+    pub(crate) simulated: Arc<Simulated>,
+    pub(crate) folder: Arc<StateFolder>,
+}
+
+impl HealthMonitor {
+    /// Being busy is no warning: table 10-12 shows counts of zero while a job runs.
+    fn warnings(&self) -> Health {
+        let battery_is_low = self.clock.battery_is_low() || self.simulated.low_battery.load(Ordering::Relaxed);
+        self.failures.get() | Health::LOW_BATTERY.when(battery_is_low)
+    }
+
+    /// For a module in `state`.
+    pub fn word(&self, state: State) -> Health {
+        self.warnings() | Health::BUSY.when(state.progress().is_some())
+    }
+
+    /// For a module in `state`.
+    pub fn status(&self, state: State) -> Status {
+        let (warnings, mask) = (self.warnings().0, self.critical_mask().0);
+        Status { state, non_critical: (warnings & !mask).count_ones(), critical: (warnings & mask).count_ones() }
+    }
+
+    pub fn critical_mask(&self) -> Health {
+        Health(self.folder.saved().critical_mask)
+    }
+
+    pub fn set_critical_mask(&self, mask: Health) -> Result<(), Error> {
+        Ok(self.folder.update(|saved| saved.critical_mask = mask.0)?)
     }
 }
 

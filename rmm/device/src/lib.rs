@@ -1,48 +1,41 @@
-//! The module itself: its identity, state, health, clock, long jobs and saved settings.
+//! The module itself, as parts that each guard their own state: the [`Media`], [`Settings`], [`Setups`],
+//! [`Clock`] and [`HealthMonitor`]. A [`Device`] puts them together.
 //!
-//! Every service reaches the media through the one [`Device`], so "no media", "busy" and
-//! "read-only" are decided in one place, and a change made through one service shows in all.
-//! Methods may wait for a disk unless they say otherwise.
+//! Every service reaches the media through its one owner, so "no media", "busy" and "read-only"
+//! are decided in one place, and a change made through one service shows in all. Start reading at
+//! [`Media`]. Methods may wait for a disk unless they say otherwise.
 
-mod addressing;
-mod claims;
+mod clock;
 mod compat;
-mod condition;
-mod configuration;
 mod device;
-mod disk;
 mod error;
-mod files;
-mod flush;
 mod health;
 mod identity;
-mod jobs;
-mod physical;
-mod recording;
+mod media;
+pub mod recorder;
 mod records;
-mod sanitize;
+mod settings;
 mod setups;
 mod simulated;
 mod spool;
 mod state;
+mod status;
 mod token;
 
-pub use addressing::Ports;
-pub use claims::{Borrower, Loan};
+pub use clock::Clock;
 pub use compat::*;
-pub use condition::{Epoch, Progress, State};
-pub use device::{Cartridge, Device, Options, RESET_GRACE, RemovalLock, Status};
-pub use disk::Disk;
+pub use device::{Device, DeviceConfig, Options, RESET_GRACE};
 pub use error::{Error, OpenError, Refusal};
-pub use files::Download;
-pub use flush::Writer;
-pub use health::Health;
+pub use health::{Health, HealthMonitor};
 pub use identity::{Identity, Label, LabelError};
-pub use jobs::Job;
-pub use recording::{Recording, Running};
+pub use media::{
+    Borrower, Disk, Download, Epoch, Job, Loan, Media, MediaOptions, Recording, RemovalLock, Running, Writer,
+};
 pub use records::ReportFiles;
-pub use setups::Slot;
+pub use settings::{Ports, Profile, Settings};
+pub use setups::{Setups, Slot};
 pub use simulated::Simulated;
-pub use spool::{MAX_TEXT, Spool, Text};
+pub use spool::{MAX_TEXT, Spool, Text, Uploads};
 pub use state::{StateError, StateFolder};
+pub use status::{Progress, State, Status};
 pub use token::{MIN_TOKEN, Token};

@@ -7,7 +7,7 @@ use rmm_sanitize::{PublicKey, Record, Report, SigningKey, Verdict};
 use serde::{Deserialize, Serialize};
 
 use crate::state::{FORMAT, read_json};
-use crate::{Device, StateError, StateFolder};
+use crate::{StateError, StateFolder};
 
 pub(crate) const RECORD_FILE: &str = "sanitize.json";
 const SIGNING_KEY_FILE: &str = "signing-key.json";
@@ -107,12 +107,10 @@ impl StateFolder {
         }
         Ok(())
     }
-}
 
-impl Device {
     /// The file names of the reports and certificates, oldest first.
     pub fn report_names(&self) -> io::Result<Vec<String>> {
-        let entries = match std::fs::read_dir(self.state.path().join(REPORTS)) {
+        let entries = match std::fs::read_dir(self.path().join(REPORTS)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             entries => entries?,
         };
@@ -125,6 +123,6 @@ impl Device {
     /// `None` unless [`Self::report_names`] has `name`.
     pub fn read_report(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
         let is_listed = self.report_names()?.iter().any(|listed| listed == name);
-        is_listed.then(|| std::fs::read(self.state.path().join(REPORTS).join(name))).transpose()
+        is_listed.then(|| std::fs::read(self.path().join(REPORTS).join(name))).transpose()
     }
 }

@@ -5,10 +5,10 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use rmm_volume::ConfigurationFile;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::{Device, Error, Refusal, StateError, StateFolder, Text};
+use crate::{Error, Refusal, StateError, StateFolder, Text};
 
 /// The first line of a slot's file, with its format version. The text follows.
 const HEADER: &[u8; 12] = b"rmm-setup 1\n";
@@ -59,80 +59,119 @@ impl fmt::Display for Slot {
     }
 }
 
-impl Device {
-    pub fn tmats(&self) -> Option<Text> {
-        self.tmats.lock().clone()
+/// Setups are recorded data, so a sanitize seals them: from its start until it has passed there is
+/// none, and none can be stored.
+pub struct Setups {
+    folder: Arc<StateFolder>,
+    /// Held across the I/O of a change. It is taken before `current`, which is held across none.
+    changing: Mutex<()>,
+    current: Mutex<Current>,
+}
+
+#[derive(Default)]
+struct Current {
+    text: Option<Text>,
+    is_sealed: bool,
+}
+
+impl Setups {
+    pub(crate) fn new(folder: Arc<StateFolder>) -> Self {
+        Self { folder, changing: Mutex::default(), current: Mutex::default() }
+    }
+
+    /// At the start, the slot that was selected before gives the current text.
+    pub(crate) fn load_selected(&self) -> Result<(), StateError> {
+        let text = self.selected().map(|slot| slot.load(&self.folder)).transpose()?.flatten();
+        self.current.lock().text = text;
+        Ok(())
+    }
+
+    /// The current TMATS text. Never waits.
+    pub fn text(&self) -> Option<Text> {
+        self.current.lock().text.clone()
     }
 
     /// Makes `text` the current text. No slot is selected afterwards.
-    pub fn set_tmats(&self, text: Text) -> Result<(), Error> {
-        self.make_current(text, None)
+    pub fn set_text(&self, text: Text) -> Result<(), Error> {
+        self.change(|| self.make_current(text, None))
     }
 
-    /// The slot that the current text came from.
-    pub fn selected_setup(&self) -> Option<Slot> {
-        self.state.settings().setup.filter(|_| !self.condition.lock().is_sealed)
+    /// The slot that the current text came from. Never waits.
+    pub fn selected(&self) -> Option<Slot> {
+        self.folder.saved().setup.filter(|_| !self.current.lock().is_sealed)
     }
 
     /// Makes a slot's text the current one, now and after a restart.
-    pub fn select_setup(&self, slot: Slot) -> Result<(), Error> {
-        self.make_current(slot.load(&self.state)?.ok_or(Error::NoSuchSetup)?, Some(slot))
+    pub fn select(&self, slot: Slot) -> Result<(), Error> {
+        let load = || slot.load(&self.folder)?.ok_or(Error::NoSuchSetup);
+        // An empty slot is told before a seal, and a purge may come between that and the change.
+        load()?;
+        self.change(|| self.make_current(load()?, Some(slot)))
+    }
+
+    fn change(&self, change: impl FnOnce() -> Result<(), Error>) -> Result<(), Error> {
+        let _changing = self.changing.lock();
+        if self.current.lock().is_sealed {
+            return Err(Refusal::SanitizeFailed.into());
+        }
+        change()
     }
 
     fn make_current(&self, text: Text, slot: Option<Slot>) -> Result<(), Error> {
-        let mut current = self.tmats.lock();
-        if self.condition.lock().is_sealed {
-            return Err(Refusal::SanitizeFailed.into());
+        if self.selected() != slot {
+            self.folder.update(|saved| saved.setup = slot)?;
         }
-        if self.selected_setup() != slot {
-            self.state.update(|settings| settings.setup = slot)?;
-        }
-        *current = Some(text);
+        self.current.lock().text = Some(text);
         Ok(())
     }
 
-    /// Keeps the current text in `slot`, and on the volume as the file that tells a recorder to do
-    /// the same (10.3.8.1).
-    pub fn save_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
-        self.disk()?.may_write()?;
-        let text = self.tmats().ok_or(Error::NoSuchSetup)?;
-        let packets = self.scratch_text(|out| rmm_packet::setup::emit(text.clone(), text.size(), out))?;
-        self.write_configuration(ConfigurationFile::Save(slot.0), packets)?;
-        self.fill_slot(slot, &text)
+    /// `is_fresh` says that no sanitize has come and gone since `text` was read.
+    pub(crate) fn fill(
+        &self,
+        slot: Slot,
+        text: &Text,
+        is_fresh: impl FnOnce() -> Result<(), Refusal>,
+    ) -> Result<(), Error> {
+        self.change(|| {
+            is_fresh()?;
+            Ok(self.folder.save(&slot.file_name(), |file| {
+                file.write_all(HEADER)?;
+                io::copy(&mut text.clone(), file).map(drop)
+            })?)
+        })
     }
 
-    pub(crate) fn fill_slot(self: &Arc<Self>, slot: Slot, text: &Text) -> Result<(), Error> {
-        // A sanitize waits for this lock before it purges the slots.
-        let _shared = self.writing.read();
-        self.disk()?;
-        Ok(self.state.save(&slot.file_name(), |file| {
-            file.write_all(HEADER)?;
-            io::copy(&mut text.clone(), file).map(drop)
-        })?)
+    pub(crate) fn empty(&self, slot: Slot) -> Result<(), Error> {
+        self.change(|| {
+            if self.selected() == Some(slot) {
+                self.folder.update(|saved| saved.setup = None)?;
+            }
+            Ok(self.folder.remove(&slot.file_name())?)
+        })
     }
 
-    /// Overwrites and deletes every slot.
-    pub(crate) fn purge_setups(&self) -> Result<(), Error> {
-        if self.state.settings().setup.is_some() {
-            self.state.update(|settings| settings.setup = None)?;
+    /// Returns once a change that is under way has ended.
+    pub(crate) fn seal(&self) {
+        let _changing = self.changing.lock();
+        *self.current.lock() = Current { text: None, is_sealed: true };
+    }
+
+    pub(crate) fn unseal(&self) {
+        self.current.lock().is_sealed = false;
+    }
+
+    /// Overwrites and deletes every slot. The seal keeps everyone else away.
+    pub(crate) fn purge(&self) -> Result<(), Error> {
+        if self.folder.saved().setup.is_some() {
+            self.folder.update(|saved| saved.setup = None)?;
         }
         for name in Slot::all().map(Slot::file_name) {
-            if let Ok(mut file) = File::options().write(true).open(self.state.path().join(&name)) {
+            if let Ok(mut file) = File::options().write(true).open(self.folder.path().join(&name)) {
                 io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
                 file.sync_data()?;
             }
-            self.state.remove(&name)?;
+            self.folder.remove(&name)?;
         }
-        Ok(())
-    }
-
-    /// Undoes [`Self::save_setup`]. An empty slot is no error.
-    pub fn delete_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
-        self.delete_configuration(ConfigurationFile::Save(slot.0))?;
-        if self.selected_setup() == Some(slot) {
-            self.state.update(|settings| settings.setup = None)?;
-        }
-        self.state.remove(&slot.file_name())?;
         Ok(())
     }
 }

@@ -3,16 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use rmm_media::{FaultPlan, Faulty, NoSuchBlock};
-
-use crate::{Device, State};
 
 #[derive(Default)]
 pub struct Simulated {
     pub(crate) low_battery: AtomicBool,
     pub(crate) bit_fails: AtomicBool,
-    /// A sanitize that meets these is a rehearsal, and its report must say so.
-    pub(crate) media_faults: AtomicBool,
     busy: Mutex<Busy>,
 }
 
@@ -57,29 +52,5 @@ impl Simulated {
         let is_owed = busy.count > 0;
         busy.count -= u64::from(is_owed);
         is_owed || (busy.share > 0.0 && busy.random.f64() < busy.share)
-    }
-}
-
-impl Device {
-    pub fn simulated(&self) -> &Simulated {
-        &self.simulated
-    }
-
-    pub fn set_clock_drift(&self, ppm: f64) {
-        self.clock.iter().for_each(|clock| clock.set_drift(ppm));
-    }
-
-    /// `faulty` is the layer that this module's media lies on.
-    pub fn change_media_faults(&self, faulty: &Faulty, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
-        faulty.check(&plan.block)?;
-        // Under this lock no run begins, and one that is under way keeps the mark.
-        let condition = self.condition.lock();
-        let has_met_some = matches!(condition.state, State::Sanitize(_)) && self.simulated.media_faults.load(Relaxed);
-        self.simulated.media_faults.store(has_met_some || !plan.block.is_empty(), Relaxed);
-        faulty.set_plan(plan)
-    }
-
-    pub(crate) fn has_simulated_faults(&self) -> bool {
-        self.cartridge.simulated_faults || self.simulated.media_faults.load(Relaxed)
     }
 }

@@ -10,7 +10,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use rmm_wire::STALL_TIMEOUT;
 
-use crate::{Device, Error};
+use crate::{Error, StateFolder};
 
 /// The largest setup record (10.6.1.c of the 2009 edition).
 pub const MAX_TEXT: u64 = 128 << 20;
@@ -19,19 +19,22 @@ const MAX_SPOOLS: usize = 8;
 
 /// An upload on its way in.
 pub struct Spool {
-    place: Arc<Place>,
+    spooled: Arc<SpoolFile>,
     length: u64,
 }
 
 /// The file, and when it last grew. `None` once it has had to give way.
-type Place = Mutex<Option<(BufWriter<File>, Instant)>>;
+type SpoolFile = Mutex<Option<(BufWriter<File>, Instant)>>;
 
-#[derive(Default)]
-pub(crate) struct Places(Mutex<Vec<Weak<Place>>>);
+/// The uploads that are under way, over all services.
+pub struct Uploads {
+    folder: Arc<StateFolder>,
+    files: Mutex<Vec<Weak<SpoolFile>>>,
+}
 
 /// Not every transport can hang up on a host that stalls, so its upload is dropped here.
-fn goes_on(place: &Place) -> bool {
-    place.try_lock().is_none_or(|mut upload| {
+fn goes_on(spooled: &SpoolFile) -> bool {
+    spooled.try_lock().is_none_or(|mut upload| {
         upload.take_if(|(_, grown)| grown.elapsed() > STALL_TIMEOUT);
         upload.is_some()
     })
@@ -41,21 +44,27 @@ fn stalled() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "the upload had stalled, and has given way to another")
 }
 
-impl Device {
-    pub fn spool(&self) -> Result<Spool, Error> {
-        let mut places = self.spools.0.lock();
-        places.retain(|place| place.upgrade().is_some_and(|place| goes_on(&place)));
-        if places.len() >= MAX_SPOOLS {
-            return Err(Error::TooManyUploads);
-        }
-        let place = Arc::new(Mutex::new(Some((BufWriter::new(self.state.scratch_file()?), Instant::now()))));
-        places.push(Arc::downgrade(&place));
-        Ok(Spool { place, length: 0 })
+impl Uploads {
+    pub(crate) fn new(folder: Arc<StateFolder>) -> Self {
+        Self { folder, files: Mutex::default() }
     }
 
+    pub fn begin(&self) -> Result<Spool, Error> {
+        let mut files = self.files.lock();
+        files.retain(|spooled| spooled.upgrade().is_some_and(|spooled| goes_on(&spooled)));
+        if files.len() >= MAX_SPOOLS {
+            return Err(Error::TooManyUploads);
+        }
+        let spooled = Arc::new(Mutex::new(Some((BufWriter::new(self.folder.scratch_file()?), Instant::now()))));
+        files.push(Arc::downgrade(&spooled));
+        Ok(Spool { spooled, length: 0 })
+    }
+}
+
+impl StateFolder {
     /// For text that the module makes itself, which takes no upload's place.
     pub(crate) fn scratch_text(&self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> io::Result<Text> {
-        let mut file = BufWriter::new(self.state.scratch_file()?);
+        let mut file = BufWriter::new(self.scratch_file()?);
         write(&mut file)?;
         let file = file.into_inner().map_err(io::IntoInnerError::into_error)?;
         let size = file.metadata()?.len();
@@ -69,14 +78,14 @@ impl Spool {
         if self.length > MAX_TEXT {
             return Err(Error::TooLarge);
         }
-        let mut upload = self.place.lock();
+        let mut upload = self.spooled.lock();
         let (file, grown) = upload.as_mut().ok_or_else(stalled)?;
         *grown = Instant::now();
         Ok(file.write_all(data)?)
     }
 
     pub fn finish(self) -> Result<Text, Error> {
-        let (file, _) = self.place.lock().take().ok_or_else(stalled)?;
+        let (file, _) = self.spooled.lock().take().ok_or_else(stalled)?;
         let file = file.into_inner().map_err(io::IntoInnerError::into_error)?;
         Ok(Text::new(file, 0..self.length))
     }

@@ -53,10 +53,10 @@ impl StateError {
     }
 }
 
-/// `module.json`.
+/// The settings that last across restarts: `module.json`.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Settings {
+pub(crate) struct Saved {
     format: u32,
     pub serial: Label<32>,
     pub clock_offset_ns: i64,
@@ -67,7 +67,7 @@ pub(crate) struct Settings {
     pub setup: Option<Slot>,
 }
 
-impl Settings {
+impl Saved {
     pub fn clock(&self) -> rmm_rtc::Setting {
         let offset = jiff::SignedDuration::from_nanos(self.clock_offset_ns);
         if self.follows_ptp { rmm_rtc::Setting::Ptp } else { rmm_rtc::Setting::Offset(offset) }
@@ -78,7 +78,7 @@ pub struct StateFolder {
     path: PathBuf,
     /// The locked folder. `None` if changes cannot be saved, and last only as long as the process.
     lock: Option<File>,
-    settings: Mutex<Settings>,
+    settings: Mutex<Saved>,
     /// Held while saving, so that readers of `settings` never wait for a disk.
     saving: Mutex<()>,
     is_released: AtomicBool,
@@ -96,7 +96,7 @@ impl StateFolder {
             }
             Err(error) => return Err(error),
         };
-        let found = read_json::<Settings>(&path.join(MODULE_FILE))?;
+        let found = read_json::<Saved>(&path.join(MODULE_FILE))?;
         let mut later_files = Slot::all().map(Slot::file_name).chain([RECORD_FILE.to_owned()]);
         if found.is_none() && later_files.any(|name| path.join(name).exists()) {
             return Err(StateError::missing(path.join(MODULE_FILE)));
@@ -104,7 +104,7 @@ impl StateFolder {
         let is_new = found.is_none();
         let settings = match found {
             Some(settings) => settings,
-            None => Settings {
+            None => Saved {
                 format: FORMAT,
                 serial: new_serial(path, lock.is_some())?,
                 clock_offset_ns: 0,
@@ -137,14 +137,14 @@ impl StateFolder {
     }
 
     /// Never waits.
-    pub(crate) fn settings(&self) -> Settings {
+    pub(crate) fn saved(&self) -> Saved {
         self.settings.lock().clone()
     }
 
     /// The change takes effect only if it was saved.
-    pub(crate) fn update(&self, change: impl FnOnce(&mut Settings)) -> Result<(), StateError> {
+    pub(crate) fn update(&self, change: impl FnOnce(&mut Saved)) -> Result<(), StateError> {
         let _saving = self.saving.lock();
-        let mut settings = self.settings();
+        let mut settings = self.saved();
         change(&mut settings);
         if self.lock.is_some() {
             self.save_json(MODULE_FILE, &settings)?;
@@ -188,19 +188,23 @@ impl StateFolder {
     /// Checks that the settings still read back, and that the folder takes a write.
     pub(crate) fn self_test(&self) -> Result<(), StateError> {
         let path = self.path.join(MODULE_FILE);
-        let found = read_json::<Settings>(&path)?;
+        let found = read_json::<Saved>(&path)?;
         if self.lock.is_none() {
             return Ok(());
         }
         found.ok_or(StateError::missing(path))?;
-        self.update(|_| ())
+        // Saving the settings again would make a host that changes them wait for the test.
+        let write = |mut file: File| file.write_all(&[0; 512]).and_then(|()| file.sync_all());
+        self.scratch_file().and_then(write).map_err(|cause| StateError::Io { path: self.path.clone(), cause })
     }
 
     /// Lets another module have the folder. Nothing is saved from now on.
-    pub(crate) fn release(&self) -> io::Result<()> {
+    pub fn release(&self) {
         let _saving = self.saving.lock();
         self.is_released.store(true, Ordering::SeqCst);
-        self.lock.as_ref().map_or(Ok(()), File::unlock)
+        if let Some(Err(error)) = self.lock.as_ref().map(File::unlock) {
+            tracing::warn!("cannot unlock the state folder: {error}");
+        }
     }
 
     fn locked(&self) -> io::Result<&File> {
@@ -277,10 +281,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let state = StateFolder::open(folder.path(), false).unwrap();
         state.update(|settings| settings.critical_mask = 9).unwrap();
-        let serial = state.settings().serial;
+        let serial = state.saved().serial;
         drop(state);
         fs::write(folder.path().join(".rmm-new-x"), "{\"form").unwrap();
-        let settings = StateFolder::open(folder.path(), false).unwrap().settings();
+        let settings = StateFolder::open(folder.path(), false).unwrap().saved();
         assert_eq!((settings.serial, settings.critical_mask), (serial, 9));
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
     }
@@ -298,7 +302,7 @@ mod tests {
 
     #[test]
     fn a_folder_that_cannot_be_made_gives_the_same_serial_each_time() {
-        let serial = |path: &str| StateFolder::open(Path::new(path), true).unwrap().settings().serial;
+        let serial = |path: &str| StateFolder::open(Path::new(path), true).unwrap().saved().serial;
         assert_eq!(serial("/dev/null/a"), serial("/dev/null/a"));
         assert_ne!(serial("/dev/null/a"), serial("/dev/null/b"));
         assert!(StateFolder::open(Path::new("/dev/null/a"), false).is_err());

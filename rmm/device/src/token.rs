@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::state::{FORMAT, read_json};
-use crate::{Device, StateError};
+use crate::{StateError, StateFolder};
 
 const FILE: &str = "token.json";
 pub const MIN_TOKEN: usize = 16;
@@ -31,24 +31,23 @@ impl Token {
     }
 }
 
-impl Device {
+impl StateFolder {
     /// Made at the first call. Where the state folder is only read, it lasts as long as its holder.
     pub fn token(&self) -> Result<Token, StateError> {
-        let path = self.state.path().join(FILE);
+        let path = self.path().join(FILE);
         match read_json::<TokenFile>(&path) {
             Ok(Some(file)) if Token::is_fit(&file.token) => return Ok(Token { text: file.token, file: Some(path) }),
             Ok(Some(_)) => {
                 return Err(StateError::Damaged { path, cause: "its token is too short, or no token".into() });
             }
-            Err(StateError::Io { .. }) if !self.state.is_writable() => {}
+            Err(StateError::Io { .. }) if !self.is_writable() => {}
             other => drop(other?),
         }
         let mut random = [0; 16];
-        getrandom::fill(&mut random)
-            .map_err(|error| self.state.failed(FILE, std::io::Error::other(error.to_string())))?;
-        let (file, is_saved) = (TokenFile { format: FORMAT, token: hex::encode(random) }, self.state.is_writable());
+        getrandom::fill(&mut random).map_err(|error| self.failed(FILE, std::io::Error::other(error.to_string())))?;
+        let (file, is_saved) = (TokenFile { format: FORMAT, token: hex::encode(random) }, self.is_writable());
         if is_saved {
-            self.state.save_json(FILE, &file)?;
+            self.save_json(FILE, &file)?;
         }
         Ok(Token { text: file.token, file: is_saved.then_some(path) })
     }

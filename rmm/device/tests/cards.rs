@@ -5,8 +5,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use rmm_device::{Cartridge, Device, Error, State, StateFolder};
-use rmm_media::{BlockSize, Description, Memory, Storage};
+use rmm_device::{Device, Error, State, StateFolder};
+use rmm_media::{Backing, Description, Memory, Storage};
 use rmm_sanitize::{Method, Request};
 
 const SIZE: usize = 2 << 20;
@@ -43,54 +43,58 @@ fn card(syncs: usize) -> Arc<Card> {
     Arc::new(Card { memory: Memory::new(flight()), syncs: syncs.into() })
 }
 
-fn reader(card: &Arc<Card>, state: &tempfile::TempDir) -> Arc<Device> {
-    let cartridge = Cartridge {
-        storage: card.clone(),
-        block_size: BlockSize::MIN,
-        geometry: Default::default(),
-        read_only: false,
-        simulated_faults: false,
-        firmware: None,
-        describe: Box::new(|| Ok(Description { serial: Some("1".into()), size: SIZE as u64, ..Default::default() })),
-    };
-    Device::open(cartridge, StateFolder::open(state.path(), false).unwrap(), Default::default()).unwrap()
+impl Backing for Card {
+    fn describe(&self) -> io::Result<Description> {
+        Ok(Description { serial: Some("1".into()), size: SIZE as u64, ..Default::default() })
+    }
+}
+
+fn reader(card: &Arc<Card>, state: &tempfile::TempDir) -> Device {
+    let device =
+        Device::new(card.clone(), StateFolder::open(state.path(), false).unwrap(), Default::default()).unwrap();
+    device.media.start_untouched();
+    device
+}
+
+fn pull_and_return(device: &Device) {
+    device.media.insert(device.media.remove().unwrap());
 }
 
 #[test]
 fn a_run_goes_on_by_itself_on_its_own_card_and_never_on_the_other() {
     for (method, syncs) in [Method::Appendix10B, Method::SinglePass].into_iter().flat_map(|it| [(it, 0), (it, 1)]) {
         let (own, other, state) = (card(syncs), card(usize::MAX), tempfile::tempdir().unwrap());
-        assert!(!reader(&own, &state).sanitize(Request { method, drive_erase: true }).unwrap().wait());
-        assert!(matches!(reader(&other, &state).resume_sanitize(), Err(Error::OtherMedium)), "{method}, {syncs}");
+        assert!(!reader(&own, &state).media.sanitize(Request { method, drive_erase: true }).unwrap().wait());
+        assert!(matches!(reader(&other, &state).media.resume_sanitize(), Err(Error::OtherMedium)), "{method}, {syncs}");
         assert!(other.memory.to_vec() == flight());
         let device = reader(&own, &state);
-        assert!(device.resume_sanitize().unwrap().unwrap().wait());
+        assert!(device.media.resume_sanitize().unwrap().unwrap().wait());
         assert_eq!(device.status().state, State::SanitizePassed);
     }
 }
 
 #[test]
 fn a_pass_is_shown_until_the_card_is_written_or_is_another() {
-    let uses: [fn(&Arc<Device>, &Card); 3] = [
-        |device, _| device.disk().unwrap().write(&[1; 512], 1 << 20).unwrap(),
-        |device, _| device.write_block(rmm_media::BlockId(3), &[1; 512]).unwrap(),
+    let uses: [fn(&Device, &Card); 3] = [
+        |device, _| device.media.disk().unwrap().write(&[1; 512], 1 << 20).unwrap(),
+        |device, _| device.media.write_block(rmm_media::BlockId(3), &[1; 512]).unwrap(),
         |device, card| {
             card.write_at(&flight(), 0).unwrap();
-            [false, true].into_iter().for_each(|is_present| device.set_present(is_present));
+            pull_and_return(device);
         },
     ];
     for change in uses {
         let (card, state) = (card(usize::MAX), tempfile::tempdir().unwrap());
         let device = reader(&card, &state);
-        assert!(device.sanitize(Request::default()).unwrap().wait());
-        [false, true].into_iter().for_each(|is_present| device.set_present(is_present));
+        assert!(device.media.sanitize(Request::default()).unwrap().wait());
+        pull_and_return(&device);
         assert_eq!(device.status().state, State::SanitizePassed);
         change(&device, &card);
         assert_eq!(device.status().state, State::Idle);
         drop(device);
         let device = reader(&card, &state);
         assert_eq!(device.status().state, State::Idle);
-        assert!(device.sanitize(Request::default()).unwrap().wait());
+        assert!(device.media.sanitize(Request::default()).unwrap().wait());
         drop(device);
         assert_eq!(reader(&card, &state).status().state, State::SanitizePassed);
     }

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
-use rmm_device::{Cartridge, Device, StateFolder};
-use rmm_media::{BlockSize, Memory, Storage};
-use rmm_packet::{DataType, Packet, Stamp};
+use rmm_device::{Device, DeviceConfig, Error, MediaOptions, StateFolder};
+use rmm_media::{Backing, BlockSize, Memory, Storage};
+use rmm_packet::{DataType, Packet, Stamp, TimePacket};
 use rmm_volume::{ConfigurationFile, Editor, TimeType, Times, Volume};
 
 const SECTOR: usize = 512;
@@ -29,11 +29,15 @@ enum Event {
     Promise,
 }
 
+type Pull = Box<dyn FnOnce() + Send>;
+
 struct Logged {
     cache: Memory,
     events: Mutex<Vec<Event>>,
     /// As in the kernel: the next sync fails, what it should have written is lost, and later ones pass.
     loses_writes: AtomicBool,
+    /// Pulls the cartridge during the write that comes after so many.
+    pull: Mutex<Option<(usize, Pull)>>,
 }
 
 impl Storage for Logged {
@@ -46,6 +50,8 @@ impl Storage for Logged {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let due = self.pull.lock().take_if(|(left, _)| std::mem::replace(left, left.saturating_sub(1)) == 0);
+        due.into_iter().for_each(|(_, pull)| pull());
         let (head, rest) = data.split_at(data.len().min(SECTOR - offset as usize % SECTOR));
         let mut at = offset;
         for piece in [head].into_iter().chain(rest.chunks(SECTOR)).filter(|piece| !piece.is_empty()) {
@@ -70,6 +76,8 @@ impl Storage for Logged {
         self.write_at(&vec![0; (range.end - range.start).min(8192) as usize], range.start)
     }
 }
+
+impl Backing for Logged {}
 
 struct Trial {
     size: BlockSize,
@@ -107,7 +115,12 @@ impl Trial {
                 rmm_volume::format(&cache, size, "V".parse().unwrap()).unwrap();
                 add(&cache, size, (1..=count).map(|n| format!("old{n}")).chain([SETUP.into()]));
                 let (before, state) = (cache.to_vec(), tempfile::tempdir().unwrap());
-                let medium = Arc::new(Logged { cache, events: Mutex::default(), loses_writes: false.into() });
+                let medium = Arc::new(Logged {
+                    cache,
+                    events: Mutex::default(),
+                    loses_writes: false.into(),
+                    pull: Mutex::default(),
+                });
                 Self { size, medium, before, state }
             },
         )
@@ -117,17 +130,13 @@ impl Trial {
         files(&Memory::new(self.before.clone()), self.size)
     }
 
-    fn device(&self) -> Arc<Device> {
-        let cartridge = Cartridge {
-            storage: self.medium.clone(),
-            block_size: self.size,
-            geometry: Default::default(),
-            read_only: false,
-            simulated_faults: false,
-            firmware: None,
-            describe: Box::new(|| Ok(Default::default())),
-        };
-        Device::open(cartridge, StateFolder::open(self.state.path(), false).unwrap(), Default::default()).unwrap()
+    fn device(&self) -> Device {
+        let config =
+            DeviceConfig { media: MediaOptions { block_size: self.size, ..Default::default() }, ..Default::default() };
+        let device =
+            Device::new(self.medium.clone(), StateFolder::open(self.state.path(), false).unwrap(), config).unwrap();
+        device.media.start();
+        device
     }
 
     fn promise(&self) {
@@ -189,9 +198,9 @@ fn add_keeps_the_old_files_and_lists_only_whole_new_ones() {
 fn stor_leaves_the_old_file_or_the_new_one() {
     for trial in Trial::all() {
         let (device, upload) = (trial.device(), vec![7; 3000]);
-        let mut spool = device.spool().unwrap();
+        let mut spool = device.uploads.begin().unwrap();
         spool.append(&upload).unwrap();
-        device.store_configuration(ConfigurationFile::SetupRmm, spool.finish().unwrap()).unwrap();
+        device.media.disk().unwrap().store_configuration(ConfigurationFile::SetupRmm, spool.finish().unwrap()).unwrap();
         trial.promise();
         let (old, new) = (trial.old_files(), files(&trial.medium.cache, trial.size));
         assert_eq!((&new[SETUP], new.len()), (&upload, old.len()));
@@ -207,7 +216,7 @@ fn stor_leaves_the_old_file_or_the_new_one() {
 fn an_erase_never_loses_the_setup_file_and_neither_it_nor_a_format_lists_a_spoiled_one() {
     for (trial, keeps) in Trial::all().map(|it| (it, true)).chain(Trial::all().map(|it| (it, false))) {
         let (device, old) = (trial.device(), trial.old_files());
-        assert!(if keeps { device.erase() } else { device.format() }.unwrap().wait());
+        assert!(if keeps { device.media.erase() } else { device.media.format() }.unwrap().wait());
         trial.promise();
         trial.expect(|found, promises| {
             is_within(found, &old)
@@ -220,7 +229,7 @@ fn an_erase_never_loses_the_setup_file_and_neither_it_nor_a_format_lists_a_spoil
 #[test]
 fn a_recording_ends_at_a_whole_packet_and_has_all_that_was_checkpointed() {
     for trial in Trial::all() {
-        let (mut recording, mut all) = (trial.device().begin_recording(None).unwrap(), Vec::new());
+        let (mut recording, mut all) = (trial.device().media.begin_recording(None).unwrap(), Vec::new());
         for sequence in 0..3 {
             let start = all.len();
             Stamp { channel: 1, data_type: DataType(9), sequence, counter: 0 }.emit_packet(&[sequence; 1272], &mut all);
@@ -241,7 +250,7 @@ fn a_recording_ends_at_a_whole_packet_and_has_all_that_was_checkpointed() {
 #[test]
 fn a_recording_never_lists_what_a_failed_sync_has_lost() {
     let trial = Trial::all().next().unwrap();
-    let (mut recording, mut packet) = (trial.device().begin_recording(None).unwrap(), Vec::new());
+    let (mut recording, mut packet) = (trial.device().media.begin_recording(None).unwrap(), Vec::new());
     Stamp { channel: 1, data_type: DataType(9), sequence: 0, counter: 0 }.emit_packet(&[1; 1272], &mut packet);
     recording.append(&packet).and_then(|_| recording.checkpoint()).unwrap();
     trial.promise();
@@ -268,11 +277,49 @@ fn a_repair_that_is_cut_off_can_be_run_again() {
     }
 }
 
+/// Here the cartridge is pulled, at each write in turn.
+#[test]
+fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
+    type Change = fn(&Device) -> Result<(), Error>;
+    let changes: [Change; 3] = [
+        |device| device.media.erase().map(|job| _ = job.wait()),
+        |device| {
+            let mut spool = device.uploads.begin()?;
+            spool.append(&[7; 700])?;
+            device.media.disk()?.store_configuration(ConfigurationFile::SetupRmm, spool.finish()?).map(drop)
+        },
+        |device| {
+            let (mut recording, mut packet) = (device.media.begin_recording(None)?, Vec::new());
+            let time = TimePacket::emit(jiff::civil::datetime(2020, 1, 2, 3, 4, 5, 0));
+            Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 }.emit_packet(&time, &mut packet);
+            recording.append(&packet).and_then(|_| recording.checkpoint()).and_then(|()| recording.close())
+        },
+    ];
+    for change in changes {
+        let mut cuts = 0;
+        loop {
+            let trial = Trial::all().nth(1).unwrap();
+            let (device, medium) = (trial.device(), trial.medium.clone());
+            let media = device.media.clone();
+            *medium.pull.lock() = Some((cuts, Box::new(move || drop(media.remove()))));
+            let result = change(&device);
+            if medium.pull.lock().take().is_some() {
+                result.unwrap();
+                break;
+            }
+            device.media.insert(medium);
+            assert_eq!(device.media.volume().unwrap().unwrap().catalog.faults, [], "after {cuts} writes");
+            cuts += 1;
+        }
+        assert!(cuts >= 4);
+    }
+}
+
 /// That FUA and SYNCHRONIZE CACHE wait for this sync is shown in `tests/slow_media.rs`.
 #[test]
 fn a_hosts_write_is_there_once_its_sync_has_returned() {
     let trial = Trial::all().next().unwrap();
-    let (disk, data) = (trial.device().disk().unwrap(), [3; 4 * SECTOR]);
+    let (disk, data) = (trial.device().media.disk().unwrap(), [3; 4 * SECTOR]);
     disk.write(&data, 20_480).and_then(|()| disk.sync()).unwrap();
     trial.promise();
     trial.cut_everywhere(|medium, promises| assert!(promises == 0 || medium.to_vec()[20_480..].starts_with(&data)));

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rmm_device::Device;
+use rmm_device::{Device, Media};
 use rmm_journal::Journal;
-use rmm_media::{Bay, BlockFault, BlockId, FaultPlan, Faulty, Medium, NoSuchBlock, Storage};
+use rmm_media::{Backing, BlockFault, BlockId, FaultPlan, Faulty, NoSuchBlock};
 use rmm_net::{Shaper, off_thread};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
@@ -27,24 +27,31 @@ pub enum Error {
     Io(#[from] std::io::Error),
 }
 
-/// A module, and the layers beneath it that can misbehave.
+/// The module that is made to misbehave.
 #[derive(Clone)]
-pub struct Parts {
+pub(crate) struct Subject {
     pub device: Arc<Device>,
-    pub bay: Arc<Bay>,
+    /// The layer beneath its media that has the faulty blocks.
     pub faulty: Arc<Faulty>,
 }
 
+impl From<Arc<Device>> for Subject {
+    fn from(device: Arc<Device>) -> Self {
+        Self { faulty: device.media.fault_layer().clone(), device }
+    }
+}
+
 struct Changing {
-    /// The medium, while it is pulled.
-    in_hand: Option<Arc<Medium>>,
+    /// The cartridge, while it is pulled.
+    in_hand: Option<Arc<dyn Backing>>,
     random: fastrand::Rng,
 }
 
+/// Switches the faults of one module.
 pub struct Injector {
-    journal: Arc<Journal>,
-    shaper: Arc<Shaper>,
-    parts: Mutex<Parts>,
+    pub(crate) journal: Arc<Journal>,
+    pub(crate) shaper: Arc<Shaper>,
+    pub(crate) subject: Mutex<Subject>,
     /// Never held across I/O. What counts down is kept by the layer that counts.
     settings: Mutex<Faults>,
     /// Held while a change is made.
@@ -53,34 +60,28 @@ pub struct Injector {
 }
 
 impl Injector {
-    pub fn new(parts: Parts, journal: Arc<Journal>) -> Arc<Self> {
-        parts.device.set_journal(journal.clone());
+    /// `shaper` is the one that the module's connections go through.
+    pub fn for_device(device: Arc<Device>, shaper: Arc<Shaper>) -> Arc<Self> {
+        Self::for_subject(device.into(), shaper)
+    }
+
+    pub(crate) fn for_subject(subject: Subject, shaper: Arc<Shaper>) -> Arc<Self> {
         let changing = Mutex::new(Changing { in_hand: None, random: fastrand::Rng::with_seed(0) });
-        let (shaper, settings, scenario) = Default::default();
-        Arc::new(Self { journal, shaper, parts: Mutex::new(parts), settings, changing, scenario })
+        let (journal, (settings, scenario)) = (subject.device.journal(), Default::default());
+        Arc::new(Self { journal, shaper, subject: Mutex::new(subject), settings, changing, scenario })
     }
 
-    pub fn journal(&self) -> &Arc<Journal> {
-        &self.journal
+    /// Lets `poll` look for real media, unless the cartridge is pulled. It returns another module if
+    /// that has come, which starts without the faults of the last.
+    pub fn unless_pulled(&self, poll: impl FnOnce() -> Option<Arc<Device>>) {
+        self.change_subject(|| poll().map(Subject::from));
     }
 
-    pub fn shaper(&self) -> &Arc<Shaper> {
-        &self.shaper
-    }
-
-    /// Never waits.
-    pub fn device(&self) -> Arc<Device> {
-        self.parts.lock().device.clone()
-    }
-
-    /// Lets `poll` look for real media, unless the cartridge is pulled. It returns the parts of
-    /// another module if that has come, which starts without the faults of the last.
-    pub fn follow(&self, poll: impl FnOnce() -> Option<Parts>) {
+    pub(crate) fn change_subject(&self, poll: impl FnOnce() -> Option<Subject>) {
         let _changing = self.changing.lock();
         let is_pulled = self.settings.lock().pulled;
-        if let Some(parts) = (!is_pulled).then(poll).flatten() {
-            parts.device.set_journal(self.journal.clone());
-            *self.parts.lock() = parts;
+        if let Some(subject) = (!is_pulled).then(poll).flatten() {
+            *self.subject.lock() = subject;
             let mut settings = self.settings.lock();
             (settings.low_battery, settings.bit_fails) = (false, false);
             (settings.clock_drift_ppm, settings.busy_percent) = (0.0, 0.0);
@@ -89,13 +90,13 @@ impl Injector {
 
     /// Never waits.
     pub fn faults(&self) -> Faults {
-        let (parts, settings, drop_count) =
-            (self.parts.lock().clone(), self.settings.lock().clone(), self.shaper.drops_left());
+        let (subject, settings, drop_count) =
+            (self.subject.lock().clone(), self.settings.lock().clone(), self.shaper.drops_left());
         Faults {
-            blocks: parts.faulty.plan().block,
+            blocks: subject.faulty.plan().block,
             drop_after_bytes: if drop_count == 0 { Bytes(0) } else { settings.drop_after_bytes },
             drop_count,
-            busy_count: parts.device.simulated().busy_count(),
+            busy_count: subject.device.simulated().busy_count(),
             ..settings
         }
     }
@@ -105,14 +106,14 @@ impl Injector {
         change.check()?;
         let summary = change.summary();
         let (change, mut changing) = (change.completed(), self.changing.lock());
-        let (parts, mut now) = (self.parts.lock().clone(), self.settings.lock().clone());
+        let (subject, mut now) = (self.subject.lock().clone(), self.settings.lock().clone());
         let mut random = change.seed.map_or_else(|| changing.random.clone(), fastrand::Rng::with_seed);
         if change.blocks.is_some() || change.random_blocks.is_some() {
-            let mut block = change.blocks.unwrap_or_else(|| parts.faulty.plan().block);
+            let mut block = change.blocks.unwrap_or_else(|| subject.faulty.plan().block);
             if let Some(wanted) = change.random_blocks {
-                add_random(&mut block, wanted, parts.device.physical_blocks(), &mut random)?;
+                add_random(&mut block, wanted, subject.device.media.physical_blocks(), &mut random)?;
             }
-            parts.device.change_media_faults(&parts.faulty, &FaultPlan { block })?;
+            subject.device.media.set_faults(&subject.faulty, &FaultPlan { block })?;
         }
         changing.random = random;
 
@@ -121,7 +122,7 @@ impl Injector {
         }
         let was_pulled = now.pulled;
         take!(seed pulled low_battery bit_fails clock_drift_ppm reply_delay reply_jitter rate_limit drop_after_bytes busy_percent);
-        let simulated = parts.device.simulated();
+        let simulated = subject.device.simulated();
         if let Some(seed) = change.seed {
             simulated.seed(seed);
             self.shaper.seed(seed);
@@ -129,14 +130,14 @@ impl Injector {
         simulated.set_low_battery(now.low_battery);
         simulated.set_bit_fails(now.bit_fails);
         simulated.set_busy(now.busy_percent / 100.0, change.busy_count);
-        parts.device.set_clock_drift(now.clock_drift_ppm);
+        subject.device.clock.set_drift(now.clock_drift_ppm);
         self.shaper.set_pace(now.reply_delay.0, now.reply_jitter.0, now.rate_limit.0);
         if change.drop_after_bytes.is_some() || change.drop_count.is_some() {
             let after = now.drop_after_bytes.0;
             self.shaper.set_drops(after, if after == 0 { 0 } else { change.drop_count.unwrap_or(1) });
         }
         if now.pulled != was_pulled {
-            changing.move_cartridge(&parts, now.pulled);
+            changing.move_cartridge(&subject.device.media, now.pulled);
         }
         *self.settings.lock() = now;
         self.journal.info(format_args!("faults: {summary}"));
@@ -147,12 +148,12 @@ impl Injector {
     /// Must be called within the runtime.
     pub fn play(self: &Arc<Self>, mut scenario: Scenario) -> Result<(), Error> {
         scenario.check()?;
-        let faulty = self.parts.lock().faulty.clone();
+        let Subject { device, faulty } = self.subject.lock().clone();
         scenario.each_step(|step| Ok(faulty.check(step.blocks.as_deref().unwrap_or_default())?))?;
         scenario.steps.sort_by_key(|step| step.at);
         scenario.steps.iter().try_fold(faulty.plan().block.len(), |before, step| {
             let listed = step.clone().completed().blocks.map_or(before, |blocks| blocks.len());
-            step.random_blocks.map_or(Ok(listed), |more| room_for(listed + more.count, self.device().physical_blocks()))
+            step.random_blocks.map_or(Ok(listed), |more| room_for(listed + more.count, device.media.physical_blocks()))
         })?;
         self.stop_scenario();
         self.apply(Change { seed: Some(scenario.seed), ..Change::default() })?;
@@ -180,19 +181,15 @@ impl Injector {
 }
 
 impl Changing {
-    fn move_cartridge(&mut self, Parts { device, bay, .. }: &Parts, is_pulled: bool) {
+    fn move_cartridge(&mut self, media: &Arc<Media>, is_pulled: bool) {
         if is_pulled {
-            self.in_hand = bay.medium().ok();
-            device.set_present(false);
-            bay.replace(None);
+            self.in_hand = media.remove();
             // The fault is simulated, and the data are real.
-            if let Some(Err(error)) = self.in_hand.as_ref().filter(|_| !device.is_read_only()).map(|it| it.sync()) {
+            if let Some(Err(error)) = self.in_hand.as_ref().filter(|_| !media.is_read_only()).map(|it| it.sync()) {
                 tracing::error!("the last writes may not have reached the media: {error}");
             }
-        } else if let Some(medium) = self.in_hand.take() {
-            bay.replace(Some(medium));
-            device.set_present(true);
-            device.resume_sanitize_or_log();
+        } else if let Some(backing) = self.in_hand.take() {
+            media.insert(backing);
         }
     }
 }

@@ -4,11 +4,13 @@
 //! service meets a fault as it would meet a real one.
 
 mod change;
+mod compat;
 mod injector;
 mod scenario;
 mod units;
 
 pub use change::{Change, Faults, RandomBlocks};
-pub use injector::{Error, Injector, Parts};
+pub use compat::*;
+pub use injector::{Error, Injector};
 pub use scenario::Scenario;
 pub use units::{Bytes, Rate, Span};

@@ -12,7 +12,7 @@ mod transfer;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use rmm_device::Device;
+use rmm_device::{Device, Media, Uploads};
 use rmm_net::{Admission, Listener};
 
 pub use compat::*;
@@ -35,12 +35,34 @@ impl Default for Settings {
     }
 }
 
-/// Serves for ever.
-pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
-    let settings = Arc::new(settings);
-    let handle = |stream| {
-        let (device, settings) = (device.clone(), settings.clone());
-        async move { Session::new(&stream, device, &settings).run().await }
-    };
-    listener.serve("ftp", admission, b"421 Too many connections.\r\n", handle).await;
+/// The parts of the module that FTP uses.
+pub struct Server {
+    media: Arc<Media>,
+    uploads: Arc<Uploads>,
+    module_settings: Arc<rmm_device::Settings>,
+    greeting: String,
+    settings: Settings,
+}
+
+impl Server {
+    pub fn new(device: &Device, settings: Settings) -> Self {
+        let id = device.identity();
+        Self {
+            media: device.media.clone(),
+            uploads: device.uploads.clone(),
+            module_settings: device.settings.clone(),
+            greeting: format!("{} {} is ready.", id.product, id.serial),
+            settings,
+        }
+    }
+
+    /// Serves for ever.
+    pub async fn serve(self, listener: Listener, admission: Admission) {
+        let server = Arc::new(self);
+        let handle = |stream| {
+            let server = server.clone();
+            async move { Session::new(&stream, &server).run().await }
+        };
+        listener.serve("ftp", admission, b"421 Too many connections.\r\n", handle).await;
+    }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rmm_device::{Device, Error};
+use rmm_device::Error;
 use rmm_net::Stream;
 use rmm_volume::{ConfigurationFile, File, Volume};
 use tokio::time::{Instant, timeout_at};
@@ -15,7 +15,7 @@ use crate::control::{Control, Request};
 use crate::data::DataPort;
 use crate::listing::{self, Facts, Listing, Style};
 use crate::reply::{Answer, Reply, on_device};
-use crate::{Settings, transfer};
+use crate::{Server, transfer};
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
@@ -37,8 +37,7 @@ enum Login {
 
 pub(crate) struct Session<'a> {
     control: Control<'a>,
-    device: Arc<Device>,
-    settings: &'a Settings,
+    server: &'a Server,
     login: Login,
     failed_logins: u8,
     data_port: Option<DataPort>,
@@ -50,11 +49,10 @@ pub(crate) struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(stream: &'a Stream, device: Arc<Device>, settings: &'a Settings) -> Self {
+    pub fn new(stream: &'a Stream, server: &'a Server) -> Self {
         Self {
             control: Control::new(stream),
-            device,
-            settings,
+            server,
             login: Login::None,
             failed_logins: 0,
             data_port: None,
@@ -66,8 +64,7 @@ impl<'a> Session<'a> {
     }
 
     pub async fn run(mut self) -> io::Result<()> {
-        let id = self.device.identity();
-        self.control.send(&Reply::new(220, format!("{} {} is ready.", id.product, id.serial))).await?;
+        self.control.send(&Reply::new(220, &self.server.greeting)).await?;
         let mut deadline = Instant::now() + LOGIN_TIMEOUT;
         loop {
             let reply = match timeout_at(deadline, self.control.next()).await {
@@ -94,9 +91,9 @@ impl<'a> Session<'a> {
 
     async fn answer_on_record(&mut self, request: &Request) -> Reply {
         let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == request.verb);
-        let (host, shown) = (self.control.stream.host(), conduct::shown(request, is_known, &self.settings.user));
+        let (host, shown) = (self.control.stream.host(), conduct::shown(request, is_known, &self.server.settings.user));
         tracing::debug!("{shown:?}");
-        let broken = conduct::broken_rule(request, self.is_binary, self.device.is_strict());
+        let broken = conduct::broken_rule(request, self.is_binary, self.server.module_settings.is_strict());
         let reply = self.answer(request, is_known).await.unwrap_or_else(|refusal| refusal);
         host.did(&shown, reply.code);
         broken.inspect(|&rule| host.deviates(rule, &shown));
@@ -104,7 +101,8 @@ impl<'a> Session<'a> {
     }
 
     async fn answer(&mut self, request: &Request, is_known: bool) -> Answer {
-        let (verb, argument, is_strict) = (request.verb.as_str(), request.argument.as_str(), self.device.is_strict());
+        let (verb, argument, is_strict) =
+            (request.verb.as_str(), request.argument.as_str(), self.server.module_settings.is_strict());
         // An offset is for the next transfer alone, even if that fails.
         let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart) } else { 0 };
         let reply = |code, text: &str| Ok(Reply::new(code, text));
@@ -186,9 +184,10 @@ impl<'a> Session<'a> {
                 Reply::new(503, "Send USER first.")
             });
         };
-        if *user == self.settings.user && password == self.settings.password {
+        if *user == self.server.settings.user && password == self.server.settings.password {
             self.login = Login::Full;
-        } else if conduct::is_guest(user) && self.settings.anonymous && !self.device.is_strict() {
+        } else if conduct::is_guest(user) && self.server.settings.anonymous && !self.server.module_settings.is_strict()
+        {
             self.login = Login::Anonymous;
         } else {
             tracing::warn!("login refused: wrong user or password");
@@ -197,7 +196,11 @@ impl<'a> Session<'a> {
             let code = if self.failed_logins > MAX_FAILED_LOGINS { 421 } else { 530 };
             return Err(Reply::new(code, "Wrong user or password."));
         }
-        self.control.stream.host().set_name(if self.login == Login::Full { &self.settings.user } else { "anonymous" });
+        self.control.stream.host().set_name(if self.login == Login::Full {
+            &self.server.settings.user
+        } else {
+            "anonymous"
+        });
         Ok(Reply::new(230, "Logged in."))
     }
 
@@ -215,7 +218,7 @@ impl<'a> Session<'a> {
 
     fn set_data_port(&mut self, verb: &str, argument: &str) -> Answer {
         let stream = self.control.stream;
-        let passive = || DataPort::passive(stream, self.settings.passive_ports.clone());
+        let passive = || DataPort::passive(stream, self.server.settings.passive_ports.clone());
         let protocol = if stream.local().is_ipv4() { "1" } else { "2" };
         self.data_port = None;
         let (port, reply) = match (verb, stream.local().ip()) {
@@ -247,8 +250,8 @@ impl<'a> Session<'a> {
     }
 
     async fn volume(&self) -> Answer<Option<Arc<Volume>>> {
-        let device = self.device.clone();
-        on_device(move || device.volume()).await
+        let media = self.server.media.clone();
+        on_device(move || media.volume()).await
     }
 
     async fn file(&self, path: &str) -> Answer<File> {
@@ -268,15 +271,15 @@ impl<'a> Session<'a> {
     }
 
     async fn list(&mut self, style: Style, argument: &str) -> Answer {
-        let disk = self.device.disk().map_err(Error::from)?;
+        let disk = self.server.media.disk().map_err(Error::from)?;
         let listing = Listing::new(self.volume().await?, style, argument)?;
         self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing, disk).await).await?;
         Ok(Reply::new(226, "Listing complete."))
     }
 
     async fn retrieve(&mut self, path: &str, offset: u64) -> Answer {
-        let (device, name) = (self.device.clone(), listing::name_in(path).unwrap_or_default().to_owned());
-        let download = on_device(move || device.download(&name)).await?;
+        let (media, name) = (self.server.media.clone(), listing::name_in(path).unwrap_or_default().to_owned());
+        let download = on_device(move || media.download(&name)).await?;
         let size = download.size();
         let left =
             size.checked_sub(offset).ok_or_else(|| Reply::new(554, "The offset is past the end of the file."))?;
@@ -296,16 +299,16 @@ impl<'a> Session<'a> {
         if offset != 0 {
             return Err(Reply::new(554, "An upload cannot be resumed."));
         }
-        let device = self.device.clone();
-        let spool = on_device(move || {
-            device.disk()?.may_write()?;
-            device.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
-            device.spool()
-        });
-        let spool = spool.await?;
-        let spool = self.transfer("Send the file.", async |data| transfer::receive(data, spool).await).await?;
-        let device = self.device.clone();
-        if on_device(move || device.store_configuration(file, spool.finish()?)).await? {
+        // The upload is for the media as it is now: an erase, a sanitize or a pull ends it.
+        let (disk, uploads) = (self.server.media.disk().map_err(Error::from)?, self.server.uploads.clone());
+        let begin = move || {
+            disk.may_write()?;
+            disk.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
+            Ok((uploads.begin()?, disk))
+        };
+        let (spool, disk) = on_device(begin).await?;
+        let spool = self.transfer("Send the file.", async |data| transfer::receive(data, spool, &disk).await).await?;
+        if on_device(move || disk.store_configuration(file, spool.finish()?)).await? {
             return Ok(Reply::new(226, "Stored."));
         }
         let warning = "is not made of whole setup record packets, as 10.3.8.2 asks";

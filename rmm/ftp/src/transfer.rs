@@ -60,11 +60,12 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
     Ok(())
 }
 
-pub(crate) async fn receive(data: &Stream, mut spool: Spool) -> Answer<Spool> {
+pub(crate) async fn receive(data: &Stream, mut spool: Spool, disk: &Disk) -> Answer<Spool> {
     let mut buffer = vec![0; COPIED_CHUNK as usize];
     loop {
         let read = tokio::time::timeout(STALL_TIMEOUT, data.read(&mut buffer)).await;
         let count = read.map_err(io::Error::from).flatten().map_err(Reply::broken)?;
+        disk.may_read().map_err(Error::from)?;
         if count == 0 {
             tokio::time::sleep(UPLOAD_GRACE).await;
             return Ok(spool);

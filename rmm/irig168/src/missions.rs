@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rmm_device::{Device, Download};
+use rmm_device::{Download, Media};
+use rmm_journal::Journal;
 use rmm_stream::Playback;
 use subtle::ConstantTimeEq;
 
@@ -34,7 +35,8 @@ pub struct Settings {
 }
 
 pub(crate) struct Catalog {
-    pub device: Arc<Device>,
+    pub media: Arc<Media>,
+    pub journal: Arc<Journal>,
     pub settings: Settings,
     pub max_payload: usize,
 }
@@ -48,7 +50,7 @@ impl Missions for Catalog {
                 return Err(Rejection::NOT_AUTHORIZED);
             }
         }
-        let (track, file) = (tracks.get(&request.mission), self.device.download(&request.mission).ok());
+        let (track, file) = (tracks.get(&request.mission), self.media.download(&request.mission).ok());
         let (feed, formats): (Box<dyn Feed>, _) = match (request.data_type, track, file) {
             (DataType::TEST_PATTERN, ..) => (Box::new(Fox(0)), 1..=1),
             (DataType::TSPI, Some(offer), _) => {
@@ -67,7 +69,7 @@ impl Missions for Catalog {
 
     fn note(&mut self, client: SocketAddr, news: std::fmt::Arguments<'_>) {
         tracing::debug!("irig168 {client}: {news}");
-        self.device.journal().note(format_args!("irig168 {client}: {news}"));
+        self.journal.note(format_args!("irig168 {client}: {news}"));
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
-use rmm_device::Device;
+use rmm_device::{Clock, Device};
 use rmm_net::{Admission, Datagrams};
 
 use crate::missions::Catalog;
@@ -42,8 +42,10 @@ pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Devic
     let ((requests, incoming), (running, ended), theirs) =
         (mpsc::sync_channel(QUEUED_REQUESTS), mpsc::channel(), port.clone());
     let worker = Worker { requests: Some(requests), ended };
+    let (media, journal, clock) = (device.media.clone(), device.journal(), device.clock.clone());
+    let catalog = Catalog { media, journal, settings, max_payload: port.max_length() - HEADER_LEN };
     let work = move || {
-        run(&theirs, &incoming, device, settings);
+        run(&theirs, &incoming, catalog, &clock);
         drop(running);
     };
     if let Err(error) = std::thread::Builder::new().name("irig168".into()).spawn(work) {
@@ -56,10 +58,10 @@ pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Devic
     }
 }
 
-fn run(port: &Datagrams, incoming: &Receiver<(Vec<u8>, SocketAddr)>, device: Arc<Device>, settings: Settings) {
-    let (start, clock) = (Instant::now(), device.clone());
+fn run(port: &Datagrams, incoming: &Receiver<(Vec<u8>, SocketAddr)>, catalog: Catalog, clock: &Clock) {
+    let start = Instant::now();
     let now = || Now { steady: start.elapsed(), date: clock.best_time() };
-    let mut server = Server::new(Catalog { device, settings, max_payload: port.max_length() - HEADER_LEN });
+    let mut server = Server::new(catalog);
     loop {
         let request = incoming.recv_timeout(server.deadline().unwrap_or(Duration::MAX).saturating_sub(start.elapsed()));
         match &request {

@@ -29,11 +29,19 @@ pub struct Description {
     pub hidden_area: HiddenArea,
     /// Whether reads go past the page cache by `O_DIRECT`. Otherwise the cache is asked to let go.
     pub direct_io: bool,
-    /// A fault plan was in force.
+    /// The run is a rehearsal: a fault plan was in force, or the medium is an overlay.
     pub simulated_faults: bool,
 }
 
+/// Begins the `file_id` of an overlay.
+pub(crate) const OVERLAY_ID: &str = "overlay ";
+
 impl Description {
+    /// Whether it is a temporary layer over files that were left as they are.
+    pub fn is_overlay(&self) -> bool {
+        self.file_id.as_ref().is_some_and(|id| id.starts_with(OVERLAY_ID))
+    }
+
     pub fn is_same_medium(&self, other: &Self) -> bool {
         (&self.serial, &self.file_id, self.size) == (&other.serial, &other.file_id, other.size)
     }

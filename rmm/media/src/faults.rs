@@ -65,13 +65,23 @@ pub struct NoSuchBlock {
 pub struct Faulty {
     inner: Arc<dyn Storage>,
     geometry: Geometry,
-    faults: Mutex<BTreeMap<BlockId, Vec<BlockFault>>>,
+    faults: Arc<Mutex<BTreeMap<BlockId, Vec<BlockFault>>>>,
 }
 
 impl Faulty {
     pub fn new(inner: Arc<dyn Storage>, geometry: Geometry, plan: &FaultPlan) -> Result<Self, NoSuchBlock> {
-        let faulty = Self { inner, geometry, faults: Mutex::default() };
+        let faulty = Self::sound(inner, geometry);
         faulty.set_plan(plan).map(|()| faulty)
+    }
+
+    /// With no fault yet.
+    pub fn sound(inner: Arc<dyn Storage>, geometry: Geometry) -> Self {
+        Self { inner, geometry, faults: Arc::default() }
+    }
+
+    /// The same faults, now and after each change, on another connection to the medium.
+    pub fn over(&self, inner: Arc<dyn Storage>) -> Self {
+        Self { inner, geometry: self.geometry, faults: self.faults.clone() }
     }
 
     /// Whether the medium has all of these blocks.

@@ -1,10 +1,12 @@
-//! The medium beneath the module: an image file or a block device.
+//! The medium beneath the module: an image file, a block device, or an overlay on the user's files.
 //!
 //! Everything above this crate sees a [`Storage`]: a run of bytes that can be read, written and
 //! synced. Injected faults and the bad-block map are layers of the same kind, in that order from
 //! the medium up. This crate knows nothing of directories or hosts.
 
-mod bay;
+mod backing;
+mod compat;
+mod connector;
 mod description;
 mod direct;
 mod disk;
@@ -16,13 +18,17 @@ mod ioctl;
 mod mapped;
 mod medium;
 mod memory;
+mod overlay;
 mod pages;
+mod source_file;
 mod storage;
 mod units;
 mod usage;
 mod usb;
 
-pub use bay::Bay;
+pub use backing::Backing;
+pub use compat::*;
+pub use connector::Connector;
 pub use description::{Description, MediumKind};
 pub use direct::AlignedBuffer;
 pub use disk::DiskIdentity;
@@ -33,7 +39,9 @@ pub use geometry::{BlockId, Geometry, Layout, Location};
 pub use mapped::{Extent, Mapped};
 pub use medium::{Access, Medium, OpenError};
 pub use memory::Memory;
+pub use overlay::Overlay;
 pub use pages::Pages;
+pub use source_file::SourceFile;
 pub use storage::{Reader, Storage, chunks, overlap};
 pub use units::{BlockSize, InvalidBlockSize, Lba};
 pub use usb::{Candidate, UsbName};

@@ -49,6 +49,7 @@ pub enum OpenError {
 /// An open image file or block device.
 pub struct Medium {
     file: Arc<File>,
+    path: PathBuf,
     /// `None` where the file system has no direct I/O.
     direct: Option<Direct>,
     size: u64,
@@ -90,19 +91,21 @@ impl Medium {
             .custom_flags(if exclusive { OFlags::EXCL.bits() as i32 } else { 0 })
             .open(path)
             .and_then(|file| Self::from_file(file, access))
+            .map(|medium| Self { path: path.to_owned(), ..medium })
             .map_err(failed)
     }
 
     /// Takes over a file that is already open with the rights that `access` needs.
     pub fn from_file(mut file: File, access: Access) -> io::Result<Self> {
         let metadata = file.metadata()?;
-        let size = file.seek(SeekFrom::End(0))?;
+        let (size, path) = (file.seek(SeekFrom::End(0))?, crate::direct::path_of(&file).into());
         if !metadata.file_type().is_block_device() {
             lock(&file, access)?;
             return Ok(Self {
                 in_memory: rustix::fs::fstatfs(&file)?.f_type == TMPFS_MAGIC,
                 direct: Direct::reopen(&file, access == Access::ReadWrite, None).ok(),
                 file: Arc::new(file),
+                path,
                 size,
                 sector_size: BlockSize::MIN,
                 disk: None,
@@ -120,12 +123,18 @@ impl Medium {
         Ok(Self {
             direct: Some(Direct::reopen(&file, access == Access::ReadWrite, Some(sector_size as usize))?),
             file: Arc::new(file),
+            path,
             size,
             sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
             disk: Some(disk),
             in_memory: false,
             _backing_file: backing_file,
         })
+    }
+
+    /// As it was opened.
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     /// A block device's own logical sector size; 512 bytes for an image.

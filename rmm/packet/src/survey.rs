@@ -1,6 +1,7 @@
 //! One walk over a file's packet headers: is it a whole recording, and when was it made?
 
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::ops::Range;
 
 use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
@@ -13,6 +14,12 @@ const TIME_BODY_LEN: u32 = 12;
 const COUNTER_MASK: u64 = (1 << 48) - 1;
 /// A packet further than an hour after the last time packet is taken to be out of order.
 const MAX_TICKS_AFTER_TIME: u64 = 3600 * crate::TICKS_PER_SECOND;
+/// The same where the time packets between the first and the last few packets were not read. An entry
+/// cannot show a recording of more than a day.
+const MAX_TICKS_OF_RECORDING: u64 = 24 * MAX_TICKS_AFTER_TIME;
+const MAX_PACKETS_BEFORE_TIME: usize = 1000;
+/// The last has room for two of the longest packets, and a cut one.
+const TAIL_LENGTHS: [u64; 3] = [32 << 10, 256 << 10, 2 << 20];
 
 /// The first reason why a file is not a whole recording (10.5.1).
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,6 +46,8 @@ pub struct Survey {
     /// The last time packet and its counter.
     last_time: Option<(TimePacket, u64)>,
     ticks_after_last_time: u64,
+    /// Packets since the last time packet were not read.
+    has_skipped: bool,
 }
 
 impl Survey {
@@ -57,6 +66,46 @@ impl Survey {
             }
         }
         Ok(survey)
+    }
+
+    /// Like [`Self::of`] for a whole file, but it reads only the two ends, however long the file is. That
+    /// gives the [`Self::span`] of an ordinary recording, and nothing to rely on for [`Self::flaw`].
+    pub fn of_ends(mut file: impl Read + Seek, size: u64) -> io::Result<Self> {
+        let (mut survey, mut offset) = (Self::default(), 0);
+        let mut head = BufReader::new(&mut file);
+        for _ in 0..MAX_PACKETS_BEFORE_TIME {
+            let Ok(header) = next_header(&mut head, offset, size)? else { break };
+            survey.take_packet(&header, offset == 0, &mut head)?;
+            offset += u64::from(header.packet_length);
+            if survey.first_time.is_some() {
+                return survey.take_tail(file, offset..size).map(|()| survey);
+            }
+        }
+        Ok(survey)
+    }
+
+    /// Takes the last packets of the bytes `rest`, which begin with a packet.
+    fn take_tail(&mut self, mut file: impl Read + Seek, rest: Range<u64>) -> io::Result<()> {
+        for length in TAIL_LENGTHS {
+            // A packet's length is a multiple of four.
+            let start = rest.start + (rest.end - rest.start).saturating_sub(length) / 4 * 4;
+            let mut tail = vec![0; (rest.end - start) as usize];
+            file.seek(SeekFrom::Start(start))?;
+            file.read_exact(&mut tail)?;
+            if tail.iter().all(|&byte| byte == 0) {
+                break;
+            }
+            // A header's checksum can fit by chance, but hardly that of the next too.
+            let is_start =
+                |&at: &usize| Packet::all(&tail[at..]).nth(usize::from(start + at as u64 > rest.start)).is_some();
+            let mut syncs = (0..tail.len()).step_by(4).filter(|&at| tail[at..].starts_with(&[0x25, 0xEB]));
+            if let Some(first) = syncs.find(is_start) {
+                self.has_skipped = true;
+                Packet::all(&tail[first..]).for_each(|packet| self.add(packet));
+                break;
+            }
+        }
+        Ok(())
     }
 
     fn take_packet(
@@ -92,10 +141,10 @@ impl Survey {
         if let Some(time) = TimePacket::parse(body) {
             self.first_time.get_or_insert(time);
             self.last_time = Some((time, header.stamp.counter));
-            self.ticks_after_last_time = 0;
+            (self.ticks_after_last_time, self.has_skipped) = (0, false);
         } else if let Some((_, counter)) = self.last_time {
             let ticks = header.stamp.counter.wrapping_sub(counter) & COUNTER_MASK;
-            if ticks <= MAX_TICKS_AFTER_TIME {
+            if ticks <= if self.has_skipped { MAX_TICKS_OF_RECORDING } else { MAX_TICKS_AFTER_TIME } {
                 self.ticks_after_last_time = self.ticks_after_last_time.max(ticks);
             }
         }
@@ -188,6 +237,21 @@ mod tests {
         assert_eq!(survey.flaw(), None);
         let expected = (date(2011, 12, 9).at(16, 47, 12, 0), time(16, 47, 14, 500_000_000));
         assert_eq!(survey.span(date(2026, 1, 1)), Some(expected));
+    }
+
+    #[test]
+    fn the_two_ends_give_the_span_of_a_long_recording() {
+        for length in [40, 100_000, 500_000] {
+            let mut bytes = recording("R-1\\RI4:12-09-2011-16-47-12;");
+            for step in 1..=3_000_000 / length as u64 {
+                let counter = 2 * 3600 * crate::TICKS_PER_SECOND * step / (3_000_000 / length as u64) - 1;
+                let stamp = Stamp { channel: 2, data_type: DataType::MIL_STD_1553, sequence: 0, counter };
+                stamp.emit_packet(&[0x25, 0xEB].repeat(length / 2), &mut bytes);
+            }
+            bytes.extend_from_within(..30);
+            let span = Survey::of_ends(io::Cursor::new(&bytes), bytes.len() as u64).unwrap().span(date(2026, 1, 1));
+            assert_eq!(span, Some((date(2011, 12, 9).at(16, 47, 12, 0), time(18, 47, 12, 0))), "{length}");
+        }
     }
 
     #[test]

@@ -3,29 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use rmm_device::recorder::{Lamp, Lamps, SwitchChange, Switches};
 use rmm_device::{Error, State};
 use rmm_volume::ConfigurationFile;
-use serde::Serialize;
 
+use crate::Recorder;
 use crate::switches::Action;
-use crate::{Change, Recorder, Switches};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Lamp {
-    Off,
-    On,
-    Flash,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub struct Lamps {
-    pub erase: Lamp,
-    pub record: Lamp,
-    pub fault: Lamp,
-    pub bit: Lamp,
-    pub declassify: Lamp,
-}
 
 impl Recorder {
     /// Never waits.
@@ -34,7 +17,7 @@ impl Recorder {
     }
 
     /// The switches move even if the module refuses what they ask.
-    pub fn set_switches(self: &Arc<Self>, change: Change) -> Result<(), Error> {
+    pub fn set_switches(self: &Arc<Self>, change: SwitchChange) -> Result<(), Error> {
         let (actions, deadlines) = {
             let mut interlock = self.switches.lock();
             let old = interlock.deadline();
@@ -45,14 +28,14 @@ impl Recorder {
             self.runtime.spawn(async move {
                 tokio::time::sleep_until(deadline.into()).await;
                 // A refusal is in the journal.
-                let _ = rmm_net::off_thread(move || recorder.set_switches(Change::default())).await;
+                let _ = rmm_net::off_thread(move || recorder.set_switches(SwitchChange::default())).await;
             });
         }
         let mut outcome = Ok(());
         for action in actions {
             let result = self.act(action);
             let said = result.as_ref().map_or_else(|error| format!("refused: {error}"), |()| "done".into());
-            self.device.journal().note(format_args!("discrete {action:?}: {said}"));
+            self.journal.note(format_args!("discrete {action:?}: {said}"));
             (self.settings.on_discrete)();
             outcome = outcome.and(result);
         }
@@ -62,23 +45,23 @@ impl Recorder {
     fn act(&self, action: Action) -> Result<(), Error> {
         match action {
             Action::Stop => self.stop_recording().unwrap_or(Ok(())),
-            Action::Record if self.take().is_some() => Ok(()),
+            Action::Record if self.open_recording().is_some() => Ok(()),
             Action::Record => self.record(None),
-            Action::Bit => self.device.self_test().map(drop),
-            Action::Erase => self.device.erase().map(drop),
-            Action::Declassify => self.device.sanitize(Default::default()).map(drop),
+            Action::Bit => self.media.self_test().map(drop),
+            Action::Erase => self.media.erase().map(drop),
+            Action::Declassify => self.media.sanitize(Default::default()).map(drop),
         }
     }
 
     pub fn lamps(&self) -> Lamps {
-        let status = self.device.peek_status();
+        let status = self.health.status(self.media.state());
         let lamp = |is_on| if is_on { Lamp::On } else { Lamp::Off };
         let is_recording = status.state.is_recording();
-        let is_erased = self.device.volume().ok().flatten().is_some_and(|volume| {
+        let is_erased = self.media.volume().ok().flatten().is_some_and(|volume| {
             let kept = ConfigurationFile::SetupRmm.name();
             volume.catalog.files().iter().all(|file| file.name == kept)
         });
-        let is_unready = status.state.progress().is_none() && self.device.disk().is_err();
+        let is_unready = status.state.progress().is_none() && self.media.disk().is_err();
         let has_failed = status.critical > 0 || status.state == State::Fail;
         Lamps {
             erase: if matches!(status.state, State::Erase(_)) { Lamp::Flash } else { lamp(is_erased) },

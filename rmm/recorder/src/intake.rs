@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use rmm_device::{Device, Epoch};
+use rmm_device::recorder::Reception;
+use rmm_device::{Epoch, Media};
 use rmm_net::{Admission, Datagrams, Listener, Network, STREAM_BUFFER, Stream};
 use rmm_packet::Packet;
 use rmm_stream::{Counts, Framer, MAX_PACKET, PATIENCE, Receiver, Sink};
 use rmm_wire::STALL_TIMEOUT;
-use serde::Serialize;
 
 use crate::Recorder;
 
@@ -46,21 +46,6 @@ impl Port {
 
     pub fn number(&self) -> u16 {
         self.listener.port()
-    }
-}
-
-/// Since the start.
-#[derive(Clone, Copy, Default, Serialize)]
-pub struct Reception {
-    #[serde(flatten)]
-    pub counts: Counts,
-    /// Whole packets that were dropped because the disk did not keep up.
-    pub overrun: u64,
-}
-
-impl Reception {
-    pub fn named(self) -> impl Iterator<Item = (&'static str, u64)> {
-        self.counts.named().into_iter().chain([("overrun", self.overrun)])
     }
 }
 
@@ -105,14 +90,14 @@ pub(crate) struct State {
 }
 
 pub(crate) struct Intake {
-    device: Arc<Device>,
+    media: Arc<Media>,
     pub state: Mutex<State>,
     /// The queue is worth writing, or has been closed.
     pub wake: Condvar,
 }
 
 impl Intake {
-    pub fn new(device: Arc<Device>) -> Self {
+    pub fn new(media: Arc<Media>) -> Self {
         let (receiver, counts, tray) = Default::default();
         let state = Mutex::new(State {
             receiver,
@@ -120,9 +105,9 @@ impl Intake {
             tray,
             heard: Instant::now(),
             held_back: Instant::now(),
-            epoch: device.epoch(),
+            epoch: media.epoch(),
         });
-        Self { device, state, wake: Condvar::new() }
+        Self { media, state, wake: Condvar::new() }
     }
 
     fn with_sink(&self, heard: Option<Instant>, work: impl FnOnce(&mut Receiver, &mut Sink<'_>)) {
@@ -160,7 +145,7 @@ impl Intake {
 
     /// A setup record from before a sanitize must not reach the media again.
     pub fn forget_sanitized(&self) {
-        let (epoch, mut state) = (self.device.epoch(), self.state.lock());
+        let (epoch, mut state) = (self.media.epoch(), self.state.lock());
         if epoch.sanitized_since(std::mem::replace(&mut state.epoch, epoch)) {
             state.tray = Tray { overrun: state.tray.overrun, ..Tray::default() };
             state.receiver = Receiver::default();
@@ -186,7 +171,7 @@ impl Intake {
 
     async fn take_connection(self: Arc<Self>, stream: Stream) -> io::Result<()> {
         let (mut framer, mut buffer) = (Framer::default(), vec![0; 256 << 10]);
-        let mut epoch = self.device.epoch();
+        let mut epoch = self.media.epoch();
         let ended = loop {
             let count = match stream.read(&mut buffer) {
                 read if framer.held() > 0 => {
@@ -195,7 +180,7 @@ impl Intake {
                 read => read.await,
             };
             let Ok(count @ 1..) = count else { break count };
-            let (now, before) = (self.device.epoch(), epoch);
+            let (now, before) = (self.media.epoch(), epoch);
             epoch = now;
             self.with_sink(Some(Instant::now()), |_, sink| {
                 if now.sanitized_since(before) {
@@ -217,7 +202,7 @@ impl Recorder {
     /// Takes streams for ever. A reset does not end their connections, since it ends no recording.
     pub async fn serve(self: Arc<Self>, Port { datagrams, listener }: Port) {
         let (intake, admission) = (&self.intake, self.lasting_admission(MAX_SENDERS));
-        let listener = listener.watched(self.device.journal(), Default::default());
+        let listener = listener.watched(self.journal.clone(), Default::default());
         tokio::join!(
             intake.take_datagrams(&datagrams, &self.settings.admission),
             intake.keep_time(),

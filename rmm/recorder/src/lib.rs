@@ -1,9 +1,9 @@
 //! The recorder profile: recording incoming streams, replaying files, and the discrete controls.
 //!
-//! Commands, the API and the discretes all act through the one [`Recorder`]. Its methods may wait for
-//! a disk unless they say otherwise.
+//! Commands, the API and the discretes all act through the one [`Recorder`], which plugs
+//! into the module as a [`RecorderControl`]. Its methods may wait for a disk unless they say otherwise.
 
-mod channels;
+mod compat;
 mod discretes;
 mod intake;
 mod outlets;
@@ -14,17 +14,14 @@ mod switches;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rmm_device::{Device, Error, Refusal};
+use rmm_device::recorder::{self, Activity, Discretes, Order, RecorderControl};
+use rmm_device::{Device, Error, HealthMonitor, Media, Refusal, Setups};
+use rmm_journal::Journal;
 use rmm_net::{Admission, Network};
 use rmm_stream::Format;
 
-pub use channels::Channels;
-pub use discretes::{Lamp, Lamps};
-pub use intake::{Port, Reception};
-pub use outlets::{Destination, Listed, TCP_PORT};
-pub use record::Take;
-pub use replay::{Show, Speed};
-pub use switches::{Change, Switches};
+pub use compat::*;
+pub use intake::Port;
 
 pub struct Settings {
     pub network: Network,
@@ -37,7 +34,10 @@ pub struct Settings {
 }
 
 pub struct Recorder {
-    device: Arc<Device>,
+    media: Arc<Media>,
+    setups: Arc<Setups>,
+    health: Arc<HealthMonitor>,
+    journal: Arc<Journal>,
     settings: Settings,
     runtime: tokio::runtime::Handle,
     intake: Arc<intake::Intake>,
@@ -49,39 +49,28 @@ pub struct Recorder {
     switches: Mutex<switches::Interlock>,
 }
 
-/// What `.STOP` ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
-    Record,
-    Play,
-    Both,
-}
-
 impl Recorder {
-    /// Makes `device` a recorder's. Must be called within the runtime.
-    pub fn attach(device: Arc<Device>, settings: Settings) -> Arc<Self> {
-        let recorder = Arc::new(Self {
-            intake: Arc::new(intake::Intake::new(device.clone())),
+    /// For [`Device::with_recorder`]. Must be called within the runtime.
+    pub fn new(device: &Device, settings: Settings) -> Arc<Self> {
+        Arc::new(Self {
+            media: device.media.clone(),
+            setups: device.setups.clone(),
+            health: device.health.clone(),
+            journal: device.journal(),
+            settings,
             runtime: tokio::runtime::Handle::current(),
+            intake: Arc::new(intake::Intake::new(device.media.clone())),
             turn: Mutex::default(),
             writer: Mutex::default(),
             outlets: Arc::default(),
             player: Mutex::default(),
             switches: Mutex::default(),
-            device,
-            settings,
-        });
-        recorder.device.set_recorder(Arc::<Self>::downgrade(&recorder));
-        recorder
-    }
-
-    /// `None` for a plain RMM. Never waits.
-    pub fn of(device: &Device) -> Option<Arc<Self>> {
-        device.recorder()?.downcast().ok()
+        })
     }
 
     /// No command overrides the RECORD switch (10.7.4).
-    pub fn stop(&self, what: Stop) -> Result<(), Error> {
+    pub fn stop(&self, what: recorder::Stop) -> Result<(), Error> {
+        use recorder::Stop;
         let may_end_recording = what != Stop::Play && !self.switches().record;
         let was_playing = what != Stop::Record && self.stop_playing();
         match may_end_recording.then(|| self.stop_recording()).flatten() {
@@ -95,5 +84,44 @@ impl Recorder {
     pub fn shut_down(&self) -> Result<(), Error> {
         self.stop_playing();
         self.stop_recording().unwrap_or(Ok(()))
+    }
+}
+
+impl RecorderControl for Recorder {
+    fn execute(self: Arc<Self>, order: Order) -> Result<(), Error> {
+        match order {
+            Order::Record(name) => self.record(name),
+            Order::Stop(what) => self.stop(what),
+            Order::Play { name, speed, to } => self.play(name.as_deref(), speed, to),
+            Order::Pause => self.pause(true),
+            Order::Resume => self.pause(false),
+            Order::Publish(destination) => self.publish(destination),
+            Order::Unpublish(channels) => {
+                self.unpublish(&channels);
+                Ok(())
+            }
+            Order::Listen(port, channels) => self.publish_tcp(port, channels).map(drop),
+            Order::Connect(to, channels) => self.publish_tcp_to(to, channels),
+            Order::UnpublishTcp => self.unpublish_tcp(),
+            Order::Switch(change) => self.set_switches(change),
+        }
+    }
+
+    fn activity(&self) -> Activity {
+        Activity {
+            recording: self.open_recording(),
+            playing: self.replay(),
+            destinations: self.outlets(),
+            tcp_port: self.tcp_port(),
+            stream: self.reception(),
+        }
+    }
+
+    fn reception(&self) -> recorder::Reception {
+        self.reception()
+    }
+
+    fn discretes(&self) -> Discretes {
+        Discretes { switches: self.switches(), lamps: self.lamps() }
     }
 }

@@ -6,40 +6,22 @@ use std::sync::{Arc, mpsc as blocking};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rmm_device::{Device, Error, Refusal};
+use rmm_device::recorder::{Channels, Destination, Outlet};
+use rmm_device::{Error, Media, Refusal};
 use rmm_net::{Datagrams, Stream};
 use rmm_packet::Packet;
 use rmm_stream::{Format, Packer};
-use serde::Serialize;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
-use crate::{Channels, Recorder};
+use crate::Recorder;
 
-/// 10.3.9.2.
-pub const TCP_PORT: u16 = 10620;
 const MAX_OUTLETS: usize = 16;
 const QUEUED_PACKETS: usize = 32;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const WATCH: Duration = Duration::from_millis(50);
 /// A TCP reader holds the replay up for no longer than this.
 const READER_PATIENCE: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Destination {
-    pub to: SocketAddr,
-    pub format: Option<Format>,
-    pub channels: Channels,
-}
-
-/// An outlet as it is listed.
-#[derive(Serialize)]
-pub struct Listed {
-    pub to: SocketAddr,
-    /// `None` for TCP.
-    pub format: Option<Format>,
-    pub channels: String,
-}
 
 pub(crate) struct Udp {
     to: SocketAddr,
@@ -137,15 +119,15 @@ impl Outlets {
         &self,
         stream: Stream,
         channels: Arc<Channels>,
-        device: Arc<Device>,
+        media: Arc<Media>,
     ) -> impl Future<Output = io::Result<()>> + use<> {
         let ((queue, packets), given_up, epoch) =
-            (mpsc::channel(QUEUED_PACKETS), Arc::<Notify>::default(), device.epoch());
+            (mpsc::channel(QUEUED_PACKETS), Arc::<Notify>::default(), media.epoch());
         let mut readers = self.tcp.lock();
         readers.retain(|reader| !reader.queue.is_closed());
         readers.push(Tcp { to: stream.peer(), channels, queue, given_up: given_up.clone() });
         async move {
-            let is_sanitized = || device.epoch().sanitized_since(epoch);
+            let is_sanitized = || media.epoch().sanitized_since(epoch);
             let sanitize = async {
                 while !is_sanitized() {
                     tokio::time::sleep(WATCH).await;
@@ -233,13 +215,13 @@ impl Recorder {
         if listening.is_some() {
             return Err(Refusal::AlreadySo.into());
         }
-        let listener = self.settings.network.listen(port)?.watched(self.device.journal(), Default::default());
-        let (port, device, mut task) = (listener.port(), self.device.clone(), JoinSet::new());
+        let listener = self.settings.network.listen(port)?.watched(self.journal.clone(), Default::default());
+        let (port, media, mut task) = (listener.port(), self.media.clone(), JoinSet::new());
         let (outlets, channels, admission) =
             (self.outlets.clone(), Arc::new(channels), self.lasting_admission(MAX_OUTLETS));
         task.spawn(
             listener
-                .serve("publish", admission, b"", move |stream| outlets.feed(stream, channels.clone(), device.clone())),
+                .serve("publish", admission, b"", move |stream| outlets.feed(stream, channels.clone(), media.clone())),
         );
         *listening = Some((port, task));
         Ok(port)
@@ -256,7 +238,7 @@ impl Recorder {
             .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
         let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
         let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        self.runtime.spawn(self.outlets.feed(stream, Arc::new(channels), self.device.clone()));
+        self.runtime.spawn(self.outlets.feed(stream, Arc::new(channels), self.media.clone()));
         Ok(())
     }
 
@@ -271,8 +253,8 @@ impl Recorder {
         self.outlets.listening.lock().as_ref().map(|(port, _)| *port)
     }
 
-    pub fn outlets(&self) -> Vec<Listed> {
-        let listed = |to, format, channels: &Channels| Listed { to, format, channels: channels.to_string() };
+    pub fn outlets(&self) -> Vec<Outlet> {
+        let listed = |to, format, channels: &Channels| Outlet { to, format, channels: channels.to_string() };
         let mut all: Vec<_> =
             self.outlets.udp.lock().iter().map(|it| listed(it.to, Some(it.format), &it.channels)).collect();
         let readers = self.outlets.tcp.lock();

@@ -5,24 +5,18 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use rmm_device::{Device, Error, Recording, State};
+use rmm_device::recorder::OpenRecording;
+use rmm_device::{Error, Recording, Setups, State};
+use rmm_journal::Journal;
 use rmm_packet::Packet;
 use rmm_stream::MAX_PACKET;
 use rmm_volume::Name;
-use serde::Serialize;
 
 use crate::Recorder;
 use crate::intake::{BATCH, Intake};
 
 /// Leaves most of a second for the syncs.
 const CHECKPOINT: Duration = Duration::from_millis(200);
-
-/// The file that is being recorded.
-#[derive(Serialize)]
-pub struct Take {
-    pub name: String,
-    pub bytes: u64,
-}
 
 #[derive(Default)]
 struct Shared {
@@ -39,18 +33,26 @@ pub(crate) struct Writer {
 impl Recorder {
     pub fn record(&self, name: Option<Name>) -> Result<(), Error> {
         let _turn = self.turn.lock();
-        self.device.disk()?.may_write()?;
+        self.media.disk()?.may_write()?;
+        // A writer whose cartridge was pulled may still be ending, and would close the new queue.
+        let old = self.writer.lock().take();
+        old.into_iter().for_each(|old| drop(old.thread.join()));
         self.intake.forget_sanitized();
-        self.device.adopt_configuration();
-        let recording = self.device.begin_recording(name).inspect_err(|_| {
-            if self.device.peek_status().state == State::SanitizePassed {
+        self.media.adopt_configuration();
+        let recording = self.media.begin_recording(name).inspect_err(|_| {
+            if self.media.state() == State::SanitizePassed {
                 tracing::warn!("the completion file of the sanitize fills the volume; .INITIALIZE drops it");
             }
         })?;
         let (name, shared) = (recording.name().clone(), Arc::<Shared>::default());
-        let session = Session { device: self.device.clone(), intake: self.intake.clone(), shared: shared.clone() };
+        let session = Session {
+            setups: self.setups.clone(),
+            journal: self.journal.clone(),
+            intake: self.intake.clone(),
+            shared: shared.clone(),
+        };
         self.intake.open_queue();
-        self.device.journal().info(format_args!("recording {name}: started"));
+        self.journal.info(format_args!("recording {name}: started"));
         let span = tracing::Span::current();
         let thread =
             thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| session.run(recording)));
@@ -69,15 +71,16 @@ impl Recorder {
         Some(thread.join().unwrap_or_else(|_| Err(std::io::Error::other("the writer has crashed").into())))
     }
 
-    pub fn take(&self) -> Option<Take> {
+    pub fn open_recording(&self) -> Option<OpenRecording> {
         let writer = self.writer.lock();
         let Writer { name, shared, .. } = writer.as_ref().filter(|it| !it.thread.is_finished())?;
-        Some(Take { name: name.to_string(), bytes: shared.bytes.load(Relaxed) })
+        Some(OpenRecording { name: name.to_string(), bytes: shared.bytes.load(Relaxed) })
     }
 }
 
 struct Session {
-    device: Arc<Device>,
+    setups: Arc<Setups>,
+    journal: Arc<Journal>,
     intake: Arc<Intake>,
     shared: Arc<Shared>,
 }
@@ -92,11 +95,11 @@ impl Session {
         match written.and_then(|has_room| closed.map(|()| has_room)) {
             Ok(has_room) => {
                 let why = if has_room { "" } else { ", since the volume is full" };
-                self.device.journal().info(format_args!("recording {name}: closed at {size} bytes{why}"));
+                self.journal.info(format_args!("recording {name}: closed at {size} bytes{why}"));
                 Ok(())
             }
             Err(error) => {
-                self.device.journal().error(format_args!("recording {name} has ended early: {error}"));
+                self.journal.error(format_args!("recording {name} has ended early: {error}"));
                 Err(error)
             }
         }
@@ -143,7 +146,7 @@ impl Session {
             let tray = &mut self.intake.state.lock().tray;
             tray.preface.replace(Vec::new()).unwrap_or_else(|| tray.setup.clone())
         };
-        match self.device.tmats().filter(|text| text.size() <= MAX_PACKET as u64) {
+        match self.setups.text().filter(|text| text.size() <= MAX_PACKET as u64) {
             _ if !record.is_empty() => {}
             Some(text) => rmm_packet::setup::emit(text.clone(), text.size(), &mut record)?,
             None => tracing::warn!("the recording has no setup record: none has come, and no TMATS text is stored"),

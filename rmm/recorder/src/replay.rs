@@ -6,13 +6,13 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
+use rmm_device::recorder::{Destination, Replay, Speed};
 use rmm_device::{Download, Error, Refusal};
 use rmm_stream::Playback;
 use rmm_volume::ConfigurationFile;
-use serde::Serialize;
 
+use crate::Recorder;
 use crate::outlets::Outlets;
-use crate::{Destination, Recorder};
 
 /// UDP has no flow control, so we send no faster than Gigabit Ethernet carries.
 const UDP_TIME_PER_BYTE: Duration = Duration::from_nanos(8);
@@ -20,31 +20,6 @@ const UDP_TIME_PER_BYTE: Duration = Duration::from_nanos(8);
 const UDP_BURST: Duration = Duration::from_millis(1);
 /// For a reader that connected just before the command to be accepted.
 const LEAD_IN: Duration = Duration::from_millis(20);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Speed {
-    Full,
-    /// In thousandths of the recorded pace.
-    Paced(std::num::NonZeroU32),
-}
-
-impl Speed {
-    pub const REAL_TIME: Self = Self::Paced(std::num::NonZeroU32::new(1000).unwrap());
-
-    fn scale(self, recorded: Duration) -> Duration {
-        match self {
-            Self::Full => Duration::ZERO,
-            Self::Paced(thousandths) => recorded.saturating_mul(1000) / thousandths.get(),
-        }
-    }
-}
-
-/// The file that is being played.
-#[derive(Serialize)]
-pub struct Show {
-    pub name: String,
-    pub paused: bool,
-}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Order {
@@ -109,15 +84,15 @@ impl Recorder {
     /// Plays the named file, or else the last recording, to `destination`, or else to all that are
     /// published.
     pub fn play(&self, name: Option<&str>, speed: Speed, destination: Option<Destination>) -> Result<(), Error> {
-        let (mut player, volume) = (self.player.lock(), self.device.volume()?);
+        let (mut player, volume) = (self.player.lock(), self.media.volume()?);
         let mut names = volume.iter().flat_map(|volume| volume.catalog.files()).map(|file| file.name.as_str());
         let name = name.or_else(|| names.rfind(|name| ConfigurationFile::named(name).is_none()));
         let name = name.ok_or(Error::NoSuchFile)?.to_owned();
-        let file = self.device.download(&name)?;
+        let file = self.media.download(&name)?;
         let own = destination.map(|destination| self.open_udp(destination)).transpose()?;
         let outlets = own.map_or_else(|| self.outlets.clone(), |udp| Arc::new(Outlets::only(udp)));
-        let (running, control) = (self.device.begin_playing()?, Arc::<Control>::default());
-        let (journal, theirs, shown) = (self.device.journal(), control.clone(), name.clone());
+        let (running, control) = (self.media.begin_playing()?, Arc::<Control>::default());
+        let (journal, theirs, shown) = (self.journal.clone(), control.clone(), name.clone());
         journal.note(format_args!("playing {shown}: started"));
         let thread = thread::Builder::new().name("play".into()).spawn(move || {
             let played = play(file, speed, &outlets, &theirs);
@@ -150,9 +125,9 @@ impl Recorder {
         })
     }
 
-    pub fn show(&self) -> Option<Show> {
+    pub fn replay(&self) -> Option<Replay> {
         let player = self.player.lock();
         let Player { name, control, .. } = player.as_ref().filter(|it| !it.thread.is_finished())?;
-        Some(Show { name: name.clone(), paused: *control.order.lock() == Order::Pause })
+        Some(Replay { name: name.clone(), paused: *control.order.lock() == Order::Pause })
     }
 }

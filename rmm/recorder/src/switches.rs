@@ -2,23 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
+use rmm_device::recorder::{SwitchChange, Switches};
 
 /// How long ERASE or DECLASSIFY must be active together with ENABLE.
 pub(crate) const HOLD: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Switches<T = bool> {
-    pub record: T,
-    pub erase: T,
-    pub declassify: T,
-    pub enable: T,
-    pub bit: T,
-}
-
-/// A switch that is `None` stays.
-pub type Change = Switches<Option<bool>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Action {
@@ -36,15 +23,14 @@ pub(crate) struct Interlock {
     armed: [Option<Instant>; 2],
 }
 
-impl Switches {
-    fn enabled(self) -> [bool; 2] {
-        [self.declassify && self.enable, self.erase && self.enable]
-    }
+/// Whether DECLASSIFY, and ERASE, are active together with ENABLE.
+fn enabled(switches: Switches) -> [bool; 2] {
+    [switches.declassify && switches.enable, switches.erase && switches.enable]
 }
 
 impl Interlock {
     /// What is due at `now`, and what the change sets off. Each press acts once.
-    pub fn apply(&mut self, change: Change, now: Instant) -> Vec<Action> {
+    pub fn apply(&mut self, change: SwitchChange, now: Instant) -> Vec<Action> {
         let [declassify, erase] = self.armed.each_mut().map(|it| it.take_if(|since| now >= *since + HOLD).is_some());
         let old = self.switches;
         let new = Switches {
@@ -55,7 +41,7 @@ impl Interlock {
             bit: change.bit.unwrap_or(old.bit),
         };
         for (n, armed) in self.armed.iter_mut().enumerate() {
-            *armed = if old.enabled()[n] { *armed } else { Some(now) }.filter(|_| new.enabled()[n]);
+            *armed = if enabled(old)[n] { *armed } else { Some(now) }.filter(|_| enabled(new)[n]);
         }
         self.switches = new;
         let actions = [
@@ -82,7 +68,7 @@ mod tests {
     fn erasures(steps: &[(u64, bool, bool)]) -> usize {
         let (mut interlock, start) = (Interlock::default(), Instant::now());
         let step = |&(at, erase, enable)| {
-            let change = Change { erase: Some(erase), enable: Some(enable), ..Change::default() };
+            let change = SwitchChange { erase: Some(erase), enable: Some(enable), ..SwitchChange::default() };
             interlock.apply(change, start + Duration::from_millis(at))
         };
         steps.iter().flat_map(step).inspect(|action| assert_eq!(*action, Action::Erase)).count()

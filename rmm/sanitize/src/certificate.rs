@@ -116,11 +116,13 @@ fn verdict(report: &Report) -> Html {
     ];
     let exceptions: String = exceptions.into_iter().flatten().map(|exception| format!(", {exception}")).collect();
     let (class, headline) = match report.verdict {
+        Verdict::Pass if report.medium.is_overlay() => ("qualified", "REHEARSAL: nothing was destroyed".into()),
         Verdict::Pass => (if exceptions.is_empty() { "pass" } else { "qualified" }, format!("PASS{exceptions}")),
         Verdict::Fail => ("fail", "FAIL: do not release this medium".into()),
         Verdict::Incomplete => ("incomplete", "INCOMPLETE: do not release this medium".into()),
     };
-    let rehearsal = if report.medium.simulated_faults { " Rehearsal: a fault plan was in force." } else { "" };
+    let had_faults = report.medium.simulated_faults && !report.medium.is_overlay();
+    let rehearsal = if had_faults { " Rehearsal: a fault plan was in force." } else { "" };
     let details = tag("span", [text(&report.summary), text(rehearsal)]);
     tag(&format!("div class=\"verdict {class}\""), [tag("b", [text(headline)]), details])
 }

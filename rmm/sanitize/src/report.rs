@@ -81,6 +81,12 @@ impl Report {
                 format!("The run has not ended: it stands at \"{}\". The medium may still hold data.", run.step)
             }
         };
+        let summary = match run.medium.is_overlay() {
+            true => {
+                format!("REHEARSAL on a temporary overlay: the files beneath it still hold all their data. {summary}")
+            }
+            false => summary,
+        };
         let is_clear = verdict == Verdict::Pass && accepted.is_empty() && run.medium.kind == MediumKind::Disk;
         Self {
             format: FORMAT,
@@ -116,6 +122,11 @@ impl Report {
 }
 
 fn limits(medium: &Description) -> Vec<String> {
+    const SETUPS: &str = "Stored setups were overwritten and deleted from the module's state folder. The disk that holds that folder was not sanitized.";
+    if medium.is_overlay() {
+        let rehearsal = "This run is a rehearsal. The medium is a temporary overlay on files that were never written, and no recording was destroyed.";
+        return vec![rehearsal.into(), SETUPS.into()];
+    }
     let reach = match medium.kind {
         MediumKind::Image => {
             "The medium is an image file. This report claims nothing about the disk beneath it: the file system's journal, freed blocks, snapshots and backups may still hold the data."
@@ -135,7 +146,7 @@ fn limits(medium: &Description) -> Vec<String> {
         reach,
         "No overwrite reaches a drive's spare, reallocated or wear-levelled cells, or its own cache.",
         hidden,
-        "Stored setups were overwritten and deleted from the module's state folder. The disk that holds that folder was not sanitized.",
+        SETUPS,
     ];
     let cached = "The file system has no direct I/O. Before each read-back the kernel was asked to drop its cache, which it may refuse.";
     let simulated = "A fault plan was in force: this run is a rehearsal, and its faults may be simulated.";

@@ -18,7 +18,7 @@ pub(crate) fn test_unit_ready(command: &Command<'_>) -> Planned {
 pub(crate) fn request_sense(command: &Command<'_>) -> Planned {
     let lun = command.request.lun;
     let sense = command.nexus.take_attention(lun).unwrap_or_else(|| match lun {
-        Lun::Disk => command.nexus.target.device.disk().map_or_else(Sense::from, |_| Sense::NONE),
+        Lun::Disk => command.nexus.target.device.media.disk().map_or_else(Sense::from, |_| Sense::NONE),
         Lun::Processor => Sense::NONE,
         Lun::Absent => Sense::NO_SUCH_UNIT,
     });
@@ -43,13 +43,13 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
     let disk = command.disk();
     Ok(Plan::later(move || {
-        let eject = || disk.map_or(Ok(()), |disk| disk.sync()).and_then(|()| device.dismount());
-        match if start { device.mount().inspect(|()| device.adopt_configuration()) } else { eject() } {
+        let eject = || disk.map_or(Ok(()), |disk| disk.sync()).and_then(|()| device.media.dismount());
+        match if start { device.media.mount() } else { eject() } {
             Ok(()) | Err(Error::Refused(Refusal::AlreadySo)) => {}
             Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
         }
         // The host that did it needs no unit attention, unless an erase came between.
-        let (now, mut view) = (device.epoch(), view.lock());
+        let (now, mut view) = (device.media.epoch(), view.lock());
         if !now.erased_since(view.epoch) {
             view.epoch = now;
         }
@@ -65,7 +65,7 @@ pub(crate) fn prevent_allow(command: &Command<'_>) -> Planned {
         1 if shared.reservation.is_some_and(|holder| holder != nexus.id) => {
             return Err(Failure::ReservationConflict);
         }
-        1 => shared.removal_locks.insert(nexus.id, nexus.target.device.prevent_removal()),
+        1 => shared.removal_locks.insert(nexus.id, nexus.target.device.media.prevent_removal()),
         _ => return Err(Sense::invalid_field(4).into()),
     };
     Ok(Plan::GOOD)
@@ -95,7 +95,7 @@ pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
             [0, flags, 0, 0] if flags & PATTERN_FOLLOWS == 0 => flags & IMMEDIATE != 0,
             _ => return Err(Sense::INVALID_PARAMETER.into()),
         };
-        let job = device.format().map_err(|error| Sense::FORMAT_FAILED.unless_refused(&error))?;
+        let job = device.media.format().map_err(|error| Sense::FORMAT_FAILED.unless_refused(&error))?;
         view.lock().epoch = job.epoch();
         let finish = |succeeded| if succeeded { Ok(Vec::new()) } else { Err(Sense::FORMAT_FAILED.into()) };
         Ok(if immediate { Then::Reply(Vec::new()) } else { Then::Await(job, Box::new(finish)) })

@@ -32,7 +32,8 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
     const RESPONSE_FORMAT: u8 = 0x02;
     const COMMAND_QUEUING: u8 = 0x02;
     let target = &command.nexus.target;
-    let (id, version) = (target.device.identity(), if target.device.is_strict() { 0 } else { target.settings.version });
+    let (id, version) =
+        (target.device.identity(), if target.device.settings.is_strict() { 0 } else { target.settings.version });
     let is_disk = command.request.lun == Lun::Disk;
     let removable = if is_disk { REMOVABLE } else { 0 };
     let mut data = vec![device_type, removable, version, RESPONSE_FORMAT, LENGTH as u8 - 5, 0, 0, COMMAND_QUEUING];
@@ -51,7 +52,7 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
 fn page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
     let (id, lun) = (command.nexus.target.device.identity(), command.request.lun);
     Some(match (code, lun) {
-        (0x00, Lun::Disk) if !command.nexus.target.device.is_strict() => vec![0x00, 0x80, 0x83, 0xB0, 0xB1],
+        (0x00, Lun::Disk) if !command.nexus.target.device.settings.is_strict() => vec![0x00, 0x80, 0x83, 0xB0, 0xB1],
         (0x00, Lun::Disk | Lun::Processor) => vec![0x00, 0x80, 0x83],
         (0x00, Lun::Absent) => vec![0x00],
         (0x80, Lun::Disk | Lun::Processor) => unit_serial(id, lun).into_bytes(),
@@ -59,7 +60,7 @@ fn page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
         // Block limits. Transfers are streamed, so only WRITE SAME has one.
         (0xB0, Lun::Disk) => {
             let mut body = vec![0; 60];
-            let limit = command.nexus.target.device.block_size().blocks_in(write::MAX_WRITE_SAME);
+            let limit = command.nexus.target.device.media.block_size().blocks_in(write::MAX_WRITE_SAME);
             body[32..40].copy_from_slice(&limit.to_be_bytes());
             body
         }

@@ -44,14 +44,14 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     }
 
     let device = &command.nexus.target.device;
-    let (blocks, size) = (device.disk().map_or(0, |disk| disk.blocks()), device.block_size().get());
+    let (blocks, size) = (device.media.disk().map_or(0, |disk| disk.blocks()), device.media.block_size().get());
     let is_long = cdb.length() == 10 && cdb.flag(1, 0x10);
     let descriptor = match (cdb.flag(1, 0x08), is_long) {
         (true, _) => Vec::new(),
         (false, false) => [u32::try_from(blocks).unwrap_or(u32::MAX).to_be_bytes(), size.to_be_bytes()].concat(),
         (false, true) => [blocks.to_be_bytes(), u64::from(size).to_be_bytes()].concat(),
     };
-    let flags = DPO_AND_FUA | if device.is_read_only() || is_protected { WRITE_PROTECTED } else { 0 };
+    let flags = DPO_AND_FUA | if device.media.is_read_only() || is_protected { WRITE_PROTECTED } else { 0 };
     let (body, descriptor_length) = ((descriptor.len() + pages.len()) as u8, descriptor.len() as u8);
     let header = match cdb.length() {
         6 => vec![3 + body, 0, flags, descriptor_length],
@@ -78,7 +78,7 @@ pub(crate) fn select(command: &Command<'_>) -> Planned {
             _ => return Err(Sense::PARAMETER_LIST_LENGTH.into()),
         };
         let (descriptor, pages) = rest.split_at_checked(descriptors).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
-        if !descriptor.is_empty() && !descriptor.ends_with(&target.device.block_size().get().to_be_bytes()[1..]) {
+        if !descriptor.is_empty() && !descriptor.ends_with(&target.device.media.block_size().get().to_be_bytes()[1..]) {
             return Err(Sense::INVALID_PARAMETER.into());
         }
         let (wanted, mut shared) = (wanted_protection(pages)?, target.shared.lock());

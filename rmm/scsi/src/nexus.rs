@@ -113,13 +113,13 @@ impl Target {
         let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
         // The processor keeps nothing from one nexus to the next, so it has no loss to report.
         self.shared.lock().attentions.insert(id, [Some(Sense::POWER_ON_OR_RESET), None]);
-        let view = View { epoch: self.device.epoch(), next_block: None, overtaken: None };
+        let view = View { epoch: self.device.media.epoch(), next_block: None, overtaken: None };
         let processor = Processor::new(self.device.clone(), self.settings.commands, host.clone());
         Nexus {
             id,
             host,
             target: self.clone(),
-            writer: self.device.writer(),
+            writer: self.device.media.writer(),
             view: Arc::new(Mutex::new(view)),
             processor: Arc::new(Mutex::new(processor)),
         }
@@ -199,7 +199,7 @@ impl Nexus {
         if device.simulated().is_busy() {
             return Err(Failure::Busy);
         }
-        if let Some(excess) = excess.filter(|_| device.is_strict()) {
+        if let Some(excess) = excess.filter(|_| device.settings.is_strict()) {
             return Err(excess.refusal.into());
         }
         let operation = operations::find(request.lun, cdb);
@@ -227,7 +227,7 @@ impl Nexus {
             return reset.inspect(|_| self.processor.lock().reset());
         }
         // A change is reported once the media is there again.
-        let now = self.target.device.disk().map(|disk| disk.epoch());
+        let now = self.target.device.media.disk().map(|disk| disk.epoch());
         let mut view = self.view.lock();
         let Some(now) = now.ok().filter(|&now| now != view.epoch) else { return reset };
         if now.erased_since(view.epoch) {

@@ -1,5 +1,5 @@
-//! The table of commands. Dispatch, the checks that all commands share, and REPORT SUPPORTED
-//! OPERATION CODES all read it.
+//! The table of commands. Dispatch, the checks that all commands share, `--strict`, the transcript
+//! and REPORT SUPPORTED OPERATION CODES all read it, so a new command is one row here and its handler.
 
 use std::ops::Range;
 
@@ -22,7 +22,7 @@ pub(crate) struct Command<'a> {
 impl Command<'_> {
     /// The media, as this host was last told of it.
     pub fn disk(&self) -> Result<Disk, Refusal> {
-        let disk = self.nexus.target.device.disk()?.for_writer(&self.nexus.writer);
+        let disk = self.nexus.target.device.media.disk()?.for_writer(&self.nexus.writer);
         if disk.epoch() == self.nexus.view.lock().epoch { Ok(disk) } else { Err(Refusal::Changed) }
     }
 
@@ -42,20 +42,83 @@ pub(crate) enum Precedence {
     Always,
 }
 
+/// Which logical units have a command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Units {
+    Every,
+    Disk,
+    Processor,
+    None,
+}
+
+/// How the transcript shows a command that ends with GOOD.
+#[derive(Clone, Copy)]
+pub(crate) enum Shown {
+    WithCdb,
+    /// Joined with its neighbours into a run of blocks.
+    AsBlocks,
+    /// The dot commands that it carries are there themselves.
+    Not,
+}
+
+/// A field that table 10-5 leaves optional, and its byte.
+type OptionalField = (&'static str, usize);
+
 pub(crate) struct Operation {
+    pub name: &'static str,
+    units: Units,
     /// The CDB usage data of SPC-4: the operation code, then the bits that we take in each byte.
     usage: &'static [u8],
+    handler: fn(&Command<'_>) -> Planned,
     service_action: Option<u8>,
     pub precedence: Precedence,
     allocation_length: Option<Range<usize>>,
-    handler: fn(&Command<'_>) -> Planned,
+    /// Table 10-5 has it, and so has a strict module.
+    pub is_required: bool,
+    /// Table 10-5 forbids the RelAdr bit in it.
+    pub has_rel_adr: bool,
+    /// Finds the optional field that a required command uses, if any.
+    pub option: fn(Cdb<'_>) -> Option<OptionalField>,
+    pub shown: Shown,
 }
 
-const fn op(usage: &'static [u8], handler: fn(&Command<'_>) -> Planned) -> Operation {
-    Operation { usage, service_action: None, precedence: Precedence::Normal, allocation_length: None, handler }
+const fn op(name: &'static str, units: Units, usage: &'static [u8], handler: fn(&Command<'_>) -> Planned) -> Operation {
+    Operation {
+        name,
+        units,
+        usage,
+        handler,
+        service_action: None,
+        precedence: Precedence::Normal,
+        allocation_length: None,
+        is_required: false,
+        has_rel_adr: false,
+        option: |_| None,
+        shown: Shown::WithCdb,
+    }
+}
+
+const fn lacking(name: &'static str, code: &'static [u8; 1]) -> Operation {
+    op(name, Units::None, code, |_| Err(Sense::INVALID_OPERATION.into()))
 }
 
 impl Operation {
+    const fn required(self) -> Self {
+        Self { is_required: true, ..self }
+    }
+
+    const fn rel_adr(self) -> Self {
+        Self { has_rel_adr: true, ..self }
+    }
+
+    const fn option(self, option: fn(Cdb<'_>) -> Option<OptionalField>) -> Self {
+        Self { option, ..self }
+    }
+
+    const fn shown(self, shown: Shown) -> Self {
+        Self { shown, ..self }
+    }
+
     const fn action(self, action: u8) -> Self {
         Self { service_action: Some(action), ..self }
     }
@@ -66,6 +129,10 @@ impl Operation {
 
     const fn allocation(self, bytes: Range<usize>) -> Self {
         Self { allocation_length: Some(bytes), ..self }
+    }
+
+    fn has_action_of(&self, cdb: Cdb<'_>) -> bool {
+        self.service_action.is_none_or(|action| action == cdb.0[1] & 0x1F)
     }
 
     pub fn run(&self, command: &Command<'_>) -> Planned {
@@ -93,77 +160,102 @@ impl Operation {
 }
 
 use Precedence::{Always, DespiteReservation};
+use Shown::{AsBlocks, Not};
+use Units::{Disk as OnDisk, Every, Processor};
 
 #[rustfmt::skip]
-static EVERY_UNIT: &[Operation] = &[
-    op(b"\x00\x00\x00\x00\x00\x00", control::test_unit_ready),
-    op(b"\x03\x01\x00\x00\xFF\x00", control::request_sense).runs(Always).allocation(4..5),
-    op(b"\x12\x01\xFF\xFF\xFF\x00", inquiry::inquiry).runs(Always).allocation(3..5),
-    op(b"\xA0\x00\xFF\x00\x00\x00\xFF\xFF\xFF\xFF\x00\x00", inquiry::report_luns).runs(Always).allocation(6..10),
-    op(b"\xA3\x0C\x87\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", report_supported).action(0x0C).allocation(6..10),
-];
-
-#[rustfmt::skip]
-static PROCESSOR: &[Operation] = &[
-    op(b"\x08\x00\xFF\xFF\xFF\x00", processor::receive),
-    op(b"\x0A\x00\xFF\xFF\xFF\x00", processor::send),
-];
-
-#[rustfmt::skip]
-static DISK: &[Operation] = &[
-    op(b"\x04\x18\x00\xFF\xFF\x00", control::format_unit),
-    op(b"\x08\x1F\xFF\xFF\xFF\x00", read::read),
-    op(b"\x0A\x1F\xFF\xFF\xFF\x00", write::write),
-    op(b"\x15\x10\x00\x00\xFF\x00", mode::select),
-    op(b"\x16\x00\x00\x00\x00\x00", control::reserve),
-    op(b"\x17\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
-    op(b"\x1A\x08\xFF\xFF\xFF\x00", mode::sense).allocation(4..5),
-    op(b"\x1B\x01\x00\x0F\xF7\x00", control::start_stop_unit),
-    op(b"\x1E\x00\x00\x00\x03\x00", control::prevent_allow).runs(DespiteReservation),
-    op(b"\x25\x00\xFF\xFF\xFF\xFF\x00\x00\x01\x00", blocks::read_capacity_10).runs(DespiteReservation),
-    op(b"\x28\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", read::read),
-    op(b"\x2A\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write),
-    op(b"\x2E\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_and_verify),
-    op(b"\x2F\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::verify),
-    op(b"\x34\x02\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::pre_fetch),
-    op(b"\x35\x06\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::synchronize_cache),
-    op(b"\x37\x00\x1F\x00\x00\x00\x00\xFF\xFF\x00", sanitize::read_defect_data).allocation(7..9),
-    op(b"\x41\x00\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_same),
-    op(b"\x48\xA1\x00\x00\x00\x00\x00\xFF\xFF\x00", sanitize::overwrite).action(0x01),
-    op(b"\x48\xBF\x00\x00\x00\x00\x00\x00\x00\x00", sanitize::exit_failure_mode).action(0x1F),
-    op(b"\x55\x10\x00\x00\x00\x00\x00\xFF\xFF\x00", mode::select),
-    op(b"\x56\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::reserve),
-    op(b"\x57\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
-    op(b"\x5A\x18\xFF\xFF\x00\x00\x00\xFF\xFF\x00", mode::sense).allocation(7..9),
-    op(b"\x88\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read),
-    op(b"\x8A\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write),
-    op(b"\x8E\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
-    op(b"\x8F\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
-    op(b"\x90\x02\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::pre_fetch),
-    op(b"\x91\x06\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::synchronize_cache),
-    op(b"\x93\x00\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_same),
-    op(b"\x9E\x10\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x01\x00", blocks::read_capacity_16)
+static OPERATIONS: &[Operation] = &[
+    op("FORMAT UNIT", OnDisk, b"\x04\x18\x00\xFF\xFF\x00", control::format_unit)
+        .required().option(|cdb| cdb.flag(1, 0x1F).then_some(("a parameter list", 1))),
+    op("READ(6)", OnDisk, b"\x08\x1F\xFF\xFF\xFF\x00", read::read).shown(AsBlocks),
+    op("WRITE(6)", OnDisk, b"\x0A\x1F\xFF\xFF\xFF\x00", write::write).shown(AsBlocks),
+    op("MODE SELECT(6)", OnDisk, b"\x15\x10\x00\x00\xFF\x00", mode::select),
+    op("RESERVE(6)", OnDisk, b"\x16\x00\x00\x00\x00\x00", control::reserve),
+    op("RELEASE(6)", OnDisk, b"\x17\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
+    op("MODE SENSE(6)", OnDisk, b"\x1A\x08\xFF\xFF\xFF\x00", mode::sense).allocation(4..5),
+    op("START STOP UNIT", OnDisk, b"\x1B\x01\x00\x0F\xF7\x00", control::start_stop_unit),
+    op("PREVENT ALLOW MEDIUM REMOVAL", OnDisk, b"\x1E\x00\x00\x00\x03\x00", control::prevent_allow)
+        .runs(DespiteReservation),
+    op("READ CAPACITY(10)", OnDisk, b"\x25\x00\xFF\xFF\xFF\xFF\x00\x00\x01\x00", blocks::read_capacity_10)
+        .required().runs(DespiteReservation).rel_adr().option(|cdb| cdb.flag(8, 0x01).then_some(("PMI", 8))),
+    op("READ(10)", OnDisk, b"\x28\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", read::read)
+        .required().shown(AsBlocks).rel_adr().option(cache_flags),
+    op("WRITE(10)", OnDisk, b"\x2A\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write)
+        .required().shown(AsBlocks).rel_adr().option(cache_flags),
+    op("WRITE AND VERIFY(10)", OnDisk, b"\x2E\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_and_verify),
+    op("VERIFY(10)", OnDisk, b"\x2F\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::verify),
+    op("PRE-FETCH(10)", OnDisk, b"\x34\x02\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::pre_fetch),
+    op("SYNCHRONIZE CACHE(10)", OnDisk, b"\x35\x06\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::synchronize_cache),
+    op("READ DEFECT DATA(10)", OnDisk, b"\x37\x00\x1F\x00\x00\x00\x00\xFF\xFF\x00", sanitize::read_defect_data)
+        .allocation(7..9),
+    op("WRITE SAME(10)", OnDisk, b"\x41\x00\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_same),
+    op("SANITIZE", OnDisk, b"\x48\xA1\x00\x00\x00\x00\x00\xFF\xFF\x00", sanitize::overwrite).action(0x01),
+    op("SANITIZE", OnDisk, b"\x48\xBF\x00\x00\x00\x00\x00\x00\x00\x00", sanitize::exit_failure_mode).action(0x1F),
+    op("MODE SELECT(10)", OnDisk, b"\x55\x10\x00\x00\x00\x00\x00\xFF\xFF\x00", mode::select),
+    op("RESERVE(10)", OnDisk, b"\x56\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::reserve),
+    op("RELEASE(10)", OnDisk, b"\x57\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
+    op("MODE SENSE(10)", OnDisk, b"\x5A\x18\xFF\xFF\x00\x00\x00\xFF\xFF\x00", mode::sense).allocation(7..9),
+    op("READ(16)", OnDisk, b"\x88\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read)
+        .shown(AsBlocks),
+    op("WRITE(16)", OnDisk, b"\x8A\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write)
+        .shown(AsBlocks),
+    op("WRITE AND VERIFY(16)", OnDisk, b"\x8E\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify)
+        ,
+    op("VERIFY(16)", OnDisk, b"\x8F\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
+    op("PRE-FETCH(16)", OnDisk, b"\x90\x02\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::pre_fetch),
+    op("SYNCHRONIZE CACHE(16)", OnDisk, b"\x91\x06\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::synchronize_cache)
+        ,
+    op("WRITE SAME(16)", OnDisk, b"\x93\x00\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_same),
+    op("READ CAPACITY(16)", OnDisk, b"\x9E\x10\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x01\x00", blocks::read_capacity_16)
         .action(0x10).runs(DespiteReservation).allocation(10..14),
-    op(b"\xA8\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read),
-    op(b"\xAA\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write),
-    op(b"\xAE\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
-    op(b"\xAF\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
-    op(b"\xB7\x1F\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", sanitize::read_defect_data).allocation(6..10),
+    op("READ(12)", OnDisk, b"\xA8\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read).shown(AsBlocks),
+    op("WRITE(12)", OnDisk, b"\xAA\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write).shown(AsBlocks),
+    op("WRITE AND VERIFY(12)", OnDisk, b"\xAE\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
+    op("VERIFY(12)", OnDisk, b"\xAF\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
+    op("READ DEFECT DATA(12)", OnDisk, b"\xB7\x1F\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", sanitize::read_defect_data)
+        .allocation(6..10),
+    op("RECEIVE", Processor, b"\x08\x00\xFF\xFF\xFF\x00", processor::receive).required().shown(Not),
+    op("SEND", Processor, b"\x0A\x00\xFF\xFF\xFF\x00", processor::send).required().shown(Not),
+    op("TEST UNIT READY", Every, b"\x00\x00\x00\x00\x00\x00", control::test_unit_ready).required(),
+    op("REQUEST SENSE", Every, b"\x03\x01\x00\x00\xFF\x00", control::request_sense)
+        .required().runs(Always).allocation(4..5),
+    op("INQUIRY", Every, b"\x12\x01\xFF\xFF\xFF\x00", inquiry::inquiry)
+        .required().runs(Always).allocation(3..5).option(optional_page),
+    op("REPORT LUNS", Every, b"\xA0\x00\xFF\x00\x00\x00\xFF\xFF\xFF\xFF\x00\x00", inquiry::report_luns)
+        .runs(Always).allocation(6..10),
+    op("MAINTENANCE IN", Every, b"\xA3\x0C\x87\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", report_supported)
+        .action(0x0C).allocation(6..10),
+    // These are refused, and have a row so that the transcript names them.
+    lacking("UNMAP", b"\x42"),
+    lacking("PERSISTENT RESERVE IN", b"\x5E"),
+    lacking("PERSISTENT RESERVE OUT", b"\x5F"),
+    lacking("SERVICE ACTION IN(16)", b"\x9E"),
 ];
+
+fn optional_page(cdb: Cdb<'_>) -> Option<OptionalField> {
+    (cdb.flag(1, 0x01) && ![0x00, 0x80, 0x83].contains(&cdb.0[2])).then_some(("a page other than 00h, 80h and 83h", 2))
+}
+
+fn cache_flags(cdb: Cdb<'_>) -> Option<OptionalField> {
+    cdb.flag(1, 0x18).then_some(("DPO or FUA", 1))
+}
 
 fn of_unit(lun: Lun) -> impl Iterator<Item = &'static Operation> {
-    let own = match lun {
-        Lun::Disk => DISK,
-        Lun::Processor => PROCESSOR,
-        Lun::Absent => &[],
-    };
-    own.iter().chain(EVERY_UNIT)
+    OPERATIONS
+        .iter()
+        .filter(move |it| matches!((it.units, lun), (Every, _) | (OnDisk, Lun::Disk) | (Processor, Lun::Processor)))
+}
+
+/// The row that names `cdb`, also where the unit does not have the command.
+pub(crate) fn named(lun: Lun, cdb: Cdb<'_>) -> Option<&'static Operation> {
+    let with_code = || OPERATIONS.iter().filter(|it| it.usage[0] == cdb.0[0]);
+    find(lun, cdb).ok().or_else(|| with_code().find(|it| it.has_action_of(cdb))).or_else(|| with_code().next())
 }
 
 pub(crate) fn find(lun: Lun, cdb: Cdb<'_>) -> Result<&'static Operation, Sense> {
     let mut error = Sense::INVALID_OPERATION;
     for operation in of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[0]) {
-        if operation.service_action.is_none_or(|action| action == cdb.0[1] & 0x1F) {
+        if operation.has_action_of(cdb) {
             return Ok(operation);
         }
         error = Sense::invalid_field(1);
@@ -209,7 +301,7 @@ mod tests {
 
     #[test]
     fn each_usage_map_has_the_length_of_its_group() {
-        for operation in DISK.iter().chain(PROCESSOR).chain(EVERY_UNIT) {
+        for operation in OPERATIONS.iter().filter(|it| it.units != Units::None) {
             let cdb = [operation.usage[0]; 16];
             assert_eq!(operation.usage.len(), Cdb(&cdb).length(), "{:#04x}", cdb[0]);
         }

@@ -21,7 +21,7 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
         return Err(Sense::invalid_field(byte).into());
     }
     let (length, immediate) = (command.cdb.number(7..9), command.cdb.flag(1, 0x80));
-    if length <= HEADER || length > HEADER + device.block_size().bytes() {
+    if length <= HEADER || length > HEADER + device.media.block_size().bytes() {
         return Err(Sense::invalid_field(7).into());
     }
     Ok(Plan::in_stages(length, move |parameters| {
@@ -31,11 +31,12 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
         if !matches!(*parameters, [flags, 0, high, low, ..] if is_valid(flags, u16::from_be_bytes([high, low]))) {
             return Err(Sense::INVALID_PARAMETER.into());
         }
-        let job = device.sanitize(Request::default()).map_err(|error| Sense::SANITIZE_FAILED.unless_refused(&error))?;
+        let job =
+            device.media.sanitize(Request::default()).map_err(|error| Sense::SANITIZE_FAILED.unless_refused(&error))?;
         let epoch = job.epoch();
         let finish = move |_| {
             // The host that waited knows of the change, unless the disk has shrunk too.
-            if Some(device.disk()?.blocks()) == blocks {
+            if Some(device.media.disk()?.blocks()) == blocks {
                 view.lock().epoch = epoch;
             }
             Ok(Vec::new())
@@ -64,14 +65,14 @@ pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
     let (cdb, device) = (command.cdb, &command.nexus.target.device);
     let is_short_cdb = cdb.length() == 10;
     let request = cdb.0[if is_short_cdb { 2 } else { 1 }] & 0x1F;
-    let (geometry, size) = (device.geometry(), device.block_size());
+    let (geometry, size) = (device.media.geometry(), device.media.block_size());
     let sector = |block: rmm_media::BlockId| size.block_at(block.0 * geometry.block_size()).0;
     let format = match request & 0x07 {
-        SHORT_BLOCK if sector(rmm_media::BlockId(device.physical_blocks())) <= u32::MAX.into() => SHORT_BLOCK,
+        SHORT_BLOCK if sector(rmm_media::BlockId(device.media.physical_blocks())) <= u32::MAX.into() => SHORT_BLOCK,
         PHYSICAL_SECTOR => PHYSICAL_SECTOR,
         _ => LONG_BLOCK,
     };
-    let record = device.sanitize_record().filter(|_| request & GROWN_LIST != 0);
+    let record = device.media.sanitize_record().filter(|_| request & GROWN_LIST != 0);
     let skipped = if is_short_cdb { 0 } else { cdb.number(2..6) as usize };
     let mut list = Vec::new();
     for block in record.iter().flat_map(|record| record.table.ids()).skip(skipped) {

@@ -51,7 +51,7 @@ fn expand(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<(String, Ar
             None => modules.push(entry),
             Some(count) => modules.extend(
                 (1..=count.get())
-                    .map(|n| copy(&entry, n, number))
+                    .map(|n| copy(&entry, n, number, folder))
                     .collect::<Result<Vec<_>, _>>()
                     .with_context(context)?,
             ),
@@ -88,7 +88,7 @@ fn after(address: Ipv4Addr, steps: u16) -> Ipv4Addr {
 }
 
 /// Copy `n` of the bench's entry `number`, with its own name, serial number and address.
-fn copy(entry: &Config, n: u16, number: usize) -> anyhow::Result<Config> {
+fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<Config> {
     let mut copy = Config { count: None, ..entry.clone() };
     let filled = |text: &str| text.replace(NUMBER, &n.to_string());
     let distinct = |text: &str| if text.contains(NUMBER) { filled(text) } else { format!("{text}-{n}") };
@@ -96,9 +96,11 @@ fn copy(entry: &Config, n: u16, number: usize) -> anyhow::Result<Config> {
     [&mut copy.tap, &mut copy.interface].into_iter().flatten().for_each(|name| *name = filled(name));
     copy.name = entry.name.as_ref().map(|name| distinct(name.as_str()).parse()).transpose().context("name")?;
     // Copies that share an image would share the serial number in its state folder.
-    let shares_state = entry.media.is_some() && (&copy.media, &copy.state) == (&entry.media, &entry.state);
+    let shares_state = !entry.media.is_empty() && (&copy.media, &copy.state) == (&entry.media, &entry.state);
+    let paths: Vec<_> = copy.media.iter().map(|path| folder.join(path)).collect();
+    let is_laid_over = crate::media::files::are_files(&paths, copy.state.as_ref().map(|it| folder.join(it)).as_deref());
     ensure!(
-        entry.read_only || entry.media.is_none() || copy.media != entry.media || n == 1,
+        entry.read_only || entry.media.is_empty() || is_laid_over || copy.media != entry.media || n == 1,
         "its copies cannot all write one medium; set read_only, or put {NUMBER} in media"
     );
     let serial =

@@ -1,8 +1,8 @@
 //! The configuration file, and the flags laid over it.
 
 mod bench;
-mod live;
 mod physical;
+mod recorder;
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
@@ -18,11 +18,11 @@ use rmm_media::{Geometry, UsbName};
 use rmm_rtc::PtpSource;
 use rmm_sanitize::Method;
 use rmm_wire::Assignment;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
 use crate::{cli, output, text_file};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
-pub use live::{Profile, load_track};
+pub use recorder::{Profile, load_track};
 
 /// TAI less UTC, since 2017.
 const PTP_UTC_OFFSET: i32 = 37;
@@ -35,7 +35,8 @@ const MAX_CONNECTIONS: usize = 256;
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
-    pub media: Option<PathBuf>,
+    #[serde(deserialize_with = "one_or_more")]
+    pub media: Vec<PathBuf>,
     pub profile: Profile,
     pub state: Option<PathBuf>,
     pub faults: Option<PathBuf>,
@@ -64,14 +65,29 @@ pub struct Config {
     pub slp: Slp,
     scsi: Scsi,
     pub http: Http,
-    pub stream: live::Stream,
-    pub irig168: live::Irig168,
+    pub stream: recorder::Stream,
+    pub irig168: recorder::Irig168,
     /// These two are for a module of a bench.
     name: Option<Label<32>>,
     count: Option<NonZeroU16>,
     /// Kept apart, since `.TCPPORTS` wins over the file and loses to these.
     #[serde(skip)]
     pub port_flags: Ports<Option<u16>>,
+}
+
+fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a path, or a list of paths")]
+    enum Paths {
+        One(PathBuf),
+        More(Vec<PathBuf>),
+    }
+    match Paths::deserialize(value)? {
+        Paths::One(path) => Ok(vec![path]),
+        // Taking it as no setting would serve the demo volume.
+        Paths::More(paths) if paths.is_empty() => Err(serde::de::Error::custom("the list is empty")),
+        Paths::More(paths) => Ok(paths),
+    }
 }
 
 #[derive(Clone, Deserialize)]
@@ -226,16 +242,24 @@ pub fn load_scenario(path: &Path) -> anyhow::Result<Scenario> {
 
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let mut config: Self = text_file::read_toml(path)?;
-        let is_for_bench = config.name.is_some() || config.count.is_some();
-        ensure!(!is_for_bench, "{}: name and count are for the modules of `rmm bench`", path.display());
-        config.settle(path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())?;
-        Ok(config)
+        let config: Self = text_file::read_toml(path)?;
+        config.alone(path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
+    }
+
+    /// Its relative paths are from the working folder.
+    pub fn parse(text: &str) -> anyhow::Result<Self> {
+        toml::from_str::<Self>(text)?.alone(Path::new(""))
+    }
+
+    /// For a module that is not one of a bench.
+    fn alone(mut self, folder: &Path) -> anyhow::Result<Self> {
+        ensure!(self.name.is_none() && self.count.is_none(), "name and count are for the modules of `rmm bench`");
+        self.settle(folder).map(|()| self)
     }
 
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let Self { media, state, faults, scenario, transcript, junit, ready_file, sbp2, serial, .. } = self;
-        [media, state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten().chain(serial)
+        [state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten().chain(media).chain(serial)
     }
 
     /// Takes relative paths from `folder`, and checks the rules that span keys.
@@ -257,21 +281,21 @@ impl Config {
             "iscsi.chap_secret has at least {MIN_CHAP_SECRET} characters"
         );
         ensure!(self.slp.scopes.len() <= MAX_SCOPES, "slp.scopes has at most {MAX_SCOPES} entries");
-        self.media.as_deref().and_then(UsbName::in_path).transpose().map_err(anyhow::Error::msg).context("media")?;
+        self.usb_name().context("media")?;
         ensure!(self.stream.group.is_none_or(|it| it.is_multicast()), "stream.group is a multicast address");
         self.irig168.settle(folder)
     }
 
     /// No error, since the file may be meant for another machine.
     pub fn warn_of_missing_files(&self) {
-        let paths = [&self.media, &self.faults, &self.scenario].into_iter().flatten().chain(&self.serial);
+        let paths = self.media.iter().chain(&self.faults).chain(&self.scenario).chain(&self.serial);
         for path in paths.filter(|path| UsbName::in_path(path).is_none() && !path.exists()) {
             output::warn(format_args!("{} is not there", path.display()));
         }
     }
 
     pub fn check_profile(&self) -> anyhow::Result<()> {
-        let is_consistent = self.profile == Profile::Recorder || self.stream == live::Stream::default();
+        let is_consistent = self.profile == Profile::Recorder || self.stream == recorder::Stream::default();
         ensure!(is_consistent, "only a recorder takes streams; give --profile recorder, or set profile = \"recorder\"");
         Ok(())
     }
@@ -291,7 +315,7 @@ impl Config {
         Ok(Self {
             profile: flags.profile.unwrap_or(file.profile),
             serial: if flags.serial.is_empty() { file.serial } else { flags.serial },
-            media: flags.media.or(file.media),
+            media: if flags.media.is_empty() { file.media } else { flags.media },
             read_only: flags.read_only || file.read_only,
             sbp2: flags.sbp2.or(file.sbp2),
             strict: flags.strict || file.strict,
@@ -311,8 +335,35 @@ impl Config {
         })
     }
 
-    pub fn without_faults(&self) -> Self {
-        Self { faults: None, ..self.clone() }
+    /// Each port that the configuration leaves open becomes a free one.
+    pub fn with_free_ports(mut self) -> Self {
+        let Self { telnet, ftp, iscsi, slp, http, stream, profile, .. } = &mut self;
+        let usual = [&mut telnet.port, &mut ftp.port, &mut iscsi.port, &mut slp.port, &mut http.port];
+        for port in usual.into_iter().chain((*profile == Profile::Recorder).then_some(&mut stream.port)) {
+            port.get_or_insert(0);
+        }
+        self
+    }
+
+    /// The media, as messages call it.
+    pub fn media_name(&self) -> String {
+        match &self.media[..] {
+            [] => "a temporary demo volume".into(),
+            [only] => only.display().to_string(),
+            [first, more @ ..] => format!("{} and {} more", first.display(), more.len()),
+        }
+    }
+
+    /// The USB disk that is the media, if one is.
+    pub fn usb_name(&self) -> anyhow::Result<Option<UsbName>> {
+        let name = self.media.iter().find_map(|path| UsbName::in_path(path)).transpose().map_err(anyhow::Error::msg)?;
+        ensure!(name.is_none() || self.media.len() == 1, "a USB disk is served alone");
+        Ok(name)
+    }
+
+    /// The fault plan and the state folder are for the disk that is yet to come.
+    pub fn for_empty_bay(&self) -> Self {
+        Self { faults: None, state: None, ..self.clone() }
     }
 
     /// What the module makes, by absolute paths.
@@ -365,6 +416,14 @@ impl Config {
             rmm_rtc::Source::Hardware(path) => {
                 Some(PtpSource::Hardware { path, utc_offset: self.clock.ptp_utc_offset.unwrap_or(PTP_UTC_OFFSET) })
             }
+        }
+    }
+
+    pub fn device_profile(&self) -> rmm_device::Profile {
+        rmm_device::Profile {
+            is_strict: self.strict,
+            is_recorder: self.profile == Profile::Recorder,
+            default_address: self.static_address.unwrap_or_default(),
         }
     }
 

@@ -16,7 +16,7 @@ use rmm_volume::{ConfigurationFile, Editor, Name, TimeType, Times};
 
 use super::{Source, Target};
 use crate::cli::{Cli, Create};
-use crate::medium::{self, Opened};
+use crate::media::image::{self as medium, Opened};
 use crate::output::{self, Verdict};
 
 /// A file on its way to the volume. Files are opened one at a time, since there may be very many.
@@ -74,12 +74,17 @@ fn examine(path: &Path) -> anyhow::Result<Incoming> {
     if let Some(flaw) = survey.flaw().filter(|_| !(is_configuration && survey.is_only_setup())) {
         output::warn(format_args!("{name} is not a whole Chapter 10 recording, and is stored unchanged: {flaw}"));
     }
-    let modified = Offset::UTC.to_datetime(Timestamp::try_from(metadata.modified()?)?);
-    let times = match survey.span(modified.date()).filter(|_| !is_configuration) {
+    let times = entry_times(&survey, name.as_str(), &metadata)?;
+    Ok(Incoming { name, size: metadata.len(), times, origin: Origin::File(path.to_owned()) })
+}
+
+/// What the entry of the file `name` says: the times of its packets, or else when the file was last changed.
+pub fn entry_times(survey: &Survey, name: &str, file: &fs::Metadata) -> anyhow::Result<Times> {
+    let modified = Offset::UTC.to_datetime(Timestamp::try_from(file.modified()?)?);
+    Ok(match survey.span(modified.date()).filter(|_| ConfigurationFile::named(name).is_none()) {
         Some((created, closed)) => Times::new(TimeType::TimePacket, created, closed),
         None => Times::new(TimeType::System, modified, modified.time()),
-    };
-    Ok(Incoming { name, size: metadata.len(), times, origin: Origin::File(path.to_owned()) })
+    })
 }
 
 /// Stores all of `incoming`, or none.

@@ -12,8 +12,9 @@ use rmm_media::{Access, Medium, Storage};
 use rmm_volume::{Catalog, Volume, transfer};
 
 use crate::cli::ImageCommand;
-use crate::medium::{self, Opened};
+use crate::media::image::{self as medium, Opened};
 use crate::output::{self, Verdict};
+pub use fill::entry_times;
 
 /// A medium as the user names it.
 #[derive(Clone, Copy)]

@@ -10,7 +10,7 @@ use rmm_volume::{Edition, File, TimeType};
 use serde::Serialize;
 
 use super::{Contents, Source, Target};
-use crate::medium;
+use crate::media::image as medium;
 use crate::output::{self, Verdict, counted};
 
 #[derive(Serialize)]

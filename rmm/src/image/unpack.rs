@@ -11,7 +11,7 @@ use rmm_media::Reader;
 use rmm_volume::{download_folder, download_name, transfer};
 
 use super::{Contents, Source, Target};
-use crate::medium;
+use crate::media::image as medium;
 use crate::output::{self, Verdict};
 
 const BUFFER: usize = 1 << 20;

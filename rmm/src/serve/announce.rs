@@ -46,8 +46,12 @@ fn reachable(address: IpAddr) -> IpAddr {
 }
 
 impl Panel {
+    pub fn reachable_at(&self) -> SocketAddr {
+        SocketAddr::new(reachable(self.http_address), self.http)
+    }
+
     pub fn link(&self) -> String {
-        format!("http://{}/?token={}", SocketAddr::new(reachable(self.http_address), self.http), self.token)
+        format!("http://{}/?token={}", self.reachable_at(), self.token)
     }
 }
 
@@ -110,6 +114,10 @@ pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Resul
 }
 
 impl Ready {
+    pub fn reachable_at(&self, port: u16) -> SocketAddr {
+        SocketAddr::new(reachable(self.address), port)
+    }
+
     pub fn warn_if_exposed(&self, config: &Config) {
         if !self.address.is_loopback() && config.allow_list().is_none() {
             let more = if config.read_only { "" } else { ", or erase it" };
@@ -121,12 +129,12 @@ impl Ready {
     fn print(&self, config: &Config) -> io::Result<()> {
         self.warn_if_exposed(config);
         let host = reachable(self.address);
-        let at = |port| SocketAddr::new(host, port);
+        let at = |port| self.reachable_at(port);
         let rmm_ftp::Settings { user, password, .. } = config.ftp_settings();
         let is_standard = (&*user, &*password) == rmm_wire::FTP_LOGIN;
         let login = if is_standard { [&*user, &*password] } else { ["USER", "PASSWORD"] };
         let login = login.map(|part| part.replace(':', "%3A")).join(":");
-        let what = config.media.as_ref().map_or("a temporary demo volume".into(), |media| media.display().to_string());
+        let what = config.media_name();
         let (commands, last) = match config.strict {
             true => (".STATUS or .IDENTIFY", format!("rmm download {} FOLDER", at(self.telnet))),
             false => (".STATUS, .FILES or .HELP", format!("iscsi-ls -s iscsi://{}", at(self.iscsi))),

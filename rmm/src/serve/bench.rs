@@ -12,7 +12,7 @@ use serde::Serialize;
 use tracing::Instrument;
 
 use super::announce::{Panel, Ready, ReadyFile};
-use super::{module, until_signal};
+use super::{Instance, until_signal, watched};
 use crate::config::{Bench, Config};
 use crate::output;
 
@@ -81,11 +81,14 @@ pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
             if stop.is_cancelled() {
                 return Ok(());
             }
-            let run = module::run(config.clone(), stop, |ready| board.borrow_mut().update(index, ready));
+            let run = async {
+                let instance = Instance::open(config.clone(), None).await?;
+                instance.run(stop, |ready| board.borrow_mut().update(index, ready)).await
+            };
             let result = run.instrument(tracing::warn_span!("module", %name)).await;
             stop.cancel();
             result.with_context(|| format!("module {name}"))
         });
-        join_all(runs).await.into_iter().collect()
+        watched(async {}, join_all(runs)).await.into_iter().collect()
     })
 }

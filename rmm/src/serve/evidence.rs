@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::sync::Arc;
 
 use anyhow::Context;
 use rmm_journal::Journal;
@@ -10,8 +9,8 @@ use rmm_journal::Journal;
 use crate::config::Config;
 use crate::text_file::{refuse_binary, replace};
 
-pub fn begin(config: &Config) -> anyhow::Result<Arc<Journal>> {
-    let (journal, mut outputs) = (Journal::new(), std::collections::HashSet::new());
+pub fn begin(config: &Config, journal: &Journal) -> anyhow::Result<()> {
+    let mut outputs = std::collections::HashSet::new();
     for path in config.outputs() {
         anyhow::ensure!(outputs.insert(path.clone()), "{} is named for two things", path.display());
     }
@@ -26,7 +25,7 @@ pub fn begin(config: &Config) -> anyhow::Result<Arc<Journal>> {
         replace(path, "JUnit report", |_| Ok(()))?;
         std::fs::remove_file(path)?;
     }
-    Ok(journal)
+    Ok(())
 }
 
 pub fn end(config: &Config, journal: &Journal, serial: &str) -> anyhow::Result<()> {

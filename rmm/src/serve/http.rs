@@ -4,31 +4,30 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use rmm_device::{Device, Token};
-use rmm_faults::Injector;
-use rmm_net::{Admission, Network};
+use rmm_net::{Admission, Listener, Network};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
 use super::announce::Panel;
-use super::ports;
+use super::{Controls, ports};
 use crate::config::{Config, HttpBind};
 
 pub struct Http {
     network: Network,
-    port: u16,
+    listener: Listener,
     token: Token,
     tokens: watch::Sender<String>,
-    _task: JoinSet<()>,
+    task: JoinSet<()>,
 }
 
 fn token(device: &Device, config: &Config) -> anyhow::Result<Token> {
-    Ok(config.http.token.clone().map_or_else(|| device.token(), |text| Ok(Token { text, file: None }))?)
+    Ok(config.http.token.clone().map_or_else(|| device.folder.token(), |text| Ok(Token { text, file: None }))?)
 }
 
 impl Http {
     /// `module` is the network of the other services. `None` if there is to be no HTTP.
-    pub fn start(module: &Network, injector: &Arc<Injector>, config: &Config) -> anyhow::Result<Option<Self>> {
+    pub fn listen(module: &Network, device: &Device, config: &Config) -> anyhow::Result<Option<Self>> {
         if config.http.enabled == Some(false) {
             return Ok(None);
         }
@@ -44,17 +43,27 @@ impl Http {
             }
             listener => listener?,
         };
+        let token = token(device, config)?;
+        Ok(Some(Self {
+            network,
+            listener,
+            tokens: watch::Sender::new(token.text.clone()),
+            token,
+            task: JoinSet::new(),
+        }))
+    }
+
+    pub fn serve(&mut self, controls: &Controls, config: &Config) {
         let this_machine = [IpAddr::from(Ipv4Addr::LOCALHOST).into(), IpAddr::from(Ipv6Addr::LOCALHOST).into()];
         let admission = Admission {
             max_connections: config.connection_limit(),
             allow: config.allow_list().map(|list| list.iter().copied().chain(this_machine).collect()),
             lifetime: Arc::new(Default::default),
         };
-        let (port, token, mut task) = (listener.port(), token(&injector.device(), config)?, JoinSet::new());
-        let tokens = watch::Sender::new(token.text.clone());
-        let settings = rmm_web::Settings { token: tokens.subscribe(), hosts: config.http.hosts.clone() };
-        task.spawn(rmm_web::serve(listener, admission, injector.clone(), settings).in_current_span());
-        Ok(Some(Self { network, port, token, tokens, _task: task }))
+        let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts: config.http.hosts.clone() };
+        let (injector, controls) = (controls.injector.clone(), controls.clone());
+        let panel = rmm_web::Panel::new(move || controls.device(), injector, settings);
+        self.task.spawn(panel.serve(self.listener.clone(), admission).in_current_span());
     }
 
     /// Another disk is another module, with a token of its own.
@@ -69,6 +78,6 @@ impl Http {
     pub fn panel(&self) -> Option<Panel> {
         let (address, Token { text, file }) = ((*self.network.address().borrow())?, self.token.clone());
         let token_file = file.map(|file| std::path::absolute(&file).unwrap_or(file).display().to_string());
-        Some(Panel { http: self.port, http_address: address, token_file, token: text })
+        Some(Panel { http: self.listener.port(), http_address: address, token_file, token: text })
     }
 }

@@ -6,25 +6,32 @@ mod evidence;
 #[cfg(target_env = "gnu")]
 mod heap;
 mod http;
-mod live;
-mod module;
+mod instance;
 mod ports;
 mod services;
 mod source;
+mod streams;
 
 use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::cli;
 use crate::config::Config;
+pub use announce::Ready;
+pub use instance::{Controls, Instance};
 
 pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     let config = Arc::new(Config::for_serving(arguments)?);
-    until_signal(async |stop| module::run(config.clone(), &stop, announce::announcer(&config)).await)
+    let (mut announcer, announced) = (announce::announcer(&config), Notify::new());
+    let announce = |ready: Option<&Ready>| announcer(ready).map(|()| announced.notify_one());
+    until_signal(async |stop| {
+        watched(announced.notified(), Instance::open(config.clone(), None).await?.run(&stop, announce)).await
+    })
 }
 
 /// Runs `work` on the main thread, which serves no host, so it may wait for a disk. A signal
@@ -53,6 +60,23 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     });
     runtime.shutdown_background();
     result
+}
+
+/// Runs `work`, and from the moment `begun` on tells systemd's watchdog that the process is alive. That
+/// is decided on the main thread and said through a worker, so both must be.
+async fn watched<T>(begun: impl Future<Output = ()>, work: impl Future<Output = T>) -> T {
+    let feed = async {
+        begun.await;
+        while let Some(limit) = sd_notify::watchdog_enabled() {
+            tokio::spawn(async { announce::tell_systemd(NotifyState::Watchdog) });
+            tokio::time::sleep(limit / 4).await;
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        result = work => result,
+        never = feed => never,
+    }
 }
 
 /// A handler for SIGHUP would undo `nohup`.

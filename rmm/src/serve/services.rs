@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use rmm_device::{Device, Ports};
-use rmm_faults::Injector;
-use rmm_net::{Admission, Listener, Network};
+use rmm_net::{Admission, Listener, Network, Shaper};
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
@@ -18,10 +17,10 @@ fn changeable(config: &Config) -> Ports<Service> {
 
 /// A flag wins over `.TCPPORTS`.
 fn saved_port(device: &Device, config: &Config, service: usize) -> Option<u16> {
-    device.saved_ports()[service].filter(|_| config.port_flags[service].is_none())
+    device.settings.saved_ports()[service].filter(|_| config.port_flags[service].is_none())
 }
 
-pub fn admission(device: &Arc<Device>, config: &Config) -> Admission {
+fn admission(device: &Arc<Device>, config: &Config) -> Admission {
     let device = device.clone();
     Admission {
         max_connections: config.connection_limit(),
@@ -32,10 +31,12 @@ pub fn admission(device: &Arc<Device>, config: &Config) -> Admission {
 
 pub struct Services {
     network: Network,
-    injector: Arc<Injector>,
+    shaper: Arc<Shaper>,
     /// Telnet, FTP and iSCSI.
     listeners: Vec<Listener>,
     slp: rmm_slp::Sockets,
+    /// One for iSCSI and SBP-2, so that a reservation holds for both.
+    scsi: Arc<rmm_scsi::Target>,
     /// With the module whose identity its configuration ROM has.
     sbp2: Option<(Arc<Device>, rmm_sbp2::Service)>,
     tasks: JoinSet<()>,
@@ -43,8 +44,14 @@ pub struct Services {
 
 impl Services {
     /// A port comes from its flag, or else from `.TCPPORTS`, the configuration, or the standard.
-    pub fn start(network: Network, injector: Arc<Injector>, config: &Config) -> anyhow::Result<Self> {
-        let (device, mut listeners) = (&injector.device(), Vec::new());
+    /// Hosts that connect wait for [`Self::serve`].
+    pub fn listen(
+        network: Network,
+        shaper: Arc<Shaper>,
+        device: &Arc<Device>,
+        config: &Config,
+    ) -> anyhow::Result<Self> {
+        let mut listeners = Vec::new();
         for (n, service) in changeable(config).iter().enumerate() {
             let open = |port| service.open(port, |port| network.listen(port));
             // A saved port that cannot be had must not lock everyone out of an appliance.
@@ -53,9 +60,9 @@ impl Services {
             listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
         }
         let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
-        let mut services = Self { network, injector, listeners, slp, sbp2: None, tasks: JoinSet::new() };
-        services.spawn(device, config)?;
-        Ok(services)
+        let scsi = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
+        let mut services = Self { network, shaper, listeners, slp, scsi, sbp2: None, tasks: JoinSet::new() };
+        services.join_bus(device, config).map(|()| services)
     }
 
     pub fn ports(&self) -> Ports {
@@ -86,7 +93,9 @@ impl Services {
             Ok(listeners) => self.listeners = listeners,
             Err(error) => tracing::error!("the ports stay as they were: {error}"),
         }
-        self.spawn(device, config).unwrap_or_else(|error| tracing::error!("{error:#}"));
+        self.scsi = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
+        self.serve(device, config);
+        self.join_bus(device, config).unwrap_or_else(|error| tracing::error!("{error:#}"));
     }
 
     /// Takes no more connections. Those that exist are the device's to end.
@@ -94,37 +103,39 @@ impl Services {
         self.tasks.shutdown().await;
     }
 
-    fn spawn(&mut self, device: &Arc<Device>, config: &Config) -> anyhow::Result<()> {
-        device.set_ports_in_use(self.ports());
+    pub fn serve(&mut self, device: &Arc<Device>, config: &Config) {
+        device.settings.set_ports_in_use(self.ports());
         let admission = admission(device, config);
-        let [telnet, ftp, iscsi] = std::array::from_fn(|n| {
-            self.listeners[n].clone().watched(device.journal(), self.injector.shaper().clone())
-        });
-        let (id, advertised) = (device.identity(), device.clone());
+        let [telnet, ftp, iscsi] =
+            std::array::from_fn(|n| self.listeners[n].clone().watched(device.journal(), self.shaper.clone()));
+        let (id, advertised) = (device.identity(), device.media.clone());
         let service = rmm_slp::Service {
             product: format!("{} {}", id.vendor, id.product),
-            serial: if device.is_strict() { String::new() } else { id.serial.to_string() },
+            serial: if device.settings.is_strict() { String::new() } else { id.serial.to_string() },
             capacity: 0,
             telnet_port: telnet.port(),
             scopes: config.scopes(),
         };
         let service = move || rmm_slp::Service { capacity: advertised.capacity(), ..service.clone() };
-        let target = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
         self.tasks.spawn(
             rmm_telnet::serve(telnet, admission.clone(), device.clone(), config.telnet_settings()).in_current_span(),
         );
         self.tasks
-            .spawn(rmm_ftp::serve(ftp, admission.clone(), device.clone(), config.ftp_settings()).in_current_span());
-        self.tasks.spawn(rmm_iscsi::serve(iscsi, admission.clone(), target.clone(), config.chap()).in_current_span());
+            .spawn(rmm_ftp::Server::new(device, config.ftp_settings()).serve(ftp, admission.clone()).in_current_span());
+        self.tasks
+            .spawn(rmm_iscsi::serve(iscsi, admission.clone(), self.scsi.clone(), config.chap()).in_current_span());
         self.tasks
             .spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service).in_current_span());
+    }
 
-        // The bus outlasts a reset, so that the host which asked for that can fetch its reply.
+    /// The bus outlasts a reset, so that the host which asked for that can fetch its reply.
+    fn join_bus(&mut self, device: &Arc<Device>, config: &Config) -> anyhow::Result<()> {
+        let target = self.scsi.clone();
         self.sbp2.take_if(|(old, _)| !Arc::ptr_eq(old, device));
         match (&self.sbp2, &config.sbp2) {
             (Some((_, service)), _) => service.set_scsi(target),
             (None, Some(path)) => {
-                let service = rmm_sbp2::Service::start(path, target, self.injector.shaper().clone());
+                let service = rmm_sbp2::Service::start(path, target, self.shaper.clone());
                 self.sbp2 = Some((
                     device.clone(),
                     service.with_context(|| format!("cannot serve SBP-2 at {}", path.display()))?,

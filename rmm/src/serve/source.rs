@@ -3,145 +3,148 @@
 //! Identity and bad blocks belong to a disk. So the same disk coming back remounts under the hosts
 //! that are connected, while another disk is another module, and everything starts afresh.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use rmm_device::{Device, Error};
-use rmm_faults::Parts;
-use rmm_media::{Access, Bay, BlockSize, Candidate, Medium, Storage, UsbName};
+use anyhow::Context;
+use rmm_device::{Device, Error, Media};
+use rmm_journal::Journal;
+use rmm_media::{Backing, BlockSize, Candidate, Memory, UsbName};
 use tempfile::TempDir;
 
 use crate::config::Config;
-use crate::medium::Opened;
-use crate::{demo, output};
+use crate::media::{self, Attached};
+use crate::output;
 
 pub const POLL: Duration = Duration::from_millis(250);
 const MAX_LOGGED_FAULTS: usize = 20;
 
 pub struct Source {
     config: Arc<Config>,
-    pub parts: Parts,
-    usb: Option<Follower>,
-    /// The demo volume, or the state of a module that has had no disk yet.
+    /// What the log calls the media.
+    name: String,
+    usb: Option<UsbWatch>,
+    /// The demo volume, or a temporary state folder.
     _scratch: Option<TempDir>,
 }
 
-struct Follower {
+struct UsbWatch {
     name: UsbName,
     plugged: Option<Candidate>,
-    /// The bay of the current module, and what tells its disk from others.
-    known: Option<(Arc<Bay>, Fingerprint)>,
+    /// What tells the current module's disk from others.
+    known: Option<Fingerprint>,
     /// So that a lasting problem is logged once.
     complaint: String,
 }
 
 type Fingerprint = (Option<String>, u64, BlockSize);
 
-fn access(config: &Config) -> Access {
-    if config.read_only { Access::ReadOnly } else { Access::ReadWrite }
-}
-
 impl Source {
-    pub fn open(config: Arc<Config>) -> anyhow::Result<Self> {
-        let usb = config.media.as_deref().and_then(UsbName::in_path).transpose().map_err(|cause| anyhow!(cause))?;
-        let load = |path: &Path| {
-            let parts = Opened::open(path, access(&config), config.state.as_deref())?.device(&config)?;
-            log_volume(&parts.device, path);
-            anyhow::Ok(parts)
+    /// Serves `backing`, or else the configuration's media. The module's media is not started yet.
+    pub fn open(
+        config: Arc<Config>,
+        backing: Option<Arc<dyn Backing>>,
+        journal: Arc<Journal>,
+    ) -> anyhow::Result<(Self, Device)> {
+        let Some(name) = config.usb_name()? else {
+            let attached = match backing {
+                Some(backing) => Attached::new(backing, "the media", &config)?,
+                None => media::open(&config)?,
+            };
+            let device = attached.device(&config, journal)?;
+            return Ok((Self { config, name: attached.name, usb: None, _scratch: attached.scratch }, device));
         };
-        if let (None, Some(path)) = (&usb, &config.media) {
-            return Ok(Self { parts: load(path)?, config, usb: None, _scratch: None });
-        }
-        let scratch = tempfile::Builder::new().prefix("rmm-demo-").tempdir()?;
-        let image = scratch.path().join("demo.img");
-        let Some(name) = usb else {
-            demo::create(&image).context("cannot make the demo volume")?;
-            return Ok(Self { parts: load(&image)?, config, usb: None, _scratch: Some(scratch) });
-        };
-        // Until a disk comes, a module with an empty bay answers.
-        std::fs::write(&image, [0; 512])?;
-        let empty = Opened::new(&image, Medium::open(&image, Access::Inspect)?, None)?;
-        let parts = empty.device(&config.without_faults())?;
-        parts.device.set_present(false);
-        let usb = Some(Follower { name, plugged: None, known: None, complaint: String::new() });
-        let mut source = Self { config, parts, usb, _scratch: Some(scratch) };
-        source.poll();
-        Ok(source)
+        // Until a disk comes, a module with no media answers.
+        let plain = config.for_empty_bay();
+        let empty = Attached::new(Arc::new(Memory::zeroed(512)), name.to_string(), &plain)?;
+        let device = empty.device(&plain, journal)?;
+        device.media.remove();
+        let usb = Some(UsbWatch { name, plugged: None, known: None, complaint: String::new() });
+        let mut source = Self { config, name: empty.name, usb, _scratch: empty.scratch };
+        let device = source.poll(&device).unwrap_or(device);
+        Ok((source, device))
     }
 
     pub fn is_removable(&self) -> bool {
         self.usb.is_some()
     }
 
-    /// Looks for the disk. Afterwards [`Self::parts`] may be those of another module.
-    pub fn poll(&mut self) {
-        let Some(usb) = &mut self.usb else { return };
+    /// Looks for the disk of `device`. Returns another module, not started yet, if another disk has come.
+    pub fn poll(&mut self, device: &Device) -> Option<Device> {
+        let usb = self.usb.as_mut()?;
         if usb.plugged.take_if(|disk| !disk.is_still_there()).is_some() {
             tracing::warn!("{} was pulled", usb.name);
-            self.parts.device.set_present(false);
-            usb.known.iter().for_each(|(bay, _)| bay.replace(None));
+            device.media.remove();
         }
-        if usb.plugged.is_none()
-            && let Err(error) = usb.take_disk(&self.config, &mut self.parts)
-            && std::mem::replace(&mut usb.complaint, format!("{error:#}")) != usb.complaint
-        {
-            tracing::warn!("no media: {}", usb.complaint);
+        if usb.plugged.is_some() {
+            return None;
         }
-    }
-}
-
-impl Follower {
-    fn take_disk(&mut self, config: &Config, parts: &mut Parts) -> anyhow::Result<()> {
-        let disk = self.name.find()?.with_context(|| format!("{} is not plugged in", self.name))?;
-        let opened = Opened::open(&disk.path, access(config), config.state.as_deref())?;
-        let fingerprint = (disk.identity.serial.clone(), opened.medium.size(), opened.block_size());
-        match &self.known {
-            Some((bay, known)) if *known == fingerprint => {
-                bay.replace(Some(opened.medium.clone()));
-                parts.device.set_present(true);
-                parts.device.resume_sanitize_or_log();
+        match usb.take_disk(&self.config, device) {
+            Ok((name, other)) => {
+                self.name = name;
+                if other.is_none() {
+                    self.log_volume(&device.media);
+                }
+                other
             }
-            _ => {
-                // Both may name one state folder, which only one can hold.
-                parts.device.release_state();
-                self.known = None;
-                *parts = opened.device(config)?;
-                self.known = Some((parts.bay.clone(), fingerprint));
+            Err(error) => {
+                if std::mem::replace(&mut usb.complaint, format!("{error:#}")) != usb.complaint {
+                    tracing::warn!("no media: {}", usb.complaint);
+                }
+                None
             }
         }
-        log_volume(&parts.device, &disk.path);
-        (self.plugged, self.complaint) = (Some(disk), String::new());
-        Ok(())
     }
-}
 
-fn log_volume(device: &Arc<Device>, media: &Path) {
-    let path = media.display();
-    if let Some(bad) = device.sanitize_record().map(|record| record.table.len()).filter(|&bad| bad > 0) {
-        tracing::info!("{path}: bad blocks mapped out: {bad}");
-    }
-    match device.volume() {
-        Ok(Some(volume)) => {
-            let catalog = &volume.catalog;
+    pub fn log_volume(&self, media: &Arc<Media>) {
+        let name = &self.name;
+        if let Some(bad) = media.sanitize_record().map(|record| record.table.len()).filter(|&bad| bad > 0) {
+            tracing::info!("{name}: bad blocks mapped out: {bad}");
+        }
+        match media.volume() {
+            Ok(Some(volume)) => {
+                let catalog = &volume.catalog;
+                tracing::info!(
+                    "{name}: volume \"{}\" with {}",
+                    catalog.name,
+                    output::counted(catalog.files().len(), "file")
+                );
+                catalog.faults.iter().take(MAX_LOGGED_FAULTS).for_each(|fault| tracing::warn!("{fault}"));
+                if !catalog.faults.is_empty() {
+                    tracing::warn!("the volume is served as it is; `rmm image check {name}` names every fault");
+                }
+            }
+            Ok(None) => tracing::info!("{name} has no directory: it is served as a blank disk, and .ERASE formats it"),
+            Err(_) if media.capacity() == 0 => {}
+            Err(Error::Refused(refusal)) => tracing::warn!("{name}: {refusal}"),
+            Err(error) => tracing::warn!("{name}: cannot read the directory: {error}"),
+        }
+        if media.is_overlay() && !media.is_read_only() {
             tracing::info!(
-                "{path}: volume \"{}\" with {}",
-                catalog.name,
-                output::counted(catalog.files().len(), "file")
+                "your files are never written: what hosts write, erase or record lasts until the module stops"
             );
-            catalog.faults.iter().take(MAX_LOGGED_FAULTS).for_each(|fault| tracing::warn!("{fault}"));
-            if !catalog.faults.is_empty() {
-                tracing::warn!("the volume is served as it is; `rmm image check {path}` names every fault");
-            }
         }
-        Ok(None) if crate::medium::is_recording(media) => {
-            tracing::warn!(
-                "{path} is a recording, and is served as a blank disk; `rmm image create` puts it on a volume"
-            )
-        }
-        Ok(None) => tracing::info!("{path} has no directory: it is served as a blank disk, and .ERASE formats it"),
-        Err(Error::Refused(refusal)) => tracing::warn!("{path}: {refusal}"),
-        Err(error) => tracing::warn!("{path}: cannot read the directory: {error}"),
+    }
+}
+
+impl UsbWatch {
+    /// Returns the disk's name for the log, and its module if that is not `device`.
+    fn take_disk(&mut self, config: &Config, device: &Device) -> anyhow::Result<(String, Option<Device>)> {
+        let disk = self.name.find()?.with_context(|| format!("{} is not plugged in", self.name))?;
+        let attached = media::image::attach(&disk.path, config)?;
+        let fingerprint = Some((disk.identity.serial.clone(), attached.backing.size(), attached.block_size));
+        let other = if fingerprint == self.known {
+            device.media.insert(attached.backing);
+            None
+        } else {
+            // Both may name one state folder, which only one can hold. The old module's job saves its
+            // last word there first.
+            self.known = None;
+            device.media.shut_down()?;
+            device.folder.release();
+            Some(attached.device(config, device.journal())?)
+        };
+        (self.plugged, self.known, self.complaint) = (Some(disk), fingerprint, String::new());
+        Ok((attached.name, other))
     }
 }

@@ -7,7 +7,7 @@ use std::ops::Range;
 use rmm_media::{BlockSize, Lba, Storage, chunks};
 
 use crate::chain::{Block, Chain, SECTOR};
-use crate::layout::{Entry, FIRST_BLOCK, file_blocks};
+use crate::layout::{Entry, FIRST_BLOCK, entries_per_block, file_blocks};
 use crate::space::FreeSpace;
 use crate::{Error, MAX_ENTRIES, Name, OpenFile, Times, Volume, VolumeName};
 
@@ -148,6 +148,13 @@ pub(crate) fn copy_in(storage: &dyn Storage, bytes: Range<u64>, mut source: impl
 fn new_chain(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) -> Result<Chain, Error> {
     let chain = Chain::new(storage.size(), block_size, name);
     if chain.capacity <= FIRST_BLOCK.0 { Err(Error::TooSmall) } else { Ok(chain) }
+}
+
+/// The bytes that a new volume takes for its directory and files of these `sizes`.
+pub fn room_for(block_size: BlockSize, sizes: impl ExactSizeIterator<Item = u64>) -> u64 {
+    let directory = sizes.len().div_ceil(entries_per_block(block_size)).max(1) as u64;
+    let blocks = sizes.map(|size| file_blocks(block_size, size)).fold(FIRST_BLOCK.0 + directory, u64::saturating_add);
+    block_size.offset(Lba(blocks))
 }
 
 /// Writes an empty directory, whatever the medium held.

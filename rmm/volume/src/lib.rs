@@ -23,7 +23,7 @@ mod volume;
 
 pub use catalog::{Catalog, File};
 pub use download::{download_folder, download_name};
-pub use edit::{Editor, Erasure, format, lone_file_directory};
+pub use edit::{Editor, Erasure, format, lone_file_directory, room_for};
 pub use error::Error;
 pub use fault::Fault;
 pub use layout::Edition;

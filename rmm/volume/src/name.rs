@@ -70,6 +70,20 @@ impl Name {
         Self(n.to_string().into())
     }
 
+    /// An allowed name for each of `wanted`, all distinct. The first with an allowed name keeps it. One that
+    /// is too long loses its middle, since names of a series differ at their ends.
+    pub fn safe_for(wanted: &[&[u8]]) -> Vec<Self> {
+        const KEPT_AT_END: usize = 24;
+        let shortened = |name: &&[u8]| match name.len().checked_sub(NAME_LEN) {
+            // The asterisk is prohibited, so the result gives way to a file that has the same name by right.
+            Some(1..) => [&name[..NAME_LEN - KEPT_AT_END - 1], b"*", &name[name.len() - KEPT_AT_END..]].concat(),
+            _ => name.to_vec(),
+        };
+        let wanted: Vec<_> = wanted.iter().map(shortened).collect();
+        let mut namer = Namer::new(wanted.iter().map(Vec::as_slice));
+        wanted.iter().map(|name| namer.name(name).0).collect()
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -133,6 +147,13 @@ impl<'a> Namer<'a> {
 /// VolName, as stored. It may be empty, and is shown mended.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct VolumeName(pub(crate) [u8; VOLUME_NAME_LEN]);
+
+impl VolumeName {
+    /// As much of `name` as fits, made to keep the rules.
+    pub fn safe_for(name: &[u8]) -> Self {
+        Self(padded(&mended(&name[..name.len().min(VOLUME_NAME_LEN)])))
+    }
+}
 
 impl FromStr for VolumeName {
     type Err = NameError;
@@ -215,6 +236,13 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn names_of_any_length_get_allowed_and_distinct_ones(wanted in prop::collection::vec("[a_. é]{0,3}|a{54,60}[ab ]", 0..40)) {
+            let names = Name::safe_for(&wanted.iter().map(String::as_bytes).collect::<Vec<_>>());
+            prop_assert!(names.iter().all(|name| name.as_str().parse::<Name>().is_ok()));
+            prop_assert_eq!(names.iter().collect::<HashSet<_>>().len(), wanted.len());
+        }
+
         #[test]
         fn shown_names_are_allowed_and_distinct(stored in prop::collection::vec("[a_./ ~2\n]{0,3}|a{55}[a/]", 0..40)) {
             let names = shown(&stored.iter().map(String::as_bytes).collect::<Vec<_>>());

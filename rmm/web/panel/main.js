@@ -21,7 +21,7 @@ import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
  * @property {string | null} time
  * @property {string} profile
  * @property {boolean} strict
- * @property {{present: boolean, ready: boolean, why_not: string | null, read_only: boolean, capacity: number}} media
+ * @property {{present: boolean, ready: boolean, why_not: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
  * @property {{step: string} | null} sanitize
  */
 

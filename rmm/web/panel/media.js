@@ -31,7 +31,8 @@ export async function refreshMedia({ media, state, progress, sanitize }) {
   byId("map").classList.toggle("unknown", files === null);
   show("map", ...cells.map((cell, n) => make("i", { class: look(cell, n < swept), title: cell.file ? `File ${cell.file}` : "" })));
   const contents = files === null ? "no directory" : `${files} ${files === 1 ? "file" : "files"}, ${bytes(free_bytes ?? 0)} free`;
-  const size = `${bytes(media.capacity)}${media.read_only ? ", read-only" : ""}: ${media.why_not ?? contents}`;
+  const overlay = media.overlay ? ", an overlay on your files (a sanitize is a rehearsal)" : "";
+  const size = `${bytes(media.capacity)}${media.read_only ? ", read-only" : overlay}: ${media.why_not ?? contents}`;
   show("media-summary", media.present ? size : "There is no cartridge.");
   byId("job").hidden = progress === null;
   part("progress", HTMLProgressElement).value = progress ?? 0;

@@ -39,7 +39,7 @@ pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Wi
         })
     };
     let work = move |device: Arc<rmm_device::Device>| {
-        let volume = device.volume()?;
+        let volume = device.media.volume()?;
         let catalog = volume.as_ref().map(|volume| &volume.catalog);
         let (files, faults) = catalog.map(|it| (it.files(), &it.faults[..])).unwrap_or_default();
         // While a file is being recorded, a clear Shutdown flag is as it should be.
@@ -66,7 +66,7 @@ fn wanted(headers: &HeaderMap, size: u64) -> Result<Option<Range<u64>>, ()> {
 
 pub(crate) async fn download(State(panel): Shared, Path(name): Path<String>, headers: HeaderMap) -> Answer<Response> {
     let disposition = format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(&name, NON_ALPHANUMERIC));
-    let download = Arc::new(panel.on_device(move |device| Ok(device.download(&name)?)).await?);
+    let download = Arc::new(panel.on_device(move |device| Ok(device.media.download(&name)?)).await?);
     let (base, size) = (download.bytes.start, download.size());
     let Ok(part) = wanted(&headers, size) else {
         let failure = Failure(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has {size} bytes"));

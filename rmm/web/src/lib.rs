@@ -4,6 +4,7 @@
 //! interpreter as Telnet's.
 
 mod command;
+mod compat;
 mod failure;
 mod faults;
 mod files;
@@ -22,9 +23,11 @@ use axum::routing::{delete, get, post};
 use axum::{Router, middleware};
 use rmm_device::Device;
 use rmm_faults::Injector;
+use rmm_journal::Journal;
 use rmm_net::{Admission, Listener};
 use tokio::sync::watch;
 
+pub use compat::*;
 use failure::{Answer, Failure};
 
 pub struct Settings {
@@ -34,7 +37,10 @@ pub struct Settings {
     pub hosts: Vec<String>,
 }
 
-struct Panel {
+/// The HTTP service of one module.
+pub struct Panel {
+    device: Box<dyn Fn() -> Arc<Device> + Send + Sync>,
+    journal: Arc<Journal>,
     injector: Arc<Injector>,
     settings: Settings,
     console: command::Console,
@@ -43,8 +49,24 @@ struct Panel {
 type Shared = axum::extract::State<Arc<Panel>>;
 
 impl Panel {
+    /// `device` gives the module of the moment, which is another after another disk is plugged in.
+    pub fn new(
+        device: impl Fn() -> Arc<Device> + Send + Sync + 'static,
+        injector: Arc<Injector>,
+        settings: Settings,
+    ) -> Self {
+        Self { journal: device().journal(), device: Box::new(device), injector, settings, console: Default::default() }
+    }
+
+    /// Serves for ever.
+    pub async fn serve(self, listener: Listener, admission: Admission) {
+        const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+        let router = routes(Arc::new(self));
+        listener.serve("http", admission, BUSY, |stream| transport::converse(stream, router.clone())).await;
+    }
+
     fn device(&self) -> Arc<Device> {
-        self.injector.device()
+        (self.device)()
     }
 
     /// Runs work that may wait for a disk.
@@ -55,13 +77,6 @@ impl Panel {
         let device = self.device();
         rmm_net::off_thread(move || work(device)).await?
     }
-}
-
-/// Serves for ever.
-pub async fn serve(listener: Listener, admission: Admission, injector: Arc<Injector>, settings: Settings) {
-    const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
-    let router = routes(Arc::new(Panel { injector, settings, console: command::Console::default() }));
-    listener.serve("http", admission, BUSY, |stream| transport::converse(stream, router.clone())).await;
 }
 
 fn routes(panel: Arc<Panel>) -> Router {

@@ -36,8 +36,8 @@ pub(crate) async fn map(State(panel): Shared) -> Answer {
 
 fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
     let (block, record, volume) =
-        (device.geometry().block_size(), device.sanitize_record(), device.volume().ok().flatten());
-    let (size, table) = (device.physical_blocks() * block, record.iter().flat_map(|record| record.table.iter()));
+        (device.media.geometry().block_size(), device.media.sanitize_record(), device.media.volume().ok().flatten());
+    let (size, table) = (device.media.physical_blocks() * block, record.iter().flat_map(|record| record.table.iter()));
     let cell_size = size.div_ceil(CELLS);
     let mut cells = vec![Cell::default(); size.div_ceil(cell_size) as usize];
     let last = cells.len() - 1;
@@ -60,10 +60,10 @@ fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
         }
     }
     json!({
-        "physical_blocks": device.physical_blocks(),
+        "physical_blocks": device.media.physical_blocks(),
         "physical_block_size": block,
         "files": files.map(<[_]>::len),
-        "free_bytes": volume.as_ref().map(|volume| volume.free_blocks * device.block_size().bytes()),
+        "free_bytes": volume.as_ref().map(|volume| volume.free_blocks * device.media.block_size().bytes()),
         "cell_size": cell_size,
         "cells": cells,
     })
@@ -71,7 +71,7 @@ fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
 
 pub(crate) async fn bad_blocks(State(panel): Shared) -> Answer {
     let work = |device: Arc<Device>| {
-        let record = device.sanitize_record();
+        let record = device.media.sanitize_record();
         let table = |standing| record.as_ref().map(|it| ReportedBlock::list(it, standing)).unwrap_or_default();
         Ok(Json(json!({ "bad_block_table": table(None), "failed_erase_table": table(Some(Standing::Failed)) })))
     };
@@ -79,7 +79,7 @@ pub(crate) async fn bad_blocks(State(panel): Shared) -> Answer {
 }
 
 pub(crate) async fn reports(State(panel): Shared) -> Answer {
-    panel.on_device(|device| Ok(Json(json!({ "reports": device.report_names()? })))).await
+    panel.on_device(|device| Ok(Json(json!({ "reports": device.folder.report_names()? })))).await
 }
 
 pub(crate) async fn report(State(panel): Shared, Path(name): Path<String>) -> Answer<Response> {
@@ -88,6 +88,7 @@ pub(crate) async fn report(State(panel): Shared, Path(name): Path<String>) -> An
         (header::CONTENT_TYPE, if name.ends_with(".html") { "text/html; charset=utf-8" } else { "application/json" }),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),
     ];
-    let report = panel.on_device(move |device| device.read_report(&name)?.ok_or(Failure::not_found("report"))).await?;
+    let report =
+        panel.on_device(move |device| device.folder.read_report(&name)?.ok_or(Failure::not_found("report"))).await?;
     Ok((headers, report).into_response())
 }

@@ -26,12 +26,12 @@ pub(crate) struct From {
 }
 
 pub(crate) async fn sessions(State(panel): Shared) -> Json<Value> {
-    let journal = panel.injector.journal();
+    let journal = &panel.journal;
     Json(json!({ "sessions": journal.sessions(), "totals": journal.traffic() }))
 }
 
 pub(crate) async fn transcript(State(panel): Shared, Parameters(from): Parameters<From>) -> impl IntoResponse {
-    let journal = panel.injector.journal();
+    let journal = &panel.journal;
     journal.settle();
     let lines: String = journal.events_after(from.after).iter().map(|event| event.line()).collect();
     ([(header::CONTENT_TYPE, "application/x-ndjson")], lines)
@@ -42,7 +42,7 @@ pub(crate) async fn events(
     Parameters(from): Parameters<From>,
     headers: HeaderMap,
 ) -> impl IntoResponse {
-    let journal = panel.injector.journal().clone();
+    let journal = panel.journal.clone();
     let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
     // A number that we have not reached is from before a restart.
     let after = Some(resumed.unwrap_or(from.after)).filter(|&id| id <= *journal.latest().borrow()).unwrap_or(0);
@@ -65,15 +65,15 @@ pub(crate) async fn events(
 }
 
 pub(crate) async fn deviations(State(panel): Shared) -> Json<Value> {
-    Json(json!({ "deviations": panel.injector.journal().deviations() }))
+    Json(json!({ "deviations": panel.journal.deviations() }))
 }
 
 pub(crate) async fn clear_deviations(state: Shared) -> Json<Value> {
-    state.injector.journal().clear_deviations();
+    state.journal.clear_deviations();
     deviations(state).await
 }
 
 pub(crate) async fn junit(State(panel): Shared) -> Answer<impl IntoResponse> {
-    let xml = panel.injector.journal().junit(panel.device().identity().serial.as_str())?;
+    let xml = panel.journal.junit(panel.device().identity().serial.as_str())?;
     Ok(([(header::CONTENT_TYPE, "application/xml")], xml))
 }

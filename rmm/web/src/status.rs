@@ -9,10 +9,10 @@ use crate::Shared;
 
 pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
     let device = panel.device();
-    let (id, status, [telnet, ftp, iscsi]) = (device.identity(), device.peek_status(), device.ports());
-    let sanitize = device.sanitize_record().map(|record| {
+    let (id, status, [telnet, ftp, iscsi]) = (device.identity(), device.peek_status(), device.settings.ports());
+    let sanitize = device.media.sanitize_record().map(|record| {
         let is_running = matches!(status.state, rmm_device::State::Sanitize(_));
-        let step = device.sanitize_work().filter(|_| is_running).map_or(record.run.step, |work| work.step);
+        let step = device.media.sanitize_work().filter(|_| is_running).map_or(record.run.step, |work| work.step);
         json!({ "run": record.run.number, "step": step.to_string(), "verdict": record.verdict() })
     });
     Json(json!({
@@ -26,26 +26,27 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
         "product": id.product,
         "serial": id.serial,
         "firmware": id.firmware,
-        "time": device.time().ok(),
-        "profile": if device.recorder().is_some() { "recorder" } else { "rmm" },
-        "strict": device.is_strict(),
+        "time": device.clock.now().ok(),
+        "profile": if device.recorder_control().is_some() { "recorder" } else { "rmm" },
+        "strict": device.settings.is_strict(),
         "media": {
-            "present": device.capacity() > 0,
-            "ready": device.disk().is_ok(),
-            "why_not": device.disk().err().map(|refusal| refusal.to_string()),
-            "read_only": device.is_read_only(),
-            "capacity": device.capacity(),
-            "block_size": device.block_size(),
+            "present": device.media.capacity() > 0,
+            "ready": device.media.disk().is_ok(),
+            "why_not": device.media.disk().err().map(|refusal| refusal.to_string()),
+            "read_only": device.media.is_read_only(),
+            "overlay": device.media.is_overlay(),
+            "capacity": device.media.capacity(),
+            "block_size": device.media.block_size(),
         },
         "sanitize": sanitize,
         "ports": { "telnet": telnet, "ftp": ftp, "iscsi": iscsi },
-        "deviations": panel.injector.journal().deviations().iter().map(|it| it.count).sum::<u64>(),
+        "deviations": panel.journal.deviations().iter().map(|it| it.count).sum::<u64>(),
     }))
 }
 
 pub(crate) async fn health(State(panel): Shared) -> Json<Value> {
     let device = panel.device();
-    let (word, mask) = (device.health(), device.critical_mask());
+    let (word, mask) = (device.health(), device.health.critical_mask());
     let bits = Health::DEFINED
         .map(|(bit, text)| json!({ "mask": bit.0, "text": text, "set": word.has(bit), "critical": mask.has(bit) }));
     Json(json!({ "word": word.0, "critical_mask": mask.0, "bits": bits }))

@@ -1,0 +1,79 @@
+//! The commands on the media as a whole.
+
+use rmm_sanitize::Request;
+
+use super::clock::irig_time;
+use crate::definition::{Answer, Call, done, line, reply};
+use crate::reply::Body;
+
+/// What a host can count on for one SEND or RECEIVE.
+const MAX_TRANSFER: u64 = 1 << 20;
+
+pub(super) fn mount(call: &mut Call<'_>, (): ()) -> Answer {
+    done(call.device.media.mount())
+}
+
+pub(super) fn dismount(call: &mut Call<'_>, (): ()) -> Answer {
+    done(call.device.media.dismount())
+}
+
+pub(super) fn erase(call: &mut Call<'_>, (): ()) -> Answer {
+    done(call.device.media.erase())
+}
+
+pub(super) fn initialize(call: &mut Call<'_>, (): ()) -> Answer {
+    done(call.device.media.initialize())
+}
+
+pub(super) fn declassify(call: &mut Call<'_>, (): ()) -> Answer {
+    done(call.device.media.sanitize(Request::default()))
+}
+
+pub(super) fn sanitize(call: &mut Call<'_>, (): ()) -> Answer {
+    let media = &call.device.media;
+    done(media.sanitize(Request { method: media.sanitize_method(), drive_erase: false }))
+}
+
+pub(super) fn files(call: &mut Call<'_>, (): ()) -> Answer {
+    let (media, epoch) = (&call.device.media, call.device.media.epoch());
+    let Some(volume) = media.volume()? else { return reply(Body::empty()) };
+    let lines = (0..volume.catalog.files().len()).map(move |n| {
+        let file = &volume.catalog.files()[n];
+        let (start, end) = (irig_time(file.times.created()), irig_time(file.times.closed()));
+        format!("{} {} {} {} {start} {end}", n + 1, file.name, file.start, file.size())
+    });
+    reply(Body::lines(lines).until_sanitize(media, epoch))
+}
+
+pub(super) enum MediaQuestion {
+    Space,
+    Physical,
+    Protocols,
+}
+
+pub(super) fn read_media(words: &[&str]) -> Option<MediaQuestion> {
+    match words {
+        [] => Some(MediaQuestion::Space),
+        ["P"] => Some(MediaQuestion::Physical),
+        ["E"] => Some(MediaQuestion::Protocols),
+        _ => None,
+    }
+}
+
+pub(super) fn media(call: &mut Call<'_>, question: MediaQuestion) -> Answer {
+    let media = &call.device.media;
+    line(match question {
+        MediaQuestion::Space => {
+            let disk = media.disk()?;
+            let free = disk.volume()?.map_or(disk.blocks(), |volume| volume.free_blocks);
+            format!("MEDIA {} {} {free}", disk.block_size(), disk.blocks().saturating_sub(free))
+        }
+        MediaQuestion::Physical => {
+            let (size, page) = (media.geometry().block_size(), media.geometry().page_size());
+            format!("PHYSICAL {size} {} {} {page} 0", media.physical_blocks(), size.min(MAX_TRANSFER))
+        }
+        MediaQuestion::Protocols => {
+            format!("PROTOCOLS FTP ISCSI{}", if call.device.clock.has_ptp() { " PTP" } else { "" })
+        }
+    })
+}

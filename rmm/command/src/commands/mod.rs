@@ -1,0 +1,115 @@
+//! The table of dot commands. Parsing, `.HELP`, `--strict` and the transcript all read it, so a new
+//! command is one row here, and its handler in one of the files beside this.
+
+mod clock;
+mod health;
+mod media;
+mod module;
+mod physical;
+mod recorder;
+mod setups;
+
+use crate::definition::Needs::{Clock, Nothing, Recorder};
+use crate::definition::Strictness::{Optional, OptionalAlone, Required};
+use crate::definition::{Command, Handler, row};
+use crate::words::{bare, optional};
+pub(crate) use clock::NewTime;
+pub use health::unasked_status;
+pub(crate) use physical::Prepared;
+
+/// A row has the name, the parameters as `.HELP` shows them, whether a strict module has the command,
+/// what the module must have for it, and its handler: how the parameters are read, and what is done.
+#[rustfmt::skip]
+pub(crate) const COMMANDS: &[Command] = &[
+    row(".BBLIST", "[R]", Required, Nothing, &Handler(physical::read_bblist, physical::bblist)),
+    row(".BBREAD", "{id|P id|D}", Required, Nothing, &Handler(physical::read_bbread, physical::bbread)),
+    row(".BBSECURE", "id", Required, Nothing, &Handler(|it| optional(it, physical::block)?, physical::bbsecure)),
+    row(".BIT", "", Required, Nothing, &Handler(bare, health::bit)),
+    row(".CRITICAL", "[n [mask]]", Required, Nothing, &Handler(health::read_critical, health::critical)),
+    row(".DATE", "[yyyy-mm-dd]", Required, Clock, &Handler(|it| optional(it, clock::read_date), clock::date)),
+    row(".DECLASSIFY", "", Required, Nothing, &Handler(bare, media::declassify)),
+    row(".DISMOUNT", "", Optional, Nothing, &Handler(bare, media::dismount)),
+    row(".ERASE", "", Required, Nothing, &Handler(bare, media::erase)),
+    row(".FILES", "", Optional, Nothing, &Handler(bare, media::files)),
+    row(".HEALTH", "[n]", Required, Nothing, &Handler(|it| optional(it, health::feature), health::health)),
+    row(".HELP", "", Optional, Nothing, &Handler(bare, module::help)),
+    row(".IDENTIFY", "", Required, Nothing, &Handler(bare, module::identify)),
+    row(".INITIALIZE", "", Required, Nothing, &Handler(bare, media::initialize)),
+    row(".IRIG106", "", Required, Nothing, &Handler(bare, module::edition)).also(&[".IRIG-106", ".RCC-106"]),
+    row(".MEDIA", "[P|E]", OptionalAlone, Nothing, &Handler(media::read_media, media::media)),
+    row(".MOUNT", "", Optional, Nothing, &Handler(bare, media::mount)),
+    row(".PAUSE", "", Required, Recorder, &Handler(bare, recorder::pause)),
+    row(".PBWRITE", "{P id|D}", Required, Nothing, &Handler(physical::read_pbwrite, physical::pbwrite)),
+    row(".PLAY", "[file] [speed|FULL]", Required, Recorder, &Handler(recorder::read_play, recorder::play)),
+    row(".PUBLISH", "[START ip port [FORMAT n] ALL|ids|STOP ALL|ids]", Required, Recorder, &Handler(recorder::read_publish, recorder::publish)),
+    row(".PUBLISH_FILE", "{START ip port file [FULL|REALTIME|speed X] [FORMAT n] [ids]|STOP}", Required, Recorder, &Handler(recorder::read_publish_file, recorder::execute)),
+    row(".PUBLISH_TCP", "[START [[ip] port] [ids]|STOP]", Required, Recorder, &Handler(recorder::read_publish_tcp, recorder::publish_tcp)),
+    row(".RECORD", "[name]", Required, Recorder, &Handler(recorder::read_record, recorder::execute)),
+    row(".RESET", "", Optional, Nothing, &Handler(bare, module::reset)),
+    row(".RESUME", "", Required, Recorder, &Handler(bare, recorder::resume)),
+    row(".RMMIP", "[address[/prefix] [gateway]]", Required, Nothing, &Handler(module::read_rmmip, module::rmmip)),
+    row(".SANITIZE", "", Required, Nothing, &Handler(bare, media::sanitize)),
+    row(".SETUP", "[n]", Optional, Nothing, &Handler(|it| optional(it, setups::slot), setups::setup)),
+    row(".STATUS", "", Required, Nothing, &Handler(bare, health::status)),
+    row(".STOP", "[RECORD|PLAY]", Required, Recorder, &Handler(recorder::read_stop, recorder::execute)),
+    row(".STREAM", "", Required, Recorder, &Handler(bare, recorder::stream)),
+    row(".TCPPORTS", "[telnet,ftp,iscsi]", Required, Nothing, &Handler(module::read_tcpports, module::tcpports)),
+    row(".TIME", "[ddd-hh:mm:ss.mmm|PTP]", Required, Clock, &Handler(clock::read_time, clock::time)),
+    row(".TMATS", "{WRITE|READ|SAVE [n]|GET [n]|DELETE n|VERSION|CHECKSUM}", Required, Nothing, &Handler(setups::read_tmats, setups::tmats)),
+];
+
+/// In any case.
+pub(crate) fn find(name: &str) -> Option<&'static Command> {
+    COMMANDS.iter().find(|command| command.is_named(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// `None` for a line that names no command.
+    fn has_good_parameters(line: &str) -> Option<bool> {
+        let words: Vec<_> = line.split_ascii_whitespace().collect();
+        Some(find(words[0])?.read(&words[1..]).is_some())
+    }
+
+    #[test]
+    fn bad_parameters_are_told_from_bad_commands() {
+        let bad = [
+            ".TIME 24",
+            ".TIME 0-",
+            ".TIME 367-",
+            ".TIME -1",
+            ".TIME 1:2:3:4",
+            ".TIME 17.5",
+            ".TIME +1",
+            ".TIME 1:",
+            ".DATE 2001-02-29",
+            ".DATE 31-12-2002",
+            ".STATUS 1",
+            ".HEALTH 1",
+            ".CRITICAL 0 100000000",
+            ".CRITICAL 0 G",
+            ".SETUP 16",
+            ".TMATS",
+            ".TMATS DELETE",
+        ];
+        for line in bad {
+            assert_eq!(has_good_parameters(line), Some(false), "{line}");
+        }
+        for line in ["STATUS", ".", ".STATUSX", "\u{FFFD}"] {
+            assert_eq!(has_good_parameters(line), None);
+        }
+        assert_eq!(has_good_parameters("  .rcc-106  "), Some(true));
+    }
+
+    proptest! {
+        #[test]
+        fn a_known_name_is_never_an_invalid_command(n in 0..COMMANDS.len(), rest in "[-0-9:. A-Fxé]{0,24}") {
+            let line = format!("{} {rest}", COMMANDS[n].name);
+            prop_assert!(has_good_parameters(&line).is_some());
+        }
+    }
+}

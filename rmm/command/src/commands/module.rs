@@ -1,0 +1,85 @@
+//! The commands on the module itself: who it is, where it listens, and its reset.
+
+use std::net::Ipv4Addr;
+use std::num::NonZeroU16;
+
+use rmm_device::Ports;
+use rmm_wire::Assignment;
+
+use super::COMMANDS;
+use crate::definition::{Answer, Call, Needs, done, line, reply};
+use crate::reply::{Body, Failure};
+use crate::words::{number, optional};
+
+/// The edition of IRIG 106 that we implement.
+const EDITION: &str = "17";
+
+pub(super) fn edition(_: &mut Call<'_>, (): ()) -> Answer {
+    line(EDITION.into())
+}
+
+pub(super) fn identify(call: &mut Call<'_>, (): ()) -> Answer {
+    let id = call.device.identity();
+    let media_firmware = id.media_firmware.as_ref().map_or("none", |label| label.as_str());
+    line(format!("{}, {}, {}, {}, {media_firmware}", id.vendor, id.product, id.serial, id.firmware))
+}
+
+pub(super) fn help(call: &mut Call<'_>, (): ()) -> Answer {
+    let working = COMMANDS.iter().filter(|command| match command.needs {
+        Needs::Nothing => true,
+        Needs::Clock => call.device.clock.is_on(),
+        Needs::Recorder => call.device.recorder_control().is_some(),
+    });
+    let mut lines: Vec<_> = working.map(|it| format!("{} {}", it.name, it.parameters).trim_end().to_owned()).collect();
+    lines.sort();
+    reply(Body::lines(lines))
+}
+
+pub(super) fn reset(call: &mut Call<'_>, (): ()) -> Answer {
+    done(call.device.reset())
+}
+
+/// What is left out stays as it is.
+pub(super) struct NewAddress {
+    address: Ipv4Addr,
+    prefix: Option<u8>,
+    gateway: Option<Ipv4Addr>,
+}
+
+pub(super) fn read_rmmip(words: &[&str]) -> Option<Option<NewAddress>> {
+    let [network, rest @ ..] = words else { return Some(None) };
+    let parts: Vec<_> = network.split('/').collect();
+    let (prefix, gateway) = (optional(&parts[1..], number)?, optional(rest, |word| word.parse().ok())?);
+    Some(Some(NewAddress { address: parts[0].parse().ok()?, prefix, gateway }))
+}
+
+/// The old gateway stays only if the new address can reach it.
+pub(super) fn rmmip(call: &mut Call<'_>, new: Option<NewAddress>) -> Answer {
+    let settings = &call.device.settings;
+    if let Some(NewAddress { address, prefix, gateway }) = new {
+        let old = settings.static_address();
+        let prefix = prefix.unwrap_or(old.prefix());
+        let new = if gateway.is_some() {
+            Assignment::new(address, prefix, gateway)
+        } else {
+            Assignment::lenient(address, prefix, old.gateway())
+        };
+        settings.set_static_address(new.map_err(|_| Failure::InvalidParameter)?)?;
+    }
+    line(format!("RMMIP {}", settings.static_address()))
+}
+
+type PortChanges = Option<Ports<Option<NonZeroU16>>>;
+
+pub(super) fn read_tcpports(words: &[&str]) -> Option<PortChanges> {
+    let (list, mut ports) = (words.join(" "), [None; 3]);
+    for (n, field) in list.split(',').map(str::trim).enumerate() {
+        *ports.get_mut(n)? = if field.is_empty() { None } else { Some(number(field)?) };
+    }
+    Some((!words.is_empty()).then_some(ports))
+}
+
+pub(super) fn tcpports(call: &mut Call<'_>, changes: PortChanges) -> Answer {
+    changes.into_iter().try_for_each(|changes| call.device.settings.change_ports(changes))?;
+    line(call.device.settings.ports().map(|port| port.to_string()).join(","))
+}

@@ -1,0 +1,30 @@
+//! Reading the parameters that many commands have. Each function gives `None` for bad ones.
+
+pub(crate) fn bare(words: &[&str]) -> Option<()> {
+    words.is_empty().then_some(())
+}
+
+pub(crate) fn optional<T>(words: &[&str], read: fn(&str) -> Option<T>) -> Option<Option<T>> {
+    match words {
+        [] => Some(None),
+        [word] => read(word).map(Some),
+        _ => None,
+    }
+}
+
+/// Digits only: no sign and no space.
+pub(crate) fn number<T: std::str::FromStr>(word: &str) -> Option<T> {
+    word.bytes().all(|byte| byte.is_ascii_digit()).then(|| word.parse().ok())?
+}
+
+pub(crate) fn hexadecimal(word: &str) -> Option<u64> {
+    let digits = word.strip_prefix("0X").unwrap_or(word);
+    digits.bytes().all(|byte| byte.is_ascii_hexdigit()).then(|| u64::from_str_radix(digits, 16).ok())?
+}
+
+/// Whether `line` begins with these words, in any case. If so, says whether that is all of it.
+pub(crate) fn begins_with(line: &[u8], start: &[&str]) -> Option<bool> {
+    let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    let is_next = |wanted: &&str| words.next().is_some_and(|word| word.eq_ignore_ascii_case(wanted.as_bytes()));
+    start.iter().all(is_next).then(|| words.next().is_none())
+}

@@ -1,0 +1,145 @@
+//! Arrival, recovery and removal. A start, a plug, `.MOUNT` and a simulated return all end in
+//! [`Media::recover`], and a pull of either kind is [`Media::remove`].
+
+use std::io;
+use std::sync::Arc;
+
+use rmm_media::Backing;
+
+use super::{Epoch, Layers, Media};
+use crate::{Error, Refusal};
+
+/// Keeps the media mounted until it is dropped.
+pub struct RemovalLock(Arc<Media>);
+
+impl Drop for RemovalLock {
+    fn drop(&mut self) {
+        self.0.current.lock().owner.removal_locks -= 1;
+    }
+}
+
+/// Whether a recovery may write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Recovery {
+    Full,
+    LookOnly,
+}
+
+impl Media {
+    /// Recovers the media that the module was made with, and opens it.
+    pub fn start(self: &Arc<Self>) {
+        self.arrive(Recovery::Full);
+    }
+
+    /// Like [`Self::start`], but nothing is written to the media, and a sanitize that was cut off
+    /// does not go on by itself. It is for a caller who has yet to ask the user.
+    pub fn start_untouched(self: &Arc<Self>) {
+        self.arrive(Recovery::LookOnly);
+    }
+
+    /// The same cartridge is back, and may have been changed elsewhere. If a job from before its
+    /// removal is still ending, this returns at once, and the media opens after that job.
+    pub fn insert(self: &Arc<Self>, backing: Arc<dyn Backing>) {
+        self.connect(backing);
+        self.start();
+    }
+
+    pub(crate) fn connect(&self, backing: Arc<dyn Backing>) {
+        let mut current = self.current.lock();
+        let layers = Layers::new(backing, &self.faults, current.record.as_deref());
+        let old = std::mem::replace(&mut current.layers, layers).connector.swap(None);
+        current.owner.insert();
+        drop(current);
+        drop(old);
+        self.journal().note("the cartridge is in");
+    }
+
+    /// Takes the cartridge out from under everyone, and gives it back. `None` if it was out. Never waits.
+    pub fn remove(&self) -> Option<Arc<dyn Backing>> {
+        let mut current = self.current.lock();
+        let backing = current.layers.connector.swap(None)?;
+        current.owner.remove();
+        drop(current);
+        self.journal().note("the cartridge is out");
+        Some(backing)
+    }
+
+    pub fn mount(self: &Arc<Self>) -> Result<(), Error> {
+        let epoch = self.current.lock().owner.mount()?;
+        Ok(self.recover(epoch, Recovery::Full).or(Err(Refusal::NoMedia))?)
+    }
+
+    /// Returns once everything that hosts wrote is on the medium.
+    pub fn dismount(&self) -> Result<(), Error> {
+        let epoch = self.current.lock().owner.dismount()?;
+        self.settle()?;
+        if self.epoch().erased_since(epoch) { Err(Refusal::Changed.into()) } else { Ok(()) }
+    }
+
+    /// Never waits.
+    pub fn prevent_removal(self: &Arc<Self>) -> RemovalLock {
+        self.current.lock().owner.removal_locks += 1;
+        RemovalLock(self.clone())
+    }
+
+    /// Closes the media for good. A sanitize stops where it can go on from, and any other job runs to
+    /// its end. Returns once everything that hosts wrote is on the medium.
+    pub fn shut_down(&self) -> io::Result<()> {
+        let mut current = self.current.lock();
+        current.owner.is_shut_down = true;
+        self.job_ended.wait_while(&mut current, |current| current.owner.has_job());
+        drop(current);
+        self.settle()
+    }
+
+    /// Waits for the writes under way, and syncs them.
+    fn settle(&self) -> io::Result<()> {
+        let _alone = self.gate.write();
+        let has_nothing_to_sync = self.is_read_only() || !self.current.lock().owner.is_present();
+        if has_nothing_to_sync { Ok(()) } else { self.flusher.sync_for(&self.writer()) }
+    }
+
+    /// Does nothing unless media has been inserted and waits for this.
+    pub(super) fn arrive(self: &Arc<Self>, recovery: Recovery) {
+        let begun = self.current.lock().owner.begin_recovery();
+        // If it was removed meanwhile, its next arrival starts again.
+        begun.and_then(|epoch| self.recover(epoch, recovery).ok());
+    }
+
+    /// Makes media that has come fit for hosts, and opens it. Fails only if it is removed meanwhile.
+    pub(super) fn recover(self: &Arc<Self>, epoch: Epoch, recovery: Recovery) -> Result<(), Refusal> {
+        let may_write = recovery == Recovery::Full && !self.is_read_only();
+        // The gate keeps a late write from before the removal out of what follows.
+        self.alone(
+            || self.current.lock().owner.is_unchanged(epoch),
+            || {
+                let (layers, is_sealed) = {
+                    let current = self.current.lock();
+                    current.owner.is_unchanged(epoch)?;
+                    (current.layers.clone(), current.owner.is_sealed())
+                };
+                self.flusher.follow(layers.raw);
+                self.directory.forget();
+                self.confirm_pass(&*layers.mapped);
+                if may_write
+                    && !is_sealed
+                    && let Err(error) = self.close_unfinished(&self.shared(&*layers.mapped))
+                {
+                    self.journal().warn(format_args!("a volume that was cut off in mid-change stays open: {error}"));
+                }
+                self.current.lock().owner.end_recovery(epoch)
+            },
+        )?;
+        if recovery == Recovery::Full {
+            self.resume_sanitize_or_log();
+            self.adopt_configuration();
+        }
+        Ok(())
+    }
+
+    pub(crate) fn resume_sanitize_or_log(self: &Arc<Self>) {
+        if let Err(error) = self.resume_sanitize() {
+            tracing::error!("the media stays closed, since its sanitize cannot go on: {error}");
+        }
+    }
+}

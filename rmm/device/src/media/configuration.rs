@@ -1,0 +1,113 @@
+//! The recorder configuration files on the volume (10.3.8): storing them, and taking a setup from them.
+
+use std::io::{self, BufReader, Read};
+use std::sync::Arc;
+
+use jiff::tz::Offset;
+use rmm_packet::Survey;
+use rmm_volume::{ConfigurationFile, Editor, TimeType, Times};
+
+use super::unfinished::Listing;
+use crate::{Disk, Error, MAX_TEXT, Media, Slot, Text};
+
+impl Disk {
+    /// Puts `contents` on the volume unchanged, in place of an earlier file of that name. Says
+    /// whether they are setup record packets, as 10.3.8.2 asks.
+    pub fn store_configuration(&self, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
+        self.write_configuration(file, contents).inspect(|_| self.media.adopt_configuration())
+    }
+
+    fn write_configuration(&self, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
+        let is_setup = Survey::of(contents.clone(), contents.size())?.is_only_setup();
+        let times = match self.media.neighbours.clock.now().map(|now| Offset::UTC.to_datetime(now)) {
+            Ok(now) => Times::new(TimeType::System, now, now.time()),
+            Err(_) => Times::unknown(TimeType::System),
+        };
+        self.edit(|editor| {
+            let bytes = editor.replace(&file.name(), contents.size(), times)?;
+            Ok(editor.write(bytes, contents)?)
+        })?;
+        tracing::info!("stored {}", file.name());
+        Ok(is_setup)
+    }
+
+    fn edit(&self, change: impl FnOnce(&mut Editor<'_>) -> Result<(), Error>) -> Result<(), Error> {
+        let edit = || {
+            let (media, storage) = (&self.media, self.unchecked());
+            media.close_unfinished(&storage)?;
+            let mut editor = Editor::open(&storage, self.block_size())?;
+            change(&mut editor)?;
+            media.note_unfinished(self.volume()?.as_deref().map(Listing::of));
+            editor.commit()?;
+            media.note_finished();
+            Ok(())
+        };
+        self.media.alone(|| self.may_write(), edit)
+    }
+}
+
+impl Media {
+    /// Keeps the current text in `slot`, and on the volume as the file that tells a recorder to do
+    /// the same (10.3.8.1).
+    pub fn save_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
+        let (disk, setups) = (self.disk()?, &self.neighbours.setups);
+        disk.may_write()?;
+        let text = setups.text().ok_or(Error::NoSuchSetup)?;
+        let packets =
+            self.neighbours.folder.scratch_text(|out| rmm_packet::setup::emit(text.clone(), text.size(), out))?;
+        disk.write_configuration(ConfigurationFile::Save(slot.0), packets)?;
+        setups.fill(slot, &text, || disk.may_read())
+    }
+
+    /// Undoes [`Self::save_setup`]. An empty slot is no error.
+    pub fn delete_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
+        let (disk, name) = (self.disk()?, ConfigurationFile::Save(slot.0).name());
+        disk.may_write()?;
+        if disk.volume()?.is_some_and(|volume| volume.catalog.find(name.as_str()).is_some()) {
+            disk.edit(|editor| {
+                editor.delete(&name);
+                Ok(())
+            })?;
+        }
+        self.neighbours.setups.empty(slot)
+    }
+
+    /// A `SAVE_n` file whose text is not in slot n goes there, and is selected. A `SETUP_RMM` file
+    /// becomes the current text, and wins. A plain RMM only carries these files.
+    pub fn adopt_configuration(self: &Arc<Self>) {
+        if !self.neighbours.settings.is_recorder() {
+            return;
+        }
+        let saves = Slot::all().map(|slot| (ConfigurationFile::Save(slot.0), Some(slot)));
+        for (file, slot) in saves.chain([(ConfigurationFile::SetupRmm, None)]) {
+            match self.adopt(file, slot) {
+                Ok(()) | Err(Error::NoSuchFile | Error::Refused(_)) => {}
+                Err(error) => self.journal().warn(format_args!("{} is not used: {error}", file.name())),
+            }
+        }
+    }
+
+    fn adopt(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
+        let (folder, setups, packets) =
+            (&self.neighbours.folder, &self.neighbours.setups, self.download(file.name().as_str())?);
+        let (length, disk) = (packets.size(), packets.disk.clone());
+        if length > 2 * MAX_TEXT {
+            return Err(Error::TooLarge);
+        }
+        let text = folder.scratch_text(|out| rmm_packet::setup::extract(BufReader::new(packets), length, out))?;
+        match slot {
+            _ if text.size() == 0 => Err(io::Error::other("it holds no text").into()),
+            Some(slot) if slot.load(folder)?.map_or(Ok(false), |old| is_same(old, text.clone()))? => Ok(()),
+            Some(slot) if folder.is_writable() => {
+                setups.fill(slot, &text, || disk.may_read()).and_then(|()| setups.select(slot))
+            }
+            _ => setups.set_text(text),
+        }
+    }
+}
+
+fn is_same(one: Text, other: Text) -> io::Result<bool> {
+    let is_as_long = one.size() == other.size();
+    let mut pairs = BufReader::new(one).bytes().zip(BufReader::new(other).bytes());
+    pairs.try_fold(is_as_long, |so_far, (one, other)| Ok(so_far && one? == other?))
+}

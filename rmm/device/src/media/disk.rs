@@ -1,0 +1,190 @@
+//! Hosts' access to the media as bytes.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rmm_media::{BlockSize, Pages, Storage};
+
+use super::flush::Mark;
+use super::ownership::Ownership;
+use crate::{Borrower, Epoch, Error, Health, Loan, Media, Refusal, Writer};
+
+/// Access to the media as it is now. After an erase or a dismount every call on it fails, so an
+/// operation never spans the two.
+#[derive(Clone)]
+pub struct Disk {
+    pub(super) media: Arc<Media>,
+    epoch: Epoch,
+    storage: Arc<dyn Storage>,
+    since: Mark,
+    writer: Option<Writer>,
+}
+
+impl Media {
+    /// Never waits.
+    pub fn disk(self: &Arc<Self>) -> Result<Disk, Refusal> {
+        let current = self.current.lock();
+        current.owner.may_read()?;
+        Ok(Disk {
+            media: self.clone(),
+            epoch: current.owner.epoch(),
+            storage: current.layers.mapped.clone(),
+            since: self.flusher.mark(),
+            writer: None,
+        })
+    }
+
+    /// For a host whose writes and syncs come in separate commands. Never waits.
+    pub fn writer(&self) -> Writer {
+        self.flusher.writer()
+    }
+
+    /// `storage` for a job or a recovery, which has the media to itself.
+    pub(super) fn shared<'a>(&'a self, storage: &'a dyn Storage) -> Shared<'a> {
+        Shared { media: self, storage, since: self.flusher.mark() }
+    }
+}
+
+impl Disk {
+    /// Its syncs answer for all that `writer` has written, and not only through this access.
+    pub fn for_writer(self, writer: &Writer) -> Self {
+        Self { writer: Some(writer.clone()), ..self }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn block_size(&self) -> BlockSize {
+        self.media.block_size()
+    }
+
+    pub fn blocks(&self) -> u64 {
+        self.block_size().blocks_in(self.storage.size())
+    }
+
+    fn check(&self, rule: impl FnOnce(&Ownership) -> Result<(), Refusal>) -> Result<(), Refusal> {
+        let current = self.media.current.lock();
+        current.owner.is_unchanged(self.epoch).and_then(|()| rule(&current.owner))
+    }
+
+    /// Never waits.
+    pub fn may_read(&self) -> Result<(), Refusal> {
+        self.check(Ownership::may_read)
+    }
+
+    /// Never waits.
+    pub fn may_write(&self) -> Result<(), Refusal> {
+        self.check(Ownership::may_write)
+    }
+
+    /// Runs `read` on the medium. The check comes after it too, since an erase takes no notice of
+    /// readers.
+    pub(super) fn reading<T>(&self, read: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
+        self.may_read()?;
+        let result = read(&*self.storage);
+        self.may_read()?;
+        Ok(self.media.neighbours.failures.watch(result)?)
+    }
+
+    pub fn read(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
+        self.reading(|storage| storage.read_at(buf, offset))
+    }
+
+    /// Like [`Self::read`], but from the medium itself.
+    pub fn read_uncached(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
+        self.reading(|storage| storage.read_direct(buf, offset))
+    }
+
+    /// Fills `buf` if that needs no disk, and says whether it did. Never waits.
+    pub fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.storage.read_cached(buf, offset) && self.may_read().is_ok()
+    }
+
+    /// `range` for `sendfile`, where the medium allows that. An error in `sendfile` comes too late
+    /// to be reported, so a medium that has failed is read by copying. Never waits.
+    pub fn pages(&self, range: Range<u64>) -> Option<Pages> {
+        let is_suspect = self.media.neighbours.failures.get().has(Health::OPERATIONAL_FAILURE);
+        if is_suspect { None } else { self.storage.pages(range) }
+    }
+
+    /// Brings `pages` into the cache.
+    pub fn load(&self, pages: &Pages) -> Result<(), Error> {
+        self.reading(|_| pages.load())
+    }
+
+    /// Holds back writes to `range`. `None` if one is under way, or the media is gone. Never waits.
+    pub fn lend(&self, range: Range<u64>, to: &Arc<Borrower>) -> Option<Loan> {
+        self.media.claims.lend(range, to).filter(|_| self.may_read().is_ok())
+    }
+
+    /// Passes on the result of sending [`Pages`], and notes an error that was the medium's.
+    pub fn watch_send(&self, result: io::Result<()>) -> io::Result<()> {
+        match &result {
+            Err(error)
+                if error.kind() == io::ErrorKind::UnexpectedEof
+                    || rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::IO) =>
+            {
+                self.media.neighbours.failures.watch(result)
+            }
+            _ => result,
+        }
+    }
+
+    pub fn write(&self, data: &[u8], offset: u64) -> Result<(), Error> {
+        self.media.through_gate(|| Ok(self.may_write()?), || Ok(self.unchecked().write_at(data, offset)?))
+    }
+
+    /// Returns once all earlier writes are on the medium.
+    pub fn sync(&self) -> Result<(), Error> {
+        let writer = self.writer.clone().unwrap_or_else(|| self.media.writer());
+        let sync = || Ok(if self.media.is_read_only() { Ok(()) } else { self.media.flusher.sync_for(&writer) }?);
+        // Through the gate like a write, so that it never comes to stand behind a job's own syncs.
+        self.media.through_gate::<_, Error>(|| Ok(self.may_read()?), sync)?;
+        // After a removal, the sync may have been of the cartridge that came next.
+        Ok(self.may_read()?)
+    }
+
+    /// Runs `write` on the medium for the one who may write while hosts may not.
+    pub(super) fn recording<T>(&self, write: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
+        self.media.through_gate(|| Ok(self.may_read()?), || Ok(write(&self.unchecked())?))
+    }
+
+    pub(super) fn unchecked(&self) -> Shared<'_> {
+        Shared { media: &self.media, storage: &*self.storage, since: self.since }
+    }
+}
+
+/// The medium as a writer must use it while others may be reading. The caller has applied the
+/// access rules, and has passed the gate. Once a sync has failed, every later one does: what was lost
+/// must never get an entry.
+pub(super) struct Shared<'a> {
+    media: &'a Media,
+    storage: &'a dyn Storage,
+    since: Mark,
+}
+
+impl Storage for Shared<'_> {
+    fn size(&self) -> u64 {
+        self.storage.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.media.neighbours.failures.watch(self.storage.read_at(buf, offset))
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let range = offset..offset.saturating_add(data.len() as u64);
+        let _claim = self.media.claims.write(range.clone());
+        self.media.note_write();
+        let result = self.storage.write_at(data, offset);
+        self.media.directory.note_write(&range, self.media.block_size());
+        self.media.flusher.soon();
+        self.media.neighbours.failures.watch(result)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.media.flusher.sync_since(self.since)
+    }
+}

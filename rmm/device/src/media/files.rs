@@ -1,0 +1,112 @@
+//! Hosts' access to the media as files.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rmm_media::{BlockSize, Lba, overlap};
+use rmm_volume::Volume;
+
+use super::claims::Watch;
+use crate::{Disk, Error, Media};
+
+#[derive(Default)]
+enum Cached {
+    #[default]
+    Unknown,
+    Blank,
+    Volume(Arc<Volume>),
+}
+
+/// The directory as last read. It is read again after any write that could have changed it.
+///
+/// The lock is held while it is read, and a writer takes it after writing. So a write is either
+/// seen by the read, or checked against its result.
+#[derive(Default)]
+pub(crate) struct Directory(Mutex<Cached>);
+
+impl Directory {
+    pub fn note_write(&self, bytes: &Range<u64>, block_size: BlockSize) {
+        let mut cached = self.0.lock();
+        let stale = match &*cached {
+            Cached::Unknown => false,
+            Cached::Blank => overlap(bytes, &block_size.span(Lba(1), 1)),
+            Cached::Volume(volume) => volume.depends_on(bytes),
+        };
+        if stale {
+            *cached = Cached::Unknown;
+        }
+    }
+
+    pub fn forget(&self) {
+        *self.0.lock() = Cached::Unknown;
+    }
+
+    fn with<T>(&self, disk: &Disk, look: impl FnOnce(Option<&Arc<Volume>>) -> T) -> Result<T, Error> {
+        let mut cached = self.0.lock();
+        if matches!(*cached, Cached::Unknown) {
+            let volume = disk.reading(|storage| Volume::read(storage, disk.block_size()))?;
+            *cached = volume.map_or(Cached::Blank, |volume| Cached::Volume(Arc::new(volume)));
+        }
+        disk.may_read()?;
+        Ok(look(match &*cached {
+            Cached::Volume(volume) => Some(volume),
+            Cached::Blank | Cached::Unknown => None,
+        }))
+    }
+}
+
+/// One file, for as long as its bytes stay the ones that it had when it was opened.
+pub struct Download {
+    pub disk: Disk,
+    pub bytes: Range<u64>,
+    watch: Watch,
+}
+
+impl Download {
+    /// The bytes that are left to read.
+    pub fn size(&self) -> u64 {
+        self.bytes.end - self.bytes.start
+    }
+
+    /// Passes if everything that was read before this call belongs to the file. Never waits.
+    pub fn check(&self) -> Result<(), Error> {
+        self.disk.may_read()?;
+        if self.watch.is_spoiled() { Err(Error::Overwritten) } else { Ok(()) }
+    }
+}
+
+/// Reading uses the file up from the front.
+impl io::Read for Download {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        let count = self.size().min(buf.len() as u64) as usize;
+        self.disk.read(&mut buf[..count], self.bytes.start).and_then(|()| self.check()).map_err(io::Error::other)?;
+        self.bytes.start += count as u64;
+        Ok(count)
+    }
+}
+
+impl Disk {
+    /// `None` for blank media.
+    pub fn volume(&self) -> Result<Option<Arc<Volume>>, Error> {
+        self.media.directory.with(self, |volume| volume.cloned())
+    }
+}
+
+impl Media {
+    /// `None` for blank media.
+    pub fn volume(self: &Arc<Self>) -> Result<Option<Arc<Volume>>, Error> {
+        self.disk()?.volume()
+    }
+
+    pub fn download(self: &Arc<Self>, name: &str) -> Result<Download, Error> {
+        let disk = self.disk()?;
+        let found = self.directory.with(&disk, |volume| {
+            let bytes = volume?.catalog.find(name)?.bytes.clone();
+            Some((self.claims.watch(bytes.clone()), bytes))
+        })?;
+        let (watch, bytes) = found.ok_or(Error::NoSuchFile)?;
+        Ok(Download { disk, bytes, watch })
+    }
+}

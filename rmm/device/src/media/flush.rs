@@ -1,0 +1,115 @@
+//! Getting writes onto the medium whether or not a host asks for it.
+//!
+//! The kernel reports a lost write to one sync only, and that need not be the writer's. So every sync
+//! goes through here, failures are counted, and each writer compares the count with the one it knew.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc::{self, SyncSender};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rmm_media::Storage;
+
+use crate::health::Latch;
+
+/// Gathers a burst of writes into one sync, and leaves most of a second for that sync.
+const DELAY: Duration = Duration::from_millis(250);
+
+/// How many syncs had failed at some moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark(u64);
+
+/// A host that may have written. Its next sync fails after anyone's has, and the one after does not.
+#[derive(Clone)]
+pub struct Writer(Arc<AtomicU64>);
+
+pub(crate) struct Flusher {
+    shared: Arc<Shared>,
+    wake: SyncSender<()>,
+    /// The failures that some host has heard of.
+    reported: AtomicU64,
+    /// Those that went with media that was pulled.
+    void: AtomicU64,
+}
+
+struct Shared {
+    health: Arc<Latch>,
+    failures: AtomicU64,
+    /// Held through a sync, so that a failure is counted before another sync can succeed.
+    syncing: Mutex<Syncing>,
+}
+
+struct Syncing {
+    storage: Arc<dyn Storage>,
+    latest_failure: Option<io::Error>,
+}
+
+impl Shared {
+    /// Returns the count of failures so far, and the latest of them.
+    fn sync(&self) -> Option<(u64, io::Error)> {
+        let Syncing { storage, latest_failure: latest } = &mut *self.syncing.lock();
+        if let Err(error) = self.health.watch(storage.sync()) {
+            self.failures.fetch_add(1, SeqCst);
+            *latest = Some(error);
+        }
+        latest.as_ref().map(|error| (self.failures.load(SeqCst), io::Error::new(error.kind(), error.to_string())))
+    }
+}
+
+impl Flusher {
+    pub fn start(storage: Arc<dyn Storage>, health: Arc<Latch>) -> io::Result<Self> {
+        let syncing = Mutex::new(Syncing { storage, latest_failure: None });
+        let shared = Arc::new(Shared { health, failures: AtomicU64::new(0), syncing });
+        let (wake, woken) = mpsc::sync_channel(1);
+        let ours = shared.clone();
+        thread::Builder::new().name("flush".into()).spawn(move || {
+            while woken.recv().is_ok() {
+                thread::sleep(DELAY);
+                // The sync below covers whatever was written during the delay.
+                let _ = woken.try_recv();
+                ours.sync();
+            }
+        })?;
+        Ok(Self { shared, wake, reported: AtomicU64::new(0), void: AtomicU64::new(0) })
+    }
+
+    /// Call after a write. Never waits.
+    pub fn soon(&self) {
+        // A full channel means that a sync is already due.
+        let _ = self.wake.try_send(());
+    }
+
+    /// Syncs `storage` from now on. Hosts are told of media that has come back, and so of the writes
+    /// that went with it.
+    pub fn follow(&self, storage: Arc<dyn Storage>) {
+        let mut syncing = self.shared.syncing.lock();
+        if !Arc::ptr_eq(&syncing.storage, &storage) {
+            syncing.storage = storage;
+            self.void.store(self.mark().0, SeqCst);
+        }
+    }
+
+    /// Never waits.
+    pub fn mark(&self) -> Mark {
+        Mark(self.shared.failures.load(SeqCst))
+    }
+
+    /// It also hears of a failure that no host has heard of yet: it may be the writer, connected anew.
+    pub fn writer(&self) -> Writer {
+        Writer(Arc::new(AtomicU64::new(self.reported.load(SeqCst))))
+    }
+
+    /// Passes only if all that was written since `mark` is on the medium.
+    pub fn sync_since(&self, mark: Mark) -> io::Result<()> {
+        self.shared.sync().filter(|(count, _)| *count > mark.0).map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    pub fn sync_for(&self, writer: &Writer) -> io::Result<()> {
+        let Some((count, error)) = self.shared.sync() else { return Ok(()) };
+        self.reported.fetch_max(count, SeqCst);
+        if count > writer.0.fetch_max(count, SeqCst).max(self.void.load(SeqCst)) { Err(error) } else { Ok(()) }
+    }
+}

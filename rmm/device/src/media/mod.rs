@@ -1,0 +1,276 @@
+//! The one owner of the media.
+
+mod arrival;
+mod claims;
+mod configuration;
+mod disk;
+mod files;
+mod flush;
+mod jobs;
+mod ownership;
+mod physical;
+mod recording;
+mod sanitize;
+mod unfinished;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{Condvar, Mutex, RwLock};
+use rmm_journal::Journal;
+use rmm_media::{Backing, BlockSize, Connector, FaultPlan, Faulty, Geometry, NoSuchBlock, Storage};
+use rmm_sanitize::{Method, Record, Work};
+
+use crate::health::Latch;
+use crate::{Clock, Identity, OpenError, Refusal, Settings, Setups, Simulated, State, StateFolder};
+pub use arrival::RemovalLock;
+use claims::Claims;
+pub use claims::{Borrower, Loan};
+pub use disk::Disk;
+use files::Directory;
+pub use files::Download;
+use flush::Flusher;
+pub use flush::Writer;
+pub use jobs::Job;
+pub use ownership::Epoch;
+use ownership::Ownership;
+pub use recording::{Recording, Running};
+
+/// How the module takes its media.
+#[derive(Clone, Copy, Debug)]
+pub struct MediaOptions {
+    pub block_size: BlockSize,
+    /// Must be that of the state folder's bad-block table, if that has entries.
+    pub geometry: Geometry,
+    pub read_only: bool,
+    /// A fault plan is in force, so every sanitize is a rehearsal.
+    pub has_fault_plan: bool,
+}
+
+impl Default for MediaOptions {
+    fn default() -> Self {
+        Self { block_size: BlockSize::MIN, geometry: Geometry::default(), read_only: false, has_fault_plan: false }
+    }
+}
+
+/// The module's other parts, as far as arrivals and jobs use them. None of them knows the media.
+pub(crate) struct Neighbours {
+    pub identity: Identity,
+    pub folder: Arc<StateFolder>,
+    pub settings: Arc<Settings>,
+    pub clock: Arc<Clock>,
+    pub setups: Arc<Setups>,
+    pub failures: Arc<Latch>,
+    pub simulated: Arc<Simulated>,
+    pub journal: Mutex<Arc<Journal>>,
+}
+
+/// The owner of the media. Every read, write and job goes through it, so it alone decides who has
+/// the media now.
+///
+/// # States
+///
+/// ```text
+///              insert, mount                 begin_recording
+///   Absent ────(then recovery)────▶ Open ◀═══════════════════▶ Recording
+///     ▲                             │  ▲
+///     │ remove: from any state      │  │ the job ends; for a sanitize, it passes
+///     │ dismount: from Open         ▼  │
+///     └────────────────────────── Closed for a job
+/// ```
+///
+/// | State | Hosts may | Anything else gets |
+/// |---|---|---|
+/// | Absent | nothing | "no media" |
+/// | Open | read and write | |
+/// | Recording | read | "busy" |
+/// | Closed | nothing | "busy", with the job's progress |
+///
+/// Playing and the built-in test only read. They leave the state as it is, and keep other jobs out.
+///
+/// Whoever gets access gets it for one [`Epoch`] and one insertion. After a removal their calls
+/// fail for good, even if the cartridge is back at once. `arrival.rs` has what happens then.
+///
+/// # Locks
+///
+/// They are taken in this order, and any may be left out.
+///
+/// 1. `deciding`: while a command reads the sanitize's record and acts on it.
+/// 2. `gate`: shared for one write or sync of a host, and alone for one change to the directory.
+/// 3. `directory`: while the directory is read into its cache.
+/// 4. One of `current`, `claims` and the flusher's. Only the last is held across I/O: one sync.
+///
+/// A job holds none of them while it works. It closes the media, passes through `gate` once so that
+/// the writes under way have ended, and then has the media by its state alone. A host checks the
+/// state before it waits at the gate, and again behind it. So hosts may wait for a disk, but never
+/// for a job. A read takes no gate: it checks the state before and after.
+pub struct Media {
+    pub(crate) neighbours: Neighbours,
+    options: MediaOptions,
+    sanitize_method: Method,
+    /// Of the medium, with its bad blocks.
+    raw_size: u64,
+    is_overlay: bool,
+    /// Holds the simulated faults, which stay while the cartridge is out.
+    faults: Arc<Faulty>,
+    /// A sanitize that meets those is a rehearsal, and its report must say so.
+    has_faults: AtomicBool,
+    deciding: Mutex<()>,
+    gate: RwLock<()>,
+    /// How often the gate has been taken alone.
+    edits: AtomicU64,
+    directory: Directory,
+    current: Mutex<Current>,
+    job_ended: Condvar,
+    claims: Arc<Claims>,
+    flusher: Flusher,
+}
+
+/// What changes together.
+struct Current {
+    owner: Ownership,
+    /// Of the latest insertion.
+    layers: Layers,
+    /// The bad-block table and the latest run, as they were last saved.
+    record: Option<Arc<Record>>,
+    /// The number of the latest run in the state folder.
+    runs: u32,
+    work: Option<Work>,
+}
+
+/// The way to the medium for as long as it stays in, from the bottom up.
+#[derive(Clone)]
+struct Layers {
+    connector: Arc<Connector>,
+    /// Every physical block, with its simulated faults.
+    raw: Arc<dyn Storage>,
+    /// As hosts see it: without the bad blocks.
+    mapped: Arc<dyn Storage>,
+}
+
+impl Layers {
+    fn new(backing: Arc<dyn Backing>, faults: &Faulty, record: Option<&Record>) -> Self {
+        let connector = Arc::new(Connector::new(backing.size(), Some(backing)));
+        let raw: Arc<dyn Storage> = Arc::new(faults.over(connector.clone()));
+        Self { connector, mapped: record.map_or_else(|| raw.clone(), |record| record.mapped(raw.clone())), raw }
+    }
+}
+
+impl Media {
+    /// The media is in, and absent for hosts until [`Self::start`].
+    pub(crate) fn new(
+        backing: Arc<dyn Backing>,
+        options: MediaOptions,
+        sanitize_method: Method,
+        neighbours: Neighbours,
+    ) -> Result<Arc<Self>, OpenError> {
+        let (raw_size, is_overlay) = (backing.size(), backing.is_overlay());
+        if options.block_size.blocks_in(raw_size) == 0 {
+            return Err(OpenError::Empty);
+        }
+        let (record, runs) = sanitize::saved_record(&neighbours.folder, is_overlay)?;
+        let owner = Ownership::new(options.read_only, sanitize::saved_result(&neighbours.folder, record.as_ref()));
+        if owner.is_sealed() {
+            neighbours.setups.seal();
+        } else {
+            neighbours.setups.load_selected()?;
+        }
+        let nowhere: Arc<Connector> = Arc::new(Connector::new(raw_size, None));
+        let faults = Arc::new(Faulty::sound(nowhere, options.geometry));
+        let layers = Layers::new(backing, &faults, record.as_ref());
+        Ok(Arc::new(Self {
+            flusher: Flusher::start(layers.raw.clone(), neighbours.failures.clone())?,
+            current: Mutex::new(Current { owner, layers, record: record.map(Arc::new), runs, work: None }),
+            neighbours,
+            options,
+            sanitize_method,
+            raw_size,
+            is_overlay,
+            faults,
+            has_faults: AtomicBool::default(),
+            deciding: Mutex::default(),
+            gate: RwLock::default(),
+            edits: AtomicU64::default(),
+            directory: Directory::default(),
+            job_ended: Condvar::new(),
+            claims: Arc::default(),
+        }))
+    }
+
+    pub fn block_size(&self) -> BlockSize {
+        self.options.block_size
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.options.read_only
+    }
+
+    /// Whether what hosts write is gone when the module stops, and a sanitize is a rehearsal.
+    pub fn is_overlay(&self) -> bool {
+        self.is_overlay
+    }
+
+    /// In bytes, and 0 with the media pulled. Never waits.
+    pub fn capacity(&self) -> u64 {
+        let current = self.current.lock();
+        if current.owner.is_present() { current.layers.mapped.size() } else { 0 }
+    }
+
+    /// Never waits.
+    pub fn epoch(&self) -> Epoch {
+        self.current.lock().owner.epoch()
+    }
+
+    /// Never waits.
+    pub fn state(&self) -> State {
+        self.current.lock().owner.state()
+    }
+
+    pub(crate) fn take_state(&self) -> State {
+        self.current.lock().owner.take_state()
+    }
+
+    pub(crate) fn journal(&self) -> Arc<Journal> {
+        self.neighbours.journal.lock().clone()
+    }
+
+    /// The layer that holds the simulated faults of physical blocks.
+    pub fn fault_layer(&self) -> &Arc<Faulty> {
+        &self.faults
+    }
+
+    /// Changes the plan of a `layer` that this media lies on. Never waits.
+    pub fn set_faults(&self, layer: &Faulty, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
+        layer.check(&plan.block)?;
+        // Under this lock no run begins, and one that is under way keeps the mark.
+        let current = self.current.lock();
+        let has_met_some = matches!(current.owner.state(), State::Sanitize(_)) && self.has_faults.load(Relaxed);
+        self.has_faults.store(has_met_some || !plan.block.is_empty(), Relaxed);
+        layer.set_plan(plan)
+    }
+
+    /// Runs a host's write, if `may` allows it both before and behind the gate.
+    fn through_gate<T, E>(
+        &self,
+        may: impl Fn() -> Result<(), E>,
+        write: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        may()?;
+        let _shared = self.gate.read();
+        may()?;
+        write()
+    }
+
+    /// The same for a change to the directory, beside which no host writes.
+    fn alone<T, E: From<Refusal>>(
+        &self,
+        may: impl Fn() -> Result<(), Refusal>,
+        change: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        may()?;
+        let _alone = self.gate.write();
+        may()?;
+        self.edits.fetch_add(1, Relaxed);
+        change()
+    }
+}

@@ -1,0 +1,418 @@
+//! Who has the media now, and the access rules that follow from it. No I/O happens here.
+
+use crate::{Progress, Refusal, State};
+
+/// Changes whenever what hosts know of the media may have become untrue.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Epoch {
+    dismounts: u64,
+    erasures: u64,
+    sanitizes: u64,
+}
+
+impl Epoch {
+    pub fn erased_since(self, earlier: Self) -> bool {
+        self.erasures != earlier.erasures || self.sanitized_since(earlier)
+    }
+
+    pub fn sanitized_since(self, earlier: Self) -> bool {
+        self.sanitizes != earlier.sanitizes
+    }
+}
+
+/// The states that [`super::Media`] explains.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Absent(Absence),
+    Open,
+    Recording,
+    /// For the job that is running, or with none, until a sanitize has passed.
+    Closed,
+}
+
+/// Why hosts are told that there is no media.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Absence {
+    Removed,
+    Dismounted,
+    /// It is in, and its recovery has not begun.
+    Inserted,
+    Recovering,
+}
+
+pub(super) struct Ownership {
+    phase: Phase,
+    epoch: Epoch,
+    /// With its progress. A built-in test leaves the media open, and any job may outlast a removal
+    /// by a moment.
+    job: Option<State>,
+    /// How the last job ended.
+    result: State,
+    is_playing: bool,
+    /// From the start of a sanitize until it has passed, also while the media is out.
+    is_sealed: bool,
+    /// Nothing has been written since a pass.
+    is_unused: bool,
+    is_read_only: bool,
+    pub is_shut_down: bool,
+    /// How many hosts prevent the removal of the media.
+    pub removal_locks: usize,
+}
+
+impl Ownership {
+    /// For media that has just been inserted. `result` is that of the last process's sanitize.
+    pub fn new(is_read_only: bool, result: State) -> Self {
+        Self {
+            phase: Phase::Absent(Absence::Inserted),
+            epoch: Epoch::default(),
+            job: None,
+            result,
+            is_playing: false,
+            is_sealed: matches!(result, State::Fail | State::SanitizeFailed { .. }),
+            is_unused: result == State::SanitizePassed,
+            is_read_only,
+            is_shut_down: false,
+            removal_locks: 0,
+        }
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    pub fn is_present(&self) -> bool {
+        self.phase != Phase::Absent(Absence::Removed)
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.is_sealed
+    }
+
+    pub fn has_job(&self) -> bool {
+        self.job.is_some()
+    }
+
+    pub fn state(&self) -> State {
+        match (self.job, self.phase, self.is_playing) {
+            (Some(job), ..) => job,
+            (_, Phase::Recording, true) => State::RecordAndPlay,
+            (_, Phase::Recording, false) => State::Record,
+            (.., true) => State::Play,
+            // A pass speaks of a medium, and this one is gone or has not been looked at.
+            (_, Phase::Absent(why), _) if why != Absence::Dismounted && self.has_passed() => State::Idle,
+            _ => self.result,
+        }
+    }
+
+    /// The end of an initialization is shown once.
+    pub fn take_state(&mut self) -> State {
+        let state = self.state();
+        if matches!(state, State::Initialized { .. }) {
+            self.result = State::Idle;
+        }
+        state
+    }
+
+    pub fn has_passed(&self) -> bool {
+        self.result == State::SanitizePassed
+    }
+
+    // Access rules.
+
+    pub fn may_read(&self) -> Result<(), Refusal> {
+        match (self.phase, self.job) {
+            (Phase::Absent(_), _) => Err(Refusal::NoMedia),
+            (Phase::Closed, Some(State::Erase(progress))) => Err(Refusal::Erasing(progress)),
+            (Phase::Closed, Some(State::Sanitize(progress))) => Err(Refusal::Sanitizing(progress)),
+            (Phase::Closed, Some(_)) => Err(Refusal::Busy),
+            (Phase::Closed, None) => Err(Refusal::SanitizeFailed),
+            _ if self.is_shut_down => Err(Refusal::NoMedia),
+            (Phase::Open | Phase::Recording, _) => Ok(()),
+        }
+    }
+
+    pub fn may_write(&self) -> Result<(), Refusal> {
+        self.may_read()?;
+        self.is_writable()?;
+        if self.phase == Phase::Recording { Err(Refusal::Busy) } else { Ok(()) }
+    }
+
+    pub fn may_sanitize(&self) -> Result<(), Refusal> {
+        match self.may_write() {
+            Err(Refusal::SanitizeFailed) if self.is_shut_down => Err(Refusal::NoMedia),
+            Err(Refusal::SanitizeFailed) => self.is_writable(),
+            allowed => allowed.and(self.is_idle()),
+        }
+    }
+
+    /// Whether an operator may act on failed blocks.
+    pub fn may_review(&self) -> Result<(), Refusal> {
+        match self.state() {
+            State::SanitizeFailed { .. } => self.may_sanitize(),
+            _ => Err(Refusal::NotSanitized),
+        }
+    }
+
+    /// For whoever has had the media since `epoch`.
+    pub fn is_unchanged(&self, epoch: Epoch) -> Result<(), Refusal> {
+        if self.epoch == epoch { Ok(()) } else { Err(Refusal::Changed) }
+    }
+
+    fn is_writable(&self) -> Result<(), Refusal> {
+        if self.is_read_only { Err(Refusal::ReadOnly) } else { Ok(()) }
+    }
+
+    /// An unfinished sanitize counts as a job, and so do recording and playing.
+    fn is_idle(&self) -> Result<(), Refusal> {
+        let is_busy = self.is_sealed || self.has_job() || self.is_playing || self.phase == Phase::Recording;
+        if is_busy || self.is_shut_down { Err(Refusal::Busy) } else { Ok(()) }
+    }
+
+    // Arrival and removal.
+
+    pub fn insert(&mut self) {
+        self.phase = Phase::Absent(Absence::Inserted);
+        self.epoch.erasures += 1;
+    }
+
+    pub fn remove(&mut self) {
+        self.phase = Phase::Absent(Absence::Removed);
+        self.epoch.erasures += 1;
+    }
+
+    /// Says whether the media is mounted, if a host may change that now.
+    fn is_mounted(&self) -> Result<bool, Refusal> {
+        match self.phase {
+            Phase::Absent(Absence::Removed) => Err(Refusal::NoMedia),
+            Phase::Absent(Absence::Inserted | Absence::Recovering) => Err(Refusal::Busy),
+            phase => self.is_idle().map(|()| phase == Phase::Open),
+        }
+    }
+
+    /// The media then arrives like any other.
+    pub fn mount(&mut self) -> Result<Epoch, Refusal> {
+        if self.is_mounted()? {
+            return Err(Refusal::AlreadySo);
+        }
+        self.phase = Phase::Absent(Absence::Recovering);
+        Ok(self.epoch)
+    }
+
+    pub fn dismount(&mut self) -> Result<Epoch, Refusal> {
+        if !self.is_mounted()? {
+            return Err(Refusal::AlreadySo);
+        }
+        if self.removal_locks > 0 {
+            return Err(Refusal::RemovalPrevented);
+        }
+        self.phase = Phase::Absent(Absence::Dismounted);
+        self.epoch.dismounts += 1;
+        Ok(self.epoch)
+    }
+
+    /// `None` if no media waits for it, or a job from before its removal has yet to end.
+    pub fn begin_recovery(&mut self) -> Option<Epoch> {
+        let is_due = self.phase == Phase::Absent(Absence::Inserted) && !self.has_job() && !self.is_shut_down;
+        is_due.then(|| {
+            self.phase = Phase::Absent(Absence::Recovering);
+            self.epoch
+        })
+    }
+
+    /// Fails if the media was removed meanwhile.
+    pub fn end_recovery(&mut self, epoch: Epoch) -> Result<(), Refusal> {
+        self.is_unchanged(epoch).map(|()| self.open_unless_sealed())
+    }
+
+    fn open_unless_sealed(&mut self) {
+        self.phase = if self.is_sealed { Phase::Closed } else { Phase::Open };
+    }
+
+    // Recording and playing.
+
+    pub fn begin_recording(&mut self, epoch: Epoch) -> Result<(), Refusal> {
+        self.is_unchanged(epoch).and(self.may_write())?;
+        if self.has_job() {
+            return Err(Refusal::Busy);
+        }
+        (self.phase, self.result) = (Phase::Recording, State::Idle);
+        Ok(())
+    }
+
+    /// A recording that a removal has ended does not end the next one.
+    pub fn end_recording(&mut self, epoch: Epoch) {
+        if self.epoch == epoch && self.phase == Phase::Recording {
+            self.phase = Phase::Open;
+        }
+    }
+
+    pub fn begin_playing(&mut self) -> Result<(), Refusal> {
+        self.may_read()?;
+        if self.has_job() || self.is_playing {
+            return Err(Refusal::Busy);
+        }
+        (self.is_playing, self.result) = (true, State::Idle);
+        Ok(())
+    }
+
+    pub fn end_playing(&mut self) {
+        self.is_playing = false;
+    }
+
+    // Jobs.
+
+    pub fn begin_bit(&mut self) -> Result<(), Refusal> {
+        self.is_idle()?;
+        self.job = Some(State::Bit(Progress::default()));
+        Ok(())
+    }
+
+    pub fn begin_erase(&mut self) -> Result<(), Refusal> {
+        self.may_write().and(self.is_idle())?;
+        self.job = Some(State::Erase(Progress::default()));
+        self.close_to_erase(self.epoch)
+    }
+
+    /// `Some` if it mounts the media, which then has to be recovered.
+    pub fn begin_initialize(&mut self) -> Result<Option<Epoch>, Refusal> {
+        self.is_mounted().and(self.is_writable())?;
+        let mounted = self.mount().ok();
+        self.job = Some(State::Initialize(Progress::default()));
+        Ok(mounted)
+    }
+
+    /// For the job that is running, until it ends.
+    pub fn close_to_erase(&mut self, epoch: Epoch) -> Result<(), Refusal> {
+        self.is_unchanged(epoch)?;
+        self.phase = Phase::Closed;
+        self.epoch.erasures += 1;
+        Ok(())
+    }
+
+    pub fn begin_sanitize(&mut self, epoch: Epoch, progress: Progress) -> Result<(), Refusal> {
+        self.may_sanitize().and(self.is_unchanged(epoch))?;
+        (self.phase, self.job) = (Phase::Closed, Some(State::Sanitize(progress)));
+        self.epoch.sanitizes += 1;
+        Ok(())
+    }
+
+    /// Once the run is saved. From then on only a pass opens the media.
+    pub fn seal(&mut self) {
+        (self.is_sealed, self.result) = (true, State::Fail);
+    }
+
+    pub fn advance(&mut self, to: Progress) {
+        if let Some(progress) = self.job.as_mut().and_then(State::progress_mut) {
+            *progress = to;
+        }
+    }
+
+    /// With no `result`, that of the job before stands.
+    pub fn end_job(&mut self, result: Option<State>) {
+        self.job = None;
+        result.into_iter().for_each(|result| self.set_result(result));
+        if self.phase == Phase::Closed {
+            self.open_unless_sealed();
+        }
+    }
+
+    pub fn set_result(&mut self, result: State) {
+        self.result = result;
+        self.is_unused |= self.has_passed();
+        self.is_sealed &= !self.has_passed();
+    }
+
+    /// A pass speaks of what the medium held then. Says whether this is the first write since one.
+    pub fn note_write(&mut self) -> bool {
+        if self.has_passed() {
+            self.result = State::Idle;
+        }
+        std::mem::take(&mut self.is_unused)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn open() -> Ownership {
+        let mut owner = Ownership::new(false, State::Idle);
+        let epoch = owner.begin_recovery().unwrap();
+        owner.end_recovery(epoch).unwrap();
+        owner
+    }
+
+    #[test]
+    fn an_erase_closes_the_media_and_keeps_out_other_jobs() {
+        let mut owner = open();
+        owner.begin_erase().unwrap();
+        owner.advance(Progress::of(1, 2));
+        assert_eq!(owner.may_read(), Err(Refusal::Erasing(Progress(0x8000))));
+        assert_eq!(owner.begin_bit(), Err(Refusal::Busy));
+        assert_eq!(owner.dismount(), Err(Refusal::Busy));
+        assert!(owner.epoch.erased_since(Epoch::default()));
+    }
+
+    #[test]
+    fn only_a_pass_opens_the_media_after_a_sanitize() {
+        for end in [State::Fail, State::SanitizeFailed { blocks: 1 }] {
+            let mut owner = open();
+            owner.begin_sanitize(owner.epoch, Progress::default()).unwrap();
+            owner.seal();
+            owner.end_job(Some(end));
+            owner.remove();
+            owner.insert();
+            let epoch = owner.begin_recovery().unwrap();
+            owner.end_recovery(epoch).unwrap();
+            assert_eq!(owner.may_read(), Err(Refusal::SanitizeFailed));
+            let others = [
+                owner.begin_bit(),
+                owner.begin_erase(),
+                owner.begin_initialize().map(drop),
+                owner.dismount().map(drop),
+            ];
+            assert!(others.iter().all(Result::is_err));
+            owner.begin_sanitize(owner.epoch, Progress::default()).unwrap();
+            owner.seal();
+            owner.end_job(Some(State::SanitizePassed));
+            assert_eq!(owner.may_write(), Ok(()));
+        }
+    }
+
+    #[test]
+    fn a_self_test_leaves_the_media_open() {
+        let mut owner = open();
+        owner.begin_bit().unwrap();
+        assert_eq!(owner.may_write(), Ok(()));
+        assert_eq!(owner.begin_erase(), Err(Refusal::Busy));
+    }
+
+    #[test]
+    fn media_that_is_back_before_its_job_has_ended_waits_for_that() {
+        let mut owner = open();
+        owner.begin_erase().unwrap();
+        owner.remove();
+        owner.insert();
+        assert_eq!((owner.begin_recovery(), owner.may_read()), (None, Err(Refusal::NoMedia)));
+        owner.end_job(Some(State::Fail));
+        assert_eq!(owner.may_read(), Err(Refusal::NoMedia));
+        assert!(owner.begin_recovery().is_some());
+    }
+
+    #[test]
+    fn a_removal_ends_a_recovery_and_a_recording_for_good() {
+        let mut owner = open();
+        let first = owner.epoch;
+        owner.begin_recording(first).unwrap();
+        owner.remove();
+        owner.insert();
+        let overtaken = owner.begin_recovery().unwrap();
+        owner.remove();
+        owner.insert();
+        assert_eq!(owner.end_recovery(overtaken), Err(Refusal::Changed));
+        let last = owner.begin_recovery().unwrap();
+        owner.end_recovery(last).and(owner.begin_recording(last)).unwrap();
+        owner.end_recording(first);
+        assert_eq!(owner.state(), State::Record);
+    }
+}

@@ -1,0 +1,137 @@
+//! What a recorder needs of the media: to have it for recording or playing, and a file that grows.
+
+use std::sync::Arc;
+
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+use rmm_packet::{Packet, Survey};
+use rmm_volume::{Editor, Name, OpenFile, TimeType, Times};
+
+use super::unfinished::Listing;
+use crate::{Disk, Epoch, Error, Health, Media, Refusal};
+
+/// Keeps the module playing, and jobs out, until it is dropped.
+pub struct Running(Arc<Media>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.current.lock().owner.end_playing();
+    }
+}
+
+/// Keeps the media in the recording state until it is dropped, or the media is removed.
+struct RecordingState(Arc<Media>, Epoch);
+
+impl Drop for RecordingState {
+    fn drop(&mut self) {
+        self.0.current.lock().owner.end_recording(self.1);
+    }
+}
+
+pub struct Recording {
+    name: Name,
+    disk: Disk,
+    file: OpenFile,
+    survey: Survey,
+    opened: DateTime,
+    /// Of the volume without this file.
+    before: Listing,
+    /// The creation time that the file's entry has.
+    created: Option<DateTime>,
+    _state: RecordingState,
+}
+
+impl Media {
+    /// Never waits.
+    pub fn begin_playing(self: &Arc<Self>) -> Result<Running, Refusal> {
+        self.current.lock().owner.begin_playing()?;
+        Ok(Running(self.clone()))
+    }
+
+    /// Opens a file. With no name it gets the number after the highest that a file has.
+    pub fn begin_recording(self: &Arc<Self>, name: Option<Name>) -> Result<Recording, Error> {
+        let disk = self.disk()?;
+        let open = || {
+            let (storage, opened) = (disk.unchecked(), self.now());
+            self.close_unfinished(&storage)?;
+            let volume = disk.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
+            let highest = volume.catalog.files().iter().filter_map(|file| file.name.as_str().parse::<u32>().ok()).max();
+            let name = name.unwrap_or_else(|| Name::numbered(highest.map_or(1, |n| u64::from(n) + 1)));
+            let editor = Editor::open(&storage, disk.block_size())?;
+            // Checked apart, so that a refusal leaves the last job's result standing.
+            editor.may_open(&name)?;
+            self.current.lock().owner.begin_recording(disk.epoch())?;
+            let _state = RecordingState(self.clone(), disk.epoch());
+            let (before, times) = (Listing::of(&volume), Times::new(TimeType::System, opened, opened.time()));
+            let created = times.created();
+            self.note_unfinished([before.clone(), before.clone().with(&name, created)]);
+            let (file, disk) = (editor.open_file(&name, times)?, disk.clone());
+            Ok(Recording { name, disk, file, survey: Survey::default(), opened, before, created, _state })
+        };
+        self.alone(|| disk.may_write(), open)
+    }
+
+    fn now(&self) -> DateTime {
+        Offset::UTC.to_datetime(self.neighbours.clock.best_time())
+    }
+}
+
+impl Recording {
+    pub fn name(&self) -> &Name {
+        &self.name
+    }
+
+    pub fn size(&self) -> u64 {
+        self.file.size()
+    }
+
+    /// Appends as many of the whole `packets` as fit. Says whether that was all of them.
+    pub fn append(&mut self, packets: &[u8]) -> Result<bool, Error> {
+        let mut length = 0;
+        for packet in Packet::all(packets) {
+            if (length + packet.bytes().len()) as u64 > self.file.room() {
+                break;
+            }
+            length += packet.bytes().len();
+            self.survey.add(packet);
+        }
+        self.disk.recording(|storage| self.file.append(storage, &packets[..length]))?;
+        Ok(length == packets.len())
+    }
+
+    /// Makes all that has been appended survive a power cut.
+    pub fn checkpoint(&mut self) -> Result<(), Error> {
+        let times = self.next_times()?;
+        self.disk.recording(|storage| self.file.checkpoint(storage, times))
+    }
+
+    /// Fails once the media has been pulled. Never waits.
+    pub fn check(&self) -> Result<(), Error> {
+        Ok(self.disk.may_read()?)
+    }
+
+    pub fn close(mut self) -> Result<(), Error> {
+        let (times, media) = (self.next_times(), &self.disk.media);
+        let close = |times| self.disk.recording(|it| self.file.close(it, times).map(|()| media.note_finished()));
+        times.and_then(close).inspect_err(|_| media.neighbours.failures.set(Health::OPERATIONAL_FAILURE, true))
+    }
+
+    /// What the entry is about to get: the times of the time packets, or else of the module's clock.
+    /// The volume is known by its creation times, so the note hears of a new one first.
+    fn next_times(&mut self) -> Result<Times, Error> {
+        let (media, now) = (&self.disk.media, self.disk.media.now());
+        let times = match self.survey.span(now.date()) {
+            Some((created, closed)) => Times::new(TimeType::TimePacket, created, closed),
+            None => Times::new(TimeType::System, self.opened, now.time()),
+        };
+        let old = std::mem::replace(&mut self.created, times.created());
+        if old != self.created {
+            let listings = [old, self.created].map(|created| self.before.clone().with(&self.name, created));
+            self.disk.recording(|_| {
+                media.note_unfinished(listings);
+                Ok(())
+            })?;
+        }
+        Ok(times)
+    }
+}

@@ -1,0 +1,94 @@
+//! Closing a volume that we left in mid-change.
+//!
+//! While we record, edit or erase, the volume's Shutdown flag is clear, and its directory is true at
+//! every moment. So after a cut, all that it needs is the flag. But a volume that came so from
+//! another recorder may have data past its last entry, and is not ours to change. A note in the
+//! state folder tells the two apart: it has a digest of each listing that our change can leave.
+
+use std::sync::Arc;
+
+use jiff::civil::DateTime;
+use rmm_media::Storage;
+use rmm_volume::{Name, Volume};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::Media;
+use crate::Error;
+use crate::state::{FORMAT, read_json};
+
+pub(super) const NOTE_FILE: &str = "recording.json";
+/// Also of the stand-in name that an upload has while the file that it replaces is still there.
+const CONFIGURATION_PREFIX: &str = "recorder_configuration_file_";
+
+#[derive(Deserialize, Serialize)]
+struct Note {
+    format: u32,
+    /// A note without them is for any volume.
+    listings: Option<Vec<String>>,
+}
+
+/// The names and creation times of a volume's recordings.
+#[derive(Clone, Default)]
+pub(super) struct Listing(Sha256);
+
+impl Listing {
+    pub fn of(volume: &Volume) -> Self {
+        volume
+            .catalog
+            .files()
+            .iter()
+            .fold(Self::default(), |so_far, file| so_far.with(&file.name, file.times.created()))
+    }
+
+    pub fn with(self, name: &Name, created: Option<DateTime>) -> Self {
+        let is_recording = !name.as_str().starts_with(CONFIGURATION_PREFIX);
+        let created = created.map(|time| time.to_string()).unwrap_or_default();
+        if is_recording { Self(self.0.chain_update(format!("{name}/{created}\n"))) } else { self }
+    }
+
+    fn digest(self) -> String {
+        hex::encode(self.0.finalize())
+    }
+}
+
+impl Media {
+    /// Call before a change that can leave the volume with any of these `listings`.
+    pub(super) fn note_unfinished(&self, listings: impl IntoIterator<Item = Listing>) {
+        let note = Note { format: FORMAT, listings: Some(listings.into_iter().map(Listing::digest).collect()) };
+        if let Err(error) = self.neighbours.folder.save_json(NOTE_FILE, &note) {
+            tracing::warn!("if this change is cut off, the volume will need `rmm image check --repair`: {error}");
+        }
+    }
+
+    /// Call once the volume is closed. A note that stays does no harm to a volume whose flag is set.
+    pub(super) fn note_finished(&self) {
+        if let Err(error) = self.neighbours.folder.remove(NOTE_FILE) {
+            tracing::debug!("{error}");
+        }
+    }
+
+    /// For media that is open.
+    pub(crate) fn close_unfinished_now(self: &Arc<Self>) -> Result<(), Error> {
+        if !self.neighbours.folder.path().join(NOTE_FILE).exists() {
+            return Ok(());
+        }
+        let disk = self.disk()?;
+        self.alone(|| disk.may_write(), || self.close_unfinished(&disk.unchecked()))
+    }
+
+    /// The caller has the volume on `storage` to itself.
+    pub(super) fn close_unfinished(&self, storage: &dyn Storage) -> Result<(), Error> {
+        let Some(note) = read_json::<Note>(&self.neighbours.folder.path().join(NOTE_FILE))? else { return Ok(()) };
+        let is_ours = |volume: &Volume| note.listings.is_none_or(|ours| ours.contains(&Listing::of(volume).digest()));
+        // The note is kept for its own cartridge, which may still come.
+        let Some(volume) = Volume::read(storage, self.block_size())?.filter(is_ours) else { return Ok(()) };
+        if !volume.catalog.clean {
+            rmm_volume::close_abandoned(storage, self.block_size())?;
+            self.journal()
+                .warn("a recording or a change was cut off; the volume is now closed, with all that was synced");
+        }
+        self.note_finished();
+        Ok(())
+    }
+}

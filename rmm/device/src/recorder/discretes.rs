@@ -1,0 +1,39 @@
+//! The five switches and five lamps of table 10-10 in the 2009 edition.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Switches<T = bool> {
+    pub record: T,
+    pub erase: T,
+    pub declassify: T,
+    pub enable: T,
+    pub bit: T,
+}
+
+/// A switch that is `None` stays.
+pub type SwitchChange = Switches<Option<bool>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Lamp {
+    Off,
+    On,
+    Flash,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct Lamps {
+    pub erase: Lamp,
+    pub record: Lamp,
+    pub fault: Lamp,
+    pub bit: Lamp,
+    pub declassify: Lamp,
+}
+
+#[derive(Serialize)]
+pub struct Discretes {
+    pub switches: Switches,
+    pub lamps: Lamps,
+}

@@ -1,0 +1,81 @@
+//! The module's settings: those that it starts with, and the network settings that hosts can change.
+//! A host's change is saved at once, and used from the next reset.
+
+use std::num::NonZeroU16;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock, RwLockUpgradableReadGuard};
+use rmm_wire::Assignment;
+
+use crate::{Error, StateFolder};
+
+/// The ports of Telnet, FTP and iSCSI, in that order.
+pub type Ports<T = u16> = [T; 3];
+
+/// The settings that no host can change.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Profile {
+    /// The services offer only what the standard demands of every module.
+    pub is_strict: bool,
+    /// The module is in a recorder, which takes its setup from the volume.
+    pub is_recorder: bool,
+    /// The static address, until a host sets another.
+    pub default_address: Assignment,
+}
+
+pub struct Settings {
+    folder: Arc<StateFolder>,
+    /// Only the released setters in `compat.rs` change it.
+    pub(crate) profile: Mutex<Profile>,
+    ports: RwLock<Ports>,
+}
+
+impl Settings {
+    pub(crate) fn new(folder: Arc<StateFolder>, profile: Profile) -> Self {
+        Self { folder, profile: Mutex::new(profile), ports: RwLock::default() }
+    }
+
+    pub fn is_strict(&self) -> bool {
+        self.profile.lock().is_strict
+    }
+
+    pub fn is_recorder(&self) -> bool {
+        self.profile.lock().is_recorder
+    }
+
+    /// The address for when there is no DHCP lease. Never waits.
+    pub fn static_address(&self) -> Assignment {
+        self.folder.saved().static_address.unwrap_or(self.profile.lock().default_address)
+    }
+
+    pub fn set_static_address(&self, address: Assignment) -> Result<(), Error> {
+        Ok(self.folder.update(|settings| settings.static_address = Some(address))?)
+    }
+
+    /// The ports that hosts have chosen. Never waits.
+    pub fn saved_ports(&self) -> Ports<Option<u16>> {
+        self.folder.saved().ports.map(|port| port.map(NonZeroU16::get))
+    }
+
+    /// The ports from the next reset on. Never waits.
+    pub fn ports(&self) -> Ports {
+        *self.ports.read()
+    }
+
+    /// Tells the module where its services listen now.
+    pub fn set_ports_in_use(&self, ports: Ports) {
+        *self.ports.write() = ports;
+    }
+
+    /// A port that is `None` stays.
+    pub fn change_ports(&self, changes: Ports<Option<NonZeroU16>>) -> Result<(), Error> {
+        let ports = self.ports.upgradable_read();
+        let new @ [telnet, ftp, iscsi] = std::array::from_fn(|n| changes[n].map_or(ports[n], NonZeroU16::get));
+        if telnet == ftp || ftp == iscsi || iscsi == telnet {
+            return Err(Error::SamePort);
+        }
+        self.folder.update(|settings| settings.ports = std::array::from_fn(|n| changes[n].or(settings.ports[n])))?;
+        *RwLockUpgradableReadGuard::upgrade(ports) = new;
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! What every kind of media has in common.
+
+use std::io;
+
+use crate::{BlockSize, Description, Medium, Memory, Storage};
+
+/// What holds a module's bytes. A new kind of media implements this and [`Storage`], and the module
+/// needs to know no more of it.
+pub trait Backing: Storage {
+    /// What a sanitize report says of it. Asked at the start of each run.
+    fn describe(&self) -> io::Result<Description> {
+        Ok(Description { size: self.size(), ..Description::default() })
+    }
+
+    /// The block size of a volume that is made on it.
+    fn sector_size(&self) -> BlockSize {
+        BlockSize::MIN
+    }
+
+    fn firmware(&self) -> Option<&str> {
+        None
+    }
+
+    /// Whether writes go to a layer that ends with the process, and leave the data beneath as they
+    /// are. A sanitize is then a rehearsal.
+    fn is_overlay(&self) -> bool {
+        false
+    }
+}
+
+impl Backing for Memory {}
+
+impl Backing for Medium {
+    fn describe(&self) -> io::Result<Description> {
+        self.describe(self.path())
+    }
+
+    fn sector_size(&self) -> BlockSize {
+        self.sector_size()
+    }
+
+    fn firmware(&self) -> Option<&str> {
+        self.disk()?.firmware.as_deref()
+    }
+}

@@ -1,0 +1,77 @@
+//! A medium that can be pulled out from under those who use it.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+use crate::{Backing, DriveErase, Pages, Storage};
+
+/// Leads to one medium, or to none. Its size stays.
+pub struct Connector<M: ?Sized = dyn Backing> {
+    size: u64,
+    medium: Mutex<Option<Arc<M>>>,
+}
+
+impl<M: ?Sized> Connector<M> {
+    pub fn new(size: u64, medium: Option<Arc<M>>) -> Self {
+        Self { size, medium: Mutex::new(medium) }
+    }
+
+    /// Gives the old one back. Closing it may wait for a disk, so that happens outside the lock.
+    pub fn swap(&self, medium: Option<Arc<M>>) -> Option<Arc<M>> {
+        std::mem::replace(&mut *self.medium.lock(), medium)
+    }
+
+    pub fn medium(&self) -> io::Result<Arc<M>> {
+        self.medium.lock().clone().ok_or_else(|| Errno::NOMEDIUM.into())
+    }
+}
+
+impl<M: ?Sized + Storage> Storage for Connector<M> {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.medium()?.read_at(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.medium()?.write_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.medium()?.sync()
+    }
+
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        self.medium()?.discard(range)
+    }
+
+    fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.medium().is_ok_and(|medium| medium.read_cached(buf, offset))
+    }
+
+    fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.medium()?.read_direct(buf, offset)
+    }
+
+    fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.medium()?.write_direct(data, offset)
+    }
+
+    fn erase(&self, ones: &[u8], offset: u64) -> io::Result<()> {
+        self.medium()?.erase(ones, offset)
+    }
+
+    fn erase_by_drive(&self) -> io::Result<DriveErase> {
+        self.medium()?.erase_by_drive()
+    }
+
+    fn pages(&self, range: Range<u64>) -> Option<Pages> {
+        self.medium().ok()?.pages(range)
+    }
+}

@@ -1,0 +1,273 @@
+//! A medium that shows the user's files where they are, and keeps every write apart from them.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use rangemap::RangeMap;
+
+use crate::description::OVERLAY_ID;
+use crate::pages::read_without_waiting;
+use crate::storage::within;
+use crate::{Access, Backing, Description, Medium, Pages, SourceFile, Storage};
+
+/// A write into the middle of a piece splits it. This many more than we began with take about 16 MiB.
+const MAX_SPLITS: usize = 200_000;
+const MAX_OPEN_FILES: usize = 32;
+/// Every pattern of a sanitize repeats after this many bytes, and so does its completion text.
+const PERIOD: usize = 12;
+/// A shorter write goes to the scratch file, whatever it holds.
+const MIN_REPEATED: usize = 64 << 10;
+
+/// Where a range's bytes come from, if not from the scratch file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Piece {
+    /// The file's offset is the medium's plus `shift`, which wraps.
+    File { source: Arc<SourceFile>, shift: u64 },
+    /// Byte n of the medium is byte n mod [`PERIOD`] of this. So a sanitize takes no room.
+    Repeated([u8; PERIOD]),
+}
+
+/// A read takes each byte from the piece that covers it, or else from a sparse
+/// scratch file without a name. A write goes to the scratch file, and cuts its range out of the pieces.
+/// The user's files are opened for reading only.
+pub struct Overlay {
+    scratch: Medium,
+    pieces: RwLock<RangeMap<u64, Piece>>,
+    max_pieces: usize,
+    /// The files that were read last, latest first.
+    open: Mutex<VecDeque<(Arc<SourceFile>, Arc<File>)>>,
+    description: Description,
+}
+
+impl Overlay {
+    /// `size` bytes of zeros, with its scratch file in `folder`. A report calls it by `name`.
+    pub fn new(size: u64, folder: &Path, name: &str) -> io::Result<Self> {
+        let scratch = tempfile::tempfile_in(folder)?;
+        scratch.set_len(size)?;
+        let file_id = Some(format!("{OVERLAY_ID}{:016x}", fastrand::u64(..)));
+        Ok(Self {
+            scratch: Medium::from_file(scratch, Access::Inspect)?,
+            pieces: RwLock::default(),
+            max_pieces: MAX_SPLITS,
+            open: Mutex::default(),
+            description: Description { path: name.into(), file_id, size, simulated_faults: true, ..Default::default() },
+        })
+    }
+
+    /// Shows the bytes of `source` from `offset` on in the range `at`.
+    pub fn lay(&mut self, at: Range<u64>, source: Arc<SourceFile>, offset: u64) {
+        if !at.is_empty() {
+            let shift = offset.wrapping_sub(at.start);
+            self.pieces.get_mut().insert(at, Piece::File { source, shift });
+            self.max_pieces += 1;
+        }
+    }
+
+    /// The first part of `range` that comes from one place.
+    fn front(&self, range: Range<u64>) -> (Range<u64>, Option<Piece>) {
+        match self.pieces.read().overlapping(&range).next() {
+            Some((at, piece)) if at.start <= range.start => (range.start..range.end.min(at.end), Some(piece.clone())),
+            next => (range.start..next.map_or(range.end, |(at, _)| at.start), None),
+        }
+    }
+
+    /// Never waits.
+    fn already_open(&self, source: &Arc<SourceFile>) -> Option<Arc<File>> {
+        let mut open = self.open.lock();
+        let at = open.iter().position(|(other, _)| Arc::ptr_eq(other, source))?;
+        open.swap(0, at);
+        Some(open[0].1.clone())
+    }
+
+    fn file(&self, source: &Arc<SourceFile>) -> io::Result<Arc<File>> {
+        if let Some(file) = self.already_open(source) {
+            return Ok(file);
+        }
+        let (file, mut open) = (Arc::new(source.reopen()?), self.open.lock());
+        open.push_front((source.clone(), file.clone()));
+        open.truncate(MAX_OPEN_FILES);
+        Ok(file)
+    }
+
+    /// Without `may_wait`, it fails where it would have to wait for a disk.
+    fn read(&self, mut buf: &mut [u8], offset: u64, may_wait: bool) -> io::Result<()> {
+        let mut rest = within(self, offset, buf.len())?;
+        let unless_waiting =
+            |is_done: bool| if is_done { Ok(()) } else { Err(io::Error::from(io::ErrorKind::WouldBlock)) };
+        while !rest.is_empty() {
+            let (at, piece) = self.front(rest.clone());
+            let part;
+            (part, buf) = buf.split_at_mut((at.end - at.start) as usize);
+            rest.start = at.end;
+            match piece {
+                None if may_wait => self.scratch.read_at(part, at.start)?,
+                None => unless_waiting(self.scratch.read_cached(part, at.start))?,
+                Some(Piece::Repeated(pattern)) => repeat(pattern, part, at.start),
+                Some(Piece::File { source, shift }) if may_wait => {
+                    let file = self.file(&source)?;
+                    let read = file.read_exact_at(part, at.start.wrapping_add(shift));
+                    source.check(&file).and(read.map_err(|cause| source.failed(cause)))?;
+                }
+                Some(Piece::File { source, shift }) => {
+                    let file = self.already_open(&source).ok_or(io::ErrorKind::WouldBlock)?;
+                    unless_waiting(read_without_waiting(&file, part, at.start.wrapping_add(shift)))?;
+                    source.check(&file)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// From now on `range` comes from `piece`, or else from the scratch file.
+    fn cover(&self, range: Range<u64>, piece: Option<Piece>) -> io::Result<()> {
+        let mut pieces = self.pieces.write();
+        let is_split = |(at, _): (&Range<u64>, _)| at.start < range.start && range.end < at.end;
+        let adds_one = piece.is_some() || pieces.get_key_value(&range.start).is_some_and(is_split);
+        if adds_one && pieces.len() >= self.max_pieces {
+            let why = "the overlay takes no more scattered writes; serve an image for those";
+            return Err(io::Error::new(io::ErrorKind::StorageFull, why));
+        }
+        match piece {
+            _ if range.is_empty() => {}
+            Some(piece) => pieces.insert(range, piece),
+            None => pieces.remove(range),
+        }
+        Ok(())
+    }
+}
+
+fn repeat(mut pattern: [u8; PERIOD], buf: &mut [u8], offset: u64) {
+    pattern.rotate_left((offset % PERIOD as u64) as usize);
+    let mut filled = PERIOD.min(buf.len());
+    buf[..filled].copy_from_slice(&pattern[..filled]);
+    while filled < buf.len() {
+        let count = filled.min(buf.len() - filled);
+        buf.copy_within(..count, filled);
+        filled += count;
+    }
+}
+
+fn as_repeated(data: &[u8], offset: u64) -> Option<Piece> {
+    let mut pattern = *data.first_chunk().filter(|_| data.len() >= MIN_REPEATED)?;
+    pattern.rotate_right((offset % PERIOD as u64) as usize);
+    (data[PERIOD..] == data[..data.len() - PERIOD]).then_some(Piece::Repeated(pattern))
+}
+
+impl Storage for Overlay {
+    fn size(&self) -> u64 {
+        self.scratch.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.read(buf, offset, true)
+    }
+
+    fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.read(buf, offset, false).is_ok()
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let range = within(self, offset, data.len())?;
+        if as_repeated(data, offset).is_some_and(|piece| self.cover(range.clone(), Some(piece)).is_ok()) {
+            // What the scratch file had there can no longer be read.
+            return self.scratch.discard(range);
+        }
+        self.scratch.write_at(data, offset)?;
+        self.cover(range, None)
+    }
+
+    /// Nothing here outlasts the process, but a write that the scratch file has lost must be told.
+    fn sync(&self) -> io::Result<()> {
+        self.scratch.sync()
+    }
+
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        self.scratch.discard(range.clone())?;
+        self.cover(range, None)
+    }
+
+    /// The pages of a user's file could change on their way to the host, so they are never lent.
+    fn pages(&self, range: Range<u64>) -> Option<Pages> {
+        (!self.pieces.read().overlaps(&range)).then(|| self.scratch.pages(range))?
+    }
+}
+
+impl Backing for Overlay {
+    fn describe(&self) -> io::Result<Description> {
+        Ok(self.description.clone())
+    }
+
+    fn is_overlay(&self) -> bool {
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SIZE: usize = 1 << 20;
+
+    /// Forty files, so that some have to be opened again, and what the medium should hold.
+    fn overlay(folder: &Path) -> (Overlay, Vec<u8>) {
+        let (mut overlay, mut model) = (Overlay::new(SIZE as u64, folder, "").unwrap(), vec![0; SIZE]);
+        let mut random = fastrand::Rng::with_seed(1);
+        let paths: Vec<_> = (0..40).map(|n| folder.join(n.to_string())).collect();
+        for (n, path) in paths.iter().enumerate() {
+            let part = &mut model[n * 25_000..][..20_001];
+            random.fill(part);
+            std::fs::write(path, [b"skipped", &*part].concat()).unwrap();
+        }
+        for (n, path) in (0..).zip(&paths) {
+            overlay.lay(n * 25_000..n * 25_000 + 20_001, Arc::new(SourceFile::open(path).unwrap().0), 7);
+        }
+        (overlay, model)
+    }
+
+    #[test]
+    fn it_reads_as_a_plain_disk_would_and_leaves_the_files_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let (overlay, mut model) = overlay(folder.path());
+        let files = || (0..40).map(|n| std::fs::read(folder.path().join(n.to_string())).unwrap()).collect::<Vec<_>>();
+        let (before, mut random) = (files(), fastrand::Rng::with_seed(2));
+        for _ in 0..600 {
+            let start = random.usize(..SIZE);
+            let limit = if random.u8(..8) == 0 { 200_000 } else { 3000 };
+            let part = &mut model[start..SIZE.min(start + random.usize(..limit))];
+            let mut found = vec![9; part.len()];
+            overlay.read_at(&mut found, start as u64).unwrap();
+            assert!(found == part);
+            found.fill(9);
+            assert!(!overlay.read_cached(&mut found, start as u64) || found == part);
+            match random.u8(..3) {
+                0 => random.fill(part),
+                1 => part.iter_mut().zip(b"Secure Erase".iter().cycle()).for_each(|(byte, text)| *byte = *text),
+                _ => continue,
+            }
+            overlay.write_at(part, start as u64).unwrap();
+        }
+        let mut all = vec![9; SIZE];
+        overlay.read_at(&mut all, 0).unwrap();
+        assert!(all == model && files() == before);
+    }
+
+    #[test]
+    fn scattered_writes_end_in_an_error_and_change_nothing_then() {
+        let folder = tempfile::tempdir().unwrap();
+        let (mut overlay, model) = overlay(folder.path());
+        overlay.max_pieces = 42;
+        let results = [100, 200, 300].map(|at| overlay.write_at(&[!model[at]], at as u64).map_err(|it| it.kind()));
+        assert_eq!(results, [Ok(()), Ok(()), Err(io::ErrorKind::StorageFull)]);
+        let mut found = [0];
+        overlay.read_at(&mut found, 300).unwrap();
+        assert_eq!(found, [model[300]]);
+        overlay.write_at(&[1; SIZE], 0).unwrap();
+        overlay.write_at(&[2], 300).unwrap();
+    }
+}

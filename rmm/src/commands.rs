@@ -1,0 +1,65 @@
+//! Running the command line: what each subcommand does, and the exit code.
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use tracing::Level;
+
+use crate::cli::{Cli, Command, ConfigCommand, FileKind};
+use crate::output::{self, Verdict};
+use crate::{config, devices, image, log, sanitize, serve, text_file, verify};
+
+/// The `rmm` program. It takes over the process: its arguments, its log and its signals.
+pub fn run_command_line() -> ExitCode {
+    let cli = Cli::parse();
+    let is_server = matches!(cli.command, Command::Serve(_) | Command::Bench { .. });
+    let usual = if is_server { Level::INFO } else { Level::WARN };
+    let log = log::Log::start(if cli.verbose { Level::DEBUG } else { usual }, is_server);
+    let result = run(cli.command);
+    log.end();
+    match result {
+        Ok(Verdict::Good) => ExitCode::SUCCESS,
+        Ok(Verdict::Bad) => ExitCode::FAILURE,
+        Err(error) => {
+            // A reader such as `head` has seen all that it wants.
+            if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+                output::note(format_args!("error: {error:#}"));
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<Verdict> {
+    match command {
+        Command::Serve(arguments) => serve::run(arguments)?,
+        Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,
+        Command::Discover(arguments) => return arguments.run(),
+        Command::Send(arguments) => return arguments.run(),
+        Command::Download(arguments) => return arguments.run(),
+        Command::Probe(arguments) => return arguments.run(),
+        Command::Subscribe(arguments) => return arguments.run(),
+        Command::Image { state, command } => return image::run(command, state.as_deref()),
+        Command::Sanitize(arguments) => return sanitize::run(arguments),
+        Command::Verify(arguments) => return verify::run(&arguments),
+        Command::Devices { json } => devices::run(json)?,
+        Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
+        Command::Config(ConfigCommand::Check { file, kind }) => {
+            match kind {
+                FileKind::Config => config::Config::load(&file).map(|config| config.warn_of_missing_files()),
+                FileKind::Bench => config::Bench::load(&file).map(drop),
+                FileKind::Scenario => config::load_scenario(&file).map(drop),
+                FileKind::Track => config::load_track(&file).and_then(|track| Ok(output::print(track)?)),
+                FileKind::Faults => text_file::read_toml::<rmm_media::FaultPlan>(&file).map(drop),
+            }?;
+            output::print(format_args!("{} is valid", file.display()))?;
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "rmm", &mut script);
+            output::print(String::from_utf8_lossy(&script))?;
+        }
+    }
+    Ok(Verdict::Good)
+}

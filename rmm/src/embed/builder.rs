@@ -1,0 +1,96 @@
+//! The settings of an embedded module.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::ensure;
+use rmm_media::Backing;
+
+use super::{Error, Module};
+use crate::config::{Config, Profile};
+
+/// What a [`Module`] is to serve, and how. Each method is a flag of `rmm serve`, and wins over [`Self::config`].
+#[derive(Clone, Default)]
+#[must_use = "nothing runs until `start`"]
+pub struct Builder {
+    media: Vec<PathBuf>,
+    backing: Option<Arc<dyn Backing>>,
+    state: Option<PathBuf>,
+    read_only: bool,
+    strict: bool,
+    recorder: bool,
+    config: String,
+}
+
+impl Builder {
+    /// An image file, a block device, a folder, a recording or a `.tf10` file. Call it again for
+    /// more folders and files, which make one volume.
+    pub fn media(mut self, path: impl Into<PathBuf>) -> Self {
+        self.media.push(path.into());
+        self
+    }
+
+    /// Media of your own making, such as a disk that misbehaves as your test needs.
+    ///
+    /// ```
+    /// let disk = std::sync::Arc::new(rmm::Memory::zeroed(1 << 20));
+    /// let module = rmm::Module::builder().backing(disk.clone()).start()?;
+    /// module.command(".ERASE")?; // formats it
+    /// module.stop()?;
+    /// assert_eq!(&disk.to_vec()[512..520], b"FORTYtwo");
+    /// # Ok::<(), rmm::Error>(())
+    /// ```
+    pub fn backing(self, backing: Arc<dyn Backing>) -> Self {
+        Self { backing: Some(backing), ..self }
+    }
+
+    /// The folder for the module's identity, settings and reports. An image has `IMAGE.state` by
+    /// default, and a folder or a backing has a temporary one.
+    pub fn state(self, folder: impl Into<PathBuf>) -> Self {
+        Self { state: Some(folder.into()), ..self }
+    }
+
+    /// Refuses every write to the media.
+    pub fn read_only(self) -> Self {
+        Self { read_only: true, ..self }
+    }
+
+    /// Offers only what the standard demands of every RMM.
+    pub fn strict(self) -> Self {
+        Self { strict: true, ..self }
+    }
+
+    /// Makes it a recorder, which takes streams at [`Module::stream`].
+    pub fn recorder(self) -> Self {
+        Self { recorder: true, ..self }
+    }
+
+    /// Any other setting, as the text of a configuration file. A port that it does not name is a free one.
+    ///
+    /// ```
+    /// let module = rmm::Module::builder().config("identity.serial = 'A17'").start()?;
+    /// assert!(module.command(".IDENTIFY")?.starts_with("RMM, SoftRMM, A17,"));
+    /// # Ok::<(), rmm::Error>(())
+    /// ```
+    pub fn config(self, toml: impl Into<String>) -> Self {
+        Self { config: toml.into(), ..self }
+    }
+
+    /// Returns once every service listens. After an error, nothing of the module is left running.
+    pub fn start(self) -> Result<Module, Error> {
+        let launch = || {
+            let mut config = Config::parse(&self.config)?;
+            ensure!(config.ready_file.is_none(), "ready_file is for `rmm serve`; ask the module for its ports");
+            if !self.media.is_empty() {
+                config.media = self.media;
+            }
+            ensure!(self.backing.is_none() || config.media.is_empty(), "give either media or a backing");
+            config.state = self.state.or(config.state);
+            config.read_only |= self.read_only;
+            config.strict |= self.strict;
+            config.profile = if self.recorder { Profile::Recorder } else { config.profile };
+            Module::launch(config.with_free_ports(), self.backing)
+        };
+        launch().map_err(Error)
+    }
+}

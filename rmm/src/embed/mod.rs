@@ -1,0 +1,225 @@
+//! A module inside another program.
+
+mod builder;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, ensure};
+use rmm_command::{Framing, Interpreter};
+use rmm_faults::{Change, Faults};
+use rmm_journal::{Deviation, Event};
+use rmm_media::Backing;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::config::Config;
+use crate::serve::{Controls, Instance, Ready};
+pub use builder::Builder;
+
+/// How long a stop waits for a host's read or write that a medium holds up.
+const PATIENCE_AT_STOP: Duration = Duration::from_secs(10);
+const MAX_REPLY: usize = 16 << 20;
+
+/// Why a module could not do something. Its text names the cause.
+pub struct Error(anyhow::Error);
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#}", self.0)
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// A running module. Dropping it stops it, closes its connections and frees its media.
+///
+/// The addresses are those of the moment: `.TCPPORTS` and `.RESET` can change them.
+pub struct Module {
+    ready: watch::Receiver<Ready>,
+    controls: Controls,
+    stop: CancellationToken,
+    thread: Option<JoinHandle<anyhow::Result<()>>>,
+}
+
+impl Module {
+    /// Starts a module with a temporary demo volume.
+    pub fn start() -> Result<Self, Error> {
+        Self::builder().start()
+    }
+
+    /// For a module with other media or settings.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    fn launch(config: Config, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
+        let (stop, (started, has_started)) = (CancellationToken::new(), mpsc::channel());
+        let theirs = stop.clone();
+        let serve = async move {
+            let instance = Instance::open(Arc::new(config), backing).await?;
+            let (controls, mut latest) = (instance.controls(), None::<watch::Sender<Ready>>);
+            let announce = |ready: Option<&Ready>| {
+                match (ready.cloned(), &latest) {
+                    (Some(ready), None) => {
+                        let _ = started.send((latest.insert(watch::Sender::new(ready)).subscribe(), controls.clone()));
+                    }
+                    (Some(ready), Some(latest)) => drop(latest.send_replace(ready)),
+                    (None, _) => {}
+                }
+                Ok(())
+            };
+            instance.run(&theirs, announce).await
+        };
+        let thread = thread::Builder::new().name("rmm".into()).spawn(move || {
+            let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+            let result = runtime.block_on(serve);
+            runtime.shutdown_timeout(PATIENCE_AT_STOP);
+            result
+        })?;
+        match has_started.recv() {
+            Ok((ready, controls)) => Ok(Self { ready, controls, stop, thread: Some(thread) }),
+            Err(_) => join(thread).and(Err(anyhow!("the module ended before it was ready"))),
+        }
+    }
+
+    fn at(&self, port: impl FnOnce(&Ready) -> u16) -> SocketAddr {
+        let ready = self.ready.borrow();
+        ready.reachable_at(port(&ready))
+    }
+
+    /// Where it takes dot commands.
+    pub fn telnet(&self) -> SocketAddr {
+        self.at(|ready| ready.telnet)
+    }
+
+    /// The user is `IRIG:CH10` and the password `RMM:FTP`, unless the configuration has others.
+    pub fn ftp(&self) -> SocketAddr {
+        self.at(|ready| ready.ftp)
+    }
+
+    /// LUN 0 is the disk, and LUN 1 takes dot commands.
+    pub fn iscsi(&self) -> SocketAddr {
+        self.at(|ready| ready.iscsi)
+    }
+
+    /// The iSCSI target's name.
+    pub fn iqn(&self) -> String {
+        self.ready.borrow().iqn.clone()
+    }
+
+    /// Where it answers SLP requests.
+    pub fn slp(&self) -> SocketAddr {
+        self.at(|ready| ready.slp)
+    }
+
+    /// Where a recorder takes streams, by UDP and TCP. `None` for a plain RMM.
+    pub fn stream(&self) -> Option<SocketAddr> {
+        let ready = self.ready.borrow();
+        ready.stream.map(|port| ready.reachable_at(port))
+    }
+
+    /// Where it takes IRIG 168 subscriptions, if the configuration gives that a port.
+    pub fn irig168(&self) -> Option<SocketAddr> {
+        let ready = self.ready.borrow();
+        ready.irig168.map(|port| ready.reachable_at(port))
+    }
+
+    /// Where the API and the front panel are. `None` if the configuration turns them off.
+    pub fn http(&self) -> Option<SocketAddr> {
+        self.ready.borrow().panel.as_ref().map(|panel| panel.reachable_at())
+    }
+
+    /// What the API asks for as `Authorization: Bearer TOKEN`.
+    pub fn token(&self) -> Option<String> {
+        self.ready.borrow().panel.as_ref().map(|panel| panel.token.clone())
+    }
+
+    /// Runs one dot command as the operator: a strict module takes every command this way, and it never
+    /// counts as a deviation. Returns the reply's lines, joined by `\n`. A refusal such as `E 02` is a reply too.
+    pub fn command(&self, command: &str) -> Result<String, Error> {
+        let run = || {
+            let (text, device) = (format!("{}\r\n", command.trim()), self.controls.device());
+            ensure!(rmm_command::is_one_request(text.as_bytes()), "{command:?} is not one command");
+            let mut interpreter = Interpreter::for_operator(device.clone(), Default::default(), Framing::Stream);
+            interpreter.report_to(device.journal().operator("library", "the test"));
+            let mut reply = interpreter.next_reply(&mut text.as_bytes(), Instant::now()).context("it needs data")?;
+            let mut bytes = Vec::new();
+            ensure!(reply.fill(&mut bytes, MAX_REPLY)?, "the reply is longer than {} MiB", MAX_REPLY >> 20);
+            bytes.pop();
+            Ok(String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"))
+        };
+        run().map_err(Error)
+    }
+
+    /// Switches faults. They are in force when this returns, and a change that is refused changes nothing.
+    pub fn set_faults(&self, change: Change) -> Result<(), Error> {
+        if change.at.is_some() {
+            return Err(Error(anyhow!("`at` is for the steps of a scenario")));
+        }
+        self.controls.injector.apply(change).map_err(|error| Error(error.into()))
+    }
+
+    /// Switches every fault off, and ends a scenario.
+    pub fn clear_faults(&self) -> Result<(), Error> {
+        self.controls.injector.stop_scenario();
+        self.set_faults(Change { clear: Some(true), ..Change::default() })
+    }
+
+    /// The faults that are in force.
+    pub fn faults(&self) -> Faults {
+        self.controls.injector.faults()
+    }
+
+    /// Where hosts have strayed from the standard so far.
+    pub fn deviations(&self) -> Vec<Deviation> {
+        self.controls.journal.deviations()
+    }
+
+    /// Empties the list of deviations.
+    pub fn clear_deviations(&self) {
+        self.controls.journal.clear_deviations();
+    }
+
+    /// What hosts and the module did, oldest first. Only the latest 2,000 events are kept.
+    pub fn transcript(&self) -> Vec<Event> {
+        self.controls.journal.settle();
+        self.controls.journal.events_after(0).into_iter().map(Arc::unwrap_or_clone).collect()
+    }
+
+    /// Stops it as a drop does, and says whether every write reached the media.
+    pub fn stop(mut self) -> Result<(), Error> {
+        self.end().map_err(Error)
+    }
+
+    fn end(&mut self) -> anyhow::Result<()> {
+        self.stop.cancel();
+        self.thread.take().map_or(Ok(()), join)
+    }
+}
+
+fn join(thread: JoinHandle<anyhow::Result<()>>) -> anyhow::Result<()> {
+    thread.join().unwrap_or_else(|_| Err(anyhow!("the module has crashed")))
+}
+
+impl Drop for Module {
+    fn drop(&mut self) {
+        self.end().unwrap_or_else(|error| tracing::error!("{error:#}"));
+    }
+}
+
+impl fmt::Debug for Module {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Module").field("telnet", &self.telnet()).field("iqn", &self.iqn()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,146 @@
+//! Finding the files that the user's paths stand for, and what their entries are to say.
+
+use std::collections::HashSet;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use rmm_media::{Access, Medium, SourceFile};
+use rmm_packet::Survey;
+use rmm_volume::{MAX_ENTRIES, Times, VolumeName, transfer};
+
+use super::{is_image, warn_of};
+use crate::config::Config;
+use crate::image::entry_times;
+use crate::media::image::{is_recording, is_transfer_file};
+
+/// One file of the volume.
+pub struct File {
+    /// It may break the rules of 10.5.3.4.
+    pub name: Vec<u8>,
+    pub size: u64,
+    pub times: Times,
+    pub source: Arc<SourceFile>,
+    /// Where it begins in `source`, which is not 0 in a transfer file.
+    pub offset: u64,
+}
+
+#[derive(Default)]
+pub struct Gathered {
+    pub volume_name: VolumeName,
+    pub files: Vec<File>,
+}
+
+/// A file that cannot be read is an error: a host that downloads the volume would not know what it lacks.
+pub fn gather(config: &Config) -> anyhow::Result<Gathered> {
+    let outputs: HashSet<_> = config.outputs().filter_map(|path| path.canonicalize().ok()).collect();
+    let mut gathered = Gathered::default();
+    for named in &config.media {
+        let paths = if named.is_dir() {
+            list(named, &outputs).with_context(|| format!("cannot list {}", named.display()))?
+        } else {
+            let is_disk = named.is_file() && !is_transfer_file(named) && is_image(named, None);
+            ensure!(!is_disk, "{} is an image, and an image is served alone", named.display());
+            vec![named.clone()]
+        };
+        for path in paths {
+            gathered.add(&path).with_context(|| format!("cannot serve {}", path.display()))?;
+            ensure!(gathered.files.len() <= MAX_ENTRIES, "a volume holds at most {MAX_ENTRIES} files");
+        }
+    }
+    match &config.media[..] {
+        [only] if only.is_dir() => {
+            let name = only.canonicalize()?;
+            gathered.volume_name = VolumeName::safe_for(name.file_name().unwrap_or_default().as_bytes());
+        }
+        [_] => {}
+        _ => gathered.volume_name = VolumeName::default(),
+    }
+    Ok(gathered)
+}
+
+/// The files of `folder` that are served, in the order of their names. `outputs` are the module's own.
+fn list(folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Vec<PathBuf>> {
+    let (mut paths, mut left_out) = (Vec::new(), Vec::new());
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let why = match fs::metadata(&path) {
+            _ if name_of(&path).starts_with(b".") && !is_recording(&path) => Some("it is hidden, and no recording"),
+            Ok(found) if found.is_dir() => Some("a volume has no folders; name this one too, and its files are served"),
+            Ok(found) if !found.is_file() => Some("it is not a regular file"),
+            _ if !outputs.is_empty() && path.canonicalize().is_ok_and(|it| outputs.contains(&it)) => {
+                Some("the module writes it")
+            }
+            _ => None,
+        };
+        match why {
+            Some(why) => left_out.push(format!("{path:?} is left out: {why}")),
+            None => paths.push(path),
+        }
+        ensure!(paths.len() + left_out.len() <= MAX_ENTRIES, "it has more than {MAX_ENTRIES} entries");
+    }
+    left_out.sort();
+    warn_of(left_out.into_iter());
+    paths.sort_by_cached_key(|path| (natural_order(name_of(path)), path.clone()));
+    Ok(paths)
+}
+
+fn name_of(path: &Path) -> &[u8] {
+    path.file_name().unwrap_or_default().as_bytes()
+}
+
+/// A key by which `run2` comes before `run10`: each number has its count of digits in front.
+fn natural_order(name: &[u8]) -> Vec<u8> {
+    let key = |run: &[u8]| match run.iter().position(|&byte| byte != b'0').map_or(&[][..], |first| &run[first..]) {
+        digits if run[0].is_ascii_digit() => [&[b'0', digits.len() as u8], digits].concat(),
+        _ => run.to_vec(),
+    };
+    name.chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit()).flat_map(key).collect()
+}
+
+impl Gathered {
+    fn add(&mut self, path: &Path) -> anyhow::Result<()> {
+        let (source, file) = SourceFile::open(path)?;
+        let (source, name) = (Arc::new(source), name_of(path));
+        if is_transfer_file(path) {
+            self.add_transfer_file(&source, Medium::from_file(file.try_clone()?, Access::Inspect)?)?;
+        } else {
+            // The times are only for show, so a file that is damaged or still growing is served all the same.
+            let survey = Survey::of_ends(&file, source.size()).unwrap_or_default();
+            let times = entry_times(&survey, &String::from_utf8_lossy(name), &file.metadata()?)?;
+            self.files.push(File { name: name.into(), size: source.size(), times, source, offset: 0 });
+        }
+        Ok(())
+    }
+
+    fn add_transfer_file(&mut self, source: &Arc<SourceFile>, contents: Medium) -> anyhow::Result<()> {
+        let catalog = transfer::read(&contents)?.context("it has no directory, so it is no transfer file")?;
+        if let Some(fault) = catalog.faults.iter().find(|fault| fault.may_hide_data()) {
+            bail!("it is damaged: {fault}; `rmm image extract` gets its intact files");
+        }
+        warn_of(catalog.faults.iter().map(ToString::to_string));
+        self.volume_name = catalog.name;
+        self.files.extend(catalog.files().iter().map(|file| File {
+            name: file.name.as_str().into(),
+            size: file.size(),
+            times: file.times,
+            source: source.clone(),
+            offset: file.bytes.start,
+        }));
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_in_names_are_in_their_own_order() {
+        let mut names = ["run10", "10", "run2b", "run", "2", "run02a", "Run3", "0"];
+        names.sort_by_key(|name| natural_order(name.as_bytes()));
+        assert_eq!(names, ["0", "2", "10", "Run3", "run", "run02a", "run2b", "run10"]);
+    }
+}

@@ -1,0 +1,85 @@
+//! The kinds of media that `rmm serve` takes, and making a module of one.
+//!
+//! A new kind is a file here that implements [`Backing`], and one entry in [`KINDS`].
+
+mod demo;
+pub mod files;
+pub mod image;
+mod state_home;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Context;
+use rmm_device::{Device, DeviceConfig, Label, MediaOptions, StateFolder};
+use rmm_journal::Journal;
+use rmm_media::{Backing, BlockSize, Geometry};
+use tempfile::TempDir;
+
+use crate::config::Config;
+use crate::text_file;
+
+/// Opens `config.media`, or gives `None` if that is not of its kind.
+type Kind = fn(&Config) -> anyhow::Result<Option<Attached>>;
+
+/// The first that takes the media has it. An image takes any one path, so it comes last.
+const KINDS: &[Kind] = &[demo::open, files::open, image::open];
+
+pub fn open(config: &Config) -> anyhow::Result<Attached> {
+    KINDS.iter().find_map(|open| open(config).transpose()).context("this is no kind of media that can be served")?
+}
+
+/// Media that is ready to become a module.
+pub struct Attached {
+    pub backing: Arc<dyn Backing>,
+    /// What the log calls it.
+    pub name: String,
+    pub block_size: BlockSize,
+    pub geometry: Geometry,
+    pub state: PathBuf,
+    /// Takes the place of the state folder's.
+    pub serial: Option<Label<32>>,
+    /// Is removed when the module ends.
+    pub scratch: Option<TempDir>,
+}
+
+impl Attached {
+    /// For media that has no place of its own for the module's state. Unless the user names a folder
+    /// for that, it is temporary.
+    pub fn new(backing: Arc<dyn Backing>, name: impl Into<String>, config: &Config) -> anyhow::Result<Self> {
+        let scratch = temporary_folder()?;
+        Ok(Self {
+            block_size: rmm_volume::find_block_size(&*backing, backing.sector_size()).unwrap_or(backing.sector_size()),
+            backing,
+            name: name.into(),
+            geometry: config.geometry().unwrap_or_default(),
+            state: config.state.clone().unwrap_or_else(|| scratch.path().join("state")),
+            serial: None,
+            scratch: Some(scratch),
+        })
+    }
+
+    /// Its media is absent for hosts until it is started.
+    pub fn device(&self, config: &Config, journal: Arc<Journal>) -> anyhow::Result<Device> {
+        let plan =
+            config.faults.as_ref().map(|file| text_file::read_toml(file).map(|plan| (file, plan))).transpose()?;
+        let (block_size, geometry, mut options) = (self.block_size, self.geometry, config.device_options());
+        options.serial = options.serial.or(self.serial.clone());
+        let media = MediaOptions { block_size, geometry, read_only: config.read_only, has_fault_plan: plan.is_some() };
+        let state = StateFolder::open(&self.state, config.read_only)?;
+        let device = Device::new(
+            self.backing.clone(),
+            state,
+            DeviceConfig { options, profile: config.device_profile(), media, journal },
+        )
+        .with_context(|| format!("cannot use {}", self.name))?;
+        if let Some((file, plan)) = plan {
+            device.media.set_faults(device.media.fault_layer(), &plan).with_context(|| file.display().to_string())?;
+        }
+        Ok(device)
+    }
+}
+
+fn temporary_folder() -> anyhow::Result<TempDir> {
+    tempfile::Builder::new().prefix("rmm-").tempdir().context("cannot make a temporary folder; TMPDIR names its place")
+}

@@ -1,0 +1,222 @@
+//! One module's life: open it, put it on a network, keep its services going, and stop it.
+//!
+//! [`Instance::open`] starts nothing that a drop does not end, but for its last step, the network.
+//! [`Instance::run`] stops everything on its way out, however far it has come.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow};
+use rmm_device::Device;
+use rmm_faults::Injector;
+use rmm_journal::Journal;
+use rmm_media::Backing;
+use rmm_net::{Manager, Network, Profile, Shaper};
+use sha2::{Digest, Sha256};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::announce::Ready;
+use super::evidence;
+use super::http::Http;
+use super::services::Services;
+use super::source::{self, Source};
+use super::streams::Streams;
+use crate::config::{self, Config};
+
+/// What whoever runs a module can reach. It stays the same when another disk makes another module.
+#[derive(Clone)]
+pub struct Controls {
+    pub injector: Arc<Injector>,
+    pub journal: Arc<Journal>,
+    devices: watch::Receiver<Arc<Device>>,
+}
+
+impl Controls {
+    /// The module of the moment.
+    pub fn device(&self) -> Arc<Device> {
+        self.devices.borrow().clone()
+    }
+}
+
+pub struct Instance {
+    config: Arc<Config>,
+    source: Source,
+    network: Network,
+    manager: Option<Manager>,
+    shaper: Arc<Shaper>,
+    streams: Streams,
+    devices: watch::Sender<Arc<Device>>,
+    controls: Controls,
+}
+
+impl Instance {
+    /// Serves `backing`, or else the configuration's media. [`Self::run`] must follow.
+    pub async fn open(config: Arc<Config>, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
+        config.check_profile()?;
+        let journal = Journal::new();
+        let (source, device) = Source::open(config.clone(), backing, journal.clone())?;
+        evidence::begin(&config, &journal)?;
+        let (network, manager) = attach(&config, &device).await?;
+        let (mut streams, shaper) = (Streams::new(network.clone()), Arc::<Shaper>::default());
+        let device = streams.complete(device, &config);
+        let (injector, devices) = (Injector::for_device(device.clone(), shaper.clone()), watch::Sender::new(device));
+        let controls = Controls { injector, journal, devices: devices.subscribe() };
+        Ok(Self { config, source, network, manager, shaper, streams, devices, controls })
+    }
+
+    pub fn controls(&self) -> Controls {
+        self.controls.clone()
+    }
+
+    /// `announce` hears of every change in where the module can be reached.
+    pub async fn run(
+        mut self,
+        stop: &CancellationToken,
+        announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let served = self.serve(stop, announce).await;
+        self.controls.injector.stop_scenario();
+        let (closed, device) = (self.streams.stop().await, self.controls.device());
+        let flushed = device.media.shut_down().context("the last writes may not have reached the media");
+        let written = evidence::end(&self.config, &self.controls.journal, device.identity().serial.as_str());
+        // Connections that are still ending must not keep another module off the media.
+        device.media.remove();
+        device.folder.release();
+        let detached = match self.manager {
+            Some(manager) => manager.stop().await.context("cannot take the interface's settings back"),
+            None => Ok(()),
+        };
+        served.and(closed).and(flushed).and(written).and(detached)
+    }
+
+    async fn serve(
+        &mut self,
+        stop: &CancellationToken,
+        announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        // Whatever can fail comes before the media's start, which may write to it.
+        let (config, device) = (self.config.clone(), self.controls.device());
+        if let Some(path) = &config.scenario {
+            self.controls.injector.play(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
+        }
+        self.streams.listen(&self.controls, &config)?;
+        let mut services = Services::listen(self.network.clone(), self.shaper.clone(), &device, &config)?;
+        let mut http = Http::listen(&self.network, &device, &config)?;
+
+        self.start(&device);
+        services.serve(&device, &config);
+        http.iter_mut().for_each(|http| http.serve(&self.controls, &config));
+        let ending = self.supervise(&mut services, &mut http, stop, announce).await;
+        services.stop().await;
+        ending
+    }
+
+    fn start(&mut self, device: &Arc<Device>) {
+        device.media.start();
+        self.source.log_volume(&device.media);
+        self.streams.serve(device, &self.config);
+    }
+
+    async fn supervise(
+        &mut self,
+        services: &mut Services,
+        http: &mut Option<Http>,
+        stop: &CancellationToken,
+        mut announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let (config, mut address, mut device) = (self.config.clone(), self.network.address(), self.controls.device());
+        let (mut resets, mut announced) = (device.resets(), None);
+        let mut polls = tokio::time::interval(source::POLL);
+        loop {
+            let ready = address.borrow_and_update().map(|at| self.ready(at, services, http.as_ref()));
+            if ready != announced {
+                announce(ready.as_ref())?;
+                announced = ready;
+            }
+            let wanted = tokio::select! {
+                () = stop.cancelled() => return Ok(()),
+                // Every socket is bound to the old one, so only a new start can use it again.
+                () = lost(self.manager.as_ref()) => {
+                    return Err(anyhow!("the network interface has been removed; start again once it is back"));
+                }
+                _ = address.changed() => continue,
+                _ = resets.changed() => {
+                    device.media.adopt_configuration();
+                    device.settings.ports()
+                }
+                _ = polls.tick(), if self.source.is_removable() => {
+                    let Some(other) = self.poll(&device) else { continue };
+                    services.stop().await;
+                    self.streams.stop_tasks().await;
+                    std::mem::replace(&mut device, other).reset()?;
+                    resets = device.resets();
+                    self.start(&device);
+                    http.iter_mut().for_each(|http| http.follow(&device, &config));
+                    services.ports_for(&device, &config)
+                }
+            };
+            services.restart(&device, wanted, &config).await;
+            if let Some(manager) = &self.manager {
+                // The reply to `.RESET` must leave from the old address.
+                tokio::time::sleep(rmm_device::RESET_GRACE).await;
+                manager.set_fallback(device.settings.static_address());
+            }
+        }
+    }
+
+    /// Looks for the disk. Returns the module that has taken the place of `device`, if another disk has come.
+    fn poll(&mut self, device: &Arc<Device>) -> Option<Arc<Device>> {
+        self.controls.injector.unless_pulled(|| {
+            let other = self.streams.complete(self.source.poll(device)?, &self.config);
+            self.devices.send_replace(other.clone());
+            Some(other)
+        });
+        Some(self.controls.device()).filter(|now| !Arc::ptr_eq(now, device))
+    }
+
+    fn ready(&self, address: IpAddr, services: &Services, http: Option<&Http>) -> Ready {
+        let ([telnet, ftp, iscsi], device) = (services.ports(), self.controls.device());
+        Ready {
+            address,
+            telnet,
+            ftp,
+            iscsi,
+            slp: services.slp_port(),
+            stream: self.streams.stream_port(),
+            irig168: self.streams.irig168_port(),
+            iqn: rmm_iscsi::target_name(device.identity()),
+            serial: device.identity().serial.to_string(),
+            sbp2: self
+                .config
+                .sbp2
+                .as_ref()
+                .map(|path| std::path::absolute(path).unwrap_or_default().display().to_string()),
+            panel: http.and_then(Http::panel),
+        }
+    }
+}
+
+async fn lost(manager: Option<&Manager>) {
+    match manager {
+        Some(manager) => manager.lost().await,
+        None => std::future::pending().await,
+    }
+}
+
+async fn attach(config: &Config, device: &Device) -> anyhow::Result<(Network, Option<Manager>)> {
+    let id = device.identity();
+    // 10.9.3.2.b speaks of ten characters and shows nine, so we send the space too.
+    let profile =
+        Profile { vendor_class: format!("RMM:CH10: {}", id.product), fallback: device.settings.static_address() };
+    let (network, manager) = match (&config.interface, &config.tap) {
+        (Some(name), _) => Network::on_interface(name, config.force_interface, profile).await?,
+        (None, Some(name)) => {
+            // Locally administered, and as lasting as the serial number.
+            let digest = Sha256::digest(id.serial.as_str());
+            Network::on_tap(name, std::array::from_fn(|n| if n == 0 { 0x02 } else { digest[n] }), profile).await?
+        }
+        (None, None) => return Ok((Network::bound(config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into())), None)),
+    };
+    Ok((network, Some(manager)))
+}

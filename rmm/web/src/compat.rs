@@ -1,0 +1,16 @@
+//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+#![allow(deprecated)]
+
+use std::sync::Arc;
+
+use rmm_faults::Injector;
+use rmm_net::{Admission, Listener};
+
+use crate::{Panel, Settings};
+
+#[deprecated = "use `Panel`"]
+#[doc(hidden)]
+pub async fn serve(listener: Listener, admission: Admission, injector: Arc<Injector>, settings: Settings) {
+    let modules = injector.clone();
+    Panel::new(move || modules.device(), injector, settings).serve(listener, admission).await;
+}

@@ -1,0 +1,88 @@
+//! A disk in memory that can hold a job still in the middle of its work, while it serves hosts.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use rmm::{Backing, Memory, Storage};
+
+use super::wait_until;
+
+/// The names of the module's threads that run jobs.
+const JOBS: [&str; 4] = ["erase", "sanitize", "initialize", "built-in test"];
+
+pub struct HeldDisk {
+    pub memory: Memory,
+    /// The reads, writes and syncs that jobs may still make.
+    allowance: AtomicUsize,
+    is_holding: AtomicBool,
+}
+
+impl HeldDisk {
+    pub fn new(image: Vec<u8>) -> Arc<Self> {
+        Arc::new(Self { memory: Memory::new(image), allowance: usize::MAX.into(), is_holding: false.into() })
+    }
+
+    pub fn hold_jobs_after(&self, operations: usize) {
+        self.allowance.store(operations, SeqCst);
+    }
+
+    /// Returns once a job that was held has gone on.
+    pub fn release_jobs(&self) {
+        self.allowance.store(usize::MAX, SeqCst);
+        wait_until("the job goes on", || !self.is_holding());
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.is_holding.load(SeqCst)
+    }
+
+    pub fn wait_for_held_job(&self) {
+        wait_until("a job is held", || self.is_holding());
+    }
+
+    fn pass(&self) {
+        if !std::thread::current().name().is_some_and(|name| JOBS.contains(&name)) {
+            // Long enough for a pull to fall between two writes of one change.
+            return std::thread::sleep(Duration::from_micros(200));
+        }
+        // Longer than any host of a test waits, so that one who waits for the job is the first to fail.
+        for _ in 0..4 * super::PATIENCE.as_millis() {
+            let may_pass = self.allowance.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok();
+            self.is_holding.store(!may_pass, SeqCst);
+            if may_pass {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.allowance.store(usize::MAX, SeqCst);
+    }
+}
+
+impl Storage for HeldDisk {
+    fn size(&self) -> u64 {
+        self.memory.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.pass();
+        self.memory.read_at(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.pass();
+        self.memory.write_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.pass();
+        Ok(())
+    }
+}
+
+impl Backing for HeldDisk {
+    fn describe(&self) -> io::Result<rmm::Description> {
+        Ok(rmm::Description { file_id: Some("held".into()), size: self.size(), ..Default::default() })
+    }
+}
