@@ -193,6 +193,30 @@ fn what_is_on_its_way_to_a_slow_host_is_never_the_changed_bytes() {
     assert_eq!(ftp.code(), 451);
 }
 
+/// Such a host is lent the file's own pages, so its data do change. Its status then says so.
+#[test]
+fn a_host_that_queues_reads_gets_its_status_only_once_it_has_the_data() {
+    let old = noise(1, 1 << 20);
+    let scratch = with_folder(&[("a", &old)]);
+    let server = Server::start(&scratch, &["flights"]);
+    let mut host = server.iscsi();
+    let reads = [2, 514].map(|block| host.command(0xC1, &read_10(block, 512), 256 << 10));
+    let tags = reads.each_ref().map(|read| read.word(16));
+    host.stream.write_all(&reads.map(|read| host.encode(read)).concat()).unwrap();
+    assert!(tags.map(|tag| host.finish(tag, &[]).good()).concat() == old[..512 << 10]);
+
+    let opcodes = |status: &[Pdu]| status.iter().map(|pdu| pdu.header[0]).collect::<Vec<_>>();
+    for (buffer, residual) in [(256 << 10, 0), (300 << 10, -(44 << 10)), (200 << 10, 56 << 10)] {
+        let read = host.read(&read_10(2, 512), buffer);
+        assert_eq!((opcodes(&read.pdus), read.residual), (vec![0x25, 0x21], residual));
+        assert!(read.good() == old[..buffer.min(256 << 10)]);
+    }
+    let tag = host.begin(0xC1, &read_10(2, 512), 256 << 10, &[]);
+    assert_eq!(host.stream.peek(&mut [0]).unwrap(), 1);
+    File::options().write(true).open(scratch.path("flights/a")).unwrap().write_all(&noise(2, 1 << 20)).unwrap();
+    assert_eq!(host.finish(tag, &[]).check(), [3, 0x11, 0]);
+}
+
 #[test]
 fn forbidden_names_get_safe_ones_and_what_is_left_out_is_said() {
     let long = |end| format!("{}{end}.ch10", "flight of the first prototype ".repeat(3));

@@ -12,6 +12,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde_json::json;
 
+use crate::irig168;
 use crate::support::firewire::Node;
 use crate::support::*;
 
@@ -185,8 +186,8 @@ impl World {
             7 => self.http(random),
             8 => self.note("serial", !self.terminal.lock().unwrap().ask(".MEDIA").starts_with('E')),
             9 => {
-                let server = self.module.irig168()?.to_string();
-                self.note("irig168", self.scratch.rmm(["subscribe", &server, "a", "--count", "2"]).code == Some(0));
+                let (_, answer) = irig168::subscribe(self.module.irig168()?, [4, 1], &irig168::asking("a"));
+                self.note("irig168", answer[0] != 6);
             }
             _ => {
                 let request = slp::service_request(0, "", "service:RMM", "");

@@ -1,6 +1,6 @@
 //! IRIG 168 on a real port. The loss cases are in the crate, on a simulated clock.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 
 use rustix::process::Signal;
 
@@ -27,9 +27,9 @@ fn receive(socket: &UdpSocket) -> Vec<u8> {
 }
 
 /// Sends a Subscribe of literal bytes from a new socket, and returns the answer.
-fn subscribe(server: &Server, [data_type, format]: [u8; 2], elements: &str) -> (UdpSocket, Vec<u8>) {
+pub fn subscribe(to: SocketAddr, [data_type, format]: [u8; 2], elements: &str) -> (UdpSocket, Vec<u8>) {
     let (socket, size) = (udp(), 20 + elements.len() as u8);
-    socket.connect(server.at("irig168")).unwrap();
+    socket.connect(to).unwrap();
     socket.send(b"\x09\xFF\xFFcorrupted, so it is ignored").unwrap();
     let fields = [9, 0, size, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, data_type, 0, format, 3, 0, 0, 0];
     socket.send(&[&fields, elements.as_bytes()].concat()).unwrap();
@@ -37,7 +37,7 @@ fn subscribe(server: &Server, [data_type, format]: [u8; 2], elements: &str) -> (
     (socket, answer)
 }
 
-fn asking(mission: &str) -> String {
+pub fn asking(mission: &str) -> String {
     format!("UserID=range; Authentication=\"secret\"; MissionID='{mission}';")
 }
 
@@ -55,12 +55,12 @@ fn each_reject_has_its_reason() {
         ([1, 2], asking("any"), 5),
     ];
     for (kind @ [data_type, format], elements, reason) in cases {
-        let (_, reject) = subscribe(&server, kind, &elements);
+        let (_, reject) = subscribe(server.at("irig168"), kind, &elements);
         assert_eq!((reject[0], &reject[12..18]), (6, &[0, reason, 0, data_type, 0, format][..]), "{elements}");
         let elements = String::from_utf8(reject[26..].into()).unwrap();
         assert!(elements.starts_with("UserID = \"") && !elements.contains("secre"), "{elements}");
     }
-    let full: Vec<_> = (0..65).map(|_| subscribe(&server, [1, 1], &asking("any"))).collect();
+    let full: Vec<_> = (0..65).map(|_| subscribe(server.at("irig168"), [1, 1], &asking("any"))).collect();
     assert_eq!((full[63].1[0], full[64].1[0], &full[64].1[12..14]), (1, 6, &[0, 0][..]));
 }
 
@@ -70,7 +70,7 @@ fn a_client_of_literal_bytes_gets_each_type_and_ends_each_way() {
     let (_scratch, server) = serve(&packets.concat());
     let [(fox, _), (track, accept), (file, _), (left, _)] =
         [([1, 1], "any"), ([2, 1], "orbit"), ([4, 1], "f"), ([1, 1], "")]
-            .map(|(kind, name)| subscribe(&server, kind, &asking(name)));
+            .map(|(kind, name)| subscribe(server.at("irig168"), kind, &asking(name)));
     assert_eq!((accept[0], accept[5], &accept[22..30]), (1, 2, &[0x07, 0xE8, 0x10, 0xE9, 0x78, 0, 0, 0][..]));
     assert_has(
         str::from_utf8(&accept[30..]).unwrap(),

@@ -3,11 +3,11 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rmm::{Backing, Memory, Storage};
 
-use super::wait_until;
+use super::{PATIENCE, wait_until};
 
 /// The names of the module's threads that run jobs.
 const JOBS: [&str; 4] = ["erase", "sanitize", "initialize", "built-in test"];
@@ -17,11 +17,17 @@ pub struct HeldDisk {
     /// The reads, writes and syncs that jobs may still make.
     allowance: AtomicUsize,
     is_holding: AtomicBool,
+    was_waited_for: AtomicBool,
 }
 
 impl HeldDisk {
     pub fn new(image: Vec<u8>) -> Arc<Self> {
-        Arc::new(Self { memory: Memory::new(image), allowance: usize::MAX.into(), is_holding: false.into() })
+        Arc::new(Self {
+            memory: Memory::new(image),
+            allowance: usize::MAX.into(),
+            is_holding: false.into(),
+            was_waited_for: false.into(),
+        })
     }
 
     pub fn hold_jobs_after(&self, operations: usize) {
@@ -32,6 +38,7 @@ impl HeldDisk {
     pub fn release_jobs(&self) {
         self.allowance.store(usize::MAX, SeqCst);
         wait_until("the job goes on", || !self.is_holding());
+        assert!(!self.was_waited_for.load(SeqCst), "something has waited for a job");
     }
 
     pub fn is_holding(&self) -> bool {
@@ -47,16 +54,17 @@ impl HeldDisk {
             // Long enough for a pull to fall between two writes of one change.
             return std::thread::sleep(Duration::from_micros(200));
         }
-        // Longer than any host of a test waits, so that one who waits for the job is the first to fail.
-        for _ in 0..4 * super::PATIENCE.as_millis() {
-            let may_pass = self.allowance.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok();
-            self.is_holding.store(!may_pass, SeqCst);
-            if may_pass {
-                return;
+        let started = Instant::now();
+        while self.allowance.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_err() {
+            self.is_holding.store(true, SeqCst);
+            // Whoever waits for the job cannot release it. It goes on, so that the test can end and say so.
+            if started.elapsed() > PATIENCE {
+                self.was_waited_for.store(true, SeqCst);
+                self.allowance.store(usize::MAX, SeqCst);
             }
             std::thread::sleep(Duration::from_millis(1));
         }
-        self.allowance.store(usize::MAX, SeqCst);
+        self.is_holding.store(false, SeqCst);
     }
 }
 

@@ -34,7 +34,10 @@ pub(crate) struct Output<'a> {
     borrower: Arc<Borrower>,
     /// Oldest first. A loan ends when the host acknowledges the next status or ping after it.
     loans: VecDeque<Lent>,
+    /// How many have ended.
+    loans_ended: u64,
     next_ping: u32,
+    has_answered_ping: bool,
     /// The host is about to read a last response, and so all that comes before it.
     pub ends_in_order: bool,
 }
@@ -64,7 +67,9 @@ impl<'a> Output<'a> {
             max_cmd_sn: session.cmd_sn.wrapping_add(WINDOW - 1),
             borrower,
             loans: VecDeque::new(),
+            loans_ended: 0,
             next_ping: 0,
+            has_answered_ping: false,
             ends_in_order: false,
         }
     }
@@ -114,6 +119,25 @@ impl<'a> Output<'a> {
         self.push(header, true, data);
     }
 
+    /// Like [`Self::push`], but a long data segment is sent from where it is.
+    pub async fn send(&mut self, header: Header, has_status: bool, data: &[u8]) -> io::Result<()> {
+        if data.len() <= FLUSH_AT || self.parameters.digests.data {
+            self.push(header, has_status, data);
+            return Ok(());
+        }
+        self.send_header(header, has_status, data.len()).await?;
+        self.stream.send(data).await
+    }
+
+    /// The data segment must follow at once. Its padding is gathered.
+    async fn send_header(&mut self, header: Header, has_status: bool, length: usize) -> io::Result<()> {
+        self.numbered(header, has_status).emit_alone(length, self.parameters.digests, &mut self.buffer);
+        self.stream.send_prefix(&self.buffer).await?;
+        self.buffer.clear();
+        self.buffer.extend_from_slice(pdu::padding(length));
+        Ok(())
+    }
+
     /// Sends what is gathered, and a PDU whose data segment is `part` of `pages`.
     pub async fn send_pages(
         &mut self,
@@ -122,13 +146,9 @@ impl<'a> Output<'a> {
         pages: &Pages,
         part: Range<u64>,
     ) -> io::Result<()> {
-        let (length, base) = ((part.end - part.start) as usize, pages.range().start);
-        self.numbered(header, has_status).emit_alone(length, self.parameters.digests, &mut self.buffer);
-        self.stream.send_prefix(&self.buffer).await?;
-        self.buffer.clear();
-        self.stream.send_file(pages.file(), base + part.start..base + part.end).await?;
-        self.buffer.extend_from_slice(pdu::padding(length));
-        Ok(())
+        let base = pages.range().start;
+        self.send_header(header, has_status, (part.end - part.start) as usize).await?;
+        self.stream.send_file(pages.file(), base + part.start..base + part.end).await
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
@@ -167,14 +187,42 @@ impl<'a> Output<'a> {
                 status.is_some_and(|seen| precedes(lent.stat_sn, seen)) || ping.is_some_and(|tag| lent.ping <= tag)
             })
             .is_some()
-        {}
+        {
+            self.loans_ended += 1;
+        }
+        self.has_answered_ping |= ping.is_some();
+    }
+
+    /// The host has read all that was lent so far once [`Self::loans_ended`] has reached this.
+    pub fn loans_made(&self) -> u64 {
+        self.loans_ended + self.loans.len() as u64
+    }
+
+    pub fn loans_ended(&self) -> u64 {
+        self.loans_ended
+    }
+
+    /// Finds out whether the host answers pings, unless it has had one.
+    pub fn ping_once(&mut self) {
+        if self.next_ping == 0 {
+            self.ping();
+        }
+    }
+
+    /// Whether [`Self::recall_loans`] can be relied on: the host answers pings, and there are numbers left for them.
+    pub fn can_recall(&self) -> bool {
+        self.has_answered_ping && self.next_ping < NO_TAG - MAX_LOANS as u32
     }
 
     /// Asks the host to show that it has read everything so far.
     pub fn recall_loans(&mut self) {
         if self.loans.back().is_some_and(|lent| lent.ping == self.next_ping) && self.next_ping < NO_TAG {
-            self.push(Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(Field::TRANSFER_TAG, self.next_ping), false, &[]);
-            self.next_ping += 1;
+            self.ping();
         }
+    }
+
+    fn ping(&mut self) {
+        self.push(Header::new(opcode::NOP_IN, FINAL, NO_TAG).with(Field::TRANSFER_TAG, self.next_ping), false, &[]);
+        self.next_ping += 1;
     }
 }

@@ -2,6 +2,9 @@
 //!
 //! Each logical unit has a lane, whose commands run one at a time in order. So overlapping reads
 //! and writes need no care here, and a dot command never waits behind the disk.
+//!
+//! A read of the user's own files has one more step. Its pages can change until the host has taken them
+//! from the socket, so it leaves its lane without a status, which follows once the host has answered a ping.
 
 use std::collections::VecDeque;
 use std::io;
@@ -20,6 +23,8 @@ const UNDERFLOW: u8 = 0x02;
 const OVERFLOW: u8 = 0x04;
 /// After sending this much, a connection looks at its input and lets others run.
 const TURN: u64 = 1 << 20;
+/// A shorter read that has no other behind it is copied sooner than a ping is answered.
+const WORTH_A_PING: u64 = 256 << 10;
 
 enum Stage {
     Queued,
@@ -51,9 +56,17 @@ struct Lane {
     has_orphan: bool,
 }
 
+/// A read whose data have gone, and whose status waits until so many loans have ended.
+struct Unconfirmed {
+    task: Task,
+    read: Read,
+    loans: u64,
+}
+
 pub(crate) struct Tasks {
     nexus: Nexus,
     lanes: [Lane; 2],
+    unconfirmed: VecDeque<Unconfirmed>,
     away: JoinSet<(usize, Stage)>,
 }
 
@@ -74,11 +87,11 @@ enum Progress {
 
 impl Tasks {
     pub fn new(nexus: Nexus) -> Self {
-        Self { nexus, lanes: Default::default(), away: JoinSet::new() }
+        Self { nexus, lanes: Default::default(), unconfirmed: VecDeque::new(), away: JoinSet::new() }
     }
 
     pub fn count(&self) -> usize {
-        self.lanes.iter().map(|lane| lane.tasks.len()).sum()
+        self.lanes.iter().map(|lane| lane.tasks.len()).sum::<usize>() + self.unconfirmed.len()
     }
 
     fn find(&mut self, tag: u32) -> Option<&mut Task> {
@@ -86,7 +99,7 @@ impl Tasks {
     }
 
     pub fn has(&mut self, tag: u32) -> bool {
-        self.find(tag).is_some()
+        self.find(tag).is_some() || self.unconfirmed.iter().any(|it| it.task.header.task_tag() == tag)
     }
 
     pub fn add(&mut self, command: &Pdu<'_>, output: &Output<'_>, arrived: Instant) {
@@ -122,6 +135,7 @@ impl Tasks {
                 !goes
             });
         }
+        self.unconfirmed.retain(|it| !doomed(it.task.request.lun, it.task.header.task_tag()));
         self.count() < before
     }
 
@@ -154,6 +168,7 @@ impl Tasks {
     /// Moves commands on for one turn.
     pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<Turn> {
         let mut turn = Turn::default();
+        self.confirm(output);
         for lane in 0..self.lanes.len() {
             let mut sent = 0;
             while sent < TURN
@@ -164,7 +179,22 @@ impl Tasks {
             turn.sent += sent;
             turn.more |= sent >= TURN && !self.lanes[lane].tasks.is_empty();
         }
+        if !self.unconfirmed.is_empty() {
+            output.recall_loans();
+        }
         Ok(turn)
+    }
+
+    /// Ends the reads whose data the host is known to have.
+    fn confirm(&mut self, output: &mut Output<'_>) {
+        while let Some(Unconfirmed { task, read, .. }) =
+            self.unconfirmed.pop_front_if(|it| it.loans <= output.loans_ended())
+        {
+            let confirmed = read.confirm();
+            output.open_window(self.count());
+            task.respond(confirmed.map(|()| read.wanted()), output);
+            self.nexus.record(&task.request, confirmed.err());
+        }
     }
 
     async fn step(&mut self, index: usize, output: &mut Output<'_>) -> io::Result<Progress> {
@@ -195,7 +225,21 @@ impl Tasks {
                 output.host().deviates(Rule::ISCSI_PROTOCOL, task.inbound.why);
                 task.stage = Stage::Finished(Err(fault.into()));
             }
-            (Stage::Queued, None) => task.begin(self.nexus.plan(&task.request)),
+            (Stage::Queued, None) => {
+                task.begin(self.nexus.plan(&task.request));
+                if let Stage::Reading(read) = &mut task.stage
+                    && read.has_foreign_pages()
+                    && output.borrower().is_some()
+                {
+                    // The simplest initiators send one command at a time, and may not expect a ping.
+                    if remaining > 0 {
+                        output.ping_once();
+                    }
+                    if output.can_recall() && (remaining > 0 || read.wanted() >= WORTH_A_PING) {
+                        read.allow_foreign_pages();
+                    }
+                }
+            }
             (Stage::Reading(mut read), _) if !read.is_finished() => {
                 match read.next_cached(output.borrower().filter(|_| may_lend)) {
                     Some(piece) => task.stage = Stage::Sending(read, piece),
@@ -209,7 +253,7 @@ impl Tasks {
                 }
             }
             (Stage::Sending(read, piece), _) => {
-                (sent, is_over) = (piece.size(), read.is_finished());
+                (sent, is_over) = (piece.size(), read.is_finished() && !read.needs_confirming());
                 if is_over {
                     output.open_window(remaining);
                 }
@@ -234,6 +278,11 @@ impl Tasks {
             (stage @ (Stage::Reading(_) | Stage::Finished(_)), _) if task.inbound.is_owed() => {
                 task.stage = stage;
                 return Ok(Progress::Blocked);
+            }
+            (Stage::Reading(read), _) if read.needs_confirming() => {
+                let loans = output.loans_made();
+                self.unconfirmed.extend(lane.tasks.pop_front().map(|task| Unconfirmed { task, read, loans }));
+                return Ok(Progress::Made(0));
             }
             // A read with nothing to send.
             (Stage::Reading(read), _) => {
@@ -323,7 +372,9 @@ impl Task {
                 self.sent += (part.end - part.start) as u32;
                 match &pages {
                     Some(pages) => output.send_pages(header, status.is_some(), pages, part).await?,
-                    None => output.push(header, status.is_some(), &copied[part.start as usize..part.end as usize]),
+                    None => {
+                        output.send(header, status.is_some(), &copied[part.start as usize..part.end as usize]).await?
+                    }
                 }
                 if output.is_full() {
                     output.flush().await?;
@@ -345,11 +396,11 @@ impl Task {
         Ok(())
     }
 
-    /// Sends a SCSI Response. `Ok` has the data-in that the host gave us no room for.
+    /// Sends a SCSI Response. `Ok` has the data-in that the command had for the host, sent or not.
     fn respond(&self, result: Result<u64, Failure>, output: &mut Output<'_>) {
         let (flag, residual) = match result {
             Ok(0) => self.residual(self.wanted_out, self.request.data_out),
-            Ok(unsent) => self.residual(unsent, 0),
+            Ok(wanted) => self.residual(wanted, self.sent.into()),
             Err(_) => self.residual(self.sent.into(), self.request.data_in),
         };
         let header = Header::new(opcode::RESPONSE, FINAL | flag, self.header.task_tag())

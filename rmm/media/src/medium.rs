@@ -17,7 +17,7 @@ use crate::storage::within;
 use crate::{BlockSize, Description, DiskIdentity, DriveErase, HiddenArea, MediumKind, Pages, Storage, drive, usage};
 
 /// `statfs` type of tmpfs, which never waits for a disk but refuses `RWF_NOWAIT`.
-const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
+pub(crate) const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 const LARGEST_FOLIO: u64 = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -287,7 +287,7 @@ impl Storage for Medium {
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
-        Some(Pages { file: self.file.clone(), range, in_memory: self.in_memory })
+        Some(Pages { file: self.file.clone(), range, in_memory: self.in_memory, source: None })
     }
 }
 

@@ -116,7 +116,11 @@ impl Overlay {
                 }
                 Some(Piece::File { source, shift }) => {
                     let file = self.already_open(&source).ok_or(io::ErrorKind::WouldBlock)?;
-                    unless_waiting(read_without_waiting(&file, part, at.start.wrapping_add(shift)))?;
+                    let offset = at.start.wrapping_add(shift);
+                    unless_waiting(match source.in_memory {
+                        true => file.read_exact_at(part, offset).is_ok(),
+                        false => read_without_waiting(&file, part, offset),
+                    })?;
                     source.check(&file)?;
                 }
             }
@@ -192,9 +196,18 @@ impl Storage for Overlay {
         self.cover(range, None)
     }
 
-    /// The pages of a user's file could change on their way to the host, so they are never lent.
+    /// `None` for a range that comes from several places, or from a file that is not open or has changed.
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
-        (!self.pieces.read().overlaps(&range)).then(|| self.scratch.pages(range))?
+        match self.front(range.clone()) {
+            (at, None) if at == range => self.scratch.pages(range),
+            (at, Some(Piece::File { source, shift })) if at == range => {
+                let (file, range) =
+                    (self.already_open(&source)?, at.start.wrapping_add(shift)..at.end.wrapping_add(shift));
+                Some(Pages { file, range, in_memory: source.in_memory, source: Some(source) })
+                    .filter(|it| it.confirm().is_ok())
+            }
+            _ => None,
+        }
     }
 }
 

@@ -7,6 +7,8 @@ use std::sync::Arc;
 
 use rustix::io::{ReadWriteFlags, preadv2};
 
+use crate::SourceFile;
+
 /// The kernel reads ahead in larger steps than this, so a miss between two probes is rare. It
 /// costs one wait for the disk, never a wrong byte.
 const PROBE_STRIDE: usize = 128 << 10;
@@ -17,6 +19,8 @@ pub struct Pages {
     pub(crate) file: Arc<File>,
     pub(crate) range: Range<u64>,
     pub(crate) in_memory: bool,
+    /// The user's file that they belong to, in an overlay.
+    pub(crate) source: Option<Arc<SourceFile>>,
 }
 
 impl Pages {
@@ -27,6 +31,22 @@ impl Pages {
     /// Offsets within [`Self::file`].
     pub fn range(&self) -> Range<u64> {
         self.range.clone()
+    }
+
+    /// Whether another program may change them, which no loan holds back. Whoever sends such pages must
+    /// [`Self::confirm`] them after the host has its own copy, and only then report success.
+    pub fn are_foreign(&self) -> bool {
+        self.source.is_some()
+    }
+
+    /// Passes if no other program has changed their file so far.
+    pub fn confirm(&self) -> io::Result<()> {
+        self.source.as_ref().map_or(Ok(()), |source| source.check(&self.file))
+    }
+
+    /// Whether one [`Self::confirm`] answers for both.
+    pub fn share_source(&self, other: &Self) -> bool {
+        self.source == other.source
     }
 
     /// Whether sending these pages is unlikely to wait for the disk. Never waits itself.

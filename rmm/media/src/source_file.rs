@@ -8,6 +8,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::OFlags;
 
+use crate::medium::TMPFS_MAGIC;
+
 /// The most that the kernel's clock for file times lags.
 const TICK: Duration = Duration::from_millis(20);
 /// The same on FAT, and on other file systems that keep whole seconds.
@@ -51,6 +53,7 @@ impl Stamp {
 pub struct SourceFile {
     path: PathBuf,
     stamp: Stamp,
+    pub(crate) in_memory: bool,
 }
 
 /// A FIFO that has taken the file's name must not make us wait.
@@ -66,9 +69,10 @@ impl SourceFile {
         if !found.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        let stamp = Stamp::of(&found, !UNSTABLE_INODES.contains(&(rustix::fs::fstatfs(&file)?.f_type as u32)));
+        let file_system = rustix::fs::fstatfs(&file)?.f_type;
+        let stamp = Stamp::of(&found, !UNSTABLE_INODES.contains(&(file_system as u32)));
         stamp.wait_for_next_tick();
-        Ok((Self { path: std::path::absolute(path)?, stamp }, file))
+        Ok((Self { path: std::path::absolute(path)?, stamp, in_memory: file_system == TMPFS_MAGIC }, file))
     }
 
     pub fn size(&self) -> u64 {

@@ -39,6 +39,9 @@ pub struct Read {
     must_sync: bool,
     first: Lba,
     view: Arc<Mutex<View>>,
+    may_lend_foreign: bool,
+    /// Some of the pages that were lent from a file which others can change.
+    unconfirmed: Option<Pages>,
 }
 
 pub(crate) fn read(command: &Command<'_>) -> Planned {
@@ -66,6 +69,8 @@ pub(crate) fn read(command: &Command<'_>) -> Planned {
         must_sync: command.cdb.forces_unit_access(),
         first,
         view: command.nexus.view.clone(),
+        may_lend_foreign: false,
+        unconfirmed: None,
     }))
 }
 
@@ -90,6 +95,28 @@ impl Read {
 
     pub fn disk(&self) -> &Disk {
         &self.disk
+    }
+
+    /// For a transport that can hold the status back until the host has the data: it is then also lent
+    /// pages of the user's own files.
+    pub fn allow_foreign_pages(&mut self) {
+        self.may_lend_foreign = true;
+    }
+
+    /// Whether there is something to gain by [`Self::allow_foreign_pages`]. Never waits.
+    pub fn has_foreign_pages(&self) -> bool {
+        self.disk.is_overlay() && self.rest.end - self.rest.start >= MIN_LENT
+    }
+
+    /// Whether the status must wait until the host has the data, and then come from [`Self::confirm`].
+    pub fn needs_confirming(&self) -> bool {
+        self.unconfirmed.is_some()
+    }
+
+    /// Never waits.
+    pub fn confirm(&self) -> Result<(), Failure> {
+        let confirmed = self.unconfirmed.as_ref().map_or(Ok(()), |pages| self.disk.confirm(pages));
+        confirmed.map_err(|_| Sense::UNRECOVERED_READ_ERROR.at(self.first.0).into())
     }
 
     /// The next piece, if it needs no disk. Pages are lent only to a `borrower`. Never waits.
@@ -135,11 +162,19 @@ impl Read {
     }
 
     fn pages(&self) -> Option<Pages> {
-        (self.rest.end - self.rest.start >= MIN_LENT).then(|| self.disk.pages(self.front(MAX_LENT)))?
+        let (range, is_long) = (self.front(MAX_LENT), self.rest.end - self.rest.start >= MIN_LENT);
+        let pages =
+            is_long.then(|| if self.may_lend_foreign { self.disk.any_pages(range) } else { self.disk.pages(range) })?;
+        // One file is confirmed, so the rest of a read that runs into the next is copied.
+        pages.filter(|pages| self.unconfirmed.as_ref().is_none_or(|earlier| earlier.share_source(pages)))
     }
 
-    fn lend(&self, pages: Pages, borrower: &Arc<Borrower>) -> Option<Piece> {
-        self.disk.lend(self.front(MAX_LENT), borrower).map(|loan| Piece::Lent(pages, loan))
+    fn lend(&mut self, pages: Pages, borrower: &Arc<Borrower>) -> Option<Piece> {
+        let loan = self.disk.lend(self.front(MAX_LENT), borrower)?;
+        if pages.are_foreign() {
+            self.unconfirmed.get_or_insert_with(|| pages.clone());
+        }
+        Some(Piece::Lent(pages, loan))
     }
 
     fn buffer(&self) -> Vec<u8> {

@@ -60,6 +60,10 @@ impl Disk {
         self.media.block_size()
     }
 
+    pub fn is_overlay(&self) -> bool {
+        self.media.is_overlay()
+    }
+
     pub fn blocks(&self) -> u64 {
         self.block_size().blocks_in(self.storage.size())
     }
@@ -105,8 +109,18 @@ impl Disk {
     /// `range` for `sendfile`, where the medium allows that. An error in `sendfile` comes too late
     /// to be reported, so a medium that has failed is read by copying. Never waits.
     pub fn pages(&self, range: Range<u64>) -> Option<Pages> {
+        self.any_pages(range).filter(|pages| !pages.are_foreign())
+    }
+
+    /// The same, for a caller that will [`Self::confirm`] pages which are another program's to change.
+    pub fn any_pages(&self, range: Range<u64>) -> Option<Pages> {
         let is_suspect = self.media.neighbours.failures.get().has(Health::OPERATIONAL_FAILURE);
         if is_suspect { None } else { self.storage.pages(range) }
+    }
+
+    /// Passes if `pages` are still what they were. Never waits.
+    pub fn confirm(&self, pages: &Pages) -> io::Result<()> {
+        self.media.neighbours.failures.watch(pages.confirm())
     }
 
     /// Brings `pages` into the cache.
