@@ -211,6 +211,9 @@ fn a_host_that_queues_reads_gets_its_status_only_once_it_has_the_data() {
         assert_eq!((opcodes(&read.pdus), read.residual), (vec![0x25, 0x21], residual));
         assert!(read.good() == old[..buffer.min(256 << 10)]);
     }
+    // Its first part is lent, and its end is copied.
+    let across_the_end = host.read(&read_10(2, 2100), 2100 * 512).good();
+    assert!(across_the_end[..1 << 20] == old);
     let tag = host.begin(0xC1, &read_10(2, 512), 256 << 10, &[]);
     assert_eq!(host.stream.peek(&mut [0]).unwrap(), 1);
     File::options().write(true).open(scratch.path("flights/a")).unwrap().write_all(&noise(2, 1 << 20)).unwrap();
@@ -299,6 +302,7 @@ fn what_cannot_be_served_whole_is_refused_by_name() {
     serve_fails(&scratch, &["a", "usb:1234:5678"], "a USB disk is served alone");
     fs::create_dir(scratch.path("flights")).unwrap();
     assert_eq!(names(&Server::start(&scratch, &["flights"])), [""; 0]);
+    serve_fails(&scratch, &["flights", "--state", "./flights"], "hosts would get its keys");
     symlink("gone", scratch.path("flights/link")).unwrap();
     serve_fails(&scratch, &["flights"], "cannot serve flights/link");
 }

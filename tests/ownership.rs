@@ -78,6 +78,35 @@ fn a_sanitize_goes_on_when_its_cartridge_is_back_before_it_has_noticed() {
     assert_eq!(api.get("/api/reports/run-0001-pass.json")["interruption_count"], 1);
 }
 
+#[test]
+fn a_module_stops_well_while_its_cartridge_waits_for_a_job_to_end() {
+    let disk = HeldDisk::new(Scratch::with_volume().read("v.img"));
+    let module = module_on(&disk);
+    disk.hold_jobs_after(3);
+    module.command(".SANITIZE").unwrap();
+    disk.wait_for_held_job();
+    [true, false].into_iter().for_each(|is_pulled| pull(&module, is_pulled));
+    let address = module.telnet();
+    let stopping = std::thread::spawn(|| module.stop());
+    wait_until("it has stopped listening", || std::net::TcpStream::connect(address).is_err());
+    disk.release_jobs();
+    stopping.join().unwrap().unwrap();
+}
+
+#[test]
+fn a_backing_is_held_to_its_state_folder_as_an_image_is() {
+    let scratch = Scratch::marked(1 << 20);
+    scratch.plan(&[(2, "unreadable", "")]);
+    scratch.rmm(["sanitize", "v.img", "--yes", "--faults", "faults.toml"]).fails(1, "FAIL");
+    let start = |size, config| {
+        let builder = rmm::Module::builder().backing(HeldDisk::new(vec![0; size])).config(config);
+        builder.state(scratch.path("v.img.state")).start()
+    };
+    assert_has(&start(2 << 20, "").unwrap_err().to_string(), "a medium with another size");
+    assert_has(&start(1 << 20, "physical.block_size = '64KiB'").unwrap_err().to_string(), "[physical] settings differ");
+    assert_eq!(start(1 << 20, "").unwrap().command(".FILES").unwrap(), "E 02");
+}
+
 /// Returns the packets, once they are in the entry of the open file `a`.
 fn record(server: &Server) -> Vec<u8> {
     let (mut telnet, mut packets) = (server.telnet(), flight(100, 10, 5000));

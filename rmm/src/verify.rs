@@ -105,11 +105,7 @@ pub fn run(arguments: &cli::Verify) -> anyhow::Result<Verdict> {
         }
     }
     if let Some(opened) = &opened {
-        let unfinished = opened
-            .record
-            .as_ref()
-            .map(rmm_sanitize::Record::verdict)
-            .filter(|&verdict| verdict != rmm_sanitize::Verdict::Pass);
+        let unfinished = opened.history.unfinished().map(rmm_sanitize::Record::verdict);
         if let Some(verdict) = unfinished.filter(|_| arguments.expect.is_none()) {
             outcome.problems.push(format!("the state folder has the latest sanitize as \"{verdict}\""));
         }
@@ -155,10 +151,10 @@ fn report_problems(
 fn read_medium(opened: &Opened, report: Option<&Report>, arguments: &cli::Verify) -> anyhow::Result<Findings> {
     let size = opened.medium.size();
     ensure!(size > 0, "{} is empty", opened.path.display());
-    let (geometry, table, block_size) = match (&opened.record, report) {
+    let (geometry, table, block_size) = match (opened.history.record(), report) {
         (Some(record), _) => (record.geometry, record.table.clone(), record.run.block_size),
         (None, Some(report)) => (report.geometry, report.table(), report.logical_block_size),
-        (None, None) => (opened.geometry(None)?, Table::default(), opened.block_size()),
+        (None, None) => (opened.history.geometry(None)?, Table::default(), opened.block_size()),
     };
     let plan = Plan {
         expectation: arguments

@@ -179,6 +179,8 @@ impl Tasks {
             turn.sent += sent;
             turn.more |= sent >= TURN && !self.lanes[lane].tasks.is_empty();
         }
+        // A read's loans may have ended while the rest of it was copied.
+        self.confirm(output);
         if !self.unconfirmed.is_empty() {
             output.recall_loans();
         }

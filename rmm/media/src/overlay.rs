@@ -179,8 +179,7 @@ impl Storage for Overlay {
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let range = within(self, offset, data.len())?;
         if as_repeated(data, offset).is_some_and(|piece| self.cover(range.clone(), Some(piece)).is_ok()) {
-            // What the scratch file had there can no longer be read.
-            return self.scratch.discard(range);
+            return Ok(());
         }
         self.scratch.write_at(data, offset)?;
         self.cover(range, None)

@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, SeekFrom};
 
 use crate::medium::TMPFS_MAGIC;
 
@@ -17,8 +17,8 @@ const COARSE_TICK: Duration = Duration::from_secs(2);
 /// FAT, exFAT, FUSE and two kinds of SMB, which may give a file another inode number when it is opened again.
 const UNSTABLE_INODES: [u32; 5] = [0x4D44, 0x2011_BAB0, 0x6573_5546, 0xFF53_4D42, 0xFE53_4D42];
 
-/// What every change to a file alters. The kernel sets the times before the first new byte can be
-/// read, and no program can set the change time back.
+/// What a change to a file alters. The kernel sets the times before a write's first byte can be read,
+/// and no program can set the change time back. Only writes through a memory mapping can go unseen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Stamp {
     inode: Option<u64>,
@@ -72,6 +72,9 @@ impl SourceFile {
         let file_system = rustix::fs::fstatfs(&file)?.f_type;
         let stamp = Stamp::of(&found, !UNSTABLE_INODES.contains(&(file_system as u32)));
         stamp.wait_for_next_tick();
+        // A long write has set the times at its start. On the usual file systems this waits for its end.
+        let _ = rustix::fs::seek(&file, SeekFrom::Data(0));
+        rustix::fs::seek(&file, SeekFrom::Start(0))?;
         Ok((Self { path: std::path::absolute(path)?, stamp, in_memory: file_system == TMPFS_MAGIC }, file))
     }
 

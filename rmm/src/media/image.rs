@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use rmm_device::StateFolder;
-use rmm_media::{Access, BlockSize, Description, Geometry, Medium, Storage, UsbName};
-use rmm_sanitize::{Record, Verdict};
+use rmm_media::{Access, BlockSize, Description, Medium, Storage, UsbName};
 
 use super::Attached;
+use super::history::History;
 use super::state_home::default_state_folder;
 use crate::config::Config;
 use crate::output;
@@ -20,7 +19,7 @@ pub struct Opened {
     pub medium: Arc<Medium>,
     /// `None` for a disk with no serial number, unless the user names one.
     pub state: Option<PathBuf>,
-    pub record: Option<Record>,
+    pub history: History,
 }
 
 impl Opened {
@@ -51,27 +50,10 @@ impl Opened {
     /// For a `medium` that is, or will be, at `path`.
     pub fn new(path: &Path, medium: Medium, state: Option<&Path>) -> anyhow::Result<Self> {
         let state = state.map_or_else(|| default_state_folder(path, &medium), |state| Ok(Some(state.to_owned())))?;
-        let record = state.as_deref().map(StateFolder::read_record).transpose()?.flatten();
-        // A rehearsal on an overlay says nothing of this medium.
-        let record = record.filter(|record| !record.run.medium.is_overlay());
-        let opened = Self { path: path.to_owned(), medium: Arc::new(medium), state, record };
-        if let Some(saved) = opened.binding_record().map(|record| &record.run.medium) {
-            let serial =
-                opened.medium.disk().filter(|disk| disk.backing_file.is_none()).and_then(|disk| disk.serial.as_ref());
-            ensure!(
-                saved.size == opened.medium.size()
-                    && serial.zip(saved.serial.as_ref()).is_none_or(|(ours, saved)| ours == saved),
-                "the state folder {} has the bad blocks or the unfinished sanitize of a medium with another size or serial number than {}; name another folder, or move that one away",
-                opened.state_folder()?.display(),
-                path.display()
-            );
-        }
-        Ok(opened)
-    }
-
-    /// The record, if it still decides how the medium is read.
-    pub fn binding_record(&self) -> Option<&Record> {
-        self.record.as_ref().filter(|record| !record.table.is_empty() || record.verdict() != Verdict::Pass)
+        let serial = medium.disk().filter(|disk| disk.backing_file.is_none()).and_then(|disk| disk.serial.as_ref());
+        let read = |state| History::read(state, &path.display().to_string(), medium.size(), serial);
+        let history = state.as_deref().map(read).transpose()?.unwrap_or_default();
+        Ok(Self { path: path.to_owned(), medium: Arc::new(medium), state, history })
     }
 
     fn state_folder(&self) -> anyhow::Result<&Path> {
@@ -86,36 +68,18 @@ impl Opened {
 
     /// The medium as hosts see it. Refused from the start of a sanitize until it has passed.
     pub fn volume(&self) -> anyhow::Result<Arc<dyn Storage>> {
-        if self.record.as_ref().is_some_and(|record| record.verdict() != Verdict::Pass) {
+        if self.history.unfinished().is_some() {
             bail!(
                 "{0} is closed, since its sanitize has not passed; `rmm sanitize {0}` or `rmm serve {0}` goes on with it. If this is another medium, move {1} away",
                 self.path.display(),
                 self.state_folder()?.display()
             );
         }
-        Ok(self.mapped())
-    }
-
-    fn mapped(&self) -> Arc<dyn Storage> {
-        self.binding_record().map_or_else(|| self.medium.clone() as _, |record| record.mapped(self.medium.clone()))
+        Ok(self.history.mapped(self.medium.clone()))
     }
 
     pub fn block_size(&self) -> BlockSize {
-        let sector_size = self.medium.sector_size();
-        match &self.record {
-            Some(record) if record.verdict() != Verdict::Pass => record.run.block_size,
-            _ => rmm_volume::find_block_size(&*self.mapped(), sector_size).unwrap_or(sector_size),
-        }
-    }
-
-    /// Identifiers in a bad-block table mean nothing under another geometry.
-    pub fn geometry(&self, configured: Option<Geometry>) -> anyhow::Result<Geometry> {
-        let saved = self.binding_record().map(|record| record.geometry);
-        ensure!(
-            saved.zip(configured).is_none_or(|(saved, configured)| saved == configured),
-            "the [physical] settings differ from those that the state folder's bad-block table was made with; remove them"
-        );
-        Ok(saved.or(configured).unwrap_or_default())
+        self.history.block_size(self.medium.clone(), self.medium.sector_size())
     }
 
     pub fn describe(&self) -> anyhow::Result<Description> {
@@ -127,7 +91,7 @@ impl Opened {
             backing: self.medium.clone(),
             name: self.path.display().to_string(),
             block_size: self.block_size(),
-            geometry: self.geometry(config.geometry())?,
+            geometry: self.history.geometry(config.geometry())?,
             state: self.state_folder()?.to_owned(),
             serial: None,
             scratch: None,

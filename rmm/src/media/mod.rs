@@ -4,6 +4,7 @@
 
 mod demo;
 pub mod files;
+mod history;
 pub mod image;
 mod state_home;
 
@@ -18,6 +19,7 @@ use tempfile::TempDir;
 
 use crate::config::Config;
 use crate::text_file;
+use history::History;
 
 /// Opens `config.media`, or gives `None` if that is not of its kind.
 type Kind = fn(&Config) -> anyhow::Result<Option<Attached>>;
@@ -47,13 +49,15 @@ impl Attached {
     /// For media that has no place of its own for the module's state. Unless the user names a folder
     /// for that, it is temporary.
     pub fn new(backing: Arc<dyn Backing>, name: impl Into<String>, config: &Config) -> anyhow::Result<Self> {
-        let scratch = temporary_folder()?;
+        let (scratch, name) = (temporary_folder()?, name.into());
+        let state = config.state.clone().unwrap_or_else(|| scratch.path().join("state"));
+        let history = History::read(&state, &name, backing.size(), None)?;
         Ok(Self {
-            block_size: rmm_volume::find_block_size(&*backing, backing.sector_size()).unwrap_or(backing.sector_size()),
+            block_size: history.block_size(backing.clone(), backing.sector_size()),
+            geometry: history.geometry(config.geometry())?,
             backing,
-            name: name.into(),
-            geometry: config.geometry().unwrap_or_default(),
-            state: config.state.clone().unwrap_or_else(|| scratch.path().join("state")),
+            name,
+            state,
             serial: None,
             scratch: Some(scratch),
         })

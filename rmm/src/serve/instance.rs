@@ -97,6 +97,8 @@ impl Instance {
     ) -> anyhow::Result<()> {
         // Whatever can fail comes before the media's start, which may write to it.
         let (config, device) = (self.config.clone(), self.controls.device());
+        // Before any host can ask for one.
+        let resets = device.resets();
         if let Some(path) = &config.scenario {
             self.controls.injector.play(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
         }
@@ -107,7 +109,7 @@ impl Instance {
         self.start(&device);
         services.serve(&device, &config);
         http.iter_mut().for_each(|http| http.serve(&self.controls, &config));
-        let ending = self.supervise(&mut services, &mut http, stop, announce).await;
+        let ending = self.supervise(&mut services, &mut http, resets, stop, announce).await;
         services.stop().await;
         ending
     }
@@ -122,12 +124,12 @@ impl Instance {
         &mut self,
         services: &mut Services,
         http: &mut Option<Http>,
+        mut resets: watch::Receiver<()>,
         stop: &CancellationToken,
         mut announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let (config, mut address, mut device) = (self.config.clone(), self.network.address(), self.controls.device());
-        let (mut resets, mut announced) = (device.resets(), None);
-        let mut polls = tokio::time::interval(source::POLL);
+        let (mut polls, mut announced) = (tokio::time::interval(source::POLL), None);
         loop {
             let ready = address.borrow_and_update().map(|at| self.ready(at, services, http.as_ref()));
             if ready != announced {

@@ -95,8 +95,16 @@ impl Media {
     /// Waits for the writes under way, and syncs them.
     fn settle(&self) -> io::Result<()> {
         let _alone = self.gate.write();
-        let has_nothing_to_sync = self.is_read_only() || !self.current.lock().owner.is_present();
-        if has_nothing_to_sync { Ok(()) } else { self.flusher.sync_for(&self.writer()) }
+        let (raw, is_present) = {
+            let current = self.current.lock();
+            (current.layers.raw.clone(), current.owner.is_present())
+        };
+        if self.is_read_only() || !is_present {
+            return Ok(());
+        }
+        // A cartridge that has only just come back has had no recovery yet.
+        self.flusher.follow(raw);
+        self.flusher.sync_for(&self.writer())
     }
 
     /// Does nothing unless media has been inserted and waits for this.
@@ -120,7 +128,7 @@ impl Media {
                 };
                 self.flusher.follow(layers.raw);
                 self.directory.forget();
-                self.confirm_pass(&*layers.mapped);
+                self.confirm_pass(&*layers.mapped, epoch);
                 if may_write
                     && !is_sealed
                     && let Err(error) = self.close_unfinished(&self.shared(&*layers.mapped))

@@ -122,10 +122,17 @@ impl Media {
     }
 
     /// A pass stands only for media that still has what the run left.
-    pub(super) fn confirm_pass(&self, storage: &dyn Storage) {
-        let has_passed = self.current.lock().owner.has_passed();
-        if has_passed && !rmm_sanitize::is_completion_volume(storage, self.block_size()) {
+    pub(super) fn confirm_pass(&self, storage: &dyn Storage, epoch: Epoch) {
+        let (size, has_passed) = (self.block_size(), self.current.lock().owner.has_passed());
+        if !has_passed || rmm_sanitize::is_completion_volume(storage, size) {
+            return;
+        }
+        let is_readable = storage.read_at(&mut vec![0; 2 * size.get() as usize], size.bytes()).is_ok();
+        // A medium that cannot be read has not shown that it was written, so a restart looks again.
+        if is_readable {
             self.note_write();
+        } else if self.epoch() == epoch {
+            self.current.lock().owner.set_result(State::Idle);
         }
     }
 

@@ -39,6 +39,8 @@ pub fn gather(config: &Config) -> anyhow::Result<Gathered> {
     let mut gathered = Gathered::default();
     for named in &config.media {
         let paths = if named.is_dir() {
+            let is_state = config.state.as_ref().is_some_and(|it| it.canonicalize().ok() == named.canonicalize().ok());
+            ensure!(!is_state, "{} cannot be the state folder too: hosts would get its keys", named.display());
             list(named, &outputs).with_context(|| format!("cannot list {}", named.display()))?
         } else {
             let is_disk = named.is_file() && !is_transfer_file(named) && is_image(named, None);

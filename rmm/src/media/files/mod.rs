@@ -36,7 +36,7 @@ pub fn are_files(paths: &[PathBuf], state: Option<&Path>) -> bool {
 fn is_image(path: &Path, state: Option<&Path>) -> bool {
     let Ok(medium) = Medium::open(path, Access::Inspect) else { return false };
     rmm_volume::find_block_size(&medium, BLOCK_SIZE).is_some()
-        || Opened::new(path, medium, state).is_ok_and(|opened| opened.binding_record().is_some())
+        || Opened::new(path, medium, state).is_ok_and(|opened| opened.history.binding().is_some())
 }
 
 pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
