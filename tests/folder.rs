@@ -325,9 +325,13 @@ fn a_thousand_large_files_take_few_descriptors_and_no_room() {
         let file = File::create(scratch.path(&format!("flights/{number}"))).unwrap();
         file.write_all_at(&noise(number, 512), (100 << 20) - 512).unwrap();
     }
-    let server = Server::start(&scratch, &["flights"]);
+    let mut command = scratch.command("prlimit");
+    command.args(["--nofile=256", RMM, "serve", "flights"]).args(FREE_PORTS);
+    let server = Server::spawn(&scratch, command);
     let (mut host, places) = (server.iscsi(), places(&server));
     assert_eq!(places.len(), 1000);
+    assert!(places.iter().all(|(start, _)| start % 32 == 0), "large files start at a page");
+    assert_eq!(server.api().get("/api/files")["faults"], json!([]));
     for (number, (start, size)) in (0..).zip(places) {
         assert_eq!(host.read_blocks(start + (size / 512) as u32 - 1, 1), noise(number, 512));
     }

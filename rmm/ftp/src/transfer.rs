@@ -15,6 +15,8 @@ use crate::reply::{Answer, Reply, on_device};
 const UPLOAD_GRACE: std::time::Duration = std::time::Duration::from_millis(250);
 const LENT_CHUNK: u64 = 1 << 20;
 const COPIED_CHUNK: u64 = 128 << 10;
+/// After sending this much, a download lets other tasks run.
+const TURN: u64 = 1 << 20;
 
 pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) -> Answer<()> {
     for part in listing {
@@ -34,7 +36,7 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
     let (mut next, end) = (download.bytes.start + offset, download.bytes.end);
     let lend_until = data.lending_depth().map_or(0, |depth| end.saturating_sub(depth + COPIED_CHUNK));
     let download = Arc::new(download);
-    let mut buffer = Vec::new();
+    let (mut buffer, mut turn_began) = (Vec::new(), next);
     while next < end {
         let lent = next..lend_until.min(next + LENT_CHUNK);
         if let Some(pages) = (!lent.is_empty()).then(|| download.disk.pages(lent.clone())).flatten() {
@@ -55,7 +57,10 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
             data.send(&buffer).await.map_err(Reply::broken)?;
             next += buffer.len() as u64;
         }
-        tokio::task::yield_now().await;
+        if next - turn_began >= TURN {
+            turn_began = next;
+            tokio::task::yield_now().await;
+        }
     }
     Ok(())
 }

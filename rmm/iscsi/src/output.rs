@@ -214,6 +214,11 @@ impl<'a> Output<'a> {
         self.has_answered_ping && self.next_ping < NO_TAG - MAX_LOANS as u32
     }
 
+    /// Whether a status or a ping has gone after the oldest loan.
+    pub fn is_oldest_loan_followed(&self) -> bool {
+        self.loans.front().is_some_and(|lent| (lent.stat_sn, lent.ping) != (self.stat_sn, self.next_ping))
+    }
+
     /// Asks the host to show that it has read everything so far.
     pub fn recall_loans(&mut self) {
         if self.loans.back().is_some_and(|lent| lent.ping == self.next_ping) && self.next_ping < NO_TAG {

@@ -181,7 +181,9 @@ impl Tasks {
         }
         // A read's loans may have ended while the rest of it was copied.
         self.confirm(output);
-        if !self.unconfirmed.is_empty() {
+        // A busy host's next command acknowledges a status, which does as well as a ping, and costs nothing.
+        let can_wait = turn.more && output.is_oldest_loan_followed();
+        if !self.unconfirmed.is_empty() && !can_wait {
             output.recall_loans();
         }
         Ok(turn)

@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeMap;
+use rustix::process::{Resource, getrlimit};
 
 use crate::description::OVERLAY_ID;
 use crate::pages::read_without_waiting;
@@ -18,7 +19,9 @@ use crate::{Access, Backing, Description, Medium, Pages, SourceFile, Storage};
 
 /// A write into the middle of a piece splits it. This many more than we began with take about 16 MiB.
 const MAX_SPLITS: usize = 200_000;
-const MAX_OPEN_FILES: usize = 32;
+/// So many files are kept open, as far as a sixteenth of the process's descriptors allows. A read from
+/// any other takes several times as long.
+const OPEN_FILES: RangeInclusive<u64> = 16..=1024;
 /// Every pattern of a sanitize repeats after this many bytes, and so does its completion text.
 const PERIOD: usize = 12;
 /// A shorter write goes to the scratch file, whatever it holds.
@@ -42,6 +45,7 @@ pub struct Overlay {
     max_pieces: usize,
     /// The files that were read last, latest first.
     open: Mutex<VecDeque<(Arc<SourceFile>, Arc<File>)>>,
+    max_open: usize,
     description: Description,
 }
 
@@ -51,11 +55,13 @@ impl Overlay {
         let scratch = tempfile::tempfile_in(folder)?;
         scratch.set_len(size)?;
         let file_id = Some(format!("{OVERLAY_ID}{:016x}", fastrand::u64(..)));
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         Ok(Self {
             scratch: Medium::from_file(scratch, Access::Inspect)?,
             pieces: RwLock::default(),
             max_pieces: MAX_SPLITS,
             open: Mutex::default(),
+            max_open: (descriptors / 16).clamp(*OPEN_FILES.start(), *OPEN_FILES.end()) as usize,
             description: Description { path: name.into(), file_id, size, simulated_faults: true, ..Default::default() },
         })
     }
@@ -91,7 +97,7 @@ impl Overlay {
         }
         let (file, mut open) = (Arc::new(source.reopen()?), self.open.lock());
         open.push_front((source.clone(), file.clone()));
-        open.truncate(MAX_OPEN_FILES);
+        open.truncate(self.max_open);
         Ok(file)
     }
 
@@ -229,6 +235,7 @@ mod tests {
     /// Forty files, so that some have to be opened again, and what the medium should hold.
     fn overlay(folder: &Path) -> (Overlay, Vec<u8>) {
         let (mut overlay, mut model) = (Overlay::new(SIZE as u64, folder, "").unwrap(), vec![0; SIZE]);
+        overlay.max_open = 16;
         let mut random = fastrand::Rng::with_seed(1);
         let paths: Vec<_> = (0..40).map(|n| folder.join(n.to_string())).collect();
         for (n, path) in paths.iter().enumerate() {

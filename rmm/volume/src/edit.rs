@@ -49,6 +49,11 @@ impl<'a> Editor<'a> {
         Ok(bytes)
     }
 
+    /// Leaves a gap, so that on a volume with no other gaps the next file starts at a multiple of `bytes`.
+    pub fn align(&mut self, bytes: u64) {
+        self.free.align(file_blocks(self.chain.block_size, bytes));
+    }
+
     /// Commits, with one more file: an empty one that may grow to fill the largest free piece.
     pub fn open_file(mut self, name: &Name, times: Times) -> Result<OpenFile, Error> {
         self.may_open(name)?;

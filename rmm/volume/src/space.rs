@@ -51,6 +51,13 @@ impl FreeSpace {
         self.runs.iter().map(|run| self.block_size.span(Lba(run.start), run.end - run.start))
     }
 
+    /// Takes blocks from the first run until that starts at a multiple of `count`.
+    pub fn align(&mut self, count: u64) {
+        if let Some(run) = self.runs.first_mut() {
+            run.start = run.start.next_multiple_of(count).min(run.end);
+        }
+    }
+
     /// Takes the largest run, and gives its start and length.
     pub fn take_largest(&mut self) -> Result<(Lba, u64), Error> {
         let count = self.runs.iter().map(|run| run.end - run.start).fold(1, u64::max);

@@ -20,6 +20,10 @@ use gather::{Gathered, gather};
 /// For uploads and new recordings. An erase frees the files' own blocks too.
 const FREE_SPACE: u64 = 1 << 30;
 const BLOCK_SIZE: BlockSize = BlockSize::MIN;
+/// A read of whole pages of the volume is a tenth faster if those are whole pages of the file too.
+/// This is the size of a Raspberry Pi 5's, and a multiple of most others'.
+const ALIGNMENT: u64 = 16 << 10;
+const MIN_ALIGNED: u64 = 1 << 20;
 /// Of one kind, so that a large folder does not fill the log.
 const MAX_LOGGED: usize = 20;
 
@@ -50,7 +54,8 @@ pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
 }
 
 fn lay_volume(Gathered { volume_name, files }: Gathered, name: &str) -> anyhow::Result<Overlay> {
-    let size = rmm_volume::room_for(BLOCK_SIZE, files.iter().map(|file| file.size)).saturating_add(FREE_SPACE);
+    let gaps = ALIGNMENT * files.iter().filter(|file| file.size >= MIN_ALIGNED).count() as u64;
+    let size = rmm_volume::room_for(BLOCK_SIZE, files.iter().map(|file| file.size)).saturating_add(gaps + FREE_SPACE);
     ensure!(i64::try_from(size).is_ok(), "the files are too large for one volume");
     let folder = scratch_folder();
     let mut overlay = Overlay::new(size, &folder, name).with_context(|| {
@@ -65,7 +70,12 @@ fn lay_volume(Gathered { volume_name, files }: Gathered, name: &str) -> anyhow::
 
     rmm_volume::format(&overlay, BLOCK_SIZE, volume_name)?;
     let mut editor = Editor::open(&overlay, BLOCK_SIZE)?;
-    let places = files.iter().zip(&names).map(|(file, name)| editor.add(name, file.size, file.times));
+    let places = files.iter().zip(&names).map(|(file, name)| {
+        if file.size >= MIN_ALIGNED {
+            editor.align(ALIGNMENT);
+        }
+        editor.add(name, file.size, file.times)
+    });
     let places = places.collect::<Result<Vec<_>, _>>()?;
     editor.commit()?;
     files.into_iter().zip(places).for_each(|(file, bytes)| overlay.lay(bytes, file.source, file.offset));
