@@ -76,11 +76,13 @@ class Module:
 
 
 @contextmanager
-def serving(media: Path, folder: Path, *flags: str | Path, variables: Sequence[str] = ()) -> Iterator[Module]:
+def serving(
+    media: Path, folder: Path, *flags: str | Path, variables: Sequence[str] = (), program: Path = RMM
+) -> Iterator[Module]:
     ready = folder / "ready.json"
     ready.unlink(missing_ok=True)
     ports = ["--telnet-port", "0", "--ftp-port", "0", "--iscsi-port", "0", "--slp-port", "0", "--http-port", "0"]
-    command: list[str | Path] = ["env", *variables, RMM, "serve", media, "--ready-file", ready, *ports, *flags]
+    command: list[str | Path] = ["env", *variables, program, "serve", media, "--ready-file", ready, *ports, *flags]
     with running(command, folder / "rmm.log") as process:
         wait_until("rmm is ready", ready.exists)
         found = json.loads(ready.read_text())

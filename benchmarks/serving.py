@@ -1,4 +1,4 @@
-"""rmm against tgt, vsftpd and libunftp, in turn, with the same clients and the same data."""
+"""rmm against its last release, tgt, vsftpd and libunftp, in turn, with the same clients and the same data."""
 
 import argparse
 import os
@@ -8,16 +8,29 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
+from typing import TypeVar
 
 from harness import MIB, RMM, Module, Telnet, cpu_seconds, machine, peak_memory, run, running, serving, timed
 from peers import Peer, libunftp, tgt, vsftpd
 
 # By server and measure, one value for each round.
 Results = dict[tuple[str, str], list[float]]
+Note = Callable[[str, dict[str, float]], None]
+T = TypeVar("T")
+
+
+def packet(data_type: int, body: bytes) -> bytes:
+    header = struct.pack("<HHIIBBBB6x", 0xEB25, 0, 24 + len(body), len(body), 3, 0, 0, data_type)
+    return header + struct.pack("<H", sum(struct.unpack("<11H", header)) & 0xFFFF) + body
+
+
+# A setup record and a time packet, so that the module looks for the recording's end too.
+RECORDING_START = packet(0x01, b"\7\0\0\0G\\106:17;   ") + packet(0x11, bytes([1, 0, 0, 0, 0, 0, 0, 0x12, 1, 0, 0, 0]))
 
 
 def iops(url: str, seconds: int, options: str) -> float:
@@ -42,15 +55,20 @@ def settle(file: Path, *, cached: bool) -> None:
         run("dd", f"if={file}", "of=/dev/null", "bs=1M")
 
 
+def read_round(peer: Peer, options: argparse.Namespace) -> dict[str, float]:
+    before = cpu_seconds(peer.pid)
+    found = {"large": iops(peer.url, options.seconds, "-m 8 -b 2048")}
+    found["cpu"] = 1000 * (cpu_seconds(peer.pid) - before) / (found["large"] * options.seconds / 1024)
+    found["medium"] = iops(peer.url, options.seconds, "-m 1 -b 128") / 16
+    found["small"] = iops(peer.url, options.seconds, "-m 32 -b 8 -r")
+    return found
+
+
 def iscsi_round(peer: Peer, image: Path, options: argparse.Namespace) -> dict[str, float]:
     settle(image, cached=False)
     found = {"cold": whole_pass(peer.url, options.mib)}
     settle(image, cached=True)
-    before = cpu_seconds(peer.pid)
-    found["large"] = iops(peer.url, options.seconds, "-m 8 -b 2048")
-    found["cpu"] = 1000 * (cpu_seconds(peer.pid) - before) / (found["large"] * options.seconds / 1024)
-    found["medium"] = iops(peer.url, options.seconds, "-m 1 -b 128") / 16
-    found["small"] = iops(peer.url, options.seconds, "-m 32 -b 8 -r")
+    found |= read_round(peer, options)
     found["write"] = whole_pass(peer.url, options.mib, "-w", "--pattern=165")
     return found
 
@@ -85,96 +103,188 @@ def many_files(image: Path, count: int) -> None:
         out.truncate((1 + blocks + count) * 512)
 
 
-def scale_round(image: Path, count: int, folder: Path) -> dict[str, float]:
+def scale_round(program: Path, image: Path, count: int, folder: Path) -> dict[str, float]:
     started = time.monotonic()
-    with serving(image, folder) as module:
+    with serving(image, folder, program=program) as module:
         found = {"start": 1000 * (time.monotonic() - started)}
         reply, seconds = Telnet(module.telnet).ask(".FILES")
         if reply.count("\n") != count:
             raise RuntimeError("files are missing")
         found |= {"files": 1000 * seconds, "memory": peak_memory(module.pid)}
-    return found | {"list": 1000 * timed(partial(run, RMM, "image", "list", image))}
+    return found | {"list": 1000 * timed(partial(run, program, "image", "list", image))}
+
+
+def large_folder_round(files: Path, folder: Path) -> dict[str, float]:
+    """It reads from all over the volume, so that nearly every file is opened."""
+    started = time.monotonic()
+    with serving(files, folder) as module:
+        found = {"start": 1000 * (time.monotonic() - started)}
+        run("qemu-img", "bench", "-f", "raw", "-s", "1M", "-S", "100M", "-c", "1000", iscsi_peer(module).url)
+        return found | {"memory": peak_memory(module.pid)}
+
+
+def iscsi_peer(module: Module) -> Peer:
+    return Peer(module.pid, f"iscsi://127.0.0.1:{module.iscsi}/{module.iqn}/0")
+
+
+def ftp_peer(module: Module) -> Peer:
+    return Peer(module.pid, f"ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:{module.ftp}/flight")
+
+
+def in_turn(peers: dict[str, T], rounds: int) -> Iterator[tuple[str, T]]:
+    """Every other round runs backwards, so that none gains by its place."""
+    for number in range(rounds):
+        yield from list(peers.items())[:: -1 if number % 2 else 1]
+
+
+def measure_image(folder: Path, options: argparse.Namespace, note: Note) -> None:
+    # Two modules cannot have one image, so each round starts its own, and all read the same cached pages.
+    flight, image, programs = folder / "flight", folder / "v.img", {"rmm": RMM, "release": options.released}
+    with ExitStack() as stack:
+        others = {start.__name__: stack.enter_context(start(flight, folder)) for start in (vsftpd, libunftp)}
+        for file in (flight, image):
+            settle(file, cached=True)
+        for name, server in in_turn({**programs, **others}, 3 * options.rounds):
+            with ExitStack() as own:
+                if not isinstance(server, Peer):
+                    server = ftp_peer(own.enter_context(serving(image, folder, program=server)))
+                note(name, ftp_round(server, options))
+    for name, program in in_turn({**programs, "tgt": None}, options.rounds):
+        with ExitStack() as stack:
+            module = stack.enter_context(serving(image, folder, program=program)) if program else None
+            peer = iscsi_peer(module) if module else stack.enter_context(tgt(image, folder))
+            note(name, iscsi_round(peer, image, options) | {"peak": peak_memory(peer.pid)})
+            if module:
+                settle(image, cached=True)
+                delays = sorted(status_under_load(module, ftp_peer(module).url, folder))
+                note(name, {"p99": delays[len(delays) * 99 // 100], "worst": delays[-1]})
+
+
+def ftp_round(peer: Peer, options: argparse.Namespace) -> dict[str, float]:
+    return {"ftp": options.mib / timed(partial(run, "curl", "-sS", "-o", "/dev/null", peer.url))}
+
+
+def measure_folder(folder: Path, options: argparse.Namespace, note: Note) -> None:
+    """Many links to one recording, so that next to all of the volume is cached data, as the image's is."""
+    files, sparse = folder / "files", folder / "sparse"
+    files.mkdir()
+    for name in ["flight", *(f"link{number}" for number in range(100))]:
+        os.link(folder / "flight", files / name)
+    for file in (files / "flight", folder / "v.img"):
+        settle(file, cached=True)
+    with serving(files, folder) as laid, serving(folder / "v.img", folder) as stored:
+        modules = {"folder": laid, "image": stored}
+        for name, module in in_turn(modules, 3 * options.rounds):
+            note(name, ftp_round(ftp_peer(module), options))
+        for name, module in in_turn(modules, options.rounds):
+            note(name, read_round(iscsi_peer(module), options))
+    sparse.mkdir()
+    for number in range(1000):
+        with (sparse / f"{number}.ch10").open("wb") as out:
+            out.write(RECORDING_START)
+            out.truncate((100 << 30) // 1000)
+    for _ in range(options.rounds):
+        note("sparse", large_folder_round(sparse, folder))
+
+
+def measure_directories(folder: Path, options: argparse.Namespace, note: Note) -> None:
+    for count in (10_000, 100_000):
+        many_files(folder / f"{count}.img", count)
+    cases = {"10,000 files": (RMM, 10_000), "100,000 files": (RMM, 100_000), "release": (options.released, 100_000)}
+    for name, (program, count) in in_turn(cases, 3 * options.rounds):
+        note(name, scale_round(program, folder / f"{count}.img", count, folder))
 
 
 def measure(folder: Path, options: argparse.Namespace) -> Results:
     results: Results = defaultdict(list)
-    flight, image = folder / "flight", folder / "v.img"
-    run("dd", "if=/dev/urandom", f"of={flight}", "bs=1M", f"count={options.mib}")
-    run(RMM, "image", "create", image, "--size", str((options.mib + 1) * MIB), flight)
+    run("dd", "if=/dev/urandom", f"of={folder / 'flight'}", "bs=1M", f"count={options.mib}")
+    run(RMM, "image", "create", folder / "v.img", "--size", str((options.mib + 1) * MIB), folder / "flight")
 
     def note(server: str, found: dict[str, float]) -> None:
         print(server, {name: round(value, 1) for name, value in found.items()}, file=sys.stderr)
         for name, value in found.items():
             results[server, name].append(value)
 
-    with ExitStack() as stack:
-        module = stack.enter_context(serving(image, folder))
-        ours = Peer(module.pid, f"ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:{module.ftp}/flight")
-        ftp = {"rmm": ours} | {
-            start.__name__: stack.enter_context(start(flight, folder)) for start in (vsftpd, libunftp)
-        }
-        for file in (flight, image):
-            settle(file, cached=True)
-        for _ in range(3 * options.rounds):
-            for name, peer in ftp.items():
-                note(name, {"ftp": options.mib / timed(partial(run, "curl", "-sS", "-o", "/dev/null", peer.url))})
-        iscsi = {"rmm": Peer(module.pid, f"iscsi://127.0.0.1:{module.iscsi}/{module.iqn}/0")}
-        iscsi["tgt"] = stack.enter_context(tgt(image, folder))
-        for _ in range(options.rounds):
-            for name, peer in iscsi.items():
-                note(name, iscsi_round(peer, image, options))
-        for name, peer in iscsi.items():
-            note(name, {"peak": peak_memory(peer.pid)})
-        settle(image, cached=True)
-        delays = sorted(status_under_load(module, ours.url, folder))
-        note("rmm", {"p99": delays[len(delays) * 99 // 100], "worst": delays[-1]})
-    for count in (10_000, 100_000):
-        many_files(folder / f"{count}.img", count)
-        for _ in range(options.rounds):
-            note(str(count), scale_round(folder / f"{count}.img", count, folder))
+    for part in options.only or PARTS:
+        PARTS[part](folder, options, note)
     return results
 
 
-# Title, measure, who is measured, against whom, and the bound on their ratio or, with no peer, on the value.
-ROWS: list[tuple[str, str, str, str | None, str]] = [
-    ("iSCSI 1 MiB sequential read, depth 8 (MiB/s)", "large", "rmm", "tgt", ">= 3"),
-    ("Server CPU on that (ms per GiB)", "cpu", "rmm", "tgt", "<= 0.25"),
-    ("iSCSI 64 KiB sequential read, depth 1 (MiB/s)", "medium", "rmm", "tgt", ">= 1.5"),
-    ("iSCSI 4 KiB random read, depth 32 (IOPS)", "small", "rmm", "tgt", ">= 2"),
-    ("iSCSI sequential write (MiB/s)", "write", "rmm", "tgt", ">= 1"),
-    ("iSCSI read from a cold cache (MiB/s)", "cold", "rmm", "tgt", ">= 1"),
-    ("FTP download with curl (MiB/s)", "ftp", "rmm", "vsftpd", ">= 0.95"),
-    ("The same (MiB/s)", "ftp", "rmm", "libunftp", ""),
-    ("Peak resident memory over those runs (MiB)", "peak", "rmm", None, "<= 19"),
-    ("`.STATUS` during 16 downloads, 99% (ms)", "p99", "rmm", None, "<= 10"),
-    ("The same, slowest (ms)", "worst", "rmm", None, "<= 100"),
-    ("100,000 files: start (ms)", "start", "100000", "10000", "<= 12"),
-    ("100,000 files: `image list` (ms)", "list", "100000", "10000", "<= 12"),
-    ("100,000 files: `.FILES` (ms)", "files", "100000", "10000", "<= 12"),
-    ("100,000 files: peak memory (MiB)", "memory", "100000", "10000", "<= 12"),
+PARTS = {"image": measure_image, "folder": measure_folder, "directories": measure_directories}
+TITLES = {
+    "large": "iSCSI 1 MiB sequential read, depth 8 (MiB/s)",
+    "cpu": "Server CPU on that (ms per GiB)",
+    "medium": "iSCSI 64 KiB sequential read, depth 1 (MiB/s)",
+    "small": "iSCSI 4 KiB random read, depth 32 (IOPS)",
+    "write": "iSCSI sequential write (MiB/s)",
+    "cold": "iSCSI read from a cold cache (MiB/s)",
+    "ftp": "FTP download with curl (MiB/s)",
+    "peak": "Peak resident memory over the iSCSI runs (MiB)",
+    "p99": "`.STATUS` during 16 downloads, 99% (ms)",
+    "worst": "`.STATUS` during 16 downloads, slowest (ms)",
+    "start": "Start (ms)",
+    "list": "`image list` (ms)",
+    "files": "`.FILES` (ms)",
+    "memory": "Peak resident memory (MiB)",
+}
+# Measure, who is measured, against whom, and the bound on their ratio or, with no peer, on the value.
+# Against the release, a tenth is allowed for noise.
+ROWS: list[tuple[str, str, str | None, str]] = [
+    ("large", "rmm", "tgt", ">= 3.4"),
+    ("cpu", "rmm", "tgt", "<= 0.25"),
+    ("medium", "rmm", "tgt", ">= 1.5"),
+    ("small", "rmm", "tgt", ">= 2"),
+    ("write", "rmm", "tgt", ">= 1"),
+    ("cold", "rmm", "tgt", ">= 1"),
+    ("peak", "rmm", "tgt", "<= 1"),
+    ("ftp", "rmm", "vsftpd", ">= 0.95"),
+    ("ftp", "rmm", "libunftp", ""),
+    ("p99", "rmm", None, "<= 10"),
+    ("worst", "rmm", None, "<= 100"),
+    *((name, "rmm", "release", ">= 0.9") for name in ("large", "medium", "small", "write", "cold", "ftp")),
+    *((name, "rmm", "release", "<= 1.1") for name in ("cpu", "peak", "p99")),
+    *((name, "folder", "image", ">= 0.9") for name in ("large", "medium", "small", "ftp")),
+    ("start", "sparse", None, "<= 1000"),
+    ("memory", "sparse", None, "<= 30"),
+    *((name, "100,000 files", "10,000 files", "<= 12") for name in ("start", "list", "files", "memory")),
+    *((name, "100,000 files", "release", "<= 1.1") for name in ("start", "list", "files", "memory")),
 ]
 
 
 def report(results: Results) -> bool:
-    def shown(value: float) -> str:
-        return f"{value:,.0f}" if value >= 100 else f"{value:.1f}"
+    """A ratio is taken within each round, and judged by its median."""
 
-    print("| Measure | rmm | Against | Ratio | Goal | |\n|---|---|---|---|---|---|")
+    def shown(value: float) -> str:
+        return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+
+    print("| Measure | Of | Against | Result | Middle half | All rounds | Goal | |\n|" + "---|" * 8)
     all_met = True
-    for title, name, server, peer, goal in ROWS:
-        ours = median(results[server, name])
-        judged = ours / median(results[peer, name]) if peer else ours
-        against = f"{peer}: {shown(median(results[peer, name]))} | {judged:.2f}" if peer else "|"
+    for name, server, peer, goal in (row for row in ROWS if (row[1], row[0]) in results):
+        ours = results[server, name]
+        rounds = [one / other for one, other in zip(ours, results[peer, name], strict=True)] if peer else ours
+        low, judged, high = quantiles(rounds, method="inclusive")
         met = not goal or (judged >= float(goal[3:]) if goal[0] == ">" else judged <= float(goal[3:]))
         all_met &= met
-        print(f"| {title} | {shown(ours)} | {against} | {goal} | {'' if met else 'missed'} |")
+        cells = [
+            TITLES[name],
+            f"{server}: {shown(median(ours))}",
+            f"{peer}: {shown(median(results[peer, name]))}" if peer else "",
+            shown(judged),
+            f"{shown(low)} to {shown(high)}",
+            f"{shown(min(rounds))} to {shown(max(rounds))}",
+            goal,
+            "" if met else "missed",
+        ]
+        print(f"| {' | '.join(cells)} |")
     return all_met
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mib", type=int, default=1024, help="the recording's size")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--released", type=Path, required=True, help="the program of the last release")
+    parser.add_argument("--only", choices=PARTS, action="append", help="run this part alone; may be repeated")
+    parser.add_argument("--rounds", type=int, default=7, choices=range(2, 100), metavar="N")
     parser.add_argument("--seconds", type=int, default=3, help="of each iscsi-perf run")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir="target") as name:

@@ -92,3 +92,13 @@ unpack_qemu() {
     done
     unpack_packages "$tools/qemu" "${versioned[@]}"
 }
+
+# The commit of the latest release, which RMM_RELEASE overrides.
+release=${RMM_RELEASE:-43b60d3}
+
+# Puts the release's source in a folder, in place of what that had but for its builds.
+unpack_release() {
+    mkdir -p "$1"
+    find "$1" -mindepth 1 -maxdepth 1 ! -name target -exec rm -rf {} +
+    git archive "$release" | tar --extract --directory "$1"
+}
