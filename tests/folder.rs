@@ -1,5 +1,6 @@
 //! `rmm serve FOLDER`, and `rmm serve` of recordings: a volume laid over files that are never written.
 
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -119,6 +120,7 @@ fn a_sanitize_says_that_it_is_a_rehearsal_and_its_report_proves_nothing() {
         assert_eq!(telnet.job(".SANITIZE"), "S 12 00 00");
         assert_eq!(server.iscsi().read_blocks(2, 1)[..24], *b"Secure EraseSecure Erase");
         assert_has(&server.log(), "this sanitize is a rehearsal");
+        assert_eq!(server.api().get("/api/status")["sanitize"]["rehearsal"], true);
         let report = format!("state/reports/run-{run}-pass.json");
         let fields = scratch.json(&report);
         assert!(fields["summary"].as_str().unwrap().starts_with("REHEARSAL"), "{fields}");
@@ -183,8 +185,9 @@ fn what_is_on_its_way_to_a_slow_host_is_never_the_changed_bytes() {
     let old = noise(1, 24 << 20);
     let scratch = with_folder(&[("a", &old)]);
     let server = Server::start(&scratch, &["flights"]);
+    let start = places(&server)[0].0;
     let (mut host, mut ftp) = (server.iscsi(), server.ftp());
-    let (tag, mut data) = (host.begin(0xC1, &read_10(2, 256), 128 << 10, &[]), ftp.open("RETR a"));
+    let (tag, mut data) = (host.begin(0xC1, &read_10(start, 256), 128 << 10, &[]), ftp.open("RETR a"));
     [&host.stream, &data].into_iter().for_each(|stream| assert_eq!(stream.peek(&mut [0]).unwrap(), 1));
     File::options().write(true).open(scratch.path("flights/a")).unwrap().write_all(&noise(2, 24 << 20)).unwrap();
     assert!(host.finish(tag, &[]).good() == old[..128 << 10]);
@@ -199,25 +202,64 @@ fn a_host_that_queues_reads_gets_its_status_only_once_it_has_the_data() {
     let old = noise(1, 1 << 20);
     let scratch = with_folder(&[("a", &old)]);
     let server = Server::start(&scratch, &["flights"]);
+    let start = places(&server)[0].0;
     let mut host = server.iscsi();
-    let reads = [2, 514].map(|block| host.command(0xC1, &read_10(block, 512), 256 << 10));
+    let reads = [start, start + 512].map(|block| host.command(0xC1, &read_10(block, 512), 256 << 10));
     let tags = reads.each_ref().map(|read| read.word(16));
     host.stream.write_all(&reads.map(|read| host.encode(read)).concat()).unwrap();
     assert!(tags.map(|tag| host.finish(tag, &[]).good()).concat() == old[..512 << 10]);
 
     let opcodes = |status: &[Pdu]| status.iter().map(|pdu| pdu.header[0]).collect::<Vec<_>>();
     for (buffer, residual) in [(256 << 10, 0), (300 << 10, -(44 << 10)), (200 << 10, 56 << 10)] {
-        let read = host.read(&read_10(2, 512), buffer);
+        let read = host.read(&read_10(start, 512), buffer);
         assert_eq!((opcodes(&read.pdus), read.residual), (vec![0x25, 0x21], residual));
         assert!(read.good() == old[..buffer.min(256 << 10)]);
     }
     // Its first part is lent, and its end is copied.
-    let across_the_end = host.read(&read_10(2, 2100), 2100 * 512).good();
+    let across_the_end = host.read(&read_10(start, 2100), 2100 * 512).good();
     assert!(across_the_end[..1 << 20] == old);
-    let tag = host.begin(0xC1, &read_10(2, 512), 256 << 10, &[]);
+    let tag = host.begin(0xC1, &read_10(start, 512), 256 << 10, &[]);
     assert_eq!(host.stream.peek(&mut [0]).unwrap(), 1);
     File::options().write(true).open(scratch.path("flights/a")).unwrap().write_all(&noise(2, 1 << 20)).unwrap();
     assert_eq!(host.finish(tag, &[]).check(), [3, 0x11, 0]);
+}
+
+/// Its commands acknowledge statuses, which then stand in for pings.
+#[test]
+fn a_host_with_a_full_queue_gets_good_only_for_the_first_bytes() {
+    const SIZE: usize = 1 << 20;
+    let old = noise(1, SIZE);
+    for change_after in [10, 13, 30] {
+        let scratch = with_folder(&[("a", &old)]);
+        let server = Server::start(&scratch, &["flights"]);
+        let (mut host, read) = (server.iscsi(), read_10(places(&server)[0].0, 2048));
+        let mut queued: HashMap<_, Vec<u8>> =
+            (0..8).map(|_| (host.begin(0xC1, &read, SIZE, &[]), Vec::new())).collect();
+        let mut good = 0;
+        while !queued.is_empty() {
+            let pdu = host.receive();
+            match (pdu.header[0], pdu.word(16)) {
+                (0x20, _) => host.answer_ping(&pdu),
+                (0x25, tag) => queued.get_mut(&tag).unwrap().extend(&pdu.data),
+                _ => {}
+            }
+            if pdu.header[0] == 0x21 || (pdu.header[0] == 0x25 && pdu.header[1] & 1 == 1) {
+                let data = queued.remove(&pdu.word(16)).unwrap();
+                if pdu.header[3] != 0 {
+                    assert!(good >= change_after);
+                    continue;
+                }
+                assert!(data == old, "read {good}");
+                good += 1;
+                if good == change_after {
+                    let file = File::options().write(true).open(scratch.path("flights/a")).unwrap();
+                    file.write_all_at(&noise(2, SIZE), 0).unwrap();
+                }
+                queued.extend((good <= change_after).then(|| (host.begin(0xC1, &read, SIZE, &[]), Vec::new())));
+            }
+        }
+        assert!(good < change_after + 8, "the last read came after the change");
+    }
 }
 
 #[test]
@@ -270,6 +312,11 @@ fn a_transfer_file_is_served_as_its_files() {
     assert!(server.file("a") == scratch.read("a") && server.file("run 2.b") == scratch.read("run 2.b"));
     assert_eq!(server.telnet().job(".ERASE"), "S 01 00 00");
     assert!(scratch.read("v.tf10") == before);
+    scratch.write("renamed.bin", &before);
+    let renamed = Server::start(&scratch, &["renamed.bin"]);
+    assert_eq!(names(&renamed), ["a", "run 2.b"]);
+    assert_eq!(renamed.telnet().job(".ERASE"), "S 01 00 00");
+    assert!(scratch.read("renamed.bin") == before);
     scratch.write("cut.tf10", &before[..200_000]);
     serve_fails(&scratch, &["cut.tf10"], "it is damaged");
 }
@@ -288,7 +335,8 @@ fn a_recording_is_known_by_its_first_packet_or_its_name_and_anything_else_is_a_d
         assert_eq!(names(&Server::start(&scratch, &[media])), files);
     }
     let blank = Server::start(&scratch, &["run 2.b"]);
-    assert_has(&blank.log(), "served as a blank disk");
+    assert_has(&blank.log(), "holds data but no directory: it is served as a blank disk");
+    scratch.rmm(["sanitize", "no extension"]).fails(1, "everything on the RECORDING");
     assert_eq!(blank.telnet().job(".ERASE"), "S 01 00 00");
     assert_eq!(scratch.read("run 2.b")[512..520], *b"FORTYtwo");
 }
@@ -312,6 +360,11 @@ fn a_configuration_names_several_files_and_a_bench_shares_one_folder() {
     let scratch = with_folder(&[("a", b"1"), ("b", b"2")]);
     scratch.write("flights/rmm.toml", "media = ['b', 'a']");
     assert_eq!(names(&Server::start(&scratch, &["--config", "flights/rmm.toml"])), ["b", "a"]);
+    scratch.write("flights/day:1", "3");
+    scratch.write("flights/rmm.toml", "media = ['day:1', 'a']");
+    assert_eq!(names(&Server::start(&scratch, &["--config", "flights/rmm.toml"])), ["day_1", "a"]);
+    scratch.write("flights/rmm.toml", "media = 'day:2'");
+    serve_fails(&scratch, &["--config", "flights/rmm.toml"], " day:2 does not exist");
     scratch.write("bench.toml", "[[module]]\ncount = 3\nmedia = 'flights'");
     scratch.rmm(["config", "check", "--kind", "bench", "bench.toml"]).ok();
     scratch.write("empty.toml", "media = []");

@@ -163,3 +163,15 @@ fn a_recording_that_format_1_left_open_is_closed_at_the_start() {
     let _server = Server::start(&scratch, &["v.img"]);
     scratch.rmm(["image", "check", "v.img"]).ok();
 }
+
+#[test]
+fn the_report_on_a_programs_own_storage_does_not_call_it_an_image() {
+    let scratch = Scratch::new();
+    let builder = rmm::Module::builder().backing(std::sync::Arc::new(rmm::Memory::zeroed(1 << 20)));
+    let module = builder.state(scratch.path("state")).start().unwrap();
+    module.command(".SANITIZE").unwrap();
+    wait_until("the pass", || module.command(".STATUS").unwrap() == "S 12 00 00");
+    let limits = scratch.json("state/reports/run-0001-pass.json")["limits"].to_string();
+    assert_has(&limits, "neither a disk nor an image file");
+    assert!(!limits.contains("is an image file") && !limits.contains("direct I/O"), "{limits}");
+}

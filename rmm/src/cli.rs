@@ -135,8 +135,7 @@ pub struct Pattern(pub Vec<u8>);
 
 #[derive(Args)]
 pub struct Serve {
-    /// Folders and recordings, which are never written; or one image file, block device or
-    /// usb:VID:PID[:SERIAL] [default: a temporary demo volume]
+    #[arg(help = crate::media::help())]
     pub media: Vec<PathBuf>,
     #[command(flatten)]
     pub module: Module,

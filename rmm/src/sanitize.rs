@@ -13,7 +13,7 @@ use rmm_sanitize::{DriveEraseResult, Report, Request};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
-use crate::media::image::Opened;
+use crate::media::image::{Opened, is_recording};
 use crate::output::{self, Verdict};
 use crate::{cli, verify};
 
@@ -87,7 +87,11 @@ fn identity(medium: &Description) -> String {
     let rows = [("Make", &medium.make), ("Model", &medium.model), ("Serial", &medium.serial)];
     let rows: String =
         rows.iter().filter_map(|(name, value)| Some(format!("\n  {name:7}{}", value.as_ref()?))).collect();
-    let kind = if medium.kind == MediumKind::Image { "the image" } else { "the disk" };
+    let kind = match medium.kind {
+        MediumKind::Image if is_recording(Path::new(&medium.path)) => "the RECORDING",
+        MediumKind::Image => "the image",
+        MediumKind::Disk | MediumKind::Partition => "the disk",
+    };
     format!(
         "Sanitizing destroys everything on {kind} {}\n  Size   {} ({} bytes){rows}",
         medium.path.escape_debug(),

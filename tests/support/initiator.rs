@@ -201,6 +201,10 @@ impl Initiator {
         }
     }
 
+    pub fn answer_ping(&mut self, ping: &Pdu) {
+        self.send(Pdu::new(0x40, 0x80).set(16, u32::MAX).set(20, ping.word(20)).set(24, self.cmd_sn));
+    }
+
     /// Follows a command to its status, answering pings, and R2Ts from `data`.
     pub fn finish(&mut self, tag: u32, data: &[u8]) -> Status {
         let mut result = Status::default();
@@ -208,7 +212,7 @@ impl Initiator {
             let pdu = self.receive();
             let (opcode, flags) = (pdu.header[0], pdu.header[1]);
             if opcode == 0x20 {
-                self.send(Pdu::new(0x40, 0x80).set(16, u32::MAX).set(20, pdu.word(20)).set(24, self.cmd_sn));
+                self.answer_ping(&pdu);
                 continue;
             }
             assert_eq!(pdu.word(16), tag, "{:02x?}", pdu.header);

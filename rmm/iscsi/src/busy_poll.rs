@@ -14,9 +14,9 @@ use crate::input::Input;
 const MOMENT: Duration = Duration::from_micros(120);
 /// After more data than this, a wake-up is a small part of the whole.
 const SMALL_REPLY: u64 = 128 << 10;
-/// How often other tasks get this thread. Each time wakes the runtime's other threads, which costs
-/// a fifth of a small read.
-const TURN: Duration = Duration::from_micros(500);
+/// How often other tasks get this thread. Each time wakes the runtime's other threads, which then
+/// compete with a host on the same machine.
+const TURN: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub(crate) struct BusyPoll {
@@ -105,6 +105,6 @@ mod tests {
             busy_poll.wake(now);
             ends
         };
-        assert_eq!((0..1500).step_by(100).filter(ends_turn).collect::<Vec<_>>(), [100, 600, 1100]);
+        assert_eq!((0..5000).step_by(100).filter(ends_turn).collect::<Vec<_>>(), [100, 2100, 4100]);
     }
 }

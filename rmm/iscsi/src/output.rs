@@ -121,7 +121,7 @@ impl<'a> Output<'a> {
 
     /// Like [`Self::push`], but a long data segment is sent from where it is.
     pub async fn send(&mut self, header: Header, has_status: bool, data: &[u8]) -> io::Result<()> {
-        if data.len() <= FLUSH_AT || self.parameters.digests.data {
+        if data.len() < FLUSH_AT || self.parameters.digests.data {
             self.push(header, has_status, data);
             return Ok(());
         }

@@ -2,14 +2,16 @@
 
 use std::io;
 
+use crate::description::UNDESCRIBED_ID;
 use crate::{BlockSize, Description, Medium, Memory, Storage};
 
 /// What holds a module's bytes. A new kind of media implements this and [`Storage`], and the module
 /// needs to know no more of it.
 pub trait Backing: Storage {
-    /// What a sanitize report says of it. Asked at the start of each run.
+    /// What a sanitize report says of it. Asked at the start of each run. By default the report says
+    /// that it does not know what the medium is.
     fn describe(&self) -> io::Result<Description> {
-        Ok(Description { size: self.size(), ..Description::default() })
+        Ok(Description { size: self.size(), file_id: Some(UNDESCRIBED_ID.into()), ..Description::default() })
     }
 
     /// The block size of a volume that is made on it.

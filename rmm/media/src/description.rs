@@ -35,11 +35,18 @@ pub struct Description {
 
 /// Begins the `file_id` of an overlay.
 pub(crate) const OVERLAY_ID: &str = "overlay ";
+/// The `file_id` of a backing that says nothing of itself. Format 1 has no kind for that.
+pub(crate) const UNDESCRIBED_ID: &str = "undescribed";
 
 impl Description {
     /// Whether it is a temporary layer over files that were left as they are.
     pub fn is_overlay(&self) -> bool {
         self.file_id.as_ref().is_some_and(|id| id.starts_with(OVERLAY_ID))
+    }
+
+    /// Whether it is storage of a program's own, and neither a disk nor an image file.
+    pub fn is_undescribed(&self) -> bool {
+        self.file_id.as_deref() == Some(UNDESCRIBED_ID)
     }
 
     pub fn is_same_medium(&self, other: &Self) -> bool {

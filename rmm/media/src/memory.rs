@@ -1,4 +1,4 @@
-//! A medium in memory, for tests of the layers above.
+//! A medium in memory.
 
 use std::io;
 

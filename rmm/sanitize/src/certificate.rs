@@ -130,10 +130,13 @@ fn verdict(report: &Report) -> Html {
 fn media(report: &Report) -> Html {
     let (medium, module) = (&report.medium, &report.module);
     let known = |value: &Option<String>| value.clone().unwrap_or_else(|| "none reported".into());
+    let opened_as = |kind| format!("{kind}, opened as {}", medium.path);
     let kind = match medium.kind {
-        MediumKind::Image => "Image file",
-        MediumKind::Disk => "Disk",
-        MediumKind::Partition => "Partition",
+        _ if medium.is_undescribed() => "Neither a disk nor an image file".into(),
+        _ if medium.is_overlay() => format!("Overlay on {}", medium.path),
+        MediumKind::Image => opened_as("Image file"),
+        MediumKind::Disk => opened_as("Disk"),
+        MediumKind::Partition => opened_as("Partition"),
     };
     let hidden = match medium.hidden_area {
         HiddenArea::Present => "PRESENT",
@@ -141,7 +144,7 @@ fn media(report: &Report) -> Html {
         HiddenArea::Unknown => "unknown",
     };
     facts([
-        ("Type", format!("{kind}, opened as {}", medium.path)),
+        ("Type", kind),
         ("Make", known(&medium.make)),
         ("Model", known(&medium.model)),
         ("Serial number", known(&medium.serial)),

@@ -128,6 +128,9 @@ fn limits(medium: &Description) -> Vec<String> {
         return vec![rehearsal.into(), SETUPS.into()];
     }
     let reach = match medium.kind {
+        _ if medium.is_undescribed() => {
+            "The medium is neither a disk nor an image file. This report claims nothing about where it keeps its data, or about its caches."
+        }
         MediumKind::Image => {
             "The medium is an image file. This report claims nothing about the disk beneath it: the file system's journal, freed blocks, snapshots and backups may still hold the data."
         }
@@ -150,6 +153,7 @@ fn limits(medium: &Description) -> Vec<String> {
     ];
     let cached = "The file system has no direct I/O. Before each read-back the kernel was asked to drop its cache, which it may refuse.";
     let simulated = "A fault plan was in force: this run is a rehearsal, and its faults may be simulated.";
-    let sometimes = [(!medium.direct_io).then_some(cached), medium.simulated_faults.then_some(simulated)];
+    let is_cached = !medium.direct_io && !medium.is_undescribed();
+    let sometimes = [is_cached.then_some(cached), medium.simulated_faults.then_some(simulated)];
     always.into_iter().chain(sometimes.into_iter().flatten()).map(str::to_owned).collect()
 }

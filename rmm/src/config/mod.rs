@@ -20,6 +20,7 @@ use rmm_sanitize::Method;
 use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
+use crate::media::is_no_path;
 use crate::{cli, output, text_file};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 pub use recorder::{Profile, load_track};
@@ -264,7 +265,8 @@ impl Config {
 
     /// Takes relative paths from `folder`, and checks the rules that span keys.
     fn settle(&mut self, folder: &Path) -> anyhow::Result<()> {
-        self.paths().filter(|path| UsbName::in_path(path).is_none()).for_each(|path| *path = folder.join(&*path));
+        let names: Vec<_> = self.media.iter().filter(|name| is_no_path(name, folder)).cloned().collect();
+        self.paths().filter(|path| !names.contains(path)).for_each(|path| *path = folder.join(&*path));
         ensure!(
             self.http.token.as_deref().is_none_or(Token::is_fit),
             "http.token has at least {MIN_TOKEN} characters: letters, digits, periods, hyphens and underscores"
@@ -289,7 +291,7 @@ impl Config {
     /// No error, since the file may be meant for another machine.
     pub fn warn_of_missing_files(&self) {
         let paths = self.media.iter().chain(&self.faults).chain(&self.scenario).chain(&self.serial);
-        for path in paths.filter(|path| UsbName::in_path(path).is_none() && !path.exists()) {
+        for path in paths.filter(|path| !is_no_path(path, Path::new("")) && !path.exists()) {
             output::warn(format_args!("{} is not there", path.display()));
         }
     }

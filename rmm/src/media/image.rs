@@ -115,10 +115,17 @@ pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
 
 /// By its first packet. People give one where an image belongs.
 pub fn is_recording(path: &Path) -> bool {
-    let mut header = [0; rmm_packet::HEADER_LEN];
-    path.is_file()
-        && std::fs::File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_ok()
-        && rmm_packet::Header::parse(&header).is_ok()
+    first_bytes(path).is_some_and(|header: [u8; rmm_packet::HEADER_LEN]| rmm_packet::Header::parse(&header).is_ok())
+}
+
+/// Whether it starts as a transfer file does, whatever its name.
+pub fn starts_with_directory(path: &Path) -> bool {
+    first_bytes(path) == Some(*b"FORTYtwo") && !is_directory_file(path)
+}
+
+fn first_bytes<const N: usize>(path: &Path) -> Option<[u8; N]> {
+    let (mut file, mut bytes) = (path.is_file().then(|| std::fs::File::open(path))?.ok()?, [0; N]);
+    file.read_exact(&mut bytes).ok().map(|()| bytes)
 }
 
 /// By its extension (10.11.5.2).

@@ -1,6 +1,8 @@
 //! The kinds of media that `rmm serve` takes, and making a module of one.
 //!
-//! A new kind is a file here that implements [`Backing`], and one entry in [`KINDS`].
+//! A new kind is a file here, and one entry in [`KINDS`]. The file has an `open` that recognises the
+//! user's argument and gives a [`Backing`] to [`Attached::new`]. A USB disk is no kind of its own: it is
+//! an image that comes and goes, and `serve/source.rs` follows it.
 
 mod demo;
 pub mod files;
@@ -8,7 +10,7 @@ mod history;
 pub mod image;
 mod state_home;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
@@ -22,13 +24,32 @@ use crate::text_file;
 use history::History;
 
 /// Opens `config.media`, or gives `None` if that is not of its kind.
-type Kind = fn(&Config) -> anyhow::Result<Option<Attached>>;
+type Open = fn(&Config) -> anyhow::Result<Option<Attached>>;
 
-/// The first that takes the media has it. An image takes any one path, so it comes last.
-const KINDS: &[Kind] = &[demo::open, files::open, image::open];
+/// Each with its words for `--help`. The first that takes the media has it. An image takes any one
+/// path, so it comes last.
+const KINDS: &[(Open, &str)] = &[
+    (demo::open, "Nothing, for a temporary demo volume"),
+    (files::open, "folders and recordings, which are never written"),
+    (image::open, "or one image file, block device or usb:VID:PID[:SERIAL]"),
+];
+
+pub fn help() -> String {
+    KINDS.iter().map(|(_, help)| *help).collect::<Vec<_>>().join("; ")
+}
+
+/// Whether `name` has the form `kind:details`, and `folder` has no such file.
+pub fn is_no_path(name: &Path, folder: &Path) -> bool {
+    let is_word = |kind: &str| !kind.is_empty() && kind.bytes().all(|byte| byte.is_ascii_lowercase());
+    name.to_str().and_then(|name| name.split_once(':')).is_some_and(|(kind, _)| is_word(kind))
+        && !folder.join(name).exists()
+}
 
 pub fn open(config: &Config) -> anyhow::Result<Attached> {
-    KINDS.iter().find_map(|open| open(config).transpose()).context("this is no kind of media that can be served")?
+    KINDS
+        .iter()
+        .find_map(|(open, _)| open(config).transpose())
+        .context("this is no kind of media that can be served")?
 }
 
 /// Media that is ready to become a module.

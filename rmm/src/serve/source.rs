@@ -114,6 +114,9 @@ impl Source {
                     tracing::warn!("the volume is served as it is; `rmm image check {name}` names every fault");
                 }
             }
+            Ok(None) if !media.is_read_only() && starts_with_data(media) => tracing::warn!(
+                "{name} holds data but no directory: it is served as a blank disk, which hosts can overwrite; --read-only stops that"
+            ),
             Ok(None) => tracing::info!("{name} has no directory: it is served as a blank disk, and .ERASE formats it"),
             Err(_) if media.capacity() == 0 => {}
             Err(Error::Refused(refusal)) => tracing::warn!("{name}: {refusal}"),
@@ -147,4 +150,9 @@ impl UsbWatch {
         (self.plugged, self.known, self.complaint) = (Some(disk), fingerprint, String::new());
         Ok((attached.name, other))
     }
+}
+
+fn starts_with_data(media: &Arc<rmm_device::Media>) -> bool {
+    let mut start = vec![0; media.capacity().min(4096) as usize];
+    media.disk().is_ok_and(|disk| disk.read(&mut start, 0).is_ok()) && start.iter().any(|&byte| byte != 0)
 }

@@ -13,7 +13,12 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
     let sanitize = device.media.sanitize_record().map(|record| {
         let is_running = matches!(status.state, rmm_device::State::Sanitize(_));
         let step = device.media.sanitize_work().filter(|_| is_running).map_or(record.run.step, |work| work.step);
-        json!({ "run": record.run.number, "step": step.to_string(), "verdict": record.verdict() })
+        json!({
+            "run": record.run.number,
+            "step": step.to_string(),
+            "verdict": record.verdict(),
+            "rehearsal": record.run.medium.simulated_faults,
+        })
     });
     Json(json!({
         "state": status.state.code(),

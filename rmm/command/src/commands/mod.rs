@@ -17,8 +17,9 @@ pub(crate) use clock::NewTime;
 pub use health::unasked_status;
 pub(crate) use physical::Prepared;
 
-/// A row has the name, the parameters as `.HELP` shows them, whether a strict module has the command,
-/// what the module must have for it, and its handler: how the parameters are read, and what is done.
+/// A row has the name, the parameters as `.HELP` shows them, whether the standard requires the command (a strict
+/// module has no other), what the module must have for it, and its handler: how the parameters are read,
+/// and what is done.
 #[rustfmt::skip]
 pub(crate) const COMMANDS: &[Command] = &[
     row(".BBLIST", "[R]", Required, Nothing, &Handler(physical::read_bblist, physical::bblist)),

@@ -14,7 +14,7 @@ use rmm_volume::{MAX_ENTRIES, Times, VolumeName, transfer};
 use super::{is_image, warn_of};
 use crate::config::Config;
 use crate::image::entry_times;
-use crate::media::image::{is_recording, is_transfer_file};
+use crate::media::image::{is_recording, is_transfer_file, starts_with_directory};
 
 /// One file of the volume.
 pub struct File {
@@ -48,7 +48,8 @@ pub fn gather(config: &Config) -> anyhow::Result<Gathered> {
             vec![named.clone()]
         };
         for path in paths {
-            gathered.add(&path).with_context(|| format!("cannot serve {}", path.display()))?;
+            let unpacks = is_transfer_file(&path) || (path == *named && starts_with_directory(&path));
+            gathered.add(&path, unpacks).with_context(|| format!("cannot serve {}", path.display()))?;
             ensure!(gathered.files.len() <= MAX_ENTRIES, "a volume holds at most {MAX_ENTRIES} files");
         }
     }
@@ -103,10 +104,10 @@ fn natural_order(name: &[u8]) -> Vec<u8> {
 }
 
 impl Gathered {
-    fn add(&mut self, path: &Path) -> anyhow::Result<()> {
+    fn add(&mut self, path: &Path, unpacks: bool) -> anyhow::Result<()> {
         let (source, file) = SourceFile::open(path)?;
         let (source, name) = (Arc::new(source), name_of(path));
-        if is_transfer_file(path) {
+        if unpacks {
             self.add_transfer_file(&source, Medium::from_file(file.try_clone()?, Access::Inspect)?)?;
         } else {
             // The times are only for show, so a file that is damaged or still growing is served all the same.

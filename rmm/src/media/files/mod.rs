@@ -13,7 +13,7 @@ use rmm_volume::{Editor, Name};
 use sha2::{Digest, Sha256};
 
 use super::Attached;
-use super::image::{Opened, has_extension, is_recording, is_transfer_file};
+use super::image::{Opened, has_extension, is_recording, is_transfer_file, starts_with_directory};
 use crate::config::Config;
 use gather::{Gathered, gather};
 
@@ -33,7 +33,8 @@ pub fn are_files(paths: &[PathBuf], state: Option<&Path>) -> bool {
     let [path] = paths else { return !paths.is_empty() };
     // By its name too: a recording whose first packet is damaged must not become a blank disk.
     let looks_recorded = path.is_file() && (is_recording(path) || has_extension(path, ["ch10", "c10"]));
-    path.is_dir() || is_transfer_file(path) || (looks_recorded && !is_image(path, state))
+    let holds_recordings = looks_recorded || starts_with_directory(path);
+    path.is_dir() || is_transfer_file(path) || (holds_recordings && !is_image(path, state))
 }
 
 /// Whether a file has a directory, or has a sanitize or bad blocks that its state folder knows of.
