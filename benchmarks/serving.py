@@ -55,22 +55,33 @@ def settle(file: Path, *, cached: bool) -> None:
         run("dd", f"if={file}", "of=/dev/null", "bs=1M")
 
 
-def read_round(peer: Peer, options: argparse.Namespace) -> dict[str, float]:
+def large_reads(peer: Peer, seconds: int) -> dict[str, float]:
     before = cpu_seconds(peer.pid)
-    found = {"large": iops(peer.url, options.seconds, "-m 8 -b 2048")}
-    found["cpu"] = 1000 * (cpu_seconds(peer.pid) - before) / (found["large"] * options.seconds / 1024)
-    found["medium"] = iops(peer.url, options.seconds, "-m 1 -b 128") / 16
-    found["small"] = iops(peer.url, options.seconds, "-m 32 -b 8 -r")
-    return found
+    rate = iops(peer.url, seconds, "-m 8 -b 2048")
+    return {"large": rate, "cpu": 1000 * (cpu_seconds(peer.pid) - before) / (rate * seconds / 1024)}
 
 
-def iscsi_round(peer: Peer, image: Path, options: argparse.Namespace) -> dict[str, float]:
+def medium_reads(peer: Peer, seconds: int) -> dict[str, float]:
+    return {"medium": iops(peer.url, seconds, "-m 1 -b 128") / 16}
+
+
+def small_reads(peer: Peer, seconds: int) -> dict[str, float]:
+    return {"small": iops(peer.url, seconds, "-m 32 -b 8 -r")}
+
+
+def measure_reads(peers: dict[str, Peer], files: list[Path], options: argparse.Namespace, note: Note) -> None:
+    """The machine's speed drifts, so the runs that make a ratio are short, and follow each other at once."""
+    for reads in (large_reads, medium_reads, small_reads):
+        for file in files:
+            settle(file, cached=True)
+        for name, peer in in_turn(peers, 3 * options.rounds):
+            note(name, reads(peer, options.seconds))
+
+
+def cold_read_and_write(peer: Peer, image: Path, options: argparse.Namespace) -> dict[str, float]:
     settle(image, cached=False)
-    found = {"cold": whole_pass(peer.url, options.mib)}
-    settle(image, cached=True)
-    found |= read_round(peer, options)
-    found["write"] = whole_pass(peer.url, options.mib, "-w", "--pattern=165")
-    return found
+    cold, write = whole_pass(peer.url, options.mib), whole_pass(peer.url, options.mib, "-w", "--pattern=165")
+    return {"cold": cold, "write": write, "peak": peak_memory(peer.pid)}
 
 
 def status_under_load(module: Module, url: str, folder: Path) -> list[float]:
@@ -138,7 +149,7 @@ def in_turn(peers: dict[str, T], rounds: int) -> Iterator[tuple[str, T]]:
 
 
 def measure_image(folder: Path, options: argparse.Namespace, note: Note) -> None:
-    # Two modules cannot have one image, so each round starts its own, and all read the same cached pages.
+    # All read the same cached pages. Two modules cannot write one image, so those that may write take turns.
     flight, image, programs = folder / "flight", folder / "v.img", {"rmm": RMM, "release": options.released}
     with ExitStack() as stack:
         others = {start.__name__: stack.enter_context(start(flight, folder)) for start in (vsftpd, libunftp)}
@@ -149,11 +160,15 @@ def measure_image(folder: Path, options: argparse.Namespace, note: Note) -> None
                 if not isinstance(server, Peer):
                     server = ftp_peer(own.enter_context(serving(image, folder, program=server)))
                 note(name, ftp_round(server, options))
+    with ExitStack() as stack:
+        readers = {name: serving(image, folder, "--read-only", program=program) for name, program in programs.items()}
+        peers = {name: iscsi_peer(stack.enter_context(reader)) for name, reader in readers.items()}
+        measure_reads(peers | {"tgt": stack.enter_context(tgt(image, folder))}, [image], options, note)
     for name, program in in_turn({**programs, "tgt": None}, options.rounds):
         with ExitStack() as stack:
             module = stack.enter_context(serving(image, folder, program=program)) if program else None
             peer = iscsi_peer(module) if module else stack.enter_context(tgt(image, folder))
-            note(name, iscsi_round(peer, image, options) | {"peak": peak_memory(peer.pid)})
+            note(name, cold_read_and_write(peer, image, options))
             if module:
                 settle(image, cached=True)
                 delays = sorted(status_under_load(module, ftp_peer(module).url, folder))
@@ -176,8 +191,8 @@ def measure_folder(folder: Path, options: argparse.Namespace, note: Note) -> Non
         modules = {"folder": laid, "image": stored}
         for name, module in in_turn(modules, 3 * options.rounds):
             note(name, ftp_round(ftp_peer(module), options))
-        for name, module in in_turn(modules, options.rounds):
-            note(name, read_round(iscsi_peer(module), options))
+        peers = {name: iscsi_peer(module) for name, module in modules.items()}
+        measure_reads(peers, [files / "flight", folder / "v.img"], options, note)
     sparse.mkdir()
     for number in range(1000):
         with (sparse / f"{number}.ch10").open("wb") as out:
@@ -219,7 +234,7 @@ TITLES = {
     "write": "iSCSI sequential write (MiB/s)",
     "cold": "iSCSI read from a cold cache (MiB/s)",
     "ftp": "FTP download with curl (MiB/s)",
-    "peak": "Peak resident memory over the iSCSI runs (MiB)",
+    "peak": "Peak resident memory over the cold read and the write (MiB)",
     "p99": "`.STATUS` during 16 downloads, 99% (ms)",
     "worst": "`.STATUS` during 16 downloads, slowest (ms)",
     "start": "Start (ms)",
@@ -285,11 +300,11 @@ def main() -> int:
     parser.add_argument("--released", type=Path, required=True, help="the program of the last release")
     parser.add_argument("--only", choices=PARTS, action="append", help="run this part alone; may be repeated")
     parser.add_argument("--rounds", type=int, default=7, choices=range(2, 100), metavar="N")
-    parser.add_argument("--seconds", type=int, default=3, help="of each iscsi-perf run")
+    parser.add_argument("--seconds", type=int, default=1, help="of each iscsi-perf run")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir="target") as name:
         results = measure(Path(name).resolve(), options)
-    print(f"{options.mib} MiB, medians of {options.rounds} rounds; {machine()}\n")
+    print(f"{options.mib} MiB; {options.rounds} rounds, and {3 * options.rounds} of the short runs; {machine()}\n")
     return 0 if report(results) else 1
 
 
