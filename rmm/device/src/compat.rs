@@ -94,9 +94,9 @@ impl Released {
     }
 }
 
-#[doc(hidden)]
 impl Device {
     #[deprecated = "use `Device::new`"]
+    #[doc(hidden)]
     pub fn open(cartridge: Cartridge, state: StateFolder, options: Options) -> Result<Arc<Self>, OpenError> {
         let Cartridge { block_size, geometry, read_only, simulated_faults: has_fault_plan, .. } = cartridge;
         let media = MediaOptions { block_size, geometry, read_only, has_fault_plan };
@@ -108,6 +108,7 @@ impl Device {
     }
 
     #[deprecated = "use `media.insert` and `media.remove`"]
+    #[doc(hidden)]
     pub fn set_present(&self, is_present: bool) {
         if !is_present {
             self.media.remove().map(|backing| self.released.backing.set(backing));
@@ -118,21 +119,25 @@ impl Device {
     }
 
     #[deprecated = "give it in `DeviceConfig`"]
+    #[doc(hidden)]
     pub fn set_strict(&self, is_strict: bool) {
         self.settings.profile.lock().is_strict = is_strict;
     }
 
     #[deprecated = "give it in `DeviceConfig`"]
+    #[doc(hidden)]
     pub fn set_default_address(&self, address: Assignment) {
         self.settings.profile.lock().default_address = address;
     }
 
     #[deprecated = "give it in `DeviceConfig`"]
+    #[doc(hidden)]
     pub fn set_journal(&self, journal: Arc<Journal>) {
         *self.media.neighbours.journal.lock() = journal;
     }
 
     #[deprecated = "use `with_recorder`"]
+    #[doc(hidden)]
     pub fn set_recorder(&self, recorder: Weak<dyn Any + Send + Sync>) {
         *self.released.untyped_recorder.lock() = Some(recorder);
         self.settings.profile.lock().is_recorder = true;
@@ -140,26 +145,31 @@ impl Device {
 
     /// For the recorder crate's own `compat.rs`.
     #[deprecated = "use `with_recorder`"]
+    #[doc(hidden)]
     pub fn set_recorder_control(&self, recorder: Weak<dyn RecorderControl>) {
         *self.released.recorder.lock() = Some(recorder);
     }
 
     #[deprecated = "use `recorder_control`"]
+    #[doc(hidden)]
     pub fn recorder(&self) -> Option<Arc<dyn Any + Send + Sync>> {
         self.released.untyped_recorder.lock().as_ref()?.upgrade()
     }
 
     #[deprecated = "`media.start` and `media.insert` do it"]
+    #[doc(hidden)]
     pub fn recover_recording(self: &Arc<Self>) -> Result<(), Error> {
         self.media.close_unfinished_now()
     }
 
     #[deprecated = "`media.start` and `media.insert` do it"]
+    #[doc(hidden)]
     pub fn resume_sanitize_or_log(self: &Arc<Self>) {
         self.media.resume_sanitize_or_log();
     }
 
     #[deprecated = "use `Disk::store_configuration`"]
+    #[doc(hidden)]
     pub fn store_configuration(self: &Arc<Self>, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
         self.media.disk()?.store_configuration(file, contents)
     }
@@ -167,9 +177,9 @@ impl Device {
 
 macro_rules! forward_to_parts {
     ($($name:ident($this:ty $(, $parameter:ident: $kind:ty)*) -> $result:ty = $part:ident.$new:ident;)*) => {
-        #[doc(hidden)]
         impl Device {
             $(#[deprecated = concat!("use `", stringify!($part), ".", stringify!($new), "`")]
+            #[doc(hidden)]
             pub fn $name(self: $this $(, $parameter: $kind)*) -> $result {
                 self.$part.$new($($parameter),*)
             })*

@@ -25,29 +25,33 @@ fn subject(Parts { device, faulty, .. }: Parts, journal: Arc<Journal>) -> Subjec
     Subject { device, faulty }
 }
 
-#[doc(hidden)]
 impl Injector {
     #[deprecated = "use `Injector::for_device`"]
+    #[doc(hidden)]
     pub fn new(parts: Parts, journal: Arc<Journal>) -> Arc<Self> {
         Self::for_subject(subject(parts, journal), Arc::default())
     }
 
     #[deprecated = "use `unless_pulled`"]
+    #[doc(hidden)]
     pub fn follow(&self, poll: impl FnOnce() -> Option<Parts>) {
         self.change_subject(|| poll().map(|parts| subject(parts, self.journal.clone())));
     }
 
     #[deprecated = "keep the journal that the device was given"]
+    #[doc(hidden)]
     pub fn journal(&self) -> &Arc<Journal> {
         &self.journal
     }
 
     #[deprecated = "keep the shaper that the injector was given"]
+    #[doc(hidden)]
     pub fn shaper(&self) -> &Arc<Shaper> {
         &self.shaper
     }
 
     #[deprecated = "keep the device that the injector was given"]
+    #[doc(hidden)]
     pub fn device(&self) -> Arc<Device> {
         self.subject.lock().device.clone()
     }

@@ -9,9 +9,9 @@ use crate::{Connector, Medium};
 #[doc(hidden)]
 pub type Bay = Connector<Medium>;
 
-#[doc(hidden)]
 impl Connector<Medium> {
     #[deprecated = "use `swap`"]
+    #[doc(hidden)]
     pub fn replace(&self, medium: Option<Arc<Medium>>) {
         self.swap(medium);
     }

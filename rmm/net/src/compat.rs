@@ -10,5 +10,6 @@ pub type Assignment = rmm_wire::Assignment;
 pub const STALL_TIMEOUT: std::time::Duration = rmm_wire::STALL_TIMEOUT;
 
 // Only a re-export gives both the type and its one value.
+#[deprecated = "use `rmm_wire::AssignmentError`"]
 #[doc(hidden)]
 pub use rmm_wire::AssignmentError;

@@ -59,9 +59,9 @@ pub type Switches<T = bool> = rmm_device::recorder::Switches<T>;
 #[doc(hidden)]
 pub const TCP_PORT: u16 = rmm_device::recorder::TCP_PORT;
 
-#[doc(hidden)]
 impl Recorder {
     #[deprecated = "use `Recorder::new` and `Device::with_recorder`"]
+    #[doc(hidden)]
     pub fn attach(device: Arc<Device>, settings: Settings) -> Arc<Self> {
         let recorder = Self::new(&device, settings);
         device.set_recorder(Arc::<Self>::downgrade(&recorder));
@@ -70,16 +70,19 @@ impl Recorder {
     }
 
     #[deprecated = "use `Device::recorder_control`"]
+    #[doc(hidden)]
     pub fn of(device: &Device) -> Option<Arc<Self>> {
         device.recorder()?.downcast().ok()
     }
 
     #[deprecated = "use `open_recording`"]
+    #[doc(hidden)]
     pub fn take(&self) -> Option<Take> {
         self.open_recording()
     }
 
     #[deprecated = "use `replay`"]
+    #[doc(hidden)]
     pub fn show(&self) -> Option<Show> {
         self.replay()
     }
