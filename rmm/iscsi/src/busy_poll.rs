@@ -11,19 +11,15 @@ use rmm_net::Stream;
 
 use crate::input::Input;
 
-const MOMENT: Duration = Duration::from_micros(120);
+const MOMENT: Duration = Duration::from_micros(60);
 /// After more data than this, a wake-up is a small part of the whole.
 const SMALL_REPLY: u64 = 128 << 10;
-/// How often other tasks get this thread. Each time wakes the runtime's other threads, which then
-/// compete with a host on the same machine.
-const TURN: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub(crate) struct BusyPoll {
     /// When a small reply left the session with nothing to do.
     idle_since: Option<Instant>,
     host_is_prompt: bool,
-    turn_began: Option<Instant>,
 }
 
 impl BusyPoll {
@@ -40,7 +36,7 @@ impl BusyPoll {
 
     /// [`Input::fill`], after polling if that is worthwhile. Loses nothing if it is cancelled.
     pub async fn read(&mut self, input: &mut Input, stream: &Stream) -> io::Result<bool> {
-        if self.ends_turn(Instant::now()) {
+        if self.should_poll(Instant::now()) {
             // Other tasks go first, while the host is still busy with the reply.
             tokio::task::yield_now().await;
         }
@@ -55,14 +51,6 @@ impl BusyPoll {
         };
         self.wake(Instant::now());
         Ok(open)
-    }
-
-    fn ends_turn(&mut self, now: Instant) -> bool {
-        let ends = self.should_poll(now) && self.turn_began.is_none_or(|began| now - began >= TURN);
-        if ends {
-            self.turn_began = Some(now);
-        }
-        ends
     }
 
     fn should_poll(&self, now: Instant) -> bool {
@@ -86,25 +74,12 @@ mod tests {
         assert!(!busy_poll.should_poll(at(1)));
         busy_poll.wake(at(30));
         busy_poll.rest(65_536, at(100));
-        assert!(busy_poll.should_poll(at(219)) && !busy_poll.should_poll(at(220)));
+        assert!(busy_poll.should_poll(at(159)) && !busy_poll.should_poll(at(160)));
         busy_poll.rest(1 << 20, at(200));
         assert!(!busy_poll.should_poll(at(201)));
         busy_poll.rest(65_536, at(300));
         busy_poll.wake(at(900));
         busy_poll.rest(65_536, at(1000));
         assert!(!busy_poll.should_poll(at(1001)));
-    }
-
-    #[test]
-    fn other_tasks_get_the_thread_however_prompt_the_host_is() {
-        let (start, mut busy_poll) = (Instant::now(), BusyPoll::default());
-        let ends_turn = |&micros: &u64| {
-            let now = start + Duration::from_micros(micros);
-            busy_poll.rest(4096, now);
-            let ends = busy_poll.ends_turn(now);
-            busy_poll.wake(now);
-            ends
-        };
-        assert_eq!((0..5000).step_by(100).filter(ends_turn).collect::<Vec<_>>(), [100, 2100, 4100]);
     }
 }
