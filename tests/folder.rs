@@ -365,6 +365,8 @@ fn a_configuration_names_several_files_and_a_bench_shares_one_folder() {
     assert_eq!(names(&Server::start(&scratch, &["--config", "flights/rmm.toml"])), ["day_1", "a"]);
     scratch.write("flights/rmm.toml", "media = 'day:2'");
     serve_fails(&scratch, &["--config", "flights/rmm.toml"], " day:2 does not exist");
+    scratch.write("day:2", [0; 4096]);
+    serve_fails(&scratch, &["--config", "flights/rmm.toml"], "flights/day:2 does not exist");
     scratch.write("bench.toml", "[[module]]\ncount = 3\nmedia = 'flights'");
     scratch.rmm(["config", "check", "--kind", "bench", "bench.toml"]).ok();
     scratch.write("empty.toml", "media = []");

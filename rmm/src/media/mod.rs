@@ -38,11 +38,12 @@ pub fn help() -> String {
     KINDS.iter().map(|(_, help)| *help).collect::<Vec<_>>().join("; ")
 }
 
-/// Whether `name` has the form `kind:details`, and `folder` has no such file.
+/// Whether `name` has the form `kind:details`, and neither `folder` nor the working folder has such a file.
 pub fn is_no_path(name: &Path, folder: &Path) -> bool {
     let is_word = |kind: &str| !kind.is_empty() && kind.bytes().all(|byte| byte.is_ascii_lowercase());
     name.to_str().and_then(|name| name.split_once(':')).is_some_and(|(kind, _)| is_word(kind))
         && !folder.join(name).exists()
+        && !name.exists()
 }
 
 pub fn open(config: &Config) -> anyhow::Result<Attached> {
