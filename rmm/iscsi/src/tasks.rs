@@ -4,7 +4,8 @@
 //! and writes need no care here, and a dot command never waits behind the disk.
 //!
 //! A read of the user's own files has one more step. Its pages can change until the host has taken them
-//! from the socket, so it leaves its lane without a status, which follows once the host has answered a ping.
+//! from the socket, so it leaves its lane without a status, which follows once the host has acknowledged
+//! a later status or a ping.
 
 use std::collections::VecDeque;
 use std::io;
