@@ -11,9 +11,12 @@ from harness import MIB, Telnet, machine, peak_memory, run, serving, timed
 
 
 def with_dd(image: Path, mebibytes: int) -> None:
-    """Three erases, two patterns and the completion file; the last three are read back."""
+    """Three erases, two patterns, the address test and the completion file; all but the erases are read back.
+
+    The quarter that the address test writes twice is left out, in dd's favour.
+    """
     size = ["bs=4M", f"count={mebibytes // 4}", "status=none"]
-    for is_read_back in (False, True, False, True, False, True):
+    for is_read_back in (False, True, False, True, False, True, True):
         run("dd", "if=/dev/zero", f"of={image}", "oflag=direct", "conv=notrunc,fdatasync", *size)
         if is_read_back:
             run("dd", f"if={image}", "of=/dev/null", "iflag=direct", *size)
@@ -52,10 +55,10 @@ def main() -> int:
     memory = max(peak for _, peak, _ in ours)
     slowest = 1000 * max(max(replies) for _, _, replies in ours)
     print(f"{options.mib} MiB, median of {options.rounds} rounds; {machine()}")
-    print(f"time: {ratio:.2f} times dd's {statistics.median(theirs):.1f} s (goal: 1.1 or less)")
+    print(f"time: {ratio:.2f} times dd's {statistics.median(theirs):.1f} s (goal: 1.05 or less)")
     print(f"peak memory: {memory:.1f} MiB (goal: under 64)")
     print(f"slowest reply to .SANITIZE or .STATUS: {slowest:.1f} ms (goal: 100 or less)")
-    return 0 if ratio <= 1.1 and memory < 64 and slowest <= 100 else 1
+    return 0 if ratio <= 1.05 and memory < 64 and slowest <= 100 else 1
 
 
 if __name__ == "__main__":

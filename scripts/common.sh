@@ -2,7 +2,7 @@
 # Shared by the scripts here, which source it from the top of the repository.
 
 tools=$PWD/target/tools
-export PATH=$tools/python/bin:$tools/qemu/usr/bin:$tools/peers/usr/sbin:$PATH:/usr/sbin:/sbin
+export PATH=$tools/python/bin:$tools/qemu/usr/bin:$tools/peers/usr/sbin:$tools/peers/sbin:$PATH:/usr/sbin:/sbin
 QEMU_MODULE_DIR=$tools/qemu/usr/lib/$(uname -m)-linux-gnu/qemu
 export QEMU_MODULE_DIR
 

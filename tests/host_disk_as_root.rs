@@ -123,7 +123,7 @@ fn the_state_folder_opens_after_a_cut_at_every_sync() {
     const COMMANDS: [&str; 4] = [".CRITICAL 0 3", ".TMATS WRITE\r\nG\\106:17;\r\nEND", ".TMATS SAVE 2", ".SANITIZE"];
     let scratch = Scratch::with_files("256KiB", &[]);
     let (stand_in, volume) = (scratch.stand_in("disk"), scratch.read("v.img"));
-    scratch.run("mkfs.ext4", ["-q", "disk.fs", "8M"]).ok();
+    scratch.run("mkfs.ext4", ["-q", "disk.fs", "24M"]).ok();
     let _disk = Mount::new(&scratch, "disk", &["-o", "loop,commit=600,noauto_da_alloc", "disk.fs"]);
     // The first four are the ready file's.
     for edge in 5.. {

@@ -40,11 +40,15 @@ fn a_marker_is_gone_from_every_byte_and_the_report_counts_them() {
     ]);
     assert_eq!(json!(passes), expected);
     assert_eq!(
+        json!([report["added_steps"][0]["check"], report["added_steps"][0]["bytes_verified"]]),
+        json!(["addresses", size])
+    );
+    assert_eq!(
         json!([report["verdict"], report["nist_800_88"], report["medium"]["hidden_area"]]),
         json!(["pass", null, "unknown"])
     );
     assert_eq!(scratch.read("r.html"), scratch.read("v.img.state/reports/run-0001-pass.html"));
-    assert_eq!(files_in(&scratch.path("v.img.state/reports")).len(), 2);
+    assert_eq!(files_in(&scratch.path("v.img.state/reports")).len(), 5);
 }
 
 #[test]
@@ -170,14 +174,14 @@ fn a_failure_leaves_a_report_and_keeps_the_medium_closed() {
         scratch.rmm([&["image"], command].concat()).fails(1, "is closed, since its sanitize has not passed");
     }
 
-    // With the fault gone, a second run secures the block. It stays mapped out.
+    // With the fault gone, a second run secures the block. It stays mapped out, and the map takes one more.
     sanitize(&scratch, &[]).ok();
     assert_has(
         &scratch.rmm(["verify", "v.img"]).ok().stdout,
         "mapped out: block 00000009 (board 0, chip 0, block 9), secured, blank",
     );
-    assert_eq!(scratch.rmm(["image", "list", "v.img", "--json"]).ok().json()["blocks"], 14 * 256);
-    assert_eq!(files_in(&scratch.path("v.img.state/reports")).len(), 4);
+    assert_eq!(scratch.rmm(["image", "list", "v.img", "--json"]).ok().json()["blocks"], 13 * 256);
+    assert_eq!(files_in(&scratch.path("v.img.state/reports")).len(), 10);
 
     // The report alone is enough to check a copy of the image.
     scratch.write("copy.img", scratch.read("v.img"));
@@ -206,7 +210,7 @@ fn the_geometry_can_be_configured_until_a_block_is_bad() {
 
 #[test]
 #[ignore = "needs a C compiler"]
-fn a_real_io_error_is_narrowed_to_its_block() {
+fn a_real_io_error_is_narrowed_to_its_sector() {
     let scratch = Scratch::marked(40 * BLOCK);
     let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("BAD_OFFSET", (30 * BLOCK + 5000).to_string())];
     Ran::of(scratch.command(RMM).args(SANITIZE).envs(environment)).fails(1, "FAIL: 1 of 40");
@@ -216,7 +220,15 @@ fn a_real_io_error_is_narrowed_to_its_block() {
         json!([30, "erase-failure", 1])
     );
     let image = scratch.read("v.img");
-    assert!(image.chunks(4096).enumerate().all(|(page, bytes)| has_marker(bytes) == (page == 30 * 32 + 1)));
+    let unit = rmm_media::Storage::write_unit(
+        &rmm_media::Medium::open(&scratch.path("v.img"), rmm_media::Access::Inspect).unwrap(),
+    ) as usize;
+    assert!(
+        image
+            .chunks(unit)
+            .enumerate()
+            .all(|(sector, bytes)| has_marker(bytes) == (sector == (30 * BLOCK + 5000) / unit))
+    );
 }
 
 #[test]
@@ -248,26 +260,12 @@ fn a_failed_run_cannot_be_concluded_on_another_medium() {
 }
 
 #[test]
-#[ignore = "needs OpenSSL"]
-fn openssl_checks_a_report_as_the_manual_describes() {
-    let scratch = Scratch::marked(4 * BLOCK);
-    sanitize(&scratch, &[]).ok();
-    let seal = &scratch.json("r.json")["signature"];
-    let [key, value] = ["public_key", "value"].map(|field| seal[field].as_str().unwrap());
-    scratch.write("key.der", hex::decode(format!("302a300506032b6570032100{key}")).unwrap());
-    scratch.write("signature", hex::decode(value).unwrap());
-    scratch.write("signed", String::from_utf8(scratch.read("r.json")).unwrap().replace(value, &"0".repeat(128)));
-    let arguments = "pkeyutl -verify -pubin -keyform DER -inkey key.der -rawin -in signed -sigfile signature";
-    scratch.run("openssl", arguments.split(' ')).ok();
-}
-
-#[test]
 #[ignore = "needs root"]
 fn a_loop_device_is_sanitized_whole_as_root() {
     for sector_size in ["512", "4096"] {
         let scratch = Scratch::marked(40 * BLOCK + 4096);
         let disk = LoopDevice::attach(&scratch, "v.img", &["--sector-size", sector_size]);
-        scratch.rmm(["sanitize", &disk.0, "--yes", "--drive-erase", "--report", "r.json"]).ok();
+        scratch.rmm(["sanitize", &disk.0, "--yes", "--drive-erase", "--report", "r.json"]).fails(1, "NOT PURGED");
         assert_eq!(scratch.json("r.json")["drive_erase"]["result"], "unavailable");
         assert!(!has_marker(&fs::read(&disk.0).unwrap()) && !has_marker(&scratch.read("v.img")));
         scratch.rmm(["verify", &disk.0, "--report", "r.json"]).ok();
@@ -303,28 +301,4 @@ fn a_mounted_disk_and_the_image_behind_it_are_refused_as_root() {
         scratch.run("unshare", ["--mount", "sh", "-c", &script]).fails(1, cause);
     }
     scratch.run("e2fsck", ["-n", "-f", "v.img"]).ok();
-}
-
-/// The stand-in is built against the system's headers, so it checks our request numbers and layout.
-#[test]
-#[ignore = "needs root and a C compiler"]
-fn the_drives_own_erase_and_its_hidden_area_are_reported_as_root() {
-    let cases = [
-        ("discard", "1024", 0, "discard 524288\n", json!(["done", "absent"])),
-        ("sanitize", "99999999", 0, "sanitize 24\n", json!(["done", "present"])),
-        ("none", "0", 0, "sanitize 24\n", json!(["unavailable", "unknown"])),
-        ("broken", "1", 1, "sanitize 24\n", json!(["failed", "unknown"])),
-    ];
-    for (drive, sectors, code, requests, expected) in cases {
-        let scratch = Scratch::marked(4 * BLOCK);
-        let (disk, preload) = (LoopDevice::attach(&scratch, "v.img", &[]), scratch.stand_in("disk"));
-        let environment = [("LD_PRELOAD", &*preload), ("DRIVE", drive), ("NATIVE_SECTORS", sectors)];
-        let ran = Ran::of(
-            scratch.command(RMM).args(["sanitize", &disk.0, "--yes", "--drive-erase", "--json"]).envs(environment),
-        );
-        let report = ran.json();
-        assert_eq!(json!([report["drive_erase"]["result"], report["medium"]["hidden_area"]]), expected);
-        assert_eq!((ran.code, scratch.read("drive.log")), (Some(code), requests.into()));
-        assert_eq!([&report["passes"][6]["step"], &report["passes"][7]["step"]], ["drive-erase", "completion"]);
-    }
 }

@@ -92,13 +92,14 @@ fn the_whole_bad_block_procedure_over_telnet() {
         (".BBLIST R", ""),
         (".BBREAD 0D", "E 01"),
         (".PBWRITE P 5", "E 01"),
-        (".MEDIA", "MEDIA 512 3328 0"),
+        (".PBWRITE P 1", "E 01"),
+        (".MEDIA", "MEDIA 512 3072 0"),
     ]);
 
     assert_eq!(host.read(READ_CAPACITY, 8).check(), [6, 0x28, 0]);
-    assert_eq!(host.read(READ_CAPACITY, 8).good()[..4], 3327u32.to_be_bytes());
-    let file = &b"Secure Erase".repeat(150_000)[..3326 * 512];
-    assert!(host.read_blocks(2, 3326) == file && server.ftp().fetch("RETR 1") == file);
+    assert_eq!(host.read(READ_CAPACITY, 8).good()[..4], 3071u32.to_be_bytes());
+    let file = &b"Secure Erase".repeat(150_000)[..3070 * 512];
+    assert!(host.read_blocks(2, 3070) == file && server.ftp().fetch("RETR 1") == file);
     let defects = host.read(&[0x37, 0, 0x08, 0, 0, 0, 0, 0, 255, 0], 255).good();
     assert_eq!(defects, [0, 8, 0, 16, 0, 0, 0, 0, 0, 0, 5, 0, 0, 0, 13, 0, 0, 0, 16, 0]);
     let last = host.read(&[0xB7, 0x0D, 0, 0, 0, 3, 0, 0, 0, 255, 0, 0], 255).good();
@@ -332,7 +333,8 @@ fn a_kill_before_any_write_ends_in_the_same_result_and_no_host_reads_in_between(
         assert_closed(&server, [2, 4, 0x1B]);
         fs::remove_file(scratch.path("stall")).unwrap();
         assert_eq!(server.telnet().settled(), "S 12 00 00");
-        assert!(scratch.read("v.img") == reference.read("v.img"), "killed before write {write}");
+        // The first block has the label, which names its run.
+        assert!(scratch.read("v.img")[8192..] == reference.read("v.img")[8192..], "killed before write {write}");
         assert_eq!(scratch.json("v.img.state/reports/run-0001-pass.json")["interruptions"][0]["step"], step);
         steps.insert(step.as_str().unwrap().to_owned());
     }

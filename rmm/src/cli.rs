@@ -5,9 +5,10 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use rmm_media::BlockSize;
+use rmm_sanitize::Particulars;
 use rmm_volume::VolumeName;
 
-use crate::config::Profile;
+use crate::config::{Notes, Profile, Remark};
 use crate::ground;
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
@@ -51,7 +52,7 @@ pub enum Command {
         #[command(subcommand)]
         command: ImageCommand,
     },
-    /// Destroy everything on an image or a block device, by Appendix 10-B, and report it
+    /// Destroy everything on images or block devices, by Appendix 10-B, and report it
     Sanitize(Sanitize),
     /// Read an erased medium, or check a sanitize report; exit 1 unless all is well
     Verify(Verify),
@@ -87,22 +88,61 @@ pub struct Module {
 
 #[derive(Args)]
 pub struct Sanitize {
-    /// An image file or a block device
-    pub media: PathBuf,
-    /// Do not ask for the medium's identity to be typed back
+    /// Image files or block devices; several are sanitized side by side
+    #[arg(required = true)]
+    pub media: Vec<PathBuf>,
+    /// Do not ask for each medium's identity to be typed back
     #[arg(long)]
     pub yes: bool,
+    /// Write nothing, and show each medium's identity, hidden areas, erase commands and time
+    #[arg(long)]
+    pub dry_run: bool,
     #[command(flatten)]
     pub module: Module,
-    /// Copy the signed JSON report here, and the certificate beside it as .html
+    /// Copy the signed JSON report here, with its certificates, signatures and key; for several media, a folder
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
-    /// End with the drive's own secure discard or SCSI SANITIZE, where it has one
+    /// Purge: add the drive's own erase, and exit 1 unless it is shown to have worked
     #[arg(long)]
     pub drive_erase: bool,
-    /// Print the report as JSON
+    /// First remove an ATA drive's hidden areas (HPA and DCO), for good
+    #[arg(long)]
+    pub unhide: bool,
+    #[command(flatten)]
+    pub signer: Signer,
+    /// The medium's number in your inventory; give one for each medium, in their order
+    #[arg(long, value_name = "TAG")]
+    pub asset_tag: Vec<Remark>,
+    /// Print the report as JSON; for several media, their summary
     #[arg(long)]
     pub json: bool,
+}
+
+/// Who answers for what is signed.
+#[derive(Args)]
+pub struct Signer {
+    /// Your name, for the signed data
+    #[arg(long, value_name = "NAME")]
+    pub operator: Option<Remark>,
+    /// Your organization, for the signed data
+    #[arg(long, value_name = "NAME", alias = "organisation")]
+    pub organization: Option<Remark>,
+    /// Anything else for the signed data
+    #[arg(long, value_name = "TEXT")]
+    pub notes: Option<Notes>,
+    /// Sign with the station key in this folder, which is made if need be
+    #[arg(long, value_name = "DIR")]
+    pub station: Option<PathBuf>,
+}
+
+impl Signer {
+    pub fn particulars(&self) -> Particulars {
+        let mut particulars = Particulars::default();
+        [particulars.operator, particulars.organization] =
+            [&self.operator, &self.organization].map(|it| Some(it.as_ref()?.0.clone()));
+        particulars.notes = self.notes.as_ref().map(|it| it.0.clone());
+        particulars
+    }
 }
 
 #[derive(Args)]
@@ -116,7 +156,7 @@ pub struct Verify {
     /// A JSON report to check
     #[arg(long, value_name = "FILE")]
     pub report: Option<PathBuf>,
-    /// The key that must have signed the report: 64 hex digits, or a file that has them
+    /// The key that must have signed the report: a PEM file, 64 hex digits, or a file that has them
     #[arg(long, value_name = "KEY", requires = "report")]
     pub public_key: Option<String>,
     /// What another tool wrote: zeros, ones, or hex bytes that repeat, such as 55AA
@@ -125,6 +165,11 @@ pub struct Verify {
     /// Read only about this percentage of the blocks, chosen at random
     #[arg(long, value_name = "PERCENT", value_parser = one_in, requires = "media")]
     pub sample: Option<u64>,
+    /// Write the signed record of this check here [default: in the state folder, if a medium is read]
+    #[arg(long, value_name = "FILE")]
+    pub record: Option<PathBuf>,
+    #[command(flatten)]
+    pub signer: Signer,
     /// Print JSON
     #[arg(long)]
     pub json: bool,

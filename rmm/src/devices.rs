@@ -21,8 +21,12 @@ struct Listed {
     contents: String,
 }
 
-fn look(disk: &Candidate) -> anyhow::Result<(bool, String)> {
+fn look(disk: &mut Candidate) -> anyhow::Result<(bool, String)> {
     let opened = Opened::open(&disk.path, Access::Inspect, None)?;
+    if opened.medium.drive().is_some_and(|drive| drive.is_behind_usb) {
+        let own = opened.identity()?.description;
+        (disk.identity.vendor, disk.identity.model, disk.identity.serial) = (own.make, own.model, own.serial);
+    }
     Ok(match (Volume::read(&*opened.volume()?, opened.block_size())?, opened.medium.system_use()?) {
         (Some(Volume { catalog, .. }), _) => {
             (true, format!("volume \"{}\", {}", catalog.name, output::counted(catalog.files().len(), "file")))
@@ -33,9 +37,9 @@ fn look(disk: &Candidate) -> anyhow::Result<(bool, String)> {
 }
 
 pub fn run(json: bool) -> anyhow::Result<()> {
-    let list = |disk: Candidate| {
+    let list = |mut disk: Candidate| {
         let (has_volume, contents) =
-            look(&disk).map_or_else(|error| (None, format!("{error:#}")), |(has, what)| (Some(has), what));
+            look(&mut disk).map_or_else(|error| (None, format!("{error:#}")), |(has, what)| (Some(has), what));
         let Candidate { path, identity, size, usb, .. } = disk;
         let (path, usb) = (path.display().to_string(), usb.map(|name| name.to_string()));
         Listed {

@@ -72,6 +72,7 @@ mod media;
 mod output;
 mod sanitize;
 mod serve;
+mod signed;
 mod text_file;
 mod verify;
 

@@ -5,6 +5,7 @@ mod api;
 mod browser;
 mod capture;
 mod downloads;
+mod drive;
 pub mod firewire;
 mod ftp;
 mod held_disk;
@@ -35,6 +36,7 @@ pub use api::Api;
 pub use browser::Browser;
 pub use capture::Capture;
 pub use downloads::{by_curl, by_lftp, by_qemu};
+pub use drive::FakeDrive;
 pub use ftp::Ftp;
 pub use held_disk::HeldDisk;
 pub use initiator::{Initiator, Pdu, read_10, write_10};
@@ -88,7 +90,8 @@ impl Scratch {
 
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
-        command.current_dir(self.0.path());
+        // What has no state folder of its own must not go to the machine's.
+        command.current_dir(self.0.path()).env("XDG_STATE_HOME", self.path("home"));
         command
     }
 

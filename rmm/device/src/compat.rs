@@ -150,6 +150,18 @@ impl Device {
         *self.released.recorder.lock() = Some(recorder);
     }
 
+    #[deprecated = "use `media.history`"]
+    #[doc(hidden)]
+    pub fn sanitize_record(&self) -> Option<Arc<Record>> {
+        self.media.history().dossier.as_ref().map(|dossier| Arc::new(dossier.record.clone()))
+    }
+
+    #[deprecated = "use `media.sanitize_activity`"]
+    #[doc(hidden)]
+    pub fn sanitize_work(&self) -> Option<Work> {
+        self.media.sanitize_activity().map(|activity| activity.work)
+    }
+
     #[deprecated = "use `recorder_control`"]
     #[doc(hidden)]
     pub fn recorder(&self) -> Option<Arc<dyn Any + Send + Sync>> {
@@ -240,8 +252,6 @@ forward_to_parts! {
     write_block(&Self, block: BlockId, data: &[u8]) -> Result<(), Error> = media.write_block;
     begin_playing(&Arc<Self>) -> Result<Running, Refusal> = media.begin_playing;
     begin_recording(&Arc<Self>, name: Option<Name>) -> Result<Recording, Error> = media.begin_recording;
-    sanitize_record(&Self) -> Option<Arc<Record>> = media.sanitize_record;
-    sanitize_work(&Self) -> Option<Work> = media.sanitize_work;
     sanitize_method(&Self) -> Method = media.sanitize_method;
     sanitize(&Arc<Self>, request: Request) -> Result<Job, Error> = media.sanitize;
     resume_sanitize(&Arc<Self>) -> Result<Option<Job>, Error> = media.resume_sanitize;

@@ -11,6 +11,7 @@ mod device;
 mod error;
 mod health;
 mod identity;
+mod kept;
 mod media;
 pub mod recorder;
 mod records;
@@ -31,7 +32,7 @@ pub use identity::{Identity, Label, LabelError};
 pub use media::{
     Borrower, Disk, Download, Epoch, Job, Loan, Media, MediaOptions, Recording, RemovalLock, Running, Writer,
 };
-pub use records::ReportFiles;
+pub use records::{ReportFiles, Station};
 pub use settings::{Ports, Profile, Settings};
 pub use setups::{Setups, Slot};
 pub use simulated::Simulated;

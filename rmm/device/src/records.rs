@@ -1,24 +1,32 @@
 //! The state folder's files about sanitizing: the record, the signing key and the reports.
 
+use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use rmm_sanitize::{PublicKey, Record, Report, SigningKey, Verdict};
+use rmm_media::{make_folder, replace_file};
+use rmm_sanitize::{Certificate, Dossier, FullReport, PublicKey, Record, SigningKey, Verdict};
 use serde::{Deserialize, Serialize};
 
-use crate::state::{FORMAT, read_json};
+use crate::state::{FORMAT, read_json, read_json_up_to};
 use crate::{StateError, StateFolder};
 
 pub(crate) const RECORD_FILE: &str = "sanitize.json";
+/// A version that knows only format 1 would read a medium wrongly whose label takes a block.
+const RECORD_FORMAT: u32 = 2;
 const SIGNING_KEY_FILE: &str = "signing-key.json";
 const PUBLIC_KEY_FILE: &str = "public-key.json";
+const PEM_FILE: &str = "public-key.pem";
+const STATION_SIGNING_KEY_FILE: &str = "station-signing-key.json";
+/// In the station's folder, and in each state folder whose reports the station has signed.
+const STATION_PEM_FILE: &str = "station-key.pem";
 pub(crate) const REPORTS: &str = "reports";
 
-#[derive(Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-struct RecordFile<R> {
+#[derive(Serialize)]
+struct RecordFile<D> {
     format: u32,
-    record: R,
+    #[serde(flatten)]
+    dossier: D,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -30,7 +38,75 @@ struct KeyFile<K> {
 
 pub struct ReportFiles {
     pub json: PathBuf,
+    /// The one in HTML.
     pub certificate: PathBuf,
+}
+
+impl ReportFiles {
+    pub fn beside(json: PathBuf) -> Self {
+        Self { certificate: json.with_extension("html"), json }
+    }
+
+    pub fn pdf(&self) -> PathBuf {
+        self.json.with_extension("pdf")
+    }
+
+    /// Where the detached signature of `file` is.
+    pub fn signature_of(file: &Path) -> PathBuf {
+        file.with_added_extension("sig")
+    }
+
+    /// In the order in which they are written.
+    pub fn all(&self) -> [PathBuf; 5] {
+        let (json, pdf) = (self.json.clone(), self.pdf());
+        [json.clone(), Self::signature_of(&json), self.certificate.clone(), pdf.clone(), Self::signature_of(&pdf)]
+    }
+}
+
+/// A key that signs for many media, and the folder that keeps it.
+#[derive(Clone)]
+pub struct Station {
+    pub folder: PathBuf,
+    pub key: SigningKey,
+}
+
+impl Station {
+    /// Makes the folder and the key if need be.
+    pub fn open(folder: &Path) -> Result<Self, StateError> {
+        let failed = |cause| StateError::Io { path: folder.into(), cause };
+        // Two commands must not each make a key.
+        let lock = make_folder(folder).and_then(|()| File::open(folder)).map_err(failed)?;
+        lock.lock().map_err(failed)?;
+        let key = match read_unless_lost::<KeyFile<SigningKey>>(folder, STATION_SIGNING_KEY_FILE, STATION_PEM_FILE)? {
+            Some(file) => file.ed25519,
+            None => {
+                let key = SigningKey::generate().map_err(failed)?;
+                let write = |file: &mut File| {
+                    writeln!(file, "{}", serde_json::to_string(&KeyFile { format: FORMAT, ed25519: &key })?)
+                };
+                replace_file(&folder.join(STATION_SIGNING_KEY_FILE), 0o600, write).map_err(failed)?;
+                key
+            }
+        };
+        if read_pem(&folder.join(STATION_PEM_FILE)) != Some(key.public_key()) {
+            let pem = key.public_key().pem();
+            replace_file(&folder.join(STATION_PEM_FILE), 0o644, |file| file.write_all(pem.as_bytes()))
+                .map_err(failed)?;
+        }
+        Ok(Self { folder: folder.into(), key })
+    }
+
+    /// The key of the module in the state `folder`, if it has one that we may read.
+    pub fn of_module(folder: &Path) -> Option<Self> {
+        let file = read_json::<KeyFile<SigningKey>>(&folder.join(SIGNING_KEY_FILE)).ok()??;
+        Some(Self { folder: folder.into(), key: file.ed25519 })
+    }
+}
+
+fn read_pem(path: &Path) -> Option<PublicKey> {
+    let mut text = String::new();
+    io::Read::read_to_string(&mut io::Read::take(File::open(path).ok()?, 4096), &mut text).ok()?;
+    PublicKey::from_pem(&text)
 }
 
 /// `first` is always made before `second`. So if it is missing while `second` is there, it was lost.
@@ -40,20 +116,36 @@ fn read_unless_lost<T: serde::de::DeserializeOwned>(
     second: &str,
 ) -> Result<Option<T>, StateError> {
     let second_exists = folder.join(second).exists();
-    match read_json(&folder.join(first))? {
+    match read_json_up_to(if first == RECORD_FILE { RECORD_FORMAT } else { FORMAT }, &folder.join(first))? {
         None if second_exists => Err(StateError::missing(folder.join(first))),
         found => Ok(found),
     }
 }
 
-fn report_name(run: u32, verdict: Verdict, extension: &str) -> String {
-    format!("{REPORTS}/run-{run:04}-{verdict}.{extension}")
+/// Within the state folder.
+fn report_names(run: u32, verdict: Verdict) -> ReportFiles {
+    ReportFiles::beside(format!("{REPORTS}/run-{run:04}-{verdict}.json").into())
 }
 
 impl StateFolder {
     /// The bad-block table and latest run in `folder`. Takes no lock and makes nothing.
+    pub fn read_dossier(folder: &Path) -> Result<Option<Dossier>, StateError> {
+        read_unless_lost(folder, RECORD_FILE, SIGNING_KEY_FILE)
+    }
+
+    /// The part of [`Self::read_dossier`] that is about the standard's steps.
     pub fn read_record(folder: &Path) -> Result<Option<Record>, StateError> {
-        Ok(read_unless_lost::<RecordFile<Record>>(folder, RECORD_FILE, SIGNING_KEY_FILE)?.map(|file| file.record))
+        Ok(Self::read_dossier(folder)?.map(|dossier| dossier.record))
+    }
+
+    /// The key of the station that has last signed reports in `folder`. Takes no lock and makes nothing.
+    pub fn read_station_key(folder: &Path) -> Option<PublicKey> {
+        read_pem(&folder.join(STATION_PEM_FILE))
+    }
+
+    /// Has `station` sign the reports from now on.
+    pub fn sign_with(&self, station: Station) {
+        *self.station.lock() = Some(station);
     }
 
     /// The key that checks the reports of the module in `folder`. Takes no lock and makes nothing.
@@ -61,8 +153,8 @@ impl StateFolder {
         Ok(read_json::<KeyFile<PublicKey>>(&folder.join(PUBLIC_KEY_FILE))?.map(|file| file.ed25519))
     }
 
-    pub(crate) fn save_record(&self, record: &Record) -> Result<(), StateError> {
-        self.save_json(RECORD_FILE, &RecordFile { format: FORMAT, record })
+    pub(crate) fn save_dossier(&self, dossier: &Dossier) -> Result<(), StateError> {
+        self.save_json(RECORD_FILE, &RecordFile { format: RECORD_FORMAT, dossier })
     }
 
     /// `None` before the first run.
@@ -72,6 +164,10 @@ impl StateFolder {
     }
 
     fn signing_key(&self) -> Result<SigningKey, StateError> {
+        let station = self.station.lock().clone();
+        if let Some(Station { key, .. }) = station {
+            return self.save_pem(STATION_PEM_FILE, key.public_key()).map(|()| key);
+        }
         let key = match self.read_signing_key()? {
             Some(key) => key,
             None => {
@@ -83,34 +179,39 @@ impl StateFolder {
         if Self::read_public_key(self.path())? != Some(key.public_key()) {
             self.save_json(PUBLIC_KEY_FILE, &KeyFile { format: FORMAT, ed25519: key.public_key() })?;
         }
-        Ok(key)
+        self.save_pem(PEM_FILE, key.public_key()).map(|()| key)
+    }
+
+    fn save_pem(&self, name: &str, key: PublicKey) -> Result<(), StateError> {
+        let is_there = read_pem(&self.path().join(name)) == Some(key);
+        if is_there { Ok(()) } else { self.save(name, |file| file.write_all(key.pem().as_bytes())) }
     }
 
     pub(crate) fn report_files(&self, run: u32, verdict: Verdict) -> ReportFiles {
-        let [json, certificate] =
-            ["json", "html"].map(|extension| self.path().join(report_name(run, verdict, extension)));
-        ReportFiles { json, certificate }
+        ReportFiles::beside(self.path().join(report_names(run, verdict).json))
     }
 
     /// A run keeps its latest report of each verdict, but "incomplete" gives way to a real one.
-    pub(crate) fn save_report(&self, report: &Report) -> Result<(), StateError> {
-        let key = self.signing_key()?;
+    pub(crate) fn save_report(&self, full: &FullReport) -> Result<(), StateError> {
+        let (key, run, verdict) = (self.signing_key()?, full.report.run, full.report.verdict);
         let failed = |cause| self.failed(REPORTS, cause);
-        let (json, signature) = key.sign(report).map_err(failed)?;
-        rmm_media::make_folder(&self.path().join(REPORTS)).map_err(failed)?;
-        self.save(&report_name(report.run, report.verdict, "json"), |file| file.write_all(json.as_bytes()))?;
-        drop(json);
-        let page = rmm_sanitize::certificate(report, key.public_key(), &signature);
-        self.save(&report_name(report.run, report.verdict, "html"), |file| file.write_all(page.as_bytes()))?;
-        for extension in ["json", "html"].into_iter().filter(|_| report.verdict != Verdict::Incomplete) {
-            self.remove(&report_name(report.run, Verdict::Incomplete, extension))?;
+        let (json, signature) = key.seal(full).map_err(failed)?;
+        let certificate = Certificate::new(full, key.public_key(), &signature);
+        let (html, pdf) = (certificate.html(), certificate.pdf().map_err(failed)?);
+        let contents: [&[u8]; 5] =
+            [json.as_bytes(), &key.detached(json.as_bytes()), html.as_bytes(), &pdf, &key.detached(&pdf)];
+        make_folder(&self.path().join(REPORTS)).map_err(failed)?;
+        for (name, bytes) in report_names(run, verdict).all().iter().zip(contents) {
+            self.save(&name.to_string_lossy(), |file| file.write_all(bytes))?;
         }
-        Ok(())
+        let outdated =
+            report_names(run, Verdict::Incomplete).all().into_iter().filter(|_| verdict != Verdict::Incomplete);
+        outdated.rev().try_for_each(|name| self.remove(&name.to_string_lossy()))
     }
 
-    /// The file names of the reports and certificates, oldest first.
-    pub fn report_names(&self) -> io::Result<Vec<String>> {
-        let entries = match std::fs::read_dir(self.path().join(REPORTS)) {
+    /// The names of all files of the reports in the state `folder`, oldest first. Takes no lock.
+    pub fn report_file_names(folder: &Path) -> io::Result<Vec<String>> {
+        let entries = match fs::read_dir(folder.join(REPORTS)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             entries => entries?,
         };
@@ -120,9 +221,15 @@ impl StateFolder {
         Ok(names)
     }
 
-    /// `None` unless [`Self::report_names`] has `name`.
+    /// The file names of the JSON reports and the HTML certificates, oldest first.
+    pub fn report_names(&self) -> io::Result<Vec<String>> {
+        let names = Self::report_file_names(self.path())?.into_iter();
+        Ok(names.filter(|name| name.ends_with(".json") || name.ends_with(".html")).collect())
+    }
+
+    /// `None` unless [`Self::report_file_names`] has `name`.
     pub fn read_report(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
-        let is_listed = self.report_names()?.iter().any(|listed| listed == name);
-        is_listed.then(|| std::fs::read(self.path().join(REPORTS).join(name))).transpose()
+        let is_listed = Self::report_file_names(self.path())?.iter().any(|listed| listed == name);
+        is_listed.then(|| fs::read(self.path().join(REPORTS).join(name))).transpose()
     }
 }

@@ -2,12 +2,13 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::kept::KeptFile;
 use crate::{Error, Refusal, StateError, StateFolder, Text};
 
 /// The first line of a slot's file, with its format version. The text follows.
@@ -28,20 +29,41 @@ impl Slot {
     }
 
     /// `None` if the slot is empty.
-    pub(crate) fn load(self, state: &StateFolder) -> Result<Option<Text>, StateError> {
+    fn open(self, state: &StateFolder) -> Result<Option<Arc<KeptFile>>, StateError> {
         let path = state.path().join(self.file_name());
-        let mut file = match File::open(&path) {
-            Ok(file) => file,
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {
-                return Ok(None);
-            }
-            Err(cause) => return Err(StateError::Io { path, cause }),
-        };
-        let mut header = [0; HEADER.len()];
-        match file.read_exact(&mut header).and_then(|()| file.metadata()) {
-            Ok(metadata) if header == *HEADER => Ok(Some(Text::new(file, HEADER.len() as u64..metadata.len()))),
-            _ => Err(StateError::Damaged { path, cause: "its first line is not \"rmm-setup 1\"".into() }),
+        let opened = File::options().read(true).write(state.is_writable()).open(&path).or_else(|_| File::open(&path));
+        match opened.and_then(|file| state.kept.add(file, false)) {
+            Ok(file) => Ok(Some(file)),
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
+            Err(cause) => Err(StateError::Io { path, cause }),
         }
+    }
+
+    /// `None` if the slot is empty.
+    pub(crate) fn load(self, state: &StateFolder) -> Result<Option<Text>, StateError> {
+        let Some(file) = self.open(state)? else { return Ok(None) };
+        let mut header = [0; HEADER.len()];
+        match file.read_at(&mut header, 0).and_then(|()| file.size()) {
+            Ok(size) if header == *HEADER => Ok(Some(Text::new(file, HEADER.len() as u64..size))),
+            _ => {
+                let path = state.path().join(self.file_name());
+                Err(StateError::Damaged { path, cause: "its first line is not \"rmm-setup 1\"".into() })
+            }
+        }
+    }
+
+    /// Runs `change`, which replaces or deletes the slot's file. The old one is overwritten when its
+    /// last reader has gone.
+    fn replace(
+        self,
+        state: &StateFolder,
+        change: impl FnOnce(&str) -> Result<(), StateError>,
+    ) -> Result<(), StateError> {
+        let old = self.open(state)?;
+        change(&self.file_name())?;
+        old.into_iter().for_each(|old| old.retire());
+        state.kept.sweep();
+        Ok(())
     }
 }
 
@@ -134,10 +156,9 @@ impl Setups {
     ) -> Result<(), Error> {
         self.change(|| {
             is_fresh()?;
-            Ok(self.folder.save(&slot.file_name(), |file| {
-                file.write_all(HEADER)?;
-                io::copy(&mut text.clone(), file).map(drop)
-            })?)
+            let write =
+                |file: &mut File| file.write_all(HEADER).and_then(|()| io::copy(&mut text.clone(), file).map(drop));
+            Ok(slot.replace(&self.folder, |name| self.folder.save(name, write))?)
         })
     }
 
@@ -146,7 +167,7 @@ impl Setups {
             if self.selected() == Some(slot) {
                 self.folder.update(|saved| saved.setup = None)?;
             }
-            Ok(self.folder.remove(&slot.file_name())?)
+            Ok(slot.replace(&self.folder, |name| self.folder.remove(name))?)
         })
     }
 
@@ -160,18 +181,14 @@ impl Setups {
         self.current.lock().is_sealed = false;
     }
 
-    /// Overwrites and deletes every slot. The seal keeps everyone else away.
+    /// Overwrites and deletes every slot, and every other text that the module holds. The seal keeps everyone else away.
     pub(crate) fn purge(&self) -> Result<(), Error> {
         if self.folder.saved().setup.is_some() {
             self.folder.update(|saved| saved.setup = None)?;
         }
-        for name in Slot::all().map(Slot::file_name) {
-            if let Ok(mut file) = File::options().write(true).open(self.folder.path().join(&name)) {
-                io::copy(&mut io::repeat(0).take(file.metadata()?.len()), &mut file)?;
-                file.sync_data()?;
-            }
-            self.folder.remove(&name)?;
-        }
-        Ok(())
+        let slots: Vec<_> = Slot::all().map(|slot| slot.open(&self.folder)).collect::<Result<_, _>>()?;
+        self.folder.kept.destroy()?;
+        drop(slots);
+        Ok(Slot::all().try_for_each(|slot| self.folder.remove(&slot.file_name()))?)
     }
 }

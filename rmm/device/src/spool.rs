@@ -1,15 +1,14 @@
 //! TMATS text and configuration files, which may be too large for memory.
 
-use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use rmm_wire::STALL_TIMEOUT;
 
+use crate::kept::{Appender, KeptFile};
 use crate::{Error, StateFolder};
 
 /// The largest setup record (10.6.1.c of the 2009 edition).
@@ -24,7 +23,7 @@ pub struct Spool {
 }
 
 /// The file, and when it last grew. `None` once it has had to give way.
-type SpoolFile = Mutex<Option<(BufWriter<File>, Instant)>>;
+type SpoolFile = Mutex<Option<(BufWriter<Appender>, Instant)>>;
 
 /// The uploads that are under way, over all services.
 pub struct Uploads {
@@ -63,11 +62,14 @@ impl Uploads {
 
 impl StateFolder {
     /// For text that the module makes itself, which takes no upload's place.
-    pub(crate) fn scratch_text(&self, write: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) -> io::Result<Text> {
+    pub(crate) fn scratch_text(
+        &self,
+        write: impl FnOnce(&mut BufWriter<Appender>) -> io::Result<()>,
+    ) -> io::Result<Text> {
         let mut file = BufWriter::new(self.scratch_file()?);
         write(&mut file)?;
-        let file = file.into_inner().map_err(io::IntoInnerError::into_error)?;
-        let size = file.metadata()?.len();
+        let Appender(file) = file.into_inner().map_err(io::IntoInnerError::into_error)?;
+        let size = file.size()?;
         Ok(Text::new(file, 0..size))
     }
 }
@@ -86,7 +88,9 @@ impl Spool {
 
     pub fn finish(self) -> Result<Text, Error> {
         let (file, _) = self.spooled.lock().take().ok_or_else(stalled)?;
-        let file = file.into_inner().map_err(io::IntoInnerError::into_error)?;
+        let Appender(file) = file.into_inner().map_err(io::IntoInnerError::into_error)?;
+        // This fails if a sanitize has come between.
+        file.size()?;
         Ok(Text::new(file, 0..self.length))
     }
 }
@@ -94,13 +98,13 @@ impl Spool {
 /// Part of a file that no longer changes. Each clone reads on its own.
 #[derive(Clone)]
 pub struct Text {
-    file: Arc<File>,
+    file: Arc<KeptFile>,
     rest: Range<u64>,
 }
 
 impl Text {
-    pub(crate) fn new(file: File, range: Range<u64>) -> Self {
-        Self { file: Arc::new(file), rest: range }
+    pub(crate) fn new(file: Arc<KeptFile>, range: Range<u64>) -> Self {
+        Self { file, rest: range }
     }
 
     /// The bytes that are left to read.
@@ -112,7 +116,7 @@ impl Text {
 impl Read for Text {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let count = self.size().min(buf.len() as u64) as usize;
-        self.file.read_exact_at(&mut buf[..count], self.rest.start)?;
+        self.file.read_at(&mut buf[..count], self.rest.start)?;
         self.rest.start += count as u64;
         Ok(count)
     }

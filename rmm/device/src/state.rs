@@ -7,6 +7,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::num::NonZeroU16;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -17,8 +18,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::kept::{self, Appender, Kept};
 use crate::records::{RECORD_FILE, REPORTS};
-use crate::{Health, Label, Ports, Slot};
+use crate::{Health, Label, Ports, Slot, Station};
 
 pub(crate) const FORMAT: u32 = 1;
 const MODULE_FILE: &str = "module.json";
@@ -29,7 +31,7 @@ const MAX_JSON: u64 = 64 << 20;
 pub enum StateError {
     #[error("{path} is damaged: {cause}; restore it from a copy, or move its folder away to start with a new identity")]
     Damaged { path: PathBuf, cause: String },
-    #[error("{path} has format {found}, and this version of rmm reads up to {FORMAT}; use a newer rmm")]
+    #[error("{path} has format {found}, which this version of rmm does not read; use a newer rmm")]
     TooNew { path: PathBuf, found: u32 },
     #[error("the state folder {0} is in use by another process; name another with --state")]
     InUse(PathBuf),
@@ -82,6 +84,9 @@ pub struct StateFolder {
     /// Held while saving, so that readers of `settings` never wait for a disk.
     saving: Mutex<()>,
     is_released: AtomicBool,
+    pub(crate) kept: Kept,
+    /// Signs in place of the folder's own key.
+    pub(crate) station: Mutex<Option<Station>>,
 }
 
 impl StateFolder {
@@ -121,6 +126,8 @@ impl StateFolder {
             settings: Mutex::new(settings),
             saving: Mutex::new(()),
             is_released: AtomicBool::new(false),
+            kept: Kept::default(),
+            station: Mutex::default(),
         };
         if is_new {
             folder.update(|_| ())?;
@@ -180,8 +187,20 @@ impl StateFolder {
         }
     }
 
+    /// Like [`Self::remove`], but the file is overwritten first.
+    pub(crate) fn destroy(&self, name: &str) -> Result<(), StateError> {
+        if let Ok(file) = File::options().write(true).open(self.path.join(name)) {
+            kept::overwrite(&file).map_err(|cause| self.failed(name, cause))?;
+        }
+        self.remove(name)
+    }
+
     /// A file without a name. It goes here and not to `/tmp`, which is memory on many appliances.
-    pub(crate) fn scratch_file(&self) -> io::Result<File> {
+    pub(crate) fn scratch_file(&self) -> io::Result<Appender> {
+        self.kept.add(self.nameless_file()?, true).map(Appender)
+    }
+
+    fn nameless_file(&self) -> io::Result<File> {
         if self.lock.is_some() { tempfile::tempfile_in(&self.path) } else { tempfile::tempfile() }
     }
 
@@ -195,7 +214,7 @@ impl StateFolder {
         found.ok_or(StateError::missing(path))?;
         // Saving the settings again would make a host that changes them wait for the test.
         let write = |mut file: File| file.write_all(&[0; 512]).and_then(|()| file.sync_all());
-        self.scratch_file().and_then(write).map_err(|cause| StateError::Io { path: self.path.clone(), cause })
+        self.nameless_file().and_then(write).map_err(|cause| StateError::Io { path: self.path.clone(), cause })
     }
 
     /// Lets another module have the folder. Nothing is saved from now on.
@@ -228,6 +247,10 @@ fn lock(path: &Path) -> Result<File, StateError> {
     let reports = fs::read_dir(path.join(REPORTS)).into_iter().flatten();
     for entry in fs::read_dir(path).map_err(failed)?.chain(reports).flatten() {
         if entry.file_name().as_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
+            // It may be a setup. On a full disk it goes as it is.
+            let ours =
+                File::options().write(true).custom_flags(rustix::fs::OFlags::NOFOLLOW.bits() as i32).open(entry.path());
+            ours.and_then(|file| kept::overwrite(&file)).unwrap_or_else(|error| tracing::debug!("{error}"));
             fs::remove_file(entry.path()).map_err(failed)?;
         }
     }
@@ -253,6 +276,10 @@ fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
 
 /// `None` if there is no such file.
 pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateError> {
+    read_json_up_to(FORMAT, path)
+}
+
+pub(crate) fn read_json_up_to<T: DeserializeOwned>(newest: u32, path: &Path) -> Result<Option<T>, StateError> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u32,
@@ -267,7 +294,7 @@ pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, S
     }
     let damaged = |error: serde_json::Error| StateError::Damaged { path: path.to_owned(), cause: error.to_string() };
     match serde_json::from_slice(&bytes).map_err(damaged)? {
-        Versioned { format: found } if found > FORMAT => Err(StateError::TooNew { path: path.to_owned(), found }),
+        Versioned { format: found } if found > newest => Err(StateError::TooNew { path: path.to_owned(), found }),
         _ => serde_json::from_slice(&bytes).map(Some).map_err(damaged),
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 
 use crate::host::{Connection, OPERATOR};
 use crate::sink::Sink;
-use crate::{Deviation, Host, Rule, Session, deviations};
+use crate::{Deviation, Host, Rule, Session, deviations, redacted};
 
 /// The events that stay in memory.
 const RECENT: usize = 2000;
@@ -186,6 +186,26 @@ impl Journal {
     pub fn events_after(&self, id: u64) -> Vec<Arc<Event>> {
         let events = self.events.lock();
         events.recent.range(events.recent.partition_point(|event| event.id <= id)..).cloned().collect()
+    }
+
+    /// Removes from memory all that may tell of the recordings: everything but the commands' names and
+    /// the replies' codes. A transcript's file is the user's, and stays as it is.
+    pub fn redact(&self) {
+        self.settle();
+        for event in &mut self.events.lock().recent {
+            if !(matches!(event.kind, Kind::Connect | Kind::Disconnect)
+                || (event.service.is_none() && event.text.starts_with("sanitize: ")))
+            {
+                let Event { text, result, .. } = Arc::make_mut(event);
+                (*text, *result) = (redacted::request(text), result.as_deref().map(redacted::result));
+            }
+        }
+        self.deviations.lock().iter_mut().for_each(|it| it.detail = redacted::request(&it.detail));
+        self.note("sanitize: the earlier events have lost their details");
+    }
+
+    pub fn has_transcript(&self) -> bool {
+        self.events.lock().sink.is_some()
     }
 
     /// The number of the latest event.

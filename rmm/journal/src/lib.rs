@@ -7,6 +7,7 @@
 mod deviations;
 mod host;
 mod journal;
+mod redacted;
 mod rules;
 mod sink;
 

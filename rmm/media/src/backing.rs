@@ -3,7 +3,7 @@
 use std::io;
 
 use crate::description::UNDESCRIBED_ID;
-use crate::{BlockSize, Description, Medium, Memory, Storage};
+use crate::{BlockSize, Description, Drive, DriveHealth, Medium, Memory, Storage};
 
 /// What holds a module's bytes. A new kind of media implements this and [`Storage`], and the module
 /// needs to know no more of it.
@@ -12,6 +12,16 @@ pub trait Backing: Storage {
     /// that it does not know what the medium is.
     fn describe(&self) -> io::Result<Description> {
         Ok(Description { size: self.size(), file_id: Some(UNDESCRIBED_ID.into()), ..Description::default() })
+    }
+
+    /// What the drive behind it tells of itself. Asked at the start of each run.
+    fn drive(&self) -> Option<Drive> {
+        None
+    }
+
+    /// Asked before and after each run. It may take seconds.
+    fn health(&self) -> Option<DriveHealth> {
+        None
     }
 
     /// The block size of a volume that is made on it.
@@ -35,6 +45,14 @@ impl Backing for Memory {}
 impl Backing for Medium {
     fn describe(&self) -> io::Result<Description> {
         self.describe(self.path())
+    }
+
+    fn drive(&self) -> Option<Drive> {
+        self.drive()
+    }
+
+    fn health(&self) -> Option<DriveHealth> {
+        Some(self.port().filter(|_| self.disk().is_some_and(|disk| disk.backing_file.is_none()))?.health())
     }
 
     fn sector_size(&self) -> BlockSize {

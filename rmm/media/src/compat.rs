@@ -1,9 +1,28 @@
 //! Names that were released and have since moved. They keep working, and nothing of ours uses them.
 #![allow(deprecated)]
 
+use std::io;
 use std::sync::Arc;
 
-use crate::{Connector, Medium};
+use crate::{Connector, EraseCommand, Medium, Purge, Storage};
+
+#[deprecated = "use `Purge`"]
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DriveErase {
+    SecureDiscard,
+    /// Or the same of an ATA or NVMe drive.
+    ScsiBlockErase,
+    Unavailable,
+}
+
+pub(crate) fn erase_by_drive(storage: &dyn Storage) -> io::Result<DriveErase> {
+    Ok(match storage.purge(&mut |_| true)? {
+        Purge::Done(EraseCommand::SecureDiscard) => DriveErase::SecureDiscard,
+        Purge::Done(_) => DriveErase::ScsiBlockErase,
+        Purge::Unavailable(_) | Purge::Abandoned => DriveErase::Unavailable,
+    })
+}
 
 #[deprecated = "use `Connector`"]
 #[doc(hidden)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::{Backing, DriveErase, Pages, Storage};
+use crate::{Backing, BlockSize, Condition, EraseProgress, Pages, Purge, Storage};
 
 /// Leads to one medium, or to none. Its size stays.
 pub struct Connector<M: ?Sized = dyn Backing> {
@@ -67,8 +67,29 @@ impl<M: ?Sized + Storage> Storage for Connector<M> {
         self.medium()?.erase(ones, offset)
     }
 
-    fn erase_by_drive(&self) -> io::Result<DriveErase> {
-        self.medium()?.erase_by_drive()
+    fn write_unit(&self) -> u64 {
+        self.medium().map_or(BlockSize::MIN.bytes(), |medium| medium.write_unit())
+    }
+
+    fn current_size(&self) -> io::Result<u64> {
+        self.medium()?.current_size()
+    }
+
+    fn condition(&self) -> io::Result<Condition> {
+        self.medium()?.condition()
+    }
+
+    fn drop_kernel_caches(&self) -> io::Result<()> {
+        self.medium()?.drop_kernel_caches()
+    }
+
+    fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
+        self.medium()?.purge(progress)
+    }
+
+    #[allow(deprecated)]
+    fn erase_by_drive(&self) -> io::Result<crate::DriveErase> {
+        crate::compat::erase_by_drive(self)
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {

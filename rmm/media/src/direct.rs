@@ -6,10 +6,11 @@ use std::ops::{Deref, DerefMut};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
-use rustix::fs::OFlags;
+use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
 /// Satisfies every file system, and every disk with sectors up to this size.
 const ALIGNMENT: usize = 4096;
+const SECTOR: usize = 512;
 
 /// A buffer that direct I/O takes without a copy.
 pub struct AlignedBuffer {
@@ -45,6 +46,19 @@ pub(crate) fn path_of(file: &File) -> String {
     format!("/proc/self/fd/{}", file.as_raw_fd())
 }
 
+/// Most file systems take single sectors, which keeps a dead one from spoiling its neighbours.
+fn unit_of(file: &File) -> usize {
+    match rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
+        Ok(found) if found.stx_dio_offset_align > 0 => (found.stx_dio_offset_align as usize).clamp(SECTOR, ALIGNMENT),
+        // It does not say, so it is tried.
+        _ => match file.read_at(&mut AlignedBuffer::filled(0, SECTOR), SECTOR as u64) {
+            Ok(0) => ALIGNMENT,
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => ALIGNMENT,
+            _ => SECTOR,
+        },
+    }
+}
+
 /// A second handle on a medium, opened with `O_DIRECT`.
 pub(crate) struct Direct {
     file: File,
@@ -57,7 +71,11 @@ impl Direct {
         let mut options = File::options();
         options.read(true).write(writable).custom_flags(OFlags::DIRECT.bits() as i32);
         let file = options.open(path_of(file))?;
-        Ok(Self { file, unit: sector_size.unwrap_or(ALIGNMENT) })
+        Ok(Self { unit: sector_size.unwrap_or_else(|| unit_of(&file)), file })
+    }
+
+    pub fn unit(&self) -> u64 {
+        self.unit as u64
     }
 
     fn takes(&self, buf: &[u8], offset: u64) -> bool {

@@ -19,8 +19,7 @@ pub struct DiskIdentity {
 
 impl DiskIdentity {
     pub(crate) fn of_device(device: u64) -> Self {
-        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-        Self::from_sysfs(Path::new(&format!("/sys/dev/block/{major}:{minor}")))
+        Self::from_sysfs(&node_of(device))
     }
 
     pub(crate) fn from_sysfs(node: &Path) -> Self {
@@ -50,7 +49,12 @@ impl DiskIdentity {
     }
 }
 
-fn printable(bytes: &[u8]) -> Option<String> {
+/// A block device's folder in sysfs.
+pub(crate) fn node_of(device: u64) -> PathBuf {
+    format!("/sys/dev/block/{}:{}", rustix::fs::major(device), rustix::fs::minor(device)).into()
+}
+
+pub(crate) fn printable(bytes: &[u8]) -> Option<String> {
     let text: String = String::from_utf8_lossy(bytes).chars().filter(|c| !c.is_control()).collect();
     Some(text.trim().to_owned()).filter(|text| !text.is_empty())
 }

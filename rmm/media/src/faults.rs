@@ -7,10 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockId, DriveErase, Geometry, Pages, Storage};
+use crate::{BlockId, Condition, EraseProgress, Geometry, Pages, Purge, Storage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "String", rename_all = "kebab-case")]
@@ -60,6 +59,16 @@ pub struct FaultPlan {
 pub struct NoSuchBlock {
     id: u64,
     blocks: u64,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("Input/output error (a simulated fault)")]
+struct ChipFailure;
+
+/// Whether `error` is a simulated chip's word that a whole block has failed. A real disk's errors are
+/// less sure: they may be a cable's, or those of one sector.
+pub fn is_chip_failure(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<ChipFailure>())
 }
 
 pub struct Faulty {
@@ -133,7 +142,7 @@ impl Faulty {
     fn fail(&self, range: &Range<u64>, kind: FaultKind, is_direct: bool) -> io::Result<()> {
         let blocks = self.blocks(range);
         let counts = !is_direct || blocks.end.0 - blocks.start.0 == 1;
-        if self.strike(range, kind, counts).is_empty() { Ok(()) } else { Err(Errno::IO.into()) }
+        if self.strike(range, kind, counts).is_empty() { Ok(()) } else { Err(io::Error::other(ChipFailure)) }
     }
 
     fn read(&self, buf: &mut [u8], offset: u64, is_direct: bool) -> io::Result<()> {
@@ -213,8 +222,29 @@ impl Storage for Faulty {
             .try_for_each(|part| self.inner.discard(part))
     }
 
-    fn erase_by_drive(&self) -> io::Result<DriveErase> {
-        self.inner.erase_by_drive()
+    fn write_unit(&self) -> u64 {
+        self.inner.write_unit()
+    }
+
+    fn current_size(&self) -> io::Result<u64> {
+        self.inner.current_size()
+    }
+
+    fn condition(&self) -> io::Result<Condition> {
+        self.inner.condition()
+    }
+
+    fn drop_kernel_caches(&self) -> io::Result<()> {
+        self.inner.drop_kernel_caches()
+    }
+
+    fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
+        self.inner.purge(progress)
+    }
+
+    #[allow(deprecated)]
+    fn erase_by_drive(&self) -> io::Result<crate::DriveErase> {
+        crate::compat::erase_by_drive(self)
     }
 
     fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {

@@ -12,9 +12,15 @@ use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 
 use crate::direct::Direct;
+use crate::disk::{node_of, text};
+use crate::drive::Port;
 use crate::pages::read_without_waiting;
-use crate::storage::within;
-use crate::{BlockSize, Description, DiskIdentity, DriveErase, HiddenArea, MediumKind, Pages, Storage, drive, usage};
+use crate::storage::{NO_DRIVE, within};
+use crate::tail::Tail;
+use crate::{
+    BlockSize, Condition, Description, DiskIdentity, Drive, EraseProgress, MediumKind, Pages, Purge, Storage, drive,
+    partitions, usage,
+};
 
 /// `statfs` type of tmpfs, which never waits for a disk but refuses `RWF_NOWAIT`.
 pub(crate) const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
@@ -56,8 +62,9 @@ pub struct Medium {
     sector_size: BlockSize,
     disk: Option<DiskIdentity>,
     in_memory: bool,
-    /// Held for its lock: an image behind a loop device is the same medium by another name.
-    _backing_file: Option<File>,
+    /// An image behind a loop device is the same medium by another name, so it is locked too.
+    backing_file: Option<File>,
+    tail: Option<Tail>,
 }
 
 impl Medium {
@@ -109,7 +116,8 @@ impl Medium {
                 size,
                 sector_size: BlockSize::MIN,
                 disk: None,
-                _backing_file: None,
+                backing_file: None,
+                tail: None,
             });
         }
         // The kernel opens a write-protected disk for writing, and then fails every write.
@@ -120,15 +128,18 @@ impl Medium {
         let disk = DiskIdentity::of_device(metadata.rdev());
         let backing_file = disk.backing_file.as_ref().and_then(|path| File::open(path).ok());
         backing_file.iter().try_for_each(|file| lock(file, access))?;
+        let tail = |image| Tail::of(image, size, sector_size.into(), access == Access::ReadWrite).transpose();
+        let tail = backing_file.as_ref().and_then(tail).transpose()?;
         Ok(Self {
             direct: Some(Direct::reopen(&file, access == Access::ReadWrite, Some(sector_size as usize))?),
             file: Arc::new(file),
             path,
-            size,
+            size: tail.as_ref().map_or(size, |tail| tail.bytes.end),
             sector_size: BlockSize::new(sector_size.into()).map_err(io::Error::other)?,
             disk: Some(disk),
             in_memory: false,
-            _backing_file: backing_file,
+            backing_file,
+            tail,
         })
     }
 
@@ -167,25 +178,52 @@ impl Medium {
             (None, true) => MediumKind::Partition,
             (None, false) => MediumKind::Disk,
         };
-        let size = (&*self.file).seek(SeekFrom::End(0))?;
-        let is_drive = self.disk.is_some() && !disk.is_partition;
+        let (drive, size) = (self.drive().unwrap_or_default(), self.current_size()?);
+        // A bridge's names give way to those of the drive behind it.
+        let is_bridged = drive.is_behind_usb && drive.model.is_some();
+        let own = |own: &Option<String>, shown: Option<String>| own.clone().filter(|_| is_bridged).or(shown);
         Ok(Description {
             kind,
             path: std::path::absolute(path)?.display().to_string(),
-            make: disk.vendor,
-            model: disk.model,
-            serial: disk.serial.filter(|_| file.is_none()),
-            firmware: disk.firmware,
+            make: disk.vendor.filter(|_| !is_bridged),
+            model: drive.model.clone().or(disk.model),
+            serial: own(&drive.serial, disk.serial).filter(|_| file.is_none()),
+            firmware: drive.firmware.clone().or(disk.firmware),
             file_id: file.as_ref().map(file_id),
             size,
-            hidden_area: if is_drive {
-                drive::hidden_area(&self.file, self.sector_size.blocks_in(size))
-            } else {
-                HiddenArea::Unknown
-            },
+            hidden_area: drive.hidden_area(),
             direct_io: self.direct.is_some(),
             simulated_faults: false,
         })
+    }
+
+    /// A block device's folder in sysfs.
+    fn node(&self) -> Option<PathBuf> {
+        self.disk.as_ref().and(self.file.metadata().ok()).map(|found| node_of(found.rdev()))
+    }
+
+    pub(crate) fn port(&self) -> Option<Port<'_>> {
+        Some(Port::new(&self.file, &self.node()?, self.current_size().ok()?))
+    }
+
+    /// Asks the drive afresh. `None` for an image file.
+    pub fn drive(&self) -> Option<Drive> {
+        Some(self.port()?.ask(DiskIdentity::from_sysfs(&self.node()?).serial))
+    }
+
+    /// Removes an ATA drive's hidden areas for good. The medium has its new size when it is next opened.
+    pub fn unhide(&self) -> io::Result<()> {
+        self.port().ok_or_else(|| io::Error::other(NO_DRIVE))?.unhide()
+    }
+
+    fn read_tail<'a>(&self, buf: &'a mut [u8], offset: u64) -> io::Result<&'a mut [u8]> {
+        within(self, offset, buf.len())?;
+        if let Some(tail) = &self.tail { tail.read(buf, offset) } else { Ok(buf) }
+    }
+
+    fn write_tail<'a>(&self, data: &'a [u8], offset: u64) -> io::Result<&'a [u8]> {
+        within(self, offset, data.len())?;
+        self.tail.as_ref().map_or(Ok(data), |tail| tail.write(data, offset))
     }
 }
 
@@ -214,13 +252,11 @@ impl Storage for Medium {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        within(self, offset, buf.len())?;
-        self.file.read_exact_at(buf, offset)
+        self.file.read_exact_at(self.read_tail(buf, offset)?, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        within(self, offset, data.len())?;
-        self.file.write_all_at(data, offset)
+        self.file.write_all_at(self.write_tail(data, offset)?, offset)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -248,9 +284,9 @@ impl Storage for Medium {
     }
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        within(self, offset, buf.len())?;
+        let buf = self.read_tail(buf, offset)?;
         if let Some(direct) = &self.direct {
-            return direct.read(buf, offset);
+            return if buf.is_empty() { Ok(()) } else { direct.read(buf, offset) };
         }
         // The kernel lets go only of whole, clean folios, so the advice reaches well around the read.
         let start = offset - offset % LARGEST_FOLIO;
@@ -262,7 +298,7 @@ impl Storage for Medium {
     }
 
     fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        within(self, offset, data.len())?;
+        let data = self.write_tail(data, offset)?;
         let done = self.direct.as_ref().map_or(Ok(0), |direct| direct.write_front(data, offset))?;
         if done < data.len() {
             self.write_at(&data[done..], offset + done as u64)?;
@@ -271,10 +307,51 @@ impl Storage for Medium {
         Ok(())
     }
 
-    fn erase_by_drive(&self) -> io::Result<DriveErase> {
-        self.disk
-            .as_ref()
-            .map_or(Ok(DriveErase::Unavailable), |disk| drive::erase(&self.file, self.size, disk.is_partition))
+    fn write_unit(&self) -> u64 {
+        self.direct.as_ref().map_or(self.sector_size.bytes(), Direct::unit)
+    }
+
+    fn current_size(&self) -> io::Result<u64> {
+        let size = (&*self.file).seek(SeekFrom::End(0))?;
+        let (Some(image), Some(node)) = (&self.backing_file, self.node()) else {
+            return Ok(size);
+        };
+        // A loop device keeps its size while the file beneath it changes.
+        let is_whole = self.tail.is_some() || text(&node, "loop/sizelimit").is_none_or(|limit| limit == "0");
+        Ok(if is_whole { image.metadata()?.len() } else { size })
+    }
+
+    fn condition(&self) -> io::Result<Condition> {
+        let own = self.file.metadata()?;
+        let image = self.backing_file.as_ref().map(File::metadata).transpose()?;
+        let modified = |file: &fs::Metadata| (file.mtime() as u128) << 32 | file.mtime_nsec() as u128;
+        let sectors_written = |node: PathBuf| text(&node, "stat")?.split_whitespace().nth(6)?.parse().ok();
+        let is_own = |found: fs::Metadata| (found.dev(), found.ino()) == (own.dev(), own.ino());
+        Ok(Condition {
+            other_user: usage::other_user(&own, image.as_ref()),
+            write_stamp: match self.node() {
+                Some(node) => image.as_ref().map(modified).or_else(|| sectors_written(node)),
+                None => Some(modified(&own)),
+            },
+            has_lost_its_name: self.disk.is_none() && !fs::metadata(&self.path).is_ok_and(is_own),
+        })
+    }
+
+    fn drop_kernel_caches(&self) -> io::Result<()> {
+        let Some(node) = self.node() else { return Ok(()) };
+        let dropped = partitions::drop_caches(&node);
+        // It fails while a partition is open, and the partitions' names hold no data.
+        drive::reread_partitions(&self.file).ok();
+        dropped
+    }
+
+    fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
+        self.port().map_or(Ok(Purge::Unavailable(NO_DRIVE.into())), |port| port.purge(progress))
+    }
+
+    #[allow(deprecated)]
+    fn erase_by_drive(&self) -> io::Result<crate::DriveErase> {
+        crate::compat::erase_by_drive(self)
     }
 
     fn next_data(&self, offset: u64) -> Option<u64> {

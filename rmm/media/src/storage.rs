@@ -3,7 +3,9 @@
 use std::io::{self, Read};
 use std::ops::Range;
 
-use crate::{DriveErase, Pages};
+use crate::{Condition, EraseCommand, EraseProgress, Pages, Purge};
+
+pub(crate) const NO_DRIVE: &str = "the medium is no drive";
 
 /// A fixed run of bytes. Calls may wait for a disk unless they say otherwise.
 pub trait Storage: Send + Sync {
@@ -41,9 +43,40 @@ pub trait Storage: Send + Sync {
         self.write_direct(ones, offset)
     }
 
+    /// The least that can be written or read without touching its neighbours, in bytes.
+    fn write_unit(&self) -> u64 {
+        512
+    }
+
+    /// Asks the system, where [`Self::size`] gives the size at which it was opened.
+    fn current_size(&self) -> io::Result<u64> {
+        Ok(self.size())
+    }
+
+    fn condition(&self) -> io::Result<Condition> {
+        Ok(Condition::default())
+    }
+
+    /// Has the kernel let go of what it keeps of the medium under other names, such as its partitions.
+    fn drop_kernel_caches(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Has the drive erase all of itself, where it can.
-    fn erase_by_drive(&self) -> io::Result<DriveErase> {
-        Ok(DriveErase::Unavailable)
+    #[allow(deprecated, reason = "a program's own storage may have only the older method")]
+    fn purge(&self, _progress: EraseProgress<'_>) -> io::Result<Purge> {
+        Ok(match self.erase_by_drive()? {
+            crate::DriveErase::SecureDiscard => Purge::Done(EraseCommand::SecureDiscard),
+            crate::DriveErase::ScsiBlockErase => Purge::Done(EraseCommand::ScsiBlockErase),
+            crate::DriveErase::Unavailable => Purge::Unavailable(NO_DRIVE.into()),
+        })
+    }
+
+    #[deprecated = "use `purge`"]
+    #[doc(hidden)]
+    #[allow(deprecated)]
+    fn erase_by_drive(&self) -> io::Result<crate::DriveErase> {
+        Ok(crate::DriveErase::Unavailable)
     }
 
     /// The first offset from `offset` on that may hold something other than zeros.

@@ -4,7 +4,9 @@
 //! reason, and covers what that misses: an image behind a loop device, a swap file, and a system
 //! disk that is not mounted just now.
 
+use std::ffi::OsStr;
 use std::fs::{self, Metadata};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -41,6 +43,15 @@ fn read(path: impl AsRef<Path>) -> String {
     String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
 }
 
+/// The file beneath the loop device at `folder`. Its name may be gone, or be of another mount namespace.
+fn backing_file(folder: &Path) -> Option<Node> {
+    let name = fs::read(folder.join("loop/backing_file")).ok()?;
+    Node::at(OsStr::from_bytes(name.strip_suffix(b"\n").unwrap_or(&name))).or_else(|| {
+        let device = fs::File::open(Path::new("/dev").join(folder.file_name()?)).ok()?;
+        crate::drive::loop_file(&device).ok().map(|[system, inode]| Node::File(system, inode))
+    })
+}
+
 /// `medium`, and every block device that lies on it: partitions, loop devices and mapped devices.
 fn family(medium: Node) -> Vec<Node> {
     let children = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
@@ -48,7 +59,7 @@ fn family(medium: Node) -> Vec<Node> {
     let mut links = Vec::new();
     for folder in children("/sys/class/block".into()) {
         let disk = folder.join("partition").exists().then(|| node(&folder.join(".."))).flatten();
-        let file = Node::at(read(folder.join("loop/backing_file")).trim_end_matches('\n'));
+        let file = backing_file(&folder);
         let beneath = children(folder.join("slaves")).filter_map(|slave| node(&slave)).chain(disk).chain(file);
         links.extend(beneath.zip(std::iter::repeat(node(&folder)).map_while(|own| own)));
     }
@@ -62,6 +73,21 @@ fn family(medium: Node) -> Vec<Node> {
 /// Says how `medium` is mounted or used as swap, if it is.
 pub(crate) fn active_use(medium: &Metadata) -> Option<String> {
     find_active_use(&family(Node::of(medium)), &read("/proc/self/mountinfo"), &read("/proc/swaps"))
+}
+
+/// Says what else has `medium` through a device of its own, mounted or not: a mount may be out of our
+/// sight, in another namespace or already detached. `image` is the file beneath a loop device.
+pub(crate) fn other_user(medium: &Metadata, image: Option<&Metadata>) -> Option<String> {
+    let own = Node::of(medium);
+    let is_other = |node: &Node| match *node {
+        Node::Device(number) if *node != own => {
+            Some(crate::disk::node_of(number)).filter(|it| !it.join("partition").exists())
+        }
+        _ => None,
+    };
+    let other = family(image.map_or(own, Node::of)).iter().find_map(is_other)?;
+    let name = other.canonicalize().unwrap_or(other);
+    Some(format!("in use by /dev/{}", name.file_name()?.display()))
 }
 
 /// Says what `/etc/fstab` makes of `medium`, if that is part of the system.

@@ -85,7 +85,7 @@ impl Candidate {
             rusb::Context::new().and_then(|usb| Ok(usb.devices()?.iter().collect())).unwrap_or_default();
         let usb_name = |node: &Path| {
             let port = crate::disk::usb_device(node)?;
-            let place = [text(port, "busnum")?.parse().ok()?, text(port, "devnum")?.parse().ok()?];
+            let place: [u8; 2] = [text(port, "busnum")?.parse().ok()?, text(port, "devnum")?.parse().ok()?];
             let device = devices.iter().find(|device| [device.bus_number(), device.address()] == place)?;
             let descriptor = device.device_descriptor().ok()?;
             // The kernel's copy of the serial number needs no right to open the device.

@@ -1,6 +1,81 @@
 //! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+#![allow(deprecated)]
 
-// A trait has no alias, so the compiler cannot warn of this one.
+use std::io;
+
+use rmm_media::{Storage, read_what_can_be};
+
+use crate::{
+    Activity, Certificate, Contents, Dossier, FullReport, Halt, Module, Obstacle, PublicKey, Record, Report,
+    ReportError, RunOwner, SigningKey, Work, carry_on,
+};
+
 #[deprecated = "use `RunOwner`"]
 #[doc(hidden)]
-pub use crate::RunOwner as Journal;
+pub trait Journal {
+    fn save(&mut self, record: &Record) -> io::Result<()>;
+
+    fn progress(&mut self, work: Work) -> bool;
+}
+
+struct Owner<'a>(&'a mut dyn Journal);
+
+impl RunOwner for Owner<'_> {
+    fn save(&mut self, dossier: &Dossier) -> io::Result<()> {
+        self.0.save(&dossier.record)
+    }
+
+    fn progress(&mut self, now: Activity) -> bool {
+        self.0.progress(now.work)
+    }
+}
+
+/// A record does not say what was accepted, so that is taken to be what the block holds now. Nor does it
+/// keep the label's blocks when it is saved: [`crate::History`] has them.
+#[deprecated = "use `carry_on`"]
+#[doc(hidden)]
+pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal) -> Result<(), Halt> {
+    let mut dossier = Dossier::from(record.clone());
+    for (id, at) in record.table.iter().filter_map(|(id, entry)| Some((id, entry.accepted_at?))) {
+        let span = record.geometry.span(id, raw.size());
+        let mut bytes = vec![0; (span.end - span.start) as usize];
+        read_what_can_be(raw, &mut bytes, span.start);
+        dossier.earlier_acceptances.insert(id, (Contents::of(&bytes), at));
+    }
+    let result = carry_on(raw, &mut dossier, &mut Owner(journal));
+    *record = dossier.record;
+    result.and(match dossier.annex.obstacles.first() {
+        None => Ok(()),
+        Some(Obstacle::TooManyBadBlocks) => Err(Halt::TooManyBadBlocks),
+        Some(Obstacle::NoRoom) => Err(Halt::NoRoom),
+        Some(other) => Err(Halt::Medium(io::Error::other(other.to_string()))),
+    })
+}
+
+#[deprecated = "use `Certificate`"]
+#[doc(hidden)]
+pub fn certificate(report: &Report, key: PublicKey, signature: &str) -> String {
+    Certificate::new(&report.clone().into(), key, signature).html()
+}
+
+impl Report {
+    #[deprecated = "use `FullReport::new`"]
+    #[doc(hidden)]
+    pub fn new(record: &Record, module: Module) -> Self {
+        FullReport::new(&record.clone().into(), module).report
+    }
+
+    #[deprecated = "use `FullReport::from_signed`"]
+    #[doc(hidden)]
+    pub fn from_signed(file: &[u8]) -> Result<(Self, PublicKey), ReportError> {
+        FullReport::from_signed(file).map(|(full, key)| (full.report, key))
+    }
+}
+
+impl SigningKey {
+    #[deprecated = "use `seal`"]
+    #[doc(hidden)]
+    pub fn sign(&self, report: &Report) -> io::Result<(String, String)> {
+        self.seal(report)
+    }
+}

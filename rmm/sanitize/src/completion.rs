@@ -14,6 +14,8 @@ use rmm_media::{BlockSize, Lba, Storage};
 use rmm_volume::{Name, TimeType, Times};
 
 const TEXT: &[u8; 12] = b"Secure Erase";
+/// The text is copied in pieces of this many bytes.
+const PIECE: usize = 1024 * TEXT.len();
 const DIRECTORY: Lba = Lba(1);
 const FILE_START: Lba = Lba(2);
 
@@ -46,14 +48,7 @@ impl Completion {
     pub fn may_hold(self, sector: &[u8]) -> bool {
         const SIZES: Range<usize> = 128..144;
         let is_alike = |(at, (ours, found)): (usize, (&u8, &u8))| ours == found || SIZES.contains(&at);
-        sector.windows(TEXT.len()).any(|text| text == TEXT)
-            || self.directory().iter().zip(sector).enumerate().all(is_alike)
-    }
-
-    /// Equal for two offsets if the `length` bytes from each are the same.
-    pub fn phase(self, offset: u64, length: u64) -> u64 {
-        let (file, period) = (self.file(), TEXT.len() as u64);
-        if file.start <= offset && offset + length <= file.end { offset % period } else { period + offset }
+        is_text(sector) || self.directory().iter().zip(sector).enumerate().all(is_alike)
     }
 
     /// Fills `buf` with the volume's bytes from `offset` on.
@@ -65,13 +60,21 @@ impl Completion {
         };
         buf.fill(0xFF);
         let (part, skipped) = clipped(self.file());
-        let text = TEXT.repeat(part.len() / TEXT.len() + 2);
-        buf[part.clone()].copy_from_slice(&text[(skipped % TEXT.len() as u64) as usize..][..part.len()]);
+        let text = TEXT.repeat(part.len().min(PIECE) / TEXT.len() + 2);
+        let text = &text[(skipped % TEXT.len() as u64) as usize..];
+        buf[part].chunks_mut(PIECE).for_each(|piece| piece.copy_from_slice(&text[..piece.len()]));
         let (part, skipped) = clipped(self.block_size.span(DIRECTORY, 1));
         if self.has_directory && !part.is_empty() {
             buf[part.clone()].copy_from_slice(&self.directory()[skipped as usize..][..part.len()]);
         }
     }
+}
+
+/// Whether `bytes` are a piece of the completion file, from anywhere in it.
+pub(crate) fn is_text(bytes: &[u8]) -> bool {
+    let (start, rest) = bytes.split_at(TEXT.len().min(bytes.len()));
+    let starts_at = |phase| start.iter().zip(TEXT.iter().cycle().skip(phase)).all(|(found, ours)| found == ours);
+    (0..TEXT.len()).any(starts_at) && *rest == bytes[..rest.len()]
 }
 
 /// Whether `storage` has the directory that a sanitize leaves, and the start of its file.

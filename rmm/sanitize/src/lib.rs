@@ -1,29 +1,33 @@
 //! Sanitizing by Appendix 10-B, checking the result, and reporting it.
 //!
-//! A [`Record`] holds a medium's bad-block table and its latest run. [`advance`] takes that run as
-//! far as it can go, from wherever it stood. The verdict is not stored: [`Record::verdict`] works it
-//! out from the bytes that each step counted. [`verify`] shares no pass logic with any of that.
+//! A [`Dossier`] holds a medium's bad-block table and its latest run. [`carry_on`] takes that run as
+//! far as it can go, from wherever it stood. The verdict is not stored: [`Dossier::verdict`] works it
+//! out from the bytes that each step counted. [`History`] says how a medium must be read, by its
+//! [`Label`] and its state folder. [`verify`] shares no pass logic with any of that.
 
-mod bad_blocks;
-mod certificate;
+mod addresses;
 mod compat;
 mod completion;
-mod engine;
+mod dossier;
+mod history;
+mod identity;
+mod label;
 mod record;
 mod report;
-mod signing;
-mod sweep;
+mod run;
 mod table;
 #[cfg(test)]
 mod tests;
 mod traces;
 pub mod verify;
 
-pub use certificate::certificate;
 pub use compat::*;
 pub use completion::is_completion_volume;
-pub use engine::{Halt, RunOwner, Work, advance};
+pub use dossier::{AddedStep, Annex, Check, Contents, Dossier, Obstacle, Particulars, PurgeEvidence};
+pub use history::{History, HistoryError, Source};
+pub use identity::MediumIdentity;
+pub use label::{Label, LabelError};
 pub use record::{DriveEraseResult, Evidence, Interruption, Method, Module, Record, Request, Run, Step, Verdict};
-pub use report::{Report, ReportedBlock};
-pub use signing::{PublicKey, ReportError, SigningKey};
+pub use report::{AcceptedBlock, Certificate, FullReport, PublicKey, Report, ReportError, ReportedBlock, SigningKey};
+pub use run::{Activity, Halt, RunOwner, Work, carry_on};
 pub use table::{BadBlock, Circumstance, MAX_BAD_BLOCKS, Standing, Table};

@@ -1,4 +1,4 @@
-//! What is saved of a medium's sanitizing, and the verdict that follows from it.
+//! What Appendix 10-B has a module keep of its medium, and the verdict that follows from it.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,8 +6,9 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use rmm_media::{BlockId, BlockSize, Description, Extent, Geometry, Mapped, Storage};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
-use crate::{Standing, Table};
+use crate::{BadBlock, Standing, Table};
 
 /// A run that is cut off more often than this keeps only the count of the further times.
 const MAX_INTERRUPTIONS: usize = 100;
@@ -103,8 +104,24 @@ pub struct Evidence {
     pub bytes_verified: u64,
     /// In blocks that failed, each of which is in the bad-block table.
     pub bytes_failed: u64,
-    /// Transfers that failed, and then succeeded for each of their blocks.
+    /// Transfers that failed, and succeeded when they were tried again.
     pub retried_transfers: u64,
+}
+
+impl Evidence {
+    pub(crate) fn begin(step: Step) -> Self {
+        let started = Timestamp::now();
+        Self {
+            step,
+            started,
+            finished: None,
+            seconds: 0.0,
+            bytes_written: 0,
+            bytes_verified: 0,
+            bytes_failed: 0,
+            retried_transfers: 0,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -164,7 +181,7 @@ pub struct Run {
     pub block_size: BlockSize,
     pub started: Timestamp,
     pub step: Step,
-    /// Everything on the medium before this offset is through the step, and synced.
+    /// Everything on the medium before this offset has been written in the step, and synced.
     pub offset: u64,
     pub evidence: Vec<Evidence>,
     pub drive_erase: DriveEraseResult,
@@ -175,6 +192,16 @@ pub struct Run {
 }
 
 impl Run {
+    /// Tells it from every other run, on any station.
+    pub fn id(&self) -> String {
+        let digest = Sha256::digest(format!("{} {} {}", self.started, self.number, self.medium.path));
+        hex::encode(&digest[..16])
+    }
+
+    pub(crate) fn has_made_progress(&self) -> bool {
+        self.step != self.request.method.passes()[0] || self.offset > 0
+    }
+
     /// Readies a saved run for this process to work on.
     pub fn resume(&mut self, simulated_faults: bool) {
         if self.is_active {
@@ -228,8 +255,8 @@ pub struct Record {
 }
 
 impl Record {
-    /// The start of a new run. Blocks that failed in the `previous` one get another chance. On another
-    /// medium, none counts as secured or accepted.
+    /// The start of a new run. The bad blocks of the `previous` one stay mapped out, and each goes through
+    /// step h again: step g trusts that nothing has been written to it since, and we cannot.
     pub fn begin(
         previous: Option<&Self>,
         request: Request,
@@ -237,11 +264,9 @@ impl Record {
         geometry: Geometry,
         block_size: BlockSize,
     ) -> Self {
-        let mut table = previous.map(|record| record.table.clone()).unwrap_or_default();
-        let is_same = previous.is_some_and(|record| record.run.medium.is_same_medium(&medium));
-        for entry in table.0.values_mut().filter(|entry| !(is_same && entry.standing.is_secure())) {
-            (entry.standing, entry.accepted_at) = (Standing::Unsecured, None);
-        }
+        let previous_table = previous.iter().flat_map(|record| record.table.iter());
+        let mut table: Table = previous_table.map(|(id, entry)| (id, entry.clone())).collect();
+        table.entries.values_mut().for_each(BadBlock::unsecure);
         let run = Run {
             number: previous.map_or(1, |record| record.run.number + 1),
             request,
@@ -266,13 +291,13 @@ impl Record {
 
     /// `.BBSECURE`. Says whether `block` was in the failed-erase table of a run that waits for that.
     pub fn accept(&mut self, block: BlockId) -> bool {
-        let entry = self.table.0.get_mut(&block).filter(|entry| entry.standing == Standing::Failed);
+        let entry = self.table.entries.get_mut(&block).filter(|entry| entry.standing == Standing::Failed);
         let entry = entry.filter(|_| self.run.step == Step::Review);
         entry.map(|entry| (entry.standing, entry.accepted_at) = (Standing::Accepted, Some(Timestamp::now()))).is_some()
     }
 
     pub(crate) fn extents(&self) -> Vec<Extent> {
-        Extent::around(self.table.ids(), self.geometry, self.run.medium.size)
+        Extent::around(self.table.mapped_out(), self.geometry, self.run.medium.size)
     }
 
     /// The bytes that hosts see.
@@ -282,7 +307,7 @@ impl Record {
 
     /// `raw` as hosts see it.
     pub fn mapped(&self, raw: Arc<dyn Storage>) -> Arc<dyn Storage> {
-        Mapped::over(raw, self.geometry, self.table.ids())
+        Mapped::over(raw, self.geometry, self.table.mapped_out())
     }
 
     /// "Pass" takes counts that add up to the whole medium for every pass, a completion file that

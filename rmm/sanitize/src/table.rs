@@ -54,21 +54,58 @@ pub struct BadBlock {
     pub accepted_at: Option<Timestamp>,
 }
 
+impl BadBlock {
+    pub(crate) fn found(circumstance: Circumstance, found_in_step: Step, found_in_run: u32) -> Self {
+        let standing = Standing::Unsecured;
+        Self {
+            circumstance,
+            found_in_step,
+            found_in_run,
+            standing,
+            pages_with_ones: 0,
+            pages_with_zeros: 0,
+            accepted_at: None,
+        }
+    }
+
+    pub(crate) fn unsecure(&mut self) {
+        (self.standing, self.accepted_at) = (Standing::Unsecured, None);
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-pub struct Table(pub(crate) BTreeMap<BlockId, BadBlock>);
+#[serde(transparent)]
+pub struct Table {
+    pub(crate) entries: BTreeMap<BlockId, BadBlock>,
+    /// The good blocks that are set aside for the table's copy on the medium, in ascending order.
+    #[serde(skip)]
+    pub(crate) label_blocks: Vec<BlockId>,
+}
 
 impl Table {
     /// In ascending order.
     pub fn iter(&self) -> impl Iterator<Item = (BlockId, &BadBlock)> + Clone {
-        self.0.iter().map(|(&id, entry)| (id, entry))
+        self.entries.iter().map(|(&id, entry)| (id, entry))
     }
 
     pub fn ids(&self) -> impl Iterator<Item = BlockId> {
-        self.0.keys().copied()
+        self.entries.keys().copied()
+    }
+
+    /// Every block that hosts do not see, in ascending order: the bad ones, and the label's.
+    pub fn mapped_out(&self) -> Vec<BlockId> {
+        let mut blocks: Vec<_> = self.ids().chain(self.label_blocks.iter().copied()).collect();
+        blocks.sort_unstable();
+        blocks.dedup();
+        blocks
+    }
+
+    pub fn label_blocks(&self) -> &[BlockId] {
+        &self.label_blocks
     }
 
     pub fn standing(&self, block: BlockId) -> Option<Standing> {
-        self.0.get(&block).map(|entry| entry.standing)
+        self.entries.get(&block).map(|entry| entry.standing)
     }
 
     pub fn with_standing(&self, standing: Standing) -> impl Iterator<Item = BlockId> {
@@ -76,16 +113,16 @@ impl Table {
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.entries.len()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.entries.is_empty()
     }
 }
 
 impl FromIterator<(BlockId, BadBlock)> for Table {
     fn from_iter<I: IntoIterator<Item = (BlockId, BadBlock)>>(entries: I) -> Self {
-        Self(entries.into_iter().collect())
+        Self { entries: entries.into_iter().collect(), label_blocks: Vec::new() }
     }
 }

@@ -1,48 +1,113 @@
-//! Telling by its contents whether a medium is the one that an unfinished run was on. Two cards in
-//! one reader have the same serial number, and some disks have none.
+//! Telling by its contents whether a medium is as an unfinished run left it. Two cards in one reader
+//! have the same serial number, and a medium may have been used elsewhere in between.
 
 use rmm_media::Storage;
 
+use crate::addresses::Addresses;
 use crate::completion::Completion;
-use crate::{Record, Step};
+use crate::label::Probe;
+use crate::{Dossier, Label, MediumIdentity, Record, Step, label};
 
-const SECTOR: u64 = 512;
+pub(crate) const SECTOR: u64 = 512;
 const SAMPLES: u64 = 64;
 /// Wherever its block size puts it, a directory begins within this.
 const HEAD: u64 = (1 << 20) + SECTOR;
 
+/// Knows everything that a run can have written so far.
+pub(crate) struct Traces {
+    patterns: Vec<u8>,
+    addresses: [Addresses; 2],
+    completion: Option<Completion>,
+    /// Each label of the run's that is on the medium, and where.
+    labels: Vec<(u64, Vec<u8>)>,
+}
+
+impl Traces {
+    pub fn of(record: &Record, mut probe: Probe<'_>) -> Self {
+        let run = &record.run;
+        let has_begun_completion =
+            run.evidence.iter().any(|it| it.step == Step::Completion) || run.step == Step::Completion;
+        let mut sites = label::sites(probe.size()).concat();
+        sites.retain(|site| record.table.standing(record.geometry.block_at(site.start)).is_none());
+        let label = |site: std::ops::Range<u64>| {
+            let label = Label::at(&mut probe, site.start).ok()?.filter(|label| label.run_id == run.id())?;
+            Some((site.start, label.emit()))
+        };
+        Self {
+            // Step h and a drive's own erase write zeros.
+            patterns: run
+                .request
+                .method
+                .passes()
+                .iter()
+                .filter_map(|pass| pass.pattern())
+                .chain([0xFF])
+                .chain(run.request.drive_erase.then_some(0))
+                .collect(),
+            addresses: [Addresses::of(run), Addresses::markers_of(run)],
+            completion: has_begun_completion.then(|| Completion {
+                block_size: run.block_size,
+                size: record.usable_size(),
+                has_directory: true,
+            }),
+            labels: sites.into_iter().filter_map(label).collect(),
+        }
+    }
+
+    /// Whether every byte of `sector`, which stands at `offset`, is the run's.
+    pub fn has_written(&self, sector: &[u8], offset: u64) -> bool {
+        let in_label =
+            self.labels.iter().find_map(|(at, text)| text.get(usize::try_from(offset.checked_sub(*at)?).ok()?..));
+        let text = in_label.map_or(&[][..], |text| &text[..text.len().min(sector.len())]);
+        let skipped = if sector.starts_with(text) { text.len() } else { 0 };
+        let rest = &sector[skipped..];
+        let has_addresses = |addresses: &Addresses| {
+            let ours = &mut [0; SECTOR as usize][..sector.len()];
+            addresses.fill(ours, offset);
+            ours[skipped..] == *rest
+        };
+        rest.first().is_none_or(|first| self.patterns.contains(first) && rest[1..] == rest[..rest.len() - 1])
+            || self.addresses.iter().any(has_addresses)
+            || self.completion.is_some_and(|volume| volume.may_hold(sector))
+    }
+}
+
 impl Record {
-    /// Whether the places that the run has covered show only what it writes. One that has saved no
-    /// progress is looked for where it begins. `None` if no such place can be read.
+    /// Whether samples of the places that the run has covered show only what it writes. One that has
+    /// saved no progress is looked for where it begins. `None` if no such place can be read.
     pub fn has_left_traces_on(&self, raw: &dyn Storage) -> Option<bool> {
-        let run = &self.run;
-        let passes = run.request.method.passes();
+        let (run, traces) = (&self.run, Traces::of(self, Probe::new(raw)));
         let covered = match run.offset {
-            _ if run.step != passes[0] => run.medium.size,
+            _ if run.step != run.request.method.passes()[0] => run.medium.size,
             0 => HEAD.min(run.medium.size),
             offset => offset,
         };
-        let has_begun_completion =
-            run.evidence.iter().any(|it| it.step == Step::Completion) || run.step == Step::Completion;
-        // What a drive's own erase leaves is up to the drive.
-        let has_driven = run.request.drive_erase && (has_begun_completion || run.step == Step::DriveErase);
-        let volume = Completion { block_size: run.block_size, size: self.usable_size(), has_directory: true };
         let directory = self.extents().first().map(|good| good.raw.start + run.block_size.bytes());
         // A partition table or a directory is the surest sign of use.
         let heads = std::iter::successors(Some(SECTOR), |at| Some(at * 2)).take_while(|&at| at < HEAD);
         let places = heads.chain(directory).chain((0..SAMPLES).map(|n| covered / SECTOR * n / SAMPLES * SECTOR));
-        let is_ours = |sector: &[u8]| {
-            let is_uniform = sector.iter().all(|&byte| byte == sector[0]);
-            let is_written = passes.iter().any(|pass| pass.pattern().unwrap_or(0xFF) == sector[0]);
-            let is_pattern = is_uniform && (is_written || has_driven);
-            is_pattern || (has_begun_completion && volume.may_hold(sector))
-        };
         let verdicts = places
             .filter(|&at| at + SECTOR <= covered && self.table.standing(self.geometry.block_at(at)).is_none())
             .filter_map(|at| {
                 let mut sector = [0; SECTOR as usize];
-                raw.read_direct(&mut sector, at).ok().map(|()| is_ours(&sector))
+                raw.read_direct(&mut sector, at).ok().map(|()| traces.has_written(&sector, at))
             });
         verdicts.reduce(|all, one| all && one)
+    }
+}
+
+impl Dossier {
+    /// Whether `raw` is the medium of this unfinished run, and has not been put to use since. `None` if
+    /// that cannot be told.
+    pub fn is_at_work_on(&self, raw: &dyn Storage, medium: &MediumIdentity) -> Option<bool> {
+        let (run, found) = (&self.record.run, Label::find(raw));
+        match found.label {
+            _ if !self.medium().is_same(medium) => Some(false),
+            Some(label) if label.run_id == run.id() && !label.is_finished => Some(true),
+            Some(label) if label.run_id != run.id() && label.run >= run.number => Some(false),
+            // It was cut off before its first write. Only an image is known by its identity alone.
+            _ if run.medium.file_id.is_some() && !run.has_made_progress() && run.evidence.is_empty() => Some(true),
+            _ => self.record.has_left_traces_on(raw),
+        }
     }
 }

@@ -72,10 +72,10 @@ pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
         PHYSICAL_SECTOR => PHYSICAL_SECTOR,
         _ => LONG_BLOCK,
     };
-    let record = device.media.sanitize_record().filter(|_| request & GROWN_LIST != 0);
+    let history = Some(device.media.history()).filter(|_| request & GROWN_LIST != 0);
     let skipped = if is_short_cdb { 0 } else { cdb.number(2..6) as usize };
     let mut list = Vec::new();
-    for block in record.iter().flat_map(|record| record.table.ids()).skip(skipped) {
+    for block in history.iter().flat_map(|history| history.table.ids()).skip(skipped) {
         let place = geometry.locate(block);
         match format {
             SHORT_BLOCK => list.extend((sector(block) as u32).to_be_bytes()),

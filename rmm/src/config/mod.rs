@@ -3,6 +3,7 @@
 mod bench;
 mod physical;
 mod recorder;
+mod remark;
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
@@ -16,7 +17,7 @@ use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Scenario;
 use rmm_media::{Geometry, UsbName};
 use rmm_rtc::PtpSource;
-use rmm_sanitize::Method;
+use rmm_sanitize::{Method, Particulars};
 use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
@@ -24,6 +25,7 @@ use crate::media::is_no_path;
 use crate::{cli, output, text_file};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 pub use recorder::{Profile, load_track};
+pub use remark::{Notes, Remark};
 
 /// TAI less UTC, since 2017.
 const PTP_UTC_OFFSET: i32 = 37;
@@ -145,6 +147,8 @@ struct Clock {
 #[serde(default, deny_unknown_fields)]
 struct Sanitize {
     single_pass: bool,
+    operator: Option<Remark>,
+    organization: Option<Remark>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -440,6 +444,13 @@ impl Config {
             ptp: self.ptp(),
             sanitize_method: if self.sanitize.single_pass { Method::SinglePass } else { Method::Appendix10B },
         }
+    }
+
+    pub fn particulars(&self) -> Particulars {
+        let (Sanitize { operator, organization, .. }, mut particulars) =
+            (self.sanitize.clone(), Particulars::default());
+        (particulars.operator, particulars.organization) = (operator.map(|it| it.0), organization.map(|it| it.0));
+        particulars
     }
 
     pub fn telnet_settings(&self) -> rmm_command::Settings {

@@ -5,15 +5,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use rmm_media::{Access, BlockSize, Description, Medium, Storage, UsbName};
+use rmm_media::{Access, BlockSize, Medium, Storage, UsbName};
+use rmm_sanitize::{History, MediumIdentity};
 
 use super::Attached;
-use super::history::History;
+use super::history;
 use super::state_home::default_state_folder;
 use crate::config::Config;
 use crate::output;
 
-/// A medium, and what its state folder knows of it.
+/// A medium, and what its label and its state folder say of it.
 pub struct Opened {
     pub path: PathBuf,
     pub medium: Arc<Medium>,
@@ -50,10 +51,14 @@ impl Opened {
     /// For a `medium` that is, or will be, at `path`.
     pub fn new(path: &Path, medium: Medium, state: Option<&Path>) -> anyhow::Result<Self> {
         let state = state.map_or_else(|| default_state_folder(path, &medium), |state| Ok(Some(state.to_owned())))?;
-        let serial = medium.disk().filter(|disk| disk.backing_file.is_none()).and_then(|disk| disk.serial.as_ref());
-        let read = |state| History::read(state, &path.display().to_string(), medium.size(), serial);
-        let history = state.as_deref().map(read).transpose()?.unwrap_or_default();
+        let history = history::read(&medium, &path.display().to_string(), state.as_deref())?;
         Ok(Self { path: path.to_owned(), medium: Arc::new(medium), state, history })
+    }
+
+    /// The same medium with another state folder.
+    pub fn with_state(self, state: &Path) -> anyhow::Result<Self> {
+        let history = history::read(&*self.medium, &self.path.display().to_string(), Some(state))?;
+        Ok(Self { state: Some(state.to_owned()), history, ..self })
     }
 
     fn state_folder(&self) -> anyhow::Result<&Path> {
@@ -68,22 +73,29 @@ impl Opened {
 
     /// The medium as hosts see it. Refused from the start of a sanitize until it has passed.
     pub fn volume(&self) -> anyhow::Result<Arc<dyn Storage>> {
-        if self.history.unfinished().is_some() {
-            bail!(
-                "{0} is closed, since its sanitize has not passed; `rmm sanitize {0}` or `rmm serve {0}` goes on with it. If this is another medium, move {1} away",
-                self.path.display(),
+        let path = self.path.display();
+        if let Some(offset) = self.history.damaged_label {
+            bail!("{path} is closed: {}", rmm_sanitize::LabelError::Damaged(offset));
+        }
+        match (self.history.unfinished, &self.history.dossier) {
+            (None, _) => {}
+            (Some(_), None) => {
+                bail!("{path} is closed, since its sanitize has not passed; `rmm sanitize {path}` makes a new run")
+            }
+            (Some(_), Some(_)) => bail!(
+                "{path} is closed, since its sanitize has not passed; `rmm sanitize {path}` or `rmm serve {path}` goes on with it. If this is another medium, move {} away",
                 self.state_folder()?.display()
-            );
+            ),
         }
         Ok(self.history.mapped(self.medium.clone()))
     }
 
     pub fn block_size(&self) -> BlockSize {
-        self.history.block_size(self.medium.clone(), self.medium.sector_size())
+        history::block_size(&self.history, self.medium.clone())
     }
 
-    pub fn describe(&self) -> anyhow::Result<Description> {
-        self.medium.describe(&self.path).with_context(|| format!("cannot identify {}", self.path.display()))
+    pub fn identity(&self) -> anyhow::Result<MediumIdentity> {
+        MediumIdentity::of(&*self.medium).with_context(|| format!("cannot identify {}", self.path.display()))
     }
 
     pub fn attached(&self, config: &Config) -> anyhow::Result<Attached> {
@@ -91,7 +103,7 @@ impl Opened {
             backing: self.medium.clone(),
             name: self.path.display().to_string(),
             block_size: self.block_size(),
-            geometry: self.history.geometry(config.geometry())?,
+            geometry: history::geometry(&self.history, config.geometry())?,
             state: self.state_folder()?.to_owned(),
             serial: None,
             scratch: None,

@@ -6,9 +6,9 @@
 
 mod demo;
 pub mod files;
-mod history;
+pub mod history;
 pub mod image;
-mod state_home;
+pub mod state_home;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,7 +21,6 @@ use tempfile::TempDir;
 
 use crate::config::Config;
 use crate::text_file;
-use history::History;
 
 /// Opens `config.media`, or gives `None` if that is not of its kind.
 type Open = fn(&Config) -> anyhow::Result<Option<Attached>>;
@@ -73,10 +72,10 @@ impl Attached {
     pub fn new(backing: Arc<dyn Backing>, name: impl Into<String>, config: &Config) -> anyhow::Result<Self> {
         let (scratch, name) = (temporary_folder()?, name.into());
         let state = config.state.clone().unwrap_or_else(|| scratch.path().join("state"));
-        let history = History::read(&state, &name, backing.size(), None)?;
+        let history = history::read(&*backing, &name, Some(&state))?;
         Ok(Self {
-            block_size: history.block_size(backing.clone(), backing.sector_size()),
-            geometry: history.geometry(config.geometry())?,
+            block_size: history::block_size(&history, backing.clone()),
+            geometry: history::geometry(&history, config.geometry())?,
             backing,
             name,
             state,
@@ -99,6 +98,7 @@ impl Attached {
             DeviceConfig { options, profile: config.device_profile(), media, journal },
         )
         .with_context(|| format!("cannot use {}", self.name))?;
+        device.media.set_particulars(&config.particulars());
         if let Some((file, plan)) = plan {
             device.media.set_faults(device.media.fault_layer(), &plan).with_context(|| file.display().to_string())?;
         }

@@ -4,7 +4,9 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use rmm_device::StateFolder;
 use rmm_media::Medium;
+use rmm_sanitize::History;
 
 /// `IMAGE.state`, or for a block device a folder named after its serial number.
 pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
@@ -17,12 +19,39 @@ pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Opti
     if let Some(image) = image {
         return Ok(Some(image.with_added_extension("state")));
     }
-    let Some(serial) = medium.disk().and_then(|disk| disk.serial.as_deref()) else { return Ok(None) };
+    let drive = medium.drive().unwrap_or_default();
+    let shown = drive.shown_serial.as_deref().map(|serial| folder("disk", serial)).transpose()?;
+    // A bridge may show one serial number for every drive, and an NVMe drive's namespaces share theirs.
+    let namespace = drive.namespace.filter(|&id| id != 1).map(|id| format!("-n{id}"));
+    let serial = drive.serial.as_ref().filter(|_| drive.is_behind_usb).or(drive.shown_serial.as_ref());
+    let is_better = namespace.is_some() || serial != drive.shown_serial.as_ref();
+    let Some(serial) = serial.filter(|_| is_better) else { return Ok(shown) };
+    let own = folder("drive", &format!("{serial}{}", namespace.as_deref().unwrap_or_default()))?;
+    // A folder under the shown name stays in use for as long as it has no other medium's run.
+    let is_ours = |shown: &PathBuf| match StateFolder::read_dossier(shown) {
+        Ok(None) => shown.exists() && namespace.is_none(),
+        Ok(saved) => History::read(medium, saved).is_ok_and(|history| history.dossier.is_some()),
+        Err(_) => true,
+    };
+    Ok(Some(shown.filter(|shown| !own.exists() && is_ours(shown)).unwrap_or(own)))
+}
+
+/// Where the key is that signs for several media.
+pub fn default_station_folder() -> anyhow::Result<PathBuf> {
+    Ok(state_home()?.join("station"))
+}
+
+/// `text` as a part of a file's name.
+pub fn escaped(text: &str) -> String {
     let escape = |byte: u8| match byte {
         b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'-' | b'_' => char::from(byte).to_string(),
         _ => format!("%{byte:02X}"),
     };
-    Ok(Some(state_home()?.join(format!("disk-{}", serial.bytes().map(escape).collect::<String>()))))
+    text.bytes().map(escape).collect()
+}
+
+fn folder(kind: &str, serial: &str) -> anyhow::Result<PathBuf> {
+    Ok(state_home()?.join(format!("{kind}-{}", escaped(serial))))
 }
 
 fn state_home() -> anyhow::Result<PathBuf> {

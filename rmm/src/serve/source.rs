@@ -3,13 +3,14 @@
 //! Identity and bad blocks belong to a disk. So the same disk coming back remounts under the hosts
 //! that are connected, while another disk is another module, and everything starts afresh.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use rmm_device::{Device, Error, Media};
 use rmm_journal::Journal;
-use rmm_media::{Backing, BlockSize, Candidate, Memory, UsbName};
+use rmm_media::{Backing, BlockSize, Candidate, Geometry, Memory, UsbName};
 use tempfile::TempDir;
 
 use crate::config::Config;
@@ -37,7 +38,7 @@ struct UsbWatch {
     complaint: String,
 }
 
-type Fingerprint = (Option<String>, u64, BlockSize);
+type Fingerprint = (Option<String>, PathBuf, u64, BlockSize, Geometry);
 
 impl Source {
     /// Serves `backing`, or else the configuration's media. The module's media is not started yet.
@@ -98,8 +99,8 @@ impl Source {
 
     pub fn log_volume(&self, media: &Arc<Media>) {
         let name = &self.name;
-        if let Some(bad) = media.sanitize_record().map(|record| record.table.len()).filter(|&bad| bad > 0) {
-            tracing::info!("{name}: bad blocks mapped out: {bad}");
+        if let Some(warning) = media::history::map_warning(&media.history()) {
+            tracing::warn!("{name}: {warning}");
         }
         match media.volume() {
             Ok(Some(volume)) => {
@@ -135,7 +136,9 @@ impl UsbWatch {
     fn take_disk(&mut self, config: &Config, device: &Device) -> anyhow::Result<(String, Option<Device>)> {
         let disk = self.name.find()?.with_context(|| format!("{} is not plugged in", self.name))?;
         let attached = media::image::attach(&disk.path, config)?;
-        let fingerprint = Some((disk.identity.serial.clone(), attached.backing.size(), attached.block_size));
+        let serial = attached.backing.describe()?.serial;
+        let fingerprint =
+            Some((serial, attached.state.clone(), attached.backing.size(), attached.block_size, attached.geometry));
         let other = if fingerprint == self.known {
             device.media.insert(attached.backing);
             None

@@ -71,6 +71,11 @@ export function followEvents(isUnlocked) {
   let waiting = [];
   stream = new EventSource(withToken("/api/events"));
   stream.addEventListener("message", (event) => {
+    // The page, too, must forget the recordings' names.
+    if (JSON.parse(event.data).text === "sanitize: the earlier events have lost their details") {
+      waiting = [];
+      show("log");
+    }
     if (waiting.length === 0) setTimeout(() => appendTo("log", ...waiting.splice(0).map((data) => line(JSON.parse(data)))), 100);
     if (waiting.push(event.data) > 600) waiting = waiting.slice(-300);
   });

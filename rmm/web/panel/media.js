@@ -51,10 +51,11 @@ export async function refreshMedia({ media, state, progress, sanitize }) {
 }
 
 export async function refreshReports() {
-  /** @type {{reports: string[]}} */
-  const { reports } = await call("/api/reports");
+  /** @type {{files: string[]}} */
+  const { files } = await call("/api/reports");
+  const reports = files.filter((name) => !name.endsWith(".sig"));
   const link = (/** @type {string} */ name) => make("a", { href: withToken(`/api/reports/${encodeURIComponent(name)}`), target: "_blank" }, name);
-  show("reports", reports.length > 0 ? make("p", {}, "Latest reports: ", ...reports.slice(-4).map(link)) : "");
+  show("reports", reports.length > 0 ? make("p", {}, "Latest reports: ", ...reports.slice(-6).map(link)) : "");
 }
 
 export async function refreshFiles() {

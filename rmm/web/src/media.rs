@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
-use rmm_device::Device;
+use rmm_device::{Device, StateFolder};
 use rmm_media::{BlockId, chunks};
 use rmm_sanitize::{ReportedBlock, Standing};
 use serde::Serialize;
@@ -35,20 +35,20 @@ pub(crate) async fn map(State(panel): Shared) -> Answer {
 }
 
 fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
-    let (block, record, volume) =
-        (device.media.geometry().block_size(), device.media.sanitize_record(), device.media.volume().ok().flatten());
-    let (size, table) = (device.media.physical_blocks() * block, record.iter().flat_map(|record| record.table.iter()));
+    let (block, history, volume) =
+        (device.media.geometry().block_size(), device.media.history(), device.media.volume().ok().flatten());
+    let (size, table) = (device.media.physical_blocks() * block, &history.table);
     let cell_size = size.div_ceil(CELLS);
     let mut cells = vec![Cell::default(); size.div_ceil(cell_size) as usize];
     let last = cells.len() - 1;
     let place = |offset: u64| ((offset / cell_size) as usize).min(last);
-    // Where each mapped-out block would stand among the bytes that hosts see.
-    let mut gaps = Vec::new();
-    for (id, entry) in table {
+    for (id, entry) in table.iter() {
         let cell = &mut cells[place(id.0.saturating_mul(block))];
         *if entry.standing == Standing::Failed { &mut cell.failed } else { &mut cell.bad } += 1;
-        gaps.push((id.0 - gaps.len() as u64).saturating_mul(block));
     }
+    // Where each mapped-out block would stand among the bytes that hosts see.
+    let gaps: Vec<_> =
+        table.mapped_out().iter().zip(0..).map(|(id, earlier)| (id.0 - earlier).saturating_mul(block)).collect();
     faulty.for_each(|id| cells[place(id.0 * block)].faulty += 1);
     let files = volume.as_ref().map(|volume| volume.catalog.files());
     for (file, number) in files.into_iter().flatten().zip(1..) {
@@ -71,21 +71,31 @@ fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
 
 pub(crate) async fn bad_blocks(State(panel): Shared) -> Answer {
     let work = |device: Arc<Device>| {
-        let record = device.media.sanitize_record();
-        let table = |standing| record.as_ref().map(|it| ReportedBlock::list(it, standing)).unwrap_or_default();
+        let history = device.media.history();
+        let table = |standing| ReportedBlock::list_of(&history.table, history.geometry, standing);
         Ok(Json(json!({ "bad_block_table": table(None), "failed_erase_table": table(Some(Standing::Failed)) })))
     };
     panel.on_device(work).await
 }
 
 pub(crate) async fn reports(State(panel): Shared) -> Answer {
-    panel.on_device(|device| Ok(Json(json!({ "reports": device.folder.report_names()? })))).await
+    let work = |device: Arc<Device>| {
+        let files = StateFolder::report_file_names(device.folder.path())?;
+        Ok(Json(json!({ "reports": device.folder.report_names()?, "files": files })))
+    };
+    panel.on_device(work).await
 }
 
 pub(crate) async fn report(State(panel): Shared, Path(name): Path<String>) -> Answer<Response> {
+    let kind = match name.rsplit('.').next() {
+        Some("html") => "text/html; charset=utf-8",
+        Some("json") => "application/json",
+        Some("pdf") => "application/pdf",
+        _ => "application/octet-stream",
+    };
     // A certificate has its style within it, and no script.
     let headers = [
-        (header::CONTENT_TYPE, if name.ends_with(".html") { "text/html; charset=utf-8" } else { "application/json" }),
+        (header::CONTENT_TYPE, kind),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),
     ];
     let report =

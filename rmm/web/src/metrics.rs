@@ -38,7 +38,7 @@ impl Page {
 
 pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
     let (device, journal, mut page) = (panel.device(), &panel.journal, Page::default());
-    let (state, health, record) = (device.peek_status().state, device.health(), device.media.sanitize_record());
+    let (state, health, history) = (device.peek_status().state, device.health(), device.media.history());
     page.family("info", "The module's identity.", "serial", [(device.identity().serial.as_str(), 1)]);
     page.gauge("state", "The state code of .STATUS.", state.code());
     let progress = state.progress().map_or(0.0, |progress| f64::from(progress.0) / 65_536.0);
@@ -51,8 +51,12 @@ pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
     );
     page.gauge("media_ready", "Whether hosts can read the media.", u8::from(device.media.disk().is_ok()));
     page.gauge("media_capacity_bytes", "The size that hosts see.", device.media.capacity());
-    page.gauge("bad_blocks", "Entries of the bad-block table.", record.as_ref().map_or(0, |it| it.table.len()));
-    page.gauge("failed_blocks", "Entries of the failed-erase table.", record.map_or(0, |it| it.failed().count()));
+    page.gauge("bad_blocks", "Entries of the bad-block table.", history.table.len());
+    page.gauge(
+        "failed_blocks",
+        "Entries of the failed-erase table.",
+        history.table.with_standing(rmm_sanitize::Standing::Failed).count(),
+    );
 
     if let Some(recorder) = device.recorder_control() {
         page.family("stream_total", "The counts of .STREAM.", "count", recorder.reception().named());

@@ -10,13 +10,15 @@ use crate::Shared;
 pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
     let device = panel.device();
     let (id, status, [telnet, ftp, iscsi]) = (device.identity(), device.peek_status(), device.settings.ports());
-    let sanitize = device.media.sanitize_record().map(|record| {
+    let history = device.media.history();
+    let sanitize = history.dossier.as_ref().map(|dossier| {
+        let record = &dossier.record;
         let is_running = matches!(status.state, rmm_device::State::Sanitize(_));
-        let step = device.media.sanitize_work().filter(|_| is_running).map_or(record.run.step, |work| work.step);
+        let activity = device.media.sanitize_activity().filter(|_| is_running);
         json!({
             "run": record.run.number,
-            "step": step.to_string(),
-            "verdict": record.verdict(),
+            "step": activity.map_or(record.run.step.to_string(), |it| it.to_string()),
+            "verdict": dossier.verdict(),
             "rehearsal": record.run.medium.simulated_faults,
         })
     });

@@ -46,7 +46,7 @@ impl Media {
 
     pub(crate) fn connect(&self, backing: Arc<dyn Backing>) {
         let mut current = self.current.lock();
-        let layers = Layers::new(backing, &self.faults, current.record.as_deref());
+        let layers = Layers::new(backing, &self.faults, &current.history);
         let old = std::mem::replace(&mut current.layers, layers).connector.swap(None);
         current.owner.insert();
         drop(current);
@@ -121,11 +121,8 @@ impl Media {
         self.alone(
             || self.current.lock().owner.is_unchanged(epoch),
             || {
-                let (layers, is_sealed) = {
-                    let current = self.current.lock();
-                    current.owner.is_unchanged(epoch)?;
-                    (current.layers.clone(), current.owner.is_sealed())
-                };
+                let layers = self.learn_history(epoch)?;
+                let is_sealed = self.current.lock().owner.is_sealed();
                 self.flusher.follow(layers.raw);
                 self.directory.forget();
                 self.confirm_pass(&*layers.mapped, epoch);

@@ -89,7 +89,7 @@ impl Media {
         self.spawn("built-in test", Health::BIT_FAILURE, granted, |media, _| {
             let Neighbours { folder, clock, simulated, .. } = &media.neighbours;
             folder.self_test()?;
-            StateFolder::read_record(folder.path())?;
+            StateFolder::read_dossier(folder.path())?;
             folder.read_signing_key()?;
             Slot::all().try_for_each(|slot| slot.load(folder).map(drop))?;
             clock.self_test()?;
@@ -128,14 +128,22 @@ impl Media {
     /// Mounts the media, reads the bad-block table and the directory again, and drops a completion
     /// file to make room for recording.
     pub fn initialize(self: &Arc<Self>) -> Result<Job, Error> {
-        let (mounted, granted) = self.begin_job(Ownership::begin_initialize)?;
+        let (mounted, mut granted) = self.begin_job(Ownership::begin_initialize)?;
         // If the media is removed meanwhile, the job finds that out.
         mounted.and_then(|epoch| self.recover(epoch, Recovery::Full).ok());
-        self.spawn("initialize", Health::OPERATIONAL_FAILURE, granted, |media, Granted { layers, epoch }| {
+        // What the mount has learned of the medium may have moved its blocks, or closed it.
+        let (layers, is_sealed) = {
+            let current = self.current.lock();
+            (Some(current.layers.clone()).filter(|_| current.owner.epoch() == granted.epoch), current.owner.is_sealed())
+        };
+        granted.layers = layers.unwrap_or(granted.layers);
+        self.spawn("initialize", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, epoch }| {
+            if is_sealed {
+                return Err(Refusal::SanitizeFailed.into());
+            }
             let (started, storage, size) = (Instant::now(), &*layers.mapped, media.block_size());
-            let (saved, ours) = (StateFolder::read_record(media.neighbours.folder.path())?, media.sanitize_record());
-            // The record of an earlier overlay is not used.
-            if saved.as_ref().filter(|it| ours.is_some() || !it.run.medium.is_overlay()) != ours.as_deref() {
+            let ours = media.current.lock().saved.clone();
+            if StateFolder::read_dossier(media.neighbours.folder.path())?.as_ref() != ours.as_deref() {
                 return Err(io::Error::other("the saved bad-block table was changed behind the module's back").into());
             }
             if rmm_sanitize::is_completion_volume(storage, size) {

@@ -6,6 +6,7 @@ mod configuration;
 mod disk;
 mod files;
 mod flush;
+mod history;
 mod jobs;
 mod ownership;
 mod physical;
@@ -19,7 +20,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::{Condvar, Mutex, RwLock};
 use rmm_journal::Journal;
 use rmm_media::{Backing, BlockSize, Connector, FaultPlan, Faulty, Geometry, NoSuchBlock, Storage};
-use rmm_sanitize::{Method, Record, Work};
+use rmm_sanitize::{Activity, Annex, Dossier, History, Method};
 
 use crate::health::Latch;
 use crate::{Clock, Identity, OpenError, Refusal, Settings, Setups, Simulated, State, StateFolder};
@@ -40,7 +41,7 @@ pub use recording::{Recording, Running};
 #[derive(Clone, Copy, Debug)]
 pub struct MediaOptions {
     pub block_size: BlockSize,
-    /// Must be that of the state folder's bad-block table, if that has entries.
+    /// Must be that of the medium's bad-block table, if that has entries.
     pub geometry: Geometry,
     pub read_only: bool,
     /// A fault plan is in force, so every sanitize is a rehearsal.
@@ -95,7 +96,7 @@ pub(crate) struct Neighbours {
 ///
 /// They are taken in this order, and any may be left out.
 ///
-/// 1. `deciding`: while a command reads the sanitize's record and acts on it.
+/// 1. `deciding`: while a command reads the sanitize's dossier and acts on it.
 /// 2. `gate`: shared for one write or sync of a host, and alone for one change to the directory.
 /// 3. `directory`: while the directory is read into its cache.
 /// 4. One of `current`, `claims` and the flusher's. Only the last is held across I/O: one sync.
@@ -131,11 +132,13 @@ struct Current {
     owner: Ownership,
     /// Of the latest insertion.
     layers: Layers,
-    /// The bad-block table and the latest run, as they were last saved.
-    record: Option<Arc<Record>>,
-    /// The number of the latest run in the state folder.
-    runs: u32,
-    work: Option<Work>,
+    /// The state folder's latest run, which may have been on another medium.
+    saved: Option<Arc<Dossier>>,
+    /// Of the medium that is in, or was last.
+    history: Arc<History>,
+    activity: Option<Activity>,
+    /// What the next run's report is told beforehand.
+    preface: Annex,
 }
 
 /// The way to the medium for as long as it stays in, from the bottom up.
@@ -149,10 +152,10 @@ struct Layers {
 }
 
 impl Layers {
-    fn new(backing: Arc<dyn Backing>, faults: &Faulty, record: Option<&Record>) -> Self {
+    fn new(backing: Arc<dyn Backing>, faults: &Faulty, history: &History) -> Self {
         let connector = Arc::new(Connector::new(backing.size(), Some(backing)));
         let raw: Arc<dyn Storage> = Arc::new(faults.over(connector.clone()));
-        Self { connector, mapped: record.map_or_else(|| raw.clone(), |record| record.mapped(raw.clone())), raw }
+        Self { connector, mapped: history.mapped(raw.clone()), raw }
     }
 }
 
@@ -168,8 +171,8 @@ impl Media {
         if options.block_size.blocks_in(raw_size) == 0 {
             return Err(OpenError::Empty);
         }
-        let (record, runs) = sanitize::saved_record(&neighbours.folder, is_overlay)?;
-        let owner = Ownership::new(options.read_only, sanitize::saved_result(&neighbours.folder, record.as_ref()));
+        let (saved, history) = history::at_start(&neighbours.folder, &*backing)?;
+        let owner = Ownership::new(options.read_only, history::saved_result(&neighbours.folder, &history));
         if owner.is_sealed() {
             neighbours.setups.seal();
         } else {
@@ -177,10 +180,17 @@ impl Media {
         }
         let nowhere: Arc<Connector> = Arc::new(Connector::new(raw_size, None));
         let faults = Arc::new(Faulty::sound(nowhere, options.geometry));
-        let layers = Layers::new(backing, &faults, record.as_ref());
+        let layers = Layers::new(backing, &faults, &history);
         Ok(Arc::new(Self {
             flusher: Flusher::start(layers.raw.clone(), neighbours.failures.clone())?,
-            current: Mutex::new(Current { owner, layers, record: record.map(Arc::new), runs, work: None }),
+            current: Mutex::new(Current {
+                owner,
+                layers,
+                saved,
+                history: Arc::new(history),
+                activity: None,
+                preface: Annex::default(),
+            }),
             neighbours,
             options,
             sanitize_method,

@@ -322,6 +322,12 @@ impl Ownership {
         self.is_sealed &= !self.has_passed();
     }
 
+    /// Takes the `result` that the medium which has come is known to have.
+    pub fn adopt_result(&mut self, result: State) {
+        let fresh = Self::new(self.is_read_only, result);
+        (self.result, self.is_sealed, self.is_unused) = (result, fresh.is_sealed, fresh.is_unused);
+    }
+
     /// A pass speaks of what the medium held then. Says whether this is the first write since one.
     pub fn note_write(&mut self) -> bool {
         if self.has_passed() {

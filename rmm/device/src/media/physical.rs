@@ -1,12 +1,15 @@
 //! Physical blocks, for `.BBLIST`, `.BBREAD` and `.PBWRITE`.
 
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rmm_media::{BlockId, Geometry, Storage};
+use rmm_media::{BlockId, Geometry, Storage, read_what_can_be};
 use rmm_sanitize::Standing;
 
 use crate::{Epoch, Error, Media, Refusal, State};
+
+const MAX_STUCK_BYTES: usize = 8;
 
 /// A block that a host may reach.
 struct Reached {
@@ -28,8 +31,7 @@ impl Media {
     /// The failed-erase table, while the result of a sanitize stands. Never waits.
     pub fn failed_blocks(&self) -> Result<Vec<BlockId>, Refusal> {
         let has_result = matches!(self.state(), State::SanitizeFailed { .. } | State::SanitizePassed);
-        let record = self.sanitize_record().filter(|_| has_result).ok_or(Refusal::NotSanitized)?;
-        Ok(record.failed().collect())
+        has_result.then(|| self.history().table.with_standing(Standing::Failed).collect()).ok_or(Refusal::NotSanitized)
     }
 
     /// Where `block` is, if a host may reach it now: any block in use while the media is open, and
@@ -40,7 +42,9 @@ impl Media {
 
     fn reach(&self, block: BlockId, to_write: bool) -> Result<Reached, Error> {
         let (bytes, current) = (self.geometry().span(block, self.raw_size), self.current.lock());
-        let (owner, standing) = (&current.owner, current.record.as_ref().and_then(|it| it.table.standing(block)));
+        let (owner, table) = (&current.owner, &current.history.table);
+        // The label's blocks are out of reach like the secured ones.
+        let standing = table.standing(block).or(table.label_blocks().contains(&block).then_some(Standing::Secured));
         match (owner.state(), standing) {
             _ if !owner.is_present() => return Err(Refusal::NoMedia.into()),
             _ if bytes.is_empty() => return Err(Error::NoSuchBlock),
@@ -57,11 +61,26 @@ impl Media {
         if self.reach(block, to_write)?.epoch == epoch { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
+    /// Sectors that cannot be read are given as [`rmm_media::UNREADABLE`], unless that is all of them.
     pub fn read_block(&self, block: BlockId) -> Result<Vec<u8>, Error> {
         let Reached { bytes, raw, epoch } = self.reach(block, false)?;
         let mut data = vec![0; (bytes.end - bytes.start) as usize];
-        self.neighbours.failures.watch(raw.read_direct(&mut data, bytes.start))?;
-        self.reach_again(block, false, epoch).map(|()| data)
+        let unreadable = read_what_can_be(&*raw, &mut data, bytes.start);
+        self.reach_again(block, false, epoch)?;
+        if unreadable > 0 {
+            let failure = io::Error::other(format!("{unreadable} bytes of block {block} cannot be read"));
+            self.journal().warn(&failure);
+            self.neighbours
+                .failures
+                .watch(Err::<(), _>(failure))
+                .or_else(|it| if unreadable < data.len() { Ok(()) } else { Err(it) })?;
+        }
+        if self.history().table.standing(block) == Some(Standing::Failed) {
+            let _deciding = self.deciding.lock();
+            self.reach_again(block, false, epoch)?;
+            self.note_shown(block, &data)?;
+        }
+        Ok(data)
     }
 
     /// Of `data` for a short last block, only what fits is written.
@@ -69,8 +88,7 @@ impl Media {
         let Reached { bytes, raw, epoch } = self.reach(block, true)?;
         let data = &data[..data.len().min((bytes.end - bytes.start) as usize)];
         let write = || {
-            let earlier_bad =
-                self.sanitize_record().map_or(0, |record| record.table.ids().filter(|&bad| bad < block).count());
+            let earlier_bad = self.history().table.mapped_out().partition_point(|&bad| bad < block);
             let skipped = earlier_bad as u64 * self.geometry().block_size();
             let _claim = self.claims.write(bytes.start - skipped..bytes.end - skipped);
             let mark = self.flusher.mark();
@@ -81,6 +99,15 @@ impl Media {
             Ok(self.flusher.sync_since(mark)?)
         };
         let _deciding = self.deciding.lock();
-        self.through_gate(|| self.reach_again(block, true, epoch), write)
+        self.through_gate(|| self.reach_again(block, true, epoch), write)?;
+        if self.history().table.standing(block) != Some(Standing::Failed) {
+            return Ok(());
+        }
+        // What the operator has put there needs no review. What the block has kept instead still does.
+        let mut found = vec![0; (bytes.end - bytes.start) as usize];
+        read_what_can_be(&*raw, &mut found, bytes.start);
+        let wrong_bytes = found.iter().zip(data).filter(|(found, written)| found != written).count();
+        let is_theirs = data.len() == found.len() && wrong_bytes <= MAX_STUCK_BYTES;
+        if is_theirs { self.note_shown(block, &found) } else { Ok(()) }
     }
 }

@@ -5,25 +5,26 @@
 //! 1. The media is closed to hosts, and the new run is saved. Only then does the host get its reply.
 //! 2. An "incomplete" report is written, so that even a power cut leaves one.
 //! 3. The steps run, and save their progress.
-//! 4. The report with the verdict is written, and then the record that has that verdict.
+//! 4. The report with the verdict is written, and then the dossier that has that verdict.
 //! 5. Only after a pass does the media open again.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rmm_media::{BlockId, Description, Storage};
-use rmm_sanitize::{Halt, Method, Module, Record, Request, RunOwner, Step, Verdict, Work};
+use rmm_media::{BlockId, Drive, DriveHealth, read_what_can_be};
+use rmm_sanitize::{
+    Activity, Contents, Dossier, FullReport, Halt, MediumIdentity, Method, Module, Particulars, Record, Request,
+    RunOwner, Source, Standing, Step, Table, Verdict,
+};
 
 use super::arrival::Recovery;
+use super::history::{USED_MARKER, resting_state};
 use super::jobs::Granted;
 use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
 use super::{Layers, Neighbours};
-use crate::{Epoch, Error, Health, Job, Media, OpenError, Progress, Refusal, ReportFiles, State, StateFolder};
-
-/// In the state folder from the first write after a pass, until the next run.
-const USED_MARKER: &str = "used.json";
+use crate::{Epoch, Error, Health, Job, Media, Progress, Refusal, ReportFiles, State};
 
 /// Connects a run to the state folder and to `.STATUS`.
 struct RunReporter<'a> {
@@ -32,74 +33,51 @@ struct RunReporter<'a> {
 }
 
 impl RunOwner for RunReporter<'_> {
-    fn save(&mut self, record: &Record) -> io::Result<()> {
-        let mut record = record.clone();
-        record.run.medium.simulated_faults |= self.media.is_rehearsal();
-        self.media.save_record(&record).map_err(io::Error::other)
+    fn save(&mut self, dossier: &Dossier) -> io::Result<()> {
+        let mut dossier = dossier.clone();
+        dossier.record.run.medium.simulated_faults |= self.media.is_rehearsal();
+        self.media.save_dossier(&dossier).map_err(io::Error::other)
     }
 
-    fn progress(&mut self, work: Work) -> bool {
+    fn progress(&mut self, now: Activity) -> bool {
         let mut current = self.media.current.lock();
-        current.work = Some(work);
-        current.owner.advance(Progress::of(work.done, work.total));
+        current.activity = Some(now);
+        current.owner.advance(Progress::of(now.work.done, now.work.total));
         !current.owner.is_shut_down && current.owner.epoch() == self.epoch
     }
 }
 
-/// The state that a run with no work under way leaves the module in.
-fn resting_state(record: &Record) -> State {
-    match record.verdict() {
-        Verdict::Pass => State::SanitizePassed,
-        Verdict::Fail => State::SanitizeFailed { blocks: record.failed().count() },
-        Verdict::Incomplete => State::Fail,
-    }
-}
-
-/// The record that the last process left, and its run's number. An overlay is new at each start, so
-/// the record of an earlier one says nothing of it.
-pub(super) fn saved_record(folder: &StateFolder, is_overlay: bool) -> Result<(Option<Record>, u32), OpenError> {
-    let record = StateFolder::read_record(folder.path())?;
-    folder.read_signing_key()?;
-    let (runs, was_overlay) = record.as_ref().map_or((0, true), |it| (it.run.number, it.run.medium.is_overlay()));
-    if is_overlay && !was_overlay {
-        let why = "has the sanitize of a real medium, which a rehearsal must not replace; name another folder";
-        return Err(io::Error::other(format!("the state folder {} {why}", folder.path().display())).into());
-    }
-    Ok((record.filter(|_| !was_overlay), runs))
-}
-
-/// A pass is not shown for media that has been used since.
-pub(super) fn saved_result(folder: &StateFolder, record: Option<&Record>) -> State {
-    let is_outdated = |state: &State| *state == State::SanitizePassed && folder.path().join(USED_MARKER).exists();
-    record.map(resting_state).filter(|state| !is_outdated(state)).unwrap_or(State::Idle)
-}
-
 /// The medium that a decision is about.
 struct Subject {
-    description: Description,
+    identity: MediumIdentity,
     layers: Layers,
     epoch: Epoch,
 }
 
 impl Subject {
-    /// `None` if it cannot be told. Only an image is known by its identity alone.
-    fn is_medium_of(&self, record: &Record) -> Option<bool> {
-        match record.run.medium.is_same_medium(&self.description) {
-            true if self.description.file_id.is_none() => record.has_left_traces_on(&*self.layers.raw),
-            is_same => Some(is_same),
-        }
+    /// `None` if it cannot be told.
+    fn is_medium_of(&self, dossier: &Dossier) -> Option<bool> {
+        dossier.is_at_work_on(&*self.layers.connector, &self.identity)
+    }
+
+    /// Refuses a medium that a run could not prove anything of, before that is closed.
+    fn check(&self) -> Result<(), Error> {
+        let (raw, size) = (&self.layers.raw, self.identity.description.size);
+        let complaint = match raw.condition()?.other_user {
+            Some(user) => format!("it is {user}, which may write the old data back; detach that first"),
+            None if size != raw.size() => {
+                format!("its size has changed from {} to {size} bytes since it was opened", raw.size())
+            }
+            None => return Ok(()),
+        };
+        Err(Halt::Medium(io::Error::other(complaint)).into())
     }
 }
 
 impl Media {
-    /// The bad-block table and the latest run. Never waits.
-    pub fn sanitize_record(&self) -> Option<Arc<Record>> {
-        self.current.lock().record.clone()
-    }
-
-    /// How far the job has come, once it has begun. Never waits.
-    pub fn sanitize_work(&self) -> Option<Work> {
-        self.current.lock().work
+    /// What the job is doing, once it has begun. Never waits.
+    pub fn sanitize_activity(&self) -> Option<Activity> {
+        self.current.lock().activity
     }
 
     /// The method of `.SANITIZE`.
@@ -107,52 +85,30 @@ impl Media {
         self.sanitize_method
     }
 
+    /// For the reports of the runs that start or go on from now on.
+    pub fn set_particulars(&self, particulars: &Particulars) {
+        self.current.lock().preface.particulars.update(particulars);
+    }
+
+    /// Tells the next report what the drive was like before its hidden areas were removed.
+    pub fn note_unhidden(&self, before: Drive) {
+        self.current.lock().preface.drive_before_unhide = Some(before);
+    }
+
     fn is_rehearsal(&self) -> bool {
         self.is_overlay || self.options.has_fault_plan || self.has_faults.load(Relaxed)
     }
 
-    /// Call before a write.
-    pub(super) fn note_write(&self) {
-        let is_first = self.current.lock().owner.note_write();
-        if is_first && let Err(error) = self.neighbours.folder.mark(USED_MARKER) {
-            tracing::warn!(
-                "after a restart the last sanitize may show as passed, though the media has been written: {error}"
-            );
-        }
-    }
-
-    /// A pass stands only for media that still has what the run left.
-    pub(super) fn confirm_pass(&self, storage: &dyn Storage, epoch: Epoch) {
-        let (size, has_passed) = (self.block_size(), self.current.lock().owner.has_passed());
-        if !has_passed || rmm_sanitize::is_completion_volume(storage, size) {
-            return;
-        }
-        let is_readable = storage.read_at(&mut vec![0; 2 * size.get() as usize], size.bytes()).is_ok();
-        // A medium that cannot be read has not shown that it was written, so a restart looks again.
-        if is_readable {
-            self.note_write();
-        } else if self.epoch() == epoch {
-            self.current.lock().owner.set_result(State::Idle);
-        }
-    }
-
-    fn save_record(&self, record: &Record) -> Result<(), Error> {
-        self.neighbours.folder.save_record(record)?;
-        let (saved, mut current) = (Arc::new(record.clone()), self.current.lock());
-        (current.record, current.runs) = (Some(saved), record.run.number);
-        Ok(())
-    }
-
-    /// Describes the medium, if `may` allows the decision. The caller holds `deciding`.
+    /// Identifies the medium, if `may` allows the decision. The caller holds `deciding`.
     fn subject(&self, may: fn(&Ownership) -> Result<(), Refusal>) -> Result<Subject, Error> {
         let (layers, epoch) = {
             let current = self.current.lock();
             may(&current.owner)?;
             (current.layers.clone(), current.owner.epoch())
         };
-        let description =
-            Description { simulated_faults: self.is_rehearsal(), ..layers.connector.medium()?.describe()? };
-        Ok(Subject { description, layers, epoch })
+        let mut identity = MediumIdentity::of(&*layers.connector.medium()?)?;
+        identity.description.simulated_faults = self.is_rehearsal();
+        Ok(Subject { identity, layers, epoch })
     }
 
     /// Starts a run, or goes on with one for the same `request` that was cut off. Returns once a
@@ -171,31 +127,48 @@ impl Media {
     }
 
     fn run_on(self: &Arc<Self>, subject: Subject, request: Request) -> Result<Job, Error> {
-        if self.block_size().blocks_in(subject.layers.mapped.size()) < 3 {
+        if self.block_size().blocks_in(subject.layers.raw.size()) < 3 {
             return Err(rmm_volume::Error::TooSmall.into());
         }
-        let can_resume = |old: &&Record| {
+        subject.check()?;
+        let history = self.history();
+        let is_ours = |old: &&Dossier| old.verdict() == Verdict::Pass || subject.is_medium_of(old) != Some(false);
+        let previous = history.dossier.as_ref().filter(is_ours);
+        let can_resume = |old: &&Dossier| {
             old.verdict() == Verdict::Incomplete
-                && old.run.step != Step::Done
-                && old.run.request == request
-                && subject.is_medium_of(old) != Some(false)
+                && old.record.run.step != Step::Done
+                && old.record.run.request == request
         };
-        let previous = self.sanitize_record();
-        let record = match previous.as_deref().filter(can_resume) {
-            Some(old) => {
-                let mut record = old.clone();
-                record.run.resume(subject.description.simulated_faults);
-                tracing::info!("sanitize run {} goes on at step \"{}\"", record.run.number, record.run.step);
-                record
-            }
-            None => {
-                let (medium, previous) = (subject.description, previous.as_deref());
-                let mut record = Record::begin(previous, request, medium, self.geometry(), self.block_size());
-                record.run.number = self.current.lock().runs + 1;
-                record
-            }
+        if let Some(old) = previous.filter(can_resume) {
+            tracing::info!("sanitize run {} goes on at step \"{}\"", old.record.run.number, old.record.run.step);
+            return self.go_on(old.clone(), subject);
+        }
+        // An unfinished run that has left no trace here was on another medium, and so are its bad blocks.
+        let table = match (previous, history.source) {
+            (Some(previous), _) => previous.lasting_table(),
+            (None, Source::Label) if history.dossier.is_none() => history.table.clone(),
+            (None, _) => Table::default(),
         };
-        self.launch(record, subject.epoch)
+        let geometry = if table.is_empty() { self.geometry() } else { history.geometry };
+        let (number, Subject { identity, epoch, .. }) = (history.runs.saturating_add(1), subject);
+        let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
+        let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
+        previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
+        self.launch(dossier, epoch)
+    }
+
+    /// The report says of the drive what it says now, where that can be asked.
+    fn go_on(self: &Arc<Self>, mut dossier: Dossier, Subject { identity, epoch, .. }: Subject) -> Result<Job, Error> {
+        dossier.record.run.resume(identity.description.simulated_faults);
+        dossier.record.run.medium.hidden_area = identity.description.hidden_area;
+        match (&mut dossier.annex.drive, identity.drive) {
+            (Some(then), Some(now)) => {
+                (then.hpa, then.dco, then.unallocated, then.other_namespaces) =
+                    (now.hpa, now.dco, now.unallocated, now.other_namespaces)
+            }
+            (then, now) => *then = now,
+        }
+        self.launch(dossier, epoch)
     }
 
     /// Goes on with a run that was cut off, if there is one for this medium.
@@ -204,15 +177,21 @@ impl Media {
     }
 
     fn resume(self: &Arc<Self>) -> Result<Option<Job>, Error> {
-        let Some(record) = self.sanitize_record().filter(|record| record.verdict() == Verdict::Incomplete) else {
-            return Ok(None);
+        let history = self.history();
+        let dossier = match &history.dossier {
+            Some(dossier) if dossier.verdict() == Verdict::Incomplete => dossier,
+            None if history.unfinished.is_some() => {
+                let why = "its run is not in this state folder, or its label is damaged; a new sanitize opens it";
+                return Err(io::Error::other(why).into());
+            }
+            _ => return Ok(None),
         };
         let subject = self.subject(Ownership::may_sanitize)?;
         // Nobody has asked for this, so a doubt is enough to stop it.
-        if subject.is_medium_of(&record) != Some(true) {
+        if subject.is_medium_of(dossier) != Some(true) {
             return Err(Error::OtherMedium);
         }
-        self.run_on(subject, record.run.request).map(Some)
+        self.run_on(subject, dossier.record.run.request).map(Some)
     }
 
     /// `.BBSECURE`: takes a block off the failed-erase table. After the last one, the run goes on.
@@ -222,82 +201,124 @@ impl Media {
 
     fn accept(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
         let subject = self.subject(Ownership::may_review)?;
-        let mut record = Record::clone(&*self.sanitize_record().ok_or(Refusal::NotSanitized)?);
-        if subject.is_medium_of(&record) == Some(false) {
+        let mut dossier = self.history().dossier.clone().ok_or(Refusal::NotSanitized)?;
+        if subject.is_medium_of(&dossier) == Some(false) {
             return Err(Error::OtherMedium);
         }
-        if !record.accept(block) {
+        if let Some(obstacle) = dossier.annex.obstacles.first() {
+            return Err(io::Error::other(format!("no acceptance can make this run pass. {obstacle}")).into());
+        }
+        subject.check()?;
+        // A run of format 1 has not noted what its failed blocks held.
+        if dossier.contents(block).is_none() && dossier.record.table.standing(block) == Some(Standing::Failed) {
+            let span = dossier.record.geometry.span(block, self.raw_size);
+            let mut bytes = vec![0; (span.end - span.start) as usize];
+            read_what_can_be(&*subject.layers.raw, &mut bytes, span.start);
+            dossier.show(block, Contents::of(&bytes));
+        }
+        if !dossier.record.accept(block) {
             return Err(Error::NoSuchBlock);
         }
         tracing::warn!("block {block} is accepted as secure by hand, though it could not be erased");
-        if record.verdict() != Verdict::Fail {
-            record.run.resume(self.is_rehearsal());
-            return self.launch(record, subject.epoch).map(drop);
+        if dossier.verdict() != Verdict::Fail {
+            return self.go_on(dossier, subject).map(drop);
         }
-        self.save_record(&record)?;
-        self.current.lock().owner.set_result(resting_state(&record));
-        self.write_report(&record)
+        self.save_dossier(&dossier)?;
+        self.current.lock().owner.set_result(resting_state(&dossier));
+        self.write_report(&dossier)
     }
 
-    /// `epoch` is that of the medium which `record` describes.
-    fn launch(self: &Arc<Self>, record: Record, epoch: Epoch) -> Result<Job, Error> {
-        let work = Work::of(&record.run);
+    /// An operator has been shown that `block` holds these `bytes`. If it has failed, an acceptance is of those.
+    /// The caller holds `deciding`.
+    pub(super) fn note_shown(&self, block: BlockId, bytes: &[u8]) -> Result<(), Error> {
+        let history = self.history();
+        let is_open = history.table.standing(block) == Some(Standing::Failed) && self.neighbours.folder.is_writable();
+        let Some(mut dossier) = history.dossier.as_ref().filter(|_| is_open).cloned() else { return Ok(()) };
+        if dossier.show(block, Contents::of(bytes)) { self.save_dossier(&dossier) } else { Ok(()) }
+    }
+
+    /// `epoch` is that of the medium which `dossier` describes.
+    fn launch(self: &Arc<Self>, mut dossier: Dossier, epoch: Epoch) -> Result<Job, Error> {
+        let (work, annex, preface) = (dossier.work(), &mut dossier.annex, self.current.lock().preface.clone());
+        annex.particulars.update(&preface.particulars);
+        annex.drive_before_unhide = annex.drive_before_unhide.take().or(preface.drive_before_unhide);
+        annex.had_transcript |= self.journal().has_transcript();
         let ((), granted) = self.begin_job(|owner| owner.begin_sanitize(epoch, Progress::of(work.done, work.total)))?;
-        if let Err(error) = self.save_record(&record) {
+        if let Err(error) = self.save_dossier(&dossier) {
             self.end_job(None);
             return Err(error);
         }
-        self.current.lock().owner.seal();
+        {
+            let mut current = self.current.lock();
+            current.owner.seal();
+            current.activity = None;
+        }
         self.neighbours.setups.seal();
+        self.redact_journal();
+        self.spawn("sanitize", Health::OPERATIONAL_FAILURE, granted, |media, granted| media.run(dossier, granted))
+    }
+
+    fn redact_journal(&self) {
+        self.journal().redact();
         if self.is_overlay {
             self.journal()
                 .warn("this sanitize is a rehearsal: it overwrites an overlay, and the files keep their data");
         }
-        self.spawn("sanitize", Health::OPERATIONAL_FAILURE, granted, |media, granted| media.run(record, granted))
     }
 
-    fn run(&self, mut record: Record, Granted { layers, epoch }: Granted) -> Result<State, Error> {
+    fn run(&self, mut dossier: Dossier, Granted { layers, epoch }: Granted) -> Result<State, Error> {
         let (Neighbours { folder, setups, .. }, _claim) = (&self.neighbours, self.take_over());
+        let health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };
         let result = setups.purge().and_then(|()| {
-            [USED_MARKER, NOTE_FILE].into_iter().try_for_each(|name| folder.remove(name))?;
-            self.write_report(&record)?;
-            match rmm_sanitize::advance(&*layers.raw, &mut record, &mut RunReporter { media: self, epoch }) {
+            folder.remove(USED_MARKER)?;
+            folder.destroy(NOTE_FILE)?;
+            dossier.annex.health_before = dossier.annex.health_before.take().or_else(health);
+            self.write_report(&dossier)?;
+            match rmm_sanitize::carry_on(&*layers.raw, &mut dossier, &mut RunReporter { media: self, epoch }) {
                 Err(_) if self.epoch() != epoch => Err(Halt::Medium(io::Error::other("it was removed")).into()),
                 ended => Ok(ended?),
             }
         });
-        record.run.is_active = false;
-        record.run.medium.simulated_faults |= self.is_rehearsal();
+        // Transfers that the run has cut off, and hosts that have tried since, have named files again.
+        self.redact_journal();
+        dossier.annex.health_after = result.is_ok().then(health).flatten();
+        let run = &mut dossier.record.run;
+        run.is_active = false;
+        run.medium.simulated_faults |= self.is_rehearsal();
         if let Err(error) = &result {
-            record.run.interrupt(error.to_string());
+            run.interrupt(error.to_string());
         }
-        let concluded = self.write_report(&record).and_then(|()| self.save_record(&record));
+        let concluded = self.write_report(&dossier).and_then(|()| self.save_dossier(&dossier));
         result.and(concluded)?;
         {
             let layers = &mut self.current.lock().layers;
-            layers.mapped = record.mapped(layers.raw.clone());
+            layers.mapped = dossier.record.mapped(layers.raw.clone());
         }
-        if record.verdict() == Verdict::Pass {
+        if dossier.verdict() == Verdict::Pass {
             setups.unseal();
         }
+        let run = &dossier.record.run;
         tracing::info!(
             "sanitize run {}: {}{}; see {}",
-            record.run.number,
-            record.verdict(),
-            if record.run.medium.simulated_faults { ", as a rehearsal" } else { "" },
-            self.report_files(&record).json.display()
+            run.number,
+            dossier.verdict(),
+            if run.medium.simulated_faults { ", as a rehearsal" } else { "" },
+            folder.report_files(run.number, dossier.verdict()).json.display()
         );
-        Ok(resting_state(&record))
+        Ok(resting_state(&dossier))
     }
 
+    /// Those of the run that `record` is a part of.
     pub fn report_files(&self, record: &Record) -> ReportFiles {
-        self.neighbours.folder.report_files(record.run.number, record.verdict())
+        let history = self.history();
+        let dossier = history.dossier.as_ref().filter(|it| it.record == *record);
+        self.neighbours.folder.report_files(record.run.number, dossier.map_or(record.verdict(), Dossier::verdict))
     }
 
-    fn write_report(&self, record: &Record) -> Result<(), Error> {
+    fn write_report(&self, dossier: &Dossier) -> Result<(), Error> {
         let id = &self.neighbours.identity;
         let module =
             Module { vendor: id.vendor.to_string(), product: id.product.to_string(), serial: id.serial.to_string() };
-        Ok(self.neighbours.folder.save_report(&rmm_sanitize::Report::new(record, module))?)
+        Ok(self.neighbours.folder.save_report(&FullReport::new(dossier, module))?)
     }
 }

@@ -8,10 +8,10 @@ mod residue;
 
 use std::ops::Range;
 
-use rmm_media::{AlignedBuffer, BlockId, BlockSize, Geometry, Location, Storage};
+use rmm_media::{AlignedBuffer, BlockId, BlockSize, Geometry, Location, Storage, UNREADABLE, read_what_can_be};
 use serde::Serialize;
 
-use crate::{Standing, Table};
+use crate::{Label, Standing, Table};
 use expected::Expected;
 pub use residue::{Residue, ResidueKind};
 
@@ -58,7 +58,7 @@ pub struct MappedOut {
     pub block: BlockId,
     pub location: Location,
     pub standing: Standing,
-    /// Whether each page holds just one of the sanitizer's patterns. `None` if it cannot be read.
+    /// Whether each sector that can be read holds just one of the sanitizer's patterns. `None` if none can.
     pub is_blank: Option<bool>,
 }
 
@@ -95,11 +95,12 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
     let (size, block_size) = (raw.size(), plan.geometry.block_size());
     let blocks = size.div_ceil(block_size);
     let span = |blocks: Range<u64>| blocks.start * block_size..size.min(blocks.end * block_size);
-    let bad: Vec<u64> = plan.table.ids().map(|id| id.0).filter(|&id| id < blocks).collect();
+    let bad: Vec<u64> = plan.table.mapped_out().into_iter().map(|id| id.0).filter(|&id| id < blocks).collect();
     let bad_bytes: u64 = bad.iter().map(|&id| span(id..id + 1)).map(|span| span.end - span.start).sum();
     let mut judge = Judge {
         plan,
         expected: Expected::new(&plan.expectation, size - bad_bytes, block_size as usize),
+        label: Label::find(raw).label.filter(|label| label.is_finished).map(|label| (label.offset, label.emit())),
         scanner: residue::Scanner::default(),
         findings: Findings { size, ..Findings::default() },
     };
@@ -118,11 +119,15 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
         next = (first..most).find(|&id| !is_wanted(id)).unwrap_or(most);
         let bytes = span(first..next);
         let buffer = &mut buffer[..(bytes.end - bytes.start) as usize];
+        // A driver that reports a read and delivers nothing must not leave us the last, good one.
+        buffer
+            .chunks_mut(512)
+            .for_each(|sector| sector.iter_mut().zip(b"NOT READ").for_each(|(byte, mark)| *byte = *mark));
         let is_whole = raw.read_direct(buffer, bytes.start).is_ok();
         for (id, data) in (first..).zip(buffer.chunks_mut(block_size as usize)) {
-            let is_read = is_whole || raw.read_direct(data, id * block_size).is_ok();
+            let unreadable = if is_whole { 0 } else { read_what_can_be(raw, data, id * block_size) };
             let earlier_bad = bad.partition_point(|&other| other < id) as u64;
-            judge.block(BlockId(id), is_read.then_some(data), earlier_bad * block_size);
+            judge.block(BlockId(id), data, unreadable, earlier_bad * block_size);
         }
         progress(bytes.end);
     }
@@ -140,34 +145,48 @@ fn mix(seed: u64, n: u64) -> u64 {
 struct Judge<'a> {
     plan: &'a Plan<'a>,
     expected: Expected,
+    /// Its place, and the bytes that stand for what it says.
+    label: Option<(u64, Vec<u8>)>,
     scanner: residue::Scanner,
     findings: Findings,
 }
 
 impl Judge<'_> {
-    /// `data` is `None` if the block cannot be read. `skipped` bytes before it are mapped out.
-    fn block(&mut self, block: BlockId, data: Option<&[u8]>, skipped: u64) {
+    /// `unreadable` bytes of `data` are filler. `skipped` bytes before it are mapped out.
+    fn block(&mut self, block: BlockId, data: &[u8], unreadable: usize, skipped: u64) {
         let geometry = self.plan.geometry;
         let (offset, location) = (block.0 * geometry.block_size(), geometry.locate(block));
-        self.findings.bytes_read += data.map_or(0, |data| data.len() as u64);
+        self.findings.bytes_read += (data.len() - unreadable) as u64;
         let is_completion = matches!(self.plan.expectation, Expectation::Completion(_));
-        let is_plain = match (self.plan.table.standing(block).filter(|_| is_completion), data) {
-            (Some(standing), _) => {
-                let is_pattern = |page: &[u8]| {
-                    [0xFF, 0x00, 0x55, 0xAA].contains(&page[0]) && page.iter().all(|&byte| byte == page[0])
-                };
-                let is_blank = data.map(|data| data.chunks(geometry.page_size() as usize).all(is_pattern));
-                self.findings.mapped_out.push(MappedOut { block, location, standing, is_blank });
-                is_blank != Some(false)
-            }
-            (None, Some(data)) => self.compare(block, data, if is_completion { offset - skipped } else { offset }),
-            (None, None) => {
+        let is_read =
+            |sector: &&[u8]| unreadable == 0 || !sector.starts_with(&UNREADABLE[..sector.len().min(UNREADABLE.len())]);
+        let is_plain = if let Some(standing) = self.plan.table.standing(block).filter(|_| is_completion) {
+            let is_pattern = |sector: &[u8]| {
+                [0xFF, 0x00, 0x55, 0xAA].contains(&sector[0]) && sector.iter().all(|&byte| byte == sector[0])
+            };
+            let is_blank = (unreadable < data.len()).then(|| data.chunks(512).filter(is_read).all(is_pattern));
+            self.findings.mapped_out.push(MappedOut { block, location, standing, is_blank });
+            is_blank != Some(false)
+        } else {
+            let logical = if is_completion { offset - skipped } else { offset };
+            let is_label = is_completion && self.plan.table.label_blocks().contains(&block);
+            let mut expected = if is_label {
+                self.label_block(offset, data.len()).into()
+            } else {
+                self.expected.at(logical, data.len())
+            };
+            if unreadable > 0 {
                 self.findings.unreadable_count += 1;
                 self.findings.unreadable.extend((self.findings.unreadable.len() < MAX_LISTED).then_some(block));
-                true
+                let sectors = expected.to_mut().chunks_mut(512).zip(data.chunks(512));
+                sectors
+                    .filter(|(_, found)| !is_read(found))
+                    .for_each(|(expected, found)| expected.copy_from_slice(found));
             }
+            let area = |at: usize| if is_label { "the bad-block map" } else { self.expected.area(logical + at as u64) };
+            self.findings.compare(geometry, block, data, &expected, area)
         };
-        if let Some(data) = data.filter(|_| !is_plain) {
+        if !is_plain {
             self.scanner.scan(data, offset, |residue| {
                 self.findings.residue_count += 1;
                 self.findings.residue.extend((self.findings.residue.len() < MAX_LISTED).then_some(residue));
@@ -175,18 +194,33 @@ impl Judge<'_> {
         }
     }
 
-    /// Says whether `data`, which hosts see at `logical`, is as expected.
-    fn compare(&mut self, block: BlockId, data: &[u8], logical: u64) -> bool {
-        let expected = self.expected.at(logical, data.len());
-        if data == &*expected {
+    /// A block that is set aside for the map has its part of the label, and ones.
+    fn label_block(&self, offset: u64, length: usize) -> Vec<u8> {
+        let byte = |at: u64| {
+            self.label.as_ref().and_then(|(start, text)| text.get(usize::try_from(at.checked_sub(*start)?).ok()?))
+        };
+        (offset..).take(length).map(|at| byte(at).copied().unwrap_or(0xFF)).collect()
+    }
+}
+
+impl Findings {
+    /// Says whether `data` is as expected. `area` names the place of one of its bytes.
+    fn compare(
+        &mut self,
+        geometry: Geometry,
+        block: BlockId,
+        data: &[u8],
+        expected: &[u8],
+        area: impl Fn(usize) -> &'static str,
+    ) -> bool {
+        if data == expected {
             return true;
         }
         let differing = || (0..data.len()).filter(|&at| data[at] != expected[at]);
         let (Some(first), Some(last)) = (differing().next(), differing().next_back()) else { return true };
-        self.findings.differing_bytes += differing().count() as u64;
-        let geometry = self.plan.geometry;
+        self.differing_bytes += differing().count() as u64;
         let start = block.0 * geometry.block_size();
-        let listed = &mut self.findings.differences;
+        let listed = &mut self.differences;
         if let Some(earlier) = listed
             .last_mut()
             .filter(|earlier| earlier.offset + earlier.length + geometry.page_size() > start + first as u64)
@@ -198,7 +232,7 @@ impl Judge<'_> {
                 length: (last + 1 - first) as u64,
                 block,
                 location: geometry.locate(block),
-                area: self.expected.area(logical + first as u64),
+                area: area(first),
                 expected: expected[first],
                 found: data[first],
             });

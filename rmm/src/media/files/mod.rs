@@ -37,11 +37,12 @@ pub fn are_files(paths: &[PathBuf], state: Option<&Path>) -> bool {
     path.is_dir() || is_transfer_file(path) || (holds_recordings && !is_image(path, state))
 }
 
-/// Whether a file has a directory, or has a sanitize or bad blocks that its state folder knows of.
+/// Whether a file has a directory, or an unfinished sanitize, or mapped-out blocks.
 fn is_image(path: &Path, state: Option<&Path>) -> bool {
     let Ok(medium) = Medium::open(path, Access::Inspect) else { return false };
     rmm_volume::find_block_size(&medium, BLOCK_SIZE).is_some()
-        || Opened::new(path, medium, state).is_ok_and(|opened| opened.history.binding().is_some())
+        || Opened::new(path, medium, state)
+            .is_ok_and(|opened| opened.history.unfinished.is_some() || !opened.history.table.is_empty())
 }
 
 pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {

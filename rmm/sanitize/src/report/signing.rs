@@ -2,19 +2,23 @@
 //!
 //! The signature is the last value in the JSON file, and covers every byte of that file with its own
 //! 128 digits taken as zeros. So no canonical form is needed, and no edit at all goes unnoticed.
+//! A second, detached signature covers the file as it stands, which `openssl` can check by itself.
 
 use std::str::FromStr;
 use std::{fmt, io};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use ed25519_dalek::{Signature, Signer, VerifyingKey};
 use serde::{Deserialize, Serialize};
 
-use crate::Report;
-use crate::report::FORMAT;
+use super::{FORMAT, FullReport};
 
 const DIGITS: usize = 128;
 /// What follows the signature's digits.
 const ENDING: &str = "\"\n  }\n}\n";
+/// What precedes an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410).
+const KEY_INFO: [u8; 12] = [0x30, 0x2A, 0x30, 0x05, 0x06, 0x03, 0x2B, 0x65, 0x70, 0x03, 0x21, 0x00];
+const PEM: [&str; 2] = ["-----BEGIN PUBLIC KEY-----", "-----END PUBLIC KEY-----"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReportError {
@@ -29,6 +33,24 @@ pub enum ReportError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct PublicKey(VerifyingKey);
+
+impl PublicKey {
+    pub fn pem(self) -> String {
+        format!("{}\n{}\n{}\n", PEM[0], BASE64_STANDARD.encode([&KEY_INFO[..], self.0.as_bytes()].concat()), PEM[1])
+    }
+
+    /// The first key in `text`.
+    pub fn from_pem(text: &str) -> Option<Self> {
+        let digits: String = text.split_once(PEM[0])?.1.split_once(PEM[1])?.0.split_whitespace().collect();
+        let info = BASE64_STANDARD.decode(digits).ok()?;
+        VerifyingKey::from_bytes(info.strip_prefix(&KEY_INFO)?.try_into().ok()?).ok().map(Self)
+    }
+
+    /// Checks what [`SigningKey::detached`] gave.
+    pub fn has_signed(self, file: &[u8], signature: &[u8]) -> bool {
+        Signature::from_slice(signature).is_ok_and(|signature| self.0.verify_strict(file, &signature).is_ok())
+    }
+}
 
 impl FromStr for PublicKey {
     type Err = &'static str;
@@ -95,16 +117,20 @@ impl SigningKey {
         PublicKey(self.0.verifying_key())
     }
 
-    /// The report's file, and its signature.
-    pub fn sign(&self, report: &Report) -> io::Result<(String, String)> {
+    pub fn detached(&self, file: &[u8]) -> [u8; 64] {
+        self.0.sign(file).to_bytes()
+    }
+
+    /// The JSON file of a report or another `document`, and the signature that is in it.
+    pub fn seal(&self, document: &impl Serialize) -> io::Result<(String, String)> {
         #[derive(Serialize)]
-        struct Signed<'a> {
+        struct Signed<'a, T> {
             #[serde(flatten)]
-            report: &'a Report,
+            document: &'a T,
             signature: Seal,
         }
         let signature = Seal { algorithm: "Ed25519".into(), public_key: self.public_key(), value: "0".repeat(DIGITS) };
-        let mut text = serde_json::to_string_pretty(&Signed { report, signature })? + "\n";
+        let mut text = serde_json::to_string_pretty(&Signed { document, signature })? + "\n";
         let value = hex::encode(self.0.sign(text.as_bytes()).to_bytes());
         let end = text.len() - ENDING.len();
         text.replace_range(end - DIGITS..end, &value);
@@ -112,7 +138,7 @@ impl SigningKey {
     }
 }
 
-impl Report {
+impl FullReport {
     /// Reads a report's file, and returns the key that signed it. Anyone can sign with a key of
     /// their own, so that key must still be compared with one that is trusted.
     pub fn from_signed(file: &[u8]) -> Result<(Self, PublicKey), ReportError> {

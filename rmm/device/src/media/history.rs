@@ -1,0 +1,147 @@
+//! What is known of the medium's past: its bad blocks, and whether a sanitize closes it.
+//!
+//! The medium's label and the state folder are both asked at every arrival, since the cartridge may
+//! have been at another station, or be another one in the same reader.
+
+use std::io;
+use std::sync::Arc;
+
+use rmm_media::{Backing, Storage};
+use rmm_sanitize::{Dossier, History, Verdict};
+
+use super::Layers;
+use crate::{Epoch, Error, Media, OpenError, Refusal, State, StateFolder};
+
+/// In the state folder from the first write after a pass, until the next run.
+pub(super) const USED_MARKER: &str = "used.json";
+
+/// The state that a run with no work under way leaves the module in.
+pub(super) fn resting_state(dossier: &Dossier) -> State {
+    match dossier.verdict() {
+        Verdict::Pass => State::SanitizePassed,
+        Verdict::Fail => State::SanitizeFailed { blocks: dossier.record.failed().count() },
+        Verdict::Incomplete => State::Fail,
+    }
+}
+
+/// The run that the last process left, and the medium's history. An overlay is new at each start, so
+/// the run on an earlier one says nothing of it.
+pub(super) fn at_start(
+    folder: &StateFolder,
+    backing: &dyn Backing,
+) -> Result<(Option<Arc<Dossier>>, History), OpenError> {
+    let saved = StateFolder::read_dossier(folder.path())?;
+    folder.read_signing_key()?;
+    let real = saved.clone().filter(|it| !it.record.run.medium.is_overlay());
+    let mut history = match (backing.is_overlay(), real) {
+        (true, Some(_)) => {
+            let why = "has the sanitize of a real medium, which a rehearsal must not replace; name another folder";
+            return Err(io::Error::other(format!("the state folder {} {why}", folder.path().display())).into());
+        }
+        (true, None) => History::default(),
+        (false, real) => History::read(backing, real).map_err(io::Error::other)?,
+    };
+    history.runs = history.runs.max(saved.as_ref().map_or(0, |it| it.record.run.number));
+    Ok((saved.map(Arc::new), history))
+}
+
+/// A pass is not shown for media that has been used since.
+pub(super) fn saved_result(folder: &StateFolder, history: &History) -> State {
+    match history.dossier.as_ref().map(resting_state) {
+        Some(State::SanitizePassed) if StateFolder::is_used_since_its_run(folder.path()) => State::Idle,
+        Some(state) => state,
+        None if history.unfinished.is_some() => State::Fail,
+        None => State::Idle,
+    }
+}
+
+impl StateFolder {
+    /// Whether the module in `folder` has seen its medium written after the latest run passed.
+    pub fn is_used_since_its_run(folder: &std::path::Path) -> bool {
+        folder.join(USED_MARKER).exists()
+    }
+}
+
+impl Media {
+    /// The bad-block table and the latest run. Never waits.
+    pub fn history(&self) -> Arc<History> {
+        self.current.lock().history.clone()
+    }
+
+    pub(super) fn save_dossier(&self, dossier: &Dossier) -> Result<(), Error> {
+        self.neighbours.folder.save_dossier(dossier)?;
+        let (saved, history) = (Arc::new(dossier.clone()), Arc::new(History::after(dossier.clone())));
+        let mut current = self.current.lock();
+        (current.saved, current.history) = (Some(saved), history);
+        Ok(())
+    }
+
+    /// Looks at a medium that has come, maps it and closes it as its history demands, and returns the way to it.
+    pub(super) fn learn_history(&self, epoch: Epoch) -> Result<Layers, Refusal> {
+        let (layers, saved, known) = {
+            let current = self.current.lock();
+            current.owner.is_unchanged(epoch)?;
+            (current.layers.clone(), current.saved.clone(), current.history.clone())
+        };
+        if self.is_overlay {
+            return Ok(layers);
+        }
+        let backing = layers.connector.medium().or(Err(Refusal::Changed))?;
+        let real = saved.as_deref().filter(|it| !it.record.run.medium.is_overlay()).cloned();
+        let found = History::read(&*backing, real).map_err(|error| error.to_string()).and_then(|history| {
+            let fits = history
+                .needed_geometry()
+                .is_none_or(|needed| needed == self.geometry() || Some(needed) == known.needed_geometry());
+            fits.then_some(history)
+                .ok_or_else(|| "its physical blocks differ from the module's; restart the module".into())
+        });
+        let mut history = found.unwrap_or_else(|cause| {
+            self.journal().error(format_args!("the media stays closed: {cause}"));
+            History::closed(0)
+        });
+        history.runs = history.runs.max(known.runs);
+        let (result, is_closed) = (saved_result(&self.neighbours.folder, &history), history.unfinished.is_some());
+
+        let mut current = self.current.lock();
+        current.owner.is_unchanged(epoch)?;
+        let was_closed = current.owner.is_sealed();
+        if is_closed || was_closed || (current.owner.has_passed() && history.dossier.is_none()) {
+            current.owner.adopt_result(result);
+        }
+        current.layers.mapped = history.mapped(layers.raw);
+        current.history = Arc::new(history);
+        let layers = current.layers.clone();
+        drop(current);
+        match (was_closed, is_closed) {
+            (false, true) => self.neighbours.setups.seal(),
+            (true, false) => self.neighbours.setups.unseal(),
+            _ => {}
+        }
+        Ok(layers)
+    }
+
+    /// Call before a write.
+    pub(super) fn note_write(&self) {
+        let is_first = self.current.lock().owner.note_write();
+        if is_first && let Err(error) = self.neighbours.folder.mark(USED_MARKER) {
+            tracing::warn!(
+                "after a restart the last sanitize may show as passed, though the media has been written: {error}"
+            );
+        }
+    }
+
+    /// A pass stands only for media that still has what the run left.
+    pub(super) fn confirm_pass(&self, storage: &dyn Storage, epoch: Epoch) {
+        let (size, has_passed) = (self.block_size(), self.current.lock().owner.has_passed());
+        if !has_passed || rmm_sanitize::is_completion_volume(storage, size) {
+            return;
+        }
+        let is_readable = storage.read_at(&mut vec![0; 2 * size.get() as usize], size.bytes()).is_ok();
+        // A medium that cannot be read has not shown that it was written, so a restart looks again.
+        if is_readable {
+            self.note_write();
+        } else if self.epoch() == epoch {
+            self.current.lock().owner.set_result(State::Idle);
+        }
+    }
+}

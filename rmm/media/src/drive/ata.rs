@@ -1,0 +1,252 @@
+//! ATA commands, wrapped in SCSI's ATA PASS-THROUGH. Linux unwraps them for a SATA port, and a USB
+//! bridge does for its drive.
+//!
+//! The password-based SECURITY ERASE UNIT is left out: a power cut during it leaves the drive locked.
+
+use std::{fs, io};
+
+use super::ioctl::Data;
+use super::{Drive, EraseCommand, Erasing, Hidden, Interface, Port, QUERY_TIMEOUT, Started, identifier, number};
+use crate::disk::printable;
+
+const SECTOR: usize = 512;
+/// Where the ATA Information page holds the kernel's copy of IDENTIFY DEVICE.
+const IDENTIFY_IN_PAGE: usize = 60;
+
+#[derive(Clone, Copy, Default)]
+struct Command {
+    code: u8,
+    features: u16,
+    count: u16,
+    lba: u64,
+    /// It has the 48-bit registers.
+    is_extended: bool,
+}
+
+impl Command {
+    const IDENTIFY: Self = Self { code: 0xEC, features: 0, count: 1, lba: 0, is_extended: false };
+    const DCO_IDENTIFY: Self = Self { code: 0xB1, features: 0xC2, ..Self::IDENTIFY };
+    const DCO_RESTORE: Self = Self { features: 0xC0, count: 0, ..Self::DCO_IDENTIFY };
+
+    fn extended(code: u8, features: u16, count: u16, lba: u64) -> Self {
+        Self { code, features, count, lba, is_extended: true }
+    }
+
+    fn sanitize(features: u16, count: u16, key: u64) -> Self {
+        Self::extended(0xB4, features, count, key)
+    }
+
+    /// A command that moves no data asks for the registers, which come back as sense data.
+    fn cdb(self, reads: bool, is_short: bool) -> Vec<u8> {
+        let (protocol, flags) = if reads { (4 << 1, 0x0E) } else { (3 << 1, 0x20) };
+        let ([f1, f0], [c1, c0]) = (self.features.to_be_bytes(), self.count.to_be_bytes());
+        let [l0, l1, l2, l3, l4, l5, ..] = self.lba.to_le_bytes();
+        // With the obsolete bits where hdparm sets them, since its commands are the ones that drives have met.
+        let device = if (self.code, self.features) == (0x78, 1) { 0xE0 } else { 0x40 };
+        match (is_short, self.is_extended) {
+            (true, false) => vec![0xA1, protocol, flags, f0, c0, l0, l1, l2, device | l3, self.code, 0, 0],
+            (false, false) => vec![0x85, protocol, flags, 0, f0, 0, c0, 0, l0, 0, l1, 0, l2, device | l3, self.code, 0],
+            (_, true) => vec![0x85, protocol | 1, flags, f1, f0, c1, c0, l3, l0, l4, l1, l5, l2, device, self.code, 0],
+        }
+    }
+}
+
+/// A drive's answer to a command that moves no data.
+struct Registers {
+    is_error: bool,
+    count: u16,
+    lba: u64,
+}
+
+impl Registers {
+    /// Only the ATA Status Return descriptor has all of them. Sense data of fixed format lacks the high bytes.
+    fn parse(sense: &[u8]) -> Option<Self> {
+        let [0x72, _, _, _, _, _, _, _, 0x09, 0x0C, flags, _, c1, c0, l3, l0, l4, l1, l5, l2, device, status, ..] =
+            *sense
+        else {
+            return None;
+        };
+        let high = if flags & 1 == 1 { [l3, l4, l5] } else { [device & 0x0F, 0, 0] };
+        let lba = number(&[[l0, l1, l2], high].concat()) as u64;
+        Some(Self { is_error: status & 0x21 != 0, count: u16::from_be_bytes([c1, c0]), lba })
+    }
+}
+
+pub(super) struct Ata<'a> {
+    port: &'a Port<'a>,
+    /// The bridge takes only the 12-byte command.
+    is_short: bool,
+    identity: [u8; SECTOR],
+}
+
+impl<'a> Ata<'a> {
+    /// `None` unless an ATA drive is there.
+    pub fn identify(port: &'a Port<'a>) -> Option<Self> {
+        let asked = [false, true].into_iter().map(|is_short| {
+            let ata = Self { port, is_short, identity: [0; SECTOR] };
+            Some(Self { identity: ata.read(Command::IDENTIFY)?, ..ata })
+        });
+        // This needs no privileges.
+        let copied = std::iter::once_with(|| {
+            let page = fs::read(port.node.join("device/vpd_pg89")).ok()?;
+            Some(Self { port, is_short: false, identity: *page.get(IDENTIFY_IN_PAGE..)?.first_chunk()? })
+        });
+        asked.chain(copied).flatten().find(Self::is_plausible)
+    }
+
+    /// Some bridges say GOOD to a command that they do not know.
+    fn is_plausible(&self) -> bool {
+        let sum = self.identity.iter().fold(0u8, |sum, &byte| sum.wrapping_add(byte));
+        !self.bit(0, 15)
+            && self.sectors() > 0
+            && self.text(27..47).is_some()
+            && (self.identity[510] != 0xA5 || sum == 0)
+    }
+
+    fn read(&self, command: Command) -> Option<[u8; SECTOR]> {
+        let mut data = [0; SECTOR];
+        let sense = self.port.scsi(&command.cdb(true, self.is_short), Data::In(&mut data), QUERY_TIMEOUT).ok()?;
+        sense.is_none_or(|sense| Registers::parse(&sense).is_some_and(|it| !it.is_error)).then_some(data)
+    }
+
+    /// `None` if the bridge does not give the registers back.
+    fn send(&self, command: Command) -> io::Result<Option<Registers>> {
+        let sense = self.port.scsi(&command.cdb(false, self.is_short), Data::None, QUERY_TIMEOUT)?;
+        Ok(sense.as_deref().and_then(Registers::parse))
+    }
+
+    fn answer(&self, command: Command) -> Option<Registers> {
+        self.send(command).ok().flatten().filter(|registers| !registers.is_error)
+    }
+
+    fn words(&self, words: std::ops::Range<usize>) -> u64 {
+        number(&self.identity[2 * words.start..2 * words.end]) as u64
+    }
+
+    /// A word of all ones has not been filled in.
+    fn bit(&self, word: usize, bit: u32) -> bool {
+        let word = self.words(word..word + 1);
+        word != 0xFFFF && word >> bit & 1 == 1
+    }
+
+    /// Text and names have the high byte of each word first.
+    fn swapped(&self, words: std::ops::Range<usize>) -> Vec<u8> {
+        words.flat_map(|word| [self.identity[2 * word + 1], self.identity[2 * word]]).collect()
+    }
+
+    fn text(&self, words: std::ops::Range<usize>) -> Option<String> {
+        printable(&self.swapped(words))
+    }
+
+    fn has_48_bits(&self) -> bool {
+        self.bit(83, 10)
+    }
+
+    /// ACS-3 has this in place of the HPA.
+    fn has_accessible_maximum(&self) -> bool {
+        self.bit(119, 8)
+    }
+
+    fn sectors(&self) -> u64 {
+        if self.has_48_bits() { self.words(100..103) } else { self.words(60..62) }
+    }
+
+    fn bytes(&self, sectors: u64) -> u64 {
+        let is_long = self.words(106..107) & 0xD000 == 0x5000;
+        sectors.saturating_mul(if is_long { 2 * self.words(117..119) } else { SECTOR as u64 })
+    }
+
+    /// With the HPA, and without the DCO.
+    fn native_sectors(&self) -> Option<u64> {
+        let command = match (self.has_accessible_maximum(), self.has_48_bits()) {
+            (true, _) => Command::extended(0x78, 0, 0, 0),
+            (false, true) => Command::extended(0x27, 0, 0, 0),
+            (false, false) => Command { code: 0xF8, ..Command::default() },
+        };
+        let can_hide = self.has_accessible_maximum() || self.bit(82, 10);
+        let answered = self.answer(command).map(|registers| registers.lba + 1);
+        // A bridge that drops the registers' high bytes gives less than the drive shows.
+        answered.filter(|&native| native >= self.sectors()).or((!can_hide).then(|| self.sectors()))
+    }
+
+    fn overlay(&self, native: Option<u64>) -> Hidden {
+        if !self.bit(83, 11) {
+            return Hidden::Absent;
+        }
+        let real = self.read(Command::DCO_IDENTIFY).map(|data| number(&data[6..12]) as u64 + 1);
+        let hidden = real.zip(native).and_then(|(real, native)| real.checked_sub(native));
+        hidden.map_or(Hidden::Unknown, |sectors| Hidden::of(self.bytes(sectors)))
+    }
+
+    pub fn describe(&self, drive: &mut Drive) {
+        (drive.interface, drive.unallocated) = (Interface::Ata, Hidden::Impossible);
+        (drive.serial, drive.firmware, drive.model) = (self.text(10..20), self.text(23..27), self.text(27..47));
+        drive.unique_id = identifier("naa.", &self.swapped(108..112)).filter(|_| self.bit(87, 8));
+        let native = self.native_sectors();
+        // Against the kernel's size, since a bridge may keep sectors back too.
+        drive.hpa = match self.bytes(native.unwrap_or(self.sectors())).checked_sub(self.port.size) {
+            Some(0) if native.is_none() => Hidden::Unknown,
+            hidden => hidden.map_or(Hidden::Unknown, Hidden::of),
+        };
+        drive.dco = self.overlay(native);
+        let commands = [
+            (15, EraseCommand::AtaBlockErase),
+            (14, EraseCommand::AtaOverwrite),
+            (13, EraseCommand::AtaCryptoScramble),
+        ];
+        let offered = commands.into_iter().filter(|(bit, _)| self.bit(59, 12) && self.bit(59, *bit));
+        drive.erase_commands = offered.map(|(_, command)| command).collect();
+        drive.no_erase_reason = if drive.erase_commands.is_empty() {
+            Some("the drive has no ATA SANITIZE, and rmm leaves out the password-based erase".into())
+        } else {
+            match self.send(Command::sanitize(0, 0, 0)) {
+                Ok(Some(status)) if status.count & 0x2000 == 0 => None,
+                Ok(Some(_)) => Some("the drive's ATA SANITIZE is frozen until its power is cycled".into()),
+                _ => Some("the drive's bridge does not pass on the status of ATA SANITIZE".into()),
+            }
+        };
+        if drive.no_erase_reason.is_some() {
+            drive.erase_commands.clear();
+        }
+    }
+
+    /// Each has a key in its address, so that none is sent by accident.
+    pub fn start(&self, command: EraseCommand) -> Started {
+        let command = match command {
+            EraseCommand::AtaBlockErase => Command::sanitize(0x12, 0, u32::from_be_bytes(*b"BkEr").into()),
+            EraseCommand::AtaCryptoScramble => Command::sanitize(0x11, 0, u32::from_be_bytes(*b"Cryp").into()),
+            // One pass of zeros.
+            _ => Command::sanitize(0x14, 1, u64::from(u16::from_be_bytes(*b"OW")) << 32),
+        };
+        Ok(self.send(command)?.filter(|it| !it.is_error).map(drop).ok_or_else(|| "it was aborted".into()))
+    }
+
+    pub fn erasing(&self) -> io::Result<Erasing> {
+        Ok(match self.send(Command::sanitize(0, 0, 0))?.ok_or_else(|| io::Error::other("no status came back"))? {
+            Registers { is_error: false, count, lba } if count & 0x4000 != 0 => Erasing::At(lba as u16),
+            Registers { is_error: false, count, .. } if count & 0x8000 != 0 => Erasing::Done,
+            _ => Erasing::Failed,
+        })
+    }
+
+    /// A drive refuses to drop its DCO while it has an HPA.
+    pub fn unhide(&self) -> io::Result<()> {
+        let refused =
+            |what| io::Error::other(format!("the drive refuses to remove its {what}; cycle its power, and try again"));
+        // This must come just before the command that sets the maximum.
+        let native = self.native_sectors().ok_or_else(|| io::Error::other("the drive does not tell its real size"))?;
+        if native > self.sectors() {
+            // A count of 1 makes it last.
+            let command = match (self.has_accessible_maximum(), self.has_48_bits()) {
+                (true, _) => Command::extended(0x78, 1, 1, native - 1),
+                (false, true) => Command::extended(0x37, 0, 1, native - 1),
+                (false, false) => Command { code: 0xF9, count: 1, lba: native - 1, ..Command::default() },
+            };
+            self.answer(command).ok_or_else(|| refused("HPA"))?;
+        }
+        if matches!(self.overlay(Some(native)), Hidden::Present(_)) {
+            self.answer(Command::DCO_RESTORE).ok_or_else(|| refused("DCO"))?;
+        }
+        Ok(())
+    }
+}

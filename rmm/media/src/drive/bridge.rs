@@ -1,0 +1,72 @@
+//! NVMe drives behind USB. No standard covers that, so each maker of bridges has commands of its own.
+//! They go only to a bridge that is known by its USB identifier.
+
+use std::io;
+use std::path::Path;
+
+use super::ioctl::Data;
+use super::nvme::{Command, IDENTIFY};
+use super::{Port, QUERY_TIMEOUT, number};
+use crate::disk::text;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Bridge {
+    /// JMS583.
+    Jmicron,
+    /// ASM2362.
+    Asmedia,
+    /// RTL9210.
+    Realtek,
+}
+
+impl Bridge {
+    /// `usb` is the USB device's folder in sysfs.
+    pub fn of(usb: &Path) -> Option<Self> {
+        match (&*text(usb, "idVendor")?, &*text(usb, "idProduct")?) {
+            ("152d", "0583") => Some(Self::Jmicron),
+            ("174c", "2362") => Some(Self::Asmedia),
+            ("0bda", "9210") => Some(Self::Realtek),
+            _ => None,
+        }
+    }
+
+    /// The others are known to pass on only the Identify of the controller and of its first namespace.
+    pub fn passes_every_command(self) -> bool {
+        self == Self::Jmicron
+    }
+
+    /// Returns the command's status.
+    pub fn send(self, port: &Port<'_>, command: &Command, data: &mut [u8]) -> io::Result<u32> {
+        let scsi = |cdb: &[u8], data: Data<'_>, timeout| match port.scsi(cdb, data, timeout)? {
+            None => Ok(()),
+            Some(sense) => Err(io::Error::other(format!("the USB bridge gave the sense data {sense:02x?}"))),
+        };
+        if self == Self::Jmicron {
+            // The command, its data and its completion each travel in a SCSI command of their own.
+            let cdb = |phase: u8, length: usize| {
+                [0xA1, 0x80 | phase, 0, 0, (length >> 8) as u8, length as u8, 0, 0, 0, 0, 0, 0]
+            };
+            let (mut request, mut reply) = ([0; 512], [0; 512]);
+            request[..4].copy_from_slice(b"NVME");
+            request[8] = command.opcode;
+            request[12..16].copy_from_slice(&command.namespace.to_le_bytes());
+            request[48..52].copy_from_slice(&command.word_10.to_le_bytes());
+            scsi(&cdb(0x0, request.len()), Data::Out(&request), QUERY_TIMEOUT)?;
+            match data.len() {
+                0 => scsi(&cdb(0x1, 0), Data::None, command.timeout),
+                length => scsi(&cdb(0x2, length), Data::In(data), command.timeout),
+            }?;
+            scsi(&cdb(0xF, reply.len()), Data::In(&mut reply), QUERY_TIMEOUT)?;
+            let status = reply.starts_with(b"NVME").then(|| (number(&reply[20..24]) >> 17) as u32);
+            return status.ok_or_else(|| io::Error::other("the USB bridge gave no NVMe completion"));
+        }
+        if command.opcode != IDENTIFY || command.word_10 > 1 {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        let (mut cdb, what, [low, high]) = ([0; 16], command.word_10 as u8, (data.len() as u16).to_le_bytes());
+        let start =
+            if self == Self::Asmedia { [0xE6, IDENTIFY, 0, what, 0] } else { [0xE4, low, high, IDENTIFY, what] };
+        cdb[..start.len()].copy_from_slice(&start);
+        scsi(&cdb, Data::In(data), command.timeout).map(|()| 0)
+    }
+}

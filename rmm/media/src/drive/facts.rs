@@ -1,0 +1,166 @@
+//! What a drive tells of itself, as a report gives it.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// The command set of the drive itself, whatever bridge it is behind.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Interface {
+    Ata,
+    Nvme,
+    Sas,
+    /// SD or eMMC, on a controller of its own.
+    Card,
+    #[default]
+    Unknown,
+}
+
+impl fmt::Display for Interface {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Ata => "ATA",
+            Self::Nvme => "NVMe",
+            Self::Sas => "SAS",
+            Self::Card => "SD or eMMC",
+            Self::Unknown => "unknown",
+        })
+    }
+}
+
+/// Whether a drive has hidden areas, which no write of ours reaches.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum HiddenArea {
+    Present,
+    Absent,
+    #[default]
+    Unknown,
+}
+
+/// One way in which a drive can hide sectors.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case", tag = "state", content = "bytes")]
+pub enum Hidden {
+    Present(u64),
+    Absent,
+    /// Its kind of drive has no such thing.
+    Impossible,
+    #[default]
+    Unknown,
+}
+
+impl Hidden {
+    pub(super) fn of(bytes: u64) -> Self {
+        if bytes == 0 { Self::Absent } else { Self::Present(bytes) }
+    }
+}
+
+impl fmt::Display for Hidden {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Present(bytes) => write!(f, "PRESENT, {bytes} bytes"),
+            Self::Absent => f.write_str("absent"),
+            Self::Impossible => f.write_str("cannot exist on this kind of drive"),
+            Self::Unknown => f.write_str("unknown"),
+        }
+    }
+}
+
+/// A drive's own way to erase itself. They are tried in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum EraseCommand {
+    AtaBlockErase,
+    AtaOverwrite,
+    AtaCryptoScramble,
+    NvmeBlockErase,
+    NvmeOverwrite,
+    NvmeCryptoErase,
+    NvmeFormat,
+    ScsiBlockErase,
+    ScsiOverwrite,
+    ScsiCryptoErase,
+    SecureDiscard,
+}
+
+impl fmt::Display for EraseCommand {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::AtaBlockErase => "ATA SANITIZE (block erase)",
+            Self::AtaOverwrite => "ATA SANITIZE (overwrite)",
+            Self::AtaCryptoScramble => "ATA SANITIZE (crypto scramble)",
+            Self::NvmeBlockErase => "NVMe Sanitize (block erase)",
+            Self::NvmeOverwrite => "NVMe Sanitize (overwrite)",
+            Self::NvmeCryptoErase => "NVMe Sanitize (crypto erase)",
+            Self::NvmeFormat => "NVMe Format (user data erase)",
+            Self::ScsiBlockErase => "SCSI SANITIZE (block erase)",
+            Self::ScsiOverwrite => "SCSI SANITIZE (overwrite)",
+            Self::ScsiCryptoErase => "SCSI SANITIZE (crypto erase)",
+            Self::SecureDiscard => "secure discard",
+        })
+    }
+}
+
+/// How a drive's own erase ended, by the drive's word.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Purge {
+    Done(EraseCommand),
+    /// With the reason.
+    Unavailable(String),
+    /// We stopped waiting. The drive goes on by itself.
+    Abandoned,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Drive {
+    pub interface: Interface,
+    pub is_behind_usb: bool,
+    /// These three are the drive's own, and not its bridge's.
+    pub model: Option<String>,
+    pub firmware: Option<String>,
+    pub serial: Option<String>,
+    /// What the system shows for it. Behind USB that may be the bridge's.
+    pub shown_serial: Option<String>,
+    /// The world wide name, or an NVMe namespace's identifier.
+    pub unique_id: Option<String>,
+    pub namespace: Option<u32>,
+    /// `None` where the drive is no NVMe one, or does not tell.
+    pub other_namespaces: Option<u32>,
+    /// A host protected area, a lowered accessible maximum, or sectors that a bridge keeps back.
+    pub hpa: Hidden,
+    /// A device configuration overlay.
+    pub dco: Hidden,
+    /// NVMe capacity that belongs to no namespace.
+    pub unallocated: Hidden,
+    /// Those that it says it has, and that reach no further than this medium.
+    pub erase_commands: Vec<EraseCommand>,
+    /// Why there are none.
+    pub no_erase_reason: Option<String>,
+}
+
+impl Drive {
+    /// All three kinds as one.
+    pub fn hidden_area(&self) -> HiddenArea {
+        let areas = [self.hpa, self.dco, self.unallocated];
+        match areas.iter().any(|area| matches!(area, Hidden::Present(_))) {
+            true => HiddenArea::Present,
+            false if areas.contains(&Hidden::Unknown) => HiddenArea::Unknown,
+            false => HiddenArea::Absent,
+        }
+    }
+
+    /// Whether other namespaces of the drive are known not to exist.
+    pub fn is_whole(&self) -> bool {
+        self.interface != Interface::Nvme || self.other_namespaces == Some(0)
+    }
+
+    pub(super) fn rule_out_hidden_areas(&mut self) {
+        (self.hpa, self.dco, self.unallocated) = (Hidden::Impossible, Hidden::Impossible, Hidden::Impossible);
+    }
+}

@@ -1,0 +1,247 @@
+//! What only a drive itself can tell or do: who it is, whether it hides sectors, and its own erase.
+
+mod ata;
+mod bridge;
+mod facts;
+mod health;
+mod ioctl;
+mod nvme;
+mod scsi;
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use crate::disk::{text, usb_device};
+use ata::Ata;
+use bridge::Bridge;
+pub use facts::{Drive, EraseCommand, Hidden, HiddenArea, Interface, Purge};
+pub use health::DriveHealth;
+pub(crate) use ioctl::{loop_file, reread_partitions};
+use nvme::Nvme;
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a command that returns only when the whole drive is erased.
+const ERASE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+const POLL: Duration = Duration::from_millis(500);
+/// A drive that is erasing may miss some questions, and a bridge may be reset meanwhile.
+const MAX_MISSED_POLLS: u32 = 60;
+
+/// Gets how far the drive says that it is, out of 65,536, and says whether to go on waiting.
+pub type EraseProgress<'a> = &'a mut dyn FnMut(u16) -> bool;
+
+/// Where an erase that the drive does in the background stands.
+enum Erasing {
+    At(u16),
+    Done,
+    Failed,
+}
+
+/// How to talk to a drive.
+enum Protocol<'a> {
+    Ata(Box<Ata<'a>>),
+    Nvme(Nvme<'a>),
+    /// It has answered as neither.
+    Other,
+}
+
+/// An open block device, as the way to its drive.
+pub(crate) struct Port<'a> {
+    file: &'a File,
+    /// The folder in sysfs of the whole disk.
+    node: PathBuf,
+    size: u64,
+    partition: Option<String>,
+    /// A logical volume or an array, which lies on other block devices.
+    is_stacked: bool,
+    /// No command was let through, for want of privileges.
+    is_denied: std::cell::Cell<bool>,
+}
+
+impl<'a> Port<'a> {
+    /// `node` is the block device's folder in sysfs.
+    pub fn new(file: &'a File, node: &Path, size: u64) -> Self {
+        let node = node.canonicalize().unwrap_or_else(|_| node.into());
+        let partition = text(&node, "partition");
+        let node = node.parent().filter(|_| partition.is_some()).map_or(node.clone(), Path::to_owned);
+        let is_stacked = fs::read_dir(node.join("slaves")).is_ok_and(|mut beneath| beneath.next().is_some());
+        Self { file, node, size, partition, is_stacked, is_denied: false.into() }
+    }
+
+    fn is_part(&self) -> bool {
+        self.partition.is_some() || self.is_stacked
+    }
+
+    fn noting_denial<T>(&self, result: io::Result<T>) -> io::Result<T> {
+        result.inspect_err(|error| self.is_denied.update(|was| was || error.kind() == io::ErrorKind::PermissionDenied))
+    }
+
+    fn scsi(&self, cdb: &[u8], data: ioctl::Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
+        self.noting_denial(ioctl::scsi(self.file, cdb, data, timeout))
+    }
+
+    fn protocol(&'a self) -> Protocol<'a> {
+        if self.is_stacked {
+            return Protocol::Other;
+        }
+        if let Ok(namespace) = ioctl::nvme_namespace(self.file) {
+            return Protocol::Nvme(Nvme { port: self, bridge: None, namespace });
+        }
+        let usb = usb_device(&self.node);
+        let bridged = usb.and_then(Bridge::of).map(|bridge| Nvme { port: self, bridge: Some(bridge), namespace: 1 });
+        if let Some(nvme) = bridged.filter(Nvme::answers) {
+            return Protocol::Nvme(nvme);
+        }
+        // Sticks and card readers have no ATA drive, and some of them hang when they are asked for one.
+        let is_stick = usb.is_some() && text(&self.node, "removable").as_deref() == Some("1");
+        (!is_stick).then(|| Ata::identify(self)).flatten().map(Box::new).map_or(Protocol::Other, Protocol::Ata)
+    }
+
+    /// `shown_serial` is the one in sysfs.
+    pub fn ask(&self, shown_serial: Option<String>) -> Drive {
+        let mut drive = Drive { shown_serial, is_behind_usb: usb_device(&self.node).is_some(), ..Drive::default() };
+        match self.protocol() {
+            Protocol::Ata(ata) => ata.describe(&mut drive),
+            Protocol::Nvme(nvme) => nvme.describe(&mut drive),
+            Protocol::Other if self.is_stacked => {}
+            Protocol::Other => self.describe_other(&mut drive),
+        }
+        // What a bridge shows may be the same for every drive.
+        if !drive.is_behind_usb && drive.unique_id.is_none() {
+            drive.unique_id = text(&self.node, "wwid").or_else(|| text(&self.node, "device/wwid"));
+        }
+        if let Some(number) = &self.partition {
+            for name in [&mut drive.serial, &mut drive.unique_id].into_iter().flatten() {
+                name.push_str(&format!("-part{number}"));
+            }
+            (drive.hpa, drive.dco, drive.unallocated) = Default::default();
+        }
+        if self.is_part() {
+            drive.erase_commands.clear();
+            drive.no_erase_reason = Some("it is a part of a drive, whose own erase would reach beyond it".into());
+        } else if drive.erase_commands.is_empty() && self.is_denied.get() {
+            drive.no_erase_reason = Some("only root may send commands to the drive".into());
+        }
+        drive
+    }
+
+    fn describe_other(&self, drive: &mut Drive) {
+        if matches!(text(&self.node, "device/type").as_deref(), Some("SD" | "MMC")) {
+            drive.interface = Interface::Card;
+            drive.rule_out_hidden_areas();
+        } else if drive.is_behind_usb {
+            drive.no_erase_reason = Some("its USB bridge lets no ATA or NVMe command through".into());
+            return;
+        } else {
+            scsi::describe(self, drive);
+        }
+        if drive.erase_commands.is_empty() {
+            drive.no_erase_reason = Some("the drive names no erase command of its own".into());
+        }
+    }
+
+    /// Tries each command until the drive takes one.
+    pub fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
+        let (drive, protocol) = (self.ask(None), self.protocol());
+        let mut commands = drive.erase_commands;
+        // A SCSI drive may have these without naming them.
+        if commands.is_empty() && matches!(protocol, Protocol::Other) {
+            commands.extend((!self.is_part()).then_some(EraseCommand::ScsiBlockErase));
+            commands.push(EraseCommand::SecureDiscard);
+        }
+        let mut refusals = Vec::new();
+        for command in commands {
+            let started = match &protocol {
+                Protocol::Ata(ata) => ata.start(command),
+                Protocol::Nvme(nvme) => nvme.start(command),
+                Protocol::Other if command == EraseCommand::SecureDiscard => {
+                    unless_unsupported(ioctl::secure_discard(self.file, self.size).map(Ok))
+                }
+                Protocol::Other => unless_unsupported(scsi::start(self, command)),
+            };
+            if let Err(refusal) = started? {
+                refusals.push(format!("the drive refused {command}: {refusal}"));
+                continue;
+            }
+            return follow(command, progress, || match &protocol {
+                _ if matches!(command, EraseCommand::NvmeFormat | EraseCommand::SecureDiscard) => Ok(Erasing::Done),
+                Protocol::Ata(ata) => ata.erasing(),
+                Protocol::Nvme(nvme) => nvme.erasing(),
+                Protocol::Other => scsi::erasing(self),
+            });
+        }
+        Ok(Purge::Unavailable(drive.no_erase_reason.unwrap_or_else(|| refusals.join("; "))))
+    }
+
+    /// Makes the sectors of an HPA and a DCO part of the drive for good, and has the kernel look again.
+    pub fn unhide(&self) -> io::Result<()> {
+        let Protocol::Ata(ata) = self.protocol() else {
+            return Err(io::Error::other("only an ATA drive's HPA and DCO can be removed"));
+        };
+        ata.unhide()?;
+        // The caller checks the size, which also tells whether these have worked.
+        let host = self.node.ancestors().find_map(|folder| {
+            let name = folder.file_name()?.to_str().filter(|name| name.starts_with("host"))?;
+            Some(folder.join("scsi_host").join(name).join("scan"))
+        });
+        let requests = host.map(|scan| (scan, "- - -")).into_iter().chain([(self.node.join("device/rescan"), "1")]);
+        for (file, request) in requests {
+            File::options()
+                .write(true)
+                .open(file)
+                .and_then(|mut it| io::Write::write_all(&mut it, request.as_bytes()))
+                .ok();
+        }
+        Ok(())
+    }
+
+    pub fn health(&self) -> DriveHealth {
+        let name = self.node.file_name().unwrap_or_default().to_string_lossy().replace('!', "/");
+        DriveHealth::of(&Path::new("/dev").join(name))
+    }
+}
+
+/// `Ok(Err(_))` says why the drive has not taken a command, and so has not been changed by it.
+type Started = io::Result<Result<(), String>>;
+
+fn unless_unsupported(started: Started) -> Started {
+    started.or_else(|error| match Errno::from_io_error(&error) {
+        Some(Errno::OPNOTSUPP | Errno::NOTTY | Errno::INVAL | Errno::PERM) => Ok(Err(error.to_string())),
+        _ => Err(error),
+    })
+}
+
+fn follow(
+    command: EraseCommand,
+    progress: EraseProgress<'_>,
+    ask: impl Fn() -> io::Result<Erasing>,
+) -> io::Result<Purge> {
+    let (mut missed, mut reached) = (0, 0);
+    loop {
+        match ask() {
+            Ok(Erasing::Done) => return Ok(Purge::Done(command)),
+            Ok(Erasing::Failed) => return Err(io::Error::other(format!("the drive says that {command} has failed"))),
+            Ok(Erasing::At(fraction)) => (missed, reached) = (0, fraction),
+            Err(_) if missed < MAX_MISSED_POLLS => missed += 1,
+            Err(error) => return Err(io::Error::other(format!("the drive does not say how {command} ended: {error}"))),
+        }
+        if !progress(reached) {
+            return Ok(Purge::Abandoned);
+        }
+        std::thread::sleep(POLL);
+    }
+}
+
+/// The little-endian number in `bytes`, of which there are at most 16.
+fn number(bytes: &[u8]) -> u128 {
+    bytes.iter().rev().fold(0, |sum, &byte| sum << 8 | u128::from(byte))
+}
+
+/// `None` for all zeros, which stands for "none".
+fn identifier(prefix: &str, bytes: &[u8]) -> Option<String> {
+    let digits = bytes.iter().map(|byte| format!("{byte:02x}"));
+    bytes.iter().any(|&byte| byte != 0).then(|| digits.fold(prefix.to_owned(), |text, pair| text + &pair))
+}

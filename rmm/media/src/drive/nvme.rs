@@ -1,0 +1,136 @@
+//! NVMe's admin commands: Identify, Sanitize with its log, and Format.
+
+use std::io;
+use std::time::Duration;
+
+use super::{Bridge, Drive, ERASE_TIMEOUT, EraseCommand, Erasing, Hidden, Interface, Port, QUERY_TIMEOUT, Started};
+use super::{identifier, ioctl, number};
+use crate::disk::printable;
+
+pub(super) const GET_LOG_PAGE: u8 = 0x02;
+pub(super) const IDENTIFY: u8 = 0x06;
+const FORMAT: u8 = 0x80;
+const SANITIZE: u8 = 0x84;
+const ALL_NAMESPACES: u32 = u32::MAX;
+
+/// What Identify is asked for.
+const NAMESPACE: u32 = 0x00;
+const CONTROLLER: u32 = 0x01;
+const ACTIVE_NAMESPACES: u32 = 0x02;
+const ALLOCATED_NAMESPACES: u32 = 0x10;
+
+pub(super) struct Command {
+    pub opcode: u8,
+    pub namespace: u32,
+    pub word_10: u32,
+    pub timeout: Duration,
+}
+
+pub(super) struct Nvme<'a> {
+    pub port: &'a Port<'a>,
+    pub bridge: Option<Bridge>,
+    pub namespace: u32,
+}
+
+impl Nvme<'_> {
+    /// Returns the command's status.
+    fn send(&self, opcode: u8, namespace: u32, word_10: u32, data: &mut [u8]) -> io::Result<u32> {
+        let timeout = if opcode == FORMAT { ERASE_TIMEOUT } else { QUERY_TIMEOUT };
+        let command = Command { opcode, namespace, word_10, timeout };
+        match self.bridge {
+            Some(bridge) => bridge.send(self.port, &command, data),
+            None => self.port.noting_denial(ioctl::nvme(self.port.file, &command, data)),
+        }
+    }
+
+    fn identify(&self, what: u32) -> Option<Vec<u8>> {
+        let (mut data, namespace) = (vec![0; 4096], if what == NAMESPACE { self.namespace } else { 0 });
+        (self.send(IDENTIFY, namespace, what, &mut data).ok()? == 0).then_some(data)
+    }
+
+    pub fn answers(&self) -> bool {
+        self.identify(CONTROLLER).is_some_and(|controller| printable(&controller[24..64]).is_some())
+    }
+
+    /// Also those that are attached to no controller, which hold data all the same.
+    fn other_namespaces(&self, controller: &[u8]) -> Option<u32> {
+        if number(&controller[516..520]) == 1 {
+            return Some(0);
+        }
+        let list = self.identify(if controller[256] & 0x08 != 0 { ALLOCATED_NAMESPACES } else { ACTIVE_NAMESPACES })?;
+        let ids: Vec<_> = list.chunks(4).map(|id| number(id) as u32).filter(|&id| id != 0).collect();
+        ids.contains(&self.namespace).then(|| ids.len() as u32 - 1)
+    }
+
+    pub fn describe(&self, drive: &mut Drive) {
+        (drive.interface, drive.namespace) = (Interface::Nvme, Some(self.namespace));
+        (drive.hpa, drive.dco) = (Hidden::Impossible, Hidden::Impossible);
+        let Some(controller) = self.identify(CONTROLLER) else {
+            drive.no_erase_reason = Some("the drive does not say which commands it has".into());
+            return;
+        };
+        [drive.serial, drive.model, drive.firmware] =
+            [4..24, 24..64, 64..72].map(|field| printable(&controller[field]));
+        // Otherwise the kernel has chosen one, which it shows to every user.
+        if let Some(namespace) = self.bridge.and_then(|_| self.identify(NAMESPACE)) {
+            drive.unique_id = identifier("eui.", &namespace[104..120]).or(identifier("eui.", &namespace[120..128]));
+        }
+        drive.other_namespaces = self.other_namespaces(&controller);
+        drive.unallocated = Hidden::of(number(&controller[296..312]).try_into().unwrap_or(u64::MAX));
+
+        let (sanitizes, has_format) = (controller[328], controller[256] & 0x02 != 0);
+        // Sanitize always takes in the whole drive. Format does where the drive says so.
+        let (is_alone, formats_all) = (drive.is_whole(), controller[524] & 0x03 != 0);
+        let commands = [
+            (EraseCommand::NvmeBlockErase, sanitizes & 2 != 0 && is_alone),
+            (EraseCommand::NvmeOverwrite, sanitizes & 4 != 0 && is_alone),
+            (EraseCommand::NvmeCryptoErase, sanitizes & 1 != 0 && is_alone),
+            (EraseCommand::NvmeFormat, has_format && (is_alone || !formats_all)),
+        ];
+        let passes = self.bridge.is_none_or(Bridge::passes_every_command);
+        drive.erase_commands = commands.into_iter().filter(|(_, has)| *has && passes).map(|(it, _)| it).collect();
+        let reason = match (sanitizes & 7 != 0 || has_format, passes) {
+            (false, _) => "the drive has neither NVMe Sanitize nor Format",
+            (true, false) => "its USB bridge lets no erase command through",
+            (true, true) => "the drive's erase would destroy its other namespaces too",
+        };
+        drive.no_erase_reason = drive.erase_commands.is_empty().then(|| reason.into());
+    }
+
+    pub fn start(&self, command: EraseCommand) -> Started {
+        /// A sanitize that fails then leaves the drive usable.
+        const UNRESTRICTED_EXIT: u32 = 1 << 3;
+        const ONE_PASS: u32 = 1 << 4;
+        let sanitize = |action: u32| self.send(SANITIZE, 0, action | UNRESTRICTED_EXIT, &mut []);
+        let status = match command {
+            EraseCommand::NvmeBlockErase => sanitize(2),
+            EraseCommand::NvmeOverwrite => sanitize(3 | ONE_PASS),
+            EraseCommand::NvmeCryptoErase => sanitize(4),
+            _ => self.format(),
+        }?;
+        Ok(if status == 0 { Ok(()) } else { Err(format!("NVMe status {:#05x}", status & 0x7FF)) })
+    }
+
+    /// Keeps the sector size, the metadata and the protection that the namespace has.
+    fn format(&self) -> io::Result<u32> {
+        const USER_DATA_ERASE: u32 = 1 << 9;
+        let namespace =
+            self.identify(NAMESPACE).ok_or_else(|| io::Error::other("the drive does not tell its format"))?;
+        let (format, protection) = (u32::from(namespace[26]), u32::from(namespace[29]));
+        let kept = format & 0x1F | (protection & 0x0F) << 5 | (format >> 5 & 3) << 12;
+        self.send(FORMAT, self.namespace, kept | USER_DATA_ERASE, &mut [])
+    }
+
+    pub fn erasing(&self) -> io::Result<Erasing> {
+        const SANITIZE_STATUS: u32 = 0x81;
+        let mut log = [0; 512];
+        match self.send(GET_LOG_PAGE, ALL_NAMESPACES, SANITIZE_STATUS | (log.len() as u32 / 4 - 1) << 16, &mut log)? {
+            0 => Ok(match log[2] & 7 {
+                1 | 4 => Erasing::Done,
+                2 => Erasing::At(number(&log[..2]) as u16),
+                _ => Erasing::Failed,
+            }),
+            status => Err(io::Error::other(format!("NVMe status {status:#05x}"))),
+        }
+    }
+}

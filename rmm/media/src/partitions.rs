@@ -1,0 +1,32 @@
+//! The kernel keeps a page cache for a disk, and another for each of its partitions. A write through
+//! one leaves the others with the old data, which they give to readers or even write back.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::Advice;
+
+use crate::disk::text;
+
+/// Writes back and drops the cached pages of every other name for the sectors of the block device at `node`.
+pub(crate) fn drop_caches(node: &Path) -> io::Result<()> {
+    let Ok(node) = node.canonicalize() else { return Ok(()) };
+    let is_partition = |folder: &PathBuf| folder.join("partition").exists();
+    let disk = node.parent().filter(|_| is_partition(&node)).map(Path::to_owned);
+    let partitions = fs::read_dir(&node)?.flatten().map(|entry| entry.path()).filter(is_partition);
+    partitions.chain(disk).map(|other| drop_cache(&other)).fold(Ok(()), Result::and)
+}
+
+fn drop_cache(node: &Path) -> io::Result<()> {
+    let path = Path::new("/dev").join(node.file_name().unwrap_or_default().to_string_lossy().replace('!', "/"));
+    let named = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
+    let file = File::open(&path).map_err(named)?;
+    let device = file.metadata()?.rdev();
+    if text(node, "dev") != Some(format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device))) {
+        return Err(named(io::Error::other("it is another device")));
+    }
+    file.sync_data().map_err(named)?;
+    rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).map_err(|errno| named(errno.into()))
+}

@@ -1,0 +1,53 @@
+//! The end of an image that its loop device does not reach: what follows the last whole sector.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use crate::direct::{Direct, path_of};
+
+pub(crate) struct Tail {
+    file: File,
+    direct: Option<Direct>,
+    pub bytes: Range<u64>,
+}
+
+impl Tail {
+    /// For a loop device of `size` bytes on `image`. `None` if it has no tail, or covers only a part of the image.
+    pub fn of(image: &File, size: u64, sector: u64, writable: bool) -> io::Result<Option<Self>> {
+        let bytes = size - size % sector..image.metadata()?.len();
+        if bytes.is_empty() || bytes.end - bytes.start >= sector {
+            return Ok(None);
+        }
+        let file = File::options().read(true).write(writable).open(Path::new(&path_of(image)))?;
+        Ok(Some(Self { direct: Direct::reopen(&file, false, None).ok(), file, bytes }))
+    }
+
+    /// How many of `length` bytes at `offset` lie before it.
+    fn front(&self, length: usize, offset: u64) -> usize {
+        self.bytes.start.saturating_sub(offset).min(length as u64) as usize
+    }
+
+    /// Fills the part of `buf` that is in the tail, and returns the rest.
+    pub fn read<'a>(&self, buf: &'a mut [u8], offset: u64) -> io::Result<&'a mut [u8]> {
+        let (front, ours) = buf.split_at_mut(self.front(buf.len(), offset));
+        let at = offset + front.len() as u64;
+        match &self.direct {
+            Some(direct) if !ours.is_empty() => direct.read(ours, at),
+            _ => self.file.read_exact_at(ours, at),
+        }?;
+        Ok(front)
+    }
+
+    /// Writes the part of `data` that is in the tail for good, and returns the rest.
+    pub fn write<'a>(&self, data: &'a [u8], offset: u64) -> io::Result<&'a [u8]> {
+        let (front, ours) = data.split_at(self.front(data.len(), offset));
+        if !ours.is_empty() {
+            self.file.write_all_at(ours, offset + front.len() as u64)?;
+            self.file.sync_data()?;
+        }
+        Ok(front)
+    }
+}

@@ -1,0 +1,62 @@
+//! Data that tell which address they were written to.
+//!
+//! The 64-bit word at byte 8n is a key plus n times an odd number. That is quick to make, no drive can
+//! compress it or find two sectors alike, and any word gives its n back.
+
+use sha2::{Digest, Sha256};
+
+use crate::Run;
+
+const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
+/// Of [`STRIDE`], modulo 2 to the 64.
+const INVERSE: u64 = 0xF1DE_83E1_9937_733D;
+const _: () = assert!(STRIDE.wrapping_mul(INVERSE) == 1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Addresses {
+    key: u64,
+    size: u64,
+}
+
+impl Addresses {
+    /// Those of the address test. They differ from run to run.
+    pub fn of(run: &Run) -> Self {
+        Self::keyed(run, "addresses")
+    }
+
+    /// Those that a drive's own erase must remove.
+    pub fn markers_of(run: &Run) -> Self {
+        Self::keyed(run, "markers")
+    }
+
+    fn keyed(run: &Run, purpose: &str) -> Self {
+        let digest = Sha256::new().chain_update(purpose).chain_update(run.id()).finalize();
+        Self { key: digest.iter().take(8).fold(0, |key, &byte| key << 8 | u64::from(byte)), size: run.medium.size }
+    }
+
+    /// `offset` is a multiple of 8.
+    pub fn fill(self, buf: &mut [u8], offset: u64) {
+        let mut word = self.key.wrapping_add((offset / 8).wrapping_mul(STRIDE));
+        let (words, rest) = buf.as_chunks_mut();
+        for bytes in words {
+            *bytes = word.to_le_bytes();
+            word = word.wrapping_add(STRIDE);
+        }
+        rest.copy_from_slice(&word.to_le_bytes()[..rest.len()]);
+    }
+
+    /// Where the two words that `bytes` begins with were written to, if they are ours.
+    pub fn origin(self, bytes: &[u8]) -> Option<u64> {
+        let [first, second, ..] = bytes.as_chunks().0 else { return None };
+        let (first, second) = (u64::from_le_bytes(*first), u64::from_le_bytes(*second));
+        let offset = first.wrapping_sub(self.key).wrapping_mul(INVERSE).checked_mul(8)?;
+        (second.wrapping_sub(first) == STRIDE && offset < self.size).then_some(offset)
+    }
+
+    /// The first place in `found`, which was read at `offset`, that has another address's data; and that address.
+    pub fn misplaced(self, found: &[u8], offset: u64) -> Option<(u64, u64)> {
+        let origins =
+            found.chunks(16).zip((offset..).step_by(16)).filter_map(|(bytes, at)| Some((at, self.origin(bytes)?)));
+        origins.into_iter().find(|(at, origin)| at != origin)
+    }
+}

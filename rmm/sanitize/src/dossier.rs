@@ -1,0 +1,277 @@
+//! All that is saved of a medium's sanitizing: the [`Record`] of the standard's steps, and the
+//! [`Annex`] of what we add to them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use jiff::Timestamp;
+use rmm_media::{BlockId, BlockSize, Drive, DriveHealth, EraseCommand, Geometry, UNREADABLE};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::{Evidence, MAX_BAD_BLOCKS, MediumIdentity, Record, Request, Standing, Step, Table, Verdict};
+
+/// A step that Appendix 10-B does not have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Check {
+    /// Data that differ by address are written everywhere, and then read.
+    Addresses,
+    /// After a wait or a cut, the medium is read to see that it holds only what the run wrote.
+    Continuity,
+    /// The good blocks are erased once more, which pushes step h's writes out of the drive's cache.
+    Eviction,
+    /// The bad blocks are read again, long after they were written.
+    BadBlocksAgain,
+}
+
+impl fmt::Display for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Addresses => "Address test",
+            Self::Continuity => "Check after a break",
+            Self::Eviction => "Cache eviction",
+            Self::BadBlocksAgain => "Bad blocks read again",
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct AddedStep {
+    pub check: Check,
+    /// Its `step` is the one that the run stood at.
+    #[serde(flatten)]
+    pub evidence: Evidence,
+}
+
+/// Why a run cannot pass, whatever an operator accepts.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case", tag = "kind")]
+#[non_exhaustive]
+pub enum Obstacle {
+    FlushFails {
+        cause: String,
+    },
+    TooManyBadBlocks,
+    /// The first such pair. `other` is `None` where it cannot be told.
+    SharedCells {
+        offset: u64,
+        other: Option<u64>,
+    },
+    NoRoom,
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::FlushFails { cause } => {
+                write!(f, "The medium fails to flush its cache, so no write is sure to have reached it: {cause}.")
+            }
+            Self::TooManyBadBlocks => write!(f, "More than {MAX_BAD_BLOCKS} blocks are bad."),
+            Self::SharedCells { offset, other } => {
+                let other = other.map_or("another address".into(), |other| format!("byte {other}"));
+                write!(
+                    f,
+                    "Byte {offset} shows what was written to {other}, so the medium may have cells that no address reaches."
+                )
+            }
+            Self::NoRoom => f.write_str("Too few good blocks are left for the completion file and the bad-block map."),
+        }
+    }
+}
+
+/// What an operator can see of a failed block.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct Contents {
+    /// Of the bytes that `.BBREAD` gives.
+    pub sha256: String,
+    pub has_unreadable_sectors: bool,
+}
+
+impl Contents {
+    /// `bytes` has [`UNREADABLE`] where the block cannot be read.
+    pub fn of(bytes: &[u8]) -> Self {
+        let has_unreadable_sectors = bytes.chunks(512).any(|sector| sector.iter().zip(UNREADABLE).all(|(a, b)| a == b));
+        Self { sha256: hex::encode(Sha256::digest(bytes)), has_unreadable_sectors }
+    }
+}
+
+/// What the operator says of a run.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Particulars {
+    pub operator: Option<String>,
+    pub organization: Option<String>,
+    pub asset_tag: Option<String>,
+    pub notes: Option<String>,
+}
+
+impl Particulars {
+    /// Takes each that `other` has.
+    pub fn update(&mut self, other: &Self) {
+        let Self { operator, organization, asset_tag, notes } = other.clone();
+        *self = Self {
+            operator: operator.or(self.operator.take()),
+            organization: organization.or(self.organization.take()),
+            asset_tag: asset_tag.or(self.asset_tag.take()),
+            notes: notes.or(self.notes.take()),
+        };
+    }
+}
+
+/// What shows whether a drive's own erase has worked.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct PurgeEvidence {
+    pub command: Option<EraseCommand>,
+    /// Why there was none.
+    pub unavailable: Option<String>,
+    /// Written and read back just before the command.
+    pub markers_planted: u64,
+    /// Afterwards, in a read of the whole medium: sectors with a marker or with the address test's data.
+    pub sectors_left: u64,
+    /// Afterwards, outside the bad blocks.
+    pub bytes_unreadable: u64,
+}
+
+/// The part of a run that its report gives beside the standard's.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Annex {
+    #[serde(flatten)]
+    pub particulars: Particulars,
+    pub drive: Option<Drive>,
+    /// The drive as it was before `--unhide`.
+    pub drive_before_unhide: Option<Drive>,
+    pub health_before: Option<DriveHealth>,
+    pub health_after: Option<DriveHealth>,
+    pub added_steps: Vec<AddedStep>,
+    pub obstacles: Vec<Obstacle>,
+    pub purge: Option<PurgeEvidence>,
+    /// How often the run began again, since the medium held something that it had not written.
+    pub restarts: u32,
+    /// How often the whole medium stopped answering for a while.
+    pub outages: u64,
+    /// Why the kernel may still have pages of the medium's partitions.
+    pub kernel_cache_error: Option<String>,
+    /// The module's transcript went to a file of the user's.
+    pub had_transcript: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(from = "Saved", into = "Saved")]
+#[non_exhaustive]
+pub struct Dossier {
+    pub record: Record,
+    pub annex: Annex,
+    /// What each failed or accepted block held when it was last shown. An acceptance is of that.
+    pub(crate) contents: BTreeMap<BlockId, Contents>,
+    /// What an earlier run's operator accepted, and when. It holds again for the very same bytes.
+    pub(crate) earlier_acceptances: BTreeMap<BlockId, (Contents, Timestamp)>,
+}
+
+/// Format 1 had only the record.
+#[derive(Deserialize, Serialize)]
+struct Saved {
+    record: Record,
+    #[serde(default)]
+    annex: Annex,
+    #[serde(default)]
+    label_blocks: Vec<BlockId>,
+    #[serde(default)]
+    contents: Vec<(BlockId, Contents)>,
+    #[serde(default)]
+    earlier_acceptances: Vec<(BlockId, (Contents, Timestamp))>,
+}
+
+impl From<Saved> for Dossier {
+    fn from(Saved { mut record, annex, label_blocks, contents, earlier_acceptances }: Saved) -> Self {
+        record.table.label_blocks = label_blocks;
+        let (contents, earlier_acceptances) = (BTreeMap::from_iter(contents), BTreeMap::from_iter(earlier_acceptances));
+        Self { record, annex, contents, earlier_acceptances }
+    }
+}
+
+impl From<Dossier> for Saved {
+    fn from(Dossier { record, annex, contents, earlier_acceptances }: Dossier) -> Self {
+        let (contents, earlier_acceptances) = (Vec::from_iter(contents), Vec::from_iter(earlier_acceptances));
+        Self { label_blocks: record.table.label_blocks.clone(), record, annex, contents, earlier_acceptances }
+    }
+}
+
+impl From<Record> for Dossier {
+    fn from(record: Record) -> Self {
+        Self { record, annex: Annex::default(), contents: BTreeMap::new(), earlier_acceptances: BTreeMap::new() }
+    }
+}
+
+impl Dossier {
+    /// The start of run `number` on a `medium` whose bad blocks are in `table`.
+    pub fn begin(
+        number: u32,
+        request: Request,
+        medium: MediumIdentity,
+        geometry: Geometry,
+        block_size: BlockSize,
+        table: &Table,
+    ) -> Self {
+        let mut record = Record::begin(None, request, medium.description, geometry, block_size);
+        let is_there = |(id, _): &(BlockId, _)| id.0 < geometry.blocks(record.run.medium.size);
+        record.table = table.iter().filter(is_there).map(|(id, entry)| (id, entry.clone())).collect();
+        record.table.entries.values_mut().for_each(crate::BadBlock::unsecure);
+        record.run.number = number;
+        Self { annex: Annex { drive: medium.drive, ..Annex::default() }, ..record.into() }
+    }
+
+    /// Takes note of what was accepted in `earlier`, a run on the same medium. What cannot be read
+    /// cannot be shown to be the same.
+    pub fn remember_acceptances(&mut self, earlier: &Self) {
+        let accepted = earlier.record.table.iter().filter_map(|(id, entry)| {
+            let contents = earlier.contents.get(&id).filter(|it| !it.has_unreadable_sectors)?;
+            Some((id, (contents.clone(), entry.accepted_at?)))
+        });
+        self.earlier_acceptances = earlier.earlier_acceptances.clone().into_iter().chain(accepted).collect();
+    }
+
+    pub fn medium(&self) -> MediumIdentity {
+        MediumIdentity { description: self.record.run.medium.clone(), drive: self.annex.drive.clone() }
+    }
+
+    /// The bad blocks that a later run keeps mapped out. What a run found on its way to an obstacle may
+    /// have been a cable's fault.
+    pub fn lasting_table(&self) -> Table {
+        let (table, number) = (&self.record.table, self.record.run.number);
+        let lasting = table.iter().filter(|(_, entry)| self.annex.obstacles.is_empty() || entry.found_in_run != number);
+        lasting.map(|(id, entry)| (id, entry.clone())).collect()
+    }
+
+    /// What an acceptance of `block` is, or would be, about.
+    pub fn contents(&self, block: BlockId) -> Option<&Contents> {
+        self.contents.get(&block)
+    }
+
+    /// An operator has been shown these `contents` of a failed `block`. Says whether that is news.
+    pub fn show(&mut self, block: BlockId, contents: Contents) -> bool {
+        self.record.table.standing(block) == Some(Standing::Failed)
+            && self.contents.insert(block, contents.clone()) != Some(contents)
+    }
+
+    pub(crate) fn has_tested_addresses(&self) -> bool {
+        self.annex.added_steps.iter().any(|it| it.check == Check::Addresses && it.evidence.finished.is_some())
+    }
+
+    /// The record's, unless there is an obstacle.
+    pub fn verdict(&self) -> Verdict {
+        match (self.annex.obstacles.is_empty(), self.record.run.step) {
+            (true, _) => self.record.verdict(),
+            (false, Step::Review) => Verdict::Fail,
+            (false, _) => Verdict::Incomplete,
+        }
+    }
+}

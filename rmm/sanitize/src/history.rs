@@ -1,0 +1,182 @@
+//! How a medium must be read, by what it says itself and by what a state folder says of it.
+
+use std::sync::Arc;
+
+use rmm_media::{Backing, BlockSize, Geometry, Mapped, Storage, read_what_can_be};
+
+use crate::label::{Found, Probe};
+use crate::{Dossier, Label, LabelError, MediumIdentity, Record, Standing, Table, Verdict};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum HistoryError {
+    #[error(transparent)]
+    Label(#[from] LabelError),
+    #[error("it cannot be identified: {0}")]
+    Io(#[from] std::io::Error),
+    #[error(
+        "its state folder has the bad blocks or the unfinished sanitize of a medium with another size, serial number or contents; name another folder with --state, or move that one away"
+    )]
+    OtherMedium,
+}
+
+/// Who has given the map.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Source {
+    /// No block is mapped out, and no sanitize is unfinished.
+    #[default]
+    Nothing,
+    Label,
+    /// The medium does not carry it, so it is lost without the state folder.
+    StateFolder,
+}
+
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct History {
+    pub source: Source,
+    /// Meaningless without a source.
+    pub geometry: Geometry,
+    pub table: Table,
+    /// With the block size of its volume, while a sanitize has not passed. The medium is then closed.
+    pub unfinished: Option<BlockSize>,
+    /// The state folder's run, unless it is known to be another medium's, or to have been overtaken.
+    pub dossier: Option<Dossier>,
+    /// The highest run number that the medium or the state folder knows of.
+    pub runs: u32,
+    pub label: Option<Label>,
+    /// The medium has a label that cannot be read, and is closed for that.
+    pub damaged_label: Option<u64>,
+}
+
+impl History {
+    /// Asks the medium who it is only if there is a `saved` run to compare that with.
+    pub fn read(backing: &dyn Backing, saved: Option<Dossier>) -> Result<Self, HistoryError> {
+        let medium = saved.as_ref().map(|_| MediumIdentity::of(backing)).transpose()?;
+        Self::of(backing, &medium.unwrap_or_default(), saved)
+    }
+
+    /// `saved` is the state folder's latest run.
+    pub fn of(raw: &dyn Storage, medium: &MediumIdentity, saved: Option<Dossier>) -> Result<Self, HistoryError> {
+        let Found { label, runs, error } = Label::find(raw);
+        let damaged = match error {
+            Some(LabelError::Damaged(offset)) => Some(offset),
+            Some(error) => return Err(error.into()),
+            None => None,
+        };
+        let runs = runs.max(saved.as_ref().map_or(0, |it| it.record.run.number));
+        let from_label = match &label {
+            Some(label) => Self {
+                source: Source::Label,
+                geometry: label.geometry,
+                table: label.table(),
+                unfinished: (!label.is_finished).then_some(label.block_size),
+                ..Self::default()
+            },
+            None => Self { unfinished: damaged.map(|_| BlockSize::MIN), damaged_label: damaged, ..Self::default() },
+        };
+        let from_label = Self { runs, label, ..from_label };
+        let Some(saved) = saved else { return Ok(from_label) };
+        let (record, has_passed, known) = (&saved.record, saved.verdict() == Verdict::Pass, saved.medium());
+        let is_alike = known.is_same_or_a_copy(medium);
+        let is_labelled = from_label.label.as_ref().map(|label| label.run_id == record.run.id());
+        let applies = match (has_passed, is_labelled) {
+            // Its number is the later one, so it was cut off before it could label the medium.
+            (false, Some(false)) => is_alike && record.run.number > from_label.label.as_ref().map_or(0, |it| it.run),
+            (false, _) if is_alike => true,
+            // Its label closes it. A new run will do.
+            (false, Some(true)) => false,
+            // It has changed its size.
+            (false, None) if known.is_surely(medium) => {
+                return Ok(Self { unfinished: Some(record.run.block_size), ..from_label });
+            }
+            (false, None) => return Err(HistoryError::OtherMedium),
+            (true, Some(is_ours)) => is_ours && is_alike && from_label.unfinished.is_none(),
+            (true, None) if record.table.is_empty() => is_alike && damaged.is_none(),
+            // The label is lost or damaged, and the volume is where the map says.
+            (true, None) if !record.table.label_blocks().is_empty() => is_alike && has_volume_behind_map(raw, record),
+            (true, None) if is_alike && fits_without_label(raw, record, medium) => true,
+            // The state folder has the only copy of that map, so no other medium may have the folder.
+            (true, None) => return Err(HistoryError::OtherMedium),
+        };
+        if !applies {
+            return Ok(from_label);
+        }
+        let source = match is_labelled {
+            Some(true) => Source::Label,
+            _ if has_passed && record.table.is_empty() => Source::Nothing,
+            _ => Source::StateFolder,
+        };
+        let (geometry, table, unfinished) =
+            (record.geometry, record.table.clone(), (!has_passed).then_some(record.run.block_size));
+        Ok(Self { source, geometry, table, unfinished, dossier: Some(saved), damaged_label: None, ..from_label })
+    }
+
+    /// The history of the medium that `dossier` is at work on.
+    pub fn after(dossier: Dossier) -> Self {
+        let (Record { geometry, table, run }, has_passed) = (&dossier.record, dossier.verdict() == Verdict::Pass);
+        Self {
+            source: if has_passed && table.is_empty() { Source::Nothing } else { Source::Label },
+            geometry: *geometry,
+            table: table.clone(),
+            unfinished: (!has_passed).then_some(run.block_size),
+            runs: run.number,
+            dossier: Some(dossier),
+            ..Self::default()
+        }
+    }
+
+    /// That of a medium which cannot be read as it should, and is closed for that.
+    pub fn closed(runs: u32) -> Self {
+        Self { unfinished: Some(BlockSize::MIN), runs, ..Self::default() }
+    }
+
+    /// `raw` as hosts see it.
+    pub fn mapped(&self, raw: Arc<dyn Storage>) -> Arc<dyn Storage> {
+        Mapped::over(raw, self.geometry, self.table.mapped_out())
+    }
+
+    /// The geometry that the table's identifiers need, if there are any, or a run that can go on.
+    pub fn needed_geometry(&self) -> Option<Geometry> {
+        (!self.table.is_empty() || (self.unfinished.is_some() && self.dossier.is_some())).then_some(self.geometry)
+    }
+}
+
+fn has_volume_behind_map(raw: &dyn Storage, record: &Record) -> bool {
+    let has_directory = |size: BlockSize| {
+        let extent = record.extents().into_iter().find(|extent| extent.logical_end() > size.bytes());
+        let mut magic = [0; 8];
+        extent.is_some_and(|it| raw.read_direct(&mut magic, it.raw.start + size.bytes() - it.logical).is_ok())
+            && &magic == b"FORTYtwo"
+    };
+    Probe::new(raw).raw_directory().is_none() && BlockSize::all().any(has_directory)
+}
+
+/// Whether a map of format 1, which no label backs, is this medium's. Hosts have never written to its
+/// blocks, so they still show the sanitizer's last pattern, or cannot be read.
+fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentity) -> bool {
+    const SAMPLES: usize = 64;
+    let run = &record.run;
+    let is_image = run.medium.file_id.is_some();
+    // An image that was made anew kept the map, and has zeros there.
+    let may_be_zeros =
+        is_image || run.request.drive_erase || run.request.method.passes().iter().any(|it| it.pattern() == Some(0));
+    let (mut is_shown, page) = (false, record.geometry.page_size() as usize);
+    for (id, entry) in record.table.iter().step_by(record.table.len().div_ceil(SAMPLES)) {
+        let span = record.geometry.span(id, raw.size());
+        let mut bytes = rmm_media::AlignedBuffer::filled(0, (span.end - span.start) as usize);
+        let has_dead_sectors = read_what_can_be(raw, &mut bytes, span.start) > 0;
+        // A stuck bit or two may be why it is bad.
+        let is_mostly = |byte: u8| bytes.chunks(page).all(|page| page.iter().filter(|&&it| it != byte).count() <= 8);
+        let is_as_left = has_dead_sectors || is_mostly(0xFF);
+        if entry.standing == Standing::Secured && !is_as_left && !(may_be_zeros && is_mostly(0)) {
+            return false;
+        }
+        is_shown |= is_as_left;
+    }
+    let name = |path: &str| std::path::Path::new(path).file_name().map(std::ffi::OsStr::to_owned);
+    is_shown
+        || run.medium.file_id == medium.description.file_id
+        || name(&run.medium.path) == name(&medium.description.path)
+}

@@ -1,0 +1,241 @@
+//! The label: what a medium carries about itself from station to station.
+//!
+//! While a sanitize is unfinished, a label says so. After one that has mapped out blocks, a label holds
+//! the map. Other media have none. It is four lines of text at one of a few fixed sites, which
+//! docs/sanitize-formats.md describes.
+//!
+//! A label is evidence of nothing: anyone can write one. It decides how a medium is read, and never
+//! a verdict.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use rmm_media::{AlignedBuffer, BlockId, BlockSize, Geometry, Storage};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::{BadBlock, Circumstance, Dossier, MAX_BAD_BLOCKS, Standing, Step, Table};
+
+const FORMAT: u32 = 1;
+const MAGIC: &str = "RMM LABEL ";
+/// A label takes a multiple of this, and that of an unfinished run no more.
+pub(crate) const UNIT: u64 = 4096;
+const MAX_LENGTH: usize = 4 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum LabelError {
+    #[error("its label has format {0}, and this version of rmm reads up to {FORMAT}; use a newer rmm")]
+    TooNew(u32),
+    #[error(
+        "its label at byte {0} is damaged, so it is not known which blocks are mapped out; use the state folder of its last sanitize, or sanitize it again"
+    )]
+    Damaged(u64),
+}
+
+/// Blocks that were found alike.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+struct Group {
+    circumstance: Circumstance,
+    step: Step,
+    run: u32,
+    standing: Standing,
+    ids: Vec<BlockId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Label {
+    /// Where it stands. A copy of it elsewhere, as in a stored image, is no label.
+    pub offset: u64,
+    pub run: u32,
+    pub run_id: String,
+    pub is_finished: bool,
+    pub block_size: BlockSize,
+    pub geometry: Geometry,
+    /// Of a directory that other software would find. One that differs was written since, by software
+    /// that knows no labels, and makes this one void.
+    directory: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    label_blocks: Vec<BlockId>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    bad_blocks: Vec<Group>,
+}
+
+/// Where a label may stand on a medium of `size` bytes: in its first quarter, and in its last.
+pub(crate) fn sites(size: u64) -> [Vec<Range<u64>>; 2] {
+    let distances = || {
+        let further = std::iter::successors(Some(4 * UNIT), |distance| distance.checked_mul(8));
+        [0].into_iter().chain(further.take_while(|&distance| distance <= size / 4))
+    };
+    let last = (size / UNIT).checked_sub(1).filter(|&last| last > 0).map(|last| last * UNIT);
+    let low = distances().filter(|at| at + UNIT <= size).map(|at| at..at + UNIT).collect();
+    let high = distances().filter_map(|distance| Some(last? - distance)).map(|at| at..at + UNIT).collect();
+    [low, high]
+}
+
+/// Reads single places. A glitch must not make a medium look as if it had no label.
+pub(crate) struct Probe<'a> {
+    raw: &'a dyn Storage,
+    pause: Box<dyn FnMut(Duration) + 'a>,
+    /// How much longer it waits, in all, for a medium that answers nowhere.
+    patience: Duration,
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(raw: &'a dyn Storage) -> Self {
+        Self::pausing(raw, std::thread::sleep)
+    }
+
+    pub fn pausing(raw: &'a dyn Storage, pause: impl FnMut(Duration) + 'a) -> Self {
+        Self { raw, pause: Box::new(pause), patience: Duration::from_secs(5) }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.raw.size()
+    }
+
+    pub fn read(&mut self, offset: u64, length: u64) -> Option<AlignedBuffer> {
+        const STEP: Duration = Duration::from_millis(100);
+        let (raw, mut bytes) = (self.raw, AlignedBuffer::filled(0, length as usize));
+        for _ in (0..2).filter(|_| offset + length <= raw.size()) {
+            match raw.read_direct(&mut bytes, offset) {
+                Ok(()) => return Some(bytes),
+                Err(error) if !crate::run::may_pass(&error) => return None,
+                Err(_) => {}
+            }
+            let answers = |eighth| raw.read_direct(&mut [0], raw.size() / UNIT * eighth / 8 * UNIT).is_ok();
+            while !self.patience.is_zero() && ![3, 4, 5].into_iter().any(answers) {
+                (self.pause)(STEP);
+                self.patience = self.patience.saturating_sub(STEP);
+            }
+        }
+        None
+    }
+
+    /// A digest of the first sector of the directory that software would find which knows no labels.
+    pub fn raw_directory(&mut self) -> Option<String> {
+        BlockSize::all().find_map(|size| {
+            let sector = self.read(size.bytes(), BlockSize::MIN.bytes())?;
+            let stated = &sector[12..16];
+            // The first edition states no block size.
+            let agrees = stated == size.get().to_be_bytes() || (stated == [0xFF; 4] && size.bytes() <= UNIT);
+            (sector.starts_with(b"FORTYtwo") && agrees).then(|| hex::encode(&Sha256::digest(&*sector)[..8]))
+        })
+    }
+}
+
+/// What a medium's sites hold.
+#[derive(Default)]
+pub(crate) struct Found {
+    /// The latest label, unless it is void.
+    pub label: Option<Label>,
+    /// The highest run number, void labels included.
+    pub runs: u32,
+    /// Of something that begins as a label does, where no whole one was found.
+    pub error: Option<LabelError>,
+}
+
+impl Label {
+    /// With the bad blocks of `table`, and for the site at `offset`.
+    pub(crate) fn new(dossier: &Dossier, table: &Table, offset: u64, directory: Option<String>) -> Self {
+        let (mut bad_blocks, run) = (Vec::<Group>::new(), &dossier.record.run);
+        for (id, entry) in table.iter() {
+            let BadBlock { circumstance, found_in_step: step, found_in_run: run, standing, .. } = *entry;
+            let is_alike = |it: &&mut Group| {
+                (it.circumstance, it.step, it.run, it.standing) == (circumstance, step, run, standing)
+            };
+            match bad_blocks.iter_mut().find(is_alike) {
+                Some(group) => group.ids.push(id),
+                None => bad_blocks.push(Group { circumstance, step, run, standing, ids: vec![id] }),
+            }
+        }
+        Self {
+            offset,
+            run: run.number,
+            run_id: run.id(),
+            is_finished: false,
+            block_size: run.block_size,
+            geometry: dossier.record.geometry,
+            directory,
+            label_blocks: table.label_blocks.clone(),
+            bad_blocks,
+        }
+    }
+
+    pub fn table(&self) -> Table {
+        let entries = self.bad_blocks.iter().flat_map(|group| {
+            let entry =
+                BadBlock { standing: group.standing, ..BadBlock::found(group.circumstance, group.step, group.run) };
+            group.ids.iter().map(move |&id| (id, entry.clone()))
+        });
+        Table { label_blocks: self.label_blocks.clone(), ..entries.collect() }
+    }
+
+    pub(crate) fn emit(&self) -> Vec<u8> {
+        let notice = match self.is_finished {
+            true => "Blocks are mapped out: read this with rmm.",
+            false => "A sanitize is unfinished.",
+        };
+        let body = format!("{notice}\n{}\n", serde_json::to_string(self).unwrap_or_default());
+        format!("{MAGIC}{FORMAT} {}\n{body}{}\n", body.len(), checksum(body.as_bytes())).into_bytes()
+    }
+
+    /// The label that `bytes` begin with, if they hold all of it.
+    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+        let (FORMAT, body) = head(bytes)? else { return None };
+        let (sum, body) = (bytes.get(body.end..body.end + CHECKSUM)?, bytes.get(body)?);
+        let json = body.split(|&byte| byte == b'\n').nth(1).filter(|_| sum == checksum(body).as_bytes())?;
+        let label: Self = serde_json::from_slice(json).ok()?;
+        let blocks = label.bad_blocks.iter().map(|group| group.ids.len()).sum::<usize>();
+        (blocks.max(label.label_blocks.len()) <= MAX_BAD_BLOCKS).then_some(label)
+    }
+
+    pub(crate) fn at(probe: &mut Probe<'_>, offset: u64) -> Result<Option<Self>, LabelError> {
+        let Some(start) = probe.read(offset, UNIT).filter(|start| start.starts_with(MAGIC.as_bytes())) else {
+            return Ok(None);
+        };
+        let length = match head(&start) {
+            Some((..=FORMAT, body)) => (body.end + CHECKSUM) as u64,
+            Some((format, _)) => return Err(LabelError::TooNew(format)),
+            None => return Err(LabelError::Damaged(offset)),
+        };
+        let whole = if length <= UNIT { Some(start) } else { probe.read(offset, length.next_multiple_of(UNIT)) };
+        let label = whole.and_then(|bytes| Self::parse(&bytes)).ok_or(LabelError::Damaged(offset))?;
+        Ok(Some(label).filter(|label| label.offset == offset))
+    }
+
+    /// A block that has gone bad may keep an old label, so the latest counts.
+    pub(crate) fn find(raw: &dyn Storage) -> Found {
+        let (mut found, mut probe) = (Found::default(), Probe::new(raw));
+        for site in sites(raw.size()).concat() {
+            match Self::at(&mut probe, site.start) {
+                Ok(label) => {
+                    found.label = found.label.into_iter().chain(label).max_by_key(|it| (it.run, it.is_finished))
+                }
+                Err(error) => found.error = found.error.or(Some(error)),
+            }
+        }
+        if found.label.is_none() && found.error.is_none() {
+            return found;
+        }
+        let directory = probe.raw_directory();
+        found.runs = found.label.as_ref().map_or(0, |label| label.run);
+        found.error.take_if(|_| found.label.is_some() || directory.is_some());
+        found.label.take_if(|label| directory.is_some() && label.directory != directory);
+        found
+    }
+}
+
+const CHECKSUM: usize = 16;
+
+fn checksum(body: &[u8]) -> String {
+    hex::encode(&Sha256::digest(body)[..CHECKSUM / 2])
+}
+
+/// The format and the place of the body, from the first line.
+fn head(bytes: &[u8]) -> Option<(u32, Range<usize>)> {
+    let end = bytes.iter().take(64).position(|&byte| byte == b'\n')?;
+    let (format, length) = str::from_utf8(&bytes[..end]).ok()?.strip_prefix(MAGIC)?.split_once(' ')?;
+    let length = length.parse().ok().filter(|&length: &usize| length <= MAX_LENGTH)?;
+    Some((format.parse().ok()?, end + 1..end + 1 + length))
+}

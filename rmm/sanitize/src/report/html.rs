@@ -1,0 +1,80 @@
+//! A certificate as one page of HTML.
+
+use std::fmt::Display;
+
+use super::certificate::{Cell, Certificate, Look, MAP_COLUMNS, Part, Tone};
+
+/// Markup. Text becomes markup only through [`text`].
+struct Html(String);
+
+fn text(value: impl Display) -> Html {
+    let escaped =
+        value.to_string().replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;");
+    Html(escaped)
+}
+
+/// `opening` is a tag's name, and its attributes if it has any.
+fn tag(opening: &str, children: impl IntoIterator<Item = Html>) -> Html {
+    let inner: String = children.into_iter().map(|child| child.0).collect();
+    Html(format!("<{opening}>{inner}</{}>\n", opening.split(' ').next().unwrap_or_default()))
+}
+
+impl Certificate {
+    pub fn html(&self) -> String {
+        let class = match self.tone {
+            Tone::Pass => "pass",
+            Tone::Qualified => "qualified",
+            Tone::Fail => "fail",
+            Tone::Incomplete => "incomplete",
+        };
+        let verdict = [tag("b", [text(&self.headline)]), tag("span", [text(&self.summary)])];
+        let top = [tag("h1", [text(self.title)]), tag(&format!("div class=\"verdict {class}\""), verdict)];
+        let sections = self.sections.iter().map(|(title, parts)| {
+            let opening = if matches!(parts.last(), Some(Part::Blanks(_))) { "section class=sign" } else { "section" };
+            tag(opening, [tag("h2", [text(title)])].into_iter().chain(parts.iter().map(part)))
+        });
+        let head = [
+            Html("<meta charset=utf-8><meta name=viewport content=\"width=device-width, initial-scale=1\">\n".into()),
+            tag("title", [text(format_args!("Sanitize run {}. {}. {}", self.run, self.serial, self.headline))]),
+            tag("style", [Html(include_str!("certificate.css").into())]),
+        ];
+        let page = tag("html lang=en", [tag("head", head), tag("body", top.into_iter().chain(sections))]);
+        format!("<!doctype html>\n{}", page.0)
+    }
+}
+
+fn part(part: &Part) -> Html {
+    match part {
+        Part::Paragraph(words) => tag("p", [text(words)]),
+        Part::Facts(rows) => tag(
+            "table class=facts",
+            rows.iter().map(|(name, value)| tag("tr", [tag("th", [text(name)]), tag("td", [text(value)])])),
+        ),
+        Part::Table(heads, rows) => {
+            let head = tag("thead", [tag("tr", heads.iter().map(|(head, _)| tag("th", [text(head)])))]);
+            let rows = rows.iter().map(|row| tag("tr", row.iter().map(|cell| tag("td", [text(cell)]))));
+            tag("table class=list", [head].into_iter().chain(rows))
+        }
+        Part::List(items) => tag("ul", items.iter().map(|item| tag("li", [text(item)]))),
+        Part::Blanks(labels) => tag("div class=blank", labels.iter().map(|label| tag("div", [text(label)]))),
+        Part::Code(name, code) => tag("p", [text(format_args!("{name}: ")), tag("code", [text(code)])]),
+        Part::Map(cells) => {
+            let size = format!("{} {}", MAP_COLUMNS * 12, cells.len().div_ceil(MAP_COLUMNS) * 12);
+            let picture = format!("svg role=img aria-label=\"Block map\" viewBox=\"0 0 {size}\"");
+            let key = Cell::ALL.map(|cell| {
+                tag("span", [tag("svg viewBox=\"0 0 11 11\"", [square((0, &cell))]), text(cell.look().meaning)])
+            });
+            tag("div", [tag(&picture, cells.iter().enumerate().map(square)), tag("p class=key", key)])
+        }
+    }
+}
+
+fn square((index, cell): (usize, &Cell)) -> Html {
+    let (Look { colour, letter, .. }, x, y) = (cell.look(), index % MAP_COLUMNS * 12, index / MAP_COLUMNS * 12);
+    let mark = if letter.is_empty() {
+        String::new()
+    } else {
+        format!("<text x=\"{x}\" dx=\"5.5\" y=\"{}\">{letter}</text>", y + 9)
+    };
+    Html(format!("<rect x=\"{x}\" y=\"{y}\" width=\"11\" height=\"11\" fill=\"#{colour:06x}\"/>{mark}"))
+}

@@ -1,0 +1,198 @@
+//! The report of a run. Its JSON form is a contract: fields are added, never changed.
+
+mod certificate;
+mod claims;
+mod html;
+mod pdf;
+mod signing;
+
+use jiff::Timestamp;
+use rmm_media::{BlockId, BlockSize, Description, Geometry, Location};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Annex, BadBlock, Contents, Dossier, DriveEraseResult, Evidence, Interruption, MediumIdentity, Method, Module,
+    Record, Standing, Step, Table, Verdict,
+};
+pub use certificate::Certificate;
+pub use signing::{PublicKey, ReportError, SigningKey};
+
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct ReportedBlock {
+    pub id: BlockId,
+    #[serde(flatten)]
+    pub location: Location,
+    #[serde(flatten)]
+    pub entry: BadBlock,
+}
+
+impl ReportedBlock {
+    /// The bad-block table, or its entries of one standing.
+    pub fn list(record: &Record, wanted: Option<Standing>) -> Vec<Self> {
+        Self::list_of(&record.table, record.geometry, wanted)
+    }
+
+    pub fn list_of(table: &Table, geometry: Geometry, wanted: Option<Standing>) -> Vec<Self> {
+        (table.iter().filter(|(_, entry)| wanted.is_none_or(|standing| entry.standing == standing)))
+            .map(|(id, entry)| Self { id, location: geometry.locate(id), entry: entry.clone() })
+            .collect()
+    }
+}
+
+/// The part of a [`FullReport`] that is about the standard's steps.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Report {
+    pub format: u32,
+    pub verdict: Verdict,
+    /// The verdict in a sentence.
+    pub summary: String,
+    pub tool: String,
+    pub module: Module,
+    pub run: u32,
+    pub started: Timestamp,
+    pub issued: Timestamp,
+    pub method: Method,
+    /// The most that can be claimed under NIST SP 800-88.
+    pub nist_800_88: Option<String>,
+    pub medium: Description,
+    pub geometry: Geometry,
+    pub physical_blocks: u64,
+    pub logical_block_size: BlockSize,
+    /// The medium's size less its mapped-out blocks.
+    pub usable_size: u64,
+    /// The step that the run has come to.
+    pub step: Step,
+    pub passes: Vec<Evidence>,
+    pub drive_erase: DriveEraseResult,
+    pub interruption_count: u32,
+    pub interruptions: Vec<Interruption>,
+    pub bad_block_table: Vec<ReportedBlock>,
+    pub failed_erase_table: Vec<ReportedBlock>,
+    /// Each `.BBSECURE`. One of an earlier run counts if the block holds the very same bytes.
+    pub manually_secured: Vec<ReportedBlock>,
+    /// What the method cannot reach.
+    pub limits: Vec<String>,
+}
+
+impl Report {
+    pub fn table(&self) -> Table {
+        self.bad_block_table.iter().map(|block| (block.id, block.entry.clone())).collect()
+    }
+}
+
+/// The bytes that an operator accepted.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct AcceptedBlock {
+    pub id: BlockId,
+    #[serde(flatten)]
+    pub contents: Contents,
+}
+
+/// A report's whole file. An older one lacks what is not in its `report`.
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[non_exhaustive]
+pub struct FullReport {
+    #[serde(flatten)]
+    pub report: Report,
+    pub run_id: Option<String>,
+    /// The edition that `nist_800_88` rests on.
+    pub nist_800_88_edition: Option<String>,
+    /// Why it claims nothing, or no more than "Clear" though the drive's own erase was asked for.
+    pub nist_800_88_reason: Option<String>,
+    /// The good blocks that are set aside for the bad-block map.
+    #[serde(default)]
+    pub label_blocks: Vec<BlockId>,
+    #[serde(default)]
+    pub accepted_contents: Vec<AcceptedBlock>,
+    #[serde(flatten)]
+    pub annex: Annex,
+}
+
+impl From<Report> for FullReport {
+    fn from(report: Report) -> Self {
+        let (run_id, nist_800_88_edition, nist_800_88_reason, label_blocks, accepted_contents, annex) =
+            Default::default();
+        Self { report, run_id, nist_800_88_edition, nist_800_88_reason, label_blocks, accepted_contents, annex }
+    }
+}
+
+impl FullReport {
+    pub fn new(dossier: &Dossier, module: Module) -> Self {
+        let (record, run, claim) = (&dossier.record, &dossier.record.run, claims::nist(dossier));
+        let blocks = |wanted| ReportedBlock::list(record, wanted);
+        let accepted = |id| Some(AcceptedBlock { id, contents: dossier.contents(id)?.clone() });
+        let report = Report {
+            format: FORMAT,
+            verdict: dossier.verdict(),
+            summary: claims::summary(dossier),
+            tool: concat!("rmm ", env!("CARGO_PKG_VERSION")).into(),
+            module,
+            run: run.number,
+            started: run.started,
+            issued: Timestamp::now(),
+            method: run.request.method,
+            nist_800_88: claim.category.map(|(category, _)| category.into()),
+            medium: run.medium.clone(),
+            geometry: record.geometry,
+            physical_blocks: record.geometry.blocks(run.medium.size),
+            logical_block_size: run.block_size,
+            usable_size: record.usable_size(),
+            step: run.step,
+            passes: run.evidence.clone(),
+            drive_erase: run.drive_erase.clone(),
+            interruption_count: run.interruption_count,
+            interruptions: run.interruptions.clone(),
+            bad_block_table: blocks(None),
+            failed_erase_table: blocks(Some(Standing::Failed)),
+            manually_secured: blocks(Some(Standing::Accepted)),
+            limits: claims::limits(dossier),
+        };
+        Self {
+            report,
+            run_id: Some(run.id()),
+            nist_800_88_edition: claim.category.map(|(_, edition)| edition.into()),
+            nist_800_88_reason: claim.reason.map(str::to_owned),
+            label_blocks: record.table.label_blocks().into(),
+            accepted_contents: record.table.with_standing(Standing::Accepted).filter_map(accepted).collect(),
+            annex: dossier.annex.clone(),
+        }
+    }
+
+    pub fn table(&self) -> Table {
+        Table { label_blocks: self.label_blocks.clone(), ..self.report.table() }
+    }
+
+    pub fn medium(&self) -> MediumIdentity {
+        MediumIdentity { description: self.report.medium.clone(), drive: self.annex.drive.clone() }
+    }
+
+    /// The category and its edition, or why there is none.
+    pub fn claim(&self) -> String {
+        let edition = self.nist_800_88_edition.as_ref().map(|edition| format!(", by {edition}")).unwrap_or_default();
+        match (&self.report.nist_800_88, &self.nist_800_88_reason) {
+            (Some(category), None) => format!("{category}{edition}"),
+            (Some(category), Some(reason)) => format!("{category}{edition}. Not Purge: {reason}"),
+            (None, Some(reason)) => format!("No category is claimed: {reason}"),
+            (None, None) => "No category is claimed".into(),
+        }
+    }
+
+    /// Why the drive's own erase was not made, or how it went.
+    pub fn drive_erase(&self) -> String {
+        match (&self.report.drive_erase, &self.annex.purge) {
+            (DriveEraseResult::Unavailable, Some(crate::PurgeEvidence { unavailable: Some(reason), .. })) => {
+                format!("NOT MADE: {reason}")
+            }
+            (DriveEraseResult::Done(command), Some(evidence)) => {
+                format!(
+                    "{command}. None of {} markers was left in a read of the whole medium",
+                    evidence.markers_planted
+                )
+            }
+            (result, _) => result.to_string(),
+        }
+    }
+}

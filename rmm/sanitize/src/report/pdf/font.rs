@@ -1,0 +1,96 @@
+//! The PDF's typeface. The glyphs that are used go into the file, so that it looks the same everywhere.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use pdf_writer::types::{CidFontType, FontFlags, SystemInfo, UnicodeCmap};
+use pdf_writer::{Name, Pdf, Rect, Ref, Str};
+use subsetter::GlyphRemapper;
+use ttf_parser::{Face, GlyphId};
+
+const IDENTITY: SystemInfo<'static> = SystemInfo { registry: Str(b"Adobe"), ordering: Str(b"Identity"), supplement: 0 };
+/// A subset's name begins with six capitals.
+const NAME: Name<'static> = Name(b"RMMSUB+DejaVuSans");
+
+pub(super) struct Font {
+    face: Face<'static>,
+    numbers: GlyphRemapper,
+    /// By their numbers in the file.
+    used: BTreeMap<u16, char>,
+}
+
+impl Font {
+    pub fn new() -> io::Result<Self> {
+        let face = Face::parse(dejavu::sans::regular(), 0).map_err(io::Error::other)?;
+        Ok(Self { face, numbers: GlyphRemapper::new(), used: BTreeMap::new() })
+    }
+
+    /// `text`, with the code point of each character that cannot be shown: one that the typeface lacks,
+    /// or whose script needs more than glyphs from left to right.
+    pub fn showable(&self, text: &str) -> String {
+        let is_plain = |c: char| matches!(c, ' '..='~' | '\u{A0}'..='\u{58F}' | '\u{1E00}'..='\u{1FFF}' | '\u{2010}'..='\u{2027}' | '\u{2030}'..='\u{205E}' | '\u{20A0}'..='\u{27BF}');
+        let show = |c: char| match c {
+            '\n' => c.into(),
+            _ if is_plain(c) && self.face.glyph_index(c).is_some() => c.to_string(),
+            _ => format!("<U+{:04X}>", u32::from(c)),
+        };
+        text.chars().map(show).collect()
+    }
+
+    fn glyph(&self, c: char) -> GlyphId {
+        self.face.glyph_index(c).unwrap_or_default()
+    }
+
+    fn in_ems(&self, units: impl Into<f32>) -> f32 {
+        units.into() / f32::from(self.face.units_per_em())
+    }
+
+    /// In ems.
+    pub fn width(&self, c: char) -> f32 {
+        self.in_ems(self.face.glyph_hor_advance(self.glyph(c)).unwrap_or(0))
+    }
+
+    pub fn encode(&mut self, text: &str) -> Vec<u8> {
+        let mut number = |c| {
+            let number = self.numbers.remap(self.glyph(c).0);
+            self.used.insert(number, c);
+            number.to_be_bytes()
+        };
+        text.chars().flat_map(&mut number).collect()
+    }
+
+    /// Writes the font as `id`, and its parts under the numbers that `next` gives.
+    pub fn embed(&self, pdf: &mut Pdf, id: Ref, mut next: impl FnMut() -> Ref) -> io::Result<()> {
+        let [glyphs, descriptor, meanings, file] = [(); 4].map(|()| next());
+        pdf.type0_font(id)
+            .base_font(NAME)
+            .encoding_predefined(Name(b"Identity-H"))
+            .descendant_font(glyphs)
+            .to_unicode(meanings);
+        let mut font = pdf.cid_font(glyphs);
+        font.subtype(CidFontType::Type2).base_font(NAME).system_info(IDENTITY).font_descriptor(descriptor);
+        font.cid_to_gid_map_predefined(Name(b"Identity"));
+        let (mut widths, mut characters) = (font.widths(), UnicodeCmap::new(Name(b"Custom"), IDENTITY));
+        for (&number, &c) in &self.used {
+            widths.same(number, number, 1000.0 * self.width(c));
+            characters.pair(number, c);
+        }
+        drop(widths);
+        drop(font);
+        let (bounds, scaled) = (self.face.global_bounding_box(), |units: i16| 1000.0 * self.in_ems(units));
+        pdf.font_descriptor(descriptor)
+            .name(NAME)
+            .flags(FontFlags::SYMBOLIC)
+            .bbox(Rect::new(scaled(bounds.x_min), scaled(bounds.y_min), scaled(bounds.x_max), scaled(bounds.y_max)))
+            .italic_angle(0.0)
+            .ascent(scaled(self.face.ascender()))
+            .descent(scaled(self.face.descender()))
+            .cap_height(scaled(self.face.capital_height().unwrap_or(self.face.ascender())))
+            .stem_v(80.0)
+            .font_file2(file);
+        pdf.cmap(meanings, &characters.finish());
+        let subset = subsetter::subset(dejavu::sans::regular(), 0, &self.numbers).map_err(io::Error::other)?;
+        pdf.stream(file, &subset).pair(Name(b"Length1"), subset.len() as i32);
+        Ok(())
+    }
+}

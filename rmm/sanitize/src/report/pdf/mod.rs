@@ -1,0 +1,278 @@
+//! A certificate as a PDF. Its pages are A4, with margins that leave room on Letter paper too.
+
+mod font;
+
+use std::io;
+
+use pdf_writer::types::TextRenderingMode;
+use pdf_writer::{Content, Name, Pdf, Rect, Ref, Str, TextStr};
+
+use super::certificate::{Cell, Certificate, Look, MAP_COLUMNS, Part, Tone};
+use font::Font;
+
+/// All lengths are in points, and go down from the top of the page.
+const PAGE: [f32; 2] = [595.0, 842.0];
+const LEFT: f32 = 48.0;
+const WIDTH: f32 = PAGE[0] - 2.0 * LEFT;
+const TOP: f32 = 82.0;
+const BOTTOM: f32 = 785.0;
+const LEADING: f32 = 1.35;
+const FONT: Name<'static> = Name(b"F");
+const RULE: u32 = 0xBB_BBBB;
+
+#[derive(Clone, Copy)]
+struct Style {
+    size: f32,
+    is_bold: bool,
+    colour: u32,
+}
+
+const BODY: Style = Style { size: 8.5, is_bold: false, colour: 0 };
+const SMALL: Style = Style { size: 7.5, ..BODY };
+const QUIET: Style = Style { colour: 0x55_5555, ..BODY };
+const HEADING: Style = Style { size: 11.0, is_bold: true, ..BODY };
+
+impl Style {
+    fn line(self) -> f32 {
+        self.size * LEADING
+    }
+}
+
+fn rgb(colour: u32) -> [f32; 3] {
+    [16, 8, 0].map(|shift| f32::from((colour >> shift) as u8) / 255.0)
+}
+
+/// Text of one style in a column: where that begins, and how wide it is.
+type Column<'a> = (&'a str, Style, f32, f32);
+
+struct Pages {
+    font: Font,
+    full: Vec<Content>,
+    page: Content,
+    y: f32,
+}
+
+impl Pages {
+    fn turn(&mut self) {
+        self.full.push(std::mem::replace(&mut self.page, Content::new()));
+        self.y = TOP;
+    }
+
+    /// Turns the page unless it has this much room, and says whether it did.
+    fn need(&mut self, height: f32) -> bool {
+        let is_short = self.y + height > BOTTOM && self.y > TOP;
+        if is_short {
+            self.turn();
+        }
+        is_short
+    }
+
+    fn rectangle(&mut self, [x, y, width, height]: [f32; 4], colour: u32) {
+        let [red, green, blue] = rgb(colour);
+        self.page.set_fill_rgb(red, green, blue).rect(x, PAGE[1] - y - height, width, height).fill_nonzero();
+    }
+
+    fn rule(&mut self, colour: u32) {
+        self.rectangle([LEFT, self.y, WIDTH, 0.4], colour);
+    }
+
+    fn width(&self, text: &str, style: Style) -> f32 {
+        text.chars().map(|c| self.font.width(c)).sum::<f32>() * style.size
+    }
+
+    /// One line, whose top is at `y`.
+    fn text(&mut self, text: &str, style: Style, x: f32, y: f32) {
+        let ([red, green, blue], glyphs) = (rgb(style.colour), self.font.encode(text));
+        let mode = if style.is_bold { TextRenderingMode::FillStroke } else { TextRenderingMode::Fill };
+        self.page.set_fill_rgb(red, green, blue).set_stroke_rgb(red, green, blue).set_line_width(style.size / 28.0);
+        self.page.begin_text().set_font(FONT, style.size).set_text_rendering_mode(mode);
+        self.page.next_line(x, PAGE[1] - y - style.size).show(Str(&glyphs)).end_text();
+    }
+
+    /// Breaks at spaces, and within a word that is wider than a line.
+    fn lines(&self, text: &str, style: Style, width: f32) -> Vec<String> {
+        let mut lines = Vec::new();
+        for paragraph in self.font.showable(text).split('\n') {
+            let (mut line, mut used) = (String::new(), 0.0);
+            for c in paragraph.chars() {
+                used += self.font.width(c) * style.size;
+                if used > width && c != ' ' && !line.is_empty() {
+                    let rest = line.split_off(line.rfind(' ').map_or(line.len(), |space| space + 1));
+                    lines.push(std::mem::replace(&mut line, rest));
+                    used = self.width(&line, style) + self.font.width(c) * style.size;
+                }
+                line.push(c);
+            }
+            lines.push(line);
+        }
+        lines
+    }
+
+    fn height(&self, row: &[Column<'_>]) -> f32 {
+        let heights =
+            row.iter().map(|&(text, style, _, width)| self.lines(text, style, width).len() as f32 * style.line());
+        heights.fold(0.0, f32::max)
+    }
+
+    /// A row stays on one page, unless it is longer than that.
+    fn row(&mut self, row: &[Column<'_>]) {
+        self.need(self.height(row).min(BOTTOM - TOP));
+        let columns: Vec<_> =
+            row.iter().map(|&(text, style, x, width)| (self.lines(text, style, width), style, x)).collect();
+        let line = row.iter().map(|(_, style, ..)| style.line()).fold(0.0, f32::max);
+        for index in 0..columns.iter().map(|(lines, ..)| lines.len()).max().unwrap_or(0) {
+            self.need(line);
+            for (text, style, x) in columns.iter().filter_map(|(lines, style, x)| Some((lines.get(index)?, *style, *x)))
+            {
+                self.text(text, style, x, self.y);
+            }
+            self.y += line;
+        }
+    }
+
+    fn table(&mut self, heads: &[(&'static str, u8)], rows: &[Vec<String>]) {
+        fn cells<'a>(heads: &[(&str, u8)], texts: impl Iterator<Item = &'a str>, style: Style) -> Vec<Column<'a>> {
+            let mut x = LEFT;
+            let cell = |(text, (_, share)): (&'a str, &(&str, u8))| {
+                let width = WIDTH * f32::from(*share) / 100.0;
+                x += width;
+                (text, style, x - width, width - 5.0)
+            };
+            texts.zip(heads).map(cell).collect()
+        }
+        let head = cells(heads, heads.iter().map(|(name, _)| *name), Style { is_bold: true, ..SMALL });
+        for (index, row) in rows.iter().enumerate() {
+            let row = cells(heads, row.iter().map(String::as_str), SMALL);
+            let has_turned = self.need(self.height(&row) + if index == 0 { self.height(&head) + 8.0 } else { 4.0 });
+            for row in (index == 0 || has_turned).then_some(&head).into_iter().chain([&row]) {
+                self.row(row);
+                self.y += 1.5;
+                self.rule(RULE);
+                self.y += 1.5;
+            }
+        }
+    }
+
+    fn square(&mut self, cell: Cell, x: f32, y: f32) {
+        let (Look { colour, letter, .. }, side) = (cell.look(), WIDTH / MAP_COLUMNS as f32 - 0.7);
+        let style = Style { size: 5.5, ..BODY };
+        self.rectangle([x, y, side, side], colour);
+        self.text(letter, style, x + (side - self.width(letter, style)) / 2.0, y);
+    }
+
+    fn part(&mut self, part: &Part) {
+        match part {
+            Part::Paragraph(text) => self.row(&[(text, BODY, LEFT, WIDTH)]),
+            Part::Facts(rows) => rows.iter().for_each(|(name, value)| self.fact(name, value, BODY)),
+            Part::Code(name, code) => self.fact(name, code, SMALL),
+            Part::Table(heads, rows) => self.table(heads, rows),
+            Part::List(items) => {
+                items
+                    .iter()
+                    .for_each(|item| self.row(&[("•", BODY, LEFT, 10.0), (item, BODY, LEFT + 10.0, WIDTH - 10.0)]));
+            }
+            Part::Blanks(labels) => {
+                for pair in labels.chunks(2) {
+                    self.need(34.0);
+                    self.y += 22.0;
+                    for (label, x) in pair.iter().zip([LEFT, LEFT + WIDTH / 2.0 + 10.0]) {
+                        self.rectangle([x, self.y, WIDTH / 2.0 - 10.0, 0.5], 0);
+                        self.text(label, Style { size: 7.0, ..QUIET }, x, self.y + 1.0);
+                    }
+                    self.y += 12.0;
+                }
+            }
+            Part::Map(cells) => {
+                let pitch = WIDTH / MAP_COLUMNS as f32;
+                for row in cells.chunks(MAP_COLUMNS) {
+                    row.iter().zip(0u8..).for_each(|(&cell, n)| self.square(cell, LEFT + f32::from(n) * pitch, self.y));
+                    self.y += pitch;
+                }
+                let mut x = LEFT;
+                for cell in Cell::ALL {
+                    self.square(cell, x, self.y + 5.0);
+                    self.text(cell.look().meaning, SMALL, x + 10.0, self.y + 3.5);
+                    x += 24.0 + self.width(cell.look().meaning, SMALL);
+                }
+                self.y += 15.0;
+            }
+        }
+        self.y += 3.0;
+    }
+
+    fn fact(&mut self, name: &str, value: &str, style: Style) {
+        self.row(&[(name, QUIET, LEFT, 100.0), (value, style, LEFT + 105.0, WIDTH - 105.0)]);
+        self.y += 1.0;
+    }
+
+    /// A heading never ends a page, and neither the map nor a place to sign is split.
+    fn section(&mut self, title: &str, parts: &[Part]) {
+        let kept_together = match parts {
+            [Part::Map(cells), ..] => cells.len().div_ceil(MAP_COLUMNS) as f32 * WIDTH / MAP_COLUMNS as f32 + 32.0,
+            [Part::Paragraph(_), Part::Blanks(_) | Part::Code(..), ..] => 100.0,
+            _ => 45.0,
+        };
+        self.y += 8.0;
+        self.need(20.0 + kept_together);
+        self.row(&[(title, HEADING, LEFT, WIDTH)]);
+        self.rule(0);
+        self.y += 4.0;
+        parts.iter().for_each(|part| self.part(part));
+    }
+}
+
+impl Certificate {
+    pub fn pdf(&self) -> io::Result<Vec<u8>> {
+        let mut pages = Pages { font: Font::new()?, full: Vec::new(), page: Content::new(), y: TOP };
+        let [strong, pale] = match self.tone {
+            Tone::Pass => [0x1A_7F37, 0xE6_F6EA],
+            Tone::Qualified => [0x9A_6700, 0xFF_F4D6],
+            Tone::Fail => [0xC1_121F, 0xFD_E8E8],
+            Tone::Incomplete => [0x55_5555, 0xEE_EEEE],
+        };
+        pages.row(&[(self.title, Style { size: 19.0, ..HEADING }, LEFT, WIDTH)]);
+        let verdict = [(&*self.headline, Style { size: 14.0, colour: strong, ..HEADING }), (&*self.summary, BODY)];
+        let verdict = verdict.map(|(text, style)| [(text, style, LEFT + 12.0, WIDTH - 20.0)]);
+        let (top, height) = (pages.y + 6.0, verdict.iter().map(|row| pages.height(row)).sum::<f32>() + 14.0);
+        pages.rectangle([LEFT, top, WIDTH, height], pale);
+        pages.rectangle([LEFT, top, 4.0, height], strong);
+        pages.y = top + 6.0;
+        verdict.iter().for_each(|row| pages.row(row));
+        pages.y = top + height;
+        self.sections.iter().for_each(|(title, parts)| pages.section(title, parts));
+        pages.turn();
+
+        let (mut pdf, mut last) = (Pdf::new(), Ref::new(1));
+        let [catalog, tree, font, information] = [(); 4].map(|()| last.bump());
+        let (contents, mut kids) = (std::mem::take(&mut pages.full), Vec::new());
+        let count = contents.len();
+        for (content, number) in contents.into_iter().zip(1..) {
+            pages.page = content;
+            self.head(&mut pages, &format!("Run {}, page {number} of {count}", self.run), strong);
+            let [id, stream] = [(); 2].map(|()| last.bump());
+            let mut page = pdf.page(id);
+            page.parent(tree).media_box(Rect::new(0.0, 0.0, PAGE[0], PAGE[1])).contents(stream);
+            page.resources().fonts().pair(FONT, font);
+            drop(page);
+            pdf.stream(stream, &std::mem::replace(&mut pages.page, Content::new()).finish());
+            kids.push(id);
+        }
+        pdf.catalog(catalog).pages(tree);
+        pdf.pages(tree).count(count as i32).kids(kids);
+        pdf.document_info(information)
+            .title(TextStr(&format!("{}. {}", self.title, self.serial)))
+            .producer(TextStr("rmm"));
+        pages.font.embed(&mut pdf, font, || last.bump())?;
+        Ok(pdf.finish())
+    }
+
+    /// Every page says by itself what it is about. A long serial number gets smaller type.
+    fn head(&self, pages: &mut Pages, place: &str, colour: u32) {
+        let (serial, place_width) = (pages.font.showable(&self.serial).replace('\n', " "), pages.width(place, BODY));
+        let size = BODY.size * ((WIDTH - place_width - 12.0) / pages.width(&serial, BODY)).min(1.0);
+        pages.text(&serial, Style { size, ..BODY }, LEFT, 44.0);
+        pages.text(place, BODY, LEFT + WIDTH - place_width, 44.0);
+        pages.text(&self.headline, Style { is_bold: true, colour, ..BODY }, LEFT, 56.0);
+        pages.rectangle([LEFT, 71.0, WIDTH, 0.4], RULE);
+    }
+}

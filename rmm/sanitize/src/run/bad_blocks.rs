@@ -1,0 +1,158 @@
+//! Step h: the write-zeros and write-ones loops, and reading the bad blocks again later.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use rmm_media::{AlignedBuffer, BlockId, UNREADABLE, overlap};
+
+use super::content::Content;
+use super::link::{Transfer, pieces};
+use super::sweep::poison;
+use super::{Engine, Halt, SAVE_INTERVAL};
+use crate::{Contents, Obstacle, Standing, completion};
+
+const TRIES: u32 = 16;
+
+/// Why the bad blocks are read again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Since {
+    /// Someone else may have written to them, so one that has changed goes through step h again.
+    Break,
+    /// The drive's cache may have answered in step h, so one that has changed has failed.
+    Eviction,
+    /// Likewise, and step j has written to every other block.
+    Completion,
+}
+
+/// `pages`, with neighbours joined.
+fn joined(pages: &[Range<u64>]) -> Vec<Range<u64>> {
+    let runs = pages.chunk_by(|a, b| a.end == b.start);
+    runs.map(|run| run[0].start..run[run.len() - 1].end).collect()
+}
+
+impl Engine<'_> {
+    fn span(&self, block: BlockId) -> Range<u64> {
+        self.link.geometry.span(block, self.link.raw.size())
+    }
+
+    /// Step h, on each block that waits for it.
+    pub(super) fn bad_blocks(&mut self) -> Result<(), Halt> {
+        // The label may stand in a block that has just gone bad.
+        self.put_label()?;
+        for id in self.dossier.record.table.with_standing(Standing::Unsecured).collect::<Vec<_>>() {
+            let span = self.span(id);
+            self.link.spared = span.clone();
+            let pages = pieces(span.clone(), self.link.geometry.page_size()).count() as u32;
+            let left = match self.is_hopeless() {
+                true => [pages; 2],
+                false => [self.write_loop(&span, Content::Pattern(0))?, self.write_loop(&span, Content::Erased)?],
+            };
+            self.dossier.record.table.entries.entry(id).and_modify(|entry| {
+                entry.standing = if left == [0, 0] { Standing::Secured } else { Standing::Failed };
+                [entry.pages_with_ones, entry.pages_with_zeros] = left;
+            });
+            self.dossier.contents.remove(&id);
+            self.link.spared = 0..0;
+            let size = span.end - span.start;
+            self.count(|it| match left {
+                [0, 0] => (it.bytes_written, it.bytes_verified) = (it.bytes_written + size, it.bytes_verified + size),
+                _ => it.bytes_failed += size,
+            });
+            if self.saved.elapsed() >= SAVE_INTERVAL {
+                self.save()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many pages are still wrong after the last try. A page is right only when the chip
+    /// has reported success and the read-back agrees.
+    fn write_loop(&mut self, block: &Range<u64>, content: Content<'_>) -> Result<u32, Halt> {
+        let mut wrong: Vec<_> = pieces(block.clone(), self.link.geometry.page_size()).collect();
+        let [mut wanted, mut found] = [(); 2].map(|()| AlignedBuffer::filled(0, (block.end - block.start) as usize));
+        content.fill(&mut wanted, 0);
+        let part = |range: &Range<u64>| (range.start - block.start) as usize..(range.end - block.start) as usize;
+        for _ in 0..TRIES {
+            self.link.report()?;
+            let mut failed = Vec::new();
+            for run in joined(&wrong) {
+                let data = &wanted[part(&run)];
+                let transfer =
+                    if matches!(content, Content::Erased) { Transfer::Erase(data) } else { Transfer::Write(data) };
+                failed.extend(self.link.transfer(transfer, run.start, Content::Erased, |_| true)?);
+            }
+            self.flush()?;
+            poison(&mut found);
+            let has_failed = |failed: &[Range<u64>], page: &Range<u64>| failed.iter().any(|it| overlap(it, page));
+            let written: Vec<_> = wrong.iter().filter(|page| !has_failed(&failed, page)).cloned().collect();
+            for run in joined(&written) {
+                failed.extend(self.link.transfer(
+                    Transfer::Read(&mut found[part(&run)]),
+                    run.start,
+                    content,
+                    |_| true,
+                )?);
+            }
+            wrong.retain(|page| has_failed(&failed, page) || found[part(page)] != wanted[part(page)]);
+            if wrong.is_empty() {
+                break;
+            }
+        }
+        Ok(wrong.len() as u32)
+    }
+
+    /// The block as `.BBREAD` would give it, and the places that cannot be read.
+    fn look_at(&mut self, id: BlockId) -> Result<(AlignedBuffer, Vec<Range<u64>>), Halt> {
+        let span = self.span(id);
+        let mut bytes = AlignedBuffer::filled(0, (span.end - span.start) as usize);
+        poison(&mut bytes);
+        let is_failed = self.dossier.record.table.standing(id) != Some(Standing::Secured);
+        let unreadable = self.link.transfer(Transfer::Read(&mut bytes), span.start, Content::Erased, |_| is_failed)?;
+        for range in &unreadable {
+            let part = &mut bytes[(range.start - span.start) as usize..(range.end - span.start) as usize];
+            part.iter_mut().zip(UNREADABLE.iter().cycle()).for_each(|(byte, filler)| *byte = *filler);
+        }
+        Ok((bytes, unreadable))
+    }
+
+    /// A secured block must still be erased, and an accepted one must still hold what was accepted.
+    pub(super) fn read_bad_blocks_again(&mut self, since: Since) -> Result<(), Halt> {
+        let waiting: BTreeSet<_> = self.dossier.record.table.with_standing(Standing::Unsecured).collect();
+        for id in self.dossier.record.table.ids().filter(|id| !waiting.contains(id)).collect::<Vec<_>>() {
+            self.link.report()?;
+            let ((bytes, unreadable), start) = (self.look_at(id)?, self.span(id).start);
+            // Whatever has come into a sector that cannot be read, it may still take a write.
+            for range in unreadable.iter().filter(|_| since == Since::Break) {
+                let ones = AlignedBuffer::filled(0xFF, (range.end - range.start) as usize);
+                self.link.transfer(Transfer::Erase(&ones), range.start, Content::Erased, |_| true)?;
+            }
+            let (contents, page) = (Contents::of(&bytes), self.link.geometry.page_size() as usize);
+            let not_erased = bytes.chunks(page).filter(|page| page.iter().any(|&byte| byte != 0xFF)).count() as u32;
+            let crate::Dossier { record, contents: shown, earlier_acceptances, .. } = &mut *self.dossier;
+            let Some(entry) = record.table.entries.get_mut(&id) else { continue };
+            let is_unchanged =
+                if entry.standing == Standing::Secured { not_erased == 0 } else { shown.get(&id) == Some(&contents) };
+            match (is_unchanged, since) {
+                (true, _) => {}
+                (false, Since::Break) => entry.unsecure(),
+                (false, _) => {
+                    (entry.standing, entry.accepted_at) = (Standing::Failed, None);
+                    entry.pages_with_zeros = entry.pages_with_zeros.max(not_erased);
+                    if let Some((_, at)) = earlier_acceptances.get(&id).filter(|(accepted, _)| *accepted == contents) {
+                        (entry.standing, entry.accepted_at) = (Standing::Accepted, Some(*at));
+                    }
+                    shown.insert(id, contents);
+                }
+            }
+            let size = bytes.len() as u64;
+            self.count(|it| *(if is_unchanged { &mut it.bytes_verified } else { &mut it.bytes_failed }) += size);
+            let has_text = |sector: &[u8]| sector.len() >= 16 && completion::is_text(sector);
+            if let Some(sector) =
+                bytes.chunks(512).position(has_text).filter(|_| !is_unchanged && since == Since::Completion)
+            {
+                self.obstruct(Obstacle::SharedCells { offset: start + 512 * sector as u64, other: None });
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,42 @@
+//! What a pass writes, and expects to read.
+
+use rmm_media::Extent;
+
+use crate::addresses::Addresses;
+use crate::completion::Completion;
+
+#[derive(Clone, Copy)]
+pub(super) enum Content<'a> {
+    Erased,
+    Pattern(u8),
+    Addresses(Addresses),
+    /// The volume lies in these extents, and all else is 0xFF.
+    Completion(Completion, &'a [Extent]),
+}
+
+impl Content<'_> {
+    pub fn is_same_everywhere(self) -> bool {
+        matches!(self, Self::Erased | Self::Pattern(_))
+    }
+
+    /// Fills `buf` with what belongs at `offset` of the medium.
+    pub fn fill(self, buf: &mut [u8], offset: u64) {
+        match self {
+            Self::Erased => buf.fill(0xFF),
+            Self::Pattern(byte) => buf.fill(byte),
+            Self::Addresses(addresses) => addresses.fill(buf, offset),
+            Self::Completion(volume, extents) => {
+                let (end, mut filled) = (offset + buf.len() as u64, 0);
+                let later = &extents[extents.partition_point(|extent| extent.raw.end <= offset)..];
+                for extent in later.iter().take_while(|extent| extent.raw.start < end) {
+                    let start = extent.raw.start.max(offset);
+                    let part = (start - offset) as usize..(extent.raw.end.min(end) - offset) as usize;
+                    buf[filled..part.start].fill(0xFF);
+                    filled = part.end;
+                    volume.fill(&mut buf[part], extent.logical + start - extent.raw.start);
+                }
+                buf[filled..].fill(0xFF);
+            }
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Step j: the completion file, and the label with the bad-block map.
+
+use std::ops::Range;
+
+use rmm_media::{AlignedBuffer, BlockId, Geometry};
+
+use super::bad_blocks::Since;
+use super::content::Content;
+use super::link::Transfer;
+use super::pass::without;
+use super::sweep::{Tally, poison};
+use super::{Engine, Halt};
+use crate::completion::Completion;
+use crate::{Check, Circumstance, Label, Obstacle, label};
+
+impl Engine<'_> {
+    /// The step is one unbroken write and read of every good block. If one fails, everything after it
+    /// moves, so the step starts again once that block has been through step h.
+    pub(super) fn completion(&mut self) -> Result<(), Halt> {
+        // It is looked for now, since a drive's cache may have hidden it when the run began.
+        self.directory = self.link.probe().raw_directory();
+        let label = self.place_label();
+        let record = &self.dossier.record;
+        let volume = Completion { block_size: record.run.block_size, size: record.usable_size(), has_directory: false };
+        if volume.file().is_empty() || (label.is_none() && !record.table.is_empty()) {
+            self.dossier.record.table.label_blocks.clear();
+            self.obstruct(Obstacle::NoRoom);
+            return Ok(());
+        }
+        let (extents, good, label_bytes) = (record.extents(), self.good_ranges(), self.label_size());
+        self.labelled.clear();
+        let condition = self.pass(&good, Content::Completion(volume, &extents))?;
+        // Its counts are of the volume.
+        self.count(|it| {
+            it.bytes_written = it.bytes_written.saturating_sub(label_bytes);
+            it.bytes_verified = it.bytes_verified.saturating_sub(label_bytes);
+        });
+        if !self.dossier.record.table.is_empty() {
+            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Completion))?;
+        }
+        self.check_unwritten(&condition)?;
+        if !self.is_settled() {
+            return Ok(());
+        }
+
+        // Last, so that a medium never shows a completion file that is not all there.
+        let (volume, mut tally) = (Completion { has_directory: true, ..volume }, Tally::default());
+        let content = Content::Completion(volume, &extents);
+        let head = volume.file().start.next_multiple_of(label::UNIT);
+        let heads = extents.iter().take_while(|extent| extent.logical < head);
+        let heads = heads.map(|it| it.raw.start..it.raw.end.min(it.raw.start + head - it.logical));
+        let mut places: Vec<_> = heads.collect();
+        // The unfinished run's label goes after the directory has come, wherever a try has left it.
+        places.extend(self.labelled.iter().filter(|site| !places.contains(site)).cloned().collect::<Vec<_>>());
+        if let Some((site, bytes)) = &label {
+            self.put(bytes, site.start, content, &mut tally)?;
+            (places, self.link.label) = (without(&places, site), Some(site.clone()));
+        }
+        for place in places {
+            let mut bytes = AlignedBuffer::filled(0, (place.end - place.start) as usize);
+            content.fill(&mut bytes, place.start);
+            self.put(&bytes, place.start, content, &mut tally)?;
+        }
+        self.link.label = None;
+        self.enter(&mut tally);
+        self.condition()?;
+        if !self.is_settled() {
+            self.put_label()?;
+        }
+        Ok(())
+    }
+
+    /// Writes `bytes`, and reads them back. A reset may cost the write, so a wrong read-back gets more tries.
+    fn put(&mut self, bytes: &[u8], offset: u64, canary: Content<'_>, tally: &mut Tally) -> Result<(), Halt> {
+        let (geometry, mut found) = (self.link.geometry, AlignedBuffer::filled(0, bytes.len()));
+        let mut failures = Vec::new();
+        for _ in 0..3 {
+            let disturbances = self.link.disturbances();
+            let unwritten = self.link.transfer(Transfer::Write(bytes), offset, canary, |_| false)?;
+            self.flush()?;
+            poison(&mut found);
+            let unreadable = self.link.transfer(Transfer::Read(&mut found), offset, canary, |_| false)?;
+            let differs = found.iter().zip(bytes).position(|(found, wanted)| found != wanted);
+            failures = unwritten.iter().map(|it| (it.start, Circumstance::WriteFailure)).collect();
+            failures.extend(unreadable.iter().map(|it| (it.start, Circumstance::ReadFailure)));
+            failures.extend(differs.map(|at| (offset + at as u64, Circumstance::DataError)));
+            if failures.is_empty() || self.link.disturbances() == disturbances {
+                break;
+            }
+        }
+        failures.into_iter().for_each(|(at, how)| _ = tally.failures.entry(geometry.block_at(at)).or_insert(how));
+        Ok(())
+    }
+
+    fn label_size(&self) -> u64 {
+        let spans = self
+            .dossier
+            .record
+            .table
+            .label_blocks()
+            .iter()
+            .map(|&id| self.link.geometry.span(id, self.link.raw.size()));
+        spans.map(|span| span.end - span.start).sum()
+    }
+
+    /// Sets good blocks aside for the map, if there is one. Returns the label's place and bytes.
+    ///
+    /// The first block is always mapped out with it. Software that knows no labels then finds no directory,
+    /// where it would otherwise find one and read wrong bytes.
+    fn place_label(&mut self) -> Option<(Range<u64>, AlignedBuffer)> {
+        let (geometry, size) = (self.link.geometry, self.link.raw.size());
+        self.dossier.record.table.label_blocks.clear();
+        for site in label::sites(size)
+            .concat()
+            .into_iter()
+            .filter(|_| !self.dossier.record.table.is_empty())
+            .collect::<Vec<_>>()
+        {
+            let mut place = site;
+            while place.end <= size && blocks(geometry, &place).all(|id| self.is_good(id)) {
+                let mut aside: Vec<_> = blocks(geometry, &(0..label::UNIT))
+                    .chain(blocks(geometry, &place))
+                    .filter(|&id| self.is_good(id))
+                    .collect();
+                aside.sort_unstable();
+                aside.dedup();
+                self.dossier.record.table.label_blocks = aside;
+                let mut label =
+                    Label::new(self.dossier, &self.dossier.record.table, place.start, self.directory.clone());
+                label.is_finished = true;
+                let text = label.emit();
+                let length = (text.len() as u64).next_multiple_of(label::UNIT);
+                if place.start + length <= place.end {
+                    let mut bytes = AlignedBuffer::filled(0xFF, (place.end - place.start) as usize);
+                    bytes[..text.len()].copy_from_slice(&text);
+                    return Some((place, bytes));
+                }
+                place.end = place.start + length;
+            }
+        }
+        None
+    }
+}
+
+fn blocks(geometry: Geometry, range: &Range<u64>) -> impl Iterator<Item = BlockId> + use<> {
+    (geometry.block_at(range.start).0..geometry.blocks(range.end)).map(BlockId)
+}

@@ -1,0 +1,327 @@
+//! Patient transfers: telling a glitch from a dead sector, and both from a lost device.
+//!
+//! An error blames nothing by itself. A place is bad only if it fails again and again while the
+//! medium answers at other places in between. Whatever lies around it is then reached sector by sector.
+
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use rmm_media::{AlignedBuffer, BlockId, Geometry, Storage, chunks, is_chip_failure, overlap};
+use rustix::io::Errno;
+
+use super::content::Content;
+use super::{Activity, Halt, RunOwner};
+use crate::label::Probe;
+
+/// The waits before a block that has not failed before is tried again. One transfer's blocks share them.
+const WAITS: [Duration; 4] =
+    [Duration::from_millis(10), Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
+const MIN_TRIES: usize = 3;
+/// For a medium that answers nowhere. A USB reset and the kernel's recovery take seconds.
+const PATIENCE: Duration = Duration::from_secs(30);
+const CANARIES: u64 = 32;
+/// A dead sector may itself be what resets the drive, so outages excuse it only so often.
+const MAX_EXCUSES: usize = 2;
+
+enum Failure {
+    /// A simulated chip has named the block.
+    Certain,
+    Doubtful(io::Error),
+}
+
+/// Any other error, such as a full file system or a lost device, says nothing about a block.
+fn judge(error: io::Error) -> Result<Failure, Halt> {
+    match is_chip_failure(&error) {
+        true => Ok(Failure::Certain),
+        false if may_pass(&error) => Ok(Failure::Doubtful(error)),
+        false => Err(Halt::Medium(error)),
+    }
+}
+
+/// Whether trying again may help.
+pub(crate) fn may_pass(error: &io::Error) -> bool {
+    const OF_THE_MEDIUM: [Errno; 5] = [Errno::IO, Errno::NODATA, Errno::ILSEQ, Errno::REMOTEIO, Errno::BADMSG];
+    const OF_THE_WAY: [Errno; 5] = [Errno::AGAIN, Errno::BUSY, Errno::NOLINK, Errno::COMM, Errno::PROTO];
+    error.kind() == io::ErrorKind::TimedOut
+        || Errno::from_io_error(error)
+            .is_some_and(|errno| OF_THE_MEDIUM.contains(&errno) || OF_THE_WAY.contains(&errno))
+}
+
+fn lost(what: &str) -> Halt {
+    Halt::Medium(io::Error::other(format!("it has {what} for {} seconds", PATIENCE.as_secs())))
+}
+
+/// A transfer, with the bytes of its whole range.
+pub(super) enum Transfer<'a> {
+    Erase(&'a [u8]),
+    Write(&'a [u8]),
+    Read(&'a mut [u8]),
+}
+
+/// The way to the medium, and to the run's owner.
+pub(super) struct Link<'a> {
+    pub raw: &'a dyn Storage,
+    pub owner: &'a mut dyn RunOwner,
+    pub geometry: Geometry,
+    /// What the owner was last told.
+    pub activity: Activity,
+    /// The label of the unfinished run, which no canary may overwrite.
+    pub label: Option<Range<u64>>,
+    /// Nor may one overwrite the block that is in step h.
+    pub spared: Range<u64>,
+    /// With very many dead sectors, the medium is asked for an answer once a block, and not after each of them.
+    pub is_hasty: bool,
+    /// Where a transfer last succeeded.
+    last_good: u64,
+    /// The place and the bytes of the last sector that was written.
+    last_written: Option<(u64, AlignedBuffer)>,
+    /// Transfers that failed and then succeeded.
+    retried: u64,
+    outages: u64,
+    /// Those two, as [`Self::news`] last gave them.
+    told: [u64; 2],
+}
+
+/// One transfer that has failed as a whole.
+struct Narrowing<'a, 'b> {
+    transfer: &'a mut Transfer<'b>,
+    start: u64,
+    /// What may be written anywhere, to see whether the medium takes writes.
+    canary: Content<'a>,
+    waits: std::slice::Iter<'static, Duration>,
+    failed: Vec<Range<u64>>,
+}
+
+impl<'a> Link<'a> {
+    pub fn new(raw: &'a dyn Storage, owner: &'a mut dyn RunOwner, geometry: Geometry, activity: Activity) -> Self {
+        Self {
+            raw,
+            owner,
+            geometry,
+            activity,
+            label: None,
+            spared: 0..0,
+            is_hasty: false,
+            last_good: 0,
+            last_written: None,
+            retried: 0,
+            outages: 0,
+            told: [0; 2],
+        }
+    }
+
+    pub fn report(&mut self) -> Result<(), Halt> {
+        if self.owner.progress(self.activity) { Ok(()) } else { Err(Halt::Stopped) }
+    }
+
+    /// The retried transfers and the outages since the last call.
+    pub fn news(&mut self) -> [u64; 2] {
+        let [retried, outages] = std::mem::replace(&mut self.told, [self.retried, self.outages]);
+        [self.retried - retried, self.outages - outages]
+    }
+
+    /// Grows with everything that may have cost the drive its write cache.
+    pub fn disturbances(&self) -> u64 {
+        self.retried + self.outages
+    }
+
+    pub fn probe(&mut self) -> Probe<'_> {
+        Probe::pausing(self.raw, |time| self.owner.pause(time))
+    }
+
+    fn pause(&mut self, time: Duration) -> Result<(), Halt> {
+        self.owner.pause(time);
+        self.report()
+    }
+
+    fn attempt(&mut self, transfer: &mut Transfer<'_>, start: u64, part: &Range<u64>) -> Result<Option<Failure>, Halt> {
+        let indices = (part.start - start) as usize..(part.end - start) as usize;
+        let result = match transfer {
+            Transfer::Erase(ones) => self.raw.erase(&ones[indices], part.start),
+            Transfer::Write(data) => self.raw.write_direct(&data[indices], part.start),
+            Transfer::Read(buf) => self.raw.read_direct(&mut buf[indices], part.start),
+        };
+        if let (Ok(()), Transfer::Erase(data) | Transfer::Write(data)) = (&result, &*transfer) {
+            let mut sector = AlignedBuffer::filled(0, (part.end - part.start).min(self.raw.write_unit()) as usize);
+            let length = sector.len();
+            sector.copy_from_slice(&data[(part.start - start) as usize..][..length]);
+            self.last_written = Some((part.start, sector));
+        }
+        self.last_good = if result.is_ok() { part.start } else { self.last_good };
+        result.err().map(judge).transpose()
+    }
+
+    /// Whether any of a few places takes a write of `canary`, or without one, can be read.
+    /// Each `round` begins at another, since one of them may be a dead sector that resets the drive.
+    fn answers(&mut self, canary: Option<Content<'_>>, round: usize) -> Result<bool, Halt> {
+        let (size, unit) = (self.raw.size(), self.raw.write_unit());
+        let spread = (0..=CANARIES).map(|n| (u128::from(size - 1) * u128::from(n) / u128::from(CANARIES)) as u64);
+        let mut sector = AlignedBuffer::filled(0, unit as usize);
+        let places = [self.last_good].into_iter().chain(spread).map(|at| at - at % unit);
+        for at in places.clone().cycle().skip(round).take(places.count()) {
+            let place = at..size.min(at + unit);
+            let sector = &mut sector[..(place.end - at) as usize];
+            let mut transfer = match canary {
+                Some(_) if self.label.iter().chain([&self.spared]).any(|it| overlap(it, &place)) => continue,
+                Some(content) => {
+                    content.fill(sector, at);
+                    Transfer::Write(sector)
+                }
+                None => Transfer::Read(sector),
+            };
+            if !matches!(self.attempt(&mut transfer, at, &place)?, Some(Failure::Doubtful(_))) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Returns once the medium answers, and says whether it had stopped.
+    pub fn await_answer(&mut self, canary: Option<Content<'_>>) -> Result<bool, Halt> {
+        let (mut waited, mut wait, mut round) = (Duration::ZERO, WAITS[0], 0);
+        while !self.answers(canary, round)? {
+            if waited >= PATIENCE {
+                return Err(lost(if canary.is_some() { "taken no write" } else { "answered no read" }));
+            }
+            self.pause(wait)?;
+            (waited, wait, round) = (waited + wait, (2 * wait).min(Duration::from_secs(1)), round + 1);
+        }
+        self.outages += u64::from(!waited.is_zero());
+        Ok(!waited.is_zero())
+    }
+
+    /// Makes `transfer` at `offset`, and returns the places where that cannot be done, in ascending order.
+    /// A block that `is_known` to be bad gets no waits.
+    pub fn transfer(
+        &mut self,
+        mut transfer: Transfer<'_>,
+        offset: u64,
+        canary: Content<'_>,
+        is_known: impl Fn(BlockId) -> bool,
+    ) -> Result<Vec<Range<u64>>, Halt> {
+        let length = match &transfer {
+            Transfer::Erase(bytes) | Transfer::Write(bytes) => bytes.len(),
+            Transfer::Read(buf) => buf.len(),
+        };
+        let range = offset..offset + length as u64;
+        let Some(failure) = self.attempt(&mut transfer, offset, &range)? else { return Ok(Vec::new()) };
+        let blocks: Vec<_> = pieces(range.clone(), self.geometry.block_size()).collect();
+        if matches!((failure, &blocks[..]), (Failure::Certain, [_])) {
+            return Ok(blocks);
+        }
+        let mut narrowing =
+            Narrowing { transfer: &mut transfer, start: offset, canary, waits: WAITS.iter(), failed: Vec::new() };
+        for block in blocks {
+            self.report()?;
+            self.block(&mut narrowing, block.clone(), is_known(self.geometry.block_at(block.start)))?;
+        }
+        self.retried += u64::from(narrowing.failed.is_empty());
+        Ok(narrowing.failed)
+    }
+
+    fn await_like(&mut self, narrowing: &Narrowing<'_, '_>) -> Result<bool, Halt> {
+        self.await_answer((!matches!(narrowing.transfer, Transfer::Read(_))).then_some(narrowing.canary))
+    }
+
+    fn block(&mut self, narrowing: &mut Narrowing<'_, '_>, block: Range<u64>, is_known: bool) -> Result<(), Halt> {
+        for tries in 1.. {
+            match self.attempt(narrowing.transfer, narrowing.start, &block)? {
+                None => {
+                    self.retried += u64::from(tries > 1);
+                    return Ok(());
+                }
+                Some(Failure::Certain) => {
+                    narrowing.failed.push(block);
+                    return Ok(());
+                }
+                Some(Failure::Doubtful(_)) => self.await_like(narrowing)?,
+            };
+            match (!is_known).then(|| narrowing.waits.next()) {
+                Some(Some(&wait)) => self.pause(wait)?,
+                Some(None) if tries < MIN_TRIES => {}
+                _ => break,
+            }
+        }
+        let unit = self.raw.write_unit();
+        let (page, is_one_page) = (unit.max(4096), block.end - block.start <= unit.max(4096));
+        for page in pieces(block, page) {
+            self.report()?;
+            if !is_one_page && self.attempt(narrowing.transfer, narrowing.start, &page)?.is_none() {
+                continue;
+            }
+            for sector in pieces(page, unit) {
+                let follows_dead = narrowing.failed.last().is_some_and(|last| last.end == sector.start);
+                let has_failed = !self.sector(narrowing, &sector, !is_known && !follows_dead)?;
+                match narrowing.failed.last_mut() {
+                    Some(last) if has_failed && last.end == sector.start => last.end = sector.end,
+                    _ => narrowing.failed.extend(has_failed.then_some(sector)),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether it succeeded.
+    fn sector(
+        &mut self,
+        narrowing: &mut Narrowing<'_, '_>,
+        sector: &Range<u64>,
+        gets_second_try: bool,
+    ) -> Result<bool, Halt> {
+        let (mut excuses, mut second_tries) = (0..MAX_EXCUSES, 0..usize::from(gets_second_try));
+        while self.attempt(narrowing.transfer, narrowing.start, sector)?.is_some() {
+            let was_out = !self.is_hasty && self.await_like(narrowing)?;
+            if if was_out { excuses.next() } else { second_tries.next() }.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Returns the last error if the medium answers and still fails to flush.
+    pub fn flush(&mut self, is_known_to_fail: bool) -> Result<Option<io::Error>, Halt> {
+        let (mut waits, mut has_failed) = (WAITS.iter().filter(|_| !is_known_to_fail), false);
+        loop {
+            let error = match self.raw.sync() {
+                Ok(()) => {
+                    self.retried += u64::from(has_failed);
+                    return Ok(None);
+                }
+                Err(error)
+                    if matches!(Errno::from_io_error(&error), Some(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP)) =>
+                {
+                    return Ok(Some(error));
+                }
+                Err(error) => match judge(error)? {
+                    Failure::Doubtful(error) => error,
+                    Failure::Certain => Errno::IO.into(),
+                },
+            };
+            let Some(&wait) = waits.next() else { return Ok(Some(error)) };
+            has_failed = true;
+            self.await_answer(None)?;
+            self.await_writes()?;
+            self.pause(wait)?;
+        }
+    }
+
+    /// A medium that takes no writes for the moment cannot flush either. Repeating the last write shows that.
+    fn await_writes(&mut self) -> Result<(), Halt> {
+        let Some((offset, sector)) = self.last_written.take() else { return Ok(()) };
+        for _ in 0..PATIENCE.as_secs() {
+            if self.attempt(&mut Transfer::Write(&sector), offset, &(offset..offset + sector.len() as u64))?.is_none() {
+                return Ok(());
+            }
+            self.pause(Duration::from_secs(1))?;
+        }
+        Err(lost("taken no write"))
+    }
+}
+
+/// `range`, cut at every multiple of `size`.
+pub(super) fn pieces(range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
+    chunks(range.start - range.start % size..range.end, size)
+        .map(move |piece| piece.start.max(range.start)..piece.end)
+        .filter(|piece| !piece.is_empty())
+}

@@ -1,0 +1,345 @@
+//! A run: the order of its steps, and when its progress is saved.
+//!
+//! ```text
+//! a to e ─▶ address test ─▶ drive's erase ─▶ h ─▶ i ─▶ j ─▶ done
+//!                                            ▲         │ a block fails, or has changed
+//!                                            └─────────┘
+//! ```
+//!
+//! The dossier moves past a stretch only once that is synced, so it never claims more than the medium
+//! holds. A run that goes on after a break first reads the medium, and begins again if that holds
+//! anything which the run has not written. Whatever came before, a pass ends with one unbroken write
+//! and read of every good block, and then a read of every bad one.
+
+mod bad_blocks;
+mod content;
+mod finish;
+mod link;
+mod pass;
+mod progress;
+mod purge;
+mod sweep;
+
+use std::io;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use rmm_media::{Extent, Storage};
+
+use crate::addresses::Addresses;
+use crate::traces::{SECTOR, Traces};
+use crate::{
+    AddedStep, BadBlock, Check, Dossier, DriveEraseResult, Evidence, MAX_BAD_BLOCKS, Obstacle, Standing, Step,
+};
+use bad_blocks::Since;
+use content::Content;
+use link::Link;
+pub(crate) use link::may_pass;
+pub use progress::{Activity, Work};
+
+const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+/// A run that is cut off again and again keeps only the latest of its checks.
+const MAX_ADDED_STEPS: usize = 100;
+
+/// What a run needs from its owner.
+pub trait RunOwner {
+    /// Returns once `dossier` would survive a power cut.
+    fn save(&mut self, dossier: &Dossier) -> io::Result<()>;
+
+    /// Called often. Says whether to go on.
+    fn progress(&mut self, now: Activity) -> bool;
+
+    /// Lets time pass before a failed transfer is tried again.
+    fn pause(&mut self, time: Duration) {
+        std::thread::sleep(time);
+    }
+}
+
+/// Why a run stopped short of a verdict. It can go on from its record.
+#[derive(Debug, thiserror::Error)]
+pub enum Halt {
+    #[error("it was stopped")]
+    Stopped,
+    #[error("the medium cannot be used: {0}")]
+    Medium(io::Error),
+    #[error("its progress cannot be saved: {0}")]
+    Journal(io::Error),
+    /// A dossier has these two as obstacles.
+    #[error("more than {MAX_BAD_BLOCKS} blocks are bad; check the medium's connection, or destroy it")]
+    TooManyBadBlocks,
+    #[error("too few good blocks are left for the completion file; destroy the medium")]
+    NoRoom,
+}
+
+/// Takes the run of `dossier` on, until it is done, has failed, or waits for an operator. The caller
+/// saves the dossier afterwards, whatever the result: it is always one that the run can go on from.
+pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwner) -> Result<(), Halt> {
+    if dossier.record.run.step == Step::Done || dossier.verdict() == crate::Verdict::Fail {
+        return Ok(());
+    }
+    let activity = Activity { work: dossier.work(), check: None, fraction: None };
+    let mut engine = Engine {
+        link: Link::new(raw, owner, dossier.record.geometry, activity),
+        dossier,
+        directory: None,
+        labelled: Vec::new(),
+        has_its_name: !raw.condition().map_err(Halt::Medium)?.has_lost_its_name,
+        check_moved: 0,
+        saved: Instant::now(),
+        counted: Instant::now(),
+    };
+    let result = engine.run();
+    engine.count(|_| ());
+    engine.drop_kernel_caches();
+    result
+}
+
+struct Engine<'a> {
+    link: Link<'a>,
+    dossier: &'a mut Dossier,
+    /// See [`crate::Label`].
+    directory: Option<String>,
+    /// The sites that the label has been written to.
+    labelled: Vec<Range<u64>>,
+    has_its_name: bool,
+    /// The bytes that an unforeseen check has moved so far.
+    check_moved: u64,
+    saved: Instant,
+    /// Up to when the current step's time has been counted.
+    counted: Instant,
+}
+
+impl Engine<'_> {
+    fn run(&mut self) -> Result<(), Halt> {
+        self.condition()?;
+        // Pages that wait there would otherwise be written over the run's work.
+        self.drop_kernel_caches();
+        self.directory = self.link.probe().raw_directory();
+        if self.dossier.record.run.has_made_progress() {
+            self.go_on_after_break()?;
+        }
+        loop {
+            let next = match self.dossier.record.run.step {
+                Step::Done => return Ok(()),
+                Step::Review if self.dossier.verdict() == crate::Verdict::Fail => return Ok(()),
+                Step::Review | Step::Completion if !self.is_settled() => Step::BadBlocks,
+                Step::Review => Step::Completion,
+                Step::BadBlocks => self.toward_review()?,
+                Step::DriveErase => self.counted(Self::drive_erase).map(|()| Step::BadBlocks)?,
+                Step::Completion => {
+                    self.dossier.record.run.offset = 0;
+                    self.counted(Self::completion)?;
+                    if self.is_settled() { Step::Done } else { Step::BadBlocks }
+                }
+                step => {
+                    let content = step.pattern().map_or(Content::Erased, Content::Pattern);
+                    self.counted(|engine| engine.whole_pass(content))?;
+                    let mut later =
+                        self.dossier.record.run.request.method.passes().iter().skip_while(|&&it| it != step);
+                    later.nth(1).copied().unwrap_or(Step::BadBlocks)
+                }
+            };
+            self.go_to(next)?;
+        }
+    }
+
+    fn go_to(&mut self, step: Step) -> Result<(), Halt> {
+        (self.dossier.record.run.step, self.dossier.record.run.offset) = (step, 0);
+        self.link.activity.work = self.dossier.work();
+        // The caller writes the report first, and only then saves a dossier that has a verdict.
+        if matches!(step, Step::Done | Step::Review) { Ok(()) } else { self.save() }
+    }
+
+    /// Whether nothing stands in the way of step j.
+    fn is_settled(&self) -> bool {
+        let Dossier { record, annex, .. } = &*self.dossier;
+        annex.obstacles.is_empty()
+            && self.dossier.has_tested_addresses()
+            && record.run.drive_erase != DriveEraseResult::Pending
+            && record.table.iter().all(|(_, entry)| entry.standing.is_secure())
+    }
+
+    /// With so many bad blocks, reading them and step h would take days, and could prove nothing.
+    fn is_hopeless(&self) -> bool {
+        self.dossier.annex.obstacles.contains(&Obstacle::TooManyBadBlocks)
+    }
+
+    /// Blocks that are mapped out are not spared: "no block shall be excluded".
+    fn whole_pass(&mut self, content: Content<'_>) -> Result<(), Halt> {
+        self.pass(std::slice::from_ref(&(0..self.link.raw.size())), content).map(drop)
+    }
+
+    /// Does the next thing that lies between steps e and i, and returns the step that follows.
+    fn toward_review(&mut self) -> Result<Step, Halt> {
+        // Where it can prove nothing, it is still a second overwrite.
+        let is_needless = self.is_hopeless() && self.dossier.record.run.request.method.passes().len() > 1;
+        if !self.dossier.has_tested_addresses() && !is_needless {
+            self.dossier.record.table.entries.values_mut().for_each(BadBlock::unsecure);
+            let content = Content::Addresses(Addresses::of(&self.dossier.record.run));
+            return self.added(Check::Addresses, |engine| engine.whole_pass(content)).map(|()| Step::BadBlocks);
+        }
+        if self.dossier.record.run.drive_erase == DriveEraseResult::Pending {
+            self.dossier.record.table.entries.values_mut().for_each(BadBlock::unsecure);
+            return Ok(Step::DriveErase);
+        }
+        self.counted(Self::bad_blocks)?;
+        // An operator must be shown the cells, and not what step h has left in the drive's cache.
+        if self.dossier.record.failed().next().is_some() && self.dossier.annex.obstacles.is_empty() {
+            self.added(Check::Eviction, |engine| engine.pass(&engine.good_ranges(), Content::Erased).map(drop))?;
+            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Eviction))?;
+        }
+        let has_more = self.dossier.record.table.with_standing(Standing::Unsecured).next().is_some();
+        Ok(if has_more { Step::BadBlocks } else { Step::Review })
+    }
+
+    /// A run that has waited or was cut off knows nothing of what was written meanwhile.
+    fn go_on_after_break(&mut self) -> Result<(), Halt> {
+        let record = &self.dossier.record;
+        let is_in_first_pass = record.run.step == record.run.request.method.passes()[0];
+        let beyond = if is_in_first_pass { record.run.offset } else { u64::MAX }..u64::MAX;
+        let (traces, ranges) = (Traces::of(record, self.link.probe()), pass::without(&self.good_ranges(), &beyond));
+        let (mut ours, all) = (0, ranges.iter().map(|range| range.end - range.start).sum::<u64>());
+        self.added(Check::Continuity, |engine| {
+            engine.read(&ranges, |sweep::Read { range, data, unreadable }| {
+                let mut sectors = data.chunks(SECTOR as usize).zip((range.start..).step_by(SECTOR as usize));
+                let is_ours = unreadable.is_empty() && sectors.all(|(sector, at)| traces.has_written(sector, at));
+                ours += if is_ours { data.len() as u64 } else { 0 };
+                is_ours
+            })?;
+            engine.count(|it| (it.bytes_verified, it.bytes_failed) = (ours, all - ours));
+            Ok(())
+        })?;
+        if ours < all {
+            return self.begin_again();
+        }
+        if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
+            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Break))?;
+        }
+        // An eviction that was cut off has left its offset behind.
+        if self.dossier.record.run.step == Step::BadBlocks && self.dossier.has_tested_addresses() {
+            self.dossier.record.run.offset = 0;
+        }
+        Ok(())
+    }
+
+    fn begin_again(&mut self) -> Result<(), Halt> {
+        self.dossier.remember_acceptances(&self.dossier.clone());
+        let Dossier { record, annex, .. } = &mut *self.dossier;
+        record.table.entries.values_mut().for_each(BadBlock::unsecure);
+        record.run.evidence.clear();
+        if record.run.request.drive_erase {
+            (record.run.drive_erase, annex.purge) = (DriveEraseResult::Pending, None);
+        }
+        annex.added_steps.retain(|it| it.check == Check::Continuity);
+        annex.restarts += 1;
+        let first = record.run.request.method.passes()[0];
+        self.go_to(first)
+    }
+
+    fn good_ranges(&self) -> Vec<Range<u64>> {
+        let extents = Extent::around(self.dossier.record.table.ids(), self.link.geometry, self.link.raw.size());
+        extents.into_iter().map(|extent| extent.raw).collect()
+    }
+
+    /// Only the first of each kind is kept.
+    fn obstruct(&mut self, obstacle: Obstacle) {
+        let known = &mut self.dossier.annex.obstacles;
+        if !known.iter().any(|it| std::mem::discriminant(it) == std::mem::discriminant(&obstacle)) {
+            known.push(obstacle);
+        }
+    }
+
+    fn drop_kernel_caches(&mut self) {
+        self.dossier.annex.kernel_cache_error = self.link.raw.drop_kernel_caches().err().map(|error| error.to_string());
+    }
+
+    fn save(&mut self) -> Result<(), Halt> {
+        self.count(|_| ());
+        self.link.owner.save(self.dossier).map_err(Halt::Journal)?;
+        self.saved = Instant::now();
+        Ok(())
+    }
+
+    /// Counts `bytes` that were written or read toward the progress.
+    fn count_moved(&mut self, bytes: u64) {
+        let Activity { work, check, fraction } = &mut self.link.activity;
+        if matches!(check, None | Some(Check::Addresses)) {
+            work.done = work.total.min(work.done + bytes);
+        } else {
+            self.check_moved += bytes;
+            *fraction = u16::try_from((u128::from(self.check_moved) << 16) / u128::from(self.link.raw.size())).ok();
+        }
+    }
+
+    /// Changes the evidence of what is under way, and adds the time and the retries since the last call.
+    fn count(&mut self, change: impl FnOnce(&mut Evidence)) {
+        let elapsed = std::mem::replace(&mut self.counted, Instant::now()).elapsed();
+        let Dossier { record, annex, .. } = &mut *self.dossier;
+        let [retried, outages] = self.link.news();
+        annex.outages += outages;
+        let evidence = match self.link.activity.check {
+            Some(check) => annex.added_steps.iter_mut().rfind(|it| it.check == check).map(|it| &mut it.evidence),
+            None => record.run.evidence.last_mut(),
+        };
+        if let Some(evidence) = evidence.filter(|it| it.finished.is_none()) {
+            evidence.seconds = ((evidence.seconds + elapsed.as_secs_f64()) * 1e6).round() / 1e6;
+            evidence.retried_transfers += retried;
+            change(evidence);
+        }
+    }
+
+    /// Runs a step of the standard, or the rest of one, with its evidence.
+    fn counted(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
+        let run = &mut self.dossier.record.run;
+        let is_first = run.evidence.is_empty();
+        if run.evidence.last().is_none_or(|last| last.step != run.step || last.finished.is_some()) {
+            run.evidence.push(Evidence::begin(run.step));
+        }
+        self.counted = Instant::now();
+        self.begin_counting();
+        if is_first {
+            // From this save on, only its label or its traces show that a medium is the run's.
+            self.put_label()?;
+            self.save()?;
+        }
+        work(self)?;
+        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
+        Ok(())
+    }
+
+    /// The same for a step of ours. Only the address test goes on where it was cut off.
+    fn added(&mut self, check: Check, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
+        self.count(|_| ());
+        let (steps, step) = (&mut self.dossier.annex.added_steps, self.dossier.record.run.step);
+        steps.retain(|it| it.evidence.finished.is_some() || it.check == Check::Addresses);
+        if let Some(oldest) =
+            steps.iter().position(|it| it.check != Check::Addresses).filter(|_| steps.len() >= MAX_ADDED_STEPS)
+        {
+            steps.remove(oldest);
+        }
+        if !steps.iter().any(|it| it.check == check && it.evidence.finished.is_none()) {
+            steps.push(AddedStep { check, evidence: Evidence::begin(step) });
+        }
+        (self.link.activity.check, self.check_moved) = (Some(check), 0);
+        if check == Check::Addresses {
+            self.begin_counting();
+        }
+        work(self)?;
+        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
+        (self.link.activity.check, self.link.activity.fraction) = (None, None);
+        Ok(())
+    }
+
+    /// A pass goes on from its last checkpoint, so what it has counted beyond that is counted anew.
+    fn begin_counting(&mut self) {
+        let offset = self.dossier.record.run.offset;
+        if self.dossier.record.run.step != Step::BadBlocks || self.link.activity.check.is_some() {
+            let mut is_beyond = false;
+            self.count(|it| is_beyond = it.bytes_written + it.bytes_failed != offset);
+            if is_beyond {
+                self.begin_pass_again();
+            }
+        }
+    }
+}

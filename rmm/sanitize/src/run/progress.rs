@@ -1,0 +1,72 @@
+//! How far a run has come.
+
+use std::fmt;
+
+use crate::{Check, Dossier, Run, Step};
+
+/// In bytes written and read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Work {
+    pub step: Step,
+    pub done: u64,
+    pub total: u64,
+}
+
+/// What a run is doing now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Activity {
+    pub work: Work,
+    /// The added step that it is in, if any.
+    pub check: Option<Check>,
+    /// Out of 65,536, for what `work` does not count: the drive's own erase, and unforeseen checks.
+    pub fraction: Option<u16>,
+}
+
+impl fmt::Display for Activity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = self.check.map_or_else(|| self.work.step.to_string(), |check| check.to_string());
+        f.pad(&self.fraction.map_or(name.clone(), |it| format!("{name}, {}%", (u32::from(it) * 100) >> 16)))
+    }
+}
+
+impl crate::Request {
+    /// How often a run on a sound medium writes or reads all of it.
+    pub fn sweeps(self) -> u64 {
+        let passes: u64 = self.method.passes().iter().map(|&pass| sweeps(pass)).sum();
+        passes + sweeps(Step::BadBlocks) + u64::from(self.drive_erase) + sweeps(Step::Completion)
+    }
+}
+
+/// The address test counts as a part of step h.
+fn sweeps(step: Step) -> u64 {
+    if step.pattern().is_some() || matches!(step, Step::BadBlocks | Step::Completion) { 2 } else { 1 }
+}
+
+impl Work {
+    /// Where a saved run stands.
+    pub fn of(run: &Run) -> Self {
+        let (passes, size, all) = (run.request.method.passes(), run.medium.size, run.request.sweeps());
+        let before = match run.step {
+            Step::Done => all,
+            Step::Review | Step::Completion => all - sweeps(Step::Completion),
+            Step::DriveErase => all - sweeps(Step::Completion) - 1,
+            step => passes.iter().take_while(|&&pass| pass != step).map(|&pass| sweeps(pass)).sum(),
+        };
+        let total = all.saturating_mul(size);
+        Self { step: run.step, done: before.saturating_mul(size).saturating_add(run.offset).min(total), total }
+    }
+}
+
+impl Dossier {
+    pub fn work(&self) -> Work {
+        let (run, work) = (&self.record.run, Work::of(&self.record.run));
+        match run.step == Step::BadBlocks && self.has_tested_addresses() {
+            true if run.drive_erase == crate::DriveEraseResult::Pending => {
+                Work { done: work.total - 3 * run.medium.size, ..work }
+            }
+            true => Work { done: work.total - 2 * run.medium.size, ..work },
+            false => work,
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! Writing or reading stretches of the medium at full speed.
+//!
+//! One transfer is under way at a time, in order. Meanwhile a second thread makes the next one's data,
+//! or compares the last one's.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rmm_media::{AlignedBuffer, BlockId, overlap};
+
+use super::content::Content;
+use super::link::{Transfer, pieces};
+use super::{Engine, Halt};
+use crate::{Circumstance, Label, MAX_BAD_BLOCKS, Obstacle};
+
+/// A multiple of every block size.
+pub(super) const TRANSFER: u64 = 8 << 20;
+/// Less is done sooner than a thread is started.
+const WORTH_A_THREAD: usize = 256 << 10;
+/// Small enough to stay in the processor's cache.
+const COMPARED_AT_ONCE: u64 = 32 << 10;
+/// In each sector before a read. A driver that delivers nothing must not leave us the last, good data.
+const POISON: &[u8; 8] = b"NOT READ";
+
+/// What became of the stretches of one phase.
+#[derive(Default)]
+pub(super) struct Tally {
+    pub good: u64,
+    pub failed: u64,
+    /// No more than it takes to overflow the table.
+    pub failures: BTreeMap<BlockId, Circumstance>,
+    pub shared_cells: Option<Obstacle>,
+    /// That could be read, and were not as expected.
+    pub wrong_sectors: u64,
+}
+
+impl Tally {
+    fn fail(&mut self, block: BlockId, bytes: &Range<u64>, how: Circumstance) {
+        self.failed += bytes.end - bytes.start;
+        if self.failures.len() <= MAX_BAD_BLOCKS {
+            self.failures.entry(block).or_insert(how);
+        }
+    }
+
+    pub fn is_clean(&self) -> bool {
+        self.failed == 0
+    }
+}
+
+/// Runs `main` here, and `helper` beside it if there are enough `bytes` to work on.
+fn side_by_side<A, B: Send>(bytes: usize, main: impl FnOnce() -> A, mut helper: impl FnMut() -> B + Send) -> (A, B) {
+    let (first, second) = std::thread::scope(|scope| {
+        let thread =
+            (bytes >= WORTH_A_THREAD).then(|| std::thread::Builder::new().spawn_scoped(scope, &mut helper).ok());
+        let first = main();
+        (first, thread.flatten().map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
+    });
+    (first, second.unwrap_or_else(helper))
+}
+
+fn length(range: &Range<u64>) -> usize {
+    (range.end - range.start) as usize
+}
+
+fn transfers(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
+    ranges.iter().flat_map(|range| pieces(range.clone(), TRANSFER))
+}
+
+fn buffers(ranges: &[Range<u64>]) -> [AlignedBuffer; 2] {
+    let longest = ranges.iter().map(|range| (range.end - range.start).min(TRANSFER)).max().unwrap_or(0);
+    [(); 2].map(|()| AlignedBuffer::filled(0, longest as usize))
+}
+
+pub(super) fn poison(buf: &mut [u8]) {
+    buf.chunks_mut(512).for_each(|sector| sector.iter_mut().zip(POISON).for_each(|(byte, poison)| *byte = *poison));
+}
+
+/// What one transfer has brought.
+pub(super) struct Read<'a> {
+    pub range: Range<u64>,
+    pub data: &'a [u8],
+    pub unreadable: &'a [Range<u64>],
+}
+
+impl Engine<'_> {
+    /// Whether a failure there would be no news.
+    fn knows<'a>(
+        table: &'a crate::Table,
+        failures: &'a BTreeMap<BlockId, Circumstance>,
+    ) -> impl Fn(BlockId) -> bool + 'a {
+        let is_full = table.len().max(failures.len()) >= MAX_BAD_BLOCKS;
+        move |block| is_full || table.standing(block).is_some() || failures.contains_key(&block)
+    }
+
+    /// Writes `content` over `ranges`, and calls `written` after each transfer with its end.
+    pub(super) fn write(
+        &mut self,
+        ranges: &[Range<u64>],
+        content: Content<'_>,
+        tally: &mut Tally,
+        mut written: impl FnMut(&mut Self, &mut Tally, u64) -> Result<(), Halt>,
+    ) -> Result<(), Halt> {
+        let ([mut this, mut next], mut ranges) = (buffers(ranges), transfers(ranges).peekable());
+        let (geometry, is_erase) = (self.link.geometry, matches!(content, Content::Erased));
+        ranges.peek().into_iter().for_each(|first| content.fill(&mut this[..length(first)], first.start));
+        if content.is_same_everywhere() {
+            content.fill(&mut this, 0);
+        }
+        while let Some(range) = ranges.next() {
+            self.check_size()?;
+            let (data, following) = (&this[..length(&range)], ranges.peek().filter(|_| !content.is_same_everywhere()));
+            let transfer = if is_erase { Transfer::Erase(data) } else { Transfer::Write(data) };
+            let is_known = Self::knows(&self.dossier.record.table, &tally.failures);
+            let (failed, ()) = side_by_side(
+                following.map_or(0, length),
+                || self.link.transfer(transfer, range.start, content, is_known),
+                || following.into_iter().for_each(|range| content.fill(&mut next[..length(range)], range.start)),
+            );
+            let failed = failed?;
+            if following.is_some() {
+                std::mem::swap(&mut this, &mut next);
+            }
+            for piece in pieces(range.clone(), geometry.block_size()) {
+                let how = if is_erase { Circumstance::EraseFailure } else { Circumstance::WriteFailure };
+                match failed.iter().any(|failed| overlap(failed, &piece)) {
+                    true => tally.fail(geometry.block_at(piece.start), &piece, how),
+                    false => tally.good += piece.end - piece.start,
+                }
+            }
+            self.count_moved(range.end - range.start);
+            written(self, tally, range.end)?;
+            self.link.report()?;
+        }
+        Ok(())
+    }
+
+    /// Reads `ranges`, and gives each transfer to `inspect`, which says whether to go on.
+    pub(super) fn read(
+        &mut self,
+        ranges: &[Range<u64>],
+        mut inspect: impl FnMut(Read<'_>) -> bool + Send,
+    ) -> Result<(), Halt> {
+        let [mut this, mut last] = buffers(ranges);
+        poison(&mut this);
+        let (mut before, mut failures) = (None::<(Range<u64>, Vec<Range<u64>>)>, BTreeMap::new());
+        for range in transfers(ranges).map(Some).chain([None]) {
+            let is_known = Self::knows(&self.dossier.record.table, &failures);
+            let read = |range: &Range<u64>| {
+                self.link.transfer(Transfer::Read(&mut this[..length(range)]), range.start, Content::Erased, is_known)
+            };
+            let inspect_last = || {
+                let goes_on = before.as_ref().is_none_or(|(range, unreadable)| {
+                    inspect(Read { range: range.clone(), data: &last[..length(range)], unreadable })
+                });
+                poison(&mut last);
+                goes_on
+            };
+            let bytes = before.as_ref().map_or(0, |(range, _)| length(range));
+            let (unreadable, goes_on) = side_by_side(bytes, || range.as_ref().map(read).transpose(), inspect_last);
+            before = range.zip(unreadable?);
+            let Some((range, unreadable)) = before.as_ref().filter(|_| goes_on) else { break };
+            let blocks = unreadable.iter().flat_map(|it| pieces(it.clone(), self.link.geometry.block_size()));
+            let room = MAX_BAD_BLOCKS.saturating_sub(failures.len());
+            failures
+                .extend(blocks.take(room).map(|it| (self.link.geometry.block_at(it.start), Circumstance::ReadFailure)));
+            std::mem::swap(&mut this, &mut last);
+            self.count_moved(range.end - range.start);
+            self.link.report()?;
+        }
+        Ok(())
+    }
+
+    /// Reads `ranges`, which should hold `content`.
+    pub(super) fn read_back(
+        &mut self,
+        ranges: &[Range<u64>],
+        content: Content<'_>,
+        tally: &mut Tally,
+    ) -> Result<(), Halt> {
+        let (geometry, run_id) = (self.link.geometry, self.dossier.record.run.id());
+        let mut wanted = vec![0; COMPARED_AT_ONCE as usize];
+        self.read(ranges, |Read { range, data, unreadable }| {
+            let at = |part: &Range<u64>| &data[(part.start - range.start) as usize..(part.end - range.start) as usize];
+            for piece in pieces(range.clone(), geometry.block_size()) {
+                let mut is_right = |part: Range<u64>| {
+                    let wanted = &mut wanted[..length(&part)];
+                    content.fill(wanted, part.start);
+                    at(&part) == wanted
+                };
+                let is_readable = !unreadable.iter().any(|unreadable| overlap(unreadable, &piece));
+                if is_readable && pieces(piece.clone(), COMPARED_AT_ONCE).all(&mut is_right) {
+                    tally.good += piece.end - piece.start;
+                } else if let Some(shared) = shared_cells(content, &run_id, at(&piece), piece.start) {
+                    // Neither address is to blame, and step h would find nothing wrong with either.
+                    tally.failed += piece.end - piece.start;
+                    tally.shared_cells.get_or_insert(shared);
+                } else {
+                    let is_read = |sector: &Range<u64>| !unreadable.iter().any(|it| overlap(it, sector));
+                    let sectors = pieces(piece.clone(), 512).filter(is_read);
+                    tally.wrong_sectors += sectors.filter(|sector| !is_right(sector.clone())).count() as u64;
+                    let how = if is_readable { Circumstance::DataError } else { Circumstance::ReadFailure };
+                    tally.fail(geometry.block_at(piece.start), &piece, how);
+                }
+            }
+            true
+        })
+    }
+}
+
+/// Looks in `found`, which was read at `offset`, for what the run has written elsewhere.
+pub(super) fn shared_cells(content: Content<'_>, run_id: &str, found: &[u8], offset: u64) -> Option<Obstacle> {
+    let Content::Addresses(addresses) = content else { return None };
+    let misplaced_label = || {
+        let labels =
+            found.chunks(512).zip((offset..).step_by(512)).filter_map(|(sector, at)| Some((at, Label::parse(sector)?)));
+        labels
+            .filter(|(_, label)| label.run_id == run_id)
+            .map(|(at, label)| (at, label.offset))
+            .find(|(at, own)| at != own)
+    };
+    let (offset, other) = addresses.misplaced(found, offset).or_else(misplaced_label)?;
+    Some(Obstacle::SharedCells { offset, other: Some(other) })
+}

@@ -1,0 +1,125 @@
+//! Media that change hands, and state folders that are another medium's.
+
+use super::*;
+
+/// With a bad block, and a volume behind its map.
+fn mapped(bad: &[u64]) -> (Arc<Memory>, Dossier) {
+    let memory = secrets();
+    let faults = bad.iter().map(|&id| fault(id, FaultKind::WriteFails, Some(1))).collect();
+    let dossier = run(&faulty(memory.clone(), faults), new_run());
+    rmm_volume::format(&*dossier.record.mapped(memory.clone()), BlockSize::MIN, Default::default()).unwrap();
+    (memory, dossier)
+}
+
+fn map(medium: &Memory, saved: Option<&Dossier>) -> Result<Vec<u64>, HistoryError> {
+    Ok(History::of(medium, &identity(), saved.cloned())?.table.mapped_out().iter().map(|id| id.0).collect())
+}
+
+fn formatted() -> Arc<Memory> {
+    let memory = secrets();
+    rmm_volume::format(&*memory, BlockSize::MIN, Default::default()).unwrap();
+    memory
+}
+
+#[test]
+fn each_medium_is_read_by_its_own_map_whatever_the_state_folder_has() {
+    let ((first, firsts), (second, seconds)) = (mapped(&[5]), mapped(&[1, 30]));
+    for saved in [None, Some(&firsts), Some(&seconds)] {
+        assert_eq!(map(&first, saved).unwrap(), [0, 1, 5]);
+        assert_eq!(map(&second, saved).unwrap(), [0, 1, 8, 9, 30], "the label has moved to the next site");
+        assert!(map(&formatted(), saved).unwrap().is_empty());
+    }
+    assert_eq!(
+        [&first, &second].map(|it| rmm_volume::find_block_size(&**it, BlockSize::MIN)),
+        [None; 2],
+        "read raw, it has no directory"
+    );
+}
+
+#[test]
+fn software_that_knows_no_labels_makes_one_void_by_formatting() {
+    let (memory, dossier) = mapped(&[1]);
+    let waiting = secrets();
+    let unfinished = run(&faulty(waiting.clone(), vec![fault(20, FaultKind::KeepsData, None)]), new_run());
+    assert!(History::of(&*waiting, &identity(), None).unwrap().unfinished.is_some());
+    for medium in [&memory, &waiting] {
+        rmm_volume::format(&**medium, BlockSize::new(8192).unwrap(), Default::default()).unwrap();
+        let history = History::of(&**medium, &identity(), Some(dossier.clone())).unwrap();
+        assert_eq!((history.unfinished, history.table.len()), (None, 0));
+    }
+    assert_eq!(unfinished.is_at_work_on(&*waiting, &identity()), Some(false));
+}
+
+#[test]
+fn an_old_directory_that_a_block_keeps_makes_no_label_void() {
+    let memory = formatted();
+    let dossier = run_to_the_end(&faulty(memory.clone(), vec![fault(0, FaultKind::KeepsData, None)]), new_run());
+    assert!(rmm_volume::find_block_size(&*memory, BlockSize::MIN).is_some());
+    assert_eq!(History::of(&*memory, &identity(), None).unwrap().table.mapped_out(), dossier.record.table.mapped_out());
+}
+
+#[test]
+fn a_damaged_label_closes_the_medium_unless_the_state_folder_has_its_map() {
+    let (memory, dossier) = mapped(&[5]);
+    let whole = memory.to_vec();
+    for at in "RMM LABEL 1".len()..whole.iter().position(|&byte| byte == 0xFF).unwrap() - 1 {
+        memory.write_at(&[whole[at] ^ 1], at as u64).unwrap();
+        assert_eq!(History::of(&*memory, &identity(), None).unwrap().damaged_label, Some(0), "byte {at}");
+        assert_eq!(map(&memory, Some(&dossier)).unwrap(), [0, 1, 5]);
+        memory.write_at(&whole[at..=at], at as u64).unwrap();
+    }
+    memory.write_at(b"RMM LABEL 2", 0).unwrap();
+    assert!(map(&memory, None).unwrap_err().to_string().contains("use a newer rmm"));
+}
+
+#[test]
+fn a_map_of_format_1_fits_only_a_medium_that_shows_its_blocks_erased() {
+    let mut old = run(&faulty(secrets(), vec![fault(5, FaultKind::WriteFails, Some(1))]), new_run());
+    old.record.table.label_blocks.clear();
+    old.record.run.evidence.last_mut().unwrap().bytes_verified = old.record.usable_size();
+    let memory = formatted();
+    assert!(matches!(map(&memory, Some(&old)), Err(HistoryError::OtherMedium)));
+    memory.write_at(&[0; BLOCK], 5 * BLOCK as u64).unwrap();
+    assert!(matches!(map(&memory, Some(&old)), Err(HistoryError::OtherMedium)));
+    memory.write_at(&[0xFF; BLOCK], 5 * BLOCK as u64).unwrap();
+    assert_eq!(map(&memory, Some(&old)).unwrap(), [5]);
+}
+
+#[test]
+fn a_medium_that_was_sanitized_and_then_used_is_no_runs_any_more() {
+    for bad in [&[][..], &[9]] {
+        let (memory, dossier) = mapped(bad);
+        assert_eq!(dossier.is_at_work_on(&*memory, &identity()), Some(false));
+    }
+}
+
+#[test]
+fn drives_are_told_apart_by_the_best_name_that_both_have() {
+    let drive = |shown: &str, own: Option<&str>, id: Option<&str>, namespace: Option<u32>| {
+        let mut drive = Drive::default();
+        (drive.shown_serial, drive.serial, drive.unique_id) =
+            (Some(shown.into()), own.map(Into::into), id.map(Into::into));
+        (drive.namespace, drive.is_behind_usb) = (namespace, own != Some(shown));
+        let description = Description { serial: Some(own.unwrap_or(shown).into()), ..identity().description };
+        MediumIdentity { description, drive: Some(drive) }
+    };
+    let ours = drive("BRIDGE", Some("A"), Some("naa.1"), None);
+    let format_1 = MediumIdentity { drive: None, ..drive("BRIDGE", None, None, None) };
+    for same in [
+        drive("UNDER-UAS", Some("A"), Some("naa.1"), None),
+        drive("A", Some("A"), Some("naa.1"), None),
+        drive("BRIDGE", None, None, None),
+        format_1,
+    ] {
+        assert!(ours.is_same(&same) && same.is_same(&ours), "{same:?}");
+    }
+    for other in [
+        drive("BRIDGE", Some("B"), Some("naa.2"), None),
+        drive("BRIDGE", Some("B"), None, None),
+        drive("BRIDGE", Some("A"), Some("naa.2"), None),
+        drive("OTHER", None, None, None),
+    ] {
+        assert!(!ours.is_same(&other), "{other:?}");
+    }
+    assert!(!drive("N", Some("N"), None, Some(1)).is_same(&drive("N", Some("N"), None, Some(2))));
+}

@@ -1,0 +1,318 @@
+//! A model of a drive that does all that real ones can. Its cells are what a laboratory would find.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use rmm_media::{EraseCommand, EraseProgress, Purge, Storage};
+use rustix::io::Errno;
+
+pub const SECTOR: usize = 512;
+const SECRET: &[u8; 8] = b"TOP-0#1!";
+
+pub fn has_secret(bytes: &[u8]) -> bool {
+    bytes.windows(4).any(|window| window == &SECRET[..4])
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Defect {
+    /// A transfer that touches it fails.
+    Dead,
+    /// Likewise, and the drive is gone for two seconds.
+    Resets,
+    Unreadable,
+    Unwritable,
+    /// It takes writes without complaint, and keeps what it had.
+    Deaf,
+}
+
+/// Something that happens at one transfer or flush.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accident {
+    /// For so many milliseconds everything fails, or only the writes. The cache is lost.
+    Glitch { milliseconds: u64, errno: Errno, spares_reads: bool },
+    /// The write stops in the middle of a sector, and reports an error.
+    Torn,
+    /// The write's second half is lost, and it reports success.
+    Dropped,
+    /// The read reports success, and delivers nothing.
+    EmptyRead,
+    /// The cache is lost, a write is torn, and the drive is gone.
+    PowerCut,
+    /// The next so many flushes fail.
+    FlushesFail(u32),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Eraser {
+    #[default]
+    None,
+    Zeros,
+    Noise,
+    /// It says "done", and has left everything from this sector on.
+    StopsAt(usize),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Nature {
+    /// By cell, each from an operation on.
+    pub defects: BTreeMap<usize, (Defect, usize)>,
+    /// These sectors' addresses reach the cells that begin at the other.
+    pub alias: Option<(Range<usize>, usize)>,
+    /// In sectors. Writes wait there for a flush or for room, and reads are answered from there.
+    pub cache: usize,
+    pub ignores_flushes: bool,
+    /// A write that fails has written the sectors before the bad one.
+    pub writes_up_to_error: bool,
+    pub accidents: BTreeMap<usize, Accident>,
+    pub eraser: Eraser,
+}
+
+pub struct Inside {
+    pub nature: Nature,
+    pub cells: Vec<u8>,
+    /// By address, oldest first, with whether each has yet to be written.
+    cache: VecDeque<(usize, Vec<u8>, bool)>,
+    pub operations: usize,
+    pub log: Vec<(&'static str, u8, Range<u64>)>,
+    now: Duration,
+    outage: Option<(Duration, Errno, bool)>,
+    failing_flushes: u32,
+    pub has_power: bool,
+}
+
+pub struct Hostile(Mutex<Inside>);
+
+impl Hostile {
+    /// Full of secrets.
+    pub fn new(size: usize, nature: Nature) -> Self {
+        let (cache, log, now, outage, operations, failing_flushes) = Default::default();
+        let cells = SECRET.iter().copied().cycle().take(size).collect();
+        Self(Mutex::new(Inside {
+            nature,
+            cells,
+            cache,
+            operations,
+            log,
+            now,
+            outage,
+            failing_flushes,
+            has_power: true,
+        }))
+    }
+
+    pub fn inside(&self) -> MutexGuard<'_, Inside> {
+        self.0.lock()
+    }
+}
+
+impl Inside {
+    fn span(&self, sector: usize) -> Range<usize> {
+        sector * SECTOR..self.cells.len().min((sector + 1) * SECTOR)
+    }
+
+    pub fn cell_of(&self, address: usize) -> usize {
+        let aliased = self.nature.alias.as_ref().filter(|(addresses, _)| addresses.contains(&address));
+        aliased.map_or(address, |(addresses, first)| first + address - addresses.start)
+    }
+
+    pub fn cell(&self, cell: usize) -> &[u8] {
+        &self.cells[self.span(cell)]
+    }
+
+    pub fn defect(&self, cell: usize) -> Option<Defect> {
+        self.nature.defects.get(&cell).filter(|(_, from)| *from <= self.operations).map(|(defect, _)| *defect)
+    }
+
+    /// Whether some address has always taken writes to `cell`.
+    pub fn can_overwrite(&self, cell: usize) -> bool {
+        (0..self.cells.len().div_ceil(SECTOR)).any(|address| self.cell_of(address) == cell)
+            && self.defect(cell).is_none_or(|defect| defect == Defect::Unreadable)
+    }
+
+    pub fn pass_time(&mut self, time: Duration) {
+        self.now += time;
+    }
+
+    /// Another recorder has the drive meanwhile. It also fills cells that were going to go bad.
+    pub fn record(&mut self, sectors: Range<usize>) {
+        self.write_back();
+        self.cache.clear();
+        for cell in sectors.map(|address| self.cell_of(address)).collect::<Vec<_>>() {
+            let span = self.span(cell);
+            self.cells[span].iter_mut().zip(SECRET.iter().cycle()).for_each(|(byte, secret)| *byte = *secret);
+        }
+    }
+
+    fn store(&mut self, address: usize, data: &[u8]) {
+        let cell = self.cell_of(address);
+        if self.defect(cell).is_none_or(|defect| defect == Defect::Unreadable) {
+            self.cells[cell * SECTOR..][..data.len()].copy_from_slice(data);
+        }
+    }
+
+    pub fn write_back(&mut self) {
+        for (address, data, is_dirty) in std::mem::take(&mut self.cache) {
+            if is_dirty {
+                self.store(address, &data);
+            }
+            self.cache.push_back((address, data, false));
+        }
+    }
+
+    fn take(&mut self, address: usize, data: &[u8]) {
+        self.cache.retain(|(other, ..)| *other != address);
+        self.cache.push_back((address, data.into(), true));
+        while self.cache.len() > self.nature.cache {
+            if let Some((address, data, true)) = self.cache.pop_front() {
+                self.store(address, &data);
+            }
+        }
+    }
+
+    fn go_away(&mut self, milliseconds: u64, errno: Errno, spares_reads: bool) {
+        self.outage = Some((self.now + Duration::from_millis(milliseconds), errno, spares_reads));
+        self.cache.clear();
+    }
+
+    /// Counts an operation, and returns the accident that is left to it.
+    fn begin(&mut self, is_read: bool) -> io::Result<Option<Accident>> {
+        if !self.has_power {
+            return Err(Errno::NODEV.into());
+        }
+        let accident = self.nature.accidents.get(&self.operations).copied();
+        (self.operations, self.now) = (self.operations + 1, self.now + Duration::from_micros(100));
+        match accident {
+            Some(Accident::Glitch { milliseconds, errno, spares_reads }) => {
+                self.go_away(milliseconds, errno, spares_reads)
+            }
+            Some(Accident::FlushesFail(count)) => self.failing_flushes = self.failing_flushes.max(count),
+            Some(Accident::PowerCut) => {
+                self.has_power = false;
+                self.cache.clear();
+                return Ok(accident);
+            }
+            _ => {}
+        }
+        match self.outage.filter(|&(end, _, spares_reads)| self.now < end && !(is_read && spares_reads)) {
+            Some((_, errno, _)) => Err(errno.into()),
+            None => Ok(accident),
+        }
+    }
+
+    /// The first of `sectors` that makes a transfer fail.
+    fn obstacle(&mut self, mut sectors: Range<usize>, own: Defect) -> Option<usize> {
+        let bad = sectors.find(|&at| {
+            self.defect(self.cell_of(at)).is_some_and(|it| [Defect::Dead, Defect::Resets, own].contains(&it))
+        })?;
+        if self.defect(self.cell_of(bad)) == Some(Defect::Resets) {
+            self.write_back();
+            self.go_away(2000, Errno::IO, false);
+        }
+        Some(bad)
+    }
+}
+
+impl Hostile {
+    fn write(&self, what: &'static str, data: &[u8], offset: u64) -> io::Result<()> {
+        let (mut inside, first) = (self.inside(), offset as usize / SECTOR);
+        assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + data.len() <= inside.cells.len());
+        inside.log.push((what, data[data.len() - 1], offset..offset + data.len() as u64));
+        let (accident, count) = (inside.begin(false)?, data.len().div_ceil(SECTOR));
+        let bad = inside.obstacle(first..first + count, Defect::Unwritable);
+        let taken = match (bad, accident) {
+            (Some(bad), _) => (bad - first) * usize::from(inside.nature.writes_up_to_error),
+            (_, Some(Accident::Torn | Accident::Dropped | Accident::PowerCut)) => count / 2,
+            _ => count,
+        };
+        for (address, sector) in (first..).zip(data.chunks(SECTOR)).take(taken) {
+            inside.take(address, sector);
+        }
+        match (bad, accident) {
+            (None, Some(accident @ (Accident::Torn | Accident::PowerCut))) => {
+                let torn = &data[taken * SECTOR..];
+                inside.store(first + taken, &torn[..torn.len().min(SECTOR) / 2]);
+                if accident == Accident::PowerCut {
+                    inside.cache.clear();
+                }
+                Err(Errno::IO.into())
+            }
+            (Some(_), _) => Err(Errno::NODATA.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Storage for Hostile {
+    fn size(&self) -> u64 {
+        self.inside().cells.len() as u64
+    }
+
+    fn read_at(&self, _: &mut [u8], _: u64) -> io::Result<()> {
+        panic!("a read through the page cache")
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        panic!("a write through the page cache")
+    }
+
+    fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        let (mut inside, first) = (self.inside(), offset as usize / SECTOR);
+        assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + buf.len() <= inside.cells.len());
+        inside.log.push(("read", 0, offset..offset + buf.len() as u64));
+        match inside.begin(true)? {
+            Some(Accident::PowerCut) => return Err(Errno::IO.into()),
+            Some(Accident::EmptyRead) => return Ok(()),
+            _ => {}
+        }
+        if inside.obstacle(first..first + buf.len().div_ceil(SECTOR), Defect::Unreadable).is_some() {
+            return Err(Errno::IO.into());
+        }
+        for (address, sector) in (first..).zip(buf.chunks_mut(SECTOR)) {
+            let cached = inside.cache.iter().find(|(other, ..)| *other == address).map(|(_, data, _)| &data[..]);
+            sector.copy_from_slice(&cached.unwrap_or(inside.cell(inside.cell_of(address)))[..sector.len()]);
+        }
+        Ok(())
+    }
+
+    fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.write("write", data, offset)
+    }
+
+    fn erase(&self, ones: &[u8], offset: u64) -> io::Result<()> {
+        self.write("erase", ones, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut inside = self.inside();
+        inside.log.push(("sync", 0, 0..0));
+        if inside.begin(false)? == Some(Accident::PowerCut) || inside.failing_flushes > 0 {
+            inside.failing_flushes = inside.failing_flushes.saturating_sub(1);
+            return Err(Errno::IO.into());
+        }
+        if !inside.nature.ignores_flushes {
+            inside.write_back();
+        }
+        Ok(())
+    }
+
+    fn purge(&self, _: EraseProgress<'_>) -> io::Result<Purge> {
+        let mut inside = self.inside();
+        let (end, is_noise) = match inside.nature.eraser {
+            Eraser::None => return Ok(Purge::Unavailable("it has none".into())),
+            Eraser::StopsAt(sector) => (sector * SECTOR, false),
+            eraser => (usize::MAX, eraser == Eraser::Noise),
+        };
+        inside.write_back();
+        inside.cache.clear();
+        inside
+            .cells
+            .iter_mut()
+            .take(end)
+            .zip(0u32..)
+            .for_each(|(byte, n)| *byte = if is_noise { (n.wrapping_mul(n) >> 3) as u8 | 0x80 } else { 0 });
+        Ok(Purge::Done(EraseCommand::AtaBlockErase))
+    }
+}

@@ -1,0 +1,101 @@
+//! Whole runs on small media in memory. What they leave is judged by looking at the bytes.
+
+mod history;
+mod hostile;
+mod property;
+mod reports;
+mod steps;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rmm_media::*;
+
+use crate::verify::{Expectation, Findings, Plan, verify};
+use crate::*;
+use hostile::Hostile;
+
+const BLOCK: usize = 2048;
+/// Forty blocks, and a short one that ends in mid-sector.
+const SIZE: usize = 40 * BLOCK + 700;
+
+fn geometry() -> Geometry {
+    Layout { block_size: BLOCK as u32, page_size: 512, blocks_per_chip: 4, chips_per_board: 2 }.try_into().unwrap()
+}
+
+fn secrets() -> Arc<Memory> {
+    Arc::new(Memory::new(Hostile::new(SIZE, Default::default()).inside().cells.clone()))
+}
+
+fn fault(id: u64, fault: FaultKind, clears_after: Option<u64>) -> BlockFault {
+    BlockFault { id: BlockId(id), fault, clears_after }
+}
+
+fn faulty(inner: Arc<dyn Storage>, block: Vec<BlockFault>) -> Faulty {
+    Faulty::new(inner, geometry(), &FaultPlan { block }).unwrap()
+}
+
+fn identity() -> MediumIdentity {
+    MediumIdentity { description: Description { size: SIZE as u64, ..Description::default() }, drive: None }
+}
+
+fn begin(previous: Option<&Dossier>, request: Request) -> Dossier {
+    let (number, table) = previous.map_or((1, Table::default()), |it| (it.record.run.number + 1, it.lasting_table()));
+    let mut dossier = Dossier::begin(number, request, identity(), geometry(), BlockSize::MIN, &table);
+    previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
+    dossier
+}
+
+fn new_run() -> Dossier {
+    begin(None, Request::default())
+}
+
+/// Keeps what was last saved, as a state folder does. Its pauses take a model's time, and no real one.
+struct Saved<'a> {
+    dossier: Dossier,
+    drive: Option<&'a Hostile>,
+}
+
+impl<'a> Saved<'a> {
+    fn on(drive: &'a Hostile, dossier: &Dossier) -> Self {
+        Self { dossier: dossier.clone(), drive: Some(drive) }
+    }
+}
+
+impl RunOwner for Saved<'_> {
+    fn save(&mut self, dossier: &Dossier) -> io::Result<()> {
+        self.dossier = serde_json::from_str(&serde_json::to_string(dossier)?)?;
+        Ok(())
+    }
+
+    fn progress(&mut self, now: Activity) -> bool {
+        now.work.done <= now.work.total
+    }
+
+    fn pause(&mut self, time: Duration) {
+        self.drive.iter().for_each(|drive| drive.inside().pass_time(time));
+    }
+}
+
+fn run(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
+    let mut owner = Saved { dossier: dossier.clone(), drive: None };
+    carry_on(medium, &mut dossier, &mut owner).unwrap();
+    dossier
+}
+
+/// Accepts every failed block, as an operator may.
+fn run_to_the_end(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
+    for _ in 0..3 {
+        dossier.record.failed().collect::<Vec<_>>().into_iter().for_each(|block| assert!(dossier.record.accept(block)));
+        dossier = run(medium, dossier);
+    }
+    assert_eq!(dossier.verdict(), Verdict::Pass);
+    dossier
+}
+
+fn check(medium: &dyn Storage, table: &Table) -> Findings {
+    let plan =
+        Plan { expectation: Expectation::Completion(BlockSize::MIN), geometry: geometry(), table, sampling: None };
+    verify(medium, &plan, drop)
+}

@@ -1,0 +1,308 @@
+//! The steps, one accident at a time.
+
+use rustix::io::Errno;
+
+use super::hostile::*;
+use super::*;
+use crate::verify::Sampling;
+
+fn with_defects(defects: impl IntoIterator<Item = (usize, Defect)>) -> Nature {
+    Nature { defects: defects.into_iter().map(|(cell, defect)| (cell, (defect, 0))).collect(), ..Nature::default() }
+}
+
+fn secret_cells(drive: &Hostile) -> Vec<usize> {
+    let inside = drive.inside();
+    (0..SIZE.div_ceil(SECTOR)).filter(|&cell| has_secret(inside.cell(cell))).collect()
+}
+
+#[test]
+fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
+    let drive = Hostile::new(SIZE, Nature::default());
+    assert_eq!(run(&drive, new_run()).verdict(), Verdict::Pass);
+    let inside = drive.inside();
+    let log: Vec<_> = inside.log.iter().skip_while(|(what, ..)| *what == "read").collect();
+    let at = |offset: u64| log.iter().enumerate().filter(move |(_, (.., range))| range.contains(&offset));
+    let middle: Vec<_> = at(20 * BLOCK as u64).map(|(_, (what, ..))| *what).collect();
+    assert_eq!(middle, ["erase", "write", "read", "erase", "write", "read", "erase", "write", "read", "write", "read"]);
+    for offset in (0..SIZE as u64).step_by(SECTOR) {
+        // At the ends, the label's writes come between.
+        let mut written =
+            at(offset).filter(|(_, (what, ..))| *what != "read").map(|(_, (what, byte, _))| (*what, *byte));
+        let steps = [("erase", 0xFF), ("write", 0x55), ("erase", 0xFF), ("write", 0xAA), ("erase", 0xFF)];
+        assert!(steps.iter().all(|step| written.any(|it| it == *step)), "byte {offset}");
+        for byte in [0x55, 0xAA] {
+            let mut later = at(offset).skip_while(|(_, (what, last, range))| {
+                (*what, *last) != ("write", byte) || range.start == 0 && range.end == 4096
+            });
+            let [(from, _), (to, (next, ..))] = [later.next().unwrap(), later.next().unwrap()];
+            let moved: u64 = log[from..=to].iter().map(|(.., range)| range.end - range.start).sum();
+            assert!(
+                *next == "read" && moved >= SIZE as u64 * 3 / 4 && log[from..to].iter().any(|it| it.0 == "sync"),
+                "byte {offset}"
+            );
+        }
+    }
+    assert_eq!((&inside.cells[..512], &inside.cells[512..520]), (&[0xFF; 512][..], &b"FORTYtwo"[..]));
+    assert_eq!(inside.cells[1024..82_432], b"Secure Erase".repeat(6784));
+    assert_eq!(inside.cells[82_432..], [0xFF; 188]);
+}
+
+#[test]
+fn each_loop_has_sixteen_tries() {
+    // The passes and the address test use up some failures before the loops begin.
+    for (kind, used) in [(FaultKind::WriteFails, 4), (FaultKind::EraseFails, 3), (FaultKind::Unreadable, 3)] {
+        let standings = [1, used + 15, used + 16].map(|failures| {
+            let medium = faulty(secrets(), vec![fault(19, kind, Some(failures))]);
+            run(&medium, new_run()).record.table.standing(BlockId(19))
+        });
+        assert_eq!(standings, [Standing::Secured, Standing::Secured, Standing::Failed].map(Some), "{kind:?}");
+    }
+}
+
+#[test]
+fn a_block_that_keeps_its_data_while_claiming_success_is_caught() {
+    for old in [None, Some(0x55), Some(0xAA), Some(0xFF), Some(0x00)] {
+        for method in [Method::Appendix10B, Method::SinglePass] {
+            let memory = old.map_or_else(secrets, |byte| Arc::new(Memory::new(vec![byte; SIZE])));
+            let medium = faulty(memory, vec![fault(40, FaultKind::KeepsData, None)]);
+            let dossier = run(&medium, begin(None, Request { method, drive_erase: false }));
+            assert_eq!(
+                (dossier.verdict(), dossier.record.failed().collect()),
+                (Verdict::Fail, vec![BlockId(40)]),
+                "{old:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_dead_sector_keeps_only_its_own_data_and_hides_none_of_its_neighbours() {
+    for defect in [Defect::Dead, Defect::Resets] {
+        let drive = Hostile::new(SIZE, with_defects([(81, defect), (82, Defect::Deaf)]));
+        let mut dossier = new_run();
+        carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run())).unwrap();
+        assert_eq!((secret_cells(&drive), dossier.record.table.ids().collect()), (vec![81, 82], vec![BlockId(20)]));
+    }
+    let (drive, mut block) = (Hostile::new(SIZE, with_defects([(81, Defect::Dead)])), [0; BLOCK]);
+    assert_eq!(read_what_can_be(&drive, &mut block, 20 * BLOCK as u64), SECTOR);
+    assert_eq!(block.chunks(SECTOR).map(has_secret).collect::<Vec<_>>(), [true, false, true, true]);
+    let findings = check(&drive, &Table::default());
+    assert_eq!((findings.bytes_read, findings.unreadable), (SIZE as u64 - 512, vec![BlockId(20)]));
+}
+
+#[test]
+fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
+    // With the dead one, the run waits for a review. Without it, step h seems to succeed.
+    for defects in [&[(81, Defect::Deaf)][..], &[(81, Defect::Deaf), (120, Defect::Dead)]] {
+        let drive = Hostile::new(SIZE, Nature { cache: 40, ..with_defects(defects.iter().copied()) });
+        let (dossier, mut shown) = (run(&drive, new_run()), [0; BLOCK]);
+        read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
+        assert!(dossier.record.table.standing(BlockId(20)) == Some(Standing::Failed) && has_secret(&shown));
+    }
+}
+
+#[test]
+fn any_two_addresses_with_one_cell_fail_the_run_for_good() {
+    let ends = [0, 1, 7, 8, 32, 80, 151, 152, 153, 159, 160];
+    for (address, cell) in ends.into_iter().flat_map(|address| ends.map(|cell| (address, cell))).filter(|(a, b)| a != b)
+    {
+        let drive =
+            Hostile::new(SIZE, Nature { alias: Some((address..address + 1, cell)), cache: 30, ..Nature::default() });
+        let dossier = run(&drive, new_run());
+        assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![address]));
+        assert!(matches!(dossier.annex.obstacles[..], [Obstacle::SharedCells { .. }]), "{address} at {cell}");
+    }
+}
+
+#[test]
+fn a_run_that_cannot_pass_destroys_all_that_it_can_reach() {
+    let accidents = [(0, Accident::FlushesFail(u32::MAX))].into();
+    let drive = Hostile::new(SIZE, Nature { accidents, ..Nature::default() });
+    let dossier = run(&drive, new_run());
+    assert!(matches!(dossier.annex.obstacles[..], [Obstacle::FlushFails { .. }]) && dossier.record.table.is_empty());
+    assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![]));
+
+    let (size, dead) = (20_000 * SECTOR, 100..100 + MAX_BAD_BLOCKS + 1);
+    let drive = Hostile::new(size, with_defects(dead.clone().map(|cell| (cell, Defect::Dead))));
+    let geometry = Layout { block_size: 512, page_size: 512, ..Layout::default() }.try_into().unwrap();
+    let medium =
+        MediumIdentity { description: Description { size: size as u64, ..Description::default() }, drive: None };
+    let dossier =
+        run(&drive, Dossier::begin(1, Request::default(), medium, geometry, BlockSize::MIN, &Table::default()));
+    assert_eq!((dossier.verdict(), &dossier.annex.obstacles[..]), (Verdict::Fail, &[Obstacle::TooManyBadBlocks][..]));
+    assert!(
+        drive.inside().cells.chunks(SECTOR).enumerate().all(|(cell, bytes)| has_secret(bytes) == dead.contains(&cell))
+    );
+    assert!(dossier.lasting_table().is_empty(), "it may have been the cable");
+}
+
+#[test]
+fn a_lost_device_and_a_full_disk_retire_nothing() {
+    let gone = |milliseconds, errno| Accident::Glitch { milliseconds, errno, spares_reads: false };
+    for accident in
+        [gone(1, Errno::NOSPC), gone(3_600_000, Errno::IO), gone(3_600_000, Errno::TIMEDOUT), Accident::PowerCut]
+    {
+        for moment in [12, 30, 60] {
+            let (drive, mut dossier) =
+                (Hostile::new(SIZE, Nature { accidents: [(moment, accident)].into(), ..Nature::default() }), new_run());
+            let result = carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run()));
+            assert!(
+                matches!(result, Err(Halt::Medium(_))) && dossier.record.table.is_empty(),
+                "{accident:?} at {moment}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_acceptance_holds_in_a_later_run_only_for_the_same_readable_bytes() {
+    let keeping = |memory: &Arc<Memory>| faulty(memory.clone(), vec![fault(9, FaultKind::KeepsData, None)]);
+    let memory = Arc::new(Memory::zeroed(SIZE));
+    let first = run_to_the_end(&keeping(&memory), new_run());
+    let again = run(&keeping(&memory), begin(Some(&first), Request::default()));
+    assert_eq!((again.verdict(), &again.record.table), (Verdict::Pass, &first.record.table));
+    memory.write_at(b"x", 9 * BLOCK as u64 + 700).unwrap();
+    assert_eq!(run(&keeping(&memory), begin(Some(&again), Request::default())).verdict(), Verdict::Fail);
+
+    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Dead)]));
+    let first = run_to_the_end(&drive, new_run());
+    assert_eq!(run(&drive, begin(Some(&first), Request::default())).verdict(), Verdict::Fail);
+}
+
+#[test]
+fn what_was_written_during_a_wait_gets_every_step_and_no_acceptance() {
+    for (block, restarts, verdict) in [(30, 1, Verdict::Pass), (7, 0, Verdict::Pass), (9, 0, Verdict::Fail)] {
+        let (memory, keeps) = (Arc::new(Memory::zeroed(SIZE)), fault(9, FaultKind::KeepsData, None));
+        let mut waiting =
+            run(&faulty(memory.clone(), vec![fault(7, FaultKind::WriteFails, Some(2)), keeps]), new_run());
+        assert!(!waiting.record.accept(BlockId(7)) && waiting.record.accept(BlockId(9)));
+        memory.write_at(b"TOP-", block * BLOCK as u64 + 1000).unwrap();
+        let ended = run(&faulty(memory.clone(), vec![keeps]), waiting);
+        assert_eq!((ended.annex.restarts, ended.verdict()), (restarts, verdict), "block {block}");
+        assert_eq!(has_secret(&memory.to_vec()), verdict == Verdict::Fail);
+    }
+}
+
+#[test]
+fn the_verdict_follows_from_the_counts() {
+    let passed = run(&*secrets(), new_run()).record;
+    for index in (0..passed.run.evidence.len()).filter(|&index| passed.run.evidence[index].step != Step::BadBlocks) {
+        let (mut short, mut excused, mut missing) = (passed.clone(), passed.clone(), passed.clone());
+        for evidence in [&mut short.run.evidence[index], &mut excused.run.evidence[index]] {
+            evidence.bytes_written -= 1;
+            evidence.bytes_verified = evidence.bytes_verified.saturating_sub(1);
+        }
+        excused.run.evidence[index].bytes_failed = 1;
+        missing.run.evidence.remove(index);
+        assert_eq!([short, excused, missing].map(|record| record.verdict()), [Verdict::Incomplete; 3]);
+    }
+}
+
+#[test]
+fn power_fails_at_every_operation() {
+    let plan = || vec![fault(0, FaultKind::EraseFails, None), fault(7, FaultKind::StuckBit, None)];
+    let whole = Arc::new(Hostile::new(SIZE, Nature::default()));
+    let begun = new_run();
+    let expected = run_to_the_end(&faulty(whole.clone(), plan()), begun.clone());
+    let operations = whole.inside().operations;
+    for cut in 0..operations {
+        let drive = Arc::new(Hostile::new(
+            SIZE,
+            Nature { cache: 30, accidents: [(cut, Accident::PowerCut)].into(), ..Nature::default() },
+        ));
+        let (medium, mut dossier) = (faulty(drive.clone(), plan()), begun.clone());
+        let mut saved = Saved::on(&drive, &dossier);
+        while carry_on(&medium, &mut dossier, &mut saved).is_ok() && dossier.verdict() != Verdict::Pass {
+            dossier
+                .record
+                .failed()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|block| assert!(dossier.record.accept(block)));
+        }
+        assert_ne!(dossier.verdict(), Verdict::Pass, "cut at {cut}");
+        drive.inside().has_power = true;
+        let is_at_work = |medium: &dyn Storage| saved.dossier.is_at_work_on(medium, &identity());
+        let has_begun = !saved.dossier.record.run.evidence.is_empty();
+        assert!(
+            is_at_work(&*secrets()) == Some(false) && (is_at_work(&*drive) == Some(true) || !has_begun),
+            "cut at {cut}"
+        );
+        // Another station finds it closed, or else all done.
+        let stranger = History::of(&*drive, &identity(), None).unwrap();
+        assert!(
+            stranger.unfinished.is_some()
+                || !has_begun
+                || stranger.table.mapped_out() == expected.record.table.mapped_out(),
+            "cut at {cut}"
+        );
+        let resumed = run_to_the_end(&medium, saved.dossier.clone());
+        assert!(resumed.record.table.mapped_out() == expected.record.table.mapped_out(), "cut at {cut}");
+        assert!(check(&*drive, &resumed.record.table).is_clean(), "cut at {cut}");
+    }
+}
+
+#[test]
+fn a_block_that_goes_bad_under_the_completion_file_is_dealt_with() {
+    let memory = secrets();
+    let mut dossier = run(&faulty(memory.clone(), vec![fault(3, FaultKind::KeepsData, None)]), new_run());
+    assert!(!dossier.record.accept(BlockId(4)) && dossier.record.accept(BlockId(3)));
+    memory.write_at(&[0xFF; BLOCK], 3 * BLOCK as u64).unwrap();
+    let dossier = run(&faulty(memory.clone(), vec![fault(0, FaultKind::WriteFails, Some(1))]), dossier);
+    assert_eq!(
+        (dossier.verdict(), dossier.record.table.standing(BlockId(0))),
+        (Verdict::Pass, Some(Standing::Secured))
+    );
+    assert!(check(&*memory, &dossier.record.table).is_clean());
+}
+
+#[test]
+fn a_drives_own_erase_counts_only_if_the_markers_are_gone() {
+    let cases = [
+        (Eraser::Zeros, "done"),
+        (Eraser::Noise, "done"),
+        (Eraser::StopsAt(0), "failed"),
+        (Eraser::StopsAt(160), "failed"),
+        (Eraser::None, "unavailable"),
+    ];
+    for (eraser, result) in cases {
+        let drive = Hostile::new(SIZE, Nature { eraser, ..Nature::default() });
+        let dossier = run(&drive, begin(None, Request { drive_erase: true, ..Request::default() }));
+        assert_eq!(serde_json::json!(dossier.record.run.drive_erase)["result"], result, "{eraser:?}");
+        assert!(dossier.verdict() == Verdict::Pass && dossier.annex.purge.unwrap().markers_planted >= 19);
+    }
+}
+
+#[test]
+fn verify_finds_any_single_flipped_bit() {
+    let memory = secrets();
+    let table = run(&faulty(memory.clone(), vec![fault(5, FaultKind::WriteFails, Some(3))]), new_run()).record.table;
+    let clean = memory.to_vec();
+    assert!(check(&*memory, &table).is_clean() && !check(&*memory, &Table::default()).is_clean());
+    // One bit of every byte of the label, the directory and the bad block, and of some bytes beyond.
+    for at in (0..6 * BLOCK).chain((6 * BLOCK..SIZE).step_by(61)).chain(SIZE - 200..SIZE) {
+        memory.write_at(&[clean[at] ^ 1 << (at % 8)], at as u64).unwrap();
+        let findings = check(&*memory, &table);
+        assert!(!findings.is_clean(), "byte {at}");
+        assert!(
+            at < BLOCK
+                || at / BLOCK == 5
+                || (findings.differences[0].offset, findings.differences[0].length) == (at as u64, 1)
+        );
+        memory.write_at(&[clean[at]], at as u64).unwrap();
+    }
+}
+
+#[test]
+fn a_sample_has_both_ends_and_one_block_of_each_group() {
+    let (table, sampling) = (Table::default(), Some(Sampling { one_in: 4, seed: 1 }));
+    let plan =
+        Plan { expectation: Expectation::Pattern(b"TOP-0#1!".into()), geometry: geometry(), table: &table, sampling };
+    let drive = Hostile::new(SIZE, Nature::default());
+    let findings = verify(&drive, &plan, drop);
+    let inside = drive.inside();
+    let read: Vec<_> =
+        inside.log.iter().flat_map(|(.., it)| it.start as usize / BLOCK..(it.end as usize).div_ceil(BLOCK)).collect();
+    assert!(findings.is_clean() && findings.bytes_read <= 12 * BLOCK as u64 && read.contains(&0) && read.contains(&40));
+    assert!((0..10).all(|group| read.iter().any(|block| block / 4 == group)));
+}

@@ -1,0 +1,263 @@
+//! Drives' own commands: identity, hidden areas and Purge, against a stand-in, and beside the usual tools.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use serde_json::json;
+
+use crate::support::*;
+
+const SECTORS: u64 = 1024;
+const SANITIZE: &str = "rmm sanitize DISK --yes --report r.json";
+const PURGE: &str = "rmm sanitize DISK --yes --report r.json --drive-erase";
+const REVISION_1: &str = "NIST SP 800-88 Rev. 1 (December 2014)";
+const REVISION_2: &str = "NIST SP 800-88 Rev. 2 (September 2025)";
+
+fn scratch() -> Scratch {
+    Scratch::marked(512 * SECTORS as usize)
+}
+
+/// Each command of `tool` that begins with `prefix` must be among `ours`, and there must be one.
+#[track_caller]
+fn assert_sends_the_same(drive: &FakeDrive<'_>, ours: &BTreeSet<String>, tool: &str, prefix: &str) {
+    let ran = drive.run(tool);
+    let theirs: Vec<_> = drive.commands().into_iter().filter(|it| it.starts_with(prefix)).collect();
+    assert!(!theirs.is_empty(), "{tool} has sent no {prefix}: {}{}", ran.stdout, ran.stderr);
+    for command in theirs {
+        assert!(ours.contains(&command), "{tool} sends\n{command}\nand we send {ours:#?}");
+    }
+}
+
+#[test]
+#[ignore = "needs root, a C compiler, hdparm, nvme-cli and sg3-utils"]
+fn each_erase_command_purges_and_is_what_the_usual_tool_sends() {
+    const HDPARM: &str = "hdparm --yes-i-know-what-i-am-doing";
+    let cases = [
+        (
+            "DRIVE=ata ERASES=boc USB=174c:55aa",
+            "ATA SANITIZE (block erase)",
+            format!("{HDPARM} --sanitize-block-erase DISK"),
+            "scsi 85 07",
+        ),
+        (
+            "DRIVE=ata ERASES=oc",
+            "ATA SANITIZE (overwrite)",
+            format!("{HDPARM} --sanitize-overwrite-passes 1 --sanitize-overwrite hex:00000000 DISK"),
+            "scsi 85 07",
+        ),
+        (
+            "DRIVE=ata ERASES=c",
+            "ATA SANITIZE (crypto scramble)",
+            format!("{HDPARM} --sanitize-crypto-scramble DISK"),
+            "scsi 85 07",
+        ),
+        (
+            "DRIVE=nvme ERASES=bocf",
+            "NVMe Sanitize (block erase)",
+            "nvme sanitize DISK --sanact=2 --ause".into(),
+            "nvme 84",
+        ),
+        (
+            "DRIVE=nvme ERASES=oc",
+            "NVMe Sanitize (overwrite)",
+            "nvme sanitize DISK --sanact=3 --ause --owpass=1".into(),
+            "nvme 84",
+        ),
+        (
+            "DRIVE=nvme ERASES=cf",
+            "NVMe Sanitize (crypto erase)",
+            "nvme sanitize DISK --sanact=4 --ause".into(),
+            "nvme 84",
+        ),
+        ("DRIVE=nvme ERASES=f", "NVMe Format (user data erase)", "nvme format DISK --ses=1 --force".into(), "nvme 80"),
+        (
+            "DRIVE=sas ERASES=boc",
+            "SCSI SANITIZE (block erase)",
+            "sg_sanitize --quick --early --ause --block DISK".into(),
+            "scsi 48",
+        ),
+        (
+            "DRIVE=sas ERASES=o",
+            "SCSI SANITIZE (overwrite)",
+            "sg_sanitize --quick --early --ause --overwrite --zero --ipl=4 DISK".into(),
+            "scsi 48",
+        ),
+        (
+            "DRIVE=sas ERASES=c",
+            "SCSI SANITIZE (crypto erase)",
+            "sg_sanitize --quick --early --ause --crypto DISK".into(),
+            "scsi 48",
+        ),
+    ];
+    for (settings, name, tool, prefix) in cases {
+        let scratch = scratch();
+        let drive = FakeDrive::new(&scratch, "v.img", SECTORS, &format!("{settings} SERIAL=S1"));
+        let (ran, is_format) = (drive.run(PURGE).ok(), prefix == "nvme 80");
+        assert!(is_format || ran.stderr.contains("Drive's own erase, 50%"), "{}", ran.stderr);
+        let (report, ours) = (scratch.json("r.json"), drive.commands());
+        let found = json!([
+            report["drive_erase"]["detail"],
+            report["nist_800_88"],
+            report["nist_800_88_edition"],
+            report["purge"]["markers_planted"]
+        ]);
+        assert_eq!(found, json!([name, "Purge", if is_format { REVISION_1 } else { REVISION_2 }, 127]));
+        drive.run("rmm verify DISK --report r.json").ok();
+        drive.commands();
+        assert_sends_the_same(&drive, &ours, &tool, prefix);
+        match prefix {
+            "scsi 85 07" => assert_sends_the_same(&drive, &ours, "hdparm --sanitize-status DISK", "scsi 85"),
+            "nvme 84" => assert_sends_the_same(&drive, &ours, "nvme sanitize-log DISK", "nvme 02"),
+            "nvme 80" => assert_sends_the_same(&drive, &ours, "nvme id-ctrl DISK", "nvme 06"),
+            _ if name.contains("overwrite") => assert_sends_the_same(&drive, &ours, &tool, "data"),
+            _ => assert_sends_the_same(&drive, &ours, "sg_requests DISK", "scsi 03"),
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root, a C compiler and smartctl"]
+fn the_drive_behind_each_bridge_is_asked_as_smartctl_asks_it() {
+    let cases = [
+        ("DRIVE=jmicron USB=152d:0583", "sntjmicron", "Stand-in NVMe", 0),
+        ("DRIVE=asmedia USB=174c:2362", "sntasmedia", "Stand-in NVMe", 1),
+        ("DRIVE=realtek USB=0bda:9210", "sntrealtek", "Stand-in NVMe", 1),
+    ];
+    for (settings, kind, model, code) in cases {
+        let scratch = scratch();
+        let drive = FakeDrive::new(&scratch, "v.img", SECTORS, &format!("{settings} SERIAL=OWN ERASES=b"));
+        let (ran, report, ours) = (drive.run(PURGE), scratch.json("r.json"), drive.commands());
+        assert_eq!(
+            json!([ran.code, report["medium"]["serial"], report["medium"]["model"]]),
+            json!([code, "OWN", model]),
+            "{kind}"
+        );
+        assert_eq!(report["nist_800_88"], if code == 0 { "Purge" } else { "Clear" });
+        assert_sends_the_same(&drive, &ours, &format!("smartctl --info --device {kind} DISK"), "");
+    }
+}
+
+#[test]
+#[ignore = "needs root and a C compiler"]
+fn a_purge_that_is_not_shown_to_have_worked_is_exit_1_with_the_reason() {
+    let cases = [
+        ("DRIVE=ata ERASES=b MOOD=lies", "sectors still hold what was written before it", "Clear"),
+        ("DRIVE=nvme ERASES=f MOOD=lies", "sectors still hold what was written before it", "Clear"),
+        ("DRIVE=ata ERASES=b MOOD=fails", "the drive says that ATA SANITIZE (block erase) has failed", "Clear"),
+        ("DRIVE=nvme ERASES=b MOOD=fails", "has failed", "Clear"),
+        ("DRIVE=sas ERASES=b MOOD=fails", "has failed", "Clear"),
+        ("DRIVE=ata ERASES=b MOOD=frozen", "frozen until its power is cycled", "Clear"),
+        ("DRIVE=nvme ERASES=bf MOOD=frozen", "the drive refused NVMe Format", "Clear"),
+        ("DRIVE=ata", "has no ATA SANITIZE", "Clear"),
+        ("DRIVE=nvme", "neither NVMe Sanitize nor Format", "Clear"),
+        ("DRIVE=nvme ERASES=b NAMESPACES=2", "would destroy its other namespaces", ""),
+        ("DRIVE=ata12 ERASES=b USB=04b4:6830", "does not pass on the status", ""),
+        ("DRIVE=none USB=0781:5581", "lets no ATA or NVMe command through", ""),
+    ];
+    for (settings, reason, claim) in cases {
+        let scratch = scratch();
+        let drive = FakeDrive::new(&scratch, "v.img", SECTORS, &format!("{settings} SERIAL=S1"));
+        assert_has(&drive.run(PURGE).fails(1, reason).stdout, "PASS, but NOT PURGED");
+        assert_eq!(scratch.json("r.json")["nist_800_88"].as_str().unwrap_or_default(), claim, "{settings}");
+        assert!(!has_marker(&scratch.read("v.img")));
+        assert!(!settings.contains("NAMESPACES") || !drive.commands().iter().any(|it| it.starts_with("nvme 8")));
+    }
+    let scratch = scratch();
+    assert_has(
+        &FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=discard").run(PURGE).ok().stdout,
+        "secure discard. None of",
+    );
+    assert_eq!(scratch.json("r.json")["nist_800_88"], json!(null));
+}
+
+#[test]
+#[ignore = "needs root, a C compiler and hdparm"]
+fn hidden_areas_are_shown_bar_the_claim_and_go_only_when_asked() {
+    const HDPARM: &str = "hdparm --yes-i-know-what-i-am-doing";
+    let cases = [
+        ("NATIVE=1024", "HPA    PRESENT, 262144 bytes\n  DCO    absent", format!("{HDPARM} -N p1024 DISK")),
+        ("NATIVE=1024 AMAC=1", "HPA    PRESENT, 262144 bytes", format!("{HDPARM} -N p1024 DISK")),
+        ("REAL=1024", "HPA    absent\n  DCO    PRESENT, 262144 bytes", format!("{HDPARM} --dco-restore DISK")),
+        (
+            "NATIVE=768 REAL=1024",
+            "HPA    PRESENT, 131072 bytes\n  DCO    PRESENT, 131072 bytes",
+            "hdparm --dco-identify DISK".into(),
+        ),
+    ];
+    for (settings, shown, tool) in cases {
+        let scratch = scratch();
+        let attach = || FakeDrive::new(&scratch, "v.img", SECTORS / 2, &format!("DRIVE=ata SERIAL=S1 {settings}"));
+        let drive = attach();
+        assert_has(&drive.run("rmm sanitize DISK --dry-run --unhide").ok().stdout, shown);
+        assert!(scratch.read("v.img") == MARKER.repeat(SECTORS as usize * 32) && !scratch.path("home").exists());
+        let ran = drive.run(SANITIZE).ok();
+        assert!(
+            ran.stderr.contains(shown) && ran.stdout.contains("PASS, with a hidden area untouched"),
+            "{}",
+            ran.stdout
+        );
+        assert!(has_marker(&scratch.read("v.img")) && scratch.json("r.json")["nist_800_88"].is_null());
+        drive.run("rmm sanitize DISK --unhide </dev/null").fails(1, "nothing was erased");
+        assert!(has_marker(&scratch.read("v.img")));
+
+        drive.run(&format!("{SANITIZE} --unhide")).ok();
+        let (report, ours) = (scratch.json("r.json"), drive.commands());
+        assert_eq!(json!([report["nist_800_88"], report["medium"]["size"]]), json!(["Clear", SECTORS * 512]));
+        assert!(!has_marker(&scratch.read("v.img")) && report["drive_before_unhide"].to_string().contains("present"));
+        drop(drive);
+        assert_sends_the_same(&attach(), &ours, &tool, "scsi 85");
+    }
+    let scratch = scratch();
+    let drive = FakeDrive::new(&scratch, "v.img", SECTORS / 2, "DRIVE=ata SERIAL=S1 NATIVE=1024 MOOD=frozen");
+    drive.run(&format!("{SANITIZE} --unhide")).fails(1, "refuses to remove its HPA");
+    assert!(scratch.read("v.img") == MARKER.repeat(SECTORS as usize * 32));
+}
+
+#[test]
+#[ignore = "needs root and a C compiler"]
+fn two_disks_behind_one_bridge_keep_their_own_state_and_reports() {
+    let scratch = scratch();
+    scratch.write("w.img", scratch.read("v.img"));
+    let [first, second] = [("v.img", "A"), ("w.img", "B")].map(|(image, serial)| {
+        FakeDrive::new(&scratch, image, SECTORS, &format!("DRIVE=ata USB=174c:55aa SERIAL={serial}"))
+    });
+    first.run(SANITIZE).ok();
+    assert_has(
+        &second.run("rmm sanitize DISK --yes").ok().stderr,
+        "Serial B\n  ID     naa.5002000000000042\n  Type   ATA, behind USB",
+    );
+    assert!(
+        ["A", "B"].iter().all(|it| scratch.path(&format!("home/rmm/drive-{it}/reports/run-0001-pass.json")).exists())
+    );
+    first.run("rmm verify DISK --report r.json").ok();
+    second.run("rmm verify DISK --report r.json --public-key r.pem").fails(1, "about another medium");
+    drop(first);
+    FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata SERIAL=A")
+        .run("rmm verify DISK --report r.json --public-key r.pem")
+        .ok();
+
+    // A folder under the bridge's name serves one of them as before, and only that one.
+    fs::rename(scratch.path("home/rmm/drive-B"), scratch.path("home/rmm/disk-BRIDGE")).unwrap();
+    assert_has(&second.run("rmm sanitize DISK --yes").ok().stdout, "disk-BRIDGE/reports/run-0002-pass.json");
+    let third = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata USB=174c:55aa SERIAL=C");
+    assert_has(&third.run("rmm sanitize DISK --yes").ok().stdout, "drive-C/reports/run-0001-pass.json");
+}
+
+#[test]
+#[ignore = "needs root and a C compiler"]
+fn health_before_and_after_is_signed() {
+    let scratch = scratch();
+    let row = r#"{"id": 5, "raw": {"value": 4294967296, "string": "'$(wc -l <calls)' (1 0)"}}"#;
+    let output = format!(r#"{{"smart_status": {{"passed": true}}, "ata_smart_attributes": {{"table": [{row}]}}}}"#);
+    scratch.write("smartctl", format!("#!/bin/sh\necho \"$@\" >>calls\necho '{output}'\nexit 64\n"));
+    fs::set_permissions(scratch.path("smartctl"), fs::Permissions::from_mode(0o755)).unwrap();
+    let drive = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata SERIAL=S1");
+    assert_has(&drive.run(&format!("PATH=$PWD:$PATH {SANITIZE}")).ok().stdout, "good, 2 reallocated sectors");
+    let report = scratch.json("r.json");
+    assert_eq!(
+        ["health_before", "health_after"].map(|it| report[it]["reallocated_sectors"].as_u64()),
+        [Some(1), Some(2)]
+    );
+    assert_has(&report["limits"].to_string(), "has reallocated 2 sectors");
+}
