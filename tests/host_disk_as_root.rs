@@ -63,6 +63,17 @@ fn a_full_disk_under_a_sparse_image_is_named_and_costs_no_file() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_sanitize_that_a_full_disk_stops_has_destroyed_what_the_image_held() {
+    let scratch = Scratch::marked(300_000);
+    let disk = Mount::new(&scratch, "disk", &SMALL);
+    scratch.rmm(["image", "create", "disk/v.img", "--size", "64MiB", "v.img"]).ok();
+    disk.fill();
+    scratch.rmm(["sanitize", "disk/v.img", "--yes", "--state", "state"]).fails(1, "No space left");
+    assert!(!has_marker(&scratch.read("disk/v.img")[..1 << 20]));
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_full_disk_under_the_state_folder_refuses_changes_and_keeps_what_was_saved() {
     let scratch = Scratch::with_volume();
     let disk = Mount::new(&scratch, "disk", &SMALL);

@@ -30,6 +30,11 @@ fn a_cartridge_with_bad_blocks_reads_right_anywhere_and_its_map_fits_no_other() 
     let report = scratch.json("moved.img.state/reports/run-0002-pass.json");
     assert_eq!(json!([report["bad_block_table"][0]["id"], report["label_blocks"]]), json!([3, [0]]));
 
+    // A partition table, as Windows writes one, takes two of the label's three copies.
+    scratch.write("initialized.img", scratch.read("v.img"));
+    scratch.patch("initialized.img", 0, &[0; 34 * 512]);
+    assert_eq!(scratch.extracted("initialized.img")["a"], sha256(&scratch.read("a")));
+
     scratch.rmm(["image", "create", "other.img", "--size", "4MiB", "a"]).ok();
     assert!(Server::start(&scratch, &["other.img", "--state", "v.img.state"]).file("a") == scratch.read("a"));
 }
@@ -115,13 +120,18 @@ fn an_acceptance_is_of_the_bytes_that_were_shown() {
 #[test]
 #[ignore = "needs a C compiler"]
 fn a_cut_off_run_does_not_go_on_by_itself_over_a_new_flight_in_the_same_image() {
-    let (scratch, flight) = (Scratch::marked(16 << 20), Scratch::with_volume());
-    let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("KILL_AT_WRITE", "9".into())];
-    assert_eq!(Ran::of(scratch.command(RMM).args(SANITIZE).envs(environment)).code, None);
-    scratch.patch("v.img", 0, &flight.read("v.img")[..4 << 20]);
-    let before = scratch.read("v.img");
-    Server::start(&scratch, &["v.img"]).telnet().expect(&[(".STATUS", "S 00 00 00")]);
-    assert!(scratch.read("v.img") == before);
+    let flight = Scratch::with_volume().read("v.img");
+    for (write, data) in
+        ["1", "2", "3", "9"].into_iter().flat_map(|write| [(write, &flight[..4 << 20]), (write, b"no volume")])
+    {
+        let scratch = Scratch::marked(16 << 20);
+        let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("KILL_AT_WRITE", write.into())];
+        assert_eq!(Ran::of(scratch.command(RMM).args(SANITIZE).envs(environment)).code, None);
+        scratch.patch("v.img", if data.len() < 512 { 1024 } else { 0 }, data);
+        let before = scratch.read("v.img");
+        Server::start(&scratch, &["v.img"]).telnet().expect(&[(".STATUS", "S 00 00 00")]);
+        assert!(scratch.read("v.img") == before, "killed at write {write}");
+    }
 }
 
 #[test]

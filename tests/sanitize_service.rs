@@ -92,7 +92,7 @@ fn the_whole_bad_block_procedure_over_telnet() {
         (".BBLIST R", ""),
         (".BBREAD 0D", "E 01"),
         (".PBWRITE P 5", "E 01"),
-        (".PBWRITE P 1", "E 01"),
+        (".PBWRITE P 4", "E 01"),
         (".MEDIA", "MEDIA 512 3072 0"),
     ]);
 

@@ -197,10 +197,11 @@ impl Journal {
                 || (event.service.is_none() && event.text.starts_with("sanitize: ")))
             {
                 let Event { text, result, .. } = Arc::make_mut(event);
-                (*text, *result) = (redacted::request(text), result.as_deref().map(redacted::result));
+                *result = result.as_deref().map(redacted::result);
+                *text = redacted::request(text, result.as_deref());
             }
         }
-        self.deviations.lock().iter_mut().for_each(|it| it.detail = redacted::request(&it.detail));
+        self.deviations.lock().iter_mut().for_each(|it| it.detail = redacted::REMOVED.into());
         self.note("sanitize: the earlier events have lost their details");
     }
 

@@ -1,13 +1,13 @@
 //! What is left of an event's words once the recordings that it may name have been sanitized.
 
-const REMOVED: &str = "(removed)";
+pub(crate) const REMOVED: &str = "(removed)";
 
-/// Keeps the first word if that looks like a command's name, and not like a file's.
-pub(crate) fn request(text: &str) -> String {
+/// Keeps the first word if that is a command's name, going by its looks and its redacted `result`.
+pub(crate) fn request(text: &str, result: Option<&str>) -> String {
     let (name, rest) = text.split_once(' ').unwrap_or((text, ""));
     let is_dot_command = name.strip_prefix('.').is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_alphabetic()));
     let is_verb = name.len() <= 4 && name.bytes().all(|byte| byte.is_ascii_uppercase());
-    match is_dot_command || is_verb {
+    match (is_dot_command || is_verb) && !matches!(result, None | Some("E 00" | "500" | "502")) {
         true if rest.is_empty() => name.into(),
         true => format!("{name} {REMOVED}"),
         false => REMOVED.into(),
@@ -31,7 +31,8 @@ mod tests {
     fn only_names_of_commands_and_codes_are_left() {
         let requests = ["RETR a.c10", ".FILES", ".RECORD X", "FLIGHT7", "G\\PN:X;", "stored a", "RETR (removed)"];
         let left = ["RETR (removed)", ".FILES", ".RECORD (removed)", REMOVED, REMOVED, REMOVED, "RETR (removed)"];
-        assert_eq!(requests.map(request), left);
+        assert_eq!(requests.map(|it| request(it, Some(""))), left);
+        assert_eq!(request(".FLIGHT", Some("E 00")), REMOVED);
         let results = ["226 a.c10 sent", "E 05", "GOOD", "1 FLIGHT7 2", "4D 5A", ""];
         assert_eq!(results.map(result), ["226", "E 05", "GOOD", REMOVED, REMOVED, ""]);
     }

@@ -92,6 +92,10 @@ impl<M: ?Sized + Storage> Storage for Connector<M> {
         crate::compat::erase_by_drive(self)
     }
 
+    fn next_data(&self, offset: u64) -> Option<u64> {
+        self.medium().map_or((offset < self.size).then_some(offset), |medium| medium.next_data(offset))
+    }
+
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
         self.medium().ok()?.pages(range)
     }

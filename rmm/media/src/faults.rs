@@ -247,6 +247,10 @@ impl Storage for Faulty {
         crate::compat::erase_by_drive(self)
     }
 
+    fn next_data(&self, offset: u64) -> Option<u64> {
+        self.inner.next_data(offset)
+    }
+
     fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
         self.is_sound(&bytes(buf, offset)) && self.inner.read_cached(buf, offset)
     }

@@ -174,6 +174,7 @@ impl Medium {
             disk.backing_file.as_ref().and_then(|file| fs::metadata(file).ok())
         };
         let kind = match (&file, disk.is_partition) {
+            (Some(file), _) if self.disk.is_some() && file.len() > self.current_size()? => MediumKind::Partition,
             (Some(_), _) => MediumKind::Image,
             (None, true) => MediumKind::Partition,
             (None, false) => MediumKind::Disk,

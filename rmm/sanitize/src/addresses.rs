@@ -45,18 +45,32 @@ impl Addresses {
         rest.copy_from_slice(&word.to_le_bytes()[..rest.len()]);
     }
 
-    /// Where the two words that `bytes` begins with were written to, if they are ours.
-    pub fn origin(self, bytes: &[u8]) -> Option<u64> {
-        let [first, second, ..] = bytes.as_chunks().0 else { return None };
-        let (first, second) = (u64::from_le_bytes(*first), u64::from_le_bytes(*second));
-        let offset = first.wrapping_sub(self.key).wrapping_mul(INVERSE).checked_mul(8)?;
-        (second.wrapping_sub(first) == STRIDE && offset < self.size).then_some(offset)
+    /// Where `word` was written to, if it can be ours.
+    fn place(self, word: &[u8; 8]) -> Option<u64> {
+        u64::from_le_bytes(*word)
+            .wrapping_sub(self.key)
+            .wrapping_mul(INVERSE)
+            .checked_mul(8)
+            .filter(|&at| at < self.size)
+    }
+
+    /// Whether `bytes` begin with two words of ours.
+    pub fn begin(self, bytes: &[u8]) -> bool {
+        matches!(bytes.as_chunks().0, [first, second, ..] if self.place(first).is_some_and(|at| self.place(second) == Some(at + 8)))
     }
 
     /// The first place in `found`, which was read at `offset`, that has another address's data; and that address.
+    /// One word in some millions looks like ours by chance, so it takes two different ones in a sector.
     pub fn misplaced(self, found: &[u8], offset: u64) -> Option<(u64, u64)> {
-        let origins =
-            found.chunks(16).zip((offset..).step_by(16)).filter_map(|(bytes, at)| Some((at, self.origin(bytes)?)));
-        origins.into_iter().find(|(at, origin)| at != origin)
+        found.chunks(512).zip((offset..).step_by(512)).find_map(|(sector, start)| {
+            let places = sector
+                .as_chunks()
+                .0
+                .iter()
+                .zip((start..).step_by(8))
+                .filter_map(|(word, at)| Some((at, self.place(word)?)));
+            let mut misplaced = places.filter(|(at, origin)| at != origin);
+            misplaced.next().filter(|(_, first)| misplaced.any(|(_, other)| other != *first))
+        })
     }
 }

@@ -1,8 +1,9 @@
 //! All that is saved of a medium's sanitizing: the [`Record`] of the standard's steps, and the
 //! [`Annex`] of what we add to them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::ops::Range;
 
 use jiff::Timestamp;
 use rmm_media::{BlockId, BlockSize, Drive, DriveHealth, EraseCommand, Geometry, UNREADABLE};
@@ -158,6 +159,8 @@ pub struct Annex {
     pub restarts: u32,
     /// How often the whole medium stopped answering for a while.
     pub outages: u64,
+    /// Blocks that failed in a pass, and not when that was made again. They stay in use.
+    pub passing_errors: u64,
     /// Why the kernel may still have pages of the medium's partitions.
     pub kernel_cache_error: Option<String>,
     /// The module's transcript went to a file of the user's.
@@ -174,40 +177,54 @@ pub struct Dossier {
     pub(crate) contents: BTreeMap<BlockId, Contents>,
     /// What an earlier run's operator accepted, and when. It holds again for the very same bytes.
     pub(crate) earlier_acceptances: BTreeMap<BlockId, (Contents, Timestamp)>,
+    /// The blocks that have failed the latest address test.
+    pub(crate) unproven: BTreeSet<BlockId>,
+    /// What was being written when the medium last went away, and whether that was so the time before too.
+    pub(crate) lost_at: Option<(Range<u64>, bool)>,
+    /// A digest of the medium's start before the run's first write.
+    pub(crate) head: Option<String>,
 }
 
 /// Format 1 had only the record.
 #[derive(Deserialize, Serialize)]
 struct Saved {
     record: Record,
-    #[serde(default)]
+    #[serde(flatten)]
+    more: More,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+struct More {
     annex: Annex,
-    #[serde(default)]
     label_blocks: Vec<BlockId>,
-    #[serde(default)]
     contents: Vec<(BlockId, Contents)>,
-    #[serde(default)]
     earlier_acceptances: Vec<(BlockId, (Contents, Timestamp))>,
+    unproven: BTreeSet<BlockId>,
+    lost_at: Option<(Range<u64>, bool)>,
+    head: Option<String>,
 }
 
 impl From<Saved> for Dossier {
-    fn from(Saved { mut record, annex, label_blocks, contents, earlier_acceptances }: Saved) -> Self {
+    fn from(Saved { mut record, more }: Saved) -> Self {
+        let More { annex, label_blocks, contents, earlier_acceptances, unproven, lost_at, head } = more;
         record.table.label_blocks = label_blocks;
         let (contents, earlier_acceptances) = (BTreeMap::from_iter(contents), BTreeMap::from_iter(earlier_acceptances));
-        Self { record, annex, contents, earlier_acceptances }
+        Self { record, annex, contents, earlier_acceptances, unproven, lost_at, head }
     }
 }
 
 impl From<Dossier> for Saved {
-    fn from(Dossier { record, annex, contents, earlier_acceptances }: Dossier) -> Self {
+    fn from(Dossier { record, annex, contents, earlier_acceptances, unproven, lost_at, head }: Dossier) -> Self {
         let (contents, earlier_acceptances) = (Vec::from_iter(contents), Vec::from_iter(earlier_acceptances));
-        Self { label_blocks: record.table.label_blocks.clone(), record, annex, contents, earlier_acceptances }
+        let label_blocks = record.table.label_blocks.clone();
+        Self { record, more: More { annex, label_blocks, contents, earlier_acceptances, unproven, lost_at, head } }
     }
 }
 
 impl From<Record> for Dossier {
     fn from(record: Record) -> Self {
-        Self { record, annex: Annex::default(), contents: BTreeMap::new(), earlier_acceptances: BTreeMap::new() }
+        Saved { more: More { label_blocks: record.table.label_blocks.clone(), ..More::default() }, record }.into()
     }
 }
 
@@ -239,6 +256,11 @@ impl Dossier {
         self.earlier_acceptances = earlier.earlier_acceptances.clone().into_iter().chain(accepted).collect();
     }
 
+    /// Takes note of where the medium went away in an `earlier` run, which may have left no trace.
+    pub fn remember_loss(&mut self, earlier: &Self) {
+        self.lost_at = earlier.lost_at.clone().filter(|_| earlier.medium().is_same(&self.medium()));
+    }
+
     pub fn medium(&self) -> MediumIdentity {
         MediumIdentity { description: self.record.run.medium.clone(), drive: self.annex.drive.clone() }
     }
@@ -263,7 +285,11 @@ impl Dossier {
     }
 
     pub(crate) fn has_tested_addresses(&self) -> bool {
-        self.annex.added_steps.iter().any(|it| it.check == Check::Addresses && it.evidence.finished.is_some())
+        self.annex
+            .added_steps
+            .iter()
+            .rfind(|it| it.check == Check::Addresses)
+            .is_some_and(|it| it.evidence.finished.is_some())
     }
 
     /// The record's, unless there is an obstacle.

@@ -94,8 +94,19 @@ impl History {
             (false, None) => return Err(HistoryError::OtherMedium),
             (true, Some(is_ours)) => is_ours && is_alike && from_label.unfinished.is_none(),
             (true, None) if record.table.is_empty() => is_alike && damaged.is_none(),
-            // The label is lost or damaged, and the volume is where the map says.
-            (true, None) if !record.table.label_blocks().is_empty() => is_alike && has_volume_behind_map(raw, record),
+            // Another station may have changed the map since, so ours is no substitute for a label that is gone.
+            (true, None) if !record.table.label_blocks().is_empty() => {
+                let mut probe = Probe::new(raw);
+                let is_lost = is_alike
+                    && probe.raw_directory().is_none()
+                    && probe.has_volume_behind(&record.table, record.geometry);
+                let damaged_label = damaged.or(is_lost.then_some(0));
+                return Ok(Self {
+                    damaged_label,
+                    unfinished: damaged_label.map(|_| record.run.block_size),
+                    ..from_label
+                });
+            }
             (true, None) if is_alike && fits_without_label(raw, record, medium) => true,
             // The state folder has the only copy of that map, so no other medium may have the folder.
             (true, None) => return Err(HistoryError::OtherMedium),
@@ -141,16 +152,6 @@ impl History {
     pub fn needed_geometry(&self) -> Option<Geometry> {
         (!self.table.is_empty() || (self.unfinished.is_some() && self.dossier.is_some())).then_some(self.geometry)
     }
-}
-
-fn has_volume_behind_map(raw: &dyn Storage, record: &Record) -> bool {
-    let has_directory = |size: BlockSize| {
-        let extent = record.extents().into_iter().find(|extent| extent.logical_end() > size.bytes());
-        let mut magic = [0; 8];
-        extent.is_some_and(|it| raw.read_direct(&mut magic, it.raw.start + size.bytes() - it.logical).is_ok())
-            && &magic == b"FORTYtwo"
-    };
-    Probe::new(raw).raw_directory().is_none() && BlockSize::all().any(has_directory)
 }
 
 /// Whether a map of format 1, which no label backs, is this medium's. Hosts have never written to its

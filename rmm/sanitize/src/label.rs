@@ -10,16 +10,19 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use rmm_media::{AlignedBuffer, BlockId, BlockSize, Geometry, Storage};
+use rmm_media::{AlignedBuffer, BlockId, BlockSize, Extent, Geometry, Storage};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::traces::SECTOR;
 use crate::{BadBlock, Circumstance, Dossier, MAX_BAD_BLOCKS, Standing, Step, Table};
 
 const FORMAT: u32 = 1;
 const MAGIC: &str = "RMM LABEL ";
 /// A label takes a multiple of this, and that of an unfinished run no more.
 pub(crate) const UNIT: u64 = 4096;
+const DIRECTORY: &[u8] = b"FORTYtwo";
+const UNREADABLE: &str = "unreadable";
 const MAX_LENGTH: usize = 4 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -28,7 +31,7 @@ pub enum LabelError {
     #[error("its label has format {0}, and this version of rmm reads up to {FORMAT}; use a newer rmm")]
     TooNew(u32),
     #[error(
-        "its label at byte {0} is damaged, so it is not known which blocks are mapped out; use the state folder of its last sanitize, or sanitize it again"
+        "its label at byte {0} is damaged or gone, so it is not known which blocks are mapped out; only a new sanitize opens it"
     )]
     Damaged(u64),
 }
@@ -45,8 +48,10 @@ struct Group {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Label {
-    /// Where it stands. A copy of it elsewhere, as in a stored image, is no label.
+    /// Where it stands. The same bytes elsewhere, as in a stored image, are no label.
     pub offset: u64,
+    /// Where the first of its copies stands.
+    pub(crate) first: u64,
     pub run: u32,
     pub run_id: String,
     pub is_finished: bool,
@@ -61,12 +66,13 @@ pub struct Label {
     bad_blocks: Vec<Group>,
 }
 
+fn distances() -> impl Iterator<Item = u64> {
+    [0].into_iter().chain(std::iter::successors(Some(2 * UNIT), |distance| distance.checked_mul(8)))
+}
+
 /// Where a label may stand on a medium of `size` bytes: in its first quarter, and in its last.
 pub(crate) fn sites(size: u64) -> [Vec<Range<u64>>; 2] {
-    let distances = || {
-        let further = std::iter::successors(Some(4 * UNIT), |distance| distance.checked_mul(8));
-        [0].into_iter().chain(further.take_while(|&distance| distance <= size / 4))
-    };
+    let distances = || distances().take_while(|&distance| distance <= size / 4);
     let last = (size / UNIT).checked_sub(1).filter(|&last| last > 0).map(|last| last * UNIT);
     let low = distances().filter(|at| at + UNIT <= size).map(|at| at..at + UNIT).collect();
     let high = distances().filter_map(|distance| Some(last? - distance)).map(|at| at..at + UNIT).collect();
@@ -113,13 +119,32 @@ impl<'a> Probe<'a> {
     }
 
     /// A digest of the first sector of the directory that software would find which knows no labels.
+    /// [`UNREADABLE`] if there is none, but a place for one cannot be read.
     pub fn raw_directory(&mut self) -> Option<String> {
-        BlockSize::all().find_map(|size| {
-            let sector = self.read(size.bytes(), BlockSize::MIN.bytes())?;
-            let stated = &sector[12..16];
+        let mut is_doubtful = false;
+        for size in BlockSize::all().filter(|size| size.bytes() + SECTOR <= self.raw.size()).collect::<Vec<_>>() {
+            let Some(sector) = self.read(size.bytes(), SECTOR) else {
+                is_doubtful = true;
+                continue;
+            };
             // The first edition states no block size.
-            let agrees = stated == size.get().to_be_bytes() || (stated == [0xFF; 4] && size.bytes() <= UNIT);
-            (sector.starts_with(b"FORTYtwo") && agrees).then(|| hex::encode(&Sha256::digest(&*sector)[..8]))
+            let agrees =
+                sector[12..16] == size.get().to_be_bytes() || (sector[12..16] == [0xFF; 4] && size.bytes() <= UNIT);
+            if sector.starts_with(DIRECTORY) && agrees {
+                return Some(hex::encode(&Sha256::digest(&*sector)[..8]));
+            }
+        }
+        is_doubtful.then(|| UNREADABLE.into())
+    }
+
+    /// Whether hosts would find a directory, with the blocks of `table` mapped out.
+    pub fn has_volume_behind(&mut self, table: &Table, geometry: Geometry) -> bool {
+        let extents = Extent::around(table.mapped_out(), geometry, self.raw.size());
+        BlockSize::all().map(BlockSize::bytes).any(|at| {
+            let extent = extents.iter().find(|extent| extent.logical_end() > at);
+            extent
+                .and_then(|it| self.read(it.raw.start + at - it.logical, SECTOR))
+                .is_some_and(|it| it.starts_with(DIRECTORY))
         })
     }
 }
@@ -151,6 +176,7 @@ impl Label {
         }
         Self {
             offset,
+            first: offset,
             run: run.number,
             run_id: run.id(),
             is_finished: false,
@@ -178,6 +204,20 @@ impl Label {
         };
         let body = format!("{notice}\n{}\n", serde_json::to_string(self).unwrap_or_default());
         format!("{MAGIC}{FORMAT} {}\n{body}{}\n", body.len(), checksum(body.as_bytes())).into_bytes()
+    }
+
+    /// The bytes from its first site on, with a copy at each low site that has room before `end`. A partition
+    /// table that is written by mistake then does not cost the map.
+    pub(crate) fn emit_with_copies(&self, end: u64) -> Vec<u8> {
+        let mut bytes = Self { offset: self.first, ..self.clone() }.emit();
+        for offset in distances().skip_while(|&at| at <= self.first).take_while(|&at| at < end) {
+            let copy = Self { offset, ..self.clone() }.emit();
+            if offset - self.first >= bytes.len() as u64 && offset + (copy.len() as u64).next_multiple_of(UNIT) <= end {
+                bytes.resize((offset - self.first) as usize, 0xFF);
+                bytes.extend(copy);
+            }
+        }
+        bytes
     }
 
     /// The label that `bytes` begin with, if they hold all of it.
@@ -208,20 +248,28 @@ impl Label {
     pub(crate) fn find(raw: &dyn Storage) -> Found {
         let (mut found, mut probe) = (Found::default(), Probe::new(raw));
         for site in sites(raw.size()).concat() {
+            let rank = |it: &Self| (it.run, it.is_finished, it.offset == it.first);
             match Self::at(&mut probe, site.start) {
-                Ok(label) => {
-                    found.label = found.label.into_iter().chain(label).max_by_key(|it| (it.run, it.is_finished))
-                }
+                Ok(label) => found.label = found.label.into_iter().chain(label).max_by_key(rank),
                 Err(error) => found.error = found.error.or(Some(error)),
             }
         }
         if found.label.is_none() && found.error.is_none() {
             return found;
         }
-        let directory = probe.raw_directory();
+        let directory = probe.raw_directory().filter(|digest| digest != UNREADABLE);
         found.runs = found.label.as_ref().map_or(0, |label| label.run);
         found.error.take_if(|_| found.label.is_some() || directory.is_some());
-        found.label.take_if(|label| directory.is_some() && label.directory != directory);
+        found.label.take_if(|label| {
+            let mut has_volume = || probe.has_volume_behind(&label.table(), label.geometry);
+            match directory.is_some() && label.directory != directory {
+                // It may be an old one, in a sector that has come back to life.
+                true if label.directory.as_deref() == Some(UNREADABLE) => label.is_finished && !has_volume(),
+                true => true,
+                // What has taken the first copy may have been a file system of another kind.
+                false => label.offset != label.first && !has_volume(),
+            }
+        });
         found
     }
 }

@@ -2,6 +2,7 @@
 //! have the same serial number, and a medium may have been used elsewhere in between.
 
 use rmm_media::Storage;
+use sha2::{Digest, Sha256};
 
 use crate::addresses::Addresses;
 use crate::completion::Completion;
@@ -79,7 +80,7 @@ impl Record {
         let (run, traces) = (&self.run, Traces::of(self, Probe::new(raw)));
         let covered = match run.offset {
             _ if run.step != run.request.method.passes()[0] => run.medium.size,
-            0 => HEAD.min(run.medium.size),
+            0 => HEAD.min(run.medium.size / 2),
             offset => offset,
         };
         let directory = self.extents().first().map(|good| good.raw.start + run.block_size.bytes());
@@ -96,18 +97,33 @@ impl Record {
     }
 }
 
+/// `None` if it cannot be read.
+fn digest_of_head(raw: &dyn Storage) -> Option<String> {
+    // It ends before the first label's site.
+    let head = Probe::new(raw).read(0, (64 << 10).min(raw.size() / 2) / SECTOR * SECTOR)?;
+    Some(hex::encode(Sha256::digest(&*head)))
+}
+
 impl Dossier {
+    /// Call before the run is first saved. Until it has left traces, this is what it knows its medium by.
+    pub fn note_head(&mut self, raw: &dyn Storage) {
+        self.head = digest_of_head(raw);
+    }
+
     /// Whether `raw` is the medium of this unfinished run, and has not been put to use since. `None` if
     /// that cannot be told.
     pub fn is_at_work_on(&self, raw: &dyn Storage, medium: &MediumIdentity) -> Option<bool> {
-        let (run, found) = (&self.record.run, Label::find(raw));
-        match found.label {
-            _ if !self.medium().is_same(medium) => Some(false),
-            Some(label) if label.run_id == run.id() && !label.is_finished => Some(true),
-            Some(label) if label.run_id != run.id() && label.run >= run.number => Some(false),
-            // It was cut off before its first write. Only an image is known by its identity alone.
-            _ if run.medium.file_id.is_some() && !run.has_made_progress() && run.evidence.is_empty() => Some(true),
-            _ => self.record.has_left_traces_on(raw),
+        let (run, label) = (&self.record.run, Label::find(raw).label);
+        let is_overtaken = label.as_ref().is_some_and(|it| it.run_id != run.id() && it.run >= run.number);
+        if is_overtaken || !self.medium().is_same(medium) {
+            return Some(false);
         }
+        if run.has_made_progress() {
+            return self.record.has_left_traces_on(raw);
+        }
+        // Without its label, only an image is known by its identity.
+        let is_known = run.medium.file_id.is_some() || label.is_some_and(|it| it.run_id == run.id());
+        let is_untouched = is_known && self.head.as_ref().is_none_or(|head| digest_of_head(raw).as_ref() == Some(head));
+        if is_untouched { Some(true) } else { self.record.has_left_traces_on(raw) }
     }
 }

@@ -37,17 +37,14 @@ pub(super) fn print(outcome: &Outcome) -> io::Result<()> {
     if let Some(findings) = &outcome.medium {
         lines.extend(finding_lines(findings));
     }
-    let accepted = outcome
-        .medium
-        .iter()
-        .flat_map(|found| &found.mapped_out)
-        .filter(|block| block.standing == Standing::Accepted)
-        .count();
-    let exception = if accepted > 0 {
-        format!(", apart from {} accepted by hand", output::counted(accepted, "block"))
-    } else {
-        String::new()
-    };
+    let mapped_out = || outcome.medium.iter().flat_map(|found| &found.mapped_out);
+    let accepted = mapped_out().filter(|block| block.standing == Standing::Accepted).count();
+    let unreadable =
+        mapped_out().filter(|block| block.standing != Standing::Accepted && block.is_blank.is_none()).count();
+    let exceptions = [(accepted, "accepted by hand"), (unreadable, "secured earlier and unreadable now")];
+    let exceptions = exceptions.into_iter().filter(|(count, _)| *count > 0);
+    let exception: String =
+        exceptions.map(|(count, what)| format!(", apart from {} {what}", output::counted(count, "block"))).collect();
     lines.extend(outcome.record.as_ref().map(|file| format!("Signed record: {}", file.display())));
     lines.push(match outcome.verdict {
         "pass" => format!("PASS: every byte was read, and is as expected{exception}."),

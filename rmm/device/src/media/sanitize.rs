@@ -143,16 +143,20 @@ impl Media {
             tracing::info!("sanitize run {} goes on at step \"{}\"", old.record.run.number, old.record.run.step);
             return self.go_on(old.clone(), subject);
         }
-        // An unfinished run that has left no trace here was on another medium, and so are its bad blocks.
+        // A run that has left neither traces nor its label here was on another medium, and so are its bad blocks.
         let table = match (previous, history.source) {
             (Some(previous), _) => previous.lasting_table(),
-            (None, Source::Label) if history.dossier.is_none() => history.table.clone(),
+            (None, Source::Label) => {
+                history.dossier.as_ref().map_or_else(|| history.table.clone(), Dossier::lasting_table)
+            }
             (None, _) => Table::default(),
         };
         let geometry = if table.is_empty() { self.geometry() } else { history.geometry };
-        let (number, Subject { identity, epoch, .. }) = (history.runs.saturating_add(1), subject);
+        let (number, Subject { identity, epoch, layers }) = (history.runs.saturating_add(1), subject);
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
+        history.dossier.iter().for_each(|earlier| dossier.remember_loss(earlier));
+        dossier.note_head(&*layers.connector);
         previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
         self.launch(dossier, epoch)
     }

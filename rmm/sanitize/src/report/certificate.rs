@@ -311,6 +311,7 @@ fn interruptions(full: &FullReport) -> Vec<Part> {
         .map(|cut| [time(cut.at), cut.step.to_string(), cut.offset.to_string(), cut.cause.clone()]);
     let counts = [
         (full.annex.restarts.into(), "Times that the run began again, since the medium held what it had not written"),
+        (full.annex.passing_errors, "Blocks that failed in a pass and not in its repeat, and stay in use"),
         (full.annex.outages, "Times that the medium stopped answering for a while"),
     ];
     let counts =

@@ -94,7 +94,9 @@ pub(super) fn limits(dossier: &Dossier) -> Vec<String> {
         MediumKind::Image => {
             "The medium is an image file. This report claims nothing about the disk beneath it: the file system's journal, freed blocks, snapshots and backups may still hold the data."
         }
-        MediumKind::Partition => "The medium is one partition. The rest of its disk was not touched.",
+        MediumKind::Partition => {
+            "The medium is one partition, or another part. The rest of its disk or image was not touched."
+        }
         MediumKind::Disk => "Only the sectors that the drive shows were overwritten.",
     };
     let is_purged = purged_by(dossier).is_some();
@@ -108,7 +110,7 @@ pub(super) fn limits(dossier: &Dossier) -> Vec<String> {
         (!is_purged, "No overwrite reaches a drive's spare, reallocated or wear-levelled cells, or its own cache.".into()),
         (is_purged, "That the drive's own erase reached its spare and reallocated cells is the drive's word: no host can read those.".into()),
         (reallocated.is_some() && !is_purged, format!("The drive has reallocated {} sectors, whose old cells may still hold data.", reallocated.unwrap_or(0))),
-        (true, "Each pass was read back only after all of it was written. A cache that holds the whole medium could still have answered.".into()),
+        (true, "Each pass was read back only after all of it was written. A cache that holds over an eighth of the medium could still have answered.".into()),
         (medium.hidden_area == HiddenArea::Present, "THE DRIVE HAS A HIDDEN AREA, which was not overwritten.".into()),
         (medium.hidden_area == HiddenArea::Unknown, "Whether there is a hidden area, such as a host protected area, is unknown.".into()),
         (!dossier.record.table.label_blocks().is_empty(), "Bad blocks are mapped out, so other software cannot read this medium raw. Read it through rmm.".into()),

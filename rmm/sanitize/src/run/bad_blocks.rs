@@ -41,7 +41,6 @@ impl Engine<'_> {
         self.put_label()?;
         for id in self.dossier.record.table.with_standing(Standing::Unsecured).collect::<Vec<_>>() {
             let span = self.span(id);
-            self.link.spared = span.clone();
             let pages = pieces(span.clone(), self.link.geometry.page_size()).count() as u32;
             let left = match self.is_hopeless() {
                 true => [pages; 2],
@@ -52,7 +51,6 @@ impl Engine<'_> {
                 [entry.pages_with_ones, entry.pages_with_zeros] = left;
             });
             self.dossier.contents.remove(&id);
-            self.link.spared = 0..0;
             let size = span.end - span.start;
             self.count(|it| match left {
                 [0, 0] => (it.bytes_written, it.bytes_verified) = (it.bytes_written + size, it.bytes_verified + size),
@@ -76,10 +74,12 @@ impl Engine<'_> {
             self.link.report()?;
             let mut failed = Vec::new();
             for run in joined(&wrong) {
-                let data = &wanted[part(&run)];
-                let transfer =
-                    if matches!(content, Content::Erased) { Transfer::Erase(data) } else { Transfer::Write(data) };
-                failed.extend(self.link.transfer(transfer, run.start, Content::Erased, |_| true)?);
+                failed.extend(self.link.transfer(
+                    content.transfer(&wanted[part(&run)]),
+                    run.start,
+                    Content::Erased,
+                    |_| true,
+                )?);
             }
             self.flush()?;
             poison(&mut found);
@@ -97,6 +97,14 @@ impl Engine<'_> {
             if wrong.is_empty() {
                 break;
             }
+        }
+        // A drive may drop a whole transfer for one sector's sake, and say so late or never.
+        let is_named = self.link.named_by_chips.contains(&self.link.geometry.block_at(block.start));
+        let pages = wrong.iter().filter(|_| !is_named);
+        for sector in pages.flat_map(|page| pieces(page.clone(), self.link.raw.write_unit())).collect::<Vec<_>>() {
+            self.link.transfer(content.transfer(&wanted[part(&sector)]), sector.start, Content::Erased, |_| true)?;
+            self.flush()?;
+            self.link.report()?;
         }
         Ok(wrong.len() as u32)
     }

@@ -2,6 +2,7 @@
 
 use rmm_media::Extent;
 
+use super::link::Transfer;
 use crate::addresses::Addresses;
 use crate::completion::Completion;
 
@@ -17,6 +18,11 @@ pub(super) enum Content<'a> {
 impl Content<'_> {
     pub fn is_same_everywhere(self) -> bool {
         matches!(self, Self::Erased | Self::Pattern(_))
+    }
+
+    /// The one that writes `data`, which are a part of it.
+    pub fn transfer(self, data: &[u8]) -> Transfer<'_> {
+        if matches!(self, Self::Erased) { Transfer::Erase(data) } else { Transfer::Write(data) }
     }
 
     /// Fills `buf` with what belongs at `offset` of the medium.

@@ -1,5 +1,6 @@
 //! Step j: the completion file, and the label with the bad-block map.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rmm_media::{AlignedBuffer, BlockId, Geometry};
@@ -53,8 +54,8 @@ impl Engine<'_> {
         // The unfinished run's label goes after the directory has come, wherever a try has left it.
         places.extend(self.labelled.iter().filter(|site| !places.contains(site)).cloned().collect::<Vec<_>>());
         if let Some((site, bytes)) = &label {
-            self.put(bytes, site.start, content, &mut tally)?;
             (places, self.link.label) = (without(&places, site), Some(site.clone()));
+            self.put(bytes, site.start, content, &mut tally)?;
         }
         for place in places {
             let mut bytes = AlignedBuffer::filled(0, (place.end - place.start) as usize);
@@ -75,7 +76,6 @@ impl Engine<'_> {
         let (geometry, mut found) = (self.link.geometry, AlignedBuffer::filled(0, bytes.len()));
         let mut failures = Vec::new();
         for _ in 0..3 {
-            let disturbances = self.link.disturbances();
             let unwritten = self.link.transfer(Transfer::Write(bytes), offset, canary, |_| false)?;
             self.flush()?;
             poison(&mut found);
@@ -84,7 +84,7 @@ impl Engine<'_> {
             failures = unwritten.iter().map(|it| (it.start, Circumstance::WriteFailure)).collect();
             failures.extend(unreadable.iter().map(|it| (it.start, Circumstance::ReadFailure)));
             failures.extend(differs.map(|at| (offset + at as u64, Circumstance::DataError)));
-            if failures.is_empty() || self.link.disturbances() == disturbances {
+            if failures.is_empty() {
                 break;
             }
         }
@@ -109,33 +109,27 @@ impl Engine<'_> {
     /// where it would otherwise find one and read wrong bytes.
     fn place_label(&mut self) -> Option<(Range<u64>, AlignedBuffer)> {
         let (geometry, size) = (self.link.geometry, self.link.raw.size());
+        let sites = label::sites(size).concat();
         self.dossier.record.table.label_blocks.clear();
-        for site in label::sites(size)
-            .concat()
-            .into_iter()
-            .filter(|_| !self.dossier.record.table.is_empty())
-            .collect::<Vec<_>>()
-        {
-            let mut place = site;
+        for mut place in sites.iter().filter(|_| !self.dossier.record.table.is_empty()).cloned().collect::<Vec<_>>() {
             while place.end <= size && blocks(geometry, &place).all(|id| self.is_good(id)) {
-                let mut aside: Vec<_> = blocks(geometry, &(0..label::UNIT))
+                let aside: BTreeSet<_> = blocks(geometry, &(0..label::UNIT))
                     .chain(blocks(geometry, &place))
                     .filter(|&id| self.is_good(id))
                     .collect();
-                aside.sort_unstable();
-                aside.dedup();
-                self.dossier.record.table.label_blocks = aside;
+                self.dossier.record.table.label_blocks = aside.into_iter().collect();
                 let mut label =
                     Label::new(self.dossier, &self.dossier.record.table, place.start, self.directory.clone());
                 label.is_finished = true;
-                let text = label.emit();
-                let length = (text.len() as u64).next_multiple_of(label::UNIT);
-                if place.start + length <= place.end {
-                    let mut bytes = AlignedBuffer::filled(0xFF, (place.end - place.start) as usize);
+                let end = place.start + (label.emit().len() as u64).next_multiple_of(label::UNIT);
+                if end <= place.end {
+                    let blocks_end = geometry.span(geometry.block_at(place.end - 1), size).end;
+                    let text = label.emit_with_copies(blocks_end);
+                    let mut bytes = AlignedBuffer::filled(0xFF, text.len().next_multiple_of(label::UNIT as usize));
                     bytes[..text.len()].copy_from_slice(&text);
-                    return Some((place, bytes));
+                    return Some((place.start..place.start + bytes.len() as u64, bytes));
                 }
-                place.end = place.start + length;
+                place.end = end;
             }
         }
         None

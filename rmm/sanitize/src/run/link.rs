@@ -3,6 +3,7 @@
 //! An error blames nothing by itself. A place is bad only if it fails again and again while the
 //! medium answers at other places in between. Whatever lies around it is then reached sector by sector.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::time::Duration;
@@ -68,12 +69,19 @@ pub(super) struct Link<'a> {
     pub activity: Activity,
     /// The label of the unfinished run, which no canary may overwrite.
     pub label: Option<Range<u64>>,
-    /// Nor may one overwrite the block that is in step h.
-    pub spared: Range<u64>,
+    /// Nor may one touch a bad block, whose contents are evidence.
+    pub bad_blocks: BTreeSet<BlockId>,
     /// With very many dead sectors, the medium is asked for an answer once a block, and not after each of them.
     pub is_hasty: bool,
     /// Where a transfer last succeeded.
     last_good: u64,
+    /// The latest canary's place, as a fraction of the medium.
+    canary: u64,
+    is_mostly_dead: bool,
+    /// The blocks that a simulated chip has said to have failed.
+    pub named_by_chips: BTreeSet<BlockId>,
+    /// Where the medium was being written when it went away, if it has.
+    pub lost_at: Option<Range<u64>>,
     /// The place and the bytes of the last sector that was written.
     last_written: Option<(u64, AlignedBuffer)>,
     /// Transfers that failed and then succeeded.
@@ -101,9 +109,13 @@ impl<'a> Link<'a> {
             geometry,
             activity,
             label: None,
-            spared: 0..0,
+            bad_blocks: BTreeSet::new(),
             is_hasty: false,
             last_good: 0,
+            canary: 0,
+            is_mostly_dead: false,
+            named_by_chips: BTreeSet::new(),
+            lost_at: None,
             last_written: None,
             retried: 0,
             outages: 0,
@@ -149,21 +161,31 @@ impl<'a> Link<'a> {
             self.last_written = Some((part.start, sector));
         }
         self.last_good = if result.is_ok() { part.start } else { self.last_good };
-        result.err().map(judge).transpose()
+        let failure = result.err().map(judge).transpose();
+        let block = self.geometry.block_at(part.start);
+        if matches!(failure, Ok(Some(Failure::Certain))) && block == self.geometry.block_at(part.end - 1) {
+            self.named_by_chips.insert(block);
+        }
+        failure
     }
 
     /// Whether any of a few places takes a write of `canary`, or without one, can be read.
-    /// Each `round` begins at another, since one of them may be a dead sector that resets the drive.
-    fn answers(&mut self, canary: Option<Content<'_>>, round: usize) -> Result<bool, Halt> {
+    ///
+    /// They are new ones each time: an old one may be answered from the drive's buffer, or be a dead sector
+    /// that resets the drive. Only a medium that is dead nearly everywhere is asked where it last answered.
+    fn answers(&mut self, canary: Option<Content<'_>>) -> Result<bool, Halt> {
         let (size, unit) = (self.raw.size(), self.raw.write_unit());
-        let spread = (0..=CANARIES).map(|n| (u128::from(size - 1) * u128::from(n) / u128::from(CANARIES)) as u64);
         let mut sector = AlignedBuffer::filled(0, unit as usize);
-        let places = [self.last_good].into_iter().chain(spread).map(|at| at - at % unit);
-        for at in places.clone().cycle().skip(round).take(places.count()) {
+        for n in 0..CANARIES {
+            // Steps of the golden ratio spread evenly, however many are taken.
+            self.canary = self.canary.wrapping_add(0x9E37_79B9_7F4A_7C15);
+            let anywhere = ((u128::from(size) * u128::from(self.canary)) >> 64) as u64;
+            let at = if n == 1 && self.is_mostly_dead { self.last_good } else { anywhere } / unit * unit;
             let place = at..size.min(at + unit);
             let sector = &mut sector[..(place.end - at) as usize];
             let mut transfer = match canary {
-                Some(_) if self.label.iter().chain([&self.spared]).any(|it| overlap(it, &place)) => continue,
+                Some(_) if self.label.iter().any(|label| overlap(label, &place)) => continue,
+                Some(_) if self.bad_blocks.contains(&self.geometry.block_at(at)) && !self.is_mostly_dead => continue,
                 Some(content) => {
                     content.fill(sector, at);
                     Transfer::Write(sector)
@@ -179,13 +201,14 @@ impl<'a> Link<'a> {
 
     /// Returns once the medium answers, and says whether it had stopped.
     pub fn await_answer(&mut self, canary: Option<Content<'_>>) -> Result<bool, Halt> {
-        let (mut waited, mut wait, mut round) = (Duration::ZERO, WAITS[0], 0);
-        while !self.answers(canary, round)? {
+        let (mut waited, mut wait) = (Duration::ZERO, WAITS[0]);
+        while !self.answers(canary)? {
             if waited >= PATIENCE {
                 return Err(lost(if canary.is_some() { "taken no write" } else { "answered no read" }));
             }
             self.pause(wait)?;
-            (waited, wait, round) = (waited + wait, (2 * wait).min(Duration::from_secs(1)), round + 1);
+            (waited, wait) = (waited + wait, (2 * wait).min(Duration::from_secs(1)));
+            self.is_mostly_dead |= waited > PATIENCE * 2 / 3;
         }
         self.outages += u64::from(!waited.is_zero());
         Ok(!waited.is_zero())
@@ -204,14 +227,28 @@ impl<'a> Link<'a> {
             Transfer::Erase(bytes) | Transfer::Write(bytes) => bytes.len(),
             Transfer::Read(buf) => buf.len(),
         };
-        let range = offset..offset + length as u64;
-        let Some(failure) = self.attempt(&mut transfer, offset, &range)? else { return Ok(Vec::new()) };
+        let (range, is_read) = (offset..offset + length as u64, matches!(transfer, Transfer::Read(_)));
+        let result = self.narrowed(&mut transfer, range.clone(), canary, is_known);
+        if matches!(result, Err(Halt::Medium(_))) && !is_read {
+            self.lost_at = Some(range);
+        }
+        result
+    }
+
+    fn narrowed(
+        &mut self,
+        transfer: &mut Transfer<'_>,
+        range: Range<u64>,
+        canary: Content<'_>,
+        is_known: impl Fn(BlockId) -> bool,
+    ) -> Result<Vec<Range<u64>>, Halt> {
+        let offset = range.start;
+        let Some(failure) = self.attempt(transfer, offset, &range)? else { return Ok(Vec::new()) };
         let blocks: Vec<_> = pieces(range.clone(), self.geometry.block_size()).collect();
         if matches!((failure, &blocks[..]), (Failure::Certain, [_])) {
             return Ok(blocks);
         }
-        let mut narrowing =
-            Narrowing { transfer: &mut transfer, start: offset, canary, waits: WAITS.iter(), failed: Vec::new() };
+        let mut narrowing = Narrowing { transfer, start: offset, canary, waits: WAITS.iter(), failed: Vec::new() };
         for block in blocks {
             self.report()?;
             self.block(&mut narrowing, block.clone(), is_known(self.geometry.block_at(block.start)))?;

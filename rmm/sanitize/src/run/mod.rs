@@ -18,14 +18,16 @@ mod link;
 mod pass;
 mod progress;
 mod purge;
+mod rescue;
 mod sweep;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use rmm_media::{Extent, Storage};
+use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::Addresses;
 use crate::traces::{SECTOR, Traces};
@@ -84,12 +86,28 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         dossier,
         directory: None,
         labelled: Vec::new(),
+        failing: BTreeSet::new(),
         has_its_name: !raw.condition().map_err(Halt::Medium)?.has_lost_its_name,
         check_moved: 0,
         saved: Instant::now(),
         counted: Instant::now(),
     };
     let result = engine.run();
+    let (earlier, lost_at) = (engine.dossier.lost_at.take(), engine.link.lost_at.take());
+    match &result {
+        Err(Halt::Medium(error))
+            if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) =>
+        {
+            // Once a pass has been made, there is nothing left to destroy.
+            if engine.dossier.record.run.evidence.iter().all(|it| it.finished.is_none()) {
+                engine.erase_what_is_allocated();
+            }
+        }
+        _ => {
+            engine.dossier.lost_at =
+                lost_at.map(|now| (now.clone(), earlier.is_some_and(|(then, _)| overlap(&then, &now))))
+        }
+    }
     engine.count(|_| ());
     engine.drop_kernel_caches();
     result
@@ -102,6 +120,8 @@ struct Engine<'a> {
     directory: Option<String>,
     /// The sites that the label has been written to.
     labelled: Vec<Range<u64>>,
+    /// The blocks that have failed in the latest pass.
+    failing: BTreeSet<BlockId>,
     has_its_name: bool,
     /// The bytes that an unforeseen check has moved so far.
     check_moved: u64,
@@ -113,10 +133,13 @@ struct Engine<'a> {
 impl Engine<'_> {
     fn run(&mut self) -> Result<(), Halt> {
         self.condition()?;
+        self.link.bad_blocks = self.dossier.record.table.ids().collect();
         // Pages that wait there would otherwise be written over the run's work.
         self.drop_kernel_caches();
         self.directory = self.link.probe().raw_directory();
-        if self.dossier.record.run.has_made_progress() {
+        if let Some((place, true)) = self.dossier.lost_at.clone() {
+            self.erase_around(place)?;
+        } else if self.dossier.record.run.has_made_progress() {
             self.go_on_after_break()?;
         }
         loop {
@@ -156,8 +179,46 @@ impl Engine<'_> {
         let Dossier { record, annex, .. } = &*self.dossier;
         annex.obstacles.is_empty()
             && self.dossier.has_tested_addresses()
+            && self.secured_without_proof().next().is_none()
             && record.run.drive_erase != DriveEraseResult::Pending
             && record.table.iter().all(|(_, entry)| entry.standing.is_secure())
+    }
+
+    /// Step h writes only zeros and ones, and in small pieces. A drive may take those and still keep its data.
+    fn secured_without_proof(&self) -> impl Iterator<Item = BlockId> {
+        self.dossier.record.table.with_standing(Standing::Secured).filter(|id| self.dossier.unproven.contains(id))
+    }
+
+    /// Every block goes through step h afterwards, but for one that has been through it in vain.
+    fn test_addresses(&mut self) -> Result<(), Halt> {
+        let (content, doubted) =
+            (Content::Addresses(Addresses::of(&self.dossier.record.run)), Vec::from_iter(self.secured_without_proof()));
+        self.dossier.remember_acceptances(&self.dossier.clone());
+        let Dossier { record, unproven, .. } = &mut *self.dossier;
+        let has_failed_only_this = |id, entry: &BadBlock| {
+            entry.standing == Standing::Failed
+                && entry.pages_with_ones == 0
+                && unproven.contains(id)
+                && !doubted.is_empty()
+        };
+        let doubted: Vec<_> = record
+            .table
+            .entries
+            .iter()
+            .filter(|(id, it)| doubted.contains(id) || has_failed_only_this(*id, it))
+            .map(|(&id, _)| id)
+            .collect();
+        record.table.entries.values_mut().for_each(BadBlock::unsecure);
+        self.added(Check::Addresses, |engine| {
+            engine.whole_pass(content)?;
+            engine.dossier.unproven = std::mem::take(&mut engine.failing);
+            Ok(())
+        })?;
+        // It stays as the test has left it, so that an operator is shown what it really holds.
+        for id in doubted.into_iter().filter(|id| self.dossier.unproven.contains(id)) {
+            self.dossier.record.table.entries.entry(id).and_modify(|entry| entry.standing = Standing::Failed);
+        }
+        Ok(())
     }
 
     /// With so many bad blocks, reading them and step h would take days, and could prove nothing.
@@ -174,16 +235,17 @@ impl Engine<'_> {
     fn toward_review(&mut self) -> Result<Step, Halt> {
         // Where it can prove nothing, it is still a second overwrite.
         let is_needless = self.is_hopeless() && self.dossier.record.run.request.method.passes().len() > 1;
-        if !self.dossier.has_tested_addresses() && !is_needless {
-            self.dossier.record.table.entries.values_mut().for_each(BadBlock::unsecure);
-            let content = Content::Addresses(Addresses::of(&self.dossier.record.run));
-            return self.added(Check::Addresses, |engine| engine.whole_pass(content)).map(|()| Step::BadBlocks);
+        if (!self.dossier.has_tested_addresses() && !is_needless) || self.secured_without_proof().next().is_some() {
+            return self.test_addresses().map(|()| Step::BadBlocks);
         }
         if self.dossier.record.run.drive_erase == DriveEraseResult::Pending {
             self.dossier.record.table.entries.values_mut().for_each(BadBlock::unsecure);
             return Ok(Step::DriveErase);
         }
         self.counted(Self::bad_blocks)?;
+        if self.secured_without_proof().next().is_some() {
+            return Ok(Step::BadBlocks);
+        }
         // An operator must be shown the cells, and not what step h has left in the drive's cache.
         if self.dossier.record.failed().next().is_some() && self.dossier.annex.obstacles.is_empty() {
             self.added(Check::Eviction, |engine| engine.pass(&engine.good_ranges(), Content::Erased).map(drop))?;
@@ -216,8 +278,10 @@ impl Engine<'_> {
         if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
             self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Break))?;
         }
-        // An eviction that was cut off has left its offset behind.
-        if self.dossier.record.run.step == Step::BadBlocks && self.dossier.has_tested_addresses() {
+        // What has come into these meanwhile has had no address test.
+        self.dossier.unproven.extend(self.dossier.record.table.with_standing(Standing::Unsecured));
+        // Only the standard's passes go on where they were cut off.
+        if self.dossier.record.run.step == Step::BadBlocks {
             self.dossier.record.run.offset = 0;
         }
         Ok(())
@@ -308,23 +372,19 @@ impl Engine<'_> {
         Ok(())
     }
 
-    /// The same for a step of ours. Only the address test goes on where it was cut off.
+    /// The same for a step of ours, which begins anew if it was cut off.
     fn added(&mut self, check: Check, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
         self.count(|_| ());
         let (steps, step) = (&mut self.dossier.annex.added_steps, self.dossier.record.run.step);
-        steps.retain(|it| it.evidence.finished.is_some() || it.check == Check::Addresses);
+        steps
+            .retain(|it| it.evidence.finished.is_some() || (it.check == Check::Addresses && check != Check::Addresses));
         if let Some(oldest) =
             steps.iter().position(|it| it.check != Check::Addresses).filter(|_| steps.len() >= MAX_ADDED_STEPS)
         {
             steps.remove(oldest);
         }
-        if !steps.iter().any(|it| it.check == check && it.evidence.finished.is_none()) {
-            steps.push(AddedStep { check, evidence: Evidence::begin(step) });
-        }
+        steps.push(AddedStep { check, evidence: Evidence::begin(step) });
         (self.link.activity.check, self.check_moved) = (Some(check), 0);
-        if check == Check::Addresses {
-            self.begin_counting();
-        }
         work(self)?;
         self.count(|evidence| evidence.finished = Some(Timestamp::now()));
         (self.link.activity.check, self.link.activity.fraction) = (None, None);
@@ -334,7 +394,7 @@ impl Engine<'_> {
     /// A pass goes on from its last checkpoint, so what it has counted beyond that is counted anew.
     fn begin_counting(&mut self) {
         let offset = self.dossier.record.run.offset;
-        if self.dossier.record.run.step != Step::BadBlocks || self.link.activity.check.is_some() {
+        if self.dossier.record.run.step != Step::BadBlocks {
             let mut is_beyond = false;
             self.count(|it| is_beyond = it.bytes_written + it.bytes_failed != offset);
             if is_beyond {

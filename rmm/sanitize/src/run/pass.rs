@@ -3,13 +3,14 @@
 //! The medium must carry the label of the unfinished run all the while, and yet the label's place must
 //! be covered like any other. So the label changes ends in the middle of each pass:
 //!
-//! 1. With the label at a high site, all else is written.
+//! 1. With the label at a high site, all is written but for a stretch around that.
 //! 2. A low site is read back, and the label is put there.
-//! 3. The high site is written.
-//! 4. All else is read back, the high site last.
+//! 3. That stretch is written.
+//! 4. All else is read back, that stretch last.
 //!
 //! The address test also writes the first quarter again once it has been read, before it reads the rest.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 
@@ -17,13 +18,12 @@ use rmm_media::{AlignedBuffer, Condition, overlap};
 
 use super::content::Content;
 use super::link::Transfer;
-use super::sweep::{Tally, poison, shared_cells};
+use super::sweep::{TRANSFER, Tally, poison, shared_cells};
 use super::{Engine, Halt, SAVE_INTERVAL};
 use crate::addresses::Addresses;
 use crate::{BadBlock, Circumstance, Label, MAX_BAD_BLOCKS, Obstacle, Table, label};
 
-/// A reset can cost a drive the writes in its cache. The pass is then made again, and blames no block.
-const MAX_REPEATS: u32 = 3;
+const MAX_REPEATS: u32 = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum End {
@@ -38,38 +38,38 @@ pub(super) fn without(ranges: &[Range<u64>], hole: &Range<u64>) -> Vec<Range<u64
 }
 
 impl Engine<'_> {
-    /// Covers `ranges` from the run's offset on. Returns the medium's condition after its last write.
+    /// Covers `ranges` from the run's offset on. Returns the medium's condition after its last write, and
+    /// leaves the blocks that have failed in `self.failing`.
+    ///
+    /// A reset can cost a drive the writes in its cache without a word, and a loose cable fails some
+    /// transfers and not others. So a pass that finds new bad blocks is made again, and only those that
+    /// fail again stay in the table.
     pub(super) fn pass(&mut self, ranges: &[Range<u64>], content: Content<'_>) -> Result<Condition, Halt> {
-        let (mut repeats, mut wrong_before) = (0, 0);
+        let (mut repeats, mut suspects) = (0, BTreeSet::new());
         loop {
-            let (disturbances, was_resumed) = (self.link.disturbances(), self.dossier.record.run.offset > 0);
-            let (condition, read) = self.write_and_read(ranges, content)?;
-            let has_lost_writes = match &read {
-                Some(read) => {
-                    read.failures.iter().any(|(&id, &how)| how == Circumstance::DataError && self.is_good(id))
-                }
-                // Nothing shows whether it has.
-                None => !self.is_hopeless(),
-            };
-            let is_suspect = self.link.disturbances() > disturbances || (was_resumed && read.is_some());
-            if has_lost_writes && is_suspect && repeats < MAX_REPEATS && (read.is_some() || repeats == 0) {
-                repeats += 1;
-                self.begin_pass_again();
-                continue;
+            let (disturbances, known) =
+                (self.link.disturbances(), self.dossier.record.table.ids().collect::<BTreeSet<_>>());
+            self.failing.clear();
+            let (condition, mut read) = self.write_and_read(ranges, content)?;
+            read.iter_mut().for_each(|read| self.enter(read));
+            let (was_disturbed, table) = (self.link.disturbances() > disturbances, &mut self.dossier.record.table);
+            for id in suspects.difference(&self.failing) {
+                table.entries.remove(id);
+                self.link.bad_blocks.remove(id);
+                self.dossier.annex.passing_errors += 1;
             }
-            if let Some(mut read) = read {
-                self.enter(&mut read);
-                // Step h may secure a sector that has lost one write, and that would leave it with no address test.
-                let is_unsteady = read.wrong_sectors > 0
-                    && std::mem::replace(&mut wrong_before, read.wrong_sectors) != read.wrong_sectors;
-                if is_unsteady && matches!(content, Content::Addresses(_)) && repeats < 2 * MAX_REPEATS {
-                    repeats += 1;
-                    self.begin_pass_again();
-                    continue;
-                }
-                self.count(|it| (it.bytes_verified, it.bytes_failed) = (read.good, read.failed));
+            suspects.retain(|id| was_disturbed && self.failing.contains(id));
+            suspects.extend(table.ids().filter(|id| !known.contains(id)));
+            suspects.retain(|id| !self.link.named_by_chips.contains(id));
+            // Nothing shows whether an erase has lost writes.
+            let is_doubtful = !suspects.is_empty() || (read.is_none() && was_disturbed && repeats == 0);
+            if !is_doubtful || repeats == MAX_REPEATS || self.is_hopeless() {
+                read.into_iter()
+                    .for_each(|read| self.count(|it| (it.bytes_verified, it.bytes_failed) = (read.good, read.failed)));
+                return Ok(condition);
             }
-            return Ok(condition);
+            repeats += 1;
+            self.begin_pass_again();
         }
     }
 
@@ -90,14 +90,20 @@ impl Engine<'_> {
     ) -> Result<(Condition, Option<Tally>), Halt> {
         self.link.is_hasty = self.is_hopeless();
         let is_ours = |site: &Range<u64>| ranges.iter().any(|range| overlap(range, site));
-        let high = self.label_at(End::High, content, |_, _| Ok(true))?.filter(is_ours).unwrap_or_default();
+        // Some caches keep a small write for good, and let only a long one through.
+        let (size, site) = (self.link.raw.size(), self.label_at(End::High, content, |_, _| Ok(true))?);
+        let margin = TRANSFER.min(size / 16) / label::UNIT * label::UNIT;
+        let high = site.map_or(size..size, |site| site.start.saturating_sub(margin)..size.min(site.end + margin));
+        let around_high = without(&without(ranges, &(0..high.start)), &(high.end..size));
         let start = self.dossier.record.run.offset;
         let rest = without(&without(ranges, &high), &(0..start));
         let mut tally = Tally::default();
         self.write(&rest, content, &mut tally, |engine, tally, end| {
-            let is_due = engine.saved.elapsed() >= SAVE_INTERVAL || engine.link.report().is_err();
+            // From the first checkpoint on, a medium that has been filled again is told from an untouched one.
+            let is_first = !engine.dossier.record.run.has_made_progress();
+            let is_due = is_first || engine.saved.elapsed() >= SAVE_INTERVAL || engine.link.report().is_err();
             // The high site is still to come, so the pass goes on from before it.
-            if is_due && (high.is_empty() || end <= high.start) { engine.checkpoint(tally, end) } else { Ok(()) }
+            if is_due && end <= high.start { engine.checkpoint(tally, end) } else { Ok(()) }
         })?;
         self.flush()?;
         self.enter(&mut tally);
@@ -115,7 +121,7 @@ impl Engine<'_> {
         if low.is_none() {
             self.link.label = None;
         }
-        self.write(std::slice::from_ref(&high), content, &mut tally, |_, _, _| Ok(()))?;
+        self.write(&around_high, content, &mut tally, |_, _, _| Ok(()))?;
         self.flush()?;
         self.tally_up(&mut tally);
         let mut condition = self.condition()?;
@@ -131,7 +137,7 @@ impl Engine<'_> {
             self.evict(&first, content)?;
             (unread, condition) = (without(&unread, &quarter), self.condition()?);
         }
-        unread.push(high);
+        unread.extend(around_high);
         self.read_back(&unread, content, &mut read)?;
         if let Some(low) = low {
             read.shared_cells = read.shared_cells.or(self.overwritten_label(&low, content)?);
@@ -172,9 +178,11 @@ impl Engine<'_> {
         tally.shared_cells.take().into_iter().for_each(|obstacle| self.obstruct(obstacle));
         for (id, circumstance) in std::mem::take(&mut tally.failures) {
             let record = &mut self.dossier.record;
+            self.failing.extend((self.failing.len() <= 2 * MAX_BAD_BLOCKS).then_some(id));
             if record.table.standing(id).is_none() && record.table.len() >= MAX_BAD_BLOCKS {
                 return self.obstruct(Obstacle::TooManyBadBlocks);
             }
+            self.link.bad_blocks.insert(id);
             record.table.entries.entry(id).or_insert(BadBlock::found(circumstance, record.run.step, record.run.number));
         }
     }
@@ -208,12 +216,15 @@ impl Engine<'_> {
             let (wanted, mut found) = (self.label_bytes(&site, canary), AlignedBuffer::filled(0, label::UNIT as usize));
             // From here on the site holds something else than the pass has read, even if this fails.
             self.labelled.extend((!self.labelled.contains(&site)).then(|| site.clone()));
-            let mut tally = Tally::default();
-            for failed in self.link.transfer(Transfer::Write(&wanted), site.start, canary, |_| false)? {
-                tally.failures.insert(self.link.geometry.block_at(failed.start), Circumstance::WriteFailure);
-            }
-            if !tally.failures.is_empty() {
-                self.enter(&mut tally);
+            let failed = self.link.transfer(Transfer::Write(&wanted), site.start, canary, |_| false)?;
+            if !failed.is_empty() {
+                // Any other error is for the pass to confirm.
+                let blocks = failed.iter().map(|it| self.link.geometry.block_at(it.start));
+                let named = blocks.filter(|id| self.link.named_by_chips.contains(id));
+                self.enter(&mut Tally {
+                    failures: named.map(|id| (id, Circumstance::WriteFailure)).collect(),
+                    ..Tally::default()
+                });
                 continue;
             }
             self.flush()?;

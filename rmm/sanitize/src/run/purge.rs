@@ -79,7 +79,7 @@ impl Engine<'_> {
         let (addresses, good, size) =
             (Addresses::of(&self.dossier.record.run), self.good_ranges(), self.link.raw.size());
         self.read(std::slice::from_ref(&(0..size)), |Read { data, unreadable, .. }| {
-            let is_left = |sector: &&[u8]| [markers, addresses].iter().any(|it| it.origin(sector).is_some());
+            let is_left = |sector: &&[u8]| [markers, addresses].iter().any(|it| it.begin(sector));
             evidence.sectors_left += data.chunks(512).filter(is_left).count() as u64;
             let in_good_blocks = unreadable.iter().filter(|range| good.iter().any(|good| overlap(good, range)));
             evidence.bytes_unreadable += in_good_blocks.map(|range| range.end - range.start).sum::<u64>();

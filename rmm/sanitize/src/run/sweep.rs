@@ -30,8 +30,6 @@ pub(super) struct Tally {
     /// No more than it takes to overflow the table.
     pub failures: BTreeMap<BlockId, Circumstance>,
     pub shared_cells: Option<Obstacle>,
-    /// That could be read, and were not as expected.
-    pub wrong_sectors: u64,
 }
 
 impl Tally {
@@ -109,7 +107,7 @@ impl Engine<'_> {
         while let Some(range) = ranges.next() {
             self.check_size()?;
             let (data, following) = (&this[..length(&range)], ranges.peek().filter(|_| !content.is_same_everywhere()));
-            let transfer = if is_erase { Transfer::Erase(data) } else { Transfer::Write(data) };
+            let transfer = content.transfer(data);
             let is_known = Self::knows(&self.dossier.record.table, &tally.failures);
             let (failed, ()) = side_by_side(
                 following.map_or(0, length),
@@ -182,22 +180,19 @@ impl Engine<'_> {
         self.read(ranges, |Read { range, data, unreadable }| {
             let at = |part: &Range<u64>| &data[(part.start - range.start) as usize..(part.end - range.start) as usize];
             for piece in pieces(range.clone(), geometry.block_size()) {
-                let mut is_right = |part: Range<u64>| {
+                let is_right = |part: Range<u64>| {
                     let wanted = &mut wanted[..length(&part)];
                     content.fill(wanted, part.start);
                     at(&part) == wanted
                 };
                 let is_readable = !unreadable.iter().any(|unreadable| overlap(unreadable, &piece));
-                if is_readable && pieces(piece.clone(), COMPARED_AT_ONCE).all(&mut is_right) {
+                if is_readable && pieces(piece.clone(), COMPARED_AT_ONCE).all(is_right) {
                     tally.good += piece.end - piece.start;
                 } else if let Some(shared) = shared_cells(content, &run_id, at(&piece), piece.start) {
                     // Neither address is to blame, and step h would find nothing wrong with either.
                     tally.failed += piece.end - piece.start;
                     tally.shared_cells.get_or_insert(shared);
                 } else {
-                    let is_read = |sector: &Range<u64>| !unreadable.iter().any(|it| overlap(it, sector));
-                    let sectors = pieces(piece.clone(), 512).filter(is_read);
-                    tally.wrong_sectors += sectors.filter(|sector| !is_right(sector.clone())).count() as u64;
                     let how = if is_readable { Circumstance::DataError } else { Circumstance::ReadFailure };
                     tally.fail(geometry.block_at(piece.start), &piece, how);
                 }

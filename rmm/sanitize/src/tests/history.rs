@@ -26,7 +26,7 @@ fn each_medium_is_read_by_its_own_map_whatever_the_state_folder_has() {
     let ((first, firsts), (second, seconds)) = (mapped(&[5]), mapped(&[1, 30]));
     for saved in [None, Some(&firsts), Some(&seconds)] {
         assert_eq!(map(&first, saved).unwrap(), [0, 1, 5]);
-        assert_eq!(map(&second, saved).unwrap(), [0, 1, 8, 9, 30], "the label has moved to the next site");
+        assert_eq!(map(&second, saved).unwrap(), [0, 1, 4, 5, 30], "the label has moved to the next site");
         assert!(map(&formatted(), saved).unwrap().is_empty());
     }
     assert_eq!(
@@ -59,15 +59,35 @@ fn an_old_directory_that_a_block_keeps_makes_no_label_void() {
 }
 
 #[test]
-fn a_damaged_label_closes_the_medium_unless_the_state_folder_has_its_map() {
+fn an_old_directory_in_a_sector_that_comes_back_to_life_makes_no_label_void() {
+    let (memory, dead) = (formatted(), [FaultKind::Unreadable, FaultKind::KeepsData].map(|kind| fault(0, kind, None)));
+    let drive =
+        Hostile::new(SIZE, hostile::Nature { defects: [(1, (hostile::Defect::Dead, 0))].into(), ..Default::default() });
+    drive.inside().cells = memory.to_vec();
+    let dossiers = [run_to_the_end(&faulty(memory.clone(), dead.into()), new_run()), run_to_the_end(&drive, new_run())];
+    drive.inside().nature.defects.clear();
+    for (medium, dossier) in [&*memory as &dyn Storage, &drive].into_iter().zip(dossiers) {
+        assert_eq!(
+            History::of(medium, &identity(), None).unwrap().table.mapped_out(),
+            dossier.record.table.mapped_out()
+        );
+    }
+}
+
+#[test]
+fn a_damaged_label_closes_the_medium_and_no_state_folder_guesses_at_its_map() {
     let (memory, dossier) = mapped(&[5]);
     let whole = memory.to_vec();
     for at in "RMM LABEL 1".len()..whole.iter().position(|&byte| byte == 0xFF).unwrap() - 1 {
         memory.write_at(&[whole[at] ^ 1], at as u64).unwrap();
-        assert_eq!(History::of(&*memory, &identity(), None).unwrap().damaged_label, Some(0), "byte {at}");
-        assert_eq!(map(&memory, Some(&dossier)).unwrap(), [0, 1, 5]);
+        for saved in [None, Some(dossier.clone())] {
+            assert!(History::of(&*memory, &identity(), saved).unwrap().unfinished.is_some(), "byte {at}");
+        }
         memory.write_at(&whole[at..=at], at as u64).unwrap();
     }
+    memory.write_at(&[0; 512], 0).unwrap();
+    assert_eq!(History::of(&*memory, &identity(), Some(dossier)).unwrap().damaged_label, Some(0));
+    memory.write_at(&whole[..512], 0).unwrap();
     memory.write_at(b"RMM LABEL 2", 0).unwrap();
     assert!(map(&memory, None).unwrap_err().to_string().contains("use a newer rmm"));
 }

@@ -26,6 +26,12 @@ pub enum Defect {
     Unwritable,
     /// It takes writes without complaint, and keeps what it had.
     Deaf,
+    /// Likewise, and a write that touches it loses the eight sectors after it too.
+    Swallows,
+    /// Like `Deaf`, but a sector of zeros or of ones is kept as a flag, and reads back until the next write.
+    Flags,
+    /// A write to it takes the drive away until it is plugged in again.
+    Kills,
 }
 
 /// Something that happens at one transfer or flush.
@@ -39,6 +45,10 @@ pub enum Accident {
     Dropped,
     /// The read reports success, and delivers nothing.
     EmptyRead,
+    /// The cache is lost, and nothing tells.
+    QuietReset,
+    /// The read has a wrong bit.
+    FlippedBit,
     /// The cache is lost, a write is torn, and the drive is gone.
     PowerCut,
     /// The next so many flushes fail.
@@ -75,6 +85,8 @@ pub struct Inside {
     pub cells: Vec<u8>,
     /// By address, oldest first, with whether each has yet to be written.
     cache: VecDeque<(usize, Vec<u8>, bool)>,
+    /// By cell.
+    flags: BTreeMap<usize, u8>,
     pub operations: usize,
     pub log: Vec<(&'static str, u8, Range<u64>)>,
     now: Duration,
@@ -88,12 +100,13 @@ pub struct Hostile(Mutex<Inside>);
 impl Hostile {
     /// Full of secrets.
     pub fn new(size: usize, nature: Nature) -> Self {
-        let (cache, log, now, outage, operations, failing_flushes) = Default::default();
+        let (cache, flags, log, now, outage, operations, failing_flushes) = Default::default();
         let cells = SECRET.iter().copied().cycle().take(size).collect();
         Self(Mutex::new(Inside {
             nature,
             cells,
             cache,
+            flags,
             operations,
             log,
             now,
@@ -142,12 +155,18 @@ impl Inside {
         self.cache.clear();
         for cell in sectors.map(|address| self.cell_of(address)).collect::<Vec<_>>() {
             let span = self.span(cell);
+            self.flags.remove(&cell);
             self.cells[span].iter_mut().zip(SECRET.iter().cycle()).for_each(|(byte, secret)| *byte = *secret);
         }
     }
 
     fn store(&mut self, address: usize, data: &[u8]) {
         let cell = self.cell_of(address);
+        self.flags.remove(&cell);
+        if self.defect(cell) == Some(Defect::Flags) && [0, 0xFF].iter().any(|flag| data.iter().all(|byte| byte == flag))
+        {
+            self.flags.insert(cell, data[0]);
+        }
         if self.defect(cell).is_none_or(|defect| defect == Defect::Unreadable) {
             self.cells[cell * SECTOR..][..data.len()].copy_from_slice(data);
         }
@@ -189,6 +208,7 @@ impl Inside {
                 self.go_away(milliseconds, errno, spares_reads)
             }
             Some(Accident::FlushesFail(count)) => self.failing_flushes = self.failing_flushes.max(count),
+            Some(Accident::QuietReset) => self.cache.clear(),
             Some(Accident::PowerCut) => {
                 self.has_power = false;
                 self.cache.clear();
@@ -221,6 +241,12 @@ impl Hostile {
         assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + data.len() <= inside.cells.len());
         inside.log.push((what, data[data.len() - 1], offset..offset + data.len() as u64));
         let (accident, count) = (inside.begin(false)?, data.len().div_ceil(SECTOR));
+        let touches = |defect| (first..first + count).any(|at| inside.defect(inside.cell_of(at)) == Some(defect));
+        let swallows = (first..first + count).find(|&at| inside.defect(inside.cell_of(at)) == Some(Defect::Swallows));
+        if touches(Defect::Kills) {
+            inside.has_power = false;
+            return Err(Errno::NODEV.into());
+        }
         let bad = inside.obstacle(first..first + count, Defect::Unwritable);
         let taken = match (bad, accident) {
             (Some(bad), _) => (bad - first) * usize::from(inside.nature.writes_up_to_error),
@@ -228,7 +254,9 @@ impl Hostile {
             _ => count,
         };
         for (address, sector) in (first..).zip(data.chunks(SECTOR)).take(taken) {
-            inside.take(address, sector);
+            if swallows.is_none_or(|at| !(at..=at + 8).contains(&address)) {
+                inside.take(address, sector);
+            }
         }
         match (bad, accident) {
             (None, Some(accident @ (Accident::Torn | Accident::PowerCut))) => {
@@ -262,7 +290,8 @@ impl Storage for Hostile {
         let (mut inside, first) = (self.inside(), offset as usize / SECTOR);
         assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + buf.len() <= inside.cells.len());
         inside.log.push(("read", 0, offset..offset + buf.len() as u64));
-        match inside.begin(true)? {
+        let accident = inside.begin(true)?;
+        match accident {
             Some(Accident::PowerCut) => return Err(Errno::IO.into()),
             Some(Accident::EmptyRead) => return Ok(()),
             _ => {}
@@ -273,7 +302,14 @@ impl Storage for Hostile {
         for (address, sector) in (first..).zip(buf.chunks_mut(SECTOR)) {
             let cached = inside.cache.iter().find(|(other, ..)| *other == address).map(|(_, data, _)| &data[..]);
             sector.copy_from_slice(&cached.unwrap_or(inside.cell(inside.cell_of(address)))[..sector.len()]);
+            inside
+                .flags
+                .get(&inside.cell_of(address))
+                .filter(|_| cached.is_none())
+                .into_iter()
+                .for_each(|&flag| sector.fill(flag));
         }
+        buf[0] ^= u8::from(accident == Some(Accident::FlippedBit));
         Ok(())
     }
 

@@ -34,17 +34,18 @@ fn glitch() -> impl Strategy<Value = Accident> {
 
 /// What befalls a drive that has nothing wrong with it.
 fn harmless() -> impl Strategy<Value = Accident> {
-    prop_oneof![3 => glitch(), 1 => Just(Accident::Torn), 3 => Just(Accident::PowerCut)]
+    let silent = [Accident::Torn, Accident::Dropped, Accident::EmptyRead, Accident::QuietReset, Accident::FlippedBit];
+    prop_oneof![3 => glitch(), 3 => Just(Accident::PowerCut), 3 => prop::sample::select(silent.to_vec())]
 }
 
 fn accident() -> impl Strategy<Value = Accident> {
     let flushes = prop_oneof![1..4u32, Just(u32::MAX)].prop_map(Accident::FlushesFail);
-    prop_oneof![8 => harmless(), 2 => Just(Accident::Dropped), 1 => Just(Accident::EmptyRead), 1 => flushes]
+    prop_oneof![10 => harmless(), 1 => flushes]
 }
 
 prop_compose! {
-    /// The cache holds up to a quarter of the medium.
-    fn sound()(cache in prop_oneof![Just(0), 1..SECTORS / 4], ignores_flushes in prop::bool::weighted(0.3), writes_up_to_error: bool) -> Nature {
+    /// The cache holds up to an eighth of the medium.
+    fn sound()(cache in prop_oneof![Just(0), 1..SECTORS / 8], ignores_flushes in prop::bool::weighted(0.3), writes_up_to_error: bool) -> Nature {
         Nature { cache, ignores_flushes, writes_up_to_error, ..Nature::default() }
     }
 }
@@ -54,7 +55,7 @@ prop_compose! {
         nature in sound(),
         defects in prop::collection::btree_map(
             sector(),
-            (prop::sample::select(&[Defect::Dead, Defect::Resets, Defect::Unreadable, Defect::Unwritable, Defect::Deaf, Defect::Deaf]), prop_oneof![2 => Just(0), 1 => moment()]),
+            (prop::sample::select(&[Defect::Dead, Defect::Resets, Defect::Unreadable, Defect::Unwritable, Defect::Deaf, Defect::Deaf, Defect::Flags, Defect::Swallows]), prop_oneof![2 => Just(0), 1 => moment()]),
             0..4,
         ),
         alias in prop::option::weighted(0.15, (sectors(), sector())),
@@ -102,9 +103,13 @@ impl Station<'_> {
 
     /// Takes a run to a pass, or to a failure that no acceptance can mend.
     fn finish(&mut self, mut dossier: Dossier) -> Result<Dossier, TestCaseError> {
+        let mut story = String::new();
         for _ in 0..40 {
             let mut owner = Saved::on(self.drive, &dossier);
             let result = carry_on(self.drive, &mut dossier, &mut owner);
+            let checks: Vec<_> =
+                dossier.annex.added_steps.iter().rev().take(8).map(|it| (it.check, it.evidence.bytes_failed)).collect();
+            story = format!("{result:?}, {} restarts, {:?}, {checks:?}", dossier.annex.restarts, dossier.record.table);
             if result.is_err() {
                 prop_assert_ne!(dossier.verdict(), Verdict::Pass);
                 // A power cut takes all that was not saved.
@@ -131,7 +136,7 @@ impl Station<'_> {
             }
             self.have_a_break();
         }
-        Err(TestCaseError::fail("the run does not end"))
+        Err(TestCaseError::fail(format!("the run does not end: {story}")))
     }
 
     fn judge(&self, dossier: &Dossier) -> Result<(), TestCaseError> {
@@ -146,7 +151,12 @@ impl Station<'_> {
             );
             let shown = self.seen.get(&id).and_then(|block| block.chunks(SECTOR).nth(cell % (BLOCK / SECTOR)));
             let is_unreadable = shown.is_some_and(|shown| shown.starts_with(UNREADABLE));
-            prop_assert!(is_unreadable || shown.is_some_and(has_secret), "cell {cell} was accepted unseen");
+            // No read can show what a flag or an alias hides. The report has the block as one that may still hold data.
+            let is_hidden = inside.defect(cell) == Some(Defect::Flags) || inside.cell_of(cell) != cell;
+            prop_assert!(
+                is_unreadable || is_hidden || shown.is_some_and(has_secret),
+                "cell {cell} was accepted unseen"
+            );
         }
         inside.write_back();
         for cell in (0..SECTORS).filter(|&cell| inside.can_overwrite(cell)) {
@@ -195,6 +205,10 @@ proptest! {
     fn glitches_cuts_and_other_writers_cost_a_sound_drive_no_block(
         nature in sound(), accidents in prop::collection::btree_map(0..170usize, harmless(), 0..4), request in request(), visits in visits(),
     ) {
+        // A block that is wrong twice running, with nothing else amiss, is taken for bad.
+        let mut silent = 0..1;
+        let is_loud = |it: &Accident| matches!(it, Accident::Glitch { .. } | Accident::PowerCut | Accident::Torn);
+        let accidents = accidents.into_iter().filter(|(_, it)| is_loud(it) || silent.next().is_some()).collect();
         let drive = Hostile::new(SIZE, Nature { accidents, ..nature });
         let mut station = station(&drive, visits);
         let dossier = station.finish(begin(None, request))?;

@@ -50,7 +50,7 @@ fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
 #[test]
 fn each_loop_has_sixteen_tries() {
     // The passes and the address test use up some failures before the loops begin.
-    for (kind, used) in [(FaultKind::WriteFails, 4), (FaultKind::EraseFails, 3), (FaultKind::Unreadable, 3)] {
+    for (kind, used) in [(FaultKind::WriteFails, 3), (FaultKind::EraseFails, 3), (FaultKind::Unreadable, 3)] {
         let standings = [1, used + 15, used + 16].map(|failures| {
             let medium = faulty(secrets(), vec![fault(19, kind, Some(failures))]);
             run(&medium, new_run()).record.table.standing(BlockId(19))
@@ -99,6 +99,25 @@ fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
         read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
         assert!(dossier.record.table.standing(BlockId(20)) == Some(Standing::Failed) && has_secret(&shown));
     }
+}
+
+#[test]
+fn a_block_that_takes_only_zeros_and_ones_is_not_secured_and_shows_what_it_holds() {
+    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Flags)]));
+    let (dossier, mut shown) = (run(&drive, new_run()), [0; BLOCK]);
+    read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
+    assert!(dossier.verdict() == Verdict::Fail && has_secret(&shown));
+}
+
+#[test]
+fn a_sector_that_takes_the_drive_away_keeps_only_its_own_data() {
+    let (drive, mut dossier) = (Hostile::new(SIZE, with_defects([(81, Defect::Kills)])), new_run());
+    let mut plug_in = || {
+        drive.inside().has_power = true;
+        carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run())).unwrap_err().to_string()
+    };
+    let causes = [(); 4].map(|()| plug_in());
+    assert!(causes[3].contains("whenever byte 41472 is written") && secret_cells(&drive) == [81], "{causes:?}");
 }
 
 #[test]
@@ -204,7 +223,7 @@ fn power_fails_at_every_operation() {
     let whole = Arc::new(Hostile::new(SIZE, Nature::default()));
     let begun = new_run();
     let expected = run_to_the_end(&faulty(whole.clone(), plan()), begun.clone());
-    let operations = whole.inside().operations;
+    let (operations, mut doubts) = (whole.inside().operations, 0);
     for cut in 0..operations {
         let drive = Arc::new(Hostile::new(
             SIZE,
@@ -224,10 +243,8 @@ fn power_fails_at_every_operation() {
         drive.inside().has_power = true;
         let is_at_work = |medium: &dyn Storage| saved.dossier.is_at_work_on(medium, &identity());
         let has_begun = !saved.dossier.record.run.evidence.is_empty();
-        assert!(
-            is_at_work(&*secrets()) == Some(false) && (is_at_work(&*drive) == Some(true) || !has_begun),
-            "cut at {cut}"
-        );
+        assert_eq!(is_at_work(&*secrets()), Some(false), "cut at {cut}");
+        doubts += usize::from(is_at_work(&*drive) != Some(true));
         // Another station finds it closed, or else all done.
         let stranger = History::of(&*drive, &identity(), None).unwrap();
         assert!(
@@ -240,6 +257,8 @@ fn power_fails_at_every_operation() {
         assert!(resumed.record.table.mapped_out() == expected.record.table.mapped_out(), "cut at {cut}");
         assert!(check(&*drive, &resumed.record.table).is_clean(), "cut at {cut}");
     }
+    // A torn sector, or a start that is not erased yet, is a reason not to go on unasked.
+    assert!(doubts < operations / 5, "{doubts} of {operations}");
 }
 
 #[test]

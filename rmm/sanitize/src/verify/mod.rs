@@ -100,7 +100,10 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
     let mut judge = Judge {
         plan,
         expected: Expected::new(&plan.expectation, size - bad_bytes, block_size as usize),
-        label: Label::find(raw).label.filter(|label| label.is_finished).map(|label| (label.offset, label.emit())),
+        label: Label::find(raw).label.filter(|label| label.is_finished).map(|label| {
+            let end = plan.geometry.span(plan.table.label_blocks().last().copied().unwrap_or(BlockId(0)), size).end;
+            (label.first, label.emit_with_copies(end))
+        }),
         scanner: residue::Scanner::default(),
         findings: Findings { size, ..Findings::default() },
     };

@@ -1,0 +1,55 @@
+//! Destroying what can be reached on a medium that stops every run at the same place.
+
+use std::io;
+use std::ops::Range;
+
+use rmm_media::AlignedBuffer;
+
+use super::content::Content;
+use super::link::{Transfer, pieces};
+use super::pass::without;
+use super::sweep::Tally;
+use super::{Engine, Halt};
+
+impl Engine<'_> {
+    /// For a medium that has gone away twice at a write to `place`. All else is erased first, and then that
+    /// place sector by sector, which names the sector for the next time.
+    pub(super) fn erase_around(&mut self, place: Range<u64>) -> Result<(), Halt> {
+        let (unit, whole) = (self.link.raw.write_unit(), 0..self.link.raw.size());
+        self.write(&without(&[whole], &place), Content::Erased, &mut Tally::default(), |_, _, _| Ok(()))?;
+        self.link.label = None;
+        self.put_label()?;
+        let ones = AlignedBuffer::filled(0xFF, unit as usize);
+        for sector in pieces(place.clone(), unit) {
+            let ones = &ones[..(sector.end - sector.start) as usize];
+            match self.link.transfer(Transfer::Erase(ones), sector.start, Content::Erased, |_| true) {
+                Err(Halt::Medium(error)) if sector == place => {
+                    let advice = "every other sector has been overwritten once; destroy the medium";
+                    return Err(Halt::Medium(io::Error::other(format!(
+                        "it goes away whenever byte {} is written ({error}); {advice}",
+                        place.start
+                    ))));
+                }
+                result => result?,
+            };
+            self.flush()?;
+            self.link.report()?;
+        }
+        self.begin_again()
+    }
+
+    /// For an image whose file system is full. Its holes cannot be written, but they hold nothing.
+    pub(super) fn erase_what_is_allocated(&mut self) {
+        const PIECE: u64 = 64 << 10;
+        let (raw, ones, mut next) = (self.link.raw, AlignedBuffer::filled(0xFF, PIECE as usize), 0);
+        let erase = |part: Range<u64>| raw.erase(&ones[..(part.end - part.start) as usize], part.start).is_ok();
+        while let Some(start) = raw.next_data(next).filter(|_| self.link.report().is_ok()) {
+            next = raw.size().min((start / PIECE + 1) * PIECE);
+            if !erase(start..next) {
+                pieces(start..next, raw.write_unit()).for_each(|sector| _ = erase(sector));
+            }
+        }
+        // The run ends with the first error.
+        raw.sync().ok();
+    }
+}
