@@ -32,3 +32,18 @@ fn format_1_opens_whole() {
     assert_eq!(server.file("flight"), "0123456789".repeat(1000).as_bytes());
     assert_eq!(telnet.job(".BIT"), "S 01 00 00");
 }
+
+/// It has the label on the medium, and `sanitize.json` of format 2.
+#[test]
+fn format_2_opens_whole() {
+    let scratch = Scratch::new();
+    scratch.run("cp", ["-r", &in_repository("tests/fixtures/format-2/."), "."]).ok();
+    let report = "v.img.state/reports/run-0001-pass.json";
+    scratch.rmm(["verify", "--report", report, "--public-key", "v.img.state/public-key.pem"]).ok();
+    for state in ["v.img.state", "elsewhere"] {
+        let server = Server::start(&scratch, &["v.img", "--state", state]);
+        server.telnet().expect(&[(".MEDIA P", "PHYSICAL 4096 16 4096 512 0"), (".BBREAD 03", "E 01")]);
+        assert_eq!(server.file("flight"), "0123456789".repeat(2000).as_bytes());
+        assert_eq!(server.telnet().job(".BIT"), "S 01 00 00");
+    }
+}

@@ -241,7 +241,14 @@ impl Label {
         };
         let whole = if length <= UNIT { Some(start) } else { probe.read(offset, length.next_multiple_of(UNIT)) };
         let label = whole.and_then(|bytes| Self::parse(&bytes)).ok_or(LabelError::Damaged(offset))?;
-        Ok(Some(label).filter(|label| label.offset == offset))
+        if label.offset != offset {
+            return Ok(None);
+        }
+        let (blocks, size) = (label.table().mapped_out(), probe.size());
+        let usable = Extent::around(blocks.iter().copied(), label.geometry, size).last().map_or(0, Extent::logical_end);
+        let fits = blocks.iter().all(|id| id.0 < label.geometry.blocks(size)) && label.first <= offset;
+        let has_room = !label.is_finished || label.block_size.blocks_in(usable) >= 3;
+        if fits && has_room { Ok(Some(label)) } else { Err(LabelError::Damaged(offset)) }
     }
 
     /// A block that has gone bad may keep an old label, so the latest counts.

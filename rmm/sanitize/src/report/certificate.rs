@@ -64,6 +64,17 @@ impl Certificate {
             ("Interruptions", interruptions(full)),
             ("What this does not reach", vec![Part::List(report.limits.clone())]),
             (
+                "Digital signature",
+                vec![
+                    paragraph(
+                        "The JSON report and the PDF certificate are signed. Paper is not, so compare its values with theirs. Get the key from the station, and not from whoever gives you the files.",
+                    ),
+                    Part::Code("Check either file", recipe.into()),
+                    Part::Code("Ed25519 public key", key.to_string()),
+                    Part::Code("Signature in the JSON report", signature.into()),
+                ],
+            ),
+            (
                 "Destination",
                 vec![Part::Blanks(vec!["Classification afterwards", "Reuse, recycling, return or destruction"])],
             ),
@@ -75,17 +86,6 @@ impl Certificate {
                 ],
             ),
             ("Validated by", vec![paragraph("I have checked the result independently."), signer()]),
-            (
-                "Digital signature",
-                vec![
-                    paragraph(
-                        "The JSON report and the PDF certificate are signed. Paper is not, so compare its values with theirs. Get the key from the station, and not from whoever gives you the files.",
-                    ),
-                    Part::Code("Check either file", recipe.into()),
-                    Part::Code("Ed25519 public key", key.to_string()),
-                    Part::Code("Signature in the JSON report", signature.into()),
-                ],
-            ),
         ];
         let (tone, headline) = headline(report);
         let had_faults = report.medium.simulated_faults && !report.medium.is_overlay();
@@ -234,7 +234,8 @@ fn method(full: &FullReport) -> Part {
 }
 
 fn steps(full: &FullReport) -> Vec<Part> {
-    let standard = full.report.passes.iter().map(|it| (it.step.to_string(), it));
+    let name = |step: Step| format!("{}{step}", if step == Step::DriveErase { "+ " } else { "" });
+    let standard = full.report.passes.iter().map(|it| (name(it.step), it));
     let added = full.annex.added_steps.iter().map(|it| (format!("+ {}", it.check), &it.evidence));
     let mut steps: Vec<(String, &Evidence)> = standard.chain(added).collect();
     steps.sort_by_key(|(_, evidence)| evidence.started);

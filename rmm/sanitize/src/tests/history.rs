@@ -93,6 +93,40 @@ fn a_damaged_label_closes_the_medium_and_no_state_folder_guesses_at_its_map() {
 }
 
 #[test]
+fn a_label_that_maps_out_what_is_not_there_or_all_there_is_counts_as_damaged() {
+    let (memory, dossier) = mapped(&[5]);
+    let entry = dossier.record.table.iter().next().unwrap().1;
+    for ids in [vec![u64::MAX], vec![41], (0..41).collect()] {
+        let mut label =
+            Label::new(&dossier, &ids.into_iter().map(|id| (BlockId(id), entry.clone())).collect(), 0, None);
+        label.is_finished = true;
+        memory.write_at(&label.emit(), 0).unwrap();
+        assert_eq!(History::of(&*memory, &identity(), None).unwrap().damaged_label, Some(0));
+    }
+}
+
+#[test]
+#[allow(deprecated)]
+fn a_program_of_the_first_release_takes_a_run_through_its_review() {
+    struct Nowhere;
+    impl Journal for Nowhere {
+        fn save(&mut self, _: &Record) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn progress(&mut self, _: Work) -> bool {
+            true
+        }
+    }
+    let medium = faulty(secrets(), vec![fault(9, FaultKind::KeepsData, None), fault(20, FaultKind::Unreadable, None)]);
+    let mut record = Record::begin(None, Request::default(), identity().description, geometry(), BlockSize::MIN);
+    advance(&medium, &mut record, &mut Nowhere).unwrap();
+    assert!(record.verdict() == Verdict::Fail && record.accept(BlockId(9)) && record.accept(BlockId(20)));
+    advance(&medium, &mut record, &mut Nowhere).unwrap();
+    assert_eq!((Report::new(&record, Module::default()).manually_secured.len(), record.verdict()), (2, Verdict::Pass));
+}
+
+#[test]
 fn a_map_of_format_1_fits_only_a_medium_that_shows_its_blocks_erased() {
     let mut old = run(&faulty(secrets(), vec![fault(5, FaultKind::WriteFails, Some(1))]), new_run());
     old.record.table.label_blocks.clear();
