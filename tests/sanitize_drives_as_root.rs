@@ -139,7 +139,7 @@ fn the_drive_behind_each_bridge_is_asked_as_smartctl_asks_it() {
 }
 
 #[test]
-#[ignore = "needs root and a C compiler"]
+#[ignore = "needs root and a C compiler, nvme-cli and sg3-utils"]
 fn a_purge_that_is_not_shown_to_have_worked_is_exit_1_with_the_reason() {
     let cases = [
         ("DRIVE=ata ERASES=b MOOD=lies", "sectors still hold what was written before it", "Clear"),
@@ -161,7 +161,16 @@ fn a_purge_that_is_not_shown_to_have_worked_is_exit_1_with_the_reason() {
         assert_has(&drive.run(PURGE).fails(1, reason).stdout, "PASS, but NOT PURGED");
         assert_eq!(scratch.json("r.json")["nist_800_88"].as_str().unwrap_or_default(), claim, "{settings}");
         assert!(!has_marker(&scratch.read("v.img")));
-        assert!(!settings.contains("NAMESPACES") || !drive.commands().iter().any(|it| it.starts_with("nvme 8")));
+        let ours = drive.commands();
+        match settings {
+            "DRIVE=nvme ERASES=b MOOD=fails" => {
+                assert_sends_the_same(&drive, &ours, "nvme sanitize DISK --sanact=1", "nvme 84")
+            }
+            "DRIVE=sas ERASES=b MOOD=fails" => {
+                assert_sends_the_same(&drive, &ours, "sg_sanitize --quick --early --fail DISK", "scsi 48")
+            }
+            _ => assert!(!settings.contains("NAMESPACES") || !ours.iter().any(|it| it.starts_with("nvme 8"))),
+        }
     }
     let scratch = scratch();
     assert_has(
@@ -212,6 +221,10 @@ fn hidden_areas_are_shown_bar_the_claim_and_go_only_when_asked() {
     let drive = FakeDrive::new(&scratch, "v.img", SECTORS / 2, "DRIVE=ata SERIAL=S1 NATIVE=1024 MOOD=frozen");
     drive.run(&format!("{SANITIZE} --unhide")).fails(1, "refuses to remove its HPA");
     assert!(scratch.read("v.img") == MARKER.repeat(SECTORS as usize * 32));
+    drop(drive);
+    let drive =
+        FakeDrive::new(&scratch, "v.img", SECTORS / 2, "DRIVE=jmicron USB=152d:0583 SERIAL=S2 NATIVE=1024 ERASES=b");
+    assert_has(&drive.run(PURGE).fails(1, "with a hidden area untouched").stderr, "PRESENT, 262144 bytes");
 }
 
 #[test]

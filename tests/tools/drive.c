@@ -180,7 +180,7 @@ static int nvme(int fd, uint8_t opcode, uint32_t word_10, uint8_t *data, size_t 
         data[328] = has('c') | has('b') << 1 | has('o') << 2;
         put(data + 516, namespaces, 4);
     } else if (opcode == 0x06 && (word_10 & 0xFF) == 0) {
-        put(data, sectors(fd), 8);
+        put(data, at_least(sectors(fd), "NATIVE"), 8);
         data[25] = 3;
         data[26] = 2;
         data[127] = *text("SERIAL");
@@ -192,6 +192,8 @@ static int nvme(int fd, uint8_t opcode, uint32_t word_10, uint8_t *data, size_t 
     } else if (opcode == 0x02 && (word_10 & 0xFF) == 0x81) {
         put(data, 0x8000, 2);
         data[2] = is_erasing() ? 2 : is("MOOD", "fails") ? 3 : has_erased;
+    } else if (opcode == 0x84 && (word_10 & 7) == 1) {
+        has_erased = 0;
     } else if ((opcode == 0x84 || opcode == 0x80) && !is("MOOD", "frozen")) {
         erase(fd);
     } else {
@@ -219,7 +221,9 @@ static int jmicron(int fd, sg_io_hdr_t *request) {
 static int sas(int fd, sg_io_hdr_t *request) {
     const uint8_t *cdb = request->cmdp;
     uint8_t reply[36] = {0};
-    if (cdb[0] == 0x48 && has(" obc"[cdb[1] & 3])) {
+    if (cdb[0] == 0x48 && (cdb[1] & 0x1F) == 0x1F) {
+        has_erased = 0;
+    } else if (cdb[0] == 0x48 && has(" obc"[cdb[1] & 3])) {
         erase(fd);
     } else if (cdb[0] == 0xA3 && cdb[3] == 0x48) {
         reply[1] = has(" obc"[cdb[5] & 3]) ? 3 : 1;

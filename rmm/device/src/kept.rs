@@ -27,6 +27,9 @@ pub(crate) struct KeptFile {
     is_destroyed: RwLock<bool>,
 }
 
+/// No panic can leave its flags half changed.
+impl std::panic::RefUnwindSafe for KeptFile {}
+
 impl KeptFile {
     fn using<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         let is_destroyed = self.is_destroyed.read();

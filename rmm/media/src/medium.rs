@@ -182,7 +182,9 @@ impl Medium {
         let (drive, size) = (self.drive().unwrap_or_default(), self.current_size()?);
         // A bridge's names give way to those of the drive behind it.
         let is_bridged = drive.is_behind_usb && drive.model.is_some();
-        let own = |own: &Option<String>, shown: Option<String>| own.clone().filter(|_| is_bridged).or(shown);
+        let own = |own: &Option<String>, shown: Option<String>| {
+            own.clone().filter(|_| is_bridged || shown.is_none()).or(shown)
+        };
         Ok(Description {
             kind,
             path: std::path::absolute(path)?.display().to_string(),

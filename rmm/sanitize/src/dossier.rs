@@ -138,6 +138,8 @@ pub struct PurgeEvidence {
     pub sectors_left: u64,
     /// Afterwards, outside the bad blocks.
     pub bytes_unreadable: u64,
+    /// The run has since waited for a review, when the medium may have been used.
+    pub was_followed_by_wait: bool,
 }
 
 /// The part of a run that its report gives beside the standard's.
@@ -161,6 +163,9 @@ pub struct Annex {
     pub outages: u64,
     /// Blocks that failed in a pass, and not when that was made again. They stay in use.
     pub passing_errors: u64,
+    /// Blocks that have taken writes and still shown old data, in this run or an earlier one. Only an
+    /// operator can accept them.
+    pub kept_old_data: BTreeSet<BlockId>,
     /// Why the kernel may still have pages of the medium's partitions.
     pub kernel_cache_error: Option<String>,
     /// The module's transcript went to a file of the user's.
@@ -179,6 +184,8 @@ pub struct Dossier {
     pub(crate) earlier_acceptances: BTreeMap<BlockId, (Contents, Timestamp)>,
     /// The blocks that have failed the latest address test.
     pub(crate) unproven: BTreeSet<BlockId>,
+    /// The blocks that the pass under way has entered, and has yet to confirm.
+    pub(crate) suspects: BTreeSet<BlockId>,
     /// What was being written when the medium last went away, and whether that was so the time before too.
     pub(crate) lost_at: Option<(Range<u64>, bool)>,
     /// A digest of the medium's start before the run's first write.
@@ -201,24 +208,30 @@ struct More {
     contents: Vec<(BlockId, Contents)>,
     earlier_acceptances: Vec<(BlockId, (Contents, Timestamp))>,
     unproven: BTreeSet<BlockId>,
+    suspects: BTreeSet<BlockId>,
     lost_at: Option<(Range<u64>, bool)>,
     head: Option<String>,
 }
 
 impl From<Saved> for Dossier {
     fn from(Saved { mut record, more }: Saved) -> Self {
-        let More { annex, label_blocks, contents, earlier_acceptances, unproven, lost_at, head } = more;
+        let More { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head } = more;
         record.table.label_blocks = label_blocks;
         let (contents, earlier_acceptances) = (BTreeMap::from_iter(contents), BTreeMap::from_iter(earlier_acceptances));
-        Self { record, annex, contents, earlier_acceptances, unproven, lost_at, head }
+        Self { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }
     }
 }
 
 impl From<Dossier> for Saved {
-    fn from(Dossier { record, annex, contents, earlier_acceptances, unproven, lost_at, head }: Dossier) -> Self {
+    fn from(
+        Dossier { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }: Dossier,
+    ) -> Self {
         let (contents, earlier_acceptances) = (Vec::from_iter(contents), Vec::from_iter(earlier_acceptances));
         let label_blocks = record.table.label_blocks.clone();
-        Self { record, more: More { annex, label_blocks, contents, earlier_acceptances, unproven, lost_at, head } }
+        Self {
+            record,
+            more: More { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head },
+        }
     }
 }
 
@@ -256,9 +269,13 @@ impl Dossier {
         self.earlier_acceptances = earlier.earlier_acceptances.clone().into_iter().chain(accepted).collect();
     }
 
-    /// Takes note of where the medium went away in an `earlier` run, which may have left no trace.
-    pub fn remember_loss(&mut self, earlier: &Self) {
-        self.lost_at = earlier.lost_at.clone().filter(|_| earlier.medium().is_same(&self.medium()));
+    /// Takes note of where the medium went away or lied in an `earlier` run, which may have left no trace.
+    pub fn remember_faults(&mut self, earlier: &Self) {
+        if earlier.medium().is_same(&self.medium()) && !earlier.record.run.medium.simulated_faults {
+            self.lost_at = earlier.lost_at.clone();
+            let is_in_table = |id: &BlockId| self.record.table.standing(*id).is_some();
+            self.annex.kept_old_data = earlier.annex.kept_old_data.iter().copied().filter(is_in_table).collect();
+        }
     }
 
     pub fn medium(&self) -> MediumIdentity {
@@ -282,6 +299,11 @@ impl Dossier {
     pub fn show(&mut self, block: BlockId, contents: Contents) -> bool {
         self.record.table.standing(block) == Some(Standing::Failed)
             && self.contents.insert(block, contents.clone()) != Some(contents)
+    }
+
+    /// Whether step h alone cannot secure `block`.
+    pub(crate) fn lacks_proof(&self, block: BlockId) -> bool {
+        self.unproven.contains(&block) || self.annex.kept_old_data.contains(&block)
     }
 
     pub(crate) fn has_tested_addresses(&self) -> bool {

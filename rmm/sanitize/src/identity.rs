@@ -65,6 +65,6 @@ impl MediumIdentity {
 
     fn shown_serial(&self) -> Option<&String> {
         let serial = self.description.serial.as_ref()?;
-        self.drive.as_ref().and_then(|drive| drive.shown_serial.as_ref()).or(Some(serial))
+        self.drive.as_ref().map_or(Some(serial), |drive| drive.shown_serial.as_ref())
     }
 }

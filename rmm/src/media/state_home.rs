@@ -23,7 +23,11 @@ pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Opti
     let shown = drive.shown_serial.as_deref().map(|serial| folder("disk", serial)).transpose()?;
     // A bridge may show one serial number for every drive, and an NVMe drive's namespaces share theirs.
     let namespace = drive.namespace.filter(|&id| id != 1).map(|id| format!("-n{id}"));
-    let serial = drive.serial.as_ref().filter(|_| drive.is_behind_usb).or(drive.shown_serial.as_ref());
+    let serial = drive
+        .serial
+        .as_ref()
+        .filter(|_| drive.is_behind_usb || drive.shown_serial.is_none())
+        .or(drive.shown_serial.as_ref());
     let is_better = namespace.is_some() || serial != drive.shown_serial.as_ref();
     let Some(serial) = serial.filter(|_| is_better) else { return Ok(shown) };
     let own = folder("drive", &format!("{serial}{}", namespace.as_deref().unwrap_or_default()))?;

@@ -44,6 +44,10 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
         (Request { method: config.device_options().sanitize_method, drive_erase }, media.len() > 1);
     let subjects = open_all(&media, config.state.as_deref())?;
     if dry_run {
+        report
+            .iter()
+            .filter(|_| !is_batch)
+            .try_for_each(|json| copies::check(json, &subjects[0].1.identity).map(drop))?;
         return forecast(&subjects, request, unhide, json).map(|()| Verdict::Good);
     }
 
@@ -184,6 +188,8 @@ fn run_all(tasks: &[Task], request: Request) -> anyhow::Result<Vec<anyhow::Resul
     let mut starts = Vec::new();
     for task in tasks {
         let name = if tasks.len() > 1 { format!("{:width$}", name(task)) } else { String::new() };
+        let _named =
+            (tasks.len() > 1).then(|| tracing::error_span!("medium", path = ?task.subject.opened.path).entered());
         starts.push(task.device.media.sanitize(request).map(|job| runs.push((name, &task.device, job))));
     }
     watch.until_ended(runs);

@@ -26,8 +26,9 @@ impl Reported {
     /// Whether all that was asked for has been done.
     pub fn is_good(&self) -> bool {
         let report = &self.full.report;
-        report.verdict == Verdict::Pass
-            && matches!(report.drive_erase, DriveEraseResult::NotRequested | DriveEraseResult::Done(_))
+        let is_erased =
+            matches!(report.drive_erase, DriveEraseResult::Done(_)) && report.medium.hidden_area != HiddenArea::Present;
+        report.verdict == Verdict::Pass && (is_erased || report.drive_erase == DriveEraseResult::NotRequested)
     }
 
     fn verdict(&self) -> String {
@@ -45,13 +46,18 @@ impl Reported {
                 .interruptions
                 .last()
                 .filter(|_| report.verdict == Verdict::Incomplete)
-                .map(|it| format!("It ended since {}.", it.cause)),
+                .map(|it| format!("Cause: {}.", it.cause)),
         );
         if !report.bad_block_table.is_empty() {
             lines.push(
                 self.map_warning.clone().unwrap_or_else(|| format!("Bad blocks: {}", report.bad_block_table.len())),
             );
         }
+        let liars = full.annex.kept_old_data.len();
+        lines
+            .extend((liars > 0).then(|| {
+                format!("Blocks that took writes and still showed old data, whatever they show now: {liars}")
+            }));
         if report.drive_erase != DriveEraseResult::NotRequested {
             lines.push(format!("The drive's own erase: {}.", full.drive_erase()));
         }
@@ -66,7 +72,7 @@ impl Reported {
         lines.push(format!("Report:      {}", self.files.json.display()));
         lines.push(format!("Certificate: {}, and as .html", self.files.pdf().display()));
         let advice = match report.verdict {
-            Verdict::Pass => "Read the certificate's limits, and check the medium with `rmm verify`.",
+            Verdict::Pass => "Read the certificate's limits, cycle the medium's power, and check it with `rmm verify`.",
             Verdict::Fail if !full.annex.obstacles.is_empty() => {
                 "The medium stays closed. Try it on another connection, or destroy it."
             }

@@ -85,7 +85,10 @@ impl Subject {
             MediumKind::Disk | MediumKind::Partition => "the disk",
         };
         let erase = |drive: &Drive| match &drive.no_erase_reason {
-            Some(reason) => format!("none: {reason}"),
+            Some(reason) if matches!(drive.interface, Interface::Ata | Interface::Nvme) => format!("none: {reason}"),
+            Some(reason) => {
+                format!("none known: {reason}. --drive-erase tries a secure discard, and on a whole disk SCSI SANITIZE")
+            }
             None => drive.erase_commands.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "),
         };
         let is_nvme = |drive: &&Drive| drive.interface == Interface::Nvme;
@@ -108,7 +111,12 @@ impl Subject {
                 "Scope",
                 drive.filter(is_nvme).map(|it| format!("namespace {}; {}", it.namespace.unwrap_or(0), others(it))),
             ),
-            ("Unused", drive.filter(is_nvme).map(|it| format!("capacity outside any namespace: {}", it.unallocated))),
+            (
+                "Unused",
+                drive
+                    .filter(is_nvme)
+                    .map(|it| format!("capacity that the namespace does not show: {}", it.unallocated)),
+            ),
             ("HPA", drive.map(|it| it.hpa.to_string())),
             ("DCO", drive.map(|it| it.dco.to_string())),
             ("Erase", drive.map(erase)),
@@ -133,7 +141,7 @@ impl Subject {
                 "{path} HAS A HIDDEN AREA, which will not be overwritten; --unhide removes it"
             )),
             (HiddenArea::Present, ..) => {
-                output::warn(format_args!("{path} HAS CAPACITY OUTSIDE ANY NAMESPACE, which will not be overwritten"))
+                output::warn(format_args!("{path} HAS CAPACITY THAT IT DOES NOT SHOW, which will not be overwritten"))
             }
             (HiddenArea::Unknown, _, true) => {
                 output::warn(format_args!("{path} does not tell of its hidden areas, so --unhide does nothing"))

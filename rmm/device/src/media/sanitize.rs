@@ -155,7 +155,7 @@ impl Media {
         let (number, Subject { identity, epoch, layers }) = (history.runs.saturating_add(1), subject);
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
-        history.dossier.iter().for_each(|earlier| dossier.remember_loss(earlier));
+        history.dossier.iter().for_each(|earlier| dossier.remember_faults(earlier));
         dossier.note_head(&*layers.connector);
         previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
         self.launch(dossier, epoch)

@@ -61,6 +61,10 @@ struct Registers {
 impl Registers {
     /// Only the ATA Status Return descriptor has all of them. Sense data of fixed format lacks the high bytes.
     fn parse(sense: &[u8]) -> Option<Self> {
+        const ABORTED_COMMAND: u8 = 0x0B;
+        if matches!(sense, [0x70 | 0xF0, _, key, ..] if key & 0x0F == ABORTED_COMMAND) {
+            return Some(Self { is_error: true, count: 0, lba: 0 });
+        }
         let [0x72, _, _, _, _, _, _, _, 0x09, 0x0C, flags, _, c1, c0, l3, l0, l4, l1, l5, l2, device, status, ..] =
             *sense
         else {

@@ -136,7 +136,7 @@ pub struct Drive {
     pub hpa: Hidden,
     /// A device configuration overlay.
     pub dco: Hidden,
-    /// NVMe capacity that belongs to no namespace.
+    /// NVMe capacity that belongs to no namespace, or that a bridge keeps back.
     pub unallocated: Hidden,
     /// Those that it says it has, and that reach no further than this medium.
     pub erase_commands: Vec<EraseCommand>,

@@ -166,12 +166,19 @@ impl<'a> Port<'a> {
                 refusals.push(format!("the drive refused {command}: {refusal}"));
                 continue;
             }
-            return follow(command, progress, || match &protocol {
+            let ended = follow(command, progress, || match &protocol {
                 _ if matches!(command, EraseCommand::NvmeFormat | EraseCommand::SecureDiscard) => Ok(Erasing::Done),
                 Protocol::Ata(ata) => ata.erasing(),
                 Protocol::Nvme(nvme) => nvme.erasing(),
                 Protocol::Other => scsi::erasing(self),
             });
+            // The overwrite is still to be completed. If this fails, that will say so.
+            match (&ended, &protocol) {
+                (Err(_), Protocol::Nvme(nvme)) => nvme.exit_failure_mode().ok(),
+                (Err(_), Protocol::Other) => scsi::exit_failure_mode(self).ok(),
+                _ => None,
+            };
+            return ended;
         }
         Ok(Purge::Unavailable(drive.no_erase_reason.unwrap_or_else(|| refusals.join("; "))))
     }

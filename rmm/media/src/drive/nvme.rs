@@ -32,6 +32,12 @@ pub(super) struct Nvme<'a> {
     pub namespace: u32,
 }
 
+/// In bytes, by a namespace's Identify data.
+fn size_of(namespace: &[u8]) -> Option<u128> {
+    let format = usize::from(namespace[26] & 0x0F | namespace[26] >> 1 & 0x30);
+    number(&namespace[..8]).checked_mul(1u128.checked_shl(namespace[128 + 4 * format + 2].into())?)
+}
+
 impl Nvme<'_> {
     /// Returns the command's status.
     fn send(&self, opcode: u8, namespace: u32, word_10: u32, data: &mut [u8]) -> io::Result<u32> {
@@ -72,11 +78,15 @@ impl Nvme<'_> {
         [drive.serial, drive.model, drive.firmware] =
             [4..24, 24..64, 64..72].map(|field| printable(&controller[field]));
         // Otherwise the kernel has chosen one, which it shows to every user.
-        if let Some(namespace) = self.bridge.and_then(|_| self.identify(NAMESPACE)) {
+        let namespace = self.identify(NAMESPACE);
+        if let Some(namespace) = self.bridge.and(namespace.as_ref()) {
             drive.unique_id = identifier("eui.", &namespace[104..120]).or(identifier("eui.", &namespace[120..128]));
         }
         drive.other_namespaces = self.other_namespaces(&controller);
-        drive.unallocated = Hidden::of(number(&controller[296..312]).try_into().unwrap_or(u64::MAX));
+        // A bridge may keep sectors back too.
+        let kept_back = namespace.and_then(|it| size_of(&it)?.checked_sub(self.port.size.into()));
+        let hidden = kept_back.map(|bytes| bytes.saturating_add(number(&controller[296..312])));
+        drive.unallocated = hidden.map_or(Hidden::Unknown, |bytes| Hidden::of(bytes.try_into().unwrap_or(u64::MAX)));
 
         let (sanitizes, has_format) = (controller[328], controller[256] & 0x02 != 0);
         // Sanitize always takes in the whole drive. Format does where the drive says so.
@@ -98,7 +108,7 @@ impl Nvme<'_> {
     }
 
     pub fn start(&self, command: EraseCommand) -> Started {
-        /// A sanitize that fails then leaves the drive usable.
+        /// Lets [`Self::exit_failure_mode`] work.
         const UNRESTRICTED_EXIT: u32 = 1 << 3;
         const ONE_PASS: u32 = 1 << 4;
         let sanitize = |action: u32| self.send(SANITIZE, 0, action | UNRESTRICTED_EXIT, &mut []);
@@ -109,6 +119,11 @@ impl Nvme<'_> {
             _ => self.format(),
         }?;
         Ok(if status == 0 { Ok(()) } else { Err(format!("NVMe status {:#05x}", status & 0x7FF)) })
+    }
+
+    /// A drive whose sanitize has failed takes no write until this.
+    pub fn exit_failure_mode(&self) -> io::Result<()> {
+        self.send(SANITIZE, 0, 1, &mut []).map(drop)
     }
 
     /// Keeps the sector size, the metadata and the protection that the namespace has.

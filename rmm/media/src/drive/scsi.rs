@@ -49,7 +49,7 @@ fn meaning(sense: &[u8]) -> Option<(u8, [u8; 2])> {
 }
 
 pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> Started {
-    /// It returns at once, and a sanitize that fails leaves the drive usable.
+    /// It returns at once, and lets [`exit_failure_mode`] work.
     const IMMEDIATE_AND_UNRESTRICTED: u8 = 0xA0;
     const ONE_PASS_OF_ZEROS: &[u8] = &[1, 0, 0, 4, 0, 0, 0, 0];
     let action = COMMANDS.iter().find(|(it, _)| *it == command).map_or(0, |(_, action)| *action);
@@ -60,6 +60,11 @@ pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> Started {
         Some(sense) if matches!(meaning(&sense), Some((ILLEGAL_REQUEST, _))) => Ok(Err("illegal request".into())),
         Some(sense) => Err(io::Error::other(format!("SANITIZE ended with the sense data {sense:02x?}"))),
     }
+}
+
+/// A drive whose sanitize has failed takes no write until this.
+pub(super) fn exit_failure_mode(port: &Port<'_>) -> io::Result<()> {
+    port.scsi(&[SANITIZE, 0x9F, 0, 0, 0, 0, 0, 0, 0, 0], Data::None, QUERY_TIMEOUT).map(drop)
 }
 
 pub(super) fn erasing(port: &Port<'_>) -> io::Result<Erasing> {

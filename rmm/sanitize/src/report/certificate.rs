@@ -161,7 +161,8 @@ fn time(at: Timestamp) -> String {
 fn hidden_areas(drive: &Drive) -> String {
     let unallocated =
         (drive.unallocated != Hidden::Impossible && drive.interface == Interface::Nvme).then_some(drive.unallocated);
-    let unallocated = unallocated.map(|it| format!(". Capacity outside any namespace: {it}")).unwrap_or_default();
+    let unallocated =
+        unallocated.map(|it| format!(". Capacity that the namespace does not show: {it}")).unwrap_or_default();
     format!("HPA: {}. DCO: {}{unallocated}", drive.hpa, drive.dco)
 }
 

@@ -1,6 +1,6 @@
 //! What a report may say of a run, and what it must own up to.
 
-use rmm_media::{Drive, EraseCommand, HiddenArea, MediumKind};
+use rmm_media::{Drive, EraseCommand, HiddenArea, Interface, MediumKind};
 
 use crate::{Dossier, DriveEraseResult, Standing, Verdict};
 
@@ -45,6 +45,9 @@ pub(super) fn nist(dossier: &Dossier) -> Claim {
     match purged_by(dossier) {
         None => {
             clear(dossier.record.run.request.drive_erase.then_some("the drive's own erase was not made, or has failed"))
+        }
+        Some(_) if dossier.annex.purge.as_ref().is_some_and(|it| it.was_followed_by_wait) => {
+            clear(Some("the run has waited since the drive's own erase"))
         }
         Some(EraseCommand::SecureDiscard) => clear(Some("a secure discard is not taken for one")),
         // The first revision names it. The second asks for a dedicated sanitize command.
@@ -103,14 +106,17 @@ pub(super) fn limits(dossier: &Dossier) -> Vec<String> {
     let reallocated =
         annex.health_after.as_ref().and_then(|health| health.reallocated_sectors).filter(|&count| count > 0);
     let is_cached = !medium.direct_io && !medium.is_undescribed();
+    let can_hide_more = annex.drive.as_ref().is_some_and(|it| matches!(it.interface, Interface::Sas | Interface::Card));
     let limits = [
+        (!annex.kept_old_data.is_empty(), format!("Blocks that took writes and still showed old data, whatever they show now: {}.", annex.kept_old_data.len())),
+        (can_hide_more, "Neither a SAS drive's clipped capacity nor an eMMC's boot partitions were looked for.".into()),
         (!is_purged, "An overwrite is \"Clear\" at most under NIST SP 800-88, never \"Purge\" or \"Destroy\".".into()),
         (true, reach.into()),
         (!annex.drive.as_ref().is_none_or(Drive::is_whole), "The medium is one NVMe namespace. Others were not touched.".into()),
         (!is_purged, "No overwrite reaches a drive's spare, reallocated or wear-levelled cells, or its own cache.".into()),
         (is_purged, "That the drive's own erase reached its spare and reallocated cells is the drive's word: no host can read those.".into()),
         (reallocated.is_some() && !is_purged, format!("The drive has reallocated {} sectors, whose old cells may still hold data.", reallocated.unwrap_or(0))),
-        (true, "Each pass was read back only after all of it was written. A cache that holds over an eighth of the medium could still have answered.".into()),
+        (true, "Each pass was read back only after all of it was written. A large cache, or one that keeps sectors at random, could still have answered: verify the medium after cycling its power.".into()),
         (medium.hidden_area == HiddenArea::Present, "THE DRIVE HAS A HIDDEN AREA, which was not overwritten.".into()),
         (medium.hidden_area == HiddenArea::Unknown, "Whether there is a hidden area, such as a host protected area, is unknown.".into()),
         (!dossier.record.table.label_blocks().is_empty(), "Bad blocks are mapped out, so other software cannot read this medium raw. Read it through rmm.".into()),

@@ -7,8 +7,9 @@ use rmm_media::{AlignedBuffer, BlockId, UNREADABLE, overlap};
 
 use super::content::Content;
 use super::link::{Transfer, pieces};
-use super::sweep::poison;
+use super::sweep::{has_old_data, poison};
 use super::{Engine, Halt, SAVE_INTERVAL};
+use crate::addresses::Addresses;
 use crate::{Contents, Obstacle, Standing, completion};
 
 const TRIES: u32 = 16;
@@ -39,6 +40,7 @@ impl Engine<'_> {
     pub(super) fn bad_blocks(&mut self) -> Result<(), Halt> {
         // The label may stand in a block that has just gone bad.
         self.put_label()?;
+        self.dossier.suspects.clear();
         for id in self.dossier.record.table.with_standing(Standing::Unsecured).collect::<Vec<_>>() {
             let span = self.span(id);
             let pages = pieces(span.clone(), self.link.geometry.page_size()).count() as u32;
@@ -46,15 +48,16 @@ impl Engine<'_> {
                 true => [pages; 2],
                 false => [self.write_loop(&span, Content::Pattern(0))?, self.write_loop(&span, Content::Erased)?],
             };
+            let is_secured = left == [0, 0];
             self.dossier.record.table.entries.entry(id).and_modify(|entry| {
-                entry.standing = if left == [0, 0] { Standing::Secured } else { Standing::Failed };
+                entry.standing = if is_secured { Standing::Secured } else { Standing::Failed };
                 [entry.pages_with_ones, entry.pages_with_zeros] = left;
             });
             self.dossier.contents.remove(&id);
             let size = span.end - span.start;
-            self.count(|it| match left {
-                [0, 0] => (it.bytes_written, it.bytes_verified) = (it.bytes_written + size, it.bytes_verified + size),
-                _ => it.bytes_failed += size,
+            self.count(|it| match is_secured {
+                true => (it.bytes_written, it.bytes_verified) = (it.bytes_written + size, it.bytes_verified + size),
+                false => it.bytes_failed += size,
             });
             if self.saved.elapsed() >= SAVE_INTERVAL {
                 self.save()?;
@@ -92,6 +95,10 @@ impl Engine<'_> {
                     content,
                     |_| true,
                 )?);
+            }
+            let addresses = Addresses::of(&self.dossier.record.run);
+            if written.iter().any(|page| has_old_data(addresses, &found[part(page)])) {
+                self.note_old_data(self.link.geometry.block_at(block.start));
             }
             wrong.retain(|page| has_failed(&failed, page) || found[part(page)] != wanted[part(page)]);
             if wrong.is_empty() {
@@ -146,11 +153,12 @@ impl Engine<'_> {
                 (false, _) => {
                     (entry.standing, entry.accepted_at) = (Standing::Failed, None);
                     entry.pages_with_zeros = entry.pages_with_zeros.max(not_erased);
-                    if let Some((_, at)) = earlier_acceptances.get(&id).filter(|(accepted, _)| *accepted == contents) {
-                        (entry.standing, entry.accepted_at) = (Standing::Accepted, Some(*at));
-                    }
-                    shown.insert(id, contents);
+                    shown.insert(id, contents.clone());
                 }
+            }
+            let earlier = earlier_acceptances.get(&id).filter(|(accepted, _)| *accepted == contents);
+            if let Some((_, at)) = earlier.filter(|_| entry.standing == Standing::Failed) {
+                (entry.standing, entry.accepted_at) = (Standing::Accepted, Some(*at));
             }
             let size = bytes.len() as u64;
             self.count(|it| *(if is_unchanged { &mut it.bytes_verified } else { &mut it.bytes_failed }) += size);

@@ -35,7 +35,13 @@ enum Failure {
 fn judge(error: io::Error) -> Result<Failure, Halt> {
     match is_chip_failure(&error) {
         true => Ok(Failure::Certain),
-        false if may_pass(&error) => Ok(Failure::Doubtful(error)),
+        // A drive may refuse one sector as it would refuse all. The canaries tell which it is.
+        false
+            if may_pass(&error)
+                || matches!(Errno::from_io_error(&error), Some(Errno::ROFS | Errno::PERM | Errno::INVAL)) =>
+        {
+            Ok(Failure::Doubtful(error))
+        }
         false => Err(Halt::Medium(error)),
     }
 }

@@ -87,6 +87,7 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         directory: None,
         labelled: Vec::new(),
         failing: BTreeSet::new(),
+        has_shown_old_data: BTreeSet::new(),
         has_its_name: !raw.condition().map_err(Halt::Medium)?.has_lost_its_name,
         check_moved: 0,
         saved: Instant::now(),
@@ -122,6 +123,7 @@ struct Engine<'a> {
     labelled: Vec<Range<u64>>,
     /// The blocks that have failed in the latest pass.
     failing: BTreeSet<BlockId>,
+    has_shown_old_data: BTreeSet<BlockId>,
     has_its_name: bool,
     /// The bytes that an unforeseen check has moved so far.
     check_moved: u64,
@@ -141,6 +143,12 @@ impl Engine<'_> {
             self.erase_around(place)?;
         } else if self.dossier.record.run.has_made_progress() {
             self.go_on_after_break()?;
+        }
+        // Their pass was cut off before it could confirm them, so it starts again without them.
+        for id in std::mem::take(&mut self.dossier.suspects).difference(&self.dossier.annex.kept_old_data) {
+            self.dossier.record.table.entries.remove(id);
+            self.link.bad_blocks.remove(id);
+            self.dossier.record.run.offset = 0;
         }
         loop {
             let next = match self.dossier.record.run.step {
@@ -186,36 +194,26 @@ impl Engine<'_> {
 
     /// Step h writes only zeros and ones, and in small pieces. A drive may take those and still keep its data.
     fn secured_without_proof(&self) -> impl Iterator<Item = BlockId> {
-        self.dossier.record.table.with_standing(Standing::Secured).filter(|id| self.dossier.unproven.contains(id))
+        self.dossier.record.table.with_standing(Standing::Secured).filter(|id| self.dossier.lacks_proof(*id))
     }
 
     /// Every block goes through step h afterwards, but for one that has been through it in vain.
     fn test_addresses(&mut self) -> Result<(), Halt> {
-        let (content, doubted) =
-            (Content::Addresses(Addresses::of(&self.dossier.record.run)), Vec::from_iter(self.secured_without_proof()));
-        self.dossier.remember_acceptances(&self.dossier.clone());
-        let Dossier { record, unproven, .. } = &mut *self.dossier;
-        let has_failed_only_this = |id, entry: &BadBlock| {
-            entry.standing == Standing::Failed
-                && entry.pages_with_ones == 0
-                && unproven.contains(id)
-                && !doubted.is_empty()
-        };
-        let doubted: Vec<_> = record
+        let has_passed_step_h = |entry: &BadBlock| entry.standing != Standing::Unsecured && entry.pages_with_ones == 0;
+        let doubted = self
+            .dossier
+            .record
             .table
-            .entries
             .iter()
-            .filter(|(id, it)| doubted.contains(id) || has_failed_only_this(*id, it))
-            .map(|(&id, _)| id)
-            .collect();
-        record.table.entries.values_mut().for_each(BadBlock::unsecure);
-        self.added(Check::Addresses, |engine| {
-            engine.whole_pass(content)?;
-            engine.dossier.unproven = std::mem::take(&mut engine.failing);
-            Ok(())
-        })?;
+            .filter(|(id, entry)| has_passed_step_h(entry) && self.dossier.lacks_proof(*id));
+        let doubted: Vec<_> = doubted.map(|(id, _)| id).collect();
+        self.dossier.remember_acceptances(&self.dossier.clone());
+        self.dossier.record.table.entries.values_mut().for_each(BadBlock::unsecure);
+        let content = Content::Addresses(Addresses::of(&self.dossier.record.run));
+        self.added(Check::Addresses, |engine| engine.whole_pass(content))?;
+        self.dossier.unproven = std::mem::take(&mut self.failing);
         // It stays as the test has left it, so that an operator is shown what it really holds.
-        for id in doubted.into_iter().filter(|id| self.dossier.unproven.contains(id)) {
+        for id in doubted.into_iter().filter(|id| self.dossier.lacks_proof(*id)).collect::<Vec<_>>() {
             self.dossier.record.table.entries.entry(id).and_modify(|entry| entry.standing = Standing::Failed);
         }
         Ok(())
@@ -248,7 +246,10 @@ impl Engine<'_> {
         }
         // An operator must be shown the cells, and not what step h has left in the drive's cache.
         if self.dossier.record.failed().next().is_some() && self.dossier.annex.obstacles.is_empty() {
-            self.added(Check::Eviction, |engine| engine.pass(&engine.good_ranges(), Content::Erased).map(drop))?;
+            self.added(Check::Eviction, |engine| {
+                engine.pass(&engine.good_ranges(), Content::Erased)?;
+                engine.displace_favourites()
+            })?;
             self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Eviction))?;
         }
         let has_more = self.dossier.record.table.with_standing(Standing::Unsecured).next().is_some();
@@ -277,6 +278,15 @@ impl Engine<'_> {
         }
         if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
             self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Break))?;
+        }
+        // Data that came and were trimmed away have left no trace, and no erase has reached them.
+        let Dossier { record, annex, .. } = &mut *self.dossier;
+        match (&record.run.drive_erase, &mut annex.purge) {
+            (DriveEraseResult::Done(_), Some(purge)) if record.run.step == Step::Review => {
+                purge.was_followed_by_wait = true
+            }
+            (DriveEraseResult::Done(_), purge) => (record.run.drive_erase, *purge) = (DriveEraseResult::Pending, None),
+            _ => {}
         }
         // What has come into these meanwhile has had no address test.
         self.dossier.unproven.extend(self.dossier.record.table.with_standing(Standing::Unsecured));

@@ -51,9 +51,15 @@ impl Engine<'_> {
                 (self.link.disturbances(), self.dossier.record.table.ids().collect::<BTreeSet<_>>());
             self.failing.clear();
             let (condition, mut read) = self.write_and_read(ranges, content)?;
-            read.iter_mut().for_each(|read| self.enter(read));
+            if let Some(read) = &mut read {
+                // Where the write was refused, old data are no lie.
+                let silent: BTreeSet<_> =
+                    read.with_old_data.iter().copied().filter(|id| !self.failing.contains(id)).collect();
+                silent.into_iter().for_each(|id| self.note_old_data(id));
+                self.enter(read);
+            }
             let (was_disturbed, table) = (self.link.disturbances() > disturbances, &mut self.dossier.record.table);
-            for id in suspects.difference(&self.failing) {
+            for id in suspects.difference(&self.failing).filter(|id| !self.dossier.annex.kept_old_data.contains(id)) {
                 table.entries.remove(id);
                 self.link.bad_blocks.remove(id);
                 self.dossier.annex.passing_errors += 1;
@@ -66,10 +72,19 @@ impl Engine<'_> {
             if !is_doubtful || repeats == MAX_REPEATS || self.is_hopeless() {
                 read.into_iter()
                     .for_each(|read| self.count(|it| (it.bytes_verified, it.bytes_failed) = (read.good, read.failed)));
+                self.dossier.suspects.clear();
                 return Ok(condition);
             }
             repeats += 1;
             self.begin_pass_again();
+        }
+    }
+
+    /// Once may be a glitch. A block that twice takes a write and shows old data is never secured, whatever
+    /// it shows later: that may come from a cache, or from one of several copies.
+    pub(super) fn note_old_data(&mut self, block: rmm_media::BlockId) {
+        if !self.has_shown_old_data.insert(block) {
+            self.dossier.annex.kept_old_data.insert(block);
         }
     }
 
@@ -109,16 +124,26 @@ impl Engine<'_> {
         self.enter(&mut tally);
 
         let reads = |engine: &Self| !matches!(content, Content::Erased) && !engine.is_hopeless();
+        let is_address_test = matches!(content, Content::Addresses(_)) && reads(self);
+        if is_address_test {
+            self.displace_favourites()?;
+        }
+        let mut read_early = Vec::new();
         let (mut read, mut unread) = (Tally::default(), without(ranges, &high));
         let low = self.label_at(End::Low, content, |engine, site| {
             let before = read.failed;
             if reads(engine) && is_ours(site) {
                 engine.read_back(std::slice::from_ref(site), content, &mut read)?;
                 unread = without(&unread, site);
+                read_early.push(site.clone());
             }
             Ok(read.failed == before)
-        })?;
-        if low.is_none() {
+        });
+        if let Err(Halt::Medium(_)) = low {
+            // A medium that cannot be read may still take the rest.
+            self.write(&around_high, content, &mut tally, |_, _, _| Ok(())).and_then(|()| self.put_label()).ok();
+        }
+        if low?.is_none() {
             self.link.label = None;
         }
         self.write(&around_high, content, &mut tally, |_, _, _| Ok(()))?;
@@ -129,18 +154,19 @@ impl Engine<'_> {
             read.shared_cells.into_iter().for_each(|obstacle| self.obstruct(obstacle));
             return Ok((condition, None));
         }
-        if matches!(content, Content::Addresses(_)) {
+        if is_address_test {
             let quarter = 0..(self.link.raw.size() / 4).next_multiple_of(label::UNIT);
             let first = without(&unread, &(quarter.end..u64::MAX));
             self.read_back(&first, content, &mut read)?;
             self.check_unwritten(&condition)?;
             self.evict(&first, content)?;
+            self.displace_favourites()?;
             (unread, condition) = (without(&unread, &quarter), self.condition()?);
         }
         unread.extend(around_high);
         self.read_back(&unread, content, &mut read)?;
-        if let Some(low) = low {
-            read.shared_cells = read.shared_cells.or(self.overwritten_label(&low, content)?);
+        for site in read_early.iter().filter(|_| is_address_test) {
+            read.shared_cells = read.shared_cells.or(self.overwritten_label(site, content)?);
         }
         self.check_unwritten(&condition)?;
         Ok((condition, Some(read)))
@@ -182,7 +208,7 @@ impl Engine<'_> {
             if record.table.standing(id).is_none() && record.table.len() >= MAX_BAD_BLOCKS {
                 return self.obstruct(Obstacle::TooManyBadBlocks);
             }
-            self.link.bad_blocks.insert(id);
+            self.dossier.suspects.extend(self.link.bad_blocks.insert(id).then_some(id));
             record.table.entries.entry(id).or_insert(BadBlock::found(circumstance, record.run.step, record.run.number));
         }
     }
@@ -190,8 +216,14 @@ impl Engine<'_> {
     /// The high site is written after the low one is read, so only this shows that they are one cell.
     fn overwritten_label(&mut self, site: &Range<u64>, content: Content<'_>) -> Result<Option<Obstacle>, Halt> {
         let mut found = AlignedBuffer::filled(0, label::UNIT as usize);
-        self.link.transfer(Transfer::Read(&mut found), site.start, content, |_| true)?;
-        Ok(shared_cells(content, &self.dossier.record.run.id(), &found, site.start))
+        for _ in 0..3 {
+            self.link.transfer(Transfer::Read(&mut found), site.start, content, |_| true)?;
+            let shared = shared_cells(content, &self.dossier.record.run.id(), &found, site.start);
+            if shared.is_some() || Label::parse(&found).is_some() {
+                return Ok(shared);
+            }
+        }
+        Ok(None)
     }
 
     /// Between passes.

@@ -11,6 +11,7 @@ use rmm_media::{AlignedBuffer, BlockId, overlap};
 use super::content::Content;
 use super::link::{Transfer, pieces};
 use super::{Engine, Halt};
+use crate::addresses::Addresses;
 use crate::{Circumstance, Label, MAX_BAD_BLOCKS, Obstacle};
 
 /// A multiple of every block size.
@@ -30,6 +31,8 @@ pub(super) struct Tally {
     /// No more than it takes to overflow the table.
     pub failures: BTreeMap<BlockId, Circumstance>,
     pub shared_cells: Option<Obstacle>,
+    /// Those of `failures` that have shown old data.
+    pub with_old_data: Vec<BlockId>,
 }
 
 impl Tally {
@@ -168,6 +171,30 @@ impl Engine<'_> {
         Ok(())
     }
 
+    /// Some caches keep what was asked for twice, and no sweep moves that. So other places are read twice
+    /// each, in small pieces and in large ones, to take its room.
+    pub(super) fn displace_favourites(&mut self) -> Result<(), Halt> {
+        let (size, mut buffer) = (self.link.raw.size(), AlignedBuffer::filled(0, 1 << 20));
+        let start = (size / 4).next_multiple_of(4096);
+        for (piece, count) in [(4 << 10, 256), (64 << 10, 128), (1 << 20, 32)] {
+            let places = pieces(start..(size / 2 / 4096 * 4096).max(start), piece).take(count);
+            let is_good = |it: &Range<u64>| {
+                pieces(it.clone(), self.link.geometry.block_size())
+                    .all(|it| self.is_good(self.link.geometry.block_at(it.start)))
+            };
+            for place in places.filter(is_good).flat_map(|it| [it.clone(), it]).collect::<Vec<_>>() {
+                self.link.transfer(
+                    Transfer::Read(&mut buffer[..length(&place)]),
+                    place.start,
+                    Content::Erased,
+                    |_| true,
+                )?;
+            }
+            self.link.report()?;
+        }
+        Ok(())
+    }
+
     /// Reads `ranges`, which should hold `content`.
     pub(super) fn read_back(
         &mut self,
@@ -176,6 +203,7 @@ impl Engine<'_> {
         tally: &mut Tally,
     ) -> Result<(), Halt> {
         let (geometry, run_id) = (self.link.geometry, self.dossier.record.run.id());
+        let addresses = Addresses::of(&self.dossier.record.run);
         let mut wanted = vec![0; COMPARED_AT_ONCE as usize];
         self.read(ranges, |Read { range, data, unreadable }| {
             let at = |part: &Range<u64>| &data[(part.start - range.start) as usize..(part.end - range.start) as usize];
@@ -194,12 +222,27 @@ impl Engine<'_> {
                     tally.shared_cells.get_or_insert(shared);
                 } else {
                     let how = if is_readable { Circumstance::DataError } else { Circumstance::ReadFailure };
-                    tally.fail(geometry.block_at(piece.start), &piece, how);
+                    let block = geometry.block_at(piece.start);
+                    tally.fail(block, &piece, how);
+                    if tally.failures.contains_key(&block) && has_old_data(addresses, at(&piece)) {
+                        tally.with_old_data.push(block);
+                    }
                 }
             }
             true
         })
     }
+}
+
+/// Whether a sector of `found` is nothing that a run writes, give or take some stuck bits.
+pub(super) fn has_old_data(addresses: Addresses, found: &[u8]) -> bool {
+    let is_pattern =
+        |sector: &[u8]| [0, 0x55, 0xAA, 0xFF].iter().any(|it| sector.iter().filter(|&byte| byte != it).count() <= 8);
+    let is_ours = |sector: &[u8]| {
+        let (middle, end) = (&sector[sector.len() / 32 * 16..], &sector[sector.len().saturating_sub(16) / 8 * 8..]);
+        is_pattern(sector) || addresses.begin(middle) || addresses.begin(end) || crate::completion::is_text(middle)
+    };
+    found.chunks(512).any(|sector| !sector.starts_with(POISON) && !sector.starts_with(b"RMM LABEL") && !is_ours(sector))
 }
 
 /// Looks in `found`, which was read at `offset`, for what the run has written elsewhere.

@@ -30,6 +30,8 @@ pub enum Defect {
     Swallows,
     /// Like `Deaf`, but a sector of zeros or of ones is kept as a flag, and reads back until the next write.
     Flags,
+    /// Like `Deaf`, but it has a second copy that is sound. Reads take turns between the two.
+    Mirrored,
     /// A write to it takes the drive away until it is plugged in again.
     Kills,
 }
@@ -73,6 +75,8 @@ pub struct Nature {
     pub alias: Option<(Range<usize>, usize)>,
     /// In sectors. Writes wait there for a flush or for room, and reads are answered from there.
     pub cache: usize,
+    /// The cache also keeps this many of the sectors that were asked for twice within sixteen others.
+    pub favourites: usize,
     pub ignores_flushes: bool,
     /// A write that fails has written the sectors before the bad one.
     pub writes_up_to_error: bool,
@@ -85,8 +89,12 @@ pub struct Inside {
     pub cells: Vec<u8>,
     /// By address, oldest first, with whether each has yet to be written.
     cache: VecDeque<(usize, Vec<u8>, bool)>,
+    /// The addresses that were last asked for, and the favourites with their data, oldest first.
+    recent: VecDeque<usize>,
+    favourites: VecDeque<(usize, Vec<u8>)>,
     /// By cell.
     flags: BTreeMap<usize, u8>,
+    second_copies: BTreeMap<usize, (Vec<u8>, bool)>,
     pub operations: usize,
     pub log: Vec<(&'static str, u8, Range<u64>)>,
     now: Duration,
@@ -100,13 +108,17 @@ pub struct Hostile(Mutex<Inside>);
 impl Hostile {
     /// Full of secrets.
     pub fn new(size: usize, nature: Nature) -> Self {
+        let (recent, favourites, second_copies) = Default::default();
         let (cache, flags, log, now, outage, operations, failing_flushes) = Default::default();
         let cells = SECRET.iter().copied().cycle().take(size).collect();
         Self(Mutex::new(Inside {
             nature,
             cells,
             cache,
+            recent,
+            favourites,
             flags,
+            second_copies,
             operations,
             log,
             now,
@@ -163,6 +175,9 @@ impl Inside {
     fn store(&mut self, address: usize, data: &[u8]) {
         let cell = self.cell_of(address);
         self.flags.remove(&cell);
+        if self.defect(cell) == Some(Defect::Mirrored) {
+            self.second_copies.entry(cell).or_default().0 = data.into();
+        }
         if self.defect(cell) == Some(Defect::Flags) && [0, 0xFF].iter().any(|flag| data.iter().all(|byte| byte == flag))
         {
             self.flags.insert(cell, data[0]);
@@ -181,7 +196,20 @@ impl Inside {
         }
     }
 
+    /// Notes that `address` was asked for, and holds `data`.
+    fn touch(&mut self, address: usize, data: &[u8]) {
+        let before = self.favourites.len();
+        self.favourites.retain(|(other, _)| *other != address);
+        if self.favourites.len() < before || self.recent.contains(&address) {
+            self.favourites.push_back((address, data.into()));
+        }
+        self.recent.push_back(address);
+        self.recent.drain(..self.recent.len().saturating_sub(16));
+        self.favourites.drain(..self.favourites.len().saturating_sub(self.nature.favourites));
+    }
+
     fn take(&mut self, address: usize, data: &[u8]) {
+        self.touch(address, data);
         self.cache.retain(|(other, ..)| *other != address);
         self.cache.push_back((address, data.into(), true));
         while self.cache.len() > self.nature.cache {
@@ -308,6 +336,13 @@ impl Storage for Hostile {
                 .filter(|_| cached.is_none())
                 .into_iter()
                 .for_each(|&flag| sector.fill(flag));
+            if let Some((copy, is_its_turn)) = inside.second_copies.get_mut(&address) {
+                *is_its_turn ^= true;
+                sector.iter_mut().zip(&*copy).filter(|_| *is_its_turn).for_each(|(byte, copy)| *byte = *copy);
+            }
+            let favourite = inside.favourites.iter().find(|(other, _)| *other == address);
+            favourite.into_iter().for_each(|(_, data)| sector.copy_from_slice(data));
+            inside.touch(address, sector);
         }
         buf[0] ^= u8::from(accident == Some(Accident::FlippedBit));
         Ok(())

@@ -43,7 +43,10 @@ fn identity() -> MediumIdentity {
 fn begin(previous: Option<&Dossier>, request: Request) -> Dossier {
     let (number, table) = previous.map_or((1, Table::default()), |it| (it.record.run.number + 1, it.lasting_table()));
     let mut dossier = Dossier::begin(number, request, identity(), geometry(), BlockSize::MIN, &table);
-    previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
+    if let Some(previous) = previous {
+        dossier.remember_acceptances(previous);
+        dossier.remember_faults(previous);
+    }
     dossier
 }
 

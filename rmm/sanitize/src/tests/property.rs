@@ -12,9 +12,9 @@ use super::hostile::*;
 use super::*;
 
 const SECTORS: usize = SIZE.div_ceil(SECTOR);
-/// A run on a sound drive has about 150 operations, and each dead sector adds some hundreds.
+/// A run on a sound drive has about 200 operations, and each dead sector adds some hundreds.
 fn moment() -> impl Strategy<Value = usize> {
-    prop_oneof![3 => 0..170usize, 1 => 170..1500usize]
+    prop_oneof![3 => 0..220usize, 1 => 220..1500usize]
 }
 
 /// Often at an end, where the label stands.
@@ -203,7 +203,7 @@ proptest! {
 
     #[test]
     fn glitches_cuts_and_other_writers_cost_a_sound_drive_no_block(
-        nature in sound(), accidents in prop::collection::btree_map(0..170usize, harmless(), 0..4), request in request(), visits in visits(),
+        nature in sound(), accidents in prop::collection::btree_map(0..220usize, harmless(), 0..4), request in request(), visits in visits(),
     ) {
         // A block that is wrong twice running, with nothing else amiss, is taken for bad.
         let mut silent = 0..1;

@@ -22,7 +22,7 @@ fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
     let inside = drive.inside();
     let log: Vec<_> = inside.log.iter().skip_while(|(what, ..)| *what == "read").collect();
     let at = |offset: u64| log.iter().enumerate().filter(move |(_, (.., range))| range.contains(&offset));
-    let middle: Vec<_> = at(20 * BLOCK as u64).map(|(_, (what, ..))| *what).collect();
+    let middle: Vec<_> = at(25 * BLOCK as u64).map(|(_, (what, ..))| *what).collect();
     assert_eq!(middle, ["erase", "write", "read", "erase", "write", "read", "erase", "write", "read", "write", "read"]);
     for offset in (0..SIZE as u64).step_by(SECTOR) {
         // At the ends, the label's writes come between.
@@ -52,8 +52,8 @@ fn each_loop_has_sixteen_tries() {
     // The passes and the address test use up some failures before the loops begin.
     for (kind, used) in [(FaultKind::WriteFails, 3), (FaultKind::EraseFails, 3), (FaultKind::Unreadable, 3)] {
         let standings = [1, used + 15, used + 16].map(|failures| {
-            let medium = faulty(secrets(), vec![fault(19, kind, Some(failures))]);
-            run(&medium, new_run()).record.table.standing(BlockId(19))
+            let medium = faulty(secrets(), vec![fault(29, kind, Some(failures))]);
+            run(&medium, new_run()).record.table.standing(BlockId(29))
         });
         assert_eq!(standings, [Standing::Secured, Standing::Secured, Standing::Failed].map(Some), "{kind:?}");
     }
@@ -107,6 +107,34 @@ fn a_block_that_takes_only_zeros_and_ones_is_not_secured_and_shows_what_it_holds
     let (dossier, mut shown) = (run(&drive, new_run()), [0; BLOCK]);
     read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
     assert!(dossier.verdict() == Verdict::Fail && has_secret(&shown));
+}
+
+#[test]
+fn neither_a_cache_of_favourites_nor_a_second_copy_hides_a_deaf_sector() {
+    let favoured = [0, 7, 81, 153, 160].map(|cell| Nature { favourites: 24, ..with_defects([(cell, Defect::Deaf)]) });
+    for nature in favoured.into_iter().chain([with_defects([(100, Defect::Mirrored)])]) {
+        let drive = Hostile::new(SIZE, nature.clone());
+        let first = run(&drive, new_run());
+        let second = run(&drive, begin(Some(&first), Request::default()));
+        assert_eq!([first.verdict(), second.verdict()], [Verdict::Fail; 2], "{nature:?}");
+    }
+}
+
+#[test]
+fn a_drives_own_erase_is_made_again_after_a_cut() {
+    let begun = begin(None, Request { drive_erase: true, ..Request::default() });
+    let whole = Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, ..Nature::default() });
+    run(&whole, begun.clone());
+    let accidents = [(whole.inside().operations - 12, Accident::PowerCut)].into();
+    let (drive, mut dossier) =
+        (Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, accidents, ..Nature::default() }), begun.clone());
+    carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &begun)).unwrap_err();
+    assert_eq!(dossier.record.run.step, Step::Completion);
+    // It has been filled and trimmed, and its erase has stopped working.
+    let mut inside = drive.inside();
+    (inside.cells, inside.has_power, inside.nature.eraser) = (vec![0; SIZE], true, Eraser::StopsAt(0));
+    drop(inside);
+    assert!(matches!(run(&drive, dossier).record.run.drive_erase, DriveEraseResult::Failed(_)));
 }
 
 #[test]
@@ -264,9 +292,8 @@ fn power_fails_at_every_operation() {
 #[test]
 fn a_block_that_goes_bad_under_the_completion_file_is_dealt_with() {
     let memory = secrets();
-    let mut dossier = run(&faulty(memory.clone(), vec![fault(3, FaultKind::KeepsData, None)]), new_run());
+    let mut dossier = run(&faulty(memory.clone(), vec![fault(3, FaultKind::StuckBit, None)]), new_run());
     assert!(!dossier.record.accept(BlockId(4)) && dossier.record.accept(BlockId(3)));
-    memory.write_at(&[0xFF; BLOCK], 3 * BLOCK as u64).unwrap();
     let dossier = run(&faulty(memory.clone(), vec![fault(0, FaultKind::WriteFails, Some(1))]), dossier);
     assert_eq!(
         (dossier.verdict(), dossier.record.table.standing(BlockId(0))),
