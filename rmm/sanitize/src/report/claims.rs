@@ -116,7 +116,7 @@ pub(super) fn limits(dossier: &Dossier) -> Vec<String> {
         (!is_purged, "No overwrite reaches a drive's spare, reallocated or wear-levelled cells, or its own cache.".into()),
         (is_purged, "That the drive's own erase reached its spare and reallocated cells is the drive's word: no host can read those.".into()),
         (reallocated.is_some() && !is_purged, format!("The drive has reallocated {} sectors, whose old cells may still hold data.", reallocated.unwrap_or(0))),
-        (true, "Each pass was read back only after all of it was written. A large cache, or one that keeps sectors at random, could still have answered: verify the medium after cycling its power.".into()),
+        (true, "Each pass was read back only after all of it was written. No host can rule out that the drive's cache has answered for a sector that takes no writes: verify the medium after cycling its power.".into()),
         (medium.hidden_area == HiddenArea::Present, "THE DRIVE HAS A HIDDEN AREA, which was not overwritten.".into()),
         (medium.hidden_area == HiddenArea::Unknown, "Whether there is a hidden area, such as a host protected area, is unknown.".into()),
         (!dossier.record.table.label_blocks().is_empty(), "Bad blocks are mapped out, so other software cannot read this medium raw. Read it through rmm.".into()),

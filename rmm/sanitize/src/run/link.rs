@@ -81,6 +81,8 @@ pub(super) struct Link<'a> {
     pub is_hasty: bool,
     /// Where a transfer last succeeded.
     last_good: u64,
+    /// The longest write that has succeeded.
+    longest_write: u64,
     /// The latest canary's place, as a fraction of the medium.
     canary: u64,
     is_mostly_dead: bool,
@@ -118,6 +120,7 @@ impl<'a> Link<'a> {
             bad_blocks: BTreeSet::new(),
             is_hasty: false,
             last_good: 0,
+            longest_write: 0,
             canary: 0,
             is_mostly_dead: false,
             named_by_chips: BTreeSet::new(),
@@ -165,6 +168,7 @@ impl<'a> Link<'a> {
             let length = sector.len();
             sector.copy_from_slice(&data[(part.start - start) as usize..][..length]);
             self.last_written = Some((part.start, sector));
+            self.longest_write = self.longest_write.max(part.end - part.start);
         }
         self.last_good = if result.is_ok() { part.start } else { self.last_good };
         let failure = result.err().map(judge).transpose();
@@ -286,9 +290,9 @@ impl<'a> Link<'a> {
                 _ => break,
             }
         }
-        let unit = self.raw.write_unit();
+        let (unit, failed_before) = (self.raw.write_unit(), narrowing.failed.last().cloned());
         let (page, is_one_page) = (unit.max(4096), block.end - block.start <= unit.max(4096));
-        for page in pieces(block, page) {
+        for page in pieces(block.clone(), page) {
             self.report()?;
             if !is_one_page && self.attempt(narrowing.transfer, narrowing.start, &page)?.is_none() {
                 continue;
@@ -301,6 +305,14 @@ impl<'a> Link<'a> {
                     _ => narrowing.failed.extend(has_failed.then_some(sector)),
                 }
             }
+        }
+        // It takes only small writes where other blocks take whole ones, so those may have gone to a cache.
+        let is_write = !matches!(narrowing.transfer, Transfer::Read(_));
+        if is_write
+            && narrowing.failed.last() == failed_before.as_ref()
+            && self.longest_write >= block.end - block.start
+        {
+            narrowing.failed.push(block);
         }
         Ok(())
     }

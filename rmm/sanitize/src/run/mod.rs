@@ -12,8 +12,11 @@
 //! and read of every good block, and then a read of every bad one.
 
 mod bad_blocks;
+mod breaks;
 mod content;
+mod counting;
 mod finish;
+mod labelling;
 mod link;
 mod pass;
 mod progress;
@@ -26,14 +29,10 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use jiff::Timestamp;
 use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::Addresses;
-use crate::traces::{SECTOR, Traces};
-use crate::{
-    AddedStep, BadBlock, Check, Dossier, DriveEraseResult, Evidence, MAX_BAD_BLOCKS, Obstacle, Standing, Step,
-};
+use crate::{BadBlock, Check, Dossier, DriveEraseResult, MAX_BAD_BLOCKS, Obstacle, Standing, Step};
 use bad_blocks::Since;
 use content::Content;
 use link::Link;
@@ -41,8 +40,6 @@ pub(crate) use link::may_pass;
 pub use progress::{Activity, Work};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
-/// A run that is cut off again and again keeps only the latest of its checks.
-const MAX_ADDED_STEPS: usize = 100;
 
 /// What a run needs from its owner.
 pub trait RunOwner {
@@ -256,61 +253,6 @@ impl Engine<'_> {
         Ok(if has_more { Step::BadBlocks } else { Step::Review })
     }
 
-    /// A run that has waited or was cut off knows nothing of what was written meanwhile.
-    fn go_on_after_break(&mut self) -> Result<(), Halt> {
-        let record = &self.dossier.record;
-        let is_in_first_pass = record.run.step == record.run.request.method.passes()[0];
-        let beyond = if is_in_first_pass { record.run.offset } else { u64::MAX }..u64::MAX;
-        let (traces, ranges) = (Traces::of(record, self.link.probe()), pass::without(&self.good_ranges(), &beyond));
-        let (mut ours, all) = (0, ranges.iter().map(|range| range.end - range.start).sum::<u64>());
-        self.added(Check::Continuity, |engine| {
-            engine.read(&ranges, |sweep::Read { range, data, unreadable }| {
-                let mut sectors = data.chunks(SECTOR as usize).zip((range.start..).step_by(SECTOR as usize));
-                let is_ours = unreadable.is_empty() && sectors.all(|(sector, at)| traces.has_written(sector, at));
-                ours += if is_ours { data.len() as u64 } else { 0 };
-                is_ours
-            })?;
-            engine.count(|it| (it.bytes_verified, it.bytes_failed) = (ours, all - ours));
-            Ok(())
-        })?;
-        if ours < all {
-            return self.begin_again();
-        }
-        if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
-            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Break))?;
-        }
-        // Data that came and were trimmed away have left no trace, and no erase has reached them.
-        let Dossier { record, annex, .. } = &mut *self.dossier;
-        match (&record.run.drive_erase, &mut annex.purge) {
-            (DriveEraseResult::Done(_), Some(purge)) if record.run.step == Step::Review => {
-                purge.was_followed_by_wait = true
-            }
-            (DriveEraseResult::Done(_), purge) => (record.run.drive_erase, *purge) = (DriveEraseResult::Pending, None),
-            _ => {}
-        }
-        // What has come into these meanwhile has had no address test.
-        self.dossier.unproven.extend(self.dossier.record.table.with_standing(Standing::Unsecured));
-        // Only the standard's passes go on where they were cut off.
-        if self.dossier.record.run.step == Step::BadBlocks {
-            self.dossier.record.run.offset = 0;
-        }
-        Ok(())
-    }
-
-    fn begin_again(&mut self) -> Result<(), Halt> {
-        self.dossier.remember_acceptances(&self.dossier.clone());
-        let Dossier { record, annex, .. } = &mut *self.dossier;
-        record.table.entries.values_mut().for_each(BadBlock::unsecure);
-        record.run.evidence.clear();
-        if record.run.request.drive_erase {
-            (record.run.drive_erase, annex.purge) = (DriveEraseResult::Pending, None);
-        }
-        annex.added_steps.retain(|it| it.check == Check::Continuity);
-        annex.restarts += 1;
-        let first = record.run.request.method.passes()[0];
-        self.go_to(first)
-    }
-
     fn good_ranges(&self) -> Vec<Range<u64>> {
         let extents = Extent::around(self.dossier.record.table.ids(), self.link.geometry, self.link.raw.size());
         extents.into_iter().map(|extent| extent.raw).collect()
@@ -333,83 +275,5 @@ impl Engine<'_> {
         self.link.owner.save(self.dossier).map_err(Halt::Journal)?;
         self.saved = Instant::now();
         Ok(())
-    }
-
-    /// Counts `bytes` that were written or read toward the progress.
-    fn count_moved(&mut self, bytes: u64) {
-        let Activity { work, check, fraction } = &mut self.link.activity;
-        if matches!(check, None | Some(Check::Addresses)) {
-            work.done = work.total.min(work.done + bytes);
-        } else {
-            self.check_moved += bytes;
-            *fraction = u16::try_from((u128::from(self.check_moved) << 16) / u128::from(self.link.raw.size())).ok();
-        }
-    }
-
-    /// Changes the evidence of what is under way, and adds the time and the retries since the last call.
-    fn count(&mut self, change: impl FnOnce(&mut Evidence)) {
-        let elapsed = std::mem::replace(&mut self.counted, Instant::now()).elapsed();
-        let Dossier { record, annex, .. } = &mut *self.dossier;
-        let [retried, outages] = self.link.news();
-        annex.outages += outages;
-        let evidence = match self.link.activity.check {
-            Some(check) => annex.added_steps.iter_mut().rfind(|it| it.check == check).map(|it| &mut it.evidence),
-            None => record.run.evidence.last_mut(),
-        };
-        if let Some(evidence) = evidence.filter(|it| it.finished.is_none()) {
-            evidence.seconds = ((evidence.seconds + elapsed.as_secs_f64()) * 1e6).round() / 1e6;
-            evidence.retried_transfers += retried;
-            change(evidence);
-        }
-    }
-
-    /// Runs a step of the standard, or the rest of one, with its evidence.
-    fn counted(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
-        let run = &mut self.dossier.record.run;
-        let is_first = run.evidence.is_empty();
-        if run.evidence.last().is_none_or(|last| last.step != run.step || last.finished.is_some()) {
-            run.evidence.push(Evidence::begin(run.step));
-        }
-        self.counted = Instant::now();
-        self.begin_counting();
-        if is_first {
-            // From this save on, only its label or its traces show that a medium is the run's.
-            self.put_label()?;
-            self.save()?;
-        }
-        work(self)?;
-        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
-        Ok(())
-    }
-
-    /// The same for a step of ours, which begins anew if it was cut off.
-    fn added(&mut self, check: Check, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
-        self.count(|_| ());
-        let (steps, step) = (&mut self.dossier.annex.added_steps, self.dossier.record.run.step);
-        steps
-            .retain(|it| it.evidence.finished.is_some() || (it.check == Check::Addresses && check != Check::Addresses));
-        if let Some(oldest) =
-            steps.iter().position(|it| it.check != Check::Addresses).filter(|_| steps.len() >= MAX_ADDED_STEPS)
-        {
-            steps.remove(oldest);
-        }
-        steps.push(AddedStep { check, evidence: Evidence::begin(step) });
-        (self.link.activity.check, self.check_moved) = (Some(check), 0);
-        work(self)?;
-        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
-        (self.link.activity.check, self.link.activity.fraction) = (None, None);
-        Ok(())
-    }
-
-    /// A pass goes on from its last checkpoint, so what it has counted beyond that is counted anew.
-    fn begin_counting(&mut self) {
-        let offset = self.dossier.record.run.offset;
-        if self.dossier.record.run.step != Step::BadBlocks {
-            let mut is_beyond = false;
-            self.count(|it| is_beyond = it.bytes_written + it.bytes_failed != offset);
-            if is_beyond {
-                self.begin_pass_again();
-            }
-        }
     }
 }

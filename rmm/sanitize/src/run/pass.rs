@@ -14,22 +14,17 @@ use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 
-use rmm_media::{AlignedBuffer, Condition, overlap};
+use rmm_media::{Condition, overlap};
 
 use super::content::Content;
-use super::link::Transfer;
-use super::sweep::{TRANSFER, Tally, poison, shared_cells};
+use super::labelling::End;
+use super::link::pieces;
+use super::sweep::{TRANSFER, Tally};
 use super::{Engine, Halt, SAVE_INTERVAL};
-use crate::addresses::Addresses;
-use crate::{BadBlock, Circumstance, Label, MAX_BAD_BLOCKS, Obstacle, Table, label};
+use crate::{BadBlock, MAX_BAD_BLOCKS, Obstacle, label};
 
 const MAX_REPEATS: u32 = 4;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum End {
-    Low,
-    High,
-}
+const EVICTED_AT_LEAST: u64 = 256 << 20;
 
 /// `ranges` less `hole`.
 pub(super) fn without(ranges: &[Range<u64>], hole: &Range<u64>) -> Vec<Range<u64>> {
@@ -125,11 +120,12 @@ impl Engine<'_> {
 
         let reads = |engine: &Self| !matches!(content, Content::Erased) && !engine.is_hopeless();
         let is_address_test = matches!(content, Content::Addresses(_)) && reads(self);
+        let (mut read, mut unread, mut read_early) = (Tally::default(), without(ranges, &high), Vec::new());
         if is_address_test {
+            let places = self.displace_small_writes(content, &mut read)?;
+            unread = places.iter().fold(unread, |unread, place| without(&unread, place));
             self.displace_favourites()?;
         }
-        let mut read_early = Vec::new();
-        let (mut read, mut unread) = (Tally::default(), without(ranges, &high));
         let low = self.label_at(End::Low, content, |engine, site| {
             let before = read.failed;
             if reads(engine) && is_ours(site) {
@@ -159,7 +155,9 @@ impl Engine<'_> {
             let first = without(&unread, &(quarter.end..u64::MAX));
             self.read_back(&first, content, &mut read)?;
             self.check_unwritten(&condition)?;
-            self.evict(&first, content)?;
+            let first = read_early.iter().fold(Vec::from([quarter.clone()]), |rest, site| without(&rest, site));
+            // A cache holds more of a small medium, where more rounds cost little.
+            (0..(EVICTED_AT_LEAST / quarter.end.max(1)).clamp(1, 4)).try_for_each(|_| self.evict(&first, content))?;
             self.displace_favourites()?;
             (unread, condition) = (without(&unread, &quarter), self.condition()?);
         }
@@ -170,6 +168,20 @@ impl Engine<'_> {
         }
         self.check_unwritten(&condition)?;
         Ok((condition, Some(read)))
+    }
+
+    /// Some caches take only small writes, and so hold just the label's sites. A stretch is read back, and
+    /// written again in small pieces. Returns what has been read.
+    fn displace_small_writes(&mut self, content: Content<'_>, read: &mut Tally) -> Result<Vec<Range<u64>>, Halt> {
+        let size = self.link.raw.size();
+        let start = size / 8 / label::UNIT * label::UNIT;
+        let stretch = start..start + start.min(4 << 20);
+        let places = label::sites(size).concat().iter().fold(Vec::from([stretch]), |rest, site| without(&rest, site));
+        let before = self.link.raw.condition().map_err(Halt::Medium)?;
+        self.read_back(&places, content, read)?;
+        self.check_unwritten(&before)?;
+        let pages = places.iter().flat_map(|place| pieces(place.clone(), label::UNIT));
+        self.evict(&pages.collect::<Vec<_>>(), content).map(|()| places)
     }
 
     /// Some caches give way only to writes, and would answer for the end of the medium however much is
@@ -211,75 +223,6 @@ impl Engine<'_> {
             self.dossier.suspects.extend(self.link.bad_blocks.insert(id).then_some(id));
             record.table.entries.entry(id).or_insert(BadBlock::found(circumstance, record.run.step, record.run.number));
         }
-    }
-
-    /// The high site is written after the low one is read, so only this shows that they are one cell.
-    fn overwritten_label(&mut self, site: &Range<u64>, content: Content<'_>) -> Result<Option<Obstacle>, Halt> {
-        let mut found = AlignedBuffer::filled(0, label::UNIT as usize);
-        for _ in 0..3 {
-            self.link.transfer(Transfer::Read(&mut found), site.start, content, |_| true)?;
-            let shared = shared_cells(content, &self.dossier.record.run.id(), &found, site.start);
-            if shared.is_some() || Label::parse(&found).is_some() {
-                return Ok(shared);
-            }
-        }
-        Ok(None)
-    }
-
-    /// Between passes.
-    pub(super) fn put_label(&mut self) -> Result<(), Halt> {
-        self.label_at(End::High, Content::Erased, |_, _| Ok(true)).map(drop)
-    }
-
-    /// Puts the label at the first site of one `end` that is in a good block, `is_fit`, and keeps it.
-    /// `None` if there is no such site.
-    fn label_at(
-        &mut self,
-        end: End,
-        canary: Content<'_>,
-        mut is_fit: impl FnMut(&mut Self, &Range<u64>) -> Result<bool, Halt>,
-    ) -> Result<Option<Range<u64>>, Halt> {
-        let [low, high] = label::sites(self.link.raw.size());
-        for site in if end == End::Low { low } else { high } {
-            let blocks = || super::link::pieces(site.clone(), self.link.geometry.block_size());
-            if !blocks().all(|part| self.is_good(self.link.geometry.block_at(part.start))) || !is_fit(self, &site)? {
-                continue;
-            }
-            let (wanted, mut found) = (self.label_bytes(&site, canary), AlignedBuffer::filled(0, label::UNIT as usize));
-            // From here on the site holds something else than the pass has read, even if this fails.
-            self.labelled.extend((!self.labelled.contains(&site)).then(|| site.clone()));
-            let failed = self.link.transfer(Transfer::Write(&wanted), site.start, canary, |_| false)?;
-            if !failed.is_empty() {
-                // Any other error is for the pass to confirm.
-                let blocks = failed.iter().map(|it| self.link.geometry.block_at(it.start));
-                let named = blocks.filter(|id| self.link.named_by_chips.contains(id));
-                self.enter(&mut Tally {
-                    failures: named.map(|id| (id, Circumstance::WriteFailure)).collect(),
-                    ..Tally::default()
-                });
-                continue;
-            }
-            self.flush()?;
-            poison(&mut found);
-            // A medium that has lost the label may still give it back. One that cannot be read may have it.
-            if self.link.raw.read_direct(&mut found, site.start).is_err() || *found == *wanted {
-                self.link.label = Some(site.clone());
-                return Ok(Some(site));
-            }
-        }
-        Ok(None)
-    }
-
-    /// In the address test each of its sectors must tell its own address, so the text stays within one.
-    fn label_bytes(&self, site: &Range<u64>, content: Content<'_>) -> AlignedBuffer {
-        let text = |table: &Table| Label::new(self.dossier, table, site.start, self.directory.clone()).emit();
-        let with_table = (!matches!(content, Content::Addresses(_))).then(|| text(&self.dossier.lasting_table()));
-        let text =
-            with_table.filter(|text| text.len() as u64 <= label::UNIT).unwrap_or_else(|| text(&Table::default()));
-        let mut bytes = AlignedBuffer::filled(0, label::UNIT as usize);
-        Addresses::of(&self.dossier.record.run).fill(&mut bytes, site.start);
-        bytes[..text.len()].copy_from_slice(&text);
-        bytes
     }
 
     pub(super) fn flush(&mut self) -> Result<(), Halt> {

@@ -32,6 +32,8 @@ pub enum Defect {
     Flags,
     /// Like `Deaf`, but it has a second copy that is sound. Reads take turns between the two.
     Mirrored,
+    /// Like `Deaf`, and a write of more than one sector that touches it fails.
+    Worn,
     /// A write to it takes the drive away until it is plugged in again.
     Kills,
 }
@@ -77,6 +79,8 @@ pub struct Nature {
     pub cache: usize,
     /// The cache also keeps this many of the sectors that were asked for twice within sixteen others.
     pub favourites: usize,
+    /// Only writes of up to eight sectors get a place in the cache. Longer ones renew what is there.
+    pub caches_only_small_writes: bool,
     pub ignores_flushes: bool,
     /// A write that fails has written the sectors before the bad one.
     pub writes_up_to_error: bool,
@@ -208,6 +212,11 @@ impl Inside {
         self.favourites.drain(..self.favourites.len().saturating_sub(self.nature.favourites));
     }
 
+    fn write_past_cache(&mut self, address: usize, data: &[u8]) {
+        self.cache.iter_mut().filter(|(other, ..)| *other == address).for_each(|entry| entry.1 = data.into());
+        self.store(address, data);
+    }
+
     fn take(&mut self, address: usize, data: &[u8]) {
         self.touch(address, data);
         self.cache.retain(|(other, ..)| *other != address);
@@ -275,6 +284,9 @@ impl Hostile {
             inside.has_power = false;
             return Err(Errno::NODEV.into());
         }
+        if touches(Defect::Worn) && count > 1 {
+            return Err(Errno::IO.into());
+        }
         let bad = inside.obstacle(first..first + count, Defect::Unwritable);
         let taken = match (bad, accident) {
             (Some(bad), _) => (bad - first) * usize::from(inside.nature.writes_up_to_error),
@@ -283,7 +295,10 @@ impl Hostile {
         };
         for (address, sector) in (first..).zip(data.chunks(SECTOR)).take(taken) {
             if swallows.is_none_or(|at| !(at..=at + 8).contains(&address)) {
-                inside.take(address, sector);
+                match inside.nature.caches_only_small_writes && count > 8 {
+                    true => inside.write_past_cache(address, sector),
+                    false => inside.take(address, sector),
+                }
             }
         }
         match (bad, accident) {

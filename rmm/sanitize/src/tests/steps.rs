@@ -121,6 +121,14 @@ fn neither_a_cache_of_favourites_nor_a_second_copy_hides_a_deaf_sector() {
 }
 
 #[test]
+fn a_cache_of_small_writes_hides_neither_a_labels_site_nor_a_block_that_refuses_long_ones() {
+    for defect in [(1, Defect::Deaf), (155, Defect::Deaf), (101, Defect::Worn)] {
+        let drive = Hostile::new(SIZE, Nature { cache: 16, caches_only_small_writes: true, ..with_defects([defect]) });
+        assert_eq!(run(&drive, new_run()).verdict(), Verdict::Fail, "{defect:?}");
+    }
+}
+
+#[test]
 fn a_drives_own_erase_is_made_again_after_a_cut() {
     let begun = begin(None, Request { drive_erase: true, ..Request::default() });
     let whole = Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, ..Nature::default() });

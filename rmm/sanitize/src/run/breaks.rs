@@ -1,0 +1,63 @@
+//! Going on after a cut or a wait.
+
+use super::bad_blocks::Since;
+use super::{Engine, Halt, pass, sweep};
+use crate::traces::{SECTOR, Traces};
+use crate::{BadBlock, Check, Dossier, DriveEraseResult, Standing, Step};
+
+impl Engine<'_> {
+    /// A run that has waited or was cut off knows nothing of what was written meanwhile.
+    pub(super) fn go_on_after_break(&mut self) -> Result<(), Halt> {
+        let record = &self.dossier.record;
+        let is_in_first_pass = record.run.step == record.run.request.method.passes()[0];
+        let beyond = if is_in_first_pass { record.run.offset } else { u64::MAX }..u64::MAX;
+        let (traces, ranges) = (Traces::of(record, self.link.probe()), pass::without(&self.good_ranges(), &beyond));
+        let (mut ours, all) = (0, ranges.iter().map(|range| range.end - range.start).sum::<u64>());
+        self.added(Check::Continuity, |engine| {
+            engine.read(&ranges, |sweep::Read { range, data, unreadable }| {
+                let mut sectors = data.chunks(SECTOR as usize).zip((range.start..).step_by(SECTOR as usize));
+                let is_ours = unreadable.is_empty() && sectors.all(|(sector, at)| traces.has_written(sector, at));
+                ours += if is_ours { data.len() as u64 } else { 0 };
+                is_ours
+            })?;
+            engine.count(|it| (it.bytes_verified, it.bytes_failed) = (ours, all - ours));
+            Ok(())
+        })?;
+        if ours < all {
+            return self.begin_again();
+        }
+        if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
+            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Break))?;
+        }
+        // Data that came and were trimmed away have left no trace, and no erase has reached them.
+        let Dossier { record, annex, .. } = &mut *self.dossier;
+        match (&record.run.drive_erase, &mut annex.purge) {
+            (DriveEraseResult::Done(_), Some(purge)) if record.run.step == Step::Review => {
+                purge.was_followed_by_wait = true
+            }
+            (DriveEraseResult::Done(_), purge) => (record.run.drive_erase, *purge) = (DriveEraseResult::Pending, None),
+            _ => {}
+        }
+        // What has come into these meanwhile has had no address test.
+        self.dossier.unproven.extend(self.dossier.record.table.with_standing(Standing::Unsecured));
+        // Only the standard's passes go on where they were cut off.
+        if self.dossier.record.run.step == Step::BadBlocks {
+            self.dossier.record.run.offset = 0;
+        }
+        Ok(())
+    }
+
+    pub(super) fn begin_again(&mut self) -> Result<(), Halt> {
+        self.dossier.remember_acceptances(&self.dossier.clone());
+        let Dossier { record, annex, .. } = &mut *self.dossier;
+        record.table.entries.values_mut().for_each(BadBlock::unsecure);
+        record.run.evidence.clear();
+        if record.run.request.drive_erase {
+            (record.run.drive_erase, annex.purge) = (DriveEraseResult::Pending, None);
+        }
+        annex.added_steps.retain(|it| it.check == Check::Continuity);
+        annex.restarts += 1;
+        let first = record.run.request.method.passes()[0];
+        self.go_to(first)
+    }
+}

@@ -1,0 +1,91 @@
+//! Keeping the evidence of each step, and the progress.
+
+use std::time::Instant;
+
+use jiff::Timestamp;
+
+use super::{Activity, Engine, Halt};
+use crate::{AddedStep, Check, Dossier, Evidence, Step};
+
+/// A run that is cut off again and again keeps only the latest of its checks.
+const MAX_ADDED_STEPS: usize = 100;
+
+impl Engine<'_> {
+    /// Counts `bytes` that were written or read toward the progress.
+    pub(super) fn count_moved(&mut self, bytes: u64) {
+        let Activity { work, check, fraction } = &mut self.link.activity;
+        if matches!(check, None | Some(Check::Addresses)) {
+            work.done = work.total.min(work.done + bytes);
+        } else {
+            self.check_moved += bytes;
+            *fraction = u16::try_from((u128::from(self.check_moved) << 16) / u128::from(self.link.raw.size())).ok();
+        }
+    }
+
+    /// Changes the evidence of what is under way, and adds the time and the retries since the last call.
+    pub(super) fn count(&mut self, change: impl FnOnce(&mut Evidence)) {
+        let elapsed = std::mem::replace(&mut self.counted, Instant::now()).elapsed();
+        let Dossier { record, annex, .. } = &mut *self.dossier;
+        let [retried, outages] = self.link.news();
+        annex.outages += outages;
+        let evidence = match self.link.activity.check {
+            Some(check) => annex.added_steps.iter_mut().rfind(|it| it.check == check).map(|it| &mut it.evidence),
+            None => record.run.evidence.last_mut(),
+        };
+        if let Some(evidence) = evidence.filter(|it| it.finished.is_none()) {
+            evidence.seconds = ((evidence.seconds + elapsed.as_secs_f64()) * 1e6).round() / 1e6;
+            evidence.retried_transfers += retried;
+            change(evidence);
+        }
+    }
+
+    /// Runs a step of the standard, or the rest of one, with its evidence.
+    pub(super) fn counted(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
+        let run = &mut self.dossier.record.run;
+        let is_first = run.evidence.is_empty();
+        if run.evidence.last().is_none_or(|last| last.step != run.step || last.finished.is_some()) {
+            run.evidence.push(Evidence::begin(run.step));
+        }
+        self.counted = Instant::now();
+        self.begin_counting();
+        if is_first {
+            // From this save on, only its label or its traces show that a medium is the run's.
+            self.put_label()?;
+            self.save()?;
+        }
+        work(self)?;
+        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
+        Ok(())
+    }
+
+    /// The same for a step of ours, which begins anew if it was cut off.
+    pub(super) fn added(&mut self, check: Check, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
+        self.count(|_| ());
+        let (steps, step) = (&mut self.dossier.annex.added_steps, self.dossier.record.run.step);
+        steps
+            .retain(|it| it.evidence.finished.is_some() || (it.check == Check::Addresses && check != Check::Addresses));
+        if let Some(oldest) =
+            steps.iter().position(|it| it.check != Check::Addresses).filter(|_| steps.len() >= MAX_ADDED_STEPS)
+        {
+            steps.remove(oldest);
+        }
+        steps.push(AddedStep { check, evidence: Evidence::begin(step) });
+        (self.link.activity.check, self.check_moved) = (Some(check), 0);
+        work(self)?;
+        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
+        (self.link.activity.check, self.link.activity.fraction) = (None, None);
+        Ok(())
+    }
+
+    /// A pass goes on from its last checkpoint, so what it has counted beyond that is counted anew.
+    fn begin_counting(&mut self) {
+        let offset = self.dossier.record.run.offset;
+        if self.dossier.record.run.step != Step::BadBlocks {
+            let mut is_beyond = false;
+            self.count(|it| is_beyond = it.bytes_written + it.bytes_failed != offset);
+            if is_beyond {
+                self.begin_pass_again();
+            }
+        }
+    }
+}
