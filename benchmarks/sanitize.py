@@ -11,15 +11,15 @@ from harness import MIB, Telnet, machine, peak_memory, run, serving, timed
 
 
 def with_dd(image: Path, mebibytes: int) -> None:
-    """Three erases, two patterns, the address test and the completion file; all but the erases are read back.
-
-    The quarter that the address test writes twice is left out, in dd's favour.
-    """
+    """Three erases, two patterns, the address test and the completion file; all but the erases are read back."""
     size = ["bs=4M", f"count={mebibytes // 4}", "status=none"]
     for is_read_back in (False, True, False, True, False, True, True):
         run("dd", "if=/dev/zero", f"of={image}", "oflag=direct", "conv=notrunc,fdatasync", *size)
         if is_read_back:
             run("dd", f"if={image}", "of=/dev/null", "iflag=direct", *size)
+    # The address test writes its first quarter twice.
+    quarter = ["bs=4M", f"count={mebibytes // 16}", "status=none"]
+    run("dd", "if=/dev/zero", f"of={image}", "oflag=direct", "conv=notrunc,fdatasync", *quarter)
 
 
 def with_rmm(image: Path, folder: Path) -> tuple[float, float, list[float]]:
