@@ -66,8 +66,8 @@ static void resize(int fd, uint64_t count) {
 }
 
 static void erase(int fd) {
-    uint64_t range[2] = {0, sectors(fd) * 512};
     if (is("MOOD", "")) {
+        uint64_t range[2] = {0, sectors(fd) * 512};
         real_ioctl(fd, BLKZEROOUT, range);
     }
     polls = 2;

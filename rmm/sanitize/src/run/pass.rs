@@ -121,8 +121,9 @@ impl Engine<'_> {
         let reads = |engine: &Self| !matches!(content, Content::Erased) && !engine.is_hopeless();
         let is_address_test = matches!(content, Content::Addresses(_)) && reads(self);
         let (mut read, mut unread, mut read_early) = (Tally::default(), without(ranges, &high), Vec::new());
+        let mut places = Vec::new();
         if is_address_test {
-            let places = self.displace_small_writes(content, &mut read)?;
+            places = self.displace_small_writes(content, &mut read)?;
             unread = places.iter().fold(unread, |unread, place| without(&unread, place));
             self.displace_favourites()?;
         }
@@ -158,6 +159,8 @@ impl Engine<'_> {
             let first = read_early.iter().fold(Vec::from([quarter.clone()]), |rest, site| without(&rest, site));
             // A cache holds more of a small medium, where more rounds cost little.
             (0..(EVICTED_AT_LEAST / quarter.end.max(1)).clamp(1, 4)).try_for_each(|_| self.evict(&first, content))?;
+            // The end of a long write may have reached the drive as a small one.
+            self.evict_in_pages(&places, content)?;
             self.displace_favourites()?;
             (unread, condition) = (without(&unread, &quarter), self.condition()?);
         }
@@ -180,8 +183,12 @@ impl Engine<'_> {
         let before = self.link.raw.condition().map_err(Halt::Medium)?;
         self.read_back(&places, content, read)?;
         self.check_unwritten(&before)?;
+        self.evict_in_pages(&places, content).map(|()| places)
+    }
+
+    fn evict_in_pages(&mut self, places: &[Range<u64>], content: Content<'_>) -> Result<(), Halt> {
         let pages = places.iter().flat_map(|place| pieces(place.clone(), label::UNIT));
-        self.evict(&pages.collect::<Vec<_>>(), content).map(|()| places)
+        self.evict(&pages.collect::<Vec<_>>(), content)
     }
 
     /// Some caches give way only to writes, and would answer for the end of the medium however much is

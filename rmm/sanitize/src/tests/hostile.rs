@@ -79,7 +79,7 @@ pub struct Nature {
     pub cache: usize,
     /// The cache also keeps this many of the sectors that were asked for twice within sixteen others.
     pub favourites: usize,
-    /// Only writes of up to eight sectors get a place in the cache. Longer ones renew what is there.
+    /// Only pieces of up to eight sectors get a place in the cache. Longer ones renew what is there.
     pub caches_only_small_writes: bool,
     pub ignores_flushes: bool,
     /// A write that fails has written the sectors before the bad one.
@@ -295,7 +295,9 @@ impl Hostile {
         };
         for (address, sector) in (first..).zip(data.chunks(SECTOR)).take(taken) {
             if swallows.is_none_or(|at| !(at..=at + 8).contains(&address)) {
-                match inside.nature.caches_only_small_writes && count > 8 {
+                // A bridge cuts a long write up, and its last piece may be a small one.
+                let is_last_piece = address >= first + count / 16 * 16 && count % 16 <= 8;
+                match inside.nature.caches_only_small_writes && count > 8 && !is_last_piece {
                     true => inside.write_past_cache(address, sector),
                     false => inside.take(address, sector),
                 }
