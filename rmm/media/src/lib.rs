@@ -45,7 +45,7 @@ pub use medium::{Access, Medium, OpenError};
 pub use memory::Memory;
 pub use overlay::Overlay;
 pub use pages::Pages;
-pub use salvage::{UNREADABLE, read_what_can_be};
+pub use salvage::{UNREADABLE, mark_unreadable, read_what_can_be, salvage};
 pub use source_file::SourceFile;
 pub use storage::{Reader, Storage, chunks, overlap};
 pub use units::{BlockSize, InvalidBlockSize, Lba};

@@ -19,8 +19,13 @@ pub(crate) fn drop_caches(node: &Path) -> io::Result<()> {
     partitions.chain(disk).map(|other| drop_cache(&other)).fold(Ok(()), Result::and)
 }
 
+/// The name in `/dev` of the block device at `node` of sysfs.
+pub(crate) fn device_file(node: &Path) -> PathBuf {
+    Path::new("/dev").join(node.file_name().unwrap_or_default().to_string_lossy().replace('!', "/"))
+}
+
 fn drop_cache(node: &Path) -> io::Result<()> {
-    let path = Path::new("/dev").join(node.file_name().unwrap_or_default().to_string_lossy().replace('!', "/"));
+    let path = device_file(node);
     let named = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
     let file = File::open(&path).map_err(named)?;
     let device = file.metadata()?.rdev();

@@ -1,9 +1,23 @@
 //! Reading around dead sectors.
 
+use std::ops::Range;
+
 use crate::{AlignedBuffer, Storage, is_chip_failure};
 
 /// Stands in for what cannot be read, over and over.
 pub const UNREADABLE: &[u8; 16] = b"** UNREADABLE **";
+
+/// Fills `bytes` with [`UNREADABLE`].
+pub fn mark_unreadable(bytes: &mut [u8]) {
+    bytes.iter_mut().zip(UNREADABLE.iter().cycle()).for_each(|(byte, filler)| *byte = *filler);
+}
+
+/// The bytes of `span` as [`read_what_can_be`] gives them, and how many could not be read.
+pub fn salvage(storage: &dyn Storage, span: Range<u64>) -> (Vec<u8>, usize) {
+    let mut bytes = vec![0; (span.end - span.start) as usize];
+    let unreadable = read_what_can_be(storage, &mut bytes, span.start);
+    (bytes, unreadable)
+}
 
 /// Reads past the page cache, and sector by sector if that fails. Returns how many bytes of `buf` are
 /// [`UNREADABLE`] for want of the real ones.
@@ -19,7 +33,7 @@ pub fn read_what_can_be(storage: &dyn Storage, buf: &mut [u8], offset: u64) -> u
         if !is_hopeless && storage.read_direct(sector, at).is_ok() {
             part.copy_from_slice(sector);
         } else {
-            part.iter_mut().zip(UNREADABLE.iter().cycle()).for_each(|(byte, filler)| *byte = *filler);
+            mark_unreadable(part);
             unreadable += part.len();
         }
     }

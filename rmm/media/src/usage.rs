@@ -47,7 +47,7 @@ fn read(path: impl AsRef<Path>) -> String {
 fn backing_file(folder: &Path) -> Option<Node> {
     let name = fs::read(folder.join("loop/backing_file")).ok()?;
     Node::at(OsStr::from_bytes(name.strip_suffix(b"\n").unwrap_or(&name))).or_else(|| {
-        let device = fs::File::open(Path::new("/dev").join(folder.file_name()?)).ok()?;
+        let device = fs::File::open(crate::partitions::device_file(folder)).ok()?;
         crate::drive::loop_file(&device).ok().map(|[system, inode]| Node::File(system, inode))
     })
 }

@@ -105,7 +105,7 @@ impl Candidate {
             if size > 0 && !name.starts_with("ram") && !name.starts_with("zram") {
                 let (identity, usb, sequence) =
                     (DiskIdentity::from_sysfs(&node), usb_name(&node), text(&node, "diskseq"));
-                all.push(Self { path: Path::new("/dev").join(name), identity, size, usb, node, sequence });
+                all.push(Self { path: crate::partitions::device_file(&node), identity, size, usb, node, sequence });
             }
         }
         all.sort_by(|a, b| a.path.cmp(&b.path));

@@ -3,7 +3,7 @@
 
 use std::io;
 
-use rmm_media::{Storage, read_what_can_be};
+use rmm_media::{Storage, salvage};
 
 use crate::{
     Activity, Certificate, Contents, Dossier, FullReport, Halt, Module, Obstacle, PublicKey, Record, Report,
@@ -37,9 +37,7 @@ impl RunOwner for Owner<'_> {
 pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal) -> Result<(), Halt> {
     let mut dossier = Dossier::from(record.clone());
     for (id, at) in record.table.iter().filter_map(|(id, entry)| Some((id, entry.accepted_at?))) {
-        let span = record.geometry.span(id, raw.size());
-        let mut bytes = vec![0; (span.end - span.start) as usize];
-        read_what_can_be(raw, &mut bytes, span.start);
+        let (bytes, _) = salvage(raw, record.geometry.span(id, raw.size()));
         dossier.earlier_acceptances.insert(id, (Contents::of(&bytes), at));
     }
     let result = carry_on(raw, &mut dossier, &mut Owner(journal));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rmm_media::{Backing, BlockSize, Geometry, Mapped, Storage, read_what_can_be};
+use rmm_media::{Backing, BlockSize, Geometry, Mapped, Storage, salvage};
 
 use crate::label::{Found, Probe};
 use crate::{Dossier, Label, LabelError, MediumIdentity, Record, Standing, Table, Verdict};
@@ -165,9 +165,8 @@ fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentit
         is_image || run.request.drive_erase || run.request.method.passes().iter().any(|it| it.pattern() == Some(0));
     let (mut is_shown, page) = (false, record.geometry.page_size() as usize);
     for (id, entry) in record.table.iter().step_by(record.table.len().div_ceil(SAMPLES)) {
-        let span = record.geometry.span(id, raw.size());
-        let mut bytes = rmm_media::AlignedBuffer::filled(0, (span.end - span.start) as usize);
-        let has_dead_sectors = read_what_can_be(raw, &mut bytes, span.start) > 0;
+        let (bytes, unreadable) = salvage(raw, record.geometry.span(id, raw.size()));
+        let has_dead_sectors = unreadable > 0;
         // A stuck bit or two may be why it is bad.
         let is_mostly = |byte: u8| bytes.chunks(page).all(|page| page.iter().filter(|&&it| it != byte).count() <= 8);
         let is_as_left = has_dead_sectors || is_mostly(0xFF);

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
 use rmm_device::StateFolder;
-use rmm_media::{HiddenArea, Storage, read_what_can_be};
+use rmm_media::{HiddenArea, Storage, salvage};
 use rmm_sanitize::{Contents, FullReport, MediumIdentity, PublicKey, Verdict};
 use serde::Serialize;
 use sha2::{Digest, Sha256};
@@ -127,8 +127,8 @@ fn medium_problems(full: &FullReport, opened: &Opened, identity: &MediumIdentity
     }
     for accepted in &full.accepted_contents {
         let span = full.report.geometry.span(accepted.id, opened.medium.size());
-        let mut bytes = vec![0; (span.end - span.start) as usize];
-        let is_readable = read_what_can_be(&*opened.medium, &mut bytes, span.start) < bytes.len();
+        let (bytes, unreadable) = salvage(&*opened.medium, span);
+        let is_readable = unreadable < bytes.len();
         let is_blank = bytes.iter().all(|&byte| byte == 0xFF);
         if is_readable && !is_blank && Contents::of(&bytes) != accepted.contents {
             problems.push(format!("block {} does not hold what the operator accepted", accepted.id));

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rmm_media::{BlockId, Geometry, Storage, read_what_can_be};
+use rmm_media::{BlockId, Geometry, Storage, salvage};
 use rmm_sanitize::Standing;
 
 use crate::{Epoch, Error, Media, Refusal, State};
@@ -64,8 +64,7 @@ impl Media {
     /// Sectors that cannot be read are given as [`rmm_media::UNREADABLE`], unless that is all of them.
     pub fn read_block(&self, block: BlockId) -> Result<Vec<u8>, Error> {
         let Reached { bytes, raw, epoch } = self.reach(block, false)?;
-        let mut data = vec![0; (bytes.end - bytes.start) as usize];
-        let unreadable = read_what_can_be(&*raw, &mut data, bytes.start);
+        let (data, unreadable) = salvage(&*raw, bytes);
         self.reach_again(block, false, epoch)?;
         if unreadable > 0 {
             let failure = io::Error::other(format!("{unreadable} bytes of block {block} cannot be read"));
@@ -104,8 +103,7 @@ impl Media {
             return Ok(());
         }
         // What the operator has put there needs no review. What the block has kept instead still does.
-        let mut found = vec![0; (bytes.end - bytes.start) as usize];
-        read_what_can_be(&*raw, &mut found, bytes.start);
+        let (found, _) = salvage(&*raw, bytes);
         let wrong_bytes = found.iter().zip(data).filter(|(found, written)| found != written).count();
         let is_theirs = data.len() == found.len() && wrong_bytes <= MAX_STUCK_BYTES;
         if is_theirs { self.note_shown(block, &found) } else { Ok(()) }

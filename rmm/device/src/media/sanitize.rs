@@ -12,7 +12,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rmm_media::{BlockId, Drive, DriveHealth, read_what_can_be};
+use rmm_media::{BlockId, Drive, DriveHealth, salvage};
 use rmm_sanitize::{
     Activity, Contents, Dossier, FullReport, Halt, MediumIdentity, Method, Module, Particulars, Record, Request,
     RunOwner, Source, Standing, Step, Table, Verdict,
@@ -216,8 +216,7 @@ impl Media {
         // A run of format 1 has not noted what its failed blocks held.
         if dossier.contents(block).is_none() && dossier.record.table.standing(block) == Some(Standing::Failed) {
             let span = dossier.record.geometry.span(block, self.raw_size);
-            let mut bytes = vec![0; (span.end - span.start) as usize];
-            read_what_can_be(&*subject.layers.raw, &mut bytes, span.start);
+            let (bytes, _) = salvage(&*subject.layers.raw, span);
             dossier.show(block, Contents::of(&bytes));
         }
         if !dossier.record.accept(block) {

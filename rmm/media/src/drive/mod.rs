@@ -206,8 +206,7 @@ impl<'a> Port<'a> {
     }
 
     pub fn health(&self) -> DriveHealth {
-        let name = self.node.file_name().unwrap_or_default().to_string_lossy().replace('!', "/");
-        DriveHealth::of(&Path::new("/dev").join(name))
+        DriveHealth::of(&crate::partitions::device_file(&self.node))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use rmm_media::{AlignedBuffer, BlockId, UNREADABLE, overlap};
+use rmm_media::{AlignedBuffer, BlockId, mark_unreadable, overlap};
 
 use super::content::Content;
 use super::link::{Transfer, pieces};
@@ -124,8 +124,7 @@ impl Engine<'_> {
         let is_failed = self.dossier.record.table.standing(id) != Some(Standing::Secured);
         let unreadable = self.link.transfer(Transfer::Read(&mut bytes), span.start, Content::Erased, |_| is_failed)?;
         for range in &unreadable {
-            let part = &mut bytes[(range.start - span.start) as usize..(range.end - span.start) as usize];
-            part.iter_mut().zip(UNREADABLE.iter().cycle()).for_each(|(byte, filler)| *byte = *filler);
+            mark_unreadable(&mut bytes[(range.start - span.start) as usize..(range.end - span.start) as usize]);
         }
         Ok((bytes, unreadable))
     }

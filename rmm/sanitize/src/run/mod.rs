@@ -13,6 +13,7 @@
 
 mod bad_blocks;
 mod breaks;
+mod caches;
 mod content;
 mod counting;
 mod finish;

@@ -18,7 +18,6 @@ use rmm_media::{Condition, overlap};
 
 use super::content::Content;
 use super::labelling::End;
-use super::link::pieces;
 use super::sweep::{TRANSFER, Tally};
 use super::{Engine, Halt, SAVE_INTERVAL};
 use crate::{BadBlock, MAX_BAD_BLOCKS, Obstacle, label};
@@ -171,37 +170,6 @@ impl Engine<'_> {
         }
         self.check_unwritten(&condition)?;
         Ok((condition, Some(read)))
-    }
-
-    /// Some caches take only small writes, and so hold just the label's sites. A stretch is read back, and
-    /// written again in small pieces. Returns what has been read.
-    fn displace_small_writes(&mut self, content: Content<'_>, read: &mut Tally) -> Result<Vec<Range<u64>>, Halt> {
-        let size = self.link.raw.size();
-        let start = size / 8 / label::UNIT * label::UNIT;
-        let stretch = start..start + start.min(4 << 20);
-        let places = label::sites(size).concat().iter().fold(Vec::from([stretch]), |rest, site| without(&rest, site));
-        let before = self.link.raw.condition().map_err(Halt::Medium)?;
-        self.read_back(&places, content, read)?;
-        self.check_unwritten(&before)?;
-        self.evict_in_pages(&places, content).map(|()| places)
-    }
-
-    fn evict_in_pages(&mut self, places: &[Range<u64>], content: Content<'_>) -> Result<(), Halt> {
-        let pages = places.iter().flat_map(|place| pieces(place.clone(), label::UNIT));
-        self.evict(&pages.collect::<Vec<_>>(), content)
-    }
-
-    /// Some caches give way only to writes, and would answer for the end of the medium however much is
-    /// read before. So `ranges`, which have been read, are written once more.
-    fn evict(&mut self, ranges: &[Range<u64>], content: Content<'_>) -> Result<(), Halt> {
-        let (mut tally, done) = (Tally::default(), self.link.activity.work.done);
-        self.write(ranges, content, &mut tally, |engine, _, _| {
-            engine.link.activity.work.done = done;
-            Ok(())
-        })?;
-        self.enter(&mut tally);
-        self.count(|it| it.bytes_written += tally.good);
-        self.flush()
     }
 
     /// Moves the run's offset to `end`, once all before it is on the medium.

@@ -85,10 +85,7 @@ pub(super) struct Read<'a> {
 
 impl Engine<'_> {
     /// Whether a failure there would be no news.
-    fn knows<'a>(
-        table: &'a crate::Table,
-        failures: &'a BTreeMap<BlockId, Circumstance>,
-    ) -> impl Fn(BlockId) -> bool + 'a {
+    fn knows<'a, T>(table: &'a crate::Table, failures: &'a BTreeMap<BlockId, T>) -> impl Fn(BlockId) -> bool + 'a {
         let is_full = table.len().max(failures.len()) >= MAX_BAD_BLOCKS;
         move |block| is_full || table.standing(block).is_some() || failures.contains_key(&block)
     }
@@ -162,34 +159,9 @@ impl Engine<'_> {
             let Some((range, unreadable)) = before.as_ref().filter(|_| goes_on) else { break };
             let blocks = unreadable.iter().flat_map(|it| pieces(it.clone(), self.link.geometry.block_size()));
             let room = MAX_BAD_BLOCKS.saturating_sub(failures.len());
-            failures
-                .extend(blocks.take(room).map(|it| (self.link.geometry.block_at(it.start), Circumstance::ReadFailure)));
+            failures.extend(blocks.take(room).map(|it| (self.link.geometry.block_at(it.start), ())));
             std::mem::swap(&mut this, &mut last);
             self.count_moved(range.end - range.start);
-            self.link.report()?;
-        }
-        Ok(())
-    }
-
-    /// Some caches keep what was asked for twice, and no sweep moves that. So other places are read twice
-    /// each, in small pieces and in large ones, to take its room.
-    pub(super) fn displace_favourites(&mut self) -> Result<(), Halt> {
-        let (size, mut buffer) = (self.link.raw.size(), AlignedBuffer::filled(0, 1 << 20));
-        let start = (size / 4).next_multiple_of(4096);
-        for (piece, count) in [(4 << 10, 256), (64 << 10, 128), (1 << 20, 32)] {
-            let places = pieces(start..(size / 2 / 4096 * 4096).max(start), piece).take(count);
-            let is_good = |it: &Range<u64>| {
-                pieces(it.clone(), self.link.geometry.block_size())
-                    .all(|it| self.is_good(self.link.geometry.block_at(it.start)))
-            };
-            for place in places.filter(is_good).flat_map(|it| [it.clone(), it]).collect::<Vec<_>>() {
-                self.link.transfer(
-                    Transfer::Read(&mut buffer[..length(&place)]),
-                    place.start,
-                    Content::Erased,
-                    |_| true,
-                )?;
-            }
             self.link.report()?;
         }
         Ok(())

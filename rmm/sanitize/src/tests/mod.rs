@@ -2,6 +2,7 @@
 
 mod history;
 mod hostile;
+mod most_used;
 mod property;
 mod reports;
 mod steps;

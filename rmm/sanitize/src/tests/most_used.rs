@@ -1,0 +1,82 @@
+//! A drive whose cache keeps the sectors that are used most often. It needs a larger medium than the others.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
+
+use parking_lot::Mutex;
+
+use super::hostile::SECTOR;
+use super::*;
+
+const SECTORS: usize = 8192;
+const CACHED: usize = 128;
+
+#[derive(Default)]
+struct Inside {
+    cells: Vec<[u8; SECTOR]>,
+    /// By address: its uses while it has been here, the time of the last one, and its data.
+    lines: HashMap<usize, (u32, u64, [u8; SECTOR])>,
+    /// The same uses and times with their addresses. The first gives way.
+    order: BTreeSet<(u32, u64, usize)>,
+    now: u64,
+}
+
+impl Inside {
+    fn touch(&mut self, address: usize, written: Option<[u8; SECTOR]>) -> [u8; SECTOR] {
+        let (uses, time, data) = self.lines.remove(&address).unwrap_or((0, 0, self.cells[address]));
+        self.order.remove(&(uses, time, address));
+        if self.lines.len() == CACHED {
+            self.lines.remove(&self.order.pop_first().unwrap().2);
+        }
+        self.now += 1;
+        self.order.insert((uses + 1, self.now, address));
+        self.lines.entry(address).or_insert((uses + 1, self.now, written.unwrap_or(data))).2
+    }
+}
+
+struct Drive {
+    inside: Mutex<Inside>,
+    deaf: Range<usize>,
+}
+
+impl Storage for Drive {
+    fn size(&self) -> u64 {
+        (SECTORS * SECTOR) as u64
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        let mut inside = self.inside.lock();
+        for (address, sector) in (offset as usize / SECTOR..).zip(buf.chunks_mut(SECTOR)) {
+            sector.copy_from_slice(&inside.touch(address, None)[..sector.len()]);
+        }
+        Ok(())
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let mut inside = self.inside.lock();
+        for (address, sector) in (offset as usize / SECTOR..).zip(data.as_chunks().0) {
+            inside.touch(address, Some(*sector));
+            if !self.deaf.contains(&address) {
+                inside.cells[address] = *sector;
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn the_labels_traffic_does_not_hide_its_own_sites() {
+    for (deaf, verdict) in [(0..0, Verdict::Pass), (0..8, Verdict::Fail), (SECTORS - 8..SECTORS, Verdict::Fail)] {
+        let cells = vec![std::array::from_fn(|at| at as u8); SECTORS];
+        let drive = Drive { inside: Mutex::new(Inside { cells, ..Inside::default() }), deaf };
+        let mut medium = identity();
+        medium.description.size = drive.size();
+        let dossier =
+            Dossier::begin(1, Request::default(), medium, Geometry::default(), BlockSize::MIN, &Table::default());
+        assert_eq!(run(&drive, dossier).verdict(), verdict, "{:?}", drive.deaf);
+    }
+}
