@@ -164,6 +164,10 @@ fn an_image_that_is_resized_replaced_or_written_during_the_run_does_not_pass() {
             json!([scratch.json("r.json")["verdict"], scratch.json("r.json")["bad_block_table"]]),
             json!(["incomplete", []])
         );
+        if scratch.read("v.img").len() < 16 * BLOCK {
+            (0..2).for_each(|_| _ = scratch.rmm(SANITIZE).fails(1, "beyond its present end"));
+            resize(&scratch, 16 * BLOCK);
+        }
         scratch.rmm(SANITIZE).ok();
         assert!(!has_marker(&scratch.read("v.img")));
     }

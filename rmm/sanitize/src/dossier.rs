@@ -62,6 +62,10 @@ pub enum Obstacle {
         other: Option<u64>,
     },
     NoRoom,
+    /// An unfinished run has seen the medium with this many bytes.
+    Shrunk {
+        was: u64,
+    },
 }
 
 impl fmt::Display for Obstacle {
@@ -79,6 +83,10 @@ impl fmt::Display for Obstacle {
                 )
             }
             Self::NoRoom => f.write_str("Too few good blocks are left for the completion file and the bad-block map."),
+            Self::Shrunk { was } => write!(
+                f,
+                "The medium had {was} bytes in an unfinished run, and what lay beyond its present end is out of reach. Give it its size back."
+            ),
         }
     }
 }
@@ -275,6 +283,21 @@ impl Dossier {
             self.lost_at = earlier.lost_at.clone();
             let is_in_table = |id: &BlockId| self.record.table.standing(*id).is_some();
             self.annex.kept_old_data = earlier.annex.kept_old_data.iter().copied().filter(is_in_table).collect();
+        }
+    }
+
+    /// A medium that has shrunk since an `earlier` run failed to pass has taken data out of reach.
+    pub fn remember_size(&mut self, earlier: &Self) {
+        let (now, then) = (&self.record.run.medium, &earlier.record.run.medium);
+        let carried = earlier.annex.obstacles.iter().filter_map(|it| match it {
+            Obstacle::Shrunk { was } => Some(*was),
+            _ => None,
+        });
+        let was = carried.fold(then.size, u64::max);
+        let is_same = now.kind == then.kind && earlier.medium().is_surely(&self.medium());
+        // Format 1 has noted a loop device's size without its tail.
+        if is_same && earlier.verdict() != Verdict::Pass && was / 4096 > now.size / 4096 {
+            self.annex.obstacles.push(Obstacle::Shrunk { was });
         }
     }
 

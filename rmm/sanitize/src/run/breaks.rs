@@ -3,7 +3,7 @@
 use super::bad_blocks::Since;
 use super::{Engine, Halt, pass, sweep};
 use crate::traces::{SECTOR, Traces};
-use crate::{BadBlock, Check, Dossier, DriveEraseResult, Standing, Step};
+use crate::{BadBlock, Check, Dossier, DriveEraseResult, Standing, Step, label};
 
 impl Engine<'_> {
     /// A run that has waited or was cut off knows nothing of what was written meanwhile.
@@ -23,8 +23,18 @@ impl Engine<'_> {
             engine.count(|it| (it.bytes_verified, it.bytes_failed) = (ours, all - ours));
             Ok(())
         })?;
-        if ours < all {
+        let is_labelled = label::sites(self.link.raw.size()).concat().iter().any(|site| self.has_label_at(site.start));
+        // A blank card would pass the check above. But format 1 wrote no label, and two steps remove it.
+        let may_lack_label = match self.dossier.record.run.step {
+            Step::Completion => self.directory.is_some(),
+            step => step == Step::DriveErase,
+        } || self.dossier.head.is_none();
+        if ours < all || !(is_labelled || may_lack_label) {
             return self.begin_again();
+        }
+        if !is_labelled && self.dossier.record.run.step == Step::DriveErase {
+            self.dossier.annex.added_steps.retain(|it| it.check != Check::Addresses);
+            self.dossier.record.run.step = Step::BadBlocks;
         }
         if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
             self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Break))?;

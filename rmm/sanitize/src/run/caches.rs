@@ -2,14 +2,15 @@
 
 use std::ops::Range;
 
-use rmm_media::AlignedBuffer;
+use rmm_media::{AlignedBuffer, overlap};
 
 use super::content::Content;
 use super::link::{Transfer, pieces};
 use super::pass::without;
-use super::sweep::Tally;
+use super::sweep::{Tally, has_old_data, poison};
 use super::{Engine, Halt};
-use crate::label;
+use crate::addresses::Addresses;
+use crate::{Circumstance, label};
 
 /// More than a run has touched a label's site by the time of its address test.
 const MORE_THAN_A_SITE: usize = 40;
@@ -79,13 +80,21 @@ impl Engine<'_> {
     /// Reads each of `places`, of up to 1 MiB, so many `times` running. Bad blocks are left out.
     fn read_over(&mut self, places: impl Iterator<Item = Range<u64>>, times: usize) -> Result<(), Halt> {
         let (geometry, mut buffer) = (self.link.geometry, AlignedBuffer::filled(0, 1 << 20));
-        for place in places {
+        let (addresses, label) = (Addresses::of(&self.dossier.record.run), self.link.label.clone().unwrap_or_default());
+        for place in places.filter(|place| !overlap(place, &label)) {
             let is_good =
                 pieces(place.clone(), geometry.block_size()).all(|it| self.is_good(geometry.block_at(it.start)));
             for _ in (0..times).filter(|_| is_good) {
-                let read = Transfer::Read(&mut buffer[..(place.end - place.start) as usize]);
-                if !self.link.transfer(read, place.start, Content::Erased, |_| true)?.is_empty() {
+                let found = &mut buffer[..(place.end - place.start) as usize];
+                poison(found);
+                if !self.link.transfer(Transfer::Read(found), place.start, Content::Erased, |_| true)?.is_empty() {
                     break;
+                }
+                // One of several copies may be stale.
+                if let Some(sector) = found.chunks(512).position(|sector| has_old_data(addresses, sector)) {
+                    let block = geometry.block_at(place.start + 512 * sector as u64);
+                    self.note_old_data(block);
+                    self.enter(&mut Tally { failures: [(block, Circumstance::DataError)].into(), ..Tally::default() });
                 }
             }
             self.link.report()?;

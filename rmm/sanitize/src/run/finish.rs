@@ -20,6 +20,7 @@ impl Engine<'_> {
     pub(super) fn completion(&mut self) -> Result<(), Halt> {
         // It is looked for now, since a drive's cache may have hidden it when the run began.
         self.directory = self.link.probe().raw_directory();
+        self.watch.seen_at = None;
         let label = self.place_label();
         let record = &self.dossier.record;
         let volume = Completion { block_size: record.run.block_size, size: record.usable_size(), has_directory: false };
@@ -40,6 +41,8 @@ impl Engine<'_> {
             self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Completion))?;
         }
         self.check_unwritten(&condition)?;
+        self.check_label(self.link.label.clone());
+        let disturbances = self.link.disturbances();
         if !self.is_settled() {
             return Ok(());
         }
@@ -64,6 +67,12 @@ impl Engine<'_> {
         }
         self.link.label = None;
         self.enter(&mut tally);
+        // The label is gone by now, so the completion file must show that this is still the medium.
+        if let Some(last) = extents.last().filter(|_| self.link.disturbances() > disturbances) {
+            let sample = last.raw.start.max((last.raw.end / label::UNIT).saturating_sub(2) * label::UNIT)..last.raw.end;
+            self.read_back(&[sample], content, &mut tally)?;
+            self.watch.is_lost |= !tally.is_clean();
+        }
         self.condition()?;
         if !self.is_settled() {
             self.put_label()?;

@@ -17,7 +17,44 @@ pub(super) enum End {
     High,
 }
 
+/// Two cards in one reader are alike in all but the label, and a swap shows as no more than a glitch.
+#[derive(Default)]
+pub(super) struct LabelWatch {
+    /// The link's disturbances when the label was last seen. `None` after an error that the link has not counted.
+    pub seen_at: Option<u64>,
+    /// The medium may be another one, so the run must begin again.
+    pub is_lost: bool,
+    losses: u32,
+}
+
+impl LabelWatch {
+    /// A drive that loses its label at every glitch must still come to an end.
+    const MAX_LOSSES: u32 = 8;
+
+    pub fn take_loss(&mut self) -> bool {
+        self.losses += u32::from(self.is_lost);
+        std::mem::take(&mut self.is_lost)
+    }
+}
+
 impl Engine<'_> {
+    pub(super) fn has_label_at(&mut self, offset: u64) -> bool {
+        let run_id = self.dossier.record.run.id();
+        // A read may deliver nothing.
+        (0..2)
+            .any(|_| Label::at(&mut self.link.probe(), offset).is_ok_and(|it| it.is_some_and(|it| it.run_id == run_id)))
+    }
+
+    /// Looks for the label at `site`, if anything has disturbed the link since it was last seen.
+    pub(super) fn check_label(&mut self, site: Option<Range<u64>>) {
+        let is_disturbed = self.watch.seen_at.replace(self.link.disturbances()) != self.watch.seen_at;
+        let is_due = |site: &Range<u64>| is_disturbed && self.is_good(self.link.geometry.block_at(site.start));
+        if let Some(site) = site.filter(is_due).filter(|_| self.watch.losses < LabelWatch::MAX_LOSSES) {
+            let is_readable = self.link.probe().read(site.start, label::UNIT).is_some();
+            self.watch.is_lost |= is_readable && !self.has_label_at(site.start);
+        }
+    }
+
     /// The high site is written after the low one is read, so only this shows that they are one cell.
     pub(super) fn overwritten_label(
         &mut self,
@@ -48,6 +85,7 @@ impl Engine<'_> {
         canary: Content<'_>,
         mut is_fit: impl FnMut(&mut Self, &Range<u64>) -> Result<bool, Halt>,
     ) -> Result<Option<Range<u64>>, Halt> {
+        self.check_label(self.link.label.clone());
         let [low, high] = label::sites(self.link.raw.size());
         for site in if end == End::Low { low } else { high } {
             let blocks = || super::link::pieces(site.clone(), self.link.geometry.block_size());
@@ -57,6 +95,7 @@ impl Engine<'_> {
             let (wanted, mut found) = (self.label_bytes(&site, canary), AlignedBuffer::filled(0, label::UNIT as usize));
             // From here on the site holds something else than the pass has read, even if this fails.
             self.labelled.extend((!self.labelled.contains(&site)).then(|| site.clone()));
+            let disturbances = self.link.disturbances();
             let failed = self.link.transfer(Transfer::Write(&wanted), site.start, canary, |_| false)?;
             if !failed.is_empty() {
                 // Any other error is for the pass to confirm.
@@ -69,10 +108,16 @@ impl Engine<'_> {
                 continue;
             }
             self.flush()?;
+            // Where the new label has taken the old one's place, nothing shows whose that was.
+            let is_doubtful = self.link.label.as_ref() == Some(&site) && self.link.disturbances() > disturbances;
+            self.watch.is_lost |= is_doubtful && self.watch.losses < LabelWatch::MAX_LOSSES;
             poison(&mut found);
             // A medium that has lost the label may still give it back. One that cannot be read may have it.
-            if self.link.raw.read_direct(&mut found, site.start).is_err() || *found == *wanted {
-                self.link.label = Some(site.clone());
+            let is_unreadable = self.link.raw.read_direct(&mut found, site.start).is_err();
+            self.watch.seen_at.take_if(|_| is_unreadable);
+            if is_unreadable || *found == *wanted {
+                let old = self.link.label.replace(site.clone());
+                self.check_label(old);
                 return Ok(Some(site));
             }
         }

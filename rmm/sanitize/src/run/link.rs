@@ -12,6 +12,7 @@ use rmm_media::{AlignedBuffer, BlockId, Geometry, Storage, chunks, is_chip_failu
 use rustix::io::Errno;
 
 use super::content::Content;
+use super::stumbles::Stumbles;
 use super::{Activity, Halt, RunOwner};
 use crate::label::Probe;
 
@@ -92,6 +93,9 @@ pub(super) struct Link<'a> {
     pub lost_at: Option<Range<u64>>,
     /// The place and the bytes of the last sector that was written.
     last_written: Option<(u64, AlignedBuffer)>,
+    stumbles: Stumbles,
+    /// Flushes that failed and then succeeded.
+    pub failed_flushes: u64,
     /// Transfers that failed and then succeeded.
     retried: u64,
     outages: u64,
@@ -126,6 +130,8 @@ impl<'a> Link<'a> {
             named_by_chips: BTreeSet::new(),
             lost_at: None,
             last_written: None,
+            stumbles: Stumbles::default(),
+            failed_flushes: 0,
             retried: 0,
             outages: 0,
             told: [0; 2],
@@ -252,18 +258,35 @@ impl<'a> Link<'a> {
         canary: Content<'_>,
         is_known: impl Fn(BlockId) -> bool,
     ) -> Result<Vec<Range<u64>>, Halt> {
-        let offset = range.start;
-        let Some(failure) = self.attempt(transfer, offset, &range)? else { return Ok(Vec::new()) };
-        let blocks: Vec<_> = pieces(range.clone(), self.geometry.block_size()).collect();
-        if matches!((failure, &blocks[..]), (Failure::Certain, [_])) {
+        let (offset, geometry, is_write) = (range.start, self.geometry, !matches!(transfer, Transfer::Read(_)));
+        let ids = geometry.block_at(offset)..=geometry.block_at(range.end.max(offset + 1) - 1);
+        let is_watched = is_write && self.stumbles.watches(ids.clone());
+        let failure = if is_watched { None } else { self.attempt(transfer, offset, &range)? };
+        if failure.is_none() && !is_watched {
+            return Ok(Vec::new());
+        }
+        let blocks: Vec<_> = pieces(range.clone(), geometry.block_size()).collect();
+        if matches!((&failure, &blocks[..]), (Some(Failure::Certain), [_])) {
             return Ok(blocks);
         }
         let mut narrowing = Narrowing { transfer, start: offset, canary, waits: WAITS.iter(), failed: Vec::new() };
+        let outages = self.outages;
         for block in blocks {
             self.report()?;
-            self.block(&mut narrowing, block.clone(), is_known(self.geometry.block_at(block.start)))?;
+            let (id, before) = (geometry.block_at(block.start), (self.retried, self.outages));
+            self.block(&mut narrowing, block.clone(), is_known(id))?;
+            let has_stumbled = self.retried > before.0 && self.outages == before.1;
+            let has_failed = narrowing.failed.last().is_some_and(|last| last.end > block.start);
+            if is_watched && self.stumbles.is_worn_after(id, has_stumbled) && !has_failed {
+                narrowing.failed.push(block);
+            }
         }
-        self.retried += u64::from(narrowing.failed.is_empty());
+        if !is_watched && narrowing.failed.is_empty() {
+            self.retried += 1;
+            if is_write && self.outages == outages {
+                self.stumbles.watch(ids);
+            }
+        }
         Ok(narrowing.failed)
     }
 
@@ -341,6 +364,7 @@ impl<'a> Link<'a> {
             let error = match self.raw.sync() {
                 Ok(()) => {
                     self.retried += u64::from(has_failed);
+                    self.failed_flushes += u64::from(has_failed);
                     return Ok(None);
                 }
                 Err(error)

@@ -23,6 +23,7 @@ mod pass;
 mod progress;
 mod purge;
 mod rescue;
+mod stumbles;
 mod sweep;
 
 use std::collections::BTreeSet;
@@ -36,6 +37,7 @@ use crate::addresses::Addresses;
 use crate::{BadBlock, Check, Dossier, DriveEraseResult, MAX_BAD_BLOCKS, Obstacle, Standing, Step};
 use bad_blocks::Since;
 use content::Content;
+use labelling::LabelWatch;
 use link::Link;
 pub(crate) use link::may_pass;
 pub use progress::{Activity, Work};
@@ -86,6 +88,7 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         labelled: Vec::new(),
         failing: BTreeSet::new(),
         has_shown_old_data: BTreeSet::new(),
+        watch: LabelWatch::default(),
         has_its_name: !raw.condition().map_err(Halt::Medium)?.has_lost_its_name,
         check_moved: 0,
         saved: Instant::now(),
@@ -122,6 +125,7 @@ struct Engine<'a> {
     /// The blocks that have failed in the latest pass.
     failing: BTreeSet<BlockId>,
     has_shown_old_data: BTreeSet<BlockId>,
+    watch: LabelWatch,
     has_its_name: bool,
     /// The bytes that an unforeseen check has moved so far.
     check_moved: u64,
@@ -169,7 +173,7 @@ impl Engine<'_> {
                     later.nth(1).copied().unwrap_or(Step::BadBlocks)
                 }
             };
-            self.go_to(next)?;
+            if self.watch.take_loss() { self.begin_again() } else { self.go_to(next) }?;
         }
     }
 
@@ -184,6 +188,7 @@ impl Engine<'_> {
     fn is_settled(&self) -> bool {
         let Dossier { record, annex, .. } = &*self.dossier;
         annex.obstacles.is_empty()
+            && !self.watch.is_lost
             && self.dossier.has_tested_addresses()
             && self.secured_without_proof().next().is_none()
             && record.run.drive_erase != DriveEraseResult::Pending

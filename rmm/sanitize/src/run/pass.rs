@@ -20,9 +20,10 @@ use super::content::Content;
 use super::labelling::End;
 use super::sweep::{TRANSFER, Tally};
 use super::{Engine, Halt, SAVE_INTERVAL};
-use crate::{BadBlock, MAX_BAD_BLOCKS, Obstacle, label};
+use crate::{BadBlock, MAX_BAD_BLOCKS, Obstacle, Step, label};
 
 const MAX_REPEATS: u32 = 4;
+const MAX_UNFLUSHED: u32 = 4;
 const EVICTED_AT_LEAST: u64 = 256 << 20;
 
 /// `ranges` less `hole`.
@@ -39,17 +40,23 @@ impl Engine<'_> {
     /// transfers and not others. So a pass that finds new bad blocks is made again, and only those that
     /// fail again stay in the table.
     pub(super) fn pass(&mut self, ranges: &[Range<u64>], content: Content<'_>) -> Result<Condition, Halt> {
-        let (mut repeats, mut suspects) = (0, BTreeSet::new());
+        let (mut repeats, mut unflushed, mut suspects) = (0, 0, BTreeSet::new());
         loop {
             let (disturbances, known) =
                 (self.link.disturbances(), self.dossier.record.table.ids().collect::<BTreeSet<_>>());
+            let failed_flushes = self.link.failed_flushes;
             self.failing.clear();
             let (condition, mut read) = self.write_and_read(ranges, content)?;
             if let Some(read) = &mut read {
                 // Where the write was refused, old data are no lie.
                 let silent: BTreeSet<_> =
                     read.with_old_data.iter().copied().filter(|id| !self.failing.contains(id)).collect();
-                silent.into_iter().for_each(|id| self.note_old_data(id));
+                // After an earlier pass, and with no disturbance, two writes have been lost there. What a drive's
+                // own erase has left looks like old data too.
+                let run = &self.dossier.record.run;
+                let may_follow_none = run.step == run.request.method.passes()[0] || run.step == Step::Completion;
+                let times = if may_follow_none || self.link.disturbances() > disturbances { 1 } else { 2 };
+                silent.into_iter().for_each(|id| (0..times).for_each(|_| self.note_old_data(id)));
                 self.enter(read);
             }
             let (was_disturbed, table) = (self.link.disturbances() > disturbances, &mut self.dossier.record.table);
@@ -63,6 +70,12 @@ impl Engine<'_> {
             suspects.retain(|id| !self.link.named_by_chips.contains(id));
             // Nothing shows whether an erase has lost writes.
             let is_doubtful = !suspects.is_empty() || (read.is_none() && was_disturbed && repeats == 0);
+            // A sector that cannot leave the cache fails one flush after each write, and then reads back right.
+            unflushed = if self.link.failed_flushes > failed_flushes { unflushed + 1 } else { 0 };
+            if unflushed == MAX_UNFLUSHED {
+                self.obstruct(Obstacle::FlushFails { cause: "it has failed in each try of a pass".into() });
+            }
+            let is_doubtful = is_doubtful || (unflushed > 0 && self.dossier.annex.obstacles.is_empty());
             if !is_doubtful || repeats == MAX_REPEATS || self.is_hopeless() {
                 read.into_iter()
                     .for_each(|read| self.count(|it| (it.bytes_verified, it.bytes_failed) = (read.good, read.failed)));
@@ -140,7 +153,8 @@ impl Engine<'_> {
             self.write(&around_high, content, &mut tally, |_, _, _| Ok(())).and_then(|()| self.put_label()).ok();
         }
         if low?.is_none() {
-            self.link.label = None;
+            let high = self.link.label.take();
+            self.check_label(high);
         }
         self.write(&around_high, content, &mut tally, |_, _, _| Ok(()))?;
         self.flush()?;

@@ -19,6 +19,10 @@ impl Engine<'_> {
     pub(super) fn drive_erase(&mut self) -> Result<(), Halt> {
         let markers = Addresses::markers_of(&self.dossier.record.run);
         let mut evidence = PurgeEvidence { markers_planted: self.plant(markers)?, ..PurgeEvidence::default() };
+        self.check_label(self.link.label.clone());
+        if self.watch.is_lost {
+            return Ok(());
+        }
         let raw = self.link.raw;
         let purge = raw.purge(&mut |fraction| {
             self.link.activity.fraction = Some(fraction);
@@ -48,6 +52,7 @@ impl Engine<'_> {
             }
         };
         // It has taken the label too.
+        self.link.label = None;
         self.put_label()?;
         (self.dossier.record.run.drive_erase, self.dossier.annex.purge) = (result, Some(evidence));
         Ok(())

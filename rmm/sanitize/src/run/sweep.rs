@@ -212,7 +212,7 @@ pub(super) fn has_old_data(addresses: Addresses, found: &[u8]) -> bool {
         |sector: &[u8]| [0, 0x55, 0xAA, 0xFF].iter().any(|it| sector.iter().filter(|&byte| byte != it).count() <= 8);
     let is_ours = |sector: &[u8]| {
         let (middle, end) = (&sector[sector.len() / 32 * 16..], &sector[sector.len().saturating_sub(16) / 8 * 8..]);
-        is_pattern(sector) || addresses.begin(middle) || addresses.begin(end) || crate::completion::is_text(middle)
+        addresses.begin(middle) || addresses.begin(end) || is_pattern(sector) || crate::completion::is_text(middle)
     };
     found.chunks(512).any(|sector| !sector.starts_with(POISON) && !sector.starts_with(b"RMM LABEL") && !is_ours(sector))
 }

@@ -34,6 +34,10 @@ pub enum Defect {
     Mirrored,
     /// Like `Deaf`, and a write of more than one sector that touches it fails.
     Worn,
+    /// Like `Deaf`, but the cache keeps what was written for good, and the next flush fails.
+    Pinned,
+    /// Like `Pinned`, but what fails is the first write of any new data.
+    Stumbles,
     /// A write to it takes the drive away until it is plugged in again.
     Kills,
 }
@@ -55,6 +59,8 @@ pub enum Accident {
     FlippedBit,
     /// The cache is lost, a write is torn, and the drive is gone.
     PowerCut,
+    /// Another card, full of secrets, is put in the reader. The transfer fails.
+    Swap,
     /// The next so many flushes fail.
     FlushesFail(u32),
 }
@@ -98,6 +104,7 @@ pub struct Inside {
     favourites: VecDeque<(usize, Vec<u8>)>,
     /// By cell.
     flags: BTreeMap<usize, u8>,
+    pinned: BTreeMap<usize, Vec<u8>>,
     second_copies: BTreeMap<usize, (Vec<u8>, bool)>,
     pub operations: usize,
     pub log: Vec<(&'static str, u8, Range<u64>)>,
@@ -112,7 +119,7 @@ pub struct Hostile(Mutex<Inside>);
 impl Hostile {
     /// Full of secrets.
     pub fn new(size: usize, nature: Nature) -> Self {
-        let (recent, favourites, second_copies) = Default::default();
+        let (recent, favourites, second_copies, pinned) = Default::default();
         let (cache, flags, log, now, outage, operations, failing_flushes) = Default::default();
         let cells = SECRET.iter().copied().cycle().take(size).collect();
         Self(Mutex::new(Inside {
@@ -122,6 +129,7 @@ impl Hostile {
             recent,
             favourites,
             flags,
+            pinned,
             second_copies,
             operations,
             log,
@@ -246,6 +254,11 @@ impl Inside {
             }
             Some(Accident::FlushesFail(count)) => self.failing_flushes = self.failing_flushes.max(count),
             Some(Accident::QuietReset) => self.cache.clear(),
+            Some(Accident::Swap) => {
+                self.record(0..self.cells.len().div_ceil(SECTOR));
+                self.nature.alias = Some((100..101, 103));
+                return Err(Errno::IO.into());
+            }
             Some(Accident::PowerCut) => {
                 self.has_power = false;
                 self.cache.clear();
@@ -286,6 +299,14 @@ impl Hostile {
         }
         if touches(Defect::Worn) && count > 1 {
             return Err(Errno::IO.into());
+        }
+        for (address, sector) in (first..).zip(data.chunks(SECTOR)) {
+            let Some(defect @ (Defect::Pinned | Defect::Stumbles)) = inside.defect(address) else { continue };
+            let is_new = inside.pinned.insert(address, sector.into()).is_none_or(|old| old != sector);
+            inside.failing_flushes = u32::from(defect == Defect::Pinned);
+            if is_new && defect == Defect::Stumbles {
+                return Err(Errno::IO.into());
+            }
         }
         let bad = inside.obstacle(first..first + count, Defect::Unwritable);
         let taken = match (bad, accident) {
@@ -357,6 +378,7 @@ impl Storage for Hostile {
                 *is_its_turn ^= true;
                 sector.iter_mut().zip(&*copy).filter(|_| *is_its_turn).for_each(|(byte, copy)| *byte = *copy);
             }
+            inside.pinned.get(&address).into_iter().for_each(|data| sector.copy_from_slice(data));
             let favourite = inside.favourites.iter().find(|(other, _)| *other == address);
             favourite.into_iter().for_each(|(_, data)| sector.copy_from_slice(data));
             inside.touch(address, sector);

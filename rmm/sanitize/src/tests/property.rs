@@ -206,7 +206,8 @@ proptest! {
         nature in sound(), accidents in prop::collection::btree_map(0..220usize, harmless(), 0..4), request in request(), visits in visits(),
     ) {
         // A block that is wrong twice running, with nothing else amiss, is taken for bad.
-        let mut silent = 0..1;
+        // So is one that shows old data after two flushed writes, as a quiet reset may make it where flushes are ignored.
+        let mut silent = 0..usize::from(!nature.ignores_flushes);
         let is_loud = |it: &Accident| matches!(it, Accident::Glitch { .. } | Accident::PowerCut | Accident::Torn);
         let accidents = accidents.into_iter().filter(|(_, it)| is_loud(it) || silent.next().is_some()).collect();
         let drive = Hostile::new(SIZE, Nature { accidents, ..nature });

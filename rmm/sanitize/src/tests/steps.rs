@@ -129,6 +129,27 @@ fn a_cache_of_small_writes_hides_neither_a_labels_site_nor_a_block_that_refuses_
 }
 
 #[test]
+fn an_error_that_comes_back_in_every_pass_is_no_glitch() {
+    for defect in [Defect::Pinned, Defect::Stumbles] {
+        let drive = Hostile::new(SIZE, with_defects([(101, defect)]));
+        assert_eq!((run(&drive, new_run()).verdict(), secret_cells(&drive)), (Verdict::Fail, vec![101]), "{defect:?}");
+    }
+}
+
+#[test]
+fn a_card_that_is_swapped_in_inherits_no_pass() {
+    let sound = Hostile::new(SIZE, Nature::default());
+    run(&sound, new_run());
+    let operations = sound.inside().operations;
+    for at in 0..operations {
+        // The second card has two addresses with one cell, which only its own address test shows.
+        let drive = Hostile::new(SIZE, Nature { accidents: [(at, Accident::Swap)].into(), ..Nature::default() });
+        let (verdict, log) = (run(&drive, new_run()).verdict(), drive.inside().log.clone());
+        assert_eq!(verdict, Verdict::Fail, "at operation {at}: {:?}", &log[at..]);
+    }
+}
+
+#[test]
 fn a_drives_own_erase_is_made_again_after_a_cut() {
     let begun = begin(None, Request { drive_erase: true, ..Request::default() });
     let whole = Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, ..Nature::default() });
