@@ -10,7 +10,7 @@ use rmm_media::{BlockId, BlockSize, Drive, DriveHealth, EraseCommand, Geometry, 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{Evidence, MAX_BAD_BLOCKS, MediumIdentity, Record, Request, Standing, Step, Table, Verdict};
+use crate::{Evidence, Label, MAX_BAD_BLOCKS, MediumIdentity, Record, Request, Standing, Step, Table, Verdict};
 
 /// A step that Appendix 10-B does not have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -284,6 +284,12 @@ impl Dossier {
             let is_in_table = |id: &BlockId| self.record.table.standing(*id).is_some();
             self.annex.kept_old_data = earlier.annex.kept_old_data.iter().copied().filter(is_in_table).collect();
         }
+    }
+
+    /// Takes note of the blocks that have lied at another station.
+    pub fn remember_label(&mut self, label: &Label) {
+        let is_in_table = |id: &&BlockId| self.record.table.standing(**id).is_some();
+        self.annex.kept_old_data.extend(label.kept_old_data.iter().filter(is_in_table));
     }
 
     /// A medium that has shrunk since an `earlier` run failed to pass has taken data out of reach.

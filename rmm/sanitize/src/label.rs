@@ -64,6 +64,9 @@ pub struct Label {
     label_blocks: Vec<BlockId>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     bad_blocks: Vec<Group>,
+    /// Those of them that no later run may secure.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) kept_old_data: Vec<BlockId>,
 }
 
 fn distances() -> impl Iterator<Item = u64> {
@@ -185,6 +188,13 @@ impl Label {
             directory,
             label_blocks: table.label_blocks.clone(),
             bad_blocks,
+            kept_old_data: dossier
+                .annex
+                .kept_old_data
+                .iter()
+                .copied()
+                .filter(|id| table.standing(*id).is_some())
+                .collect(),
         }
     }
 

@@ -156,6 +156,7 @@ impl Media {
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
         history.dossier.iter().for_each(|earlier| dossier.remember_faults(earlier));
+        history.label.iter().for_each(|label| dossier.remember_label(label));
         let saved = self.current.lock().saved.clone();
         saved.into_iter().for_each(|earlier| dossier.remember_size(&earlier));
         dossier.note_head(&*layers.connector);

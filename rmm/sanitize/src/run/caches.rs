@@ -7,10 +7,9 @@ use rmm_media::{AlignedBuffer, overlap};
 use super::content::Content;
 use super::link::{Transfer, pieces};
 use super::pass::without;
-use super::sweep::{Tally, has_old_data, poison};
+use super::sweep::{Tally, poison};
 use super::{Engine, Halt};
-use crate::addresses::Addresses;
-use crate::{Circumstance, label};
+use crate::label;
 
 /// More than a run has touched a label's site by the time of its address test.
 const MORE_THAN_A_SITE: usize = 40;
@@ -28,8 +27,7 @@ impl Engine<'_> {
         let stretch = start..start + start.min(4 << 20);
         let places = label::sites(size).concat().iter().fold(Vec::from([stretch]), |rest, site| without(&rest, site));
         let before = self.link.raw.condition().map_err(Halt::Medium)?;
-        self.read_back(&places, content, read)?;
-        self.check_unwritten(&before)?;
+        self.read_back_unwritten(&places, content, read, &before)?;
         self.displace_most_used(&places)?;
         self.evict_in_pages(&places, content).map(|()| places)
     }
@@ -80,7 +78,7 @@ impl Engine<'_> {
     /// Reads each of `places`, of up to 1 MiB, so many `times` running. Bad blocks are left out.
     fn read_over(&mut self, places: impl Iterator<Item = Range<u64>>, times: usize) -> Result<(), Halt> {
         let (geometry, mut buffer) = (self.link.geometry, AlignedBuffer::filled(0, 1 << 20));
-        let (addresses, label) = (Addresses::of(&self.dossier.record.run), self.link.label.clone().unwrap_or_default());
+        let label = self.link.label.clone().unwrap_or_default();
         for place in places.filter(|place| !overlap(place, &label)) {
             let is_good =
                 pieces(place.clone(), geometry.block_size()).all(|it| self.is_good(geometry.block_at(it.start)));
@@ -91,11 +89,7 @@ impl Engine<'_> {
                     break;
                 }
                 // One of several copies may be stale.
-                if let Some(sector) = found.chunks(512).position(|sector| has_old_data(addresses, sector)) {
-                    let block = geometry.block_at(place.start + 512 * sector as u64);
-                    self.note_old_data(block);
-                    self.enter(&mut Tally { failures: [(block, Circumstance::DataError)].into(), ..Tally::default() });
-                }
+                self.look_for_old_data(found, place.start)?;
             }
             self.link.report()?;
         }

@@ -9,8 +9,9 @@ use super::bad_blocks::Since;
 use super::content::Content;
 use super::link::Transfer;
 use super::pass::without;
-use super::sweep::{Tally, poison};
+use super::sweep::{Tally, has_old_data, poison};
 use super::{Engine, Halt};
+use crate::addresses::Addresses;
 use crate::completion::Completion;
 use crate::{Check, Circumstance, Label, Obstacle, label};
 
@@ -41,8 +42,7 @@ impl Engine<'_> {
             self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Completion))?;
         }
         self.check_unwritten(&condition)?;
-        self.check_label(self.link.label.clone());
-        let disturbances = self.link.disturbances();
+        self.check_label(self.link.label.clone())?;
         if !self.is_settled() {
             return Ok(());
         }
@@ -68,10 +68,18 @@ impl Engine<'_> {
         self.link.label = None;
         self.enter(&mut tally);
         // The label is gone by now, so the completion file must show that this is still the medium.
-        if let Some(last) = extents.last().filter(|_| self.link.disturbances() > disturbances) {
-            let sample = last.raw.start.max((last.raw.end / label::UNIT).saturating_sub(2) * label::UNIT)..last.raw.end;
-            self.read_back(&[sample], content, &mut tally)?;
-            self.watch.is_lost |= !tally.is_clean();
+        if let Some(longest) = extents.iter().map(|it| &it.raw).max_by_key(|it| it.end - it.start) {
+            let middle = longest.start.max(longest.start.midpoint(longest.end) / label::UNIT * label::UNIT);
+            let (sample, mut tries) =
+                (middle..longest.end.min(middle + label::UNIT), [(); 2].map(|()| Tally::default()));
+            tries.iter_mut().try_for_each(|tally| self.read_back(std::slice::from_ref(&sample), content, tally))?;
+            self.watch.note_stranger(
+                tries.iter().all(|it| !it.is_clean()) || tries.iter().any(|it| !it.with_old_data.is_empty()),
+            );
+            // A run that can begin again no more must not pass either.
+            if !self.watch.is_lost && !tries[0].is_clean() {
+                self.enter(&mut tries[1]);
+            }
         }
         self.condition()?;
         if !self.is_settled() {
@@ -89,6 +97,9 @@ impl Engine<'_> {
             self.flush()?;
             poison(&mut found);
             let unreadable = self.link.transfer(Transfer::Read(&mut found), offset, canary, |_| false)?;
+            if unwritten.is_empty() && unreadable.is_empty() && *found != *bytes {
+                self.watch.note_stranger(has_old_data(Addresses::of(&self.dossier.record.run), &found));
+            }
             let differs = found.iter().zip(bytes).position(|(found, wanted)| found != wanted);
             failures = unwritten.iter().map(|it| (it.start, Circumstance::WriteFailure)).collect();
             failures.extend(unreadable.iter().map(|it| (it.start, Circumstance::ReadFailure)));

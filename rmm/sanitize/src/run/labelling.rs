@@ -31,6 +31,10 @@ impl LabelWatch {
     /// A drive that loses its label at every glitch must still come to an end.
     const MAX_LOSSES: u32 = 8;
 
+    pub fn note_stranger(&mut self, is_stranger: bool) {
+        self.is_lost |= is_stranger && self.losses < Self::MAX_LOSSES;
+    }
+
     pub fn take_loss(&mut self) -> bool {
         self.losses += u32::from(self.is_lost);
         std::mem::take(&mut self.is_lost)
@@ -46,13 +50,17 @@ impl Engine<'_> {
     }
 
     /// Looks for the label at `site`, if anything has disturbed the link since it was last seen.
-    pub(super) fn check_label(&mut self, site: Option<Range<u64>>) {
+    pub(super) fn check_label(&mut self, site: Option<Range<u64>>) -> Result<(), Halt> {
         let is_disturbed = self.watch.seen_at.replace(self.link.disturbances()) != self.watch.seen_at;
         let is_due = |site: &Range<u64>| is_disturbed && self.is_good(self.link.geometry.block_at(site.start));
-        if let Some(site) = site.filter(is_due).filter(|_| self.watch.losses < LabelWatch::MAX_LOSSES) {
-            let is_readable = self.link.probe().read(site.start, label::UNIT).is_some();
-            self.watch.is_lost |= is_readable && !self.has_label_at(site.start);
+        let Some(site) = site.filter(is_due) else { return Ok(()) };
+        let Some(found) = self.link.probe().read(site.start, label::UNIT) else { return Ok(()) };
+        if Label::parse(&found).is_some_and(|it| it.run_id == self.dossier.record.run.id()) {
+            return Ok(());
         }
+        let is_gone = !self.has_label_at(site.start);
+        self.watch.note_stranger(is_gone);
+        self.look_for_old_data(&found, site.start)
     }
 
     /// The high site is written after the low one is read, so only this shows that they are one cell.
@@ -68,6 +76,7 @@ impl Engine<'_> {
             if shared.is_some() || Label::parse(&found).is_some() {
                 return Ok(shared);
             }
+            self.look_for_old_data(&found, site.start)?;
         }
         Ok(None)
     }
@@ -85,7 +94,7 @@ impl Engine<'_> {
         canary: Content<'_>,
         mut is_fit: impl FnMut(&mut Self, &Range<u64>) -> Result<bool, Halt>,
     ) -> Result<Option<Range<u64>>, Halt> {
-        self.check_label(self.link.label.clone());
+        self.check_label(self.link.label.clone())?;
         let [low, high] = label::sites(self.link.raw.size());
         for site in if end == End::Low { low } else { high } {
             let blocks = || super::link::pieces(site.clone(), self.link.geometry.block_size());
@@ -110,14 +119,17 @@ impl Engine<'_> {
             self.flush()?;
             // Where the new label has taken the old one's place, nothing shows whose that was.
             let is_doubtful = self.link.label.as_ref() == Some(&site) && self.link.disturbances() > disturbances;
-            self.watch.is_lost |= is_doubtful && self.watch.losses < LabelWatch::MAX_LOSSES;
+            self.watch.note_stranger(is_doubtful);
             poison(&mut found);
             // A medium that has lost the label may still give it back. One that cannot be read may have it.
             let is_unreadable = self.link.raw.read_direct(&mut found, site.start).is_err();
             self.watch.seen_at.take_if(|_| is_unreadable);
+            if !is_unreadable && *found != *wanted {
+                self.look_for_old_data(&found, site.start)?;
+            }
             if is_unreadable || *found == *wanted {
                 let old = self.link.label.replace(site.clone());
-                self.check_label(old);
+                self.check_label(old)?;
                 return Ok(Some(site));
             }
         }

@@ -19,6 +19,7 @@ mod counting;
 mod finish;
 mod labelling;
 mod link;
+mod old_data;
 mod pass;
 mod progress;
 mod purge;

@@ -20,7 +20,7 @@ use super::content::Content;
 use super::labelling::End;
 use super::sweep::{TRANSFER, Tally};
 use super::{Engine, Halt, SAVE_INTERVAL};
-use crate::{BadBlock, MAX_BAD_BLOCKS, Obstacle, Step, label};
+use crate::{BadBlock, MAX_BAD_BLOCKS, Obstacle, label};
 
 const MAX_REPEATS: u32 = 4;
 const MAX_UNFLUSHED: u32 = 4;
@@ -47,18 +47,7 @@ impl Engine<'_> {
             let failed_flushes = self.link.failed_flushes;
             self.failing.clear();
             let (condition, mut read) = self.write_and_read(ranges, content)?;
-            if let Some(read) = &mut read {
-                // Where the write was refused, old data are no lie.
-                let silent: BTreeSet<_> =
-                    read.with_old_data.iter().copied().filter(|id| !self.failing.contains(id)).collect();
-                // After an earlier pass, and with no disturbance, two writes have been lost there. What a drive's
-                // own erase has left looks like old data too.
-                let run = &self.dossier.record.run;
-                let may_follow_none = run.step == run.request.method.passes()[0] || run.step == Step::Completion;
-                let times = if may_follow_none || self.link.disturbances() > disturbances { 1 } else { 2 };
-                silent.into_iter().for_each(|id| (0..times).for_each(|_| self.note_old_data(id)));
-                self.enter(read);
-            }
+            read.iter_mut().for_each(|read| self.enter(read));
             let (was_disturbed, table) = (self.link.disturbances() > disturbances, &mut self.dossier.record.table);
             for id in suspects.difference(&self.failing).filter(|id| !self.dossier.annex.kept_old_data.contains(id)) {
                 table.entries.remove(id);
@@ -84,14 +73,6 @@ impl Engine<'_> {
             }
             repeats += 1;
             self.begin_pass_again();
-        }
-    }
-
-    /// Once may be a glitch. A block that twice takes a write and shows old data is never secured, whatever
-    /// it shows later: that may come from a cache, or from one of several copies.
-    pub(super) fn note_old_data(&mut self, block: rmm_media::BlockId) {
-        if !self.has_shown_old_data.insert(block) {
-            self.dossier.annex.kept_old_data.insert(block);
         }
     }
 
@@ -154,7 +135,7 @@ impl Engine<'_> {
         }
         if low?.is_none() {
             let high = self.link.label.take();
-            self.check_label(high);
+            self.check_label(high)?;
         }
         self.write(&around_high, content, &mut tally, |_, _, _| Ok(()))?;
         self.flush()?;
@@ -167,8 +148,7 @@ impl Engine<'_> {
         if is_address_test {
             let quarter = 0..(self.link.raw.size() / 4).next_multiple_of(label::UNIT);
             let first = without(&unread, &(quarter.end..u64::MAX));
-            self.read_back(&first, content, &mut read)?;
-            self.check_unwritten(&condition)?;
+            self.read_back_unwritten(&first, content, &mut read, &condition)?;
             let first = read_early.iter().fold(Vec::from([quarter.clone()]), |rest, site| without(&rest, site));
             // A cache holds more of a small medium, where more rounds cost little.
             (0..(EVICTED_AT_LEAST / quarter.end.max(1)).clamp(1, 4)).try_for_each(|_| self.evict(&first, content))?;
@@ -178,11 +158,10 @@ impl Engine<'_> {
             (unread, condition) = (without(&unread, &quarter), self.condition()?);
         }
         unread.extend(around_high);
-        self.read_back(&unread, content, &mut read)?;
+        self.read_back_unwritten(&unread, content, &mut read, &condition)?;
         for site in read_early.iter().filter(|_| is_address_test) {
             read.shared_cells = read.shared_cells.or(self.overwritten_label(site, content)?);
         }
-        self.check_unwritten(&condition)?;
         Ok((condition, Some(read)))
     }
 

@@ -19,7 +19,7 @@ impl Engine<'_> {
     pub(super) fn drive_erase(&mut self) -> Result<(), Halt> {
         let markers = Addresses::markers_of(&self.dossier.record.run);
         let mut evidence = PurgeEvidence { markers_planted: self.plant(markers)?, ..PurgeEvidence::default() };
-        self.check_label(self.link.label.clone());
+        self.check_label(self.link.label.clone())?;
         if self.watch.is_lost {
             return Ok(());
         }

@@ -55,6 +55,8 @@ pub enum Accident {
     EmptyRead,
     /// The cache is lost, and nothing tells.
     QuietReset,
+    /// The read's first sector comes from a stale copy.
+    StaleCopy,
     /// The read has a wrong bit.
     FlippedBit,
     /// The cache is lost, a write is torn, and the drive is gone.
@@ -382,6 +384,9 @@ impl Storage for Hostile {
             let favourite = inside.favourites.iter().find(|(other, _)| *other == address);
             favourite.into_iter().for_each(|(_, data)| sector.copy_from_slice(data));
             inside.touch(address, sector);
+        }
+        if accident == Some(Accident::StaleCopy) {
+            buf.iter_mut().take(SECTOR).zip(SECRET.iter().cycle()).for_each(|(byte, secret)| *byte = *secret);
         }
         buf[0] ^= u8::from(accident == Some(Accident::FlippedBit));
         Ok(())

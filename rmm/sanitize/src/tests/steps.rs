@@ -137,6 +137,30 @@ fn an_error_that_comes_back_in_every_pass_is_no_glitch() {
 }
 
 #[test]
+fn old_data_that_show_once_are_never_passed_over() {
+    let sound = Hostile::new(SIZE, Nature::default());
+    run(&sound, new_run());
+    let log = sound.inside().log.clone();
+    let first = log.iter().position(|(what, byte, _)| (*what, *byte) == ("write", 0x55)).unwrap();
+    // Single sectors are read only in the search for a directory, and a label is looked for twice.
+    let is_read_back = |at: &usize| log[*at].0 == "read" && log[*at].2.end - log[*at].2.start > SECTOR as u64;
+    let mut unnoticed = Vec::new();
+    for at in (first..log.len()).filter(is_read_back) {
+        let drive = Hostile::new(SIZE, Nature { accidents: [(at, Accident::StaleCopy)].into(), ..Nature::default() });
+        let dossier = run(&drive, new_run());
+        if dossier.verdict() == Verdict::Pass && dossier.annex.restarts == 0 {
+            unnoticed.push((at, log[at].2.clone()));
+        }
+        let label = History::of(&drive, &MediumIdentity::default(), None).unwrap().label;
+        assert!(
+            label.map(|it| it.kept_old_data).unwrap_or_default().iter().eq(&dossier.annex.kept_old_data),
+            "at {at}"
+        );
+    }
+    assert_eq!(unnoticed, []);
+}
+
+#[test]
 fn a_card_that_is_swapped_in_inherits_no_pass() {
     let sound = Hostile::new(SIZE, Nature::default());
     run(&sound, new_run());

@@ -1,0 +1,75 @@
+//! Old data that show after they were overwritten. Whatever such a block shows later may come from a cache, or from
+//! one of several copies, so only an operator can accept it.
+
+use std::ops::Range;
+
+use rmm_media::{BlockId, Condition};
+
+use super::content::Content;
+use super::link::pieces;
+use super::sweep::{Tally, has_old_data};
+use super::{Engine, Halt};
+use crate::addresses::Addresses;
+use crate::{Circumstance, DriveEraseResult, MAX_BAD_BLOCKS, Step};
+
+/// So much is read before what it has shown is saved. A cut must not make the run forget that.
+const BATCH: u64 = 1 << 30;
+
+impl Engine<'_> {
+    /// Reads `ranges` back, and fails if anyone has written to the medium since it was in the `earlier` condition.
+    pub(super) fn read_back_unwritten(
+        &mut self,
+        ranges: &[Range<u64>],
+        content: Content<'_>,
+        read: &mut Tally,
+        earlier: &Condition,
+    ) -> Result<(), Halt> {
+        let parts: Vec<_> = ranges.iter().flat_map(|range| pieces(range.clone(), BATCH)).collect();
+        for batch in parts.chunk_by(|one, next| one.start / BATCH == next.start / BATCH) {
+            self.read_back(batch, content, read)?;
+            if !read.with_old_data.is_empty() {
+                self.check_unwritten(earlier)?;
+                self.convict(std::mem::take(&mut read.with_old_data))?;
+            }
+        }
+        self.check_unwritten(earlier)
+    }
+
+    /// For `bytes` that were read at `offset`, after a write.
+    pub(super) fn look_for_old_data(&mut self, bytes: &[u8], offset: u64) -> Result<(), Halt> {
+        let (addresses, geometry) = (Addresses::of(&self.dossier.record.run), self.link.geometry);
+        let old = bytes.chunks(512).zip((offset..).step_by(512)).filter(|(sector, _)| has_old_data(addresses, sector));
+        let mut blocks: Vec<_> = old.map(|(_, at)| geometry.block_at(at)).collect();
+        blocks.dedup();
+        if blocks.is_empty() || !self.follows_a_pass() { Ok(()) } else { self.convict(blocks) }
+    }
+
+    /// Whether old data would show that more than one write was lost. What a drive's own erase leaves looks like them.
+    fn follows_a_pass(&self) -> bool {
+        let run = &self.dossier.record.run;
+        let has_erased =
+            run.request.drive_erase && (run.step == Step::DriveErase || run.drive_erase != DriveEraseResult::Pending);
+        run.step != run.request.method.passes()[0] && !has_erased
+    }
+
+    fn convict(&mut self, mut blocks: Vec<BlockId>) -> Result<(), Halt> {
+        self.check_label(self.link.label.clone())?;
+        // Where the write was refused, old data are no lie. Nor are they on another card.
+        blocks.retain(|id| !self.failing.contains(id) && !self.watch.is_lost);
+        let known = self.dossier.annex.kept_old_data.len();
+        for id in blocks.into_iter().take(MAX_BAD_BLOCKS.saturating_sub(known)) {
+            (0..1 + u8::from(self.follows_a_pass())).for_each(|_| self.note_old_data(id));
+            if self.dossier.annex.kept_old_data.contains(&id) {
+                self.enter(&mut Tally { failures: [(id, Circumstance::DataError)].into(), ..Tally::default() });
+            }
+        }
+        if self.dossier.annex.kept_old_data.len() > known { self.save() } else { Ok(()) }
+    }
+
+    /// One lost write may be a glitch, so it takes two.
+    pub(super) fn note_old_data(&mut self, block: BlockId) {
+        if !self.has_shown_old_data.insert(block) {
+            self.dossier.annex.kept_old_data.insert(block);
+        }
+    }
+}
