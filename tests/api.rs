@@ -27,7 +27,7 @@ fn a_visitor_reads_status_and_nothing_else() {
             }
         }
     }
-    assert_eq!(guarded, 15);
+    assert_eq!(guarded, 16);
     for header in [
         "Host: rmm.example",
         "Origin: http://rmm.example",

@@ -18,7 +18,7 @@ fn list_gives_the_documented_fields() {
     );
     let file = &listing["files"][1];
     let fields = json!([file["name"], file["start_block"], file["blocks"], file["size"]]);
-    assert_eq!(fields, json!(["run 2.b", 198, 5860, 3_000_001]));
+    assert_eq!(fields, json!(["run 2.b", 2244, 5860, 3_000_001]));
     assert_has(&scratch.rmm(["image", "list", "v.img"]).ok().stdout, "Volume \"FLIGHT 042\": 2 files");
 }
 
@@ -79,7 +79,10 @@ fn nothing_is_overwritten_unless_asked() {
     let scratch = Scratch::with_volume();
     scratch.rmm(["image", "create", "v.img", "--size", "1MiB"]).fails(1, "exists already; --force");
     scratch.rmm(["image", "create", "v.img", "--size", "1MiB", "--force", "run 2.b"]).fails(1, "full");
-    scratch.rmm(["image", "extract", "v.img", ".", "--keep-names"]).fails(1, "exists already");
+    std::fs::create_dir(scratch.path("out")).unwrap();
+    scratch.write("out/a", "mine");
+    scratch.rmm(["image", "extract", "v.img", "out", "--keep-names"]).fails(1, "exists already");
+    assert_eq!(scratch.read("out/a"), b"mine");
     scratch.write("x.tf10", "mine");
     scratch.rmm(["image", "export", "v.img", "x.tf10"]).fails(1, "exists already");
     assert_eq!((scratch.extracted("v.img"), scratch.read("x.tf10")), (originals(&scratch), b"mine".to_vec()));
@@ -90,7 +93,6 @@ fn nothing_is_overwritten_unless_asked() {
 #[test]
 fn wrong_usage_exits_2_and_a_failure_1() {
     let scratch = Scratch::new();
-    scratch.rmm(["image", "create", "v.img"]).fails(2, "--size");
     scratch.rmm(["image", "create", "v.img", "--size", "lots"]).fails(2, "such as 8GiB");
     scratch.rmm(["image", "create", "v.img", "--size", "1MiB", "--block-size", "1000"]).fails(2, "power of two");
     scratch.rmm(["image", "create", "v.img", "--size", "1MiB", "--name", "a/b"]).fails(2, "prohibited character /");

@@ -219,3 +219,59 @@ fn recordings_are_replayed_in_datagrams_that_acranetwork_decodes() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs RMM_RECORDINGS and pychapter10"]
+fn recordings_are_counted_by_channel_as_pychapter10_does() {
+    let scratch = Scratch::new();
+    for path in recordings().iter().map(|path| path.to_str().unwrap()) {
+        let found = scratch.rmm(["inspect", path, "--json"]).json();
+        let ours = found["channels"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|it| ["id", "packets", "bytes"].map(|key| it[key].clone()).to_vec());
+        let theirs = scratch.run("python3", [&in_repository("tests/tools/count_channels.py"), path]).ok().json();
+        assert_eq!(Value::from_iter(ours), theirs, "{path}");
+    }
+}
+
+#[test]
+#[ignore = "needs RMM_RECORDINGS"]
+fn recordings_are_recovered_with_no_directory_and_told_from_each_other() {
+    let scratch = Scratch::new();
+    let files: Vec<_> = recordings().iter().map(|path| std::fs::read(path).unwrap()).collect();
+    let recovered = |image: Vec<u8>| {
+        scratch.write("v.img", image);
+        _ = std::fs::remove_dir_all(scratch.path("out"));
+        scratch.rmm(["image", "recover", "v.img", "out"]);
+        scratch.contents("out")
+    };
+    fill(&scratch, "512");
+    scratch.patch("v.img", 0, &[0; 1024]);
+    assert!(recovered(scratch.read("v.img")).into_iter().eq(files.iter().map(|file| whole_packets(file).concat())));
+    // Each is cut off over each, and has a sector of zeros before that.
+    for (n, (new, old)) in
+        files.iter().flat_map(|new| files.iter().filter(move |old| *old != new).map(move |old| (new, old))).enumerate()
+    {
+        let cut = (new.len() * (60 + n % 39) / 100) / 512 * 512;
+        let (hole, mut end) = (cut * 9 / 10 / 512 * 512, 0);
+        let mut image = [&new[..cut], old.get(cut..).unwrap_or_default()].concat();
+        image[hole..hole + 512].fill(0);
+        let found = recovered(image);
+        let (back, own) = (whole_packets(&found[0]), whole_packets(new));
+        let doubtful = |packet: &Vec<u8>| packet[14] & 3 == 0 && found[1..].contains(packet);
+        for packet in &own {
+            end += packet.len();
+            let is_whole = end <= cut && (end <= hole || end - packet.len() >= hole + 512);
+            assert!(
+                !is_whole || back.contains(packet) || doubtful(packet),
+                "pair {n}: the packet that ends at {end} is lost"
+            );
+        }
+        assert!(
+            back.iter().all(|packet| own.iter().any(|it| it[..24] == packet[..24])),
+            "pair {n}: another's packet is in it"
+        );
+    }
+}

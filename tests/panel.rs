@@ -145,3 +145,23 @@ fn a_recorder_is_worked_by_its_switches() {
     wait_until("both spring back", || !api.get("/api/discretes")["switches"].to_string().contains("true"));
     assert_quiet(&browser, &api);
 }
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_page_shows_a_files_channels_and_warns_of_a_flight_that_goes_on_and_of_a_lost_directory() {
+    let (scratch, _) = Scratch::with_pulled_cartridge();
+    let server = Server::start(&scratch, &["v.img"]);
+    let (api, mut browser) = (server.api(), Browser::start(&scratch));
+    browser.resize(1280, 1300, false);
+    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.wait_for("#files .warning", "goes on for");
+    browser.click("#files button[data-file='2']");
+    browser.wait_for("#findings", "the file ends");
+    browser.wait_for("#findings", "Bus A");
+    assert_eq!(browser.evaluate("document.querySelectorAll('.strip')[1].querySelectorAll('.level-3').length"), 2);
+    browser.screenshot("inspection");
+    server.iscsi().write_blocks(1, &[0; 512]);
+    browser.wait_for("#media-warning", "a host has overwritten the directory");
+    browser.wait_for("#lamps .lit", "Fault");
+    assert_quiet(&browser, &api);
+}

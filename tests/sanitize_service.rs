@@ -201,16 +201,16 @@ fn a_setting_gives_sanitize_one_pass_and_leaves_declassify_alone() {
 #[test]
 fn faults_lie_beneath_every_service() {
     let scratch = Scratch::with_volume();
-    scratch.plan(&[(3, "unreadable", ""), (40, "write-fails", "clears_after = 1")]);
+    scratch.plan(&[(11, "unreadable", ""), (40, "write-fails", "clears_after = 1")]);
     let server = Server::start(&scratch, &WITH_FAULTS);
     let (mut host, mut ftp) = (server.iscsi(), server.ftp());
-    let failed = host.read(&read_10(0, 2048), 1 << 20);
-    assert_eq!((failed.check(), &failed.sense[3..7]), ([3, 0x11, 0], &768u32.to_be_bytes()[..]));
+    let failed = host.read(&read_10(2048, 2048), 1 << 20);
+    assert_eq!((failed.check(), &failed.sense[3..7]), ([3, 0x11, 0], &2816u32.to_be_bytes()[..]));
     assert!(ftp.open("RETR run 2.b").read_to_end(&mut Vec::new()).is_err());
     assert!(ftp.code() == 451 && ftp.fetch("RETR a") == scratch.read("a"));
     assert_eq!(host.write(&write_10(40 * 256, 1), &[1; 512]).check(), [3, 0x0C, 0]);
     host.write_blocks(40 * 256, &[1; 512]);
-    server.telnet().expect(&[(".BBREAD 3", "E 05"), (".HEALTH", "0 00000004 RMM")]);
+    server.telnet().expect(&[(".BBREAD B", "E 05"), (".HEALTH", "0 00000004 RMM")]);
 }
 
 #[test]

@@ -26,7 +26,10 @@ fn all_give(kind: &str, spellings: &[&str], expected: Value, read: impl Fn(&Scra
         assert_eq!(read(&scratch), expected, "{}", file.escape_ascii());
     }
     scratch.write("file", [b"\n# caf\xE9\n", spellings[0].as_bytes()].concat());
-    scratch.rmm(["config", "check", "--kind", kind, "file"]).fails(1, "line 2 is not valid UTF-8");
+    match kind {
+        "track" => assert_eq!(read(&scratch), expected),
+        _ => _ = scratch.rmm(["config", "check", "--kind", kind, "file"]).fails(1, "line 2 is not valid UTF-8"),
+    }
 }
 
 #[test]
@@ -79,6 +82,7 @@ fn a_track() {
     let spellings = [
         "time,x,y,z\n2024-05-14T09:30:00Z,1.5,2,3\n2024-05-14T09:30:00.25Z,4,5,6\n",
         "Time;X;Y;Z\n2024-05-14 09:30:00;1,5;2;3\n2024-05-14 09:30:00,25;4;5;6\n",
+        "Radar 2, north\n\nTime,Mode,X,Y,Z\nUTC,,m,km,m\n2024-05-14 09:30:00,a,1.5,0.002,3\n2024-05-14 09:30:00.25,b,4,0.005,6\n",
         "\"TIME\"\t\"Z\"\t\"Y\"\t\"X\"\n2024-05-14 11:30:00+02:00\t3\t2\t1.5\n2024-05-14 11:30:00.250+02:00\t6\t5\t4e0\n",
     ];
     let check = |scratch: &Scratch| scratch.rmm(["config", "check", "--kind", "track", "file"]);
@@ -104,6 +108,17 @@ fn tmats_text() {
         scratch.write("file", &text);
         scratch.rmm(["command", &server.host(), ".TMATS", "WRITE", "--data", "file"]).ok();
         telnet.expect(&[(".TMATS READ", "G\\106:17;\nG\\PN:x;")]);
+    }
+    let packets = [setup_packet("G\\TA:5 deg;;"), setup_packet("G\\PN:x;;")].concat();
+    let in_packets = "G\\TA:5 deg;;G\\PN:x;;";
+    for (file, text) in [
+        (b"G\\TA:5 \xB0 \x80;".to_vec(), "G\\TA:5 ° €;"),
+        (packets.clone(), in_packets),
+        ([packets, data_packet(1, 0, 8)].concat(), in_packets),
+    ] {
+        scratch.write("file", file);
+        scratch.rmm(["command", &server.host(), ".TMATS", "WRITE", "--data", "file"]).ok();
+        telnet.expect(&[(".TMATS READ", text)]);
     }
     telnet.expect(&[(".TMATS WRITE\r\n\r\0\n\0G\0:\0x\0;\0\r\0\n\0END", "E 01")]);
     assert_has(&server.log(), "it is UTF-16; save it as ASCII or UTF-8");

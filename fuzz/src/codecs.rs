@@ -9,7 +9,7 @@ use rmm_irig168::{Client, DataType, Feed, Missions, Now, Pdu, Rejection, Request
 use rmm_media::{BlockSize, Memory, Storage};
 use rmm_packet::{HEADER_LEN, Packet, Survey};
 use rmm_stream::{Counts, Playback, Receiver, Sink};
-use rmm_volume::{Editor, Name, TimeType, Times, Volume};
+use rmm_volume::{Editor, Name, SavedDirectory, TimeType, Times, Volume};
 
 use crate::messages;
 
@@ -18,6 +18,11 @@ pub fn directory(input: &[u8]) {
     let transfer = Memory::new(input.to_vec());
     if let Ok(Some(catalog)) = rmm_volume::transfer::read(&transfer) {
         assert!(catalog.files().iter().all(|file| file.bytes.end <= transfer.size()));
+    }
+    rmm_volume::read_directory_file(&transfer).ok();
+    rmm_media::partitions(&transfer);
+    if let Ok(saved) = SavedDirectory::parse(input) {
+        saved.is_for(&transfer).then(|| saved.restore(&transfer).unwrap());
     }
     let storage = Memory::new([&[0; 512], input, &[0; 8192]].concat());
     let read = || Volume::read(&storage, rmm_volume::find_block_size(&storage, BlockSize::MIN)?).unwrap();
@@ -42,7 +47,7 @@ pub fn directory(input: &[u8]) {
 }
 
 /// Puts the header checksums right, which a fuzzer would seldom do.
-fn with_checksums(input: &[u8]) -> Vec<u8> {
+pub(crate) fn with_checksums(input: &[u8]) -> Vec<u8> {
     let mut bytes = input.to_vec();
     for at in (0..input.len().saturating_sub(HEADER_LEN - 1)).filter(|&at| input[at..].starts_with(&[0x25, 0xEB])) {
         let sum = bytes[at..at + 22].as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
@@ -55,7 +60,11 @@ pub fn packets(input: &[u8]) {
     let (file, today) = (with_checksums(input), jiff::civil::date(2024, 5, 14));
     let (survey, mut growing) = (Survey::of(Cursor::new(&file), file.len() as u64).unwrap(), Survey::default());
     Packet::all(&file).for_each(|packet| growing.add(packet));
-    assert_eq!(growing.span(today), survey.span(today));
+    // A survey goes on after damage, and passes over a time packet whose checksum is wrong.
+    let is_plain = Packet::all(&file).filter(|it| it.header.flags & 3 == 0).map(|it| it.bytes().len()).sum::<usize>()
+        == file.len();
+    assert!(!is_plain || growing.span(today) == survey.span(today));
+    Survey::of_ends(Cursor::new(&file), file.len() as u64).unwrap().span(today);
     survey.span(today).map(|(created, closed)| Times::new(TimeType::TimePacket, created, closed).closed());
     let is_text = rmm_packet::setup::extract(&file[..], file.len() as u64, &mut io::sink()).is_ok();
     assert_eq!(is_text, file.is_empty() || survey.is_only_setup());

@@ -5,11 +5,13 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "failing loudly is a fuzz target's job")]
 
 mod codecs;
+mod flights;
 mod module;
 mod peer;
 mod services;
 
 pub use codecs::{directory, irig168, packets, udp};
+pub use flights::flights;
 pub use services::{commands, ftp, iscsi, sbp2, scsi, slp};
 
 /// Messages, each after its length as two big-endian bytes.
@@ -54,9 +56,10 @@ mod tests {
             HAS_PANICKED.store(true, Ordering::SeqCst);
             report(panic);
         }));
-        let targets: [(&str, Target); 10] = [
+        let targets: [(&str, Target); 11] = [
             ("commands", commands),
             ("directory", directory),
+            ("flights", flights),
             ("ftp", ftp),
             ("irig168", irig168),
             ("iscsi", iscsi),

@@ -67,6 +67,7 @@ mod devices;
 mod embed;
 mod ground;
 mod image;
+mod inspect;
 mod log;
 mod media;
 mod output;
@@ -74,6 +75,7 @@ mod sanitize;
 mod serve;
 mod signed;
 mod text_file;
+mod times;
 mod verify;
 
 pub use rmm_faults::{Bytes, Change, Faults, RandomBlocks, Rate, Span};

@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use rmm_flight::Reading;
+use rmm_media::Storage;
 use serde::Serialize;
 
 /// How a command that ran to its end came out.
@@ -55,7 +57,15 @@ pub fn progress_bar(bytes: u64) -> ProgressBar {
     styled(ProgressBar::new(bytes), "{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left")
 }
 
-/// Its like, for bytes whose total is not known.
+/// A reading of `medium` that moves `bar`, which begins at `start`.
+pub fn reading<'a>(medium: &'a dyn Storage, bar: &'a ProgressBar, start: u64) -> Reading<'a> {
+    Reading::with_progress(medium, move |offset| {
+        bar.set_position(offset.saturating_sub(start));
+        Ok(())
+    })
+}
+
+/// Like [`progress_bar`], for bytes whose total is not known.
 pub fn progress_count() -> ProgressBar {
     styled(ProgressBar::no_length(), "{msg} {binary_bytes}, {binary_bytes_per_sec}")
 }

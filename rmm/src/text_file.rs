@@ -6,7 +6,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, anyhow, bail};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::de::DeserializeOwned;
 
 const MAX_SIZE: u64 = 16 << 20;
@@ -17,6 +17,18 @@ pub fn read_toml<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
 
 pub fn read(path: &Path) -> anyhow::Result<String> {
     decode(&read_bytes(path, MAX_SIZE)?).with_context(|| path.display().to_string())
+}
+
+/// For what other programs write. Text that is no Unicode is taken for Windows-1252.
+pub fn decode_any(bytes: &[u8]) -> anyhow::Result<String> {
+    let is_marked = Encoding::for_bom(bytes).is_some() || bytes.contains(&0);
+    decode(bytes).or_else(|error| {
+        if is_marked { Err(error) } else { decode(WINDOWS_1252.decode_without_bom_handling(bytes).0.as_bytes()) }
+    })
+}
+
+pub fn read_any(path: &Path) -> anyhow::Result<String> {
+    decode_any(&read_bytes(path, MAX_SIZE)?).with_context(|| path.display().to_string())
 }
 
 pub fn read_bytes(path: &Path, limit: u64) -> anyhow::Result<Vec<u8>> {

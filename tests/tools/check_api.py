@@ -38,7 +38,8 @@ def main() -> None:
         for method in sorted(methods.keys() - {"delete"}):
             if schema := methods[method]["responses"]["200"]["content"].get("application/json", {}).get("schema"):
                 try:
-                    check(schema["$ref"], fetch(path, BODIES[path] if method == "post" else None))
+                    body = BODIES[path] if method == "post" else None
+                    check(schema["$ref"], fetch(path.replace("{name}", "a"), body))
                 except HTTPError as error:
                     if error.code != 409:
                         raise

@@ -99,7 +99,7 @@ impl Device {
     #[doc(hidden)]
     pub fn open(cartridge: Cartridge, state: StateFolder, options: Options) -> Result<Arc<Self>, OpenError> {
         let Cartridge { block_size, geometry, read_only, simulated_faults: has_fault_plan, .. } = cartridge;
-        let media = MediaOptions { block_size, geometry, read_only, has_fault_plan };
+        let media = MediaOptions { block_size, geometry, read_only, has_fault_plan, protects_directory: false };
         let backing: Arc<dyn Backing> = Arc::new(CartridgeBacking(cartridge));
         let device = Self::new(backing.clone(), state, DeviceConfig { options, media, ..DeviceConfig::default() })?;
         device.released.backing.get_or_init(|| backing);

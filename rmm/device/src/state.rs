@@ -135,6 +135,10 @@ impl StateFolder {
         Ok(folder)
     }
 
+    pub fn is_at(path: &Path) -> bool {
+        path.join(MODULE_FILE).is_file()
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

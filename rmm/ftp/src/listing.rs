@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::civil::{self, DateTime};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rmm_device::Error;
-use rmm_volume::{File, Volume};
+use rmm_volume::{File, Volume, name_matches};
 
 use crate::reply::{Answer, Reply};
 
@@ -65,10 +65,15 @@ impl Facts {
         ])
     }
 
-    pub fn of_folder(self, volume: Option<&Volume>) -> String {
+    pub fn has_faults(self) -> bool {
+        self.0[7]
+    }
+
+    /// `unlisted` counts the flights that go on past their entries.
+    pub fn of_folder(self, volume: Option<&Volume>, unlisted: usize) -> String {
         let name = volume.map(|it| utf8_percent_encode(&it.catalog.name.to_string(), NON_ALPHANUMERIC).to_string());
-        let faults =
-            volume.map(|it| it.catalog.faults.iter().filter(|fault| fault.may_hide_data()).count().to_string());
+        let faults = volume
+            .map(|it| (it.catalog.faults.iter().filter(|fault| fault.may_hide_data()).count() + unlisted).to_string());
         self.with([Some("dir".into()), None, None, Some("el".into()), None, None, name, faults])
     }
 
@@ -140,26 +145,9 @@ impl Iterator for Listing {
     fn next(&mut self) -> Option<String> {
         let part = self.volume.as_ref()?.catalog.files().chunks(Self::FILES_PER_PART).nth(self.next)?;
         self.next += 1;
-        let wanted = part.iter().filter(|file| matches(self.pattern.as_bytes(), file.name.as_str().as_bytes()));
+        let wanted = part.iter().filter(|file| name_matches(&self.pattern, file.name.as_str()));
         Some(wanted.map(|file| self.line(file)).collect())
     }
-}
-
-/// `*` and `?` cannot be part of a name (table 10-8), so they are always wildcards, as in `mget *`.
-fn matches(pattern: &[u8], name: &[u8]) -> bool {
-    // Bit n is set while the pattern so far can stand for the name's first n characters. Names
-    // have at most 56.
-    let every = (2u64 << name.len()) - 1;
-    let reached = pattern.iter().try_fold(1u64, |reached, &symbol| {
-        let next = match symbol {
-            b'*' => every & !((1 << reached.trailing_zeros()) - 1),
-            _ => {
-                (0..name.len()).filter(|&n| symbol == b'?' || symbol == name[n]).map(|n| (reached & 1 << n) << 1).sum()
-            }
-        };
-        (next != 0).then_some(next)
-    });
-    reached.is_some_and(|reached| reached >> name.len() == 1)
 }
 
 #[cfg(test)]
@@ -170,12 +158,5 @@ mod tests {
     fn every_path_stays_in_the_one_folder() {
         let names = ["/", "..", "/run 2.a", "./1", "../../1", "a/b", "/etc/passwd"].map(name_in);
         assert_eq!(names, [Some(""), Some(""), Some("run 2.a"), Some("1"), Some("1"), None, None]);
-    }
-
-    #[test]
-    fn wildcards_match_as_in_a_shell() {
-        let verdicts = ["*", "*.c10", "p?m*", "pcm.c10", "*m*0", "pcm", "*.ch10", "pcm.c10?", "PCM*"]
-            .map(|pattern| matches(pattern.as_bytes(), b"pcm.c10"));
-        assert_eq!(verdicts, [true, true, true, true, true, false, false, false, false]);
     }
 }

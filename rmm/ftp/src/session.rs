@@ -265,7 +265,11 @@ impl<'a> Session<'a> {
         let name = file.as_ref().map_or("", |file| file.name.as_str());
         let facts = match &file {
             Some(file) => self.facts.of_file(file),
-            None => self.facts.of_folder(self.volume().await.ok().flatten().as_deref()),
+            None => {
+                let (media, is_asked) = (self.server.media.clone(), self.facts.has_faults());
+                let unlisted = on_device(move || if is_asked { media.unlisted() } else { Ok(Vec::new()) }).await;
+                self.facts.of_folder(self.volume().await.ok().flatten().as_deref(), unlisted.map_or(1, |it| it.len()))
+            }
         };
         Ok(Reply::list(250, "Listing:", [format!("{facts} /{name}")]))
     }

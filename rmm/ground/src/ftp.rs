@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read};
 use std::net::SocketAddr;
+use std::ops::Range;
 
 use jiff::civil::DateTime;
 use percent_encoding::percent_decode_str;
+use rmm_media::{chunks, mark_unreadable};
 use rmm_volume::{MAX_ENTRIES, TimeType, Times};
 pub(crate) use rmm_wire::FTP_LOGIN as LOGIN;
 use suppaftp::types::FileType;
@@ -17,6 +19,11 @@ use crate::{Endpoint, address, printable};
 
 const MAX_LINE: u64 = 1024;
 const BUFFER: usize = 256 << 10;
+/// How our errors begin for "local error in processing", which is all that FTP says of a bad sector.
+const LOCAL_ERROR: &str = "FTP says \"451";
+const TRIES: u32 = 3;
+const SECTOR: u64 = 512;
+const MAX_LOST_END: u64 = 2 << 20;
 
 impl From<FtpError> for Error {
     fn from(error: FtpError) -> Self {
@@ -127,7 +134,13 @@ impl Ftp {
         let name = fact(&folder, "x.volume").ok_or_else(source::no_directory)?;
         let hidden = fact(&folder, "x.faults").filter(|&count| count != "0");
         let fault = |count| {
-            (format!("the directory has faults that may hide files: {}; iSCSI names them", printable(count)), true)
+            let count = printable(count);
+            (
+                format!(
+                    "the directory has faults that may hide files, or the end of one: {count}; iSCSI names them, and gets more"
+                ),
+                true,
+            )
         };
         let volume = percent_decode_str(name).decode_utf8_lossy().parse().unwrap_or_default();
         Ok(Listing { volume, files, faults: hidden.map(fault).into_iter().collect() })
@@ -159,15 +172,49 @@ impl Source for Ftp {
     }
 
     fn read(&mut self, file: &RemoteFile, offset: u64, sink: Sink<'_>) -> Result<()> {
-        let restarts = offset > 0 && self.has("REST") && self.ask(&format!("REST {offset}"))?.0 == 350;
+        let (mut next, mut failures) = (offset, 0);
+        loop {
+            let before = next;
+            let error = match self.retrieve(file, &mut next, sink) {
+                // Our own server says 451 of a file that has changed, too.
+                Err(Error::Link(cause)) if cause.starts_with(LOCAL_ERROR) && !cause.contains("meanwhile") => {
+                    Error::Link(cause)
+                }
+                ended => return ended,
+            };
+            failures = if next > before { 1 } else { failures + 1 };
+            let Some(size) = file.size.filter(|&size| next < size && self.has("REST")) else { return Err(error) };
+            if failures == TRIES {
+                let Some(readable) = self.next_readable(file, next..size)? else { return Err(error) };
+                for part in chunks(next..readable, BUFFER as u64) {
+                    let mut filler = vec![0; (part.end - part.start / SECTOR * SECTOR) as usize];
+                    mark_unreadable(&mut filler);
+                    sink(&filler[(part.start % SECTOR) as usize..], false)?;
+                }
+                (next, failures) = (readable, 0);
+                if next == size {
+                    return Ok(());
+                }
+            }
+        }
+    }
+}
+
+impl Ftp {
+    /// Moves `next` on by what it gives to `sink`.
+    fn retrieve(&mut self, file: &RemoteFile, next: &mut u64, sink: Sink<'_>) -> Result<()> {
+        let restarts = *next > 0 && self.has("REST") && self.ask(&format!("REST {next}"))?.0 == 350;
         let mut data = self.control.retr_as_stream(&file.name)?;
         // A server that cannot start in the middle sends the beginning again.
-        io::copy(&mut data.by_ref().take(if restarts { 0 } else { offset }), &mut io::sink())?;
+        io::copy(&mut data.by_ref().take(if restarts { 0 } else { *next }), &mut io::sink())?;
         let mut buffer = vec![0; BUFFER];
         loop {
             match data.read(&mut buffer) {
                 Ok(0) => return Ok(data.finish()?),
-                Ok(count) => sink(&buffer[..count])?,
+                Ok(count) => {
+                    sink(&buffer[..count], true)?;
+                    *next += count as u64;
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 // The control connection may know why.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {
@@ -176,5 +223,33 @@ impl Source for Ftp {
                 Err(error) => return Err(error.into()),
             }
         }
+    }
+
+    /// Whether the server sends anything from `offset` on.
+    fn gives_data_at(&mut self, file: &RemoteFile, offset: u64) -> Result<bool> {
+        self.ask(&format!("REST {offset}"))?;
+        let mut data = self.control.retr_as_stream(&file.name)?;
+        let has_data = data.read(&mut [0]).is_ok_and(|count| count > 0);
+        // It is cut off, so any reply will do.
+        match data.finish() {
+            Ok(()) | Err(FtpError::UnexpectedResponse(_)) => Ok(has_data),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// The first sector after the start of `rest` from which the server can send the file, or the file's end if that
+    /// is near. A server reads in large pieces, so this is a little past the fault.
+    fn next_readable(&mut self, file: &RemoteFile, rest: Range<u64>) -> Result<Option<u64>> {
+        let (mut bad, mut step) = (rest.start / SECTOR, 1);
+        while (bad + step) * SECTOR < rest.end && !self.gives_data_at(file, (bad + step) * SECTOR)? {
+            (bad, step) = (bad + step, 2 * step);
+        }
+        let mut good = (bad + step).min(rest.end.div_ceil(SECTOR));
+        while bad + 1 < good {
+            let middle = bad.midpoint(good);
+            *(if self.gives_data_at(file, middle * SECTOR)? { &mut good } else { &mut bad }) = middle;
+        }
+        // With nothing after it, the fault may be that of the whole medium.
+        Ok(Some(rest.end.min(good * SECTOR)).filter(|&end| end < rest.end || end - rest.start <= MAX_LOST_END))
     }
 }

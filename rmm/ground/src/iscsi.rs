@@ -165,6 +165,13 @@ impl Session {
 
     /// The next PDU, which must be of an `expected` kind. Pings are answered on the way.
     fn receive(&mut self, expected: &[u8]) -> Result<(Header, Vec<u8>)> {
+        let mut data = Vec::new();
+        self.receive_onto(expected, &mut data).map(|header| (header, data))
+    }
+
+    /// Likewise, and appends its data to `data`.
+    fn receive_onto(&mut self, expected: &[u8], data: &mut Vec<u8>) -> Result<Header> {
+        let before = data.len();
         const ASYNCHRONOUS_MESSAGE: u8 = 0x32;
         let deadline = std::time::Instant::now() + 4 * crate::PATIENCE;
         while std::time::Instant::now() < deadline {
@@ -179,9 +186,11 @@ impl Session {
                 )));
             }
             self.stream.read_exact(&mut vec![0; header.extra_length()])?;
-            let mut data = vec![0; length.next_multiple_of(4)];
-            self.stream.read_exact(&mut data)?;
-            data.truncate(length);
+            data.truncate(before);
+            if self.stream.by_ref().take(length as u64).read_to_end(data)? < length {
+                return Err(std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into());
+            }
+            self.stream.read_exact(&mut [0; 3][..length.next_multiple_of(4) - length])?;
             self.longest.0 = self.longest.0.max(length);
             if ![opcode::NOP_IN, opcode::READY_TO_TRANSFER].contains(&code)
                 && (code != opcode::DATA_IN || header.has(HAS_STATUS))
@@ -194,7 +203,7 @@ impl Session {
                     let pong = Header::new(IMMEDIATE | opcode::NOP_OUT, FINAL, NO_TAG).with_lun(header.lun());
                     self.send(pong.with(Field::TRANSFER_TAG, tag).with(Field::CMD_SN, self.cmd_sn), &[])?;
                 }
-                _ => return Ok((header, data)),
+                _ => return Ok(header),
             }
         }
         Err(strange("sends only pings"))
@@ -226,7 +235,10 @@ impl Session {
         self.send(command.with(Field::EXPECTED_LENGTH, data_in.max(data_out.len()) as u32), &[])?;
         let (mut reply, mut sequence_start) = (Reply { data: Vec::with_capacity(data_in), ..Reply::default() }, 0);
         loop {
-            let (header, data) = self.receive(&[opcode::DATA_IN, opcode::READY_TO_TRANSFER, opcode::RESPONSE])?;
+            let before = reply.data.len();
+            let header =
+                self.receive_onto(&[opcode::DATA_IN, opcode::READY_TO_TRANSFER, opcode::RESPONSE], &mut reply.data)?;
+            let data = reply.data.split_off(if header.opcode() == opcode::DATA_IN { reply.data.len() } else { before });
             reply.status = header.0[3];
             match header.opcode() {
                 _ if header.task_tag() != self.tag => return Err(strange("answers a command that we did not send")),
@@ -235,13 +247,10 @@ impl Session {
                     return Err(Error::Link("the iSCSI target reports a failure".into()));
                 }
                 opcode::RESPONSE => return Ok(Reply { sense: data.get(2..).unwrap_or_default().to_vec(), ..reply }),
-                _ if header.get(Field::OFFSET) as usize != reply.data.len()
-                    || reply.data.len() + data.len() > data_in =>
-                {
+                _ if header.get(Field::OFFSET) as usize != before || reply.data.len() > data_in => {
                     return Err(strange("sends data out of order, or too much"));
                 }
                 _ => {
-                    reply.data.extend(data);
                     self.longest.1 = self.longest.1.max(reply.data.len() - sequence_start);
                     sequence_start = if header.has(FINAL) { reply.data.len() } else { sequence_start };
                     if header.has(HAS_STATUS) {

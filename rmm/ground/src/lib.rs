@@ -12,6 +12,7 @@ mod error;
 mod ftp;
 mod iscsi;
 mod probe;
+mod remote_disk;
 mod sbp2;
 mod scsi;
 mod source;
@@ -20,9 +21,10 @@ mod telnet;
 pub use address::{Address, Endpoint};
 pub use console::{Console, error_code};
 pub use discover::{Found, Search, discover};
-pub use download::{Download, Downloaded, Observer, Outcome};
+pub use download::{Download, Downloaded, Observer, Outcome, Selection};
 pub use error::Error;
 pub use probe::{Finding, Probe, Verdict};
+pub use remote_disk::open_disk;
 
 /// How long a module may be silent while it owes us something.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);

@@ -32,6 +32,12 @@ impl Reply {
         }
     }
 
+    fn exactly(self, cdb: &[u8], length: usize) -> Result<Vec<u8>> {
+        let data = self.good()?;
+        let short = |count| Error::Refused(format!("command {:02X}h gives {count} bytes in place of {length}", cdb[0]));
+        if data.len() == length { Ok(data) } else { Err(short(data.len())) }
+    }
+
     pub fn good(self) -> Result<Vec<u8>> {
         match self.condition() {
             _ if self.status == 0 => Ok(self.data),
@@ -117,9 +123,7 @@ impl<T: Transport + ?Sized> Unit<T> {
     }
 
     pub fn read_exactly(&mut self, cdb: &[u8], length: usize) -> Result<Vec<u8>> {
-        let data = self.run(cdb, &[], length)?;
-        let short = |count| Error::Refused(format!("command {:02X}h gives {count} bytes in place of {length}", cdb[0]));
-        if data.len() == length { Ok(data) } else { Err(short(data.len())) }
+        self.try_run(cdb, &[], length)?.exactly(cdb, length)
     }
 
     /// The count and the size of the blocks.
@@ -136,8 +140,8 @@ impl<T: Transport + ?Sized> Unit<T> {
         ))
     }
 
-    /// `bytes`, of up to 16 MiB, with one READ.
-    pub fn read(&mut self, bytes: Range<u64>, size: BlockSize) -> Result<Vec<u8>> {
+    /// `bytes`, of up to 16 MiB, with one READ. The inner error is a fault of the medium at that place.
+    pub fn try_read(&mut self, bytes: Range<u64>, size: BlockSize) -> Result<std::result::Result<Vec<u8>, String>> {
         let Lba(first) = size.block_at(bytes.start);
         let count = size.blocks_for(bytes.end) - first;
         let cdb = match u32::try_from(first + count) {
@@ -146,9 +150,15 @@ impl<T: Transport + ?Sized> Unit<T> {
             }
             Err(_) => [&[0x88, 0][..], &first.to_be_bytes(), &(count as u32).to_be_bytes(), &[0, 0]].concat(),
         };
-        let mut data = self.read_exactly(&cdb, (count * size.bytes()) as usize)?;
+        let length = (count * size.bytes()) as usize;
+        let reply = self.try_run(&cdb, &[], length)?;
+        // With code 31h the whole medium is closed.
+        if matches!(reply.condition(), Some([0x03 | 0x04, code, _]) if code != 0x31) {
+            return Ok(Err(reply.to_string()));
+        }
+        let mut data = reply.exactly(&cdb, length)?;
         data.drain(..(bytes.start % size.bytes()) as usize);
         data.truncate((bytes.end - bytes.start) as usize);
-        Ok(data)
+        Ok(Ok(data))
     }
 }

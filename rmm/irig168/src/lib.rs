@@ -13,6 +13,7 @@ mod service;
 #[cfg(test)]
 mod tests;
 mod track;
+mod track_file;
 
 use std::time::Duration;
 

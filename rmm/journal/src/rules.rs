@@ -30,6 +30,7 @@ rules! {
     SCSI_COMMAND: "scsi-command-beyond-table", "Table 10-5", "A host keeps to the table's SCSI commands";
     SCSI_OPTION: "scsi-option-beyond-table", "Table 10-5", "A host needs only the pages and flags that a target must have";
     SCSI_LUN: "scsi-lun", "10.4.3.1", "Commands go to a logical unit that the standard assigns";
+    DIRECTORY: "directory-overwritten", "10.5.2", "A host leaves the directory in place, or writes another";
     FTP_FORBIDDEN: "ftp-forbidden-command", "10.9.3.4", "DELE, MKD, RMD, RNFR and RNTO are not used";
     FTP_TYPE: "ftp-not-binary", "10.9.3.4", "Files are transferred after TYPE I";
     FTP_STORE: "ftp-store-name", "10.3.8", "Only recorder configuration files are stored";

@@ -50,6 +50,11 @@ impl Mapped {
         }
     }
 
+    /// The `bytes` of `raw` as a medium of their own.
+    pub fn part(raw: Arc<dyn Storage>, bytes: Range<u64>) -> Arc<dyn Storage> {
+        Arc::new(Self { extents: vec![Extent { logical: 0, raw: bytes }], raw })
+    }
+
     /// The parts of `range`, each as indices into it and its offset on the medium.
     fn parts(&self, range: Range<u64>) -> impl Iterator<Item = (Range<usize>, u64)> {
         let first = self.extents.partition_point(|extent| extent.logical_end() <= range.start);
@@ -79,6 +84,14 @@ impl Storage for Mapped {
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         self.parts(within(self, offset, buf.len())?).try_for_each(|(part, at)| self.raw.read_direct(&mut buf[part], at))
+    }
+
+    fn next_data(&self, offset: u64) -> Option<u64> {
+        let later = &self.extents[self.extents.partition_point(|extent| extent.logical_end() <= offset)..];
+        later.iter().find_map(|extent| {
+            let found = self.raw.next_data(extent.raw.start + offset.saturating_sub(extent.logical))?;
+            (found < extent.raw.end).then(|| extent.logical + found - extent.raw.start)
+        })
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {

@@ -1,6 +1,8 @@
 //! Reading around dead sectors.
 
+use std::io;
 use std::ops::Range;
+use std::time::Duration;
 
 use crate::{AlignedBuffer, Storage, is_chip_failure};
 
@@ -38,4 +40,73 @@ pub fn read_what_can_be(storage: &dyn Storage, buf: &mut [u8], offset: u64) -> u
         }
     }
     unreadable
+}
+
+/// Reads all that can be read of a failing medium, and tells a dead sector from a glitch and from a lost device.
+pub struct Salvager<'a> {
+    storage: &'a dyn Storage,
+    /// Where a read last succeeded.
+    last_good: Option<u64>,
+}
+
+impl<'a> Salvager<'a> {
+    /// For a medium that answers nowhere.
+    const PATIENCE: Duration = Duration::from_secs(10);
+    const TRIES: usize = 3;
+
+    pub fn new(storage: &'a dyn Storage) -> Self {
+        Self { storage, last_good: None }
+    }
+
+    /// Gives the places that stay unreadable, in ascending order. They are [`UNREADABLE`] in `buf`. Fails if the
+    /// medium no longer answers anywhere, or at once for an error of the kind `NotConnected`.
+    pub fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
+        let mut holes = Vec::new();
+        match self.storage.read_at(buf, offset) {
+            Ok(()) => self.last_good = Some(offset).filter(|_| !buf.is_empty()).or(self.last_good),
+            Err(error) => self.await_answer(error).and_then(|()| self.narrow(buf, offset, &mut holes))?,
+        }
+        Ok(holes)
+    }
+
+    /// Returns `error` if the medium is gone.
+    fn await_answer(&self, error: io::Error) -> io::Result<()> {
+        let (size, mut waited, mut wait) = (self.storage.size(), Duration::ZERO, Duration::from_millis(10));
+        let places = || self.last_good.into_iter().chain([0, size / 3, size / 3 * 2, size.saturating_sub(1)]);
+        let is_final = matches!(error.kind(), io::ErrorKind::NotConnected | io::ErrorKind::UnexpectedEof);
+        while is_final || !places().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
+            if is_final || waited >= Self::PATIENCE {
+                return Err(error);
+            }
+            std::thread::sleep(wait);
+            (waited, wait) = (waited + wait, (2 * wait).min(Duration::from_secs(1)));
+        }
+        Ok(())
+    }
+
+    /// By halves, since a drive takes seconds over each read that fails.
+    fn narrow(&mut self, buf: &mut [u8], offset: u64, holes: &mut Vec<Range<u64>>) -> io::Result<()> {
+        let (unit, end) = (self.storage.write_unit(), offset + buf.len() as u64);
+        let middle = (offset / unit + end.div_ceil(unit)) / 2 * unit;
+        let (is_sector, follows_hole) = (middle <= offset, holes.last().is_some_and(|last| last.end == offset));
+        for _ in 0..if is_sector && !follows_hole { Self::TRIES } else { 1 } {
+            match self.storage.read_direct(buf, offset) {
+                Ok(()) => {
+                    self.last_good = Some(offset);
+                    return Ok(());
+                }
+                Err(error) => self.await_answer(error)?,
+            }
+        }
+        if !is_sector {
+            let (first, second) = buf.split_at_mut((middle - offset) as usize);
+            return self.narrow(first, offset, holes).and_then(|()| self.narrow(second, middle, holes));
+        }
+        mark_unreadable(buf);
+        match holes.last_mut().filter(|_| follows_hole) {
+            Some(last) => last.end = end,
+            None => holes.push(offset..end),
+        }
+        Ok(())
+    }
 }

@@ -1,25 +1,18 @@
 //! The packet header and trailer (10.6.1.1, 10.6.1.4).
 
+use crate::DataType;
+
 pub const HEADER_LEN: usize = 24;
 const SECONDARY_HEADER_LEN: u32 = 12;
 pub const SYNC: u16 = 0xEB25;
 /// Of the relative time counter.
 pub const TICKS_PER_SECOND: u64 = 10_000_000;
-const MAX_PACKET_LEN: u32 = 512 << 10;
+pub(crate) const MAX_PACKET_LEN: u32 = 512 << 10;
 pub(crate) const MAX_SETUP_PACKET_LEN: u32 = 128 << 20;
 /// IRIG 106-07, which defines every format that we write.
 const DATA_TYPE_VERSION: u8 = 0x03;
 const FLAG_SECONDARY_HEADER: u8 = 0x80;
 const FLAG_CHECKSUM_32: u8 = 0x03;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct DataType(pub u8);
-
-impl DataType {
-    pub const SETUP_RECORD: Self = Self(0x01);
-    pub const TIME: Self = Self(0x11);
-    pub const MIL_STD_1553: Self = Self(0x19);
-}
 
 /// What a writer chooses in a header; the lengths and checksums follow from the body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +45,7 @@ pub enum HeaderError {
 }
 
 impl Header {
+    #[inline]
     pub fn parse(bytes: &[u8; HEADER_LEN]) -> Result<Self, HeaderError> {
         let word = |at: usize| u16::from_le_bytes([bytes[at], bytes[at + 1]]);
         let long = |at: usize| u32::from(word(at)) | u32::from(word(at + 2)) << 16;
@@ -109,6 +103,11 @@ impl Header {
 }
 
 impl Stamp {
+    /// From `counter` to this one's, the shorter way round.
+    pub fn ticks_since(&self, counter: u64) -> i64 {
+        (self.counter.wrapping_sub(counter) << 16).cast_signed() >> 16
+    }
+
     /// Appends to `out` a whole packet around `body`, with filler and a 32-bit data checksum.
     pub fn emit_packet(self, body: &[u8], out: &mut Vec<u8>) {
         let padded = body.len().next_multiple_of(4);
@@ -128,6 +127,7 @@ impl Stamp {
     }
 }
 
+#[inline]
 fn header_checksum(bytes: &[u8; HEADER_LEN]) -> u16 {
     bytes[..22].as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add)
 }

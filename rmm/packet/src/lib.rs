@@ -1,13 +1,25 @@
 //! Chapter 11 packets, as far as a memory module needs them: their framing, time packets and
 //! setup records. Clause numbers are those of the 2009 Chapter 10, where the formats then stood.
 
+mod attributes;
+mod checksum;
+mod data_type;
 mod header;
 pub mod setup;
 mod survey;
 mod time;
+mod timeline;
+mod walk;
 mod whole;
+mod year;
 
-pub use header::{DataType, HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
+pub use attributes::Attributes;
+pub use checksum::{Checksum, has_sound_secondary_header};
+pub use data_type::DataType;
+pub use header::{HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
 pub use survey::{Flaw, Survey};
 pub use time::{Date, TimePacket};
+pub use timeline::{Span, Timeline};
+pub use walk::{Cause, Found, Item, Sequel, Source, Walk};
 pub use whole::Packet;
+pub use year::{SetupDates, YearHint, YearSource};

@@ -1,6 +1,7 @@
 //! Setup records: TMATS text in Computer-Generated Data Packets, Format 1 (10.6.7.2).
 
 use std::io::{self, Read, Write};
+use std::ops::Range;
 
 use crate::header::MAX_SETUP_PACKET_LEN;
 use crate::{DataType, HEADER_LEN, Header, Stamp};
@@ -31,6 +32,17 @@ pub fn emit(mut text: impl Read, length: u64, out: &mut impl Write) -> io::Resul
     Ok(())
 }
 
+/// The text within `part` of a setup packet, which begins at `offset` of the packet.
+pub fn text_in<'a>(header: &Header, part: &'a [u8], offset: usize) -> &'a [u8] {
+    let index = |at: u64| (at as usize).saturating_sub(offset).min(part.len());
+    &part[index(text_of(header).start)..index(text_of(header).end)]
+}
+
+fn text_of(header: &Header) -> Range<u64> {
+    let (body, length) = (u64::from(header.body_offset()), u64::from(header.data_length));
+    body + length.min(SPECIFIC_WORD.len() as u64)..body + length
+}
+
 /// Writes the text of the setup record that `packets` are, for `length` bytes.
 pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
     let (mut packets, mut bytes) = (packets.take(length), [0; HEADER_LEN]);
@@ -40,9 +52,7 @@ pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Res
         if header.stamp.data_type != DataType::SETUP_RECORD {
             return Err(io::Error::other("it holds a packet that is no setup record"));
         }
-        let body = u64::from(header.body_offset());
-        let text =
-            body + u64::from(header.data_length).min(SPECIFIC_WORD.len() as u64)..body + u64::from(header.data_length);
+        let text = text_of(&header);
         let mut copy = |count: u64, mut to: &mut dyn Write| match io::copy(&mut packets.by_ref().take(count), &mut to)?
         {
             copied if copied == count => Ok(()),
@@ -53,15 +63,6 @@ pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Res
         copy(u64::from(header.packet_length) - text.end, &mut io::sink())?;
     }
     Ok(())
-}
-
-/// The year in which the recording was made, from `R-x\RI4:MM-DD-YYYY…` or else `R-x\RI5`.
-pub(crate) fn recording_year(text: &[u8]) -> Option<i16> {
-    let text = String::from_utf8_lossy(text);
-    ["\\RI4:", "\\RI5:"].into_iter().find_map(|attribute| {
-        let (_, date) = text.split_once(attribute)?;
-        date.trim_start().get(6..10)?.parse().ok().filter(|year| *year >= 1970)
-    })
 }
 
 #[cfg(test)]
@@ -82,11 +83,5 @@ mod tests {
         emit(io::repeat(b'x'), 128 << 20, &mut out).unwrap();
         let second = Header::parse(out[128 << 20..].first_chunk().unwrap()).unwrap();
         assert_eq!((second.stamp.sequence, second.data_length), (1, 32));
-    }
-
-    #[test]
-    fn the_year_comes_from_the_creation_date() {
-        assert_eq!(recording_year(b"R-1\\RI3:Y;\r\nR-1\\RI4:12-09-2011-16-47-12;"), Some(2011));
-        assert_eq!(recording_year(b"R-1\\RI4:;"), None);
     }
 }

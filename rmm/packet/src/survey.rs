@@ -1,23 +1,17 @@
-//! One walk over a file's packet headers: is it a whole recording, and when was it made?
+//! One walk over a file's packets: is it a whole recording, and when was it made?
 
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
 
-use jiff::SignedDuration;
 use jiff::civil::{self, DateTime};
 
-use crate::{DataType, Date, HEADER_LEN, Header, HeaderError, Packet, TimePacket, setup};
+use crate::{
+    Cause, DataType, Header, HeaderError, Item, Packet, Source, Span, TimePacket, Timeline, Walk, YearHint, setup,
+};
 
-/// How much of a setup record is searched for its date.
-const SETUP_PREFIX: u32 = 1 << 20;
-const TIME_BODY_LEN: u32 = 12;
-const COUNTER_MASK: u64 = (1 << 48) - 1;
-/// A packet further than an hour after the last time packet is taken to be out of order.
-const MAX_TICKS_AFTER_TIME: u64 = 3600 * crate::TICKS_PER_SECOND;
-/// The same where the time packets between the first and the last few packets were not read. An entry
-/// cannot show a recording of more than a day.
-const MAX_TICKS_OF_RECORDING: u64 = 24 * MAX_TICKS_AFTER_TIME;
 const MAX_PACKETS_BEFORE_TIME: usize = 1000;
+/// How far a first time packet is looked for in bytes that are no packets.
+const MAX_GAP_BEFORE_TIME: u64 = 64 << 10;
 /// The last has room for two of the longest packets, and a cut one.
 const TAIL_LENGTHS: [u64; 3] = [32 << 10, 256 << 10, 2 << 20];
 
@@ -41,112 +35,101 @@ pub struct Survey {
     broken: Option<Flaw>,
     begins_with_setup: bool,
     first_dynamic: Option<DataType>,
-    setup_year: Option<i16>,
-    first_time: Option<TimePacket>,
-    /// The last time packet and its counter.
-    last_time: Option<(TimePacket, u64)>,
-    ticks_after_last_time: u64,
-    /// Packets since the last time packet were not read.
-    has_skipped: bool,
+    /// The last packet's.
+    header: Option<Header>,
+    timeline: Timeline,
+}
+
+/// A file from where it stands. Some can seek only from there.
+struct Seeking<R>(R, u64);
+
+impl<R: Read + Seek> Source for Seeking<R> {
+    fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
+        self.0.seek(SeekFrom::Current(offset.wrapping_sub(self.1).cast_signed()))?;
+        self.1 = offset + buf.len() as u64;
+        self.0.read_exact(buf).map(|()| Vec::new())
+    }
 }
 
 impl Survey {
     /// Surveys the `size` bytes that follow the position of `file`.
     pub fn of(file: impl Read + Seek, size: u64) -> io::Result<Self> {
-        let mut file = BufReader::with_capacity(64 << 10, file);
         let mut survey = Self { broken: (size == 0).then_some(Flaw::Empty), ..Self::default() };
-        let mut offset = 0;
-        while offset < size {
-            match next_header(&mut file, offset, size)? {
-                Ok(header) => {
-                    survey.take_packet(&header, offset == 0, &mut file)?;
-                    offset += u64::from(header.packet_length);
-                }
-                Err(flaw) => return Ok(Self { broken: Some(flaw), ..survey }),
-            }
+        let mut walk = Walk::new(Seeking(file, 0), 0..size);
+        while let Some(item) = walk.next()? {
+            survey.take(item);
         }
         Ok(survey)
     }
 
     /// Like [`Self::of`] for a whole file, but it reads only the two ends, however long the file is. That
     /// gives the [`Self::span`] of an ordinary recording, and nothing to rely on for [`Self::flaw`].
-    pub fn of_ends(mut file: impl Read + Seek, size: u64) -> io::Result<Self> {
-        let (mut survey, mut offset) = (Self::default(), 0);
-        let mut head = BufReader::new(&mut file);
+    pub fn of_ends(file: impl Read + Seek, size: u64) -> io::Result<Self> {
+        let (mut survey, mut walk, mut gaps) = (Self::default(), Walk::new(Seeking(file, 0), 0..size), 0);
         for _ in 0..MAX_PACKETS_BEFORE_TIME {
-            let Ok(header) = next_header(&mut head, offset, size)? else { break };
-            survey.take_packet(&header, offset == 0, &mut head)?;
-            offset += u64::from(header.packet_length);
-            if survey.first_time.is_some() {
-                return survey.take_tail(file, offset..size).map(|()| survey);
+            let Some(item) = walk.next()?.filter(|_| gaps < MAX_GAP_BEFORE_TIME) else { break };
+            gaps += if let Item::Gap(bytes, _) = &item { bytes.end - bytes.start } else { 0 };
+            survey.take(item);
+            if survey.timeline.first_time().is_some() {
+                let rest = walk.position()..size;
+                return survey.take_tail(walk.source, rest).map(|()| survey);
             }
         }
         Ok(survey)
     }
 
-    /// Takes the last packets of the bytes `rest`, which begin with a packet.
-    fn take_tail(&mut self, mut file: impl Read + Seek, rest: Range<u64>) -> io::Result<()> {
-        for length in TAIL_LENGTHS {
-            // A packet's length is a multiple of four.
-            let start = rest.start + (rest.end - rest.start).saturating_sub(length) / 4 * 4;
-            let mut tail = vec![0; (rest.end - start) as usize];
-            file.seek(SeekFrom::Start(start))?;
-            file.read_exact(&mut tail)?;
-            if tail.iter().all(|&byte| byte == 0) {
-                break;
+    /// Takes the last packets of the bytes `rest`.
+    fn take_tail(&mut self, mut file: Seeking<impl Read + Seek>, rest: Range<u64>) -> io::Result<()> {
+        let mut last = vec![0; TAIL_LENGTHS[0].min(rest.end - rest.start) as usize];
+        let offset = rest.end - last.len() as u64;
+        file.read(&mut last, offset)?;
+        // A sparse file has no more to show.
+        for length in TAIL_LENGTHS.into_iter().filter(|_| last.iter().any(|&byte| byte != 0)) {
+            let start = rest.start.max(rest.end.saturating_sub(length));
+            let (mut walk, mut packets) = (Walk::new(file, start..rest.end), 0);
+            if start > rest.start {
+                self.timeline.skip();
             }
-            // A header's checksum can fit by chance, but hardly that of the next too.
-            let is_start =
-                |&at: &usize| Packet::all(&tail[at..]).nth(usize::from(start + at as u64 > rest.start)).is_some();
-            let mut syncs = (0..tail.len()).step_by(4).filter(|&at| tail[at..].starts_with(&[0x25, 0xEB]));
-            if let Some(first) = syncs.find(is_start) {
-                self.has_skipped = true;
-                Packet::all(&tail[first..]).for_each(|packet| self.add(packet));
+            while let Some(item) = walk.next()? {
+                packets += usize::from(matches!(item, Item::Packet(_)));
+                self.take(item);
+            }
+            file = walk.source;
+            if packets > 1 || start == rest.start {
                 break;
             }
         }
         Ok(())
     }
 
-    fn take_packet(
-        &mut self,
-        header: &Header,
-        is_first: bool,
-        file: &mut BufReader<impl Read + Seek>,
-    ) -> io::Result<()> {
-        let mut body = vec![0; wanted(header, is_first)];
-        file.seek_relative(i64::from(header.body_offset()) - HEADER_LEN as i64)?;
-        file.read_exact(&mut body)?;
-        file.seek_relative(i64::from(header.packet_length - header.body_offset()) - body.len() as i64)?;
-        self.note(header, is_first, &body);
-        Ok(())
+    fn take(&mut self, item: Item<'_>) {
+        match item {
+            Item::Packet(found) => self.note(found.header, found.bytes, found.time()),
+            Item::Rest(offset, part) => {
+                self.header.iter().for_each(|header| self.timeline.add_setup(setup::text_in(header, part, offset)))
+            }
+            Item::Gap(Range { start: offset, .. }, cause) => {
+                self.broken.get_or_insert(match cause {
+                    Cause::NoPacket(cause) => Flaw::NoPacket { offset, cause },
+                    Cause::Cut | Cause::Unreadable => Flaw::Cut { offset },
+                });
+            }
+        }
     }
 
     /// Takes the next packet of a recording that is being made.
     pub fn add(&mut self, packet: Packet<'_>) {
-        let is_first = !self.begins_with_setup && self.first_dynamic.is_none();
-        self.note(&packet.header, is_first, &packet.body()[..wanted(&packet.header, is_first)]);
+        self.note(packet.header, packet.bytes(), TimePacket::of(&packet.header, packet.bytes()));
     }
 
-    fn note(&mut self, header: &Header, is_first: bool, body: &[u8]) {
-        let data_type = header.stamp.data_type;
-        if data_type == DataType::SETUP_RECORD {
-            if is_first {
-                self.begins_with_setup = true;
-                self.setup_year = setup::recording_year(body);
-            }
-            return;
-        }
-        self.first_dynamic.get_or_insert(data_type);
-        if let Some(time) = TimePacket::parse(body) {
-            self.first_time.get_or_insert(time);
-            self.last_time = Some((time, header.stamp.counter));
-            (self.ticks_after_last_time, self.has_skipped) = (0, false);
-        } else if let Some((_, counter)) = self.last_time {
-            let ticks = header.stamp.counter.wrapping_sub(counter) & COUNTER_MASK;
-            if ticks <= if self.has_skipped { MAX_TICKS_OF_RECORDING } else { MAX_TICKS_AFTER_TIME } {
-                self.ticks_after_last_time = self.ticks_after_last_time.max(ticks);
-            }
+    fn note(&mut self, header: Header, bytes: &[u8], time: Option<TimePacket>) {
+        let is_first = self.header.replace(header).is_none();
+        if header.stamp.data_type == DataType::SETUP_RECORD {
+            self.begins_with_setup |= is_first;
+            self.timeline.add_setup(setup::text_in(&header, bytes, 0));
+        } else {
+            self.first_dynamic.get_or_insert(header.stamp.data_type);
+            self.timeline.add(&header.stamp, time);
         }
     }
 
@@ -154,7 +137,7 @@ impl Survey {
         match self {
             Self { broken: Some(flaw), .. } => Some(flaw.clone()),
             Self { begins_with_setup: false, .. } => Some(Flaw::NoSetupRecord),
-            Self { first_dynamic: Some(DataType::TIME), .. } => None,
+            Self { first_dynamic: Some(first), .. } if first.is_time() => None,
             _ => Some(Flaw::NoTimePacket),
         }
     }
@@ -165,46 +148,16 @@ impl Survey {
         self.broken.is_none() && self.first_dynamic.is_none()
     }
 
-    /// The time of the first time packet, and of the last packet by its counter.
-    ///
-    /// Time packets that carry no year take the setup record's. Failing that they take the latest
-    /// year that fits their leap-year bit and puts them on or before `not_after`.
-    pub fn span(&self, not_after: civil::Date) -> Option<(DateTime, civil::Time)> {
-        let (first, (last, _)) = (self.first_time?, self.last_time?);
-        let date = match first.date {
-            Date::Calendar(date) => date,
-            Date::DayOfYear { day, leap_year } => {
-                let in_year = |year| civil::Date::new(year, 1, 1).ok()?.with().day_of_year(day).build().ok();
-                let recent = (0..=8).filter_map(|back| in_year(not_after.year() - back));
-                let mut fitting = recent.filter(|date| date.in_leap_year() == leap_year && *date <= not_after);
-                self.setup_year.and_then(in_year).or_else(|| fitting.next())?
-            }
-        };
-        let after = SignedDuration::from_nanos(self.ticks_after_last_time as i64 * 100);
-        Some((date.to_datetime(first.time), last.time.wrapping_add(after)))
+    /// `None` without a time packet.
+    pub fn dates(&self, hint: YearHint) -> Option<Span> {
+        self.timeline.span(hint)
     }
-}
 
-/// How much of a packet's body a survey looks at.
-fn wanted(header: &Header, is_first: bool) -> usize {
-    header.data_length.min(match header.stamp.data_type {
-        DataType::SETUP_RECORD if is_first => SETUP_PREFIX,
-        DataType::TIME => TIME_BODY_LEN,
-        _ => 0,
-    }) as usize
-}
-
-fn next_header(file: &mut impl Read, offset: u64, size: u64) -> io::Result<Result<Header, Flaw>> {
-    let mut bytes = [0; HEADER_LEN];
-    let available = (size - offset).min(HEADER_LEN as u64) as usize;
-    file.read_exact(&mut bytes[..available])?;
-    Ok(match Header::parse(&bytes) {
-        Ok(header) if u64::from(header.packet_length) <= size - offset => Ok(header),
-        Err(cause) if available == HEADER_LEN || matches!(cause, HeaderError::Sync(_)) => {
-            Err(Flaw::NoPacket { offset, cause })
-        }
-        _ => Err(Flaw::Cut { offset }),
-    })
+    /// The time of the first time packet, and of the last packet by its counter. A year that must be guessed
+    /// is not after `not_after`.
+    pub fn span(&self, not_after: civil::Date) -> Option<(DateTime, civil::Time)> {
+        self.dates(YearHint { given: None, not_after }).map(|span| (span.start, span.end.time()))
+    }
 }
 
 #[cfg(test)]
@@ -214,6 +167,8 @@ mod tests {
 
     use super::*;
     use crate::Stamp;
+
+    const COUNTER_MASK: u64 = (1 << 48) - 1;
 
     /// Day 343 at 16:47:12, and data 2.5 s later, across a wrap of the counter.
     fn recording(text: &str) -> Vec<u8> {
@@ -251,6 +206,20 @@ mod tests {
             bytes.extend_from_within(..30);
             let span = Survey::of_ends(io::Cursor::new(&bytes), bytes.len() as u64).unwrap().span(date(2026, 1, 1));
             assert_eq!(span, Some((date(2011, 12, 9).at(16, 47, 12, 0), time(18, 47, 12, 0))), "{length}");
+        }
+    }
+
+    #[test]
+    fn damage_and_a_setup_in_parts_do_not_hide_the_times() {
+        let mut bytes = Vec::new();
+        for text in ["G\\COM:".to_owned() + &"x".repeat(2_000_001) + ";R-1\\RI", "4:12-09-2011-16-47-12;".into()] {
+            setup::emit(text.as_bytes(), text.len() as u64, &mut bytes).unwrap();
+        }
+        let whole = recording("G\\106:07;");
+        bytes.extend([&[0x25; 7], &whole[40..80], &[0; 35], &whole[80..]].concat());
+        let expected = Some((date(2011, 12, 9).at(16, 47, 12, 0), time(16, 47, 14, 500_000_000)));
+        for survey in [survey(&bytes), Survey::of_ends(io::Cursor::new(&bytes), bytes.len() as u64).unwrap()] {
+            assert_eq!(survey.span(date(2026, 1, 1)), expected);
         }
     }
 

@@ -1,10 +1,19 @@
-//! Time Data Packets, Format 1 (10.6.3.2).
+//! Time Data Packets: Format 1 (10.6.3.2), and Format 2, which has network time.
+//!
+//! We lack the edition that defines Format 2. Its layout is as the AcraNetwork library reads it.
 
+use jiff::Timestamp;
 use jiff::civil::{self, DateTime, Time};
+use jiff::tz::Offset;
+
+use crate::{DataType, Header, TICKS_PER_SECOND};
 
 const LEAP_YEAR: u16 = 1 << 8;
 const HAS_YEAR: u16 = 1 << 9;
 const FORMAT_NONE: u16 = 0xF0;
+/// From 1900, where NTP begins, to 1970.
+const NTP_EPOCH: i64 = 2_208_988_800;
+const TICKS_PER_DAY: i64 = 86_400 * TICKS_PER_SECOND as i64;
 const FORMAT_REAL_TIME_CLOCK: u16 = 0x30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +33,46 @@ pub struct TimePacket {
 }
 
 impl TimePacket {
-    /// `None` if the packet says that it has no time, or its digits are no time.
+    /// The time that the whole `packet` gives, if it is a time packet of either format.
+    pub fn of(header: &Header, packet: &[u8]) -> Option<Self> {
+        let body = packet.get(header.body_offset() as usize..)?.get(..header.data_length as usize)?;
+        match header.stamp.data_type {
+            DataType::TIME => Self::parse(body),
+            DataType::NETWORK_TIME => Self::parse_network(body),
+            _ => None,
+        }
+    }
+
+    /// PTP's time stays on its own scale, which is TAI where the network has a source of that.
+    fn parse_network(body: &[u8]) -> Option<Self> {
+        let long = |n: usize| body.as_chunks().0.get(n).copied().map(u32::from_le_bytes).map(i64::from);
+        let (seconds, fraction) = (long(1).filter(|&seconds| seconds != 0)?, long(2)?);
+        let (seconds, nanoseconds) = match long(0)? & 0xF0 {
+            // NTP's seconds wrap in 2036.
+            0 if seconds < 1 << 31 => (seconds + (1 << 32) - NTP_EPOCH, (fraction * 1_000_000_000) >> 32),
+            0 => (seconds - NTP_EPOCH, (fraction * 1_000_000_000) >> 32),
+            _ => (seconds, fraction),
+        };
+        let at = Offset::UTC.to_datetime(Timestamp::new(seconds, nanoseconds.try_into().ok()?).ok()?);
+        Some(Self { date: Date::Calendar(at.date()), time: at.time() })
+    }
+
+    /// In ticks of the counter. Without both years, the two are taken to be within half a year of each other.
+    pub fn ticks_since(&self, earlier: &Self) -> i64 {
+        let day = |date: Date| match date {
+            Date::Calendar(date) => (i64::from(date.day_of_year()), date.in_leap_year()),
+            Date::DayOfYear { day, leap_year } => (i64::from(day), leap_year),
+        };
+        let days = match (self.date, earlier.date, day(self.date), day(earlier.date)) {
+            (Date::Calendar(now), Date::Calendar(then), ..) => now.duration_since(then).as_hours() / 24,
+            (.., (now, _), (then, is_leap)) if now - then < -183 => now - then + 365 + i64::from(is_leap),
+            (.., (now, is_leap), (then, _)) if now - then > 183 => now - then - 365 - i64::from(is_leap),
+            (.., (now, _), (then, _)) => now - then,
+        };
+        days * TICKS_PER_DAY + (self.time.duration_since(earlier.time).as_nanos() / 100) as i64
+    }
+
+    /// Of Format 1. `None` if the packet says that it has no time, or its digits are no time.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let word = |n: usize| body.as_chunks().0.get(n).copied().map(u16::from_le_bytes);
         let specific = word(0)?;
@@ -93,6 +141,31 @@ mod tests {
         assert_eq!(TimePacket::emit(at), body);
         let expected = TimePacket { date: Date::Calendar(at.date()), time: at.time() };
         assert_eq!(TimePacket::parse(&body), Some(expected));
+    }
+
+    #[test]
+    fn network_time_is_ntps_or_ptps() {
+        let time = |longs: [u32; 3]| {
+            let TimePacket { date: Date::Calendar(date), time } =
+                TimePacket::parse_network(longs.map(u32::to_le_bytes).as_flattened())?
+            else {
+                return None;
+            };
+            Some(date.to_datetime(time).to_string())
+        };
+        assert_eq!(time([0x01, 3_831_537_600, 1 << 30]).unwrap(), "2021-06-01T12:00:00.25");
+        assert_eq!(time([0x21, 1_622_548_800, 250_000_000]).unwrap(), "2021-06-01T12:00:00.25");
+        assert_eq!(time([0x01, 1, 0]).unwrap(), "2036-02-07T06:28:17");
+        assert_eq!([[0x01, 0, 0], [0x11, 1, 1_000_000_000]].map(time), [None, None]);
+    }
+
+    #[test]
+    fn new_year_is_no_step() {
+        let at = |day, time| TimePacket { date: Date::DayOfYear { day, leap_year: day == 366 }, time };
+        for last in [365, 366] {
+            let (before, after) = (at(last, civil::time(23, 59, 59, 0)), at(1, Time::midnight()));
+            assert_eq!([after.ticks_since(&before), before.ticks_since(&after)], [10_000_000, -10_000_000]);
+        }
     }
 
     #[test]

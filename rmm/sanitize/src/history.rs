@@ -143,7 +143,12 @@ impl History {
         Self { unfinished: Some(BlockSize::MIN), runs, ..Self::default() }
     }
 
-    /// `raw` as hosts see it.
+    /// `raw` as hosts see it: [`Self::mapped`], or the partition of that which holds the volume. It reads the medium.
+    pub fn volume(&self, raw: Arc<dyn Storage>) -> Arc<dyn Storage> {
+        if self.unfinished.is_some() { self.mapped(raw) } else { rmm_volume::in_partition(self.mapped(raw)) }
+    }
+
+    /// `raw` less its mapped-out blocks.
     pub fn mapped(&self, raw: Arc<dyn Storage>) -> Arc<dyn Storage> {
         Mapped::over(raw, self.geometry, self.table.mapped_out())
     }

@@ -177,6 +177,8 @@ impl Label {
                 None => bad_blocks.push(Group { circumstance, step, run, standing, ids: vec![id] }),
             }
         }
+        // A rehearsal's faults are not the medium's.
+        let is_lasting = |id: &BlockId| table.standing(*id).is_some() && !run.medium.simulated_faults;
         Self {
             offset,
             first: offset,
@@ -188,13 +190,7 @@ impl Label {
             directory,
             label_blocks: table.label_blocks.clone(),
             bad_blocks,
-            kept_old_data: dossier
-                .annex
-                .kept_old_data
-                .iter()
-                .copied()
-                .filter(|id| table.standing(*id).is_some())
-                .collect(),
+            kept_old_data: dossier.annex.kept_old_data.iter().copied().filter(is_lasting).collect(),
         }
     }
 

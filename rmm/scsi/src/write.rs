@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use rmm_device::Disk;
+use rmm_journal::Host;
 
 use crate::operations::{Command, Planned};
 use crate::read::read_or_locate;
@@ -15,13 +16,14 @@ const BYTE_CHECK: u8 = 0x02;
 /// A pass over an extent, from its start to its end.
 struct Pass {
     disk: Disk,
+    host: Host,
     start: u64,
     rest: Range<u64>,
 }
 
 impl Pass {
-    fn new(disk: Disk, bytes: Range<u64>) -> Self {
-        Self { disk, start: bytes.start, rest: bytes }
+    fn new(command: &Command<'_>, disk: Disk, bytes: Range<u64>) -> Self {
+        Self { disk, host: command.nexus.host.clone(), start: bytes.start, rest: bytes }
     }
 
     /// Moves on by `count` bytes or to the end, and returns the offset and length passed over.
@@ -33,7 +35,9 @@ impl Pass {
 
     fn write(&self, data: &[u8], offset: u64) -> Result<(), Sense> {
         let block = self.disk.block_size().block_at(offset);
-        self.disk.write(data, offset).map_err(|error| Sense::WRITE_ERROR.at(block.0).unless_refused(&error))
+        self.disk
+            .write_as(&self.host, data, offset)
+            .map_err(|error| Sense::WRITE_ERROR.at(block.0).unless_refused(&error))
     }
 
     fn read_back(&self, offset: u64, count: usize) -> Result<Vec<u8>, Sense> {
@@ -69,7 +73,7 @@ fn transfer(command: &Command<'_>, disk: Disk, action: Action) -> Planned {
     let wanted = bytes.end - bytes.start;
     // Of a buffer that is too short, only whole blocks count.
     let offered = size.blocks_in(command.request.data_out) * size.bytes();
-    let pass = Pass::new(disk, bytes.start..bytes.start + wanted.min(offered));
+    let pass = Pass::new(command, disk, bytes.start..bytes.start + wanted.min(offered));
     Ok(Plan::Work(Box::new(Transfer { pass, wanted, action })))
 }
 
@@ -112,7 +116,7 @@ pub(crate) fn verify(command: &Command<'_>) -> Planned {
         return transfer(command, disk, Action::Compare);
     }
     let bytes = command.cdb.extent(&disk)?;
-    Ok(Plan::Work(Box::new(ReadBack(Pass::new(disk, bytes)))))
+    Ok(Plan::Work(Box::new(ReadBack(Pass::new(command, disk, bytes)))))
 }
 
 /// VERIFY with no data: every block must be readable.
@@ -137,7 +141,7 @@ pub(crate) fn write_same(command: &Command<'_>) -> Planned {
     if bytes.end - bytes.start > MAX_WRITE_SAME || command.request.data_out != size {
         return Err(Sense::invalid_field(if command.cdb.length() == 10 { 7 } else { 10 }).into());
     }
-    Ok(Plan::Work(Box::new(WriteSame { pass: Pass::new(disk, bytes), pattern: Vec::new() })))
+    Ok(Plan::Work(Box::new(WriteSame { pass: Pass::new(command, disk, bytes), pattern: Vec::new() })))
 }
 
 struct WriteSame {

@@ -47,6 +47,8 @@ pub struct Config {
     pub transcript: Option<PathBuf>,
     pub junit: Option<PathBuf>,
     pub read_only: bool,
+    pub protect_directory: bool,
+    pub year: Option<Year>,
     pub strict: bool,
     pub bind: Option<IpAddr>,
     pub interface: Option<String>,
@@ -90,6 +92,22 @@ fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Err
         // Taking it as no setting would serve the demo volume.
         Paths::More(paths) if paths.is_empty() => Err(serde::de::Error::custom("the list is empty")),
         Paths::More(paths) => Ok(paths),
+    }
+}
+
+/// For recordings whose time packets have none.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "i64")]
+pub struct Year(pub i16);
+
+impl TryFrom<i64> for Year {
+    type Error = &'static str;
+
+    fn try_from(year: i64) -> Result<Self, Self::Error> {
+        (1950..=9998)
+            .contains(&year)
+            .then_some(Self(year as i16))
+            .ok_or("expected a year with four digits, such as 2024")
     }
 }
 
@@ -323,6 +341,8 @@ impl Config {
             serial: if flags.serial.is_empty() { file.serial } else { flags.serial },
             media: if flags.media.is_empty() { file.media } else { flags.media },
             read_only: flags.read_only || file.read_only,
+            protect_directory: flags.protect_directory || file.protect_directory,
+            year: flags.year.year.map(Year).or(file.year),
             sbp2: flags.sbp2.or(file.sbp2),
             strict: flags.strict || file.strict,
             scenario: flags.scenario.or(file.scenario),

@@ -60,7 +60,9 @@ struct TrackFile {
 }
 
 pub fn load_track(path: &Path) -> anyhow::Result<Track> {
-    Track::parse(&text_file::read(path)?).with_context(|| path.display().to_string())
+    let (track, remarks) = Track::read(&text_file::read_any(path)?).with_context(|| path.display().to_string())?;
+    remarks.iter().for_each(|remark| crate::output::warn(format_args!("{}: {remark}", path.display())));
+    Ok(track)
 }
 
 impl Irig168 {

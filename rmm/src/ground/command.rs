@@ -1,13 +1,16 @@
 //! `rmm command`.
 
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::Args;
+use rmm_flight::Reading;
 use rmm_ground::{Address, Console, error_code, printable};
+use rmm_media::{Access, Medium, Storage};
 use serde_json::json;
 
+use crate::media::image::is_recording;
 use crate::output::{self, Verdict};
 use crate::text_file;
 
@@ -29,12 +32,25 @@ pub struct Commands {
     /// One command or more, in one session. Each begins with its dot
     #[arg(required = true)]
     text: Vec<String>,
-    /// The block that follows .PBWRITE D, or the text for .TMATS WRITE
+    /// The block that follows .PBWRITE D, or for .TMATS WRITE a text file, a setup packet or a recording
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+/// From a text file, a setup record's packets, or a recording that begins with those.
+fn read_tmats(path: &Path) -> anyhow::Result<String> {
+    if !is_recording(path) {
+        return text_file::read_any(path);
+    }
+    let (file, mut text) = (Medium::open(path, Access::Inspect)?, vec![0; MAX_DATA as usize]);
+    let mut room = &mut text[..];
+    let written = rmm_flight::write_setup(&mut Reading::new(&file), 0..file.size(), &mut room)
+        .map(|()| MAX_DATA as usize - room.len());
+    let length = written.with_context(|| format!("cannot take the setup from {}", path.display()))?;
+    text_file::decode_any(&text[..length]).with_context(|| path.display().to_string())
 }
 
 impl Commands {
@@ -43,7 +59,7 @@ impl Commands {
         let with_text =
             |command: String| match self.data.as_ref().filter(|_| command.eq_ignore_ascii_case(".TMATS WRITE")) {
                 Some(path) => {
-                    text_file::read(path).map(|text| format!("{command}\r\n{}\r\nEND", text.trim_end_matches('\n')))
+                    read_tmats(path).map(|text| format!("{command}\r\n{}\r\nEND", text.trim_end_matches('\n')))
                 }
                 None => Ok(command),
             };

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 use indicatif::ProgressBar;
-use rmm_ground::{Address, Downloaded, Observer};
+use rmm_ground::{Address, Downloaded, Observer, Selection};
 
+use crate::cli::Taking;
 use crate::output::{self, Verdict};
 
 #[derive(Args)]
@@ -14,9 +15,8 @@ pub struct Download {
     host: Address,
     /// Run it again with the same folder to resume
     folder: PathBuf,
-    /// Use the directory's own names in place of those of section 10.11.4
-    #[arg(long)]
-    keep_names: bool,
+    #[command(flatten)]
+    taking: Taking,
     /// How many new connections in a row may bring nothing, before a file is given up
     #[arg(long, value_name = "N", default_value_t = 7)]
     retries: u32,
@@ -54,13 +54,12 @@ impl Observer for Screen {
 
 impl Download {
     pub fn run(self) -> anyhow::Result<Verdict> {
-        let download = rmm_ground::Download {
-            from: self.host,
-            to: &self.folder,
-            keep_names: self.keep_names,
-            retries: self.retries,
-        };
-        let outcome = download.run(&mut Screen { bar: ProgressBar::hidden(), lists_files: !self.json })?;
+        let download =
+            rmm_ground::Download { from: self.host, to: &self.folder, keep_names: false, retries: self.retries };
+        let mut selection = Selection::default();
+        (selection.choice, selection.naming) = (self.taking.choice(), self.taking.naming());
+        let outcome =
+            download.run_on(&selection, &mut Screen { bar: ProgressBar::hidden(), lists_files: !self.json })?;
         if self.json {
             output::print_json(&outcome)?;
         }

@@ -2,15 +2,14 @@
 
 use std::io::{self, BufWriter, Write};
 
-use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use jiff::civil::DateTime;
-use rmm_media::Access;
+use rmm_flight::Depth;
 use rmm_volume::{Edition, File, TimeType};
 use serde::Serialize;
 
-use super::{Contents, Source, Target};
-use crate::media::image as medium;
+use super::source::Contents;
+use super::{Source, Target, repair};
 use crate::output::{self, Verdict, counted};
 
 #[derive(Serialize)]
@@ -19,7 +18,7 @@ struct Listing<'a> {
     block_size: u32,
     clean: bool,
     format: &'static str,
-    /// `None` for a transfer file.
+    /// `None` for a transfer file or a directory file.
     blocks: Option<u64>,
     free_blocks: Option<u64>,
     files: Vec<Listed<'a>>,
@@ -62,11 +61,13 @@ fn strings(items: &[impl ToString]) -> Vec<String> {
 pub fn list(image: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
     let source = Source::open(image)?;
     source.warn_of_faults();
-    let catalog = source.catalog();
+    let (catalog, beyond) = (source.catalog(), source.look(Depth::Glance).faults());
+    beyond.iter().for_each(|fault| output::warn(format_args!("{fault}; `rmm image extract` gets all that is there")));
     let (format, volume) = match &source.contents {
         Contents::Volume(volume) if volume.edition == Edition::First => ("first-edition", Some(volume)),
         Contents::Volume(volume) => ("volume", Some(volume)),
         Contents::Transfer(_) => ("transfer-file", None),
+        Contents::Directory(_) => ("directory-file", None),
     };
     let listing = Listing {
         name: catalog.name.to_string(),
@@ -76,10 +77,10 @@ pub fn list(image: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
         blocks: volume.map(|volume| volume.capacity),
         free_blocks: volume.map(|volume| volume.free_blocks),
         files: catalog.files().iter().map(Listed::from).collect(),
-        faults: strings(&catalog.faults),
+        faults: [strings(&catalog.faults), beyond.clone()].concat(),
     };
     if json { output::print_json(&listing) } else { print_table(&listing) }?;
-    Ok(Verdict::Good)
+    Ok(Verdict::good_if(beyond.is_empty()))
 }
 
 fn print_table(listing: &Listing<'_>) -> io::Result<()> {
@@ -107,30 +108,17 @@ struct Checked {
 }
 
 pub fn check(image: Target<'_>, repair: bool, json: bool) -> anyhow::Result<Verdict> {
-    let mut repairs = Vec::new();
-    if repair {
-        ensure!(
-            !medium::is_transfer_file(image.path),
-            "a transfer file cannot be repaired; `rmm image extract` gets its intact files"
-        );
-        let opened = image.open(Access::ReadWrite)?;
-        repairs = rmm_volume::repair(&*opened.volume()?, opened.medium.sector_size())
-            .with_context(|| format!("cannot repair {}", image.display()))?;
-    }
+    let repaired = if repair { repair::run(image)? } else { repair::Repaired::default() };
     let source = Source::open(image)?;
     let catalog = source.catalog();
-    let checked = Checked {
-        ok: catalog.faults.is_empty(),
-        files: catalog.files().len(),
-        faults: strings(&catalog.faults),
-        repairs: strings(&repairs),
-    };
+    let faults = [strings(&catalog.faults), source.look(Depth::Glance).faults(), repaired.faults].concat();
+    let checked = Checked { ok: faults.is_empty(), files: catalog.files().len(), faults, repairs: repaired.repairs };
     if json {
         output::print_json(&checked)?;
     } else {
         checked.repairs.iter().try_for_each(|repair| output::print(format_args!("repaired: {repair}")))?;
         checked.faults.iter().try_for_each(|fault| output::print(format_args!("fault: {fault}")))?;
-        let advice = match (&source.contents, checked.ok, repair) {
+        let advice = match (&source.contents, catalog.faults.is_empty(), repair) {
             (Contents::Volume(_), false, false) => " --repair mends the directory.",
             (Contents::Volume(_), false, true) => " There is no room to mend the rest; extract the files.",
             _ => "",

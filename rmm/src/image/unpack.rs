@@ -1,40 +1,47 @@
 //! `rmm image extract` and `rmm image export`. Neither ever overwrites a file.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
+use indicatif::ProgressBar;
 use jiff::ZonedDateTime;
-use rmm_media::Reader;
-use rmm_volume::{download_folder, download_name, transfer};
+use rmm_media::{NewFile, Placed, Salvager, Storage, UNREADABLE, chunks, lock_folder};
+use rmm_volume::{Names, Naming, transfer};
 
-use super::{Contents, Source, Target};
+use super::source::Contents;
+use super::{Source, Target};
+use crate::cli::Taking;
 use crate::media::image as medium;
 use crate::output::{self, Verdict};
 
-const BUFFER: usize = 1 << 20;
+const BUFFER: u64 = 1 << 20;
 
-pub fn extract(image: Target<'_>, folder: &Path, keep_names: bool) -> anyhow::Result<Verdict> {
-    let source = Source::open(image)?;
-    let (mut verdict, catalog) = (source.warn_of_faults(), source.catalog());
-    let folder = if keep_names { folder.to_owned() } else { folder.join(download_folder(&catalog.name)) };
-    let now = ZonedDateTime::now().datetime();
-    let paths: Vec<PathBuf> = (catalog.files().iter().zip(1..))
-        .map(|(file, n)| {
-            folder.join(if keep_names { file.name.to_string() } else { download_name(n, &file.times, now) })
-        })
-        .collect();
-    paths.iter().try_for_each(|path| refuse_existing(path))?;
-    fs::create_dir_all(&folder).with_context(|| format!("cannot make the folder {}", folder.display()))?;
+pub fn extract(image: Target<'_>, parent: &Path, taking: &Taking) -> anyhow::Result<Verdict> {
+    let listed = Source::open(image)?;
+    let (source, mut verdict) = Source::open_in_full(image)?;
+    let (catalog, files) = (source.catalog(), source.catalog().files());
+    let chosen = taking
+        .choice()
+        .among(files.iter().map(|file| (file.name.as_str(), &file.times)))
+        .map_err(anyhow::Error::msg)?;
+    let times: Vec<_> = files.iter().map(|file| file.times).collect();
+    let names = Names::new(parent, taking.naming(), &catalog.name, &times, ZonedDateTime::now().datetime());
+    let folder = &names.folder;
+    let _lock = lock_folder(folder).with_context(|| format!("cannot use the folder {}", folder.display()))?;
 
-    let bar = output::progress_bar(catalog.files().iter().map(rmm_volume::File::size).sum());
-    for (file, path) in catalog.files().iter().zip(&paths) {
+    let bar = output::progress_bar(chosen.iter().map(|&index| files[index].size()).sum());
+    for (file, number) in chosen.into_iter().map(|index| (&files[index], index + 1)) {
+        let path = if taking.naming() == Naming::Kept {
+            folder.join(file.name.as_str())
+        } else {
+            names.path(number, &file.times)
+        };
         bar.set_message(file.name.to_string());
-        let mut contents = bar.wrap_read(Reader::new(&*source.medium, file.bytes.clone()));
         // One unreadable file must not cost the others.
-        match write_new(path, |out| io::copy(&mut contents, out).map(drop)) {
+        match copy(&*source.medium, file, folder, &path, &bar) {
             // The files matter more than their list, so a closed stdout does not stop them.
             Ok(()) => _ = bar.suspend(|| output::print(path.display())),
             Err(error) => {
@@ -43,68 +50,112 @@ pub fn extract(image: Target<'_>, folder: &Path, keep_names: bool) -> anyhow::Re
             }
         }
     }
-    conclude(image, &source, &folder, verdict)
+    conclude(image, &listed, folder, verdict)
 }
 
-pub fn export(image: Target<'_>, path: &Path) -> anyhow::Result<Verdict> {
-    let source = Source::open(image)?;
-    let verdict = source.warn_of_faults();
-    refuse_existing(path)?;
-    match &source.contents {
-        _ if medium::is_transfer_file(path) => {
-            let bar = output::progress_bar(source.catalog().files().iter().map(rmm_volume::File::size).sum());
-            write_new(path, |out| transfer::write(source.catalog(), &*source.medium, &mut bar.wrap_write(out)))?;
-        }
-        _ if !medium::is_directory_file(path) => {
-            bail!("{} must end in .tf10 or .df10", path.display())
-        }
-        Contents::Volume(volume) => write_new(path, |out| volume.write_directory_file(&*source.medium, out))?,
-        Contents::Transfer(_) => {
-            bail!("a directory file is a copy of a volume's blocks, which a transfer file lacks")
-        }
+/// A file that an earlier run has copied is compared, and left as it is.
+fn copy(
+    medium: &dyn Storage,
+    file: &rmm_volume::File,
+    folder: &Path,
+    path: &Path,
+    bar: &ProgressBar,
+) -> anyhow::Result<()> {
+    let (failed, incomplete) = (|| format!("cannot make {}", path.display()), path.with_added_extension("incomplete"));
+    if fs::symlink_metadata(path).is_ok() {
+        let read = |buffer: &mut [u8], offset| {
+            medium.read_at(buffer, file.bytes.start + offset).map(|()| bar.inc(buffer.len() as u64))
+        };
+        let is_same = NewFile::holds(path, file.size(), read)
+            .with_context(|| format!("cannot compare it with {}", path.display()))?;
+        return if is_same { Ok(()) } else { Err(taken(path)) };
     }
-    output::print(path.display())?;
-    conclude(image, &source, path, verdict)
+    let (mut out, mut salvager) = (NewFile::in_folder(folder).with_context(failed)?, Salvager::new(medium));
+    let (mut buffer, mut missing, mut first) = (Vec::new(), 0, None);
+    for part in chunks(file.bytes.clone(), BUFFER) {
+        buffer.resize((part.end - part.start) as usize, 0);
+        for hole in salvager.read(&mut buffer, part.start).context("the medium no longer answers")? {
+            (missing, first) = (missing + hole.end - hole.start, first.or(Some(hole.start - file.bytes.start)));
+        }
+        out.contents.append(&buffer).with_context(failed)?;
+        bar.inc(buffer.len() as u64);
+    }
+    let to = if first.is_some() { &incomplete } else { path };
+    let placed = out.place(to).with_context(failed)?;
+    match first {
+        Some(first) if placed != Placed::Taken => {
+            bail!("{missing} of its bytes cannot be read, from byte {first} on; all others are in {}", to.display())
+        }
+        Some(_) => Err(taken(to).context(format!("{missing} of its bytes cannot be read"))),
+        None if placed == Placed::Taken => Err(taken(to)),
+        // That of an earlier run has nothing which this lacks.
+        None if fs::metadata(&incomplete).is_ok_and(|it| it.len() == file.size())
+            && is_superseded(&incomplete, path)? =>
+        {
+            Ok(fs::remove_file(incomplete)?)
+        }
+        None => Ok(()),
+    }
 }
 
-fn refuse_existing(path: &Path) -> anyhow::Result<()> {
+/// Whether the `incomplete` copy differs from the `whole` one only where it has filler.
+fn is_superseded(incomplete: &Path, whole: &Path) -> io::Result<bool> {
+    let (old, new, mut bytes) = (File::open(incomplete)?, File::open(whole)?, Vec::new());
+    NewFile::holds(whole, new.metadata()?.len(), |buffer, offset| {
+        bytes.resize(buffer.len(), 0);
+        old.read_exact_at(buffer, offset).and_then(|()| new.read_exact_at(&mut bytes, offset))?;
+        let holes = buffer.chunks_mut(512).zip(bytes.chunks(512)).filter(|(sector, _)| sector.starts_with(UNREADABLE));
+        holes.for_each(|(sector, real)| sector.copy_from_slice(real));
+        Ok(())
+    })
+}
+
+fn taken(path: &Path) -> anyhow::Error {
+    anyhow::anyhow!("{} exists already, with other contents; move it away, or choose another place", path.display())
+}
+
+pub fn export(image: Target<'_>, path: &Path, is_tape: bool) -> anyhow::Result<Verdict> {
+    let listed = Source::open(image)?;
+    let (source, verdict) = Source::open_in_full(image)?;
     ensure!(
         fs::symlink_metadata(path).is_err(),
         "{} exists already; move it away, or choose another place",
         path.display()
     );
-    Ok(())
-}
-
-/// The file gets its name only once it is whole.
-fn write_new(path: &Path, write: impl FnOnce(&mut BufWriter<&File>) -> io::Result<()>) -> anyhow::Result<()> {
-    let attempt = || {
-        let absolute = std::path::absolute(path)?;
-        let file = tempfile::Builder::new()
-            .prefix(".rmm-part-")
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(absolute.parent().unwrap_or(&absolute))?;
-        let mut out = BufWriter::with_capacity(BUFFER, file.as_file());
-        write(&mut out)?;
-        out.flush()?;
-        drop(out);
-        file.as_file().sync_data()?;
-        file.persist_noclobber(path).map(drop).map_err(io::Error::from)
+    let is_directory = medium::is_directory_file(path) && !is_tape;
+    ensure!(is_directory || is_tape || medium::is_transfer_file(path), "{} must end in .tf10 or .df10", path.display());
+    let (absolute, storage) = (std::path::absolute(path)?, &*source.medium);
+    let write = || {
+        let mut out = NewFile::in_folder(absolute.parent().unwrap_or(&absolute))?;
+        let bar = output::progress_bar(source.catalog().files().iter().map(rmm_volume::File::size).sum());
+        match &source.contents {
+            Contents::Volume(volume) if is_directory => volume.write_directory_file(storage, &mut out),
+            _ if is_directory => {
+                Err(io::Error::other("a directory file is a copy of a volume's blocks, which a transfer file lacks"))
+            }
+            _ if is_tape => transfer::write_tape(source.catalog(), storage, &mut bar.wrap_write(&mut out)),
+            _ => transfer::write(source.catalog(), storage, &mut bar.wrap_write(&mut out)),
+        }?;
+        out.place(path)
     };
-    attempt().with_context(|| format!("cannot make {}", path.display()))
+    if write().with_context(|| format!("cannot make {}", path.display()))? == Placed::Taken {
+        return Err(taken(path));
+    }
+    output::print(path.display())?;
+    conclude(image, &listed, path, verdict)
 }
 
 /// People erase a cartridge once this has succeeded, so the copies must be on disk. And reading
-/// takes no lock, so a server may have erased the volume meanwhile.
-fn conclude(image: Target<'_>, source: &Source, written: &Path, verdict: Verdict) -> anyhow::Result<Verdict> {
+/// takes no lock, so a server may have erased the volume since it was `listed`.
+fn conclude(image: Target<'_>, listed: &Source, written: &Path, verdict: Verdict) -> anyhow::Result<Verdict> {
     rustix::fs::syncfs(File::open(written)?).with_context(|| format!("cannot sync {}", written.display()))?;
     ensure!(
-        Source::open(image)?.catalog().files().starts_with(source.catalog().files()),
+        Source::open(image)?.catalog().files().starts_with(listed.catalog().files()),
         "the directory of {} changed meanwhile; do not trust the copies",
         image.display()
     );
     if verdict == Verdict::Bad {
-        output::note("error: some data may be missing from the copy; see the warnings above");
+        output::note("error: some data may be missing from the copy, or from the directory; see the warnings above");
     }
     Ok(verdict)
 }

@@ -22,7 +22,7 @@ pub fn read(backing: &dyn Backing, name: &str, state: Option<&Path>) -> anyhow::
 
 pub fn block_size(history: &History, backing: Arc<dyn Backing>) -> BlockSize {
     let sector_size = backing.sector_size();
-    let found = || rmm_volume::find_block_size(&*history.mapped(backing), sector_size);
+    let found = || rmm_volume::find_block_size(&*history.volume(backing), sector_size);
     history.unfinished.map(|size| size.max(sector_size)).or_else(found).unwrap_or(sector_size)
 }
 

@@ -26,10 +26,7 @@ pub struct Opened {
 impl Opened {
     pub fn open(path: &Path, access: Access, state: Option<&Path>) -> anyhow::Result<Self> {
         if is_transfer_file(path) {
-            bail!(
-                "{0} is a transfer file, not a volume; `rmm image create IMAGE --size SIZE {0}` unpacks it",
-                path.display()
-            );
+            bail!("{0} is a transfer file, not a volume; `rmm image create IMAGE {0}` unpacks it", path.display());
         }
         ensure!(
             !is_directory_file(path),
@@ -71,8 +68,13 @@ impl Opened {
         self.state.as_deref().with_context(context)
     }
 
-    /// The medium as hosts see it. Refused from the start of a sanitize until it has passed.
+    /// The medium as hosts see it, which may be one partition of [`Self::whole`].
     pub fn volume(&self) -> anyhow::Result<Arc<dyn Storage>> {
+        self.whole().map(rmm_volume::in_partition)
+    }
+
+    /// All of the medium but its bad blocks. Refused from the start of a sanitize until it has passed.
+    pub fn whole(&self) -> anyhow::Result<Arc<dyn Storage>> {
         let path = self.path.display();
         if let Some(offset) = self.history.damaged_label {
             bail!("{path} is closed: {}", rmm_sanitize::LabelError::Damaged(offset));
@@ -132,7 +134,12 @@ pub fn is_recording(path: &Path) -> bool {
 
 /// Whether it starts as a transfer file does, whatever its name.
 pub fn starts_with_directory(path: &Path) -> bool {
-    first_bytes(path) == Some(*b"FORTYtwo") && !is_directory_file(path)
+    (first_bytes(path) == Some(*b"FORTYtwo") && !is_directory_file(path)) || is_tape_file(path)
+}
+
+/// By its contents, since a tape's file has no name (10.11.5.2).
+pub fn is_tape_file(path: &Path) -> bool {
+    path.is_file() && Medium::open(path, Access::Inspect).is_ok_and(|file| rmm_volume::transfer::is_tape(&file))
 }
 
 fn first_bytes<const N: usize>(path: &Path) -> Option<[u8; N]> {

@@ -90,7 +90,13 @@ impl Attached {
             config.faults.as_ref().map(|file| text_file::read_toml(file).map(|plan| (file, plan))).transpose()?;
         let (block_size, geometry, mut options) = (self.block_size, self.geometry, config.device_options());
         options.serial = options.serial.or(self.serial.clone());
-        let media = MediaOptions { block_size, geometry, read_only: config.read_only, has_fault_plan: plan.is_some() };
+        let media = MediaOptions {
+            block_size,
+            geometry,
+            read_only: config.read_only,
+            has_fault_plan: plan.is_some(),
+            protects_directory: config.protect_directory,
+        };
         let state = StateFolder::open(&self.state, config.read_only)?;
         let device = Device::new(
             self.backing.clone(),

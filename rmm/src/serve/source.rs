@@ -111,10 +111,15 @@ impl Source {
                     output::counted(catalog.files().len(), "file")
                 );
                 catalog.faults.iter().take(MAX_LOGGED_FAULTS).for_each(|fault| tracing::warn!("{fault}"));
+                for fault in media.unlisted().unwrap_or_default().iter().take(MAX_LOGGED_FAULTS) {
+                    tracing::warn!("{fault}; hosts that go by the directory will not get that");
+                }
                 if !catalog.faults.is_empty() {
                     tracing::warn!("the volume is served as it is; `rmm image check {name}` names every fault");
                 }
             }
+            // The guard has said more.
+            Ok(None) if media.directory_warning().is_some() => {}
             Ok(None) if !media.is_read_only() && starts_with_data(media) => tracing::warn!(
                 "{name} holds data but no directory: it is served as a blank disk, which hosts can overwrite; --read-only stops that"
             ),

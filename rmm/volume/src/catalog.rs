@@ -75,6 +75,17 @@ impl Catalog {
         self.by_name.sort_unstable_by_key(|&index| &self.files[index].name);
     }
 
+    /// Takes the place of the file with its name, or else comes last.
+    pub(crate) fn put(&mut self, file: File) {
+        match self.by_name.binary_search_by_key(&&file.name, |&index| &self.files[index].name) {
+            Ok(at) => self.files[self.by_name[at]] = file,
+            Err(at) => {
+                self.by_name.insert(at, self.files.len());
+                self.files.push(file);
+            }
+        }
+    }
+
     pub fn files(&self) -> &[File] {
         &self.files
     }

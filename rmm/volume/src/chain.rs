@@ -6,7 +6,8 @@ use std::io;
 use rmm_media::{BlockSize, Lba, Storage};
 
 use crate::layout::{self, ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC};
-use crate::{Edition, Fault, MAX_ENTRIES, VolumeName};
+use crate::space::FreeSpace;
+use crate::{Edition, Error, Fault, MAX_ENTRIES, VolumeName};
 
 /// What a disk writes whole or not at all. It holds the header and exactly four entries.
 pub(crate) const SECTOR: usize = 512;
@@ -188,6 +189,24 @@ impl Chain {
     pub fn change(&mut self, (block, at): (usize, usize)) -> &mut Entry {
         self.blocks[block].touch();
         &mut self.blocks[block].entries[at]
+    }
+
+    /// Adds an entry, in a new directory block if need be, and gives its place.
+    pub fn push(&mut self, entry: Entry, free: &mut FreeSpace) -> Result<(usize, usize), Error> {
+        let (block, at) = self.next_place(free)?;
+        self.blocks[block].entries.push(entry);
+        Ok((block, at))
+    }
+
+    /// Where the next entry goes.
+    pub fn next_place(&mut self, free: &mut FreeSpace) -> Result<(usize, usize), Error> {
+        let last = self.blocks.len() - 1;
+        self.blocks[last].touch();
+        if !self.last_block_is_full() {
+            return Ok((last, self.blocks[last].entries.len()));
+        }
+        self.blocks.push(Block::new(free.take(1)?));
+        Ok((last + 1, 0))
     }
 
     pub fn last_block_is_full(&self) -> bool {

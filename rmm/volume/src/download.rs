@@ -1,8 +1,78 @@
-//! The names that downloaded files take (10.11.4.1).
+//! The names that downloaded files take (10.11.4).
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use jiff::civil::DateTime;
 
 use crate::{Times, VolumeName};
+
+const UNDATED: &str = "_sys_time.ch10";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Naming {
+    /// 10.11.4.1, in a folder named after the volume.
+    #[default]
+    OnBoard,
+    /// 10.11.4.2, in a folder named after the first file's day.
+    Ground,
+    /// The directory's own, with no folder.
+    Kept,
+}
+
+/// The names of one copy of a volume. A second run gets those of the first.
+pub struct Names {
+    pub folder: PathBuf,
+    now: DateTime,
+    /// By their `fileNNNN`, the names that an earlier run made from the time of day.
+    undated: HashMap<String, String>,
+}
+
+fn number_in(name: &str) -> &str {
+    name.split('_').next().unwrap_or_default()
+}
+
+/// The names of 10.11.4 in `folder`, less what an unfinished copy has after them.
+fn names_in(folder: &Path) -> impl Iterator<Item = String> {
+    let names =
+        fs::read_dir(folder).into_iter().flatten().flatten().filter_map(|entry| entry.file_name().into_string().ok());
+    names.filter_map(|name| Some(name[..name.find(".ch10")? + ".ch10".len()].to_owned()))
+}
+
+impl Names {
+    /// For a volume whose files have these `times`. `now` stands in for missing ones.
+    pub fn new(parent: &Path, naming: Naming, volume: &VolumeName, times: &[Times], now: DateTime) -> Self {
+        let is_ours = |name: String| {
+            let number = number_in(&name).trim_start_matches(char::is_alphabetic).parse::<usize>().ok();
+            let file = number.and_then(|number| Some((number, times.get(number.checked_sub(1)?)?)));
+            file.is_some_and(|(number, it)| {
+                name == download_name(number, it, now) || (it.created().is_none() && name.ends_with(UNDATED))
+            })
+        };
+        let day = times.iter().find_map(Times::created).unwrap_or(now).strftime("%d%m%Y");
+        // The first of that day which has no other volume's files.
+        let ground =
+            || (1..).map(|n| parent.join(format!("ch10dir_{day}_{n:03}"))).find(|it| names_in(it).all(is_ours));
+        let folder = match naming {
+            Naming::OnBoard => parent.join(download_folder(volume)),
+            Naming::Ground => ground().unwrap_or_default(),
+            Naming::Kept => parent.to_owned(),
+        };
+        let undated = names_in(&folder)
+            .filter(|name| name.ends_with(UNDATED))
+            .map(|name| (number_in(&name).to_owned(), name))
+            .collect();
+        Self { folder, now, undated }
+    }
+
+    /// Of the volume's file `number`, counted from 1.
+    pub fn path(&self, number: usize, times: &Times) -> PathBuf {
+        let name = download_name(number, times, self.now);
+        self.folder.join(self.undated.get(number_in(&name)).filter(|_| times.created().is_none()).unwrap_or(&name))
+    }
+}
 
 pub fn download_folder(volume: &VolumeName) -> String {
     match volume.to_string() {

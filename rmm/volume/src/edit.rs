@@ -6,11 +6,13 @@ use std::ops::Range;
 
 use rmm_media::{BlockSize, Lba, Storage, chunks};
 
-use crate::chain::{Block, Chain, SECTOR};
+use crate::chain::{Chain, SECTOR};
 use crate::layout::{Entry, FIRST_BLOCK, entries_per_block, file_blocks};
 use crate::space::FreeSpace;
 use crate::{Error, MAX_ENTRIES, Name, OpenFile, Times, Volume, VolumeName};
 
+/// At each end of a medium. That is where other systems write their partition tables, and file systems their signatures.
+pub const MARGIN: u64 = 1 << 20;
 const COPY_CHUNK: u64 = 1 << 20;
 
 /// A set of changes to one volume. Data go to free blocks only, and the directory changes only in
@@ -42,11 +44,16 @@ impl<'a> Editor<'a> {
     pub fn add(&mut self, name: &Name, size: u64, times: Times) -> Result<Range<u64>, Error> {
         self.may_add(name)?;
         let (entry, bytes) = self.allocate(name, size, times)?;
-        let place = self.next_place()?;
-        self.chain.blocks[place.0].entries.push(entry);
+        let place = self.chain.push(entry, &mut self.free)?;
         self.places.insert(name.clone(), place);
         self.entries += 1;
         Ok(bytes)
+    }
+
+    /// From now on, puts nothing within a [`MARGIN`] that has room elsewhere.
+    pub fn keep_margins(&mut self) {
+        let margin = self.chain.block_size.blocks_for(MARGIN);
+        self.free.prefer(margin..self.chain.capacity.saturating_sub(margin));
     }
 
     /// Leaves a gap, so that on a volume with no other gaps the next file starts at a multiple of `bytes`.
@@ -58,9 +65,11 @@ impl<'a> Editor<'a> {
     pub fn open_file(mut self, name: &Name, times: Times) -> Result<OpenFile, Error> {
         self.may_open(name)?;
         self.delete_replaced()?;
-        let place = self.next_place()?;
+        let place = self.chain.next_place(&mut self.free)?;
         let (start, blocks) = self.free.take_largest()?;
         self.chain.blocks[place.0].entries.push(Entry { name: name.field(), start, blocks: 1, size: Some(0), times });
+        // After a cut, an erased flight that began here must not be taken for this one.
+        self.storage.write_at(&[0; SECTOR], self.chain.block_size.offset(start))?;
         self.chain.store_open(self.storage)?;
         Ok(OpenFile::new(&self.chain, place, blocks))
     }
@@ -78,17 +87,6 @@ impl<'a> Editor<'a> {
             return Err(Error::Exists(name.to_string()));
         }
         if self.entries >= MAX_ENTRIES { Err(Error::DirectoryFull) } else { Ok(()) }
-    }
-
-    /// Where the next entry goes, in a new directory block if need be.
-    fn next_place(&mut self) -> Result<(usize, usize), Error> {
-        let last = self.chain.blocks.len() - 1;
-        self.chain.blocks[last].touch();
-        if !self.chain.last_block_is_full() {
-            return Ok((last, self.chain.blocks[last].entries.len()));
-        }
-        self.chain.blocks.push(Block::new(self.free.take(1)?));
-        Ok((last + 1, 0))
     }
 
     /// Like [`Self::add`], but a file of that name gives up its entry. Its blocks stay untouched.
@@ -109,6 +107,17 @@ impl<'a> Editor<'a> {
     pub fn delete(&mut self, name: &Name) -> bool {
         let place = self.places.remove(name);
         place.inspect(|&place| self.chain.change(place).blocks = 0).is_some()
+    }
+
+    /// Says whether there was a file named `old`.
+    pub fn rename(&mut self, old: &Name, new: &Name) -> Result<bool, Error> {
+        if self.places.contains_key(old) && self.places.contains_key(new) {
+            return Err(Error::Exists(new.to_string()));
+        }
+        let Some(place) = self.places.remove(old) else { return Ok(false) };
+        self.chain.change(place).name = new.field();
+        self.places.insert(new.clone(), place);
+        Ok(true)
     }
 
     fn allocate(&mut self, name: &Name, size: u64, times: Times) -> Result<(Entry, Range<u64>), Error> {

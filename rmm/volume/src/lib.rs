@@ -5,6 +5,8 @@
 
 mod catalog;
 mod chain;
+mod choice;
+mod directory_file;
 mod download;
 mod edit;
 mod error;
@@ -12,25 +14,33 @@ mod fault;
 mod layout;
 mod name;
 mod open_file;
+mod partition;
 mod repair;
 mod salvage;
+mod saved;
 mod space;
 #[cfg(test)]
 mod tests;
 mod times;
 pub mod transfer;
+mod unlisted;
 mod volume;
 
 pub use catalog::{Catalog, File};
-pub use download::{download_folder, download_name};
-pub use edit::{Editor, Erasure, format, lone_file_directory, room_for};
+pub use choice::{Choice, Dates, Numbers};
+pub use directory_file::read_directory_file;
+pub use download::{Names, Naming, download_folder, download_name};
+pub use edit::{Editor, Erasure, MARGIN, format, lone_file_directory, room_for};
 pub use error::Error;
 pub use fault::Fault;
 pub use layout::Edition;
-pub use name::{ConfigurationFile, Name, NameError, VolumeName};
-pub use open_file::{OpenFile, close_abandoned};
-pub use repair::{Repair, repair};
+pub use name::{ConfigurationFile, Name, NameError, VolumeName, name_matches};
+pub use open_file::{OpenFile, close_abandoned, close_cut_off};
+pub use partition::{find_partition, in_partition};
+pub use repair::{Mended, Repair, mend, repair};
+pub use saved::{Record, Restored, SavedDirectory, begins_as_directory};
 pub use times::{TimeType, Times};
+pub use unlisted::Unlisted;
 pub use volume::{Volume, find_block_size};
 
 /// The most directory entries, and the most directory blocks, that we read or write.

@@ -70,6 +70,10 @@ impl Name {
         Self(n.to_string().into())
     }
 
+    pub(crate) fn recovered(n: u64) -> Self {
+        Self(format!("recovered-{n}").into())
+    }
+
     /// An allowed name for each of `wanted`, all distinct. The first with an allowed name keeps it. One that
     /// is too long loses its middle, since names of a series differ at their ends.
     pub fn safe_for(wanted: &[&[u8]]) -> Vec<Self> {
@@ -105,6 +109,27 @@ impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)
     }
+}
+
+/// `*` and `?` cannot be part of a name (table 10-8), so they are always wildcards, as in `mget *`.
+pub fn name_matches(pattern: &str, name: &str) -> bool {
+    let (pattern, name) = (pattern.as_bytes(), name.as_bytes());
+    // Only another maker's FTP server has such names.
+    if name.len() > NAME_LEN {
+        return pattern == name || pattern == b"*";
+    }
+    // Bit n is set while the pattern so far can stand for the name's first n characters.
+    let every = (2u64 << name.len()) - 1;
+    let reached = pattern.iter().try_fold(1u64, |reached, &symbol| {
+        let next = match symbol {
+            b'*' => every & !((1 << reached.trailing_zeros()) - 1),
+            _ => {
+                (0..name.len()).filter(|&n| symbol == b'?' || symbol == name[n]).map(|n| (reached & 1 << n) << 1).sum()
+            }
+        };
+        (next != 0).then_some(next)
+    });
+    reached.is_some_and(|reached| reached >> name.len() == 1)
 }
 
 /// Gives each entry of a directory a safe name of its own. The first file with an allowed name
@@ -233,6 +258,13 @@ mod tests {
         assert_eq!(named("SAVE_15"), Some(ConfigurationFile::Save(15)));
         assert_eq!(named("SETUP_RMM"), Some(ConfigurationFile::SetupRmm));
         assert_eq!([named("SAVE_16"), named("SAVE_01"), named("setup_rmm")], [None; 3]);
+    }
+
+    #[test]
+    fn wildcards_match_as_in_a_shell() {
+        let verdicts = ["*", "*.c10", "p?m*", "pcm.c10", "*m*0", "pcm", "*.ch10", "pcm.c10?", "PCM*"]
+            .map(|pattern| name_matches(pattern, "pcm.c10"));
+        assert_eq!(verdicts, [true, true, true, true, true, false, false, false, false]);
     }
 
     proptest! {

@@ -1,25 +1,44 @@
 //! A file that is being recorded.
 //!
 //! Its entry never claims a byte that has not been synced, so after a power cut the directory is
-//! true as it stands, and only its Shutdown flag is clear. Nothing past the entry's size is ever
-//! searched for: that could be a torn write, or what is left of an erased flight.
+//! true as it stands, and only its Shutdown flag is clear. The packets of the last moments may lie past
+//! the entry's size, whole or with sectors missing.
 
 use std::io;
 
+use rmm_flight::Depth;
 use rmm_media::{BlockSize, Storage};
 
 use crate::chain::{Chain, set_flag};
 use crate::edit::copy_in;
 use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN, file_blocks};
-use crate::{Edition, Error, Fault, Times, Volume};
+use crate::unlisted::adopt;
+use crate::{Edition, Error, Fault, Times, Unlisted, Volume};
 
-/// Sets the Shutdown flag of a volume whose [`OpenFile`] was never closed, if all else is sound.
+/// [`close_cut_off`], for a caller that has nobody to tell.
 pub fn close_abandoned(storage: &dyn Storage, block_size: BlockSize) -> Result<(), Error> {
-    let faults = Volume::read(storage, block_size)?.ok_or(Error::NoDirectory)?.catalog.faults;
-    match faults.into_iter().find(|fault| *fault != Fault::NotDismounted && !fault.is_harmless_to_writers()) {
-        Some(fault) => Err(Error::Damaged(fault)),
-        None => Ok(set_flag(storage, block_size, true)?),
+    close_cut_off(storage, block_size).map(drop)
+}
+
+/// Sets the Shutdown flag of a volume whose [`OpenFile`] was never closed, if all else is sound. The file gets
+/// the packets past its size if their checksums prove them, and otherwise only their blocks.
+pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec<Unlisted>, Error> {
+    let mut chain = Chain::read(storage, block_size)?.ok_or(Error::NoDirectory)?;
+    let volume = Volume::of(&chain);
+    if let Some(fault) =
+        volume.catalog.faults.iter().find(|it| **it != Fault::NotDismounted && !it.is_harmless_to_writers())
+    {
+        return Err(Error::Damaged(fault.clone()));
     }
+    // We write an entry before its data, so a recording that has none was erased.
+    let mut unlisted = volume.unlisted(storage, Depth::Full)?;
+    unlisted.retain(|it| it.stray.is_continuation);
+    for it in unlisted.iter_mut().filter(|it| !it.stray.is_proven) {
+        volume.catalog.find(it.name.as_str()).into_iter().for_each(|file| it.only_reserve(file.times));
+    }
+    adopt(&mut chain, &unlisted)?;
+    if unlisted.is_empty() { set_flag(storage, block_size, true) } else { chain.store(storage) }?;
+    Ok(unlisted)
 }
 
 /// Nothing else may change the volume until it is closed.

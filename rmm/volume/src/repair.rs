@@ -3,14 +3,16 @@
 
 use std::collections::HashSet;
 
+use rmm_flight::Depth;
 use rmm_media::{BlockSize, Lba, Reader, Storage};
 
 use crate::chain::{Block, Chain};
 use crate::edit::copy_in;
 use crate::layout::{Entry, file_blocks};
 use crate::space::FreeSpace;
+use crate::unlisted::{Search, adopt};
 use crate::volume::touches;
-use crate::{Error, Fault, Volume, find_block_size, salvage};
+use crate::{Error, Fault, Unlisted, Volume, find_block_size, salvage};
 
 /// One thing that [`repair`] did.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,7 +20,7 @@ pub enum Repair {
     #[error("rebuilt the first directory block")]
     FirstBlock,
     #[error(
-        "searched for lost directory blocks; files of a block that was destroyed are not listed, and their data now count as free space, so copy the medium before adding to it"
+        "searched for lost directory blocks and recordings; a lost file that is no Chapter 10 recording is not found, and its data now count as free space"
     )]
     Searched,
     #[error("found lost directory block {block}, with {files} files")]
@@ -39,8 +41,22 @@ pub enum Repair {
     Flag,
 }
 
-/// Mends what it can and says what it did. A sound volume is not written to.
+/// All that [`mend`] did.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Mended {
+    pub repairs: Vec<Repair>,
+    /// The flights that now have their entries.
+    pub adopted: Vec<Unlisted>,
+}
+
+/// [`mend`], with only the repairs of the directory itself in its result.
 pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repair>, Error> {
+    mend(storage, sector_size).map(|mended| mended.repairs)
+}
+
+/// Mends what it can and says what it did. A sound volume is not written to.
+pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Error> {
     let found = find_block_size(storage, sector_size).map(|size| Chain::read(storage, size));
     let (mut chain, mut done) = match found.transpose()?.flatten() {
         Some(chain) => (chain, Vec::new()),
@@ -52,8 +68,11 @@ pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repai
     if chain.faults.contains(&Fault::TooLong) {
         return Err(Error::DirectoryFull);
     }
-    if done.is_empty() && Volume::of(&chain).catalog.faults.is_empty() {
-        return Ok(done);
+    let faults = Volume::of(&chain).catalog.faults;
+    // An entry with a wrong start has left its flight somewhere in the free space.
+    let has_strayed = faults.iter().any(|it| matches!(it, Fault::Overlap { .. } | Fault::OverlapsDirectory { .. }));
+    if done.is_empty() && faults.is_empty() {
+        return Ok(Mended::default());
     }
     // A writer that was cut off may have written a new block, and not yet the link to it.
     let cut_off = !chain.clean && chain.last_block_is_full();
@@ -72,12 +91,22 @@ pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repai
     }
     fit_entries(&mut chain, &mut done);
     rename(&mut chain, &mut done);
+    // Before anything is allocated.
+    let has_lost_entries =
+        is_broken || done.iter().any(|it| matches!(it, Repair::Dropped { .. } | Repair::Cut { .. })) || has_strayed;
+    let catalog = Volume::of(&chain).catalog;
+    let adopted = match has_lost_entries {
+        true => Search::of(&chain, catalog.files(), true).run(storage, &catalog, Depth::Everything)?,
+        false => Volume::of(&chain).unlisted(storage, Depth::Full)?,
+    };
+    adopt(&mut chain, &adopted)?;
+    fit_entries(&mut chain, &mut done);
     separate(storage, &mut chain, &mut done)?;
     if !chain.clean {
         done.push(Repair::Flag);
     }
     chain.store(storage)?;
-    Ok(done)
+    Ok(Mended { repairs: done, adopted })
 }
 
 fn shown(entry: &Entry) -> String {

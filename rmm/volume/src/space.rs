@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use rangemap::RangeSet;
 use rmm_media::{BlockSize, Lba};
 
 use crate::Error;
@@ -13,6 +14,7 @@ use crate::layout::Entry;
 pub(crate) struct FreeSpace {
     block_size: BlockSize,
     runs: Vec<Range<u64>>,
+    preferred: Range<u64>,
 }
 
 impl FreeSpace {
@@ -35,7 +37,17 @@ impl FreeSpace {
             }
             next = next.max(run.end);
         }
-        Self { block_size: chain.block_size, runs }
+        Self { block_size: chain.block_size, runs, preferred: 0..0 }
+    }
+
+    pub fn prefer(&mut self, blocks: Range<u64>) {
+        self.preferred = blocks;
+    }
+
+    pub fn reserve(&mut self, taken: impl Iterator<Item = Range<u64>>) {
+        let mut runs: RangeSet<u64> = self.runs.drain(..).filter(|run| !run.is_empty()).collect();
+        taken.filter(|run| !run.is_empty()).for_each(|run| runs.remove(run));
+        self.runs = runs.into_iter().collect();
     }
 
     pub fn blocks(&self) -> u64 {
@@ -58,14 +70,29 @@ impl FreeSpace {
         }
     }
 
-    /// Takes the largest run, and gives its start and length.
+    /// Takes the largest run, and gives its start and length. It begins within the preferred blocks where that
+    /// costs a sixteenth of it at most. It may end beyond them, since a flight matters more.
     pub fn take_largest(&mut self) -> Result<(Lba, u64), Error> {
-        let count = self.runs.iter().map(|run| run.end - run.start).fold(1, u64::max);
-        Ok((self.take(count)?, count))
+        let largest = self.runs.iter().rev().max_by_key(|run| run.end - run.start).filter(|run| !run.is_empty());
+        let mut run = largest.cloned().ok_or(Error::Full { needed: self.block_size.bytes(), largest: 0 })?;
+        let skipped = self.preferred.start.saturating_sub(run.start);
+        run.start += if skipped <= (run.end - run.start) / 16 { skipped } else { 0 };
+        self.reserve([run.clone()].into_iter());
+        Ok((Lba(run.start), run.end - run.start))
     }
 
-    /// Takes `count` blocks from the first run that has them.
+    /// Takes `count` blocks from the first run that has them among the preferred ones, or else at all.
     pub fn take(&mut self, count: u64) -> Result<Lba, Error> {
+        let start = |run: &Range<u64>| run.start.max(self.preferred.start);
+        let fits = |run: &Range<u64>| run.end.min(self.preferred.end).saturating_sub(start(run)) >= count;
+        if let Some(index) = self.runs.iter().position(fits) {
+            let (run, start) = (self.runs[index].clone(), start(&self.runs[index]));
+            self.runs[index].start = start + count;
+            if run.start < start {
+                self.runs.insert(index, run.start..start);
+            }
+            return Ok(Lba(start));
+        }
         let Some(run) = self.runs.iter_mut().find(|run| run.end - run.start >= count) else {
             let largest = self.byte_ranges().map(|run| run.end - run.start).max().unwrap_or(0);
             return Err(Error::Full { needed: self.block_size.offset(Lba(count)), largest });

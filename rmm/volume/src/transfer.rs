@@ -1,17 +1,31 @@
-//! Data transfer files, `.tf10`, in the form for random access devices (10.11.5.1.b).
+//! Data transfer files, `.tf10`. The files follow the directory back to back, and start addresses are byte offsets.
 //!
-//! The directory starts at byte 0 and has no padding, the files follow it back to back, and start
-//! addresses are byte offsets. The standard is silent on links; ours are byte offsets too.
+//! In the form for random access devices (10.11.5.1.b) the directory starts at byte 0 and has no padding. The
+//! standard is silent on links; ours are byte offsets too.
+//!
+//! In the form for tape (10.11.5.1.a) it is in blocks of 32 KiB from "logical address 1" on, and links are block
+//! addresses. We write a block 0 before that, and also read a copy of a tape that has none.
 
 use std::io::{self, Write};
 
 use rmm_media::{BlockSize, Lba, Reader, Storage};
 
-use crate::layout::{ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC, file_blocks};
+use crate::layout::{ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC, entries_per_block, file_blocks};
 use crate::{Catalog, Edition, Fault, MAX_ENTRIES};
 
 /// The count field's limit.
 const ENTRIES_PER_HEADER: usize = u16::MAX as usize;
+
+const TAPE_BLOCK: u64 = 32 << 10;
+
+/// Whether `storage` is in the tape form, whatever its name. A volume with blocks of that size differs only in its
+/// start addresses, which as bytes would lie within the directory, or as blocks beyond the end.
+pub fn is_tape(storage: &dyn Storage) -> bool {
+    let is_beyond = |file: &crate::File| file.start.0 >= 2 * TAPE_BLOCK && file.start.0 >= storage.size() / TAPE_BLOCK;
+    let catalog =
+        || read(storage).ok().flatten().filter(|it| it.block_size.bytes() == TAPE_BLOCK && !it.files().is_empty());
+    header_at(storage, 0).is_ok_and(|it| it.is_none()) && catalog().is_some_and(|it| it.files().iter().all(is_beyond))
+}
 
 fn header_at(storage: &dyn Storage, offset: u64) -> io::Result<Option<[u8; HEADER_LEN]>> {
     if storage.size().saturating_sub(offset) < HEADER_LEN as u64 {
@@ -22,14 +36,17 @@ fn header_at(storage: &dyn Storage, offset: u64) -> io::Result<Option<[u8; HEADE
     Ok(bytes.starts_with(MAGIC).then_some(bytes))
 }
 
-/// `None` if `storage` does not begin with a directory.
+/// Reads either form. `None` if `storage` has no directory.
 pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
-    let Some(first) = header_at(storage, 0)? else { return Ok(None) };
+    let base = if header_at(storage, 0)?.is_some() { 0 } else { TAPE_BLOCK };
+    let Some(first) = header_at(storage, base)? else { return Ok(None) };
     let edition = Edition::of(&first);
     let mut header = Header::parse(&first, edition);
     let block_size = BlockSize::new(header.block_size.into()).unwrap_or(BlockSize::MIN);
     let mut catalog = Catalog::empty(header.name, block_size, header.clean);
-    let (mut from, mut entries) = (Lba(0), Vec::new());
+    let (mut from, mut entries) = (Lba(base), Vec::new());
+    // On a tape the first block links back to block 1.
+    let has_blocks = base > 0 || (header.reverse == FIRST_BLOCK && block_size.bytes() == TAPE_BLOCK);
     let fault = loop {
         let start = from.0 + HEADER_LEN as u64;
         let room = ((storage.size() - start) / ENTRY_LEN as u64).min(header.entries.into()) as usize;
@@ -39,7 +56,8 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
         let mut bytes = vec![0; room * ENTRY_LEN];
         storage.read_at(&mut bytes, start)?;
         entries.extend(Entry::parse_all(&bytes, edition));
-        let to = header.forward;
+        let on_tape = header.forward.0.saturating_sub(1).saturating_mul(TAPE_BLOCK).saturating_add(base);
+        let to = if has_blocks { Lba(on_tape) } else { header.forward };
         if room < header.entries.into() {
             break Some(Fault::Unreadable { block: from, cause: "the file ends within it".into() });
         }
@@ -68,35 +86,61 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
 
 /// Writes the files of `catalog`, which are on `storage`, as a transfer file.
 pub fn write(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write) -> io::Result<()> {
-    let files = catalog.files();
-    let headers = files.len().div_ceil(ENTRIES_PER_HEADER).max(1);
-    let position = |n: usize| Lba((n * (HEADER_LEN + ENTRIES_PER_HEADER * ENTRY_LEN)) as u64);
-    let mut start = (headers * HEADER_LEN + files.len() * ENTRY_LEN) as u64;
+    write_form(catalog, storage, out, false)
+}
+
+/// The same in the form for tape, which fills its last block with zeros.
+pub fn write_tape(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write) -> io::Result<()> {
+    write_form(catalog, storage, out, true)
+}
+
+fn write_form(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write, is_tape: bool) -> io::Result<()> {
+    let (files, unit) = (catalog.files(), if is_tape { TAPE_BLOCK } else { 1 });
+    let block_size = if is_tape { BlockSize::new(TAPE_BLOCK).map_err(io::Error::other)? } else { catalog.block_size };
+    let per_header = if is_tape { entries_per_block(block_size) } else { ENTRIES_PER_HEADER };
+    let headers = files.len().div_ceil(per_header).max(1);
+    let link = |n: usize| Lba(if is_tape { n + 1 } else { n * (HEADER_LEN + per_header * ENTRY_LEN) } as u64);
+    let mut start = if is_tape {
+        (1 + headers as u64) * TAPE_BLOCK
+    } else {
+        (headers * HEADER_LEN + files.len() * ENTRY_LEN) as u64
+    };
+    out.write_all(&vec![0; if is_tape { TAPE_BLOCK as usize } else { 0 }])?;
+    let fill = |out: &mut dyn Write, byte: u8, length: u64| {
+        out.write_all(&vec![byte; (length.next_multiple_of(unit) - length) as usize])
+    };
     for n in 0..headers {
-        let group = files.chunks(ENTRIES_PER_HEADER).nth(n).unwrap_or_default();
+        let group = files.chunks(per_header).nth(n).unwrap_or_default();
         let header = Header {
             clean: true,
             entries: group.len() as u16,
-            block_size: catalog.block_size.get(),
+            block_size: block_size.get(),
             name: catalog.name,
-            forward: position((n + 1).min(headers - 1)),
-            reverse: position(n.saturating_sub(1)),
+            forward: link((n + 1).min(headers - 1)),
+            reverse: link(n.saturating_sub(1)),
         };
         out.write_all(&header.emit(Edition::Current))?;
         for file in group {
             let entry = Entry {
                 name: file.name.field(),
                 start: Lba(start),
-                blocks: file_blocks(catalog.block_size, file.size()),
+                blocks: file_blocks(block_size, file.size()),
                 size: Some(file.size()),
                 times: file.times,
             };
             out.write_all(&entry.emit(Edition::Current))?;
             start += file.size();
         }
+        fill(out, 0xFF, (HEADER_LEN + group.len() * ENTRY_LEN) as u64)?;
     }
     for file in files {
-        io::copy(&mut Reader::new(storage, file.bytes.clone()), out)?;
+        io::copy(
+            &mut io::BufReader::with_capacity(
+                file.size().min(1 << 20) as usize,
+                Reader::new(storage, file.bytes.clone()),
+            ),
+            out,
+        )?;
     }
-    Ok(())
+    fill(out, 0, start)
 }

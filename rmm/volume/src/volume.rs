@@ -3,12 +3,14 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
+use rmm_flight::Depth;
 use rmm_media::{BlockSize, Lba, Reader, Storage};
 
 use crate::chain::{Chain, header_of, read_sector};
 use crate::layout::{FIRST_BLOCK, Header, MAGIC};
 use crate::space::FreeSpace;
-use crate::{Catalog, Edition, Fault, File};
+use crate::unlisted::Search;
+use crate::{Catalog, Edition, Fault, File, Unlisted};
 
 /// The block size at which block 1 begins with the magic number, trying `preferred` first. A place that
 /// cannot be read counts as one without it.
@@ -45,6 +47,8 @@ pub struct Volume {
     chain: Vec<Lba>,
     /// Sorted: the directory blocks, and the block at which a broken chain stops.
     sources: Vec<Lba>,
+    /// Empty for a volume that was dismounted.
+    search: Search,
 }
 
 impl Volume {
@@ -70,6 +74,7 @@ impl Volume {
         }));
         sources.sort_unstable();
         Self {
+            search: if chain.clean { Search::default() } else { Search::of(chain, catalog.files(), false) },
             catalog,
             edition: chain.edition,
             capacity: chain.capacity,
@@ -77,6 +82,36 @@ impl Volume {
             chain: addresses,
             sources,
         }
+    }
+
+    /// The flights that go on past their entries, or have none. Nothing is read of a volume that was dismounted.
+    pub fn unlisted(&self, storage: &dyn Storage, depth: Depth) -> io::Result<Vec<Unlisted>> {
+        let failed = |error: io::Error| {
+            io::Error::new(error.kind(), format!("it is not known whether a flight goes on past its entry: {error}"))
+        };
+        self.search.run(storage, &self.catalog, depth).map_err(failed)
+    }
+
+    /// The bytes of the files whose entries can be believed, in ascending order.
+    pub fn sure_files(&self) -> Vec<Range<u64>> {
+        let is_sound = self.catalog.faults.iter().all(|it| it.is_harmless_to_writers() || *it == Fault::NotDismounted);
+        let is_open = |file: &File| self.search.may_be_open(file);
+        // Without a FileSize, a file's last block may hold anything.
+        let files =
+            self.catalog.files().iter().filter(|file| {
+                is_sound && !is_open(file) && !file.size().is_multiple_of(self.catalog.block_size.bytes())
+            });
+        let mut ranges: Vec<_> = files.map(|file| file.bytes.clone()).collect();
+        ranges.sort_unstable_by_key(|bytes| bytes.start);
+        ranges
+    }
+
+    /// The directory blocks that begin within `bytes`, by their offsets.
+    pub fn directory_blocks_in(&self, bytes: &Range<u64>) -> impl Iterator<Item = u64> {
+        let size = self.catalog.block_size;
+        let index = |offset: u64| self.sources.partition_point(|block| block.0 < size.blocks_for(offset));
+        let sources = self.sources[index(bytes.start)..index(bytes.end)].iter();
+        sources.filter(|block| self.chain.contains(block)).map(move |&block| size.offset(block))
     }
 
     /// Whether a write to these bytes could change what [`Self::read`] gives.

@@ -44,11 +44,12 @@ export class Refusal extends Error {
  * @param {string} path
  * @param {string} [method]
  * @param {object} [body]
+ * @param {AbortSignal} [signal]
  * @returns {Promise<T>}
  */
-export async function call(path, method = "GET", body = undefined) {
+export async function call(path, method = "GET", body = undefined, signal = AbortSignal.timeout(30_000)) {
   const headers = { Authorization: `Bearer ${token()}` };
-  const response = await fetch(path, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(30_000) });
+  const response = await fetch(path, { method, headers, body: JSON.stringify(body), signal });
   const answer = await response.json();
   if (!response.ok) throw new Refusal(response.status, answer.error);
   return answer;

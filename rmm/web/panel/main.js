@@ -21,7 +21,7 @@ import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
  * @property {string | null} time
  * @property {string} profile
  * @property {boolean} strict
- * @property {{present: boolean, ready: boolean, why_not: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
+ * @property {{present: boolean, ready: boolean, why_not: string | null, warning: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
  * @property {{step: string} | null} sanitize
  */
 
@@ -41,7 +41,7 @@ function showStatus(status) {
     ["Busy", "amber", progress !== null],
     ["Sanitized", "green", state === SANITIZE_PASSED],
     ["Battery low", "amber", (status.health & LOW_BATTERY) !== 0],
-    ["Fault", "red", status.critical > 0 || state === FAIL || state === SANITIZE_FAILED],
+    ["Fault", "red", status.critical > 0 || status.media.warning !== null || state === FAIL || state === SANITIZE_FAILED],
   ];
   const lamp = (/** @type {typeof lamps[0]} */ [name, colour, isLit]) =>
     make("li", { class: isLit ? `${colour} lit` : colour, "aria-label": `${name}: ${isLit ? "on" : "off"}` }, name);

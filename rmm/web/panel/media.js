@@ -2,6 +2,7 @@
 
 import { Refusal, call, withToken } from "./api.js";
 import { byId, bytes, make, part, show, table } from "./dom.js";
+import { closeInspection, inspect } from "./inspection.js";
 
 /** @typedef {import("./main.js").Status} Status */
 /** @typedef {{used: number, file: number | null, bad: number, failed: number, faulty: number}} Cell */
@@ -34,6 +35,7 @@ export async function refreshMedia({ media, state, progress, sanitize }) {
   const overlay = media.overlay ? ", an overlay on your files (a sanitize is a rehearsal)" : "";
   const size = `${bytes(media.capacity)}${media.read_only ? ", read-only" : overlay}: ${media.why_not ?? contents}`;
   show("media-summary", media.present ? size : "There is no cartridge.");
+  show("media-warning", media.warning ? `Warning: ${media.warning}.` : "");
   byId("job").hidden = progress === null;
   part("progress", HTMLProgressElement).value = progress ?? 0;
   show("step", `${progress}%`, state === SANITIZING && sanitize ? `, step ${sanitize.step}` : "");
@@ -66,6 +68,7 @@ export async function refreshFiles() {
   } catch (error) {
     if (!(error instanceof Refusal) || error.status === 401) throw error;
     byId("pages").hidden = true;
+    closeInspection();
     show("files-title", "Files");
     return show("files", make("p", { class: "quiet" }, `No files now: ${error.message}.`));
   }
@@ -75,10 +78,11 @@ export async function refreshFiles() {
     make("a", { href: withToken(`/api/files/${encodeURIComponent(name)}`) }, name),
     bytes(size),
     created?.slice(0, 19).replace("T", " ") ?? "",
+    make("button", { "data-file": name, "aria-label": `Inspect ${name}` }, "Inspect"),
   ]);
-  const faults = volume.faults.slice(0, 5).map((fault) => make("p", {}, `Directory fault: ${fault}`));
+  const faults = volume.faults.slice(0, 5).map((fault) => make("p", { class: "warning" }, `Directory fault: ${fault}`));
   show("files-title", volume.name ? `Files of “${volume.name}”` : "Files");
-  show("files", table(["No.", "Name", "Size", "Created"], rows, "There are no files."), ...faults);
+  show("files", table(["No.", "Name", "Size", "Created", "Contents"], rows, "There are no files."), ...faults);
   byId("pages").hidden = volume.total <= PAGE;
   part("earlier", HTMLButtonElement).disabled = offset === 0;
   part("later", HTMLButtonElement).disabled = offset + PAGE >= volume.total;
@@ -86,6 +90,10 @@ export async function refreshFiles() {
 
 /** @param {() => void} refresh */
 export function setUpFiles(refresh) {
+  byId("files").addEventListener("click", ({ target }) => {
+    if (target instanceof HTMLElement && target.dataset.file !== undefined) inspect(target.dataset.file);
+  });
+  byId("close-inspection").addEventListener("click", closeInspection);
   for (const [id, step] of Object.entries({ earlier: -PAGE, later: PAGE })) {
     byId(id).addEventListener("click", () => {
       offset = Math.max(0, offset + step);

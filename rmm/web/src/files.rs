@@ -10,8 +10,8 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rmm_device::{Download, Error};
-use rmm_volume::Fault;
-use rmm_volume::File;
+use rmm_flight::Inspection;
+use rmm_volume::{Fault, File};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -44,13 +44,27 @@ pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Wi
         let (files, faults) = catalog.map(|it| (it.files(), &it.faults[..])).unwrap_or_default();
         // While a file is being recorded, a clear Shutdown flag is as it should be.
         let is_open = device.peek_status().state.is_recording();
+        let listed = faults.iter().filter(|fault| !is_open || **fault != Fault::NotDismounted).map(ToString::to_string);
+        let unlisted =
+            device.media.unlisted()?.into_iter().map(|it| format!("{it}; `rmm download` over iSCSI gets all of it"));
         let page = files.iter().skip(window.offset.unwrap_or(0)).take(window.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
         Ok(Json(json!({
             "name": catalog.map(|it| it.name.to_string()),
             "total": files.len(),
             "files": page.map(describe).collect::<Vec<_>>(),
-            "faults": faults.iter().filter(|fault| !is_open || **fault != Fault::NotDismounted).take(MAX_PAGE).map(ToString::to_string).collect::<Vec<_>>(),
+            "faults": unlisted.chain(listed).take(MAX_PAGE).collect::<Vec<_>>(),
         })))
+    };
+    panel.on_device(work).await
+}
+
+pub(crate) async fn inspect(State(panel): Shared, Path(name): Path<String>) -> Answer<Json<Inspection>> {
+    // This future is dropped if the client goes away, and the reading then stops.
+    let (turn, waiter) = (panel.inspecting.clone().lock_owned().await, Arc::new(()));
+    let wanted = Arc::downgrade(&waiter);
+    let work = move |device: Arc<rmm_device::Device>| {
+        let _turn = turn;
+        Ok(Json(device.media.inspect(&name, || wanted.strong_count() > 0)?))
     };
     panel.on_device(work).await
 }

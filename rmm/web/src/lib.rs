@@ -44,6 +44,8 @@ pub struct Panel {
     injector: Arc<Injector>,
     settings: Settings,
     console: command::Console,
+    /// Each reads a whole file.
+    inspecting: Arc<tokio::sync::Mutex<()>>,
 }
 
 type Shared = axum::extract::State<Arc<Panel>>;
@@ -55,7 +57,14 @@ impl Panel {
         injector: Arc<Injector>,
         settings: Settings,
     ) -> Self {
-        Self { journal: device().journal(), device: Box::new(device), injector, settings, console: Default::default() }
+        Self {
+            journal: device().journal(),
+            device: Box::new(device),
+            injector,
+            settings,
+            console: Default::default(),
+            inspecting: Arc::default(),
+        }
     }
 
     /// Serves for ever.
@@ -93,6 +102,7 @@ fn routes(panel: Arc<Panel>) -> Router {
     let guarded = Router::new()
         .route("/api/files", get(files::list))
         .route("/api/files/{name}", get(files::download))
+        .route("/api/files/{name}/inspection", get(files::inspect))
         .route("/api/reports", get(media::reports))
         .route("/api/reports/{name}", get(media::report))
         .route("/api/events", get(record::events))

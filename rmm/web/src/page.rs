@@ -5,7 +5,7 @@ use axum::http::header;
 use axum::routing::get;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 12] = [
+const FILES: [(&str, &str, &str); 13] = [
     ("/", "text/html; charset=utf-8", include_str!("../panel/index.html")),
     ("/panel.css", "text/css; charset=utf-8", include_str!("../panel/panel.css")),
     ("/icon.svg", "image/svg+xml", include_str!("../panel/icon.svg")),
@@ -15,6 +15,7 @@ const FILES: [(&str, &str, &str); 12] = [
     ("/console.js", SCRIPT, include_str!("../panel/console.js")),
     ("/faults.js", SCRIPT, include_str!("../panel/faults.js")),
     ("/hosts.js", SCRIPT, include_str!("../panel/hosts.js")),
+    ("/inspection.js", SCRIPT, include_str!("../panel/inspection.js")),
     ("/media.js", SCRIPT, include_str!("../panel/media.js")),
     ("/recorder.js", SCRIPT, include_str!("../panel/recorder.js")),
     ("/api/openapi.json", "application/json", include_str!("../openapi.json")),

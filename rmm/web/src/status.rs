@@ -41,6 +41,7 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
             "ready": device.media.disk().is_ok(),
             "why_not": device.media.disk().err().map(|refusal| refusal.to_string()),
             "read_only": device.media.is_read_only(),
+            "warning": device.media.directory_warning(),
             "overlay": device.media.is_overlay(),
             "capacity": device.media.capacity(),
             "block_size": device.media.block_size(),

@@ -126,6 +126,7 @@ impl Media {
                 self.flusher.follow(layers.raw);
                 self.directory.forget();
                 self.confirm_pass(&*layers.mapped, epoch);
+                self.arm_guard(&*layers.mapped);
                 if may_write
                     && !is_sealed
                     && let Err(error) = self.close_unfinished(&self.shared(&*layers.mapped))
@@ -138,6 +139,8 @@ impl Media {
         if recovery == Recovery::Full {
             self.resume_sanitize_or_log();
             self.adopt_configuration();
+            // The guard needs it at a host's first write, which should not wait for a read.
+            self.volume().ok();
         }
         Ok(())
     }

@@ -36,6 +36,7 @@ impl Disk {
             let (media, storage) = (&self.media, self.unchecked());
             media.close_unfinished(&storage)?;
             let mut editor = Editor::open(&storage, self.block_size())?;
+            editor.keep_margins();
             change(&mut editor)?;
             media.note_unfinished(self.volume()?.as_deref().map(Listing::of));
             editor.commit()?;

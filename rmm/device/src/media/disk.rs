@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use rmm_journal::Host;
 use rmm_media::{BlockSize, Pages, Storage};
 
 use super::flush::Mark;
@@ -16,7 +17,7 @@ use crate::{Borrower, Epoch, Error, Health, Loan, Media, Refusal, Writer};
 pub struct Disk {
     pub(super) media: Arc<Media>,
     epoch: Epoch,
-    storage: Arc<dyn Storage>,
+    pub(super) storage: Arc<dyn Storage>,
     since: Mark,
     writer: Option<Writer>,
 }
@@ -147,7 +148,18 @@ impl Disk {
     }
 
     pub fn write(&self, data: &[u8], offset: u64) -> Result<(), Error> {
-        self.media.through_gate(|| Ok(self.may_write()?), || Ok(self.unchecked().write_at(data, offset)?))
+        self.write_as(&Host::default(), data, offset)
+    }
+
+    /// A write that destroys the directory counts as a deviation of `host`.
+    pub fn write_as(&self, host: &Host, data: &[u8], offset: u64) -> Result<(), Error> {
+        let write = || {
+            if offset.checked_add(data.len() as u64).is_some_and(|end| end <= self.storage.size()) {
+                self.media.guard_write(self, host, data, offset)?;
+            }
+            Ok(self.unchecked().write_at(data, offset)?)
+        };
+        self.media.through_gate(|| Ok(self.may_write()?), write)
     }
 
     /// Returns once all earlier writes are on the medium.

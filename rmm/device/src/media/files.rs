@@ -3,9 +3,12 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
+use rmm_flight::{Depth, Inspection, Reading};
 use rmm_media::{BlockSize, Lba, overlap};
+use rmm_packet::YearHint;
 use rmm_volume::Volume;
 
 use super::claims::Watch;
@@ -24,11 +27,17 @@ enum Cached {
 /// The lock is held while it is read, and a writer takes it after writing. So a write is either
 /// seen by the read, or checked against its result.
 #[derive(Default)]
-pub(crate) struct Directory(Mutex<Cached>);
+pub(crate) struct Directory {
+    cached: Mutex<Cached>,
+    writes: AtomicU64,
+    /// What [`Media::unlisted`] last found, and after how many writes.
+    unlisted: Mutex<Option<(u64, Vec<String>)>>,
+}
 
 impl Directory {
     pub fn note_write(&self, bytes: &Range<u64>, block_size: BlockSize) {
-        let mut cached = self.0.lock();
+        self.writes.fetch_add(1, SeqCst);
+        let mut cached = self.cached.lock();
         let stale = match &*cached {
             Cached::Unknown => false,
             Cached::Blank => overlap(bytes, &block_size.span(Lba(1), 1)),
@@ -40,11 +49,12 @@ impl Directory {
     }
 
     pub fn forget(&self) {
-        *self.0.lock() = Cached::Unknown;
+        self.writes.fetch_add(1, SeqCst);
+        *self.cached.lock() = Cached::Unknown;
     }
 
     fn with<T>(&self, disk: &Disk, look: impl FnOnce(Option<&Arc<Volume>>) -> T) -> Result<T, Error> {
-        let mut cached = self.0.lock();
+        let mut cached = self.cached.lock();
         if matches!(*cached, Cached::Unknown) {
             let volume = disk.reading(|storage| Volume::read(storage, disk.block_size()))?;
             *cached = volume.map_or(Cached::Blank, |volume| Cached::Volume(Arc::new(volume)));
@@ -98,6 +108,41 @@ impl Media {
     /// `None` for blank media.
     pub fn volume(self: &Arc<Self>) -> Result<Option<Arc<Volume>>, Error> {
         self.disk()?.volume()
+    }
+
+    /// A sentence for each flight that goes on past its entry or has none, and one if that cannot be told. The file
+    /// that the module is recording itself does not count.
+    pub fn unlisted(self: &Arc<Self>) -> Result<Vec<String>, Error> {
+        let (disk, writes) = (self.disk()?, self.directory.writes.load(SeqCst));
+        let Some(volume) = disk.volume()?.filter(|it| !it.catalog.clean && !self.state().is_recording()) else {
+            return Ok(Vec::new());
+        };
+        if let Some((_, known)) = self.directory.unlisted.lock().as_ref().filter(|(then, _)| *then == writes) {
+            return Ok(known.clone());
+        }
+        let found: Vec<_> = match disk.reading(|storage| volume.unlisted(storage, Depth::Glance)) {
+            Ok(found) => found.iter().map(ToString::to_string).collect(),
+            Err(Error::Io(error)) => return Ok(vec![error.to_string()]),
+            Err(error) => return Err(error),
+        };
+        *self.directory.unlisted.lock() = Some((writes, found.clone()));
+        Ok(found)
+    }
+
+    /// Reads all of a file, unless `is_wanted` says no meanwhile.
+    pub fn inspect(self: &Arc<Self>, name: &str, is_wanted: impl Fn() -> bool) -> Result<Inspection, Error> {
+        let download = self.download(name)?;
+        let created = download.disk.volume()?.and_then(|volume| volume.catalog.find(name)?.times.created());
+        let hint = YearHint { given: None, not_after: created.unwrap_or_else(|| self.now()).date() };
+        let goes_on =
+            |_| if download.check().is_ok() && is_wanted() { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) };
+        let inspected = rmm_flight::inspect(
+            &mut Reading::with_progress(&*download.disk.storage, goes_on),
+            download.bytes.clone(),
+            hint,
+        );
+        download.check()?;
+        Ok(inspected?)
     }
 
     pub fn download(self: &Arc<Self>, name: &str) -> Result<Download, Error> {

@@ -101,6 +101,7 @@ impl Media {
         });
         history.runs = history.runs.max(known.runs);
         let (result, is_closed) = (saved_result(&self.neighbours.folder, &history), history.unfinished.is_some());
+        let mapped = history.volume(layers.raw);
 
         let mut current = self.current.lock();
         current.owner.is_unchanged(epoch)?;
@@ -108,7 +109,7 @@ impl Media {
         if is_closed || was_closed || (current.owner.has_passed() && history.dossier.is_none()) {
             current.owner.adopt_result(result);
         }
-        current.layers.mapped = history.mapped(layers.raw);
+        current.layers.mapped = mapped;
         current.history = Arc::new(history);
         let layers = current.layers.clone();
         drop(current);

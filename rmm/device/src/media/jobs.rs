@@ -75,6 +75,7 @@ impl Media {
 
     fn empty_directory(&self, storage: &dyn Storage, keep: Option<&Name>) -> Result<Erasure, Error> {
         let (storage, size) = (&self.shared(storage), self.block_size());
+        self.forget_saved_directory()?;
         // A volume that cannot be closed is erased all the same.
         self.close_unfinished(storage).unwrap_or_else(|error| tracing::debug!("{error}"));
         let old = Volume::read(storage, size)?.filter(|volume| volume.catalog.clean);

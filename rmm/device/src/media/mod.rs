@@ -6,6 +6,7 @@ mod configuration;
 mod disk;
 mod files;
 mod flush;
+mod guard;
 mod history;
 mod jobs;
 mod ownership;
@@ -32,6 +33,7 @@ use files::Directory;
 pub use files::Download;
 use flush::Flusher;
 pub use flush::Writer;
+use guard::Guard;
 pub use jobs::Job;
 pub use ownership::Epoch;
 use ownership::Ownership;
@@ -46,11 +48,19 @@ pub struct MediaOptions {
     pub read_only: bool,
     /// A fault plan is in force, so every sanitize is a rehearsal.
     pub has_fault_plan: bool,
+    /// A host's write that would destroy the directory is refused.
+    pub protects_directory: bool,
 }
 
 impl Default for MediaOptions {
     fn default() -> Self {
-        Self { block_size: BlockSize::MIN, geometry: Geometry::default(), read_only: false, has_fault_plan: false }
+        Self {
+            block_size: BlockSize::MIN,
+            geometry: Geometry::default(),
+            read_only: false,
+            has_fault_plan: false,
+            protects_directory: false,
+        }
     }
 }
 
@@ -98,8 +108,9 @@ pub(crate) struct Neighbours {
 ///
 /// 1. `deciding`: while a command reads the sanitize's dossier and acts on it.
 /// 2. `gate`: shared for one write or sync of a host, and alone for one change to the directory.
-/// 3. `directory`: while the directory is read into its cache.
-/// 4. One of `current`, `claims` and the flusher's. Only the last is held across I/O: one sync.
+/// 3. `guard`: while a host's write is looked at, and what it overwrites is saved.
+/// 4. `directory`: while the directory is read into its cache.
+/// 5. One of `current`, `claims` and the flusher's. Only the last is held across I/O: one sync.
 ///
 /// A job holds none of them while it works. It closes the media, passes through `gate` once so that
 /// the writes under way have ended, and then has the media by its state alone. A host checks the
@@ -120,6 +131,7 @@ pub struct Media {
     gate: RwLock<()>,
     /// How often the gate has been taken alone.
     edits: AtomicU64,
+    guard: Guard,
     directory: Directory,
     current: Mutex<Current>,
     job_ended: Condvar,
@@ -201,6 +213,7 @@ impl Media {
             deciding: Mutex::default(),
             gate: RwLock::default(),
             edits: AtomicU64::default(),
+            guard: Guard::default(),
             directory: Directory::default(),
             job_ended: Condvar::new(),
             claims: Arc::default(),
@@ -281,6 +294,7 @@ impl Media {
         let _alone = self.gate.write();
         may()?;
         self.edits.fetch_add(1, Relaxed);
+        self.forget_recent_writes();
         change()
     }
 }

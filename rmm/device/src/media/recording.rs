@@ -57,7 +57,8 @@ impl Media {
             let volume = disk.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
             let highest = volume.catalog.files().iter().filter_map(|file| file.name.as_str().parse::<u32>().ok()).max();
             let name = name.unwrap_or_else(|| Name::numbered(highest.map_or(1, |n| u64::from(n) + 1)));
-            let editor = Editor::open(&storage, disk.block_size())?;
+            let mut editor = Editor::open(&storage, disk.block_size())?;
+            editor.keep_margins();
             // Checked apart, so that a refusal leaves the last job's result standing.
             editor.may_open(&name)?;
             self.current.lock().owner.begin_recording(disk.epoch())?;
@@ -71,7 +72,7 @@ impl Media {
         self.alone(|| disk.may_write(), open)
     }
 
-    fn now(&self) -> DateTime {
+    pub(super) fn now(&self) -> DateTime {
         Offset::UTC.to_datetime(self.neighbours.clock.best_time())
     }
 }

@@ -278,6 +278,7 @@ impl Media {
         let result = setups.purge().and_then(|()| {
             folder.remove(USED_MARKER)?;
             folder.destroy(NOTE_FILE)?;
+            self.forget_saved_directory()?;
             dossier.annex.health_before = dossier.annex.health_before.take().or_else(health);
             self.write_report(&dossier)?;
             match rmm_sanitize::carry_on(&*layers.raw, &mut dossier, &mut RunReporter { media: self, epoch }) {

@@ -1,8 +1,8 @@
 //! Closing a volume that we left in mid-change.
 //!
 //! While we record, edit or erase, the volume's Shutdown flag is clear, and its directory is true at
-//! every moment. So after a cut, all that it needs is the flag. But a volume that came so from
-//! another recorder may have data past its last entry, and is not ours to change. A note in the
+//! every moment. So after a cut, all that it needs is the flag, and an entry for the last moments' packets. But a
+//! volume that came so from another recorder is not ours to change. A note in the
 //! state folder tells the two apart: it has a digest of each listing that our change can leave.
 
 use std::sync::Arc;
@@ -84,9 +84,10 @@ impl Media {
         // The note is kept for its own cartridge, which may still come.
         let Some(volume) = Volume::read(storage, self.block_size())?.filter(is_ours) else { return Ok(()) };
         if !volume.catalog.clean {
-            rmm_volume::close_abandoned(storage, self.block_size())?;
+            let adopted = rmm_volume::close_cut_off(storage, self.block_size())?;
             self.journal()
                 .warn("a recording or a change was cut off; the volume is now closed, with all that was synced");
+            adopted.iter().for_each(|it| self.journal().warn(it.remedy()));
         }
         self.note_finished();
         Ok(())

@@ -1,70 +1,44 @@
 //! The folder that a download goes to: its names, and its list of sums.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use jiff::civil::DateTime;
-use rmm_volume::{Name, VolumeName, download_folder, download_name};
+use rmm_volume::{Name, Names, Naming};
 
 use super::Downloaded;
-use super::copy::PARTIAL;
+use super::copy::{INCOMPLETE, PARTIAL};
 use crate::error::{Error, Result};
-use crate::source::RemoteFile;
+use crate::source::{Listing, RemoteFile};
 
 const SUMS: &str = "SHA256SUMS";
-const UNDATED: &str = "_sys_time.ch10";
 
 pub(super) struct Folder {
     pub path: PathBuf,
+    names: Names,
     keeps_names: bool,
-    now: DateTime,
-    /// By their `fileNNNN`, the names that an earlier run made from the time of day.
-    undated: HashMap<String, String>,
     /// The lines of the list of sums, by file name.
     sums: BTreeMap<String, String>,
     /// Keeps a second download out.
     lock: File,
 }
 
-fn number_in(name: &str) -> &str {
-    name.split('_').next().unwrap_or_default()
-}
-
 impl Folder {
-    /// With no `volume`, files go straight into `parent`, under the directory's own names.
-    pub fn open(parent: &Path, volume: Option<&VolumeName>) -> Result<Self> {
-        let path = volume.map_or_else(|| parent.to_owned(), |volume| parent.join(download_folder(volume)));
-        let failed = Error::local(&path);
-        let lock = fs::create_dir_all(&path).and_then(|()| File::open(&path)).map_err(failed)?;
-        if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
-            return Err(failed(io::Error::other("another download is writing there")));
-        }
-        let names =
-            fs::read_dir(&path).map_err(failed)?.flatten().filter_map(|entry| entry.file_name().into_string().ok());
-        let whole = names.map(|name| name.strip_suffix(&format!(".{PARTIAL}")).unwrap_or(&name).to_owned());
-        let undated =
-            whole.filter(|name| name.ends_with(UNDATED)).map(|name| (number_in(&name).to_owned(), name)).collect();
-        let sums = read_sums(&path.join(SUMS))?;
-        Ok(Self {
-            path,
-            sums,
-            keeps_names: volume.is_none(),
-            now: jiff::ZonedDateTime::now().datetime(),
-            undated,
-            lock,
-        })
+    pub fn open(parent: &Path, naming: Naming, listing: &Listing) -> Result<Self> {
+        let times: Vec<_> = listing.files.iter().map(|file| file.times).collect();
+        let names = Names::new(parent, naming, &listing.volume, &times, jiff::ZonedDateTime::now().datetime());
+        let path = names.folder.clone();
+        let lock = rmm_media::lock_folder(&path).map_err(Error::local(&path))?;
+        Ok(Self { sums: read_sums(&path.join(SUMS))?, path, names, keeps_names: naming == Naming::Kept, lock })
     }
 
     /// A name that could leave the folder, or be taken for one of ours, is not kept.
     pub fn path_for(&self, file: &RemoteFile, number: usize) -> PathBuf {
-        let is_ours = file.name == SUMS || file.name.ends_with(&format!(".{PARTIAL}"));
-        if self.keeps_names && file.name.parse::<Name>().is_ok() && !is_ours {
-            return self.path.join(&file.name);
-        }
-        let name = download_name(number, &file.times, self.now);
-        self.path.join(self.undated.get(number_in(&name)).filter(|_| name.ends_with(UNDATED)).unwrap_or(&name))
+        let is_ours =
+            file.name == SUMS || Path::new(&file.name).extension().is_some_and(|it| it == PARTIAL || it == INCOMPLETE);
+        let is_kept = self.keeps_names && file.name.parse::<Name>().is_ok() && !is_ours;
+        if is_kept { self.path.join(&file.name) } else { self.names.path(number, &file.times) }
     }
 
     /// A file that an earlier run finished must still have the sum that it had then.

@@ -1,15 +1,17 @@
 //! Downloading a whole volume, with the names of 10.11.4, through whatever breaks on the way.
 
 mod copy;
+mod digest;
 mod folder;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rmm_volume::{Choice, Naming};
 use serde::Serialize;
 
 use crate::error::{Error, Result};
-use crate::source::{self, Listing, RemoteFile, Source};
+use crate::source::{self, RemoteFile, Source};
 use crate::{Address, printable};
 use copy::Copy;
 use folder::Folder;
@@ -52,6 +54,14 @@ pub struct Download<'a> {
     pub keep_names: bool,
     /// How many connections in a row may bring nothing new.
     pub retries: u32,
+}
+
+/// Which files a download takes, and what it calls them.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Selection {
+    pub choice: Choice,
+    pub naming: Naming,
 }
 
 /// A source that is opened again when it breaks.
@@ -116,19 +126,30 @@ fn check_unchanged(source: &mut dyn Source, files: &[RemoteFile]) -> Result<usiz
 
 impl Download<'_> {
     pub fn run(&self, observer: &mut dyn Observer) -> Result<Outcome> {
+        self.run_on(&Selection::default(), observer)
+    }
+
+    /// `keep_names` wins over the selection's naming.
+    pub fn run_on(&self, selection: &Selection, observer: &mut dyn Observer) -> Result<Outcome> {
         let (address, retries) = (self.from.clone(), self.retries);
         let mut link =
             Link { address, source: None, has_reached: false, files: None, retries, reconnections: 0, observer };
-        let Listing { volume, files, faults } = link.persist(|source, _, _| source.list())?;
-        let folder = Folder::open(self.to, (!self.keep_names).then_some(&volume))?;
+        let listed = link.persist(|source, _, _| source.list())?;
+        link.files = Some(listed.files.clone());
+        let listing = link.persist(|source, _, _| source.list_in_full())?.unwrap_or(listed);
+        let chosen = selection
+            .choice
+            .among(listing.files.iter().map(|file| (&file.name[..], &file.times)))
+            .map_err(Error::Refused)?;
+        let folder = Folder::open(self.to, if self.keep_names { Naming::Kept } else { selection.naming }, &listing)?;
         let mut outcome = Outcome { folder: folder.path.clone(), ..Outcome::default() };
-        for (fault, may_hide_data) in faults {
+        for (fault, may_hide_data) in listing.faults {
             link.observer.warn(&fault);
             outcome.problems.extend(may_hide_data.then_some(fault));
         }
-        link.observer.begin(files.iter().try_fold(0u64, |sum, file| sum.checked_add(file.size?)));
-        link.files = Some(files.clone());
-        for (file, number) in files.iter().zip(1..) {
+        link.observer.begin(chosen.iter().try_fold(0u64, |sum, &index| sum.checked_add(listing.files[index].size?)));
+        for (&index, left) in chosen.iter().zip((0..chosen.len()).rev()) {
+            let (file, number) = (&listing.files[index], index + 1);
             let name = printable(&file.name);
             match fetch(&mut link, file, &folder.path_for(file, number)).and_then(|done| folder.check(done)) {
                 Ok(done) => {
@@ -137,11 +158,16 @@ impl Download<'_> {
                 }
                 // One unreadable file must not cost the others, but a module that is gone costs all.
                 Err(error) => {
-                    outcome.problems.push(format!("{name} was not downloaded: {error}"));
+                    outcome.problems.push(format!(
+                        "{name} was not downloaded{}: {error}",
+                        if folder.path_for(file, number).with_added_extension(copy::INCOMPLETE).exists() {
+                            " whole"
+                        } else {
+                            ""
+                        }
+                    ));
                     if matches!(error, Error::Changed) || link.connected().map(|it| link.source = Some(it)).is_err() {
-                        outcome.problems.extend(
-                            (number < files.len()).then(|| format!("nor were the {} after it", files.len() - number)),
-                        );
+                        outcome.problems.extend((left > 0).then(|| format!("nor were the {left} after it")));
                         break;
                     }
                 }
@@ -149,6 +175,7 @@ impl Download<'_> {
         }
         // People erase a cartridge once this has succeeded.
         if outcome.problems.is_empty() {
+            let files = link.files.clone().unwrap_or_default();
             outcome.problems.extend(match link.persist(|source, _, _| check_unchanged(source, &files)) {
                 Ok(0) => None,
                 Ok(more) => Some(format!("more files have come meanwhile ({more}); run it again for them")),

@@ -4,8 +4,9 @@ use super::{Findings, judge};
 use crate::Endpoint;
 use crate::error::{Error, Result};
 use crate::iscsi::{Session, values};
+use crate::remote_disk::RemoteDisk;
 use crate::scsi::{INQUIRY, TEST_UNIT_READY, Unit};
-use crate::source::{RemoteDisk, Source};
+use crate::source::Source;
 
 const SCSI: &str = "10.9.11";
 
@@ -91,7 +92,9 @@ fn check_commands(mut unit: Unit<Session>, findings: &mut Findings) {
     findings.check(SCSI, "TEST UNIT READY is answered", ready.and_then(|reply| reply.good()).map(|_| String::new()));
     let capacity = unit.capacity().map(|(blocks, size)| ((blocks, size), format!("{blocks} blocks of {size} bytes")));
     let Some((blocks, size)) = findings.require(SCSI, "READ CAPACITY is answered", capacity) else { return };
-    let read = unit.read(0..blocks.saturating_mul(size.bytes()).min(1 << 20), size);
+    let read = unit
+        .try_read(0..blocks.saturating_mul(size.bytes()).min(1 << 20), size)
+        .and_then(|it| it.map_err(crate::Error::Refused));
     if findings.check(SCSI, "READ(10) gives the blocks", read.map(|data| format!("{} bytes", data.len()))) {
         let (segment, burst) = unit.transport.longest;
         let detail = format!("segments of up to {segment} bytes, bursts of up to {burst}");

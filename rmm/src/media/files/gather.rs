@@ -13,8 +13,8 @@ use rmm_volume::{MAX_ENTRIES, Times, VolumeName, transfer};
 
 use super::{is_image, warn_of};
 use crate::config::Config;
-use crate::image::entry_times;
 use crate::media::image::{is_recording, is_transfer_file, starts_with_directory};
+use crate::times::entry_times;
 
 /// One file of the volume.
 pub struct File {
@@ -31,6 +31,7 @@ pub struct File {
 pub struct Gathered {
     pub volume_name: VolumeName,
     pub files: Vec<File>,
+    guesses: Vec<String>,
 }
 
 /// A file that cannot be read is an error: a host that downloads the volume would not know what it lacks.
@@ -41,7 +42,12 @@ pub fn gather(config: &Config) -> anyhow::Result<Gathered> {
         let paths = if named.is_dir() {
             let is_state = config.state.as_ref().is_some_and(|it| it.canonicalize().ok() == named.canonicalize().ok());
             ensure!(!is_state, "{} cannot be the state folder too: hosts would get its keys", named.display());
-            list(named, &outputs).with_context(|| format!("cannot list {}", named.display()))?
+            let listed = Listed::of(named, &outputs).with_context(|| format!("cannot list {}", named.display()))?;
+            let folder = |path| {
+                format!("{path:?} is left out: a volume has no folders; name this one too, and its files are served")
+            };
+            warn_of(listed.folders.iter().map(folder).chain(listed.left_out));
+            listed.files
         } else {
             let is_disk = named.is_file() && !is_transfer_file(named) && is_image(named, None);
             ensure!(!is_disk, "{} is an image, and an image is served alone", named.display());
@@ -49,10 +55,13 @@ pub fn gather(config: &Config) -> anyhow::Result<Gathered> {
         };
         for path in paths {
             let unpacks = is_transfer_file(&path) || (path == *named && starts_with_directory(&path));
-            gathered.add(&path, unpacks).with_context(|| format!("cannot serve {}", path.display()))?;
+            gathered
+                .add(&path, unpacks, config.year.map(|it| it.0))
+                .with_context(|| format!("cannot serve {}", path.display()))?;
             ensure!(gathered.files.len() <= MAX_ENTRIES, "a volume holds at most {MAX_ENTRIES} files");
         }
     }
+    warn_of(gathered.guesses.drain(..));
     match &config.media[..] {
         [only] if only.is_dir() => {
             let name = only.canonicalize()?;
@@ -64,30 +73,45 @@ pub fn gather(config: &Config) -> anyhow::Result<Gathered> {
     Ok(gathered)
 }
 
-/// The files of `folder` that are served, in the order of their names. `outputs` are the module's own.
-fn list(folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Vec<PathBuf>> {
-    let (mut paths, mut left_out) = (Vec::new(), Vec::new());
-    for entry in fs::read_dir(folder)? {
-        let path = entry?.path();
-        let why = match fs::metadata(&path) {
-            _ if name_of(&path).starts_with(b".") && !is_recording(&path) => Some("it is hidden, and no recording"),
-            Ok(found) if found.is_dir() => Some("a volume has no folders; name this one too, and its files are served"),
-            Ok(found) if !found.is_file() => Some("it is not a regular file"),
-            _ if !outputs.is_empty() && path.canonicalize().is_ok_and(|it| outputs.contains(&it)) => {
-                Some("the module writes it")
-            }
-            _ => None,
-        };
-        match why {
-            Some(why) => left_out.push(format!("{path:?} is left out: {why}")),
-            None => paths.push(path),
+/// What a folder holds, in the order of the names.
+#[derive(Default)]
+pub struct Listed {
+    pub files: Vec<PathBuf>,
+    pub folders: Vec<PathBuf>,
+    /// A sentence for each other thing.
+    pub left_out: Vec<String>,
+}
+
+impl Listed {
+    /// `outputs` are the files that we write ourselves.
+    pub fn of(folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Self> {
+        let mut listed = Self::default();
+        for (entry, count) in fs::read_dir(folder)?.zip(1..) {
+            ensure!(count <= MAX_ENTRIES, "it has more than {MAX_ENTRIES} entries");
+            let path = entry?.path();
+            let why = match fs::metadata(&path) {
+                _ if name_of(&path).starts_with(b".") && !is_recording(&path) => "it is hidden, and no recording",
+                Ok(found) if found.is_dir() => {
+                    listed.folders.push(path);
+                    continue;
+                }
+                Ok(found) if !found.is_file() => "it is not a regular file",
+                _ if !outputs.is_empty() && path.canonicalize().is_ok_and(|it| outputs.contains(&it)) => {
+                    "the module writes it"
+                }
+                _ => {
+                    listed.files.push(path);
+                    continue;
+                }
+            };
+            listed.left_out.push(format!("{path:?} is left out: {why}"));
         }
-        ensure!(paths.len() + left_out.len() <= MAX_ENTRIES, "it has more than {MAX_ENTRIES} entries");
+        listed.left_out.sort();
+        for paths in [&mut listed.files, &mut listed.folders] {
+            paths.sort_by_cached_key(|path| (natural_order(name_of(path)), path.clone()));
+        }
+        Ok(listed)
     }
-    left_out.sort();
-    warn_of(left_out.into_iter());
-    paths.sort_by_cached_key(|path| (natural_order(name_of(path)), path.clone()));
-    Ok(paths)
 }
 
 fn name_of(path: &Path) -> &[u8] {
@@ -104,7 +128,7 @@ fn natural_order(name: &[u8]) -> Vec<u8> {
 }
 
 impl Gathered {
-    fn add(&mut self, path: &Path, unpacks: bool) -> anyhow::Result<()> {
+    fn add(&mut self, path: &Path, unpacks: bool, year: Option<i16>) -> anyhow::Result<()> {
         let (source, file) = SourceFile::open(path)?;
         let (source, name) = (Arc::new(source), name_of(path));
         if unpacks {
@@ -112,7 +136,9 @@ impl Gathered {
         } else {
             // The times are only for show, so a file that is damaged or still growing is served all the same.
             let survey = Survey::of_ends(&file, source.size()).unwrap_or_default();
-            let times = entry_times(&survey, &String::from_utf8_lossy(name), &file.metadata()?)?;
+            let shown = rmm_ground::printable(&String::from_utf8_lossy(name));
+            let (times, guess) = entry_times(&survey, &shown, &file.metadata()?, year)?;
+            self.guesses.extend(guess);
             self.files.push(File { name: name.into(), size: source.size(), times, source, offset: 0 });
         }
         Ok(())

@@ -15,6 +15,7 @@ use sha2::{Digest, Sha256};
 use super::Attached;
 use super::image::{Opened, has_extension, is_recording, is_transfer_file, starts_with_directory};
 use crate::config::Config;
+pub use gather::Listed;
 use gather::{Gathered, gather};
 
 /// For uploads and new recordings. An erase frees the files' own blocks too.
@@ -40,7 +41,7 @@ pub fn are_files(paths: &[PathBuf], state: Option<&Path>) -> bool {
 /// Whether a file has a directory, or an unfinished sanitize, or mapped-out blocks.
 fn is_image(path: &Path, state: Option<&Path>) -> bool {
     let Ok(medium) = Medium::open(path, Access::Inspect) else { return false };
-    rmm_volume::find_block_size(&medium, BLOCK_SIZE).is_some()
+    (rmm_volume::find_block_size(&medium, BLOCK_SIZE).is_some() && !rmm_volume::transfer::is_tape(&medium))
         || Opened::new(path, medium, state)
             .is_ok_and(|opened| opened.history.unfinished.is_some() || !opened.history.table.is_empty())
 }
@@ -55,7 +56,7 @@ pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
     Ok(Some(Attached { serial, ..Attached::new(Arc::new(overlay), name, config)? }))
 }
 
-fn lay_volume(Gathered { volume_name, files }: Gathered, name: &str) -> anyhow::Result<Overlay> {
+fn lay_volume(Gathered { volume_name, files, .. }: Gathered, name: &str) -> anyhow::Result<Overlay> {
     let gaps = ALIGNMENT * files.iter().filter(|file| file.size >= MIN_ALIGNED).count() as u64;
     let size = rmm_volume::room_for(BLOCK_SIZE, files.iter().map(|file| file.size)).saturating_add(gaps + FREE_SPACE);
     ensure!(i64::try_from(size).is_ok(), "the files are too large for one volume");

@@ -1,15 +1,16 @@
 //! The command line.
 
+mod volumes;
+
 use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use rmm_media::BlockSize;
 use rmm_sanitize::Particulars;
-use rmm_volume::VolumeName;
 
 use crate::config::{Notes, Profile, Remark};
 use crate::ground;
+pub use volumes::{Create, GivenYear, ImageCommand, Inspect, Recover, Taking};
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
 #[derive(Parser)]
@@ -44,7 +45,7 @@ pub enum Command {
     Probe(ground::Probe),
     /// Receive a mission from an IRIG 168 server
     Subscribe(ground::Subscribe),
-    /// Make, fill, list, unpack and check volumes
+    /// Make, fill, list, unpack, check and recover volumes
     Image {
         /// The state folder with the medium's bad-block table [default: IMAGE.state]
         #[arg(long, value_name = "DIR", global = true)]
@@ -52,6 +53,8 @@ pub enum Command {
         #[command(subcommand)]
         command: ImageCommand,
     },
+    /// Show what a recording holds; exit 1 if it has a fault
+    Inspect(Inspect),
     /// Destroy everything on images or block devices, by Appendix 10-B, and report it
     Sanitize(Sanitize),
     /// Read an erased medium, or check a sanitize report; exit 1 unless all is well
@@ -193,6 +196,11 @@ pub struct Serve {
     /// Refuse every write to the media
     #[arg(long)]
     pub read_only: bool,
+    /// Refuse a host's write that would destroy the directory, such as a partition table
+    #[arg(long)]
+    pub protect_directory: bool,
+    #[command(flatten)]
+    pub year: GivenYear,
     /// Offer only what the standard demands of every RMM
     #[arg(long)]
     pub strict: bool,
@@ -247,70 +255,6 @@ pub struct Serve {
 }
 
 #[derive(Subcommand)]
-pub enum ImageCommand {
-    /// Make a new image with a STANAG 4575 volume, or format a block device
-    Create(Create),
-    /// Put files on a volume, each under its own file name
-    Add {
-        image: PathBuf,
-        /// Recordings, or .tf10 transfer files to unpack
-        #[arg(required = true, value_name = "FILE")]
-        files: Vec<PathBuf>,
-    },
-    /// List the files of a volume or a .tf10 transfer file
-    List {
-        image: PathBuf,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
-    /// Copy the files of a volume or a .tf10 transfer file into a folder
-    Extract {
-        image: PathBuf,
-        folder: PathBuf,
-        /// Use the directory's own names in place of those of section 10.11.4
-        #[arg(long)]
-        keep_names: bool,
-    },
-    /// Write a volume as a transfer file (.tf10), or its directory as a directory file (.df10)
-    Export {
-        image: PathBuf,
-        /// The file to make; its extension chooses the format
-        file: PathBuf,
-    },
-    /// Name every fault in a directory; exit 1 if there is one
-    Check {
-        image: PathBuf,
-        /// Mend the directory first
-        #[arg(long)]
-        repair: bool,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
-}
-
-#[derive(Args)]
-pub struct Create {
-    pub image: PathBuf,
-    /// The image's size, such as 8GiB or 500MB. A block device has its own
-    #[arg(long, value_parser = size)]
-    pub size: Option<u64>,
-    /// Bytes per block [default: 512, or a block device's sector size]
-    #[arg(long, value_name = "N", value_parser = block_size)]
-    pub block_size: Option<BlockSize>,
-    /// The volume's name, up to 32 characters
-    #[arg(long, value_name = "VOLUME")]
-    pub name: Option<VolumeName>,
-    /// Overwrite an existing image, or format a block device
-    #[arg(long)]
-    pub force: bool,
-    /// Recordings, or .tf10 transfer files to unpack
-    #[arg(value_name = "FILE")]
-    pub files: Vec<PathBuf>,
-}
-
-#[derive(Subcommand)]
 pub enum ConfigCommand {
     /// Say whether a configuration file is valid
     Check {
@@ -331,10 +275,6 @@ pub enum FileKind {
     Track,
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
-    text.parse().map(|rmm_faults::Bytes(size)| size)
-}
-
 fn pattern(text: &str) -> Result<Pattern, &'static str> {
     let text = text.trim().to_ascii_lowercase();
     let digits = match text.as_str() {
@@ -351,20 +291,4 @@ fn one_in(text: &str) -> Result<u64, &'static str> {
     let percent =
         text.trim().trim_end_matches('%').parse::<f64>().ok().filter(|percent| (0.001..=50.0).contains(percent));
     percent.map(|percent| (100.0 / percent) as u64).ok_or("expected a percentage from 0.001 to 50")
-}
-
-fn block_size(text: &str) -> Result<BlockSize, String> {
-    BlockSize::new(size(text)?).map_err(|error| error.to_string())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sizes_have_their_usual_spellings() {
-        let sizes = ["4096", "8GiB", "8 gib", "8G", "1.5MB", "16TB"].map(|text| size(text).unwrap());
-        assert_eq!(sizes, [4096, 8 << 30, 8 << 30, 8 << 30, 1_500_000, 16_000_000_000_000]);
-        assert!(["", "big", "-1", "1,5G"].iter().all(|text| size(text).is_err()));
-    }
 }

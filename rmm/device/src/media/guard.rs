@@ -1,0 +1,255 @@
+//! The guard of the directory, against hosts that take the medium for a blank disk.
+//!
+//! Windows offers to "initialize" every disk that it cannot read, and writes a partition table over both of its ends.
+//! The order of those writes is not known, so what hosts overwrite there is remembered for a minute. If the directory
+//! then goes, all that is saved in the state folder, and so is what they overwrite afterwards, up to a limit.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use rmm_journal::{Host, Rule};
+use rmm_media::{Lba, Storage, chunks, overlap};
+use rmm_volume::{MARGIN, Record, SavedDirectory, Volume, begins_as_directory};
+
+use crate::{Disk, Error, Media, Refusal, StateFolder, kept};
+
+const SAVED_FILE: &str = "directory.saved";
+const MAX_SAVED: u64 = 16 << 20;
+/// Each takes a sync of the state folder.
+const MAX_WRITES: u32 = 4096;
+const MEMORY: Duration = Duration::from_secs(60);
+const OVERWRITTEN: &str =
+    "a host has overwritten the directory; stop the module, and `rmm image check --repair` puts it back";
+const OVERLAY_OVERWRITTEN: &str =
+    "a host has overwritten the directory; your files are untouched, and a restart serves them again";
+
+/// Its lock comes after the gate, and is held while the copy is written.
+#[derive(Default)]
+pub(super) struct Guard {
+    state: Mutex<State>,
+    has_tripped: AtomicBool,
+}
+
+#[derive(Default)]
+struct State {
+    /// The bytes whose old contents are in `recent`, or in the copy.
+    kept: RangeSet<u64>,
+    /// Records for a copy, and when the last of them was made.
+    recent: Vec<u8>,
+    last_write: Option<Instant>,
+    /// A host has written the directory since the medium came, so it may be recording.
+    has_keeper: bool,
+    /// `None` for an overlay, and once it is full.
+    copy: Option<Copy>,
+}
+
+struct Copy {
+    file: File,
+    length: u64,
+    writes: u32,
+    used: u64,
+}
+
+impl StateFolder {
+    /// What a module with this `folder` has saved of an overwritten directory, for [`SavedDirectory::parse`].
+    pub fn saved_directory(folder: &Path) -> io::Result<Option<Vec<u8>>> {
+        let mut bytes = Vec::new();
+        match File::open(folder.join(SAVED_FILE)) {
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
+            file => io::copy(&mut io::Read::take(file?, 2 * MAX_SAVED), &mut bytes).map(|_| Some(bytes)),
+        }
+    }
+
+    /// It is no error if there is none.
+    pub fn destroy_saved_directory(folder: &Path) -> io::Result<()> {
+        let path = folder.join(SAVED_FILE);
+        if path.exists() {
+            kept::overwrite(&File::options().write(true).open(&path)?)?;
+            std::fs::remove_file(path).and_then(|()| File::open(folder)?.sync_all())?;
+        }
+        Ok(())
+    }
+}
+
+/// The parts of `range` that lie before `front`, or in the last margin.
+fn ends_of(range: &Range<u64>, front: u64, size: u64) -> impl Iterator<Item = Range<u64>> {
+    let parts = [range.start..range.end.min(front), range.start.max(size.saturating_sub(MARGIN)).max(front)..range.end];
+    parts.into_iter().filter(|part| !part.is_empty())
+}
+
+impl State {
+    /// Records of what `parts` hold now, less what is kept already. What cannot be read has nothing to lose.
+    fn records(&self, storage: &dyn Storage, parts: &[Range<u64>]) -> Vec<u8> {
+        let record = |part: &Range<u64>| {
+            let mut old = vec![0; (part.end - part.start) as usize];
+            storage.read_at(&mut old, part.start).ok().map(|()| Record::Overwritten(part.start, &old).emit())
+        };
+        let by_sectors = |part: Range<u64>| chunks(part, 512).filter_map(|it| record(&it)).collect::<Vec<_>>().concat();
+        let gaps = parts.iter().flat_map(|part| self.kept.gaps(part));
+        gaps.map(|gap| record(&gap).unwrap_or_else(|| by_sectors(gap))).collect::<Vec<_>>().concat()
+    }
+
+    fn remember(&mut self, storage: &dyn Storage, parts: Vec<Range<u64>>) {
+        let records = self.records(storage, &parts);
+        self.recent.extend(records);
+        self.last_write = if parts.is_empty() { self.last_write } else { Some(Instant::now()) };
+        self.kept.extend(parts);
+    }
+
+    fn save(&mut self, storage: &dyn Storage, range: &Range<u64>) -> io::Result<()> {
+        let Some(used) = self.copy.as_ref().map(|copy| copy.used) else { return Ok(()) };
+        let parts: Vec<_> = ends_of(range, used.max(MARGIN), storage.size()).collect();
+        let records = self.records(storage, &parts);
+        let Some(copy) = self.copy.as_mut().filter(|_| !records.is_empty()) else { return Ok(()) };
+        let is_full = copy.length + records.len() as u64 > MAX_SAVED || copy.writes >= MAX_WRITES;
+        let records = if is_full { Record::Full.emit() } else { records };
+        copy.file.write_all_at(&records, copy.length).and_then(|()| copy.file.sync_data())?;
+        (copy.length, copy.writes) = (copy.length + records.len() as u64, copy.writes + 1);
+        self.copy.take_if(|_| is_full);
+        self.kept.extend(parts);
+        Ok(())
+    }
+}
+
+impl Media {
+    /// What a user must know, if a host has destroyed the directory. Never waits.
+    pub fn directory_warning(&self) -> Option<&'static str> {
+        self.guard.has_tripped.load(Relaxed).then_some(if self.is_overlay { OVERLAY_OVERWRITTEN } else { OVERWRITTEN })
+    }
+
+    /// Call before a host's write, behind the gate. If that would lose something which cannot be saved, it fails.
+    pub(super) fn guard_write(&self, disk: &Disk, host: &Host, data: &[u8], offset: u64) -> Result<(), Error> {
+        let (range, storage, mut state) = (offset..offset + data.len() as u64, &*disk.storage, self.guard.state.lock());
+        let is_directory_at = |at: u64| begins_as_directory(&data[(at - offset) as usize..]);
+        let first = self.block_size().offset(Lba(1));
+        if range.contains(&first) && is_directory_at(first) {
+            let forgotten = if self.guard.has_tripped.load(Relaxed) { self.forget(&mut state) } else { Ok(()) };
+            *state = State { has_keeper: true, ..State::default() };
+            return Ok(forgotten?);
+        }
+        if self.guard.has_tripped.load(Relaxed) {
+            return Ok(state.save(storage, &range)?);
+        }
+        let has_flights = |it: &std::sync::Arc<Volume>| !it.catalog.files().is_empty() || !it.catalog.faults.is_empty();
+        let Some(volume) = disk.volume().ok().flatten().filter(has_flights) else { return Ok(()) };
+        let (ends, destroyed): (Vec<_>, _) = (
+            ends_of(&range, MARGIN, storage.size()).collect(),
+            volume.directory_blocks_in(&range).find(|&at| !is_directory_at(at)),
+        );
+        if (ends.is_empty() && destroyed.is_none()) || rmm_sanitize::is_completion_volume(storage, self.block_size()) {
+            return Ok(());
+        }
+        let block = |offset| self.block_size().block_at(offset);
+        let file = || volume.catalog.files().iter().find(|file| ends.iter().any(|end| overlap(end, &file.bytes)));
+        if self.options.protects_directory && (destroyed.is_some() || (!state.has_keeper && file().is_some())) {
+            let what = if destroyed.is_some() { "the directory" } else { "a file, where a partition table would go" };
+            host.deviates(
+                Rule::DIRECTORY,
+                format_args!(
+                    "a write to block {} was refused, since it would overwrite {what}",
+                    block(destroyed.unwrap_or(offset))
+                ),
+            );
+            return Err(Refusal::ReadOnly.into());
+        }
+        if state.last_write.is_some_and(|then| then.elapsed() > MEMORY) {
+            *state = State { has_keeper: state.has_keeper, ..State::default() };
+        }
+        let Some(destroyed) = destroyed else {
+            state.remember(storage, ends);
+            return Ok(());
+        };
+        if !self.is_overlay {
+            self.begin_copy(&mut state, storage, &volume).and_then(|()| Ok(state.save(storage, &range)?)).inspect_err(
+                |error| {
+                    self.journal().error(format_args!(
+                        "a write over the directory is refused, since that cannot be saved: {error}"
+                    ))
+                },
+            )?;
+        }
+        self.guard.has_tripped.store(true, Relaxed);
+        host.deviates(
+            Rule::DIRECTORY,
+            format_args!("directory block {} was overwritten with something else", block(destroyed)),
+        );
+        self.directory_warning().into_iter().for_each(|warning| self.journal().warn(warning));
+        Ok(())
+    }
+
+    fn begin_copy(&self, state: &mut State, storage: &dyn Storage, volume: &Volume) -> Result<(), Error> {
+        let (folder, head) =
+            (&self.neighbours.folder, SavedDirectory::begin(storage, volume, |it| state.kept.overlaps(it)));
+        let bytes = [&head[..], &state.recent].concat();
+        StateFolder::destroy_saved_directory(folder.path())?;
+        folder.save(SAVED_FILE, |file| file.write_all_at(&bytes, 0))?;
+        Ok(self.open_copy(state, &SavedDirectory::parse(&bytes)?)?)
+    }
+
+    fn open_copy(&self, state: &mut State, saved: &SavedDirectory<'_>) -> io::Result<()> {
+        let file = File::options().write(true).open(self.neighbours.folder.path().join(SAVED_FILE))?;
+        state.kept = saved.ranges().filter(|it| !it.is_empty()).collect();
+        state.copy =
+            (!saved.is_full).then_some(Copy { file, length: saved.length as u64, writes: 0, used: saved.used });
+        Ok(())
+    }
+
+    /// Takes up the copy of an earlier insertion, if that is for this medium.
+    pub(super) fn arm_guard(&self, storage: &dyn Storage) {
+        if self.is_overlay {
+            return;
+        }
+        let (mut state, folder) = (self.guard.state.lock(), &self.neighbours.folder);
+        *state = State::default();
+        self.guard.has_tripped.store(false, Relaxed);
+        let mut arm = || {
+            let Some(bytes) = StateFolder::saved_directory(folder.path())? else { return Ok(()) };
+            // Another station has sanitized it.
+            if folder.is_writable() && rmm_sanitize::is_completion_volume(storage, self.block_size()) {
+                return StateFolder::destroy_saved_directory(folder.path());
+            }
+            let saved = SavedDirectory::parse(&bytes)?;
+            let is_sound = Volume::read(storage, self.block_size())
+                .is_ok_and(|it| it.is_some_and(|it| it.catalog.faults.is_empty()));
+            if !is_sound && saved.is_for(storage) {
+                self.guard.has_tripped.store(true, Relaxed);
+                self.journal().warn(OVERWRITTEN);
+                return if self.is_read_only() { Ok(()) } else { self.open_copy(&mut state, &saved) };
+            }
+            Ok(())
+        };
+        arm().unwrap_or_else(|error| {
+            self.journal().warn(format_args!("{SAVED_FILE} in the state folder cannot be used: {error}"))
+        });
+    }
+
+    /// For an erase or a sanitize: the copy has file names and recorded data.
+    pub(super) fn forget_saved_directory(&self) -> io::Result<()> {
+        self.forget(&mut self.guard.state.lock())
+    }
+
+    fn forget(&self, state: &mut State) -> io::Result<()> {
+        // A rehearsal must leave a real medium's copy alone.
+        if !self.is_overlay {
+            StateFolder::destroy_saved_directory(self.neighbours.folder.path())?;
+        }
+        *state = State::default();
+        self.guard.has_tripped.store(false, Relaxed);
+        Ok(())
+    }
+
+    /// The module has changed the volume itself, so what hosts overwrote before that must not come back.
+    pub(super) fn forget_recent_writes(&self) {
+        let mut state = self.guard.state.lock();
+        if !self.guard.has_tripped.load(Relaxed) {
+            *state = State { has_keeper: state.has_keeper, ..State::default() };
+        }
+    }
+}

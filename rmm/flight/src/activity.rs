@@ -1,0 +1,68 @@
+//! When each channel has packets, in a fixed number of slots whatever the recording's length.
+
+use rmm_packet::Stamp;
+
+use crate::SECOND;
+
+pub(crate) const SLOTS: usize = 64;
+/// A counter that jumps further was reset or is wrong, and takes no room in the picture.
+const MAX_STEP: i64 = 3600 * SECOND;
+const MAX_LAG: i64 = 2 * SECOND;
+
+/// The time axis. A slot doubles its length each time that the recording outgrows them all.
+#[derive(Default)]
+pub(crate) struct Axis {
+    /// The counter that stands for `elapsed`.
+    counter: Option<u64>,
+    elapsed: i64,
+    doublings: u32,
+}
+
+/// Packets in each slot.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Activity {
+    counts: Vec<u32>,
+    doublings: u32,
+}
+
+impl Axis {
+    /// About 13 ms at first.
+    fn shift(&self) -> u32 {
+        17 + self.doublings
+    }
+
+    pub fn slot_seconds(&self) -> f64 {
+        (1u64 << self.shift()) as f64 / SECOND as f64
+    }
+
+    pub fn add(&mut self, stamp: &Stamp, activity: &mut Activity) {
+        let step = self.counter.map_or(0, |counter| stamp.ticks_since(counter));
+        let is_late = (-MAX_LAG..0).contains(&step);
+        if !is_late && !stamp.data_type.is_computer_generated() {
+            self.counter = Some(stamp.counter);
+            self.elapsed = self.elapsed.saturating_add(if (0..=MAX_STEP).contains(&step) { step } else { 0 });
+            while self.elapsed >> self.shift() >= SLOTS as i64 {
+                self.doublings += 1;
+            }
+        }
+        let slot = ((self.elapsed + if is_late { step } else { 0 }).max(0) >> self.shift()) as usize;
+        self.fit(activity);
+        activity.counts[slot] = activity.counts[slot].saturating_add(1);
+    }
+
+    fn fit(&self, activity: &mut Activity) {
+        while activity.doublings < self.doublings {
+            activity.counts =
+                activity.counts.chunks(2).map(|pair| pair.iter().copied().fold(0, u32::saturating_add)).collect();
+            activity.doublings += 1;
+        }
+        activity.counts.resize(SLOTS, 0);
+    }
+
+    /// The slots up to the recording's end.
+    pub fn counts(&self, mut activity: Activity) -> Vec<u32> {
+        self.fit(&mut activity);
+        activity.counts.truncate((self.elapsed >> self.shift()) as usize + 1);
+        activity.counts
+    }
+}

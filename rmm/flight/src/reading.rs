@@ -1,0 +1,50 @@
+//! A medium as the source of a walk.
+
+use std::io;
+use std::ops::Range;
+
+use rmm_media::{Salvager, Storage};
+
+const MAX_LISTED: usize = 10_000;
+
+/// Steps over sectors that cannot be read, and keeps a list of them.
+pub struct Reading<'a> {
+    storage: &'a dyn Storage,
+    salvager: Salvager<'a>,
+    /// Is told how far the reads have come, and may end the walk with an error.
+    progress: Box<dyn FnMut(u64) -> io::Result<()> + 'a>,
+    /// The first ten thousand places.
+    pub unreadable: Vec<Range<u64>>,
+    pub unreadable_bytes: u64,
+}
+
+impl<'a> Reading<'a> {
+    pub fn new(storage: &'a dyn Storage) -> Self {
+        Self::with_progress(storage, |_| Ok(()))
+    }
+
+    pub fn with_progress(storage: &'a dyn Storage, progress: impl FnMut(u64) -> io::Result<()> + 'a) -> Self {
+        let (salvager, progress) = (Salvager::new(storage), Box::new(progress));
+        Self { storage, salvager, progress, unreadable: Vec::new(), unreadable_bytes: 0 }
+    }
+}
+
+impl rmm_packet::Source for &mut Reading<'_> {
+    fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
+        (self.progress)(offset)?;
+        let holes = self.salvager.read(buf, offset)?;
+        for hole in &holes {
+            self.unreadable_bytes += hole.end - hole.start;
+            let has_room = self.unreadable.len() < MAX_LISTED;
+            match self.unreadable.last_mut() {
+                Some(last) if last.end == hole.start => last.end = hole.end,
+                _ => self.unreadable.extend(has_room.then(|| hole.clone())),
+            }
+        }
+        Ok(holes)
+    }
+
+    fn next_data(&mut self, offset: u64) -> u64 {
+        self.storage.next_data(offset).unwrap_or(u64::MAX)
+    }
+}

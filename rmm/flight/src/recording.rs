@@ -1,0 +1,166 @@
+//! What a search says of each recording that it has found.
+
+use std::fmt;
+use std::ops::Range;
+
+use rmm_packet::Timeline;
+use serde::Serialize;
+
+use crate::SECOND;
+
+const MAX_NOTES: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Kind {
+    /// It begins with a setup record.
+    Flight,
+    /// It has none, and is not known to be older than the flight before it.
+    Headless,
+    /// It has none, and its times are before those of the flight that was written over its start.
+    Older,
+    /// The end of the recording before it, or else what that was written over. Nothing tells which.
+    Doubtful,
+}
+
+/// Whether all of a recording's packets are of one flight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Certainty {
+    Doubtful,
+    /// The counter goes on at each break, but no time packet confirms it.
+    Likely,
+    Sure,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case", tag = "kind")]
+#[non_exhaustive]
+pub enum NoteKind {
+    /// These bytes are left out, and the recording goes on after them.
+    Gap {
+        bytes: u64,
+        certainty: Certainty,
+    },
+    /// Sequence numbers or the counter jump, with no bytes between.
+    Break {
+        certainty: Certainty,
+    },
+    /// A packet is kept in spite of its checksum.
+    Damaged,
+    /// A packet with a wrong checksum is left out, since no packet follows it.
+    Torn {
+        bytes: u64,
+    },
+    /// A packet that no other follows has no checksum that would show it to be whole.
+    Unchecked,
+    /// The search ended here with an error, so the recording may go on.
+    Unfinished,
+    TimeStep {
+        seconds: i64,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Note {
+    /// On the medium.
+    pub offset: u64,
+    #[serde(flatten)]
+    pub kind: NoteKind,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Recording {
+    /// From 1, in the order in which they begin. There may be gaps in the count.
+    pub id: u32,
+    pub kind: Kind,
+    pub certainty: Certainty,
+    /// On the medium, from its first packet to the end of its last.
+    pub bytes: Range<u64>,
+    /// Of its packets.
+    pub size: u64,
+    pub packets: u64,
+    /// Those whose data checksum is wrong, and those that have none of 16 bits or more.
+    pub damaged: u64,
+    pub unchecked: u64,
+    pub timeline: Timeline,
+    pub notes: Vec<Note>,
+    pub notes_not_listed: u64,
+}
+
+impl Recording {
+    pub(crate) fn new(id: u32, kind: Kind, start: u64) -> Self {
+        let certainty = if kind == Kind::Doubtful { Certainty::Doubtful } else { Certainty::Sure };
+        let (size, packets, damaged, unchecked, timeline, notes, notes_not_listed) = Default::default();
+        Self {
+            id,
+            kind,
+            certainty,
+            bytes: start..start,
+            size,
+            packets,
+            damaged,
+            unchecked,
+            timeline,
+            notes,
+            notes_not_listed,
+        }
+    }
+
+    pub(crate) fn note(&mut self, offset: u64, kind: NoteKind) {
+        match kind {
+            NoteKind::Gap { certainty, .. } | NoteKind::Break { certainty } => {
+                self.certainty = self.certainty.min(certainty)
+            }
+            NoteKind::TimeStep { .. } => self.certainty = self.certainty.min(Certainty::Likely),
+            _ => {}
+        }
+        if self.notes.len() < MAX_NOTES || kind == NoteKind::Unfinished {
+            self.notes.push(Note { offset, kind })
+        } else {
+            self.notes_not_listed += 1
+        }
+    }
+
+    /// Whether nothing is missing or damaged between its ends.
+    pub fn is_unbroken(&self) -> bool {
+        self.size == self.bytes.end - self.bytes.start && self.damaged == 0
+    }
+
+    /// From the start of `other` to its own, if both have times.
+    pub(crate) fn seconds_since(&self, other: &Timeline) -> Option<i64> {
+        Some(self.timeline.first_time()?.ticks_since(&other.first_time()?).div_euclid(SECOND))
+    }
+}
+
+impl fmt::Display for Certainty {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Doubtful => "doubtful",
+            Self::Likely => "likely",
+            Self::Sure => "sure",
+        })
+    }
+}
+
+impl fmt::Display for Note {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "at byte {}: ", self.offset)?;
+        match self.kind {
+            NoteKind::Gap { bytes, certainty } => {
+                write!(f, "a gap of {bytes} bytes, and then the same flight ({certainty})")
+            }
+            NoteKind::Break { certainty } => {
+                write!(f, "a break in the packets, and then the same flight ({certainty})")
+            }
+            NoteKind::Damaged => f.write_str("a packet has a wrong checksum, and is kept"),
+            NoteKind::Torn { bytes } => write!(f, "a packet of {bytes} bytes is not whole, and is left out"),
+            NoteKind::Unchecked => f.write_str("no checksum shows that this packet is whole"),
+            NoteKind::Unfinished => f.write_str("the search has ended early, and the recording may go on"),
+            NoteKind::TimeStep { seconds } => write!(f, "the time steps by {seconds:+} s"),
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! A module's disk, over iSCSI or SBP-2.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rmm_flight::Depth;
+use rmm_media::{BlockSize, Mapped, Salvager, Storage, chunks};
+use rmm_volume::{Catalog, Volume, find_block_size, find_partition};
+
+use crate::Address;
+use crate::error::{Error, Result};
+use crate::iscsi::Session;
+use crate::sbp2::Initiator;
+use crate::scsi::{Transport, Unit};
+use crate::source::{self, Listing, RemoteFile, Sink, Source, no_directory};
+
+/// Reads start small and double, so that even a link that keeps breaking gets somewhere.
+const FIRST_READ: u64 = 32 << 10;
+const MAX_READ: u64 = 1 << 20;
+
+/// The disk of the module at `address`, for reading. Once its link breaks or its media changes, every read fails with
+/// an error of the kind `NotConnected`.
+pub fn open_disk(address: &Address) -> Result<Arc<dyn Storage>> {
+    let address = match address {
+        Address::Module(at) => &Address::Iscsi(at.with_port(source::data_ports(at)?[1])),
+        other => other,
+    };
+    Ok(RemoteDisk::open(address)?.blocks)
+}
+
+pub(crate) struct RemoteDisk<T: ?Sized = dyn Transport> {
+    blocks: Arc<Blocks<T>>,
+}
+
+struct Blocks<T: ?Sized> {
+    unit: Mutex<Unit<T>>,
+    count: u64,
+    size: BlockSize,
+    /// Readers take any error for damage, which a broken link or a closed medium is not.
+    broken: Mutex<Option<Error>>,
+}
+
+impl RemoteDisk {
+    pub fn open(address: &Address) -> Result<Self> {
+        let (transport, lun): (Box<dyn Transport>, _) = match address {
+            Address::Iscsi(at) => {
+                let lun = at.path.get(1).map(|lun| lun.parse()).transpose();
+                let lun = lun.map_err(|_| Error::Refused("the LUN after the target's name is 0 to 255".into()))?;
+                (Box::new(Session::open(at)?), lun)
+            }
+            Address::Sbp2(path) => (Box::new(Initiator::open(path)?), None),
+            _ => return Err(Error::Refused("FTP shows only files; name the module by iscsi://HOST".into())),
+        };
+        Self::of(Unit::disk(transport, lun)?)
+    }
+}
+
+impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
+    pub fn of(mut unit: Unit<T>) -> Result<Self> {
+        let (count, size) = unit.capacity()?;
+        Ok(Self { blocks: Arc::new(Blocks { unit: Mutex::new(unit), count, size, broken: Mutex::default() }) })
+    }
+
+    /// `result`, unless the link is why that has gone wrong.
+    fn checked<V>(&self, result: io::Result<V>, what: &str) -> Result<V> {
+        self.blocks.broken.lock().take().map_or(Ok(()), Err)?;
+        result.map_err(|cause| Error::Refused(format!("cannot read {what}: {cause}")))
+    }
+
+    /// With the medium that it is on, and where that begins on the disk.
+    fn volume(&self) -> Result<(Volume, Arc<dyn Storage>, u64)> {
+        let disk: Arc<dyn Storage> = self.blocks.clone();
+        let (start, medium) = match find_partition(&disk) {
+            Some(bytes) => (bytes.start, Mapped::part(disk, bytes)),
+            None => (0, disk),
+        };
+        let volume = Volume::read(&*medium, find_block_size(&*medium, self.blocks.size).unwrap_or(self.blocks.size));
+        Ok((self.checked(volume, "the directory")?.ok_or_else(no_directory)?, medium, start))
+    }
+}
+
+impl<T: Transport + ?Sized> Blocks<T> {
+    /// Of up to [`MAX_READ`] bytes. An error that is not the medium's breaks the disk.
+    fn read(&self, bytes: Range<u64>) -> io::Result<Vec<u8>> {
+        let mut broken = self.broken.lock();
+        if broken.is_none() {
+            match self.unit.lock().try_read(bytes, self.size) {
+                Ok(Ok(data)) => return Ok(data),
+                Ok(Err(cause)) => return Err(io::Error::other(cause)),
+                Err(error) => *broken = Some(error),
+            }
+        }
+        Err(io::Error::new(io::ErrorKind::NotConnected, broken.as_ref().map(ToString::to_string).unwrap_or_default()))
+    }
+}
+
+impl<T: Transport + ?Sized> Storage for Blocks<T> {
+    fn size(&self) -> u64 {
+        self.count.saturating_mul(self.size.bytes())
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        if offset.saturating_add(buf.len() as u64) > self.size() {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        let mut parts = chunks(offset..offset + buf.len() as u64, MAX_READ).zip(buf.chunks_mut(MAX_READ as usize));
+        parts.try_for_each(|(bytes, part)| self.read(bytes).map(|data| part.copy_from_slice(&data)))
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn write_unit(&self) -> u64 {
+        self.size.bytes()
+    }
+}
+
+fn listing(catalog: &Catalog, start: u64) -> Listing {
+    let remote = |file: &rmm_volume::File| RemoteFile {
+        name: file.name.to_string(),
+        size: Some(file.size()),
+        times: file.times,
+        start: start + file.bytes.start,
+    };
+    let faults = catalog.faults.iter().map(|fault| (fault.to_string(), fault.may_hide_data())).collect();
+    Listing { volume: catalog.name, files: catalog.files().iter().map(remote).collect(), faults }
+}
+
+impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
+    fn list(&mut self) -> Result<Listing> {
+        self.volume().map(|(volume, _, start)| listing(&volume.catalog, start))
+    }
+
+    fn list_in_full(&mut self) -> Result<Option<Listing>> {
+        let (mut volume, medium, start) = self.volume()?;
+        let unlisted = volume.unlisted(&*medium, Depth::Full);
+        let faults = match self.checked(Ok(unlisted), "the flights")? {
+            Ok(unlisted) if unlisted.is_empty() => return Ok(None),
+            Ok(unlisted) => {
+                volume.catalog.take_in(&unlisted);
+                unlisted.iter().map(|it| format!("{it}; {}", it.copied())).collect()
+            }
+            Err(error) => vec![error.to_string()],
+        };
+        let mut listing = listing(&volume.catalog, start);
+        listing.faults.extend(faults.into_iter().map(|fault| (fault, true)));
+        Ok(Some(listing))
+    }
+
+    fn read(&mut self, file: &RemoteFile, offset: u64, sink: Sink<'_>) -> Result<()> {
+        let (mut next, end) = (file.start + offset, file.start + file.size.unwrap_or(0));
+        let (mut length, mut salvager) = (FIRST_READ, Salvager::new(&*self.blocks));
+        while next < end {
+            let until = (next + length).next_multiple_of(self.blocks.size.bytes()).min(end);
+            match self.blocks.read(next..until) {
+                Ok(data) => sink(&data, true)?,
+                Err(_) => {
+                    let (mut data, mut at) = (vec![0; (until - next) as usize], next);
+                    let holes = self.checked(salvager.read(&mut data, next), "the medium")?;
+                    for hole in holes.into_iter().chain(std::iter::once(until..until)) {
+                        let part =
+                            |bytes: Range<u64>| &data[(bytes.start - next) as usize..(bytes.end - next) as usize];
+                        sink(part(at..hole.start), true).and_then(|()| sink(part(hole.clone()), false))?;
+                        at = hole.end;
+                    }
+                }
+            }
+            (next, length) = (until, (2 * length).min(MAX_READ));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,274 @@
+//! A track from a CSV file, as spreadsheets and range systems write it.
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+use crate::track::COLUMNS;
+use crate::{Sample, Track, TrackError};
+
+const REQUIRED: usize = 4;
+/// Table 10-10: data are available, of no stated kind.
+const ANY_SOURCE: u8 = 1;
+const MAX_TITLE_ROWS: usize = 200;
+const FOOT: f64 = 0.3048;
+
+/// Each unit's names with its size, and what an error says.
+type Units = (&'static [(&'static [&'static str], f64)], &'static str);
+const TIMES: Units = (
+    &[
+        (&["s", "sec", "secs", "second", "seconds", "utc", "date", "iso"], 1.0),
+        (&["ms", "msec", "milliseconds"], 0.001),
+    ],
+    "the unit s or ms, or UTC for dates",
+);
+const LENGTHS: Units = (
+    &[(&["m", "metre", "metres", "meter", "meters"], 1.0), (&["km"], 1000.0), (&["ft", "foot", "feet"], FOOT)],
+    "the unit m, km or ft",
+);
+const SPEEDS: Units = (
+    &[
+        (&["m/s", "m/sec", "mps"], 1.0),
+        (&["km/h"], 1.0 / 3.6),
+        (&["ft/s", "ft/sec", "fps"], FOOT),
+        (&["kt", "kts", "kn", "knots"], 1852.0 / 3600.0),
+    ],
+    "the unit m/s, km/h, ft/s or kt",
+);
+const UNITS_OF: [Units; 7] = [TIMES, LENGTHS, LENGTHS, LENGTHS, SPEEDS, SPEEDS, SPEEDS];
+
+fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+    let mut reader = csv::ReaderBuilder::new();
+    reader.delimiter(delimiter).has_headers(false).trim(csv::Trim::All).comment(Some(b'#')).flexible(true);
+    reader.from_reader(text.as_bytes())
+}
+
+fn shortened(text: &str) -> String {
+    text.chars().take(40).collect()
+}
+
+/// A heading such as `x [ft]` or `time (s)`, as its name and its unit.
+fn split_unit(heading: &str) -> (&str, &str) {
+    let (name, unit) = heading.split_once(['[', '(']).unwrap_or((heading, ""));
+    (name.trim(), unit.trim_matches([']', ')', ' ']))
+}
+
+/// The line that names the columns.
+struct Heading {
+    line: u64,
+    delimiter: u8,
+    names: csv::StringRecord,
+    places: [Option<usize>; COLUMNS.len()],
+}
+
+impl Heading {
+    /// The first line that names all those which a track needs.
+    fn find(text: &str) -> Result<Self, TrackError> {
+        let (column_of, mut nearest) =
+            (|name: &str| COLUMNS.iter().position(|it| it.eq_ignore_ascii_case(split_unit(name).0)), (0, 0));
+        for ((text, line), delimiter) in
+            text.lines().zip(1..).take(MAX_TITLE_ROWS).flat_map(|it| b",;\t".map(|delimiter| (it, delimiter)))
+        {
+            let Some(Ok(names)) = reader(text, delimiter).into_records().next() else { continue };
+            let places: [_; COLUMNS.len()] =
+                std::array::from_fn(|n| names.iter().position(|name| column_of(name) == Some(n)));
+            if let Some(lacking) = places[..REQUIRED].iter().position(Option::is_none) {
+                nearest = nearest.max((places.iter().flatten().count(), lacking));
+                continue;
+            }
+            let twice =
+                names.iter().enumerate().find(|(at, name)| column_of(name).is_some_and(|n| places[n] != Some(*at)));
+            return match twice {
+                Some((_, name)) => Err(TrackError::Column(shortened(name))),
+                None => Ok(Self { line, delimiter, names, places }),
+            };
+        }
+        Err(TrackError::Missing(COLUMNS[nearest.1]))
+    }
+}
+
+/// A date with no offset is UTC.
+fn date(text: &str) -> Option<Timestamp> {
+    let text = text.replacen('/', "-", 2);
+    text.parse().ok().or_else(|| Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok())
+}
+
+impl Track {
+    /// [`Self::read`], less its remarks.
+    pub fn parse(text: &str) -> Result<Self, TrackError> {
+        Self::read(text).map(|(track, _)| track)
+    }
+
+    /// Commas, semicolons or tabs part the columns. With the last two, a decimal comma is read too. The remarks say
+    /// what was left out, or converted.
+    pub fn read(text: &str) -> Result<(Self, Vec<String>), TrackError> {
+        let Heading { line, delimiter, names, places } = Heading::find(text)?;
+        let rows = || text.lines().skip(line as usize).filter(|it| !it.starts_with('#'));
+        let is_used = |at: &usize| places.contains(&Some(*at));
+        let has_comma =
+            |row: &str| row.split(char::from(delimiter)).enumerate().any(|(at, it)| is_used(&at) && it.contains(','));
+        let (has_decimal_comma, mut units) = (delimiter != b',' && rows().any(has_comma), [1.0; COLUMNS.len()]);
+        let unused: Vec<_> = names
+            .iter()
+            .enumerate()
+            .filter(|(at, name)| !is_used(at) && !name.is_empty())
+            .map(|(_, name)| shortened(name))
+            .collect();
+        let mut remarks = Vec::from_iter(
+            (!unused.is_empty()).then(|| format!("these columns are not used: {:?}", &unused[..unused.len().min(20)])),
+        );
+        let mut take_units = |row: &Row, units: &mut [f64; COLUMNS.len()], unit_in: fn(&str) -> &str| {
+            for column in 0..UNITS_OF.len() {
+                let Some(unit) = row.cell(column).map(unit_in).filter(|it| !it.is_empty() && *it != "-") else {
+                    continue;
+                };
+                let (known, expected) = UNITS_OF[column];
+                let found = known.iter().find(|(names, _)| names.iter().any(|it| it.eq_ignore_ascii_case(unit)));
+                units[column] = found.ok_or_else(|| row.wrong(COLUMNS[column], unit, expected))?.1;
+                remarks.extend((units[column] != 1.0).then(|| format!("{} is converted from {unit}", COLUMNS[column])));
+            }
+            Ok::<_, TrackError>(())
+        };
+        take_units(&Row { record: names.clone(), line, places, has_decimal_comma, units }, &mut units, |name| {
+            split_unit(name).1
+        })?;
+        // Title rows may have anything in them, and blank lines keep the line numbers true.
+        let body: String =
+            text.split_inclusive('\n').zip(1..).map(|(it, n)| if n <= line { "\n" } else { it }).collect();
+        let (mut track, mut first, mut may_be_units) = (Self { start: None, samples: Vec::new() }, None, true);
+        for record in reader(&body, delimiter)
+            .records()
+            .filter(|it| it.as_ref().map_or(true, |it| it.iter().any(|cell| !cell.is_empty())))
+        {
+            let record = record?;
+            let skipped = record.position().map_or(0, |it| {
+                body[it.byte() as usize..].lines().take_while(|it| it.is_empty() || it.starts_with('#')).count()
+            });
+            let line = record.position().map_or(0, csv::Position::line) + skipped as u64;
+            let row = Row { record, line, places, has_decimal_comma, units };
+            let is_word = |column| row.cell(column).is_some_and(|it| !it.contains(|c: char| c.is_ascii_digit()));
+            if std::mem::take(&mut may_be_units) && (0..REQUIRED).all(is_word) {
+                take_units(&row, &mut units, |cell| cell.trim_matches(['[', ']', '(', ')', ' ']))?;
+                continue;
+            }
+            if let Some(extra) = row.record.iter().skip(names.len()).find(|cell| !cell.is_empty()) {
+                return Err(row.wrong("a cell past the last column", extra, "none; is there a decimal comma?"));
+            }
+            if track.samples.is_empty() && row.number(0).is_err() {
+                track.start = row.cell(0).and_then(date);
+            }
+            let seconds = match track.start {
+                Some(start) => {
+                    row.read(0, "a date and time", |it| Some(date(it)?.duration_since(start).as_secs_f64()))?
+                }
+                None => {
+                    row.read(0, "seconds, or a date and time such as 2024-05-14 09:30:00.5", |it| row.decimal(it))?
+                        * units[0]
+                }
+            };
+            let elapsed = ((seconds - *first.get_or_insert(seconds)) * 1000.0).round();
+            let earliest = track.samples.last().map_or(0, |last: &Sample| last.milliseconds.saturating_add(1));
+            let in_order = (f64::from(earliest)..=f64::from(u32::MAX)).contains(&elapsed).then_some(elapsed as u32);
+            let milliseconds =
+                row.read(0, "times that rise by 1 ms or more, in seconds and not in days", |_| in_order)?;
+            track.samples.push(row.sample(milliseconds)?);
+        }
+        if track.samples.is_empty() { Err(TrackError::Empty) } else { Ok((track, remarks)) }
+    }
+}
+
+struct Row {
+    record: csv::StringRecord,
+    line: u64,
+    /// What makes metres and seconds of each column's numbers.
+    units: [f64; COLUMNS.len()],
+    places: [Option<usize>; COLUMNS.len()],
+    has_decimal_comma: bool,
+}
+
+impl Row {
+    /// `None` if the file has no such column.
+    fn cell(&self, column: usize) -> Option<&str> {
+        self.places[column].map(|at| self.record.get(at).unwrap_or_default())
+    }
+
+    fn wrong(&self, column: &'static str, found: &str, expected: &'static str) -> TrackError {
+        TrackError::Value { line: self.line, column, found: shortened(found), expected }
+    }
+
+    fn read<T>(
+        &self,
+        column: usize,
+        expected: &'static str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<T, TrackError> {
+        let cell = self.cell(column).unwrap_or_default();
+        parse(cell).ok_or_else(|| self.wrong(COLUMNS[column], cell, expected))
+    }
+
+    fn decimal(&self, text: &str) -> Option<f64> {
+        // Beside decimal commas, a point parts thousands.
+        let text = if self.has_decimal_comma { &text.replace('.', " ").replace(',', ".") } else { text };
+        text.parse().ok().filter(|number: &f64| (*number as f32).is_finite())
+    }
+
+    fn number(&self, column: usize) -> Result<f64, TrackError> {
+        self.cell(column).map_or(Ok(0.0), |_| {
+            self.read(column, "a number", |it| {
+                self.decimal(it).map(|it| it * self.units[column]).filter(|it| (*it as f32).is_finite())
+            })
+        })
+    }
+
+    fn sample(&self, milliseconds: u32) -> Result<Sample, TrackError> {
+        let source = |_| self.read(7, "1 to 4", |it| it.parse().ok().filter(|it| (1..=4).contains(it)));
+        Ok(Sample {
+            milliseconds,
+            position: [self.number(1)?, self.number(2)?, self.number(3)?],
+            velocity: [self.number(4)?, self.number(5)?, self.number(6)?].map(|it| it as f32),
+            source: self.cell(7).map_or(Ok(ANY_SOURCE), source)?,
+            quality: self.cell(8).map_or(Ok(u8::MAX), |_| self.read(8, "0 to 255", |it| it.parse().ok()))?,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_track_reads_the_same_from_any_spreadsheet() {
+        let plain = Track::parse("time,x,y,z\n10,1.5,2,3\n10.25,4,5,6\n").unwrap();
+        assert_eq!((plain.samples[1].milliseconds, plain.samples[0].position), (250, [1.5, 2.0, 3.0]));
+        let others = [
+            "# a note\nTime;X;Y;Z;\n10;1,5;2;3;\n\n10,25;4;5;6;\n;;;;\n",
+            "sep=;\ntime;x;y;z\n2024/05/14 09:30:00;1,5;2;3\n2024/05/14 09:30:00,25;4;5;6",
+            "Radar \"A, north\nRun 4; time, x\n\nNo;Time;X;Y;Z;Note\n;[s];m;m;m;\n1;10;1.5;2;3;up, left\n2;10.25;4;5;6;\n",
+            "time (ms),x [km],y [m],z\n0,0.0015,2,3\n250,0.004,5,6\n",
+            "z\ty\tx\ttime\n3\t2\t1.5\t0\n6\t5\t4\t0.25",
+            "\"time\", x, y, z\n2024-05-14 09:30:00,1.5,2,3\n2024-05-14T11:30:00.25+02:00,4,5,6\n",
+        ];
+        others.iter().for_each(|text| assert_eq!(Track::parse(text).unwrap().samples, plain.samples, "{text}"));
+    }
+
+    #[test]
+    fn a_bad_track_is_refused_with_the_cause() {
+        let cases = [
+            ("time,x,y\n1,2,3", "lacks \"z\""),
+            ("time,x,y,z,X\n", "\"X\" is there twice"),
+            ("Run 4\n\ntime,x,y,z\ns,deg,deg,m\n1,2,3,4", "line 4: x is \"deg\""),
+            ("Run 4\ntime,x,y,z\n# a note\n\n1,2,3,four", "line 5: z is \"four\""),
+            ("time,x,y,z\n", "no sample"),
+            ("time,x,y,z\n1,2,3\n", "line 2: z is \"\""),
+            ("time,x,y,z\n1,2,5,3,4\n", "decimal comma"),
+            ("time;x;y;z\n1;1.000;2,5;3\n", "line 2: x is \"1.000\""),
+            ("time,x,y,z\n45426.39583,0,0,0\n45426.39584,0,0,0\n", "not in days"),
+            ("time,x,y,z\n1,NaN,3,4\n", "line 2: x is \"NaN\""),
+            ("time,x,y,z\n2,0,0,0\n1,0,0,0\n", "line 3: time is \"1\"; expected times that rise"),
+        ];
+        for (text, cause) in cases {
+            let error = Track::parse(text).unwrap_err().to_string();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
+}

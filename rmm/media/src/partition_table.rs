@@ -1,0 +1,60 @@
+//! Where a disk's partitions are, by its MBR or GPT.
+//!
+//! Nothing is verified but the bounds, since a caller believes only what it then finds in a partition. That also
+//! serves a table that is half destroyed, which the crates for these formats refuse.
+
+use std::ops::Range;
+
+use crate::Storage;
+
+const MAX_PARTITIONS: u64 = 128;
+const EXTENDED: [u8; 3] = [0x05, 0x0F, 0x85];
+
+fn number(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+}
+
+fn read<const N: usize>(disk: &dyn Storage, offset: u64) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    (offset.checked_add(N as u64)? <= disk.size() && disk.read_at(&mut bytes, offset).is_ok()).then_some(bytes)
+}
+
+/// In bytes, in the table's order. An image of a disk does not tell its sector size, so an MBR is read for both.
+pub fn partitions(disk: &dyn Storage) -> Vec<Range<u64>> {
+    let Some(first) = read::<512>(disk, 0).filter(|sector| sector.ends_with(&[0x55, 0xAA])) else { return Vec::new() };
+    let in_bytes = |sector: u64| {
+        let found = gpt(disk, sector).unwrap_or_else(|| mbr(disk, sector, &first));
+        found.into_iter().map(move |it| it.start.saturating_mul(sector)..it.end.saturating_mul(sector).min(disk.size()))
+    };
+    [512, 4096].into_iter().flat_map(in_bytes).filter(|bytes| bytes.start > 0 && !bytes.is_empty()).collect()
+}
+
+fn gpt(disk: &dyn Storage, sector: u64) -> Option<Vec<Range<u64>>> {
+    let header = read::<92>(disk, sector).filter(|header| header.starts_with(b"EFI PART"))?;
+    let (table, size) = (number(&header[72..80]).checked_mul(sector)?, number(&header[84..88]));
+    let entries =
+        (0..number(&header[80..84]).min(MAX_PARTITIONS)).map_while(|n| read::<48>(disk, table.checked_add(n * size)?));
+    Some(entries.map(|entry| number(&entry[32..40])..number(&entry[40..48]).saturating_add(1)).collect())
+}
+
+fn mbr(disk: &dyn Storage, sector: u64, first: &[u8; 512]) -> Vec<Range<u64>> {
+    let entry = |record: &[u8; 512], n: usize, base: u64| {
+        let entry = &record[446 + 16 * n..][..16];
+        let start = base + number(&entry[8..12]);
+        (entry[4], start..start + number(&entry[12..16]))
+    };
+    let (extended, primary): (Vec<_>, Vec<_>) =
+        (0..4).map(|n| entry(first, n, 0)).partition(|(kind, _)| EXTENDED.contains(kind));
+    let mut found: Vec<_> = primary.into_iter().map(|(_, sectors)| sectors).collect();
+    let base = extended.first().map(|(_, sectors)| sectors.start);
+    let mut next = base;
+    while let Some((at, record)) =
+        next.filter(|_| found.len() < MAX_PARTITIONS as usize).and_then(|at| Some((at, read(disk, at * sector)?)))
+    {
+        found.push(entry(&record, 0, at).1);
+        next = Some(entry(&record, 1, base.unwrap_or(0)))
+            .filter(|(kind, _)| EXTENDED.contains(kind))
+            .map(|(_, it)| it.start);
+    }
+    found
+}

@@ -1,0 +1,96 @@
+//! The data checksum (10.6.1.4), and that of the secondary header (10.6.1.2).
+
+use crate::{HEADER_LEN, Header};
+
+/// What a packet's data checksum shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checksum {
+    Absent,
+    /// It is right, and shows little: it has only 8 bits, or is 0 as that of unwritten sectors would be.
+    Weak,
+    Right,
+    Wrong,
+}
+
+/// The sum of a packet's body, which may come in parts.
+pub(crate) struct Sum {
+    width: usize,
+    total: u32,
+    /// The last four bytes so far, which end with the checksum itself.
+    last: Option<[u8; 4]>,
+}
+
+impl Sum {
+    pub fn of(header: &Header) -> Self {
+        Self { width: [0, 1, 2, 4][usize::from(header.flags & 0x03)], total: 0, last: None }
+    }
+
+    /// `part` is a multiple of four bytes.
+    pub fn add(&mut self, part: &[u8]) {
+        let sum = match self.width {
+            0 => return,
+            1 => part.iter().copied().fold(0, u8::wrapping_add).into(),
+            2 => part.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add).into(),
+            _ => part.as_chunks().0.iter().copied().map(u32::from_le_bytes).fold(0, u32::wrapping_add),
+        };
+        (self.total, self.last) = (self.total.wrapping_add(sum), part.last_chunk().copied().or(self.last));
+    }
+
+    pub fn verdict(&self) -> Checksum {
+        if self.width == 0 {
+            return Checksum::Absent;
+        }
+        let unused = 32 - 8 * self.width;
+        // The total has the checksum in it too.
+        let stored = self.last.map(|last| u32::from_le_bytes(last) >> unused);
+        match stored.is_some_and(|stored| stored.wrapping_mul(2) << unused == self.total << unused) {
+            true if self.width == 1 || stored == Some(0) => Checksum::Weak,
+            true => Checksum::Right,
+            false => Checksum::Wrong,
+        }
+    }
+}
+
+/// Whether a packet that begins with `bytes` has no secondary header, or one whose checksum is right. The
+/// standard sums its bytes, and some writers its words.
+pub fn has_sound_secondary_header(header: &Header, bytes: &[u8]) -> bool {
+    let secondary = bytes.get(HEADER_LEN..header.body_offset() as usize).and_then(<[u8]>::split_last_chunk);
+    secondary.is_none_or(|(summed, &stored)| {
+        let of_bytes = summed.iter().map(|&byte| u16::from(byte)).sum();
+        let of_words = summed.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
+        [of_bytes, of_words].contains(&u16::from_le_bytes(stored))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{DataType, Stamp};
+
+    fn header(flags: u8) -> Header {
+        let stamp = Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 };
+        Header { stamp, packet_length: 36, data_length: 0, flags }
+    }
+
+    #[test]
+    fn each_width_sums_its_own_words() {
+        let verdict = |flags, body: [u8; 8]| {
+            let mut sum = Sum::of(&header(flags));
+            body.chunks(4).for_each(|part| sum.add(part));
+            sum.verdict()
+        };
+        assert_eq!(verdict(0, [9; 8]), Checksum::Absent);
+        assert_eq!(verdict(1, [0xFF, 2, 3, 4, 5, 6, 7, 26]), Checksum::Weak);
+        assert_eq!(verdict(2, [0xFF, 0xFF, 3, 4, 5, 6, 7, 10]), Checksum::Right);
+        assert_eq!(verdict(3, [1, 2, 3, 0x84, 1, 2, 3, 0x84]), Checksum::Right);
+        assert_eq!([1, 2, 3].map(|flags| verdict(flags, [1, 2, 3, 0x84, 1, 2, 3, 4])), [Checksum::Wrong; 3]);
+    }
+
+    #[test]
+    fn a_secondary_header_may_be_summed_either_way() {
+        let is_sound = |sum: [u8; 2]| {
+            has_sound_secondary_header(&header(0x80), &[&[0; 24][..], &[1, 2, 3, 4, 0, 0, 0, 0, 0, 0], &sum].concat())
+        };
+        assert_eq!([[10, 0], [4, 6], [4, 7]].map(is_sound), [true, true, false]);
+    }
+}

@@ -1,0 +1,52 @@
+//! The data types of table 10-7.
+
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DataType(pub u8);
+
+/// Each has eight codes, one for each format.
+const FAMILIES: [&str; 14] = [
+    "Computer-generated",
+    "PCM",
+    "Time",
+    "MIL-STD-1553",
+    "Analog",
+    "Discrete",
+    "Message",
+    "ARINC 429",
+    "Video",
+    "Image",
+    "UART",
+    "IEEE 1394",
+    "Parallel",
+    "Ethernet",
+];
+
+impl DataType {
+    pub const SETUP_RECORD: Self = Self(0x01);
+    pub const TIME: Self = Self(0x11);
+    pub const NETWORK_TIME: Self = Self(0x12);
+    pub const MIL_STD_1553: Self = Self(0x19);
+
+    pub fn is_time(self) -> bool {
+        self == Self::TIME || self == Self::NETWORK_TIME
+    }
+
+    /// Only these may be recorded more than a second after their counter says (10.6.1.g).
+    pub fn is_computer_generated(self) -> bool {
+        self.0 < 8
+    }
+}
+
+impl fmt::Display for DataType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.0, FAMILIES.get(usize::from(self.0 / 8))) {
+            (0x01, _) => f.write_str("Setup record"),
+            (0x02, _) => f.write_str("Events"),
+            (0x03, _) => f.write_str("Index"),
+            (code, Some(family)) => write!(f, "{family} F{}", code % 8),
+            (code, None) => write!(f, "Type {code:#04x}"),
+        }
+    }
+}

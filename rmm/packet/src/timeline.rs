@@ -1,0 +1,90 @@
+//! When a recording was made. Everything that gives a file its times does so through this.
+
+use jiff::SignedDuration;
+use jiff::civil::DateTime;
+
+use crate::attributes::MAX_SEARCHED;
+use crate::{Attributes, DataType, Date, SetupDates, Stamp, TICKS_PER_SECOND, TimePacket, YearHint, YearSource};
+
+/// A packet further than an hour after the last time packet is taken to be out of order.
+const MAX_TICKS_AFTER_TIME: i64 = 3600 * TICKS_PER_SECOND as i64;
+/// The same where the time packets between the first and the last few packets were not read. An entry
+/// cannot show a recording of more than a day.
+const MAX_TICKS_OF_RECORDING: i64 = 24 * MAX_TICKS_AFTER_TIME;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Span {
+    /// Of the first time packet.
+    pub start: DateTime,
+    /// Of the last packet, by its counter.
+    pub end: DateTime,
+    pub year: YearSource,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Timeline {
+    /// Of the setup record that the recording begins with, until another packet comes.
+    text: Vec<u8>,
+    /// What that text has said.
+    dates: Option<SetupDates>,
+    first: Option<TimePacket>,
+    /// The last time packet and its counter.
+    last: Option<(TimePacket, u64)>,
+    ticks_after_last: i64,
+    /// Packets since the last time packet were not read.
+    has_skipped: bool,
+}
+
+impl Timeline {
+    /// Takes the text of a setup packet. Only those before the first other packet count.
+    pub fn add_setup(&mut self, text: &[u8]) {
+        let room = if self.dates.is_some() { 0 } else { MAX_SEARCHED - self.text.len() };
+        self.text.extend(&text[..text.len().min(room)]);
+    }
+
+    /// Gives the setup record's attributes, if it has only now ended.
+    pub fn end_setup(&mut self) -> Option<Attributes> {
+        let attributes = self.dates.is_none().then(|| Attributes::parse(&std::mem::take(&mut self.text)))?;
+        self.dates = Some(SetupDates::of(&attributes));
+        Some(attributes)
+    }
+
+    /// Takes any packet, with the time that it gives.
+    pub fn add(&mut self, stamp: &Stamp, time: Option<TimePacket>) {
+        if stamp.data_type == DataType::SETUP_RECORD {
+            return;
+        }
+        self.end_setup();
+        if let Some(time) = time {
+            self.first.get_or_insert(time);
+            (self.last, self.ticks_after_last, self.has_skipped) = (Some((time, stamp.counter)), 0, false);
+        } else if let Some((_, counter)) = self.last {
+            let ticks = stamp.ticks_since(counter);
+            if ticks <= if self.has_skipped { MAX_TICKS_OF_RECORDING } else { MAX_TICKS_AFTER_TIME } {
+                self.ticks_after_last = self.ticks_after_last.max(ticks);
+            }
+        }
+    }
+
+    /// The next packet comes after some that were not read.
+    pub fn skip(&mut self) {
+        self.has_skipped = true;
+    }
+
+    pub fn first_time(&self) -> Option<TimePacket> {
+        self.first
+    }
+
+    /// `None` without a time packet.
+    pub fn span(&self, hint: YearHint) -> Option<Span> {
+        let (first, (last, _)) = (self.first?, self.last?);
+        let (date, year) = match first.date {
+            Date::Calendar(date) => (date, YearSource::TimePackets),
+            Date::DayOfYear { day, leap_year } => self.dates?.date_of(day, leap_year, hint)?,
+        };
+        let (start, ticks) = (date.to_datetime(first.time), last.ticks_since(&first) + self.ticks_after_last);
+        let length = SignedDuration::from_micros(ticks / 10) + SignedDuration::from_nanos(ticks % 10 * 100);
+        Some(Span { start, end: start.saturating_add(length), year })
+    }
+}

@@ -1,0 +1,276 @@
+//! Walking over bytes that should be packets, and finding them again after damage.
+
+use std::io;
+use std::ops::Range;
+
+use crate::checksum::Sum;
+use crate::header::MAX_PACKET_LEN;
+use crate::{Checksum, DataType, HEADER_LEN, Header, HeaderError, SYNC, TimePacket};
+
+/// Reads start small, since some walks look at only a few packets.
+const FIRST_READ: u64 = 16 << 10;
+const MAX_READ: u64 = 1 << 20;
+const PAGE: u64 = 4096;
+const SECTOR: u64 = 512;
+const HEADER: u64 = HEADER_LEN as u64;
+/// Less of one byte may be chance.
+const MIN_FILL: u64 = 16;
+/// These two keep crafted bytes from making a walk quadratic.
+const MAX_INNER_HEADERS: usize = 16;
+const MAX_CUTS_RUNNING: u32 = 8;
+
+/// The bytes that a walk goes over.
+pub trait Source {
+    /// Fills `buf`, but for the ranges that cannot be read, which it gives. An error ends the walk.
+    fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>>;
+
+    /// The first offset from `offset` on that may hold something other than zeros.
+    fn next_data(&mut self, offset: u64) -> u64 {
+        offset
+    }
+}
+
+/// What comes right after a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sequel {
+    /// Another packet. Nothing was looked for after one whose checksum is right.
+    Packet,
+    /// What follows only a whole packet: a setup record, the start of a header, a sector's fill, or the end.
+    End,
+    Other,
+}
+
+/// A packet whose header is sound.
+#[derive(Clone, Copy, Debug)]
+pub struct Found<'a> {
+    pub offset: u64,
+    pub header: Header,
+    /// All of it, or the first part of a very long setup packet.
+    pub bytes: &'a [u8],
+    pub checksum: Checksum,
+    pub sequel: Sequel,
+}
+
+impl Found<'_> {
+    pub fn end(&self) -> u64 {
+        self.offset + u64::from(self.header.packet_length)
+    }
+
+    pub fn time(&self) -> Option<TimePacket> {
+        let is_time = self.header.stamp.data_type.is_time() && self.checksum != Checksum::Wrong;
+        is_time.then(|| TimePacket::of(&self.header, self.bytes)).flatten()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Cause {
+    #[error(transparent)]
+    NoPacket(HeaderError),
+    /// The bytes end, or other packets begin, within a packet.
+    #[error("a packet is cut short")]
+    Cut,
+    #[error("the medium cannot be read")]
+    Unreadable,
+}
+
+pub enum Item<'a> {
+    Packet(Found<'a>),
+    /// More of the last packet, from this offset within it on.
+    Rest(usize, &'a [u8]),
+    /// Bytes that are no packets. A long gap comes in parts, and the first one's cause is the one to tell.
+    Gap(Range<u64>, Cause),
+}
+
+/// Gives every byte of a range once, as a packet's or as a gap's. It keeps about 2 MiB.
+pub struct Walk<S> {
+    pub source: S,
+    at: u64,
+    end: u64,
+    buffer: Vec<u8>,
+    /// The bytes that `buffer` begins with.
+    window: Range<u64>,
+    /// Within the window.
+    unreadable: Vec<Range<u64>>,
+    read_size: u64,
+    /// The packet that is being given in parts.
+    long: Range<u64>,
+    cuts_running: u32,
+}
+
+impl<S: Source> Walk<S> {
+    pub fn new(source: S, bytes: Range<u64>) -> Self {
+        let (at, end, (buffer, unreadable)) = (bytes.start, bytes.end, Default::default());
+        Self { source, at, end, buffer, window: at..at, unreadable, read_size: FIRST_READ, long: 0..0, cuts_running: 0 }
+    }
+
+    /// Where the next item begins.
+    pub fn position(&self) -> u64 {
+        self.at
+    }
+
+    #[inline]
+    fn load(&mut self, from: u64, length: u64) -> io::Result<()> {
+        let until = self.end.min(from + length);
+        if from >= self.window.start && until <= self.window.end { Ok(()) } else { self.move_window(from, until) }
+    }
+
+    fn move_window(&mut self, from: u64, until: u64) -> io::Result<()> {
+        let kept = if self.window.contains(&from) { self.indices(from..self.window.end) } else { 0..0 };
+        let next = from + kept.len() as u64;
+        let end = until.max(next + self.read_size).next_multiple_of(PAGE).min(self.end);
+        self.buffer.copy_within(kept.clone(), 0);
+        self.buffer.resize(self.buffer.len().max((end - from) as usize), 0);
+        self.unreadable.retain(|it| it.end > from && it.start < next);
+        self.window = from..next;
+        self.unreadable.extend(self.source.read(&mut self.buffer[kept.len()..(end - from) as usize], next)?);
+        (self.window.end, self.read_size) = (end, MAX_READ.min(2 * self.read_size));
+        Ok(())
+    }
+
+    fn indices(&self, bytes: Range<u64>) -> Range<usize> {
+        let index = |offset: u64| (offset.min(self.window.end) - self.window.start) as usize;
+        index(bytes.start)..index(bytes.end)
+    }
+
+    /// As much of `bytes` as the window has.
+    fn slice(&self, bytes: Range<u64>) -> &[u8] {
+        &self.buffer[self.indices(bytes)]
+    }
+
+    fn is_readable(&self, bytes: Range<u64>) -> bool {
+        !self.unreadable.iter().any(|it| it.start < bytes.end && bytes.start < it.end)
+    }
+
+    #[inline]
+    fn header_at(&self, offset: u64) -> Result<Header, Cause> {
+        let bytes = self.slice(offset..offset + HEADER);
+        match (bytes.first_chunk(), bytes) {
+            _ if !self.is_readable(offset..offset + HEADER) => Err(Cause::Unreadable),
+            (Some(bytes), _) => Header::parse(bytes).map_err(Cause::NoPacket),
+            (None, [] | [0x25] | [0x25, 0xEB, ..]) => Err(Cause::Cut),
+            (None, [low, rest @ ..]) => {
+                Err(Cause::NoPacket(HeaderError::Sync(u16::from_le_bytes([*low, rest.first().copied().unwrap_or(0)]))))
+            }
+        }
+    }
+
+    /// The sound headers that begin within `bytes`, which the window has.
+    fn headers_in(&self, bytes: Range<u64>) -> impl Iterator<Item = (u64, Header)> {
+        let syncs = memchr::memmem::find_iter(self.slice(bytes.start..bytes.end + 1), &const { SYNC.to_le_bytes() });
+        syncs.filter_map(move |at| Some((bytes.start + at as u64, self.header_at(bytes.start + at as u64).ok()?)))
+    }
+
+    #[allow(clippy::should_implement_trait, reason = "an item borrows from the walk")]
+    pub fn next(&mut self) -> io::Result<Option<Item<'_>>> {
+        let at = self.at;
+        if at >= self.end {
+            return Ok(None);
+        }
+        if self.long.contains(&at) {
+            self.at = self.long.end.min(at + MAX_READ);
+            self.load(at, self.at - at)?;
+            return Ok(Some(Item::Rest((at - self.long.start) as usize, self.slice(at..self.at))));
+        }
+        self.load(at, HEADER)?;
+        let examined = match self.header_at(at) {
+            Ok(header) if header.packet_length > MAX_PACKET_LEN => self.examine_long(header)?,
+            Ok(header) => self.examine(header)?,
+            Err(cause) => Err(cause),
+        };
+        Ok(Some(match examined {
+            Ok((header, checksum, sequel)) => {
+                self.long = at..at + u64::from(header.packet_length);
+                (self.at, self.cuts_running) = (self.long.end.min(at + u64::from(MAX_PACKET_LEN)), 0);
+                Item::Packet(Found { offset: at, header, bytes: self.slice(at..self.at), checksum, sequel })
+            }
+            Err(cause) => {
+                self.cuts_running += u32::from(cause == Cause::Cut);
+                self.at = self.skip_gap()?;
+                Item::Gap(at..self.at, cause)
+            }
+        }))
+    }
+
+    /// Gives the next header's place, or else how far there is none.
+    fn skip_gap(&mut self) -> io::Result<u64> {
+        let from = self.at + 1;
+        self.load(self.at, 2 * HEADER)?;
+        let until = if self.window.end == self.end { self.end } else { self.window.end - HEADER };
+        if let Some((offset, _)) = self.headers_in(from..until).next() {
+            return Ok(offset);
+        }
+        let is_blank = self.slice(until..until + HEADER).iter().all(|&byte| byte == 0) && until < self.end;
+        let data = if is_blank { self.source.next_data(self.window.end).min(self.end) } else { 0 };
+        Ok(if data > self.window.end { data } else { until })
+    }
+
+    #[inline]
+    fn examine(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
+        let (at, end) = (self.at, self.at + u64::from(header.packet_length));
+        self.load(at, end - at + SECTOR + HEADER)?;
+        if end > self.end || !self.is_readable(at..end) {
+            return Ok(Err(if end > self.end { Cause::Cut } else { Cause::Unreadable }));
+        }
+        let mut sum = Sum::of(&header);
+        sum.add(self.slice(at + u64::from(header.body_offset())..end));
+        let checksum = sum.verdict();
+        let sequel = if checksum == Checksum::Right { Sequel::Packet } else { self.sequel_at(end) };
+        let is_followed = checksum == Checksum::Right || self.header_at(end).is_ok() || end == self.end;
+        let is_cut = !is_followed && self.cuts_running < MAX_CUTS_RUNNING && self.hides_packets(at..end, checksum);
+        Ok(if is_cut { Err(Cause::Cut) } else { Ok((header, checksum, sequel)) })
+    }
+
+    /// A packet that does not fit the window is read twice.
+    fn examine_long(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
+        let (at, end) = (self.at, self.at + u64::from(header.packet_length));
+        if end > self.end {
+            return Ok(Err(Cause::Cut));
+        }
+        self.read_size = 0;
+        self.load(end, SECTOR + HEADER)?;
+        let (sequel, mut sum) = (self.sequel_at(end), Sum::of(&header));
+        self.read_size = FIRST_READ;
+        if sequel == Sequel::Other {
+            return Ok(Err(Cause::Cut));
+        }
+        for from in (at + u64::from(header.body_offset())..end).step_by(MAX_READ as usize) {
+            let part = from..end.min(from + MAX_READ);
+            self.load(from, MAX_READ)?;
+            if !self.is_readable(part.clone()) {
+                return Ok(Err(Cause::Unreadable));
+            }
+            sum.add(self.slice(part));
+        }
+        self.load(at, MAX_PACKET_LEN.into())?;
+        Ok(Ok((header, sum.verdict(), sequel)))
+    }
+
+    fn sequel_at(&self, offset: u64) -> Sequel {
+        let is_setup = |header: Header| header.stamp.data_type == DataType::SETUP_RECORD;
+        match self.header_at(offset) {
+            Ok(header) if is_setup(header) => Sequel::End,
+            Ok(_) => Sequel::Packet,
+            Err(Cause::Unreadable) => Sequel::Other,
+            Err(Cause::NoPacket(HeaderError::Sync(_))) => {
+                let boundary = offset.next_multiple_of(SECTOR);
+                let is_last = self.header_at(boundary).is_ok_and(is_setup);
+                let fill = self.slice(offset..if is_last { boundary } else { boundary.max(offset + MIN_FILL) });
+                let is_fill = [0x00, 0xFF].iter().any(|it| fill.iter().all(|byte| byte == it));
+                if is_fill { Sequel::End } else { Sequel::Other }
+            }
+            Err(_) => Sequel::End,
+        }
+    }
+
+    /// Whether other packets begin within `packet`, so that its writer never finished it. Its data may be packets
+    /// too, such as a stream on a recorded network, but those end within it.
+    fn hides_packets(&self, packet: Range<u64>, checksum: Checksum) -> bool {
+        self.headers_in(packet.start + HEADER..packet.end).take(MAX_INNER_HEADERS).any(|(mut at, header)| {
+            let is_recording = header.stamp.data_type == DataType::SETUP_RECORD && at.is_multiple_of(SECTOR);
+            while let Some(header) = self.header_at(at).ok().filter(|_| at < packet.end) {
+                at += u64::from(header.packet_length);
+            }
+            checksum == Checksum::Wrong || is_recording || at > packet.end
+        })
+    }
+}

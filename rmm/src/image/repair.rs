@@ -1,0 +1,75 @@
+//! `rmm image check --repair`.
+
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, ensure};
+use rmm_device::StateFolder;
+use rmm_media::{Access, Mapped, Storage, partitions};
+use rmm_volume::{Error, SavedDirectory};
+
+use super::Target;
+use crate::media::image::{self as medium, Opened};
+use crate::output;
+
+const RECOVER: &str = "`rmm image recover` finds recordings without one";
+
+/// What was done, and what is wrong in spite of it.
+#[derive(Default)]
+pub struct Repaired {
+    pub repairs: Vec<String>,
+    pub faults: Vec<String>,
+}
+
+/// The disk or the partition that `saved` is from.
+fn origin(saved: &SavedDirectory<'_>, disk: Arc<dyn Storage>) -> Option<Arc<dyn Storage>> {
+    let parts = partitions(&*disk).into_iter().map(|bytes| Mapped::part(disk.clone(), bytes));
+    [disk.clone()].into_iter().chain(parts).find(|storage| saved.is_for(&**storage))
+}
+
+/// The end of the error for a medium with no directory.
+pub fn advice(opened: &Opened) -> String {
+    let has_copy = || {
+        let bytes = StateFolder::saved_directory(opened.state.as_ref()?).ok()??;
+        origin(&SavedDirectory::parse(&bytes).ok()?, opened.whole().ok()?)
+    };
+    match has_copy() {
+        Some(_) => "; a host has overwritten it, and `rmm image check --repair` puts the module's copy back".into(),
+        None => format!("; {RECOVER}"),
+    }
+}
+
+/// Puts back what a module has saved of the directory, if it has.
+fn restore(opened: &Opened, repaired: &mut Repaired) -> anyhow::Result<()> {
+    let Some(state) = &opened.state else { return Ok(()) };
+    let context = || format!("cannot use the directory that is saved in {}", state.display());
+    let Some(bytes) = StateFolder::saved_directory(state).with_context(context)? else { return Ok(()) };
+    let saved = SavedDirectory::parse(&bytes).with_context(context)?;
+    let Some(storage) = origin(&saved, opened.whole()?) else {
+        output::warn(format_args!("{} has a directory that is not this volume's, and it is not used", state.display()));
+        return Ok(());
+    };
+    let restored = saved.restore(&*storage).with_context(context)?;
+    repaired.repairs.push(format!("put back the directory: {} bytes that a host had overwritten", restored.bytes));
+    if !restored.is_all {
+        repaired
+            .faults
+            .push("hosts overwrote more than was saved, so files may be damaged; `rmm inspect` checks each".into());
+    }
+    StateFolder::destroy_saved_directory(state).with_context(context)
+}
+
+pub fn run(image: Target<'_>) -> anyhow::Result<Repaired> {
+    let is_transfer = medium::is_transfer_file(image.path) || medium::is_tape_file(image.path);
+    ensure!(!is_transfer, "a transfer file cannot be repaired; `rmm image extract` gets its intact files");
+    let (opened, mut repaired) = (image.open(Access::ReadWrite)?, Repaired::default());
+    restore(&opened, &mut repaired)?;
+    let mended = rmm_volume::mend(&*opened.volume()?, opened.medium.sector_size()).map_err(|error| match error {
+        Error::NoDirectory => anyhow!("{error}; {RECOVER}"),
+        Error::Full { .. } => anyhow!("there is no room for a lost flight's entry; `rmm image recover` copies it out"),
+        error => error.into(),
+    });
+    let mended = mended.with_context(|| format!("cannot repair {}", image.display()))?;
+    repaired.repairs.extend(mended.adopted.iter().map(rmm_volume::Unlisted::remedy));
+    repaired.repairs.extend(mended.repairs.iter().map(ToString::to_string));
+    Ok(repaired)
+}

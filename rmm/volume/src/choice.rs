@@ -1,0 +1,83 @@
+//! A user's choice of a volume's files.
+
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use jiff::civil::Date;
+
+use crate::Times;
+
+/// Places in the directory, from 1: `3`, or `2-5`.
+#[derive(Clone, Debug)]
+pub struct Numbers(RangeInclusive<usize>);
+
+/// Days of creation: `2024-05-14`, or `2024-05-14..2024-05-16`, where either end may be left out.
+#[derive(Clone, Debug)]
+pub struct Dates(RangeInclusive<Date>);
+
+impl FromStr for Numbers {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (first, last) = text.split_once("..").or(text.split_once('-')).unwrap_or((text, text));
+        let range = first
+            .trim()
+            .parse()
+            .ok()
+            .zip(last.trim().parse().ok())
+            .filter(|&(first, last)| 1 <= first && first <= last);
+        range.map(|(first, last)| Self(first..=last)).ok_or("expected a number from 1, or a range such as 2-5")
+    }
+}
+
+impl FromStr for Dates {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let date = |text: &str| Date::strptime("%Y-%m-%d", text.trim()).ok().filter(|date| date.year() >= 1000);
+        let end = |text: &str, open| if text.trim().is_empty() { Some(open) } else { date(text) };
+        let range = match text.split_once("..") {
+            Some((first, last)) => end(first, Date::MIN).zip(end(last, Date::MAX)),
+            None => date(text).map(|day| (day, day)),
+        };
+        let range = range.filter(|(first, last)| first <= last).map(|(first, last)| Self(first..=last));
+        range.ok_or("expected a date such as 2024-05-14, or a range such as 2024-05-14..2024-05-16")
+    }
+}
+
+/// A file is chosen if it fits any one part. With no part, all are.
+#[derive(Clone, Debug, Default)]
+pub struct Choice {
+    /// They may have the wildcards `*` and `?`.
+    pub names: Vec<String>,
+    pub numbers: Vec<Numbers>,
+    pub dates: Vec<Dates>,
+}
+
+impl Choice {
+    /// The indices of the chosen `files`. It is an error if a part chooses none: the user is missing a flight.
+    pub fn among<'a>(&self, files: impl Iterator<Item = (&'a str, &'a Times)>) -> Result<Vec<usize>, String> {
+        let files: Vec<_> = files.collect();
+        let mut chosen = vec![self.names.is_empty() && self.numbers.is_empty() && self.dates.is_empty(); files.len()];
+        let mut choose = |what: String, fits: &dyn Fn(usize) -> bool| {
+            let count = (0..files.len()).filter(|&index| fits(index)).map(|index| chosen[index] = true).count();
+            if count > 0 { Ok(()) } else { Err(format!("none of the volume's {} files {what}", files.len())) }
+        };
+        for name in &self.names {
+            choose(format!("is named {name:?}"), &|index| crate::name_matches(name, files[index].0))?;
+        }
+        for Numbers(range) in &self.numbers {
+            choose(format!("has the number {}", range.end()), &|index| {
+                *range.end() <= files.len() && range.contains(&(index + 1))
+            })?;
+        }
+        for Dates(range) in &self.dates {
+            let days =
+                if range.start() == range.end() { format!("on {}", range.start()) } else { "on those days".into() };
+            choose(format!("is known to be created {days}"), &|index| {
+                files[index].1.created().is_some_and(|it| range.contains(&it.date()))
+            })?;
+        }
+        Ok((0..files.len()).filter(|&index| chosen[index]).collect())
+    }
+}

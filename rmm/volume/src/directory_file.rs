@@ -1,0 +1,61 @@
+//! Recording directory files, `.df10`: a directory's blocks in the order of their links (10.11.6).
+
+use std::collections::HashMap;
+use std::io;
+
+use rmm_media::{BlockSize, Lba, Storage};
+
+use crate::chain::{SECTOR, header_of, read_sector};
+use crate::layout::{FIRST_BLOCK, Header, MAGIC};
+use crate::{Edition, MAX_ENTRIES, Volume};
+
+/// A medium of any size that has nothing but the file's blocks, each at the address that leads to it.
+struct Spread<'a> {
+    file: &'a dyn Storage,
+    block_size: BlockSize,
+    offsets: HashMap<Lba, u64>,
+}
+
+impl Storage for Spread<'_> {
+    fn size(&self) -> u64 {
+        i64::MAX.cast_unsigned()
+    }
+
+    /// Within one block.
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        let found =
+            self.offsets.get(&self.block_size.block_at(offset)).map(|start| start + offset % self.block_size.bytes());
+        let there = found.filter(|at| at + buf.len() as u64 <= self.file.size());
+        self.file.read_at(buf, there.ok_or_else(|| io::Error::other("the file ends before it"))?)
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// `None` if `file` does not begin with a directory block. The volume's capacity is not known, and means nothing.
+pub fn read_directory_file(file: &dyn Storage) -> io::Result<Option<Volume>> {
+    let block_at = |offset: u64| match offset + SECTOR as u64 <= file.size() {
+        true => read_sector(file, offset).map(|sector| Some(sector).filter(|it| it.starts_with(MAGIC))),
+        false => Ok(None),
+    };
+    let Some(first) = block_at(0)? else { return Ok(None) };
+    let edition = Edition::of(header_of(&first));
+    // The first edition does not state its block size.
+    let is_block_size =
+        |size: &BlockSize| size.bytes() >= file.size() || block_at(size.bytes()).is_ok_and(|it| it.is_some());
+    let stated = BlockSize::new(Header::parse(header_of(&first), edition).block_size.into()).ok();
+    let block_size = stated.or_else(|| BlockSize::all().find(is_block_size)).unwrap_or(BlockSize::MIN);
+    let (mut offsets, mut address) = (HashMap::new(), FIRST_BLOCK);
+    for offset in (0..file.size()).step_by(block_size.get() as usize).take(MAX_ENTRIES + 1) {
+        offsets.entry(address).or_insert(offset);
+        let Some(sector) = block_at(offset)? else { break };
+        address = Header::parse(header_of(&sector), edition).forward;
+    }
+    Volume::read(&Spread { file, block_size, offsets }, block_size)
+}
