@@ -137,10 +137,10 @@ def parse(folder: Path, rounds: int) -> bool:
 def download(image: Path, folder: Path, rounds: int) -> bool:
     out = folder / "out"
     with serving(image, folder) as module:
-        url = f"ftp://127.0.0.1:{module.ftp}/"
+        url = f"ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:{module.ftp}/"
 
         def with_curl() -> None:
-            run("curl", "--silent", "--fail", "--user", "IRIG%3ACH10:RMM%3AFTP", "-o", out / "copy", f"{url}1")
+            run("curl", "-sS", "-o", out / "copy", f"{url}1")
             run("sync", out / "copy")
 
         works: dict[str, Work] = {
