@@ -78,7 +78,7 @@ fn the_copy_is_overwritten_by_an_erase_a_sanitize_and_a_new_directory() {
     let endings: [Ending; 3] = [
         |server, _| _ = server.telnet().job(".ERASE"),
         |server, _| _ = server.telnet().job(".SANITIZE"),
-        |server, directory| server.iscsi().write_blocks(1, directory),
+        |server, directory| server.iscsi().write_blocks(1, &[&directory[..11], &[0], &directory[12..]].concat()),
     ];
     for end in endings {
         let scratch = full_volume();
@@ -101,6 +101,18 @@ fn the_copy_is_bounded_and_a_repair_says_when_it_was_not_enough() {
     assert!(scratch.read(SAVED).len() < 17 << 20);
     scratch.rmm(["image", "check", "v.img", "--repair"]).fails(1, "overwrote more than was saved");
     assert_eq!(scratch.extracted("v.img").len(), 1);
+}
+
+#[test]
+fn a_host_that_puts_the_same_directory_back_has_not_mended_the_files() {
+    let scratch = full_volume();
+    let (before, server) = (scratch.read("v.img"), Server::start(&scratch, &["v.img"]));
+    server.iscsi().write_blocks(0, &[7; 34 * 512]);
+    server.iscsi().write_blocks(1, &before[512..1024]);
+    server.stop(Signal::TERM);
+    scratch.rmm(["image", "extract", "v.img", "out"]).fails(1, "puts the module's copy back");
+    scratch.rmm(["image", "check", "v.img", "--repair"]).ok();
+    assert!(scratch.read("v.img") == before);
 }
 
 #[test]

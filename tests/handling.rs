@@ -211,4 +211,8 @@ fn a_volume_inside_a_partition_is_found() {
         scratch.rmm(["image", "rename", "disk.img", "c", "d"]).ok();
         assert_eq!(scratch.read("disk.img").iter().zip(&before).filter(|(now, then)| now != then).count(), 1);
     }
+    scratch.write("two.img", vec![0; 12 << 20]);
+    scratch.run("sgdisk", ["--new=1:2048:10239", "--new=2:10240:18431", "two.img"]).ok();
+    [2048, 10_240].into_iter().for_each(|start| scratch.patch("two.img", start * 512, &scratch.read("v.img")));
+    scratch.rmm(["image", "extract", "two.img", "two"]).fails(1, "has another volume");
 }

@@ -31,7 +31,11 @@ fn nor_does_a_download_or_the_api() {
     server.wait_for_log(GOES_ON);
     scratch.rmm(["download", &server.iscsi_url(0), "iscsi"]).fails(1, GOES_ON);
     assert!(scratch.contents("iscsi") == flights);
-    scratch.rmm(["download", &server.ftp_url(""), "ftp"]).fails(1, "may hide files, or the end of one");
+    scratch.rmm(["download", &server.ftp_url(""), "ftp"]).fails(1, "a flight may go on past its entry");
+    for from in [server.ftp_url(""), server.iscsi_url(0)] {
+        scratch.rmm(["download", &from, "both", "--keep-names"]).fails(1, "NOT complete");
+    }
+    assert!(scratch.contents("both") == flights);
     assert_has(server.api().get("/api/files")["faults"][0].as_str().unwrap(), GOES_ON);
 }
 
@@ -49,6 +53,52 @@ fn a_repair_extends_the_entry_or_makes_one_and_nothing_is_added_over_the_flight(
         );
         scratch.rmm(["image", "extract", "v.img", "out"]).ok();
         assert!(scratch.contents("out")[..2] == flights);
+    }
+}
+
+#[test]
+fn a_flight_is_kept_whatever_its_entry_has_come_to() {
+    const ENTRY: u64 = 512 + 64 + 112;
+    type Change = fn(&Scratch);
+    let changes: [(&str, Change); 3] = [
+        // Another tool's repair has set the flag.
+        ("goes on for", |it| it.patch("v.img", 512 + 9, &[0xFF])),
+        ("has no entry", |it| it.patch("v.img", ENTRY + 64, &[0; 16])),
+        ("ends after", |it| it.patch("v.img", ENTRY + 64, &[4000u64.to_be_bytes(), [0xFF; 8]].concat())),
+    ];
+    for (warning, change) in changes {
+        let (scratch, flights) = Scratch::with_pulled_cartridge();
+        change(&scratch);
+        scratch.rmm(["image", "extract", "v.img", "out"]).fails(1, warning);
+        scratch.rmm(["image", "add", "v.img", "1"]).fails(1, "needs repair first");
+        scratch.rmm(["image", "check", "v.img", "--repair"]).ok();
+        scratch.rmm(["image", "extract", "v.img", "again"]).ok();
+        assert!(scratch.contents("out") == flights && scratch.contents("again") == flights, "{warning}");
+    }
+}
+
+#[test]
+fn a_repair_finds_a_flight_with_no_entry_however_far_it_lies_and_whatever_its_clock_says() {
+    let flights = [100, 1].map(|day| timed_flight(day, 2).concat());
+    let scratch = Scratch::with_files("1GiB", &[("1", &flights[0])]);
+    scratch.patch("v.img", 900 << 20, &flights[1]);
+    scratch.patch("v.img", 512 + 9, &[0]);
+    assert_has(&scratch.rmm(["image", "check", "v.img", "--repair"]).ok().stdout, "recovered-1");
+    assert!(scratch.extracted("v.img").into_values().eq(flights.map(|it| sha256(&it))));
+}
+
+#[test]
+fn recover_fails_where_a_listed_flight_has_lost_its_start_or_its_end() {
+    let flights = [100, 90].map(|day| timed_flight(day, 3));
+    let second = FIRST_FILE + flights[0].concat().len().next_multiple_of(512) as u64;
+    let lost_end = flights[1][..20].concat().len();
+    for (at, length, problem) in [
+        (0, 512, "lost their start"),
+        (lost_end, flights[1].concat().len() - lost_end, "before its directory entry does"),
+    ] {
+        let scratch = Scratch::with_files("8MiB", &[("1", &flights[0].concat()), ("2", &flights[1].concat())]);
+        scratch.patch("v.img", second + at as u64, &vec![0; length]);
+        scratch.rmm(["image", "recover", "v.img", "out"]).fails(1, problem);
     }
 }
 

@@ -41,6 +41,7 @@ fn each_deviation_is_named_with_its_clause() {
     expect("scsi-reladr", "Table 10-5", &mut || drop(host.read(&[0x28, 1, 0, 0, 0, 1, 0, 0, 1, 0], 512)));
     expect("scsi-command-beyond-table", "Table 10-5", &mut || drop(host.read(&[0x1A, 0, 0x3F, 0, 255, 0], 255).good()));
     expect("command-ending", "10.9.14.2.c (2009)", &mut || host.send_bytes(b".STATUS"));
+    host.lun = 0;
     expect("directory-overwritten", "10.5.2", &mut || {
         let directory = host.read_blocks(1, 1);
         [&[0; 512], &directory[..]].into_iter().for_each(|block| host.write_blocks(1, block));

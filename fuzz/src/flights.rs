@@ -59,8 +59,13 @@ pub fn flights(input: &[u8]) {
         rmm_flight::recover(&mut Reading::new(&medium), all.clone(), known, &mut files).unwrap();
         assert!(files.closed <= inspection.packets && files.open.values().all(Vec::is_empty));
     }
-    let spot = Spot { free: listed.end..all.end, file: Some(listed), block_size: BlockSize::MIN };
-    for depth in [Depth::Full, Depth::Everything] {
+    let spot = Spot {
+        free: listed.end..all.end,
+        file: Some(listed),
+        block_size: BlockSize::MIN,
+        may_be_too_long: input.len().is_multiple_of(2),
+    };
+    for depth in [Depth::Glance, Depth::Full, Depth::Everything] {
         let strays = rmm_flight::look_past(&medium, &spot, depth).unwrap();
         assert!(
             strays.iter().all(|it| it.bytes.start <= it.bytes.end

@@ -76,6 +76,7 @@ pub enum FaultKind {
     CutPacket,
     CutEnd,
     Unreadable,
+    NoTime,
     TimeStep,
     CounterStep,
     Order,
@@ -184,6 +185,9 @@ impl Inspector {
             |kind, text: std::fmt::Arguments<'_>| self.faults.add(found.offset, kind, Some(stamp.channel), text);
         if found.checksum == Checksum::Wrong {
             fault(FaultKind::DataChecksum, format_args!("the data checksum is wrong"));
+        }
+        if stamp.data_type.is_time() && time.is_none() && found.checksum != Checksum::Wrong {
+            fault(FaultKind::NoTime, format_args!("the time packet gives no time"));
         }
         if !has_sound_secondary_header(&found.header, found.bytes) {
             fault(FaultKind::HeaderChecksum, format_args!("the secondary header's checksum is wrong"));

@@ -11,8 +11,8 @@ use crate::{Certainty, Kind, Output, Reading, Recording};
 
 /// This much of the entry's own end shows what its flight's packets are like.
 const PRIMER: u64 = 4 << 20;
-/// A recorder may begin a file this far behind the last.
-const MAX_SPACING: u64 = 2 << 20;
+/// A file may end within its last packet, and has fill after that.
+const MAX_SLACK: u64 = 512 << 10;
 const DAY: i64 = 86_400;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +21,9 @@ pub enum Depth {
     Glance,
     /// To the flight's end.
     Full,
-    /// All the free space, for a directory that has lost entries. Every recording counts, older ones too.
+    /// All the free space.
+    Thorough,
+    /// Likewise, for a directory that has lost entries. Every recording counts, older ones too.
     Everything,
 }
 
@@ -32,6 +34,8 @@ pub struct Spot {
     pub file: Option<Range<u64>>,
     pub free: Range<u64>,
     pub block_size: BlockSize,
+    /// The entry may have been written ahead of the data, so all of the file is read, unless for a glance.
+    pub may_be_too_long: bool,
 }
 
 /// Packets that no entry has.
@@ -77,9 +81,10 @@ pub fn look_past(storage: &dyn Storage, spot: &Spot, depth: Depth) -> io::Result
     let (patience, limit) = match depth {
         Depth::Glance => (4 << 20, spot.free.start.saturating_add(32 << 20)),
         Depth::Full => (64 << 20, u64::MAX),
-        Depth::Everything => (u64::MAX, u64::MAX),
+        Depth::Thorough | Depth::Everything => (u64::MAX, u64::MAX),
     };
-    let start = spot.file.as_ref().map_or(spot.free.start, |file| file.start.max(file.end.saturating_sub(PRIMER)));
+    let primer = if spot.may_be_too_long && depth != Depth::Glance { u64::MAX } else { PRIMER };
+    let start = spot.file.as_ref().map_or(spot.free.start, |file| file.start.max(file.end.saturating_sub(primer)));
     let (mut reading, mut found) = (Reading::new(storage), Collector::default());
     let (mut walk, mut sorter) = (Walk::new(&mut reading, start..spot.free.end), Sorter::new(&mut found, &[]));
     let mut horizon = spot.free.start.saturating_add(patience);
@@ -97,6 +102,10 @@ pub fn look_past(storage: &dyn Storage, spot: &Spot, depth: Depth) -> io::Result
     sorter.finish()?;
     let mut strays = select(spot, depth, found.0.iter());
     strays.retain(|stray| !is_only_fill(storage, spot, stray));
+    if let Some(flight) = early_end(spot, &found.0).filter(|_| primer > PRIMER) {
+        strays.retain(|stray| !stray.is_continuation);
+        strays.insert(0, flight);
+    }
     if let Some(last) = strays.last_mut() {
         last.goes_further = stopped_at.is_some_and(|at| at < last.doubtful_end.saturating_add(patience));
     }
@@ -108,10 +117,30 @@ pub fn look_past(storage: &dyn Storage, spot: &Spot, depth: Depth) -> io::Result
     }
 }
 
+/// The flight of the spot's file, if it ends long before that does, and no later flight follows it there.
+fn early_end(spot: &Spot, found: &[Recording]) -> Option<Stray> {
+    let file = spot.file.as_ref()?;
+    let flight = found.iter().find(|it| it.kind == Kind::Flight && it.bytes.start == file.start)?;
+    let others = || found.iter().filter(|it| it.bytes.start >= flight.bytes.end && it.bytes.start < file.end);
+    let is_later =
+        |it: &Recording| it.seconds_since(&flight.timeline).is_some_and(|seconds| (0..DAY).contains(&seconds));
+    let has_remains = others().any(|it| it.kind != Kind::Doubtful);
+    let is_early = has_remains || flight.bytes.end + MAX_SLACK + spot.block_size.bytes() < file.end;
+    (is_early && !others().any(is_later)).then(|| Stray {
+        is_continuation: true,
+        bytes: flight.bytes.clone(),
+        doubtful_end: flight.bytes.end,
+        is_unbroken: flight.is_unbroken(),
+        is_proven: false,
+        goes_further: false,
+        timeline: flight.timeline.clone(),
+    })
+}
+
 /// A file may end within a packet, which the fill behind it then seems to complete.
 fn is_only_fill(storage: &dyn Storage, spot: &Spot, stray: &Stray) -> bool {
     let length = stray.doubtful_end.saturating_sub(spot.free.start);
-    let is_candidate = stray.is_continuation && !stray.is_proven && length <= 512 << 10;
+    let is_candidate = stray.is_continuation && !stray.is_proven && length <= MAX_SLACK;
     let mut bytes = vec![0; if is_candidate { length as usize } else { 0 }];
     is_candidate
         && storage.read_at(&mut bytes, spot.free.start).is_ok()
@@ -122,6 +151,8 @@ fn select<'a>(spot: &Spot, depth: Depth, found: impl Iterator<Item = &'a Recordi
     let (mut found, block) = (found.collect::<Vec<_>>(), spot.block_size.bytes());
     found.sort_by_key(|recording| recording.bytes.start);
     let (mut strays, mut before) = (Vec::<Stray>::new(), None::<&Recording>);
+    // Behind what is left of an erased flight come that flight's successors.
+    let mut is_behind_remains = false;
     for recording in found {
         let (Range { start, end }, reach) =
             (recording.bytes.clone(), strays.last().map_or(spot.free.start, |it| it.doubtful_end));
@@ -132,9 +163,12 @@ fn select<'a>(spot: &Spot, depth: Depth, found: impl Iterator<Item = &'a Recordi
             _ if depth == Depth::Everything => true,
             Kind::Doubtful => follows_at_once,
             _ if start < spot.free.start => !is_earlier,
-            Kind::Flight => start <= reach.next_multiple_of(block) || (start <= reach + MAX_SPACING && !is_earlier),
+            // A configuration file that was replaced.
+            Kind::Flight if recording.is_only_setup => false,
+            Kind::Flight if !is_behind_remains => true,
             _ => since.is_some_and(|seconds| (0..DAY).contains(&seconds)),
         };
+        is_behind_remains |= !is_wanted && !recording.is_only_setup && recording.kind != Kind::Doubtful;
         before = if is_wanted && recording.kind != Kind::Doubtful { Some(recording) } else { before };
         if !is_wanted || end <= reach {
             continue;

@@ -57,6 +57,10 @@ pub enum NoteKind {
     Unchecked,
     /// The search ended here with an error, so the recording may go on.
     Unfinished,
+    /// The directory has so many more bytes of it, which are no packets.
+    Short {
+        bytes: u64,
+    },
     TimeStep {
         seconds: i64,
     },
@@ -86,7 +90,9 @@ pub struct Recording {
     /// Those whose data checksum is wrong, and those that have none of 16 bits or more.
     pub damaged: u64,
     pub unchecked: u64,
+    pub is_only_setup: bool,
     pub timeline: Timeline,
+    pub(crate) is_short: bool,
     pub notes: Vec<Note>,
     pub notes_not_listed: u64,
 }
@@ -100,6 +106,8 @@ impl Recording {
             kind,
             certainty,
             bytes: start..start,
+            is_only_setup: true,
+            is_short: false,
             size,
             packets,
             damaged,
@@ -116,6 +124,7 @@ impl Recording {
                 self.certainty = self.certainty.min(certainty)
             }
             NoteKind::TimeStep { .. } => self.certainty = self.certainty.min(Certainty::Likely),
+            NoteKind::Short { .. } => self.is_short = true,
             _ => {}
         }
         if self.notes.len() < MAX_NOTES || kind == NoteKind::Unfinished {
@@ -127,7 +136,7 @@ impl Recording {
 
     /// Whether nothing is missing or damaged between its ends.
     pub fn is_unbroken(&self) -> bool {
-        self.size == self.bytes.end - self.bytes.start && self.damaged == 0
+        self.size == self.bytes.end - self.bytes.start && self.damaged == 0 && !self.is_short
     }
 
     /// From the start of `other` to its own, if both have times.
@@ -159,6 +168,7 @@ impl fmt::Display for Note {
             NoteKind::Damaged => f.write_str("a packet has a wrong checksum, and is kept"),
             NoteKind::Torn { bytes } => write!(f, "a packet of {bytes} bytes is not whole, and is left out"),
             NoteKind::Unchecked => f.write_str("no checksum shows that this packet is whole"),
+            NoteKind::Short { bytes } => write!(f, "its packets end {bytes} bytes before its directory entry does"),
             NoteKind::Unfinished => f.write_str("the search has ended early, and the recording may go on"),
             NoteKind::TimeStep { seconds } => write!(f, "the time steps by {seconds:+} s"),
         }

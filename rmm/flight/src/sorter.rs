@@ -6,7 +6,7 @@
 use std::io;
 use std::ops::Range;
 
-use rmm_packet::{Checksum, Found, Header, Item, Sequel, Timeline, Walk, setup};
+use rmm_packet::{Cause, Checksum, Found, Header, Item, Sequel, Timeline, Walk, setup};
 
 use crate::trail::{Seen, Trail};
 use crate::{Certainty, Kind, NoteKind, Reading, Recording, SECOND};
@@ -75,7 +75,8 @@ struct Open {
     confirmed: Mark,
     /// Up to here, too, if sequence numbers tell the flights apart. A channel's first packet has none to follow.
     sequenced: Mark,
-    is_only_setup: bool,
+    /// Where its packets were last followed by bytes that begin as none.
+    junk_at: Option<u64>,
 }
 
 impl Open {
@@ -86,7 +87,7 @@ impl Open {
             last: None,
             confirmed: Mark::default(),
             sequenced: Mark::default(),
-            is_only_setup: true,
+            junk_at: None,
         }
     }
 
@@ -114,7 +115,7 @@ impl Open {
             self.sequenced = self.mark();
         }
         self.trail.add(seen);
-        self.is_only_setup &= seen.is_setup();
+        self.recording.is_only_setup &= seen.is_setup();
         if seen.time.is_some() {
             self.confirmed = self.mark();
         }
@@ -171,14 +172,24 @@ impl<'a, O: Output> Sorter<'a, O> {
                     .for_each(|it| it.recording.timeline.add_setup(setup::text_in(&header, part, offset)));
                 self.output.append(id, part)
             }
-            _ => self.settle(),
+            (Item::Gap(bytes, cause), _) => {
+                self.settle()?;
+                let open =
+                    self.open.last_mut().filter(|it| it.recording.bytes.end == bytes.start && cause != Cause::Cut);
+                open.into_iter().for_each(|open| open.junk_at = Some(bytes.start));
+                Ok(())
+            }
+            (Item::Rest(..), None) => Ok(()),
         }
     }
 
     /// Whether a directory has all of `bytes` as one file.
     fn is_one_file(&self, bytes: Range<u64>) -> bool {
-        let file = self.known.get(self.known.partition_point(|file| file.end <= bytes.start));
-        file.is_some_and(|file| file.start <= bytes.start && bytes.end <= file.end)
+        self.file_at(bytes.start).is_some_and(|file| bytes.end <= file.end)
+    }
+
+    fn file_at(&self, offset: u64) -> Option<&Range<u64>> {
+        self.known.get(self.known.partition_point(|file| file.end <= offset)).filter(|file| file.start <= offset)
     }
 
     fn take_packet(&mut self, found: &Found<'_>) -> io::Result<()> {
@@ -213,7 +224,7 @@ impl<'a, O: Output> Sorter<'a, O> {
     fn goes_on_with(&self, seen: &Seen) -> bool {
         let Some(open) = self.open.last().filter(|it| it.recording.bytes.end == seen.offset) else { return false };
         let is_plain = match seen.is_setup() {
-            true if open.is_only_setup => !open.trail.is_torn(),
+            true if open.recording.is_only_setup => !open.trail.is_torn(),
             // A recorder notes a change of its setup within a recording.
             true => !seen.offset.is_multiple_of(512) && open.trail.is_followed_by(seen),
             false => open.trail.is_followed_by(seen),
@@ -371,13 +382,20 @@ impl<'a, O: Output> Sorter<'a, O> {
     fn close_oldest(&mut self) -> io::Result<()> {
         let mut open = self.open.remove(0);
         self.check_last_packet(&mut open, true)?;
-        let mut recording = open.recording;
+        let Open { mut recording, junk_at, .. } = open;
+        let (end, file) = (recording.bytes.end, self.file_at(recording.bytes.start).cloned());
+        // A file may end within a packet, or with fill.
+        if let Some(file) = file.as_ref().filter(|file| junk_at.is_some_and(|at| at >= end && at + 512 < file.end)) {
+            recording.note(end, NoteKind::Short { bytes: file.end - end });
+        }
         recording.timeline.end_setup();
         let flight = self.open().filter(|it| it.kind == Kind::Flight && it.bytes.start < recording.bytes.start).last();
         let since = recording.seconds_since(flight.map_or(&self.last_flight, |flight| &flight.timeline));
         match recording.kind {
             Kind::Flight => self.last_flight = recording.timeline.clone(),
-            Kind::Headless if since.is_some_and(|seconds| seconds < 0) => recording.kind = Kind::Older,
+            Kind::Headless if file.is_none() && since.is_some_and(|seconds| seconds < 0) => {
+                recording.kind = Kind::Older
+            }
             _ => {}
         }
         if recording.packets > 0 { self.output.close(recording) } else { Ok(()) }

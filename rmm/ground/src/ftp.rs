@@ -137,7 +137,7 @@ impl Ftp {
             let count = printable(count);
             (
                 format!(
-                    "the directory has faults that may hide files, or the end of one: {count}; iSCSI names them, and gets more"
+                    "files may be hidden, or a flight may go on past its entry (faults: {count}); a download over iSCSI names them, and gets more"
                 ),
                 true,
             )

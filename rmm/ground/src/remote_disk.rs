@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rmm_flight::Depth;
 use rmm_media::{BlockSize, Mapped, Salvager, Storage, chunks};
-use rmm_volume::{Catalog, Volume, find_block_size, find_partition};
+use rmm_volume::{Catalog, Volume, find_block_size, find_partition, other_volumes};
 
 use crate::Address;
 use crate::error::{Error, Result};
@@ -141,8 +141,9 @@ impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
     fn list_in_full(&mut self) -> Result<Option<Listing>> {
         let (mut volume, medium, start) = self.volume()?;
         let unlisted = volume.unlisted(&*medium, Depth::Full);
+        let others = other_volumes(&(self.blocks.clone() as Arc<dyn Storage>));
         let faults = match self.checked(Ok(unlisted), "the flights")? {
-            Ok(unlisted) if unlisted.is_empty() => return Ok(None),
+            Ok(unlisted) if unlisted.is_empty() && others.is_none() => return Ok(None),
             Ok(unlisted) => {
                 volume.catalog.take_in(&unlisted);
                 unlisted.iter().map(|it| format!("{it}; {}", it.copied())).collect()
@@ -150,7 +151,7 @@ impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
             Err(error) => vec![error.to_string()],
         };
         let mut listing = listing(&volume.catalog, start);
-        listing.faults.extend(faults.into_iter().map(|fault| (fault, true)));
+        listing.faults.extend(faults.into_iter().chain(others).map(|fault| (fault, true)));
         Ok(Some(listing))
     }
 

@@ -73,7 +73,11 @@ impl<'a> Salvager<'a> {
     fn await_answer(&self, error: io::Error) -> io::Result<()> {
         let (size, mut waited, mut wait) = (self.storage.size(), Duration::ZERO, Duration::from_millis(10));
         let places = || self.last_good.into_iter().chain([0, size / 3, size / 3 * 2, size.saturating_sub(1)]);
-        let is_final = matches!(error.kind(), io::ErrorKind::NotConnected | io::ErrorKind::UnexpectedEof);
+        let is_final = match error.kind() {
+            // Some file systems end a read before a bad sector.
+            io::ErrorKind::UnexpectedEof => self.storage.current_size().is_ok_and(|now| now < size),
+            kind => kind == io::ErrorKind::NotConnected,
+        };
         while is_final || !places().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
             if is_final || waited >= Self::PATIENCE {
                 return Err(error);

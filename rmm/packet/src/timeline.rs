@@ -84,6 +84,9 @@ impl Timeline {
             Date::DayOfYear { day, leap_year } => self.dates?.date_of(day, leap_year, hint)?,
         };
         let (start, ticks) = (date.to_datetime(first.time), last.ticks_since(&first) + self.ticks_after_last);
+        // A clock that is set in flight may step on by more than half a year.
+        let is_set_on = ticks < -MAX_TICKS_OF_RECORDING && !matches!(last.date, Date::Calendar(_));
+        let ticks = ticks + i64::from(is_set_on) * i64::from(date.days_in_year()) * MAX_TICKS_OF_RECORDING;
         let length = SignedDuration::from_micros(ticks / 10) + SignedDuration::from_nanos(ticks % 10 * 100);
         Some(Span { start, end: start.saturating_add(length), year })
     }

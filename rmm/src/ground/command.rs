@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use rmm_flight::Reading;
 use rmm_ground::{Address, Console, error_code, printable};
@@ -42,9 +42,14 @@ pub struct Commands {
 
 /// From a text file, a setup record's packets, or a recording that begins with those.
 fn read_tmats(path: &Path) -> anyhow::Result<String> {
-    if !is_recording(path) {
-        return text_file::read_any(path);
-    }
+    let text = if is_recording(path) { read_setup(path) } else { text_file::read_any(path) }?;
+    let end = text.trim_end().lines().position(|line| line.trim().eq_ignore_ascii_case("END"));
+    end.map_or(Ok(text.clone()), |at| {
+        Err(anyhow!("line {} of {} is END, which would end the command there", at + 1, path.display()))
+    })
+}
+
+fn read_setup(path: &Path) -> anyhow::Result<String> {
     let (file, mut text) = (Medium::open(path, Access::Inspect)?, vec![0; MAX_DATA as usize]);
     let mut room = &mut text[..];
     let written = rmm_flight::write_setup(&mut Reading::new(&file), 0..file.size(), &mut room)

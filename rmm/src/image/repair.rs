@@ -11,7 +11,7 @@ use super::Target;
 use crate::media::image::{self as medium, Opened};
 use crate::output;
 
-const RECOVER: &str = "`rmm image recover` finds recordings without one";
+pub const RECOVER: &str = "`rmm image recover` finds recordings without one";
 
 /// What was done, and what is wrong in spite of it.
 #[derive(Default)]
@@ -26,16 +26,14 @@ fn origin(saved: &SavedDirectory<'_>, disk: Arc<dyn Storage>) -> Option<Arc<dyn 
     [disk.clone()].into_iter().chain(parts).find(|storage| saved.is_for(&**storage))
 }
 
-/// The end of the error for a medium with no directory.
-pub fn advice(opened: &Opened) -> String {
-    let has_copy = || {
-        let bytes = StateFolder::saved_directory(opened.state.as_ref()?).ok()??;
-        origin(&SavedDirectory::parse(&bytes).ok()?, opened.whole().ok()?)
-    };
-    match has_copy() {
-        Some(_) => "; a host has overwritten it, and `rmm image check --repair` puts the module's copy back".into(),
-        None => format!("; {RECOVER}"),
-    }
+/// What to say, if a module has saved something of this volume that a host then overwrote.
+pub fn saved_copy(opened: &Opened) -> Option<&'static str> {
+    let bytes = StateFolder::saved_directory(opened.state.as_ref()?).ok()??;
+    let saved = SavedDirectory::parse(&bytes).ok()?;
+    let is_needed = !saved.is_in_place(&*origin(&saved, opened.whole().ok()?)?);
+    is_needed.then_some(
+        "a host has overwritten a part of the volume, and `rmm image check --repair` puts the module's copy back",
+    )
 }
 
 /// Puts back what a module has saved of the directory, if it has.

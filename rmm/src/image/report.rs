@@ -62,7 +62,7 @@ pub fn list(image: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
     let source = Source::open(image)?;
     source.warn_of_faults();
     let (catalog, beyond) = (source.catalog(), source.look(Depth::Glance).faults());
-    beyond.iter().for_each(|fault| output::warn(format_args!("{fault}; `rmm image extract` gets all that is there")));
+    beyond.iter().for_each(output::warn);
     let (format, volume) = match &source.contents {
         Contents::Volume(volume) if volume.edition == Edition::First => ("first-edition", Some(volume)),
         Contents::Volume(volume) => ("volume", Some(volume)),

@@ -7,7 +7,9 @@ use rmm_flight::Depth;
 use rmm_ground::Address;
 use rmm_media::{Access, BlockSize, Medium, Storage};
 use rmm_sanitize::{History, MediumIdentity};
-use rmm_volume::{Catalog, Unlisted, Volume, find_block_size, in_partition, read_directory_file, transfer};
+use rmm_volume::{
+    Catalog, Unlisted, Volume, find_block_size, in_partition, other_volumes, read_directory_file, transfer,
+};
 
 use super::{Target, repair};
 use crate::media::image as medium;
@@ -23,19 +25,21 @@ pub enum Contents {
 pub struct Source {
     pub medium: Arc<dyn Storage>,
     pub contents: Contents,
+    /// Why the volume is not all that there is, or not what it was.
+    cautions: Vec<String>,
 }
 
 /// What a look past the entries has shown.
 #[derive(Default)]
 pub struct Beyond {
     pub unlisted: Vec<Unlisted>,
-    /// Why it has shown nothing.
-    pub error: Option<String>,
+    /// Whatever else is amiss that the directory does not show.
+    pub others: Vec<String>,
 }
 
 impl Beyond {
     pub fn faults(&self) -> Vec<String> {
-        self.unlisted.iter().map(ToString::to_string).chain(self.error.clone()).collect()
+        self.unlisted.iter().map(ToString::to_string).chain(self.others.clone()).collect()
     }
 }
 
@@ -54,8 +58,10 @@ impl Target<'_> {
 
 impl Source {
     pub fn open(target: Target<'_>) -> anyhow::Result<Self> {
-        let (path, mut advice) = (target.path, String::new());
-        let (medium, contents): (Arc<dyn Storage>, _) = if let Some(disk) = target.remote()?.map(in_partition) {
+        let (path, mut advice, mut cautions) = (target.path, String::new(), Vec::new());
+        let (medium, contents): (Arc<dyn Storage>, _) = if let Some(disk) = target.remote()? {
+            cautions.extend(other_volumes(&disk));
+            let disk = in_partition(disk);
             let volume = Volume::read(&*disk, find_block_size(&*disk, BlockSize::MIN).unwrap_or(BlockSize::MIN));
             (disk, volume.map(|found| found.map(Contents::Volume)))
         } else if medium::is_directory_file(path) {
@@ -70,14 +76,15 @@ impl Source {
             let opened = target.open(Access::Inspect)?;
             let storage = opened.volume()?;
             let volume = Volume::read(&*storage, opened.block_size());
-            if matches!(volume, Ok(None)) {
-                advice = repair::advice(&opened);
-            }
+            let saved = repair::saved_copy(&opened);
+            advice = format!("; {}", saved.unwrap_or(repair::RECOVER));
+            cautions.extend(other_volumes(&opened.whole()?).into_iter().chain(saved.map(Into::into)));
             (storage, volume.map(|found| found.map(Contents::Volume)))
         };
-        let contents = contents.with_context(|| format!("cannot read {}", path.display()))?;
+        let contents = contents
+            .with_context(|| format!("cannot read the directory of {}; {}", path.display(), repair::RECOVER))?;
         let contents = contents.with_context(|| format!("{} has no STANAG 4575 directory{advice}", path.display()))?;
-        Ok(Self { medium, contents })
+        Ok(Self { medium, contents, cautions })
     }
 
     /// For a command that needs the files' data, with each flight as far as it goes. The verdict is bad unless the
@@ -91,7 +98,7 @@ impl Source {
         );
         let (verdict, beyond) = (source.warn_of_faults(), source.look(Depth::Full));
         beyond.unlisted.iter().for_each(|it| output::warn(format_args!("{it}; {}", it.copied())));
-        beyond.error.iter().for_each(output::warn);
+        beyond.others.iter().for_each(output::warn);
         if let Contents::Volume(volume) = &mut source.contents {
             volume.catalog.take_in(&beyond.unlisted);
         }
@@ -108,8 +115,8 @@ impl Source {
     pub fn look(&self, depth: Depth) -> Beyond {
         let Contents::Volume(volume) = &self.contents else { return Beyond::default() };
         match volume.unlisted(&*self.medium, depth) {
-            Ok(unlisted) => Beyond { unlisted, error: None },
-            Err(error) => Beyond { unlisted: Vec::new(), error: Some(error.to_string()) },
+            Ok(unlisted) => Beyond { unlisted, others: self.cautions.clone() },
+            Err(error) => Beyond { unlisted: Vec::new(), others: [&self.cautions[..], &[error.to_string()]].concat() },
         }
     }
 

@@ -138,7 +138,14 @@ pub fn export(image: Target<'_>, path: &Path, is_tape: bool) -> anyhow::Result<V
         }?;
         out.place(path)
     };
-    if write().with_context(|| format!("cannot make {}", path.display()))? == Placed::Taken {
+    let failed = || {
+        format!(
+            "cannot copy {} to {}; if it has bad sectors, `rmm image extract` steps over them",
+            image.display(),
+            path.display()
+        )
+    };
+    if write().with_context(failed)? == Placed::Taken {
         return Err(taken(path));
     }
     output::print(path.display())?;

@@ -53,6 +53,8 @@ impl Reported {
                 self.map_warning.clone().unwrap_or_else(|| format!("Bad blocks: {}", report.bad_block_table.len())),
             );
         }
+        let again = "The run began again, since the medium showed other data. Cycle its power, and run `rmm verify`.";
+        lines.extend((full.annex.restarts > 0).then(|| again.into()));
         let liars = full.annex.kept_old_data.len();
         lines
             .extend((liars > 0).then(|| {

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, Read};
 use std::ops::Range;
 
+use rmm_flight::Depth;
 use rmm_media::{BlockSize, Lba, Storage, chunks};
 
 use crate::chain::{Chain, SECTOR};
@@ -31,10 +32,18 @@ impl<'a> Editor<'a> {
     /// Refuses a volume whose directory may be wrong about which blocks are free.
     pub fn open(storage: &'a dyn Storage, block_size: BlockSize) -> Result<Self, Error> {
         let chain = Chain::read(storage, block_size)?.ok_or(Error::NoDirectory)?;
-        let catalog = Volume::of(&chain).catalog;
-        if let Some(fault) = catalog.faults.iter().find(|fault| !fault.is_harmless_to_writers()) {
+        let volume = Volume::of(&chain);
+        if let Some(fault) = volume.catalog.faults.iter().find(|fault| !fault.is_harmless_to_writers()) {
             return Err(Error::Damaged(fault.clone()));
         }
+        // Once another file comes last, nobody would look there again.
+        if let Some(flight) = volume.unlisted(storage, Depth::Glance)?.first() {
+            return Err(io::Error::other(format!(
+                "the volume needs repair first (`rmm image check --repair`): {flight}"
+            ))
+            .into());
+        }
+        let catalog = volume.catalog;
         let slots = chain.places();
         let places = catalog.files().iter().map(|file| (file.name.clone(), slots[file.slot])).collect();
         Ok(Self { storage, free: FreeSpace::of(&chain), chain, places, entries: slots.len(), replaced: Vec::new() })

@@ -12,7 +12,7 @@ use rmm_media::{BlockSize, Storage};
 use crate::chain::{Chain, set_flag};
 use crate::edit::copy_in;
 use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN, file_blocks};
-use crate::unlisted::adopt;
+use crate::unlisted::{Scope, Search, adopt};
 use crate::{Edition, Error, Fault, Times, Unlisted, Volume};
 
 /// [`close_cut_off`], for a caller that has nobody to tell.
@@ -30,9 +30,8 @@ pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec
     {
         return Err(Error::Damaged(fault.clone()));
     }
-    // We write an entry before its data, so a recording that has none was erased.
-    let mut unlisted = volume.unlisted(storage, Depth::Full)?;
-    unlisted.retain(|it| it.stray.is_continuation);
+    let mut unlisted =
+        Search::of(&chain, volume.catalog.files(), Scope::Own).run(storage, &volume.catalog, Depth::Full)?;
     for it in unlisted.iter_mut().filter(|it| !it.stray.is_proven) {
         volume.catalog.find(it.name.as_str()).into_iter().for_each(|file| it.only_reserve(file.times));
     }

@@ -9,12 +9,25 @@ use crate::chain::read_sector;
 use crate::find_block_size;
 use crate::layout::MAGIC;
 
-/// The bytes of the first partition that holds a volume. A directory in the disk's own second sector comes first.
+/// The bytes of the first partition that holds a volume.
 pub fn find_partition(disk: &Arc<dyn Storage>) -> Option<Range<u64>> {
+    with_volumes(disk).into_iter().next()
+}
+
+/// What a user must know of a disk with more than one volume.
+pub fn other_volumes(disk: &Arc<dyn Storage>) -> Option<String> {
+    let second = with_volumes(disk).into_iter().nth(1)?.start;
+    Some(format!(
+        "the partition at byte {second} has another volume; name that partition, or use `rmm image recover` on the disk"
+    ))
+}
+
+/// A directory in the disk's own second sector comes before any.
+fn with_volumes(disk: &Arc<dyn Storage>) -> Vec<Range<u64>> {
     let has_volume =
         |bytes: &Range<u64>| find_block_size(&*Mapped::part(disk.clone(), bytes.clone()), BlockSize::MIN).is_some();
     let is_whole = || read_sector(&**disk, BlockSize::MIN.bytes()).is_ok_and(|sector| sector.starts_with(MAGIC));
-    partitions(&**disk).into_iter().find(has_volume).filter(|_| !is_whole())
+    partitions(&**disk).into_iter().filter(|bytes| has_volume(bytes) && !is_whole()).collect()
 }
 
 /// That partition, or else all of `disk`.

@@ -10,7 +10,7 @@ use crate::chain::{Block, Chain};
 use crate::edit::copy_in;
 use crate::layout::{Entry, file_blocks};
 use crate::space::FreeSpace;
-use crate::unlisted::{Search, adopt};
+use crate::unlisted::{Scope, Search, adopt};
 use crate::volume::touches;
 use crate::{Error, Fault, Unlisted, Volume, find_block_size, salvage};
 
@@ -71,7 +71,7 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
     let faults = Volume::of(&chain).catalog.faults;
     // An entry with a wrong start has left its flight somewhere in the free space.
     let has_strayed = faults.iter().any(|it| matches!(it, Fault::Overlap { .. } | Fault::OverlapsDirectory { .. }));
-    if done.is_empty() && faults.is_empty() {
+    if done.is_empty() && faults.is_empty() && Volume::of(&chain).unlisted(storage, Depth::Glance)?.is_empty() {
         return Ok(Mended::default());
     }
     // A writer that was cut off may have written a new block, and not yet the link to it.
@@ -95,10 +95,12 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
     let has_lost_entries =
         is_broken || done.iter().any(|it| matches!(it, Repair::Dropped { .. } | Repair::Cut { .. })) || has_strayed;
     let catalog = Volume::of(&chain).catalog;
-    let adopted = match has_lost_entries {
-        true => Search::of(&chain, catalog.files(), true).run(storage, &catalog, Depth::Everything)?,
-        false => Volume::of(&chain).unlisted(storage, Depth::Full)?,
+    let (scope, depth) = match (has_lost_entries, chain.clean) {
+        (true, _) => (Scope::Everywhere, Depth::Everything),
+        (false, false) => (Scope::Everywhere, Depth::Thorough),
+        (false, true) => (Scope::Dismounted, Depth::Full),
     };
+    let adopted = Search::of(&chain, catalog.files(), scope).run(storage, &catalog, depth)?;
     adopt(&mut chain, &adopted)?;
     fit_entries(&mut chain, &mut done);
     separate(storage, &mut chain, &mut done)?;

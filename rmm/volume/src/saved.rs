@@ -146,17 +146,26 @@ impl<'a> SavedDirectory<'a> {
             && self.ranges().all(|it| it.end <= self.size)
     }
 
+    /// Whether `storage` has all of it already.
+    pub fn is_in_place(&self, storage: &dyn Storage) -> bool {
+        let mut found = Vec::new();
+        self.overwritten.iter().all(|(offset, data)| {
+            found.resize(data.len(), 0);
+            storage.read_direct(&mut found, *offset).is_ok() && found == *data
+        })
+    }
+
+    /// Whether `sector` is the first of the directory that was saved.
+    pub fn began_with(&self, sector: &[u8]) -> bool {
+        self.witnesses.first().is_some_and(|(_, sum)| sector.get(..SECTOR).is_some_and(|it| crc32c(it) == *sum))
+    }
+
     /// It can be done again after a cut.
     pub fn restore(&self, storage: &dyn Storage) -> io::Result<Restored> {
         self.overwritten.iter().rev().try_for_each(|(offset, data)| storage.write_at(data, *offset))?;
         storage.sync()?;
-        let mut found = Vec::new();
-        for (offset, data) in &self.overwritten {
-            found.resize(data.len(), 0);
-            storage.read_direct(&mut found, *offset)?;
-            if found != *data {
-                return Err(io::Error::other(format!("what was put back at byte {offset} does not read back")));
-            }
+        if !self.is_in_place(storage) {
+            return Err(io::Error::other("what was put back does not read back"));
         }
         Ok(Restored { bytes: self.ranges().map(|it| it.end - it.start).sum(), is_all: !self.is_full })
     }

@@ -4,6 +4,7 @@
 use std::collections::HashSet;
 use std::fmt;
 use std::io;
+use std::ops::Range;
 
 use jiff::Timestamp;
 use jiff::tz::Offset;
@@ -32,38 +33,97 @@ pub struct Unlisted {
     slot: Option<usize>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// Another tool's repair may have set the flag, and left the last entry short. Only a flight that goes on at once counts.
+    Dismounted,
+    /// We write an entry before its data, and never ahead of them.
+    Own,
+    /// Behind the latest files, and in the highest pieces of free space.
+    Latest,
+    Everywhere,
+}
+
 /// Where to look, and what not to bring back.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Search {
+    scope: Scope,
     spots: Vec<(Option<File>, Spot)>,
     deleted: Vec<Entry>,
 }
 
 impl Search {
-    /// Behind the latest files and above the highest, or else `everywhere`.
-    pub fn of(chain: &Chain, files: &[File], everywhere: bool) -> Self {
+    pub fn of(chain: &Chain, files: &[File], scope: Scope) -> Self {
         let block_size = chain.block_size;
-        let mut runs: Vec<_> =
-            FreeSpace::around(chain, |entry| entry.occupied(block_size)).byte_ranges().map(Some).collect();
-        let starts: Vec<_> = runs.iter().flatten().map(|run| run.start).collect();
-        let (top, mut spots) = (files.iter().map(|file| file.bytes.end).max().unwrap_or(0), Vec::new());
+        let free: Vec<_> = FreeSpace::around(chain, |entry| entry.occupied(block_size)).byte_ranges().collect();
+        let (mut runs, mut spots) = (free.iter().cloned().map(Some).collect::<Vec<_>>(), Vec::new());
+        let (late, others) = match scope {
+            Scope::Dismounted | Scope::Own => (1, 0),
+            Scope::Latest => (MAX_OPEN_FILES, MAX_OPEN_FILES),
+            Scope::Everywhere => (usize::MAX, usize::MAX),
+        };
+        let top = files.iter().map(|file| file.bytes.end).max().filter(|_| others > 0);
         for (file, from_last) in files.iter().zip((0..files.len()).rev()) {
-            let blocks_end = file.bytes.start + file_blocks(block_size, file.size()) * block_size.bytes();
-            let run = starts.binary_search(&blocks_end).ok().and_then(|index| runs[index].take());
-            let is_late = from_last < MAX_OPEN_FILES || file.bytes.end == top;
-            if (run.is_some() && (everywhere || is_late)) || from_last == 0 {
+            let blocks = file_blocks(block_size, file.size());
+            let blocks_end = file.bytes.start + blocks * block_size.bytes();
+            // What a repair has left out of a file, it has reserved.
+            if (from_last >= late && Some(file.bytes.end) != top)
+                || (scope == Scope::Dismounted && file.blocks > blocks)
+            {
+                continue;
+            }
+            let run = free.binary_search_by_key(&blocks_end, |run| run.start).ok().and_then(|index| runs[index].take());
+            if run.is_some() || from_last == 0 {
+                let may_be_too_long = others > 0 && !chain.clean && from_last == 0 && file.bytes.end == blocks_end;
                 let free = file.bytes.end..run.map_or(blocks_end, |run| run.end);
-                spots.push((Some(file.clone()), Spot { file: Some(file.bytes.clone()), free, block_size }));
+                spots.push((
+                    Some(file.clone()),
+                    Spot { file: Some(file.bytes.clone()), free, block_size, may_be_too_long },
+                ));
             }
         }
-        let others = runs.into_iter().flatten().filter(|run| everywhere || run.start >= top);
-        let others = others.take(if everywhere { usize::MAX } else { MAX_OPEN_FILES });
-        spots.extend(others.map(|free| (None, Spot { file: None, free, block_size })));
-        Self { spots, deleted: chain.entries().filter(|entry| !entry.is_file()).cloned().collect() }
+        let deleted: Vec<_> = chain.entries().filter(|entry| !entry.is_file()).cloned().collect();
+        // A recorder may leave an entry's block count at 0 until it closes the file.
+        let open = deleted
+            .iter()
+            .rev()
+            .filter(|entry| entry.size.is_none_or(|size| size == 0))
+            .take(others.min(MAX_OPEN_FILES));
+        let open = open
+            .map(|entry| block_size.offset(entry.start))
+            .filter_map(|at| Some(at..free.iter().find(|run| run.contains(&at))?.end));
+        let mut rest: Vec<_> = runs.into_iter().flatten().rev().take(others).chain(open).collect();
+        rest.sort_unstable_by_key(|run| run.start);
+        spots
+            .extend(rest.into_iter().map(|free| (None, Spot { file: None, free, block_size, may_be_too_long: false })));
+        Self { scope, spots, deleted }
     }
 
     pub fn may_be_open(&self, file: &File) -> bool {
-        self.spots.iter().any(|(open, _)| open.as_ref() == Some(file))
+        self.scope != Scope::Dismounted && self.spots.iter().any(|(open, _)| open.as_ref() == Some(file))
+    }
+
+    /// Most files of a dismounted volume have fill behind them, and need no closer look.
+    fn is_worth_a_look(&self, storage: &dyn Storage, spot: &Spot) -> bool {
+        let padding = spot.free.start.next_multiple_of(spot.block_size.bytes()) - spot.free.start;
+        let mut bytes =
+            vec![0; if padding == 0 { 512 } else { padding }.min(spot.free.end - spot.free.start).min(512) as usize];
+        self.scope != Scope::Dismounted
+            || (storage.read_at(&mut bytes, spot.free.start).is_ok()
+                && ![0x00, 0xFF].iter().any(|fill| bytes.iter().all(|byte| byte == fill)))
+    }
+
+    fn counts(&self, stray: &Stray, listed: u64, block_size: BlockSize) -> bool {
+        match self.scope {
+            Scope::Dismounted => {
+                let is_deleted = |entry: &Entry| stray.bytes.contains(&block_size.offset(entry.start));
+                stray.is_continuation
+                    && stray.bytes.start + listed < stray.bytes.end
+                    && !self.deleted.iter().any(is_deleted)
+            }
+            Scope::Own => stray.is_continuation,
+            _ => stray.is_continuation || !self.is_removed(stray, block_size),
+        }
     }
 
     /// A deleted entry's other fields mean nothing (10.5.2.j), but where they fit a recording, it was removed on purpose.
@@ -82,14 +142,16 @@ impl Search {
         let hint = YearHint { given: None, not_after: Offset::UTC.to_datetime(Timestamp::now()).date() };
         let mut names = (1..).map(Name::recovered).filter(|name| catalog.find(name.as_str()).is_none());
         let (mut unlisted, mut seen) = (Vec::new(), HashSet::new());
-        for (file, spot) in &self.spots {
+        for (file, spot) in self.spots.iter().filter(|(_, spot)| self.is_worth_a_look(storage, spot)) {
             for stray in look_past(storage, spot, depth)? {
                 let (span, file) = (stray.timeline.span(hint), file.as_ref().filter(|_| stray.is_continuation));
                 let new = span.map_or(Times::unknown(TimeType::System), |it| {
                     Times::new(TimeType::TimePacket, it.start, it.end.time())
                 });
                 // Entries that overlap would share a stray.
-                if (file.is_none() && self.is_removed(&stray, catalog.block_size)) || !seen.insert(stray.doubtful_end) {
+                if !self.counts(&stray, file.map_or(0, File::size), catalog.block_size)
+                    || !seen.insert(stray.doubtful_end)
+                {
                     continue;
                 }
                 unlisted.extend(match file {
@@ -117,6 +179,11 @@ impl Unlisted {
         self.stray.bytes.end - self.stray.bytes.start
     }
 
+    pub(crate) fn reserved(&self, block_size: BlockSize) -> Range<u64> {
+        let start = block_size.block_at(self.stray.bytes.start).0;
+        start..start + self.blocks(block_size)
+    }
+
     /// Doubtful packets get blocks, so that nothing is written over them, but are no part of the file.
     fn blocks(&self, block_size: BlockSize) -> u64 {
         file_blocks(block_size, self.stray.doubtful_end - self.stray.bytes.start)
@@ -142,6 +209,10 @@ impl Unlisted {
         let (name, size, doubtful) = (&self.name, self.size(), self.stray.doubtful_end - self.stray.bytes.end);
         let done = match self.slot {
             Some(_) if size == self.listed => format!("left file \"{name}\" at {size} bytes"),
+            Some(_) if size < self.listed => format!(
+                "cut file \"{name}\" from {} bytes to the {size} of its flight, and kept its blocks",
+                self.listed
+            ),
             Some(_) => format!("extended file \"{name}\" from {} to {size} bytes", self.listed),
             None => format!("listed a recording of {size} bytes as \"{name}\""),
         };
@@ -158,8 +229,16 @@ impl Unlisted {
 impl fmt::Display for Unlisted {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stray { bytes, doubtful_end, goes_further, .. } = &self.stray;
-        let (more, least) = (doubtful_end - bytes.start - self.listed, if *goes_further { "at least " } else { "" });
+        let (more, least) =
+            ((doubtful_end - bytes.start).saturating_sub(self.listed), if *goes_further { "at least " } else { "" });
         match self.slot {
+            Some(_) if self.size() < self.listed => write!(
+                f,
+                "the flight in file \"{}\" ends after {} of the {} bytes that its entry has",
+                self.name,
+                self.size(),
+                self.listed
+            ),
             Some(_) => write!(
                 f,
                 "the flight in file \"{}\" goes on for {least}{more} bytes past the {} that its entry has",
@@ -185,7 +264,7 @@ impl Catalog {
 pub(crate) fn adopt(chain: &mut Chain, unlisted: &[Unlisted]) -> Result<(), Error> {
     let (size, places, mut free) = (chain.block_size, chain.places(), FreeSpace::of(chain));
     let start = |it: &Unlisted| size.block_at(it.stray.bytes.start);
-    free.reserve(unlisted.iter().map(|it| start(it).0..start(it).0 + it.blocks(size)));
+    free.reserve(unlisted.iter().map(|it| it.reserved(size)));
     for it in unlisted {
         let (start, blocks) = (start(it), it.blocks(size));
         let entry = Entry { name: it.name.field(), start, blocks, size: Some(it.size()), times: it.times };

@@ -9,7 +9,7 @@ use rmm_media::{BlockSize, Lba, Reader, Storage};
 use crate::chain::{Chain, header_of, read_sector};
 use crate::layout::{FIRST_BLOCK, Header, MAGIC};
 use crate::space::FreeSpace;
-use crate::unlisted::Search;
+use crate::unlisted::{Scope, Search};
 use crate::{Catalog, Edition, Fault, File, Unlisted};
 
 /// The block size at which block 1 begins with the magic number, trying `preferred` first. A place that
@@ -47,8 +47,9 @@ pub struct Volume {
     chain: Vec<Lba>,
     /// Sorted: the directory blocks, and the block at which a broken chain stops.
     sources: Vec<Lba>,
-    /// Empty for a volume that was dismounted.
     search: Search,
+    /// Every file has a FileSize, so none has fill at its end.
+    has_sizes: bool,
 }
 
 impl Volume {
@@ -74,7 +75,8 @@ impl Volume {
         }));
         sources.sort_unstable();
         Self {
-            search: if chain.clean { Search::default() } else { Search::of(chain, catalog.files(), false) },
+            search: Search::of(chain, catalog.files(), if chain.clean { Scope::Dismounted } else { Scope::Latest }),
+            has_sizes: chain.entries().all(|entry| entry.size.is_some() || !entry.is_file()),
             catalog,
             edition: chain.edition,
             capacity: chain.capacity,
@@ -84,7 +86,7 @@ impl Volume {
         }
     }
 
-    /// The flights that go on past their entries, or have none. Nothing is read of a volume that was dismounted.
+    /// The flights that go on past their entries, or have none. Of a volume that was dismounted, one sector is read as a rule.
     pub fn unlisted(&self, storage: &dyn Storage, depth: Depth) -> io::Result<Vec<Unlisted>> {
         let failed = |error: io::Error| {
             io::Error::new(error.kind(), format!("it is not known whether a flight goes on past its entry: {error}"))
@@ -96,11 +98,7 @@ impl Volume {
     pub fn sure_files(&self) -> Vec<Range<u64>> {
         let is_sound = self.catalog.faults.iter().all(|it| it.is_harmless_to_writers() || *it == Fault::NotDismounted);
         let is_open = |file: &File| self.search.may_be_open(file);
-        // Without a FileSize, a file's last block may hold anything.
-        let files =
-            self.catalog.files().iter().filter(|file| {
-                is_sound && !is_open(file) && !file.size().is_multiple_of(self.catalog.block_size.bytes())
-            });
+        let files = self.catalog.files().iter().filter(|file| is_sound && !is_open(file) && self.has_sizes);
         let mut ranges: Vec<_> = files.map(|file| file.bytes.clone()).collect();
         ranges.sort_unstable_by_key(|bytes| bytes.start);
         ranges

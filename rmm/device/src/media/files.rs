@@ -114,7 +114,7 @@ impl Media {
     /// that the module is recording itself does not count.
     pub fn unlisted(self: &Arc<Self>) -> Result<Vec<String>, Error> {
         let (disk, writes) = (self.disk()?, self.directory.writes.load(SeqCst));
-        let Some(volume) = disk.volume()?.filter(|it| !it.catalog.clean && !self.state().is_recording()) else {
+        let Some(volume) = disk.volume()?.filter(|_| !self.state().is_recording()) else {
             return Ok(Vec::new());
         };
         if let Some((_, known)) = self.directory.unlisted.lock().as_ref().filter(|(then, _)| *then == writes) {

@@ -129,7 +129,20 @@ impl Media {
         let (range, storage, mut state) = (offset..offset + data.len() as u64, &*disk.storage, self.guard.state.lock());
         let is_directory_at = |at: u64| begins_as_directory(&data[(at - offset) as usize..]);
         let first = self.block_size().offset(Lba(1));
-        if range.contains(&first) && is_directory_at(first) {
+        // A host that puts the same directory back has not mended the files.
+        let is_the_saved_one = || {
+            let bytes = self
+                .guard
+                .has_tripped
+                .load(Relaxed)
+                .then(|| StateFolder::saved_directory(self.neighbours.folder.path()).ok())
+                .flatten()
+                .flatten();
+            bytes.is_some_and(|it| {
+                SavedDirectory::parse(&it).is_ok_and(|it| it.began_with(&data[(first - offset) as usize..]))
+            })
+        };
+        if range.contains(&first) && is_directory_at(first) && !is_the_saved_one() {
             let forgotten = if self.guard.has_tripped.load(Relaxed) { self.forget(&mut state) } else { Ok(()) };
             *state = State { has_keeper: true, ..State::default() };
             return Ok(forgotten?);
@@ -147,8 +160,11 @@ impl Media {
             return Ok(());
         }
         let block = |offset| self.block_size().block_at(offset);
-        let file = || volume.catalog.files().iter().find(|file| ends.iter().any(|end| overlap(end, &file.bytes)));
-        if self.options.protects_directory && (destroyed.is_some() || (!state.has_keeper && file().is_some())) {
+        let hits = |file: &rmm_volume::File| ends.iter().any(|end| overlap(end, &file.bytes));
+        // On a volume that was not dismounted, a flight may lie anywhere.
+        let may_hit_a_flight =
+            || volume.catalog.files().iter().any(hits) || (!volume.catalog.clean && range.end > first);
+        if self.options.protects_directory && (destroyed.is_some() || (!state.has_keeper && may_hit_a_flight())) {
             let what = if destroyed.is_some() { "the directory" } else { "a file, where a partition table would go" };
             host.deviates(
                 Rule::DIRECTORY,
@@ -216,9 +232,7 @@ impl Media {
                 return StateFolder::destroy_saved_directory(folder.path());
             }
             let saved = SavedDirectory::parse(&bytes)?;
-            let is_sound = Volume::read(storage, self.block_size())
-                .is_ok_and(|it| it.is_some_and(|it| it.catalog.faults.is_empty()));
-            if !is_sound && saved.is_for(storage) {
+            if saved.is_for(storage) && !saved.is_in_place(storage) {
                 self.guard.has_tripped.store(true, Relaxed);
                 self.journal().warn(OVERWRITTEN);
                 return if self.is_read_only() { Ok(()) } else { self.open_copy(&mut state, &saved) };

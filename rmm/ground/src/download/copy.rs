@@ -40,6 +40,8 @@ pub(super) struct Copy {
     path: PathBuf,
     stage: Stage,
     file: WriteBehind,
+    /// It is finished, and yet the module has more.
+    may_grow: bool,
     found: u64,
     /// The bytes before this are known to be the module's.
     trusted: u64,
@@ -50,12 +52,15 @@ pub(super) struct Copy {
     missing: u64,
 }
 
-fn is_filler(bytes: &[u8], position: u64) -> bool {
-    bytes.iter().eq(UNREADABLE.iter().cycle().skip(position as usize % UNREADABLE.len()).take(bytes.len()))
+/// How many of `bytes`, which end at `end` of their file, may be filler.
+fn filler_at_end(bytes: &[u8], end: u64) -> usize {
+    let is_filler = |(byte, at): &(&u8, u64)| **byte == UNREADABLE[(at % UNREADABLE.len() as u64) as usize];
+    bytes.iter().rev().zip((0..end).rev()).take_while(is_filler).count()
 }
 
 impl Copy {
-    pub fn open(path: &Path) -> Result<Self> {
+    /// `may_grow` is for a copy of ours that was made while the file's entry was short.
+    pub fn open(path: &Path, may_grow: bool) -> Result<Self> {
         let exists = |stage| fs::symlink_metadata(Self::name(path, stage)).is_ok();
         let stage = [Stage::Finished, Stage::Incomplete].into_iter().find(|&it| exists(it)).unwrap_or(Stage::Partial);
         let at = Self::name(path, stage);
@@ -65,7 +70,7 @@ impl Copy {
         }
         let file = File::options()
             .read(true)
-            .write(stage != Stage::Finished)
+            .write(stage != Stage::Finished || may_grow)
             .create(stage == Stage::Partial)
             .truncate(false)
             .open(&at)
@@ -80,6 +85,7 @@ impl Copy {
         Ok(Self {
             path: path.to_owned(),
             stage,
+            may_grow,
             file: WriteBehind::new(file, found),
             found,
             trusted,
@@ -105,6 +111,10 @@ impl Copy {
         Self::name(&self.path, self.stage)
     }
 
+    fn is_final(&self) -> bool {
+        self.stage == Stage::Finished && !self.may_grow
+    }
+
     fn differs(&self) -> Error {
         Error::Local(format!("{} holds other data; move it away, or choose another folder", self.at().display()))
     }
@@ -116,8 +126,7 @@ impl Copy {
         file: &RemoteFile,
         advance: &mut dyn FnMut(u64),
     ) -> Result<()> {
-        if file.size.is_some_and(|size| size < self.length() || (size > self.length() && self.stage == Stage::Finished))
-        {
+        if file.size.is_some_and(|size| size < self.length() || (size > self.length() && self.is_final())) {
             return Err(self.differs());
         }
         let mut position = self.trusted.saturating_sub(OVERLAP);
@@ -159,13 +168,14 @@ impl Copy {
             let (start, lacks) = (sector.start.max(position), self.stage == Stage::Incomplete);
             let indices = (start - position) as usize..(sector.end - position) as usize;
             let (ours, theirs) = (&ours[indices.clone()], &data[indices]);
-            match (is_real, lacks && is_filler(ours, start)) {
-                (true, true) => {
-                    self.file.flushed().and_then(|file| file.write_all_at(theirs, start)).map_err(Error::local(&at))?
-                }
-                (true, false) if ours != theirs => return Err(self.differs()),
-                (false, true) if start >= self.trusted => self.note_hole(start..sector.end),
-                _ => {}
+            // Over FTP, filler may begin in mid-sector.
+            let real = ours.len() - if lacks { filler_at_end(ours, sector.end) } else { 0 };
+            if is_real && ours[..real] != theirs[..real] {
+                return Err(self.differs());
+            } else if is_real && real < ours.len() {
+                self.file.flushed().and_then(|file| file.write_all_at(theirs, start)).map_err(Error::local(&at))?;
+            } else if real < ours.len() && start >= self.trusted {
+                self.note_hole(start + real as u64..sector.end);
             }
         }
         Ok(())
@@ -184,8 +194,11 @@ impl Copy {
         if data.is_empty() {
             return Ok(());
         }
-        if self.stage == Stage::Finished {
+        if self.is_final() {
             return Err(self.differs());
+        }
+        if self.stage == Stage::Finished {
+            self.rename(Stage::Partial)?;
         }
         if !is_real {
             self.rename(Stage::Incomplete)?;

@@ -41,9 +41,14 @@ impl Folder {
         if is_kept { self.path.join(&file.name) } else { self.names.path(number, &file.times) }
     }
 
+    /// Whether an earlier run has finished this file.
+    pub fn lists(&self, path: &Path) -> bool {
+        self.sums.contains_key(&name_of(path))
+    }
+
     /// A file that an earlier run finished must still have the sum that it had then.
     pub fn check(&self, file: Downloaded) -> Result<Downloaded> {
-        match self.sums.get(&name_of(&file)) {
+        match self.sums.get(&name_of(&file.path)) {
             Some(line) if file.resumed_from == file.size && !line.starts_with(&file.sha256) => {
                 Err(Error::Local(format!("{} no longer has its sum in {SUMS}; move it away", file.path.display())))
             }
@@ -54,7 +59,9 @@ impl Folder {
     /// Adds `files` to the list that `sha256sum --check` reads, and makes their names last.
     pub fn close(mut self, files: &[Downloaded]) -> Result<()> {
         let path = self.path.join(SUMS);
-        self.sums.extend(files.iter().map(|file| (name_of(file), format!("{}  {}", file.sha256, name_of(file)))));
+        self.sums.extend(
+            files.iter().map(|file| (name_of(&file.path), format!("{}  {}", file.sha256, name_of(&file.path)))),
+        );
         let write = |file: &mut File| {
             file.write_all(self.sums.values().map(|line| format!("{line}\n")).collect::<String>().as_bytes())
         };
@@ -63,8 +70,8 @@ impl Folder {
     }
 }
 
-fn name_of(file: &Downloaded) -> String {
-    file.path.file_name().unwrap_or_default().display().to_string()
+fn name_of(path: &Path) -> String {
+    path.file_name().unwrap_or_default().display().to_string()
 }
 
 fn read_sums(path: &Path) -> Result<BTreeMap<String, String>> {

@@ -151,7 +151,7 @@ impl Download<'_> {
         for (&index, left) in chosen.iter().zip((0..chosen.len()).rev()) {
             let (file, number) = (&listing.files[index], index + 1);
             let name = printable(&file.name);
-            match fetch(&mut link, file, &folder.path_for(file, number)).and_then(|done| folder.check(done)) {
+            match fetch(&mut link, file, &folder, number).and_then(|done| folder.check(done)) {
                 Ok(done) => {
                     link.observer.done(&done);
                     outcome.files.push(done);
@@ -187,8 +187,11 @@ impl Download<'_> {
     }
 }
 
-fn fetch(link: &mut Link<'_>, file: &RemoteFile, path: &Path) -> Result<Downloaded> {
-    let (mut copy, name) = (Copy::open(path)?, printable(&file.name));
+fn fetch(link: &mut Link<'_>, file: &RemoteFile, folder: &Folder, number: usize) -> Result<Downloaded> {
+    let path = folder.path_for(file, number);
+    // An empty copy has nothing to compare.
+    let is_short = std::fs::metadata(&path).is_ok_and(|found| (1..file.size.unwrap_or(0)).contains(&found.len()));
+    let (mut copy, name) = (Copy::open(&path, is_short && folder.lists(&path))?, printable(&file.name));
     link.observer.advance(&name, copy.length());
     link.persist(|source, observer, has_advanced| {
         copy.complete_from(source, file, &mut |bytes| {

@@ -109,6 +109,7 @@ pub(super) fn limits(dossier: &Dossier) -> Vec<String> {
     let can_hide_more = annex.drive.as_ref().is_some_and(|it| matches!(it.interface, Interface::Sas | Interface::Card));
     let limits = [
         (!annex.kept_old_data.is_empty(), format!("Blocks that took writes and still showed old data, whatever they show now: {}.", annex.kept_old_data.len())),
+        (annex.restarts > 0, "The run began again, since the medium showed something that it had not written. Unless it was used or swapped meanwhile, a cache may hide sectors that take no writes.".into()),
         (can_hide_more, "Neither a SAS drive's clipped capacity nor an eMMC's boot partitions were looked for.".into()),
         (!is_purged, "An overwrite is \"Clear\" at most under NIST SP 800-88, never \"Purge\" or \"Destroy\".".into()),
         (true, reach.into()),

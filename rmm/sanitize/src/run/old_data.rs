@@ -53,6 +53,9 @@ impl Engine<'_> {
     }
 
     fn convict(&mut self, mut blocks: Vec<BlockId>) -> Result<(), Halt> {
+        // A swap need not show as an error. It shows in many blocks, where a look at the label
+        // has shown only that one's.
+        self.watch.seen_at.take_if(|_| blocks.len() > 1);
         self.check_label(self.link.label.clone())?;
         // Where the write was refused, old data are no lie. Nor are they on another card.
         blocks.retain(|id| !self.failing.contains(id) && !self.watch.is_lost);
