@@ -60,7 +60,7 @@ impl Engine<'_> {
         }
         let is_gone = !self.has_label_at(site.start);
         self.watch.note_stranger(is_gone);
-        self.look_for_old_data(&found, site.start)
+        self.convict(self.blocks_with_old_data(&found, site.start))
     }
 
     /// The high site is written after the low one is read, so only this shows that they are one cell.

@@ -29,7 +29,7 @@ impl Engine<'_> {
             self.read_back(batch, content, read)?;
             if !read.with_old_data.is_empty() {
                 self.check_unwritten(earlier)?;
-                self.convict(std::mem::take(&mut read.with_old_data))?;
+                self.convict_unless_swapped(std::mem::take(&mut read.with_old_data))?;
             }
         }
         self.check_unwritten(earlier)
@@ -37,11 +37,19 @@ impl Engine<'_> {
 
     /// For `bytes` that were read at `offset`, after a write.
     pub(super) fn look_for_old_data(&mut self, bytes: &[u8], offset: u64) -> Result<(), Halt> {
+        let blocks = self.blocks_with_old_data(bytes, offset);
+        if blocks.is_empty() { Ok(()) } else { self.convict_unless_swapped(blocks) }
+    }
+
+    pub(super) fn blocks_with_old_data(&self, bytes: &[u8], offset: u64) -> Vec<BlockId> {
+        if !self.follows_a_pass() {
+            return Vec::new();
+        }
         let (addresses, geometry) = (Addresses::of(&self.dossier.record.run), self.link.geometry);
         let old = bytes.chunks(512).zip((offset..).step_by(512)).filter(|(sector, _)| has_old_data(addresses, sector));
         let mut blocks: Vec<_> = old.map(|(_, at)| geometry.block_at(at)).collect();
         blocks.dedup();
-        if blocks.is_empty() || !self.follows_a_pass() { Ok(()) } else { self.convict(blocks) }
+        blocks
     }
 
     /// Whether old data would show that more than one write was lost. What a drive's own erase leaves looks like them.
@@ -52,11 +60,15 @@ impl Engine<'_> {
         run.step != run.request.method.passes()[0] && !has_erased
     }
 
-    fn convict(&mut self, mut blocks: Vec<BlockId>) -> Result<(), Halt> {
-        // A swap need not show as an error. It shows in many blocks, where a look at the label
-        // has shown only that one's.
+    fn convict_unless_swapped(&mut self, blocks: Vec<BlockId>) -> Result<(), Halt> {
+        // A swap need not show as an error, but it shows in many blocks.
         self.watch.seen_at.take_if(|_| blocks.len() > 1);
         self.check_label(self.link.label.clone())?;
+        self.convict(blocks)
+    }
+
+    /// Call it only once the label has been checked.
+    pub(super) fn convict(&mut self, mut blocks: Vec<BlockId>) -> Result<(), Halt> {
         // Where the write was refused, old data are no lie. Nor are they on another card.
         blocks.retain(|id| !self.failing.contains(id) && !self.watch.is_lost);
         let known = self.dossier.annex.kept_old_data.len();
