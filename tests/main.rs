@@ -15,6 +15,7 @@ mod conformance;
 mod discovery;
 mod discretes;
 mod download;
+mod editing;
 mod faults;
 mod folder;
 mod ftp;

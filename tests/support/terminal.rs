@@ -1,4 +1,4 @@
-//! A pseudo-terminal, whose other end is a module's serial port.
+//! A pseudo-terminal, whose other end is a module's serial port, or a client's terminal.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -22,13 +22,17 @@ impl Terminal {
 
     /// Up to the next asterisk.
     pub fn reply(&mut self) -> String {
+        self.read_to(b'*')
+    }
+
+    pub fn read_to(&mut self, last: u8) -> String {
         let mut reply = Vec::new();
         wait_until("a reply comes", || {
             let mut byte = [0];
-            while reply.last() != Some(&b'*') && self.file.read(&mut byte).is_ok_and(|count| count == 1) {
+            while reply.last() != Some(&last) && self.file.read(&mut byte).is_ok_and(|count| count == 1) {
                 reply.push(byte[0]);
             }
-            reply.last() == Some(&b'*')
+            reply.last() == Some(&last)
         });
         String::from_utf8(reply).unwrap()
     }

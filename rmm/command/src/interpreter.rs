@@ -12,7 +12,7 @@ use crate::lines::{Lines, Piece, is_end};
 use crate::refused::{AfterRefusal, Refused};
 use crate::reply::{Body, Failure};
 use crate::words::begins_with;
-use crate::{Reply, commands, conduct};
+use crate::{Key, Reply, commands, conduct};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 /// The first byte of a binary reply (10.9.14.2.d of the 2009 edition). A 24-bit count follows.
@@ -67,6 +67,7 @@ pub struct Interpreter {
     is_strict: bool,
     host: Host,
     repeats_time: bool,
+    has_keys: bool,
 }
 
 /// Whether `text` is one command: a line, or `.TMATS WRITE` and its text up to the line `END`.
@@ -85,6 +86,7 @@ impl Interpreter {
             is_strict: device.settings.is_strict() && device.recorder_control().is_none(),
             host: Host::default(),
             repeats_time: false,
+            has_keys: false,
             device,
             settings,
             lines: Lines::default(),
@@ -98,6 +100,12 @@ impl Interpreter {
     /// For whoever runs the test, and has every command even of a strict module.
     pub fn for_operator(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self { is_strict: false, ..Self::new(device, settings, framing) }
+    }
+
+    /// For a host that may be a terminal: control characters in a command line are [keys](Key). In a text or a block
+    /// they are data all the same.
+    pub fn for_terminal(device: Arc<Device>, settings: Settings) -> Self {
+        Self { has_keys: true, ..Self::new(device, settings, Framing::Stream) }
     }
 
     /// While this is on, a bare `.TIME` that follows a setting makes that setting again, for the
@@ -117,12 +125,44 @@ impl Interpreter {
         loop {
             let result = match self.mode {
                 Mode::Block { .. } => Some(self.take_block(input)?),
+                Mode::Command if self.has_keys && !self.in_long_line => self.take_typed(input, arrived)?,
                 _ => self.take_piece(input, arrived)?,
             };
             if let Some(result) = result {
                 return Some(Reply::new(result, self.settings.prompt()));
             }
         }
+    }
+
+    /// For a key that the transport carries apart from the data. Only an interrupt has a reply.
+    pub fn press(&mut self, key: Key) -> Option<Reply> {
+        self.take_key(key).map(|result| Reply::new(result, self.settings.prompt()))
+    }
+
+    fn take_key(&mut self, key: Key) -> Option<Result<Body, Failure>> {
+        self.lines.edit(key);
+        if key != Key::Interrupt {
+            return None;
+        }
+        let result = match self.mode {
+            Mode::Text { .. } | Mode::Block { .. } => self.end_data("(an interrupt)", Err(Failure::CommandFailed)),
+            Mode::Command | Mode::Refused(_) => Ok(Body::line(String::new())),
+        };
+        self.give_up_data();
+        self.in_long_line = false;
+        Some(result)
+    }
+
+    /// Takes one byte of a command line, with the results of [`Self::take_piece`].
+    fn take_typed(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
+        let mut first = input.get(..1)?;
+        if let Some(key) = Key::typed_as(first[0]) {
+            *input = &input[1..];
+            return Some(self.take_key(key));
+        }
+        let result = self.take_piece(&mut first, arrived).flatten();
+        *input = &input[1 - first.len()..];
+        Some(result)
     }
 
     /// `None` once `input` is used up, and `Some(None)` for a piece that brings no reply.
@@ -199,7 +239,7 @@ impl Interpreter {
         result.map(|()| Body::empty())
     }
 
-    /// For a transport that cannot hang up on a host that has stalled in its data.
+    /// For a host that has stalled in its data, or interrupted them. If more of them come, they do not run.
     pub fn give_up_data(&mut self) {
         self.mode = Mode::Refused(match &self.mode {
             Mode::Command => return,

@@ -8,6 +8,7 @@ mod commands;
 mod conduct;
 mod definition;
 mod interpreter;
+mod keys;
 mod lines;
 mod refused;
 mod reply;
@@ -15,4 +16,5 @@ mod words;
 
 pub use commands::unasked_status;
 pub use interpreter::{Framing, Interpreter, Settings, is_one_request};
+pub use keys::Key;
 pub use reply::Reply;

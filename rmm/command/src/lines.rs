@@ -1,5 +1,7 @@
 //! Splitting input into lines, which end in CR LF, CR, LF or CR NUL.
 
+use crate::Key;
+
 /// The longest command line.
 pub(crate) const MAX_LINE: usize = 4096;
 
@@ -44,6 +46,10 @@ impl Lines {
             }
         }
         None
+    }
+
+    pub fn edit(&mut self, key: Key) {
+        self.line.truncate(key.leaves(&self.line));
     }
 
     /// Takes the rest of the last line's ending from `input`, so that binary data can follow.

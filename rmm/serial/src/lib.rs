@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rmm_command::{Framing, Interpreter, Reply, Settings};
+use rmm_command::{Interpreter, Reply, Settings};
 use rmm_device::Device;
 use rmm_wire::STALL_TIMEOUT;
 use rustix::termios::{ControlModes, OptionalActions, tcgetattr, tcsetattr};
@@ -106,7 +106,7 @@ impl Line {
         let Some((device, settings)) = self.ports.upgrade().map(|it| ((it.device)(), it.settings)) else {
             return Ok(());
         };
-        let (mut interpreter, mut buffer) = (Interpreter::new(device.clone(), settings, Framing::Stream), [0; CHUNK]);
+        let (mut interpreter, mut buffer) = (Interpreter::for_terminal(device.clone(), settings), [0; CHUNK]);
         interpreter.report_to(device.journal().connect("serial", self.path.display()));
         write(port, settings.prompt())?;
         let mut heard = Instant::now();

@@ -1,32 +1,36 @@
 //! The Telnet server for dot commands (10.9.4.2).
 
 mod compat;
+mod line_mode;
+mod terminal;
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use rmm_command::{Framing, Interpreter, Reply, Settings};
+use rmm_command::{Interpreter, Reply, Settings};
 use rmm_device::Device;
 use rmm_net::{Admission, Listener, Stream, off_thread};
 use rmm_wire::STALL_TIMEOUT;
-use rmm_wire::telnet::{Decoder, encode};
+use rmm_wire::telnet::encode;
 
 pub use compat::*;
+use terminal::{Input, Terminal};
 
 const CHUNK: usize = 16 << 10;
 
 /// Serves for ever.
 pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
-    let handle = |stream| converse(stream, Interpreter::new(device.clone(), settings, Framing::Stream), settings);
+    let handle = |stream| converse(stream, Interpreter::for_terminal(device.clone(), settings), settings);
     listener.serve("telnet", admission, b"E 05\r\n", handle).await;
 }
 
 async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settings) -> io::Result<()> {
     interpreter.report_to(stream.host().clone());
     stream.send(settings.prompt()).await?;
-    let mut decoder = Decoder::default();
-    let mut dialogue = Dialogue { interpreter, input: Vec::new(), reply: None };
+    let mut terminal = Terminal::default();
+    let mut dialogue = Dialogue { interpreter, input: VecDeque::new(), reply: None };
     let mut buffer = vec![0; CHUNK];
     loop {
         let count = match stream.read(&mut buffer) {
@@ -38,12 +42,12 @@ async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settin
             return Ok(());
         }
         let mut answers = Vec::new();
-        decoder.decode(&buffer[..count], &mut dialogue.input, &mut answers);
+        terminal.decode(&buffer[..count], &mut dialogue.input, &mut answers);
         stream.send(&answers).await?;
         while !dialogue.input.is_empty() || dialogue.reply.is_some() {
             let output;
             // On a busy machine, waking another thread would take most of a poll's time.
-            if dialogue.reply.is_none() && dialogue.interpreter.is_status_poll(&dialogue.input) {
+            if dialogue.is_status_poll() {
                 output = dialogue.step(arrived);
             } else {
                 (output, dialogue) = off_thread(move || (dialogue.step(arrived), dialogue)).await?;
@@ -56,19 +60,33 @@ async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settin
 /// The part of a connection that may wait for a disk.
 struct Dialogue {
     interpreter: Interpreter,
-    input: Vec<u8>,
+    input: VecDeque<Input>,
     /// The reply that is being sent. The next command waits for it, which bounds our memory.
     reply: Option<Reply>,
 }
 
 impl Dialogue {
+    fn is_status_poll(&self) -> bool {
+        self.reply.is_none()
+            && self.input.len() == 1
+            && matches!(self.input.front(), Some(Input::Data(data)) if self.interpreter.is_status_poll(data))
+    }
+
     /// The next bytes for the host.
     fn step(&mut self, arrived: Instant) -> io::Result<Vec<u8>> {
-        if self.reply.is_none() {
-            let mut rest = &self.input[..];
-            self.reply = self.interpreter.next_reply(&mut rest, arrived);
-            self.interpreter.skip_line_ending(&mut rest);
-            self.input.drain(..self.input.len() - rest.len());
+        while self.reply.is_none() {
+            match self.input.pop_front() {
+                None => break,
+                Some(Input::Key(key)) => self.reply = self.interpreter.press(key),
+                Some(Input::Data(data)) => {
+                    let mut rest = &data[..];
+                    self.reply = self.interpreter.next_reply(&mut rest, arrived);
+                    self.interpreter.skip_line_ending(&mut rest);
+                    if !rest.is_empty() {
+                        self.input.push_front(Input::Data(rest.into()));
+                    }
+                }
+            }
         }
         let mut output = Vec::new();
         if let Some(reply) = &mut self.reply

@@ -1,14 +1,14 @@
-//! The Telnet byte stream (RFC 854). We offer no option and refuse every one, which leaves the
-//! client in line mode with its own echo.
+//! The Telnet byte stream (RFC 854). The decoder refuses every option, which leaves the
+//! peer with its own echo.
 
-const IAC: u8 = 255;
-const DONT: u8 = 254;
-const DO: u8 = 253;
-const WONT: u8 = 252;
-const WILL: u8 = 251;
-const SB: u8 = 250;
-const AYT: u8 = 246;
-const SE: u8 = 240;
+pub const IAC: u8 = 255;
+pub const DONT: u8 = 254;
+pub const DO: u8 = 253;
+pub const WONT: u8 = 252;
+pub const WILL: u8 = 251;
+pub const SB: u8 = 250;
+pub const AYT: u8 = 246;
+pub const SE: u8 = 240;
 
 #[derive(Clone, Copy, Default)]
 pub enum Decoder {
