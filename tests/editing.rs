@@ -16,7 +16,7 @@ fn a_cancelled_command_does_not_run() {
     let mut telnet = server.telnet();
     for key in [&b"\xFF\xF8"[..], b"\x15", b"\x17", &b"\xFF\xF7".repeat(6), &[0x7F; 9]] {
         telnet.send(&[b".ERASE", key, b" \r\n"].concat());
-        assert_eq!(telnet.ask(".STATUS"), "S 01 00 00", "{key:02X?}");
+        assert_eq!(telnet.reply(), b"\r\n", "{key:02X?}");
     }
     // Interrupt, break, abort and suspend. The last has the Synch that a client may send with it.
     for key in [&b"\x03"[..], b"\xFF\xF4", b"\xFF\xF3", b"\xFF\xEE", b"\xFF\xED", b"\xFF\xF4\xFF\xF2"] {

@@ -68,6 +68,8 @@ pub struct Interpreter {
     host: Host,
     repeats_time: bool,
     has_keys: bool,
+    /// Something was erased from the current command line, so it gets a prompt even if nothing is left.
+    was_edited: bool,
 }
 
 /// Whether `text` is one command: a line, or `.TMATS WRITE` and its text up to the line `END`.
@@ -87,6 +89,7 @@ impl Interpreter {
             host: Host::default(),
             repeats_time: false,
             has_keys: false,
+            was_edited: false,
             device,
             settings,
             lines: Lines::default(),
@@ -140,16 +143,17 @@ impl Interpreter {
     }
 
     fn take_key(&mut self, key: Key) -> Option<Result<Body, Failure>> {
+        self.was_edited |= matches!(self.mode, Mode::Command) && !self.lines.pending().is_empty();
         self.lines.edit(key);
         if key != Key::Interrupt {
             return None;
         }
         let result = match self.mode {
             Mode::Text { .. } | Mode::Block { .. } => self.end_data("(an interrupt)", Err(Failure::CommandFailed)),
-            Mode::Command | Mode::Refused(_) => Ok(Body::line(String::new())),
+            Mode::Command | Mode::Refused(_) => Ok(Body::cancelled()),
         };
         self.give_up_data();
-        self.in_long_line = false;
+        (self.in_long_line, self.was_edited) = (false, false);
         Some(result)
     }
 
@@ -283,6 +287,7 @@ impl Interpreter {
     }
 
     fn take_command(&mut self, piece: Piece, continues: bool, arrived: Instant) -> Option<Result<Body, Failure>> {
+        let was_edited = std::mem::take(&mut self.was_edited);
         let line = match piece {
             // Refused as soon as it passes the limit; the rest of the line is dropped.
             _ if continues => return None,
@@ -292,6 +297,7 @@ impl Interpreter {
                 self.host.deviates(Rule::COMMAND_SYNTAX, SHOWN);
                 return Some(Err(Failure::InvalidCommand));
             }
+            Piece::Line(line) if was_edited && line.trim_ascii().is_empty() => return Some(Ok(Body::cancelled())),
             Piece::Line(line) => line,
         };
         let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);

@@ -57,6 +57,11 @@ impl Body {
         Self::text(io::empty())
     }
 
+    /// For a command that was taken back. The empty line tells it from one that has succeeded.
+    pub fn cancelled() -> Self {
+        Self::line(String::new())
+    }
+
     pub fn line(line: String) -> Self {
         Self::lines([line])
     }
