@@ -142,9 +142,7 @@ fn is_only_fill(storage: &dyn Storage, spot: &Spot, stray: &Stray) -> bool {
     let length = stray.doubtful_end.saturating_sub(spot.free.start);
     let is_candidate = stray.is_continuation && !stray.is_proven && length <= MAX_SLACK;
     let mut bytes = vec![0; if is_candidate { length as usize } else { 0 }];
-    is_candidate
-        && storage.read_at(&mut bytes, spot.free.start).is_ok()
-        && [0x00, 0xFF].iter().any(|fill| bytes.iter().all(|byte| byte == fill))
+    is_candidate && storage.read_at(&mut bytes, spot.free.start).is_ok() && rmm_packet::is_fill(&bytes)
 }
 
 fn select<'a>(spot: &Spot, depth: Depth, found: impl Iterator<Item = &'a Recording>) -> Vec<Stray> {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rmm_flight::Depth;
-use rmm_media::{BlockSize, Mapped, Salvager, Storage, chunks};
-use rmm_volume::{Catalog, Volume, find_block_size, find_partition, other_volumes};
+use rmm_media::{BlockSize, Salvager, Storage, chunks};
+use rmm_volume::{Catalog, Volume, find_block_size, locate_volume, other_volumes};
 
 use crate::Address;
 use crate::error::{Error, Result};
@@ -71,11 +71,7 @@ impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
 
     /// With the medium that it is on, and where that begins on the disk.
     fn volume(&self) -> Result<(Volume, Arc<dyn Storage>, u64)> {
-        let disk: Arc<dyn Storage> = self.blocks.clone();
-        let (start, medium) = match find_partition(&disk) {
-            Some(bytes) => (bytes.start, Mapped::part(disk, bytes)),
-            None => (0, disk),
-        };
+        let (start, medium) = locate_volume(self.blocks.clone());
         let volume = Volume::read(&*medium, find_block_size(&*medium, self.blocks.size).unwrap_or(self.blocks.size));
         Ok((self.checked(volume, "the directory")?.ok_or_else(no_directory)?, medium, start))
     }

@@ -20,6 +20,6 @@ pub use header::{HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND}
 pub use survey::{Flaw, Survey};
 pub use time::{Date, TimePacket};
 pub use timeline::{Span, Timeline};
-pub use walk::{Cause, Found, Item, Sequel, Source, Walk};
+pub use walk::{Cause, Found, Item, Sequel, Source, Walk, is_fill};
 pub use whole::Packet;
 pub use year::{SetupDates, YearHint, YearSource};

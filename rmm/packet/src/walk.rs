@@ -19,6 +19,11 @@ const MIN_FILL: u64 = 16;
 const MAX_INNER_HEADERS: usize = 16;
 const MAX_CUTS_RUNNING: u32 = 8;
 
+/// Whether `bytes` are all 0x00 or all 0xFF, as what follows a file in its last block is.
+pub fn is_fill(bytes: &[u8]) -> bool {
+    [0x00, 0xFF].iter().any(|fill| bytes.iter().all(|byte| byte == fill))
+}
+
 /// The bytes that a walk goes over.
 pub trait Source {
     /// Fills `buf`, but for the ranges that cannot be read, which it gives. An error ends the walk.
@@ -255,8 +260,7 @@ impl<S: Source> Walk<S> {
                 let boundary = offset.next_multiple_of(SECTOR);
                 let is_last = self.header_at(boundary).is_ok_and(is_setup);
                 let fill = self.slice(offset..if is_last { boundary } else { boundary.max(offset + MIN_FILL) });
-                let is_fill = [0x00, 0xFF].iter().any(|it| fill.iter().all(|byte| byte == it));
-                if is_fill { Sequel::End } else { Sequel::Other }
+                if is_fill(fill) { Sequel::End } else { Sequel::Other }
             }
             Err(_) => Sequel::End,
         }

@@ -36,7 +36,7 @@ pub use fault::Fault;
 pub use layout::Edition;
 pub use name::{ConfigurationFile, Name, NameError, VolumeName, name_matches};
 pub use open_file::{OpenFile, close_abandoned, close_cut_off};
-pub use partition::{find_partition, in_partition, other_volumes};
+pub use partition::{in_partition, locate_volume, other_volumes};
 pub use repair::{Mended, Repair, mend, repair};
 pub use saved::{Record, Restored, SavedDirectory, begins_as_directory};
 pub use times::{TimeType, Times};

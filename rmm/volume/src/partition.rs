@@ -9,11 +9,6 @@ use crate::chain::read_sector;
 use crate::find_block_size;
 use crate::layout::MAGIC;
 
-/// The bytes of the first partition that holds a volume.
-pub fn find_partition(disk: &Arc<dyn Storage>) -> Option<Range<u64>> {
-    with_volumes(disk).into_iter().next()
-}
-
 /// What a user must know of a disk with more than one volume.
 pub fn other_volumes(disk: &Arc<dyn Storage>) -> Option<String> {
     let second = with_volumes(disk).into_iter().nth(1)?.start;
@@ -30,10 +25,15 @@ fn with_volumes(disk: &Arc<dyn Storage>) -> Vec<Range<u64>> {
     partitions(&**disk).into_iter().filter(|bytes| has_volume(bytes) && !is_whole()).collect()
 }
 
-/// That partition, or else all of `disk`.
-pub fn in_partition(disk: Arc<dyn Storage>) -> Arc<dyn Storage> {
-    match find_partition(&disk) {
-        Some(bytes) => Mapped::part(disk, bytes),
-        None => disk,
+/// The first partition that holds a volume, or else all of `disk`, with the byte at which that begins.
+pub fn locate_volume(disk: Arc<dyn Storage>) -> (u64, Arc<dyn Storage>) {
+    match with_volumes(&disk).into_iter().next() {
+        Some(bytes) => (bytes.start, Mapped::part(disk, bytes)),
+        None => (0, disk),
     }
+}
+
+/// [`locate_volume`], less the place.
+pub fn in_partition(disk: Arc<dyn Storage>) -> Arc<dyn Storage> {
+    locate_volume(disk).1
 }

@@ -109,8 +109,7 @@ impl Search {
         let mut bytes =
             vec![0; if padding == 0 { 512 } else { padding }.min(spot.free.end - spot.free.start).min(512) as usize];
         self.scope != Scope::Dismounted
-            || (storage.read_at(&mut bytes, spot.free.start).is_ok()
-                && ![0x00, 0xFF].iter().any(|fill| bytes.iter().all(|byte| byte == fill)))
+            || (storage.read_at(&mut bytes, spot.free.start).is_ok() && !rmm_packet::is_fill(&bytes))
     }
 
     fn counts(&self, stray: &Stray, listed: u64, block_size: BlockSize) -> bool {

@@ -131,16 +131,11 @@ impl Media {
         let first = self.block_size().offset(Lba(1));
         // A host that puts the same directory back has not mended the files.
         let is_the_saved_one = || {
-            let bytes = self
-                .guard
-                .has_tripped
-                .load(Relaxed)
-                .then(|| StateFolder::saved_directory(self.neighbours.folder.path()).ok())
-                .flatten()
-                .flatten();
-            bytes.is_some_and(|it| {
-                SavedDirectory::parse(&it).is_ok_and(|it| it.began_with(&data[(first - offset) as usize..]))
-            })
+            let folder = self.neighbours.folder.path();
+            self.guard.has_tripped.load(Relaxed)
+                && StateFolder::saved_directory(folder).ok().flatten().is_some_and(|bytes| {
+                    SavedDirectory::parse(&bytes).is_ok_and(|it| it.began_with(&data[(first - offset) as usize..]))
+                })
         };
         if range.contains(&first) && is_directory_at(first) && !is_the_saved_one() {
             let forgotten = if self.guard.has_tripped.load(Relaxed) { self.forget(&mut state) } else { Ok(()) };

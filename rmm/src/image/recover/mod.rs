@@ -14,7 +14,7 @@ use jiff::civil::DateTime;
 use rmm_flight::{Certainty, Kind, Note, Reading, Recording};
 use rmm_media::{Access, BlockSize, Medium, Storage, lock_folder};
 use rmm_packet::YearHint;
-use rmm_volume::{Volume, find_block_size, find_partition};
+use rmm_volume::{Volume, find_block_size, locate_volume};
 use serde::Serialize;
 
 use super::Target;
@@ -108,8 +108,7 @@ impl Found {
 
 /// The files of a directory that can be believed, if there is one.
 fn known_files(disk: &Arc<dyn Storage>) -> Vec<Range<u64>> {
-    let (start, storage) =
-        (find_partition(disk).map_or(0, |bytes| bytes.start), rmm_volume::in_partition(disk.clone()));
+    let (start, storage) = locate_volume(disk.clone());
     let volume = find_block_size(&*storage, BlockSize::MIN).and_then(|size| Volume::read(&*storage, size).ok()?);
     volume.iter().flat_map(Volume::sure_files).map(|bytes| start + bytes.start..start + bytes.end).collect()
 }
