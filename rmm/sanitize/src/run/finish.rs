@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use rmm_media::{AlignedBuffer, BlockId, Geometry};
+use rmm_media::{AlignedBuffer, BlockId, Extent, Geometry};
 
 use super::bad_blocks::Since;
 use super::content::Content;
@@ -66,24 +66,36 @@ impl Engine<'_> {
             self.put(&bytes, place.start, content, &mut tally)?;
         }
         self.link.label = None;
-        self.enter(&mut tally);
-        // The label is gone by now, so the completion file must show that this is still the medium.
-        if let Some(longest) = extents.iter().map(|it| &it.raw).max_by_key(|it| it.end - it.start) {
-            let middle = longest.start.max(longest.start.midpoint(longest.end) / label::UNIT * label::UNIT);
-            let (sample, mut tries) =
-                (middle..longest.end.min(middle + label::UNIT), [(); 2].map(|()| Tally::default()));
-            tries.iter_mut().try_for_each(|tally| self.read_back(std::slice::from_ref(&sample), content, tally))?;
-            self.watch.note_stranger(
-                tries.iter().all(|it| !it.is_clean()) || tries.iter().any(|it| !it.with_old_data.is_empty()),
-            );
-            // A run that can begin again no more must not pass either.
-            if !self.watch.is_lost && !tries[0].is_clean() {
-                self.enter(&mut tries[1]);
-            }
-        }
+        self.confirm_medium(content, &extents, tally)?;
         self.condition()?;
         if !self.is_settled() {
             self.put_label()?;
+        }
+        Ok(())
+    }
+
+    /// The label is gone by now, so the completion file must show that this is still the medium. `last` is
+    /// what became of the last writes.
+    fn confirm_medium(&mut self, content: Content<'_>, extents: &[Extent], mut last: Tally) -> Result<(), Halt> {
+        let longest = extents.iter().map(|it| it.raw.clone()).max_by_key(|it| it.end - it.start).unwrap_or_default();
+        let mut sample = |quarters: u64| {
+            let place = longest.start + (longest.end - longest.start) / 4 * quarters;
+            let (start, mut tally) = (longest.start.max(place / label::UNIT * label::UNIT), Tally::default());
+            let sample = start..longest.end.min(start + label::UNIT);
+            self.read_back(std::slice::from_ref(&sample), content, &mut tally).map(|()| tally)
+        };
+        let (first, mut second) = (sample(2)?, sample(2)?);
+        let old = [&last, &first, &second].map(|it| it.with_old_data.clone()).concat();
+        // Old data beside the completion file are this medium's own, and not another card's.
+        if !old.is_empty() && sample(3)?.is_clean() {
+            self.convict(old.clone())?;
+        }
+        let is_unexplained = old.iter().any(|id| !self.dossier.annex.kept_old_data.contains(id));
+        self.watch.note_stranger(is_unexplained || (old.is_empty() && !first.is_clean() && !second.is_clean()));
+        self.enter(&mut last);
+        // A run that can begin again no more must not pass either.
+        if !self.watch.is_lost && !first.is_clean() {
+            self.enter(&mut second);
         }
         Ok(())
     }
@@ -98,7 +110,12 @@ impl Engine<'_> {
             poison(&mut found);
             let unreadable = self.link.transfer(Transfer::Read(&mut found), offset, canary, |_| false)?;
             if unwritten.is_empty() && unreadable.is_empty() && *found != *bytes {
-                self.watch.note_stranger(has_old_data(Addresses::of(&self.dossier.record.run), &found));
+                let (addresses, sectors) =
+                    (Addresses::of(&self.dossier.record.run), found.chunks(512).zip(bytes.chunks(512)));
+                let old = sectors
+                    .zip((offset..).step_by(512))
+                    .filter(|((found, wanted), _)| found != wanted && has_old_data(addresses, found));
+                tally.with_old_data.extend(old.map(|(_, at)| geometry.block_at(at)));
             }
             let differs = found.iter().zip(bytes).position(|(found, wanted)| found != wanted);
             failures = unwritten.iter().map(|it| (it.start, Circumstance::WriteFailure)).collect();

@@ -148,7 +148,7 @@ fn old_data_that_show_once_are_never_passed_over() {
     for at in (first..log.len()).filter(is_read_back) {
         let drive = Hostile::new(SIZE, Nature { accidents: [(at, Accident::StaleCopy)].into(), ..Nature::default() });
         let dossier = run(&drive, new_run());
-        if dossier.verdict() == Verdict::Pass && dossier.annex.restarts == 0 {
+        if dossier.verdict() == Verdict::Pass {
             unnoticed.push((at, log[at].2.clone()));
         }
         let label = History::of(&drive, &MediumIdentity::default(), None).unwrap().label;
