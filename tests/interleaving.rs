@@ -57,7 +57,8 @@ impl World {
     }
 
     fn command(&self, command: &str) -> String {
-        self.module.command(command).unwrap()
+        // A sanitize that begins meanwhile withdraws the reply.
+        self.module.command(command).unwrap_or_else(|_| self.module.command(command).unwrap())
     }
 
     fn is_pulled(&self) -> bool {
@@ -254,7 +255,14 @@ impl World {
         self.pull(false);
         self.command(".STOP");
         wait_until("the media is open", || {
-            !self.command(".STATUS").ends_with('%') && self.command(".MEDIA").starts_with('M')
+            let status = self.command(".STATUS");
+            // A run that is cut off before its first write knows its medium by the first blocks alone. If a
+            // host wrote there as it began, it does not go on unasked.
+            if status.starts_with("S 00") && self.module.transcript().iter().any(|it| it.text.contains("cannot go on"))
+            {
+                self.command(".SANITIZE");
+            }
+            !status.ends_with('%') && self.command(".MEDIA").starts_with('M')
         });
         let mut ftp = Ftp::logged_in(self.module.ftp());
         for name in ftp.text("NLST").lines() {

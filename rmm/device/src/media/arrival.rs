@@ -3,6 +3,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::thread;
 
 use rmm_media::Backing;
 
@@ -114,6 +115,19 @@ impl Media {
         begun.and_then(|epoch| self.recover(epoch, recovery).ok());
     }
 
+    /// For a cartridge that was pulled from a job, and is back already. Others may wait for a recovery, as
+    /// for any read, so it gets a thread of its own: one that bears a job's name never makes anyone wait.
+    pub(super) fn arrive_after_job(self: &Arc<Self>) {
+        let Some(epoch) = self.current.lock().owner.begin_recovery() else { return };
+        let span = tracing::Span::current();
+        let recover = || span.in_scope(|| self.recover(epoch, Recovery::Full).ok());
+        thread::scope(|scope| {
+            if thread::Builder::new().name("recovery".into()).spawn_scoped(scope, recover).is_err() {
+                recover();
+            }
+        });
+    }
+
     /// Makes media that has come fit for hosts, and opens it. Fails only if it is removed meanwhile.
     pub(super) fn recover(self: &Arc<Self>, epoch: Epoch, recovery: Recovery) -> Result<(), Refusal> {
         let may_write = recovery == Recovery::Full && !self.is_read_only();
@@ -147,7 +161,7 @@ impl Media {
 
     pub(crate) fn resume_sanitize_or_log(self: &Arc<Self>) {
         if let Err(error) = self.resume_sanitize() {
-            tracing::error!("the media stays closed, since its sanitize cannot go on: {error}");
+            self.journal().error(format_args!("the media stays closed, since its sanitize cannot go on: {error}"));
         }
     }
 }

@@ -209,8 +209,7 @@ impl Media {
             let result = catch_unwind(AssertUnwindSafe(|| work(&media, granted)));
             let result = result.unwrap_or_else(|_| Err(io::Error::other("it has crashed").into()));
             finish(&media, result.as_ref().copied());
-            // For a cartridge that was pulled from this job, and is back already.
-            media.arrive(Recovery::Full);
+            media.arrive_after_job();
             result.is_ok()
         };
         let thread = thread::Builder::new().name(name.into()).spawn(run).map_err(Error::from);
