@@ -129,7 +129,7 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
 
         let agent = Udp::bind("10.9.3.1:427");
         agent.0.send_to(&da_advert("service:directory-agent://10.9.3.1"), group).unwrap();
-        let registered = [agent.receive(), agent.receive()].map(|(message, from)| (message[1], from.ip().to_string()));
+        let registered = [(); 8].map(|()| agent.receive()).map(|(message, from)| (message[1], from.ip().to_string()));
         assert_eq!(BTreeSet::from(registered), addresses.iter().map(|address| (3, address.clone())).collect());
         modules.iter().for_each(|module| module.wait_for_log("renewed"));
         assert_eq!(modules.map(|module| module.stop(Signal::TERM)), [Some(0); 2]);
@@ -145,7 +145,8 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
             values("srvloc && ip.src != 10.9.3.1", "srvloc.function"),
             set(&["1", "2", "3", "4", "7", "10", "11"])
         );
-        assert_eq!(values("srvloc.function in {2, 3}", "srvloc.url.url"), urls.into());
+        assert_eq!(values("srvloc.function == 2", "srvloc.url.url"), urls.into());
+        assert_eq!(values("srvloc.function == 3", "srvloc.url.url").len(), 8);
         assert_eq!(values("srvloc.function == 10", "srvloc.srvtyperply.srvtypelist"), set(&["service:RMM:IRIG106"]));
         let details = tshark(&["-Y", "srvloc.function == 7", "-O", "srvloc"]);
         ["Product", "RMM SoftRMM", "SerialNo", "Capacity"].iter().for_each(|part| assert_has(&details, part));

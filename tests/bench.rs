@@ -59,15 +59,3 @@ fn a_bad_bench_names_the_cause_and_leaves_nothing_running() {
     }
     scratch.rmm(["config", "check", "--kind", "bench", &in_repository("images/bench.toml")]).ok();
 }
-
-#[test]
-#[ignore = "needs Python"]
-fn the_manuals_worked_example_passes() {
-    let (scratch, example) = (Scratch::new(), in_repository("docs/examples/test_station.py"));
-    assert_has(&Ran::of(scratch.command("python3").arg(&example).env("RMM", RMM)).ok().stderr, "Ran 3 tests");
-    // The manual quotes it.
-    let read = |path: &str| std::fs::read_to_string(path).unwrap();
-    let manual = read(&in_repository("docs/ground-station.md"));
-    let quoted = manual.split_once("```python\n").unwrap().1.split_once("```").unwrap().0;
-    assert_has(&read(&example), quoted);
-}

@@ -82,14 +82,28 @@ fn it_registers_with_a_directory_agent_that_it_is_given_and_leaves_it() {
     let server = Server::configured(&scratch, &format!("slp.directory_agents = ['{}']", agent.0.local_addr().unwrap()));
     let (search, module) = agent.receive();
     assert_eq!(search[16..], strings(&["", "service:directory-agent", "DEFAULT", "", ""]));
-    let registration = agent.ask(&da_advert("service:directory-agent://127.0.0.1"), module);
-    let url = format!("service:RMM:IRIG106://127.0.0.1:{}", server.port("telnet"));
-    let start = [&[0, 0x2A, 0x30][..], &strings(&[&url]), &[0], &strings(&["service:RMM:IRIG106", "DEFAULT"])].concat();
-    assert!((registration[1], registration[5]) == (3, 0x40) && registration[16..].starts_with(&start));
-    agent.0.send_to(&[b"\x02\x05\0\0\x12\0\0\0\0\0", &registration[10..12], b"\0\x02en\0\0"].concat(), module).unwrap();
+    agent.0.send_to(&da_advert("service:directory-agent://127.0.0.1"), module).unwrap();
+    let kinds =
+        ["RMM:IRIG106", "RMM:IRIG 106", "RMM.RCC:IRIG106", "RMM.RCC:IRIG 106"].map(|kind| format!("service:{kind}"));
+    let urls = kinds.each_ref().map(|kind| strings(&[&format!("{kind}://127.0.0.1:{}", server.port("telnet"))]));
+    for (kind, url) in kinds.iter().zip(&urls) {
+        let (registration, start) =
+            (agent.receive().0, [&[0, 0x2A, 0x30][..], url, &[0], &strings(&[kind, "DEFAULT"])].concat());
+        assert!((registration[1], registration[5]) == (3, 0x40) && registration[16..].starts_with(&start), "{kind}");
+        // RFC 2609 allows no space in a type, so an agent may refuse those.
+        let code = [0, 2 * u8::from(kind.contains(' '))];
+        agent
+            .0
+            .send_to(&[b"\x02\x05\0\0\x12\0\0\0\0\0", &registration[10..12], b"\0\x02en", &code].concat(), module)
+            .unwrap();
+    }
     server.wait_for_log("registered with the directory agent");
+    server.wait_for_log("refuses it with error 2");
     server.stop(Signal::TERM);
-    assert_eq!(agent.receive().0[1], 4);
+    for url in urls {
+        let farewell = agent.receive().0;
+        assert!(farewell[1] == 4 && farewell.windows(url.len()).any(|part| part == url));
+    }
 }
 
 #[test]

@@ -212,3 +212,34 @@ fn a_failed_upload_keeps_the_old_file() {
     wait_until("it is noticed", || server.log().matches("Transfer aborted").count() == 2);
     assert_eq!(ftp.fetch(&format!("RETR {SETUP}")), b"old");
 }
+
+#[test]
+fn stat_answers_before_and_during_a_transfer_and_rein_starts_afresh() {
+    let scratch = Scratch::with_files("64MiB", &[("big", &noise(1, 48 << 20))]);
+    let server = Server::start(&scratch, &["v.img"]);
+    let mut ftp = server.ftp();
+    assert_has(&ftp.ask("STAT"), "TYPE I, STRU F, MODE S");
+    let long = ftp.text("LIST");
+    assert_has(&ftp.ask("STAT /").replace("\r\n", "\n"), &format!("213-Listing:\n{}\n213 End.", long.trim_end()));
+    ftp.expect(&[("STAT nothing", 550)]);
+
+    // No buffer holds the file, so the transfer lasts until it is read.
+    let mut data = ftp.open("RETR big");
+    assert_has(&ftp.ask("STAT"), "A transfer is running");
+    assert_eq!((std::io::copy(&mut data, &mut std::io::sink()).unwrap(), ftp.code()), (48 << 20, 226));
+
+    ftp.expect(&[("EPSV ALL", 200), ("OPTS MLST size;", 200), ("REST 5", 350), ("REIN", 220), ("STAT", 530)]);
+    ftp.expect(&[("USER IRIG:CH10", 331), ("PASS RMM:FTP", 230), ("PASV", 227)]);
+    assert_has(&ftp.ask("STAT"), "TYPE A");
+    assert_has(&ftp.ask("MLST big"), "type=file;");
+}
+
+#[test]
+fn list_shows_the_time_of_day_of_a_recent_file() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let (mut ftp, name) = (server.ftp(), "recorder_configuration_file_SAVE_0");
+    ftp.store(name, b"text");
+    let time = jiff::civil::DateTime::strptime("213 %Y%m%d%H%M%S", ftp.ask(&format!("MDTM {name}")).trim()).unwrap();
+    assert_has(&ftp.text("LIST"), &format!(" 4 {} {name}\r\n", time.strftime("%b %e %H:%M")));
+}

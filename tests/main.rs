@@ -4,9 +4,11 @@
 //! variables name (`outside_data`) are ignored by plain `cargo test`, and run by `scripts/test`.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "failing loudly is a test's job")]
 
+mod advertise;
 mod api;
 mod appliance_as_root;
 mod as_root;
+mod bare_cable_as_root;
 mod bench;
 mod clients;
 mod commands;
@@ -34,6 +36,7 @@ mod one_volume;
 mod outside_data;
 mod ownership;
 mod panel;
+mod python;
 mod record;
 mod recover;
 mod replay;
@@ -53,3 +56,4 @@ mod stalls;
 mod strict;
 mod support;
 mod transcript;
+mod verdicts;

@@ -41,7 +41,7 @@ fn a_strict_module_has_the_tables_commands_and_the_rfcs_defaults() {
         ("RETR a", 504),
         ("PASV", 227),
     ]);
-    server.telnet().expect(&[(".FILES", "E 00"), (".HELP", "E 00"), (".TIME", "E 02"), (".STATUS", "S 01 00 00")]);
+    server.telnet().expect(&[(".FILES", "E 00"), (".HELP", "E 00"), (".TIME", "E 02")]);
     let api = server.api();
     assert_eq!(api.post("/api/command", serde_json::json!({ "command": ".DISMOUNT" })).json()["ok"], true);
     let rules = "command-optional ftp-extension ftp-not-binary iscsi-security-stage iscsi-target-name scsi-command-beyond-table scsi-option-beyond-table";

@@ -5,13 +5,6 @@ use serde_json::Value;
 
 use crate::support::*;
 
-/// The failed and the skipped cases of a JUnit file, by Python's XML parser.
-fn junit(scratch: &Scratch) -> Value {
-    let script = "import json, xml.etree.ElementTree as x; cases = list(x.parse('junit.xml').iter('testcase')); \
-        print(json.dumps({k: sorted(c.get('classname') for c in cases if c.find(k) is not None) for k in ('failure', 'skipped')}))";
-    scratch.run("python3", ["-c", script]).ok().json()
-}
-
 #[test]
 #[ignore = "needs curl and Python"]
 fn each_deviation_is_named_with_its_clause() {
@@ -39,7 +32,11 @@ fn each_deviation_is_named_with_its_clause() {
     });
     expect("iscsi-protocol", "10.9.3.2.e", &mut || drop(host.exchange(Pdu::new(0x1C, 0x80))));
     expect("scsi-reladr", "Table 10-5", &mut || drop(host.read(&[0x28, 1, 0, 0, 0, 1, 0, 0, 1, 0], 512)));
-    expect("scsi-command-beyond-table", "Table 10-5", &mut || drop(host.read(&[0x1A, 0, 0x3F, 0, 255, 0], 255).good()));
+    expect("scsi-command-beyond-table", "Table 10-5", &mut || {
+        // A host's next session can still make up for a refusal, so this one comes back and does nothing.
+        server.iscsi().run(&[0x42, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
+        server.iscsi();
+    });
     expect("command-ending", "10.9.14.2.c (2009)", &mut || host.send_bytes(b".STATUS"));
     host.lun = 0;
     expect("directory-overwritten", "10.5.2", &mut || {
@@ -63,10 +60,11 @@ fn each_deviation_is_named_with_its_clause() {
     let live = api.request("/api/deviations.xml", &[]).body;
     assert_eq!(server.stop(Signal::TERM), Some(0));
     assert!(live == scratch.read("junit.xml"));
-    assert_eq!(junit(&scratch), serde_json::json!({ "failure": seen, "skipped": [] }));
+    let junit = Junit::read(&scratch, "junit.xml");
+    assert_eq!((junit.with("failure"), junit.with("skipped")), (seen, vec!["ftp-extension", "sbp2-protocol"]));
 
     Server::start(&scratch, &["v.img", "--junit", "junit.xml"]).stop(Signal::TERM);
-    assert_eq!(junit(&scratch)["skipped"].as_array().unwrap().len(), 21);
+    assert_eq!(Junit::read(&scratch, "junit.xml").with("skipped").len(), 21);
 }
 
 #[test]

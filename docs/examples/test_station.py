@@ -1,18 +1,12 @@
-"""Testing ground-station software against rmm, with nothing but Python's standard library.
-
-Run it as `python3 test_station.py`, with rmm on the PATH or named by the variable RMM.
-"""
+"""Testing ground-station software against rmm. Install the wheel rmm-ch10 and pytest, and run `pytest`."""
 
 import ftplib
-import json
-import os
-import subprocess
-import tempfile
-import time
-import unittest
-from pathlib import Path
-from typing import Any
-from urllib.request import ProxyHandler, Request, build_opener
+
+import pytest
+from rmm_ch10 import Module
+
+# Every test gets a module that offers only what the standard demands, with the demo volume.
+pytestmark = pytest.mark.rmm(strict=True)
 
 
 def download(host: str, port: int, name: str, *, then_delete: bool = False) -> bytes:
@@ -23,7 +17,13 @@ def download(host: str, port: int, name: str, *, then_delete: bool = False) -> b
             ftp.connect(host, port)
             ftp.login("IRIG:CH10", "RMM:FTP")
             try:
-                ftp.retrbinary(f"RETR {name}", data.extend, rest=len(data) or None)
+                if data:
+                    ftp.sendcmd(f"REST {len(data)}")
+            except ftplib.error_perm:
+                # A module need not have REST.
+                data.clear()
+            try:
+                ftp.retrbinary(f"RETR {name}", data.extend)
             except ConnectionResetError:
                 ftp.close()
                 continue
@@ -33,50 +33,27 @@ def download(host: str, port: int, name: str, *, then_delete: bool = False) -> b
     raise ConnectionError("the download kept breaking")
 
 
-class Module:
-    """A module with the demo volume, on free ports of loopback."""
-
-    def __init__(self, test: unittest.TestCase) -> None:
-        ready_file = Path(test.enterContext(tempfile.TemporaryDirectory()), "ready.json")
-        ports = [f"--{service}-port=0" for service in ("telnet", "ftp", "iscsi", "slp", "http")]
-        command = [os.environ.get("RMM", "rmm"), "serve", f"--ready-file={ready_file}", *ports]
-        process = test.enterContext(subprocess.Popen(command, stdout=subprocess.DEVNULL))
-        test.addCleanup(process.terminate)
-        while not ready_file.exists():
-            test.assertIsNone(process.poll(), "rmm did not start")
-            time.sleep(0.01)
-        self.ready = json.loads(ready_file.read_text())
-        self.ftp: tuple[str, int] = (self.ready["address"], self.ready["ftp"])
-        self.token = json.loads(Path(self.ready["token_file"]).read_text())["token"]
-
-    def api(self, path: str, body: dict[str, Any] | None = None) -> bytes:
-        url = f"http://{self.ready['http_address']}:{self.ready['http']}/api/{path}"
-        request = Request(url, json.dumps(body).encode() if body else None, {"Authorization": f"Bearer {self.token}"})
-        with build_opener(ProxyHandler({})).open(request, timeout=30) as response:
-            return bytes(response.read())
-
-    def deviations(self) -> list[str]:
-        return [f"{it['clause']}: {it['detail']}" for it in json.loads(self.api("deviations"))["deviations"]]
+def test_a_download_survives_a_cut_and_breaks_no_rule(rmm: Module) -> None:
+    rmm.set_faults(drop_after_bytes=100_000)
+    assert download(*rmm.ftp, "3") == rmm.read("3")
+    assert any("dropped by a fault" in event.text for event in rmm.transcript())
+    assert rmm.deviations() == []
 
 
-class StationTest(unittest.TestCase):
-    def test_a_download_survives_a_cut_and_breaks_no_rule(self) -> None:
-        module = Module(self)
-        module.api("faults", {"drop_after_bytes": 100_000})
-        self.assertEqual(download(*module.ftp, "3"), module.api("files/3"))
-        self.assertIn(b"dropped by a fault", module.api("transcript"))
-        self.assertEqual(module.deviations(), [])
-
-    def test_a_pulled_cartridge_is_an_error(self) -> None:
-        module = Module(self)
-        module.api("faults", {"pulled": True})
-        self.assertRaises(ftplib.error_temp, download, *module.ftp, "3")
-
-    def test_the_module_says_what_the_station_did_wrong(self) -> None:
-        module = Module(self)
-        self.assertRaises(ftplib.error_perm, download, *module.ftp, "1", then_delete=True)
-        self.assertEqual(module.deviations(), ["10.9.3.4: DELE 1"])
+@pytest.mark.rmm(strict=False)
+def test_it_resumes_where_the_module_can(rmm: Module) -> None:
+    rmm.set_faults(drop_after_bytes=100_000)
+    assert download(*rmm.ftp, "3") == rmm.read("3")
+    assert [(note.detail.split()[0], note.granted) for note in rmm.notes()] == [("REST", True)]
 
 
-if __name__ == "__main__":
-    unittest.main()
+def test_a_pulled_cartridge_is_an_error(rmm: Module) -> None:
+    rmm.set_faults(pulled=True)
+    with pytest.raises(ftplib.error_temp):
+        download(*rmm.ftp, "3")
+
+
+def test_the_module_says_what_the_station_did_wrong(rmm: Module) -> None:
+    with pytest.raises(ftplib.error_perm):
+        download(*rmm.ftp, "1", then_delete=True)
+    assert [(it.clause, it.detail) for it in rmm.deviations()] == [("10.9.3.4", "DELE 1")]

@@ -8,7 +8,7 @@ use tracing::Level;
 
 use crate::cli::{Cli, Command, ConfigCommand, FileKind};
 use crate::output::{self, Verdict};
-use crate::{config, devices, image, inspect, log, sanitize, serve, text_file, verify};
+use crate::{config, devices, health, image, inspect, log, sanitize, serve, text_file, verify};
 
 /// The `rmm` program. It takes over the process: its arguments, its log and its signals.
 pub fn run_command_line() -> ExitCode {
@@ -35,6 +35,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
     match command {
         Command::Serve(arguments) => serve::run(arguments)?,
         Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,
+        Command::Health { at } => health::run(at)?,
         Command::Discover(arguments) => return arguments.run(),
         Command::Send(arguments) => return arguments.run(),
         Command::Download(arguments) => return arguments.run(),

@@ -66,6 +66,7 @@ mod config;
 mod devices;
 mod embed;
 mod ground;
+mod health;
 mod image;
 mod inspect;
 mod log;
@@ -79,7 +80,7 @@ mod times;
 mod verify;
 
 pub use rmm_faults::{Bytes, Change, Faults, RandomBlocks, Rate, Span};
-pub use rmm_journal::{Deviation, Event, Kind as EventKind, Rule};
+pub use rmm_journal::{Deviation, Event, Kind as EventKind, Note, Rule, Verdict, Waived};
 pub use rmm_media::{Backing, BlockFault, BlockId, BlockSize, Description, FaultKind, Memory, Storage};
 
 pub use commands::run_command_line;

@@ -88,8 +88,13 @@ impl Api {
 
     /// The rules that hosts have broken, each once.
     pub fn broken_rules(&self) -> Vec<String> {
-        let list = self.get("/api/deviations");
-        let rules = list["deviations"].as_array().unwrap().iter().map(|it| it["rule"].as_str().unwrap().to_owned());
+        self.rules_in("deviations")
+    }
+
+    /// Those of the "deviations", the "notes" or the "waived".
+    pub fn rules_in(&self, list: &str) -> Vec<String> {
+        let all = self.get("/api/deviations");
+        let rules = all[list].as_array().unwrap().iter().map(|it| it["rule"].as_str().unwrap().to_owned());
         rules.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
     }
 }

@@ -91,12 +91,17 @@ impl Lab {
         self.ground.shell(&self.scratch, script).ok().stdout
     }
 
-    pub fn bay(&self, stack: Stack, number: u8) -> Bay {
-        let namespace = Namespace::new();
+    /// Gives `namespace` an `eth0` that leads to the bridge.
+    pub fn wire(&self, namespace: &Namespace, number: u8) {
         let pid = namespace.0.0.id();
         self.shell(&format!(
             "ip link add port{number} type veth peer name eth0 netns {pid}; ip link set port{number} master br0 up"
         ));
+    }
+
+    pub fn bay(&self, stack: Stack, number: u8) -> Bay {
+        let namespace = Namespace::new();
+        self.wire(&namespace, number);
         let wiring = "ip tuntap add tap0 mode tap; ip link add name inner type bridge mcast_snooping 0
             ip link set tap0 master inner; ip link set eth0 master inner up; ip link set inner up";
         namespace.shell(&self.scratch, if stack == Stack::Tap { wiring } else { "ip link set eth0 mtu 9000" }).ok();

@@ -1,6 +1,6 @@
 //! What the journal is told of a command.
 
-use rmm_journal::{Host, Rule};
+use rmm_journal::{Host, Part, Rule, Try};
 
 use crate::definition::{Command, Needs};
 use crate::reply::Failure;
@@ -27,16 +27,29 @@ pub(crate) fn shown(line: &[u8], command: Option<&Command>, has_parsed: bool) ->
 }
 
 pub(crate) fn did(host: &Host, what: &str, failure: Option<Failure>) {
+    host.uses(Part::Commands);
     host.did(what, failure.map_or("ok".into(), |failure| failure.to_string()));
 }
 
-/// The rule that a host has broken with a command that failed. `own` is the one that its handler names.
-pub(crate) fn broken_rule(command: Option<&Command>, failure: Failure, own: Option<Rule>) -> Option<Rule> {
+/// A command `is_try` if an RMM need not have it. A failure comes with the rule that its handler names.
+pub(crate) fn judge(
+    host: &Host,
+    shown: &str,
+    command: Option<&Command>,
+    is_try: bool,
+    failure: Option<(Failure, Option<Rule>)>,
+) {
     match (command, failure) {
+        (_, None) => {
+            if is_try {
+                host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Granted);
+            }
+            host.got_on(Part::Commands);
+        }
         // The rules are those for the host of an RMM.
-        (Some(Command { needs: Needs::Recorder, .. }), _) => None,
-        (None, _) | (_, Failure::InvalidParameter) => Some(Rule::COMMAND_SYNTAX),
-        (_, Failure::InvalidCommand) => Some(Rule::COMMAND_OPTIONAL),
-        _ => own,
+        (Some(Command { needs: Needs::Recorder, .. }), _) => {}
+        (None, _) | (_, Some((Failure::InvalidParameter, _))) => host.deviates(Rule::COMMAND_SYNTAX, shown),
+        (_, Some((Failure::InvalidCommand, _))) => host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Refused),
+        (_, Some((_, own))) => own.into_iter().for_each(|rule| host.deviates(rule, shown)),
     }
 }

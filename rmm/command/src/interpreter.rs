@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_device::{Device, Spool};
-use rmm_journal::{Host, Rule};
+use rmm_journal::{Host, Rule, Strictness};
 use rmm_media::BlockId;
 
 use crate::definition::{Answer, Call, Handover, Needs, Outcome};
@@ -64,7 +64,7 @@ pub struct Interpreter {
     mode: Mode,
     framing: Framing,
     handover: Handover,
-    is_strict: bool,
+    strictness: Strictness,
     host: Host,
     repeats_time: bool,
     has_keys: bool,
@@ -85,7 +85,7 @@ impl Interpreter {
     pub fn new(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self {
             // Table 10-9 of the 2009 edition requires of a recorder what is optional for an RMM.
-            is_strict: device.settings.is_strict() && device.recorder_control().is_none(),
+            strictness: device.recorder_control().map_or(device.settings.strictness(), |_| Strictness::default()),
             host: Host::default(),
             repeats_time: false,
             has_keys: false,
@@ -102,7 +102,7 @@ impl Interpreter {
 
     /// For whoever runs the test, and has every command even of a strict module.
     pub fn for_operator(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
-        Self { is_strict: false, ..Self::new(device, settings, framing) }
+        Self { strictness: Strictness::default(), ..Self::new(device, settings, framing) }
     }
 
     /// For a host that may be a terminal: control characters in a command line are [keys](Key). In a text or a block
@@ -119,7 +119,7 @@ impl Interpreter {
 
     /// The commands from now on are in the transcript, as those of `host`.
     pub fn report_to(&mut self, host: Host) {
-        self.host = host;
+        (self.strictness, self.host) = (self.strictness.on(host.service()), host);
     }
 
     /// Takes bytes from the front of `input` until one brings a reply. `None` means that all of
@@ -335,18 +335,18 @@ impl Interpreter {
 
         let previous = Handover { time: self.handover.time.filter(|_| self.repeats_time), ..self.handover };
         let mut call = Call { device: &self.device, arrived, previous, next: Handover::default(), rule: None };
+        let is_optional = action.is_some() && command.is_some_and(|command| command.is_optional(parameters));
         let answer = match (command, action) {
             (None, _) => Err(Failure::InvalidCommand),
             (_, None) => Err(Failure::InvalidParameter),
-            (Some(command), _) if self.is_strict && command.is_optional(parameters) => Err(Failure::InvalidCommand),
+            _ if is_optional && self.strictness.enforces(Rule::COMMAND_OPTIONAL) => Err(Failure::InvalidCommand),
             (_, Some(action)) => action(&mut call),
         };
         self.handover = call.next;
         let failure = answer.as_ref().err().copied();
         conduct::did(&self.host, &shown, failure);
-        if let Some(rule) = failure.and_then(|failure| conduct::broken_rule(command, failure, call.rule)) {
-            self.host.deviates(rule, &shown);
-        }
+        let is_try = is_optional && self.device.recorder_control().is_none();
+        conduct::judge(&self.host, &shown, command, is_try, failure.map(|failure| (failure, call.rule)));
         Some(answer)
     }
 

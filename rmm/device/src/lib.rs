@@ -33,7 +33,7 @@ pub use media::{
     Borrower, Disk, Download, Epoch, Job, Loan, Media, MediaOptions, Recording, RemovalLock, Running, Writer,
 };
 pub use records::{ReportFiles, Station};
-pub use settings::{Ports, Profile, Settings};
+pub use settings::{Advertised, Ports, Profile, Settings};
 pub use setups::{Setups, Slot};
 pub use simulated::Simulated;
 pub use spool::{MAX_TEXT, Spool, Text, Uploads};

@@ -1,10 +1,12 @@
 //! The module's settings: those that it starts with, and the network settings that hosts can change.
 //! A host's change is saved at once, and used from the next reset.
 
+use std::net::IpAddr;
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock, RwLockUpgradableReadGuard};
+use rmm_journal::Strictness;
 use rmm_wire::Assignment;
 
 use crate::{Error, StateFolder};
@@ -23,18 +25,68 @@ pub struct Profile {
     pub default_address: Assignment,
 }
 
+/// Where hosts reach a module that stands behind NAT or a port mapping.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Advertised {
+    pub address: IpAddr,
+    /// `None` where that is the port which the service listens on.
+    pub ports: Ports<Option<u16>>,
+    /// What the first of FTP's passive ports is mapped to. The others follow it.
+    pub first_passive_port: Option<u16>,
+}
+
+impl Advertised {
+    pub fn new(address: IpAddr, ports: Ports<Option<u16>>, first_passive_port: Option<u16>) -> Self {
+        Self { address, ports, first_passive_port }
+    }
+}
+
 pub struct Settings {
     folder: Arc<StateFolder>,
     /// Only the released setters in `compat.rs` change it.
     pub(crate) profile: Mutex<Profile>,
     ports: RwLock<Ports>,
+    /// Beside the profile's.
+    strictness: Mutex<Strictness>,
+    advertised: Mutex<Option<Advertised>>,
 }
 
 impl Settings {
     pub(crate) fn new(folder: Arc<StateFolder>, profile: Profile) -> Self {
-        Self { folder, profile: Mutex::new(profile), ports: RwLock::default() }
+        let (ports, strictness, advertised) = Default::default();
+        Self { folder, profile: Mutex::new(profile), ports, strictness, advertised }
     }
 
+    /// For sessions that begin from now on.
+    pub fn set_strictness(&self, strictness: Strictness) {
+        *self.strictness.lock() = strictness;
+    }
+
+    pub fn strictness(&self) -> Strictness {
+        let chosen = *self.strictness.lock();
+        if self.is_strict() { chosen.and(Strictness::ALL) } else { chosen }
+    }
+
+    pub fn advertise(&self, advertised: Option<Advertised>) {
+        *self.advertised.lock() = advertised;
+    }
+
+    pub fn advertised(&self) -> Option<Advertised> {
+        *self.advertised.lock()
+    }
+
+    fn mapped_ports(&self) -> Ports<Option<u16>> {
+        self.advertised().map_or([None; 3], |it| it.ports)
+    }
+
+    /// [`Self::ports`], as hosts reach them. Never waits.
+    pub fn advertised_ports(&self) -> Ports {
+        let (mapped, own) = (self.mapped_ports(), self.ports());
+        std::array::from_fn(|n| mapped[n].unwrap_or(own[n]))
+    }
+
+    /// Whether every part is strict. [`Self::strictness`] tells more.
     pub fn is_strict(&self) -> bool {
         self.profile.lock().is_strict
     }
@@ -67,8 +119,13 @@ impl Settings {
         *self.ports.write() = ports;
     }
 
-    /// A port that is `None` stays.
-    pub fn change_ports(&self, changes: Ports<Option<NonZeroU16>>) -> Result<(), Error> {
+    /// A port that is `None` stays. One that is mapped cannot move, since the mapping would not follow.
+    pub fn change_ports(&self, mut changes: Ports<Option<NonZeroU16>>) -> Result<(), Error> {
+        for (change, mapped) in changes.iter_mut().zip(self.mapped_ports()).filter(|(_, mapped)| mapped.is_some()) {
+            if change.take().is_some_and(|port| Some(port.get()) != mapped) {
+                return Err(std::io::Error::other("a port that --advertise maps cannot be changed").into());
+            }
+        }
         let ports = self.ports.upgradable_read();
         let new @ [telnet, ftp, iscsi] = std::array::from_fn(|n| changes[n].map_or(ports[n], NonZeroU16::get));
         if telnet == ftp || ftp == iscsi || iscsi == telnet {

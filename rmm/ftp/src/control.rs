@@ -63,6 +63,14 @@ fn parse(line: &[u8]) -> Line {
     Ok(Request { verb: verb.to_ascii_uppercase(), argument: argument.to_owned() })
 }
 
+#[derive(PartialEq, Eq)]
+pub(crate) enum Interruption {
+    /// ABOR, or the host has hung up.
+    End,
+    /// A bare STAT, which RFC 959 answers during a transfer.
+    Status,
+}
+
 pub(crate) struct Control<'a> {
     pub stream: &'a Stream,
     parser: Parser,
@@ -92,14 +100,17 @@ impl<'a> Control<'a> {
         Ok(self.waiting.pop_front())
     }
 
-    /// Returns when the host sends ABOR or hangs up. All requests, ABOR included, are left for
-    /// [`Self::next`]. Loses nothing if it is cancelled.
-    pub async fn interruption(&mut self) {
-        while !self.waiting.iter().flatten().any(|request| request.verb == "ABOR") {
-            if self.waiting.len() >= MAX_WAITING || !self.fill().await.unwrap_or(false) {
-                return;
+    /// All requests but that STAT are left for [`Self::next`], ABOR too. Loses nothing if it is cancelled.
+    pub async fn interruption(&mut self) -> Interruption {
+        let is_status =
+            |line: &mut Line| line.as_ref().is_ok_and(|it| it.verb == "STAT" && it.argument.trim().is_empty());
+        while self.waiting.pop_front_if(is_status).is_none() {
+            let is_aborted = self.waiting.iter().flatten().any(|request| request.verb == "ABOR");
+            if is_aborted || self.waiting.len() >= MAX_WAITING || !self.fill().await.unwrap_or(false) {
+                return Interruption::End;
             }
         }
+        Interruption::Status
     }
 }
 

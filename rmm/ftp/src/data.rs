@@ -4,8 +4,10 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use rmm_device::Advertised;
 use rmm_net::{Listener, Stream};
 
+use crate::Server;
 use crate::reply::{Answer, Reply};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -16,17 +18,66 @@ pub(crate) enum DataPort {
     Active(u16),
 }
 
+/// What PASV, EPSV, PORT and EPRT have set.
+#[derive(Default)]
+pub(crate) struct DataPorts {
+    pub next: Option<DataPort>,
+    /// After `EPSV ALL`.
+    only_epsv: bool,
+}
+
+impl DataPorts {
+    pub fn choose(&mut self, verb: &str, argument: &str, control: &Stream, server: &Server) -> Answer {
+        // Behind a proxy, the host's protocol need not be ours.
+        let (own, advertised) = (control.local().ip(), server.module_settings.advertised());
+        let addresses = [advertised.map_or(own, |it| it.address), own];
+        let protocols = addresses.map(|address| if address.is_ipv4() { "1" } else { "2" });
+        let passive = || DataPort::passive(control, server.settings.passive_ports.clone(), advertised);
+        self.next = None;
+        let (port, reply) = match (verb, addresses) {
+            ("EPSV", _) if argument.eq_ignore_ascii_case("ALL") => {
+                self.only_epsv = true;
+                return Ok(Reply::new(200, "Only EPSV from now on."));
+            }
+            ("EPSV", _) if !argument.is_empty() && !protocols.contains(&argument) => {
+                return Err(Reply::new(522, format!("Network protocol not supported, use ({}).", protocols[0])));
+            }
+            ("EPSV", _) => {
+                let (port, number) = passive()?;
+                (port, Reply::new(229, format!("Entering Extended Passive Mode (|||{number}|).")))
+            }
+            _ if self.only_epsv => return Err(Reply::new(503, "Only EPSV is allowed after EPSV ALL.")),
+            ("PASV", [IpAddr::V4(address), _] | [_, IpAddr::V4(address)]) => {
+                let (port, number) = passive()?;
+                let ([a, b, c, d], [high, low]) = (address.octets(), number.to_be_bytes());
+                (port, Reply::new(227, format!("Entering Passive Mode ({a},{b},{c},{d},{high},{low}).")))
+            }
+            ("PASV", _) => return Err(Reply::new(522, "Use EPSV over IPv6.")),
+            ("PORT", _) => (DataPort::from_port(control, argument)?, Reply::new(200, "OK.")),
+            _ => (DataPort::from_eprt(control, argument)?, Reply::new(200, "OK.")),
+        };
+        self.next = Some(port);
+        Ok(reply)
+    }
+}
+
 impl DataPort {
-    /// Returns the port too.
-    pub fn passive(control: &Stream, ports: Option<RangeInclusive<u16>>) -> Answer<(Self, u16)> {
+    /// Also returns the port that the host must be told.
+    fn passive(
+        control: &Stream,
+        ports: Option<RangeInclusive<u16>>,
+        advertised: Option<Advertised>,
+    ) -> Answer<(Self, u16)> {
+        let first = ports.as_ref().map(|ports| *ports.start());
         let listener = ports.unwrap_or(0..=0).find_map(|port| control.listen_beside(port).ok());
         let listener = listener.ok_or_else(|| Reply::new(425, "No port is free for passive mode."))?;
-        let port = listener.port();
+        let mapping = first.zip(advertised.and_then(|it| it.first_passive_port));
+        let port = mapping.map_or(listener.port(), |(first, mapped)| mapped.saturating_add(listener.port() - first));
         Ok((Self::Passive(listener), port))
     }
 
     /// From the argument of PORT: `h1,h2,h3,h4,p1,p2`.
-    pub fn from_port(control: &Stream, argument: &str) -> Answer<Self> {
+    fn from_port(control: &Stream, argument: &str) -> Answer<Self> {
         let numbers: Option<Vec<u8>> = argument.split(',').map(|number| number.trim().parse().ok()).collect();
         let Some(&[a, b, c, d, high, low]) = numbers.as_deref() else {
             return Err(Reply::new(501, "PORT takes six numbers from 0 to 255."));
@@ -35,7 +86,7 @@ impl DataPort {
     }
 
     /// From the argument of EPRT: `|protocol|address|port|`.
-    pub fn from_eprt(control: &Stream, argument: &str) -> Answer<Self> {
+    fn from_eprt(control: &Stream, argument: &str) -> Answer<Self> {
         let malformed = || Reply::new(501, "EPRT takes |protocol|address|port|.");
         let delimiter = argument.chars().next().ok_or_else(malformed)?;
         match argument.split(delimiter).collect::<Vec<_>>()[..] {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use jiff::civil::{self, DateTime};
+use jiff::tz::Offset;
+use jiff::{SignedDuration, Timestamp};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rmm_device::Error;
 use rmm_volume::{File, Volume, name_matches};
@@ -23,6 +25,13 @@ pub(crate) fn modified(file: &File) -> Option<DateTime> {
 /// The time-val of RFC 3659.
 pub(crate) fn time_value(time: DateTime) -> String {
     time.strftime("%Y%m%d%H%M%S").to_string()
+}
+
+/// As `ls -l` has it, which is what clients read. The column has room for the time of day or the year, and a
+/// client takes a date with no year to be of the last six months, by its own clock and not the module's.
+fn long_date(time: DateTime, now: DateTime) -> String {
+    let recent = SignedDuration::from_hours(-14)..SignedDuration::from_hours(182 * 24);
+    time.strftime(if recent.contains(&now.duration_since(time)) { "%b %e %H:%M" } else { "%b %e  %Y" }).to_string()
 }
 
 /// The facts that MLSD and MLST show.
@@ -99,6 +108,7 @@ pub(crate) struct Listing {
     style: Style,
     pattern: String,
     next: usize,
+    now: DateTime,
 }
 
 impl Listing {
@@ -119,7 +129,7 @@ impl Listing {
             (Some(name), Style::Long | Style::Names) if exists(name) || name.contains(['*', '?']) => name,
             _ => return Err(Error::NoSuchFile.into()),
         };
-        Ok(Self { pattern: pattern.to_owned(), volume, style, next: 0 })
+        Ok(Self { pattern: pattern.to_owned(), volume, style, next: 0, now: Offset::UTC.to_datetime(Timestamp::now()) })
     }
 
     fn line(&self, file: &File) -> String {
@@ -128,12 +138,8 @@ impl Listing {
             Style::Names => format!("{name}\r\n"),
             Style::Machine(facts) => format!("{} {name}\r\n", facts.of_file(file)),
             Style::Long => {
-                let date = modified(file).map_or(civil::date(1970, 1, 1), |time| time.date());
-                format!(
-                    "-r--r--r--   1 rmm      rmm      {:>12} {} {name}\r\n",
-                    file.size(),
-                    date.strftime("%b %e  %Y")
-                )
+                let date = long_date(modified(file).unwrap_or(civil::date(1970, 1, 1).into()), self.now);
+                format!("-r--r--r--   1 rmm      rmm      {:>12} {date} {name}\r\n", file.size())
             }
         }
     }
@@ -153,6 +159,14 @@ impl Iterator for Listing {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_date_has_the_time_of_day_unless_its_year_would_be_misread() {
+        let times =
+            ["2026-02-03T09:05", "2026-02-03T23:00", "2025-09-01T10:00", "2025-07-01T10:00", "2026-02-05T10:00"];
+        let shown = times.map(|time| long_date(time.parse().unwrap(), "2026-02-03T12:00".parse().unwrap()));
+        assert_eq!(shown, ["Feb  3 09:05", "Feb  3 23:00", "Sep  1 10:00", "Jul  1  2025", "Feb  5  2026"]);
+    }
 
     #[test]
     fn every_path_stays_in_the_one_folder() {

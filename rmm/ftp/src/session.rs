@@ -1,18 +1,19 @@
 //! One host's session: its login, its settings, and what each command does.
 
 use std::io;
-use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rmm_device::Error;
+use rmm_journal::{Part, Rule, Strictness};
 use rmm_net::Stream;
 use rmm_volume::{ConfigurationFile, File, Volume};
 use tokio::time::{Instant, timeout_at};
 
-use crate::conduct::{self, EXTENSIONS, FORBIDDEN, UNIMPLEMENTED};
-use crate::control::{Control, Request};
-use crate::data::DataPort;
+use crate::conduct::{self, Conduct, EXTENSIONS, FORBIDDEN, UNIMPLEMENTED};
+use crate::control::{Control, Interruption, Request};
+use crate::data::DataPorts;
 use crate::listing::{self, Facts, Listing, Style};
 use crate::reply::{Answer, Reply, on_device};
 use crate::{Server, transfer};
@@ -38,11 +39,11 @@ enum Login {
 pub(crate) struct Session<'a> {
     control: Control<'a>,
     server: &'a Server,
-    login: Login,
+    strictness: Strictness,
+    conduct: Conduct,
     failed_logins: u8,
-    data_port: Option<DataPort>,
-    /// After `EPSV ALL`.
-    only_epsv: bool,
+    login: Login,
+    data_ports: DataPorts,
     is_binary: bool,
     restart: u64,
     facts: Facts,
@@ -53,10 +54,11 @@ impl<'a> Session<'a> {
         Self {
             control: Control::new(stream),
             server,
-            login: Login::None,
+            strictness: server.module_settings.strictness(),
+            conduct: Conduct::default(),
             failed_logins: 0,
-            data_port: None,
-            only_epsv: false,
+            login: Login::None,
+            data_ports: DataPorts::default(),
             is_binary: false,
             restart: 0,
             facts: Facts::STANDARD,
@@ -67,6 +69,7 @@ impl<'a> Session<'a> {
         self.control.send(&Reply::new(220, &self.server.greeting)).await?;
         let mut deadline = Instant::now() + LOGIN_TIMEOUT;
         loop {
+            let was_logged_in = self.is_logged_in();
             let reply = match timeout_at(deadline, self.control.next()).await {
                 Err(_) => Reply::new(421, "Timed out."),
                 Ok(line) => match line? {
@@ -81,6 +84,8 @@ impl<'a> Session<'a> {
             }
             if self.is_logged_in() {
                 deadline = Instant::now() + IDLE_TIMEOUT;
+            } else if was_logged_in {
+                deadline = Instant::now() + LOGIN_TIMEOUT;
             }
         }
     }
@@ -93,16 +98,15 @@ impl<'a> Session<'a> {
         let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == request.verb);
         let (host, shown) = (self.control.stream.host(), conduct::shown(request, is_known, &self.server.settings.user));
         tracing::debug!("{shown:?}");
-        let broken = conduct::broken_rule(request, self.is_binary, self.server.module_settings.is_strict());
         let reply = self.answer(request, is_known).await.unwrap_or_else(|refusal| refusal);
         host.did(&shown, reply.code);
-        broken.inspect(|&rule| host.deviates(rule, &shown));
+        self.conduct.judge(host, request, &shown, self.is_binary, reply.code);
         reply
     }
 
     async fn answer(&mut self, request: &Request, is_known: bool) -> Answer {
-        let (verb, argument, is_strict) =
-            (request.verb.as_str(), request.argument.as_str(), self.server.module_settings.is_strict());
+        let (verb, argument) = (request.verb.as_str(), request.argument.as_str());
+        let lacks_extensions = self.strictness.enforces(Rule::FTP_EXTENSION);
         // An offset is for the next transfer alone, even if that fails.
         let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart) } else { 0 };
         let reply = |code, text: &str| Ok(Reply::new(code, text));
@@ -110,7 +114,7 @@ impl<'a> Session<'a> {
             _ if FORBIDDEN.contains(&verb) => reply(550, "An RMM does not allow this (IRIG 106, 10.9.3.4)."),
             "APPE" | "STOU" => reply(550, "Only STOR of a recorder configuration file is allowed."),
             _ if UNIMPLEMENTED.contains(&verb) => reply(502, "Not implemented."),
-            _ if !is_known || (is_strict && EXTENSIONS.contains(&verb)) => reply(500, "Unknown command."),
+            _ if !is_known || (lacks_extensions && EXTENSIONS.contains(&verb)) => reply(500, "Unknown command."),
             "USER" | "TYPE" | "MODE" | "STRU" | "REST" | "RETR" | "STOR" | "SIZE" | "MDTM"
                 if argument.trim().is_empty() =>
             {
@@ -122,13 +126,14 @@ impl<'a> Session<'a> {
             }
             "PASS" => self.log_in(argument),
             "REIN" => {
-                (self.login, self.data_port, self.restart) = (Login::None, None, 0);
+                (self.login, self.data_ports, self.facts) = (Login::None, DataPorts::default(), Facts::STANDARD);
+                (self.is_binary, self.restart) = (false, 0);
                 reply(220, "Ready for a new user.")
             }
             "QUIT" => reply(221, "Goodbye."),
             "NOOP" => reply(200, "OK."),
             "SYST" => reply(215, "UNIX Type: L8"),
-            "HELP" if is_strict => reply(214, "The commands are those of RFC 959."),
+            "HELP" if lacks_extensions => reply(214, "The commands are those of RFC 959."),
             "HELP" => Ok(Reply::list(214, "Commands:", COMMANDS)),
             "FEAT" => {
                 let mlst = format!("MLST {}", self.facts.offered());
@@ -144,16 +149,18 @@ impl<'a> Session<'a> {
                 representation(verb, argument).inspect(|_| self.is_binary = !argument.trim().starts_with(['A', 'a']))
             }
             "MODE" | "STRU" => representation(verb, argument),
-            "RETR" | "STOR" if is_strict && !self.is_binary => reply(504, "Use TYPE I."),
+            "RETR" | "STOR" if !self.is_binary && self.strictness.enforces(Rule::FTP_TYPE) => reply(504, "Use TYPE I."),
             "ALLO" => reply(202, "Not needed."),
             "ABOR" => {
-                self.data_port = None;
+                self.data_ports.next = None;
                 reply(226, "No transfer is running.")
             }
             "PWD" | "XPWD" => reply(257, "\"/\" is the only folder."),
             "CWD" | "XCWD" if listing::name_in(argument) != Some("") => reply(550, "There are no other folders."),
             "CWD" | "XCWD" | "CDUP" | "XCUP" => reply(250, "The folder is \"/\"."),
-            "PASV" | "EPSV" | "PORT" | "EPRT" => self.set_data_port(verb, argument.trim()),
+            "PASV" | "EPSV" | "PORT" | "EPRT" => {
+                self.data_ports.choose(verb, argument.trim(), self.control.stream, self.server)
+            }
             "REST" => {
                 self.restart = 0;
                 self.restart = argument.trim().parse().map_err(|_| Reply::new(501, "REST takes a byte offset."))?;
@@ -165,8 +172,8 @@ impl<'a> Session<'a> {
                 None => reply(550, "The directory has no time for this file."),
             },
             "MLST" => self.describe(argument).await,
-            "STAT" if argument.trim().is_empty() => reply(211, "Logged in; no transfer is running."),
-            "STAT" => reply(504, "Use LIST or MLST."),
+            "STAT" if argument.trim().is_empty() => Ok(self.status("No transfer is running")),
+            "STAT" => self.list_on_control(argument).await,
             "LIST" => self.list(Style::Long, argument).await,
             "NLST" => self.list(Style::Names, argument).await,
             "MLSD" => self.list(Style::Machine(self.facts), argument).await,
@@ -186,8 +193,7 @@ impl<'a> Session<'a> {
         };
         if *user == self.server.settings.user && password == self.server.settings.password {
             self.login = Login::Full;
-        } else if conduct::is_guest(user) && self.server.settings.anonymous && !self.server.module_settings.is_strict()
-        {
+        } else if conduct::is_guest(user) && self.server.settings.anonymous && !self.strictness.has(Part::Ftp) {
             self.login = Login::Anonymous;
         } else {
             tracing::warn!("login refused: wrong user or password");
@@ -214,39 +220,6 @@ impl<'a> Session<'a> {
             }
             _ => Err(Reply::new(501, "Unknown option.")),
         }
-    }
-
-    fn set_data_port(&mut self, verb: &str, argument: &str) -> Answer {
-        let stream = self.control.stream;
-        let passive = || DataPort::passive(stream, self.server.settings.passive_ports.clone());
-        let protocol = if stream.local().is_ipv4() { "1" } else { "2" };
-        self.data_port = None;
-        let (port, reply) = match (verb, stream.local().ip()) {
-            ("EPSV", _) if argument.eq_ignore_ascii_case("ALL") => {
-                self.only_epsv = true;
-                return Ok(Reply::new(200, "Only EPSV from now on."));
-            }
-            ("EPSV", _) if !["", protocol].contains(&argument) => {
-                return Err(Reply::new(522, format!("Network protocol not supported, use ({protocol}).")));
-            }
-            ("EPSV", _) => {
-                let (port, number) = passive()?;
-                (port, Reply::new(229, format!("Entering Extended Passive Mode (|||{number}|).")))
-            }
-            _ if self.only_epsv => {
-                return Err(Reply::new(503, "Only EPSV is allowed after EPSV ALL."));
-            }
-            ("PASV", IpAddr::V6(_)) => return Err(Reply::new(522, "Use EPSV over IPv6.")),
-            ("PASV", IpAddr::V4(address)) => {
-                let (port, number) = passive()?;
-                let ([a, b, c, d], [high, low]) = (address.octets(), number.to_be_bytes());
-                (port, Reply::new(227, format!("Entering Passive Mode ({a},{b},{c},{d},{high},{low}).")))
-            }
-            ("PORT", _) => (DataPort::from_port(stream, argument)?, Reply::new(200, "OK.")),
-            _ => (DataPort::from_eprt(stream, argument)?, Reply::new(200, "OK.")),
-        };
-        self.data_port = Some(port);
-        Ok(reply)
     }
 
     async fn volume(&self) -> Answer<Option<Arc<Volume>>> {
@@ -279,6 +252,23 @@ impl<'a> Session<'a> {
         let listing = Listing::new(self.volume().await?, style, argument)?;
         self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing, disk).await).await?;
         Ok(Reply::new(226, "Listing complete."))
+    }
+
+    fn status(&self, transfer: &str) -> Reply {
+        let user = if self.login == Login::Full { "Logged in" } else { "Logged in as anonymous" };
+        let kind = format!("TYPE {}, STRU F, MODE S", if self.is_binary { 'I' } else { 'A' });
+        Reply::list(211, "Status:", [user, &kind, transfer])
+    }
+
+    /// STAT with a path. Its lines go ahead of the reply's last one, since they may be very many.
+    async fn list_on_control(&self, argument: &str) -> Answer {
+        let (disk, stream) = (self.server.media.disk().map_err(Error::from)?, self.control.stream);
+        let listing = Listing::new(self.volume().await?, Style::Long, argument)?;
+        stream.send(b"213-Listing:\r\n").await.map_err(Reply::broken)?;
+        // The code cannot change any more, and 213 would say that the list is whole.
+        let cut = |_| Reply::new(421, "The listing broke off.");
+        transfer::send_listing(stream, listing, disk).await.map_err(cut)?;
+        Ok(Reply::new(213, "End."))
     }
 
     async fn retrieve(&mut self, path: &str, offset: u64) -> Answer {
@@ -322,20 +312,27 @@ impl<'a> Session<'a> {
 
     /// Runs `work` on a new data connection, until it ends or the host interrupts it.
     async fn transfer<T>(&mut self, opening: &str, work: impl AsyncFnOnce(&Stream) -> Answer<T>) -> Answer<T> {
-        let port = self.data_port.take().ok_or_else(|| Reply::new(425, "Send PASV, EPSV, PORT or EPRT first."))?;
+        let port =
+            self.data_ports.next.take().ok_or_else(|| Reply::new(425, "Send PASV, EPSV, PORT or EPRT first."))?;
         self.control.send(&Reply::new(150, opening)).await.map_err(Reply::broken)?;
         let control = self.control.stream;
-        let run = async {
+        let mut run = pin!(async {
             let data = port.connect(control).await?;
             // In stream mode an orderly close means "end of file", so only success may end in one.
             data.reset_on_drop(true);
             work(&data).await.inspect(|_| data.reset_on_drop(false))
-        };
-        let result = tokio::select! {
-            // A host that dies closes both connections, and its upload must not count as whole.
-            biased;
-            () = self.control.interruption() => Err(Reply::new(426, "Transfer aborted.")),
-            result = run => result,
+        });
+        let result = loop {
+            tokio::select! {
+                // A host that dies closes both connections, and its upload must not count as whole.
+                biased;
+                interruption = self.control.interruption() => if interruption == Interruption::End {
+                    break Err(Reply::new(426, "Transfer aborted."));
+                },
+                result = &mut run => break result,
+            }
+            control.host().did("STAT", 211);
+            self.control.send(&self.status("A transfer is running")).await.map_err(Reply::broken)?;
         };
         result.inspect_err(|reply| tracing::info!("a transfer ended early: {}", reply.emit().trim_end()))
     }

@@ -61,7 +61,8 @@ impl FromStr for Endpoint {
         let (login, place) =
             authority.rsplit_once('@').map_or((None, authority), |(login, place)| (Some(login), place));
         let login = login.map(|login| login.split_once(':').unwrap_or((login, "")));
-        let is_bare_ipv6 = place.ends_with(']') || place.parse::<Ipv6Addr>().is_ok();
+        let is_bare_ipv6 =
+            place.ends_with(']') || place.split('%').next().is_some_and(|it| it.parse::<Ipv6Addr>().is_ok());
         let (host, port) = match place.rsplit_once(':').filter(|_| !is_bare_ipv6) {
             Some((host, port)) => {
                 (host, Some(port.parse().ok().filter(|&port| port > 0).ok_or("a port is 1 to 65535")?))
@@ -72,7 +73,8 @@ impl FromStr for Endpoint {
             host: Some(host.trim_matches(['[', ']']))
                 .filter(|host| !host.is_empty())
                 .ok_or("the host is missing")?
-                .into(),
+                // A URL writes the zone of fe80::1%eth0 as %25eth0.
+                .replacen("%25", "%", usize::from(place.starts_with('['))),
             port,
             login: login.map(|(user, secret)| (decoded(user), decoded(secret))),
             path: path.split('/').filter(|part| !part.is_empty()).map(decoded).collect(),
@@ -99,9 +101,7 @@ impl Endpoint {
         let mut found: Vec<_> =
             found.map_err(|cause| Error::Refused(format!("cannot find {}: {cause}", self.host)))?.collect();
         if self.port.is_none() && standard < 1024 {
-            found.extend(
-                found.clone().iter().map(|at| SocketAddr::new(at.ip(), standard + rmm_net::UNPRIVILEGED_OFFSET)),
-            );
+            found.extend(found.clone().into_iter().map(|at| at_port(at, standard + rmm_net::UNPRIVILEGED_OFFSET)));
         }
         Ok(found)
     }
@@ -116,6 +116,12 @@ impl Endpoint {
         }
         Err(Error::Unreachable(first_failure.unwrap_or_else(|| format!("{} has no address", self.host))))
     }
+}
+
+/// Keeps the zone of a link-local IPv6 address.
+pub fn at_port(mut address: SocketAddr, port: u16) -> SocketAddr {
+    address.set_port(port);
+    address
 }
 
 pub(crate) fn connect(to: SocketAddr) -> std::io::Result<TcpStream> {
@@ -136,9 +142,13 @@ mod tests {
             (ftp.to_string(), ftp.login, ftp.path),
             ("[::1]:21".into(), Some(("IRIG:CH10".into(), "a@b".into())), vec!["x".into()])
         );
-        for (text, shown) in
-            [("rmm.local", "rmm.local"), ("::1", "[::1]"), ("service:RMM:IRIG106://10.9.3.2:5", "10.9.3.2:5")]
-        {
+        for (text, shown) in [
+            ("rmm.local", "rmm.local"),
+            ("::1", "[::1]"),
+            ("fe80::1%eth0", "[fe80::1%eth0]"),
+            ("[fe80::1%25eth0]:5", "[fe80::1%eth0]:5"),
+            ("service:RMM:IRIG106://10.9.3.2:5", "10.9.3.2:5"),
+        ] {
             assert!(matches!(text.parse(), Ok(Address::Module(found)) if found.to_string() == shown), "{text}");
         }
         assert!(["", "http://a", "a:0", "a:b", "ftp://:1"].iter().all(|text| text.parse::<Address>().is_err()));

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use rmm_slp::user::{Asker, SERVICE_TYPES};
 use serde::Serialize;
-use socket2::SockRef;
+use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::{Address, printable};
 
@@ -53,7 +53,10 @@ struct Searcher<'a> {
 /// In the order of their addresses.
 pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
     let is_local = !search.multicast && search.unicast.iter().all(|agent| agent.ip().is_loopback());
-    let socket = UdpSocket::bind((if is_local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED }, 0))?;
+    let socket = match search.unicast.iter().any(SocketAddr::is_ipv6) {
+        true => for_both_families()?,
+        false => UdpSocket::bind((if is_local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED }, 0))?,
+    };
     socket.set_multicast_ttl_v4(32)?;
     SockRef::from(&socket).set_recv_buffer_size(1 << 20)?;
     let interfaces = if search.multicast { if_addrs::get_if_addrs()? } else { Vec::new() };
@@ -84,6 +87,12 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
     Ok(searcher.found.into_values().collect())
 }
 
+fn for_both_families() -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+    socket.set_only_v6(false)?;
+    socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into()).map(|()| socket.into())
+}
+
 impl Searcher<'_> {
     /// An agent that cannot be reached is one that does not answer.
     fn send(&self, message: &[u8], to: SocketAddr) {
@@ -101,7 +110,10 @@ impl Searcher<'_> {
         while let Some(left) = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero()) {
             self.socket.set_read_timeout(Some(left))?;
             match self.socket.recv_from(&mut buffer) {
-                Ok((length, agent)) => self.hear(&buffer[..length], agent),
+                Ok((length, mut agent)) => {
+                    agent.set_ip(agent.ip().to_canonical());
+                    self.hear(&buffer[..length], agent);
+                }
                 Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
                 Err(error) => return Err(error),
             }
@@ -112,8 +124,14 @@ impl Searcher<'_> {
     fn hear(&mut self, message: &[u8], agent: SocketAddr) {
         for raw_url in self.asker.urls(message).unwrap_or_default() {
             let Ok(Address::Module(at)) = raw_url.parse() else { continue };
-            let (url, address, telnet) =
+            let (url, mut address, telnet) =
                 (printable(&raw_url), printable(&at.host), at.port.unwrap_or(rmm_net::TELNET_PORT));
+            // Such an address is of no use without the interface that it was found on.
+            if let (SocketAddr::V6(agent), Ok(true)) =
+                (agent, address.parse().map(|it: Ipv6Addr| it.is_unicast_link_local()))
+            {
+                address = format!("{address}%{}", agent.scope_id());
+            }
             let key = (address.parse().ok(), address.clone(), telnet);
             if !self.found.contains_key(&key) && self.found.len() < MAX_FOUND {
                 let (product, serial, capacity_gb, is_described) = Default::default();

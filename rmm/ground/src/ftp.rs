@@ -62,8 +62,9 @@ impl Ftp {
         let stream = at.connect("FTP", rmm_net::FTP_PORT)?;
         let server = stream.peer_addr()?;
         // Data come from the server's own address, whatever its reply to PASV names.
-        let open_data =
-            move |to: SocketAddr| address::connect((server.ip(), to.port()).into()).map_err(FtpError::ConnectionError);
+        let open_data = move |to: SocketAddr| {
+            address::connect(address::at_port(server, to.port())).map_err(FtpError::ConnectionError)
+        };
         let mut control = FtpStream::connect_with_stream(stream)?.passive_stream_builder(open_data);
         control.set_mode(if server.is_ipv4() { Mode::Passive } else { Mode::ExtendedPassive });
         Ok((Self { control, features: HashMap::new() }, server.port()))

@@ -234,7 +234,7 @@ impl<'a> Connection<'a> {
         if self.deferred.len() >= MAX_IMMEDIATE {
             return Err(Reject::TooManyImmediateCommands);
         }
-        let (function, lun) = (request.flags() & 0x7F, self.output.parameters.unit(request));
+        let (function, lun) = (request.flags() & 0x7F, self.tasks.nexus.unit(Lun::from_field(request.lun())));
         let outcome = match function {
             ABORT_TASK..=UNIT_RESET if lun == Lun::Absent => Management::NoSuchUnit,
             ABORT_TASK => {
@@ -304,7 +304,10 @@ impl<'a> Connection<'a> {
                 self.stream.host().did(format_args!("SendTargets={value}"), "ok");
                 if ["All", ""].contains(&value) || is_target(value, name) {
                     self.text.answer("TargetName", name);
-                    self.text.answer("TargetAddress", format_args!("{},{PORTAL_GROUP}", self.stream.local()));
+                    let (own, advertised) = (self.stream.local(), self.portal.target.device().settings.advertised());
+                    let port = advertised.and_then(|it| it.ports[2]).unwrap_or(own.port());
+                    let address = std::net::SocketAddr::new(advertised.map_or(own.ip(), |it| it.address), port);
+                    self.text.answer("TargetAddress", format_args!("{address},{PORTAL_GROUP}"));
                 }
                 Answer::Nothing
             }

@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use rmm_scsi::Lun;
-use rmm_wire::iscsi::{DEFAULT_SEGMENT, Digests, Header};
+use rmm_journal::{Part, Rule, Strictness};
+use rmm_wire::iscsi::{DEFAULT_SEGMENT, Digests};
 
 /// Our MaxRecvDataSegmentLength.
 pub(crate) const OUR_SEGMENT: u32 = 256 << 10;
@@ -24,8 +24,8 @@ pub(crate) struct Parameters {
     pub our_segment: u32,
     pub max_burst: u32,
     pub first_burst: u32,
-    /// We agree to nothing beyond the defaults, which are all that 10.9.3.3.1 demands.
-    pub is_strict: bool,
+    /// A strict target agrees to nothing beyond the defaults, which are all that 10.9.3.3.1 demands.
+    pub strictness: Strictness,
 }
 
 impl Default for Parameters {
@@ -38,7 +38,7 @@ impl Default for Parameters {
             our_segment: DEFAULT_SEGMENT,
             max_burst: 256 << 10,
             first_burst: 64 << 10,
-            is_strict: false,
+            strictness: Strictness::default(),
         }
     }
 }
@@ -64,26 +64,23 @@ impl Answer {
 }
 
 impl Parameters {
-    /// The unit that `request` is for. Commands over iSCSI are optional (10.4.3.1.b).
-    pub fn unit(&self, request: &Header) -> Lun {
-        Some(Lun::from_field(request.lun())).filter(|&lun| lun == Lun::Disk || !self.is_strict).unwrap_or(Lun::Absent)
-    }
-
     /// Takes the host's offer. A rejected value leaves the default in force.
     pub fn negotiate(&mut self, key: &str, offer: &str) -> Answer {
         let least = |range, ours: u32| number(offer, range).map(|theirs| theirs.min(ours));
         let plain = |value: Option<u32>| value.map(|value| value.to_string());
         let keep = |field: &mut u32, value: Option<u32>| plain(value.inspect(|&value| *field = value));
         let agree = |field: &mut bool| boolean(offer).inspect(|&value| *field = value).map(|_| offer.to_owned());
-        let (digests, max_burst, first_burst): (&[_], _, _) = match self.is_strict {
-            true => (&["None"], Self::default().max_burst, Self::default().first_burst),
-            false => (&["None", "CRC32C"], OUR_MAX_BURST, OUR_FIRST_BURST),
+        let is_strict = self.strictness.has(Part::Iscsi);
+        let (max_burst, first_burst) = match is_strict {
+            true => (Self::default().max_burst, Self::default().first_burst),
+            false => (OUR_MAX_BURST, OUR_FIRST_BURST),
         };
+        let digests: &[_] = if self.strictness.enforces(Rule::ISCSI_DIGEST) { &["None"] } else { &["None", "CRC32C"] };
         let digest = |field: &mut bool| choose(offer, digests).inspect(|choice| *field = choice != "None");
         let value = match key {
             "HeaderDigest" => digest(&mut self.digests.header),
             "DataDigest" => digest(&mut self.digests.data),
-            "InitialR2T" if self.is_strict => boolean(offer).map(|_| "Yes".into()),
+            "InitialR2T" if is_strict => boolean(offer).map(|_| "Yes".into()),
             "InitialR2T" => agree(&mut self.initial_r2t),
             "ImmediateData" => agree(&mut self.immediate_data),
             "MaxBurstLength" => keep(&mut self.max_burst, least(LENGTHS, max_burst)),
@@ -170,7 +167,7 @@ mod tests {
             our_segment: 8192,
             max_burst: 4096,
             first_burst: 4096,
-            is_strict: false,
+            strictness: Strictness::default(),
         };
         assert_eq!(parameters, expected);
     }

@@ -69,7 +69,7 @@ async fn converse(stream: Stream, portal: Arc<Portal>) -> io::Result<()> {
 /// `None` if the host hung up.
 async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Result<Option<(Session, Registration)>> {
     let mut login =
-        Login::new(&portal.name, portal.chap.as_ref(), stream.host(), portal.target.device().settings.is_strict());
+        Login::new(&portal.name, portal.chap.as_ref(), stream.host(), portal.target.device().settings.strictness());
     loop {
         let step = match input.next() {
             Ok(Some(pdu)) => login.step(&pdu),

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use rmm_journal::{Host, Rule};
+use rmm_journal::{Host, Part, Rule, Strictness};
 use rmm_wire::chap::Credentials;
 use rmm_wire::iscsi::{CONTINUE, DEFAULT_SEGMENT, Digests, Field, Header, Pdu, opcode};
 
@@ -106,7 +106,7 @@ pub(crate) struct Login<'a> {
 }
 
 impl<'a> Login<'a> {
-    pub fn new(target_name: &'a str, chap: Option<&'a Credentials>, host: &'a Host, is_strict: bool) -> Self {
+    pub fn new(target_name: &'a str, chap: Option<&'a Credentials>, host: &'a Host, strictness: Strictness) -> Self {
         Self {
             host,
             authentication: chap.map_or(Authentication::NotNeeded, Authentication::Needed),
@@ -116,7 +116,7 @@ impl<'a> Login<'a> {
             stat_sn: 0,
             text: Exchange::default(),
             offers: HashMap::new(),
-            parameters: Parameters { is_strict, ..Parameters::default() },
+            parameters: Parameters { strictness, ..Parameters::default() },
         }
     }
 
@@ -160,7 +160,7 @@ impl<'a> Login<'a> {
             self.stat_sn = header.get(Field::EXP_STAT_SN);
             if stage == SECURITY && self.authentication.is_complete() {
                 self.host.deviates(Rule::ISCSI_SECURITY_STAGE, "the host entered SecurityNegotiation");
-                if self.parameters.is_strict {
+                if self.parameters.strictness.enforces(Rule::ISCSI_SECURITY_STAGE) {
                     return Err(Refusal::Authentication("10.9.3.3.1.b forbids SecurityNegotiation"));
                 }
             }
@@ -205,7 +205,7 @@ impl<'a> Login<'a> {
             self.identify()?;
         }
         if stage == OPERATIONAL
-            && !self.parameters.is_strict
+            && !self.parameters.strictness.has(Part::Iscsi)
             && std::mem::replace(&mut self.parameters.our_segment, OUR_SEGMENT) != OUR_SEGMENT
         {
             self.text.answer("MaxRecvDataSegmentLength", OUR_SEGMENT);
@@ -226,7 +226,10 @@ impl<'a> Login<'a> {
             ("Discovery", None) => return Ok(()),
             ("Normal", None) => return Err(Refusal::Missing("TargetName")),
             ("Normal" | "Discovery", Some(name)) if name.eq_ignore_ascii_case(self.target_name) => {}
-            ("Normal" | "Discovery", Some(name)) if is_target(name, self.target_name) && !self.parameters.is_strict => {
+            ("Normal" | "Discovery", Some(name))
+                if is_target(name, self.target_name)
+                    && !self.parameters.strictness.enforces(Rule::ISCSI_TARGET_NAME) =>
+            {
                 self.host.deviates(Rule::ISCSI_TARGET_NAME, "the naming authority is org.tsc, not org.tscc");
             }
             ("Normal" | "Discovery", Some(name)) => return Err(Refusal::NotFound(shortened(name))),

@@ -65,7 +65,7 @@ struct Unconfirmed {
 }
 
 pub(crate) struct Tasks {
-    nexus: Nexus,
+    pub nexus: Nexus,
     lanes: [Lane; 2],
     unconfirmed: VecDeque<Unconfirmed>,
     away: JoinSet<(usize, Stage)>,
@@ -107,7 +107,7 @@ impl Tasks {
         let header = command.header;
         let length = |flag| if header.has(flag) { header.get(Field::EXPECTED_LENGTH) } else { 0 };
         let request = Request {
-            lun: output.parameters.unit(&header),
+            lun: Lun::from_field(header.lun()),
             cdb: header.bytes(32),
             // With both flags the length is that of the data-out; we have no bidirectional command.
             data_in: if header.has(WRITES) { 0 } else { length(READS).into() },

@@ -1,9 +1,6 @@
-//! The list of deviations, and its form as JUnit XML.
-
-use std::io;
+//! A bounded list of what hosts did against the rules.
 
 use jiff::Timestamp;
-use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 use serde::Serialize;
 
 use crate::Rule;
@@ -36,7 +33,9 @@ pub(crate) fn merge(list: &mut Vec<Deviation>, mut new: Deviation) -> bool {
     }
     match place(list, &new) {
         Some(at) => {
-            (list[at].count, list[at].last) = (list[at].count + 1, new.last);
+            let old = &mut list[at];
+            (old.count, old.first, old.last) =
+                (old.count + new.count, old.first.min(new.first), old.last.max(new.last));
             false
         }
         None => {
@@ -44,27 +43,6 @@ pub(crate) fn merge(list: &mut Vec<Deviation>, mut new: Deviation) -> bool {
             true
         }
     }
-}
-
-/// A test case for each rule, which fails if a host broke it. With no `sessions` there was nothing
-/// to judge, and every case is skipped.
-pub fn junit(module: &str, sessions: u64, deviations: &[Deviation]) -> io::Result<String> {
-    let case = |rule: &Rule| {
-        let line = |it: &Deviation| format!("{} over {}: {} ({} times)\n", it.host, it.service, it.detail, it.count);
-        let found: String = deviations.iter().filter(|it| it.rule == *rule).map(line).collect();
-        let mut status = match (found.lines().next(), sessions) {
-            (Some(_), _) => TestCaseStatus::non_success(NonSuccessKind::Failure),
-            (None, 0) => TestCaseStatus::skipped(),
-            (None, _) => TestCaseStatus::success(),
-        };
-        status.set_message(found.lines().next().unwrap_or("no host connected")).set_description(found.as_str());
-        let mut case = TestCase::new(format!("{}: {}", rule.clause, rule.requirement), status);
-        case.set_classname(rule.name);
-        case
-    };
-    let (mut report, mut suite) = (Report::new("IRIG 106 Chapter 10 host"), TestSuite::new(module));
-    suite.add_test_cases(Rule::ALL.iter().map(case));
-    report.add_test_suite(suite).to_string().map_err(io::Error::other)
 }
 
 #[cfg(test)]

@@ -4,14 +4,14 @@ use std::fmt::Display;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::journal::plain;
-use crate::{Deviation, Event, Journal, Kind, Rule};
+use crate::journal::{COMMANDS_BY_SCSI, plain};
+use crate::{Deviation, Event, Journal, Kind, Part, Rule, Try};
 
 /// The id of a connection that is no session.
 pub(crate) const OPERATOR: u64 = 0;
@@ -45,12 +45,38 @@ pub(crate) struct Connection {
     sent: AtomicU64,
     received: AtomicU64,
     run: Mutex<Option<Run>>,
+    /// The peer without its port.
+    address: String,
+    /// So that a read need not take the verdicts' lock.
+    has_doubts: AtomicBool,
 }
 
 impl Connection {
     pub fn new(journal: Arc<Journal>, id: u64, service: &'static str, peer: String) -> Self {
-        let (name, sent, received, run) = Default::default();
-        Self { journal, id, service, peer: peer.into(), since: Timestamp::now(), name, sent, received, run }
+        let (name, sent, received, run, has_doubts) = Default::default();
+        let address = peer.parse::<SocketAddr>().map_or_else(|_| peer.clone(), |address| address.ip().to_string());
+        let (peer, since) = (peer.into(), Timestamp::now());
+        Self { journal, id, service, peer, since, name, sent, received, run, address, has_doubts }
+    }
+
+    pub fn inherit_doubts(&self) {
+        self.has_doubts.store(self.journal.verdicts.lock().begin(self.id, &self.address, self.service), Relaxed);
+    }
+
+    fn finding(&self, rule: Rule, detail: impl Display) -> Deviation {
+        let (service, host, now) = (self.service, self.address.clone(), Timestamp::now());
+        Deviation { rule, service, host, detail: plain(detail), count: 1, first: now, last: now }
+    }
+
+    /// Puts a deviation in the transcript and the log.
+    fn tell(&self, rule: Rule, text: impl Display) {
+        let is_waived = self.journal.verdicts.lock().waiver(rule).is_some();
+        if is_waived {
+            return self.record(Event::new(Kind::Module, format_args!("waived, {}: {text}", rule.name)));
+        }
+        let event = Event { rule: Some(rule), ..Event::new(Kind::Deviation, text) };
+        tracing::info!("deviation from {}: {}", rule.clause, event.text);
+        self.record(event);
     }
 
     pub fn session(&self) -> Session {
@@ -94,6 +120,8 @@ impl Drop for Connection {
         if self.id == OPERATOR {
             return;
         }
+        let left = self.journal.verdicts.lock().end(self.id);
+        left.iter().for_each(|it| self.tell(it.rule, format_args!("{} was refused, and the host left", it.detail)));
         let session = self.session();
         self.journal.disconnect(&session);
         let text = format_args!("closed; {} bytes sent, {} received", session.bytes_sent, session.bytes_received);
@@ -106,6 +134,16 @@ impl Drop for Connection {
 pub struct Host(pub(crate) Option<Arc<Connection>>);
 
 impl Host {
+    /// The operator is not judged.
+    fn judged(&self) -> Option<&Connection> {
+        self.0.as_deref().filter(|it| it.id != OPERATOR)
+    }
+
+    /// "" for a host that nobody watches.
+    pub fn service(&self) -> &'static str {
+        self.0.as_ref().map_or("", |it| it.service)
+    }
+
     pub fn set_name(&self, name: &str) {
         self.0.iter().for_each(|it| *it.name.lock() = Some(plain(name)));
     }
@@ -120,6 +158,7 @@ impl Host {
 
     /// A request, and how it was answered.
     pub fn did(&self, request: impl Display, result: impl Display) {
+        Part::named(self.service()).into_iter().for_each(|part| self.uses(part));
         if let Some(connection) = &self.0 {
             connection.record(Event { result: Some(plain(result)), ..Event::new(Kind::Request, request) });
         }
@@ -141,15 +180,43 @@ impl Host {
         }
     }
 
-    /// Only the first of a kind is in the transcript and the log. The rest are counted.
+    /// The host has made a request of `part`, so the rules of that can pass.
+    pub fn uses(&self, part: Part) {
+        let Some(Connection { journal, service, .. }) = self.judged() else { return };
+        let carrier = match (part, Part::named(service)) {
+            (Part::Commands, Some(Part::Iscsi | Part::Sbp2)) => COMMANDS_BY_SCSI,
+            (_, carrier) => carrier.map_or(0, Part::bit),
+        };
+        let bits = part.bit() | carrier;
+        if journal.used.load(Relaxed) & bits != bits {
+            journal.used.fetch_or(bits, Relaxed);
+        }
+    }
+
+    /// Something that the standard forbids. Only the first of a kind is in the transcript and the log. The rest
+    /// are counted.
     pub fn deviates(&self, rule: Rule, detail: impl Display) {
-        let Some(connection) = self.0.as_ref().filter(|it| it.id != OPERATOR) else { return };
-        let (event, peer) = (Event { rule: Some(rule), ..Event::new(Kind::Deviation, detail) }, &connection.peer);
-        let host = peer.parse::<SocketAddr>().map_or_else(|_| peer.to_string(), |address| address.ip().to_string());
-        let (service, detail, now) = (connection.service, event.text.clone(), event.time);
-        if connection.journal.deviate(Deviation { rule, service, host, detail, count: 1, first: now, last: now }) {
-            tracing::info!("deviation from {}: {}", rule.clause, event.text);
-            connection.record(event);
+        let Some(connection) = self.judged() else { return };
+        let finding = connection.finding(rule, &detail);
+        let is_first = connection.journal.verdicts.lock().deviate(finding);
+        if is_first {
+            connection.tell(rule, detail);
+        }
+    }
+
+    /// Something that a module need not have. It breaks `rule` only if it is refused and the host gives up.
+    pub fn tries(&self, rule: Rule, detail: impl Display, outcome: Try) {
+        let Some(connection) = self.judged() else { return };
+        let (finding, mut verdicts) = (connection.finding(rule, detail), connection.journal.verdicts.lock());
+        verdicts.tried(connection.id, finding, outcome);
+        connection.has_doubts.fetch_or(outcome == Try::Refused, Relaxed);
+    }
+
+    /// The host has done real work with `part`: a transfer, or a dot command that succeeded.
+    pub fn got_on(&self, part: Part) {
+        if let Some(connection) = self.judged().filter(|it| it.has_doubts.load(Relaxed)) {
+            let mut verdicts = connection.journal.verdicts.lock();
+            connection.has_doubts.store(verdicts.got_on(connection.id, part), Relaxed);
         }
     }
 }

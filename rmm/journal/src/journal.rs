@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
 use std::fs::File;
 use std::io;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use jiff::Timestamp;
@@ -13,12 +14,14 @@ use tokio::sync::watch;
 
 use crate::host::{Connection, OPERATOR};
 use crate::sink::Sink;
-use crate::{Deviation, Host, Rule, Session, deviations, redacted};
+use crate::verdicts::Verdicts;
+use crate::{Deviation, Host, Part, Rule, Session, Verdict, redacted};
 
 /// The events that stay in memory.
 const RECENT: usize = 2000;
 /// Of a host's text, in characters.
 const MAX_TEXT: usize = 300;
+pub(crate) const COMMANDS_BY_SCSI: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -107,7 +110,9 @@ pub struct Journal {
     events: Mutex<Events>,
     latest: watch::Sender<u64>,
     sessions: Mutex<Sessions>,
-    deviations: Mutex<Vec<Deviation>>,
+    pub(crate) verdicts: Mutex<Verdicts>,
+    /// The bits of the parts that hosts have used, and [`COMMANDS_BY_SCSI`].
+    pub(crate) used: AtomicU32,
 }
 
 impl Journal {
@@ -134,6 +139,7 @@ impl Journal {
         let connection = Arc::new(Connection::new(self.clone(), sessions.count, service, peer.to_string()));
         sessions.open.insert(connection.id, Arc::downgrade(&connection));
         drop(sessions);
+        connection.inherit_doubts();
         connection.record(Event::new(Kind::Connect, "connected"));
         Host(Some(connection))
     }
@@ -201,7 +207,7 @@ impl Journal {
                 *text = redacted::request(text, result.as_deref());
             }
         }
-        self.deviations.lock().iter_mut().for_each(|it| it.detail = redacted::REMOVED.into());
+        self.verdicts.lock().redact();
         self.note("sanitize: the earlier events have lost their details");
     }
 
@@ -249,22 +255,35 @@ impl Journal {
         totals
     }
 
-    pub(crate) fn deviate(&self, deviation: Deviation) -> bool {
-        deviations::merge(&mut self.deviations.lock(), deviation)
+    /// Deviations from `rule` are listed apart from now on, and fail nothing.
+    pub fn waive(&self, rule: Rule, reason: &str) {
+        self.verdicts.lock().waive(rule, plain(reason));
+    }
+
+    pub fn verdict(&self) -> Verdict {
+        self.verdicts.lock().verdict(true)
     }
 
     pub fn deviations(&self) -> Vec<Deviation> {
-        self.deviations.lock().clone()
+        self.verdict().deviations
     }
 
+    /// Without the tries that an open session may yet make up for. It is for totals, which should not fall.
+    pub fn settled_deviations(&self) -> Vec<Deviation> {
+        self.verdicts.lock().verdict(false).deviations
+    }
+
+    /// Also forgets the notes, and which services hosts have used.
     pub fn clear_deviations(&self) {
-        self.deviations.lock().clear();
+        self.verdicts.lock().clear();
+        self.used.store(0, Relaxed);
     }
 
-    /// The deviations as JUnit XML.
+    /// The verdict as JUnit XML.
     pub fn junit(&self, module: &str) -> io::Result<String> {
-        let sessions = self.sessions.lock().count;
-        crate::junit(module, sessions, &self.deviations())
+        let used = self.used.load(Relaxed);
+        let needed = |rule: Rule| if rule == Rule::COMMAND_ENDING { COMMANDS_BY_SCSI } else { Part::bit(rule.part()) };
+        crate::junit::report(module, &self.verdict(), |rule| used & needed(rule) != 0)
     }
 }
 

@@ -7,11 +7,17 @@
 mod deviations;
 mod host;
 mod journal;
+mod junit;
 mod redacted;
 mod rules;
 mod sink;
+mod strictness;
+mod verdicts;
 
-pub use deviations::{Deviation, junit};
+pub use deviations::Deviation;
 pub use host::{Host, Session};
 pub use journal::{Event, Journal, Kind, Traffic};
+pub use junit::junit;
 pub use rules::Rule;
+pub use strictness::{Part, Strictness};
+pub use verdicts::{Note, Try, Verdict, Waived};

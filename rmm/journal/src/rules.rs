@@ -1,6 +1,10 @@
 //! What the standard asks of a host, as far as a module can see it.
 
+use std::str::FromStr;
+
 use serde::Serialize;
+
+use crate::Part;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Rule {
@@ -9,6 +13,36 @@ pub struct Rule {
     /// Of IRIG 106 Chapter 10, in the 2017 edition unless another is named.
     pub clause: &'static str,
     pub requirement: &'static str,
+}
+
+impl Rule {
+    /// What a host must have used before the rule can say anything of it.
+    pub(crate) fn part(self) -> Part {
+        match self.name.split('-').next() {
+            Some("iscsi") => Part::Iscsi,
+            Some("sbp2") => Part::Sbp2,
+            Some("ftp") => Part::Ftp,
+            Some("command") => Part::Commands,
+            _ => Part::Scsi,
+        }
+    }
+
+    pub(crate) fn bit(self) -> u32 {
+        const { assert!(Self::ALL.len() <= 32) };
+        Self::ALL.iter().position(|rule| rule.name == self.name).map_or(0, |place| 1 << place)
+    }
+}
+
+impl FromStr for Rule {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let wanted = name.trim().replace('_', "-");
+        Self::ALL.iter().copied().find(|rule| rule.name.eq_ignore_ascii_case(&wanted)).ok_or_else(|| {
+            let known: Vec<_> = Self::ALL.iter().map(|rule| rule.name).collect();
+            format!("there is no rule {name:?}; the rules are {}", known.join(", "))
+        })
+    }
 }
 
 macro_rules! rules {
@@ -27,7 +61,7 @@ rules! {
     ISCSI_PROTOCOL: "iscsi-protocol", "10.9.3.2.e", "Every PDU follows the iSCSI RFCs";
     SBP2_PROTOCOL: "sbp2-protocol", "10.9.3.1", "Every ORB follows SBP-2";
     SCSI_RELADR: "scsi-reladr", "Table 10-5", "RelAdr and linked commands are not used";
-    SCSI_COMMAND: "scsi-command-beyond-table", "Table 10-5", "A host keeps to the table's SCSI commands";
+    SCSI_COMMAND: "scsi-command-beyond-table", "Table 10-5", "A host needs only the table's SCSI commands, and sends no other once it is told version 00h";
     SCSI_OPTION: "scsi-option-beyond-table", "Table 10-5", "A host needs only the pages and flags that a target must have";
     SCSI_LUN: "scsi-lun", "10.4.3.1", "Commands go to a logical unit that the standard assigns";
     DIRECTORY: "directory-overwritten", "10.5.2", "A host leaves the directory in place, or writes another";

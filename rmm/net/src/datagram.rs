@@ -66,6 +66,14 @@ impl Datagrams {
         }
     }
 
+    /// For a port that is bound to every address: those in whose networks it hears its group now.
+    pub fn group_addresses(&self) -> Vec<Ipv4Addr> {
+        match &self.0 {
+            Socket::Kernel(socket) => socket.group_addresses(),
+            Socket::Tap(_) => Vec::new(),
+        }
+    }
+
     /// Loses nothing if it is cancelled.
     pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
         tokio::task::coop::consume_budget().await;

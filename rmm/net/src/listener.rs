@@ -1,7 +1,7 @@
 //! A listening port, and the accept loop that every service runs.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -49,8 +49,8 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// `address` narrows where the kernel listens.
-    pub(crate) fn open(network: &Network, address: Option<IpAddr>, port: u16) -> io::Result<Self> {
+    /// `address` narrows where the kernel listens. Its port does not count.
+    pub(crate) fn open(network: &Network, address: Option<SocketAddr>, port: u16) -> io::Result<Self> {
         let (port, socket) = match network.stack() {
             Stack::Kernel(scope) => {
                 scope.listen(address, port).and_then(|it| Ok((it.local_addr()?.port(), Port::Kernel(it))))?

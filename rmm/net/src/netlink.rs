@@ -3,7 +3,6 @@
 use std::io;
 
 use futures_util::TryStreamExt;
-use rmm_wire::Assignment;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
 use rtnetlink::packet_route::route::RouteMessage;
@@ -11,6 +10,7 @@ use rtnetlink::{Handle, LinkUnspec, RouteMessageBuilder};
 use rustix::io::Errno;
 
 use crate::AttachError;
+use crate::address::Addresses;
 
 /// 10.9.3.2.a.
 const MTU: u32 = 1500;
@@ -95,7 +95,7 @@ impl Interface {
 
     pub async fn take_over(&mut self) -> io::Result<()> {
         self.set_link(true, Some(MTU)).await?;
-        self.assign(None).await
+        self.assign(Addresses::default()).await
     }
 
     /// Needs no rights if the interface is up already.
@@ -114,8 +114,8 @@ impl Interface {
         }
     }
 
-    /// Replaces our address and route.
-    pub async fn assign(&mut self, assignment: Option<Assignment>) -> io::Result<()> {
+    /// Replaces our addresses and route. A connection to one that stays goes on.
+    pub async fn assign(&mut self, addresses: Addresses) -> io::Result<()> {
         if let Some(route) = self.route.take() {
             // The kernel has dropped it already if the link was down meanwhile.
             let _ = self.handle.route().del(route).execute().await;
@@ -123,15 +123,16 @@ impl Interface {
         for old in self.addresses().await?.into_iter().filter(|address| self.is_ours(address)) {
             self.handle.address().del(old).execute().await.map_err(to_io)?;
         }
-        let Some(assignment) = assignment else { return Ok(()) };
-        let mut request = self.handle.address().add(self.index, assignment.address().into(), assignment.prefix());
-        request.message_mut().attributes.push(AddressAttribute::Label(self.label.clone()));
-        match request.execute().await.map_err(to_io) {
-            // Under force, something else has given the interface this very address.
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-            result => result?,
+        for assignment in addresses.iter() {
+            let mut request = self.handle.address().add(self.index, assignment.address().into(), assignment.prefix());
+            request.message_mut().attributes.push(AddressAttribute::Label(self.label.clone()));
+            match request.execute().await.map_err(to_io) {
+                // Under force, something else has given the interface this very address.
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                result => result?,
+            }
         }
-        if let Some(gateway) = assignment.gateway() {
+        if let Some(gateway) = addresses.main.and_then(|main| main.gateway()) {
             let route = RouteMessageBuilder::<std::net::Ipv4Addr>::new()
                 .gateway(gateway)
                 .output_interface(self.index)
@@ -147,7 +148,7 @@ impl Interface {
 
     /// Leaves the interface as we found it.
     pub async fn restore(&mut self) -> io::Result<()> {
-        self.assign(None).await?;
+        self.assign(Addresses::default()).await?;
         let mtu = self.found.attributes.iter().find_map(|attribute| match attribute {
             LinkAttribute::Mtu(mtu) => Some(*mtu),
             _ => None,

@@ -5,9 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::address::{Link, Manager, Profile};
+use crate::address::{Addresses, Link, Manager, Profile};
 use crate::netlink::Interface;
 use crate::stream::Socket;
 use crate::{Datagrams, Listener, Stream, kernel, tap};
@@ -43,6 +44,7 @@ pub(crate) enum Stack {
 struct Shared {
     stack: Stack,
     address: watch::Sender<Option<IpAddr>>,
+    link_local: Mutex<Option<Ipv4Addr>>,
     connections: AtomicUsize,
 }
 
@@ -60,7 +62,8 @@ impl Drop for Presence {
 
 impl Network {
     fn new(stack: Stack, address: Option<IpAddr>) -> Self {
-        Self(Arc::new(Shared { stack, address: watch::Sender::new(address), connections: AtomicUsize::new(0) }))
+        let (link_local, connections) = Default::default();
+        Self(Arc::new(Shared { stack, address: watch::Sender::new(address), link_local, connections }))
     }
 
     /// The kernel's stack, at an address that the host has.
@@ -96,23 +99,35 @@ impl Network {
         &self.0.stack
     }
 
-    /// `None` while a managed interface has none.
+    /// `None` while a managed interface has none, and its link-local one only while it has no other. It also
+    /// tells of a change in [`Self::link_local`].
     pub fn address(&self) -> watch::Receiver<Option<IpAddr>> {
         self.0.address.subscribe()
     }
 
-    pub(crate) fn set_address(&self, address: Option<IpAddr>) {
-        self.0.address.send_replace(address);
+    /// The one that a managed interface has taken for want of a lease.
+    pub fn link_local(&self) -> Option<Ipv4Addr> {
+        *self.0.link_local.lock()
+    }
+
+    pub(crate) fn set_addresses(&self, addresses: Addresses) {
+        *self.0.link_local.lock() = addresses.link_local.map(|it| it.address());
+        self.0.address.send_replace(addresses.iter().next().map(|it| it.address().into()));
     }
 
     /// The address at which `peer` reaches us. Nothing is sent.
     pub fn address_for(&self, peer: SocketAddr) -> Option<IpAddr> {
-        match *self.0.address.borrow() {
-            Some(any) if any.is_unspecified() => {
+        let own = *self.0.address.borrow();
+        match (own, peer.ip()) {
+            (Some(any), _) if any.is_unspecified() => {
                 let probe = std::net::UdpSocket::bind((any, 0)).ok()?;
-                probe.connect(peer).and_then(|()| probe.local_addr()).ok().map(|local| local.ip().to_canonical())
+                let routed = probe.connect(peer).and_then(|()| probe.local_addr()).ok();
+                // A group needs no route, since it is sent to on each interface.
+                let any_link = || Some(kernel::links().first().filter(|_| peer.ip().is_multicast())?.address.into());
+                routed.map(|local| local.ip().to_canonical()).or_else(any_link)
             }
-            address => address,
+            (_, IpAddr::V4(peer)) if peer.is_link_local() => self.link_local().map(IpAddr::from).or(own),
+            _ => own,
         }
     }
 
@@ -143,7 +158,8 @@ impl Network {
         (0..if port == 0 { 20 } else { 0 }).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
     }
 
-    /// A UDP port that also hears the multicast `group`, except on loopback and over IPv6.
+    /// A UDP port that also hears the multicast `group`, except on loopback and at an IPv6 address. Bound to
+    /// every address, it hears the group on every interface, as they come and go.
     pub fn datagrams(&self, port: u16, group: Ipv4Addr) -> io::Result<Datagrams> {
         Datagrams::open(self, port, Some(group), 16 << 10)
     }

@@ -55,7 +55,9 @@ impl Socket {
 
 impl Stream {
     pub(crate) fn new(network: &Network, socket: Socket, host: Host, shaper: Arc<Shaper>) -> io::Result<Self> {
-        let [local, peer] = socket.ends()?.map(|end| SocketAddr::new(end.ip().to_canonical(), end.port()));
+        let [mut local, mut peer] = socket.ends()?;
+        // This keeps the zone of a link-local IPv6 address.
+        [&mut local, &mut peer].into_iter().for_each(|end| end.set_ip(end.ip().to_canonical()));
         let (presence, pace, is_cut) = (network.count_connection(), Pace::new(shaper), AtomicBool::new(false));
         Ok(Self { socket, local, peer, presence, host, pace, is_cut })
     }
@@ -81,7 +83,7 @@ impl Stream {
 
     /// Listens on another port of the address that the peer reached us at.
     pub fn listen_beside(&self, port: u16) -> io::Result<Listener> {
-        let mut listener = Listener::open(&self.presence.0, Some(self.local.ip()), port)?;
+        let mut listener = Listener::open(&self.presence.0, Some(self.local), port)?;
         (listener.host, listener.shaper) = (self.host.clone(), self.pace.shaper.clone());
         Ok(listener)
     }

@@ -1,23 +1,32 @@
 //! What the journal is told of a command, and how the command stands to table 10-5.
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rmm_journal::Rule;
+use rmm_journal::{Part, Rule, Try};
 
 use crate::cdb::Cdb;
 use crate::operations::{self, Precedence, Shown};
 use crate::{Failure, Lun, Nexus, Request, Sense};
 
+/// What a session's later commands are judged by.
+#[derive(Default)]
+pub(crate) struct Conduct {
+    /// From then on a host must keep to the table (10.4.1.2).
+    pub knows_version_0: AtomicBool,
+    has_moved_blocks: AtomicBool,
+}
+
 /// Where a command goes beyond what every target must take.
-pub(crate) struct Excess {
-    pub rule: Rule,
+struct Excess {
+    rule: Rule,
     /// The field, or "" for the command as a whole.
     field: &'static str,
     /// How a target with nothing more answers.
-    pub refusal: Sense,
+    refusal: Sense,
 }
 
-pub(crate) fn excess(request: &Request) -> Option<Excess> {
+fn excess(request: &Request) -> Option<Excess> {
     let cdb = Cdb(&request.cdb);
     let field = |rule, field, byte| Excess { rule, field, refusal: Sense::invalid_field(byte) };
     let has_rel_adr = operations::named(request.lun, cdb).is_some_and(|it| it.has_rel_adr) && cdb.flag(1, 0x01);
@@ -38,13 +47,30 @@ fn name(request: &Request) -> &'static str {
     operations::named(request.lun, Cdb(&request.cdb)).map_or("an unknown command", |operation| operation.name)
 }
 
+fn is_transfer(request: &Request) -> bool {
+    operations::named(request.lun, Cdb(&request.cdb)).is_some_and(|it| matches!(it.shown, Shown::AsBlocks))
+}
+
 impl Nexus {
-    pub(crate) fn report(&self, request: &Request, Excess { rule, field, .. }: &Excess) {
-        // The table allows these options, so only a strict module counts them against a host.
-        if *rule != Rule::SCSI_OPTION || self.target.device.settings.is_strict() {
-            let with = if field.is_empty() { "" } else { " with " };
-            self.host.deviates(*rule, format_args!("{} ({:02X}h){with}{field}", name(request), request.cdb[0]));
+    /// Tells the journal how `request` stands to the table. Returns the refusal, if a strict module has one.
+    pub(crate) fn judge(&self, request: &Request) -> Option<Sense> {
+        self.host.uses(Part::Scsi);
+        let (cdb, found) = (Cdb(&request.cdb), Request { lun: self.unit(request.lun), ..*request });
+        let Excess { rule, field, refusal } = excess(&found)?;
+        let (is_enforced, with) = (self.strictness.enforces(rule), if field.is_empty() { "" } else { " with " });
+        let detail = format_args!("{} ({:02X}h){with}{field}", name(request), request.cdb[0]);
+        let is_forbidden = rule == Rule::SCSI_RELADR
+            || request.lun == Lun::Absent
+            || (rule == Rule::SCSI_COMMAND && self.conduct.knows_version_0.load(Relaxed));
+        if is_forbidden {
+            self.host.deviates(rule, detail);
+        } else if !is_enforced && operations::find(found.lun, cdb).is_ok() {
+            self.host.tries(rule, detail, Try::Granted);
+        } else {
+            let is_spared = self.conduct.has_moved_blocks.load(Relaxed) && !is_transfer(request);
+            self.host.tries(rule, detail, if is_spared { Try::Spared } else { Try::Refused });
         }
+        is_enforced.then_some(refusal)
     }
 
     /// The transport calls this as a command ends. `failure` is `None` for GOOD.
@@ -53,10 +79,17 @@ impl Nexus {
         match operations::find(request.lun, cdb).ok().filter(|_| failure.is_none()).map(|it| (it.name, it.shown)) {
             Some((name, Shown::AsBlocks)) => {
                 let (first, count) = cdb.blocks();
+                self.conduct.has_moved_blocks.store(true, Relaxed);
+                self.host.got_on(Part::Scsi);
                 self.host.transferred(name, first.0..first.0.saturating_add(count));
             }
             Some((_, Shown::Not)) => {}
             _ => {
+                // A read that fails for the media's sake is not the host's failure.
+                let is_media = matches!(failure, Some(Failure::CheckCondition(sense)) if [2, 3].contains(&sense.fixed_format()[2]));
+                if is_media && is_transfer(request) {
+                    self.host.got_on(Part::Scsi);
+                }
                 let (name, unit) = (name(request), ["LUN 0", "LUN 1", "an absent unit"][request.lun as usize]);
                 let text = format_args!("{name} to {unit}, CDB {}", hex::encode(&cdb.0[..cdb.length()]));
                 self.host.did(text, failure.map_or("GOOD".into(), |failure| failure.to_string()));

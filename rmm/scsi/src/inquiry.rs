@@ -1,6 +1,9 @@
 //! INQUIRY and REPORT LUNS: who the units are.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use rmm_device::Identity;
+use rmm_journal::{Part, Rule};
 use sha2::{Digest, Sha256};
 
 use crate::operations::{Command, Planned};
@@ -31,9 +34,11 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
     const REMOVABLE: u8 = 0x80;
     const RESPONSE_FORMAT: u8 = 0x02;
     const COMMAND_QUEUING: u8 = 0x02;
-    let target = &command.nexus.target;
-    let (id, version) =
-        (target.device.identity(), if target.device.settings.is_strict() { 0 } else { target.settings.version });
+    let (nexus, id) = (command.nexus, command.nexus.target.device.identity());
+    let version = if nexus.strictness.has(Part::Scsi) { 0 } else { nexus.target.settings.version };
+    if version == 0 && command.cdb.number(3..5).min(command.request.data_in) > 2 {
+        nexus.conduct.knows_version_0.store(true, Relaxed);
+    }
     let is_disk = command.request.lun == Lun::Disk;
     let removable = if is_disk { REMOVABLE } else { 0 };
     let mut data = vec![device_type, removable, version, RESPONSE_FORMAT, LENGTH as u8 - 5, 0, 0, COMMAND_QUEUING];
@@ -52,7 +57,9 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
 fn page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
     let (id, lun) = (command.nexus.target.device.identity(), command.request.lun);
     Some(match (code, lun) {
-        (0x00, Lun::Disk) if !command.nexus.target.device.settings.is_strict() => vec![0x00, 0x80, 0x83, 0xB0, 0xB1],
+        (0x00, Lun::Disk) if !command.nexus.strictness.enforces(Rule::SCSI_OPTION) => {
+            vec![0x00, 0x80, 0x83, 0xB0, 0xB1]
+        }
         (0x00, Lun::Disk | Lun::Processor) => vec![0x00, 0x80, 0x83],
         (0x00, Lun::Absent) => vec![0x00],
         (0x80, Lun::Disk | Lun::Processor) => unit_serial(id, lun).into_bytes(),
@@ -84,6 +91,7 @@ fn designators(id: &Identity, lun: Lun) -> Vec<u8> {
 
 pub(crate) fn report_luns(command: &Command<'_>) -> Planned {
     let numbers: &[u8] = match command.cdb.0[2] {
+        0x00 | 0x02 if command.nexus.unit(Lun::Processor) == Lun::Absent => &[0],
         0x00 | 0x02 => &[0, 1],
         // Well-known units only, of which we have none.
         0x01 => &[],

@@ -2,18 +2,19 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use rmm_device::{Device, Epoch, RemovalLock, Writer};
-use rmm_journal::Host;
+use rmm_journal::{Host, Rule, Strictness};
 use rmm_media::Lba;
 
 use crate::cdb::Cdb;
+use crate::conduct::Conduct;
 use crate::operations::{self, Command, Precedence};
 use crate::processor::Processor;
-use crate::{Failure, Plan, Sense, conduct};
+use crate::{Failure, Plan, Sense};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lun {
@@ -71,6 +72,7 @@ pub struct Target {
     pub(crate) device: Arc<Device>,
     pub(crate) settings: Settings,
     next_nexus: AtomicU64,
+    has_login_attention: AtomicBool,
     pub(crate) shared: Mutex<Shared>,
 }
 
@@ -97,7 +99,13 @@ impl Shared {
 
 impl Target {
     pub fn new(device: Arc<Device>, settings: Settings) -> Arc<Self> {
-        Arc::new(Self { device, settings, next_nexus: AtomicU64::new(0), shared: Mutex::default() })
+        let (next_nexus, shared) = Default::default();
+        Arc::new(Self { device, settings, next_nexus, has_login_attention: true.into(), shared })
+    }
+
+    /// Whether a new session's first command gets a unit attention, as SAM asks. Some libraries stop at one.
+    pub fn set_login_attention(&self, is_on: bool) {
+        self.has_login_attention.store(is_on, Ordering::Relaxed);
     }
 
     pub fn device(&self) -> &Arc<Device> {
@@ -112,11 +120,14 @@ impl Target {
     pub fn connect_as(self: &Arc<Self>, host: Host) -> Nexus {
         let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
         // The processor keeps nothing from one nexus to the next, so it has no loss to report.
-        self.shared.lock().attentions.insert(id, [Some(Sense::POWER_ON_OR_RESET), None]);
+        let attention = self.has_login_attention.load(Ordering::Relaxed).then_some(Sense::POWER_ON_OR_RESET);
+        self.shared.lock().attentions.insert(id, [attention, None]);
         let view = View { epoch: self.device.media.epoch(), next_block: None, overtaken: None };
         let processor = Processor::new(self.device.clone(), self.settings.commands, host.clone());
         Nexus {
             id,
+            strictness: self.device.settings.strictness().on(host.service()),
+            conduct: Conduct::default(),
             host,
             target: self.clone(),
             writer: self.device.media.writer(),
@@ -160,6 +171,8 @@ pub(crate) struct View {
 pub struct Nexus {
     pub(crate) id: u64,
     pub(crate) host: Host,
+    pub(crate) strictness: Strictness,
+    pub(crate) conduct: Conduct,
     pub(crate) target: Arc<Target>,
     pub(crate) writer: Writer,
     pub(crate) view: Arc<Mutex<View>>,
@@ -169,6 +182,13 @@ pub struct Nexus {
 impl Nexus {
     pub fn target(&self) -> &Arc<Target> {
         &self.target
+    }
+
+    /// `lun` as this host finds it. Dot commands over iSCSI are optional (10.4.3.1.b).
+    pub fn unit(&self, lun: Lun) -> Lun {
+        let is_hidden =
+            lun == Lun::Processor && self.host.service() == "iscsi" && self.strictness.enforces(Rule::SCSI_LUN);
+        if is_hidden { Lun::Absent } else { lun }
     }
 
     /// For a transport whose requests arrive with a doorbell. A time that is set by one SEND then
@@ -194,13 +214,14 @@ impl Nexus {
     }
 
     fn check_and_plan(&self, request: &Request) -> Result<Plan, Failure> {
-        let (cdb, device) = (Cdb(&request.cdb), &self.target.device);
-        let excess = conduct::excess(request).inspect(|excess| self.report(request, excess));
-        if device.simulated().is_busy() {
+        let refusal = self.judge(request);
+        let request = &Request { lun: self.unit(request.lun), ..*request };
+        let cdb = Cdb(&request.cdb);
+        if self.target.device.simulated().is_busy() {
             return Err(Failure::Busy);
         }
-        if let Some(excess) = excess.filter(|_| device.settings.is_strict()) {
-            return Err(excess.refusal.into());
+        if let Some(refusal) = refusal {
+            return Err(refusal.into());
         }
         let operation = operations::find(request.lun, cdb);
         let precedence = operation.map_or(Precedence::Normal, |operation| operation.precedence);

@@ -79,7 +79,8 @@ impl Work for Send {
         if lacks_ending {
             processor.host.deviates(Rule::COMMAND_ENDING, "a SEND ends in the middle of a line");
         }
-        let ending: &[u8] = if lacks_ending && !processor.device.settings.is_strict() { b"\r\n" } else { b"" };
+        let strictness = processor.device.settings.strictness().on(processor.host.service());
+        let ending: &[u8] = if lacks_ending && !strictness.enforces(Rule::COMMAND_ENDING) { b"\r\n" } else { b"" };
         Some(processor.feed(ending, self.arrived).map(|()| Vec::new()))
     }
 }

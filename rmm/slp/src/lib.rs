@@ -9,7 +9,7 @@ pub mod user;
 mod wire;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,12 +33,23 @@ pub struct Sockets {
     listener: Listener,
     datagrams: Arc<Datagrams>,
     network: Network,
+    advertised: Option<IpAddr>,
 }
 
 impl Sockets {
     pub fn open(network: &Network, port: u16) -> io::Result<Self> {
         let (listener, datagrams) = network.listen_with_datagrams(port, |port| network.datagrams(port, GROUP))?;
-        Ok(Self { listener, datagrams, network: network.clone() })
+        Ok(Self { listener, datagrams, network: network.clone(), advertised: None })
+    }
+
+    /// Every URL then has `address`, and not the one that was reached.
+    #[must_use]
+    pub fn advertising(self, address: Option<IpAddr>) -> Self {
+        Self { advertised: address, ..self }
+    }
+
+    fn address_for(&self, peer: SocketAddr) -> Option<IpAddr> {
+        self.advertised.or_else(|| self.network.address_for(peer))
     }
 
     pub fn port(&self) -> u16 {
@@ -56,15 +67,15 @@ pub async fn serve(
 ) {
     let service = Arc::new(service);
     let over_tcp = sockets.listener.clone().serve("slp", admission.clone(), b"", |stream| {
-        let service = service.clone();
-        async move { converse(&stream, &*service).await }
+        let (service, own) = (service.clone(), sockets.advertised.unwrap_or(stream.local().ip()));
+        async move { converse(&stream, own, &*service).await }
     });
     let group = sockets.datagrams.has_multicast().then_some(SocketAddr::from((GROUP, PORT)));
     let mut udp = OverUdp { sockets: &sockets, registrar: Registrar::new(directory_agents, group, Instant::now()) };
     tokio::join!(over_tcp, udp.run(&admission, &*service));
 }
 
-async fn converse(stream: &Stream, service: &(impl Fn() -> Service + ?Sized)) -> io::Result<()> {
+async fn converse(stream: &Stream, own: IpAddr, service: &(impl Fn() -> Service + ?Sized)) -> io::Result<()> {
     let (mut input, mut buffer) = (Vec::new(), [0; 2048]);
     let mut deadline = tokio::time::Instant::now() + STREAM_TIMEOUT;
     loop {
@@ -73,7 +84,7 @@ async fn converse(stream: &Stream, service: &(impl Fn() -> Service + ?Sized)) ->
                 return Err(io::Error::other(format!("a message says that it has {length} bytes")));
             }
             Some(length) if length <= input.len() => {
-                let reply = service().answer(&input[..length], stream.local().ip(), false);
+                let reply = service().answer(&input[..length], own, false);
                 stream.send(&reply.unwrap_or_default()).await?;
                 input.drain(..length);
                 deadline = tokio::time::Instant::now() + STREAM_TIMEOUT;
@@ -93,7 +104,7 @@ struct OverUdp<'a> {
 
 impl OverUdp<'_> {
     async fn run(&mut self, admission: &Admission, service: &(impl Fn() -> Service + ?Sized)) {
-        let Sockets { datagrams, network, .. } = self.sockets;
+        let (sockets, datagrams, mut links) = (self.sockets, &self.sockets.datagrams, Vec::new());
         let (mut limiter, mut ticks, mut buffer) = (Limiter::default(), tokio::time::interval(TICK), [0; MAX_DATAGRAM]);
         loop {
             tokio::select! {
@@ -104,13 +115,17 @@ impl OverUdp<'_> {
                     }
                     let service = service();
                     self.registrar.hear(message, from, &service, now);
-                    let reply = network.address_for(from).and_then(|own| service.answer(message, own, received.is_multicast));
+                    let reply = sockets.address_for(from).and_then(|own| service.answer(message, own, received.is_multicast));
                     if let Some(reply) = reply.filter(|reply| reply.len() <= MAX_DATAGRAM) {
                         datagrams.send(&reply, from);
                     }
                 }
                 _ = ticks.tick() => {
-                    for (message, to) in self.registrar.poll(&service(), |peer| network.address_for(peer), Instant::now()) {
+                    let known = std::mem::replace(&mut links, datagrams.group_addresses());
+                    if links.iter().any(|link| !known.contains(link)) {
+                        self.registrar.search_again(Instant::now());
+                    }
+                    for (message, to) in self.registrar.poll(&service(), |peer| sockets.address_for(peer), Instant::now()) {
                         datagrams.send(&message, to);
                     }
                 }

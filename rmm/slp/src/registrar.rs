@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use crate::Service;
-use crate::agent::{LIFETIME, SERVICE_TYPE};
+use crate::agent::{LIFETIME, REGISTERED_TYPES};
 use crate::wire::{Error, FRESH, Header, MULTICAST, Reader, Writer, function};
 
 const MAX_AGENTS: usize = 16;
@@ -23,9 +23,12 @@ struct Agent {
     /// From its advertisement: when it started, and the scopes that we share.
     boot: usize,
     scopes: Option<String>,
-    /// The URL and attributes that we last sent it.
-    told: Option<(String, String)>,
+    /// The URLs, one for each type, and the attributes that we last sent it.
+    told: Option<(Vec<String>, String)>,
+    /// That of the first type's registration. The others count on from it.
     xid: u16,
+    /// By type, the error code that it has acknowledged this round with.
+    answers: [Option<usize>; REGISTERED_TYPES.len()],
     tries: u32,
     due: Instant,
 }
@@ -42,12 +45,26 @@ fn message(function: u8, flags: u16, xid: u16, body: Writer) -> Vec<u8> {
 
 impl Agent {
     fn new(is_given: bool, now: Instant) -> Self {
-        Self { is_given, boot: 0, scopes: None, told: None, xid: 0, tries: 0, due: now }
+        Self { is_given, boot: 0, scopes: None, told: None, xid: 0, answers: Default::default(), tries: 0, due: now }
     }
 
-    fn withdrawal(&self) -> Option<Vec<u8>> {
-        let body = Writer::default().string(self.scopes.as_ref()?).url_entry(&self.told.as_ref()?.0, 0).string("");
-        Some(message(function::DEREGISTRATION, 0, rmm_net::random() as u16, body))
+    fn withdrawals(&self, at: SocketAddr) -> impl Iterator<Item = Datagram> {
+        self.scopes.iter().zip(&self.told).flat_map(move |(scopes, (urls, _))| {
+            let bodies = urls.iter().map(|url| Writer::default().string(scopes).url_entry(url, 0).string(""));
+            bodies.map(move |body| (message(function::DEREGISTRATION, 0, rmm_net::random() as u16, body), at))
+        })
+    }
+
+    fn end_round(&mut self, at: SocketAddr, now: Instant) {
+        let is_registered = self.answers.contains(&Some(0));
+        if is_registered {
+            tracing::info!("SLP: registered with the directory agent {at}");
+        }
+        for (kind, answer) in REGISTERED_TYPES.iter().zip(self.answers).filter(|(_, answer)| *answer != Some(0)) {
+            let how = answer.map_or("ignores it".into(), |code| format!("refuses it with error {code}"));
+            tracing::warn!("SLP: we offer {kind}, and the directory agent {at} {how}");
+        }
+        (self.tries, self.due) = (0, now + if is_registered { REFRESH } else { SEARCH_INTERVAL });
     }
 }
 
@@ -59,16 +76,21 @@ impl Registrar {
         }
     }
 
+    /// A network has come that may have an agent.
+    pub fn search_again(&mut self, now: Instant) {
+        self.search.iter_mut().for_each(|(_, due)| *due = now);
+    }
+
     pub fn hear(&mut self, bytes: &[u8], from: SocketAddr, service: &Service, now: Instant) {
         let Some((header, Ok(mut body))) = Header::parse(bytes) else { return };
         match (header.function, body.number(2, "error code"), self.agents.get_mut(&from)) {
             (function::DA_ADVERT, Ok(0), _) => _ = self.advertised(body, from, service, now),
-            (function::ACKNOWLEDGEMENT, Ok(code), Some(agent)) if agent.xid == header.xid && agent.tries > 0 => {
-                match code {
-                    0 => tracing::info!("SLP: registered with the directory agent {from}"),
-                    _ => tracing::warn!("SLP: the directory agent {from} refuses us with error {code}"),
+            (function::ACKNOWLEDGEMENT, Ok(code), Some(agent)) if agent.tries > 0 => {
+                let asked = agent.answers.get_mut(usize::from(header.xid.wrapping_sub(agent.xid)));
+                asked.into_iter().for_each(|answer| *answer = Some(code));
+                if !agent.answers.contains(&None) {
+                    agent.end_round(from, now);
                 }
-                (agent.tries, agent.due) = (0, now + if code == 0 { REFRESH } else { SEARCH_INTERVAL });
             }
             _ => {}
         }
@@ -116,19 +138,25 @@ impl Registrar {
             *due = now + SEARCH_INTERVAL;
             out.push((search(MULTICAST), *group));
         }
+        // An agent may pass over a type that it cannot parse, and still take the others.
+        for (&at, agent) in self.agents.iter_mut().filter(|(_, it)| it.tries >= TRIES && now >= it.due) {
+            if agent.answers.contains(&Some(0)) {
+                agent.end_round(at, now);
+            }
+        }
         self.agents.retain(|_, agent| agent.is_given || agent.tries < TRIES || now < agent.due);
         for (&at, agent) in &mut self.agents {
             let Some(own) = own(at) else { continue };
-            let news = (service.url(SERVICE_TYPE, own), service.attribute_list(""));
-            if let Some((old_url, _)) = agent.told.as_ref().filter(|told| **told != news) {
-                out.extend(agent.withdrawal().filter(|_| *old_url != news.0).map(|message| (message, at)));
+            let news = (REGISTERED_TYPES.map(|kind| service.url(kind, own)).to_vec(), service.attribute_list(""));
+            if let Some((old_urls, _)) = agent.told.as_ref().filter(|told| **told != news) {
+                out.extend(agent.withdrawals(at).filter(|_| *old_urls != news.0));
                 (agent.tries, agent.due) = (0, now);
             }
             if now < agent.due {
                 continue;
             }
             if agent.tries == 0 {
-                agent.xid = rmm_net::random() as u16;
+                (agent.xid, agent.answers) = (rmm_net::random() as u16, Default::default());
             }
             agent.due = now + (FIRST_RETRY * (1 << agent.tries.min(9))).min(SEARCH_INTERVAL);
             agent.tries += 1;
@@ -136,16 +164,21 @@ impl Registrar {
                 out.push((search(0), at));
                 continue;
             };
-            let body =
-                Writer::default().url_entry(&news.0, LIFETIME).string(SERVICE_TYPE).string(scopes).string(&news.1);
-            out.push((message(function::REGISTRATION, FRESH, agent.xid, body.unsigned()), at));
+            for (n, kind) in REGISTERED_TYPES.iter().enumerate().filter(|(n, _)| agent.answers[*n].is_none()) {
+                let body =
+                    Writer::default().url_entry(&news.0[n], LIFETIME).string(kind).string(scopes).string(&news.1);
+                out.push((
+                    message(function::REGISTRATION, FRESH, agent.xid.wrapping_add(n as u16), body.unsigned()),
+                    at,
+                ));
+            }
             agent.told = Some(news);
         }
         out
     }
 
     pub fn farewells(&self) -> impl Iterator<Item = Datagram> {
-        self.agents.iter().filter_map(|(&at, agent)| Some((agent.withdrawal()?, at)))
+        self.agents.iter().flat_map(|(&at, agent)| agent.withdrawals(at))
     }
 }
 
@@ -176,22 +209,20 @@ mod tests {
         registrar.hear(&advert(1), agent, &service, start);
         let first = poll(&mut registrar, 1, 5);
         assert_eq!((poll(&mut registrar, 2, 5), poll(&mut registrar, 3, 5)), (vec![], first.clone()));
-        registrar.hear(
-            &[b"\x02\x05\0\0\x12\0\0\0\0\0", &first[0].0[10..12], b"\0\x02en\0\0"].concat(),
-            agent,
-            &service,
-            at(3),
-        );
+        for (sent, _) in &first {
+            let acknowledgement = [b"\x02\x05\0\0\x12\0\0\0\0\0", &sent[10..12], b"\0\x02en\0\0"].concat();
+            registrar.hear(&acknowledgement, agent, &service, at(3));
+        }
         registrar.hear(&advert(1), agent, &service, at(100));
-        assert_eq!([5402, 5403].map(|seconds| functions(poll(&mut registrar, seconds, 5))), [vec![], vec![3]]);
-        assert_eq!(functions(poll(&mut registrar, 5404, 6)), [4, 3]);
+        assert_eq!([5402, 5403].map(|seconds| functions(poll(&mut registrar, seconds, 5))), [vec![], vec![3; 4]]);
+        assert_eq!(functions(poll(&mut registrar, 5404, 6)), [4, 4, 4, 4, 3, 3, 3, 3]);
         assert_eq!(
             (5405..9000).flat_map(|seconds| poll(&mut registrar, seconds, 6)).count(),
-            3,
+            3 * 4,
             "then it is forgotten"
         );
         registrar.hear(&advert(2), agent, &service, at(9000));
-        assert_eq!(functions(poll(&mut registrar, 9001, 6)), [3]);
+        assert_eq!(functions(poll(&mut registrar, 9001, 6)), [3; 4]);
         registrar.hear(&advert(0), agent, &service, at(9002));
         assert_eq!(registrar.farewells().count(), 0);
     }

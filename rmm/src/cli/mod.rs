@@ -2,13 +2,14 @@
 
 mod volumes;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use rmm_journal::Strictness;
 use rmm_sanitize::Particulars;
 
-use crate::config::{Notes, Profile, Remark};
+use crate::config::{Advertise, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
 pub use volumes::{Create, GivenYear, ImageCommand, Inspect, Recover, Taking};
 
@@ -33,6 +34,12 @@ pub enum Command {
         /// Write every module's address and ports here as JSON, once all listen
         #[arg(long, value_name = "FILE")]
         ready_file: Option<PathBuf>,
+    },
+    /// Ask a running `rmm serve` for its state without becoming one of its hosts; exit 1 unless it answers
+    Health {
+        /// Where its API is
+        #[arg(default_value = "127.0.0.1:8923", value_name = "ADDR:PORT")]
+        at: SocketAddr,
     },
     /// Find RMMs by SLP; exit 1 if there is none
     Discover(ground::Discover),
@@ -201,9 +208,15 @@ pub struct Serve {
     pub protect_directory: bool,
     #[command(flatten)]
     pub year: GivenYear,
-    /// Offer only what the standard demands of every RMM
+    /// Offer only what the standard demands of every RMM: everywhere, or as --strict=ftp,scsi-lun in those services and rules
+    #[arg(long, value_name = "LIST", num_args = 0..=1, require_equals = true, default_missing_value = "all")]
+    pub strict: Vec<Strictness>,
+    /// Neither enforce nor count this rule. The JUnit file shows the reason; may be repeated
+    #[arg(long, value_name = "RULE=REASON")]
+    pub waive: Vec<Waiver>,
+    /// Do not answer a SCSI session's first command with a unit attention
     #[arg(long)]
-    pub strict: bool,
+    pub no_login_attention: bool,
     /// A TOML file of faults to switch at set times
     #[arg(long, value_name = "FILE")]
     pub scenario: Option<PathBuf>,
@@ -216,6 +229,11 @@ pub struct Serve {
     /// The address to listen on. Anyone who reaches it can erase the media [default: 127.0.0.1]
     #[arg(long, value_name = "ADDR", group = "network")]
     pub bind: Option<IpAddr>,
+    /// Tell hosts this address and these ports, for a module behind NAT or a port mapping
+    ///
+    /// The services are telnet, ftp, iscsi, slp, http, stream and irig168, and ftp-data=FIRST-LAST for the passive ports.
+    #[arg(long, value_name = "HOST[,SERVICE=PORT...]")]
+    pub advertise: Option<Advertise>,
     /// Manage this interface: DHCP, or else the static address
     #[arg(long, value_name = "IF", group = "network")]
     pub interface: Option<String>,
@@ -237,6 +255,9 @@ pub struct Serve {
     /// 0 picks a free port [default: 921, or 10921 without the right to bind it]
     #[arg(long, value_name = "N")]
     pub ftp_port: Option<u16>,
+    /// The ports for FTP's data connections in passive mode [default: any free one]
+    #[arg(long, value_name = "FIRST-LAST")]
+    pub passive_ports: Option<PortRange>,
     /// 0 picks a free port [default: 3260]
     #[arg(long, value_name = "N")]
     pub iscsi_port: Option<u16>,

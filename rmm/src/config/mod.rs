@@ -1,13 +1,15 @@
 //! The configuration file, and the flags laid over it.
 
+mod advertise;
 mod bench;
 mod physical;
 mod recorder;
 mod remark;
+mod rules;
+mod tables;
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -15,6 +17,7 @@ use anyhow::{Context, ensure};
 use ipnet::IpNet;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Scenario;
+use rmm_journal::{Part, Rule, Strictness};
 use rmm_media::{Geometry, UsbName};
 use rmm_rtc::PtpSource;
 use rmm_sanitize::{Method, Particulars};
@@ -23,9 +26,13 @@ use serde::{Deserialize, Deserializer};
 
 use crate::media::is_no_path;
 use crate::{cli, output, text_file};
+pub use advertise::{Advertise, PortRange};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 pub use recorder::{Profile, load_track};
 pub use remark::{Notes, Remark};
+pub use rules::Waiver;
+use tables::{Allowed, Clock, Ftp, Http, Identity, Iscsi, Sanitize, Scsi, Slp, Telnet};
+pub use tables::{HttpBind, Year};
 
 /// TAI less UTC, since 2017.
 const PTP_UTC_OFFSET: i32 = 37;
@@ -49,14 +56,19 @@ pub struct Config {
     pub read_only: bool,
     pub protect_directory: bool,
     pub year: Option<Year>,
-    pub strict: bool,
+    #[serde(deserialize_with = "rules::strictness")]
+    pub strict: Strictness,
+    #[serde(deserialize_with = "rules::waivers")]
+    pub waive: Vec<Waiver>,
     pub bind: Option<IpAddr>,
+    pub advertise: Option<Advertise>,
     pub interface: Option<String>,
     pub force_interface: bool,
     pub tap: Option<String>,
     pub sbp2: Option<PathBuf>,
     pub serial: Vec<PathBuf>,
     pub static_address: Option<Assignment>,
+    pub link_local: Option<bool>,
     allow: Option<Vec<Allowed>>,
     pub ready_file: Option<PathBuf>,
     max_connections: Option<NonZeroU16>,
@@ -95,168 +107,6 @@ fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Err
     }
 }
 
-/// For recordings whose time packets have none.
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "i64")]
-pub struct Year(pub i16);
-
-impl TryFrom<i64> for Year {
-    type Error = &'static str;
-
-    fn try_from(year: i64) -> Result<Self, Self::Error> {
-        (1950..=9998)
-            .contains(&year)
-            .then_some(Self(year as i16))
-            .ok_or("expected a year with four digits, such as 2024")
-    }
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
-struct Allowed(IpNet);
-
-impl TryFrom<String> for Allowed {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-        network.map(Self).map_err(|_| "expected an address, or a network such as \"10.0.0.0/8\"")
-    }
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Slp {
-    pub port: Option<u16>,
-    scopes: Vec<Label<32>>,
-    directory_agents: Vec<Agent>,
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
-struct Agent(SocketAddr);
-
-impl TryFrom<String> for Agent {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let address = text.parse().or_else(|_| text.parse().map(|address| SocketAddr::new(address, rmm_slp::PORT)));
-        address.map(Self).map_err(|_| "expected an address, with a port if that is not 427")
-    }
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Identity {
-    vendor: Option<Label<8>>,
-    product: Option<Label<16>>,
-    serial: Option<Label<32>>,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Clock {
-    source: Option<ClockSource>,
-    ptp: Option<ClockSource>,
-    ptp_utc_offset: Option<i32>,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Sanitize {
-    single_pass: bool,
-    operator: Option<Remark>,
-    organization: Option<Remark>,
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
-struct ClockSource(rmm_rtc::Source);
-
-impl TryFrom<String> for ClockSource {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        Ok(Self(match text.to_ascii_lowercase().as_str() {
-            "system" => rmm_rtc::Source::System,
-            "off" => rmm_rtc::Source::Off,
-            _ if text.starts_with('/') => rmm_rtc::Source::Hardware(text.into()),
-            _ => return Err("expected \"system\", \"off\" or a device such as \"/dev/rtc0\""),
-        }))
-    }
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Telnet {
-    port: Option<u16>,
-    prompt_newline: bool,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Ftp {
-    port: Option<u16>,
-    user: Option<String>,
-    password: Option<String>,
-    anonymous: bool,
-    passive_ports: Option<PortRange>,
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "[u16; 2]")]
-struct PortRange(RangeInclusive<u16>);
-
-impl TryFrom<[u16; 2]> for PortRange {
-    type Error = &'static str;
-
-    fn try_from([first, last]: [u16; 2]) -> Result<Self, Self::Error> {
-        (0 < first && first <= last).then_some(Self(first..=last)).ok_or("expected [first, last], from 1 up")
-    }
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Iscsi {
-    port: Option<u16>,
-    chap_user: Option<String>,
-    chap_secret: Option<String>,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Scsi {
-    version: Option<u8>,
-    trace: bool,
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Http {
-    pub enabled: Option<bool>,
-    pub port: Option<u16>,
-    pub bind: Option<HttpBind>,
-    pub hosts: Vec<String>,
-    pub token: Option<String>,
-}
-
-#[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "String")]
-pub enum HttpBind {
-    /// Where the other services are.
-    Module,
-    Address(IpAddr),
-}
-
-impl TryFrom<String> for HttpBind {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let module = text.trim().eq_ignore_ascii_case("module").then_some(Self::Module);
-        module.or(text.trim().parse().ok().map(Self::Address)).ok_or("expected an address, or \"module\"")
-    }
-}
-
 pub fn load_scenario(path: &Path) -> anyhow::Result<Scenario> {
     let scenario: Scenario = text_file::read_toml(path)?;
     scenario.check().with_context(|| path.display().to_string())?;
@@ -289,10 +139,7 @@ impl Config {
     fn settle(&mut self, folder: &Path) -> anyhow::Result<()> {
         let names: Vec<_> = self.media.iter().filter(|name| is_no_path(name, folder)).cloned().collect();
         self.paths().filter(|path| !names.contains(path)).for_each(|path| *path = folder.join(&*path));
-        ensure!(
-            self.http.token.as_deref().is_none_or(Token::is_fit),
-            "http.token has at least {MIN_TOKEN} characters: letters, digits, periods, hyphens and underscores"
-        );
+        self.check_token()?;
         let networks = [self.bind.is_some(), self.interface.is_some(), self.tap.is_some()];
         ensure!(networks.into_iter().filter(|&is_set| is_set).count() <= 1, "set only one of bind, interface and tap");
         let Iscsi { chap_user, chap_secret, .. } = &self.iscsi;
@@ -310,6 +157,14 @@ impl Config {
         self.irig168.settle(folder)
     }
 
+    fn check_token(&self) -> anyhow::Result<()> {
+        ensure!(
+            self.http.token.as_deref().is_none_or(Token::is_fit),
+            "http.token has at least {MIN_TOKEN} characters: letters, digits, periods, hyphens and underscores"
+        );
+        Ok(())
+    }
+
     /// No error, since the file may be meant for another machine.
     pub fn warn_of_missing_files(&self) {
         let paths = self.media.iter().chain(&self.faults).chain(&self.scenario).chain(&self.serial);
@@ -318,7 +173,10 @@ impl Config {
         }
     }
 
-    pub fn check_profile(&self) -> anyhow::Result<()> {
+    /// The rules that span keys which a flag may have set.
+    pub fn check(&self) -> anyhow::Result<()> {
+        self.check_token()?;
+        self.advertise.iter().try_for_each(|it| it.check(self.ftp.passive_ports.as_ref()))?;
         let is_consistent = self.profile == Profile::Recorder || self.stream == recorder::Stream::default();
         ensure!(is_consistent, "only a recorder takes streams; give --profile recorder, or set profile = \"recorder\"");
         Ok(())
@@ -335,6 +193,9 @@ impl Config {
             (file.bind, file.interface, file.tap) = (flags.bind, flags.interface, flags.tap);
         }
         file.stream.port = flags.stream_port.or(file.stream.port);
+        file.ftp.passive_ports = flags.passive_ports.or(file.ftp.passive_ports);
+        file.scsi.login_attention = flags.no_login_attention.then_some(false).or(file.scsi.login_attention);
+        file.waive.extend(flags.waive);
         file.irig168.port = flags.irig168_port.or(file.irig168.port);
         Ok(Self {
             profile: flags.profile.unwrap_or(file.profile),
@@ -344,13 +205,15 @@ impl Config {
             protect_directory: flags.protect_directory || file.protect_directory,
             year: flags.year.year.map(Year).or(file.year),
             sbp2: flags.sbp2.or(file.sbp2),
-            strict: flags.strict || file.strict,
+            strict: flags.strict.into_iter().fold(file.strict, Strictness::and),
+            advertise: flags.advertise.or(file.advertise),
             scenario: flags.scenario.or(file.scenario),
             transcript: flags.transcript.or(file.transcript),
             junit: flags.junit.or(file.junit),
             http: Http {
                 port: flags.http_port.or(file.http.port),
                 enabled: flags.http_port.map(|_| true).or(file.http.enabled),
+                token: std::env::var("RMM_HTTP_TOKEN").ok().filter(|it| !it.is_empty()).or(file.http.token),
                 ..file.http
             },
             force_interface: flags.force_interface || file.force_interface,
@@ -445,9 +308,26 @@ impl Config {
         }
     }
 
+    /// Whether every part is.
+    pub fn is_strict(&self) -> bool {
+        self.strict.and(Strictness::ALL) == self.strict
+    }
+
+    pub fn strictness(&self) -> Strictness {
+        self.waive.iter().fold(self.strict, |strictness, waiver| strictness.waiving(waiver.rule))
+    }
+
+    pub fn protects_directory(&self) -> bool {
+        self.protect_directory || self.strictness().names(Rule::DIRECTORY)
+    }
+
+    pub fn has_login_attention(&self) -> bool {
+        self.scsi.login_attention != Some(false)
+    }
+
     pub fn device_profile(&self) -> rmm_device::Profile {
         rmm_device::Profile {
-            is_strict: self.strict,
+            is_strict: self.is_strict(),
             is_recorder: self.profile == Profile::Recorder,
             default_address: self.static_address.unwrap_or_default(),
         }
@@ -455,7 +335,7 @@ impl Config {
 
     pub fn device_options(&self) -> rmm_device::Options {
         // 10.9.1 makes the clock optional.
-        let usual_clock = if self.strict { rmm_rtc::Source::Off } else { rmm_rtc::Source::System };
+        let usual_clock = if self.strict.has(Part::Clock) { rmm_rtc::Source::Off } else { rmm_rtc::Source::System };
         rmm_device::Options {
             vendor: self.identity.vendor.clone(),
             product: self.identity.product.clone(),

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::ensure;
+use rmm_journal::Strictness;
 use rmm_media::Backing;
 
 use super::{Error, Module};
@@ -87,7 +88,7 @@ impl Builder {
             ensure!(self.backing.is_none() || config.media.is_empty(), "give either media or a backing");
             config.state = self.state.or(config.state);
             config.read_only |= self.read_only;
-            config.strict |= self.strict;
+            config.strict = if self.strict { config.strict.and(Strictness::ALL) } else { config.strict };
             config.profile = if self.recorder { Profile::Recorder } else { config.profile };
             Module::launch(config.with_free_ports(), self.backing)
         };

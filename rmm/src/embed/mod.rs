@@ -12,13 +12,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow, ensure};
 use rmm_command::{Framing, Interpreter};
 use rmm_faults::{Change, Faults};
-use rmm_journal::{Deviation, Event};
+use rmm_journal::{Deviation, Event, Verdict};
 use rmm_media::Backing;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
-use crate::serve::{Controls, Instance, Ready};
+use crate::serve::{Controls, Instance, Place, Ready};
 pub use builder::Builder;
 
 /// How long a stop waits for a host's read or write that a medium holds up.
@@ -93,24 +93,24 @@ impl Module {
         }
     }
 
-    fn at(&self, port: impl FnOnce(&Ready) -> u16) -> SocketAddr {
-        let ready = self.ready.borrow();
-        ready.reachable_at(port(&ready))
+    fn at(&self, port: impl FnOnce(&Place) -> u16) -> SocketAddr {
+        let own = self.ready.borrow().place;
+        own.at(port(&own))
     }
 
     /// Where it takes dot commands.
     pub fn telnet(&self) -> SocketAddr {
-        self.at(|ready| ready.telnet)
+        self.at(|own| own.telnet)
     }
 
     /// The user is `IRIG:CH10` and the password `RMM:FTP`, unless the configuration has others.
     pub fn ftp(&self) -> SocketAddr {
-        self.at(|ready| ready.ftp)
+        self.at(|own| own.ftp)
     }
 
     /// LUN 0 is the disk, and LUN 1 takes dot commands.
     pub fn iscsi(&self) -> SocketAddr {
-        self.at(|ready| ready.iscsi)
+        self.at(|own| own.iscsi)
     }
 
     /// The iSCSI target's name.
@@ -120,24 +120,24 @@ impl Module {
 
     /// Where it answers SLP requests.
     pub fn slp(&self) -> SocketAddr {
-        self.at(|ready| ready.slp)
+        self.at(|own| own.slp)
     }
 
     /// Where a recorder takes streams, by UDP and TCP. `None` for a plain RMM.
     pub fn stream(&self) -> Option<SocketAddr> {
-        let ready = self.ready.borrow();
-        ready.stream.map(|port| ready.reachable_at(port))
+        let own = self.ready.borrow().place;
+        own.stream.map(|port| own.at(port))
     }
 
     /// Where it takes IRIG 168 subscriptions, if the configuration gives that a port.
     pub fn irig168(&self) -> Option<SocketAddr> {
-        let ready = self.ready.borrow();
-        ready.irig168.map(|port| ready.reachable_at(port))
+        let own = self.ready.borrow().place;
+        own.irig168.map(|port| own.at(port))
     }
 
     /// Where the API and the front panel are. `None` if the configuration turns them off.
     pub fn http(&self) -> Option<SocketAddr> {
-        self.ready.borrow().panel.as_ref().map(|panel| panel.reachable_at())
+        self.ready.borrow().place.http()
     }
 
     /// What the API asks for as `Authorization: Bearer TOKEN`.
@@ -186,7 +186,12 @@ impl Module {
         self.controls.journal.deviations()
     }
 
-    /// Empties the list of deviations.
+    /// The deviations, with the notes of what hosts have tried, and what is waived.
+    pub fn verdict(&self) -> Verdict {
+        self.controls.journal.verdict()
+    }
+
+    /// Empties those lists.
     pub fn clear_deviations(&self) {
         self.controls.journal.clear_deviations();
     }

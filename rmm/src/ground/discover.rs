@@ -42,16 +42,15 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 impl Discover {
     fn agents(&self, target: &str) -> anyhow::Result<Vec<SocketAddr>> {
         let (hosts, port): (Vec<_>, _) = if target.contains('/') {
-            let network: Ipv4Net = target.parse()?;
+            let network: Ipv4Net = target.parse().context("a network is given in IPv4, such as 10.9.3.0/24")?;
             ensure!(network.prefix_len() >= MIN_PREFIX, "a network to ask host by host is a /{MIN_PREFIX} or smaller");
-            (network.hosts().map(Into::into).collect(), None)
+            (network.hosts().map(|host| SocketAddr::from((host, 0))).collect(), None)
         } else {
             let at: Endpoint = target.parse().map_err(anyhow::Error::msg)?;
-            ((at.host.as_str(), 0).to_socket_addrs()?.filter(SocketAddr::is_ipv4).map(|at| at.ip()).collect(), at.port)
+            ((at.host.as_str(), 0).to_socket_addrs()?.collect(), at.port)
         };
-        ensure!(!hosts.is_empty(), "it has no IPv4 address");
         let ports = port.or(self.port).map_or(PORTS.into(), |port| vec![port]);
-        Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| SocketAddr::new(host, port))).collect())
+        Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| rmm_ground::at_port(host, port))).collect())
     }
 
     pub fn run(self) -> anyhow::Result<Verdict> {
@@ -66,7 +65,8 @@ impl Discover {
         let row = |it: &Found| {
             let [product, serial] = [&it.product, &it.serial].map(|text| text.clone().unwrap_or_default());
             let size = it.capacity_gb.map(|gigabytes| format!("{gigabytes} GB")).unwrap_or_default();
-            [format!("{}:{}", it.address, it.telnet), product, serial, size, it.url.clone()]
+            let host = Endpoint { host: it.address.clone(), port: Some(it.telnet), ..Endpoint::default() };
+            [host.to_string(), product, serial, size, it.url.clone()]
         };
         match (self.json, found.is_empty()) {
             (true, _) => output::print_json(&found)?,

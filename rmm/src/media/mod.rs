@@ -95,7 +95,7 @@ impl Attached {
             geometry,
             read_only: config.read_only,
             has_fault_plan: plan.is_some(),
-            protects_directory: config.protect_directory,
+            protects_directory: config.protects_directory(),
         };
         let state = StateFolder::open(&self.state, config.read_only)?;
         let device = Device::new(
@@ -104,6 +104,7 @@ impl Attached {
             DeviceConfig { options, profile: config.device_profile(), media, journal },
         )
         .with_context(|| format!("cannot use {}", self.name))?;
+        device.settings.set_strictness(config.strictness());
         device.media.set_particulars(&config.particulars());
         if let Some((file, plan)) = plan {
             device.media.set_faults(device.media.fault_layer(), &plan).with_context(|| file.display().to_string())?;

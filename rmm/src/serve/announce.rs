@@ -2,27 +2,30 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
 use sd_notify::NotifyState;
 use serde::Serialize;
 
+use super::Place;
 use crate::config::Config;
 use crate::{output, text_file};
 
 /// The ready file.
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Ready {
-    pub address: IpAddr,
-    pub telnet: u16,
-    pub ftp: u16,
-    pub iscsi: u16,
-    pub slp: u16,
+    /// As a program on this machine reaches it.
+    #[serde(flatten)]
+    pub place: Place,
+    /// As hosts beyond a mapping do.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub stream: Option<u16>,
+    pub advertised: Option<Place>,
+    /// This may be "every address".
+    #[serde(skip)]
+    pub bound_to: IpAddr,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub irig168: Option<u16>,
+    pub link_local: Option<Ipv4Addr>,
     pub iqn: String,
     pub serial: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -33,26 +36,15 @@ pub struct Ready {
 
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Panel {
-    pub http: u16,
-    pub http_address: IpAddr,
     pub token_file: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mdns: Option<String>,
     /// Anyone on the machine may read the ready file.
     #[serde(skip)]
     pub token: String,
-}
-
-fn reachable(address: IpAddr) -> IpAddr {
-    if address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { address }
-}
-
-impl Panel {
-    pub fn reachable_at(&self) -> SocketAddr {
-        SocketAddr::new(reachable(self.http_address), self.http)
-    }
-
-    pub fn link(&self) -> String {
-        format!("http://{}/?token={}", self.reachable_at(), self.token)
-    }
+    /// For its link, in place of its address.
+    #[serde(skip)]
+    pub host: Option<String>,
 }
 
 pub fn tell_systemd(state: NotifyState<'_>) {
@@ -99,7 +91,7 @@ pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Resul
             file.withdraw();
             return Ok(());
         };
-        let link = ready.panel.as_ref().map(Panel::link);
+        let link = ready.link();
         // The services matter more than this text, so a closed stdout does not stop them.
         let _ = match (shown.replace(link.clone()), &link) {
             (None, _) => ready.print(config),
@@ -107,37 +99,45 @@ pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Resul
             _ => Ok(()),
         };
         file.write(ready)?;
-        tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.address)));
+        tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.for_hosts().address)));
         tell_systemd(NotifyState::Ready);
         Ok(())
     }
 }
 
 impl Ready {
-    pub fn reachable_at(&self, port: u16) -> SocketAddr {
-        SocketAddr::new(reachable(self.address), port)
+    pub fn for_hosts(&self) -> Place {
+        self.advertised.unwrap_or(self.place)
+    }
+
+    /// The front panel's, with its token.
+    pub fn link(&self) -> Option<String> {
+        let (Panel { host, token, .. }, at) = (self.panel.as_ref()?, self.for_hosts().http()?);
+        let at = host.as_ref().map_or(at.to_string(), |host| format!("{host}:{}", at.port()));
+        Some(format!("http://{at}/?token={token}"))
     }
 
     pub fn warn_if_exposed(&self, config: &Config) {
-        if !self.address.is_loopback() && config.allow_list().is_none() {
+        let address = self.bound_to;
+        if !address.is_loopback() && config.allow_list().is_none() {
             let more = if config.read_only { "" } else { ", or erase it" };
-            tracing::warn!("Telnet has no login: anyone who reaches {} can read the media{more}", self.address);
+            tracing::warn!("Telnet has no login: anyone who reaches {address} can read the media{more}");
         }
     }
 
     /// Prints the lines to try.
     fn print(&self, config: &Config) -> io::Result<()> {
         self.warn_if_exposed(config);
-        let host = reachable(self.address);
-        let at = |port| self.reachable_at(port);
+        let Place { address: host, telnet, ftp, iscsi, stream, irig168, .. } = self.for_hosts();
+        let at = |port| self.for_hosts().at(port);
         let rmm_ftp::Settings { user, password, .. } = config.ftp_settings();
         let is_standard = (&*user, &*password) == rmm_wire::FTP_LOGIN;
         let login = if is_standard { [&*user, &*password] } else { ["USER", "PASSWORD"] };
         let login = login.map(|part| part.replace(':', "%3A")).join(":");
         let what = config.media_name();
-        let (commands, last) = match config.strict {
-            true => (".STATUS or .IDENTIFY", format!("rmm download {} FOLDER", at(self.telnet))),
-            false => (".STATUS, .FILES or .HELP", format!("iscsi-ls -s iscsi://{}", at(self.iscsi))),
+        let (commands, last) = match config.strict != Default::default() {
+            true => (".STATUS or .IDENTIFY", format!("rmm download {} FOLDER", at(telnet))),
+            false => (".STATUS, .FILES or .HELP", format!("iscsi-ls -s iscsi://{}", at(iscsi))),
         };
         output::print(format_args!(
             "Serving {what}{}{}. Ctrl-C stops. Try:\n\n  \
@@ -145,21 +145,19 @@ impl Ready {
              curl ftp://{login}@{}/\n  \
              {last}\n{}{}{}{}",
             if config.read_only { ", read-only" } else { "" },
-            if config.strict { ", strictly" } else { "" },
-            self.telnet,
-            at(self.ftp),
+            if config.is_strict() { ", strictly" } else { "" },
+            telnet,
+            at(ftp),
             self.sbp2
                 .as_ref()
                 .filter(|path| !rmm_sbp2::is_controller(Path::new(path)))
                 .map(|path| format!("  rmm command sbp2:{path} .STATUS\n"))
                 .unwrap_or_default(),
-            self.irig168
-                .map(|port| format!("  rmm subscribe {} any --type test-pattern\n", at(port)))
-                .unwrap_or_default(),
-            self.stream
+            irig168.map(|port| format!("  rmm subscribe {} any --type test-pattern\n", at(port))).unwrap_or_default(),
+            stream
                 .map(|port| format!("\n.RECORD takes the streams that come to {}, by UDP or TCP.\n", at(port)))
                 .unwrap_or_default(),
-            self.panel.as_ref().map(|panel| format!("\nFront panel: {}\n", panel.link())).unwrap_or_default(),
+            self.link().map(|link| format!("\nFront panel: {link}\n")).unwrap_or_default(),
         ))
     }
 }

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,7 +10,7 @@ use futures_util::future::join_all;
 use serde::Serialize;
 use tracing::Instrument;
 
-use super::announce::{Panel, Ready, ReadyFile};
+use super::announce::{Ready, ReadyFile};
 use super::{Instance, until_signal, watched};
 use crate::config::{Bench, Config};
 use crate::output;
@@ -63,8 +62,8 @@ fn check_serials(entries: &[Entry<'_>]) -> anyhow::Result<()> {
 
 fn print(entries: &[Entry<'_>]) -> std::io::Result<()> {
     let row = |Entry { name, ready }: &Entry<'_>| {
-        let link = ready.panel.as_ref().map(Panel::link).unwrap_or_default();
-        [(*name).into(), ready.serial.clone(), SocketAddr::new(ready.address, ready.telnet).to_string(), link]
+        let link = ready.link().unwrap_or_default();
+        [(*name).into(), ready.serial.clone(), ready.for_hosts().at(ready.for_hosts().telnet).to_string(), link]
     };
     output::print(format_args!("Serving {}. Ctrl-C stops.\n", output::counted(entries.len(), "module")))?;
     output::table(["MODULE", "SERIAL", "TELNET", "FRONT PANEL"], entries.iter().map(row))

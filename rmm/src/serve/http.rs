@@ -1,6 +1,6 @@
 //! The HTTP service. It outlasts `.RESET`, as a real front panel would.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use rmm_device::{Device, Token};
@@ -10,6 +10,8 @@ use tokio::task::JoinSet;
 use tracing::Instrument;
 
 use super::announce::Panel;
+use super::mdns::{Mdns, Offer};
+use super::place::Mapping;
 use super::{Controls, ports};
 use crate::config::{Config, HttpBind};
 
@@ -19,6 +21,8 @@ pub struct Http {
     token: Token,
     tokens: watch::Sender<String>,
     task: JoinSet<()>,
+    /// `None` if it is not to be announced.
+    mdns: Option<Mdns>,
 }
 
 fn token(device: &Device, config: &Config) -> anyhow::Result<Token> {
@@ -44,23 +48,28 @@ impl Http {
             listener => listener?,
         };
         let token = token(device, config)?;
+        // The responder uses the kernel's sockets, answers every host, and knows of no mapping.
+        let is_on_tap = config.tap.is_some() && matches!(config.http.bind, Some(HttpBind::Module));
+        let is_announced = config.http.mdns.unwrap_or(config.allow_list().is_none() && config.advertise.is_none());
         Ok(Some(Self {
             network,
             listener,
             tokens: watch::Sender::new(token.text.clone()),
             token,
             task: JoinSet::new(),
+            mdns: (is_announced && !is_on_tap).then(Mdns::default),
         }))
     }
 
-    pub fn serve(&mut self, controls: &Controls, config: &Config) {
+    pub fn serve(&mut self, controls: &Controls, config: &Config, mapping: Option<&Mapping>) {
         let this_machine = [IpAddr::from(Ipv4Addr::LOCALHOST).into(), IpAddr::from(Ipv6Addr::LOCALHOST).into()];
         let admission = Admission {
             max_connections: config.connection_limit(),
             allow: config.allow_list().map(|list| list.iter().copied().chain(this_machine).collect()),
             lifetime: Arc::new(Default::default),
         };
-        let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts: config.http.hosts.clone() };
+        let hosts = config.http.hosts.iter().cloned().chain(mapping.into_iter().flat_map(Mapping::names)).collect();
+        let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts };
         let (injector, controls) = (controls.injector.clone(), controls.clone());
         let panel = rmm_web::Panel::new(move || controls.device(), injector, settings);
         self.task.spawn(panel.serve(self.listener.clone(), admission).in_current_span());
@@ -75,9 +84,14 @@ impl Http {
         self.tokens.send_replace(self.token.text.clone());
     }
 
-    pub fn panel(&self) -> Option<Panel> {
-        let (address, Token { text, file }) = ((*self.network.address().borrow())?, self.token.clone());
+    /// Where it listens now. What is announced by mDNS follows that.
+    pub fn panel(&mut self, device: &Device) -> Option<(SocketAddr, Panel)> {
+        let (address, port) = (*self.network.address().borrow(), self.listener.port());
+        let mut addresses: Vec<_> = address.into_iter().chain(self.network.link_local().map(IpAddr::from)).collect();
+        addresses.dedup();
+        let mdns = self.mdns.as_mut().and_then(|mdns| mdns.announce(Offer::new(device.identity(), addresses, port)));
+        let Token { text, file } = self.token.clone();
         let token_file = file.map(|file| std::path::absolute(&file).unwrap_or(file).display().to_string());
-        Some(Panel { http: self.listener.port(), http_address: address, token_file, token: text })
+        Some(((address?, port).into(), Panel { token_file, mdns, token: text, host: None }))
     }
 }

@@ -3,7 +3,7 @@
 //! [`Instance::open`] starts nothing that a drop does not end, but for its last step, the network.
 //! [`Instance::run`] stops everything on its way out, however far it has come.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
@@ -16,9 +16,10 @@ use sha2::{Digest, Sha256};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::announce::Ready;
+use super::announce::{Panel, Ready};
 use super::evidence;
 use super::http::Http;
+use super::place::{Mapping, Place};
 use super::services::Services;
 use super::source::{self, Source};
 use super::streams::Streams;
@@ -43,6 +44,7 @@ pub struct Instance {
     config: Arc<Config>,
     source: Source,
     network: Network,
+    mapping: Option<Mapping>,
     manager: Option<Manager>,
     shaper: Arc<Shaper>,
     streams: Streams,
@@ -53,8 +55,9 @@ pub struct Instance {
 impl Instance {
     /// Serves `backing`, or else the configuration's media. [`Self::run`] must follow.
     pub async fn open(config: Arc<Config>, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
-        config.check_profile()?;
-        let journal = Journal::new();
+        config.check()?;
+        let (journal, mapping) = (Journal::new(), Mapping::of(&config)?);
+        config.waive.iter().for_each(|waiver| journal.waive(waiver.rule, &waiver.reason.0));
         let (source, device) = Source::open(config.clone(), backing, journal.clone())?;
         evidence::begin(&config, &journal)?;
         let (network, manager) = attach(&config, &device).await?;
@@ -62,7 +65,7 @@ impl Instance {
         let device = streams.complete(device, &config);
         let (injector, devices) = (Injector::for_device(device.clone(), shaper.clone()), watch::Sender::new(device));
         let controls = Controls { injector, journal, devices: devices.subscribe() };
-        Ok(Self { config, source, network, manager, shaper, streams, devices, controls })
+        Ok(Self { config, source, network, mapping, manager, shaper, streams, devices, controls })
     }
 
     pub fn controls(&self) -> Controls {
@@ -103,12 +106,13 @@ impl Instance {
             self.controls.injector.play(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
         }
         self.streams.listen(&self.controls, &config)?;
-        let mut services = Services::listen(self.network.clone(), self.shaper.clone(), &device, &config)?;
+        let mut services =
+            Services::listen(self.network.clone(), self.shaper.clone(), &device, &config, self.mapping.as_ref())?;
         let mut http = Http::listen(&self.network, &device, &config)?;
 
         self.start(&device);
         services.serve(&device, &config);
-        http.iter_mut().for_each(|http| http.serve(&self.controls, &config));
+        http.iter_mut().for_each(|http| http.serve(&self.controls, &config, self.mapping.as_ref()));
         let ending = self.supervise(&mut services, &mut http, resets, stop, announce).await;
         services.stop().await;
         ending
@@ -131,7 +135,8 @@ impl Instance {
         let (config, mut address, mut device) = (self.config.clone(), self.network.address(), self.controls.device());
         let (mut polls, mut announced) = (tokio::time::interval(source::POLL), None);
         loop {
-            let ready = address.borrow_and_update().map(|at| self.ready(at, services, http.as_ref()));
+            let (at, panel) = (*address.borrow_and_update(), http.as_mut().and_then(|http| http.panel(&device)));
+            let ready = at.map(|at| self.ready(at, services, panel));
             if ready != announced {
                 announce(ready.as_ref())?;
                 announced = ready;
@@ -177,9 +182,10 @@ impl Instance {
         Some(self.controls.device()).filter(|now| !Arc::ptr_eq(now, device))
     }
 
-    fn ready(&self, address: IpAddr, services: &Services, http: Option<&Http>) -> Ready {
+    fn ready(&self, address: IpAddr, services: &Services, panel: Option<(SocketAddr, Panel)>) -> Ready {
         let ([telnet, ftp, iscsi], device) = (services.ports(), self.controls.device());
-        Ready {
+        let (http, panel) = panel.unzip();
+        let own = Place {
             address,
             telnet,
             ftp,
@@ -187,6 +193,16 @@ impl Instance {
             slp: services.slp_port(),
             stream: self.streams.stream_port(),
             irig168: self.streams.irig168_port(),
+            http: http.map(|at| at.port()),
+            http_address: http.map(|at| at.ip()),
+        };
+        let host =
+            self.mapping.as_ref().filter(|mapping| mapping.has_panel(&own)).map(|mapping| mapping.given.authority());
+        Ready {
+            place: own.on_this_machine(),
+            advertised: self.mapping.as_ref().map(|mapping| mapping.apply(own)),
+            bound_to: address,
+            link_local: self.network.link_local(),
             iqn: rmm_iscsi::target_name(device.identity()),
             serial: device.identity().serial.to_string(),
             sbp2: self
@@ -194,7 +210,7 @@ impl Instance {
                 .sbp2
                 .as_ref()
                 .map(|path| std::path::absolute(path).unwrap_or_default().display().to_string()),
-            panel: http.and_then(Http::panel),
+            panel: panel.map(|panel| Panel { host, ..panel }),
         }
     }
 }
@@ -220,5 +236,6 @@ async fn attach(config: &Config, device: &Device) -> anyhow::Result<(Network, Op
         }
         (None, None) => return Ok((Network::bound(config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into())), None)),
     };
+    manager.set_link_local(config.link_local != Some(false));
     Ok((network, Some(manager)))
 }

@@ -7,6 +7,8 @@ mod evidence;
 mod heap;
 mod http;
 mod instance;
+mod mdns;
+mod place;
 mod ports;
 mod services;
 mod source;
@@ -24,6 +26,7 @@ use crate::cli;
 use crate::config::Config;
 pub use announce::Ready;
 pub use instance::{Controls, Instance};
+pub use place::Place;
 
 pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     let config = Arc::new(Config::for_serving(arguments)?);

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use rmm_device::{Device, Ports};
+use rmm_device::{Advertised, Device, Ports};
+use rmm_journal::Part;
 use rmm_net::{Admission, Listener, Network, Shaper};
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
+use super::place::Mapping;
 use super::ports::{self, Service};
 use crate::config::{Config, Profile};
 
@@ -15,9 +17,10 @@ fn changeable(config: &Config) -> Ports<Service> {
     [if config.profile == Profile::Recorder { ports::RECORDER_TELNET } else { ports::TELNET }, ports::FTP, ports::ISCSI]
 }
 
-/// A flag wins over `.TCPPORTS`.
+/// A flag wins over `.TCPPORTS`, and so does a mapping, which leads to one port only.
 fn saved_port(device: &Device, config: &Config, service: usize) -> Option<u16> {
-    device.settings.saved_ports()[service].filter(|_| config.port_flags[service].is_none())
+    let mapped = config.advertise.as_ref().and_then(|it| [it.telnet, it.ftp, it.iscsi][service]);
+    device.settings.saved_ports()[service].filter(|_| config.port_flags[service].or(mapped).is_none())
 }
 
 fn admission(device: &Arc<Device>, config: &Config) -> Admission {
@@ -29,9 +32,16 @@ fn admission(device: &Arc<Device>, config: &Config) -> Admission {
     }
 }
 
+fn scsi_target(device: &Arc<Device>, config: &Config) -> Arc<rmm_scsi::Target> {
+    let target = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
+    target.set_login_attention(config.has_login_attention());
+    target
+}
+
 pub struct Services {
     network: Network,
     shaper: Arc<Shaper>,
+    advertised: Option<Advertised>,
     /// Telnet, FTP and iSCSI.
     listeners: Vec<Listener>,
     slp: rmm_slp::Sockets,
@@ -50,7 +60,9 @@ impl Services {
         shaper: Arc<Shaper>,
         device: &Arc<Device>,
         config: &Config,
+        mapping: Option<&Mapping>,
     ) -> anyhow::Result<Self> {
+        let advertised = mapping.map(Mapping::for_device);
         let mut listeners = Vec::new();
         for (n, service) in changeable(config).iter().enumerate() {
             let open = |port| service.open(port, |port| network.listen(port));
@@ -60,8 +72,9 @@ impl Services {
             listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
         }
         let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
-        let scsi = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
-        let mut services = Self { network, shaper, listeners, slp, scsi, sbp2: None, tasks: JoinSet::new() };
+        let (slp, scsi) = (slp.advertising(advertised.map(|it| it.address)), scsi_target(device, config));
+        let mut services =
+            Self { network, shaper, advertised, listeners, slp, scsi, sbp2: None, tasks: JoinSet::new() };
         services.join_bus(device, config).map(|()| services)
     }
 
@@ -93,7 +106,7 @@ impl Services {
             Ok(listeners) => self.listeners = listeners,
             Err(error) => tracing::error!("the ports stay as they were: {error}"),
         }
-        self.scsi = rmm_scsi::Target::new(device.clone(), config.scsi_settings());
+        self.scsi = scsi_target(device, config);
         self.serve(device, config);
         self.join_bus(device, config).unwrap_or_else(|error| tracing::error!("{error:#}"));
     }
@@ -105,15 +118,16 @@ impl Services {
 
     pub fn serve(&mut self, device: &Arc<Device>, config: &Config) {
         device.settings.set_ports_in_use(self.ports());
+        device.settings.advertise(self.advertised);
         let admission = admission(device, config);
         let [telnet, ftp, iscsi] =
             std::array::from_fn(|n| self.listeners[n].clone().watched(device.journal(), self.shaper.clone()));
         let (id, advertised) = (device.identity(), device.media.clone());
         let service = rmm_slp::Service {
             product: format!("{} {}", id.vendor, id.product),
-            serial: if device.settings.is_strict() { String::new() } else { id.serial.to_string() },
+            serial: if device.settings.strictness().has(Part::Slp) { String::new() } else { id.serial.to_string() },
             capacity: 0,
-            telnet_port: telnet.port(),
+            telnet_port: device.settings.advertised_ports()[0],
             scopes: config.scopes(),
         };
         let service = move || rmm_slp::Service { capacity: advertised.capacity(), ..service.clone() };

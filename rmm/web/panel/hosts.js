@@ -6,6 +6,7 @@ import { appendTo, byId, bytes, make, part, show, table } from "./dom.js";
 /** @typedef {{bytes_sent: number, bytes_received: number}} Counts */
 /** @typedef {Counts & {service: string, peer: string, name: string | null}} Session */
 /** @typedef {{time: string, kind: string, service?: string, peer?: string, text: string, result?: string, clause?: string}} Entry */
+/** @typedef {{clause: string, requirement: string, host: string, detail: string, count: number}} Finding */
 
 const SAMPLES = 60;
 /** @type {{sent: number, received: number}[]} */
@@ -42,14 +43,20 @@ export async function refreshHosts() {
 }
 
 export async function refreshDeviations() {
-  /** @type {{deviations: {clause: string, requirement: string, host: string, detail: string, count: number}[]}} */
-  const { deviations } = await call("/api/deviations");
-  const rows = deviations.map(({ clause, requirement, host, detail, count }) => [
+  /** @type {{deviations: Finding[], notes: (Finding & {granted: boolean})[], waived: (Finding & {reason: string})[]}} */
+  const { deviations, notes, waived } = await call("/api/deviations");
+  const row = (/** @type {Finding} */ { clause, host, detail, count }, /** @type {string} */ remark) => [
     clause,
-    make("span", {}, `${host}: ${detail}`, make("br", {}), make("span", { class: "quiet" }, requirement)),
+    make("span", {}, `${host}: ${detail}`, make("br", {}), make("span", { class: "quiet" }, remark)),
     String(count),
-  ]);
-  show("deviations", table(["Clause", "What the host did", "Times"], rows, "No host has strayed from the standard."));
+  ];
+  const broken = deviations.map((it) => row(it, it.requirement));
+  const others = [
+    ...waived.map((it) => row(it, `Waived: ${it.reason}`)),
+    ...notes.map((it) => row(it, it.granted ? "Optional, and this module has it" : "Optional, and the host got on without it")),
+  ];
+  show("deviations", table(["Clause", "What the host did", "Times"], broken, "No host has strayed from the standard."));
+  show("notes", table(["Clause", "What the host did", "Times"], others, "There are none."));
 }
 
 /** @param {Entry} entry */

@@ -30,7 +30,8 @@ pub(crate) async fn admit(
     next: Next,
 ) -> Response {
     let opens_page = request.method() == Method::GET && request.uri().path() == "/";
-    let mut response = match check(request.headers(), ends.local, &panel.settings.hosts, opens_page) {
+    let names = [&panel.settings.hosts[..], &[crate::local_name(panel.device().identity())]].concat();
+    let mut response = match check(request.headers(), ends.local, &names, opens_page) {
         Ok(()) => next.run(request).await,
         Err(why) => Failure(StatusCode::FORBIDDEN, why.into()).into_response(),
     };
@@ -53,7 +54,9 @@ fn check(headers: &HeaderMap, local: IpAddr, names: &[String], opens_page: bool)
         Err(_) => name.eq_ignore_ascii_case("localhost") && local.is_loopback(),
     };
     if host.contains('@') || !host.parse::<Authority>().is_ok_and(|host| is_ours(host.host())) {
-        return Err("the Host header names another host; use the module's address, or list the name in http.hosts");
+        return Err(
+            "the Host header names another host; use the module's address, or name it with --advertise or in http.hosts",
+        );
     }
     let is_same = |origin: &str| origin.split_once("://").is_some_and(|(_, at)| at.eq_ignore_ascii_case(host));
     // A browser sends no Origin for an image or a link. A link to the page itself is harmless.

@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use axum::routing::{delete, get, post};
 use axum::{Router, middleware};
-use rmm_device::Device;
+use rmm_device::{Device, Identity};
 use rmm_faults::Injector;
 use rmm_journal::Journal;
 use rmm_net::{Admission, Listener};
@@ -35,6 +35,12 @@ pub struct Settings {
     pub token: watch::Receiver<String>,
     /// Names that the Host header may have, besides the address that was reached.
     pub hosts: Vec<String>,
+}
+
+/// The name that the panel has by mDNS, such as `rmm-3f0a19c2b7d4.local`. The Host header may always have it.
+pub fn local_name(identity: &Identity) -> String {
+    let serial = identity.serial.as_str().to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+    format!("{}.local", format!("rmm-{serial}").trim_end_matches('-'))
 }
 
 /// The HTTP service of one module.

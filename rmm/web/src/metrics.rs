@@ -72,7 +72,7 @@ pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
     by_service("sent_bytes_total", "Bytes sent to hosts.", |it| it.bytes_sent);
     by_service("received_bytes_total", "Bytes received from hosts.", |it| it.bytes_received);
 
-    let deviations = journal.deviations();
+    let deviations = journal.settled_deviations();
     let count = |rule: &Rule| deviations.iter().filter(|it| it.rule == *rule).map(|it| it.count).sum::<u64>();
     page.family(
         "deviations_total",

@@ -8,6 +8,7 @@ use axum::http::{HeaderMap, header};
 use axum::response::sse::{Event, KeepAlive};
 use axum::response::{IntoResponse, Sse};
 use futures_util::{StreamExt, stream};
+use rmm_journal::Verdict;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -64,11 +65,11 @@ pub(crate) async fn events(
     Sse::new(batches.flatten().map(frame).map(Ok::<_, Infallible>)).keep_alive(KeepAlive::new().interval(KEEP_ALIVE))
 }
 
-pub(crate) async fn deviations(State(panel): Shared) -> Json<Value> {
-    Json(json!({ "deviations": panel.journal.deviations() }))
+pub(crate) async fn deviations(State(panel): Shared) -> Json<Verdict> {
+    Json(panel.journal.verdict())
 }
 
-pub(crate) async fn clear_deviations(state: Shared) -> Json<Value> {
+pub(crate) async fn clear_deviations(state: Shared) -> Json<Verdict> {
     state.journal.clear_deviations();
     deviations(state).await
 }

@@ -9,7 +9,8 @@ use crate::Shared;
 
 pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
     let device = panel.device();
-    let (id, status, [telnet, ftp, iscsi]) = (device.identity(), device.peek_status(), device.settings.ports());
+    let (id, status, [telnet, ftp, iscsi]) =
+        (device.identity(), device.peek_status(), device.settings.advertised_ports());
     let history = device.media.history();
     let sanitize = history.dossier.as_ref().map(|dossier| {
         let record = &dossier.record;
@@ -36,6 +37,7 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
         "time": device.clock.now().ok(),
         "profile": if device.recorder_control().is_some() { "recorder" } else { "rmm" },
         "strict": device.settings.is_strict(),
+        "strict_in": device.settings.strictness().listed(),
         "media": {
             "present": device.media.capacity() > 0,
             "ready": device.media.disk().is_ok(),

@@ -81,5 +81,5 @@ pub(super) fn read_tcpports(words: &[&str]) -> Option<PortChanges> {
 
 pub(super) fn tcpports(call: &mut Call<'_>, changes: PortChanges) -> Answer {
     changes.into_iter().try_for_each(|changes| call.device.settings.change_ports(changes))?;
-    line(call.device.settings.ports().map(|port| port.to_string()).join(","))
+    line(call.device.settings.advertised_ports().map(|port| port.to_string()).join(","))
 }

@@ -14,11 +14,12 @@ const WAIT: Duration = Duration::from_secs(1);
 
 pub(super) fn check(at: &Endpoint, telnet_port: Option<u16>, findings: &mut Findings) {
     const PING: (&str, &str) = ("10.9.3.2.d", "An ICMP echo request is answered");
-    let agents =
-        at.candidates(rmm_slp::PORT).map(|all| all.into_iter().filter(SocketAddr::is_ipv4).collect::<Vec<_>>());
-    let host = agents.as_ref().ok().and_then(|agents| agents.first()).map(SocketAddr::ip);
+    let agents = at.candidates(rmm_slp::PORT);
+    // The standard's ping is that of IPv4.
+    let host = agents.iter().flatten().map(SocketAddr::ip).find(IpAddr::is_ipv4);
     if let Some(found) = findings.require("10.9.3.2.c", "An SLP agent advertises service:RMM", agents.and_then(ask)) {
-        let is_right = found.address.parse::<IpAddr>().is_ok() && telnet_port.is_none_or(|port| port == found.telnet);
+        let is_numeric = found.address.split('%').next().is_some_and(|it| it.parse::<IpAddr>().is_ok());
+        let is_right = is_numeric && telnet_port.is_none_or(|port| port == found.telnet);
         findings.check(
             "10.9.3.2.c",
             "Its location is the address, and the Telnet port unless 923",

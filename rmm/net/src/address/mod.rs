@@ -1,6 +1,7 @@
 //! Getting and keeping the module's address. DHCP and ARP go as raw frames, so one state machine
 //! serves both stacks.
 
+mod claim;
 mod dhcp;
 mod frame;
 mod policy;
@@ -34,6 +35,37 @@ pub struct Profile {
     pub fallback: Assignment,
 }
 
+/// What a managed interface has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Addresses {
+    /// A lease, or the static address.
+    pub main: Option<Assignment>,
+    pub link_local: Option<Assignment>,
+}
+
+impl Addresses {
+    /// Both stacks send from the first where no network decides, as to a multicast group.
+    pub fn iter(self) -> impl Iterator<Item = Assignment> {
+        self.main.into_iter().chain(self.link_local)
+    }
+
+    fn log(self, is_static: bool) {
+        let main = self.main.map(|it| format!("{it} ({})", if is_static { "static" } else { "DHCP" }));
+        let all: Vec<_> = main.into_iter().chain(self.link_local.map(|it| format!("{it} (link-local)"))).collect();
+        match all.is_empty() {
+            true => tracing::warn!("the module has no address now"),
+            false => tracing::info!("the address is {}", all.join(", and ")),
+        }
+    }
+}
+
+/// What the module asks for when it has no lease.
+#[derive(Clone, Copy)]
+struct Fallback {
+    fixed: Assignment,
+    link_local: bool,
+}
+
 pub(crate) enum Link {
     Kernel(kernel::Frames),
     Tap(Arc<tap::Stack>, mpsc::Receiver<Vec<u8>>),
@@ -61,19 +93,24 @@ impl Link {
 
 /// The task that manages an interface's address.
 pub struct Manager {
-    fallback: watch::Sender<Assignment>,
+    fallback: watch::Sender<Fallback>,
     task: JoinHandle<io::Result<()>>,
 }
 
 impl Manager {
     pub(crate) fn start(network: Network, interface: Interface, link: Link, mac: Mac, profile: Profile) -> Self {
-        let (fallback, changes) = watch::channel(profile.fallback);
+        let (fallback, changes) = watch::channel(Fallback { fixed: profile.fallback, link_local: true });
         let policy = Policy::new(mac, profile, Instant::now());
         Self { fallback, task: tokio::spawn(manage(network, interface, link, mac, policy, changes)) }
     }
 
     pub fn set_fallback(&self, fallback: Assignment) {
-        self.fallback.send_replace(fallback);
+        self.fallback.send_modify(|it| it.fixed = fallback);
+    }
+
+    /// Whether a link-local address is taken beside the static one. It is, unless this says otherwise.
+    pub fn set_link_local(&self, is_wanted: bool) {
+        self.fallback.send_modify(|it| it.link_local = is_wanted);
     }
 
     /// Returns once the interface has been removed, as a USB adapter may be.
@@ -94,16 +131,16 @@ async fn manage(
     mut link: Link,
     mac: Mac,
     mut policy: Policy,
-    mut fallback: watch::Receiver<Assignment>,
+    mut fallback: watch::Receiver<Fallback>,
 ) -> io::Result<()> {
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut applied, mut had_carrier, mut must_apply) = (None, true, false);
+    let (mut applied, mut had_carrier, mut must_apply) = (Addresses::default(), true, false);
     let mut failed_at = None::<Instant>;
     loop {
         tokio::select! {
             changed = fallback.changed() => match changed {
-                Ok(()) => policy.fallback = *fallback.borrow(),
+                Ok(()) => Fallback { fixed: policy.fallback, link_local: policy.wants_link_local } = *fallback.borrow(),
                 Err(_) => break,
             },
             Some(frame) = link.receive() => policy.receive(&frame, Instant::now()),
@@ -115,7 +152,7 @@ async fn manage(
                     if has_carrier {
                         policy.link_came_up(Instant::now());
                         // Routes do not outlive an interface that was set down.
-                        must_apply |= applied.is_some();
+                        must_apply |= applied != Addresses::default();
                     }
                 }
             }
@@ -126,17 +163,14 @@ async fn manage(
                 Link::Kernel(_) => interface.assign(wanted).await,
                 Link::Tap(stack, _) => stack.assign(wanted),
             };
-            match (&result, wanted) {
-                (Err(error), _) => tracing::error!("cannot change the address: {error}"),
-                (Ok(()), None) => tracing::warn!("the module has no address now"),
-                (Ok(()), Some(new)) => {
-                    tracing::info!("the address is {new} ({})", if policy.is_static() { "static" } else { "DHCP" })
-                }
+            match &result {
+                Err(error) => tracing::error!("cannot change the address: {error}"),
+                Ok(()) => wanted.log(policy.is_static()),
             }
             (applied, failed_at) = (wanted, result.is_err().then(Instant::now));
-            let address = wanted.filter(|_| result.is_ok()).map(Assignment::address);
-            policy.client.outbox.extend(address.map(|address| Arp::announcement(mac, address).emit()));
-            network.set_address(address.map(Into::into));
+            let usable = if result.is_ok() { wanted } else { Addresses::default() };
+            policy.client.outbox.extend(usable.iter().map(|it| Arp::announcement(mac, it.address()).emit()));
+            network.set_addresses(usable);
         }
         link.send_all(&mut policy.client.outbox);
     }

@@ -1,13 +1,17 @@
-//! Which address the module uses (10.9.3.2.b): a lease, or after ten seconds without one the static
-//! address. No I/O happens here.
+//! Which addresses the module uses (10.9.3.2.b): a lease, or after ten seconds without one the static
+//! address and a link-local one, each unless another host has it. No I/O happens here.
 
 use std::time::{Duration, Instant};
 
+use super::claim::{Claim, QUICK_PROBES};
 use super::dhcp::Client;
 use super::frame::{Arp, Frame, Mac};
-use super::{Assignment, Profile};
+use super::{Addresses, Assignment, Profile};
 
 const FALLBACK_AFTER: Duration = Duration::from_secs(10);
+/// The probes begin so long before that, and end in time.
+const STATIC_LEAD: Duration = QUICK_PROBES.saturating_mul(5);
+const LINK_LOCAL_LEAD: Duration = Duration::from_millis(7500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Choice {
@@ -21,28 +25,42 @@ pub(crate) struct Policy {
     mac: Mac,
     pub client: Client,
     pub fallback: Assignment,
+    pub wants_link_local: bool,
     choice: Choice,
     /// When the link last came up.
     link_up: Instant,
-    has_warned: bool,
+    fixed: Option<Claim>,
+    link_local: Option<Claim>,
+    /// The static address from before `.RMMIP`, while the new one is probed for.
+    former: Option<Assignment>,
 }
 
 impl Policy {
     pub fn new(mac: Mac, profile: Profile, now: Instant) -> Self {
-        let client = Client::new(mac, profile.vendor_class, now);
-        Self { mac, client, fallback: profile.fallback, choice: Choice::Waiting(now), link_up: now, has_warned: false }
+        Self {
+            mac,
+            client: Client::new(mac, profile.vendor_class, now),
+            fallback: profile.fallback,
+            wants_link_local: true,
+            choice: Choice::Waiting(now),
+            link_up: now,
+            fixed: None,
+            link_local: None,
+            former: None,
+        }
     }
 
     pub fn link_came_up(&mut self, now: Instant) {
         self.client.link_came_up(now);
         self.link_up = now;
+        self.fixed.iter_mut().chain(&mut self.link_local).for_each(|claim| claim.probe_again(now));
         if let Choice::Waiting(since) = &mut self.choice {
             *since = now;
         }
     }
 
-    /// The address to use now. A host that is connected to the static one is never cut off.
-    pub fn poll(&mut self, now: Instant, has_hosts: bool) -> Option<Assignment> {
+    /// The addresses to use now. A host that is connected to one that is no lease is never cut off.
+    pub fn poll(&mut self, now: Instant, has_hosts: bool) -> Addresses {
         self.client.poll(now);
         self.choice = match (self.choice, self.client.assignment()) {
             (Choice::Static, Some(_)) if has_hosts => Choice::Static,
@@ -54,11 +72,32 @@ impl Policy {
             (Choice::Waiting(since), None) if now >= since + FALLBACK_AFTER => Choice::Static,
             (unchanged, None) => unchanged,
         };
+        self.keep_claims(now);
+        let [fixed, link_local] = [&self.fixed, &self.link_local].map(|claim| claim.as_ref().and_then(Claim::held));
         match self.choice {
-            Choice::Waiting(_) => None,
-            Choice::Leased => self.client.assignment(),
-            Choice::Static => Some(self.fallback),
+            Choice::Waiting(_) => Addresses::default(),
+            Choice::Leased => Addresses { main: self.client.assignment(), link_local: None },
+            Choice::Static => Addresses { main: fixed.or(self.former), link_local },
         }
+    }
+
+    fn keep_claims(&mut self, now: Instant) {
+        let (mac, is_static) = (self.mac, self.is_static());
+        let is_due =
+            |lead| is_static || matches!(self.choice, Choice::Waiting(since) if now + lead >= since + FALLBACK_AFTER);
+        let wants_fixed = is_due(STATIC_LEAD);
+        let wants_link_local =
+            is_due(LINK_LOCAL_LEAD) && self.wants_link_local && !self.fallback.address().is_link_local();
+        if let Some(old) = self.fixed.take_if(|claim| claim.wanted != self.fallback) {
+            self.former = old.held().or(self.former);
+        }
+        self.fixed = wants_fixed.then(|| self.fixed.take().unwrap_or_else(|| Claim::fixed(mac, self.fallback, now)));
+        self.link_local =
+            wants_link_local.then(|| self.link_local.take().unwrap_or_else(|| Claim::link_local(mac, now)));
+        for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
+            claim.poll(now, is_static, &mut self.client.outbox);
+        }
+        self.former.take_if(|_| !self.fixed.as_ref().is_some_and(Claim::is_undecided));
     }
 
     pub fn is_static(&self) -> bool {
@@ -75,19 +114,16 @@ impl Policy {
 
     fn hear(&mut self, arp: Arp, now: Instant) {
         self.client.hear(arp, now);
-        if !self.is_static() || arp.sender.0 == self.mac {
-            return;
-        }
-        // The standard leaves us no other address to take.
-        if arp.sender.1 == self.fallback.address() && !std::mem::replace(&mut self.has_warned, true) {
-            tracing::warn!("another host uses {} too; change ours with .RMMIP, or run a DHCP server", arp.sender.1);
+        for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
+            claim.hear(arp, now, &mut self.client.outbox);
         }
         // The stack knows nothing yet of a lease that waits for the hosts to leave, but its server
         // must reach us to renew it.
-        if arp.is_request && self.client.assignment().is_some_and(|held| held.address() == arp.target.1) {
-            self.client
-                .outbox
-                .push(Arp { is_request: false, sender: (self.mac, arp.target.1), target: arp.sender }.emit());
+        let is_for_lease =
+            arp.is_request && self.client.assignment().is_some_and(|held| held.address() == arp.target.1);
+        if is_for_lease && self.is_static() && arp.sender.0 != self.mac {
+            let reply = Arp { is_request: false, sender: (self.mac, arp.target.1), target: arp.sender };
+            self.client.outbox.push(reply.emit());
         }
     }
 }

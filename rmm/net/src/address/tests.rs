@@ -40,6 +40,7 @@ struct Bench {
     now: Instant,
     has_hosts: bool,
     address: String,
+    link_local: Option<Assignment>,
     sent: Vec<Sent>,
     arps: Vec<Vec<u8>>,
 }
@@ -55,6 +56,7 @@ impl Bench {
             now,
             has_hosts: false,
             address: String::new(),
+            link_local: None,
             sent: Vec::new(),
             arps: Vec::new(),
         };
@@ -78,7 +80,8 @@ impl Bench {
 
     fn wait(&mut self, seconds: f64) {
         for _ in 0..(seconds * 10.0).round() as u32 {
-            self.address = self.policy.poll(self.now, self.has_hosts).map(String::from).unwrap_or_default();
+            let Addresses { main, link_local } = self.policy.poll(self.now, self.has_hosts);
+            (self.address, self.link_local) = (main.map(String::from).unwrap_or_default(), link_local);
             for frame in self.policy.client.outbox.drain(..) {
                 if frame[13] == 6 {
                     self.arps.push(frame)
@@ -234,6 +237,90 @@ fn an_address_that_another_host_has_is_declined() {
     assert_eq!((&*bench.address, &bench.arps[3][28..32]), (LEASED, &[192, 0, 2, 50][..]), "defended once");
     bench.rival_claims([192, 0, 2, 50]);
     assert_eq!((&*bench.address, bench.last().kind()), ("", DECLINE));
+}
+
+#[test]
+fn with_no_server_a_link_local_address_is_probed_for_and_the_same_at_each_start() {
+    let [mut bench, mut again] = [(); 2].map(|()| Bench::new());
+    bench.wait(9.8);
+    assert_eq!(bench.link_local, None);
+    bench.wait(0.2);
+    again.wait(10.0);
+    let own = bench.link_local.unwrap();
+    assert!(own.address().is_link_local() && own.prefix() == 16 && again.link_local == Some(own));
+    for address in [own.address().octets(), [10, 9, 3, 2]] {
+        let probe = [&[0xFF; 6][..], &MAC, &[8, 6, 0, 1, 8, 0, 6, 4, 0, 1], &MAC, &[0; 10], &address].concat();
+        assert_eq!(bench.arps.iter().filter(|frame| **frame == probe).count(), 3);
+    }
+
+    bench.rival_claims(own.address().octets());
+    assert_eq!(bench.link_local, Some(own), "defended once");
+    bench.rival_claims(own.address().octets());
+    assert_eq!((bench.link_local, &*bench.address), (None, STATIC));
+    bench.wait(7.5);
+    assert!(bench.link_local.is_some_and(|new| new != own));
+    bench.wait(60.0);
+    bench.grant();
+    assert_eq!((bench.link_local, &*bench.address), (None, LEASED));
+}
+
+#[test]
+fn the_static_address_is_left_to_a_host_that_has_it_until_that_has_gone() {
+    let mut bench = Bench::new();
+    bench.wait(8.8);
+    bench.rival_claims([10, 9, 3, 2]);
+    bench.wait(5.0);
+    assert_eq!((&*bench.address, bench.link_local.is_some()), ("", true));
+    bench.wait(6.2);
+    assert_eq!(bench.address, STATIC);
+    // It was taken while the cable was out.
+    bench.policy.link_came_up(bench.now);
+    bench.wait(0.1);
+    bench.rival_claims([10, 9, 3, 2]);
+    assert_eq!(bench.address, "");
+}
+
+#[test]
+fn a_new_static_address_follows_the_old_one_with_no_gap() {
+    let mut bench = Bench::new();
+    bench.wait(10.0);
+    bench.policy.fallback = "10.9.3.7/8".parse().unwrap();
+    let mut seen = [(); 20].map(|()| (bench.wait(0.1), bench.address.clone()).1).to_vec();
+    seen.dedup();
+    assert_eq!(seen, [STATIC, "10.9.3.7/8"]);
+}
+
+#[test]
+fn of_two_modules_that_start_at_about_the_same_time_one_gets_the_static_address() {
+    for lag in -20i32..=20 {
+        let start = Instant::now() + Duration::from_secs(5);
+        let at = |tenths: i32| start + Duration::from_millis(100) * (tenths + 20) as u32;
+        let mut modules = [(1, 0), (2, lag)].map(|(last, lag)| {
+            let profile = Profile { vendor_class: String::new(), fallback: Assignment::default() };
+            (Policy::new([2, 0, 0, 0, 0, last], profile, at(lag)), Addresses::default())
+        });
+        for now in (20..400).map(at) {
+            for (own, other) in [(0, 1), (1, 0)] {
+                let (policy, addresses) = &mut modules[own];
+                let before = std::mem::replace(addresses, policy.poll(now, false));
+                let mut frames = std::mem::take(&mut policy.client.outbox);
+                let claim = |own: usize| Arp::announcement([2, 0, 0, 0, 0, own as u8 + 1], [10, 9, 3, 2].into()).emit();
+                frames.extend((addresses.main.is_some() && before.main.is_none()).then(|| claim(own)));
+                for frame in frames {
+                    modules[other].0.receive(&frame, now);
+                    // The other's stack answers a probe for what it has.
+                    if modules[other].1.main.is_some()
+                        && frame[13] == 6
+                        && frame[28..] == [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 10, 9, 3, 2]
+                    {
+                        modules[own].0.receive(&claim(other), now);
+                    }
+                }
+            }
+            assert!(modules.iter().any(|(_, addresses)| addresses.main.is_none()), "both have it, at a lag of {lag}");
+        }
+        assert!(modules.iter().any(|(_, addresses)| addresses.main.is_some()), "neither has it, at a lag of {lag}");
+    }
 }
 
 proptest! {

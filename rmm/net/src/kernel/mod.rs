@@ -1,6 +1,7 @@
 //! Sockets of the kernel's stack.
 
 mod frames;
+mod links;
 mod queue;
 
 use std::fs::File;
@@ -19,6 +20,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use crate::Received;
 use crate::stream::unless_stalled;
 pub(crate) use frames::Frames;
+use links::Memberships;
+pub(crate) use links::links;
 
 const BACKLOG: i32 = 1024;
 /// A peer that vanished without a word is reaped after two minutes.
@@ -47,8 +50,11 @@ impl Scope {
         socket.bind(&at.into()).map(|()| socket)
     }
 
-    pub fn listen(&self, address: Option<IpAddr>, port: u16) -> io::Result<TcpListener> {
-        let socket = self.bind(Type::STREAM, SocketAddr::new(address.unwrap_or(self.address), port), true)?;
+    /// `beside` has the address to listen at, if that is narrower than the scope's.
+    pub fn listen(&self, beside: Option<SocketAddr>, port: u16) -> io::Result<TcpListener> {
+        let mut at = beside.unwrap_or(SocketAddr::new(self.address, 0));
+        at.set_port(port);
+        let socket = self.bind(Type::STREAM, at, true)?;
         socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into())
     }
@@ -62,6 +68,7 @@ impl Scope {
     pub fn udp(&self, port: u16, group: Option<Ipv4Addr>) -> io::Result<UdpPort> {
         let own = match self.address {
             IpAddr::V4(address) if !address.is_loopback() => Some(address),
+            IpAddr::V6(address) if address.is_unspecified() => Some(Ipv4Addr::UNSPECIFIED),
             _ => None,
         };
         let unicast = self.bind(Type::DGRAM, SocketAddr::new(self.address, port), own.and(group).is_some())?;
@@ -70,15 +77,19 @@ impl Scope {
             unicast.set_multicast_all_v4(false)?;
             unicast.set_multicast_if_v4(&own)?;
         }
+        let is_everywhere = self.address.is_unspecified() && self.device.is_none();
         let join = |own: Ipv4Addr, group: Ipv4Addr| {
             unicast.set_multicast_ttl_v4(MULTICAST_TTL)?;
             let socket = self.bind(Type::DGRAM, (group, port).into(), true)?;
-            socket.set_multicast_all_v4(false)?;
+            // With this on, it hears the group wherever another socket has joined it.
+            socket.set_multicast_all_v4(is_everywhere)?;
             let on = self
                 .device
                 .as_ref()
                 .map_or(InterfaceIndexOrAddress::Address(own), |(_, index)| InterfaceIndexOrAddress::Index(*index));
-            socket.join_multicast_v4_n(&group, &on)?;
+            if !is_everywhere {
+                socket.join_multicast_v4_n(&group, &on)?;
+            }
             UdpSocket::from_std(socket.into())
         };
         let multicast = own.zip(group).and_then(|(own, group)| {
@@ -86,7 +97,8 @@ impl Scope {
                 .inspect_err(|error| tracing::warn!("cannot join {group}, so only unicast is answered: {error}"))
                 .ok()
         });
-        Ok(UdpPort { port, unicast: UdpSocket::from_std(unicast.into())?, multicast })
+        let everywhere = group.filter(|_| is_everywhere && multicast.is_some()).map(Memberships::start);
+        Ok(UdpPort { port, unicast: UdpSocket::from_std(unicast.into())?, multicast, everywhere })
     }
 }
 
@@ -94,6 +106,7 @@ pub(crate) struct UdpPort {
     pub port: u16,
     unicast: UdpSocket,
     multicast: Option<UdpSocket>,
+    everywhere: Option<Memberships>,
 }
 
 impl UdpPort {
@@ -127,7 +140,19 @@ impl UdpPort {
     }
 
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
-        SockRef::from(&self.unicast).send_to(data, &to.into()).map(drop)
+        let socket = SockRef::from(&self.unicast);
+        let send = || socket.send_to(data, &to.into()).map(drop);
+        match self.everywhere.as_ref().filter(|it| to.ip() == it.group) {
+            Some(memberships) => {
+                let send_from = |own| socket.set_multicast_if_v4(&own).and_then(|()| send());
+                memberships.addresses().into_iter().map(send_from).collect::<Vec<_>>().into_iter().collect()
+            }
+            None => send(),
+        }
+    }
+
+    pub fn group_addresses(&self) -> Vec<Ipv4Addr> {
+        self.everywhere.as_ref().map(Memberships::addresses).unwrap_or_default()
     }
 }
 

@@ -4,7 +4,6 @@ mod sockets;
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
-use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -21,7 +20,7 @@ use smoltcp::wire::{
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, mpsc};
 
-use crate::address::{Arp, is_for_client};
+use crate::address::{Addresses, Arp, is_for_client};
 pub(crate) use sockets::{Connection, Port, UdpPort};
 
 const MAX_FRAME: usize = 1514;
@@ -147,17 +146,17 @@ impl Stack {
         self.tap.get_ref().send(frame).map(drop)
     }
 
-    /// Connections to the old address end.
-    pub fn assign(&self, assignment: Option<Assignment>) -> io::Result<()> {
+    /// Connections to an address that goes end.
+    pub fn assign(&self, addresses: Addresses) -> io::Result<()> {
         let State { interface, sockets, .. } = &mut *self.state.lock();
-        if interface.ipv4_addr() != assignment.map(Assignment::address) {
-            sockets.iter_mut().filter_map(|(_, socket)| tcp::Socket::downcast_mut(socket)).for_each(tcp::Socket::abort);
-        }
-        interface.update_ip_addrs(|addresses| {
-            *addresses = assignment.map(|new| Ipv4Cidr::new(new.address(), new.prefix()).into()).into_iter().collect();
+        let stays = |local: IpEndpoint| addresses.iter().any(|it| local.addr == it.address().into());
+        let connections = sockets.iter_mut().filter_map(|(_, socket)| tcp::Socket::downcast_mut(socket));
+        connections.filter(|socket| !socket.local_endpoint().is_some_and(stays)).for_each(tcp::Socket::abort);
+        interface.update_ip_addrs(|own| {
+            *own = addresses.iter().map(|new| Ipv4Cidr::new(new.address(), new.prefix()).into()).collect();
         });
         interface.routes_mut().remove_default_ipv4_route();
-        if let Some(gateway) = assignment.and_then(Assignment::gateway) {
+        if let Some(gateway) = addresses.main.and_then(Assignment::gateway) {
             interface.routes_mut().add_default_ipv4_route(gateway).map_err(io::Error::other)?;
         }
         self.work.notify_one();
@@ -205,10 +204,11 @@ fn connection_request(frame: &[u8]) -> Option<(IpEndpoint, u16)> {
 
 /// For a ping, the ARP reply that its sender would give. smoltcp drops an echo reply if it has to
 /// ask first, which would lose the first ping of a host that knows us from DHCP.
-fn introduction(frame: &[u8], own: Ipv4Addr) -> Option<Vec<u8>> {
+fn introduction(frame: &[u8], interface: &Interface) -> Option<Vec<u8>> {
     let frame = EthernetFrame::new_checked(frame).ok().filter(|frame| frame.ethertype() == EthernetProtocol::Ipv4)?;
     let packet =
         Ipv4Packet::new_checked(frame.payload()).ok().filter(|packet| packet.next_header() == IpProtocol::Icmp)?;
+    let own = Some(packet.dst_addr()).filter(|&to| interface.has_ip_addr(to)).or(interface.ipv4_addr())?;
     Some(
         Arp { is_request: false, sender: (frame.src_addr().0, packet.src_addr()), target: (frame.dst_addr().0, own) }
             .emit(),
@@ -247,7 +247,7 @@ impl State {
         }
         if let Some((peer, port)) = connection_request(frame) {
             self.make_room_for(peer, port, now);
-        } else if let Some(introduction) = self.interface.ipv4_addr().and_then(|own| introduction(frame, own)) {
+        } else if let Some(introduction) = introduction(frame, &self.interface) {
             let frame = std::mem::replace(&mut self.wire.incoming, introduction);
             self.interface.poll_ingress_single(now, &mut self.wire, &mut self.sockets);
             self.wire.incoming = frame;

@@ -240,11 +240,14 @@ impl UdpPort {
 /// For the next hop toward `to`.
 fn arp_request(interface: &Interface, to: SocketAddr) -> Option<Vec<u8>> {
     let (HardwareAddress::Ethernet(mac), IpAddress::Ipv4(to)) = (interface.hardware_addr(), endpoint(to).ok()?.addr);
-    let IpAddress::Ipv4(hop) = match interface.ip_addrs().first()?.contains_addr(&to.into()) {
+    let IpAddress::Ipv4(hop) = match interface.ip_addrs().iter().any(|own| own.contains_addr(&to.into())) {
         true => to.into(),
         false => interface.routes().get_default_ipv4_route()?.via_router,
     };
-    Some(Arp { is_request: true, sender: (mac.0, interface.ipv4_addr()?), target: ([0; 6], hop) }.emit())
+    Some(
+        Arp { is_request: true, sender: (mac.0, interface.get_source_address_ipv4(&hop)?), target: ([0; 6], hop) }
+            .emit(),
+    )
 }
 
 impl Drop for UdpPort {

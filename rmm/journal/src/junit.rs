@@ -1,0 +1,57 @@
+//! A verdict as JUnit XML, with a test case for each rule.
+
+use std::io;
+
+use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
+
+use crate::{Deviation, Rule, Verdict};
+
+/// With no `sessions` there was nothing to judge, and every case is skipped. [`crate::Journal::junit`] knows more.
+pub fn junit(module: &str, sessions: u64, deviations: &[Deviation]) -> io::Result<String> {
+    report(module, &Verdict { deviations: deviations.into(), ..Verdict::default() }, |_| sessions > 0)
+}
+
+/// A case passes only if its rule `was_met`, which is to say that some host has used what it is about.
+pub(crate) fn report(module: &str, verdict: &Verdict, was_met: impl Fn(Rule) -> bool) -> io::Result<String> {
+    let (mut report, mut suite) = (Report::new("IRIG 106 Chapter 10 host"), TestSuite::new(module));
+    suite.add_test_cases(Rule::ALL.iter().map(|&rule| case(rule, verdict, was_met(rule))));
+    report.add_test_suite(suite).to_string().map_err(io::Error::other)
+}
+
+fn lines<'a>(rule: Rule, list: impl Iterator<Item = &'a Deviation>, label: &str) -> String {
+    let line = |it: &Deviation| format!("{label}{} over {}: {} ({} times)\n", it.host, it.service, it.detail, it.count);
+    list.filter(|it| it.rule == rule).map(line).collect()
+}
+
+fn case(rule: Rule, verdict: &Verdict, was_met: bool) -> TestCase {
+    let notes =
+        |granted, label| lines(rule, verdict.notes.iter().filter(|it| it.granted == granted).map(|it| &it.what), label);
+    let (failures, granted) = (lines(rule, verdict.deviations.iter(), ""), notes(true, "note, granted: "));
+    let skipped = |why: &str| {
+        let mut status = TestCaseStatus::skipped();
+        status.set_message(why);
+        status
+    };
+    let status = match (verdict.waivers.iter().find(|(waived, _)| *waived == rule), failures.lines().next()) {
+        (Some((_, reason)), _) => skipped(&format!("waived: {reason}")),
+        (None, Some(first)) => {
+            let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+            status.set_message(first).set_description(failures.as_str());
+            status
+        }
+        _ if !was_met => skipped("no host used what this rule is about"),
+        _ if !granted.is_empty() => skipped(&format!(
+            "the module had what the host asked for; --strict={} shows whether it needs that",
+            rule.name
+        )),
+        _ => TestCaseStatus::success(),
+    };
+    let mut case = TestCase::new(format!("{}: {}", rule.clause, rule.requirement), status);
+    let waived = lines(rule, verdict.waived.iter().map(|it| &it.what), "waived: ");
+    let remarks = [waived, notes(false, "note, got on without: "), granted].concat();
+    if !remarks.is_empty() {
+        case.set_system_out(remarks);
+    }
+    case.set_classname(rule.name);
+    case
+}

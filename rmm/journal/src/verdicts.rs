@@ -1,0 +1,213 @@
+//! Telling a deviation from a note.
+//!
+//! A host may try what a module need not have. If that is refused, the try is in doubt until the host
+//! gets on with its work, in that session or in its next one. Then it is a note. Until then it is listed
+//! as a deviation, so that no verdict is ever better than what has been seen.
+
+use serde::Serialize;
+
+use crate::deviations::merge;
+use crate::redacted::REMOVED;
+use crate::{Deviation, Part, Rule};
+
+/// Of sessions that have ended. Beyond so many, the oldest doubt is settled against its host.
+const MAX_ENDED_DOUBTS: usize = 256;
+
+/// What became of a host's try of something optional.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Try {
+    /// The module has it, so nothing shows whether the host could do without.
+    Granted,
+    /// The host has yet to show that it can do without.
+    Refused,
+    /// Refused too, but it is no step toward a transfer, and the session has made one.
+    Spared,
+}
+
+/// Something optional that a host tried. It is no deviation.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Note {
+    #[serde(flatten)]
+    pub what: Deviation,
+    /// If not, the host got on without it.
+    pub granted: bool,
+}
+
+/// A deviation from a rule that does not count.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Waived {
+    #[serde(flatten)]
+    pub what: Deviation,
+    pub reason: String,
+}
+
+/// All that hosts have done against the rules, or beyond them.
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Verdict {
+    pub deviations: Vec<Deviation>,
+    pub notes: Vec<Note>,
+    pub waived: Vec<Waived>,
+    /// Also those that no host has needed.
+    #[serde(skip)]
+    pub(crate) waivers: Vec<(Rule, String)>,
+}
+
+/// The refusals that one session has met since it last got on.
+struct Doubt {
+    session: u64,
+    is_open: bool,
+    /// The host's next session, and whether that is still open.
+    heir: Option<(u64, bool)>,
+    /// Never empty, and all of one rule, host and service.
+    tries: Vec<Deviation>,
+}
+
+#[derive(Default)]
+pub(crate) struct Verdicts {
+    deviations: Vec<Deviation>,
+    granted: Vec<Deviation>,
+    done_without: Vec<Deviation>,
+    doubts: Vec<Doubt>,
+    waivers: Vec<(Rule, String)>,
+}
+
+fn merge_all(list: &mut Vec<Deviation>, more: impl IntoIterator<Item = Deviation>) {
+    more.into_iter().for_each(|it| _ = merge(list, it));
+}
+
+impl Verdicts {
+    pub fn waive(&mut self, rule: Rule, reason: String) {
+        self.waivers.retain(|(known, _)| *known != rule);
+        self.waivers.push((rule, reason));
+    }
+
+    pub fn waiver(&self, rule: Rule) -> Option<&String> {
+        self.waivers.iter().find_map(|(known, reason)| (*known == rule).then_some(reason))
+    }
+
+    /// Says whether it is the first of its kind.
+    pub fn deviate(&mut self, deviation: Deviation) -> bool {
+        merge(&mut self.deviations, deviation)
+    }
+
+    pub fn tried(&mut self, session: u64, what: Deviation, outcome: Try) {
+        let own = self.doubts.iter_mut().find(|it| it.session == session && it.tries[0].rule == what.rule);
+        match (outcome, own) {
+            (Try::Granted, _) => _ = merge(&mut self.granted, what),
+            (Try::Spared, _) => _ = merge(&mut self.done_without, what),
+            (Try::Refused, Some(doubt)) => _ = merge(&mut doubt.tries, what),
+            (Try::Refused, None) => self.doubts.push(Doubt { session, is_open: true, heir: None, tries: vec![what] }),
+        }
+    }
+
+    /// Says whether the new `session` can settle a doubt. After a dot command, a host may turn to any service.
+    pub fn begin(&mut self, session: u64, host: &str, service: &str) -> bool {
+        let is_heir = |doubt: &&mut Doubt| {
+            let first = &doubt.tries[0];
+            doubt.heir.is_none()
+                && first.host == host
+                && (first.service == service || first.rule.part() == Part::Commands)
+        };
+        self.doubts.iter_mut().filter(is_heir).map(|doubt| doubt.heir = Some((session, true))).count() > 0
+    }
+
+    /// `session` has done real work. A dot command that works settles only doubts about others.
+    /// Says whether it still has doubts to settle.
+    pub fn got_on(&mut self, session: u64, part: Part) -> bool {
+        let is_its = |doubt: &Doubt| doubt.session == session || doubt.heir == Some((session, true));
+        let is_settled =
+            |doubt: &mut Doubt| is_its(doubt) && (part != Part::Commands || doubt.tries[0].rule.part() == part);
+        merge_all(&mut self.done_without, self.doubts.extract_if(.., is_settled).flat_map(|doubt| doubt.tries));
+        self.doubts.iter().any(is_its)
+    }
+
+    /// Returns what `session` has left in doubt.
+    pub fn end(&mut self, session: u64) -> Vec<Deviation> {
+        let mut left = Vec::new();
+        for doubt in &mut self.doubts {
+            if doubt.session == session {
+                doubt.is_open = false;
+                left.push(doubt.tries[0].clone());
+            }
+            doubt.heir.iter_mut().for_each(|(heir, is_open)| *is_open &= *heir != session);
+        }
+        let mut excess = 0..self.doubts.iter().filter(|it| !it.is_open).count().saturating_sub(MAX_ENDED_DOUBTS);
+        let is_final =
+            |doubt: &mut Doubt| !doubt.is_open && (matches!(doubt.heir, Some((_, false))) || excess.next().is_some());
+        merge_all(&mut self.deviations, self.doubts.extract_if(.., is_final).flat_map(|doubt| doubt.tries));
+        left
+    }
+
+    /// `with_open` also counts the doubts of sessions that have not ended.
+    pub fn verdict(&self, with_open: bool) -> Verdict {
+        let mut all = self.deviations.clone();
+        merge_all(&mut all, self.doubts.iter().filter(|it| with_open || !it.is_open).flat_map(|it| it.tries.clone()));
+        let mut verdict = Verdict { waivers: self.waivers.clone(), ..Verdict::default() };
+        for what in all {
+            match self.waiver(what.rule).cloned() {
+                Some(reason) => verdict.waived.push(Waived { what, reason }),
+                None => verdict.deviations.push(what),
+            }
+        }
+        for (list, granted) in [(&self.done_without, false), (&self.granted, true)] {
+            verdict.notes.extend(list.iter().cloned().map(|what| Note { what, granted }));
+        }
+        verdict
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self { waivers: std::mem::take(&mut self.waivers), ..Self::default() };
+    }
+
+    pub fn redact(&mut self) {
+        let doubts = self.doubts.iter_mut().map(|doubt| &mut doubt.tries);
+        let lists = [&mut self.deviations, &mut self.granted, &mut self.done_without].into_iter().chain(doubts);
+        lists.flatten().for_each(|it| it.detail = REMOVED.into());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Journal;
+
+    fn counts(journal: &Journal) -> [u64; 2] {
+        let verdict = journal.verdict();
+        [verdict.deviations.iter().map(|it| it.count).sum(), verdict.notes.iter().map(|it| it.what.count).sum()]
+    }
+
+    #[test]
+    fn only_the_same_hosts_next_session_makes_up_for_one_that_gave_up() {
+        for (later, expected) in [
+            (&[("ftp", "10.0.0.1:2", true)][..], [0, 1]),
+            (&[("ftp", "10.0.0.2:2", true), ("iscsi", "10.0.0.1:2", true)], [1, 0]),
+            (&[("ftp", "10.0.0.1:2", false), ("ftp", "10.0.0.1:3", true)], [1, 0]),
+        ] {
+            let journal = Journal::new();
+            let bystander = journal.connect("ftp", "10.0.0.1:9");
+            journal.connect("ftp", "10.0.0.1:1").tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused);
+            bystander.got_on(Part::Ftp);
+            for &(service, peer, gets_on) in later {
+                let host = journal.connect(service, peer);
+                gets_on.then(|| host.got_on(Part::Ftp));
+            }
+            assert_eq!(counts(&journal), expected, "{later:?}");
+        }
+    }
+
+    #[test]
+    fn a_flood_of_tries_is_bounded_and_still_counted() {
+        let journal = Journal::new();
+        let host = journal.connect("ftp", "10.0.0.1:1");
+        (0..5000).for_each(|n| host.tries(Rule::FTP_EXTENSION, format_args!("SIZE {n}"), Try::Refused));
+        assert_eq!((counts(&journal), journal.deviations().len()), ([5000, 0], 51));
+        host.got_on(Part::Ftp);
+        assert_eq!(counts(&journal), [0, 5000]);
+        (0..1000).for_each(|n| journal.connect("ftp", n).tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused));
+        assert_eq!((counts(&journal)[0], journal.verdicts.lock().doubts.len()), (1000, 256));
+    }
+}

@@ -1,0 +1,131 @@
+//! Taking an address that no server has given us: probing for it, announcing it and defending it
+//! (RFC 5227, and RFC 3927 for a link-local one). No I/O happens here.
+
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use rmm_wire::Assignment;
+
+use super::frame::{Arp, BROADCAST, Mac};
+
+const PROBES: u32 = 3;
+const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(2);
+const DEFEND_INTERVAL: Duration = Duration::from_secs(10);
+/// After so many conflicts, there is one try a minute.
+const MAX_CONFLICTS: u32 = 10;
+const RATE_LIMIT: Duration = Duration::from_secs(60);
+/// Between the probes for the static address, as for a lease. With the RFC's seconds, `.RESET` would take seven.
+pub(super) const QUICK_PROBES: Duration = Duration::from_millis(300);
+const STATIC_RETRY: Duration = Duration::from_secs(10);
+
+pub(super) struct Claim {
+    mac: Mac,
+    pub wanted: Assignment,
+    /// Chooses link-local addresses. It is seeded by the MAC address, so each start tries the same ones.
+    chooser: Option<fastrand::Rng>,
+    is_held: bool,
+    /// Of this round. One more than [`PROBES`] once nobody has objected.
+    probes: u32,
+    due: Instant,
+    announce_again: Option<Instant>,
+    defended: Option<Instant>,
+    conflicts: u32,
+}
+
+fn link_local(chooser: &mut fastrand::Rng) -> Assignment {
+    Assignment::new(Ipv4Addr::new(169, 254, chooser.u8(1..=254), chooser.u8(..)), 16, None).unwrap_or_default()
+}
+
+fn up_to_a_second() -> Duration {
+    Duration::from_millis((crate::random() % 1000).into())
+}
+
+impl Claim {
+    pub fn fixed(mac: Mac, wanted: Assignment, now: Instant) -> Self {
+        let (chooser, is_held, probes, announce_again, defended, conflicts) = Default::default();
+        Self { mac, wanted, chooser, is_held, probes, due: now, announce_again, defended, conflicts }
+    }
+
+    /// Its probes take up to seven seconds.
+    pub fn link_local(mac: Mac, now: Instant) -> Self {
+        let mut chooser = fastrand::Rng::with_seed(mac.iter().fold(0, |seed, &byte| seed << 8 | u64::from(byte)));
+        let first = Self::fixed(mac, link_local(&mut chooser), now + up_to_a_second());
+        Self { chooser: Some(chooser), ..first }
+    }
+
+    pub fn held(&self) -> Option<Assignment> {
+        self.is_held.then_some(self.wanted)
+    }
+
+    /// Whether the first round of probes is still under way.
+    pub fn is_undecided(&self) -> bool {
+        !self.is_held && self.conflicts == 0
+    }
+
+    /// The cable may lead to another network now. An address that is held stays in use unless someone objects.
+    pub fn probe_again(&mut self, now: Instant) {
+        (self.probes, self.due) = (0, now);
+    }
+
+    /// Whoever sets the address makes the first announcement.
+    pub fn poll(&mut self, now: Instant, may_take: bool, outbox: &mut Vec<Vec<u8>>) {
+        let address = self.wanted.address();
+        if self.probes <= PROBES && now >= self.due {
+            outbox.extend((self.probes < PROBES).then(|| Arp::probe(self.mac, address).emit()));
+            self.probes += 1;
+            self.due = now
+                + match self.chooser {
+                    None => QUICK_PROBES,
+                    Some(_) if self.probes < PROBES => Duration::from_secs(1) + up_to_a_second(),
+                    Some(_) => Duration::from_secs(2),
+                };
+        }
+        if self.probes > PROBES && may_take && !std::mem::replace(&mut self.is_held, true) {
+            self.announce_again = Some(now + ANNOUNCE_INTERVAL);
+        }
+        if self.announce_again.take_if(|due| now >= *due).is_some() && self.is_held {
+            outbox.push(Arp::announcement(self.mac, address).emit());
+        }
+    }
+
+    pub fn hear(&mut self, arp: Arp, now: Instant, outbox: &mut Vec<Vec<u8>>) {
+        let (address, (station, claimed)) = (self.wanted.address(), arp.sender);
+        let asks = arp.is_request && arp.target.1 == address;
+        // Two modules that are switched on together probe together. One of them must still get the static address.
+        let is_rival = asks && claimed.is_unspecified() && (self.chooser.is_some() || station < self.mac);
+        let may_defend =
+            self.is_held && self.probes > PROBES && self.defended.is_none_or(|at| now >= at + DEFEND_INTERVAL);
+        if station == self.mac || (self.probes == 0 && !self.is_held) {
+            // Our own frame has come back, or the round has yet to begin.
+        } else if claimed == address && may_defend {
+            self.defended = Some(now);
+            outbox.push(Arp::announcement(self.mac, address).emit());
+        } else if claimed == address || (is_rival && !self.is_held) {
+            self.give_way(station, now);
+        } else if asks && self.is_held && self.chooser.is_some() {
+            // The stack answers too, but RFC 3927 (2.5) wants every host to hear it.
+            let mut reply = Arp { is_request: false, sender: (self.mac, address), target: arp.sender }.emit();
+            reply[..6].copy_from_slice(&BROADCAST);
+            outbox.push(reply);
+        }
+    }
+
+    fn give_way(&mut self, station: Mac, now: Instant) {
+        if self.chooser.is_none() && (self.is_held || self.conflicts == 0) {
+            let (address, station) = (self.wanted.address(), station.map(|byte| format!("{byte:02x}")).join(":"));
+            tracing::warn!(
+                "{address} belongs to the host {station}, so the module does without it until that has left; \
+                 give one of them another address with .RMMIP, or run a DHCP server"
+            );
+        }
+        self.wanted = self.chooser.as_mut().map_or(self.wanted, link_local);
+        (self.is_held, self.probes, self.defended) = (false, 0, None);
+        self.conflicts = self.conflicts.saturating_add(1);
+        self.due = now
+            + match self.chooser {
+                _ if self.conflicts > MAX_CONFLICTS => RATE_LIMIT,
+                None => STATIC_RETRY,
+                Some(_) => up_to_a_second(),
+            };
+    }
+}

@@ -1,0 +1,49 @@
+//! Which rules a module enforces, and which it waives.
+
+use std::str::FromStr;
+
+use rmm_journal::{Rule, Strictness};
+use serde::{Deserialize, Deserializer};
+
+use super::Remark;
+
+/// `true`, `false`, or the names of services and rules.
+pub fn strictness<'a, D: Deserializer<'a>>(value: D) -> Result<Strictness, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected true, false, or a list of services and rules")]
+    enum Choice {
+        All(bool),
+        One(String),
+        Some(Vec<String>),
+    }
+    let names = match Choice::deserialize(value)? {
+        Choice::All(is_strict) => return Ok(if is_strict { Strictness::ALL } else { Strictness::default() }),
+        Choice::One(name) => vec![name],
+        Choice::Some(names) => names,
+    };
+    let sum = names.iter().try_fold(Strictness::default(), |sum, name| name.parse().map(|it| sum.and(it)));
+    sum.map_err(serde::de::Error::custom)
+}
+
+#[derive(Clone)]
+pub struct Waiver {
+    pub rule: Rule,
+    pub reason: Remark,
+}
+
+impl FromStr for Waiver {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (rule, reason) = text.split_once('=').ok_or("expected RULE=REASON; the JUnit file shows the reason")?;
+        Ok(Self { rule: rule.parse()?, reason: reason.parse().map_err(|error| format!("the reason: {error}"))? })
+    }
+}
+
+/// A table of rules and their reasons.
+pub fn waivers<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<Waiver>, D::Error> {
+    let table = std::collections::BTreeMap::<String, Remark>::deserialize(value)?;
+    let waiver =
+        |(rule, reason): (String, _)| Ok(Waiver { rule: rule.parse().map_err(serde::de::Error::custom)?, reason });
+    table.into_iter().map(waiver).collect()
+}

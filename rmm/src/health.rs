@@ -1,0 +1,42 @@
+//! `rmm health`, for a container's health check. A dot command would do too, but would count as a host's.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+use anyhow::Context;
+use serde::Deserialize;
+
+use crate::output;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+const MAX_REPLY: u64 = 64 << 10;
+
+#[derive(Deserialize)]
+struct Status {
+    state: u8,
+    state_name: String,
+    media: Media,
+}
+
+#[derive(Deserialize)]
+struct Media {
+    why_not: Option<String>,
+}
+
+/// A module that is busy, or has no media, is well: a restart would mend neither.
+pub fn run(at: SocketAddr) -> anyhow::Result<()> {
+    let Status { state, state_name, media } = ask(at).with_context(|| format!("no module answers at {at}"))?;
+    let media = media.why_not.unwrap_or("the media is ready".into());
+    Ok(output::print(format!("State {state:02}, {state_name}; {media}").replace(char::is_control, " "))?)
+}
+
+fn ask(at: SocketAddr) -> anyhow::Result<Status> {
+    let (mut stream, mut reply) = (TcpStream::connect_timeout(&at, PATIENCE)?, String::new());
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("GET /api/status HTTP/1.0\r\nHost: {at}\r\n\r\n").as_bytes())?;
+    stream.take(MAX_REPLY).read_to_string(&mut reply)?;
+    let body = reply.split_once("\r\n\r\n").map_or("", |(_, body)| body);
+    let first: String = reply.lines().next().unwrap_or_default().chars().take(60).collect();
+    serde_json::from_str(body).ok().with_context(|| format!("it says {first:?}, and gives no status"))
+}

@@ -1,0 +1,89 @@
+//! Where a module is: as it listens, and as hosts reach it.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use rmm_device::Advertised;
+use serde::Serialize;
+
+use crate::config::{Advertise, Config};
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct Place {
+    pub address: IpAddr,
+    pub telnet: u16,
+    pub ftp: u16,
+    pub iscsi: u16,
+    pub slp: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stream: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub irig168: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub http: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub http_address: Option<IpAddr>,
+}
+
+impl Place {
+    pub fn at(&self, port: u16) -> SocketAddr {
+        SocketAddr::new(self.address, port)
+    }
+
+    pub fn http(&self) -> Option<SocketAddr> {
+        self.http_address.zip(self.http).map(SocketAddr::from)
+    }
+
+    /// Nobody can connect to "every address". Whoever reads the ready file is on this machine.
+    pub fn on_this_machine(self) -> Self {
+        let reachable = |address: IpAddr| if address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { address };
+        Self { address: reachable(self.address), http_address: self.http_address.map(reachable), ..self }
+    }
+}
+
+/// `--advertise`, with its host looked up.
+#[derive(Clone)]
+pub struct Mapping {
+    pub address: IpAddr,
+    pub given: Advertise,
+}
+
+impl Mapping {
+    pub fn of(config: &Config) -> anyhow::Result<Option<Self>> {
+        let Some(given) = config.advertise.clone() else { return Ok(None) };
+        if given.ftp.is_some() && config.ftp_settings().passive_ports.is_none() {
+            tracing::warn!("FTP's data come through any free port, which no mapping leads to; give --passive-ports");
+        }
+        Ok(Some(Self { address: given.address()?, given }))
+    }
+
+    pub fn for_device(&self) -> Advertised {
+        let Advertise { telnet, ftp, iscsi, ftp_data, .. } = &self.given;
+        Advertised::new(self.address, [*telnet, *ftp, *iscsi], ftp_data.as_ref().map(|ports| *ports.0.start()))
+    }
+
+    /// A panel that is kept on loopback, apart from the services, is behind the mapping only if that names it.
+    pub fn has_panel(&self, own: &Place) -> bool {
+        self.given.http.is_some() || own.http_address.is_some_and(|it| !it.is_loopback() || it == own.address)
+    }
+
+    pub fn apply(&self, own: Place) -> Place {
+        let given = &self.given;
+        Place {
+            address: self.address,
+            telnet: given.telnet.unwrap_or(own.telnet),
+            ftp: given.ftp.unwrap_or(own.ftp),
+            iscsi: given.iscsi.unwrap_or(own.iscsi),
+            slp: given.slp.unwrap_or(own.slp),
+            stream: own.stream.map(|port| given.stream.unwrap_or(port)),
+            irig168: own.irig168.map(|port| given.irig168.unwrap_or(port)),
+            http: own.http.map(|port| given.http.unwrap_or(port)),
+            http_address: own.http_address.map(|address| if self.has_panel(&own) { self.address } else { address }),
+        }
+    }
+
+    /// What a browser's Host header may have.
+    pub fn names(&self) -> impl Iterator<Item = String> {
+        let address = if self.address.is_ipv6() { format!("[{}]", self.address) } else { self.address.to_string() };
+        [self.given.authority(), address].into_iter().chain(self.address.is_loopback().then(|| "localhost".into()))
+    }
+}

@@ -1,0 +1,31 @@
+//! The Python package and the manual's examples, from the source tree. `scripts/test-wheel` installs them.
+
+use crate::support::*;
+
+fn pytest(scratch: &Scratch, files: &[&str]) -> String {
+    let read = |path: &str| std::fs::read(in_repository(path)).unwrap();
+    files.iter().for_each(|path| scratch.write(path.rsplit('/').next().unwrap(), read(path)));
+    let path = format!("{}:{}", RMM.strip_suffix("/rmm").unwrap(), std::env::var("PATH").unwrap());
+    let mut command = scratch.command("pytest");
+    command.env("PYTHONPATH", in_repository("python")).env("PYTEST_PLUGINS", "rmm_ch10.pytest_plugin");
+    Ran::of(command.env("PYTHONDONTWRITEBYTECODE", "1").env("PATH", path).env("RMM", RMM)).ok().stdout
+}
+
+#[test]
+#[ignore = "needs pytest"]
+fn the_package_passes_its_tests() {
+    assert_has(&pytest(&Scratch::new(), &["python/tests/test_package.py"]), "8 passed");
+}
+
+#[test]
+#[ignore = "needs pytest"]
+fn the_manuals_examples_pass_and_are_quoted_as_they_are() {
+    let (scratch, examples) = (Scratch::new(), ["docs/examples/test_station.py", "docs/examples/test_cut.py"]);
+    std::fs::create_dir(scratch.path("recordings")).unwrap();
+    scratch.write("recordings/a.ch10", flight(40, 1, 5000).concat());
+    assert_has(&pytest(&scratch, &examples), "5 passed");
+    let read = |path: &str| std::fs::read_to_string(in_repository(path)).unwrap();
+    for (example, page) in examples.into_iter().zip(["docs/ground-station.md", "docs/python.md"].map(read)) {
+        assert_has(&read(example), page.split_once("```python\n").unwrap().1.split_once("```").unwrap().0);
+    }
+}
