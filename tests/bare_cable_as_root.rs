@@ -28,6 +28,9 @@ fn each_station_is_told_the_address_that_it_can_reach() {
         assert!(own.parse::<Ipv4Addr>().unwrap().is_link_local() && server.ready["address"] == "10.9.3.2");
         assert_eq!(discovered(scratch), ["10.9.3.2"]);
 
+        let probe = scratch.run("arping", ["-D", "-c", "2", "-I", "br0", "10.9.3.2"]);
+        assert_has(&probe.stdout, "reply from 10.9.3.2");
+
         // As Windows is after a minute on a bare cable.
         lab.shell("ip address flush dev br0; ip address add 169.254.0.9/16 dev br0");
         assert!(discovered(scratch) == [own] && lab.answers_ping(own));

@@ -15,8 +15,8 @@ fn each_deviation_is_named_with_its_clause() {
         act();
         wait_until(rule, || api.broken_rules().contains(&rule.to_owned()));
         let all = api.get("/api/deviations");
-        let last = all["deviations"].as_array().unwrap().last().unwrap();
-        assert_eq!([&last["rule"], &last["clause"], &last["host"]], [rule, clause, "127.0.0.1"]);
+        let found = all["deviations"].as_array().unwrap().iter().find(|it| it["rule"] == rule).unwrap();
+        assert_eq!([&found["clause"], &found["host"]], [clause, "127.0.0.1"]);
         seen.push(rule);
         seen.sort_unstable();
         assert_eq!(api.broken_rules(), seen);
@@ -33,9 +33,7 @@ fn each_deviation_is_named_with_its_clause() {
     expect("iscsi-protocol", "10.9.3.2.e", &mut || drop(host.exchange(Pdu::new(0x1C, 0x80))));
     expect("scsi-reladr", "Table 10-5", &mut || drop(host.read(&[0x28, 1, 0, 0, 0, 1, 0, 0, 1, 0], 512)));
     expect("scsi-command-beyond-table", "Table 10-5", &mut || {
-        // A host's next session can still make up for a refusal, so this one comes back and does nothing.
         server.iscsi().run(&[0x42, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
-        server.iscsi();
     });
     expect("command-ending", "10.9.14.2.c (2009)", &mut || host.send_bytes(b".STATUS"));
     host.lun = 0;
@@ -64,7 +62,7 @@ fn each_deviation_is_named_with_its_clause() {
     assert_eq!((junit.with("failure"), junit.with("skipped")), (seen, vec!["ftp-extension", "sbp2-protocol"]));
 
     Server::start(&scratch, &["v.img", "--junit", "junit.xml"]).stop(Signal::TERM);
-    assert_eq!(Junit::read(&scratch, "junit.xml").with("skipped").len(), 21);
+    assert_eq!(Junit::read(&scratch, "junit.xml").with("skipped").len(), 22);
 }
 
 #[test]

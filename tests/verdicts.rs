@@ -41,7 +41,7 @@ fn a_refused_try_is_a_note_once_the_host_gets_on_and_a_deviation_if_it_gives_up(
 
     fetch(&mut ftp, "RETR a");
     host.lun = 0;
-    host.read_blocks(1, 1);
+    host.read_blocks(2048, 1);
     telnet.ask(".STATUS");
     // With the file in hand, a question that is refused costs the host nothing.
     ftp.expect(&[("MDTM a", 500)]);
@@ -60,6 +60,53 @@ fn a_refused_try_is_a_note_once_the_host_gets_on_and_a_deviation_if_it_gives_up(
     });
     fetch(&mut server.ftp(), "RETR a");
     assert_eq!(api.broken_rules(), NONE, "it has come back, and done without");
+}
+
+#[test]
+fn only_the_work_that_a_refusal_stood_in_the_way_of_makes_up_for_it() {
+    let scratch = Scratch::with_volume();
+    let module = rmm::Module::builder().media(scratch.path("v.img")).strict().start().unwrap();
+    let blamed = || {
+        let details: Vec<_> = module.deviations().into_iter().map(|it| it.detail).collect();
+        module.clear_deviations();
+        details.join(", ")
+    };
+    for (dialogue, expected) in [
+        ("USER anonymous, PASS x", "USER anonymous"),
+        ("USER anonymous, PASS x, USER IRIG:CH10, PASS RMM:FTP", ""),
+        ("REIN, AUTH TLS", "AUTH"),
+        ("REIN, AUTH TLS, FEAT, USER IRIG:CH10, PASS RMM:FTP", ""),
+        ("HASH a", "(a line that is no command)"),
+        ("EPSV, PASV", ""),
+        ("REST 5, LIST", "REST 5"),
+        ("MLSD, RETR none", "MLSD"),
+        ("MLSD, NLST", ""),
+        ("SIZE a, STAT /", ""),
+        ("SIZE none, RETR none", ""),
+    ] {
+        let mut ftp = Ftp::logged_in(module.ftp());
+        for command in dialogue.split(", ") {
+            if ["LIST", "NLST"].contains(&command) { fetch(&mut ftp, command) } else { drop(ftp.ask(command)) }
+        }
+        assert_eq!(blamed(), expected, "{dialogue}");
+    }
+    for (dialogue, expected) in [(".TIME", ".TIME"), (".DISMOUNT", ""), (".MEDIA, .STATUS, .MEDIA", "")] {
+        let mut telnet = Telnet::connect(module.telnet());
+        dialogue.split(", ").for_each(|command| drop(telnet.ask(command)));
+        assert_eq!(blamed(), expected, "{dialogue}");
+    }
+    let (mode_sense, eject) = (vec![0x1A, 0, 0x3F, 0, 255, 0], vec![0x1B, 0, 0, 0, 2, 0]);
+    for (commands, expected) in [
+        ([mode_sense.clone(), read_10(1, 0)], "MODE SENSE(6) (1Ah)"),
+        ([read_10(1, 1), mode_sense.clone()], "MODE SENSE(6) (1Ah)"),
+        ([read_10(2048, 1), mode_sense], ""),
+        ([read_10(1, 1), eject], ""),
+    ] {
+        let mut host = Initiator::ready(module.iscsi(), &module.iqn(), &[]);
+        commands.iter().for_each(|cdb| drop(host.read(cdb, 512)));
+        host.ping();
+        assert_eq!(blamed(), expected, "{commands:x?}");
+    }
 }
 
 #[test]
@@ -82,12 +129,13 @@ fn a_rule_passes_only_if_a_host_has_met_it() {
     let scratch = Scratch::with_volume();
     let terminal = Terminal::open();
     let server = Server::start(&scratch, &["v.img", "--serial", &terminal.path]);
-    // A port scan, an idle terminal and the operator are no use of a service.
+    // A port scan, an idle terminal, a failed login and the operator are no use of a service.
+    Ftp::connect(server.at("ftp")).expect(&[("USER a", 331), ("PASS b", 530)]);
     let _idle = ["iscsi", "telnet", "ftp"].map(|service| connect(server.at(service)));
     server.api().post("/api/command", serde_json::json!({ "command": ".STATUS" }));
     assert_eq!(junit(&scratch, &server).with("pass"), NONE);
     fetch(&mut server.ftp(), "RETR a");
-    let ftp_rules = ["ftp-extension", "ftp-forbidden-command", "ftp-not-binary", "ftp-store-name"];
+    let ftp_rules = ["ftp-anonymous", "ftp-extension", "ftp-forbidden-command", "ftp-not-binary", "ftp-store-name"];
     assert_eq!(junit(&scratch, &server).with("pass"), ftp_rules);
 
     server.ftp().expect(&[("SIZE a", 213)]);
@@ -131,6 +179,7 @@ fn strictness_goes_by_service_and_by_rule() {
     assert_eq!(refusals(Server::configured(&scratch, toml)), "luns version files");
 
     scratch.rmm(["serve", "--strict=fpt"]).fails(2, "there is no rule \"fpt\"");
+    scratch.rmm(["serve", "--strict", "ftp"]).fails(1, "write --strict=ftp");
     scratch.rmm(["serve", "--waive", "scsi-lun"]).fails(2, "expected RULE=REASON");
     scratch.rmm(["serve", "--waive", "scsi-lun= "]).fails(2, "the reason");
     scratch.write("rmm.toml", "[waive]\nscsi = 'x'");

@@ -147,6 +147,8 @@ class Module(Client):
     def address(self, service: str) -> tuple[str, int]:
         """The host and the port of "telnet", "ftp", "iscsi", "slp", or a recorder's "stream"."""
         ready = self.ready
+        if not isinstance(ready.get(service), int):
+            raise ModuleError(f"this module has no service {service!r}")
         return ready["address"], ready[service]
 
     @property

@@ -35,7 +35,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
     match command {
         Command::Serve(arguments) => serve::run(arguments)?,
         Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,
-        Command::Health { at } => health::run(at)?,
+        Command::Health { at } => health::run(&at)?,
         Command::Discover(arguments) => return arguments.run(),
         Command::Send(arguments) => return arguments.run(),
         Command::Download(arguments) => return arguments.run(),

@@ -1,6 +1,6 @@
 //! What the journal is told of a command.
 
-use rmm_journal::{Host, Part, Rule, Try};
+use rmm_journal::{Host, Part, Rule, Try, Work};
 
 use crate::definition::{Command, Needs};
 use crate::reply::Failure;
@@ -41,15 +41,23 @@ pub(crate) fn judge(
 ) {
     match (command, failure) {
         (_, None) => {
-            if is_try {
+            // 10.9.6.1 makes the clock optional too.
+            if is_try || command.is_some_and(|it| it.needs == Needs::Clock) {
                 host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Granted);
             }
-            host.got_on(Part::Commands);
+            host.got_on(Work::COMMAND);
         }
         // The rules are those for the host of an RMM.
         (Some(Command { needs: Needs::Recorder, .. }), _) => {}
         (None, _) | (_, Some((Failure::InvalidParameter, _))) => host.deviates(Rule::COMMAND_SYNTAX, shown),
-        (_, Some((Failure::InvalidCommand, _))) => host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Refused),
+        // A host sends it as it leaves.
+        (Some(Command { name: ".DISMOUNT", .. }), Some((Failure::InvalidCommand, _))) => {
+            host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Spared);
+        }
+        (_, Some((Failure::InvalidCommand, _)))
+        | (Some(Command { needs: Needs::Clock, .. }), Some((Failure::InvalidMode, _))) => {
+            host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Refused(Work::COMMAND.or(Work::LISTING).or(Work::TRANSFER)));
+        }
         (_, Some((_, own))) => own.into_iter().for_each(|rule| host.deviates(rule, shown)),
     }
 }

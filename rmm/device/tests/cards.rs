@@ -3,7 +3,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use rmm_device::{Device, Error, State, StateFolder};
 use rmm_media::{Backing, Description, Memory, Storage};
@@ -15,6 +15,8 @@ struct Card {
     memory: Memory,
     /// It is pulled at the sync that finds none left.
     syncs: AtomicUsize,
+    /// A write to one sector also reaches another.
+    shares_cells: AtomicBool,
 }
 
 impl Storage for Card {
@@ -27,7 +29,9 @@ impl Storage for Card {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.memory.write_at(data, offset)
+        self.memory.write_at(data, offset)?;
+        let shared = (3u64 << 19).checked_sub(offset).and_then(|at| data.get(at as usize..at as usize + 512));
+        shared.filter(|_| self.shares_cells.load(SeqCst)).map_or(Ok(()), |sector| self.memory.write_at(sector, 3 << 18))
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -40,7 +44,7 @@ fn flight() -> Vec<u8> {
 }
 
 fn card(syncs: usize) -> Arc<Card> {
-    Arc::new(Card { memory: Memory::new(flight()), syncs: syncs.into() })
+    Arc::new(Card { memory: Memory::new(flight()), syncs: syncs.into(), shares_cells: false.into() })
 }
 
 impl Backing for Card {
@@ -98,4 +102,20 @@ fn a_pass_is_shown_until_the_card_is_written_or_is_another() {
         drop(device);
         assert_eq!(reader(&card, &state).status().state, State::SanitizePassed);
     }
+}
+
+#[test]
+fn shared_cells_fail_every_later_run_on_that_card_and_none_on_another() {
+    let (own, other, state) = (card(usize::MAX), card(usize::MAX), tempfile::tempdir().unwrap());
+    let passes = |card| {
+        let device = reader(card, &state);
+        device.media.sanitize(Request::default()).unwrap().wait();
+        device.status().state == State::SanitizePassed
+    };
+    own.shares_cells.store(true, SeqCst);
+    assert!(!passes(&own));
+    // As if its cache hid them from now on.
+    own.shares_cells.store(false, SeqCst);
+    assert!(!passes(&own) && !passes(&own));
+    assert!(passes(&other));
 }

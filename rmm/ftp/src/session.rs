@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rmm_device::Error;
-use rmm_journal::{Part, Rule, Strictness};
+use rmm_journal::{Rule, Strictness};
 use rmm_net::Stream;
 use rmm_volume::{ConfigurationFile, File, Volume};
 use tokio::time::{Instant, timeout_at};
 
-use crate::conduct::{self, Conduct, EXTENSIONS, FORBIDDEN, UNIMPLEMENTED};
+use crate::conduct::{self, Conduct, EXTENSIONS, FORBIDDEN, Standing, UNIMPLEMENTED};
 use crate::control::{Control, Interruption, Request};
 use crate::data::DataPorts;
 use crate::listing::{self, Facts, Listing, Style};
@@ -94,13 +94,22 @@ impl<'a> Session<'a> {
         matches!(self.login, Login::Anonymous | Login::Full)
     }
 
+    /// Over IPv6 there is no other way to a data connection than those two.
+    fn is_extension(&self, verb: &str) -> bool {
+        EXTENSIONS.contains(&verb) && !(["EPSV", "EPRT"].contains(&verb) && self.control.stream.local().is_ipv6())
+    }
+
     async fn answer_on_record(&mut self, request: &Request) -> Reply {
         let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == request.verb);
         let (host, shown) = (self.control.stream.host(), conduct::shown(request, is_known, &self.server.settings.user));
         tracing::debug!("{shown:?}");
         let reply = self.answer(request, is_known).await.unwrap_or_else(|refusal| refusal);
         host.did(&shown, reply.code);
-        self.conduct.judge(host, request, &shown, self.is_binary, reply.code);
+        let verb = request.verb.as_str();
+        let is_other = !is_known && !verb.is_empty() && !FORBIDDEN.contains(&verb) && !["APPE", "STOU"].contains(&verb);
+        let is_optional = is_other || self.is_extension(verb);
+        let standing = Standing { is_logged_in: self.is_logged_in(), is_binary: self.is_binary, is_optional };
+        self.conduct.judge(host, request, &shown, reply.code, standing);
         reply
     }
 
@@ -114,7 +123,7 @@ impl<'a> Session<'a> {
             _ if FORBIDDEN.contains(&verb) => reply(550, "An RMM does not allow this (IRIG 106, 10.9.3.4)."),
             "APPE" | "STOU" => reply(550, "Only STOR of a recorder configuration file is allowed."),
             _ if UNIMPLEMENTED.contains(&verb) => reply(502, "Not implemented."),
-            _ if !is_known || (lacks_extensions && EXTENSIONS.contains(&verb)) => reply(500, "Unknown command."),
+            _ if !is_known || (lacks_extensions && self.is_extension(verb)) => reply(500, "Unknown command."),
             "USER" | "TYPE" | "MODE" | "STRU" | "REST" | "RETR" | "STOR" | "SIZE" | "MDTM"
                 if argument.trim().is_empty() =>
             {
@@ -193,7 +202,10 @@ impl<'a> Session<'a> {
         };
         if *user == self.server.settings.user && password == self.server.settings.password {
             self.login = Login::Full;
-        } else if conduct::is_guest(user) && self.server.settings.anonymous && !self.strictness.has(Part::Ftp) {
+        } else if conduct::is_guest(user)
+            && self.server.settings.anonymous
+            && !self.strictness.enforces(Rule::FTP_ANONYMOUS)
+        {
             self.login = Login::Anonymous;
         } else {
             tracing::warn!("login refused: wrong user or password");
@@ -312,8 +324,11 @@ impl<'a> Session<'a> {
 
     /// Runs `work` on a new data connection, until it ends or the host interrupts it.
     async fn transfer<T>(&mut self, opening: &str, work: impl AsyncFnOnce(&Stream) -> Answer<T>) -> Answer<T> {
-        let port =
-            self.data_ports.next.take().ok_or_else(|| Reply::new(425, "Send PASV, EPSV, PORT or EPRT first."))?;
+        let port = self
+            .data_ports
+            .next
+            .take()
+            .ok_or_else(|| Reply::new(425, "Set up a data connection first, as with PASV."))?;
         self.control.send(&Reply::new(150, opening)).await.map_err(Reply::broken)?;
         let control = self.control.stream;
         let mut run = pin!(async {

@@ -97,6 +97,12 @@ impl Endpoint {
 
     /// Where a service with the port `standard` may be, the likeliest first.
     pub(crate) fn candidates(&self, standard: u16) -> Result<Vec<SocketAddr>> {
+        if self.host.parse().is_ok_and(|address: Ipv6Addr| address.is_unicast_link_local()) {
+            return Err(Error::Refused(format!(
+                "{0} is link-local, so name the interface too, as in {0}%eth0",
+                self.host
+            )));
+        }
         let found = (self.host.as_str(), self.port.unwrap_or(standard)).to_socket_addrs();
         let mut found: Vec<_> =
             found.map_err(|cause| Error::Refused(format!("cannot find {}: {cause}", self.host)))?.collect();

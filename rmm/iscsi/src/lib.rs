@@ -72,7 +72,10 @@ async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Resu
         Login::new(&portal.name, portal.chap.as_ref(), stream.host(), portal.target.device().settings.strictness());
     loop {
         let step = match input.next() {
-            Ok(Some(pdu)) => login.step(&pdu),
+            Ok(Some(pdu)) => {
+                stream.host().uses(rmm_journal::Part::Iscsi);
+                login.step(&pdu)
+            }
             Ok(None) => match input.fill(stream).await? {
                 true => continue,
                 false => return Ok(None),

@@ -23,11 +23,15 @@ pub struct Deviation {
     pub last: Timestamp,
 }
 
+impl Deviation {
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        (self.rule.name, &self.host, &self.detail) == (other.rule.name, &other.host, &other.detail)
+    }
+}
+
 /// Adds `new` to `list`, and says whether it is the first of its kind.
 pub(crate) fn merge(list: &mut Vec<Deviation>, mut new: Deviation) -> bool {
-    let place = |list: &[Deviation], new: &Deviation| {
-        list.iter().position(|old| (old.rule.name, &old.host, &old.detail) == (new.rule.name, &new.host, &new.detail))
-    };
+    let place = |list: &[Deviation], new: &Deviation| list.iter().position(|old| old.is_like(new));
     if place(list, &new).is_none() && list.iter().filter(|old| old.rule == new.rule).count() >= MAX_PER_RULE {
         (new.host, new.detail) = (OTHERS.into(), OTHERS.into());
     }

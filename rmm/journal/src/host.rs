@@ -10,8 +10,8 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::journal::{COMMANDS_BY_SCSI, plain};
-use crate::{Deviation, Event, Journal, Kind, Part, Rule, Try};
+use crate::journal::plain;
+use crate::{Deviation, Event, Journal, Kind, Part, Rule, Try, Work};
 
 /// The id of a connection that is no session.
 pub(crate) const OPERATOR: u64 = 0;
@@ -49,14 +49,15 @@ pub(crate) struct Connection {
     address: String,
     /// So that a read need not take the verdicts' lock.
     has_doubts: AtomicBool,
+    has_asked: AtomicBool,
 }
 
 impl Connection {
     pub fn new(journal: Arc<Journal>, id: u64, service: &'static str, peer: String) -> Self {
-        let (name, sent, received, run, has_doubts) = Default::default();
+        let (name, sent, received, run, has_doubts, has_asked) = Default::default();
         let address = peer.parse::<SocketAddr>().map_or_else(|_| peer.clone(), |address| address.ip().to_string());
         let (peer, since) = (peer.into(), Timestamp::now());
-        Self { journal, id, service, peer, since, name, sent, received, run, address, has_doubts }
+        Self { journal, id, service, peer, since, name, sent, received, run, address, has_doubts, has_asked }
     }
 
     pub fn inherit_doubts(&self) {
@@ -120,7 +121,7 @@ impl Drop for Connection {
         if self.id == OPERATOR {
             return;
         }
-        let left = self.journal.verdicts.lock().end(self.id);
+        let left = self.journal.verdicts.lock().end(self.id, self.has_asked.load(Relaxed));
         left.iter().for_each(|it| self.tell(it.rule, format_args!("{} was refused, and the host left", it.detail)));
         let session = self.session();
         self.journal.disconnect(&session);
@@ -158,8 +159,8 @@ impl Host {
 
     /// A request, and how it was answered.
     pub fn did(&self, request: impl Display, result: impl Display) {
-        Part::named(self.service()).into_iter().for_each(|part| self.uses(part));
         if let Some(connection) = &self.0 {
+            connection.has_asked.store(true, Relaxed);
             connection.record(Event { result: Some(plain(result)), ..Event::new(Kind::Request, request) });
         }
     }
@@ -182,15 +183,15 @@ impl Host {
 
     /// The host has made a request of `part`, so the rules of that can pass.
     pub fn uses(&self, part: Part) {
-        let Some(Connection { journal, service, .. }) = self.judged() else { return };
-        let carrier = match (part, Part::named(service)) {
-            (Part::Commands, Some(Part::Iscsi | Part::Sbp2)) => COMMANDS_BY_SCSI,
-            (_, carrier) => carrier.map_or(0, Part::bit),
-        };
-        let bits = part.bit() | carrier;
-        if journal.used.load(Relaxed) & bits != bits {
-            journal.used.fetch_or(bits, Relaxed);
+        // Every read comes here, so it mostly just looks.
+        if let Some(connection) = self.judged().filter(|it| it.journal.used.load(Relaxed) & part.bit() == 0) {
+            connection.journal.used.fetch_or(part.bit(), Relaxed);
         }
+    }
+
+    /// The same for a rule that is about one kind of request.
+    pub fn meets(&self, rule: Rule) {
+        self.judged().into_iter().for_each(|it| _ = it.journal.met.fetch_or(rule.bit(), Relaxed));
     }
 
     /// Something that the standard forbids. Only the first of a kind is in the transcript and the log. The rest
@@ -208,15 +209,15 @@ impl Host {
     pub fn tries(&self, rule: Rule, detail: impl Display, outcome: Try) {
         let Some(connection) = self.judged() else { return };
         let (finding, mut verdicts) = (connection.finding(rule, detail), connection.journal.verdicts.lock());
-        verdicts.tried(connection.id, finding, outcome);
-        connection.has_doubts.fetch_or(outcome == Try::Refused, Relaxed);
+        verdicts.tried(connection.id, connection.since, finding, outcome);
+        connection.has_doubts.fetch_or(matches!(outcome, Try::Refused(_)), Relaxed);
     }
 
-    /// The host has done real work with `part`: a transfer, or a dot command that succeeded.
-    pub fn got_on(&self, part: Part) {
+    /// The host has done this `work`, and so without what it was refused on the way there.
+    pub fn got_on(&self, work: Work) {
         if let Some(connection) = self.judged().filter(|it| it.has_doubts.load(Relaxed)) {
             let mut verdicts = connection.journal.verdicts.lock();
-            connection.has_doubts.store(verdicts.got_on(connection.id, part), Relaxed);
+            connection.has_doubts.store(verdicts.got_on(connection.id, work), Relaxed);
         }
     }
 }

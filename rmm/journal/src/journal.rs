@@ -15,13 +15,14 @@ use tokio::sync::watch;
 use crate::host::{Connection, OPERATOR};
 use crate::sink::Sink;
 use crate::verdicts::Verdicts;
-use crate::{Deviation, Host, Part, Rule, Session, Verdict, redacted};
+use crate::{Deviation, Host, Rule, Session, Verdict, redacted};
 
 /// The events that stay in memory.
 const RECENT: usize = 2000;
 /// Of a host's text, in characters.
 const MAX_TEXT: usize = 300;
-pub(crate) const COMMANDS_BY_SCSI: u32 = 1 << 31;
+/// These are about one kind of request, and not about all of their part.
+const NARROW_RULES: [Rule; 2] = [Rule::COMMAND_ENDING, Rule::FTP_TYPE];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -111,8 +112,9 @@ pub struct Journal {
     latest: watch::Sender<u64>,
     sessions: Mutex<Sessions>,
     pub(crate) verdicts: Mutex<Verdicts>,
-    /// The bits of the parts that hosts have used, and [`COMMANDS_BY_SCSI`].
+    /// The bits of the parts that hosts have used, and of the narrow rules that they have met.
     pub(crate) used: AtomicU32,
+    pub(crate) met: AtomicU32,
 }
 
 impl Journal {
@@ -277,13 +279,16 @@ impl Journal {
     pub fn clear_deviations(&self) {
         self.verdicts.lock().clear();
         self.used.store(0, Relaxed);
+        self.met.store(0, Relaxed);
     }
 
     /// The verdict as JUnit XML.
     pub fn junit(&self, module: &str) -> io::Result<String> {
-        let used = self.used.load(Relaxed);
-        let needed = |rule: Rule| if rule == Rule::COMMAND_ENDING { COMMANDS_BY_SCSI } else { Part::bit(rule.part()) };
-        crate::junit::report(module, &self.verdict(), |rule| used & needed(rule) != 0)
+        let was_met = |rule: Rule| match NARROW_RULES.contains(&rule) {
+            true => self.met.load(Relaxed) & rule.bit() != 0,
+            false => self.used.load(Relaxed) & rule.part().bit() != 0,
+        };
+        crate::junit::report(module, &self.verdict(), was_met)
     }
 }
 

@@ -32,11 +32,14 @@ fn case(rule: Rule, verdict: &Verdict, was_met: bool) -> TestCase {
         status.set_message(why);
         status
     };
-    let status = match (verdict.waivers.iter().find(|(waived, _)| *waived == rule), failures.lines().next()) {
+    // Of several refusals, the last is the one that the host gave up at.
+    let last =
+        lines(rule, verdict.deviations.iter().filter(|it| it.rule == rule).max_by_key(|it| it.last).into_iter(), "");
+    let status = match (verdict.waivers.iter().find(|(waived, _)| *waived == rule), last.lines().next()) {
         (Some((_, reason)), _) => skipped(&format!("waived: {reason}")),
-        (None, Some(first)) => {
+        (None, Some(last)) => {
             let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
-            status.set_message(first).set_description(failures.as_str());
+            status.set_message(last).set_description(failures.as_str());
             status
         }
         _ if !was_met => skipped("no host used what this rule is about"),

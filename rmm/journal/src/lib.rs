@@ -20,4 +20,4 @@ pub use journal::{Event, Journal, Kind, Traffic};
 pub use junit::junit;
 pub use rules::Rule;
 pub use strictness::{Part, Strictness};
-pub use verdicts::{Note, Try, Verdict, Waived};
+pub use verdicts::{Note, Try, Verdict, Waived, Work};

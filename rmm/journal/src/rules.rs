@@ -69,6 +69,7 @@ rules! {
     FTP_TYPE: "ftp-not-binary", "10.9.3.4", "Files are transferred after TYPE I";
     FTP_STORE: "ftp-store-name", "10.3.8", "Only recorder configuration files are stored";
     FTP_EXTENSION: "ftp-extension", "10.9.3.2.e", "A host needs no extension of RFC 959";
+    FTP_ANONYMOUS: "ftp-anonymous", "10.9.3.4", "A host does not need the anonymous login";
     COMMAND_SYNTAX: "command-syntax", "10.9.12.15 (2009)", "Dot commands and their parameters are valid";
     COMMAND_BBLIST: "command-bblist-early", "10.9.12.4 (2009)", ".BBLIST follows the end of a sanitize";
     COMMAND_BBLIST_R: "command-bblist-r-order", "10.9.12.5 (2009)", ".BBLIST R follows a successful .BBLIST at once";

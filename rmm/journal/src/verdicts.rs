@@ -4,6 +4,7 @@
 //! gets on with its work, in that session or in its next one. Then it is a note. Until then it is listed
 //! as a deviation, so that no verdict is ever better than what has been seen.
 
+use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::deviations::merge;
@@ -13,15 +14,38 @@ use crate::{Deviation, Part, Rule};
 /// Of sessions that have ended. Beyond so many, the oldest doubt is settled against its host.
 const MAX_ENDED_DOUBTS: usize = 256;
 
+/// Kinds of real work, as a set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Work(u8);
+
+impl Work {
+    pub const NONE: Self = Self(0);
+    pub const LOGIN: Self = Self(1);
+    /// PASV or PORT.
+    pub const DATA_PORT: Self = Self(2);
+    pub const LISTING: Self = Self(4);
+    /// Asking for a file by its name, whether or not there is one.
+    pub const ASKING: Self = Self(8);
+    /// Of a file, or of blocks.
+    pub const TRANSFER: Self = Self(16);
+    /// A dot command that succeeds.
+    pub const COMMAND: Self = Self(32);
+
+    #[must_use]
+    pub const fn or(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
 /// What became of a host's try of something optional.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Try {
     /// The module has it, so nothing shows whether the host could do without.
     Granted,
-    /// The host has yet to show that it can do without.
-    Refused,
-    /// Refused too, but it is no step toward a transfer, and the session has made one.
+    /// The host has yet to show that it can do without, by any such work.
+    Refused(Work),
+    /// Refused too, but the host's work was done by then.
     Spared,
 }
 
@@ -62,6 +86,7 @@ struct Doubt {
     is_open: bool,
     /// The host's next session, and whether that is still open.
     heir: Option<(u64, bool)>,
+    needs: Work,
     /// Never empty, and all of one rule, host and service.
     tries: Vec<Deviation>,
 }
@@ -94,13 +119,22 @@ impl Verdicts {
         merge(&mut self.deviations, deviation)
     }
 
-    pub fn tried(&mut self, session: u64, what: Deviation, outcome: Try) {
-        let own = self.doubts.iter_mut().find(|it| it.session == session && it.tries[0].rule == what.rule);
-        match (outcome, own) {
-            (Try::Granted, _) => _ = merge(&mut self.granted, what),
-            (Try::Spared, _) => _ = merge(&mut self.done_without, what),
-            (Try::Refused, Some(doubt)) => _ = merge(&mut doubt.tries, what),
-            (Try::Refused, None) => self.doubts.push(Doubt { session, is_open: true, heir: None, tries: vec![what] }),
+    /// `session` has been open `since` then.
+    pub fn tried(&mut self, session: u64, since: Timestamp, what: Deviation, outcome: Try) {
+        // A host that polls has shown by now that it gets on, whichever command comes last.
+        let is_repeat = |old: &Deviation| old.is_like(&what) && old.last >= since;
+        match outcome {
+            Try::Granted => _ = merge(&mut self.granted, what),
+            Try::Refused(needs) if !self.done_without.iter().any(is_repeat) => self.doubt(session, needs, what),
+            Try::Refused(_) | Try::Spared => _ = merge(&mut self.done_without, what),
+        }
+    }
+
+    fn doubt(&mut self, session: u64, needs: Work, what: Deviation) {
+        match self.doubts.iter_mut().find(|it| (it.session, it.needs, it.tries[0].rule) == (session, needs, what.rule))
+        {
+            Some(doubt) => _ = merge(&mut doubt.tries, what),
+            None => self.doubts.push(Doubt { session, is_open: true, heir: None, needs, tries: vec![what] }),
         }
     }
 
@@ -115,24 +149,23 @@ impl Verdicts {
         self.doubts.iter_mut().filter(is_heir).map(|doubt| doubt.heir = Some((session, true))).count() > 0
     }
 
-    /// `session` has done real work. A dot command that works settles only doubts about others.
-    /// Says whether it still has doubts to settle.
-    pub fn got_on(&mut self, session: u64, part: Part) -> bool {
+    /// Says whether `session` still has doubts to settle.
+    pub fn got_on(&mut self, session: u64, work: Work) -> bool {
         let is_its = |doubt: &Doubt| doubt.session == session || doubt.heir == Some((session, true));
-        let is_settled =
-            |doubt: &mut Doubt| is_its(doubt) && (part != Part::Commands || doubt.tries[0].rule.part() == part);
+        let is_settled = |doubt: &mut Doubt| is_its(doubt) && doubt.needs.0 & work.0 != 0;
         merge_all(&mut self.done_without, self.doubts.extract_if(.., is_settled).flat_map(|doubt| doubt.tries));
         self.doubts.iter().any(is_its)
     }
 
-    /// Returns what `session` has left in doubt.
-    pub fn end(&mut self, session: u64) -> Vec<Deviation> {
+    /// Returns what `session` has left in doubt. One that never `has_asked` anything was not the host's next.
+    pub fn end(&mut self, session: u64, has_asked: bool) -> Vec<Deviation> {
         let mut left = Vec::new();
         for doubt in &mut self.doubts {
             if doubt.session == session {
                 doubt.is_open = false;
                 left.push(doubt.tries[0].clone());
             }
+            doubt.heir.take_if(|(heir, _)| *heir == session && !has_asked);
             doubt.heir.iter_mut().for_each(|(heir, is_open)| *is_open &= *heir != session);
         }
         let mut excess = 0..self.doubts.iter().filter(|it| !it.is_open).count().saturating_sub(MAX_ENDED_DOUBTS);
@@ -189,11 +222,14 @@ mod tests {
         ] {
             let journal = Journal::new();
             let bystander = journal.connect("ftp", "10.0.0.1:9");
-            journal.connect("ftp", "10.0.0.1:1").tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused);
-            bystander.got_on(Part::Ftp);
+            journal.connect("ftp", "10.0.0.1:1").tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT));
+            bystander.got_on(Work::DATA_PORT);
             for &(service, peer, gets_on) in later {
+                journal.connect(service, peer);
                 let host = journal.connect(service, peer);
-                gets_on.then(|| host.got_on(Part::Ftp));
+                host.did("NOOP", 200);
+                host.got_on(Work::LISTING);
+                gets_on.then(|| host.got_on(Work::DATA_PORT));
             }
             assert_eq!(counts(&journal), expected, "{later:?}");
         }
@@ -203,11 +239,13 @@ mod tests {
     fn a_flood_of_tries_is_bounded_and_still_counted() {
         let journal = Journal::new();
         let host = journal.connect("ftp", "10.0.0.1:1");
-        (0..5000).for_each(|n| host.tries(Rule::FTP_EXTENSION, format_args!("SIZE {n}"), Try::Refused));
+        (0..5000)
+            .for_each(|n| host.tries(Rule::FTP_EXTENSION, format_args!("SIZE {n}"), Try::Refused(Work::DATA_PORT)));
         assert_eq!((counts(&journal), journal.deviations().len()), ([5000, 0], 51));
-        host.got_on(Part::Ftp);
+        host.got_on(Work::DATA_PORT);
         assert_eq!(counts(&journal), [0, 5000]);
-        (0..1000).for_each(|n| journal.connect("ftp", n).tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused));
+        (0..1000)
+            .for_each(|n| journal.connect("ftp", n).tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT)));
         assert_eq!((counts(&journal)[0], journal.verdicts.lock().doubts.len()), (1000, 256));
     }
 }

@@ -79,7 +79,7 @@ impl fmt::Display for Obstacle {
                 let other = other.map_or("another address".into(), |other| format!("byte {other}"));
                 write!(
                     f,
-                    "Byte {offset} shows what was written to {other}, so the medium may have cells that no address reaches."
+                    "Byte {offset} has shown what was written to {other}, so the medium may have cells that no address reaches."
                 )
             }
             Self::NoRoom => f.write_str("Too few good blocks are left for the completion file and the bad-block map."),
@@ -290,6 +290,15 @@ impl Dossier {
     pub fn remember_label(&mut self, label: &Label) {
         let is_in_table = |id: &&BlockId| self.record.table.standing(**id).is_some();
         self.annex.kept_old_data.extend(label.kept_old_data.iter().filter(is_in_table));
+    }
+
+    /// Shared cells do not heal, but a cache may hide them from a second look. Only the `label` of the `earlier` run shows
+    /// that this is the medium which had them.
+    pub fn remember_shared_cells(&mut self, earlier: &Self, label: &Label) {
+        if label.run_id == earlier.record.run.id() && !earlier.record.run.medium.simulated_faults {
+            let is_shared = |it: &&Obstacle| matches!(it, Obstacle::SharedCells { .. });
+            self.annex.obstacles.extend(earlier.annex.obstacles.iter().find(is_shared).cloned());
+        }
     }
 
     /// A medium that has shrunk since an `earlier` run failed to pass has taken data out of reach.

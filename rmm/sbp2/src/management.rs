@@ -100,6 +100,7 @@ impl Errand<'_> {
         let make = |id| {
             let host = scsi.device().journal().connect("sbp2", format_args!("{eui_64:016X}"));
             host.did(format_args!("{}login to LUN {}", if is_exclusive { "exclusive " } else { "" }, lun as u8), "ok");
+            host.uses(rmm_journal::Part::Sbp2);
             let nexus = scsi.connect_as(host.clone());
             nexus.set_time_at_doorbell();
             Login {

@@ -3,11 +3,14 @@
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rmm_journal::{Part, Rule, Try};
+use rmm_journal::{Part, Rule, Try, Work};
 
 use crate::cdb::Cdb;
 use crate::operations::{self, Precedence, Shown};
 use crate::{Failure, Lun, Nexus, Request, Sense};
+
+/// What a host sends as it leaves: RELEASE, START STOP UNIT, PREVENT ALLOW MEDIUM REMOVAL and SYNCHRONIZE CACHE.
+const CLOSING: [u8; 6] = [0x17, 0x57, 0x1B, 0x1E, 0x35, 0x91];
 
 /// What a session's later commands are judged by.
 #[derive(Default)]
@@ -15,6 +18,8 @@ pub(crate) struct Conduct {
     /// From then on a host must keep to the table (10.4.1.2).
     pub knows_version_0: AtomicBool,
     has_moved_blocks: AtomicBool,
+    /// Blocks beyond the directory's first.
+    has_moved_data: AtomicBool,
 }
 
 /// Where a command goes beyond what every target must take.
@@ -67,8 +72,10 @@ impl Nexus {
         } else if !is_enforced && operations::find(found.lun, cdb).is_ok() {
             self.host.tries(rule, detail, Try::Granted);
         } else {
-            let is_spared = self.conduct.has_moved_blocks.load(Relaxed) && !is_transfer(request);
-            self.host.tries(rule, detail, if is_spared { Try::Spared } else { Try::Refused });
+            let Conduct { has_moved_blocks, has_moved_data, .. } = &self.conduct;
+            let was_done = if CLOSING.contains(&request.cdb[0]) { has_moved_blocks } else { has_moved_data };
+            let is_spared = was_done.load(Relaxed) && !is_transfer(request);
+            self.host.tries(rule, detail, if is_spared { Try::Spared } else { Try::Refused(Work::TRANSFER) });
         }
         is_enforced.then_some(refusal)
     }
@@ -79,8 +86,11 @@ impl Nexus {
         match operations::find(request.lun, cdb).ok().filter(|_| failure.is_none()).map(|it| (it.name, it.shown)) {
             Some((name, Shown::AsBlocks)) => {
                 let (first, count) = cdb.blocks();
-                self.conduct.has_moved_blocks.store(true, Relaxed);
-                self.host.got_on(Part::Scsi);
+                if count > 0 {
+                    self.conduct.has_moved_blocks.store(true, Relaxed);
+                    self.conduct.has_moved_data.fetch_or(first.0.saturating_add(count) > 2, Relaxed);
+                    self.host.got_on(Work::TRANSFER);
+                }
                 self.host.transferred(name, first.0..first.0.saturating_add(count));
             }
             Some((_, Shown::Not)) => {}
@@ -88,7 +98,7 @@ impl Nexus {
                 // A read that fails for the media's sake is not the host's failure.
                 let is_media = matches!(failure, Some(Failure::CheckCondition(sense)) if [2, 3].contains(&sense.fixed_format()[2]));
                 if is_media && is_transfer(request) {
-                    self.host.got_on(Part::Scsi);
+                    self.host.got_on(Work::TRANSFER);
                 }
                 let (name, unit) = (name(request), ["LUN 0", "LUN 1", "an absent unit"][request.lun as usize]);
                 let text = format_args!("{name} to {unit}, CDB {}", hex::encode(&cdb.0[..cdb.length()]));

@@ -76,6 +76,7 @@ impl Work for Send {
     fn step(&mut self) -> Option<Outcome> {
         let mut processor = self.processor.lock();
         let lacks_ending = processor.interpreter.lacks_only_line_ending();
+        processor.host.meets(Rule::COMMAND_ENDING);
         if lacks_ending {
             processor.host.deviates(Rule::COMMAND_ENDING, "a SEND ends in the middle of a line");
         }

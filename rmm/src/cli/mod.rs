@@ -2,7 +2,7 @@
 
 mod volumes;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -38,8 +38,8 @@ pub enum Command {
     /// Ask a running `rmm serve` for its state without becoming one of its hosts; exit 1 unless it answers
     Health {
         /// Where its API is
-        #[arg(default_value = "127.0.0.1:8923", value_name = "ADDR:PORT")]
-        at: SocketAddr,
+        #[arg(default_value = "127.0.0.1:8923", value_name = "HOST:PORT")]
+        at: String,
     },
     /// Find RMMs by SLP; exit 1 if there is none
     Discover(ground::Discover),

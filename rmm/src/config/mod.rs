@@ -13,7 +13,7 @@ use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Scenario;
@@ -188,6 +188,10 @@ impl Config {
     }
 
     pub fn for_serving(flags: cli::Serve) -> anyhow::Result<Self> {
+        let is_list = |word: &&PathBuf| !word.exists() && word.to_string_lossy().parse::<Strictness>().is_ok();
+        if let Some(word) = flags.media.iter().find(is_list).filter(|_| !flags.strict.is_empty()) {
+            bail!("{0} does not exist; to be strict only there, write --strict={0}", word.display());
+        }
         let mut file = Self::for_module(flags.module)?;
         if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() {
             (file.bind, file.interface, file.tap) = (flags.bind, flags.interface, flags.tap);
@@ -335,7 +339,8 @@ impl Config {
 
     pub fn device_options(&self) -> rmm_device::Options {
         // 10.9.1 makes the clock optional.
-        let usual_clock = if self.strict.has(Part::Clock) { rmm_rtc::Source::Off } else { rmm_rtc::Source::System };
+        let lacks_clock = self.strict.has(Part::Clock) || self.strictness().names(Rule::COMMAND_OPTIONAL);
+        let usual_clock = if lacks_clock { rmm_rtc::Source::Off } else { rmm_rtc::Source::System };
         rmm_device::Options {
             vendor: self.identity.vendor.clone(),
             product: self.identity.product.clone(),

@@ -158,7 +158,10 @@ impl Media {
         history.dossier.iter().for_each(|earlier| dossier.remember_faults(earlier));
         history.label.iter().for_each(|label| dossier.remember_label(label));
         let saved = self.current.lock().saved.clone();
-        saved.into_iter().for_each(|earlier| dossier.remember_size(&earlier));
+        if let Some(earlier) = saved {
+            dossier.remember_size(&earlier);
+            history.label.iter().for_each(|label| dossier.remember_shared_cells(&earlier, label));
+        }
         dossier.note_head(&*layers.connector);
         previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
         self.launch(dossier, epoch)

@@ -102,8 +102,8 @@ impl Claim {
             outbox.push(Arp::announcement(self.mac, address).emit());
         } else if claimed == address || (is_rival && !self.is_held) {
             self.give_way(station, now);
-        } else if asks && self.is_held && self.chooser.is_some() {
-            // The stack answers too, but RFC 3927 (2.5) wants every host to hear it.
+        } else if asks && self.is_held && (self.chooser.is_some() || claimed.is_unspecified()) {
+            // Our own stack answers no probe, and RFC 3927 (2.5) wants every host to hear of a link-local address.
             let mut reply = Arp { is_request: false, sender: (self.mac, address), target: arp.sender }.emit();
             reply[..6].copy_from_slice(&BROADCAST);
             outbox.push(reply);

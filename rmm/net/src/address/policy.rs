@@ -118,10 +118,10 @@ impl Policy {
             claim.hear(arp, now, &mut self.client.outbox);
         }
         // The stack knows nothing yet of a lease that waits for the hosts to leave, but its server
-        // must reach us to renew it.
+        // must reach us to renew it. And our own stack answers no probe.
         let is_for_lease =
             arp.is_request && self.client.assignment().is_some_and(|held| held.address() == arp.target.1);
-        if is_for_lease && self.is_static() && arp.sender.0 != self.mac {
+        if is_for_lease && (self.is_static() || arp.sender.1.is_unspecified()) && arp.sender.0 != self.mac {
             let reply = Arp { is_request: false, sender: (self.mac, arp.target.1), target: arp.sender };
             self.client.outbox.push(reply.emit());
         }

@@ -292,15 +292,15 @@ fn a_new_static_address_follows_the_old_one_with_no_gap() {
 
 #[test]
 fn of_two_modules_that_start_at_about_the_same_time_one_gets_the_static_address() {
-    for lag in -20i32..=20 {
+    for lag in (-20i32..=20).chain([100]) {
         let start = Instant::now() + Duration::from_secs(5);
         let at = |tenths: i32| start + Duration::from_millis(100) * (tenths + 20) as u32;
         let mut modules = [(1, 0), (2, lag)].map(|(last, lag)| {
             let profile = Profile { vendor_class: String::new(), fallback: Assignment::default() };
             (Policy::new([2, 0, 0, 0, 0, last], profile, at(lag)), Addresses::default())
         });
-        for now in (20..400).map(at) {
-            for (own, other) in [(0, 1), (1, 0)] {
+        for (now, tenths) in (-20..500).map(|tenths| (at(tenths), tenths)) {
+            for (own, other) in [(0, 1), (1, 0)].into_iter().filter(|&(own, _)| tenths >= [0, lag][own]) {
                 let (policy, addresses) = &mut modules[own];
                 let before = std::mem::replace(addresses, policy.poll(now, false));
                 let mut frames = std::mem::take(&mut policy.client.outbox);
@@ -308,13 +308,6 @@ fn of_two_modules_that_start_at_about_the_same_time_one_gets_the_static_address(
                 frames.extend((addresses.main.is_some() && before.main.is_none()).then(|| claim(own)));
                 for frame in frames {
                     modules[other].0.receive(&frame, now);
-                    // The other's stack answers a probe for what it has.
-                    if modules[other].1.main.is_some()
-                        && frame[13] == 6
-                        && frame[28..] == [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 10, 9, 3, 2]
-                    {
-                        modules[own].0.receive(&claim(other), now);
-                    }
                 }
             }
             assert!(modules.iter().any(|(_, addresses)| addresses.main.is_none()), "both have it, at a lag of {lag}");
