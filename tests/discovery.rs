@@ -232,6 +232,7 @@ fn systemd_hears_of_readiness_and_gets_its_watchdog() {
 }
 
 #[test]
+#[ignore = "needs curl"]
 fn with_its_usb_disk_not_plugged_in_the_module_has_no_media() {
     let scratch = Scratch::new();
     let server = Server::start(&scratch, &["usb:ffff:ffff:none-such"]);
@@ -245,5 +246,9 @@ fn with_its_usb_disk_not_plugged_in_the_module_has_no_media() {
     server.ftp().expect(&[("SIZE 1", 450)]);
     assert_eq!(server.iscsi().run(&[0; 6]).check(), [2, 0x3A, 0]);
     assert_has(&server.log(), "usb:ffff:ffff:none-such is not plugged in");
+    assert_eq!(server.api().get("/api/status")["media"]["why_not"], "usb:ffff:ffff:none-such is not plugged in");
+    server.telnet().ask(".RMMIP 192.168.1.5/24");
+    drop(server);
+    assert_eq!(Server::start(&scratch, &["usb:ffff:ffff:none-such"]).telnet().ask(".RMMIP"), "RMMIP 192.168.1.5/24");
     scratch.rmm(["serve", "usb:nonsense"]).fails(1, "expected usb:VID:PID");
 }

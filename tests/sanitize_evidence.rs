@@ -166,3 +166,42 @@ fn a_medium_that_fails_stops_no_other_and_makes_the_batch_exit_1() {
     );
     scratch.rmm(["verify", "small.img", "--state", "station/small.img.state"]).ok();
 }
+
+#[test]
+#[ignore = "needs a C compiler and pdftotext"]
+fn a_report_says_when_the_stations_clock_was_not_to_be_trusted() {
+    let sanitize = |scratch: &Scratch, environment: &[(&str, &str)]| {
+        let mut command = scratch.command(RMM);
+        command.args(["sanitize", "v.img", "--yes", "--report", "r.json"]).envs(environment.iter().copied());
+        Ran::of(command.env("LD_PRELOAD", ["clock", "disk"].map(|name| scratch.stand_in(name)).join(" ")))
+    };
+    let doubts = |scratch: &Scratch| ["clock_was_unset", "clock_jumped"].map(|it| scratch.json("r.json")[it] == true);
+    let has_hardware_clock = Scratch::new().run("sh", ["-c", "grep -qx 1 /sys/class/rtc/*/hctosys"]).code == Some(0);
+
+    let scratch = Scratch::marked(8 * BLOCK);
+    let said = sanitize(&scratch, &[]).ok().stdout;
+    assert_eq!(
+        (doubts(&scratch), said.contains("nor a time server")),
+        ([!has_hardware_clock, false], !has_hardware_clock)
+    );
+    scratch.write("synchronized", "");
+    assert!(!sanitize(&scratch, &[]).ok().stdout.contains("clock") && doubts(&scratch) == [false; 2]);
+
+    // A power cut, after which the board starts from an earlier time.
+    assert_eq!(sanitize(&scratch, &[("KILL_AT_WRITE", "12")]).code, None);
+    scratch.write("lagging", [0; 3600]);
+    assert_has(&sanitize(&scratch, &[]).ok().stdout, "clock jumped");
+
+    // The first answer of a time server, in mid-run.
+    let scratch = Scratch::marked(16 * BLOCK);
+    ["synchronized", "stall"].iter().for_each(|name| scratch.write(name, ""));
+    scratch.write("lagging", [0; 3600]);
+    std::thread::scope(|scope| {
+        let run = scope.spawn(|| sanitize(&scratch, &[("STALL_READS_WHILE", "stall")]).ok());
+        wait_until("it reads back", || scratch.path("stalled").exists());
+        ["lagging", "stall"].iter().for_each(|name| std::fs::remove_file(scratch.path(name)).unwrap());
+        run.join().unwrap();
+    });
+    assert_eq!(doubts(&scratch), [false, true]);
+    assert_has(&scratch.run("pdftotext", ["r.pdf", "-"]).ok().stdout, "clock jumped during the run");
+}

@@ -160,3 +160,18 @@ fn a_hang_up_stops_it_unless_it_runs_under_nohup() {
     assert_eq!(server.telnet().job(".BIT"), "S 01 00 00");
     assert!(!server.log().contains("stopping"));
 }
+
+#[test]
+#[ignore = "needs curl"]
+fn a_state_folder_that_a_restart_would_forget_is_noticed_unless_it_is_meant_to_be_temporary() {
+    let (scratch, memory) = (Scratch::with_volume(), tempfile::tempdir_in("/dev/shm").unwrap());
+    let (memory, disk) = (memory.path().to_str().unwrap(), tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
+    let warning = |flags: &[&str]| Server::start(&scratch, flags).api().get("/api/status")["state_warning"].to_string();
+    assert_has(&warning(&["v.img", "--state", memory]), "in memory or on an overlay");
+    assert_has(&warning(&["v.img", "--read-only", "--state", "/dev/null/a"]), "cannot be written");
+    let kind = scratch.run("stat", ["--file-system", "--format=%T", disk.path().to_str().unwrap()]).ok().stdout;
+    let lasts = !["tmpfs", "overlayfs"].contains(&kind.trim());
+    assert_eq!(warning(&["v.img", "--state", disk.path().to_str().unwrap()]) == "null", lasts);
+    assert_eq!(warning(&[]), "null");
+    assert_has(&scratch.rmm(["sanitize", "v.img", "--yes", "--state", memory]).ok().stderr, "a restart may forget");
+}

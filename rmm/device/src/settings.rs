@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU16;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock, RwLockUpgradableReadGuard};
 use rmm_journal::Strictness;
@@ -50,12 +50,13 @@ pub struct Settings {
     /// Beside the profile's.
     strictness: Mutex<Strictness>,
     advertised: Mutex<Option<Advertised>>,
+    bay: OnceLock<Arc<StateFolder>>,
 }
 
 impl Settings {
     pub(crate) fn new(folder: Arc<StateFolder>, profile: Profile) -> Self {
-        let (ports, strictness, advertised) = Default::default();
-        Self { folder, profile: Mutex::new(profile), ports, strictness, advertised }
+        let (ports, strictness, advertised, bay) = Default::default();
+        Self { folder, profile: Mutex::new(profile), ports, strictness, advertised, bay }
     }
 
     /// For sessions that begin from now on.
@@ -97,11 +98,23 @@ impl Settings {
 
     /// The address for when there is no DHCP lease. Never waits.
     pub fn static_address(&self) -> Assignment {
-        self.folder.saved().static_address.unwrap_or(self.profile.lock().default_address)
+        let mut folders = self.bay.get().into_iter().chain([&self.folder]);
+        folders.find_map(|folder| folder.saved().static_address).unwrap_or(self.profile.lock().default_address)
+    }
+
+    /// For a module whose disks come and go. Its static address is kept in the folder of the `bay` too, and holds with any
+    /// disk or none. A bay that has none yet takes the disk's.
+    pub fn stand_in(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
+        let (bay, own) = (self.bay.get_or_init(|| bay), self.folder.saved().static_address);
+        if bay.saved().static_address.is_none() && own.is_some() {
+            bay.update(|settings| settings.static_address = own)?;
+        }
+        Ok(())
     }
 
     pub fn set_static_address(&self, address: Assignment) -> Result<(), Error> {
-        Ok(self.folder.update(|settings| settings.static_address = Some(address))?)
+        let mut folders = [&self.folder].into_iter().chain(self.bay.get());
+        Ok(folders.try_for_each(|folder| folder.update(|settings| settings.static_address = Some(address)))?)
     }
 
     /// The ports that hosts have chosen. Never waits.

@@ -84,6 +84,7 @@ pub struct StateFolder {
     /// Held while saving, so that readers of `settings` never wait for a disk.
     saving: Mutex<()>,
     is_released: AtomicBool,
+    warning: Mutex<Option<&'static str>>,
     pub(crate) kept: Kept,
     /// Signs in place of the folder's own key.
     pub(crate) station: Mutex<Option<Station>>,
@@ -126,6 +127,7 @@ impl StateFolder {
             settings: Mutex::new(settings),
             saving: Mutex::new(()),
             is_released: AtomicBool::new(false),
+            warning: Mutex::default(),
             kept: Kept::default(),
             station: Mutex::default(),
         };
@@ -141,6 +143,24 @@ impl StateFolder {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// For a folder that is meant to last: looks whether it will, and returns [`Self::warning`].
+    pub fn expect_to_last(&self) -> Option<&'static str> {
+        let warning = match self.lock.as_ref().map(rmm_media::outlasts_a_restart) {
+            None => Some("the state folder cannot be written, so settings last only until the module stops"),
+            Some(false) => Some(
+                "the state folder is in memory or on an overlay, which a restart may forget with its settings, keys and reports; give --state a folder on a disk",
+            ),
+            Some(true) => None,
+        };
+        *self.warning.lock() = warning;
+        warning
+    }
+
+    /// Never waits.
+    pub fn warning(&self) -> Option<&'static str> {
+        *self.warning.lock()
     }
 
     pub(crate) fn is_writable(&self) -> bool {

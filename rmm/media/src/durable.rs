@@ -25,6 +25,14 @@ pub fn replace_file(path: &Path, mode: u32, write: impl FnOnce(&mut File) -> io:
     File::open(folder)?.sync_all()
 }
 
+/// `false` for a file system in memory, and for an overlay: that of a read-only root or of a container has its changes
+/// thrown away, and nothing tells it from one that keeps them.
+pub fn outlasts_a_restart(folder: &File) -> bool {
+    // The second is ramfs.
+    const FORGETFUL: [u32; 3] = [libc::TMPFS_MAGIC as u32, 0x8584_58F6, libc::OVERLAYFS_SUPER_MAGIC as u32];
+    !rustix::fs::fstatfs(folder).is_ok_and(|found| FORGETFUL.contains(&(found.f_type as u32)))
+}
+
 /// Makes a folder and its parents durably. A new folder's name is in its parent,
 /// which a sync of the folder does not cover.
 pub fn make_folder(path: &Path) -> io::Result<()> {

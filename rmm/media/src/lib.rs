@@ -40,7 +40,7 @@ pub use description::{Description, MediumKind};
 pub use direct::AlignedBuffer;
 pub use disk::DiskIdentity;
 pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, Hidden, HiddenArea, Interface, Purge};
-pub use durable::{TEMPORARY_PREFIX, make_folder, replace_file};
+pub use durable::{TEMPORARY_PREFIX, make_folder, outlasts_a_restart, replace_file};
 pub use faults::{BlockFault, FaultKind, FaultPlan, Faulty, NoSuchBlock, is_chip_failure};
 pub use geometry::{BlockId, Geometry, Layout, Location};
 pub use mapped::{Extent, Mapped};

@@ -4,6 +4,7 @@
 //! may boot from, is ever set.
 
 mod hardware;
+mod host;
 mod ioctl;
 mod ptp;
 
@@ -16,6 +17,7 @@ use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
 use hardware::Hardware;
+pub use host::is_host_time_known;
 pub use ptp::PtpSource;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

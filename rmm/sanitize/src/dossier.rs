@@ -178,6 +178,25 @@ pub struct Annex {
     pub kernel_cache_error: Option<String>,
     /// The module's transcript went to a file of the user's.
     pub had_transcript: bool,
+    /// When the run began or went on, the station had no hardware clock and had found no time server.
+    pub clock_was_unset: bool,
+    /// The station's clock has gone otherwise than time itself during the run.
+    pub clock_jumped: bool,
+}
+
+impl Annex {
+    /// Why the run's dates and times are not to be trusted, as a sentence. Its seconds do not depend on that clock.
+    pub fn clock_warning(&self) -> Option<&'static str> {
+        match (self.clock_jumped, self.clock_was_unset) {
+            (true, _) => {
+                Some("The station's clock jumped during the run, so the dates and times are not to be trusted.")
+            }
+            (_, true) => Some(
+                "The station had neither a hardware clock nor a time server, so the dates and times are not to be trusted.",
+            ),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -337,6 +356,13 @@ impl Dossier {
     pub fn show(&mut self, block: BlockId, contents: Contents) -> bool {
         self.record.table.standing(block) == Some(Standing::Failed)
             && self.contents.insert(block, contents.clone()) != Some(contents)
+    }
+
+    /// Whether the run has noted a time that is later than `now`.
+    pub(crate) fn is_ahead_of(&self, now: Timestamp) -> bool {
+        let (run, added) = (&self.record.run, self.annex.added_steps.iter().map(|it| &it.evidence));
+        let steps = run.evidence.iter().chain(added).map(|it| it.finished.unwrap_or(it.started));
+        steps.chain([run.started]).any(|then| then > now)
     }
 
     /// Whether step h alone cannot secure `block`.

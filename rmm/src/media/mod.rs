@@ -98,6 +98,10 @@ impl Attached {
             protects_directory: config.protects_directory(),
         };
         let state = StateFolder::open(&self.state, config.read_only)?;
+        let is_temporary = self.scratch.as_ref().is_some_and(|scratch| self.state.starts_with(scratch));
+        if let Some(warning) = (!is_temporary).then(|| state.expect_to_last()).flatten() {
+            tracing::warn!("{}: {warning}", self.state.display());
+        }
         let device = Device::new(
             self.backing.clone(),
             state,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use rmm_device::StateFolder;
-use rmm_media::Medium;
+use rmm_media::{Medium, UsbName};
 use rmm_sanitize::History;
 
 /// `IMAGE.state`, or for a block device a folder named after its serial number.
@@ -43,6 +43,11 @@ pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Opti
 /// Where the key is that signs for several media.
 pub fn default_station_folder() -> anyhow::Result<PathBuf> {
     Ok(state_home()?.join("station"))
+}
+
+/// For what a module that follows a USB disk keeps with no disk in.
+pub fn bay_folder(name: &UsbName, state: Option<&Path>) -> anyhow::Result<PathBuf> {
+    state.map_or_else(|| folder("bay", &name.to_string().replace(':', "-")), |state| Ok(state.join("bay")))
 }
 
 /// `text` as a part of a file's name.

@@ -55,6 +55,7 @@ impl Reported {
         }
         let again = "The run began again, since the medium showed other data. Cycle its power, and run `rmm verify`.";
         lines.extend((full.annex.restarts > 0).then(|| again.into()));
+        lines.extend(full.annex.clock_warning().map(Into::into));
         let liars = full.annex.kept_old_data.len();
         lines
             .extend((liars > 0).then(|| {

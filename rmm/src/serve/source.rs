@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use rmm_device::{Device, Error, Media};
+use rmm_device::{Device, Error, Media, StateFolder};
 use rmm_journal::Journal;
-use rmm_media::{Backing, BlockSize, Candidate, Geometry, Memory, UsbName};
+use rmm_media::{Backing, BlockSize, Candidate, Geometry, Memory, OpenError, UsbName};
 use tempfile::TempDir;
 
 use crate::config::Config;
@@ -31,6 +31,8 @@ pub struct Source {
 
 struct UsbWatch {
     name: UsbName,
+    /// `None` if there is no place for it.
+    bay: Option<Arc<StateFolder>>,
     plugged: Option<Candidate>,
     /// What tells the current module's disk from others.
     known: Option<Fingerprint>,
@@ -60,7 +62,12 @@ impl Source {
         let empty = Attached::new(Arc::new(Memory::zeroed(512)), name.to_string(), &plain)?;
         let device = empty.device(&plain, journal)?;
         device.media.remove();
-        let usb = Some(UsbWatch { name, plugged: None, known: None, complaint: String::new() });
+        let open_bay = |path: PathBuf| Ok(Arc::new(StateFolder::open(&path, true)?));
+        let bay = media::state_home::bay_folder(&name, config.state.as_deref()).and_then(open_bay);
+        let bay = bay.inspect_err(|error| tracing::warn!("with no disk in, .RMMIP will not be saved: {error:#}")).ok();
+        let usb = UsbWatch { name, bay, plugged: None, known: None, complaint: String::new() };
+        usb.house(&device);
+        let usb = Some(usb);
         let mut source = Self { config, name: empty.name, usb, _scratch: empty.scratch };
         let device = source.poll(&device).unwrap_or(device);
         Ok((source, device))
@@ -92,6 +99,7 @@ impl Source {
                 if std::mem::replace(&mut usb.complaint, format!("{error:#}")) != usb.complaint {
                     tracing::warn!("no media: {}", usb.complaint);
                 }
+                device.media.explain(&usb.complaint);
                 None
             }
         }
@@ -137,10 +145,16 @@ impl Source {
 }
 
 impl UsbWatch {
+    fn house(&self, device: &Device) {
+        if let Some(Err(error)) = self.bay.clone().map(|bay| device.settings.stand_in(bay)) {
+            tracing::warn!("with no disk in, the static address will be the default: {error}");
+        }
+    }
+
     /// Returns the disk's name for the log, and its module if that is not `device`.
     fn take_disk(&mut self, config: &Config, device: &Device) -> anyhow::Result<(String, Option<Device>)> {
         let disk = self.name.find()?.with_context(|| format!("{} is not plugged in", self.name))?;
-        let attached = media::image::attach(&disk.path, config)?;
+        let attached = media::image::attach(&disk.path, config).map_err(with_remedy)?;
         let serial = attached.backing.describe()?.serial;
         let fingerprint =
             Some((serial, attached.state.clone(), attached.backing.size(), attached.block_size, attached.geometry));
@@ -153,10 +167,19 @@ impl UsbWatch {
             self.known = None;
             device.media.shut_down()?;
             device.folder.release();
-            Some(attached.device(config, device.journal())?)
+            Some(attached.device(config, device.journal()).inspect(|other| self.house(other))?)
         };
         (self.plugged, self.known, self.complaint) = (Some(disk), fingerprint, String::new());
         Ok((attached.name, other))
+    }
+}
+
+fn with_remedy(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(OpenError::Io { cause, .. }) if cause.kind() == std::io::ErrorKind::PermissionDenied => anyhow::anyhow!(
+            "{error}; this user needs the disk, which the package's udev rule gives it only at a plug, and only if it has no partition table or file system"
+        ),
+        _ => error,
     }
 }
 

@@ -21,6 +21,7 @@ import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
  * @property {string | null} time
  * @property {string} profile
  * @property {boolean} strict
+ * @property {string | null} state_warning
  * @property {{present: boolean, ready: boolean, why_not: string | null, warning: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
  * @property {{step: string} | null} sanitize
  */

@@ -25,7 +25,7 @@ function look(cell, isSwept) {
 }
 
 /** @param {Status} status */
-export async function refreshMedia({ media, state, progress, sanitize }) {
+export async function refreshMedia({ media, state, progress, sanitize, state_warning }) {
   /** @type {{cells: Cell[], files: number | null, free_bytes: number | null}} */
   const { cells, files, free_bytes } = await call("/api/media");
   const swept = [ERASING, SANITIZING].includes(state) ? (cells.length * (progress ?? 0)) / 100 : 0;
@@ -34,8 +34,8 @@ export async function refreshMedia({ media, state, progress, sanitize }) {
   const contents = files === null ? "no directory" : `${files} ${files === 1 ? "file" : "files"}, ${bytes(free_bytes ?? 0)} free`;
   const overlay = media.overlay ? ", an overlay on your files (a sanitize is a rehearsal)" : "";
   const size = `${bytes(media.capacity)}${media.read_only ? ", read-only" : overlay}: ${media.why_not ?? contents}`;
-  show("media-summary", media.present ? size : "There is no cartridge.");
-  show("media-warning", media.warning ? `Warning: ${media.warning}.` : "");
+  show("media-summary", media.present ? size : `There is no media: ${media.why_not}.`);
+  show("media-warning", [media.warning, state_warning].flatMap((it) => (it ? [`Warning: ${it}.`] : [])).join(" "));
   byId("job").hidden = progress === null;
   part("progress", HTMLProgressElement).value = progress ?? 0;
   show("step", `${progress}%`, state === SANITIZING && sanitize ? `, step ${sanitize.step}` : "");

@@ -50,6 +50,7 @@ impl Media {
         let layers = Layers::new(backing, &self.faults, &current.history);
         let old = std::mem::replace(&mut current.layers, layers).connector.swap(None);
         current.owner.insert();
+        current.reason = None;
         drop(current);
         drop(old);
         self.journal().note("the cartridge is in");
@@ -63,6 +64,23 @@ impl Media {
         drop(current);
         self.journal().note("the cartridge is out");
         Some(backing)
+    }
+
+    /// Gives [`Self::why_not`] its words, until the next insertion or sanitize. Never waits.
+    pub fn explain(&self, reason: impl ToString) {
+        self.current.lock().reason = Some(reason.to_string());
+    }
+
+    /// Why hosts cannot read the media, for people. Never waits.
+    pub fn why_not(&self) -> Option<String> {
+        let current = self.current.lock();
+        Some(match (current.owner.may_read().err()?, current.reason.clone()) {
+            (Refusal::NoMedia, reason) if !current.owner.is_present() => {
+                reason.unwrap_or("the cartridge is out".into())
+            }
+            (refusal @ Refusal::SanitizeFailed, Some(reason)) => format!("{refusal}: {reason}"),
+            (refusal, _) => refusal.to_string(),
+        })
     }
 
     pub fn mount(self: &Arc<Self>) -> Result<(), Error> {
@@ -162,6 +180,7 @@ impl Media {
     pub(crate) fn resume_sanitize_or_log(self: &Arc<Self>) {
         if let Err(error) = self.resume_sanitize() {
             self.journal().error(format_args!("the media stays closed, since its sanitize cannot go on: {error}"));
+            self.current.lock().reason.get_or_insert(error.to_string());
         }
     }
 }

@@ -97,6 +97,7 @@ impl Media {
         });
         let mut history = found.unwrap_or_else(|cause| {
             self.journal().error(format_args!("the media stays closed: {cause}"));
+            self.explain(cause);
             History::closed(0)
         });
         history.runs = history.runs.max(known.runs);

@@ -148,6 +148,8 @@ struct Current {
     saved: Option<Arc<Dossier>>,
     /// Of the medium that is in, or was last.
     history: Arc<History>,
+    /// Why the medium is out or closed, where more is known of that than a refusal says.
+    reason: Option<String>,
     activity: Option<Activity>,
     /// What the next run's report is told beforehand.
     preface: Annex,
@@ -200,6 +202,7 @@ impl Media {
                 layers,
                 saved,
                 history: Arc::new(history),
+                reason: None,
                 activity: None,
                 preface: Annex::default(),
             }),

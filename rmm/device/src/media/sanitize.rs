@@ -251,6 +251,7 @@ impl Media {
         let (work, annex, preface) = (dossier.work(), &mut dossier.annex, self.current.lock().preface.clone());
         annex.particulars.update(&preface.particulars);
         annex.drive_before_unhide = annex.drive_before_unhide.take().or(preface.drive_before_unhide);
+        annex.clock_was_unset |= !rmm_rtc::is_host_time_known();
         annex.had_transcript |= self.journal().has_transcript();
         let ((), granted) = self.begin_job(|owner| owner.begin_sanitize(epoch, Progress::of(work.done, work.total)))?;
         if let Err(error) = self.save_dossier(&dossier) {
@@ -260,7 +261,7 @@ impl Media {
         {
             let mut current = self.current.lock();
             current.owner.seal();
-            current.activity = None;
+            (current.activity, current.reason) = (None, None);
         }
         self.neighbours.setups.seal();
         self.redact_journal();

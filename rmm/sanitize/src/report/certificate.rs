@@ -228,6 +228,7 @@ fn method(full: &FullReport) -> Part {
         ("Drive's own erase", Some(full.drive_erase())),
         ("Tool", Some(report.tool.clone())),
         ("Run", Some(format!("Number {}, from {} to {}", report.run, time(report.started), time(report.issued)))),
+        ("Clock", full.annex.clock_warning().map(Into::into)),
         ("Operator", particulars.operator),
         ("Organization", particulars.organization),
         ("Notes", particulars.notes),

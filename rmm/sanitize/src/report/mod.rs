@@ -124,6 +124,8 @@ impl FullReport {
         let (record, run, claim) = (&dossier.record, &dossier.record.run, claims::nist(dossier));
         let blocks = |wanted| ReportedBlock::list(record, wanted);
         let accepted = |id| Some(AcceptedBlock { id, contents: dossier.contents(id)?.clone() });
+        let (issued, mut annex) = (Timestamp::now(), dossier.annex.clone());
+        annex.clock_jumped |= dossier.is_ahead_of(issued);
         let report = Report {
             format: FORMAT,
             verdict: dossier.verdict(),
@@ -132,7 +134,7 @@ impl FullReport {
             module,
             run: run.number,
             started: run.started,
-            issued: Timestamp::now(),
+            issued,
             method: run.request.method,
             nist_800_88: claim.category.map(|(category, _)| category.into()),
             medium: run.medium.clone(),
@@ -157,7 +159,7 @@ impl FullReport {
             nist_800_88_reason: claim.reason.map(str::to_owned),
             label_blocks: record.table.label_blocks().into(),
             accepted_contents: record.table.with_standing(Standing::Accepted).filter_map(accepted).collect(),
-            annex: dossier.annex.clone(),
+            annex,
         }
     }
 

@@ -9,6 +9,8 @@ use crate::{AddedStep, Check, Dossier, Evidence, Step};
 
 /// A run that is cut off again and again keeps only the latest of its checks.
 const MAX_ADDED_STEPS: usize = 100;
+/// In seconds. It allows for a leap second, and for a thread that waits between reading one clock and the other.
+const MAX_CLOCK_SLIP: f64 = 10.0;
 
 impl Engine<'_> {
     /// Counts `bytes` that were written or read toward the progress.
@@ -28,6 +30,8 @@ impl Engine<'_> {
         let Dossier { record, annex, .. } = &mut *self.dossier;
         let [retried, outages] = self.link.news();
         annex.outages += outages;
+        let (steady, dated) = (self.began.0.elapsed(), Timestamp::now().duration_since(self.began.1));
+        annex.clock_jumped |= (dated.as_secs_f64() - steady.as_secs_f64()).abs() > MAX_CLOCK_SLIP;
         let evidence = match self.link.activity.check {
             Some(check) => annex.added_steps.iter_mut().rfind(|it| it.check == check).map(|it| &mut it.evidence),
             None => record.run.evidence.last_mut(),

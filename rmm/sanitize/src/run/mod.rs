@@ -32,6 +32,7 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::Addresses;
@@ -82,6 +83,8 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         return Ok(());
     }
     let activity = Activity { work: dossier.work(), check: None, fraction: None };
+    let began = (Instant::now(), Timestamp::now());
+    dossier.annex.clock_jumped |= dossier.is_ahead_of(began.1);
     let mut engine = Engine {
         link: Link::new(raw, owner, dossier.record.geometry, activity),
         dossier,
@@ -94,6 +97,7 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         check_moved: 0,
         saved: Instant::now(),
         counted: Instant::now(),
+        began,
     };
     let result = engine.run();
     let (earlier, lost_at) = (engine.dossier.lost_at.take(), engine.link.lost_at.take());
@@ -133,6 +137,8 @@ struct Engine<'a> {
     saved: Instant,
     /// Up to when the current step's time has been counted.
     counted: Instant,
+    /// By both clocks, which should keep step.
+    began: (Instant, Timestamp),
 }
 
 impl Engine<'_> {
