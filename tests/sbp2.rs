@@ -155,7 +155,10 @@ fn the_same_session_runs_through_the_kernels_interface_to_a_stand_in() {
     assert!(rig.scratch.read("out/run 2.b") == rig.scratch.read("run 2.b"));
     assert_eq!(rig.server.api().get("/api/faults")["drop_count"], 0);
     let mut other = rig.scratch.command(RMM);
-    other.args(["serve", "--sbp2", "./fw2"]).args(FREE_PORTS).env("LD_PRELOAD", rig.scratch.path("stand-in.so"));
+    other
+        .args(["serve", "--sbp2", "./fw2"])
+        .args(FREE_PORTS)
+        .env("LD_PRELOAD", rig.scratch.path("firewire-stand-in.so"));
     Ran::of(&mut other).fails(1, "it is another node");
 }
 

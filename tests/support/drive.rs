@@ -43,7 +43,7 @@ impl<'a> FakeDrive<'a> {
             None => vec![("sdz/device/serial", value("SERIAL").unwrap_or("S1").as_bytes())],
         };
         files.iter().for_each(|(name, contents)| scratch.write(&format!("{port}/{name}"), contents));
-        if !scratch.path("stand-in.so").exists() {
+        if !scratch.path("drive-stand-in.so").exists() {
             scratch.stand_in("drive");
         }
         Self { scratch, disk, variables }
@@ -52,7 +52,7 @@ impl<'a> FakeDrive<'a> {
     /// `DISK` in `line` is the device.
     pub fn run(&self, line: &str) -> Ran {
         let line = line.replace("DISK", &self.disk.0).replacen("rmm", RMM, 1);
-        let script = format!("mount --bind block /sys/dev/block && LD_PRELOAD=$PWD/stand-in.so {line}");
+        let script = format!("mount --bind block /sys/dev/block && LD_PRELOAD=$PWD/drive-stand-in.so {line}");
         Ran::of(
             self.scratch
                 .command("timeout")

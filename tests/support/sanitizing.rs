@@ -34,7 +34,8 @@ impl Scratch {
     /// Builds `tests/tools/NAME.c`, and returns the value for `LD_PRELOAD`.
     pub fn stand_in(&self, name: &str) -> String {
         let source = super::in_repository(&format!("tests/tools/{name}.c"));
-        self.run("cc", ["-shared", "-fPIC", "-o", "stand-in.so", &source, "-ldl"]).ok();
-        self.path("stand-in.so").display().to_string()
+        let library = format!("{name}-stand-in.so");
+        self.run("cc", ["-shared", "-fPIC", "-o", &library, &source, "-ldl"]).ok();
+        self.path(&library).display().to_string()
     }
 }

@@ -2,44 +2,14 @@
 
 use std::fs::File;
 use std::io;
-use std::ops::{Deref, DerefMut};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
-/// Satisfies every file system, and every disk with sectors up to this size.
-const ALIGNMENT: usize = 4096;
+use crate::aligned::{ALIGNMENT, AlignedBuffer};
+
 const SECTOR: usize = 512;
-
-/// A buffer that direct I/O takes without a copy.
-pub struct AlignedBuffer {
-    bytes: Vec<u8>,
-    start: usize,
-}
-
-impl AlignedBuffer {
-    pub fn filled(byte: u8, length: usize) -> Self {
-        let mut bytes = vec![byte; length + ALIGNMENT];
-        let start = bytes.as_ptr().addr().wrapping_neg() % ALIGNMENT;
-        bytes.truncate(start + length);
-        Self { bytes, start }
-    }
-}
-
-impl Deref for AlignedBuffer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.bytes[self.start..]
-    }
-}
-
-impl DerefMut for AlignedBuffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[self.start..]
-    }
-}
 
 /// Leads to the open `file`, where its own path may lead to another disk by now.
 pub(crate) fn path_of(file: &File) -> String {

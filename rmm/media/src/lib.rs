@@ -4,6 +4,7 @@
 //! synced. Injected faults and the bad-block map are layers of the same kind, in that order from
 //! the medium up. This crate knows nothing of directories or hosts.
 
+mod aligned;
 mod backing;
 mod compat;
 mod condition;
@@ -32,12 +33,12 @@ mod usage;
 mod usb;
 mod write_behind;
 
+pub use aligned::AlignedBuffer;
 pub use backing::Backing;
 pub use compat::*;
 pub use condition::Condition;
 pub use connector::Connector;
 pub use description::{Description, MediumKind};
-pub use direct::AlignedBuffer;
 pub use disk::DiskIdentity;
 pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, Hidden, HiddenArea, Interface, Purge};
 pub use durable::{TEMPORARY_PREFIX, make_folder, outlasts_a_restart, replace_file};
