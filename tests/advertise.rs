@@ -103,7 +103,7 @@ fn the_hosts_tools_take_ipv6_addresses_as_root() {
         command.args(["serve", "v.img", "--bind", "::"]);
         let (_server, expected) = (Server::spawn(scratch, command), scratch.extracted("v.img"));
         for (n, host) in ["fd00::2", "fe80::2%br0"].into_iter().enumerate() {
-            let found = scratch.rmm(["discover", host, "--timeout", "1"]).ok().stdout;
+            let found = scratch.rmm(["discover", host]).ok().stdout;
             let found = found.lines().nth(1).unwrap().split(' ').next().unwrap();
             assert_eq!(scratch.rmm(["command", found, ".IRIG106"]).ok().stdout, "17\n");
             for (m, from) in

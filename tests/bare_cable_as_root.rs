@@ -7,9 +7,13 @@ use serde_json::{Value, json};
 use crate::support::slp::*;
 use crate::support::*;
 
+/// The first search that finds anything.
 fn discovered(scratch: &Scratch) -> Vec<String> {
-    let found = scratch.rmm(["discover", "--json", "--timeout", "1"]).stdout;
-    let found: Vec<Value> = serde_json::from_str(&found).unwrap();
+    let mut found = Vec::<Value>::new();
+    wait_until("a module is found", || {
+        found = serde_json::from_str(&scratch.rmm(["discover", "--json", "--timeout", "1"]).stdout).unwrap();
+        !found.is_empty()
+    });
     found.iter().map(|it| it["address"].as_str().unwrap().into()).collect()
 }
 
@@ -23,7 +27,9 @@ fn each_station_is_told_the_address_that_it_can_reach() {
     Lab::on_both_stacks(|lab, stack| {
         let (bay, scratch) = (lab.bay(stack, 1), &lab.scratch);
         scratch.write("rmm.toml", "http.bind = 'module'\nidentity.serial = 'A 17'");
-        let server = lab.serve(&bay, &["v.img", "--config", "rmm.toml"]);
+        let mut server = lab.serve(&bay, &["v.img", "--config", "rmm.toml"]);
+        wait_until("it has both addresses", || server.ready_now()["link_local"].is_string());
+        server.ready = server.ready_now();
         let own = server.ready["link_local"].as_str().unwrap();
         assert!(own.parse::<Ipv4Addr>().unwrap().is_link_local() && server.ready["address"] == "10.9.3.2");
         assert_eq!(discovered(scratch), ["10.9.3.2"]);
@@ -105,6 +111,6 @@ fn bound_to_every_address_it_is_found_on_interfaces_as_they_come_with_no_route()
         lab.wire(&bay.namespace, 2);
         lab.shell("ip address flush dev br0; ip address add 192.168.4.1/24 dev br0");
         shell("ip address add 192.168.4.7/24 dev eth0; ip link set eth0 up");
-        wait_until("it is found there", || discovered(scratch) == ["192.168.4.7"]);
+        assert_eq!(discovered(scratch), ["192.168.4.7"]);
     });
 }

@@ -4,7 +4,7 @@
 //! would never be answered, so no clock decides this test. `RMM_SEEDS=FIRST..END` runs other seeds.
 
 use std::collections::BTreeSet;
-use std::io::{Read, Write};
+use std::io::{BufRead, Read, Write};
 use std::net::TcpStream;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -161,9 +161,17 @@ impl World {
             ".TMATS DELETE 2",
             ".SETUP 2",
         ];
-        let mut telnet = Telnet::connect(self.module.telnet());
+        let latest_sanitize =
+            || self.module.transcript().iter().rfind(|event| event.text == "sanitize: started").map(|event| event.id);
+        let (before, mut telnet) = (latest_sanitize(), Telnet::connect(self.module.telnet()));
         for _ in 0..4 {
-            self.note("telnet", !telnet.ask(random.choice(commands).unwrap()).starts_with("E "));
+            let mut reply = Vec::new();
+            telnet.send(format!("{}\r\n", random.choice(commands).unwrap()).as_bytes());
+            if telnet.0.read_until(b'*', &mut reply).is_err() || !reply.ends_with(b"*") {
+                // The module hangs up only on a reply that a sanitize has overtaken.
+                return wait_until("a sanitize explains the hang-up", || latest_sanitize() > before);
+            }
+            self.note("telnet", !reply.starts_with(b"E "));
         }
     }
 
