@@ -7,6 +7,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
+use rmm_net::at_port;
 
 use crate::PATIENCE;
 use crate::error::{Error, Result};
@@ -122,12 +123,6 @@ impl Endpoint {
         }
         Err(Error::Unreachable(first_failure.unwrap_or_else(|| format!("{} has no address", self.host))))
     }
-}
-
-/// Keeps the zone of a link-local IPv6 address.
-pub fn at_port(mut address: SocketAddr, port: u16) -> SocketAddr {
-    address.set_port(port);
-    address
 }
 
 pub(crate) fn connect(to: SocketAddr) -> std::io::Result<TcpStream> {

@@ -63,7 +63,7 @@ impl Ftp {
         let server = stream.peer_addr()?;
         // Data come from the server's own address, whatever its reply to PASV names.
         let open_data = move |to: SocketAddr| {
-            address::connect(address::at_port(server, to.port())).map_err(FtpError::ConnectionError)
+            address::connect(rmm_net::at_port(server, to.port())).map_err(FtpError::ConnectionError)
         };
         let mut control = FtpStream::connect_with_stream(stream)?.passive_stream_builder(open_data);
         control.set_mode(if server.is_ipv4() { Mode::Passive } else { Mode::ExtendedPassive });

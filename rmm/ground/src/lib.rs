@@ -18,7 +18,7 @@ mod scsi;
 mod source;
 mod telnet;
 
-pub use address::{Address, Endpoint, at_port};
+pub use address::{Address, Endpoint};
 pub use console::{Console, error_code};
 pub use discover::{Found, Search, discover};
 pub use download::{Download, Downloaded, Observer, Outcome, Selection};

@@ -43,6 +43,12 @@ pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'st
     tokio::task::spawn_blocking(work).await.map_err(std::io::Error::other)
 }
 
+/// Unlike a new address, this keeps the zone of a link-local IPv6 address.
+pub fn at_port(mut address: std::net::SocketAddr, port: u16) -> std::net::SocketAddr {
+    address.set_port(port);
+    address
+}
+
 /// For transaction identifiers, ports and delays, which need to differ but not to be secret.
 pub fn random() -> u32 {
     use std::hash::{BuildHasher, RandomState};

@@ -54,6 +54,8 @@ struct Send {
     wanted: u64,
     arrived: Instant,
     has_data: bool,
+    /// A strict module does not supply a line ending that the host has left out.
+    needs_ending: bool,
 }
 
 impl Work for Send {
@@ -80,8 +82,7 @@ impl Work for Send {
         if lacks_ending {
             processor.host.deviates(Rule::COMMAND_ENDING, "a SEND ends in the middle of a line");
         }
-        let strictness = processor.device.settings.strictness().on(processor.host.service());
-        let ending: &[u8] = if lacks_ending && !strictness.enforces(Rule::COMMAND_ENDING) { b"\r\n" } else { b"" };
+        let ending: &[u8] = if lacks_ending && !self.needs_ending { b"\r\n" } else { b"" };
         Some(processor.feed(ending, self.arrived).map(|()| Vec::new()))
     }
 }
@@ -93,7 +94,8 @@ pub(crate) fn send(command: &Command<'_>) -> Planned {
         return Err(Sense::invalid_field(2).into());
     }
     let (processor, arrived) = (command.nexus.processor.clone(), command.request.arrived);
-    Ok(Plan::Work(Box::new(Send { processor, wanted, arrived, has_data: false })))
+    let needs_ending = command.nexus.strictness.enforces(Rule::COMMAND_ENDING);
+    Ok(Plan::Work(Box::new(Send { processor, wanted, arrived, has_data: false, needs_ending })))
 }
 
 /// With no reply pending this gives GOOD and no data.

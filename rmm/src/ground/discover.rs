@@ -50,7 +50,7 @@ impl Discover {
             ((at.host.as_str(), 0).to_socket_addrs()?.collect(), at.port)
         };
         let ports = port.or(self.port).map_or(PORTS.into(), |port| vec![port]);
-        Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| rmm_ground::at_port(host, port))).collect())
+        Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| rmm_net::at_port(host, port))).collect())
     }
 
     pub fn run(self) -> anyhow::Result<Verdict> {

@@ -52,8 +52,7 @@ impl Scope {
 
     /// `beside` has the address to listen at, if that is narrower than the scope's.
     pub fn listen(&self, beside: Option<SocketAddr>, port: u16) -> io::Result<TcpListener> {
-        let mut at = beside.unwrap_or(SocketAddr::new(self.address, 0));
-        at.set_port(port);
+        let at = crate::at_port(beside.unwrap_or(SocketAddr::new(self.address, 0)), port);
         let socket = self.bind(Type::STREAM, at, true)?;
         socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into())
