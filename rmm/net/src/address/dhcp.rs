@@ -13,6 +13,8 @@ use super::frame::{self, Arp, BROADCAST, Mac};
 /// Half of the RFC's example, so that three tries fit in before the static address is taken.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(64);
+/// All tries to confirm a lease must be over before the probes for the static address are due.
+const CONFIRM_RETRY: Duration = Duration::from_millis(2500);
 const REQUEST_TRIES: u32 = 3;
 const PROBES: u32 = 3;
 const PROBE_INTERVAL: Duration = Duration::from_millis(300);
@@ -116,7 +118,7 @@ impl Client {
             (Phase::Requesting { address, server }, _) => {
                 let options = [Some(DhcpOption::RequestedIpAddress(address)), server.map(DhcpOption::ServerIdentifier)];
                 self.send(MessageType::Request, NO_ADDRESS, None, options.into_iter().flatten(), now);
-                wait = wait.min(2 * FIRST_RETRY);
+                wait = wait.min(if server.is_some() { 2 * FIRST_RETRY } else { CONFIRM_RETRY });
             }
             (Phase::Probing(lease), _) if self.tries == PROBES => return self.bind(lease),
             (Phase::Probing(lease), _) => {

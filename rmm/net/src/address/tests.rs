@@ -206,7 +206,8 @@ fn a_request_with_no_answer_is_repeated_and_then_given_up() {
 
 #[test]
 fn after_a_link_loss_the_lease_is_confirmed_or_left() {
-    for (is_answered, expected) in [(true, LEASED), (false, STATIC)] {
+    // The retries are spaced at random, and the ten seconds hold for every draw.
+    for (is_answered, expected) in [(true, LEASED), (false, STATIC)].repeat(200) {
         let mut bench = Bench::leased();
         bench.wait(100.0);
         bench.policy.link_came_up(bench.now);
@@ -218,7 +219,7 @@ fn after_a_link_loss_the_lease_is_confirmed_or_left() {
         if is_answered {
             bench.answer(ACK);
         }
-        bench.wait(11.0);
+        bench.wait(10.1);
         assert_eq!(bench.address, expected);
     }
 }
