@@ -15,8 +15,10 @@ fn a_visitor_reads_status_and_nothing_else() {
     let wrong = Api { token: api.token[1..].into(), ..server.api() };
     for (path, methods) in api.visit("/api/openapi.json", &[]).json()["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
-            let (path, options) =
-                (path.replace("{name}", "a"), ["-X", &method.to_uppercase(), "-d", r#"{"command": ".ERASE"}"#]);
+            let (path, options) = (
+                path.replace("{name}", "a").replace("{folder}", "a"),
+                ["-X", &method.to_uppercase(), "-d", r#"{"command": ".ERASE"}"#],
+            );
             if operation["security"] == json!([]) {
                 assert_eq!((method.as_str(), api.visit(&path, &[]).status), ("get", 200), "{path}");
                 assert!(!api.visit(&path, &[]).text().contains("run 2.b"));
@@ -27,7 +29,7 @@ fn a_visitor_reads_status_and_nothing_else() {
             }
         }
     }
-    assert_eq!(guarded, 16);
+    assert_eq!(guarded, 26);
     for header in [
         "Host: rmm.example",
         "Origin: http://rmm.example",

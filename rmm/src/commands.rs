@@ -8,7 +8,7 @@ use tracing::Level;
 
 use crate::cli::{Cli, Command, ConfigCommand, FileKind};
 use crate::output::{self, Verdict};
-use crate::{config, devices, health, image, inspect, log, sanitize, serve, text_file, verify};
+use crate::{appliance, config, devices, health, image, inspect, log, sanitize, serve, text_file, verify};
 
 /// The `rmm` program. It takes over the process: its arguments, its log and its signals.
 pub fn run_command_line() -> ExitCode {
@@ -25,6 +25,7 @@ pub fn run_command_line() -> ExitCode {
             // A reader such as `head` has seen all that it wants.
             if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
                 output::note(format_args!("error: {error:#}"));
+                appliance::holder::explain(&error).iter().for_each(output::note);
             }
             ExitCode::FAILURE
         }
@@ -33,7 +34,7 @@ pub fn run_command_line() -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<Verdict> {
     match command {
-        Command::Serve(arguments) => serve::run(arguments)?,
+        Command::Serve(arguments) => serve::run(*arguments)?,
         Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,
         Command::Health { at } => health::run(&at)?,
         Command::Discover(arguments) => return arguments.run(),
@@ -46,6 +47,8 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Sanitize(arguments) => return sanitize::run(arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
         Command::Devices { json } => devices::run(json)?,
+        Command::Doctor(arguments) => return appliance::doctor::run(&arguments),
+        Command::Setup(arguments) => return appliance::setup::run(&arguments),
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
         Command::Config(ConfigCommand::Check { file, kind }) => {
             match kind {

@@ -1,10 +1,9 @@
 //! `rmm devices`: the disks that could be a module's media.
 
-use rmm_media::{Access, Candidate};
-use rmm_volume::Volume;
+use rmm_media::Candidate;
 use serde::Serialize;
 
-use crate::media::image::Opened;
+use crate::media::usb::{Holds, Look};
 use crate::output;
 
 #[derive(Serialize)]
@@ -21,26 +20,12 @@ struct Listed {
     contents: String,
 }
 
-fn look(disk: &mut Candidate) -> anyhow::Result<(bool, String)> {
-    let opened = Opened::open(&disk.path, Access::Inspect, None)?;
-    if opened.medium.drive().is_some_and(|drive| drive.is_behind_usb) {
-        let own = opened.identity()?.description;
-        (disk.identity.vendor, disk.identity.model, disk.identity.serial) = (own.make, own.model, own.serial);
-    }
-    Ok(match (Volume::read(&*opened.volume()?, opened.block_size())?, opened.medium.system_use()?) {
-        (Some(Volume { catalog, .. }), _) => {
-            (true, format!("volume \"{}\", {}", catalog.name, output::counted(catalog.files().len(), "file")))
-        }
-        (None, Some(usage)) => (false, format!("no volume; {usage}")),
-        (None, None) => (false, "no volume".into()),
-    })
-}
-
 pub fn run(json: bool) -> anyhow::Result<()> {
-    let list = |mut disk: Candidate| {
-        let (has_volume, contents) =
-            look(&mut disk).map_or_else(|error| (None, format!("{error:#}")), |(has, what)| (Some(has), what));
-        let Candidate { path, identity, size, usb, .. } = disk;
+    let list = |Candidate { path, identity, size, usb, .. }: Candidate| {
+        let Look { holds, contents, drive } = Look::at(&path, None);
+        let has_volume =
+            matches!(holds, Holds::Volume | Holds::NoVolume | Holds::System).then_some(holds == Holds::Volume);
+        let identity = drive.unwrap_or(identity);
         let (path, usb) = (path.display().to_string(), usb.map(|name| name.to_string()));
         Listed {
             path,

@@ -13,15 +13,17 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const MAX_REPLY: u64 = 64 << 10;
 
 #[derive(Deserialize)]
-struct Status {
+pub struct Status {
     state: u8,
     state_name: String,
-    media: Media,
+    pub media: Media,
 }
 
 #[derive(Deserialize)]
-struct Media {
-    why_not: Option<String>,
+pub struct Media {
+    pub present: bool,
+    pub why_not: Option<String>,
+    pub warning: Option<String>,
 }
 
 /// A module that is busy, or has no media, is well: a restart would mend neither.
@@ -31,7 +33,7 @@ pub fn run(at: &str) -> anyhow::Result<()> {
     Ok(output::print(format!("State {state:02}, {state_name}; {media}").replace(char::is_control, " "))?)
 }
 
-fn ask(place: &str) -> anyhow::Result<Status> {
+pub fn ask(place: &str) -> anyhow::Result<Status> {
     let at = place.to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
     // With no zone, which means nothing at the other end.
     let host = SocketAddr::new(at.ip(), at.port());

@@ -60,6 +60,7 @@
 //! The module logs through [`tracing`](https://docs.rs/tracing). It prints nothing, and leaves the process's
 //! signals and limits alone.
 
+mod appliance;
 mod cli;
 mod commands;
 mod config;

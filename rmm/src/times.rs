@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use rmm_packet::{Survey, YearHint, YearSource};
-use rmm_volume::{ConfigurationFile, TimeType, Times};
+use rmm_volume::{ConfigurationFile, Times};
 
 pub fn modified(file: &Metadata) -> anyhow::Result<DateTime> {
     Ok(Offset::UTC.to_datetime(Timestamp::try_from(file.modified()?)?))
@@ -21,16 +21,10 @@ pub fn entry_times(
 ) -> anyhow::Result<(Times, Option<String>)> {
     let modified = modified(file)?;
     let span = survey.dates(YearHint { given: year, not_after: modified.date() });
-    Ok(match span.filter(|_| ConfigurationFile::named(name).is_none()) {
-        Some(span) => {
-            let warning = || format!("the year of {name}, {}, is a guess; --year settles it", span.start.year());
-            (
-                Times::new(TimeType::TimePacket, span.start, span.end.time()),
-                (span.year == YearSource::Guess).then(warning),
-            )
-        }
-        None => (Times::new(TimeType::System, modified, modified.time()), None),
-    })
+    let span = span.filter(|_| ConfigurationFile::named(name).is_none());
+    let guess = span.filter(|it| it.year == YearSource::Guess).map(|it| it.start.year());
+    let warning = guess.map(|year| format!("the year of {name}, {year}, is a guess; --year settles it"));
+    Ok((Times::of_span(span.map(|it| (it.start, it.end.time())), modified), warning))
 }
 
 /// To the hundredth of a second, which is all that an entry or a Format 1 time packet has.

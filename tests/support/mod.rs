@@ -34,7 +34,7 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-pub use api::Api;
+pub use api::{Api, Response};
 pub use browser::Browser;
 pub use capture::Capture;
 pub use downloads::{by_curl, by_lftp, by_qemu};

@@ -9,17 +9,24 @@ from jsonschema import Draft202012Validator
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
+# The last six are refused, and change nothing.
 BODIES = {
     "/api/command": {"command": ".STATUS"},
     "/api/discretes": {"enable": False},
     "/api/faults": {"seed": 1},
     "/api/scenario": {"steps": [{"at": 0}]},
+    "/api/format": {"ticket": "stale"},
+    "/api/sanitize": {"ticket": "stale"},
+    "/api/appliance/choose": {"id": "none"},
+    "/api/appliance/eject": {},
+    "/api/appliance/clock": {"time": "2030-01-01T00:00:00Z"},
+    "/api/appliance/shutdown": {},
 }
 
 
-def fetch(path: str, body: object = None) -> str:
+def fetch(path: str, body: object = None, method: str = "get") -> str:
     data = None if body is None else json.dumps(body).encode()
-    request = Request(sys.argv[1] + path, data, {"Authorization": f"Bearer {sys.argv[2]}"})
+    request = Request(sys.argv[1] + path, data, {"Authorization": f"Bearer {sys.argv[2]}"}, method=method.upper())
     with build_opener(ProxyHandler({})).open(request, timeout=30) as response:
         return str(response.read().decode())
 
@@ -36,10 +43,18 @@ def main() -> None:
 
     for path, methods in description["paths"].items():
         for method in sorted(methods.keys() - {"delete"}):
-            if schema := methods[method]["responses"]["200"]["content"].get("application/json", {}).get("schema"):
+            responses = methods[method]["responses"]
+            if (
+                schema := (responses.get("200") or responses["202"])["content"]
+                .get("application/json", {})
+                .get("schema")
+            ):
                 try:
                     body = BODIES[path] if method == "post" else None
-                    check(schema["$ref"], fetch(path.replace("{name}", "a"), body))
+                    check(
+                        schema["$ref"],
+                        fetch(path.replace("{name}", "b?dry_run_size=1" if method == "put" else "a"), body, method),
+                    )
                 except HTTPError as error:
                     if error.code != 409:
                         raise

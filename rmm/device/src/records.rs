@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use rmm_media::{make_folder, replace_file};
+use rmm_media::{make_folder, make_inherited_folder, replace_file};
 use rmm_sanitize::{Certificate, Dossier, FullReport, PublicKey, Record, SigningKey, Verdict};
 use serde::{Deserialize, Serialize};
 
@@ -200,7 +200,7 @@ impl StateFolder {
         let (html, pdf) = (certificate.html(), certificate.pdf().map_err(failed)?);
         let contents: [&[u8]; 5] =
             [json.as_bytes(), &key.detached(json.as_bytes()), html.as_bytes(), &pdf, &key.detached(&pdf)];
-        make_folder(&self.path().join(REPORTS)).map_err(failed)?;
+        make_inherited_folder(&self.path().join(REPORTS)).map_err(failed)?;
         for (name, bytes) in report_names(run, verdict).all().iter().zip(contents) {
             self.save(&name.to_string_lossy(), |file| file.write_all(bytes))?;
         }
@@ -229,7 +229,17 @@ impl StateFolder {
 
     /// `None` unless [`Self::report_file_names`] has `name`.
     pub fn read_report(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
-        let is_listed = Self::report_file_names(self.path())?.iter().any(|listed| listed == name);
-        is_listed.then(|| fs::read(self.path().join(REPORTS).join(name))).transpose()
+        Self::read_report_in(self.path(), name)
+    }
+
+    /// The same for the state `folder`. Takes no lock.
+    pub fn read_report_in(folder: &Path, name: &str) -> io::Result<Option<Vec<u8>>> {
+        let is_listed = Self::report_file_names(folder)?.iter().any(|listed| listed == name);
+        is_listed.then(|| fs::read(folder.join(REPORTS).join(name))).transpose()
+    }
+
+    /// The public keys that have signed reports in the state `folder`, in PEM, by their files' names.
+    pub fn public_keys_in(folder: &Path) -> impl Iterator<Item = (&'static str, String)> {
+        [PEM_FILE, STATION_PEM_FILE].into_iter().filter_map(|name| Some((name, read_pem(&folder.join(name))?.pem())))
     }
 }

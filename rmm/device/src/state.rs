@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use rmm_media::{TEMPORARY_PREFIX, make_folder, replace_file};
+use rmm_media::{TEMPORARY_PREFIX, inherit_owner, make_inherited_folder, replace_file};
 use rmm_wire::Assignment;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -45,6 +45,7 @@ fn remedy(path: &Path, cause: &io::Error) -> &'static str {
         io::ErrorKind::PermissionDenied if path.exists() => {
             "it is another user's; use sudo, or `sudo chown -R` the state folder"
         }
+        io::ErrorKind::ReadOnlyFilesystem => "put it on a disk that can be written, or name another with --state",
         _ => "name another folder with --state",
     }
 }
@@ -141,6 +142,11 @@ impl StateFolder {
         path.join(MODULE_FILE).is_file()
     }
 
+    /// The serial number that was made for the folder.
+    pub fn serial(&self) -> Label<32> {
+        self.saved().serial
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -148,7 +154,9 @@ impl StateFolder {
     /// For a folder that is meant to last: looks whether it will, and returns [`Self::warning`].
     pub fn expect_to_last(&self) -> Option<&'static str> {
         let warning = match self.lock.as_ref().map(rmm_media::outlasts_a_restart) {
-            None => Some("the state folder cannot be written, so settings last only until the module stops"),
+            None => Some(
+                "the state folder cannot be written, so the media is read-only and settings last only until the module stops",
+            ),
             Some(false) => Some(
                 "the state folder is in memory or on an overlay, which a restart may forget with its settings, keys and reports; give --state a folder on a disk",
             ),
@@ -156,6 +164,11 @@ impl StateFolder {
         };
         *self.warning.lock() = warning;
         warning
+    }
+
+    /// For a temporary folder that stands in for one with this `warning`.
+    pub fn warn(&self, warning: &'static str) {
+        *self.warning.lock() = Some(warning);
     }
 
     /// Never waits.
@@ -190,7 +203,8 @@ impl StateFolder {
 
     pub(crate) fn save(&self, name: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<(), StateError> {
         let path = self.path.join(name);
-        self.locked().and_then(|_| replace_file(&path, 0o600, write)).map_err(|cause| StateError::Io { path, cause })
+        let save = |folder| replace_file(&path, 0o600, |file| inherit_owner(file, folder).and_then(|()| write(file)));
+        self.locked().and_then(save).map_err(|cause| StateError::Io { path, cause })
     }
 
     /// Saves a file whose being there is all that it tells.
@@ -260,7 +274,7 @@ impl StateFolder {
 
 fn lock(path: &Path) -> Result<File, StateError> {
     let failed = |cause| StateError::Io { path: path.to_owned(), cause };
-    make_folder(path).map_err(failed)?;
+    make_inherited_folder(path).map_err(failed)?;
     rustix::fs::access(path, rustix::fs::Access::WRITE_OK).map_err(|errno| failed(errno.into()))?;
     let folder = File::open(path).map_err(failed)?;
     match folder.try_lock() {

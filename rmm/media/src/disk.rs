@@ -63,6 +63,10 @@ pub(crate) fn text(node: &Path, name: &str) -> Option<String> {
     printable(&fs::read(node.join(name)).ok()?)
 }
 
+pub(crate) fn sectors_written(node: &Path) -> Option<u128> {
+    text(node, "stat")?.split_whitespace().nth(6)?.parse().ok()
+}
+
 fn unit_serial_page(node: &Path) -> Option<String> {
     printable(fs::read(node.join("device/vpd_pg80")).ok()?.get(4..)?)
 }

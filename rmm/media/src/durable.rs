@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::Path;
 
 /// Begins the name of a file that [`replace_file`] has not finished.
@@ -36,7 +36,34 @@ pub fn outlasts_a_restart(folder: &File) -> bool {
 /// Makes a folder and its parents durably. A new folder's name is in its parent,
 /// which a sync of the folder does not cover.
 pub fn make_folder(path: &Path) -> io::Result<()> {
-    let new: Vec<_> = path.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.exists()).collect();
+    let new = missing_folders(path);
     fs::create_dir_all(path)?;
     new.into_iter().try_for_each(|folder| File::open(parent(folder))?.sync_all())
+}
+
+/// Gives what root has just made in a user's `folder` to that user, who would otherwise be locked out of it.
+pub fn inherit_owner(new: &File, folder: &File) -> io::Result<()> {
+    let (own, folder) = (new.metadata()?, folder.metadata()?);
+    if own.uid() != 0 || folder.uid() == 0 {
+        return Ok(());
+    }
+    // Not every file system has owners, and not every root may change them.
+    let is_refusal =
+        |error: &io::Error| matches!(error.raw_os_error(), Some(libc::EPERM | libc::EINVAL | libc::EOPNOTSUPP));
+    fchown(new, Some(folder.uid()), Some(folder.gid()))
+        .or_else(|error| if is_refusal(&error) { Ok(()) } else { Err(error) })
+}
+
+/// [`make_folder`], and [`inherit_owner`] for each folder that is new.
+pub fn make_inherited_folder(path: &Path) -> io::Result<()> {
+    let new = missing_folders(path);
+    make_folder(path)?;
+    // The user may have put a link in its place by now.
+    let open = |folder| File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(folder);
+    new.into_iter().rev().try_for_each(|folder| inherit_owner(&open(folder)?, &File::open(parent(folder))?))
+}
+
+/// The innermost first.
+fn missing_folders(path: &Path) -> Vec<&Path> {
+    path.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.exists()).collect()
 }

@@ -41,7 +41,9 @@ pub use connector::Connector;
 pub use description::{Description, MediumKind};
 pub use disk::DiskIdentity;
 pub use drive::{Drive, DriveHealth, EraseCommand, EraseProgress, Hidden, HiddenArea, Interface, Purge};
-pub use durable::{TEMPORARY_PREFIX, make_folder, outlasts_a_restart, replace_file};
+pub use durable::{
+    TEMPORARY_PREFIX, inherit_owner, make_folder, make_inherited_folder, outlasts_a_restart, replace_file,
+};
 pub use faults::{BlockFault, FaultKind, FaultPlan, Faulty, NoSuchBlock, is_chip_failure};
 pub use geometry::{BlockId, Geometry, Layout, Location};
 pub use mapped::{Extent, Mapped};

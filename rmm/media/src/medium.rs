@@ -12,7 +12,7 @@ use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 
 use crate::direct::Direct;
-use crate::disk::{node_of, text};
+use crate::disk::{node_of, sectors_written, text};
 use crate::drive::Port;
 use crate::pages::read_without_waiting;
 use crate::storage::{NO_DRIVE, within};
@@ -156,6 +156,12 @@ impl Medium {
     /// `None` for an image file.
     pub fn disk(&self) -> Option<&DiskIdentity> {
         self.disk.as_ref()
+    }
+
+    pub fn is_on_usb(&self) -> bool {
+        self.node()
+            .and_then(|node| node.canonicalize().ok())
+            .is_some_and(|node| crate::disk::usb_device(&node).is_some())
     }
 
     /// Says what makes the medium part of the system, if anything does.
@@ -328,12 +334,11 @@ impl Storage for Medium {
         let own = self.file.metadata()?;
         let image = self.backing_file.as_ref().map(File::metadata).transpose()?;
         let modified = |file: &fs::Metadata| (file.mtime() as u128) << 32 | file.mtime_nsec() as u128;
-        let sectors_written = |node: PathBuf| text(&node, "stat")?.split_whitespace().nth(6)?.parse().ok();
         let is_own = |found: fs::Metadata| (found.dev(), found.ino()) == (own.dev(), own.ino());
         Ok(Condition {
             other_user: usage::other_user(&own, image.as_ref()),
             write_stamp: match self.node() {
-                Some(node) => image.as_ref().map(modified).or_else(|| sectors_written(node)),
+                Some(node) => image.as_ref().map(modified).or_else(|| sectors_written(&node)),
                 None => Some(modified(&own)),
             },
             has_lost_its_name: self.disk.is_none() && !fs::metadata(&self.path).is_ok_and(is_own),

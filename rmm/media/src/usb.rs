@@ -44,16 +44,19 @@ impl UsbName {
             .map(str::parse)
     }
 
-    /// The disk of this name, if one is plugged in. With several, we do not guess.
-    pub fn find(&self) -> io::Result<Option<Candidate>> {
-        let fits = |name: &Self| {
+    pub fn fits(&self, disk: &Candidate) -> bool {
+        disk.usb.as_ref().is_some_and(|name| {
             (name.vendor, name.product) == (self.vendor, self.product)
                 && (self.serial.is_none() || name.serial == self.serial)
-        };
-        let mut found = Candidate::all()?.into_iter().filter(|disk| disk.usb.as_ref().is_some_and(fits));
+        })
+    }
+
+    /// The disk of this name, if one is plugged in. With several, we do not guess.
+    pub fn find(&self) -> io::Result<Option<Candidate>> {
+        let mut found = Candidate::all()?.into_iter().filter(|disk| self.fits(disk));
         match (found.next(), found.next()) {
             (Some(first), Some(second)) => Err(io::Error::other(format!(
-                "{self} is both {} and {}; add the serial number that `rmm devices` shows",
+                "{self} is both {} and {}; add the serial number that `rmm devices` shows, or name the device",
                 first.path.display(),
                 second.path.display()
             ))),
@@ -110,6 +113,17 @@ impl Candidate {
         }
         all.sort_by(|a, b| a.path.cmp(&b.path));
         Ok(all)
+    }
+
+    /// Tells it from every other disk, and from itself after another plug.
+    pub fn plug(&self) -> String {
+        let name = self.node.file_name().unwrap_or_default().display();
+        format!("{name}-{}-{}", self.sequence.as_deref().unwrap_or_default(), self.size)
+    }
+
+    /// Changes when anyone on this machine writes to it.
+    pub fn write_stamp(&self) -> Option<u128> {
+        crate::disk::sectors_written(&self.node)
     }
 
     /// `false` once it has been pulled, even if it is back by now.

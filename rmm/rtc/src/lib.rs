@@ -9,7 +9,8 @@ mod ioctl;
 mod ptp;
 
 use std::io;
-use std::path::PathBuf;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -32,10 +33,27 @@ pub enum Source {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot use {path} as a real-time clock: {cause}")]
+#[error("cannot use {path} as a real-time clock: {}", explain(.path, .cause))]
 pub struct OpenError {
     path: PathBuf,
     cause: io::Error,
+}
+
+fn explain(path: &Path, cause: &io::Error) -> String {
+    // A service's device policy refuses a node whose driver is missing, before the kernel can say that.
+    let is_dead = |node: std::fs::Metadata| {
+        let number = format!("{}:{}", rustix::fs::major(node.rdev()), rustix::fs::minor(node.rdev()));
+        node.file_type().is_char_device() && !Path::new("/sys/dev/char").join(number).exists()
+    };
+    match cause.kind() {
+        kind if kind == io::ErrorKind::NotFound || path.metadata().is_ok_and(is_dead) => {
+            "this machine has no such clock; fit one, or take it out of [clock] in the configuration".into()
+        }
+        io::ErrorKind::PermissionDenied => {
+            "it is there, but this user may not read it; `sudo rmm doctor` says how to allow that".into()
+        }
+        _ => cause.to_string(),
+    }
 }
 
 /// What the clock shows.

@@ -27,7 +27,7 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Serve recordings, an image or a block device over iSCSI, FTP and Telnet
-    Serve(Serve),
+    Serve(Box<Serve>),
     /// Serve many modules from one file, for testing a ground station
     Bench {
         file: PathBuf,
@@ -72,6 +72,10 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Check the appliance's disks, permissions, network, clock and state, and name each remedy; exit 1 if one fails
+    Doctor(Doctor),
+    /// Make this machine an appliance, after showing what that changes
+    Setup(Setup),
     /// Write the manual pages into a folder, for a package
     #[command(hide = true)]
     ManPages { folder: PathBuf },
@@ -80,6 +84,32 @@ pub enum Command {
     Config(ConfigCommand),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Doctor {
+    /// Check this file, for this user, in place of the packaged service
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Setup {
+    /// The port that the module takes for itself [default: the wired one]
+    #[arg(long, value_name = "IF", conflicts_with = "undo")]
+    pub interface: Option<String>,
+    /// Put everything back. Disks, state and reports stay
+    #[arg(long)]
+    pub undo: bool,
+    /// Only show what would change
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Do not ask
+    #[arg(long)]
+    pub yes: bool,
 }
 
 /// What every command that runs the module takes.
@@ -194,6 +224,9 @@ pub struct Serve {
     pub media: Vec<PathBuf>,
     #[command(flatten)]
     pub module: Module,
+    /// A TOML file with the settings that hold where --config has none. If this exists, --config need not
+    #[arg(long, value_name = "FILE", requires = "config")]
+    pub defaults: Option<PathBuf>,
     /// What the module is [default: rmm]
     #[arg(long, ignore_case = true)]
     pub profile: Option<Profile>,
@@ -234,7 +267,7 @@ pub struct Serve {
     /// The services are telnet, ftp, iscsi, slp, http, stream and irig168, and ftp-data=FIRST-LAST for the passive ports.
     #[arg(long, value_name = "HOST[,SERVICE=PORT...]")]
     pub advertise: Option<Advertise>,
-    /// Manage this interface: DHCP, or else the static address
+    /// Manage this interface, or with "auto" the wired port: DHCP, or else the static address
     #[arg(long, value_name = "IF", group = "network")]
     pub interface: Option<String>,
     /// Manage the interface even if something else has configured it

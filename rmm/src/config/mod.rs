@@ -2,9 +2,9 @@
 
 mod advertise;
 mod bench;
+mod layers;
 mod physical;
 mod recorder;
-mod remark;
 mod rules;
 mod tables;
 
@@ -18,18 +18,19 @@ use ipnet::IpNet;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Scenario;
 use rmm_journal::{Part, Rule, Strictness};
-use rmm_media::{Geometry, UsbName};
+use rmm_media::Geometry;
 use rmm_rtc::PtpSource;
 use rmm_sanitize::{Method, Particulars};
 use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
 use crate::media::is_no_path;
+use crate::media::usb::Wanted;
 use crate::{cli, output, text_file};
 pub use advertise::{Advertise, PortRange};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 pub use recorder::{Profile, load_track};
-pub use remark::{Notes, Remark};
+pub use rmm_sanitize::{Notes, Remark};
 pub use rules::Waiver;
 use tables::{Allowed, Clock, Ftp, Http, Identity, Iscsi, Sanitize, Scsi, Slp, Telnet};
 pub use tables::{HttpBind, Year};
@@ -90,6 +91,9 @@ pub struct Config {
     /// Kept apart, since `.TCPPORTS` wins over the file and loses to these.
     #[serde(skip)]
     pub port_flags: Ports<Option<u16>>,
+    /// The service's unit names it, for it is no business of whoever edits the file.
+    #[serde(skip)]
+    pub machine_socket: Option<PathBuf>,
 }
 
 fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Error> {
@@ -183,8 +187,11 @@ impl Config {
     }
 
     pub fn for_module(flags: cli::Module) -> anyhow::Result<Self> {
-        let file = flags.config.as_deref().map(Self::load).transpose()?.unwrap_or_default();
-        Ok(Self { state: flags.state.or(file.state), faults: flags.faults.or(file.faults), ..file })
+        Ok(flags.config.as_deref().map(Self::load).transpose()?.unwrap_or_default().with(flags))
+    }
+
+    fn with(self, flags: cli::Module) -> Self {
+        Self { state: flags.state.or(self.state), faults: flags.faults.or(self.faults), ..self }
     }
 
     pub fn for_serving(flags: cli::Serve) -> anyhow::Result<Self> {
@@ -192,7 +199,10 @@ impl Config {
         if let Some(word) = flags.media.iter().find(is_list).filter(|_| !flags.strict.is_empty()) {
             bail!("{0} does not exist; to be strict only there, write --strict={0}", word.display());
         }
-        let mut file = Self::for_module(flags.module)?;
+        let mut file = match flags.module.config.as_ref().zip(flags.defaults.as_ref()) {
+            Some((config, defaults)) => Self::load_over(config, defaults)?.with(flags.module),
+            None => Self::for_module(flags.module)?,
+        };
         if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() {
             (file.bind, file.interface, file.tap) = (flags.bind, flags.interface, flags.tap);
         }
@@ -220,6 +230,7 @@ impl Config {
                 token: std::env::var("RMM_HTTP_TOKEN").ok().filter(|it| !it.is_empty()).or(file.http.token),
                 ..file.http
             },
+            machine_socket: std::env::var_os("RMM_MACHINE_SOCKET").map(PathBuf::from),
             force_interface: flags.force_interface || file.force_interface,
             ready_file: flags.ready_file.or(file.ready_file),
             port_flags: [flags.telnet_port, flags.ftp_port, flags.iscsi_port],
@@ -248,8 +259,8 @@ impl Config {
     }
 
     /// The USB disk that is the media, if one is.
-    pub fn usb_name(&self) -> anyhow::Result<Option<UsbName>> {
-        let name = self.media.iter().find_map(|path| UsbName::in_path(path)).transpose().map_err(anyhow::Error::msg)?;
+    pub fn usb_name(&self) -> anyhow::Result<Option<Wanted>> {
+        let name = self.media.iter().find_map(|path| Wanted::in_path(path)).transpose().map_err(anyhow::Error::msg)?;
         ensure!(name.is_none() || self.media.len() == 1, "a USB disk is served alone");
         Ok(name)
     }
@@ -310,6 +321,16 @@ impl Config {
                 Some(PtpSource::Hardware { path, utc_offset: self.clock.ptp_utc_offset.unwrap_or(PTP_UTC_OFFSET) })
             }
         }
+    }
+
+    /// The device files that the module opens, apart from its media. Each with whether it is written.
+    pub fn device_files(&self) -> Vec<(PathBuf, bool)> {
+        let clocks = [&self.clock.source, &self.clock.ptp].into_iter().flatten().filter_map(|it| match &it.0 {
+            rmm_rtc::Source::Hardware(path) => Some((path.clone(), false)),
+            _ => None,
+        });
+        let controller = self.sbp2.iter().filter(|path| rmm_sbp2::is_controller(path));
+        clocks.chain(self.serial.iter().chain(controller).map(|path| (path.clone(), true))).collect()
     }
 
     /// Whether every part is.

@@ -15,6 +15,7 @@ use super::fill::{Incoming, gather, refuse_recording, store};
 use crate::cli::Create;
 use crate::media::files::Listed;
 use crate::media::image::{self as medium, Opened};
+use crate::media::usb::Wanted;
 use crate::output::{self, Verdict};
 
 /// An image is sparse, so free room costs nothing until it is copied or sanitized.
@@ -55,6 +56,11 @@ pub fn run(Target { path, state }: Target<'_>, arguments: &Create) -> anyhow::Re
     if medium::is_transfer_file(path) {
         bail!("{} would be taken for a transfer file; `rmm image export` writes those", path.display());
     }
+    ensure!(
+        existing.is_some() || Wanted::in_path(path).is_none(),
+        "{} would become a file of that name; to format a USB disk, name its device, which `rmm devices` shows",
+        path.display()
+    );
     ensure!(!path.is_dir(), "{} is a folder; the image's name comes before the files", path.display());
     if existing.is_some() && !arguments.force {
         refuse_recording(path)?;

@@ -32,7 +32,7 @@ pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
     let scratch = super::temporary_folder()?;
     let image = scratch.path().join("demo.img");
     create(&image).context("cannot make the demo volume")?;
-    Ok(Some(Attached { scratch: Some(scratch), ..super::image::attach(&image, config)? }))
+    Ok(Some(Attached { scratch: Some(scratch), ..super::image::open_to_serve(&image, config)?.attached(config)? }))
 }
 
 fn create(path: &Path) -> anyhow::Result<()> {

@@ -10,7 +10,7 @@ use rmm_sanitize::{History, MediumIdentity};
 
 use super::Attached;
 use super::history;
-use super::state_home::default_state_folder;
+use super::state_home::{default_state_folder, is_read_only_place};
 use crate::config::Config;
 use crate::output;
 
@@ -18,7 +18,7 @@ use crate::output;
 pub struct Opened {
     pub path: PathBuf,
     pub medium: Arc<Medium>,
-    /// `None` for a disk with no serial number, unless the user names one.
+    /// `None` for a disk that has no serial number and is not on USB, unless the user names one.
     pub state: Option<PathBuf>,
     pub history: History,
 }
@@ -101,12 +101,16 @@ impl Opened {
     }
 
     pub fn attached(&self, config: &Config) -> anyhow::Result<Attached> {
+        let state = self.state_folder()?;
+        // With no state, nothing could record a sanitize or a cut-off change. Reading is safe all the same.
+        let is_on_read_only_root = config.state.is_none() && self.medium.disk().is_some() && is_read_only_place(state);
         Ok(Attached {
             backing: self.medium.clone(),
             name: self.path.display().to_string(),
             block_size: self.block_size(),
             geometry: history::geometry(&self.history, config.geometry())?,
-            state: self.state_folder()?.to_owned(),
+            state: state.to_owned(),
+            is_read_only: is_on_read_only_root,
             serial: None,
             scratch: None,
         })
@@ -115,12 +119,12 @@ impl Opened {
 
 pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
     let [path] = &config.media[..] else { return Ok(None) };
-    attach(path, config).map(Some)
+    open_to_serve(path, config)?.attached(config).map(Some)
 }
 
-pub fn attach(path: &Path, config: &Config) -> anyhow::Result<Attached> {
+pub fn open_to_serve(path: &Path, config: &Config) -> anyhow::Result<Opened> {
     let access = if config.read_only { Access::ReadOnly } else { Access::ReadWrite };
-    Opened::open(path, access, config.state.as_deref())?.attached(config)
+    Opened::open(path, access, config.state.as_deref())
 }
 
 pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {

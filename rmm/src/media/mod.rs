@@ -2,13 +2,14 @@
 //!
 //! A new kind is a file here, and one entry in [`KINDS`]. The file has an `open` that recognises the
 //! user's argument and gives a [`Backing`] to [`Attached::new`]. A USB disk is no kind of its own: it is
-//! an image that comes and goes, and `serve/source.rs` follows it.
+//! an image that comes and goes, and `serve/bay.rs` follows it.
 
 mod demo;
 pub mod files;
 pub mod history;
 pub mod image;
 pub mod state_home;
+pub mod usb;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -30,7 +31,10 @@ type Open = fn(&Config) -> anyhow::Result<Option<Attached>>;
 const KINDS: &[(Open, &str)] = &[
     (demo::open, "Nothing, for a temporary demo volume"),
     (files::open, "folders and recordings, which are never written"),
-    (image::open, "or one image file, block device or usb:VID:PID[:SERIAL]"),
+    (
+        image::open,
+        "or one image file, block device, usb:VID:PID[:SERIAL], or usb:auto for the USB disk that holds a volume",
+    ),
 ];
 
 pub fn help() -> String {
@@ -60,6 +64,8 @@ pub struct Attached {
     pub block_size: BlockSize,
     pub geometry: Geometry,
     pub state: PathBuf,
+    /// Whatever the configuration says.
+    pub is_read_only: bool,
     /// Takes the place of the state folder's.
     pub serial: Option<Label<32>>,
     /// Is removed when the module ends.
@@ -79,6 +85,7 @@ impl Attached {
             backing,
             name,
             state,
+            is_read_only: false,
             serial: None,
             scratch: Some(scratch),
         })
@@ -90,14 +97,15 @@ impl Attached {
             config.faults.as_ref().map(|file| text_file::read_toml(file).map(|plan| (file, plan))).transpose()?;
         let (block_size, geometry, mut options) = (self.block_size, self.geometry, config.device_options());
         options.serial = options.serial.or(self.serial.clone());
+        let read_only = config.read_only || self.is_read_only;
         let media = MediaOptions {
             block_size,
             geometry,
-            read_only: config.read_only,
+            read_only,
             has_fault_plan: plan.is_some(),
             protects_directory: config.protects_directory(),
         };
-        let state = StateFolder::open(&self.state, config.read_only)?;
+        let state = StateFolder::open(&self.state, read_only)?;
         let is_temporary = self.scratch.as_ref().is_some_and(|scratch| self.state.starts_with(scratch));
         if let Some(warning) = (!is_temporary).then(|| state.expect_to_last()).flatten() {
             tracing::warn!("{}: {warning}", self.state.display());
@@ -118,5 +126,9 @@ impl Attached {
 }
 
 fn temporary_folder() -> anyhow::Result<TempDir> {
-    tempfile::Builder::new().prefix("rmm-").tempdir().context("cannot make a temporary folder; TMPDIR names its place")
+    let make = |place: PathBuf| tempfile::Builder::new().prefix("rmm-").tempdir_in(place);
+    // On a read-only root, a service can write only where systemd has made room for it.
+    make(std::env::temp_dir())
+        .or_else(|error| make(std::env::var_os("RUNTIME_DIRECTORY").ok_or(error)?.into()))
+        .context("cannot make a temporary folder; TMPDIR names its place")
 }

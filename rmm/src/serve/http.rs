@@ -3,8 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use rmm_device::{Device, Token};
+use rmm_device::{Device, Identity, StateFolder, Token};
 use rmm_net::{Admission, Listener, Network};
+use rmm_web::Appliance;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::Instrument;
@@ -19,19 +20,27 @@ pub struct Http {
     network: Network,
     listener: Listener,
     token: Token,
+    /// What keeps the token and the name as they are from disk to disk, if anything does.
+    lasting: Option<Identity>,
     tokens: watch::Sender<String>,
     task: JoinSet<()>,
     /// `None` if it is not to be announced.
     mdns: Option<Mdns>,
 }
 
-fn token(device: &Device, config: &Config) -> anyhow::Result<Token> {
-    Ok(config.http.token.clone().map_or_else(|| device.folder.token(), |text| Ok(Token { text, file: None }))?)
+fn token(folder: &StateFolder, config: &Config) -> anyhow::Result<Token> {
+    Ok(config.http.token.clone().map_or_else(|| folder.token(), |text| Ok(Token { text, file: None }))?)
 }
 
 impl Http {
-    /// `module` is the network of the other services. `None` if there is to be no HTTP.
-    pub fn listen(module: &Network, device: &Device, config: &Config) -> anyhow::Result<Option<Self>> {
+    /// `module` is the network of the other services. With a `folder` of its own, the panel has its token and its
+    /// name from that. `None` if there is to be no HTTP.
+    pub fn listen(
+        module: &Network,
+        device: &Device,
+        folder: Option<Arc<StateFolder>>,
+        config: &Config,
+    ) -> anyhow::Result<Option<Self>> {
         if config.http.enabled == Some(false) {
             return Ok(None);
         }
@@ -47,7 +56,8 @@ impl Http {
             }
             listener => listener?,
         };
-        let token = token(device, config)?;
+        let token = token(folder.as_ref().unwrap_or(&device.folder), config)?;
+        let serial = folder.map(|folder| config.device_options().serial.unwrap_or(folder.serial()));
         // The responder uses the kernel's sockets, answers every host, and knows of no mapping.
         let is_on_tap = config.tap.is_some() && matches!(config.http.bind, Some(HttpBind::Module));
         let is_announced = config.http.mdns.unwrap_or(config.allow_list().is_none() && config.advertise.is_none());
@@ -56,28 +66,34 @@ impl Http {
             listener,
             tokens: watch::Sender::new(token.text.clone()),
             token,
+            lasting: serial.map(|serial| Identity { serial, ..device.identity().clone() }),
             task: JoinSet::new(),
             mdns: (is_announced && !is_on_tap).then(Mdns::default),
         }))
     }
 
-    pub fn serve(&mut self, controls: &Controls, config: &Config, mapping: Option<&Mapping>) {
+    pub fn serve(&mut self, controls: &Controls, appliance: Appliance, config: &Config, mapping: Option<&Mapping>) {
         let this_machine = [IpAddr::from(Ipv4Addr::LOCALHOST).into(), IpAddr::from(Ipv6Addr::LOCALHOST).into()];
         let admission = Admission {
             max_connections: config.connection_limit(),
             allow: config.allow_list().map(|list| list.iter().copied().chain(this_machine).collect()),
             lifetime: Arc::new(Default::default),
         };
-        let hosts = config.http.hosts.iter().cloned().chain(mapping.into_iter().flat_map(Mapping::names)).collect();
+        let hosts = config.http.hosts.iter().cloned().chain(mapping.into_iter().flat_map(Mapping::names));
+        let hosts = hosts.chain(self.lasting.as_ref().map(rmm_web::local_name)).collect();
         let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts };
         let (injector, controls) = (controls.injector.clone(), controls.clone());
-        let panel = rmm_web::Panel::new(move || controls.device(), injector, settings);
+        let panel = rmm_web::Panel::new(move || controls.device(), injector, settings).of(appliance);
         self.task.spawn(panel.serve(self.listener.clone(), admission).in_current_span());
     }
 
     /// Another disk is another module, with a token of its own.
     pub fn follow(&mut self, device: &Device, config: &Config) {
-        match token(device, config) {
+        // Whoever has ejected a disk must still get in.
+        if self.lasting.is_some() || device.media.capacity() == 0 {
+            return;
+        }
+        match token(&device.folder, config) {
             Ok(token) => self.token = token,
             Err(error) => tracing::error!("the token stays as it was: {error}"),
         }
@@ -89,7 +105,8 @@ impl Http {
         let (address, port) = (*self.network.address().borrow(), self.listener.port());
         let mut addresses: Vec<_> = address.into_iter().chain(self.network.link_local().map(IpAddr::from)).collect();
         addresses.dedup();
-        let mdns = self.mdns.as_mut().and_then(|mdns| mdns.announce(Offer::new(device.identity(), addresses, port)));
+        let offer = Offer::new(self.lasting.as_ref().unwrap_or(device.identity()), addresses, port);
+        let mdns = self.mdns.as_mut().and_then(|mdns| mdns.announce(offer));
         let Token { text, file } = self.token.clone();
         let token_file = file.map(|file| std::path::absolute(&file).unwrap_or(file).display().to_string());
         Some(((address?, port).into(), Panel { token_file, mdns, token: text, host: None }))

@@ -12,18 +12,23 @@ use rmm_faults::Injector;
 use rmm_journal::Journal;
 use rmm_media::Backing;
 use rmm_net::{Manager, Network, Profile, Shaper};
+use rmm_web::{Appliance, Order, Receipt};
 use sha2::{Digest, Sha256};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
+use tokio::time::Interval;
 use tokio_util::sync::CancellationToken;
 
 use super::announce::{Panel, Ready};
+use super::bay::Bay;
 use super::evidence;
 use super::http::Http;
 use super::place::{Mapping, Place};
 use super::services::Services;
 use super::source::{self, Source};
 use super::streams::Streams;
+use crate::appliance::port;
 use crate::config::{self, Config};
+use crate::media::state_home::state_home;
 
 /// What whoever runs a module can reach. It stays the same when another disk makes another module.
 #[derive(Clone)]
@@ -108,14 +113,26 @@ impl Instance {
         self.streams.listen(&self.controls, &config)?;
         let mut services =
             Services::listen(self.network.clone(), self.shaper.clone(), &device, &config, self.mapping.as_ref())?;
-        let mut http = Http::listen(&self.network, &device, &config)?;
+        let panel_folder = self.source.bay.as_ref().and_then(Bay::panel_folder);
+        let mut http = Http::listen(&self.network, &device, panel_folder, &config)?;
+        let (appliance, orders) = self.appliance();
 
         self.start(&device);
         services.serve(&device, &config);
-        http.iter_mut().for_each(|http| http.serve(&self.controls, &config, self.mapping.as_ref()));
-        let ending = self.supervise(&mut services, &mut http, resets, stop, announce).await;
+        if let Some(http) = &mut http {
+            http.serve(&self.controls, appliance, &config, self.mapping.as_ref());
+        }
+        let ending = self.supervise(&mut services, &mut http, resets, orders, stop, announce).await;
         services.stop().await;
         ending
+    }
+
+    /// What the panel may do beyond the module, and where its orders for the bay come out.
+    fn appliance(&self) -> (Appliance, mpsc::Receiver<(Order, Receipt)>) {
+        let (orders, received) = mpsc::channel(1);
+        let archive = state_home().ok().filter(|_| self.config.state.is_none());
+        let bay = self.source.bay.as_ref().map(|bay| rmm_web::Bay { disks: bay.shown(), orders, archive });
+        (Appliance { bay, machine_socket: self.config.machine_socket.clone() }, received)
     }
 
     fn start(&mut self, device: &Arc<Device>) {
@@ -129,17 +146,22 @@ impl Instance {
         services: &mut Services,
         http: &mut Option<Http>,
         mut resets: watch::Receiver<()>,
+        mut orders: mpsc::Receiver<(Order, Receipt)>,
         stop: &CancellationToken,
         mut announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let (config, mut address, mut device) = (self.config.clone(), self.network.address(), self.controls.device());
-        let (mut polls, mut announced) = (tokio::time::interval(source::POLL), None);
+        let (mut polls, mut announced, mut ordered) = (tokio::time::interval(source::POLL), None, None);
         loop {
             let (at, panel) = (*address.borrow_and_update(), http.as_mut().and_then(|http| http.panel(&device)));
             let ready = at.map(|at| self.ready(at, services, panel));
             if ready != announced {
                 announce(ready.as_ref())?;
                 announced = ready;
+            }
+            // Whoever gave the last order finds everything as that has left it.
+            if let Some((receipt, outcome)) = ordered.take() {
+                Receipt::send(receipt, outcome).ok();
             }
             let wanted = tokio::select! {
                 () = stop.cancelled() => return Ok(()),
@@ -152,8 +174,11 @@ impl Instance {
                     device.media.adopt_configuration();
                     device.settings.ports()
                 }
-                _ = polls.tick(), if self.source.is_removable() => {
-                    let Some(other) = self.poll(&device) else { continue };
+                order = next_order(&mut polls, &mut orders), if self.source.bay.is_some() => {
+                    let (order, receipt) = order.unzip();
+                    let (other, outcome) = self.poll(&device, order);
+                    ordered = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
+                    let Some(other) = other else { continue };
                     services.stop().await;
                     self.streams.stop_tasks().await;
                     std::mem::replace(&mut device, other).reset()?;
@@ -172,14 +197,19 @@ impl Instance {
         }
     }
 
-    /// Looks for the disk. Returns the module that has taken the place of `device`, if another disk has come.
-    fn poll(&mut self, device: &Arc<Device>) -> Option<Arc<Device>> {
+    /// Like [`Source::poll`], but the module that it returns has taken the place of `device`.
+    fn poll(&mut self, device: &Arc<Device>, order: Option<Order>) -> (Option<Arc<Device>>, anyhow::Result<()>) {
+        let mut outcome = None;
         self.controls.injector.unless_pulled(|| {
-            let other = self.streams.complete(self.source.poll(device)?, &self.config);
+            let (other, ended) = self.source.poll(device, order);
+            outcome = Some(ended);
+            let other = self.streams.complete(other?, &self.config);
             self.devices.send_replace(other.clone());
             Some(other)
         });
-        Some(self.controls.device()).filter(|now| !Arc::ptr_eq(now, device))
+        let outcome =
+            outcome.unwrap_or_else(|| Err(anyhow!("the cartridge is pulled as a simulated fault; clear that")));
+        (Some(self.controls.device()).filter(|now| !Arc::ptr_eq(now, device)), outcome)
     }
 
     fn ready(&self, address: IpAddr, services: &Services, panel: Option<(SocketAddr, Panel)>) -> Ready {
@@ -215,6 +245,14 @@ impl Instance {
     }
 }
 
+/// `None` when it is time for a poll.
+async fn next_order(polls: &mut Interval, orders: &mut mpsc::Receiver<(Order, Receipt)>) -> Option<(Order, Receipt)> {
+    tokio::select! {
+        Some(order) = orders.recv() => Some(order),
+        _ = polls.tick() => None,
+    }
+}
+
 async fn lost(manager: Option<&Manager>) {
     match manager {
         Some(manager) => manager.lost().await,
@@ -228,7 +266,7 @@ async fn attach(config: &Config, device: &Device) -> anyhow::Result<(Network, Op
     let profile =
         Profile { vendor_class: format!("RMM:CH10: {}", id.product), fallback: device.settings.static_address() };
     let (network, manager) = match (&config.interface, &config.tap) {
-        (Some(name), _) => Network::on_interface(name, config.force_interface, profile).await?,
+        (Some(name), _) => Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?,
         (None, Some(name)) => {
             // Locally administered, and as lasting as the serial number.
             let digest = Sha256::digest(id.serial.as_str());

@@ -1,6 +1,7 @@
 //! `rmm serve` and `rmm bench`: running modules until a signal.
 
 mod announce;
+mod bay;
 pub mod bench;
 mod evidence;
 #[cfg(target_env = "gnu")]
@@ -9,6 +10,7 @@ mod http;
 mod instance;
 mod mdns;
 mod place;
+mod plugged;
 mod ports;
 mod services;
 mod source;

@@ -1,18 +1,15 @@
-//! Where the module's media comes from, and following a USB disk as it comes and goes.
-//!
-//! Identity and bad blocks belong to a disk. So the same disk coming back remounts under the hosts
-//! that are connected, while another disk is another module, and everything starts afresh.
+//! Where the module's media comes from.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
-use rmm_device::{Device, Error, Media, StateFolder};
+use rmm_device::{Device, Error, Media};
 use rmm_journal::Journal;
-use rmm_media::{Backing, BlockSize, Candidate, Geometry, Memory, OpenError, UsbName};
+use rmm_media::Backing;
+use rmm_web::Order;
 use tempfile::TempDir;
 
+use super::bay::Bay;
 use crate::config::Config;
 use crate::media::{self, Attached};
 use crate::output;
@@ -21,26 +18,13 @@ pub const POLL: Duration = Duration::from_millis(250);
 const MAX_LOGGED_FAULTS: usize = 20;
 
 pub struct Source {
-    config: Arc<Config>,
     /// What the log calls the media.
     name: String,
-    usb: Option<UsbWatch>,
+    /// For media that comes and goes.
+    pub bay: Option<Bay>,
     /// The demo volume, or a temporary state folder.
     _scratch: Option<TempDir>,
 }
-
-struct UsbWatch {
-    name: UsbName,
-    /// `None` if there is no place for it.
-    bay: Option<Arc<StateFolder>>,
-    plugged: Option<Candidate>,
-    /// What tells the current module's disk from others.
-    known: Option<Fingerprint>,
-    /// So that a lasting problem is logged once.
-    complaint: String,
-}
-
-type Fingerprint = (Option<String>, PathBuf, u64, BlockSize, Geometry);
 
 impl Source {
     /// Serves `backing`, or else the configuration's media. The module's media is not started yet.
@@ -49,60 +33,33 @@ impl Source {
         backing: Option<Arc<dyn Backing>>,
         journal: Arc<Journal>,
     ) -> anyhow::Result<(Self, Device)> {
-        let Some(name) = config.usb_name()? else {
+        let Some(wanted) = config.usb_name()? else {
             let attached = match backing {
                 Some(backing) => Attached::new(backing, "the media", &config)?,
                 None => media::open(&config)?,
             };
             let device = attached.device(&config, journal)?;
-            return Ok((Self { config, name: attached.name, usb: None, _scratch: attached.scratch }, device));
+            return Ok((Self { name: attached.name, bay: None, _scratch: attached.scratch }, device));
         };
-        // Until a disk comes, a module with no media answers.
-        let plain = config.for_empty_bay();
-        let empty = Attached::new(Arc::new(Memory::zeroed(512)), name.to_string(), &plain)?;
-        let device = empty.device(&plain, journal)?;
-        device.media.remove();
-        let open_bay = |path: PathBuf| Ok(Arc::new(StateFolder::open(&path, true)?));
-        let bay = media::state_home::bay_folder(&name, config.state.as_deref()).and_then(open_bay);
-        let bay = bay.inspect_err(|error| tracing::warn!("with no disk in, .RMMIP will not be saved: {error:#}")).ok();
-        let usb = UsbWatch { name, bay, plugged: None, known: None, complaint: String::new() };
-        usb.house(&device);
-        let usb = Some(usb);
-        let mut source = Self { config, name: empty.name, usb, _scratch: empty.scratch };
-        let device = source.poll(&device).unwrap_or(device);
+        let name = wanted.to_string();
+        let (bay, empty) = Bay::open(wanted, config, journal)?;
+        let mut source = Self { name, bay: Some(bay), _scratch: None };
+        let device = source.poll(&empty, None).0.unwrap_or(empty);
         Ok((source, device))
     }
 
-    pub fn is_removable(&self) -> bool {
-        self.usb.is_some()
-    }
-
-    /// Looks for the disk of `device`. Returns another module, not started yet, if another disk has come.
-    pub fn poll(&mut self, device: &Device) -> Option<Device> {
-        let usb = self.usb.as_mut()?;
-        if usb.plugged.take_if(|disk| !disk.is_still_there()).is_some() {
-            tracing::warn!("{} was pulled", usb.name);
-            device.media.remove();
-        }
-        if usb.plugged.is_some() {
-            return None;
-        }
-        match usb.take_disk(&self.config, device) {
-            Ok((name, other)) => {
-                self.name = name;
-                if other.is_none() {
-                    self.log_volume(&device.media);
-                }
-                other
-            }
-            Err(error) => {
-                if std::mem::replace(&mut usb.complaint, format!("{error:#}")) != usb.complaint {
-                    tracing::warn!("no media: {}", usb.complaint);
-                }
-                device.media.explain(&usb.complaint);
-                None
+    /// Looks for the disk of `device`, and carries out an `order`. Returns the module that takes the place of
+    /// `device`, not started yet, and how the order has ended.
+    pub fn poll(&mut self, device: &Device, order: Option<Order>) -> (Option<Device>, anyhow::Result<()>) {
+        let Some(bay) = &mut self.bay else { return (None, Ok(())) };
+        let (change, outcome) = bay.poll(device, order);
+        if let Some(name) = change.disk {
+            self.name = name;
+            if change.module.is_none() {
+                self.log_volume(&device.media);
             }
         }
+        (change.module, outcome)
     }
 
     pub fn log_volume(&self, media: &Arc<Media>) {
@@ -141,45 +98,6 @@ impl Source {
                 "your files are never written: what hosts write, erase or record lasts until the module stops"
             );
         }
-    }
-}
-
-impl UsbWatch {
-    fn house(&self, device: &Device) {
-        if let Some(Err(error)) = self.bay.clone().map(|bay| device.settings.stand_in(bay)) {
-            tracing::warn!("with no disk in, the static address will be the default: {error}");
-        }
-    }
-
-    /// Returns the disk's name for the log, and its module if that is not `device`.
-    fn take_disk(&mut self, config: &Config, device: &Device) -> anyhow::Result<(String, Option<Device>)> {
-        let disk = self.name.find()?.with_context(|| format!("{} is not plugged in", self.name))?;
-        let attached = media::image::attach(&disk.path, config).map_err(with_remedy)?;
-        let serial = attached.backing.describe()?.serial;
-        let fingerprint =
-            Some((serial, attached.state.clone(), attached.backing.size(), attached.block_size, attached.geometry));
-        let other = if fingerprint == self.known {
-            device.media.insert(attached.backing);
-            None
-        } else {
-            // Both may name one state folder, which only one can hold. The old module's job saves its
-            // last word there first.
-            self.known = None;
-            device.media.shut_down()?;
-            device.folder.release();
-            Some(attached.device(config, device.journal()).inspect(|other| self.house(other))?)
-        };
-        (self.plugged, self.known, self.complaint) = (Some(disk), fingerprint, String::new());
-        Ok((attached.name, other))
-    }
-}
-
-fn with_remedy(error: anyhow::Error) -> anyhow::Error {
-    match error.downcast_ref() {
-        Some(OpenError::Io { cause, .. }) if cause.kind() == std::io::ErrorKind::PermissionDenied => anyhow::anyhow!(
-            "{error}; this user needs the disk, which the package's udev rule gives it only at a plug, and only if it has no partition table or file system"
-        ),
-        _ => error,
     }
 }
 

@@ -129,6 +129,11 @@ impl<'a> Editor<'a> {
         Ok(true)
     }
 
+    /// For a file whose times are known only once it is written.
+    pub fn set_times(&mut self, name: &Name, times: Times) {
+        self.places.get(name).into_iter().for_each(|&place| self.chain.change(place).times = times);
+    }
+
     fn allocate(&mut self, name: &Name, size: u64, times: Times) -> Result<(Entry, Range<u64>), Error> {
         // A count of zero would mean "deleted", so an empty file takes a block too.
         let blocks = file_blocks(self.chain.block_size, size);

@@ -39,6 +39,14 @@ impl Times {
     }
 
     /// `None` for a reserved code.
+    /// The first and last times of a file's time packets, or with none, when the file was `modified`.
+    pub fn of_span(span: Option<(DateTime, Time)>, modified: DateTime) -> Self {
+        match span {
+            Some((created, closed)) => Self::new(TimeType::TimePacket, created, closed),
+            None => Self::new(TimeType::System, modified, modified.time()),
+        }
+    }
+
     pub fn time_type(&self) -> Option<TimeType> {
         [TimeType::Utc, TimeType::System, TimeType::TimePacket].into_iter().find(|&kind| kind as u8 == self.time_type)
     }

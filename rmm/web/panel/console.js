@@ -2,6 +2,7 @@
 
 import { call } from "./api.js";
 import { appendTo, byId, confirmed, notify, part } from "./dom.js";
+import { shown } from "./operator.js";
 
 /** @type {[RegExp, string][]} */
 const DESTRUCTIVE = [
@@ -19,9 +20,10 @@ const MAX_SHOWN = 20_000;
 async function send(command) {
   const plain = command.toUpperCase().replace(/[^\s!-~]/g, "").trim();
   const consequence = DESTRUCTIVE.find(([pattern]) => pattern.test(plain))?.[1];
+  const ticket = consequence && shown.ticket;
   if (consequence && !(await confirmed(`Send ${plain} to ${byId("product").textContent}?`, consequence))) return;
   /** @type {{ok: boolean, reply: string, base64: string | null}} */
-  const { ok, reply, base64 } = await call("/api/command", "POST", { command });
+  const { ok, reply, base64 } = await call("/api/command", "POST", { command, ticket });
   const text = base64 === null ? reply : "(binary data; .BBREAD id shows a block as text)";
   const meaning = ok ? "" : ` (${ERRORS[Number(reply.slice(2))] ?? "refused"})`;
   const cut = text.length > MAX_SHOWN ? "\n(cut short)" : "";
@@ -49,7 +51,7 @@ export function setUpConsole(refresh) {
     place = Math.min(sent.length, Math.max(0, place + step));
     input.value = sent[place] ?? "";
   });
-  for (const button of byId("actions").querySelectorAll("button")) {
-    button.addEventListener("click", () => send(button.dataset.command ?? "").then(refresh, notify));
+  for (const button of byId("actions").querySelectorAll("[data-command]")) {
+    button.addEventListener("click", () => send(button.getAttribute("data-command") ?? "").then(refresh, notify));
   }
 }

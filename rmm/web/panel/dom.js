@@ -82,12 +82,14 @@ export function notify(problem) {
 /**
  * @param {string} question
  * @param {string} consequence
+ * @param {HTMLElement[]} fields To be filled in first.
  * @returns {Promise<boolean>}
  */
-export function confirmed(question, consequence) {
+export function confirmed(question, consequence, ...fields) {
   const dialog = part("confirm", HTMLDialogElement);
   show("question", question);
   show("consequence", consequence);
+  byId("answers").replaceChildren(...fields);
   dialog.returnValue = "no";
   dialog.showModal();
   return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true }));

@@ -1,11 +1,13 @@
 // The front panel: its state line and lamps, and keeping every part up to date.
 
 import { Refusal, adoptToken, call, setToken, token } from "./api.js";
+import { refreshAppliance, setUpAppliance } from "./appliance.js";
 import { setUpConsole } from "./console.js";
 import { byId, make, notify, part, show } from "./dom.js";
 import { refreshFaults, setUpFaults } from "./faults.js";
 import { followEvents, refreshDeviations, refreshHosts } from "./hosts.js";
 import { refreshFiles, refreshMedia, refreshReports, setUpFiles } from "./media.js";
+import { noteShown, setUpOperator } from "./operator.js";
 import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
 
 /**
@@ -22,8 +24,8 @@ import { refreshRecorder, refreshStreams, setUpRecorder } from "./recorder.js";
  * @property {string} profile
  * @property {boolean} strict
  * @property {string | null} state_warning
- * @property {{present: boolean, ready: boolean, why_not: string | null, warning: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
- * @property {{step: string} | null} sanitize
+ * @property {{present: boolean, ready: boolean, ticket: string, why_not: string | null, warning: string | null, read_only: boolean, overlay: boolean, capacity: number}} media
+ * @property {{step: string, run: number} | null} sanitize
  */
 
 const [FAIL, SANITIZE_FAILED, SANITIZE_PASSED] = [0, 11, 12];
@@ -49,28 +51,36 @@ function showStatus(status) {
   show("lamps", ...lamps.map(lamp));
 }
 
-/** Says whether the token holds. */
-async function refreshPrivate() {
-  if (token() === "") return false;
+/**
+ * Says whether the token holds.
+ * @param {Status} status
+ */
+async function refreshPrivate({ state, sanitize }) {
+  const tried = token();
+  if (tried === "") return false;
   try {
-    await Promise.all([refreshFiles(), refreshReports(), refreshDeviations(), refreshStreams()]);
+    const passed = state === SANITIZE_PASSED ? sanitize?.run : undefined;
+    await Promise.all([refreshAppliance(), refreshFiles(), refreshReports(passed), refreshDeviations(), refreshStreams()]);
     return true;
   } catch (error) {
     if (!(error instanceof Refusal && error.status === 401)) throw error;
+    if (token() !== tried) return false;
     setToken("");
     notify("That is not this module's token.");
     return false;
   }
 }
 
-async function refresh() {
+async function refreshNow() {
   try {
     /** @type {Status} */
     const status = await call("/api/status");
     showStatus(status);
     await refreshRecorder(status.profile === "recorder");
-    const [isUnlocked] = await Promise.all([refreshPrivate(), refreshMedia(status), refreshHosts(), refreshFaults()]);
+    const [isUnlocked] = await Promise.all([refreshPrivate(status), refreshMedia(status), refreshHosts(), refreshFaults()]);
+    noteShown(status);
     followEvents(isUnlocked);
+    byId("appliance").hidden ||= !isUnlocked;
     byId("unlock").hidden = isUnlocked;
     document.querySelectorAll("[data-private]").forEach((section) => section.toggleAttribute("hidden", !isUnlocked));
     document.querySelectorAll("[data-locked]").forEach((controls) => controls.toggleAttribute("disabled", !isUnlocked));
@@ -82,13 +92,20 @@ async function refresh() {
   }
 }
 
+let refreshed = Promise.resolve();
+
+/** One at a time: an older one that ended later would show what is no longer so. */
+function refresh() {
+  return (refreshed = refreshed.then(refreshNow));
+}
+
 async function keepRefreshing() {
   await refresh();
   setTimeout(keepRefreshing, 1000);
 }
 
 adoptToken();
-[setUpConsole, setUpFaults, setUpFiles, setUpRecorder].forEach((setUp) => setUp(refresh));
+[setUpAppliance, setUpConsole, setUpFaults, setUpFiles, setUpOperator, setUpRecorder].forEach((setUp) => setUp(refresh));
 byId("unlock").addEventListener("submit", (event) => {
   event.preventDefault();
   setToken(part("token", HTMLInputElement).value);

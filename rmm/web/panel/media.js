@@ -52,12 +52,24 @@ export async function refreshMedia({ media, state, progress, sanitize, state_war
   show("bad-blocks", blocks.length > 0 ? list : "", more);
 }
 
-export async function refreshReports() {
-  /** @type {{files: string[]}} */
-  const { files } = await call("/api/reports");
-  const reports = files.filter((name) => !name.endsWith(".sig"));
-  const link = (/** @type {string} */ name) => make("a", { href: withToken(`/api/reports/${encodeURIComponent(name)}`), target: "_blank" }, name);
-  show("reports", reports.length > 0 ? make("p", {}, "Latest reports: ", ...reports.slice(-6).map(link)) : "");
+/**
+ * A link to each of the `names` at `path`.
+ * @param {string} path
+ * @param {string[]} names
+ */
+export function reportLinks(path, names) {
+  return names.map((name) => make("a", { href: withToken(`${path}/${encodeURIComponent(name)}`), target: "_blank" }, name));
+}
+
+/** @param {number | undefined} passed The run whose pass still holds for the media that is in. */
+export async function refreshReports(passed) {
+  /** @type {{files: string[], keys: string[]}} */
+  const { files, keys } = await call("/api/reports");
+  const own = files.filter((name) => name.startsWith(`run-${String(passed).padStart(4, "0")}-pass.`));
+  const others = files.filter((name) => !own.includes(name) && !name.endsWith(".sig")).slice(-6);
+  const line = (/** @type {string} */ title, /** @type {string[]} */ names) => make("p", {}, title, ...reportLinks("/api/reports", names));
+  const earlier = "Latest reports, which do not vouch for what the media holds now: ";
+  show("reports", own.length > 0 ? line("Certificate: ", [...own, ...keys]) : "", others.length > 0 ? line(earlier, others) : "");
 }
 
 export async function refreshFiles() {

@@ -26,6 +26,7 @@ pub(crate) struct Console(Mutex<Option<(Arc<Device>, Interpreter)>>);
 #[serde(deny_unknown_fields)]
 pub(crate) struct Request {
     command: String,
+    ticket: Option<String>,
 }
 
 pub(crate) async fn run(
@@ -40,6 +41,7 @@ pub(crate) async fn run(
     let shared = panel.clone();
     let work = move |device: Arc<Device>| {
         let mut console = shared.console.0.lock();
+        crate::operator::redeem(&device, request.ticket.as_deref())?;
         let mut interpreter = match console.take() {
             Some((old, interpreter)) if Arc::ptr_eq(&old, &device) => interpreter,
             _ => Interpreter::for_operator(device.clone(), Settings::default(), Framing::Stream),

@@ -21,6 +21,10 @@ impl Failure {
         Self(StatusCode::BAD_REQUEST, cause.to_string())
     }
 
+    pub fn conflict(cause: impl Display) -> Self {
+        Self(StatusCode::CONFLICT, cause.to_string())
+    }
+
     pub fn not_found(what: &str) -> Self {
         Self(StatusCode::NOT_FOUND, format!("there is no such {what}"))
     }

@@ -3,6 +3,7 @@
 //! The page is a client of the API like any other, and the API's commands go through the same
 //! interpreter as Telnet's.
 
+mod appliance;
 mod command;
 mod compat;
 mod failure;
@@ -11,9 +12,11 @@ mod files;
 mod guard;
 mod media;
 mod metrics;
+mod operator;
 mod page;
 mod record;
 mod recorder;
+mod reports;
 mod status;
 mod transport;
 
@@ -27,6 +30,7 @@ use rmm_journal::Journal;
 use rmm_net::{Admission, Listener};
 use tokio::sync::watch;
 
+pub use appliance::{Appliance, Bay, BayDisk, Order, Receipt};
 pub use compat::*;
 use failure::{Answer, Failure};
 
@@ -49,6 +53,7 @@ pub struct Panel {
     journal: Arc<Journal>,
     injector: Arc<Injector>,
     settings: Settings,
+    appliance: Appliance,
     console: command::Console,
     /// Each reads a whole file.
     inspecting: Arc<tokio::sync::Mutex<()>>,
@@ -68,9 +73,14 @@ impl Panel {
             device: Box::new(device),
             injector,
             settings,
+            appliance: Appliance::default(),
             console: Default::default(),
             inspecting: Arc::default(),
         }
+    }
+
+    pub fn of(self, appliance: Appliance) -> Self {
+        Self { appliance, ..self }
     }
 
     /// Serves for ever.
@@ -107,10 +117,19 @@ fn routes(panel: Arc<Panel>) -> Router {
     // The directory, and whatever may name a file, count as recorded data.
     let guarded = Router::new()
         .route("/api/files", get(files::list))
-        .route("/api/files/{name}", get(files::download))
+        .route("/api/files/{name}", get(files::download).put(operator::upload))
         .route("/api/files/{name}/inspection", get(files::inspect))
-        .route("/api/reports", get(media::reports))
-        .route("/api/reports/{name}", get(media::report))
+        .route("/api/format", post(operator::format))
+        .route("/api/sanitize", post(operator::sanitize))
+        .route("/api/reports", get(reports::list))
+        .route("/api/reports/{name}", get(reports::fetch))
+        .route("/api/archive", get(reports::list_archive))
+        .route("/api/archive/{folder}/{name}", get(reports::fetch_archived))
+        .route("/api/appliance", get(appliance::show))
+        .route("/api/appliance/choose", post(appliance::choose))
+        .route("/api/appliance/eject", post(appliance::eject))
+        .route("/api/appliance/clock", post(appliance::set_clock))
+        .route("/api/appliance/shutdown", post(appliance::shut_down))
         .route("/api/events", get(record::events))
         .route("/api/transcript", get(record::transcript))
         .route("/api/deviations", get(record::deviations).delete(record::clear_deviations))

@@ -1,18 +1,16 @@
-//! The picture of the media, the bad-block tables and the sanitize reports.
+//! The picture of the media, and the bad-block tables.
 
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, State};
-use axum::http::header;
-use axum::response::{IntoResponse, Response};
-use rmm_device::{Device, StateFolder};
+use axum::extract::State;
+use rmm_device::Device;
 use rmm_media::{BlockId, chunks};
 use rmm_sanitize::{ReportedBlock, Standing};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::{Answer, Failure, Shared};
+use crate::{Answer, Shared};
 
 const CELLS: u64 = 512;
 
@@ -76,29 +74,4 @@ pub(crate) async fn bad_blocks(State(panel): Shared) -> Answer {
         Ok(Json(json!({ "bad_block_table": table(None), "failed_erase_table": table(Some(Standing::Failed)) })))
     };
     panel.on_device(work).await
-}
-
-pub(crate) async fn reports(State(panel): Shared) -> Answer {
-    let work = |device: Arc<Device>| {
-        let files = StateFolder::report_file_names(device.folder.path())?;
-        Ok(Json(json!({ "reports": device.folder.report_names()?, "files": files })))
-    };
-    panel.on_device(work).await
-}
-
-pub(crate) async fn report(State(panel): Shared, Path(name): Path<String>) -> Answer<Response> {
-    let kind = match name.rsplit('.').next() {
-        Some("html") => "text/html; charset=utf-8",
-        Some("json") => "application/json",
-        Some("pdf") => "application/pdf",
-        _ => "application/octet-stream",
-    };
-    // A certificate has its style within it, and no script.
-    let headers = [
-        (header::CONTENT_TYPE, kind),
-        (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),
-    ];
-    let report =
-        panel.on_device(move |device| device.folder.read_report(&name)?.ok_or(Failure::not_found("report"))).await?;
-    Ok((headers, report).into_response())
 }

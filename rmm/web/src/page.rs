@@ -5,12 +5,14 @@ use axum::http::header;
 use axum::routing::get;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 13] = [
+const FILES: [(&str, &str, &str); 15] = [
     ("/", "text/html; charset=utf-8", include_str!("../panel/index.html")),
     ("/panel.css", "text/css; charset=utf-8", include_str!("../panel/panel.css")),
     ("/icon.svg", "image/svg+xml", include_str!("../panel/icon.svg")),
     ("/main.js", SCRIPT, include_str!("../panel/main.js")),
     ("/api.js", SCRIPT, include_str!("../panel/api.js")),
+    ("/appliance.js", SCRIPT, include_str!("../panel/appliance.js")),
+    ("/operator.js", SCRIPT, include_str!("../panel/operator.js")),
     ("/dom.js", SCRIPT, include_str!("../panel/dom.js")),
     ("/console.js", SCRIPT, include_str!("../panel/console.js")),
     ("/faults.js", SCRIPT, include_str!("../panel/faults.js")),

@@ -41,6 +41,7 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
         "media": {
             "present": device.media.capacity() > 0,
             "ready": device.media.disk().is_ok(),
+            "ticket": device.media.ticket(),
             "why_not": device.media.why_not(),
             "read_only": device.media.is_read_only(),
             "warning": device.media.directory_warning(),

@@ -44,7 +44,7 @@ pub(crate) async fn converse(stream: Stream, router: Router) -> io::Result<()> {
         Ok(())
     };
     let inward = async {
-        let mut buffer = vec![0; 4096];
+        let mut buffer = vec![0; BUFFER];
         while let count @ 1.. = stream.read(&mut buffer).await? {
             if requests.write_all(&buffer[..count]).await.is_err() {
                 break;

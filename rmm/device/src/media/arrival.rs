@@ -101,6 +101,17 @@ impl Media {
         RemovalLock(self.clone())
     }
 
+    /// Whether the media could be taken away without cutting anything off. Never waits.
+    pub fn may_leave(&self) -> Result<(), Refusal> {
+        self.current.lock().owner.may_leave()
+    }
+
+    /// Closes the media for good if it [`Self::may_leave`]. [`Self::shut_down`] must follow. Never waits.
+    pub fn begin_leaving(&self) -> Result<(), Refusal> {
+        let owner = &mut self.current.lock().owner;
+        owner.may_leave().map(|()| owner.is_shut_down = true)
+    }
+
     /// Closes the media for good. A sanitize stops where it can go on from, and any other job runs to
     /// its end. Returns once everything that hosts wrote is on the medium.
     pub fn shut_down(&self) -> io::Result<()> {

@@ -22,7 +22,7 @@ const BIT_SAMPLES: u64 = 64;
 
 /// A job that has begun. Dropping this lets it run on.
 pub struct Job {
-    thread: JoinHandle<bool>,
+    thread: JoinHandle<Result<State, Error>>,
     epoch: Epoch,
 }
 
@@ -38,8 +38,17 @@ impl Job {
 
     /// Says whether it succeeded.
     pub fn wait(self) -> bool {
-        self.thread.join().unwrap_or(false)
+        self.outcome().is_ok()
     }
+
+    /// Waits, and gives the state that it has ended in.
+    pub fn outcome(self) -> Result<State, Error> {
+        self.thread.join().unwrap_or_else(|_| Err(crashed()))
+    }
+}
+
+fn crashed() -> Error {
+    io::Error::other("it has crashed").into()
 }
 
 /// The media as it was when a job began. The job never gets any other.
@@ -62,15 +71,19 @@ impl Media {
     fn erase_keeping(self: &Arc<Self>, keep: Option<Name>) -> Result<Job, Error> {
         let ((), granted) = self.begin_job(Ownership::begin_erase)?;
         self.spawn("erase", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, .. }| {
-            let (_claim, storage) = (media.take_over(), &*layers.mapped);
-            let erasure = media.empty_directory(storage, keep.as_ref())?;
-            for piece in erasure.free.into_iter().flat_map(|run| chunks(run, DISCARD_STEP)) {
-                storage.discard(piece.clone())?;
-                media.advance(piece.end, storage.size());
-            }
-            media.shared(storage).sync()?;
-            Ok(State::Idle)
+            let _claim = media.take_over();
+            media.erase_volume(&*layers.mapped, keep.as_ref()).map(|()| State::Idle)
         })
+    }
+
+    /// For a job that has taken the media over.
+    pub(super) fn erase_volume(&self, storage: &dyn Storage, keep: Option<&Name>) -> Result<(), Error> {
+        let erasure = self.empty_directory(storage, keep)?;
+        for piece in erasure.free.into_iter().flat_map(|run| chunks(run, DISCARD_STEP)) {
+            storage.discard(piece.clone())?;
+            self.advance(piece.end, storage.size());
+        }
+        Ok(self.shared(storage).sync()?)
     }
 
     fn empty_directory(&self, storage: &dyn Storage, keep: Option<&Name>) -> Result<Erasure, Error> {
@@ -207,10 +220,10 @@ impl Media {
             let _span = span.enter();
             // A job that never ended would keep the media closed, and the module from stopping.
             let result = catch_unwind(AssertUnwindSafe(|| work(&media, granted)));
-            let result = result.unwrap_or_else(|_| Err(io::Error::other("it has crashed").into()));
+            let result = result.unwrap_or_else(|_| Err(crashed()));
             finish(&media, result.as_ref().copied());
             media.arrive_after_job();
-            result.is_ok()
+            result
         };
         let thread = thread::Builder::new().name(name.into()).spawn(run).map_err(Error::from);
         thread.map(|thread| Job { thread, epoch }).inspect_err(|error| finish(self, Err(error)))

@@ -6,6 +6,7 @@ mod configuration;
 mod disk;
 mod files;
 mod flush;
+mod format;
 mod guard;
 mod history;
 mod jobs;
@@ -14,6 +15,7 @@ mod physical;
 mod recording;
 mod sanitize;
 mod unfinished;
+mod upload;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -38,6 +40,7 @@ pub use jobs::Job;
 pub use ownership::Epoch;
 use ownership::Ownership;
 pub use recording::{Recording, Running};
+pub use upload::Added;
 
 /// How the module takes its media.
 #[derive(Clone, Copy, Debug)]
@@ -123,6 +126,8 @@ pub struct Media {
     /// Of the medium, with its bad blocks.
     raw_size: u64,
     is_overlay: bool,
+    /// Tells its tickets from those of another module, or of another process.
+    nonce: u64,
     /// Holds the simulated faults, which stay while the cartridge is out.
     faults: Arc<Faulty>,
     /// A sanitize that meets those is a rehearsal, and its report must say so.
@@ -211,6 +216,7 @@ impl Media {
             sanitize_method,
             raw_size,
             is_overlay,
+            nonce: getrandom::u64().map_err(|error| std::io::Error::other(error.to_string()))?,
             faults,
             has_faults: AtomicBool::default(),
             deciding: Mutex::default(),
@@ -245,6 +251,17 @@ impl Media {
     /// Never waits.
     pub fn epoch(&self) -> Epoch {
         self.current.lock().owner.epoch()
+    }
+
+    /// Stands for the medium that is in, until that is erased, dismounted or taken out. An operator's order
+    /// carries the ticket of what the operator saw. Never waits.
+    pub fn ticket(&self) -> String {
+        self.epoch().ticket(self.nonce)
+    }
+
+    /// The epoch of now, unless `ticket` is of another. Never waits.
+    pub fn redeem(&self, ticket: &str) -> Result<Epoch, Refusal> {
+        Some(self.epoch()).filter(|epoch| epoch.ticket(self.nonce) == ticket).ok_or(Refusal::Changed)
     }
 
     /// Never waits.

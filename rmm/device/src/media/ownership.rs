@@ -18,6 +18,10 @@ impl Epoch {
     pub fn sanitized_since(self, earlier: Self) -> bool {
         self.sanitizes != earlier.sanitizes
     }
+
+    pub(super) fn ticket(self, nonce: u64) -> String {
+        format!("{nonce:016x}-{}", self.dismounts + self.erasures + self.sanitizes)
+    }
 }
 
 /// The states that [`super::Media`] explains.
@@ -164,8 +168,20 @@ impl Ownership {
 
     /// An unfinished sanitize counts as a job, and so do recording and playing.
     fn is_idle(&self) -> Result<(), Refusal> {
-        let is_busy = self.is_sealed || self.has_job() || self.is_playing || self.phase == Phase::Recording;
-        if is_busy || self.is_shut_down { Err(Refusal::Busy) } else { Ok(()) }
+        if self.is_sealed || self.is_at_work() || self.is_shut_down { Err(Refusal::Busy) } else { Ok(()) }
+    }
+
+    fn is_at_work(&self) -> bool {
+        self.has_job() || self.is_playing || self.phase == Phase::Recording
+    }
+
+    /// Media that waits for a sanitize to pass may leave too.
+    pub fn may_leave(&self) -> Result<(), Refusal> {
+        match (self.is_at_work(), self.removal_locks) {
+            (true, _) => Err(Refusal::Busy),
+            (false, 1..) => Err(Refusal::RemovalPrevented),
+            (false, 0) => Ok(()),
+        }
     }
 
     // Arrival and removal.

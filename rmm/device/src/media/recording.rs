@@ -20,7 +20,14 @@ impl Drop for Running {
 }
 
 /// Keeps the media in the recording state until it is dropped, or the media is removed.
-struct RecordingState(Arc<Media>, Epoch);
+pub(super) struct RecordingState(Arc<Media>, Epoch);
+
+impl RecordingState {
+    pub fn begin(disk: &Disk) -> Result<Self, Refusal> {
+        disk.media.current.lock().owner.begin_recording(disk.epoch())?;
+        Ok(Self(disk.media.clone(), disk.epoch()))
+    }
+}
 
 impl Drop for RecordingState {
     fn drop(&mut self) {
@@ -61,8 +68,7 @@ impl Media {
             editor.keep_margins();
             // Checked apart, so that a refusal leaves the last job's result standing.
             editor.may_open(&name)?;
-            self.current.lock().owner.begin_recording(disk.epoch())?;
-            let _state = RecordingState(self.clone(), disk.epoch());
+            let _state = RecordingState::begin(&disk)?;
             let (before, times) = (Listing::of(&volume), Times::new(TimeType::System, opened, opened.time()));
             let created = times.created();
             self.note_unfinished([before.clone(), before.clone().with(&name, created)]);

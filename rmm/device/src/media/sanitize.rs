@@ -52,9 +52,15 @@ struct Subject {
     identity: MediumIdentity,
     layers: Layers,
     epoch: Epoch,
+    /// What is said of this run alone. It wins over [`Media::set_particulars`].
+    particulars: Particulars,
 }
 
 impl Subject {
+    fn with(self, particulars: &Particulars) -> Self {
+        Self { particulars: particulars.clone(), ..self }
+    }
+
     /// `None` if it cannot be told.
     fn is_medium_of(&self, dossier: &Dossier) -> Option<bool> {
         dossier.is_at_work_on(&*self.layers.connector, &self.identity)
@@ -85,7 +91,7 @@ impl Media {
         self.sanitize_method
     }
 
-    /// For the reports of the runs that start or go on from now on.
+    /// For the reports of the runs that are asked for from now on. One that goes on by itself keeps what it has.
     pub fn set_particulars(&self, particulars: &Particulars) {
         self.current.lock().preface.particulars.update(particulars);
     }
@@ -108,13 +114,25 @@ impl Media {
         };
         let mut identity = MediumIdentity::of(&*layers.connector.medium()?)?;
         identity.description.simulated_faults = self.is_rehearsal();
-        Ok(Subject { identity, layers, epoch })
+        Ok(Subject { identity, layers, epoch, particulars: Particulars::default() })
     }
 
     /// Starts a run, or goes on with one for the same `request` that was cut off. Returns once a
     /// restart would find it.
     pub fn sanitize(self: &Arc<Self>, request: Request) -> Result<Job, Error> {
         self.decide(|| self.run_on(self.subject(Ownership::may_sanitize)?, request))
+    }
+
+    /// The same for the medium of `epoch` only, with `particulars` that no later run inherits.
+    pub fn sanitize_as(
+        self: &Arc<Self>,
+        request: Request,
+        particulars: &Particulars,
+        epoch: Epoch,
+    ) -> Result<Job, Error> {
+        self.decide(|| {
+            self.run_on(Subject { epoch, ..self.subject(Ownership::may_sanitize)?.with(particulars) }, request)
+        })
     }
 
     fn decide<T>(self: &Arc<Self>, decision: impl FnOnce() -> T) -> T {
@@ -152,7 +170,7 @@ impl Media {
             (None, _) => Table::default(),
         };
         let geometry = if table.is_empty() { self.geometry() } else { history.geometry };
-        let (number, Subject { identity, epoch, layers }) = (history.runs.saturating_add(1), subject);
+        let (number, Subject { identity, epoch, layers, particulars }) = (history.runs.saturating_add(1), subject);
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
         history.dossier.iter().for_each(|earlier| dossier.remember_faults(earlier));
@@ -164,11 +182,12 @@ impl Media {
         }
         dossier.note_head(&*layers.connector);
         previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
-        self.launch(dossier, epoch)
+        self.launch(dossier, epoch, &particulars)
     }
 
     /// The report says of the drive what it says now, where that can be asked.
-    fn go_on(self: &Arc<Self>, mut dossier: Dossier, Subject { identity, epoch, .. }: Subject) -> Result<Job, Error> {
+    fn go_on(self: &Arc<Self>, mut dossier: Dossier, subject: Subject) -> Result<Job, Error> {
+        let Subject { identity, epoch, particulars, .. } = subject;
         dossier.record.run.resume(identity.description.simulated_faults);
         dossier.record.run.medium.hidden_area = identity.description.hidden_area;
         match (&mut dossier.annex.drive, identity.drive) {
@@ -178,7 +197,7 @@ impl Media {
             }
             (then, now) => *then = now,
         }
-        self.launch(dossier, epoch)
+        self.launch(dossier, epoch, &particulars)
     }
 
     /// Goes on with a run that was cut off, if there is one for this medium.
@@ -201,7 +220,7 @@ impl Media {
         if subject.is_medium_of(dossier) != Some(true) {
             return Err(Error::OtherMedium);
         }
-        self.run_on(subject, dossier.record.run.request).map(Some)
+        self.run_on(subject.with(&dossier.annex.particulars), dossier.record.run.request).map(Some)
     }
 
     /// `.BBSECURE`: takes a block off the failed-erase table. After the last one, the run goes on.
@@ -230,6 +249,7 @@ impl Media {
         }
         tracing::warn!("block {block} is accepted as secure by hand, though it could not be erased");
         if dossier.verdict() != Verdict::Fail {
+            let subject = subject.with(&dossier.annex.particulars);
             return self.go_on(dossier, subject).map(drop);
         }
         self.save_dossier(&dossier)?;
@@ -247,9 +267,10 @@ impl Media {
     }
 
     /// `epoch` is that of the medium which `dossier` describes.
-    fn launch(self: &Arc<Self>, mut dossier: Dossier, epoch: Epoch) -> Result<Job, Error> {
+    fn launch(self: &Arc<Self>, mut dossier: Dossier, epoch: Epoch, particulars: &Particulars) -> Result<Job, Error> {
         let (work, annex, preface) = (dossier.work(), &mut dossier.annex, self.current.lock().preface.clone());
         annex.particulars.update(&preface.particulars);
+        annex.particulars.update(particulars);
         annex.drive_before_unhide = annex.drive_before_unhide.take().or(preface.drive_before_unhide);
         annex.clock_was_unset |= !rmm_rtc::is_host_time_known();
         annex.had_transcript |= self.journal().has_transcript();

@@ -1,0 +1,95 @@
+//! The doctor's look at the disks, and at the module's right to use them.
+
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+
+use rmm_media::Candidate;
+
+use super::{Chart, Patient};
+use crate::appliance::{STATE, system};
+use crate::health::Status;
+use crate::media::usb::{Look, Offer, Wanted};
+
+/// Says whether the udev rule gives a disk to the service.
+const SPARE_DISK: &str = "/usr/lib/rmm/spare-disk";
+
+fn fitting(wanted: &Wanted) -> Vec<PathBuf> {
+    Candidate::all().unwrap_or_default().into_iter().filter(|disk| wanted.fits(disk)).map(|disk| disk.path).collect()
+}
+
+/// A module that runs is asked, so its disks are left in peace.
+pub fn check(Patient { config, file, .. }: &Patient, status: Option<&Status>, chart: &mut Chart) {
+    if config.media.is_empty() {
+        let remedy = format!("Run `sudo rmm setup`, or set `media` in {}.", file.display());
+        return chart.warn("no media is named, so a temporary demo volume is served", remedy);
+    }
+    let remedy = "Plug in one disk that holds a volume, or choose and format one on the front panel.";
+    match (status.map(|it| &it.media), config.usb_name().ok().flatten()) {
+        (Some(media), _) => {
+            match &media.why_not {
+                None => chart.ok("the media is ready"),
+                Some(why) if media.present => chart.fail(why, "The front panel shows more."),
+                Some(why) => chart.fail(format!("there is no media: {why}"), remedy),
+            }
+            media.warning.iter().for_each(|it| chart.fail(it, "Stop the module first."));
+        }
+        (None, Some(wanted)) => {
+            let disks = fitting(&wanted);
+            let looks: Vec<_> = disks.iter().map(|path| Look::at(path, config.state.as_deref())).collect();
+            let offer = |(path, look)| Offer {
+                path: PathBuf::as_path(path),
+                look: Some(look),
+                is_favourite: false,
+                is_ejected: false,
+            };
+            match wanted.pick(&disks.iter().zip(&looks).map(offer).collect::<Vec<_>>()) {
+                Ok(index) => chart.ok(format!("{}: {}", disks[index].display(), looks[index].contents)),
+                Err(why) => chart.fail(format!("there is no media: {why}"), remedy),
+            }
+        }
+        (None, None) => config.media.iter().for_each(|path| match path.exists() {
+            true => chart.ok(format!("{} is there", path.display())),
+            false => chart
+                .fail(format!("{} is not there", path.display()), format!("Correct `media` in {}.", file.display())),
+        }),
+    }
+}
+
+pub fn check_permissions(patient: &Patient, chart: &mut Chart) {
+    let Patient { config, user, .. } = patient;
+    let wanted = config.usb_name().ok().flatten();
+    let mut media = wanted.as_ref().map_or_else(|| config.media.clone(), fitting);
+    let is_the_systems =
+        |disk: &Path| user.is_service() && system::run(&[SPARE_DISK, &disk.to_string_lossy()]).is_err();
+    let before = chart.findings.len();
+    for disk in media.extract_if(.., |disk| wanted.is_some() && !user.may(disk, true) && is_the_systems(disk)) {
+        let text = format!("{} is mounted, or in /etc/fstab, so the service does not get it", disk.display());
+        match wanted {
+            Some(Wanted::Auto) => chart.ok(text),
+            _ => chart.fail(text, "If it is a cartridge, unmount it, take it out of /etc/fstab, and plug it in again."),
+        }
+    }
+    let is_written = |path: &Path| !config.read_only && !path.is_dir() && !crate::media::image::is_recording(path);
+    let media = media.into_iter().map(|path| (is_written(&path), path)).map(|(write, path)| (path, write));
+    for (path, write) in media.chain(config.device_files()).filter(|(path, _)| path.exists()) {
+        let is_device =
+            path.metadata().is_ok_and(|it| it.file_type().is_block_device() || it.file_type().is_char_device());
+        let (name, shown) = (&user.name, path.display());
+        if !user.may(&path, write) {
+            let remedy = match (is_device, user.is_service()) {
+                (true, true) => format!(
+                    "Run `sudo udevadm trigger {shown}`. If that is not enough, add a udev rule with GROUP=\"{name}\", MODE=\"0660\" for it."
+                ),
+                (true, false) => "Use sudo, or join the group that owns it.".into(),
+                (false, _) => format!("Run `sudo chown {name} {shown}`, and let {name} enter its folder."),
+            };
+            chart.fail(format!("{name} may not {} {shown}", if write { "write to" } else { "read" }), remedy);
+        } else if write && !is_device && user.is_service() && !path.starts_with(STATE) {
+            let remedy = "Move it there, or add it to ReadWritePaths= with `sudo systemctl edit rmm`.";
+            chart.warn(format!("as it is packaged, the service can write {shown} only under {STATE}"), remedy);
+        }
+    }
+    if chart.findings[before..].iter().all(|it| it.level == super::Level::Ok) {
+        chart.ok(format!("{} may use what the settings name", user.name));
+    }
+}

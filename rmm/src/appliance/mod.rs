@@ -1,0 +1,15 @@
+//! The packaged service and its machine: setting that up, checking it, and keeping out of its way.
+
+pub mod doctor;
+pub mod holder;
+pub mod port;
+pub mod setup;
+mod system;
+
+// These are the package's, and `images/rmm.service` has them too.
+pub const STATE: &str = "/var/lib/rmm";
+const CONFIG: &str = "/etc/rmm/rmm.toml";
+const DEFAULTS: &str = "/etc/rmm/defaults.toml";
+const READY_FILE: &str = "/run/rmm/ready.json";
+const SERVICE: &str = "rmm.service";
+const USER: &str = "rmm";

@@ -1,0 +1,51 @@
+//! A configuration file laid over a file of defaults, which is how an appliance works with no configuration.
+
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use toml::{Table, Value};
+
+use super::Config;
+use crate::text_file;
+
+/// A module has one of them.
+const NETWORKS: [&str; 3] = ["bind", "interface", "tap"];
+
+impl Config {
+    /// One of the two files may be missing. Relative paths start from the folder of `path`.
+    pub fn load_over(path: &Path, defaults: &Path) -> anyhow::Result<Self> {
+        if !defaults.exists() {
+            return Self::load(path);
+        }
+        // Each is read by itself first, so that a mistake is shown with its file and its line.
+        let read = |path: &Path| Self::load(path).and_then(|_| text_file::read_toml::<Table>(path));
+        let misnamed = path.with_added_extension("txt");
+        let own = match path.try_exists() {
+            Ok(false) => {
+                ensure!(!misnamed.exists(), "rename {} to {}", misnamed.display(), path.display());
+                Table::new()
+            }
+            _ => read(path)?,
+        };
+        let mut table = read(defaults)?;
+        if NETWORKS.iter().any(|&key| own.contains_key(key)) {
+            table.retain(|key, _| !NETWORKS.contains(&key));
+        }
+        merge(&mut table, own);
+        let context = || format!("{} with {}", path.display(), defaults.display());
+        table
+            .try_into::<Self>()
+            .with_context(context)?
+            .alone(path.parent().unwrap_or(Path::new("")))
+            .with_context(context)
+    }
+}
+
+fn merge(table: &mut Table, over: Table) {
+    for (key, value) in over {
+        match (table.get_mut(&key), value) {
+            (Some(Value::Table(inner)), Value::Table(over)) => merge(inner, over),
+            (_, value) => drop(table.insert(key, value)),
+        }
+    }
+}

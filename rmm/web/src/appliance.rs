@@ -1,0 +1,146 @@
+//! What an appliance has beyond the module: a bay for USB disks, and a machine to shut down and to give the time.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use crate::failure::Body;
+use crate::{Answer, Failure, Panel, Shared};
+
+const PATIENCE: Duration = Duration::from_secs(25);
+
+#[derive(Clone, Default)]
+pub struct Appliance {
+    pub bay: Option<Bay>,
+    /// Where a privileged helper takes one line, `poweroff` or `time SECONDS`, and answers `ok` or why not.
+    pub machine_socket: Option<PathBuf>,
+}
+
+/// The way to whoever follows the USB disks.
+#[derive(Clone)]
+pub struct Bay {
+    pub disks: watch::Receiver<Vec<BayDisk>>,
+    pub orders: mpsc::Sender<(Order, Receipt)>,
+    /// Has a state folder for each disk that was ever in.
+    pub archive: Option<PathBuf>,
+}
+
+pub type Receipt = oneshot::Sender<Result<(), String>>;
+
+pub enum Order {
+    /// Serves the disk with this [`BayDisk::id`].
+    Choose(String),
+    /// Lets go of the disk that is served, if it still has this ticket.
+    Eject(Option<String>),
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize)]
+pub struct BayDisk {
+    /// Holds for one plug.
+    pub id: String,
+    pub path: String,
+    pub model: String,
+    pub serial: Option<String>,
+    pub size: u64,
+    pub contents: String,
+    pub served: bool,
+    pub ejected: bool,
+}
+
+pub(crate) async fn show(State(panel): Shared) -> Answer {
+    let Appliance { bay, machine_socket } = &panel.appliance;
+    Ok(Json(json!({
+        "disks": bay.as_ref().map(|bay| bay.disks.borrow().clone()),
+        "controls_machine": machine_socket.as_ref().is_some_and(|socket| socket.exists()),
+        "time": Timestamp::now(),
+        "time_is_known": rmm_rtc::is_host_time_known(),
+    })))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Choice {
+    id: String,
+}
+
+pub(crate) async fn choose(State(panel): Shared, Body(Choice { id }): Body<Choice>) -> Answer {
+    order(&panel, Order::Choose(id)).await?;
+    show(State(panel)).await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Ejection {
+    ticket: Option<String>,
+}
+
+pub(crate) async fn eject(State(panel): Shared, Body(Ejection { ticket }): Body<Ejection>) -> Answer {
+    order(&panel, Order::Eject(ticket)).await?;
+    show(State(panel)).await
+}
+
+async fn order(panel: &Panel, order: Order) -> Answer<()> {
+    let bay = panel.appliance.bay.as_ref().ok_or(Failure::conflict("this module follows no USB disks"))?;
+    let (receipt, outcome) = oneshot::channel();
+    // An order that is not sent has its receipt dropped.
+    bay.orders.send((order, receipt)).await.ok();
+    outcome.await.unwrap_or(Err("the module is stopping".into())).map_err(Failure::conflict)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Nothing {}
+
+pub(crate) async fn shut_down(State(panel): Shared, _: Body<Nothing>) -> Answer<(StatusCode, Json<serde_json::Value>)> {
+    let settle = |device: std::sync::Arc<rmm_device::Device>| {
+        device.media.may_leave().map_err(rmm_device::Error::from)?;
+        Ok(device.media.disk().iter().try_for_each(rmm_device::Disk::sync)?)
+    };
+    panel.on_device(settle).await?;
+    ask_machine(&panel, "poweroff").await?;
+    panel.journal.info("the machine is shutting down");
+    Ok((StatusCode::ACCEPTED, Json(json!({}))))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Time {
+    time: Timestamp,
+}
+
+pub(crate) async fn set_clock(State(panel): Shared, Body(Time { time }): Body<Time>) -> Answer {
+    if panel.device().media.state().progress().is_some() {
+        return Err(Failure::conflict("a job is running, whose times would then be wrong"));
+    }
+    ask_machine(&panel, &format!("time {}", time.as_second())).await?;
+    panel.journal.info(format_args!("the machine's clock is set to {time}"));
+    show(State(panel)).await
+}
+
+async fn ask_machine(panel: &Panel, request: &str) -> Answer<()> {
+    let socket = panel.appliance.machine_socket.as_ref().filter(|socket| socket.exists());
+    let socket =
+        socket.ok_or(Failure::conflict("this module does not control its machine; `sudo rmm setup` lets it"))?;
+    let ask = async {
+        let (mut stream, mut answer) = (UnixStream::connect(socket).await?, String::new());
+        stream.write_all(format!("{request}\n").as_bytes()).await?;
+        tokio::io::AsyncBufReadExt::read_line(&mut tokio::io::BufReader::new(stream.take(500)), &mut answer).await?;
+        std::io::Result::Ok(answer)
+    };
+    let why = match tokio::time::timeout(PATIENCE, ask).await {
+        Ok(Ok(answer)) if answer.trim() == "ok" => return Ok(()),
+        Ok(Ok(answer)) if !answer.is_empty() => answer.trim().to_owned(),
+        Ok(Err(error)) => error.to_string(),
+        _ => "it gives no answer".into(),
+    };
+    Err(Failure(StatusCode::INTERNAL_SERVER_ERROR, format!("the machine has not done it: {why}")))
+}
