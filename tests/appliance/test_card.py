@@ -1,0 +1,126 @@
+"""The card image on QEMU's Pi 3, with nothing typed. QEMU does the firmware's part: it loads what config.txt names."""
+
+import re
+import shutil
+import socket
+import struct
+import tempfile
+from pathlib import Path
+
+import pytest
+from machines import GUESTS, MAC, Machine, run, wait_until
+from station import ADDRESS, OWN_ADDRESS, api, blank, cartridge, dot, ftp, recordings, sha256, wait_for_media
+
+PATIENCE = 900
+
+
+class Pi(Machine):
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.card = folder / "card.img"
+        run("cp", "--sparse=always", GUESTS / "card.img", self.card)
+        # QEMU takes only a power of two.
+        run("truncate", "--size", "2G", self.card)
+        self.fat = ["-i", f"{self.card}@@4M"]
+
+    def read(self, name):
+        run("mcopy", "-n", *self.fat, f"::{name}", self.folder / name)
+        return self.folder / name
+
+    def write(self, name, contents):
+        (self.folder / name).write_bytes(contents)
+        run("mcopy", "-o", *self.fat, self.folder / name, "::")
+
+    def notice(self, words):
+        def has_them():
+            text = self.read("rmm.txt").read_bytes().decode()
+            return text if words in text else None
+
+        return wait_until(f"rmm.txt says {words}", has_them, PATIENCE)
+
+    def boot(self, *disks):
+        config = self.read("config.txt").read_text()
+        kernel, initrd = (self.read(re.search(rf"^{key}[= ](\S+)", config, re.M)[1]) for key in ("kernel", "initramfs"))
+        # QEMU's watchdog does not count, and resets the board as soon as it is armed.
+        line = self.read("cmdline.txt").read_text().strip() + " console=ttyS1 systemd.watchdog_device=/dev/none"
+        self.launch(
+            *["qemu-system-aarch64", "-M", "raspi3b", "-kernel", kernel, "-initrd", initrd, "-append", line],
+            *["-dtb", self.read("bcm2837-rpi-3-b.dtb"), "-drive", f"if=sd,format=raw,file={self.card}"],
+            *["-serial", "null", "-serial", f"file:{self.folder}/console", "-device", f"usb-net,netdev=net,mac={MAC}"],
+        )
+        for disk in disks:
+            self.plug(*disk)
+        self.qmp("cont")
+
+
+@pytest.fixture
+def pi():
+    board = Pi(Path(tempfile.mkdtemp(dir=GUESTS)))
+    yield board
+    board.cut_power()
+    print((board.folder / "console").read_text(errors="replace")[-6000:])
+    shutil.rmtree(board.folder)
+
+
+def find_by_slp():
+    """A multicast SrvRqst of RFC 2608, 8.1."""
+    body = b"".join(struct.pack(">H", len(it)) + it for it in (b"", b"service:RMM:IRIG106", b"DEFAULT", b"", b""))
+    request = b"\x02\x01" + (16 + len(body)).to_bytes(3, "big") + b"\x20\0\0\0\0\0\x07\0\x02en" + body
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as agent:
+        agent.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(OWN_ADDRESS))
+        agent.settimeout(3)
+        agent.sendto(request, ("239.255.255.253", 427))
+        return agent.recv(1500)
+
+
+def test_a_flashed_card_serves_the_disk_that_holds_a_volume(pi, leases, tmp_path):
+    flight, other = recordings()[0], blank(tmp_path / "other", filled=True)
+    disk, untouched = cartridge(tmp_path / "cart", flight, mib=16), sha256(other)
+    root = ["sh", "-c", f"dd if={pi.card} bs=4M skip=65 count=256 status=none | sha256sum"]
+    as_flashed, known = run(*root), len(leases.read_text())
+    pi.boot([other, "OTHER"], [disk, "CART"])
+    assert f"service:RMM:IRIG106://{ADDRESS}".encode() in wait_until("SLP finds it", find_by_slp, PATIENCE)
+    assert "vendor class: RMM:CH10" in leases.read_text()[known:] and "DHCPACK" in leases.read_text()[known:]
+    wait_for_media(seconds=300)
+    assert wait_until("FTP is up", lambda: ftp(flight.name)) == flight.read_bytes()
+    target = re.search(r"Target:(\S+)", run("iscsi-ls", f"iscsi://{ADDRESS}"))[1]
+    run("qemu-img", "compare", "-f", "raw", "-F", "raw", f"iscsi://{ADDRESS}/{target}/0", disk)
+    with pytest.raises(ConnectionRefusedError):
+        socket.create_connection((ADDRESS, 22), 10)
+
+    notice = pi.notice("the media is ready")
+    print(notice)
+    key = re.search(rf"Front panel: http://{ADDRESS}:8923/\?token=(\w+)\r\n", notice)[1]
+    assert "No problem was found" in notice and dot(".RMMIP 192.0.2.77/24") == ""
+    pi.cut_power()
+    pi.boot([other, "OTHER"], [disk, "CART"])
+    wait_for_media(seconds=PATIENCE)
+    assert wait_until("Telnet is up", lambda: dot(".RMMIP")) == "RMMIP 192.0.2.77/24"
+    assert api("appliance/shutdown", {}, key) == {}
+    pi.process.wait(300)
+    assert run(*root) == as_flashed and sha256(other) == untouched
+
+
+def test_notepads_files_are_read_and_a_mistake_is_left_beside_them(pi, tmp_path):
+    run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / "key")
+    pi.write("authorized_keys.txt", (tmp_path / "key.pub").read_text().replace("\n", "\r\n").encode("utf-8-sig"))
+    settings = pi.read("rmm.toml").read_bytes().decode().replace("#http.token", "http.token")
+    pi.write("rmm.toml", settings.replace("#read_only = true", "read_only = yes").encode("utf-16"))
+    pi.boot([cartridge(tmp_path / "cart")])
+    assert "read_only = yes" in pi.notice("PROBLEM  settings")
+    pi.cut_power()
+
+    pi.write("rmm.toml", settings.replace("#read_only", "read_only").encode("utf-16"))
+    pi.boot([tmp_path / "cart"])
+    assert wait_for_media(seconds=PATIENCE)["media"]["read_only"]
+    assert api("files", token="choose-a-long-token")["name"] == "cart"
+    ssh = ["ssh", "-F", "none", "-o", "StrictHostKeyChecking=no", "-o", "UserKnownHostsFile=/dev/null"]
+    ssh += ["-i", tmp_path / "key", f"root@{ADDRESS}"]
+    assert run(*ssh, "systemctl is-system-running --wait || systemctl --failed") == "running\n"
+    assert run(*ssh, "awk -F: '$2 !~ /^[!*]/' /etc/shadow; findmnt -no OPTIONS /").startswith("ro,")
+    assert run(*ssh, "systemctl show --value -p RuntimeWatchdogUSec; cat /sys/class/watchdog/*/identity").split("\n")[
+        :2
+    ] == [
+        "14s",
+        "Broadcom BCM2835 Watchdog timer",
+    ]
