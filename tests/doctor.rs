@@ -7,8 +7,12 @@ use crate::support::*;
 #[test]
 fn the_doctor_names_each_fault_with_its_remedy() {
     let scratch = Scratch::with_volume();
+    scratch.write("empty.img", "");
     for (settings, subject, text, remedy) in [
         ("read_only = yes", "settings", "read_only = yes", "Correct the file"),
+        ("faults = 'none.toml'", "settings", "cannot read none.toml", "Correct the file"),
+        ("transcript = 'none/run.jsonl'", "settings", "there is no folder for", "Correct the file"),
+        ("media = 'empty.img'", "disks", "empty.img is empty", "Correct `media` in rmm.toml"),
         ("media = 'none.img'", "disks", "none.img is not there", "Correct `media` in rmm.toml"),
         ("media = 'usb:ffff:ffff:none-such'", "disks", "is not plugged in", "Plug in one disk"),
         ("media = 'v.img'\ninterface = 'none-such'", "network", "there is no port none-such", "Wired ports:"),
@@ -36,6 +40,9 @@ fn the_doctor_asks_a_module_that_runs_and_gives_its_link() {
     let (api, said) = (server.api(), || scratch.rmm(["doctor", "--config", "rmm.toml"]).stdout);
     assert_has(&said(), &format!("Front panel: {}/?token={}\n", api.base, api.token));
     assert_has(&said(), "ok       disks       the media is ready\n");
+    api.faults(serde_json::json!({ "bit_fails": true }));
+    server.telnet().job(".BIT");
+    assert_has(&said(), "PROBLEM  disks       the last job has failed");
     api.faults(serde_json::json!({ "pulled": true }));
     assert_has(&said(), "PROBLEM  disks       there is no media: the cartridge is out\n");
     drop(server);

@@ -104,10 +104,13 @@ fn a_disk_that_drops_writes_gets_no_success() {
     api.faults(deaf(40));
     put(&api, &scratch, "new", &noise(4, 4_000_000)).fails(500, "gives back other bytes");
     api.faults(deaf(0));
-    put(&api, &scratch, "new", b"short").fails(500, "has not kept the new directory");
+    put(&api, &scratch, "new", b"short").fails(500, "has not kept what was written");
     api.post("/api/format", json!({ "ticket": ticket(&api), "name": "FLIGHT 042" }))
-        .fails(500, "has not kept the new directory");
+        .fails(500, "has not kept what was written");
     assert_eq!(api.get("/api/files")["total"], 2);
+    scratch.patch("v.img", (16 << 20) - 512, b"EFI PART");
+    api.faults(deaf(127));
+    api.post("/api/format", json!({ "ticket": ticket(&api) })).fails(500, "has not kept what was written");
 }
 
 #[test]
@@ -132,6 +135,13 @@ fn an_order_for_media_that_has_gone_does_nothing() {
     [true, false].iter().for_each(|pulled| _ = api.faults(json!({ "pulled": pulled })));
     refused(seen);
     assert!(scratch.read("v.img") == before);
+
+    let seen = ticket(&api);
+    put(&api, &scratch, "new?tikcet=1", b"x").fails(400, "unknown field");
+    ["one", "two"]
+        .iter()
+        .for_each(|it| _ = put(&api, &scratch, &format!("{it}?ticket={}", seen.as_str().unwrap()), b"x").json());
+    api.post("/api/format", json!({ "ticket": seen })).fails(409, "nothing was done");
 }
 
 #[test]

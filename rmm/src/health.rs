@@ -14,8 +14,11 @@ const MAX_REPLY: u64 = 64 << 10;
 
 #[derive(Deserialize)]
 pub struct Status {
-    state: u8,
+    pub state: u8,
     state_name: String,
+    /// How many of the health word's critical bits are set.
+    pub critical: u32,
+    pub progress: Option<u32>,
     pub media: Media,
 }
 
@@ -28,7 +31,7 @@ pub struct Media {
 
 /// A module that is busy, or has no media, is well: a restart would mend neither.
 pub fn run(at: &str) -> anyhow::Result<()> {
-    let Status { state, state_name, media } = ask(at).with_context(|| format!("no module answers at {at}"))?;
+    let Status { state, state_name, media, .. } = ask(at).with_context(|| format!("no module answers at {at}"))?;
     let media = media.why_not.unwrap_or("the media is ready".into());
     Ok(output::print(format!("State {state:02}, {state_name}; {media}").replace(char::is_control, " "))?)
 }

@@ -91,7 +91,7 @@ def test_a_flashed_card_serves_the_disk_that_holds_a_volume(pi, leases, tmp_path
     notice = pi.notice("the media is ready")
     print(notice)
     key = re.search(rf"Front panel: http://{ADDRESS}:8923/\?token=(\w+)\r\n", notice)[1]
-    assert "No problem was found" in notice and dot(".RMMIP 192.0.2.77/24") == ""
+    assert "No problem was found" in notice and dot(".RMMIP 192.0.2.77/24") == "RMMIP 192.0.2.77/24"
     pi.cut_power()
     pi.boot([other, "OTHER"], [disk, "CART"])
     wait_for_media(seconds=PATIENCE)

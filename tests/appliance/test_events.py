@@ -218,7 +218,7 @@ def test_clocks_that_are_missing_unset_or_jump_are_named(appliance, tmp_path):
 def test_the_static_address_holds_with_no_disk_and_with_any(appliance, tmp_path):
     appliance.boot()
     wait_for_media(NO_DISK)
-    assert dot(".RMMIP 192.0.2.77/24") == ""
+    assert dot(".RMMIP 192.0.2.77/24") == "RMMIP 192.0.2.77/24"
     appliance.cut_power()
     appliance.boot()
     wait_for_media(NO_DISK)
@@ -226,3 +226,6 @@ def test_the_static_address_holds_with_no_disk_and_with_any(appliance, tmp_path)
     appliance.plug(cartridge(tmp_path / "a"))
     wait_for_media()
     assert wait_until("Telnet is back", lambda: dot(".RMMIP")) == "RMMIP 192.0.2.77/24"
+    appliance.sh("sed -i '1i allow = [\"192.0.2.1\"]' /etc/rmm/rmm.toml; systemctl restart rmm")
+    wait_for_media()
+    assert complaints(appliance) == ""

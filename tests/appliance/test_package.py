@@ -65,7 +65,7 @@ def test_an_upgrade_keeps_the_releases_state_and_a_purge_leaves_only_that(stock,
     stock.sh('sed -i \'1i media = "usb:46f4:0001:CART"\\ninterface = "eth0"\' /etc/rmm/rmm.toml')
     stock.sh("systemctl enable --now rmm")
     wait_until("the release serves", ftp)
-    assert (dot(".RMMIP 192.0.2.77/24"), dot(".SANITIZE")) == ("", "")
+    assert (dot(".RMMIP 192.0.2.77/24"), dot(".SANITIZE")) == ("RMMIP 192.0.2.77/24", "")
     wait_until("the release's sanitize passes", lambda: dot(".STATUS").startswith("S 12"), 300)
     known, state = [dot(it) for it in (".IDENTIFY", ".RMMIP", ".STATUS")], "/var/lib/rmm/disk-CART"
     kept = f"cd {state}; sha256sum token.json *key.json reports/*"

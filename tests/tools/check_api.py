@@ -43,18 +43,12 @@ def main() -> None:
 
     for path, methods in description["paths"].items():
         for method in sorted(methods.keys() - {"delete"}):
-            responses = methods[method]["responses"]
-            if (
-                schema := (responses.get("200") or responses["202"])["content"]
-                .get("application/json", {})
-                .get("schema")
-            ):
+            success = methods[method]["responses"].get("200") or methods[method]["responses"]["202"]
+            if schema := success["content"].get("application/json", {}).get("schema"):
                 try:
+                    name = "b?dry_run_size=1" if method == "put" else "a"
                     body = BODIES[path] if method == "post" else None
-                    check(
-                        schema["$ref"],
-                        fetch(path.replace("{name}", "b?dry_run_size=1" if method == "put" else "a"), body, method),
-                    )
+                    check(schema["$ref"], fetch(path.replace("{name}", name), body, method))
                 except HTTPError as error:
                     if error.code != 409:
                         raise

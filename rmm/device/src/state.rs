@@ -138,6 +138,11 @@ impl StateFolder {
         Ok(folder)
     }
 
+    /// Reads what a start would, if `path` is a state folder. Takes no lock and makes nothing.
+    pub fn check(path: &Path) -> Result<(), StateError> {
+        read_json::<Saved>(&path.join(MODULE_FILE)).and_then(|_| Self::read_dossier(path)).map(drop)
+    }
+
     pub fn is_at(path: &Path) -> bool {
         path.join(MODULE_FILE).is_file()
     }

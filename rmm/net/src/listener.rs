@@ -29,6 +29,11 @@ impl Admission {
     pub fn allows(&self, host: IpAddr) -> bool {
         self.allow.as_ref().is_none_or(|allowed| allowed.iter().any(|network| network.contains(&host.to_canonical())))
     }
+
+    /// A program on this machine that connects to an interface's address comes from that address. It counts as 127.0.0.1 too.
+    fn allows_between(&self, host: IpAddr, own: IpAddr) -> bool {
+        self.allows(host) || (host == own && !own.is_loopback() && self.allows(std::net::Ipv4Addr::LOCALHOST.into()))
+    }
 }
 
 enum Port {
@@ -95,7 +100,7 @@ impl Listener {
                 }
             };
             let span = tracing::warn_span!("host", service = %service, peer = %stream.peer());
-            if !admission.allows(stream.peer().ip()) {
+            if !admission.allows_between(stream.peer().ip(), stream.local().ip()) {
                 tracing::warn!(parent: &span, "refused: the host is not on the allow-list");
                 continue;
             }

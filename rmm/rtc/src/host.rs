@@ -1,10 +1,25 @@
 //! Whether the host's own clock has been set from anything. No safe wrapper covers `adjtimex`.
 #![allow(unsafe_code)]
 
+use std::path::Path;
+
+use jiff::Timestamp;
+
 /// A board with no hardware clock starts from the time of its last shutdown, until a time server is found.
 pub fn is_host_time_known() -> bool {
-    let set_it = |clock: std::fs::DirEntry| std::fs::read(clock.path().join("hctosys")).is_ok_and(|it| it == b"1\n");
-    is_synchronized() || std::fs::read_dir("/sys/class/rtc").into_iter().flatten().flatten().any(set_it)
+    let mut clocks = std::fs::read_dir("/sys/class/rtc").into_iter().flatten().flatten();
+    is_synchronized() || clocks.any(|clock| vouches_for(&clock.path(), Timestamp::now()))
+}
+
+/// Whether the hardware clock at `folder` has set the host's, and agrees with it. One with no battery, as a Pi 5 has,
+/// sets it too, but counts from 1970 or 2000.
+fn vouches_for(folder: &Path, now: Timestamp) -> bool {
+    const YEAR_2025: i64 = 1_735_689_600;
+    /// It may keep local time.
+    const LEEWAY: u64 = 15 * 3600;
+    let number = |name| std::fs::read_to_string(folder.join(name)).ok()?.trim().parse::<i64>().ok();
+    let is_right = |own: i64| own >= YEAR_2025 && own.abs_diff(now.as_second()) <= LEEWAY;
+    number("hctosys") == Some(1) && number("since_epoch").is_some_and(is_right)
 }
 
 fn is_synchronized() -> bool {
@@ -17,4 +32,23 @@ fn is_synchronized() -> bool {
         (libc::adjtimex(&raw mut state), state)
     };
     result >= 0 && (state.maxerror as i128) < UNKNOWN.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_clock_with_no_battery_vouches_for_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let vouches = |used: &str, own: i64, host: i64| {
+            std::fs::write(folder.path().join("hctosys"), used).unwrap();
+            std::fs::write(folder.path().join("since_epoch"), format!("{own}\n")).unwrap();
+            vouches_for(folder.path(), Timestamp::from_second(host).unwrap())
+        };
+        let now = 1_800_000_000;
+        assert!(vouches("1\n", now - 3600, now));
+        assert_eq!([vouches("0\n", now, now), vouches("1\n", 40, now), vouches("1\n", 40, 40)], [false; 3]);
+        assert!(!vouches("1\n", now - 86_400, now));
+    }
 }

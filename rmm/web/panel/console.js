@@ -20,7 +20,7 @@ const MAX_SHOWN = 20_000;
 async function send(command) {
   const plain = command.toUpperCase().replace(/[^\s!-~]/g, "").trim();
   const consequence = DESTRUCTIVE.find(([pattern]) => pattern.test(plain))?.[1];
-  const ticket = consequence && shown.ticket;
+  const ticket = /^\.(SANITIZE|DECLASSIFY|ERASE|INITIALIZE|BBSECURE)\b/.test(plain) ? shown.ticket : undefined;
   if (consequence && !(await confirmed(`Send ${plain} to ${byId("product").textContent}?`, consequence))) return;
   /** @type {{ok: boolean, reply: string, base64: string | null}} */
   const { ok, reply, base64 } = await call("/api/command", "POST", { command, ticket });

@@ -9,7 +9,8 @@ export const shown = { ticket: "", isPresent: false };
 /** @param {import("./main.js").Status} status */
 export function noteShown({ media }) {
   // "Added" was said of other media. What was not added is still worth knowing.
-  if (media.ticket !== shown.ticket) document.querySelectorAll("#uploads .added").forEach((line) => line.remove());
+  const [now, before] = [media.ticket, shown.ticket].map((ticket) => ticket.split(".")[0]);
+  if (now !== before) document.querySelectorAll("#uploads .added").forEach((line) => line.remove());
   Object.assign(shown, { ticket: media.ticket, isPresent: media.present });
 }
 

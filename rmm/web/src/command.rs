@@ -41,7 +41,7 @@ pub(crate) async fn run(
     let shared = panel.clone();
     let work = move |device: Arc<Device>| {
         let mut console = shared.console.0.lock();
-        crate::operator::redeem(&device, request.ticket.as_deref())?;
+        request.ticket.map(|it| crate::operator::redeem(&device, &it)).transpose()?;
         let mut interpreter = match console.take() {
             Some((old, interpreter)) if Arc::ptr_eq(&old, &device) => interpreter,
             _ => Interpreter::for_operator(device.clone(), Settings::default(), Framing::Stream),

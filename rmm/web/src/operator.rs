@@ -20,10 +20,11 @@ use tokio::runtime::Handle;
 use crate::failure::{Body, Parameters};
 use crate::{Answer, Failure, Shared};
 
-/// Refuses an order that was given for other media than are in now.
-pub(crate) fn redeem(device: &Device, ticket: Option<&str>) -> Answer<Epoch> {
-    let why = "the media has been changed, erased or dismounted since that ticket, so nothing was done; look again";
-    ticket.map_or(Ok(device.media.epoch()), |it| device.media.redeem(it)).or(Err(Failure::conflict(why)))
+const CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
+
+/// For an order that destroys what the media holds. It must be what the operator saw, with nothing written since.
+pub(crate) fn redeem(device: &Device, ticket: &str) -> Answer<Epoch> {
+    device.media.redeem(ticket).ok().filter(|_| device.media.ticket() == ticket).ok_or(Failure::conflict(CHANGED))
 }
 
 #[derive(Deserialize)]
@@ -38,7 +39,7 @@ pub(crate) async fn format(State(panel): Shared, Body(Format { ticket, name }): 
     let name: VolumeName =
         name.trim().parse().map_err(|why| Failure::bad_request(format!("the volume's name: {why}")))?;
     let work = move |device: Arc<Device>| {
-        device.media.make_volume(name, redeem(&device, Some(&ticket))?)?.outcome()?;
+        device.media.make_volume(name, redeem(&device, &ticket)?)?.outcome()?;
         Ok(Json(json!({ "name": name.to_string() })))
     };
     panel.on_device(work).await
@@ -60,7 +61,7 @@ pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) 
         [order.operator, order.organization, order.asset_tag].map(|it| Some(it?.0));
     said.notes = order.notes.map(|it| it.0);
     let work = move |device: Arc<Device>| {
-        let (media, epoch) = (&device.media, redeem(&device, Some(&order.ticket))?);
+        let (media, epoch) = (&device.media, redeem(&device, &order.ticket)?);
         media.sanitize_as(Request { method: media.sanitize_method(), drive_erase: false }, &said, epoch)?;
         Ok((StatusCode::ACCEPTED, Json(json!({ "run": media.history().runs }))))
     };
@@ -68,7 +69,11 @@ pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) 
 }
 
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Upload {
+    /// The guard has looked at it.
+    #[serde(rename = "token")]
+    _token: Option<String>,
     ticket: Option<String>,
     modified: Option<Timestamp>,
     /// A browser shows no reply that comes while it is still sending, so the page asks first.
@@ -91,14 +96,16 @@ pub(crate) async fn upload(
     let source = Incoming { stream: body.into_data_stream(), runtime: Handle::current(), piece: Bytes::new() };
     let work = move |device: Arc<Device>| {
         let disk = device.media.disk().map_err(Error::from)?;
-        redeem(&device, upload.ticket.as_deref())?;
+        upload.ticket.map(|it| device.media.redeem(&it)).transpose().or(Err(Failure::conflict(CHANGED)))?;
         let added = match upload.dry_run_size {
             Some(_) => disk.may_add_file(&name, size).map(|()| None),
             None => disk.add_file(&name, size, upload.modified.map(|it| Offset::UTC.to_datetime(it)), source).map(Some),
         };
         let (sum, warnings) =
             added.map_err(|error| explain(error, &device))?.map(|it| (it.sha256, it.warnings)).unzip();
-        let warnings: Vec<_> = renamed.into_iter().chain(warnings.unwrap_or_default()).collect();
+        let fleeting =
+            disk.is_overlay().then(|| "the media is an overlay, so the file lasts until the module stops".into());
+        let warnings: Vec<_> = renamed.into_iter().chain(fleeting).chain(warnings.unwrap_or_default()).collect();
         Ok(Json(json!({ "name": name.as_str(), "size": size, "sha256": sum.map(hex::encode), "warnings": warnings })))
     };
     panel.on_device(work).await

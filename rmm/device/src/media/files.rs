@@ -48,6 +48,10 @@ impl Directory {
         }
     }
 
+    pub fn writes(&self) -> u64 {
+        self.writes.load(SeqCst)
+    }
+
     pub fn forget(&self) {
         self.writes.fetch_add(1, SeqCst);
         *self.cached.lock() = Cached::Unknown;
@@ -113,7 +117,7 @@ impl Media {
     /// A sentence for each flight that goes on past its entry or has none, and one if that cannot be told. The file
     /// that the module is recording itself does not count.
     pub fn unlisted(self: &Arc<Self>) -> Result<Vec<String>, Error> {
-        let (disk, writes) = (self.disk()?, self.directory.writes.load(SeqCst));
+        let (disk, writes) = (self.disk()?, self.directory.writes());
         let Some(volume) = disk.volume()?.filter(|_| !self.state().is_recording()) else {
             return Ok(Vec::new());
         };

@@ -25,9 +25,13 @@ impl Media {
             let (storage, block_size) = (&media.shared(&*whole), media.block_size());
             // A station would mount what is left of a file system, and write over the recordings.
             let zeros = vec![0; MARGIN.min(whole.size()) as usize];
-            storage.write_at(&zeros, 0)?;
-            storage.write_at(&zeros, whole.size() - zeros.len() as u64)?;
-            storage.sync()?;
+            for offset in [0, whole.size() - zeros.len() as u64] {
+                let mut found = vec![1; zeros.len()];
+                storage.write_at(&zeros, offset)?;
+                storage.sync()?;
+                whole.read_direct(&mut found, offset)?;
+                confirm(found == zeros)?;
+            }
             rmm_volume::format(storage, block_size, name)?;
             media.erase_volume(&*whole, None)?;
             let is_new = |it: Volume| it.catalog.name == name && it.catalog.files().is_empty();
@@ -43,7 +47,7 @@ pub(super) fn read_uncached(storage: &dyn Storage, block_size: BlockSize) -> io:
 }
 
 pub(super) fn confirm(is_as_written: bool) -> io::Result<()> {
-    if is_as_written { Ok(()) } else { Err(io::Error::other("the medium has not kept the new directory")) }
+    if is_as_written { Ok(()) } else { Err(io::Error::other("the medium has not kept what was written to it")) }
 }
 
 struct Uncached<'a>(&'a dyn Storage);

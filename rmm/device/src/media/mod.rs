@@ -253,15 +253,16 @@ impl Media {
         self.current.lock().owner.epoch()
     }
 
-    /// Stands for the medium that is in, until that is erased, dismounted or taken out. An operator's order
-    /// carries the ticket of what the operator saw. Never waits.
+    /// Stands for the medium that is in, and after a period for what it holds. An operator's order carries the
+    /// ticket of what the operator saw. Never waits.
     pub fn ticket(&self) -> String {
-        self.epoch().ticket(self.nonce)
+        format!("{}.{}", self.epoch().ticket(self.nonce), self.directory.writes())
     }
 
-    /// The epoch of now, unless `ticket` is of another. Never waits.
+    /// The epoch of now, unless the medium has been erased, dismounted or taken out since `ticket`. Never waits.
     pub fn redeem(&self, ticket: &str) -> Result<Epoch, Refusal> {
-        Some(self.epoch()).filter(|epoch| epoch.ticket(self.nonce) == ticket).ok_or(Refusal::Changed)
+        let medium = ticket.split('.').next();
+        Some(self.epoch()).filter(|epoch| Some(&*epoch.ticket(self.nonce)) == medium).ok_or(Refusal::Changed)
     }
 
     /// Never waits.

@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
+use rmm_device::StateFolder;
+
 use super::{Chart, Patient, Ready};
 use crate::appliance::{port, system};
 use crate::config::HttpBind;
@@ -96,6 +98,8 @@ pub fn check_state(Patient { config, user, state_home, .. }: &Patient, chart: &m
     {
         let (name, path) = (&user.name, path.display());
         chart.fail(format!("{name} may not write to {path}"), format!("Run `sudo chown -R {name}: {path}`."));
+    } else if let Some(error) = state_files(&home, 1).iter().find_map(|folder| StateFolder::check(folder).err()) {
+        chart.fail(error, "Its disk cannot be served until then.");
     } else if free < MIN_FREE {
         chart.fail(
             format!("the disk that has {shown} is nearly full"),

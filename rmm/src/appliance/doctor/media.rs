@@ -3,12 +3,15 @@
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
+use rmm_device::State;
 use rmm_media::Candidate;
 
 use super::{Chart, Patient};
 use crate::appliance::{STATE, system};
+use crate::config::Config;
 use crate::health::Status;
-use crate::media::usb::{Look, Offer, Wanted};
+use crate::media::image::{is_recording, is_transfer_file};
+use crate::media::usb::{Holds, Look, Offer, Wanted};
 
 /// Says whether the udev rule gives a disk to the service.
 const SPARE_DISK: &str = "/usr/lib/rmm/spare-disk";
@@ -24,10 +27,16 @@ pub fn check(Patient { config, file, .. }: &Patient, status: Option<&Status>, ch
         return chart.warn("no media is named, so a temporary demo volume is served", remedy);
     }
     let remedy = "Plug in one disk that holds a volume, or choose and format one on the front panel.";
-    match (status.map(|it| &it.media), config.usb_name().ok().flatten()) {
-        (Some(media), _) => {
+    match (status, config.usb_name().ok().flatten()) {
+        (Some(Status { state, critical, progress, media, .. }), _) => {
             match &media.why_not {
+                None if *state == State::Fail.code() || *critical > 0 => chart.fail(
+                    "the last job has failed, or the media has given errors",
+                    "The front panel's event log has the cause. Its self-test clears this once all is well.",
+                ),
                 None => chart.ok("the media is ready"),
+                // The module is well, and at work.
+                Some(why) if progress.is_some() => chart.ok(why),
                 Some(why) if media.present => chart.fail(why, "The front panel shows more."),
                 Some(why) => chart.fail(format!("there is no media: {why}"), remedy),
             }
@@ -47,11 +56,24 @@ pub fn check(Patient { config, file, .. }: &Patient, status: Option<&Status>, ch
                 Err(why) => chart.fail(format!("there is no media: {why}"), remedy),
             }
         }
-        (None, None) => config.media.iter().for_each(|path| match path.exists() {
-            true => chart.ok(format!("{} is there", path.display())),
-            false => chart
-                .fail(format!("{} is not there", path.display()), format!("Correct `media` in {}.", file.display())),
-        }),
+        (None, None) => config.media.iter().for_each(|path| check_named(path, config, file, chart)),
+    }
+}
+
+fn check_named(path: &Path, config: &Config, file: &Path, chart: &mut Chart) {
+    let (shown, remedy) = (path.display(), format!("Correct `media` in {}.", file.display()));
+    let is_image = config.media.len() == 1 && !path.is_dir() && !is_recording(path) && !is_transfer_file(path);
+    match path.metadata() {
+        Err(_) => chart.fail(format!("{shown} is not there"), remedy),
+        Ok(found) if found.is_file() && found.len() == 0 => chart.fail(format!("{shown} is empty"), remedy),
+        Ok(_) if !is_image => chart.ok(format!("{shown} is there")),
+        Ok(_) => match Look::at(path, config.state.as_deref()) {
+            Look { holds: Holds::Volume, contents, .. } => chart.ok(format!("{shown}: {contents}")),
+            Look { holds: Holds::NoVolume, .. } => {
+                chart.warn(format!("{shown} holds no volume"), "Format it on the front panel.")
+            }
+            Look { contents, .. } => chart.fail(format!("{shown}: {contents}"), "Mend that, or name other media."),
+        },
     }
 }
 
@@ -69,7 +91,7 @@ pub fn check_permissions(patient: &Patient, chart: &mut Chart) {
             _ => chart.fail(text, "If it is a cartridge, unmount it, take it out of /etc/fstab, and plug it in again."),
         }
     }
-    let is_written = |path: &Path| !config.read_only && !path.is_dir() && !crate::media::image::is_recording(path);
+    let is_written = |path: &Path| !config.read_only && !path.is_dir() && !is_recording(path);
     let media = media.into_iter().map(|path| (is_written(&path), path)).map(|(write, path)| (path, write));
     for (path, write) in media.chain(config.device_files()).filter(|(path, _)| path.exists()) {
         let is_device =

@@ -139,14 +139,15 @@ fn admit(own: Option<&Path>, chart: &mut Chart) -> anyhow::Result<Option<Patient
             (file.clone(), Config::load_over(&file, Path::new(DEFAULTS)), user)
         }
     };
-    let config = match loaded.and_then(|config| config.check().map(|()| config)) {
-        Ok(config) => config,
-        Err(error) => {
-            let remedy = "Correct the file. The module does not start until then. A text needs \"quotes\" around it.";
-            chart.on("settings").fail(format!("{error:#}").trim_end(), remedy);
-            return Ok(None);
-        }
-    };
+    let config =
+        match loaded.and_then(|config| config.check().and_then(|()| check_named_files(&config)).map(|()| config)) {
+            Ok(config) => config,
+            Err(error) => {
+                let remedy = "Correct the file. The module does not start until then.";
+                chart.on("settings").fail(format!("{error:#}").trim_end(), remedy);
+                return Ok(None);
+            }
+        };
     match file.exists() {
         true => chart.on("settings").ok(format!("{} is valid", file.display())),
         false => chart.on("settings").ok(format!("there is no {}, so the defaults hold", file.display())),
@@ -156,6 +157,16 @@ fn admit(own: Option<&Path>, chart: &mut Chart) -> anyhow::Result<Option<Patient
         None => (STATE.into(), check_service(chart.on("service")).then(|| read_json(Path::new(READY_FILE))).flatten()),
     };
     Ok(Some(Patient { config, file, user, state_home, ready }))
+}
+
+/// Those that a start reads or makes, apart from the media.
+fn check_named_files(config: &Config) -> anyhow::Result<()> {
+    config.faults.iter().try_for_each(|path| crate::text_file::read_toml::<rmm_media::FaultPlan>(path).map(drop))?;
+    config.scenario.iter().try_for_each(|path| crate::config::load_scenario(path).map(drop))?;
+    for path in config.outputs() {
+        ensure!(path.parent().is_some_and(Path::is_dir), "there is no folder for {}", path.display());
+    }
+    Ok(())
 }
 
 /// Says whether it runs.

@@ -77,15 +77,16 @@ impl Edit {
     /// Also for an edit that was never made.
     pub fn reverse(&self) -> anyhow::Result<()> {
         let Some(text) = self.read()? else { return Ok(()) };
-        let changed = || format!("{} has been changed since the set-up, and is left as it is", self.path.display());
         let Some(before) = &self.before else {
-            ensure!(text == self.after, changed());
+            ensure!(
+                text == self.after,
+                "{} has been changed since the set-up, so remove it yourself",
+                self.path.display()
+            );
             return fs::remove_file(&self.path).with_context(|| format!("cannot remove {}", self.path.display()));
         };
-        match replace_lines(&text, &self.after, before) {
-            Some(text) => self.write(&text),
-            None => replace_lines(&text, before, before).map(drop).with_context(changed),
-        }
+        // If our lines are gone, the user has settled it.
+        replace_lines(&text, &self.after, before).map_or(Ok(()), |text| self.write(&text))
     }
 }
 
@@ -106,9 +107,9 @@ mod tests {
         assert_eq!(fs::read_to_string(&path).unwrap(), "mine\nauto eth0\n");
 
         fs::write(&path, "mine\n").unwrap();
-        for edit in [edit, Edit { path: path.clone(), before: None, after: "ours\n".into() }] {
-            assert!(edit.reverse().unwrap_err().to_string().contains("is left as it is") && edit.make().is_err());
-        }
+        assert!(edit.reverse().is_ok() && edit.make().is_err());
+        let edit = Edit { path: path.clone(), before: None, after: "ours\n".into() };
+        assert!(edit.reverse().unwrap_err().to_string().contains("remove it yourself") && edit.make().is_err());
         assert_eq!(fs::read_to_string(&path).unwrap(), "mine\n");
     }
 }

@@ -97,7 +97,8 @@ fn undo(plan: &Plan) -> anyhow::Result<Verdict> {
         plan.stop.iter().map(run).chain(plan.edits.iter().rev().map(Edit::reverse)).chain(plan.restore.iter().map(run));
     let failures: Vec<_> = steps.filter_map(Result::err).collect();
     failures.iter().for_each(|error| output::note(format_args!("error: {error:#}")));
+    ensure!(failures.is_empty(), "the set-up is not wholly undone; mend that, and run `sudo rmm setup --undo` again");
     std::fs::remove_file(RECORD).context(RECORD)?;
-    output::note(if failures.is_empty() { "The set-up is undone." } else { "The set-up is undone, but for that." });
-    Ok(Verdict::good_if(failures.is_empty()))
+    output::note("The set-up is undone.");
+    Ok(Verdict::Good)
 }
