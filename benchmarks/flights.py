@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import random
 import shutil
 import statistics
 import struct
@@ -78,10 +79,12 @@ class Program:
 
 def in_turn(works: dict[str, Work], rounds: int, prepare: Work) -> dict[str, list[float]]:
     seconds: dict[str, list[float]] = {name: [] for name in works}
+    # A disk is slower after some work than after other, so none always has the same one before it.
+    order = random.Random(1)
     for _ in range(rounds):
-        for name, work in works.items():
+        for name in order.sample(list(works), len(works)):
             prepare()
-            seconds[name].append(timed(work))
+            seconds[name].append(timed(works[name]))
         print(", ".join(f"{name} {times[-1]:.2f} s" for name, times in seconds.items()), file=sys.stderr)
     return seconds
 

@@ -87,9 +87,9 @@ class Pc(Machine):
     def boot(self, *disks, kernel=""):
         """Each of `disks` has the arguments of `plug`."""
         (self.folder / "agent").unlink(missing_ok=True)
-        kernel = f"root=LABEL=root ro console=ttyS0 net.ifnames=0 mitigations=off noresume panic=-1 {kernel}"
+        kernel = f"root=LABEL=root ro console=ttyS0 net.ifnames=0 mitigations=off noresume quiet panic=-1 {kernel}"
         self.launch(
-            *["qemu-system-x86_64", "-m", "1024", "-smp", "2", "-vga", "none", "-L", "/usr/share/seabios"],
+            *["qemu-system-x86_64", "-m", "1024", "-vga", "none", "-L", "/usr/share/seabios"],
             *["-L", f"{os.environ['RMM_TOOLS']}/qemu/usr/share/qemu", "-append", kernel],
             *["-kernel", GUESTS / "kernel", "-initrd", GUESTS / "initrd", "-drive", f"if=virtio,file={self.disk}"],
             *["-serial", f"file:{self.folder}/console", "-serial", f"unix:{self.folder}/agent,server,nowait"],
@@ -104,7 +104,7 @@ class Pc(Machine):
         print(base64.b64encode(command.encode()).decode(), file=self.agent, flush=True)
         code, _, said = self.agent.readline().partition(" ")
         said = base64.b64decode(said).decode(errors="replace")
-        print(f"guest$ {command}\n{said}")
+        print(f"guest$ {command}\n{said[:4000]}")
         assert status is None or int(code) == status, f"`{command}` ends with {code}:\n{said}"
         return said
 

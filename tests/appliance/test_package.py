@@ -5,7 +5,8 @@ from machines import wait_until
 from station import ADDRESS, api, cartridge, dot, ftp, recordings, secret_cartridge, wait_for_media, wait_for_state
 
 FILES = "find /etc /usr /var/lib -xdev ! -type d ! -path '/var/lib/dpkg/*' | sort"
-SETTINGS = "find /etc -type f -exec sha256sum {} + -o -type l -print | sort | sha256sum"
+# The network managers write resolv.conf themselves.
+SETTINGS = "find /etc ! -name resolv.conf '(' -type f -exec md5sum {} + -o -type l -print ')' | sort"
 MANAGERS = {
     "NetworkManager": "true",
     "ifupdown": """systemctl disable --now NetworkManager; ip -4 address flush dev eth0
@@ -82,7 +83,7 @@ def test_an_upgrade_keeps_the_releases_state_and_a_purge_leaves_only_that(stock,
     assert "/var/lib/rmm is kept" in stock.sh("dpkg --purge rmm")
     has_lease(stock)
     # The network manager and the tools for accounts and for units keep notes of their own.
-    others = ("/var/lib/rmm/", "/var/lib/NetworkManager/", "/var/lib/systemd/timers/")
+    others = ("/var/lib/rmm/", "/etc/resolv.conf", "/var/lib/NetworkManager/", "/var/lib/systemd/timers/")
     left = [it for it in set(stock.sh(FILES).split("\n")) - files if not it.startswith(others) and it[-1] != "-"]
     assert left == [] and stock.sh(kept) == sums and stock.sh("cat /etc/passwd /etc/group") == accounts
     assert stock.sh("stat -c %G /dev/sda; test ! -e /etc/rmm; ! grep rmm /var/lib/dpkg/statoverride") == "disk"
