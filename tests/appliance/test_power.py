@@ -59,13 +59,14 @@ def test_cuts_during_recording_lose_nothing_that_was_listed(appliance, tmp_path)
 
 
 def test_cuts_during_a_sanitize_never_open_the_disk_and_it_passes_in_the_end(appliance, tmp_path):
-    disk, chance = secret_cartridge(tmp_path / "a", 32), random.Random(2)
-    slowly = [disk, "CART", 3_000_000]
+    disk = secret_cartridge(tmp_path / "a")
+    slowly = [disk, "CART", 2_500_000]
     appliance.boot(slowly)
     ticket, key = wait_for_media()["media"]["ticket"], token(appliance)
     assert api("sanitize", {"ticket": ticket, "operator": "A. Name"}, key) == {"run": 1}
     for cut in range(1, CUTS + 1):
-        time.sleep(chance.uniform(0, 12))
+        # The cuts are spread over the run's steps.
+        wait_until("it has come further", lambda cut=cut: api("status")["progress"] >= 8 * cut, 300)
         status = api("status")
         print(f"cut {cut}: at {status['progress']}%, step {status['sanitize']['step']}")
         assert status["state"] == 4
