@@ -35,7 +35,7 @@ def pc(base):
         yield guest
     finally:
         if guest.process and guest.process.poll() is None:
-            guest.sh("journalctl --boot --unit rmm --lines 40 --output cat", status=None)
+            guest.sh("journalctl --boot --unit rmm --unit NetworkManager --lines 40 --output cat", status=None)
         guest.cut_power()
 
 

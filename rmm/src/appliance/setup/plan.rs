@@ -41,6 +41,8 @@ impl Plan {
         let defaults = APPLIANCE.replace("interface = \"auto\"", &format!("interface = \"{name}\""));
         plan.edits.push(Edit::whole(DEFAULTS, format!("{OURS}{defaults}"))?);
         plan.prepare.push(words(&format!("systemctl stop {SERVICE}")));
+        // A module that found its port down leaves it so.
+        plan.restore.push(words(&format!("ip link set dev {name} up")));
         plan.leave_network_manager(&name)?;
         plan.leave_networkd(&name)?;
         plan.leave_ifupdown(&name)?;
@@ -71,10 +73,10 @@ impl Plan {
     }
 
     fn edit_for(&mut self, manager: &str, edit: Edit) {
-        let reload = words(&format!("systemctl try-reload-or-restart {manager}.service"));
         self.edits.push(edit);
-        self.start.push(reload.clone());
-        self.restore.push(reload);
+        self.start.push(words(&format!("systemctl try-reload-or-restart {manager}.service")));
+        // After a mere reload, NetworkManager does not always take a port back.
+        self.restore.push(words(&format!("systemctl try-restart {manager}.service")));
     }
 
     fn leave_ifupdown(&mut self, name: &str) -> anyhow::Result<()> {
@@ -89,7 +91,7 @@ impl Plan {
         }
         if self.edits.len() > count && Path::new("/sbin/ifdown").exists() {
             self.prepare.push(words(&format!("ifdown --ignore-errors {name}")));
-            self.restore.insert(0, words(&format!("ifup --ignore-errors {name}")));
+            self.restore.push(words(&format!("ifup --ignore-errors {name}")));
         }
         Ok(())
     }
