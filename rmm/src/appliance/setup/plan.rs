@@ -12,7 +12,7 @@ use crate::config::Config;
 
 const SOCKET: &str = "rmm-machine.socket";
 const OURS: &str = "# `rmm setup` has made this file, and `rmm setup --undo` removes it.\n";
-const APPLIANCE: &str = include_str!("../../../../images/defaults.toml");
+const APPLIANCE: &str = include_str!("../defaults.toml");
 
 pub type Command = Vec<String>;
 
