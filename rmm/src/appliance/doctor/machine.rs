@@ -93,9 +93,10 @@ pub fn check_state(Patient { config, user, state_home, .. }: &Patient, chart: &m
             format!("{shown} is in memory or on an overlay, so a restart may forget settings, keys and reports"),
             keep,
         );
-    } else if let Some(path) =
-        if home.exists() { withheld() } else { Some(place.into()).filter(|_| !user.may(place, true)) }
-    {
+    } else if !home.exists() && !user.may(place, true) {
+        let name = &user.name;
+        chart.fail(format!("{name} may not make {shown}"), format!("Run `sudo install -d -o {name} {shown}`."));
+    } else if let Some(path) = home.exists().then(withheld).flatten() {
         let (name, path) = (&user.name, path.display());
         chart.fail(format!("{name} may not write to {path}"), format!("Run `sudo chown -R {name}: {path}`."));
     } else if let Some(error) = state_files(&home, 1).iter().find_map(|folder| StateFolder::check(folder).err()) {
