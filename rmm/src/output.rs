@@ -63,6 +63,7 @@ pub fn reading<'a>(medium: &'a dyn Storage, bar: &'a ProgressBar, start: u64) ->
         bar.set_position(offset.saturating_sub(start));
         Ok(())
     })
+    .ahead()
 }
 
 /// Like [`progress_bar`], for bytes whose total is not known.

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use rmm_media::{Salvager, Storage};
+use rmm_media::{ReadAhead, Salvager, Storage};
 
 const MAX_LISTED: usize = 10_000;
 
@@ -11,6 +11,7 @@ const MAX_LISTED: usize = 10_000;
 pub struct Reading<'a> {
     storage: &'a dyn Storage,
     salvager: Salvager<'a>,
+    ahead: Option<ReadAhead>,
     /// Is told how far the reads have come, and may end the walk with an error.
     progress: Box<dyn FnMut(u64) -> io::Result<()> + 'a>,
     /// The first ten thousand places.
@@ -25,13 +26,19 @@ impl<'a> Reading<'a> {
 
     pub fn with_progress(storage: &'a dyn Storage, progress: impl FnMut(u64) -> io::Result<()> + 'a) -> Self {
         let (salvager, progress) = (Salvager::new(storage), Box::new(progress));
-        Self { storage, salvager, progress, unreadable: Vec::new(), unreadable_bytes: 0 }
+        Self { storage, salvager, ahead: None, progress, unreadable: Vec::new(), unreadable_bytes: 0 }
+    }
+
+    /// Has a second thread keep the disk at work. That thread may outlast the walk by a few reads.
+    pub fn ahead(self) -> Self {
+        Self { ahead: Some(ReadAhead::default()), ..self }
     }
 }
 
 impl rmm_packet::Source for &mut Reading<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         (self.progress)(offset)?;
+        self.ahead.iter_mut().for_each(|ahead| ahead.note(self.storage, offset..offset + buf.len() as u64));
         let holes = self.salvager.read(buf, offset)?;
         for hole in &holes {
             self.unreadable_bytes += hole.end - hole.start;

@@ -1,0 +1,70 @@
+//! Keeping a disk at work while its reader thinks.
+
+use std::ops::Range;
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::thread;
+
+use crate::{Pages, Storage};
+
+const STEP: u64 = 4 << 20;
+const STEPS: usize = 8;
+
+/// Has a thread bring into the page cache what a long sequential read will want next.
+///
+/// It only ever saves time: the reader makes its own reads, and meets its own errors. The thread ends at its
+/// first error, so that a failing drive is not asked for each bad sector twice.
+#[derive(Default)]
+pub struct ReadAhead {
+    /// What has been read without a jump.
+    run: Range<u64>,
+    asked_until: u64,
+    queue: Option<SyncSender<Pages>>,
+}
+
+impl ReadAhead {
+    /// Takes note of a read of `bytes` that is about to be made. Never waits.
+    pub fn note(&mut self, storage: &dyn Storage, bytes: Range<u64>) {
+        if bytes.start != self.run.end {
+            (self.run.start, self.asked_until) = (bytes.start, 0);
+        }
+        self.run.end = bytes.end;
+        // As far ahead as the run is long, so that a short look costs nothing.
+        let lead = (self.run.end - self.run.start).min(STEPS as u64 * STEP);
+        while let from = self.asked_until.max(bytes.end)
+            && from + STEP <= storage.size().min(bytes.end + lead)
+            && let Some(pages) = storage.pages(from..from + STEP)
+            && self.queue.get_or_insert_with(start).try_send(pages).is_ok()
+        {
+            self.asked_until = from + STEP;
+        }
+    }
+}
+
+fn start() -> SyncSender<Pages> {
+    let (queue, work) = sync_channel::<Pages>(STEPS);
+    // Without the thread, the queue is closed and the reads are merely slower.
+    let _ = thread::Builder::new().name("read ahead".into()).spawn(move || work.iter().try_for_each(|it| it.load()));
+    queue
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Access, Medium, chunks};
+
+    #[test]
+    fn it_leads_only_a_long_run_and_stays_within_the_medium() {
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(101 << 20).unwrap();
+        let medium = Medium::from_file(file, Access::Inspect).unwrap();
+        let asked = |reads: &[Range<u64>]| {
+            let (queue, asked) = sync_channel(100);
+            let mut ahead = ReadAhead { queue: Some(queue), ..ReadAhead::default() };
+            let mebibytes = reads.iter().flat_map(|it| chunks(it.start << 20..it.end << 20, 1 << 20));
+            mebibytes.for_each(|bytes| ahead.note(&medium, bytes));
+            asked.try_iter().map(|pages| pages.range().start >> 20).collect::<Vec<_>>()
+        };
+        assert_eq!(asked(&[0..3, 50..53, 10..13]), [0; 0]);
+        assert_eq!(asked(&[0..8, 90..101]), [4, 8, 12, 94]);
+    }
+}
