@@ -1,4 +1,4 @@
-"""`rmm image recover`, `rmm inspect` and `rmm download`, each in turn with a peer, on a recording of our own making."""
+"""`rmm image recover`, `inspect`, `cut` and `download`, each in turn with a peer, on a recording of our own making."""
 
 import argparse
 import json
@@ -124,6 +124,33 @@ def read(image: Path, folder: Path, elsewhere: Path, packets: int, rounds: int) 
     return rmm.peak < 64 and all(rate >= 0.8 for rate, _ in rates.values())
 
 
+def cut(image: Path, folder: Path, packets: int, rounds: int) -> bool:
+    rmm, out, channels = Program(), folder / "out", sum(count for _, count, _ in MIX)
+    dd = ["dd", f"if={image}", "bs=1M", "status=none"]
+    part: list[str | Path] = ["cut", image, out / "part", "--name", "1"]
+    # There is a setup record, and a time packet for each hundred of a channel.
+    ticks = (packets - 1) * 100 // (100 * channels + 1)
+    works: dict[str, Work] = {
+        "dd": lambda: run(*dd, "of=/dev/null"),
+        "cut to one small channel": lambda: rmm.count_packets(packets - (channels - 1) * ticks, *part, "--channels=2"),
+        "copying dd": lambda: run(*dd, f"of={out}/copy", "conv=fsync"),
+        "cut less one small channel": lambda: rmm.count_packets(packets - ticks, *part, "--without=2"),
+    }
+
+    def prepare() -> None:
+        empty(out)
+        forget(image)
+
+    seconds = in_turn(works, rounds, prepare)
+    prepare()
+    little = ratio(seconds["dd"], seconds["cut to one small channel"])
+    most = ratio(seconds["copying dd"], seconds["cut less one small channel"])
+    print(f"cut that keeps little: {little[1]} of the rate of a dd that reads (goal: 0.8 or more)")
+    print(f"cut that keeps most: {most[1]} of the rate of a dd that copies and syncs (goal: 0.8 or more)")
+    print(f"peak memory: {rmm.peak:.1f} MiB (goal: under 64)")
+    return rmm.peak < 64 and min(little[0], most[0]) >= 0.8
+
+
 def parse(folder: Path, rounds: int) -> bool:
     file = folder / "short.ch10"
     packets = record(file, 128 * MIB)
@@ -162,7 +189,7 @@ def download(image: Path, folder: Path, rounds: int) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["read", "parse", "download"], help="read, parse or download")
+    parser.add_argument("parts", nargs="*", default=["read", "cut", "parse", "download"], help="by default all four")
     parser.add_argument("--folder", type=Path, default=Path("target"), help="on the disk to measure")
     parser.add_argument("--elsewhere", type=Path, default=Path("/dev/shm"), help="on another medium, for the copies")
     parser.add_argument("--mib", type=int, default=1024, help="the recording's size")
@@ -179,6 +206,7 @@ def main() -> int:
         print(f"{options.mib} MiB in {packets} packets; median of {options.rounds} rounds, and range; {machine()}")
         parts: dict[str, Callable[[], bool]] = {
             "read": lambda: read(image, folder, Path(elsewhere), packets, options.rounds),
+            "cut": lambda: cut(image, folder, packets, options.rounds),
             "parse": lambda: parse(folder, options.rounds),
             "download": lambda: download(image, folder, options.rounds),
         }

@@ -1,4 +1,4 @@
-"""Recording a UDP stream, and replaying one at its pace, each in turn with the plainest program that does the same."""
+"""Recording a UDP stream, passing it on, and replaying one, each in turn with the plainest program that does so."""
 
 import argparse
 import hashlib
@@ -9,15 +9,18 @@ import struct
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from pathlib import Path
+from typing import Any
 
 from harness import MIB, RMM, Telnet, cpu_seconds, machine, peak_memory, run, serving
 
 UDP_SEGMENT, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 103, 33, 35
 DATAGRAM, RUN, PER_PACKET = 1472, 1464, 11
-STEP, GOAL_MS = 0.002, 10
+STEP, GOAL_MS, LIVE_GOAL_MS = 0.002, 10, 2
+BUFFER_OPTION = SO_RCVBUFFORCE if os.geteuid() == 0 else socket.SO_RCVBUF
 
 
 def header(length: int, number: int, seconds: float, data_type: int = 0x09) -> bytes:
@@ -27,8 +30,8 @@ def header(length: int, number: int, seconds: float, data_type: int = 0x09) -> b
     return fields[:22] + struct.pack("<H", sum(struct.unpack("<11H", fields[:22])) & 0xFFFF)
 
 
-def send(port: int, bits_per_second: float, seconds: float) -> tuple[int, float, str]:
-    """Format 3. Returns the packets' bytes, their rate in Gbit/s, and their SHA-256."""
+def send(port: int, bits_per_second: float, seconds: float, times: list[int]) -> tuple[int, float, str]:
+    """Format 3. Returns the packets' bytes, their rate in Gbit/s, and their SHA-256. Notes when each was sent."""
     length, digest, number = RUN * PER_PACKET, hashlib.sha256(), 0
     body, count = os.urandom(length - 24), int(bits_per_second * seconds / 8 / length) + 1
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
@@ -44,60 +47,107 @@ def send(port: int, bits_per_second: float, seconds: float) -> tuple[int, float,
             digest.update(packet)
             if (early := started + due - time.monotonic()) > 0:
                 time.sleep(early)
-            sender.sendto(b"".join(pieces), ("127.0.0.1", port))
+            datagrams = b"".join(pieces)
+            times.append(time.time_ns())
+            sender.sendto(datagrams, ("127.0.0.1", port))
         return count * length, count * length * 8 / (time.monotonic() - started) / 1e9, digest.hexdigest()
 
 
 def listening() -> socket.socket:
     receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE if os.geteuid() == 0 else socket.SO_RCVBUF, 32 * MIB)
+    receiver.setsockopt(socket.SOL_SOCKET, BUFFER_OPTION, 32 * MIB)
     receiver.bind(("127.0.0.1", 0))
     return receiver
 
 
-def plain_recorder(receiver: socket.socket, path: Path, results: Connection) -> None:
+def plain_recorder(receiver: socket.socket, path: Path, onward: int | None, results: Connection) -> None:
     """Checks nothing, and syncs once."""
     with path.open("wb", buffering=MIB) as file:
         while datagram := receiver.recv(DATAGRAM):
+            if onward:
+                receiver.sendto(datagram, ("127.0.0.1", onward))
             file.write(datagram[8:])
         file.flush()
         os.fsync(file.fileno())
     results.send(time.process_time())
 
 
-def record(folder: Path, gigabits: float, seconds: float) -> bool:
-    image, plain = folder / "v.img", folder / "plain"
+def display(receiver: socket.socket, results: Connection) -> None:
+    """Gives the SHA-256 of what comes, and when each packet's last byte came, by the kernel's time stamps."""
+    digest, size, ends, length = hashlib.sha256(), 0, list[bytes](), RUN * PER_PACKET
+    # It stands for another machine, and its socket holds what it does not read at once.
+    os.nice(19)
+    while (message := receiver.recvmsg(DATAGRAM, 64))[0]:
+        digest.update(message[0][8:])
+        size += len(message[0]) - 8
+        if size // length > len(ends):
+            ends.append(message[1][0][2])
+    results.send((digest.hexdigest(), [it[0] * 10**9 + it[1] for it in map(struct.Struct("qq").unpack, ends)]))
+
+
+@contextmanager
+def receiving(work: Callable[..., None], *arguments: object) -> Iterator[tuple[int, Callable[[], Any]]]:
+    """Runs `work` on a socket in a process of its own. Gives the port, and a way to end it and get its result."""
+    with listening() as receiver:
+        if work is display:
+            receiver.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+            receiver.setsockopt(socket.SOL_SOCKET, BUFFER_OPTION, 1000 * MIB)
+        ours, theirs = multiprocessing.Pipe()
+        multiprocessing.Process(target=work, args=(receiver, *arguments, theirs), daemon=True).start()
+
+        def result() -> Any:
+            while not ours.poll(0.3):
+                receiver.sendto(b"", receiver.getsockname())
+            return ours.recv()
+
+        yield receiver.getsockname()[1], result
+
+
+def delays(sent: list[int], came: list[int]) -> list[float]:
+    """In milliseconds and in order of size, if all have come."""
+    return sorted((end - start) / 1e6 for start, end in zip(sent, came, strict=True)) if len(sent) == len(came) else []
+
+
+def shown(times: list[float]) -> str:
+    if not times:
+        return "NOT ALL CAME"
+    half, most = times[len(times) // 2], times[len(times) * 99 // 100]
+    return f"half within {half:.2f} ms, 99% within {most:.2f} ms, all within {times[-1]:.1f} ms"
+
+
+def record(folder: Path, gigabits: float, seconds: float, passes_on: bool) -> bool:
+    image, plain, sent, peer_sent = folder / "v.img", folder / "plain", list[int](), list[int]()
     run(RMM, "image", "create", image, "--size", str(int(gigabits * 1e9 * seconds / 8) // MIB * MIB + 64 * MIB))
-    with serving(image, folder, "--profile", "recorder", "--stream-port", "0") as module:
+    with serving(image, folder, "--profile", "recorder", "--stream-port", "0") as module, receiving(display) as onward:
         telnet = Telnet(module.telnet)
         telnet.ask(".RECORD")
-        size, rate, expected = send(module.stream, gigabits * 1e9, seconds)
+        if passes_on:
+            telnet.ask(f".PUBLISH START 127.0.0.1 {onward[0]} ALL")
+        size, rate, expected = send(module.stream, gigabits * 1e9, seconds, sent)
         _, closing = telnet.ask(".STOP")
-        counts, used, memory = (
-            telnet.ask(".STREAM")[0].split()[:-1],
-            cpu_seconds(module.pid),
-            peak_memory(module.pid),
-        )
+        counts, (passed_on, came) = telnet.ask(".STREAM")[0].split()[:-1], onward[1]()
+        used, memory = cpu_seconds(module.pid), peak_memory(module.pid)
     run(RMM, "image", "extract", image, folder / "out")
     image.unlink()
     [copy] = [path for path in (folder / "out").rglob("*") if path.is_file()]
     with copy.open("rb") as opened:
         is_whole = hashlib.file_digest(opened, "sha256").hexdigest() == expected
     copy.unlink()
-    with listening() as receiver:
-        ours, theirs = multiprocessing.Pipe()
-        peer = multiprocessing.Process(target=plain_recorder, args=(receiver, plain, theirs), daemon=True)
-        peer.start()
-        send(receiver.getsockname()[1], gigabits * 1e9, seconds)
-        while not ours.poll(0.1):
-            receiver.sendto(b"", receiver.getsockname())
-        peer_used = ours.recv()
+    with receiving(display) as onward, receiving(plain_recorder, plain, onward[0] if passes_on else None) as peer:
+        send(peer[0], gigabits * 1e9, seconds, peer_sent)
+        peer_used, peer_came = peer[1](), onward[1]()[1]
     print(f"Recording {rate:.3f} Gbit/s for {seconds:g} s: the file is {'whole' if is_whole else 'NOT WHOLE'}.")
     print(f"  {' '.join(counts).lower()}; .STOP took {closing * 1000:.0f} ms; peak memory {memory:.0f} MiB")
     print(
         f"  CPU {used:.1f} s, {used / peer_used:.2f} times a Python loop, which kept {plain.stat().st_size / size:.2%}"
     )
-    return is_whole and rate >= 1
+    plain.unlink()
+    if not passes_on:
+        return is_whole and rate >= 1
+    ours = delays(sent, came) if passed_on == expected else []
+    print(f"  Passed on meanwhile: {shown(ours)}. Goal: 99% within {LIVE_GOAL_MS} ms.")
+    print(f"  The Python loop: {shown(delays(peer_sent, peer_came))}.")
+    return is_whole and rate >= 1 and bool(ours) and ours[len(ours) * 99 // 100] < LIVE_GOAL_MS
 
 
 def lateness(count: int, start: Callable[[int], object]) -> list[float]:
@@ -137,12 +187,18 @@ def replay(folder: Path, seconds: float) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["replay", "record", "live"], help="replay, record or live")
     parser.add_argument("--gigabits", type=float, default=1.01, help="of packets, without the headers around them")
     parser.add_argument("--seconds", type=float, default=10)
     options = parser.parse_args()
     print(machine())
     with tempfile.TemporaryDirectory(dir="target") as name:
-        results = [replay(Path(name), options.seconds), record(Path(name), options.gigabits, options.seconds)]
+        parts: dict[str, Callable[[], bool]] = {
+            "replay": lambda: replay(Path(name), options.seconds),
+            "record": lambda: record(Path(name), options.gigabits, options.seconds, passes_on=False),
+            "live": lambda: record(Path(name), options.gigabits, options.seconds, passes_on=True),
+        }
+        results = [parts[part]() for part in options.parts]
     return 0 if all(results) else 1
 
 

@@ -59,7 +59,10 @@ fn each_deviation_is_named_with_its_clause() {
     assert_eq!(server.stop(Signal::TERM), Some(0));
     assert!(live == scratch.read("junit.xml"));
     let junit = Junit::read(&scratch, "junit.xml");
-    assert_eq!((junit.with("failure"), junit.with("skipped")), (seen, vec!["ftp-extension", "sbp2-protocol"]));
+    assert_eq!(
+        (junit.with("failure"), junit.with("skipped")),
+        (seen, vec!["ftp-extension", "sbp2-protocol", "stream-offset"])
+    );
 
     Server::start(&scratch, &["v.img", "--junit", "junit.xml"]).stop(Signal::TERM);
     assert_eq!(Junit::read(&scratch, "junit.xml").with("skipped").len(), 22);

@@ -144,7 +144,7 @@ fn a_rule_passes_only_if_a_host_has_met_it() {
     assert_has(&verdict.0["ftp-extension"], "skipped: the module had what the host asked for; --strict=ftp-extension");
     assert!(verdict.0["command-syntax"] == "pass" && verdict.0["command-ending"].starts_with("skipped"));
     server.iscsi().ask(".STATUS");
-    assert_eq!(junit(&scratch, &server).with("skipped"), ["ftp-extension", "sbp2-protocol"]);
+    assert_eq!(junit(&scratch, &server).with("skipped"), ["ftp-extension", "sbp2-protocol", "stream-offset"]);
     server.api().request("/api/deviations", &["-X", "DELETE"]);
     assert_eq!(junit(&scratch, &server).with("pass"), NONE);
 }

@@ -69,7 +69,8 @@ pub fn packets(input: &[u8]) {
     let is_text = rmm_packet::setup::extract(&file[..], file.len() as u64, &mut io::sink()).is_ok();
     assert_eq!(is_text, file.is_empty() || survey.is_only_setup());
     let (mut playback, mut latest) = (Playback::new(&file[..]), Duration::ZERO);
-    while let Some((_, due)) = playback.peek().unwrap() {
+    // A setup packet that claims to be too large is an error.
+    while let Ok(Some((_, due))) = playback.peek() {
         assert!(due >= std::mem::replace(&mut latest, due));
         playback.advance();
     }

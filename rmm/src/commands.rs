@@ -8,7 +8,7 @@ use tracing::Level;
 
 use crate::cli::{Cli, Command, ConfigCommand, FileKind};
 use crate::output::{self, Verdict};
-use crate::{appliance, config, devices, health, image, inspect, log, sanitize, serve, text_file, verify};
+use crate::{appliance, config, devices, health, image, inspect, log, recordings, sanitize, serve, text_file, verify};
 
 /// The `rmm` program. It takes over the process: its arguments, its log and its signals.
 pub fn run_command_line() -> ExitCode {
@@ -44,6 +44,9 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Subscribe(arguments) => return arguments.run(),
         Command::Image { state, command } => return image::run(command, state.as_deref()),
         Command::Inspect(arguments) => return inspect::run(&arguments),
+        Command::Cut(arguments) => return recordings::cut::run(&arguments),
+        Command::Play(arguments) => return recordings::play::run(&arguments),
+        Command::Capture(arguments) => return recordings::capture::run(&arguments),
         Command::Sanitize(arguments) => return sanitize::run(arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
         Command::Devices { json } => devices::run(json)?,

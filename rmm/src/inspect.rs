@@ -19,17 +19,17 @@ use crate::media::image as medium;
 use crate::output::{self, Verdict, counted};
 use crate::times;
 
-/// The file's bytes on their medium, and a time that it was not recorded after.
-fn open(arguments: &Inspect) -> anyhow::Result<(Arc<dyn Storage>, Range<u64>, DateTime)> {
-    let (path, now) = (&arguments.file, ZonedDateTime::now().datetime());
-    let target = Target { path, state: arguments.state.as_deref() };
-    let Some(name) = &arguments.name else {
+/// The file's bytes on their medium, and a time that it was not recorded after. `how` tells a user how to give a `name`.
+pub fn open(
+    target: Target<'_>,
+    name: Option<&str>,
+    how: &str,
+) -> anyhow::Result<(Arc<dyn Storage>, Range<u64>, DateTime)> {
+    let (path, now) = (target.path, ZonedDateTime::now().datetime());
+    let Some(name) = name else {
         let (shown, metadata) = (path.display(), std::fs::metadata(path));
         let is_volume = !medium::is_recording(path) && Source::open(target).is_ok();
-        ensure!(
-            !is_volume,
-            "{shown} is a volume; name one of its files after it, as `rmm image list {shown}` shows them"
-        );
+        ensure!(!is_volume, "{shown} is a volume; name one of its files {how}, as `rmm image list {shown}` shows them");
         let metadata = metadata.with_context(|| format!("cannot read {shown}"))?;
         ensure!(metadata.is_file(), "{shown} is not a regular file; `rmm image recover` searches a disk");
         let file = Medium::open(path, Access::Inspect)?;
@@ -62,7 +62,9 @@ impl Write for Harmless {
 }
 
 pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
-    let ((medium, bytes, latest), failed) = (open(arguments)?, || format!("cannot read {}", arguments.file.display()));
+    let target = Target { path: &arguments.file, state: arguments.state.as_deref() };
+    let (medium, bytes, latest) = open(target, arguments.name.as_deref(), "after it")?;
+    let failed = || format!("cannot read {}", arguments.file.display());
     if arguments.tmats {
         let mut out: Box<dyn Write> =
             if io::stdout().is_terminal() { Box::new(Harmless(io::stdout())) } else { Box::new(io::stdout()) };
@@ -82,6 +84,18 @@ pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
     Ok(Verdict::good_if(inspection.faults.is_empty()))
 }
 
+/// What the setup record says of 10.11.1 and 10.11.2, if anything.
+fn history(found: &Inspection) -> Option<String> {
+    if found.original? {
+        return Some("An original recording, by its setup record.".into());
+    }
+    let date = found.modified.as_ref().map(|date| format!(" of {}", printable(date))).unwrap_or_default();
+    let removed: Vec<_> = found.removed_channels.iter().map(u16::to_string).collect();
+    let removed =
+        if removed.is_empty() { String::new() } else { format!(" Channels removed: {}.", removed.join(", ")) };
+    Some(format!("A modified recording{date}.{removed}"))
+}
+
 fn print(found: &Inspection) -> io::Result<()> {
     output::print(format_args!(
         "{}, {} ({} bytes)",
@@ -98,6 +112,7 @@ fn print(found: &Inspection) -> io::Result<()> {
         )),
         None => output::print("No packet gives a time."),
     }?;
+    history(found).iter().try_for_each(output::print)?;
     found.setup.iter().try_for_each(|(name, value)| {
         output::print(format_args!("  {:14}{}", name.replace('_', " "), printable(value)))
     })?;

@@ -73,14 +73,16 @@ mod inspect;
 mod log;
 mod media;
 mod output;
+mod recordings;
 mod sanitize;
 mod serve;
 mod signed;
 mod text_file;
 mod times;
+mod tmats_file;
 mod verify;
 
-pub use rmm_faults::{Bytes, Change, Faults, RandomBlocks, Rate, Span};
+pub use rmm_faults::{Bytes, Change, Faults, RandomBlocks, Rate, Span, StreamChange, TimeEvent, TimeStep};
 pub use rmm_journal::{Deviation, Event, Kind as EventKind, Note, Rule, Verdict, Waived};
 pub use rmm_media::{Backing, BlockFault, BlockId, BlockSize, Description, FaultKind, Memory, Storage};
 

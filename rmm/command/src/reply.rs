@@ -45,6 +45,11 @@ impl From<io::Error> for Failure {
     }
 }
 
+/// `text` with a question mark for all that could end a line or a reply, or steer a terminal.
+pub(crate) fn plain(text: &str) -> String {
+    text.replace(|c: char| c.is_control() || c == '*', "?")
+}
+
 /// What comes before the asterisk. It is made as it is read, since it may be very long.
 pub(crate) struct Body {
     bytes: Box<dyn Read + Send + Sync>,

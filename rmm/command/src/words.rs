@@ -17,6 +17,11 @@ pub(crate) fn number<T: std::str::FromStr>(word: &str) -> Option<T> {
     word.bytes().all(|byte| byte.is_ascii_digit()).then(|| word.parse().ok())?
 }
 
+/// The number of our one drive, and of our one stream.
+pub(crate) fn zero(word: &str) -> Option<()> {
+    (number::<u32>(word)? == 0).then_some(())
+}
+
 pub(crate) fn hexadecimal(word: &str) -> Option<u64> {
     let digits = word.strip_prefix("0X").unwrap_or(word);
     digits.bytes().all(|byte| byte.is_ascii_hexdigit()).then(|| u64::from_str_radix(digits, 16).ok())?

@@ -87,7 +87,13 @@ impl Device {
         };
         Ok(Self {
             media: Media::new(backing, media, options.sanitize_method, neighbours)?,
-            health: Arc::new(HealthMonitor { failures, clock: clock.clone(), simulated, folder: folder.clone() }),
+            health: Arc::new(HealthMonitor {
+                failures,
+                clock: clock.clone(),
+                simulated,
+                folder: folder.clone(),
+                critical_channels: 0.into(),
+            }),
             uploads: Arc::new(Uploads::new(folder.clone())),
             settings,
             setups,
@@ -124,6 +130,11 @@ impl Device {
 
     pub fn health(&self) -> Health {
         self.health.word(self.media.state())
+    }
+
+    /// The bits of its health word, and what each means.
+    pub fn health_bits(&self) -> impl Iterator<Item = (Health, &'static str)> + use<> {
+        Health::described(self.recorder_control().is_some())
     }
 
     /// The end of an initialization is shown to the first who asks, and "idle" from then on.

@@ -15,6 +15,9 @@ impl Health {
     pub const OPERATIONAL_FAILURE: Self = Self(0x04);
     pub const LOW_BATTERY: Self = Self(0x08);
     pub const BUSY: Self = Self(0x10);
+    /// These two are a recorder's, in the range that the figure leaves to the maker.
+    pub const INPUT_LOSS: Self = Self(0x100);
+    pub const OUTPUT_LOSS: Self = Self(0x200);
     pub const DEFAULT_CRITICAL: Self = Self(0x07);
 
     pub const DEFINED: [(Self, &str); 5] = [
@@ -25,11 +28,20 @@ impl Health {
         (Self::BUSY, "Busy"),
     ];
 
+    const OF_A_RECORDER: [(Self, &str); 2] =
+        [(Self::INPUT_LOSS, "Incoming data lost"), (Self::OUTPUT_LOSS, "Outgoing data lost")];
+
+    /// The bits that a module has, and what each means.
+    pub fn described(is_recorder: bool) -> impl Iterator<Item = (Self, &'static str)> {
+        Self::DEFINED.into_iter().chain(Self::OF_A_RECORDER.into_iter().filter(move |_| is_recorder))
+    }
+
     pub fn has(self, bits: Self) -> bool {
         self.0 & bits.0 != 0
     }
 
-    pub(crate) fn when(self, condition: bool) -> Self {
+    #[must_use]
+    pub fn when(self, condition: bool) -> Self {
         if condition { self } else { Self(0) }
     }
 }
@@ -48,6 +60,8 @@ pub struct HealthMonitor {
     pub(crate) clock: Arc<Clock>,
     pub(crate) simulated: Arc<Simulated>,
     pub(crate) folder: Arc<StateFolder>,
+    /// The warnings of a recorder's channels that their masks make critical.
+    pub(crate) critical_channels: AtomicU32,
 }
 
 impl HealthMonitor {
@@ -65,7 +79,21 @@ impl HealthMonitor {
     /// For a module in `state`.
     pub fn status(&self, state: State) -> Status {
         let (warnings, mask) = (self.warnings().0, self.critical_mask().0);
-        Status { state, non_critical: (warnings & !mask).count_ones(), critical: (warnings & mask).count_ones() }
+        let critical = (warnings & mask).count_ones() + self.critical_channels.load(Ordering::Relaxed);
+        Status { state, non_critical: (warnings & !mask).count_ones(), critical }
+    }
+
+    /// For a recorder's warning, which stays until [`Self::clear_losses`]. Says whether it is new.
+    pub fn note_loss(&self, bit: Health) -> bool {
+        !Health(self.failures.0.fetch_or(bit.0, Ordering::Relaxed)).has(bit)
+    }
+
+    pub fn clear_losses(&self) {
+        self.failures.clear_losses();
+    }
+
+    pub fn set_critical_channels(&self, count: u32) {
+        self.critical_channels.store(count, Ordering::Relaxed);
     }
 
     pub fn critical_mask(&self) -> Health {
@@ -92,6 +120,10 @@ impl Latch {
         } else {
             self.0.fetch_and(!bits.0, Ordering::Relaxed);
         }
+    }
+
+    pub fn clear_losses(&self) {
+        self.set(Health::INPUT_LOSS | Health::OUTPUT_LOSS, false);
     }
 
     /// Passes on the result of a media operation, and notes it if it failed.

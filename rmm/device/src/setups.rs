@@ -4,6 +4,7 @@ use std::fmt;
 use std::fs::File;
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -92,7 +93,8 @@ pub struct Setups {
 
 #[derive(Default)]
 struct Current {
-    text: Option<Text>,
+    /// With the moment at which it became so.
+    text: Option<(Text, Instant)>,
     is_sealed: bool,
 }
 
@@ -104,13 +106,23 @@ impl Setups {
     /// At the start, the slot that was selected before gives the current text.
     pub(crate) fn load_selected(&self) -> Result<(), StateError> {
         let text = self.selected().map(|slot| slot.load(&self.folder)).transpose()?.flatten();
-        self.current.lock().text = text;
+        self.current.lock().text = text.map(|text| (text, Instant::now()));
         Ok(())
     }
 
     /// The current TMATS text. Never waits.
     pub fn text(&self) -> Option<Text> {
+        self.text_and_age().map(|(text, _)| text)
+    }
+
+    /// The same, with the moment at which it became the current one.
+    pub fn text_and_age(&self) -> Option<(Text, Instant)> {
         self.current.lock().text.clone()
+    }
+
+    /// The text in a slot.
+    pub fn saved(&self, slot: Slot) -> Result<Text, Error> {
+        slot.load(&self.folder)?.filter(|_| !self.current.lock().is_sealed).ok_or(Error::NoSuchSetup)
     }
 
     /// Makes `text` the current text. No slot is selected afterwards.
@@ -143,7 +155,7 @@ impl Setups {
         if self.selected() != slot {
             self.folder.update(|saved| saved.setup = slot)?;
         }
-        self.current.lock().text = Some(text);
+        self.current.lock().text = Some((text, Instant::now()));
         Ok(())
     }
 

@@ -115,11 +115,4 @@ impl Change {
             ..self
         }
     }
-
-    /// The keys that it sets, for the transcript.
-    pub(crate) fn summary(&self) -> String {
-        let fields = serde_json::to_value(self).unwrap_or_default();
-        let set = fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
-        set.map(|(key, value)| format!("{key} = {value}")).collect::<Vec<_>>().join(", ")
-    }
 }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use crate::change::MAX_BLOCKS;
-use crate::{Bytes, Change, Faults, RandomBlocks, Scenario};
+use crate::{Bytes, Change, Faults, RandomBlocks, Scenario, Script, Step, StreamFaults};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -41,6 +41,15 @@ impl From<Arc<Device>> for Subject {
     }
 }
 
+impl Subject {
+    fn can_take(&self, step: &Step) -> Result<(), Error> {
+        if step.stream.is_some() && self.device.recorder_control().is_none() {
+            return Err(Error::Invalid("only a recorder has streams; serve with --profile recorder"));
+        }
+        Ok(self.faulty.check(step.change.blocks.as_deref().unwrap_or_default())?)
+    }
+}
+
 struct Changing {
     /// The cartridge, while it is pulled.
     in_hand: Option<Arc<dyn Backing>>,
@@ -54,6 +63,7 @@ pub struct Injector {
     pub(crate) subject: Mutex<Subject>,
     /// Never held across I/O. What counts down is kept by the layer that counts.
     settings: Mutex<Faults>,
+    stream: Mutex<StreamFaults>,
     /// Held while a change is made.
     changing: Mutex<Changing>,
     scenario: Mutex<Option<AbortHandle>>,
@@ -67,8 +77,8 @@ impl Injector {
 
     pub(crate) fn for_subject(subject: Subject, shaper: Arc<Shaper>) -> Arc<Self> {
         let changing = Mutex::new(Changing { in_hand: None, random: fastrand::Rng::with_seed(0) });
-        let (journal, (settings, scenario)) = (subject.device.journal(), Default::default());
-        Arc::new(Self { journal, shaper, subject: Mutex::new(subject), settings, changing, scenario })
+        let (journal, (settings, stream, scenario)) = (subject.device.journal(), Default::default());
+        Arc::new(Self { journal, shaper, subject: Mutex::new(subject), settings, stream, changing, scenario })
     }
 
     /// Lets `poll` look for real media, unless the cartridge is pulled. It returns another module if
@@ -82,6 +92,7 @@ impl Injector {
         let is_pulled = self.settings.lock().pulled;
         if let Some(subject) = (!is_pulled).then(poll).flatten() {
             *self.subject.lock() = subject;
+            *self.stream.lock() = StreamFaults::default();
             let mut settings = self.settings.lock();
             (settings.low_battery, settings.bit_fails) = (false, false);
             (settings.clock_drift_ppm, settings.busy_percent) = (0.0, 0.0);
@@ -101,12 +112,23 @@ impl Injector {
         }
     }
 
+    /// Never waits.
+    pub fn stream_faults(&self) -> StreamFaults {
+        self.stream.lock().clone()
+    }
+
     /// A change that is refused changes nothing.
     pub fn apply(&self, change: Change) -> Result<(), Error> {
-        change.check()?;
-        let summary = change.summary();
-        let (change, mut changing) = (change.completed(), self.changing.lock());
+        self.take(change.into())
+    }
+
+    /// The same, with the faults of a recorder's streams.
+    pub fn take(&self, step: Step) -> Result<(), Error> {
+        step.check()?;
+        let (summary, mut changing) = (step.summary(), self.changing.lock());
         let (subject, mut now) = (self.subject.lock().clone(), self.settings.lock().clone());
+        subject.can_take(&step)?;
+        let (stream, change) = (step.applied_to(self.stream_faults()), step.change.completed());
         let mut random = change.seed.map_or_else(|| changing.random.clone(), fastrand::Rng::with_seed);
         if change.blocks.is_some() || change.random_blocks.is_some() {
             let mut block = change.blocks.unwrap_or_else(|| subject.faulty.plan().block);
@@ -140,36 +162,43 @@ impl Injector {
             changing.move_cartridge(&subject.device.media, now.pulled);
         }
         *self.settings.lock() = now;
+        subject.device.recorder_control().iter().for_each(|recorder| recorder.set_faults(stream.clone()));
+        *self.stream.lock() = stream;
         self.journal.info(format_args!("faults: {summary}"));
         Ok(())
     }
 
     /// Makes the steps at time 0 now, and the others in their time, in place of any earlier scenario.
     /// Must be called within the runtime.
-    pub fn play(self: &Arc<Self>, mut scenario: Scenario) -> Result<(), Error> {
-        scenario.check()?;
-        let Subject { device, faulty } = self.subject.lock().clone();
-        scenario.each_step(|step| Ok(faulty.check(step.blocks.as_deref().unwrap_or_default())?))?;
-        scenario.steps.sort_by_key(|step| step.at);
-        scenario.steps.iter().try_fold(faulty.plan().block.len(), |before, step| {
-            let listed = step.clone().completed().blocks.map_or(before, |blocks| blocks.len());
-            step.random_blocks.map_or(Ok(listed), |more| room_for(listed + more.count, device.media.physical_blocks()))
+    pub fn play(self: &Arc<Self>, scenario: Scenario) -> Result<(), Error> {
+        self.perform(scenario.into())
+    }
+
+    /// The same, with the faults of a recorder's streams.
+    pub fn perform(self: &Arc<Self>, script: Script) -> Result<(), Error> {
+        script.check()?;
+        let subject = self.subject.lock().clone();
+        script.each_step(|step| subject.can_take(step))?;
+        let mut steps = script.into_steps();
+        steps.iter().try_fold(subject.faulty.plan().block.len(), |before, Step { change, .. }| {
+            let listed = change.clone().completed().blocks.map_or(before, |blocks| blocks.len());
+            change
+                .random_blocks
+                .map_or(Ok(listed), |more| room_for(listed + more.count, subject.device.media.physical_blocks()))
         })?;
         self.stop_scenario();
-        self.apply(Change { seed: Some(scenario.seed), ..Change::default() })?;
-        let first_later = scenario.steps.partition_point(|step| step.at.is_none_or(|at| at.0.is_zero()));
-        let later = scenario.steps.split_off(first_later);
-        scenario.steps.into_iter().try_for_each(|step| self.apply(step))?;
+        let later = steps.split_off(steps.partition_point(|step| step.time().is_zero()));
+        steps.into_iter().try_for_each(|step| self.take(step))?;
         let run = tokio::spawn(self.clone().play_later(Instant::now(), later).in_current_span());
         self.scenario.lock().replace(run.abort_handle()).inspect(AbortHandle::abort);
         Ok(())
     }
 
-    async fn play_later(self: Arc<Self>, start: Instant, steps: Vec<Change>) {
+    async fn play_later(self: Arc<Self>, start: Instant, steps: Vec<Step>) {
         for step in steps {
-            tokio::time::sleep_until(start + step.at.unwrap_or_default().0).await;
+            tokio::time::sleep_until(start + step.time()).await;
             let injector = self.clone();
-            if let Err(error) = off_thread(move || injector.apply(step)).await.map_err(Error::from).flatten() {
+            if let Err(error) = off_thread(move || injector.take(step)).await.map_err(Error::from).flatten() {
                 self.journal.error(format_args!("a step of the scenario is left out: {error}"));
             }
         }

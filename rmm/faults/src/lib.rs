@@ -7,10 +7,15 @@ mod change;
 mod compat;
 mod injector;
 mod scenario;
+mod step;
+mod stream;
 mod units;
 
 pub use change::{Change, Faults, RandomBlocks};
 pub use compat::*;
 pub use injector::{Error, Injector};
-pub use scenario::Scenario;
+pub use rmm_stream::{StreamFaults, TimeEvent};
+pub use scenario::{Scenario, Script};
+pub use step::Step;
+pub use stream::{StreamChange, TimeStep};
 pub use units::{Bytes, Rate, Span};

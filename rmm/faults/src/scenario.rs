@@ -2,10 +2,21 @@
 
 use serde::Deserialize;
 
-use crate::{Change, Error};
+use crate::{Change, Error, Step};
 
 const MAX_STEPS: usize = 10_000;
 
+/// What a scenario's file holds.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Script {
+    pub seed: u64,
+    #[serde(rename = "step", alias = "steps")]
+    pub steps: Vec<Step>,
+}
+
+/// A [`Script`] that leaves streams alone.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Scenario {
@@ -14,18 +25,38 @@ pub struct Scenario {
     pub steps: Vec<Change>,
 }
 
+impl From<Scenario> for Script {
+    fn from(Scenario { seed, steps }: Scenario) -> Self {
+        Self { seed, steps: steps.into_iter().map(Step::from).collect() }
+    }
+}
+
 impl Scenario {
+    /// The rules that hold for any medium.
+    pub fn check(&self) -> Result<(), Error> {
+        Script::from(self.clone()).check()
+    }
+}
+
+impl Script {
     /// The rules that hold for any medium.
     pub fn check(&self) -> Result<(), Error> {
         if !(1..=MAX_STEPS).contains(&self.steps.len()) {
             return Err(Error::Invalid("a scenario has 1 to 10000 steps, each under [[step]]"));
         }
-        self.each_step(|step| step.at.map_or(Err(Error::Invalid("it has no time; add `at`")), |_| step.check()))
+        self.each_step(|step| step.change.at.map_or(Err(Error::Invalid("it has no time; add `at`")), |_| step.check()))
     }
 
-    pub(crate) fn each_step(&self, check: impl Fn(&Change) -> Result<(), Error>) -> Result<(), Error> {
+    pub fn each_step(&self, check: impl Fn(&Step) -> Result<(), Error>) -> Result<(), Error> {
         let numbered = |(step, number)| check(step).map_err(|cause| Error::Step { number, cause: Box::new(cause) });
         self.steps.iter().zip(1..).try_for_each(numbered)
+    }
+
+    /// In the order of their times, after one at time 0 that gives the seed.
+    pub fn into_steps(mut self) -> Vec<Step> {
+        self.steps.sort_by_key(Step::time);
+        self.steps.insert(0, Change { seed: Some(self.seed), ..Change::default() }.into());
+        self.steps
     }
 }
 
@@ -35,10 +66,14 @@ mod tests {
 
     #[test]
     fn a_bad_step_is_named() {
-        let check = |text| toml::from_str::<Scenario>(text).unwrap().check().map_err(|error| error.to_string());
+        let check = |text| toml::from_str::<Script>(text).unwrap().check().map_err(|error| error.to_string());
         assert_eq!(check("[[step]]\nat = 0\npulled = true"), Ok(()));
         assert_eq!(check("[[step]]\nat = 0\n[[step]]\npulled = true").unwrap_err(), "step 2: it has no time; add `at`");
         assert_eq!(check("[[step]]\nat = 1\nbusy_percent = nan").unwrap_err(), "step 1: busy_percent is from 0 to 100");
+        assert_eq!(
+            check("[[step]]\nat = 1\nstream.loss_percent = 101").unwrap_err(),
+            "step 1: a stream's percentages are from 0 to 100"
+        );
         assert!(check("seed = 1").is_err());
     }
 }

@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a number, or a string with a number and its unit")]
-enum Written {
+pub(crate) enum Written {
     Number(f64),
     Text(String),
 }
 
 impl Written {
-    fn text(self) -> String {
+    pub(crate) fn text(self) -> String {
         match self {
             Self::Number(number) => number.to_string(),
             Self::Text(text) => text.trim().to_ascii_lowercase(),
@@ -79,6 +79,14 @@ impl TryFrom<Written> for Rate {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 #[serde(try_from = "Written", into = "f64")]
 pub struct Span(pub Duration);
+
+impl std::str::FromStr for Span {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Written::Text(text.into()).try_into()
+    }
+}
 
 impl TryFrom<Written> for Span {
     type Error = &'static str;

@@ -1,6 +1,6 @@
 //! What a recording holds, and what is wrong with it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
 use std::ops::Range;
 
@@ -31,6 +31,11 @@ pub struct Inspection {
     /// See [`rmm_packet::YearSource::name`].
     pub year_from: Option<&'static str>,
     pub setup: BTreeMap<&'static str, String>,
+    /// Whether the setup record calls it an original recording or a modified one (10.11), if it says.
+    pub original: Option<bool>,
+    /// The date of the modification, as the setup record has it.
+    pub modified: Option<String>,
+    pub removed_channels: BTreeSet<u16>,
     /// The length of each slot of a channel's activity.
     pub slot_seconds: f64,
     pub channels: Vec<Channel>,
@@ -276,6 +281,9 @@ impl Inspector {
             end: span.map(|span| span.end),
             year_from: span.map(|span| span.year.name()),
             setup: attributes.main,
+            original: attributes.is_original,
+            modified: attributes.modified.filter(|_| attributes.is_original != Some(true)),
+            removed_channels: attributes.removed,
             slot_seconds: self.axis.slot_seconds(),
             channels,
             faults: self.faults.listed,

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use crate::host::{Connection, OPERATOR};
 use crate::sink::Sink;
 use crate::verdicts::Verdicts;
-use crate::{Deviation, Host, Rule, Session, Verdict, redacted};
+use crate::{Deviation, Host, Part, Rule, Session, Verdict, redacted};
 
 /// The events that stay in memory.
 const RECENT: usize = 2000;
@@ -155,6 +155,11 @@ impl Journal {
         let mut sessions = self.sessions.lock();
         sessions.open.remove(&session.id);
         sessions.closed.entry(session.service).or_default().add(session);
+    }
+
+    /// For a host that has no session: the rules of `part` can pass.
+    pub fn note_use(&self, part: Part) {
+        self.used.fetch_or(part.bit(), Relaxed);
     }
 
     /// Notes something of the module's own.

@@ -23,6 +23,7 @@ impl Rule {
             Some("sbp2") => Part::Sbp2,
             Some("ftp") => Part::Ftp,
             Some("command") => Part::Commands,
+            Some("stream") => Part::Stream,
             _ => Part::Scsi,
         }
     }
@@ -77,4 +78,5 @@ rules! {
     COMMAND_PBWRITE_D: "command-pbwrite-d-order", "10.9.12.10 (2009)", ".PBWRITE D follows a successful .PBWRITE P at once";
     COMMAND_OPTIONAL: "command-optional", "10.9.7", "A host needs only the commands that every RMM has";
     COMMAND_ENDING: "command-ending", "10.9.14.2.c (2009)", "A command in a SEND has its line ending";
+    STREAM_OFFSET: "stream-offset", "Table 10-4", "A Format 3 datagram in which a packet begins gives its offset";
 }

@@ -19,6 +19,8 @@ pub enum Part {
     Commands,
     Slp,
     Clock,
+    /// Format 3 datagrams for a recorder. It has no strict form, and so no name.
+    Stream,
 }
 
 impl Part {

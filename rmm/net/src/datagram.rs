@@ -115,7 +115,8 @@ impl Datagrams {
         })
     }
 
-    fn try_send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
+    /// Never waits.
+    pub fn try_send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
         match &self.0 {
             Socket::Kernel(socket) => socket.send(data, to),
             Socket::Tap(socket) => socket.send(data, to),

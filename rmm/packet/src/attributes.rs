@@ -1,8 +1,10 @@
 //! The few attributes of a setup record that say what a recording is: in TMATS code names, or in XML.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use quick_xml::events::Event;
+
+use crate::tmats::{Statement, is_xml, statements, without_preamble};
 
 /// How much of a setup record is searched.
 pub const MAX_SEARCHED: usize = 8 << 20;
@@ -22,6 +24,35 @@ const MAIN: [(&str, &str, &[&str]); 9] = [
     ("copied", "R\\RI5", &["DateAndTimeCopied", "DateOfCopy"]),
 ];
 
+/// Event numbers have twelve bits.
+const MAX_EVENTS: u32 = 1 << 12;
+/// The comment of 10.11.2.1.c, less the channel's number.
+pub const REMOVED_CHANNEL: &str = "original recording change-removed channel-";
+
+/// What an element or an attribute of an XML setup says. We lack the schema, so a name counts wherever it stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XmlName {
+    /// A channel's description begins.
+    Track,
+    ChannelId,
+    ChannelName,
+    Enabled,
+    Original,
+}
+
+impl XmlName {
+    pub fn of(name: &[u8]) -> Option<Self> {
+        Some(match name {
+            b"Data" => Self::Track,
+            b"TrackNumberOrChannelID" | b"TrackNumber" | b"ChannelID" => Self::ChannelId,
+            b"DataSourceID" => Self::ChannelName,
+            b"ChannelEnabled" | b"ChannelEnable" => Self::Enabled,
+            b"OriginalRecording" | b"OriginalTape" => Self::Original,
+            _ => return None,
+        })
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attributes {
@@ -29,6 +60,24 @@ pub struct Attributes {
     pub main: BTreeMap<&'static str, String>,
     /// The data sources' names, by channel.
     pub channel_names: BTreeMap<u16, String>,
+    /// Each channel that is described, and whether it is enabled.
+    pub enabled: BTreeMap<u16, bool>,
+    /// `R\RI3` (10.11.1), where that is given.
+    pub is_original: Option<bool>,
+    /// `R\RI8`, and the channels that a comment says were removed (10.11.2.1).
+    pub modified: Option<String>,
+    pub removed: BTreeSet<u16>,
+    pub has_index: bool,
+    /// The names of the kinds of event, by their number in an event packet.
+    pub events: Vec<String>,
+}
+
+/// A channel's description, which comes in pieces.
+#[derive(Default)]
+struct Track {
+    channel: Option<u16>,
+    name: Option<String>,
+    is_disabled: bool,
 }
 
 /// TMATS is meant to be ASCII, and is often Latin-1.
@@ -40,12 +89,21 @@ fn value(bytes: &[u8]) -> String {
     }
 }
 
+/// `T`, `Y`, `true`, `Yes` or `1`, or their opposites.
+pub fn truth(value: &[u8]) -> Option<bool> {
+    match value.trim_ascii().first()?.to_ascii_uppercase() {
+        b'T' | b'Y' | b'1' => Some(true),
+        b'F' | b'N' | b'0' => Some(false),
+        _ => None,
+    }
+}
+
 impl Attributes {
     /// Takes what it can. `text` may be cut short.
     pub fn parse(text: &[u8]) -> Self {
-        let (text, mut found) = (text.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(text), Self::default());
-        if text.trim_ascii_start().starts_with(b"<") {
-            found.take_xml(text)
+        let mut found = Self::default();
+        if is_xml(text) {
+            found.take_xml(without_preamble(text))
         } else {
             found.take_codes(text)
         }
@@ -58,59 +116,87 @@ impl Attributes {
         }
     }
 
-    fn take_codes(&mut self, text: &[u8]) {
-        // By the recorder's number and the track's: its channel, and its name.
-        let mut tracks = BTreeMap::<(u16, u32), (Option<u16>, Option<String>)>::new();
-        // A comment may lack its semicolon.
-        for line in text.split(|byte| b";\r\n\0".contains(byte)) {
-            let Some(colon) = line.iter().position(|&byte| byte == b':') else { continue };
-            let (code, text) = (String::from_utf8_lossy(line[..colon].trim_ascii()), &line[colon + 1..]);
-            let Some((group, code)) = code.split_once('\\') else { continue };
-            let (group, number) = group.split_once('-').unwrap_or((group, "1"));
-            let is_it = |known: &str| {
-                known
-                    .split_once('\\')
-                    .is_some_and(|it| it.0.eq_ignore_ascii_case(group) && it.1.eq_ignore_ascii_case(code))
-            };
-            self.take_main(MAIN.iter().find(|it| is_it(it.1)).map(|it| it.0), text);
-            if let ("R", Ok(number), Some((code @ ("TK1" | "DSI"), track))) =
-                (group, number.parse(), code.split_once('-'))
-                && let (Ok(track), ..MAX_CHANNELS) = (track.parse(), tracks.len())
-            {
-                let (channel, name) = tracks.entry((number, track)).or_default();
-                if code == "TK1" { *channel = value(text).parse().ok() } else { *name = Some(value(text)) }
-            }
-        }
-        self.channel_names = tracks.into_values().filter_map(|(channel, name)| channel.zip(name)).collect();
+    fn take_track(&mut self, Track { channel, name, is_disabled }: Track) {
+        self.channel_names.extend(channel.zip(name));
+        // Two recorders may describe one channel.
+        channel.into_iter().for_each(|channel| *self.enabled.entry(channel).or_default() |= !is_disabled);
     }
 
-    /// A name counts wherever it stands, as an element or as an attribute.
+    fn take_codes(&mut self, text: &[u8]) {
+        // By the recorder's number and the track's.
+        let mut tracks = BTreeMap::<(u16, u32), Track>::new();
+        for it in statements(text) {
+            self.take_main(MAIN.iter().find(|known| it.index.is_none() && it.is(known.1)).map(|it| it.0), it.value);
+            self.take_history(&it);
+            self.has_index |= it.is("R\\IDX\\E") && truth(it.value) == Some(true);
+            self.take_event(&it);
+            let Some(key) = it.index.map(|index| (it.number, index)).filter(|_| tracks.len() < MAX_CHANNELS) else {
+                continue;
+            };
+            if it.is("R\\TK1") {
+                tracks.entry(key).or_default().channel = value(it.value).parse().ok();
+            } else if it.is("R\\DSI") {
+                tracks.entry(key).or_default().name = Some(value(it.value));
+            } else if it.is("R\\CHE") {
+                tracks.entry(key).or_default().is_disabled = truth(it.value) == Some(false);
+            }
+        }
+        tracks.into_values().for_each(|track| self.take_track(track));
+    }
+
+    fn take_history(&mut self, it: &Statement<'_>) {
+        if it.is("R\\RI3") {
+            self.note_original(it.value);
+        } else if it.is("R\\RI8") {
+            self.modified = Some(value(it.value)).filter(|date| !date.is_empty());
+        } else if it.is("R\\COM") {
+            self.removed.extend(value(it.value).strip_prefix(REMOVED_CHANNEL).and_then(|id| id.parse::<u16>().ok()));
+        }
+    }
+
+    /// Of several recorders' parts, one that is modified makes the whole so.
+    fn note_original(&mut self, value: &[u8]) {
+        self.is_original = self.is_original.into_iter().chain(truth(value)).min();
+    }
+
+    fn take_event(&mut self, it: &Statement<'_>) {
+        let is_count = it.is("R\\EV\\N");
+        let number = if is_count { value(it.value).parse().ok() } else { it.index.filter(|_| it.is("R\\EV\\ID")) };
+        let Some(number @ 1..=MAX_EVENTS) = number else { return };
+        self.events.resize(self.events.len().max(number as usize), String::new());
+        if !is_count {
+            self.events[number as usize - 1] = value(it.value);
+        }
+    }
+
+    fn take_xml_value(&mut self, name: &[u8], text: &[u8], track: &mut Track) {
+        let is_it = |known: &&str| known.as_bytes() == name;
+        self.take_main(MAIN.iter().find(|it| it.2.iter().any(is_it)).map(|it| it.0), text);
+        match XmlName::of(name) {
+            Some(XmlName::Track) => self.take_track(std::mem::take(track)),
+            _ if text.is_empty() => {}
+            Some(XmlName::ChannelId) if track.channel.is_some() => self
+                .take_track(std::mem::replace(track, Track { channel: value(text).parse().ok(), ..Track::default() })),
+            Some(XmlName::ChannelId) => track.channel = value(text).parse().ok(),
+            Some(XmlName::ChannelName) => track.name = Some(value(text)),
+            Some(XmlName::Enabled) => track.is_disabled = truth(text) == Some(false),
+            Some(XmlName::Original) => self.note_original(text),
+            None => {}
+        }
+    }
+
     fn take_xml(&mut self, text: &[u8]) {
         let (mut reader, mut element, mut content) = (quick_xml::Reader::from_reader(text), Vec::new(), Vec::new());
         reader.config_mut().check_end_names = false;
-        let mut track = (None, None);
-        let mut take = |name: &[u8], text: &[u8]| {
-            let is_it = |known: &&str| known.as_bytes() == name;
-            self.take_main(MAIN.iter().find(|it| it.2.iter().any(is_it)).map(|it| it.0), text);
-            match name {
-                b"Data" => track = (None, None),
-                b"TrackNumberOrChannelID" | b"TrackNumber" | b"ChannelID" => track.0 = value(text).parse().ok(),
-                b"DataSourceID" if !text.is_empty() => track.1 = Some(value(text)),
-                _ => {}
-            }
-            if let (Some(channel), Some(name)) = track.clone() {
-                self.channel_names.insert(channel, name);
-                track = (None, None);
-            }
-        };
+        let mut track = Track::default();
         // The reader keeps a list of the open elements.
         for _ in 0..MAX_SEARCHED / 8 {
             match reader.read_event() {
                 Ok(Event::Start(tag) | Event::Empty(tag)) => {
                     (element, content) = (tag.local_name().as_ref().to_vec(), Vec::new());
-                    take(&element, b"");
+                    self.take_xml_value(&element, b"", &mut track);
                     for attribute in tag.attributes().with_checks(false).map_while(Result::ok) {
-                        take(attribute.key.local_name().as_ref(), &attribute.value);
+                        self.take_xml_value(attribute.key.local_name().as_ref(), &attribute.value, &mut track);
                     }
                 }
                 Ok(Event::Text(text)) => content.extend_from_slice(&text),
@@ -118,11 +204,14 @@ impl Attributes {
                     let known = str::from_utf8(&name).ok().and_then(quick_xml::escape::resolve_xml_entity);
                     content.extend(known.unwrap_or("?").bytes());
                 }
-                Ok(Event::End(_)) => take(&std::mem::take(&mut element), &content),
-                Ok(Event::Eof) | Err(_) => return,
+                // Where we annotate a modified recording.
+                Ok(Event::Comment(text)) => statements(&text).for_each(|it| self.take_history(&it)),
+                Ok(Event::End(_)) => self.take_xml_value(&std::mem::take(&mut element), &content, &mut track),
+                Ok(Event::Eof) | Err(_) => break,
                 Ok(_) => {}
             }
         }
+        self.take_track(track);
     }
 }
 
@@ -141,7 +230,20 @@ mod tests {
         let expected = Attributes {
             main: main.map(|(name, value)| (name, value.into())).into(),
             channel_names: [(7, "Bus A".into())].into(),
+            enabled: [(7, true)].into(),
+            ..Attributes::default()
         };
         assert_eq!([&codes[..], xml.as_bytes()].map(Attributes::parse), [expected.clone(), expected]);
+    }
+
+    #[test]
+    fn disabled_channels_events_and_the_history_are_read() {
+        let found = Attributes::parse(
+            b"R-1\\CHE-1:F;R-1\\TK1-1:5;R-1\\COM:original recording change-removed channel-5;R-1\\TK1-2:6;R-1\\CHE-2:T;\
+              V-1\\ZDS\\R\\OCHE-2:F;R-1\\RI3:N;R-2\\RI3:Y;R-1\\EV\\N:3;R-1\\EV\\ID-2:Mark;R-1\\IDX\\E:T;",
+        );
+        assert_eq!((found.enabled, found.removed), ([(5, false), (6, true)].into(), [5].into()));
+        assert_eq!((found.is_original, found.has_index), (Some(false), true));
+        assert_eq!(found.events, ["", "Mark", ""]);
     }
 }

@@ -22,7 +22,12 @@ pub(crate) struct Sum {
 
 impl Sum {
     pub fn of(header: &Header) -> Self {
-        Self { width: [0, 1, 2, 4][usize::from(header.flags & 0x03)], total: 0, last: None }
+        Self { width: header.checksum_len(), total: 0, last: None }
+    }
+
+    /// In its low bytes, the sum of all that was added.
+    pub fn total(&self) -> u32 {
+        self.total
     }
 
     /// `part` is a multiple of four bytes.

@@ -24,7 +24,12 @@ const FAMILIES: [&str; 14] = [
 ];
 
 impl DataType {
+    pub const USER_DEFINED: Self = Self(0x00);
     pub const SETUP_RECORD: Self = Self(0x01);
+    pub const EVENTS: Self = Self(0x02);
+    pub const INDEX: Self = Self(0x03);
+    /// 10.3.9 of the 2017 edition.
+    pub const STREAMING_CONFIGURATION: Self = Self(0x04);
     pub const TIME: Self = Self(0x11);
     pub const NETWORK_TIME: Self = Self(0x12);
     pub const MIL_STD_1553: Self = Self(0x19);
@@ -45,6 +50,7 @@ impl fmt::Display for DataType {
             (0x01, _) => f.write_str("Setup record"),
             (0x02, _) => f.write_str("Events"),
             (0x03, _) => f.write_str("Index"),
+            (0x04, _) => f.write_str("Streaming configuration"),
             (code, Some(family)) => write!(f, "{family} F{}", code % 8),
             (code, None) => write!(f, "Type {code:#04x}"),
         }

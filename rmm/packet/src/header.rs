@@ -1,6 +1,7 @@
 //! The packet header and trailer (10.6.1.1, 10.6.1.4).
 
 use crate::DataType;
+use crate::stamps::Format;
 
 pub const HEADER_LEN: usize = 24;
 const SECONDARY_HEADER_LEN: u32 = 12;
@@ -95,6 +96,16 @@ impl Header {
         bytes
     }
 
+    /// Of the data checksum that ends the packet.
+    pub fn checksum_len(&self) -> usize {
+        [0, 1, 2, 4][usize::from(self.flags & FLAG_CHECKSUM_32)]
+    }
+
+    /// Whether its absolute times, if it has any, count from the start of the year as in Chapter 4.
+    pub fn has_chapter_4_time(&self) -> bool {
+        Format::of(self.flags) == Format::Chapter4
+    }
+
     /// Where the channel-specific word stands in the packet.
     pub fn body_offset(&self) -> u32 {
         let secondary = self.flags & FLAG_SECONDARY_HEADER != 0;
@@ -128,7 +139,7 @@ impl Stamp {
 }
 
 #[inline]
-fn header_checksum(bytes: &[u8; HEADER_LEN]) -> u16 {
+pub(crate) fn header_checksum(bytes: &[u8; HEADER_LEN]) -> u16 {
     bytes[..22].as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add)
 }
 

@@ -2,21 +2,29 @@
 //! setup records. Clause numbers are those of the 2009 Chapter 10, where the formats then stood.
 
 mod attributes;
+mod channels;
 mod checksum;
 mod data_type;
+mod draft;
 mod header;
+mod moment;
 pub mod setup;
+mod stamps;
 mod survey;
 mod time;
 mod timeline;
+pub mod tmats;
 mod walk;
 mod whole;
 mod year;
 
-pub use attributes::Attributes;
+pub use attributes::{Attributes, REMOVED_CHANNEL, XmlName, truth};
+pub use channels::Channels;
 pub use checksum::{Checksum, has_sound_secondary_header};
 pub use data_type::DataType;
+pub use draft::Draft;
 pub use header::{HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
+pub use moment::{Clock, Moment, duration_of, ticks_in};
 pub use survey::{Flaw, Survey};
 pub use time::{Date, TimePacket};
 pub use timeline::{Span, Timeline};

@@ -4,15 +4,27 @@ use std::io::{self, Read, Write};
 use std::ops::Range;
 
 use crate::header::MAX_SETUP_PACKET_LEN;
+use crate::tmats::is_xml;
 use crate::{DataType, HEADER_LEN, Header, Stamp};
 
 /// The channel-specific word of an ASCII setup record of IRIG 106-07.
 const SPECIFIC_WORD: [u8; 4] = [0x07, 0, 0, 0];
+/// That of one in XML, which came with IRIG 106-09 and its bit 9.
+const XML_WORD: [u8; 4] = [0x08, 0x02, 0, 0];
 const OVERHEAD: u64 = (HEADER_LEN + SPECIFIC_WORD.len()) as u64;
+/// How much white space may stand before the first tag of XML.
+const SNIFFED: u64 = 4096;
 
 /// Writes `length` bytes of `text` as a setup record, in as many packets as it takes (10.3.8.2).
-pub fn emit(mut text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
-    let per_packet = u64::from(MAX_SETUP_PACKET_LEN) - OVERHEAD;
+pub fn emit(text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
+    emit_within(MAX_SETUP_PACKET_LEN, text, length, out)
+}
+
+/// The same, in packets of at most `limit` bytes, which is a multiple of four.
+pub fn emit_within(limit: u32, mut text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
+    let (per_packet, mut start) = (u64::from(limit) - OVERHEAD, Vec::new());
+    text.by_ref().take(length.min(SNIFFED)).read_to_end(&mut start)?;
+    let (word, mut text) = (if is_xml(&start) { XML_WORD } else { SPECIFIC_WORD }, start.as_slice().chain(text));
     for sequence in 0..length.div_ceil(per_packet) {
         let part = per_packet.min(length - sequence * per_packet);
         let padded = part.next_multiple_of(4);
@@ -23,7 +35,7 @@ pub fn emit(mut text: impl Read, length: u64, out: &mut impl Write) -> io::Resul
             flags: 0,
         };
         out.write_all(&header.emit())?;
-        out.write_all(&SPECIFIC_WORD)?;
+        out.write_all(&word)?;
         if io::copy(&mut text.by_ref().take(part), out)? != part {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
@@ -75,6 +87,13 @@ mod tests {
         emit(&b"G\\106:07;"[..], 9, &mut out).unwrap();
         assert_eq!(out[..16], [0x25, 0xEB, 0, 0, 40, 0, 0, 0, 13, 0, 0, 0, 3, 0, 0, 1]);
         assert_eq!(out[24..], *b"\x07\0\0\0G\\106:07;\0\0\0");
+    }
+
+    #[test]
+    fn each_packet_of_xml_has_bit_9() {
+        let (mut out, text) = (Vec::new(), b"\xEF\xBB\xBF\r\n<Tmats/>");
+        emit_within(36, &text[..], 13, &mut out).unwrap();
+        assert_eq!([&out[24..36], &out[60..]], [b"\x08\x02\0\0\xEF\xBB\xBF\r\n<Tm", b"\x08\x02\0\0ats/>\0\0\0"]);
     }
 
     #[test]

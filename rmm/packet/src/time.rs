@@ -13,7 +13,7 @@ const HAS_YEAR: u16 = 1 << 9;
 const FORMAT_NONE: u16 = 0xF0;
 /// From 1900, where NTP begins, to 1970.
 const NTP_EPOCH: i64 = 2_208_988_800;
-const TICKS_PER_DAY: i64 = 86_400 * TICKS_PER_SECOND as i64;
+pub(crate) const TICKS_PER_DAY: i64 = 86_400 * TICKS_PER_SECOND as i64;
 const FORMAT_REAL_TIME_CLOCK: u16 = 0x30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,18 +98,55 @@ impl TimePacket {
 
     /// The body of a packet that gives `at`, with its year, from the recorder's own clock.
     pub fn emit(at: DateTime) -> Vec<u8> {
-        let pair = |high: i8, low: i8| to_bcd(i16::from(high) * 100 + i16::from(low));
-        let leap_year = if at.in_leap_year() { LEAP_YEAR } else { 0 };
-        let words = [
-            HAS_YEAR | leap_year | FORMAT_REAL_TIME_CLOCK,
-            0,
-            pair(at.second(), (at.millisecond() / 10) as i8),
-            pair(at.hour(), at.minute()),
-            pair(at.month(), at.day()),
-            to_bcd(at.year()),
-        ];
-        words.into_iter().flat_map(u16::to_le_bytes).collect()
+        let mut body = [&(HAS_YEAR | FORMAT_REAL_TIME_CLOCK).to_le_bytes()[..], &[0; 10]].concat();
+        set_format_1(&mut body, at, false);
+        body
     }
+
+    /// A date and time that differ from other packets' as they should. Without a year, one of the right length stands in.
+    pub fn in_some_year(&self) -> DateTime {
+        let date = match self.date {
+            Date::Calendar(date) => date,
+            Date::DayOfYear { day, leap_year } => {
+                let first = civil::date(if leap_year { 2024 } else { 2025 }, 1, 1);
+                first.with().day_of_year(day).build().unwrap_or(first)
+            }
+        };
+        date.to_datetime(self.time)
+    }
+}
+
+/// Makes a time packet's `body` give `at`, in the form that it has. In a leap second, `at` is in the second
+/// before. Format 1 shows that as second 60, and network time has no way to show it.
+pub(crate) fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_leap_second: bool) {
+    if data_type == DataType::TIME {
+        return set_format_1(body, at, is_leap_second);
+    }
+    let (Ok(at), [specific, seconds, fraction, ..]) = (Offset::UTC.to_timestamp(at), body.as_chunks_mut::<4>().0)
+    else {
+        return;
+    };
+    let (whole, nanoseconds) = (at.as_second(), i64::from(at.subsec_nanosecond()));
+    let longs = match specific[0] & 0xF0 {
+        0 => [whole + NTP_EPOCH, ((nanoseconds << 32) + 999_999_999) / 1_000_000_000],
+        _ => [whole, nanoseconds],
+    };
+    [*seconds, *fraction] = longs.map(|it| (it as u32).to_le_bytes());
+}
+
+fn set_format_1(body: &mut [u8], at: DateTime, is_leap_second: bool) {
+    let [specific, _, rest @ ..] = body.as_chunks_mut::<2>().0 else { return };
+    let flags = u16::from_le_bytes(*specific) & !LEAP_YEAR | if at.in_leap_year() { LEAP_YEAR } else { 0 };
+    let pair = |high: i8, low: i8| i16::from(high) * 100 + i16::from(low);
+    let has_year = flags & HAS_YEAR != 0;
+    let numbers = [
+        Some(pair(at.second() + i8::from(is_leap_second), (at.millisecond() / 10) as i8)),
+        Some(pair(at.hour(), at.minute())),
+        Some(if has_year { pair(at.month(), at.day()) } else { at.day_of_year() }),
+        has_year.then(|| at.year().max(0)),
+    ];
+    *specific = flags.to_le_bytes();
+    rest.iter_mut().zip(numbers.into_iter().flatten()).for_each(|(word, number)| *word = to_bcd(number).to_le_bytes());
 }
 
 fn from_bcd(word: u16) -> Option<i16> {
@@ -157,6 +194,20 @@ mod tests {
         assert_eq!(time([0x21, 1_622_548_800, 250_000_000]).unwrap(), "2021-06-01T12:00:00.25");
         assert_eq!(time([0x01, 1, 0]).unwrap(), "2036-02-07T06:28:17");
         assert_eq!([[0x01, 0, 0], [0x11, 1, 1_000_000_000]].map(time), [None, None]);
+    }
+
+    #[test]
+    fn a_new_time_keeps_the_packets_form() {
+        let set = |data_type, mut body: Vec<u8>, is_leap_second| {
+            set_time(data_type, &mut body, civil::datetime(2016, 12, 31, 23, 59, 59, 250_000_000), is_leap_second);
+            body
+        };
+        let irig = vec![1, 0, 0, 0, 0, 0x12, 0x47, 0x16, 0x43, 0x03, 0xFF, 0xFF];
+        assert_eq!(set(DataType::TIME, irig, true), [1, 1, 0, 0, 0x25, 0x60, 0x59, 0x23, 0x66, 0x03, 0xFF, 0xFF]);
+        for (word, longs) in [(0x01, [3_692_217_599u32, 1 << 30]), (0x21, [1_483_228_799, 250_000_000])] {
+            let body = set(DataType::NETWORK_TIME, [vec![word], vec![0; 11]].concat(), false);
+            assert_eq!(body[4..], *longs.map(u32::to_le_bytes).as_flattened());
+        }
     }
 
     #[test]

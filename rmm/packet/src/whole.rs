@@ -1,11 +1,12 @@
 //! A packet that is all in memory.
 
-use crate::{DataType, Header};
+use crate::checksum::Sum;
+use crate::{Checksum, DataType, Header, TimePacket};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Packet<'a> {
     pub header: Header,
-    bytes: &'a [u8],
+    pub(crate) bytes: &'a [u8],
 }
 
 impl<'a> Packet<'a> {
@@ -28,6 +29,24 @@ impl<'a> Packet<'a> {
     /// From the channel-specific word up to the filler.
     pub fn body(&self) -> &'a [u8] {
         &self.bytes[self.header.body_offset() as usize..][..self.header.data_length as usize]
+    }
+
+    /// Between the body and the data checksum.
+    pub fn filler(&self) -> &'a [u8] {
+        let start = (self.header.body_offset() + self.header.data_length) as usize;
+        self.bytes.get(start..self.bytes.len() - self.header.checksum_len()).unwrap_or_default()
+    }
+
+    pub fn checksum(&self) -> Checksum {
+        let mut sum = Sum::of(&self.header);
+        sum.add(&self.bytes[self.header.body_offset() as usize..]);
+        sum.verdict()
+    }
+
+    /// The time that it gives, if it is a time packet and not known to be damaged.
+    pub fn time(&self) -> Option<TimePacket> {
+        let time = self.header.stamp.data_type.is_time().then(|| TimePacket::of(&self.header, self.bytes))?;
+        time.filter(|_| self.checksum() != Checksum::Wrong)
     }
 
     pub fn is_setup(&self) -> bool {

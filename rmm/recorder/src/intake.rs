@@ -1,22 +1,24 @@
-//! Taking streams from the network, and queueing their packets while a file is open.
+//! Taking streams from the network, and keeping account of what is lost.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use rmm_device::recorder::Reception;
+use rmm_device::recorder::{ByteCounts, Reception};
 use rmm_device::{Epoch, Media};
+use rmm_journal::{Journal, Part, Rule};
 use rmm_net::{Admission, Datagrams, Listener, Network, STREAM_BUFFER, Stream};
 use rmm_packet::Packet;
-use rmm_stream::{Counts, Framer, MAX_PACKET, PATIENCE, Receiver, Sink};
+use rmm_stream::{Framer, Inflow, PATIENCE, Urgency};
 use rmm_wire::STALL_TIMEOUT;
 
 use crate::Recorder;
+use crate::alarm::Alarm;
+use crate::outlets::Outlets;
+use crate::tray::{Ledger, Past, Queue, Tray};
 
-/// Packets that wait for the disk: a second at 1 Gbit/s.
-const MAX_QUEUED: usize = 128 << 20;
 /// Beyond this the writer is woken early, and beyond eight times this TCP senders are held back.
 pub(crate) const BATCH: usize = 1 << 20;
 const MAX_SENDERS: usize = 16;
@@ -24,12 +26,15 @@ const MAX_SENDERS: usize = 16;
 const QUIET: Duration = Duration::from_millis(10);
 /// Or, behind a slow disk, once a TCP sender's backlog has had this long.
 const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
+/// If the network has been quiet this long at `.STOP`, the rest of an unfinished packet is taken for lost.
+const ABANDONED: Duration = Duration::from_millis(200);
 
 /// One port number, for UDP and for TCP.
 #[derive(Clone)]
 pub struct Port {
     datagrams: Arc<Datagrams>,
     listener: Listener,
+    group: Option<Ipv4Addr>,
 }
 
 impl Port {
@@ -41,7 +46,7 @@ impl Port {
                 "net.core.rmem_max holds the stream's buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}"
             );
         }
-        Ok(Self { datagrams, listener })
+        Ok(Self { datagrams, listener, group })
     }
 
     pub fn number(&self) -> u16 {
@@ -49,84 +54,107 @@ impl Port {
     }
 }
 
-/// Where whole packets go.
-#[derive(Default)]
-pub(crate) struct Tray {
-    /// `Some` while a file is open.
-    pub queue: Option<Vec<u8>>,
-    /// The last setup record as it was when the file's first packet came.
-    pub preface: Option<Vec<u8>>,
-    /// The last setup record, which may be several packets.
-    pub setup: Vec<u8>,
-    /// The sequence number of the last packet, if that was part of a setup record.
-    setup_sequence: Option<u8>,
-    overrun: u64,
-}
-
-impl Tray {
-    fn take(&mut self, packet: Packet<'_>) {
-        let (bytes, sequence) = (packet.bytes(), packet.header.stamp.sequence);
-        let before = std::mem::replace(&mut self.setup_sequence, packet.is_setup().then_some(sequence));
-        if packet.is_setup() {
-            if before != Some(sequence.wrapping_sub(1)) || self.setup.len() + bytes.len() > MAX_PACKET {
-                self.setup.clear();
-            }
-            self.setup.extend_from_slice(bytes);
-        }
-        let Some(queue) = &mut self.queue else { return };
-        self.preface.get_or_insert_with(|| self.setup.clone());
-        if queue.len() + bytes.len() <= MAX_QUEUED { queue.extend_from_slice(bytes) } else { self.overrun += 1 }
-    }
-}
-
 pub(crate) struct State {
-    receiver: Receiver,
-    counts: Counts,
+    inflow: Inflow,
     pub tray: Tray,
     heard: Instant,
     /// When a TCP sender last had to wait for the disk.
     held_back: Instant,
     epoch: Epoch,
+    /// As it was last looked at.
+    loss: Loss,
 }
 
+/// All that is missing, since the start.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Loss {
+    pub datagrams: u64,
+    pub bytes: u64,
+}
+
+impl Loss {
+    /// A datagram that comes late is no longer counted as lost, so a count can fall.
+    pub fn since(self, earlier: Self) -> Option<Self> {
+        let (datagrams, bytes) =
+            (self.datagrams.saturating_sub(earlier.datagrams), self.bytes.saturating_sub(earlier.bytes));
+        Some(Self { datagrams, bytes }).filter(|it| *it != Self::default())
+    }
+}
+
+impl std::fmt::Display for Loss {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "datagrams that never came: {}; bytes that came and are lost: {}", self.datagrams, self.bytes)
+    }
+}
+
+impl State {
+    pub fn loss(&self) -> Loss {
+        Loss {
+            datagrams: self.inflow.counts.lost,
+            bytes: self.inflow.balance().discarded() + self.tray.ledger.unwritten,
+        }
+    }
+}
+
+/// Owns all that has come and has not yet been taken by the writer or by the thread that passes it on. Its lock
+/// is held across no I/O.
 pub(crate) struct Intake {
     media: Arc<Media>,
+    outlets: Arc<Outlets>,
+    pub alarm: Alarm,
     pub state: Mutex<State>,
     /// The queue is worth writing, or has been closed.
     pub wake: Condvar,
+    /// There is something to pass on.
+    pub wake_live: Condvar,
 }
 
 impl Intake {
-    pub fn new(media: Arc<Media>) -> Self {
-        let (receiver, counts, tray) = Default::default();
-        let state = Mutex::new(State {
-            receiver,
-            counts,
-            tray,
-            heard: Instant::now(),
-            held_back: Instant::now(),
-            epoch: media.epoch(),
-        });
-        Self { media, state, wake: Condvar::new() }
+    pub fn new(media: Arc<Media>, outlets: Arc<Outlets>, alarm: Alarm) -> Self {
+        let ((inflow, tray, loss), now) = (Default::default(), Instant::now());
+        let state = Mutex::new(State { inflow, tray, heard: now, held_back: now, epoch: media.epoch(), loss });
+        Self { media, outlets, alarm, state, wake: Condvar::new(), wake_live: Condvar::new() }
     }
 
-    fn with_sink(&self, heard: Option<Instant>, work: impl FnOnce(&mut Receiver, &mut Sink<'_>)) {
+    /// Bytes have just come if there is a `source`, which says how urgent they are.
+    fn with_inflow<T>(
+        &self,
+        source: Option<Urgency>,
+        work: impl FnOnce(&mut Inflow, &mut dyn FnMut(Packet<'_>)) -> T,
+    ) -> T {
+        let (now, urgency) = (Instant::now(), self.outlets.takes_live().then(|| source.unwrap_or(Urgency::Live)));
         let state = &mut *self.state.lock();
-        state.heard = heard.unwrap_or(state.heard);
-        work(&mut state.receiver, &mut Sink { counts: &mut state.counts, take: &mut |packet| state.tray.take(packet) });
-        if state.tray.queue.as_ref().is_some_and(|queue| queue.len() >= BATCH) {
+        state.heard = source.map_or(state.heard, |_| now);
+        let unsent = state.tray.ledger.unsent;
+        let result = work(&mut state.inflow, &mut |packet| state.tray.take(packet, now, urgency));
+        if state.tray.queued() >= BATCH {
             self.wake.notify_one();
         }
+        if state.tray.live.is_some() {
+            self.wake_live.notify_one();
+        }
+        if state.tray.ledger.unsent > unsent {
+            self.outlets.shared.alarm.raise("live data come faster than they can be passed on");
+        }
+        let loss = state.loss();
+        if loss.since(std::mem::replace(&mut state.loss, loss)).is_some() {
+            self.alarm.raise(format_args!("incoming data are lost; since the start, {loss}"));
+        }
+        result
     }
 
     fn is_backed_up(&self) -> bool {
-        self.state.lock().tray.queue.as_ref().is_some_and(|queue| queue.len() > 8 * BATCH)
+        let tray = &self.state.lock().tray;
+        tray.queued().max(tray.live_bytes()) > 8 * BATCH
     }
 
-    pub fn open_queue(&self) {
+    /// Gives what came before, and what had been lost by then.
+    pub fn open_queue(&self) -> (Past, Loss) {
         let mut state = self.state.lock();
-        state.receiver.forget();
-        (state.tray.queue, state.tray.preface) = (Some(Vec::new()), None);
+        state.inflow.forget();
+        state.tray.monitor.clear_warnings(Instant::now());
+        (state.tray.queue, state.tray.latest) = (Some(Queue::default()), None);
+        (state.tray.past.clone(), state.loss())
     }
 
     /// Waits a moment for what is on its way.
@@ -140,32 +168,36 @@ impl Intake {
         while is_coming(&self.state.lock()) {
             std::thread::sleep(QUIET / 4);
         }
-        self.with_sink(None, |receiver, sink| receiver.give_up(Instant::now(), sink));
+        self.with_inflow(None, |inflow, take| inflow.give_up(Instant::now(), take));
+        let state = self.state.lock();
+        if let (bytes @ 1.., true) = (state.inflow.balance().waiting, state.heard.elapsed() > ABANDONED) {
+            self.alarm
+                .raise(format_args!("{bytes} bytes are not recorded, since the rest of their packets has not come"));
+        }
     }
 
     /// A setup record from before a sanitize must not reach the media again.
     pub fn forget_sanitized(&self) {
         let (epoch, mut state) = (self.media.epoch(), self.state.lock());
         if epoch.sanitized_since(std::mem::replace(&mut state.epoch, epoch)) {
-            state.tray = Tray { overrun: state.tray.overrun, ..Tray::default() };
-            state.receiver = Receiver::default();
+            state.tray.purge();
+            state.inflow.purge();
+            state.loss = state.loss();
         }
     }
 
-    async fn take_datagrams(&self, datagrams: &Datagrams, admission: &Admission) {
+    async fn take_datagrams(&self, datagrams: &Datagrams, admission: &Admission, journal: &Arc<Journal>) {
         let mut buffer = vec![0; 1 << 16];
         loop {
             let got = datagrams.receive_admitted("stream", admission, &mut buffer).await;
             let (datagram, now) = (&buffer[..got.length], Instant::now());
-            self.with_sink(Some(now), |receiver, sink| receiver.take(datagram, got.from, now, sink));
-        }
-    }
-
-    async fn keep_time(&self) {
-        loop {
-            tokio::time::sleep(PATIENCE / 2).await;
-            self.forget_sanitized();
-            self.with_sink(None, |receiver, sink| receiver.tick(Instant::now(), sink));
+            let gives_offsets = self
+                .with_inflow(Some(Urgency::Live), |inflow, take| inflow.take_datagram(datagram, got.from, now, take));
+            gives_offsets.inspect(|_| journal.note_use(Part::Stream));
+            if gives_offsets == Some(false) {
+                let detail = "the offset is 0, and the datagram begins with a packet";
+                journal.connect("stream", got.from).deviates(Rule::STREAM_OFFSET, detail);
+            }
         }
     }
 
@@ -182,32 +214,56 @@ impl Intake {
             let Ok(count @ 1..) = count else { break count };
             let (now, before) = (self.media.epoch(), epoch);
             epoch = now;
-            self.with_sink(Some(Instant::now()), |_, sink| {
+            self.with_inflow(Some(Urgency::Relayed), |inflow, take| {
                 if now.sanitized_since(before) {
-                    framer.break_off(sink);
+                    inflow.take_bytes(&mut framer, None, take);
                 }
-                framer.feed(&buffer[..count], sink);
+                inflow.take_bytes(&mut framer, Some(&buffer[..count]), take);
             });
             while self.is_backed_up() {
                 self.state.lock().held_back = Instant::now();
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
         };
-        self.with_sink(None, |_, sink| framer.break_off(sink));
+        self.with_inflow(None, |inflow, take| inflow.take_bytes(&mut framer, None, take));
         ended.map(drop)
     }
 }
 
 impl Recorder {
     /// Takes streams for ever. A reset does not end their connections, since it ends no recording.
-    pub async fn serve(self: Arc<Self>, Port { datagrams, listener }: Port) {
+    pub async fn serve(self: Arc<Self>, port: Port) {
+        self.port.get_or_init(|| (port.number(), port.group));
+        let _live = self.pass_live_data_on().inspect_err(|error| {
+            self.outlets.shared.alarm.fail(format_args!("live data cannot be passed on: {error}"));
+        });
         let (intake, admission) = (&self.intake, self.lasting_admission(MAX_SENDERS));
-        let listener = listener.watched(self.journal.clone(), Default::default());
+        let listener = port.listener.watched(self.journal.clone(), Default::default());
         tokio::join!(
-            intake.take_datagrams(&datagrams, &self.settings.admission),
-            intake.keep_time(),
+            intake.take_datagrams(&port.datagrams, &self.settings.admission, &self.journal),
+            self.keep_time(),
             listener.serve("stream", admission, b"", |stream| intake.clone().take_connection(stream)),
         );
+    }
+
+    async fn keep_time(&self) {
+        loop {
+            tokio::time::sleep(PATIENCE / 2).await;
+            self.intake.forget_sanitized();
+            self.forget_erased();
+            self.intake.with_inflow(None, |inflow, take| inflow.tick(Instant::now(), take));
+            self.count_critical_channels();
+        }
+    }
+
+    /// Whether what is sent to `to` comes back to our own stream port.
+    pub(crate) fn is_own(&self, to: SocketAddr) -> bool {
+        let network = &self.settings.network;
+        let is_everywhere = network.address().borrow().is_some_and(|it| it.is_unspecified());
+        self.port.get().filter(|(port, _)| *port == to.port()).is_some_and(|(_, group)| {
+            let ip = Some(to.ip().to_canonical());
+            group.map(Into::into) == ip || network.address_for(to) == ip || (is_everywhere && to.ip().is_loopback())
+        })
     }
 
     pub(crate) fn lasting_admission(&self, limit: usize) -> Admission {
@@ -218,6 +274,17 @@ impl Recorder {
     /// Never waits.
     pub fn reception(&self) -> Reception {
         let state = self.intake.state.lock();
-        Reception { counts: state.counts, overrun: state.tray.overrun }
+        Reception { counts: state.inflow.counts, overrun: state.tray.overrun }
+    }
+
+    pub(crate) fn byte_counts(&self) -> ByteCounts {
+        let (state, mut it) = (self.intake.state.lock(), ByteCounts::default());
+        let (balance, Ledger { idle, recorded, left_out, unwritten, unsent }) =
+            (state.inflow.balance(), state.tray.ledger);
+        (it.received, it.repeated, it.discarded) = (balance.received, balance.repeated, balance.discarded());
+        (it.idle, it.recorded, it.left_out, it.unwritten) = (idle, recorded, left_out, unwritten);
+        it.waiting = balance.waiting + balance.whole.saturating_sub(idle + recorded + left_out + unwritten);
+        it.unsent = unsent + self.outlets.shared.unsent.load(std::sync::atomic::Ordering::SeqCst);
+        it
     }
 }

@@ -1,24 +1,39 @@
-//! The recorder profile: recording incoming streams, replaying files, and the discrete controls.
+//! The recorder profile: recording incoming streams, passing them on, replaying files, and the discrete controls.
 //!
 //! Commands, the API and the discretes all act through the one [`Recorder`], which plugs
 //! into the module as a [`RecorderControl`]. Its methods may wait for a disk unless they say otherwise.
 
+mod alarm;
 mod compat;
 mod discretes;
 mod intake;
+mod line;
+mod live;
+mod monitor;
+mod notes;
 mod outlets;
+mod places;
+mod player;
+mod publish;
 mod record;
 mod replay;
 mod switches;
+mod tray;
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::net::Ipv4Addr;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use parking_lot::Mutex;
-use rmm_device::recorder::{self, Activity, Discretes, Order, RecorderControl};
-use rmm_device::{Device, Error, HealthMonitor, Media, Refusal, Setups};
+use rmm_device::recorder::{self, Activity, ByteCounts, ChannelHealth, Discretes, LoggedEvent, Order, RecorderControl};
+use rmm_device::{Clock, Device, Error, Health, HealthMonitor, Media, Refusal, Setups};
 use rmm_journal::Journal;
 use rmm_net::{Admission, Network};
-use rmm_stream::Format;
+use rmm_packet::Attributes;
+use rmm_stream::{Format, StreamFaults};
 
 pub use compat::*;
 pub use intake::Port;
@@ -33,39 +48,72 @@ pub struct Settings {
     pub on_discrete: Box<dyn Fn() + Send + Sync>,
 }
 
+/// Its locks are taken in the order of its fields.
 pub struct Recorder {
     media: Arc<Media>,
     setups: Arc<Setups>,
     health: Arc<HealthMonitor>,
+    clock: Arc<Clock>,
     journal: Arc<Journal>,
     settings: Settings,
     runtime: tokio::runtime::Handle,
-    intake: Arc<intake::Intake>,
+    skips_disabled: AtomicBool,
+    /// Where streams come in, once they do.
+    port: OnceLock<(u16, Option<Ipv4Addr>)>,
     /// Held while a file is opened or closed.
     turn: Mutex<()>,
     writer: Mutex<Option<record::Writer>>,
+    playing: Mutex<Option<replay::Playing>>,
+    notes: Mutex<notes::Notes>,
+    intake: Arc<intake::Intake>,
     outlets: Arc<outlets::Outlets>,
-    player: Mutex<Option<replay::Player>>,
+    /// The source of each output channel of a replay that has another than itself.
+    assignments: Arc<Mutex<BTreeMap<u16, u16>>>,
     switches: Mutex<switches::Interlock>,
 }
 
 impl Recorder {
     /// For [`Device::with_recorder`]. Must be called within the runtime.
     pub fn new(device: &Device, settings: Settings) -> Arc<Self> {
+        let alarm = |bit| alarm::Alarm::new(bit, device.health.clone(), device.journal());
+        let shared = outlets::Shared { alarm: alarm(Health::OUTPUT_LOSS), faults: Mutex::default(), unsent: 0.into() };
+        let outlets = Arc::new(outlets::Outlets::new(Arc::new(shared)));
         Arc::new(Self {
             media: device.media.clone(),
             setups: device.setups.clone(),
             health: device.health.clone(),
+            clock: device.clock.clone(),
             journal: device.journal(),
             settings,
             runtime: tokio::runtime::Handle::current(),
-            intake: Arc::new(intake::Intake::new(device.media.clone())),
+            skips_disabled: AtomicBool::default(),
+            port: OnceLock::new(),
             turn: Mutex::default(),
             writer: Mutex::default(),
-            outlets: Arc::default(),
-            player: Mutex::default(),
+            playing: Mutex::default(),
+            notes: Mutex::default(),
+            intake: Arc::new(intake::Intake::new(device.media.clone(), outlets.clone(), alarm(Health::INPUT_LOSS))),
+            outlets,
+            assignments: Arc::default(),
             switches: Mutex::default(),
         })
+    }
+
+    /// Whether recordings from now on leave out the channels that their setup record disables.
+    pub fn skip_disabled_channels(&self, skips: bool) {
+        self.skips_disabled.store(skips, SeqCst);
+    }
+
+    fn set_critical_mask(&self, channel: u16, mask: Health) {
+        let mut state = self.intake.state.lock();
+        state.tray.monitor.critical_masks.insert(channel, mask);
+        state.tray.monitor.critical_masks.retain(|_, mask| mask.0 != 0);
+        drop(state);
+        self.count_critical_channels();
+    }
+
+    fn count_critical_channels(&self) {
+        self.health.set_critical_channels(self.intake.state.lock().tray.monitor.critical_count(Instant::now()));
     }
 
     /// No command overrides the RECORD switch (10.7.4).
@@ -92,7 +140,16 @@ impl RecorderControl for Recorder {
         match order {
             Order::Record(name) => self.record(name),
             Order::Stop(what) => self.stop(what),
-            Order::Play { name, speed, to } => self.play(name.as_deref(), speed, to),
+            Order::Loop => self.read_after_write(),
+            Order::Play { from, speed, to } => self.play_from(from.as_ref(), speed, to),
+            Order::Shuttle(endpoint) => self.shuttle(endpoint.as_ref()),
+            Order::Find(location) => self.find(&location),
+            Order::Assign { output, source } => self.assign(output, source),
+            Order::Event(text) => self.note_event(text),
+            Order::Critical(channel, mask) => {
+                self.set_critical_mask(channel, mask);
+                Ok(())
+            }
             Order::Pause => self.pause(true),
             Order::Resume => self.pause(false),
             Order::Publish(destination) => self.publish(destination),
@@ -114,6 +171,7 @@ impl RecorderControl for Recorder {
             destinations: self.outlets(),
             tcp_port: self.tcp_port(),
             stream: self.reception(),
+            bytes: self.byte_counts(),
         }
     }
 
@@ -123,5 +181,36 @@ impl RecorderControl for Recorder {
 
     fn discretes(&self) -> Discretes {
         Discretes { switches: self.switches(), lamps: self.lamps() }
+    }
+
+    fn bytes(&self) -> ByteCounts {
+        self.byte_counts()
+    }
+
+    fn channels(&self) -> Result<Vec<ChannelHealth>, Error> {
+        let (past, mut text) = (self.intake.state.lock().tray.past.clone(), Vec::new());
+        match past.newer_text(&self.setups) {
+            Some(stored) => _ = stored.take(rmm_edit::MAX_SETUP as u64).read_to_end(&mut text)?,
+            None => text = past.background.setup.text(),
+        }
+        let setup = Attributes::parse(&text);
+        Ok(self.intake.state.lock().tray.monitor.list(setup, Instant::now()))
+    }
+
+    fn events(&self) -> Vec<LoggedEvent> {
+        self.forget_erased();
+        self.notes.lock().events.iter().cloned().collect()
+    }
+
+    fn points(&self) -> Result<[u64; 2], Error> {
+        Ok([self.record_point()?, self.play_block()?])
+    }
+
+    fn assignments(&self) -> Vec<(u16, u16)> {
+        self.assignments.lock().iter().map(|(output, source)| (*output, *source)).collect()
+    }
+
+    fn set_faults(&self, faults: StreamFaults) {
+        *self.outlets.shared.faults.lock() = Arc::new(faults);
     }
 }

@@ -1,264 +1,260 @@
-//! Where replayed packets go: UDP destinations and TCP connections.
+//! Where live and replayed packets go: UDP destinations and TCP connections.
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, mpsc as blocking};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rmm_device::recorder::{Channels, Destination, Outlet};
-use rmm_device::{Error, Media, Refusal};
+use rmm_device::Media;
+use rmm_device::recorder::Channels;
 use rmm_net::{Datagrams, Stream};
-use rmm_packet::Packet;
-use rmm_stream::{Format, Packer};
-use tokio::sync::{Notify, mpsc};
+use rmm_stream::{Format, Link, Load, Scrambler, Sender, StreamFaults, Terms, Urgency};
 use tokio::task::JoinSet;
 
-use crate::Recorder;
+use crate::alarm::Alarm;
+use crate::line::Line;
 
-const MAX_OUTLETS: usize = 16;
-const QUEUED_PACKETS: usize = 32;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const WATCH: Duration = Duration::from_millis(50);
-/// A TCP reader holds the replay up for no longer than this.
+/// A TCP reader holds a replay up for no longer than this.
 const READER_PATIENCE: Duration = Duration::from_secs(10);
 
+/// How far an outlet has come toward getting live data. One that joins the stream first needs its setup record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    New,
+    Called,
+    Live,
+    ReplayOnly,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Audience {
+    Replay,
+    Newcomers,
+    Live,
+}
+
+/// What each outlet has, of either kind.
+pub(crate) struct Place {
+    pub channels: Channels,
+    standing: Standing,
+    /// By these the outlets are counted without their locks.
+    _presence: Arc<()>,
+}
+
+impl Place {
+    fn gets(&self, load: Load<'_>, audience: Audience) -> bool {
+        let is_among = match audience {
+            Audience::Replay => true,
+            Audience::Newcomers => self.standing == Standing::Called,
+            Audience::Live => self.standing == Standing::Live,
+        };
+        is_among && !matches!(load, Load::Packet(packet) if !self.channels.has(packet.header.stamp.channel))
+    }
+}
+
 pub(crate) struct Udp {
-    to: SocketAddr,
-    format: Format,
-    channels: Channels,
+    pub to: SocketAddr,
+    pub format: Format,
+    pub place: Place,
     /// Its own, so that a receiver takes each destination for a source of its own.
     socket: Datagrams,
-    packer: Packer,
-    has_failed: bool,
+    sender: Sender,
+    opened: Instant,
+    /// It is not waited for again until it has taken a datagram.
+    is_failing: bool,
 }
 
 impl Udp {
-    /// `None` sends what is left of the last packet.
-    fn send(&mut self, packet: Option<Packet<'_>>) {
-        let mut send = |datagram: &[u8]| {
-            if let Err(error) = self.socket.send_blocking(datagram, self.to)
-                && !std::mem::replace(&mut self.has_failed, true)
-            {
-                tracing::warn!("cannot send to {}: {error}; does --bind name an address that reaches it?", self.to);
-            }
-        };
-        match packet {
-            Some(packet) => self.packer.push(packet, &mut send),
-            None => self.packer.flush(&mut send),
+    pub fn new(to: SocketAddr, format: Format, socket: Datagrams, place: Place) -> Self {
+        Self { to, format, place, socket, sender: Sender::new(format), opened: Instant::now(), is_failing: false }
+    }
+}
+
+struct Wire<'a> {
+    socket: &'a Datagrams,
+    to: SocketAddr,
+    opened: Instant,
+    is_failing: &'a mut bool,
+    shared: &'a Shared,
+}
+
+impl Link for Wire<'_> {
+    fn now(&self) -> Duration {
+        self.opened.elapsed()
+    }
+
+    fn send_after(&mut self, wait: Duration, datagram: &[u8]) {
+        std::thread::sleep(wait);
+        let send = if *self.is_failing { Datagrams::try_send } else { Datagrams::send_blocking };
+        let sent = send(self.socket, datagram, self.to);
+        *self.is_failing = sent.is_err();
+        if let Err(error) = sent {
+            let text =
+                format_args!("cannot send to {}: {error}; does --bind name an address that reaches it?", self.to);
+            self.shared.lose(datagram.len(), text);
         }
     }
 }
 
-#[derive(Clone)]
-struct Tcp {
-    to: SocketAddr,
-    channels: Arc<Channels>,
-    queue: mpsc::Sender<Arc<[u8]>>,
-    given_up: Arc<Notify>,
+pub(crate) struct Tcp {
+    pub line: Line,
+    pub place: Place,
+    pub scrambler: Scrambler,
 }
 
-#[derive(Default)]
+/// What all of a recorder's outlets have in common.
+pub(crate) struct Shared {
+    pub alarm: Alarm,
+    pub faults: Mutex<Arc<StreamFaults>>,
+    pub unsent: AtomicU64,
+}
+
+impl Shared {
+    fn lose(&self, bytes: usize, text: std::fmt::Arguments<'_>) {
+        self.unsent.fetch_add(bytes as u64, SeqCst);
+        self.alarm.raise(text);
+    }
+}
+
+/// While a replay has them, they get no live data. `udp` is held while a packet is spread out, and is never held
+/// together with `tcp`.
 pub(crate) struct Outlets {
-    udp: Mutex<Vec<Udp>>,
-    tcp: Mutex<Vec<Tcp>>,
+    pub shared: Arc<Shared>,
+    pub udp: Mutex<Vec<Udp>>,
+    pub tcp: Mutex<Vec<Tcp>>,
     /// The port that TCP readers connect to, and the task that accepts them.
-    listening: Mutex<Option<(u16, JoinSet<()>)>>,
+    pub listening: Mutex<Option<(u16, JoinSet<()>)>>,
+    presence: Arc<()>,
+    is_replaying: AtomicBool,
 }
 
 impl Outlets {
-    pub fn only(udp: Udp) -> Self {
-        Self { udp: Mutex::new(vec![udp]), ..Self::default() }
+    pub fn new(shared: Arc<Shared>) -> Self {
+        let (udp, tcp, listening, presence, is_replaying) = Default::default();
+        Self { shared, udp, tcp, listening, presence, is_replaying }
     }
 
-    /// Returns the bytes that went out by UDP, where nothing else holds a sender back.
-    pub fn send(&self, packet: Packet<'_>, goes_on: impl Fn() -> bool) -> usize {
-        let (channel, mut copy, mut sent) = (packet.header.stamp.channel, None::<Arc<[u8]>>, 0);
-        for udp in self.udp.lock().iter_mut().filter(|udp| udp.channels.has(channel)) {
-            udp.send(Some(packet));
-            sent = packet.bytes().len();
-        }
-        let readers = self.tcp.lock().clone();
-        for reader in readers.iter().filter(|reader| reader.channels.has(channel)) {
-            self.wait_for(reader, || reader.queue.capacity() > 0 || !goes_on());
-            // A reader that has gone, or was given up, misses it.
-            let _ = reader.queue.try_send(copy.get_or_insert_with(|| Arc::from(packet.bytes())).clone());
-        }
-        sent
+    pub fn place(&self, channels: Channels, standing: Standing) -> Place {
+        Place { channels, standing, _presence: self.presence.clone() }
     }
 
-    pub fn flush(&self) {
-        self.udp.lock().iter_mut().for_each(|udp| udp.send(None));
+    /// Never waits.
+    pub fn takes_live(&self) -> bool {
+        Arc::strong_count(&self.presence) > 1 && !self.is_replaying.load(SeqCst)
+    }
+
+    pub fn faults(&self) -> Arc<StreamFaults> {
+        self.shared.faults.lock().clone()
+    }
+
+    /// Says whether any outlet had the standing `from`.
+    fn move_on(&self, from: Standing, to: Standing) -> bool {
+        let mut has_moved = false;
+        let mut change = |place: &mut Place| {
+            if place.standing == from {
+                (place.standing, has_moved) = (to, true);
+            }
+        };
+        self.udp.lock().iter_mut().for_each(|it| change(&mut it.place));
+        self.tcp.lock().iter_mut().for_each(|it| change(&mut it.place));
+        has_moved
+    }
+
+    /// Says whether there are any.
+    pub fn call_newcomers(&self) -> bool {
+        self.move_on(Standing::New, Standing::Called)
+    }
+
+    pub fn admit_newcomers(&self) {
+        self.move_on(Standing::Called, Standing::Live);
+    }
+
+    /// After a replay, every outlet needs the live stream's setup record again.
+    pub fn set_replaying(&self, is_replaying: bool) {
+        self.move_on(Standing::Live, Standing::New);
+        self.udp.lock().iter_mut().for_each(|it| it.sender.start_again());
+        self.tcp.lock().iter_mut().for_each(|it| it.scrambler = Scrambler::default());
+        self.is_replaying.store(is_replaying, SeqCst);
+    }
+
+    fn send_udp(&self, udp: &mut Udp, load: Load<'_>, terms: Terms<'_>) {
+        let Udp { socket, to, opened, is_failing, sender, .. } = udp;
+        sender.take(load, terms, &mut Wire { socket, to: *to, opened: *opened, is_failing, shared: &self.shared });
+    }
+
+    /// Sends what is left of its last packet.
+    pub fn finish(&self, udp: &mut Udp) {
+        self.send_udp(udp, Load::End, Terms { faults: &self.faults(), late: Duration::ZERO, urgency: Urgency::Live });
+    }
+
+    /// Waits for no TCP reader.
+    pub fn send(&self, load: Load<'_>, terms: Terms<'_>, audience: Audience) {
+        if audience != Audience::Replay && self.is_replaying.load(SeqCst) {
+            return;
+        }
+        for udp in self.udp.lock().iter_mut().filter(|it| it.place.gets(load, audience)) {
+            self.send_udp(udp, load, terms);
+        }
+        let (mut readers, mut copy) = (self.tcp.lock(), None::<Arc<[u8]>>);
+        readers.retain(|reader| !reader.line.is_closed());
+        for Tcp { line, scrambler, .. } in readers.iter_mut().filter(|it| it.place.gets(load, audience)) {
+            let mut push = |bytes: &[u8]| {
+                let shared = copy.take().filter(|copy| **copy == *bytes).unwrap_or_else(|| bytes.into());
+                if !line.push(copy.insert(shared).clone()) {
+                    self.shared.lose(bytes.len(), format_args!("{} reads too slowly, and misses packets", line.to));
+                }
+            };
+            match load {
+                Load::Packet(packet) => scrambler.pass(packet.bytes(), terms.faults, &mut push),
+                Load::Pause => {}
+                Load::End => scrambler.release(&mut push),
+            }
+        }
+    }
+
+    /// Returns once no reader has more than `bytes` queued. One that does not read is given up.
+    pub fn wait_for_readers(&self, bytes: usize, goes_on: impl Fn() -> bool) {
+        let behind: Vec<_> =
+            self.tcp.lock().iter().filter(|it| it.line.queued() > bytes).map(|it| it.line.clone()).collect();
+        for line in behind {
+            let mut last_read = (line.queued(), Instant::now());
+            while line.queued() > bytes && !line.is_closed() && goes_on() {
+                if line.queued() < last_read.0 {
+                    last_read = (line.queued(), Instant::now());
+                } else if last_read.1.elapsed() > READER_PATIENCE {
+                    self.shared.lose(line.queued(), format_args!("{} has stopped reading, and gets no more", line.to));
+                    line.give_up();
+                    self.tcp.lock().retain(|other| !other.line.is_same(&line));
+                    break;
+                }
+                std::thread::sleep(Duration::from_micros(200));
+            }
+        }
     }
 
     /// Returns once the sockets have everything.
     pub fn drain(&self, goes_on: impl Fn() -> bool) {
-        self.flush();
         for udp in self.udp.lock().iter().filter(|udp| udp.socket.flush_blocking().is_err()) {
-            tracing::warn!("the last datagrams for {} have not left; is there such a host?", udp.to);
+            self.shared
+                .alarm
+                .raise(format_args!("the last datagrams for {} have not left; is there such a host?", udp.to));
         }
-        let readers = self.tcp.lock().clone();
-        readers.iter().for_each(|it| self.wait_for(it, || it.queue.capacity() == QUEUED_PACKETS || !goes_on()));
+        self.wait_for_readers(0, goes_on);
     }
 
-    fn wait_for(&self, reader: &Tcp, is_done: impl Fn() -> bool) {
-        let start = Instant::now();
-        while !is_done() && !reader.queue.is_closed() {
-            if start.elapsed() > READER_PATIENCE {
-                tracing::warn!("{} has stopped reading, and gets no more", reader.to);
-                reader.given_up.notify_one();
-                return self.tcp.lock().retain(|other| !other.queue.same_channel(&reader.queue));
-            }
-            std::thread::sleep(Duration::from_micros(200));
-        }
-    }
-
-    /// The reader is listed before this returns. A sanitize resets its connection, and with it goes
-    /// whatever was still queued.
-    fn feed(
+    /// The reader is listed before this returns.
+    pub fn feed(
         &self,
         stream: Stream,
-        channels: Arc<Channels>,
+        channels: Channels,
+        standing: Standing,
         media: Arc<Media>,
     ) -> impl Future<Output = io::Result<()>> + use<> {
-        let ((queue, packets), given_up, epoch) =
-            (mpsc::channel(QUEUED_PACKETS), Arc::<Notify>::default(), media.epoch());
-        let mut readers = self.tcp.lock();
-        readers.retain(|reader| !reader.queue.is_closed());
-        readers.push(Tcp { to: stream.peer(), channels, queue, given_up: given_up.clone() });
-        async move {
-            let is_sanitized = || media.epoch().sanitized_since(epoch);
-            let sanitize = async {
-                while !is_sanitized() {
-                    tokio::time::sleep(WATCH).await;
-                }
-            };
-            tokio::select! {
-                sent = pass_on(packets, &stream, is_sanitized) => sent?,
-                () = sanitize => {}
-                () = given_up.notified() => stream.reset_on_drop(true),
-            }
-            if is_sanitized() {
-                stream.reset_on_drop(true);
-            }
-            Ok(())
-        }
-    }
-}
-
-async fn pass_on(
-    mut packets: mpsc::Receiver<Arc<[u8]>>,
-    stream: &Stream,
-    must_end: impl Fn() -> bool,
-) -> io::Result<()> {
-    // A reader may close its own half at once, as `nc -N` does.
-    let (mut ignored, mut is_open) = ([0; 256], true);
-    loop {
-        tokio::select! {
-            packet = packets.recv() => match packet.filter(|_| !must_end()) {
-                Some(packet) => stream.send(&packet).await?,
-                None => return Ok(()),
-            },
-            count = stream.read(&mut ignored), if is_open => is_open = count? > 0,
-            // If it has closed both halves, the keep-alive finds that out.
-            () = tokio::time::sleep(WATCH), if !is_open => if stream.is_gone() {
-                return Ok(());
-            },
-        }
-    }
-}
-
-fn refused(why: &str) -> Error {
-    io::Error::other(why).into()
-}
-
-impl Recorder {
-    fn may_send_to(&self, to: SocketAddr) -> Result<(), Error> {
-        let is_allowed = to.ip().is_multicast() || self.settings.admission.allows(to.ip());
-        if is_allowed { Ok(()) } else { Err(refused("the destination is not on the allow-list")) }
-    }
-
-    pub(crate) fn open_udp(&self, Destination { to, format, channels }: Destination) -> Result<Udp, Error> {
-        self.may_send_to(to)?;
-        let (_runtime, format) = (self.runtime.enter(), format.unwrap_or(self.settings.format));
-        let socket = self.settings.network.stream_port(0, None)?;
-        Ok(Udp { to, format, channels, socket, packer: Packer::new(format), has_failed: false })
-    }
-
-    /// Adds a destination, or more channels to one.
-    pub fn publish(&self, destination: Destination) -> Result<(), Error> {
-        let mut all = self.outlets.udp.lock();
-        let old = all.iter().position(|udp| udp.to == destination.to);
-        match old.map(|at| (at, destination.channels.with(&all[at].channels))) {
-            Some((at, channels)) if destination.format.is_none_or(|it| it == all[at].format) => {
-                all[at].channels = channels
-            }
-            Some((at, channels)) => all[at] = self.open_udp(Destination { channels, ..destination })?,
-            None if all.len() < MAX_OUTLETS => all.push(self.open_udp(destination)?),
-            None => return Err(refused(&format!("there are {MAX_OUTLETS} destinations already"))),
-        }
-        Ok(())
-    }
-
-    /// Takes channels from every UDP destination. One that has none left goes.
-    pub fn unpublish(&self, channels: &Channels) {
-        self.outlets.udp.lock().retain_mut(|udp| {
-            udp.send(None);
-            udp.channels = udp.channels.without(channels);
-            !udp.channels.is_empty()
-        });
-    }
-
-    /// Lets readers connect, and returns the port.
-    pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<u16, Error> {
-        let (_runtime, mut listening) = (self.runtime.enter(), self.outlets.listening.lock());
-        if listening.is_some() {
-            return Err(Refusal::AlreadySo.into());
-        }
-        let listener = self.settings.network.listen(port)?.watched(self.journal.clone(), Default::default());
-        let (port, media, mut task) = (listener.port(), self.media.clone(), JoinSet::new());
-        let (outlets, channels, admission) =
-            (self.outlets.clone(), Arc::new(channels), self.lasting_admission(MAX_OUTLETS));
-        task.spawn(
-            listener
-                .serve("publish", admission, b"", move |stream| outlets.feed(stream, channels.clone(), media.clone())),
-        );
-        *listening = Some((port, task));
-        Ok(port)
-    }
-
-    /// Connects to a reader, such as another recorder.
-    pub fn publish_tcp_to(&self, to: SocketAddr, channels: Channels) -> Result<(), Error> {
-        self.may_send_to(to)?;
-        if self.outlets.tcp.lock().iter().filter(|reader| !reader.queue.is_closed()).count() >= MAX_OUTLETS {
-            return Err(refused(&format!("there are {MAX_OUTLETS} connections already")));
-        }
-        let (network, (done, connected)) = (self.settings.network.clone(), blocking::channel());
-        self.runtime
-            .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
-        let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
-        let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        self.runtime.spawn(self.outlets.feed(stream, Arc::new(channels), self.media.clone()));
-        Ok(())
-    }
-
-    /// Closes the port, and each connection after the packets that it is owed.
-    pub fn unpublish_tcp(&self) -> Result<(), Error> {
-        let listening = self.outlets.listening.lock().take();
-        let readers = std::mem::take(&mut *self.outlets.tcp.lock());
-        if listening.is_none() && readers.is_empty() { Err(Refusal::AlreadySo.into()) } else { Ok(()) }
-    }
-
-    pub fn tcp_port(&self) -> Option<u16> {
-        self.outlets.listening.lock().as_ref().map(|(port, _)| *port)
-    }
-
-    pub fn outlets(&self) -> Vec<Outlet> {
-        let listed = |to, format, channels: &Channels| Outlet { to, format, channels: channels.to_string() };
-        let mut all: Vec<_> =
-            self.outlets.udp.lock().iter().map(|it| listed(it.to, Some(it.format), &it.channels)).collect();
-        let readers = self.outlets.tcp.lock();
-        all.extend(readers.iter().filter(|it| !it.queue.is_closed()).map(|it| listed(it.to, None, &it.channels)));
-        all
+        let ((line, task), mut readers) = (Line::open(stream, media), self.tcp.lock());
+        readers.retain(|reader| !reader.line.is_closed());
+        readers.push(Tcp { line, place: self.place(channels, standing), scrambler: Scrambler::default() });
+        task
     }
 }

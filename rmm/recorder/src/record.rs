@@ -1,37 +1,44 @@
 //! Writing the queued packets to a file, on a thread of its own.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use rmm_device::recorder::OpenRecording;
 use rmm_device::{Error, Recording, Setups, State};
+use rmm_edit::{Composer, OPENING_PATIENCE};
 use rmm_journal::Journal;
 use rmm_packet::Packet;
-use rmm_stream::MAX_PACKET;
 use rmm_volume::Name;
 
 use crate::Recorder;
-use crate::intake::{BATCH, Intake};
+use crate::intake::{BATCH, Intake, Loss};
+use crate::tray::{Past, Queue};
 
 /// Leaves most of a second for the syncs.
 const CHECKPOINT: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
-struct Shared {
+pub(crate) struct Progress {
     must_end: AtomicBool,
     bytes: AtomicU64,
+    /// The file's entry will change no more.
+    pub is_closed: AtomicBool,
 }
 
 pub(crate) struct Writer {
     name: Name,
-    shared: Arc<Shared>,
+    progress: Arc<Progress>,
     thread: JoinHandle<Result<(), Error>>,
 }
 
 impl Recorder {
     pub fn record(&self, name: Option<Name>) -> Result<(), Error> {
+        self.begin_recording(name).map(drop)
+    }
+
+    pub(crate) fn begin_recording(&self, name: Option<Name>) -> Result<(Name, Arc<Progress>), Error> {
         let _turn = self.turn.lock();
         self.media.disk()?.may_write()?;
         // A writer whose cartridge was pulled may still be ending, and would close the new queue.
@@ -44,113 +51,171 @@ impl Recorder {
                 tracing::warn!("the completion file of the sanitize fills the volume; .INITIALIZE drops it");
             }
         })?;
-        let (name, shared) = (recording.name().clone(), Arc::<Shared>::default());
+        self.health.clear_losses();
+        let ((past, loss), name, progress) =
+            (self.intake.open_queue(), recording.name().clone(), Arc::<Progress>::default());
         let session = Session {
             setups: self.setups.clone(),
             journal: self.journal.clone(),
             intake: self.intake.clone(),
-            shared: shared.clone(),
+            progress: progress.clone(),
+            composer: Composer::new(past.background.clone(), self.skips_disabled.load(SeqCst)),
+            past: Some(past),
+            loss,
+            account: Account::default(),
         };
-        self.intake.open_queue();
         self.journal.info(format_args!("recording {name}: started"));
         let span = tracing::Span::current();
         let thread =
             thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| session.run(recording)));
         let thread = thread.inspect_err(|_| self.intake.state.lock().tray.queue = None)?;
-        *self.writer.lock() = Some(Writer { name, shared, thread });
-        Ok(())
+        *self.writer.lock() = Some(Writer { name: name.clone(), progress: progress.clone(), thread });
+        Ok((name, progress))
     }
 
     /// Returns once the file is closed. `None` if none was open.
     pub(crate) fn stop_recording(&self) -> Option<Result<(), Error>> {
         let _turn = self.turn.lock();
-        let Writer { shared, thread, .. } = self.writer.lock().take().filter(|it| !it.thread.is_finished())?;
+        let Writer { progress, thread, .. } = self.writer.lock().take().filter(|it| !it.thread.is_finished())?;
         self.intake.settle();
-        shared.must_end.store(true, Relaxed);
+        progress.must_end.store(true, SeqCst);
         self.intake.wake.notify_one();
         Some(thread.join().unwrap_or_else(|_| Err(std::io::Error::other("the writer has crashed").into())))
     }
 
     pub fn open_recording(&self) -> Option<OpenRecording> {
         let writer = self.writer.lock();
-        let Writer { name, shared, .. } = writer.as_ref().filter(|it| !it.thread.is_finished())?;
-        Some(OpenRecording { name: name.to_string(), bytes: shared.bytes.load(Relaxed) })
+        let Writer { name, progress, .. } = writer.as_ref().filter(|it| !it.thread.is_finished())?;
+        Some(OpenRecording { name: name.to_string(), bytes: progress.bytes.load(SeqCst) })
     }
+}
+
+/// Bytes of the stream that are not yet in the intake's ledger.
+#[derive(Default)]
+struct Account {
+    taken: u64,
+    /// Those of them that the file has, unsynced.
+    appended: u64,
 }
 
 struct Session {
     setups: Arc<Setups>,
     journal: Arc<Journal>,
     intake: Arc<Intake>,
-    shared: Arc<Shared>,
+    progress: Arc<Progress>,
+    composer: Composer,
+    /// Until the first packet comes, since a newer TMATS text may come before it.
+    past: Option<Past>,
+    /// As it was at the start.
+    loss: Loss,
+    account: Account,
 }
 
 impl Session {
-    fn run(self, mut recording: Recording) -> Result<(), Error> {
+    fn run(mut self, mut recording: Recording) -> Result<(), Error> {
         let written = self.write(&mut recording);
-        self.intake.state.lock().tray.queue = None;
+        let rest = self.intake.state.lock().tray.queue.take();
+        self.account.taken += rest.map_or(0, |queue| queue.packets.len() as u64);
         let (name, size) = (recording.name().clone(), recording.size());
         // After a failed write too, so that what came before it is kept.
         let closed = recording.close();
-        match written.and_then(|has_room| closed.map(|()| has_room)) {
-            Ok(has_room) => {
-                let why = if has_room { "" } else { ", since the volume is full" };
-                self.journal.info(format_args!("recording {name}: closed at {size} bytes{why}"));
-                Ok(())
-            }
-            Err(error) => {
-                self.journal.error(format_args!("recording {name} has ended early: {error}"));
-                Err(error)
-            }
+        self.settle_account(closed.is_ok());
+        self.intake.state.lock().tray.ledger.unwritten += self.account.taken;
+        self.progress.is_closed.store(true, SeqCst);
+        let result = written.and_then(|has_room| closed.map(|()| has_room));
+        match &result {
+            Ok(true) => self.journal.info(format_args!("recording {name}: closed at {size} bytes")),
+            Ok(false) => self
+                .intake
+                .alarm
+                .fail(format_args!("recording {name}: closed at {size} bytes, since the volume is full")),
+            Err(error) => self.intake.alarm.fail(format_args!("recording {name} has ended early: {error}")),
         }
+        let loss = self.intake.state.lock().loss().since(self.loss).map(|loss| format!("is not whole; {loss}"));
+        let lacks = [
+            self.composer.lacks_setup.then_some("has no setup record: none has come, and no TMATS text is stored"),
+            self.composer.lacks_time.then_some("has no time packet, since none has come"),
+            loss.as_deref(),
+        ];
+        lacks.into_iter().flatten().for_each(|lack| self.journal.warn(format_args!("recording {name} {lack}")));
+        result.map(drop)
     }
 
     /// Says whether there is room left.
-    fn write(&self, recording: &mut Recording) -> Result<bool, Error> {
-        let (mut packets, mut checkpoint) = (Vec::new(), (Instant::now(), 0));
+    fn write(&mut self, recording: &mut Recording) -> Result<bool, Error> {
+        let (mut queue, mut out, mut held_since) = (Queue::default(), Vec::new(), None);
+        let mut checkpoint = (Instant::now(), 0);
         loop {
-            let must_end = self.swap_queue(&mut packets);
-            let lacks_setup = Packet::first(&packets).map_or(must_end, |first| !first.is_setup());
-            if recording.size() == 0 && lacks_setup && !recording.append(&self.preface()?)? {
-                return Ok(false);
-            }
-            if !packets.is_empty() && !recording.append(&packets)? {
-                return Ok(false);
-            }
-            self.shared.bytes.store(recording.size(), Relaxed);
-            recording.check()?;
+            let (must_end, before) = (self.swap_queue(&mut queue), self.composer.held() as u64);
+            let (length, left_out) = (queue.packets.len() as u64, self.composer.left_out);
+            self.compose(&mut queue, must_end, &mut out);
             if must_end {
-                return Ok(true);
+                self.composer.finish(&mut out);
+            } else if self.composer.held() > 0
+                && held_since.get_or_insert_with(Instant::now).elapsed() > OPENING_PATIENCE
+            {
+                self.composer.open(&mut out);
+            }
+            let (size, left_out) = (recording.size(), self.composer.left_out - left_out);
+            self.intake.state.lock().tray.ledger.left_out += left_out;
+            self.account.taken = self.account.taken + length - left_out;
+            let has_room = out.is_empty() || recording.append(&out)?;
+            let (passed, unfitted) = (
+                before + length - left_out - self.composer.held() as u64,
+                out.len() as u64 - (recording.size() - size),
+            );
+            self.account.appended += passed.saturating_sub(unfitted);
+            out.clear();
+            self.progress.bytes.store(recording.size(), SeqCst);
+            recording.check()?;
+            if must_end || !has_room {
+                return Ok(has_room);
             }
             if checkpoint.0.elapsed() >= CHECKPOINT && checkpoint.1 < recording.size() {
                 checkpoint = (Instant::now(), recording.size());
                 recording.checkpoint()?;
+                self.settle_account(true);
             }
         }
     }
 
-    /// Puts what is queued in `packets`, and says whether that is the last of it.
-    fn swap_queue(&self, packets: &mut Vec<u8>) -> bool {
-        packets.clear();
+    /// Puts what is queued in `queue`, and says whether that is the last of it.
+    fn swap_queue(&mut self, queue: &mut Queue) -> bool {
+        queue.packets.clear();
         let mut state = self.intake.state.lock();
-        if !self.shared.must_end.load(Relaxed) && state.tray.queue.as_ref().is_some_and(|it| it.len() < BATCH) {
+        if !self.progress.must_end.load(SeqCst) && state.tray.queued() < BATCH {
             self.intake.wake.wait_for(&mut state, CHECKPOINT / 10);
         }
-        state.tray.queue.iter_mut().for_each(|queue| std::mem::swap(queue, packets));
-        self.shared.must_end.load(Relaxed)
+        if state.loss().since(self.loss).is_some() {
+            self.composer.note_loss();
+        }
+        state.tray.queue.iter_mut().for_each(|theirs| std::mem::swap(theirs, queue));
+        // What comes from now on is after the recording, and no loss.
+        let must_end = self.progress.must_end.load(SeqCst);
+        state.tray.queue.take_if(|_| must_end);
+        must_end
     }
 
-    /// The last setup record seen, or else one of the module's TMATS text.
-    fn preface(&self) -> Result<Vec<u8>, Error> {
-        let mut record = {
-            let tray = &mut self.intake.state.lock().tray;
-            tray.preface.replace(Vec::new()).unwrap_or_else(|| tray.setup.clone())
-        };
-        match self.setups.text().filter(|text| text.size() <= MAX_PACKET as u64) {
-            _ if !record.is_empty() => {}
-            Some(text) => rmm_packet::setup::emit(text.clone(), text.size(), &mut record)?,
-            None => tracing::warn!("the recording has no setup record: none has come, and no TMATS text is stored"),
+    fn compose(&mut self, queue: &mut Queue, is_last: bool, out: &mut Vec<u8>) {
+        let first = Packet::first(&queue.packets);
+        if let Some(past) =
+            self.past.take_if(|_| is_last || first.is_some()).filter(|_| first.is_none_or(|it| !it.is_setup()))
+        {
+            let missing =
+                |error| self.intake.alarm.fail(format_args!("the stream's setup cannot be recorded: {error}"));
+            self.composer.prefer_setup(past.newest_setup(&self.setups).map_err(missing).unwrap_or_default());
         }
-        Ok(record)
+        let (marks, mut done) = (queue.events.drain(..).map(|(place, event)| (place, Some(event))), 0);
+        for (place, event) in marks.chain([(queue.packets.len(), None)]) {
+            Packet::all(&queue.packets[done..place]).for_each(|packet| self.composer.take(packet, out));
+            event.into_iter().for_each(|event| self.composer.mark(event, out));
+            done = place;
+        }
+    }
+
+    fn settle_account(&mut self, is_synced: bool) {
+        let recorded = if is_synced { std::mem::take(&mut self.account.appended) } else { 0 };
+        self.account.taken -= recorded;
+        self.intake.state.lock().tray.ledger.recorded += recorded;
     }
 }

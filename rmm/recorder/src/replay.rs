@@ -1,133 +1,140 @@
-//! Playing a file, on a thread of its own, whose sleeps are finer than the runtime's timers.
+//! Starting, pausing and stopping a replay.
 
-use std::io;
+use std::io::{self, Read};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
-use rmm_device::recorder::{Destination, Replay, Speed};
-use rmm_device::{Download, Error, Refusal};
+use rmm_device::recorder::{Destination, Location, Replay, Speed};
+use rmm_device::{Error, Refusal, Running};
 use rmm_stream::Playback;
-use rmm_volume::ConfigurationFile;
 
 use crate::Recorder;
 use crate::outlets::Outlets;
+use crate::places::Stretch;
+use crate::player::{Control, Order, Player, Programme};
+use crate::publish::refused;
 
-/// UDP has no flow control, so we send no faster than Gigabit Ethernet carries.
-const UDP_TIME_PER_BYTE: Duration = Duration::from_nanos(8);
-/// The most that a sender which has fallen behind makes up at once.
-const UDP_BURST: Duration = Duration::from_millis(1);
-/// For a reader that connected just before the command to be accepted.
-const LEAD_IN: Duration = Duration::from_millis(20);
+const MAX_ASSIGNMENTS: usize = 256;
+/// Enough of a file to show a setup packet's size.
+const FIRST_LOOK: u64 = 4096;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Order {
-    #[default]
-    Play,
-    Pause,
-    Stop,
-}
-
-#[derive(Default)]
-struct Control {
-    order: Mutex<Order>,
-    changed: Condvar,
-}
-
-pub(crate) struct Player {
+pub(crate) struct Playing {
     name: String,
     control: Arc<Control>,
     thread: JoinHandle<()>,
 }
 
-impl Control {
-    fn goes_on(&self) -> bool {
-        *self.order.lock() != Order::Stop
-    }
-
-    /// Waits until `due` after `start`, which a pause moves on. Says whether to go on.
-    fn wait(&self, start: &mut Instant, due: Duration, outlets: &Outlets) -> bool {
-        if *self.order.lock() == Order::Play && Instant::now() >= *start + due {
-            return true;
-        }
-        outlets.flush();
-        let mut order = self.order.lock();
-        loop {
-            match *order {
-                Order::Stop => return false,
-                Order::Play if Instant::now() >= *start + due => return true,
-                Order::Play => _ = self.changed.wait_until(&mut order, *start + due),
-                Order::Pause => {
-                    let since = Instant::now();
-                    self.changed.wait(&mut order);
-                    *start += since.elapsed();
-                }
-            }
-        }
-    }
-}
-
-fn play(file: Download, speed: Speed, outlets: &Outlets, control: &Control) -> io::Result<()> {
-    let (mut playback, mut start, mut link_is_free) = (Playback::new(file), Instant::now() + LEAD_IN, Duration::ZERO);
-    while let Some((packet, recorded)) = playback.peek()?
-        && control.wait(&mut start, speed.scale(recorded).max(link_is_free.saturating_sub(UDP_BURST)), outlets)
-    {
-        let begun = link_is_free.max(start.elapsed());
-        link_is_free = begun + UDP_TIME_PER_BYTE * outlets.send(packet, || control.goes_on()) as u32;
-        playback.advance();
-    }
-    Ok(())
-}
-
 impl Recorder {
-    /// Plays the named file, or else the last recording, to `destination`, or else to all that are
-    /// published.
+    /// Plays the named file, or else from the play point, to `destination`, or else to all that are published.
     pub fn play(&self, name: Option<&str>, speed: Speed, destination: Option<Destination>) -> Result<(), Error> {
-        let (mut player, volume) = (self.player.lock(), self.media.volume()?);
-        let mut names = volume.iter().flat_map(|volume| volume.catalog.files()).map(|file| file.name.as_str());
-        let name = name.or_else(|| names.rfind(|name| ConfigurationFile::named(name).is_none()));
-        let name = name.ok_or(Error::NoSuchFile)?.to_owned();
-        let file = self.media.download(&name)?;
-        let own = destination.map(|destination| self.open_udp(destination)).transpose()?;
-        let outlets = own.map_or_else(|| self.outlets.clone(), |udp| Arc::new(Outlets::only(udp)));
-        let (running, control) = (self.media.begin_playing()?, Arc::<Control>::default());
-        let (journal, theirs, shown) = (self.journal.clone(), control.clone(), name.clone());
+        self.play_from(name.map(|name| Location::File(name.into(), 0)).as_ref(), speed, destination)
+    }
+
+    pub(crate) fn play_from(
+        &self,
+        from: Option<&Location>,
+        speed: Speed,
+        to: Option<Destination>,
+    ) -> Result<(), Error> {
+        let stretches = self.stretches(self.locate(from)?, None)?;
+        self.play_stretches(stretches, false, speed, to)
+    }
+
+    pub(crate) fn shuttle(&self, endpoint: Option<&Location>) -> Result<(), Error> {
+        let endpoint = endpoint.map(|it| self.locate(Some(it))).transpose()?;
+        self.play_stretches(self.stretches(self.locate(None)?, endpoint)?, true, Speed::REAL_TIME, None)
+    }
+
+    fn play_stretches(
+        &self,
+        stretches: Vec<Stretch>,
+        repeats: bool,
+        speed: Speed,
+        to: Option<Destination>,
+    ) -> Result<(), Error> {
+        let name = stretches.first().ok_or(Error::NoSuchFile)?.name.clone();
+        let cannot = |error| io::Error::other(format!("{name} cannot be played: {error}"));
+        Playback::new(self.media.download(&name)?.take(FIRST_LOOK)).peek().map_err(cannot)?;
+        let mut outlets = self.outlets.clone();
+        if let Some(destination) = to {
+            outlets = Arc::new(Outlets::new(outlets.shared.clone()));
+            outlets.udp.lock().push(self.open_udp(destination, &outlets)?);
+        }
+        self.start(self.media.begin_playing()?, name, Programme::Stretches { stretches, repeats }, speed, outlets)
+    }
+
+    /// Records, and plays what the medium has of that file.
+    pub(crate) fn read_after_write(&self) -> Result<(), Error> {
+        let running = self.media.begin_playing()?;
+        let (name, progress) = self.begin_recording(None)?;
+        let programme = Programme::Growing { name: name.to_string(), progress };
+        self.start(running, name.to_string(), programme, Speed::REAL_TIME, self.outlets.clone())
+    }
+
+    fn start(
+        &self,
+        running: Running,
+        name: String,
+        programme: Programme,
+        speed: Speed,
+        outlets: Arc<Outlets>,
+    ) -> Result<(), Error> {
+        let (mut playing, control) = (self.playing.lock(), Arc::<Control>::default());
+        let mut player = Player::new(self, outlets.clone(), control.clone(), speed);
+        let (journal, shown, span) = (self.journal.clone(), name.clone(), tracing::Span::current());
         journal.note(format_args!("playing {shown}: started"));
+        outlets.set_replaying(true);
+        let theirs = outlets.clone();
         let thread = thread::Builder::new().name("play".into()).spawn(move || {
-            let played = play(file, speed, &outlets, &theirs);
-            outlets.drain(|| theirs.goes_on());
-            match played {
-                Ok(()) => journal.note(format_args!("playing {shown}: ended")),
-                Err(error) => journal.warn(format_args!("playing {shown} has ended early: {error}")),
+            let _span = span.enter();
+            match player.run(&programme) {
+                Ok(0) => journal.note(format_args!("playing {shown}: ended")),
+                Ok(bytes) => journal
+                    .warn(format_args!("playing {shown}: ended, without {bytes} bytes that are no whole packets")),
+                Err(error) => theirs.shared.alarm.fail(format_args!("playing {shown} has ended early: {error}")),
             }
+            theirs.set_replaying(false);
             drop(running);
-        })?;
-        *player = Some(Player { name, control, thread });
+        });
+        *playing = Some(Playing { name, control, thread: thread.inspect_err(|_| outlets.set_replaying(false))? });
         Ok(())
     }
 
     pub fn pause(&self, is_paused: bool) -> Result<(), Error> {
-        let (player, order) = (self.player.lock(), if is_paused { Order::Pause } else { Order::Play });
-        let Player { control, .. } = player.as_ref().filter(|it| !it.thread.is_finished()).ok_or(Refusal::AlreadySo)?;
-        let old = std::mem::replace(&mut *control.order.lock(), order);
-        control.changed.notify_one();
-        if old == order { Err(Refusal::AlreadySo.into()) } else { Ok(()) }
+        let order = if is_paused { Order::Pause } else { Order::Play };
+        let old = self.with_replay(|it| it.control.give(order)).filter(|old| *old != order);
+        old.map(drop).ok_or(Refusal::AlreadySo.into())
     }
 
     /// Says whether something was playing.
     pub(crate) fn stop_playing(&self) -> bool {
-        let player = self.player.lock().take().filter(|it| !it.thread.is_finished());
-        player.is_some_and(|Player { control, thread, .. }| {
-            *control.order.lock() = Order::Stop;
-            control.changed.notify_one();
+        let playing = self.playing.lock().take().filter(|it| !it.thread.is_finished());
+        playing.is_some_and(|Playing { control, thread, .. }| {
+            control.give(Order::Stop);
             thread.join().is_ok()
         })
     }
 
+    fn with_replay<T>(&self, look: impl FnOnce(&Playing) -> T) -> Option<T> {
+        self.playing.lock().as_ref().filter(|it| !it.thread.is_finished()).map(look)
+    }
+
     pub fn replay(&self) -> Option<Replay> {
-        let player = self.player.lock();
-        let Player { name, control, .. } = player.as_ref().filter(|it| !it.thread.is_finished())?;
-        Some(Replay { name: name.clone(), paused: *control.order.lock() == Order::Pause })
+        self.with_replay(|it| Replay { name: it.name.clone(), paused: it.control.order() == Order::Pause })
+    }
+
+    /// As a byte of the medium.
+    pub(crate) fn replay_position(&self) -> Option<u64> {
+        self.with_replay(|it| it.control.position()).flatten()
+    }
+
+    pub(crate) fn assign(&self, output: u16, source: u16) -> Result<(), Error> {
+        let mut assignments = self.assignments.lock();
+        assignments.remove(&output);
+        if output != source && assignments.len() >= MAX_ASSIGNMENTS {
+            return Err(refused(&format!("{MAX_ASSIGNMENTS} channels are assigned already")));
+        }
+        assignments.extend((output != source).then_some((output, source)));
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod recordings;
 mod volumes;
 
 use std::net::IpAddr;
@@ -11,6 +12,7 @@ use rmm_sanitize::Particulars;
 
 use crate::config::{Advertise, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
+pub use recordings::{Capture, Cut, Part, Play};
 pub use volumes::{Create, GivenYear, ImageCommand, Inspect, Recover, Taking};
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
@@ -62,6 +64,12 @@ pub enum Command {
     },
     /// Show what a recording holds; exit 1 if it has a fault
     Inspect(Inspect),
+    /// Make a modified recording of some times and channels; exit 1 if that part is damaged
+    Cut(Cut),
+    /// Send a recording as a live stream, or write that to a pcap file
+    Play(Play),
+    /// Record a stream from the network or from a pcap file; exit 1 if some of it is lost
+    Capture(Capture),
     /// Destroy everything on images or block devices, by Appendix 10-B, and report it
     Sanitize(Sanitize),
     /// Read an erased medium, or check a sanitize report; exit 1 unless all is well

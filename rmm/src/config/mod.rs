@@ -16,7 +16,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
-use rmm_faults::Scenario;
+use rmm_faults::Script;
 use rmm_journal::{Part, Rule, Strictness};
 use rmm_media::Geometry;
 use rmm_rtc::PtpSource;
@@ -111,8 +111,8 @@ fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Err
     }
 }
 
-pub fn load_scenario(path: &Path) -> anyhow::Result<Scenario> {
-    let scenario: Scenario = text_file::read_toml(path)?;
+pub fn load_scenario(path: &Path) -> anyhow::Result<Script> {
+    let scenario: Script = text_file::read_toml(path)?;
     scenario.check().with_context(|| path.display().to_string())?;
     Ok(scenario)
 }

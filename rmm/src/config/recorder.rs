@@ -36,6 +36,7 @@ pub struct Stream {
     pub port: Option<u16>,
     pub group: Option<Ipv4Addr>,
     pub format: Option<Format>,
+    pub skip_disabled_channels: bool,
 }
 
 #[derive(Clone, Default, Deserialize)]

@@ -170,6 +170,11 @@ impl Module {
         self.controls.injector.apply(change).map_err(|error| Error(error.into()))
     }
 
+    /// The same for the streams that a recorder sends.
+    pub fn set_stream_faults(&self, change: rmm_faults::StreamChange) -> Result<(), Error> {
+        self.controls.injector.take(change.into()).map_err(|error| Error(error.into()))
+    }
+
     /// Switches every fault off, and ends a scenario.
     pub fn clear_faults(&self) -> Result<(), Error> {
         self.controls.injector.stop_scenario();

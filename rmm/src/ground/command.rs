@@ -5,14 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 use clap::Args;
-use rmm_flight::Reading;
 use rmm_ground::{Address, Console, error_code, printable};
-use rmm_media::{Access, Medium, Storage};
 use serde_json::json;
 
-use crate::media::image::is_recording;
 use crate::output::{self, Verdict};
-use crate::text_file;
+use crate::{text_file, tmats_file};
 
 /// More than any physical block, so that too large a file is told as such.
 const MAX_DATA: u64 = 64 << 20;
@@ -40,22 +37,12 @@ pub struct Commands {
     json: bool,
 }
 
-/// From a text file, a setup record's packets, or a recording that begins with those.
 fn read_tmats(path: &Path) -> anyhow::Result<String> {
-    let text = if is_recording(path) { read_setup(path) } else { text_file::read_any(path) }?;
+    let text = tmats_file::read(path)?;
     let end = text.trim_end().lines().position(|line| line.trim().eq_ignore_ascii_case("END"));
     end.map_or(Ok(text.clone()), |at| {
         Err(anyhow!("line {} of {} is END, which would end the command there", at + 1, path.display()))
     })
-}
-
-fn read_setup(path: &Path) -> anyhow::Result<String> {
-    let (file, mut text) = (Medium::open(path, Access::Inspect)?, vec![0; MAX_DATA as usize]);
-    let mut room = &mut text[..];
-    let written = rmm_flight::write_setup(&mut Reading::new(&file), 0..file.size(), &mut room)
-        .map(|()| MAX_DATA as usize - room.len());
-    let length = written.with_context(|| format!("cannot take the setup from {}", path.display()))?;
-    text_file::decode_any(&text[..length]).with_context(|| path.display().to_string())
 }
 
 impl Commands {

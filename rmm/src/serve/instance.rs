@@ -108,7 +108,7 @@ impl Instance {
         // Before any host can ask for one.
         let resets = device.resets();
         if let Some(path) = &config.scenario {
-            self.controls.injector.play(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
+            self.controls.injector.perform(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
         }
         self.streams.listen(&self.controls, &config)?;
         let mut services =

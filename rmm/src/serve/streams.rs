@@ -52,6 +52,7 @@ impl Streams {
             on_discrete: Box::new(move || serial.get().and_then(Weak::upgrade).iter().for_each(|it| it.announce())),
         };
         let recorder = self.recorder.insert(Recorder::new(&device, settings)).clone();
+        recorder.skip_disabled_channels(config.stream.skip_disabled_channels);
         Arc::new(device.with_recorder(recorder))
     }
 

@@ -22,6 +22,9 @@ pub(crate) struct Assembly {
     run: Framer,
     /// The run is known to go on with a packet's first or next byte.
     is_in_step: bool,
+    /// Whether a sender of Format 3 says where its packets begin, as table 10-4 asks. One that does not is known by
+    /// the offset 0 on a datagram that begins with a packet.
+    pub gives_offsets: Option<bool>,
 }
 
 impl Part {
@@ -46,6 +49,13 @@ impl Assembly {
     }
 
     pub fn take(&mut self, content: Content, bytes: &[u8], sink: &mut Sink<'_>) {
+        let is_between_packets = self.gives_offsets.is_none() && self.run.held() == 0;
+        let begins_with_header = || bytes.first_chunk().is_some_and(|it| Header::parse(it).is_ok());
+        self.gives_offsets = match content {
+            Content::Run(Start::At(_)) => Some(true),
+            Content::Run(Start::Nowhere) if is_between_packets && begins_with_header() => Some(false),
+            _ => self.gives_offsets,
+        };
         match content {
             Content::Whole => {
                 let mut length = 0;
@@ -56,7 +66,7 @@ impl Assembly {
                 sink.counts.dropped += u64::from(length < bytes.len());
             }
             Content::Segment { channel, tag, offset } => self.take_segment(channel, tag, offset as usize, bytes, sink),
-            Content::Run(Start::Nowhere) if !self.is_in_step => {}
+            Content::Run(Start::Nowhere) if !self.is_in_step && self.gives_offsets != Some(false) => {}
             Content::Run(Start::Nowhere | Start::Unknown) => {
                 self.is_in_step = true;
                 self.run.feed(bytes, sink);

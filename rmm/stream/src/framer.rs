@@ -15,6 +15,8 @@ pub struct Framer {
     start: usize,
     is_searching: bool,
     dropped: u64,
+    /// The length of a setup packet that was passed over for its size.
+    pub(crate) too_large: Option<u32>,
 }
 
 impl Framer {
@@ -30,10 +32,12 @@ impl Framer {
     pub fn peek(&mut self) -> Option<Packet<'_>> {
         loop {
             let rest = &self.bytes[self.start..];
-            if Header::parse(rest.first_chunk::<HEADER_LEN>()?).is_ok_and(|it| it.packet_length as usize <= MAX_PACKET)
-            {
-                self.is_searching = false;
-                return Packet::first(&self.bytes[self.start..]);
+            match Header::parse(rest.first_chunk::<HEADER_LEN>()?).map(|it| it.packet_length) {
+                Ok(length) if length as usize <= MAX_PACKET => {
+                    self.is_searching = false;
+                    return Packet::first(&self.bytes[self.start..]);
+                }
+                length => self.too_large = self.too_large.or(length.ok()),
             }
             self.dropped += u64::from(!std::mem::replace(&mut self.is_searching, true));
             self.start += 1 + memchr::memchr(SYNC[0], &rest[1..]).unwrap_or(rest.len() - 1);

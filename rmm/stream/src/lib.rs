@@ -1,24 +1,34 @@
-//! Chapter 10 streams (10.3.9): from packets to datagrams and back, and when each packet is due.
+//! Chapter 10 streams (10.3.9): from packets to datagrams and back, when each is due, and faults on demand.
 //!
 //! No I/O happens here but through readers that the caller gives, and the caller tells the time.
 
 mod assembly;
+mod faults;
 mod framer;
+mod inflow;
 mod order;
+mod pacer;
 mod packer;
 mod playback;
 mod receiver;
+mod retimer;
+mod sender;
 #[cfg(test)]
 mod tests;
 mod wire;
 
 use serde::Serialize;
 
+pub use faults::{Saboteur, Scrambler, StreamFaults, TimeEvent};
 pub use framer::Framer;
+pub use inflow::{Balance, Inflow};
 pub use order::PATIENCE;
+pub use pacer::{Pacer, Urgency};
 pub use packer::Packer;
-pub use playback::Playback;
+pub use playback::{Playback, Schedule, too_large};
 pub use receiver::Receiver;
+pub use retimer::Retimer;
+pub use sender::{Link, Load, Sender, Terms};
 pub use wire::Format;
 
 /// The longest packet that we take from a stream. Only a setup record can be longer than 512 KiB.

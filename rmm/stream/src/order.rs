@@ -59,6 +59,10 @@ impl Order {
         self.assembly.held() + self.waiting.iter().chain(&self.stray).map(|piece| piece.bytes.len()).sum::<usize>()
     }
 
+    pub fn gives_offsets(&self) -> Option<bool> {
+        self.assembly.gives_offsets
+    }
+
     pub fn take(&mut self, Piece { label, bytes }: Piece<'_>, now: Instant, sink: &mut Sink<'_>) {
         let (position, mask) = (label.position, label.sequence_mask);
         if let Some(stray) = self.stray.take() {

@@ -17,6 +17,14 @@ pub struct Packer {
     start: Option<usize>,
 }
 
+/// Each with its offset. They are of one length to within a long word, since irig106lib drops a last segment
+/// of under 36 bytes.
+fn segments(packet: &[u8]) -> impl Iterator<Item = (&[u8], u32)> {
+    let (longs, count) = (packet.len() as u64 / 4, packet.len().div_ceil(SEGMENT) as u64);
+    let offset = move |n: u64| (n * longs / count * 4) as usize;
+    (0..count).map(move |n| (&packet[offset(n)..offset(n + 1)], offset(n) as u32))
+}
+
 impl Packer {
     pub fn new(format: Format) -> Self {
         Self::starting_at(format, 0)
@@ -29,7 +37,7 @@ impl Packer {
     /// In Format 3 the packet's end may wait for the next packet, or for [`Self::flush`].
     pub fn push(&mut self, packet: Packet<'_>, send: &mut impl FnMut(&[u8])) {
         let (bytes, stamp) = (packet.bytes(), packet.header.stamp);
-        let segments = bytes.chunks(SEGMENT).zip((0u32..).step_by(SEGMENT));
+        let segments = segments(bytes);
         match self.format {
             Format::One if bytes.len() <= MAX_DATAGRAM - 4 => {
                 let header = [self.take_number() << 8 | 0x01];

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rmm_packet::Packet;
 
-use crate::Framer;
+use crate::{Framer, MAX_PACKET};
 
 const CHUNK: usize = 64 << 10;
 const NANOSECONDS_PER_TICK: u64 = 1_000_000_000 / rmm_packet::TICKS_PER_SECOND;
@@ -14,15 +14,29 @@ const NANOSECONDS_PER_TICK: u64 = 1_000_000_000 / rmm_packet::TICKS_PER_SECOND;
 const MAX_LEAP: u64 = 100_000_000;
 const MAX_COUNTERS: usize = 64;
 
-/// Packets may stand out of order, and those that are behind are due at once.
+/// The error for a setup packet of `length` bytes, which is more than a stream takes.
+pub fn too_large(length: u64) -> io::Error {
+    io::Error::other(format!("it has a setup record of {length} bytes, and the limit is {} MiB", MAX_PACKET >> 20))
+}
+
+/// When each packet is due. Packets may stand out of order, and those that are behind are due at once.
 #[derive(Default)]
-struct Timeline {
+pub struct Schedule {
     ticks: u64,
     /// For each counter in use, its highest value and the ticks at which that was due.
     counters: Vec<(u64, u64)>,
 }
 
-impl Timeline {
+impl Schedule {
+    /// Takes the next packet, and gives its time from the start.
+    pub fn due(&mut self, packet: Packet<'_>) -> Duration {
+        // A setup record is made before the counter runs, or copied from another time.
+        if !packet.is_setup() {
+            self.note(packet.header.stamp.counter);
+        }
+        Duration::from_nanos(self.ticks.saturating_mul(NANOSECONDS_PER_TICK))
+    }
+
     fn note(&mut self, counter: u64) {
         // The difference of two 48-bit counters, with its sign.
         let step = |from: u64| (counter.wrapping_sub(from) << 16) as i64 >> 16;
@@ -42,36 +56,44 @@ impl Timeline {
     }
 }
 
-/// What is no whole packet is passed over.
+/// What is no whole packet is passed over. A setup packet of more than [`MAX_PACKET`] bytes is an error.
 pub struct Playback<R> {
     file: R,
     framer: Framer,
-    timeline: Timeline,
+    schedule: Schedule,
+    passed_over: u64,
 }
 
 impl<R: Read> Playback<R> {
     pub fn new(file: R) -> Self {
-        Self { file, framer: Framer::default(), timeline: Timeline::default() }
+        Self { file, framer: Framer::default(), schedule: Schedule::default(), passed_over: 0 }
     }
 
     /// The next packet and its time from the start. It stays the next until [`Self::advance`].
     pub fn peek(&mut self) -> io::Result<Option<(Packet<'_>, Duration)>> {
-        while self.framer.peek().is_none() {
+        while self.framer.peek().is_none() && self.framer.too_large.is_none() {
             let mut chunk = [0; CHUNK];
             match self.file.read(&mut chunk)? {
                 0 => return Ok(None),
-                count => self.framer.extend(&chunk[..count]),
+                count => {
+                    self.framer.extend(&chunk[..count]);
+                    self.passed_over += count as u64;
+                }
             }
         }
-        let Some(packet) = self.framer.peek() else { return Ok(None) };
-        // A setup record is made before the counter runs, or copied from another time.
-        if !packet.is_setup() {
-            self.timeline.note(packet.header.stamp.counter);
+        if let Some(length) = self.framer.too_large {
+            return Err(too_large(length.into()));
         }
-        Ok(Some((packet, Duration::from_nanos(self.timeline.ticks.saturating_mul(NANOSECONDS_PER_TICK)))))
+        Ok(self.framer.peek().map(|packet| (packet, self.schedule.due(packet))))
     }
 
     pub fn advance(&mut self) {
+        self.passed_over -= self.framer.peek().map_or(0, |packet| packet.bytes().len() as u64);
         self.framer.advance();
+    }
+
+    /// At the end, the bytes that were no whole packets.
+    pub fn passed_over(&self) -> u64 {
+        self.passed_over
     }
 }

@@ -18,6 +18,8 @@ struct Source {
     order: Order,
     heard: Instant,
     held: usize,
+    /// What has been told of whether it gives offsets.
+    told: Option<bool>,
 }
 
 /// A source is a sender's address and port, with the Source ID of Format 3.
@@ -25,6 +27,9 @@ struct Source {
 pub struct Receiver {
     /// The one that was heard last is last.
     sources: Vec<Source>,
+    /// Without their transfer headers.
+    bytes: u64,
+    repeated_bytes: u64,
 }
 
 impl Receiver {
@@ -38,18 +43,22 @@ impl Receiver {
             let key = (from, format, piece.label.source);
             let mut source = match self.sources.iter().rposition(|source| source.key == key) {
                 Some(at) => self.sources.remove(at),
-                None => Source { key, order: Order::default(), heard: now, held: 0 },
+                None => Source { key, order: Order::default(), heard: now, held: 0, told: None },
             };
             if now.duration_since(std::mem::replace(&mut source.heard, now)) > PAUSE {
                 source.order.forget();
             }
+            let (length, repeats) = (piece.bytes.len() as u64, sink.counts.repeated);
             source.order.take(piece, now, sink);
+            self.bytes += length;
+            self.repeated_bytes += length * (sink.counts.repeated - repeats);
             source.held = source.order.held();
             self.sources.push(source);
             rest = after;
         }
         sink.counts.malformed += u64::from(format.is_none() || !rest.is_empty());
-        while self.sources.len() > MAX_SOURCES || self.sources.iter().map(|it| it.held).sum::<usize>() > MAX_HELD {
+        self.bytes += rest.len() as u64;
+        while self.sources.len() > MAX_SOURCES || self.held() > MAX_HELD {
             self.sources.remove(0).order.end(sink);
         }
     }
@@ -62,12 +71,30 @@ impl Receiver {
 
     /// Waits no longer for datagrams that were missing at `moment`.
     pub fn give_up(&mut self, moment: Instant, sink: &mut Sink<'_>) {
-        self.sources.iter_mut().for_each(|source| source.order.give_up(moment, sink));
+        for source in &mut self.sources {
+            source.order.give_up(moment, sink);
+            source.held = source.order.held();
+        }
     }
 
     /// What was sent before is no repeat if it comes again.
     pub fn forget(&mut self) {
         self.sources.iter_mut().for_each(|source| source.order.forget());
+    }
+
+    pub(crate) fn held(&self) -> usize {
+        self.sources.iter().map(|it| it.held).sum()
+    }
+
+    /// All of them, and those in repeated datagrams.
+    pub(crate) fn bytes_taken(&self) -> (u64, u64) {
+        (self.bytes, self.repeated_bytes)
+    }
+
+    /// Of the source that was heard last. It says so once.
+    pub(crate) fn news_of_offsets(&mut self) -> Option<bool> {
+        let source = self.sources.last_mut()?;
+        source.order.gives_offsets().filter(|&it| source.told.replace(it) != Some(it))
     }
 
     pub fn sources(&self) -> usize {

@@ -29,16 +29,23 @@ fn pack(format: Format, first: u32, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
 
 /// Each datagram comes with its sender's port, and its time in milliseconds.
 fn receive_from<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Counts) {
-    let (mut receiver, mut counts, mut packets, start) =
-        (Receiver::default(), Counts::default(), vec![], Instant::now());
-    let sink = &mut Sink { counts: &mut counts, take: &mut |packet| packets.push(packet.bytes().to_vec()) };
+    let (packets, inflow, _) = take_in(datagrams);
+    (packets, inflow.counts)
+}
+
+/// Also counts the senders that were found to give no offsets.
+fn take_in<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Inflow, usize) {
+    let (mut inflow, mut packets, mut lax, start) = (Inflow::default(), vec![], 0, Instant::now());
+    let take = &mut |packet: Packet<'_>| packets.push(packet.bytes().to_vec());
     for (datagram, port, at) in datagrams {
         let now = start + Duration::from_millis(at);
-        receiver.tick(now, sink);
-        receiver.take(datagram, SocketAddr::from(([127, 0, 0, 1], port)), now, sink);
+        inflow.tick(now, take);
+        lax += usize::from(
+            inflow.take_datagram(datagram, SocketAddr::from(([127, 0, 0, 1], port)), now, take) == Some(false),
+        );
     }
-    receiver.tick(start + Duration::from_secs(3600), sink);
-    (packets, counts)
+    inflow.tick(start + Duration::from_secs(3600), take);
+    (packets, inflow, lax)
 }
 
 fn receive<'a>(datagrams: impl IntoIterator<Item = &'a Vec<u8>>) -> (Vec<Vec<u8>>, Counts) {
@@ -49,9 +56,9 @@ fn receive<'a>(datagrams: impl IntoIterator<Item = &'a Vec<u8>>) -> (Vec<Vec<u8>
 fn headers_are_as_the_figures_show() {
     let (small, large) = (packets(&[4]), [packet(5, 2000, 0)]);
     assert_eq!(pack(Format::One, 0x030201, &small)[0][..6], [0x01, 1, 2, 3, 0x25, 0xEB]);
-    assert_eq!(pack(Format::One, 0, &large)[1][..12], [0x11, 1, 0, 0, 2, 0, 5, 0, 0xB4, 5, 0, 0]);
+    assert_eq!(pack(Format::One, 0, &large)[1][..12], [0x11, 1, 0, 0, 2, 0, 5, 0, 0xF4, 3, 0, 0]);
     assert_eq!(pack(Format::Two, 0x010203, &small)[0][..12], [1, 2, 3, 0x02, 0, 0, 0, 8, 0, 0, 0, 0]);
-    assert_eq!(pack(Format::Two, 9, &large)[1][..12], [0, 0, 9, 0x12, 0, 0, 1, 0xFB, 1, 0x6D, 0, 2]);
+    assert_eq!(pack(Format::Two, 9, &large)[1][..12], [0, 0, 9, 0x12, 0, 0, 1, 0xFB, 0, 0xFD, 0, 2]);
     let three = pack(Format::Three, 0x04030201, &[large[0].clone(), small[0].clone()]);
     assert_eq!(three[0][..8], [0x03, 0, 8, 0, 1, 2, 3, 4]);
     assert_eq!(three[1][..8], [0x03, 0, 0x3C, 2, 2, 2, 3, 4]);
@@ -128,6 +135,43 @@ fn format_2_may_have_several_pieces_in_a_datagram_and_format_3_may_not_know_its_
 }
 
 #[test]
+fn a_sender_that_leaves_the_offset_zero_is_taken_and_told_of_once() {
+    let (sent, run) = (packets(&[8, 3000, 8, 3000, 8]), |all: &[Vec<u8>]| take_in(all.iter().map(|it| (it, 1, 0))));
+    let mut three = pack(Format::Three, 0, &sent);
+    assert_eq!(run(&three).2, 0);
+    three.iter_mut().for_each(|it| it[2..4].fill(0));
+    assert!(matches!(run(&three), (got, _, 1) if got == sent));
+    three.remove(1);
+    let (got, inflow, _) = run(&three);
+    assert_eq!((got, inflow.balance().discarded()), ([&sent[..1], &sent[2..]].concat(), 3028 - 1464));
+}
+
+#[test]
+fn bytes_that_no_count_of_packets_shows_are_in_the_balance() {
+    let three = pack(Format::Three, 0, &packets(&[5000, 8]));
+    let (got, inflow, _) = take_in([1, 2, 2, 1, 3].map(|n| (&three[n], 1, 0)));
+    assert_eq!((got.len(), inflow.counts.dropped, inflow.counts.lost), (1, 0, 0));
+    assert_eq!(inflow.balance(), Balance { received: 3600 + 2928, whole: 36, repeated: 2928, waiting: 0 });
+    assert_eq!(inflow.balance().discarded(), 5028 - 1464);
+}
+
+#[test]
+fn no_segment_is_short() {
+    for length in (1440..1520).chain(2880..2960).chain([524_260]) {
+        let datagrams = pack(Format::One, 0, &packets(&[length]));
+        assert!(datagrams.iter().all(|it| (12 + 730..=1472).contains(&it.len())), "{length}");
+    }
+}
+
+#[test]
+fn a_setup_packet_that_no_stream_takes_is_an_error() {
+    let mut file = Vec::new();
+    rmm_packet::setup::emit(std::io::repeat(b'x'), 17 << 20, &mut file).unwrap();
+    file.extend(packet(0, 8, 0));
+    assert!(Playback::new(&file[..]).peek().unwrap_err().to_string().contains("17825820 bytes"));
+}
+
+#[test]
 fn a_first_datagram_of_format_2_that_reads_as_format_1_too_is_told_by_its_size() {
     let sent = packets(&[1436]);
     assert_eq!(receive(&pack(Format::Two, 0x11_0000, &sent)).0, sent);
@@ -156,6 +200,7 @@ fn packets_are_due_by_their_counter_across_its_wrap_a_break_and_two_sources() {
         playback.advance();
     }
     assert_eq!(seconds, [0, 2, 2, 3, 3, 4, 4, 5, 5]);
+    assert_eq!(playback.passed_over(), 39);
 }
 
 proptest! {

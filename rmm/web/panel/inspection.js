@@ -11,6 +11,7 @@ import { byId, bytes, make, show, table } from "./dom.js";
  * @property {string | null} end
  * @property {string | null} year_from
  * @property {Record<string, string>} setup
+ * @property {boolean | null} original
  * @property {number} slot_seconds
  * @property {{id: number, type_name: string, name: string | null, packets: number, bytes: number, activity: number[]}[]} channels
  * @property {{offset: number, channel: number | null, text: string}[]} faults
@@ -42,7 +43,7 @@ function describe({ packets, start, end, year_from, setup, slot_seconds, channel
   const faultRows = faults.slice(0, MAX_FAULTS).map((it) => [String(it.offset), it.text, String(it.channel ?? "")]);
   const more = (/** @type {number} */ count) => (count > 0 ? make("p", { class: "quiet" }, `${count} more; rmm inspect lists them.`) : "");
   return [
-    make("p", {}, `${packets} packets, ${bytes(file.bytes)}, ${span}`),
+    make("p", {}, `${packets} packets, ${bytes(file.bytes)}, ${span}${file.original === false ? ". A modified recording." : ""}`),
     make("p", { class: "quiet" }, attributes.join(" · ")),
     table(["ID", "Name", "Type", "Packets", "Size", `0 to ${seconds} s`], rows, "There are no packets."),
     more(channels.length - MAX_CHANNELS),

@@ -10,6 +10,7 @@ import { byId, bytes, confirmed, make, notify, part, show, table } from "./dom.j
  * @property {{name: string, paused: boolean} | null} playing
  * @property {{to: string, format: number | null, channels: string}[]} destinations
  * @property {Record<string, number>} stream
+ * @property {{discarded: number, unwritten: number, unsent: number}} bytes
  */
 
 /** @type {Record<string, string>} */
@@ -38,10 +39,12 @@ export async function refreshRecorder(isRecorder) {
 export async function refreshStreams() {
   if (byId("recorder").hidden) return;
   /** @type {Recorder} */
-  const { recording, playing, destinations, stream } = await call("/api/recorder");
+  const { recording, playing, destinations, stream, bytes: fates } = await call("/api/recorder");
   const doing = [
     recording ? `Recording ${recording.name}: ${bytes(recording.bytes)}.` : "Not recording.",
     playing ? `${playing.paused ? "Paused in" : "Playing"} ${playing.name}.` : "",
+    fates.discarded + fates.unwritten > 0 ? `Lost on the way in: ${bytes(fates.discarded + fates.unwritten)}.` : "",
+    fates.unsent > 0 ? `Lost on the way out: ${bytes(fates.unsent)}.` : "",
   ];
   const counts = Object.entries(stream).map(([name, count]) => `${name}\u00a0${count}`);
   const rows = destinations.map(({ to, format, channels }) => [to, format ? `UDP format ${format}` : "TCP", channels]);

@@ -2,32 +2,43 @@
 
 use axum::Json;
 use axum::extract::State;
-use rmm_faults::{Change, Faults, Scenario};
+use rmm_faults::{Change, Faults, Script, Step, StreamFaults};
 use rmm_net::off_thread;
+use serde::Serialize;
 
 use crate::failure::Body;
 use crate::{Answer, Failure, Shared};
 
-pub(crate) async fn show(State(panel): Shared) -> Json<Faults> {
-    Json(panel.injector.faults())
+#[derive(Serialize)]
+pub(crate) struct InForce {
+    #[serde(flatten)]
+    module: Faults,
+    /// Only a recorder has it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stream: Option<StreamFaults>,
 }
 
-pub(crate) async fn change(state: Shared, Body(change): Body<Change>) -> Answer<Json<Faults>> {
-    if change.at.is_some() {
+pub(crate) async fn show(State(panel): Shared) -> Json<InForce> {
+    let stream = panel.device().recorder_control().map(|_| panel.injector.stream_faults());
+    Json(InForce { module: panel.injector.faults(), stream })
+}
+
+pub(crate) async fn change(state: Shared, Body(step): Body<Step>) -> Answer<Json<InForce>> {
+    if step.change.at.is_some() {
         return Err(Failure::bad_request("`at` is for the steps of POST /api/scenario"));
     }
     let injector = state.injector.clone();
-    off_thread(move || injector.apply(change)).await??;
+    off_thread(move || injector.take(step)).await??;
     Ok(show(state).await)
 }
 
-pub(crate) async fn clear(state: Shared) -> Answer<Json<Faults>> {
+pub(crate) async fn clear(state: Shared) -> Answer<Json<InForce>> {
     state.injector.stop_scenario();
-    change(state, Body(Change { clear: Some(true), ..Change::default() })).await
+    change(state, Body(Change { clear: Some(true), ..Change::default() }.into())).await
 }
 
-pub(crate) async fn play(state: Shared, Body(scenario): Body<Scenario>) -> Answer<Json<Faults>> {
+pub(crate) async fn play(state: Shared, Body(script): Body<Script>) -> Answer<Json<InForce>> {
     let injector = state.injector.clone();
-    off_thread(move || injector.play(scenario)).await??;
+    off_thread(move || injector.perform(script)).await??;
     Ok(show(state).await)
 }

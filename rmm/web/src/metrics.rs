@@ -5,7 +5,6 @@ use std::fmt::Display;
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
-use rmm_device::Health;
 use rmm_journal::{Rule, Traffic};
 
 use crate::Shared;
@@ -47,7 +46,7 @@ pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
         "health",
         "The bits of .HEALTH.",
         "bit",
-        Health::DEFINED.map(|(bit, text)| (text, u8::from(health.has(bit)))),
+        device.health_bits().map(|(bit, text)| (text, u8::from(health.has(bit)))),
     );
     page.gauge("media_ready", "Whether hosts can read the media.", u8::from(device.media.disk().is_ok()));
     page.gauge("media_capacity_bytes", "The size that hosts see.", device.media.capacity());
@@ -60,6 +59,10 @@ pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
 
     if let Some(recorder) = device.recorder_control() {
         page.family("stream_total", "The counts of .STREAM.", "count", recorder.reception().named());
+        let (waiting, totals): (Vec<_>, Vec<_>) =
+            recorder.bytes().named().into_iter().partition(|it| it.0 == "waiting");
+        page.family("stream_bytes_total", "The counts of .STREAM BYTES.", "fate", totals);
+        page.gauge("stream_waiting_bytes", "Bytes that have come, and are not yet recorded.", waiting[0].1);
     }
 
     let mut traffic = journal.traffic();

@@ -2,7 +2,6 @@
 
 use axum::Json;
 use axum::extract::State;
-use rmm_device::Health;
 use serde_json::{Value, json};
 
 use crate::Shared;
@@ -59,7 +58,8 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
 pub(crate) async fn health(State(panel): Shared) -> Json<Value> {
     let device = panel.device();
     let (word, mask) = (device.health(), device.health.critical_mask());
-    let bits = Health::DEFINED
+    let bits = device
+        .health_bits()
         .map(|(bit, text)| json!({ "mask": bit.0, "text": text, "set": word.has(bit), "critical": mask.has(bit) }));
-    Json(json!({ "word": word.0, "critical_mask": mask.0, "bits": bits }))
+    Json(json!({ "word": word.0, "critical_mask": mask.0, "bits": bits.collect::<Vec<_>>() }))
 }

@@ -1,10 +1,11 @@
 //! `.STATUS`, `.HEALTH`, `.CRITICAL` and `.BIT`.
 
+use rmm_device::recorder::{ChannelHealth, Order};
 use rmm_device::{Device, Health, State, Status};
 
 use crate::definition::{Answer, Call, done, line, reply};
-use crate::reply::Body;
-use crate::words::{hexadecimal, number};
+use crate::reply::{Body, Failure, plain};
+use crate::words::{hexadecimal, number, optional, zero};
 use crate::{Reply, Settings};
 
 pub(super) fn status(call: &mut Call<'_>, (): ()) -> Answer {
@@ -28,47 +29,100 @@ fn status_line(Status { state, non_critical, critical }: Status) -> Body {
     Body::line(format!("S {:02} {non_critical:02} {critical:02}{}", state.code(), progress.unwrap_or_default()))
 }
 
-/// An RMM has one feature, number 0.
-pub(super) fn feature(word: &str) -> Option<()> {
-    (number::<u32>(word)? == 0).then_some(())
+/// Feature 0 is the module, and a recorder's others are its channels.
+struct Feature {
+    number: u16,
+    name: String,
+    /// `None` for a channel that is disabled.
+    word: Option<Health>,
+    critical_mask: Health,
+    bits: Vec<(Health, &'static str)>,
 }
 
-pub(super) fn health(call: &mut Call<'_>, feature: Option<()>) -> Answer {
-    let word = call.device.health();
-    if feature.is_some() { reply(bit_lines(word)) } else { line(feature_line(word)) }
+impl Feature {
+    fn all(device: &Device) -> Result<Vec<Self>, Failure> {
+        let channels = device.recorder_control().map(|it| it.channels()).transpose()?.unwrap_or_default();
+        let of_channel = |ChannelHealth { id, name, word, critical_mask }| Self {
+            number: id,
+            name: plain(&name),
+            word,
+            critical_mask,
+            bits: ChannelHealth::DEFINED.into(),
+        };
+        Ok([Self::module(device)].into_iter().chain(channels.into_iter().map(of_channel)).collect())
+    }
+
+    fn module(device: &Device) -> Self {
+        let (word, critical_mask) = (Some(device.health()), device.health.critical_mask());
+        Self { number: 0, name: "RMM".into(), word, critical_mask, bits: device.health_bits().collect() }
+    }
+
+    fn numbered(device: &Device, number: u16) -> Result<Self, Failure> {
+        if number == 0 {
+            return Ok(Self::module(device));
+        }
+        Self::all(device)?.into_iter().find(|it| it.number == number).ok_or(Failure::InvalidParameter)
+    }
+
+    fn line(&self, word: Option<Health>) -> String {
+        format!("{} {} {}", self.number, word.map_or("--------".into(), |it| format!("{:08X}", it.0)), self.name)
+    }
+
+    fn bit_lines(&self, word: Health) -> Body {
+        let set = self.bits.iter().filter(|(bit, _)| word.has(*bit));
+        Body::lines(set.map(|(bit, text)| format!("{} {text}", self.line(Some(*bit)))).collect::<Vec<_>>())
+    }
 }
 
-fn feature_line(word: Health) -> String {
-    format!("0 {:08X} RMM", word.0)
+/// The channels' names are a setup record's, which a sanitize erases.
+fn list(device: &Device, word: fn(&Feature) -> Option<Health>) -> Answer {
+    let (epoch, features) = (device.media.epoch(), Feature::all(device)?);
+    let (has_channels, lines) =
+        (features.len() > 1, Body::lines(features.into_iter().map(move |it| it.line(word(&it)))));
+    reply(if has_channels { lines.until_sanitize(&device.media, epoch) } else { lines })
 }
 
-fn bit_lines(word: Health) -> Body {
-    let set = Health::DEFINED.into_iter().filter(move |(bit, _)| word.has(*bit));
-    Body::lines(set.map(|(bit, text)| format!("{} {text}", feature_line(bit))))
+pub(super) fn read_health(words: &[&str]) -> Option<Option<u16>> {
+    match words {
+        [feature, drive] => zero(drive).and(number(feature).map(Some)),
+        _ => optional(words, number),
+    }
+}
+
+pub(super) fn health(call: &mut Call<'_>, feature: Option<u16>) -> Answer {
+    let Some(number) = feature else { return list(call.device, |it| it.word) };
+    let feature = Feature::numbered(call.device, number)?;
+    reply(feature.bit_lines(feature.word.unwrap_or_default()))
 }
 
 pub(super) enum Critical {
     Show,
-    Describe,
-    Set(Health),
+    Describe(u16),
+    Set(u16, Health),
 }
 
 pub(super) fn read_critical(words: &[&str]) -> Option<Critical> {
     match words {
         [] => Some(Critical::Show),
-        [n] => feature(n).map(|()| Critical::Describe),
-        [n, mask] => feature(n).and(Some(Critical::Set(Health(hexadecimal(mask)?.try_into().ok()?)))),
+        [n] => number(n).map(Critical::Describe),
+        [n, mask] => Some(Critical::Set(number(n)?, Health(hexadecimal(mask)?.try_into().ok()?))),
         _ => None,
     }
 }
 
 pub(super) fn critical(call: &mut Call<'_>, request: Critical) -> Answer {
-    match request {
-        Critical::Describe => return reply(bit_lines(Health(u32::MAX))),
-        Critical::Set(mask) => call.device.health.set_critical_mask(mask)?,
-        Critical::Show => {}
+    let (feature, mask) = match request {
+        Critical::Show => return list(call.device, |it| Some(it.critical_mask)),
+        Critical::Describe(number) => {
+            return reply(Feature::numbered(call.device, number)?.bit_lines(Health(u32::MAX)));
+        }
+        Critical::Set(number, mask) => (Feature::numbered(call.device, number)?, mask),
+    };
+    match call.device.recorder_control().filter(|_| feature.number > 0) {
+        Some(recorder) => recorder.execute(Order::Critical(feature.number, mask))?,
+        None => call.device.health.set_critical_mask(mask)?,
     }
-    line(feature_line(call.device.health.critical_mask()))
+    line(feature.line(Some(mask)))
 }
 
 pub(super) fn bit(call: &mut Call<'_>, (): ()) -> Answer {

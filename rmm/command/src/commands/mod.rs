@@ -7,21 +7,23 @@ mod media;
 mod module;
 mod physical;
 mod recorder;
+mod replay;
 mod setups;
 
 use crate::definition::Needs::{Clock, Nothing, Recorder};
 use crate::definition::Strictness::{Optional, OptionalAlone, Required};
 use crate::definition::{Command, Handler, row};
-use crate::words::{bare, optional};
+use crate::words::{bare, optional, zero};
 pub(crate) use clock::NewTime;
 pub use health::unasked_status;
 pub(crate) use physical::Prepared;
 
-/// A row has the name, the parameters as `.HELP` shows them, whether the standard requires the command (a strict
+/// A row has the name, the parameters as `.HELP` shows them (a line for each form), whether the standard requires the command (a strict
 /// module has no other), what the module must have for it, and its handler: how the parameters are read,
 /// and what is done.
 #[rustfmt::skip]
 pub(crate) const COMMANDS: &[Command] = &[
+    row(".ASSIGN", "[destination-id [source-id]]", Required, Recorder, &Handler(replay::read_assign, replay::assign)),
     row(".BBLIST", "[R]", Required, Nothing, &Handler(physical::read_bblist, physical::bblist)),
     row(".BBREAD", "{id|P id|D}", Required, Nothing, &Handler(physical::read_bbread, physical::bbread)),
     row(".BBSECURE", "id", Required, Nothing, &Handler(|it| optional(it, physical::block)?, physical::bbsecure)),
@@ -30,33 +32,40 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".DATE", "[yyyy-mm-dd]", Required, Clock, &Handler(|it| optional(it, clock::read_date), clock::date)),
     row(".DECLASSIFY", "", Required, Nothing, &Handler(bare, media::declassify)),
     row(".DISMOUNT", "", Optional, Nothing, &Handler(bare, media::dismount)),
+    row(".DUB", "[location] [speed|FULL]", Required, Recorder, &Handler(replay::read_play, replay::play)),
     row(".ERASE", "", Required, Nothing, &Handler(bare, media::erase)),
-    row(".FILES", "", Optional, Nothing, &Handler(bare, media::files)),
-    row(".HEALTH", "[n]", Required, Nothing, &Handler(|it| optional(it, health::feature), health::health)),
+    row(".EVENT", "[text]", Required, Recorder, &Handler(recorder::read_event, recorder::event)),
+    row(".FILES", "[drive]", Optional, Nothing, &Handler(|it| optional(it, zero).map(drop), media::files)),
+    row(".FIND", "[location [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_place, replay::find)),
+    row(".HEALTH", "[n [drive]]", Required, Nothing, &Handler(health::read_health, health::health)),
     row(".HELP", "", Optional, Nothing, &Handler(bare, module::help)),
     row(".IDENTIFY", "", Required, Nothing, &Handler(bare, module::identify)),
     row(".INITIALIZE", "", Required, Nothing, &Handler(bare, media::initialize)),
+    row(".IRIG", "106", Required, Nothing, &Handler(|it| (it == ["106"]).then_some(()), module::edition)),
     row(".IRIG106", "", Required, Nothing, &Handler(bare, module::edition)).also(&[".IRIG-106", ".RCC-106"]),
+    row(".LOOP", "", Required, Recorder, &Handler(recorder::read_loop, recorder::execute)),
     row(".MEDIA", "[P|E]", OptionalAlone, Nothing, &Handler(media::read_media, media::media)),
     row(".MOUNT", "", Optional, Nothing, &Handler(bare, media::mount)),
     row(".PAUSE", "", Required, Recorder, &Handler(bare, recorder::pause)),
     row(".PBWRITE", "{P id|D}", Required, Nothing, &Handler(physical::read_pbwrite, physical::pbwrite)),
-    row(".PLAY", "[file] [speed|FULL]", Required, Recorder, &Handler(recorder::read_play, recorder::play)),
+    row(".PLAY", "[location] [speed|FULL]", Required, Recorder, &Handler(replay::read_play, replay::play)),
     row(".PUBLISH", "[START ip port [FORMAT n] ALL|ids|STOP ALL|ids]", Required, Recorder, &Handler(recorder::read_publish, recorder::publish)),
     row(".PUBLISH_FILE", "{START ip port file [FULL|REALTIME|speed X] [FORMAT n] [ids]|STOP}", Required, Recorder, &Handler(recorder::read_publish_file, recorder::execute)),
     row(".PUBLISH_TCP", "[START [[ip] port] [ids]|STOP]", Required, Recorder, &Handler(recorder::read_publish_tcp, recorder::publish_tcp)),
-    row(".RECORD", "[name]", Required, Recorder, &Handler(recorder::read_record, recorder::execute)),
+    row(".RECORD", "[name]\nname stream [drive]", Required, Recorder, &Handler(recorder::read_record, recorder::execute)),
+    row(".REPLAY", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_place, replay::shuttle)),
     row(".RESET", "", Optional, Nothing, &Handler(bare, module::reset)),
     row(".RESUME", "", Required, Recorder, &Handler(bare, recorder::resume)),
     row(".RMMIP", "[address[/prefix] [gateway]]", Required, Nothing, &Handler(module::read_rmmip, module::rmmip)),
     row(".SANITIZE", "", Required, Nothing, &Handler(bare, media::sanitize)),
     row(".SETUP", "[n]", Optional, Nothing, &Handler(|it| optional(it, setups::slot), setups::setup)),
+    row(".SHUTTLE", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_place, replay::shuttle)),
     row(".STATUS", "", Required, Nothing, &Handler(bare, health::status)),
-    row(".STOP", "[RECORD|PLAY]", Required, Recorder, &Handler(recorder::read_stop, recorder::execute)),
-    row(".STREAM", "", Required, Recorder, &Handler(bare, recorder::stream)),
+    row(".STOP", "[RECORD|PLAY] [stream [drive]]", Required, Recorder, &Handler(recorder::read_stop, recorder::execute)),
+    row(".STREAM", "[BYTES]", Required, Recorder, &Handler(recorder::read_stream, recorder::stream)),
     row(".TCPPORTS", "[telnet,ftp,iscsi]", Required, Nothing, &Handler(module::read_tcpports, module::tcpports)),
     row(".TIME", "[ddd-hh:mm:ss.mmm|PTP]", Required, Clock, &Handler(clock::read_time, clock::time)),
-    row(".TMATS", "{WRITE|READ|SAVE [n]|GET [n]|DELETE n|VERSION|CHECKSUM}", Required, Nothing, &Handler(setups::read_tmats, setups::tmats)),
+    row(".TMATS", "{WRITE|READ [n]|SAVE [n]|GET [n]|DELETE {n|ALL}|VERSION [n]|CHECKSUM [n]}", Required, Nothing, &Handler(setups::read_tmats, setups::tmats)),
 ];
 
 /// In any case.
@@ -90,7 +99,13 @@ mod tests {
             ".DATE 2001-02-29",
             ".DATE 31-12-2002",
             ".STATUS 1",
-            ".HEALTH 1",
+            ".HEALTH 0 1",
+            ".FILES 1",
+            ".IRIG",
+            ".STOP RECORD 0 1",
+            ".EVENT a*b",
+            ".FIND noon TIME",
+            ".ASSIGN 0 1",
             ".CRITICAL 0 100000000",
             ".CRITICAL 0 G",
             ".SETUP 16",

@@ -30,7 +30,8 @@ pub(super) fn help(call: &mut Call<'_>, (): ()) -> Answer {
         Needs::Clock => call.device.clock.is_on(),
         Needs::Recorder => call.device.recorder_control().is_some(),
     });
-    let mut lines: Vec<_> = working.map(|it| format!("{} {}", it.name, it.parameters).trim_end().to_owned()).collect();
+    let forms = working.flat_map(|it| it.parameters.split('\n').map(|form| format!("{} {form}", it.name)));
+    let mut lines: Vec<_> = forms.map(|line| line.trim_end().to_owned()).collect();
     lines.sort();
     reply(Body::lines(lines))
 }

@@ -1,30 +1,39 @@
 //! The commands of the recorder profile. They name files, so their parameters keep their case.
 
 use std::net::{IpAddr, SocketAddr};
-use std::num::{NonZeroU16, NonZeroU32};
+use std::num::NonZeroU16;
 use std::sync::Arc;
 
+use jiff::tz::Offset;
 use rmm_device::Error;
-use rmm_device::recorder::{Channels, Destination, Order, RecorderControl, Speed, Stop, TCP_PORT};
+use rmm_device::recorder::{Channels, Destination, Location, Order, RecorderControl, Speed, Stop, TCP_PORT};
 use rmm_stream::Format;
 
+use super::clock::irig_time;
 use crate::definition::{Answer, Call, done, reply};
-use crate::reply::{Body, Failure};
-use crate::words::number;
+use crate::reply::{Body, Failure, plain};
+use crate::words::{number, optional, zero};
 
-/// In thousandths.
-const SPEEDS: std::ops::RangeInclusive<f64> = 1.0..=1e6;
+/// Of an event's text, in bytes.
+const MAX_EVENT: usize = 200;
 
-fn is(word: &str, keyword: &str) -> bool {
+pub(super) fn is(word: &str, keyword: &str) -> bool {
     word.eq_ignore_ascii_case(keyword)
 }
 
+/// Less a stream and a drive at the end, of which we have one each, number 0. `kept` words are neither.
+fn without_stream_and_drive<'a>(words: &'a [&'a str], kept: usize) -> &'a [&'a str] {
+    let zeros = words.iter().skip(kept).rev().take(2).take_while(|word| zero(word).is_some()).count();
+    &words[..words.len() - zeros]
+}
+
 pub(super) fn read_record(words: &[&str]) -> Option<Order> {
-    Some(Order::Record(if words.is_empty() { None } else { Some(words.join(" ").parse().ok()?) }))
+    let name = without_stream_and_drive(words, 1).join(" ");
+    Some(Order::Record(if name.is_empty() { None } else { Some(name.parse().ok()?) }))
 }
 
 pub(super) fn read_stop(words: &[&str]) -> Option<Order> {
-    Some(Order::Stop(match words {
+    Some(Order::Stop(match without_stream_and_drive(words, 0) {
         [] => Stop::Both,
         [word] if is(word, "RECORD") => Stop::Record,
         [word] if is(word, "PLAY") => Stop::Play,
@@ -32,25 +41,22 @@ pub(super) fn read_stop(words: &[&str]) -> Option<Order> {
     }))
 }
 
-/// `FULL`, `REALTIME`, or a factor such as `2`, `0.5` or `2X`.
-fn speed(word: &str) -> Option<Speed> {
-    match word.to_ascii_uppercase().as_str() {
-        "FULL" => Some(Speed::Full),
-        "REALTIME" => Some(Speed::REAL_TIME),
-        factor => {
-            let thousandths = factor.strip_suffix('X').unwrap_or(factor).parse::<f64>().ok()? * 1000.0;
-            NonZeroU32::new(thousandths.round() as u32).filter(|_| SPEEDS.contains(&thousandths)).map(Speed::Paced)
-        }
-    }
+/// With no text, it asks for the table. The text must be able to stand in a reply as it is.
+pub(super) fn read_event(words: &[&str]) -> Option<Option<Order>> {
+    let text = words.join(" ");
+    let is_sound = text.len() <= MAX_EVENT && text == plain(&text) && !text.contains(char::REPLACEMENT_CHARACTER);
+    is_sound.then(|| (!text.is_empty()).then_some(Order::Event(text)))
 }
 
-/// A lone word may be a file or a speed.
-pub(super) fn read_play(words: &[&str]) -> Option<(Option<String>, Option<Speed>)> {
-    Some(match words {
-        [] => (None, None),
-        [name @ .., last] if !name.is_empty() && speed(last).is_some() => (Some(name.join(" ")), speed(last)),
-        _ => (Some(words.join(" ")), None),
-    })
+pub(super) fn event(call: &mut Call<'_>, order: Option<Order>) -> Answer {
+    if let Some(order) = order {
+        return execute(call, order);
+    }
+    let (media, epoch) = (&call.device.media, call.device.media.epoch());
+    let lines = recorder(call)?.events().into_iter().map(|it| {
+        format!("{} {} {} {}", it.number, irig_time(Some(Offset::UTC.to_datetime(it.time))), it.block, it.text)
+    });
+    reply(Body::lines(lines).until_sanitize(media, epoch))
 }
 
 /// No word at all means all of them.
@@ -96,10 +102,11 @@ pub(super) fn read_publish_file(words: &[&str]) -> Option<Order> {
         [stop] if is(stop, "STOP") => Some(Order::Stop(Stop::Play)),
         [start, ip, port, file, rest @ ..] if is(start, "START") => {
             // A bare number here is a channel.
-            let given = rest.first().filter(|word| word.ends_with(char::is_alphabetic)).and_then(|word| speed(word));
+            let given =
+                rest.first().filter(|word| word.ends_with(char::is_alphabetic)).and_then(|word| word.parse().ok());
             let destination = destination(ip, port, &rest[usize::from(given.is_some())..])?;
             Some(Order::Play {
-                name: Some((*file).into()),
+                from: Some(Location::File((*file).into(), 0)),
                 speed: given.unwrap_or(Speed::REAL_TIME),
                 to: Some(destination),
             })
@@ -124,11 +131,11 @@ pub(super) fn read_publish_tcp(words: &[&str]) -> Option<Option<Order>> {
     }))
 }
 
-fn recorder(call: &Call<'_>) -> Result<Arc<dyn RecorderControl>, Failure> {
+pub(super) fn recorder(call: &Call<'_>) -> Result<Arc<dyn RecorderControl>, Failure> {
     call.device.recorder_control().ok_or(Failure::InvalidCommand)
 }
 
-fn answer(result: Result<(), Error>) -> Answer {
+pub(super) fn answer(result: Result<(), Error>) -> Answer {
     match result {
         Err(Error::NoSuchFile | Error::Volume(rmm_volume::Error::Exists(_))) => Err(Failure::InvalidParameter),
         result => done(result),
@@ -139,17 +146,6 @@ pub(super) fn execute(call: &mut Call<'_>, order: Order) -> Answer {
     answer(recorder(call)?.execute(order))
 }
 
-pub(super) fn play(call: &mut Call<'_>, (name, given): (Option<String>, Option<Speed>)) -> Answer {
-    let recorder = recorder(call)?;
-    let play = |name, speed| recorder.clone().execute(Order::Play { name, speed, to: None });
-    // A bare number that names no file is more likely a slip than a speed.
-    let as_speed = name.as_deref().filter(|word| given.is_none() && number::<u64>(word).is_none()).and_then(speed);
-    answer(match (play(name, given.unwrap_or(Speed::REAL_TIME)), as_speed) {
-        (Err(Error::NoSuchFile), Some(speed)) => play(None, speed),
-        (played, _) => played,
-    })
-}
-
 pub(super) fn pause(call: &mut Call<'_>, (): ()) -> Answer {
     execute(call, Order::Pause)
 }
@@ -158,9 +154,20 @@ pub(super) fn resume(call: &mut Call<'_>, (): ()) -> Answer {
     execute(call, Order::Resume)
 }
 
-pub(super) fn stream(call: &mut Call<'_>, (): ()) -> Answer {
-    let counts = recorder(call)?.reception().named().map(|(name, count)| format!("{} {count}", name.to_uppercase()));
-    reply(Body::lines(counts.collect::<Vec<_>>()))
+pub(super) fn read_loop(words: &[&str]) -> Option<Order> {
+    without_stream_and_drive(words, 0).is_empty().then_some(Order::Loop)
+}
+
+/// Says whether bytes are asked for.
+pub(super) fn read_stream(words: &[&str]) -> Option<bool> {
+    optional(words, |word| is(word, "BYTES").then_some(())).map(|it| it.is_some())
+}
+
+pub(super) fn stream(call: &mut Call<'_>, in_bytes: bool) -> Answer {
+    let recorder = recorder(call)?;
+    let counts: Vec<_> =
+        if in_bytes { recorder.bytes().named().into() } else { recorder.reception().named().collect() };
+    reply(Body::lines(counts.into_iter().map(|(name, count)| format!("{} {count}", name.to_uppercase()))))
 }
 
 pub(super) fn publish(call: &mut Call<'_>, order: Option<Order>) -> Answer {

@@ -19,37 +19,43 @@ pub(super) fn setup(call: &mut Call<'_>, slot: Option<Slot>) -> Answer {
 
 pub(super) enum Tmats {
     Write,
-    Read,
+    /// These three are of a slot, or else of the current text.
+    Read(Option<Slot>),
+    Version(Option<Slot>),
+    Checksum(Option<Slot>),
     Save(Slot),
     Get(Slot),
-    Delete(Slot),
-    Version,
-    Checksum,
+    Delete(Vec<Slot>),
 }
 
 pub(super) fn read_tmats(words: &[&str]) -> Option<Tmats> {
     Some(match words {
         ["WRITE"] => Tmats::Write,
-        ["READ"] => Tmats::Read,
+        ["READ", rest @ ..] => Tmats::Read(optional(rest, slot)?),
         ["SAVE", rest @ ..] => Tmats::Save(optional(rest, slot)?.unwrap_or_default()),
         ["GET", rest @ ..] => Tmats::Get(optional(rest, slot)?.unwrap_or_default()),
-        ["DELETE", n] => Tmats::Delete(slot(n)?),
-        ["VERSION"] => Tmats::Version,
-        ["CHECKSUM"] => Tmats::Checksum,
+        ["DELETE", "ALL"] => Tmats::Delete(Slot::all().collect()),
+        ["DELETE", n] => Tmats::Delete(vec![slot(n)?]),
+        ["VERSION", rest @ ..] => Tmats::Version(optional(rest, slot)?),
+        ["CHECKSUM", rest @ ..] => Tmats::Checksum(optional(rest, slot)?),
         _ => return None,
     })
 }
 
 pub(super) fn tmats(call: &mut Call<'_>, request: Tmats) -> Answer {
     let (media, setups) = (&call.device.media, &call.device.setups);
-    let (epoch, text) = (media.epoch(), || setups.text().ok_or(Failure::CommandFailed));
+    let (epoch, text) = (media.epoch(), |slot: Option<Slot>| match slot {
+        Some(slot) => Ok(setups.saved(slot)?),
+        None => setups.text().ok_or(Failure::CommandFailed),
+    });
     match request {
         Tmats::Write => Ok(Outcome::TakeText),
-        Tmats::Read => reply(setups.text().map_or_else(Body::empty, Body::text).until_sanitize(media, epoch)),
+        Tmats::Read(None) => reply(setups.text().map_or_else(Body::empty, Body::text).until_sanitize(media, epoch)),
+        Tmats::Read(slot) => reply(Body::text(text(slot)?).until_sanitize(media, epoch)),
         Tmats::Save(slot) => done(media.save_setup(slot)),
         Tmats::Get(slot) => done(setups.select(slot)),
-        Tmats::Delete(slot) => done(media.delete_setup(slot)),
-        Tmats::Version => line(attributes::version(text()?)?.ok_or(Failure::CommandFailed)?),
-        Tmats::Checksum => line(attributes::checksum(text()?)?),
+        Tmats::Delete(slots) => done(slots.into_iter().try_for_each(|slot| media.delete_setup(slot))),
+        Tmats::Version(slot) => line(attributes::version(text(slot)?)?.ok_or(Failure::CommandFailed)?),
+        Tmats::Checksum(slot) => line(attributes::checksum(text(slot)?)?),
     }
 }

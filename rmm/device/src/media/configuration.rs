@@ -102,6 +102,12 @@ impl Media {
             Some(slot) if folder.is_writable() => {
                 setups.fill(slot, &text, || disk.may_read()).and_then(|()| setups.select(slot))
             }
+            // It would otherwise pass for newer than a stream's setup record that has come since.
+            None if setups.selected().is_none()
+                && setups.text().map_or(Ok(false), |old| is_same(old, text.clone()))? =>
+            {
+                Ok(())
+            }
             _ => setups.set_text(text),
         }
     }

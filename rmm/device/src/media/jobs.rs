@@ -101,7 +101,8 @@ impl Media {
     pub fn self_test(self: &Arc<Self>) -> Result<Job, Error> {
         let ((), granted) = self.begin_job(Ownership::begin_bit)?;
         self.spawn("built-in test", Health::BIT_FAILURE, granted, |media, _| {
-            let Neighbours { folder, clock, simulated, .. } = &media.neighbours;
+            let Neighbours { folder, clock, simulated, failures, .. } = &media.neighbours;
+            failures.clear_losses();
             folder.self_test()?;
             StateFolder::read_dossier(folder.path())?;
             folder.read_signing_key()?;

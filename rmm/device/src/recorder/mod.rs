@@ -1,6 +1,6 @@
 //! How a recorder plugs into the module: what the commands and the API ask of it, and what it tells them.
 
-mod channels;
+mod accounts;
 mod discretes;
 
 use std::net::SocketAddr;
@@ -8,13 +8,15 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rmm_stream::{Counts, Format};
+use rmm_packet::Moment;
+use rmm_stream::{Format, StreamFaults};
 use rmm_volume::Name;
 use serde::Serialize;
 
-use crate::Error;
-pub use channels::Channels;
+use crate::{Error, Health};
+pub use accounts::{ByteCounts, ChannelHealth, LoggedEvent, Reception};
 pub use discretes::{Discretes, Lamp, Lamps, SwitchChange, Switches};
+pub use rmm_packet::Channels;
 
 /// Where TCP readers connect (10.3.9.2).
 pub const TCP_PORT: u16 = 10620;
@@ -28,7 +30,37 @@ pub trait RecorderControl: Send + Sync {
     /// Never waits.
     fn reception(&self) -> Reception;
 
+    /// Never waits.
+    fn bytes(&self) -> ByteCounts;
+
     fn discretes(&self) -> Discretes;
+
+    fn channels(&self) -> Result<Vec<ChannelHealth>, Error>;
+
+    fn events(&self) -> Vec<LoggedEvent>;
+
+    /// The record point and the play point, as block addresses.
+    fn points(&self) -> Result<[u64; 2], Error>;
+
+    /// Each output channel that has another source than itself, with that source.
+    fn assignments(&self) -> Vec<(u16, u16)>;
+
+    /// For all that goes out. Never waits.
+    fn set_faults(&self, faults: StreamFaults);
+}
+
+/// A place among the recordings.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    /// So many blocks into a file.
+    File(String, u64),
+    Block(u64),
+    Time(Moment),
+    StartOfData,
+    EndOfData,
+    /// Of the file that the play point is in.
+    StartOfFile,
+    EndOfFile,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,12 +68,26 @@ pub enum Order {
     /// With no name, the file gets the next number.
     Record(Option<Name>),
     Stop(Stop),
-    /// The named file or else the last recording, to one destination or else to all that are published.
+    /// Records, and plays that file as it reaches the medium.
+    Loop,
+    /// From a place or else the play point to the end of its file, to one destination or else to all that are published.
     Play {
-        name: Option<String>,
+        from: Option<Location>,
         speed: Speed,
         to: Option<Destination>,
     },
+    /// Plays from the play point to a place, or else to the end of its file, again and again.
+    Shuttle(Option<Location>),
+    /// Moves the play point.
+    Find(Location),
+    /// A replay sends the packets of channel `source` as channel `output`.
+    Assign {
+        output: u16,
+        source: u16,
+    },
+    Event(String),
+    /// Sets a channel's mask of critical warnings.
+    Critical(u16, Health),
     Pause,
     Resume,
     /// Adds a UDP destination, or more channels to one.
@@ -72,6 +118,7 @@ pub struct Activity {
     pub destinations: Vec<Outlet>,
     pub tcp_port: Option<u16>,
     pub stream: Reception,
+    pub bytes: ByteCounts,
 }
 
 /// The file that is being recorded.
@@ -100,6 +147,23 @@ impl Speed {
     }
 }
 
+impl std::str::FromStr for Speed {
+    type Err = &'static str;
+
+    /// `FULL`, `REALTIME`, or a factor such as `2`, `0.5` or `2X`.
+    fn from_str(word: &str) -> Result<Self, Self::Err> {
+        let paced = |factor: &str| {
+            let thousandths = factor.strip_suffix('X').unwrap_or(factor).parse::<f64>().ok()? * 1000.0;
+            NonZeroU32::new(thousandths.round() as u32).filter(|_| (1.0..=1e6).contains(&thousandths))
+        };
+        match word.to_ascii_uppercase().as_str() {
+            "FULL" => Ok(Self::Full),
+            "REALTIME" => Ok(Self::REAL_TIME),
+            factor => paced(factor).map(Self::Paced).ok_or("expected a factor from 0.001 to 1000, or full"),
+        }
+    }
+}
+
 /// The file that is being played.
 #[derive(Serialize)]
 pub struct Replay {
@@ -114,26 +178,11 @@ pub struct Destination {
     pub channels: Channels,
 }
 
-/// Where replayed packets go, as it is listed.
+/// Where packets go, as it is listed.
 #[derive(Serialize)]
 pub struct Outlet {
     pub to: SocketAddr,
     /// `None` for TCP.
     pub format: Option<Format>,
     pub channels: String,
-}
-
-/// What has come from the network since the start.
-#[derive(Clone, Copy, Default, Serialize)]
-pub struct Reception {
-    #[serde(flatten)]
-    pub counts: Counts,
-    /// Whole packets that were dropped because the disk did not keep up.
-    pub overrun: u64,
-}
-
-impl Reception {
-    pub fn named(self) -> impl Iterator<Item = (&'static str, u64)> {
-        self.counts.named().into_iter().chain([("overrun", self.overrun)])
-    }
 }

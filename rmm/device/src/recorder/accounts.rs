@@ -1,0 +1,89 @@
+//! What a recorder tells of the streams that it takes.
+
+use jiff::Timestamp;
+use rmm_stream::Counts;
+use serde::Serialize;
+
+use crate::Health;
+
+/// What has come from the network since the start.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Reception {
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// Whole packets that were dropped because the disk did not keep up.
+    pub overrun: u64,
+}
+
+impl Reception {
+    pub fn named(self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.counts.named().into_iter().chain([("overrun", self.overrun)])
+    }
+}
+
+/// What became of the bytes that came. The seven after `received` add up to it.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct ByteCounts {
+    /// Without transfer headers.
+    pub received: u64,
+    /// Synced, and within a file's entry.
+    pub recorded: u64,
+    /// On their way to being that, or to being whole packets.
+    pub waiting: u64,
+    /// They came while no file was open.
+    pub idle: u64,
+    /// In disabled channels, or in index packets that ours replace.
+    pub left_out: u64,
+    pub repeated: u64,
+    /// They never became whole packets.
+    pub discarded: u64,
+    /// Whole packets that a slow, full or failing medium did not take.
+    pub unwritten: u64,
+    /// Apart from the others: what a destination should have had, and did not get.
+    pub unsent: u64,
+}
+
+impl ByteCounts {
+    pub fn named(self) -> [(&'static str, u64); 9] {
+        [
+            ("received", self.received),
+            ("recorded", self.recorded),
+            ("waiting", self.waiting),
+            ("idle", self.idle),
+            ("left_out", self.left_out),
+            ("repeated", self.repeated),
+            ("discarded", self.discarded),
+            ("unwritten", self.unwritten),
+            ("unsent", self.unsent),
+        ]
+    }
+}
+
+/// A channel that the setup record describes, or that has come.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ChannelHealth {
+    pub id: u16,
+    /// As the stream or its setup record has it, so it may be any text.
+    pub name: String,
+    /// `None` for one that is disabled, and has not come.
+    pub word: Option<Health>,
+    pub critical_mask: Health,
+}
+
+impl ChannelHealth {
+    /// In the range that figure 10-114 leaves to the maker.
+    pub const GAP: Health = Health(0x100);
+    pub const SILENT: Health = Health(0x200);
+    pub const DEFINED: [(Health, &str); 2] = [(Self::GAP, "Packets missing"), (Self::SILENT, "No data")];
+}
+
+/// A line of the event table.
+#[derive(Clone, Debug)]
+pub struct LoggedEvent {
+    pub number: u64,
+    pub time: Timestamp,
+    /// The record point at that time.
+    pub block: u64,
+    pub text: String,
+}

@@ -1,0 +1,204 @@
+//! Marking a setup record as that of a modified recording (10.11.2.1).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use jiff::civil::DateTime;
+use quick_xml::events::Event;
+use rmm_packet::tmats::{self, Statement};
+use rmm_packet::{Attributes, Channels, REMOVED_CHANNEL, XmlName, truth};
+
+/// Bytes of the text, and what takes their place.
+type Edit = (Range<usize>, String);
+
+struct Annotation {
+    date: String,
+    /// The enabled channels that go.
+    removed: BTreeSet<u16>,
+}
+
+/// `text` as it is for a recording that was made at `now`, and has only the `kept` channels.
+pub(crate) fn annotated(text: &[u8], kept: &Channels, now: DateTime) -> Vec<u8> {
+    let enabled = Attributes::parse(text).enabled.into_iter().filter(|(_, is_enabled)| *is_enabled);
+    let removed = enabled.map(|(channel, _)| channel).filter(|&channel| !kept.has(channel)).collect();
+    let annotation = Annotation { date: now.strftime("%m-%d-%Y-%H-%M-%S").to_string(), removed };
+    let is_open = !tmats::is_xml(text) && text.trim_ascii_end().last().is_some_and(|&last| last != b';');
+    let text = &if is_open { [text.trim_ascii_end(), b";"].concat() } else { text.to_vec() };
+    let mut edits = if tmats::is_xml(text) { annotation.of_xml(text) } else { annotation.of_codes(text) };
+    edits.sort_by_key(|(place, _)| place.start);
+    let (mut result, mut done) = (Vec::new(), 0);
+    for (place, new) in edits {
+        result.extend_from_slice(text.get(done..place.start).unwrap_or_default());
+        result.extend_from_slice(new.as_bytes());
+        done = done.max(place.end);
+    }
+    [&result, &text[done..]].concat()
+}
+
+/// Puts `more` after a statement, on a line of its own.
+fn after(text: &[u8], it: &Statement<'_>, more: &str) -> Edit {
+    (end_of(text, it)..end_of(text, it), format!("\r\n{more}"))
+}
+
+/// After its semicolon, if it has one.
+fn end_of(text: &[u8], it: &Statement<'_>) -> usize {
+    it.place.end + usize::from(text.get(it.place.end) == Some(&b';'))
+}
+
+impl Annotation {
+    fn comment(recorder: u16, channel: u16) -> String {
+        format!("R-{recorder}\\COM:{REMOVED_CHANNEL}{channel};")
+    }
+
+    fn of_codes(&self, text: &[u8]) -> Vec<Edit> {
+        let mut edits = self.history(text);
+        // By the recorder's number and the track's: where its channel is given, and where it is enabled.
+        let mut tracks = BTreeMap::<_, (Option<(Statement<'_>, u16)>, Option<Statement<'_>>)>::new();
+        for it in tmats::statements(text) {
+            let (key, channel) = ((it.number, it.index), String::from_utf8_lossy(it.value).trim().parse().ok());
+            if let Some(channel) = channel.filter(|channel| it.is("R\\TK1") && self.removed.contains(channel)) {
+                tracks.entry(key).or_default().0 = Some((it, channel));
+            } else if it.is("G\\SHA") {
+                // That was the checksum of the text as it stood.
+                edits.push((it.place.start..end_of(text, &it), String::new()));
+            }
+        }
+        for it in tmats::statements(text).filter(|it| it.is("R\\CHE")) {
+            tracks.entry((it.number, it.index)).and_modify(|track| track.1 = Some(it));
+        }
+        for ((recorder, index), (given, enabled)) in tracks {
+            let (Some((given, channel)), Some(index)) = (given, index) else { continue };
+            let comment = Self::comment(recorder, channel);
+            edits.extend(match enabled {
+                Some(it) => vec![(it.value_place(), "F".into()), after(text, &it, &comment)],
+                None => vec![after(text, &given, &format!("R-{recorder}\\CHE-{index}:F;\r\n{comment}"))],
+            });
+        }
+        edits
+    }
+
+    /// `RI3`, `RI6` and `RI8` for each recorder. The clause calls `RI6` a date, and real recorders give it Y or N.
+    /// So a flag stays a flag.
+    fn history(&self, text: &[u8]) -> Vec<Edit> {
+        let values = [("RI3", "N"), ("RI6", &self.date), ("RI8", &self.date)];
+        // By recorder: the statement that the missing ones are to follow, and which ones are there.
+        let (mut edits, mut recorders) = (Vec::new(), BTreeMap::new());
+        for it in tmats::statements(text).filter(|it| it.group.eq_ignore_ascii_case("R")) {
+            let (anchor, found) = recorders.entry(it.number).or_insert((it.clone(), [false; 3]));
+            let Some(which) = values.iter().position(|(name, _)| it.name.eq_ignore_ascii_case(name)) else { continue };
+            let is_flag = which == 1 && it.value.trim_ascii().len() == 1;
+            edits.push((it.value_place(), if is_flag { "Y" } else { values[which].1 }.into()));
+            (*anchor, found[which]) = (it, true);
+        }
+        let missing = |recorder: u16, found: [bool; 3]| {
+            let lines = values.iter().zip(found).filter(|(_, is_there)| !is_there);
+            lines.map(|((name, value), _)| format!("R-{recorder}\\{name}:{value};")).collect::<Vec<_>>().join("\r\n")
+        };
+        if recorders.is_empty() {
+            edits.push((text.len()..text.len(), format!("\r\n{}\r\n", missing(1, [false; 3]))));
+        }
+        let incomplete = recorders.into_iter().filter(|(_, (_, found))| *found != [true; 3]);
+        edits.extend(incomplete.map(|(recorder, (anchor, found))| after(text, &anchor, &missing(recorder, found))));
+        edits
+    }
+
+    /// We lack the schema, so we change only elements that are there, and say the rest in a comment.
+    fn of_xml(&self, text: &[u8]) -> Vec<Edit> {
+        let start = text.iter().position(|&byte| byte == b'<').unwrap_or(0);
+        let mut reader = quick_xml::Reader::from_reader(&text[start..]);
+        reader.config_mut().check_end_names = false;
+        let (mut edits, mut element, mut channel, mut enabled) = (Vec::new(), None, None, None);
+        loop {
+            let (event, end) = (reader.read_event(), start + reader.buffer_position() as usize);
+            match event {
+                Ok(Event::Start(tag)) => {
+                    element = XmlName::of(tag.local_name().as_ref());
+                    if element == Some(XmlName::Track) {
+                        (channel, enabled) = (None, None);
+                    }
+                }
+                Ok(Event::Text(value)) => {
+                    let denied = (truth(&value) == Some(true)).then(|| (end - value.len()..end, denial(&value).into()));
+                    match element.take() {
+                        Some(XmlName::Original) => edits.extend(denied),
+                        Some(XmlName::Enabled) => enabled = denied,
+                        Some(XmlName::ChannelId) => channel = String::from_utf8_lossy(&value).trim().parse().ok(),
+                        _ => {}
+                    }
+                    if channel.is_some() && enabled.is_some() {
+                        edits.extend(
+                            enabled.take().filter(|_| channel.take().is_some_and(|it| self.removed.contains(&it))),
+                        );
+                    }
+                }
+                Ok(Event::Eof) | Err(_) => break,
+                Ok(_) => element = None,
+            }
+        }
+        let comments: String = self.removed.iter().map(|&channel| Self::comment(1, channel) + "\r\n").collect();
+        let history = format!("R-1\\RI3:N;\r\nR-1\\RI6:{0};\r\nR-1\\RI8:{0};", self.date);
+        edits.push((text.len()..text.len(), format!("\r\n<!--\r\n{history}\r\n{comments}-->\r\n")));
+        edits
+    }
+}
+
+/// The opposite of a true `value`, in its own spelling.
+fn denial(value: &[u8]) -> &'static str {
+    match value.trim_ascii() {
+        b"T" => "F",
+        b"Y" => "N",
+        b"1" => "0",
+        [b'Y' | b'y', ..] => "No",
+        _ => "false",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn without_7(text: &str) -> String {
+        let (kept, now) = (Channels::AllBut([7, 8].into()), jiff::civil::datetime(2024, 5, 14, 9, 30, 0, 0));
+        let result = annotated(text.as_bytes(), &kept, now);
+        assert_eq!(Attributes::parse(&result).is_original, Some(false));
+        String::from_utf8(result).unwrap().replace("\r\n", " ").replace("05-14-2024-09-30-00", "NOW")
+    }
+
+    #[test]
+    fn code_names_are_changed_as_the_clause_shows() {
+        assert_eq!(
+            without_7(
+                "G\\SHA:2-00;R-1\\RI3:Y;R-1\\RI6:N;R-1\\CHE-2:T;R-1\\TK1-2:7;R-1\\TK1-3:8;R-1\\CHE-3:F;R-1\\CHE-7:T;"
+            ),
+            "R-1\\RI3:N;R-1\\RI6:Y; R-1\\RI8:NOW;R-1\\CHE-2:F; R-1\\COM:original recording change-removed channel-7;\
+             R-1\\TK1-2:7;R-1\\TK1-3:8;R-1\\CHE-3:F;R-1\\CHE-7:T;"
+        );
+    }
+
+    #[test]
+    fn what_is_missing_is_added() {
+        assert_eq!(without_7("G\\PN:x"), "G\\PN:x; R-1\\RI3:N; R-1\\RI6:NOW; R-1\\RI8:NOW; ");
+        assert_eq!(
+            without_7("R-2\\TK1-1:7"),
+            "R-2\\TK1-1:7; R-2\\RI3:N; R-2\\RI6:NOW; R-2\\RI8:NOW; R-2\\CHE-1:F; \
+             R-2\\COM:original recording change-removed channel-7;"
+        );
+    }
+
+    #[test]
+    fn xml_stays_xml() {
+        let track = |id, on| {
+            format!("<r:Data><r:ChannelEnabled>{on}</r:ChannelEnabled><r:ChannelID>{id}</r:ChannelID></r:Data>")
+        };
+        let text = |original, on| {
+            format!(
+                "\u{FEFF}<T><OriginalRecording>{original}</OriginalRecording>{}{}</T>",
+                track(6, true),
+                track(7, on)
+            )
+        };
+        let comment =
+            " <!-- R-1\\RI3:N; R-1\\RI6:NOW; R-1\\RI8:NOW; R-1\\COM:original recording change-removed channel-7; --> ";
+        assert_eq!(without_7(&text("Yes", true)), text("No", false) + comment);
+    }
+}

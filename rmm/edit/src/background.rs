@@ -1,0 +1,33 @@
+//! What a receiver that joins a stream has missed, and needs.
+
+use std::sync::Arc;
+
+use rmm_packet::Packet;
+
+use crate::SetupRecord;
+
+/// No sound time packet is longer.
+const MAX_TIME_PACKET: usize = 256;
+
+/// A clone shares its bytes.
+#[derive(Clone, Default)]
+pub struct Background {
+    pub setup: SetupRecord,
+    /// The last time packet that gave a time.
+    pub time: Option<Arc<[u8]>>,
+    /// The sequence number that is due next on channel 0.
+    pub next_on_channel_0: Option<u8>,
+}
+
+impl Background {
+    pub fn take(&mut self, packet: Packet<'_>) {
+        let stamp = packet.header.stamp;
+        self.setup.take(packet);
+        if packet.bytes().len() <= MAX_TIME_PACKET && packet.time().is_some() {
+            self.time = Some(packet.bytes().into());
+        }
+        if stamp.channel == 0 {
+            self.next_on_channel_0 = Some(stamp.sequence.wrapping_add(1));
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! From a stream, joined at any point, to a file that begins as 10.5.1 asks: a setup record, then a time packet.
+
+use std::time::Duration;
+
+use rmm_packet::{Attributes, Clock, DataType, Packet, Stamp};
+
+use crate::{Background, SetupRecord, Splicer};
+
+/// How long the first packets wait for a time packet, which should come every second.
+pub const OPENING_PATIENCE: Duration = Duration::from_millis(1500);
+const MAX_HELD: usize = 32 << 20;
+/// A time packet further than this from the data is taken for another stream's.
+const MAX_TIME_AGE: i64 = 10 * Clock::SECOND;
+const DURING_RECORDING: u32 = 1 << 28;
+const EVENT_NUMBERS: usize = 1 << 12;
+
+/// An operator's mark.
+pub struct Event {
+    pub text: String,
+    /// The stream's counter at that moment, if it has had one.
+    pub counter: Option<u64>,
+}
+
+/// The start of the file, while it is not yet known what must go in front.
+#[derive(Default)]
+struct Opening {
+    before: Background,
+    held: Vec<u8>,
+    holds_time: bool,
+    holds_setup: bool,
+    events: Vec<Event>,
+}
+
+pub struct Composer {
+    opening: Option<Opening>,
+    splicer: Splicer,
+    skips_disabled: bool,
+    /// The last that was written, and what it says.
+    setup: SetupRecord,
+    attributes: Attributes,
+    /// How often each kind of event has occurred.
+    event_counts: Vec<u16>,
+    counter: u64,
+    /// What the file lacks.
+    pub lacks_setup: bool,
+    pub lacks_time: bool,
+    /// Bytes of the stream that are in disabled channels, or in index packets that ours replace.
+    pub left_out: u64,
+}
+
+impl Composer {
+    /// With what came `before` the file's first packet.
+    pub fn new(before: Background, skips_disabled: bool) -> Self {
+        Self {
+            opening: Some(Opening { before, ..Opening::default() }),
+            splicer: Splicer::for_file(),
+            skips_disabled,
+            setup: SetupRecord::default(),
+            attributes: Attributes::default(),
+            event_counts: vec![0; EVENT_NUMBERS],
+            counter: 0,
+            lacks_setup: true,
+            lacks_time: true,
+            left_out: 0,
+        }
+    }
+
+    /// Takes the place of the setup record that came before, if it is given before the first packet.
+    pub fn prefer_setup(&mut self, setup: SetupRecord) {
+        self.opening.iter_mut().for_each(|opening| opening.before.setup = setup.clone());
+    }
+
+    /// Bytes of the stream that wait for [`Self::open`].
+    pub fn held(&self) -> usize {
+        self.opening.as_ref().map_or(0, |opening| opening.held.len())
+    }
+
+    /// Some of the stream is missing, so the offsets in its index packets are wrong.
+    pub fn note_loss(&mut self) {
+        self.splicer.alter();
+    }
+
+    pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) {
+        let Some(opening) = &mut self.opening else { return self.write(packet, out) };
+        if packet.is_setup() && opening.held.is_empty() {
+            let earlier = std::mem::take(&mut opening.before.setup);
+            if earlier.is_continued_by(packet) {
+                Packet::all(earlier.packets()).for_each(|part| self.write(part, out));
+            }
+            return self.write(packet, out);
+        }
+        opening.held.extend_from_slice(packet.bytes());
+        opening.holds_time |= packet.header.stamp.data_type.is_time();
+        opening.holds_setup |= packet.is_setup();
+        let has_setup = !self.lacks_setup || opening.holds_setup || !opening.before.setup.packets().is_empty();
+        if (opening.holds_time && has_setup && !packet.is_setup()) || opening.held.len() > MAX_HELD {
+            self.open(out);
+        }
+    }
+
+    /// Waits no longer for a setup record or a time packet.
+    pub fn open(&mut self, out: &mut Vec<u8>) {
+        let Some(Opening { before, held, events, .. }) = self.opening.take() else { return };
+        let packets = || Packet::all(&held);
+        if self.lacks_setup {
+            let setup = if before.setup.packets().is_empty() { first_setup(&held) } else { before.setup };
+            let next = packets().map(|it| it.header.stamp).find(|it| it.channel == 0).map(|it| it.sequence);
+            self.splicer.begin_with(setup.packets(), next.or(before.next_on_channel_0), out);
+            // The file does not begin where the stream did.
+            self.splicer.alter();
+            self.lacks_setup = setup.packets().is_empty();
+            self.adopt(setup.attributes());
+        }
+        let next_time = packets().enumerate().find(|(_, it)| it.header.stamp.data_type.is_time());
+        let earlier_time = before.time.as_deref().and_then(Packet::first).filter(|time| leads(*time, &held));
+        let moved = next_time.filter(|(place, _)| *place > 0 && earlier_time.is_none());
+        if let Some(time) = earlier_time.or(moved.map(|(_, time)| time)) {
+            self.splicer.alter();
+            self.write(time, out);
+        }
+        let rest = packets().enumerate().filter(|(place, _)| moved.is_none_or(|(gone, _)| gone != *place));
+        rest.for_each(|(_, packet)| self.write(packet, out));
+        events.into_iter().for_each(|event| self.mark(event, out));
+    }
+
+    fn adopt(&mut self, attributes: Attributes) {
+        if attributes.has_index {
+            self.splicer.want_index();
+        }
+        self.attributes = attributes;
+    }
+
+    fn write(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) {
+        let stamp = packet.header.stamp;
+        if self.setup.take(packet) {
+            self.adopt(self.setup.attributes());
+        }
+        self.lacks_setup &= !packet.is_setup() || self.opening.is_none();
+        self.lacks_time &= !stamp.data_type.is_time();
+        self.counter = if packet.is_setup() { self.counter } else { stamp.counter };
+        let is_needed = stamp.channel == 0 || stamp.data_type.is_time();
+        let is_disabled =
+            self.skips_disabled && !is_needed && self.attributes.enabled.get(&stamp.channel) == Some(&false);
+        if is_disabled {
+            self.splicer.skip(stamp);
+        }
+        if is_disabled || !self.splicer.pass(packet, out) {
+            self.left_out += packet.bytes().len() as u64;
+        }
+    }
+
+    /// Writes an event packet (10.6.7.3), and after it the text, for which that has no room. An event that the
+    /// setup record does not name gets the first number that the setup record leaves free.
+    pub fn mark(&mut self, event: Event, out: &mut Vec<u8>) {
+        if let Some(opening) = &mut self.opening {
+            return opening.events.push(event);
+        }
+        let names = &self.attributes.events;
+        let number = names.iter().position(|it| *it == event.text).unwrap_or(names.len()).min(EVENT_NUMBERS - 1);
+        let (count, counter) = (self.event_counts[number], event.counter.unwrap_or(self.counter));
+        self.event_counts[number] = count.wrapping_add(1);
+        let entry = DURING_RECORDING | u32::from(count) << 12 | number as u32;
+        let bodies = [
+            (DataType::EVENTS, [&1u32.to_le_bytes()[..], &counter.to_le_bytes(), &entry.to_le_bytes()].concat()),
+            (DataType::USER_DEFINED, format!("\0\0\0\0EVENT {}", event.text).into_bytes()),
+        ];
+        let mut packets = Vec::new();
+        for (data_type, body) in bodies {
+            Stamp { channel: 0, data_type, sequence: 0, counter }.emit_packet(&body, &mut packets);
+        }
+        self.splicer.insert(&packets, out);
+    }
+
+    pub fn finish(&mut self, out: &mut Vec<u8>) {
+        self.open(out);
+        self.splicer.finish(out);
+    }
+}
+
+fn first_setup(packets: &[u8]) -> SetupRecord {
+    let mut setup = SetupRecord::default();
+    Packet::all(packets).any(|packet| setup.take(packet));
+    setup
+}
+
+/// Whether the earlier `time` packet is the one that `held` needs in front: it is of the same stream, and the last of
+/// its channel.
+fn leads(time: Packet<'_>, held: &[u8]) -> bool {
+    let (earlier, stamps) = (time.header.stamp, || Packet::all(held).map(|it| it.header.stamp));
+    let is_near = |it: Stamp| (-Clock::SECOND..=MAX_TIME_AGE).contains(&it.ticks_since(earlier.counter));
+    let first_data = stamps().find(|it| !it.data_type.is_computer_generated()).or_else(|| stamps().next());
+    let next = stamps().find(|it| it.channel == earlier.channel);
+    stamps().next().is_some_and(|first| !first.data_type.is_time())
+        && first_data.is_some_and(is_near)
+        && next.is_none_or(|it| it.sequence == earlier.sequence.wrapping_add(1))
+}

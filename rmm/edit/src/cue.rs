@@ -1,0 +1,94 @@
+//! Finding a place in a recording without reading all of it.
+
+use std::io;
+use std::ops::{ControlFlow, Range};
+
+use rmm_packet::{Clock, Moment, Packet, Source};
+
+use crate::{Piece, Refusal, SetupRecord, each_piece};
+
+/// A search by halves goes on by packets from here.
+const NEAR: u64 = 4 << 20;
+/// How far a time packet is looked for: two seconds at 1 Gbit/s.
+const REACH: u64 = 256 << 20;
+
+/// A packet's place, and what a receiver needs before that packet.
+#[derive(Clone, Default)]
+pub struct Cue {
+    pub offset: u64,
+    /// The setup record that the file begins with. Empty at the start of the file.
+    pub setup: SetupRecord,
+    /// The last time packet before the place, unless there is one at it.
+    pub time: Vec<u8>,
+}
+
+/// Shows `visit` each packet that begins in `bytes`, with its offset, until that has a result.
+fn find<T>(
+    file: &(impl Source + Clone),
+    (bytes, size): (Range<u64>, u64),
+    mut visit: impl FnMut(u64, Packet<'_>) -> ControlFlow<T>,
+) -> io::Result<Option<T>> {
+    let result = each_piece(file.clone(), bytes.start..size, |offset, piece| match piece {
+        _ if offset >= bytes.end => ControlFlow::Break(None),
+        Piece::Packet(packet, _) => visit(offset, packet).map_break(Some),
+        Piece::Gap(..) => ControlFlow::Continue(()),
+    });
+    result.map(Option::flatten)
+}
+
+fn found<T>(result: Option<T>) -> ControlFlow<T> {
+    result.map_or(ControlFlow::Continue(()), ControlFlow::Break)
+}
+
+impl Cue {
+    /// The first packet at `offset` or after it, in a file of `size` bytes.
+    pub fn at_offset(file: &(impl Source + Clone), size: u64, offset: u64) -> io::Result<Option<Self>> {
+        // From a time packet on, we are sure not to take packets within a packet for the file's own.
+        let (mut reach, mut start, mut time) = (NEAR / 4, offset, Vec::new());
+        while time.is_empty() && start > 0 && reach <= REACH {
+            let (from, mut last) = (offset.saturating_sub(reach), None);
+            find::<()>(file, (from..start, size), |at, packet| {
+                last = packet.time().map(|_| (at, packet.bytes().to_vec())).or(last.take());
+                ControlFlow::Continue(())
+            })?;
+            ((start, time), reach) = (last.unwrap_or((from, Vec::new())), 4 * reach);
+        }
+        let is_it = |at, packet: Packet<'_>| found((at >= offset).then_some((at, packet.header.stamp.data_type)));
+        let Some((offset, data_type)) = find(file, (start..size, size), is_it)? else { return Ok(None) };
+        let mut setup = SetupRecord::default();
+        let mut is_dynamic = |packet: Packet<'_>| setup.take(packet) || !packet.is_setup();
+        let first_dynamic = find(file, (0..size, size), |at, packet| found(is_dynamic(packet).then_some(at)))?;
+        if first_dynamic.is_none_or(|first| offset <= first) {
+            return Ok(Some(Self::default()));
+        }
+        if setup.too_large().is_some() {
+            return Err(io::Error::other(Refusal::LargeSetup));
+        }
+        time.retain(|_| !data_type.is_time());
+        Ok(Some(Self { offset, setup, time }))
+    }
+
+    /// The first packet at `moment` or after it, if the recording has that moment. Its time is taken to rise.
+    pub fn at_time(file: &(impl Source + Clone), size: u64, moment: Moment) -> io::Result<Option<Self>> {
+        let first = |at, packet: Packet<'_>| found(Clock::starting_with(packet).map(|clock| (at, clock)));
+        let Some((mut low, mut clock)) = find(file, (0..REACH, size), first)? else { return Ok(None) };
+        let (wanted, mut high) = (moment.since(&clock.first), size);
+        if wanted < -Clock::SECOND {
+            return Ok(None);
+        }
+        while high.saturating_sub(low) > NEAR {
+            let middle = low.midpoint(high);
+            let time = |at, it: Packet<'_>| found(clock.take(it).then(|| (at, clock.time_of(&it.header.stamp))));
+            match find(file, (middle..high, size), time)? {
+                Some((at, time)) if time <= wanted => low = at,
+                _ => high = middle,
+            }
+        }
+        let is_it = |at, packet: Packet<'_>| {
+            let stamp = packet.header.stamp;
+            clock.take(packet);
+            found((!stamp.data_type.is_computer_generated() && clock.time_of(&stamp) >= wanted).then_some(at))
+        };
+        find(file, (low..size, size), is_it)?.map_or(Ok(None), |offset| Self::at_offset(file, size, offset))
+    }
+}

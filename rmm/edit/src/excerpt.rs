@@ -1,0 +1,228 @@
+//! Part of a recording, by time and channel, as a modified recording (10.11.2).
+
+use std::collections::BTreeSet;
+
+use jiff::civil::DateTime;
+use rmm_packet::{Channels, Clock, DataType, Draft, Moment, Packet, Stamp, is_fill};
+
+use crate::annotation::annotated;
+use crate::{MAX_SETUP, SetupRecord, Splicer};
+
+/// Packets may stand a second out of order (10.6.1.g).
+const DISORDER: i64 = 2 * Clock::SECOND;
+
+#[derive(Clone, Debug)]
+pub struct Selection {
+    /// A packet is kept if its header's time is at `from` or later, and before `to`.
+    pub from: Option<Moment>,
+    pub to: Option<Moment>,
+    pub channels: Channels,
+    /// Keep the maker's own packets on channel 0, though they may tell of a removed channel.
+    pub keeps_user_defined: bool,
+}
+
+impl Selection {
+    pub fn is_everything(&self) -> bool {
+        self.from.is_none() && self.to.is_none() && self.channels == Channels::ALL
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("it does not begin with a sound setup record, so it cannot be marked as modified")]
+    NoSetup,
+    #[error("it has a setup record of more than {} MiB", MAX_SETUP >> 20)]
+    LargeSetup,
+    #[error("channel 0 has the setup record, and cannot be removed")]
+    ChannelZero,
+    #[error("channel {0} gives the recording its time, and cannot be removed")]
+    TimeChannel(u16),
+    #[error("the range ends before it begins")]
+    Backward,
+    #[error("it has no channel {0}")]
+    NoSuchChannel(u16),
+    #[error("it has no data in that range and those channels")]
+    Nothing,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// The channels that have packets in the excerpt, and those that had some and were removed.
+    pub kept: BTreeSet<u16>,
+    pub removed: BTreeSet<u16>,
+    /// The user-defined and streaming configuration packets that went with them.
+    pub opaque_removed: u64,
+}
+
+pub struct Excerpt {
+    selection: Selection,
+    /// In ticks after the first time packet.
+    range: std::ops::Range<i64>,
+    now: DateTime,
+    clock: Clock,
+    /// The time of the last packet that has a true one.
+    time: i64,
+    splicer: Splicer,
+    setup: SetupRecord,
+    /// That record has not been written yet.
+    owes_setup: bool,
+    /// The last time packet, while that has not been written.
+    owed_time: Option<Vec<u8>>,
+    /// The source's first time packet, if it has been written before its turn.
+    early_time: Option<Stamp>,
+    has_begun: bool,
+    has_data: bool,
+    described: BTreeSet<u16>,
+    summary: Summary,
+}
+
+impl Excerpt {
+    /// `first_time` is the source's first time packet, which `clock` starts with.
+    pub fn new(
+        mut selection: Selection,
+        (first_time, clock): (Packet<'_>, Clock),
+        splicer: Splicer,
+        now: DateTime,
+    ) -> Result<Self, Refusal> {
+        match &mut selection.channels {
+            Channels::Only(kept) => kept.extend([0, clock.channel]),
+            Channels::AllBut(removed) if removed.contains(&0) => return Err(Refusal::ChannelZero),
+            Channels::AllBut(removed) if removed.contains(&clock.channel) => {
+                return Err(Refusal::TimeChannel(clock.channel));
+            }
+            Channels::AllBut(_) => {}
+        }
+        let [from, to] = [selection.from, selection.to].map(|it| it.map(|moment| moment.since(&clock.first)));
+        let range = from.unwrap_or(i64::MIN)..to.unwrap_or(i64::MAX);
+        if range.is_empty() {
+            return Err(Refusal::Backward);
+        }
+        let (owed_time, early_time) = (Some(first_time.bytes().to_vec()), Some(first_time.header.stamp));
+        let (setup, owes_setup, has_begun, has_data, described, summary) = Default::default();
+        Ok(Self {
+            selection,
+            range,
+            now,
+            clock,
+            time: 0,
+            splicer,
+            setup,
+            owes_setup,
+            owed_time,
+            early_time,
+            has_begun,
+            has_data,
+            described,
+            summary,
+        })
+    }
+
+    /// Whether the source has come to the range.
+    pub fn is_in_range(&self) -> bool {
+        (self.range.start.saturating_sub(DISORDER)..self.range.end.saturating_add(DISORDER)).contains(&self.time)
+    }
+
+    /// Whether nothing more will be kept, unless the source's time steps back.
+    pub fn is_past(&self) -> bool {
+        self.time >= self.range.end.saturating_add(DISORDER)
+    }
+
+    /// Those that it keeps.
+    pub fn channels(&self) -> &Channels {
+        &self.selection.channels
+    }
+
+    /// Takes the source's next packet.
+    pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) -> Result<(), Refusal> {
+        let stamp = packet.header.stamp;
+        self.setup.take(packet);
+        if packet.is_setup() {
+            self.owes_setup = true;
+            self.splicer.skip(stamp);
+            return self.setup.too_large().map_or(Ok(()), |_| Err(Refusal::LargeSetup));
+        }
+        if self.setup.packets().is_empty() {
+            return Err(Refusal::NoSetup);
+        }
+        let (sets_clock, time) = (self.clock.take(packet), self.clock.time_of(&stamp));
+        if !stamp.data_type.is_computer_generated() {
+            self.time = time;
+        }
+        let is_written = self.early_time.take_if(|early| *early == stamp).is_some() && self.has_begun;
+        if is_written || !self.is_wanted(packet) || !self.range.contains(&time) {
+            if sets_clock && !is_written {
+                self.owed_time = Some(packet.bytes().to_vec());
+            }
+            self.splicer.skip(stamp);
+            return Ok(());
+        }
+        self.owed_time.take_if(|_| sets_clock);
+        self.pay_debts(out);
+        self.has_data |= !stamp.data_type.is_computer_generated() && !stamp.data_type.is_time();
+        self.summary.kept.insert(stamp.channel);
+        without_stale_filler(packet, |packet| _ = self.splicer.pass(packet, out));
+        Ok(())
+    }
+
+    fn is_wanted(&mut self, packet: Packet<'_>) -> bool {
+        let (stamp, Selection { channels, keeps_user_defined, .. }) = (packet.header.stamp, &self.selection);
+        if !channels.has(stamp.channel) {
+            self.summary.removed.insert(stamp.channel);
+            return false;
+        }
+        self.described.insert(stamp.channel);
+        if stamp.data_type == DataType::INDEX {
+            self.splicer.index_on(stamp.channel);
+            return false;
+        }
+        // We cannot tell what these hold.
+        let is_known = stamp.data_type == DataType::EVENTS || !stamp.data_type.is_computer_generated();
+        let goes = stamp.channel == 0 && !is_known && *channels != Channels::ALL && !keeps_user_defined;
+        self.summary.opaque_removed += u64::from(goes);
+        !goes
+    }
+
+    /// Writes what must stand before the next packet.
+    fn pay_debts(&mut self, out: &mut Vec<u8>) {
+        if std::mem::take(&mut self.owes_setup) {
+            let attributes = self.setup.attributes();
+            if attributes.has_index {
+                self.splicer.want_index();
+            }
+            self.described.extend(attributes.enabled.keys());
+            let text = annotated(&self.setup.text(), &self.selection.channels, self.now);
+            self.splicer.insert(&self.setup.with_text(&text), out);
+        }
+        if let Some(time) = self.owed_time.take().as_deref().and_then(Packet::first) {
+            self.summary.kept.extend([0, self.clock.channel]);
+            without_stale_filler(time, |time| self.splicer.insert(time.bytes(), out));
+        }
+        self.has_begun = true;
+    }
+
+    pub fn finish(mut self, out: &mut Vec<u8>) -> Result<Summary, Refusal> {
+        let (Channels::Only(named) | Channels::AllBut(named)) = &self.selection.channels;
+        self.described.extend(self.setup.attributes().enabled.keys().chain(&self.summary.removed).chain(&[0]));
+        if let Some(unknown) = named.difference(&self.described).next() {
+            return Err(Refusal::NoSuchChannel(*unknown));
+        }
+        // A recording of time alone is what its user has asked for, if they named no other channel.
+        let is_only_time = matches!(&self.selection.channels, Channels::Only(kept) if kept.len() <= 2);
+        if !(self.has_data || (self.has_begun && is_only_time)) {
+            return Err(Refusal::Nothing);
+        }
+        self.splicer.finish(out);
+        Ok(self.summary)
+    }
+}
+
+/// A recorder that does not clear its buffers leaves other channels' data in a packet's filler.
+fn without_stale_filler(packet: Packet<'_>, write: impl FnOnce(Packet<'_>)) {
+    if is_fill(packet.filler()) {
+        return write(packet);
+    }
+    let mut copy = Vec::new();
+    let mut draft = Draft::of(packet, &mut copy);
+    draft.clear_filler();
+    write(draft.packet());
+}

@@ -1,0 +1,53 @@
+//! Recording index packets (10.6.7.4).
+
+use rmm_packet::{DataType, Stamp};
+
+const IS_NODE: u32 = 1 << 31;
+/// The standard asks for it in a file that has been cut.
+const HAS_FILE_SIZE: u32 = 1 << 30;
+/// Of each packet.
+const ENTRIES: usize = 1000;
+/// Three days of time packets. No entry is made past it while the source's own index is in use.
+const MAX_PENDING: usize = 1 << 18;
+
+/// The packets that have no entry yet: each one's stamp, and its place in the file.
+#[derive(Default)]
+pub(crate) struct Index {
+    packets: Vec<(Stamp, u64)>,
+    nodes: Vec<(Stamp, u64)>,
+    last_root: Option<(Stamp, u64)>,
+}
+
+impl Index {
+    /// Time and event packets must have an entry, and no others get one.
+    pub fn note(&mut self, stamp: Stamp, offset: u64) {
+        if (stamp.data_type.is_time() || stamp.data_type == DataType::EVENTS) && self.packets.len() < MAX_PENDING {
+            self.packets.push((stamp, offset));
+        }
+    }
+
+    /// The counter and body of an index packet for `offset`, if one is due. At the end of a file all are, and the
+    /// last of them is a root.
+    pub fn next_packet(&mut self, offset: u64, is_end: bool) -> Option<(u64, Vec<u8>)> {
+        let is_due = |pending: &[(Stamp, u64)]| pending.len() >= if is_end { 1 } else { ENTRIES };
+        let is_node = is_due(&self.packets) && self.nodes.len() < ENTRIES;
+        let pending = if is_node { &mut self.packets } else { Some(&mut self.nodes).filter(|it| is_due(it))? };
+        let mut entries: Vec<_> = pending.drain(..pending.len().min(ENTRIES)).collect();
+        let own = (entries.first()?.0, offset);
+        if is_node {
+            self.nodes.push(own);
+        } else {
+            entries.push(self.last_root.replace(own).unwrap_or(own));
+        }
+        let word = if is_node { IS_NODE } else { 0 } | HAS_FILE_SIZE | entries.len() as u32;
+        let mut body = [&word.to_le_bytes()[..], &offset.to_le_bytes()].concat();
+        for (stamp, offset) in entries {
+            body.extend(stamp.counter.to_le_bytes());
+            if is_node {
+                body.extend((u32::from(stamp.data_type.0) << 16 | u32::from(stamp.channel)).to_le_bytes());
+            }
+            body.extend(offset.to_le_bytes());
+        }
+        Some((own.0.counter, body))
+    }
+}

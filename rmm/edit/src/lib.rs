@@ -1,0 +1,25 @@
+//! Making a sound recording of part of a stream ([`Composer`]) or of a file ([`Excerpt`]), and finding a place
+//! in a file ([`Cue`]).
+//!
+//! Both go through a [`Splicer`], which keeps sequence numbers and the index right when packets are put in or left
+//! out. Packets come from the caller, and go to its buffer. Clause numbers up to 10.7 are the 2009 edition's.
+
+mod annotation;
+mod background;
+mod composer;
+mod cue;
+mod excerpt;
+mod index;
+mod pieces;
+mod setup_record;
+mod splicer;
+#[cfg(test)]
+mod tests;
+
+pub use background::Background;
+pub use composer::{Composer, Event, OPENING_PATIENCE};
+pub use cue::Cue;
+pub use excerpt::{Excerpt, Refusal, Selection, Summary};
+pub use pieces::{Piece, Trust, each_piece};
+pub use setup_record::{MAX_SETUP, SetupRecord};
+pub use splicer::Splicer;

@@ -1,0 +1,125 @@
+//! Putting packets in and leaving them out, so that a reader finds nothing amiss (10.11.2.2).
+
+use rmm_packet::{DataType, Draft, Packet, Stamp};
+
+use crate::index::Index;
+
+/// A channel's last sequence numbers.
+#[derive(Clone, Copy, Default)]
+struct Numbers {
+    taken: Option<u8>,
+    written: Option<u8>,
+}
+
+/// Until something is put in or left out, it passes the source on byte for byte. From then on it closes up the
+/// sequence numbers, and leaves out the source's index packets, whose offsets have become wrong. A gap in the
+/// source's own numbers stays a gap, since it tells of a loss.
+#[derive(Default)]
+pub struct Splicer {
+    /// By channel.
+    numbers: Vec<Numbers>,
+    is_altered: bool,
+    size: u64,
+    /// `None` for a stream, which has no offsets.
+    index: Option<Index>,
+    /// `Some` once it is known that an index is wanted.
+    index_channel: Option<u16>,
+}
+
+impl Splicer {
+    /// One that makes an index of its own in place of the source's.
+    pub fn for_file() -> Self {
+        Self { index: Some(Index::default()), ..Self::default() }
+    }
+
+    /// For when the source's offsets have become wrong in some other way.
+    pub fn alter(&mut self) {
+        self.is_altered = true;
+    }
+
+    /// The setup record says that there is an index.
+    pub fn want_index(&mut self) {
+        self.index_channel.get_or_insert(0);
+    }
+
+    /// The source has an index packet on this channel.
+    pub fn index_on(&mut self, channel: u16) {
+        self.index_channel = Some(channel);
+    }
+
+    fn numbers(&mut self, channel: u16) -> &mut Numbers {
+        self.numbers.resize(self.numbers.len().max(usize::from(channel) + 1), Numbers::default());
+        &mut self.numbers[usize::from(channel)]
+    }
+
+    /// The source's next packets follow on, whatever their numbers.
+    pub fn join(&mut self) {
+        self.numbers.iter_mut().for_each(|it| it.taken = None);
+        self.alter();
+    }
+
+    /// Takes the source's next packet. Says whether it is kept.
+    pub fn pass(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) -> bool {
+        let stamp = packet.header.stamp;
+        if stamp.data_type == DataType::INDEX {
+            self.index_on(stamp.channel);
+            if self.is_altered {
+                self.skip(stamp);
+                return false;
+            }
+        }
+        let numbers = self.numbers(stamp.channel);
+        let step = numbers.taken.replace(stamp.sequence).map_or(1, |last| stamp.sequence.wrapping_sub(last));
+        self.write(packet, step, out);
+        self.write_index(false, out);
+        true
+    }
+
+    /// Leaves the source's next packet out.
+    pub fn skip(&mut self, stamp: Stamp) {
+        self.numbers(stamp.channel).taken = Some(stamp.sequence);
+        self.alter();
+    }
+
+    /// Puts in packets that are not the source's next ones.
+    pub fn insert(&mut self, packets: &[u8], out: &mut Vec<u8>) {
+        for packet in Packet::all(packets) {
+            self.write(packet, 1, out);
+            self.alter();
+        }
+    }
+
+    /// The same for the `setup` record at the start. With the number that the source's `next` packet on channel 0
+    /// has, it is numbered so that those can keep theirs.
+    pub fn begin_with(&mut self, setup: &[u8], next: Option<u8>, out: &mut Vec<u8>) {
+        let count = Packet::all(setup).count() as u8;
+        self.numbers(0).written = next.filter(|_| !setup.is_empty()).map(|it| it.wrapping_sub(count).wrapping_sub(1));
+        self.insert(setup, out);
+    }
+
+    fn write(&mut self, packet: Packet<'_>, step: u8, out: &mut Vec<u8>) {
+        let (stamp, offset) = (packet.header.stamp, self.size);
+        let written = &mut self.numbers(stamp.channel).written;
+        let sequence = *written.insert(written.map_or(stamp.sequence, |last| last.wrapping_add(step)));
+        let mut draft = Draft::of(packet, out);
+        if sequence != stamp.sequence {
+            draft.set_sequence(sequence);
+        }
+        self.index.iter_mut().for_each(|index| index.note(stamp, offset));
+        self.size += packet.bytes().len() as u64;
+    }
+
+    fn write_index(&mut self, is_end: bool, out: &mut Vec<u8>) {
+        while let (true, Some(channel), Some(index)) = (self.is_altered, self.index_channel, &mut self.index)
+            && let Some((counter, body)) = index.next_packet(self.size, is_end)
+        {
+            let mut packet = Vec::new();
+            Stamp { channel, data_type: DataType::INDEX, sequence: 0, counter }.emit_packet(&body, &mut packet);
+            self.insert(&packet, out);
+        }
+    }
+
+    pub fn finish(&mut self, out: &mut Vec<u8>) {
+        self.write_index(true, out);
+    }
+}

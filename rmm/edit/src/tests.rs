@@ -1,0 +1,182 @@
+use std::io;
+use std::ops::Range;
+
+use rmm_packet::{Channels, Clock, DataType, Packet, Source, Stamp};
+
+use crate::*;
+
+const TENTH: u64 = 1_000_000;
+
+fn packet(channel: u16, data_type: u8, sequence: u8, tenths: u64, body: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    Stamp { channel, data_type: DataType(data_type), sequence, counter: tenths * TENTH }.emit_packet(body, &mut bytes);
+    bytes
+}
+
+fn setup(sequence: u8, text: &str) -> Vec<u8> {
+    packet(0, 1, sequence, 0, format!("\x07\0\0\0{text}").as_bytes())
+}
+
+/// Day 100, from 10:00:00 on.
+fn time(second: u64) -> Vec<u8> {
+    let bcd = |n: u64| (n / 10 * 16 + n % 10) as u8;
+    packet(1, 0x11, second as u8, second * 10, &[1, 0, 0, 0, 0, bcd(second % 60), bcd(second / 60), 0x10, 0, 1])
+}
+
+fn data(channel: u16, tenths: u64) -> Vec<u8> {
+    packet(channel, 0x38, tenths as u8, tenths, &[channel as u8; 8])
+}
+
+/// Each packet as `type channel.sequence`.
+fn outline(file: &[u8]) -> String {
+    let shown = |it: Stamp| format!("{:x} {}.{}", it.data_type.0, it.channel, it.sequence);
+    Packet::all(file).map(|it| shown(it.header.stamp)).collect::<Vec<_>>().join(", ")
+}
+
+fn compose(before: &[Vec<u8>], after: &[Vec<u8>]) -> Vec<u8> {
+    let (mut background, mut out) = (Background::default(), Vec::new());
+    Packet::all(&before.concat()).for_each(|it| background.take(it));
+    let mut composer = Composer::new(background, true);
+    Packet::all(&after.concat()).for_each(|it| composer.take(it, &mut out));
+    composer.finish(&mut out);
+    out
+}
+
+#[test]
+fn a_whole_stream_is_recorded_byte_for_byte_with_its_gaps_and_its_index() {
+    let stream = [setup(7, "R-1\\IDX\\E:T;"), time(0), data(2, 1), data(2, 5), packet(0, 3, 8, 5, &[0; 4])];
+    assert_eq!(compose(&[setup(1, "G\\106:09;"), time(0)], &stream), stream.concat());
+}
+
+#[test]
+fn a_stream_that_is_joined_gets_its_own_time_packet_in_front_and_no_other_streams() {
+    let (before, after) = ([setup(0, "G\\106:09;"), packet(0, 0, 1, 0, &[0; 4]), time(30)], [data(2, 305), time(31)]);
+    assert_eq!(outline(&compose(&before, &after)), "1 0.1, 11 1.30, 38 2.49, 11 1.31");
+    assert_eq!(outline(&compose(&before, &after[..1])), "1 0.1, 11 1.30, 38 2.49");
+    assert_eq!(outline(&compose(&before, &[data(2, 5), time(1), data(2, 6)])), "1 0.1, 11 1.1, 38 2.5, 38 2.6");
+    assert_eq!(outline(&compose(&before, &[data(2, 5)])), "1 0.1, 38 2.5");
+    assert_eq!(
+        outline(&compose(&[], &[data(2, 5), time(1), setup(4, "x"), data(2, 6)])),
+        "1 0.3, 11 1.1, 38 2.5, 1 0.4, 38 2.6"
+    );
+}
+
+#[test]
+fn a_setup_record_in_parts_is_whole_and_the_one_before_it_is_gone() {
+    let before = [setup(0, "G\\106:09;G\\COM:old;"), setup(1, "G\\106:09;G\\COM:n")];
+    let file = compose(&before, &[setup(2, "ew;"), time(0)]);
+    assert_eq!(file, [before[1].clone(), setup(2, "ew;"), time(0)].concat());
+}
+
+/// The offsets that the index leads to from the file's last packet, by figures 10-57 to 10-62.
+fn indexed(file: &[u8]) -> Vec<(u8, u64)> {
+    let long = |bytes: &[u8], at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap());
+    let body = |offset: u64| {
+        let body = Packet::first(&file[offset as usize..]).unwrap().body();
+        assert_eq!((file[offset as usize + 15], long(body, 4)), (3, offset));
+        (body[3], body[12..].chunks((body.len() - 12) / usize::from(u16::from_le_bytes([body[0], body[1]]))))
+    };
+    let (mut root, mut found) = ((file.len() - Packet::all(file).last().unwrap().bytes().len()) as u64, Vec::new());
+    loop {
+        let (0x40, mut nodes) = body(root) else { panic!("no root") };
+        let previous = long(nodes.next_back().unwrap(), 8);
+        for node in nodes.rev() {
+            let (0xC0, entries) = body(long(node, 8)) else { panic!("no node") };
+            found.extend(entries.rev().map(|entry| (entry[10], long(entry, 12))));
+        }
+        if std::mem::replace(&mut root, previous) == previous {
+            found.reverse();
+            return found;
+        }
+    }
+}
+
+fn places_of_time_and_events(file: &[u8]) -> Vec<(u8, u64)> {
+    let place = |it: Packet<'_>| (it.bytes()[15], (it.bytes().as_ptr().addr() - file.as_ptr().addr()) as u64);
+    Packet::all(file).map(place).filter(|it| [0x02, 0x11].contains(&it.0)).collect()
+}
+
+#[test]
+fn an_event_and_a_disabled_channel_leave_numbers_and_index_right() {
+    let text = "R-1\\TK1-1:3;R-1\\CHE-1:F;R-1\\EV\\N:2;R-1\\EV\\ID-2:Mark;";
+    let (mut composer, mut file) = (Composer::new(Background::default(), true), Vec::new());
+    let stream = [setup(0, text), time(0), data(3, 1), packet(0, 3, 1, 1, &[0; 4]), packet(0, 4, 2, 1, &[0; 4])];
+    for (packet, text) in Packet::all(&stream.concat()).zip(["Mark", "", "", "other", ""]) {
+        composer.take(packet, &mut file);
+        if !text.is_empty() {
+            composer.mark(Event { text: text.into(), counter: Some(9) }, &mut file);
+        }
+    }
+    composer.finish(&mut file);
+    assert_eq!(outline(&file), "1 0.0, 11 1.0, 2 0.1, 0 0.2, 2 0.3, 0 0.4, 4 0.5, 3 0.6, 3 0.7");
+    let bodies: Vec<_> = Packet::all(&file).map(|it| it.body()).collect();
+    assert_eq!(bodies[2], [1, 0, 0, 0, 9, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0x10]);
+    assert_eq!((bodies[4][12], bodies[5], composer.left_out), (2, &b"\0\0\0\0EVENT other"[..], 36 + 32));
+    assert_eq!(indexed(&file), places_of_time_and_events(&file));
+}
+
+#[test]
+fn a_long_index_is_a_chain_of_roots() {
+    let (mut splicer, mut file, one) = (Splicer::for_file(), Vec::new(), time(0));
+    splicer.want_index();
+    splicer.alter();
+    (0..1_001_500).for_each(|_| _ = splicer.pass(Packet::first(&one).unwrap(), &mut file));
+    splicer.finish(&mut file);
+    assert!(indexed(&file) == places_of_time_and_events(&file));
+}
+
+fn cut(file: &[u8], range: [&str; 2], channels: Channels) -> Result<Vec<u8>, Refusal> {
+    let [from, to] = range.map(|it| it.parse().ok());
+    let first = Packet::all(file).find_map(|it| Some((it, Clock::starting_with(it)?))).unwrap();
+    let (selection, mut out) = (Selection { from, to, channels, keeps_user_defined: false }, Vec::new());
+    let mut excerpt = Excerpt::new(selection, first, Splicer::for_file(), jiff::civil::DateTime::ZERO)?;
+    Packet::all(file).try_for_each(|packet| excerpt.take(packet, &mut out))?;
+    excerpt.finish(&mut out).map(|_| out)
+}
+
+#[test]
+fn an_excerpt_has_the_setup_and_the_time_that_held_at_its_start() {
+    let vendor = |sequence| packet(0, 0, sequence, 16, &[0; 4]);
+    let file = [setup(0, "G\\COM:a;"), time(0), data(2, 5), setup(1, "G\\COM:b;"), time(1), data(2, 15), data(3, 15)];
+    let file = [&file[..], &[vendor(2), time(2), data(2, 16), vendor(3), data(2, 17), data(2, 25)]].concat().concat();
+    let part = cut(&file, ["+1.5", "10:00:01.7"], Channels::ALL).unwrap();
+    assert_eq!(outline(&part), "1 0.1, 11 1.1, 38 2.15, 38 3.15, 0 0.2, 11 1.2, 38 2.16, 0 0.3");
+    assert!(part[28..].starts_with(b"G\\COM:b;\r\nR-1\\RI3:N;"));
+    let part = cut(&file, ["", ""], Channels::Only([3].into())).unwrap();
+    assert_eq!(outline(&part), "1 0.0, 11 1.0, 1 0.1, 11 1.1, 38 3.15, 11 1.2");
+    let refusals = [(["+2", "+1"], 2), (["+9", ""], 2), (["", ""], 9), (["", ""], 1)];
+    let expected = [Refusal::Backward, Refusal::Nothing, Refusal::NoSuchChannel(9), Refusal::TimeChannel(1)];
+    assert_eq!(refusals.map(|(range, id)| cut(&file, range, Channels::AllBut([id].into())).unwrap_err()), expected);
+}
+
+#[test]
+fn an_excerpt_of_data_that_stand_before_the_first_time_packet_has_that_packet_once() {
+    let file = [setup(0, ""), data(2, 1), time(0), data(2, 2), time(1)].concat();
+    assert_eq!(outline(&cut(&file, ["", ""], Channels::ALL).unwrap()), "1 0.0, 11 1.0, 38 2.1, 38 2.2, 11 1.1");
+}
+
+#[derive(Clone)]
+struct File<'a>(&'a [u8], &'a std::cell::Cell<usize>);
+
+impl Source for File<'_> {
+    fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
+        buf.copy_from_slice(&self.0[offset as usize..][..buf.len()]);
+        self.1.set(self.1.get() + buf.len());
+        Ok(Vec::new())
+    }
+}
+
+#[test]
+fn a_cue_is_found_by_halves_and_never_within_a_packet() {
+    let nested = [vec![0; 4], data(9, 0).repeat(2000)].concat();
+    let second = |n| [time(n), packet(2, 0x68, 0, n * 10 + 2, &nested), data(3, n * 10 + 7)].concat();
+    let (start, read) = (setup(0, "G\\106:09;"), std::cell::Cell::new(0));
+    let bytes = [vec![start.clone()], (0..1200).map(second).collect()].concat().concat();
+    let (file, size) = (File(&bytes, &read), bytes.len() as u64);
+    let cue = Cue::at_time(&file, size, "10:15:00.5".parse().unwrap()).unwrap().unwrap();
+    assert!(bytes[cue.offset as usize..].starts_with(&data(3, 9007)) && read.get() < bytes.len() / 8);
+    assert_eq!((cue.setup.packets(), &cue.time), (&start[..], &time(900)));
+    assert_eq!(Cue::at_offset(&file, size, cue.offset - 5000).unwrap().unwrap().offset, cue.offset);
+    let at = |text: &str| Cue::at_time(&file, size, text.parse().unwrap()).unwrap().map(|it| it.offset);
+    assert_eq!(["9:59", "10:00", "10:20"].map(at), [None, Some(0), None]);
+}

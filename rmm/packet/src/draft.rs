@@ -1,0 +1,167 @@
+//! Changing a packet, and keeping its checksums true.
+
+use jiff::civil::DateTime;
+
+use crate::checksum::Sum;
+use crate::header::header_checksum;
+use crate::stamps::{self, Format};
+use crate::{HEADER_LEN, Header, Packet, Stamp, has_sound_secondary_header, time};
+
+const FLAG_ABSOLUTE_STAMPS: u8 = 0x40;
+
+/// A copy of a packet that may be changed. What is not changed keeps its bytes, and a checksum that was wrong
+/// stays wrong by as much.
+pub struct Draft<'a> {
+    header: Header,
+    bytes: &'a mut [u8],
+}
+
+impl<'a> Draft<'a> {
+    /// Appends the copy to `out`.
+    pub fn of(packet: Packet<'_>, out: &'a mut Vec<u8>) -> Self {
+        let start = out.len();
+        out.extend_from_slice(packet.bytes());
+        Self { header: packet.header, bytes: &mut out[start..] }
+    }
+
+    pub fn packet(&self) -> Packet<'_> {
+        Packet { header: self.header, bytes: self.bytes }
+    }
+
+    pub fn into_packet(self) -> Packet<'a> {
+        Packet { header: self.header, bytes: self.bytes }
+    }
+
+    pub fn set_sequence(&mut self, sequence: u8) {
+        self.restamp(Stamp { sequence, ..self.header.stamp });
+    }
+
+    pub fn set_channel(&mut self, channel: u16) {
+        self.restamp(Stamp { channel, ..self.header.stamp });
+    }
+
+    fn restamp(&mut self, stamp: Stamp) {
+        let Some(bytes) = self.bytes.first_chunk_mut::<HEADER_LEN>() else { return };
+        let version = bytes[12];
+        self.header.stamp = stamp;
+        *bytes = self.header.emit();
+        bytes[12] = version;
+        let checksum = header_checksum(bytes);
+        bytes[22..].copy_from_slice(&checksum.to_le_bytes());
+    }
+
+    /// `change` gets the body and the filler.
+    fn change_data(&mut self, change: impl FnOnce(&mut [u8], &mut [u8])) {
+        let (header, width) = (self.header, self.header.checksum_len());
+        let data = &mut self.bytes[header.body_offset() as usize..];
+        let total = |data: &[u8]| {
+            let mut sum = Sum::of(&header);
+            sum.add(data);
+            sum.total()
+        };
+        let (before, Some(end)) = (total(data), data.len().checked_sub(width)) else { return };
+        let (body, filler) = data[..end].split_at_mut(end.min(header.data_length as usize));
+        change(body, filler);
+        let mut stored = [0; 4];
+        stored[..width].copy_from_slice(&data[end..]);
+        let checksum = u32::from_le_bytes(stored).wrapping_add(total(data).wrapping_sub(before));
+        data[end..].copy_from_slice(&checksum.to_le_bytes()[..width]);
+    }
+
+    pub fn clear_filler(&mut self) {
+        self.change_data(|_, filler| filler.fill(0));
+    }
+
+    /// For a time packet. In a leap second, `at` is in the second before.
+    pub fn set_time(&mut self, at: DateTime, is_leap_second: bool) {
+        let data_type = self.header.stamp.data_type;
+        self.change_data(|body, _| time::set_time(data_type, body, at, is_leap_second));
+    }
+
+    /// Moves every value of the counter on by `counter` ticks, and every absolute time stamp by `time`. A time
+    /// packet's own time is for [`Self::set_time`]. Says whether we know where this type has its stamps.
+    pub fn shift(&mut self, counter: i64, time: i64) -> bool {
+        let Header { stamp, flags, .. } = self.header;
+        self.restamp(Stamp { counter: stamp.counter.wrapping_add_signed(counter) & stamps::COUNTER_MASK, ..stamp });
+        let (absolute, was_sound) = (Format::of(flags), has_sound_secondary_header(&self.header, self.bytes));
+        let secondary = &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize];
+        if let (Some((summed, sum)), true) = (secondary.split_last_chunk_mut(), was_sound) {
+            let of_bytes = |bytes: &[u8]| bytes.iter().map(|&byte| u16::from(byte)).sum::<u16>();
+            let of_words =
+                |bytes: &[u8]| bytes.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
+            let is_of_bytes = of_bytes(summed) == u16::from_le_bytes(*sum);
+            absolute.shift(summed, counter, time);
+            *sum = if is_of_bytes { of_bytes(summed) } else { of_words(summed) }.to_le_bytes();
+        }
+        let format = if flags & FLAG_ABSOLUTE_STAMPS == 0 { Format::Counter } else { absolute };
+        if format.step(counter, time) == 0 {
+            return true;
+        }
+        let Some(places) = stamps::places(stamp.data_type, self.packet().body(), format) else { return false };
+        self.change_data(|body, _| {
+            places.into_iter().for_each(|at| format.shift(body.get_mut(at..).unwrap_or_default(), counter, time))
+        });
+        true
+    }
+
+    /// Makes the data checksum wrong. Says whether there is one.
+    pub fn spoil_data_checksum(&mut self) -> bool {
+        let has_one = self.header.checksum_len() > 0 && self.bytes.len() > self.header.body_offset() as usize;
+        self.bytes.last_mut().filter(|_| has_one).map(|last| *last ^= 0x55).is_some()
+    }
+
+    pub fn spoil_header_checksum(&mut self) {
+        self.bytes[HEADER_LEN - 1] ^= 0x55;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Checksum, DataType};
+
+    fn packet(flags: u8, data_type: u8, data_length: u32, data: &[u8]) -> Vec<u8> {
+        let stamp = Stamp { channel: 2, data_type: DataType(data_type), sequence: 9, counter: 100 };
+        [&Header { stamp, packet_length: 24 + data.len() as u32, data_length, flags }.emit(), data].concat()
+    }
+
+    fn changed(bytes: &[u8], change: impl FnOnce(&mut Draft<'_>)) -> Vec<u8> {
+        let mut out = Vec::new();
+        change(&mut Draft::of(Packet::first(bytes).unwrap(), &mut out));
+        out
+    }
+
+    #[test]
+    fn a_data_checksum_of_any_width_stays_right_or_stays_wrong() {
+        let cleared =
+            |flags, data: [u8; 8]| changed(&packet(flags, 0x21, 2, &data), |it| it.clear_filler())[24..].to_vec();
+        assert_eq!(cleared(0, [1, 2, 3, 4, 5, 6, 7, 8]), [1, 2, 0, 0, 0, 0, 0, 0]);
+        assert_eq!(cleared(1, [0xFF, 2, 3, 4, 5, 6, 7, 26]), [0xFF, 2, 0, 0, 0, 0, 0, 1]);
+        assert_eq!(cleared(2, [0xFF, 0xFF, 3, 4, 5, 6, 7, 10]), [0xFF, 0xFF, 0, 0, 0, 0, 0xFF, 0xFF]);
+        assert_eq!(cleared(3, [1, 2, 3, 0x84, 1, 2, 3, 0x84]), [1, 2, 0, 0, 1, 2, 0, 0]);
+        assert_eq!(cleared(3, [1, 2, 3, 0x84, 2, 2, 3, 0x84]), [1, 2, 0, 0, 2, 2, 0, 0]);
+    }
+
+    #[test]
+    fn the_counter_moves_in_the_header_and_in_each_message() {
+        let message = |at: u8, length: u8| {
+            [&[at, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, length, 0][..], &vec![7; length.into()]].concat()
+        };
+        let mut bytes = Vec::new();
+        let stamp = Stamp { channel: 2, data_type: DataType::MIL_STD_1553, sequence: 0, counter: 100 };
+        stamp.emit_packet(&[vec![2, 0, 0, 0], message(100, 4), message(120, 2)].concat(), &mut bytes);
+        let bytes = changed(&bytes, |it| assert!(it.shift(5, 1000)));
+        let packet = Packet::first(&bytes).unwrap();
+        assert_eq!((packet.header.stamp.counter, packet.checksum()), (105, Checksum::Right));
+        assert_eq!(packet.body(), [vec![2, 0, 0, 0], message(105, 4), message(125, 2)].concat());
+    }
+
+    #[test]
+    fn absolute_stamps_and_the_secondary_header_move_with_the_time() {
+        // 1 s and 999,999,900 ns, in the secondary header and before a discrete's word.
+        let (before, after) = ([0x9C, 0xC9, 0x9A, 0x3B, 1, 0, 0, 0], [100, 0, 0, 0, 2, 0, 0, 0]);
+        let data = |stamp: [u8; 8], sum: [u8; 2]| [&stamp[..], &[0, 0], &sum, &[0; 4], &stamp, &[9; 4]].concat();
+        let bytes = changed(&packet(0xC4, 0x29, 16, &data(before, [0x3B, 2])), |it| assert!(it.shift(0, 2)));
+        assert_eq!(bytes[24..], data(after, [102, 0]));
+    }
+}

@@ -1,0 +1,151 @@
+//! Times within a recording: as a user names one, and as its packets tell them.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use jiff::SignedDuration;
+use jiff::civil::{self, Time};
+
+use crate::time::TICKS_PER_DAY;
+use crate::{Date, Packet, Stamp, TICKS_PER_SECOND, TimePacket};
+
+/// In ticks of the counter.
+pub fn ticks_in(duration: SignedDuration) -> i64 {
+    (duration.as_nanos() / 100).clamp(i64::MIN.into(), i64::MAX.into()) as i64
+}
+
+pub fn duration_of(ticks: i64) -> SignedDuration {
+    SignedDuration::from_nanos_i128(i128::from(ticks) * 100)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Moment {
+    /// After the first time packet, in ticks.
+    After(i64),
+    At(Option<Date>, Time),
+}
+
+impl Moment {
+    /// In ticks. A time with no day is the next such time, unless that is more than half a day away and the
+    /// last one is nearer.
+    pub fn since(self, first: &TimePacket) -> i64 {
+        match self {
+            Self::After(ticks) => ticks,
+            Self::At(Some(date), time) => TimePacket { date, time }.ticks_since(first),
+            Self::At(None, time) => match (TimePacket { time, ..*first }).ticks_since(first) {
+                ticks if ticks < -TICKS_PER_DAY / 2 => ticks + TICKS_PER_DAY,
+                ticks => ticks,
+            },
+        }
+    }
+}
+
+fn digits<T: FromStr>(text: &str) -> Option<T> {
+    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+}
+
+/// Seconds, with a fraction after a point or a comma.
+fn seconds(text: &str) -> Option<Duration> {
+    let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, "0"));
+    Some(Duration::new(
+        digits::<u32>(whole)?.into(),
+        digits(&format!("{fraction:0<9}")).filter(|_| fraction.len() <= 9)?,
+    ))
+}
+
+fn time_of_day(text: &str) -> Option<Time> {
+    let (hour, minute, rest) = match text.split(':').collect::<Vec<_>>()[..] {
+        [hour, minute] => (hour, minute, Duration::ZERO),
+        [hour, minute, rest] => (hour, minute, seconds(rest)?),
+        _ => return None,
+    };
+    Time::new(digits(hour)?, digits(minute)?, rest.as_secs().try_into().ok()?, rest.subsec_nanos().try_into().ok()?)
+        .ok()
+}
+
+fn day(text: &str) -> Option<Date> {
+    Some(match digits(text) {
+        Some(day @ 1..=366) => Date::DayOfYear { day, leap_year: day == 366 },
+        _ => Date::Calendar(text.parse::<civil::Date>().ok()?),
+    })
+}
+
+impl FromStr for Moment {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim().trim_end_matches(['Z', 'z']);
+        let after = || {
+            let span = seconds(text.strip_prefix('+').unwrap_or(text).trim_end_matches(['s', 'S']))?;
+            Some(Self::After((span.as_nanos() / 100) as i64))
+        };
+        let dated = || {
+            let split = || text.split_once(':').filter(|_| text.matches(':').count() == 3);
+            let (date, time) = text.rsplit_once(['T', 't', ' ', '-']).or_else(split)?;
+            Some(Self::At(Some(day(date.trim())?), time_of_day(time)?))
+        };
+        let timed = || Some(Self::At(None, time_of_day(text)?));
+        after().or_else(timed).or_else(dated).ok_or(
+            "expected a time such as 16:47:12.5, 343-16:47:12 or 2024-05-14T16:47:12, or seconds from the start, such as +90",
+        )
+    }
+}
+
+/// Tells each packet's time, by its counter and the last time packet before it. Of several time channels it
+/// follows the first.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    pub first: TimePacket,
+    pub channel: u16,
+    /// The last time packet's ticks after the first, and its counter.
+    last: (i64, u64),
+}
+
+impl Clock {
+    pub const SECOND: i64 = TICKS_PER_SECOND as i64;
+
+    /// `None` unless `packet` gives a time.
+    pub fn starting_with(packet: Packet<'_>) -> Option<Self> {
+        let Stamp { channel, counter, .. } = packet.header.stamp;
+        Some(Self { first: packet.time()?, channel, last: (0, counter) })
+    }
+
+    /// Takes the next packet. Says whether it has set the clock.
+    pub fn take(&mut self, packet: Packet<'_>) -> bool {
+        let stamp = packet.header.stamp;
+        let time = (stamp.channel == self.channel && stamp.data_type.is_time()).then(|| packet.time()).flatten();
+        time.map(|time| self.last = (time.ticks_since(&self.first), stamp.counter)).is_some()
+    }
+
+    /// In ticks after the first time packet.
+    pub fn time_of(&self, stamp: &Stamp) -> i64 {
+        self.last.0 + stamp.ticks_since(self.last.1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_moment_is_taken_as_people_write_it() {
+        let first =
+            TimePacket { date: Date::DayOfYear { day: 365, leap_year: false }, time: civil::time(23, 59, 0, 0) };
+        let tenths = |text: &str| text.parse::<Moment>().ok().map(|it| it.since(&first) / 1_000_000);
+        for text in [
+            "+90.5",
+            "90,5s",
+            "0:00:30.5",
+            "001-00:00:30.5",
+            "1:00:00:30.5",
+            "2014-01-01 00:00:30.50",
+            "2014-01-01T00:00:30.5Z",
+        ] {
+            assert_eq!(tenths(text), Some(905), "{text}");
+        }
+        assert_eq!(["23:58", "365-23:59:01"].map(tenths), [Some(-600), Some(10)]);
+        for text in ["", "-5", "24:00", "1:2:3:4:5", "367-1:00", "2014-01-01", "1e9", "+", "1:00:60", "é"] {
+            assert_eq!(tenths(text), None, "{text}");
+        }
+    }
+}

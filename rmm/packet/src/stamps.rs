@@ -1,0 +1,134 @@
+//! Intra-packet time stamps (10.6.1.3.b): their formats, and where each data type has them.
+
+use crate::{DataType, TICKS_PER_SECOND};
+
+pub(crate) const COUNTER_MASK: u64 = (1 << 48) - 1;
+const SECOND: i64 = TICKS_PER_SECOND as i64;
+/// The channel-specific word comes first.
+const FIRST: usize = 4;
+/// A stamp, and the least that follows one.
+const MIN_ITEM: usize = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Format {
+    Counter,
+    /// Two zero bytes, the high and the low word of a count of 10 ms, and microseconds. Our copy of the standard
+    /// lacks the figure, so this order is our reading.
+    Chapter4,
+    Ieee1588,
+    /// The later editions' counter, in nanoseconds.
+    ExtendedCounter,
+}
+
+impl Format {
+    /// Of absolute times, by bits 3 and 2 of the packet flags.
+    pub fn of(flags: u8) -> Self {
+        [Self::Chapter4, Self::Ieee1588, Self::ExtendedCounter, Self::Counter][usize::from(flags >> 2 & 3)]
+    }
+
+    /// Which of the two steps a stamp of this format takes.
+    pub fn step(self, counter: i64, time: i64) -> i64 {
+        if matches!(self, Self::Chapter4 | Self::Ieee1588) { time } else { counter }
+    }
+
+    fn ticks(self, bytes: &[u8]) -> Option<i64> {
+        let all = u64::from_le_bytes(*bytes.first_chunk()?);
+        let field = |shift: u32, bits: u32| (all >> shift & ((1 << bits) - 1)).cast_signed();
+        Some(match self {
+            Self::Counter => all.cast_signed(),
+            Self::Chapter4 => (field(16, 16) << 16 | field(32, 16)) * (SECOND / 100) + field(48, 16) * 10,
+            Self::Ieee1588 => field(32, 32) * SECOND + field(0, 32) / 100,
+            Self::ExtendedCounter => (all / 100).cast_signed(),
+        })
+    }
+
+    /// Moves the stamp that `bytes` begin with.
+    pub fn shift(self, bytes: &mut [u8], counter: i64, time: i64) {
+        let step = self.step(counter, time);
+        let (Some(old), Some(bytes), true) = (self.ticks(bytes), bytes.first_chunk_mut(), step != 0) else { return };
+        let (all, new) = (u64::from_le_bytes(*bytes), old.wrapping_add(step));
+        let parts = |unit: i64| (new.div_euclid(unit).cast_unsigned(), new.rem_euclid(unit).cast_unsigned());
+        let all = match self {
+            Self::Counter => all & !COUNTER_MASK | new.cast_unsigned() & COUNTER_MASK,
+            Self::Chapter4 => {
+                let (count, rest) = parts(SECOND / 100);
+                all & 0xFFFF | count & 0xFFFF_0000 | (count & 0xFFFF) << 32 | (rest / 10) << 48
+            }
+            Self::Ieee1588 => (parts(SECOND).0 << 32) | (parts(SECOND).1 * 100 + u64::from(all as u32 % 100)),
+            Self::ExtendedCounter => all.wrapping_add_signed(step.wrapping_mul(100)),
+        };
+        *bytes = all.to_le_bytes();
+    }
+}
+
+/// Where the stamps stand in a packet's `body`. `None` for a type that we do not know, or a body that does not
+/// fit its type.
+pub(crate) fn places(data_type: DataType, body: &[u8], format: Format) -> Option<Vec<usize>> {
+    let specific = u32::from_le_bytes(*body.first_chunk()?);
+    let if_bit = |bit: u32| if specific >> bit & 1 == 1 { evenly_spaced(body, format) } else { Some(Vec::new()) };
+    match data_type.0 {
+        // User-defined, setup, streaming configuration, time, analog, ARINC 429 and parallel data have none.
+        0x00 | 0x01 | 0x04 | 0x11 | 0x12 | 0x21 | 0x38 | 0x60 => Some(Vec::new()),
+        // Events and discretes.
+        0x02 | 0x29 => evenly_spaced(body, format),
+        // PCM, video and images may have them.
+        0x09 | 0x40 => if_bit(30),
+        0x41 | 0x42 => if_bit(19),
+        0x48 => if_bit(27),
+        // MIL-STD-1553.
+        0x19 => chained(body, 14, 12, 0xFFFF),
+        // UART without stamps, with them, and messages.
+        0x50 if specific >> 31 == 0 => Some(Vec::new()),
+        0x50 | 0x30 => chained(body, 12, 8, 0xFFFF),
+        // Ethernet frames, and ARINC 664.
+        0x68 => chained(body, 12, 8, 0x3FFF),
+        0x69 => chained(body, 28, 10, 0xFFFF),
+        _ => None,
+    }
+}
+
+/// Items with a header of `header` bytes, in which the word at `length_at` counts the bytes that follow.
+fn chained(body: &[u8], header: usize, length_at: usize, mask: u16) -> Option<Vec<usize>> {
+    let (mut places, mut at) = (Vec::new(), FIRST);
+    while at < body.len() {
+        let length = u16::from_le_bytes(*body.get(at + length_at..)?.first_chunk()?) & mask;
+        places.push(at);
+        at += header + usize::from(length).next_multiple_of(2);
+    }
+    (at <= body.len() + 1).then_some(places)
+}
+
+/// Items of one length, which only the setup record gives. It is the shortest for which the stamps rise, and
+/// stay within the longest time that a packet may span.
+fn evenly_spaced(body: &[u8], format: Format) -> Option<Vec<usize>> {
+    let length = body.len() - FIRST;
+    let Some(first) = body.get(FIRST..).and_then(|rest| format.ticks(rest)) else { return Some(Vec::new()) };
+    let places = |count: usize| (FIRST..body.len()).step_by(length / count);
+    let fits = |&count: &usize| {
+        let later = places(count).skip(1).map(|at| Some(format.ticks(&body[at..])?.wrapping_sub(first)));
+        later.into_iter().try_fold(0, |last, ticks| ticks.filter(|it| (last + 1..=2 * SECOND).contains(it))).is_some()
+    };
+    let count = (1..=length / MIN_ITEM).rev().filter(|count| length.is_multiple_of(*count)).find(fits)?;
+    Some(places(count).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_length_of_a_pcm_frame_is_found_from_its_stamps() {
+        let frame = |at: u64| [&at.to_le_bytes()[..], &[0; 16]].concat();
+        let body = |word: u8| [vec![0, 0, 0, word], frame(0), frame(500), frame(1000)].concat();
+        assert_eq!(places(DataType(0x09), &body(0x40), Format::Counter), Some(vec![4, 28, 52]));
+        assert_eq!(places(DataType(0x09), &body(0x10), Format::Counter), Some(vec![]));
+        assert_eq!(places(DataType(0x58), &body(0), Format::Counter), None);
+    }
+
+    #[test]
+    fn chapter_4_time_carries_into_its_high_word() {
+        let mut stamp = [0, 0, 1, 0, 0xFF, 0xFF, 0x0F, 0x27];
+        Format::Chapter4.shift(&mut stamp, 0, 30);
+        assert_eq!(stamp, [0, 0, 2, 0, 0, 0, 2, 0]);
+    }
+}

@@ -1,0 +1,72 @@
+//! The statements of a setup record in TMATS code names, such as `R-1\CHE-3:T;`.
+
+use std::ops::Range;
+
+/// One `code:value;`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Statement<'a> {
+    /// In `R-1\CHE-3`, these are `R`, 1, `CHE` and 3. A group without a number is the first.
+    pub group: &'a str,
+    pub number: u16,
+    pub name: &'a str,
+    pub index: Option<u32>,
+    pub value: &'a [u8],
+    /// Where it stands in the text: from its code to the end of its value, without the semicolon.
+    pub place: Range<usize>,
+}
+
+impl Statement<'_> {
+    /// Whether its code, less the numbers, is one such as `R\CHE`.
+    pub fn is(&self, code: &str) -> bool {
+        code.split_once('\\')
+            .is_some_and(|(group, name)| group.eq_ignore_ascii_case(self.group) && name.eq_ignore_ascii_case(self.name))
+    }
+
+    pub fn value_place(&self) -> Range<usize> {
+        self.place.end - self.value.len()..self.place.end
+    }
+}
+
+/// What is no statement is passed over.
+pub fn statements(text: &[u8]) -> impl Iterator<Item = Statement<'_>> {
+    let mut next = 0;
+    // A comment may lack its semicolon.
+    text.split(|byte| b";\r\n\0".contains(byte)).filter_map(move |line| {
+        let end = next + line.len();
+        next = end + 1;
+        let line = without_preamble(line);
+        let (code, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+        let (group, name) = str::from_utf8(code.trim_ascii_end()).ok()?.split_once('\\')?;
+        let ((group, number), (name, index)) = (numbered(group), numbered(name));
+        let (number, place) = (number.unwrap_or(1), end - line.len()..end);
+        Some(Statement { group, number, name, index, value: &value[1..], place })
+    })
+}
+
+fn numbered<T: std::str::FromStr>(name: &str) -> (&str, Option<T>) {
+    name.split_once('-').and_then(|(name, number)| Some((name, Some(number.parse().ok()?)))).unwrap_or((name, None))
+}
+
+/// Less a byte order mark and white space.
+pub(crate) fn without_preamble(text: &[u8]) -> &[u8] {
+    text.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(text).trim_ascii_start()
+}
+
+/// Whether a setup record that begins with `text` is in XML.
+pub fn is_xml(text: &[u8]) -> bool {
+    without_preamble(text).starts_with(b"<")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_statement_knows_its_parts_and_its_place() {
+        let text = b"COMMENT: none\r\n r-2\\EV\\ID-13 :Mark; G\\PN:";
+        let found: Vec<_> = statements(text).collect();
+        assert!(found[0].is("R\\EV\\ID") && !found[0].is("R\\EV") && found[1].is("G\\PN"));
+        assert_eq!((found[0].number, found[0].index, found[1].number, found[1].index), (2, Some(13), 1, None));
+        assert_eq!((found[0].place.clone(), &text[found[0].value_place()]), (16..34, &b"Mark"[..]));
+    }
+}

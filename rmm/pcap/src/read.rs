@@ -1,0 +1,129 @@
+//! From frames to the datagrams in them.
+
+use std::io::{self, Read};
+use std::net::{IpAddr, SocketAddr};
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use etherparse::defrag::IpDefragPool;
+use etherparse::{IpNumber, NetSlice, SlicedPacket, UdpSlice};
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapReadError, PcapReader, PcapTsResolution};
+use pcap_file::pcapng::{Block, PcapNgReadError, PcapNgReader};
+
+use crate::Datagram;
+
+const PCAP_MAGIC: [u32; 2] = [0xA1B2_C3D4, 0xA1B2_3C4D];
+const PCAPNG_MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
+/// A datagram is given up when this many fragments have come since its last.
+const FRAGMENT_MEMORY: u64 = 256;
+const MAX_INTERFACES: usize = 4096;
+
+/// What is wrong with a file that could be read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flaws {
+    /// It ends within a frame.
+    pub is_cut: bool,
+    /// Frames of which only the start was captured.
+    pub short_frames: u64,
+}
+
+/// By the first bytes of a file.
+pub fn is_capture(start: &[u8]) -> bool {
+    start.first_chunk().is_some_and(|&magic| {
+        magic == PCAPNG_MAGIC
+            || [u32::from_le_bytes(magic), u32::from_be_bytes(magic)].iter().any(|it| PCAP_MAGIC.contains(it))
+    })
+}
+
+struct Frames<F> {
+    take: F,
+    fragments: IpDefragPool<u64>,
+    fragments_seen: u64,
+    flaws: Flaws,
+}
+
+/// Gives `take` each UDP datagram, until that has had enough.
+pub fn read(mut file: impl Read, take: impl FnMut(Datagram<'_>) -> ControlFlow<()>) -> io::Result<Flaws> {
+    let (mut magic, mut frames) =
+        ([0; 4], Frames { take, fragments: IpDefragPool::new(), fragments_seen: 0, flaws: Flaws::default() });
+    file.read_exact(&mut magic)?;
+    let file = magic.as_slice().chain(file);
+    match if magic == PCAPNG_MAGIC { frames.of_pcapng(file) } else { frames.of_pcap(file) } {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Flaws { is_cut: true, ..frames.flaws }),
+        result => result.map(|()| frames.flaws),
+    }
+}
+
+impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
+    fn of_pcap(&mut self, file: impl Read) -> io::Result<()> {
+        let plain = |error| if let PcapReadError::Io(error) = error { error } else { io::Error::other(error) };
+        let mut reader = PcapReader::new(file).map_err(plain)?;
+        let header = reader.header();
+        let nanoseconds = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
+        while let Some(frame) = reader.next_raw_packet().transpose().map_err(plain)? {
+            let time =
+                Duration::from_secs(frame.ts_sec.into()) + Duration::from_nanos(u64::from(frame.ts_frac) * nanoseconds);
+            if self.take(header.datalink, time, &frame.data, frame.orig_len)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn of_pcapng(&mut self, file: impl Read) -> io::Result<()> {
+        let plain = |error| if let PcapNgReadError::Io(error) = error { error } else { io::Error::other(error) };
+        let (mut reader, mut time) = (PcapNgReader::new(file).map_err(plain)?, Duration::ZERO);
+        while let Some((block, state)) = reader.next_block().transpose().map_err(plain)? {
+            let (interface, data, length) = match block {
+                _ if state.interfaces().len() > MAX_INTERFACES => {
+                    return Err(io::Error::other("it has too many interfaces"));
+                }
+                Block::EnhancedPacket(frame) => {
+                    time = frame.timestamp;
+                    (frame.interface_id, frame.data, frame.original_len)
+                }
+                Block::SimplePacket(frame) => (0, frame.data, frame.original_len),
+                _ => continue,
+            };
+            let link = state.interfaces().get(interface as usize).map(|it| it.linktype);
+            if self.take(link.ok_or(io::Error::other("a frame names no interface"))?, time, &data, length)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, link: DataLink, time: Duration, frame: &[u8], length: u32) -> io::Result<ControlFlow<()>> {
+        let after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
+        let sliced = match link {
+            DataLink::ETHERNET => SlicedPacket::from_ethernet(frame),
+            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => after(0),
+            DataLink::NULL | DataLink::LOOP => after(4),
+            DataLink::LINUX_SLL => after(16),
+            DataLink::LINUX_SLL2 => after(20),
+            other => return Err(io::Error::other(format!("its link type is {other:?}, and not Ethernet or IP"))),
+        };
+        self.flaws.short_frames += u64::from(sliced.is_err() && frame.len() < length as usize);
+        Ok(sliced.ok().and_then(|sliced| self.take_ip(time, &sliced)).unwrap_or(ControlFlow::Continue(())))
+    }
+
+    fn take_ip(&mut self, time: Duration, sliced: &SlicedPacket<'_>) -> Option<ControlFlow<()>> {
+        let (from, to): (IpAddr, IpAddr) = match sliced.net.as_ref()? {
+            NetSlice::Ipv4(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
+            NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
+            NetSlice::Arp(_) => return None,
+        };
+        let part = sliced.ip_payload().filter(|it| it.ip_number == IpNumber::UDP)?;
+        let joined = if part.fragmented { Some(self.join(sliced)?) } else { None };
+        let udp = UdpSlice::from_slice(joined.as_deref().unwrap_or(part.payload)).ok()?;
+        let (from, to) = (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
+        Some((self.take)(Datagram { time, from, to, payload: udp.payload() }))
+    }
+
+    fn join(&mut self, fragment: &SlicedPacket<'_>) -> Option<Vec<u8>> {
+        self.fragments_seen += 1;
+        self.fragments.retain(|last| last + FRAGMENT_MEMORY > self.fragments_seen);
+        Some(self.fragments.process_sliced_packet(fragment, self.fragments_seen, ()).ok()??.payload)
+    }
+}

@@ -1,0 +1,108 @@
+//! Passing packets on as they come, on a thread of its own, so that no destination holds the recording up.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use rmm_device::Setups;
+use rmm_edit::Splicer;
+use rmm_packet::Packet;
+use rmm_stream::{Load, Saboteur, Terms, Urgency};
+
+use crate::Recorder;
+use crate::intake::Intake;
+use crate::outlets::{Audience, Outlets};
+use crate::tray::{Batch, Past};
+
+/// After this, a datagram that was held back to be out of order goes.
+const LULL: Duration = Duration::from_millis(200);
+
+/// Ends the thread when it is dropped.
+pub(crate) struct Running(Arc<AtomicBool>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
+}
+
+struct Relay {
+    intake: Arc<Intake>,
+    outlets: Arc<Outlets>,
+    setups: Arc<Setups>,
+    saboteur: Saboteur,
+}
+
+impl Recorder {
+    pub(crate) fn pass_live_data_on(&self) -> io::Result<Running> {
+        let (intake, outlets, setups) = (self.intake.clone(), self.outlets.clone(), self.setups.clone());
+        let (mut relay, must_end) = (Relay { intake, outlets, setups, saboteur: Saboteur::default() }, Arc::default());
+        let (running, span) = (Running(Arc::clone(&must_end)), tracing::Span::current());
+        thread::Builder::new().name("publish".into()).spawn(move || span.in_scope(|| relay.run(&must_end)))?;
+        Ok(running)
+    }
+}
+
+impl Relay {
+    fn run(&mut self, must_end: &AtomicBool) {
+        while !must_end.load(SeqCst) {
+            match self.next_batch(LULL) {
+                Some(first) => {
+                    self.pass(first);
+                    while let Some(batch) = self.next_batch(Duration::ZERO) {
+                        self.pass(batch);
+                    }
+                    self.flush(Load::Pause);
+                }
+                None => self.flush(Load::End),
+            }
+        }
+    }
+
+    fn next_batch(&self, patience: Duration) -> Option<Batch> {
+        let mut state = self.intake.state.lock();
+        if state.tray.live.is_none() && !patience.is_zero() {
+            self.intake.wake_live.wait_for(&mut state, patience);
+        }
+        state.tray.live.take()
+    }
+
+    fn flush(&self, load: Load<'_>) {
+        let faults = self.outlets.faults();
+        let terms = Terms { faults: &faults, late: Duration::ZERO, urgency: Urgency::Live };
+        self.outlets.send(load, terms, Audience::Live);
+    }
+
+    fn pass(&mut self, Batch { packets, past, since, urgency }: Batch) {
+        let faults = self.outlets.faults();
+        let terms = || Terms { faults: &faults, late: since.elapsed(), urgency };
+        if self.outlets.call_newcomers() {
+            let setup = Packet::first(&packets).filter(|first| !first.is_setup()).map(|_| self.setup_for(&past));
+            for packet in Packet::all(&setup.unwrap_or_default()) {
+                self.outlets.send(Load::Packet(packet), terms(), Audience::Newcomers);
+            }
+            self.outlets.admit_newcomers();
+        }
+        for packet in Packet::all(&packets) {
+            if let Some(packet) = self.saboteur.take(packet, &faults) {
+                self.outlets.send(Load::Packet(packet), terms(), Audience::Live);
+            }
+        }
+    }
+
+    /// Without it, one who joins the stream could decode nothing.
+    fn setup_for(&self, past: &Past) -> Vec<u8> {
+        let mut packets = Vec::new();
+        match past.newest_setup(&self.setups) {
+            Ok(setup) => {
+                Splicer::default().begin_with(setup.packets(), past.background.next_on_channel_0, &mut packets)
+            }
+            Err(error) => {
+                self.outlets.shared.alarm.fail(format_args!("the stream's setup cannot be passed on: {error}"))
+            }
+        }
+        packets
+    }
+}

@@ -1,0 +1,63 @@
+//! What an operator has told the recorder of its recordings: the event table and the play point. They are in memory,
+//! and go when the recordings do.
+
+use std::collections::VecDeque;
+
+use jiff::SignedDuration;
+use rmm_device::recorder::LoggedEvent;
+use rmm_device::{Epoch, Error};
+use rmm_edit::Event;
+
+use crate::Recorder;
+use crate::places::Place;
+use crate::publish::refused;
+
+/// The table keeps the latest.
+const MAX_LISTED: usize = 1000;
+/// Each waits in memory while the file has not had its first packet.
+const MAX_BEFORE_DATA: u64 = 10_000;
+const COUNTER_MASK: u64 = (1 << 48) - 1;
+
+#[derive(Default)]
+pub(crate) struct Notes {
+    epoch: Epoch,
+    pub events: VecDeque<LoggedEvent>,
+    pub play_point: Option<Place>,
+    /// For the open file, since it last had data.
+    waiting_events: u64,
+}
+
+impl Recorder {
+    /// Never waits.
+    pub(crate) fn forget_erased(&self) {
+        let (epoch, mut notes) = (self.media.epoch(), self.notes.lock());
+        let before = std::mem::replace(&mut notes.epoch, epoch);
+        if epoch.erased_since(before) {
+            notes.events.clear();
+        }
+        notes.play_point.take_if(|_| epoch != before);
+    }
+
+    /// Adds to the table, and to the open file if there is one.
+    pub(crate) fn note_event(&self, text: String) -> Result<(), Error> {
+        self.forget_erased();
+        let (block, time) = (self.record_point()?, self.clock.best_time());
+        let (mut notes, mut state) = (self.notes.lock(), self.intake.state.lock());
+        let tray = &mut state.tray;
+        notes.waiting_events = if tray.queue.is_some() && tray.latest.is_none() { notes.waiting_events + 1 } else { 0 };
+        if notes.waiting_events > MAX_BEFORE_DATA {
+            return Err(refused("too many events wait for the recording's first packet"));
+        }
+        let since = |came: std::time::Instant| {
+            rmm_packet::ticks_in(SignedDuration::try_from(came.elapsed()).unwrap_or_default())
+        };
+        let counter = tray.latest.map(|(counter, came)| counter.wrapping_add_signed(since(came)) & COUNTER_MASK);
+        tray.queue.iter_mut().for_each(|it| it.events.push((it.packets.len(), Event { text: text.clone(), counter })));
+        let number = notes.events.back().map_or(1, |last| last.number + 1);
+        if notes.events.len() == MAX_LISTED {
+            notes.events.pop_front();
+        }
+        notes.events.push_back(LoggedEvent { number, time, block, text });
+        Ok(())
+    }
+}

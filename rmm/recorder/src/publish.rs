@@ -1,0 +1,120 @@
+//! Adding destinations and readers, and taking them away.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::mpsc as blocking;
+use std::time::Duration;
+
+use rmm_device::recorder::{Channels, Destination, Outlet};
+use rmm_device::{Error, Refusal};
+use tokio::task::JoinSet;
+
+use crate::Recorder;
+use crate::outlets::{Outlets, Standing, Udp};
+
+const MAX_OUTLETS: usize = 16;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(crate) fn refused(why: &str) -> Error {
+    io::Error::other(why).into()
+}
+
+impl Recorder {
+    fn may_send_to(&self, to: SocketAddr) -> Result<(), Error> {
+        let is_allowed = to.ip().is_multicast() || self.settings.admission.allows(to.ip());
+        if is_allowed { Ok(()) } else { Err(refused("the destination is not on the allow-list")) }
+    }
+
+    /// Live data that came back to us would go round for ever.
+    fn standing_of(&self, to: SocketAddr) -> Standing {
+        if self.is_own(to) { Standing::ReplayOnly } else { Standing::New }
+    }
+
+    pub(crate) fn open_udp(
+        &self,
+        Destination { to, format, channels }: Destination,
+        of: &Outlets,
+    ) -> Result<Udp, Error> {
+        self.may_send_to(to)?;
+        let (_runtime, format) = (self.runtime.enter(), format.unwrap_or(self.settings.format));
+        let socket = self.settings.network.stream_port(0, None)?;
+        Ok(Udp::new(to, format, socket, of.place(channels, self.standing_of(to))))
+    }
+
+    /// Adds a destination, or more channels to one.
+    pub fn publish(&self, destination: Destination) -> Result<(), Error> {
+        let mut all = self.outlets.udp.lock();
+        let old = all.iter().position(|udp| udp.to == destination.to);
+        match old.map(|at| (at, destination.channels.with(&all[at].place.channels))) {
+            Some((at, channels)) if destination.format.is_none_or(|it| it == all[at].format) => {
+                all[at].place.channels = channels
+            }
+            Some((at, channels)) => all[at] = self.open_udp(Destination { channels, ..destination }, &self.outlets)?,
+            None if all.len() < MAX_OUTLETS => all.push(self.open_udp(destination, &self.outlets)?),
+            None => return Err(refused(&format!("there are {MAX_OUTLETS} destinations already"))),
+        }
+        Ok(())
+    }
+
+    /// Takes channels from every UDP destination. One that has none left goes.
+    pub fn unpublish(&self, channels: &Channels) {
+        self.outlets.udp.lock().retain_mut(|udp| {
+            self.outlets.finish(udp);
+            udp.place.channels = udp.place.channels.without(channels);
+            !udp.place.channels.is_empty()
+        });
+    }
+
+    /// Lets readers connect, and returns the port.
+    pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<u16, Error> {
+        let (_runtime, mut listening) = (self.runtime.enter(), self.outlets.listening.lock());
+        if listening.is_some() {
+            return Err(Refusal::AlreadySo.into());
+        }
+        let listener = self.settings.network.listen(port)?.watched(self.journal.clone(), Default::default());
+        let (port, media, mut task) = (listener.port(), self.media.clone(), JoinSet::new());
+        let (outlets, admission) = (self.outlets.clone(), self.lasting_admission(MAX_OUTLETS));
+        let feed = move |stream| outlets.feed(stream, channels.clone(), Standing::New, media.clone());
+        task.spawn(listener.serve("publish", admission, b"", feed));
+        *listening = Some((port, task));
+        Ok(port)
+    }
+
+    /// Connects to a reader, such as another recorder.
+    pub fn publish_tcp_to(&self, to: SocketAddr, channels: Channels) -> Result<(), Error> {
+        self.may_send_to(to)?;
+        if self.outlets.tcp.lock().iter().filter(|reader| !reader.line.is_closed()).count() >= MAX_OUTLETS {
+            return Err(refused(&format!("there are {MAX_OUTLETS} connections already")));
+        }
+        let (network, (done, connected)) = (self.settings.network.clone(), blocking::channel());
+        self.runtime
+            .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
+        let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
+        let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
+        self.runtime.spawn(self.outlets.feed(stream, channels, self.standing_of(to), self.media.clone()));
+        Ok(())
+    }
+
+    /// Closes the port, and each connection after the packets that it is owed.
+    pub fn unpublish_tcp(&self) -> Result<(), Error> {
+        let listening = self.outlets.listening.lock().take();
+        let mut readers = std::mem::take(&mut *self.outlets.tcp.lock());
+        readers.iter_mut().for_each(|reader| reader.scrambler.release(&mut |held| _ = reader.line.push(held.into())));
+        if listening.is_none() && readers.is_empty() { Err(Refusal::AlreadySo.into()) } else { Ok(()) }
+    }
+
+    pub fn tcp_port(&self) -> Option<u16> {
+        self.outlets.listening.lock().as_ref().map(|(port, _)| *port)
+    }
+
+    pub fn outlets(&self) -> Vec<Outlet> {
+        let listed = |to, format, channels: &Channels| Outlet { to, format, channels: channels.to_string() };
+        let mut all: Vec<_> =
+            self.outlets.udp.lock().iter().map(|it| listed(it.to, Some(it.format), &it.place.channels)).collect();
+        let readers = self.outlets.tcp.lock();
+        all.extend(
+            readers.iter().filter(|it| !it.line.is_closed()).map(|it| listed(it.line.to, None, &it.place.channels)),
+        );
+        all
+    }
+}

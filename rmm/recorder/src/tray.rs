@@ -1,0 +1,122 @@
+//! Where whole packets go: to the open file, to those who get them live, and into what is known of the stream.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use rmm_device::{Setups, Text};
+use rmm_edit::{Background, Event, SetupRecord};
+use rmm_packet::Packet;
+use rmm_stream::Urgency;
+
+use crate::monitor::Monitor;
+
+/// Packets that wait for the disk: a second at 1 Gbit/s.
+const MAX_QUEUED: usize = 128 << 20;
+/// Those that wait for the network.
+const MAX_LIVE: usize = 32 << 20;
+/// The packets of one setup record follow each other sooner than this.
+const SETUP_PAUSE: Duration = Duration::from_secs(2);
+
+/// What the stream has told so far.
+#[derive(Clone, Default)]
+pub(crate) struct Past {
+    pub background: Background,
+    setup_came: Option<Instant>,
+}
+
+impl Past {
+    /// The module's own TMATS text, if that is newer than the stream's setup record.
+    pub fn newer_text(&self, setups: &Setups) -> Option<Text> {
+        setups.text_and_age().filter(|(text, since)| text.size() > 0 && Some(*since) > self.setup_came).map(|it| it.0)
+    }
+
+    pub fn newest_setup(&self, setups: &Setups) -> io::Result<SetupRecord> {
+        let of_text = |text: Text| SetupRecord::of_text(text.clone(), text.size());
+        let setup = self.newer_text(setups).map_or_else(|| Ok(self.background.setup.clone()), of_text)?;
+        setup.too_large().map_or(Ok(setup), |size| Err(rmm_stream::too_large(size)))
+    }
+}
+
+/// What waits for the open file.
+#[derive(Default)]
+pub(crate) struct Queue {
+    pub packets: Vec<u8>,
+    /// Each with its place among the packets.
+    pub events: Vec<(usize, Event)>,
+}
+
+/// What waits to be passed on.
+pub(crate) struct Batch {
+    pub packets: Vec<u8>,
+    /// As it was before the first of them.
+    pub past: Past,
+    pub since: Instant,
+    pub urgency: Urgency,
+}
+
+/// The fate of whole packets, in bytes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Ledger {
+    pub idle: u64,
+    pub recorded: u64,
+    pub left_out: u64,
+    pub unwritten: u64,
+    /// For want of room among those that wait to be passed on.
+    pub unsent: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Tray {
+    /// `Some` while a file is open.
+    pub queue: Option<Queue>,
+    pub live: Option<Batch>,
+    pub past: Past,
+    /// The counter of the last packet for the open file, and when that came.
+    pub latest: Option<(u64, Instant)>,
+    pub monitor: Monitor,
+    pub ledger: Ledger,
+    /// Packets for which the queue had no room.
+    pub overrun: u64,
+}
+
+impl Tray {
+    /// It is passed on if it has an `urgency`.
+    pub fn take(&mut self, packet: Packet<'_>, now: Instant, urgency: Option<Urgency>) {
+        let (bytes, length) = (packet.bytes(), packet.bytes().len() as u64);
+        if let Some(urgency) = urgency {
+            let begin = || Batch { packets: Vec::new(), past: self.past.clone(), since: now, urgency };
+            match &mut self.live.get_or_insert_with(begin).packets {
+                waiting if waiting.len() + bytes.len() <= MAX_LIVE => waiting.extend_from_slice(bytes),
+                _ => self.ledger.unsent += length,
+            }
+        }
+        if self.past.setup_came.is_some_and(|came| packet.is_setup() && now.duration_since(came) > SETUP_PAUSE) {
+            self.past.background.setup.end();
+        }
+        self.past.background.take(packet);
+        self.past.setup_came = packet.is_setup().then_some(now).or(self.past.setup_came);
+        self.monitor.take(packet.header.stamp, now);
+        match &mut self.queue {
+            None => self.ledger.idle += length,
+            Some(queue) if queue.packets.len() + bytes.len() <= MAX_QUEUED => queue.packets.extend_from_slice(bytes),
+            Some(_) => (self.overrun, self.ledger.unwritten) = (self.overrun + 1, self.ledger.unwritten + length),
+        }
+        if !packet.header.stamp.data_type.is_computer_generated() {
+            self.latest = Some((packet.header.stamp.counter, now));
+        }
+    }
+
+    pub fn queued(&self) -> usize {
+        self.queue.as_ref().map_or(0, |queue| queue.packets.len())
+    }
+
+    pub fn live_bytes(&self) -> usize {
+        self.live.as_ref().map_or(0, |batch| batch.packets.len())
+    }
+
+    /// Lets go of all that tells of the stream.
+    pub fn purge(&mut self) {
+        (self.live, self.past, self.latest) = Default::default();
+        self.monitor.purge();
+    }
+}

@@ -1,0 +1,144 @@
+//! The arguments of `cut`, `play` and `capture`.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use rmm_device::recorder::Speed;
+use rmm_edit::Selection;
+use rmm_packet::{Channels, Moment};
+use rmm_stream::Format;
+
+use crate::recordings::Endpoint;
+
+/// Which part of which recording.
+#[derive(Args)]
+pub struct Part {
+    /// Begin here: 16:47:12.5, 343-16:47:12, 2024-05-14T16:47:12, or +90 for seconds after the start
+    #[arg(long, value_name = "TIME", visible_alias = "start")]
+    from: Option<Moment>,
+    /// End before this time
+    #[arg(long, value_name = "TIME", visible_alias = "end")]
+    to: Option<Moment>,
+    /// Keep only these channels, such as 2,5-7, with the setup record and the time
+    #[arg(long, value_name = "LIST", value_parser = ids, conflicts_with = "without")]
+    channels: Vec<Ids>,
+    /// Keep all channels but these
+    #[arg(long, value_name = "LIST", value_parser = ids, visible_alias = "exclude")]
+    without: Vec<Ids>,
+    /// When channels are removed, keep the maker's own packets on channel 0, which may tell of them
+    #[arg(long)]
+    keep_user_defined: bool,
+    /// FILE is a volume, and this is the name or the number of the recording on it
+    #[arg(long)]
+    pub name: Option<String>,
+    /// The state folder with that volume's bad-block table [default: IMAGE.state]
+    #[arg(long, value_name = "DIR", requires = "name")]
+    pub state: Option<PathBuf>,
+}
+
+#[derive(Clone)]
+struct Ids(BTreeSet<u16>);
+
+impl Part {
+    pub fn selection(&self) -> Selection {
+        let all = |lists: &[Ids]| lists.iter().flat_map(|it| it.0.clone()).collect();
+        let channels = if self.channels.is_empty() {
+            Channels::AllBut(all(&self.without))
+        } else {
+            Channels::Only(all(&self.channels))
+        };
+        Selection { from: self.from, to: self.to, channels, keeps_user_defined: self.keep_user_defined }
+    }
+}
+
+#[derive(Args)]
+pub struct Cut {
+    pub file: PathBuf,
+    /// The new file
+    pub out: PathBuf,
+    #[command(flatten)]
+    pub part: Part,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Play {
+    /// A recording, or a pcap or pcapng file with a stream
+    pub file: PathBuf,
+    /// udp://HOST:PORT, tcp://HOST:PORT, or a new file whose name ends in .pcap
+    pub destination: Endpoint,
+    /// A factor from 0.001 to 1000, or full
+    #[arg(long, default_value = "1")]
+    pub speed: Speed,
+    /// Play it again and again with the time moving on, or as --loop=N that many times in all
+    #[arg(long = "loop", value_name = "N", num_args = 0..=1, require_equals = true)]
+    pub passes: Option<Option<NonZeroU64>>,
+    /// Shift the times so that the stream begins now, in UTC
+    #[arg(long)]
+    pub now: bool,
+    #[command(flatten)]
+    pub part: Part,
+    /// The UDP transfer format: 1, 2 or 3. Every receiver that we know of takes 1
+    #[arg(long, value_name = "N", default_value = "1", value_parser = format)]
+    pub format: Format,
+    /// A TOML file of stream faults to switch at set times
+    #[arg(long, value_name = "FILE")]
+    pub scenario: Option<PathBuf>,
+    /// Send UDP from this address of ours, which chooses the network for a multicast group
+    #[arg(long, value_name = "ADDR")]
+    pub bind: Option<IpAddr>,
+    /// How many routers a multicast datagram may pass, plus one
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub ttl: u8,
+    /// Of a pcap file, take the stream that went to this UDP port [default: the first]
+    #[arg(long, value_name = "N")]
+    pub port: Option<u16>,
+}
+
+#[derive(Args)]
+pub struct Capture {
+    /// udp://ADDR:PORT to listen at an address or a group, udp://:PORT at all addresses, tcp://HOST:PORT to connect,
+    /// or a pcap or pcapng file
+    pub source: Endpoint,
+    /// The new file: a recording, or if its name ends in .pcap, the datagrams
+    pub out: PathBuf,
+    /// End after this many seconds [default: at Ctrl-C]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub duration: Option<Duration>,
+    /// End after this many packets
+    #[arg(long, value_name = "N")]
+    pub count: Option<NonZeroU64>,
+    /// Begin the recording with the TMATS text in this file or recording, unless the stream begins with a setup record
+    #[arg(long, value_name = "FILE")]
+    pub tmats: Option<PathBuf>,
+    /// Of a pcap file, take the stream that went to this UDP port [default: the first]
+    #[arg(long, value_name = "N")]
+    pub port: Option<u16>,
+    /// Print the counts as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+fn ids(text: &str) -> Result<Ids, &'static str> {
+    let range = |item: &str| {
+        let (first, last) = item.split_once('-').unwrap_or((item, item));
+        Some(first.parse::<u16>().ok()?..=last.parse().ok()?).filter(|it| !it.is_empty())
+    };
+    let ranges: Option<Vec<_>> = text.split([',', ' ']).filter(|item| !item.is_empty()).map(range).collect();
+    let ids = ranges.filter(|it| !it.is_empty()).map(|it| Ids(it.into_iter().flatten().collect()));
+    ids.ok_or("expected channel numbers from 0 to 65535, such as 2,5-7")
+}
+
+fn format(text: &str) -> Result<Format, &'static str> {
+    Format::try_from(text.trim().parse().unwrap_or(0u8))
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.parse().map(|rmm_faults::Span(span)| span)
+}

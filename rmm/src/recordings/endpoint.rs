@@ -1,0 +1,33 @@
+//! Where a stream goes, or comes from.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+
+#[derive(Clone)]
+pub enum Endpoint {
+    Udp(SocketAddr),
+    Tcp(SocketAddr),
+    File(PathBuf),
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    // Video players write an @ before an address that they listen at.
+    let text = text.trim_start_matches('@').trim_end_matches('/');
+    let everywhere = text.strip_prefix(':').and_then(|port| Some((Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into()));
+    let found = everywhere.or_else(|| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or(format!("cannot find {text:?}; expected HOST:PORT"))
+}
+
+impl std::str::FromStr for Endpoint {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.split_once("://") {
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("udp") => address(rest).map(Self::Udp),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("tcp") => address(rest).map(Self::Tcp),
+            Some(_) => Err("expected udp://HOST:PORT, tcp://HOST:PORT or a pcap file".into()),
+            None if text.parse::<SocketAddr>().is_ok() => Err(format!("write udp://{text} or tcp://{text}")),
+            None => Ok(Self::File(text.into())),
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! TMATS text from a file that a user names.
+
+use std::path::Path;
+
+use anyhow::Context;
+use rmm_flight::Reading;
+use rmm_media::{Access, Medium, Storage};
+
+use crate::media::image::is_recording;
+use crate::text_file;
+
+const MAX_TEXT: usize = 64 << 20;
+
+/// From a text file, a setup record's packets, or a recording that begins with those.
+pub fn read(path: &Path) -> anyhow::Result<String> {
+    if is_recording(path) { read_setup(path) } else { text_file::read_any(path) }
+}
+
+fn read_setup(path: &Path) -> anyhow::Result<String> {
+    let (file, mut text) = (Medium::open(path, Access::Inspect)?, vec![0; MAX_TEXT]);
+    let mut room = &mut text[..];
+    let written =
+        rmm_flight::write_setup(&mut Reading::new(&file), 0..file.size(), &mut room).map(|()| MAX_TEXT - room.len());
+    let length = written.with_context(|| format!("cannot take the setup from {}", path.display()))?;
+    text_file::decode_any(&text[..length]).with_context(|| path.display().to_string())
+}

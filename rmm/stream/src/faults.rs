@@ -1,0 +1,196 @@
+//! Making a good stream bad, for testing those who receive it.
+
+use std::collections::BTreeSet;
+
+use jiff::SignedDuration;
+use jiff::civil::{self, DateTime};
+use rmm_packet::{Draft, Packet, ticks_in};
+use serde::{Deserialize, Serialize};
+
+use crate::Retimer;
+
+/// A receiver sees the clock run for three seconds before it turns over.
+const BEFORE_MIDNIGHT: civil::Time = civil::time(23, 59, 57, 0);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum TimeEvent {
+    #[default]
+    None,
+    Midnight,
+    #[serde(alias = "new_year")]
+    NewYear,
+    #[serde(alias = "leap_second")]
+    LeapSecond,
+}
+
+/// What is in force.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct StreamFaults {
+    /// Of datagrams, or over TCP of packets.
+    pub loss_percent: f64,
+    pub repeat_percent: f64,
+    pub reorder_percent: f64,
+    /// Of packets.
+    pub bad_checksum_percent: f64,
+    pub bad_header_percent: f64,
+    pub silent_channels: BTreeSet<u16>,
+    /// The sum of the steps so far, in seconds.
+    pub time_step: f64,
+    pub time_event: TimeEvent,
+    /// How often an event was asked for, and the last seed with how often one was given. A rise makes each act again.
+    #[serde(skip)]
+    pub time_events: u64,
+    #[serde(skip)]
+    pub seed: (u64, u64),
+}
+
+/// Random choices that start afresh with each new seed.
+#[derive(Default)]
+struct Dice(Option<((u64, u64), fastrand::Rng)>);
+
+impl Dice {
+    /// `salt` keeps two sets of dice with one seed apart.
+    fn throw<const N: usize>(&mut self, faults: &StreamFaults, salt: u64, percents: [f64; N]) -> [bool; N] {
+        self.0.take_if(|(seed, _)| *seed != faults.seed);
+        let (_, random) = self.0.get_or_insert_with(|| (faults.seed, fastrand::Rng::with_seed(faults.seed.0 ^ salt)));
+        percents.map(|percent| percent > 0.0 && random.f64() * 100.0 < percent)
+    }
+}
+
+/// The faults of whole packets, for one stream.
+#[derive(Default)]
+pub struct Saboteur {
+    dice: Dice,
+    retimer: Retimer,
+    /// What has been put into the retimer so far.
+    step: i64,
+    time_events: u64,
+    copy: Vec<u8>,
+}
+
+impl Saboteur {
+    /// The packet as it is to go out, if it is to.
+    pub fn take<'a>(&'a mut self, packet: Packet<'a>, faults: &StreamFaults) -> Option<Packet<'a>> {
+        if faults.silent_channels.contains(&packet.header.stamp.channel) {
+            return None;
+        }
+        self.follow_time(packet, faults);
+        let [data, header] = self.dice.throw(faults, 0, [faults.bad_checksum_percent, faults.bad_header_percent]);
+        if !data && !header && self.retimer.changes_nothing() {
+            return Some(packet);
+        }
+        self.copy.clear();
+        let mut draft = Draft::of(packet, &mut self.copy);
+        if !self.retimer.changes_nothing() {
+            self.retimer.apply(&mut draft);
+        }
+        if (data && !draft.spoil_data_checksum()) || header {
+            draft.spoil_header_checksum();
+        }
+        Some(draft.into_packet())
+    }
+
+    /// The time changes only at a time packet, so that the stamps in other packets agree with it.
+    fn follow_time(&mut self, packet: Packet<'_>, faults: &StreamFaults) {
+        let Some(time) = packet.time() else { return };
+        if std::mem::replace(&mut self.time_events, faults.time_events) != faults.time_events {
+            (self.retimer.time, self.retimer.leap_second) = (self.step, None);
+            let today = self.retimer.shown(time).date();
+            let last_of_june = today.with().month(6).day(30).build().ok().filter(|june| today <= *june);
+            let day = match faults.time_event {
+                TimeEvent::None => None,
+                TimeEvent::Midnight => Some(today),
+                TimeEvent::NewYear => Some(today.last_of_year()),
+                TimeEvent::LeapSecond => last_of_june.or(Some(today.last_of_year())),
+            };
+            day.into_iter().for_each(|day| self.retimer.jump(time, day.to_datetime(BEFORE_MIDNIGHT)));
+            let leap_day = day.filter(|_| faults.time_event == TimeEvent::LeapSecond);
+            self.retimer.leap_second = leap_day.and_then(|day| day.tomorrow().ok()).map(DateTime::from);
+        }
+        let step = ticks_in(SignedDuration::from_millis((faults.time_step * 1000.0).round() as i64));
+        self.retimer.time = self.retimer.time.saturating_add(step.saturating_sub(self.step));
+        self.step = step;
+    }
+}
+
+/// The faults of the way to one receiver.
+#[derive(Default)]
+pub struct Scrambler {
+    dice: Dice,
+    /// It is to follow the next one.
+    held: Option<Vec<u8>>,
+}
+
+impl Scrambler {
+    pub fn pass(&mut self, bytes: &[u8], faults: &StreamFaults, send: &mut impl FnMut(&[u8])) {
+        let percents = [faults.loss_percent, faults.repeat_percent, faults.reorder_percent];
+        match self.dice.throw(faults, u64::MAX, percents) {
+            [true, ..] => {}
+            [_, _, true] if self.held.is_none() => self.held = Some(bytes.to_vec()),
+            [_, is_repeated, _] => {
+                (0..=u8::from(is_repeated)).for_each(|_| send(bytes));
+                self.release(send);
+            }
+        }
+    }
+
+    /// For when nothing more is coming.
+    pub fn release(&mut self, send: &mut impl FnMut(&[u8])) {
+        self.held.take().iter().for_each(|held| send(held));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rmm_packet::{DataType, Stamp};
+
+    use super::*;
+
+    /// The day and time digits of IRIG time packets that count seconds from 100-10:00:00, as they go out.
+    fn times(faults: impl Fn(u8) -> StreamFaults) -> Vec<String> {
+        let mut saboteur = Saboteur::default();
+        let mut time = |second: u8| {
+            let (stamp, mut bytes) = (Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 }, vec![]);
+            stamp.emit_packet(&[1, 0, 0, 0, 0, second, 0, 0x10, 0, 1], &mut bytes);
+            let packet = saboteur.take(Packet::first(&bytes).unwrap(), &faults(second)).unwrap();
+            assert_eq!(packet.checksum(), rmm_packet::Checksum::Right);
+            let [.., _, s, m, h, low, high] = packet.body() else { panic!() };
+            format!("{high:x}{low:02x}-{h:02x}:{m:02x}:{s:02x}")
+        };
+        (0..6).map(&mut time).skip(2).collect()
+    }
+
+    #[test]
+    fn each_time_event_turns_the_clock_over_in_its_way() {
+        let with = |time_event| times(|_| StreamFaults { time_event, time_events: 1, ..StreamFaults::default() });
+        assert_eq!(with(TimeEvent::Midnight), ["100-23:59:59", "101-00:00:00", "101-00:00:01", "101-00:00:02"]);
+        assert_eq!(with(TimeEvent::NewYear), ["365-23:59:59", "001-00:00:00", "001-00:00:01", "001-00:00:02"]);
+        assert_eq!(with(TimeEvent::LeapSecond), ["181-23:59:59", "181-23:59:60", "182-00:00:00", "182-00:00:01"]);
+    }
+
+    #[test]
+    fn a_time_step_holds_until_it_is_taken_back() {
+        let step = |second| StreamFaults {
+            time_step: if (3..5).contains(&second) { -10.0 } else { 0.0 },
+            ..Default::default()
+        };
+        assert_eq!(times(step), ["100-10:00:02", "100-09:59:53", "100-09:59:54", "100-10:00:05"]);
+    }
+
+    #[test]
+    fn a_seed_repeats_its_choices_and_reordering_loses_nothing() {
+        let run = |seed, [loss_percent, repeat_percent, reorder_percent]: [f64; 3]| {
+            let faults =
+                StreamFaults { loss_percent, repeat_percent, reorder_percent, seed: (seed, 1), ..Default::default() };
+            let (mut scrambler, mut got) = (Scrambler::default(), Vec::new());
+            (0..200).for_each(|n| scrambler.pass(&[n], &faults, &mut |it| got.push(it[0])));
+            scrambler.release(&mut |it| got.push(it[0]));
+            got
+        };
+        assert!(run(1, [10.0; 3]) == run(1, [10.0; 3]) && run(1, [10.0; 3]) != run(2, [10.0; 3]));
+        assert!((80..120).contains(&run(1, [50.0, 0.0, 0.0]).len()) && run(1, [0.0, 100.0, 0.0]).len() == 400);
+        assert!(run(1, [0.0, 0.0, 100.0]).into_iter().eq((0..200).map(|n| n ^ 1)));
+    }
+}
