@@ -17,9 +17,11 @@ from typing import Any
 
 from harness import MIB, RMM, Telnet, cpu_seconds, machine, peak_memory, run, serving
 
-UDP_SEGMENT, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 103, 33, 35
+UDP_SEGMENT, UDP_GRO, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 103, 104, 33, 35
 DATAGRAM, RUN, PER_PACKET = 1472, 1464, 11
 STEP, GOAL_MS, LIVE_GOAL_MS = 0.002, 10, 2
+# A recorder holds data back until it has a setup record and a time packet, whatever is in them.
+FIRST_TYPES = {0: 0x01, 1: 0x11}
 BUFFER_OPTION = SO_RCVBUFFORCE if os.geteuid() == 0 else socket.SO_RCVBUF
 
 
@@ -40,7 +42,7 @@ def send(port: int, bits_per_second: float, seconds: float, times: list[int]) ->
         started = time.monotonic()
         for index in range(count):
             due = index * length * 8 / bits_per_second
-            packet, pieces = header(length, index, due) + body, []
+            packet, pieces = header(length, index, due, FIRST_TYPES.get(index, 0x09)) + body, []
             for at in range(0, length, RUN):
                 pieces += [struct.pack("<BBHI", 3, 0, 0 if at else 8, number), packet[at : at + RUN]]
                 number += 1
@@ -75,13 +77,15 @@ def plain_recorder(receiver: socket.socket, path: Path, onward: int | None, resu
 def display(receiver: socket.socket, results: Connection) -> None:
     """Gives the SHA-256 of what comes, and when each packet's last byte came, by the kernel's time stamps."""
     digest, size, ends, length = hashlib.sha256(), 0, list[bytes](), RUN * PER_PACKET
-    # It stands for another machine, and its socket holds what it does not read at once.
+    # It stands for another machine, so it is cheap and comes last. Its socket holds what it does not read at once.
     os.nice(19)
-    while (message := receiver.recvmsg(DATAGRAM, 64))[0]:
-        digest.update(message[0][8:])
-        size += len(message[0]) - 8
-        if size // length > len(ends):
-            ends.append(message[1][0][2])
+    while (message := receiver.recvmsg(1 << 16, 128))[0]:
+        datagrams, notes = memoryview(message[0]), {kind: value for _, kind, value in message[1]}
+        each = int.from_bytes(notes.get(UDP_GRO, b""), sys.byteorder) or len(datagrams)
+        for at in range(0, len(datagrams), each):
+            digest.update(payload := datagrams[at + 8 : at + each])
+            size += len(payload)
+        ends += [notes[SO_TIMESTAMPNS]] * (size // length - len(ends))
     results.send((digest.hexdigest(), [it[0] * 10**9 + it[1] for it in map(struct.Struct("qq").unpack, ends)]))
 
 
@@ -91,6 +95,7 @@ def receiving(work: Callable[..., None], *arguments: object) -> Iterator[tuple[i
     with listening() as receiver:
         if work is display:
             receiver.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+            receiver.setsockopt(socket.IPPROTO_UDP, UDP_GRO, 1)
             receiver.setsockopt(socket.SOL_SOCKET, BUFFER_OPTION, 1000 * MIB)
         ours, theirs = multiprocessing.Pipe()
         multiprocessing.Process(target=work, args=(receiver, *arguments, theirs), daemon=True).start()

@@ -1,5 +1,7 @@
 //! Files that we did not write, named by environment variables (see docs/testing.md).
 
+mod streams;
+
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
@@ -144,6 +146,12 @@ fn volumes_of_other_writers_give_the_expected_files_and_verdicts() {
     }
 }
 
+fn datagrams_in(scratch: &Scratch, capture: &Path) -> Vec<Vec<u8>> {
+    // tshark reports a capture that ends in mid-frame as an error, after all the others.
+    let payloads = scratch.run("tshark", ["-T", "fields", "-e", "udp.payload", "-r", capture.to_str().unwrap()]).stdout;
+    payloads.split_whitespace().map(|line| hex::decode(line).unwrap()).collect()
+}
+
 fn decode(scratch: &Scratch, how: &str, datagrams: &[Vec<u8>]) -> Vec<u8> {
     scratch.write("datagrams", datagrams.iter().map(|datagram| hex::encode(datagram) + "\n").collect::<String>());
     scratch.run("python3", [&in_repository("tests/tools/streams.py"), how, "datagrams", "decoded"]).ok();
@@ -157,10 +165,7 @@ fn captures_give_the_packets_that_they_hold_whole() {
     let server = Server::recorder(&scratch, &["v.img"]);
     let captures = files_in(Path::new(&variable("RMM_CAPTURES")));
     for path in captures.iter().filter(|path| path.extension().is_some_and(|it| it == "pcap")) {
-        // tshark reports a capture that ends in mid-frame as an error, after all the others.
-        let payloads =
-            scratch.run("tshark", ["-T", "fields", "-e", "udp.payload", "-r", path.to_str().unwrap()]).stdout;
-        let datagrams: Vec<_> = payloads.split_whitespace().map(|line| hex::decode(line).unwrap()).collect();
+        let datagrams = datagrams_in(&scratch, path);
         assert!(!datagrams.is_empty(), "{path:?}");
         let (name, mut telnet) = (path.file_stem().unwrap().to_str().unwrap(), server.telnet());
         telnet.expect(&[(&format!(".RECORD {name}"), "")]);

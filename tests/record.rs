@@ -10,17 +10,6 @@ use crate::support::*;
 const SAVE_3: &str = "recorder_configuration_file_SAVE_3";
 const SETUP_RMM: &str = "recorder_configuration_file_SETUP_RMM";
 
-/// Records `packets`, sent over TCP, and returns the file.
-fn record(server: &Server, name: &str, packets: &[Vec<u8>]) -> Vec<u8> {
-    let mut telnet = server.telnet();
-    let expected = telnet.count("PACKETS") + packets.len() as u64;
-    telnet.expect(&[(&format!(".RECORD {name}"), "")]);
-    connect(server.at("stream")).write_all(&packets.concat()).unwrap();
-    wait_until("the packets are in", || telnet.count("PACKETS") == expected);
-    telnet.expect(&[(".STOP", "")]);
-    server.file(name)
-}
-
 #[test]
 fn a_plain_module_has_none_of_this() {
     let scratch = Scratch::with_volume();

@@ -5,25 +5,6 @@ use std::net::UdpSocket;
 
 use crate::support::*;
 
-fn place(socket: &UdpSocket) -> String {
-    format!("127.0.0.1 {}", socket.local_addr().unwrap().port())
-}
-
-/// The next datagram of Format 1, which has one whole packet.
-fn next_packet(socket: &UdpSocket) -> Vec<u8> {
-    let mut buffer = [0; 2000];
-    let length = socket.recv(&mut buffer).unwrap();
-    assert_eq!(buffer[0], 0x01);
-    buffer[4..length].to_vec()
-}
-
-fn has_nothing(socket: &UdpSocket) -> bool {
-    socket.set_nonblocking(true).unwrap();
-    let is_empty = socket.peek(&mut [0]).is_err();
-    socket.set_nonblocking(false).unwrap();
-    is_empty
-}
-
 #[test]
 fn a_file_goes_from_one_module_to_another_in_every_way() {
     let file = [flight(20, 1, 4), flight(3, 1, 1444), flight(2, 1, 60_000)].concat().concat();

@@ -5,12 +5,14 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "failing loudly is a fuzz target's job")]
 
 mod codecs;
+mod edits;
 mod flights;
 mod module;
 mod peer;
 mod services;
 
 pub use codecs::{directory, irig168, packets, udp};
+pub use edits::edits;
 pub use flights::flights;
 pub use services::{commands, ftp, iscsi, sbp2, scsi, slp};
 
@@ -56,9 +58,10 @@ mod tests {
             HAS_PANICKED.store(true, Ordering::SeqCst);
             report(panic);
         }));
-        let targets: [(&str, Target); 11] = [
+        let targets: [(&str, Target); 12] = [
             ("commands", commands),
             ("directory", directory),
+            ("edits", edits),
             ("flights", flights),
             ("ftp", ftp),
             ("irig168", irig168),

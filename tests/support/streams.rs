@@ -1,9 +1,10 @@
 //! Packets and datagrams, built here by the standard's figures and not by the code under test.
 
+use std::io::Write;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use super::{Scratch, Server, Telnet, noise, wait_until};
+use super::{Scratch, Server, Telnet, connect, noise, summed_packet, time_packet, wait_until};
 
 /// `at` is the counter in milliseconds, and `body` a multiple of four bytes.
 pub fn packet(channel: u16, data_type: u8, at: u64, body: &[u8]) -> Vec<u8> {
@@ -79,6 +80,11 @@ impl Telnet {
         self.ask(".STREAM").lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().parse().unwrap()
     }
 
+    /// The lines of `.STREAM BYTES` that are not 0, on one line.
+    pub fn bytes(&mut self) -> String {
+        self.ask(".STREAM BYTES").lines().filter(|line| !line.ends_with(" 0")).collect::<Vec<_>>().join(", ")
+    }
+
     pub fn wait_for_state(&mut self, code: &str) {
         wait_until(&format!("state {code}"), || self.ask(".STATUS")[2..4] == *code);
     }
@@ -119,4 +125,87 @@ pub fn dub(player: &Server, recorder: &Server, name: &str, format: Option<u8>) -
     wait_until("every packet is in", || recording.count("PACKETS") == expected);
     recording.expect(&[(".STOP", "")]);
     recorder.file(&copy)
+}
+
+/// Records `packets`, sent over TCP, and returns the file.
+pub fn record(server: &Server, name: &str, packets: &[Vec<u8>]) -> Vec<u8> {
+    let mut telnet = server.telnet();
+    telnet.expect(&[(&format!(".RECORD {name}"), "")]);
+    send_packets(server, packets);
+    telnet.expect(&[(".STOP", "")]);
+    server.file(name)
+}
+
+pub fn place(socket: &UdpSocket) -> String {
+    format!("127.0.0.1 {}", socket.local_addr().unwrap().port())
+}
+
+/// The next datagram of Format 1, which has one whole packet.
+pub fn next_packet(socket: &UdpSocket) -> Vec<u8> {
+    let mut buffer = [0; 2000];
+    let length = socket.recv(&mut buffer).unwrap();
+    assert_eq!(buffer[0], 0x01);
+    buffer[4..length].to_vec()
+}
+
+pub fn has_nothing(socket: &UdpSocket) -> bool {
+    socket.set_nonblocking(true).unwrap();
+    let is_empty = socket.peek(&mut [0]).is_err();
+    socket.set_nonblocking(false).unwrap();
+    is_empty
+}
+
+/// Over TCP. Returns once the recorder has them.
+pub fn send_packets(server: &Server, packets: &[Vec<u8>]) {
+    let mut telnet = server.telnet();
+    let expected = telnet.count("PACKETS") + packets.len() as u64;
+    connect(server.at("stream")).write_all(&packets.concat()).unwrap();
+    wait_until("the packets are in", || telnet.count("PACKETS") == expected);
+}
+
+/// Each packet's data type.
+pub fn types(file: &[u8]) -> Vec<u8> {
+    whole_packets(file).iter().map(|packet| packet[15]).collect()
+}
+
+pub fn holds(bytes: &[u8], part: &[u8]) -> bool {
+    bytes.windows(part.len()).any(|window| window == part)
+}
+
+/// As in `timed_flight`, with packets that each fit a datagram, on channels 2 and 3 in turn.
+pub fn small_flight(seconds: u64) -> Vec<Vec<u8>> {
+    let text = b"\x07\0\0\0G\\106:17;R-1\\RI3:Y;R-1\\TK1-1:2;R-1\\CHE-1:T;R-1\\TK1-2:3;R-1\\CHE-2:T;R-1\\IDX\\E:T;   ";
+    let mut packets = vec![summed_packet(0, 0x01, 0, 0, &text[..text.len() / 4 * 4])];
+    for n in 0..10 * seconds {
+        packets.extend((n % 10 == 0).then(|| time_packet((n / 10) as u8, 100 * n, 100, 36_000 + n / 10)));
+        packets.push(summed_packet(2 + n as u16 % 2, 0x21, (n / 2) as u8, 100 * n, &noise(n + 1, 400)));
+    }
+    packets
+}
+
+impl Scratch {
+    /// The kinds of the faults that `rmm inspect` finds in these bytes.
+    pub fn faults_in(&self, file: &[u8]) -> Vec<String> {
+        self.write("inspected.ch10", file);
+        let found = self.rmm(["inspect", "inspected.ch10", "--json"]).json();
+        found["faults"].as_array().unwrap().iter().map(|fault| fault["kind"].as_str().unwrap().into()).collect()
+    }
+}
+
+/// A recorder with these files on its volume, which publishes all channels to a socket in Format 1.
+pub fn publishing(files: &[(&str, &[u8])]) -> (Scratch, Server, Telnet, UdpSocket) {
+    let (scratch, socket) = (Scratch::with_files("8MiB", files), udp());
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let mut telnet = server.telnet();
+    telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 ALL", place(&socket)), "")]);
+    (scratch, server, telnet, socket)
+}
+
+/// All that waits in the socket.
+pub fn waiting_datagrams(socket: &UdpSocket) -> Vec<Vec<u8>> {
+    let mut buffer = [0; 2000];
+    std::iter::from_fn(|| {
+        (!has_nothing(socket)).then(|| socket.recv(&mut buffer).map(|n| buffer[..n].to_vec()).unwrap())
+    })
+    .collect()
 }

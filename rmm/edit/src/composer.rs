@@ -28,6 +28,8 @@ struct Opening {
     held: Vec<u8>,
     holds_time: bool,
     holds_setup: bool,
+    /// The setup record is not the stream's, so the stream's next number on channel 0 is not known.
+    awaits_channel_0: bool,
     events: Vec<Event>,
 }
 
@@ -67,7 +69,9 @@ impl Composer {
 
     /// Takes the place of the setup record that came before, if it is given before the first packet.
     pub fn prefer_setup(&mut self, setup: SetupRecord) {
-        self.opening.iter_mut().for_each(|opening| opening.before.setup = setup.clone());
+        if let Some(opening) = &mut self.opening {
+            (opening.awaits_channel_0, opening.before.setup) = (!setup.packets().is_empty(), setup);
+        }
     }
 
     /// Bytes of the stream that wait for [`Self::open`].
@@ -92,7 +96,9 @@ impl Composer {
         opening.held.extend_from_slice(packet.bytes());
         opening.holds_time |= packet.header.stamp.data_type.is_time();
         opening.holds_setup |= packet.is_setup();
-        let has_setup = !self.lacks_setup || opening.holds_setup || !opening.before.setup.packets().is_empty();
+        opening.awaits_channel_0 &= packet.header.stamp.channel != 0;
+        let can_make_setup = opening.holds_setup || !opening.before.setup.packets().is_empty();
+        let has_setup = !self.lacks_setup || (can_make_setup && !opening.awaits_channel_0);
         if (opening.holds_time && has_setup && !packet.is_setup()) || opening.held.len() > MAX_HELD {
             self.open(out);
         }

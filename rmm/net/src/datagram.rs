@@ -25,6 +25,13 @@ pub struct Received {
     pub is_multicast: bool,
 }
 
+impl Received {
+    /// The datagrams of a run in `buf`. An empty one is a datagram too.
+    pub fn datagrams<'a>(&self, buf: &'a [u8], each: usize) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        buf[..self.length].chunks(each.max(1)).chain((self.length == 0).then_some(&buf[..0]))
+    }
+}
+
 pub struct Datagrams(Socket);
 
 impl Datagrams {
@@ -76,18 +83,40 @@ impl Datagrams {
 
     /// Loses nothing if it is cancelled.
     pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
+        Ok(self.receive_run(buf).await?.0)
+    }
+
+    /// From now on the kernel may hand over several datagrams at once, which only the methods that give a run tell apart.
+    pub fn take_runs(&self) {
+        if let Socket::Kernel(socket) = &self.0 {
+            socket.take_runs();
+        }
+    }
+
+    /// Datagrams of one sender, one after the other in `buf`, and the length that all but the last have.
+    pub async fn receive_run(&self, buf: &mut [u8]) -> io::Result<(Received, usize)> {
         tokio::task::coop::consume_budget().await;
         match &self.0 {
             Socket::Kernel(socket) => socket.receive(buf).await,
-            Socket::Tap(socket) => socket.receive(buf).await,
+            Socket::Tap(socket) => socket.receive(buf).await.map(|got| (Received { ..got }, got.length)),
         }
     }
 
     /// The next datagram from a host that may send one. Errors are logged as those of `service`.
     pub async fn receive_admitted(&self, service: &str, admission: &Admission, buf: &mut [u8]) -> Received {
+        self.receive_admitted_run(service, admission, buf).await.0
+    }
+
+    /// The same for a run, as [`Self::receive_run`] gives it.
+    pub async fn receive_admitted_run(
+        &self,
+        service: &str,
+        admission: &Admission,
+        buf: &mut [u8],
+    ) -> (Received, usize) {
         loop {
-            match self.receive(buf).await {
-                Ok(got) if admission.allows(got.from.ip()) => return got,
+            match self.receive_run(buf).await {
+                Ok(run) if admission.allows(run.0.from.ip()) => return run,
                 Ok(_) => {}
                 Err(error) => {
                     tracing::warn!("{service}: cannot receive: {error}");
@@ -113,6 +142,15 @@ impl Datagrams {
             Socket::Tap(socket) if socket.has_unsent() => Err(io::ErrorKind::WouldBlock.into()),
             _ => Ok(()),
         })
+    }
+
+    /// Sends `datagrams` that are each of the length `each`, but for the last, or else none of them. Not every
+    /// stack and network can do that. Never waits.
+    pub fn try_send_run(&self, datagrams: &[u8], each: usize, to: SocketAddr) -> io::Result<()> {
+        match &self.0 {
+            Socket::Kernel(socket) => socket.send_run(datagrams, each, to),
+            Socket::Tap(_) => Err(io::ErrorKind::Unsupported.into()),
+        }
     }
 
     /// Never waits.

@@ -46,6 +46,7 @@ impl Port {
                 "net.core.rmem_max holds the stream's buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}"
             );
         }
+        datagrams.take_runs();
         Ok(Self { datagrams, listener, group })
     }
 
@@ -189,10 +190,11 @@ impl Intake {
     async fn take_datagrams(&self, datagrams: &Datagrams, admission: &Admission, journal: &Arc<Journal>) {
         let mut buffer = vec![0; 1 << 16];
         loop {
-            let got = datagrams.receive_admitted("stream", admission, &mut buffer).await;
-            let (datagram, now) = (&buffer[..got.length], Instant::now());
-            let gives_offsets = self
-                .with_inflow(Some(Urgency::Live), |inflow, take| inflow.take_datagram(datagram, got.from, now, take));
+            let ((got, each), now) =
+                (datagrams.receive_admitted_run("stream", admission, &mut buffer).await, Instant::now());
+            let gives_offsets = self.with_inflow(Some(Urgency::Live), |inflow, take| {
+                got.datagrams(&buffer, each).filter_map(|it| inflow.take_datagram(it, got.from, now, take)).min()
+            });
             gives_offsets.inspect(|_| journal.note_use(Part::Stream));
             if gives_offsets == Some(false) {
                 let detail = "the offset is 0, and the datagram begins with a packet";

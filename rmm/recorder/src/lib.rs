@@ -19,6 +19,7 @@ mod record;
 mod replay;
 mod switches;
 mod tray;
+mod wire;
 
 use std::collections::BTreeMap;
 use std::io::Read;

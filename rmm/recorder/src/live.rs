@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use rmm_device::Setups;
-use rmm_edit::Splicer;
+use rmm_edit::{Background, Splicer};
 use rmm_packet::Packet;
 use rmm_stream::{Load, Saboteur, Terms, Urgency};
 
@@ -94,14 +94,14 @@ impl Relay {
 
     /// Without it, one who joins the stream could decode nothing.
     fn setup_for(&self, past: &Past) -> Vec<u8> {
-        let mut packets = Vec::new();
-        match past.newest_setup(&self.setups) {
-            Ok(setup) => {
-                Splicer::default().begin_with(setup.packets(), past.background.next_on_channel_0, &mut packets)
-            }
-            Err(error) => {
-                self.outlets.shared.alarm.fail(format_args!("the stream's setup cannot be passed on: {error}"))
-            }
+        let (Background { setup, next_on_channel_0, .. }, mut packets) = (&past.background, Vec::new());
+        match past.newer_setup(&self.setups) {
+            Ok(newer) => Splicer::default().begin_with(
+                newer.as_ref().unwrap_or(setup).packets(),
+                *next_on_channel_0,
+                &mut packets,
+            ),
+            Err(error) => self.outlets.shared.alarm.fail(format_args!("the newest setup cannot be passed on: {error}")),
         }
         packets
     }

@@ -1,7 +1,6 @@
 //! Where live and replayed packets go: UDP destinations and TCP connections.
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -9,12 +8,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rmm_device::Media;
 use rmm_device::recorder::Channels;
-use rmm_net::{Datagrams, Stream};
-use rmm_stream::{Format, Link, Load, Scrambler, Sender, StreamFaults, Terms, Urgency};
+use rmm_net::Stream;
+use rmm_stream::{Format, Load, Scrambler, Sender, StreamFaults, Terms, Urgency};
 use tokio::task::JoinSet;
 
 use crate::alarm::Alarm;
 use crate::line::Line;
+use crate::wire::Wire;
 
 /// A TCP reader holds a replay up for no longer than this.
 const READER_PATIENCE: Duration = Duration::from_secs(10);
@@ -55,45 +55,22 @@ impl Place {
 }
 
 pub(crate) struct Udp {
-    pub to: SocketAddr,
     pub format: Format,
     pub place: Place,
-    /// Its own, so that a receiver takes each destination for a source of its own.
-    socket: Datagrams,
+    pub wire: Wire,
     sender: Sender,
-    opened: Instant,
-    /// It is not waited for again until it has taken a datagram.
-    is_failing: bool,
 }
 
 impl Udp {
-    pub fn new(to: SocketAddr, format: Format, socket: Datagrams, place: Place) -> Self {
-        Self { to, format, place, socket, sender: Sender::new(format), opened: Instant::now(), is_failing: false }
-    }
-}
-
-struct Wire<'a> {
-    socket: &'a Datagrams,
-    to: SocketAddr,
-    opened: Instant,
-    is_failing: &'a mut bool,
-    shared: &'a Shared,
-}
-
-impl Link for Wire<'_> {
-    fn now(&self) -> Duration {
-        self.opened.elapsed()
+    pub fn new(wire: Wire, format: Format, place: Place) -> Self {
+        Self { format, place, wire, sender: Sender::new(format) }
     }
 
-    fn send_after(&mut self, wait: Duration, datagram: &[u8]) {
-        std::thread::sleep(wait);
-        let send = if *self.is_failing { Datagrams::try_send } else { Datagrams::send_blocking };
-        let sent = send(self.socket, datagram, self.to);
-        *self.is_failing = sent.is_err();
-        if let Err(error) = sent {
-            let text =
-                format_args!("cannot send to {}: {error}; does --bind name an address that reaches it?", self.to);
-            self.shared.lose(datagram.len(), text);
+    fn send(&mut self, load: Load<'_>, terms: Terms<'_>) {
+        self.wire.gathers = self.sender.is_fast();
+        self.sender.take(load, terms, &mut self.wire);
+        if !matches!(load, Load::Packet(_)) {
+            self.wire.flush();
         }
     }
 }
@@ -112,7 +89,7 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    fn lose(&self, bytes: usize, text: std::fmt::Arguments<'_>) {
+    pub fn lose(&self, bytes: usize, text: std::fmt::Arguments<'_>) {
         self.unsent.fetch_add(bytes as u64, SeqCst);
         self.alarm.raise(text);
     }
@@ -179,14 +156,9 @@ impl Outlets {
         self.is_replaying.store(is_replaying, SeqCst);
     }
 
-    fn send_udp(&self, udp: &mut Udp, load: Load<'_>, terms: Terms<'_>) {
-        let Udp { socket, to, opened, is_failing, sender, .. } = udp;
-        sender.take(load, terms, &mut Wire { socket, to: *to, opened: *opened, is_failing, shared: &self.shared });
-    }
-
     /// Sends what is left of its last packet.
     pub fn finish(&self, udp: &mut Udp) {
-        self.send_udp(udp, Load::End, Terms { faults: &self.faults(), late: Duration::ZERO, urgency: Urgency::Live });
+        udp.send(Load::End, Terms { faults: &self.faults(), late: Duration::ZERO, urgency: Urgency::Live });
     }
 
     /// Waits for no TCP reader.
@@ -195,7 +167,7 @@ impl Outlets {
             return;
         }
         for udp in self.udp.lock().iter_mut().filter(|it| it.place.gets(load, audience)) {
-            self.send_udp(udp, load, terms);
+            udp.send(load, terms);
         }
         let (mut readers, mut copy) = (self.tcp.lock(), None::<Arc<[u8]>>);
         readers.retain(|reader| !reader.line.is_closed());
@@ -236,10 +208,10 @@ impl Outlets {
 
     /// Returns once the sockets have everything.
     pub fn drain(&self, goes_on: impl Fn() -> bool) {
-        for udp in self.udp.lock().iter().filter(|udp| udp.socket.flush_blocking().is_err()) {
+        for udp in self.udp.lock().iter().filter(|udp| udp.wire.socket.flush_blocking().is_err()) {
             self.shared
                 .alarm
-                .raise(format_args!("the last datagrams for {} have not left; is there such a host?", udp.to));
+                .raise(format_args!("the last datagrams for {} have not left; is there such a host?", udp.wire.to));
         }
         self.wait_for_readers(0, goes_on);
     }

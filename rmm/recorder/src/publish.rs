@@ -11,6 +11,7 @@ use tokio::task::JoinSet;
 
 use crate::Recorder;
 use crate::outlets::{Outlets, Standing, Udp};
+use crate::wire::Wire;
 
 const MAX_OUTLETS: usize = 16;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,13 +39,13 @@ impl Recorder {
         self.may_send_to(to)?;
         let (_runtime, format) = (self.runtime.enter(), format.unwrap_or(self.settings.format));
         let socket = self.settings.network.stream_port(0, None)?;
-        Ok(Udp::new(to, format, socket, of.place(channels, self.standing_of(to))))
+        Ok(Udp::new(Wire::new(socket, to, of.shared.clone()), format, of.place(channels, self.standing_of(to))))
     }
 
     /// Adds a destination, or more channels to one.
     pub fn publish(&self, destination: Destination) -> Result<(), Error> {
         let mut all = self.outlets.udp.lock();
-        let old = all.iter().position(|udp| udp.to == destination.to);
+        let old = all.iter().position(|udp| udp.wire.to == destination.to);
         match old.map(|at| (at, destination.channels.with(&all[at].place.channels))) {
             Some((at, channels)) if destination.format.is_none_or(|it| it == all[at].format) => {
                 all[at].place.channels = channels
@@ -110,7 +111,7 @@ impl Recorder {
     pub fn outlets(&self) -> Vec<Outlet> {
         let listed = |to, format, channels: &Channels| Outlet { to, format, channels: channels.to_string() };
         let mut all: Vec<_> =
-            self.outlets.udp.lock().iter().map(|it| listed(it.to, Some(it.format), &it.place.channels)).collect();
+            self.outlets.udp.lock().iter().map(|it| listed(it.wire.to, Some(it.format), &it.place.channels)).collect();
         let readers = self.outlets.tcp.lock();
         all.extend(
             readers.iter().filter(|it| !it.line.is_closed()).map(|it| listed(it.line.to, None, &it.place.channels)),

@@ -166,6 +166,7 @@ impl Session {
             );
             self.account.appended += passed.saturating_sub(unfitted);
             out.clear();
+            out.shrink_to(4 * BATCH);
             self.progress.bytes.store(recording.size(), SeqCst);
             recording.check()?;
             if must_end || !has_room {
@@ -198,12 +199,10 @@ impl Session {
 
     fn compose(&mut self, queue: &mut Queue, is_last: bool, out: &mut Vec<u8>) {
         let first = Packet::first(&queue.packets);
-        if let Some(past) =
-            self.past.take_if(|_| is_last || first.is_some()).filter(|_| first.is_none_or(|it| !it.is_setup()))
-        {
-            let missing =
-                |error| self.intake.alarm.fail(format_args!("the stream's setup cannot be recorded: {error}"));
-            self.composer.prefer_setup(past.newest_setup(&self.setups).map_err(missing).unwrap_or_default());
+        let past = self.past.take_if(|_| is_last || first.is_some()).filter(|_| first.is_none_or(|it| !it.is_setup()));
+        match past.map_or(Ok(None), |past| past.newer_setup(&self.setups)) {
+            Ok(newer) => newer.into_iter().for_each(|setup| self.composer.prefer_setup(setup)),
+            Err(error) => self.intake.alarm.fail(format_args!("the newest setup cannot be recorded: {error}")),
         }
         let (marks, mut done) = (queue.events.drain(..).map(|(place, event)| (place, Some(event))), 0);
         for (place, event) in marks.chain([(queue.packets.len(), None)]) {

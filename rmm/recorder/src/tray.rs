@@ -30,10 +30,12 @@ impl Past {
         setups.text_and_age().filter(|(text, since)| text.size() > 0 && Some(*since) > self.setup_came).map(|it| it.0)
     }
 
-    pub fn newest_setup(&self, setups: &Setups) -> io::Result<SetupRecord> {
-        let of_text = |text: Text| SetupRecord::of_text(text.clone(), text.size());
-        let setup = self.newer_text(setups).map_or_else(|| Ok(self.background.setup.clone()), of_text)?;
-        setup.too_large().map_or(Ok(setup), |size| Err(rmm_stream::too_large(size)))
+    /// The same as packets. It is an error if there is none, and the stream's was too large to keep.
+    pub fn newer_setup(&self, setups: &Setups) -> io::Result<Option<SetupRecord>> {
+        match (self.newer_text(setups), self.background.setup.too_large()) {
+            (Some(text), _) => SetupRecord::of_text(text.clone(), text.size()).map(Some),
+            (None, size) => size.map_or(Ok(None), |size| Err(rmm_stream::too_large(size))),
+        }
     }
 }
 

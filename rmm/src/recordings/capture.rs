@@ -69,7 +69,8 @@ pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
     let none = || format!("no whole Chapter 10 packet has come, in {} bytes", balance.received);
     if packets == 0 && !(is_pcap && counts.datagrams > 0) {
         sink.remove()?;
-        bail!("{}", remarks.losses.into_iter().next().unwrap_or_else(none));
+        let failure = remarks.losses.into_iter().next().filter(|_| balance.received == 0);
+        bail!("{}", failure.unwrap_or_else(none));
     }
     let (size, lacks) = sink.close()?;
     remarks.warnings.extend(lacks);
@@ -102,6 +103,7 @@ fn listen(mut at: SocketAddr) -> anyhow::Result<Socket> {
     if let Some(limit) = socket.widen(STREAM_BUFFER)? {
         tracing::debug!("net.core.rmem_max holds the buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}");
     }
+    socket.take_runs();
     at.set_port(socket.port());
     output::note(format_args!("listening at udp://{at}"));
     Ok(Socket::Udp(socket, at))
@@ -153,13 +155,11 @@ impl Session<'_> {
     async fn receive_some(&mut self, socket: &mut Socket, buffer: &mut [u8]) -> anyhow::Result<bool> {
         match socket {
             Socket::Udp(socket, to) => {
-                let got = socket.receive(buffer).await?;
-                self.take_datagram(Datagram {
-                    time: since_1970(),
-                    from: got.from,
-                    to: *to,
-                    payload: &buffer[..got.length],
-                })
+                let ((got, each), time, mut goes_on) = (socket.receive_run(buffer).await?, since_1970(), true);
+                for payload in got.datagrams(buffer, each) {
+                    goes_on = goes_on && self.take_datagram(Datagram { time, from: got.from, to: *to, payload })?;
+                }
+                Ok(goes_on)
             }
             Socket::Tcp(stream) => {
                 let count = stream.read(buffer).await.context("the connection has broken")?;

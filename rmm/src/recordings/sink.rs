@@ -52,7 +52,8 @@ impl<'a> Sink<'a> {
         must_be_new(path)?;
         let file = File::create_new(path).with_context(|| format!("cannot make {}", path.display()))?;
         let file = Growing { contents: WriteBehind::new(file, 0), flushed: (Instant::now(), 0) };
-        let composer = Box::new(Composer::new(Background { setup, ..Background::default() }, false));
+        let mut composer = Box::new(Composer::new(Background::default(), false));
+        composer.prefer_setup(setup);
         let form = match is_pcap {
             true => Form::Pcap(rmm_pcap::Writer::new(file)?),
             false => Form::Recording { file, composer, ready: Vec::new(), held_since: None },

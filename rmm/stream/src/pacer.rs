@@ -34,6 +34,11 @@ pub struct Pacer {
 }
 
 impl Pacer {
+    /// The stream's own, in datagrams a second.
+    pub fn rate(&self) -> f64 {
+        self.average
+    }
+
     /// How long a datagram of `length` bytes should wait, if it is `late` already.
     pub fn wait(&mut self, length: usize, now: Duration, late: Duration, urgency: Urgency) -> Duration {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.last, now)).as_secs_f64();

@@ -21,7 +21,7 @@ pub struct Packer {
 /// of under 36 bytes.
 fn segments(packet: &[u8]) -> impl Iterator<Item = (&[u8], u32)> {
     let (longs, count) = (packet.len() as u64 / 4, packet.len().div_ceil(SEGMENT) as u64);
-    let offset = move |n: u64| (n * longs / count * 4) as usize;
+    let offset = move |n: u64| 4 * (n * (longs / count) + n.min(longs % count)) as usize;
     (0..count).map(move |n| (&packet[offset(n)..offset(n + 1)], offset(n) as u32))
 }
 

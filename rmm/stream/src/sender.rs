@@ -6,6 +6,9 @@ use rmm_packet::Packet;
 
 use crate::{Format, Pacer, Packer, Scrambler, StreamFaults, Urgency};
 
+/// In datagrams a second: about 120 Mbit/s.
+const FAST: f64 = 10_000.0;
+
 /// Where datagrams go, and its clock.
 pub trait Link {
     /// From any fixed moment.
@@ -42,6 +45,11 @@ pub struct Sender {
 impl Sender {
     pub fn new(format: Format) -> Self {
         Self { packer: Packer::new(format), scrambler: Scrambler::default(), pacer: Pacer::default() }
+    }
+
+    /// Whether a system call for each datagram would take much of a processor.
+    pub fn is_fast(&self) -> bool {
+        self.pacer.rate() > FAST
     }
 
     /// From here on, a seed makes the same choices as from the start.

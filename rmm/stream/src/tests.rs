@@ -56,9 +56,9 @@ fn receive<'a>(datagrams: impl IntoIterator<Item = &'a Vec<u8>>) -> (Vec<Vec<u8>
 fn headers_are_as_the_figures_show() {
     let (small, large) = (packets(&[4]), [packet(5, 2000, 0)]);
     assert_eq!(pack(Format::One, 0x030201, &small)[0][..6], [0x01, 1, 2, 3, 0x25, 0xEB]);
-    assert_eq!(pack(Format::One, 0, &large)[1][..12], [0x11, 1, 0, 0, 2, 0, 5, 0, 0xF4, 3, 0, 0]);
+    assert_eq!(pack(Format::One, 0, &large)[1][..12], [0x11, 1, 0, 0, 2, 0, 5, 0, 0xF8, 3, 0, 0]);
     assert_eq!(pack(Format::Two, 0x010203, &small)[0][..12], [1, 2, 3, 0x02, 0, 0, 0, 8, 0, 0, 0, 0]);
-    assert_eq!(pack(Format::Two, 9, &large)[1][..12], [0, 0, 9, 0x12, 0, 0, 1, 0xFB, 0, 0xFD, 0, 2]);
+    assert_eq!(pack(Format::Two, 9, &large)[1][..12], [0, 0, 9, 0x12, 0, 0, 1, 0xFB, 0, 0xFE, 0, 2]);
     let three = pack(Format::Three, 0x04030201, &[large[0].clone(), small[0].clone()]);
     assert_eq!(three[0][..8], [0x03, 0, 8, 0, 1, 2, 3, 4]);
     assert_eq!(three[1][..8], [0x03, 0, 0x3C, 2, 2, 2, 3, 4]);

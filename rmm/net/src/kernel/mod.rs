@@ -3,6 +3,7 @@
 mod frames;
 mod links;
 mod queue;
+mod runs;
 
 use std::fs::File;
 use std::io;
@@ -124,18 +125,27 @@ impl UdpPort {
         self.multicast.is_some()
     }
 
-    pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
+    pub fn take_runs(&self) {
+        self.multicast.iter().chain([&self.unicast]).for_each(runs::ask_for);
+    }
+
+    /// With the length of each datagram in it.
+    pub async fn receive(&self, buf: &mut [u8]) -> io::Result<(Received, usize)> {
         loop {
             let group = self.multicast.as_ref().unwrap_or(&self.unicast);
             let (socket, is_multicast) = tokio::select! {
                 ready = self.unicast.readable() => ready.map(|()| (&self.unicast, false)),
                 ready = group.readable(), if self.has_multicast() => ready.map(|()| (group, true)),
             }?;
-            match socket.try_recv_from(buf) {
+            match socket.try_io(Interest::READABLE, || runs::receive(socket, buf)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                result => return result.map(|(length, from)| Received { length, from, is_multicast }),
+                result => return result.map(|(length, from, each)| (Received { length, from, is_multicast }, each)),
             }
         }
+    }
+
+    pub fn send_run(&self, datagrams: &[u8], each: usize, to: SocketAddr) -> io::Result<()> {
+        runs::send(&self.unicast, datagrams, each.try_into().map_err(io::Error::other)?, to)
     }
 
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {

@@ -1,0 +1,81 @@
+//! Cutting, joining, shifting and capturing any bytes.
+
+use std::io;
+use std::ops::{ControlFlow, Range};
+
+use rmm_edit::{Background, Composer, Cue, Event, Excerpt, Selection, Splicer};
+use rmm_packet::{Attributes, Channels, Checksum, Clock, Draft, Moment, Packet, Source};
+use rmm_stream::{Retimer, Saboteur, StreamFaults, TimeEvent};
+
+use crate::codecs::with_checksums;
+
+#[derive(Clone)]
+struct File<'a>(&'a [u8]);
+
+impl Source for File<'_> {
+    fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
+        buf.copy_from_slice(&self.0[offset as usize..][..buf.len()]);
+        Ok(Vec::new())
+    }
+}
+
+fn assert_is_packets(file: &[u8]) {
+    assert_eq!(Packet::all(file).map(|it| it.bytes().len()).sum::<usize>(), file.len());
+}
+
+/// The input is a recording, a capture file, and a time as a user types it. Its last byte makes the choices.
+pub fn edits(input: &[u8]) {
+    rmm_pcap::read(input, |_| ControlFlow::Continue(())).ok();
+    let (file, choice) = (with_checksums(input), input.last().copied().unwrap_or(0));
+    let moment = String::from_utf8_lossy(input).parse().unwrap_or(Moment::After(i64::from(choice) << 18));
+    let size = file.len() as u64;
+    let cues =
+        [Cue::at_time(&File(&file), size, moment), Cue::at_offset(&File(&file), size, size * u64::from(choice) / 256)];
+    assert!(cues.into_iter().flatten().flatten().all(|cue| cue.offset < size));
+    compose(&file, choice);
+    shift(&file, choice);
+    cut(&file, choice, moment);
+}
+
+fn compose(file: &[u8], choice: u8) {
+    let (mut before, mut out, joined) = (Background::default(), Vec::new(), usize::from(choice % 4));
+    Packet::all(file).take(joined).for_each(|packet| before.take(packet));
+    let mut composer = Composer::new(before, true);
+    for packet in Packet::all(file).skip(joined) {
+        composer.take(packet, &mut out);
+        (choice > 127).then(|| composer.mark(Event { text: "mark".into(), counter: None }, &mut out));
+    }
+    composer.finish(&mut out);
+    assert_is_packets(&out);
+}
+
+fn shift(file: &[u8], choice: u8) {
+    let (mut retimer, mut saboteur, mut faults, mut out) =
+        (Retimer::default(), Saboteur::default(), StreamFaults::default(), Vec::new());
+    (retimer.counter, retimer.time) = (i64::from(choice) << 40, i64::from(choice.cast_signed()) << 55);
+    faults.time_event = [TimeEvent::Midnight, TimeEvent::NewYear, TimeEvent::LeapSecond][usize::from(choice % 3)];
+    (faults.time_events, faults.bad_checksum_percent) = (1, 50.0);
+    for packet in Packet::all(file) {
+        saboteur.take(packet, &faults);
+        let mut draft = Draft::of(packet, &mut out);
+        retimer.apply(&mut draft);
+        assert_eq!(draft.packet().checksum() == Checksum::Wrong, packet.checksum() == Checksum::Wrong);
+    }
+    assert_is_packets(&out);
+}
+
+fn cut(file: &[u8], choice: u8, moment: Moment) -> Option<()> {
+    let (first, removed) =
+        (Packet::all(file).find_map(|it| Some((it, Clock::starting_with(it)?)))?, 2 + u16::from(choice % 2));
+    let (channels, mut out) = (Channels::AllBut([removed].into()), Vec::new());
+    let selection = Selection { from: (choice > 127).then_some(moment), to: None, channels, keeps_user_defined: false };
+    let mut excerpt = Excerpt::new(selection, first, Splicer::for_file(), jiff::civil::DateTime::ZERO).ok()?;
+    Packet::all(file).try_for_each(|packet| excerpt.take(packet, &mut out)).ok()?;
+    excerpt.finish(&mut out).ok()?;
+    assert_is_packets(&out);
+    let setup = Packet::first(&out).filter(Packet::is_setup).unwrap();
+    let text = &setup.body()[4..];
+    assert!(rmm_packet::tmats::is_xml(text) || Attributes::parse(text).is_original == Some(false));
+    assert!(Packet::all(&out).all(|it| it.is_setup() || it.header.stamp.channel != removed));
+    Some(())
+}

@@ -1,0 +1,120 @@
+//! `rmm cut`.
+
+use serde_json::json;
+
+use crate::support::*;
+
+fn with(packets: &[Vec<u8>]) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.write("a.ch10", packets.concat());
+    scratch
+}
+
+fn cut(scratch: &Scratch, options: &str) -> Ran {
+    let _ = std::fs::remove_file(scratch.path("b.ch10"));
+    scratch.rmm(["cut", "a.ch10", "b.ch10"].into_iter().chain(options.split_whitespace()))
+}
+
+#[test]
+fn a_cut_is_annotated_and_has_just_the_chosen_packets() {
+    let packets = small_flight(4);
+    let scratch = with(&packets);
+    let expected: Vec<_> = [&packets[12..13], &packets[18..29]].concat().into_iter().filter(|it| it[2] != 3).collect();
+    for range in ["--from +1.5 --to +2.5 --without 3", "--from 10:00:01.5 --to 100-10:00:02.5 --channels 2"] {
+        assert_has(&cut(&scratch, range).ok().stdout, "Channels kept: 0, 1, 2\nChannels removed: 3.");
+        let file = scratch.read("b.ch10");
+        assert!(whole_packets(&file)[1..=expected.len()] == expected && types(&file)[expected.len() + 1..] == [3, 3]);
+    }
+    let text = scratch.rmm(["inspect", "b.ch10", "--tmats"]).ok().stdout;
+    assert_has(&text, "R-1\\RI3:N;\r\nR-1\\RI6:");
+    assert_has(
+        &text,
+        "R-1\\CHE-1:T;R-1\\TK1-2:3;R-1\\CHE-2:F;\r\nR-1\\COM:original recording change-removed channel-3;",
+    );
+    let [source, part] = ["a.ch10", "b.ch10"].map(|name| scratch.rmm(["inspect", name, "--json"]).ok().json());
+    assert_eq!(
+        [&source["original"], &part["original"], &part["removed_channels"]],
+        [&json!(true), &json!(false), &json!([3])]
+    );
+    let date = jiff::civil::DateTime::strptime("%m-%d-%Y-%H-%M-%S", part["modified"].as_str().unwrap()).unwrap();
+    assert!(date.year() >= 2024 && scratch.read("a.ch10") == packets.concat());
+
+    scratch.rmm(["image", "create", "v.img", "b.ch10"]).ok();
+    scratch.rmm(["cut", "v.img", "c.ch10", "--name", "1", "--channels", "1"]).ok();
+    assert_has(&scratch.rmm(["inspect", "c.ch10"]).stdout, ". Channels removed: 2, 3.");
+}
+
+#[test]
+fn no_byte_of_a_removed_channel_is_left_wherever_it_hides() {
+    const SECRET: &[u8; 8] = b"SECRET!!";
+    let (mut packets, secrets) = (small_flight(1), SECRET.repeat(4));
+    let mut stale_filler = summed_packet(
+        2,
+        0x21,
+        5,
+        950,
+        &secrets[..].iter().enumerate().map(|(n, it)| if n < 8 { 1 } else { *it }).collect::<Vec<_>>(),
+    );
+    // Its data are the first eight bytes of its body.
+    (stale_filler[8], stale_filler[22]) = (8, stale_filler[22] - 24);
+    packets.extend([summed_packet(3, 0x21, 5, 950, &secrets), stale_filler.clone()]);
+    packets.extend([(0x00, 1), (0x04, 2)].map(|(data_type, n)| summed_packet(0, data_type, n, 950, &secrets)));
+    let scratch = with(&packets);
+    assert_eq!(scratch.faults_in(&packets.concat()), [""; 0]);
+    assert_eq!(cut(&scratch, "--without 3 --json").ok().json()["removed_user_defined"], 2);
+    assert!(!holds(&scratch.read("b.ch10"), SECRET) && scratch.faults_in(&scratch.read("b.ch10")).is_empty());
+    cut(&scratch, "--without 3 --keep-user-defined").ok();
+    assert_eq!(types(&scratch.read("b.ch10"))[7..], [0x21, 0, 4, 3, 3]);
+
+    // A kept channel's packet, whose end was overwritten by one of the removed channel's or by its remains.
+    for (victim, tail) in
+        [(summed_packet(2, 0x21, 6, 960, &[0; 64]), &packets[12]), (data_packet(2, 960, 64), &secrets.repeat(3))]
+    {
+        scratch.write("a.ch10", [&packets.concat(), &victim[..40], tail, &packets[1]].concat());
+        cut(&scratch, "--without 3").fails(1, "damaged bytes of a.ch10 are left out");
+        assert!(!holds(&scratch.read("b.ch10"), SECRET));
+    }
+}
+
+#[test]
+fn a_slip_makes_no_file_and_replaces_none() {
+    let packets = small_flight(2);
+    let scratch = with(&packets);
+    for (options, code, error) in [
+        ("--without 33", 1, "it has no channel 33"),
+        ("--channels 2,4", 1, "it has no channel 4"),
+        ("--without 1", 1, "channel 1 gives the recording its time"),
+        ("--without 0", 1, "channel 0 has the setup record"),
+        ("--without 2-3", 1, "no data in that range"),
+        ("--from 11:00", 1, "no data in that range"),
+        ("--from +2 --to +1", 1, "ends before it begins"),
+        ("--from noon", 2, "expected a time such as"),
+        ("--channels 3-2", 2, "expected channel numbers"),
+    ] {
+        cut(&scratch, options).fails(code, error);
+        assert_eq!(scratch.names("."), ["a.ch10"], "{options}");
+    }
+    scratch.rmm(["cut", "a.ch10", "a.ch10", "--to", "+1"]).fails(1, "a.ch10 exists");
+    assert_eq!(scratch.read("a.ch10"), packets.concat());
+    for (file, error) in
+        [(packets[1..].concat(), "a sound setup record"), (flight(2, 1, 8).concat(), "no packet of it gives a time")]
+    {
+        scratch.write("a.ch10", file);
+        cut(&scratch, "").fails(1, error);
+    }
+}
+
+#[test]
+fn damage_counts_only_near_the_range_and_a_cut_end_is_a_warning() {
+    let mut packets = small_flight(9);
+    packets[5][100] ^= 1;
+    packets.last_mut().unwrap().truncate(50);
+    let scratch = with(&packets);
+    assert_has(&cut(&scratch, "--from +5").ok().stderr, "warning: a.ch10 ends 50 bytes into a packet");
+    cut(&scratch, "--without 3").ok();
+    cut(&scratch, "--to +1").fails(
+        1,
+        &format!("428 damaged bytes of a.ch10 are left out, the first at byte {}", packets[..5].concat().len()),
+    );
+    assert_eq!(scratch.faults_in(&scratch.read("b.ch10")), ["sequence-gap"]);
+}

@@ -1,0 +1,71 @@
+//! The recorder profile: passing live data on.
+
+use std::io::Read;
+
+use crate::support::*;
+
+fn reader(telnet: &mut Telnet) -> std::net::TcpStream {
+    telnet.expect(&[(".PUBLISH_TCP START 0", "")]);
+    let reader = connect(telnet.ask(".PUBLISH_TCP")[5..].parse::<u16>().unwrap());
+    wait_until("the reader is listed", || telnet.ask(".PUBLISH_TCP").lines().count() == 2);
+    reader
+}
+
+#[test]
+fn live_data_are_passed_on_recording_or_not_and_a_newcomer_gets_the_setup_first() {
+    let ((_scratch, server, mut telnet, socket), packets, late) = (publishing(&[]), small_flight(1), udp());
+    send_datagrams(&server, &udp(), &format_1(&packets[..4], 0));
+    packets[..4].iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 3 0 2", place(&late)), "")]);
+    let mut reader = reader(&mut telnet);
+    assert!(holds(&record(&server, "a", &packets[4..6]), &packets[4..6].concat()));
+    packets[4..6].iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+
+    let (expected, mut got) = ([&packets[..1], &packets[4..6]].concat().concat(), Vec::new());
+    (&mut reader).take(expected.len() as u64).read_to_end(&mut got).unwrap();
+    assert_eq!(got, expected);
+    got.clear();
+    wait_until("Format 3 is sent before its datagram is full", || {
+        got.extend(waiting_datagrams(&late).iter().flat_map(|datagram| &datagram[8..]));
+        got == [&packets[0][..], &packets[4]].concat()
+    });
+}
+
+#[test]
+fn a_replay_takes_the_place_of_live_data_until_it_ends() {
+    let (old, packets) = (flight(2, 9000, 100), small_flight(1));
+    let (_scratch, server, mut telnet, socket) = publishing(&[("old", &old.concat())]);
+    telnet.expect(&[(".PLAY old 0.01", "")]);
+    old[..2].iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    send_packets(&server, &packets[..4]);
+    telnet.expect(&[(".STOP", "")]);
+    send_packets(&server, &packets[4..5]);
+    [0, 4].into_iter().for_each(|n| assert_eq!(next_packet(&socket), packets[n]));
+}
+
+#[test]
+fn a_recorder_that_publishes_to_itself_dubs_a_file_once() {
+    let packets = small_flight(1);
+    let (_scratch, server, mut telnet, socket) = publishing(&[("a", &packets.concat())]);
+    let own = format!(".PUBLISH START 127.0.0.1 {} ALL", server.port("stream"));
+    telnet.expect(&[(&own, ""), (".RECORD b", ""), (".DUB a FULL", "")]);
+    telnet.wait_for_state("05");
+    wait_until("the replay is in", || telnet.count("PACKETS") == 12);
+    waiting_datagrams(&socket);
+    send_packets(&server, &[data_packet(7, 0, 8)]);
+    while next_packet(&socket) != data_packet(7, 0, 8) {}
+    telnet.expect(&[(".STOP", "")]);
+    assert_eq!(server.file("b"), [packets.concat(), data_packet(7, 0, 8)].concat());
+}
+
+#[test]
+fn a_reader_that_does_not_read_costs_the_recording_nothing_and_is_warned_of() {
+    let (scratch, packets) = (Scratch::with_files("64MiB", &[]), vec![data_packet(2, 0, 400_000); 100]);
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let mut telnet = server.telnet();
+    let _reader = reader(&mut telnet);
+    assert!(record(&server, "a", &packets) == packets.concat());
+    server.wait_for_log("reads too slowly, and misses packets");
+    telnet.expect(&[(".HEALTH 0", "0 00000200 RMM Outgoing data lost")]);
+    assert_has(&telnet.bytes(), "UNSENT ");
+}
