@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import math
 import multiprocessing
 import os
 import socket
@@ -15,7 +16,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from harness import MIB, RMM, Telnet, cpu_seconds, machine, peak_memory, run, serving
+from harness import MIB, RMM, Module, Telnet, cpu_seconds, machine, peak_memory, run, serving
 
 UDP_SEGMENT, UDP_GRO, SO_RCVBUFFORCE, SO_TIMESTAMPNS = 103, 104, 33, 35
 DATAGRAM, RUN, PER_PACKET = 1472, 1464, 11
@@ -62,16 +63,24 @@ def listening() -> socket.socket:
     return receiver
 
 
-def plain_recorder(receiver: socket.socket, path: Path, onward: int | None, results: Connection) -> None:
+def plain_recorder(receiver: socket.socket, path: Path, results: Connection) -> None:
     """Checks nothing, and syncs once."""
     with path.open("wb", buffering=MIB) as file:
         while datagram := receiver.recv(DATAGRAM):
-            if onward:
-                receiver.sendto(datagram, ("127.0.0.1", onward))
             file.write(datagram[8:])
         file.flush()
         os.fsync(file.fileno())
     results.send(time.process_time())
+
+
+def plain_relay(receiver: socket.socket, ports: list[int], results: Connection) -> None:
+    """Sends each run of datagrams on as it comes, with one system call in and one out to each port."""
+    receiver.setsockopt(socket.IPPROTO_UDP, UDP_GRO, 1)
+    receiver.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, DATAGRAM)
+    while datagrams := receiver.recv(1 << 16):
+        for port in ports:
+            receiver.sendto(datagrams, ("127.0.0.1", port))
+    results.send(None)
 
 
 def display(receiver: socket.socket, results: Connection) -> None:
@@ -109,50 +118,75 @@ def receiving(work: Callable[..., None], *arguments: object) -> Iterator[tuple[i
 
 
 def delays(sent: list[int], came: list[int]) -> list[float]:
-    """In milliseconds and in order of size, if all have come."""
-    return sorted((end - start) / 1e6 for start, end in zip(sent, came, strict=True)) if len(sent) == len(came) else []
+    """Those of half of the packets, of 99% and of all, in milliseconds. They are endless unless all have come."""
+    if len(sent) != len(came):
+        return [math.inf] * 3
+    times = sorted((end - start) / 1e6 for start, end in zip(sent, came, strict=True))
+    return [times[len(times) // 2], times[len(times) * 99 // 100], times[-1]]
 
 
-def shown(times: list[float]) -> str:
-    if not times:
-        return "NOT ALL CAME"
-    half, most = times[len(times) // 2], times[len(times) * 99 // 100]
-    return f"half within {half:.2f} ms, 99% within {most:.2f} ms, all within {times[-1]:.1f} ms"
+def stolen_seconds() -> float:
+    """The time for which a hypervisor has kept this machine's processors from it."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
-def record(folder: Path, gigabits: float, seconds: float, passes_on: bool) -> bool:
-    image, plain, sent, peer_sent = folder / "v.img", folder / "plain", list[int](), list[int]()
+@contextmanager
+def recording(folder: Path, gigabits: float, seconds: float) -> Iterator[tuple[Module, Telnet]]:
+    image = folder / "v.img"
+    image.unlink(missing_ok=True)
     run(RMM, "image", "create", image, "--size", str(int(gigabits * 1e9 * seconds / 8) // MIB * MIB + 64 * MIB))
-    with serving(image, folder, "--profile", "recorder", "--stream-port", "0") as module, receiving(display) as onward:
+    with serving(image, folder, "--profile", "recorder", "--stream-port", "0") as module:
         telnet = Telnet(module.telnet)
         telnet.ask(".RECORD")
-        if passes_on:
-            telnet.ask(f".PUBLISH START 127.0.0.1 {onward[0]} ALL")
-        size, rate, expected = send(module.stream, gigabits * 1e9, seconds, sent)
-        _, closing = telnet.ask(".STOP")
-        counts, (passed_on, came) = telnet.ask(".STREAM")[0].split()[:-1], onward[1]()
-        used, memory = cpu_seconds(module.pid), peak_memory(module.pid)
-    run(RMM, "image", "extract", image, folder / "out")
-    image.unlink()
-    [copy] = [path for path in (folder / "out").rglob("*") if path.is_file()]
-    with copy.open("rb") as opened:
-        is_whole = hashlib.file_digest(opened, "sha256").hexdigest() == expected
-    copy.unlink()
-    with receiving(display) as onward, receiving(plain_recorder, plain, onward[0] if passes_on else None) as peer:
-        send(peer[0], gigabits * 1e9, seconds, peer_sent)
-        peer_used, peer_came = peer[1](), onward[1]()[1]
-    print(f"Recording {rate:.3f} Gbit/s for {seconds:g} s: the file is {'whole' if is_whole else 'NOT WHOLE'}.")
-    print(f"  {' '.join(counts).lower()}; .STOP took {closing * 1000:.0f} ms; peak memory {memory:.0f} MiB")
-    print(
-        f"  CPU {used:.1f} s, {used / peer_used:.2f} times a Python loop, which kept {plain.stat().st_size / size:.2%}"
-    )
-    plain.unlink()
-    if not passes_on:
-        return is_whole and rate >= 1
-    ours = delays(sent, came) if passed_on == expected else []
-    print(f"  Passed on meanwhile: {shown(ours)}. Goal: 99% within {LIVE_GOAL_MS} ms.")
-    print(f"  The Python loop: {shown(delays(peer_sent, peer_came))}.")
-    return is_whole and rate >= 1 and bool(ours) and ours[len(ours) * 99 // 100] < LIVE_GOAL_MS
+        yield module, telnet
+
+
+def stop(module: Module, telnet: Telnet, rate: float, expected: str) -> tuple[bool, float]:
+    """Says whether all that was sent is in the file, and gives the recorder's CPU time."""
+    _, closing = telnet.ask(".STOP")
+    counts, used, memory = telnet.ask(".STREAM")[0].split()[:-1], cpu_seconds(module.pid), peak_memory(module.pid)
+    url = f"ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:{module.ftp}/1"
+    is_whole = run("sh", "-c", f"curl -sS {url} | sha256sum").startswith(expected)
+    print(f"  At {rate:.3f} Gbit/s, the file is {'whole' if is_whole else 'NOT WHOLE'}: {' '.join(counts).lower()}")
+    print(f"  .STOP took {closing * 1000:.0f} ms; peak memory {memory:.0f} MiB; CPU {used:.1f} s")
+    return is_whole and rate >= 1, used
+
+
+def record(folder: Path, gigabits: float, seconds: float) -> bool:
+    print(f"Recording for {seconds:g} s:")
+    with recording(folder, gigabits, seconds) as (module, telnet):
+        size, rate, expected = send(module.stream, gigabits * 1e9, seconds, [])
+        is_good, used = stop(module, telnet, rate, expected)
+    with receiving(plain_recorder, folder / "plain") as (port, result):
+        send(port, gigabits * 1e9, seconds, [])
+        ratio, kept = used / result(), (folder / "plain").stat().st_size / size
+    print(f"  That CPU time is {ratio:.2f} times a Python loop's, which kept {kept:.2%}")
+    return is_good
+
+
+def pass_on(folder: Path, gigabits: float, seconds: float) -> bool:
+    print(f"Recording in {folder.parent} and passing on for {seconds:g} s:")
+    sent, peer_sent = list[int](), list[int]()
+    with recording(folder, gigabits, seconds) as (module, telnet), receiving(display) as (port, result):
+        telnet.ask(f".PUBLISH START 127.0.0.1 {port} ALL")
+        before = stolen_seconds()
+        _, rate, expected = send(module.stream, gigabits * 1e9, seconds, sent)
+        stolen, (digest, came) = stolen_seconds() - before, result()
+        is_good, ours = stop(module, telnet, rate, expected)[0] and digest == expected, delays(sent, came)
+    # The relay feeds a recorder too, so that the machine has the same writing to do.
+    with (
+        recording(folder, gigabits, seconds) as (module, _),
+        receiving(display) as (port, result),
+        receiving(plain_relay, [port, module.stream]) as (relay, end_relay),
+    ):
+        send(relay, gigabits * 1e9, seconds, peer_sent)
+        end_relay()
+        theirs = delays(peer_sent, result()[1])
+    for name, (half, most, worst) in (("Passed on", ours), ("A plain relay", theirs)):
+        print(f"  {name}: half within {half:.2f} ms, 99% within {most:.2f} ms, all within {worst:.1f} ms")
+    print(f"  For 99% that is {ours[1] / theirs[1]:.2f} times the relay's. Goal: {LIVE_GOAL_MS} ms.")
+    print(f"  The hypervisor took {stolen:.2f} s of the processors' time meanwhile.")
+    return is_good and ours[1] < LIVE_GOAL_MS
 
 
 def lateness(count: int, start: Callable[[int], object]) -> list[float]:
@@ -192,18 +226,21 @@ def replay(folder: Path, seconds: float) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["replay", "record", "live"], help="replay, record or live")
+    parser.add_argument("parts", nargs="*", help="replay, record, live or live-in-memory; by default all")
     parser.add_argument("--gigabits", type=float, default=1.01, help="of packets, without the headers around them")
     parser.add_argument("--seconds", type=float, default=10)
     options = parser.parse_args()
     print(machine())
-    with tempfile.TemporaryDirectory(dir="target") as name:
-        parts: dict[str, Callable[[], bool]] = {
-            "replay": lambda: replay(Path(name), options.seconds),
-            "record": lambda: record(Path(name), options.gigabits, options.seconds, passes_on=False),
-            "live": lambda: record(Path(name), options.gigabits, options.seconds, passes_on=True),
-        }
-        results = [parts[part]() for part in options.parts]
+    parts: dict[str, tuple[str, Callable[[Path], bool]]] = {
+        "replay": ("target", lambda folder: replay(folder, options.seconds)),
+        "record": ("target", lambda folder: record(folder, options.gigabits, options.seconds)),
+        "live": ("target", lambda folder: pass_on(folder, options.gigabits, options.seconds)),
+        "live-in-memory": ("/dev/shm", lambda folder: pass_on(folder, options.gigabits, options.seconds)),
+    }
+    results = []
+    for place, work in (parts[part] for part in options.parts or parts):
+        with tempfile.TemporaryDirectory(dir=place) as name:
+            results.append(work(Path(name)))
     return 0 if all(results) else 1
 
 

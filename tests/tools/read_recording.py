@@ -35,8 +35,15 @@ def indexed(data: bytes, packets: dict[int, Any]) -> list[int] | None:
         while True:
             *nodes, previous = (struct.unpack("<Q", entry[-8:])[0] for entry in entries(root, False))
             for entry in (entry for node in nodes for entry in entries(node, True)):
-                (counter,), (channel, kind, offset) = struct.unpack("<Q", entry[:8]), struct.unpack("<HBxQ", entry[-12:])
-                if (packets[offset].channel_id, packets[offset].data_type, packets[offset].rtc) != (channel, kind, counter):
+                (counter,), (channel, kind, offset) = (
+                    struct.unpack("<Q", entry[:8]),
+                    struct.unpack("<HBxQ", entry[-12:]),
+                )
+                if (packets[offset].channel_id, packets[offset].data_type, packets[offset].rtc) != (
+                    channel,
+                    kind,
+                    counter,
+                ):
                     return None
                 found.append(offset)
             if previous == root:

@@ -20,7 +20,7 @@ pub enum Urgency {
     Replay,
     /// From a TCP sender, which may be pouring out a file.
     Relayed,
-    /// From a UDP sender, which has spread it already.
+    /// From a UDP sender, which has spread it already. Only a packet that is a burst by itself is spread again.
     Live,
 }
 
@@ -39,6 +39,13 @@ impl Pacer {
         self.average
     }
 
+    /// To be called before the datagrams of each packet.
+    pub fn begin_packet(&mut self, urgency: Urgency) {
+        if urgency == Urgency::Live {
+            self.used = -BURST;
+        }
+    }
+
     /// How long a datagram of `length` bytes should wait, if it is `late` already.
     pub fn wait(&mut self, length: usize, now: Duration, late: Duration, urgency: Urgency) -> Duration {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.last, now)).as_secs_f64();
@@ -47,7 +54,7 @@ impl Pacer {
         let rate = GENTLE_RATE.max(2.0 * self.average) * (late.as_secs_f64() / doubling).min(20.0).exp2();
         let least = if urgency == Urgency::Replay { length as f64 * GIGABIT_SECONDS_PER_BYTE } else { 0.0 };
         let gap = least.max(1.0 / rate);
-        self.used = (self.used - elapsed / gap).clamp(0.0, BURST + 1.0) + 1.0;
+        self.used = (self.used - elapsed / gap).clamp(self.used.min(0.0), BURST + 1.0) + 1.0;
         Duration::from_secs_f64((self.used - BURST).max(0.0) * gap)
     }
 }
@@ -62,6 +69,7 @@ mod tests {
         let send = |due: f64| {
             let due = Duration::from_secs_f64(due / 1000.0);
             now = now.max(due);
+            pacer.begin_packet(urgency);
             now += pacer.wait(1472, now, now - due, urgency);
             (due.as_secs_f64() * 1000.0, now.as_secs_f64() * 1000.0)
         };
@@ -80,7 +88,7 @@ mod tests {
         let every = |micros: f64, count| (0..count).map(move |n| f64::from(n) * micros / 1000.0);
         let late = |times: &[(f64, f64)]| times.iter().filter(|(due, sent)| sent - due > 1.0).count();
         assert_eq!(late(&sent(every(30.0, 100_000), Urgency::Replay)[50_000..]), 0);
-        assert!(late(&sent(every(11.0, 900_000), Urgency::Live)) < 9000);
+        assert_eq!(late(&sent(every(11.0, 100_000), Urgency::Live)), 0);
         let full = sent(every(0.0, 200_000), Urgency::Replay);
         assert!((1170.0..1190.0).contains(&(full[199_999].1 - full[100_000].1)));
     }

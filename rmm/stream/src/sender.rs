@@ -59,6 +59,7 @@ impl Sender {
 
     pub fn take(&mut self, load: Load<'_>, Terms { faults, late, urgency }: Terms<'_>, link: &mut impl Link) {
         let start = link.now();
+        self.pacer.begin_packet(urgency);
         let mut send = |datagram: &[u8]| {
             let now = link.now();
             link.send_after(self.pacer.wait(datagram.len(), now, late + (now - start), urgency), datagram);
