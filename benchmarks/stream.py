@@ -109,7 +109,7 @@ def receiving(work: Callable[..., None], *arguments: object) -> Iterator[tuple[i
         ours, theirs = multiprocessing.Pipe()
         multiprocessing.Process(target=work, args=(receiver, *arguments, theirs), daemon=True).start()
 
-        def result() -> Any:
+        def result() -> object:
             while not ours.poll(0.3):
                 receiver.sendto(b"", receiver.getsockname())
             return ours.recv()

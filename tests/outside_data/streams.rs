@@ -19,6 +19,9 @@ fn is_data(packet: &[u8]) -> bool {
     packet[15] >= 8 && packet[15] != 0x11
 }
 
+/// By a packet's channel and time.
+type IsKept<'a> = &'a dyn Fn(u16, i64) -> bool;
+
 /// A file that was made from `source`, and the data packets that it must have. A loop names none, and has no index.
 struct Made {
     name: String,
@@ -69,7 +72,7 @@ fn cuts_of_real_recordings_have_the_expected_packets_and_a_right_index() {
         let times: Vec<_> = packets.iter().filter_map(&mut time).collect();
         let (middle, first) = (times[times.len() / 2].max(0), channel(&data[0]));
         let (from, id) = (format!("+{}.{:07}", middle / 10_000_000, middle % 10_000_000), first.to_string());
-        let choices: [(&[&str], &dyn Fn(u16, i64) -> bool); 4] = [
+        let choices: [(&[&str], IsKept<'_>); 4] = [
             (&["--without", &id], &|channel, _| channel != first),
             (&["--channels", &id], &|channel, _| channel == first),
             (&["--from", &from], &|_, time| time >= middle),

@@ -5,21 +5,21 @@ import json
 import struct
 import sys
 from pathlib import Path
-from typing import Any
 
 from chapter10 import C10
+from chapter10.packet import Packet
 
 INDEX, EVENTS, TIME = 0x03, 0x02, 0x11
 # MIL-STD-1553, discretes, messages, UART, Ethernet and events.
 WITH_MESSAGES = (0x19, 0x29, 0x30, 0x50, 0x68, 0x69, EVENTS)
 
 
-def stamps(packet: Any) -> list[int]:
+def stamps(packet: Packet) -> list[int]:
     """Each message's time stamp, less the packet's counter."""
     return [message.ipts - packet.rtc for message in packet if getattr(message, "ipts", None) is not None]
 
 
-def indexed(data: bytes, packets: dict[int, Any]) -> list[int] | None:
+def indexed(data: bytes, packets: dict[int, Packet]) -> list[int] | None:
     """The offsets that the index leads to from the file's last packet. None if they are not all right."""
 
     def entries(offset: int, is_node: bool) -> list[bytes]:
@@ -53,7 +53,7 @@ def indexed(data: bytes, packets: dict[int, Any]) -> list[int] | None:
         return None
 
 
-def read(path: str) -> dict[str, Any]:
+def read(path: str) -> dict[str, object]:
     data, packets, rows, offset = Path(path).read_bytes(), {}, [], 0
     for packet in C10(path):
         body = data[offset + 24 :][: packet.data_length]
