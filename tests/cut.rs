@@ -21,7 +21,10 @@ fn a_cut_is_annotated_and_has_just_the_chosen_packets() {
     let scratch = with(&packets);
     let expected: Vec<_> = [&packets[12..13], &packets[18..29]].concat().into_iter().filter(|it| it[2] != 3).collect();
     for range in ["--from +1.5 --to +2.5 --without 3", "--from 10:00:01.5 --to 100-10:00:02.5 --channels 2"] {
-        assert_has(&cut(&scratch, range).ok().stdout, "Channels kept: 0, 1, 2\nChannels removed: 3.");
+        assert_has(
+            &cut(&scratch, range).ok().stdout,
+            "01.600 to 100-10:00:02.400\nChannels kept: 0, 1, 2\nChannels removed: 3.",
+        );
         let file = scratch.read("b.ch10");
         assert!(whole_packets(&file)[1..=expected.len()] == expected && types(&file)[expected.len() + 1..] == [3, 3]);
     }
@@ -77,6 +80,25 @@ fn no_byte_of_a_removed_channel_is_left_wherever_it_hides() {
 }
 
 #[test]
+fn a_packet_that_carries_a_removed_channels_is_left_out() {
+    let mut packets = small_flight(1);
+    packets.push(packet(2, 0x21, 1000, &[&[0; 8], &packets[3][..]].concat()));
+    let scratch = with(&packets);
+    cut(&scratch, "--without 3").fails(1, "since a removed channel's packet is in them: 1");
+    assert!(!holds(&scratch.read("b.ch10"), &packets[3][24..]));
+    cut(&scratch, "--without 3 --to +1").ok();
+}
+
+#[test]
+fn damage_that_begins_long_before_the_range_and_reaches_into_it_is_an_error() {
+    let mut packets = small_flight(12);
+    packets[12..90].iter_mut().for_each(|packet| packet.fill(7));
+    let scratch = with(&packets);
+    cut(&scratch, "--from +7").fails(1, "damaged bytes of a.ch10 are left out");
+    cut(&scratch, "--from +11").ok();
+}
+
+#[test]
 fn a_slip_makes_no_file_and_replaces_none() {
     let packets = small_flight(2);
     let scratch = with(&packets);
@@ -87,6 +109,7 @@ fn a_slip_makes_no_file_and_replaces_none() {
         ("--without 0", 1, "channel 0 has the setup record"),
         ("--without 2-3", 1, "no data in that range"),
         ("--from 11:00", 1, "no data in that range"),
+        ("--to 1:00", 1, "give the day too"),
         ("--from +2 --to +1", 1, "ends before it begins"),
         ("--from noon", 2, "expected a time such as"),
         ("--channels 3-2", 2, "expected channel numbers"),

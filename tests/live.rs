@@ -69,3 +69,35 @@ fn a_reader_that_does_not_read_costs_the_recording_nothing_and_is_warned_of() {
     telnet.expect(&[(".HEALTH 0", "0 00000200 RMM Outgoing data lost")]);
     assert_has(&telnet.bytes(), "UNSENT ");
 }
+
+#[test]
+fn one_who_gets_only_part_of_a_stream_gets_none_of_its_index() {
+    let own = |data_type, sequence| summed_packet(0, data_type, sequence, 0, &[0; 4]);
+    let packets = [small_flight(1)[..3].to_vec(), vec![own(3, 1), own(0, 2)]].concat();
+    let ((_scratch, server, mut telnet, whole), [part, late]) =
+        (publishing(&[("a", &packets.concat())]), [udp(), udp()]);
+    let without_index = |socket, start: &[Vec<u8>]| {
+        start.iter().chain([&own(0, 1)]).for_each(|it| assert_eq!(next_packet(socket), *it))
+    };
+    telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 0 1", place(&part)), "")]);
+    send_packets(&server, &packets[..2]);
+    packets[..2].iter().for_each(|packet| assert_eq!(next_packet(&whole), *packet));
+    telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 ALL", place(&late)), "")]);
+    send_packets(&server, &packets[2..]);
+    packets[2..].iter().for_each(|packet| assert_eq!(next_packet(&whole), *packet));
+    without_index(&part, &packets[..2]);
+    without_index(&late, &[packets[0].clone(), packets[2].clone()]);
+    telnet.expect(&[(".ASSIGN 3 9", ""), (".PLAY a FULL", "")]);
+    without_index(&whole, &packets[..3]);
+}
+
+#[test]
+fn a_destination_over_tcp_that_goes_away_is_a_warning() {
+    let ((_scratch, server, mut telnet, _), listener) =
+        (publishing(&[]), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    telnet.expect(&[(&format!(".PUBLISH_TCP START 127.0.0.1 {}", listener.local_addr().unwrap().port()), "")]);
+    send_packets(&server, &small_flight(1));
+    listener.accept().unwrap().0.read_exact(&mut [0]).unwrap();
+    server.wait_for_log("gets no more");
+    telnet.expect(&[(".HEALTH 0", "0 00000200 RMM Outgoing data lost")]);
+}

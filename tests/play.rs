@@ -156,8 +156,8 @@ fn tshark_finds_even_segments_that_are_spread_out_and_its_own_files_are_read() {
     assert!(rows.windows(90).all(|run| run[89][0] - run[0][0] > 0.01), "more than a receiver's buffer in 10 ms");
 
     scratch.run("editcap", ["-F", "pcapng", "p.pcap", "p.pcapng"]).ok();
-    scratch.rmm(["capture", "p.pcapng", "b.ch10"]).ok();
-    assert!(scratch.read("b.ch10") == packets.concat());
+    assert_has(&scratch.rmm(["capture", "p.pcapng", "b.ch10"]).ok().stderr, "gaps in its sequence numbers: 1");
+    assert!(scratch.read("b.ch10").starts_with(&packets.concat()));
     scratch.run("editcap", ["-s", "200", "p.pcap", "short.pcap"]).ok();
     scratch.rmm(["capture", "short.pcap", "c.ch10"]).fails(1, "345 frames of short.pcap were not captured whole");
 }

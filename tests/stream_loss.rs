@@ -121,8 +121,28 @@ fn health_lists_the_channels_of_the_setup_and_of_the_stream() {
         (".CRITICAL 4 200", "4 00000200 Bus ??A"),
         (".STATUS", "S 01 00 01"),
         (".CRITICAL 9 200", "E 01"),
+        (".CRITICAL 5 200", "E 02"),
         (".CRITICAL 4 0", "4 00000000 Bus ??A"),
     ]);
-    assert_eq!(telnet.job(".DECLASSIFY"), "S 12 00 00");
-    wait_until("the names are forgotten", || telnet.ask(".HEALTH") == "0 00000000 RMM");
+    record(&server, "a", &packets[2..3]);
+    assert!(!telnet.ask(".HEALTH 2").contains("missing"), "the gap was before .RECORD");
+    telnet.expect(&[(".DECLASSIFY\r\n.HEALTH", "")]);
+    assert!(!holds(&telnet.reply(), b"Bus"));
+}
+
+#[test]
+fn datagrams_that_the_kernel_has_no_room_for_are_a_loss_even_at_the_end_of_a_stream() {
+    let ((_scratch, server, mut telnet, _), socket) = (publishing(&[]), udp());
+    telnet.expect(&[(".PUBLISH STOP ALL", "")]);
+    server.signal(rustix::process::Signal::STOP);
+    // More than the 64 MiB that the buffer can have.
+    let mut datagram = [&[1, 0, 0, 0], &data_packet(2, 0, 60_000)[..]].concat();
+    for number in 0..1400u16 {
+        datagram[1..3].copy_from_slice(&number.to_le_bytes());
+        socket.send_to(&datagram, server.at("stream")).unwrap();
+    }
+    server.signal(rustix::process::Signal::CONT);
+    server.wait_for_log("overflows of the socket's buffer");
+    wait_until("the rest is in", || telnet.count("DATAGRAMS") + telnet.count("OVERFLOWS") == 1400);
+    telnet.expect(&[LOST]);
 }

@@ -43,9 +43,9 @@ pub struct Composer {
     /// How often each kind of event has occurred.
     event_counts: Vec<u16>,
     counter: u64,
-    /// What the file lacks.
-    pub lacks_setup: bool,
-    pub lacks_time: bool,
+    /// What the start of the file lacks.
+    lacks_setup: bool,
+    lacks_time: bool,
     /// Bytes of the stream that are in disabled channels, or in index packets that ours replace.
     pub left_out: u64,
 }
@@ -98,7 +98,9 @@ impl Composer {
         opening.holds_setup |= packet.is_setup();
         opening.awaits_channel_0 &= packet.header.stamp.channel != 0;
         let can_make_setup = opening.holds_setup || !opening.before.setup.packets().is_empty();
-        let has_setup = !self.lacks_setup || (can_make_setup && !opening.awaits_channel_0);
+        // A sender may put its time packet before its setup record.
+        let is_settled = !opening.awaits_channel_0 && !packet.header.stamp.data_type.is_time();
+        let has_setup = !self.lacks_setup || (can_make_setup && is_settled);
         if (opening.holds_time && has_setup && !packet.is_setup()) || opening.held.len() > MAX_HELD {
             self.open(out);
         }
@@ -109,7 +111,8 @@ impl Composer {
         let Some(Opening { before, held, events, .. }) = self.opening.take() else { return };
         let packets = || Packet::all(&held);
         if self.lacks_setup {
-            let setup = if before.setup.packets().is_empty() { first_setup(&held) } else { before.setup };
+            let is_newer = packets().find(|it| !it.header.stamp.data_type.is_time()).is_some_and(|it| it.is_setup());
+            let setup = if is_newer || before.setup.packets().is_empty() { first_setup(&held) } else { before.setup };
             let next = packets().map(|it| it.header.stamp).find(|it| it.channel == 0).map(|it| it.sequence);
             self.splicer.begin_with(setup.packets(), next.or(before.next_on_channel_0), out);
             // The file does not begin where the stream did.
@@ -119,6 +122,7 @@ impl Composer {
         }
         let next_time = packets().enumerate().find(|(_, it)| it.header.stamp.data_type.is_time());
         let earlier_time = before.time.as_deref().and_then(Packet::first).filter(|time| leads(*time, &held));
+        self.lacks_time = next_time.is_none() && earlier_time.is_none();
         let moved = next_time.filter(|(place, _)| *place > 0 && earlier_time.is_none());
         if let Some(time) = earlier_time.or(moved.map(|(_, time)| time)) {
             self.splicer.alter();
@@ -142,7 +146,6 @@ impl Composer {
             self.adopt(self.setup.attributes());
         }
         self.lacks_setup &= !packet.is_setup() || self.opening.is_none();
-        self.lacks_time &= !stamp.data_type.is_time();
         self.counter = if packet.is_setup() { self.counter } else { stamp.counter };
         let is_needed = stamp.channel == 0 || stamp.data_type.is_time();
         let is_disabled =
@@ -180,6 +183,17 @@ impl Composer {
     pub fn finish(&mut self, out: &mut Vec<u8>) {
         self.open(out);
         self.splicer.finish(out);
+    }
+
+    /// What a user must know of the finished file, each as the rest of a sentence about it.
+    pub fn flaws(&self) -> Vec<String> {
+        let gaps = self.splicer.gaps();
+        let flaws = [
+            self.lacks_setup.then(|| "has no setup record at its start, since none was at hand".into()),
+            self.lacks_time.then(|| "has no time packet before its data, since none came in time".into()),
+            (gaps > 0).then(|| format!("lacks packets; gaps in its sequence numbers: {gaps}")),
+        ];
+        flaws.into_iter().flatten().collect()
     }
 }
 

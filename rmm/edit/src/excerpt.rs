@@ -3,13 +3,17 @@
 use std::collections::BTreeSet;
 
 use jiff::civil::DateTime;
-use rmm_packet::{Channels, Clock, DataType, Draft, Moment, Packet, Stamp, is_fill};
+use memchr::memmem::Finder;
+use rmm_packet::{Channels, Clock, DataType, Draft, Header, Moment, Packet, SYNC, Stamp, is_fill};
 
 use crate::annotation::annotated;
 use crate::{MAX_SETUP, SetupRecord, Splicer};
 
 /// Packets may stand a second out of order (10.6.1.g).
 const DISORDER: i64 = 2 * Clock::SECOND;
+/// So many time packets in a row past the range are no glitch.
+const TIMES_PAST: u32 = 3;
+const SAME_TIME: i64 = 60 * Clock::SECOND;
 
 #[derive(Clone, Debug)]
 pub struct Selection {
@@ -39,6 +43,8 @@ pub enum Refusal {
     TimeChannel(u16),
     #[error("the range ends before it begins")]
     Backward,
+    #[error("the end of the range is not within it on either day; give the day too")]
+    WhichDay,
     #[error("it has no channel {0}")]
     NoSuchChannel(u16),
     #[error("it has no data in that range and those channels")]
@@ -50,6 +56,8 @@ pub struct Summary {
     /// The channels that have packets in the excerpt, and those that had some and were removed.
     pub kept: BTreeSet<u16>,
     pub removed: BTreeSet<u16>,
+    /// Of its earliest and its latest packet in the range, in ticks after the source's first time packet.
+    pub times: Option<[i64; 2]>,
     /// The user-defined and streaming configuration packets that went with them.
     pub opaque_removed: u64,
 }
@@ -62,6 +70,10 @@ pub struct Excerpt {
     clock: Clock,
     /// The time of the last packet that has a true one.
     time: i64,
+    /// The latest time of any time packet, and how many of them in a row are past the range.
+    latest: i64,
+    times_past: u32,
+    sync: Finder<'static>,
     splicer: Splicer,
     setup: SetupRecord,
     /// That record has not been written yet.
@@ -105,6 +117,9 @@ impl Excerpt {
             now,
             clock,
             time: 0,
+            latest: 0,
+            times_past: 0,
+            sync: Finder::new(&SYNC.to_le_bytes()).into_owned(),
             splicer,
             setup,
             owes_setup,
@@ -117,14 +132,34 @@ impl Excerpt {
         })
     }
 
-    /// Whether the source has come to the range.
-    pub fn is_in_range(&self) -> bool {
-        (self.range.start.saturating_sub(DISORDER)..self.range.end.saturating_add(DISORDER)).contains(&self.time)
+    /// Where the source has come to, in ticks after its first time packet.
+    pub fn time(&self) -> i64 {
+        self.time
+    }
+
+    /// Whether a packet between two at these times might have been in the range.
+    pub fn is_near(&self, one: i64, other: i64) -> bool {
+        one.min(other) < self.range.end.saturating_add(DISORDER)
+            && one.max(other) >= self.range.start.saturating_sub(DISORDER)
     }
 
     /// Whether nothing more will be kept, unless the source's time steps back.
     pub fn is_past(&self) -> bool {
-        self.time >= self.range.end.saturating_add(DISORDER)
+        self.times_past >= TIMES_PAST
+    }
+
+    /// Whether a packet that would be kept has in it a removed channel's packet of about the same time. Either it has
+    /// lost its own end, or its channel is a network that carried this very stream.
+    pub fn carries_removed(&self, packet: Packet<'_>) -> bool {
+        let (stamp, channels) = (packet.header.stamp, &self.selection.channels);
+        let is_kept =
+            channels.has(stamp.channel) && !packet.is_setup() && self.range.contains(&self.clock.time_of(&stamp));
+        let is_removed =
+            |it: Header| !channels.has(it.stamp.channel) && it.stamp.ticks_since(stamp.counter).abs() < SAME_TIME;
+        let inner = |at: usize| Header::parse(packet.bytes()[at..].first_chunk()?).ok();
+        is_kept
+            && *channels != Channels::ALL
+            && self.sync.find_iter(packet.bytes()).skip(1).filter_map(inner).any(is_removed)
     }
 
     /// Those that it keeps.
@@ -148,9 +183,13 @@ impl Excerpt {
         if !stamp.data_type.is_computer_generated() {
             self.time = time;
         }
+        if sets_clock {
+            self.latest = self.latest.max(time);
+            self.times_past = if time >= self.range.end { self.times_past.saturating_add(1) } else { 0 };
+        }
         let is_written = self.early_time.take_if(|early| *early == stamp).is_some() && self.has_begun;
         if is_written || !self.is_wanted(packet) || !self.range.contains(&time) {
-            if sets_clock && !is_written {
+            if sets_clock && !is_written && time < self.range.end {
                 self.owed_time = Some(packet.bytes().to_vec());
             }
             self.splicer.skip(stamp);
@@ -160,6 +199,8 @@ impl Excerpt {
         self.pay_debts(out);
         self.has_data |= !stamp.data_type.is_computer_generated() && !stamp.data_type.is_time();
         self.summary.kept.insert(stamp.channel);
+        self.summary.times =
+            Some(self.summary.times.map_or([time; 2], |[first, last]| [first.min(time), last.max(time)]));
         without_stale_filler(packet, |packet| _ = self.splicer.pass(packet, out));
         Ok(())
     }
@@ -190,11 +231,12 @@ impl Excerpt {
                 self.splicer.want_index();
             }
             self.described.extend(attributes.enabled.keys());
+            self.summary.kept.insert(0);
             let text = annotated(&self.setup.text(), &self.selection.channels, self.now);
             self.splicer.insert(&self.setup.with_text(&text), out);
         }
         if let Some(time) = self.owed_time.take().as_deref().and_then(Packet::first) {
-            self.summary.kept.extend([0, self.clock.channel]);
+            self.summary.kept.insert(self.clock.channel);
             without_stale_filler(time, |time| self.splicer.insert(time.bytes(), out));
         }
         self.has_begun = true;
@@ -205,6 +247,11 @@ impl Excerpt {
         self.described.extend(self.setup.attributes().enabled.keys().chain(&self.summary.removed).chain(&[0]));
         if let Some(unknown) = named.difference(&self.described).next() {
             return Err(Refusal::NoSuchChannel(*unknown));
+        }
+        // A slip such as 1:00 for 13:00 would otherwise keep everything.
+        let is_next_day = matches!(self.selection.to, Some(Moment::At(None, time)) if time < self.clock.first.time);
+        if is_next_day && self.range.end.saturating_sub(self.latest) > Moment::LEEWAY {
+            return Err(Refusal::WhichDay);
         }
         // A recording of time alone is what its user has asked for, if they named no other channel.
         let is_only_time = matches!(&self.selection.channels, Channels::Only(kept) if kept.len() <= 2);

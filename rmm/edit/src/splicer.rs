@@ -9,6 +9,8 @@ use crate::index::Index;
 struct Numbers {
     taken: Option<u8>,
     written: Option<u8>,
+    /// Numbers that the source has lacked since the last packet that was written.
+    missing: u8,
 }
 
 /// Until something is put in or left out, it passes the source on byte for byte. From then on it closes up the
@@ -19,6 +21,7 @@ pub struct Splicer {
     /// By channel.
     numbers: Vec<Numbers>,
     is_altered: bool,
+    gaps: u64,
     size: u64,
     /// `None` for a stream, which has no offsets.
     index: Option<Index>,
@@ -61,15 +64,15 @@ impl Splicer {
     /// Takes the source's next packet. Says whether it is kept.
     pub fn pass(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) -> bool {
         let stamp = packet.header.stamp;
+        self.follow(stamp);
         if stamp.data_type == DataType::INDEX {
             self.index_on(stamp.channel);
             if self.is_altered {
-                self.skip(stamp);
                 return false;
             }
         }
         let numbers = self.numbers(stamp.channel);
-        let step = numbers.taken.replace(stamp.sequence).map_or(1, |last| stamp.sequence.wrapping_sub(last));
+        let step = std::mem::take(&mut numbers.missing).wrapping_add(1);
         self.write(packet, step, out);
         self.write_index(false, out);
         true
@@ -77,8 +80,23 @@ impl Splicer {
 
     /// Leaves the source's next packet out.
     pub fn skip(&mut self, stamp: Stamp) {
-        self.numbers(stamp.channel).taken = Some(stamp.sequence);
+        self.follow(stamp);
         self.alter();
+    }
+
+    /// In a file, a gap makes the source's offsets wrong too.
+    fn follow(&mut self, stamp: Stamp) {
+        let numbers = self.numbers(stamp.channel);
+        let missing =
+            numbers.taken.replace(stamp.sequence).map_or(0, |last| stamp.sequence.wrapping_sub(last).wrapping_sub(1));
+        numbers.missing = numbers.written.map_or(0, |_| numbers.missing.wrapping_add(missing));
+        self.gaps += u64::from(missing > 0);
+        self.is_altered |= missing > 0 && self.index.is_some();
+    }
+
+    /// In the source's sequence numbers.
+    pub fn gaps(&self) -> u64 {
+        self.gaps
     }
 
     /// Puts in packets that are not the source's next ones.

@@ -43,9 +43,25 @@ fn compose(before: &[Vec<u8>], after: &[Vec<u8>]) -> Vec<u8> {
 }
 
 #[test]
-fn a_whole_stream_is_recorded_byte_for_byte_with_its_gaps_and_its_index() {
-    let stream = [setup(7, "R-1\\IDX\\E:T;"), time(0), data(2, 1), data(2, 5), packet(0, 3, 8, 5, &[0; 4])];
+fn a_whole_stream_is_recorded_byte_for_byte_and_one_with_a_gap_gets_our_index() {
+    let stream = [setup(7, "R-1\\IDX\\E:T;"), time(0), data(2, 1), data(2, 2), packet(0, 3, 8, 5, &[0; 4])];
     assert_eq!(compose(&[setup(1, "G\\106:09;"), time(0)], &stream), stream.concat());
+    let twice = compose(&[], &[stream.clone(), stream.clone()].concat());
+    assert_eq!(indexed(&twice), places_of_time_and_events(&twice));
+    let lossy = [setup(0, ""), time(0), packet(0, 3, 2, 5, &[0; 4]), packet(0, 0, 3, 5, &[0; 4])];
+    assert_eq!(outline(&compose(&[], &lossy)), "1 0.0, 11 1.0, 0 0.2, 3 0.3, 3 0.4");
+}
+
+#[test]
+fn a_setup_record_just_after_the_time_packet_is_the_newest_and_a_late_time_packet_is_a_flaw() {
+    let file = compose(&[setup(0, "old")], &[time(0), setup(5, "new"), data(2, 1)]);
+    assert!(file[28..].starts_with(b"new"));
+    let (mut composer, mut out) = (Composer::new(Background::default(), false), Vec::new());
+    for packet in Packet::all(&[setup(0, ""), data(2, 1), time(3)].concat()) {
+        composer.take(packet, &mut out);
+        (composer.held() > 0).then(|| composer.open(&mut out));
+    }
+    assert_eq!(composer.flaws(), ["has no time packet before its data, since none came in time"]);
 }
 
 #[test]
@@ -140,7 +156,7 @@ fn an_excerpt_has_the_setup_and_the_time_that_held_at_its_start() {
     let file = [setup(0, "G\\COM:a;"), time(0), data(2, 5), setup(1, "G\\COM:b;"), time(1), data(2, 15), data(3, 15)];
     let file = [&file[..], &[vendor(2), time(2), data(2, 16), vendor(3), data(2, 17), data(2, 25)]].concat().concat();
     let part = cut(&file, ["+1.5", "10:00:01.7"], Channels::ALL).unwrap();
-    assert_eq!(outline(&part), "1 0.1, 11 1.1, 38 2.15, 38 3.15, 0 0.2, 11 1.2, 38 2.16, 0 0.3");
+    assert_eq!(outline(&part), "1 0.1, 11 1.1, 38 2.15, 38 3.15, 0 0.2, 38 2.16, 0 0.3");
     assert!(part[28..].starts_with(b"G\\COM:b;\r\nR-1\\RI3:N;"));
     let part = cut(&file, ["", ""], Channels::Only([3].into())).unwrap();
     assert_eq!(outline(&part), "1 0.0, 11 1.0, 1 0.1, 11 1.1, 38 3.15, 11 1.2");

@@ -86,6 +86,11 @@ impl Datagrams {
         Ok(self.receive_run(buf).await?.0)
     }
 
+    /// How often the kernel has dropped a datagram or a run of them, mostly for want of room. Our own stack does not say.
+    pub fn overflows(&self) -> u64 {
+        if let Socket::Kernel(socket) = &self.0 { socket.overflows() } else { 0 }
+    }
+
     /// From now on the kernel may hand over several datagrams at once, which only the methods that give a run tell apart.
     pub fn take_runs(&self) {
         if let Socket::Kernel(socket) = &self.0 {

@@ -26,16 +26,18 @@ pub enum Moment {
 }
 
 impl Moment {
-    /// In ticks. A time with no day is the next such time, unless that is more than half a day away and the
-    /// last one is nearer.
+    /// A time with no day that is up to this long before the start is taken as it stands.
+    pub const LEEWAY: i64 = 3600 * Clock::SECOND;
+
+    /// In ticks. A time with no day is the next such time.
     pub fn since(self, first: &TimePacket) -> i64 {
         match self {
             Self::After(ticks) => ticks,
             Self::At(Some(date), time) => TimePacket { date, time }.ticks_since(first),
-            Self::At(None, time) => match (TimePacket { time, ..*first }).ticks_since(first) {
-                ticks if ticks < -TICKS_PER_DAY / 2 => ticks + TICKS_PER_DAY,
-                ticks => ticks,
-            },
+            Self::At(None, time) => {
+                (TimePacket { time, ..*first }.ticks_since(first) + Self::LEEWAY).rem_euclid(TICKS_PER_DAY)
+                    - Self::LEEWAY
+            }
         }
     }
 }

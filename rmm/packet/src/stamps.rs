@@ -65,20 +65,27 @@ impl Format {
 /// fit its type.
 pub(crate) fn places(data_type: DataType, body: &[u8], format: Format) -> Option<Vec<usize>> {
     let specific = u32::from_le_bytes(*body.first_chunk()?);
-    let if_bit = |bit: u32| if specific >> bit & 1 == 1 { evenly_spaced(body, format) } else { Some(Vec::new()) };
+    let bit = |bit: u32| specific >> bit & 1 == 1;
+    let every =
+        |step: usize| (body.len() - FIRST).is_multiple_of(step).then(|| (FIRST..body.len()).step_by(step).collect());
     match data_type.0 {
         // User-defined, setup, streaming configuration, time, analog, ARINC 429 and parallel data have none.
         0x00 | 0x01 | 0x04 | 0x11 | 0x12 | 0x21 | 0x38 | 0x60 => Some(Vec::new()),
-        // Events and discretes.
-        0x02 | 0x29 => evenly_spaced(body, format),
-        // PCM, video and images may have them.
-        0x09 | 0x40 => if_bit(30),
-        0x41 | 0x42 => if_bit(19),
-        0x48 => if_bit(27),
+        // PCM, video and images may have none.
+        0x09 | 0x40 if !bit(30) => Some(Vec::new()),
+        0x41 | 0x42 if !bit(19) => Some(Vec::new()),
+        0x48 if !bit(27) => Some(Vec::new()),
+        // Events with a data header, which real recorders do not always flag; those without; and discretes.
+        0x02 if body.len() - FIRST == 20 * (specific & 0xFFF) as usize => every(20),
+        0x02 | 0x29 => every(12),
+        // Video in packets of a program stream, or of a transport stream.
+        0x41 | 0x42 if bit(12) => every(8 + 2048),
+        0x40..=0x42 => every(8 + 188),
+        0x09 | 0x48 => evenly_spaced(body, format),
         // MIL-STD-1553.
         0x19 => chained(body, 14, 12, 0xFFFF),
         // UART without stamps, with them, and messages.
-        0x50 if specific >> 31 == 0 => Some(Vec::new()),
+        0x50 if !bit(31) => Some(Vec::new()),
         0x50 | 0x30 => chained(body, 12, 8, 0xFFFF),
         // Ethernet frames, and ARINC 664.
         0x68 => chained(body, 12, 8, 0x3FFF),
@@ -122,6 +129,8 @@ mod tests {
         let body = |word: u8| [vec![0, 0, 0, word], frame(0), frame(500), frame(1000)].concat();
         assert_eq!(places(DataType(0x09), &body(0x40), Format::Counter), Some(vec![4, 28, 52]));
         assert_eq!(places(DataType(0x09), &body(0x10), Format::Counter), Some(vec![]));
+        let video = [vec![0, 0, 0, 0x40], vec![0; 392]].concat();
+        assert_eq!(places(DataType(0x40), &video, Format::Counter), Some(vec![4, 200]), "its stamps may be equal");
         assert_eq!(places(DataType(0x58), &body(0), Format::Counter), None);
     }
 

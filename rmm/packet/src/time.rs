@@ -80,6 +80,8 @@ impl TimePacket {
             return None;
         }
         let (hundredths, minutes) = (from_bcd(word(2)? & 0x7FFF)?, from_bcd(word(3)? & 0x3F7F)?);
+        // A leap second is taken for second 59 once more.
+        let hundredths = if minutes % 100 == 59 && hundredths / 100 == 60 { hundredths - 100 } else { hundredths };
         let time = Time::new(
             (minutes / 100) as i8,
             (minutes % 100) as i8,
@@ -217,6 +219,12 @@ mod tests {
             let (before, after) = (at(last, civil::time(23, 59, 59, 0)), at(1, Time::midnight()));
             assert_eq!([after.ticks_since(&before), before.ticks_since(&after)], [10_000_000, -10_000_000]);
         }
+    }
+
+    #[test]
+    fn a_leap_second_is_before_midnight() {
+        let time = |minutes| TimePacket::parse(&[1, 0, 0, 0, 0x50, 0x60, minutes, 0x23, 0x81, 0x01]).map(|it| it.time);
+        assert_eq!([time(0x59), time(0x58)], [Some(civil::time(23, 59, 59, 500_000_000)), None]);
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -64,6 +64,9 @@ pub(crate) struct State {
     epoch: Epoch,
     /// As it was last looked at.
     loss: Loss,
+    /// The socket, once there is one, and how often it had overflowed before that.
+    socket: Option<(Weak<Datagrams>, u64)>,
+    pub overflows: u64,
 }
 
 /// All that is missing, since the start.
@@ -71,6 +74,8 @@ pub(crate) struct State {
 pub(crate) struct Loss {
     pub datagrams: u64,
     pub bytes: u64,
+    /// Of the socket's buffer. At the end of a stream, no later datagram tells of that loss.
+    pub overflows: u64,
 }
 
 impl Loss {
@@ -78,13 +83,15 @@ impl Loss {
     pub fn since(self, earlier: Self) -> Option<Self> {
         let (datagrams, bytes) =
             (self.datagrams.saturating_sub(earlier.datagrams), self.bytes.saturating_sub(earlier.bytes));
-        Some(Self { datagrams, bytes }).filter(|it| *it != Self::default())
+        Some(Self { datagrams, bytes, overflows: self.overflows.saturating_sub(earlier.overflows) })
+            .filter(|it| *it != Self::default())
     }
 }
 
 impl std::fmt::Display for Loss {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "datagrams that never came: {}; bytes that came and are lost: {}", self.datagrams, self.bytes)
+        write!(f, "datagrams that never came: {}; bytes that came and are lost: {}", self.datagrams, self.bytes)?;
+        if self.overflows > 0 { write!(f, "; overflows of the socket's buffer: {}", self.overflows) } else { Ok(()) }
     }
 }
 
@@ -92,6 +99,7 @@ impl State {
     pub fn loss(&self) -> Loss {
         Loss {
             datagrams: self.inflow.counts.lost,
+            overflows: self.overflows,
             bytes: self.inflow.balance().discarded() + self.tray.ledger.unwritten,
         }
     }
@@ -100,7 +108,7 @@ impl State {
 /// Owns all that has come and has not yet been taken by the writer or by the thread that passes it on. Its lock
 /// is held across no I/O.
 pub(crate) struct Intake {
-    media: Arc<Media>,
+    pub media: Arc<Media>,
     outlets: Arc<Outlets>,
     pub alarm: Alarm,
     pub state: Mutex<State>,
@@ -112,8 +120,17 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub fn new(media: Arc<Media>, outlets: Arc<Outlets>, alarm: Alarm) -> Self {
-        let ((inflow, tray, loss), now) = (Default::default(), Instant::now());
-        let state = Mutex::new(State { inflow, tray, heard: now, held_back: now, epoch: media.epoch(), loss });
+        let ((inflow, tray, loss, socket, overflows), now) = (Default::default(), Instant::now());
+        let state = Mutex::new(State {
+            inflow,
+            tray,
+            heard: now,
+            held_back: now,
+            epoch: media.epoch(),
+            loss,
+            socket,
+            overflows,
+        });
         Self { media, outlets, alarm, state, wake: Condvar::new(), wake_live: Condvar::new() }
     }
 
@@ -126,6 +143,9 @@ impl Intake {
         let (now, urgency) = (Instant::now(), self.outlets.takes_live().then(|| source.unwrap_or(Urgency::Live)));
         let state = &mut *self.state.lock();
         state.heard = source.map_or(state.heard, |_| now);
+        if let (None, Some((socket, before))) = (source, &state.socket) {
+            state.overflows = socket.upgrade().map_or(state.overflows, |it| it.overflows().saturating_sub(*before));
+        }
         let unsent = state.tray.ledger.unsent;
         let result = work(&mut state.inflow, &mut |packet| state.tray.take(packet, now, urgency));
         if state.tray.queued() >= BATCH {
@@ -236,6 +256,7 @@ impl Recorder {
     /// Takes streams for ever. A reset does not end their connections, since it ends no recording.
     pub async fn serve(self: Arc<Self>, port: Port) {
         self.port.get_or_init(|| (port.number(), port.group));
+        self.intake.state.lock().socket = Some((Arc::downgrade(&port.datagrams), port.datagrams.overflows()));
         let _live = self.pass_live_data_on().inspect_err(|error| {
             self.outlets.shared.alarm.fail(format_args!("live data cannot be passed on: {error}"));
         });

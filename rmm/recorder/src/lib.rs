@@ -172,6 +172,7 @@ impl RecorderControl for Recorder {
             destinations: self.outlets(),
             tcp_port: self.tcp_port(),
             stream: self.reception(),
+            overflows: self.overflows(),
             bytes: self.byte_counts(),
         }
     }
@@ -184,11 +185,16 @@ impl RecorderControl for Recorder {
         Discretes { switches: self.switches(), lamps: self.lamps() }
     }
 
+    fn overflows(&self) -> u64 {
+        self.intake.state.lock().overflows
+    }
+
     fn bytes(&self) -> ByteCounts {
         self.byte_counts()
     }
 
     fn channels(&self) -> Result<Vec<ChannelHealth>, Error> {
+        self.intake.forget_sanitized();
         let (past, mut text) = (self.intake.state.lock().tray.past.clone(), Vec::new());
         match past.newer_text(&self.setups) {
             Some(stored) => _ = stored.take(rmm_edit::MAX_SETUP as u64).read_to_end(&mut text)?,

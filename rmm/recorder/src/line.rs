@@ -104,7 +104,7 @@ async fn pass_on(
             count = stream.read(&mut ignored), if is_open => is_open = count? > 0,
             // If it has closed both halves, the keep-alive finds that out.
             () = tokio::time::sleep(WATCH), if !is_open => if stream.is_gone() {
-                return Ok(());
+                return Err(io::ErrorKind::ConnectionReset.into());
             },
         }
     }

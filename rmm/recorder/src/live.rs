@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use rmm_device::Setups;
+use rmm_device::{Epoch, Setups};
 use rmm_edit::{Background, Splicer};
 use rmm_packet::Packet;
 use rmm_stream::{Load, Saboteur, Terms, Urgency};
@@ -61,12 +61,15 @@ impl Relay {
         }
     }
 
-    fn next_batch(&self, patience: Duration) -> Option<Batch> {
-        let mut state = self.intake.state.lock();
-        if state.tray.live.is_none() && !patience.is_zero() {
+    fn next_batch(&self, patience: Duration) -> Option<(Batch, Epoch)> {
+        if let Some(mut state) =
+            Some(self.intake.state.lock()).filter(|it| it.tray.live.is_none() && !patience.is_zero())
+        {
             self.intake.wake_live.wait_for(&mut state, patience);
         }
-        state.tray.live.take()
+        let epoch = self.intake.media.epoch();
+        self.intake.forget_sanitized();
+        self.intake.state.lock().tray.live.take().map(|batch| (batch, epoch))
     }
 
     fn flush(&self, load: Load<'_>) {
@@ -75,17 +78,17 @@ impl Relay {
         self.outlets.send(load, terms, Audience::Live);
     }
 
-    fn pass(&mut self, Batch { packets, past, since, urgency }: Batch) {
+    fn pass(&mut self, (Batch { packets, past, since, urgency }, epoch): (Batch, Epoch)) {
         let faults = self.outlets.faults();
         let terms = || Terms { faults: &faults, late: since.elapsed(), urgency };
         if self.outlets.call_newcomers() {
-            let setup = Packet::first(&packets).filter(|first| !first.is_setup()).map(|_| self.setup_for(&past));
+            let setup = past.as_ref().map(|past| self.setup_for(past));
             for packet in Packet::all(&setup.unwrap_or_default()) {
                 self.outlets.send(Load::Packet(packet), terms(), Audience::Newcomers);
             }
-            self.outlets.admit_newcomers();
+            self.outlets.admit_newcomers(past.is_some());
         }
-        for packet in Packet::all(&packets) {
+        for packet in Packet::all(&packets).take_while(|_| !self.intake.media.epoch().sanitized_since(epoch)) {
             if let Some(packet) = self.saboteur.take(packet, &faults) {
                 self.outlets.send(Load::Packet(packet), terms(), Audience::Live);
             }

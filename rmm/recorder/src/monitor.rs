@@ -13,7 +13,8 @@ const SILENCE: Duration = Duration::from_secs(2);
 struct Heard {
     last: Stamp,
     at: Instant,
-    has_gap: bool,
+    /// `None` until its first packet since the warnings were cleared.
+    has_gap: Option<bool>,
 }
 
 #[derive(Default)]
@@ -27,7 +28,10 @@ impl Monitor {
     pub fn take(&mut self, stamp: Stamp, now: Instant) {
         if stamp.channel != 0 {
             let old = self.heard.get(&stamp.channel);
-            let has_gap = old.is_some_and(|it| it.has_gap || stamp.sequence != it.last.sequence.wrapping_add(1));
+            let has_gap = Some(
+                old.and_then(|it| Some(it.has_gap? || stamp.sequence != it.last.sequence.wrapping_add(1)))
+                    == Some(true),
+            );
             self.heard.insert(stamp.channel, Heard { last: stamp, at: now, has_gap });
         }
     }
@@ -35,7 +39,7 @@ impl Monitor {
     /// A channel that has fallen silent may be an earlier stream's, so it goes altogether.
     pub fn clear_warnings(&mut self, now: Instant) {
         self.heard.retain(|_, it| now.duration_since(it.at) < SILENCE);
-        self.heard.values_mut().for_each(|it| it.has_gap = false);
+        self.heard.values_mut().for_each(|it| it.has_gap = None);
     }
 
     pub fn purge(&mut self) {
@@ -44,7 +48,8 @@ impl Monitor {
 
     fn word(&self, channel: u16, now: Instant) -> Health {
         self.heard.get(&channel).map_or(ChannelHealth::SILENT, |it| {
-            ChannelHealth::GAP.when(it.has_gap) | ChannelHealth::SILENT.when(now.duration_since(it.at) >= SILENCE)
+            ChannelHealth::GAP.when(it.has_gap == Some(true))
+                | ChannelHealth::SILENT.when(now.duration_since(it.at) >= SILENCE)
         })
     }
 

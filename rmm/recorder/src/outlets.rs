@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use rmm_device::Media;
 use rmm_device::recorder::Channels;
 use rmm_net::Stream;
+use rmm_packet::{DataType, Draft};
 use rmm_stream::{Format, Load, Scrambler, Sender, StreamFaults, Terms, Urgency};
 use tokio::task::JoinSet;
 
@@ -39,11 +40,40 @@ pub(crate) enum Audience {
 pub(crate) struct Place {
     pub channels: Channels,
     standing: Standing,
+    /// It has missed the start of the live stream.
+    has_joined: bool,
+    /// The channel of the index packets that it was not given, and how many those were.
+    withheld: Option<(u16, u8)>,
     /// By these the outlets are counted without their locks.
     _presence: Arc<()>,
 }
 
 impl Place {
+    /// With channel 0 it needs the setup record.
+    pub fn add(&mut self, channels: Channels) {
+        if self.standing == Standing::Live && channels.has(0) && !self.channels.has(0) {
+            self.standing = Standing::New;
+        }
+        self.channels = channels;
+    }
+
+    /// The offsets in index packets are wrong for one who gets only part of a stream, so it gets none of those.
+    fn own<'a>(&mut self, load: Load<'a>, audience: Audience, copy: &'a mut Vec<u8>) -> Option<Load<'a>> {
+        let Load::Packet(packet) = load else { return Some(load) };
+        let (stamp, has_joined) = (packet.header.stamp, self.has_joined && audience == Audience::Live);
+        if stamp.data_type == DataType::INDEX && (has_joined || self.channels != Channels::ALL) {
+            let (_, count) = self.withheld.get_or_insert((stamp.channel, 0));
+            *count = count.wrapping_add(1);
+            return None;
+        }
+        let Some((_, count)) = self.withheld.filter(|(channel, _)| *channel == stamp.channel) else {
+            return Some(load);
+        };
+        let mut draft = Draft::of(packet, copy);
+        draft.set_sequence(stamp.sequence.wrapping_sub(count));
+        Some(Load::Packet(draft.into_packet()))
+    }
+
     fn gets(&self, load: Load<'_>, audience: Audience) -> bool {
         let is_among = match audience {
             Audience::Replay => true,
@@ -114,43 +144,52 @@ impl Outlets {
     }
 
     pub fn place(&self, channels: Channels, standing: Standing) -> Place {
-        Place { channels, standing, _presence: self.presence.clone() }
+        Place { channels, standing, has_joined: false, withheld: None, _presence: self.presence.clone() }
     }
 
     /// Never waits.
     pub fn takes_live(&self) -> bool {
-        Arc::strong_count(&self.presence) > 1 && !self.is_replaying.load(SeqCst)
+        !self.is_empty() && !self.is_replaying.load(SeqCst)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        Arc::strong_count(&self.presence) == 1
     }
 
     pub fn faults(&self) -> Arc<StreamFaults> {
         self.shared.faults.lock().clone()
     }
 
-    /// Says whether any outlet had the standing `from`.
-    fn move_on(&self, from: Standing, to: Standing) -> bool {
-        let mut has_moved = false;
-        let mut change = |place: &mut Place| {
-            if place.standing == from {
-                (place.standing, has_moved) = (to, true);
-            }
-        };
+    fn each_place(&self, mut change: impl FnMut(&mut Place)) {
         self.udp.lock().iter_mut().for_each(|it| change(&mut it.place));
         self.tcp.lock().iter_mut().for_each(|it| change(&mut it.place));
-        has_moved
     }
 
     /// Says whether there are any.
     pub fn call_newcomers(&self) -> bool {
-        self.move_on(Standing::New, Standing::Called)
+        let mut has_any = false;
+        self.each_place(|place| {
+            if place.standing == Standing::New {
+                (place.standing, has_any) = (Standing::Called, true);
+            }
+        });
+        has_any
     }
 
-    pub fn admit_newcomers(&self) {
-        self.move_on(Standing::Called, Standing::Live);
+    pub fn admit_newcomers(&self, is_mid_stream: bool) {
+        self.each_place(|place| {
+            if place.standing == Standing::Called {
+                (place.standing, place.has_joined) = (Standing::Live, is_mid_stream);
+            }
+        });
     }
 
     /// After a replay, every outlet needs the live stream's setup record again.
     pub fn set_replaying(&self, is_replaying: bool) {
-        self.move_on(Standing::Live, Standing::New);
+        self.each_place(|place| {
+            place.standing = if place.standing == Standing::Live { Standing::New } else { place.standing };
+            place.withheld = None;
+        });
         self.udp.lock().iter_mut().for_each(|it| it.sender.start_again());
         self.tcp.lock().iter_mut().for_each(|it| it.scrambler = Scrambler::default());
         self.is_replaying.store(is_replaying, SeqCst);
@@ -167,21 +206,21 @@ impl Outlets {
             return;
         }
         for udp in self.udp.lock().iter_mut().filter(|it| it.place.gets(load, audience)) {
-            udp.send(load, terms);
+            udp.place.own(load, audience, &mut Vec::new()).into_iter().for_each(|load| udp.send(load, terms));
         }
         let (mut readers, mut copy) = (self.tcp.lock(), None::<Arc<[u8]>>);
         readers.retain(|reader| !reader.line.is_closed());
-        for Tcp { line, scrambler, .. } in readers.iter_mut().filter(|it| it.place.gets(load, audience)) {
+        for Tcp { line, scrambler, place } in readers.iter_mut().filter(|it| it.place.gets(load, audience)) {
             let mut push = |bytes: &[u8]| {
                 let shared = copy.take().filter(|copy| **copy == *bytes).unwrap_or_else(|| bytes.into());
                 if !line.push(copy.insert(shared).clone()) {
                     self.shared.lose(bytes.len(), format_args!("{} reads too slowly, and misses packets", line.to));
                 }
             };
-            match load {
-                Load::Packet(packet) => scrambler.pass(packet.bytes(), terms.faults, &mut push),
-                Load::Pause => {}
-                Load::End => scrambler.release(&mut push),
+            match place.own(load, audience, &mut Vec::new()) {
+                Some(Load::Packet(packet)) => scrambler.pass(packet.bytes(), terms.faults, &mut push),
+                Some(Load::End) => scrambler.release(&mut push),
+                Some(Load::Pause) | None => {}
             }
         }
     }

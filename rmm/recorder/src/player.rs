@@ -201,6 +201,9 @@ impl Player {
             if !self.control.wait(start, due, &self.outlets) {
                 return Ok(0);
             }
+            if !self.assignments.lock().is_empty() {
+                splicer.alter();
+            }
             splicer.pass(packet, &mut ready);
             Packet::all(&ready).for_each(|packet| self.send(packet, *start + due));
             ready.clear();

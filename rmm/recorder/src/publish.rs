@@ -48,7 +48,7 @@ impl Recorder {
         let old = all.iter().position(|udp| udp.wire.to == destination.to);
         match old.map(|at| (at, destination.channels.with(&all[at].place.channels))) {
             Some((at, channels)) if destination.format.is_none_or(|it| it == all[at].format) => {
-                all[at].place.channels = channels
+                all[at].place.add(channels)
             }
             Some((at, channels)) => all[at] = self.open_udp(Destination { channels, ..destination }, &self.outlets)?,
             None if all.len() < MAX_OUTLETS => all.push(self.open_udp(destination, &self.outlets)?),
@@ -92,7 +92,14 @@ impl Recorder {
             .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
         let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
         let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        self.runtime.spawn(self.outlets.feed(stream, channels, self.standing_of(to), self.media.clone()));
+        let (feed, shared) = (
+            self.outlets.feed(stream, channels, self.standing_of(to), self.media.clone()),
+            self.outlets.shared.clone(),
+        );
+        // A reader that has come by itself may leave by itself. This one was to get everything.
+        self.runtime.spawn(async move {
+            feed.await.map_err(|error| shared.alarm.fail(format_args!("{to} gets no more: {error}")))
+        });
         Ok(())
     }
 

@@ -132,12 +132,9 @@ impl Session {
             Err(error) => self.intake.alarm.fail(format_args!("recording {name} has ended early: {error}")),
         }
         let loss = self.intake.state.lock().loss().since(self.loss).map(|loss| format!("is not whole; {loss}"));
-        let lacks = [
-            self.composer.lacks_setup.then_some("has no setup record: none has come, and no TMATS text is stored"),
-            self.composer.lacks_time.then_some("has no time packet, since none has come"),
-            loss.as_deref(),
-        ];
-        lacks.into_iter().flatten().for_each(|lack| self.journal.warn(format_args!("recording {name} {lack}")));
+        for flaw in self.composer.flaws().into_iter().chain(loss) {
+            self.journal.warn(format_args!("recording {name} {flaw}"));
+        }
         result.map(drop)
     }
 

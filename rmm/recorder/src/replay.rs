@@ -83,6 +83,9 @@ impl Recorder {
         let mut player = Player::new(self, outlets.clone(), control.clone(), speed);
         let (journal, shown, span) = (self.journal.clone(), name.clone(), tracing::Span::current());
         journal.note(format_args!("playing {shown}: started"));
+        if outlets.is_empty() {
+            journal.warn(format_args!("playing {shown}: nobody gets it yet; .PUBLISH adds a destination"));
+        }
         outlets.set_replaying(true);
         let theirs = outlets.clone();
         let thread = thread::Builder::new().name("play".into()).spawn(move || {

@@ -50,8 +50,8 @@ pub(crate) struct Queue {
 /// What waits to be passed on.
 pub(crate) struct Batch {
     pub packets: Vec<u8>,
-    /// As it was before the first of them.
-    pub past: Past,
+    /// As it was before the first of them, unless that is a setup record.
+    pub past: Option<Past>,
     pub since: Instant,
     pub urgency: Urgency,
 }
@@ -86,7 +86,12 @@ impl Tray {
     pub fn take(&mut self, packet: Packet<'_>, now: Instant, urgency: Option<Urgency>) {
         let (bytes, length) = (packet.bytes(), packet.bytes().len() as u64);
         if let Some(urgency) = urgency {
-            let begin = || Batch { packets: Vec::new(), past: self.past.clone(), since: now, urgency };
+            let begin = || Batch {
+                packets: Vec::new(),
+                past: (!packet.is_setup()).then(|| self.past.clone()),
+                since: now,
+                urgency,
+            };
             match &mut self.live.get_or_insert_with(begin).packets {
                 waiting if waiting.len() + bytes.len() <= MAX_LIVE => waiting.extend_from_slice(bytes),
                 _ => self.ledger.unsent += length,

@@ -72,8 +72,8 @@ pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
         let failure = remarks.losses.into_iter().next().filter(|_| balance.received == 0);
         bail!("{}", failure.unwrap_or_else(none));
     }
-    let (size, lacks) = sink.close()?;
-    remarks.warnings.extend(lacks);
+    let (size, written, flaws) = sink.close()?;
+    remarks.warnings.extend(flaws);
     remarks.losses.extend((packets == 0).then(none));
     let verdict = remarks.tell();
     if arguments.json {
@@ -85,7 +85,7 @@ pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
         output::print(format_args!(
             "Wrote {}: {}, {}.",
             arguments.out.display(),
-            counted(packets as usize, "packet"),
+            counted(written.unwrap_or(packets as usize), "packet"),
             ByteSize(size)
         ))?;
     }
@@ -201,7 +201,14 @@ impl Session<'_> {
                 more = self.receive_some(&mut socket, &mut buffer) => more?,
             };
             if !goes_on {
-                return Ok(Remarks::default());
+                let overflows = if let Socket::Udp(socket, _) = &socket { socket.overflows() } else { 0 };
+                let text = format!(
+                    "the socket's buffer has overflowed {overflows} times; raise net.core.rmem_max to {STREAM_BUFFER}"
+                );
+                return Ok(Remarks {
+                    losses: (overflows > 0).then_some(text).into_iter().collect(),
+                    ..Remarks::default()
+                });
             }
         }
     }

@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use rmm_edit::Splicer;
-use rmm_packet::Packet;
+use rmm_packet::{Packet, duration_of};
 use serde_json::json;
 
 use super::datagrams::is_capture;
@@ -19,7 +19,8 @@ pub fn run(arguments: &Cut) -> anyhow::Result<Verdict> {
     let Cut { file, out, part, json } = arguments;
     ensure!(!is_capture(file), "{} is a pcap file; `rmm capture` makes a recording of it", file.display());
     let (input, mut new) = (Input::open(file, part, None)?, new_file(out)?);
-    let mut excerpt = input.excerpt(&part.selection(), input.start()?.as_ref(), Splicer::for_file())?;
+    let start = input.start()?;
+    let mut excerpt = input.excerpt(&part.selection(), start.as_ref(), Splicer::for_file())?;
     let (bar, mut packets, mut end) = (input.progress_bar(), 0, Vec::new());
     let mut write = |bytes: &[u8]| {
         packets += Packet::all(bytes).count();
@@ -45,6 +46,10 @@ pub fn run(arguments: &Cut) -> anyhow::Result<Verdict> {
         return Ok(verdict);
     }
     output::print(format_args!("Wrote {}: {}, {}.", out.display(), counted(packets, "packet"), ByteSize(size)))?;
+    if let Some((start, ticks)) = start.zip(summary.times) {
+        let [first, last] = ticks.map(|it| start.time.saturating_add(duration_of(it)).strftime("%j-%T.%3f"));
+        output::print(format_args!("Times kept: {first} to {last}"))?;
+    }
     output::print(format_args!("Channels kept: {}", listed(&summary.kept)))?;
     if !summary.removed.is_empty() {
         output::print(format_args!(

@@ -30,8 +30,8 @@ pub fn is_capture(path: &Path) -> bool {
         && rmm_pcap::is_capture(&magic)
 }
 
-fn has_header(payload: &[u8]) -> bool {
-    payload.array_windows().any(|bytes| bytes[0] == 0x25 && Header::parse(bytes).is_ok())
+fn first_header(payload: &[u8]) -> Option<usize> {
+    payload.array_windows().position(|bytes| bytes[0] == 0x25 && Header::parse(bytes).is_ok())
 }
 
 /// Gives `take` the datagrams to `port`, or else to the first port that gets a Chapter 10 packet, from that one on.
@@ -45,7 +45,7 @@ pub fn read_capture(
     ensure!(is_capture(path), "{shown} is no pcap or pcapng file");
     let choose = |datagram: Datagram<'_>| {
         let to = datagram.to.port();
-        if chosen != Some(to) && port.is_none() && !others.contains(&to) && has_header(datagram.payload) {
+        if chosen != Some(to) && port.is_none() && !others.contains(&to) && first_header(datagram.payload).is_some() {
             others.extend((*chosen.get_or_insert(to) != to).then_some(to));
         }
         count += u64::from(chosen == Some(to));
@@ -72,7 +72,7 @@ pub struct Reassembly {
     framer: Framer,
     /// The last datagram's time, and ours for it.
     clock: (Option<Duration>, Instant),
-    /// What had been discarded when the first whole packet came.
+    /// The bytes that came before the first packet's header, once that has come.
     before_first: Option<u64>,
 }
 
@@ -93,8 +93,9 @@ impl Reassembly {
         if self.inflow.take_datagram(datagram.payload, datagram.from, self.clock.1, take) == Some(false) {
             tracing::warn!("{} leaves the offset of Format 3 at 0 where a packet begins (table 10-4)", datagram.from);
         }
-        let balance = self.inflow.balance();
-        self.before_first = self.before_first.or((balance.whole > 0).then(|| balance.discarded()));
+        let from_header = || first_header(datagram.payload).map(|at| (datagram.payload.len() - at) as u64);
+        self.before_first =
+            self.before_first.or_else(|| Some(self.inflow.balance().received.saturating_sub(from_header()?)));
     }
 
     /// Over TCP, a stream begins with a packet (10.3.9.2).
@@ -113,7 +114,10 @@ impl Reassembly {
 
     pub fn finish(&mut self, remarks: &mut Remarks, take: &mut dyn FnMut(Packet<'_>)) {
         self.inflow.give_up(self.clock.1, take);
-        let ends = [(self.before_first.unwrap_or(0), "begins"), (self.inflow.balance().waiting, "ends")];
+        let ends = [
+            (self.inflow.balance().discarded() - self.lost_bytes(), "begins"),
+            (self.inflow.balance().waiting, "ends"),
+        ];
         for (bytes, end) in ends.into_iter().filter(|(bytes, _)| *bytes > 0) {
             remarks.warnings.push(format!("the stream {end} with {bytes} bytes that are no whole packet"));
         }

@@ -14,6 +14,7 @@ use rmm_edit::{Excerpt, Piece, Selection, Splicer, Trust, each_piece};
 use rmm_media::Storage;
 use rmm_packet::{Attributes, Cause, Channels, Clock, Packet, Timeline, YearHint, setup};
 
+use super::damage::Damage;
 use super::datagrams::{Reassembly, Remarks, is_capture, read_capture};
 use crate::cli::Part;
 use crate::image::Target;
@@ -45,39 +46,6 @@ pub struct Start {
 
 pub fn now() -> DateTime {
     Offset::UTC.to_datetime(Timestamp::now())
-}
-
-/// Bytes that are left out for their damage.
-#[derive(Default)]
-struct Damage {
-    /// Where the first are, and how many there are.
-    found: Option<(u64, u64)>,
-    /// The gap that the reading is in, its length, and whether it began as a cut packet.
-    gap: Option<(u64, u64, bool)>,
-}
-
-impl Damage {
-    fn add(&mut self, offset: u64, length: u64) {
-        self.found.get_or_insert((offset, 0)).1 += length;
-    }
-
-    fn end_gap(&mut self) {
-        self.gap.take().into_iter().for_each(|(offset, length, _)| self.add(offset, length));
-    }
-
-    fn tell(mut self, path: &Path, remarks: &mut Remarks) {
-        let cut_end = self.gap.take_if(|(_, _, is_cut)| *is_cut);
-        remarks.warnings.extend(
-            cut_end.map(|it| format!("{} ends {} bytes into a packet, which is left out", path.display(), it.1)),
-        );
-        self.end_gap();
-        remarks.losses.extend(self.found.map(|(offset, length)| {
-            format!(
-                "{length} damaged bytes of {} are left out, the first at byte {offset}; `rmm inspect` lists them",
-                path.display()
-            )
-        }));
-    }
 }
 
 impl<'a> Input<'a> {
@@ -171,30 +139,41 @@ impl<'a> Input<'a> {
         mut take: impl FnMut(&[u8], bool) -> Flow,
     ) -> anyhow::Result<Remarks> {
         let (mut damage, mut out) = (Damage::default(), Vec::new());
+        let removes_channels = excerpt.as_ref().is_some_and(|it| *it.channels() != Channels::ALL);
         let mut remarks = self.read(bar, |offset, piece| {
-            let matters = excerpt.as_ref().is_none_or(|it| it.is_in_range());
             let (packet, trust) = match piece {
                 Piece::Packet(packet, trust) => (packet, trust),
                 Piece::Gap(length, cause) => {
-                    damage.gap = damage.gap.or(Some((offset, 0, cause == Cause::Cut))).filter(|_| matters);
-                    damage.gap.iter_mut().for_each(|gap| gap.1 += length);
+                    damage.add_gap(offset, length, cause == Cause::Cut);
                     return Ok(ControlFlow::Continue(()));
                 }
             };
             damage.end_gap();
             let Some(excerpt) = &mut excerpt else { return take(packet.bytes(), false) };
             // A damaged packet may have another channel's bytes in it.
-            let is_unfit =
-                trust == Trust::WrongChecksum || (trust == Trust::Unproven && *excerpt.channels() != Channels::ALL);
+            let is_unfit = trust == Trust::WrongChecksum || (trust == Trust::Unproven && removes_channels);
             if is_unfit && excerpt.channels().has(packet.header.stamp.channel) {
-                (matters || packet.is_setup()).then(|| damage.add(offset, packet.bytes().len() as u64));
-                return Ok(ControlFlow::Continue(()));
+                damage.add_packet(offset, packet.bytes().len() as u64);
+                packet.is_setup().then(|| damage.settle(true));
+            } else if excerpt.carries_removed(packet) {
+                damage.add_carrier();
+            } else {
+                let before = excerpt.time();
+                out.clear();
+                excerpt.take(packet, &mut out).with_context(|| self.refusal())?;
+                if !packet.header.stamp.data_type.is_computer_generated() {
+                    damage.settle(excerpt.is_near(before, excerpt.time()));
+                }
+                return take(&out, excerpt.is_past());
             }
-            out.clear();
-            excerpt.take(packet, &mut out).with_context(|| self.refusal())?;
-            take(&out, excerpt.is_past())
+            Ok(ControlFlow::Continue(()))
         })?;
-        damage.tell(self.path, &mut remarks);
+        damage.tell(
+            self.path,
+            excerpt.is_none_or(|it| it.is_near(it.time(), i64::MAX)),
+            removes_channels,
+            &mut remarks,
+        );
         Ok(remarks)
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod capture;
 pub mod cut;
+mod damage;
 mod datagrams;
 mod endpoint;
 mod input;

@@ -86,7 +86,8 @@ pub fn run(arguments: &Play) -> anyhow::Result<Verdict> {
     let destination = player.way.close()?;
     bar.finish_and_clear();
     let (packets, size) = (counted(player.packets, "packet"), ByteSize(player.bytes));
-    output::print(format_args!("Sent {packets}, {size}, to {destination} in {seconds:.1} s."))?;
+    let faults = if arguments.scenario.is_some() { ", less what the scenario has lost on the way" } else { "" };
+    output::print(format_args!("Sent {packets}, {size}, to {destination} in {seconds:.1} s{faults}."))?;
     Ok(verdict)
 }
 

@@ -45,6 +45,8 @@ enum Form {
 pub struct Sink<'a> {
     path: &'a Path,
     form: Form,
+    /// Those of a recording, so far.
+    packets: usize,
 }
 
 impl<'a> Sink<'a> {
@@ -58,11 +60,11 @@ impl<'a> Sink<'a> {
             true => Form::Pcap(rmm_pcap::Writer::new(file)?),
             false => Form::Recording { file, composer, ready: Vec::new(), held_since: None },
         };
-        Ok(Self { path, form })
+        Ok(Self { path, form, packets: 0 })
     }
 
     fn failed(&self) -> String {
-        format!("cannot write {}", self.path.display())
+        format!("cannot write {}, which keeps what it has and may end in mid-packet", self.path.display())
     }
 
     pub fn take_datagram(&mut self, datagram: Datagram<'_>) -> anyhow::Result<()> {
@@ -88,30 +90,28 @@ impl<'a> Sink<'a> {
                 if composer.held() > 0 && now.saturating_sub(*held_since.get_or_insert(now)) > OPENING_PATIENCE {
                     composer.open(ready);
                 }
+                self.packets += Packet::all(ready).count();
                 file.write_all(ready.drain(..).as_slice()).and_then(|()| file.flush())
             }
         };
         written.with_context(|| self.failed())
     }
 
-    /// Gives its size, and what it lacks.
-    pub fn close(self) -> anyhow::Result<(u64, Vec<String>)> {
+    /// Gives its size, the count of its packets if it is a recording, and its flaws.
+    pub fn close(self) -> anyhow::Result<(u64, Option<usize>, Vec<String>)> {
         let (failed, shown, mut end) = (self.failed(), self.path.display(), Vec::new());
-        let (mut file, lacks) = match self.form {
+        let is_recording = matches!(self.form, Form::Recording { .. });
+        let (mut file, flaws) = match self.form {
             Form::Pcap(writer) => (writer.into_inner(), Vec::new()),
             Form::Recording { file, mut composer, ready, .. } => {
                 end = ready;
                 composer.finish(&mut end);
-                let setup = composer
-                    .lacks_setup
-                    .then(|| format!("{shown} has no setup record, since none came in time; --tmats gives one"));
-                let time = composer.lacks_time.then(|| format!("{shown} has no time packet, since none came"));
-                (file, setup.into_iter().chain(time).collect())
+                (file, composer.flaws().iter().map(|flaw| format!("{shown} {flaw}")).collect())
             }
         };
         let synced = file.write_all(&end).and_then(|()| file.contents.flushed()?.sync_all());
         synced.and_then(|()| File::open(folder_of(self.path))?.sync_all()).context(failed)?;
-        Ok((file.contents.size(), lacks))
+        Ok((file.contents.size(), is_recording.then(|| self.packets + Packet::all(&end).count()), flaws))
     }
 
     /// For one that has had nothing.

@@ -31,7 +31,8 @@ struct Gap {
 #[derive(Default)]
 pub(crate) struct Order {
     assembly: Assembly,
-    /// The last piece that was passed on.
+    /// The first and the last piece that were passed on.
+    first: Option<Position>,
     last: Option<Label>,
     waiting: Vec<Waiting>,
     /// A piece from the past. The next tells whether the sender has started again.
@@ -63,7 +64,8 @@ impl Order {
         self.assembly.gives_offsets
     }
 
-    pub fn take(&mut self, Piece { label, bytes }: Piece<'_>, now: Instant, sink: &mut Sink<'_>) {
+    pub fn take(&mut self, piece: Piece<'_>, now: Instant, sink: &mut Sink<'_>) {
+        let Piece { label, bytes } = piece;
         let (position, mask) = (label.position, label.sequence_mask);
         if let Some(stray) = self.stray.take() {
             let goes_on = self.last.is_some_and(|last| distance(last.next, position, mask).is_some());
@@ -71,7 +73,7 @@ impl Order {
             if follows_stray && !goes_on { self.restart(&stray, sink) } else { self.take_late(&stray, sink) }
         }
         let (print, expected) = ((position, crc32c::crc32c(bytes)), self.last.map_or(position, |last| last.next));
-        if position != expected && self.seen.contains(&print) {
+        if (position != expected || self.last.is_none()) && self.seen.contains(&print) {
             sink.counts.repeated += 1;
             return;
         }
@@ -79,7 +81,16 @@ impl Order {
         let is_in = |gap: &&mut Gap| {
             distance(gap.from, position, mask).is_some_and(|it| Some(it) < distance(gap.from, gap.to, mask))
         };
-        if position == expected || self.last.is_some_and(|last| last.position == position) {
+        let is_before = |other: Position| {
+            distance(position, other, mask).is_some_and(|it| position != other && it.0 <= MAX_WAITING as u32)
+        };
+        if self.last.is_none()
+            && (piece.begins_within_a_packet() || !self.waiting.iter().all(|it| is_before(it.label.position)))
+        {
+            // The start of its packet may be just behind it.
+            self.waiting.push(Waiting { label, bytes: bytes.to_vec(), since: now });
+            self.release(self.waiting.len() > MAX_WAITING, sink);
+        } else if position == expected || self.last.is_some_and(|last| last.position == position) {
             sink.counts.late += u64::from(!self.waiting.is_empty());
             self.pass_on(label, bytes, sink);
             self.release(false, sink);
@@ -90,6 +101,8 @@ impl Order {
             sink.counts.late += 1;
             sink.counts.lost = sink.counts.lost.saturating_sub(u64::from(gap.counted > 0));
             gap.counted = gap.counted.saturating_sub(1);
+        } else if self.seen.len() <= MAX_WAITING && self.first.is_some_and(is_before) {
+            self.take_late(&Waiting { label, bytes: bytes.to_vec(), since: now }, sink);
         } else {
             self.stray = Some(Waiting { label, bytes: bytes.to_vec(), since: now });
         }
@@ -111,11 +124,24 @@ impl Order {
 
     fn pass_on(&mut self, label: Label, bytes: &[u8], sink: &mut Sink<'_>) {
         self.assembly.take(label.content, bytes, sink);
+        self.first.get_or_insert(label.position);
         self.last = Some(label);
+    }
+
+    fn begin_with_earliest(&mut self, sink: &mut Sink<'_>) {
+        let Some(Label { position, sequence_mask, .. }) = self.waiting.first().map(|it| it.label) else { return };
+        let before_all = Position { sequence: position.sequence.wrapping_sub(MAX_WAITING as u32), offset: 0 };
+        let ahead =
+            |&at: &usize| distance(before_all, self.waiting[at].label.position, sequence_mask).unwrap_or((u32::MAX, 0));
+        let piece = self.waiting.remove((0..self.waiting.len()).min_by_key(ahead).unwrap_or(0));
+        self.pass_on(piece.label, &piece.bytes, sink);
     }
 
     /// Passes on the waiting pieces that are next, after giving up one gap if it `gives_up`.
     fn release(&mut self, mut gives_up: bool, sink: &mut Sink<'_>) {
+        if self.last.is_none() && std::mem::take(&mut gives_up) {
+            self.begin_with_earliest(sink);
+        }
         while let Some(Label { next, sequence_mask, .. }) = self.last
             && let distances = self.waiting.iter().map(|piece| distance(next, piece.label.position, sequence_mask))
             && let Some((at, ahead)) = distances.enumerate().min_by_key(|(_, ahead)| *ahead)

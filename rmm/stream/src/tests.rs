@@ -107,6 +107,19 @@ fn one_old_datagram_is_late_and_two_in_a_row_are_a_sender_that_has_started_again
 }
 
 #[test]
+fn the_first_datagrams_may_be_out_of_order_too() {
+    let (large, small) = (packets(&[5000, 8]), packets(&[8; 5]));
+    for format in FORMATS {
+        let datagrams = pack(format, 7, &large);
+        let (got, counts) = receive([2, 1, 1, 0].into_iter().chain(3..datagrams.len()).map(|n| &datagrams[n]));
+        assert_eq!((got, counts.lost, counts.repeated), (large.clone(), 0, 1), "{format:?}");
+    }
+    let datagrams = pack(Format::One, 0, &small);
+    let (got, counts) = receive([2, 0, 1, 3, 4].map(|n| &datagrams[n]));
+    assert_eq!((got.len(), counts.lost, counts.late), (5, 0, 2));
+}
+
+#[test]
 fn sources_are_kept_apart_by_port_and_by_source_id() {
     let sent = packets(&[5000]);
     let plain = pack(Format::Three, 0, &sent);

@@ -83,6 +83,14 @@ impl Label {
 }
 
 impl Piece<'_> {
+    pub fn begins_within_a_packet(&self) -> bool {
+        match self.label.content {
+            Content::Whole => false,
+            Content::Segment { offset, .. } => offset > 0,
+            Content::Run(_) => !self.bytes.starts_with(&SYNC),
+        }
+    }
+
     /// `None` where the header promises no packet's start, or too little of one is here to tell.
     fn has_promised_sync(&self) -> Option<bool> {
         let start = match self.label.content {

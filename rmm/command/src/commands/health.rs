@@ -119,6 +119,7 @@ pub(super) fn critical(call: &mut Call<'_>, request: Critical) -> Answer {
         Critical::Set(number, mask) => (Feature::numbered(call.device, number)?, mask),
     };
     match call.device.recorder_control().filter(|_| feature.number > 0) {
+        Some(_) if feature.word.is_none() => return Err(Failure::InvalidMode),
         Some(recorder) => recorder.execute(Order::Critical(feature.number, mask))?,
         None => call.device.health.set_critical_mask(mask)?,
     }

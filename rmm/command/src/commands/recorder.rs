@@ -165,8 +165,12 @@ pub(super) fn read_stream(words: &[&str]) -> Option<bool> {
 
 pub(super) fn stream(call: &mut Call<'_>, in_bytes: bool) -> Answer {
     let recorder = recorder(call)?;
-    let counts: Vec<_> =
-        if in_bytes { recorder.bytes().named().into() } else { recorder.reception().named().collect() };
+    let overflows = Some(("overflows", recorder.overflows())).filter(|(_, count)| *count > 0);
+    let counts: Vec<_> = if in_bytes {
+        recorder.bytes().named().into()
+    } else {
+        recorder.reception().named().chain(overflows).collect()
+    };
     reply(Body::lines(counts.into_iter().map(|(name, count)| format!("{} {count}", name.to_uppercase()))))
 }
 

@@ -30,6 +30,9 @@ pub trait RecorderControl: Send + Sync {
     /// Never waits.
     fn reception(&self) -> Reception;
 
+    /// How often the stream port's buffer has overflowed. Never waits.
+    fn overflows(&self) -> u64;
+
     /// Never waits.
     fn bytes(&self) -> ByteCounts;
 
@@ -118,6 +121,7 @@ pub struct Activity {
     pub destinations: Vec<Outlet>,
     pub tcp_port: Option<u16>,
     pub stream: Reception,
+    pub overflows: u64,
     pub bytes: ByteCounts,
 }
 

@@ -125,6 +125,10 @@ impl UdpPort {
         self.multicast.is_some()
     }
 
+    pub fn overflows(&self) -> u64 {
+        self.multicast.iter().chain([&self.unicast]).flat_map(|it| queue::drops(it.as_fd())).map(u64::from).sum()
+    }
+
     pub fn take_runs(&self) {
         self.multicast.iter().chain([&self.unicast]).for_each(runs::ask_for);
     }

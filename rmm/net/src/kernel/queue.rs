@@ -1,4 +1,5 @@
-//! How much of what we have sent may not have reached the peer's program yet.
+//! A socket's queues: how much of what we have sent may not have reached the peer's program yet, and what the
+//! kernel had no room to receive.
 
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -23,5 +24,17 @@ pub(crate) fn unacknowledged(socket: BorrowedFd<'_>) -> io::Result<usize> {
     match unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) } {
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(count as usize),
+    }
+}
+
+/// How often it has dropped what came. No safe wrapper covers `SO_MEMINFO`.
+#[allow(unsafe_code)]
+pub(crate) fn drops(socket: BorrowedFd<'_>) -> io::Result<u32> {
+    let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let (place, mut length) = (counts.as_mut_ptr().cast(), size_of_val(&counts) as libc::socklen_t);
+    // SAFETY: the kernel writes at most `length` bytes, and `counts` outlives the call.
+    match unsafe { libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, place, &raw mut length) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(counts[libc::SK_MEMINFO_DROPS as usize]),
     }
 }
