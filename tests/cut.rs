@@ -4,12 +4,6 @@ use serde_json::json;
 
 use crate::support::*;
 
-fn with(packets: &[Vec<u8>]) -> Scratch {
-    let scratch = Scratch::new();
-    scratch.write("a.ch10", packets.concat());
-    scratch
-}
-
 fn cut(scratch: &Scratch, options: &str) -> Ran {
     let _ = std::fs::remove_file(scratch.path("b.ch10"));
     scratch.rmm(["cut", "a.ch10", "b.ch10"].into_iter().chain(options.split_whitespace()))
@@ -18,7 +12,7 @@ fn cut(scratch: &Scratch, options: &str) -> Ran {
 #[test]
 fn a_cut_is_annotated_and_has_just_the_chosen_packets() {
     let packets = small_flight(4);
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     let expected: Vec<_> = [&packets[12..13], &packets[18..29]].concat().into_iter().filter(|it| it[2] != 3).collect();
     for range in ["--from +1.5 --to +2.5 --without 3", "--from 10:00:01.5 --to 100-10:00:02.5 --channels 2"] {
         assert_has(
@@ -62,7 +56,7 @@ fn no_byte_of_a_removed_channel_is_left_wherever_it_hides() {
     (stale_filler[8], stale_filler[22]) = (8, stale_filler[22] - 24);
     packets.extend([summed_packet(3, 0x21, 5, 950, &secrets), stale_filler.clone()]);
     packets.extend([(0x00, 1), (0x04, 2)].map(|(data_type, n)| summed_packet(0, data_type, n, 950, &secrets)));
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     assert_eq!(scratch.faults_in(&packets.concat()), [""; 0]);
     assert_eq!(cut(&scratch, "--without 3 --json").ok().json()["removed_user_defined"], 2);
     assert!(!holds(&scratch.read("b.ch10"), SECRET) && scratch.faults_in(&scratch.read("b.ch10")).is_empty());
@@ -83,7 +77,7 @@ fn no_byte_of_a_removed_channel_is_left_wherever_it_hides() {
 fn a_packet_that_carries_a_removed_channels_is_left_out() {
     let mut packets = small_flight(1);
     packets.push(packet(2, 0x21, 1000, &[&[0; 8], &packets[3][..]].concat()));
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     cut(&scratch, "--without 3").fails(1, "since a removed channel's packet is in them: 1");
     assert!(!holds(&scratch.read("b.ch10"), &packets[3][24..]));
     cut(&scratch, "--without 3 --to +1").ok();
@@ -93,7 +87,7 @@ fn a_packet_that_carries_a_removed_channels_is_left_out() {
 fn damage_that_begins_long_before_the_range_and_reaches_into_it_is_an_error() {
     let mut packets = small_flight(12);
     packets[12..90].iter_mut().for_each(|packet| packet.fill(7));
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     cut(&scratch, "--from +7").fails(1, "damaged bytes of a.ch10 are left out");
     cut(&scratch, "--from +11").ok();
 }
@@ -101,7 +95,7 @@ fn damage_that_begins_long_before_the_range_and_reaches_into_it_is_an_error() {
 #[test]
 fn a_slip_makes_no_file_and_replaces_none() {
     let packets = small_flight(2);
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     for (options, code, error) in [
         ("--without 33", 1, "it has no channel 33"),
         ("--channels 2,4", 1, "it has no channel 4"),
@@ -132,7 +126,7 @@ fn damage_counts_only_near_the_range_and_a_cut_end_is_a_warning() {
     let mut packets = small_flight(9);
     packets[5][100] ^= 1;
     packets.last_mut().unwrap().truncate(50);
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     assert_has(&cut(&scratch, "--from +5").ok().stderr, "warning: a.ch10 ends 50 bytes into a packet");
     cut(&scratch, "--without 3").ok();
     cut(&scratch, "--to +1").fails(

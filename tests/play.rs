@@ -8,12 +8,6 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::*;
 
-fn with(packets: &[Vec<u8>]) -> Scratch {
-    let scratch = Scratch::new();
-    scratch.write("a.ch10", packets.concat());
-    scratch
-}
-
 /// Runs `rmm capture` while `send` is given its address. Returns its exit code, and what it said after listening.
 fn capture(scratch: &Scratch, arguments: &[&str], send: impl FnOnce(&str, Pid)) -> (Option<i32>, String) {
     let mut command = scratch.command(env!("CARGO_BIN_EXE_rmm"));
@@ -38,7 +32,7 @@ fn played(scratch: &Scratch, options: &str) -> Vec<u8> {
 #[test]
 fn what_is_played_is_captured_byte_for_byte_in_every_format() {
     let packets = timed_flight(1, 2);
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     for format in ["1", "2", "3"] {
         let play = |to: &str, _| drop(scratch.rmm(["play", "a.ch10", to, "--speed", "full", "--format", format]).ok());
         assert_eq!(capture(&scratch, &[format, "--count", "23"], play), (Some(0), String::new()));
@@ -54,7 +48,7 @@ fn what_is_played_is_captured_byte_for_byte_in_every_format() {
 #[test]
 fn a_capture_that_is_joined_late_and_interrupted_is_a_sound_file_and_a_loss_is_an_error() {
     let packets = timed_flight(1, 2);
-    let (scratch, datagrams, socket) = (with(&packets), format_1(&packets, 0), udp());
+    let (scratch, datagrams, socket) = (Scratch::with_recording(&packets), format_1(&packets, 0), udp());
     let run = |name: &str, missing: usize| {
         capture(&scratch, &[name, "--tmats", "a.ch10"], |to, pid| {
             let chosen = (30..60).filter(|&n| n != missing);
@@ -79,7 +73,8 @@ fn a_capture_that_is_joined_late_and_interrupted_is_a_sound_file_and_a_loss_is_a
 #[test]
 fn tcp_goes_both_ways_and_a_reader_that_leaves_is_an_error() {
     let (bytes, listener) = (timed_flight(1, 1).concat(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let (scratch, url) = (with(std::slice::from_ref(&bytes)), format!("tcp://{}", listener.local_addr().unwrap()));
+    let (scratch, url) =
+        (Scratch::with_recording(std::slice::from_ref(&bytes)), format!("tcp://{}", listener.local_addr().unwrap()));
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let (accept, mut got) = (|| listener.accept().unwrap().0, Vec::new());
@@ -96,7 +91,7 @@ fn tcp_goes_both_ways_and_a_reader_that_leaves_is_an_error() {
 
 #[test]
 fn a_loop_is_one_unbroken_stream_and_now_moves_its_start() {
-    let scratch = with(&small_flight(3));
+    let scratch = Scratch::with_recording(&small_flight(3));
     for (options, count, end) in
         [("--loop=3", 90, "T10:00:08.9"), ("--loop=4 --from +1.5 --to +2.5 --channels 2", 20, "T10:00:08.4")]
     {
@@ -117,7 +112,7 @@ fn a_loop_is_one_unbroken_stream_and_now_moves_its_start() {
 
 #[test]
 fn a_slip_is_named() {
-    let scratch = with(&small_flight(1));
+    let scratch = Scratch::with_recording(&small_flight(1));
     scratch.write("empty.ch10", "");
     for (line, code, error) in [
         ("play a.ch10 127.0.0.1:9", 2, "write udp://127.0.0.1:9"),
@@ -144,7 +139,7 @@ fn tshark_finds_even_segments_that_are_spread_out_and_its_own_files_are_read() {
         vec![data_packet(2, 0, 1440 + 8), data_packet(2, 1, 500_000), data_packet(2, 2000, 8)],
     ]
     .concat();
-    let scratch = with(&packets);
+    let scratch = Scratch::with_recording(&packets);
     scratch.rmm(["play", "a.ch10", "p.pcap", "--speed", "2"]).ok();
     let fields =
         ["-e", "frame.time_relative", "-e", "udp.length", "-e", "udp.checksum.status", "-o", "udp.check_checksum:TRUE"];

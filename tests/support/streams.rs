@@ -184,6 +184,13 @@ pub fn small_flight(seconds: u64) -> Vec<Vec<u8>> {
 }
 
 impl Scratch {
+    /// With these as `a.ch10`.
+    pub fn with_recording(packets: &[Vec<u8>]) -> Self {
+        let scratch = Self::new();
+        scratch.write("a.ch10", packets.concat());
+        scratch
+    }
+
     /// The kinds of the faults that `rmm inspect` finds in these bytes.
     pub fn faults_in(&self, file: &[u8]) -> Vec<String> {
         self.write("inspected.ch10", file);

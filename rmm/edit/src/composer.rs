@@ -7,7 +7,7 @@ use rmm_packet::{Attributes, Clock, DataType, Packet, Stamp};
 use crate::{Background, SetupRecord, Splicer};
 
 /// How long the first packets wait for a time packet, which should come every second.
-pub const OPENING_PATIENCE: Duration = Duration::from_millis(1500);
+const PATIENCE: Duration = Duration::from_millis(1500);
 const MAX_HELD: usize = 32 << 20;
 /// A time packet further than this from the data is taken for another stream's.
 const MAX_TIME_AGE: i64 = 10 * Clock::SECOND;
@@ -26,6 +26,7 @@ pub struct Event {
 struct Opening {
     before: Background,
     held: Vec<u8>,
+    held_since: Option<Duration>,
     holds_time: bool,
     holds_setup: bool,
     /// The setup record is not the stream's, so the stream's next number on channel 0 is not known.
@@ -74,7 +75,7 @@ impl Composer {
         }
     }
 
-    /// Bytes of the stream that wait for [`Self::open`].
+    /// Bytes of the stream that wait for a setup record or a time packet.
     pub fn held(&self) -> usize {
         self.opening.as_ref().map_or(0, |opening| opening.held.len())
     }
@@ -106,8 +107,16 @@ impl Composer {
         }
     }
 
+    /// To be called a few times a second, with the time on any clock.
+    pub fn tick(&mut self, now: Duration, out: &mut Vec<u8>) {
+        let holding = self.opening.as_mut().filter(|opening| !opening.held.is_empty());
+        if holding.is_some_and(|it| now.saturating_sub(*it.held_since.get_or_insert(now)) > PATIENCE) {
+            self.open(out);
+        }
+    }
+
     /// Waits no longer for a setup record or a time packet.
-    pub fn open(&mut self, out: &mut Vec<u8>) {
+    fn open(&mut self, out: &mut Vec<u8>) {
         let Some(Opening { before, held, events, .. }) = self.opening.take() else { return };
         let packets = || Packet::all(&held);
         if self.lacks_setup {

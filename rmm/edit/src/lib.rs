@@ -17,7 +17,7 @@ mod splicer;
 mod tests;
 
 pub use background::Background;
-pub use composer::{Composer, Event, OPENING_PATIENCE};
+pub use composer::{Composer, Event};
 pub use cue::Cue;
 pub use excerpt::{Excerpt, Refusal, Selection, Summary};
 pub use pieces::{Piece, Trust, each_piece};

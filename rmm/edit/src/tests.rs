@@ -57,9 +57,9 @@ fn a_setup_record_just_after_the_time_packet_is_the_newest_and_a_late_time_packe
     let file = compose(&[setup(0, "old")], &[time(0), setup(5, "new"), data(2, 1)]);
     assert!(file[28..].starts_with(b"new"));
     let (mut composer, mut out) = (Composer::new(Background::default(), false), Vec::new());
-    for packet in Packet::all(&[setup(0, ""), data(2, 1), time(3)].concat()) {
+    for (packet, second) in Packet::all(&[setup(0, ""), data(2, 1), data(2, 2), time(3)].concat()).zip([0, 0, 2, 3]) {
         composer.take(packet, &mut out);
-        (composer.held() > 0).then(|| composer.open(&mut out));
+        composer.tick(std::time::Duration::from_secs(second), &mut out);
     }
     assert_eq!(composer.flaws(), ["has no time packet before its data, since none came in time"]);
 }

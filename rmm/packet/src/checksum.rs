@@ -60,11 +60,13 @@ impl Sum {
 /// standard sums its bytes, and some writers its words.
 pub fn has_sound_secondary_header(header: &Header, bytes: &[u8]) -> bool {
     let secondary = bytes.get(HEADER_LEN..header.body_offset() as usize).and_then(<[u8]>::split_last_chunk);
-    secondary.is_none_or(|(summed, &stored)| {
-        let of_bytes = summed.iter().map(|&byte| u16::from(byte)).sum();
-        let of_words = summed.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
-        [of_bytes, of_words].contains(&u16::from_le_bytes(stored))
-    })
+    secondary.is_none_or(|(summed, &stored)| secondary_sums(summed).contains(&u16::from_le_bytes(stored)))
+}
+
+/// Of its bytes, and of its words.
+pub(crate) fn secondary_sums(summed: &[u8]) -> [u16; 2] {
+    let of_words = summed.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
+    [summed.iter().map(|&byte| u16::from(byte)).sum(), of_words]
 }
 
 #[cfg(test)]

@@ -2,10 +2,10 @@
 
 use jiff::civil::DateTime;
 
-use crate::checksum::Sum;
+use crate::checksum::{Sum, secondary_sums};
 use crate::header::header_checksum;
 use crate::stamps::{self, Format};
-use crate::{HEADER_LEN, Header, Packet, Stamp, has_sound_secondary_header, time};
+use crate::{COUNTER_MASK, HEADER_LEN, Header, Packet, Stamp, time};
 
 const FLAG_ABSOLUTE_STAMPS: u8 = 0x40;
 
@@ -82,16 +82,14 @@ impl<'a> Draft<'a> {
     /// packet's own time is for [`Self::set_time`]. Says whether we know where this type has its stamps.
     pub fn shift(&mut self, counter: i64, time: i64) -> bool {
         let Header { stamp, flags, .. } = self.header;
-        self.restamp(Stamp { counter: stamp.counter.wrapping_add_signed(counter) & stamps::COUNTER_MASK, ..stamp });
-        let (absolute, was_sound) = (Format::of(flags), has_sound_secondary_header(&self.header, self.bytes));
-        let secondary = &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize];
-        if let (Some((summed, sum)), true) = (secondary.split_last_chunk_mut(), was_sound) {
-            let of_bytes = |bytes: &[u8]| bytes.iter().map(|&byte| u16::from(byte)).sum::<u16>();
-            let of_words =
-                |bytes: &[u8]| bytes.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
-            let is_of_bytes = of_bytes(summed) == u16::from_le_bytes(*sum);
+        self.restamp(Stamp { counter: stamp.counter.wrapping_add_signed(counter) & COUNTER_MASK, ..stamp });
+        let (absolute, secondary) =
+            (Format::of(flags), &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize]);
+        if let Some((summed, sum)) = secondary.split_last_chunk_mut()
+            && let Some(way) = secondary_sums(summed).iter().position(|it| it.to_le_bytes() == *sum)
+        {
             absolute.shift(summed, counter, time);
-            *sum = if is_of_bytes { of_bytes(summed) } else { of_words(summed) }.to_le_bytes();
+            *sum = secondary_sums(summed)[way].to_le_bytes();
         }
         let format = if flags & FLAG_ABSOLUTE_STAMPS == 0 { Format::Counter } else { absolute };
         if format.step(counter, time) == 0 {

@@ -8,6 +8,8 @@ const SECONDARY_HEADER_LEN: u32 = 12;
 pub const SYNC: u16 = 0xEB25;
 /// Of the relative time counter.
 pub const TICKS_PER_SECOND: u64 = 10_000_000;
+/// It has 48 bits.
+pub const COUNTER_MASK: u64 = (1 << 48) - 1;
 pub(crate) const MAX_PACKET_LEN: u32 = 512 << 10;
 pub(crate) const MAX_SETUP_PACKET_LEN: u32 = 128 << 20;
 /// IRIG 106-07, which defines every format that we write.

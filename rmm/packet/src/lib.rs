@@ -23,7 +23,7 @@ pub use channels::Channels;
 pub use checksum::{Checksum, has_sound_secondary_header};
 pub use data_type::DataType;
 pub use draft::Draft;
-pub use header::{HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
+pub use header::{COUNTER_MASK, HEADER_LEN, Header, HeaderError, SYNC, Stamp, TICKS_PER_SECOND};
 pub use moment::{Clock, Moment, duration_of, ticks_in};
 pub use survey::{Flaw, Survey};
 pub use time::{Date, TimePacket};

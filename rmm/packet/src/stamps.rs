@@ -1,8 +1,7 @@
 //! Intra-packet time stamps (10.6.1.3.b): their formats, and where each data type has them.
 
-use crate::{DataType, TICKS_PER_SECOND};
+use crate::{COUNTER_MASK, DataType, TICKS_PER_SECOND};
 
-pub(crate) const COUNTER_MASK: u64 = (1 << 48) - 1;
 const SECOND: i64 = TICKS_PER_SECOND as i64;
 /// The channel-specific word comes first.
 const FIRST: usize = 4;

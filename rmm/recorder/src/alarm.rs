@@ -37,3 +37,29 @@ impl Alarm {
         self.journal.error(text);
     }
 }
+
+/// All that is missing, since the start.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Loss {
+    pub datagrams: u64,
+    pub bytes: u64,
+    /// Of the socket's buffer. At the end of a stream, no later datagram tells of that loss.
+    pub overflows: u64,
+}
+
+impl Loss {
+    /// A datagram that comes late is no longer counted as lost, so a count can fall.
+    pub fn since(self, earlier: Self) -> Option<Self> {
+        let (datagrams, bytes) =
+            (self.datagrams.saturating_sub(earlier.datagrams), self.bytes.saturating_sub(earlier.bytes));
+        Some(Self { datagrams, bytes, overflows: self.overflows.saturating_sub(earlier.overflows) })
+            .filter(|it| *it != Self::default())
+    }
+}
+
+impl std::fmt::Display for Loss {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "datagrams that never came: {}; bytes that came and are lost: {}", self.datagrams, self.bytes)?;
+        if self.overflows > 0 { write!(f, "; overflows of the socket's buffer: {}", self.overflows) } else { Ok(()) }
+    }
+}

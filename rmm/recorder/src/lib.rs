@@ -73,6 +73,10 @@ pub struct Recorder {
     switches: Mutex<switches::Interlock>,
 }
 
+fn refused(why: &str) -> Error {
+    std::io::Error::other(why).into()
+}
+
 impl Recorder {
     /// For [`Device::with_recorder`]. Must be called within the runtime.
     pub fn new(device: &Device, settings: Settings) -> Arc<Self> {

@@ -7,16 +7,15 @@ use jiff::SignedDuration;
 use rmm_device::recorder::LoggedEvent;
 use rmm_device::{Epoch, Error};
 use rmm_edit::Event;
+use rmm_packet::COUNTER_MASK;
 
-use crate::Recorder;
 use crate::places::Place;
-use crate::publish::refused;
+use crate::{Recorder, refused};
 
 /// The table keeps the latest.
 const MAX_LISTED: usize = 1000;
 /// Each waits in memory while the file has not had its first packet.
 const MAX_BEFORE_DATA: u64 = 10_000;
-const COUNTER_MASK: u64 = (1 << 48) - 1;
 
 #[derive(Default)]
 pub(crate) struct Notes {

@@ -9,16 +9,12 @@ use rmm_device::recorder::{Channels, Destination, Outlet};
 use rmm_device::{Error, Refusal};
 use tokio::task::JoinSet;
 
-use crate::Recorder;
 use crate::outlets::{Outlets, Standing, Udp};
 use crate::wire::Wire;
+use crate::{Recorder, refused};
 
 const MAX_OUTLETS: usize = 16;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-
-pub(crate) fn refused(why: &str) -> Error {
-    io::Error::other(why).into()
-}
 
 impl Recorder {
     fn may_send_to(&self, to: SocketAddr) -> Result<(), Error> {

@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 
 use rmm_device::recorder::OpenRecording;
 use rmm_device::{Error, Recording, Setups, State};
-use rmm_edit::{Composer, OPENING_PATIENCE};
+use rmm_edit::Composer;
 use rmm_journal::Journal;
 use rmm_packet::Packet;
 use rmm_volume::Name;
 
 use crate::Recorder;
-use crate::intake::{BATCH, Intake, Loss};
+use crate::alarm::Loss;
+use crate::intake::{BATCH, Intake};
 use crate::tray::{Past, Queue};
 
 /// Leaves most of a second for the syncs.
@@ -140,31 +141,20 @@ impl Session {
 
     /// Says whether there is room left.
     fn write(&mut self, recording: &mut Recording) -> Result<bool, Error> {
-        let (mut queue, mut out, mut held_since) = (Queue::default(), Vec::new(), None);
-        let mut checkpoint = (Instant::now(), 0);
+        let (mut queue, mut out, start) = (Queue::default(), Vec::new(), Instant::now());
+        let mut checkpoint = (start, 0);
         loop {
-            let (must_end, before) = (self.swap_queue(&mut queue), self.composer.held() as u64);
-            let (length, left_out) = (queue.packets.len() as u64, self.composer.left_out);
+            let must_end = self.swap_queue(&mut queue);
+            self.account.taken += queue.packets.len() as u64;
             self.compose(&mut queue, must_end, &mut out);
             if must_end {
-                self.composer.finish(&mut out);
-            } else if self.composer.held() > 0
-                && held_since.get_or_insert_with(Instant::now).elapsed() > OPENING_PATIENCE
-            {
-                self.composer.open(&mut out);
+                self.composer.finish(&mut out)
+            } else {
+                self.composer.tick(start.elapsed(), &mut out)
             }
-            let (size, left_out) = (recording.size(), self.composer.left_out - left_out);
-            self.intake.state.lock().tray.ledger.left_out += left_out;
-            self.account.taken = self.account.taken + length - left_out;
-            let has_room = out.is_empty() || recording.append(&out)?;
-            let (passed, unfitted) = (
-                before + length - left_out - self.composer.held() as u64,
-                out.len() as u64 - (recording.size() - size),
-            );
-            self.account.appended += passed.saturating_sub(unfitted);
+            let has_room = self.append(recording, &out)?;
             out.clear();
             out.shrink_to(4 * BATCH);
-            self.progress.bytes.store(recording.size(), SeqCst);
             recording.check()?;
             if must_end || !has_room {
                 return Ok(has_room);
@@ -175,6 +165,18 @@ impl Session {
                 self.settle_account(true);
             }
         }
+    }
+
+    /// Says whether all of `packets` has fitted.
+    fn append(&mut self, recording: &mut Recording, packets: &[u8]) -> Result<bool, Error> {
+        let (left_out, end) = (std::mem::take(&mut self.composer.left_out), recording.size() + packets.len() as u64);
+        self.intake.state.lock().tray.ledger.left_out += left_out;
+        self.account.taken -= left_out;
+        let has_room = packets.is_empty() || recording.append(packets)?;
+        let outside = self.composer.held() as u64 + (end - recording.size());
+        self.account.appended = self.account.appended.max(self.account.taken.saturating_sub(outside));
+        self.progress.bytes.store(recording.size(), SeqCst);
+        Ok(has_room)
     }
 
     /// Puts what is queued in `queue`, and says whether that is the last of it.

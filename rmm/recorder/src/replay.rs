@@ -8,11 +8,10 @@ use rmm_device::recorder::{Destination, Location, Replay, Speed};
 use rmm_device::{Error, Refusal, Running};
 use rmm_stream::Playback;
 
-use crate::Recorder;
 use crate::outlets::Outlets;
 use crate::places::Stretch;
 use crate::player::{Control, Order, Player, Programme};
-use crate::publish::refused;
+use crate::{Recorder, refused};
 
 const MAX_ASSIGNMENTS: usize = 256;
 /// Enough of a file to show a setup packet's size.

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use rmm_edit::{Background, Composer, OPENING_PATIENCE, SetupRecord};
+use rmm_edit::{Background, Composer, SetupRecord};
 use rmm_media::WriteBehind;
 use rmm_packet::Packet;
 use rmm_pcap::Datagram;
@@ -38,7 +38,7 @@ impl Write for Growing {
 }
 
 enum Form {
-    Recording { file: Growing, composer: Box<Composer>, ready: Vec<u8>, held_since: Option<Duration> },
+    Recording { file: Growing, composer: Box<Composer>, ready: Vec<u8> },
     Pcap(rmm_pcap::Writer<Growing>),
 }
 
@@ -58,7 +58,7 @@ impl<'a> Sink<'a> {
         composer.prefer_setup(setup);
         let form = match is_pcap {
             true => Form::Pcap(rmm_pcap::Writer::new(file)?),
-            false => Form::Recording { file, composer, ready: Vec::new(), held_since: None },
+            false => Form::Recording { file, composer, ready: Vec::new() },
         };
         Ok(Self { path, form, packets: 0 })
     }
@@ -83,13 +83,11 @@ impl<'a> Sink<'a> {
     pub fn write(&mut self, now: Duration, has_loss: bool) -> anyhow::Result<()> {
         let written = match &mut self.form {
             Form::Pcap(writer) => writer.flush(),
-            Form::Recording { file, composer, ready, held_since } => {
+            Form::Recording { file, composer, ready } => {
                 if has_loss {
                     composer.note_loss();
                 }
-                if composer.held() > 0 && now.saturating_sub(*held_since.get_or_insert(now)) > OPENING_PATIENCE {
-                    composer.open(ready);
-                }
+                composer.tick(now, ready);
                 self.packets += Packet::all(ready).count();
                 file.write_all(ready.drain(..).as_slice()).and_then(|()| file.flush())
             }
@@ -103,7 +101,7 @@ impl<'a> Sink<'a> {
         let is_recording = matches!(self.form, Form::Recording { .. });
         let (mut file, flaws) = match self.form {
             Form::Pcap(writer) => (writer.into_inner(), Vec::new()),
-            Form::Recording { file, mut composer, ready, .. } => {
+            Form::Recording { file, mut composer, ready } => {
                 end = ready;
                 composer.finish(&mut end);
                 (file, composer.flaws().iter().map(|flaw| format!("{shown} {flaw}")).collect())
