@@ -19,6 +19,7 @@ pub struct WriteBehind {
     offset: u64,
     buffer: Vec<u8>,
     worker: Option<Worker>,
+    sync_every: u64,
 }
 
 struct Worker {
@@ -32,7 +33,7 @@ fn join(thread: JoinHandle<io::Result<()>>) -> io::Result<()> {
 }
 
 impl Worker {
-    fn start(file: Arc<File>) -> io::Result<Self> {
+    fn start(file: Arc<File>, sync_every: u64) -> io::Result<Self> {
         let ((full, work), (done, empty)) = (sync_channel::<(Vec<u8>, u64)>(BUFFERS), sync_channel(BUFFERS + 1));
         (1..BUFFERS).for_each(|_| _ = done.send(Vec::new()));
         let write = move || {
@@ -41,7 +42,7 @@ impl Worker {
                 file.write_all_at(&buffer, offset)?;
                 unsynced += buffer.len() as u64;
                 _ = done.send(buffer);
-                if unsynced >= SYNC_EVERY {
+                if unsynced >= sync_every {
                     syncing.take().map_or(Ok(()), join)?;
                     let file = file.clone();
                     (syncing, unsynced) = (Some(thread::Builder::new().spawn(move || file.sync_data())?), 0);
@@ -59,7 +60,13 @@ impl WriteBehind {
 
     /// For a `file` of `size` bytes, which is not open for appending.
     pub fn new(file: File, size: u64) -> Self {
-        Self { file: Arc::new(file), offset: size, buffer: Vec::new(), worker: None }
+        Self { file: Arc::new(file), offset: size, buffer: Vec::new(), worker: None, sync_every: SYNC_EVERY }
+    }
+
+    /// Leaves it to the kernel when to write, which is faster where nobody will go on from a part of the file. It
+    /// must be called before the first append, and [`Self::MAX_UNSYNCED`] then does not hold.
+    pub fn never_sync(&mut self) {
+        self.sync_every = u64::MAX;
     }
 
     pub fn size(&self) -> u64 {
@@ -72,7 +79,7 @@ impl WriteBehind {
             let front;
             (front, bytes) = bytes.split_at(BUFFER - self.buffer.len());
             self.buffer.extend_from_slice(front);
-            let worker = self.worker.take().map_or_else(|| Worker::start(self.file.clone()), Ok)?;
+            let worker = self.worker.take().map_or_else(|| Worker::start(self.file.clone(), self.sync_every), Ok)?;
             let sent = worker.full.send((std::mem::take(&mut self.buffer), self.offset));
             self.offset += BUFFER as u64;
             let Some(empty) = sent.ok().and_then(|()| worker.empty.recv().ok()) else {

@@ -28,10 +28,12 @@ fn must_be_new(path: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// It has no name until [`place`].
+/// It has no name, and is not synced, until [`place`].
 fn new_file(path: &Path) -> anyhow::Result<NewFile> {
     must_be_new(path)?;
-    NewFile::in_folder(folder_of(path)).with_context(|| format!("cannot make {}", path.display()))
+    let mut file = NewFile::in_folder(folder_of(path)).with_context(|| format!("cannot make {}", path.display()))?;
+    file.contents.never_sync();
+    Ok(file)
 }
 
 fn place(mut file: NewFile, path: &Path) -> anyhow::Result<()> {

@@ -11,6 +11,7 @@ const BURST: f64 = 32.0;
 const GENTLE_RATE: f64 = 2500.0;
 /// The stream's own rate is its average over about this many seconds.
 const MEMORY: f64 = 0.25;
+const SHORT_MEMORY: f64 = 0.005;
 const GIGABIT_SECONDS_PER_BYTE: f64 = 8e-9;
 
 /// How much a delay matters.
@@ -30,13 +31,14 @@ pub struct Pacer {
     /// Of [`BURST`].
     used: f64,
     average: f64,
+    recent: f64,
     last: Duration,
 }
 
 impl Pacer {
-    /// The stream's own, in datagrams a second.
-    pub fn rate(&self) -> f64 {
-        self.average
+    /// In datagrams a second, over the last few milliseconds.
+    pub fn recent_rate(&self) -> f64 {
+        self.recent
     }
 
     /// To be called before the datagrams of each packet.
@@ -49,7 +51,8 @@ impl Pacer {
     /// How long a datagram of `length` bytes should wait, if it is `late` already.
     pub fn wait(&mut self, length: usize, now: Duration, late: Duration, urgency: Urgency) -> Duration {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.last, now)).as_secs_f64();
-        self.average = self.average * (-elapsed / MEMORY).exp() + 1.0 / MEMORY;
+        let follow = |rate: f64, memory: f64| rate * (-elapsed / memory).exp() + 1.0 / memory;
+        (self.average, self.recent) = (follow(self.average, MEMORY), follow(self.recent, SHORT_MEMORY));
         let doubling = if urgency == Urgency::Live { 0.001 } else { 0.1 };
         let rate = GENTLE_RATE.max(2.0 * self.average) * (late.as_secs_f64() / doubling).min(20.0).exp2();
         let least = if urgency == Urgency::Replay { length as f64 * GIGABIT_SECONDS_PER_BYTE } else { 0.0 };

@@ -6,8 +6,8 @@ use rmm_packet::Packet;
 
 use crate::{Format, Pacer, Packer, Scrambler, StreamFaults, Urgency};
 
-/// In datagrams a second: about 120 Mbit/s.
-const FAST: f64 = 10_000.0;
+/// In datagrams a second: about 240 Mbit/s.
+const FAST: f64 = 20_000.0;
 
 /// Where datagrams go, and its clock.
 pub trait Link {
@@ -49,7 +49,7 @@ impl Sender {
 
     /// Whether a system call for each datagram would take much of a processor.
     pub fn is_fast(&self) -> bool {
-        self.pacer.rate() > FAST
+        self.pacer.recent_rate() > FAST
     }
 
     /// From here on, a seed makes the same choices as from the start.
