@@ -56,6 +56,13 @@ unpack_packages() {
     rm -rf "$debs"
 }
 
+# private_lists ARCHITECTURE FOLDER: prints apt's options for package lists of their own, so that the machine does not gain an architecture.
+private_lists() {
+    mkdir -p "$2/partial"
+    printf -- '-o%s\n' "APT::Architecture=$1" "APT::Architectures::=$1" "Dir::State::Lists=$2" Dir::State::Status=/dev/null \
+        "Dir::Cache=$2" "APT::Sandbox::User=$(id -un)"
+}
+
 candidate() {
     apt-cache policy "$1" | awk '/Candidate:/ { print $2 }'
 }

@@ -43,3 +43,19 @@ fn the_switches_act_show_on_the_lamps_and_send_status_to_the_serial_port() {
     switch(json!({ "eject": true })).fails(400, "unknown field");
     Server::start(&scratch, &[]).api().request("/api/discretes", &[]).fails(404, "--profile recorder");
 }
+
+#[test]
+fn wiring_that_cannot_work_is_refused_before_anything_is_served() {
+    let scratch = Scratch::new();
+    let cases = [
+        ("switches = { erase = 6 }", "needs that too"),
+        ("switches.bit = 6\nlamps.bit = 6", "the line 6 twice"),
+        ("debounce_ms = 50", "names no line"),
+        ("chip = 'no-chip'\nlamps.fault = 1", "cannot use the GPIO chip no-chip"),
+    ];
+    for (table, cause) in cases {
+        scratch.write("rmm.toml", format!("[gpio]\n{table}"));
+        let ports = ["telnet", "ftp", "iscsi", "slp", "http"].map(|service| format!("--{service}-port=0"));
+        scratch.rmm(["serve".into(), "--config=rmm.toml".into()].into_iter().chain(ports)).fails(1, cause);
+    }
+}

@@ -108,6 +108,10 @@ fn a_configuration_error_gives_its_line() {
         ("[identity]\nvendor = 'far too long'", "1 to 8 printable"),
         ("[clock]\nsource = 'gps'", "expected \"system\""),
         ("\nmax_connections = 0", "nonzero"),
+        ("\nfabric = ['loopback', 'fibre']", "expected fc, sbp or loopback"),
+        ("\nfc_hosts = ['21:00']", "16 hex digits"),
+        ("\ngadget = 'disk'", "\"network+disk\""),
+        ("[gpio.switches]\nerase = -6", "a line's number"),
     ];
     for (text, cause) in cases {
         scratch.write("rmm.toml", text);
@@ -122,9 +126,9 @@ fn the_example_configuration_is_valid_with_every_key_in_use() {
     fs::copy(in_repository("images/track.csv"), scratch.path("track.csv")).unwrap();
     let uncommented =
         example.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
-    for network in ["bind =", "interface =", "tap ="] {
-        let is_rival =
-            |line: &&str| ["bind =", "interface =", "tap ="].iter().any(|key| *key != network && line.starts_with(key));
+    let networks = ["bind =", "interface =", "tap =", "gadget ="];
+    for network in networks {
+        let is_rival = |line: &&str| networks.iter().any(|key| *key != network && line.starts_with(key));
         scratch.write("rmm.toml", uncommented.clone().filter(|line| !is_rival(line)).collect::<Vec<_>>().join("\n"));
         scratch.rmm(["config", "check", "rmm.toml"]).ok();
     }

@@ -14,7 +14,7 @@ mod services;
 pub use codecs::{directory, irig168, packets, udp};
 pub use edits::edits;
 pub use flights::flights;
-pub use services::{commands, ftp, iscsi, sbp2, scsi, slp};
+pub use services::{commands, ftp, iscsi, sbp2, scsi, slp, tcmu};
 
 /// Messages, each after its length as two big-endian bytes.
 fn messages(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
@@ -58,7 +58,7 @@ mod tests {
             HAS_PANICKED.store(true, Ordering::SeqCst);
             report(panic);
         }));
-        let targets: [(&str, Target); 12] = [
+        let targets: [(&str, Target); 13] = [
             ("commands", commands),
             ("directory", directory),
             ("edits", edits),
@@ -70,6 +70,7 @@ mod tests {
             ("sbp2", sbp2),
             ("scsi", scsi),
             ("slp", slp),
+            ("tcmu", tcmu),
             ("udp", udp),
         ];
         for (name, target) in targets {

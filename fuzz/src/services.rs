@@ -1,6 +1,7 @@
 //! The targets that talk to a module, over its real sockets where it has them.
 
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rmm_command::{Framing, Interpreter};
@@ -178,6 +179,29 @@ pub fn scsi(input: &[u8]) {
     }
 }
 
+/// The first message is the front of the memory that the kernel shares. Each later one is an offset and bytes, which change
+/// there when an answer is delivered. Gives the error that has ended each unit, if one has.
+fn on_ring(input: &[u8]) -> [Option<std::io::Error>; 2] {
+    let module = Module::new();
+    let target = rmm_scsi::CurrentTarget::new(module.scsi(), Arc::default());
+    let sessions = Arc::new(rmm_scsi::Sessions::new(target, "fc", "a host".into()));
+    [Lun::Processor, Lun::Disk].map(|lun| {
+        let mut changes = messages(input);
+        let mut memory = changes.next().unwrap_or_default().to_vec();
+        memory.resize(16 << 10, 0);
+        let change = |memory: &mut [u8]| {
+            if let Some((at, bytes)) = changes.next().and_then(<[u8]>::split_first_chunk) {
+                memory.iter_mut().skip(u16::from_be_bytes(*at).into()).zip(bytes).for_each(|(old, new)| *old = *new);
+            }
+        };
+        rmm_tcmu::stand_in::serve(memory, change, (lun, sessions.clone()), module.runtime.handle().clone(), 40).err()
+    })
+}
+
+pub fn tcmu(input: &[u8]) {
+    on_ring(input);
+}
+
 /// The first message is the host's memory from address 0, and the others are its frames. Each is sent
 /// once the module has fallen quiet.
 pub fn sbp2(input: &[u8]) {
@@ -220,6 +244,14 @@ fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_rings_seeds_are_sound_to_their_end() {
+        for name in ["dialogue", "reset"] {
+            let seed = std::fs::read(format!("{}/seeds/tcmu/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+            assert!(matches!(on_ring(&seed), [None, None]), "{name}");
+        }
+    }
 
     /// A target whose seeds stop at the login would find nothing behind it.
     #[test]

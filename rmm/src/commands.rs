@@ -52,6 +52,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Devices { json } => devices::run(json)?,
         Command::Doctor(arguments) => return appliance::doctor::run(&arguments),
         Command::Setup(arguments) => return appliance::setup::run(&arguments),
+        Command::Kernel(command) => serve::guardian::run(command)?,
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
         Command::Config(ConfigCommand::Check { file, kind }) => {
             match kind {

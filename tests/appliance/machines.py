@@ -33,19 +33,21 @@ def wait_until(what, condition, seconds=120):
 
 
 class Machine:
+    network = NETWORK
+
     def __init__(self, folder):
         self.folder, self.process, self.plugs = folder, None, 0
 
     def lines(self, name):
         stream = socket.socket(socket.AF_UNIX)
         wait_until(f"QEMU has made {name}", lambda: stream.connect_ex(str(self.folder / name)) == 0, 30)
-        stream.settimeout(400)
+        stream.settimeout(600)
         return stream.makefile("rw")
 
     def launch(self, *command):
         (self.folder / "qmp").unlink(missing_ok=True)
         common = ["-S", "-display", "none", "-no-reboot", "-qmp", f"unix:{self.folder}/qmp,server,nowait"]
-        self.process = subprocess.Popen([*command, *common, *NETWORK], stdin=subprocess.DEVNULL)
+        self.process = subprocess.Popen([*command, *common, *self.network], stdin=subprocess.DEVNULL)
         self.monitor = self.lines("qmp")
         self.monitor.readline()
         self.qmp("qmp_capabilities")
@@ -68,6 +70,15 @@ class Machine:
 
     def pull(self, name):
         self.qmp("device_del", id=name)
+
+    def sh(self, command, status=0):
+        """For a guest that runs the agent."""
+        print(base64.b64encode(command.encode()).decode(), file=self.agent, flush=True)
+        code, _, said = self.agent.readline().partition(" ")
+        said = base64.b64decode(said).decode(errors="replace")
+        print(f"guest$ {command}\n{said[:4000]}")
+        assert status is None or int(code) == status, f"`{command}` ends with {code}:\n{said}"
+        return said
 
     def cut_power(self):
         if self.process:
@@ -99,14 +110,6 @@ class Pc(Machine):
         self.qmp("cont")
         assert self.agent.readline().endswith("ready\n")
         return plugs
-
-    def sh(self, command, status=0):
-        print(base64.b64encode(command.encode()).decode(), file=self.agent, flush=True)
-        code, _, said = self.agent.readline().partition(" ")
-        said = base64.b64decode(said).decode(errors="replace")
-        print(f"guest$ {command}\n{said[:4000]}")
-        assert status is None or int(code) == status, f"`{command}` ends with {code}:\n{said}"
-        return said
 
     def power_off(self):
         self.sh("systemd-run --quiet --on-active=1 --timer-property AccuracySec=100ms systemctl poweroff")

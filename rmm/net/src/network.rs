@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
+use rmm_wire::Assignment;
 use tokio::sync::watch;
 
-use crate::address::{Addresses, Link, Manager, Profile};
+use crate::address::{Addresses, Link, Manager, Profile, SERVER_PORT};
 use crate::netlink::Interface;
 use crate::stream::Socket;
 use crate::{Datagrams, Listener, Stream, kernel, tap};
@@ -80,10 +81,24 @@ impl Network {
         }
         let frames = kernel::Frames::open(name, interface.index).map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
-        let scope =
-            kernel::Scope { address: Ipv4Addr::UNSPECIFIED.into(), device: Some((name.into(), interface.index)) };
+        let scope = kernel::Scope::of_interface(name, interface.index);
         let (network, mac) = (Self::new(Stack::Kernel(scope), None), interface.mac);
         Ok((network.clone(), Manager::start(network, interface, Link::Kernel(frames), mac, profile)))
+    }
+
+    /// The kernel's stack, on an interface that leads to one host and no DHCP server. We take the address of `fixed`, and
+    /// give the host another.
+    pub async fn on_cable(name: &str, fixed: Assignment) -> Result<(Self, Manager), AttachError> {
+        let mut interface = Interface::find(name).await?;
+        let scope = kernel::Scope::of_interface(name, interface.index);
+        let open = || {
+            let socket = scope.bind(socket2::Type::DGRAM, (Ipv4Addr::UNSPECIFIED, SERVER_PORT).into(), true)?;
+            socket.set_broadcast(true).and_then(|()| tokio::net::UdpSocket::from_std(socket.into()))
+        };
+        let socket = open().map_err(AttachError::io(name))?;
+        interface.take_over().await.map_err(AttachError::io(name))?;
+        let network = Self::new(Stack::Kernel(scope), None);
+        Ok((network.clone(), Manager::on_cable(network, interface, socket, fixed)))
     }
 
     /// Our own stack, as a host with the address `mac` behind a TAP device, which is made if need be.

@@ -153,7 +153,8 @@ impl Pace {
         Self { shaper, flow: Mutex::default() }
     }
 
-    pub(crate) fn is_active(&self) -> bool {
+    /// Whether any fault of the link is switched on.
+    pub fn is_active(&self) -> bool {
         self.shaper.is_active()
     }
 

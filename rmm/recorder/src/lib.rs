@@ -17,7 +17,6 @@ mod player;
 mod publish;
 mod record;
 mod replay;
-mod switches;
 mod tray;
 mod wire;
 
@@ -70,7 +69,8 @@ pub struct Recorder {
     outlets: Arc<outlets::Outlets>,
     /// The source of each output channel of a replay that has another than itself.
     assignments: Arc<Mutex<BTreeMap<u16, u16>>>,
-    switches: Mutex<switches::Interlock>,
+    switches: Mutex<rmm_discretes::Interlock>,
+    wired: Mutex<recorder::Switches>,
 }
 
 fn refused(why: &str) -> Error {
@@ -101,6 +101,7 @@ impl Recorder {
             outlets,
             assignments: Arc::default(),
             switches: Mutex::default(),
+            wired: Mutex::default(),
         })
     }
 
@@ -166,6 +167,7 @@ impl RecorderControl for Recorder {
             Order::Connect(to, channels) => self.publish_tcp_to(to, channels),
             Order::UnpublishTcp => self.unpublish_tcp(),
             Order::Switch(change) => self.set_switches(change),
+            Order::Wired(positions, actions) => self.set_wired(positions, actions),
         }
     }
 

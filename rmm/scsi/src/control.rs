@@ -33,6 +33,10 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
         let disk = command.disk()?;
         return Ok(if start || no_flush { Plan::GOOD } else { Plan::later(move || blocks::sync(&disk)) });
     }
+    if command.nexus.is_read_only {
+        command.nexus.view.lock().is_ejected = !start;
+        return Ok(Plan::GOOD);
+    }
     if let Err(refusal @ (Refusal::Sanitizing(_) | Refusal::SanitizeFailed)) = command.disk() {
         return Err(refusal.into());
     }

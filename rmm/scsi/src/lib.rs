@@ -16,9 +16,11 @@ mod processor;
 mod read;
 mod sanitize;
 mod sense;
+mod standing;
 mod write;
 
 pub use nexus::{Lun, Nexus, Request, Settings, Target};
 pub use plan::{Failure, Outcome, Plan, WRITE_CHUNK, Work};
 pub use read::{Piece, Read};
 pub use sense::Sense;
+pub use standing::{CurrentTarget, Session, Sessions};

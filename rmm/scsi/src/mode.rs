@@ -1,5 +1,7 @@
 //! MODE SENSE and MODE SELECT. Only software write protection can be changed.
 
+use rmm_device::Refusal;
+
 use crate::operations::{Command, Planned};
 use crate::{Lun, Plan, Sense};
 
@@ -51,7 +53,8 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
         (false, false) => [u32::try_from(blocks).unwrap_or(u32::MAX).to_be_bytes(), size.to_be_bytes()].concat(),
         (false, true) => [blocks.to_be_bytes(), u64::from(size).to_be_bytes()].concat(),
     };
-    let flags = DPO_AND_FUA | if device.media.is_read_only() || is_protected { WRITE_PROTECTED } else { 0 };
+    let is_read_only = device.media.is_read_only() || command.nexus.is_read_only;
+    let flags = DPO_AND_FUA | if is_read_only || is_protected { WRITE_PROTECTED } else { 0 };
     let (body, descriptor_length) = ((descriptor.len() + pages.len()) as u8, descriptor.len() as u8);
     let header = match cdb.length() {
         6 => vec![3 + body, 0, flags, descriptor_length],
@@ -67,6 +70,10 @@ fn changeable(page: u8, at: usize) -> u8 {
 }
 
 pub(crate) fn select(command: &Command<'_>) -> Planned {
+    // SWP holds for every host.
+    if command.nexus.is_read_only {
+        return Err(Refusal::ReadOnly.into());
+    }
     let is_short = command.cdb.length() == 6;
     let length = command.cdb.number(if is_short { 4..5 } else { 7..9 });
     let (target, id) = (command.nexus.target.clone(), command.nexus.id);

@@ -122,12 +122,13 @@ impl Target {
         // The processor keeps nothing from one nexus to the next, so it has no loss to report.
         let attention = self.has_login_attention.load(Ordering::Relaxed).then_some(Sense::POWER_ON_OR_RESET);
         self.shared.lock().attentions.insert(id, [attention, None]);
-        let view = View { epoch: self.device.media.epoch(), next_block: None, overtaken: None };
+        let view = View { epoch: self.device.media.epoch(), next_block: None, overtaken: None, is_ejected: false };
         let processor = Processor::new(self.device.clone(), self.settings.commands, host.clone());
         Nexus {
             id,
             strictness: self.device.settings.strictness().on(host.service()),
             conduct: Conduct::default(),
+            is_read_only: false,
             host,
             target: self.clone(),
             writer: self.device.media.writer(),
@@ -165,6 +166,8 @@ pub(crate) struct View {
     pub next_block: Option<Lba>,
     /// Where it would go on with a download that an erase has overtaken.
     pub overtaken: Option<Lba>,
+    /// By a read-only host, for itself alone.
+    pub is_ejected: bool,
 }
 
 /// One host's session with the target. Dropping it ends its reservation and its removal lock.
@@ -173,6 +176,8 @@ pub struct Nexus {
     pub(crate) host: Host,
     pub(crate) strictness: Strictness,
     pub(crate) conduct: Conduct,
+    /// See [`crate::Sessions::read_only`].
+    pub(crate) is_read_only: bool,
     pub(crate) target: Arc<Target>,
     pub(crate) writer: Writer,
     pub(crate) view: Arc<Mutex<View>>,
@@ -186,9 +191,13 @@ impl Nexus {
 
     /// `lun` as this host finds it. Dot commands over iSCSI are optional (10.4.3.1.b).
     pub fn unit(&self, lun: Lun) -> Lun {
-        let is_hidden =
-            lun == Lun::Processor && self.host.service() == "iscsi" && self.strictness.enforces(Rule::SCSI_LUN);
-        if is_hidden { Lun::Absent } else { lun }
+        let is_hidden = || self.host.service() == "iscsi" && self.strictness.enforces(Rule::SCSI_LUN);
+        if lun == Lun::Processor && (self.is_read_only || is_hidden()) { Lun::Absent } else { lun }
+    }
+
+    /// Gives its next command a unit attention, whether new sessions get one or not.
+    pub(crate) fn tell_of_reset(&self) {
+        self.target.shared.lock().attentions.insert(self.id, [Some(Sense::POWER_ON_OR_RESET), None]);
     }
 
     /// For a transport whose requests arrive with a doorbell. A time that is set by one SEND then
@@ -254,7 +263,7 @@ impl Nexus {
         if now.erased_since(view.epoch) {
             view.overtaken = view.next_block.take();
         }
-        view.epoch = now;
+        (view.epoch, view.is_ejected) = (now, false);
         reset.or(Some(Sense::MEDIUM_CHANGED))
     }
 }

@@ -23,10 +23,17 @@ impl Command<'_> {
     /// The media, as this host was last told of it.
     pub fn disk(&self) -> Result<Disk, Refusal> {
         let disk = self.nexus.target.device.media.disk()?.for_writer(&self.nexus.writer);
-        if disk.epoch() == self.nexus.view.lock().epoch { Ok(disk) } else { Err(Refusal::Changed) }
+        match &*self.nexus.view.lock() {
+            view if view.is_ejected => Err(Refusal::NoMedia),
+            view if view.epoch != disk.epoch() => Err(Refusal::Changed),
+            _ => Ok(disk),
+        }
     }
 
     pub fn writable_disk(&self) -> Result<Disk, Refusal> {
+        if self.nexus.is_read_only {
+            return Err(Refusal::ReadOnly);
+        }
         let disk = self.disk()?;
         disk.may_write()?;
         if self.nexus.target.shared.lock().is_write_protected { Err(Refusal::ReadOnly) } else { Ok(disk) }

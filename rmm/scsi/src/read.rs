@@ -138,9 +138,7 @@ impl Read {
 
     /// The next piece, from the disk if need be.
     pub fn next(&mut self, borrower: Option<&Arc<Borrower>>) -> Result<Piece, Failure> {
-        if std::mem::take(&mut self.must_sync) {
-            blocks::sync(&self.disk)?;
-        }
+        self.sync_first()?;
         let lent = borrower.zip(self.pages()).and_then(|(borrower, pages)| {
             self.disk.load(&pages).ok()?;
             self.lend(pages, borrower)
@@ -155,6 +153,18 @@ impl Read {
         };
         self.rest.start += piece.size();
         Ok(piece)
+    }
+
+    /// The next bytes, for a transport that has a buffer of its own. That must be no longer than what is left.
+    pub fn next_into(&mut self, buffer: &mut [u8]) -> Result<(), Failure> {
+        self.sync_first()?;
+        read_or_locate(&self.disk, Disk::read, buffer, self.rest.start)?;
+        self.rest.start += buffer.len() as u64;
+        Ok(())
+    }
+
+    fn sync_first(&mut self) -> Result<(), Failure> {
+        if std::mem::take(&mut self.must_sync) { blocks::sync(&self.disk).map(drop) } else { Ok(()) }
     }
 
     fn front(&self, limit: u64) -> Range<u64> {

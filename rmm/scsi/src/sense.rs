@@ -20,6 +20,10 @@ pub struct Sense {
 }
 
 impl Sense {
+    /// INVALID FIELD IN COMMAND INFORMATION UNIT, for a transport that has no other way to say so.
+    pub const BUFFER_TOO_SMALL: Self = Self::new(ILLEGAL_REQUEST, 0x0E, 0x03);
+    /// DATA PHASE ERROR: the fault that drops a connection, on a link that we cannot drop.
+    pub const LINK_DROPPED: Self = Self::aborted(0x4B, 0x00);
     pub(crate) const NONE: Self = Self::new(0x00, 0x00, 0x00);
     pub(crate) const UNRECOVERED_READ_ERROR: Self = Self::new(MEDIUM_ERROR, 0x11, 0x00);
     pub(crate) const WRITE_ERROR: Self = Self::new(MEDIUM_ERROR, 0x0C, 0x00);

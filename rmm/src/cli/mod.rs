@@ -10,7 +10,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use rmm_journal::Strictness;
 use rmm_sanitize::Particulars;
 
-use crate::config::{Advertise, Notes, PortRange, Profile, Remark, Waiver};
+use crate::config::{Advertise, GadgetMode, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
 pub use recordings::{Capture, Cut, Part, Play};
 pub use volumes::{Create, GivenYear, ImageCommand, Inspect, Recover, Taking};
@@ -87,6 +87,9 @@ pub enum Command {
     /// Write the manual pages into a folder, for a package
     #[command(hide = true)]
     ManPages { folder: PathBuf },
+    /// Look after what `serve` has the kernel do, for the service and for `serve` itself
+    #[command(hide = true, subcommand)]
+    Kernel(KernelCommand),
     /// Work with configuration files
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -284,6 +287,14 @@ pub struct Serve {
     /// Be a host of our own behind this TAP device, which is made if need be
     #[arg(long, value_name = "NAME", group = "network")]
     pub tap: Option<String>,
+    /// Be a USB device, and serve on a link through that cable
+    #[arg(long, value_name = "WHAT", group = "network", ignore_case = true)]
+    pub gadget: Option<GadgetMode>,
+    /// Serve through the kernel's SCSI target too: fc, sbp, or loopback for a local /dev/sdX; may be repeated
+    ///
+    /// For fc, PORT is an adapter's port name, or an Ethernet interface for FCoE. It takes root.
+    #[arg(long, value_name = "KIND[:PORT]")]
+    pub fabric: Vec<rmm_tcmu::Fabric>,
     /// Serve SBP-2 too: on a virtual IEEE 1394 bus at this socket, or on a controller such as /dev/fw0
     #[arg(long, value_name = "PATH")]
     pub sbp2: Option<PathBuf>,
@@ -314,6 +325,16 @@ pub struct Serve {
     /// Serve IRIG 168 subscriptions on this UDP port; 0 picks a free one
     #[arg(long, value_name = "N")]
     pub irig168_port: Option<u16>,
+}
+
+#[derive(Subcommand)]
+pub enum KernelCommand {
+    /// Make the USB gadget for the service's user, if its configuration has one
+    Prepare,
+    /// Take down the fabrics and the gadget that no running module has
+    Tidy,
+    /// Do that once standard input has ended and the parent has died
+    Guard { parent: u32 },
 }
 
 #[derive(Subcommand)]

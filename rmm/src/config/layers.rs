@@ -9,7 +9,7 @@ use super::Config;
 use crate::text_file;
 
 /// A module has one of them.
-const NETWORKS: [&str; 3] = ["bind", "interface", "tap"];
+const NETWORKS: [&str; 4] = ["bind", "interface", "tap", "gadget"];
 
 impl Config {
     /// One of the two files may be missing. Relative paths start from the folder of `path`.

@@ -2,6 +2,7 @@
 
 mod advertise;
 mod bench;
+mod gadget;
 mod layers;
 mod physical;
 mod recorder;
@@ -21,6 +22,7 @@ use rmm_journal::{Part, Rule, Strictness};
 use rmm_media::Geometry;
 use rmm_rtc::PtpSource;
 use rmm_sanitize::{Method, Particulars};
+use rmm_tcmu::{Fabric, PortName};
 use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
@@ -29,6 +31,7 @@ use crate::media::usb::Wanted;
 use crate::{cli, output, text_file};
 pub use advertise::{Advertise, PortRange};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
+pub use gadget::GadgetMode;
 pub use recorder::{Profile, load_track};
 pub use rmm_sanitize::{Notes, Remark};
 pub use rules::Waiver;
@@ -66,7 +69,12 @@ pub struct Config {
     pub interface: Option<String>,
     pub force_interface: bool,
     pub tap: Option<String>,
+    pub gadget: Option<GadgetMode>,
     pub sbp2: Option<PathBuf>,
+    #[serde(deserialize_with = "fabrics")]
+    pub fabric: Vec<Fabric>,
+    pub fc_hosts: Vec<PortName>,
+    pub gpio: Option<rmm_discretes::Wiring>,
     pub serial: Vec<PathBuf>,
     pub static_address: Option<Assignment>,
     pub link_local: Option<bool>,
@@ -111,6 +119,14 @@ fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Err
     }
 }
 
+fn fabrics<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<Fabric>, D::Error> {
+    let texts = match toml::Value::deserialize(value)? {
+        toml::Value::Array(texts) => texts,
+        one => vec![one],
+    };
+    texts.into_iter().map(|text| text.try_into().map_err(|error| serde::de::Error::custom(error.message()))).collect()
+}
+
 pub fn load_scenario(path: &Path) -> anyhow::Result<Script> {
     let scenario: Script = text_file::read_toml(path)?;
     scenario.check().with_context(|| path.display().to_string())?;
@@ -135,8 +151,9 @@ impl Config {
     }
 
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let Self { media, state, faults, scenario, transcript, junit, ready_file, sbp2, serial, .. } = self;
-        [state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten().chain(media).chain(serial)
+        let Self { media, state, faults, scenario, transcript, junit, ready_file, sbp2, serial, gpio, .. } = self;
+        let single = [state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten();
+        single.chain(media).chain(serial).chain(gpio.as_mut().map(|wiring| &mut wiring.chip))
     }
 
     /// Takes relative paths from `folder`, and checks the rules that span keys.
@@ -144,8 +161,12 @@ impl Config {
         let names: Vec<_> = self.media.iter().filter(|name| is_no_path(name, folder)).cloned().collect();
         self.paths().filter(|path| !names.contains(path)).for_each(|path| *path = folder.join(&*path));
         self.check_token()?;
-        let networks = [self.bind.is_some(), self.interface.is_some(), self.tap.is_some()];
-        ensure!(networks.into_iter().filter(|&is_set| is_set).count() <= 1, "set only one of bind, interface and tap");
+        let networks = [self.bind.is_some(), self.interface.is_some(), self.tap.is_some(), self.gadget.is_some()];
+        ensure!(
+            networks.into_iter().filter(|&is_set| is_set).count() <= 1,
+            "set only one of bind, interface and tap, or else gadget"
+        );
+        self.gpio.iter().try_for_each(rmm_discretes::Wiring::check).map_err(anyhow::Error::msg)?;
         let Iscsi { chap_user, chap_secret, .. } = &self.iscsi;
         ensure!(
             chap_user.is_some() == chap_secret.is_some(),
@@ -203,8 +224,8 @@ impl Config {
             Some((config, defaults)) => Self::load_over(config, defaults)?.with(flags.module),
             None => Self::for_module(flags.module)?,
         };
-        if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() {
-            (file.bind, file.interface, file.tap) = (flags.bind, flags.interface, flags.tap);
+        if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() || flags.gadget.is_some() {
+            (file.bind, file.interface, file.tap, file.gadget) = (flags.bind, flags.interface, flags.tap, flags.gadget);
         }
         file.stream.port = flags.stream_port.or(file.stream.port);
         file.ftp.passive_ports = flags.passive_ports.or(file.ftp.passive_ports);
@@ -214,6 +235,7 @@ impl Config {
         Ok(Self {
             profile: flags.profile.unwrap_or(file.profile),
             serial: if flags.serial.is_empty() { file.serial } else { flags.serial },
+            fabric: if flags.fabric.is_empty() { file.fabric } else { flags.fabric },
             media: if flags.media.is_empty() { file.media } else { flags.media },
             read_only: flags.read_only || file.read_only,
             protect_directory: flags.protect_directory || file.protect_directory,
@@ -278,7 +300,12 @@ impl Config {
 
     /// Whether the module manages its own address.
     pub fn is_appliance(&self) -> bool {
-        self.interface.is_some() || self.tap.is_some()
+        self.interface.is_some() || self.tap.is_some() || self.gadget.is_some()
+    }
+
+    /// Where `http.bind` is not set. A USB cable leads only to whoever stands at the module.
+    pub fn keeps_panel_local(&self) -> bool {
+        self.is_appliance() && self.gadget.is_none()
     }
 
     pub fn geometry(&self) -> Option<Geometry> {
@@ -330,7 +357,8 @@ impl Config {
             _ => None,
         });
         let controller = self.sbp2.iter().filter(|path| rmm_sbp2::is_controller(path));
-        clocks.chain(self.serial.iter().chain(controller).map(|path| (path.clone(), true))).collect()
+        let written = self.serial.iter().chain(controller).chain(self.gpio.as_ref().map(|wiring| &wiring.chip));
+        clocks.chain(written.map(|path| (path.clone(), true))).collect()
     }
 
     /// Whether every part is.

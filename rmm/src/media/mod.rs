@@ -33,7 +33,7 @@ const KINDS: &[(Open, &str)] = &[
     (files::open, "folders and recordings, which are never written"),
     (
         image::open,
-        "or one image file, block device, usb:VID:PID[:SERIAL], or usb:auto for the USB disk that holds a volume",
+        "or one image file, block device, usb:VID:PID[:SERIAL], usb:auto for the USB disk that holds a volume, or usb:any",
     ),
 ];
 

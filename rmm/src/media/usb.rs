@@ -1,4 +1,5 @@
-//! Which USB disk is the media: the one that a name fits, or with `usb:auto`, the one that holds a volume.
+//! Which USB disk is the media: the one that a name fits, with `usb:auto` the one that holds a volume, or with
+//! `usb:any` the one that the system does not use.
 
 use std::fmt;
 use std::path::Path;
@@ -9,12 +10,14 @@ use rmm_volume::Volume;
 use super::image::Opened;
 use crate::output;
 
-pub const AUTO: &str = "usb:auto";
+const AUTO: &str = "usb:auto";
+const ANY: &str = "usb:any";
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Wanted {
     Named(UsbName),
     Auto,
+    Any,
 }
 
 impl fmt::Display for Wanted {
@@ -22,6 +25,7 @@ impl fmt::Display for Wanted {
         match self {
             Self::Named(name) => name.fmt(f),
             Self::Auto => f.write_str(AUTO),
+            Self::Any => f.write_str(ANY),
         }
     }
 }
@@ -103,24 +107,32 @@ pub struct Offer<'a> {
 impl Wanted {
     /// `None` for a path that is no such name.
     pub fn in_path(path: &Path) -> Option<Result<Self, &'static str>> {
-        let is_auto = path.as_os_str().eq_ignore_ascii_case(AUTO);
-        if is_auto { Some(Ok(Self::Auto)) } else { UsbName::in_path(path).map(|name| name.map(Self::Named)) }
+        let unnamed =
+            [Self::Auto, Self::Any].into_iter().find(|it| path.as_os_str().eq_ignore_ascii_case(it.to_string()));
+        unnamed.map(Ok).or_else(|| UsbName::in_path(path).map(|name| name.map(Self::Named)))
+    }
+
+    /// Whether the module chooses among all USB disks.
+    pub fn is_auto(&self) -> bool {
+        !matches!(self, Self::Named(_))
     }
 
     pub fn fits(&self, disk: &Candidate) -> bool {
         match self {
             Self::Named(name) => name.fits(disk),
-            Self::Auto => disk.usb.is_some(),
+            Self::Auto | Self::Any => disk.usb.is_some(),
         }
     }
 
     /// Which of the disks that fit is taken unasked, or why none is. Between two, we do not guess.
     pub fn pick(&self, offers: &[Offer<'_>]) -> Result<usize, String> {
-        let is_auto = *self == Self::Auto;
+        let is_auto = self.is_auto();
         if let Some(offer) = offers.iter().find(|it| is_auto && it.look.is_none() && !it.is_ejected) {
             return Err(format!("{} has yet to be read", offer.path.display()));
         }
-        let is_cartridge = |look: &Look| matches!(look.holds, Holds::Volume | Holds::Closed);
+        let is_cartridge = |look: &Look| {
+            matches!((look.holds, self), (Holds::Volume | Holds::Closed, _) | (Holds::NoVolume, Self::Any))
+        };
         let is_fit = |offer: &Offer<'_>| !offer.is_ejected && (!is_auto || offer.look.is_some_and(is_cartridge));
         let fit: Vec<_> = (0..offers.len()).filter(|&n| is_fit(&offers[n])).collect();
         let favourites: Vec<_> = fit.iter().copied().filter(|&n| offers[n].is_favourite).collect();
@@ -130,6 +142,7 @@ impl Wanted {
                 let [first, second] = [first, second].map(|n| offers[n].path.display());
                 let both = match self {
                     Self::Auto => format!("both {first} and {second} hold a volume"),
+                    Self::Any => format!("both {first} and {second} are plugged in"),
                     Self::Named(name) => format!("{name} is both {first} and {second}"),
                 };
                 Err(format!(

@@ -30,6 +30,8 @@ pub struct Ready {
     pub serial: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sbp2: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub fabrics: Vec<rmm_tcmu::Place>,
     #[serde(flatten)]
     pub panel: Option<Panel>,
 }
@@ -105,6 +107,15 @@ pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Resul
     }
 }
 
+fn on_fabric(place: &rmm_tcmu::Place) -> String {
+    match place.disk.as_ref().zip(place.processor.as_ref()) {
+        Some((disk, processor)) => {
+            format!("\nThe volume is {} here, and {} takes dot commands.\n", disk.display(), processor.display())
+        }
+        None => format!("\nThe module is port {} of the {} fabric.\n", place.port, place.kind),
+    }
+}
+
 impl Ready {
     pub fn for_hosts(&self) -> Place {
         self.advertised.unwrap_or(self.place)
@@ -143,7 +154,7 @@ impl Ready {
             "Serving {what}{}{}. Ctrl-C stops. Try:\n\n  \
              telnet {host} {}    # then {commands}\n  \
              curl ftp://{login}@{}/\n  \
-             {last}\n{}{}{}{}",
+             {last}\n{}{}{}{}{}",
             if config.read_only { ", read-only" } else { "" },
             if config.is_strict() { ", strictly" } else { "" },
             telnet,
@@ -157,6 +168,7 @@ impl Ready {
             stream
                 .map(|port| format!("\n.RECORD takes the streams that come to {}, by UDP or TCP.\n", at(port)))
                 .unwrap_or_default(),
+            self.fabrics.iter().map(on_fabric).collect::<String>(),
             self.link().map(|link| format!("\nFront panel: {link}\n")).unwrap_or_default(),
         ))
     }

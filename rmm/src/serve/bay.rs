@@ -94,7 +94,7 @@ impl Bay {
 
     /// Where the panel's name and token are kept, if they are not each disk's own. They must outlast a choice of disk.
     pub fn panel_folder(&self) -> Option<Arc<StateFolder>> {
-        self.folder.clone().filter(|_| self.wanted == Wanted::Auto)
+        self.folder.clone().filter(|_| self.wanted.is_auto())
     }
 
     pub fn shown(&self) -> watch::Receiver<Vec<BayDisk>> {
@@ -193,7 +193,7 @@ impl Bay {
         let opened = media::image::open_to_serve(&disk.path, &self.config).map_err(with_remedy)?;
         // Its name may have gone to another disk since it was listed.
         ensure!(disk.is_still_there(), "{} has been pulled", disk.path.display());
-        if let Some(usage) = opened.medium.system_use()?.filter(|_| self.wanted == Wanted::Auto) {
+        if let Some(usage) = opened.medium.system_use()?.filter(|_| self.wanted.is_auto()) {
             bail!("{} is {usage}, and is left alone", disk.path.display());
         }
         opened.attached(&self.config)

@@ -11,6 +11,7 @@ use serde::Serialize;
 use tracing::Instrument;
 
 use super::announce::{Ready, ReadyFile};
+use super::guardian::Guardian;
 use super::{Instance, until_signal, watched};
 use crate::config::{Bench, Config};
 use crate::output;
@@ -72,6 +73,7 @@ fn print(entries: &[Entry<'_>]) -> std::io::Result<()> {
 /// If one module fails, all stop.
 pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
     let Bench { modules, ready_file: configured } = Bench::load(file)?;
+    let _guardian = Guardian::for_modules(modules.iter().map(|(_, config)| &**config))?;
     let file = ReadyFile::new(ready_file.or(configured.as_deref()));
     let board = RefCell::new(Board { modules: &modules, places: vec![None; modules.len()], file, has_begun: false });
     until_signal(async |stop| {

@@ -46,7 +46,7 @@ impl Http {
         }
         let network = match config.http.bind {
             Some(HttpBind::Address(address)) => Network::bound(address),
-            None if config.is_appliance() => Network::bound(Ipv4Addr::LOCALHOST.into()),
+            None if config.keeps_panel_local() => Network::bound(Ipv4Addr::LOCALHOST.into()),
             Some(HttpBind::Module) | None => module.clone(),
         };
         let listener = match ports::HTTP.open(config.http.port, |port| network.listen(port)) {

@@ -26,6 +26,7 @@ use super::place::{Mapping, Place};
 use super::services::Services;
 use super::source::{self, Source};
 use super::streams::Streams;
+use super::wires::Wires;
 use crate::appliance::port;
 use crate::config::{self, Config};
 use crate::media::state_home::state_home;
@@ -53,6 +54,7 @@ pub struct Instance {
     manager: Option<Manager>,
     shaper: Arc<Shaper>,
     streams: Streams,
+    wires: Wires,
     devices: watch::Sender<Arc<Device>>,
     controls: Controls,
 }
@@ -65,12 +67,13 @@ impl Instance {
         config.waive.iter().for_each(|waiver| journal.waive(waiver.rule, &waiver.reason.0));
         let (source, device) = Source::open(config.clone(), backing, journal.clone())?;
         evidence::begin(&config, &journal)?;
-        let (network, manager) = attach(&config, &device).await?;
+        let wires = Wires::new(&device, &config)?;
+        let (network, manager) = attach(&config, &device, wires.interface()).await?;
         let (mut streams, shaper) = (Streams::new(network.clone()), Arc::<Shaper>::default());
         let device = streams.complete(device, &config);
         let (injector, devices) = (Injector::for_device(device.clone(), shaper.clone()), watch::Sender::new(device));
         let controls = Controls { injector, journal, devices: devices.subscribe() };
-        Ok(Self { config, source, network, mapping, manager, shaper, streams, devices, controls })
+        Ok(Self { config, source, network, mapping, manager, shaper, streams, wires, devices, controls })
     }
 
     pub fn controls(&self) -> Controls {
@@ -85,6 +88,7 @@ impl Instance {
     ) -> anyhow::Result<()> {
         let served = self.serve(stop, announce).await;
         self.controls.injector.stop_scenario();
+        let unwired = self.wires.stop_hosts();
         let (closed, device) = (self.streams.stop().await, self.controls.device());
         let flushed = device.media.shut_down().context("the last writes may not have reached the media");
         let written = evidence::end(&self.config, &self.controls.journal, device.identity().serial.as_str());
@@ -95,7 +99,7 @@ impl Instance {
             Some(manager) => manager.stop().await.context("cannot take the interface's settings back"),
             None => Ok(()),
         };
-        served.and(closed).and(flushed).and(written).and(detached)
+        served.and(closed).and(flushed).and(written).and(unwired).and(detached).and(self.wires.stop_gadget())
     }
 
     async fn serve(
@@ -115,9 +119,11 @@ impl Instance {
             Services::listen(self.network.clone(), self.shaper.clone(), &device, &config, self.mapping.as_ref())?;
         let panel_folder = self.source.bay.as_ref().and_then(Bay::panel_folder);
         let mut http = Http::listen(&self.network, &device, panel_folder, &config)?;
+        self.wires.claim(&services.scsi, &config)?;
         let (appliance, orders) = self.appliance();
 
         self.start(&device);
+        self.wires.serve(&services.scsi, self.controls())?;
         services.serve(&device, &config);
         if let Some(http) = &mut http {
             http.serve(&self.controls, appliance, &config, self.mapping.as_ref());
@@ -152,6 +158,7 @@ impl Instance {
     ) -> anyhow::Result<()> {
         let (config, mut address, mut device) = (self.config.clone(), self.network.address(), self.controls.device());
         let (mut polls, mut announced, mut ordered) = (tokio::time::interval(source::POLL), None, None);
+        let mut wire_polls = tokio::time::interval(source::POLL);
         loop {
             let (at, panel) = (*address.borrow_and_update(), http.as_mut().and_then(|http| http.panel(&device)));
             let ready = at.map(|at| self.ready(at, services, panel));
@@ -170,6 +177,10 @@ impl Instance {
                     return Err(anyhow!("the network interface has been removed; start again once it is back"));
                 }
                 _ = address.changed() => continue,
+                _ = wire_polls.tick(), if self.wires.need_polling() => {
+                    self.wires.poll();
+                    continue;
+                }
                 _ = resets.changed() => {
                     device.media.adopt_configuration();
                     device.settings.ports()
@@ -240,6 +251,7 @@ impl Instance {
                 .sbp2
                 .as_ref()
                 .map(|path| std::path::absolute(path).unwrap_or_default().display().to_string()),
+            fabrics: self.wires.places.clone(),
             panel: panel.map(|panel| Panel { host, ..panel }),
         }
     }
@@ -260,19 +272,21 @@ async fn lost(manager: Option<&Manager>) {
     }
 }
 
-async fn attach(config: &Config, device: &Device) -> anyhow::Result<(Network, Option<Manager>)> {
+/// `cable` is the interface of the USB gadget.
+async fn attach(config: &Config, device: &Device, cable: Option<&str>) -> anyhow::Result<(Network, Option<Manager>)> {
     let id = device.identity();
     // 10.9.3.2.b speaks of ten characters and shows nine, so we send the space too.
     let profile =
         Profile { vendor_class: format!("RMM:CH10: {}", id.product), fallback: device.settings.static_address() };
-    let (network, manager) = match (&config.interface, &config.tap) {
-        (Some(name), _) => Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?,
-        (None, Some(name)) => {
+    let (network, manager) = match (cable, &config.interface, &config.tap) {
+        (Some(name), ..) => Network::on_cable(name, profile.fallback).await?,
+        (_, Some(name), _) => Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?,
+        (.., Some(name)) => {
             // Locally administered, and as lasting as the serial number.
             let digest = Sha256::digest(id.serial.as_str());
             Network::on_tap(name, std::array::from_fn(|n| if n == 0 { 0x02 } else { digest[n] }), profile).await?
         }
-        (None, None) => return Ok((Network::bound(config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into())), None)),
+        (None, None, None) => return Ok((Network::bound(config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into())), None)),
     };
     manager.set_link_local(config.link_local != Some(false));
     Ok((network, Some(manager)))

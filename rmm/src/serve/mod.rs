@@ -4,6 +4,7 @@ mod announce;
 mod bay;
 pub mod bench;
 mod evidence;
+pub mod guardian;
 #[cfg(target_env = "gnu")]
 mod heap;
 mod http;
@@ -15,6 +16,7 @@ mod ports;
 mod services;
 mod source;
 mod streams;
+mod wires;
 
 use std::sync::Arc;
 
@@ -32,6 +34,7 @@ pub use place::Place;
 
 pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     let config = Arc::new(Config::for_serving(arguments)?);
+    let _guardian = guardian::Guardian::for_modules([&*config].into_iter())?;
     let (mut announcer, announced) = (announce::announcer(&config), Notify::new());
     let announce = |ready: Option<&Ready>| announcer(ready).map(|()| announced.notify_one());
     until_signal(async |stop| {

@@ -6,6 +6,7 @@ use anyhow::Context;
 use rmm_device::{Advertised, Device, Ports};
 use rmm_journal::Part;
 use rmm_net::{Admission, Listener, Network, Shaper};
+use rmm_scsi::CurrentTarget;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
@@ -45,8 +46,8 @@ pub struct Services {
     /// Telnet, FTP and iSCSI.
     listeners: Vec<Listener>,
     slp: rmm_slp::Sockets,
-    /// One for iSCSI and SBP-2, so that a reservation holds for both.
-    scsi: Arc<rmm_scsi::Target>,
+    /// One for every transport, so that a reservation holds for all.
+    pub scsi: Arc<CurrentTarget>,
     /// With the module whose identity its configuration ROM has.
     sbp2: Option<(Arc<Device>, rmm_sbp2::Service)>,
     tasks: JoinSet<()>,
@@ -72,7 +73,8 @@ impl Services {
             listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
         }
         let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
-        let (slp, scsi) = (slp.advertising(advertised.map(|it| it.address)), scsi_target(device, config));
+        let slp = slp.advertising(advertised.map(|it| it.address));
+        let scsi = CurrentTarget::new(scsi_target(device, config), shaper.clone());
         let mut services =
             Self { network, shaper, advertised, listeners, slp, scsi, sbp2: None, tasks: JoinSet::new() };
         services.join_bus(device, config).map(|()| services)
@@ -106,7 +108,7 @@ impl Services {
             Ok(listeners) => self.listeners = listeners,
             Err(error) => tracing::error!("the ports stay as they were: {error}"),
         }
-        self.scsi = scsi_target(device, config);
+        self.scsi.replace(scsi_target(device, config));
         self.serve(device, config);
         self.join_bus(device, config).unwrap_or_else(|error| tracing::error!("{error:#}"));
     }
@@ -136,15 +138,14 @@ impl Services {
         );
         self.tasks
             .spawn(rmm_ftp::Server::new(device, config.ftp_settings()).serve(ftp, admission.clone()).in_current_span());
-        self.tasks
-            .spawn(rmm_iscsi::serve(iscsi, admission.clone(), self.scsi.clone(), config.chap()).in_current_span());
+        self.tasks.spawn(rmm_iscsi::serve(iscsi, admission.clone(), self.scsi.get(), config.chap()).in_current_span());
         self.tasks
             .spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service).in_current_span());
     }
 
     /// The bus outlasts a reset, so that the host which asked for that can fetch its reply.
     fn join_bus(&mut self, device: &Arc<Device>, config: &Config) -> anyhow::Result<()> {
-        let target = self.scsi.clone();
+        let target = self.scsi.get();
         self.sbp2.take_if(|(old, _)| !Arc::ptr_eq(old, device));
         match (&self.sbp2, &config.sbp2) {
             (Some((_, service)), _) => service.set_scsi(target),

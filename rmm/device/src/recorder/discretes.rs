@@ -12,6 +12,28 @@ pub struct Switches<T = bool> {
     pub bit: T,
 }
 
+impl<T> From<[T; 5]> for Switches<T> {
+    fn from([record, erase, declassify, enable, bit]: [T; 5]) -> Self {
+        Self { record, erase, declassify, enable, bit }
+    }
+}
+
+impl<T> From<Switches<T>> for [T; 5] {
+    fn from(Switches { record, erase, declassify, enable, bit }: Switches<T>) -> Self {
+        [record, erase, declassify, enable, bit]
+    }
+}
+
+/// What a press asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Stop,
+    Declassify,
+    Erase,
+    Bit,
+    Record,
+}
+
 /// A switch that is `None` stays.
 pub type SwitchChange = Switches<Option<bool>>;
 

@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use crate::{Error, Health};
 pub use accounts::{ByteCounts, ChannelHealth, LoggedEvent, Reception};
-pub use discretes::{Discretes, Lamp, Lamps, SwitchChange, Switches};
+pub use discretes::{Action, Discretes, Lamp, Lamps, SwitchChange, Switches};
 pub use rmm_packet::Channels;
 
 /// Where TCP readers connect (10.3.9.2).
@@ -103,6 +103,8 @@ pub enum Order {
     Connect(SocketAddr, Channels),
     UnpublishTcp,
     Switch(SwitchChange),
+    /// Where the switches on wires stand, and what they have asked for.
+    Wired(Switches, Vec<Action>),
 }
 
 /// What `.STOP` ends.

@@ -10,8 +10,8 @@ use smoltcp::wire::{
 
 pub(crate) type Mac = [u8; 6];
 pub(crate) const BROADCAST: Mac = [0xFF; 6];
-const CLIENT_PORT: u16 = 68;
-const SERVER_PORT: u16 = 67;
+pub(super) const CLIENT_PORT: u16 = 68;
+pub(crate) const SERVER_PORT: u16 = 67;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Arp {

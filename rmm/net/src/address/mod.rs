@@ -1,6 +1,7 @@
 //! Getting and keeping the module's address. DHCP and ARP go as raw frames, so one state machine
 //! serves both stacks.
 
+mod cable;
 mod claim;
 mod dhcp;
 mod frame;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rmm_wire::Assignment;
+use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::MissedTickBehavior;
@@ -20,7 +22,7 @@ use tokio::time::MissedTickBehavior;
 use crate::netlink::Interface;
 use crate::{Network, kernel, tap};
 use frame::Mac;
-pub(crate) use frame::{Arp, is_for_client};
+pub(crate) use frame::{Arp, SERVER_PORT, is_for_client};
 use policy::Policy;
 
 /// How often timers and the carrier are looked at.
@@ -102,6 +104,12 @@ impl Manager {
         let (fallback, changes) = watch::channel(Fallback { fixed: profile.fallback, link_local: true });
         let policy = Policy::new(mac, profile, Instant::now());
         Self { fallback, task: tokio::spawn(manage(network, interface, link, mac, policy, changes)) }
+    }
+
+    /// `socket` is the DHCP server's.
+    pub(crate) fn on_cable(network: Network, interface: Interface, socket: UdpSocket, fixed: Assignment) -> Self {
+        let (fallback, changes) = watch::channel(Fallback { fixed, link_local: false });
+        Self { fallback, task: tokio::spawn(cable::manage(network, interface, socket, changes)) }
     }
 
     pub fn set_fallback(&self, fallback: Assignment) {

@@ -34,7 +34,7 @@ impl Frames {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         socket.attach_filter(&FILTER)?;
         socket.bind(&link_address(index))?;
-        let scope = Scope { address: Ipv4Addr::UNSPECIFIED.into(), device: Some((name.into(), index)) };
+        let scope = Scope::of_interface(name, index);
         let client_port = scope.bind(Type::DGRAM, (Ipv4Addr::UNSPECIFIED, 68).into(), true).ok();
         Ok(Self { socket: crate::watch::watch(socket)?, _client_port: client_port })
     }

@@ -42,7 +42,11 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    fn bind(&self, kind: Type, at: SocketAddr, reuse: bool) -> io::Result<Socket> {
+    pub fn of_interface(name: &str, index: u32) -> Self {
+        Self { address: Ipv4Addr::UNSPECIFIED.into(), device: Some((name.into(), index)) }
+    }
+
+    pub fn bind(&self, kind: Type, at: SocketAddr, reuse: bool) -> io::Result<Socket> {
         let socket = Socket::new(Domain::for_address(at), kind.nonblocking(), None)?;
         socket.set_reuse_address(reuse)?;
         if let Some((name, _)) = &self.device {

@@ -29,6 +29,11 @@ pub fn check_network(Patient { config, ready, file, .. }: &Patient, chart: &mut 
             }
             Ok(name) => check_port(&name, ready.as_ref(), config.force_interface, chart),
         }
+    } else if config.gadget.is_some() {
+        match rmm_gadget::controller() {
+            Ok(name) => chart.ok(format!("the module is a USB device on {name}")),
+            Err(error) => chart.fail(error, format!("Or take `gadget` out of {file}.")),
+        }
     } else if config.tap.is_none() && config.bind.is_none_or(|address| address.is_loopback()) {
         let remedy = format!("Run `sudo rmm setup`, or set `interface` or `bind` in {file}.");
         return chart.warn("only this machine can reach the module", remedy);
@@ -40,7 +45,7 @@ pub fn check_network(Patient { config, ready, file, .. }: &Patient, chart: &mut 
     let is_on_loopback = match config.http.bind {
         Some(HttpBind::Address(address)) => address.is_loopback(),
         Some(HttpBind::Module) => false,
-        None => config.is_appliance(),
+        None => config.keeps_panel_local(),
     };
     if is_on_loopback && config.http.enabled != Some(false) {
         chart.warn("no station can reach the front panel", format!("Set `bind = \"module\"` under [http] in {file}."));

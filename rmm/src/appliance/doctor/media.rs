@@ -87,7 +87,7 @@ pub fn check_permissions(patient: &Patient, chart: &mut Chart) {
     for disk in media.extract_if(.., |disk| wanted.is_some() && !user.may(disk, true) && is_the_systems(disk)) {
         let text = format!("{} is mounted, or in /etc/fstab, so the service does not get it", disk.display());
         match wanted {
-            Some(Wanted::Auto) => chart.ok(text),
+            Some(Wanted::Auto | Wanted::Any) => chart.ok(text),
             _ => chart.fail(text, "If it is a cartridge, unmount it, take it out of /etc/fstab, and plug it in again."),
         }
     }

@@ -108,6 +108,7 @@ fn without(line: &str, name: &str) -> Option<String> {
 /// The configuration wins over the defaults that we write, so it must not say otherwise.
 fn choose_port(asked: Option<&str>, config: &Config) -> anyhow::Result<String> {
     ensure!(config.bind.is_none() && config.tap.is_none(), "{CONFIG} sets `bind` or `tap`; take that line out first");
+    ensure!(config.gadget.is_none(), "{CONFIG} sets `gadget`; take that line out, and put it back afterwards");
     let named = config.interface.as_deref().map(port::resolve).transpose()?;
     let name = match (asked.map(port::resolve).transpose()?, named, &port::wired()[..]) {
         (Some(asked), Some(named), _) if asked != named => bail!("{CONFIG} names {named}; change it there"),

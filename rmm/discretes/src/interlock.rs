@@ -2,22 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use rmm_device::recorder::{SwitchChange, Switches};
+use rmm_device::recorder::{Action, SwitchChange, Switches};
 
 /// How long ERASE or DECLASSIFY must be active together with ENABLE.
-pub(crate) const HOLD: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Action {
-    Stop,
-    Declassify,
-    Erase,
-    Bit,
-    Record,
-}
+const HOLD: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub(crate) struct Interlock {
+pub struct Interlock {
     pub switches: Switches,
     /// Since when DECLASSIFY, and ERASE, have been enabled without having acted.
     armed: [Option<Instant>; 2],
@@ -52,6 +43,11 @@ impl Interlock {
             (new.record && !old.record, Action::Record),
         ];
         actions.into_iter().filter_map(|(is_due, action)| is_due.then_some(action)).collect()
+    }
+
+    /// For a caller that does not know what the switches did before `now`.
+    pub(crate) fn start_holds_again(&mut self, now: Instant) {
+        self.armed.iter_mut().flatten().for_each(|since| *since = now);
     }
 
     /// When to look again.

@@ -1,0 +1,119 @@
+//! Setting kernel drivers up through configfs and sysfs, and taking that back.
+//!
+//! What is made there outlives the process that made it. So a process locks a folder for as long as it wants what the
+//! folder stands for, and a folder that nobody has locked is left over.
+
+use std::fmt::Display;
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::mount::{MountFlags, mount};
+
+pub const ROOT: &str = "/sys/kernel/config";
+
+/// Adds what was being done to an error, since the kernel gives only a number.
+pub fn explained<T>(result: io::Result<T>, verb: impl Display, path: &Path) -> io::Result<T> {
+    result.map_err(|error| {
+        let hint = match error.kind() {
+            ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => "; that takes root, outside a container",
+            ErrorKind::InvalidInput => "; `dmesg` may say why",
+            _ => "",
+        };
+        io::Error::new(error.kind(), format!("cannot {verb} {}: {error}{hint}", path.display()))
+    })
+}
+
+/// Loads a kernel module, unless it is there.
+pub fn load(module: &str) -> io::Result<()> {
+    if Path::new("/sys/module").join(module).exists() {
+        return Ok(());
+    }
+    let run = |program| Command::new(program).arg(module).output();
+    let why = match run("modprobe").or_else(|_| run("/sbin/modprobe")) {
+        Ok(output) if output.status.success() => return Ok(()),
+        Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
+        Err(error) => format!("modprobe: {error}"),
+    };
+    Err(io::Error::other(format!("the kernel module {module} is needed, and cannot be loaded ({why})")))
+}
+
+/// The folder of a driver that is loaded. Mounts configfs if need be.
+pub fn subsystem(name: &str) -> io::Result<PathBuf> {
+    let (root, folder) = (Path::new(ROOT), Path::new(ROOT).join(name));
+    if !folder.exists() {
+        let mounted = mount("configfs", root, "configfs", MountFlags::empty(), None);
+        explained(mounted.map_err(io::Error::from), "mount configfs at", root)?;
+    }
+    Ok(folder)
+}
+
+/// The kernel takes an attribute in one write, and ignores an empty one.
+pub fn set(attribute: impl AsRef<Path>, value: impl Display) -> io::Result<()> {
+    let (path, line) = (attribute.as_ref(), format!("{value}\n"));
+    let written = OpenOptions::new().write(true).open(path).and_then(|mut file| file.write_all(line.as_bytes()));
+    explained(written, format_args!("write \"{value}\" to"), path)
+}
+
+pub fn get(attribute: impl AsRef<Path>) -> Option<String> {
+    fs::read_to_string(attribute).ok().map(|text| text.trim().into())
+}
+
+/// Makes the folder and those above it, unless they are there.
+pub fn make(folder: PathBuf) -> io::Result<PathBuf> {
+    explained(fs::create_dir_all(&folder), "make", &folder).map(|()| folder)
+}
+
+pub fn link(to: &Path, link: &Path) -> io::Result<()> {
+    explained(std::os::unix::fs::symlink(to, link), "make", link)
+}
+
+/// What is in a folder, by name. One that cannot be read has nothing.
+pub fn list(folder: impl AsRef<Path>) -> Vec<(String, PathBuf)> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut all: Vec<_> = entries.map(|it| (it.file_name().to_string_lossy().into_owned(), it.path())).collect();
+    all.sort();
+    all
+}
+
+/// Everything from `path` down. A folder comes after what is in it.
+pub fn tree(path: &Path) -> Vec<PathBuf> {
+    let inside = if path.is_symlink() { Vec::new() } else { list(path) };
+    inside.iter().flat_map(|(_, path)| tree(path)).chain([path.into()]).collect()
+}
+
+/// Removes an object, if it is there, with all that was made in it. What it brought along cannot be removed, and goes with it.
+pub fn remove(object: &Path) -> io::Result<()> {
+    let all = tree(object);
+    for link in all.iter().filter(|path| path.is_symlink()) {
+        explained(fs::remove_file(link), "remove", link)?;
+    }
+    all.iter().filter(|path| *path != object).for_each(|folder| _ = fs::remove_dir(folder));
+    match fs::remove_dir(object) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => explained(removed, "remove", object),
+    }
+}
+
+/// Ends when it is dropped, or with the process.
+pub struct Lock {
+    _folder: File,
+}
+
+impl Lock {
+    pub fn wait_for(folder: &Path) -> io::Result<Self> {
+        let lock = |file: File| file.lock().map(|()| Self { _folder: file });
+        explained(File::open(folder).and_then(lock), "lock", folder)
+    }
+
+    /// `None` if somebody has it.
+    pub fn take(folder: &Path) -> io::Result<Option<Self>> {
+        let lock = |file: File| match file.try_lock() {
+            Ok(()) => Ok(Some(Self { _folder: file })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        };
+        explained(File::open(folder).and_then(lock), "lock", folder)
+    }
+}

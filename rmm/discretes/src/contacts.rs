@@ -1,0 +1,131 @@
+//! From samples of bouncing contacts to presses. Time is given, and no I/O happens here.
+
+use std::time::{Duration, Instant};
+
+use rmm_device::recorder::{Action, Switches};
+
+use crate::Interlock;
+
+/// After a longer time without a sample, nobody knows that a switch was held throughout.
+const MAX_GAP: Duration = Duration::from_millis(40);
+
+#[derive(Clone, Copy)]
+struct Contact {
+    /// As last sampled, and since when.
+    is_closed: bool,
+    since: Instant,
+    /// Without its bounces.
+    is_on: bool,
+    /// It has been open since the start, and since it last destroyed something.
+    is_released: bool,
+}
+
+impl Contact {
+    fn sample(&mut self, is_closed: bool, now: Instant, debounce: Duration) {
+        if std::mem::replace(&mut self.is_closed, is_closed) != is_closed {
+            self.since = now;
+        }
+        if now >= self.since + debounce {
+            self.is_on = is_closed;
+            self.is_released |= !is_closed;
+        }
+    }
+}
+
+/// A momentary switch that is closed at the start does nothing until it has been open, so that a short circuit or a wrong
+/// polarity erases nothing. RECORD is a toggle, and counts from the start.
+pub(crate) struct Contacts {
+    /// In the order of the fields of [`Switches`].
+    contacts: [Contact; 5],
+    debounce: Duration,
+    interlock: Interlock,
+    last: Instant,
+}
+
+impl Contacts {
+    pub fn new(debounce: Duration, now: Instant) -> Self {
+        let contacts = [Contact { is_closed: true, since: now, is_on: false, is_released: false }; 5];
+        Self { contacts, debounce, interlock: Interlock::default(), last: now }
+    }
+
+    pub fn positions(&self) -> Switches {
+        self.contacts.map(|contact| contact.is_on).into()
+    }
+
+    pub fn sample(&mut self, closed: [bool; 5], now: Instant) -> Vec<Action> {
+        if now > std::mem::replace(&mut self.last, now) + MAX_GAP {
+            self.interlock.start_holds_again(now);
+            self.contacts.iter_mut().for_each(|contact| contact.since = now);
+        }
+        self.contacts.iter_mut().zip(closed).for_each(|(contact, level)| contact.sample(level, now, self.debounce));
+        let [record, erase, declassify, enable, bit] = self.contacts;
+        // These must be closed without a break for the interlock's time, which outlasts any bounce.
+        let [erase, declassify, enable] = [erase, declassify, enable].map(|it| it.is_closed && it.is_released);
+        let switches = [record.is_on, erase, declassify, enable, bit.is_on && bit.is_released];
+        let actions = self.interlock.apply(switches.map(Some).into(), now);
+        if actions.iter().any(|action| matches!(action, Action::Erase | Action::Declassify)) {
+            let [_, erase, declassify, ..] = &mut self.contacts;
+            (erase.is_released, declassify.is_released) = (false, false);
+        }
+        actions
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use Action::*;
+
+    use super::*;
+
+    /// Each step has a time in milliseconds, and the initials of the contacts that are closed from then on: Record, Erase,
+    /// Declassify, eNable and Bit. With "?" no sample is taken. Gives each action with its time.
+    fn actions(steps: &[(u64, &str)]) -> Vec<(u64, Action)> {
+        let start = Instant::now();
+        let mut contacts = Contacts::new(Duration::from_millis(20), start);
+        let sample = |at: u64| {
+            let closed = steps.iter().rfind(|(from, _)| *from <= at).map_or("", |(_, closed)| closed);
+            let levels = ['R', 'E', 'D', 'N', 'B'].map(|initial| closed.contains(initial));
+            let found = (closed != "?").then(|| contacts.sample(levels, start + Duration::from_millis(at)));
+            found.into_iter().flatten().map(move |action| (at, action))
+        };
+        (0..3000).step_by(2).flat_map(sample).collect()
+    }
+
+    #[test]
+    fn a_bouncing_switch_acts_once_and_a_spike_not_at_all() {
+        let press = [(100, "RB"), (102, ""), (106, "RB"), (110, ""), (112, "RB")];
+        let release = [(500, ""), (504, "RB"), (510, ""), (800, "RB"), (818, "")];
+        assert_eq!(actions(&[press, release].concat()), [(132, Bit), (132, Record), (530, Stop)]);
+        assert_eq!(actions(&[(100, "R"), (500, ""), (518, "R")]), [(120, Record)]);
+    }
+
+    #[test]
+    fn destroying_takes_enable_and_100_ms_without_a_break() {
+        assert_eq!(actions(&[(100, "EN"), (200, "")]), [(200, Erase)]);
+        assert_eq!(actions(&[(100, "N"), (400, "DN")]), [(500, Declassify)]);
+        assert_eq!(actions(&[(100, "EDN")]), [(200, Declassify)]);
+        assert_eq!(actions(&[(100, "ED"), (1000, "N"), (2000, "EN"), (2098, "")]), []);
+        assert_eq!(actions(&[(100, "EN"), (190, "E"), (192, "EN"), (280, "")]), []);
+    }
+
+    #[test]
+    fn a_switch_that_is_held_on_acts_again_only_after_a_release() {
+        assert_eq!(actions(&[(100, "DN"), (900, "N"), (904, "DN"), (1500, "D"), (1800, "DN")]), [(200, Declassify)]);
+        assert_eq!(actions(&[(100, "DN"), (900, "N"), (1000, "DN")]), [(200, Declassify), (1100, Declassify)]);
+    }
+
+    #[test]
+    fn of_the_switches_that_are_closed_at_the_start_only_record_acts() {
+        assert_eq!(actions(&[(0, "REDNB")]), [(20, Record)]);
+        // With the wrong polarity, pressing and releasing ERASE alone looks like this.
+        assert_eq!(actions(&[(0, "EDN"), (500, "DN"), (900, "EDN")]), []);
+        assert_eq!(actions(&[(0, "EN"), (500, ""), (900, "EN")]), [(1000, Erase)]);
+    }
+
+    #[test]
+    fn a_hold_that_nobody_watched_does_not_count() {
+        assert_eq!(actions(&[(100, "EN"), (110, "?"), (900, "")]), []);
+        assert_eq!(actions(&[(100, "EN"), (110, "?"), (900, "EN"), (950, "")]), []);
+        assert_eq!(actions(&[(100, "EN"), (110, "?"), (900, "EN")]), [(1000, Erase)]);
+    }
+}

@@ -1,0 +1,50 @@
+//! The lamps of table 10-10 in the 2009 edition.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rmm_device::recorder::{Lamp, Lamps};
+use rmm_device::{Media, State, Status};
+use rmm_volume::ConfigurationFile;
+
+/// It may wait for a disk.
+pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> Lamps {
+    let lamp = |is_on| if is_on { Lamp::On } else { Lamp::Off };
+    let is_recording = status.state.is_recording();
+    let is_erased = media.volume().ok().flatten().is_some_and(|volume| {
+        let kept = ConfigurationFile::SetupRmm.name();
+        volume.catalog.files().iter().all(|file| file.name == kept)
+    });
+    let is_unready = status.state.progress().is_none() && media.disk().is_err();
+    let has_failed = status.critical > 0 || status.state == State::Fail;
+    Lamps {
+        erase: if matches!(status.state, State::Erase(_)) { Lamp::Flash } else { lamp(is_erased) },
+        record: lamp(is_recording),
+        fault: lamp(is_unready || has_failed || (is_record_switch_on && !is_recording)),
+        bit: lamp(matches!(status.state, State::Bit(_))),
+        declassify: match status.state {
+            State::Sanitize(_) => Lamp::Flash,
+            // An empty bay must not look like a pass.
+            state => lamp(state == State::SanitizePassed && !is_unready),
+        },
+    }
+}
+
+/// Which are lit at `time`, in the order of the fields. One that flashes is on for 500 ms and off for 500 ms.
+pub(crate) fn lit(Lamps { erase, record, fault, bit, declassify }: Lamps, time: Duration) -> [bool; 5] {
+    [erase, record, fault, bit, declassify]
+        .map(|it| it == Lamp::On || (it == Lamp::Flash && time.subsec_millis() < 500))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lamp_flashes_once_a_second() {
+        let lamps =
+            Lamps { erase: Lamp::Off, record: Lamp::On, fault: Lamp::Off, bit: Lamp::Off, declassify: Lamp::Flash };
+        let shown = [0, 499, 500, 999, 1000].map(|at| lit(lamps, Duration::from_millis(at)));
+        assert_eq!(shown, [true, true, false, false, true].map(|is_lit| [false, true, false, false, is_lit]));
+    }
+}

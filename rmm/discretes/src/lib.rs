@@ -1,0 +1,36 @@
+//! The five switches and five lamps (10.7.10 to 10.7.15 of the 2009 edition): what they mean, and their GPIO lines.
+
+mod contacts;
+mod gpio;
+mod interlock;
+mod lamps;
+mod wiring;
+
+use std::sync::Arc;
+
+use rmm_device::recorder::Action;
+use rmm_device::{Error, Media};
+use rmm_journal::Journal;
+
+pub use gpio::{Lines, Running};
+pub use interlock::Interlock;
+pub use lamps::lamps;
+pub use wiring::Wiring;
+
+/// Does what a switch has asked, and tells the journal how that went. `set_recording` starts or stops a recording.
+pub fn carry_out(
+    action: Action,
+    media: &Arc<Media>,
+    journal: &Journal,
+    set_recording: impl FnOnce(bool) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let result = match action {
+        Action::Stop | Action::Record => set_recording(action == Action::Record),
+        Action::Bit => media.self_test().map(drop),
+        Action::Erase => media.erase().map(drop),
+        Action::Declassify => media.sanitize(Default::default()).map(drop),
+    };
+    let said = result.as_ref().map_or_else(|error| format!("refused: {error}"), |()| "done".into());
+    journal.note(format_args!("discrete {action:?}: {said}"));
+    result
+}

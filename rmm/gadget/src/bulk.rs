@@ -1,0 +1,289 @@
+//! USB mass storage's bulk-only transport: a command, its data, and a status, one after the other.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use rmm_device::Refusal;
+use rmm_media::chunks;
+use rmm_scsi::{Failure, Lun, Outcome, Plan, Read, Request, Sense, Session, Sessions, WRITE_CHUNK, Work};
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+
+/// A multiple of every packet size, since a short packet ends a transfer. The kernel needs this much memory in one piece.
+const PIECE: u64 = 64 << 10;
+/// Before another look for a host.
+const PAUSE: Duration = Duration::from_millis(50);
+const REQUEST_SENSE: u8 = 0x03;
+
+/// The two bulk endpoints. Each call is one transfer, and fails if the host has gone.
+pub(crate) trait Pipes {
+    fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize>;
+    fn send(&mut self, data: &[u8]) -> io::Result<()>;
+    fn stall(&mut self);
+    fn set_in_command(&mut self, is_in_command: bool);
+}
+
+/// Why a command has not passed.
+#[derive(Clone, Copy)]
+enum Fault {
+    Failed(Failure),
+    /// The host's buffer is too small for it, or has the other direction.
+    Phase,
+}
+
+/// The command block wrapper.
+fn parse(wrapper: &[u8]) -> Option<([u8; 4], Request)> {
+    let (&[b'U', b'S', b'B', b'C', t0, t1, t2, t3, l0, l1, l2, l3, flags, lun, used @ 1..=16], block) =
+        wrapper.split_first_chunk()?
+    else {
+        return None;
+    };
+    let (mut cdb, length): ([u8; 16], u64) = (block.try_into().ok()?, u32::from_le_bytes([l0, l1, l2, l3]).into());
+    cdb[used.into()..].fill(0);
+    let (data_in, data_out) = if flags & 0x80 == 0 { (0, length) } else { (length, 0) };
+    let lun = if lun == 0 { Lun::Disk } else { Lun::Absent };
+    Some(([t0, t1, t2, t3], Request { lun, cdb, data_in, data_out, arrived: Instant::now() }))
+}
+
+pub(crate) struct Disk<P> {
+    pipes: P,
+    sessions: Sessions,
+    runtime: Handle,
+    stop: CancellationToken,
+    /// A status has no room for it, so it waits for REQUEST SENSE.
+    sense: Option<Sense>,
+    /// How much of the host's buffer has crossed the cable, and how much of that was data and not filling.
+    moved: u64,
+    used: u64,
+}
+
+impl<P: Pipes> Disk<P> {
+    pub fn new(pipes: P, sessions: Sessions, runtime: Handle, stop: CancellationToken) -> Self {
+        Self { pipes, sessions: sessions.read_only(), runtime, stop, sense: None, moved: 0, used: 0 }
+    }
+
+    pub fn serve(mut self) {
+        while !self.stop.is_cancelled() {
+            if self.turn().is_err() {
+                self.pipes.set_in_command(false);
+                self.sessions.end();
+                self.sense = None;
+                std::thread::sleep(PAUSE);
+            }
+        }
+    }
+
+    fn turn(&mut self) -> io::Result<()> {
+        let mut packet = [0; 512];
+        let length = self.pipes.receive(&mut packet)?;
+        let Some((tag, request)) = parse(&packet[..length]) else {
+            self.pipes.stall();
+            return Ok(());
+        };
+        self.pipes.set_in_command(true);
+        let session = self.sessions.current();
+        session.pace.received(length as u64);
+        (self.moved, self.used) = (0, 0);
+        let fault = self.execute(&session, &request)?.err();
+        self.fill_up(&request)?;
+        let failure = fault.map(|fault| match fault {
+            Fault::Failed(failure) => failure,
+            Fault::Phase => Sense::BUFFER_TOO_SMALL.into(),
+        });
+        // BUSY and RESERVATION CONFLICT have no status here.
+        self.sense =
+            failure.map(|it| if let Failure::CheckCondition(sense) = it { sense } else { Refusal::Busy.into() });
+        session.nexus.record(&request, failure);
+        let status = fault.map_or(0, |fault| if matches!(fault, Fault::Phase) { 2 } else { 1 });
+        let residue = (self.moved - self.used) as u32;
+        // A host may send a reset as soon as it has the status.
+        self.pipes.set_in_command(false);
+        self.pipes.send(&[b"USBS", &tag[..], &residue.to_le_bytes(), &[status]].concat())
+    }
+
+    fn execute(&mut self, session: &Session, request: &Request) -> io::Result<Result<(), Fault>> {
+        let plan = match self.sense.filter(|_| request.cdb[0] == REQUEST_SENSE) {
+            Some(sense) => Plan::Done(Ok(sense.fixed_format().into_iter().take(request.cdb[4].into()).collect())),
+            None => session.nexus.plan(request),
+        };
+        let outcome = match plan {
+            Plan::Done(outcome) => outcome,
+            Plan::Read(read) if read.wanted() <= request.data_in => return self.read(session, request, read),
+            Plan::Work(work) if work.wanted() <= request.data_out => self.work(session, work)?,
+            Plan::Read(_) | Plan::Work(_) => return Ok(Err(Fault::Phase)),
+        };
+        match self.keep_pace(session, 1).and(outcome) {
+            Ok(data) if data.len() as u64 > request.data_in => Ok(Err(Fault::Phase)),
+            Ok(data) => data.chunks(PIECE as usize).try_for_each(|it| self.send(session, request, it.into())).map(Ok),
+            Err(failure) => Ok(Err(Fault::Failed(failure))),
+        }
+    }
+
+    fn keep_pace(&self, session: &Session, bytes: u64) -> Result<(), Failure> {
+        if self.runtime.block_on(self.stop.run_until_cancelled(session.pace.carry(bytes))) != Some(true) {
+            self.sessions.end();
+            return Err(Sense::LINK_DROPPED.into());
+        }
+        Ok(())
+    }
+
+    /// Up to a piece. A short one is the last, and is filled up.
+    fn send(&mut self, session: &Session, request: &Request, mut data: Vec<u8>) -> io::Result<()> {
+        session.host.count_sent(data.len() as u64);
+        self.used += data.len() as u64;
+        data.resize(PIECE.min(request.data_in - self.moved) as usize, 0);
+        self.moved += data.len() as u64;
+        self.pipes.send(&data)
+    }
+
+    fn read(&mut self, session: &Session, request: &Request, mut read: Read) -> io::Result<Result<(), Fault>> {
+        for piece in chunks(0..read.wanted(), PIECE) {
+            let mut data = vec![0; (piece.end - piece.start) as usize];
+            if let Err(failure) = self.keep_pace(session, data.len() as u64).and_then(|()| read.next_into(&mut data)) {
+                return Ok(Err(Fault::Failed(failure)));
+            }
+            self.send(session, request, data)?;
+        }
+        Ok(Ok(()))
+    }
+
+    fn receive(&mut self, length: u64) -> io::Result<Vec<u8>> {
+        let mut data = vec![0; length as usize];
+        for piece in data.chunks_mut(PIECE as usize) {
+            if self.pipes.receive(piece)? < piece.len() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        self.moved += length;
+        Ok(data)
+    }
+
+    fn work(&mut self, session: &Session, mut work: Box<dyn Work>) -> io::Result<Outcome> {
+        for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
+            let data = self.receive(chunk.end - chunk.start)?;
+            session.host.count_received(data.len() as u64);
+            self.used = self.moved;
+            if let Err(failure) = work.take(&data) {
+                return Ok(Err(failure));
+            }
+        }
+        let mut steps = std::iter::repeat_with(|| work.step()).take_while(|_| !self.stop.is_cancelled());
+        steps.find_map(|outcome| outcome).ok_or(io::ErrorKind::Interrupted.into())
+    }
+
+    /// Moves the rest of the host's buffer, which needs no stall. The status says how much of it counts.
+    fn fill_up(&mut self, request: &Request) -> io::Result<()> {
+        for piece in chunks(self.moved..request.data_in + request.data_out, PIECE) {
+            let length = piece.end - piece.start;
+            if request.data_in > 0 {
+                self.pipes.send(&vec![0; length as usize])
+            } else {
+                self.receive(length).map(drop)
+            }?;
+            self.moved = piece.end;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use rmm_rig::Rig;
+
+    use super::*;
+
+    #[derive(Default)]
+    struct Cable {
+        from_host: VecDeque<Vec<u8>>,
+        to_host: Vec<Vec<u8>>,
+        stalls: usize,
+    }
+
+    impl Pipes for Cable {
+        fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            io::Read::read(&mut &self.from_host.pop_front().ok_or(io::ErrorKind::BrokenPipe)?[..], buffer)
+        }
+
+        fn send(&mut self, data: &[u8]) -> io::Result<()> {
+            self.to_host.push(data.into());
+            Ok(())
+        }
+
+        fn stall(&mut self) {
+            self.stalls += 1;
+        }
+
+        fn set_in_command(&mut self, _: bool) {}
+    }
+
+    const IN: u8 = 0x80;
+    const OUT: u8 = 0x00;
+
+    fn plugged(rig: &Rig) -> Disk<Cable> {
+        Disk::new(Cable::default(), rig.sessions(), rig.runtime.handle().clone(), CancellationToken::new())
+    }
+
+    /// Gives the data, the residue and the status.
+    fn ask(disk: &mut Disk<Cable>, direction: u8, length: u32, cdb: &[u8]) -> (Vec<u8>, u32, u8) {
+        let mut wrapper = [b"USBCtag!", &length.to_le_bytes()[..], &[direction, 0, cdb.len() as u8], cdb].concat();
+        wrapper.resize(31, 0xAA);
+        disk.pipes.from_host.push_back(wrapper);
+        disk.pipes.from_host.extend((direction == OUT && length > 0).then(|| vec![0; length as usize]));
+        disk.turn().unwrap();
+        let (status, data) = (disk.pipes.to_host.pop().unwrap(), std::mem::take(&mut disk.pipes.to_host).concat());
+        assert_eq!((status.len(), &status[..8], disk.pipes.from_host.len()), (13, &b"USBStag!"[..], 0));
+        assert_eq!(data.len() as u32, if direction == IN { length } else { 0 });
+        (data, u32::from_le_bytes(status[8..12].try_into().unwrap()), status[12])
+    }
+
+    fn sense(disk: &mut Disk<Cable>) -> [u8; 3] {
+        let (data, 0, 0) = ask(disk, IN, 18, &[0x03, 0, 0, 0, 18, 0]) else { panic!("REQUEST SENSE has failed") };
+        [data[2], data[12], data[13]]
+    }
+
+    #[test]
+    fn each_way_that_a_buffer_can_differ_from_its_command_has_the_standards_outcome() {
+        let (rig, read) = (Rig::default(), |count: u8| [0x28, 0, 0, 0, 0, 1, 0, 0, count, 0]);
+        let disk = &mut plugged(&rig);
+        let (data, residue, status) = ask(disk, IN, 70_000, &read(130));
+        assert_eq!((&data[..8], residue, status), (&b"FORTYtwo"[..], 70_000 - 130 * 512, 0));
+        let mut ending = |direction, length, count| ask(disk, direction, length, &read(count));
+        let outcomes =
+            [ending(OUT, 0, 0), ending(OUT, 0, 1), ending(IN, 512, 0), ending(IN, 512, 2), ending(OUT, 512, 1)];
+        assert_eq!(
+            outcomes.map(|(_, residue, status)| (residue, status)),
+            [(0, 0), (0, 2), (512, 0), (512, 2), (512, 2)]
+        );
+
+        for wrapper in [&b"USBC"[..], &[0; 31], &[b"USBC", &[1; 28][..]].concat()] {
+            disk.pipes.from_host.push_back(wrapper.into());
+            disk.turn().unwrap();
+        }
+        assert_eq!((disk.pipes.stalls, disk.pipes.to_host.len()), (3, 0));
+    }
+
+    #[test]
+    fn nothing_that_the_laptop_sends_changes_the_module() {
+        let rig = Rig::default();
+        let (disk, ticket) = (&mut plugged(&rig), rig.device.media.ticket());
+        let writing: [(u32, &[u8]); 5] = [
+            (512, &[0x2A, 0, 0, 0, 0, 1, 0, 0, 1, 0]),
+            (512, &[0x41, 0, 0, 0, 0, 1, 0, 0, 1, 0]),
+            (0, &[0x04, 0, 0, 0, 0, 0]),
+            (8, &[0x48, 0x81, 0, 0, 0, 0, 0, 0, 8, 0]),
+            (16, &[0x15, 0x10, 0, 0, 16, 0]),
+        ];
+        for (length, cdb) in writing {
+            assert_eq!((ask(disk, OUT, length, cdb), sense(disk)), ((vec![], length, 1), [7, 0x27, 0]));
+        }
+        assert_eq!(sense(disk), [0; 3]);
+        assert_eq!(ask(disk, IN, 4, &[0x1A, 0x08, 0x3F, 0, 4, 0]).0[2], 0x90, "write-protected");
+
+        assert_eq!(ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x02, 0]).2, 0);
+        assert_eq!((ask(disk, OUT, 0, &[0; 6]).2, sense(disk)), (1, [2, 0x3A, 0]));
+        assert!(rig.device.media.disk().is_ok() && rig.device.media.ticket() == ticket);
+        assert_eq!([ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x03, 0]).2, ask(disk, OUT, 0, &[0; 6]).2], [0, 0]);
+    }
+}

@@ -1,0 +1,147 @@
+//! The gadget in configfs.
+//!
+//! Making its folders takes root. A service without root has them made beforehand, and given to its user.
+
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rmm_configfs::{self as configfs, Lock, explained};
+use rmm_device::Identity;
+use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
+use rustix::process::geteuid;
+use sha2::{Digest, Sha256};
+
+/// Where the disk's endpoints are.
+pub(crate) const FUNCTION_FILES: &str = "/run/rmm-gadget";
+const NETWORK: &str = "functions/ncm.rmm";
+const DISK: &str = "functions/ffs.rmm";
+const CONFIGURATION: &str = "configs/c.1";
+const ENGLISH: &str = "strings/0x409";
+
+const ATTRIBUTES: [(&str, &str); 11] = [
+    // We have no vendor ID. These are the kernel's, for a gadget with several functions.
+    ("idVendor", "0x1d6b"),
+    ("idProduct", "0x0104"),
+    // "Its interfaces are grouped by association descriptors."
+    ("bDeviceClass", "0xef"),
+    ("bDeviceSubClass", "0x02"),
+    ("bDeviceProtocol", "0x01"),
+    ("max_speed", "high-speed"),
+    ("configs/c.1/MaxPower", "500"),
+    // Windows 10 takes its NCM driver only when it is named like this.
+    ("os_desc/use", "1"),
+    ("os_desc/b_vendor_code", "0xcd"),
+    ("os_desc/qw_sign", "MSFT100"),
+    ("functions/ncm.rmm/os_desc/interface.ncm/compatible_id", "WINNCM"),
+];
+
+fn gadgets() -> PathBuf {
+    Path::new(configfs::ROOT).join("usb_gadget")
+}
+
+fn folder() -> PathBuf {
+    gadgets().join("rmm")
+}
+
+/// The machine's device port. Its driver has loaded by itself, if there is one.
+pub fn controller() -> io::Result<String> {
+    let all = configfs::list("/sys/class/udc");
+    let user = |path: &Path| configfs::get(path.join("function")).filter(|name| !name.is_empty() && name != "rmm");
+    let problem = match (all.iter().find(|(_, path)| user(path).is_none()), all.first()) {
+        (Some((name, _)), _) => return Ok(name.clone()),
+        (None, Some((name, path))) => {
+            format!("the USB device port {name} is in use by {}", user(path).unwrap_or_default())
+        }
+        (None, None) => "this machine has no USB device port; on Raspberry Pi OS, put \
+            dtoverlay=dwc2,dr_mode=peripheral in config.txt, and restart"
+            .into(),
+    };
+    Err(io::Error::other(problem))
+}
+
+fn is_prepared_for_us() -> bool {
+    !geteuid().is_root() && folder().metadata().is_ok_and(|it| it.uid() == geteuid().as_raw())
+}
+
+fn lock() -> io::Result<Lock> {
+    Lock::take(&folder())?.ok_or_else(|| io::Error::other("the USB device port is in use by another rmm"))
+}
+
+pub(crate) fn claim() -> io::Result<Lock> {
+    if is_prepared_for_us() { lock() } else { prepare(0) }
+}
+
+/// Makes the folders and gives them to `user`, whose process then starts the gadget without root.
+pub fn prepare_for(user: u32) -> io::Result<()> {
+    let _lock = prepare(user)?;
+    // It gets no way to add functions, some of which open files.
+    let mut paths = configfs::tree(&folder()).into_iter().filter(|path| !path.ends_with("functions"));
+    paths.try_for_each(|path| explained(std::os::unix::fs::chown(&path, Some(user), None), "give away", &path))
+}
+
+fn prepare(user: u32) -> io::Result<Lock> {
+    ["libcomposite", "usb_f_ncm", "usb_f_fs"].into_iter().try_for_each(configfs::load)?;
+    let _turn = Lock::wait_for(&configfs::subsystem("usb_gadget")?)?;
+    if folder().exists() {
+        lock().and_then(|_lock| take_down())?;
+    }
+    let lock = configfs::make(folder()).and_then(|_| lock())?;
+    let make = || {
+        [NETWORK, DISK, CONFIGURATION, ENGLISH]
+            .iter()
+            .try_for_each(|it| configfs::make(folder().join(it)).map(drop))?;
+        let options = std::ffi::CString::new(format!("uid={user},rmode=0500,fmode=0600"))?;
+        let mounted =
+            mount("rmm", configfs::make(FUNCTION_FILES.into())?, "functionfs", MountFlags::empty(), &*options);
+        explained(mounted.map_err(io::Error::from), "mount FunctionFS at", FUNCTION_FILES.as_ref())
+    };
+    make().inspect_err(|_| _ = take_down()).map(|()| lock)
+}
+
+/// Shows the gadget on the port, and gives its network interface.
+pub(crate) fn bind(controller: &str, identity: &Identity, has_disk: bool) -> io::Result<String> {
+    let (folder, digest) = (folder(), Sha256::digest(identity.serial.as_str()));
+    ATTRIBUTES.iter().try_for_each(|(name, value)| configfs::set(folder.join(name), value))?;
+    configfs::set(folder.join(ENGLISH).join("manufacturer"), &identity.vendor)?;
+    configfs::set(folder.join(ENGLISH).join("product"), &identity.product)?;
+    configfs::set(folder.join(ENGLISH).join("serialnumber"), &identity.serial)?;
+    // Locally administered, and as lasting as the serial number, so that a laptop remembers the link.
+    for (end, first) in [("dev_addr", "02"), ("host_addr", "06")] {
+        let rest: String = digest[1..6].iter().map(|byte| format!(":{byte:02x}")).collect();
+        configfs::set(folder.join(NETWORK).join(end), format_args!("{first}{rest}"))?;
+    }
+    for (function, name) in [(NETWORK, "network")].into_iter().chain(has_disk.then_some((DISK, "disk"))) {
+        configfs::link(&folder.join(function), &folder.join(CONFIGURATION).join(name))?;
+    }
+    configfs::link(&folder.join(CONFIGURATION), &folder.join("os_desc/c.1"))?;
+    configfs::set(folder.join("UDC"), controller)?;
+    configfs::get(folder.join(NETWORK).join("ifname")).ok_or_else(|| io::Error::other("the gadget has no interface"))
+}
+
+pub(crate) fn unbind() -> io::Result<()> {
+    let port = folder().join("UDC");
+    configfs::get(&port).filter(|it| !it.is_empty()).map_or(Ok(()), |_| configfs::set(&port, ""))
+}
+
+/// What was prepared for us is for whoever did that to remove.
+pub(crate) fn release() -> io::Result<()> {
+    if is_prepared_for_us() { Ok(()) } else { take_down() }
+}
+
+fn take_down() -> io::Result<()> {
+    unbind()?;
+    // If it is mounted and stays so, the removal fails too, and says so.
+    unmount(FUNCTION_FILES, UnmountFlags::DETACH).ok();
+    std::fs::remove_dir(FUNCTION_FILES).ok();
+    configfs::remove(&folder())
+}
+
+/// Takes down a gadget that no process has.
+pub fn remove_leftovers() -> io::Result<()> {
+    if !folder().exists() {
+        return Ok(());
+    }
+    let _turn = Lock::wait_for(&gadgets())?;
+    Lock::take(&folder())?.map_or(Ok(()), |_lock| take_down())
+}

@@ -1,0 +1,80 @@
+//! USB device mode. The machine shows a laptop an Ethernet link, through the kernel's NCM function, and perhaps the
+//! volume as a read-only disk.
+//!
+//! The kernel's mass storage function would read the medium behind the module's back, also during a sanitize. So the disk
+//! is a function of our own, through FunctionFS, and one more transport for the SCSI core.
+
+mod bulk;
+mod function;
+mod layout;
+
+use std::io;
+use std::thread::JoinHandle;
+
+use rmm_configfs::Lock;
+use rmm_device::Identity;
+use rmm_scsi::Sessions;
+use tokio_util::sync::CancellationToken;
+
+use function::Endpoints;
+pub use layout::{controller, prepare_for, remove_leftovers};
+
+/// Owns the gadget, from the moment that a laptop can see it. Dropping it takes it down.
+pub struct Gadget {
+    /// The machine's end of the link.
+    interface: String,
+    /// Until the disk is served.
+    endpoints: Option<Endpoints>,
+    threads: Vec<JoinHandle<()>>,
+    stop: CancellationToken,
+    /// `None` once it is taken down.
+    lock: Option<Lock>,
+}
+
+impl Gadget {
+    pub fn start(identity: &Identity, has_disk: bool) -> io::Result<Self> {
+        let controller = layout::controller()?;
+        let (interface, endpoints, threads, stop) = Default::default();
+        let mut gadget = Self { interface, endpoints, threads, stop, lock: Some(layout::claim()?) };
+        if has_disk {
+            let (control, endpoints) = function::open(layout::FUNCTION_FILES.as_ref())?;
+            let stop = gadget.stop.clone();
+            gadget.endpoints = Some(endpoints);
+            gadget.spawn(move || control.serve(&stop))?;
+        }
+        gadget.interface = layout::bind(&controller, identity, has_disk)?;
+        Ok(gadget)
+    }
+
+    fn spawn(&mut self, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        std::thread::Builder::new().name("gadget".into()).spawn(work).map(|thread| self.threads.push(thread))
+    }
+
+    pub fn interface(&self) -> &str {
+        &self.interface
+    }
+
+    /// The laptop's first command waits for this. Must be called within the runtime.
+    pub fn serve_disk(&mut self, sessions: Sessions) -> io::Result<()> {
+        let Some(endpoints) = self.endpoints.take() else { return Ok(()) };
+        let disk = bulk::Disk::new(endpoints, sessions, tokio::runtime::Handle::current(), self.stop.clone());
+        self.spawn(|| disk.serve())
+    }
+
+    /// Like a drop, but it gives the error.
+    pub fn stop(&mut self) -> io::Result<()> {
+        let Some(_lock) = self.lock.take() else { return Ok(()) };
+        self.stop.cancel();
+        // This ends the transfer that a thread waits for.
+        layout::unbind()?;
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        self.endpoints = None;
+        layout::release()
+    }
+}
+
+impl Drop for Gadget {
+    fn drop(&mut self) {
+        self.stop().unwrap_or_else(|error| tracing::error!("{error}"));
+    }
+}

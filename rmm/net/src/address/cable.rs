@@ -1,0 +1,149 @@
+//! A cable with one host at its other end, as in USB device mode. The module takes its static address, and gives that host
+//! the neighbouring one by DHCP.
+
+use std::io;
+use std::net::Ipv4Addr;
+
+use dhcproto::v4::{DhcpOption, Message, MessageType, Opcode, OptionCode};
+use dhcproto::{Decodable, Encodable};
+use ipnet::Ipv4Net;
+use rmm_wire::Assignment;
+use tokio::net::UdpSocket;
+use tokio::sync::watch;
+
+use super::frame::CLIENT_PORT;
+use super::{Addresses, Fallback, TICK};
+use crate::Network;
+use crate::netlink::Interface;
+
+/// Short, so that the host soon follows a new static address.
+const LEASE_SECONDS: u32 = 60;
+/// Of BOOTP. Some hosts drop a shorter message.
+const MIN_MESSAGE: usize = 300;
+
+/// The lease names no router and no name server, and the smallest network that will do. So the host's other networks stay
+/// as they are.
+struct Server {
+    own: Ipv4Net,
+    /// Whoever has asked first since the link came up. If the host bridges the cable to a LAN, that gets no answers.
+    client: Option<Vec<u8>>,
+}
+
+impl Server {
+    fn new(address: Ipv4Addr) -> Self {
+        let mut networks = (1..=30).rev().map(|prefix| Ipv4Net::new_assert(address, prefix));
+        let own = networks.find(|it| ![it.network(), it.broadcast()].contains(&address));
+        Self { own: own.unwrap_or(address.into()), client: None }
+    }
+
+    /// The reply, and where it goes.
+    fn answer(&mut self, bytes: &[u8]) -> Option<(Vec<u8>, Ipv4Addr)> {
+        let request =
+            Message::from_bytes(bytes).ok().filter(|it| it.opcode() == Opcode::BootRequest && it.hlen() == 6)?;
+        let (own, none) = (self.own.addr(), Ipv4Addr::UNSPECIFIED);
+        let lease = self.own.hosts().find(|host| *host != own)?;
+        let address = |code| match request.opts().get(code) {
+            Some(DhcpOption::ServerIdentifier(address) | DhcpOption::RequestedIpAddress(address)) => Some(*address),
+            _ => None,
+        };
+        let is_ours = address(OptionCode::ServerIdentifier).is_none_or(|server| server == own);
+        if !is_ours || self.client.get_or_insert_with(|| request.chaddr().into()) != request.chaddr() {
+            return None;
+        }
+        let (kind, given) = match request.opts().msg_type()? {
+            MessageType::Discover => (MessageType::Offer, lease),
+            MessageType::Request if address(OptionCode::RequestedIpAddress).unwrap_or(request.ciaddr()) == lease => {
+                (MessageType::Ack, lease)
+            }
+            MessageType::Request => (MessageType::Nak, none),
+            _ => return None,
+        };
+        let mut reply = Message::new_with_id(request.xid(), none, given, none, none, request.chaddr());
+        let options = reply.set_opcode(Opcode::BootReply).set_flags(request.flags()).opts_mut();
+        let terms = [DhcpOption::SubnetMask(self.own.netmask()), DhcpOption::AddressLeaseTime(LEASE_SECONDS)];
+        let all = [DhcpOption::MessageType(kind), DhcpOption::ServerIdentifier(own)].into_iter();
+        all.chain(terms.into_iter().filter(|_| given != none)).for_each(|option| _ = options.insert(option));
+        let mut bytes = reply.to_vec().ok()?;
+        bytes.resize(bytes.len().max(MIN_MESSAGE), 0);
+        Some((bytes, if request.ciaddr() == lease && given == lease { lease } else { Ipv4Addr::BROADCAST }))
+    }
+}
+
+pub(super) async fn manage(
+    network: Network,
+    mut interface: Interface,
+    socket: UdpSocket,
+    mut fallback: watch::Receiver<Fallback>,
+) -> io::Result<()> {
+    let (mut ticks, mut request) = (tokio::time::interval(TICK), [0; 1500]);
+    'address: loop {
+        let mut server = Server::new(fallback.borrow_and_update().fixed.address());
+        let main = Assignment::new(server.own.addr(), server.own.prefix_len(), None).map_err(io::Error::other)?;
+        let addresses = Addresses { main: Some(main), link_local: None };
+        interface.assign(addresses).await?;
+        addresses.log(true);
+        network.set_addresses(addresses);
+        while fallback.borrow().fixed.address() == main.address() {
+            tokio::select! {
+                changed = fallback.changed() => if changed.is_err() { break 'address },
+                Ok(length) = socket.recv(&mut request) => if let Some((reply, to)) = server.answer(&request[..length]) {
+                    // The host asks again.
+                    socket.send_to(&reply, (to, CLIENT_PORT)).await.ok();
+                },
+                _ = ticks.tick() => match interface.has_carrier().await {
+                    Some(has_carrier) => _ = server.client.take_if(|_| !has_carrier),
+                    None => return Ok(()),
+                },
+            }
+        }
+    }
+    interface.restore().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A message as RFC 2131 lays it out, from the station whose address ends in `station`.
+    fn request(station: u8, has: [u8; 4], options: &[u8]) -> Vec<u8> {
+        let header = [&[1, 1, 6, 0, 9, 9, 9, 9, 0, 0, 0, 0][..], &has, &[0; 12], &[6, 0, 0, 0, 0, station], &[0; 202]];
+        [&header.concat()[..], &[99, 130, 83, 99], options, &[255]].concat()
+    }
+
+    /// The address that it gives, its options in order, and where it goes.
+    fn answer(server: &mut Server, request: &[u8]) -> Option<([u8; 4], Vec<Vec<u8>>, [u8; 4])> {
+        let (reply, to) = server.answer(request)?;
+        assert_eq!((reply[0], &reply[4..8], &reply[28..34]), (2, &request[4..8], &request[28..34]));
+        let (mut rest, mut options) = (&reply[240..], Vec::new());
+        while rest[0] != 255 {
+            options.push(rest.split_off(..2 + usize::from(rest[1])).unwrap().to_vec());
+        }
+        options.sort();
+        Some((reply[16..20].try_into().unwrap(), options, to.octets()))
+    }
+
+    #[test]
+    fn the_first_host_gets_the_neighbouring_address_and_no_router() {
+        let mut server = Server::new([10, 9, 3, 2].into());
+        let lease = |kind, to| {
+            let options =
+                [&[1, 4, 255, 255, 255, 252][..], &[51, 4, 0, 0, 0, 60], &[53, 1, kind], &[54, 4, 10, 9, 3, 2]];
+            Some(([10, 9, 3, 1], options.map(Vec::from).into(), to))
+        };
+        assert_eq!(answer(&mut server, &request(1, [0; 4], &[53, 1, 1])), lease(2, [255; 4]));
+        assert_eq!(answer(&mut server, &request(1, [0; 4], &[53, 1, 3, 50, 4, 10, 9, 3, 1])), lease(5, [255; 4]));
+        assert_eq!(answer(&mut server, &request(1, [10, 9, 3, 1], &[53, 1, 3])), lease(5, [10, 9, 3, 1]));
+
+        let refusal = ([0; 4], vec![vec![53, 1, 6], vec![54, 4, 10, 9, 3, 2]], [255; 4]);
+        assert_eq!(answer(&mut server, &request(1, [192, 168, 1, 7], &[53, 1, 3])), Some(refusal));
+        assert_eq!(answer(&mut server, &request(1, [0; 4], &[53, 1, 3, 54, 4, 192, 168, 1, 1])), None);
+        assert_eq!(answer(&mut server, &request(2, [0; 4], &[53, 1, 1])), None);
+        assert!((0..240).all(|length| server.answer(&request(1, [0; 4], &[53, 1, 1])[..length]).is_none()));
+    }
+
+    #[test]
+    fn the_network_is_the_smallest_in_which_the_address_is_a_hosts() {
+        let network = |last| Server::new([192, 168, 4, last].into()).own.trunc().to_string();
+        assert_eq!([1, 3, 20, 64].map(network), ["0/30", "0/29", "16/29", "0/25"].map(|it| format!("192.168.4.{it}")));
+    }
+}

@@ -1,0 +1,73 @@
+//! A module in memory, for the tests of the SCSI core and its transports.
+#![allow(clippy::unwrap_used, reason = "only tests use it")]
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::{RwLock, RwLockWriteGuard};
+use rmm_device::{Device, DeviceConfig, Options, StateFolder};
+use rmm_media::{Backing, BlockSize, Memory, Storage};
+use rmm_scsi::{CurrentTarget, Sessions, Target};
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
+
+/// Its writes can be held up.
+struct Disk(Memory, RwLock<()>);
+
+impl Storage for Disk {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.read_at(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        drop(self.1.read());
+        self.0.write_at(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Backing for Disk {}
+
+/// The serial number is 42, and the medium has 512 blocks of 512 bytes, with an empty volume. A session's first command
+/// gets no unit attention.
+pub struct Rig {
+    pub device: Arc<Device>,
+    pub target: Arc<CurrentTarget>,
+    pub runtime: Runtime,
+    disk: Arc<Disk>,
+    _state: TempDir,
+}
+
+impl Default for Rig {
+    fn default() -> Self {
+        let (disk, state) = (Arc::new(Disk(Memory::zeroed(256 << 10), RwLock::default())), TempDir::new().unwrap());
+        rmm_volume::format(&*disk, BlockSize::MIN, Default::default()).unwrap();
+        let options = Options { serial: Some("42".parse().unwrap()), ..Options::default() };
+        let (folder, config) =
+            (StateFolder::open(state.path(), false).unwrap(), DeviceConfig { options, ..Default::default() });
+        let device = Arc::new(Device::new(disk.clone(), folder, config).unwrap());
+        device.media.start();
+        let target = Target::new(device.clone(), Default::default());
+        target.set_login_attention(false);
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap();
+        Self { device, target: CurrentTarget::new(target, Arc::default()), runtime, disk, _state: state }
+    }
+}
+
+impl Rig {
+    pub fn sessions(&self) -> Sessions {
+        Sessions::new(self.target.clone(), "test", "a host".into())
+    }
+
+    /// Writes wait until this is dropped, and so does a job.
+    pub fn stall(&self) -> RwLockWriteGuard<'_, ()> {
+        self.disk.1.write()
+    }
+}

@@ -1,0 +1,100 @@
+//! What we have set up in the kernel, recorded so that any later process can take it down.
+//!
+//! Before anything is set up, a backstore that is never enabled is made with its name, and locked. The backstores that
+//! carry commands have that name as the front of theirs. Whatever has no such record is somebody else's, and stays.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use rmm_configfs::{self as configfs, Lock};
+
+use crate::{fcoe, loopback};
+
+const PREFIX: &str = "rmm";
+
+pub(crate) fn target() -> PathBuf {
+    Path::new(configfs::ROOT).join("target")
+}
+
+/// The number is arbitrary, and that of the STANAG.
+pub(crate) fn backstores() -> PathBuf {
+    target().join("core/user_4575")
+}
+
+/// A port of one of LIO's drivers, or an FCoE controller. Dropping it takes that down.
+pub(crate) struct Claim {
+    driver: &'static str,
+    port: String,
+    /// `None` once it has been given up.
+    lock: Option<Lock>,
+}
+
+impl Claim {
+    /// `is_in_use` says whether the thing exists.
+    pub fn new(driver: &'static str, port: &str, is_in_use: impl FnOnce() -> bool) -> io::Result<Self> {
+        let (_turn, mut claim) = (Lock::wait_for(&target())?, Self { driver, port: port.into(), lock: None });
+        let record = backstores().join(claim.name());
+        if record.exists() || is_in_use() {
+            let owner = if record.exists() { "another rmm" } else { "another program, such as targetcli" };
+            return Err(io::Error::other(format!("the port {port} is in use by {owner}")));
+        }
+        claim.lock = Some(Lock::wait_for(&configfs::make(record)?)?);
+        Ok(claim)
+    }
+
+    pub fn name(&self) -> String {
+        format!("{PREFIX}+{}+{}", self.driver, self.port)
+    }
+
+    /// The threads of its units must have ended.
+    pub fn give_up(&mut self) -> io::Result<()> {
+        let Some(_lock) = self.lock.take() else { return Ok(()) };
+        Lock::wait_for(&target()).and_then(|_turn| take_down(self.driver, &self.port))
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.give_up().unwrap_or_else(|error| tracing::error!("{error}"));
+    }
+}
+
+/// Takes down what killed processes have left. Their hosts' commands fail at once.
+pub fn remove_leftovers() -> io::Result<()> {
+    if !backstores().exists() {
+        return Ok(());
+    }
+    let _turn = Lock::wait_for(&target())?;
+    for (name, record) in configfs::list(backstores()) {
+        if let [PREFIX, driver, port] = name.split('+').collect::<Vec<_>>()[..]
+            && let Some(_lock) = Lock::take(&record)?
+        {
+            tracing::info!("taking down the {driver} port {port}, which a killed rmm has left");
+            take_down(driver, port)?;
+        }
+    }
+    Ok(())
+}
+
+fn take_down(driver: &str, port: &str) -> io::Result<()> {
+    let (name, folder) = (format!("{PREFIX}+{driver}+{port}"), target().join(driver).join(port));
+    match driver {
+        fcoe::DRIVER => fcoe::remove_controller(port)?,
+        loopback::DRIVER => loopback::fail_commands(&folder),
+        _ => {}
+    }
+    let units = units_of(&format!("{name}+"));
+    // A unit cannot be taken from its port while a command is under way.
+    units.iter().for_each(|unit| crate::backstore::fail_commands(unit));
+    // Not every driver has this, and removing the port disables it too.
+    configfs::set(folder.join("tpgt_1/enable"), 0).ok();
+    [folder].iter().chain(&units).chain([&backstores().join(name)]).try_for_each(|it| configfs::remove(it))?;
+    // These stay while anybody else has something in them.
+    [backstores(), target().join(driver)].iter().for_each(|shared| _ = std::fs::remove_dir(shared));
+    Ok(())
+}
+
+fn units_of(front: &str) -> Vec<PathBuf> {
+    let all = configfs::list(backstores()).into_iter();
+    all.filter_map(|(name, path)| name.starts_with(front).then_some(path)).collect()
+}

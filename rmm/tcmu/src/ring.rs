@@ -1,0 +1,242 @@
+//! The command ring of `linux/target_core_user.h`. Every length and offset in it is checked before it is used.
+//!
+//! The kernel adds entries at the head. We copy each out at once, and answer at the tail, in any order: an answer goes
+//! into the oldest command's place, with the number of the command that it is for.
+
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use rmm_scsi::Failure;
+
+pub(crate) const VERSION: u16 = 2;
+/// Answers out of order, with a length and with the buffer kept, and notice of task management.
+pub(crate) const CAPABILITIES: u16 = 0b1111;
+pub(crate) const HEAD: usize = 12;
+pub(crate) const TAIL: usize = 64;
+
+const HEADER: usize = 8;
+const PADDING: u32 = 0;
+const COMMAND: u32 = 1;
+const TASK_MANAGEMENT: u32 = 2;
+/// With room for its answer.
+const MIN_COMMAND: usize = 112;
+const SEGMENTS_AT: usize = 48;
+const SEGMENT: usize = 2 * size_of::<usize>();
+const ABORTED_AT: usize = 32;
+const HAS_READ_LENGTH: u8 = 0x02;
+const KEEPS_BUFFER: u8 = 0x04;
+
+/// The kernel's side of one ring.
+pub(crate) trait Kernel {
+    fn size(&self) -> usize;
+    fn bytes(&mut self, range: Range<usize>) -> Option<&mut [u8]>;
+    fn load(&self, at: usize) -> Option<u32>;
+    fn store(&mut self, at: usize, value: u32) -> Option<()>;
+    /// Returns when the head may have moved, or after `patience`.
+    fn wait(&mut self, patience: Duration) -> io::Result<()>;
+    /// Returns once the kernel has taken the answers up to the tail, with their data.
+    fn deliver(&mut self) -> io::Result<()>;
+    /// Gives back the buffer of an answer that kept it.
+    fn free(&mut self, id: u16) -> io::Result<()>;
+    /// Zeroes a part of the data area, of which the kernel may have dropped pages.
+    fn wipe(&mut self, range: Range<usize>) -> io::Result<()>;
+    /// While it is blocked, the kernel adds no command, and answers BUSY itself.
+    fn block(&mut self, is_blocked: bool) -> io::Result<()>;
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the kernel's command ring is broken: {0}")]
+pub(crate) struct Broken(&'static str);
+
+impl From<Broken> for io::Error {
+    fn from(broken: Broken) -> Self {
+        Self::new(io::ErrorKind::InvalidData, broken)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Command {
+    pub id: u16,
+    /// Of a longer one, the front. The core has no such command.
+    pub cdb: [u8; 16],
+    /// The host's buffer, in the data area. Nothing says which way its data go.
+    pub segments: Vec<Range<usize>>,
+}
+
+impl Command {
+    pub fn buffer_size(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.len() as u64).sum()
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Entry {
+    Command(Command),
+    /// The kernel has aborted these commands, and waits for their answers all the same.
+    Abort {
+        ids: Vec<u16>,
+        is_reset: bool,
+    },
+}
+
+pub(crate) struct Answer {
+    pub id: u16,
+    pub failure: Option<Failure>,
+    /// How much of the buffer goes to the host, if that expects data.
+    pub sent: u32,
+    pub keeps_buffer: bool,
+}
+
+pub(crate) struct Ring<K> {
+    pub kernel: K,
+    entries: Range<usize>,
+    /// These count from the start of `entries`. We have copied out what lies from the tail to `next`.
+    next: usize,
+    tail: usize,
+}
+
+fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N], Broken> {
+    bytes.get(at..).and_then(<[u8]>::first_chunk).copied().ok_or(Broken("an entry is too short for its fields"))
+}
+
+fn count(bytes: &[u8], at: usize) -> Result<usize, Broken> {
+    Ok(u32::from_ne_bytes(field(bytes, at)?) as usize)
+}
+
+impl<K: Kernel> Ring<K> {
+    pub fn open(mut kernel: K) -> Result<Self, Broken> {
+        let mailbox = kernel.bytes(0..HEAD).ok_or(Broken("there is no mailbox"))?;
+        if u16::from_ne_bytes(field(mailbox, 0)?) != VERSION {
+            return Err(Broken("its version is not 2"));
+        }
+        if u16::from_ne_bytes(field(mailbox, 2)?) & CAPABILITIES != CAPABILITIES {
+            return Err(Broken("it lacks a capability that Linux has had since 5.15"));
+        }
+        let (start, size) = (count(mailbox, 4)?, count(mailbox, 8)?);
+        let entries = start..start.saturating_add(size);
+        if start < TAIL + 4 || size < MIN_COMMAND || !size.is_multiple_of(HEADER) || entries.end > kernel.size() {
+            return Err(Broken("cmdr_off and cmdr_size do not fit the mapping"));
+        }
+        let mut ring = Self { kernel, entries, next: 0, tail: 0 };
+        ring.tail = ring.position(TAIL)?;
+        Ok(Self { next: ring.tail, ..ring })
+    }
+
+    fn position(&self, of: usize) -> Result<usize, Broken> {
+        let position = self.kernel.load(of).map(|at| at as usize);
+        let is_valid = |at: &usize| *at < self.entries.len() && at.is_multiple_of(HEADER);
+        position.filter(is_valid).ok_or(Broken("cmd_head or cmd_tail is not at an entry"))
+    }
+
+    /// The kind and the bytes of the entry at `at`, which must end by `end`. No entry wraps around.
+    fn entry(&mut self, at: usize, end: usize) -> Result<(u32, &mut [u8]), Broken> {
+        let (start, end) = (self.entries.start, if end > at { end } else { self.entries.len() });
+        let rest = self.kernel.bytes(start + at..start + end).unwrap_or_default();
+        let word = u32::from_ne_bytes(field(rest, 0)?);
+        let (kind, length) = (word & 7, (word & !7) as usize);
+        let least = if kind == COMMAND { MIN_COMMAND } else { HEADER };
+        let entry = rest.get_mut(..length).filter(|_| length >= least);
+        Ok((kind, entry.ok_or(Broken("an entry's length is too small, or runs past the head"))?))
+    }
+
+    pub fn next(&mut self) -> Result<Option<Entry>, Broken> {
+        let (head, data, size) = (self.position(HEAD)?, self.entries.end..self.kernel.size(), self.entries.len());
+        while self.next != head {
+            let (at, offset) = (self.next, self.entries.start + self.next);
+            let free = (self.tail + size - at - 1) % size;
+            let (kind, entry) = self.entry(at, head)?;
+            if entry.len() > free {
+                return Err(Broken("cmd_head has passed cmd_tail"));
+            }
+            let parsed = match kind {
+                PADDING => None,
+                COMMAND => Some(Entry::Command(parse_command(entry, offset, &data)?)),
+                TASK_MANAGEMENT => Some(parse_abort(entry)?),
+                _ => return Err(Broken("an entry is of no known kind")),
+            };
+            self.next = (at + entry.len()) % size;
+            if parsed.is_some() {
+                return Ok(parsed);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Moves the tail up to the oldest command. Says whether it has moved.
+    pub fn pass_notices(&mut self) -> Result<bool, Broken> {
+        let old = self.tail;
+        while self.tail != self.next {
+            match self.entry(self.tail, self.next)? {
+                (COMMAND, _) => break,
+                (_, entry) => {
+                    let length = entry.len();
+                    self.advance_tail(length)?;
+                }
+            }
+        }
+        Ok(self.tail != old)
+    }
+
+    fn advance_tail(&mut self, length: usize) -> Result<(), Broken> {
+        self.tail = (self.tail + length) % self.entries.len();
+        self.kernel.store(TAIL, self.tail as u32).ok_or(Broken("there is no mailbox"))
+    }
+
+    /// The kernel sees it at the next delivery.
+    pub fn answer(&mut self, answer: &Answer) -> Result<(), Broken> {
+        self.pass_notices()?;
+        if self.tail == self.next {
+            return Err(Broken("a command's entry has changed"));
+        }
+        let (_, entry) = self.entry(self.tail, self.next)?;
+        let (length, entry) = (entry.len(), entry.get_mut(..MIN_COMMAND).ok_or(Broken("an entry has shrunk"))?);
+        entry[4..].fill(0);
+        entry[4..6].copy_from_slice(&answer.id.to_ne_bytes());
+        entry[7] = if answer.keeps_buffer { KEEPS_BUFFER } else { 0 };
+        entry[8] = answer.failure.map_or(0, Failure::status);
+        if let Some(Failure::CheckCondition(sense)) = answer.failure {
+            // With a length, the kernel would send data too.
+            entry[16..34].copy_from_slice(&sense.fixed_format());
+        } else {
+            entry[7] |= HAS_READ_LENGTH;
+            entry[12..16].copy_from_slice(&answer.sent.to_ne_bytes());
+        }
+        self.advance_tail(length)
+    }
+
+    /// A segment of a command's buffer, or a part of one.
+    pub fn data(&mut self, range: Range<usize>) -> Result<&mut [u8], Broken> {
+        self.kernel.bytes(range).ok_or(Broken("a buffer is outside the mapping"))
+    }
+}
+
+/// `entry` lies at `offset` in the mapping.
+fn parse_command(entry: &[u8], offset: usize, data: &Range<usize>) -> Result<Command, Broken> {
+    let (id, mut cdb) = (u16::from_ne_bytes(field(entry, 4)?), [0; 16]);
+    let at = usize::try_from(u64::from_ne_bytes(field(entry, 24)?)).ok().and_then(|at| at.checked_sub(offset));
+    let given = at.and_then(|at| entry.get(at..)).filter(|given| given.len() >= 6);
+    cdb.iter_mut().zip(given.ok_or(Broken("cdb_off is outside its entry"))?).for_each(|(to, from)| *to = *from);
+    let list = entry.get(SEGMENTS_AT..SEGMENTS_AT.saturating_add(count(entry, 8)?.saturating_mul(SEGMENT)));
+    let (mut segments, mut room) = (Vec::new(), data.len().min(u32::MAX as usize));
+    for pair in list.ok_or(Broken("iov_cnt is too large for its entry"))?.chunks(SEGMENT) {
+        let [start, length] = [field(pair, 0)?, field(pair, SEGMENT / 2)?].map(usize::from_ne_bytes);
+        if start < data.start || start.saturating_add(length) > data.end {
+            return Err(Broken("a buffer is outside the data area"));
+        }
+        room = room.checked_sub(length).ok_or(Broken("a buffer is larger than the data area"))?;
+        segments.extend((length > 0).then_some(start..start + length));
+    }
+    Ok(Command { id, cdb, segments })
+}
+
+fn parse_abort(entry: &[u8]) -> Result<Entry, Broken> {
+    let [function] = field(entry, 8)?;
+    let list = entry.get(ABORTED_AT..ABORTED_AT.saturating_add(count(entry, 12)?.saturating_mul(2)));
+    let (ids, _) = list.ok_or(Broken("cmd_cnt is too large for its entry"))?.as_chunks();
+    // A logical unit reset, or either target reset.
+    Ok(Entry::Abort {
+        ids: ids.iter().copied().map(u16::from_ne_bytes).collect(),
+        is_reset: (5..=7).contains(&function),
+    })
+}

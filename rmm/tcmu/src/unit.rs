@@ -1,0 +1,301 @@
+//! One logical unit of one host: taking commands from its ring, and carrying out the core's plans.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use rangemap::RangeSet;
+use rmm_device::{Epoch, Media};
+use rmm_media::chunks;
+use rmm_scsi::{Failure, Lun, Plan, Read, Request, Sense, Session, Sessions, WRITE_CHUNK, Work};
+use tokio::runtime::Handle;
+
+use crate::ring::{Answer, Command, Entry, Kernel, Ring};
+
+/// The kernel fails a command that has had no answer for this long. Without that, a kill could hang a host for good.
+pub(crate) const KERNEL_TIMEOUT: Duration = Duration::from_secs(60);
+/// So a command that waits for a job is ended before, with the job's progress.
+const MAX_WAIT: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(5));
+/// How often an idle unit looks for a stop, a reset and an erase.
+const POLL: Duration = Duration::from_millis(100);
+/// An abort falls between two pieces.
+const PIECE: u64 = 1 << 20;
+/// What a command and a status count for on a slowed link.
+const FRAME: u64 = 32;
+
+const ABORTED: Failure = Failure::CheckCondition(Sense::aborted(0x00, 0x00));
+const DROPPED: Failure = Failure::CheckCondition(Sense::LINK_DROPPED);
+
+/// Why a command goes no further.
+enum Halt {
+    Failed(Failure),
+    Broken(io::Error),
+}
+
+impl From<Failure> for Halt {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+fn broken(error: impl Into<io::Error>) -> Halt {
+    Halt::Broken(error.into())
+}
+
+struct Task {
+    command: Command,
+    request: Request,
+    session: Arc<Session>,
+}
+
+impl Task {
+    /// Where these bytes of the host's buffer lie.
+    fn parts(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<usize>> {
+        let (first, end, mut passed) = (bytes.start as usize, bytes.end as usize, 0);
+        let part = move |segment: &Range<usize>| {
+            let at = |byte: usize| segment.start + byte.saturating_sub(passed).min(segment.len());
+            let part = at(first)..at(end);
+            passed += segment.len();
+            part
+        };
+        self.command.segments.iter().map(part).filter(|part| !part.is_empty())
+    }
+}
+
+/// How far a command has come.
+enum Progress {
+    /// With so many bytes for the host.
+    Sent(u64),
+    AwaitsJob(Box<dyn Work>),
+}
+
+/// Owns a ring, and every command that has come from it and has no answer yet.
+pub(crate) struct Unit<K> {
+    pub ring: Ring<K>,
+    lun: Lun,
+    sessions: Arc<Sessions>,
+    runtime: Handle,
+    stop: Arc<AtomicBool>,
+    queue: VecDeque<(Command, Instant)>,
+    awaiting: VecDeque<(Task, Box<dyn Work>)>,
+    /// By command, whether it is aborted.
+    open: HashMap<u16, bool>,
+    /// Where the data area has bytes of the medium, and which medium that is.
+    soiled: (RangeSet<usize>, Option<(Arc<Media>, Epoch)>),
+}
+
+impl<K: Kernel> Unit<K> {
+    pub fn new(ring: Ring<K>, lun: Lun, sessions: Arc<Sessions>, runtime: Handle, stop: Arc<AtomicBool>) -> Self {
+        let (queue, awaiting, open, soiled) = Default::default();
+        Self { ring, lun, sessions, runtime, stop, queue, awaiting, open, soiled }
+    }
+
+    pub fn serve(&mut self) -> io::Result<()> {
+        while !self.stop.load(Relaxed) {
+            if !self.turn(Instant::now())? {
+                self.sessions.end_if_outlived();
+                self.ring.kernel.wait(POLL)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs the next command, or looks after one that waits. Says whether there was either.
+    pub fn turn(&mut self, now: Instant) -> io::Result<bool> {
+        self.take_entries()?;
+        self.wipe_if_changed()?;
+        let (task, result) = if let Some((command, arrived)) = self.queue.pop_front() {
+            let size = command.buffer_size();
+            let request = Request { lun: self.lun, cdb: command.cdb, data_in: size, data_out: size, arrived };
+            let task = Task { command, request, session: self.sessions.current() };
+            let result = self.begin(&task);
+            (task, result)
+        } else if let Some((task, work)) = self.awaiting.pop_front() {
+            let result = match task.session.nexus.target().device().media.disk() {
+                Err(refusal) if now.duration_since(task.request.arrived) >= MAX_WAIT => {
+                    Err(Halt::Failed(refusal.into()))
+                }
+                _ => self.step(&task, work),
+            };
+            (task, result)
+        } else {
+            return Ok(false);
+        };
+        let ended = match result {
+            Ok(Progress::AwaitsJob(work)) => {
+                self.awaiting.push_back((task, work));
+                return Ok(true);
+            }
+            Ok(Progress::Sent(sent)) => Ok(sent),
+            Err(halt) => Err(halt),
+        };
+        let outcome = match self.send_status(&task, ended) {
+            Ok(sent) => Ok(sent),
+            Err(Halt::Failed(failure)) => Err(failure),
+            Err(Halt::Broken(error)) => return Err(error),
+        };
+        task.session.host.count_sent(outcome.unwrap_or(0));
+        task.session.nexus.record(&task.request, outcome.err());
+        self.answer(&task.command, outcome).map(|()| true)
+    }
+
+    fn take_entries(&mut self) -> io::Result<()> {
+        while let Some(entry) = self.ring.next()? {
+            match entry {
+                Entry::Command(command) => {
+                    self.open.insert(command.id, false);
+                    self.queue.push_back((command, Instant::now()));
+                }
+                Entry::Abort { ids, is_reset } => {
+                    ids.into_iter().for_each(|id| _ = self.open.entry(id).and_modify(|is_aborted| *is_aborted = true));
+                    if is_reset {
+                        let session = self.sessions.current();
+                        session.nexus.target().reset_unit(self.lun);
+                        session.host.did(format_args!("a reset of LUN {}", self.lun as u8), "done");
+                    }
+                }
+            }
+        }
+        if self.ring.pass_notices()? { self.ring.kernel.deliver() } else { Ok(()) }
+    }
+
+    fn go_on(&mut self, task: &Task) -> Result<(), Halt> {
+        self.take_entries().map_err(broken)?;
+        let is_aborted = self.open.get(&task.command.id) == Some(&true) || self.stop.load(Relaxed);
+        if is_aborted { Err(ABORTED.into()) } else { Ok(()) }
+    }
+
+    /// Waits for a link that a fault has slowed.
+    fn on_link<T>(&mut self, task: &Task, wait: impl Future<Output = T>) -> Result<Option<T>, Halt> {
+        let mut wait = std::pin::pin!(wait);
+        self.go_on(task)?;
+        while task.session.pace.is_active() {
+            match self.runtime.block_on(async { tokio::time::timeout(POLL, &mut wait).await }) {
+                Ok(done) => return Ok(Some(done)),
+                Err(_) => self.go_on(task)?,
+            }
+        }
+        Ok(None)
+    }
+
+    fn receive(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
+        self.on_link(task, task.session.pace.ready_to_receive())?;
+        task.session.pace.received(bytes);
+        Ok(())
+    }
+
+    fn send(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
+        if self.on_link(task, task.session.pace.carry(bytes))? == Some(false) {
+            self.sessions.end();
+            return Err(DROPPED.into());
+        }
+        Ok(())
+    }
+
+    fn send_status(&mut self, task: &Task, ended: Result<u64, Halt>) -> Result<u64, Halt> {
+        if !matches!(ended, Err(Halt::Broken(_) | Halt::Failed(DROPPED))) {
+            self.send(task, FRAME)?;
+        }
+        ended
+    }
+
+    fn begin(&mut self, task: &Task) -> Result<Progress, Halt> {
+        self.receive(task, FRAME)?;
+        // The kernel cannot tell a host that its buffer was too small, so GOOD would hide that.
+        match task.session.nexus.plan(&task.request) {
+            Plan::Done(outcome) => self.reply(task, &outcome?),
+            Plan::Read(read) if read.wanted() <= task.request.data_in => self.read(task, read),
+            Plan::Work(work) if work.wanted() <= task.request.data_out => self.work(task, work),
+            Plan::Read(_) | Plan::Work(_) => Err(Halt::Failed(Sense::BUFFER_TOO_SMALL.into())),
+        }
+    }
+
+    fn read(&mut self, task: &Task, mut read: Read) -> Result<Progress, Halt> {
+        for piece in chunks(0..read.wanted(), PIECE) {
+            self.send(task, piece.end - piece.start)?;
+            for part in task.parts(piece) {
+                read.next_into(self.ring.data(part).map_err(broken)?)?;
+            }
+        }
+        Ok(Progress::Sent(read.wanted()))
+    }
+
+    fn work(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, Halt> {
+        for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
+            let length = chunk.end - chunk.start;
+            self.receive(task, length)?;
+            let mut data = Vec::with_capacity(length as usize);
+            for part in task.parts(chunk) {
+                data.extend_from_slice(self.ring.data(part).map_err(broken)?);
+            }
+            task.session.host.count_received(length);
+            work.take(&data)?;
+        }
+        self.step(task, work)
+    }
+
+    fn step(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, Halt> {
+        loop {
+            self.go_on(task)?;
+            match work.step() {
+                Some(outcome) => return self.reply(task, &outcome?),
+                None if work.is_waiting() => return Ok(Progress::AwaitsJob(work)),
+                None => {}
+            }
+        }
+    }
+
+    fn reply(&mut self, task: &Task, mut data: &[u8]) -> Result<Progress, Halt> {
+        let sent = task.request.data_in.min(data.len() as u64);
+        self.send(task, sent)?;
+        for part in task.parts(0..sent) {
+            let front;
+            (front, data) = data.split_at(part.len());
+            self.ring.data(part).map_err(broken)?.copy_from_slice(front);
+        }
+        Ok(Progress::Sent(sent))
+    }
+
+    /// The kernel does not clear a buffer, and what an earlier command has left in one can look like a host's data: when
+    /// the host sends a SEND or a WRITE and, by mistake, asks for data. So the processor's buffers are wiped at once.
+    /// The disk's are too large for that, and are wiped when the medium changes.
+    fn answer(&mut self, command: &Command, outcome: Result<u64, Failure>) -> io::Result<()> {
+        let Command { id, segments, .. } = command;
+        let sent = outcome.unwrap_or(0) as u32;
+        // A length of zero would stand for the whole buffer.
+        if let Some(first) = segments.first().filter(|_| sent == 0) {
+            self.ring.data(first.start..first.start + 1)?.fill(0);
+        }
+        let keeps_buffer = self.lun == Lun::Processor && !segments.is_empty();
+        self.ring.answer(&Answer { id: *id, failure: outcome.err(), sent: sent.max(1), keeps_buffer })?;
+        self.open.remove(id);
+        self.ring.kernel.deliver()?;
+        if !keeps_buffer {
+            self.soiled.0.extend(segments.iter().cloned());
+            return Ok(());
+        }
+        segments.iter().try_for_each(|segment| self.ring.kernel.wipe(segment.clone()))?;
+        self.ring.kernel.free(*id)
+    }
+
+    fn wipe_if_changed(&mut self) -> io::Result<()> {
+        let media = self.sessions.target().device().media.clone();
+        let (epoch, before) = (media.epoch(), self.soiled.1.take());
+        let is_same = before.is_some_and(|(old, then)| Arc::ptr_eq(&old, &media) && then == epoch);
+        self.soiled.1 = Some((media, epoch));
+        if is_same || self.soiled.0.is_empty() {
+            return Ok(());
+        }
+        // No buffer may be in use meanwhile. Hosts try again after BUSY.
+        self.ring.kernel.block(true)?;
+        self.take_entries()?;
+        while let Some((command, _)) = self.queue.pop_front() {
+            self.answer(&command, Err(Failure::Busy))?;
+        }
+        std::mem::take(&mut self.soiled.0).into_iter().try_for_each(|range| self.ring.kernel.wipe(range))?;
+        self.ring.kernel.block(false)
+    }
+}
