@@ -199,6 +199,7 @@ fn on_ring(input: &[u8]) -> [Option<std::io::Error>; 2] {
 }
 
 pub fn tcmu(input: &[u8]) {
+    rmm_tcmu::stand_in::announced_port(input);
     on_ring(input);
 }
 

@@ -51,8 +51,6 @@ def test_each_host_has_a_session_of_its_own_which_ends_when_it_leaves(pc):
     pc.serve("/tmp/v.img --fabric fc:module")
     first, asker = units(pc, host)
     _, host = log_in(pc, "two")
-    pc.until("grep -q 'the new one must reset its own' /tmp/rmm.log")
-    pc.sh(f"echo 1 >/sys/class/fc_host/host{host}/issue_lip")
     second, other = units(pc, host)
     pc.until(f"sg_turs {first} && sg_turs {second}")
 
@@ -68,12 +66,13 @@ def test_each_host_has_a_session_of_its_own_which_ends_when_it_leaves(pc):
 
 def test_only_the_hosts_that_are_named_get_units(pc):
     pc.sh(LINK.format("module", "station"))
-    name, host = log_in(pc, "station")
+    name, _ = log_in(pc, "station")
     pc.serve("/tmp/v.img --fabric fc:module", 'fc_hosts = ["21:00:00:24:ff:31:4c:48"]')
     pc.until(f"grep -q '{name} gets no units' /tmp/rmm.log")
     pc.sh("! ls /dev/sd*")
     pc.stop()
-    pc.sh(f"echo 1 >/sys/class/fc_host/host{host}/issue_lip")
+    pc.sh("echo station >/sys/bus/fcoe/ctlr_destroy")
     pc.serve("/tmp/v.img --fabric fc:module", f'fc_hosts = ["{name}"]')
+    _, host = log_in(pc, "station")
     pc.is_same(units(pc, host)[0], "/tmp/v.img")
-    assert "leaves the link" not in pc.sh("cat /tmp/rmm.log")
+    assert "must log in again" not in pc.sh("cat /tmp/rmm.log")

@@ -39,13 +39,15 @@ pub(crate) struct Contacts {
     contacts: [Contact; 5],
     debounce: Duration,
     interlock: Interlock,
+    /// ERASE, DECLASSIFY and ENABLE have all been open at once. With a wrong polarity, each can look open in its turn.
+    has_rested: bool,
     last: Instant,
 }
 
 impl Contacts {
     pub fn new(debounce: Duration, now: Instant) -> Self {
         let contacts = [Contact { is_closed: true, since: now, is_on: false, is_released: false }; 5];
-        Self { contacts, debounce, interlock: Interlock::default(), last: now }
+        Self { contacts, debounce, interlock: Interlock::default(), has_rested: false, last: now }
     }
 
     pub fn positions(&self) -> Switches {
@@ -59,10 +61,18 @@ impl Contacts {
         }
         self.contacts.iter_mut().zip(closed).for_each(|(contact, level)| contact.sample(level, now, self.debounce));
         let [record, erase, declassify, enable, bit] = self.contacts;
+        self.has_rested |= [erase, declassify, enable].iter().all(|it| !it.is_closed && !it.is_on && it.is_released);
         // These must be closed without a break for the interlock's time, which outlasts any bounce.
-        let [erase, declassify, enable] = [erase, declassify, enable].map(|it| it.is_closed && it.is_released);
+        let [erase, declassify, enable] =
+            [erase, declassify, enable].map(|it| it.is_closed && it.is_released && self.has_rested);
         let switches = [record.is_on, erase, declassify, enable, bit.is_on && bit.is_released];
-        let actions = self.interlock.apply(switches.map(Some).into(), now);
+        let mut actions = self.interlock.apply(switches.map(Some).into(), now);
+        // The interlock takes a switch for closed until this sample, but it may have opened just after the last.
+        actions.retain(|action| match action {
+            Action::Erase => erase && enable,
+            Action::Declassify => declassify && enable,
+            _ => true,
+        });
         if actions.iter().any(|action| matches!(action, Action::Erase | Action::Declassify)) {
             let [_, erase, declassify, ..] = &mut self.contacts;
             (erase.is_released, declassify.is_released) = (false, false);
@@ -101,7 +111,7 @@ mod tests {
 
     #[test]
     fn destroying_takes_enable_and_100_ms_without_a_break() {
-        assert_eq!(actions(&[(100, "EN"), (200, "")]), [(200, Erase)]);
+        assert_eq!(actions(&[(100, "EN"), (202, "")]), [(200, Erase)]);
         assert_eq!(actions(&[(100, "N"), (400, "DN")]), [(500, Declassify)]);
         assert_eq!(actions(&[(100, "EDN")]), [(200, Declassify)]);
         assert_eq!(actions(&[(100, "ED"), (1000, "N"), (2000, "EN"), (2098, "")]), []);
@@ -119,12 +129,14 @@ mod tests {
         assert_eq!(actions(&[(0, "REDNB")]), [(20, Record)]);
         // With the wrong polarity, pressing and releasing ERASE alone looks like this.
         assert_eq!(actions(&[(0, "EDN"), (500, "DN"), (900, "EDN")]), []);
+        assert_eq!(actions(&[(0, "EDN"), (500, "ED"), (900, "EDN"), (1500, "DN"), (1900, "EDN")]), []);
         assert_eq!(actions(&[(0, "EN"), (500, ""), (900, "EN")]), [(1000, Erase)]);
     }
 
     #[test]
     fn a_hold_that_nobody_watched_does_not_count() {
         assert_eq!(actions(&[(100, "EN"), (110, "?"), (900, "")]), []);
+        assert_eq!(actions(&[(100, "EN"), (162, "?"), (200, "")]), []);
         assert_eq!(actions(&[(100, "EN"), (110, "?"), (900, "EN"), (950, "")]), []);
         assert_eq!(actions(&[(100, "EN"), (110, "?"), (900, "EN")]), [(1000, Erase)]);
     }

@@ -124,7 +124,7 @@ impl Lines {
             && momentary.contains(&true)
         {
             tracing::warn!(
-                "a switch is closed, and does nothing until it has been open; is gpio.switches.active right?"
+                "a switch is closed, so nothing is erased until all have been open; is gpio.switches.active right?"
             );
         }
         let (module, (changes, changed)): (Module, _) = (Arc::new(module), sync_channel(BACKLOG));
@@ -180,7 +180,13 @@ fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
         if let Some(Change { positions: now, actions: asked, medium: (seen, epoch) }) = change {
             let is_same = Arc::ptr_eq(&seen, &device) && epoch == device.media.epoch();
             (positions, actions) = (now, asked);
-            actions.retain(|action| is_same || !matches!(action, Action::Erase | Action::Declassify));
+            for action in
+                actions.extract_if(.., |action| !is_same && matches!(action, Action::Erase | Action::Declassify))
+            {
+                device
+                    .journal()
+                    .note(format_args!("discrete {action:?}: refused: the media has changed since the press"));
+            }
         }
         // RECORD is a toggle, so it holds for a cartridge that comes while it is on.
         let is_in = device.media.disk().err() != Some(Refusal::NoMedia);

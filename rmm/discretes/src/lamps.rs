@@ -13,7 +13,7 @@ pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> L
     let is_recording = status.state.is_recording();
     let is_erased = media.volume().ok().flatten().is_some_and(|volume| {
         let kept = ConfigurationFile::SetupRmm.name();
-        volume.catalog.files().iter().all(|file| file.name == kept)
+        volume.catalog.faults.is_empty() && volume.catalog.files().iter().all(|file| file.name == kept)
     });
     let is_unready = status.state.progress().is_none() && media.disk().is_err();
     let has_failed = status.critical > 0 || status.state == State::Fail;

@@ -3,7 +3,6 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use rmm_device::Refusal;
 use rmm_media::chunks;
 use rmm_scsi::{Failure, Lun, Outcome, Plan, Read, Request, Sense, Session, Sessions, WRITE_CHUNK, Work};
 use tokio::runtime::Handle;
@@ -91,8 +90,7 @@ impl<P: Pipes> Disk<P> {
             Fault::Phase => Sense::BUFFER_TOO_SMALL.into(),
         });
         // BUSY and RESERVATION CONFLICT have no status here.
-        self.sense =
-            failure.map(|it| if let Failure::CheckCondition(sense) = it { sense } else { Refusal::Busy.into() });
+        self.sense = failure.map(Failure::as_sense);
         session.nexus.record(&request, failure);
         let status = fault.map_or(0, |fault| if matches!(fault, Fault::Phase) { 2 } else { 1 });
         let residue = (self.moved - self.used) as u32;
@@ -144,7 +142,8 @@ impl<P: Pipes> Disk<P> {
             }
             self.send(session, request, data)?;
         }
-        Ok(Ok(()))
+        // A piece waits in the kernel for as long as the host likes, perhaps through a whole sanitize.
+        Ok(read.disk().may_read().map_err(|refusal| Fault::Failed(refusal.into())))
     }
 
     fn receive(&mut self, length: u64) -> io::Result<Vec<u8>> {
@@ -199,6 +198,8 @@ mod tests {
         from_host: VecDeque<Vec<u8>>,
         to_host: Vec<Vec<u8>>,
         stalls: usize,
+        /// What happens while the host leaves the next transfer waiting.
+        meanwhile: Option<Box<dyn FnOnce()>>,
     }
 
     impl Pipes for Cable {
@@ -207,6 +208,7 @@ mod tests {
         }
 
         fn send(&mut self, data: &[u8]) -> io::Result<()> {
+            self.meanwhile.take().into_iter().for_each(|happen| happen());
             self.to_host.push(data.into());
             Ok(())
         }
@@ -265,10 +267,19 @@ mod tests {
     }
 
     #[test]
+    fn a_read_fails_if_the_disk_is_erased_before_the_laptop_has_fetched_it() {
+        let rig = Rig::default();
+        let (disk, device) = (&mut plugged(&rig), rig.device.clone());
+        disk.pipes.meanwhile = Some(Box::new(move || assert!(device.media.erase().unwrap().wait())));
+        assert_eq!((ask(disk, IN, 512, &[0x28, 0, 0, 0, 0, 1, 0, 0, 1, 0]).2, sense(disk)), (1, [0x0B, 0x28, 0]));
+    }
+
+    #[test]
     fn nothing_that_the_laptop_sends_changes_the_module() {
         let rig = Rig::default();
         let (disk, ticket) = (&mut plugged(&rig), rig.device.media.ticket());
-        let writing: [(u32, &[u8]); 5] = [
+        let writing: [(u32, &[u8]); 6] = [
+            (0, &[0x16, 0, 0, 0, 0, 0]),
             (512, &[0x2A, 0, 0, 0, 0, 1, 0, 0, 1, 0]),
             (512, &[0x41, 0, 0, 0, 0, 1, 0, 0, 1, 0]),
             (0, &[0x04, 0, 0, 0, 0, 0]),
@@ -281,6 +292,7 @@ mod tests {
         assert_eq!(sense(disk), [0; 3]);
         assert_eq!(ask(disk, IN, 4, &[0x1A, 0x08, 0x3F, 0, 4, 0]).0[2], 0x90, "write-protected");
 
+        assert!(ask(disk, OUT, 0, &[0x1E, 0, 0, 0, 0x01, 0]).2 == 0 && rig.device.media.may_leave().is_ok());
         assert_eq!(ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x02, 0]).2, 0);
         assert_eq!((ask(disk, OUT, 0, &[0; 6]).2, sense(disk)), (1, [2, 0x3A, 0]));
         assert!(rig.device.media.disk().is_ok() && rig.device.media.ticket() == ticket);

@@ -103,7 +103,7 @@ impl Pipes for Endpoints {
 
     fn stall(&mut self) {
         // FunctionFS reports a stall that has worked as an error.
-        self.to_host.read(&mut [0]).ok();
+        self.to_host.read_exact(&mut [0]).ok();
     }
 
     fn set_in_command(&mut self, is_in_command: bool) {

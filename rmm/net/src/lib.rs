@@ -19,6 +19,7 @@ mod watch;
 pub use address::{Manager, Profile};
 pub use compat::*;
 pub use datagram::{Datagrams, MAX_DATAGRAM, Received, STREAM_BUFFER};
+pub use kernel::overhear;
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
 pub use shaper::{Pace, Shaper};

@@ -66,6 +66,8 @@ pub(crate) fn prevent_allow(command: &Command<'_>) -> Planned {
     let mut shared = nexus.target.shared.lock();
     match command.cdb.0[4] & 0x03 {
         0 => shared.removal_locks.remove(&nexus.id),
+        // Such a host must not hold the operator or other hosts up.
+        1 if nexus.is_read_only => None,
         1 if shared.reservation.is_some_and(|holder| holder != nexus.id) => {
             return Err(Failure::ReservationConflict);
         }
@@ -76,6 +78,9 @@ pub(crate) fn prevent_allow(command: &Command<'_>) -> Planned {
 }
 
 pub(crate) fn reserve(command: &Command<'_>) -> Planned {
+    if command.nexus.is_read_only {
+        return Err(Refusal::ReadOnly.into());
+    }
     let id = command.nexus.id;
     let holder = *command.nexus.target.shared.lock().reservation.get_or_insert(id);
     if holder == id { Ok(Plan::GOOD) } else { Err(Failure::ReservationConflict) }

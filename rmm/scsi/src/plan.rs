@@ -29,6 +29,11 @@ impl Failure {
             Self::ReservationConflict => 0x18,
         }
     }
+
+    /// For a transport that can report nothing but sense data.
+    pub fn as_sense(self) -> Sense {
+        if let Self::CheckCondition(sense) = self { sense } else { Refusal::Busy.into() }
+    }
 }
 
 impl From<Sense> for Failure {

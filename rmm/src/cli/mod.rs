@@ -32,6 +32,7 @@ pub enum Command {
     Serve(Box<Serve>),
     /// Serve many modules from one file, for testing a ground station
     Bench {
+        /// A TOML file with a `[[module]]` table for each module
         file: PathBuf,
         /// Write every module's address and ports here as JSON, once all listen
         #[arg(long, value_name = "FILE")]
@@ -94,7 +95,10 @@ pub enum Command {
     #[command(subcommand)]
     Config(ConfigCommand),
     /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will run the script
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Args)]
@@ -341,6 +345,7 @@ pub enum KernelCommand {
 pub enum ConfigCommand {
     /// Say whether a configuration file is valid
     Check {
+        /// The file to check
         file: PathBuf,
         /// What the file is for
         #[arg(long, value_enum, default_value_t = FileKind::Config)]

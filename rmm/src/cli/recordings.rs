@@ -57,6 +57,7 @@ impl Part {
 
 #[derive(Args)]
 pub struct Cut {
+    /// The recording, which is only read
     pub file: PathBuf,
     /// The new file
     pub out: PathBuf,

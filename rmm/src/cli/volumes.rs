@@ -14,6 +14,7 @@ pub enum ImageCommand {
     Create(Create),
     /// Put files on a volume, each under its own file name
     Add {
+        /// An image file or a block device
         image: PathBuf,
         /// Recordings, or .tf10 transfer files to unpack
         #[arg(required = true, value_name = "FILE")]
@@ -23,14 +24,24 @@ pub enum ImageCommand {
     },
     /// Mark files as deleted
     Remove {
+        /// An image file or a block device
         image: PathBuf,
+        /// The files, as `list` shows them
         #[arg(required = true, value_name = "NAME")]
         names: Vec<Name>,
     },
     /// Give a file another name
-    Rename { image: PathBuf, name: Name, new_name: Name },
+    Rename {
+        /// An image file or a block device
+        image: PathBuf,
+        /// The file, as `list` shows it
+        name: Name,
+        /// Up to 56 ASCII characters
+        new_name: Name,
+    },
     /// List the files of a volume, a .tf10 transfer file or a .df10 directory file
     List {
+        /// An image, a block device, a .tf10 transfer file, or a module as iscsi://HOST
         image: PathBuf,
         /// Print JSON
         #[arg(long)]
@@ -38,14 +49,16 @@ pub enum ImageCommand {
     },
     /// Copy the files of a volume or a .tf10 transfer file into a folder
     Extract {
+        /// An image, a block device, a .tf10 transfer file, or a module as iscsi://HOST
         image: PathBuf,
-        /// Run it again with the same folder to get what is missing
+        /// Where the copies go. Run it again with the same folder to get what is missing
         folder: PathBuf,
         #[command(flatten)]
         taking: Taking,
     },
     /// Write a volume as a transfer file (.tf10), or its directory as a directory file (.df10)
     Export {
+        /// An image, a block device, a .tf10 transfer file, or a module as iscsi://HOST
         image: PathBuf,
         /// The file to make; its extension chooses the format
         file: PathBuf,
@@ -55,6 +68,7 @@ pub enum ImageCommand {
     },
     /// Name every fault in a directory; exit 1 if there is one
     Check {
+        /// An image, a block device, a .tf10 transfer file, or a module as iscsi://HOST
         image: PathBuf,
         /// Mend the directory first
         #[arg(long)]
@@ -69,6 +83,7 @@ pub enum ImageCommand {
 
 #[derive(Args)]
 pub struct Create {
+    /// The image file to make, or a block device
     pub image: PathBuf,
     /// The image's size, such as 8GiB or 500MB. A block device has its own [default: room for the files, and some more]
     #[arg(long, value_parser = size)]
@@ -93,6 +108,7 @@ pub struct Create {
 pub struct Recover {
     /// An image, a block device, or a module as iscsi://HOST
     pub media: PathBuf,
+    /// Where the recordings go
     #[arg(required_unless_present = "dry_run")]
     pub folder: Option<PathBuf>,
     /// Only list what is found

@@ -13,7 +13,7 @@ use crate::output::{self, Verdict};
 pub struct Download {
     /// HOST[:TELNET PORT], ftp://[USER:PASSWORD@]HOST[:PORT], iscsi://[USER:SECRET@]HOST[:PORT][/TARGET[/LUN]] or sbp2:PATH
     host: Address,
-    /// Run it again with the same folder to resume
+    /// Where the files go. Run it again with the same folder to resume
     folder: PathBuf,
     #[command(flatten)]
     taking: Taking,

@@ -10,13 +10,13 @@ use crate::output::{self, Verdict};
 pub struct Probe {
     /// HOST[:TELNET PORT], or ftp://HOST[:PORT] or iscsi://HOST[:PORT] for that service alone
     host: Address,
-    /// [default: what .TCPPORTS tells, or 921]
+    /// The module's FTP port [default: what .TCPPORTS tells, or 921]
     #[arg(long, value_name = "N")]
     ftp_port: Option<u16>,
-    /// [default: what .TCPPORTS tells, or 3260]
+    /// The module's iSCSI port [default: what .TCPPORTS tells, or 3260]
     #[arg(long, value_name = "N")]
     iscsi_port: Option<u16>,
-    /// [default: 427]
+    /// The module's SLP port [default: 427]
     #[arg(long, value_name = "N")]
     slp_port: Option<u16>,
     /// Also set the clock and set it back, and try to make a folder. Recordings are never touched

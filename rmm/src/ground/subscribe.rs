@@ -31,17 +31,20 @@ enum Kind {
 
 #[derive(Args)]
 pub struct Subscribe {
-    /// HOST:PORT
+    /// The server, as HOST:PORT
     server: String,
+    /// A file on the server's volume, or the name of one of its tracks
     mission: String,
+    /// What to receive
     #[arg(long = "type", value_name = "TYPE", default_value = "telemetry", ignore_case = true)]
     kind: Kind,
     /// For TSPI: 1 or 3 for single precision, 2 or 4 for double
     #[arg(long, value_name = "N", default_value_t = 1)]
     format: u16,
+    /// The name to subscribe under
     #[arg(long, default_value = "rmm")]
     user: String,
-    /// It is sent as it is, unencrypted
+    /// That user's password, which is sent unencrypted
     #[arg(long, env = "RMM_PASSWORD", hide_env_values = true, default_value = "", hide_default_value = true)]
     password: String,
     /// A new file for the data [default: standard output]

@@ -158,7 +158,7 @@ impl Instance {
     ) -> anyhow::Result<()> {
         let (config, mut address, mut device) = (self.config.clone(), self.network.address(), self.controls.device());
         let (mut polls, mut announced, mut ordered) = (tokio::time::interval(source::POLL), None, None);
-        let mut wire_polls = tokio::time::interval(source::POLL);
+        let mut wire_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
         loop {
             let (at, panel) = (*address.borrow_and_update(), http.as_mut().and_then(|http| http.panel(&device)));
             let ready = at.map(|at| self.ready(at, services, panel));

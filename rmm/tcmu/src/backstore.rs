@@ -56,8 +56,13 @@ impl Backstore {
 
 /// For a backstore that nobody serves any more. One that was never enabled has no commands, and refuses both.
 pub(crate) fn fail_commands(folder: &Path) {
-    const WITHOUT_RETRY: u8 = 2;
     configfs::set(folder.join("action/block_dev"), 1).ok();
+    fail_pending_commands(folder);
+}
+
+/// Later commands still come into the ring.
+pub(crate) fn fail_pending_commands(folder: &Path) {
+    const WITHOUT_RETRY: u8 = 2;
     configfs::set(folder.join("action/reset_ring"), WITHOUT_RETRY).ok();
 }
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use rmm_configfs::{self as configfs, Lock};
 
-use crate::{fcoe, loopback};
+use crate::{fcoe, loopback, sbp};
 
 const PREFIX: &str = "rmm";
 
@@ -84,6 +84,9 @@ fn take_down(driver: &str, port: &str) -> io::Result<()> {
         _ => {}
     }
     let units = units_of(&format!("{name}+"));
+    if driver == sbp::DRIVER {
+        sbp::close(&folder, &units)?;
+    }
     // A unit cannot be taken from its port while a command is under way.
     units.iter().for_each(|unit| crate::backstore::fail_commands(unit));
     // Not every driver has this, and removing the port disables it too.

@@ -1,23 +1,31 @@
 //! An FCoE controller of our making. It is in VN2VN mode, which needs no switch.
+//!
+//! tcm_fc refuses a host that it does not know, and Linux then takes the port for no target for as long as it remembers
+//! it. So we listen to the announcements of FIP, and give each host its units before it logs in.
 
-use std::io;
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rmm_configfs as configfs;
 
+use crate::PortName;
 use crate::claim::Claim;
 
 pub(crate) const DRIVER: &str = "fcoe";
 const BUS: &str = "/sys/bus/fcoe";
-/// A host forgets a port after two and a half of its beacons, which come every 8 s. If the port is back sooner, Linux
-/// keeps the role that it had, and never looks for units there.
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(23);
+const FIP: u16 = 0x8914;
+/// A host that is on the link already sends a beacon every 8 s.
+const ALL_ARE_HEARD: Duration = Duration::from_secs(9);
+const MAX_FRAMES_PER_POLL: usize = 256;
 
 pub(crate) struct Controller {
     pub claim: Claim,
     folder: PathBuf,
-    away_since: Option<Instant>,
+    announcements: File,
+    joins_at: Option<Instant>,
 }
 
 fn folder(interface: &str) -> Option<PathBuf> {
@@ -29,32 +37,72 @@ pub(crate) fn remove_controller(interface: &str) -> io::Result<()> {
     folder(interface).map_or(Ok(()), |_| configfs::set(Path::new(BUS).join("ctlr_destroy"), interface))
 }
 
+/// The port that has sent a VN2VN probe, claim or beacon.
+pub fn announced_port(frame: &[u8]) -> Option<PortName> {
+    const PORT_IDENTIFICATION: u8 = 11;
+    let (&[0x10, _, 0, 5, _, _, high, low, _, _], rest) = frame.split_first_chunk()? else { return None };
+    let mut descriptors = rest.get(..4 * usize::from(u16::from_be_bytes([high, low])))?;
+    while let &[kind, words @ 1..=255, ..] = descriptors {
+        let (descriptor, later) = descriptors.split_at_checked(4 * usize::from(words))?;
+        if kind == PORT_IDENTIFICATION {
+            return Some(PortName(u64::from_be_bytes(*descriptor.get(12..)?.first_chunk()?)));
+        }
+        descriptors = later;
+    }
+    None
+}
+
 impl Controller {
     /// It is silent until [`Self::join`].
     pub fn make(interface: &str) -> io::Result<Self> {
         [DRIVER, "tcm_fc"].into_iter().try_for_each(configfs::load)?;
         let claim = Claim::new(DRIVER, interface, || folder(interface).is_some())?;
         configfs::set(Path::new(BUS).join("ctlr_create"), interface)?;
-        let folder =
-            folder(interface).ok_or_else(|| io::Error::other(format!("{interface} has got no FCoE controller")))?;
+        let find = |folder: PathBuf| Some((configfs::get(folder.with_file_name("ifindex"))?.parse().ok()?, folder));
+        let found = folder(interface).and_then(find);
+        let (index, folder) =
+            found.ok_or_else(|| io::Error::other(format!("{interface} has got no FCoE controller")))?;
         if configfs::get(folder.with_file_name("carrier")).is_none_or(|carrier| carrier != "1") {
             tracing::warn!("{interface} has no link; if it is down, run `ip link set {interface} mtu 2500 up`");
         }
-        configfs::set(folder.join("mode"), "vn2vn").map(|()| Self { claim, folder, away_since: None })
+        configfs::set(folder.join("mode"), "vn2vn")?;
+        let announcements = configfs::explained(rmm_net::overhear(index, FIP), "listen on", interface.as_ref())?;
+        Ok(Self { claim, folder, announcements, joins_at: None })
     }
 
-    pub fn join(&self) -> io::Result<()> {
-        configfs::set(self.folder.join("enabled"), 1)
+    /// At a later poll. Unless it `knows_the_hosts`, it first listens for those that are there.
+    pub fn join(&mut self, knows_the_hosts: bool) {
+        self.joins_at = Some(Instant::now() + if knows_the_hosts { Duration::ZERO } else { ALL_ARE_HEARD });
     }
 
-    /// Until the hosts have forgotten the port.
-    pub fn leave_for_a_while(&mut self) -> io::Result<()> {
-        tracing::info!("the port leaves the link for {FORGOTTEN_AFTER:?}, so that new hosts log in again");
-        self.away_since = Some(Instant::now());
-        configfs::set(self.folder.join("enabled"), 0)
+    /// Gives the ports that have announced themselves since the last poll. A new one logs in about a second later.
+    pub fn poll(&mut self) -> io::Result<BTreeSet<PortName>> {
+        if self.joins_at.take_if(|at| Instant::now() >= *at).is_some() {
+            configfs::set(self.folder.join("enabled"), 1)?;
+        }
+        let mut frame = [0; 256];
+        // An interface that is down gives an error, and has nothing to hear.
+        let next = || self.announcements.read(&mut frame).ok().map(|length| announced_port(&frame[..length]));
+        Ok(std::iter::from_fn(next).take(MAX_FRAMES_PER_POLL).flatten().collect())
     }
+}
 
-    pub fn poll(&mut self) -> io::Result<()> {
-        self.away_since.take_if(|since| since.elapsed() >= FORGOTTEN_AFTER).map_or(Ok(()), |_| self.join())
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_probe_names_its_port_and_nothing_shorter_does() {
+        let parts = [
+            "1000 0005 0001 000a 0000",
+            "0202 525400123456",
+            "0403 0000 1000525400123456",
+            "0b05 0efd00003456 00003456 2000525400123456",
+        ];
+        let mut probe = hex::decode(parts.concat().replace(' ', "")).unwrap();
+        assert_eq!(announced_port(&probe), Some(PortName(0x2000_5254_0012_3456)));
+        assert!((0..probe.len()).all(|length| announced_port(&probe[..length]).is_none()));
+        probe[11] = 0;
+        assert_eq!(announced_port(&probe), None, "a descriptor of no length");
     }
 }

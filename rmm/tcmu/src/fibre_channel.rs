@@ -11,6 +11,8 @@ use crate::fabric::Port;
 use crate::fcoe::{self, Controller};
 
 pub(crate) const QLOGIC: &str = "qla2xxx";
+/// From the folder of the classes.
+const QLOGIC_MODE: &str = "../module/qla2xxx/parameters/qlini_mode";
 
 /// A port of this machine.
 #[derive(Debug, PartialEq, Eq)]
@@ -76,6 +78,12 @@ impl Adapter {
     /// LIO's driver for it, and the kernel module of that.
     pub fn target_driver(&self) -> io::Result<(&'static str, &'static str)> {
         match (self.driver.as_str(), &self.interface) {
+            (QLOGIC, _) if configfs::get(self.classes.join(QLOGIC_MODE)).is_some_and(|mode| mode == "enabled") => {
+                Err(io::Error::other(format!(
+                    "{QLOGIC} is loaded as an initiator only; put `options {QLOGIC} qlini_mode=disabled` in a file in \
+                    /etc/modprobe.d, and load it again"
+                )))
+            }
             (QLOGIC, _) => Ok((QLOGIC, "tcm_qla2xxx")),
             (_, Some(_)) => Ok(("fc", "tcm_fc")),
             (other, None) => Err(io::Error::other(format!(
@@ -122,6 +130,7 @@ mod tests {
             [
                 ("fc_host/host1/port_name", "0x21000024ff000001"),
                 ("scsi_host/host1/proc_name", "qla2xxx"),
+                (QLOGIC_MODE, "disabled"),
                 ("fc_host/host12/port_name", "0x20000200000000aa"),
                 ("fc_host/host12/symbolic_name", "fcoe v0.1 over eth1"),
                 ("scsi_host/host12/proc_name", "fcoe"),
@@ -137,23 +146,26 @@ mod tests {
             ],
         );
         for (name, text) in files {
-            std::fs::create_dir_all(classes.path().join(name).parent().unwrap()).unwrap();
-            std::fs::write(classes.path().join(name), format!("{text}\n")).unwrap();
+            let path = classes.path().join("class").join(name);
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(path, format!("{text}\n")).unwrap();
         }
         classes
     }
 
     #[test]
     fn each_adapter_is_found_with_its_driver_and_its_hosts() {
-        let classes = machine();
-        let find = |text: &str| Adapter::find(classes.path(), text.parse::<crate::Fabric>().unwrap().port.as_ref());
-        let hosts =
-            |text, group| Vec::from_iter(find(text).unwrap().hosts(&classes.path().join(group)).iter().map(|it| it.0));
+        let sysfs = machine();
+        let classes = sysfs.path().join("class");
+        let find = |text: &str| Adapter::find(&classes, text.parse::<crate::Fabric>().unwrap().port.as_ref());
+        let hosts = |text, group| Vec::from_iter(find(text).unwrap().hosts(&classes.join(group)).iter().map(|it| it.0));
         assert_eq!(find("fc:21000024ff000001").unwrap().target_driver().unwrap().1, "tcm_qla2xxx");
         assert_eq!(hosts("fc:host1", "group"), [0x2100_0024_ff00_0007, 0x2100_0024_ff00_0008]);
         assert_eq!(find("fc:eth1").unwrap().target_driver().unwrap().1, "tcm_fc");
         assert_eq!(hosts("fc:eth1", "none"), [0x2000_0200_0000_00bb]);
         assert!(find("fc:host3").unwrap().target_driver().unwrap_err().to_string().contains("has the driver lpfc"));
+        std::fs::write(classes.join(QLOGIC_MODE), "enabled\n").unwrap();
+        assert!(find("fc:host1").unwrap().target_driver().unwrap_err().to_string().contains("qlini_mode=disabled"));
         for text in ["fc", "fc:eth9"] {
             assert!(find(text).unwrap_err().to_string().contains("fc:21:00:00:24:ff:00:00:01 (host1, qla2xxx)"));
         }

@@ -12,6 +12,7 @@ mod fcoe;
 mod fibre_channel;
 mod loopback;
 mod ring;
+mod sbp;
 mod service;
 #[doc(hidden)]
 pub mod stand_in;

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rmm_configfs as configfs;
 use rmm_scsi::{CurrentTarget, Sessions, Target};
@@ -15,7 +16,8 @@ use crate::fabric::Port;
 use crate::fcoe::Controller;
 use crate::fibre_channel::{Adapter, QLOGIC};
 use crate::station::Station;
-use crate::{Fabric, Kind, Place, PortName, loopback};
+use crate::unit::Carrier;
+use crate::{Fabric, Kind, Place, PortName, loopback, sbp};
 
 /// Each takes two threads, and the kernel's memory for two rings.
 const MAX_HOSTS: usize = 16;
@@ -24,6 +26,8 @@ const MAX_HOSTS: usize = 16;
 pub struct Service {
     /// By host. Only Fibre Channel tells hosts apart, and the other fabrics have one station for all.
     stations: BTreeMap<PortName, Station>,
+    /// A station that has failed to start keeps its slot, since a part of it may be in the kernel.
+    slots_used: usize,
     port: Claim,
     controller: Option<Controller>,
     adapter: Option<Adapter>,
@@ -46,6 +50,9 @@ fn own_name(kind: Kind, scsi: &Target) -> PortName {
 }
 
 impl Service {
+    /// Often enough to give an FCoE host its units between its announcement and its login.
+    pub const POLL: Duration = Duration::from_millis(100);
+
     /// Takes the port. Hosts find no units until [`Self::open`]. Must be called within the runtime.
     pub fn claim(fabric: &Fabric, hosts: &[PortName], scsi: Arc<CurrentTarget>) -> io::Result<Self> {
         configfs::load("target_core_user")?;
@@ -62,7 +69,7 @@ impl Service {
             (Some(adapter), _) => {
                 adapter.target_driver().map(|(driver, module)| (driver, vec![module], name.to_string()))?
             }
-            (None, Kind::Sbp) => ("sbp", vec!["sbp_target"], format!("{:016x}", name.0)),
+            (None, Kind::Sbp) => (sbp::DRIVER, vec!["sbp_target"], format!("{:016x}", name.0)),
             (None, _) => (loopback::DRIVER, vec!["tcm_loop", "sd_mod", "sg"], format!("naa.{:016x}", name.0)),
         };
         modules.into_iter().try_for_each(configfs::load)?;
@@ -71,6 +78,7 @@ impl Service {
         configfs::make(folder.join("tpgt_1"))?;
         Ok(Self {
             stations: BTreeMap::new(),
+            slots_used: 0,
             port,
             controller: controller.flatten(),
             adapter,
@@ -106,13 +114,13 @@ impl Service {
             }
             Kind::FibreChannel => {
                 self.hosts.clone().into_iter().try_for_each(|host| self.admit(host))?;
-                match &self.controller {
-                    Some(controller) => controller.join()?,
+                match &mut self.controller {
+                    Some(controller) => controller.join(!self.hosts.is_empty()),
                     None if self.folder.starts_with(claim::target().join(QLOGIC)) => {
                         configfs::set(self.group().join("enable"), 1)?
                     }
                     None if self.hosts.is_empty() => {}
-                    None => self.have_hosts_log_in_again()?,
+                    None => self.reset_link()?,
                 }
             }
         }
@@ -121,7 +129,9 @@ impl Service {
 
     fn add_station(&mut self, host: PortName, peer: String) -> io::Result<Vec<PathBuf>> {
         let (sessions, group) = (Sessions::new(self.scsi.clone(), self.kind.name(), peer), self.group());
-        let station = Station::start(&self.port, self.stations.len(), sessions, &self.runtime)?;
+        let carrier = if self.kind == Kind::Sbp { Carrier::Sbp } else { Carrier::Faithful };
+        self.slots_used += 1;
+        let station = Station::start(&self.port, self.slots_used - 1, sessions, carrier, &self.runtime)?;
         self.stations.entry(host).or_insert(station).export(&group)
     }
 
@@ -134,42 +144,42 @@ impl Service {
         Ok(())
     }
 
-    /// To be called a few times a second. It follows hosts as they come and go, and fails if a unit has.
+    /// To be called every [`Self::POLL`]. It follows hosts as they come and go, and fails if a unit has.
     pub fn poll(&mut self) -> io::Result<()> {
         self.stations.values_mut().try_for_each(Station::check)?;
-        self.controller.as_mut().map_or(Ok(()), Controller::poll)?;
         let Some(adapter) = &self.adapter else { return Ok(()) };
         let mut is_in_use = false;
         for (host, station) in &self.stations {
             let login = self.group().join(format!("acls/{host}/lun_0/statistics/scsi_att_intr_port/port_ident"));
             if configfs::get(login).is_some() { is_in_use = true } else { station.sessions.end() }
         }
-        let (before, now) = (self.stations.len(), adapter.hosts(&self.group()));
-        let earlier = std::mem::replace(&mut self.seen, now.clone());
-        let newcomers: Vec<_> = now.difference(&earlier).filter(|host| !self.stations.contains_key(host)).collect();
-        for &host in newcomers {
-            match (self.hosts.len(), self.stations.len()) {
-                (0, ..MAX_HOSTS) => self.admit(host)?,
+        let logged_in = adapter.hosts(&self.group());
+        let announced = self.controller.as_mut().map_or(Ok(BTreeSet::new()), Controller::poll)?;
+        let earlier = std::mem::replace(&mut self.seen, &logged_in | &announced);
+        let newcomers =
+            Vec::from_iter(self.seen.difference(&earlier).filter(|it| !self.stations.contains_key(it)).copied());
+        let (mut admitted, mut is_any_late) = (Ok(()), false);
+        for host in newcomers {
+            match (self.hosts.len(), self.slots_used) {
+                (0, ..MAX_HOSTS) => admitted = admitted.and(self.admit(host)),
                 (0, _) => {
                     tracing::warn!("the Fibre Channel port {host} gets no units, since {MAX_HOSTS} others have them")
                 }
                 _ => tracing::warn!("the Fibre Channel port {host} gets no units, since fc_hosts lacks it"),
             }
+            if logged_in.contains(&host) && self.stations.contains_key(&host) {
+                tracing::warn!(
+                    "the Fibre Channel host {host} has logged in before it had units, and must log in again"
+                );
+                is_any_late = true;
+            }
         }
-        if self.stations.len() > before && is_in_use {
-            tracing::warn!("another host is logged in, so the link is not reset; the new one must reset its own");
-        } else if self.stations.len() > before {
-            self.have_hosts_log_in_again()?;
-        }
-        Ok(())
+        admitted.and(if is_any_late && !is_in_use { self.reset_link() } else { Ok(()) })
     }
 
-    /// They came when there were no units for them, and would not look again by themselves.
-    fn have_hosts_log_in_again(&mut self) -> io::Result<()> {
-        match (&mut self.controller, &self.adapter) {
-            (Some(controller), _) => controller.leave_for_a_while(),
-            (None, adapter) => adapter.as_ref().map_or(Ok(()), Adapter::reset_link),
-        }
+    /// Hosts that came when there were no units for them would not look again by themselves.
+    fn reset_link(&self) -> io::Result<()> {
+        self.adapter.as_ref().map_or(Ok(()), Adapter::reset_link)
     }
 
     /// Like a drop, but it gives the error.

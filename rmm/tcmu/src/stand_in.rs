@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use rmm_scsi::{Lun, Sessions};
 use tokio::runtime::Handle;
 
+pub use crate::fcoe::announced_port;
 use crate::ring::{Kernel, Ring};
 use crate::unit::Unit;
 

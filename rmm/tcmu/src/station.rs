@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use crate::backstore::{self, Backstore};
 use crate::claim::Claim;
 use crate::ring::Ring;
-use crate::unit::Unit;
+use crate::unit::{Carrier, Unit};
 
 /// Dropping it ends the threads. What it has set up in the kernel goes with the port's claim.
 pub(crate) struct Station {
@@ -26,7 +26,13 @@ pub(crate) struct Station {
 }
 
 impl Station {
-    pub fn start(port: &Claim, slot: usize, sessions: Sessions, runtime: &Handle) -> io::Result<Self> {
+    pub fn start(
+        port: &Claim,
+        slot: usize,
+        sessions: Sessions,
+        carrier: Carrier,
+        runtime: &Handle,
+    ) -> io::Result<Self> {
         let (backstores, threads, stop) = Default::default();
         let mut station = Self { sessions: Arc::new(sessions), slot, backstores, threads, stop };
         for lun in [Lun::Disk, Lun::Processor] {
@@ -34,10 +40,13 @@ impl Station {
             let (folder, span) = (ring.kernel.folder.clone(), tracing::Span::current());
             station.backstores.push(folder.clone());
             let mut unit = Unit::new(ring, lun, station.sessions.clone(), runtime.clone(), station.stop.clone());
+            unit.carrier = carrier;
+            let give_up =
+                if carrier == Carrier::Sbp { backstore::fail_pending_commands } else { backstore::fail_commands };
             let serve = move || {
                 // A kernel that is short of memory must not wait for this thread to write, while the thread waits for memory.
                 rustix::process::configure_io_flusher_behavior(true).ok();
-                span.in_scope(|| unit.serve()).inspect_err(|_| backstore::fail_commands(&folder))
+                span.in_scope(|| unit.serve()).inspect_err(|_| give_up(&folder))
             };
             station.threads.push(std::thread::Builder::new().name("tcmu".into()).spawn(serve)?);
         }

@@ -10,7 +10,7 @@ use rmm_scsi::Lun;
 
 use crate::ring::{Kernel, Ring};
 use crate::stand_in::Memory;
-use crate::unit::Unit;
+use crate::unit::{Carrier, Unit};
 
 const RING: usize = 128;
 /// It holds a few commands, so that dialogues wrap around.
@@ -189,6 +189,28 @@ fn a_command_that_waits_for_a_job_is_overtaken_and_ends_before_the_kernel_gives_
     assert_eq!(host.ask(TEST_UNIT_READY, &[]).1, [2, 4, 4]);
     assert_eq!(host.turn(Duration::from_secs(50)), []);
     assert_eq!(host.turn(Duration::from_secs(56)), [(3, 2, [2, 4, 4], vec![])]);
+}
+
+#[test]
+fn a_write_that_the_kernel_has_given_up_is_not_carried_out() {
+    let mut host = Dialogue::new(Lun::Disk);
+    host.send(7, &[0x2A, 0, 0, 0, 0, 9, 0, 0, 1, 0], &[(0, 512)]);
+    assert_eq!(host.turn(Duration::from_secs(60)), [(7, 2, [0x0B, 0, 0], vec![])]);
+    assert_eq!(host.ask(&read_10(9, 1), &[(0, 512)]).2, [0; 512]);
+}
+
+#[test]
+fn over_sbp_every_refusal_has_sense_and_every_buffer_is_filled() {
+    let mut host = Dialogue::new(Lun::Disk);
+    host.unit.carrier = Carrier::Sbp;
+    assert_eq!(host.ask(&read_10(9, 1), &[(0, 600), (600, 3000)]).2, [0; 3600]);
+    host.rig.device.simulated().set_busy(0.0, Some(1));
+    assert_eq!(host.ask(&read_10(9, 1), &[(0, 512)]), (2, [2, 4, 7], vec![]));
+
+    assert!(host.ask(&read_10(1, 1), &[(0, 512)]).2.starts_with(b"FORTYtwo"));
+    assert_eq!(host.memory()[DATA..][..512], [0; 512]);
+    assert!(host.rig.device.media.erase().unwrap().wait());
+    assert_eq!(host.ask(TEST_UNIT_READY, &[]).1, [6, 0x28, 0]);
 }
 
 #[test]

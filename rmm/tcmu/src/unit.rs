@@ -19,6 +19,8 @@ use crate::ring::{Answer, Command, Entry, Kernel, Ring};
 pub(crate) const KERNEL_TIMEOUT: Duration = Duration::from_secs(60);
 /// So a command that waits for a job is ended before, with the job's progress.
 const MAX_WAIT: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(5));
+/// Any other is aborted in time, so that nothing is written after its host was told that it has failed.
+const MAX_AGE: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(2));
 /// How often an idle unit looks for a stop, a reset and an erase.
 const POLL: Duration = Duration::from_millis(100);
 /// An abort falls between two pieces.
@@ -28,6 +30,15 @@ const FRAME: u64 = 32;
 
 const ABORTED: Failure = Failure::CheckCondition(Sense::aborted(0x00, 0x00));
 const DROPPED: Failure = Failure::CheckCondition(Sense::LINK_DROPPED);
+
+/// What the kernel's driver for a fabric makes of an answer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Carrier {
+    Faithful,
+    /// sbp_target passes a status that has no sense data on as GOOD, also the BUSY of a ring that is blocked. And it sends a
+    /// host's whole buffer, with whatever the kernel's memory holds beyond our data.
+    Sbp,
+}
 
 /// Why a command goes no further.
 enum Halt {
@@ -75,14 +86,18 @@ enum Progress {
 /// Owns a ring, and every command that has come from it and has no answer yet.
 pub(crate) struct Unit<K> {
     pub ring: Ring<K>,
+    pub carrier: Carrier,
     lun: Lun,
     sessions: Arc<Sessions>,
     runtime: Handle,
     stop: Arc<AtomicBool>,
     queue: VecDeque<(Command, Instant)>,
     awaiting: VecDeque<(Task, Box<dyn Work>)>,
-    /// By command, whether it is aborted.
-    open: HashMap<u16, bool>,
+    /// By command, when it is aborted.
+    open: HashMap<u16, Instant>,
+    /// The last time that the ring was empty. The kernel's clock for a command may have run since then.
+    last_look: Instant,
+    turn_began: Instant,
     /// Where the data area has bytes of the medium, and which medium that is.
     soiled: (RangeSet<usize>, Option<(Arc<Media>, Epoch)>),
 }
@@ -90,7 +105,8 @@ pub(crate) struct Unit<K> {
 impl<K: Kernel> Unit<K> {
     pub fn new(ring: Ring<K>, lun: Lun, sessions: Arc<Sessions>, runtime: Handle, stop: Arc<AtomicBool>) -> Self {
         let (queue, awaiting, open, soiled) = Default::default();
-        Self { ring, lun, sessions, runtime, stop, queue, awaiting, open, soiled }
+        let (carrier, [last_look, turn_began]) = (Carrier::Faithful, [Instant::now(); 2]);
+        Self { ring, carrier, lun, sessions, runtime, stop, queue, awaiting, open, last_look, turn_began, soiled }
     }
 
     pub fn serve(&mut self) -> io::Result<()> {
@@ -105,6 +121,7 @@ impl<K: Kernel> Unit<K> {
 
     /// Runs the next command, or looks after one that waits. Says whether there was either.
     pub fn turn(&mut self, now: Instant) -> io::Result<bool> {
+        self.turn_began = now;
         self.take_entries()?;
         self.wipe_if_changed()?;
         let (task, result) = if let Some((command, arrived)) = self.queue.pop_front() {
@@ -134,23 +151,32 @@ impl<K: Kernel> Unit<K> {
         };
         let outcome = match self.send_status(&task, ended) {
             Ok(sent) => Ok(sent),
+            Err(Halt::Failed(failure)) if self.carrier == Carrier::Sbp => Err(failure.as_sense().into()),
             Err(Halt::Failed(failure)) => Err(failure),
             Err(Halt::Broken(error)) => return Err(error),
         };
         task.session.host.count_sent(outcome.unwrap_or(0));
         task.session.nexus.record(&task.request, outcome.err());
+        let outcome = match outcome {
+            Ok(sent) if self.carrier == Carrier::Sbp => {
+                task.parts(sent..task.request.data_in).try_for_each(|rest| self.ring.kernel.wipe(rest))?;
+                Ok(task.request.data_in)
+            }
+            _ => outcome,
+        };
         self.answer(&task.command, outcome).map(|()| true)
     }
 
     fn take_entries(&mut self) -> io::Result<()> {
+        let earliest = std::mem::replace(&mut self.last_look, Instant::now());
         while let Some(entry) = self.ring.next()? {
             match entry {
                 Entry::Command(command) => {
-                    self.open.insert(command.id, false);
+                    self.open.insert(command.id, earliest + MAX_AGE);
                     self.queue.push_back((command, Instant::now()));
                 }
                 Entry::Abort { ids, is_reset } => {
-                    ids.into_iter().for_each(|id| _ = self.open.entry(id).and_modify(|is_aborted| *is_aborted = true));
+                    ids.into_iter().for_each(|id| _ = self.open.entry(id).and_modify(|end| *end = earliest));
                     if is_reset {
                         let session = self.sessions.current();
                         session.nexus.target().reset_unit(self.lun);
@@ -164,7 +190,8 @@ impl<K: Kernel> Unit<K> {
 
     fn go_on(&mut self, task: &Task) -> Result<(), Halt> {
         self.take_entries().map_err(broken)?;
-        let is_aborted = self.open.get(&task.command.id) == Some(&true) || self.stop.load(Relaxed);
+        let is_aborted = self.open.get(&task.command.id).is_some_and(|end| self.last_look.max(self.turn_began) >= *end)
+            || self.stop.load(Relaxed);
         if is_aborted { Err(ABORTED.into()) } else { Ok(()) }
     }
 
@@ -261,7 +288,7 @@ impl<K: Kernel> Unit<K> {
 
     /// The kernel does not clear a buffer, and what an earlier command has left in one can look like a host's data: when
     /// the host sends a SEND or a WRITE and, by mistake, asks for data. So the processor's buffers are wiped at once.
-    /// The disk's are too large for that, and are wiped when the medium changes.
+    /// The disk's are too large for that, and are wiped when the medium changes, unless the ring must never be blocked.
     fn answer(&mut self, command: &Command, outcome: Result<u64, Failure>) -> io::Result<()> {
         let Command { id, segments, .. } = command;
         let sent = outcome.unwrap_or(0) as u32;
@@ -269,7 +296,7 @@ impl<K: Kernel> Unit<K> {
         if let Some(first) = segments.first().filter(|_| sent == 0) {
             self.ring.data(first.start..first.start + 1)?.fill(0);
         }
-        let keeps_buffer = self.lun == Lun::Processor && !segments.is_empty();
+        let keeps_buffer = (self.lun == Lun::Processor || self.carrier == Carrier::Sbp) && !segments.is_empty();
         self.ring.answer(&Answer { id: *id, failure: outcome.err(), sent: sent.max(1), keeps_buffer })?;
         self.open.remove(id);
         self.ring.kernel.deliver()?;

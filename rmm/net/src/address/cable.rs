@@ -4,8 +4,8 @@
 use std::io;
 use std::net::Ipv4Addr;
 
+use dhcproto::Encodable;
 use dhcproto::v4::{DhcpOption, Message, MessageType, Opcode, OptionCode};
-use dhcproto::{Decodable, Encodable};
 use ipnet::Ipv4Net;
 use rmm_wire::Assignment;
 use tokio::net::UdpSocket;
@@ -38,8 +38,7 @@ impl Server {
 
     /// The reply, and where it goes.
     fn answer(&mut self, bytes: &[u8]) -> Option<(Vec<u8>, Ipv4Addr)> {
-        let request =
-            Message::from_bytes(bytes).ok().filter(|it| it.opcode() == Opcode::BootRequest && it.hlen() == 6)?;
+        let request = super::dhcp::parse(bytes).filter(|it| it.opcode() == Opcode::BootRequest)?;
         let (own, none) = (self.own.addr(), Ipv4Addr::UNSPECIFIED);
         let lease = self.own.hosts().find(|host| *host != own)?;
         let address = |code| match request.opts().get(code) {
@@ -104,6 +103,8 @@ pub(super) async fn manage(
 mod tests {
     use super::*;
 
+    type Address = [u8; 4];
+
     /// A message as RFC 2131 lays it out, from the station whose address ends in `station`.
     fn request(station: u8, has: [u8; 4], options: &[u8]) -> Vec<u8> {
         let header = [&[1, 1, 6, 0, 9, 9, 9, 9, 0, 0, 0, 0][..], &has, &[0; 12], &[6, 0, 0, 0, 0, station], &[0; 202]];
@@ -111,7 +112,7 @@ mod tests {
     }
 
     /// The address that it gives, its options in order, and where it goes.
-    fn answer(server: &mut Server, request: &[u8]) -> Option<([u8; 4], Vec<Vec<u8>>, [u8; 4])> {
+    fn answer(server: &mut Server, request: &[u8]) -> Option<(Address, Vec<Vec<u8>>, Address)> {
         let (reply, to) = server.answer(request)?;
         assert_eq!((reply[0], &reply[4..8], &reply[28..34]), (2, &request[4..8], &request[28..34]));
         let (mut rest, mut options) = (&reply[240..], Vec::new());

@@ -143,14 +143,7 @@ impl Client {
     }
 
     pub fn receive(&mut self, station: Mac, bytes: &[u8], now: Instant) {
-        if bytes.len() < OPTIONS_OFFSET || bytes[1..3] != [1, 6] {
-            return;
-        }
-        let Ok(message) =
-            Message::from_bytes(&[&bytes[..OPTIONS_OFFSET], &known_options(&bytes[OPTIONS_OFFSET..])].concat())
-        else {
-            return;
-        };
+        let Some(message) = parse(bytes) else { return };
         if message.opcode() != Opcode::BootReply || message.xid() != self.xid || message.chaddr() != self.mac {
             return;
         }
@@ -275,6 +268,12 @@ impl Client {
     }
 }
 
+/// A message for Ethernet.
+pub(super) fn parse(bytes: &[u8]) -> Option<Message> {
+    let (header, options) = bytes.split_at_checked(OPTIONS_OFFSET).filter(|(header, _)| header[1..3] == [1, 6])?;
+    Message::from_bytes(&[header, &known_options(options)].concat()).ok()
+}
+
 /// The options that we use, if they are well formed. dhcproto stops at the first option that it
 /// cannot read, so one odd option of no interest to us would hide the rest.
 fn known_options(mut options: &[u8]) -> Vec<u8> {
@@ -286,7 +285,7 @@ fn known_options(mut options: &[u8]) -> Vec<u8> {
                 let (value, rest) = rest.split_at((*length).into());
                 match (code, value) {
                     (53, [kind]) => known.extend([53, 1, *kind]),
-                    (1 | 3 | 51 | 54 | 58 | 59, [a, b, c, d, ..]) => known.extend([*code, 4, *a, *b, *c, *d]),
+                    (1 | 3 | 50 | 51 | 54 | 58 | 59, [a, b, c, d, ..]) => known.extend([*code, 4, *a, *b, *c, *d]),
                     _ => {}
                 }
                 rest

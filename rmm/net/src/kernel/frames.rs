@@ -33,7 +33,7 @@ impl Frames {
     pub fn open(name: &str, index: u32) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         socket.attach_filter(&FILTER)?;
-        socket.bind(&link_address(index))?;
+        socket.bind(&link_address(index, libc::ETH_P_ALL as u16))?;
         let scope = Scope::of_interface(name, index);
         let client_port = scope.bind(Type::DGRAM, (Ipv4Addr::UNSPECIFIED, 68).into(), true).ok();
         Ok(Self { socket: crate::watch::watch(socket)?, _client_port: client_port })
@@ -51,16 +51,23 @@ impl Frames {
     }
 }
 
-/// All protocols on one interface. No safe wrapper builds a `sockaddr_ll`.
+/// What arrives on an interface with this EtherType. Each read gives one frame without its Ethernet header, and never waits.
+pub fn overhear(index: u32, ether_type: u16) -> io::Result<std::fs::File> {
+    let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), None)?;
+    socket.bind(&link_address(index, ether_type))?;
+    Ok(std::os::fd::OwnedFd::from(socket).into())
+}
+
+/// No safe wrapper builds a `sockaddr_ll`.
 #[allow(unsafe_code)]
-fn link_address(index: u32) -> SockAddr {
+fn link_address(index: u32, protocol: u16) -> SockAddr {
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: the storage has room for any address, all zeros is a valid `sockaddr_ll`, and the
     // length is that of the family that we set.
     unsafe {
         let address = storage.view_as::<libc::sockaddr_ll>();
         address.sll_family = libc::AF_PACKET as u16;
-        address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
+        address.sll_protocol = protocol.to_be();
         address.sll_ifindex = index as i32;
         SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32)
     }

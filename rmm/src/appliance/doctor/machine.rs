@@ -70,7 +70,7 @@ fn check_port(name: &str, ready: Option<&Ready>, may_share: bool, chart: &mut Ch
 
 pub fn check_clock(Patient { config, file, .. }: &Patient, chart: &mut Chart) {
     for (path, is_written) in config.device_files().into_iter().filter(|(path, _)| !path.exists()) {
-        let (subject, what) = if is_written { ("network", "port") } else { ("clock", "clock") };
+        let (subject, what) = if is_written { ("permissions", "device") } else { ("clock", "clock") };
         let remedy = format!("Fit one, or take it out of {}.", file.display());
         chart.on(subject).fail(format!("this machine has no {what} {}", path.display()), remedy);
     }

@@ -8,7 +8,7 @@ use crate::support::*;
 
 /// The manual's line, for `file`.
 fn recipe(scratch: &Scratch, key: &str, file: &str) -> Ran {
-    let manual = fs::read_to_string(in_repository("docs/sanitize-reports.md")).unwrap();
+    let manual = fs::read_to_string(in_repository("docs/reference/sanitize-reports.md")).unwrap();
     let line = manual.lines().find_map(|line| line.trim().strip_prefix("$ openssl ")).unwrap();
     scratch.run("openssl", line.replace("cartridge-7.json", file).replace("cartridge-7.pem", key).split(' '))
 }

@@ -94,7 +94,7 @@ fn recordings_come_back_whole_on_both_stacks_and_through_packet_loss_as_root() {
 fn recordings_are_whole_after_the_virtual_bus_and_its_resets() {
     let scratch = Scratch::new();
     let expected = fill(&scratch, "512");
-    assert_eq!(crate::sbp2_hosts::download_through_bus_resets(scratch), expected);
+    assert_eq!(crate::protocols::sbp2_hosts::download_through_bus_resets(scratch), expected);
 }
 
 #[test]

@@ -38,7 +38,7 @@ fn replies_have_the_documented_form() {
 fn every_command_in_help_exists_and_is_in_the_manual() {
     let scratch = Scratch::new();
     let server = Server::start(&scratch, &[]);
-    let manual = std::fs::read_to_string(in_repository("docs/commands.md")).unwrap();
+    let manual = std::fs::read_to_string(in_repository("docs/reference/dot-commands.md")).unwrap();
     let mut telnet = server.telnet();
     let help = telnet.ask(".HELP");
     assert_has(&help, ".STATUS\n");

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::sbp2::Rig;
+use super::sbp2::Rig;
 use crate::support::*;
 
 /// Downloads `v.img` while another node resets the bus three times, each in the middle of a file.

@@ -25,7 +25,9 @@ fn the_manuals_examples_pass_and_are_quoted_as_they_are() {
     scratch.write("recordings/a.ch10", flight(40, 1, 5000).concat());
     assert_has(&pytest(&scratch, &examples), "5 passed");
     let read = |path: &str| std::fs::read_to_string(in_repository(path)).unwrap();
-    for (example, page) in examples.into_iter().zip(["docs/ground-station.md", "docs/python.md"].map(read)) {
+    for (example, page) in
+        examples.into_iter().zip(["docs/reference/station-testing.md", "docs/reference/python.md"].map(read))
+    {
         assert_has(&read(example), page.split_once("```python\n").unwrap().1.split_once("```").unwrap().0);
     }
 }

@@ -12,7 +12,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde_json::json;
 
-use crate::irig168;
+use crate::protocols::irig168;
 use crate::support::firewire::Node;
 use crate::support::*;
 

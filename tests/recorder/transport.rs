@@ -58,7 +58,8 @@ fn every_command_of_table_10_9_is_in_the_help_and_in_the_manual() {
     let table = "ASSIGN BIT CRITICAL DATE DECLASSIFY DISMOUNT DUB ERASE EVENT FILES FIND HEALTH HELP IRIG LOOP MEDIA MOUNT \
         PAUSE PLAY PUBLISH RECORD REPLAY RESET RESUME SETUP SHUTTLE STATUS STOP TIME TMATS";
     let (_scratch, _server, mut telnet, _socket) = publishing(&[]);
-    let (help, page) = (telnet.ask(".HELP"), std::fs::read_to_string(in_repository("docs/conformance.md")).unwrap());
+    let (help, page) =
+        (telnet.ask(".HELP"), std::fs::read_to_string(in_repository("docs/reference/conformance.md")).unwrap());
     for name in table.split_whitespace().map(|name| format!(".{name}")) {
         assert!(help.lines().any(|line| line.split(' ').next() == Some(&name)), "{name}");
         assert_eq!(telnet.ask(&format!("{name} * * *")), "E 01", "{name}");

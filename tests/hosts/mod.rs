@@ -1,0 +1,4 @@
+//! The host's tools.
+
+mod download;
+mod tools;

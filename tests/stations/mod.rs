@@ -1,0 +1,8 @@
+//! What the testers of ground stations use: faults, the transcript and verdicts.
+
+mod bench;
+mod faults;
+mod python;
+mod strict;
+mod transcript;
+mod verdicts;

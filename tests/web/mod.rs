@@ -1,0 +1,5 @@
+//! The API and the front panel.
+
+mod api;
+mod operator;
+mod panel;
