@@ -1,4 +1,4 @@
-# docs/containers.md says how to build and run this.
+# docs/reference/containers.md says how to build and run this.
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /src

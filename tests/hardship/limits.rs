@@ -1,4 +1,4 @@
-//! The limits of docs/serving.md on sizes and counts: at each and just past it, in a process whose
+//! The limits of docs/reference/limits.md on sizes and counts: at each and just past it, in a process whose
 //! memory is capped. Every wait in these tests has the usual time limit.
 
 use std::io::Write;

@@ -1,4 +1,4 @@
-//! Files that we did not write, named by environment variables (see docs/testing.md).
+//! Files that we did not write, named by environment variables (see docs/internals/testing.md).
 
 mod streams;
 

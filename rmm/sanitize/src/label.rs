@@ -2,7 +2,7 @@
 //!
 //! While a sanitize is unfinished, a label says so. After one that has mapped out blocks, a label holds
 //! the map. Other media have none. It is four lines of text at one of a few fixed sites, which
-//! docs/sanitize-formats.md describes.
+//! docs/reference/file-formats.md describes.
 //!
 //! A label is evidence of nothing: anyone can write one. It decides how a medium is read, and never
 //! a verdict.

@@ -205,6 +205,7 @@ fn a_command_that_was_planned_before_a_pull_fails_though_the_cartridge_is_back()
     Reply(finish(read, &[])).fails("0b/28/00");
     Reply(finish(write, &[1; 512])).fails("0b/28/00");
     host.asks(READ_BLOCK_100).fails("06/28/00");
+    host.asks(TEST_UNIT_READY).succeeds();
     assert_eq!(host.asks(READ_BLOCK_100).data(), [0; 512]);
 }
 

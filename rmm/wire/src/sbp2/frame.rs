@@ -1,4 +1,4 @@
-//! The virtual bus's framing. docs/firewire.md describes it for those who attach their own initiator.
+//! The virtual bus's framing. docs/reference/firewire.md describes it for those who attach their own initiator.
 
 use super::bus::{Access, MAX_PAYLOAD, Node, OFFSET_MASK, Rcode, Response, tcode};
 
