@@ -40,6 +40,7 @@ class Faults(TypedDict, total=False):
     low_battery: bool
     bit_fails: bool
     clock_drift_ppm: float
+    stream: dict[str, float | str | list[int]]
     seed: int
     clear: bool
 

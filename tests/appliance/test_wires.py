@@ -25,7 +25,11 @@ def test_the_service_is_a_usb_device_without_root_and_takes_a_fabric_as_the_manu
     # Here the machine is its own laptop, so the module must not take its own disk for a cartridge.
     appliance.sh("echo 'media = \"usb:46f4:0001:CART\"' >/etc/rmm/rmm.toml")
     appliance.sh("echo 'gadget = \"network+disk\"' >>/etc/rmm/rmm.toml")
-    for start in ("systemctl start rmm", "systemctl restart rmm", "systemctl kill --signal KILL rmm; sleep 8; systemctl start rmm"):
+    for start in (
+        "systemctl start rmm",
+        "systemctl restart rmm",
+        "systemctl kill --signal KILL rmm; sleep 8; systemctl start rmm",
+    ):
         appliance.sh(start)
         serves(appliance, flight)
         assert appliance.sh("stat -c %U /proc/$(systemctl show --value -p MainPID rmm)").strip() == "rmm"

@@ -61,6 +61,7 @@ fn each_way_of_losing_bytes_is_counted_and_warned_of() {
     std::thread::sleep(std::time::Duration::from_millis(250));
     telnet.expect(&[(".STOP", ""), LOST]);
     assert_has(&telnet.bytes(), "WAITING 600");
+    telnet.expect(&[(".RECORD", ""), (".STOP", ""), (".STATUS", "S 01 00 00")]);
 }
 
 #[test]

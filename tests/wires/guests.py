@@ -34,13 +34,16 @@ class Guest(Machine):
 
     def __exit__(self, *_):
         try:
-            said = self.sh("tail -n 15 /tmp/*.log || true; dmesg | tail -n 25; dmesg | grep -cE 'BUG:|Oops|WARNING:'", None)
+            said = self.sh(
+                "tail -n 15 /tmp/*.log || true; dmesg | tail -n 25; dmesg | grep -cE 'BUG:|Oops|WARNING:'", None
+            )
             assert said.split()[-1] == "0", "the kernel has complained"
         finally:
             self.cut_power()
 
     def until(self, condition, seconds=60):
-        self.sh(f"end=$(($(date +%s) + {seconds})); until ({condition}) >/tmp/tried 2>&1; do [ $(date +%s) -lt $end ] || {{ cat /tmp/tried; false; }}; sleep 0.3; done")
+        wait = "[ $(date +%s) -lt $end ] || { cat /tmp/tried; false; }; sleep 0.3"
+        self.sh(f"end=$(($(date +%s) + {seconds})); until ({condition}) >/tmp/tried 2>&1; do {wait}; done")
 
     def serve(self, arguments, config="", name="rmm"):
         """Gives the ready file, with the process as `pid`."""
@@ -64,13 +67,17 @@ class Guest(Machine):
 
     def api(self, path, body=None):
         data = "" if body is None else f"--post-data '{json.dumps(body)}'"
-        return json.loads(self.sh(f"wget -qO- --header 'Authorization: Bearer {TOKEN}' {data} 127.0.0.1:8923/api/{path}"))
+        return json.loads(
+            self.sh(f"wget -qO- --header 'Authorization: Bearer {TOKEN}' {data} 127.0.0.1:8923/api/{path}")
+        )
 
     def dot_over_scsi(self, unit, command):
         """By sg3-utils: a SEND, and a RECEIVE."""
         length = len(command) + 2
         send = f"printf '%s\\r\\n' '{command}' | sg_raw -s {length} {unit} 0a 00 00 00 {length:02x} 00"
-        return self.sh(f"({send} && sg_raw -r 4096 -o /tmp/reply {unit} 08 00 00 10 00 00) >&2 2>/dev/null; cat /tmp/reply")
+        return self.sh(
+            f"({send} && sg_raw -r 4096 -o /tmp/reply {unit} 08 00 00 10 00 00) >&2 2>/dev/null; cat /tmp/reply"
+        )
 
     def sums(self, disk):
         """Of each file on the volume, by our host's tool through the kernel's disk driver."""

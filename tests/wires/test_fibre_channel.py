@@ -29,7 +29,9 @@ def test_linux_logs_in_and_reads_every_recording(pc, real_sums):
     disk, processor = units(pc, host)
     assert pc.sums(disk) == real_sums
     pc.is_same(disk, "/tmp/v.img")
-    assert ready["fabrics"][0]["port"].replace(":", "") in pc.sh(f"cat /sys/class/fc_remote_ports/rport-{host}:*/port_name")
+    assert ready["fabrics"][0]["port"].replace(":", "") in pc.sh(
+        f"cat /sys/class/fc_remote_ports/rport-{host}:*/port_name"
+    )
     assert pc.dot_over_scsi(processor, ".STATUS") == "S 01 00 00\r\n*"
     pc.sh(f"head -c 300000 /dev/urandom >/tmp/new; rmm image add {disk} /tmp/new")
     pc.sh("curl -sS ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:921/new | cmp - /tmp/new")
@@ -38,7 +40,11 @@ def test_linux_logs_in_and_reads_every_recording(pc, real_sums):
     pc.sh(f"kill -9 {ready['pid']}")
     pc.until(f"[ ! -e {BACKSTORES} ] && ! ls -d /sys/class/net/module/ctlr_*")
     pc.serve("/tmp/v.img --fabric fc:module")
-    pc.until(f"dd if=/dev/$(basename /sys/class/scsi_device/{host}:*:0/device/block/*) bs=1M iflag=direct | cmp - /tmp/v.img", 120)
+    again = f"/dev/$(basename /sys/class/scsi_device/{host}:*:0/device/block/*)"
+    pc.until(
+        f"dd if={again} bs=1M iflag=direct | cmp - /tmp/v.img",
+        120,
+    )
     pc.stop()
     pc.sh(f"[ ! -e {BACKSTORES} ] && ! ls -d /sys/class/net/module/ctlr_* /sys/kernel/config/target/fc")
 

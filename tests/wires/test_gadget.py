@@ -14,7 +14,8 @@ TAKE_LEASE = '#!/bin/sh\n[ "$1" != bound ] || { ip address add $ip/$mask dev $in
 def board(pc):
     assert "no USB device port" in pc.sh("rmm serve --gadget network", status=1)
     pc.sh("modprobe -a dummy_hcd cdc_ncm usb_storage sd_mod sg")
-    pc.sh(f"unshare -n sleep 9999 >/dev/null 2>&1 & echo $! >/tmp/laptop; echo '{TAKE_LEASE}' >/bin/lease; chmod +x /bin/lease")
+    pc.sh("unshare -n sleep 9999 >/dev/null 2>&1 & echo $! >/tmp/laptop")
+    pc.sh(f"echo '{TAKE_LEASE}' >/bin/lease; chmod +x /bin/lease")
     return pc
 
 

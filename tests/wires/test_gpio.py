@@ -1,4 +1,4 @@
-"""Switches and lamps on the PL061 controller of QEMU's ARM board, under Linux's own driver. The test drives the pins."""
+"""Switches and lamps on the PL061 of QEMU's ARM board, under Linux's own driver. The test drives the pins."""
 
 import pytest
 from guests import Guest
@@ -18,8 +18,19 @@ lamps = { active = "high", record = 4, bit = 5, fault = 6 }"""
 class Board(Guest):
     def __init__(self):
         pins = ["-qtest", "unix:{folder}/pins,server=on,wait=off", "-qtest-log", "none"]
-        super().__init__("arm64", "qemu-system-aarch64", "-M", "virt", "-cpu", "cortex-a53", "-accel", "tcg", *pins,
-                         "-device", "qemu-xhci")
+        super().__init__(
+            "arm64",
+            "qemu-system-aarch64",
+            "-M",
+            "virt",
+            "-cpu",
+            "cortex-a53",
+            "-accel",
+            "tcg",
+            *pins,
+            "-device",
+            "qemu-xhci",
+        )
         self.pins, parts = self.lines("pins"), self.qmp("qom-list", path="/machine/unattached")
         self.chip = "/machine/unattached/" + next(it["name"] for it in parts if it["type"] == "child<pl061>")
 

@@ -12,6 +12,10 @@ def serve(pc, arguments="/tmp/v.img"):
     return ready["fabrics"][0]["disk"], ready["fabrics"][0]["processor"], ready["pid"]
 
 
+def generic_of(pc, disk):
+    return "/dev/" + pc.sh(f"ls /sys/block/{disk[5:]}/device/scsi_generic")
+
+
 def read_for_ever(pc, disk):
     reader = f"while dd if={disk} of=/dev/null bs=64k iflag=direct; do touch /tmp/reading; done; touch /tmp/ended"
     pc.sh(f"rm -f /tmp/reading /tmp/ended; ({reader}) >/tmp/reader.log 2>&1 &")
@@ -55,7 +59,8 @@ def test_a_buffer_that_does_not_fit_its_command_is_never_good_and_holds_nothing_
 
 def test_libiscsis_suite_has_no_failure(pc):
     disk, _, _ = serve(pc)
-    said = pc.sh(f"iscsi-test-cu -d -t SCSI {disk}", status=None)
+    # Linux's disk driver locks the medium in while its own device file is open, and the suite ejects it.
+    said = pc.sh(f"iscsi-test-cu -d -t SCSI {generic_of(pc, disk)}", status=None)
     failed, passed = [], 0
     for group in said.split("Run Summary:")[0].split("\nSuite: ")[1:]:
         for test in group.split("\n  Test: ")[1:]:
@@ -97,7 +102,7 @@ def test_faults_resets_and_locks_reach_it(pc):
     pc.until(f"sg_turs {disk}")
     pc.is_same(disk, "/tmp/v.img")
 
-    generic = "/dev/" + pc.sh(f"ls /sys/block/{disk[5:]}/device/scsi_generic")
+    generic = generic_of(pc, disk)
     pc.sh(f"sg_prevent {generic}")
     assert pc.dot(".DISMOUNT").startswith("E")
     pc.sh(f"sg_reset --device {generic}")

@@ -49,7 +49,7 @@ enum Mode {
     Block {
         id: BlockId,
         data: Vec<u8>,
-        /// The first bytes, which came with the command. They are padding if more follow than fill the block.
+        /// How many bytes came in the same message as the command. If more than a block arrives in all, those were padding.
         doubtful: usize,
     },
     Refused(Refused),

@@ -5,7 +5,7 @@ use rmm_packet::{DataType, Stamp};
 const IS_NODE: u32 = 1 << 31;
 /// The standard asks for it in a file that has been cut.
 const HAS_FILE_SIZE: u32 = 1 << 30;
-/// Of each packet.
+/// The most entries in one index packet.
 const ENTRIES: usize = 1000;
 /// Three days of time packets. No entry is made past it while the source's own index is in use.
 const MAX_PENDING: usize = 1 << 18;

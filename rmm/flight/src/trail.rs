@@ -241,7 +241,7 @@ impl Trail {
         if gap == 0 { self.judge_next(packets, step) } else { self.judge_after_gap(packets, step, gap) }
     }
 
-    /// That they stand right behind it speaks for them, unless the two flights have their packets at the same places.
+    /// Packets right behind the recording probably belong to it, unless two flights have their packets at the same places.
     fn judge_next(&self, packets: &[Seen], step: Option<TimeStep>) -> Option<Certainty> {
         let votes = self.votes(packets, NEAR);
         if self.latest.is_none() {

@@ -47,7 +47,7 @@ enum Phase {
         last_sent: Duration,
     },
     Terminating(Retry, Reason),
-    /// Likewise for our statistics.
+    /// Our statistics may have been lost, and the client would then ask again.
     Lingering(Duration),
     Ended,
 }

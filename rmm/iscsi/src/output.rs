@@ -93,7 +93,7 @@ impl<'a> Output<'a> {
         takes_number || request.is_immediate()
     }
 
-    /// Opens the window as far as `queued` commands leave room. It never closes again.
+    /// Opens the window as far as `queued` commands leave room. MaxCmdSN never goes back.
     pub fn open_window(&mut self, queued: usize) {
         let max = self.exp_cmd_sn.wrapping_add(WINDOW.saturating_sub(queued as u32)).wrapping_sub(1);
         if precedes(self.max_cmd_sn, max) {

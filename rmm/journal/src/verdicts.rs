@@ -11,7 +11,7 @@ use crate::deviations::merge;
 use crate::redacted::REMOVED;
 use crate::{Deviation, Part, Rule};
 
-/// Of sessions that have ended. Beyond so many, the oldest doubt is settled against its host.
+/// How many refused tries of ended sessions may stay undecided. Beyond that, the oldest becomes a deviation.
 const MAX_ENDED_DOUBTS: usize = 256;
 
 /// Kinds of real work, as a set.

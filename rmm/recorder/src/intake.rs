@@ -59,6 +59,8 @@ pub(crate) struct State {
     inflow: Inflow,
     pub tray: Tray,
     heard: Instant,
+    /// When the latest recording began.
+    opened: Instant,
     /// When a TCP sender last had to wait for the disk.
     held_back: Instant,
     epoch: Epoch,
@@ -99,6 +101,7 @@ impl Intake {
             inflow,
             tray,
             heard: now,
+            opened: now,
             held_back: now,
             epoch: media.epoch(),
             loss,
@@ -147,6 +150,7 @@ impl Intake {
     pub fn open_queue(&self) -> (Past, Loss) {
         let mut state = self.state.lock();
         state.inflow.forget();
+        state.opened = Instant::now();
         state.tray.monitor.clear_warnings(Instant::now());
         (state.tray.queue, state.tray.latest) = (Some(Queue::default()), None);
         (state.tray.past.clone(), state.loss())
@@ -165,7 +169,9 @@ impl Intake {
         }
         self.with_inflow(None, |inflow, take| inflow.give_up(Instant::now(), take));
         let state = self.state.lock();
-        if let (bytes @ 1.., true) = (state.inflow.balance().waiting, state.heard.elapsed() > ABANDONED) {
+        // Bytes from before this recording are no loss of its own.
+        let is_abandoned = state.heard.elapsed() > ABANDONED && state.heard > state.opened;
+        if let (bytes @ 1.., true) = (state.inflow.balance().waiting, is_abandoned) {
             self.alarm
                 .raise(format_args!("{bytes} bytes are not recorded, since the rest of their packets has not come"));
         }

@@ -63,7 +63,7 @@ impl Shelf {
     }
 }
 
-/// By its entry, which saves reading every file. One without times may have any moment.
+/// Whether the file may contain `moment`, judged by its directory entry alone. A file with no times always may.
 fn may_have(file: &File, moment: Moment) -> bool {
     file.times.created().zip(file.times.closed()).is_none_or(|(start, end)| {
         let ticks = moment.since(&TimePacket { date: Date::Calendar(start.date()), time: start.time() });

@@ -10,7 +10,7 @@ use rmm_stream::Link;
 
 use crate::outlets::Shared;
 
-/// As many as may follow each other with no gap.
+/// The most datagrams in one system call. The pacer allows no longer burst.
 const MAX_RUN: usize = 32;
 
 pub(crate) struct Wire {
@@ -20,11 +20,11 @@ pub(crate) struct Wire {
     /// Whether datagrams are gathered for one system call. A capture on this machine may show those as one, so it
     /// is only for a stream that needs it.
     pub gathers: bool,
-    /// They are of the length `each`, but for the last.
+    /// Datagrams that wait to be sent together. All but the last are `each` bytes long.
     run: Vec<u8>,
     each: usize,
     opened: Instant,
-    /// It is not waited for again until it has taken a datagram.
+    /// The last send has failed, so no send waits for the socket until one has succeeded.
     is_failing: bool,
     shared: Arc<Shared>,
 }

@@ -180,7 +180,7 @@ pub struct Annex {
     pub had_transcript: bool,
     /// When the run began or went on, the station had no hardware clock and had found no time server.
     pub clock_was_unset: bool,
-    /// The station's clock has gone otherwise than time itself during the run.
+    /// The station's clock has jumped during the run.
     pub clock_jumped: bool,
 }
 

@@ -85,7 +85,7 @@ impl History {
             // Its number is the later one, so it was cut off before it could label the medium.
             (false, Some(false)) => is_alike && record.run.number > from_label.label.as_ref().map_or(0, |it| it.run),
             (false, _) if is_alike => true,
-            // Its label closes it. A new run will do.
+            // The saved run is of another medium. The label keeps this one closed until a new run has passed.
             (false, Some(true)) => false,
             // It has changed its size.
             (false, None) if known.is_surely(medium) => {

@@ -57,8 +57,8 @@ pub struct Label {
     pub is_finished: bool,
     pub block_size: BlockSize,
     pub geometry: Geometry,
-    /// Of a directory that other software would find. One that differs was written since, by software
-    /// that knows no labels, and makes this one void.
+    /// The digest of the raw medium's directory when this label was written. Another directory means that other
+    /// software has formatted the medium since, and makes the label void.
     directory: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     label_blocks: Vec<BlockId>,
@@ -159,7 +159,7 @@ pub(crate) struct Found {
     pub label: Option<Label>,
     /// The highest run number, void labels included.
     pub runs: u32,
-    /// Of something that begins as a label does, where no whole one was found.
+    /// Set if a site begins like a label, and no whole label was found.
     pub error: Option<LabelError>,
 }
 

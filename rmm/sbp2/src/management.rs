@@ -67,7 +67,7 @@ impl Errand<'_> {
             | function::TARGET_RESET => self.manage().await,
             _ => Err(Code::RequestTypeNotSupported.into()),
         };
-        // A refused host has no session, so it gets one of a single line.
+        // A refused host has no session, so one is opened just to put the refusal in the transcript.
         result.inspect_err(|status| {
             let journal = self.target.scsi.lock().device().journal();
             let host = journal.connect("sbp2", format_args!("node {:04X}", self.memory.node.id));

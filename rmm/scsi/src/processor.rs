@@ -89,7 +89,7 @@ impl Work for Send {
 
 pub(crate) fn send(command: &Command<'_>) -> Planned {
     let wanted = command.cdb.number(2..5);
-    // The front half of a command may be another command.
+    // A command that is cut short could be another, valid one.
     if command.request.data_out < wanted {
         return Err(Sense::invalid_field(2).into());
     }

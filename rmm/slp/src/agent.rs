@@ -9,8 +9,8 @@ use crate::wire::{Error, Header, MULTICAST, Reader, Writer, function, items};
 
 pub(crate) const SERVICE_TYPE: &str = "service:RMM:IRIG106";
 const TYPE_WITH_AUTHORITY: &str = "service:RMM.RCC:IRIG106";
-/// A directory agent knows only what it is told, so each spelling that we answer is registered. One with a colon at its
-/// end cannot be: its URL would be that of the same without.
+/// A directory agent knows only what it is told, so each spelling that we answer is registered. A spelling that ends
+/// in a colon is left out, since its URL would be that of the same spelling without the colon.
 pub(crate) const REGISTERED_TYPES: [&str; 4] =
     [SERVICE_TYPE, "service:RMM:IRIG 106", TYPE_WITH_AUTHORITY, "service:RMM.RCC:IRIG 106"];
 const AGENT_TYPE: &str = "service:service-agent";

@@ -85,7 +85,7 @@ impl Opened {
                 bail!("{path} is closed, since its sanitize has not passed; `rmm sanitize {path}` makes a new run")
             }
             (Some(_), Some(_)) => bail!(
-                "{path} is closed, since its sanitize has not passed; `rmm sanitize {path}` or `rmm serve {path}` goes on with it. If this is another medium, move {} away",
+                "{path} is closed, since its sanitize has not passed; `rmm sanitize {path}` goes on with a run that was cut off, and makes a new one after a failure. If this is another medium, move {} away",
                 self.state_folder()?.display()
             ),
         }

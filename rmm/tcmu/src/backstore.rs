@@ -54,16 +54,27 @@ impl Backstore {
     }
 }
 
-/// For a backstore that nobody serves any more. One that was never enabled has no commands, and refuses both.
+/// Fails the commands that wait in a backstore that nobody serves any more. One that was never enabled has none, and refuses.
 pub(crate) fn fail_commands(folder: &Path) {
-    configfs::set(folder.join("action/block_dev"), 1).ok();
-    fail_pending_commands(folder);
+    const WITHOUT_RETRY: u8 = 2;
+    // A ring that is blocked says BUSY, and Linux then tries again for minutes.
+    configfs::set(folder.join("action/block_dev"), 0).ok();
+    configfs::set(folder.join("action/reset_ring"), WITHOUT_RETRY).ok();
 }
 
-/// Later commands still come into the ring.
-pub(crate) fn fail_pending_commands(folder: &Path) {
-    const WITHOUT_RETRY: u8 = 2;
-    configfs::set(folder.join("action/reset_ring"), WITHOUT_RETRY).ok();
+/// Removing a LUN waits for its commands, and hosts keep sending them until it has gone. So this keeps failing them.
+pub(crate) fn while_failing_commands(
+    folders: &[PathBuf],
+    work: impl FnOnce() -> io::Result<()> + Send,
+) -> io::Result<()> {
+    std::thread::scope(|scope| {
+        let worker = std::thread::Builder::new().spawn_scoped(scope, work)?;
+        while !worker.is_finished() {
+            folders.iter().for_each(|folder| fail_commands(folder));
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        worker.join().unwrap_or_else(|_| Err(io::Error::other("the thread that takes a port down has failed")))
+    })
 }
 
 impl Kernel for Backstore {

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use rmm_configfs::{self as configfs, Lock};
 
-use crate::{fcoe, loopback, sbp};
+use crate::{backstore, fcoe, loopback, sbp};
 
 const PREFIX: &str = "rmm";
 
@@ -78,20 +78,18 @@ pub fn remove_leftovers() -> io::Result<()> {
 
 fn take_down(driver: &str, port: &str) -> io::Result<()> {
     let (name, folder) = (format!("{PREFIX}+{driver}+{port}"), target().join(driver).join(port));
-    match driver {
-        fcoe::DRIVER => fcoe::remove_controller(port)?,
-        loopback::DRIVER => loopback::fail_commands(&folder),
-        _ => {}
-    }
     let units = units_of(&format!("{name}+"));
-    if driver == sbp::DRIVER {
-        sbp::close(&folder, &units)?;
-    }
-    // A unit cannot be taken from its port while a command is under way.
-    units.iter().for_each(|unit| crate::backstore::fail_commands(unit));
-    // Not every driver has this, and removing the port disables it too.
-    configfs::set(folder.join("tpgt_1/enable"), 0).ok();
-    [folder].iter().chain(&units).chain([&backstores().join(name)]).try_for_each(|it| configfs::remove(it))?;
+    backstore::while_failing_commands(&units, || {
+        match driver {
+            fcoe::DRIVER => fcoe::remove_controller(port)?,
+            loopback::DRIVER => loopback::fail_commands(&folder),
+            sbp::DRIVER => sbp::close(&folder)?,
+            // Not every driver has this, and removing the port disables it too.
+            _ => _ = configfs::set(folder.join("tpgt_1/enable"), 0),
+        }
+        configfs::remove(&folder)
+    })?;
+    units.iter().chain([&backstores().join(name)]).try_for_each(|it| configfs::remove(it))?;
     // These stay while anybody else has something in them.
     [backstores(), target().join(driver)].iter().for_each(|shared| _ = std::fs::remove_dir(shared));
     Ok(())

@@ -70,7 +70,7 @@ impl Controller {
         Ok(Self { claim, folder, announcements, joins_at: None })
     }
 
-    /// At a later poll. Unless it `knows_the_hosts`, it first listens for those that are there.
+    /// Has the next poll join the link. Unless the caller `knows_the_hosts`, that waits until their beacons have been heard.
     pub fn join(&mut self, knows_the_hosts: bool) {
         self.joins_at = Some(Instant::now() + if knows_the_hosts { Duration::ZERO } else { ALL_ARE_HEARD });
     }

@@ -41,12 +41,10 @@ impl Station {
             station.backstores.push(folder.clone());
             let mut unit = Unit::new(ring, lun, station.sessions.clone(), runtime.clone(), station.stop.clone());
             unit.carrier = carrier;
-            let give_up =
-                if carrier == Carrier::Sbp { backstore::fail_pending_commands } else { backstore::fail_commands };
             let serve = move || {
                 // A kernel that is short of memory must not wait for this thread to write, while the thread waits for memory.
                 rustix::process::configure_io_flusher_behavior(true).ok();
-                span.in_scope(|| unit.serve()).inspect_err(|_| give_up(&folder))
+                span.in_scope(|| unit.serve()).inspect_err(|_| backstore::fail_commands(&folder))
             };
             station.threads.push(std::thread::Builder::new().name("tcmu".into()).spawn(serve)?);
         }

@@ -237,8 +237,8 @@ impl Chain {
     /// 2. New blocks, and all but the first sector of changed ones. No count or link leads to the
     ///    entries that this adds.
     /// 3. The first sectors, with the counts and links.
-    /// 4. The Shutdown flag is set. Only now does a new first block, which has no more than a sector
-    ///    of entries, lose the old directory's other entries: one of them may be a file that it keeps.
+    /// 4. The Shutdown flag is set. If a new first block replaces an old directory, its later sectors are
+    ///    written only now, since an old entry there may be that of a file which the new directory keeps.
     pub fn store(&mut self, storage: &dyn Storage) -> io::Result<()> {
         self.store_open(storage)?;
         set_flag(storage, self.block_size, true)?;

@@ -24,7 +24,7 @@ const MAX_OPEN_FILES: usize = 16;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Unlisted {
-    /// That of the file which they go on from, or else a new one.
+    /// The name of the file that these packets continue, or else a new one.
     pub name: Name,
     pub stray: Stray,
     /// The bytes that the entry has of them already.
@@ -37,7 +37,7 @@ pub struct Unlisted {
 pub(crate) enum Scope {
     /// Another tool's repair may have set the flag, and left the last entry short. Only a flight that goes on at once counts.
     Dismounted,
-    /// We write an entry before its data, and never ahead of them.
+    /// We left the volume open ourselves. Our entries exist before their data, and never claim more than is written.
     Own,
     /// Behind the latest files, and in the highest pieces of free space.
     Latest,

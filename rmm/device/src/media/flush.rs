@@ -22,7 +22,7 @@ const DELAY: Duration = Duration::from_millis(250);
 #[derive(Clone, Copy)]
 pub(crate) struct Mark(u64);
 
-/// A host that may have written. Its next sync fails after anyone's has, and the one after does not.
+/// A host that may have written. After any sync has failed, this host's next sync reports that failure, once.
 #[derive(Clone)]
 pub struct Writer(Arc<AtomicU64>);
 

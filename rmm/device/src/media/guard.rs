@@ -22,7 +22,7 @@ use crate::{Disk, Error, Media, Refusal, StateFolder, kept};
 
 const SAVED_FILE: &str = "directory.saved";
 const MAX_SAVED: u64 = 16 << 20;
-/// Each takes a sync of the state folder.
+/// Each write that is saved costs a sync of the copy.
 const MAX_WRITES: u32 = 4096;
 const MEMORY: Duration = Duration::from_secs(60);
 const OVERWRITTEN: &str =

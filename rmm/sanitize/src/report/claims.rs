@@ -49,7 +49,7 @@ pub(super) fn nist(dossier: &Dossier) -> Claim {
         Some(_) if dossier.annex.purge.as_ref().is_some_and(|it| it.was_followed_by_wait) => {
             clear(Some("the run has waited since the drive's own erase"))
         }
-        Some(EraseCommand::SecureDiscard) => clear(Some("a secure discard is not taken for one")),
+        Some(EraseCommand::SecureDiscard) => clear(Some("a secure discard does not count as a Purge")),
         // The first revision names it. The second asks for a dedicated sanitize command.
         Some(EraseCommand::NvmeFormat) => Claim { category: Some(("Purge", REVISION_1)), reason: None },
         Some(_) => Claim { category: Some(("Purge", REVISION_2)), reason: None },

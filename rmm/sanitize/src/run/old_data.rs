@@ -69,7 +69,7 @@ impl Engine<'_> {
 
     /// Call it only once the label has been checked.
     pub(super) fn convict(&mut self, mut blocks: Vec<BlockId>) -> Result<(), Halt> {
-        // Where the write was refused, old data are no lie. Nor are they on another card.
+        // Old data prove a lie only if the drive reported the write as done, and the card has not been swapped.
         blocks.retain(|id| !self.failing.contains(id) && !self.watch.is_lost);
         let known = self.dossier.annex.kept_old_data.len();
         for id in blocks.into_iter().take(MAX_BAD_BLOCKS.saturating_sub(known)) {
