@@ -53,7 +53,7 @@ fn a_full_disk_under_a_sparse_image_is_named_and_costs_no_file() {
     sender.write_all(&packets[5..].concat()).unwrap();
     server.wait_for_log("has ended early: No space left");
     telnet.wait_for_state("01");
-    assert_eq!(telnet.ask(".STATUS"), "S 01 00 01");
+    assert_eq!(telnet.ask(".STATUS"), "S 01 01 01", "lost data, and a failure of the medium");
     assert_eq!(server.iscsi().write(&write_10(100_000, 8), &[1; 4096]).check()[0], 3, "a medium error");
     assert!(server.ftp().store("recorder_configuration_file_SAVE_1", &[1; 300_000]).starts_with('4'));
     assert!(server.file("1") == packets[..5].concat() && server.file("a") == scratch.read("a"));

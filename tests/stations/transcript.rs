@@ -65,7 +65,7 @@ fn each_deviation_is_named_with_its_clause() {
     );
 
     Server::start(&scratch, &["v.img", "--junit", "junit.xml"]).stop(Signal::TERM);
-    assert_eq!(Junit::read(&scratch, "junit.xml").with("skipped").len(), 22);
+    assert_eq!(Junit::read(&scratch, "junit.xml").with("skipped").len(), 23);
 }
 
 #[test]
