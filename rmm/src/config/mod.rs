@@ -185,7 +185,7 @@ impl Config {
     fn check_token(&self) -> anyhow::Result<()> {
         ensure!(
             self.http.token.as_deref().is_none_or(Token::is_fit),
-            "http.token has at least {MIN_TOKEN} characters: letters, digits, periods, hyphens and underscores"
+            "http.token has at least {MIN_TOKEN} characters, and only letters, digits, periods, hyphens and underscores"
         );
         Ok(())
     }

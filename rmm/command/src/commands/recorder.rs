@@ -137,7 +137,10 @@ pub(super) fn recorder(call: &Call<'_>) -> Result<Arc<dyn RecorderControl>, Fail
 
 pub(super) fn answer(result: Result<(), Error>) -> Answer {
     match result {
-        Err(Error::NoSuchFile | Error::Volume(rmm_volume::Error::Exists(_))) => Err(Failure::InvalidParameter),
+        Err(error @ (Error::NoSuchFile | Error::Volume(rmm_volume::Error::Exists(_)))) => {
+            tracing::info!("a command is refused: {error}");
+            Err(Failure::InvalidParameter)
+        }
         result => done(result),
     }
 }
