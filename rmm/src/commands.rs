@@ -56,7 +56,7 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
         Command::Config(ConfigCommand::Check { file, kind }) => {
             match kind {
-                FileKind::Config => config::Config::load(&file).map(|config| config.warn_of_missing_files()),
+                FileKind::Config => config::Config::load(&file).map(|config| config.warn_of_obstacles()),
                 FileKind::Bench => config::Bench::load(&file).map(drop),
                 FileKind::Scenario => config::load_scenario(&file).map(drop),
                 FileKind::Track => config::load_track(&file).and_then(|track| Ok(output::print(track)?)),

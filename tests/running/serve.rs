@@ -123,6 +123,9 @@ fn a_configuration_error_gives_its_line() {
 fn the_example_configuration_is_valid_with_every_key_in_use() {
     let scratch = Scratch::new();
     let example = fs::read_to_string(in_repository("images/rmm.toml")).unwrap();
+    // The token lets a visitor erase, so the example must not offer one that works.
+    assert_has(&example, "\n#token = \"\"\n");
+    let example = example.replace("#token = \"", "#token = \"one-of-our-own-making");
     fs::copy(in_repository("images/track.csv"), scratch.path("track.csv")).unwrap();
     let uncommented =
         example.lines().map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
@@ -132,6 +135,15 @@ fn the_example_configuration_is_valid_with_every_key_in_use() {
         scratch.write("rmm.toml", uncommented.clone().filter(|line| !is_rival(line)).collect::<Vec<_>>().join("\n"));
         scratch.rmm(["config", "check", "rmm.toml"]).ok();
     }
+}
+
+#[test]
+fn config_check_warns_of_a_file_that_serves_only_with_a_flag() {
+    let scratch = Scratch::new();
+    scratch.write("rmm.toml", "stream.port = 4400");
+    assert_has(&scratch.rmm(["config", "check", "rmm.toml"]).ok().stderr, "only a recorder takes streams");
+    scratch.write("rmm.toml", "profile = \"recorder\"\nstream.port = 4400");
+    assert_eq!(scratch.rmm(["config", "check", "rmm.toml"]).ok().stderr, "");
 }
 
 #[test]

@@ -190,8 +190,11 @@ impl Config {
         Ok(())
     }
 
-    /// No error, since the file may be meant for another machine.
-    pub fn warn_of_missing_files(&self) {
+    /// These are no errors, since the file may be meant for another machine, or to go with flags.
+    pub fn warn_of_obstacles(&self) {
+        if let Err(error) = self.check() {
+            output::warn(format_args!("without flags, `rmm serve` refuses this file: {error}"));
+        }
         let paths = self.media.iter().chain(&self.faults).chain(&self.scenario).chain(&self.serial);
         for path in paths.filter(|path| !is_no_path(path, Path::new("")) && !path.exists()) {
             output::warn(format_args!("{} is not there", path.display()));
