@@ -74,7 +74,8 @@ class Finding:
     reason: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.rule} ({self.clause}), {self.host} over {self.service}: {self.detail} ({self.count} times)"
+        times = "once" if self.count == 1 else f"{self.count} times"
+        return f"{self.rule} ({self.clause}), {self.host} over {self.service}: {self.detail} ({times})"
 
 
 @dataclass(frozen=True)

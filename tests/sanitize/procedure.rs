@@ -137,6 +137,7 @@ fn without_yes_the_identity_must_be_typed_back() {
     for wrong in ["", "\\n", "yes\\n"] {
         assert_has(&answer(wrong).fails(1, "nothing was erased").stderr, "(524288 bytes)");
     }
+    assert_has(&answer("").stderr, "(v.img): \nerror: ");
     scratch.write("r.json", "notes");
     sanitize(&scratch, &[]).fails(1, "no report of ours");
     scratch.rmm(["sanitize", "v.img", "--yes", "--report", "missing/r.json"]).fails(1, "cannot write a report");
@@ -229,6 +230,16 @@ fn a_real_io_error_is_narrowed_to_its_sector() {
             .enumerate()
             .all(|(sector, bytes)| has_marker(bytes) == (sector == (30 * BLOCK + 5000) / unit))
     );
+}
+
+#[test]
+#[ignore = "needs a C compiler"]
+fn the_command_says_when_it_goes_on_with_a_run_and_only_then() {
+    let scratch = Scratch::marked(4 * BLOCK);
+    let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("KILL_AT_WRITE", "3".into())];
+    assert_eq!(Ran::of(scratch.command(RMM).args(SANITIZE).envs(environment)).code, None);
+    assert_has(&scratch.rmm(SANITIZE).ok().stderr, "Going on with run 1 of v.img, begun 20");
+    assert!(!scratch.rmm(SANITIZE).ok().stderr.contains("Going on"));
 }
 
 #[test]

@@ -31,6 +31,7 @@ fn a_sound_recording_shows_its_setup_channels_and_times() {
     for name in ["f.ch10", "1"] {
         assert_eq!(scratch.rmm(["inspect", "v.img", name, "--json"]).ok().json(), found);
     }
+    scratch.rmm(["image", "list", "f.ch10"]).fails(1, "begins like a recording, which `rmm inspect` reads");
     scratch.rmm(["inspect", "v.img"]).fails(1, "name one of its files");
     scratch.rmm(["inspect", "v.img", "2"]).fails(1, "has no file \"2\"");
 }

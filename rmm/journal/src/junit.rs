@@ -19,7 +19,10 @@ pub(crate) fn report(module: &str, verdict: &Verdict, was_met: impl Fn(Rule) -> 
 }
 
 fn lines<'a>(rule: Rule, list: impl Iterator<Item = &'a Deviation>, label: &str) -> String {
-    let line = |it: &Deviation| format!("{label}{} over {}: {} ({} times)\n", it.host, it.service, it.detail, it.count);
+    let line = |it: &Deviation| {
+        let times = if it.count == 1 { "once".into() } else { format!("{} times", it.count) };
+        format!("{label}{} over {}: {} ({times})\n", it.host, it.service, it.detail)
+    };
     list.filter(|it| it.rule == rule).map(line).collect()
 }
 

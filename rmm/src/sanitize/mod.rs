@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
-use rmm_device::{Device, ReportFiles, Station};
+use rmm_device::{Device, Job, ReportFiles, Station};
 use rmm_sanitize::{Particulars, Request};
 
 use crate::config::Config;
@@ -165,6 +165,17 @@ impl Task {
         Ok(task)
     }
 
+    fn start(&self, request: Request) -> Result<Job, rmm_device::Error> {
+        let media = &self.device.media;
+        let latest_run = || media.history().dossier.as_ref().map(|it| (it.record.run.number, it.record.run.started));
+        let (earlier, job) = (latest_run(), media.sanitize(request)?);
+        if let Some((number, started)) = earlier.filter(|_| earlier == latest_run()) {
+            let path = self.subject.opened.path.display().to_string();
+            output::note(format_args!("Going on with run {number} of {}, begun {started:.0}.", path.escape_debug()));
+        }
+        Ok(job)
+    }
+
     /// Reads the report back from its file, so that what is said of the run is what was signed.
     fn conclude(&self) -> anyhow::Result<Reported> {
         let history = self.device.media.history();
@@ -190,7 +201,7 @@ fn run_all(tasks: &[Task], request: Request) -> anyhow::Result<Vec<anyhow::Resul
         let name = if tasks.len() > 1 { format!("{:width$}", name(task)) } else { String::new() };
         let _named =
             (tasks.len() > 1).then(|| tracing::error_span!("medium", path = ?task.subject.opened.path).entered());
-        starts.push(task.device.media.sanitize(request).map(|job| runs.push((name, &task.device, job))));
+        starts.push(task.start(request).map(|job| runs.push((name, &task.device, job))));
     }
     watch.until_ended(runs);
     Ok(tasks

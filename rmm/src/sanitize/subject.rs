@@ -161,6 +161,9 @@ impl Subject {
         write!(io::stderr(), "To go on, type its {what} ({}): ", word.escape_debug())?;
         let mut typed = Vec::new();
         io::stdin().lock().take(4096).read_until(b'\n', &mut typed)?;
+        if !typed.ends_with(b"\n") {
+            writeln!(io::stderr())?;
+        }
         ensure!(
             typed.trim_ascii() == word.as_bytes(),
             "that is not its {what}, so nothing was erased; --yes skips this question"
