@@ -23,6 +23,8 @@ const MAX_WAIT: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(5))
 const MAX_AGE: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(2));
 /// How often an idle unit looks for a stop, a reset and an erase.
 const POLL: Duration = Duration::from_millis(100);
+/// A command that has waited for a disk may have taken long without using the CPU.
+const MAX_WATCH: Duration = Duration::from_millis(1);
 /// An abort falls between two pieces.
 const PIECE: u64 = 1 << 20;
 /// What a command and a status count for on a slowed link.
@@ -109,9 +111,17 @@ impl<K: Kernel> Unit<K> {
         Self { ring, carrier, lun, sessions, runtime, stop, queue, awaiting, open, last_look, turn_began, soiled }
     }
 
+    /// Sleeping and waking can take as long as a small read. So after a command this watches the ring for the next one,
+    /// but no longer than the command took, which at most doubles the thread's CPU time.
     pub fn serve(&mut self) -> io::Result<()> {
+        let mut awake_until = Instant::now();
         while !self.stop.load(Relaxed) {
-            if !self.turn(Instant::now())? {
+            let began = Instant::now();
+            if self.turn(began)? {
+                awake_until = Instant::now() + began.elapsed().min(MAX_WATCH);
+            } else if began < awake_until {
+                std::thread::yield_now();
+            } else {
                 self.sessions.end_if_outlived();
                 self.ring.kernel.wait(POLL)?;
             }
