@@ -61,6 +61,11 @@ impl Browser {
         self.call("Page.navigate", json!({ "url": url }));
     }
 
+    /// Requests whose address matches one of the patterns fail from now on, and no others.
+    pub fn block(&mut self, patterns: &[&str]) {
+        self.call("Network.setBlockedURLs", json!({ "urls": patterns }));
+    }
+
     pub fn resize(&mut self, width: u32, height: u32, is_dark: bool) {
         let size = json!({ "width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 500 });
         self.call("Emulation.setDeviceMetricsOverride", size);

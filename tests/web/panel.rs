@@ -4,6 +4,9 @@ use serde_json::json;
 
 use crate::support::*;
 
+const OFFERS_A_CONTROL: &str =
+    "[...document.querySelectorAll('main :enabled:not(fieldset, option)')].some(it => it.checkVisibility())";
+
 /// No exception, no logged error but the API's own refusals, and no request that left the module.
 fn assert_quiet(browser: &Browser, api: &Api) {
     let of = |method: &'static str| {
@@ -61,6 +64,44 @@ fn a_sanitize_runs_from_the_page_by_keyboard_and_asks_first() {
 
 #[test]
 #[ignore = "needs Chromium"]
+fn no_control_is_offered_before_the_page_knows_the_media() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let mut browser = Browser::start(&scratch);
+    browser.block(&["*/api/faults"]);
+    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.wait_for("#state", "No answer");
+    assert_eq!(browser.evaluate(OFFERS_A_CONTROL), false);
+    browser.block(&[]);
+    browser.wait_for("#files", "run 2.b");
+    assert_eq!(browser.evaluate(OFFERS_A_CONTROL), true);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_question_asked_again_at_once_gets_its_own_answer() {
+    let scratch = Scratch::with_volume();
+    let server = Server::start(&scratch, &["v.img"]);
+    let mut browser = Browser::start(&scratch);
+    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.wait_for("#files", "run 2.b");
+    browser.evaluate(
+        "import('/dom.js').then(({ confirmed }) => {
+            const dialog = document.getElementById('confirm');
+            window.answers = [];
+            confirmed('First?', '').then(isYes => isYes && answers.push('first'));
+            dialog.close('no');
+            confirmed('Second?', '').then(isYes => answers.push(isYes ? 'second' : 'refused'));
+        })",
+    );
+    browser.wait_for("#confirm", "Second?");
+    browser.click("#confirm .danger");
+    wait_until("the answer comes", || browser.evaluate("answers.length") != 0);
+    assert_eq!(browser.evaluate("answers"), json!(["second"]));
+}
+
+#[test]
+#[ignore = "needs Chromium"]
 fn a_visitor_only_looks_and_hosts_text_stays_text_on_a_phone_too() {
     const MARKUP: &str = "<img src=x onerror=alert(1)><b>bold</b>";
     let scratch = Scratch::new();
@@ -71,12 +112,7 @@ fn a_visitor_only_looks_and_hosts_text_stays_text_on_a_phone_too() {
     browser.wait_for("#media-summary", "3 files");
     browser.wait_for("#unlock", "only shows status");
     assert_eq!(browser.text("#files, #replies, #log"), "");
-    assert_eq!(
-        browser.evaluate(
-            "[...document.querySelectorAll('main :enabled:not(fieldset, option)')].some(it => it.checkVisibility())"
-        ),
-        false
-    );
+    assert_eq!(browser.evaluate(OFFERS_A_CONTROL), false);
     browser.tab_to("#token");
     browser.enter("not-the-right-token");
     browser.wait_for("#notice", "not this module's token");

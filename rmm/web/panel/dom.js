@@ -92,5 +92,8 @@ export function confirmed(question, consequence, ...fields) {
   byId("answers").replaceChildren(...fields);
   dialog.returnValue = "no";
   dialog.showModal();
-  return new Promise((resolve) => dialog.addEventListener("close", () => resolve(dialog.returnValue === "yes"), { once: true }));
+  return new Promise((resolve) => {
+    // "close" comes late: one that finds the dialog open again belongs to the question before.
+    dialog.onclose = () => dialog.open || resolve(dialog.returnValue === "yes");
+  });
 }
