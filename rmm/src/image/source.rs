@@ -6,7 +6,6 @@ use anyhow::{Context, anyhow, ensure};
 use rmm_flight::Depth;
 use rmm_ground::Address;
 use rmm_media::{Access, BlockSize, Medium, Storage};
-use rmm_packet::{HEADER_LEN, Header};
 use rmm_sanitize::{History, MediumIdentity};
 use rmm_volume::{
     Catalog, Unlisted, Volume, find_block_size, in_partition, other_volumes, read_directory_file, transfer,
@@ -57,11 +56,6 @@ impl Target<'_> {
     }
 }
 
-fn begins_with_a_packet(storage: &dyn Storage) -> bool {
-    let mut header = [0; HEADER_LEN];
-    storage.read_at(&mut header, 0).is_ok() && Header::parse(&header).is_ok()
-}
-
 impl Source {
     pub fn open(target: Target<'_>) -> anyhow::Result<Self> {
         let (path, mut advice, mut cautions) = (target.path, String::new(), Vec::new());
@@ -84,15 +78,17 @@ impl Source {
             let volume = Volume::read(&*storage, opened.block_size());
             let saved = repair::saved_copy(&opened);
             advice = format!("; {}", saved.unwrap_or(repair::RECOVER));
-            if begins_with_a_packet(&*storage) {
-                advice += ". It begins like a recording, which `rmm inspect` reads";
-            }
             cautions.extend(other_volumes(&opened.whole()?).into_iter().chain(saved.map(Into::into)));
             (storage, volume.map(|found| found.map(Contents::Volume)))
         };
         let contents = contents
             .with_context(|| format!("cannot read the directory of {}; {}", path.display(), repair::RECOVER))?;
-        let contents = contents.with_context(|| format!("{} has no STANAG 4575 directory{advice}", path.display()))?;
+        let contents = contents.with_context(|| {
+            if medium::is_recording(path) {
+                advice += ". It begins like a recording, which `rmm inspect` reads";
+            }
+            format!("{} has no STANAG 4575 directory{advice}", path.display())
+        })?;
         Ok(Self { medium, contents, cautions })
     }
 
