@@ -125,8 +125,7 @@ fn a_cut_off_run_does_not_go_on_by_itself_over_a_new_flight_in_the_same_image() 
         ["1", "2", "3", "9"].into_iter().flat_map(|write| [(write, &flight[..4 << 20]), (write, b"no volume")])
     {
         let scratch = Scratch::marked(16 << 20);
-        let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("KILL_AT_WRITE", write.into())];
-        assert_eq!(Ran::of(scratch.command(RMM).args(SANITIZE).envs(environment)).code, None);
+        scratch.kill_at_write(write, &SANITIZE);
         scratch.patch("v.img", if data.len() < 512 { 1024 } else { 0 }, data);
         let before = scratch.read("v.img");
         Server::start(&scratch, &["v.img"]).telnet().expect(&[(".STATUS", "S 00 00 00")]);

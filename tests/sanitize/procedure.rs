@@ -236,8 +236,7 @@ fn a_real_io_error_is_narrowed_to_its_sector() {
 #[ignore = "needs a C compiler"]
 fn the_command_says_when_it_goes_on_with_a_run_and_only_then() {
     let scratch = Scratch::marked(4 * BLOCK);
-    let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("KILL_AT_WRITE", "3".into())];
-    assert_eq!(Ran::of(scratch.command(RMM).args(SANITIZE).envs(environment)).code, None);
+    scratch.kill_at_write("3", &SANITIZE);
     assert_has(&scratch.rmm(SANITIZE).ok().stderr, "Going on with run 1 of v.img, begun 20");
     assert!(!scratch.rmm(SANITIZE).ok().stderr.contains("Going on"));
 }
@@ -246,8 +245,7 @@ fn the_command_says_when_it_goes_on_with_a_run_and_only_then() {
 #[ignore = "needs a C compiler"]
 fn an_unfinished_run_never_goes_on_by_itself_on_another_medium() {
     let scratch = Scratch::marked(4 * BLOCK);
-    let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("KILL_AT_WRITE", "3".into())];
-    assert_eq!(Ran::of(scratch.command(RMM).args(SANITIZE).envs(environment)).code, None);
+    scratch.kill_at_write("3", &SANITIZE);
     assert_eq!(scratch.json("v.img.state/reports/run-0001-incomplete.json")["verdict"], "incomplete");
     scratch.write("new.img", noise(1, 4 * BLOCK));
     fs::rename(scratch.path("new.img"), scratch.path("v.img")).unwrap();

@@ -38,4 +38,11 @@ impl Scratch {
         self.run("cc", ["-shared", "-fPIC", "-o", &library, &source, "-ldl"]).ok();
         self.path(&library).display().to_string()
     }
+
+    /// Runs `rmm`, which must come as far as that write, and dies there.
+    #[track_caller]
+    pub fn kill_at_write(&self, write: &str, arguments: &[&str]) {
+        let environment = [("LD_PRELOAD", self.stand_in("disk")), ("KILL_AT_WRITE", write.into())];
+        assert_eq!(super::Ran::of(self.command(super::RMM).args(arguments).envs(environment)).code, None);
+    }
 }

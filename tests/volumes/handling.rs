@@ -106,8 +106,7 @@ fn extract_can_be_run_again_and_leaves_no_part_files_when_it_is_killed() {
     let scratch = Scratch::with_volume();
     // The second file has no times, so its name has the time of day.
     scratch.patch("v.img", 512 + 64 + 112 + 80, b"--------");
-    let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("KILL_AT_WRITE", "3".into())];
-    assert_eq!(Ran::of(scratch.command(RMM).args(["image", "extract", "v.img", "out"]).envs(environment)).code, None);
+    scratch.kill_at_write("3", &["image", "extract", "v.img", "out"]);
     assert_eq!(scratch.names("out/flight 042").len(), 1);
     scratch.write("out/flight 042/.rmm-part-a1b2c3", "where a file system has no nameless files");
     scratch.rmm(["image", "extract", "v.img", "out"]).ok();

@@ -7,6 +7,10 @@ use crate::support::*;
 const OFFERS_A_CONTROL: &str =
     "[...document.querySelectorAll('main :enabled:not(fieldset, option)')].some(it => it.checkVisibility())";
 
+fn start_up_link(server: &Server) -> String {
+    server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap().to_owned()
+}
+
 /// No exception, no logged error but the API's own refusals, and no request that left the module.
 fn assert_quiet(browser: &Browser, api: &Api) {
     let of = |method: &'static str| {
@@ -28,7 +32,7 @@ fn a_sanitize_runs_from_the_page_by_keyboard_and_asks_first() {
     let (api, before, mut browser) = (server.api(), scratch.read("v.img"), Browser::start(&scratch));
     api.faults(json!({ "blocks": [{ "id": 70, "fault": "stuck-bit" }] }));
     browser.resize(1280, 900, false);
-    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.open(&start_up_link(&server));
     browser.wait_for("#files", "run 2.b");
     assert_eq!(browser.evaluate("location.search"), "");
 
@@ -69,7 +73,7 @@ fn no_control_is_offered_before_the_page_knows_the_media() {
     let server = Server::start(&scratch, &["v.img"]);
     let mut browser = Browser::start(&scratch);
     browser.block(&["*/api/faults"]);
-    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.open(&start_up_link(&server));
     browser.wait_for("#state", "No answer");
     assert_eq!(browser.evaluate(OFFERS_A_CONTROL), false);
     browser.block(&[]);
@@ -83,7 +87,7 @@ fn a_question_asked_again_at_once_gets_its_own_answer() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let mut browser = Browser::start(&scratch);
-    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.open(&start_up_link(&server));
     browser.wait_for("#files", "run 2.b");
     browser.evaluate(
         "import('/dom.js').then(({ confirmed }) => {
@@ -158,7 +162,7 @@ fn a_recorder_is_worked_by_its_switches() {
     let server = Server::recorder(&scratch, &["v.img"]);
     let (api, mut browser) = (server.api(), Browser::start(&scratch));
     browser.resize(1280, 900, false);
-    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.open(&start_up_link(&server));
     browser.wait_for("#files", "run 2.b");
     browser.wait_for("#streams", "Not recording.");
     browser.click("#switch-record");
@@ -189,7 +193,7 @@ fn the_page_shows_a_files_channels_and_warns_of_a_flight_that_goes_on_and_of_a_l
     let server = Server::start(&scratch, &["v.img"]);
     let (api, mut browser) = (server.api(), Browser::start(&scratch));
     browser.resize(1280, 1300, false);
-    browser.open(server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap());
+    browser.open(&start_up_link(&server));
     browser.wait_for("#files .warning", "goes on for");
     browser.click("#files button[data-file='2']");
     browser.wait_for("#findings", "the file ends");
