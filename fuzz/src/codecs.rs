@@ -57,9 +57,13 @@ pub(crate) fn with_checksums(input: &[u8]) -> Vec<u8> {
 }
 
 pub fn packets(input: &[u8]) {
-    let (file, today) = (with_checksums(input), jiff::civil::date(2024, 5, 14));
-    let (survey, mut growing) = (Survey::of(Cursor::new(&file), file.len() as u64).unwrap(), Survey::default());
-    Packet::all(&file).for_each(|packet| growing.add(packet));
+    let file = with_checksums(input);
+    let today = jiff::civil::date(2024, 5, 14);
+    let survey = Survey::of(Cursor::new(&file), file.len() as u64).unwrap();
+    let mut growing = Survey::default();
+    for packet in Packet::all(&file) {
+        growing.add(packet);
+    }
     // A survey goes on after damage, and passes over a time packet whose checksum is wrong.
     let is_plain = Packet::all(&file).filter(|it| it.header.flags & 3 == 0).map(|it| it.bytes().len()).sum::<usize>()
         == file.len();
@@ -68,7 +72,8 @@ pub fn packets(input: &[u8]) {
     survey.span(today).map(|(created, closed)| Times::new(TimeType::TimePacket, created, closed).closed());
     let is_text = rmm_packet::setup::extract(&file[..], file.len() as u64, &mut io::sink()).is_ok();
     assert_eq!(is_text, file.is_empty() || survey.is_only_setup());
-    let (mut playback, mut latest) = (Playback::new(&file[..]), Duration::ZERO);
+    let mut playback = Playback::new(&file[..]);
+    let mut latest = Duration::ZERO;
     // A setup packet that claims to be too large is an error.
     while let Ok(Some((_, due))) = playback.peek() {
         assert!(due >= std::mem::replace(&mut latest, due));
@@ -77,7 +82,10 @@ pub fn packets(input: &[u8]) {
 }
 
 pub fn udp(input: &[u8]) {
-    let (mut receiver, mut counts, mut taken, mut now) = (Receiver::default(), Counts::default(), 0, Instant::now());
+    let mut receiver = Receiver::default();
+    let mut counts = Counts::default();
+    let mut taken = 0;
+    let mut now = Instant::now();
     let sink = &mut Sink { counts: &mut counts, take: &mut |packet| taken += packet.bytes().len() };
     for datagram in messages(&with_checksums(input)) {
         receiver.take(datagram, SocketAddr::from(([127, 0, 0, 1], 1)), now, sink);
@@ -105,13 +113,16 @@ impl Missions for Silent {
 /// The input is PDUs for both ends, and a track.
 pub fn irig168(input: &[u8]) {
     if let Ok(track) = Track::parse(&String::from_utf8_lossy(input)) {
-        track.samples.iter().for_each(|sample| assert_eq!(Sample::parse(&sample.emit(2), 2), Some(*sample)));
+        for sample in track.samples.iter() {
+            assert_eq!(Sample::parse(&sample.emit(2), 2), Some(*sample));
+        }
         track.start.map(rmm_irig168::ATime::from);
     }
     let mut now = Now { steady: Duration::ZERO, date: Timestamp::UNIX_EPOCH };
     let (user, password, mission) = Default::default();
     let request = Request { data_type: DataType::TSPI, format: 1, user, password, mission };
-    let (mut client, mut server) = (Client::new(request, now), Server::new(Silent));
+    let mut client = Client::new(request, now);
+    let mut server = Server::new(Silent);
     for datagram in messages(input) {
         if let Some(rmm_irig168::Event::Accepted { reference, .. }) = client.take(datagram, now) {
             reference.time();

@@ -26,7 +26,8 @@ fn assert_is_packets(file: &[u8]) {
 /// The input is a recording, a capture file, and a time as a user types it. Its last byte makes the choices.
 pub fn edits(input: &[u8]) {
     rmm_pcap::read(input, |_| ControlFlow::Continue(())).ok();
-    let (file, choice) = (with_checksums(input), input.last().copied().unwrap_or(0));
+    let file = with_checksums(input);
+    let choice = input.last().copied().unwrap_or(0);
     let moment = String::from_utf8_lossy(input).parse().unwrap_or(Moment::After(i64::from(choice) << 18));
     let size = file.len() as u64;
     let cues =
@@ -38,8 +39,12 @@ pub fn edits(input: &[u8]) {
 }
 
 fn compose(file: &[u8], choice: u8) {
-    let (mut before, mut out, joined) = (Background::default(), Vec::new(), usize::from(choice % 4));
-    Packet::all(file).take(joined).for_each(|packet| before.take(packet));
+    let mut before = Background::default();
+    let mut out = Vec::new();
+    let joined = usize::from(choice % 4);
+    for packet in Packet::all(file).take(joined) {
+        before.take(packet);
+    }
     let mut composer = Composer::new(before, true);
     for packet in Packet::all(file).skip(joined) {
         composer.take(packet, &mut out);
@@ -50,11 +55,15 @@ fn compose(file: &[u8], choice: u8) {
 }
 
 fn shift(file: &[u8], choice: u8) {
-    let (mut retimer, mut saboteur, mut faults, mut out) =
-        (Retimer::default(), Saboteur::default(), StreamFaults::default(), Vec::new());
-    (retimer.counter, retimer.time) = (i64::from(choice) << 40, i64::from(choice.cast_signed()) << 55);
+    let mut retimer = Retimer::default();
+    let mut saboteur = Saboteur::default();
+    let mut faults = StreamFaults::default();
+    let mut out = Vec::new();
+    retimer.counter = i64::from(choice) << 40;
+    retimer.time = i64::from(choice.cast_signed()) << 55;
     faults.time_event = [TimeEvent::Midnight, TimeEvent::NewYear, TimeEvent::LeapSecond][usize::from(choice % 3)];
-    (faults.time_events, faults.bad_checksum_percent) = (1, 50.0);
+    faults.time_events = 1;
+    faults.bad_checksum_percent = 50.0;
     for packet in Packet::all(file) {
         saboteur.take(packet, &faults);
         let mut draft = Draft::of(packet, &mut out);
@@ -65,9 +74,10 @@ fn shift(file: &[u8], choice: u8) {
 }
 
 fn cut(file: &[u8], choice: u8, moment: Moment) -> Option<()> {
-    let (first, removed) =
-        (Packet::all(file).find_map(|it| Some((it, Clock::starting_with(it)?)))?, 2 + u16::from(choice % 2));
-    let (channels, mut out) = (Channels::AllBut([removed].into()), Vec::new());
+    let first = Packet::all(file).find_map(|it| Some((it, Clock::starting_with(it)?)))?;
+    let removed = 2 + u16::from(choice % 2);
+    let channels = Channels::AllBut([removed].into());
+    let mut out = Vec::new();
     let selection = Selection { from: (choice > 127).then_some(moment), to: None, channels, keeps_user_defined: false };
     let mut excerpt = Excerpt::new(selection, first, Splicer::for_file(), jiff::civil::DateTime::ZERO).ok()?;
     Packet::all(file).try_for_each(|packet| excerpt.take(packet, &mut out)).ok()?;

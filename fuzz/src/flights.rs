@@ -44,7 +44,8 @@ impl Output for Files {
 /// The input is a medium. Its last byte also says how much of it a directory lists.
 pub fn flights(input: &[u8]) {
     let medium = Memory::new(with_checksums(input));
-    let (all, listed) = (0..medium.size(), 0..medium.size() * u64::from(input.last().copied().unwrap_or(0)) / 256);
+    let all = 0..medium.size();
+    let listed = 0..medium.size() * u64::from(input.last().copied().unwrap_or(0)) / 256;
     let inspection = rmm_flight::inspect(&mut Reading::new(&medium), all.clone(), HINT).unwrap();
     assert!(inspection.faults.iter().all(|fault| fault.offset <= medium.size()));
     assert!(

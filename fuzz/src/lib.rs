@@ -76,7 +76,8 @@ mod tests {
         for (name, target) in targets {
             let folder = std::fs::read_dir(format!("{}/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
             for path in folder.map(|entry| entry.unwrap().path()) {
-                let (seed, mut random) = (std::fs::read(&path).unwrap(), fastrand::Rng::with_seed(1));
+                let seed = std::fs::read(&path).unwrap();
+                let mut random = fastrand::Rng::with_seed(1);
                 for input in [seed.clone()].into_iter().chain((0..MUTATIONS).map(|_| mutate(&mut random, &seed))) {
                     target(&input);
                     assert!(!HAS_PANICKED.load(Ordering::SeqCst), "from {path:?}: {}", input.escape_ascii());

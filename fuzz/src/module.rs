@@ -27,7 +27,8 @@ impl Module {
     }
 
     pub fn with(is_recorder: bool) -> Self {
-        let (storage, block_size) = (Arc::new(Memory::zeroed(SIZE)), BlockSize::MIN);
+        let storage = Arc::new(Memory::zeroed(SIZE));
+        let block_size = BlockSize::MIN;
         rmm_volume::format(&*storage, block_size, Default::default()).unwrap();
         let mut editor = Editor::open(&*storage, block_size).unwrap();
         editor.add(&Name::numbered(1), 2000, Times::unknown(TimeType::System)).unwrap();
@@ -41,7 +42,9 @@ impl Module {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let network = Network::bound([127, 0, 0, 1].into());
         let recorder = is_recorder.then(|| {
-            let (_inside, network, format) = (runtime.enter(), network.clone(), Default::default());
+            let _inside = runtime.enter();
+            let network = network.clone();
+            let format = Default::default();
             let settings =
                 rmm_recorder::Settings { network, admission: admission(), format, on_discrete: Box::new(|| ()) };
             Recorder::new(&device, settings)

@@ -12,7 +12,9 @@ pub(crate) const BRIEF: Duration = Duration::from_micros(150);
 
 /// Takes what `read` gives until it has given nothing for `quiet`.
 pub(crate) async fn until_quiet(quiet: Duration, mut read: impl FnMut(&mut [u8]) -> io::Result<usize>) -> Vec<u8> {
-    let (mut heard, mut buffer, mut last) = (Vec::new(), [0; 4096], Instant::now());
+    let mut heard = Vec::new();
+    let mut buffer = [0; 4096];
+    let mut last = Instant::now();
     loop {
         let is_over = last.elapsed() > quiet;
         // The service runs on this thread, and may take several turns to hear us.

@@ -69,10 +69,12 @@ pub fn ftp(input: &[u8]) {
 /// Each EPSV gets a data connection, which brings a few bytes.
 fn talk_ftp(input: &[u8], quiet: Duration) -> Vec<u8> {
     let module = Module::new();
-    let (listener, device) = (listen(&module), module.device.clone());
+    let listener = listen(&module);
+    let device = module.device.clone();
     let port = listener.port();
     converse(&module, rmm_ftp::Server::new(&device, Default::default()).serve(listener, admission()), async |heard| {
-        let (mut peer, mut data) = (Peer::connect(port, quiet).await?, None::<Peer>);
+        let mut peer = Peer::connect(port, quiet).await?;
+        let mut data = None::<Peer>;
         for line in input.split_inclusive(|&byte| byte == b'\n').take(MAX_PARTS) {
             let reply = String::from_utf8_lossy(&peer.ask(line).await?).into_owned();
             heard.extend(reply.bytes());
@@ -103,7 +105,8 @@ pub fn slp(input: &[u8]) {
 fn talk_slp(input: &[u8], quiet: Duration) -> Vec<u8> {
     let module = Module::new();
     let sockets = module.runtime.block_on(async { rmm_slp::Sockets::open(&module.network, 0) }).unwrap();
-    let (port, stream) = (sockets.port(), with_slp_lengths(input));
+    let port = sockets.port();
+    let stream = with_slp_lengths(input);
     let service = || rmm_slp::Service {
         product: "RMM SoftRMM".into(),
         serial: "1".into(),
@@ -132,7 +135,9 @@ fn with_slp_lengths(input: &[u8]) -> Vec<u8> {
     let mend = |message: &[u8]| {
         let mut message = message.to_vec();
         let length = (message.len() as u32).to_be_bytes();
-        message.get_mut(2..5).into_iter().for_each(|field| field.copy_from_slice(&length[1..]));
+        for field in message.get_mut(2..5) {
+            field.copy_from_slice(&length[1..]);
+        }
         message
     };
     messages(input).flat_map(mend).collect()
@@ -140,17 +145,19 @@ fn with_slp_lengths(input: &[u8]) -> Vec<u8> {
 
 /// The input comes over Telnet to a recorder.
 pub fn commands(input: &[u8]) {
-    let (mut text, module) = (Vec::new(), Module::with(true));
+    let mut text = Vec::new();
+    let module = Module::with(true);
     Decoder::default().decode(input, &mut text, &mut Vec::new());
     if !may_connect(&text, &["START"]) {
         return;
     }
     // The recorder's connections need the runtime to be running.
     module.runtime.block_on(async {
-        let (device, recorder) = (module.device.clone(), module.recorder.clone().unwrap());
+        let device = module.device.clone();
+        let recorder = module.recorder.clone().unwrap();
         let run = move || {
-            let (mut interpreter, mut rest) =
-                (Interpreter::new(device, Default::default(), Framing::Stream), &text[..]);
+            let mut interpreter = Interpreter::new(device, Default::default(), Framing::Stream);
+            let mut rest = &text[..];
             while let Some(mut reply) = interpreter.next_reply(&mut rest, Instant::now()) {
                 let mut bytes = Vec::new();
                 assert!(!reply.fill(&mut bytes, 1 << 20).is_ok_and(|has_ended| has_ended && !bytes.ends_with(b"*")));
@@ -167,7 +174,9 @@ pub fn scsi(input: &[u8]) {
     let nexus = module.scsi().connect();
     for message in messages(input) {
         let Some((&[lun, room, ref cdb @ ..], data)) = message.split_first_chunk::<18>() else { continue };
-        let (lun, data_in, data_out) = (Lun::from_number(lun.into()), u64::from(room) * 16, data.len() as u64);
+        let lun = Lun::from_number(lun.into());
+        let data_in = u64::from(room) * 16;
+        let data_out = data.len() as u64;
         if let Plan::Work(mut work) =
             nexus.plan(&Request { lun, cdb: *cdb, data_in, data_out, arrived: Instant::now() })
         {
@@ -191,7 +200,9 @@ fn on_ring(input: &[u8]) -> [Option<std::io::Error>; 2] {
         memory.resize(16 << 10, 0);
         let change = |memory: &mut [u8]| {
             if let Some((at, bytes)) = changes.next().and_then(<[u8]>::split_first_chunk) {
-                memory.iter_mut().skip(u16::from_be_bytes(*at).into()).zip(bytes).for_each(|(old, new)| *old = *new);
+                for (old, new) in memory.iter_mut().skip(u16::from_be_bytes(*at).into()).zip(bytes) {
+                    *old = *new;
+                }
             }
         };
         rmm_tcmu::stand_in::serve(memory, change, (lun, sessions.clone()), module.runtime.handle().clone(), 40).err()
@@ -210,15 +221,21 @@ pub fn sbp2(input: &[u8]) {
 }
 
 fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
-    let (module, mut parts) = (Module::new(), messages(input));
-    let (path, mut memory) = (module.folder.path().join("bus"), parts.next().unwrap_or_default().to_vec());
+    let module = Module::new();
+    let mut parts = messages(input);
+    let path = module.folder.path().join("bus");
+    let mut memory = parts.next().unwrap_or_default().to_vec();
     memory.resize(1 << 16, 0);
     converse(&module, std::future::pending::<()>(), async |heard| {
         let _service = rmm_sbp2::Service::start(&path, module.scsi(), Default::default())?;
-        let (mut stream, mut generation, mut done) = (UnixStream::connect(&path).await?, 0, 0);
+        let mut stream = UnixStream::connect(&path).await?;
+        let mut generation = 0;
+        let mut done = 0;
         for part in [&[][..]].into_iter().chain(parts.take(16)) {
             let mut out = part.to_vec();
-            out.get_mut(8..12).into_iter().for_each(|field| field.copy_from_slice(&u32::to_be_bytes(generation)));
+            for field in out.get_mut(8..12) {
+                field.copy_from_slice(&u32::to_be_bytes(generation));
+            }
             for _ in 0..MAX_BUS_FRAMES {
                 stream.write_all(&std::mem::take(&mut out)).await?;
                 heard.extend(until_quiet(quiet, |buffer| stream.try_read(buffer)).await);
@@ -226,7 +243,8 @@ fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
                     && let Some(data) = heard[done..].get(HEADER_LEN..frame::length(header).unwrap())
                 {
                     let request = Frame::parse(header, data);
-                    (generation, done) = (request.node.generation, done + HEADER_LEN + data.len());
+                    generation = request.node.generation;
+                    done = done + HEADER_LEN + data.len();
                     if let Body::Request { offset, access } = request.body {
                         let length = if let Access::Read(length) = access { length } else { 0 };
                         let result = Ok(&memory[usize::from(offset as u16).min(memory.len() - length)..][..length]);
