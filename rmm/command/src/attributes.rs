@@ -11,7 +11,8 @@ const PIECE: u64 = 4096;
 /// space before an item comes as a piece with no code.
 fn walk(text: impl Read, mut visit: impl FnMut(&[u8], &[u8])) -> io::Result<()> {
     let mut text = BufReader::new(text);
-    let (mut piece, mut code) = (Vec::new(), None::<Vec<u8>>);
+    let mut piece = Vec::new();
+    let mut code = None::<Vec<u8>>;
     while text.by_ref().take(PIECE).read_until(b';', &mut piece)? > 0 {
         let mut item = &piece[..];
         if code.is_none() {

@@ -87,7 +87,8 @@ pub(crate) trait AnyHandler {
 
 impl<T: 'static> AnyHandler for Handler<T> {
     fn read(&self, parameters: &[&str]) -> Option<Action> {
-        let (parameters, run) = (self.0(parameters)?, self.1);
+        let parameters = self.0(parameters)?;
+        let run = self.1;
         Some(Box::new(move |call| run(call, parameters)))
     }
 }

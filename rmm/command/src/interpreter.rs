@@ -119,7 +119,8 @@ impl Interpreter {
 
     /// The commands from now on are in the transcript, as those of `host`.
     pub fn report_to(&mut self, host: Host) {
-        (self.strictness, self.host) = (self.strictness.on(host.service()), host);
+        self.strictness = self.strictness.on(host.service());
+        self.host = host;
     }
 
     /// Takes bytes from the front of `input` until one brings a reply. `None` means that all of
@@ -153,7 +154,8 @@ impl Interpreter {
             Mode::Command | Mode::Refused(_) => Ok(Body::cancelled()),
         };
         self.give_up_data();
-        (self.in_long_line, self.was_edited) = (false, false);
+        self.in_long_line = false;
+        self.was_edited = false;
         Some(result)
     }
 
@@ -209,7 +211,8 @@ impl Interpreter {
         *input = match &mut self.mode {
             Mode::Block { .. } | Mode::Refused(_) if rest.len() >= size => rest,
             Mode::Block { data, doubtful, .. } => {
-                (*data, *doubtful) = (rest.into(), rest.len());
+                *data = rest.into();
+                *doubtful = rest.len();
                 &[]
             }
             Mode::Command if rest.iter().find(|byte| **byte > b' ') == Some(&b'.') => rest,
@@ -251,7 +254,8 @@ impl Interpreter {
             Mode::Block { data, .. } => Refused::block(self.block_size() - data.len()),
             Mode::Refused(refused) => refused.again(),
         });
-        (self.lines, self.in_long_line) = (Lines::default(), false);
+        self.lines = Lines::default();
+        self.in_long_line = false;
     }
 
     /// For a transport that cannot carry a block, so that none follows a refusal.

@@ -80,7 +80,8 @@ mod tests {
     use super::*;
 
     fn split(chunks: &[&[u8]]) -> Vec<Piece> {
-        let (mut lines, mut pieces) = (Lines::default(), Vec::new());
+        let mut lines = Lines::default();
+        let mut pieces = Vec::new();
         for mut chunk in chunks.iter().copied() {
             pieces.extend(std::iter::from_fn(|| lines.next(&mut chunk)));
         }

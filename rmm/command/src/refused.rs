@@ -53,9 +53,11 @@ impl Refused {
         }
         while !input.is_empty() {
             let mut part = &input[..input.len().min(self.left.unwrap_or(usize::MAX))];
-            let (offered, piece) = (part.len(), lines.next(&mut part));
+            let offered = part.len();
+            let piece = lines.next(&mut part);
             let taken = offered - part.len();
-            (*input, self.taken) = (&input[taken..], self.taken.saturating_add(taken));
+            *input = &input[taken..];
+            self.taken = self.taken.saturating_add(taken);
             self.left = self.left.map(|left| left - taken);
             let length = match &piece {
                 Some(Piece::Line(bytes) | Piece::Part(bytes)) => bytes.trim_ascii().len(),

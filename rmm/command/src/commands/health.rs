@@ -53,7 +53,8 @@ impl Feature {
     }
 
     fn module(device: &Device) -> Self {
-        let (word, critical_mask) = (Some(device.health()), device.health.critical_mask());
+        let word = Some(device.health());
+        let critical_mask = device.health.critical_mask();
         Self { number: 0, name: "RMM".into(), word, critical_mask, bits: device.health_bits().collect() }
     }
 
@@ -76,9 +77,10 @@ impl Feature {
 
 /// The channels' names are a setup record's, which a sanitize erases.
 fn list(device: &Device, word: fn(&Feature) -> Option<Health>) -> Answer {
-    let (epoch, features) = (device.media.epoch(), Feature::all(device)?);
-    let (has_channels, lines) =
-        (features.len() > 1, Body::lines(features.into_iter().map(move |it| it.line(word(&it)))));
+    let epoch = device.media.epoch();
+    let features = Feature::all(device)?;
+    let has_channels = features.len() > 1;
+    let lines = Body::lines(features.into_iter().map(move |it| it.line(word(&it))));
     reply(if has_channels { lines.until_sanitize(&device.media, epoch) } else { lines })
 }
 

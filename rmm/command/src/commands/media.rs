@@ -35,11 +35,13 @@ pub(super) fn sanitize(call: &mut Call<'_>, (): ()) -> Answer {
 }
 
 pub(super) fn files(call: &mut Call<'_>, (): ()) -> Answer {
-    let (media, epoch) = (&call.device.media, call.device.media.epoch());
+    let media = &call.device.media;
+    let epoch = call.device.media.epoch();
     let Some(volume) = media.volume()? else { return reply(Body::empty()) };
     let lines = (0..volume.catalog.files().len()).map(move |n| {
         let file = &volume.catalog.files()[n];
-        let (start, end) = (irig_time(file.times.created()), irig_time(file.times.closed()));
+        let start = irig_time(file.times.created());
+        let end = irig_time(file.times.closed());
         format!("{} {} {} {} {start} {end}", n + 1, file.name, file.start, file.size())
     });
     reply(Body::lines(lines).until_sanitize(media, epoch))
@@ -69,7 +71,8 @@ pub(super) fn media(call: &mut Call<'_>, question: MediaQuestion) -> Answer {
             format!("MEDIA {} {} {free}", disk.block_size(), disk.blocks().saturating_sub(free))
         }
         MediaQuestion::Physical => {
-            let (size, page) = (media.geometry().block_size(), media.geometry().page_size());
+            let size = media.geometry().block_size();
+            let page = media.geometry().page_size();
             format!("PHYSICAL {size} {} {} {page} 0", media.physical_blocks(), size.min(MAX_TRANSFER))
         }
         MediaQuestion::Protocols => {

@@ -50,7 +50,8 @@ pub(super) struct NewAddress {
 pub(super) fn read_rmmip(words: &[&str]) -> Option<Option<NewAddress>> {
     let [network, rest @ ..] = words else { return Some(None) };
     let parts: Vec<_> = network.split('/').collect();
-    let (prefix, gateway) = (optional(&parts[1..], number)?, optional(rest, |word| word.parse().ok())?);
+    let prefix = optional(&parts[1..], number)?;
+    let gateway = optional(rest, |word| word.parse().ok())?;
     Some(Some(NewAddress { address: parts[0].parse().ok()?, prefix, gateway }))
 }
 
@@ -73,7 +74,8 @@ pub(super) fn rmmip(call: &mut Call<'_>, new: Option<NewAddress>) -> Answer {
 type PortChanges = Option<Ports<Option<NonZeroU16>>>;
 
 pub(super) fn read_tcpports(words: &[&str]) -> Option<PortChanges> {
-    let (list, mut ports) = (words.join(" "), [None; 3]);
+    let list = words.join(" ");
+    let mut ports = [None; 3];
     for (n, field) in list.split(',').map(str::trim).enumerate() {
         *ports.get_mut(n)? = if field.is_empty() { None } else { Some(number(field)?) };
     }

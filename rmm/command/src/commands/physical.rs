@@ -72,7 +72,8 @@ pub(super) fn read_bbread(words: &[&str]) -> Option<BlockRead> {
 }
 
 pub(super) fn bbread(call: &mut Call<'_>, request: BlockRead) -> Answer {
-    let (media, epoch) = (&call.device.media, call.device.media.epoch());
+    let media = &call.device.media;
+    let epoch = call.device.media.epoch();
     match (request, call.previous.prepared) {
         (BlockRead::Text(block), _) => {
             let data = media.read_block(block)?;

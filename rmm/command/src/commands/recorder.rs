@@ -52,7 +52,8 @@ pub(super) fn event(call: &mut Call<'_>, order: Option<Order>) -> Answer {
     if let Some(order) = order {
         return execute(call, order);
     }
-    let (media, epoch) = (&call.device.media, call.device.media.epoch());
+    let media = &call.device.media;
+    let epoch = call.device.media.epoch();
     let lines = recorder(call)?.events().into_iter().map(|it| {
         format!("{} {} {} {}", it.number, irig_time(Some(Offset::UTC.to_datetime(it.time))), it.block, it.text)
     });

@@ -43,11 +43,13 @@ pub(super) fn read_tmats(words: &[&str]) -> Option<Tmats> {
 }
 
 pub(super) fn tmats(call: &mut Call<'_>, request: Tmats) -> Answer {
-    let (media, setups) = (&call.device.media, &call.device.setups);
-    let (epoch, text) = (media.epoch(), |slot: Option<Slot>| match slot {
+    let media = &call.device.media;
+    let setups = &call.device.setups;
+    let epoch = media.epoch();
+    let text = |slot: Option<Slot>| match slot {
         Some(slot) => Ok(setups.saved(slot)?),
         None => setups.text().ok_or(Failure::CommandFailed),
-    });
+    };
     match request {
         Tmats::Write => Ok(Outcome::TakeText),
         Tmats::Read(None) => reply(setups.text().map_or_else(Body::empty, Body::text).until_sanitize(media, epoch)),
