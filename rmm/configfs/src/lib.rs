@@ -41,7 +41,8 @@ pub fn load(module: &str) -> io::Result<()> {
 
 /// The folder of a driver that is loaded. Mounts configfs if need be.
 pub fn subsystem(name: &str) -> io::Result<PathBuf> {
-    let (root, folder) = (Path::new(ROOT), Path::new(ROOT).join(name));
+    let root = Path::new(ROOT);
+    let folder = Path::new(ROOT).join(name);
     if !folder.exists() {
         let mounted = mount("configfs", root, "configfs", MountFlags::empty(), None);
         explained(mounted.map_err(io::Error::from), "mount configfs at", root)?;
@@ -51,7 +52,8 @@ pub fn subsystem(name: &str) -> io::Result<PathBuf> {
 
 /// The kernel takes an attribute in one write, and ignores an empty one.
 pub fn set(attribute: impl AsRef<Path>, value: impl Display) -> io::Result<()> {
-    let (path, line) = (attribute.as_ref(), format!("{value}\n"));
+    let path = attribute.as_ref();
+    let line = format!("{value}\n");
     let written = OpenOptions::new().write(true).open(path).and_then(|mut file| file.write_all(line.as_bytes()));
     explained(written, format_args!("write \"{value}\" to"), path)
 }
