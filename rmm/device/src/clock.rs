@@ -62,7 +62,8 @@ impl Clock {
     }
 
     fn change(&self, change: impl FnOnce(&mut Saved)) -> Result<(), Error> {
-        let (rtc, saved) = (self.rtc()?, self.folder.update(change));
+        let rtc = self.rtc()?;
+        let saved = self.folder.update(change);
         self.failures.set(Health::SETUP_FAILURE, saved.is_err());
         rtc.set(self.folder.saved().clock());
         Ok(saved?)
@@ -70,7 +71,9 @@ impl Clock {
 
     /// A simulated fault: the clock gains this many parts per million.
     pub fn set_drift(&self, ppm: f64) {
-        self.rtc.iter().for_each(|rtc| rtc.set_drift(ppm));
+        for rtc in self.rtc.iter() {
+            rtc.set_drift(ppm);
+        }
     }
 
     pub(crate) fn battery_is_low(&self) -> bool {

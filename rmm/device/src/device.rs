@@ -64,7 +64,9 @@ impl Device {
     /// Hosts find no media until [`Media::start`].
     pub fn new(backing: Arc<dyn Backing>, folder: StateFolder, config: DeviceConfig) -> Result<Self, OpenError> {
         let DeviceConfig { options, profile, media, journal } = config;
-        let (folder, failures, simulated) = (Arc::new(folder), Arc::<Latch>::default(), Arc::<Simulated>::default());
+        let folder = Arc::new(folder);
+        let failures = Arc::<Latch>::default();
+        let simulated = Arc::<Simulated>::default();
         let identity = Identity {
             vendor: options.vendor.unwrap_or_else(|| Label("RMM".into())),
             product: options.product.unwrap_or_else(|| Label("SoftRMM".into())),

@@ -78,7 +78,8 @@ impl HealthMonitor {
 
     /// For a module in `state`.
     pub fn status(&self, state: State) -> Status {
-        let (warnings, mask) = (self.warnings().0, self.critical_mask().0);
+        let warnings = self.warnings().0;
+        let mask = self.critical_mask().0;
         let critical = (warnings & mask).count_ones() + self.critical_channels.load(Ordering::Relaxed);
         Status { state, non_critical: (warnings & !mask).count_ones(), critical }
     }

@@ -85,7 +85,8 @@ impl Kept {
     pub fn add(&self, file: File, is_nameless: bool) -> io::Result<Arc<KeptFile>> {
         self.sweep();
         let inode = |file: &File| file.metadata().map(|found| (found.dev(), found.ino()));
-        let (wanted, mut files) = (inode(&file)?, self.0.lock());
+        let wanted = inode(&file)?;
+        let mut files = self.0.lock();
         if let Some(known) = files.iter().find(|known| inode(&known.file).is_ok_and(|it| it == wanted)) {
             return Ok(known.clone());
         }

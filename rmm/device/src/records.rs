@@ -58,7 +58,8 @@ impl ReportFiles {
 
     /// In the order in which they are written.
     pub fn all(&self) -> [PathBuf; 5] {
-        let (json, pdf) = (self.json.clone(), self.pdf());
+        let json = self.json.clone();
+        let pdf = self.pdf();
         [json.clone(), Self::signature_of(&json), self.certificate.clone(), pdf.clone(), Self::signature_of(&pdf)]
     }
 }
@@ -193,11 +194,14 @@ impl StateFolder {
 
     /// A run keeps its latest report of each verdict, but "incomplete" gives way to a real one.
     pub(crate) fn save_report(&self, full: &FullReport) -> Result<(), StateError> {
-        let (key, run, verdict) = (self.signing_key()?, full.report.run, full.report.verdict);
+        let key = self.signing_key()?;
+        let run = full.report.run;
+        let verdict = full.report.verdict;
         let failed = |cause| self.failed(REPORTS, cause);
         let (json, signature) = key.seal(full).map_err(failed)?;
         let certificate = Certificate::new(full, key.public_key(), &signature);
-        let (html, pdf) = (certificate.html(), certificate.pdf().map_err(failed)?);
+        let html = certificate.html();
+        let pdf = certificate.pdf().map_err(failed)?;
         let contents: [&[u8]; 5] =
             [json.as_bytes(), &key.detached(json.as_bytes()), html.as_bytes(), &pdf, &key.detached(&pdf)];
         make_inherited_folder(&self.path().join(REPORTS)).map_err(failed)?;

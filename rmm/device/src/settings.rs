@@ -83,7 +83,8 @@ impl Settings {
 
     /// [`Self::ports`], as hosts reach them. Never waits.
     pub fn advertised_ports(&self) -> Ports {
-        let (mapped, own) = (self.mapped_ports(), self.ports());
+        let mapped = self.mapped_ports();
+        let own = self.ports();
         std::array::from_fn(|n| mapped[n].unwrap_or(own[n]))
     }
 
@@ -105,7 +106,8 @@ impl Settings {
     /// For a module whose disks come and go. Its static address is kept in the folder of the `bay` too, and holds with any
     /// disk or none. A bay that has none yet takes the disk's.
     pub fn stand_in(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
-        let (bay, own) = (self.bay.get_or_init(|| bay), self.folder.saved().static_address);
+        let bay = self.bay.get_or_init(|| bay);
+        let own = self.folder.saved().static_address;
         if bay.saved().static_address.is_none() && own.is_some() {
             bay.update(|settings| settings.static_address = own)?;
         }

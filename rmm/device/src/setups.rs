@@ -62,7 +62,9 @@ impl Slot {
     ) -> Result<(), StateError> {
         let old = self.open(state)?;
         change(&self.file_name())?;
-        old.into_iter().for_each(|old| old.retire());
+        for old in old {
+            old.retire();
+        }
         state.kept.sweep();
         Ok(())
     }

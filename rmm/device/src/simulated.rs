@@ -39,7 +39,8 @@ impl Simulated {
     /// The next `count` SCSI commands get BUSY, and `share` of the later ones.
     pub fn set_busy(&self, share: f64, count: Option<u64>) {
         let mut busy = self.busy.lock();
-        (busy.share, busy.count) = (share, count.unwrap_or(busy.count));
+        busy.share = share;
+        busy.count = count.unwrap_or(busy.count);
     }
 
     pub fn busy_count(&self) -> u64 {

@@ -45,7 +45,8 @@ impl StateFolder {
         }
         let mut random = [0; 16];
         getrandom::fill(&mut random).map_err(|error| self.failed(FILE, std::io::Error::other(error.to_string())))?;
-        let (file, is_saved) = (TokenFile { format: FORMAT, token: hex::encode(random) }, self.is_writable());
+        let file = TokenFile { format: FORMAT, token: hex::encode(random) };
+        let is_saved = self.is_writable();
         if is_saved {
             self.save_json(FILE, &file)?;
         }

@@ -67,7 +67,9 @@ fn pull_and_return(device: &Device) {
 #[test]
 fn a_run_goes_on_by_itself_on_its_own_card_and_never_on_the_other() {
     for (method, syncs) in [Method::Appendix10B, Method::SinglePass].into_iter().flat_map(|it| [(it, 0), (it, 1)]) {
-        let (own, other, state) = (card(syncs), card(usize::MAX), tempfile::tempdir().unwrap());
+        let own = card(syncs);
+        let other = card(usize::MAX);
+        let state = tempfile::tempdir().unwrap();
         assert!(!reader(&own, &state).media.sanitize(Request { method, drive_erase: true }).unwrap().wait());
         assert!(matches!(reader(&other, &state).media.resume_sanitize(), Err(Error::OtherMedium)), "{method}, {syncs}");
         assert!(other.memory.to_vec() == flight());
@@ -88,7 +90,8 @@ fn a_pass_is_shown_until_the_card_is_written_or_is_another() {
         },
     ];
     for change in uses {
-        let (card, state) = (card(usize::MAX), tempfile::tempdir().unwrap());
+        let card = card(usize::MAX);
+        let state = tempfile::tempdir().unwrap();
         let device = reader(&card, &state);
         assert!(device.media.sanitize(Request::default()).unwrap().wait());
         pull_and_return(&device);
@@ -106,7 +109,9 @@ fn a_pass_is_shown_until_the_card_is_written_or_is_another() {
 
 #[test]
 fn shared_cells_fail_every_later_run_on_that_card_and_none_on_another() {
-    let (own, other, state) = (card(usize::MAX), card(usize::MAX), tempfile::tempdir().unwrap());
+    let own = card(usize::MAX);
+    let other = card(usize::MAX);
+    let state = tempfile::tempdir().unwrap();
     let passes = |card| {
         let device = reader(card, &state);
         device.media.sanitize(Request::default()).unwrap().wait();

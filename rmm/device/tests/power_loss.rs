@@ -51,7 +51,9 @@ impl Storage for Logged {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let due = self.pull.lock().take_if(|(left, _)| std::mem::replace(left, left.saturating_sub(1)) == 0);
-        due.into_iter().for_each(|(_, pull)| pull());
+        for (_, pull) in due {
+            pull();
+        }
         let (head, rest) = data.split_at(data.len().min(SECTOR - offset as usize % SECTOR));
         let mut at = offset;
         for piece in [head].into_iter().chain(rest.chunks(SECTOR)).filter(|piece| !piece.is_empty()) {
@@ -97,7 +99,8 @@ fn add(storage: &dyn Storage, size: BlockSize, names: impl IntoIterator<Item = S
 }
 
 fn files(storage: &Memory, size: BlockSize) -> Files {
-    let (image, volume) = (storage.to_vec(), Volume::read(storage, size).unwrap());
+    let image = storage.to_vec();
+    let volume = Volume::read(storage, size).unwrap();
     let listed = volume.iter().flat_map(|volume| volume.catalog.files());
     listed
         .map(|file| (file.name.to_string(), image[file.bytes.start as usize..file.bytes.end as usize].into()))
@@ -114,7 +117,8 @@ impl Trial {
                 let cache = Memory::new(vec![0xA5; 48 * size.get() as usize]);
                 rmm_volume::format(&cache, size, "V".parse().unwrap()).unwrap();
                 add(&cache, size, (1..=count).map(|n| format!("old{n}")).chain([SETUP.into()]));
-                let (before, state) = (cache.to_vec(), tempfile::tempdir().unwrap());
+                let before = cache.to_vec();
+                let state = tempfile::tempdir().unwrap();
                 let medium = Arc::new(Logged {
                     cache,
                     events: Mutex::default(),
@@ -145,7 +149,9 @@ impl Trial {
 
     /// Gives `look` each medium that a cut could leave, and how many promises had been made by then.
     fn cut_everywhere(&self, look: impl Fn(&Memory, usize)) {
-        let (durable, mut unsynced, mut promises) = (Memory::new(self.before.clone()), Vec::new(), 0);
+        let durable = Memory::new(self.before.clone());
+        let mut unsynced = Vec::new();
+        let mut promises = 0;
         let mut random = fastrand::Rng::with_seed(1);
         for event in self.medium.events.lock().iter() {
             match event {
@@ -158,7 +164,9 @@ impl Trial {
                 let medium = Memory::new(durable.to_vec());
                 let mut is_kept = |n| [false, true, n == last].get(choice).copied().unwrap_or_else(|| random.bool());
                 let kept = unsynced.iter().enumerate().filter(|(n, _)| is_kept(*n));
-                kept.for_each(|(_, (at, bytes))| medium.write_at(bytes, *at).unwrap());
+                for (_, (at, bytes)) in kept {
+                    medium.write_at(bytes, *at).unwrap();
+                }
                 look(&medium, promises);
             }
         }
@@ -187,7 +195,8 @@ fn add_keeps_the_old_files_and_lists_only_whole_new_ones() {
     for trial in Trial::all() {
         add(&*trial.medium, trial.size, (1..=6).map(|n| format!("new{n}")));
         trial.promise();
-        let (old, new) = (trial.old_files(), files(&trial.medium.cache, trial.size));
+        let old = trial.old_files();
+        let new = files(&trial.medium.cache, trial.size);
         trial.expect(|found, promises| {
             is_within(if promises > 0 { &new } else { &old }, found) && is_within(found, &new)
         });
@@ -197,12 +206,14 @@ fn add_keeps_the_old_files_and_lists_only_whole_new_ones() {
 #[test]
 fn stor_leaves_the_old_file_or_the_new_one() {
     for trial in Trial::all() {
-        let (device, upload) = (trial.device(), vec![7; 3000]);
+        let device = trial.device();
+        let upload = vec![7; 3000];
         let mut spool = device.uploads.begin().unwrap();
         spool.append(&upload).unwrap();
         device.media.disk().unwrap().store_configuration(ConfigurationFile::SetupRmm, spool.finish().unwrap()).unwrap();
         trial.promise();
-        let (old, new) = (trial.old_files(), files(&trial.medium.cache, trial.size));
+        let old = trial.old_files();
+        let new = files(&trial.medium.cache, trial.size);
         assert_eq!((&new[SETUP], new.len()), (&upload, old.len()));
         // Both may be there, the new one under a stand-in for its name.
         let has_both = |found: &Files| {
@@ -215,7 +226,8 @@ fn stor_leaves_the_old_file_or_the_new_one() {
 #[test]
 fn an_erase_never_loses_the_setup_file_and_neither_it_nor_a_format_lists_a_spoiled_one() {
     for (trial, keeps) in Trial::all().map(|it| (it, true)).chain(Trial::all().map(|it| (it, false))) {
-        let (device, old) = (trial.device(), trial.old_files());
+        let device = trial.device();
+        let old = trial.old_files();
         assert!(if keeps { device.media.erase() } else { device.media.format() }.unwrap().wait());
         trial.promise();
         trial.expect(|found, promises| {
@@ -229,7 +241,8 @@ fn an_erase_never_loses_the_setup_file_and_neither_it_nor_a_format_lists_a_spoil
 #[test]
 fn a_recording_ends_at_a_whole_packet_and_has_all_that_was_checkpointed() {
     for trial in Trial::all() {
-        let (mut recording, mut all) = (trial.device().media.begin_recording(None).unwrap(), Vec::new());
+        let mut recording = trial.device().media.begin_recording(None).unwrap();
+        let mut all = Vec::new();
         for sequence in 0..3 {
             let start = all.len();
             Stamp { channel: 1, data_type: DataType(9), sequence, counter: 0 }.emit_packet(&[sequence; 1272], &mut all);
@@ -250,7 +263,8 @@ fn a_recording_ends_at_a_whole_packet_and_has_all_that_was_checkpointed() {
 #[test]
 fn a_recording_never_lists_what_a_failed_sync_has_lost() {
     let trial = Trial::all().next().unwrap();
-    let (mut recording, mut packet) = (trial.device().media.begin_recording(None).unwrap(), Vec::new());
+    let mut recording = trial.device().media.begin_recording(None).unwrap();
+    let mut packet = Vec::new();
     Stamp { channel: 1, data_type: DataType(9), sequence: 0, counter: 0 }.emit_packet(&[1; 1272], &mut packet);
     recording.append(&packet).and_then(|_| recording.checkpoint()).unwrap();
     trial.promise();
@@ -289,7 +303,8 @@ fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
             device.media.disk()?.store_configuration(ConfigurationFile::SetupRmm, spool.finish()?).map(drop)
         },
         |device| {
-            let (mut recording, mut packet) = (device.media.begin_recording(None)?, Vec::new());
+            let mut recording = device.media.begin_recording(None)?;
+            let mut packet = Vec::new();
             let time = TimePacket::emit(jiff::civil::datetime(2020, 1, 2, 3, 4, 5, 0));
             Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 }.emit_packet(&time, &mut packet);
             recording.append(&packet).and_then(|_| recording.checkpoint()).and_then(|()| recording.close())
@@ -299,7 +314,8 @@ fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
         let mut cuts = 0;
         loop {
             let trial = Trial::all().nth(1).unwrap();
-            let (device, medium) = (trial.device(), trial.medium.clone());
+            let device = trial.device();
+            let medium = trial.medium.clone();
             let media = device.media.clone();
             *medium.pull.lock() = Some((cuts, Box::new(move || drop(media.remove()))));
             let result = change(&device);
@@ -319,7 +335,8 @@ fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
 #[test]
 fn a_hosts_write_is_there_once_its_sync_has_returned() {
     let trial = Trial::all().next().unwrap();
-    let (disk, data) = (trial.device().media.disk().unwrap(), [3; 4 * SECTOR]);
+    let disk = trial.device().media.disk().unwrap();
+    let data = [3; 4 * SECTOR];
     disk.write(&data, 20_480).and_then(|()| disk.sync()).unwrap();
     trial.promise();
     trial.cut_everywhere(|medium, promises| assert!(promises == 0 || medium.to_vec()[20_480..].starts_with(&data)));

@@ -148,7 +148,8 @@ mod tests {
     #[test]
     fn a_write_spoils_only_the_downloads_that_it_touches() {
         let claims = Arc::new(Claims::default());
-        let (touched, beside) = (claims.watch(0..10), claims.watch(20..30));
+        let touched = claims.watch(0..10);
+        let beside = claims.watch(20..30);
         let write = claims.write(9..20);
         assert!(claims.watch(15..16).is_spoiled());
         drop(write);
@@ -157,7 +158,8 @@ mod tests {
 
     #[test]
     fn a_loan_that_comes_back_is_not_overruled() {
-        let (claims, borrower) = (Arc::new(Claims::default()), Arc::new(Borrower::default()));
+        let claims = Arc::new(Claims::default());
+        let borrower = Arc::new(Borrower::default());
         let loan = claims.lend(0..10, &borrower).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| claims.write(5..6));
@@ -172,7 +174,8 @@ mod tests {
 
     #[test]
     fn a_loan_that_stays_out_is_overruled() {
-        let (claims, borrower) = (Arc::new(Claims::default()), Arc::new(Borrower::default()));
+        let claims = Arc::new(Claims::default());
+        let borrower = Arc::new(Borrower::default());
         let _loan = claims.lend(0..10, &borrower).unwrap();
         drop(claims.write(5..6));
         assert!(was_told(&borrower.overruled));

@@ -33,7 +33,8 @@ impl Disk {
 
     fn edit(&self, change: impl FnOnce(&mut Editor<'_>) -> Result<(), Error>) -> Result<(), Error> {
         let edit = || {
-            let (media, storage) = (&self.media, self.unchecked());
+            let media = &self.media;
+            let storage = self.unchecked();
             media.close_unfinished(&storage)?;
             let mut editor = Editor::open(&storage, self.block_size())?;
             editor.keep_margins();
@@ -51,7 +52,8 @@ impl Media {
     /// Keeps the current text in `slot`, and on the volume as the file that tells a recorder to do
     /// the same (10.3.8.1).
     pub fn save_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
-        let (disk, setups) = (self.disk()?, &self.neighbours.setups);
+        let disk = self.disk()?;
+        let setups = &self.neighbours.setups;
         disk.may_write()?;
         let text = setups.text().ok_or(Error::NoSuchSetup)?;
         let packets =
@@ -62,7 +64,8 @@ impl Media {
 
     /// Undoes [`Self::save_setup`]. An empty slot is no error.
     pub fn delete_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
-        let (disk, name) = (self.disk()?, ConfigurationFile::Save(slot.0).name());
+        let disk = self.disk()?;
+        let name = ConfigurationFile::Save(slot.0).name();
         disk.may_write()?;
         if disk.volume()?.is_some_and(|volume| volume.catalog.find(name.as_str()).is_some()) {
             disk.edit(|editor| {
@@ -89,9 +92,11 @@ impl Media {
     }
 
     fn adopt(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
-        let (folder, setups, packets) =
-            (&self.neighbours.folder, &self.neighbours.setups, self.download(file.name().as_str())?);
-        let (length, disk) = (packets.size(), packets.disk.clone());
+        let folder = &self.neighbours.folder;
+        let setups = &self.neighbours.setups;
+        let packets = self.download(file.name().as_str())?;
+        let length = packets.size();
+        let disk = packets.disk.clone();
         if length > 2 * MAX_TEXT {
             return Err(Error::TooLarge);
         }

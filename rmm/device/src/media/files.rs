@@ -117,7 +117,8 @@ impl Media {
     /// A sentence for each flight that goes on past its entry or has none, and one if that cannot be told. The file
     /// that the module is recording itself does not count.
     pub fn unlisted(self: &Arc<Self>) -> Result<Vec<String>, Error> {
-        let (disk, writes) = (self.disk()?, self.directory.writes());
+        let disk = self.disk()?;
+        let writes = self.directory.writes();
         let Some(volume) = disk.volume()?.filter(|_| !self.state().is_recording()) else {
             return Ok(Vec::new());
         };

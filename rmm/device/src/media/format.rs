@@ -16,13 +16,15 @@ impl Media {
         let begin = |owner: &mut Ownership| owner.is_unchanged(epoch).and_then(|()| owner.begin_erase());
         let ((), granted) = self.begin_job(begin)?;
         self.spawn("format", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, epoch }| {
-            let (_claim, whole) = (media.take_over(), media.history().mapped(layers.raw));
+            let _claim = media.take_over();
+            let whole = media.history().mapped(layers.raw);
             {
                 let mut current = media.current.lock();
                 current.owner.is_unchanged(epoch)?;
                 current.layers.mapped = whole.clone();
             }
-            let (storage, block_size) = (&media.shared(&*whole), media.block_size());
+            let storage = &media.shared(&*whole);
+            let block_size = media.block_size();
             // A station would mount what is left of a file system, and write over the recordings.
             let zeros = vec![0; MARGIN.min(whole.size()) as usize];
             for offset in [0, whole.size() - zeros.len() as u64] {

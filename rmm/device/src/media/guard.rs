@@ -111,7 +111,8 @@ impl State {
         let is_full = copy.length + records.len() as u64 > MAX_SAVED || copy.writes >= MAX_WRITES;
         let records = if is_full { Record::Full.emit() } else { records };
         copy.file.write_all_at(&records, copy.length).and_then(|()| copy.file.sync_data())?;
-        (copy.length, copy.writes) = (copy.length + records.len() as u64, copy.writes + 1);
+        copy.length = copy.length + records.len() as u64;
+        copy.writes = copy.writes + 1;
         self.copy.take_if(|_| is_full);
         self.kept.extend(parts);
         Ok(())
@@ -126,7 +127,9 @@ impl Media {
 
     /// Call before a host's write, behind the gate. If that would lose something which cannot be saved, it fails.
     pub(super) fn guard_write(&self, disk: &Disk, host: &Host, data: &[u8], offset: u64) -> Result<(), Error> {
-        let (range, storage, mut state) = (offset..offset + data.len() as u64, &*disk.storage, self.guard.state.lock());
+        let range = offset..offset + data.len() as u64;
+        let storage = &*disk.storage;
+        let mut state = self.guard.state.lock();
         let is_directory_at = |at: u64| begins_as_directory(&data[(at - offset) as usize..]);
         let first = self.block_size().offset(Lba(1));
         // A host that puts the same directory back has not mended the files.
@@ -147,10 +150,8 @@ impl Media {
         }
         let has_flights = |it: &std::sync::Arc<Volume>| !it.catalog.files().is_empty() || !it.catalog.faults.is_empty();
         let Some(volume) = disk.volume().ok().flatten().filter(has_flights) else { return Ok(()) };
-        let (ends, destroyed): (Vec<_>, _) = (
-            ends_of(&range, MARGIN, storage.size()).collect(),
-            volume.directory_blocks_in(&range).find(|&at| !is_directory_at(at)),
-        );
+        let ends: Vec<_> = ends_of(&range, MARGIN, storage.size()).collect();
+        let destroyed = volume.directory_blocks_in(&range).find(|&at| !is_directory_at(at));
         if (ends.is_empty() && destroyed.is_none()) || rmm_sanitize::is_completion_volume(storage, self.block_size()) {
             return Ok(());
         }
@@ -191,13 +192,15 @@ impl Media {
             Rule::DIRECTORY,
             format_args!("directory block {} was overwritten with something else", block(destroyed)),
         );
-        self.directory_warning().into_iter().for_each(|warning| self.journal().warn(warning));
+        for warning in self.directory_warning() {
+            self.journal().warn(warning);
+        }
         Ok(())
     }
 
     fn begin_copy(&self, state: &mut State, storage: &dyn Storage, volume: &Volume) -> Result<(), Error> {
-        let (folder, head) =
-            (&self.neighbours.folder, SavedDirectory::begin(storage, volume, |it| state.kept.overlaps(it)));
+        let folder = &self.neighbours.folder;
+        let head = SavedDirectory::begin(storage, volume, |it| state.kept.overlaps(it));
         let bytes = [&head[..], &state.recent].concat();
         StateFolder::destroy_saved_directory(folder.path())?;
         folder.save(SAVED_FILE, |file| file.write_all_at(&bytes, 0))?;
@@ -217,7 +220,8 @@ impl Media {
         if self.is_overlay {
             return;
         }
-        let (mut state, folder) = (self.guard.state.lock(), &self.neighbours.folder);
+        let mut state = self.guard.state.lock();
+        let folder = &self.neighbours.folder;
         *state = State::default();
         self.guard.has_tripped.store(false, Relaxed);
         let mut arm = || {

@@ -70,9 +70,11 @@ impl Media {
 
     pub(super) fn save_dossier(&self, dossier: &Dossier) -> Result<(), Error> {
         self.neighbours.folder.save_dossier(dossier)?;
-        let (saved, history) = (Arc::new(dossier.clone()), Arc::new(History::after(dossier.clone())));
+        let saved = Arc::new(dossier.clone());
+        let history = Arc::new(History::after(dossier.clone()));
         let mut current = self.current.lock();
-        (current.saved, current.history) = (Some(saved), history);
+        current.saved = Some(saved);
+        current.history = history;
         Ok(())
     }
 
@@ -101,7 +103,8 @@ impl Media {
             History::closed(0)
         });
         history.runs = history.runs.max(known.runs);
-        let (result, is_closed) = (saved_result(&self.neighbours.folder, &history), history.unfinished.is_some());
+        let result = saved_result(&self.neighbours.folder, &history);
+        let is_closed = history.unfinished.is_some();
         let mapped = history.volume(layers.raw);
 
         let mut current = self.current.lock();
@@ -134,7 +137,8 @@ impl Media {
 
     /// A pass stands only for media that still has what the run left.
     pub(super) fn confirm_pass(&self, storage: &dyn Storage, epoch: Epoch) {
-        let (size, has_passed) = (self.block_size(), self.current.lock().owner.has_passed());
+        let size = self.block_size();
+        let has_passed = self.current.lock().owner.has_passed();
         if !has_passed || rmm_sanitize::is_completion_volume(storage, size) {
             return;
         }

@@ -87,7 +87,8 @@ impl Media {
     }
 
     fn empty_directory(&self, storage: &dyn Storage, keep: Option<&Name>) -> Result<Erasure, Error> {
-        let (storage, size) = (&self.shared(storage), self.block_size());
+        let storage = &self.shared(storage);
+        let size = self.block_size();
         self.forget_saved_directory()?;
         // A volume that cannot be closed is erased all the same.
         self.close_unfinished(storage).unwrap_or_else(|error| tracing::debug!("{error}"));
@@ -131,7 +132,8 @@ impl Media {
         // Uploads do not wait for the test, so a fault counts only if none came between.
         let edits = || self.through_gate(|| disk.may_read(), || Ok(self.edits.load(Relaxed)));
         loop {
-            let (before, volume) = (edits()?, disk.reading(|storage| Volume::read(storage, size))?);
+            let before = edits()?;
+            let volume = disk.reading(|storage| Volume::read(storage, size))?;
             match volume.and_then(|volume| volume.catalog.faults.into_iter().next()) {
                 None => return Ok(()),
                 Some(fault) if edits()? == before => return Err(rmm_volume::Error::Damaged(fault).into()),
@@ -156,7 +158,9 @@ impl Media {
             if is_sealed {
                 return Err(Refusal::SanitizeFailed.into());
             }
-            let (started, storage, size) = (Instant::now(), &*layers.mapped, media.block_size());
+            let started = Instant::now();
+            let storage = &*layers.mapped;
+            let size = media.block_size();
             let ours = media.current.lock().saved.clone();
             if StateFolder::read_dossier(media.neighbours.folder.path())?.as_ref() != ours.as_deref() {
                 return Err(io::Error::other("the saved bad-block table was changed behind the module's back").into());
@@ -216,7 +220,9 @@ impl Media {
             media.end_job(Some(result.unwrap_or(State::Fail)));
         };
         self.journal().info(format_args!("{name}: started"));
-        let (media, epoch, span) = (self.clone(), granted.epoch, tracing::Span::current());
+        let media = self.clone();
+        let epoch = granted.epoch;
+        let span = tracing::Span::current();
         let run = move || {
             let _span = span.enter();
             // A job that never ended would keep the media closed, and the module from stopping.

@@ -186,7 +186,8 @@ impl Media {
         sanitize_method: Method,
         neighbours: Neighbours,
     ) -> Result<Arc<Self>, OpenError> {
-        let (raw_size, is_overlay) = (backing.size(), backing.is_overlay());
+        let raw_size = backing.size();
+        let is_overlay = backing.is_overlay();
         if options.block_size.blocks_in(raw_size) == 0 {
             return Err(OpenError::Empty);
         }

@@ -251,7 +251,8 @@ impl Ownership {
         if self.has_job() {
             return Err(Refusal::Busy);
         }
-        (self.phase, self.result) = (Phase::Recording, State::Idle);
+        self.phase = Phase::Recording;
+        self.result = State::Idle;
         Ok(())
     }
 
@@ -267,7 +268,8 @@ impl Ownership {
         if self.has_job() || self.is_playing {
             return Err(Refusal::Busy);
         }
-        (self.is_playing, self.result) = (true, State::Idle);
+        self.is_playing = true;
+        self.result = State::Idle;
         Ok(())
     }
 
@@ -307,14 +309,16 @@ impl Ownership {
 
     pub fn begin_sanitize(&mut self, epoch: Epoch, progress: Progress) -> Result<(), Refusal> {
         self.may_sanitize().and(self.is_unchanged(epoch))?;
-        (self.phase, self.job) = (Phase::Closed, Some(State::Sanitize(progress)));
+        self.phase = Phase::Closed;
+        self.job = Some(State::Sanitize(progress));
         self.epoch.sanitizes += 1;
         Ok(())
     }
 
     /// Once the run is saved. From then on only a pass opens the media.
     pub fn seal(&mut self) {
-        (self.is_sealed, self.result) = (true, State::Fail);
+        self.is_sealed = true;
+        self.result = State::Fail;
     }
 
     pub fn advance(&mut self, to: Progress) {
@@ -326,7 +330,9 @@ impl Ownership {
     /// With no `result`, that of the job before stands.
     pub fn end_job(&mut self, result: Option<State>) {
         self.job = None;
-        result.into_iter().for_each(|result| self.set_result(result));
+        for result in result {
+            self.set_result(result);
+        }
         if self.phase == Phase::Closed {
             self.open_unless_sealed();
         }
@@ -341,7 +347,9 @@ impl Ownership {
     /// Takes the `result` that the medium which has come is known to have.
     pub fn adopt_result(&mut self, result: State) {
         let fresh = Self::new(self.is_read_only, result);
-        (self.result, self.is_sealed, self.is_unused) = (result, fresh.is_sealed, fresh.is_unused);
+        self.result = result;
+        self.is_sealed = fresh.is_sealed;
+        self.is_unused = fresh.is_unused;
     }
 
     /// A pass speaks of what the medium held then. Says whether this is the first write since one.

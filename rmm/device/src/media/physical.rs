@@ -41,8 +41,10 @@ impl Media {
     }
 
     fn reach(&self, block: BlockId, to_write: bool) -> Result<Reached, Error> {
-        let (bytes, current) = (self.geometry().span(block, self.raw_size), self.current.lock());
-        let (owner, table) = (&current.owner, &current.history.table);
+        let bytes = self.geometry().span(block, self.raw_size);
+        let current = self.current.lock();
+        let owner = &current.owner;
+        let table = &current.history.table;
         // The label's blocks are out of reach like the secured ones.
         let standing = table.standing(block).or(table.label_blocks().contains(&block).then_some(Standing::Secured));
         match (owner.state(), standing) {

@@ -59,7 +59,8 @@ impl Media {
     pub fn begin_recording(self: &Arc<Self>, name: Option<Name>) -> Result<Recording, Error> {
         let disk = self.disk()?;
         let open = || {
-            let (storage, opened) = (disk.unchecked(), self.now());
+            let storage = disk.unchecked();
+            let opened = self.now();
             self.close_unfinished(&storage)?;
             let volume = disk.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
             let highest = volume.catalog.files().iter().filter_map(|file| file.name.as_str().parse::<u32>().ok()).max();
@@ -69,10 +70,12 @@ impl Media {
             // Checked apart, so that a refusal leaves the last job's result standing.
             editor.may_open(&name)?;
             let _state = RecordingState::begin(&disk)?;
-            let (before, times) = (Listing::of(&volume), Times::new(TimeType::System, opened, opened.time()));
+            let before = Listing::of(&volume);
+            let times = Times::new(TimeType::System, opened, opened.time());
             let created = times.created();
             self.note_unfinished([before.clone(), before.clone().with(&name, created)]);
-            let (file, disk) = (editor.open_file(&name, times)?, disk.clone());
+            let file = editor.open_file(&name, times)?;
+            let disk = disk.clone();
             Ok(Recording { name, disk, file, survey: Survey::default(), opened, before, created, _state })
         };
         self.alone(|| disk.may_write(), open)
@@ -118,7 +121,8 @@ impl Recording {
     }
 
     pub fn close(mut self) -> Result<(), Error> {
-        let (times, media) = (self.next_times(), &self.disk.media);
+        let times = self.next_times();
+        let media = &self.disk.media;
         let close = |times| self.disk.recording(|it| self.file.close(it, times).map(|()| media.note_finished()));
         times.and_then(close).inspect_err(|_| media.neighbours.failures.set(Health::OPERATIONAL_FAILURE, true))
     }
@@ -126,7 +130,8 @@ impl Recording {
     /// What the entry is about to get: the times of the time packets, or else of the module's clock.
     /// The volume is known by its creation times, so the note hears of a new one first.
     fn next_times(&mut self) -> Result<Times, Error> {
-        let (media, now) = (&self.disk.media, self.disk.media.now());
+        let media = &self.disk.media;
+        let now = self.disk.media.now();
         let times = match self.survey.span(now.date()) {
             Some((created, closed)) => Times::new(TimeType::TimePacket, created, closed),
             None => Times::new(TimeType::System, self.opened, now.time()),

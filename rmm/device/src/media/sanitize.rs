@@ -68,7 +68,8 @@ impl Subject {
 
     /// Refuses a medium that a run could not prove anything of, before that is closed.
     fn check(&self) -> Result<(), Error> {
-        let (raw, size) = (&self.layers.raw, self.identity.description.size);
+        let raw = &self.layers.raw;
+        let size = self.identity.description.size;
         let complaint = match raw.condition()?.other_user {
             Some(user) => format!("it is {user}, which may write the old data back; detach that first"),
             None if size != raw.size() => {
@@ -170,18 +171,27 @@ impl Media {
             (None, _) => Table::default(),
         };
         let geometry = if table.is_empty() { self.geometry() } else { history.geometry };
-        let (number, Subject { identity, epoch, layers, particulars }) = (history.runs.saturating_add(1), subject);
+        let number = history.runs.saturating_add(1);
+        let Subject { identity, epoch, layers, particulars } = subject;
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
-        history.dossier.iter().for_each(|earlier| dossier.remember_faults(earlier));
-        history.label.iter().for_each(|label| dossier.remember_label(label));
+        for earlier in history.dossier.iter() {
+            dossier.remember_faults(earlier);
+        }
+        for label in history.label.iter() {
+            dossier.remember_label(label);
+        }
         let saved = self.current.lock().saved.clone();
         if let Some(earlier) = saved {
             dossier.remember_size(&earlier);
-            history.label.iter().for_each(|label| dossier.remember_shared_cells(&earlier, label));
+            for label in history.label.iter() {
+                dossier.remember_shared_cells(&earlier, label);
+            }
         }
         dossier.note_head(&*layers.connector);
-        previous.into_iter().for_each(|previous| dossier.remember_acceptances(previous));
+        for previous in previous {
+            dossier.remember_acceptances(previous);
+        }
         self.launch(dossier, epoch, &particulars)
     }
 
@@ -268,7 +278,9 @@ impl Media {
 
     /// `epoch` is that of the medium which `dossier` describes.
     fn launch(self: &Arc<Self>, mut dossier: Dossier, epoch: Epoch, particulars: &Particulars) -> Result<Job, Error> {
-        let (work, annex, preface) = (dossier.work(), &mut dossier.annex, self.current.lock().preface.clone());
+        let work = dossier.work();
+        let annex = &mut dossier.annex;
+        let preface = self.current.lock().preface.clone();
         annex.particulars.update(&preface.particulars);
         annex.particulars.update(particulars);
         annex.drive_before_unhide = annex.drive_before_unhide.take().or(preface.drive_before_unhide);
@@ -282,7 +294,8 @@ impl Media {
         {
             let mut current = self.current.lock();
             current.owner.seal();
-            (current.activity, current.reason) = (None, None);
+            current.activity = None;
+            current.reason = None;
         }
         self.neighbours.setups.seal();
         self.redact_journal();
@@ -298,7 +311,8 @@ impl Media {
     }
 
     fn run(&self, mut dossier: Dossier, Granted { layers, epoch }: Granted) -> Result<State, Error> {
-        let (Neighbours { folder, setups, .. }, _claim) = (&self.neighbours, self.take_over());
+        let Neighbours { folder, setups, .. } = &self.neighbours;
+        let _claim = self.take_over();
         let health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };
         let result = setups.purge().and_then(|()| {
             folder.remove(USED_MARKER)?;

@@ -87,7 +87,9 @@ impl Media {
             let adopted = rmm_volume::close_cut_off(storage, self.block_size())?;
             self.journal()
                 .warn("a recording or a change was cut off; the volume is now closed, with all that was synced");
-            adopted.iter().for_each(|it| self.journal().warn(it.remedy()));
+            for it in adopted.iter() {
+                self.journal().warn(it.remedy());
+            }
         }
         self.note_finished();
         Ok(())

@@ -40,11 +40,13 @@ impl Disk {
         modified: Option<DateTime>,
         mut source: impl Read,
     ) -> Result<Added, Error> {
-        let (media, storage) = (&self.media, self.unchecked());
+        let media = &self.media;
+        let storage = self.unchecked();
         let begin = || Ok::<_, Error>((self.place(&storage, name, size)?, RecordingState::begin(self)?));
         let ((mut editor, bytes), state) = media.alone(|| self.may_write(), begin)?;
 
-        let (mut sum, mut buffer) = (Sha256::new(), Vec::new());
+        let mut sum = Sha256::new();
+        let mut buffer = Vec::new();
         for piece in chunks(bytes.clone(), CHUNK).chain((size == 0).then(|| bytes.clone())) {
             buffer.resize((piece.end - piece.start) as usize, 0);
             source.read_exact(&mut buffer)?;
@@ -90,7 +92,8 @@ impl Disk {
     }
 
     fn sum_on_medium(&self, bytes: Range<u64>) -> Result<[u8; 32], Error> {
-        let (mut sum, mut buffer) = (Sha256::new(), AlignedBuffer::filled(0, CHUNK as usize));
+        let mut sum = Sha256::new();
+        let mut buffer = AlignedBuffer::filled(0, CHUNK as usize);
         for piece in chunks(bytes, CHUNK) {
             let buffer = &mut buffer[..(piece.end - piece.start) as usize];
             self.read_uncached(buffer, piece.start)?;
