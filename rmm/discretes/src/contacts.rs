@@ -57,9 +57,13 @@ impl Contacts {
     pub fn sample(&mut self, closed: [bool; 5], now: Instant) -> Vec<Action> {
         if now > std::mem::replace(&mut self.last, now) + MAX_GAP {
             self.interlock.start_holds_again(now);
-            self.contacts.iter_mut().for_each(|contact| contact.since = now);
+            for contact in self.contacts.iter_mut() {
+                contact.since = now;
+            }
         }
-        self.contacts.iter_mut().zip(closed).for_each(|(contact, level)| contact.sample(level, now, self.debounce));
+        for (contact, level) in self.contacts.iter_mut().zip(closed) {
+            contact.sample(level, now, self.debounce);
+        }
         let [record, erase, declassify, enable, bit] = self.contacts;
         self.has_rested |= [erase, declassify, enable].iter().all(|it| !it.is_closed && !it.is_on && it.is_released);
         // These must be closed without a break for the interlock's time, which outlasts any bounce.
@@ -75,7 +79,8 @@ impl Contacts {
         });
         if actions.iter().any(|action| matches!(action, Action::Erase | Action::Declassify)) {
             let [_, erase, declassify, ..] = &mut self.contacts;
-            (erase.is_released, declassify.is_released) = (false, false);
+            erase.is_released = false;
+            declassify.is_released = false;
         }
         actions
     }

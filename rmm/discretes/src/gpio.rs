@@ -54,7 +54,8 @@ impl Group {
             }
             offsets[n] = Some(info.offset);
         }
-        let (wired, mut builder): (Vec<_>, _) = (offsets.into_iter().flatten().collect(), Request::builder());
+        let wired: Vec<_> = offsets.into_iter().flatten().collect();
+        let mut builder = Request::builder();
         builder.on_chip(chip.path()).with_consumer("rmm").with_lines(&wired);
         match (is_output, active) {
             (true, _) => builder.as_output(Value::Inactive),
@@ -127,9 +128,12 @@ impl Lines {
                 "a switch is closed, so nothing is erased until all have been open; is gpio.switches.active right?"
             );
         }
-        let (module, (changes, changed)): (Module, _) = (Arc::new(module), sync_channel(BACKLOG));
-        let (mut running, same) = (Running::default(), module.clone());
-        let (stop, thread) = (running.stop.clone(), |name: &str| std::thread::Builder::new().name(name.into()));
+        let module: Module = Arc::new(module);
+        let (changes, changed) = sync_channel(BACKLOG);
+        let mut running = Running::default();
+        let same = module.clone();
+        let stop = running.stop.clone();
+        let thread = |name: &str| std::thread::Builder::new().name(name.into());
         running
             .threads
             .push(thread("switches").spawn(move || sample(self.switches, self.debounce, &same, &changes, &stop))?);
@@ -148,7 +152,9 @@ pub struct Running {
 impl Drop for Running {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        for thread in self.threads.drain(..) {
+            drop(thread.join());
+        }
     }
 }
 
@@ -168,7 +174,9 @@ fn sample(mut switches: Group, debounce: Duration, module: &Module, changes: &Sy
 
 /// Ends when the sampling has.
 fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
-    let (start, mut positions, mut last) = (Instant::now(), Switches::default(), (module(), false));
+    let start = Instant::now();
+    let mut positions = Switches::default();
+    let mut last = (module(), false);
     loop {
         let change = match changed
             .recv_timeout(REFRESH - Duration::from_millis((start.elapsed().subsec_millis() % 100).into()))
@@ -176,10 +184,12 @@ fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
             Err(RecvTimeoutError::Disconnected) => return outputs.write([false; 5]),
             change => change.ok(),
         };
-        let (device, mut actions) = (module(), Vec::new());
+        let device = module();
+        let mut actions = Vec::new();
         if let Some(Change { positions: now, actions: asked, medium: (seen, epoch) }) = change {
             let is_same = Arc::ptr_eq(&seen, &device) && epoch == device.media.epoch();
-            (positions, actions) = (now, asked);
+            positions = now;
+            actions = asked;
             for action in
                 actions.extract_if(.., |action| !is_same && matches!(action, Action::Erase | Action::Declassify))
             {

@@ -47,7 +47,9 @@ impl Interlock {
 
     /// For a caller that does not know what the switches did before `now`.
     pub(crate) fn start_holds_again(&mut self, now: Instant) {
-        self.armed.iter_mut().flatten().for_each(|since| *since = now);
+        for since in self.armed.iter_mut().flatten() {
+            *since = now;
+        }
     }
 
     /// When to look again.
@@ -62,7 +64,8 @@ mod tests {
 
     /// Each step is a time in milliseconds, and the positions of ERASE and ENABLE from then on.
     fn erasures(steps: &[(u64, bool, bool)]) -> usize {
-        let (mut interlock, start) = (Interlock::default(), Instant::now());
+        let mut interlock = Interlock::default();
+        let start = Instant::now();
         let step = |&(at, erase, enable)| {
             let change = SwitchChange { erase: Some(erase), enable: Some(enable), ..SwitchChange::default() };
             interlock.apply(change, start + Duration::from_millis(at))

@@ -99,7 +99,8 @@ impl LampLines {
 impl Wiring {
     /// The rules that span keys.
     pub fn check(&self) -> Result<(), String> {
-        let (SwitchLines { erase, declassify, enable, .. }, mut seen) = (&self.switches, HashSet::new());
+        let SwitchLines { erase, declassify, enable, .. } = &self.switches;
+        let mut seen = HashSet::new();
         let twice = self.switches.all().into_iter().chain(self.lamps.all()).flatten().find(|line| !seen.insert(*line));
         Err(match twice {
             Some(line) => format!("gpio has the line {line} twice"),
