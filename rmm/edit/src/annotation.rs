@@ -26,7 +26,8 @@ pub(crate) fn annotated(text: &[u8], kept: &Channels, now: DateTime) -> Vec<u8> 
     let text = &if is_open { [text.trim_ascii_end(), b";"].concat() } else { text.to_vec() };
     let mut edits = if tmats::is_xml(text) { annotation.of_xml(text) } else { annotation.of_codes(text) };
     edits.sort_by_key(|(place, _)| place.start);
-    let (mut result, mut done) = (Vec::new(), 0);
+    let mut result = Vec::new();
+    let mut done = 0;
     for (place, new) in edits {
         result.extend_from_slice(text.get(done..place.start).unwrap_or_default());
         result.extend_from_slice(new.as_bytes());
@@ -55,7 +56,8 @@ impl Annotation {
         // By the recorder's number and the track's: where its channel is given, and where it is enabled.
         let mut tracks = BTreeMap::<_, (Option<(Statement<'_>, u16)>, Option<Statement<'_>>)>::new();
         for it in tmats::statements(text) {
-            let (key, channel) = ((it.number, it.index), String::from_utf8_lossy(it.value).trim().parse().ok());
+            let key = (it.number, it.index);
+            let channel = String::from_utf8_lossy(it.value).trim().parse().ok();
             if let Some(channel) = channel.filter(|channel| it.is("R\\TK1") && self.removed.contains(channel)) {
                 tracks.entry(key).or_default().0 = Some((it, channel));
             } else if it.is("G\\SHA") {
@@ -82,7 +84,8 @@ impl Annotation {
     fn history(&self, text: &[u8]) -> Vec<Edit> {
         let values = [("RI3", "N"), ("RI6", &self.date), ("RI8", &self.date)];
         // By recorder: the statement that the missing ones are to follow, and which ones are there.
-        let (mut edits, mut recorders) = (Vec::new(), BTreeMap::new());
+        let mut edits = Vec::new();
+        let mut recorders = BTreeMap::new();
         for it in tmats::statements(text).filter(|it| it.group.eq_ignore_ascii_case("R")) {
             let (anchor, found) = recorders.entry(it.number).or_insert((it.clone(), [false; 3]));
             let Some(which) = values.iter().position(|(name, _)| it.name.eq_ignore_ascii_case(name)) else { continue };
@@ -107,14 +110,19 @@ impl Annotation {
         let start = text.iter().position(|&byte| byte == b'<').unwrap_or(0);
         let mut reader = quick_xml::Reader::from_reader(&text[start..]);
         reader.config_mut().check_end_names = false;
-        let (mut edits, mut element, mut channel, mut enabled) = (Vec::new(), None, None, None);
+        let mut edits = Vec::new();
+        let mut element = None;
+        let mut channel = None;
+        let mut enabled = None;
         loop {
-            let (event, end) = (reader.read_event(), start + reader.buffer_position() as usize);
+            let event = reader.read_event();
+            let end = start + reader.buffer_position() as usize;
             match event {
                 Ok(Event::Start(tag)) => {
                     element = XmlName::of(tag.local_name().as_ref());
                     if element == Some(XmlName::Track) {
-                        (channel, enabled) = (None, None);
+                        channel = None;
+                        enabled = None;
                     }
                 }
                 Ok(Event::Text(value)) => {
@@ -158,7 +166,8 @@ mod tests {
     use super::*;
 
     fn without_7(text: &str) -> String {
-        let (kept, now) = (Channels::AllBut([7, 8].into()), jiff::civil::datetime(2024, 5, 14, 9, 30, 0, 0));
+        let kept = Channels::AllBut([7, 8].into());
+        let now = jiff::civil::datetime(2024, 5, 14, 9, 30, 0, 0);
         let result = annotated(text.as_bytes(), &kept, now);
         assert_eq!(Attributes::parse(&result).is_original, Some(false));
         String::from_utf8(result).unwrap().replace("\r\n", " ").replace("05-14-2024-09-30-00", "NOW")

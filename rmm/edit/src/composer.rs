@@ -71,7 +71,8 @@ impl Composer {
     /// Takes the place of the setup record that came before, if it is given before the first packet.
     pub fn prefer_setup(&mut self, setup: SetupRecord) {
         if let Some(opening) = &mut self.opening {
-            (opening.awaits_channel_0, opening.before.setup) = (!setup.packets().is_empty(), setup);
+            opening.awaits_channel_0 = !setup.packets().is_empty();
+            opening.before.setup = setup;
         }
     }
 
@@ -90,7 +91,9 @@ impl Composer {
         if packet.is_setup() && opening.held.is_empty() {
             let earlier = std::mem::take(&mut opening.before.setup);
             if earlier.is_continued_by(packet) {
-                Packet::all(earlier.packets()).for_each(|part| self.write(part, out));
+                for part in Packet::all(earlier.packets()) {
+                    self.write(part, out);
+                }
             }
             return self.write(packet, out);
         }
@@ -138,8 +141,12 @@ impl Composer {
             self.write(time, out);
         }
         let rest = packets().enumerate().filter(|(place, _)| moved.is_none_or(|(gone, _)| gone != *place));
-        rest.for_each(|(_, packet)| self.write(packet, out));
-        events.into_iter().for_each(|event| self.mark(event, out));
+        for (_, packet) in rest {
+            self.write(packet, out);
+        }
+        for event in events {
+            self.mark(event, out);
+        }
     }
 
     fn adopt(&mut self, attributes: Attributes) {
@@ -175,7 +182,8 @@ impl Composer {
         }
         let names = &self.attributes.events;
         let number = names.iter().position(|it| *it == event.text).unwrap_or(names.len()).min(EVENT_NUMBERS - 1);
-        let (count, counter) = (self.event_counts[number], event.counter.unwrap_or(self.counter));
+        let count = self.event_counts[number];
+        let counter = event.counter.unwrap_or(self.counter);
         self.event_counts[number] = count.wrapping_add(1);
         let entry = DURING_RECORDING | u32::from(count) << 12 | number as u32;
         let bodies = [
@@ -215,7 +223,8 @@ fn first_setup(packets: &[u8]) -> SetupRecord {
 /// Whether the earlier `time` packet is the one that `held` needs in front: it is of the same stream, and the last of
 /// its channel.
 fn leads(time: Packet<'_>, held: &[u8]) -> bool {
-    let (earlier, stamps) = (time.header.stamp, || Packet::all(held).map(|it| it.header.stamp));
+    let earlier = time.header.stamp;
+    let stamps = || Packet::all(held).map(|it| it.header.stamp);
     let is_near = |it: Stamp| (-Clock::SECOND..=MAX_TIME_AGE).contains(&it.ticks_since(earlier.counter));
     let first_data = stamps().find(|it| !it.data_type.is_computer_generated()).or_else(|| stamps().next());
     let next = stamps().find(|it| it.channel == earlier.channel);

@@ -44,9 +44,12 @@ impl Cue {
     /// The first packet at `offset` or after it, in a file of `size` bytes.
     pub fn at_offset(file: &(impl Source + Clone), size: u64, offset: u64) -> io::Result<Option<Self>> {
         // From a time packet on, we are sure not to take packets within a packet for the file's own.
-        let (mut reach, mut start, mut time) = (NEAR / 4, offset, Vec::new());
+        let mut reach = NEAR / 4;
+        let mut start = offset;
+        let mut time = Vec::new();
         while time.is_empty() && start > 0 && reach <= REACH {
-            let (from, mut last) = (offset.saturating_sub(reach), None);
+            let from = offset.saturating_sub(reach);
+            let mut last = None;
             find::<()>(file, (from..start, size), |at, packet| {
                 last = packet.time().map(|_| (at, packet.bytes().to_vec())).or(last.take());
                 ControlFlow::Continue(())
@@ -72,7 +75,8 @@ impl Cue {
     pub fn at_time(file: &(impl Source + Clone), size: u64, moment: Moment) -> io::Result<Option<Self>> {
         let first = |at, packet: Packet<'_>| found(Clock::starting_with(packet).map(|clock| (at, clock)));
         let Some((mut low, mut clock)) = find(file, (0..REACH, size), first)? else { return Ok(None) };
-        let (wanted, mut high) = (moment.since(&clock.first), size);
+        let wanted = moment.since(&clock.first);
+        let mut high = size;
         if wanted < -Clock::SECOND {
             return Ok(None);
         }

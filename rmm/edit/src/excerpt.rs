@@ -109,7 +109,8 @@ impl Excerpt {
         if range.is_empty() {
             return Err(Refusal::Backward);
         }
-        let (owed_time, early_time) = (Some(first_time.bytes().to_vec()), Some(first_time.header.stamp));
+        let owed_time = Some(first_time.bytes().to_vec());
+        let early_time = Some(first_time.header.stamp);
         let (setup, owes_setup, has_begun, has_data, described, summary) = Default::default();
         Ok(Self {
             selection,
@@ -151,7 +152,8 @@ impl Excerpt {
     /// Whether a packet that would be kept has in it a removed channel's packet of about the same time. Either it has
     /// lost its own end, or its channel is a network that carried this very stream.
     pub fn carries_removed(&self, packet: Packet<'_>) -> bool {
-        let (stamp, channels) = (packet.header.stamp, &self.selection.channels);
+        let stamp = packet.header.stamp;
+        let channels = &self.selection.channels;
         let is_kept =
             channels.has(stamp.channel) && !packet.is_setup() && self.range.contains(&self.clock.time_of(&stamp));
         let is_removed =
@@ -179,7 +181,8 @@ impl Excerpt {
         if self.setup.packets().is_empty() {
             return Err(Refusal::NoSetup);
         }
-        let (sets_clock, time) = (self.clock.take(packet), self.clock.time_of(&stamp));
+        let sets_clock = self.clock.take(packet);
+        let time = self.clock.time_of(&stamp);
         if !stamp.data_type.is_computer_generated() {
             self.time = time;
         }
@@ -206,7 +209,8 @@ impl Excerpt {
     }
 
     fn is_wanted(&mut self, packet: Packet<'_>) -> bool {
-        let (stamp, Selection { channels, keeps_user_defined, .. }) = (packet.header.stamp, &self.selection);
+        let stamp = packet.header.stamp;
+        let Selection { channels, keeps_user_defined, .. } = &self.selection;
         if !channels.has(stamp.channel) {
             self.summary.removed.insert(stamp.channel);
             return false;

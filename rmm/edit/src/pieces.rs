@@ -29,7 +29,9 @@ pub fn each_piece<T>(
     mut visit: impl FnMut(u64, Piece<'_>) -> ControlFlow<T>,
 ) -> io::Result<Option<T>> {
     // A setup packet that the walk gives in parts.
-    let (mut walk, mut long, mut last) = (Walk::new(file, bytes), Vec::new(), (0, Trust::Sound));
+    let mut walk = Walk::new(file, bytes);
+    let mut long = Vec::new();
+    let mut last = (0, Trust::Sound);
     while let Some(item) = walk.next()? {
         let bytes = match item {
             Item::Gap(bytes, cause) => match visit(bytes.start, Piece::Gap(bytes.end - bytes.start, cause)) {

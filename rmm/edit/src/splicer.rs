@@ -57,7 +57,9 @@ impl Splicer {
 
     /// The source's next packets follow on, whatever their numbers.
     pub fn join(&mut self) {
-        self.numbers.iter_mut().for_each(|it| it.taken = None);
+        for it in self.numbers.iter_mut() {
+            it.taken = None;
+        }
         self.alter();
     }
 
@@ -116,14 +118,17 @@ impl Splicer {
     }
 
     fn write(&mut self, packet: Packet<'_>, step: u8, out: &mut Vec<u8>) {
-        let (stamp, offset) = (packet.header.stamp, self.size);
+        let stamp = packet.header.stamp;
+        let offset = self.size;
         let written = &mut self.numbers(stamp.channel).written;
         let sequence = *written.insert(written.map_or(stamp.sequence, |last| last.wrapping_add(step)));
         let mut draft = Draft::of(packet, out);
         if sequence != stamp.sequence {
             draft.set_sequence(sequence);
         }
-        self.index.iter_mut().for_each(|index| index.note(stamp, offset));
+        for index in self.index.iter_mut() {
+            index.note(stamp, offset);
+        }
         self.size += packet.bytes().len() as u64;
     }
 

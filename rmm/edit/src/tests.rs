@@ -34,10 +34,15 @@ fn outline(file: &[u8]) -> String {
 }
 
 fn compose(before: &[Vec<u8>], after: &[Vec<u8>]) -> Vec<u8> {
-    let (mut background, mut out) = (Background::default(), Vec::new());
-    Packet::all(&before.concat()).for_each(|it| background.take(it));
+    let mut background = Background::default();
+    let mut out = Vec::new();
+    for it in Packet::all(&before.concat()) {
+        background.take(it);
+    }
     let mut composer = Composer::new(background, true);
-    Packet::all(&after.concat()).for_each(|it| composer.take(it, &mut out));
+    for it in Packet::all(&after.concat()) {
+        composer.take(it, &mut out);
+    }
     composer.finish(&mut out);
     out
 }
@@ -56,7 +61,8 @@ fn a_whole_stream_is_recorded_byte_for_byte_and_one_with_a_gap_gets_our_index() 
 fn a_setup_record_just_after_the_time_packet_is_the_newest_and_a_late_time_packet_is_a_flaw() {
     let file = compose(&[setup(0, "old")], &[time(0), setup(5, "new"), data(2, 1)]);
     assert!(file[28..].starts_with(b"new"));
-    let (mut composer, mut out) = (Composer::new(Background::default(), false), Vec::new());
+    let mut composer = Composer::new(Background::default(), false);
+    let mut out = Vec::new();
     for (packet, second) in Packet::all(&[setup(0, ""), data(2, 1), data(2, 2), time(3)].concat()).zip([0, 0, 2, 3]) {
         composer.take(packet, &mut out);
         composer.tick(std::time::Duration::from_secs(second), &mut out);
@@ -66,7 +72,8 @@ fn a_setup_record_just_after_the_time_packet_is_the_newest_and_a_late_time_packe
 
 #[test]
 fn a_stream_that_is_joined_gets_its_own_time_packet_in_front_and_no_other_streams() {
-    let (before, after) = ([setup(0, "G\\106:09;"), packet(0, 0, 1, 0, &[0; 4]), time(30)], [data(2, 305), time(31)]);
+    let before = [setup(0, "G\\106:09;"), packet(0, 0, 1, 0, &[0; 4]), time(30)];
+    let after = [data(2, 305), time(31)];
     assert_eq!(outline(&compose(&before, &after)), "1 0.1, 11 1.30, 38 2.49, 11 1.31");
     assert_eq!(outline(&compose(&before, &after[..1])), "1 0.1, 11 1.30, 38 2.49");
     assert_eq!(outline(&compose(&before, &[data(2, 5), time(1), data(2, 6)])), "1 0.1, 11 1.1, 38 2.5, 38 2.6");
@@ -92,7 +99,8 @@ fn indexed(file: &[u8]) -> Vec<(u8, u64)> {
         assert_eq!((file[offset as usize + 15], long(body, 4)), (3, offset));
         (body[3], body[12..].chunks((body.len() - 12) / usize::from(u16::from_le_bytes([body[0], body[1]]))))
     };
-    let (mut root, mut found) = ((file.len() - Packet::all(file).last().unwrap().bytes().len()) as u64, Vec::new());
+    let mut root = (file.len() - Packet::all(file).last().unwrap().bytes().len()) as u64;
+    let mut found = Vec::new();
     loop {
         let (0x40, mut nodes) = body(root) else { panic!("no root") };
         let previous = long(nodes.next_back().unwrap(), 8);
@@ -115,7 +123,8 @@ fn places_of_time_and_events(file: &[u8]) -> Vec<(u8, u64)> {
 #[test]
 fn an_event_and_a_disabled_channel_leave_numbers_and_index_right() {
     let text = "R-1\\TK1-1:3;R-1\\CHE-1:F;R-1\\EV\\N:2;R-1\\EV\\ID-2:Mark;";
-    let (mut composer, mut file) = (Composer::new(Background::default(), true), Vec::new());
+    let mut composer = Composer::new(Background::default(), true);
+    let mut file = Vec::new();
     let stream = [setup(0, text), time(0), data(3, 1), packet(0, 3, 1, 1, &[0; 4]), packet(0, 4, 2, 1, &[0; 4])];
     for (packet, text) in Packet::all(&stream.concat()).zip(["Mark", "", "", "other", ""]) {
         composer.take(packet, &mut file);
@@ -133,7 +142,9 @@ fn an_event_and_a_disabled_channel_leave_numbers_and_index_right() {
 
 #[test]
 fn a_long_index_is_a_chain_of_roots() {
-    let (mut splicer, mut file, one) = (Splicer::for_file(), Vec::new(), time(0));
+    let mut splicer = Splicer::for_file();
+    let mut file = Vec::new();
+    let one = time(0);
     splicer.want_index();
     splicer.alter();
     (0..1_001_500).for_each(|_| _ = splicer.pass(Packet::first(&one).unwrap(), &mut file));
@@ -144,7 +155,8 @@ fn a_long_index_is_a_chain_of_roots() {
 fn cut(file: &[u8], range: [&str; 2], channels: Channels) -> Result<Vec<u8>, Refusal> {
     let [from, to] = range.map(|it| it.parse().ok());
     let first = Packet::all(file).find_map(|it| Some((it, Clock::starting_with(it)?))).unwrap();
-    let (selection, mut out) = (Selection { from, to, channels, keeps_user_defined: false }, Vec::new());
+    let selection = Selection { from, to, channels, keeps_user_defined: false };
+    let mut out = Vec::new();
     let mut excerpt = Excerpt::new(selection, first, Splicer::for_file(), jiff::civil::DateTime::ZERO)?;
     Packet::all(file).try_for_each(|packet| excerpt.take(packet, &mut out))?;
     excerpt.finish(&mut out).map(|_| out)
@@ -186,9 +198,11 @@ impl Source for File<'_> {
 fn a_cue_is_found_by_halves_and_never_within_a_packet() {
     let nested = [vec![0; 4], data(9, 0).repeat(2000)].concat();
     let second = |n| [time(n), packet(2, 0x68, 0, n * 10 + 2, &nested), data(3, n * 10 + 7)].concat();
-    let (start, read) = (setup(0, "G\\106:09;"), std::cell::Cell::new(0));
+    let start = setup(0, "G\\106:09;");
+    let read = std::cell::Cell::new(0);
     let bytes = [vec![start.clone()], (0..1200).map(second).collect()].concat().concat();
-    let (file, size) = (File(&bytes, &read), bytes.len() as u64);
+    let file = File(&bytes, &read);
+    let size = bytes.len() as u64;
     let cue = Cue::at_time(&file, size, "10:15:00.5".parse().unwrap()).unwrap().unwrap();
     assert!(bytes[cue.offset as usize..].starts_with(&data(3, 9007)) && read.get() < bytes.len() / 8);
     assert_eq!((cue.setup.packets(), &cue.time), (&start[..], &time(900)));
