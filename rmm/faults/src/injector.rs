@@ -77,7 +77,8 @@ impl Injector {
 
     pub(crate) fn for_subject(subject: Subject, shaper: Arc<Shaper>) -> Arc<Self> {
         let changing = Mutex::new(Changing { in_hand: None, random: fastrand::Rng::with_seed(0) });
-        let (journal, (settings, stream, scenario)) = (subject.device.journal(), Default::default());
+        let journal = subject.device.journal();
+        let (settings, stream, scenario) = Default::default();
         Arc::new(Self { journal, shaper, subject: Mutex::new(subject), settings, stream, changing, scenario })
     }
 
@@ -94,8 +95,10 @@ impl Injector {
             *self.subject.lock() = subject;
             *self.stream.lock() = StreamFaults::default();
             let mut settings = self.settings.lock();
-            (settings.low_battery, settings.bit_fails) = (false, false);
-            (settings.clock_drift_ppm, settings.busy_percent) = (0.0, 0.0);
+            settings.low_battery = false;
+            settings.bit_fails = false;
+            settings.clock_drift_ppm = 0.0;
+            settings.busy_percent = 0.0;
         }
     }
 
@@ -125,10 +128,12 @@ impl Injector {
     /// The same, with the faults of a recorder's streams.
     pub fn take(&self, step: Step) -> Result<(), Error> {
         step.check()?;
-        let (summary, mut changing) = (step.summary(), self.changing.lock());
+        let summary = step.summary();
+        let mut changing = self.changing.lock();
         let (subject, mut now) = (self.subject.lock().clone(), self.settings.lock().clone());
         subject.can_take(&step)?;
-        let (stream, change) = (step.applied_to(self.stream_faults()), step.change.completed());
+        let stream = step.applied_to(self.stream_faults());
+        let change = step.change.completed();
         let mut random = change.seed.map_or_else(|| changing.random.clone(), fastrand::Rng::with_seed);
         if change.blocks.is_some() || change.random_blocks.is_some() {
             let mut block = change.blocks.unwrap_or_else(|| subject.faulty.plan().block);
@@ -162,7 +167,9 @@ impl Injector {
             changing.move_cartridge(&subject.device.media, now.pulled);
         }
         *self.settings.lock() = now;
-        subject.device.recorder_control().iter().for_each(|recorder| recorder.set_faults(stream.clone()));
+        for recorder in subject.device.recorder_control().iter() {
+            recorder.set_faults(stream.clone());
+        }
         *self.stream.lock() = stream;
         self.journal.info(format_args!("faults: {summary}"));
         Ok(())

@@ -46,10 +46,13 @@ impl Step {
     pub fn applied_to(&self, mut faults: StreamFaults) -> StreamFaults {
         if self.change.clear == Some(true) {
             let old = std::mem::take(&mut faults);
-            (faults.seed, faults.time_events) = (old.seed, old.time_events + 1);
+            faults.seed = old.seed;
+            faults.time_events = old.time_events + 1;
         }
         faults.seed = self.change.seed.map_or(faults.seed, |seed| (seed, faults.seed.1 + 1));
-        self.stream.iter().for_each(|change| change.apply_to(&mut faults));
+        for change in self.stream.iter() {
+            change.apply_to(&mut faults);
+        }
         faults
     }
 
