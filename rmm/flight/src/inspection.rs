@@ -141,7 +141,8 @@ struct Inspector {
 /// Reads all the `bytes` of a file.
 pub fn inspect(reading: &mut Reading<'_>, bytes: Range<u64>, hint: YearHint) -> io::Result<Inspection> {
     let mut inspector = Inspector { faults: Faults { base: bytes.start, ..Faults::default() }, ..Inspector::default() };
-    let (mut walk, mut header) = (Walk::new(&mut *reading, bytes.clone()), None);
+    let mut walk = Walk::new(&mut *reading, bytes.clone());
+    let mut header = None;
     while let Some(item) = walk.next()? {
         match item {
             Item::Packet(found) => {
@@ -166,7 +167,8 @@ pub fn inspect(reading: &mut Reading<'_>, bytes: Range<u64>, hint: YearHint) -> 
 impl Inspector {
     fn end_gap(&mut self, is_last: bool) {
         let Some((bytes, cause)) = self.gap.take() else { return };
-        let (length, place) = (bytes.end - bytes.start, if is_last { "to the end" } else { "to the next packet" });
+        let length = bytes.end - bytes.start;
+        let place = if is_last { "to the end" } else { "to the next packet" };
         let kind = match cause {
             Cause::Cut if is_last => {
                 let text = format_args!("the file ends {length} bytes into a packet");
@@ -180,7 +182,8 @@ impl Inspector {
     }
 
     fn add(&mut self, found: &Found<'_>) {
-        let (stamp, time) = (found.header.stamp, found.time());
+        let stamp = found.header.stamp;
+        let time = found.time();
         self.check_order(found);
         if stamp.data_type == DataType::SETUP_RECORD {
             self.timeline.add_setup(setup::text_in(&found.header, found.bytes, 0));
@@ -198,11 +201,12 @@ impl Inspector {
             fault(FaultKind::HeaderChecksum, format_args!("the secondary header's checksum is wrong"));
         }
         let tally = self.channels.entry(stamp.channel).or_insert_with(|| {
-            let (last, (time, bytes, packets, types, activity)) =
-                (Stamp { sequence: stamp.sequence.wrapping_sub(1), ..stamp }, Default::default());
+            let last = Stamp { sequence: stamp.sequence.wrapping_sub(1), ..stamp };
+            let (time, bytes, packets, types, activity) = Default::default();
             Tally { last, time, bytes, packets, types, activity }
         });
-        let (last, seconds) = (std::mem::replace(&mut tally.last, stamp), |ticks: i64| ticks as f64 / SECOND as f64);
+        let last = std::mem::replace(&mut tally.last, stamp);
+        let seconds = |ticks: i64| ticks as f64 / SECOND as f64;
         if stamp.sequence != last.sequence.wrapping_add(1) {
             fault(FaultKind::SequenceGap, format_args!("sequence number {} follows {}", stamp.sequence, last.sequence));
         }
@@ -221,7 +225,8 @@ impl Inspector {
                 );
             }
         }
-        (tally.packets, tally.bytes) = (tally.packets + 1, tally.bytes + u64::from(found.header.packet_length));
+        tally.packets = tally.packets + 1;
+        tally.bytes = tally.bytes + u64::from(found.header.packet_length);
         match tally.types.iter_mut().find(|(known, _)| *known == stamp.data_type) {
             Some((_, count)) => *count += 1,
             None => tally.types.extend((tally.types.len() < MAX_TYPES).then_some((stamp.data_type, 1))),
@@ -251,11 +256,11 @@ impl Inspector {
             self.faults.add(bytes.end, FaultKind::Order, None, "there is no data packet (10.5.1.c)");
         }
         self.faults.listed.sort_by_key(|fault| fault.offset);
-        let (mut attributes, span) =
-            (self.attributes.or(self.timeline.end_setup()).unwrap_or_default(), self.timeline.span(hint));
+        let mut attributes = self.attributes.or(self.timeline.end_setup()).unwrap_or_default();
+        let span = self.timeline.span(hint);
         let describe = |(id, tally): (u16, Tally)| {
-            let (first, has_more) =
-                (tally.types.first().map_or(tally.last.data_type, |it| it.0), tally.types.len() > 1);
+            let first = tally.types.first().map_or(tally.last.data_type, |it| it.0);
+            let has_more = tally.types.len() > 1;
             let count =
                 |&(it, packets): &(DataType, u64)| TypeCount { data_type: it.0, type_name: it.to_string(), packets };
             Channel {
@@ -294,7 +299,8 @@ impl Inspector {
 
 /// Writes the text of the setup record that a file's `bytes` begin with. Fails if that is missing or damaged.
 pub fn write_setup(reading: &mut Reading<'_>, bytes: Range<u64>, out: &mut dyn Write) -> io::Result<()> {
-    let (mut walk, mut header) = (Walk::new(reading, bytes), None);
+    let mut walk = Walk::new(reading, bytes);
+    let mut header = None;
     // Writers pad the text with NULs.
     let mut write = |text: &[u8]| text.split(|&byte| byte == 0).try_for_each(|part| out.write_all(part));
     while let Some(item) = walk.next()? {

@@ -85,8 +85,10 @@ pub fn look_past(storage: &dyn Storage, spot: &Spot, depth: Depth) -> io::Result
     };
     let primer = if spot.may_be_too_long && depth != Depth::Glance { u64::MAX } else { PRIMER };
     let start = spot.file.as_ref().map_or(spot.free.start, |file| file.start.max(file.end.saturating_sub(primer)));
-    let (mut reading, mut found) = (Reading::new(storage), Collector::default());
-    let (mut walk, mut sorter) = (Walk::new(&mut reading, start..spot.free.end), Sorter::new(&mut found, &[]));
+    let mut reading = Reading::new(storage);
+    let mut found = Collector::default();
+    let mut walk = Walk::new(&mut reading, start..spot.free.end);
+    let mut sorter = Sorter::new(&mut found, &[]);
     let mut horizon = spot.free.start.saturating_add(patience);
     while walk.position() < limit.min(spot.free.end) {
         if sorter.waiting_since().unwrap_or(walk.position()) >= horizon {
@@ -146,14 +148,16 @@ fn is_only_fill(storage: &dyn Storage, spot: &Spot, stray: &Stray) -> bool {
 }
 
 fn select<'a>(spot: &Spot, depth: Depth, found: impl Iterator<Item = &'a Recording>) -> Vec<Stray> {
-    let (mut found, block) = (found.collect::<Vec<_>>(), spot.block_size.bytes());
+    let mut found = found.collect::<Vec<_>>();
+    let block = spot.block_size.bytes();
     found.sort_by_key(|recording| recording.bytes.start);
-    let (mut strays, mut before) = (Vec::<Stray>::new(), None::<&Recording>);
+    let mut strays = Vec::<Stray>::new();
+    let mut before = None::<&Recording>;
     // Behind what is left of an erased flight come that flight's successors.
     let mut is_behind_remains = false;
     for recording in found {
-        let (Range { start, end }, reach) =
-            (recording.bytes.clone(), strays.last().map_or(spot.free.start, |it| it.doubtful_end));
+        let Range { start, end } = recording.bytes.clone();
+        let reach = strays.last().map_or(spot.free.start, |it| it.doubtful_end);
         let since = before.and_then(|before| recording.seconds_since(&before.timeline));
         let is_earlier = since.is_some_and(|seconds| seconds < 0);
         let follows_at_once = before.is_some_and(|before| before.bytes.end == start);
@@ -178,7 +182,8 @@ fn select<'a>(spot: &Spot, depth: Depth, found: impl Iterator<Item = &'a Recordi
             taken.is_some_and(|taken| own_start < taken) || (recording.kind == Kind::Doubtful && follows_at_once);
         if !is_joined || strays.is_empty() {
             let bytes = spot.file.clone().filter(|_| is_joined).unwrap_or(own_start..own_start);
-            let (is_continuation, timeline) = (is_joined && spot.file.is_some(), recording.timeline.clone());
+            let is_continuation = is_joined && spot.file.is_some();
+            let timeline = recording.timeline.clone();
             let doubtful_end = bytes.end;
             strays.push(Stray {
                 is_continuation,

@@ -25,7 +25,8 @@ impl<'a> Reading<'a> {
     }
 
     pub fn with_progress(storage: &'a dyn Storage, progress: impl FnMut(u64) -> io::Result<()> + 'a) -> Self {
-        let (salvager, progress) = (Salvager::new(storage), Box::new(progress));
+        let salvager = Salvager::new(storage);
+        let progress = Box::new(progress);
         Self { storage, salvager, ahead: None, progress, unreadable: Vec::new(), unreadable_bytes: 0 }
     }
 
@@ -38,7 +39,9 @@ impl<'a> Reading<'a> {
 impl rmm_packet::Source for &mut Reading<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         (self.progress)(offset)?;
-        self.ahead.iter_mut().for_each(|ahead| ahead.note(self.storage, offset..offset + buf.len() as u64));
+        for ahead in self.ahead.iter_mut() {
+            ahead.note(self.storage, offset..offset + buf.len() as u64);
+        }
         let holes = self.salvager.read(buf, offset)?;
         for hole in &holes {
             self.unreadable_bytes += hole.end - hole.start;

@@ -42,7 +42,8 @@ pub fn recover(
     known: &[Range<u64>],
     output: &mut impl Output,
 ) -> io::Result<()> {
-    let (mut walk, mut sorter) = (Walk::new(reading, bytes), Sorter::new(output, known));
+    let mut walk = Walk::new(reading, bytes);
+    let mut sorter = Sorter::new(output, known);
     let mut sort = || {
         while let Some(item) = walk.next()? {
             sorter.take(item)?;
@@ -53,7 +54,9 @@ pub fn recover(
     let sorted = sort();
     if sorted.is_err() {
         _ = sorter.settle();
-        sorter.open.iter_mut().for_each(|open| open.recording.note(open.recording.bytes.end, NoteKind::Unfinished));
+        for open in sorter.open.iter_mut() {
+            open.recording.note(open.recording.bytes.end, NoteKind::Unfinished);
+        }
     }
     sorted.and(sorter.finish())
 }
@@ -97,7 +100,8 @@ impl Open {
 
     fn add(&mut self, seen: &Seen) {
         let before = self.mark();
-        let (recording, last) = (&mut self.recording, self.last.replace((*seen, before)));
+        let recording = &mut self.recording;
+        let last = self.last.replace((*seen, before));
         if let Some((last, _)) = last.filter(|(last, _)| last.checksum == Checksum::Wrong) {
             recording.damaged += 1;
             recording.note(last.offset, NoteKind::Damaged);
@@ -106,8 +110,9 @@ impl Open {
             recording.note(seen.offset, NoteKind::TimeStep { seconds: step.size() / SECOND });
         }
         recording.unchecked += u64::from(matches!(seen.checksum, Checksum::Absent | Checksum::Weak));
-        (recording.size, recording.packets, recording.bytes.end) =
-            (before.size + seen.length(), before.packets + 1, seen.end());
+        recording.size = before.size + seen.length();
+        recording.packets = before.packets + 1;
+        recording.bytes.end = seen.end();
         if seen.checksum != Checksum::Wrong {
             recording.timeline.add(&seen.header.stamp, seen.time);
         }
@@ -122,7 +127,9 @@ impl Open {
     }
 
     fn go_back_to(&mut self, mark: Mark) {
-        (self.recording.size, self.recording.packets, self.recording.bytes.end) = (mark.size, mark.packets, mark.end);
+        self.recording.size = mark.size;
+        self.recording.packets = mark.packets;
+        self.recording.bytes.end = mark.end;
     }
 }
 
@@ -166,17 +173,18 @@ impl<'a, O: Output> Sorter<'a, O> {
         match (item, self.header) {
             (Item::Packet(found), _) => self.take_packet(&found),
             (Item::Rest(offset, part), Some((header, id))) => {
-                self.open
-                    .last_mut()
-                    .into_iter()
-                    .for_each(|it| it.recording.timeline.add_setup(setup::text_in(&header, part, offset)));
+                for it in self.open.last_mut() {
+                    it.recording.timeline.add_setup(setup::text_in(&header, part, offset));
+                }
                 self.output.append(id, part)
             }
             (Item::Gap(bytes, cause), _) => {
                 self.settle()?;
                 let open =
                     self.open.last_mut().filter(|it| it.recording.bytes.end == bytes.start && cause != Cause::Cut);
-                open.into_iter().for_each(|open| open.junk_at = Some(bytes.start));
+                for open in open {
+                    open.junk_at = Some(bytes.start);
+                }
                 Ok(())
             }
             (Item::Rest(..), None) => Ok(()),
@@ -251,7 +259,8 @@ impl<'a, O: Output> Sorter<'a, O> {
     }
 
     fn wait_with(&mut self, seen: Seen, bytes: &[u8]) -> io::Result<()> {
-        let (waiting, stamp) = (&mut self.waiting, seen.header.stamp);
+        let waiting = &mut self.waiting;
+        let stamp = seen.header.stamp;
         waiting.packets.push(seen);
         waiting.trail.add(&seen);
         waiting.since = waiting.since.or((!stamp.data_type.is_computer_generated()).then_some(stamp.counter));
@@ -277,8 +286,8 @@ impl<'a, O: Output> Sorter<'a, O> {
                 if open.recording.bytes.end < start {
                     self.check_last_packet(&mut open, false)?;
                 }
-                let (end, is_explained) =
-                    (open.recording.bytes.end, open.trail.is_torn() && certainty == Certainty::Sure);
+                let end = open.recording.bytes.end;
+                let is_explained = open.trail.is_torn() && certainty == Certainty::Sure;
                 match start - end {
                     0 if is_explained => {}
                     0 => open.recording.note(end, NoteKind::Break { certainty }),
@@ -305,7 +314,9 @@ impl<'a, O: Output> Sorter<'a, O> {
             }
         }
         let Some(open) = self.open.last_mut() else { return Ok(()) };
-        packets.iter().for_each(|seen| open.add(seen));
+        for seen in packets.iter() {
+            open.add(seen);
+        }
         (open.confirmed, open.sequenced) = (open.mark(), open.mark());
         self.output.shift(WAITING, 0, Some(open.recording.id))
     }
@@ -366,8 +377,10 @@ impl<'a, O: Output> Sorter<'a, O> {
     /// Makes a doubtful recording of what `open` has had since `mark`.
     fn set_aside(&mut self, open: &mut Open, mark: Mark) -> io::Result<()> {
         self.count += 1;
-        let (now, id) = (open.mark(), open.recording.id);
-        let (size, packets) = (now.size - mark.size, now.packets - mark.packets);
+        let now = open.mark();
+        let id = open.recording.id;
+        let size = now.size - mark.size;
+        let packets = now.packets - mark.packets;
         let aside = Recording {
             bytes: now.end - size..now.end,
             size,
@@ -383,7 +396,8 @@ impl<'a, O: Output> Sorter<'a, O> {
         let mut open = self.open.remove(0);
         self.check_last_packet(&mut open, true)?;
         let Open { mut recording, junk_at, .. } = open;
-        let (end, file) = (recording.bytes.end, self.file_at(recording.bytes.start).cloned());
+        let end = recording.bytes.end;
+        let file = self.file_at(recording.bytes.start).cloned();
         // A file may end within a packet, or with fill.
         if let Some(file) = file.as_ref().filter(|file| junk_at.is_some_and(|at| at >= end && at + 512 < file.end)) {
             recording.note(end, NoteKind::Short { bytes: file.end - end });

@@ -176,7 +176,8 @@ impl Trail {
     }
 
     pub fn time_step(&self, seen: &Seen) -> Option<TimeStep> {
-        let (now, stamp) = (seen.time?, seen.header.stamp);
+        let now = seen.time?;
+        let stamp = seen.header.stamp;
         let (then, counter) = self.channels.get(&stamp.channel)?.time?;
         Some(TimeStep { by_counter: stamp.ticks_since(counter), by_time: now.ticks_since(&then) })
     }
@@ -203,13 +204,16 @@ impl Trail {
 
     /// `reach` is how far the counter may have gone on.
     fn votes(&self, packets: &[Seen], reach: i64) -> Votes {
-        let (mut votes, mut firsts) = (Votes { ahead: i64::MIN, ..Votes::default() }, BTreeMap::new());
+        let mut votes = Votes { ahead: i64::MIN, ..Votes::default() };
+        let mut firsts = BTreeMap::new();
         packets.iter().for_each(|seen| _ = firsts.entry(seen.header.stamp.channel).or_insert(seen));
-        let (latest, has_prompt) = (self.latest.or(self.setup), packets.iter().any(Seen::is_prompt));
+        let latest = self.latest.or(self.setup);
+        let has_prompt = packets.iter().any(Seen::is_prompt);
         // Channels take turns, so each may begin later by as much as the packets themselves have gone on.
         let first = packets.iter().find(|seen| seen.is_prompt()).map(|seen| seen.header.stamp.counter);
         for seen in firsts.into_values() {
-            let (stamp, channel) = (seen.header.stamp, self.channels.get(&seen.header.stamp.channel));
+            let stamp = seen.header.stamp;
+            let channel = self.channels.get(&seen.header.stamp.channel);
             if let Some(channel) = channel.filter(|_| self.sequences.is_kept()) {
                 votes.out_of_sequence += u32::from(channel.missing_before(&stamp) != 0);
                 votes.missing_bytes +=
@@ -253,8 +257,8 @@ impl Trail {
             return (!is_refuted).then_some(Certainty::Likely);
         }
         let is_in_sequence = votes.out_of_sequence == 0 && self.sequences.is_kept();
-        let (known, is_forward) =
-            (votes.go_on + votes.go_back + votes.leap, votes.go_back <= (votes.go_on + votes.leap) / 2);
+        let known = votes.go_on + votes.go_back + votes.leap;
+        let is_forward = votes.go_back <= (votes.go_on + votes.leap) / 2;
         let has_pulse =
             self.pulse.zip(self.latest).is_some_and(|(pulse, latest)| latest.wrapping_sub(pulse).cast_signed() <= NEAR);
         let is_likely = match step {
