@@ -83,8 +83,11 @@ pub(crate) struct Standing {
 impl Conduct {
     /// `request`, which may be shown as `shown`, has got a reply with `code`.
     pub fn judge(&mut self, host: &Host, request: &Request, shown: &str, code: u16, standing: Standing) {
-        let (verb, work) = (request.verb.as_str(), work(request, code));
-        broken_rule(request, standing.is_binary).into_iter().for_each(|rule| host.deviates(rule, shown));
+        let verb = request.verb.as_str();
+        let work = work(request, code);
+        for rule in broken_rule(request, standing.is_binary) {
+            host.deviates(rule, shown);
+        }
         if standing.is_logged_in {
             host.uses(Part::Ftp);
         }

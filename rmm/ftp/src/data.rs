@@ -29,7 +29,8 @@ pub(crate) struct DataPorts {
 impl DataPorts {
     pub fn choose(&mut self, verb: &str, argument: &str, control: &Stream, server: &Server) -> Answer {
         // Behind a proxy, the host's protocol need not be ours.
-        let (own, advertised) = (control.local().ip(), server.module_settings.advertised());
+        let own = control.local().ip();
+        let advertised = server.module_settings.advertised();
         let addresses = [advertised.map_or(own, |it| it.address), own];
         let protocols = addresses.map(|address| if address.is_ipv4() { "1" } else { "2" });
         let passive = || DataPort::passive(control, server.settings.passive_ports.clone(), advertised);
@@ -49,7 +50,8 @@ impl DataPorts {
             _ if self.only_epsv => return Err(Reply::new(503, "Only EPSV is allowed after EPSV ALL.")),
             ("PASV", [IpAddr::V4(address), _] | [_, IpAddr::V4(address)]) => {
                 let (port, number) = passive()?;
-                let ([a, b, c, d], [high, low]) = (address.octets(), number.to_be_bytes());
+                let [a, b, c, d] = address.octets();
+                let [high, low] = number.to_be_bytes();
                 (port, Reply::new(227, format!("Entering Passive Mode ({a},{b},{c},{d},{high},{low}).")))
             }
             ("PASV", _) => return Err(Reply::new(522, "Use EPSV over IPv6.")),

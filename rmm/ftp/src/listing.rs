@@ -61,7 +61,8 @@ impl Facts {
 
     pub fn of_file(self, file: &File) -> String {
         let exact = |time: Option<DateTime>| time.map(|time| time.strftime("%Y%m%d%H%M%S.%3f").to_string());
-        let (size, modified) = (Some(file.size().to_string()), modified(file).map(time_value));
+        let size = Some(file.size().to_string());
+        let modified = modified(file).map(time_value);
         self.with([
             Some("file".into()),
             size,

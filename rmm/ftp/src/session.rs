@@ -101,7 +101,8 @@ impl<'a> Session<'a> {
 
     async fn answer_on_record(&mut self, request: &Request) -> Reply {
         let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == request.verb);
-        let (host, shown) = (self.control.stream.host(), conduct::shown(request, is_known, &self.server.settings.user));
+        let host = self.control.stream.host();
+        let shown = conduct::shown(request, is_known, &self.server.settings.user);
         tracing::debug!("{shown:?}");
         let reply = self.answer(request, is_known).await.unwrap_or_else(|refusal| refusal);
         host.did(&shown, reply.code);
@@ -114,7 +115,8 @@ impl<'a> Session<'a> {
     }
 
     async fn answer(&mut self, request: &Request, is_known: bool) -> Answer {
-        let (verb, argument) = (request.verb.as_str(), request.argument.as_str());
+        let verb = request.verb.as_str();
+        let argument = request.argument.as_str();
         let lacks_extensions = self.strictness.enforces(Rule::FTP_EXTENSION);
         // An offset is for the next transfer alone, even if that fails.
         let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart) } else { 0 };
@@ -135,8 +137,11 @@ impl<'a> Session<'a> {
             }
             "PASS" => self.log_in(argument),
             "REIN" => {
-                (self.login, self.data_ports, self.facts) = (Login::None, DataPorts::default(), Facts::STANDARD);
-                (self.is_binary, self.restart) = (false, 0);
+                self.login = Login::None;
+                self.data_ports = DataPorts::default();
+                self.facts = Facts::STANDARD;
+                self.is_binary = false;
+                self.restart = 0;
                 reply(220, "Ready for a new user.")
             }
             "QUIT" => reply(221, "Goodbye."),
@@ -240,7 +245,8 @@ impl<'a> Session<'a> {
     }
 
     async fn file(&self, path: &str) -> Answer<File> {
-        let (volume, name) = (self.volume().await?, listing::name_in(path));
+        let volume = self.volume().await?;
+        let name = listing::name_in(path);
         let file = volume.zip(name).and_then(|(volume, name)| volume.catalog.find(name).cloned());
         Ok(file.ok_or(Error::NoSuchFile)?)
     }
@@ -251,7 +257,8 @@ impl<'a> Session<'a> {
         let facts = match &file {
             Some(file) => self.facts.of_file(file),
             None => {
-                let (media, is_asked) = (self.server.media.clone(), self.facts.has_faults());
+                let media = self.server.media.clone();
+                let is_asked = self.facts.has_faults();
                 let unlisted = on_device(move || if is_asked { media.unlisted() } else { Ok(Vec::new()) }).await;
                 self.facts.of_folder(self.volume().await.ok().flatten().as_deref(), unlisted.map_or(1, |it| it.len()))
             }
@@ -274,7 +281,8 @@ impl<'a> Session<'a> {
 
     /// STAT with a path. Its lines go ahead of the reply's last one, since they may be very many.
     async fn list_on_control(&self, argument: &str) -> Answer {
-        let (disk, stream) = (self.server.media.disk().map_err(Error::from)?, self.control.stream);
+        let disk = self.server.media.disk().map_err(Error::from)?;
+        let stream = self.control.stream;
         let listing = Listing::new(self.volume().await?, Style::Long, argument)?;
         stream.send(b"213-Listing:\r\n").await.map_err(Reply::broken)?;
         // The code cannot change any more, and 213 would say that the list is whole.
@@ -284,7 +292,8 @@ impl<'a> Session<'a> {
     }
 
     async fn retrieve(&mut self, path: &str, offset: u64) -> Answer {
-        let (media, name) = (self.server.media.clone(), listing::name_in(path).unwrap_or_default().to_owned());
+        let media = self.server.media.clone();
+        let name = listing::name_in(path).unwrap_or_default().to_owned();
         let download = on_device(move || media.download(&name)).await?;
         let size = download.size();
         let left =
@@ -306,7 +315,8 @@ impl<'a> Session<'a> {
             return Err(Reply::new(554, "An upload cannot be resumed."));
         }
         // The upload is for the media as it is now: an erase, a sanitize or a pull ends it.
-        let (disk, uploads) = (self.server.media.disk().map_err(Error::from)?, self.server.uploads.clone());
+        let disk = self.server.media.disk().map_err(Error::from)?;
+        let uploads = self.server.uploads.clone();
         let begin = move || {
             disk.may_write()?;
             disk.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;

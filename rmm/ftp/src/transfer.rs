@@ -33,15 +33,18 @@ pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) ->
 /// the file is copied: by the time of the last check, more has been sent after the last lent page
 /// than the buffers between us and the host can hold.
 pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) -> Answer<()> {
-    let (mut next, end) = (download.bytes.start + offset, download.bytes.end);
+    let mut next = download.bytes.start + offset;
+    let end = download.bytes.end;
     let lend_until = data.lending_depth().map_or(0, |depth| end.saturating_sub(depth + COPIED_CHUNK));
     let download = Arc::new(download);
-    let (mut buffer, mut turn_began) = (Vec::new(), next);
+    let mut buffer = Vec::new();
+    let mut turn_began = next;
     while next < end {
         let lent = next..lend_until.min(next + LENT_CHUNK);
         if let Some(pages) = (!lent.is_empty()).then(|| download.disk.pages(lent.clone())).flatten() {
             if !pages.are_cached() {
-                let (download, pages) = (download.clone(), pages.clone());
+                let download = download.clone();
+                let pages = pages.clone();
                 on_device(move || download.disk.load(&pages)).await?;
             }
             download.check()?;
