@@ -37,7 +37,8 @@ fn parse(wrapper: &[u8]) -> Option<([u8; 4], Request)> {
     else {
         return None;
     };
-    let (mut cdb, length): ([u8; 16], u64) = (block.try_into().ok()?, u32::from_le_bytes([l0, l1, l2, l3]).into());
+    let mut cdb: [u8; 16] = block.try_into().ok()?;
+    let length: u64 = u32::from_le_bytes([l0, l1, l2, l3]).into();
     cdb[used.into()..].fill(0);
     let (data_in, data_out) = if flags & 0x80 == 0 { (0, length) } else { (length, 0) };
     let lun = if lun == 0 { Lun::Disk } else { Lun::Absent };
@@ -82,7 +83,8 @@ impl<P: Pipes> Disk<P> {
         self.pipes.set_in_command(true);
         let session = self.sessions.current();
         session.pace.received(length as u64);
-        (self.moved, self.used) = (0, 0);
+        self.moved = 0;
+        self.used = 0;
         let fault = self.execute(&session, &request)?.err();
         self.fill_up(&request)?;
         let failure = fault.map(|fault| match fault {
@@ -208,7 +210,9 @@ mod tests {
         }
 
         fn send(&mut self, data: &[u8]) -> io::Result<()> {
-            self.meanwhile.take().into_iter().for_each(|happen| happen());
+            for happen in self.meanwhile.take() {
+                happen();
+            }
             self.to_host.push(data.into());
             Ok(())
         }
@@ -234,7 +238,8 @@ mod tests {
         disk.pipes.from_host.push_back(wrapper);
         disk.pipes.from_host.extend((direction == OUT && length > 0).then(|| vec![0; length as usize]));
         disk.turn().unwrap();
-        let (status, data) = (disk.pipes.to_host.pop().unwrap(), std::mem::take(&mut disk.pipes.to_host).concat());
+        let status = disk.pipes.to_host.pop().unwrap();
+        let data = std::mem::take(&mut disk.pipes.to_host).concat();
         assert_eq!((status.len(), &status[..8], disk.pipes.from_host.len()), (13, &b"USBStag!"[..], 0));
         assert_eq!(data.len() as u32, if direction == IN { length } else { 0 });
         (data, u32::from_le_bytes(status[8..12].try_into().unwrap()), status[12])
@@ -247,7 +252,8 @@ mod tests {
 
     #[test]
     fn each_way_that_a_buffer_can_differ_from_its_command_has_the_standards_outcome() {
-        let (rig, read) = (Rig::default(), |count: u8| [0x28, 0, 0, 0, 0, 1, 0, 0, count, 0]);
+        let rig = Rig::default();
+        let read = |count: u8| [0x28, 0, 0, 0, 0, 1, 0, 0, count, 0];
         let disk = &mut plugged(&rig);
         let (data, residue, status) = ask(disk, IN, 70_000, &read(130));
         assert_eq!((&data[..8], residue, status), (&b"FORTYtwo"[..], 70_000 - 130 * 512, 0));
@@ -269,7 +275,8 @@ mod tests {
     #[test]
     fn a_read_fails_if_the_disk_is_erased_before_the_laptop_has_fetched_it() {
         let rig = Rig::default();
-        let (disk, device) = (&mut plugged(&rig), rig.device.clone());
+        let disk = &mut plugged(&rig);
+        let device = rig.device.clone();
         disk.pipes.meanwhile = Some(Box::new(move || assert!(device.media.erase().unwrap().wait())));
         assert_eq!((ask(disk, IN, 512, &[0x28, 0, 0, 0, 0, 1, 0, 0, 1, 0]).2, sense(disk)), (1, [0x0B, 0x28, 0]));
     }
@@ -277,7 +284,8 @@ mod tests {
     #[test]
     fn nothing_that_the_laptop_sends_changes_the_module() {
         let rig = Rig::default();
-        let (disk, ticket) = (&mut plugged(&rig), rig.device.media.ticket());
+        let disk = &mut plugged(&rig);
+        let ticket = rig.device.media.ticket();
         let writing: [(u32, &[u8]); 6] = [
             (0, &[0x16, 0, 0, 0, 0, 0]),
             (512, &[0x2A, 0, 0, 0, 0, 1, 0, 0, 1, 0]),

@@ -53,7 +53,8 @@ pub(crate) fn open(folder: &Path) -> io::Result<(Control, Endpoints)> {
         let opened = OpenOptions::new().read(true).write(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(&path);
         explained(opened, "open", &path)
     };
-    let (mut file, is_in_command) = (open("ep0")?, Arc::<AtomicBool>::default());
+    let mut file = open("ep0")?;
+    let is_in_command = Arc::<AtomicBool>::default();
     let no_strings = message(2, &[0, 0], &[]);
     explained(
         file.write_all(&descriptors()).and_then(|()| file.write_all(&no_strings)),
@@ -78,8 +79,8 @@ impl Control {
 
     /// A transfer in the request's direction answers it, and one in the other direction refuses it with a stall.
     fn answer(&self, [kind, request, .., event, _, _, _]: [u8; 12]) -> io::Result<()> {
-        let (read, write) =
-            (|| rustix::io::read(&self.file, &mut [0_u8; 0]), |data| rustix::io::write(&self.file, data));
+        let read = || rustix::io::read(&self.file, &mut [0_u8; 0]);
+        let write = |data| rustix::io::write(&self.file, data);
         match [kind, request] {
             _ if event != SETUP => Ok(0),
             GET_MAX_LUN => write(&[0]),

@@ -101,7 +101,8 @@ fn prepare(user: u32) -> io::Result<Lock> {
 
 /// Shows the gadget on the port, and gives its network interface.
 pub(crate) fn bind(controller: &str, identity: &Identity, has_disk: bool) -> io::Result<String> {
-    let (folder, digest) = (folder(), Sha256::digest(identity.serial.as_str()));
+    let folder = folder();
+    let digest = Sha256::digest(identity.serial.as_str());
     ATTRIBUTES.iter().try_for_each(|(name, value)| configfs::set(folder.join(name), value))?;
     configfs::set(folder.join(ENGLISH).join("manufacturer"), &identity.vendor)?;
     configfs::set(folder.join(ENGLISH).join("product"), &identity.product)?;

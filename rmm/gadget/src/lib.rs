@@ -67,7 +67,9 @@ impl Gadget {
         self.stop.cancel();
         // This ends the transfer that a thread waits for.
         layout::unbind()?;
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        for thread in self.threads.drain(..) {
+            drop(thread.join());
+        }
         self.endpoints = None;
         layout::release()
     }
