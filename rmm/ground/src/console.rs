@@ -90,7 +90,8 @@ fn converse(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
     for part in message.chunks(TRANSFER).chain(block.chunks(TRANSFER)) {
         unit.run(&cdb(0x0A, part.len()), part, 0)?;
     }
-    let (mut reply, mut last_news) = (Vec::new(), std::time::Instant::now());
+    let mut reply = Vec::new();
+    let mut last_news = std::time::Instant::now();
     while reply.len() <= MAX_REPLY {
         let part = unit.run(&cdb(0x08, TRANSFER), &[], TRANSFER)?;
         if !part.is_empty() {

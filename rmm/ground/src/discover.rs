@@ -70,18 +70,24 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
         for own in own.clone().filter(|own| !own.is_loopback()) {
             if SockRef::from(&searcher.socket).set_multicast_if_v4(&own).is_ok() {
                 let group = (rmm_slp::GROUP, rmm_slp::PORT).into();
-                types.iter().for_each(|kind| searcher.send(&asker.multicast_request(kind, &responders), group));
+                for kind in types.iter() {
+                    searcher.send(&asker.multicast_request(kind, &responders), group);
+                }
             }
         }
         let answered: std::collections::HashSet<_> = searcher.found.values().map(|found| found.agent).collect();
         let silent: Vec<_> = search.unicast.iter().filter(|agent| !answered.contains(agent)).collect();
         for batch in silent.chunks(BATCH) {
-            batch
-                .iter()
-                .for_each(|&&agent| types.iter().for_each(|kind| searcher.send(&asker.service_request(kind), agent)));
+            for &&agent in batch.iter() {
+                for kind in types.iter() {
+                    searcher.send(&asker.service_request(kind), agent);
+                }
+            }
             searcher.listen(Duration::from_millis(1))?;
         }
-        searcher.found.values().filter(|found| !found.is_described).for_each(|found| searcher.ask_about(found));
+        for found in searcher.found.values().filter(|found| !found.is_described) {
+            searcher.ask_about(found);
+        }
         searcher.listen(search.time / ROUNDS)?;
     }
     Ok(searcher.found.into_values().collect())
@@ -106,7 +112,8 @@ impl Searcher<'_> {
     }
 
     fn listen(&mut self, time: Duration) -> io::Result<()> {
-        let (deadline, mut buffer) = (Instant::now() + time, [0; 2048]);
+        let deadline = Instant::now() + time;
+        let mut buffer = [0; 2048];
         while let Some(left) = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero()) {
             self.socket.set_read_timeout(Some(left))?;
             match self.socket.recv_from(&mut buffer) {
@@ -124,8 +131,9 @@ impl Searcher<'_> {
     fn hear(&mut self, message: &[u8], agent: SocketAddr) {
         for raw_url in self.asker.urls(message).unwrap_or_default() {
             let Ok(Address::Module(at)) = raw_url.parse() else { continue };
-            let (url, mut address, telnet) =
-                (printable(&raw_url), printable(&at.host), at.port.unwrap_or(rmm_net::TELNET_PORT));
+            let url = printable(&raw_url);
+            let mut address = printable(&at.host);
+            let telnet = at.port.unwrap_or(rmm_net::TELNET_PORT);
             // Such an address is of no use without the interface that it was found on.
             if let (SocketAddr::V6(agent), Ok(true)) =
                 (agent, address.parse().map(|it: Ipv6Addr| it.is_unicast_link_local()))
@@ -146,7 +154,9 @@ impl Searcher<'_> {
             let value = |tag: &str| {
                 attributes.iter().find(|(name, _)| name.eq_ignore_ascii_case(tag)).map(|(_, value)| printable(value))
             };
-            (found.product, found.serial, found.is_described) = (value("Product"), value("SerialNo"), true);
+            found.product = value("Product");
+            found.serial = value("SerialNo");
+            found.is_described = true;
             found.capacity_gb = value("Capacity").and_then(|gigabytes| gigabytes.parse().ok());
         }
     }

@@ -91,7 +91,9 @@ impl Ftp {
 
     pub fn lines(&mut self, command: &str) -> Result<Vec<String>> {
         let (_, mut data) = self.control.custom_data_command(command, &[Status::AboutToSend, Status::AlreadyOpen])?;
-        let (mut reader, mut lines, mut line) = (BufReader::new(&mut data), Vec::new(), Vec::new());
+        let mut reader = BufReader::new(&mut data);
+        let mut lines = Vec::new();
+        let mut line = Vec::new();
         while reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? > 0 {
             if lines.len() > MAX_ENTRIES || line.len() as u64 == MAX_LINE {
                 return Err(Error::Refused("the FTP listing has too many lines, or too long a one".into()));
@@ -173,7 +175,8 @@ impl Source for Ftp {
     }
 
     fn read(&mut self, file: &RemoteFile, offset: u64, sink: Sink<'_>) -> Result<()> {
-        let (mut next, mut failures) = (offset, 0);
+        let mut next = offset;
+        let mut failures = 0;
         loop {
             let before = next;
             let error = match self.retrieve(file, &mut next, sink) {
@@ -192,7 +195,8 @@ impl Source for Ftp {
                     mark_unreadable(&mut filler);
                     sink(&filler[(part.start % SECTOR) as usize..], false)?;
                 }
-                (next, failures) = (readable, 0);
+                next = readable;
+                failures = 0;
                 if next == size {
                     return Ok(());
                 }
@@ -241,9 +245,11 @@ impl Ftp {
     /// The first sector after the start of `rest` from which the server can send the file, or the file's end if that
     /// is near. A server reads in large pieces, so this is a little past the fault.
     fn next_readable(&mut self, file: &RemoteFile, rest: Range<u64>) -> Result<Option<u64>> {
-        let (mut bad, mut step) = (rest.start / SECTOR, 1);
+        let mut bad = rest.start / SECTOR;
+        let mut step = 1;
         while (bad + step) * SECTOR < rest.end && !self.gives_data_at(file, (bad + step) * SECTOR)? {
-            (bad, step) = (bad + step, 2 * step);
+            bad = bad + step;
+            step = 2 * step;
         }
         let mut good = (bad + step).min(rest.end.div_ceil(SECTOR));
         while bad + 1 < good {

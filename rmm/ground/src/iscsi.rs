@@ -50,8 +50,8 @@ impl Session {
             Some(name) => name.clone(),
             None => {
                 let found = Self::discover(at)?;
-                let (all, is_rmm) =
-                    (values(&found, "TargetName"), |name: &&str| name.to_ascii_uppercase().contains("RMM:CH10"));
+                let all = values(&found, "TargetName");
+                let is_rmm = |name: &&str| name.to_ascii_uppercase().contains("RMM:CH10");
                 let (modules, others): (Vec<_>, Vec<_>) = all.partition(is_rmm);
                 match (&modules[..], &others[..]) {
                     ([name], _) | ([], [name]) => (*name).to_owned(),
@@ -70,8 +70,9 @@ impl Session {
     /// The answer to SendTargets.
     pub fn discover(at: &Endpoint) -> Result<Keys> {
         let mut session = Self::log_in(at, &["SessionType=Discovery".into()], &[])?;
-        let (mut request, mut asked, mut text) =
-            (session.request(opcode::TEXT, FINAL), &b"SendTargets=All\0"[..], Vec::new());
+        let mut request = session.request(opcode::TEXT, FINAL);
+        let mut asked = &b"SendTargets=All\0"[..];
+        let mut text = Vec::new();
         let mut transfer_tag = NO_TAG;
         loop {
             session.send(request.with(Field::TRANSFER_TAG, transfer_tag), std::mem::take(&mut asked))?;
@@ -83,7 +84,8 @@ impl Session {
             if text.len() > MAX_TEXT || data.is_empty() {
                 return Err(strange("sends a list of targets with no end"));
             }
-            (request, transfer_tag) = (session.numbered(request), reply.get(Field::TRANSFER_TAG));
+            request = session.numbered(request);
+            transfer_tag = reply.get(Field::TRANSFER_TAG);
         }
     }
 
@@ -105,8 +107,8 @@ impl Session {
             offers.push("AuthMethod=CHAP".into());
             session.login_step(0x00, &std::mem::take(&mut offers))?;
             session.login_step(0x00, &["CHAP_A=5".into()])?;
-            let (credentials, said) =
-                (Credentials { user, secret }, |key| values(&session.keys, key).next().unwrap_or_default());
+            let credentials = Credentials { user, secret };
+            let said = |key| values(&session.keys, key).next().unwrap_or_default();
             let response =
                 credentials.answer(said("CHAP_I"), said("CHAP_C")).ok_or_else(|| strange("sends no CHAP challenge"))?;
             session.login_step(0x81, &[format!("CHAP_N={}", credentials.user), format!("CHAP_R={response}")])?;
@@ -177,7 +179,8 @@ impl Session {
         while std::time::Instant::now() < deadline {
             let mut header = Header([0; HEADER_LEN]);
             self.stream.read_exact(&mut header.0)?;
-            let (code, length) = (header.opcode(), header.data_length());
+            let code = header.opcode();
+            let length = header.data_length();
             if !expected.contains(&code) && ![opcode::NOP_IN, ASYNCHRONOUS_MESSAGE].contains(&code)
                 || length > OUR_SEGMENT
             {
@@ -210,7 +213,8 @@ impl Session {
     }
 
     fn send_data(&mut self, request: &Header, data: &[u8]) -> Result<()> {
-        let (start, length) = (request.get(Field::OFFSET) as usize, request.get(Field::DESIRED_LENGTH) as usize);
+        let start = request.get(Field::OFFSET) as usize;
+        let length = request.get(Field::DESIRED_LENGTH) as usize;
         let wanted = data
             .get(start..)
             .and_then(|rest| rest.get(..length))
@@ -233,7 +237,8 @@ impl Session {
         let command =
             self.request(opcode::COMMAND, FINAL | SIMPLE | direction).with_bytes(9, &[lun]).with_bytes(32, cdb);
         self.send(command.with(Field::EXPECTED_LENGTH, data_in.max(data_out.len()) as u32), &[])?;
-        let (mut reply, mut sequence_start) = (Reply { data: Vec::with_capacity(data_in), ..Reply::default() }, 0);
+        let mut reply = Reply { data: Vec::with_capacity(data_in), ..Reply::default() };
+        let mut sequence_start = 0;
         loop {
             let before = reply.data.len();
             let header =

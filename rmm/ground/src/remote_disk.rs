@@ -152,14 +152,17 @@ impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
     }
 
     fn read(&mut self, file: &RemoteFile, offset: u64, sink: Sink<'_>) -> Result<()> {
-        let (mut next, end) = (file.start + offset, file.start + file.size.unwrap_or(0));
-        let (mut length, mut salvager) = (FIRST_READ, Salvager::new(&*self.blocks));
+        let mut next = file.start + offset;
+        let end = file.start + file.size.unwrap_or(0);
+        let mut length = FIRST_READ;
+        let mut salvager = Salvager::new(&*self.blocks);
         while next < end {
             let until = (next + length).next_multiple_of(self.blocks.size.bytes()).min(end);
             match self.blocks.read(next..until) {
                 Ok(data) => sink(&data, true)?,
                 Err(_) => {
-                    let (mut data, mut at) = (vec![0; (until - next) as usize], next);
+                    let mut data = vec![0; (until - next) as usize];
+                    let mut at = next;
                     let holes = self.checked(salvager.read(&mut data, next), "the medium")?;
                     for hole in holes.into_iter().chain(std::iter::once(until..until)) {
                         let part =
@@ -169,7 +172,8 @@ impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
                     }
                 }
             }
-            (next, length) = (until, (2 * length).min(MAX_READ));
+            next = until;
+            length = (2 * length).min(MAX_READ);
         }
         Ok(())
     }

@@ -66,7 +66,8 @@ impl Port {
         if self.stream.buffer().is_empty() {
             self.stream.get_mut().write_all(&std::mem::take(&mut self.unsent))?;
         }
-        let (mut header, mut data) = ([0; HEADER_LEN], [0; MAX_PAYLOAD]);
+        let mut header = [0; HEADER_LEN];
+        let mut data = [0; MAX_PAYLOAD];
         self.stream.read_exact(&mut header)?;
         let data = &mut data[..frame::length(&header)
             .map_err(|fault| strange(format_args!("sends a frame in which {fault}")))?
@@ -125,7 +126,9 @@ impl Port {
 
     /// Hands `orb` to the agent whose register is `pointer`, and gives its status block.
     fn run(&mut self, pointer: u64, orb: Vec<u8>) -> Step<Vec<u8>> {
-        (self.orb, self.status, self.written) = (orb, None, 0);
+        self.orb = orb;
+        self.status = None;
+        self.written = 0;
         self.transact(pointer, Access::Write(&ORB.to_be_bytes()))?;
         while self.status.is_none() {
             self.step()?;
@@ -207,7 +210,8 @@ impl Initiator {
     fn manage(&mut self, function: u8, subject: u16) -> Step<u8> {
         const FOUR_SECONDS_TO_RECONNECT: u32 = 2 << 20;
         let agent = self.management_agent.map_or_else(|| self.port.find_management_agent(), Ok)?;
-        (self.management_agent, self.port.data) = (Some(agent), vec![0; 16]);
+        self.management_agent = Some(agent);
+        self.port.data = vec![0; 16];
         let extra = if function == function::LOGIN { FOUR_SECONDS_TO_RECONNECT } else { 0 };
         let control = u64::from(NOTIFY | extra | u32::from(function) << 16 | u32::from(subject)) << 32 | 16;
         Ok(self.port.run(agent, [0, DATA, control, STATUS_FIFO].map(u64::to_be_bytes).concat())?[1])
@@ -246,7 +250,8 @@ impl Initiator {
 
     fn try_command(&mut self, lun: u8, login: Login, cdb: &[u8], data_out: &[u8], data_in: usize) -> Step<Reply> {
         const S800_WITH_4096_BYTES: u32 = 3 << 24 | 10 << 20;
-        let (port, length) = (&mut self.port, data_in.max(data_out.len()));
+        let port = &mut self.port;
+        let length = data_in.max(data_out.len());
         port.data = if data_out.is_empty() { vec![0; data_in] } else { data_out.to_vec() };
         let entry = |start: usize| (((length - start).min(SEGMENT) as u64) << 48 | (DATA + start as u64)).to_be_bytes();
         port.page_table = (0..length).step_by(SEGMENT).flat_map(entry).collect();

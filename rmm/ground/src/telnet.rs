@@ -45,7 +45,8 @@ impl Telnet {
     }
 
     fn receive(&mut self, data: &mut Vec<u8>) -> std::io::Result<()> {
-        let (mut buffer, mut answers) = ([0; 16 << 10], Vec::new());
+        let mut buffer = [0; 16 << 10];
+        let mut answers = Vec::new();
         let count = match self.stream.read(&mut buffer) {
             // With a timeout set, even Ctrl-Z and `fg` do that.
             Err(error) if error.kind() == ErrorKind::Interrupted => 0,

@@ -159,15 +159,18 @@ impl Copy {
         if data.is_empty() {
             return Ok(());
         }
-        let (at, mut ours) = (self.at(), vec![0; data.len()]);
+        let at = self.at();
+        let mut ours = vec![0; data.len()];
         self.file.flushed().and_then(|file| file.read_exact_at(&mut ours, position)).map_err(Error::local(&at))?;
         if is_real && ours == data {
             return Ok(());
         }
         for sector in chunks(position / 512 * 512..position + data.len() as u64, 512) {
-            let (start, lacks) = (sector.start.max(position), self.stage == Stage::Incomplete);
+            let start = sector.start.max(position);
+            let lacks = self.stage == Stage::Incomplete;
             let indices = (start - position) as usize..(sector.end - position) as usize;
-            let (ours, theirs) = (&ours[indices.clone()], &data[indices]);
+            let ours = &ours[indices.clone()];
+            let theirs = &data[indices];
             // Over FTP, filler may begin in mid-sector.
             let real = ours.len() - if lacks { filler_at_end(ours, sector.end) } else { 0 };
             if is_real && ours[..real] != theirs[..real] {
@@ -205,12 +208,15 @@ impl Copy {
             self.digest = None;
             self.note_hole(self.length()..self.length() + data.len() as u64);
         }
-        self.digest.iter_mut().for_each(|digest| digest.add(data));
+        for digest in self.digest.iter_mut() {
+            digest.add(data);
+        }
         self.file.append(data).map_err(|cause| Error::local(&self.at())(cause))
     }
 
     fn rename(&mut self, stage: Stage) -> Result<()> {
-        let (from, to) = (self.at(), Self::name(&self.path, stage));
+        let from = self.at();
+        let to = Self::name(&self.path, stage);
         if from != to {
             self.file
                 .flushed()
@@ -231,7 +237,8 @@ impl Copy {
             self.file.flushed().and_then(File::sync_all).map_err(Error::local(&at))?;
             let named: Vec<_> =
                 self.holes.iter().take(MAX_HOLES_NAMED).map(|it| format!("{} to {}", it.start, it.end - 1)).collect();
-            let (missing, more) = (self.missing, if self.holes.len() > MAX_HOLES_NAMED { ", and more" } else { "" });
+            let missing = self.missing;
+            let more = if self.holes.len() > MAX_HOLES_NAMED { ", and more" } else { "" };
             return Err(Error::Refused(format!(
                 "the module cannot read {missing} of its bytes ({}{more}); all others are in {}",
                 named.join(", "),
@@ -249,7 +256,8 @@ impl Copy {
 }
 
 fn digest_of(file: &File) -> io::Result<Hasher> {
-    let (mut digest, mut buffer) = (Hasher::default(), Vec::new());
+    let mut digest = Hasher::default();
+    let mut buffer = Vec::new();
     for part in chunks(0..file.metadata()?.len(), 512 << 10) {
         buffer.resize((part.end - part.start) as usize, 0);
         file.read_exact_at(&mut buffer, part.start)?;

@@ -23,7 +23,8 @@ struct Worker {
 
 impl Worker {
     fn start() -> Self {
-        let ((full, work), (done, empty)) = (sync_channel::<Vec<u8>>(BUFFERS), sync_channel(BUFFERS + 1));
+        let (full, work) = sync_channel::<Vec<u8>>(BUFFERS);
+        let (done, empty) = sync_channel(BUFFERS + 1);
         (1..BUFFERS).for_each(|_| _ = done.send(Vec::new()));
         let add = move |digest: Sha256, mut buffer: Vec<u8>| {
             let digest = digest.chain_update(&buffer);

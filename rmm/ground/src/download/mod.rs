@@ -101,7 +101,8 @@ impl Link<'_> {
                 result => return result,
             }
             std::thread::sleep(FIRST_PAUSE.saturating_mul(1 << failures.min(16)).min(MAX_PAUSE));
-            (failures, self.reconnections) = (failures + 1, self.reconnections + 1);
+            failures = failures + 1;
+            self.reconnections = self.reconnections + 1;
         }
     }
 
@@ -131,7 +132,8 @@ impl Download<'_> {
 
     /// `keep_names` wins over the selection's naming.
     pub fn run_on(&self, selection: &Selection, observer: &mut dyn Observer) -> Result<Outcome> {
-        let (address, retries) = (self.from.clone(), self.retries);
+        let address = self.from.clone();
+        let retries = self.retries;
         let mut link =
             Link { address, source: None, has_reached: false, files: None, retries, reconnections: 0, observer };
         let listed = link.persist(|source, _, _| source.list())?;
@@ -149,7 +151,8 @@ impl Download<'_> {
         }
         link.observer.begin(chosen.iter().try_fold(0u64, |sum, &index| sum.checked_add(listing.files[index].size?)));
         for (&index, left) in chosen.iter().zip((0..chosen.len()).rev()) {
-            let (file, number) = (&listing.files[index], index + 1);
+            let file = &listing.files[index];
+            let number = index + 1;
             let name = printable(&file.name);
             match fetch(&mut link, file, &folder, number).and_then(|done| folder.check(done)) {
                 Ok(done) => {
@@ -191,7 +194,8 @@ fn fetch(link: &mut Link<'_>, file: &RemoteFile, folder: &Folder, number: usize)
     let path = folder.path_for(file, number);
     // An empty copy has nothing to compare.
     let is_short = std::fs::metadata(&path).is_ok_and(|found| (1..file.size.unwrap_or(0)).contains(&found.len()));
-    let (mut copy, name) = (Copy::open(&path, is_short && folder.lists(&path))?, printable(&file.name));
+    let mut copy = Copy::open(&path, is_short && folder.lists(&path))?;
+    let name = printable(&file.name);
     link.observer.advance(&name, copy.length());
     link.persist(|source, observer, has_advanced| {
         copy.complete_from(source, file, &mut |bytes| {

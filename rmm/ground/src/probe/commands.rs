@@ -59,7 +59,8 @@ fn refuses_option(at: &Endpoint) -> Result<String> {
     let mut stream = at.connect("Telnet", rmm_net::TELNET_PORT)?;
     stream.set_read_timeout(Some(Duration::from_secs(3)))?;
     stream.write_all(&[255, 253, UNASSIGNED])?;
-    let (mut heard, mut buffer) = (Vec::<u8>::new(), [0; 256]);
+    let mut heard = Vec::<u8>::new();
+    let mut buffer = [0; 256];
     while let (Ok(count @ 1..), ..4096) = (stream.read(&mut buffer), heard.len()) {
         heard.extend(&buffer[..count]);
         if heard.windows(3).any(|bytes| bytes == [255, 252, UNASSIGNED]) {
@@ -107,7 +108,8 @@ fn check_clock(telnet: &mut Telnet, may_write: bool, findings: &mut Findings) {
 /// Sets the clock a minute off, reads it, and sets it back to what it would show by then.
 fn set_time(telnet: &mut Telnet) -> Result<String> {
     let mut ask = |command: &str| {
-        let (before, reply) = (Instant::now(), telnet.ask_text(command)?);
+        let before = Instant::now();
+        let reply = telnet.ask_text(command)?;
         let (day, time) = time_in(&reply).ok_or_else(|| Error::Refused(format!("{command}: {reply}")))?;
         Ok::<_, Error>((day, time, before, Instant::now()))
     };
@@ -121,8 +123,9 @@ fn set_time(telnet: &mut Telnet) -> Result<String> {
     let (_, shown, read_from, read_by) = reading?;
     // We know each moment only to within its round trip, and the reply has whole milliseconds.
     let millis = |span: Duration| span.as_secs_f64() * 1e3;
-    let (gained, least, most) =
-        (shown.duration_since(new).as_secs_f64() * 1e3, millis(read_from - set_by), millis(read_by - set_from));
+    let gained = shown.duration_since(new).as_secs_f64() * 1e3;
+    let least = millis(read_from - set_by);
+    let most = millis(read_by - set_from);
     judge(
         (least - 2.0..=most + 1.0).contains(&gained),
         format!("it showed {gained:.0} ms more, after {least:.1} to {most:.1} ms"),

@@ -96,12 +96,16 @@ impl Probe {
             Address::Sbp2(_) => return Err(Error::Refused("the probe is for the Ethernet interface".into())),
             Address::Module(at) => {
                 let mut telnet = commands::connect(at, &mut findings);
-                telnet.iter_mut().for_each(|telnet| commands::check(telnet, self.may_write, &mut findings));
+                for telnet in telnet.iter_mut() {
+                    commands::check(telnet, self.may_write, &mut findings);
+                }
                 let [ftp, iscsi] =
                     telnet.as_mut().and_then(|telnet| Telnet::data_ports(telnet).ok()).unwrap_or_default();
                 let telnet_port = telnet.and_then(|telnet| Some(telnet.stream.peer_addr().ok()?.port()));
                 network::check(&at.with_port(self.slp_port), telnet_port, &mut findings);
-                UNTESTABLE.into_iter().for_each(|(clause, requirement, why)| findings.skip(clause, requirement, why));
+                for (clause, requirement, why) in UNTESTABLE {
+                    findings.skip(clause, requirement, why);
+                }
                 let over_ftp = ftp::check(&at.with_port(self.ftp_port.or(ftp)), ftp, self.may_write, &mut findings);
                 let over_iscsi = iscsi::check(&at.with_port(self.iscsi_port.or(iscsi)), &mut findings);
                 over_ftp.or(over_iscsi)

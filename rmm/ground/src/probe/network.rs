@@ -54,7 +54,8 @@ fn ping(socket: &UdpSocket, host: IpAddr) -> Result<String> {
     let request = [&[8, 0, 0xF7, 0xFF, 0, 0, 0, 0][..], &payload].concat();
     socket.set_read_timeout(Some(WAIT))?;
     for _ in 0..3 {
-        let (sent, mut buffer) = (Instant::now(), [0; 128]);
+        let sent = Instant::now();
+        let mut buffer = [0; 128];
         socket.send_to(&request, (host, 0))?;
         while let (Ok(length), true) = (socket.recv(&mut buffer), sent.elapsed() < 2 * WAIT) {
             // A raw socket gives the IP header too, so the reply is read from its end.
