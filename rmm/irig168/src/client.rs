@@ -150,7 +150,9 @@ impl Client {
             }
             let Body::Accept { reference, static_data } = pdu.body.clone() else { return None };
             self.link.note(&pdu, now);
-            (self.link.session, self.newest, self.phase) = (pdu.session, (pdu.sequence, pdu.time), listening);
+            self.link.session = pdu.session;
+            self.newest = (pdu.sequence, pdu.time);
+            self.phase = listening;
             self.since_accept = (pdu.sequence, 1);
             self.link.reference = now.steady.saturating_sub(Duration::from_millis(pdu.time.into()));
             return Some(Event::Accepted { reference, static_data });
@@ -168,11 +170,13 @@ impl Client {
         }
         match (pdu.body, self.phase) {
             (Body::ServerTerminate(reason, statistics), _) => {
-                (self.server_statistics, self.phase) = (Some(statistics), Phase::Lingering(now.steady + T2, reason));
+                self.server_statistics = Some(statistics);
+                self.phase = Phase::Lingering(now.steady + T2, reason);
                 self.send(now, Body::ClientStatistics);
             }
             (Body::ServerStatistics(statistics), Phase::Terminating(_, ending)) => {
-                (self.server_statistics, self.phase) = (Some(statistics), Phase::Ended(ending));
+                self.server_statistics = Some(statistics);
+                self.phase = Phase::Ended(ending);
             }
             (body, Phase::Receiving { .. }) if is_new => {
                 self.phase = listening;
@@ -191,7 +195,8 @@ impl Client {
 
     /// The rules of chapter 5. Where the 8-bit number may have come round, the header's time decides.
     fn is_new(&mut self, pdu: &Pdu) -> bool {
-        let (ahead, later) = (pdu.sequence.wrapping_sub(self.newest.0), pdu.time.wrapping_sub(self.newest.1) as i32);
+        let ahead = pdu.sequence.wrapping_sub(self.newest.0);
+        let later = pdu.time.wrapping_sub(self.newest.1) as i32;
         let is_new = match ahead {
             1..128 => later >= 0,
             128..240 => later > 0,

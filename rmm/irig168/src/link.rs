@@ -37,7 +37,8 @@ impl Link {
 
     /// Statistics in the body count the PDU that carries them.
     pub fn emit(&mut self, now: Now, body: impl FnOnce(Statistics) -> Body) -> Vec<u8> {
-        let (sequence, time) = (self.next_sequence, now.steady.saturating_sub(self.reference).as_millis() as u32);
+        let sequence = self.next_sequence;
+        let time = now.steady.saturating_sub(self.reference).as_millis() as u32;
         self.next_sequence = sequence.wrapping_add(1);
         count(&mut self.statistics.sent, sequence, now);
         Pdu { sequence, session: self.session, time, body: body(self.statistics) }.emit()
@@ -65,6 +66,7 @@ impl Retry {
     }
 
     pub fn note_sent(&mut self, now: Duration) {
-        (self.due, self.sent) = (now + T1, self.sent + 1);
+        self.due = now + T1;
+        self.sent = self.sent + 1;
     }
 }

@@ -50,7 +50,8 @@ impl Missions for Catalog {
                 return Err(Rejection::NOT_AUTHORIZED);
             }
         }
-        let (track, file) = (tracks.get(&request.mission), self.media.download(&request.mission).ok());
+        let track = tracks.get(&request.mission);
+        let file = self.media.download(&request.mission).ok();
         let (feed, formats): (Box<dyn Feed>, _) = match (request.data_type, track, file) {
             (DataType::TEST_PATTERN, ..) => (Box::new(Fox(0)), 1..=1),
             (DataType::TSPI, Some(offer), _) => {
@@ -58,7 +59,8 @@ impl Missions for Catalog {
             }
             // The standard numbers no telemetry format.
             (DataType::TELEMETRY, _, Some(file)) => {
-                let (disk, max_payload) = (file.disk.clone(), self.max_payload);
+                let disk = file.disk.clone();
+                let max_payload = self.max_payload;
                 (Box::new(Telemetry { disk, playback: Playback::new(file), sent: 0, max_payload }), 0..=1)
             }
             (DataType::TSPI | DataType::TELEMETRY, None, None) => return Err(Rejection::MISSION),

@@ -210,13 +210,18 @@ impl Pdu {
             4 => Body::KeepAlive(it.time()?, it.word()?),
             5 => Body::Data(it.0.into()),
             6 => {
-                let (why, data_type, format, time) = (it.word()?, it.word()?, it.word()?, it.time()?);
+                let why = it.word()?;
+                let data_type = it.word()?;
+                let format = it.word()?;
+                let time = it.time()?;
                 Body::Reject(Rejection(why), it.request(data_type, format), time)
             }
             7 => Body::ServerStatistics(it.statistics()?),
             8 => Body::ServerTerminate(Reason(it.word()?), it.statistics()?),
             9 => {
-                let (data_type, format, _time_source) = (it.word()?, it.word()?, it.take::<4>()?);
+                let data_type = it.word()?;
+                let format = it.word()?;
+                let _time_source = it.take::<4>()?;
                 Body::Subscribe(it.request(data_type, format))
             }
             _ => return None,

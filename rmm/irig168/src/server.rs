@@ -106,7 +106,8 @@ impl Session {
 
     fn accept(&mut self, now: Now) -> Vec<u8> {
         self.phase = Phase::Waiting(now.steady + T2);
-        let (reference, static_data) = (self.accepted.date.into(), self.feed.static_data(&self.request, now));
+        let reference = self.accepted.date.into();
+        let static_data = self.feed.static_data(&self.request, now);
         self.link.emit(now, |_| Body::Accept { reference, static_data })
     }
 }
@@ -156,7 +157,8 @@ impl<M: Missions> Server<M> {
             return;
         };
         session.link.note(&pdu, now);
-        let (was_lingering, sent) = (matches!(session.phase, Phase::Lingering(_)), session.link.statistics.sent.total);
+        let was_lingering = matches!(session.phase, Phase::Lingering(_));
+        let sent = session.link.statistics.sent.total;
         let theirs = match (pdu.body, session.phase) {
             (Body::ClientStatistics(theirs), Phase::Terminating(..)) => {
                 session.phase = Phase::Lingering(now.steady);

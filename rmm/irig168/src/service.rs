@@ -39,10 +39,13 @@ impl Drop for Worker {
 
 /// Serves for ever. When it is dropped, each client is sent one Server Terminate.
 pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Device>, settings: Settings) {
-    let ((requests, incoming), (running, ended), theirs) =
-        (mpsc::sync_channel(QUEUED_REQUESTS), mpsc::channel(), port.clone());
+    let (requests, incoming) = mpsc::sync_channel(QUEUED_REQUESTS);
+    let (running, ended) = mpsc::channel();
+    let theirs = port.clone();
     let worker = Worker { requests: Some(requests), ended };
-    let (media, journal, clock) = (device.media.clone(), device.journal(), device.clock.clone());
+    let media = device.media.clone();
+    let journal = device.journal();
+    let clock = device.clock.clone();
     let catalog = Catalog { media, journal, settings, max_payload: port.max_length() - HEADER_LEN };
     let work = move || {
         run(&theirs, &incoming, catalog, &clock);

@@ -62,13 +62,22 @@ struct Chart {
 /// `fate` is given each PDU's name and how many of that name came before. It says how many seconds
 /// the PDU takes, or `None` to lose it. The user ends the session at `quits`.
 fn chart(mission: &str, script: &[u64], quits: Option<u64>, fate: impl Fn(&str, usize) -> Option<u64>) -> Chart {
-    let (mut now, address) = (Duration::ZERO, SocketAddr::from(([127, 0, 0, 1], 1)));
-    let (mut client, mut server) = (Client::new(request(mission), at(now)), Server::new(Script(script.into())));
-    let (mut lines, mut data, mut silences, mut ended, mut counts) = (vec![], vec![], vec![], [0.0; 2], [0; 10]);
-    let (mut quits, mut flying) = (quits.map(Duration::from_secs), Vec::<(Duration, bool, Vec<u8>)>::new());
+    let mut now = Duration::ZERO;
+    let address = SocketAddr::from(([127, 0, 0, 1], 1));
+    let mut client = Client::new(request(mission), at(now));
+    let mut server = Server::new(Script(script.into()));
+    let mut lines = vec![];
+    let mut data = vec![];
+    let mut silences = vec![];
+    let mut ended = [0.0; 2];
+    let mut counts = [0; 10];
+    let mut quits = quits.map(Duration::from_secs);
+    let mut flying = Vec::<(Duration, bool, Vec<u8>)>::new();
     loop {
         let busy = [client.deadline().is_ok(), server.deadline().is_some()];
-        (0..2).filter(|&n| busy[n]).for_each(|n| ended[n] = now.as_secs_f64());
+        for n in (0..2).filter(|&n| busy[n]) {
+            ended[n] = now.as_secs_f64();
+        }
         if quits.take_if(|due| *due <= now).is_some() {
             client.terminate(at(now));
         }
@@ -123,7 +132,8 @@ fn figure_3_1_the_server_terminates() {
     let it = chart("flight", &[0, 1], None, losing(&[]));
     assert_eq!(it.lines, "0 Subscribe, 0 Accept, 5 Data, 6 Data, 6 ServerTerminate, 6 ClientStatistics");
     assert_eq!((it.ending, it.data, it.ended), (COMPLETE, vec![0, 1], [11.0, 6.0]));
-    let (ours, theirs) = (it.client.statistics(), it.client.server_statistics.unwrap());
+    let ours = it.client.statistics();
+    let theirs = it.client.server_statistics.unwrap();
     assert_eq!((ours.received, ours.sent.total, theirs.received.total), (theirs.sent, 2, 1));
     assert_eq!((theirs.sent.total, theirs.sent.last.sequence), (4, 3));
     assert_eq!(theirs.sent.last.time.time().unwrap().to_string(), "2024-05-14T09:30:06Z");

@@ -64,8 +64,8 @@ struct Heading {
 impl Heading {
     /// The first line that names all those which a track needs.
     fn find(text: &str) -> Result<Self, TrackError> {
-        let (column_of, mut nearest) =
-            (|name: &str| COLUMNS.iter().position(|it| it.eq_ignore_ascii_case(split_unit(name).0)), (0, 0));
+        let column_of = |name: &str| COLUMNS.iter().position(|it| it.eq_ignore_ascii_case(split_unit(name).0));
+        let mut nearest = (0, 0);
         for ((text, line), delimiter) in
             text.lines().zip(1..).take(MAX_TITLE_ROWS).flat_map(|it| b",;\t".map(|delimiter| (it, delimiter)))
         {
@@ -107,7 +107,8 @@ impl Track {
         let is_used = |at: &usize| places.contains(&Some(*at));
         let has_comma =
             |row: &str| row.split(char::from(delimiter)).enumerate().any(|(at, it)| is_used(&at) && it.contains(','));
-        let (has_decimal_comma, mut units) = (delimiter != b',' && rows().any(has_comma), [1.0; COLUMNS.len()]);
+        let has_decimal_comma = delimiter != b',' && rows().any(has_comma);
+        let mut units = [1.0; COLUMNS.len()];
         let unused: Vec<_> = names
             .iter()
             .enumerate()
@@ -135,7 +136,9 @@ impl Track {
         // Title rows may have anything in them, and blank lines keep the line numbers true.
         let body: String =
             text.split_inclusive('\n').zip(1..).map(|(it, n)| if n <= line { "\n" } else { it }).collect();
-        let (mut track, mut first, mut may_be_units) = (Self { start: None, samples: Vec::new() }, None, true);
+        let mut track = Self { start: None, samples: Vec::new() };
+        let mut first = None;
+        let mut may_be_units = true;
         for record in reader(&body, delimiter)
             .records()
             .filter(|it| it.as_ref().map_or(true, |it| it.iter().any(|cell| !cell.is_empty())))
@@ -248,7 +251,9 @@ mod tests {
             "z\ty\tx\ttime\n3\t2\t1.5\t0\n6\t5\t4\t0.25",
             "\"time\", x, y, z\n2024-05-14 09:30:00,1.5,2,3\n2024-05-14T11:30:00.25+02:00,4,5,6\n",
         ];
-        others.iter().for_each(|text| assert_eq!(Track::parse(text).unwrap().samples, plain.samples, "{text}"));
+        for text in others.iter() {
+            assert_eq!(Track::parse(text).unwrap().samples, plain.samples, "{text}");
+        }
     }
 
     #[test]
