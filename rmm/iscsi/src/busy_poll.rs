@@ -68,7 +68,8 @@ mod tests {
 
     #[test]
     fn only_a_prompt_host_with_small_reads_is_polled_for_and_only_briefly() {
-        let (start, mut busy_poll) = (Instant::now(), BusyPoll::default());
+        let start = Instant::now();
+        let mut busy_poll = BusyPoll::default();
         let at = |micros| start + Duration::from_micros(micros);
         busy_poll.rest(65_536, at(0));
         assert!(!busy_poll.should_poll(at(1)));

@@ -86,7 +86,8 @@ impl<'a> Connection<'a> {
         }
         input.digests = self.session.parameters.digests;
         input.max_segment = self.session.parameters.our_segment as usize;
-        let (stream, borrower) = (self.stream, self.borrower.clone());
+        let stream = self.stream;
+        let borrower = self.borrower.clone();
         let overruled = async {
             loop {
                 borrower.overruled.notified().await;
@@ -130,7 +131,9 @@ impl<'a> Connection<'a> {
                 }
             }
             if !self.tasks.has_orphans() {
-                self.deferred.drain(..).for_each(|response| self.output.respond(response, &[]));
+                for response in self.deferred.drain(..) {
+                    self.output.respond(response, &[]);
+                }
             }
             let Turn { sent, more } = self.tasks.advance(&mut self.output).await?;
             self.output.flush().await?;
@@ -234,7 +237,8 @@ impl<'a> Connection<'a> {
         if self.deferred.len() >= MAX_IMMEDIATE {
             return Err(Reject::TooManyImmediateCommands);
         }
-        let (function, lun) = (request.flags() & 0x7F, self.tasks.nexus.unit(Lun::from_field(request.lun())));
+        let function = request.flags() & 0x7F;
+        let lun = self.tasks.nexus.unit(Lun::from_field(request.lun()));
         let outcome = match function {
             ABORT_TASK..=UNIT_RESET if lun == Lun::Absent => Management::NoSuchUnit,
             ABORT_TASK => {
@@ -304,7 +308,8 @@ impl<'a> Connection<'a> {
                 self.stream.host().did(format_args!("SendTargets={value}"), "ok");
                 if ["All", ""].contains(&value) || is_target(value, name) {
                     self.text.answer("TargetName", name);
-                    let (own, advertised) = (self.stream.local(), self.portal.target.device().settings.advertised());
+                    let own = self.stream.local();
+                    let advertised = self.portal.target.device().settings.advertised();
                     let port = advertised.and_then(|it| it.ports[2]).unwrap_or(own.port());
                     let address = std::net::SocketAddr::new(advertised.map_or(own.ip(), |it| it.address), port);
                     self.text.answer("TargetAddress", format_args!("{address},{PORTAL_GROUP}"));

@@ -32,7 +32,8 @@ pub(crate) struct Inbound {
 impl Inbound {
     /// `offered` is the size of the host's data-out buffer.
     pub fn new(command: &Pdu<'_>, offered: u32, parameters: &Parameters) -> Self {
-        let (mut inbound, unasked) = (Self::default(), offered.min(parameters.first_burst));
+        let mut inbound = Self::default();
+        let unasked = offered.min(parameters.first_burst);
         let immediate = command.data.len() as u32;
         if immediate > unasked || (immediate > 0 && !parameters.immediate_data) {
             inbound.fail(UNEXPECTED_UNSOLICITED_DATA, "immediate data beyond what was negotiated");
@@ -51,7 +52,8 @@ impl Inbound {
 
     fn fail(&mut self, sense: Sense, why: &'static str) {
         if self.fault.is_none() {
-            (self.fault, self.why) = (Some(sense), why);
+            self.fault = Some(sense);
+            self.why = why;
         }
     }
 
@@ -67,7 +69,8 @@ impl Inbound {
             return self.fail(UNEXPECTED_UNSOLICITED_DATA, "a Data-Out that no R2T or setting allows");
         };
         let in_order = header.get(Field::DATA_SN) == sequence.data_sn && header.get(Field::OFFSET) == self.received;
-        let (left, length) = (sequence.end - self.received, pdu.data.len() as u32);
+        let left = sequence.end - self.received;
+        let length = pdu.data.len() as u32;
         sequence.data_sn = sequence.data_sn.wrapping_add(1);
         if !in_order {
             self.fail(PROTOCOL_SERVICE_CRC_ERROR, "DataSN or Buffer Offset is out of order");

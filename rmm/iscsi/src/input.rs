@@ -67,7 +67,8 @@ impl Input {
         if end > data_end && bytes[data_end..end] != pdu::digest(&bytes[data_start..data_end]) {
             return Err(FramingError::DataDigest(header));
         }
-        (self.start, self.needed) = (self.start + end, HEADER_LEN);
+        self.start = self.start + end;
+        self.needed = HEADER_LEN;
         Ok(Some(Pdu { header, data: &bytes[data_start..data_start + length] }))
     }
 
@@ -109,13 +110,15 @@ mod tests {
 
     fn segments(stream: &[u8], step: usize) -> Result<Vec<Vec<u8>>, FramingError> {
         let mut input = Input { digests: BOTH, max_segment: 40_000, ..Input::new() };
-        let (mut rest, mut found) = (stream, Vec::new());
+        let mut rest = stream;
+        let mut found = Vec::new();
         while !rest.is_empty() {
             let room = input.room();
             let count = room.len().min(step).min(rest.len());
             assert!(count > 0);
             room[..count].copy_from_slice(&rest[..count]);
-            (input.end, rest) = (input.end + count, &rest[count..]);
+            input.end = input.end + count;
+            rest = &rest[count..];
             while let Some(pdu) = input.next()? {
                 found.push(pdu.data.to_vec());
             }
@@ -125,7 +128,9 @@ mod tests {
 
     fn stream(segments: &[Vec<u8>]) -> Vec<u8> {
         let mut out = Vec::new();
-        segments.iter().for_each(|data| Header::new(0, 0, 0).emit(data, BOTH, &mut out));
+        for data in segments.iter() {
+            Header::new(0, 0, 0).emit(data, BOTH, &mut out);
+        }
         out
     }
 

@@ -126,7 +126,8 @@ impl<'a> Login<'a> {
         if let Some(pairs) = pairs.map_err(|error| Refusal::Malformed(error.to_string()))? {
             self.negotiate(pairs, stage)?;
         }
-        let (flags, next) = (stage << 2, pdu.header.flags() & 0x03);
+        let flags = stage << 2;
+        let next = pdu.header.flags() & 0x03;
         Ok(if self.text.answer_length() > DEFAULT_SEGMENT as usize {
             Step::Reply(self.reply(flags | CONTINUE, |header| header))
         } else if !pdu.header.has(TRANSIT) || !self.authentication.is_complete() {
@@ -148,7 +149,8 @@ impl<'a> Login<'a> {
         if header.0[3] != 0 {
             return Err(Refusal::Version(header.0[3]));
         }
-        let (stage, next) = (header.flags() >> 2 & 0x03, header.flags() & 0x03);
+        let stage = header.flags() >> 2 & 0x03;
+        let next = header.flags() & 0x03;
         let malformed = |why: &str| Err(Refusal::Malformed(why.into()));
         if stage > OPERATIONAL || self.stage.is_some_and(|current| current != stage) {
             return malformed("CSG is not the current stage");

@@ -60,7 +60,8 @@ impl Registry {
                 let Some(old) = table.sessions.values().find(|old| identity.is_some() && old.identity == identity)
                 else {
                     let handle = table.free_handle(session.handle).ok_or(Refusal::TooManyConnections)?;
-                    let (stop, ended) = (CancellationToken::new(), CancellationToken::new());
+                    let stop = CancellationToken::new();
+                    let ended = CancellationToken::new();
                     let entry = Entry { identity, connection_id: session.connection_id, stop: stop.clone(), ended };
                     table.sessions.insert(handle, entry);
                     return Ok(Registration { registry: self.clone(), handle, stop });
@@ -74,7 +75,9 @@ impl Registry {
     }
 
     pub fn stop_all(&self) {
-        self.0.lock().sessions.values().for_each(|session| session.stop.cancel());
+        for session in self.0.lock().sessions.values() {
+            session.stop.cancel();
+        }
     }
 }
 

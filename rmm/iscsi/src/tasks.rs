@@ -214,7 +214,9 @@ impl Tasks {
             let span = tracing::Span::current();
             self.away.spawn_blocking(move || (index, span.in_scope(work)));
         };
-        let (mut sent, mut is_over, mut failure) = (0, false, None);
+        let mut sent = 0;
+        let mut is_over = false;
+        let mut failure = None;
         match (std::mem::replace(&mut task.stage, Stage::Away), task.inbound.fault) {
             (Stage::Away, _) => {
                 task.solicit(output);
@@ -258,7 +260,8 @@ impl Tasks {
                 }
             }
             (Stage::Sending(read, piece), _) => {
-                (sent, is_over) = (piece.size(), read.is_finished() && !read.needs_confirming());
+                sent = piece.size();
+                is_over = read.is_finished() && !read.needs_confirming();
                 if is_over {
                     output.open_window(remaining);
                 }
@@ -299,7 +302,8 @@ impl Tasks {
                 output.open_window(remaining);
                 failure = outcome.as_ref().err().copied();
                 task.finish(outcome, output).await?;
-                (sent, is_over) = (task.sent.into(), true);
+                sent = task.sent.into();
+                is_over = true;
             }
         }
         if is_over {
@@ -353,7 +357,8 @@ impl Task {
     /// Sends `piece` as Data-In. With `last`, the bytes that the command had for the host in all,
     /// the last PDU carries GOOD status.
     async fn send(&mut self, piece: Piece, last: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
-        let (size, parameters) = (piece.size(), output.parameters);
+        let size = piece.size();
+        let parameters = output.parameters;
         let (copied, pages) = match piece {
             Piece::Copied(data) => (data, None),
             Piece::Lent(pages, loan) => {
