@@ -33,7 +33,8 @@ impl Deviation {
 pub(crate) fn merge(list: &mut Vec<Deviation>, mut new: Deviation) -> bool {
     let place = |list: &[Deviation], new: &Deviation| list.iter().position(|old| old.is_like(new));
     if place(list, &new).is_none() && list.iter().filter(|old| old.rule == new.rule).count() >= MAX_PER_RULE {
-        (new.host, new.detail) = (OTHERS.into(), OTHERS.into());
+        new.host = OTHERS.into();
+        new.detail = OTHERS.into();
     }
     match place(list, &new) {
         Some(at) => {
@@ -57,7 +58,9 @@ mod tests {
     fn a_flood_of_one_rule_is_counted_and_leaves_room_for_the_others() {
         let journal = Journal::new();
         let host = journal.connect("ftp", "127.0.0.1:1");
-        (0..1000).for_each(|n| host.deviates(Rule::FTP_FORBIDDEN, format_args!("DELE {n}")));
+        for n in 0..1000 {
+            host.deviates(Rule::FTP_FORBIDDEN, format_args!("DELE {n}"));
+        }
         host.deviates(Rule::FTP_TYPE, "RETR");
         let list = journal.deviations();
         assert_eq!((list.len(), list.iter().map(|it| it.count).sum::<u64>()), (52, 1001));

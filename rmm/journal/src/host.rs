@@ -56,7 +56,8 @@ impl Connection {
     pub fn new(journal: Arc<Journal>, id: u64, service: &'static str, peer: String) -> Self {
         let (name, sent, received, run, has_doubts, has_asked) = Default::default();
         let address = peer.parse::<SocketAddr>().map_or_else(|_| peer.clone(), |address| address.ip().to_string());
-        let (peer, since) = (peer.into(), Timestamp::now());
+        let peer = peer.into();
+        let since = Timestamp::now();
         Self { journal, id, service, peer, since, name, sent, received, run, address, has_doubts, has_asked }
     }
 
@@ -65,7 +66,9 @@ impl Connection {
     }
 
     fn finding(&self, rule: Rule, detail: impl Display) -> Deviation {
-        let (service, host, now) = (self.service, self.address.clone(), Timestamp::now());
+        let service = self.service;
+        let host = self.address.clone();
+        let now = Timestamp::now();
         Deviation { rule, service, host, detail: plain(detail), count: 1, first: now, last: now }
     }
 
@@ -98,8 +101,9 @@ impl Connection {
     }
 
     fn push(&self, event: Event) {
-        let (session, service, peer) =
-            (Some(self.id).filter(|&id| id != OPERATOR), Some(self.service), Some(self.peer.clone()));
+        let session = Some(self.id).filter(|&id| id != OPERATOR);
+        let service = Some(self.service);
+        let peer = Some(self.peer.clone());
         self.journal.push(Event { session, service, peer, ..event });
     }
 
@@ -122,7 +126,9 @@ impl Drop for Connection {
             return;
         }
         let left = self.journal.verdicts.lock().end(self.id, self.has_asked.load(Relaxed));
-        left.iter().for_each(|it| self.tell(it.rule, format_args!("{} was refused, and the host left", it.detail)));
+        for it in left.iter() {
+            self.tell(it.rule, format_args!("{} was refused, and the host left", it.detail));
+        }
         let session = self.session();
         self.journal.disconnect(&session);
         let text = format_args!("closed; {} bytes sent, {} received", session.bytes_sent, session.bytes_received);
@@ -146,7 +152,9 @@ impl Host {
     }
 
     pub fn set_name(&self, name: &str) {
-        self.0.iter().for_each(|it| *it.name.lock() = Some(plain(name)));
+        for it in self.0.iter() {
+            *it.name.lock() = Some(plain(name));
+        }
     }
 
     pub fn count_sent(&self, bytes: u64) {
@@ -167,7 +175,9 @@ impl Host {
 
     /// Something that happened to the connection.
     pub fn note(&self, text: impl Display) {
-        self.0.iter().for_each(|connection| connection.record(Event::new(Kind::Module, &text)));
+        for connection in self.0.iter() {
+            connection.record(Event::new(Kind::Module, &text));
+        }
     }
 
     /// A read or a write that succeeded.
@@ -175,7 +185,8 @@ impl Host {
         let Some(connection) = &self.0 else { return };
         match &mut *connection.run.lock() {
             Some(run) if run.command == command && run.blocks.end == blocks.start => {
-                (run.blocks.end, run.count) = (blocks.end, run.count + 1);
+                run.blocks.end = blocks.end;
+                run.count = run.count + 1;
             }
             run => connection.replace_run(run, Some(Run { command, blocks, count: 1 })),
         }
@@ -208,7 +219,8 @@ impl Host {
     /// Something that a module need not have. It breaks `rule` only if it is refused and the host gives up.
     pub fn tries(&self, rule: Rule, detail: impl Display, outcome: Try) {
         let Some(connection) = self.judged() else { return };
-        let (finding, mut verdicts) = (connection.finding(rule, detail), connection.journal.verdicts.lock());
+        let finding = connection.finding(rule, detail);
+        let mut verdicts = connection.journal.verdicts.lock();
         verdicts.tried(connection.id, connection.since, finding, outcome);
         connection.has_doubts.fetch_or(matches!(outcome, Try::Refused(_)), Relaxed);
     }
@@ -230,7 +242,9 @@ mod tests {
     fn a_run_of_reads_is_one_event_and_totals_outlast_the_session() {
         let journal = Journal::new();
         let host = journal.connect("iscsi", "127.0.0.1:5");
-        [0..8, 8..16, 16..17, 40..41].into_iter().for_each(|blocks| host.transferred("READ(10)", blocks));
+        for blocks in [0..8, 8..16, 16..17, 40..41] {
+            host.transferred("READ(10)", blocks);
+        }
         host.did("TEST UNIT READY", "GOOD");
         host.count_sent(7);
         drop(host);

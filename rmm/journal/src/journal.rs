@@ -57,7 +57,8 @@ pub struct Event {
 
 impl Event {
     pub(crate) fn new(kind: Kind, text: impl Display) -> Self {
-        let (time, text) = (Timestamp::now(), plain(text));
+        let time = Timestamp::now();
+        let text = plain(text);
         Self { id: 0, time, kind, session: None, service: None, peer: None, text, result: None, rule: None }
     }
 
@@ -190,7 +191,9 @@ impl Journal {
         if events.recent.len() == RECENT {
             events.recent.pop_front();
         }
-        events.sink.iter_mut().for_each(|sink| sink.push(event.clone()));
+        for sink in events.sink.iter_mut() {
+            sink.push(event.clone());
+        }
         self.latest.send_replace(event.id);
         events.recent.push_back(event);
     }
@@ -229,7 +232,9 @@ impl Journal {
 
     /// Writes out the runs of reads and writes that are still growing.
     pub fn settle(&self) {
-        self.connections().iter().for_each(|connection| connection.end_run());
+        for connection in self.connections().iter() {
+            connection.end_run();
+        }
     }
 
     /// A connection may end as its last holder drops it, so they are never dropped under the lock.
@@ -303,9 +308,12 @@ mod tests {
 
     #[test]
     fn memory_keeps_the_latest_events_and_the_file_keeps_all() {
-        let (journal, file) = (Journal::new(), tempfile::NamedTempFile::new().unwrap());
+        let journal = Journal::new();
+        let file = tempfile::NamedTempFile::new().unwrap();
         journal.transcribe(file.reopen().unwrap()).unwrap();
-        (1..=2500).for_each(|n| journal.note(format_args!("{n}\n{}", "x".repeat(n))));
+        for n in 1..=2500 {
+            journal.note(format_args!("{n}\n{}", "x".repeat(n)));
+        }
         journal.close_transcript().unwrap();
         let recent = journal.events_after(0);
         assert_eq!((recent.len(), recent[0].id, journal.events_after(2499).len()), (2000, 501, 1));

@@ -13,7 +13,8 @@ pub fn junit(module: &str, sessions: u64, deviations: &[Deviation]) -> io::Resul
 
 /// A case passes only if its rule `was_met`, which is to say that some host has used what it is about.
 pub(crate) fn report(module: &str, verdict: &Verdict, was_met: impl Fn(Rule) -> bool) -> io::Result<String> {
-    let (mut report, mut suite) = (Report::new("IRIG 106 Chapter 10 host"), TestSuite::new(module));
+    let mut report = Report::new("IRIG 106 Chapter 10 host");
+    let mut suite = TestSuite::new(module);
     suite.add_test_cases(Rule::ALL.iter().map(|&rule| case(rule, verdict, was_met(rule))));
     report.add_test_suite(suite).to_string().map_err(io::Error::other)
 }
@@ -29,7 +30,8 @@ fn lines<'a>(rule: Rule, list: impl Iterator<Item = &'a Deviation>, label: &str)
 fn case(rule: Rule, verdict: &Verdict, was_met: bool) -> TestCase {
     let notes =
         |granted, label| lines(rule, verdict.notes.iter().filter(|it| it.granted == granted).map(|it| &it.what), label);
-    let (failures, granted) = (lines(rule, verdict.deviations.iter(), ""), notes(true, "note, granted: "));
+    let failures = lines(rule, verdict.deviations.iter(), "");
+    let granted = notes(true, "note, granted: ");
     let skipped = |why: &str| {
         let mut status = TestCaseStatus::skipped();
         status.set_message(why);

@@ -166,7 +166,9 @@ impl Verdicts {
                 left.push(doubt.tries[0].clone());
             }
             doubt.heir.take_if(|(heir, _)| *heir == session && !has_asked);
-            doubt.heir.iter_mut().for_each(|(heir, is_open)| *is_open &= *heir != session);
+            for (heir, is_open) in doubt.heir.iter_mut() {
+                *is_open &= *heir != session;
+            }
         }
         let mut excess = 0..self.doubts.iter().filter(|it| !it.is_open).count().saturating_sub(MAX_ENDED_DOUBTS);
         let is_final =
@@ -199,7 +201,9 @@ impl Verdicts {
     pub fn redact(&mut self) {
         let doubts = self.doubts.iter_mut().map(|doubt| &mut doubt.tries);
         let lists = [&mut self.deviations, &mut self.granted, &mut self.done_without].into_iter().chain(doubts);
-        lists.flatten().for_each(|it| it.detail = REMOVED.into());
+        for it in lists.flatten() {
+            it.detail = REMOVED.into();
+        }
     }
 }
 
@@ -239,13 +243,15 @@ mod tests {
     fn a_flood_of_tries_is_bounded_and_still_counted() {
         let journal = Journal::new();
         let host = journal.connect("ftp", "10.0.0.1:1");
-        (0..5000)
-            .for_each(|n| host.tries(Rule::FTP_EXTENSION, format_args!("SIZE {n}"), Try::Refused(Work::DATA_PORT)));
+        for n in 0..5000 {
+            host.tries(Rule::FTP_EXTENSION, format_args!("SIZE {n}"), Try::Refused(Work::DATA_PORT));
+        }
         assert_eq!((counts(&journal), journal.deviations().len()), ([5000, 0], 51));
         host.got_on(Work::DATA_PORT);
         assert_eq!(counts(&journal), [0, 5000]);
-        (0..1000)
-            .for_each(|n| journal.connect("ftp", n).tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT)));
+        for n in 0..1000 {
+            journal.connect("ftp", n).tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT));
+        }
         assert_eq!((counts(&journal)[0], journal.verdicts.lock().doubts.len()), (1000, 256));
     }
 }
