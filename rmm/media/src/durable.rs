@@ -43,7 +43,8 @@ pub fn make_folder(path: &Path) -> io::Result<()> {
 
 /// Gives what root has just made in a user's `folder` to that user, who would otherwise be locked out of it.
 pub fn inherit_owner(new: &File, folder: &File) -> io::Result<()> {
-    let (own, folder) = (new.metadata()?, folder.metadata()?);
+    let own = new.metadata()?;
+    let folder = folder.metadata()?;
     if own.uid() != 0 || folder.uid() == 0 {
         return Ok(());
     }

@@ -103,7 +103,9 @@ impl Faulty {
     pub fn set_plan(&self, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
         self.check(&plan.block)?;
         let mut faults = BTreeMap::<_, Vec<_>>::new();
-        plan.block.iter().for_each(|fault| faults.entry(fault.id).or_default().push(*fault));
+        for fault in plan.block.iter() {
+            faults.entry(fault.id).or_default().push(*fault);
+        }
         *self.faults.lock() = faults;
         Ok(())
     }
@@ -163,7 +165,8 @@ impl Faulty {
 
     /// Passes `data` on to `write`, but for the blocks that keep their old data.
     fn change(&self, data: &[u8], offset: u64, write: impl Fn(&[u8], u64) -> io::Result<()>) -> io::Result<()> {
-        let (mut next, end) = (offset, offset.saturating_add(data.len() as u64));
+        let mut next = offset;
+        let end = offset.saturating_add(data.len() as u64);
         let kept = self.strike(&(offset..end), FaultKind::KeepsData, true);
         for hole in
             kept.into_iter().map(|block| self.geometry.span(block, self.size())).chain(std::iter::once(end..end))

@@ -94,7 +94,8 @@ impl Geometry {
     }
 
     pub fn locate(self, block: BlockId) -> Location {
-        let (per_chip, per_board) = (u64::from(self.0.blocks_per_chip), u64::from(self.0.chips_per_board));
+        let per_chip = u64::from(self.0.blocks_per_chip);
+        let per_board = u64::from(self.0.chips_per_board);
         Location {
             board: block.0 / per_chip / per_board,
             chip: block.0 / per_chip % per_board,

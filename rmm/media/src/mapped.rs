@@ -19,7 +19,9 @@ pub struct Extent {
 impl Extent {
     /// The runs between the `bad` blocks, which come in ascending order, of a medium of `size` bytes.
     pub fn around(bad: impl IntoIterator<Item = BlockId>, geometry: Geometry, size: u64) -> Vec<Self> {
-        let (mut extents, mut next, mut logical) = (Vec::new(), 0, 0);
+        let mut extents = Vec::new();
+        let mut next = 0;
+        let mut logical = 0;
         for hole in bad.into_iter().map(|block| geometry.span(block, size)).chain(std::iter::once(size..size)) {
             if hole.start > next {
                 extents.push(Self { logical, raw: next..hole.start });
@@ -59,7 +61,8 @@ impl Mapped {
     fn parts(&self, range: Range<u64>) -> impl Iterator<Item = (Range<usize>, u64)> {
         let first = self.extents.partition_point(|extent| extent.logical_end() <= range.start);
         self.extents[first..].iter().take_while(move |extent| extent.logical < range.end).map(move |extent| {
-            let (start, end) = (range.start.max(extent.logical), range.end.min(extent.logical_end()));
+            let start = range.start.max(extent.logical);
+            let end = range.end.min(extent.logical_end());
             ((start - range.start) as usize..(end - range.start) as usize, extent.raw.start + start - extent.logical)
         })
     }

@@ -105,7 +105,8 @@ impl Medium {
     /// Takes over a file that is already open with the rights that `access` needs.
     pub fn from_file(mut file: File, access: Access) -> io::Result<Self> {
         let metadata = file.metadata()?;
-        let (size, path) = (file.seek(SeekFrom::End(0))?, crate::direct::path_of(&file).into());
+        let size = file.seek(SeekFrom::End(0))?;
+        let path = crate::direct::path_of(&file).into();
         if !metadata.file_type().is_block_device() {
             lock(&file, access)?;
             return Ok(Self {
@@ -185,7 +186,8 @@ impl Medium {
             (None, true) => MediumKind::Partition,
             (None, false) => MediumKind::Disk,
         };
-        let (drive, size) = (self.drive().unwrap_or_default(), self.current_size()?);
+        let drive = self.drive().unwrap_or_default();
+        let size = self.current_size()?;
         // A bridge's names give way to those of the drive behind it.
         let is_bridged = drive.is_behind_usb && drive.model.is_some();
         let own = |own: &Option<String>, shown: Option<String>| {
@@ -274,7 +276,8 @@ impl Storage for Medium {
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         let sector = self.sector_size.bytes();
-        let (start, end) = (range.start.next_multiple_of(sector), range.end / sector * sector);
+        let start = range.start.next_multiple_of(sector);
+        let end = range.end / sector * sector;
         if start >= end {
             return Ok(());
         }

@@ -66,7 +66,8 @@ impl NewFile {
 
     /// The caller syncs the folder. Unless the result is [`Placed::New`], it may try another `path`.
     pub fn place(&mut self, path: &Path) -> io::Result<Placed> {
-        let (size, file) = (self.contents.size(), self.contents.flushed()?);
+        let size = self.contents.size();
+        let file = self.contents.flushed()?;
         if fs::symlink_metadata(path).is_ok() {
             let is_same = Self::holds(path, size, |buffer, offset| file.read_exact_at(buffer, offset))?;
             return Ok(if is_same { Placed::Same } else { Placed::Taken });
@@ -84,9 +85,12 @@ impl NewFile {
         if !fs::symlink_metadata(path).is_ok_and(|found| found.is_file() && found.len() == size) {
             return Ok(false);
         }
-        let (file, [mut ours, mut theirs]) = (File::open(path)?, [Vec::new(), Vec::new()]);
+        let file = File::open(path)?;
+        let [mut ours, mut theirs] = [Vec::new(), Vec::new()];
         for part in chunks(0..size, 1 << 20) {
-            [&mut ours, &mut theirs].into_iter().for_each(|it| it.resize((part.end - part.start) as usize, 0));
+            for it in [&mut ours, &mut theirs] {
+                it.resize((part.end - part.start) as usize, 0);
+            }
             read(&mut ours, part.start)?;
             file.read_exact_at(&mut theirs, part.start)?;
             if ours != theirs {

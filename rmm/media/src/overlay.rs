@@ -95,7 +95,8 @@ impl Overlay {
         if let Some(file) = self.already_open(source) {
             return Ok(file);
         }
-        let (file, mut open) = (Arc::new(source.reopen()?), self.open.lock());
+        let file = Arc::new(source.reopen()?);
+        let mut open = self.open.lock();
         open.push_front((source.clone(), file.clone()));
         open.truncate(self.max_open);
         Ok(file)
@@ -206,8 +207,8 @@ impl Storage for Overlay {
         match self.front(range.clone()) {
             (at, None) if at == range => self.scratch.pages(range),
             (at, Some(Piece::File { source, shift })) if at == range => {
-                let (file, range) =
-                    (self.already_open(&source)?, at.start.wrapping_add(shift)..at.end.wrapping_add(shift));
+                let file = self.already_open(&source)?;
+                let range = at.start.wrapping_add(shift)..at.end.wrapping_add(shift);
                 Some(Pages { file, range, in_memory: source.in_memory, source: Some(source) })
                     .filter(|it| it.confirm().is_ok())
             }
@@ -234,7 +235,8 @@ mod tests {
 
     /// Forty files, so that some have to be opened again, and what the medium should hold.
     fn overlay(folder: &Path) -> (Overlay, Vec<u8>) {
-        let (mut overlay, mut model) = (Overlay::new(SIZE as u64, folder, "").unwrap(), vec![0; SIZE]);
+        let mut overlay = Overlay::new(SIZE as u64, folder, "").unwrap();
+        let mut model = vec![0; SIZE];
         overlay.max_open = 16;
         let mut random = fastrand::Rng::with_seed(1);
         let paths: Vec<_> = (0..40).map(|n| folder.join(n.to_string())).collect();
@@ -254,7 +256,8 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (overlay, mut model) = overlay(folder.path());
         let files = || (0..40).map(|n| std::fs::read(folder.path().join(n.to_string())).unwrap()).collect::<Vec<_>>();
-        let (before, mut random) = (files(), fastrand::Rng::with_seed(2));
+        let before = files();
+        let mut random = fastrand::Rng::with_seed(2);
         for _ in 0..600 {
             let start = random.usize(..SIZE);
             let limit = if random.u8(..8) == 0 { 200_000 } else { 3000 };

@@ -31,7 +31,8 @@ pub fn partitions(disk: &dyn Storage) -> Vec<Range<u64>> {
 
 fn gpt(disk: &dyn Storage, sector: u64) -> Option<Vec<Range<u64>>> {
     let header = read::<92>(disk, sector).filter(|header| header.starts_with(b"EFI PART"))?;
-    let (table, size) = (number(&header[72..80]).checked_mul(sector)?, number(&header[84..88]));
+    let table = number(&header[72..80]).checked_mul(sector)?;
+    let size = number(&header[84..88]);
     let entries =
         (0..number(&header[80..84]).min(MAX_PARTITIONS)).map_while(|n| read::<48>(disk, table.checked_add(n * size)?));
     Some(entries.map(|entry| number(&entry[32..40])..number(&entry[40..48]).saturating_add(1)).collect())

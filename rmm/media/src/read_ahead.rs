@@ -25,7 +25,8 @@ impl ReadAhead {
     /// Takes note of a read of `bytes` that is about to be made. Never waits.
     pub fn note(&mut self, storage: &dyn Storage, bytes: Range<u64>) {
         if bytes.start != self.run.end {
-            (self.run.start, self.asked_until) = (bytes.start, 0);
+            self.run.start = bytes.start;
+            self.asked_until = 0;
         }
         self.run.end = bytes.end;
         // As far ahead as the run is long, so that a short look costs nothing.
@@ -61,7 +62,9 @@ mod tests {
             let (queue, asked) = sync_channel(100);
             let mut ahead = ReadAhead { queue: Some(queue), ..ReadAhead::default() };
             let mebibytes = reads.iter().flat_map(|it| chunks(it.start << 20..it.end << 20, 1 << 20));
-            mebibytes.for_each(|bytes| ahead.note(&medium, bytes));
+            for bytes in mebibytes {
+                ahead.note(&medium, bytes);
+            }
             asked.try_iter().map(|pages| pages.range().start >> 20).collect::<Vec<_>>()
         };
         assert_eq!(asked(&[0..3, 50..53, 10..13]), [0; 0]);

@@ -11,7 +11,9 @@ pub const UNREADABLE: &[u8; 16] = b"** UNREADABLE **";
 
 /// Fills `bytes` with [`UNREADABLE`].
 pub fn mark_unreadable(bytes: &mut [u8]) {
-    bytes.iter_mut().zip(UNREADABLE.iter().cycle()).for_each(|(byte, filler)| *byte = *filler);
+    for (byte, filler) in bytes.iter_mut().zip(UNREADABLE.iter().cycle()) {
+        *byte = *filler;
+    }
 }
 
 /// The bytes of `span` as [`read_what_can_be`] gives them, and how many could not be read.
@@ -71,7 +73,9 @@ impl<'a> Salvager<'a> {
 
     /// Returns `error` if the medium is gone.
     fn await_answer(&self, error: io::Error) -> io::Result<()> {
-        let (size, mut waited, mut wait) = (self.storage.size(), Duration::ZERO, Duration::from_millis(10));
+        let size = self.storage.size();
+        let mut waited = Duration::ZERO;
+        let mut wait = Duration::from_millis(10);
         let places = || self.last_good.into_iter().chain([0, size / 3, size / 3 * 2, size.saturating_sub(1)]);
         let is_final = match error.kind() {
             // Some file systems end a read before a bad sector.
@@ -83,16 +87,19 @@ impl<'a> Salvager<'a> {
                 return Err(error);
             }
             std::thread::sleep(wait);
-            (waited, wait) = (waited + wait, (2 * wait).min(Duration::from_secs(1)));
+            waited = waited + wait;
+            wait = (2 * wait).min(Duration::from_secs(1));
         }
         Ok(())
     }
 
     /// By halves, since a drive takes seconds over each read that fails.
     fn narrow(&mut self, buf: &mut [u8], offset: u64, holes: &mut Vec<Range<u64>>) -> io::Result<()> {
-        let (unit, end) = (self.storage.write_unit(), offset + buf.len() as u64);
+        let unit = self.storage.write_unit();
+        let end = offset + buf.len() as u64;
         let middle = (offset / unit + end.div_ceil(unit)) / 2 * unit;
-        let (is_sector, follows_hole) = (middle <= offset, holes.last().is_some_and(|last| last.end == offset));
+        let is_sector = middle <= offset;
+        let follows_hole = holes.last().is_some_and(|last| last.end == offset);
         for _ in 0..if is_sector && !follows_hole { Self::TRIES } else { 1 } {
             match self.storage.read_direct(buf, offset) {
                 Ok(()) => {

@@ -133,7 +133,8 @@ mod tests {
     #[test]
     fn mounts_swap_and_system_disks_are_found() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let (family, path) = ([Node::at(&file).unwrap(), Node::numbered("8:17").unwrap()], file.path().display());
+        let family = [Node::at(&file).unwrap(), Node::numbered("8:17").unwrap()];
+        let path = file.path().display();
         let mounts = "1 0 8:1 / / rw - ext4 /dev/none rw\n2 1 8:17 / /media/my\\040disk rw - vfat /dev/none rw\n";
         assert_eq!(find_active_use(&family, mounts, "").unwrap(), "mounted at /media/my disk");
         assert_eq!(find_active_use(&family[..1], mounts, "Filename Type\n"), None);

@@ -106,8 +106,9 @@ impl Candidate {
             };
             let size = size_of(&node);
             if size > 0 && !name.starts_with("ram") && !name.starts_with("zram") {
-                let (identity, usb, sequence) =
-                    (DiskIdentity::from_sysfs(&node), usb_name(&node), text(&node, "diskseq"));
+                let identity = DiskIdentity::from_sysfs(&node);
+                let usb = usb_name(&node);
+                let sequence = text(&node, "diskseq");
                 all.push(Self { path: crate::partitions::device_file(&node), identity, size, usb, node, sequence });
             }
         }

@@ -34,10 +34,12 @@ fn join(thread: JoinHandle<io::Result<()>>) -> io::Result<()> {
 
 impl Worker {
     fn start(file: Arc<File>, sync_every: u64) -> io::Result<Self> {
-        let ((full, work), (done, empty)) = (sync_channel::<(Vec<u8>, u64)>(BUFFERS), sync_channel(BUFFERS + 1));
+        let (full, work) = sync_channel::<(Vec<u8>, u64)>(BUFFERS);
+        let (done, empty) = sync_channel(BUFFERS + 1);
         (1..BUFFERS).for_each(|_| _ = done.send(Vec::new()));
         let write = move || {
-            let (mut syncing, mut unsynced) = (None, 0);
+            let mut syncing = None;
+            let mut unsynced = 0;
             for (buffer, offset) in work {
                 file.write_all_at(&buffer, offset)?;
                 unsynced += buffer.len() as u64;
@@ -45,7 +47,8 @@ impl Worker {
                 if unsynced >= sync_every {
                     syncing.take().map_or(Ok(()), join)?;
                     let file = file.clone();
-                    (syncing, unsynced) = (Some(thread::Builder::new().spawn(move || file.sync_data())?), 0);
+                    syncing = Some(thread::Builder::new().spawn(move || file.sync_data())?);
+                    unsynced = 0;
                 }
             }
             syncing.map_or(Ok(()), join)
@@ -85,7 +88,8 @@ impl WriteBehind {
             let Some(empty) = sent.ok().and_then(|()| worker.empty.recv().ok()) else {
                 return join(worker.thread);
             };
-            (self.buffer, self.worker) = (empty, Some(worker));
+            self.buffer = empty;
+            self.worker = Some(worker);
             self.buffer.clear();
         }
         self.buffer.extend_from_slice(bytes);
@@ -109,7 +113,8 @@ impl WriteBehind {
         if let Some(kept) = size.checked_sub(self.offset) {
             return take(self.buffer.drain(kept as usize..).as_slice());
         }
-        let (end, mut buffer) = (self.size(), vec![0; BUFFER]);
+        let end = self.size();
+        let mut buffer = vec![0; BUFFER];
         for part in crate::chunks(size..end, BUFFER as u64) {
             let buffer = &mut buffer[..(part.end - part.start) as usize];
             self.flushed()?.read_exact_at(buffer, part.start)?;
@@ -127,8 +132,11 @@ mod tests {
     #[test]
     fn what_is_appended_and_cut_arrives_in_order() {
         let bytes: Vec<u8> = (0..5_000_003u32).map(|n| (n % 251) as u8).collect();
-        let (mut out, mut taken) = (WriteBehind::new(tempfile::tempfile().unwrap(), 0), Vec::new());
-        bytes.chunks(70_001).for_each(|part| out.append(part).unwrap());
+        let mut out = WriteBehind::new(tempfile::tempfile().unwrap(), 0);
+        let mut taken = Vec::new();
+        for part in bytes.chunks(70_001) {
+            out.append(part).unwrap();
+        }
         for size in [5_000_000, 1_000_000] {
             out.cut(size, |part| io::Write::write_all(&mut taken, part)).unwrap();
         }

@@ -39,7 +39,8 @@ impl Command {
     /// A command that moves no data asks for the registers, which come back as sense data.
     fn cdb(self, reads: bool, is_short: bool) -> Vec<u8> {
         let (protocol, flags) = if reads { (4 << 1, 0x0E) } else { (3 << 1, 0x20) };
-        let ([f1, f0], [c1, c0]) = (self.features.to_be_bytes(), self.count.to_be_bytes());
+        let [f1, f0] = self.features.to_be_bytes();
+        let [c1, c0] = self.count.to_be_bytes();
         let [l0, l1, l2, l3, l4, l5, ..] = self.lba.to_le_bytes();
         // With the obsolete bits where hdparm sets them, since its commands are the ones that drives have met.
         let device = if (self.code, self.features) == (0x78, 1) { 0xE0 } else { 0x40 };
@@ -183,8 +184,11 @@ impl<'a> Ata<'a> {
     }
 
     pub fn describe(&self, drive: &mut Drive) {
-        (drive.interface, drive.unallocated) = (Interface::Ata, Hidden::Impossible);
-        (drive.serial, drive.firmware, drive.model) = (self.text(10..20), self.text(23..27), self.text(27..47));
+        drive.interface = Interface::Ata;
+        drive.unallocated = Hidden::Impossible;
+        drive.serial = self.text(10..20);
+        drive.firmware = self.text(23..27);
+        drive.model = self.text(27..47);
         drive.unique_id = identifier("naa.", &self.swapped(108..112)).filter(|_| self.bit(87, 8));
         let native = self.native_sectors();
         // Against the kernel's size, since a bridge may keep sectors back too.

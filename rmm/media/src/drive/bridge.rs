@@ -46,7 +46,8 @@ impl Bridge {
             let cdb = |phase: u8, length: usize| {
                 [0xA1, 0x80 | phase, 0, 0, (length >> 8) as u8, length as u8, 0, 0, 0, 0, 0, 0]
             };
-            let (mut request, mut reply) = ([0; 512], [0; 512]);
+            let mut request = [0; 512];
+            let mut reply = [0; 512];
             request[..4].copy_from_slice(b"NVME");
             request[8] = command.opcode;
             request[12..16].copy_from_slice(&command.namespace.to_le_bytes());
@@ -63,7 +64,9 @@ impl Bridge {
         if command.opcode != IDENTIFY || command.word_10 > 1 {
             return Err(io::ErrorKind::Unsupported.into());
         }
-        let (mut cdb, what, [low, high]) = ([0; 16], command.word_10 as u8, (data.len() as u16).to_le_bytes());
+        let mut cdb = [0; 16];
+        let what = command.word_10 as u8;
+        let [low, high] = (data.len() as u16).to_le_bytes();
         let start =
             if self == Self::Asmedia { [0xE6, IDENTIFY, 0, what, 0] } else { [0xE4, low, high, IDENTIFY, what] };
         cdb[..start.len()].copy_from_slice(&start);

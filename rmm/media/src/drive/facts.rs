@@ -161,6 +161,8 @@ impl Drive {
     }
 
     pub(super) fn rule_out_hidden_areas(&mut self) {
-        (self.hpa, self.dco, self.unallocated) = (Hidden::Impossible, Hidden::Impossible, Hidden::Impossible);
+        self.hpa = Hidden::Impossible;
+        self.dco = Hidden::Impossible;
+        self.unallocated = Hidden::Impossible;
     }
 }

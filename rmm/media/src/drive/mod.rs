@@ -145,7 +145,8 @@ impl<'a> Port<'a> {
 
     /// Tries each command until the drive takes one.
     pub fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
-        let (drive, protocol) = (self.ask(None), self.protocol());
+        let drive = self.ask(None);
+        let protocol = self.protocol();
         let mut commands = drive.erase_commands;
         // A SCSI drive may have these without naming them.
         if commands.is_empty() && matches!(protocol, Protocol::Other) {
@@ -225,7 +226,8 @@ fn follow(
     progress: EraseProgress<'_>,
     ask: impl Fn() -> io::Result<Erasing>,
 ) -> io::Result<Purge> {
-    let (mut missed, mut reached) = (0, 0);
+    let mut missed = 0;
+    let mut reached = 0;
     loop {
         match ask() {
             Ok(Erasing::Done) => return Ok(Purge::Done(command)),

@@ -50,7 +50,8 @@ impl Nvme<'_> {
     }
 
     fn identify(&self, what: u32) -> Option<Vec<u8>> {
-        let (mut data, namespace) = (vec![0; 4096], if what == NAMESPACE { self.namespace } else { 0 });
+        let mut data = vec![0; 4096];
+        let namespace = if what == NAMESPACE { self.namespace } else { 0 };
         (self.send(IDENTIFY, namespace, what, &mut data).ok()? == 0).then_some(data)
     }
 
@@ -69,8 +70,10 @@ impl Nvme<'_> {
     }
 
     pub fn describe(&self, drive: &mut Drive) {
-        (drive.interface, drive.namespace) = (Interface::Nvme, Some(self.namespace));
-        (drive.hpa, drive.dco) = (Hidden::Impossible, Hidden::Impossible);
+        drive.interface = Interface::Nvme;
+        drive.namespace = Some(self.namespace);
+        drive.hpa = Hidden::Impossible;
+        drive.dco = Hidden::Impossible;
         let Some(controller) = self.identify(CONTROLLER) else {
             drive.no_erase_reason = Some("the drive does not say which commands it has".into());
             return;
@@ -88,9 +91,11 @@ impl Nvme<'_> {
         let hidden = kept_back.map(|bytes| bytes.saturating_add(number(&controller[296..312])));
         drive.unallocated = hidden.map_or(Hidden::Unknown, |bytes| Hidden::of(bytes.try_into().unwrap_or(u64::MAX)));
 
-        let (sanitizes, has_format) = (controller[328], controller[256] & 0x02 != 0);
+        let sanitizes = controller[328];
+        let has_format = controller[256] & 0x02 != 0;
         // Sanitize always takes in the whole drive. Format does where the drive says so.
-        let (is_alone, formats_all) = (drive.is_whole(), controller[524] & 0x03 != 0);
+        let is_alone = drive.is_whole();
+        let formats_all = controller[524] & 0x03 != 0;
         let commands = [
             (EraseCommand::NvmeBlockErase, sanitizes & 2 != 0 && is_alone),
             (EraseCommand::NvmeOverwrite, sanitizes & 4 != 0 && is_alone),
@@ -131,7 +136,8 @@ impl Nvme<'_> {
         const USER_DATA_ERASE: u32 = 1 << 9;
         let namespace =
             self.identify(NAMESPACE).ok_or_else(|| io::Error::other("the drive does not tell its format"))?;
-        let (format, protection) = (u32::from(namespace[26]), u32::from(namespace[29]));
+        let format = u32::from(namespace[26]);
+        let protection = u32::from(namespace[29]);
         let kept = format & 0x1F | (protection & 0x0F) << 5 | (format >> 5 & 3) << 12;
         self.send(FORMAT, self.namespace, kept | USER_DATA_ERASE, &mut [])
     }

@@ -24,7 +24,8 @@ pub(super) fn describe(port: &Port<'_>, drive: &mut Drive) {
     }
     let is_supported = |action: u8| {
         // REPORT SUPPORTED OPERATION CODES, for one command.
-        let (cdb, mut reply) = ([0xA3, 0x0C, 2, SANITIZE, 0, action, 0, 0, 0, 32, 0, 0], [0; 32]);
+        let cdb = [0xA3, 0x0C, 2, SANITIZE, 0, action, 0, 0, 0, 32, 0, 0];
+        let mut reply = [0; 32];
         matches!(port.scsi(&cdb, Data::In(&mut reply), QUERY_TIMEOUT), Ok(None)) && reply[1] & 7 == 3
     };
     drive.erase_commands = COMMANDS.into_iter().filter(|(_, action)| is_supported(*action)).map(|(it, _)| it).collect();
