@@ -113,7 +113,8 @@ impl Listener {
             };
             let host = self.journal.as_ref().map(|journal| journal.connect(service, stream.peer())).unwrap_or_default();
             stream.host = host.clone();
-            let (lifetime, connection) = ((admission.lifetime)(), handle(stream));
+            let lifetime = (admission.lifetime)();
+            let connection = handle(stream);
             let run = async move {
                 tracing::debug!("connected");
                 match lifetime.run_until_cancelled(connection).await {

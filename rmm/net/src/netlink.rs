@@ -55,8 +55,8 @@ impl Interface {
     }
 
     async fn addresses(&self) -> io::Result<Vec<AddressMessage>> {
-        let (mut stream, mut all) =
-            (std::pin::pin!(self.handle.address().get().set_link_index_filter(self.index).execute()), Vec::new());
+        let mut stream = std::pin::pin!(self.handle.address().get().set_link_index_filter(self.index).execute());
+        let mut all = Vec::new();
         while let Some(address) = stream.try_next().await.map_err(to_io)? {
             all.push(address);
         }

@@ -82,7 +82,8 @@ impl Network {
         let frames = kernel::Frames::open(name, interface.index).map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
         let scope = kernel::Scope::of_interface(name, interface.index);
-        let (network, mac) = (Self::new(Stack::Kernel(scope), None), interface.mac);
+        let network = Self::new(Stack::Kernel(scope), None);
+        let mac = interface.mac;
         Ok((network.clone(), Manager::start(network, interface, Link::Kernel(frames), mac, profile)))
     }
 

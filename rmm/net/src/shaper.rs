@@ -92,7 +92,9 @@ impl Shaper {
                 link.free_at = [Instant::now(); 2];
                 self.pace_changed.notify_waiters();
             }
-            (link.delay, link.jitter, link.bits_per_second) = (delay, jitter, bits_per_second);
+            link.delay = delay;
+            link.jitter = jitter;
+            link.bits_per_second = bits_per_second;
         });
     }
 
@@ -133,7 +135,8 @@ impl Shaper {
         let until_drop = link.drop_after.saturating_sub(flow.sent);
         let is_last = link.drops_left > 0 && bytes >= until_drop;
         if is_last {
-            (bytes, link.drops_left) = (until_drop, link.drops_left - 1);
+            bytes = until_drop;
+            link.drops_left = link.drops_left - 1;
         }
         flow.sent += bytes;
         let is_reply = std::mem::take(&mut flow.owes_reply);
@@ -202,20 +205,24 @@ mod tests {
 
     #[test]
     fn connections_share_the_rate() {
-        let (shaper, mut flows) = (Shaper::default(), [Flow::default(), Flow::default()]);
+        let shaper = Shaper::default();
+        let mut flows = [Flow::default(), Flow::default()];
         shaper.set_pace(Duration::ZERO, Duration::ZERO, 100_000_000);
         let start = Instant::now() + Duration::from_secs(60);
-        let (mut now, mut sent) = (start, 0);
+        let mut now = start;
+        let mut sent = 0;
         for turn in 0..250 {
             let slot = shaper.admit(&mut flows[turn % 2], 1 << 20, now);
-            (now, sent) = (now.max(slot.at), sent + slot.bytes);
+            now = now.max(slot.at);
+            sent = sent + slot.bytes;
         }
         assert_eq!((sent, now - start), (12_500_000, Duration::from_millis(990)));
     }
 
     #[test]
     fn only_replies_are_late_and_a_seed_repeats_their_jitter() {
-        let (shaper, now) = (Shaper::default(), Instant::now());
+        let shaper = Shaper::default();
+        let now = Instant::now();
         shaper.set_pace(Duration::from_secs(1), Duration::from_secs(1), 0);
         let delays = |seed| {
             shaper.seed(seed);

@@ -57,8 +57,12 @@ impl Stream {
     pub(crate) fn new(network: &Network, socket: Socket, host: Host, shaper: Arc<Shaper>) -> io::Result<Self> {
         let [mut local, mut peer] = socket.ends()?;
         // This keeps the zone of a link-local IPv6 address.
-        [&mut local, &mut peer].into_iter().for_each(|end| end.set_ip(end.ip().to_canonical()));
-        let (presence, pace, is_cut) = (network.count_connection(), Pace::new(shaper), AtomicBool::new(false));
+        for end in [&mut local, &mut peer] {
+            end.set_ip(end.ip().to_canonical());
+        }
+        let presence = network.count_connection();
+        let pace = Pace::new(shaper);
+        let is_cut = AtomicBool::new(false);
         Ok(Self { socket, local, peer, presence, host, pace, is_cut })
     }
 
@@ -84,13 +88,15 @@ impl Stream {
     /// Listens on another port of the address that the peer reached us at.
     pub fn listen_beside(&self, port: u16) -> io::Result<Listener> {
         let mut listener = Listener::open(&self.presence.0, Some(self.local), port)?;
-        (listener.host, listener.shaper) = (self.host.clone(), self.pace.shaper.clone());
+        listener.host = self.host.clone();
+        listener.shaper = self.pace.shaper.clone();
         Ok(listener)
     }
 
     /// Connects to another port of the peer.
     pub async fn connect_back(&self, port: u16) -> io::Result<Self> {
-        let (network, to) = (&self.presence.0, SocketAddr::new(self.peer.ip(), port));
+        let network = &self.presence.0;
+        let to = SocketAddr::new(self.peer.ip(), port);
         let socket = Socket::connect(network, self.local.ip(), to).await?;
         Self::new(network, socket, self.host.clone(), self.pace.shaper.clone())
     }

@@ -39,7 +39,8 @@ impl Server {
     /// The reply, and where it goes.
     fn answer(&mut self, bytes: &[u8]) -> Option<(Vec<u8>, Ipv4Addr)> {
         let request = super::dhcp::parse(bytes).filter(|it| it.opcode() == Opcode::BootRequest)?;
-        let (own, none) = (self.own.addr(), Ipv4Addr::UNSPECIFIED);
+        let own = self.own.addr();
+        let none = Ipv4Addr::UNSPECIFIED;
         let lease = self.own.hosts().find(|host| *host != own)?;
         let address = |code| match request.opts().get(code) {
             Some(DhcpOption::ServerIdentifier(address) | DhcpOption::RequestedIpAddress(address)) => Some(*address),
@@ -74,7 +75,8 @@ pub(super) async fn manage(
     socket: UdpSocket,
     mut fallback: watch::Receiver<Fallback>,
 ) -> io::Result<()> {
-    let (mut ticks, mut request) = (tokio::time::interval(TICK), [0; 1500]);
+    let mut ticks = tokio::time::interval(TICK);
+    let mut request = [0; 1500];
     'address: loop {
         let mut server = Server::new(fallback.borrow_and_update().fixed.address());
         let main = Assignment::new(server.own.addr(), server.own.prefix_len(), None).map_err(io::Error::other)?;
@@ -115,7 +117,8 @@ mod tests {
     fn answer(server: &mut Server, request: &[u8]) -> Option<(Address, Vec<Vec<u8>>, Address)> {
         let (reply, to) = server.answer(request)?;
         assert_eq!((reply[0], &reply[4..8], &reply[28..34]), (2, &request[4..8], &request[28..34]));
-        let (mut rest, mut options) = (&reply[240..], Vec::new());
+        let mut rest = &reply[240..];
+        let mut options = Vec::new();
         while rest[0] != 255 {
             options.push(rest.split_off(..2 + usize::from(rest[1])).unwrap().to_vec());
         }

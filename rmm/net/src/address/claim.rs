@@ -64,7 +64,8 @@ impl Claim {
 
     /// The cable may lead to another network now. An address that is held stays in use unless someone objects.
     pub fn probe_again(&mut self, now: Instant) {
-        (self.probes, self.due) = (0, now);
+        self.probes = 0;
+        self.due = now;
     }
 
     /// Whoever sets the address makes the first announcement.
@@ -89,7 +90,8 @@ impl Claim {
     }
 
     pub fn hear(&mut self, arp: Arp, now: Instant, outbox: &mut Vec<Vec<u8>>) {
-        let (address, (station, claimed)) = (self.wanted.address(), arp.sender);
+        let address = self.wanted.address();
+        let (station, claimed) = arp.sender;
         let asks = arp.is_request && arp.target.1 == address;
         // Two modules that are switched on together probe together. One of them must still get the static address.
         let is_rival = asks && claimed.is_unspecified() && (self.chooser.is_some() || station < self.mac);
@@ -112,14 +114,17 @@ impl Claim {
 
     fn give_way(&mut self, station: Mac, now: Instant) {
         if self.chooser.is_none() && (self.is_held || self.conflicts == 0) {
-            let (address, station) = (self.wanted.address(), station.map(|byte| format!("{byte:02x}")).join(":"));
+            let address = self.wanted.address();
+            let station = station.map(|byte| format!("{byte:02x}")).join(":");
             tracing::warn!(
                 "{address} belongs to the host {station}, so the module does without it until that has left; \
                  give one of them another address with .RMMIP, or run a DHCP server"
             );
         }
         self.wanted = self.chooser.as_mut().map_or(self.wanted, link_local);
-        (self.is_held, self.probes, self.defended) = (false, 0, None);
+        self.is_held = false;
+        self.probes = 0;
+        self.defended = None;
         self.conflicts = self.conflicts.saturating_add(1);
         self.due = now
             + match self.chooser {

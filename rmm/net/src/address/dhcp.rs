@@ -67,7 +67,8 @@ pub(crate) struct Client {
 
 impl Client {
     pub fn new(mac: Mac, vendor_class: String, now: Instant) -> Self {
-        let (phase, xid) = (Phase::Selecting, crate::random());
+        let phase = Phase::Selecting;
+        let xid = crate::random();
         Self {
             mac,
             vendor_class,
@@ -87,11 +88,15 @@ impl Client {
     }
 
     fn enter(&mut self, phase: Phase, at: Instant) {
-        (self.phase, self.tries, self.next, self.began) = (phase, 0, at, at);
+        self.phase = phase;
+        self.tries = 0;
+        self.next = at;
+        self.began = at;
     }
 
     fn start_over(&mut self, at: Instant) {
-        (self.lease, self.xid) = (None, crate::random());
+        self.lease = None;
+        self.xid = crate::random();
         self.enter(Phase::Selecting, at);
     }
 
@@ -126,7 +131,8 @@ impl Client {
                 wait = PROBE_INTERVAL;
             }
             (Phase::Bound, Some(lease)) => {
-                (self.began, self.xid) = (now, crate::random());
+                self.began = now;
+                self.xid = crate::random();
                 let (server, deadline) =
                     if now < lease.rebind { (Some(lease.server), lease.rebind) } else { (None, lease.expiry) };
                 self.send(MessageType::Request, lease.assignment.address(), server, [], now);
@@ -134,7 +140,8 @@ impl Client {
             }
             (Phase::Selecting | Phase::Bound, _) => self.send(MessageType::Discover, NO_ADDRESS, None, [], now),
         }
-        (self.tries, self.next) = (self.tries + 1, now + wait);
+        self.tries = self.tries + 1;
+        self.next = now + wait;
     }
 
     fn bind(&mut self, lease: Lease) {
@@ -180,7 +187,8 @@ impl Client {
     fn lease_in(&self, message: &Message, server: (Mac, Ipv4Addr)) -> Option<Lease> {
         let address = message.yiaddr();
         // With no mask, that of the address's class.
-        let (mut prefix, mut gateway) = (8 * (1 + address.octets()[0].leading_ones().min(2) as u8), None);
+        let mut prefix = 8 * (1 + address.octets()[0].leading_ones().min(2) as u8);
+        let mut gateway = None;
         let [mut seconds, mut renew, mut rebind] = [None; 3];
         for (_, option) in message.opts().iter() {
             match option {

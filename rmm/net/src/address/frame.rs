@@ -98,7 +98,8 @@ impl Arp {
 }
 
 pub(crate) fn dhcp(from: (Mac, Ipv4Addr), to: (Mac, Ipv4Addr), message: &[u8]) -> Vec<u8> {
-    let (udp, checksums) = (UdpRepr { src_port: CLIENT_PORT, dst_port: SERVER_PORT }, ChecksumCapabilities::default());
+    let udp = UdpRepr { src_port: CLIENT_PORT, dst_port: SERVER_PORT };
+    let checksums = ChecksumCapabilities::default();
     let payload_len = udp.header_len() + message.len();
     let ip = Ipv4Repr { src_addr: from.1, dst_addr: to.1, next_header: IpProtocol::Udp, payload_len, hop_limit: 64 };
     let mut bytes = vec![0; ip.buffer_len() + payload_len];

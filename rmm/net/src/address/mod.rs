@@ -143,7 +143,9 @@ async fn manage(
 ) -> io::Result<()> {
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut applied, mut had_carrier, mut must_apply) = (Addresses::default(), true, false);
+    let mut applied = Addresses::default();
+    let mut had_carrier = true;
+    let mut must_apply = false;
     let mut failed_at = None::<Instant>;
     loop {
         tokio::select! {
@@ -175,7 +177,8 @@ async fn manage(
                 Err(error) => tracing::error!("cannot change the address: {error}"),
                 Ok(()) => wanted.log(policy.is_static()),
             }
-            (applied, failed_at) = (wanted, result.is_err().then(Instant::now));
+            applied = wanted;
+            failed_at = result.is_err().then(Instant::now);
             let usable = if result.is_ok() { wanted } else { Addresses::default() };
             policy.client.outbox.extend(usable.iter().map(|it| Arp::announcement(mac, it.address()).emit()));
             network.set_addresses(usable);

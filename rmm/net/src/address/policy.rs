@@ -53,7 +53,9 @@ impl Policy {
     pub fn link_came_up(&mut self, now: Instant) {
         self.client.link_came_up(now);
         self.link_up = now;
-        self.fixed.iter_mut().chain(&mut self.link_local).for_each(|claim| claim.probe_again(now));
+        for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
+            claim.probe_again(now);
+        }
         if let Choice::Waiting(since) = &mut self.choice {
             *since = now;
         }
@@ -82,7 +84,8 @@ impl Policy {
     }
 
     fn keep_claims(&mut self, now: Instant) {
-        let (mac, is_static) = (self.mac, self.is_static());
+        let mac = self.mac;
+        let is_static = self.is_static();
         let is_due =
             |lead| is_static || matches!(self.choice, Choice::Waiting(since) if now + lead >= since + FALLBACK_AFTER);
         let wants_fixed = is_due(STATIC_LEAD);

@@ -47,8 +47,8 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        let (now, profile) =
-            (Instant::now(), Profile { vendor_class: "RMM:CH10: Test".into(), fallback: Assignment::default() });
+        let now = Instant::now();
+        let profile = Profile { vendor_class: "RMM:CH10: Test".into(), fallback: Assignment::default() };
         let policy = Policy::new(MAC, profile, now);
         let mut bench = Self {
             policy,
@@ -81,7 +81,8 @@ impl Bench {
     fn wait(&mut self, seconds: f64) {
         for _ in 0..(seconds * 10.0).round() as u32 {
             let Addresses { main, link_local } = self.policy.poll(self.now, self.has_hosts);
-            (self.address, self.link_local) = (main.map(String::from).unwrap_or_default(), link_local);
+            self.address = main.map(String::from).unwrap_or_default();
+            self.link_local = link_local;
             for frame in self.policy.client.outbox.drain(..) {
                 if frame[13] == 6 {
                     self.arps.push(frame)

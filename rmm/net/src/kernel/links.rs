@@ -38,7 +38,8 @@ pub(crate) struct Memberships {
 
 impl Memberships {
     pub fn start(group: Ipv4Addr) -> Self {
-        let (joined, mut follower) = (Arc::<Mutex<Joined>>::default(), JoinSet::new());
+        let joined = Arc::<Mutex<Joined>>::default();
+        let mut follower = JoinSet::new();
         refresh(&joined, group);
         let shared = joined.clone();
         follower.spawn(async move {
@@ -61,7 +62,8 @@ fn refresh(joined: &Mutex<Joined>, group: Ipv4Addr) {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(link.index)).map(|()| socket)
     };
-    let (now, mut joined) = (links(), joined.lock());
+    let now = links();
+    let mut joined = joined.lock();
     joined.retain(|link, _| now.contains(link));
     for link in now {
         let complain = |error: &io::Error| tracing::warn!("cannot join {group} at {}: {error}", link.address);

@@ -31,7 +31,8 @@ pub(crate) fn unacknowledged(socket: BorrowedFd<'_>) -> io::Result<usize> {
 #[allow(unsafe_code)]
 pub(crate) fn drops(socket: BorrowedFd<'_>) -> io::Result<u32> {
     let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
-    let (place, mut length) = (counts.as_mut_ptr().cast(), size_of_val(&counts) as libc::socklen_t);
+    let place = counts.as_mut_ptr().cast();
+    let mut length = size_of_val(&counts) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes, and `counts` outlives the call.
     match unsafe { libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, place, &raw mut length) } {
         -1 => Err(io::Error::last_os_error()),

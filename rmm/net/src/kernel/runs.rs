@@ -16,7 +16,8 @@ pub fn ask_for(socket: &UdpSocket) {
 
 /// The length of all of them, their sender, and the length of each. Never waits.
 pub fn receive(socket: &UdpSocket, buf: &mut [u8]) -> io::Result<(usize, SocketAddr, usize)> {
-    let (mut parts, mut control) = ([IoSliceMut::new(buf)], nix::cmsg_space!(i32));
+    let mut parts = [IoSliceMut::new(buf)];
+    let mut control = nix::cmsg_space!(i32);
     let got = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
     let each = got.cmsgs()?.find_map(|message| match message {
         ControlMessageOwned::UdpGroSegments(length) => usize::try_from(length).ok(),
@@ -31,6 +32,7 @@ pub fn receive(socket: &UdpSocket, buf: &mut [u8]) -> io::Result<(usize, SocketA
 
 /// Never waits.
 pub fn send(socket: &UdpSocket, datagrams: &[u8], each: u16, to: SocketAddr) -> io::Result<()> {
-    let (control, to) = ([ControlMessage::UdpGsoSegments(&each)], SockaddrStorage::from(to));
+    let control = [ControlMessage::UdpGsoSegments(&each)];
+    let to = SockaddrStorage::from(to);
     Ok(sendmsg(socket.as_raw_fd(), &[IoSlice::new(datagrams)], &control, MsgFlags::empty(), Some(&to)).map(drop)?)
 }

@@ -87,7 +87,8 @@ impl Connection {
 
     pub async fn connect(stack: &Arc<Stack>, to: SocketAddr) -> io::Result<Self> {
         let handle = {
-            let (mut socket, mut state) = (new_socket(), stack.state.lock());
+            let mut socket = new_socket();
+            let mut state = stack.state.lock();
             socket.connect(state.interface.context(), endpoint(to)?, any_port()).map_err(io::Error::other)?;
             state.sockets.add(socket)
         };
@@ -183,7 +184,8 @@ impl UdpPort {
     pub fn open(stack: &Arc<Stack>, port: u16, group: Option<Ipv4Addr>, room: usize) -> io::Result<Self> {
         let buffer = || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; room / 512], vec![0; room]);
         let port = if port == 0 { any_port() } else { port };
-        let (mut socket, mut state) = (udp::Socket::new(buffer(), buffer()), stack.state.lock());
+        let mut socket = udp::Socket::new(buffer(), buffer());
+        let mut state = stack.state.lock();
         socket.bind(port).map_err(io::Error::other)?;
         group.map(|group| state.interface.join_multicast_group(group)).transpose().map_err(io::Error::other)?;
         let progress = Progress { moved: stack.now(), waiting: 0, has_asked: false }.into();
@@ -211,14 +213,18 @@ impl UdpPort {
         let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
         // smoltcp keeps a datagram until its peer answers ARP, and all later ones wait behind it.
         // So one that is still there after a while has to go.
-        let (Progress { moved, waiting, has_asked }, now) = (&mut *self.progress.lock(), self.stack.now());
+        let Progress { moved, waiting, has_asked } = &mut *self.progress.lock();
+        let now = self.stack.now();
         if socket.send_queue() < (*waiting).max(1) {
-            (*moved, *waiting, *has_asked) = (now, socket.send_queue(), false);
+            *moved = now;
+            *waiting = socket.send_queue();
+            *has_asked = false;
         } else if now > *moved + UDP_PATIENCE.into() {
             let port = socket.endpoint();
             socket.close();
             socket.bind(port).map_err(io::Error::other)?;
-            (*moved, *has_asked) = (now, false);
+            *moved = now;
+            *has_asked = false;
         } else if now > *moved + ARP_PATIENCE.into() && !std::mem::replace(has_asked, true) {
             // smoltcp asks once a second for all sockets, and one with a dead peer takes every turn.
             let _ = arp_request(&state.interface, to).map(|frame| self.stack.send_frame(&frame));
@@ -239,7 +245,8 @@ impl UdpPort {
 
 /// For the next hop toward `to`.
 fn arp_request(interface: &Interface, to: SocketAddr) -> Option<Vec<u8>> {
-    let (HardwareAddress::Ethernet(mac), IpAddress::Ipv4(to)) = (interface.hardware_addr(), endpoint(to).ok()?.addr);
+    let HardwareAddress::Ethernet(mac) = interface.hardware_addr();
+    let IpAddress::Ipv4(to) = endpoint(to).ok()?.addr;
     let IpAddress::Ipv4(hop) = match interface.ip_addrs().iter().any(|own| own.contains_addr(&to.into())) {
         true => to.into(),
         false => interface.routes().get_default_ipv4_route()?.via_router,
