@@ -119,7 +119,9 @@ impl Attributes {
     fn take_track(&mut self, Track { channel, name, is_disabled }: Track) {
         self.channel_names.extend(channel.zip(name));
         // Two recorders may describe one channel.
-        channel.into_iter().for_each(|channel| *self.enabled.entry(channel).or_default() |= !is_disabled);
+        for channel in channel {
+            *self.enabled.entry(channel).or_default() |= !is_disabled;
+        }
     }
 
     fn take_codes(&mut self, text: &[u8]) {
@@ -141,7 +143,9 @@ impl Attributes {
                 tracks.entry(key).or_default().is_disabled = truth(it.value) == Some(false);
             }
         }
-        tracks.into_values().for_each(|track| self.take_track(track));
+        for track in tracks.into_values() {
+            self.take_track(track);
+        }
     }
 
     fn take_history(&mut self, it: &Statement<'_>) {
@@ -186,14 +190,17 @@ impl Attributes {
     }
 
     fn take_xml(&mut self, text: &[u8]) {
-        let (mut reader, mut element, mut content) = (quick_xml::Reader::from_reader(text), Vec::new(), Vec::new());
+        let mut reader = quick_xml::Reader::from_reader(text);
+        let mut element = Vec::new();
+        let mut content = Vec::new();
         reader.config_mut().check_end_names = false;
         let mut track = Track::default();
         // The reader keeps a list of the open elements.
         for _ in 0..MAX_SEARCHED / 8 {
             match reader.read_event() {
                 Ok(Event::Start(tag) | Event::Empty(tag)) => {
-                    (element, content) = (tag.local_name().as_ref().to_vec(), Vec::new());
+                    element = tag.local_name().as_ref().to_vec();
+                    content = Vec::new();
                     self.take_xml_value(&element, b"", &mut track);
                     for attribute in tag.attributes().with_checks(false).map_while(Result::ok) {
                         self.take_xml_value(attribute.key.local_name().as_ref(), &attribute.value, &mut track);

@@ -38,7 +38,8 @@ impl Sum {
             2 => part.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add).into(),
             _ => part.as_chunks().0.iter().copied().map(u32::from_le_bytes).fold(0, u32::wrapping_add),
         };
-        (self.total, self.last) = (self.total.wrapping_add(sum), part.last_chunk().copied().or(self.last));
+        self.total = self.total.wrapping_add(sum);
+        self.last = part.last_chunk().copied().or(self.last);
     }
 
     pub fn verdict(&self) -> Checksum {
@@ -83,7 +84,9 @@ mod tests {
     fn each_width_sums_its_own_words() {
         let verdict = |flags, body: [u8; 8]| {
             let mut sum = Sum::of(&header(flags));
-            body.chunks(4).for_each(|part| sum.add(part));
+            for part in body.chunks(4) {
+                sum.add(part);
+            }
             sum.verdict()
         };
         assert_eq!(verdict(0, [9; 8]), Checksum::Absent);

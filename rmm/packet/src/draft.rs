@@ -52,7 +52,8 @@ impl<'a> Draft<'a> {
 
     /// `change` gets the body and the filler.
     fn change_data(&mut self, change: impl FnOnce(&mut [u8], &mut [u8])) {
-        let (header, width) = (self.header, self.header.checksum_len());
+        let header = self.header;
+        let width = self.header.checksum_len();
         let data = &mut self.bytes[header.body_offset() as usize..];
         let total = |data: &[u8]| {
             let mut sum = Sum::of(&header);
@@ -83,8 +84,8 @@ impl<'a> Draft<'a> {
     pub fn shift(&mut self, counter: i64, time: i64) -> bool {
         let Header { stamp, flags, .. } = self.header;
         self.restamp(Stamp { counter: stamp.counter.wrapping_add_signed(counter) & COUNTER_MASK, ..stamp });
-        let (absolute, secondary) =
-            (Format::of(flags), &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize]);
+        let absolute = Format::of(flags);
+        let secondary = &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize];
         if let Some((summed, sum)) = secondary.split_last_chunk_mut()
             && let Some(way) = secondary_sums(summed).iter().position(|it| it.to_le_bytes() == *sum)
         {
@@ -157,7 +158,8 @@ mod tests {
     #[test]
     fn absolute_stamps_and_the_secondary_header_move_with_the_time() {
         // 1 s and 999,999,900 ns, in the secondary header and before a discrete's word.
-        let (before, after) = ([0x9C, 0xC9, 0x9A, 0x3B, 1, 0, 0, 0], [100, 0, 0, 0, 2, 0, 0, 0]);
+        let before = [0x9C, 0xC9, 0x9A, 0x3B, 1, 0, 0, 0];
+        let after = [100, 0, 0, 0, 2, 0, 0, 0];
         let data = |stamp: [u8; 8], sum: [u8; 2]| [&stamp[..], &[0, 0], &sum, &[0; 4], &stamp, &[9; 4]].concat();
         let bytes = changed(&packet(0xC4, 0x29, 16, &data(before, [0x3B, 2])), |it| assert!(it.shift(0, 2)));
         assert_eq!(bytes[24..], data(after, [102, 0]));

@@ -55,7 +55,8 @@ impl Header {
         if word(0) != SYNC {
             return Err(HeaderError::Sync(word(0)));
         }
-        let (stored, computed) = (word(22), header_checksum(bytes));
+        let stored = word(22);
+        let computed = header_checksum(bytes);
         if stored != computed {
             return Err(HeaderError::Checksum { stored, computed });
         }

@@ -22,9 +22,11 @@ pub fn emit(text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()
 
 /// The same, in packets of at most `limit` bytes, which is a multiple of four.
 pub fn emit_within(limit: u32, mut text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
-    let (per_packet, mut start) = (u64::from(limit) - OVERHEAD, Vec::new());
+    let per_packet = u64::from(limit) - OVERHEAD;
+    let mut start = Vec::new();
     text.by_ref().take(length.min(SNIFFED)).read_to_end(&mut start)?;
-    let (word, mut text) = (if is_xml(&start) { XML_WORD } else { SPECIFIC_WORD }, start.as_slice().chain(text));
+    let word = if is_xml(&start) { XML_WORD } else { SPECIFIC_WORD };
+    let mut text = start.as_slice().chain(text);
     for sequence in 0..length.div_ceil(per_packet) {
         let part = per_packet.min(length - sequence * per_packet);
         let padded = part.next_multiple_of(4);
@@ -51,13 +53,15 @@ pub fn text_in<'a>(header: &Header, part: &'a [u8], offset: usize) -> &'a [u8] {
 }
 
 fn text_of(header: &Header) -> Range<u64> {
-    let (body, length) = (u64::from(header.body_offset()), u64::from(header.data_length));
+    let body = u64::from(header.body_offset());
+    let length = u64::from(header.data_length);
     body + length.min(SPECIFIC_WORD.len() as u64)..body + length
 }
 
 /// Writes the text of the setup record that `packets` are, for `length` bytes.
 pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
-    let (mut packets, mut bytes) = (packets.take(length), [0; HEADER_LEN]);
+    let mut packets = packets.take(length);
+    let mut bytes = [0; HEADER_LEN];
     while packets.limit() > 0 {
         packets.read_exact(&mut bytes)?;
         let header = Header::parse(&bytes).map_err(io::Error::other)?;
@@ -91,7 +95,8 @@ mod tests {
 
     #[test]
     fn each_packet_of_xml_has_bit_9() {
-        let (mut out, text) = (Vec::new(), b"\xEF\xBB\xBF\r\n<Tmats/>");
+        let mut out = Vec::new();
+        let text = b"\xEF\xBB\xBF\r\n<Tmats/>";
         emit_within(36, &text[..], 13, &mut out).unwrap();
         assert_eq!([&out[24..36], &out[60..]], [b"\x08\x02\0\0\xEF\xBB\xBF\r\n<Tm", b"\x08\x02\0\0ats/>\0\0\0"]);
     }

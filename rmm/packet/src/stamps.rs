@@ -45,7 +45,8 @@ impl Format {
     pub fn shift(self, bytes: &mut [u8], counter: i64, time: i64) {
         let step = self.step(counter, time);
         let (Some(old), Some(bytes), true) = (self.ticks(bytes), bytes.first_chunk_mut(), step != 0) else { return };
-        let (all, new) = (u64::from_le_bytes(*bytes), old.wrapping_add(step));
+        let all = u64::from_le_bytes(*bytes);
+        let new = old.wrapping_add(step);
         let parts = |unit: i64| (new.div_euclid(unit).cast_unsigned(), new.rem_euclid(unit).cast_unsigned());
         let all = match self {
             Self::Counter => all & !COUNTER_MASK | new.cast_unsigned() & COUNTER_MASK,
@@ -95,7 +96,8 @@ pub(crate) fn places(data_type: DataType, body: &[u8], format: Format) -> Option
 
 /// Items with a header of `header` bytes, in which the word at `length_at` counts the bytes that follow.
 fn chained(body: &[u8], header: usize, length_at: usize, mask: u16) -> Option<Vec<usize>> {
-    let (mut places, mut at) = (Vec::new(), FIRST);
+    let mut places = Vec::new();
+    let mut at = FIRST;
     while at < body.len() {
         let length = u16::from_le_bytes(*body.get(at + length_at..)?.first_chunk()?) & mask;
         places.push(at);

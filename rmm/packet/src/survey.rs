@@ -65,7 +65,9 @@ impl Survey {
     /// Like [`Self::of`] for a whole file, but it reads only the two ends, however long the file is. That
     /// gives the [`Self::span`] of an ordinary recording, and nothing to rely on for [`Self::flaw`].
     pub fn of_ends(file: impl Read + Seek, size: u64) -> io::Result<Self> {
-        let (mut survey, mut walk, mut gaps) = (Self::default(), Walk::new(Seeking(file, 0), 0..size), 0);
+        let mut survey = Self::default();
+        let mut walk = Walk::new(Seeking(file, 0), 0..size);
+        let mut gaps = 0;
         for _ in 0..MAX_PACKETS_BEFORE_TIME {
             let Some(item) = walk.next()?.filter(|_| gaps < MAX_GAP_BEFORE_TIME) else { break };
             gaps += if let Item::Gap(bytes, _) = &item { bytes.end - bytes.start } else { 0 };
@@ -86,7 +88,8 @@ impl Survey {
         // A sparse file has no more to show.
         for length in TAIL_LENGTHS.into_iter().filter(|_| last.iter().any(|&byte| byte != 0)) {
             let start = rest.start.max(rest.end.saturating_sub(length));
-            let (mut walk, mut packets) = (Walk::new(file, start..rest.end), 0);
+            let mut walk = Walk::new(file, start..rest.end);
+            let mut packets = 0;
             if start > rest.start {
                 self.timeline.skip();
             }

@@ -46,7 +46,8 @@ impl TimePacket {
     /// PTP's time stays on its own scale, which is TAI where the network has a source of that.
     fn parse_network(body: &[u8]) -> Option<Self> {
         let long = |n: usize| body.as_chunks().0.get(n).copied().map(u32::from_le_bytes).map(i64::from);
-        let (seconds, fraction) = (long(1).filter(|&seconds| seconds != 0)?, long(2)?);
+        let seconds = long(1).filter(|&seconds| seconds != 0)?;
+        let fraction = long(2)?;
         let (seconds, nanoseconds) = match long(0)? & 0xF0 {
             // NTP's seconds wrap in 2036.
             0 if seconds < 1 << 31 => (seconds + (1 << 32) - NTP_EPOCH, (fraction * 1_000_000_000) >> 32),
@@ -79,7 +80,8 @@ impl TimePacket {
         if specific & FORMAT_NONE == FORMAT_NONE {
             return None;
         }
-        let (hundredths, minutes) = (from_bcd(word(2)? & 0x7FFF)?, from_bcd(word(3)? & 0x3F7F)?);
+        let hundredths = from_bcd(word(2)? & 0x7FFF)?;
+        let minutes = from_bcd(word(3)? & 0x3F7F)?;
         // A leap second is taken for second 59 once more.
         let hundredths = if minutes % 100 == 59 && hundredths / 100 == 60 { hundredths - 100 } else { hundredths };
         let time = Time::new(
@@ -92,7 +94,8 @@ impl TimePacket {
             let day = from_bcd(word(4)? & 0x03FF).filter(|day| (1..=366).contains(day))?;
             Date::DayOfYear { day, leap_year: specific & LEAP_YEAR != 0 || day == 366 }
         } else {
-            let (day, year) = (from_bcd(word(4)? & 0x1FFF)?, from_bcd(word(5)? & 0x3FFF)?);
+            let day = from_bcd(word(4)? & 0x1FFF)?;
+            let year = from_bcd(word(5)? & 0x3FFF)?;
             Date::Calendar(civil::Date::new(year, (day / 100) as i8, (day % 100) as i8).ok()?)
         };
         Some(Self { date, time: time.ok()? })
@@ -128,7 +131,8 @@ pub(crate) fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_le
     else {
         return;
     };
-    let (whole, nanoseconds) = (at.as_second(), i64::from(at.subsec_nanosecond()));
+    let whole = at.as_second();
+    let nanoseconds = i64::from(at.subsec_nanosecond());
     let longs = match specific[0] & 0xF0 {
         0 => [whole + NTP_EPOCH, ((nanoseconds << 32) + 999_999_999) / 1_000_000_000],
         _ => [whole, nanoseconds],
@@ -148,7 +152,9 @@ fn set_format_1(body: &mut [u8], at: DateTime, is_leap_second: bool) {
         has_year.then(|| at.year().max(0)),
     ];
     *specific = flags.to_le_bytes();
-    rest.iter_mut().zip(numbers.into_iter().flatten()).for_each(|(word, number)| *word = to_bcd(number).to_le_bytes());
+    for (word, number) in rest.iter_mut().zip(numbers.into_iter().flatten()) {
+        *word = to_bcd(number).to_le_bytes();
+    }
 }
 
 fn from_bcd(word: u16) -> Option<i16> {
@@ -216,7 +222,8 @@ mod tests {
     fn new_year_is_no_step() {
         let at = |day, time| TimePacket { date: Date::DayOfYear { day, leap_year: day == 366 }, time };
         for last in [365, 366] {
-            let (before, after) = (at(last, civil::time(23, 59, 59, 0)), at(1, Time::midnight()));
+            let before = at(last, civil::time(23, 59, 59, 0));
+            let after = at(1, Time::midnight());
             assert_eq!([after.ticks_since(&before), before.ticks_since(&after)], [10_000_000, -10_000_000]);
         }
     }

@@ -58,7 +58,9 @@ impl Timeline {
         self.end_setup();
         if let Some(time) = time {
             self.first.get_or_insert(time);
-            (self.last, self.ticks_after_last, self.has_skipped) = (Some((time, stamp.counter)), 0, false);
+            self.last = Some((time, stamp.counter));
+            self.ticks_after_last = 0;
+            self.has_skipped = false;
         } else if let Some((_, counter)) = self.last {
             let ticks = stamp.ticks_since(counter);
             if ticks <= if self.has_skipped { MAX_TICKS_OF_RECORDING } else { MAX_TICKS_AFTER_TIME } {
@@ -78,12 +80,14 @@ impl Timeline {
 
     /// `None` without a time packet.
     pub fn span(&self, hint: YearHint) -> Option<Span> {
-        let (first, (last, _)) = (self.first?, self.last?);
+        let first = self.first?;
+        let (last, _) = self.last?;
         let (date, year) = match first.date {
             Date::Calendar(date) => (date, YearSource::TimePackets),
             Date::DayOfYear { day, leap_year } => self.dates?.date_of(day, leap_year, hint)?,
         };
-        let (start, ticks) = (date.to_datetime(first.time), last.ticks_since(&first) + self.ticks_after_last);
+        let start = date.to_datetime(first.time);
+        let ticks = last.ticks_since(&first) + self.ticks_after_last;
         // A clock that is set in flight may step on by more than half a year.
         let is_set_on = ticks < -MAX_TICKS_OF_RECORDING && !matches!(last.date, Date::Calendar(_));
         let ticks = ticks + i64::from(is_set_on) * i64::from(date.days_in_year()) * MAX_TICKS_OF_RECORDING;

@@ -37,8 +37,10 @@ pub fn statements(text: &[u8]) -> impl Iterator<Item = Statement<'_>> {
         let line = without_preamble(line);
         let (code, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
         let (group, name) = str::from_utf8(code.trim_ascii_end()).ok()?.split_once('\\')?;
-        let ((group, number), (name, index)) = (numbered(group), numbered(name));
-        let (number, place) = (number.unwrap_or(1), end - line.len()..end);
+        let (group, number) = numbered(group);
+        let (name, index) = numbered(name);
+        let number = number.unwrap_or(1);
+        let place = end - line.len()..end;
         Some(Statement { group, number, name, index, value: &value[1..], place })
     })
 }

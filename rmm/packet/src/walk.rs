@@ -104,7 +104,9 @@ pub struct Walk<S> {
 
 impl<S: Source> Walk<S> {
     pub fn new(source: S, bytes: Range<u64>) -> Self {
-        let (at, end, (buffer, unreadable)) = (bytes.start, bytes.end, Default::default());
+        let at = bytes.start;
+        let end = bytes.end;
+        let (buffer, unreadable) = Default::default();
         Self { source, at, end, buffer, window: at..at, unreadable, read_size: FIRST_READ, long: 0..0, cuts_running: 0 }
     }
 
@@ -128,7 +130,8 @@ impl<S: Source> Walk<S> {
         self.unreadable.retain(|it| it.end > from && it.start < next);
         self.window = from..next;
         self.unreadable.extend(self.source.read(&mut self.buffer[kept.len()..(end - from) as usize], next)?);
-        (self.window.end, self.read_size) = (end, MAX_READ.min(2 * self.read_size));
+        self.window.end = end;
+        self.read_size = MAX_READ.min(2 * self.read_size);
         Ok(())
     }
 
@@ -185,7 +188,8 @@ impl<S: Source> Walk<S> {
         Ok(Some(match examined {
             Ok((header, checksum, sequel)) => {
                 self.long = at..at + u64::from(header.packet_length);
-                (self.at, self.cuts_running) = (self.long.end.min(at + u64::from(MAX_PACKET_LEN)), 0);
+                self.at = self.long.end.min(at + u64::from(MAX_PACKET_LEN));
+                self.cuts_running = 0;
                 Item::Packet(Found { offset: at, header, bytes: self.slice(at..self.at), checksum, sequel })
             }
             Err(cause) => {
@@ -211,7 +215,8 @@ impl<S: Source> Walk<S> {
 
     #[inline]
     fn examine(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
-        let (at, end) = (self.at, self.at + u64::from(header.packet_length));
+        let at = self.at;
+        let end = self.at + u64::from(header.packet_length);
         self.load(at, end - at + SECTOR + HEADER)?;
         if end > self.end || !self.is_readable(at..end) {
             return Ok(Err(if end > self.end { Cause::Cut } else { Cause::Unreadable }));
@@ -227,13 +232,15 @@ impl<S: Source> Walk<S> {
 
     /// A packet that does not fit the window is read twice.
     fn examine_long(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
-        let (at, end) = (self.at, self.at + u64::from(header.packet_length));
+        let at = self.at;
+        let end = self.at + u64::from(header.packet_length);
         if end > self.end {
             return Ok(Err(Cause::Cut));
         }
         self.read_size = 0;
         self.load(end, SECTOR + HEADER)?;
-        let (sequel, mut sum) = (self.sequel_at(end), Sum::of(&header));
+        let sequel = self.sequel_at(end);
+        let mut sum = Sum::of(&header);
         self.read_size = FIRST_READ;
         if sequel == Sequel::Other {
             return Ok(Err(Cause::Cut));
