@@ -38,7 +38,8 @@ mod tests {
     fn what_is_written_is_read_and_a_cut_end_is_told() {
         let mut writer = Writer::new(Vec::new()).unwrap();
         for (address, payload) in [("239.1.2.3:5", &b"four"[..]), ("[::1]:5", b"six"), ("10.0.0.1:5", b"cut")] {
-            let (time, to) = (Duration::from_secs(7), address.parse().unwrap());
+            let time = Duration::from_secs(7);
+            let to = address.parse().unwrap();
             writer.write(Datagram { time, from: "127.0.0.1:4".parse().unwrap(), to, payload }).unwrap();
         }
         let file = writer.into_inner();

@@ -45,8 +45,8 @@ struct Frames<F> {
 
 /// Gives `take` each UDP datagram, until that has had enough.
 pub fn read(mut file: impl Read, take: impl FnMut(Datagram<'_>) -> ControlFlow<()>) -> io::Result<Flaws> {
-    let (mut magic, mut frames) =
-        ([0; 4], Frames { take, fragments: IpDefragPool::new(), fragments_seen: 0, flaws: Flaws::default() });
+    let mut magic = [0; 4];
+    let mut frames = Frames { take, fragments: IpDefragPool::new(), fragments_seen: 0, flaws: Flaws::default() };
     file.read_exact(&mut magic)?;
     let file = magic.as_slice().chain(file);
     match if magic == PCAPNG_MAGIC { frames.of_pcapng(file) } else { frames.of_pcap(file) } {
@@ -73,7 +73,8 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
 
     fn of_pcapng(&mut self, file: impl Read) -> io::Result<()> {
         let plain = |error| if let PcapNgReadError::Io(error) = error { error } else { io::Error::other(error) };
-        let (mut reader, mut time) = (PcapNgReader::new(file).map_err(plain)?, Duration::ZERO);
+        let mut reader = PcapNgReader::new(file).map_err(plain)?;
+        let mut time = Duration::ZERO;
         while let Some((block, state)) = reader.next_block().transpose().map_err(plain)? {
             let (interface, data, length) = match block {
                 _ if state.interfaces().len() > MAX_INTERFACES => {
@@ -117,7 +118,8 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
         let part = sliced.ip_payload().filter(|it| it.ip_number == IpNumber::UDP)?;
         let joined = if part.fragmented { Some(self.join(sliced)?) } else { None };
         let udp = UdpSlice::from_slice(joined.as_deref().unwrap_or(part.payload)).ok()?;
-        let (from, to) = (SocketAddr::new(from, udp.source_port()), SocketAddr::new(to, udp.destination_port()));
+        let from = SocketAddr::new(from, udp.source_port());
+        let to = SocketAddr::new(to, udp.destination_port());
         Some((self.take)(Datagram { time, from, to, payload: udp.payload() }))
     }
 

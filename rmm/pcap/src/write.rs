@@ -41,7 +41,8 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn write(&mut self, Datagram { time, from, to, payload }: Datagram<'_>) -> io::Result<()> {
-        let (source, destination) = (from.ip().to_canonical(), to.ip().to_canonical());
+        let source = from.ip().to_canonical();
+        let destination = to.ip().to_canonical();
         // RFC 1112 and RFC 2464.
         let receiver = match (destination, as_v6(destination).octets()) {
             _ if !destination.is_multicast() => RECEIVER,
