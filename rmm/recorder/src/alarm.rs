@@ -50,8 +50,8 @@ pub(crate) struct Loss {
 impl Loss {
     /// A datagram that comes late is no longer counted as lost, so a count can fall.
     pub fn since(self, earlier: Self) -> Option<Self> {
-        let (datagrams, bytes) =
-            (self.datagrams.saturating_sub(earlier.datagrams), self.bytes.saturating_sub(earlier.bytes));
+        let datagrams = self.datagrams.saturating_sub(earlier.datagrams);
+        let bytes = self.bytes.saturating_sub(earlier.bytes);
         Some(Self { datagrams, bytes, overflows: self.overflows.saturating_sub(earlier.overflows) })
             .filter(|it| *it != Self::default())
     }

@@ -96,7 +96,8 @@ pub(crate) struct Intake {
 
 impl Intake {
     pub fn new(media: Arc<Media>, outlets: Arc<Outlets>, alarm: Alarm) -> Self {
-        let ((inflow, tray, loss, socket, overflows), now) = (Default::default(), Instant::now());
+        let (inflow, tray, loss, socket, overflows) = Default::default();
+        let now = Instant::now();
         let state = Mutex::new(State {
             inflow,
             tray,
@@ -117,7 +118,8 @@ impl Intake {
         source: Option<Urgency>,
         work: impl FnOnce(&mut Inflow, &mut dyn FnMut(Packet<'_>)) -> T,
     ) -> T {
-        let (now, urgency) = (Instant::now(), self.outlets.takes_live().then(|| source.unwrap_or(Urgency::Live)));
+        let now = Instant::now();
+        let urgency = self.outlets.takes_live().then(|| source.unwrap_or(Urgency::Live));
         let state = &mut *self.state.lock();
         state.heard = source.map_or(state.heard, |_| now);
         if let (None, Some((socket, before))) = (source, &state.socket) {
@@ -152,7 +154,8 @@ impl Intake {
         state.inflow.forget();
         state.opened = Instant::now();
         state.tray.monitor.clear_warnings(Instant::now());
-        (state.tray.queue, state.tray.latest) = (Some(Queue::default()), None);
+        state.tray.queue = Some(Queue::default());
+        state.tray.latest = None;
         (state.tray.past.clone(), state.loss())
     }
 
@@ -179,7 +182,8 @@ impl Intake {
 
     /// A setup record from before a sanitize must not reach the media again.
     pub fn forget_sanitized(&self) {
-        let (epoch, mut state) = (self.media.epoch(), self.state.lock());
+        let epoch = self.media.epoch();
+        let mut state = self.state.lock();
         if epoch.sanitized_since(std::mem::replace(&mut state.epoch, epoch)) {
             state.tray.purge();
             state.inflow.purge();
@@ -190,8 +194,8 @@ impl Intake {
     async fn take_datagrams(&self, datagrams: &Datagrams, admission: &Admission, journal: &Arc<Journal>) {
         let mut buffer = vec![0; 1 << 16];
         loop {
-            let ((got, each), now) =
-                (datagrams.receive_admitted_run("stream", admission, &mut buffer).await, Instant::now());
+            let (got, each) = datagrams.receive_admitted_run("stream", admission, &mut buffer).await;
+            let now = Instant::now();
             let gives_offsets = self.with_inflow(Some(Urgency::Live), |inflow, take| {
                 got.datagrams(&buffer, each).filter_map(|it| inflow.take_datagram(it, got.from, now, take)).min()
             });
@@ -204,7 +208,8 @@ impl Intake {
     }
 
     async fn take_connection(self: Arc<Self>, stream: Stream) -> io::Result<()> {
-        let (mut framer, mut buffer) = (Framer::default(), vec![0; 256 << 10]);
+        let mut framer = Framer::default();
+        let mut buffer = vec![0; 256 << 10];
         let mut epoch = self.media.epoch();
         let ended = loop {
             let count = match stream.read(&mut buffer) {
@@ -214,7 +219,8 @@ impl Intake {
                 read => read.await,
             };
             let Ok(count @ 1..) = count else { break count };
-            let (now, before) = (self.media.epoch(), epoch);
+            let now = self.media.epoch();
+            let before = epoch;
             epoch = now;
             self.with_inflow(Some(Urgency::Relayed), |inflow, take| {
                 if now.sanitized_since(before) {
@@ -240,7 +246,8 @@ impl Recorder {
         let _live = self.pass_live_data_on().inspect_err(|error| {
             self.outlets.shared.alarm.fail(format_args!("live data cannot be passed on: {error}"));
         });
-        let (intake, admission) = (&self.intake, self.lasting_admission(MAX_SENDERS));
+        let intake = &self.intake;
+        let admission = self.lasting_admission(MAX_SENDERS);
         let listener = port.listener.watched(self.journal.clone(), Default::default());
         tokio::join!(
             intake.take_datagrams(&port.datagrams, &self.settings.admission, &self.journal),
@@ -281,11 +288,17 @@ impl Recorder {
     }
 
     pub(crate) fn byte_counts(&self) -> ByteCounts {
-        let (state, mut it) = (self.intake.state.lock(), ByteCounts::default());
-        let (balance, Ledger { idle, recorded, left_out, unwritten, unsent }) =
-            (state.inflow.balance(), state.tray.ledger);
-        (it.received, it.repeated, it.discarded) = (balance.received, balance.repeated, balance.discarded());
-        (it.idle, it.recorded, it.left_out, it.unwritten) = (idle, recorded, left_out, unwritten);
+        let state = self.intake.state.lock();
+        let mut it = ByteCounts::default();
+        let balance = state.inflow.balance();
+        let Ledger { idle, recorded, left_out, unwritten, unsent } = state.tray.ledger;
+        it.received = balance.received;
+        it.repeated = balance.repeated;
+        it.discarded = balance.discarded();
+        it.idle = idle;
+        it.recorded = recorded;
+        it.left_out = left_out;
+        it.unwritten = unwritten;
         it.waiting = balance.waiting + balance.whole.saturating_sub(idle + recorded + left_out + unwritten);
         it.unsent = unsent + self.outlets.shared.unsent.load(std::sync::atomic::Ordering::SeqCst);
         it

@@ -30,9 +30,11 @@ pub(crate) struct Line {
 impl Line {
     /// A sanitize resets the connection, and with it goes whatever was still queued.
     pub fn open(stream: Stream, media: Arc<Media>) -> (Self, impl Future<Output = io::Result<()>>) {
-        let ((queue, packets), epoch) = (mpsc::unbounded_channel(), media.epoch());
+        let (queue, packets) = mpsc::unbounded_channel();
+        let epoch = media.epoch();
         let line = Self { to: stream.peer(), queue, queued: Arc::default(), given_up: Arc::default() };
-        let (queued, given_up) = (line.queued.clone(), line.given_up.clone());
+        let queued = line.queued.clone();
+        let given_up = line.given_up.clone();
         let task = async move {
             let is_sanitized = || media.epoch().sanitized_since(epoch);
             let sanitize = async {
@@ -88,7 +90,8 @@ async fn pass_on(
     must_end: impl Fn() -> bool,
 ) -> io::Result<()> {
     // A reader may close its own half at once, as `nc -N` does.
-    let (mut ignored, mut is_open) = ([0; 256], true);
+    let mut ignored = [0; 256];
+    let mut is_open = true;
     loop {
         tokio::select! {
             packet = packets.recv() => {

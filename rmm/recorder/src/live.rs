@@ -37,9 +37,13 @@ struct Relay {
 
 impl Recorder {
     pub(crate) fn pass_live_data_on(&self) -> io::Result<Running> {
-        let (intake, outlets, setups) = (self.intake.clone(), self.outlets.clone(), self.setups.clone());
-        let (mut relay, must_end) = (Relay { intake, outlets, setups, saboteur: Saboteur::default() }, Arc::default());
-        let (running, span) = (Running(Arc::clone(&must_end)), tracing::Span::current());
+        let intake = self.intake.clone();
+        let outlets = self.outlets.clone();
+        let setups = self.setups.clone();
+        let mut relay = Relay { intake, outlets, setups, saboteur: Saboteur::default() };
+        let must_end = Arc::default();
+        let running = Running(Arc::clone(&must_end));
+        let span = tracing::Span::current();
         thread::Builder::new().name("publish".into()).spawn(move || span.in_scope(|| relay.run(&must_end)))?;
         Ok(running)
     }
@@ -97,7 +101,8 @@ impl Relay {
 
     /// Without it, one who joins the stream could decode nothing.
     fn setup_for(&self, past: &Past) -> Vec<u8> {
-        let (Background { setup, next_on_channel_0, .. }, mut packets) = (&past.background, Vec::new());
+        let Background { setup, next_on_channel_0, .. } = &past.background;
+        let mut packets = Vec::new();
         match past.newer_setup(&self.setups) {
             Ok(newer) => Splicer::default().begin_with(
                 newer.as_ref().unwrap_or(setup).packets(),

@@ -39,7 +39,9 @@ impl Monitor {
     /// A channel that has fallen silent may be an earlier stream's, so it goes altogether.
     pub fn clear_warnings(&mut self, now: Instant) {
         self.heard.retain(|_, it| now.duration_since(it.at) < SILENCE);
-        self.heard.values_mut().for_each(|it| it.has_gap = None);
+        for it in self.heard.values_mut() {
+            it.has_gap = None;
+        }
     }
 
     pub fn purge(&mut self) {

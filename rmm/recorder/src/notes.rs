@@ -29,7 +29,8 @@ pub(crate) struct Notes {
 impl Recorder {
     /// Never waits.
     pub(crate) fn forget_erased(&self) {
-        let (epoch, mut notes) = (self.media.epoch(), self.notes.lock());
+        let epoch = self.media.epoch();
+        let mut notes = self.notes.lock();
         let before = std::mem::replace(&mut notes.epoch, epoch);
         if epoch.erased_since(before) {
             notes.events.clear();
@@ -40,8 +41,10 @@ impl Recorder {
     /// Adds to the table, and to the open file if there is one.
     pub(crate) fn note_event(&self, text: String) -> Result<(), Error> {
         self.forget_erased();
-        let (block, time) = (self.record_point()?, self.clock.best_time());
-        let (mut notes, mut state) = (self.notes.lock(), self.intake.state.lock());
+        let block = self.record_point()?;
+        let time = self.clock.best_time();
+        let mut notes = self.notes.lock();
+        let mut state = self.intake.state.lock();
         let tray = &mut state.tray;
         notes.waiting_events = if tray.queue.is_some() && tray.latest.is_none() { notes.waiting_events + 1 } else { 0 };
         if notes.waiting_events > MAX_BEFORE_DATA {
@@ -51,7 +54,9 @@ impl Recorder {
             rmm_packet::ticks_in(SignedDuration::try_from(came.elapsed()).unwrap_or_default())
         };
         let counter = tray.latest.map(|(counter, came)| counter.wrapping_add_signed(since(came)) & COUNTER_MASK);
-        tray.queue.iter_mut().for_each(|it| it.events.push((it.packets.len(), Event { text: text.clone(), counter })));
+        for it in tray.queue.iter_mut() {
+            it.events.push((it.packets.len(), Event { text: text.clone(), counter }));
+        }
         let number = notes.events.back().map_or(1, |last| last.number + 1);
         if notes.events.len() == MAX_LISTED {
             notes.events.pop_front();

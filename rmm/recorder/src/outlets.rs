@@ -60,7 +60,8 @@ impl Place {
     /// The offsets in index packets are wrong for one who gets only part of a stream, so it gets none of those.
     fn own<'a>(&mut self, load: Load<'a>, audience: Audience, copy: &'a mut Vec<u8>) -> Option<Load<'a>> {
         let Load::Packet(packet) = load else { return Some(load) };
-        let (stamp, has_joined) = (packet.header.stamp, self.has_joined && audience == Audience::Live);
+        let stamp = packet.header.stamp;
+        let has_joined = self.has_joined && audience == Audience::Live;
         if stamp.data_type == DataType::INDEX && (has_joined || self.channels != Channels::ALL) {
             let (_, count) = self.withheld.get_or_insert((stamp.channel, 0));
             *count = count.wrapping_add(1);
@@ -161,8 +162,12 @@ impl Outlets {
     }
 
     fn each_place(&self, mut change: impl FnMut(&mut Place)) {
-        self.udp.lock().iter_mut().for_each(|it| change(&mut it.place));
-        self.tcp.lock().iter_mut().for_each(|it| change(&mut it.place));
+        for it in self.udp.lock().iter_mut() {
+            change(&mut it.place);
+        }
+        for it in self.tcp.lock().iter_mut() {
+            change(&mut it.place);
+        }
     }
 
     /// Says whether there are any.
@@ -170,7 +175,8 @@ impl Outlets {
         let mut has_any = false;
         self.each_place(|place| {
             if place.standing == Standing::New {
-                (place.standing, has_any) = (Standing::Called, true);
+                place.standing = Standing::Called;
+                has_any = true;
             }
         });
         has_any
@@ -179,7 +185,8 @@ impl Outlets {
     pub fn admit_newcomers(&self, is_mid_stream: bool) {
         self.each_place(|place| {
             if place.standing == Standing::Called {
-                (place.standing, place.has_joined) = (Standing::Live, is_mid_stream);
+                place.standing = Standing::Live;
+                place.has_joined = is_mid_stream;
             }
         });
     }
@@ -190,8 +197,12 @@ impl Outlets {
             place.standing = if place.standing == Standing::Live { Standing::New } else { place.standing };
             place.withheld = None;
         });
-        self.udp.lock().iter_mut().for_each(|it| it.sender.start_again());
-        self.tcp.lock().iter_mut().for_each(|it| it.scrambler = Scrambler::default());
+        for it in self.udp.lock().iter_mut() {
+            it.sender.start_again();
+        }
+        for it in self.tcp.lock().iter_mut() {
+            it.scrambler = Scrambler::default();
+        }
         self.is_replaying.store(is_replaying, SeqCst);
     }
 
@@ -206,9 +217,12 @@ impl Outlets {
             return;
         }
         for udp in self.udp.lock().iter_mut().filter(|it| it.place.gets(load, audience)) {
-            udp.place.own(load, audience, &mut Vec::new()).into_iter().for_each(|load| udp.send(load, terms));
+            for load in udp.place.own(load, audience, &mut Vec::new()) {
+                udp.send(load, terms);
+            }
         }
-        let (mut readers, mut copy) = (self.tcp.lock(), None::<Arc<[u8]>>);
+        let mut readers = self.tcp.lock();
+        let mut copy = None::<Arc<[u8]>>;
         readers.retain(|reader| !reader.line.is_closed());
         for Tcp { line, scrambler, place } in readers.iter_mut().filter(|it| it.place.gets(load, audience)) {
             let mut push = |bytes: &[u8]| {
@@ -263,7 +277,8 @@ impl Outlets {
         standing: Standing,
         media: Arc<Media>,
     ) -> impl Future<Output = io::Result<()>> + use<> {
-        let ((line, task), mut readers) = (Line::open(stream, media), self.tcp.lock());
+        let (line, task) = Line::open(stream, media);
+        let mut readers = self.tcp.lock();
         readers.retain(|reader| !reader.line.is_closed());
         readers.push(Tcp { line, place: self.place(channels, standing), scrambler: Scrambler::default() });
         task

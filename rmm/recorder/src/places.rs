@@ -74,8 +74,8 @@ fn may_have(file: &File, moment: Moment) -> bool {
 
 impl Recorder {
     fn shelf(&self, with: Option<&str>) -> Result<Shelf, Error> {
-        let (disk, is_wanted) =
-            (self.media.disk()?, |name: &str| ConfigurationFile::named(name).is_none() || with == Some(name));
+        let disk = self.media.disk()?;
+        let is_wanted = |name: &str| ConfigurationFile::named(name).is_none() || with == Some(name);
         let volume = disk.volume()?;
         let files = volume.iter().flat_map(|it| it.catalog.files()).filter(|file| is_wanted(file.name.as_str()));
         Ok(Shelf { files: files.cloned().collect(), block_size: disk.block_size().bytes() })
@@ -122,7 +122,8 @@ impl Recorder {
     ) -> Result<Option<Place>, Error> {
         let near = files.into_iter().filter(|file| (file.start.0..=shelf.end_of(file).block).contains(&block));
         let Some(file) = near.max_by_key(|file| file.start.0) else { return Ok(None) };
-        let (download, offset) = (self.media.download(file.name.as_str())?, (block - file.start.0) * shelf.block_size);
+        let download = self.media.download(file.name.as_str())?;
+        let offset = (block - file.start.0) * shelf.block_size;
         let cue = (offset < download.size()).then(|| Cue::at_offset(&Contents(&download), download.size(), offset));
         let place = cue.transpose()?.flatten().map_or_else(|| shelf.end_of(file), |cue| shelf.at(file, cue));
         Ok(Some(Place { block, ..place }))
@@ -148,12 +149,17 @@ impl Recorder {
         let shelf = self.shelf(Some(&from.name))?;
         let number =
             |place: &Place| shelf.files.iter().position(|it| it.name.as_str() == place.name).ok_or(Error::NoSuchFile);
-        let (first, last) = (number(&from)?, number(to.as_ref().unwrap_or(&from))?);
+        let first = number(&from)?;
+        let last = number(to.as_ref().unwrap_or(&from))?;
         let whole = |file: &File| Stretch { name: file.name.to_string(), from: Cue::default(), end: file.size() };
         let mut all: Vec<_> = shelf.files.get(first..=last).unwrap_or_default().iter().map(whole).collect();
         let is_whole_file = to.is_none() && from.cue.offset == 0;
-        all.first_mut().into_iter().for_each(|it| it.from = from.cue.clone());
-        all.last_mut().zip(to).into_iter().for_each(|(it, to)| it.end = to.cue.offset);
+        for it in all.first_mut() {
+            it.from = from.cue.clone();
+        }
+        for (it, to) in all.last_mut().zip(to) {
+            it.end = to.cue.offset;
+        }
         all.retain(|it| is_whole_file || it.from.offset < it.end);
         if all.is_empty() { Err(Error::NoSuchFile) } else { Ok(all) }
     }
@@ -169,7 +175,8 @@ impl Recorder {
 
     /// Where the open file has come to, or else where the last recording ends.
     pub(crate) fn record_point(&self) -> Result<u64, Error> {
-        let (shelf, open) = (self.shelf(None)?, self.open_recording());
+        let shelf = self.shelf(None)?;
+        let open = self.open_recording();
         let growing =
             open.and_then(|open| Some((shelf.named(&open.name)?.bytes.start + open.bytes) / shelf.block_size));
         Ok(growing.or_else(|| shelf.files.last().map(|file| shelf.end_of(file).block)).unwrap_or(0))

@@ -148,8 +148,8 @@ pub(crate) struct Player {
 
 impl Player {
     pub fn new(recorder: &Recorder, outlets: Arc<Outlets>, control: Arc<Control>, speed: Speed) -> Self {
-        let (cartridge, assignments) =
-            (Cartridge(recorder.media.clone(), recorder.media.epoch()), recorder.assignments.clone());
+        let cartridge = Cartridge(recorder.media.clone(), recorder.media.epoch());
+        let assignments = recorder.assignments.clone();
         Self { cartridge, outlets, control, assignments, speed, saboteur: Saboteur::default() }
     }
 
@@ -178,8 +178,11 @@ impl Player {
     }
 
     fn follow(&mut self, name: &str, progress: &Progress) -> io::Result<u64> {
-        let (control, outlets, file) = (self.control.clone(), self.outlets.clone(), self.cartridge.open(name, 0)?);
-        let (place, idle) = (file.bytes.start, || control.wait(&mut Instant::now(), LEAD_IN, &outlets));
+        let control = self.control.clone();
+        let outlets = self.outlets.clone();
+        let file = self.cartridge.open(name, 0)?;
+        let place = file.bytes.start;
+        let idle = || control.wait(&mut Instant::now(), LEAD_IN, &outlets);
         self.play(
             place,
             Growing { cartridge: self.cartridge.clone(), name, progress, file, offset: 0, idle },
@@ -189,14 +192,17 @@ impl Player {
 
     /// `file` begins at the byte `place` of the medium, and at `cue` of its recording.
     fn play(&mut self, mut place: u64, file: impl Read, cue: &Cue) -> io::Result<u64> {
-        let (mut playback, mut splicer, mut start, mut ready) =
-            (Playback::new(file), Splicer::default(), None, Vec::new());
+        let mut playback = Playback::new(file);
+        let mut splicer = Splicer::default();
+        let mut start = None;
+        let mut ready = Vec::new();
         if cue.offset > 0 {
             splicer.insert(cue.setup.packets(), &mut ready);
             splicer.insert(&cue.time, &mut ready);
         }
         while let Some((packet, recorded)) = playback.peek()? {
-            let (start, due) = (start.get_or_insert_with(|| Instant::now() + LEAD_IN), self.speed.scale(recorded));
+            let start = start.get_or_insert_with(|| Instant::now() + LEAD_IN);
+            let due = self.speed.scale(recorded);
             self.control.position.store(place, SeqCst);
             if !self.control.wait(start, due, &self.outlets) {
                 return Ok(0);
@@ -205,7 +211,9 @@ impl Player {
                 splicer.alter();
             }
             splicer.pass(packet, &mut ready);
-            Packet::all(&ready).for_each(|packet| self.send(packet, *start + due));
+            for packet in Packet::all(&ready) {
+                self.send(packet, *start + due);
+            }
             ready.clear();
             place += packet.bytes().len() as u64;
             playback.advance();
@@ -215,12 +223,15 @@ impl Player {
 
     /// On each output channel that it is the source of.
     fn send(&mut self, packet: Packet<'_>, due: Instant) {
-        let (source, assignments) = (packet.header.stamp.channel, self.assignments.lock());
+        let source = packet.header.stamp.channel;
+        let assignments = self.assignments.lock();
         let own = (!assignments.contains_key(&source)).then_some(source);
         let others: Vec<_> =
             assignments.iter().filter(|(_, from)| **from == source).map(|(output, _)| *output).collect();
         drop(assignments);
-        own.into_iter().for_each(|_| self.send_one(packet, due));
+        for _ in own {
+            self.send_one(packet, due);
+        }
         for output in others {
             let mut copy = Vec::new();
             let mut draft = Draft::of(packet, &mut copy);

@@ -33,7 +33,8 @@ impl Recorder {
         of: &Outlets,
     ) -> Result<Udp, Error> {
         self.may_send_to(to)?;
-        let (_runtime, format) = (self.runtime.enter(), format.unwrap_or(self.settings.format));
+        let _runtime = self.runtime.enter();
+        let format = format.unwrap_or(self.settings.format);
         let socket = self.settings.network.stream_port(0, None)?;
         Ok(Udp::new(Wire::new(socket, to, of.shared.clone()), format, of.place(channels, self.standing_of(to))))
     }
@@ -64,13 +65,17 @@ impl Recorder {
 
     /// Lets readers connect, and returns the port.
     pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<u16, Error> {
-        let (_runtime, mut listening) = (self.runtime.enter(), self.outlets.listening.lock());
+        let _runtime = self.runtime.enter();
+        let mut listening = self.outlets.listening.lock();
         if listening.is_some() {
             return Err(Refusal::AlreadySo.into());
         }
         let listener = self.settings.network.listen(port)?.watched(self.journal.clone(), Default::default());
-        let (port, media, mut task) = (listener.port(), self.media.clone(), JoinSet::new());
-        let (outlets, admission) = (self.outlets.clone(), self.lasting_admission(MAX_OUTLETS));
+        let port = listener.port();
+        let media = self.media.clone();
+        let mut task = JoinSet::new();
+        let outlets = self.outlets.clone();
+        let admission = self.lasting_admission(MAX_OUTLETS);
         let feed = move |stream| outlets.feed(stream, channels.clone(), Standing::New, media.clone());
         task.spawn(listener.serve("publish", admission, b"", feed));
         *listening = Some((port, task));
@@ -83,15 +88,14 @@ impl Recorder {
         if self.outlets.tcp.lock().iter().filter(|reader| !reader.line.is_closed()).count() >= MAX_OUTLETS {
             return Err(refused(&format!("there are {MAX_OUTLETS} connections already")));
         }
-        let (network, (done, connected)) = (self.settings.network.clone(), blocking::channel());
+        let network = self.settings.network.clone();
+        let (done, connected) = blocking::channel();
         self.runtime
             .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
         let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
         let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        let (feed, shared) = (
-            self.outlets.feed(stream, channels, self.standing_of(to), self.media.clone()),
-            self.outlets.shared.clone(),
-        );
+        let feed = self.outlets.feed(stream, channels, self.standing_of(to), self.media.clone());
+        let shared = self.outlets.shared.clone();
         // A reader that has come by itself may leave by itself. This one was to get everything.
         self.runtime.spawn(async move {
             feed.await.map_err(|error| shared.alarm.fail(format_args!("{to} gets no more: {error}")))
@@ -103,7 +107,9 @@ impl Recorder {
     pub fn unpublish_tcp(&self) -> Result<(), Error> {
         let listening = self.outlets.listening.lock().take();
         let mut readers = std::mem::take(&mut *self.outlets.tcp.lock());
-        readers.iter_mut().for_each(|reader| reader.scrambler.release(&mut |held| _ = reader.line.push(held.into())));
+        for reader in readers.iter_mut() {
+            reader.scrambler.release(&mut |held| _ = reader.line.push(held.into()));
+        }
         if listening.is_none() && readers.is_empty() { Err(Refusal::AlreadySo.into()) } else { Ok(()) }
     }
 

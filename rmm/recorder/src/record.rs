@@ -44,7 +44,9 @@ impl Recorder {
         self.media.disk()?.may_write()?;
         // A writer whose cartridge was pulled may still be ending, and would close the new queue.
         let old = self.writer.lock().take();
-        old.into_iter().for_each(|old| drop(old.thread.join()));
+        for old in old {
+            drop(old.thread.join());
+        }
         self.intake.forget_sanitized();
         self.media.adopt_configuration();
         let recording = self.media.begin_recording(name).inspect_err(|_| {
@@ -53,8 +55,9 @@ impl Recorder {
             }
         })?;
         self.health.clear_losses();
-        let ((past, loss), name, progress) =
-            (self.intake.open_queue(), recording.name().clone(), Arc::<Progress>::default());
+        let (past, loss) = self.intake.open_queue();
+        let name = recording.name().clone();
+        let progress = Arc::<Progress>::default();
         let session = Session {
             setups: self.setups.clone(),
             journal: self.journal.clone(),
@@ -117,7 +120,8 @@ impl Session {
         let written = self.write(&mut recording);
         let rest = self.intake.state.lock().tray.queue.take();
         self.account.taken += rest.map_or(0, |queue| queue.packets.len() as u64);
-        let (name, size) = (recording.name().clone(), recording.size());
+        let name = recording.name().clone();
+        let size = recording.size();
         // After a failed write too, so that what came before it is kept.
         let closed = recording.close();
         self.settle_account(closed.is_ok());
@@ -141,7 +145,9 @@ impl Session {
 
     /// Says whether there is room left.
     fn write(&mut self, recording: &mut Recording) -> Result<bool, Error> {
-        let (mut queue, mut out, start) = (Queue::default(), Vec::new(), Instant::now());
+        let mut queue = Queue::default();
+        let mut out = Vec::new();
+        let start = Instant::now();
         let mut checkpoint = (start, 0);
         loop {
             let must_end = self.swap_queue(&mut queue);
@@ -169,7 +175,8 @@ impl Session {
 
     /// Says whether all of `packets` has fitted.
     fn append(&mut self, recording: &mut Recording, packets: &[u8]) -> Result<bool, Error> {
-        let (left_out, end) = (std::mem::take(&mut self.composer.left_out), recording.size() + packets.len() as u64);
+        let left_out = std::mem::take(&mut self.composer.left_out);
+        let end = recording.size() + packets.len() as u64;
         self.intake.state.lock().tray.ledger.left_out += left_out;
         self.account.taken -= left_out;
         let has_room = packets.is_empty() || recording.append(packets)?;
@@ -189,7 +196,9 @@ impl Session {
         if state.loss().since(self.loss).is_some() {
             self.composer.note_loss();
         }
-        state.tray.queue.iter_mut().for_each(|theirs| std::mem::swap(theirs, queue));
+        for theirs in state.tray.queue.iter_mut() {
+            std::mem::swap(theirs, queue);
+        }
         // What comes from now on is after the recording, and no loss.
         let must_end = self.progress.must_end.load(SeqCst);
         state.tray.queue.take_if(|_| must_end);
@@ -203,10 +212,15 @@ impl Session {
             Ok(newer) => newer.into_iter().for_each(|setup| self.composer.prefer_setup(setup)),
             Err(error) => self.intake.alarm.fail(format_args!("the newest setup cannot be recorded: {error}")),
         }
-        let (marks, mut done) = (queue.events.drain(..).map(|(place, event)| (place, Some(event))), 0);
+        let marks = queue.events.drain(..).map(|(place, event)| (place, Some(event)));
+        let mut done = 0;
         for (place, event) in marks.chain([(queue.packets.len(), None)]) {
-            Packet::all(&queue.packets[done..place]).for_each(|packet| self.composer.take(packet, out));
-            event.into_iter().for_each(|event| self.composer.mark(event, out));
+            for packet in Packet::all(&queue.packets[done..place]) {
+                self.composer.take(packet, out);
+            }
+            for event in event {
+                self.composer.mark(event, out);
+            }
             done = place;
         }
     }

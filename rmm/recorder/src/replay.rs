@@ -78,9 +78,12 @@ impl Recorder {
         speed: Speed,
         outlets: Arc<Outlets>,
     ) -> Result<(), Error> {
-        let (mut playing, control) = (self.playing.lock(), Arc::<Control>::default());
+        let mut playing = self.playing.lock();
+        let control = Arc::<Control>::default();
         let mut player = Player::new(self, outlets.clone(), control.clone(), speed);
-        let (journal, shown, span) = (self.journal.clone(), name.clone(), tracing::Span::current());
+        let journal = self.journal.clone();
+        let shown = name.clone();
+        let span = tracing::Span::current();
         journal.note(format_args!("playing {shown}: started"));
         if outlets.is_empty() {
             journal.warn(format_args!("playing {shown}: nobody gets it yet; .PUBLISH adds a destination"));

@@ -84,7 +84,8 @@ pub(crate) struct Tray {
 impl Tray {
     /// It is passed on if it has an `urgency`.
     pub fn take(&mut self, packet: Packet<'_>, now: Instant, urgency: Option<Urgency>) {
-        let (bytes, length) = (packet.bytes(), packet.bytes().len() as u64);
+        let bytes = packet.bytes();
+        let length = packet.bytes().len() as u64;
         if let Some(urgency) = urgency {
             let begin = || Batch {
                 packets: Vec::new(),
