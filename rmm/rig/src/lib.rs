@@ -47,11 +47,12 @@ pub struct Rig {
 
 impl Default for Rig {
     fn default() -> Self {
-        let (disk, state) = (Arc::new(Disk(Memory::zeroed(256 << 10), RwLock::default())), TempDir::new().unwrap());
+        let disk = Arc::new(Disk(Memory::zeroed(256 << 10), RwLock::default()));
+        let state = TempDir::new().unwrap();
         rmm_volume::format(&*disk, BlockSize::MIN, Default::default()).unwrap();
         let options = Options { serial: Some("42".parse().unwrap()), ..Options::default() };
-        let (folder, config) =
-            (StateFolder::open(state.path(), false).unwrap(), DeviceConfig { options, ..Default::default() });
+        let folder = StateFolder::open(state.path(), false).unwrap();
+        let config = DeviceConfig { options, ..Default::default() };
         let device = Arc::new(Device::new(disk.clone(), folder, config).unwrap());
         device.media.start();
         let target = Target::new(device.clone(), Default::default());
