@@ -81,7 +81,8 @@ impl Hardware {
 
     pub(crate) fn synchronize(&self) -> io::Result<()> {
         let device = self.open_when_free()?;
-        let (first, started) = (self.read(&device)?, Instant::now());
+        let first = self.read(&device)?;
+        let started = Instant::now();
         while started.elapsed() < LONGEST_SECOND {
             let time = self.read(&device)?;
             if time != first {

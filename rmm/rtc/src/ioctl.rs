@@ -17,7 +17,8 @@ const VOLTAGE_LOW: c_int = 0b111;
 
 pub(crate) fn read_time(device: &File) -> io::Result<Timestamp> {
     let [second, minute, hour, day, month, year, _weekday, _day_of_year, _dst] = read(device, RTC_RD_TIME)?;
-    let (year, month) = (year.wrapping_add(1900) as i16, month.wrapping_add(1) as i8);
+    let year = year.wrapping_add(1900) as i16;
+    let month = month.wrapping_add(1) as i8;
     DateTime::new(year, month, day as i8, hour as i8, minute as i8, second as i8, 0)
         .and_then(|time| Offset::UTC.to_timestamp(time))
         .map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))

@@ -152,7 +152,8 @@ impl Clock {
             hardware.synchronize()?;
         }
         self.now()?;
-        let (before, started) = (self.source_now(), Instant::now());
+        let before = self.source_now();
+        let started = Instant::now();
         std::thread::sleep(std::time::Duration::from_millis(100));
         let error = self.source_now().duration_since(before) - since(started);
         if error.abs() > SignedDuration::from_millis(50) {
@@ -186,7 +187,8 @@ mod tests {
         let wanted: Timestamp = "2002-12-31T17:30:05.232Z".parse().unwrap();
         // Being descheduled between two readings spoils a try, but cannot make one look good.
         let errors = (0..20).map(|_| {
-            let (arrived, host) = (Instant::now(), Timestamp::now());
+            let arrived = Instant::now();
+            let host = Timestamp::now();
             std::thread::sleep(Duration::from_millis(5));
             (clock.offset_for(wanted, arrived) - wanted.duration_since(host)).abs()
         });
