@@ -55,14 +55,17 @@ impl Completion {
     pub fn fill(self, buf: &mut [u8], offset: u64) {
         let end = offset + buf.len() as u64;
         let clipped = |range: Range<u64>| {
-            let (from, to) = (range.start.clamp(offset, end), range.end.clamp(offset, end));
+            let from = range.start.clamp(offset, end);
+            let to = range.end.clamp(offset, end);
             ((from - offset) as usize..(to.max(from) - offset) as usize, offset.saturating_sub(range.start))
         };
         buf.fill(0xFF);
         let (part, skipped) = clipped(self.file());
         let text = TEXT.repeat(part.len().min(PIECE) / TEXT.len() + 2);
         let text = &text[(skipped % TEXT.len() as u64) as usize..];
-        buf[part].chunks_mut(PIECE).for_each(|piece| piece.copy_from_slice(&text[..piece.len()]));
+        for piece in buf[part].chunks_mut(PIECE) {
+            piece.copy_from_slice(&text[..piece.len()]);
+        }
         let (part, skipped) = clipped(self.block_size.span(DIRECTORY, 1));
         if self.has_directory && !part.is_empty() {
             buf[part.clone()].copy_from_slice(&self.directory()[skipped as usize..][..part.len()]);

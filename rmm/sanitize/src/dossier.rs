@@ -244,7 +244,8 @@ impl From<Saved> for Dossier {
     fn from(Saved { mut record, more }: Saved) -> Self {
         let More { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head } = more;
         record.table.label_blocks = label_blocks;
-        let (contents, earlier_acceptances) = (BTreeMap::from_iter(contents), BTreeMap::from_iter(earlier_acceptances));
+        let contents = BTreeMap::from_iter(contents);
+        let earlier_acceptances = BTreeMap::from_iter(earlier_acceptances);
         Self { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }
     }
 }
@@ -253,7 +254,8 @@ impl From<Dossier> for Saved {
     fn from(
         Dossier { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }: Dossier,
     ) -> Self {
-        let (contents, earlier_acceptances) = (Vec::from_iter(contents), Vec::from_iter(earlier_acceptances));
+        let contents = Vec::from_iter(contents);
+        let earlier_acceptances = Vec::from_iter(earlier_acceptances);
         let label_blocks = record.table.label_blocks.clone();
         Self {
             record,
@@ -322,7 +324,8 @@ impl Dossier {
 
     /// A medium that has shrunk since an `earlier` run failed to pass has taken data out of reach.
     pub fn remember_size(&mut self, earlier: &Self) {
-        let (now, then) = (&self.record.run.medium, &earlier.record.run.medium);
+        let now = &self.record.run.medium;
+        let then = &earlier.record.run.medium;
         let carried = earlier.annex.obstacles.iter().filter_map(|it| match it {
             Obstacle::Shrunk { was } => Some(*was),
             _ => None,
@@ -342,7 +345,8 @@ impl Dossier {
     /// The bad blocks that a later run keeps mapped out. What a run found on its way to an obstacle may
     /// have been a cable's fault.
     pub fn lasting_table(&self) -> Table {
-        let (table, number) = (&self.record.table, self.record.run.number);
+        let table = &self.record.table;
+        let number = self.record.run.number;
         let lasting = table.iter().filter(|(_, entry)| self.annex.obstacles.is_empty() || entry.found_in_run != number);
         lasting.map(|(id, entry)| (id, entry.clone())).collect()
     }
@@ -360,7 +364,8 @@ impl Dossier {
 
     /// Whether the run has noted a time that is later than `now`.
     pub(crate) fn is_ahead_of(&self, now: Timestamp) -> bool {
-        let (run, added) = (&self.record.run, self.annex.added_steps.iter().map(|it| &it.evidence));
+        let run = &self.record.run;
+        let added = self.annex.added_steps.iter().map(|it| &it.evidence);
         let steps = run.evidence.iter().chain(added).map(|it| it.finished.unwrap_or(it.started));
         steps.chain([run.started]).any(|then| then > now)
     }

@@ -78,7 +78,9 @@ impl History {
         };
         let from_label = Self { runs, label, ..from_label };
         let Some(saved) = saved else { return Ok(from_label) };
-        let (record, has_passed, known) = (&saved.record, saved.verdict() == Verdict::Pass, saved.medium());
+        let record = &saved.record;
+        let has_passed = saved.verdict() == Verdict::Pass;
+        let known = saved.medium();
         let is_alike = known.is_same_or_a_copy(medium);
         let is_labelled = from_label.label.as_ref().map(|label| label.run_id == record.run.id());
         let applies = match (has_passed, is_labelled) {
@@ -119,14 +121,16 @@ impl History {
             _ if has_passed && record.table.is_empty() => Source::Nothing,
             _ => Source::StateFolder,
         };
-        let (geometry, table, unfinished) =
-            (record.geometry, record.table.clone(), (!has_passed).then_some(record.run.block_size));
+        let geometry = record.geometry;
+        let table = record.table.clone();
+        let unfinished = (!has_passed).then_some(record.run.block_size);
         Ok(Self { source, geometry, table, unfinished, dossier: Some(saved), damaged_label: None, ..from_label })
     }
 
     /// The history of the medium that `dossier` is at work on.
     pub fn after(dossier: Dossier) -> Self {
-        let (Record { geometry, table, run }, has_passed) = (&dossier.record, dossier.verdict() == Verdict::Pass);
+        let Record { geometry, table, run } = &dossier.record;
+        let has_passed = dossier.verdict() == Verdict::Pass;
         Self {
             source: if has_passed && table.is_empty() { Source::Nothing } else { Source::Label },
             geometry: *geometry,
@@ -168,7 +172,8 @@ fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentit
     // An image that was made anew kept the map, and has zeros there.
     let may_be_zeros =
         is_image || run.request.drive_erase || run.request.method.passes().iter().any(|it| it.pattern() == Some(0));
-    let (mut is_shown, page) = (false, record.geometry.page_size() as usize);
+    let mut is_shown = false;
+    let page = record.geometry.page_size() as usize;
     for (id, entry) in record.table.iter().step_by(record.table.len().div_ceil(SAMPLES)) {
         let (bytes, unreadable) = salvage(raw, record.geometry.span(id, raw.size()));
         let has_dead_sectors = unreadable > 0;

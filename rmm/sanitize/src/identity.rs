@@ -23,7 +23,8 @@ impl MediumIdentity {
 
     /// Likewise, but an image may be another file.
     pub fn is_same_or_a_copy(&self, other: &Self) -> bool {
-        let (ours, theirs) = (&self.description, &other.description);
+        let ours = &self.description;
+        let theirs = &other.description;
         // A loop device reaches less than its image holds, and format 1 recorded that as the size.
         let unit = if ours.file_id.is_some() && (self.drive.is_some() || other.drive.is_some()) { 4096 } else { 1 };
         ours.size / unit == theirs.size / unit && self.has_the_names_of(other)

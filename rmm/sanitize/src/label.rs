@@ -105,7 +105,8 @@ impl<'a> Probe<'a> {
 
     pub fn read(&mut self, offset: u64, length: u64) -> Option<AlignedBuffer> {
         const STEP: Duration = Duration::from_millis(100);
-        let (raw, mut bytes) = (self.raw, AlignedBuffer::filled(0, length as usize));
+        let raw = self.raw;
+        let mut bytes = AlignedBuffer::filled(0, length as usize);
         for _ in (0..2).filter(|_| offset + length <= raw.size()) {
             match raw.read_direct(&mut bytes, offset) {
                 Ok(()) => return Some(bytes),
@@ -166,7 +167,8 @@ pub(crate) struct Found {
 impl Label {
     /// With the bad blocks of `table`, and for the site at `offset`.
     pub(crate) fn new(dossier: &Dossier, table: &Table, offset: u64, directory: Option<String>) -> Self {
-        let (mut bad_blocks, run) = (Vec::<Group>::new(), &dossier.record.run);
+        let mut bad_blocks = Vec::<Group>::new();
+        let run = &dossier.record.run;
         for (id, entry) in table.iter() {
             let BadBlock { circumstance, found_in_step: step, found_in_run: run, standing, .. } = *entry;
             let is_alike = |it: &&mut Group| {
@@ -229,7 +231,8 @@ impl Label {
     /// The label that `bytes` begin with, if they hold all of it.
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
         let (FORMAT, body) = head(bytes)? else { return None };
-        let (sum, body) = (bytes.get(body.end..body.end + CHECKSUM)?, bytes.get(body)?);
+        let sum = bytes.get(body.end..body.end + CHECKSUM)?;
+        let body = bytes.get(body)?;
         let json = body.split(|&byte| byte == b'\n').nth(1).filter(|_| sum == checksum(body).as_bytes())?;
         let label: Self = serde_json::from_slice(json).ok()?;
         let blocks = label.bad_blocks.iter().map(|group| group.ids.len()).sum::<usize>();
@@ -250,7 +253,8 @@ impl Label {
         if label.offset != offset {
             return Ok(None);
         }
-        let (blocks, size) = (label.table().mapped_out(), probe.size());
+        let blocks = label.table().mapped_out();
+        let size = probe.size();
         let usable = Extent::around(blocks.iter().copied(), label.geometry, size).last().map_or(0, Extent::logical_end);
         let fits = blocks.iter().all(|id| id.0 < label.geometry.blocks(size)) && label.first <= offset;
         let has_room = !label.is_finished || label.block_size.blocks_in(usable) >= 3;
@@ -259,7 +263,8 @@ impl Label {
 
     /// A block that has gone bad may keep an old label, so the latest counts.
     pub(crate) fn find(raw: &dyn Storage) -> Found {
-        let (mut found, mut probe) = (Found::default(), Probe::new(raw));
+        let mut found = Found::default();
+        let mut probe = Probe::new(raw);
         for site in sites(raw.size()).concat() {
             let rank = |it: &Self| (it.run, it.is_finished, it.offset == it.first);
             match Self::at(&mut probe, site.start) {

@@ -69,7 +69,8 @@ impl BadBlock {
     }
 
     pub(crate) fn unsecure(&mut self) {
-        (self.standing, self.accepted_at) = (Standing::Unsecured, None);
+        self.standing = Standing::Unsecured;
+        self.accepted_at = None;
     }
 }
 

@@ -77,7 +77,8 @@ impl Record {
     /// Whether samples of the places that the run has covered show only what it writes. One that has
     /// saved no progress is looked for where it begins. `None` if no such place can be read.
     pub fn has_left_traces_on(&self, raw: &dyn Storage) -> Option<bool> {
-        let (run, traces) = (&self.run, Traces::of(self, Probe::new(raw)));
+        let run = &self.run;
+        let traces = Traces::of(self, Probe::new(raw));
         let covered = match run.offset {
             _ if run.step != run.request.method.passes()[0] => run.medium.size,
             0 => HEAD.min(run.medium.size / 2),
@@ -113,7 +114,8 @@ impl Dossier {
     /// Whether `raw` is the medium of this unfinished run, and has not been put to use since. `None` if
     /// that cannot be told.
     pub fn is_at_work_on(&self, raw: &dyn Storage, medium: &MediumIdentity) -> Option<bool> {
-        let (run, label) = (&self.record.run, Label::find(raw).label);
+        let run = &self.record.run;
+        let label = Label::find(raw).label;
         let is_overtaken = label.as_ref().is_some_and(|it| it.run_id != run.id() && it.run >= run.number);
         if is_overtaken || !self.medium().is_same(medium) {
             return Some(false);

@@ -47,7 +47,8 @@ pub(super) enum Part {
 impl Certificate {
     /// `signature` is the one in the JSON report.
     pub fn new(full: &FullReport, key: PublicKey, signature: &str) -> Self {
-        let (report, particulars) = (&full.report, &full.annex.particulars);
+        let report = &full.report;
+        let particulars = &full.annex.particulars;
         let signer =
             || Part::Blanks(vec!["Name and title", "Organization and location", "Phone", "Signature and date"]);
         let recipe = "openssl pkeyutl -verify -pubin -inkey KEY.pem -rawin -in FILE -sigfile FILE.sig";
@@ -167,8 +168,11 @@ fn hidden_areas(drive: &Drive) -> String {
 }
 
 fn media(full: &FullReport) -> Part {
-    let (report, annex, drive) = (&full.report, &full.annex, full.annex.drive.as_ref());
-    let (medium, module) = (&report.medium, &report.module);
+    let report = &full.report;
+    let annex = &full.annex;
+    let drive = full.annex.drive.as_ref();
+    let medium = &report.medium;
+    let module = &report.module;
     let known = |value: &Option<String>| Some(value.clone().unwrap_or_else(|| "none reported".into()));
     let opened_as = |kind| format!("{kind}, opened as {}", medium.path);
     let kind = match medium.kind {
@@ -214,7 +218,8 @@ fn media(full: &FullReport) -> Part {
 }
 
 fn method(full: &FullReport) -> Part {
-    let (report, particulars) = (&full.report, full.annex.particulars.clone());
+    let report = &full.report;
+    let particulars = full.annex.particulars.clone();
     let cache = if report.medium.direct_io { "with direct I/O" } else { "after asking the kernel to drop its cache" };
     facts([
         ("Method", Some(format!("Overwrite by {}", report.method))),

@@ -28,7 +28,8 @@ fn accepted(dossier: &Dossier) -> usize {
 }
 
 pub(super) fn nist(dossier: &Dossier) -> Claim {
-    let (medium, drive) = (&dossier.record.run.medium, dossier.annex.drive.as_ref());
+    let medium = &dossier.record.run.medium;
+    let drive = dossier.annex.drive.as_ref();
     let hindrances = [
         (dossier.verdict() != Verdict::Pass, "the run has not passed"),
         (medium.simulated_faults, "the run is a rehearsal"),
@@ -57,8 +58,10 @@ pub(super) fn nist(dossier: &Dossier) -> Claim {
 }
 
 pub(super) fn summary(dossier: &Dossier) -> String {
-    let (record, run) = (&dossier.record, &dossier.record.run);
-    let (blocks, failed) = (record.geometry.blocks(run.medium.size), record.failed().count());
+    let record = &dossier.record;
+    let run = &dossier.record.run;
+    let blocks = record.geometry.blocks(run.medium.size);
+    let failed = record.failed().count();
     let outcome = match (dossier.verdict(), accepted(dossier)) {
         (Verdict::Pass, 0) => format!("All {blocks} physical blocks were overwritten and read back."),
         (Verdict::Pass, count) => format!(
@@ -85,7 +88,8 @@ pub(super) fn summary(dossier: &Dossier) -> String {
 
 pub(super) fn limits(dossier: &Dossier) -> Vec<String> {
     const SETUPS: &str = "Stored setups were overwritten and deleted from the module's state folder. The disk that holds that folder was not sanitized.";
-    let (medium, annex) = (&dossier.record.run.medium, &dossier.annex);
+    let medium = &dossier.record.run.medium;
+    let annex = &dossier.annex;
     if medium.is_overlay() {
         let rehearsal = "This run is a rehearsal. The medium is a temporary overlay on files that were never written, and no recording was destroyed.";
         return vec![rehearsal.into(), SETUPS.into()];

@@ -70,7 +70,9 @@ fn part(part: &Part) -> Html {
 }
 
 fn square((index, cell): (usize, &Cell)) -> Html {
-    let (Look { colour, letter, .. }, x, y) = (cell.look(), index % MAP_COLUMNS * 12, index / MAP_COLUMNS * 12);
+    let Look { colour, letter, .. } = cell.look();
+    let x = index % MAP_COLUMNS * 12;
+    let y = index / MAP_COLUMNS * 12;
     let mark = if letter.is_empty() {
         String::new()
     } else {

@@ -121,10 +121,13 @@ impl From<Report> for FullReport {
 
 impl FullReport {
     pub fn new(dossier: &Dossier, module: Module) -> Self {
-        let (record, run, claim) = (&dossier.record, &dossier.record.run, claims::nist(dossier));
+        let record = &dossier.record;
+        let run = &dossier.record.run;
+        let claim = claims::nist(dossier);
         let blocks = |wanted| ReportedBlock::list(record, wanted);
         let accepted = |id| Some(AcceptedBlock { id, contents: dossier.contents(id)?.clone() });
-        let (issued, mut annex) = (Timestamp::now(), dossier.annex.clone());
+        let issued = Timestamp::now();
+        let mut annex = dossier.annex.clone();
         annex.clock_jumped |= dossier.is_ahead_of(issued);
         let report = Report {
             format: FORMAT,

@@ -134,13 +134,15 @@ impl Engine<'_> {
         let waiting: BTreeSet<_> = self.dossier.record.table.with_standing(Standing::Unsecured).collect();
         for id in self.dossier.record.table.ids().filter(|id| !waiting.contains(id)).collect::<Vec<_>>() {
             self.link.report()?;
-            let ((bytes, unreadable), start) = (self.look_at(id)?, self.span(id).start);
+            let (bytes, unreadable) = self.look_at(id)?;
+            let start = self.span(id).start;
             // Whatever has come into a sector that cannot be read, it may still take a write.
             for range in unreadable.iter().filter(|_| since == Since::Break) {
                 let ones = AlignedBuffer::filled(0xFF, (range.end - range.start) as usize);
                 self.link.transfer(Transfer::Erase(&ones), range.start, Content::Erased, |_| true)?;
             }
-            let (contents, page) = (Contents::of(&bytes), self.link.geometry.page_size() as usize);
+            let contents = Contents::of(&bytes);
+            let page = self.link.geometry.page_size() as usize;
             let not_erased = bytes.chunks(page).filter(|page| page.iter().any(|&byte| byte != 0xFF)).count() as u32;
             let crate::Dossier { record, contents: shown, earlier_acceptances, .. } = &mut *self.dossier;
             let Some(entry) = record.table.entries.get_mut(&id) else { continue };
@@ -150,14 +152,16 @@ impl Engine<'_> {
                 (true, _) => {}
                 (false, Since::Break) => entry.unsecure(),
                 (false, _) => {
-                    (entry.standing, entry.accepted_at) = (Standing::Failed, None);
+                    entry.standing = Standing::Failed;
+                    entry.accepted_at = None;
                     entry.pages_with_zeros = entry.pages_with_zeros.max(not_erased);
                     shown.insert(id, contents.clone());
                 }
             }
             let earlier = earlier_acceptances.get(&id).filter(|(accepted, _)| *accepted == contents);
             if let Some((_, at)) = earlier.filter(|_| entry.standing == Standing::Failed) {
-                (entry.standing, entry.accepted_at) = (Standing::Accepted, Some(*at));
+                entry.standing = Standing::Accepted;
+                entry.accepted_at = Some(*at);
             }
             let size = bytes.len() as u64;
             self.count(|it| *(if is_unchanged { &mut it.bytes_verified } else { &mut it.bytes_failed }) += size);

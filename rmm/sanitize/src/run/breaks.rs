@@ -11,8 +11,10 @@ impl Engine<'_> {
         let record = &self.dossier.record;
         let is_in_first_pass = record.run.step == record.run.request.method.passes()[0];
         let beyond = if is_in_first_pass { record.run.offset } else { u64::MAX }..u64::MAX;
-        let (traces, ranges) = (Traces::of(record, self.link.probe()), pass::without(&self.good_ranges(), &beyond));
-        let (mut ours, all) = (0, ranges.iter().map(|range| range.end - range.start).sum::<u64>());
+        let traces = Traces::of(record, self.link.probe());
+        let ranges = pass::without(&self.good_ranges(), &beyond);
+        let mut ours = 0;
+        let all = ranges.iter().map(|range| range.end - range.start).sum::<u64>();
         self.added(Check::Continuity, |engine| {
             engine.read(&ranges, |sweep::Read { range, data, unreadable }| {
                 let mut sectors = data.chunks(SECTOR as usize).zip((range.start..).step_by(SECTOR as usize));
@@ -63,7 +65,8 @@ impl Engine<'_> {
         record.table.entries.values_mut().for_each(BadBlock::unsecure);
         record.run.evidence.clear();
         if record.run.request.drive_erase {
-            (record.run.drive_erase, annex.purge) = (DriveEraseResult::Pending, None);
+            record.run.drive_erase = DriveEraseResult::Pending;
+            annex.purge = None;
         }
         annex.added_steps.retain(|it| it.check == Check::Continuity);
         annex.restarts += 1;

@@ -40,7 +40,8 @@ impl Engine<'_> {
     /// Some caches give way only to writes, and would answer for the end of the medium however much is
     /// read before. So `ranges`, which have been read, are written once more.
     pub(super) fn evict(&mut self, ranges: &[Range<u64>], content: Content<'_>) -> Result<(), Halt> {
-        let (mut tally, done) = (Tally::default(), self.link.activity.work.done);
+        let mut tally = Tally::default();
+        let done = self.link.activity.work.done;
         self.write(ranges, content, &mut tally, |engine, _, _| {
             engine.link.activity.work.done = done;
             Ok(())
@@ -67,7 +68,8 @@ impl Engine<'_> {
         let Some(stretch) = proven.iter().max_by_key(|it| it.end - it.start).filter(|_| size >= 1 << 20) else {
             return Ok(());
         };
-        let (unit, sites) = (self.link.raw.write_unit(), label::sites(size).concat().len() as u64);
+        let unit = self.link.raw.write_unit();
+        let sites = label::sites(size).concat().len() as u64;
         let last = stretch.end.saturating_sub((sites + 4) * label::UNIT).max(stretch.start);
         let middle = last.saturating_sub(64 << 10).max(stretch.start);
         let large = pieces(stretch.start..middle, 64 << 10).take((size >> 24).max(4) as usize);
@@ -77,7 +79,8 @@ impl Engine<'_> {
 
     /// Reads each of `places`, of up to 1 MiB, so many `times` running. Bad blocks are left out.
     fn read_over(&mut self, places: impl Iterator<Item = Range<u64>>, times: usize) -> Result<(), Halt> {
-        let (geometry, mut buffer) = (self.link.geometry, AlignedBuffer::filled(0, 1 << 20));
+        let geometry = self.link.geometry;
+        let mut buffer = AlignedBuffer::filled(0, 1 << 20);
         let label = self.link.label.clone().unwrap_or_default();
         for place in places.filter(|place| !overlap(place, &label)) {
             let is_good =

@@ -32,7 +32,8 @@ impl Content<'_> {
             Self::Pattern(byte) => buf.fill(byte),
             Self::Addresses(addresses) => addresses.fill(buf, offset),
             Self::Completion(volume, extents) => {
-                let (end, mut filled) = (offset + buf.len() as u64, 0);
+                let end = offset + buf.len() as u64;
+                let mut filled = 0;
                 let later = &extents[extents.partition_point(|extent| extent.raw.end <= offset)..];
                 for extent in later.iter().take_while(|extent| extent.raw.start < end) {
                     let start = extent.raw.start.max(offset);

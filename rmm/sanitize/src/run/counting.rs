@@ -30,7 +30,8 @@ impl Engine<'_> {
         let Dossier { record, annex, .. } = &mut *self.dossier;
         let [retried, outages] = self.link.news();
         annex.outages += outages;
-        let (steady, dated) = (self.began.0.elapsed(), Timestamp::now().duration_since(self.began.1));
+        let steady = self.began.0.elapsed();
+        let dated = Timestamp::now().duration_since(self.began.1);
         annex.clock_jumped |= (dated.as_secs_f64() - steady.as_secs_f64()).abs() > MAX_CLOCK_SLIP;
         let evidence = match self.link.activity.check {
             Some(check) => annex.added_steps.iter_mut().rfind(|it| it.check == check).map(|it| &mut it.evidence),
@@ -65,7 +66,8 @@ impl Engine<'_> {
     /// The same for a step of ours, which begins anew if it was cut off.
     pub(super) fn added(&mut self, check: Check, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
         self.count(|_| ());
-        let (steps, step) = (&mut self.dossier.annex.added_steps, self.dossier.record.run.step);
+        let steps = &mut self.dossier.annex.added_steps;
+        let step = self.dossier.record.run.step;
         steps
             .retain(|it| it.evidence.finished.is_some() || (it.check == Check::Addresses && check != Check::Addresses));
         if let Some(oldest) =
@@ -74,10 +76,12 @@ impl Engine<'_> {
             steps.remove(oldest);
         }
         steps.push(AddedStep { check, evidence: Evidence::begin(step) });
-        (self.link.activity.check, self.check_moved) = (Some(check), 0);
+        self.link.activity.check = Some(check);
+        self.check_moved = 0;
         work(self)?;
         self.count(|evidence| evidence.finished = Some(Timestamp::now()));
-        (self.link.activity.check, self.link.activity.fraction) = (None, None);
+        self.link.activity.check = None;
+        self.link.activity.fraction = None;
         Ok(())
     }
 

@@ -30,7 +30,9 @@ impl Engine<'_> {
             self.obstruct(Obstacle::NoRoom);
             return Ok(());
         }
-        let (extents, good, label_bytes) = (record.extents(), self.good_ranges(), self.label_size());
+        let extents = record.extents();
+        let good = self.good_ranges();
+        let label_bytes = self.label_size();
         self.labelled.clear();
         let condition = self.pass(&good, Content::Completion(volume, &extents))?;
         // Its counts are of the volume.
@@ -48,7 +50,8 @@ impl Engine<'_> {
         }
 
         // Last, so that a medium never shows a completion file that is not all there.
-        let (volume, mut tally) = (Completion { has_directory: true, ..volume }, Tally::default());
+        let volume = Completion { has_directory: true, ..volume };
+        let mut tally = Tally::default();
         let content = Content::Completion(volume, &extents);
         let head = volume.file().start.next_multiple_of(label::UNIT);
         let heads = extents.iter().take_while(|extent| extent.logical < head);
@@ -57,7 +60,8 @@ impl Engine<'_> {
         // The unfinished run's label goes after the directory has come, wherever a try has left it.
         places.extend(self.labelled.iter().filter(|site| !places.contains(site)).cloned().collect::<Vec<_>>());
         if let Some((site, bytes)) = &label {
-            (places, self.link.label) = (without(&places, site), Some(site.clone()));
+            places = without(&places, site);
+            self.link.label = Some(site.clone());
             self.put(bytes, site.start, content, &mut tally)?;
         }
         for place in places {
@@ -80,11 +84,13 @@ impl Engine<'_> {
         let longest = extents.iter().map(|it| it.raw.clone()).max_by_key(|it| it.end - it.start).unwrap_or_default();
         let mut sample = |quarters: u64| {
             let place = longest.start + (longest.end - longest.start) / 4 * quarters;
-            let (start, mut tally) = (longest.start.max(place / label::UNIT * label::UNIT), Tally::default());
+            let start = longest.start.max(place / label::UNIT * label::UNIT);
+            let mut tally = Tally::default();
             let sample = start..longest.end.min(start + label::UNIT);
             self.read_back(std::slice::from_ref(&sample), content, &mut tally).map(|()| tally)
         };
-        let (first, mut second) = (sample(2)?, sample(2)?);
+        let first = sample(2)?;
+        let mut second = sample(2)?;
         let old = [&last, &first, &second].map(|it| it.with_old_data.clone()).concat();
         // Old data beside the completion file are this medium's own, and not another card's.
         if !old.is_empty() && sample(3)?.is_clean() {
@@ -102,7 +108,8 @@ impl Engine<'_> {
 
     /// Writes `bytes`, and reads them back. A reset may cost the write, so a wrong read-back gets more tries.
     fn put(&mut self, bytes: &[u8], offset: u64, canary: Content<'_>, tally: &mut Tally) -> Result<(), Halt> {
-        let (geometry, mut found) = (self.link.geometry, AlignedBuffer::filled(0, bytes.len()));
+        let geometry = self.link.geometry;
+        let mut found = AlignedBuffer::filled(0, bytes.len());
         let mut failures = Vec::new();
         for _ in 0..3 {
             let unwritten = self.link.transfer(Transfer::Write(bytes), offset, canary, |_| false)?;
@@ -110,8 +117,8 @@ impl Engine<'_> {
             poison(&mut found);
             let unreadable = self.link.transfer(Transfer::Read(&mut found), offset, canary, |_| false)?;
             if unwritten.is_empty() && unreadable.is_empty() && *found != *bytes {
-                let (addresses, sectors) =
-                    (Addresses::of(&self.dossier.record.run), found.chunks(512).zip(bytes.chunks(512)));
+                let addresses = Addresses::of(&self.dossier.record.run);
+                let sectors = found.chunks(512).zip(bytes.chunks(512));
                 let old = sectors
                     .zip((offset..).step_by(512))
                     .filter(|((found, wanted), _)| found != wanted && has_old_data(addresses, found));
@@ -145,7 +152,8 @@ impl Engine<'_> {
     /// The first block is always mapped out with it. Software that knows no labels then finds no directory,
     /// where it would otherwise find one and read wrong bytes.
     fn place_label(&mut self) -> Option<(Range<u64>, AlignedBuffer)> {
-        let (geometry, size) = (self.link.geometry, self.link.raw.size());
+        let geometry = self.link.geometry;
+        let size = self.link.raw.size();
         let sites = label::sites(size).concat();
         self.dossier.record.table.label_blocks.clear();
         for mut place in sites.iter().filter(|_| !self.dossier.record.table.is_empty()).cloned().collect::<Vec<_>>() {

@@ -101,7 +101,8 @@ impl Engine<'_> {
             if !blocks().all(|part| self.is_good(self.link.geometry.block_at(part.start))) || !is_fit(self, &site)? {
                 continue;
             }
-            let (wanted, mut found) = (self.label_bytes(&site, canary), AlignedBuffer::filled(0, label::UNIT as usize));
+            let wanted = self.label_bytes(&site, canary);
+            let mut found = AlignedBuffer::filled(0, label::UNIT as usize);
             // From here on the site holds something else than the pass has read, even if this fails.
             self.labelled.extend((!self.labelled.contains(&site)).then(|| site.clone()));
             let disturbances = self.link.disturbances();

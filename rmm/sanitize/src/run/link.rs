@@ -190,7 +190,8 @@ impl<'a> Link<'a> {
     /// They are new ones each time: an old one may be answered from the drive's buffer, or be a dead sector
     /// that resets the drive. Only a medium that is dead nearly everywhere is asked where it last answered.
     fn answers(&mut self, canary: Option<Content<'_>>) -> Result<bool, Halt> {
-        let (size, unit) = (self.raw.size(), self.raw.write_unit());
+        let size = self.raw.size();
+        let unit = self.raw.write_unit();
         let mut sector = AlignedBuffer::filled(0, unit as usize);
         for n in 0..CANARIES {
             // Steps of the golden ratio spread evenly, however many are taken.
@@ -217,13 +218,15 @@ impl<'a> Link<'a> {
 
     /// Returns once the medium answers, and says whether it had stopped.
     pub fn await_answer(&mut self, canary: Option<Content<'_>>) -> Result<bool, Halt> {
-        let (mut waited, mut wait) = (Duration::ZERO, WAITS[0]);
+        let mut waited = Duration::ZERO;
+        let mut wait = WAITS[0];
         while !self.answers(canary)? {
             if waited >= PATIENCE {
                 return Err(lost(if canary.is_some() { "taken no write" } else { "answered no read" }));
             }
             self.pause(wait)?;
-            (waited, wait) = (waited + wait, (2 * wait).min(Duration::from_secs(1)));
+            waited = waited + wait;
+            wait = (2 * wait).min(Duration::from_secs(1));
             self.is_mostly_dead |= waited > PATIENCE * 2 / 3;
         }
         self.outages += u64::from(!waited.is_zero());
@@ -243,7 +246,8 @@ impl<'a> Link<'a> {
             Transfer::Erase(bytes) | Transfer::Write(bytes) => bytes.len(),
             Transfer::Read(buf) => buf.len(),
         };
-        let (range, is_read) = (offset..offset + length as u64, matches!(transfer, Transfer::Read(_)));
+        let range = offset..offset + length as u64;
+        let is_read = matches!(transfer, Transfer::Read(_));
         let result = self.narrowed(&mut transfer, range.clone(), canary, is_known);
         if matches!(result, Err(Halt::Medium(_))) && !is_read {
             self.lost_at = Some(range);
@@ -258,7 +262,9 @@ impl<'a> Link<'a> {
         canary: Content<'_>,
         is_known: impl Fn(BlockId) -> bool,
     ) -> Result<Vec<Range<u64>>, Halt> {
-        let (offset, geometry, is_write) = (range.start, self.geometry, !matches!(transfer, Transfer::Read(_)));
+        let offset = range.start;
+        let geometry = self.geometry;
+        let is_write = !matches!(transfer, Transfer::Read(_));
         let ids = geometry.block_at(offset)..=geometry.block_at(range.end.max(offset + 1) - 1);
         let is_watched = is_write && self.stumbles.watches(ids.clone());
         let failure = if is_watched { None } else { self.attempt(transfer, offset, &range)? };
@@ -273,7 +279,8 @@ impl<'a> Link<'a> {
         let outages = self.outages;
         for block in blocks {
             self.report()?;
-            let (id, before) = (geometry.block_at(block.start), (self.retried, self.outages));
+            let id = geometry.block_at(block.start);
+            let before = (self.retried, self.outages);
             self.block(&mut narrowing, block.clone(), is_known(id))?;
             let has_stumbled = self.retried > before.0 && self.outages == before.1;
             let has_failed = narrowing.failed.last().is_some_and(|last| last.end > block.start);
@@ -313,8 +320,10 @@ impl<'a> Link<'a> {
                 _ => break,
             }
         }
-        let (unit, failed_before) = (self.raw.write_unit(), narrowing.failed.last().cloned());
-        let (page, is_one_page) = (unit.max(4096), block.end - block.start <= unit.max(4096));
+        let unit = self.raw.write_unit();
+        let failed_before = narrowing.failed.last().cloned();
+        let page = unit.max(4096);
+        let is_one_page = block.end - block.start <= unit.max(4096);
         for page in pieces(block.clone(), page) {
             self.report()?;
             if !is_one_page && self.attempt(narrowing.transfer, narrowing.start, &page)?.is_none() {
@@ -347,7 +356,8 @@ impl<'a> Link<'a> {
         sector: &Range<u64>,
         gets_second_try: bool,
     ) -> Result<bool, Halt> {
-        let (mut excuses, mut second_tries) = (0..MAX_EXCUSES, 0..usize::from(gets_second_try));
+        let mut excuses = 0..MAX_EXCUSES;
+        let mut second_tries = 0..usize::from(gets_second_try);
         while self.attempt(narrowing.transfer, narrowing.start, sector)?.is_some() {
             let was_out = !self.is_hasty && self.await_like(narrowing)?;
             if if was_out { excuses.next() } else { second_tries.next() }.is_none() {
@@ -359,7 +369,8 @@ impl<'a> Link<'a> {
 
     /// Returns the last error if the medium answers and still fails to flush.
     pub fn flush(&mut self, is_known_to_fail: bool) -> Result<Option<io::Error>, Halt> {
-        let (mut waits, mut has_failed) = (WAITS.iter().filter(|_| !is_known_to_fail), false);
+        let mut waits = WAITS.iter().filter(|_| !is_known_to_fail);
+        let mut has_failed = false;
         loop {
             let error = match self.raw.sync() {
                 Ok(()) => {

@@ -100,7 +100,8 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         began,
     };
     let result = engine.run();
-    let (earlier, lost_at) = (engine.dossier.lost_at.take(), engine.link.lost_at.take());
+    let earlier = engine.dossier.lost_at.take();
+    let lost_at = engine.link.lost_at.take();
     match &result {
         Err(Halt::Medium(error))
             if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) =>
@@ -185,7 +186,8 @@ impl Engine<'_> {
     }
 
     fn go_to(&mut self, step: Step) -> Result<(), Halt> {
-        (self.dossier.record.run.step, self.dossier.record.run.offset) = (step, 0);
+        self.dossier.record.run.step = step;
+        self.dossier.record.run.offset = 0;
         self.link.activity.work = self.dossier.work();
         // The caller writes the report first, and only then saves a dossier that has a verdict.
         if matches!(step, Step::Done | Step::Review) { Ok(()) } else { self.save() }

@@ -45,7 +45,8 @@ impl Engine<'_> {
         if !self.follows_a_pass() {
             return Vec::new();
         }
-        let (addresses, geometry) = (Addresses::of(&self.dossier.record.run), self.link.geometry);
+        let addresses = Addresses::of(&self.dossier.record.run);
+        let geometry = self.link.geometry;
         let old = bytes.chunks(512).zip((offset..).step_by(512)).filter(|(sector, _)| has_old_data(addresses, sector));
         let mut blocks: Vec<_> = old.map(|(_, at)| geometry.block_at(at)).collect();
         blocks.dedup();
@@ -73,7 +74,9 @@ impl Engine<'_> {
         blocks.retain(|id| !self.failing.contains(id) && !self.watch.is_lost);
         let known = self.dossier.annex.kept_old_data.len();
         for id in blocks.into_iter().take(MAX_BAD_BLOCKS.saturating_sub(known)) {
-            (0..1 + u8::from(self.follows_a_pass())).for_each(|_| self.note_old_data(id));
+            for _ in 0..1 + u8::from(self.follows_a_pass()) {
+                self.note_old_data(id);
+            }
             if self.dossier.annex.kept_old_data.contains(&id) {
                 self.enter(&mut Tally { failures: [(id, Circumstance::DataError)].into(), ..Tally::default() });
             }

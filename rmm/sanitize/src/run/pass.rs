@@ -40,15 +40,20 @@ impl Engine<'_> {
     /// transfers and not others. So a pass that finds new bad blocks is made again, and only those that
     /// fail again stay in the table.
     pub(super) fn pass(&mut self, ranges: &[Range<u64>], content: Content<'_>) -> Result<Condition, Halt> {
-        let (mut repeats, mut unflushed, mut suspects) = (0, 0, BTreeSet::new());
+        let mut repeats = 0;
+        let mut unflushed = 0;
+        let mut suspects = BTreeSet::new();
         loop {
-            let (disturbances, known) =
-                (self.link.disturbances(), self.dossier.record.table.ids().collect::<BTreeSet<_>>());
+            let disturbances = self.link.disturbances();
+            let known = self.dossier.record.table.ids().collect::<BTreeSet<_>>();
             let failed_flushes = self.link.failed_flushes;
             self.failing.clear();
             let (condition, mut read) = self.write_and_read(ranges, content)?;
-            read.iter_mut().for_each(|read| self.enter(read));
-            let (was_disturbed, table) = (self.link.disturbances() > disturbances, &mut self.dossier.record.table);
+            for read in read.iter_mut() {
+                self.enter(read);
+            }
+            let was_disturbed = self.link.disturbances() > disturbances;
+            let table = &mut self.dossier.record.table;
             for id in suspects.difference(&self.failing).filter(|id| !self.dossier.annex.kept_old_data.contains(id)) {
                 table.entries.remove(id);
                 self.link.bad_blocks.remove(id);
@@ -66,8 +71,9 @@ impl Engine<'_> {
             }
             let is_doubtful = is_doubtful || (unflushed > 0 && self.dossier.annex.obstacles.is_empty());
             if !is_doubtful || repeats == MAX_REPEATS || self.is_hopeless() {
-                read.into_iter()
-                    .for_each(|read| self.count(|it| (it.bytes_verified, it.bytes_failed) = (read.good, read.failed)));
+                for read in read {
+                    self.count(|it| (it.bytes_verified, it.bytes_failed) = (read.good, read.failed));
+                }
                 self.dossier.suspects.clear();
                 return Ok(condition);
             }
@@ -94,7 +100,8 @@ impl Engine<'_> {
         self.link.is_hasty = self.is_hopeless();
         let is_ours = |site: &Range<u64>| ranges.iter().any(|range| overlap(range, site));
         // Some caches keep a small write for good, and let only a long one through.
-        let (size, site) = (self.link.raw.size(), self.label_at(End::High, content, |_, _| Ok(true))?);
+        let size = self.link.raw.size();
+        let site = self.label_at(End::High, content, |_, _| Ok(true))?;
         let margin = TRANSFER.min(size / 16) / label::UNIT * label::UNIT;
         let high = site.map_or(size..size, |site| site.start.saturating_sub(margin)..size.min(site.end + margin));
         let around_high = without(&without(ranges, &(0..high.start)), &(high.end..size));
@@ -113,7 +120,9 @@ impl Engine<'_> {
 
         let reads = |engine: &Self| !matches!(content, Content::Erased) && !engine.is_hopeless();
         let is_address_test = matches!(content, Content::Addresses(_)) && reads(self);
-        let (mut read, mut unread, mut read_early) = (Tally::default(), without(ranges, &high), Vec::new());
+        let mut read = Tally::default();
+        let mut unread = without(ranges, &high);
+        let mut read_early = Vec::new();
         let mut places = Vec::new();
         if is_address_test {
             places = self.displace_small_writes(content, &mut read)?;
@@ -142,7 +151,9 @@ impl Engine<'_> {
         self.tally_up(&mut tally);
         let mut condition = self.condition()?;
         if !reads(self) {
-            read.shared_cells.into_iter().for_each(|obstacle| self.obstruct(obstacle));
+            for obstacle in read.shared_cells {
+                self.obstruct(obstacle);
+            }
             return Ok((condition, None));
         }
         if is_address_test {
@@ -181,7 +192,9 @@ impl Engine<'_> {
 
     /// Moves the failures of `tally` to the table.
     pub(super) fn enter(&mut self, tally: &mut Tally) {
-        tally.shared_cells.take().into_iter().for_each(|obstacle| self.obstruct(obstacle));
+        for obstacle in tally.shared_cells.take() {
+            self.obstruct(obstacle);
+        }
         for (id, circumstance) in std::mem::take(&mut tally.failures) {
             let record = &mut self.dossier.record;
             self.failing.extend((self.failing.len() <= 2 * MAX_BAD_BLOCKS).then_some(id));
@@ -202,7 +215,8 @@ impl Engine<'_> {
     }
 
     pub(super) fn check_size(&self) -> Result<(), Halt> {
-        let (now, then) = (self.link.raw.current_size().map_err(Halt::Medium)?, self.dossier.record.run.medium.size);
+        let now = self.link.raw.current_size().map_err(Halt::Medium)?;
+        let then = self.dossier.record.run.medium.size;
         if now == then && self.link.raw.size() == then {
             return Ok(());
         }

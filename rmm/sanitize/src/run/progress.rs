@@ -46,7 +46,9 @@ fn sweeps(step: Step) -> u64 {
 impl Work {
     /// Where a saved run stands.
     pub fn of(run: &Run) -> Self {
-        let (passes, size, all) = (run.request.method.passes(), run.medium.size, run.request.sweeps());
+        let passes = run.request.method.passes();
+        let size = run.medium.size;
+        let all = run.request.sweeps();
         let before = match run.step {
             Step::Done => all,
             Step::Review | Step::Completion => all - sweeps(Step::Completion),
@@ -60,7 +62,8 @@ impl Work {
 
 impl Dossier {
     pub fn work(&self) -> Work {
-        let (run, work) = (&self.record.run, Work::of(&self.record.run));
+        let run = &self.record.run;
+        let work = Work::of(&self.record.run);
         match run.step == Step::BadBlocks && self.has_tested_addresses() {
             true if run.drive_erase == crate::DriveEraseResult::Pending => {
                 Work { done: work.total - 3 * run.medium.size, ..work }

@@ -54,13 +54,15 @@ impl Engine<'_> {
         // It has taken the label too.
         self.link.label = None;
         self.put_label()?;
-        (self.dossier.record.run.drive_erase, self.dossier.annex.purge) = (result, Some(evidence));
+        self.dossier.record.run.drive_erase = result;
+        self.dossier.annex.purge = Some(evidence);
         Ok(())
     }
 
     /// Returns how many were read back. An earlier try may have erased the address test's data already.
     fn plant(&mut self, markers: Addresses) -> Result<u64, Halt> {
-        let (size, content) = (self.link.raw.size(), Content::Addresses(markers));
+        let size = self.link.raw.size();
+        let content = Content::Addresses(markers);
         let last = (size / MARKER_SIZE).saturating_sub(1);
         let starts =
             (0..MARKERS).map(|n| (u128::from(last) * u128::from(n) / u128::from(MARKERS - 1)) as u64 * MARKER_SIZE);
@@ -81,8 +83,9 @@ impl Engine<'_> {
     }
 
     fn search(&mut self, markers: Addresses, evidence: &mut PurgeEvidence) -> Result<(), Halt> {
-        let (addresses, good, size) =
-            (Addresses::of(&self.dossier.record.run), self.good_ranges(), self.link.raw.size());
+        let addresses = Addresses::of(&self.dossier.record.run);
+        let good = self.good_ranges();
+        let size = self.link.raw.size();
         self.read(std::slice::from_ref(&(0..size)), |Read { data, unreadable, .. }| {
             let is_left = |sector: &&[u8]| [markers, addresses].iter().any(|it| it.begin(sector));
             evidence.sectors_left += data.chunks(512).filter(is_left).count() as u64;

@@ -15,7 +15,8 @@ impl Engine<'_> {
     /// For a medium that has gone away twice at a write to `place`. All else is erased first, and then that
     /// place sector by sector, which names the sector for the next time.
     pub(super) fn erase_around(&mut self, place: Range<u64>) -> Result<(), Halt> {
-        let (unit, whole) = (self.link.raw.write_unit(), 0..self.link.raw.size());
+        let unit = self.link.raw.write_unit();
+        let whole = 0..self.link.raw.size();
         self.write(&without(&[whole], &place), Content::Erased, &mut Tally::default(), |_, _, _| Ok(()))?;
         self.link.label = None;
         self.put_label()?;
@@ -41,7 +42,9 @@ impl Engine<'_> {
     /// For an image whose file system is full. Its holes cannot be written, but they hold nothing.
     pub(super) fn erase_what_is_allocated(&mut self) {
         const PIECE: u64 = 64 << 10;
-        let (raw, ones, mut next) = (self.link.raw, AlignedBuffer::filled(0xFF, PIECE as usize), 0);
+        let raw = self.link.raw;
+        let ones = AlignedBuffer::filled(0xFF, PIECE as usize);
+        let mut next = 0;
         let erase = |part: Range<u64>| raw.erase(&ones[..(part.end - part.start) as usize], part.start).is_ok();
         while let Some(start) = raw.next_data(next).filter(|_| self.link.report().is_ok()) {
             next = raw.size().min((start / PIECE + 1) * PIECE);

@@ -73,7 +73,11 @@ fn buffers(ranges: &[Range<u64>]) -> [AlignedBuffer; 2] {
 }
 
 pub(super) fn poison(buf: &mut [u8]) {
-    buf.chunks_mut(512).for_each(|sector| sector.iter_mut().zip(POISON).for_each(|(byte, poison)| *byte = *poison));
+    for sector in buf.chunks_mut(512) {
+        for (byte, poison) in sector.iter_mut().zip(POISON) {
+            *byte = *poison;
+        }
+    }
 }
 
 /// What one transfer has brought.
@@ -98,15 +102,20 @@ impl Engine<'_> {
         tally: &mut Tally,
         mut written: impl FnMut(&mut Self, &mut Tally, u64) -> Result<(), Halt>,
     ) -> Result<(), Halt> {
-        let ([mut this, mut next], mut ranges) = (buffers(ranges), transfers(ranges).peekable());
-        let (geometry, is_erase) = (self.link.geometry, matches!(content, Content::Erased));
-        ranges.peek().into_iter().for_each(|first| content.fill(&mut this[..length(first)], first.start));
+        let [mut this, mut next] = buffers(ranges);
+        let mut ranges = transfers(ranges).peekable();
+        let geometry = self.link.geometry;
+        let is_erase = matches!(content, Content::Erased);
+        for first in ranges.peek() {
+            content.fill(&mut this[..length(first)], first.start);
+        }
         if content.is_same_everywhere() {
             content.fill(&mut this, 0);
         }
         while let Some(range) = ranges.next() {
             self.check_size()?;
-            let (data, following) = (&this[..length(&range)], ranges.peek().filter(|_| !content.is_same_everywhere()));
+            let data = &this[..length(&range)];
+            let following = ranges.peek().filter(|_| !content.is_same_everywhere());
             let transfer = content.transfer(data);
             let is_known = Self::knows(&self.dossier.record.table, &tally.failures);
             let (failed, ()) = side_by_side(
@@ -140,7 +149,8 @@ impl Engine<'_> {
     ) -> Result<(), Halt> {
         let [mut this, mut last] = buffers(ranges);
         poison(&mut this);
-        let (mut before, mut failures) = (None::<(Range<u64>, Vec<Range<u64>>)>, BTreeMap::new());
+        let mut before = None::<(Range<u64>, Vec<Range<u64>>)>;
+        let mut failures = BTreeMap::new();
         for range in transfers(ranges).map(Some).chain([None]) {
             let is_known = Self::knows(&self.dossier.record.table, &failures);
             let read = |range: &Range<u64>| {
@@ -174,7 +184,8 @@ impl Engine<'_> {
         content: Content<'_>,
         tally: &mut Tally,
     ) -> Result<(), Halt> {
-        let (geometry, run_id) = (self.link.geometry, self.dossier.record.run.id());
+        let geometry = self.link.geometry;
+        let run_id = self.dossier.record.run.id();
         let addresses = Addresses::of(&self.dossier.record.run);
         let mut wanted = vec![0; COMPARED_AT_ONCE as usize];
         self.read(ranges, |Read { range, data, unreadable }| {
@@ -211,7 +222,8 @@ pub(super) fn has_old_data(addresses: Addresses, found: &[u8]) -> bool {
     let is_pattern =
         |sector: &[u8]| [0, 0x55, 0xAA, 0xFF].iter().any(|it| sector.iter().filter(|&byte| byte != it).count() <= 8);
     let is_ours = |sector: &[u8]| {
-        let (middle, end) = (&sector[sector.len() / 32 * 16..], &sector[sector.len().saturating_sub(16) / 8 * 8..]);
+        let middle = &sector[sector.len() / 32 * 16..];
+        let end = &sector[sector.len().saturating_sub(16) / 8 * 8..];
         addresses.begin(middle) || addresses.begin(end) || is_pattern(sector) || crate::completion::is_text(middle)
     };
     found.chunks(512).any(|sector| !sector.starts_with(POISON) && !sector.starts_with(b"RMM LABEL") && !is_ours(sector))

@@ -23,7 +23,8 @@ fn formatted() -> Arc<Memory> {
 
 #[test]
 fn each_medium_is_read_by_its_own_map_whatever_the_state_folder_has() {
-    let ((first, firsts), (second, seconds)) = (mapped(&[5]), mapped(&[1, 30]));
+    let (first, firsts) = mapped(&[5]);
+    let (second, seconds) = mapped(&[1, 30]);
     for saved in [None, Some(&firsts), Some(&seconds)] {
         assert_eq!(map(&first, saved).unwrap(), [0, 1, 5]);
         assert_eq!(map(&second, saved).unwrap(), [0, 1, 4, 5, 30], "the label has moved to the next site");
@@ -60,7 +61,8 @@ fn an_old_directory_that_a_block_keeps_makes_no_label_void() {
 
 #[test]
 fn an_old_directory_in_a_sector_that_comes_back_to_life_makes_no_label_void() {
-    let (memory, dead) = (formatted(), [FaultKind::Unreadable, FaultKind::KeepsData].map(|kind| fault(0, kind, None)));
+    let memory = formatted();
+    let dead = [FaultKind::Unreadable, FaultKind::KeepsData].map(|kind| fault(0, kind, None));
     let drive =
         Hostile::new(SIZE, hostile::Nature { defects: [(1, (hostile::Defect::Dead, 0))].into(), ..Default::default() });
     drive.inside().cells = memory.to_vec();
@@ -151,9 +153,11 @@ fn a_medium_that_was_sanitized_and_then_used_is_no_runs_any_more() {
 fn drives_are_told_apart_by_the_best_name_that_both_have() {
     let drive = |shown: &str, own: Option<&str>, id: Option<&str>, namespace: Option<u32>| {
         let mut drive = Drive::default();
-        (drive.shown_serial, drive.serial, drive.unique_id) =
-            (Some(shown.into()), own.map(Into::into), id.map(Into::into));
-        (drive.namespace, drive.is_behind_usb) = (namespace, own != Some(shown));
+        drive.shown_serial = Some(shown.into());
+        drive.serial = own.map(Into::into);
+        drive.unique_id = id.map(Into::into);
+        drive.namespace = namespace;
+        drive.is_behind_usb = own != Some(shown);
         let description = Description { serial: Some(own.unwrap_or(shown).into()), ..identity().description };
         MediumIdentity { description, drive: Some(drive) }
     };

@@ -182,7 +182,9 @@ impl Inside {
         for cell in sectors.map(|address| self.cell_of(address)).collect::<Vec<_>>() {
             let span = self.span(cell);
             self.flags.remove(&cell);
-            self.cells[span].iter_mut().zip(SECRET.iter().cycle()).for_each(|(byte, secret)| *byte = *secret);
+            for (byte, secret) in self.cells[span].iter_mut().zip(SECRET.iter().cycle()) {
+                *byte = *secret;
+            }
         }
     }
 
@@ -223,7 +225,9 @@ impl Inside {
     }
 
     fn write_past_cache(&mut self, address: usize, data: &[u8]) {
-        self.cache.iter_mut().filter(|(other, ..)| *other == address).for_each(|entry| entry.1 = data.into());
+        for entry in self.cache.iter_mut().filter(|(other, ..)| *other == address) {
+            entry.1 = data.into();
+        }
         self.store(address, data);
     }
 
@@ -249,7 +253,8 @@ impl Inside {
             return Err(Errno::NODEV.into());
         }
         let accident = self.nature.accidents.get(&self.operations).copied();
-        (self.operations, self.now) = (self.operations + 1, self.now + Duration::from_micros(100));
+        self.operations = self.operations + 1;
+        self.now = self.now + Duration::from_micros(100);
         match accident {
             Some(Accident::Glitch { milliseconds, errno, spares_reads }) => {
                 self.go_away(milliseconds, errno, spares_reads)
@@ -289,10 +294,12 @@ impl Inside {
 
 impl Hostile {
     fn write(&self, what: &'static str, data: &[u8], offset: u64) -> io::Result<()> {
-        let (mut inside, first) = (self.inside(), offset as usize / SECTOR);
+        let mut inside = self.inside();
+        let first = offset as usize / SECTOR;
         assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + data.len() <= inside.cells.len());
         inside.log.push((what, data[data.len() - 1], offset..offset + data.len() as u64));
-        let (accident, count) = (inside.begin(false)?, data.len().div_ceil(SECTOR));
+        let accident = inside.begin(false)?;
+        let count = data.len().div_ceil(SECTOR);
         let touches = |defect| (first..first + count).any(|at| inside.defect(inside.cell_of(at)) == Some(defect));
         let swallows = (first..first + count).find(|&at| inside.defect(inside.cell_of(at)) == Some(Defect::Swallows));
         if touches(Defect::Kills) {
@@ -355,7 +362,8 @@ impl Storage for Hostile {
     }
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        let (mut inside, first) = (self.inside(), offset as usize / SECTOR);
+        let mut inside = self.inside();
+        let first = offset as usize / SECTOR;
         assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + buf.len() <= inside.cells.len());
         inside.log.push(("read", 0, offset..offset + buf.len() as u64));
         let accident = inside.begin(true)?;
@@ -370,23 +378,28 @@ impl Storage for Hostile {
         for (address, sector) in (first..).zip(buf.chunks_mut(SECTOR)) {
             let cached = inside.cache.iter().find(|(other, ..)| *other == address).map(|(_, data, _)| &data[..]);
             sector.copy_from_slice(&cached.unwrap_or(inside.cell(inside.cell_of(address)))[..sector.len()]);
-            inside
-                .flags
-                .get(&inside.cell_of(address))
-                .filter(|_| cached.is_none())
-                .into_iter()
-                .for_each(|&flag| sector.fill(flag));
+            for &flag in inside.flags.get(&inside.cell_of(address)).filter(|_| cached.is_none()) {
+                sector.fill(flag);
+            }
             if let Some((copy, is_its_turn)) = inside.second_copies.get_mut(&address) {
                 *is_its_turn ^= true;
-                sector.iter_mut().zip(&*copy).filter(|_| *is_its_turn).for_each(|(byte, copy)| *byte = *copy);
+                for (byte, copy) in sector.iter_mut().zip(&*copy).filter(|_| *is_its_turn) {
+                    *byte = *copy;
+                }
             }
-            inside.pinned.get(&address).into_iter().for_each(|data| sector.copy_from_slice(data));
+            for data in inside.pinned.get(&address) {
+                sector.copy_from_slice(data);
+            }
             let favourite = inside.favourites.iter().find(|(other, _)| *other == address);
-            favourite.into_iter().for_each(|(_, data)| sector.copy_from_slice(data));
+            for (_, data) in favourite {
+                sector.copy_from_slice(data);
+            }
             inside.touch(address, sector);
         }
         if accident == Some(Accident::StaleCopy) {
-            buf.iter_mut().take(SECTOR).zip(SECRET.iter().cycle()).for_each(|(byte, secret)| *byte = *secret);
+            for (byte, secret) in buf.iter_mut().take(SECTOR).zip(SECRET.iter().cycle()) {
+                *byte = *secret;
+            }
         }
         buf[0] ^= u8::from(accident == Some(Accident::FlippedBit));
         Ok(())
@@ -422,12 +435,9 @@ impl Storage for Hostile {
         };
         inside.write_back();
         inside.cache.clear();
-        inside
-            .cells
-            .iter_mut()
-            .take(end)
-            .zip(0u32..)
-            .for_each(|(byte, n)| *byte = if is_noise { (n.wrapping_mul(n) >> 3) as u8 | 0x80 } else { 0 });
+        for (byte, n) in inside.cells.iter_mut().take(end).zip(0u32..) {
+            *byte = if is_noise { (n.wrapping_mul(n) >> 3) as u8 | 0x80 } else { 0 };
+        }
         Ok(Purge::Done(EraseCommand::AtaBlockErase))
     }
 }

@@ -78,7 +78,9 @@ impl RunOwner for Saved<'_> {
     }
 
     fn pause(&mut self, time: Duration) {
-        self.drive.iter().for_each(|drive| drive.inside().pass_time(time));
+        for drive in self.drive.iter() {
+            drive.inside().pass_time(time);
+        }
     }
 }
 
@@ -91,7 +93,9 @@ fn run(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
 /// Accepts every failed block, as an operator may.
 fn run_to_the_end(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
     for _ in 0..3 {
-        dossier.record.failed().collect::<Vec<_>>().into_iter().for_each(|block| assert!(dossier.record.accept(block)));
+        for block in dossier.record.failed().collect::<Vec<_>>() {
+            assert!(dossier.record.accept(block));
+        }
         dossier = run(medium, dossier);
     }
     assert_eq!(dossier.verdict(), Verdict::Pass);

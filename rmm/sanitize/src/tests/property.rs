@@ -98,7 +98,9 @@ impl Station<'_> {
         let mut inside = self.drive.inside();
         inside.has_power = true;
         inside.pass_time(std::time::Duration::from_secs(60));
-        self.visits.next().flatten().into_iter().for_each(|sectors| inside.record(sectors));
+        for sectors in self.visits.next().flatten() {
+            inside.record(sectors);
+        }
     }
 
     /// Takes a run to a pass, or to a failure that no acceptance can mend.
@@ -140,7 +142,8 @@ impl Station<'_> {
     }
 
     fn judge(&self, dossier: &Dossier) -> Result<(), TestCaseError> {
-        let (report, mut inside) = (FullReport::new(dossier, Module::default()).report, self.drive.inside());
+        let report = FullReport::new(dossier, Module::default()).report;
+        let mut inside = self.drive.inside();
         prop_assert_ne!(report.verdict, Verdict::Incomplete);
         // The power may fail right now, so what is only in the cache does not count for a pass.
         for cell in (0..SECTORS).filter(|&cell| report.verdict == Verdict::Pass && has_secret(inside.cell(cell))) {
@@ -177,7 +180,8 @@ fn station(drive: &Hostile, visits: Vec<Option<Range<usize>>>) -> Station<'_> {
 
 /// `PROPTEST_CASES` and `PROPTEST_RNG_SEED` choose others.
 fn config() -> ProptestConfig {
-    let (usual, is_set) = (ProptestConfig::default(), |name| std::env::var_os(name).is_some());
+    let usual = ProptestConfig::default();
+    let is_set = |name| std::env::var_os(name).is_some();
     ProptestConfig {
         cases: if is_set("PROPTEST_CASES") { usual.cases } else { 1000 },
         rng_seed: if is_set("PROPTEST_RNG_SEED") { usual.rng_seed } else { RngSeed::Fixed(4575) },

@@ -24,10 +24,13 @@ fn no_byte_of_a_signed_report_can_be_changed() {
 #[test]
 fn a_report_claims_no_more_than_it_can() {
     let mut purged = run(&*secrets(), new_run());
-    let (medium, mut evidence) = (&mut purged.record.run.medium, PurgeEvidence::default());
-    (medium.kind, medium.hidden_area, evidence.command) =
-        (MediumKind::Disk, HiddenArea::Absent, Some(EraseCommand::NvmeBlockErase));
-    (purged.record.run.drive_erase, purged.annex.purge) = (DriveEraseResult::Done(String::new()), Some(evidence));
+    let medium = &mut purged.record.run.medium;
+    let mut evidence = PurgeEvidence::default();
+    medium.kind = MediumKind::Disk;
+    medium.hidden_area = HiddenArea::Absent;
+    evidence.command = Some(EraseCommand::NvmeBlockErase);
+    purged.record.run.drive_erase = DriveEraseResult::Done(String::new());
+    purged.annex.purge = Some(evidence);
     fn command(it: &mut Dossier, command: EraseCommand) {
         it.annex.purge.as_mut().unwrap().command = Some(command);
     }
@@ -56,8 +59,8 @@ fn a_report_claims_no_more_than_it_can() {
 #[test]
 fn the_operators_words_stay_text() {
     let mut dossier = run(&*secrets(), new_run());
-    (dossier.record.run.medium.model, dossier.annex.particulars.notes) =
-        (Some("<script>".into()), Some(") Tj /JavaScript (".into()));
+    dossier.record.run.medium.model = Some("<script>".into());
+    dossier.annex.particulars.notes = Some(") Tj /JavaScript (".into());
     let certificate = Certificate::new(
         &FullReport::new(&dossier, Module::default()),
         SigningKey::generate().unwrap().public_key(),

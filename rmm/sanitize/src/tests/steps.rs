@@ -83,7 +83,8 @@ fn a_dead_sector_keeps_only_its_own_data_and_hides_none_of_its_neighbours() {
         carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run())).unwrap();
         assert_eq!((secret_cells(&drive), dossier.record.table.ids().collect()), (vec![81, 82], vec![BlockId(20)]));
     }
-    let (drive, mut block) = (Hostile::new(SIZE, with_defects([(81, Defect::Dead)])), [0; BLOCK]);
+    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Dead)]));
+    let mut block = [0; BLOCK];
     assert_eq!(read_what_can_be(&drive, &mut block, 20 * BLOCK as u64), SECTOR);
     assert_eq!(block.chunks(SECTOR).map(has_secret).collect::<Vec<_>>(), [true, false, true, true]);
     let findings = check(&drive, &Table::default());
@@ -95,7 +96,8 @@ fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
     // With the dead one, the run waits for a review. Without it, step h seems to succeed.
     for defects in [&[(81, Defect::Deaf)][..], &[(81, Defect::Deaf), (120, Defect::Dead)]] {
         let drive = Hostile::new(SIZE, Nature { cache: 40, ..with_defects(defects.iter().copied()) });
-        let (dossier, mut shown) = (run(&drive, new_run()), [0; BLOCK]);
+        let dossier = run(&drive, new_run());
+        let mut shown = [0; BLOCK];
         read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
         assert!(dossier.record.table.standing(BlockId(20)) == Some(Standing::Failed) && has_secret(&shown));
     }
@@ -104,7 +106,8 @@ fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
 #[test]
 fn a_block_that_takes_only_zeros_and_ones_is_not_secured_and_shows_what_it_holds() {
     let drive = Hostile::new(SIZE, with_defects([(81, Defect::Flags)]));
-    let (dossier, mut shown) = (run(&drive, new_run()), [0; BLOCK]);
+    let dossier = run(&drive, new_run());
+    let mut shown = [0; BLOCK];
     read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
     assert!(dossier.verdict() == Verdict::Fail && has_secret(&shown));
 }
@@ -168,7 +171,8 @@ fn a_card_that_is_swapped_in_inherits_no_pass() {
     for at in 0..operations {
         // The second card has two addresses with one cell, which only its own address test shows.
         let drive = Hostile::new(SIZE, Nature { accidents: [(at, Accident::Swap)].into(), ..Nature::default() });
-        let (verdict, log) = (run(&drive, new_run()).verdict(), drive.inside().log.clone());
+        let verdict = run(&drive, new_run()).verdict();
+        let log = drive.inside().log.clone();
         assert_eq!(verdict, Verdict::Fail, "at operation {at}: {:?}", &log[at..]);
     }
 }
@@ -179,20 +183,23 @@ fn a_drives_own_erase_is_made_again_after_a_cut() {
     let whole = Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, ..Nature::default() });
     run(&whole, begun.clone());
     let accidents = [(whole.inside().operations - 12, Accident::PowerCut)].into();
-    let (drive, mut dossier) =
-        (Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, accidents, ..Nature::default() }), begun.clone());
+    let drive = Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, accidents, ..Nature::default() });
+    let mut dossier = begun.clone();
     carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &begun)).unwrap_err();
     assert_eq!(dossier.record.run.step, Step::Completion);
     // It has been filled and trimmed, and its erase has stopped working.
     let mut inside = drive.inside();
-    (inside.cells, inside.has_power, inside.nature.eraser) = (vec![0; SIZE], true, Eraser::StopsAt(0));
+    inside.cells = vec![0; SIZE];
+    inside.has_power = true;
+    inside.nature.eraser = Eraser::StopsAt(0);
     drop(inside);
     assert!(matches!(run(&drive, dossier).record.run.drive_erase, DriveEraseResult::Failed(_)));
 }
 
 #[test]
 fn a_sector_that_takes_the_drive_away_keeps_only_its_own_data() {
-    let (drive, mut dossier) = (Hostile::new(SIZE, with_defects([(81, Defect::Kills)])), new_run());
+    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Kills)]));
+    let mut dossier = new_run();
     let mut plug_in = || {
         drive.inside().has_power = true;
         carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run())).unwrap_err().to_string()
@@ -222,7 +229,8 @@ fn a_run_that_cannot_pass_destroys_all_that_it_can_reach() {
     assert!(matches!(dossier.annex.obstacles[..], [Obstacle::FlushFails { .. }]) && dossier.record.table.is_empty());
     assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![]));
 
-    let (size, dead) = (20_000 * SECTOR, 100..100 + MAX_BAD_BLOCKS + 1);
+    let size = 20_000 * SECTOR;
+    let dead = 100..100 + MAX_BAD_BLOCKS + 1;
     let drive = Hostile::new(size, with_defects(dead.clone().map(|cell| (cell, Defect::Dead))));
     let geometry = Layout { block_size: 512, page_size: 512, ..Layout::default() }.try_into().unwrap();
     let medium =
@@ -243,8 +251,8 @@ fn a_lost_device_and_a_full_disk_retire_nothing() {
         [gone(1, Errno::NOSPC), gone(3_600_000, Errno::IO), gone(3_600_000, Errno::TIMEDOUT), Accident::PowerCut]
     {
         for moment in [12, 30, 60] {
-            let (drive, mut dossier) =
-                (Hostile::new(SIZE, Nature { accidents: [(moment, accident)].into(), ..Nature::default() }), new_run());
+            let drive = Hostile::new(SIZE, Nature { accidents: [(moment, accident)].into(), ..Nature::default() });
+            let mut dossier = new_run();
             let result = carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run()));
             assert!(
                 matches!(result, Err(Halt::Medium(_))) && dossier.record.table.is_empty(),
@@ -272,7 +280,8 @@ fn an_acceptance_holds_in_a_later_run_only_for_the_same_readable_bytes() {
 #[test]
 fn what_was_written_during_a_wait_gets_every_step_and_no_acceptance() {
     for (block, restarts, verdict) in [(30, 1, Verdict::Pass), (7, 0, Verdict::Pass), (9, 0, Verdict::Fail)] {
-        let (memory, keeps) = (Arc::new(Memory::zeroed(SIZE)), fault(9, FaultKind::KeepsData, None));
+        let memory = Arc::new(Memory::zeroed(SIZE));
+        let keeps = fault(9, FaultKind::KeepsData, None);
         let mut waiting =
             run(&faulty(memory.clone(), vec![fault(7, FaultKind::WriteFails, Some(2)), keeps]), new_run());
         assert!(!waiting.record.accept(BlockId(7)) && waiting.record.accept(BlockId(9)));
@@ -287,7 +296,9 @@ fn what_was_written_during_a_wait_gets_every_step_and_no_acceptance() {
 fn the_verdict_follows_from_the_counts() {
     let passed = run(&*secrets(), new_run()).record;
     for index in (0..passed.run.evidence.len()).filter(|&index| passed.run.evidence[index].step != Step::BadBlocks) {
-        let (mut short, mut excused, mut missing) = (passed.clone(), passed.clone(), passed.clone());
+        let mut short = passed.clone();
+        let mut excused = passed.clone();
+        let mut missing = passed.clone();
         for evidence in [&mut short.run.evidence[index], &mut excused.run.evidence[index]] {
             evidence.bytes_written -= 1;
             evidence.bytes_verified = evidence.bytes_verified.saturating_sub(1);
@@ -304,21 +315,20 @@ fn power_fails_at_every_operation() {
     let whole = Arc::new(Hostile::new(SIZE, Nature::default()));
     let begun = new_run();
     let expected = run_to_the_end(&faulty(whole.clone(), plan()), begun.clone());
-    let (operations, mut doubts) = (whole.inside().operations, 0);
+    let operations = whole.inside().operations;
+    let mut doubts = 0;
     for cut in 0..operations {
         let drive = Arc::new(Hostile::new(
             SIZE,
             Nature { cache: 30, accidents: [(cut, Accident::PowerCut)].into(), ..Nature::default() },
         ));
-        let (medium, mut dossier) = (faulty(drive.clone(), plan()), begun.clone());
+        let medium = faulty(drive.clone(), plan());
+        let mut dossier = begun.clone();
         let mut saved = Saved::on(&drive, &dossier);
         while carry_on(&medium, &mut dossier, &mut saved).is_ok() && dossier.verdict() != Verdict::Pass {
-            dossier
-                .record
-                .failed()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|block| assert!(dossier.record.accept(block)));
+            for block in dossier.record.failed().collect::<Vec<_>>() {
+                assert!(dossier.record.accept(block));
+            }
         }
         assert_ne!(dossier.verdict(), Verdict::Pass, "cut at {cut}");
         drive.inside().has_power = true;
@@ -394,7 +404,8 @@ fn verify_finds_any_single_flipped_bit() {
 
 #[test]
 fn a_sample_has_both_ends_and_one_block_of_each_group() {
-    let (table, sampling) = (Table::default(), Some(Sampling { one_in: 4, seed: 1 }));
+    let table = Table::default();
+    let sampling = Some(Sampling { one_in: 4, seed: 1 });
     let plan =
         Plan { expectation: Expectation::Pattern(b"TOP-0#1!".into()), geometry: geometry(), table: &table, sampling };
     let drive = Hostile::new(SIZE, Nature::default());

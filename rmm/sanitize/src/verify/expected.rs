@@ -20,7 +20,8 @@ impl Expected {
         let (head, pattern, end) = match expectation {
             Expectation::Pattern(pattern) => (Vec::new(), &pattern[..], u64::MAX),
             Expectation::Completion(block_size) => {
-                let (block, blocks) = (block_size.bytes(), size / block_size.bytes());
+                let block = block_size.bytes();
+                let blocks = size / block_size.bytes();
                 (first_two_blocks(block, blocks.saturating_sub(2)), &b"Secure Erase"[..], blocks * block)
             }
         };

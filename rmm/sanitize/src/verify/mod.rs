@@ -92,7 +92,8 @@ impl Findings {
 
 /// Reads the medium past the page cache. `progress` gets the offset that has been reached.
 pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64)) -> Findings {
-    let (size, block_size) = (raw.size(), plan.geometry.block_size());
+    let size = raw.size();
+    let block_size = plan.geometry.block_size();
     let blocks = size.div_ceil(block_size);
     let span = |blocks: Range<u64>| blocks.start * block_size..size.min(blocks.end * block_size);
     let bad: Vec<u64> = plan.table.mapped_out().into_iter().map(|id| id.0).filter(|&id| id < blocks).collect();
@@ -123,9 +124,11 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
         let bytes = span(first..next);
         let buffer = &mut buffer[..(bytes.end - bytes.start) as usize];
         // A driver that reports a read and delivers nothing must not leave us the last, good one.
-        buffer
-            .chunks_mut(512)
-            .for_each(|sector| sector.iter_mut().zip(b"NOT READ").for_each(|(byte, mark)| *byte = *mark));
+        for sector in buffer.chunks_mut(512) {
+            for (byte, mark) in sector.iter_mut().zip(b"NOT READ") {
+                *byte = *mark;
+            }
+        }
         let is_whole = raw.read_direct(buffer, bytes.start).is_ok();
         for (id, data) in (first..).zip(buffer.chunks_mut(block_size as usize)) {
             let unreadable = if is_whole { 0 } else { read_what_can_be(raw, data, id * block_size) };
@@ -158,7 +161,8 @@ impl Judge<'_> {
     /// `unreadable` bytes of `data` are filler. `skipped` bytes before it are mapped out.
     fn block(&mut self, block: BlockId, data: &[u8], unreadable: usize, skipped: u64) {
         let geometry = self.plan.geometry;
-        let (offset, location) = (block.0 * geometry.block_size(), geometry.locate(block));
+        let offset = block.0 * geometry.block_size();
+        let location = geometry.locate(block);
         self.findings.bytes_read += (data.len() - unreadable) as u64;
         let is_completion = matches!(self.plan.expectation, Expectation::Completion(_));
         let is_read =
@@ -182,9 +186,9 @@ impl Judge<'_> {
                 self.findings.unreadable_count += 1;
                 self.findings.unreadable.extend((self.findings.unreadable.len() < MAX_LISTED).then_some(block));
                 let sectors = expected.to_mut().chunks_mut(512).zip(data.chunks(512));
-                sectors
-                    .filter(|(_, found)| !is_read(found))
-                    .for_each(|(expected, found)| expected.copy_from_slice(found));
+                for (expected, found) in sectors.filter(|(_, found)| !is_read(found)) {
+                    expected.copy_from_slice(found);
+                }
             }
             let area = |at: usize| if is_label { "the bad-block map" } else { self.expected.area(logical + at as u64) };
             self.findings.compare(geometry, block, data, &expected, area)

@@ -80,7 +80,8 @@ mod tests {
         let header = b"\x25\xEB\0\0\x20\0\0\0\x08\0\0\0\x03\0\0\x01\0\0\0\0\0\0\x50\xEC";
         let data = [&b"C:\\DOS: no;%\xEB..."[..], header, b"R-12\\DSI\\N:3;\r\nG\\106:07;G\\X"].concat();
         for cut in 0..data.len() {
-            let (mut scanner, mut found) = (Scanner::default(), Vec::new());
+            let mut scanner = Scanner::default();
+            let mut found = Vec::new();
             scanner.scan(&data[..cut], 1000, |residue| found.push((residue.kind, residue.offset)));
             scanner.scan(&data[cut..], 1000 + cut as u64, |residue| found.push((residue.kind, residue.offset)));
             let expected =

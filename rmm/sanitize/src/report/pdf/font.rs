@@ -70,14 +70,16 @@ impl Font {
         let mut font = pdf.cid_font(glyphs);
         font.subtype(CidFontType::Type2).base_font(NAME).system_info(IDENTITY).font_descriptor(descriptor);
         font.cid_to_gid_map_predefined(Name(b"Identity"));
-        let (mut widths, mut characters) = (font.widths(), UnicodeCmap::new(Name(b"Custom"), IDENTITY));
+        let mut widths = font.widths();
+        let mut characters = UnicodeCmap::new(Name(b"Custom"), IDENTITY);
         for (&number, &c) in &self.used {
             widths.same(number, number, 1000.0 * self.width(c));
             characters.pair(number, c);
         }
         drop(widths);
         drop(font);
-        let (bounds, scaled) = (self.face.global_bounding_box(), |units: i16| 1000.0 * self.in_ems(units));
+        let bounds = self.face.global_bounding_box();
+        let scaled = |units: i16| 1000.0 * self.in_ems(units);
         pdf.font_descriptor(descriptor)
             .name(NAME)
             .flags(FontFlags::SYMBOLIC)

@@ -82,7 +82,8 @@ impl Pages {
 
     /// One line, whose top is at `y`.
     fn text(&mut self, text: &str, style: Style, x: f32, y: f32) {
-        let ([red, green, blue], glyphs) = (rgb(style.colour), self.font.encode(text));
+        let [red, green, blue] = rgb(style.colour);
+        let glyphs = self.font.encode(text);
         let mode = if style.is_bold { TextRenderingMode::FillStroke } else { TextRenderingMode::Fill };
         self.page.set_fill_rgb(red, green, blue).set_stroke_rgb(red, green, blue).set_line_width(style.size / 28.0);
         self.page.begin_text().set_font(FONT, style.size).set_text_rendering_mode(mode);
@@ -93,7 +94,8 @@ impl Pages {
     fn lines(&self, text: &str, style: Style, width: f32) -> Vec<String> {
         let mut lines = Vec::new();
         for paragraph in self.font.showable(text).split('\n') {
-            let (mut line, mut used) = (String::new(), 0.0);
+            let mut line = String::new();
+            let mut used = 0.0;
             for c in paragraph.chars() {
                 used += self.font.width(c) * style.size;
                 if used > width && c != ' ' && !line.is_empty() {
@@ -154,7 +156,8 @@ impl Pages {
     }
 
     fn square(&mut self, cell: Cell, x: f32, y: f32) {
-        let (Look { colour, letter, .. }, side) = (cell.look(), WIDTH / MAP_COLUMNS as f32 - 0.7);
+        let Look { colour, letter, .. } = cell.look();
+        let side = WIDTH / MAP_COLUMNS as f32 - 0.7;
         let style = Style { size: 5.5, ..BODY };
         self.rectangle([x, y, side, side], colour);
         self.text(letter, style, x + (side - self.width(letter, style)) / 2.0, y);
@@ -167,9 +170,9 @@ impl Pages {
             Part::Code(name, code) => self.fact(name, code, SMALL),
             Part::Table(heads, rows) => self.table(heads, rows),
             Part::List(items) => {
-                items
-                    .iter()
-                    .for_each(|item| self.row(&[("•", BODY, LEFT, 10.0), (item, BODY, LEFT + 10.0, WIDTH - 10.0)]));
+                for item in items.iter() {
+                    self.row(&[("•", BODY, LEFT, 10.0), (item, BODY, LEFT + 10.0, WIDTH - 10.0)]);
+                }
             }
             Part::Blanks(labels) => {
                 for pair in labels.chunks(2) {
@@ -185,7 +188,9 @@ impl Pages {
             Part::Map(cells) => {
                 let pitch = WIDTH / MAP_COLUMNS as f32;
                 for row in cells.chunks(MAP_COLUMNS) {
-                    row.iter().zip(0u8..).for_each(|(&cell, n)| self.square(cell, LEFT + f32::from(n) * pitch, self.y));
+                    for (&cell, n) in row.iter().zip(0u8..) {
+                        self.square(cell, LEFT + f32::from(n) * pitch, self.y);
+                    }
                     self.y += pitch;
                 }
                 let mut x = LEFT;
@@ -217,7 +222,9 @@ impl Pages {
         self.row(&[(title, HEADING, LEFT, WIDTH)]);
         self.rule(0);
         self.y += 4.0;
-        parts.iter().for_each(|part| self.part(part));
+        for part in parts.iter() {
+            self.part(part);
+        }
     }
 }
 
@@ -233,18 +240,25 @@ impl Certificate {
         pages.row(&[(self.title, Style { size: 19.0, ..HEADING }, LEFT, WIDTH)]);
         let verdict = [(&*self.headline, Style { size: 14.0, colour: strong, ..HEADING }), (&*self.summary, BODY)];
         let verdict = verdict.map(|(text, style)| [(text, style, LEFT + 12.0, WIDTH - 20.0)]);
-        let (top, height) = (pages.y + 6.0, verdict.iter().map(|row| pages.height(row)).sum::<f32>() + 14.0);
+        let top = pages.y + 6.0;
+        let height = verdict.iter().map(|row| pages.height(row)).sum::<f32>() + 14.0;
         pages.rectangle([LEFT, top, WIDTH, height], pale);
         pages.rectangle([LEFT, top, 4.0, height], strong);
         pages.y = top + 6.0;
-        verdict.iter().for_each(|row| pages.row(row));
+        for row in verdict.iter() {
+            pages.row(row);
+        }
         pages.y = top + height;
-        self.sections.iter().for_each(|(title, parts)| pages.section(title, parts));
+        for (title, parts) in self.sections.iter() {
+            pages.section(title, parts);
+        }
         pages.turn();
 
-        let (mut pdf, mut last) = (Pdf::new(), Ref::new(1));
+        let mut pdf = Pdf::new();
+        let mut last = Ref::new(1);
         let [catalog, tree, font, information] = [(); 4].map(|()| last.bump());
-        let (contents, mut kids) = (std::mem::take(&mut pages.full), Vec::new());
+        let contents = std::mem::take(&mut pages.full);
+        let mut kids = Vec::new();
         let count = contents.len();
         for (content, number) in contents.into_iter().zip(1..) {
             pages.page = content;
@@ -268,7 +282,8 @@ impl Certificate {
 
     /// Every page says by itself what it is about. A long serial number gets smaller type.
     fn head(&self, pages: &mut Pages, place: &str, colour: u32) {
-        let (serial, place_width) = (pages.font.showable(&self.serial).replace('\n', " "), pages.width(place, BODY));
+        let serial = pages.font.showable(&self.serial).replace('\n', " ");
+        let place_width = pages.width(place, BODY);
         let size = BODY.size * ((WIDTH - place_width - 12.0) / pages.width(&serial, BODY)).min(1.0);
         pages.text(&serial, Style { size, ..BODY }, LEFT, 44.0);
         pages.text(place, BODY, LEFT + WIDTH - place_width, 44.0);
