@@ -49,7 +49,9 @@ impl Agent {
     /// Drops every task, with no status.
     pub fn halt(&mut self, state: State) {
         std::mem::take(&mut self.run).cancel();
-        (self.state, self.pending, self.doorbell) = (state, None, false);
+        self.state = state;
+        self.pending = None;
+        self.doorbell = false;
     }
 
     pub fn answer(&mut self, register: u64, access: Access<'_>, now: Instant) -> Response {
@@ -61,8 +63,10 @@ impl Agent {
                 State::Active => return Err(Rcode::CONFLICT),
                 State::Dead => {}
                 State::Reset | State::Suspended => {
-                    (self.state, self.pointer, self.pending, self.woken_at) =
-                        (State::Active, orb::offset_in(pointer), Some(false), now);
+                    self.state = State::Active;
+                    self.pointer = orb::offset_in(pointer);
+                    self.pending = Some(false);
+                    self.woken_at = now;
                 }
             },
             (register::DOORBELL, Access::Write([_, _, _, _])) => match self.state {
@@ -79,8 +83,10 @@ impl Agent {
     }
 
     pub fn next_fetch(&mut self) -> Option<Fetch> {
-        let (is_only_link, task) = (self.pending.take()?, self.run.child_token());
-        (self.doorbell, self.current) = (false, Some((self.pointer, task.clone())));
+        let is_only_link = self.pending.take()?;
+        let task = self.run.child_token();
+        self.doorbell = false;
+        self.current = Some((self.pointer, task.clone()));
         Some(Fetch { orb: self.pointer, is_only_link, woken_at: self.woken_at, run: self.run.clone(), task })
     }
 
@@ -96,7 +102,9 @@ impl Agent {
 
     /// An ORB that is not fetched yet is the host's to turn into a dummy.
     pub fn abort_task(&self, orb: u64) {
-        self.current.iter().filter(|(current, _)| *current == orb).for_each(|(_, task)| task.cancel());
+        for (_, task) in self.current.iter().filter(|(current, _)| *current == orb) {
+            task.cancel();
+        }
     }
 }
 

@@ -36,7 +36,8 @@ impl Buffer {
 
     /// The next transactions, for up to `wanted` bytes, and how many they cover.
     fn take(&mut self, wanted: usize) -> (Vec<Range<u64>>, usize) {
-        let (mut parts, mut covered) = (Vec::new(), 0);
+        let mut parts = Vec::new();
+        let mut covered = 0;
         while covered < wanted
             && parts.len() < MAX_PARTS
             && let Some(segment) = self.segments.front_mut()

@@ -109,7 +109,9 @@ impl Logins {
         if others.len() >= MAX_PER_UNIT {
             return Err(Code::ResourcesUnavailable);
         }
-        forgotten.iter().for_each(|login| login.end());
+        for login in forgotten.iter() {
+            login.end();
+        }
         let slot = (0..SLOTS).find(|&slot| self.in_slot(slot).is_none()).ok_or(Code::ResourcesUnavailable)?;
         let mut fresh = (1..=u16::MAX).map(|step| self.last_id.wrapping_add(step));
         self.last_id = fresh.find(|&id| self.with_id(id).is_err()).ok_or(Code::ResourcesUnavailable)?;

@@ -90,11 +90,14 @@ impl Errand<'_> {
     }
 
     async fn log_in(&self) -> Done {
-        let (lun, (response, room), is_exclusive) = (self.lun()?, self.orb.response(), self.orb.is_exclusive());
+        let lun = self.lun()?;
+        let (response, room) = self.orb.response();
+        let is_exclusive = self.orb.is_exclusive();
         if room < 12 {
             return Err(Status::IllegalRequest("login_response_length is less than 12"));
         }
-        let (eui_64, scsi) = (self.eui_64().await?, self.target.scsi.lock().clone());
+        let eui_64 = self.eui_64().await?;
+        let scsi = self.target.scsi.lock().clone();
         // A host with no room for our answer counts on one second.
         let seconds = if room < 16 { 1 } else { self.orb.reconnect_seconds().min(u32::from(MAX_RECONNECT_HOLD) + 1) };
         let make = |id| {
@@ -124,8 +127,8 @@ impl Errand<'_> {
             (roll.own.id, roll.logins.admit(eui_64, lun, is_exclusive, make)?)
         };
         self.target.spawn(crate::fetch::run(self.target.clone(), login.clone()));
-        let (length, agent) =
-            (if room < 16 { 12u16 } else { 16 }, u64::from(own) << 48 | self.target.agent_address(slot));
+        let length = if room < 16 { 12u16 } else { 16 };
+        let agent = u64::from(own) << 48 | self.target.agent_address(slot);
         let answer =
             [&length.to_be_bytes()[..], &login.id.to_be_bytes(), &agent.to_be_bytes(), &(seconds - 1).to_be_bytes()]
                 .concat();
@@ -138,7 +141,8 @@ impl Errand<'_> {
     }
 
     async fn query(&self) -> Done {
-        let (lun, (response, room)) = (self.lun()?, self.orb.response());
+        let lun = self.lun()?;
+        let (response, room) = self.orb.response();
         // For a login that waits, the seconds that are left, less one, stand in place of its ID.
         let entry = |login: &Arc<Login>| {
             let (node, id) = match *login.place.lock() {
@@ -172,7 +176,8 @@ impl Errand<'_> {
     /// A logout or a task management function. It is confirmed only once no command that it
     /// aborted can touch the medium any more.
     async fn manage(&self) -> Done {
-        let (function, scsi) = (self.orb.function(), self.target.scsi.lock().clone());
+        let function = self.orb.function();
+        let scsi = self.target.scsi.lock().clone();
         let (login, affected) = {
             let roll = self.target.roll.lock();
             let login = roll.logins.with_id(self.orb.subject())?;

@@ -78,9 +78,12 @@ impl Orb {
 
     /// `host` is the ID of the node that sent it.
     pub fn layout(&self, host: u16) -> Result<Layout, &'static str> {
-        let (speed, payload, size) = (self.field(24, 3), 4 << self.field(20, 4), self.field(0, 16) as usize);
-        let (node, offset, has_page_table) =
-            (number(&self.0[8..10]) as u16, number(&self.0[10..16]), self.field(19, 1) == 1);
+        let speed = self.field(24, 3);
+        let payload = 4 << self.field(20, 4);
+        let size = self.field(0, 16) as usize;
+        let node = number(&self.0[8..10]) as u16;
+        let offset = number(&self.0[10..16]);
+        let has_page_table = self.field(19, 1) == 1;
         let page = Some(self.field(16, 3)).filter(|&exponent| exponent > 0).map(|exponent| 256 << exponent);
         let faults = [
             (speed > S800, "spd is past S800"),
@@ -105,9 +108,11 @@ impl Layout {
     pub fn segments(&self, table: &[u8]) -> Result<Vec<Range<u64>>, &'static str> {
         let entries = table.as_chunks::<8>().0;
         let segment = |(index, entry): (usize, &[u8; 8])| {
-            let (length, start) = (number(&entry[..2]), number(&entry[2..]));
+            let length = number(&entry[..2]);
+            let start = number(&entry[2..]);
             let is_normal = |page: u64| {
-                let (from, to) = (start % page, start % page + length);
+                let from = start % page;
+                let to = start % page + length;
                 to <= page && (from == 0 || index == 0) && (to == page || index + 1 == entries.len())
             };
             match self.page {

@@ -41,7 +41,8 @@ struct Socket {
 }
 
 pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Arc<Target>> {
-    let (listener, rom) = (listen(path)?, config_rom::whole(scsi.device().identity(), BASE));
+    let listener = listen(path)?;
+    let rom = config_rom::whole(scsi.device().identity(), BASE);
     let (nodes, target) = Default::default();
     let socket = Arc::new(Socket { path: path.to_owned(), rom, generation: watch::Sender::new(1), nodes, target });
     let target = Target::new(socket.clone(), Node { id: MODULE, generation: 1 }, BASE, scsi, shaper);
@@ -140,25 +141,26 @@ impl Link {
     }
 
     async fn read(&self, input: ReadHalf<'_>) -> io::Result<std::convert::Infallible> {
-        let (mut input, mut header, mut data) =
-            (BufReader::with_capacity(32 << 10, input), [0; HEADER_LEN], Vec::new());
+        let mut input = BufReader::with_capacity(32 << 10, input);
+        let mut header = [0; HEADER_LEN];
+        let mut data = Vec::new();
         loop {
             input.read_exact(&mut header).await?;
             let length = frame::length(&header).map_err(|fault| io::Error::other(format!("in a frame, {fault}")))?;
             data.resize(length - HEADER_LEN, 0);
             input.read_exact(&mut data).await?;
-            let (frame, generation) = (Frame::parse(&header, &data), *self.socket.generation.borrow());
-            let (node, is_current) = (Node { id: self.id, generation }, frame.node.generation == generation);
+            let frame = Frame::parse(&header, &data);
+            let generation = *self.socket.generation.borrow();
+            let node = Node { id: self.id, generation };
+            let is_current = frame.node.generation == generation;
             match frame.body {
                 Body::BusReset => self.socket.reset(),
                 Body::Response { result, .. } => {
                     self.target.outstanding.complete(self.id, frame.label, result.map(<[u8]>::to_vec))
                 }
                 Body::Request { offset, access } => {
-                    let (response, mut bytes) = (
-                        if is_current { self.answer(node, offset, access) } else { Err(Rcode::GENERATION) },
-                        Vec::new(),
-                    );
+                    let response = if is_current { self.answer(node, offset, access) } else { Err(Rcode::GENERATION) };
+                    let mut bytes = Vec::new();
                     Frame { node, ..frame }.emit_response(&header, &response, &mut bytes);
                     self.queue.send((generation, bytes)).await.map_err(io::Error::other)?;
                 }
@@ -183,9 +185,12 @@ impl Link {
         mut output: WriteHalf<'_>,
         mut frames: mpsc::Receiver<Outgoing>,
     ) -> io::Result<std::convert::Infallible> {
-        let (mut resets, mut told, mut next) = (self.socket.generation.subscribe(), None, None::<Outgoing>);
+        let mut resets = self.socket.generation.subscribe();
+        let mut told = None;
+        let mut next = None::<Outgoing>;
         loop {
-            let (generation, mut notice) = (*resets.borrow_and_update(), Vec::new());
+            let generation = *resets.borrow_and_update();
+            let mut notice = Vec::new();
             if told.replace(generation) != Some(generation) {
                 Frame { node: Node { id: self.id, generation }, label: 0, body: Body::BusReset }.emit(&mut notice);
             }

@@ -57,7 +57,8 @@ pub(crate) struct Manager {
 
 impl Target {
     pub fn new(bus: Arc<dyn Bus>, own: Node, base: u64, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> Arc<Self> {
-        let (scsi, roll) = (Mutex::new(scsi), Mutex::new(Roll { own, ..Roll::default() }));
+        let scsi = Mutex::new(scsi);
+        let roll = Mutex::new(Roll { own, ..Roll::default() });
         let (outstanding, stop) = Default::default();
         Arc::new(Self {
             bus,
@@ -82,7 +83,8 @@ impl Target {
 
     /// A host's request. Never waits.
     pub fn answer(self: &Arc<Self>, from: Node, offset: u64, access: Access<'_>) -> Response {
-        let (now, mut roll) = (Instant::now(), self.roll.lock());
+        let now = Instant::now();
+        let mut roll = self.roll.lock();
         let within = offset.checked_sub(self.base).filter(|&within| within < REGISTER_SPACE).ok_or(Rcode::ADDRESS)?;
         if from.generation != roll.own.generation {
             return Err(Rcode::CONFLICT);
@@ -90,7 +92,8 @@ impl Target {
         match (within / register::SIZE, within % register::SIZE, access) {
             (0, 0, Access::Read(8)) => Ok(roll.last_management_orb.to_be_bytes().into()),
             (0, 0, Access::Write(pointer @ [_, _, _, _, _, _, _, _])) => {
-                let (orb, manager) = (orb::offset_in(pointer), roll.managers.entry(from.id).or_default());
+                let orb = orb::offset_in(pointer);
+                let manager = roll.managers.entry(from.id).or_default();
                 if Arc::strong_count(manager) > MAX_WAITING {
                     return Err(Rcode::CONFLICT);
                 }
@@ -114,8 +117,12 @@ impl Target {
     pub fn bus_reset(&self, own: Node) {
         let mut roll = self.roll.lock();
         roll.own = own;
-        roll.managers.drain().for_each(|(_, manager)| manager.gone.cancel());
-        roll.logins.all().for_each(|login| login.leave_place(Instant::now()));
+        for (_, manager) in roll.managers.drain() {
+            manager.gone.cancel();
+        }
+        for login in roll.logins.all() {
+            login.leave_place(Instant::now());
+        }
     }
 
     /// What a bus reset does, for one node alone. Never waits.
@@ -123,6 +130,8 @@ impl Target {
         let mut roll = self.roll.lock();
         roll.managers.remove(&id).inspect(|manager| manager.gone.cancel());
         let theirs = roll.logins.all().filter(|login| login.node().is_some_and(|node| node.id == id));
-        theirs.for_each(|login| login.leave_place(Instant::now()));
+        for login in theirs {
+            login.leave_place(Instant::now());
+        }
     }
 }

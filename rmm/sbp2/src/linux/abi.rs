@@ -127,7 +127,9 @@ pub(super) fn allocate(device: &File, region: std::ops::Range<u64>, length: u32)
 
 /// Adds a directory to the configuration ROM, until the device is closed.
 pub(super) fn add_directory(device: &File, key: u8, quadlets: &[u32]) -> io::Result<()> {
-    let (key, data, length) = (u32::from(key) << 24, address(quadlets), quadlets.len() as u32);
+    let key = u32::from(key) << 24;
+    let data = address(quadlets);
+    let length = quadlets.len() as u32;
     // SAFETY: `data` leads to `length` quadlets, which the kernel only reads.
     unsafe { call(device, AddDescriptor { key, data, length, ..AddDescriptor::default() }) }.map(drop)
 }
@@ -138,7 +140,8 @@ pub(super) fn send_request(
     Request { label, offset, access }: Request<'_>,
 ) -> io::Result<()> {
     let data = if let Access::Write(data) = access { address(data) } else { 0 };
-    let (tcode, length) = (access.tcode(offset).into(), access.length() as u32);
+    let tcode = access.tcode(offset).into();
+    let length = access.length() as u32;
     // SAFETY: `data` is 0 or leads to `length` bytes, which the kernel only reads.
     unsafe { call(device, SendRequest { tcode, length, offset, closure: label.into(), data, generation }) }.map(drop)
 }
@@ -222,9 +225,9 @@ mod tests {
             .unwrap();
         let mut source = compiler.stdin.take().unwrap();
         writeln!(source, "#include <stddef.h>\n#include <linux/firewire-cdev.h>").unwrap();
-        claims
-            .iter()
-            .for_each(|(theirs, ours)| writeln!(source, "_Static_assert({theirs} == {ours}u, \"\");").unwrap());
+        for (theirs, ours) in claims.iter() {
+            writeln!(source, "_Static_assert({theirs} == {ours}u, \"\");").unwrap();
+        }
         drop(source);
         String::from_utf8(compiler.wait_with_output().unwrap().stderr).unwrap()
     }

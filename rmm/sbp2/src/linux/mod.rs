@@ -58,9 +58,12 @@ pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper
             "it is another node; name the one whose /sys/bus/firewire/devices/*/is_local is 1",
         ));
     }
-    let (base, device) = (abi::allocate(&device, REGION, REGISTER_SPACE as u32)?, Arc::new(device));
+    let base = abi::allocate(&device, REGION, REGISTER_SPACE as u32)?;
+    let device = Arc::new(device);
     abi::add_directory(&device, key::UNIT, &config_rom::unit_directory(scsi.device().identity(), base))?;
-    let (own, peers, target) = (Mutex::new(Some(device.clone())), Arc::default(), OnceLock::new());
+    let own = Mutex::new(Some(device.clone()));
+    let peers = Arc::default();
+    let target = OnceLock::new();
     let controller = Arc::new(Controller { path: path.to_owned(), card: info.card, own, peers, target });
     let target = Target::new(controller.clone(), info.node, base, scsi, shaper);
     controller.target.get_or_init(|| Arc::downgrade(&target));
@@ -140,7 +143,9 @@ impl Controller {
             }
             match open(&path) {
                 Ok((device, info)) if info.card == self.card && !info.is_local => {
-                    let (device, all, target) = (Arc::new(device), self.peers.clone(), target.clone());
+                    let device = Arc::new(device);
+                    let all = self.peers.clone();
+                    let target = target.clone();
                     peers.insert(path.clone(), (device.clone(), info.node));
                     let mut id = info.node.id;
                     std::thread::Builder::new().name("firewire".into()).spawn(move || {
