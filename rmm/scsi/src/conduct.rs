@@ -60,9 +60,11 @@ impl Nexus {
     /// Tells the journal how `request` stands to the table. Returns the refusal, if a strict module has one.
     pub(crate) fn judge(&self, request: &Request) -> Option<Sense> {
         self.host.uses(Part::Scsi);
-        let (cdb, found) = (Cdb(&request.cdb), Request { lun: self.unit(request.lun), ..*request });
+        let cdb = Cdb(&request.cdb);
+        let found = Request { lun: self.unit(request.lun), ..*request };
         let Excess { rule, field, refusal } = excess(&found)?;
-        let (is_enforced, with) = (self.strictness.enforces(rule), if field.is_empty() { "" } else { " with " });
+        let is_enforced = self.strictness.enforces(rule);
+        let with = if field.is_empty() { "" } else { " with " };
         let detail = format_args!("{} ({:02X}h){with}{field}", name(request), request.cdb[0]);
         let is_forbidden = rule == Rule::SCSI_RELADR
             || request.lun == Lun::Absent
@@ -100,7 +102,8 @@ impl Nexus {
                 if is_media && is_transfer(request) {
                     self.host.got_on(Work::TRANSFER);
                 }
-                let (name, unit) = (name(request), ["LUN 0", "LUN 1", "an absent unit"][request.lun as usize]);
+                let name = name(request);
+                let unit = ["LUN 0", "LUN 1", "an absent unit"][request.lun as usize];
                 let text = format_args!("{name} to {unit}, CDB {}", hex::encode(&cdb.0[..cdb.length()]));
                 self.host.did(text, failure.map_or("GOOD".into(), |failure| failure.to_string()));
             }

@@ -28,7 +28,9 @@ pub(crate) fn request_sense(command: &Command<'_>) -> Planned {
 /// Eject and load are `.DISMOUNT` and `.MOUNT`. There is no motor, so a stop only syncs.
 pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     let cdb = command.cdb;
-    let (has_power_condition, no_flush, start) = (cdb.flag(4, 0xF0), cdb.flag(4, 0x04), cdb.flag(4, 0x01));
+    let has_power_condition = cdb.flag(4, 0xF0);
+    let no_flush = cdb.flag(4, 0x04);
+    let start = cdb.flag(4, 0x01);
     if has_power_condition || !cdb.flag(4, 0x02) {
         let disk = command.disk()?;
         return Ok(if start || no_flush { Plan::GOOD } else { Plan::later(move || blocks::sync(&disk)) });
@@ -44,7 +46,8 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     if !command.nexus.target.shared.lock().removal_locks.is_empty() && command.disk().is_err() && start {
         return Err(Refusal::RemovalPrevented.into());
     }
-    let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
+    let device = command.nexus.target.device.clone();
+    let view = command.nexus.view.clone();
     let disk = command.disk();
     Ok(Plan::later(move || {
         let eject = || disk.map_or(Ok(()), |disk| disk.sync()).and_then(|()| device.media.dismount());
@@ -53,7 +56,8 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
             Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
         }
         // The host that did it needs no unit attention, unless an erase came between.
-        let (now, mut view) = (device.media.epoch(), view.lock());
+        let now = device.media.epoch();
+        let mut view = view.lock();
         if !now.erased_since(view.epoch) {
             view.epoch = now;
         }
@@ -96,7 +100,8 @@ pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
     const IMMEDIATE: u8 = 0x02;
     const PATTERN_FOLLOWS: u8 = 0x08;
     command.writable_disk()?;
-    let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
+    let device = command.nexus.target.device.clone();
+    let view = command.nexus.view.clone();
     let header_length = if command.cdb.flag(1, 0x10) { 4 } else { 0 };
     Ok(Plan::in_stages(header_length, move |header| {
         let immediate = match header {

@@ -13,7 +13,8 @@ const SPC_4: [u8; 2] = [0x04, 0x60];
 const SBC_3: [u8; 2] = [0x04, 0xC0];
 
 pub(crate) fn inquiry(command: &Command<'_>) -> Planned {
-    let (cdb, lun) = (command.cdb, command.request.lun);
+    let cdb = command.cdb;
+    let lun = command.request.lun;
     let device_type = match lun {
         Lun::Disk => 0x00,
         Lun::Processor => 0x03,
@@ -34,7 +35,8 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
     const REMOVABLE: u8 = 0x80;
     const RESPONSE_FORMAT: u8 = 0x02;
     const COMMAND_QUEUING: u8 = 0x02;
-    let (nexus, id) = (command.nexus, command.nexus.target.device.identity());
+    let nexus = command.nexus;
+    let id = command.nexus.target.device.identity();
     let version = if nexus.strictness.has(Part::Scsi) { 0 } else { nexus.target.settings.version };
     if version == 0 && command.cdb.number(3..5).min(command.request.data_in) > 2 {
         nexus.conduct.knows_version_0.store(true, Relaxed);
@@ -55,7 +57,8 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
 
 /// A vital product data page, less its header.
 fn page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
-    let (id, lun) = (command.nexus.target.device.identity(), command.request.lun);
+    let id = command.nexus.target.device.identity();
+    let lun = command.request.lun;
     Some(match (code, lun) {
         (0x00, Lun::Disk) if !command.nexus.strictness.enforces(Rule::SCSI_OPTION) => {
             vec![0x00, 0x80, 0x83, 0xB0, 0xB1]

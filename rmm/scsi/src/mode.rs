@@ -23,7 +23,8 @@ const PAGES: [(u8, &[u8]); 3] = [
 
 pub(crate) fn sense(command: &Command<'_>) -> Planned {
     let cdb = command.cdb;
-    let (control, code) = (cdb.0[2] >> 6, cdb.0[2] & 0x3F);
+    let control = cdb.0[2] >> 6;
+    let code = cdb.0[2] & 0x3F;
     if control == 3 {
         return Err(Sense::SAVING_NOT_SUPPORTED.into());
     }
@@ -46,7 +47,8 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     }
 
     let device = &command.nexus.target.device;
-    let (blocks, size) = (device.media.disk().map_or(0, |disk| disk.blocks()), device.media.block_size().get());
+    let blocks = device.media.disk().map_or(0, |disk| disk.blocks());
+    let size = device.media.block_size().get();
     let is_long = cdb.length() == 10 && cdb.flag(1, 0x10);
     let descriptor = match (cdb.flag(1, 0x08), is_long) {
         (true, _) => Vec::new(),
@@ -55,7 +57,8 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     };
     let is_read_only = device.media.is_read_only() || command.nexus.is_read_only;
     let flags = DPO_AND_FUA | if is_read_only || is_protected { WRITE_PROTECTED } else { 0 };
-    let (body, descriptor_length) = ((descriptor.len() + pages.len()) as u8, descriptor.len() as u8);
+    let body = (descriptor.len() + pages.len()) as u8;
+    let descriptor_length = descriptor.len() as u8;
     let header = match cdb.length() {
         6 => vec![3 + body, 0, flags, descriptor_length],
         _ => {
@@ -76,7 +79,8 @@ pub(crate) fn select(command: &Command<'_>) -> Planned {
     }
     let is_short = command.cdb.length() == 6;
     let length = command.cdb.number(if is_short { 4..5 } else { 7..9 });
-    let (target, id) = (command.nexus.target.clone(), command.nexus.id);
+    let target = command.nexus.target.clone();
+    let id = command.nexus.id;
     Ok(Plan::with_parameters(length, move |list| {
         let (descriptors, rest) = match (is_short, list) {
             (_, []) => return Ok(Vec::new()),
@@ -88,7 +92,8 @@ pub(crate) fn select(command: &Command<'_>) -> Planned {
         if !descriptor.is_empty() && !descriptor.ends_with(&target.device.media.block_size().get().to_be_bytes()[1..]) {
             return Err(Sense::INVALID_PARAMETER.into());
         }
-        let (wanted, mut shared) = (wanted_protection(pages)?, target.shared.lock());
+        let wanted = wanted_protection(pages)?;
+        let mut shared = target.shared.lock();
         if let Some(wanted) = wanted.filter(|&wanted| wanted != shared.is_write_protected) {
             shared.is_write_protected = wanted;
             shared.tell(Lun::Disk, Sense::MODE_CHANGED, Some(id));

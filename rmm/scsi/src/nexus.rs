@@ -263,7 +263,8 @@ impl Nexus {
         if now.erased_since(view.epoch) {
             view.overtaken = view.next_block.take();
         }
-        (view.epoch, view.is_ejected) = (now, false);
+        view.epoch = now;
+        view.is_ejected = false;
         reset.or(Some(Sense::MEDIUM_CHANGED))
     }
 }

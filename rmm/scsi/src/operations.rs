@@ -272,7 +272,8 @@ pub(crate) fn find(lun: Lun, cdb: Cdb<'_>) -> Result<&'static Operation, Sense> 
 
 /// REPORT SUPPORTED OPERATION CODES.
 fn report_supported(command: &Command<'_>) -> Planned {
-    let (cdb, lun) = (command.cdb, command.request.lun);
+    let cdb = command.cdb;
+    let lun = command.request.lun;
     let with_timeouts = cdb.flag(2, 0x80);
     // We recommend no timeouts: they are the medium's.
     let timeouts: &[u8] = if with_timeouts { &[0, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0] } else { &[] };

@@ -93,7 +93,8 @@ pub(crate) fn send(command: &Command<'_>) -> Planned {
     if command.request.data_out < wanted {
         return Err(Sense::invalid_field(2).into());
     }
-    let (processor, arrived) = (command.nexus.processor.clone(), command.request.arrived);
+    let processor = command.nexus.processor.clone();
+    let arrived = command.request.arrived;
     let needs_ending = command.nexus.strictness.enforces(Rule::COMMAND_ENDING);
     Ok(Plan::Work(Box::new(Send { processor, wanted, arrived, has_data: false, needs_ending })))
 }
@@ -103,7 +104,8 @@ pub(crate) fn receive(command: &Command<'_>) -> Planned {
     let limit = command.cdb.number(2..5).min(command.request.data_in).min(MAX_RECEIVE) as usize;
     let processor = command.nexus.processor.clone();
     Ok(Plan::later(move || {
-        let (mut processor, mut data) = (processor.lock(), Vec::new());
+        let mut processor = processor.lock();
+        let mut data = Vec::new();
         while let Some(mut reply) = processor.replies.pop_front() {
             if !reply.fill(&mut data, limit).map_err(|_| Sense::aborted(0x00, 0x00))? {
                 processor.replies.push_front(reply);

@@ -172,7 +172,8 @@ impl Read {
     }
 
     fn pages(&self) -> Option<Pages> {
-        let (range, is_long) = (self.front(MAX_LENT), self.rest.end - self.rest.start >= MIN_LENT);
+        let range = self.front(MAX_LENT);
+        let is_long = self.rest.end - self.rest.start >= MIN_LENT;
         let pages =
             is_long.then(|| if self.may_lend_foreign { self.disk.any_pages(range) } else { self.disk.pages(range) })?;
         // One file is confirmed, so the rest of a read that runs into the next is copied.

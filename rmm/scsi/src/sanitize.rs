@@ -11,7 +11,8 @@ use crate::{Plan, Sense};
 /// valid, but the patterns written are those of Appendix 10-B.
 pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
     const HEADER: u64 = 4;
-    let (device, view) = (command.nexus.target.device.clone(), command.nexus.view.clone());
+    let device = command.nexus.target.device.clone();
+    let view = command.nexus.view.clone();
     let blocks = match command.writable_disk() {
         Ok(disk) => Some(disk.blocks()),
         Err(Refusal::SanitizeFailed) => None,
@@ -20,7 +21,8 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
     if let Some(byte) = (2..7).find(|&byte| command.cdb.0[byte] != 0) {
         return Err(Sense::invalid_field(byte).into());
     }
-    let (length, immediate) = (command.cdb.number(7..9), command.cdb.flag(1, 0x80));
+    let length = command.cdb.number(7..9);
+    let immediate = command.cdb.flag(1, 0x80);
     if length <= HEADER || length > HEADER + device.media.block_size().bytes() {
         return Err(Sense::invalid_field(7).into());
     }
@@ -62,10 +64,12 @@ pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
     const LONG_BLOCK: u8 = 3;
     const PHYSICAL_SECTOR: u8 = 5;
     const GROWN_LIST: u8 = 0x08;
-    let (cdb, device) = (command.cdb, &command.nexus.target.device);
+    let cdb = command.cdb;
+    let device = &command.nexus.target.device;
     let is_short_cdb = cdb.length() == 10;
     let request = cdb.0[if is_short_cdb { 2 } else { 1 }] & 0x1F;
-    let (geometry, size) = (device.media.geometry(), device.media.block_size());
+    let geometry = device.media.geometry();
+    let size = device.media.block_size();
     let sector = |block: rmm_media::BlockId| size.block_at(block.0 * geometry.block_size()).0;
     let format = match request & 0x07 {
         SHORT_BLOCK if sector(rmm_media::BlockId(device.media.physical_blocks())) <= u32::MAX.into() => SHORT_BLOCK,

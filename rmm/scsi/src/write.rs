@@ -28,7 +28,8 @@ impl Pass {
 
     /// Moves on by `count` bytes or to the end, and returns the offset and length passed over.
     fn advance(&mut self, count: usize) -> (u64, usize) {
-        let (offset, count) = (self.rest.start, (count as u64).min(self.rest.end - self.rest.start));
+        let offset = self.rest.start;
+        let count = (count as u64).min(self.rest.end - self.rest.start);
         self.rest.start += count;
         (offset, count as usize)
     }
@@ -69,7 +70,8 @@ struct Transfer {
 }
 
 fn transfer(command: &Command<'_>, disk: Disk, action: Action) -> Planned {
-    let (bytes, size) = (command.cdb.extent(&disk)?, disk.block_size());
+    let bytes = command.cdb.extent(&disk)?;
+    let size = disk.block_size();
     let wanted = bytes.end - bytes.start;
     // Of a buffer that is too short, only whole blocks count.
     let offered = size.blocks_in(command.request.data_out) * size.bytes();
@@ -133,7 +135,8 @@ impl Work for ReadBack {
 
 pub(crate) fn write_same(command: &Command<'_>) -> Planned {
     let disk = command.writable_disk()?;
-    let (mut bytes, size) = (command.cdb.extent(&disk)?, disk.block_size().bytes());
+    let mut bytes = command.cdb.extent(&disk)?;
+    let size = disk.block_size().bytes();
     // A count of zero means "to the end of the medium".
     if bytes.is_empty() {
         bytes.end = disk.blocks() * size;

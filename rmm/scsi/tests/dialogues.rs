@@ -25,7 +25,8 @@ impl Host {
     fn plan(&self, cdb: &str, data_out: usize) -> Plan {
         let mut bytes = hex::decode(cdb.replace(' ', "")).unwrap();
         bytes.resize(16, 0);
-        let (cdb, data_out) = (bytes.try_into().unwrap(), data_out as u64);
+        let cdb = bytes.try_into().unwrap();
+        let data_out = data_out as u64;
         self.0.plan(&Request { lun: self.1, cdb, data_in: 1 << 20, data_out, arrived: Instant::now() })
     }
 
@@ -128,7 +129,8 @@ fn the_first_attention_waits_behind_inquiry_and_is_told_once() {
 #[test]
 fn what_is_written_is_read_by_every_length_of_cdb_and_verified() {
     let rig = Rig::default();
-    let (host, mut block) = (Host::of(&rig, Lun::Disk), [0xA5; 512]);
+    let host = Host::of(&rig, Lun::Disk);
+    let mut block = [0xA5; 512];
     host.sends(WRITE_BLOCK_100, &block).succeeds();
     let others = ["08 000064 01 00", "a8 00 00000064 00000001 00 00", "88 00 0000000000000064 00000001 00 00"];
     for read in others.into_iter().chain([READ_BLOCK_100]) {
@@ -200,7 +202,8 @@ fn a_download_that_an_erase_overtakes_cannot_be_retried_into_a_wrong_file() {
 fn a_command_that_was_planned_before_a_pull_fails_though_the_cartridge_is_back() {
     let rig = Rig::default();
     let host = Host::of(&rig, Lun::Disk);
-    let (read, write) = (host.plan(READ_BLOCK_100, 0), host.plan(WRITE_BLOCK_100, 512));
+    let read = host.plan(READ_BLOCK_100, 0);
+    let write = host.plan(WRITE_BLOCK_100, 512);
     rig.device.media.insert(rig.device.media.remove().unwrap());
     Reply(finish(read, &[])).fails("0b/28/00");
     Reply(finish(write, &[1; 512])).fails("0b/28/00");
