@@ -40,11 +40,13 @@ impl Ports {
 
     /// A port that goes away later, as a USB adapter may, is opened again when it is back.
     pub fn serve(self: &Arc<Self>, path: &Path) -> io::Result<()> {
-        let (path, mut inboxes) = (path.to_owned(), self.inboxes.lock());
+        let path = path.to_owned();
+        let mut inboxes = self.inboxes.lock();
         if inboxes.iter().any(|(other, _)| other.canonicalize().ok() == path.canonicalize().ok()) {
             return Err(io::Error::other("it is named twice"));
         }
-        let (port, (sender, inbox)) = (open(&path)?, mpsc::sync_channel(QUEUED_STATUSES));
+        let port = open(&path)?;
+        let (sender, inbox) = mpsc::sync_channel(QUEUED_STATUSES);
         inboxes.push((path.clone(), sender));
         let line = Line { ports: Arc::downgrade(self), path, inbox };
         std::thread::Builder::new().name("serial".into()).spawn(move || line.run(port)).map(drop)
@@ -52,7 +54,8 @@ impl Ports {
 
     /// Sends the status to every port, unasked (10.7.6).
     pub fn announce(&self) {
-        let (mut reply, mut bytes) = (rmm_command::unasked_status(&(self.device)(), self.settings), Vec::new());
+        let mut reply = rmm_command::unasked_status(&(self.device)(), self.settings);
+        let mut bytes = Vec::new();
         if reply.fill(&mut bytes, CHUNK).is_ok() {
             self.pass_on(&bytes, None);
         }
@@ -106,7 +109,8 @@ impl Line {
         let Some((device, settings)) = self.ports.upgrade().map(|it| ((it.device)(), it.settings)) else {
             return Ok(());
         };
-        let (mut interpreter, mut buffer) = (Interpreter::for_terminal(device.clone(), settings), [0; CHUNK]);
+        let mut interpreter = Interpreter::for_terminal(device.clone(), settings);
+        let mut buffer = [0; CHUNK];
         interpreter.report_to(device.journal().connect("serial", self.path.display()));
         write(port, settings.prompt())?;
         let mut heard = Instant::now();
@@ -120,7 +124,8 @@ impl Line {
                 return Ok(());
             };
             self.inbox.try_iter().try_for_each(|status| write(port, &status).map(drop))?;
-            let (mut input, arrived) = (&buffer[..count], Instant::now());
+            let mut input = &buffer[..count];
+            let arrived = Instant::now();
             if count > 0 {
                 heard = arrived;
             } else if interpreter.is_owed_data() && arrived - heard > STALL_TIMEOUT {
