@@ -112,7 +112,9 @@ impl Service {
         }
         let [subject, scopes, selection, spi] =
             ["service type or URL", "scope list", "predicate or tag list", "SPI"].map(|field| body.string(field));
-        let (subject, scopes, selection) = (subject?, scopes?, selection?);
+        let subject = subject?;
+        let scopes = scopes?;
+        let selection = selection?;
         if !spi?.is_empty() {
             return Err(Error::AuthenticationUnknown);
         }

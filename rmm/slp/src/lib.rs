@@ -67,7 +67,8 @@ pub async fn serve(
 ) {
     let service = Arc::new(service);
     let over_tcp = sockets.listener.clone().serve("slp", admission.clone(), b"", |stream| {
-        let (service, own) = (service.clone(), sockets.advertised.unwrap_or(stream.local().ip()));
+        let service = service.clone();
+        let own = sockets.advertised.unwrap_or(stream.local().ip());
         async move { converse(&stream, own, &*service).await }
     });
     let group = sockets.datagrams.has_multicast().then_some(SocketAddr::from((GROUP, PORT)));
@@ -76,7 +77,8 @@ pub async fn serve(
 }
 
 async fn converse(stream: &Stream, own: IpAddr, service: &(impl Fn() -> Service + ?Sized)) -> io::Result<()> {
-    let (mut input, mut buffer) = (Vec::new(), [0; 2048]);
+    let mut input = Vec::new();
+    let mut buffer = [0; 2048];
     let mut deadline = tokio::time::Instant::now() + STREAM_TIMEOUT;
     loop {
         match wire::stated_length(&input) {
@@ -104,8 +106,12 @@ struct OverUdp<'a> {
 
 impl OverUdp<'_> {
     async fn run(&mut self, admission: &Admission, service: &(impl Fn() -> Service + ?Sized)) {
-        let (sockets, datagrams, mut links) = (self.sockets, &self.sockets.datagrams, Vec::new());
-        let (mut limiter, mut ticks, mut buffer) = (Limiter::default(), tokio::time::interval(TICK), [0; MAX_DATAGRAM]);
+        let sockets = self.sockets;
+        let datagrams = &self.sockets.datagrams;
+        let mut links = Vec::new();
+        let mut limiter = Limiter::default();
+        let mut ticks = tokio::time::interval(TICK);
+        let mut buffer = [0; MAX_DATAGRAM];
         loop {
             tokio::select! {
                 Ok(received) = datagrams.receive(&mut buffer) => {
@@ -136,6 +142,8 @@ impl OverUdp<'_> {
 
 impl Drop for OverUdp<'_> {
     fn drop(&mut self) {
-        self.registrar.farewells().for_each(|(message, to)| self.sockets.datagrams.send(&message, to));
+        for (message, to) in self.registrar.farewells() {
+            self.sockets.datagrams.send(&message, to);
+        }
     }
 }

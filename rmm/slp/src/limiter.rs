@@ -36,8 +36,9 @@ mod tests {
 
     #[test]
     fn one_source_does_not_use_up_anothers_share() {
-        let (mut limiter, now, host) =
-            (Limiter::default(), Instant::now(), |n: u16| IpAddr::from([0, 0, 0, 0, 0, 0, 0, n]));
+        let mut limiter = Limiter::default();
+        let now = Instant::now();
+        let host = |n: u16| IpAddr::from([0, 0, 0, 0, 0, 0, 0, n]);
         assert_eq!((0..1000).filter(|_| limiter.admits(host(0), now)).count(), 50);
         assert_eq!((1..1000).filter(|&n| limiter.admits(host(n), now)).count(), 255);
         assert!(limiter.admits(host(0), now + WINDOW));

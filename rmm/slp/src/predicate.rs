@@ -19,7 +19,8 @@ pub(crate) fn escaped(value: &str) -> String {
 
 /// Text as it is compared: unescaped, in lower case, and with each run of white space as one space.
 fn folded(text: &str) -> Result<String, Error> {
-    let (mut folded, mut rest) = (String::new(), text);
+    let mut folded = String::new();
+    let mut rest = text;
     while let Some(mut c) = rest.chars().next() {
         rest = &rest[c.len_utf8()..];
         if c == '\\' {

@@ -64,7 +64,8 @@ impl Agent {
             let how = answer.map_or("ignores it".into(), |code| format!("refuses it with error {code}"));
             tracing::warn!("SLP: we offer {kind}, and the directory agent {at} {how}");
         }
-        (self.tries, self.due) = (0, now + if is_registered { REFRESH } else { SEARCH_INTERVAL });
+        self.tries = 0;
+        self.due = now + if is_registered { REFRESH } else { SEARCH_INTERVAL };
     }
 }
 
@@ -78,7 +79,9 @@ impl Registrar {
 
     /// A network has come that may have an agent.
     pub fn search_again(&mut self, now: Instant) {
-        self.search.iter_mut().for_each(|(_, due)| *due = now);
+        for (_, due) in self.search.iter_mut() {
+            *due = now;
+        }
     }
 
     pub fn hear(&mut self, bytes: &[u8], from: SocketAddr, service: &Service, now: Instant) {
@@ -87,7 +90,9 @@ impl Registrar {
             (function::DA_ADVERT, Ok(0), _) => _ = self.advertised(body, from, service, now),
             (function::ACKNOWLEDGEMENT, Ok(code), Some(agent)) if agent.tries > 0 => {
                 let asked = agent.answers.get_mut(usize::from(header.xid.wrapping_sub(agent.xid)));
-                asked.into_iter().for_each(|answer| *answer = Some(code));
+                for answer in asked {
+                    *answer = Some(code);
+                }
                 if !agent.answers.contains(&None) {
                     agent.end_round(from, now);
                 }
@@ -104,7 +109,8 @@ impl Registrar {
         service: &Service,
         now: Instant,
     ) -> Result<(), Error> {
-        let (boot, _url) = (body.number(4, "boot timestamp")?, body.string("URL")?);
+        let boot = body.number(4, "boot timestamp")?;
+        let _url = body.string("URL")?;
         let scopes = service.shared_scopes(body.string("scope list")?);
         // A timestamp of zero says that the agent is going down.
         if boot == 0 || scopes.is_empty() {
@@ -150,13 +156,15 @@ impl Registrar {
             let news = (REGISTERED_TYPES.map(|kind| service.url(kind, own)).to_vec(), service.attribute_list(""));
             if let Some((old_urls, _)) = agent.told.as_ref().filter(|told| **told != news) {
                 out.extend(agent.withdrawals(at).filter(|_| *old_urls != news.0));
-                (agent.tries, agent.due) = (0, now);
+                agent.tries = 0;
+                agent.due = now;
             }
             if now < agent.due {
                 continue;
             }
             if agent.tries == 0 {
-                (agent.xid, agent.answers) = (rmm_net::random() as u16, Default::default());
+                agent.xid = rmm_net::random() as u16;
+                agent.answers = Default::default();
             }
             agent.due = now + (FIRST_RETRY * (1 << agent.tries.min(9))).min(SEARCH_INTERVAL);
             agent.tries += 1;
@@ -195,7 +203,8 @@ mod tests {
             telnet_port: 923,
             scopes: vec!["DEFAULT".into()],
         };
-        let (start, agent) = (Instant::now(), SocketAddr::from(([192, 0, 2, 1], 427)));
+        let start = Instant::now();
+        let agent = SocketAddr::from(([192, 0, 2, 1], 427));
         let mut registrar = Registrar::new(Vec::new(), None, start);
         let advert = |boot: u8| {
             [b"\x02\x08\0\0\x26\0\0\0\0\0\0\0\0\x02en\0\0\0\0\0", &[boot][..], b"\0\0\0\x07default\0\0\0\0\0"].concat()
