@@ -26,7 +26,8 @@ pub fn run(json: bool) -> anyhow::Result<()> {
         let has_volume =
             matches!(holds, Holds::Volume | Holds::NoVolume | Holds::System).then_some(holds == Holds::Volume);
         let identity = drive.unwrap_or(identity);
-        let (path, usb) = (path.display().to_string(), usb.map(|name| name.to_string()));
+        let path = path.display().to_string();
+        let usb = usb.map(|name| name.to_string());
         Listed {
             path,
             usb,

@@ -40,7 +40,8 @@ pub fn ask(place: &str) -> anyhow::Result<Status> {
     let at = place.to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
     // With no zone, which means nothing at the other end.
     let host = SocketAddr::new(at.ip(), at.port());
-    let (mut stream, mut reply) = (TcpStream::connect_timeout(&at, PATIENCE)?, String::new());
+    let mut stream = TcpStream::connect_timeout(&at, PATIENCE)?;
+    let mut reply = String::new();
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.write_all(format!("GET /api/status HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes())?;
     stream.take(MAX_REPLY).read_to_string(&mut reply)?;

@@ -25,9 +25,11 @@ pub fn open(
     name: Option<&str>,
     how: &str,
 ) -> anyhow::Result<(Arc<dyn Storage>, Range<u64>, DateTime)> {
-    let (path, now) = (target.path, ZonedDateTime::now().datetime());
+    let path = target.path;
+    let now = ZonedDateTime::now().datetime();
     let Some(name) = name else {
-        let (shown, metadata) = (path.display(), std::fs::metadata(path));
+        let shown = path.display();
+        let metadata = std::fs::metadata(path);
         let is_volume = !medium::is_recording(path) && Source::open(target).is_ok();
         ensure!(!is_volume, "{shown} is a volume; name one of its files {how}, as `rmm image list {shown}` shows them");
         let metadata = metadata.with_context(|| format!("cannot read {shown}"))?;
@@ -73,10 +75,8 @@ pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
             .with_context(failed)?;
         return Ok(Verdict::Good);
     }
-    let (bar, hint) = (
-        output::progress_bar(bytes.end - bytes.start),
-        YearHint { given: arguments.year.year, not_after: latest.date() },
-    );
+    let bar = output::progress_bar(bytes.end - bytes.start);
+    let hint = YearHint { given: arguments.year.year, not_after: latest.date() };
     let inspection =
         rmm_flight::inspect(&mut output::reading(&*medium, &bar, bytes.start), bytes, hint).with_context(failed)?;
     bar.finish_and_clear();
@@ -131,7 +131,8 @@ fn print(found: &Inspection) -> io::Result<()> {
         let channel = fault.channel.map(|id| format!(", channel {id}")).unwrap_or_default();
         output::print(format_args!("fault at byte {}{channel}: {}", fault.offset, fault.text))?;
     }
-    let (listed, all) = (found.faults.len(), found.faults.len() + found.faults_not_listed as usize);
+    let listed = found.faults.len();
+    let all = found.faults.len() + found.faults_not_listed as usize;
     output::print(format_args!(
         "{}{}.",
         counted(all, "fault"),

@@ -35,7 +35,8 @@ impl Queue {
         // A descriptor of its own, so that the writer never holds the lock on stderr.
         let mut out = File::from(io::stderr().as_fd().try_clone_to_owned().ok()?);
         out.metadata().ok().filter(|found| !found.is_file())?;
-        let ((lines, queued), counts) = (mpsc::sync_channel::<Vec<u8>>(BACKLOG), Arc::<Counts>::default());
+        let (lines, queued) = mpsc::sync_channel::<Vec<u8>>(BACKLOG);
+        let counts = Arc::<Counts>::default();
         let theirs = counts.clone();
         let write = move || {
             for mut line in queued {

@@ -17,7 +17,8 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
 }
 
 fn read_setup(path: &Path) -> anyhow::Result<String> {
-    let (file, mut text) = (Medium::open(path, Access::Inspect)?, vec![0; MAX_TEXT]);
+    let file = Medium::open(path, Access::Inspect)?;
+    let mut text = vec![0; MAX_TEXT];
     let mut room = &mut text[..];
     let written =
         rmm_flight::write_setup(&mut Reading::new(&file), 0..file.size(), &mut room).map(|()| MAX_TEXT - room.len());

@@ -34,7 +34,8 @@ pub struct Bench {
 
 impl Bench {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let (file, folder): (File, _) = (text_file::read_toml(path)?, path.parent().unwrap_or(Path::new("")));
+        let file: File = text_file::read_toml(path)?;
+        let folder = path.parent().unwrap_or(Path::new(""));
         let modules = expand(file.module, folder).with_context(|| path.display().to_string())?;
         Ok(Self { modules, ready_file: file.ready_file.map(|file| folder.join(file)) })
     }
@@ -92,8 +93,12 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
     let mut copy = Config { count: None, ..entry.clone() };
     let filled = |text: &str| text.replace(NUMBER, &n.to_string());
     let distinct = |text: &str| if text.contains(NUMBER) { filled(text) } else { format!("{text}-{n}") };
-    copy.paths().for_each(|path| *path = filled(&path.to_string_lossy()).into());
-    [&mut copy.tap, &mut copy.interface].into_iter().flatten().for_each(|name| *name = filled(name));
+    for path in copy.paths() {
+        *path = filled(&path.to_string_lossy()).into();
+    }
+    for name in [&mut copy.tap, &mut copy.interface].into_iter().flatten() {
+        *name = filled(name);
+    }
     copy.name = entry.name.as_ref().map(|name| distinct(name.as_str()).parse()).transpose().context("name")?;
     // Copies that share an image would share the serial number in its state folder.
     let shares_state = !entry.media.is_empty() && (&copy.media, &copy.state) == (&entry.media, &entry.state);

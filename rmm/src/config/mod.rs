@@ -159,7 +159,9 @@ impl Config {
     /// Takes relative paths from `folder`, and checks the rules that span keys.
     fn settle(&mut self, folder: &Path) -> anyhow::Result<()> {
         let names: Vec<_> = self.media.iter().filter(|name| is_no_path(name, folder)).cloned().collect();
-        self.paths().filter(|path| !names.contains(path)).for_each(|path| *path = folder.join(&*path));
+        for path in self.paths().filter(|path| !names.contains(path)) {
+            *path = folder.join(&*path);
+        }
         self.check_token()?;
         let networks = [self.bind.is_some(), self.interface.is_some(), self.tap.is_some(), self.gadget.is_some()];
         ensure!(
@@ -228,7 +230,10 @@ impl Config {
             None => Self::for_module(flags.module)?,
         };
         if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() || flags.gadget.is_some() {
-            (file.bind, file.interface, file.tap, file.gadget) = (flags.bind, flags.interface, flags.tap, flags.gadget);
+            file.bind = flags.bind;
+            file.interface = flags.interface;
+            file.tap = flags.tap;
+            file.gadget = flags.gadget;
         }
         file.stream.port = flags.stream_port.or(file.stream.port);
         file.ftp.passive_ports = flags.passive_ports.or(file.ftp.passive_ports);
@@ -404,9 +409,10 @@ impl Config {
     }
 
     pub fn particulars(&self) -> Particulars {
-        let (Sanitize { operator, organization, .. }, mut particulars) =
-            (self.sanitize.clone(), Particulars::default());
-        (particulars.operator, particulars.organization) = (operator.map(|it| it.0), organization.map(|it| it.0));
+        let Sanitize { operator, organization, .. } = self.sanitize.clone();
+        let mut particulars = Particulars::default();
+        particulars.operator = operator.map(|it| it.0);
+        particulars.organization = organization.map(|it| it.0);
         particulars
     }
 

@@ -62,7 +62,9 @@ struct TrackFile {
 
 pub fn load_track(path: &Path) -> anyhow::Result<Track> {
     let (track, remarks) = Track::read(&text_file::read_any(path)?).with_context(|| path.display().to_string())?;
-    remarks.iter().for_each(|remark| crate::output::warn(format_args!("{}: {remark}", path.display())));
+    for remark in remarks.iter() {
+        crate::output::warn(format_args!("{}: {remark}", path.display()));
+    }
     Ok(track)
 }
 

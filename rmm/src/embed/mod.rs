@@ -64,11 +64,13 @@ impl Module {
     }
 
     fn launch(config: Config, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
-        let (stop, (started, has_started)) = (CancellationToken::new(), mpsc::channel());
+        let stop = CancellationToken::new();
+        let (started, has_started) = mpsc::channel();
         let theirs = stop.clone();
         let serve = async move {
             let instance = Instance::open(Arc::new(config), backing).await?;
-            let (controls, mut latest) = (instance.controls(), None::<watch::Sender<Ready>>);
+            let controls = instance.controls();
+            let mut latest = None::<watch::Sender<Ready>>;
             let announce = |ready: Option<&Ready>| {
                 match (ready.cloned(), &latest) {
                     (Some(ready), None) => {
@@ -149,7 +151,8 @@ impl Module {
     /// counts as a deviation. Returns the reply's lines, joined by `\n`. A refusal such as `E 02` is a reply too.
     pub fn command(&self, command: &str) -> Result<String, Error> {
         let run = || {
-            let (text, device) = (format!("{}\r\n", command.trim()), self.controls.device());
+            let text = format!("{}\r\n", command.trim());
+            let device = self.controls.device();
             ensure!(rmm_command::is_one_request(text.as_bytes()), "{command:?} is not one command");
             let mut interpreter = Interpreter::for_operator(device.clone(), Default::default(), Framing::Stream);
             interpreter.report_to(device.journal().operator("library", "the test"));

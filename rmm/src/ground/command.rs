@@ -70,7 +70,9 @@ impl Commands {
             );
         }
         let block = self.data.as_deref().map_or(Ok(Vec::new()), |path| text_file::read_bytes(path, MAX_DATA))?;
-        let (mut console, mut replies, mut error) = (Console::connect(&self.host)?, Vec::new(), None);
+        let mut console = Console::connect(&self.host)?;
+        let mut replies = Vec::new();
+        let mut error = None;
         for command in &commands {
             let reply = console.ask(command, &block)?;
             error = error_code(&reply);

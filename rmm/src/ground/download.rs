@@ -57,13 +57,16 @@ impl Download {
         let download =
             rmm_ground::Download { from: self.host, to: &self.folder, keep_names: false, retries: self.retries };
         let mut selection = Selection::default();
-        (selection.choice, selection.naming) = (self.taking.choice(), self.taking.naming());
+        selection.choice = self.taking.choice();
+        selection.naming = self.taking.naming();
         let outcome =
             download.run_on(&selection, &mut Screen { bar: ProgressBar::hidden(), lists_files: !self.json })?;
         if self.json {
             output::print_json(&outcome)?;
         }
-        outcome.problems.iter().for_each(|problem| output::note(format_args!("error: {problem}")));
+        for problem in outcome.problems.iter() {
+            output::note(format_args!("error: {problem}"));
+        }
         let bytes = bytesize::ByteSize(outcome.files.iter().map(|file| file.size).sum());
         let advice =
             if outcome.problems.is_empty() { "" } else { ". The copy is NOT complete; another run keeps what is here" };

@@ -93,7 +93,9 @@ impl Subscribe {
                 .with_context(|| format!("cannot sync {}", path.display()))?;
         }
         let is_good = matches!(ending, Ending::ByServer(Reason::COMPLETE) | Ending::ByClient);
-        let (pdus, lost, discarded) = (writer.pdus, client.lost, client.discarded);
+        let pdus = writer.pdus;
+        let lost = client.lost;
+        let discarded = client.discarded;
         match (self.json, writer.out.is_some()) {
             (true, _) => output::print_json(&json!({
                 "ok": is_good && lost == 0,
@@ -125,11 +127,15 @@ impl Subscribe {
     async fn converse(&self, server: SocketAddr, writer: &mut Writer) -> anyhow::Result<(Client, Ending)> {
         let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
         let own = Network::bound(any).address_for(server).with_context(|| format!("no route leads to {server}"))?;
-        let (socket, start) = (Network::bound(own).stream_port(0, None)?, Instant::now());
+        let socket = Network::bound(own).stream_port(0, None)?;
+        let start = Instant::now();
         socket.widen(rmm_net::STREAM_BUFFER)?;
         let now = || Now { steady: start.elapsed(), date: Timestamp::now() };
-        let (mut client, mut buffer, mut failure) = (Client::new(self.request(), now()), vec![0; 1 << 16], None);
-        let (mut interrupts, mut terminations) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let mut client = Client::new(self.request(), now());
+        let mut buffer = vec![0; 1 << 16];
+        let mut failure = None;
+        let mut interrupts = signal(SignalKind::interrupt())?;
+        let mut terminations = signal(SignalKind::terminate())?;
         loop {
             client.outbox.drain(..).try_for_each(|pdu| socket.send_blocking(&pdu, server))?;
             let deadline = match client.deadline() {

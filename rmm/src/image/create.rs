@@ -25,8 +25,9 @@ const EMPTY_SIZE: u64 = 1 << 30;
 /// `paths`, with each folder's files in its place, and those of its subfolders after them.
 fn expand(paths: &[PathBuf], image: &Path) -> anyhow::Result<Vec<PathBuf>> {
     let own: HashSet<_> = image.canonicalize().into_iter().collect();
-    let (mut files, mut waiting, mut seen) =
-        (Vec::new(), paths.iter().rev().cloned().collect::<Vec<_>>(), HashSet::new());
+    let mut files = Vec::new();
+    let mut waiting = paths.iter().rev().cloned().collect::<Vec<_>>();
+    let mut seen = HashSet::new();
     while let Some(path) = waiting.pop() {
         if !path.is_dir() {
             files.push(path);
@@ -75,7 +76,8 @@ pub fn run(Target { path, state }: Target<'_>, arguments: &Create) -> anyhow::Re
         let why = own.parse::<Name>().map_or_else(|cause| cause.to_string(), |_| "another file has that name".into());
         output::warn(format_args!("{own:?} is stored as \"{name}\", since {why}"));
     }
-    let (mut size, mut state_folder) = (0, None);
+    let mut size = 0;
+    let mut state_folder = None;
     let mut fill = |medium: Medium| {
         let block_size = arguments.block_size.unwrap_or(medium.sector_size());
         ensure!(
@@ -85,7 +87,8 @@ pub fn run(Target { path, state }: Target<'_>, arguments: &Create) -> anyhow::Re
         );
         let opened = Opened::new(path, medium, state)?;
         let storage = opened.whole()?;
-        (size, state_folder) = (storage.size(), opened.state);
+        size = storage.size();
+        state_folder = opened.state;
         rmm_volume::format(&*storage, block_size, arguments.name.unwrap_or_default())?;
         store(&*storage, block_size, &incoming, &names)
     };

@@ -66,8 +66,8 @@ fn examine(path: &Path, year: Option<i16>) -> anyhow::Result<Incoming> {
     let metadata = fs::metadata(path)?;
     ensure!(metadata.is_file(), "it is not a regular file");
     let own = path.file_name().unwrap_or_default();
-    let (name, survey) =
-        (rmm_ground::printable(&own.to_string_lossy()), Survey::of(File::open(path)?, metadata.len())?);
+    let name = rmm_ground::printable(&own.to_string_lossy());
+    let survey = Survey::of(File::open(path)?, metadata.len())?;
     let is_configuration = ConfigurationFile::named(&name).is_some();
     if let Some(flaw) = survey.flaw().filter(|_| !(is_configuration && survey.is_only_setup())) {
         output::warn(format_args!("{name} is not a whole Chapter 10 recording, and is stored unchanged: {flaw}"));
@@ -122,7 +122,8 @@ pub fn refuse_recording(image: &Path) -> anyhow::Result<()> {
 
 pub fn add(image: Target<'_>, files: &[PathBuf], year: Option<i16>) -> anyhow::Result<Verdict> {
     let opened = image.open(Access::ReadWrite)?;
-    let (incoming, volume) = (gather(files, year)?, opened.volume()?);
+    let incoming = gather(files, year)?;
+    let volume = opened.volume()?;
     let own_name = |file: &Incoming| {
         let name = String::from_utf8_lossy(&file.name);
         name.parse().with_context(|| {

@@ -59,7 +59,8 @@ fn restore(opened: &Opened, repaired: &mut Repaired) -> anyhow::Result<()> {
 pub fn run(image: Target<'_>) -> anyhow::Result<Repaired> {
     let is_transfer = medium::is_transfer_file(image.path) || medium::is_tape_file(image.path);
     ensure!(!is_transfer, "a transfer file cannot be repaired; `rmm image extract` gets its intact files");
-    let (opened, mut repaired) = (image.open(Access::ReadWrite)?, Repaired::default());
+    let opened = image.open(Access::ReadWrite)?;
+    let mut repaired = Repaired::default();
     restore(&opened, &mut repaired)?;
     let mended = rmm_volume::mend(&*opened.volume()?, opened.medium.sector_size()).map_err(|error| match error {
         Error::NoDirectory => anyhow!("{error}; {RECOVER}"),

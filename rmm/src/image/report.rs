@@ -61,7 +61,8 @@ fn strings(items: &[impl ToString]) -> Vec<String> {
 pub fn list(image: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
     let source = Source::open(image)?;
     source.warn_of_faults();
-    let (catalog, beyond) = (source.catalog(), source.look(Depth::Glance).faults());
+    let catalog = source.catalog();
+    let beyond = source.look(Depth::Glance).faults();
     beyond.iter().for_each(output::warn);
     let (format, volume) = match &source.contents {
         Contents::Volume(volume) if volume.edition == Edition::First => ("first-edition", Some(volume)),
@@ -93,7 +94,8 @@ fn print_table(listing: &Listing<'_>) -> io::Result<()> {
     writeln!(out, "\n{:>12} {:>14}  {:19}  {:8}  Name", "Start", "Bytes", "Created", "Closed")?;
     let time = |time: Option<DateTime>, format| time.map_or("-".into(), |time| time.strftime(format).to_string());
     for file in &listing.files {
-        let (created, closed) = (time(file.created, "%F %T"), time(file.closed, "%T"));
+        let created = time(file.created, "%F %T");
+        let closed = time(file.closed, "%T");
         writeln!(out, "{:>12} {:>14}  {created:19}  {closed:8}  {}", file.start_block, file.size, file.name)?;
     }
     out.flush()
@@ -123,7 +125,8 @@ pub fn check(image: Target<'_>, repair: bool, json: bool) -> anyhow::Result<Verd
             (Contents::Volume(_), false, true) => " There is no room to mend the rest; extract the files.",
             _ => "",
         };
-        let (files, faults) = (counted(checked.files, "file"), counted(checked.faults.len(), "fault"));
+        let files = counted(checked.files, "file");
+        let faults = counted(checked.faults.len(), "fault");
         output::print(format_args!("{}: {files}, {faults}.{advice}", image.display()))?;
     }
     Ok(Verdict::good_if(checked.ok))

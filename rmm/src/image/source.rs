@@ -58,7 +58,9 @@ impl Target<'_> {
 
 impl Source {
     pub fn open(target: Target<'_>) -> anyhow::Result<Self> {
-        let (path, mut advice, mut cautions) = (target.path, String::new(), Vec::new());
+        let path = target.path;
+        let mut advice = String::new();
+        let mut cautions = Vec::new();
         let (medium, contents): (Arc<dyn Storage>, _) = if let Some(disk) = target.remote()? {
             cautions.extend(other_volumes(&disk));
             let disk = in_partition(disk);
@@ -101,8 +103,11 @@ impl Source {
             "{} is a directory file, which holds no recordings",
             target.display()
         );
-        let (verdict, beyond) = (source.warn_of_faults(), source.look(Depth::Full));
-        beyond.unlisted.iter().for_each(|it| output::warn(format_args!("{it}; {}", it.copied())));
+        let verdict = source.warn_of_faults();
+        let beyond = source.look(Depth::Full);
+        for it in beyond.unlisted.iter() {
+            output::warn(format_args!("{it}; {}", it.copied()));
+        }
         beyond.others.iter().for_each(output::warn);
         if let Contents::Volume(volume) = &mut source.contents {
             volume.catalog.take_in(&beyond.unlisted);

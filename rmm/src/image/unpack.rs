@@ -22,7 +22,8 @@ const BUFFER: u64 = 1 << 20;
 pub fn extract(image: Target<'_>, parent: &Path, taking: &Taking) -> anyhow::Result<Verdict> {
     let listed = Source::open(image)?;
     let (source, mut verdict) = Source::open_in_full(image)?;
-    let (catalog, files) = (source.catalog(), source.catalog().files());
+    let catalog = source.catalog();
+    let files = source.catalog().files();
     let chosen = taking
         .choice()
         .among(files.iter().map(|file| (file.name.as_str(), &file.times)))
@@ -61,7 +62,8 @@ fn copy(
     path: &Path,
     bar: &ProgressBar,
 ) -> anyhow::Result<()> {
-    let (failed, incomplete) = (|| format!("cannot make {}", path.display()), path.with_added_extension("incomplete"));
+    let failed = || format!("cannot make {}", path.display());
+    let incomplete = path.with_added_extension("incomplete");
     if fs::symlink_metadata(path).is_ok() {
         let read = |buffer: &mut [u8], offset| {
             medium.read_at(buffer, file.bytes.start + offset).map(|()| bar.inc(buffer.len() as u64))
@@ -70,12 +72,16 @@ fn copy(
             .with_context(|| format!("cannot compare it with {}", path.display()))?;
         return if is_same { Ok(()) } else { Err(taken(path)) };
     }
-    let (mut out, mut salvager) = (NewFile::in_folder(folder).with_context(failed)?, Salvager::new(medium));
-    let (mut buffer, mut missing, mut first) = (Vec::new(), 0, None);
+    let mut out = NewFile::in_folder(folder).with_context(failed)?;
+    let mut salvager = Salvager::new(medium);
+    let mut buffer = Vec::new();
+    let mut missing = 0;
+    let mut first = None;
     for part in chunks(file.bytes.clone(), BUFFER) {
         buffer.resize((part.end - part.start) as usize, 0);
         for hole in salvager.read(&mut buffer, part.start).context("the medium no longer answers")? {
-            (missing, first) = (missing + hole.end - hole.start, first.or(Some(hole.start - file.bytes.start)));
+            missing = missing + hole.end - hole.start;
+            first = first.or(Some(hole.start - file.bytes.start));
         }
         out.contents.append(&buffer).with_context(failed)?;
         bar.inc(buffer.len() as u64);
@@ -105,7 +111,9 @@ fn is_superseded(incomplete: &Path, whole: &Path) -> io::Result<bool> {
         bytes.resize(buffer.len(), 0);
         old.read_exact_at(buffer, offset).and_then(|()| new.read_exact_at(&mut bytes, offset))?;
         let holes = buffer.chunks_mut(512).zip(bytes.chunks(512)).filter(|(sector, _)| sector.starts_with(UNREADABLE));
-        holes.for_each(|(sector, real)| sector.copy_from_slice(real));
+        for (sector, real) in holes {
+            sector.copy_from_slice(real);
+        }
         Ok(())
     })
 }
@@ -124,7 +132,8 @@ pub fn export(image: Target<'_>, path: &Path, is_tape: bool) -> anyhow::Result<V
     );
     let is_directory = medium::is_directory_file(path) && !is_tape;
     ensure!(is_directory || is_tape || medium::is_transfer_file(path), "{} must end in .tf10 or .df10", path.display());
-    let (absolute, storage) = (std::path::absolute(path)?, &*source.medium);
+    let absolute = std::path::absolute(path)?;
+    let storage = &*source.medium;
     let write = || {
         let mut out = NewFile::in_folder(absolute.parent().unwrap_or(&absolute))?;
         let bar = output::progress_bar(source.catalog().files().iter().map(rmm_volume::File::size).sum());

@@ -55,10 +55,12 @@ fn after(start: DateTime, seconds: u64) -> DateTime {
 
 /// A setup record, then a time packet each second on channel 1 and a MIL-STD-1553 bus on channel 2.
 fn recording(start: DateTime, seconds: u64) -> anyhow::Result<Vec<u8>> {
-    let (text, mut out) = (tmats(start), Vec::new());
+    let text = tmats(start);
+    let mut out = Vec::new();
     setup::emit(text.as_bytes(), text.len() as u64, &mut out)?;
     for tick in 0..=seconds * PACKETS_PER_SECOND {
-        let (second, counter) = (tick / PACKETS_PER_SECOND, tick * TICKS_PER_SECOND / PACKETS_PER_SECOND);
+        let second = tick / PACKETS_PER_SECOND;
+        let counter = tick * TICKS_PER_SECOND / PACKETS_PER_SECOND;
         if tick % PACKETS_PER_SECOND == 0 {
             let stamp = Stamp { channel: 1, data_type: DataType::TIME, sequence: second as u8, counter };
             stamp.emit_packet(&TimePacket::emit(after(start, second)), &mut out);

@@ -147,7 +147,8 @@ pub fn is_tape_file(path: &Path) -> bool {
 }
 
 fn first_bytes<const N: usize>(path: &Path) -> Option<[u8; N]> {
-    let (mut file, mut bytes) = (path.is_file().then(|| std::fs::File::open(path))?.ok()?, [0; N]);
+    let mut file = path.is_file().then(|| std::fs::File::open(path))?.ok()?;
+    let mut bytes = [0; N];
     file.read_exact(&mut bytes).ok().map(|()| bytes)
 }
 

@@ -76,7 +76,8 @@ impl Attached {
     /// For media that has no place of its own for the module's state. Unless the user names a folder
     /// for that, it is temporary.
     pub fn new(backing: Arc<dyn Backing>, name: impl Into<String>, config: &Config) -> anyhow::Result<Self> {
-        let (scratch, name) = (temporary_folder()?, name.into());
+        let scratch = temporary_folder()?;
+        let name = name.into();
         let state = config.state.clone().unwrap_or_else(|| scratch.path().join("state"));
         let history = history::read(&*backing, &name, Some(&state))?;
         Ok(Self {
@@ -95,7 +96,9 @@ impl Attached {
     pub fn device(&self, config: &Config, journal: Arc<Journal>) -> anyhow::Result<Device> {
         let plan =
             config.faults.as_ref().map(|file| text_file::read_toml(file).map(|plan| (file, plan))).transpose()?;
-        let (block_size, geometry, mut options) = (self.block_size, self.geometry, config.device_options());
+        let block_size = self.block_size;
+        let geometry = self.geometry;
+        let mut options = config.device_options();
         options.serial = options.serial.or(self.serial.clone());
         let read_only = config.read_only || self.is_read_only;
         let media = MediaOptions {

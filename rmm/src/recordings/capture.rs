@@ -53,7 +53,8 @@ pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
     );
     ensure!(!is_pcap || arguments.tmats.is_none(), "--tmats is for a recording, and not for a pcap file");
     let setup = arguments.tmats.as_deref().map(load_setup).transpose()?.unwrap_or_default();
-    let (sink, wanted) = (Sink::create(&arguments.out, is_pcap, setup)?, arguments.count.map_or(u64::MAX, u64::from));
+    let sink = Sink::create(&arguments.out, is_pcap, setup)?;
+    let wanted = arguments.count.map_or(u64::MAX, u64::from);
     let mut session = Session { sink, reassembly: Reassembly::new(), packets: 0, wanted };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let read = match &arguments.source {
@@ -65,7 +66,8 @@ pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
     let mut remarks = read.unwrap_or_else(|error| Remarks { losses: vec![format!("{error:#}")], ..Remarks::default() });
     session.with_packets(|reassembly, take| reassembly.finish(&mut remarks, take));
     let Session { sink, reassembly, packets, .. } = session;
-    let (counts, balance) = (reassembly.inflow.counts, reassembly.inflow.balance());
+    let counts = reassembly.inflow.counts;
+    let balance = reassembly.inflow.balance();
     let none = || format!("no whole Chapter 10 packet has come, in {} bytes", balance.received);
     if packets == 0 && !(is_pcap && counts.datagrams > 0) {
         sink.remove()?;
@@ -77,7 +79,8 @@ pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
     remarks.losses.extend((packets == 0).then(none));
     let verdict = remarks.tell();
     if arguments.json {
-        let (ok, lost_bytes) = (verdict == Verdict::Good, reassembly.lost_bytes());
+        let ok = verdict == Verdict::Good;
+        let lost_bytes = reassembly.lost_bytes();
         output::print_json(
             &json!({ "ok": ok, "bytes": size, "stream": counts, "lost_bytes": lost_bytes, "problems": remarks.losses }),
         )?;
@@ -138,7 +141,8 @@ impl Session<'_> {
     }
 
     fn read_file(&mut self, path: &Path, arguments: &Capture) -> anyhow::Result<Remarks> {
-        let (mut first, mut result) = (None, Ok(true));
+        let mut first = None;
+        let mut result = Ok(true);
         let remarks = read_capture(path, arguments.port, |datagram| {
             let elapsed = datagram.time.saturating_sub(*first.get_or_insert(datagram.time));
             result = if arguments.duration.is_some_and(|it| elapsed >= it) {
@@ -155,7 +159,9 @@ impl Session<'_> {
     async fn receive_some(&mut self, socket: &mut Socket, buffer: &mut [u8]) -> anyhow::Result<bool> {
         match socket {
             Socket::Udp(socket, to) => {
-                let ((got, each), time, mut goes_on) = (socket.receive_run(buffer).await?, since_1970(), true);
+                let (got, each) = socket.receive_run(buffer).await?;
+                let time = since_1970();
+                let mut goes_on = true;
                 for payload in got.datagrams(buffer, each) {
                     goes_on = goes_on && self.take_datagram(Datagram { time, from: got.from, to: *to, payload })?;
                 }
@@ -176,8 +182,12 @@ impl Session<'_> {
     ) -> anyhow::Result<Remarks> {
         let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()];
         let [interrupts, terminations, hang_ups] = kinds.map(signal);
-        let (mut interrupts, mut terminations, mut hang_ups) = (interrupts?, terminations?, hang_ups?);
-        let (mut socket, mut buffer, mut ticks) = (open()?, vec![0; 256 << 10], tokio::time::interval(PATIENCE / 2));
+        let mut interrupts = interrupts?;
+        let mut terminations = terminations?;
+        let mut hang_ups = hang_ups?;
+        let mut socket = open()?;
+        let mut buffer = vec![0; 256 << 10];
+        let mut ticks = tokio::time::interval(PATIENCE / 2);
         let bar = output::progress_count();
         let mut end = std::pin::pin!(async {
             tokio::select! {

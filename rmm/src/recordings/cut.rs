@@ -18,10 +18,13 @@ use crate::output::{self, Verdict, counted};
 pub fn run(arguments: &Cut) -> anyhow::Result<Verdict> {
     let Cut { file, out, part, json } = arguments;
     ensure!(!is_capture(file), "{} is a pcap file; `rmm capture` makes a recording of it", file.display());
-    let (input, mut new) = (Input::open(file, part, None)?, new_file(out)?);
+    let input = Input::open(file, part, None)?;
+    let mut new = new_file(out)?;
     let start = input.start()?;
     let mut excerpt = input.excerpt(&part.selection(), start.as_ref(), Splicer::for_file())?;
-    let (bar, mut packets, mut end) = (input.progress_bar(), 0, Vec::new());
+    let bar = input.progress_bar();
+    let mut packets = 0;
+    let mut end = Vec::new();
     let mut write = |bytes: &[u8]| {
         packets += Packet::all(bytes).count();
         new.contents.append(bytes).with_context(|| format!("cannot write {}", out.display()))

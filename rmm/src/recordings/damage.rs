@@ -10,7 +10,9 @@ struct Bytes(Option<(u64, u64)>);
 
 impl Bytes {
     fn add(&mut self, more: Option<(u64, u64)>) {
-        more.into_iter().for_each(|(offset, length)| self.0.get_or_insert((offset, 0)).1 += length);
+        for (offset, length) in more {
+            self.0.get_or_insert((offset, 0)).1 += length;
+        }
     }
 }
 
@@ -48,7 +50,8 @@ impl Damage {
 
     /// `end_matters` is about what has not been settled.
     pub fn tell(mut self, path: &Path, end_matters: bool, removes_channels: bool, remarks: &mut Remarks) {
-        let (shown, cut_end) = (path.display(), self.gap.take_if(|(_, is_cut)| *is_cut).filter(|_| end_matters));
+        let shown = path.display();
+        let cut_end = self.gap.take_if(|(_, is_cut)| *is_cut).filter(|_| end_matters);
         let cut_end = cut_end.and_then(|(bytes, _)| bytes.0);
         remarks
             .warnings

@@ -40,7 +40,10 @@ pub fn read_capture(
     port: Option<u16>,
     mut take: impl FnMut(Datagram<'_>) -> ControlFlow<()>,
 ) -> anyhow::Result<Remarks> {
-    let (mut chosen, mut others, mut count, shown) = (port, BTreeSet::new(), 0u64, path.display());
+    let mut chosen = port;
+    let mut others = BTreeSet::new();
+    let mut count = 0u64;
+    let shown = path.display();
     let file = File::open(path).with_context(|| format!("cannot read {shown}"))?;
     ensure!(is_capture(path), "{shown} is no pcap or pcapng file");
     let choose = |datagram: Datagram<'_>| {
@@ -121,7 +124,8 @@ impl Reassembly {
         for (bytes, end) in ends.into_iter().filter(|(bytes, _)| *bytes > 0) {
             remarks.warnings.push(format!("the stream {end} with {bytes} bytes that are no whole packet"));
         }
-        let (datagrams, bytes) = (self.inflow.counts.lost, self.lost_bytes());
+        let datagrams = self.inflow.counts.lost;
+        let bytes = self.lost_bytes();
         let text = format!(
             "the stream is not whole; datagrams that never came: {datagrams}; bytes that came and are lost: {bytes}"
         );
@@ -132,7 +136,9 @@ impl Reassembly {
 impl Remarks {
     pub fn tell(&self) -> crate::output::Verdict {
         self.warnings.iter().for_each(crate::output::warn);
-        self.losses.iter().for_each(|loss| crate::output::note(format_args!("error: {loss}")));
+        for loss in self.losses.iter() {
+            crate::output::note(format_args!("error: {loss}"));
+        }
         crate::output::Verdict::good_if(self.losses.is_empty())
     }
 }

@@ -72,17 +72,18 @@ impl<'a> Input<'a> {
         };
         match &self.kind {
             Kind::Recording(medium, bytes) => {
-                let (stamp, mut reading) =
-                    (|| medium.condition().ok()?.write_stamp, output::reading(&**medium, bar, bytes.start));
-                let (before, ended) =
-                    (stamp(), each_piece(&mut reading, bytes.clone(), |at, piece| visit(at - bytes.start, piece)));
+                let stamp = || medium.condition().ok()?.write_stamp;
+                let mut reading = output::reading(&**medium, bar, bytes.start);
+                let before = stamp();
+                let ended = each_piece(&mut reading, bytes.clone(), |at, piece| visit(at - bytes.start, piece));
                 ended.with_context(|| format!("cannot read {}", self.path.display()))?.transpose()?;
                 let changed =
                     (stamp() != before).then(|| format!("{} was written while it was read", self.path.display()));
                 Ok(Remarks { losses: changed.into_iter().collect(), ..Remarks::default() })
             }
             Kind::Capture(port) => {
-                let (mut reassembly, ended) = (Reassembly::new(), std::cell::RefCell::new(None));
+                let mut reassembly = Reassembly::new();
+                let ended = std::cell::RefCell::new(None);
                 let take = &mut |packet: Packet<'_>| {
                     let is_wrong = packet.checksum() == rmm_packet::Checksum::Wrong;
                     let piece = Piece::Packet(packet, if is_wrong { Trust::WrongChecksum } else { Trust::Sound });
@@ -100,7 +101,9 @@ impl<'a> Input<'a> {
 
     /// `None` if no packet gives a time.
     pub fn start(&self) -> anyhow::Result<Option<Start>> {
-        let (mut timeline, mut setup, mut start) = (Timeline::default(), None, None);
+        let mut timeline = Timeline::default();
+        let mut setup = None;
+        let mut start = None;
         self.read(&ProgressBar::hidden(), |_, piece| {
             let Piece::Packet(packet, _) = piece else { return Ok(ControlFlow::Continue(())) };
             if packet.is_setup() {
@@ -138,7 +141,8 @@ impl<'a> Input<'a> {
         bar: &ProgressBar,
         mut take: impl FnMut(&[u8], bool) -> Flow,
     ) -> anyhow::Result<Remarks> {
-        let (mut damage, mut out) = (Damage::default(), Vec::new());
+        let mut damage = Damage::default();
+        let mut out = Vec::new();
         let removes_channels = excerpt.as_ref().is_some_and(|it| *it.channels() != Channels::ALL);
         let mut remarks = self.read(bar, |offset, piece| {
             let (packet, trust) = match piece {

@@ -50,13 +50,15 @@ fn load_steps(path: &Path) -> anyhow::Result<Vec<Step>> {
 }
 
 pub fn run(arguments: &Play) -> anyhow::Result<Verdict> {
-    let (input, selection) =
-        (Input::open(&arguments.file, &arguments.part, arguments.port)?, arguments.part.selection());
+    let input = Input::open(&arguments.file, &arguments.part, arguments.port)?;
+    let selection = arguments.part.selection();
     let steps = arguments.scenario.as_deref().map(load_steps).transpose()?.unwrap_or_default();
     let needs_time = arguments.now || arguments.passes.is_some() || !selection.is_everything();
     let start = needs_time.then(|| input.start()).transpose()?.flatten();
     ensure!(!arguments.now || start.is_some(), "no packet of {} gives a time for --now to shift", input.path.display());
-    start.iter().for_each(|start| warn_of_unknown_channel(&selection, start));
+    for start in start.iter() {
+        warn_of_unknown_channel(&selection, start);
+    }
     let mut player = Player {
         way: Way::open(arguments)?,
         speed: arguments.speed,
@@ -70,7 +72,8 @@ pub fn run(arguments: &Play) -> anyhow::Result<Verdict> {
         packets: 0,
         bytes: 0,
     };
-    let (bar, mut verdict) = (input.progress_bar(), Verdict::Good);
+    let bar = input.progress_bar();
+    let mut verdict = Verdict::Good;
     for pass in 0..arguments.passes.map_or(1, |count| count.map_or(u64::MAX, u64::from)) {
         let remarks = player.play(&input, &selection, start.as_ref(), &bar)?;
         ensure!(player.start.is_some(), "{} has no Chapter 10 packet", input.path.display());
@@ -85,7 +88,8 @@ pub fn run(arguments: &Play) -> anyhow::Result<Verdict> {
     let seconds = player.way.now().saturating_sub(player.start.unwrap_or_default()).as_secs_f64();
     let destination = player.way.close()?;
     bar.finish_and_clear();
-    let (packets, size) = (counted(player.packets, "packet"), ByteSize(player.bytes));
+    let packets = counted(player.packets, "packet");
+    let size = ByteSize(player.bytes);
     let faults = if arguments.scenario.is_some() { ", less what the scenario has lost on the way" } else { "" };
     output::print(format_args!("Sent {packets}, {size}, to {destination} in {seconds:.1} s{faults}."))?;
     Ok(verdict)
@@ -93,7 +97,8 @@ pub fn run(arguments: &Play) -> anyhow::Result<Verdict> {
 
 /// Whether it is there after all shows only at the end, which may be hours away.
 fn warn_of_unknown_channel(selection: &Selection, start: &Start) {
-    let (Channels::Only(named) | Channels::AllBut(named), described) = (&selection.channels, &start.setup.enabled);
+    let (Channels::Only(named) | Channels::AllBut(named)) = &selection.channels;
+    let described = &start.setup.enabled;
     if let Some(id) = named.iter().find(|&&id| id != 0 && !described.is_empty() && !described.contains_key(&id)) {
         output::warn(format_args!("the setup record describes no channel {id}"));
     }
@@ -143,7 +148,8 @@ impl Player {
             self.faults = step.applied_to(std::mem::take(&mut self.faults));
         }
         let Some(packet) = self.saboteur.take(packet, &self.faults) else { return Ok(()) };
-        (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.bytes().len() as u64);
+        self.packets = self.packets + 1;
+        self.bytes = self.bytes + packet.bytes().len() as u64;
         let terms = Terms { faults: &self.faults, late: self.way.now().saturating_sub(due), urgency: Urgency::Replay };
         self.way.send(Load::Packet(packet), terms)
     }

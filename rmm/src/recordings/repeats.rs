@@ -82,7 +82,8 @@ impl Repeats {
 
     pub fn begin_again(&mut self) {
         let [counter, time] = self.reach.as_ref().map_or([Clock::SECOND; 2], Reach::periods);
-        (self.retimer.counter, self.is_first_pass) = (self.retimer.counter.wrapping_add(counter), false);
+        self.retimer.counter = self.retimer.counter.wrapping_add(counter);
+        self.is_first_pass = false;
         self.retimer.time = self.retimer.time.saturating_add(time);
         self.splicer.join();
     }

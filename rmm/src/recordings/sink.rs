@@ -97,7 +97,9 @@ impl<'a> Sink<'a> {
 
     /// Gives its size, the count of its packets if it is a recording, and its flaws.
     pub fn close(self) -> anyhow::Result<(u64, Option<usize>, Vec<String>)> {
-        let (failed, shown, mut end) = (self.failed(), self.path.display(), Vec::new());
+        let failed = self.failed();
+        let shown = self.path.display();
+        let mut end = Vec::new();
         let is_recording = matches!(self.form, Form::Recording { .. });
         let (mut file, flaws) = match self.form {
             Form::Pcap(writer) => (writer.into_inner(), Vec::new()),

@@ -85,8 +85,8 @@ impl Way {
                     "{shown} is neither udp://HOST:PORT, tcp://HOST:PORT nor a name that ends in .pcap"
                 );
                 ensure!(arguments.passes != Some(None), "a loop without an end would fill the disk; give --loop=N");
-                let (writer, start) =
-                    (Box::new(rmm_pcap::Writer::new(new_file(&path)?)?), SystemTime::UNIX_EPOCH.elapsed()?);
+                let writer = Box::new(rmm_pcap::Writer::new(new_file(&path)?)?);
+                let start = SystemTime::UNIX_EPOCH.elapsed()?;
                 (Carrier::Pcap { writer, path, start, now: Duration::ZERO }, shown)
             }
         };

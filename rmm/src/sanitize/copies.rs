@@ -12,8 +12,10 @@ use crate::{output, text_file};
 
 /// Checked before the first write. Only an earlier report's files are replaced, and the state folder keeps those.
 pub fn check(json: &Path, medium: &MediumIdentity) -> anyhow::Result<ReportFiles> {
-    let (files, pem) = (ReportFiles::beside(json.to_owned()), signed::key_beside(json));
-    let (pdf, all) = (files.pdf(), files.all());
+    let files = ReportFiles::beside(json.to_owned());
+    let pem = signed::key_beside(json);
+    let pdf = files.pdf();
+    let all = files.all();
     ensure!(
         ![&files.certificate, &pdf, &pem].contains(&&files.json),
         "--report names the JSON file; the certificates go beside it as .html and .pdf"
@@ -39,7 +41,8 @@ pub fn check(json: &Path, medium: &MediumIdentity) -> anyhow::Result<ReportFiles
     }
     signed::check_folder_of(json, "report")?;
     if let Some((_, old, _)) = old.filter(|(_, old, _)| !old.medium().is_same(medium)) {
-        let (path, other) = (json.display(), old.report.medium.path.escape_debug());
+        let path = json.display();
+        let other = old.report.medium.path.escape_debug();
         output::warn(format_args!(
             "{path} is the report of {other}, and will be replaced; that medium's state folder has a copy"
         ));

@@ -40,8 +40,8 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
         asset_tag.len(),
         media.len()
     );
-    let (request, is_batch) =
-        (Request { method: config.device_options().sanitize_method, drive_erase }, media.len() > 1);
+    let request = Request { method: config.device_options().sanitize_method, drive_erase };
+    let is_batch = media.len() > 1;
     let subjects = open_all(&media, config.state.as_deref())?;
     if dry_run {
         report
@@ -86,7 +86,9 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
         let mut own = particulars.clone();
         own.asset_tag = asset_tag.get(index).map(|tag| tag.0.clone());
         device.media.set_particulars(&own);
-        station.iter().for_each(|station| device.folder.sign_with(station.clone()));
+        for station in station.iter() {
+            device.folder.sign_with(station.clone());
+        }
     }
     let mut results = run_all(&tasks, request)?;
     match station.filter(|_| is_batch) {
@@ -161,14 +163,17 @@ impl Task {
         self.device.media.remove();
         self.device.folder.release();
         let task = Self::new(self.subject.unhidden()?, self.copies, config)?;
-        before.into_iter().for_each(|drive| task.device.media.note_unhidden(drive));
+        for drive in before {
+            task.device.media.note_unhidden(drive);
+        }
         Ok(task)
     }
 
     fn start(&self, request: Request) -> Result<Job, rmm_device::Error> {
         let media = &self.device.media;
         let latest_run = || media.history().dossier.as_ref().map(|it| (it.record.run.number, it.record.run.started));
-        let (earlier, job) = (latest_run(), media.sanitize(request)?);
+        let earlier = latest_run();
+        let job = media.sanitize(request)?;
         if let Some((number, started)) = earlier.filter(|_| earlier == latest_run()) {
             let path = self.subject.opened.path.display().to_string();
             output::note(format_args!("Going on with run {number} of {}, begun {started:.0}.", path.escape_debug()));
@@ -193,7 +198,8 @@ impl Task {
 
 /// One that cannot start or fails stops no other.
 fn run_all(tasks: &[Task], request: Request) -> anyhow::Result<Vec<anyhow::Result<Reported>>> {
-    let (watch, mut runs) = (Watch::begin()?, Vec::new());
+    let watch = Watch::begin()?;
+    let mut runs = Vec::new();
     let name = |task: &Task| format!("{}: ", task.subject.opened.path.display().to_string().escape_debug());
     let width = tasks.iter().map(|task| name(task).chars().count()).max().unwrap_or(0).min(60);
     let mut starts = Vec::new();

@@ -37,7 +37,8 @@ impl Reported {
     }
 
     pub fn print(&self) -> io::Result<()> {
-        let (full, report) = (&self.full, &self.full.report);
+        let full = &self.full;
+        let report = &self.full.report;
         let mut lines = vec![format!("{}: {}", self.verdict(), report.summary)];
         let failed = report.failed_erase_table.iter().take(MAX_LISTED);
         lines.extend(failed.map(|block| format!("  failed: {} ({})", block.id, block.location)));
@@ -107,7 +108,8 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(subject: &super::Subject, result: &anyhow::Result<Reported>) -> Self {
-        let (medium, reported) = (&subject.identity.description, result.as_ref().ok());
+        let medium = &subject.identity.description;
+        let reported = result.as_ref().ok();
         Self {
             path: medium.path.clone(),
             serial: medium.serial.clone(),

@@ -48,7 +48,8 @@ impl Subject {
                 path.display()
             );
         }
-        let (identity, size) = (opened.identity()?, opened.medium.size());
+        let identity = opened.identity()?;
+        let size = opened.medium.size();
         ensure!(
             identity.description.size == size,
             "{} covers {size} of its image's {} bytes; detach it, and name the image",
@@ -77,8 +78,8 @@ impl Subject {
 
     /// What it is, in rows.
     pub fn shown(&self) -> String {
-        let (medium, drive) =
-            (&self.identity.description, self.drive().filter(|_| self.opened.medium.disk().is_some()));
+        let medium = &self.identity.description;
+        let drive = self.drive().filter(|_| self.opened.medium.disk().is_some());
         let kind = match medium.kind {
             MediumKind::Image if is_recording(Path::new(&medium.path)) => "the RECORDING",
             MediumKind::Image => "the image",
@@ -204,8 +205,11 @@ impl Subject {
     }
 
     pub fn forecast(&self, request: Request) -> Forecast<'_> {
-        let (medium, sweeps) = (&self.identity.description, request.sweeps());
-        let (mut buffer, started, mut bytes) = (AlignedBuffer::filled(0, 4 << 20), Instant::now(), 0);
+        let medium = &self.identity.description;
+        let sweeps = request.sweeps();
+        let mut buffer = AlignedBuffer::filled(0, 4 << 20);
+        let started = Instant::now();
+        let mut bytes = 0;
         for part in chunks(0..medium.size, buffer.len() as u64).take_while(|_| started.elapsed() < TIMED_READ) {
             if self.opened.medium.read_direct(&mut buffer[..(part.end - part.start) as usize], part.start).is_err() {
                 break;

@@ -27,7 +27,8 @@ impl Watch {
 
     /// Each run has the words that its line begins with.
     pub fn until_ended(self, runs: Vec<(String, &Device, Job)>) {
-        let (Self { runtime, signals: [mut interrupt, mut terminate] }, bars) = (self, MultiProgress::new());
+        let Self { runtime, signals: [mut interrupt, mut terminate] } = self;
+        let bars = MultiProgress::new();
         let mut lines: Vec<_> = runs
             .iter()
             .map(|(name, device, _)| (name.clone(), *device, bars.add(output::progress_bar(0)), None))

@@ -87,7 +87,8 @@ impl Drop for ReadyFile<'_> {
 
 /// What `rmm serve` does whenever its module's place changes.
 pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Result<()> {
-    let (mut file, mut shown) = (ReadyFile::new(config.ready_file.as_deref()), None);
+    let mut file = ReadyFile::new(config.ready_file.as_deref());
+    let mut shown = None;
     move |ready| {
         let Some(ready) = ready else {
             file.withdraw();
@@ -123,7 +124,8 @@ impl Ready {
 
     /// The front panel's, with its token.
     pub fn link(&self) -> Option<String> {
-        let (Panel { host, token, .. }, at) = (self.panel.as_ref()?, self.for_hosts().http()?);
+        let Panel { host, token, .. } = self.panel.as_ref()?;
+        let at = self.for_hosts().http()?;
         let at = host.as_ref().map_or(at.to_string(), |host| format!("{host}:{}", at.port()));
         Some(format!("http://{at}/?token={token}"))
     }

@@ -82,7 +82,8 @@ impl Bay {
         if let Some(warning) = self.folder.as_ref().and_then(|folder| folder.expect_to_last()) {
             device.folder.warn(warning);
         }
-        (self.scratch, self.known) = (empty.scratch, None);
+        self.scratch = empty.scratch;
+        self.known = None;
         Ok(device)
     }
 
@@ -163,10 +164,9 @@ impl Bay {
         let write = |file: &mut std::fs::File| file.write_all(self.favourite.as_bytes());
         let saved =
             self.folder.as_ref().map(|it| rmm_media::replace_file(&it.path().join(FAVOURITE_FILE), 0o600, write));
-        saved
-            .and_then(Result::err)
-            .iter()
-            .for_each(|error| tracing::warn!("a restart will forget this choice: {error}"));
+        for error in saved.and_then(Result::err).iter() {
+            tracing::warn!("a restart will forget this choice: {error}");
+        }
         Ok(())
     }
 
@@ -215,8 +215,11 @@ impl Bay {
         }
         let plugged = &mut self.disks[index];
         plugged.forget_look();
-        (self.served, plugged.is_ejected) = (Some(plugged.disk.plug()), false);
-        (self.known, self.complaint, change.disk) = (fingerprint, String::new(), Some(attached.name));
+        self.served = Some(plugged.disk.plug());
+        plugged.is_ejected = false;
+        self.known = fingerprint;
+        self.complaint = String::new();
+        change.disk = Some(attached.name);
         Ok(())
     }
 }

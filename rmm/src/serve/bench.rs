@@ -43,7 +43,9 @@ impl Board<'_> {
         let entries: Vec<_> = names.zip(self.places.iter().flatten()).map(entry).collect();
         if !std::mem::replace(&mut self.has_begun, true) {
             check_serials(&entries)?;
-            entries.iter().zip(self.modules).for_each(|(entry, (_, config))| entry.ready.warn_if_exposed(config));
+            for (entry, (_, config)) in entries.iter().zip(self.modules) {
+                entry.ready.warn_if_exposed(config);
+            }
             // The modules matter more than this text, so a closed stdout does not stop them.
             let _ = print(&entries);
         }
@@ -77,7 +79,8 @@ pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
     let file = ReadyFile::new(ready_file.or(configured.as_deref()));
     let board = RefCell::new(Board { modules: &modules, places: vec![None; modules.len()], file, has_begun: false });
     until_signal(async |stop| {
-        let (stop, board) = (&stop, &board);
+        let stop = &stop;
+        let board = &board;
         let runs = modules.iter().enumerate().map(|(index, (name, config))| async move {
             if stop.is_cancelled() {
                 return Ok(());

@@ -82,7 +82,8 @@ impl Http {
         let hosts = config.http.hosts.iter().cloned().chain(mapping.into_iter().flat_map(Mapping::names));
         let hosts = hosts.chain(self.lasting.as_ref().map(rmm_web::local_name)).collect();
         let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts };
-        let (injector, controls) = (controls.injector.clone(), controls.clone());
+        let injector = controls.injector.clone();
+        let controls = controls.clone();
         let panel = rmm_web::Panel::new(move || controls.device(), injector, settings).of(appliance);
         self.task.spawn(panel.serve(self.listener.clone(), admission).in_current_span());
     }
@@ -102,7 +103,8 @@ impl Http {
 
     /// Where it listens now. What is announced by mDNS follows that.
     pub fn panel(&mut self, device: &Device) -> Option<(SocketAddr, Panel)> {
-        let (address, port) = (*self.network.address().borrow(), self.listener.port());
+        let address = *self.network.address().borrow();
+        let port = self.listener.port();
         let mut addresses: Vec<_> = address.into_iter().chain(self.network.link_local().map(IpAddr::from)).collect();
         addresses.dedup();
         let offer = Offer::new(self.lasting.as_ref().unwrap_or(device.identity()), addresses, port);

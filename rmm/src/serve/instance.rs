@@ -63,15 +63,20 @@ impl Instance {
     /// Serves `backing`, or else the configuration's media. [`Self::run`] must follow.
     pub async fn open(config: Arc<Config>, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
         config.check()?;
-        let (journal, mapping) = (Journal::new(), Mapping::of(&config)?);
-        config.waive.iter().for_each(|waiver| journal.waive(waiver.rule, &waiver.reason.0));
+        let journal = Journal::new();
+        let mapping = Mapping::of(&config)?;
+        for waiver in config.waive.iter() {
+            journal.waive(waiver.rule, &waiver.reason.0);
+        }
         let (source, device) = Source::open(config.clone(), backing, journal.clone())?;
         evidence::begin(&config, &journal)?;
         let wires = Wires::new(&device, &config)?;
         let (network, manager) = attach(&config, &device, wires.interface()).await?;
-        let (mut streams, shaper) = (Streams::new(network.clone()), Arc::<Shaper>::default());
+        let mut streams = Streams::new(network.clone());
+        let shaper = Arc::<Shaper>::default();
         let device = streams.complete(device, &config);
-        let (injector, devices) = (Injector::for_device(device.clone(), shaper.clone()), watch::Sender::new(device));
+        let injector = Injector::for_device(device.clone(), shaper.clone());
+        let devices = watch::Sender::new(device);
         let controls = Controls { injector, journal, devices: devices.subscribe() };
         Ok(Self { config, source, network, mapping, manager, shaper, streams, wires, devices, controls })
     }
@@ -89,7 +94,8 @@ impl Instance {
         let served = self.serve(stop, announce).await;
         self.controls.injector.stop_scenario();
         let unwired = self.wires.stop_hosts();
-        let (closed, device) = (self.streams.stop().await, self.controls.device());
+        let closed = self.streams.stop().await;
+        let device = self.controls.device();
         let flushed = device.media.shut_down().context("the last writes may not have reached the media");
         let written = evidence::end(&self.config, &self.controls.journal, device.identity().serial.as_str());
         // Connections that are still ending must not keep another module off the media.
@@ -108,7 +114,8 @@ impl Instance {
         announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         // Whatever can fail comes before the media's start, which may write to it.
-        let (config, device) = (self.config.clone(), self.controls.device());
+        let config = self.config.clone();
+        let device = self.controls.device();
         // Before any host can ask for one.
         let resets = device.resets();
         if let Some(path) = &config.scenario {
@@ -156,11 +163,16 @@ impl Instance {
         stop: &CancellationToken,
         mut announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let (config, mut address, mut device) = (self.config.clone(), self.network.address(), self.controls.device());
-        let (mut polls, mut announced, mut ordered) = (tokio::time::interval(source::POLL), None, None);
+        let config = self.config.clone();
+        let mut address = self.network.address();
+        let mut device = self.controls.device();
+        let mut polls = tokio::time::interval(source::POLL);
+        let mut announced = None;
+        let mut ordered = None;
         let mut wire_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
         loop {
-            let (at, panel) = (*address.borrow_and_update(), http.as_mut().and_then(|http| http.panel(&device)));
+            let at = *address.borrow_and_update();
+            let panel = http.as_mut().and_then(|http| http.panel(&device));
             let ready = at.map(|at| self.ready(at, services, panel));
             if ready != announced {
                 announce(ready.as_ref())?;
@@ -224,7 +236,8 @@ impl Instance {
     }
 
     fn ready(&self, address: IpAddr, services: &Services, panel: Option<(SocketAddr, Panel)>) -> Ready {
-        let ([telnet, ftp, iscsi], device) = (services.ports(), self.controls.device());
+        let [telnet, ftp, iscsi] = services.ports();
+        let device = self.controls.device();
         let (http, panel) = panel.unzip();
         let own = Place {
             address,

@@ -28,7 +28,8 @@ impl Offer {
     }
 
     fn publish(&self) -> mdns_sd::Result<Responder> {
-        let (responder, name) = (Responder(ServiceDaemon::new()?), format!("{}.", self.name));
+        let responder = Responder(ServiceDaemon::new()?);
+        let name = format!("{}.", self.name);
         let mut service = ServiceInfo::new(
             "_http._tcp.local.",
             &self.title,

@@ -35,7 +35,8 @@ pub use place::Place;
 pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     let config = Arc::new(Config::for_serving(arguments)?);
     let _guardian = guardian::Guardian::for_modules([&*config].into_iter())?;
-    let (mut announcer, announced) = (announce::announcer(&config), Notify::new());
+    let mut announcer = announce::announcer(&config);
+    let announced = Notify::new();
     let announce = |ready: Option<&Ready>| announcer(ready).map(|()| announced.notify_one());
     until_signal(async |stop| {
         watched(announced.notified(), Instance::open(config.clone(), None).await?.run(&stop, announce)).await
@@ -52,11 +53,13 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     }
     #[cfg(target_env = "gnu")]
     heap::keep_trimmed()?;
-    let (runtime, stop) = (tokio::runtime::Runtime::new()?, CancellationToken::new());
+    let runtime = tokio::runtime::Runtime::new()?;
+    let stop = CancellationToken::new();
     let result = runtime.block_on(async {
         // Taken first, so that no signal finds an interface half configured.
         for kind in stopping_signals() {
-            let (mut signals, stop) = (signal(kind)?, stop.clone());
+            let mut signals = signal(kind)?;
+            let stop = stop.clone();
             tokio::spawn(async move {
                 signals.recv().await;
                 tracing::info!("stopping");

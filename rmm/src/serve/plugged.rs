@@ -35,16 +35,20 @@ impl Plugged {
     pub fn watch(&mut self, state: Option<&Path>) {
         if let Some(look) = self.looking.as_ref().and_then(|it| it.get()).cloned() {
             self.is_outdated |= look.holds == Holds::CannotOpen;
-            (self.look, self.looking, self.quiet.1) = (Some(look), None, Instant::now());
+            self.look = Some(look);
+            self.looking = None;
+            self.quiet.1 = Instant::now();
         }
         let stamp = self.disk.write_stamp();
         if stamp != self.quiet.0 {
-            (self.quiet, self.is_outdated) = ((stamp, Instant::now()), true);
+            self.quiet = (stamp, Instant::now());
+            self.is_outdated = true;
         }
         let is_due = self.look.is_none() || (self.is_outdated && self.quiet.1.elapsed() >= REST);
         if is_due && self.looking.is_none() {
-            let (result, path, state) =
-                (Arc::<OnceLock<_>>::default(), self.disk.path.clone(), state.map(PathBuf::from));
+            let result = Arc::<OnceLock<_>>::default();
+            let path = self.disk.path.clone();
+            let state = state.map(PathBuf::from);
             let found = result.clone();
             let look = move || drop(found.set(Look::at(&path, state.as_deref())));
             self.looking = std::thread::Builder::new().name("look".into()).spawn(look).ok().map(|_| result);
@@ -54,7 +58,8 @@ impl Plugged {
 
     /// What it held says nothing once it has been served.
     pub fn forget_look(&mut self) {
-        (self.look, self.looking) = (None, None);
+        self.look = None;
+        self.looking = None;
     }
 
     /// The same at every plug, and for another disk that cannot be told from it.

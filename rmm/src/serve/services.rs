@@ -124,7 +124,8 @@ impl Services {
         let admission = admission(device, config);
         let [telnet, ftp, iscsi] =
             std::array::from_fn(|n| self.listeners[n].clone().watched(device.journal(), self.shaper.clone()));
-        let (id, advertised) = (device.identity(), device.media.clone());
+        let id = device.identity();
+        let advertised = device.media.clone();
         let service = rmm_slp::Service {
             product: format!("{} {}", id.vendor, id.product),
             serial: if device.settings.strictness().has(Part::Slp) { String::new() } else { id.serial.to_string() },

@@ -75,7 +75,9 @@ impl Source {
                     catalog.name,
                     output::counted(catalog.files().len(), "file")
                 );
-                catalog.faults.iter().take(MAX_LOGGED_FAULTS).for_each(|fault| tracing::warn!("{fault}"));
+                for fault in catalog.faults.iter().take(MAX_LOGGED_FAULTS) {
+                    tracing::warn!("{fault}");
+                }
                 for fault in media.unlisted().unwrap_or_default().iter().take(MAX_LOGGED_FAULTS) {
                     tracing::warn!("{fault}; hosts that go by the directory will not get that");
                 }

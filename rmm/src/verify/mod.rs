@@ -65,7 +65,8 @@ pub fn run(arguments: &cli::Verify) -> anyhow::Result<Verdict> {
     }
     arguments.record.iter().try_for_each(|json| signed::check_new(json, "record"))?;
     let open = |path: &Path| Opened::open(path, Access::Inspect, arguments.state.as_deref());
-    let (started, opened) = (Timestamp::now(), arguments.media.as_deref().map(open).transpose()?);
+    let started = Timestamp::now();
+    let opened = arguments.media.as_deref().map(open).transpose()?;
     let identity = opened.as_ref().map(Opened::identity).transpose()?;
     let medium = opened.as_ref().zip(identity.as_ref());
     let state = arguments.state.as_deref().or(opened.as_ref().and_then(|opened| opened.state.as_deref()));
@@ -130,7 +131,8 @@ fn read_medium(
     arguments: &cli::Verify,
     outcome: &mut Outcome,
 ) -> anyhow::Result<()> {
-    let (size, history) = (opened.medium.size(), &opened.history);
+    let size = opened.medium.size();
+    let history = &opened.history;
     ensure!(size > 0, "{} is empty", opened.path.display());
     if history.unfinished.is_some() && arguments.expect.is_none() {
         outcome.problems.push(match &history.dossier {
@@ -164,7 +166,8 @@ fn read_medium(
         table: &table,
         sampling: arguments.sample.map(|one_in| Sampling { one_in, seed: RandomState::new().hash_one(size) }),
     };
-    let (bar, before) = (output::progress_bar(size), opened.medium.condition()?);
+    let bar = output::progress_bar(size);
+    let before = opened.medium.condition()?;
     outcome.medium = Some(verify(&*opened.medium, &plan, |offset| bar.set_position(offset)));
     let after = opened.medium.condition()?;
     if opened.medium.current_size()? != size {

@@ -58,8 +58,8 @@ pub(super) fn print(outcome: &Outcome) -> io::Result<()> {
 
 fn finding_lines(findings: &Findings) -> Vec<String> {
     let differences = findings.differences.iter().map(|it| {
-        let (place, values) =
-            (format!("block {}: {}", it.block, it.location), format!("{:#04x} for {:#04x}", it.found, it.expected));
+        let place = format!("block {}: {}", it.block, it.location);
+        let values = format!("{:#04x} for {:#04x}", it.found, it.expected);
         format!(
             "differs: {} from offset {}, in {} ({place}); first {values}",
             output::counted(it.length as usize, "byte"),

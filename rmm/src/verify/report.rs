@@ -78,7 +78,8 @@ pub(super) fn check(
             return Ok(None);
         }
     };
-    let (report, key_is_trusted) = (&full.report, trusted.iter().any(|(trusted, _)| *trusted == key));
+    let report = &full.report;
+    let key_is_trusted = trusted.iter().any(|(trusted, _)| *trusted == key);
     if let Some((_, trusted)) = trusted.first().filter(|_| !key_is_trusted) {
         outcome.problems.push(format!("the report is signed with the key {key}, not with {trusted}"));
     }
@@ -152,7 +153,9 @@ fn is_latest(
         ));
         return Ok(Some(false));
     }
-    let (report, ours, mut is_known) = (&full.report, full.medium(), label.is_some());
+    let report = &full.report;
+    let ours = full.medium();
+    let mut is_known = label.is_some();
     let Some(state) = state else { return Ok(is_known.then_some(true)) };
     let names = StateFolder::report_file_names(state).with_context(|| format!("cannot read {}", state.display()))?;
     for name in names.iter().rev().filter(|name| name.ends_with(".json")).take(MAX_LATER) {

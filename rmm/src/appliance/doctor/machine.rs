@@ -87,7 +87,8 @@ pub fn check_state(Patient { config, user, state_home, .. }: &Patient, chart: &m
     let image = config.media.first().filter(|path| config.media.len() == 1 && path.is_file());
     let home = config.state.clone().or(image.map(|it| it.with_added_extension("state"))).unwrap_or(state_home.clone());
     let home = std::path::absolute(&home).unwrap_or(home);
-    let (shown, place) = (home.display(), home.ancestors().find(|it| it.exists()).unwrap_or(&home));
+    let shown = home.display();
+    let place = home.ancestors().find(|it| it.exists()).unwrap_or(&home);
     let keep = format!("Mount a small partition that can be written at {shown}.");
     let free = rustix::fs::statvfs(place).map_or(0, |it| it.f_bavail.saturating_mul(it.f_frsize));
     let withheld = || state_files(place, 3).into_iter().find(|path| !user.may(path, true));
@@ -102,7 +103,8 @@ pub fn check_state(Patient { config, user, state_home, .. }: &Patient, chart: &m
         let name = &user.name;
         chart.fail(format!("{name} may not make {shown}"), format!("Run `sudo install -d -o {name} {shown}`."));
     } else if let Some(path) = home.exists().then(withheld).flatten() {
-        let (name, path) = (&user.name, path.display());
+        let name = &user.name;
+        let path = path.display();
         chart.fail(format!("{name} may not write to {path}"), format!("Run `sudo chown -R {name}: {path}`."));
     } else if let Some(error) = state_files(&home, 1).iter().find_map(|folder| StateFolder::check(folder).err()) {
         chart.fail(error, "Its disk cannot be served until then.");

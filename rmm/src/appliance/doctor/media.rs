@@ -40,7 +40,9 @@ pub fn check(Patient { config, file, .. }: &Patient, status: Option<&Status>, ch
                 Some(why) if media.present => chart.fail(why, "The front panel shows more."),
                 Some(why) => chart.fail(format!("there is no media: {why}"), remedy),
             }
-            media.warning.iter().for_each(|it| chart.fail(it, "Stop the module first."));
+            for it in media.warning.iter() {
+                chart.fail(it, "Stop the module first.");
+            }
         }
         (None, Some(wanted)) => {
             let disks = fitting(&wanted);
@@ -61,7 +63,8 @@ pub fn check(Patient { config, file, .. }: &Patient, status: Option<&Status>, ch
 }
 
 fn check_named(path: &Path, config: &Config, file: &Path, chart: &mut Chart) {
-    let (shown, remedy) = (path.display(), format!("Correct `media` in {}.", file.display()));
+    let shown = path.display();
+    let remedy = format!("Correct `media` in {}.", file.display());
     let is_image = config.media.len() == 1 && !path.is_dir() && !is_recording(path) && !is_transfer_file(path);
     match path.metadata() {
         Err(_) => chart.fail(format!("{shown} is not there"), remedy),
@@ -96,7 +99,8 @@ pub fn check_permissions(patient: &Patient, chart: &mut Chart) {
     for (path, write) in media.chain(config.device_files()).filter(|(path, _)| path.exists()) {
         let is_device =
             path.metadata().is_ok_and(|it| it.file_type().is_block_device() || it.file_type().is_char_device());
-        let (name, shown) = (&user.name, path.display());
+        let name = &user.name;
+        let shown = path.display();
         if !user.may(&path, write) {
             let remedy = match (is_device, user.is_service()) {
                 (true, true) => format!(

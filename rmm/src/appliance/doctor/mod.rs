@@ -108,7 +108,8 @@ struct Report {
 }
 
 pub fn run(arguments: &cli::Doctor) -> anyhow::Result<Verdict> {
-    let (mut chart, mut links) = (Chart::default(), Vec::new());
+    let mut chart = Chart::default();
+    let mut links = Vec::new();
     if let Some(patient) = admit(arguments.config.as_deref(), &mut chart)? {
         let status = patient.ready.as_ref().and_then(Ready::panel).map(|at| health::ask(&at.to_string()));
         if let Some(Err(error)) = &status {
@@ -172,7 +173,8 @@ fn check_named_files(config: &Config) -> anyhow::Result<()> {
 /// Says whether it runs.
 fn check_service(chart: &mut Chart) -> bool {
     let property = |name| system::property(SERVICE, name);
-    let (state, log) = (property("SubState"), "`journalctl -u rmm` has its log.");
+    let state = property("SubState");
+    let log = "`journalctl -u rmm` has its log.";
     match (&*state, system::last_error()) {
         ("running", _) if property("UnitFileState") == "disabled" => {
             chart.warn("it runs, but will not after a restart", "Run `sudo systemctl enable rmm`.")

@@ -36,7 +36,8 @@ impl Edit {
     }
 
     pub fn shown(&self) -> String {
-        let (path, after) = (self.path.display(), indented(&self.after));
+        let path = self.path.display();
+        let after = indented(&self.after);
         match &self.before {
             None => format!("make {path}:{after}"),
             Some(before) => format!("in {path}, replace{}\n    with{after}", indented(before)),

@@ -83,7 +83,9 @@ fn set_up(plan: &Plan) -> anyhow::Result<Verdict> {
     });
     if let Err(error) = made {
         output::note(format_args!("error: {error:#}"));
-        system::last_error().iter().for_each(|why| output::note(format_args!("The service's last error: {why}")));
+        for why in system::last_error().iter() {
+            output::note(format_args!("The service's last error: {why}"));
+        }
         return undo(plan).map(|_| Verdict::Bad);
     }
     output::note("The module runs, and starts with the machine. `sudo rmm doctor` shows the link to its front panel.");
@@ -96,7 +98,9 @@ fn undo(plan: &Plan) -> anyhow::Result<Verdict> {
     let steps =
         plan.stop.iter().map(run).chain(plan.edits.iter().rev().map(Edit::reverse)).chain(plan.restore.iter().map(run));
     let failures: Vec<_> = steps.filter_map(Result::err).collect();
-    failures.iter().for_each(|error| output::note(format_args!("error: {error:#}")));
+    for error in failures.iter() {
+        output::note(format_args!("error: {error:#}"));
+    }
     ensure!(failures.is_empty(), "the set-up is not wholly undone; mend that, and run `sudo rmm setup --undo` again");
     std::fs::remove_file(RECORD).context(RECORD)?;
     output::note("The set-up is undone.");

@@ -84,7 +84,8 @@ impl Output for Files<'_> {
     /// A file of an earlier run that has the same bytes is left as it is, and so is any other.
     fn close(&mut self, mut recording: Recording) -> io::Result<()> {
         let place = |files: &mut Self, folder: &Path| {
-            let (stem, file) = (files.stem(&recording), files.file(recording.id, folder)?);
+            let stem = files.stem(&recording);
+            let file = files.file(recording.id, folder)?;
             // A very long setup packet is not all there if the medium has gone within it.
             if file.contents.size() != recording.size {
                 return Err(io::Error::other("a recording is not as long as its packets"));

@@ -55,9 +55,12 @@ struct Report {
 
 impl Found {
     fn of((recording, path): (Recording, Option<PathBuf>), hint: YearHint) -> Self {
-        let (span, unbroken) = (recording.timeline.span(hint), recording.is_unbroken());
+        let span = recording.timeline.span(hint);
+        let unbroken = recording.is_unbroken();
         let Recording { kind, certainty, bytes, size, packets, notes, notes_not_listed, .. } = recording;
-        let (start, end, year_from) = (span.map(|it| it.start), span.map(|it| it.end), span.map(|it| it.year.name()));
+        let start = span.map(|it| it.start);
+        let end = span.map(|it| it.end);
+        let year_from = span.map(|it| it.year.name());
         Self {
             path,
             kind,
@@ -132,14 +135,17 @@ fn open(media: Target<'_>) -> anyhow::Result<Searched> {
 }
 
 pub fn run(media: Target<'_>, arguments: &Recover) -> anyhow::Result<Verdict> {
-    let ((disk, local), folder) = (open(media)?, arguments.folder.as_deref().filter(|_| !arguments.dry_run));
+    let (disk, local) = open(media)?;
+    let folder = arguments.folder.as_deref().filter(|_| !arguments.dry_run);
     let lock = folder
         .map(|it| lock_folder(it).with_context(|| format!("cannot use the folder {}", it.display())))
         .transpose()?;
     let stamp = || local.as_ref().and_then(|medium| medium.condition().ok()?.write_stamp);
-    let (before, bar) = (stamp(), output::progress_bar(disk.size()));
+    let before = stamp();
+    let bar = output::progress_bar(disk.size());
     let hint = YearHint { given: arguments.year.year, not_after: ZonedDateTime::now().date() };
-    let (mut files, mut reading) = (Files::new(folder, hint), output::reading(&*disk, &bar, 0));
+    let mut files = Files::new(folder, hint);
+    let mut reading = output::reading(&*disk, &bar, 0);
     let searched = rmm_flight::recover(&mut reading, 0..disk.size(), &known_files(&disk), &mut files);
     let searched = searched.and_then(|()| lock.iter().try_for_each(std::fs::File::sync_all));
     bar.finish_and_clear();
@@ -161,7 +167,9 @@ pub fn run(media: Target<'_>, arguments: &Recover) -> anyhow::Result<Verdict> {
     let problems: Vec<_> = problems.into_iter().flatten().collect();
     let report = Report { ok: problems.is_empty(), recordings, unreadable, unreadable_bytes, problems };
     if arguments.json { output::print_json(&report) } else { print(&report) }?;
-    report.problems.iter().for_each(|problem| output::note(format_args!("error: {problem}")));
+    for problem in report.problems.iter() {
+        output::note(format_args!("error: {problem}"));
+    }
     Ok(Verdict::good_if(report.ok))
 }
 

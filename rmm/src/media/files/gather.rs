@@ -130,7 +130,8 @@ fn natural_order(name: &[u8]) -> Vec<u8> {
 impl Gathered {
     fn add(&mut self, path: &Path, unpacks: bool, year: Option<i16>) -> anyhow::Result<()> {
         let (source, file) = SourceFile::open(path)?;
-        let (source, name) = (Arc::new(source), name_of(path));
+        let source = Arc::new(source);
+        let name = name_of(path);
         if unpacks {
             self.add_transfer_file(&source, Medium::from_file(file.try_clone()?, Access::Inspect)?)?;
         } else {

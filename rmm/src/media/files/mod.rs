@@ -81,7 +81,9 @@ fn lay_volume(Gathered { volume_name, files, .. }: Gathered, name: &str) -> anyh
     });
     let places = places.collect::<Result<Vec<_>, _>>()?;
     editor.commit()?;
-    files.into_iter().zip(places).for_each(|(file, bytes)| overlay.lay(bytes, file.source, file.offset));
+    for (file, bytes) in files.into_iter().zip(places) {
+        overlay.lay(bytes, file.source, file.offset);
+    }
     Ok(overlay)
 }
 
@@ -103,7 +105,9 @@ fn serial(paths: &[PathBuf]) -> Option<Label<32>> {
 }
 
 fn warn_of(mut warnings: impl Iterator<Item = String>) {
-    warnings.by_ref().take(MAX_LOGGED).for_each(|warning| tracing::warn!("{warning}"));
+    for warning in warnings.by_ref().take(MAX_LOGGED) {
+        tracing::warn!("{warning}");
+    }
     if let more @ 1.. = warnings.count() {
         tracing::warn!("and so are {more} more");
     }
