@@ -44,7 +44,9 @@ impl Assembly {
         self.run.break_off(sink);
         self.is_in_step = false;
         if missing > u8::MAX.into() {
-            self.parts.drain(..).for_each(|mut part| part.spoil(sink));
+            for mut part in self.parts.drain(..) {
+                part.spoil(sink);
+            }
         }
     }
 
@@ -89,7 +91,9 @@ impl Assembly {
         let mut part = match old {
             Some(part) if part.tag == tag && offset > 0 => part,
             old => {
-                old.into_iter().for_each(|mut old| old.spoil(sink));
+                for mut old in old {
+                    old.spoil(sink);
+                }
                 Part { channel, tag, bytes: Some(Vec::new()) }
             }
         };

@@ -96,7 +96,8 @@ impl Saboteur {
     fn follow_time(&mut self, packet: Packet<'_>, faults: &StreamFaults) {
         let Some(time) = packet.time() else { return };
         if std::mem::replace(&mut self.time_events, faults.time_events) != faults.time_events {
-            (self.retimer.time, self.retimer.leap_second) = (self.step, None);
+            self.retimer.time = self.step;
+            self.retimer.leap_second = None;
             let today = self.retimer.shown(time).date();
             let last_of_june = today.with().month(6).day(30).build().ok().filter(|june| today <= *june);
             let day = match faults.time_event {
@@ -105,7 +106,9 @@ impl Saboteur {
                 TimeEvent::NewYear => Some(today.last_of_year()),
                 TimeEvent::LeapSecond => last_of_june.or(Some(today.last_of_year())),
             };
-            day.into_iter().for_each(|day| self.retimer.jump(time, day.to_datetime(BEFORE_MIDNIGHT)));
+            for day in day {
+                self.retimer.jump(time, day.to_datetime(BEFORE_MIDNIGHT));
+            }
             let leap_day = day.filter(|_| faults.time_event == TimeEvent::LeapSecond);
             self.retimer.leap_second = leap_day.and_then(|day| day.tomorrow().ok()).map(DateTime::from);
         }
@@ -130,7 +133,9 @@ impl Scrambler {
             [true, ..] => {}
             [_, _, true] if self.held.is_none() => self.held = Some(bytes.to_vec()),
             [_, is_repeated, _] => {
-                (0..=u8::from(is_repeated)).for_each(|_| send(bytes));
+                for _ in 0..=u8::from(is_repeated) {
+                    send(bytes);
+                }
                 self.release(send);
             }
         }
@@ -138,7 +143,9 @@ impl Scrambler {
 
     /// For when nothing more is coming.
     pub fn release(&mut self, send: &mut impl FnMut(&[u8])) {
-        self.held.take().iter().for_each(|held| send(held));
+        for held in self.held.take().iter() {
+            send(held);
+        }
     }
 }
 
@@ -152,7 +159,8 @@ mod tests {
     fn times(faults: impl Fn(u8) -> StreamFaults) -> Vec<String> {
         let mut saboteur = Saboteur::default();
         let mut time = |second: u8| {
-            let (stamp, mut bytes) = (Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 }, vec![]);
+            let stamp = Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 };
+            let mut bytes = vec![];
             stamp.emit_packet(&[1, 0, 0, 0, 0, second, 0, 0x10, 0, 1], &mut bytes);
             let packet = saboteur.take(Packet::first(&bytes).unwrap(), &faults(second)).unwrap();
             assert_eq!(packet.checksum(), rmm_packet::Checksum::Right);
@@ -184,8 +192,11 @@ mod tests {
         let run = |seed, [loss_percent, repeat_percent, reorder_percent]: [f64; 3]| {
             let faults =
                 StreamFaults { loss_percent, repeat_percent, reorder_percent, seed: (seed, 1), ..Default::default() };
-            let (mut scrambler, mut got) = (Scrambler::default(), Vec::new());
-            (0..200).for_each(|n| scrambler.pass(&[n], &faults, &mut |it| got.push(it[0])));
+            let mut scrambler = Scrambler::default();
+            let mut got = Vec::new();
+            for n in 0..200 {
+                scrambler.pass(&[n], &faults, &mut |it| got.push(it[0]));
+            }
             scrambler.release(&mut |it| got.push(it[0]));
             got
         };

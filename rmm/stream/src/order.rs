@@ -66,13 +66,15 @@ impl Order {
 
     pub fn take(&mut self, piece: Piece<'_>, now: Instant, sink: &mut Sink<'_>) {
         let Piece { label, bytes } = piece;
-        let (position, mask) = (label.position, label.sequence_mask);
+        let position = label.position;
+        let mask = label.sequence_mask;
         if let Some(stray) = self.stray.take() {
             let goes_on = self.last.is_some_and(|last| distance(last.next, position, mask).is_some());
             let follows_stray = distance(stray.label.next, position, mask).is_some_and(|it| it.0 < MAX_WAITING as u32);
             if follows_stray && !goes_on { self.restart(&stray, sink) } else { self.take_late(&stray, sink) }
         }
-        let (print, expected) = ((position, crc32c::crc32c(bytes)), self.last.map_or(position, |last| last.next));
+        let print = (position, crc32c::crc32c(bytes));
+        let expected = self.last.map_or(position, |last| last.next);
         if (position != expected || self.last.is_none()) && self.seen.contains(&print) {
             sink.counts.repeated += 1;
             return;

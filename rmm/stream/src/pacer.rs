@@ -52,7 +52,8 @@ impl Pacer {
     pub fn wait(&mut self, length: usize, now: Duration, late: Duration, urgency: Urgency) -> Duration {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.last, now)).as_secs_f64();
         let follow = |rate: f64, memory: f64| rate * (-elapsed / memory).exp() + 1.0 / memory;
-        (self.average, self.recent) = (follow(self.average, MEMORY), follow(self.recent, SHORT_MEMORY));
+        self.average = follow(self.average, MEMORY);
+        self.recent = follow(self.recent, SHORT_MEMORY);
         let doubling = if urgency == Urgency::Live { 0.001 } else { 0.1 };
         let rate = GENTLE_RATE.max(2.0 * self.average) * (late.as_secs_f64() / doubling).min(20.0).exp2();
         let least = if urgency == Urgency::Replay { length as f64 * GIGABIT_SECONDS_PER_BYTE } else { 0.0 };
@@ -68,7 +69,8 @@ mod tests {
 
     /// When each of the datagrams leaves that are due at these times, in milliseconds.
     fn sent(due: impl Iterator<Item = f64>, urgency: Urgency) -> Vec<(f64, f64)> {
-        let (mut pacer, mut now) = (Pacer::default(), Duration::ZERO);
+        let mut pacer = Pacer::default();
+        let mut now = Duration::ZERO;
         let send = |due: f64| {
             let due = Duration::from_secs_f64(due / 1000.0);
             now = now.max(due);

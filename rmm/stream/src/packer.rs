@@ -20,7 +20,8 @@ pub struct Packer {
 /// Each with its offset. They are of one length to within a long word, since irig106lib drops a last segment
 /// of under 36 bytes.
 fn segments(packet: &[u8]) -> impl Iterator<Item = (&[u8], u32)> {
-    let (longs, count) = (packet.len() as u64 / 4, packet.len().div_ceil(SEGMENT) as u64);
+    let longs = packet.len() as u64 / 4;
+    let count = packet.len().div_ceil(SEGMENT) as u64;
     let offset = move |n: u64| 4 * (n * (longs / count) + n.min(longs % count)) as usize;
     (0..count).map(move |n| (&packet[offset(n)..offset(n + 1)], offset(n) as u32))
 }
@@ -36,7 +37,8 @@ impl Packer {
 
     /// In Format 3 the packet's end may wait for the next packet, or for [`Self::flush`].
     pub fn push(&mut self, packet: Packet<'_>, send: &mut impl FnMut(&[u8])) {
-        let (bytes, stamp) = (packet.bytes(), packet.header.stamp);
+        let bytes = packet.bytes();
+        let stamp = packet.header.stamp;
         let segments = segments(bytes);
         match self.format {
             Format::One if bytes.len() <= MAX_DATAGRAM - 4 => {
@@ -51,7 +53,8 @@ impl Packer {
             Format::Two => {
                 let first = self.take_number() << 8 | if bytes.len() > SEGMENT { 0x12 } else { 0x02 };
                 for (segment, offset) in segments {
-                    let (size, offset) = (bytes.len() as u32 / 4, offset / 4);
+                    let size = bytes.len() as u32 / 4;
+                    let offset = offset / 4;
                     let header = [first, offset >> 16 << 24 | size, offset << 16 | u32::from(stamp.channel)];
                     self.emit(header.map(u32::to_be_bytes), segment, send);
                 }
@@ -73,7 +76,8 @@ impl Packer {
         if self.run.is_empty() {
             return;
         }
-        let (mut run, start) = (std::mem::take(&mut self.run), self.start.take().map_or(0, |start| start as u32 + 8));
+        let mut run = std::mem::take(&mut self.run);
+        let start = self.start.take().map_or(0, |start| start as u32 + 8);
         let header = [start << 16 | 0x03, self.take_number()];
         self.emit(header.map(u32::to_le_bytes), &run, send);
         run.clear();

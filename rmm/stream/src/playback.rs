@@ -44,7 +44,8 @@ impl Schedule {
         let nearest = self.counters.iter_mut().min_by_key(|(highest, _)| step(*highest).abs());
         match nearest.filter(|(highest, _)| step(*highest).unsigned_abs() <= MAX_LEAP) {
             Some((highest, due)) if step(*highest) > 0 => {
-                (*due, *highest) = (*due + step(*highest).unsigned_abs(), counter);
+                *due = *due + step(*highest).unsigned_abs();
+                *highest = counter;
                 self.ticks = self.ticks.max(*due);
             }
             Some(_) => {}

@@ -36,7 +36,8 @@ impl Receiver {
     pub fn take(&mut self, datagram: &[u8], from: SocketAddr, now: Instant, sink: &mut Sink<'_>) {
         sink.counts.datagrams += 1;
         let last = self.sources.iter().rfind(|source| source.key.0 == from).map(|source| source.key.1);
-        let (format, mut rest) = (Format::of(datagram, last), datagram);
+        let format = Format::of(datagram, last);
+        let mut rest = datagram;
         while let Some(format) = format
             && let Some((piece, after)) = format.split(rest)
         {
@@ -48,7 +49,8 @@ impl Receiver {
             if now.duration_since(std::mem::replace(&mut source.heard, now)) > PAUSE {
                 source.order.forget();
             }
-            let (length, repeats) = (piece.bytes.len() as u64, sink.counts.repeated);
+            let length = piece.bytes.len() as u64;
+            let repeats = sink.counts.repeated;
             source.order.take(piece, now, sink);
             self.bytes += length;
             self.repeated_bytes += length * (sink.counts.repeated - repeats);
@@ -66,7 +68,9 @@ impl Receiver {
     /// To be called a few times within [`PATIENCE`].
     pub fn tick(&mut self, now: Instant, sink: &mut Sink<'_>) {
         self.give_up(now.checked_sub(PATIENCE).unwrap_or(now), sink);
-        self.sources.extract_if(.., |it| now.duration_since(it.heard) > SILENCE).for_each(|mut it| it.order.end(sink));
+        for mut it in self.sources.extract_if(.., |it| now.duration_since(it.heard) > SILENCE) {
+            it.order.end(sink);
+        }
     }
 
     /// Waits no longer for datagrams that were missing at `moment`.
@@ -79,7 +83,9 @@ impl Receiver {
 
     /// What was sent before is no repeat if it comes again.
     pub fn forget(&mut self) {
-        self.sources.iter_mut().for_each(|source| source.order.forget());
+        for source in self.sources.iter_mut() {
+            source.order.forget();
+        }
     }
 
     pub(crate) fn held(&self) -> usize {

@@ -48,7 +48,8 @@ impl Retimer {
             if let Some(past) = past {
                 at = at.saturating_sub(SECOND);
                 if past >= SECOND {
-                    (self.time, self.leap_second) = (self.time.saturating_sub(ticks_in(SECOND)), None);
+                    self.time = self.time.saturating_sub(ticks_in(SECOND));
+                    self.leap_second = None;
                 }
             }
             draft.set_time(at, past.is_some_and(|it| it < SECOND));

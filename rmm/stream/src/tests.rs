@@ -9,7 +9,8 @@ use crate::*;
 const FORMATS: [Format; 3] = [Format::One, Format::Two, Format::Three];
 
 fn packet(number: usize, length: usize, counter: u64) -> Vec<u8> {
-    let (mut bytes, body) = (Vec::new(), (0..length).map(|n| (n * 7 + number) as u8).collect::<Vec<_>>());
+    let mut bytes = Vec::new();
+    let body = (0..length).map(|n| (n * 7 + number) as u8).collect::<Vec<_>>();
     let stamp = Stamp { channel: number as u16 % 3, data_type: DataType(0x09), sequence: number as u8, counter };
     stamp.emit_packet(&body, &mut bytes);
     bytes
@@ -20,9 +21,12 @@ fn packets(lengths: &[usize]) -> Vec<Vec<u8>> {
 }
 
 fn pack(format: Format, first: u32, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    let (mut packer, mut datagrams) = (Packer::starting_at(format, first), Vec::new());
+    let mut packer = Packer::starting_at(format, first);
+    let mut datagrams = Vec::new();
     let mut send = |datagram: &[u8]| datagrams.push(datagram.to_vec());
-    packets.iter().for_each(|bytes| packer.push(Packet::first(bytes).unwrap(), &mut send));
+    for bytes in packets.iter() {
+        packer.push(Packet::first(bytes).unwrap(), &mut send);
+    }
     packer.flush(&mut send);
     datagrams
 }
@@ -35,7 +39,10 @@ fn receive_from<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>
 
 /// Also counts the senders that were found to give no offsets.
 fn take_in<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Inflow, usize) {
-    let (mut inflow, mut packets, mut lax, start) = (Inflow::default(), vec![], 0, Instant::now());
+    let mut inflow = Inflow::default();
+    let mut packets = vec![];
+    let mut lax = 0;
+    let start = Instant::now();
     let take = &mut |packet: Packet<'_>| packets.push(packet.bytes().to_vec());
     for (datagram, port, at) in datagrams {
         let now = start + Duration::from_millis(at);
@@ -54,7 +61,8 @@ fn receive<'a>(datagrams: impl IntoIterator<Item = &'a Vec<u8>>) -> (Vec<Vec<u8>
 
 #[test]
 fn headers_are_as_the_figures_show() {
-    let (small, large) = (packets(&[4]), [packet(5, 2000, 0)]);
+    let small = packets(&[4]);
+    let large = [packet(5, 2000, 0)];
     assert_eq!(pack(Format::One, 0x030201, &small)[0][..6], [0x01, 1, 2, 3, 0x25, 0xEB]);
     assert_eq!(pack(Format::One, 0, &large)[1][..12], [0x11, 1, 0, 0, 2, 0, 5, 0, 0xF8, 3, 0, 0]);
     assert_eq!(pack(Format::Two, 0x010203, &small)[0][..12], [1, 2, 3, 0x02, 0, 0, 0, 8, 0, 0, 0, 0]);
@@ -108,7 +116,8 @@ fn one_old_datagram_is_late_and_two_in_a_row_are_a_sender_that_has_started_again
 
 #[test]
 fn the_first_datagrams_may_be_out_of_order_too() {
-    let (large, small) = (packets(&[5000, 8]), packets(&[8; 5]));
+    let large = packets(&[5000, 8]);
+    let small = packets(&[8; 5]);
     for format in FORMATS {
         let datagrams = pack(format, 7, &large);
         let (got, counts) = receive([2, 1, 1, 0].into_iter().chain(3..datagrams.len()).map(|n| &datagrams[n]));
@@ -126,10 +135,13 @@ fn sources_are_kept_apart_by_port_and_by_source_id() {
     // A 16-bit source leaves 16 bits for a number, which wraps here.
     let with_id = |id: u8| {
         let mut datagrams = pack(Format::Three, 0xFFFE, &sent);
-        datagrams.iter_mut().for_each(|it| (it[0], it[6], it[7]) = (0x43, id, 0));
+        for it in datagrams.iter_mut() {
+            (it[0], it[6], it[7]) = (0x43, id, 0);
+        }
         datagrams
     };
-    let (first, second) = (with_id(1), with_id(2));
+    let first = with_id(1);
+    let second = with_id(2);
     let mixed =
         (0..plain.len()).flat_map(|n| [(&first[n], 1, 0), (&second[n], 1, 0), (&plain[n], 2, 0), (&plain[n], 3, 0)]);
     let (got, counts) = receive_from(mixed);
@@ -142,17 +154,22 @@ fn format_2_may_have_several_pieces_in_a_datagram_and_format_3_may_not_know_its_
     let two = pack(Format::Two, 0, &sent);
     assert_eq!(receive(&[two[0].clone(), two[1..5].concat(), two[5].clone()]).0, sent);
     let mut three = pack(Format::Three, 0, &sent);
-    three.iter_mut().for_each(|it| it[2..4].copy_from_slice(&[1, 0]));
+    for it in three.iter_mut() {
+        it[2..4].copy_from_slice(&[1, 0]);
+    }
     assert_eq!(receive(&three).0, sent);
     assert_eq!(receive(&three[1..]).0, sent[1..]);
 }
 
 #[test]
 fn a_sender_that_leaves_the_offset_zero_is_taken_and_told_of_once() {
-    let (sent, run) = (packets(&[8, 3000, 8, 3000, 8]), |all: &[Vec<u8>]| take_in(all.iter().map(|it| (it, 1, 0))));
+    let sent = packets(&[8, 3000, 8, 3000, 8]);
+    let run = |all: &[Vec<u8>]| take_in(all.iter().map(|it| (it, 1, 0)));
     let mut three = pack(Format::Three, 0, &sent);
     assert_eq!(run(&three).2, 0);
-    three.iter_mut().for_each(|it| it[2..4].fill(0));
+    for it in three.iter_mut() {
+        it[2..4].fill(0);
+    }
     assert!(matches!(run(&three), (got, _, 1) if got == sent));
     three.remove(1);
     let (got, inflow, _) = run(&three);
@@ -207,7 +224,8 @@ fn packets_are_due_by_their_counter_across_its_wrap_a_break_and_two_sources() {
     let mut file: Vec<u8> = counters.iter().flat_map(|&counter| packet(0, 8, counter)).collect();
     file.splice(36..36, *b"no packet");
     file.extend(&packet(0, 8, 0)[..30]);
-    let (mut playback, mut seconds) = (Playback::new(&file[..]), Vec::new());
+    let mut playback = Playback::new(&file[..]);
+    let mut seconds = Vec::new();
     while let Some((_, due)) = playback.peek().unwrap() {
         seconds.push(due.as_secs());
         playback.advance();

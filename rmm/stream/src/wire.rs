@@ -139,7 +139,8 @@ fn split_1(datagram: &[u8]) -> Option<Piece<'_>> {
     let (content, length) = match word as u8 {
         0x01 => (Content::Whole, 4),
         0x11 => {
-            let ([low, high, tag, _], offset) = (long(datagram, 4)?, u32::from_le_bytes(long(datagram, 8)?));
+            let [low, high, tag, _] = long(datagram, 4)?;
+            let offset = u32::from_le_bytes(long(datagram, 8)?);
             (Content::Segment { channel: u16::from_le_bytes([low, high]), tag: tag.into(), offset }, 12)
         }
         _ => return None,
@@ -149,8 +150,11 @@ fn split_1(datagram: &[u8]) -> Option<Piece<'_>> {
 
 fn split_2(datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
     let [first, second, third] = [0, 4, 8].map(|at| long(datagram, at).map(u32::from_be_bytes));
-    let (first, second, third) = (first?, second?, third?);
-    let (size, offset) = ((second & 0xFF_FFFF) * 4, (second >> 24 << 16 | third >> 16) * 4);
+    let first = first?;
+    let second = second?;
+    let third = third?;
+    let size = (second & 0xFF_FFFF) * 4;
+    let offset = (second >> 24 << 16 | third >> 16) * 4;
     let is_sound = matches!((first as u8, offset), (0x02, 0) | (0x12, _)) && offset < size;
     if !is_sound || (size as usize) < HEADER_LEN {
         return None;
@@ -166,7 +170,8 @@ fn split_2(datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
 }
 
 fn split_3(datagram: &[u8]) -> Option<Piece<'_>> {
-    let ([kind, _, low, high], word) = (long(datagram, 0)?, u32::from_le_bytes(long(datagram, 4)?));
+    let [kind, _, low, high] = long(datagram, 0)?;
+    let word = u32::from_le_bytes(long(datagram, 4)?);
     let source_bits = Some(u32::from(kind >> 4) * 4).filter(|&bits| kind & 0x0F == 3 && bits <= 16)?;
     let start = match usize::from(u16::from_le_bytes([low, high])) {
         NO_START => Start::Nowhere,
