@@ -70,7 +70,9 @@ pub(crate) fn while_failing_commands(
     std::thread::scope(|scope| {
         let worker = std::thread::Builder::new().spawn_scoped(scope, work)?;
         while !worker.is_finished() {
-            folders.iter().for_each(|folder| fail_commands(folder));
+            for folder in folders.iter() {
+                fail_commands(folder);
+            }
             std::thread::sleep(Duration::from_millis(20));
         }
         worker.join().unwrap_or_else(|_| Err(io::Error::other("the thread that takes a port down has failed")))

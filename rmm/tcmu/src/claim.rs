@@ -32,7 +32,8 @@ pub(crate) struct Claim {
 impl Claim {
     /// `is_in_use` says whether the thing exists.
     pub fn new(driver: &'static str, port: &str, is_in_use: impl FnOnce() -> bool) -> io::Result<Self> {
-        let (_turn, mut claim) = (Lock::wait_for(&target())?, Self { driver, port: port.into(), lock: None });
+        let _turn = Lock::wait_for(&target())?;
+        let mut claim = Self { driver, port: port.into(), lock: None };
         let record = backstores().join(claim.name());
         if record.exists() || is_in_use() {
             let owner = if record.exists() { "another rmm" } else { "another program, such as targetcli" };
@@ -77,7 +78,8 @@ pub fn remove_leftovers() -> io::Result<()> {
 }
 
 fn take_down(driver: &str, port: &str) -> io::Result<()> {
-    let (name, folder) = (format!("{PREFIX}+{driver}+{port}"), target().join(driver).join(port));
+    let name = format!("{PREFIX}+{driver}+{port}");
+    let folder = target().join(driver).join(port);
     let units = units_of(&format!("{name}+"));
     backstore::while_failing_commands(&units, || {
         match driver {

@@ -125,26 +125,24 @@ mod tests {
 
     /// What sysfs shows on a machine with three adapters, as the drivers' source writes it.
     fn machine() -> tempfile::TempDir {
-        let (classes, files) = (
-            tempfile::tempdir().unwrap(),
-            [
-                ("fc_host/host1/port_name", "0x21000024ff000001"),
-                ("scsi_host/host1/proc_name", "qla2xxx"),
-                (QLOGIC_MODE, "disabled"),
-                ("fc_host/host12/port_name", "0x20000200000000aa"),
-                ("fc_host/host12/symbolic_name", "fcoe v0.1 over eth1"),
-                ("scsi_host/host12/proc_name", "fcoe"),
-                ("fc_host/host3/port_name", "0x10000090fa000003"),
-                ("scsi_host/host3/proc_name", "lpfc"),
-                ("fc_remote_ports/rport-12:0-0/port_name", "0x20000200000000bb"),
-                ("fc_remote_ports/rport-12:0-0/port_state", "Online"),
-                ("fc_remote_ports/rport-12:0-0/roles", "FCP Target, FCP Initiator"),
-                ("fc_remote_ports/rport-12:0-1/port_name", "0x20000200000000cc"),
-                ("fc_remote_ports/rport-12:0-1/port_state", "Online"),
-                ("fc_remote_ports/rport-12:0-1/roles", "Directory Server"),
-                ("group/dynamic_sessions", "21:00:00:24:ff:00:00:07\n\x0021:00:00:24:ff:00:00:08\n\0"),
-            ],
-        );
+        let classes = tempfile::tempdir().unwrap();
+        let files = [
+            ("fc_host/host1/port_name", "0x21000024ff000001"),
+            ("scsi_host/host1/proc_name", "qla2xxx"),
+            (QLOGIC_MODE, "disabled"),
+            ("fc_host/host12/port_name", "0x20000200000000aa"),
+            ("fc_host/host12/symbolic_name", "fcoe v0.1 over eth1"),
+            ("scsi_host/host12/proc_name", "fcoe"),
+            ("fc_host/host3/port_name", "0x10000090fa000003"),
+            ("scsi_host/host3/proc_name", "lpfc"),
+            ("fc_remote_ports/rport-12:0-0/port_name", "0x20000200000000bb"),
+            ("fc_remote_ports/rport-12:0-0/port_state", "Online"),
+            ("fc_remote_ports/rport-12:0-0/roles", "FCP Target, FCP Initiator"),
+            ("fc_remote_ports/rport-12:0-1/port_name", "0x20000200000000cc"),
+            ("fc_remote_ports/rport-12:0-1/port_state", "Online"),
+            ("fc_remote_ports/rport-12:0-1/roles", "Directory Server"),
+            ("group/dynamic_sessions", "21:00:00:24:ff:00:00:07\n\x0021:00:00:24:ff:00:00:08\n\0"),
+        ];
         for (name, text) in files {
             let path = classes.path().join("class").join(name);
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();

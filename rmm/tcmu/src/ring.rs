@@ -113,7 +113,8 @@ impl<K: Kernel> Ring<K> {
         if u16::from_ne_bytes(field(mailbox, 2)?) & CAPABILITIES != CAPABILITIES {
             return Err(Broken("it lacks a capability that Linux has had since 5.15"));
         }
-        let (start, size) = (count(mailbox, 4)?, count(mailbox, 8)?);
+        let start = count(mailbox, 4)?;
+        let size = count(mailbox, 8)?;
         let entries = start..start.saturating_add(size);
         if start < TAIL + 4 || size < MIN_COMMAND || !size.is_multiple_of(HEADER) || entries.end > kernel.size() {
             return Err(Broken("cmdr_off and cmdr_size do not fit the mapping"));
@@ -131,19 +132,24 @@ impl<K: Kernel> Ring<K> {
 
     /// The kind and the bytes of the entry at `at`, which must end by `end`. No entry wraps around.
     fn entry(&mut self, at: usize, end: usize) -> Result<(u32, &mut [u8]), Broken> {
-        let (start, end) = (self.entries.start, if end > at { end } else { self.entries.len() });
+        let start = self.entries.start;
+        let end = if end > at { end } else { self.entries.len() };
         let rest = self.kernel.bytes(start + at..start + end).unwrap_or_default();
         let word = u32::from_ne_bytes(field(rest, 0)?);
-        let (kind, length) = (word & 7, (word & !7) as usize);
+        let kind = word & 7;
+        let length = (word & !7) as usize;
         let least = if kind == COMMAND { MIN_COMMAND } else { HEADER };
         let entry = rest.get_mut(..length).filter(|_| length >= least);
         Ok((kind, entry.ok_or(Broken("an entry's length is too small, or runs past the head"))?))
     }
 
     pub fn next(&mut self) -> Result<Option<Entry>, Broken> {
-        let (head, data, size) = (self.position(HEAD)?, self.entries.end..self.kernel.size(), self.entries.len());
+        let head = self.position(HEAD)?;
+        let data = self.entries.end..self.kernel.size();
+        let size = self.entries.len();
         while self.next != head {
-            let (at, offset) = (self.next, self.entries.start + self.next);
+            let at = self.next;
+            let offset = self.entries.start + self.next;
             let free = (self.tail + size - at - 1) % size;
             let (kind, entry) = self.entry(at, head)?;
             if entry.len() > free {
@@ -190,7 +196,8 @@ impl<K: Kernel> Ring<K> {
             return Err(Broken("a command's entry has changed"));
         }
         let (_, entry) = self.entry(self.tail, self.next)?;
-        let (length, entry) = (entry.len(), entry.get_mut(..MIN_COMMAND).ok_or(Broken("an entry has shrunk"))?);
+        let length = entry.len();
+        let entry = entry.get_mut(..MIN_COMMAND).ok_or(Broken("an entry has shrunk"))?;
         entry[4..].fill(0);
         entry[4..6].copy_from_slice(&answer.id.to_ne_bytes());
         entry[7] = if answer.keeps_buffer { KEEPS_BUFFER } else { 0 };
@@ -213,12 +220,16 @@ impl<K: Kernel> Ring<K> {
 
 /// `entry` lies at `offset` in the mapping.
 fn parse_command(entry: &[u8], offset: usize, data: &Range<usize>) -> Result<Command, Broken> {
-    let (id, mut cdb) = (u16::from_ne_bytes(field(entry, 4)?), [0; 16]);
+    let id = u16::from_ne_bytes(field(entry, 4)?);
+    let mut cdb = [0; 16];
     let at = usize::try_from(u64::from_ne_bytes(field(entry, 24)?)).ok().and_then(|at| at.checked_sub(offset));
     let given = at.and_then(|at| entry.get(at..)).filter(|given| given.len() >= 6);
-    cdb.iter_mut().zip(given.ok_or(Broken("cdb_off is outside its entry"))?).for_each(|(to, from)| *to = *from);
+    for (to, from) in cdb.iter_mut().zip(given.ok_or(Broken("cdb_off is outside its entry"))?) {
+        *to = *from;
+    }
     let list = entry.get(SEGMENTS_AT..SEGMENTS_AT.saturating_add(count(entry, 8)?.saturating_mul(SEGMENT)));
-    let (mut segments, mut room) = (Vec::new(), data.len().min(u32::MAX as usize));
+    let mut segments = Vec::new();
+    let mut room = data.len().min(u32::MAX as usize);
     for pair in list.ok_or(Broken("iov_cnt is too large for its entry"))?.chunks(SEGMENT) {
         let [start, length] = [field(pair, 0)?, field(pair, SEGMENT / 2)?].map(usize::from_ne_bytes);
         if start < data.start || start.saturating_add(length) > data.end {

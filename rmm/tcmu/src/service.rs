@@ -128,7 +128,8 @@ impl Service {
     }
 
     fn add_station(&mut self, host: PortName, peer: String) -> io::Result<Vec<PathBuf>> {
-        let (sessions, group) = (Sessions::new(self.scsi.clone(), self.kind.name(), peer), self.group());
+        let sessions = Sessions::new(self.scsi.clone(), self.kind.name(), peer);
+        let group = self.group();
         let carrier = if self.kind == Kind::Sbp { Carrier::Sbp } else { Carrier::Faithful };
         self.slots_used += 1;
         let station = Station::start(&self.port, self.slots_used - 1, sessions, carrier, &self.runtime)?;
@@ -158,7 +159,8 @@ impl Service {
         let earlier = std::mem::replace(&mut self.seen, &logged_in | &announced);
         let newcomers =
             Vec::from_iter(self.seen.difference(&earlier).filter(|it| !self.stations.contains_key(it)).copied());
-        let (mut admitted, mut is_any_late) = (Ok(()), false);
+        let mut admitted = Ok(());
+        let mut is_any_late = false;
         for host in newcomers {
             match (self.hosts.len(), self.slots_used) {
                 (0, ..MAX_HOSTS) => admitted = admitted.and(self.admit(host)),

@@ -37,7 +37,8 @@ impl Station {
         let mut station = Self { sessions: Arc::new(sessions), slot, backstores, threads, stop };
         for lun in [Lun::Disk, Lun::Processor] {
             let ring = Ring::open(Backstore::make(&format!("{}+{}", port.name(), station.number(lun as usize)))?)?;
-            let (folder, span) = (ring.kernel.folder.clone(), tracing::Span::current());
+            let folder = ring.kernel.folder.clone();
+            let span = tracing::Span::current();
             station.backstores.push(folder.clone());
             let mut unit = Unit::new(ring, lun, station.sessions.clone(), runtime.clone(), station.stop.clone());
             unit.carrier = carrier;
@@ -81,6 +82,8 @@ impl Station {
 impl Drop for Station {
     fn drop(&mut self) {
         self.begin_stopping();
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        for thread in self.threads.drain(..) {
+            drop(thread.join());
+        }
     }
 }

@@ -47,14 +47,17 @@ fn mapping() -> Vec<u8> {
 
 impl Dialogue {
     fn new(lun: Lun) -> Self {
-        let (rig, replies, mut cleaned) = (Rc::<Rig>::default(), Rc::<RefCell<Vec<_>>>::default(), 0);
+        let rig = Rc::<Rig>::default();
+        let replies = Rc::<RefCell<Vec<_>>>::default();
+        let mut cleaned = 0;
         let taken = replies.clone();
         let on_delivery: Delivery = Box::new(move |memory| {
             while cleaned != word(memory, 64) {
                 let entry = &memory[RING + cleaned..];
                 if word(entry, 0) & 7 == 1 {
                     let length = if entry[7] & 2 == 0 { 0 } else { word(entry, 12) };
-                    let (id, data) = (u16::from_ne_bytes([entry[4], entry[5]]), memory[DATA..][..length].to_vec());
+                    let id = u16::from_ne_bytes([entry[4], entry[5]]);
+                    let data = memory[DATA..][..length].to_vec();
                     taken.borrow_mut().push((id, entry[8], [entry[18], entry[28], entry[29]], data));
                 }
                 cleaned = (cleaned + (word(entry, 0) & !7)) % RING_SIZE;
@@ -97,7 +100,9 @@ impl Dialogue {
             (48, &list),
             (112, cdb),
         ];
-        fields.into_iter().for_each(|(offset, bytes)| put(self.memory(), at + offset, bytes));
+        for (offset, bytes) in fields {
+            put(self.memory(), at + offset, bytes);
+        }
         at
     }
 

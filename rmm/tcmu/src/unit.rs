@@ -67,7 +67,9 @@ struct Task {
 impl Task {
     /// Where these bytes of the host's buffer lie.
     fn parts(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<usize>> {
-        let (first, end, mut passed) = (bytes.start as usize, bytes.end as usize, 0);
+        let first = bytes.start as usize;
+        let end = bytes.end as usize;
+        let mut passed = 0;
         let part = move |segment: &Range<usize>| {
             let at = |byte: usize| segment.start + byte.saturating_sub(passed).min(segment.len());
             let part = at(first)..at(end);
@@ -107,7 +109,8 @@ pub(crate) struct Unit<K> {
 impl<K: Kernel> Unit<K> {
     pub fn new(ring: Ring<K>, lun: Lun, sessions: Arc<Sessions>, runtime: Handle, stop: Arc<AtomicBool>) -> Self {
         let (queue, awaiting, open, soiled) = Default::default();
-        let (carrier, [last_look, turn_began]) = (Carrier::Faithful, [Instant::now(); 2]);
+        let carrier = Carrier::Faithful;
+        let [last_look, turn_began] = [Instant::now(); 2];
         Self { ring, carrier, lun, sessions, runtime, stop, queue, awaiting, open, last_look, turn_began, soiled }
     }
 
@@ -320,7 +323,8 @@ impl<K: Kernel> Unit<K> {
 
     fn wipe_if_changed(&mut self) -> io::Result<()> {
         let media = self.sessions.target().device().media.clone();
-        let (epoch, before) = (media.epoch(), self.soiled.1.take());
+        let epoch = media.epoch();
+        let before = self.soiled.1.take();
         let is_same = before.is_some_and(|(old, then)| Arc::ptr_eq(&old, &media) && then == epoch);
         self.soiled.1 = Some((media, epoch));
         if is_same || self.soiled.0.is_empty() {
