@@ -93,10 +93,13 @@ mod tests {
 
     /// Each message of the client, with our answer. The bytes come one at a time.
     fn converse(dialogue: &[(&[u8], &[u8])]) -> VecDeque<Input> {
-        let (mut terminal, mut input) = (Terminal::default(), VecDeque::new());
+        let mut terminal = Terminal::default();
+        let mut input = VecDeque::new();
         for (said, expected) in dialogue {
             let mut answers = Vec::new();
-            said.chunks(1).for_each(|byte| terminal.decode(byte, &mut input, &mut answers));
+            for byte in said.chunks(1) {
+                terminal.decode(byte, &mut input, &mut answers);
+            }
             assert_eq!(answers, *expected, "{said:02X?}");
         }
         input
@@ -143,7 +146,8 @@ mod tests {
 
     #[test]
     fn a_subnegotiation_with_no_end_takes_no_memory() {
-        let (mut terminal, mut input) = (Terminal::default(), VecDeque::new());
+        let mut terminal = Terminal::default();
+        let mut input = VecDeque::new();
         terminal.decode(&[&b"\xFF\xFA\x22"[..], &[3; 100_000]].concat(), &mut input, &mut Vec::new());
         assert_eq!((terminal.subnegotiation.len(), input.len()), (256, 0));
     }
