@@ -118,14 +118,16 @@ impl Chain {
         let (mut header, mut block) = Block::read(storage, size, FIRST_BLOCK, sector, edition)?;
         let mut chain =
             Self { edition, clean: header.clean, blocks: Vec::new(), ..Self::new(storage.size(), size, header.name) };
-        let (mut seen, mut entries) = (HashSet::from([FIRST_BLOCK]), 0);
+        let mut seen = HashSet::from([FIRST_BLOCK]);
+        let mut entries = 0;
         loop {
             entries += block.entries.len();
             if entries > MAX_ENTRIES || seen.len() > MAX_ENTRIES {
                 chain.faults.push(Fault::TooLong);
                 return Ok(chain);
             }
-            let (from, to) = (block.address, header.forward);
+            let from = block.address;
+            let to = header.forward;
             chain.take(&header, block);
             if to == from {
                 return Ok(chain);
@@ -160,7 +162,8 @@ impl Chain {
             self.faults.push(Fault::ReverseLink { block, found: header.reverse, expected });
         }
         if !header.agrees_with(self.block_size) {
-            let (found, expected) = (header.block_size, self.block_size.get());
+            let found = header.block_size;
+            let expected = self.block_size.get();
             self.faults.push(Fault::BlockSize { block, found, expected });
         }
         let room = layout::entries_per_block(self.block_size);
@@ -264,7 +267,9 @@ impl Chain {
         }
         storage.sync()?;
         pending().filter(|(_, block)| is_over_old(block)).try_for_each(write_rest)?;
-        self.blocks.iter_mut().for_each(|block| block.status = Status::Stored);
+        for block in self.blocks.iter_mut() {
+            block.status = Status::Stored;
+        }
         Ok(())
     }
 }

@@ -51,7 +51,8 @@ pub fn read_directory_file(file: &dyn Storage) -> io::Result<Option<Volume>> {
         |size: &BlockSize| size.bytes() >= file.size() || block_at(size.bytes()).is_ok_and(|it| it.is_some());
     let stated = BlockSize::new(Header::parse(header_of(&first), edition).block_size.into()).ok();
     let block_size = stated.or_else(|| BlockSize::all().find(is_block_size)).unwrap_or(BlockSize::MIN);
-    let (mut offsets, mut address) = (HashMap::new(), FIRST_BLOCK);
+    let mut offsets = HashMap::new();
+    let mut address = FIRST_BLOCK;
     for offset in (0..file.size()).step_by(block_size.get() as usize).take(MAX_ENTRIES + 1) {
         offsets.entry(address).or_insert(offset);
         let Some(sector) = block_at(offset)? else { break };

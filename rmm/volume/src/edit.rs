@@ -86,7 +86,8 @@ impl<'a> Editor<'a> {
     /// Whether [`Self::open_file`] has a place for this name, and a block.
     pub fn may_open(&self, name: &Name) -> Result<(), Error> {
         self.may_add(name)?;
-        let (needed, free) = (1 + u64::from(self.chain.last_block_is_full()), self.free.blocks());
+        let needed = 1 + u64::from(self.chain.last_block_is_full());
+        let free = self.free.blocks();
         let bytes = |blocks| self.chain.block_size.offset(Lba(blocks));
         if free < needed { Err(Error::Full { needed: bytes(needed), largest: bytes(free) }) } else { Ok(()) }
     }
@@ -131,7 +132,9 @@ impl<'a> Editor<'a> {
 
     /// For a file whose times are known only once it is written.
     pub fn set_times(&mut self, name: &Name, times: Times) {
-        self.places.get(name).into_iter().for_each(|&place| self.chain.change(place).times = times);
+        for &place in self.places.get(name) {
+            self.chain.change(place).times = times;
+        }
     }
 
     fn allocate(&mut self, name: &Name, size: u64, times: Times) -> Result<(Entry, Range<u64>), Error> {
@@ -158,7 +161,9 @@ impl<'a> Editor<'a> {
         if !self.replaced.is_empty() {
             self.chain.store_open(self.storage)?;
         }
-        self.replaced.drain(..).for_each(|place| self.chain.change(place).blocks = 0);
+        for place in self.replaced.drain(..) {
+            self.chain.change(place).blocks = 0;
+        }
         Ok(())
     }
 }

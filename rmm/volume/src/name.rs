@@ -113,7 +113,8 @@ impl fmt::Display for Name {
 
 /// `*` and `?` cannot be part of a name (table 10-8), so they are always wildcards, as in `mget *`.
 pub fn name_matches(pattern: &str, name: &str) -> bool {
-    let (pattern, name) = (pattern.as_bytes(), name.as_bytes());
+    let pattern = pattern.as_bytes();
+    let name = name.as_bytes();
     // Only another maker's FTP server has such names.
     if name.len() > NAME_LEN {
         return pattern == name || pattern == b"*";
@@ -160,7 +161,8 @@ impl<'a> Namer<'a> {
             let suffix = format!("~{}", self.suffix);
             shown = format!("{base:.*}{suffix}", NAME_LEN - suffix.len());
         }
-        let (name, stored) = (Name(shown.as_str().into()), stored.escape_ascii().to_string());
+        let name = Name(shown.as_str().into());
+        let stored = stored.escape_ascii().to_string();
         let fault = match verdict {
             Ok(()) => Fault::DuplicateName { stored, shown },
             Err(cause) => Fault::BadName { stored, cause, shown },

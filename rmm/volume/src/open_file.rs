@@ -33,7 +33,9 @@ pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec
     let mut unlisted =
         Search::of(&chain, volume.catalog.files(), Scope::Own).run(storage, &volume.catalog, Depth::Full)?;
     for it in unlisted.iter_mut().filter(|it| !it.stray.is_proven) {
-        volume.catalog.find(it.name.as_str()).into_iter().for_each(|file| it.only_reserve(file.times));
+        for file in volume.catalog.find(it.name.as_str()) {
+            it.only_reserve(file.times);
+        }
     }
     adopt(&mut chain, &unlisted)?;
     if unlisted.is_empty() { set_flag(storage, block_size, true) } else { chain.store(storage) }?;
@@ -52,7 +54,8 @@ pub struct OpenFile {
 
 impl OpenFile {
     pub(crate) fn new(chain: &Chain, (block, at): (usize, usize), max_blocks: u64) -> Self {
-        let (block, block_size) = (&chain.blocks[block], chain.block_size);
+        let block = &chain.blocks[block];
+        let block_size = chain.block_size;
         Self {
             block_size,
             edition: chain.edition,

@@ -117,13 +117,16 @@ fn shown(entry: &Entry) -> String {
 
 /// Makes each entry's size, block count and the medium agree.
 fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
-    let (size, capacity) = (chain.block_size, chain.capacity);
+    let size = chain.block_size;
+    let capacity = chain.capacity;
     let files = chain.entries().filter(|entry| entry.is_file()).map(|entry| entry.start);
     let mut starts: Vec<Lba> = files.chain(chain.blocks.iter().map(|block| block.address)).collect();
     starts.sort_unstable();
     for place in chain.places() {
         let entry = &chain.blocks[place.0].entries[place.1];
-        let (name, start, was) = (shown(entry), entry.start, entry.blocks);
+        let name = shown(entry);
+        let start = entry.start;
+        let was = entry.blocks;
         if !entry.is_file() {
             continue;
         }
@@ -146,7 +149,8 @@ fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
         let room = size.offset(Lba(blocks));
         if entry.size.unwrap_or(entry.room(size)) > room {
             let entry = chain.change(place);
-            (entry.blocks, entry.size) = (blocks, Some(room));
+            entry.blocks = blocks;
+            entry.size = Some(room);
             done.push(Repair::Cut { name, size: room });
         } else if blocks != was {
             chain.change(place).blocks = blocks;
@@ -170,7 +174,8 @@ fn rename(chain: &mut Chain, done: &mut Vec<Repair>) {
 /// Nothing tells which of two files owns shared blocks, so both keep the bytes. Where there is no
 /// room for the copy, the fault stays.
 fn separate(storage: &dyn Storage, chain: &mut Chain, done: &mut Vec<Repair>) -> Result<(), Error> {
-    let (places, mut free) = (chain.places(), FreeSpace::of(chain));
+    let places = chain.places();
+    let mut free = FreeSpace::of(chain);
     let mut directory: Vec<_> = chain.blocks.iter().map(|block| block.address).collect();
     directory.push(Lba(0));
     directory.sort_unstable();

@@ -70,7 +70,8 @@ pub struct SavedDirectory<'a> {
 impl<'a> SavedDirectory<'a> {
     /// The start of a copy for `volume`. `skipped` says which sectors hosts have changed already.
     pub fn begin(storage: &dyn Storage, volume: &Volume, skipped: impl Fn(&Range<u64>) -> bool) -> Vec<u8> {
-        let (catalog, sector) = (&volume.catalog, SECTOR as u64);
+        let catalog = &volume.catalog;
+        let sector = SECTOR as u64;
         let files = catalog.files().iter().rev().filter(|file| file.size() >= sector).take(WITNESSES / 2);
         let places = files.flat_map(|file| [0, file.size() / sector - 1].map(|n| file.bytes.start + n * sector));
         let places = places.filter(|&at| !skipped(&(at..at + sector)));
@@ -87,9 +88,9 @@ impl<'a> SavedDirectory<'a> {
         let used = last.filter(|_| catalog.faults.is_empty()).unwrap_or(storage.size());
         let mut bytes = [FIRST_LINE, &record(b'S', storage.size(), &[]), &record(b'U', used, &[])].concat();
         for at in [catalog.block_size.offset(FIRST_BLOCK)].into_iter().chain(places) {
-            read_sector(storage, at)
-                .into_iter()
-                .for_each(|it| bytes.extend(record(b'W', at, &crc32c(&it).to_be_bytes())));
+            for it in read_sector(storage, at) {
+                bytes.extend(record(b'W', at, &crc32c(&it).to_be_bytes()));
+            }
         }
         bytes
     }
@@ -99,8 +100,8 @@ impl<'a> SavedDirectory<'a> {
             bytes.strip_prefix(FIRST_LINE).ok_or_else(|| io::Error::other("it is damaged, or of a newer format"))?;
         let mut next = || {
             let head: &[u8; RECORD_HEAD] = rest.first_chunk()?;
-            let (offset, length) =
-                (u64::from_be_bytes(*head[1..].first_chunk()?), u32::from_be_bytes(*head.last_chunk()?));
+            let offset = u64::from_be_bytes(*head[1..].first_chunk()?);
+            let length = u32::from_be_bytes(*head.last_chunk()?);
             let (record, after) = rest.split_at_checked(RECORD_HEAD.checked_add(length as usize)?)?;
             let (_, after) =
                 after.split_first_chunk().filter(|(sum, _)| u32::from_be_bytes(**sum) == crc32c(record))?;

@@ -30,7 +30,8 @@ impl FreeSpace {
         used.push(chain.capacity..chain.capacity);
         used.sort_unstable_by_key(|run| run.start);
         // Block 0 is reserved (10.5.2).
-        let (mut next, mut runs) = (1, Vec::new());
+        let mut next = 1;
+        let mut runs = Vec::new();
         for run in used.into_iter().take_while(|run| run.start <= chain.capacity) {
             if run.start > next {
                 runs.push(next..run.start);
@@ -46,7 +47,9 @@ impl FreeSpace {
 
     pub fn reserve(&mut self, taken: impl Iterator<Item = Range<u64>>) {
         let mut runs: RangeSet<u64> = self.runs.drain(..).filter(|run| !run.is_empty()).collect();
-        taken.filter(|run| !run.is_empty()).for_each(|run| runs.remove(run));
+        for run in taken.filter(|run| !run.is_empty()) {
+            runs.remove(run);
+        }
         self.runs = runs.into_iter().collect();
     }
 
@@ -86,7 +89,8 @@ impl FreeSpace {
         let start = |run: &Range<u64>| run.start.max(self.preferred.start);
         let fits = |run: &Range<u64>| run.end.min(self.preferred.end).saturating_sub(start(run)) >= count;
         if let Some(index) = self.runs.iter().position(fits) {
-            let (run, start) = (self.runs[index].clone(), start(&self.runs[index]));
+            let run = self.runs[index].clone();
+            let start = start(&self.runs[index]);
             self.runs[index].start = start + count;
             if run.start < start {
                 self.runs.insert(index, run.start..start);

@@ -149,7 +149,8 @@ fn entries_that_share_blocks_are_a_fault() {
 
 #[test]
 fn a_broken_link_hides_files_until_repair_finds_their_blocks() {
-    let (from, second) = (Lba(1), Lba(12));
+    let from = Lba(1);
+    let second = Lba(12);
     let cases = [
         (512 + 48, 1 << 40, 4, Fault::LinkOutside { from, to: Lba(1 << 40) }),
         (512 + 48, 0, 4, Fault::LinkOutside { from, to: Lba(0) }),

@@ -44,7 +44,8 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
     let mut header = Header::parse(&first, edition);
     let block_size = BlockSize::new(header.block_size.into()).unwrap_or(BlockSize::MIN);
     let mut catalog = Catalog::empty(header.name, block_size, header.clean);
-    let (mut from, mut entries) = (Lba(base), Vec::new());
+    let mut from = Lba(base);
+    let mut entries = Vec::new();
     // On a tape the first block links back to block 1.
     let has_blocks = base > 0 || (header.reverse == FIRST_BLOCK && block_size.bytes() == TAPE_BLOCK);
     let fault = loop {
@@ -69,7 +70,8 @@ pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
             break Some(Fault::Loop { from, to });
         }
         let Some(next) = header_at(storage, to.0)? else { break Some(Fault::NoMagic { from, to }) };
-        (from, header) = (to, Header::parse(&next, edition));
+        from = to;
+        header = Header::parse(&next, edition);
     };
     catalog.faults.extend(fault);
     // With no FileSize, a file runs up to the next one.
@@ -95,7 +97,8 @@ pub fn write_tape(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write
 }
 
 fn write_form(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write, is_tape: bool) -> io::Result<()> {
-    let (files, unit) = (catalog.files(), if is_tape { TAPE_BLOCK } else { 1 });
+    let files = catalog.files();
+    let unit = if is_tape { TAPE_BLOCK } else { 1 };
     let block_size = if is_tape { BlockSize::new(TAPE_BLOCK).map_err(io::Error::other)? } else { catalog.block_size };
     let per_header = if is_tape { entries_per_block(block_size) } else { ENTRIES_PER_HEADER };
     let headers = files.len().div_ceil(per_header).max(1);

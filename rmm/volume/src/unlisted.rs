@@ -56,7 +56,8 @@ impl Search {
     pub fn of(chain: &Chain, files: &[File], scope: Scope) -> Self {
         let block_size = chain.block_size;
         let free: Vec<_> = FreeSpace::around(chain, |entry| entry.occupied(block_size)).byte_ranges().collect();
-        let (mut runs, mut spots) = (free.iter().cloned().map(Some).collect::<Vec<_>>(), Vec::new());
+        let mut runs = free.iter().cloned().map(Some).collect::<Vec<_>>();
+        let mut spots = Vec::new();
         let (late, others) = match scope {
             Scope::Dismounted | Scope::Own => (1, 0),
             Scope::Latest => (MAX_OPEN_FILES, MAX_OPEN_FILES),
@@ -140,10 +141,12 @@ impl Search {
     pub fn run(&self, storage: &dyn Storage, catalog: &Catalog, depth: Depth) -> io::Result<Vec<Unlisted>> {
         let hint = YearHint { given: None, not_after: Offset::UTC.to_datetime(Timestamp::now()).date() };
         let mut names = (1..).map(Name::recovered).filter(|name| catalog.find(name.as_str()).is_none());
-        let (mut unlisted, mut seen) = (Vec::new(), HashSet::new());
+        let mut unlisted = Vec::new();
+        let mut seen = HashSet::new();
         for (file, spot) in self.spots.iter().filter(|(_, spot)| self.is_worth_a_look(storage, spot)) {
             for stray in look_past(storage, spot, depth)? {
-                let (span, file) = (stray.timeline.span(hint), file.as_ref().filter(|_| stray.is_continuation));
+                let span = stray.timeline.span(hint);
+                let file = file.as_ref().filter(|_| stray.is_continuation);
                 let new = span.map_or(Times::unknown(TimeType::System), |it| {
                     Times::new(TimeType::TimePacket, it.start, it.end.time())
                 });
@@ -190,7 +193,8 @@ impl Unlisted {
 
     /// Leaves the file as long as it is listed.
     pub(crate) fn only_reserve(&mut self, times: Times) {
-        (self.stray.bytes.end, self.times) = (self.stray.bytes.start + self.listed, times);
+        self.stray.bytes.end = self.stray.bytes.start + self.listed;
+        self.times = times;
     }
 
     /// What a copy has of it, once [`Catalog::take_in`] has listed it.
@@ -205,7 +209,9 @@ impl Unlisted {
 
     /// What a repair has done about it.
     pub fn remedy(&self) -> String {
-        let (name, size, doubtful) = (&self.name, self.size(), self.stray.doubtful_end - self.stray.bytes.end);
+        let name = &self.name;
+        let size = self.size();
+        let doubtful = self.stray.doubtful_end - self.stray.bytes.end;
         let done = match self.slot {
             Some(_) if size == self.listed => format!("left file \"{name}\" at {size} bytes"),
             Some(_) if size < self.listed => format!(
@@ -228,8 +234,8 @@ impl Unlisted {
 impl fmt::Display for Unlisted {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Stray { bytes, doubtful_end, goes_further, .. } = &self.stray;
-        let (more, least) =
-            ((doubtful_end - bytes.start).saturating_sub(self.listed), if *goes_further { "at least " } else { "" });
+        let more = (doubtful_end - bytes.start).saturating_sub(self.listed);
+        let least = if *goes_further { "at least " } else { "" };
         match self.slot {
             Some(_) if self.size() < self.listed => write!(
                 f,
@@ -252,7 +258,9 @@ impl Catalog {
     /// Lists the files as a repair would leave them.
     pub fn take_in(&mut self, unlisted: &[Unlisted]) {
         for it in unlisted {
-            let (bytes, times, blocks) = (it.stray.bytes.clone(), it.times, it.blocks(self.block_size));
+            let bytes = it.stray.bytes.clone();
+            let times = it.times;
+            let blocks = it.blocks(self.block_size);
             let start = self.block_size.block_at(bytes.start);
             self.put(File { name: it.name.clone(), start, blocks, bytes, times, slot: it.slot.unwrap_or(usize::MAX) });
         }
@@ -261,11 +269,14 @@ impl Catalog {
 
 /// Gives each its entry, or extends that. Nothing is stored yet.
 pub(crate) fn adopt(chain: &mut Chain, unlisted: &[Unlisted]) -> Result<(), Error> {
-    let (size, places, mut free) = (chain.block_size, chain.places(), FreeSpace::of(chain));
+    let size = chain.block_size;
+    let places = chain.places();
+    let mut free = FreeSpace::of(chain);
     let start = |it: &Unlisted| size.block_at(it.stray.bytes.start);
     free.reserve(unlisted.iter().map(|it| it.reserved(size)));
     for it in unlisted {
-        let (start, blocks) = (start(it), it.blocks(size));
+        let start = start(it);
+        let blocks = it.blocks(size);
         let entry = Entry { name: it.name.field(), start, blocks, size: Some(it.size()), times: it.times };
         match it.slot {
             Some(slot) => {

@@ -46,7 +46,8 @@ fn volume(medium: &Memory) -> Option<Volume> {
 
 /// In the order of their places.
 fn recovered(medium: &Memory) -> Vec<(Recording, Vec<u8>)> {
-    let (known, mut files) = (volume(medium).map(|it| it.sure_files()).unwrap_or_default(), Files::default());
+    let known = volume(medium).map(|it| it.sure_files()).unwrap_or_default();
+    let mut files = Files::default();
     recover(&mut Reading::new(medium), 0..medium.size(), &known, &mut files).unwrap();
     files.closed.sort_by_key(|(recording, _)| recording.bytes.start);
     files.closed
@@ -89,10 +90,13 @@ impl Cartridge {
     /// flight whose counter is the same to within a second, so that no time packet follows. The other no disk makes: a
     /// cut right behind a header and in mid-sector, which leaves an older packet's data whole, with their checksum.
     fn made(random: &mut Rng) -> Option<Self> {
-        let (medium, recorder) = (Memory::zeroed(2 << 20), Recorder::new(random));
+        let medium = Memory::zeroed(2 << 20);
+        let recorder = Recorder::new(random);
         // The counter runs on from flight to flight, or starts anywhere, or starts with the recorder, which then
         // begins to record at the same moment each time.
-        let (habit, mut time, mut counter) = (random.u8(..3), random.u64(..300 * 86_400), random.u64(1..1 << 48));
+        let habit = random.u8(..3);
+        let mut time = random.u64(..300 * 86_400);
+        let mut counter = random.u64(1..1 << 48);
         let mut fly = |random: &mut Rng, seconds: u64| {
             let pause = random.u64(700..200_000);
             time += pause;
@@ -112,7 +116,8 @@ impl Cartridge {
         (1..).zip(&closed).for_each(|(name, flight)| _ = add(&medium, name, flight));
 
         let planned = fly(random, 4);
-        let (bytes, before) = (planned.concat(), medium.to_vec());
+        let bytes = planned.concat();
+        let before = medium.to_vec();
         let boundary = planned[..random.usize(2..planned.len())].concat().len();
         // Before its first time packet is whole, a flight has shown nothing to know it by.
         let cut = [random.usize(planned[..2].concat().len()..bytes.len()), boundary, boundary + random.usize(..24)]
@@ -148,7 +153,8 @@ impl Cartridge {
     /// Whether `found` is the flight as far as it was written. If that is all that was written, the packet that was
     /// under way may follow, where what lay beneath it happens to complete it, or no checksum could tell.
     fn is_of_last_flight(&self, found: &[u8], is_flagged: bool) -> bool {
-        let (whole, planned) = (self.whole.concat(), self.planned.concat());
+        let whole = self.whole.concat();
+        let planned = self.planned.concat();
         let torn = found.strip_prefix(&whole[..]).filter(|rest| packets_of(rest).len() == 1);
         planned.starts_with(found)
             || torn.is_some_and(|it| is_flagged && (self.recorder.checksum < 2 || it.ends_with(&[0, 0])))
@@ -173,7 +179,8 @@ fn damage_directory(medium: &Memory, random: &mut Rng) {
 
 #[test]
 fn every_whole_packet_of_the_last_flight_comes_back_and_none_of_an_older_one_with_it() {
-    let (mut in_one_piece, mut over_older) = (0, 0);
+    let mut in_one_piece = 0;
+    let mut over_older = 0;
     for seed in seeds() {
         let random = &mut Rng::with_seed(seed);
         let cartridge = Cartridge::new(random);
@@ -210,8 +217,10 @@ fn every_whole_packet_of_the_last_flight_comes_back_and_none_of_an_older_one_wit
 fn a_repair_extends_the_entry_and_nothing_is_added_over_the_flight() {
     for seed in seeds() {
         let random = &mut Rng::with_seed(seed);
-        let (cartridge, has_entry) = (Cartridge::new(random), random.u8(..4) > 0);
-        let (medium, whole) = (&cartridge.medium, cartridge.whole.concat());
+        let cartridge = Cartridge::new(random);
+        let has_entry = random.u8(..4) > 0;
+        let medium = &cartridge.medium;
+        let whole = cartridge.whole.concat();
         if !has_entry {
             medium.write_at(&[cartridge.closed.len() as u8], 512 + 11).unwrap();
         }
@@ -236,7 +245,9 @@ fn damage_within_a_flight_costs_only_the_packets_that_it_touches() {
         let recorder = Recorder::new(random);
         let [old, new] =
             [10_000, 90_000].map(|time| recorder.fly(random, time * SECOND * u64::from(seed % 2 == 0) + 77, time, 6));
-        let (old, mut bytes, head) = (old.concat(), new.concat(), new[..4].concat().len());
+        let old = old.concat();
+        let mut bytes = new.concat();
+        let head = new[..4].concat().len();
         let start = random.usize(head..bytes.len() * 2 / 3).next_multiple_of(512);
         let hole = start..start + 512 * random.usize(1..4);
         match random.u8(..2) {
@@ -244,7 +255,8 @@ fn damage_within_a_flight_costs_only_the_packets_that_it_touches() {
             _ => random.fill(&mut bytes[hole.clone()]),
         }
         let medium = Memory::new([&bytes, &[0; 512][..], &old[1000..]].concat());
-        let (found, mut end) = (recovered(&medium), 0);
+        let found = recovered(&medium);
+        let mut end = 0;
         let back: HashSet<_> = packets_of(&found[0].1).into_iter().collect();
         for packet in &new {
             let is_touched = end < hole.end && hole.start < end + packet.len();
@@ -300,7 +312,8 @@ fn a_recording_with_its_recorders_own_oddities_stays_one() {
 
 #[test]
 fn a_repair_lists_the_flights_of_a_lost_block_and_not_a_removed_one() {
-    let (medium, random) = (Memory::zeroed(4 << 20), &mut Rng::with_seed(1));
+    let medium = Memory::zeroed(4 << 20);
+    let random = &mut Rng::with_seed(1);
     let recorder = Recorder::new(random);
     let flights: Vec<_> = (1..=7).map(|n| recorder.fly(random, 99, n * 5000, 2).concat()).collect();
     format(&medium, SIZE, VolumeName::default()).unwrap();
@@ -311,7 +324,8 @@ fn a_repair_lists_the_flights_of_a_lost_block_and_not_a_removed_one() {
     let second_block = u64::from_be_bytes(medium.to_vec()[560..568].try_into().unwrap());
     medium.write_at(&[0; 512], second_block * 512).unwrap();
     assert_eq!(mend(&medium, SIZE).unwrap().adopted.len(), 3);
-    let (image, catalog) = (medium.to_vec(), volume(&medium).unwrap().catalog);
+    let image = medium.to_vec();
+    let catalog = volume(&medium).unwrap().catalog;
     let listed = catalog.files().iter().map(|file| &image[file.bytes.start as usize..file.bytes.end as usize]);
     assert!(listed.eq([0, 2, 3, 4, 5, 6].map(|n| &flights[n][..])) && catalog.faults.is_empty());
 }
