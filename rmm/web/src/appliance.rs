@@ -131,7 +131,8 @@ async fn ask_machine(panel: &Panel, request: &str) -> Answer<()> {
     let socket =
         socket.ok_or(Failure::conflict("this module does not control its machine; `sudo rmm setup` lets it"))?;
     let ask = async {
-        let (mut stream, mut answer) = (UnixStream::connect(socket).await?, String::new());
+        let mut stream = UnixStream::connect(socket).await?;
+        let mut answer = String::new();
         stream.write_all(format!("{request}\n").as_bytes()).await?;
         tokio::io::AsyncBufReadExt::read_line(&mut tokio::io::BufReader::new(stream.take(500)), &mut answer).await?;
         std::io::Result::Ok(answer)

@@ -34,7 +34,8 @@ pub(crate) async fn run(
     Extension(ends): Extension<Ends>,
     Body(request): Body<Request>,
 ) -> Answer {
-    let (arrived, text) = (Instant::now(), request.command.trim().to_owned() + "\r\n");
+    let arrived = Instant::now();
+    let text = request.command.trim().to_owned() + "\r\n";
     if !rmm_command::is_one_request(text.as_bytes()) {
         return Err(Failure::bad_request("send one command; only `.TMATS WRITE` has more lines, up to its END"));
     }

@@ -60,7 +60,8 @@ pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Wi
 
 pub(crate) async fn inspect(State(panel): Shared, Path(name): Path<String>) -> Answer<Json<Inspection>> {
     // This future is dropped if the client goes away, and the reading then stops.
-    let (turn, waiter) = (panel.inspecting.clone().lock_owned().await, Arc::new(()));
+    let turn = panel.inspecting.clone().lock_owned().await;
+    let waiter = Arc::new(());
     let wanted = Arc::downgrade(&waiter);
     let work = move |device: Arc<rmm_device::Device>| {
         let _turn = turn;
@@ -81,7 +82,8 @@ fn wanted(headers: &HeaderMap, size: u64) -> Result<Option<Range<u64>>, ()> {
 pub(crate) async fn download(State(panel): Shared, Path(name): Path<String>, headers: HeaderMap) -> Answer<Response> {
     let disposition = format!("attachment; filename*=UTF-8''{}", utf8_percent_encode(&name, NON_ALPHANUMERIC));
     let download = Arc::new(panel.on_device(move |device| Ok(device.media.download(&name)?)).await?);
-    let (base, size) = (download.bytes.start, download.size());
+    let base = download.bytes.start;
+    let size = download.size();
     let Ok(part) = wanted(&headers, size) else {
         let failure = Failure(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has {size} bytes"));
         return Ok(([(header::CONTENT_RANGE, format!("bytes */{size}"))], failure).into_response());

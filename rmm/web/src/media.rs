@@ -33,9 +33,11 @@ pub(crate) async fn map(State(panel): Shared) -> Answer {
 }
 
 fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
-    let (block, history, volume) =
-        (device.media.geometry().block_size(), device.media.history(), device.media.volume().ok().flatten());
-    let (size, table) = (device.media.physical_blocks() * block, &history.table);
+    let block = device.media.geometry().block_size();
+    let history = device.media.history();
+    let volume = device.media.volume().ok().flatten();
+    let size = device.media.physical_blocks() * block;
+    let table = &history.table;
     let cell_size = size.div_ceil(CELLS);
     let mut cells = vec![Cell::default(); size.div_ceil(cell_size) as usize];
     let last = cells.len() - 1;
@@ -47,14 +49,18 @@ fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
     // Where each mapped-out block would stand among the bytes that hosts see.
     let gaps: Vec<_> =
         table.mapped_out().iter().zip(0..).map(|(id, earlier)| (id.0 - earlier).saturating_mul(block)).collect();
-    faulty.for_each(|id| cells[place(id.0 * block)].faulty += 1);
+    for id in faulty {
+        cells[place(id.0 * block)].faulty += 1;
+    }
     let files = volume.as_ref().map(|volume| volume.catalog.files());
     for (file, number) in files.into_iter().flatten().zip(1..) {
         let raw = |offset: u64| offset + gaps.partition_point(|&gap| gap <= offset) as u64 * block;
-        let (start, end) = (raw(file.bytes.start), raw(file.bytes.end));
+        let start = raw(file.bytes.start);
+        let end = raw(file.bytes.end);
         for part in chunks(start - start % cell_size..end, cell_size) {
             let cell = &mut cells[place(part.start)];
-            (cell.used, cell.file) = ((cell.used + part.end - part.start.max(start)).min(cell_size), Some(number));
+            cell.used = (cell.used + part.end - part.start.max(start)).min(cell_size);
+            cell.file = Some(number);
         }
     }
     json!({

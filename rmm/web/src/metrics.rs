@@ -36,8 +36,12 @@ impl Page {
 }
 
 pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
-    let (device, journal, mut page) = (panel.device(), &panel.journal, Page::default());
-    let (state, health, history) = (device.peek_status().state, device.health(), device.media.history());
+    let device = panel.device();
+    let journal = &panel.journal;
+    let mut page = Page::default();
+    let state = device.peek_status().state;
+    let health = device.health();
+    let history = device.media.history();
     page.family("info", "The module's identity.", "serial", [(device.identity().serial.as_str(), 1)]);
     page.gauge("state", "The state code of .STATUS.", state.code());
     let progress = state.progress().map_or(0.0, |progress| f64::from(progress.0) / 65_536.0);

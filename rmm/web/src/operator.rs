@@ -61,7 +61,8 @@ pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) 
         [order.operator, order.organization, order.asset_tag].map(|it| Some(it?.0));
     said.notes = order.notes.map(|it| it.0);
     let work = move |device: Arc<Device>| {
-        let (media, epoch) = (&device.media, redeem(&device, &order.ticket)?);
+        let media = &device.media;
+        let epoch = redeem(&device, &order.ticket)?;
         media.sanitize_as(Request { method: media.sanitize_method(), drive_erase: false }, &said, epoch)?;
         Ok((StatusCode::ACCEPTED, Json(json!({ "run": media.history().runs }))))
     };

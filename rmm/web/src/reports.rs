@@ -18,7 +18,8 @@ fn key_names(folder: &std::path::Path) -> Vec<&'static str> {
 
 pub(crate) async fn list(State(panel): Shared) -> Answer {
     let work = |device: Arc<Device>| {
-        let (files, keys) = (StateFolder::report_file_names(device.folder.path())?, key_names(device.folder.path()));
+        let files = StateFolder::report_file_names(device.folder.path())?;
+        let keys = key_names(device.folder.path());
         Ok(Json(json!({ "reports": device.folder.report_names()?, "files": files, "keys": keys })))
     };
     panel.on_device(work).await

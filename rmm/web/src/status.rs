@@ -8,8 +8,9 @@ use crate::Shared;
 
 pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
     let device = panel.device();
-    let (id, status, [telnet, ftp, iscsi]) =
-        (device.identity(), device.peek_status(), device.settings.advertised_ports());
+    let id = device.identity();
+    let status = device.peek_status();
+    let [telnet, ftp, iscsi] = device.settings.advertised_ports();
     let history = device.media.history();
     let sanitize = history.dossier.as_ref().map(|dossier| {
         let record = &dossier.record;
@@ -57,7 +58,8 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
 
 pub(crate) async fn health(State(panel): Shared) -> Json<Value> {
     let device = panel.device();
-    let (word, mask) = (device.health(), device.health.critical_mask());
+    let word = device.health();
+    let mask = device.health.critical_mask();
     let bits = device
         .health_bits()
         .map(|(bit, text)| json!({ "mask": bit.0, "text": text, "set": word.has(bit), "critical": mask.has(bit) }));

@@ -24,8 +24,8 @@ pub(crate) struct Ends {
 }
 
 pub(crate) async fn converse(stream: Stream, router: Router) -> io::Result<()> {
-    let (ends, router) =
-        (Ends { local: stream.local().ip(), peer: stream.peer().ip() }, TowerToHyperService::new(router));
+    let ends = Ends { local: stream.local().ip(), peer: stream.peer().ip() };
+    let router = TowerToHyperService::new(router);
     let service = service_fn(move |mut request: hyper::Request<_>| {
         request.extensions_mut().insert(ends);
         router.call(request)
