@@ -61,8 +61,12 @@ mod tests {
     use super::*;
 
     fn decode(chunks: [&[u8]; 2]) -> (Vec<u8>, Vec<u8>) {
-        let (mut decoder, mut data, mut answers) = (Decoder::default(), Vec::new(), Vec::new());
-        chunks.iter().for_each(|chunk| decoder.decode(chunk, &mut data, &mut answers));
+        let mut decoder = Decoder::default();
+        let mut data = Vec::new();
+        let mut answers = Vec::new();
+        for chunk in chunks.iter() {
+            decoder.decode(chunk, &mut data, &mut answers);
+        }
         (data, answers)
     }
 

@@ -52,7 +52,8 @@ pub fn number(bytes: &[u8]) -> u64 {
 impl<'a> Frame<'a> {
     /// `data` is the rest of the frame, by [`length`].
     pub fn parse(header: &[u8; HEADER_LEN], data: &'a [u8]) -> Self {
-        let (offset, result) = (number(&header[16..]) & OFFSET_MASK, Rcode::check(header[1]).map(|()| data));
+        let offset = number(&header[16..]) & OFFSET_MASK;
+        let result = Rcode::check(header[1]).map(|()| data);
         let body = match header[0] {
             tcode::WRITE_QUADLET | tcode::WRITE_BLOCK => Body::Request { offset, access: Access::Write(data) },
             tcode::READ_QUADLET | tcode::READ_BLOCK => {
@@ -72,15 +73,17 @@ impl<'a> Frame<'a> {
             }
             Body::Request { offset, access } => (access.tcode(offset), 0, access.length(), offset, &[][..]),
             Body::Response { to, result } => {
-                let (kind, data) =
-                    (if to < tcode::READ_QUADLET { tcode::WRITE_RESPONSE } else { to + 2 }, result.unwrap_or_default());
+                let kind = if to < tcode::READ_QUADLET { tcode::WRITE_RESPONSE } else { to + 2 };
+                let data = result.unwrap_or_default();
                 (kind, result.err().map_or(0, |rcode| rcode.0), data.len(), 0, data)
             }
             Body::BusReset => (BUS_RESET, 0, 0, 0, &[][..]),
         };
         out.extend([kind, rcode]);
         out.extend(self.node.id.to_be_bytes());
-        [self.label, self.node.generation, length as u32].iter().for_each(|field| out.extend(field.to_be_bytes()));
+        for field in [self.label, self.node.generation, length as u32].iter() {
+            out.extend(field.to_be_bytes());
+        }
         out.extend(offset.to_be_bytes());
         out.extend_from_slice(data);
     }
