@@ -50,8 +50,10 @@ fn full(serial_port: &str, more: &str) -> Builder {
 }
 
 fn try_every_ending(serial_port: &str) {
-    let (tcp, udp) = (TcpListener::bind("127.0.0.1:0").unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
-    let (tcp_port, udp_port) = (tcp.local_addr().unwrap().port(), udp.local_addr().unwrap().port());
+    let tcp = TcpListener::bind("127.0.0.1:0").unwrap();
+    let udp = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let tcp_port = tcp.local_addr().unwrap().port();
+    let udp_port = udp.local_addr().unwrap().port();
     // The runtime keeps a pipe for signals from its first start on.
     drop(tokio::runtime::Runtime::new().unwrap());
     let before = resources();
@@ -62,7 +64,8 @@ fn try_every_ending(serial_port: &str) {
     while !module.command(".RECORD a").unwrap().is_empty() {
         std::thread::yield_now();
     }
-    let (address, mut host) = (module.telnet(), BufReader::new(TcpStream::connect(module.telnet()).unwrap()));
+    let address = module.telnet();
+    let mut host = BufReader::new(TcpStream::connect(module.telnet()).unwrap());
     host.get_mut().write_all(b".STATUS\r\n").unwrap();
     assert_eq!(host.by_ref().lines().next().unwrap().unwrap(), "*S 05 00 00");
     drop(module);
@@ -119,7 +122,9 @@ fn try_every_ending(serial_port: &str) {
 fn a_module_leaves_nothing_behind_after_a_drop_or_any_failure_to_start() {
     let scratch = tempfile::tempdir().unwrap();
     std::env::set_current_dir(scratch.path()).unwrap();
-    ["tmp", "flights"].into_iter().for_each(|folder| fs::create_dir(folder).unwrap());
+    for folder in ["tmp", "flights"] {
+        fs::create_dir(folder).unwrap();
+    }
     tempfile::env::override_temp_dir(&scratch.path().join("tmp")).unwrap();
     fs::write("v.img", vec![0; 1 << 20]).unwrap();
     fs::write("scenario.toml", "[[step]]\nat = '1h'\npulled = true").unwrap();

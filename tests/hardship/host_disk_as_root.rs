@@ -35,7 +35,8 @@ const SMALL: [&str; 5] = ["-t", "tmpfs", "-o", "size=2m", "small"];
 #[test]
 #[ignore = "needs root"]
 fn a_full_disk_under_a_sparse_image_is_named_and_costs_no_file() {
-    let (scratch, packets) = (Scratch::with_volume(), flight(40, 1, 100_000));
+    let scratch = Scratch::with_volume();
+    let packets = flight(40, 1, 100_000);
     let disk = Mount::new(&scratch, "disk", &SMALL);
     scratch.rmm(["image", "create", "disk/v.img", "--size", "64MiB", "a"]).ok();
     scratch.rmm(["image", "add", "disk/v.img", "run 2.b"]).fails(1, "No space left");
@@ -45,7 +46,8 @@ fn a_full_disk_under_a_sparse_image_is_named_and_costs_no_file() {
 
     scratch.rmm(["image", "create", "disk/v.img", "--size", "64MiB", "a"]).ok();
     let server = Server::recorder(&scratch, &["disk/v.img", "--state", "state"]);
-    let (mut telnet, mut sender) = (server.telnet(), connect(server.at("stream")));
+    let mut telnet = server.telnet();
+    let mut sender = connect(server.at("stream"));
     telnet.expect(&[(".RECORD", "")]);
     sender.write_all(&packets[..5].concat()).unwrap();
     wait_until("they are listed", || telnet.ask(".FILES").contains(&format!(" {} ", packets[..5].concat().len())));
@@ -78,7 +80,8 @@ fn a_full_disk_under_the_state_folder_refuses_changes_and_keeps_what_was_saved()
     let scratch = Scratch::with_volume();
     let disk = Mount::new(&scratch, "disk", &SMALL);
     let start = || Server::recorder(&scratch, &["v.img", "--state", "disk/state"]);
-    let (server, before) = (start(), scratch.read("v.img"));
+    let server = start();
+    let before = scratch.read("v.img");
     server.telnet().expect(&[(".CRITICAL 0 3", "0 00000003 RMM")]);
     disk.fill();
     for command in [".CRITICAL 0 1", ".TIME 1-", ".TMATS WRITE\r\nG\\106:17;\r\nEND", ".SANITIZE"] {
@@ -133,7 +136,8 @@ fn try_to_ask(telnet: &mut Telnet, command: &str) -> Option<String> {
 fn the_state_folder_opens_after_a_cut_at_every_sync() {
     const COMMANDS: [&str; 4] = [".CRITICAL 0 3", ".TMATS WRITE\r\nG\\106:17;\r\nEND", ".TMATS SAVE 2", ".SANITIZE"];
     let scratch = Scratch::with_files("256KiB", &[]);
-    let (stand_in, volume) = (scratch.stand_in("disk"), scratch.read("v.img"));
+    let stand_in = scratch.stand_in("disk");
+    let volume = scratch.read("v.img");
     scratch.run("mkfs.ext4", ["-q", "disk.fs", "24M"]).ok();
     let _disk = Mount::new(&scratch, "disk", &["-o", "loop,commit=600,noauto_da_alloc", "disk.fs"]);
     // The first four are the ready file's.
@@ -156,7 +160,8 @@ fn the_state_folder_opens_after_a_cut_at_every_sync() {
             if reorders {
                 fs::File::create(scratch.path(&format!("disk/{edge}/other"))).unwrap().sync_all().unwrap();
             }
-            let (folder, copy) = (format!("{cut}{edge}"), format!("{cut}{edge}.fs"));
+            let folder = format!("{cut}{edge}");
+            let copy = format!("{cut}{edge}.fs");
             fs::copy(scratch.path("disk.fs"), scratch.path(&copy)).unwrap();
             let _after_the_cut = Mount::new(&scratch, &folder, &["-o", "loop", &copy]);
             fs::remove_file(scratch.path(&copy)).unwrap();

@@ -36,7 +36,8 @@ struct World {
 
 impl World {
     fn new() -> Self {
-        let (flight, mut terminal) = (flight(40, 1, 5000).concat(), Terminal::open());
+        let flight = flight(40, 1, 5000).concat();
+        let mut terminal = Terminal::open();
         let scratch = Scratch::with_files("8MiB", &[("a", &flight)]);
         let disk = HeldDisk::new(scratch.read("v.img"));
         let config = format!("sbp2 = {:?}\nserial = [{:?}]\nirig168.port = 0", scratch.path("bus"), terminal.path);
@@ -138,7 +139,8 @@ impl World {
     fn sbp2(&self, random: &mut Rng) {
         /// A node that joins resets the bus under the others.
         static TURN: Mutex<()> = Mutex::new(());
-        let (_turn, mut node) = (TURN.lock(), Node::attach(self.scratch.path("bus"), random.u8(1..)));
+        let _turn = TURN.lock();
+        let mut node = Node::attach(self.scratch.path("bus"), random.u8(1..));
         node.log_in("80200000");
         node.run("80000000 00000000 00000000 00000000 83a00000");
         let is_good =
@@ -163,7 +165,8 @@ impl World {
         ];
         let latest_sanitize =
             || self.module.transcript().iter().rfind(|event| event.text == "sanitize: started").map(|event| event.id);
-        let (before, mut telnet) = (latest_sanitize(), Telnet::connect(self.module.telnet()));
+        let before = latest_sanitize();
+        let mut telnet = Telnet::connect(self.module.telnet());
         for _ in 0..4 {
             let mut reply = Vec::new();
             telnet.send(format!("{}\r\n", random.choice(commands).unwrap()).as_bytes());
@@ -176,7 +179,8 @@ impl World {
     }
 
     fn http(&self, random: &mut Rng) {
-        let (api, name) = (Api::of_module(&self.module), self.any_file(random));
+        let api = Api::of_module(&self.module);
+        let name = self.any_file(random);
         api.get(random.choice(["/api/status", "/api/media", "/api/recorder", "/api/discretes"]).unwrap());
         let file = api.request(&format!("/api/files/{name}"), &[]);
         if file.status == 200 && file.headers.contains(&format!("content-length: {}\r", file.body.len())) {
@@ -286,12 +290,16 @@ impl World {
 
 fn run(seed: u64) -> BTreeSet<String> {
     println!("seed {seed}");
-    let (world, mut random, mut unfinished) = (World::new(), Rng::with_seed(seed), Vec::<Unfinished>::new());
+    let world = World::new();
+    let mut random = Rng::with_seed(seed);
+    let mut unfinished = Vec::<Unfinished>::new();
     for round in 0..ROUNDS {
         let due: Vec<_> = unfinished.extract_if(.., |_| random.bool()).collect();
         std::thread::scope(|scope| {
             let world = &world;
-            due.into_iter().for_each(|rest| drop(scope.spawn(move || rest(world))));
+            for rest in due {
+                drop(scope.spawn(move || rest(world)));
+            }
             let hosts = [(); 3].map(|()| random.fork()).map(|mut random| scope.spawn(move || world.host(&mut random)));
             world.event(round, &mut random.fork());
             unfinished.extend(hosts.into_iter().filter_map(|host| host.join().unwrap()));
@@ -302,7 +310,9 @@ fn run(seed: u64) -> BTreeSet<String> {
             unfinished.clear();
         }
     }
-    unfinished.into_iter().for_each(|rest| rest(&world));
+    for rest in unfinished {
+        rest(&world);
+    }
     world.finish()
 }
 

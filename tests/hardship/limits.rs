@@ -15,9 +15,11 @@ fn capped(scratch: &Scratch, megabytes: u64, arguments: &[&str]) -> Server {
 
 #[test]
 fn a_command_line_has_up_to_4_kib() {
-    let (scratch, mut terminal) = (Scratch::with_volume(), Terminal::open());
+    let scratch = Scratch::with_volume();
+    let mut terminal = Terminal::open();
     let server = capped(&scratch, 64, &["v.img", "--serial", &terminal.path]);
-    let (mut telnet, mut ftp) = (server.telnet(), server.ftp());
+    let mut telnet = server.telnet();
+    let mut ftp = server.ftp();
     terminal.reply();
     for (length, reply, code) in [(4096, "17", 213), (4097, "E 00", 500), (8, "17", 213)] {
         let line = format!("{:<length$}", ".IRIG106");
@@ -36,7 +38,8 @@ fn a_command_line_has_up_to_4_kib() {
 fn an_upload_has_up_to_128_mib_and_there_are_up_to_8() {
     let scratch = Scratch::with_files("160MiB", &[]);
     let server = capped(&scratch, 64, &["v.img"]);
-    let (mut ftp, upload) = (server.ftp(), vec![b'x'; (128 << 20) + 1]);
+    let mut ftp = server.ftp();
+    let upload = vec![b'x'; (128 << 20) + 1];
     assert!(ftp.store("recorder_configuration_file_SAVE_1", &upload[1..]).starts_with("226"));
     assert!(ftp.store("recorder_configuration_file_SAVE_1", &upload).starts_with("552"));
     ftp.expect(&[("SIZE recorder_configuration_file_SAVE_1", 213)]);
@@ -54,13 +57,17 @@ fn a_service_has_up_to_256_connections() {
     let server = capped(&scratch, 64, &["v.img"]);
     let mut hosts: Vec<_> = (0..256).map(|_| server.telnet()).collect();
     assert_eq!(std::io::read_to_string(connect(server.at("telnet"))).unwrap(), "E 05\r\n");
-    hosts.iter_mut().for_each(|host| host.expect(&[(".IRIG106", "17")]));
+    for host in hosts.iter_mut() {
+        host.expect(&[(".IRIG106", "17")]);
+    }
     drop(hosts);
 
     let refusal = |service| std::io::read_to_string(connect(server.at(service))).unwrap();
     let mut hosts: Vec<_> = (0..256).map(|_| server.ftp()).collect();
     assert_eq!(refusal("ftp"), "421 Too many connections.\r\n");
-    hosts.iter_mut().for_each(|host| host.expect(&[("NOOP", 200)]));
+    for host in hosts.iter_mut() {
+        host.expect(&[("NOOP", 200)]);
+    }
     drop(hosts);
 
     let mut hosts: Vec<_> = (0..256).map(|_| connect(server.at("http"))).collect();
@@ -99,10 +106,13 @@ fn iscsi_text_has_up_to_64_kib() {
 fn tmats_text_has_up_to_128_mib() {
     let scratch = Scratch::with_volume();
     let server = capped(&scratch, 64, &["v.img"]);
-    let (mut telnet, line) = (server.telnet(), [&[b'x'; 4094][..], b"\r\n"].concat());
+    let mut telnet = server.telnet();
+    let line = [&[b'x'; 4094][..], b"\r\n"].concat();
     for (more, reply) in [("", ""), ("\r\n", "E 05")] {
         telnet.send(b".TMATS WRITE\r\n");
-        (0..32 << 10).for_each(|_| telnet.send(&line));
+        for _ in 0..32 << 10 {
+            telnet.send(&line);
+        }
         telnet.expect(&[(&format!("{more}END"), reply)]);
     }
 }
@@ -111,8 +121,9 @@ fn tmats_text_has_up_to_128_mib() {
 fn slp_sends_up_to_1400_bytes_and_answers_a_source_50_times_a_second() {
     let scratch = Scratch::with_volume();
     let server = capped(&scratch, 64, &["v.img"]);
-    let (host, request, at) =
-        (slp::Udp::bind("127.0.0.2:0"), slp::service_request(0, "", "service:RMM", ""), server.at("slp"));
+    let host = slp::Udp::bind("127.0.0.2:0");
+    let request = slp::service_request(0, "", "service:RMM", "");
+    let at = server.at("slp");
     let usual = host.ask(&request, at).len();
     // A reply repeats the language tag of its request.
     let for_a_reply_of = |length: usize| {
@@ -125,7 +136,8 @@ fn slp_sends_up_to_1400_bytes_and_answers_a_source_50_times_a_second() {
     host.0.send_to(&for_a_reply_of(1401), at).unwrap();
     assert_eq!(host.ask(&for_a_reply_of(1400), at).len(), 1400);
 
-    let (flooder, started) = (slp::Udp::bind("127.0.0.3:0"), std::time::Instant::now());
+    let flooder = slp::Udp::bind("127.0.0.3:0");
+    let started = std::time::Instant::now();
     (0..150).for_each(|_| _ = flooder.0.send_to(&request, at).unwrap());
     assert_eq!(host.ask(&request, at).len(), usual, "another source is still answered");
     flooder.0.set_nonblocking(true).unwrap();
@@ -153,7 +165,8 @@ fn a_directory_has_up_to_a_million_entries() {
     let scratch = Scratch::new();
     scratch.rmm(["image", "create", "v.img", "--size", "128MiB", "--block-size", "1MiB"]).ok();
     // Deleted entries count too (10.5.2.l), and need no blocks.
-    let (per_block, entries) = ((BLOCK - 64) / 112, 999_999usize);
+    let per_block = (BLOCK - 64) / 112;
+    let entries = 999_999usize;
     let last = entries.div_ceil(per_block) as u64;
     for (block, first) in (1..=last).zip((0..entries).step_by(per_block)) {
         let count = per_block.min(entries - first);
@@ -162,7 +175,9 @@ fn a_directory_has_up_to_a_million_entries() {
             [b"FORTYtwo\x0F\xFF", &(count as u16).to_be_bytes()[..], &[0, 0x10, 0, 0], &[0; 32], &links].concat();
         scratch.patch("v.img", block * BLOCK as u64, &[header, vec![0; count * 112]].concat());
     }
-    ["a", "b"].iter().for_each(|name| scratch.write(name, name));
+    for name in ["a", "b"].iter() {
+        scratch.write(name, name);
+    }
     scratch.rmm(["image", "add", "v.img", "a"]).ok();
     scratch.rmm(["image", "add", "v.img", "b"]).fails(1, "the limit is 1000000 entries");
     assert_eq!(capped(&scratch, 256, &["v.img"]).file("a"), b"a");

@@ -21,8 +21,10 @@ fn whatever_is_in_flight_when_a_job_starts_is_answered_while_that_runs() {
     for (job, state) in [(".SANITIZE", "S 04"), (".ERASE", "S 03")] {
         let disk = HeldDisk::new(Scratch::with_volume().read("v.img"));
         let module = module_on(&disk);
-        let (mut ftp, mut host) = (Ftp::logged_in(module.ftp()), Initiator::ready(module.iscsi(), &module.iqn(), &[]));
-        let (mut telnet, mut physical) = (Telnet::connect(module.telnet()), Telnet::connect(module.telnet()));
+        let mut ftp = Ftp::logged_in(module.ftp());
+        let mut host = Initiator::ready(module.iscsi(), &module.iqn(), &[]);
+        let mut telnet = Telnet::connect(module.telnet());
+        let mut physical = Telnet::connect(module.telnet());
         let mut upload = ftp.open(&format!("STOR {SAVE_1}"));
         upload.write_all(&setup_packet("G\\106:17;")).unwrap();
         let tag = host.begin(0xA1, &write_10(9000, 1), 512, &[]);
@@ -55,7 +57,9 @@ fn an_upload_never_lands_on_the_cartridge_that_came_after_it_began() {
     let mut ftp = Ftp::logged_in(module.ftp());
     let mut upload = ftp.open(&format!("STOR {SAVE_1}"));
     upload.write_all(&setup_packet("G\\106:17;")).unwrap();
-    [true, false].into_iter().for_each(|is_pulled| pull(&module, is_pulled));
+    for is_pulled in [true, false] {
+        pull(&module, is_pulled);
+    }
     drop(upload);
     assert_eq!(ftp.code(), 451);
     ftp.expect(&[(&format!("SIZE {SAVE_1}"), 550)]);
@@ -69,7 +73,9 @@ fn a_sanitize_goes_on_when_its_cartridge_is_back_before_it_has_noticed() {
     disk.hold_jobs_after(3);
     telnet.expect(&[(".SANITIZE", "")]);
     disk.wait_for_held_job();
-    [true, false].into_iter().for_each(|is_pulled| pull(&module, is_pulled));
+    for is_pulled in [true, false] {
+        pull(&module, is_pulled);
+    }
     telnet.expect(&[(".FILES", "E 03")]);
     disk.release_jobs();
     telnet.wait_for_state("12");
@@ -85,7 +91,9 @@ fn a_module_stops_well_while_its_cartridge_waits_for_a_job_to_end() {
     disk.hold_jobs_after(3);
     module.command(".SANITIZE").unwrap();
     disk.wait_for_held_job();
-    [true, false].into_iter().for_each(|is_pulled| pull(&module, is_pulled));
+    for is_pulled in [true, false] {
+        pull(&module, is_pulled);
+    }
     let address = module.telnet();
     let stopping = std::thread::spawn(|| module.stop());
     wait_until("it has stopped listening", || std::net::TcpStream::connect(address).is_err());
@@ -109,7 +117,8 @@ fn a_backing_is_held_to_its_state_folder_as_an_image_is() {
 
 /// Returns the packets, once they are in the entry of the open file `a`.
 fn record(server: &Server) -> Vec<u8> {
-    let (mut telnet, mut packets) = (server.telnet(), flight(100, 10, 5000));
+    let mut telnet = server.telnet();
+    let mut packets = flight(100, 10, 5000);
     // The entry's creation time changes with this.
     packets.insert(1, packet(1, 0x11, 0, &[1, 0, 0, 0, 0, 0x12, 0x47, 0x16, 0x43, 0x03, 0, 0]));
     let bytes = packets.concat();
@@ -123,7 +132,8 @@ fn record(server: &Server) -> Vec<u8> {
 fn a_cartridge_that_is_pulled_while_recording_comes_back_closed() {
     let scratch = Scratch::with_files("8MiB", &[]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (flight, api) = (record(&server), server.api());
+    let flight = record(&server);
+    let api = server.api();
     api.faults(json!({"pulled": true}));
     assert!(server.telnet().ask(".STATUS").starts_with("S 01"));
     scratch.rmm(["image", "check", "v.img"]).fails(1, "Shutdown flag");
@@ -136,10 +146,12 @@ fn a_cartridge_that_is_pulled_while_recording_comes_back_closed() {
 
 #[test]
 fn another_recorders_open_volume_is_left_as_it_is_and_ours_is_closed_when_it_comes() {
-    let (scratch, other) = (Scratch::with_files("8MiB", &[]), Scratch::with_files("8MiB", &[("a", b"a flight")]));
+    let scratch = Scratch::with_files("8MiB", &[]);
+    let other = Scratch::with_files("8MiB", &[("a", b"a flight")]);
     other.patch("v.img", 512 + 9, &[0]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, api) = (server.telnet(), server.api());
+    let mut telnet = server.telnet();
+    let api = server.api();
     record(&server);
     api.faults(json!({"pulled": true}));
     let ours = scratch.read("v.img");

@@ -125,7 +125,8 @@ fn pings_and_other_hosts_are_answered_during_slow_io() {
 #[test]
 fn pings_and_status_are_answered_during_a_long_job() {
     let module = Module::start();
-    let (mut host, mut telnet) = (module.iscsi(), module.telnet());
+    let mut host = module.iscsi();
+    let mut telnet = module.telnet();
     let tag = module.medium.sync.catch(|| host.begin(0x81, &[0x04, 0, 0, 0, 0, 0], 0, &[]));
     host.ping();
     telnet.expect(&[
@@ -186,7 +187,8 @@ fn a_write_lost_in_the_background_fails_each_hosts_next_synchronize_cache() {
 #[test]
 fn media_errors_reach_the_host() {
     let module = Module::start();
-    let (mut host, mut ftp) = (module.iscsi(), Ftp::logged_in(module.ports[1]));
+    let mut host = module.iscsi();
+    let mut ftp = Ftp::logged_in(module.ports[1]);
     ftp.expect(&[("SIZE a", 213)]);
     module.medium.read.broken.store(true, SeqCst);
     module.medium.write.broken.store(true, SeqCst);

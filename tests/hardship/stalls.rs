@@ -77,7 +77,8 @@ fn is_open(mut stream: &TcpStream) -> bool {
 #[test]
 fn a_client_that_stalls_is_kept_until_its_limit_and_no_longer() {
     let module = Module::start(Scratch::with_volume(), &[]);
-    let (mut uploader, token) = (module.server.ftp(), module.server.api().token);
+    let mut uploader = module.server.ftp();
+    let token = module.server.api().token;
     let post = format!("POST /api/command?token={token} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{{");
     let clients: [(&str, usize, &mut dyn FnMut() -> TcpStream); 10] = [
         ("an iSCSI login", 15, &mut || module.sent("iscsi", b"\x43\x87")),
@@ -106,7 +107,8 @@ fn a_client_that_never_reads_holds_no_descriptor_and_stops_no_erase() {
     let module = Module::start(Scratch::with_files("40MiB", &[("a", &vec![1; 31 << 20])]), &[]);
     module.settle();
     let before = module.server.descriptors();
-    let (mut ftp, mut iscsi) = (module.server.ftp(), module.server.iscsi());
+    let mut ftp = module.server.ftp();
+    let mut iscsi = module.server.iscsi();
     iscsi.begin(0xC1, &read_10(2, 63_000), 63_000 * 512, &[]);
     let _others = [
         ftp.open("RETR a"),
@@ -125,7 +127,9 @@ fn a_client_that_never_reads_holds_no_descriptor_and_stops_no_erase() {
 fn a_stalled_upload_on_lun_1_gives_way() {
     let module = Module::start(Scratch::with_volume(), &[]);
     let mut hosts: Vec<_> = (0..8).map(|_| module.server.iscsi()).collect();
-    hosts.iter_mut().for_each(|host| host.send_bytes(b".TMATS WRITE\r\nG\\106:17;\r\n"));
+    for host in hosts.iter_mut() {
+        host.send_bytes(b".TMATS WRITE\r\nG\\106:17;\r\n");
+    }
     module.skip(120 - MARGIN);
     module.server.telnet().expect(&[(".TMATS WRITE\r\nEND", "E 05")]);
     hosts[0].send_bytes(b"G\\PN:x;\r\n");

@@ -60,7 +60,8 @@ fn a_second_run_resumes_and_other_data_are_never_joined_or_replaced() {
         download().fails(1, "NOT complete");
         let inside = format!("{folder}/flight 042");
         let partial = files_in(&scratch.path(&inside)).pop().unwrap();
-        let (kept, name) = (fs::read(&partial).unwrap(), partial.file_name().unwrap().to_str().unwrap());
+        let kept = fs::read(&partial).unwrap();
+        let name = partial.file_name().unwrap().to_str().unwrap();
         assert!(name.starts_with("file0002_") && name.ends_with(".ch10.part") && kept.len() > 500_000, "{name}");
 
         scratch.patch(&format!("{inside}/{name}"), 100, b"a hole");
@@ -150,7 +151,8 @@ fn tgt_is_downloaded_from_whatever_the_volumes_block_size_as_root() {
     let scratch = Scratch::with_volume();
     scratch.rmm(["image", "create", "big.img", "--size", "16MiB", "--block-size", "4096", "a", "run 2.b"]).ok();
     for image in ["v.img", "big.img"] {
-        let (tgt, folder) = (Tgt::serve(&scratch, image), format!("from-{image}"));
+        let tgt = Tgt::serve(&scratch, image);
+        let folder = format!("from-{image}");
         scratch.rmm(["download", &tgt.url, &folder, "--keep-names"]).ok();
         assert_eq!(checked(&scratch, &folder), sums(&[scratch.path("a"), scratch.path("run 2.b")]));
     }

@@ -40,7 +40,9 @@ fn the_probe_passes_our_module_and_changes_nothing() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let stored = || (scratch.read("v.img"), scratch.sums("v.img.state"));
-    let (before, host, slp) = (stored(), server.host(), server.port("slp").to_string());
+    let before = stored();
+    let host = server.host();
+    let slp = server.port("slp").to_string();
     let report = scratch.rmm(["probe", &host, "--slp-port", &slp, "--json"]).ok().json();
     assert!(report["passed"].as_u64().unwrap() >= 40 && report["failed"] == 0 && stored() == before, "{report}");
     assert!(with_verdict(&report, "not-tested").contains(&"The time is set to within 1 ms"));
@@ -79,7 +81,8 @@ fn the_probe_fails_tgt_only_on_its_name_its_bursts_and_its_lun_as_root() {
 
 #[test]
 fn the_probe_fails_a_device_that_only_prompts() {
-    let (scratch, listener) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let scratch = Scratch::new();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port().to_string();
     std::thread::spawn(move || {
         for mut stream in listener.incoming().take(8).map(Result::unwrap) {

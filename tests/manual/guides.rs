@@ -88,7 +88,8 @@ impl Reader<'_> {
         let steps = Vec::from_iter(block.split("\n$ ").skip(1).map(|step| step.split_once('\n').unwrap_or((step, ""))));
         for (n, &(line, shown)) in steps.iter().enumerate() {
             self.commands += 1;
-            let (log, began) = (stays.then(|| self.start(line)), Instant::now());
+            let log = stays.then(|| self.start(line));
+            let began = Instant::now();
             loop {
                 let printed = log.as_ref().map_or_else(|| self.run(line), |log| fs::read_to_string(log).unwrap());
                 if agrees(&steady(shown, varies), &steady(&printed, varies)) {
@@ -109,7 +110,8 @@ impl Reader<'_> {
     }
 
     fn follow(&mut self, guide: &str) {
-        let (page, before) = (read(&format!("docs/guides/{guide}.md")), self.commands);
+        let page = read(&format!("docs/guides/{guide}.md"));
+        let before = self.commands;
         for (part, is_fenced) in page.split("\n```").zip([false, true].into_iter().cycle()) {
             let (heading, body) = part.split_once('\n').unwrap_or((part, ""));
             match &Vec::from_iter(heading.split(' '))[..] {

@@ -24,7 +24,8 @@ fn code_spans(text: &str) -> impl Iterator<Item = &str> {
 
 #[test]
 fn crates_depend_only_down_the_table_of_the_design() {
-    let (design, mut above) = (read("docs/internals/architecture.md"), vec![]);
+    let design = read("docs/internals/architecture.md");
+    let mut above = vec![];
     for row in design.lines().filter(|line| line.starts_with("| `")).skip(1) {
         let crates: Vec<_> = code_spans(row.split('|').nth(1).unwrap()).map(|it| it.trim_end_matches('/')).collect();
         above.extend(crates.clone());
@@ -102,7 +103,8 @@ fn the_program_has_every_message_of_the_troubleshooting_page() {
 /// The error for an unknown key lists the known ones.
 #[test]
 fn the_configuration_page_has_every_key() {
-    let (scratch, page) = (Scratch::new(), read("docs/reference/configuration.md"));
+    let scratch = Scratch::new();
+    let page = read("docs/reference/configuration.md");
     let keys = |table: &str| {
         scratch.write("rmm.toml", format!("{table}unknown = 1"));
         let error = scratch.rmm(["config", "check", "rmm.toml"]).stderr;

@@ -16,7 +16,8 @@ fn free_port(address: &str) -> u16 {
 fn behind_a_port_mapping_every_service_tells_what_a_host_can_reach() {
     // Only this test has these two addresses, so any ports will do.
     const OUTSIDE: &str = "127.0.9.2";
-    let (scratch, data) = (Scratch::with_volume(), free_port("127.0.9.1"));
+    let scratch = Scratch::with_volume();
+    let data = free_port("127.0.9.1");
     let outer = [(); 5].map(|()| TcpListener::bind((OUTSIDE, 0)).unwrap()).map(|it| it.local_addr().unwrap().port());
     let [telnet, ftp, iscsi, http, outer_data] = outer;
     let mapping = format!("{OUTSIDE},telnet={telnet},ftp={ftp},iscsi={iscsi},http={http},ftp-data={outer_data}");
@@ -40,7 +41,9 @@ fn behind_a_port_mapping_every_service_tells_what_a_host_can_reach() {
     assert_eq!(server.api().get("/api/status")["ports"], json!({ "telnet": telnet, "ftp": ftp, "iscsi": iscsi }));
     server.api().visit("/api/status", &["--header", "Host: 192.0.2.3"]).fails(403, "--advertise");
     let listed = scratch.run("iscsi-ls", ["--show-luns", &format!("iscsi://{OUTSIDE}:{iscsi}")]).ok().stdout;
-    [&*format!("Portal:{OUTSIDE}:{iscsi},1"), "DIRECT_ACCESS"].iter().for_each(|part| assert_has(&listed, part));
+    for part in [&*format!("Portal:{OUTSIDE}:{iscsi},1"), "DIRECT_ACCESS"].iter() {
+        assert_has(&listed, part);
+    }
     for mode in [&["--epsv"][..], &["--disable-epsv", "--no-ftp-skip-pasv-ip"]] {
         scratch.run("curl", [mode, &["-sS", "-o", "out", &server.ftp_url("a")]].concat()).ok();
         assert!(scratch.read("out") == scratch.read("a"), "{mode:?}");
@@ -94,14 +97,16 @@ fn a_mapping_that_cannot_be_right_is_refused_with_the_cause() {
 #[ignore = "needs root"]
 fn the_hosts_tools_take_ipv6_addresses_as_root() {
     Lab::run(|lab| {
-        let (bay, scratch) = (lab.bay(Stack::Kernel, 1), &lab.scratch);
+        let bay = lab.bay(Stack::Kernel, 1);
+        let scratch = &lab.scratch;
         lab.shell("ip address add fd00::1/64 dev br0 nodad; ip address add fe80::1/64 dev br0 nodad");
         let addresses = "ip link set eth0 addrgenmode none mtu 1500 up
             ip address add fd00::2/64 dev eth0 nodad; ip address add fe80::2/64 dev eth0 nodad";
         bay.namespace.shell(scratch, addresses).ok();
         let mut command = bay.namespace.command(scratch, RMM);
         command.args(["serve", "v.img", "--bind", "::"]);
-        let (_server, expected) = (Server::spawn(scratch, command), scratch.extracted("v.img"));
+        let _server = Server::spawn(scratch, command);
+        let expected = scratch.extracted("v.img");
         for (n, host) in ["fd00::2", "fe80::2%br0"].into_iter().enumerate() {
             let found = scratch.rmm(["discover", host]).ok().stdout;
             let found = found.lines().nth(1).unwrap().split(' ').next().unwrap();

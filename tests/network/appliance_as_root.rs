@@ -13,7 +13,8 @@ use crate::support::*;
 #[ignore = "needs root and dnsmasq"]
 fn a_lease_is_taken_renewed_confirmed_after_a_link_loss_and_released() {
     Lab::on_both_stacks(|lab, stack| {
-        let (_dhcp, bay) = (lab.dhcp_server(), lab.bay(stack, 1));
+        let _dhcp = lab.dhcp_server();
+        let bay = lab.bay(stack, 1);
         let settings = || {
             bay.namespace
                 .shell(&lab.scratch, "ip -4 address; ip route; ip -o link show eth0 | cut -d' ' -f3-5")
@@ -80,7 +81,8 @@ fn with_no_server_it_is_at_the_static_address_until_its_hosts_have_left() {
 #[ignore = "needs root and dnsmasq"]
 fn an_interface_that_something_else_has_configured_is_refused_unless_forced() {
     Lab::run(|lab| {
-        let (_dhcp, bay) = (lab.dhcp_server(), lab.bay(Stack::Kernel, 1));
+        let _dhcp = lab.dhcp_server();
+        let bay = lab.bay(Stack::Kernel, 1);
         let shell = |script: &str| bay.namespace.shell(&lab.scratch, script);
         lab.serve(&bay, &[]).stop(Signal::KILL);
         assert_eq!(lab.serve(&bay, &[]).stop(Signal::TERM), Some(0), "its own leftovers do not count");
@@ -102,8 +104,10 @@ fn an_interface_that_something_else_has_configured_is_refused_unless_forced() {
 #[ignore = "needs root, dnsmasq and tshark"]
 fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
     Lab::run(|lab| {
-        let (_dhcp, bays) = (lab.dhcp_server(), [lab.bay(Stack::Kernel, 1), lab.bay(Stack::Tap, 2)]);
-        let (host, group) = (Udp::bind("10.9.3.1:0"), SocketAddr::from(([239, 255, 255, 253], 427)));
+        let _dhcp = lab.dhcp_server();
+        let bays = [lab.bay(Stack::Kernel, 1), lab.bay(Stack::Tap, 2)];
+        let host = Udp::bind("10.9.3.1:0");
+        let group = SocketAddr::from(([239, 255, 255, 253], 427));
         let mark = |text: &str| _ = host.0.send_to(&service_request(0x20, "", text, ""), group).unwrap();
         let capture = Capture::start(&lab.scratch, "br0", "udp port 427 or udp port 67", mark);
         let modules = [lab.serve(&bays[0], &["v.img"]), lab.serve(&bays[1], &[])];
@@ -131,7 +135,9 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
         agent.0.send_to(&da_advert("service:directory-agent://10.9.3.1"), group).unwrap();
         let registered = [(); 8].map(|()| agent.receive()).map(|(message, from)| (message[1], from.ip().to_string()));
         assert_eq!(BTreeSet::from(registered), addresses.iter().map(|address| (3, address.clone())).collect());
-        modules.iter().for_each(|module| module.wait_for_log("renewed"));
+        for module in modules.iter() {
+            module.wait_for_log("renewed");
+        }
         assert_eq!(modules.map(|module| module.stop(Signal::TERM)), [Some(0); 2]);
 
         let tshark = capture.finish(&["-o", "ip.check_checksum:TRUE"]);
@@ -149,7 +155,9 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
         assert_eq!(values("srvloc.function == 3", "srvloc.url.url").len(), 8);
         assert_eq!(values("srvloc.function == 10", "srvloc.srvtyperply.srvtypelist"), set(&["service:RMM:IRIG106"]));
         let details = tshark(&["-Y", "srvloc.function == 7", "-O", "srvloc"]);
-        ["Product", "RMM SoftRMM", "SerialNo", "Capacity"].iter().for_each(|part| assert_has(&details, part));
+        for part in ["Product", "RMM SoftRMM", "SerialNo", "Capacity"].iter() {
+            assert_has(&details, part);
+        }
         assert_eq!(tshark(&["-Y", "udp && !dhcp && !srvloc"]), "");
     });
 }
@@ -158,7 +166,9 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
 #[ignore = "needs root, dnsmasq and the outside clients"]
 fn every_service_works_on_both_stacks() {
     Lab::on_both_stacks(|lab, stack| {
-        let (_dhcp, bay, scratch) = (lab.dhcp_server(), lab.bay(stack, 1), &lab.scratch);
+        let _dhcp = lab.dhcp_server();
+        let bay = lab.bay(stack, 1);
+        let scratch = &lab.scratch;
         let server = lab.serve(&bay, &["v.img"]);
         assert_eq!(by_lftp(scratch, &server), sums(&[scratch.path("a"), scratch.path("run 2.b")]));
         scratch.run("curl", ["-sS", "-P", "10.9.3.1", "-o", "active", &server.ftp_url("a")]).ok();
@@ -197,7 +207,8 @@ fn devices_lists_a_disk_and_its_volume() {
 #[ignore = "needs root"]
 fn a_module_whose_interface_is_removed_ends_so_that_it_can_be_started_again() {
     Lab::on_both_stacks(|lab, stack| {
-        let (_dhcp, bay) = (lab.dhcp_server(), lab.bay(stack, 1));
+        let _dhcp = lab.dhcp_server();
+        let bay = lab.bay(stack, 1);
         let server = lab.serve(&bay, &["v.img"]);
         let name = if stack == Stack::Tap { "tap0" } else { "eth0" };
         bay.namespace.shell(&lab.scratch, &format!("ip link delete {name}")).ok();

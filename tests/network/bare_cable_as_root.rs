@@ -25,7 +25,8 @@ fn browse(scratch: &Scratch, from: &str) -> Value {
 #[ignore = "needs root, curl and python-zeroconf"]
 fn each_station_is_told_the_address_that_it_can_reach() {
     Lab::on_both_stacks(|lab, stack| {
-        let (bay, scratch) = (lab.bay(stack, 1), &lab.scratch);
+        let bay = lab.bay(stack, 1);
+        let scratch = &lab.scratch;
         scratch.write("rmm.toml", "http.bind = 'module'\nidentity.serial = 'A 17'");
         let mut server = lab.serve(&bay, &["v.img", "--config", "rmm.toml"]);
         wait_until("it has both addresses", || server.ready_now()["link_local"].is_string());
@@ -50,7 +51,8 @@ fn each_station_is_told_the_address_that_it_can_reach() {
         let api = Api { base: format!("http://{own}:8923"), token: String::new() };
         assert_eq!(api.visit("/api/status", &["--header", "Host: rmm-a-17.local:8923"]).json()["serial"], "A 17");
         if stack == Stack::Kernel {
-            let (found, host) = (browse(scratch, "169.254.0.9"), "rmm-a-17.local.");
+            let found = browse(scratch, "169.254.0.9");
+            let host = "rmm-a-17.local.";
             assert_eq!([&found["name"], &found["host"]], ["SoftRMM A 17._http._tcp.local.", host]);
             assert_eq!((&found["port"], &found["text"]), (&json!(8923), &json!({ "path": "/" })));
             assert!(found["at"].as_array().unwrap().contains(&json!(own)), "{found}");
@@ -79,7 +81,9 @@ fn the_static_address_is_left_to_whoever_has_it_and_then_goes_to_one_module() {
         // The other's probes began within a second, and would have ended by now.
         std::thread::sleep(std::time::Duration::from_secs(2));
         assert!(owners() == 1 && lab.answers_ping("10.9.3.2"));
-        hosts.iter_mut().for_each(|host| host.expect(&[(".STATUS", "S 01 00 00")]));
+        for host in hosts.iter_mut() {
+            host.expect(&[(".STATUS", "S 01 00 00")]);
+        }
     });
 }
 
@@ -87,7 +91,9 @@ fn the_static_address_is_left_to_whoever_has_it_and_then_goes_to_one_module() {
 #[ignore = "needs root and python-zeroconf"]
 fn bound_to_every_address_it_is_found_on_interfaces_as_they_come_with_no_route() {
     Lab::run(|lab| {
-        let (bay, scratch, agent) = (lab.bay(Stack::Kernel, 1), &lab.scratch, Udp::bind("0.0.0.0:427"));
+        let bay = lab.bay(Stack::Kernel, 1);
+        let scratch = &lab.scratch;
+        let agent = Udp::bind("0.0.0.0:427");
         agent.0.join_multicast_v4(&[239, 255, 255, 253].into(), &[10, 9, 3, 1].into()).unwrap();
         let shell = |script: &str| bay.namespace.shell(scratch, script).ok();
         shell("ip link set lo up");

@@ -11,7 +11,8 @@ use crate::support::*;
 #[test]
 fn every_spelling_of_the_type_is_answered_as_it_was_asked() {
     let scratch = Scratch::new();
-    let (server, host) = (Server::start(&scratch, &[]), Udp::bind("127.0.0.1:0"));
+    let server = Server::start(&scratch, &[]);
+    let host = Udp::bind("127.0.0.1:0");
     let cases = [
         ("service:RMM:IRIG106", "service:RMM:IRIG106"),
         ("service:RMM:IRIG 106:", "service:RMM:IRIG 106"),
@@ -55,7 +56,8 @@ fn attributes_types_agents_and_errors_over_udp_and_tcp() {
         (message(1, 0, &strings(&["", "service:RMM", "elsewhere", "", ""])), message(2, 0, &[0, 4, 0, 0])),
         (message(1, 0, &strings(&["", "service:RMM", "default", "", "spi"])), message(2, 0, &[0, 5, 0, 0])),
     ];
-    let (host, mut stream) = (Udp::bind("127.0.0.1:0"), connect(server.port("slp")));
+    let host = Udp::bind("127.0.0.1:0");
+    let mut stream = connect(server.port("slp"));
     for (request, expected) in cases {
         assert_eq!(host.ask(&request, server.at("slp")), expected);
         stream.write_all(&request).unwrap();
@@ -78,7 +80,8 @@ fn attributes_types_agents_and_errors_over_udp_and_tcp() {
 
 #[test]
 fn it_registers_with_a_directory_agent_that_it_is_given_and_leaves_it() {
-    let (scratch, agent) = (Scratch::with_volume(), Udp::bind("127.0.0.1:0"));
+    let scratch = Scratch::with_volume();
+    let agent = Udp::bind("127.0.0.1:0");
     let server = Server::configured(&scratch, &format!("slp.directory_agents = ['{}']", agent.0.local_addr().unwrap()));
     let (search, module) = agent.receive();
     assert_eq!(search[16..], strings(&["", "service:directory-agent", "DEFAULT", "", ""]));
@@ -87,8 +90,8 @@ fn it_registers_with_a_directory_agent_that_it_is_given_and_leaves_it() {
         ["RMM:IRIG106", "RMM:IRIG 106", "RMM.RCC:IRIG106", "RMM.RCC:IRIG 106"].map(|kind| format!("service:{kind}"));
     let urls = kinds.each_ref().map(|kind| strings(&[&format!("{kind}://127.0.0.1:{}", server.port("telnet"))]));
     for (kind, url) in kinds.iter().zip(&urls) {
-        let (registration, start) =
-            (agent.receive().0, [&[0, 0x2A, 0x30][..], url, &[0], &strings(&[kind, "DEFAULT"])].concat());
+        let registration = agent.receive().0;
+        let start = [&[0, 0x2A, 0x30][..], url, &[0], &strings(&[kind, "DEFAULT"])].concat();
         assert!((registration[1], registration[5]) == (3, 0x40) && registration[16..].starts_with(&start), "{kind}");
         // RFC 2609 allows no space in a type, so an agent may refuse those.
         let code = [0, 2 * u8::from(kind.contains(' '))];
@@ -113,8 +116,9 @@ fn hosts_off_the_allow_list_get_nothing() {
     for service in ["telnet", "ftp", "iscsi", "slp"] {
         assert!(is_closed(&mut connect(server.port(service))), "{service}");
     }
-    let (stranger, friend, request) =
-        (Udp::bind("127.0.0.1:0"), Udp::bind("127.0.0.3:0"), service_request(0, "", "service:RMM", ""));
+    let stranger = Udp::bind("127.0.0.1:0");
+    let friend = Udp::bind("127.0.0.3:0");
+    let request = service_request(0, "", "service:RMM", "");
     stranger.0.send_to(&request, server.at("slp")).unwrap();
     assert_eq!(friend.ask(&request, server.at("slp"))[1], 2);
     stranger.0.set_nonblocking(true).unwrap();
@@ -164,7 +168,8 @@ fn tcpports_moves_ftp_and_iscsi_too() {
 fn ports_and_the_address_are_saved_and_used_from_the_next_reset() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut telnet, [ftp, iscsi]) = (server.telnet(), ["ftp", "iscsi"].map(|service| server.port(service)));
+    let mut telnet = server.telnet();
+    let [ftp, iscsi] = ["ftp", "iscsi"].map(|service| server.port(service));
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let new = taken.local_addr().unwrap().port();
     telnet.expect(&[

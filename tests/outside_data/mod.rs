@@ -47,7 +47,8 @@ fn recordings_come_back_whole_from_an_image() {
 #[ignore = "needs RMM_RECORDINGS and RMM_VOLUME_READER"]
 fn recordings_come_back_whole_from_where_they_lie_with_an_images_times() {
     let scratch = Scratch::new();
-    let (expected, paths) = (fill(&scratch, "512"), recordings());
+    let expected = fill(&scratch, "512");
+    let paths = recordings();
     let server = Server::start(&scratch, &paths.iter().map(|path| path.to_str().unwrap()).collect::<Vec<_>>());
     download_every_way(&scratch, &server, &expected);
     let [laid, stored] =
@@ -75,7 +76,9 @@ fn recordings_come_back_whole_from_a_loop_device_as_root() {
 #[ignore = "needs root, RMM_RECORDINGS and RMM_VOLUME_READER"]
 fn recordings_come_back_whole_on_both_stacks_and_through_packet_loss_as_root() {
     Lab::on_both_stacks(|lab, stack| {
-        let (_dhcp, bay, expected) = (lab.dhcp_server(), lab.bay(stack, 1), fill(&lab.scratch, "512"));
+        let _dhcp = lab.dhcp_server();
+        let bay = lab.bay(stack, 1);
+        let expected = fill(&lab.scratch, "512");
         bay.namespace.shell(&lab.scratch, "ip link set eth0 gso_max_segs 1").ok();
         let server = lab.serve(&bay, &["v.img"]);
         download_every_way(&lab.scratch, &server, &expected);
@@ -122,7 +125,8 @@ fn volumes_of_other_writers_give_the_expected_files_and_verdicts() {
         serde_json::from_slice(&std::fs::read(folder.join("expected.json")).unwrap()).unwrap();
     assert!(!cases.is_empty());
     for (name, case) in cases {
-        let (scratch, image) = (Scratch::new(), std::fs::read(folder.join(&name)).unwrap());
+        let scratch = Scratch::new();
+        let image = std::fs::read(folder.join(&name)).unwrap();
         let expected: Sums = serde_json::from_value(case["files"].clone()).unwrap();
         scratch.write("v.img", &image);
         assert_eq!(
@@ -161,19 +165,22 @@ fn decode(scratch: &Scratch, how: &str, datagrams: &[Vec<u8>]) -> Vec<u8> {
 #[test]
 #[ignore = "needs RMM_CAPTURES, tshark and pychapter10"]
 fn captures_give_the_packets_that_they_hold_whole() {
-    let (scratch, mut total) = (Scratch::with_files("64MiB", &[]), 0);
+    let scratch = Scratch::with_files("64MiB", &[]);
+    let mut total = 0;
     let server = Server::recorder(&scratch, &["v.img"]);
     let captures = files_in(Path::new(&variable("RMM_CAPTURES")));
     for path in captures.iter().filter(|path| path.extension().is_some_and(|it| it == "pcap")) {
         let datagrams = datagrams_in(&scratch, path);
         assert!(!datagrams.is_empty(), "{path:?}");
-        let (name, mut telnet) = (path.file_stem().unwrap().to_str().unwrap(), server.telnet());
+        let name = path.file_stem().unwrap().to_str().unwrap();
+        let mut telnet = server.telnet();
         telnet.expect(&[(&format!(".RECORD {name}"), "")]);
         send_datagrams(&server, &udp(), &datagrams);
         telnet.expect(&[(".STOP", "")]);
         assert_eq!(["LOST", "REPEATED", "LATE", "MALFORMED"].map(|it| telnet.count(it)), [0; 4], "{name}");
 
-        let (file, expected) = (server.file(name), decode(&scratch, "capture", &datagrams));
+        let file = server.file(name);
+        let expected = decode(&scratch, "capture", &datagrams);
         let preface = file.strip_suffix(&expected[..]).unwrap_or_else(|| panic!("{name} lacks packets"));
         assert!(whole_packets(preface).iter().all(|packet| packet[15] == 0x01), "only a setup record is in front");
         scratch.write("file", &file);
@@ -188,9 +195,11 @@ fn captures_give_the_packets_that_they_hold_whole() {
 #[test]
 #[ignore = "needs RMM_RECORDINGS"]
 fn recordings_go_from_one_module_to_another_byte_for_byte() {
-    let (scratch, other) = (Scratch::new(), Scratch::with_files("1GiB", &[]));
+    let scratch = Scratch::new();
+    let other = Scratch::with_files("1GiB", &[]);
     fill(&scratch, "512");
-    let (player, recorder) = (Server::recorder(&scratch, &["v.img"]), Server::recorder(&other, &["v.img"]));
+    let player = Server::recorder(&scratch, &["v.img"]);
+    let recorder = Server::recorder(&other, &["v.img"]);
     for path in recordings() {
         let expected = whole_packets(&std::fs::read(&path).unwrap()).concat();
         for format in [Some(1), Some(2), Some(3), None] {
@@ -211,7 +220,9 @@ fn recordings_are_replayed_in_datagrams_that_acranetwork_decodes() {
         let scratch = Scratch::with_files("8MiB", &[("f", &packets.concat())]);
         let server = Server::recorder(&scratch, &["v.img"]);
         for format in 1..=3 {
-            let (socket, mut telnet, mut buffer) = (udp(), server.telnet(), [0; 2000]);
+            let socket = udp();
+            let mut telnet = server.telnet();
+            let mut buffer = [0; 2000];
             let port = socket.local_addr().unwrap().port();
             telnet.expect(&[(&format!(".PUBLISH_FILE START 127.0.0.1 {port} f FULL FORMAT {format}"), "")]);
             telnet.wait_for_state("01");
@@ -260,11 +271,13 @@ fn recordings_are_recovered_with_no_directory_and_told_from_each_other() {
         files.iter().flat_map(|new| files.iter().filter(move |old| *old != new).map(move |old| (new, old))).enumerate()
     {
         let cut = (new.len() * (60 + n % 39) / 100) / 512 * 512;
-        let (hole, mut end) = (cut * 9 / 10 / 512 * 512, 0);
+        let hole = cut * 9 / 10 / 512 * 512;
+        let mut end = 0;
         let mut image = [&new[..cut], old.get(cut..).unwrap_or_default()].concat();
         image[hole..hole + 512].fill(0);
         let found = recovered(image);
-        let (back, own) = (whole_packets(&found[0]), whole_packets(new));
+        let back = whole_packets(&found[0]);
+        let own = whole_packets(new);
         let doubtful = |packet: &Vec<u8>| packet[14] & 3 == 0 && found[1..].contains(packet);
         for packet in &own {
             end += packet.len();

@@ -30,11 +30,14 @@ struct Made {
 
 /// Reads the files with pychapter10, and checks each against `source`.
 fn check(scratch: &Scratch, source: &Path, made: &[Made]) -> Vec<Value> {
-    let (tool, original) = (in_repository("tests/tools/read_recording.py"), std::fs::read(source).unwrap());
-    let (old_faults, had_index) = (scratch.faults_in(&original), types(&original).contains(&3));
+    let tool = in_repository("tests/tools/read_recording.py");
+    let original = std::fs::read(source).unwrap();
+    let old_faults = scratch.faults_in(&original);
+    let had_index = types(&original).contains(&3);
     let read = scratch.run("python3", [&tool].into_iter().chain(made.iter().map(|it| &it.name))).ok().json();
     for (Made { name, data }, read) in made.iter().zip(read.as_array().unwrap()) {
-        let (file, shown) = (scratch.read(name), format!("{name} of {source:?}"));
+        let file = scratch.read(name);
+        let shown = format!("{name} of {source:?}");
         let faults = scratch.faults_in(&file);
         assert!(faults.iter().all(|it| old_faults.contains(it) && it != "cut-end"), "{shown}: {faults:?}");
         assert_eq!(read["bytes"], file.len(), "{shown}");
@@ -61,7 +64,8 @@ fn check(scratch: &Scratch, source: &Path, made: &[Made]) -> Vec<Value> {
 #[ignore = "needs RMM_RECORDINGS and pychapter10"]
 fn cuts_of_real_recordings_have_the_expected_packets_and_a_right_index() {
     for path in recordings() {
-        let (scratch, packets) = (Scratch::new(), whole_packets(&std::fs::read(&path).unwrap()));
+        let scratch = Scratch::new();
+        let packets = whole_packets(&std::fs::read(&path).unwrap());
         let data: Vec<_> = packets.iter().filter(|it| is_data(it)).cloned().collect();
         // Each one's time, by the last time packet before it. Those of these files are a second apart.
         let mut clock = (-10_000_000, 0);
@@ -70,8 +74,10 @@ fn cuts_of_real_recordings_have_the_expected_packets_and_a_right_index() {
             is_data(it).then(|| clock.0 + counter(it) - clock.1)
         };
         let times: Vec<_> = packets.iter().filter_map(&mut time).collect();
-        let (middle, first) = (times[times.len() / 2].max(0), channel(&data[0]));
-        let (from, id) = (format!("+{}.{:07}", middle / 10_000_000, middle % 10_000_000), first.to_string());
+        let middle = times[times.len() / 2].max(0);
+        let first = channel(&data[0]);
+        let from = format!("+{}.{:07}", middle / 10_000_000, middle % 10_000_000);
+        let id = first.to_string();
         let choices: [(&[&str], IsKept<'_>); 4] = [
             (&["--without", &id], &|channel, _| channel != first),
             (&["--channels", &id], &|channel, _| channel == first),
@@ -104,12 +110,16 @@ fn cuts_of_real_recordings_have_the_expected_packets_and_a_right_index() {
 #[ignore = "needs RMM_RECORDINGS and pychapter10"]
 fn real_recordings_that_are_joined_marked_passed_on_and_replayed_from_within_are_sound() {
     for path in recordings() {
-        let (scratch, other) = (Scratch::with_files("64MiB", &[]), Scratch::with_files("64MiB", &[]));
-        let (first, second) = (Server::recorder(&scratch, &["v.img"]), Server::recorder(&other, &["v.img"]));
-        let (mut upstream, mut downstream, packets) =
-            (first.telnet(), second.telnet(), whole_packets(&std::fs::read(&path).unwrap()));
+        let scratch = Scratch::with_files("64MiB", &[]);
+        let other = Scratch::with_files("64MiB", &[]);
+        let first = Server::recorder(&scratch, &["v.img"]);
+        let second = Server::recorder(&other, &["v.img"]);
+        let mut upstream = first.telnet();
+        let mut downstream = second.telnet();
+        let packets = whole_packets(&std::fs::read(&path).unwrap());
         let places: Vec<_> = (0..packets.len()).filter(|&n| is_data(&packets[n])).collect();
-        let (join, mark) = (places[places.len() / 3], places[places.len() * 2 / 3]);
+        let join = places[places.len() / 3];
+        let mark = places[places.len() * 2 / 3];
         let made = |server: &Server, name: &str, from: usize| {
             scratch.write(name, server.file(name));
             Made { name: name.into(), data: packets[from..].iter().filter(|it| is_data(it)).cloned().collect() }
@@ -123,9 +133,9 @@ fn real_recordings_that_are_joined_marked_passed_on_and_replayed_from_within_are
         upstream.expect(&[(".EVENT mark", "")]);
         send_packets(&first, &packets[mark..]);
         wait_until("they are passed on", || downstream.count("PACKETS") == packets.len() as u64);
-        [&mut upstream, &mut downstream]
-            .into_iter()
-            .for_each(|it| it.expect(&[(".STOP", ""), (".STATUS", "S 01 00 00")]));
+        for it in [&mut upstream, &mut downstream] {
+            it.expect(&[(".STOP", ""), (".STATUS", "S 01 00 00")]);
+        }
 
         upstream.expect(&[(".PUBLISH_TCP STOP", "")]);
         record(&first, "whole", &packets);

@@ -24,7 +24,8 @@ fn files_come_back_whole_through_each_client() {
 fn curl_in_each_mode_resuming_and_uploading() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (url, whole) = (server.ftp_url("run 2.b"), scratch.read("run 2.b"));
+    let url = server.ftp_url("run 2.b");
+    let whole = scratch.read("run 2.b");
     for mode in [&["--disable-epsv"][..], &["-P", "127.0.0.1"], &["-P", "127.0.0.1", "--disable-eprt"]] {
         scratch.write("out", &whole[..1234]);
         scratch.run("curl", [mode, &["-sS", "-C", "-", "-o", "out", &url]].concat()).ok();
@@ -44,7 +45,8 @@ fn a_volume_that_qemu_writes_with_header_digests_is_served_at_once() {
     scratch.write("blank.img", vec![0xFF; 16 << 20]);
     let server = Server::start(&scratch, &["blank.img"]);
     assert_eq!(server.ftp().text("NLST"), "");
-    let (port, iqn) = (server.port("iscsi"), server.iqn());
+    let port = server.port("iscsi");
+    let iqn = server.iqn();
     let target = format!("driver=iscsi,transport=tcp,portal=127.0.0.1:{port},target={iqn},lun=0,header-digest=crc32c");
     scratch.run("qemu-img", ["convert", "-n", "-f", "raw", "v.img", "--target-image-opts", &target]).ok();
     assert!(server.ftp().fetch("RETR run 2.b") == scratch.read("run 2.b"));

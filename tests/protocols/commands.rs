@@ -122,7 +122,9 @@ fn the_clock_can_be_off() {
 fn the_self_test_finds_a_damaged_directory_state_folder_and_medium() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut telnet, image, state) = (server.telnet(), scratch.read("v.img"), scratch.read("v.img.state/module.json"));
+    let mut telnet = server.telnet();
+    let image = scratch.read("v.img");
+    let state = scratch.read("v.img.state/module.json");
     assert_eq!(telnet.job(".BIT"), "S 01 00 00");
     assert!(scratch.read("v.img") == image);
 
@@ -194,7 +196,9 @@ fn tmats_text_too_large_for_the_volume_is_media_full() {
 fn a_reset_drops_every_connection_and_takes_new_ones() {
     let scratch = Scratch::new();
     let server = Server::start(&scratch, &[]);
-    let (mut telnet, mut ftp, mut host) = (server.telnet(), server.ftp(), server.iscsi());
+    let mut telnet = server.telnet();
+    let mut ftp = server.ftp();
+    let mut host = server.iscsi();
     assert_eq!(telnet.ask(".RESET"), "");
     let mut later = server.telnet();
     assert!(is_closed(&mut telnet.0) && is_closed(&mut ftp.0) && is_closed(&mut host.stream));

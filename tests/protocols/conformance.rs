@@ -41,7 +41,9 @@ fn suite(scratch: &Scratch, server: &Server, name: &str, options: &[&str]) -> Co
     let theirs: Vec<usize> = row.split_whitespace().map(|number| number.parse().unwrap()).collect();
     assert_eq!([counts.passed.len() + counts.skipped.len(), counts.failed.len()], theirs[2..4], "{output}");
     // Past the harness's capture, so that every run shows it.
-    let (passed, skipped, failed) = (counts.passed.len(), counts.skipped.len(), counts.failed.len());
+    let passed = counts.passed.len();
+    let skipped = counts.skipped.len();
+    let failed = counts.failed.len();
     let label = name.split_once(',').map_or(name, |(first, _)| first.rsplit_once('.').unwrap().0);
     let line = format!("iscsi-test-cu {label}: passes {passed}, skips {skipped}, failures {failed}\n");
     std::io::stderr().write_all(line.as_bytes()).unwrap();

@@ -12,7 +12,8 @@ const MISTYPED: [&str; 5] =
 #[test]
 fn a_cancelled_command_does_not_run() {
     let scratch = Scratch::with_volume();
-    let (server, before) = (Server::start(&scratch, &["v.img"]), scratch.read("v.img"));
+    let server = Server::start(&scratch, &["v.img"]);
+    let before = scratch.read("v.img");
     let mut telnet = server.telnet();
     for key in [&b"\xFF\xF8"[..], b"\x15", b"\x17", &b"\xFF\xF7".repeat(6), &[0x7F; 9]] {
         telnet.send(&[b".ERASE", key, b" \r\n"].concat());
@@ -29,7 +30,8 @@ fn a_cancelled_command_does_not_run() {
 
 #[test]
 fn a_line_is_edited_alike_over_telnet_and_on_a_serial_port() {
-    let (scratch, mut terminal) = (Scratch::with_volume(), Terminal::open());
+    let scratch = Scratch::with_volume();
+    let mut terminal = Terminal::open();
     let server = Server::start(&scratch, &["v.img", "--serial", &terminal.path]);
     let mut telnet = server.telnet();
     assert_eq!(terminal.reply(), "*");
@@ -45,7 +47,8 @@ fn a_line_is_edited_alike_over_telnet_and_on_a_serial_port() {
 fn control_characters_in_a_text_are_data_and_an_interrupt_gives_the_text_up() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut telnet, text) = (server.telnet(), "G\\COM:\x03\x08\x15\x17\x7F;");
+    let mut telnet = server.telnet();
+    let text = "G\\COM:\x03\x08\x15\x17\x7F;";
     telnet.send(&[b".TMATS WRITE\r\nslip\xFF\xF8", text.as_bytes(), b"x\xFF\xF7\r\n"].concat());
     telnet.expect(&[("END", ""), (".TMATS READ", text)]);
     for rest in [&b""[..], b"rest of a paste\r\n.ERASE\r\nEND\r\n"] {
@@ -59,7 +62,8 @@ fn control_characters_in_a_text_are_data_and_an_interrupt_gives_the_text_up() {
 #[ignore = "needs telnet"]
 fn a_real_client_edits_in_line_mode_and_without_it() {
     let scratch = Scratch::with_volume();
-    let (server, before) = (Server::start(&scratch, &["v.img"]), scratch.read("v.img"));
+    let server = Server::start(&scratch, &["v.img"]);
+    let before = scratch.read("v.img");
     // A minus before the port makes the client negotiate options.
     for (minus, mode) in [("-", "Operating with LINEMODE option"), ("", "Operating in obsolete linemode")] {
         let mut terminal = Terminal::open();
@@ -76,7 +80,9 @@ fn a_real_client_edits_in_line_mode_and_without_it() {
             terminal.reply()
         };
         // By the second reply, the negotiation is over.
-        [press(".STATUS\r"), press(".STATUS\r")].iter().for_each(|reply| assert_has(reply, "S 01"));
+        for reply in [press(".STATUS\r"), press(".STATUS\r")].iter() {
+            assert_has(reply, "S 01");
+        }
         assert_has(&press(".ERASE\x15.IRIG107\x7F6\r"), "\n17\r");
         press(".ERASE\x03");
         assert_has(&press("\r.STATUS\r"), "S 01");

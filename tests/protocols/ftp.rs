@@ -114,14 +114,17 @@ fn active_mode_goes_to_the_hosts_own_address_only() {
     }
     let elsewhere =
         [format!("PORT 127,0,0,2,{pair}"), format!("EPRT |1|127.0.0.2|{port}|"), "PORT 127,0,0,1,0,1".into()];
-    elsewhere.iter().for_each(|command| ftp.expect(&[(command, 501)]));
+    for command in elsewhere.iter() {
+        ftp.expect(&[(command, 501)]);
+    }
     ftp.expect(&[("RETR a", 425)]);
 }
 
 #[test]
 fn an_offset_is_for_the_next_transfer_alone_even_a_failed_one() {
     let (scratch, server) = serve();
-    let (mut ftp, whole) = (server.ftp(), scratch.read("a"));
+    let mut ftp = server.ftp();
+    let whole = scratch.read("a");
     ftp.expect(&[("REST 99990", 350)]);
     assert_eq!(ftp.fetch("RETR a"), whole[99_990..]);
     assert!(ftp.fetch("RETR a") == whole);
@@ -176,7 +179,8 @@ fn a_malformed_command_gets_500_or_501_and_the_session_goes_on() {
 #[test]
 fn stor_takes_configuration_files_and_an_erase_keeps_the_setup_file() {
     let (scratch, server) = serve();
-    let (mut ftp, mut telnet) = (server.ftp(), server.telnet());
+    let mut ftp = server.ftp();
+    let mut telnet = server.telnet();
     ftp.expect(&[("STOR a", 550), ("STOR recorder_configuration_file_SAVE_16", 550), ("APPE a", 550)]);
     let packet = b"\x25\xEB\0\0\x20\0\0\0\x08\0\0\0\x03\0\0\x01\0\0\0\0\0\0\x50\xEC\x07\0\0\0G:1;";
     assert_has(&ftp.store(SETUP, b"no packet"), "226 Stored unchanged, but");
@@ -238,7 +242,8 @@ fn stat_answers_before_and_during_a_transfer_and_rein_starts_afresh() {
 fn list_shows_the_time_of_day_of_a_recent_file() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut ftp, name) = (server.ftp(), "recorder_configuration_file_SAVE_0");
+    let mut ftp = server.ftp();
+    let name = "recorder_configuration_file_SAVE_0";
     ftp.store(name, b"text");
     let time = jiff::civil::DateTime::strptime("213 %Y%m%d%H%M%S", ftp.ask(&format!("MDTM {name}")).trim()).unwrap();
     assert_has(&ftp.text("LIST"), &format!(" 4 {} {name}\r\n", time.strftime("%b %e %H:%M")));

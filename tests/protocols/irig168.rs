@@ -28,7 +28,8 @@ fn receive(socket: &UdpSocket) -> Vec<u8> {
 
 /// Sends a Subscribe of literal bytes from a new socket, and returns the answer.
 pub fn subscribe(to: SocketAddr, [data_type, format]: [u8; 2], elements: &str) -> (UdpSocket, Vec<u8>) {
-    let (socket, size) = (udp(), 20 + elements.len() as u8);
+    let socket = udp();
+    let size = 20 + elements.len() as u8;
     socket.connect(to).unwrap();
     socket.send(b"\x09\xFF\xFFcorrupted, so it is ignored").unwrap();
     let fields = [9, 0, size, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, data_type, 0, format, 3, 0, 0, 0];

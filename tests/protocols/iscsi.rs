@@ -251,7 +251,8 @@ fn commands_outside_the_window_are_ignored() {
 #[test]
 fn task_management() {
     let (_scratch, server) = serve();
-    let (mut host, mut other) = (server.iscsi(), server.iscsi());
+    let mut host = server.iscsi();
+    let mut other = server.iscsi();
     let tag = host.begin(0xA1, &write_10(9000, 1), 512, &[]);
     let request = host.receive();
     for expected in [0, 1] {
@@ -275,7 +276,8 @@ fn task_management() {
 #[test]
 fn a_login_with_the_same_name_and_isid_replaces_the_old_session() {
     let (_scratch, server) = serve();
-    let (mut old, mut bystander) = (server.iscsi(), server.iscsi());
+    let mut old = server.iscsi();
+    let mut bystander = server.iscsi();
     old.run(&[0x16, 0, 0, 0, 0, 0]).good();
     assert_eq!(bystander.run(&[0; 6]).status, 0x18);
     let mut new = Initiator::connect(server.port("iscsi"));
@@ -291,7 +293,8 @@ fn a_login_with_the_same_name_and_isid_replaces_the_old_session() {
 #[test]
 fn malformed_pdus_disturb_no_other_session() {
     let (scratch, server) = serve();
-    let (mut host, mut bystander) = (server.iscsi(), server.iscsi());
+    let mut host = server.iscsi();
+    let mut bystander = server.iscsi();
     for (opcode, reason) in [(0x1F, 0x05), (0x10, 0x03), (0x43, 0x04)] {
         let reject = host.exchange(Pdu::new(opcode, 0x80));
         assert_eq!((reject.header[0], reject.header[2], reject.data[0]), (0x3F, reason, opcode));

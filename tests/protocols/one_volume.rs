@@ -11,7 +11,9 @@ const LARGE: usize = 96 << 20;
 fn a_directory_written_over_iscsi_shows_at_once_everywhere() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut host, mut ftp, mut telnet) = (server.iscsi(), server.ftp(), server.telnet());
+    let mut host = server.iscsi();
+    let mut ftp = server.ftp();
+    let mut telnet = server.telnet();
     assert_eq!(ftp.text("NLST"), "a\r\nrun 2.b\r\n");
     let mut first = host.read_blocks(1, 1);
     first[64] = b'z';

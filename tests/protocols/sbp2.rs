@@ -99,7 +99,8 @@ fn a_parser_that_we_did_not_write_reads_the_configuration_rom() {
 
 /// What Linux does from finding the unit to reading and writing it, and over a bus reset.
 fn linux_session(rig: &Rig) {
-    let (mut node, image) = (rig.node(1), rig.scratch.read("v.img"));
+    let mut node = rig.node(1);
+    let image = rig.scratch.read("v.img");
     node.log_in(EXCLUSIVE);
     let response = quadlets(&node.memory[0x200..0x210]);
     assert!(response.starts_with("00100001 ffc") && response.ends_with("20 00000003"), "{response}");
@@ -165,7 +166,8 @@ fn the_same_session_runs_through_the_kernels_interface_to_a_stand_in() {
 #[test]
 fn transfers_split_at_the_payload_and_at_pages() {
     let rig = Rig::new();
-    let (mut node, image) = (rig.host(1, SHARED), rig.scratch.read("v.img"));
+    let mut node = rig.host(1, SHARED);
+    let image = rig.scratch.read("v.img");
     // S100 with 512 bytes, into a direct buffer with pages of 1 KiB.
     assert_eq!(node.run("80000000 00000000 NNNN0000 00010300 88720600 28000000 00020000 03000000"), GOOD);
     assert_eq!(node.writes, [(0x10300, 256), (0x10400, 512), (0x10600, 512), (0x10800, 256)]);
@@ -218,7 +220,9 @@ fn a_chain_runs_in_order_goes_on_at_the_doorbell_and_stops_at_an_error() {
 #[test]
 fn a_bad_orb_gets_its_status_and_harms_no_other_login() {
     let rig = Rig::new();
-    let (mut node, mut other, before) = (rig.host(1, SHARED), rig.host(2, SHARED), rig.scratch.read("v.img"));
+    let mut node = rig.host(1, SHARED);
+    let mut other = rig.host(2, SHARED);
+    let before = rig.scratch.read("v.img");
     node.put(0x2000, "00000000 00010000");
     for (orb, expected) in [
         ("80000000 00000000 00000000 00000000 a3a00000", "49010000 00001000"),
@@ -266,7 +270,8 @@ fn a_bad_orb_gets_its_status_and_harms_no_other_login() {
 #[test]
 fn logins_are_shared_or_exclusive_and_can_be_listed() {
     let rig = Rig::new();
-    let (mut first, mut second) = (rig.host(0x11, SHARED), rig.node(0x22));
+    let mut first = rig.host(0x11, SHARED);
+    let mut second = rig.node(0x22);
     assert_eq!(
         [first.manage(SHARED), second.manage(EXCLUSIVE), second.manage("80200002")],
         [DENIED, DENIED, "41050000 00000100"]
@@ -291,7 +296,8 @@ fn logins_are_shared_or_exclusive_and_can_be_listed() {
 #[test]
 fn a_login_waits_out_a_bus_reset_for_its_own_host_and_no_longer() {
     let rig = Rig::new();
-    let (mut owner, mut other) = (rig.host(0x11, "90300000"), rig.node(0x22));
+    let mut owner = rig.host(0x11, "90300000");
+    let mut other = rig.node(0x22);
     let stale = owner.generation;
     other.reset_bus();
     owner.await_reset();
@@ -303,8 +309,11 @@ fn a_login_waits_out_a_bus_reset_for_its_own_host_and_no_longer() {
     assert_eq!(owner.read(ROM, 4), Err(0x13));
 
     // It comes back at another node ID.
-    let (login, agent, mut moved) = (owner.login, owner.agent, rig.node(0x11));
-    (moved.login, moved.agent) = (login, agent);
+    let login = owner.login;
+    let agent = owner.agent;
+    let mut moved = rig.node(0x11);
+    moved.login = login;
+    moved.agent = agent;
     assert_eq!(
         [moved.manage("8003LLLL"), moved.run(TEST_UNIT_READY), moved.manage("8007LLLL")],
         [MANAGED, GOOD, MANAGED]
@@ -320,7 +329,8 @@ fn a_login_waits_out_a_bus_reset_for_its_own_host_and_no_longer() {
 #[ignore = "needs curl"]
 fn task_management_stops_agents_and_tasks() {
     let rig = Rig::new();
-    let (mut node, mut other) = (rig.host(1, SHARED), rig.host(2, SHARED));
+    let mut node = rig.host(1, SHARED);
+    let mut other = rig.host(2, SHARED);
     let reserve = "80000000 00000000 00000000 00000000 83a00000 16000000";
     assert_eq!([other.run(reserve), node.run(TEST_UNIT_READY)], [GOOD, "4a000000 00001000 18000000"]);
     assert_eq!((node.manage("800cLLLL"), node.agent_state(), other.agent_state()), (MANAGED.into(), 3, 2));

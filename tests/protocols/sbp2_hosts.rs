@@ -8,7 +8,9 @@ use crate::support::*;
 /// Downloads `v.img` while another node resets the bus three times, each in the middle of a file.
 pub fn download_through_bus_resets(scratch: Scratch) -> Sums {
     let rig = Rig::virtual_bus(scratch, &[]);
-    let (api, scratch, mut other) = (rig.server.api(), &rig.scratch, rig.node(9));
+    let api = rig.server.api();
+    let scratch = &rig.scratch;
+    let mut other = rig.node(9);
     api.faults(json!({ "rate_limit": "2 Mbit/s" }));
     std::thread::scope(|scope| {
         let download = scope.spawn(|| scratch.rmm(["download", "sbp2:bus", "out", "--keep-names", "--json"]));

@@ -66,7 +66,8 @@ fn identifiers_differ_between_modules_and_luns_and_last_across_restarts() {
         })
     };
     let scratch = Scratch::with_volume();
-    let (first, other) = (pages(&scratch), pages(&Scratch::with_volume()));
+    let first = pages(&scratch);
+    let other = pages(&Scratch::with_volume());
     assert_eq!(pages(&scratch), first);
     let name = |scratch: &Scratch| Server::start(scratch, &["v.img"]).iqn().to_owned();
     assert!(name(&scratch) == name(&scratch) && name(&scratch) != name(&Scratch::with_volume()));
@@ -165,7 +166,8 @@ fn a_unit_attention_waits_for_a_command_that_can_take_it() {
 #[test]
 fn eject_and_load_are_dismount_and_mount() {
     let (_scratch, server, mut host) = serve();
-    let (mut other, mut telnet) = (server.iscsi(), server.telnet());
+    let mut other = server.iscsi();
+    let mut telnet = server.telnet();
     host.run(&[0x1B, 0, 0, 0, 0, 0]).good();
     host.run(EJECT).good();
     assert_eq!(other.run(TEST_UNIT_READY).check(), [2, 0x3A, 0]);

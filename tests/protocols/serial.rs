@@ -6,13 +6,14 @@ use crate::support::*;
 
 #[test]
 fn each_port_has_its_own_replies_and_all_get_status() {
-    let (scratch, [mut first, mut second]) = (Scratch::with_volume(), [(); 2].map(|()| Terminal::open()));
+    let scratch = Scratch::with_volume();
+    let [mut first, mut second] = [(); 2].map(|()| Terminal::open());
     let server = Server::start(&scratch, &["v.img", "--serial", &first.path, "--serial", &second.path]);
     assert_eq!([first.reply(), second.reply()], ["*", "*"]);
     let settings = scratch.run("stty", ["-a", "-F", &first.path]).ok().stdout;
-    ["speed 38400 baud", " cs8", "-parenb", "-cstopb", "-crtscts", " clocal", "-echo "]
-        .iter()
-        .for_each(|it| assert_has(&settings, it));
+    for it in ["speed 38400 baud", " cs8", "-parenb", "-cstopb", "-crtscts", " clocal", "-echo "].iter() {
+        assert_has(&settings, it);
+    }
 
     assert_eq!(first.ask(".irig106"), "17\r\n*");
     assert_eq!(first.ask(".FILES"), server.telnet().ask(".FILES").replace('\n', "\r\n") + "\r\n*");
@@ -28,7 +29,8 @@ fn each_port_has_its_own_replies_and_all_get_status() {
 
 #[test]
 fn a_port_that_goes_away_is_taken_up_again_and_one_that_is_none_is_refused() {
-    let (scratch, mut terminal) = (Scratch::with_volume(), Terminal::open());
+    let scratch = Scratch::with_volume();
+    let mut terminal = Terminal::open();
     symlink(&terminal.path, scratch.path("tty")).unwrap();
     let server = Server::recorder(&scratch, &["v.img", "--serial", "tty"]);
     assert_eq!([terminal.reply(), terminal.ask(".RECORD Kept")], ["*", "*"]);

@@ -12,9 +12,11 @@ fn lit(api: &Api) -> Vec<String> {
 #[test]
 #[ignore = "needs curl"]
 fn the_switches_act_show_on_the_lamps_and_send_status_to_the_serial_port() {
-    let (scratch, mut terminal) = (Scratch::with_volume(), Terminal::open());
+    let scratch = Scratch::with_volume();
+    let mut terminal = Terminal::open();
     let server = Server::recorder(&scratch, &["v.img", "--serial", &terminal.path]);
-    let (api, mut telnet) = (server.api(), server.telnet());
+    let api = server.api();
+    let mut telnet = server.telnet();
     let switch = |change: Value| api.post("/api/discretes", change);
     assert_eq!((terminal.reply(), lit(&api)), ("*".into(), vec![]));
 

@@ -13,15 +13,22 @@ fn reader(telnet: &mut Telnet) -> std::net::TcpStream {
 
 #[test]
 fn live_data_are_passed_on_recording_or_not_and_a_newcomer_gets_the_setup_first() {
-    let ((_scratch, server, mut telnet, socket), packets, late) = (publishing(&[]), small_flight(1), udp());
+    let (_scratch, server, mut telnet, socket) = publishing(&[]);
+    let packets = small_flight(1);
+    let late = udp();
     send_datagrams(&server, &udp(), &format_1(&packets[..4], 0));
-    packets[..4].iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    for packet in packets[..4].iter() {
+        assert_eq!(next_packet(&socket), *packet);
+    }
     telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 3 0 2", place(&late)), "")]);
     let mut reader = reader(&mut telnet);
     assert!(holds(&record(&server, "a", &packets[4..6]), &packets[4..6].concat()));
-    packets[4..6].iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    for packet in packets[4..6].iter() {
+        assert_eq!(next_packet(&socket), *packet);
+    }
 
-    let (expected, mut got) = ([&packets[..1], &packets[4..6]].concat().concat(), Vec::new());
+    let expected = [&packets[..1], &packets[4..6]].concat().concat();
+    let mut got = Vec::new();
     (&mut reader).take(expected.len() as u64).read_to_end(&mut got).unwrap();
     assert_eq!(got, expected);
     got.clear();
@@ -33,14 +40,19 @@ fn live_data_are_passed_on_recording_or_not_and_a_newcomer_gets_the_setup_first(
 
 #[test]
 fn a_replay_takes_the_place_of_live_data_until_it_ends() {
-    let (old, packets) = (flight(2, 9000, 100), small_flight(1));
+    let old = flight(2, 9000, 100);
+    let packets = small_flight(1);
     let (_scratch, server, mut telnet, socket) = publishing(&[("old", &old.concat())]);
     telnet.expect(&[(".PLAY old 0.01", "")]);
-    old[..2].iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    for packet in old[..2].iter() {
+        assert_eq!(next_packet(&socket), *packet);
+    }
     send_packets(&server, &packets[..4]);
     telnet.expect(&[(".STOP", "")]);
     send_packets(&server, &packets[4..5]);
-    [0, 4].into_iter().for_each(|n| assert_eq!(next_packet(&socket), packets[n]));
+    for n in [0, 4] {
+        assert_eq!(next_packet(&socket), packets[n]);
+    }
 }
 
 #[test]
@@ -60,7 +72,8 @@ fn a_recorder_that_publishes_to_itself_dubs_a_file_once() {
 
 #[test]
 fn a_reader_that_does_not_read_costs_the_recording_nothing_and_is_warned_of() {
-    let (scratch, packets) = (Scratch::with_files("64MiB", &[]), vec![data_packet(2, 0, 400_000); 100]);
+    let scratch = Scratch::with_files("64MiB", &[]);
+    let packets = vec![data_packet(2, 0, 400_000); 100];
     let server = Server::recorder(&scratch, &["v.img"]);
     let mut telnet = server.telnet();
     let _reader = reader(&mut telnet);
@@ -74,17 +87,21 @@ fn a_reader_that_does_not_read_costs_the_recording_nothing_and_is_warned_of() {
 fn one_who_gets_only_part_of_a_stream_gets_none_of_its_index() {
     let own = |data_type, sequence| summed_packet(0, data_type, sequence, 0, &[0; 4]);
     let packets = [small_flight(1)[..3].to_vec(), vec![own(3, 1), own(0, 2)]].concat();
-    let ((_scratch, server, mut telnet, whole), [part, late]) =
-        (publishing(&[("a", &packets.concat())]), [udp(), udp()]);
+    let (_scratch, server, mut telnet, whole) = publishing(&[("a", &packets.concat())]);
+    let [part, late] = [udp(), udp()];
     let without_index = |socket, start: &[Vec<u8>]| {
         start.iter().chain([&own(0, 1)]).for_each(|it| assert_eq!(next_packet(socket), *it))
     };
     telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 0 1", place(&part)), "")]);
     send_packets(&server, &packets[..2]);
-    packets[..2].iter().for_each(|packet| assert_eq!(next_packet(&whole), *packet));
+    for packet in packets[..2].iter() {
+        assert_eq!(next_packet(&whole), *packet);
+    }
     telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 ALL", place(&late)), "")]);
     send_packets(&server, &packets[2..]);
-    packets[2..].iter().for_each(|packet| assert_eq!(next_packet(&whole), *packet));
+    for packet in packets[2..].iter() {
+        assert_eq!(next_packet(&whole), *packet);
+    }
     without_index(&part, &packets[..2]);
     without_index(&late, &[packets[0].clone(), packets[2].clone()]);
     telnet.expect(&[(".ASSIGN 3 9", ""), (".PLAY a FULL", "")]);
@@ -93,8 +110,8 @@ fn one_who_gets_only_part_of_a_stream_gets_none_of_its_index() {
 
 #[test]
 fn a_destination_over_tcp_that_goes_away_is_a_warning() {
-    let ((_scratch, server, mut telnet, _), listener) =
-        (publishing(&[]), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let (_scratch, server, mut telnet, _) = publishing(&[]);
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     telnet.expect(&[(&format!(".PUBLISH_TCP START 127.0.0.1 {}", listener.local_addr().unwrap().port()), "")]);
     send_packets(&server, &small_flight(1));
     listener.accept().unwrap().0.read_exact(&mut [0]).unwrap();

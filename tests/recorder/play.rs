@@ -13,7 +13,8 @@ fn capture(scratch: &Scratch, arguments: &[&str], send: impl FnOnce(&str, Pid)) 
     let mut command = scratch.command(env!("CARGO_BIN_EXE_rmm"));
     command.args(["capture", "udp://127.0.0.1:0"]).args(arguments).stdout(Stdio::null()).stderr(Stdio::piped());
     let mut child = Background(command.spawn().unwrap());
-    let (mut said, mut line) = (BufReader::new(child.0.stderr.take().unwrap()), String::new());
+    let mut said = BufReader::new(child.0.stderr.take().unwrap());
+    let mut line = String::new();
     said.read_line(&mut line).unwrap();
     send(line.trim().strip_prefix("listening at ").unwrap(), Pid::from_child(&child.0));
     line.clear();
@@ -48,7 +49,9 @@ fn what_is_played_is_captured_byte_for_byte_in_every_format() {
 #[test]
 fn a_capture_that_is_joined_late_and_interrupted_is_a_sound_file_and_a_loss_is_an_error() {
     let packets = timed_flight(1, 2);
-    let (scratch, datagrams, socket) = (Scratch::with_recording(&packets), format_1(&packets, 0), udp());
+    let scratch = Scratch::with_recording(&packets);
+    let datagrams = format_1(&packets, 0);
+    let socket = udp();
     let run = |name: &str, missing: usize| {
         capture(&scratch, &[name, "--tmats", "a.ch10"], |to, pid| {
             let chosen = (30..60).filter(|&n| n != missing);
@@ -72,12 +75,14 @@ fn a_capture_that_is_joined_late_and_interrupted_is_a_sound_file_and_a_loss_is_a
 
 #[test]
 fn tcp_goes_both_ways_and_a_reader_that_leaves_is_an_error() {
-    let (bytes, listener) = (timed_flight(1, 1).concat(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let (scratch, url) =
-        (Scratch::with_recording(std::slice::from_ref(&bytes)), format!("tcp://{}", listener.local_addr().unwrap()));
+    let bytes = timed_flight(1, 1).concat();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let scratch = Scratch::with_recording(std::slice::from_ref(&bytes));
+    let url = format!("tcp://{}", listener.local_addr().unwrap());
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let (accept, mut got) = (|| listener.accept().unwrap().0, Vec::new());
+            let accept = || listener.accept().unwrap().0;
+            let mut got = Vec::new();
             accept().read_to_end(&mut got).unwrap();
             accept().write_all(&got).unwrap();
             accept().read_exact(&mut [0; 10]).unwrap();

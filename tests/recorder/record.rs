@@ -24,7 +24,8 @@ fn a_plain_module_has_none_of_this() {
 fn a_recording_is_listed_counted_up_and_keeps_other_writers_out() {
     let scratch = Scratch::with_files("8MiB", &[("7", b"old")]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, packets) = (server.telnet(), flight(30, 1, 2500));
+    let mut telnet = server.telnet();
+    let packets = flight(30, 1, 2500);
     assert_has(&telnet.ask(".HELP"), "\n.RECORD [name]\n");
     telnet.expect(&[
         (".STOP", "E 02"),
@@ -56,7 +57,8 @@ fn a_recording_is_listed_counted_up_and_keeps_other_writers_out() {
 fn trouble_on_the_way_is_counted_and_costs_only_the_packets_with_a_hole() {
     let scratch = Scratch::with_files("8MiB", &[]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, mut packets) = (server.telnet(), flight(4, 1, 2500));
+    let mut telnet = server.telnet();
+    let mut packets = flight(4, 1, 2500);
     let mut datagrams = format_1(&packets, 0);
     datagrams.push(b"no format has this".into());
     telnet.expect(&[(".RECORD", "")]);
@@ -77,7 +79,8 @@ fn trouble_on_the_way_is_counted_and_costs_only_the_packets_with_a_hole() {
 fn tcp_senders_are_never_mixed_within_a_packet_and_what_is_no_packet_is_passed_over() {
     let scratch = Scratch::with_files("8MiB", &[]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, packets) = (server.telnet(), flight(3, 1, 5000));
+    let mut telnet = server.telnet();
+    let packets = flight(3, 1, 5000);
     telnet.expect(&[(".RECORD", "")]);
     let [mut slow, mut other] = [(); 2].map(|()| connect(server.at("stream")));
     slow.write_all(&[&packets[0], &packets[1][..3000]].concat()).unwrap();
@@ -95,7 +98,8 @@ fn tcp_senders_are_never_mixed_within_a_packet_and_what_is_no_packet_is_passed_o
 fn a_recording_with_no_setup_record_gets_the_last_one_seen_or_the_stored_text() {
     let scratch = Scratch::with_files("8MiB", &[]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, packets) = (server.telnet(), flight(2, 1, 100));
+    let mut telnet = server.telnet();
+    let packets = flight(2, 1, 100);
     assert_eq!(record(&server, "bare", &packets[1..]), packets[1..].concat());
     telnet.expect(&[(".TMATS WRITE\r\nG\\PN:ours;\r\nEND", "")]);
     let stored = [setup_packet("G\\PN:ours;\r\n"), packets[1..].concat()].concat();
@@ -113,7 +117,8 @@ fn a_recording_with_no_setup_record_gets_the_last_one_seen_or_the_stored_text() 
 fn a_full_volume_closes_the_file_after_a_whole_packet() {
     let scratch = Scratch::with_files("1MiB", &[]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, packets) = (server.telnet(), flight(20, 1, 100_000));
+    let mut telnet = server.telnet();
+    let packets = flight(20, 1, 100_000);
     telnet.expect(&[(".RECORD", "")]);
     connect(server.at("stream")).write_all(&packets.concat()).unwrap();
     telnet.wait_for_state("01");
@@ -125,10 +130,12 @@ fn a_full_volume_closes_the_file_after_a_whole_packet() {
 
 #[test]
 fn after_a_kill_the_next_start_closes_the_file_and_a_signal_closes_it_at_once() {
-    let (scratch, packets) = (Scratch::with_files("8MiB", &[]), flight(10, 1, 30_000));
+    let scratch = Scratch::with_files("8MiB", &[]);
+    let packets = flight(10, 1, 30_000);
     for (name, signal, verdict) in [("1", Signal::KILL, 1), ("2", Signal::TERM, 0)] {
         let server = Server::recorder(&scratch, &["v.img"]);
-        let (mut telnet, mut sender) = (server.telnet(), connect(server.at("stream")));
+        let mut telnet = server.telnet();
+        let mut sender = connect(server.at("stream"));
         telnet.expect(&[(".RECORD", "")]);
         sender.write_all(&[&packets.concat(), &packets[1][..20_000]].concat()).unwrap();
         let size = format!(" {} ", packets.concat().len());
@@ -152,7 +159,9 @@ fn after_a_kill_the_next_start_closes_the_file_and_a_signal_closes_it_at_once() 
 fn a_cartridge_that_is_pulled_keeps_what_was_synced() {
     let scratch = Scratch::with_files("8MiB", &[]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, api, packets) = (server.telnet(), server.api(), flight(3, 1, 400));
+    let mut telnet = server.telnet();
+    let api = server.api();
+    let packets = flight(3, 1, 400);
     telnet.expect(&[(".RECORD", "")]);
     send_datagrams(&server, &udp(), &format_1(&packets, 0));
     wait_until("they are listed", || api.get("/api/files")["files"][0]["size"] == packets.concat().len());
@@ -169,7 +178,8 @@ fn configuration_files_take_effect_in_a_recorder() {
     let scratch = Scratch::with_files("8MiB", &[(SAVE_3, &setup_packet("G\\PN:save;\r\n"))]);
     Server::start(&scratch, &["v.img"]).telnet().expect(&[(".SETUP", "SETUP NONE")]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, data) = (server.telnet(), [data_packet(1, 0, 8)]);
+    let mut telnet = server.telnet();
+    let data = [data_packet(1, 0, 8)];
     telnet.expect(&[(".SETUP", "SETUP 3"), (".TMATS READ", "G\\PN:save;")]);
     telnet.expect(&[(".TMATS WRITE\r\nG\\PN:mine;\r\nEND", ""), (".TMATS SAVE 1", ""), (".SETUP 1", "SETUP 1")]);
     assert!(record(&server, "a", &data).starts_with(&setup_packet("G\\PN:mine;\r\n")), "a file acts once");

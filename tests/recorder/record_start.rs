@@ -12,7 +12,8 @@ fn recorder(settings: &str) -> (Scratch, Server, Telnet) {
 
 #[test]
 fn a_recording_that_begins_in_mid_stream_has_a_time_packet_first() {
-    let ((scratch, server, _), packets) = (recorder(""), small_flight(4));
+    let (scratch, server, _) = recorder("");
+    let packets = small_flight(4);
     send_packets(&server, &packets[..16]);
     let file = record(&server, "joined", &packets[16..30]);
     assert!(file.starts_with(&[&packets[..1], &packets[12..13], &packets[16..30]].concat().concat()));
@@ -26,7 +27,8 @@ fn a_recording_that_begins_in_mid_stream_has_a_time_packet_first() {
 
 #[test]
 fn data_without_a_time_packet_reach_the_disk_unasked_and_the_log_warns() {
-    let ((_scratch, server, mut telnet), packets) = (recorder(""), flight(3, 1, 100));
+    let (_scratch, server, mut telnet) = recorder("");
+    let packets = flight(3, 1, 100);
     telnet.expect(&[(".RECORD", "")]);
     send_packets(&server, &packets);
     wait_until("they are synced", || telnet.bytes() == format!("RECEIVED {0}, RECORDED {0}", packets.concat().len()));
@@ -36,7 +38,8 @@ fn data_without_a_time_packet_reach_the_disk_unasked_and_the_log_warns() {
 
 #[test]
 fn the_newest_setup_is_used_wherever_it_came_from() {
-    let ((_scratch, server, mut telnet), data) = (recorder(""), &small_flight(1)[1..3]);
+    let (_scratch, server, mut telnet) = recorder("");
+    let data = &small_flight(1)[1..3];
     let first_text = |name| String::from_utf8(whole_packets(&record(&server, name, data))[0][28..].to_vec()).unwrap();
     let stream = |sequence, text: &str| packet(0, 0x01, sequence, format!("\x07\0\0\0{text:20}").as_bytes());
     send_packets(&server, &[stream(0, "G\\106:17;G\\PN:a;")]);
@@ -70,7 +73,8 @@ fn disabled_channels_are_left_out_only_if_a_setting_asks() {
     packets[0] = setup_packet("R-1\\TK1-1:1;R-1\\CHE-1:F;R-1\\TK1-2:3;R-1\\CHE-2:F;");
     assert_eq!(record(&recorder("").1, "a", &packets), packets.concat());
     let (scratch, server, mut telnet) = recorder("stream.skip_disabled_channels = true");
-    let (file, kept) = (record(&server, "a", &packets), packets.iter().filter(|it| it[2] != 3));
+    let file = record(&server, "a", &packets);
+    let kept = packets.iter().filter(|it| it[2] != 3);
     assert!(file.iter().eq(kept.flatten()) && scratch.faults_in(&file).is_empty());
     assert_eq!(telnet.bytes(), format!("RECEIVED {}, RECORDED {}, LEFT_OUT 2140", file.len() + 2140, file.len()));
     telnet.expect(&[(".STATUS", "S 01 00 00")]);
@@ -78,10 +82,13 @@ fn disabled_channels_are_left_out_only_if_a_setting_asks() {
 
 #[test]
 fn streaming_configuration_packets_pass_unchanged_and_are_named() {
-    let ((scratch, server, mut telnet, socket), mut packets) = (publishing(&[]), small_flight(1));
+    let (scratch, server, mut telnet, socket) = publishing(&[]);
+    let mut packets = small_flight(1);
     packets.insert(4, summed_packet(0, 0x04, 1, 200, b"\x0C\0\0\0G\\106:17;   "));
     assert_eq!(record(&server, "a", &packets), packets.concat());
-    packets.iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    for packet in packets.iter() {
+        assert_eq!(next_packet(&socket), *packet);
+    }
     assert_has(&scratch.rmm(["inspect", "v.img", "a"]).ok().stdout, "Streaming configuration");
 
     telnet.expect(&[(".TMATS WRITE\r\nG\\106:17;\r\nEND", "")]);
@@ -91,7 +98,8 @@ fn streaming_configuration_packets_pass_unchanged_and_are_named() {
 
 #[test]
 fn an_event_is_in_the_table_and_in_the_recording() {
-    let ((scratch, server, mut telnet), packets) = (recorder(""), small_flight(1));
+    let (scratch, server, mut telnet) = recorder("");
+    let packets = small_flight(1);
     telnet.expect(&[(".EVENT", ""), (".EVENT Before", ""), (".RECORD a", ""), (".EVENT at the Start", "")]);
     send_packets(&server, &packets[..5]);
     telnet.expect(&[

@@ -8,9 +8,10 @@ use crate::support::*;
 #[test]
 fn a_file_goes_from_one_module_to_another_in_every_way() {
     let file = [flight(20, 1, 4), flight(3, 1, 1444), flight(2, 1, 60_000)].concat().concat();
-    let (scratch, other) = (Scratch::with_files("8MiB", &[("f", &file)]), Scratch::with_files("8MiB", &[]));
-    let (player, recorder) =
-        (Server::recorder(&scratch, &["v.img", "--read-only"]), Server::recorder(&other, &["v.img"]));
+    let scratch = Scratch::with_files("8MiB", &[("f", &file)]);
+    let other = Scratch::with_files("8MiB", &[]);
+    let player = Server::recorder(&scratch, &["v.img", "--read-only"]);
+    let recorder = Server::recorder(&other, &["v.img"]);
     for format in [Some(1), Some(2), Some(3), None] {
         assert!(dub(&player, &recorder, "f", format) == file, "{format:?}");
     }
@@ -22,7 +23,8 @@ fn each_destination_gets_its_channels() {
     let packets = flight(6, 1, 100);
     let scratch = Scratch::with_files("8MiB", &[("first", b"x"), ("Last One", &packets.concat())]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, [some, most, default]) = (server.telnet(), [(); 3].map(|()| udp()));
+    let mut telnet = server.telnet();
+    let [some, most, default] = [(); 3].map(|()| udp());
     let [a, b, c] = [&some, &most, &default].map(place);
     telnet.expect(&[
         (&format!(".publish start {a} 1,2 format 1"), ""),
@@ -38,8 +40,12 @@ fn each_destination_gets_its_channels() {
     wait_until("the reader is listed", || telnet.ask(".PUBLISH_TCP").lines().count() == 2);
     telnet.expect(&[(".PLAY last one", "E 01"), (".PLAY 2", "E 01"), (".PLAY 2x", "")]);
     telnet.wait_for_state("01");
-    [1, 3, 4, 6].into_iter().for_each(|n| assert_eq!(next_packet(&some), packets[n]));
-    [0, 1, 3, 4, 6].into_iter().for_each(|n| assert_eq!(next_packet(&most), packets[n]));
+    for n in [1, 3, 4, 6] {
+        assert_eq!(next_packet(&some), packets[n]);
+    }
+    for n in [0, 1, 3, 4, 6] {
+        assert_eq!(next_packet(&most), packets[n]);
+    }
     let mut datagram = [0; 2000];
     let length = default.recv(&mut datagram).unwrap();
     assert_eq!(datagram[..length], [&[3, 0, 8, 0, 0, 0, 0, 0], &packets[0][..]].concat());
@@ -65,7 +71,8 @@ fn a_replay_waits_for_its_counter_and_can_be_paused_and_stopped() {
     let packets = flight(3, 9000, 100);
     let scratch = Scratch::with_files("8MiB", &[("f", &packets.concat())]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, socket) = (server.telnet(), udp());
+    let mut telnet = server.telnet();
+    let socket = udp();
     let start = |speed: &str| format!(".PUBLISH_FILE START {} f {speed} FORMAT 1 1 2 3", place(&socket));
     telnet.expect(&[
         (".PAUSE", "E 02"),
@@ -88,7 +95,9 @@ fn a_replay_waits_for_its_counter_and_can_be_paused_and_stopped() {
     telnet.expect(&[(&format!("{}\r\n.PAUSE", start("9X")), "")]);
     assert_eq!(telnet.reply(), b"");
     telnet.expect(&[(".RESUME", "")]);
-    (1..4).for_each(|n| assert_eq!(next_packet(&socket), packets[n]));
+    for n in 1..4 {
+        assert_eq!(next_packet(&socket), packets[n]);
+    }
     telnet.wait_for_state("01");
 }
 
@@ -96,14 +105,17 @@ fn a_replay_waits_for_its_counter_and_can_be_paused_and_stopped() {
 #[ignore = "needs root"]
 fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
     Lab::on_both_stacks(|lab, stack| {
-        let (_dhcp, bay, packets) = (lab.dhcp_server(), lab.bay(stack, 1), flight(9, 1, 400));
+        let _dhcp = lab.dhcp_server();
+        let bay = lab.bay(stack, 1);
+        let packets = flight(9, 1, 400);
         lab.scratch.write("rmm.toml", "profile = 'Recorder'\n[stream]\ngroup = '239.1.2.3'\nformat = 1");
         let server = lab.serve(&bay, &["v.img", "--config", "rmm.toml"]);
         assert_eq!((server.port("telnet"), server.port("stream")), (10610, 10621));
         lab.scratch.rmm(["command", &server.at("telnet").ip().to_string(), ".STREAM"]).ok();
         let mut telnet = server.telnet();
         let own = telnet.0.get_ref().local_addr().unwrap().ip();
-        let (socket, datagrams) = (UdpSocket::bind((own, 0)).unwrap(), format_1(&packets, 0));
+        let socket = UdpSocket::bind((own, 0)).unwrap();
+        let datagrams = format_1(&packets, 0);
         socket.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
         telnet.expect(&[(".RECORD", "")]);
         send_datagrams(&server, &socket, &datagrams[..5]);
@@ -113,7 +125,9 @@ fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
             (".STOP", ""),
             (&format!(".PUBLISH_FILE START {own} {} 1", socket.local_addr().unwrap().port()), ""),
         ]);
-        packets.iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+        for packet in packets.iter() {
+            assert_eq!(next_packet(&socket), *packet);
+        }
     });
 }
 
@@ -121,9 +135,12 @@ fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
 #[ignore = "needs root"]
 fn fragments_are_recorded_and_a_dead_destination_silences_no_other_on_both_stacks_as_root() {
     Lab::on_both_stacks(|lab, stack| {
-        let (_dhcp, bay, packets) = (lab.dhcp_server(), lab.bay(stack, 1), flight(100, 200, 4000));
+        let _dhcp = lab.dhcp_server();
+        let bay = lab.bay(stack, 1);
+        let packets = flight(100, 200, 4000);
         let server = lab.serve(&bay, &["v.img", "--profile", "recorder"]);
-        let (mut telnet, sender) = (server.telnet(), UdpSocket::bind("10.9.3.1:0").unwrap());
+        let mut telnet = server.telnet();
+        let sender = UdpSocket::bind("10.9.3.1:0").unwrap();
         let whole = |(packet, n): (&Vec<u8>, u32)| [&(n << 8 | 1).to_le_bytes()[..], packet].concat();
         telnet.expect(&[(".RECORD", "")]);
         for datagram in packets.iter().zip(0..).map(whole) {
@@ -150,7 +167,9 @@ fn fragments_are_recorded_and_a_dead_destination_silences_no_other_on_both_stack
 fn a_sanitize_ends_what_is_queued_for_a_reader_and_what_a_sender_has_begun() {
     let scratch = Scratch::with_files("32MiB", &[("f", &flight(60, 0, 400_000).concat())]);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, packets, mut sender) = (server.telnet(), flight(2, 1, 4000), connect(server.at("stream")));
+    let mut telnet = server.telnet();
+    let packets = flight(2, 1, 4000);
+    let mut sender = connect(server.at("stream"));
     telnet.expect(&[(".PUBLISH_TCP START 0", "")]);
     let mut reader = connect(telnet.ask(".PUBLISH_TCP")[5..].parse::<u16>().unwrap());
     reader.shutdown(std::net::Shutdown::Write).unwrap();

@@ -42,12 +42,16 @@ fn each_fault_shows_in_a_replay_and_a_seed_repeats_it() {
 #[test]
 #[ignore = "needs curl"]
 fn live_data_get_the_faults_of_a_scenario_and_the_recording_does_not() {
-    let ((scratch, packets), socket) = ((Scratch::with_files("8MiB", &[]), small_flight(1)), udp());
+    let scratch = Scratch::with_files("8MiB", &[]);
+    let packets = small_flight(1);
+    let socket = udp();
     scratch.write("s.toml", "[[step]]\nat = 0\n[step.stream]\nsilent_channels = [2]");
     let server = Server::recorder(&scratch, &["v.img", "--scenario", "s.toml"]);
     server.telnet().expect(&[(&format!(".PUBLISH START {} FORMAT 1 ALL", place(&socket)), "")]);
     assert_eq!(record(&server, "a", &packets), packets.concat());
-    packets.iter().filter(|it| it[2] != 2).for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    for packet in packets.iter().filter(|it| it[2] != 2) {
+        assert_eq!(next_packet(&socket), *packet);
+    }
     assert_eq!(server.api().get("/api/faults")["stream"]["silent_channels"], json!([2]));
     server.api().post("/api/faults", json!({ "stream": { "loss_percent": -1 } })).fails(400, "from 0 to 100");
     drop(server);
@@ -58,7 +62,8 @@ fn live_data_get_the_faults_of_a_scenario_and_the_recording_does_not() {
 
 #[test]
 fn play_switches_faults_at_their_times_and_capture_tells_of_them() {
-    let (scratch, packets) = (Scratch::new(), small_flight(6));
+    let scratch = Scratch::new();
+    let packets = small_flight(6);
     scratch.write("a.ch10", packets.concat());
     let steps = "[[step]]\nat = 1.5\nstream.time_step = 10\n[[step]]\nat = '3s'\nstream.loss_percent = 100\n\
         [[step]]\nat = '3.25s'\nstream.loss_percent = 0";

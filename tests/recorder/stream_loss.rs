@@ -15,8 +15,11 @@ fn format_3(offset: u8, number: u8, bytes: &[u8]) -> Vec<u8> {
 
 #[test]
 fn every_byte_is_accounted_for_and_a_loss_is_a_warning_until_the_next_recording() {
-    let ((_scratch, server, mut telnet, _), packets, socket) = (publishing(&[]), small_flight(1), udp());
-    let (datagrams, start) = (format_1(&packets, 0), packets[..2].concat().len());
+    let (_scratch, server, mut telnet, _) = publishing(&[]);
+    let packets = small_flight(1);
+    let socket = udp();
+    let datagrams = format_1(&packets, 0);
+    let start = packets[..2].concat().len();
     send_datagrams(&server, &socket, &datagrams[..2]);
     telnet.expect(&[(".RECORD", "")]);
     send_datagrams(&server, &socket, [2, 3, 3, 4].map(|n| &datagrams[n]));
@@ -38,7 +41,8 @@ fn every_byte_is_accounted_for_and_a_loss_is_a_warning_until_the_next_recording(
 
 #[test]
 fn each_way_of_losing_bytes_is_counted_and_warned_of() {
-    let ((_scratch, server, mut telnet, _), data) = (publishing(&[]), data_packet(2, 0, 976));
+    let (_scratch, server, mut telnet, _) = publishing(&[]);
+    let data = data_packet(2, 0, 976);
     let tcp = |bytes: &[u8]| connect(server.at("stream")).write_all(bytes).unwrap();
     let datagram = |bytes: Vec<u8>| send_datagrams(&server, &udp(), [&bytes]);
     let ways: [(&dyn Fn(), u64); 5] = [
@@ -67,9 +71,11 @@ fn each_way_of_losing_bytes_is_counted_and_warned_of() {
 #[test]
 #[ignore = "needs curl"]
 fn what_a_full_or_a_pulled_medium_does_not_take_is_unwritten() {
-    let (scratch, packets) = (Scratch::with_files("1MiB", &[]), timed_flight(1, 30));
+    let scratch = Scratch::with_files("1MiB", &[]);
+    let packets = timed_flight(1, 30);
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, api) = (server.telnet(), server.api());
+    let mut telnet = server.telnet();
+    let api = server.api();
     let count = |name: &str| api.get("/api/recorder")["bytes"][name].as_u64().unwrap();
     telnet.expect(&[(".RECORD", "")]);
     send_packets(&server, &packets);
@@ -96,7 +102,8 @@ fn what_a_full_or_a_pulled_medium_does_not_take_is_unwritten() {
 #[test]
 #[ignore = "needs curl"]
 fn a_sender_of_format_3_that_leaves_the_offset_zero_is_recorded_with_a_deviation() {
-    let ((_scratch, server, mut telnet, _), packets) = (publishing(&[]), small_flight(1));
+    let (_scratch, server, mut telnet, _) = publishing(&[]);
+    let packets = small_flight(1);
     let datagrams = |offset| packets.iter().zip(0..).map(|(it, n)| format_3(offset, n, it)).collect::<Vec<_>>();
     for (name, offset, rules) in [("1", 8, &[][..]), ("2", 0, &["stream-offset"])] {
         telnet.expect(&[(".RECORD", "")]);
@@ -108,7 +115,8 @@ fn a_sender_of_format_3_that_leaves_the_offset_zero_is_recorded_with_a_deviation
 
 #[test]
 fn health_lists_the_channels_of_the_setup_and_of_the_stream() {
-    let ((_scratch, server, mut telnet, _), packets) = (publishing(&[]), small_flight(1));
+    let (_scratch, server, mut telnet, _) = publishing(&[]);
+    let packets = small_flight(1);
     let text = "R-1\\TK1-1:4;R-1\\DSI-1:Bus *\x1bA;R-1\\TK1-2:5;R-1\\CHE-2:F;R-1\\DSI-2:Off;";
     telnet.expect(&[(".HEALTH", "0 00000000 RMM"), (".HEALTH 4", "E 01")]);
     send_packets(&server, &[setup_packet(text), packets[2].clone(), packets[6].clone()]);
@@ -133,7 +141,8 @@ fn health_lists_the_channels_of_the_setup_and_of_the_stream() {
 
 #[test]
 fn datagrams_that_the_kernel_has_no_room_for_are_a_loss_even_at_the_end_of_a_stream() {
-    let ((_scratch, server, mut telnet, _), socket) = (publishing(&[]), udp());
+    let (_scratch, server, mut telnet, _) = publishing(&[]);
+    let socket = udp();
     telnet.expect(&[(".PUBLISH STOP ALL", "")]);
     server.signal(rustix::process::Signal::STOP);
     // More than the 64 MiB that the buffer can have.

@@ -58,8 +58,8 @@ fn every_command_of_table_10_9_is_in_the_help_and_in_the_manual() {
     let table = "ASSIGN BIT CRITICAL DATE DECLASSIFY DISMOUNT DUB ERASE EVENT FILES FIND HEALTH HELP IRIG LOOP MEDIA MOUNT \
         PAUSE PLAY PUBLISH RECORD REPLAY RESET RESUME SETUP SHUTTLE STATUS STOP TIME TMATS";
     let (_scratch, _server, mut telnet, _socket) = publishing(&[]);
-    let (help, page) =
-        (telnet.ask(".HELP"), std::fs::read_to_string(in_repository("docs/reference/conformance.md")).unwrap());
+    let help = telnet.ask(".HELP");
+    let page = std::fs::read_to_string(in_repository("docs/reference/conformance.md")).unwrap();
     for name in table.split_whitespace().map(|name| format!(".{name}")) {
         assert!(help.lines().any(|line| line.split(' ').next() == Some(&name)), "{name}");
         assert_eq!(telnet.ask(&format!("{name} * * *")), "E 01", "{name}");
@@ -112,8 +112,8 @@ fn find_moves_the_play_point_and_shows_both_points() {
     let (_scratch, _server, mut telnet, socket) =
         publishing(&[("a", &packets.concat()), ("b", &packets[..5].concat())]);
     let [a, b] = [1, 2].map(|number| start_block(&mut telnet, number));
-    let (end, within) =
-        (b + packets[..5].concat().len().div_ceil(512) as u64, a + packets[..23].concat().len() as u64 / 512);
+    let end = b + packets[..5].concat().len().div_ceil(512) as u64;
+    let within = a + packets[..23].concat().len() as u64 / 512;
     telnet.expect(&[(".FIND", &format!("F {end} {b}"))]);
     let block = format!("{} BLOCKS", a + 3);
     for (location, point) in
@@ -132,18 +132,17 @@ fn find_moves_the_play_point_and_shows_both_points() {
 
 #[test]
 fn shuttle_and_replay_repeat_up_to_an_endpoint_even_in_the_next_file() {
-    let (first, second) = (&small_flight(1)[..4], small_flight(2));
+    let first = &small_flight(1)[..4];
+    let second = small_flight(2);
     let (_scratch, _server, mut telnet, socket) = publishing(&[("a", &first.concat()), ("b", &second.concat())]);
     let both = [first, &second[..3]].concat();
     for (command, round) in
         [(".SHUTTLE", first), (".REPLAY EOF", first), (".SHUTTLE b 1", &[first, &second[..3]].concat())]
     {
         telnet.expect(&[(".FIND a", ""), (command, "")]);
-        round
-            .iter()
-            .cycle()
-            .take(3 * round.len())
-            .for_each(|packet| assert_eq!(next_packet(&socket), *packet, "{command}"));
+        for packet in round.iter().cycle().take(3 * round.len()) {
+            assert_eq!(next_packet(&socket), *packet, "{command}");
+        }
         telnet.expect(&[
             (".STATUS", "S 06 00 00"),
             (".PAUSE", ""),
@@ -158,10 +157,13 @@ fn shuttle_and_replay_repeat_up_to_an_endpoint_even_in_the_next_file() {
 
 #[test]
 fn loop_plays_what_has_reached_the_medium() {
-    let ((_scratch, server, mut telnet, socket), packets) = (publishing(&[]), small_flight(1));
+    let (_scratch, server, mut telnet, socket) = publishing(&[]);
+    let packets = small_flight(1);
     telnet.expect(&[(".LOOP", ""), (".STATUS", "S 07 00 00"), (".LOOP", "E 02"), (".RECORD", "E 02")]);
     send_packets(&server, &packets[..4]);
-    packets[..4].iter().for_each(|packet| assert_eq!(next_packet(&socket), *packet));
+    for packet in packets[..4].iter() {
+        assert_eq!(next_packet(&socket), *packet);
+    }
     assert_eq!(server.file("1"), packets[..4].concat());
     send_packets(&server, &packets[4..6]);
     telnet.expect(&[(".STOP RECORD", "")]);
@@ -189,7 +191,8 @@ fn assign_sends_a_source_on_another_channel() {
 
 #[test]
 fn a_setup_record_too_large_to_replay_is_an_error() {
-    let (large, rest) = (packet(0, 0x01, 0, &vec![b' '; 17 << 20]), small_flight(1).concat());
+    let large = packet(0, 0x01, 0, &vec![b' '; 17 << 20]);
+    let rest = small_flight(1).concat();
     let scratch = Scratch::with_files(
         "40MiB",
         &[("first", &[&large[..], &rest].concat()), ("later", &[&rest[..], &large].concat())],

@@ -37,7 +37,8 @@ fn the_doctor_asks_a_module_that_runs_and_gives_its_link() {
     let server = Server::start(&scratch, &["v.img"]);
     scratch.write("ready", server.ready.to_string());
     scratch.write("rmm.toml", "media = 'v.img'\nready_file = 'ready'");
-    let (api, said) = (server.api(), || scratch.rmm(["doctor", "--config", "rmm.toml"]).stdout);
+    let api = server.api();
+    let said = || scratch.rmm(["doctor", "--config", "rmm.toml"]).stdout;
     assert_has(&said(), &format!("Front panel: {}/?token={}\n", api.base, api.token));
     assert_has(&said(), "ok       disks       the media is ready\n");
     api.faults(serde_json::json!({ "bit_fails": true }));

@@ -6,7 +6,8 @@ use crate::support::*;
 
 /// `text` in each encoding and with each line ending.
 fn saved(text: &str) -> Vec<Vec<u8>> {
-    let (windows, marked) = (text.replace('\n', "\r\n"), format!("\u{FEFF}{}", text.replace('\n', "\r\n")));
+    let windows = text.replace('\n', "\r\n");
+    let marked = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
     let wide = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     vec![
         text.into(),

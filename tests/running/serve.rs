@@ -150,7 +150,9 @@ fn config_check_warns_of_a_file_that_serves_only_with_a_flag() {
 fn a_connection_past_the_limit_is_refused_and_the_others_go_on() {
     let scratch = Scratch::with_volume();
     let server = Server::configured(&scratch, "max_connections = 2");
-    let (mut telnet, mut ftp, mut host) = (server.telnet(), server.ftp(), server.iscsi());
+    let mut telnet = server.telnet();
+    let mut ftp = server.ftp();
+    let mut host = server.iscsi();
     let _seconds = (server.telnet(), server.ftp(), server.iscsi());
     for (service, expected) in [("telnet", "E 05\r\n"), ("ftp", "421 Too many connections.\r\n"), ("iscsi", "")] {
         let mut reply = String::new();
@@ -180,8 +182,10 @@ fn a_hang_up_stops_it_unless_it_runs_under_nohup() {
 #[test]
 #[ignore = "needs curl"]
 fn a_state_folder_that_a_restart_would_forget_is_noticed_unless_it_is_meant_to_be_temporary() {
-    let (scratch, memory) = (Scratch::with_volume(), tempfile::tempdir_in("/dev/shm").unwrap());
-    let (memory, disk) = (memory.path().to_str().unwrap(), tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
+    let scratch = Scratch::with_volume();
+    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let memory = memory.path().to_str().unwrap();
+    let disk = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let warning = |flags: &[&str]| Server::start(&scratch, flags).api().get("/api/status")["state_warning"].to_string();
     assert_has(&warning(&["v.img", "--state", memory]), "in memory or on an overlay");
     assert_has(&warning(&["v.img", "--read-only", "--state", "/dev/null/a"]), "cannot be written");

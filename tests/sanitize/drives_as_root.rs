@@ -93,9 +93,11 @@ fn each_erase_command_purges_and_is_what_the_usual_tool_sends() {
     for (settings, name, tool, prefix) in cases {
         let scratch = scratch();
         let drive = FakeDrive::new(&scratch, "v.img", SECTORS, &format!("{settings} SERIAL=S1"));
-        let (ran, is_format) = (drive.run(PURGE).ok(), prefix == "nvme 80");
+        let ran = drive.run(PURGE).ok();
+        let is_format = prefix == "nvme 80";
         assert!(is_format || ran.stderr.contains("Drive's own erase, 50%"), "{}", ran.stderr);
-        let (report, ours) = (scratch.json("r.json"), drive.commands());
+        let report = scratch.json("r.json");
+        let ours = drive.commands();
         let found = json!([
             report["drive_erase"]["detail"],
             report["nist_800_88"],
@@ -127,7 +129,9 @@ fn the_drive_behind_each_bridge_is_asked_as_smartctl_asks_it() {
     for (settings, kind, model, code) in cases {
         let scratch = scratch();
         let drive = FakeDrive::new(&scratch, "v.img", SECTORS, &format!("{settings} SERIAL=OWN ERASES=b"));
-        let (ran, report, ours) = (drive.run(PURGE), scratch.json("r.json"), drive.commands());
+        let ran = drive.run(PURGE);
+        let report = scratch.json("r.json");
+        let ours = drive.commands();
         assert_eq!(
             json!([ran.code, report["medium"]["serial"], report["medium"]["model"]]),
             json!([code, "OWN", model]),
@@ -211,7 +215,8 @@ fn hidden_areas_are_shown_bar_the_claim_and_go_only_when_asked() {
         assert!(has_marker(&scratch.read("v.img")));
 
         drive.run(&format!("{SANITIZE} --unhide")).ok();
-        let (report, ours) = (scratch.json("r.json"), drive.commands());
+        let report = scratch.json("r.json");
+        let ours = drive.commands();
         assert_eq!(json!([report["nist_800_88"], report["medium"]["size"]]), json!(["Clear", SECTORS * 512]));
         assert!(!has_marker(&scratch.read("v.img")) && report["drive_before_unhide"].to_string().contains("present"));
         drop(drive);

@@ -61,13 +61,13 @@ fn every_page_of_the_pdf_has_the_medium_the_verdict_and_its_number() {
         let pages: Vec<_> = text.stdout.split_terminator('\x0C').collect();
         assert!(text.stderr.is_empty() && pages.len() >= if bad > 0 { 5 } else { 2 }, "{}", text.stderr);
         for (page, number) in pages.iter().zip(1..) {
-            ["No serial number: v.img", headline, &format!("page {number} of {}", pages.len())]
-                .iter()
-                .for_each(|it| assert_has(page, it));
+            for it in ["No serial number: v.img", headline, &format!("page {number} of {}", pages.len())].iter() {
+                assert_has(page, it);
+            }
         }
-        ["Şule Яна", "Ośrodek Prób", "A-17", "Room 4 (east)\\", "<U+98DE>"]
-            .iter()
-            .for_each(|it| assert_has(&text.stdout, it));
+        for it in ["Şule Яна", "Ośrodek Prób", "A-17", "Room 4 (east)\\", "<U+98DE>"].iter() {
+            assert_has(&text.stdout, it);
+        }
         assert_eq!(
             (text.stdout.matches("word").count(), text.stdout.matches("Data error in run 1").count()),
             (500, 2 * bad as usize)
@@ -79,7 +79,9 @@ fn every_page_of_the_pdf_has_the_medium_the_verdict_and_its_number() {
 fn a_report_replaces_no_file_that_is_not_ours() {
     let scratch = Scratch::marked(4 * BLOCK);
     let sanitize = || scratch.rmm(["sanitize", "v.img", "--yes", "--report", "r.json"]);
-    (0..2).for_each(|_| drop(sanitize().ok()));
+    for _ in 0..2 {
+        drop(sanitize().ok());
+    }
     for name in ["r.pdf", "r.pem", "r.json.sig"] {
         let ours = scratch.read(name);
         scratch.write(name, "the scan with both signatures");
@@ -121,7 +123,9 @@ fn verify_leaves_a_signed_record_and_says_when_a_report_is_not_the_latest() {
 fn several_media_go_side_by_side_under_one_key_and_only_once_all_are_confirmed() {
     let scratch = Scratch::marked(8 * BLOCK);
     fs::create_dir(scratch.path("b")).unwrap();
-    ["b/v.img", "w.img"].iter().for_each(|name| scratch.write(name, scratch.read("v.img")));
+    for name in ["b/v.img", "w.img"].iter() {
+        scratch.write(name, scratch.read("v.img"));
+    }
     let all = ["sanitize", "v.img", "b/v.img", "w.img", "--report", "out"];
     let batch = |more: &[&str]| scratch.rmm([&all, more].concat());
     scratch
@@ -194,12 +198,16 @@ fn a_report_says_when_the_stations_clock_was_not_to_be_trusted() {
 
     // The first answer of a time server, in mid-run.
     let scratch = Scratch::marked(16 * BLOCK);
-    ["synchronized", "stall"].iter().for_each(|name| scratch.write(name, ""));
+    for name in ["synchronized", "stall"].iter() {
+        scratch.write(name, "");
+    }
     scratch.write("lagging", [0; 3600]);
     std::thread::scope(|scope| {
         let run = scope.spawn(|| sanitize(&scratch, &[("STALL_READS_WHILE", "stall")]).ok());
         wait_until("it reads back", || scratch.path("stalled").exists());
-        ["lagging", "stall"].iter().for_each(|name| std::fs::remove_file(scratch.path(name)).unwrap());
+        for name in ["lagging", "stall"].iter() {
+            std::fs::remove_file(scratch.path(name)).unwrap();
+        }
         run.join().unwrap();
     });
     assert_eq!(doubts(&scratch), [false, true]);

@@ -76,7 +76,8 @@ fn an_unfinished_sanitize_closes_the_cartridge_at_any_station_and_goes_on_at_non
 
 #[test]
 fn a_module_looks_at_its_cartridge_again_whenever_that_comes_back() {
-    let (scratch, elsewhere) = (Scratch::with_volume(), Scratch::marked(16 << 20));
+    let scratch = Scratch::with_volume();
+    let elsewhere = Scratch::marked(16 << 20);
     elsewhere.plan(&[(3, "keeps-data", "")]);
     sanitize_with_faults(&elsewhere).fails(1, "FAIL");
     let server = Server::start(&scratch, &["v.img"]);
@@ -176,7 +177,8 @@ fn an_image_that_is_resized_replaced_or_written_during_the_run_does_not_pass() {
 fn names_and_old_setups_do_not_outlive_it() {
     let scratch = Scratch::with_volume();
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (mut telnet, mut old_files) = (server.telnet(), Vec::new());
+    let mut telnet = server.telnet();
+    let mut old_files = Vec::new();
     let open = |slot| fs::File::open(scratch.path(&format!("v.img.state/setup-0{slot}.tmats"))).unwrap();
     telnet.expect(&[
         (".TMATS WRITE\r\nG\\PN:SECRET;\r\nEND", ""),
@@ -246,7 +248,8 @@ fn the_kernel_keeps_no_page_of_a_partition_and_writes_none_back_as_root() {
     scratch.run("addpart", [&disk.0, "1", "2048", "4096"]).ok();
     let name = format!("{}p1", disk.0);
     wait_until("it has a name", || fs::exists(&name).unwrap());
-    let (mut partition, mut bytes) = (fs::File::options().read(true).write(true).open(name).unwrap(), Vec::new());
+    let mut partition = fs::File::options().read(true).write(true).open(name).unwrap();
+    let mut bytes = Vec::new();
     partition.read_to_end(&mut bytes).unwrap();
     partition.seek(SeekFrom::Start(8192)).and_then(|_| partition.write_all(MARKER)).unwrap();
     scratch.rmm(["sanitize", &disk.0, "--yes"]).ok();

@@ -73,7 +73,8 @@ fn verify_says_where_a_bit_is_flipped() {
 
 #[test]
 fn verify_rejects_an_edited_a_foreign_and_a_misplaced_report() {
-    let (scratch, other) = (Scratch::marked(4 * BLOCK), Scratch::marked(5 * BLOCK));
+    let scratch = Scratch::marked(4 * BLOCK);
+    let other = Scratch::marked(5 * BLOCK);
     sanitize(&scratch, &[]).ok();
     sanitize(&other, &[]).ok();
     let key = scratch.json("r.json")["signature"]["public_key"].as_str().unwrap().to_owned();

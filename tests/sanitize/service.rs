@@ -48,7 +48,8 @@ fn the_whole_bad_block_procedure_over_telnet() {
         (16, "erase-fails", ""),
     ]);
     let server = Server::start(&scratch, &WITH_FAULTS);
-    let (mut telnet, mut host) = (server.telnet(), server.iscsi());
+    let mut telnet = server.telnet();
+    let mut host = server.iscsi();
     telnet.expect(&[(".MEDIA P", "PHYSICAL 131072 17 131072 4096 0"), (".BBLIST", "E 02"), (".BBSECURE 0", "E 02")]);
     assert_eq!(telnet.job(".SANITIZE"), "S 11 00 03");
     assert_closed(&server, [3, 0x31, 3]);
@@ -83,7 +84,8 @@ fn the_whole_bad_block_procedure_over_telnet() {
     server.stop(Signal::KILL);
     let server = Server::start(&scratch, &WITH_FAULTS);
     assert!(is_closed(&mut host.stream));
-    let (mut telnet, mut host) = (server.telnet(), server.iscsi());
+    let mut telnet = server.telnet();
+    let mut host = server.iscsi();
     assert_closed(&server, [3, 0x31, 3]);
     telnet.expect(&[(".STATUS", "S 11 00 02"), (".BBSECURE 0x10", "")]);
     assert_eq!(telnet.job(".BBSECURE 0000000D"), "S 12 00 00");
@@ -127,7 +129,9 @@ fn the_whole_bad_block_procedure_over_lun_1() {
         ["*", "00000003\r\n*", "*", ""]
     );
     let mut data = [b"\0\n", &noise(1, BLOCK - 2)[..]].concat();
-    data.chunks(50_000).for_each(|part| host.send_bytes(part));
+    for part in data.chunks(50_000) {
+        host.send_bytes(part);
+    }
     assert_eq!(host.receive_bytes(10), b"*");
 
     assert_eq!(host.ask(".BBREAD P 3"), "*");
@@ -168,7 +172,8 @@ fn initialize_drops_a_completion_file_and_keeps_recordings() {
 fn stored_setups_and_unfetched_replies_go_too() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut telnet, mut host) = (server.telnet(), server.iscsi());
+    let mut telnet = server.telnet();
+    let mut host = server.iscsi();
     telnet.expect(&[(".TMATS WRITE\r\nG\\PN:SECRET;\r\nEND", ""), (".TMATS SAVE 7", ""), (".SETUP 7", "SETUP 7")]);
     fs::hard_link(scratch.path("v.img.state/setup-07.tmats"), scratch.path("link")).unwrap();
     host.send_bytes(b".BBREAD 0\r\n\0");
@@ -203,7 +208,8 @@ fn faults_lie_beneath_every_service() {
     let scratch = Scratch::with_volume();
     scratch.plan(&[(11, "unreadable", ""), (40, "write-fails", "clears_after = 1")]);
     let server = Server::start(&scratch, &WITH_FAULTS);
-    let (mut host, mut ftp) = (server.iscsi(), server.ftp());
+    let mut host = server.iscsi();
+    let mut ftp = server.ftp();
     let failed = host.read(&read_10(2048, 2048), 1 << 20);
     assert_eq!((failed.check(), &failed.sense[3..7]), ([3, 0x11, 0], &2816u32.to_be_bytes()[..]));
     assert!(ftp.open("RETR run 2.b").read_to_end(&mut Vec::new()).is_err());
@@ -217,7 +223,8 @@ fn faults_lie_beneath_every_service() {
 fn a_physical_write_shows_at_once_in_the_directory() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut host, mut block) = (server.iscsi(), scratch.read("v.img")[..BLOCK].to_vec());
+    let mut host = server.iscsi();
+    let mut block = scratch.read("v.img")[..BLOCK].to_vec();
     assert_eq!(server.ftp().text("NLST"), "a\r\nrun 2.b\r\n");
     block[512 + 64] = b'z';
     assert_eq!(host.ask(".PBWRITE P 0"), "*");
@@ -228,8 +235,10 @@ fn a_physical_write_shows_at_once_in_the_directory() {
 #[test]
 fn the_data_of_a_refused_physical_write_never_run_as_commands() {
     let scratch = Scratch::with_volume();
-    let (server, before) = (Server::start(&scratch, &["v.img"]), scratch.read("v.img"));
-    let (mut telnet, mut host) = (server.telnet(), server.iscsi());
+    let server = Server::start(&scratch, &["v.img"]);
+    let before = scratch.read("v.img");
+    let mut telnet = server.telnet();
+    let mut host = server.iscsi();
     let late = [&[0; 60_000][..], b"\n.ERASE\n"].concat();
     for start in [&b"notes\r\n.ERASE\r\n"[..], b"\n\0\0x\n.ERASE\n", b"...\r.ERASE\r", &late, b""] {
         let mut block = start.to_vec();
@@ -253,7 +262,8 @@ fn the_data_of_a_refused_physical_write_never_run_as_commands() {
 fn what_follows_the_nul_of_a_send_is_no_part_of_the_block() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (mut host, block) = (server.iscsi(), noise(9, BLOCK));
+    let mut host = server.iscsi();
+    let block = noise(9, BLOCK);
     for (id, padding) in [(0x40, &b"\0\0\0"[..]), (0x41, b" 0 1F\r\n\0"), (0x42, &[0; 8179])] {
         host.send_bytes(&[format!(".PBWRITE P {id:X}\r\n\0").as_bytes(), padding].concat());
         assert_eq!(host.receive_bytes(99), b"*");
@@ -262,7 +272,9 @@ fn what_follows_the_nul_of_a_send_is_no_part_of_the_block() {
         assert!(host.receive_bytes(99) == b"*" && scratch.read("v.img")[id * BLOCK..][..BLOCK] == block);
     }
     assert_eq!(host.ask(".PBWRITE P 43"), "*");
-    [b".PBWRITE D\r\n\0", &block[..]].concat().chunks(4096).for_each(|part| host.send_bytes(part));
+    for part in [b".PBWRITE D\r\n\0", &block[..]].concat().chunks(4096) {
+        host.send_bytes(part);
+    }
     assert!(host.receive_bytes(99) == b"*" && scratch.read("v.img")[0x43 * BLOCK..][..BLOCK] == block);
     host.send_bytes(b".IRIG106\r\n\0.IRIG106\r\n\0");
     assert_eq!(host.receive_bytes(99), b"17\r\n*17\r\n*");
@@ -315,7 +327,8 @@ fn a_kill_before_any_write_ends_in_the_same_result_and_no_host_reads_in_between(
         scratch.plan(&[(18, "write-fails", "clears_after = 2")]);
         scratch
     };
-    let (reference, arguments) = (prepared(), ["v.img", "--config", "rmm.toml"]);
+    let reference = prepared();
+    let arguments = ["v.img", "--config", "rmm.toml"];
     let preload = reference.stand_in("disk");
     assert_eq!(Server::start(&reference, &arguments).telnet().job(".SANITIZE"), "S 12 00 00");
     let mut steps = BTreeSet::new();

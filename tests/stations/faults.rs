@@ -17,7 +17,8 @@ fn start() -> (Server, Api, Scratch) {
 #[ignore = "needs curl"]
 fn a_pulled_cartridge_is_gone_from_every_service_and_comes_back_whole() {
     let (server, api, scratch) = start();
-    let (mut host, mut ftp) = (server.iscsi(), server.ftp());
+    let mut host = server.iscsi();
+    let mut ftp = server.ftp();
     host.write_blocks(20_000, &[9; 512]);
     api.faults(json!({ "pulled": true }));
     assert_eq!(host.read(&read_10(1, 1), 512).check(), [2, 0x3A, 0]);
@@ -38,7 +39,8 @@ fn a_sanitize_that_is_pulled_does_not_pass_until_it_is_back_and_owns_up_to_fault
         &["v.img"],
         &[("LD_PRELOAD", &scratch.stand_in("disk")), ("STALL_WHILE", "stall")],
     );
-    let (api, mut telnet) = (server.api(), server.telnet());
+    let api = server.api();
+    let mut telnet = server.telnet();
     telnet.ask(".SANITIZE");
     api.faults(json!({ "blocks": [{ "id": 9, "fault": "write-fails" }] }));
     api.faults(json!({ "blocks": [] }));
@@ -60,7 +62,8 @@ fn a_sanitize_that_is_pulled_does_not_pass_until_it_is_back_and_owns_up_to_fault
 #[ignore = "needs curl"]
 fn battery_self_test_clock_and_blocks_misbehave_until_cleared() {
     let (server, api, _scratch) = start();
-    let (mut telnet, mut host) = (server.telnet(), server.iscsi());
+    let mut telnet = server.telnet();
+    let mut host = server.iscsi();
     let gain =
         || jiff::Timestamp::now().duration_until(api.get("/api/status")["time"].as_str().unwrap().parse().unwrap());
     api.faults(json!({ "low_battery": true, "bit_fails": true, "clock_drift_ppm": -100_000 }));
@@ -94,7 +97,9 @@ fn a_connection_is_dropped_after_exactly_its_bytes() {
 #[ignore = "needs curl"]
 fn replies_are_held_back_and_transfers_paced() {
     let (server, api, scratch) = start();
-    let (mut telnet, mut ftp, mut host) = (server.telnet(), server.ftp(), server.iscsi());
+    let mut telnet = server.telnet();
+    let mut ftp = server.ftp();
+    let mut host = server.iscsi();
     let takes = |work: &mut dyn FnMut()| {
         let started = std::time::Instant::now();
         work();

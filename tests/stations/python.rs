@@ -4,7 +4,9 @@ use crate::support::*;
 
 fn pytest(scratch: &Scratch, files: &[&str]) -> String {
     let read = |path: &str| std::fs::read(in_repository(path)).unwrap();
-    files.iter().for_each(|path| scratch.write(path.rsplit('/').next().unwrap(), read(path)));
+    for path in files.iter() {
+        scratch.write(path.rsplit('/').next().unwrap(), read(path));
+    }
     let path = format!("{}:{}", RMM.strip_suffix("/rmm").unwrap(), std::env::var("PATH").unwrap());
     let mut command = scratch.command("pytest");
     command.env("PYTHONPATH", in_repository("python")).env("PYTEST_PLUGINS", "rmm_ch10.pytest_plugin");
@@ -20,7 +22,8 @@ fn the_package_passes_its_tests() {
 #[test]
 #[ignore = "needs pytest"]
 fn the_manuals_examples_pass_and_are_quoted_as_they_are() {
-    let (scratch, examples) = (Scratch::new(), ["docs/examples/test_station.py", "docs/examples/test_cut.py"]);
+    let scratch = Scratch::new();
+    let examples = ["docs/examples/test_station.py", "docs/examples/test_cut.py"];
     std::fs::create_dir(scratch.path("recordings")).unwrap();
     scratch.write("recordings/a.ch10", flight(40, 1, 5000).concat());
     assert_has(&pytest(&scratch, &examples), "5 passed");

@@ -53,7 +53,8 @@ fn a_strict_module_has_the_tables_commands_and_the_rfcs_defaults() {
 fn our_tools_lean_on_nothing_optional_and_curl_copes() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img", "--strict"]);
-    let (api, expected) = (server.api(), scratch.extracted("v.img"));
+    let api = server.api();
+    let expected = scratch.extracted("v.img");
     for (from, folder) in [(server.host(), "host"), (server.ftp_url(""), "ftp")] {
         api.faults(serde_json::json!({ "drop_after_bytes": 1_000_000 }));
         assert_eq!(scratch.rmm(["download", &from, folder, "--keep-names", "--json"]).ok().json()["reconnections"], 1);

@@ -10,7 +10,8 @@ use crate::support::*;
 fn each_deviation_is_named_with_its_clause() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img", "--junit", "junit.xml"]);
-    let (api, mut seen) = (server.api(), Vec::new());
+    let api = server.api();
+    let mut seen = Vec::new();
     let mut expect = |rule: &'static str, clause: &str, act: &mut dyn FnMut()| {
         act();
         wait_until(rule, || api.broken_rules().contains(&rule.to_owned()));
@@ -21,8 +22,11 @@ fn each_deviation_is_named_with_its_clause() {
         seen.sort_unstable();
         assert_eq!(api.broken_rules(), seen);
     };
-    let (mut host, mut ftp, mut telnet) = (server.iscsi(), server.ftp(), server.telnet());
-    let (connect, target) = (|| Initiator::connect(server.at("iscsi")), format!("TargetName={}", server.iqn()));
+    let mut host = server.iscsi();
+    let mut ftp = server.ftp();
+    let mut telnet = server.telnet();
+    let connect = || Initiator::connect(server.at("iscsi"));
+    let target = format!("TargetName={}", server.iqn());
     expect("iscsi-security-stage", "10.9.3.3.1.b", &mut || {
         drop(connect().login_step(0x81, &["InitiatorName=a", &target, "AuthMethod=None"]))
     });
@@ -39,7 +43,9 @@ fn each_deviation_is_named_with_its_clause() {
     host.lun = 0;
     expect("directory-overwritten", "10.5.2", &mut || {
         let directory = host.read_blocks(1, 1);
-        [&[0; 512], &directory[..]].into_iter().for_each(|block| host.write_blocks(1, block));
+        for block in [&[0; 512], &directory[..]] {
+            host.write_blocks(1, block);
+        }
     });
     host.lun = 5;
     expect("scsi-lun", "10.4.3.1", &mut || drop(host.run(&[0; 6])));
@@ -77,7 +83,9 @@ fn the_transcript_has_what_hosts_did_and_no_password_or_data() {
     ftp.expect(&[("USER hush1", 331), ("PASS hush2", 530), ("hush3", 500), ("ACCT hush4", 502)]);
     server.ftp().fetch("RETR a");
     let mut host = server.iscsi();
-    (0..50).for_each(|n| drop(host.read_blocks(8 * n, 8)));
+    for n in 0..50 {
+        drop(host.read_blocks(8 * n, 8));
+    }
     host.write_blocks(20_000, &b"hush5 ..".repeat(64));
     host.read(&read_10(40_000, 1), 512);
     host.ask(".IDENTIFY");
@@ -90,7 +98,8 @@ fn the_transcript_has_what_hosts_did_and_no_password_or_data() {
         (".LOGIN hush9", "E 00"),
     ]);
     host.read_blocks(7, 1);
-    let (log, token) = (server.log(), server.api().token);
+    let log = server.log();
+    let token = server.api().token;
     assert_eq!(server.stop(Signal::TERM), Some(0));
 
     let text = String::from_utf8(scratch.read("t.jsonl")).unwrap();

@@ -28,7 +28,10 @@ fn fetch(ftp: &mut Ftp, command: &str) {
 fn a_refused_try_is_a_note_once_the_host_gets_on_and_a_deviation_if_it_gives_up() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img", "--strict"]);
-    let (api, mut ftp, mut host, mut telnet) = (server.api(), server.ftp(), server.iscsi_with(&[]), server.telnet());
+    let api = server.api();
+    let mut ftp = server.ftp();
+    let mut host = server.iscsi_with(&[]);
+    let mut telnet = server.telnet();
     ftp.expect(&[("EPSV", 500), ("SIZE a", 500)]);
     assert_eq!(host.read(&REPORT_LUNS, 64).check(), [5, 0x20, 0]);
     assert_eq!(host.read(&[0x28, 8, 0, 0, 0, 1, 0, 0, 1, 0], 512).check(), [5, 0x24, 0]);
@@ -92,10 +95,13 @@ fn only_the_work_that_a_refusal_stood_in_the_way_of_makes_up_for_it() {
     }
     for (dialogue, expected) in [(".TIME", ".TIME"), (".DISMOUNT", ""), (".MEDIA, .STATUS, .MEDIA", "")] {
         let mut telnet = Telnet::connect(module.telnet());
-        dialogue.split(", ").for_each(|command| drop(telnet.ask(command)));
+        for command in dialogue.split(", ") {
+            drop(telnet.ask(command));
+        }
         assert_eq!(blamed(), expected, "{dialogue}");
     }
-    let (mode_sense, eject) = (vec![0x1A, 0, 0x3F, 0, 255, 0], vec![0x1B, 0, 0, 0, 2, 0]);
+    let mode_sense = vec![0x1A, 0, 0x3F, 0, 255, 0];
+    let eject = vec![0x1B, 0, 0, 0, 2, 0];
     for (commands, expected) in [
         ([mode_sense.clone(), read_10(1, 0)], "MODE SENSE(6) (1Ah)"),
         ([read_10(1, 1), mode_sense.clone()], "MODE SENSE(6) (1Ah)"),
@@ -103,7 +109,9 @@ fn only_the_work_that_a_refusal_stood_in_the_way_of_makes_up_for_it() {
         ([read_10(1, 1), eject], ""),
     ] {
         let mut host = Initiator::ready(module.iscsi(), &module.iqn(), &[]);
-        commands.iter().for_each(|cdb| drop(host.read(cdb, 512)));
+        for cdb in commands.iter() {
+            drop(host.read(cdb, 512));
+        }
         host.ping();
         assert_eq!(blamed(), expected, "{commands:x?}");
     }
@@ -153,7 +161,8 @@ fn a_rule_passes_only_if_a_host_has_met_it() {
 fn strictness_goes_by_service_and_by_rule() {
     let scratch = Scratch::with_volume();
     let refusals = |server: Server| {
-        let (mut ftp, mut host) = (server.ftp(), server.iscsi_with(&[]));
+        let mut ftp = server.ftp();
+        let mut host = server.iscsi_with(&[]);
         let keys = ["InitiatorName=a", "SessionType=Discovery", "AuthMethod=None"];
         let refused = [
             ("security", Initiator::connect(server.at("iscsi")).login_step(0x81, &keys).login_status() != [0, 0]),
@@ -217,7 +226,8 @@ fn open_as_windows_does(server: &Server) -> Initiator {
 #[test]
 #[ignore = "needs curl and Python"]
 fn the_opening_of_windows_ends_with_no_failure_under_the_waiver() {
-    let (scratch, reason) = (Scratch::with_volume(), "Microsoft's initiator <always> does & we cannot change it");
+    let scratch = Scratch::with_volume();
+    let reason = "Microsoft's initiator <always> does & we cannot change it";
     let waiver = format!("--waive=iscsi-security-stage={reason}");
     let flags = ["v.img", "--strict", "--junit=run.xml", &waiver];
     let server = Server::start(&scratch, &flags);

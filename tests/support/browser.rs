@@ -42,7 +42,9 @@ impl Browser {
     fn call(&mut self, method: &str, parameters: Value) -> Value {
         self.count += 1;
         let mut request = json!({ "id": self.count, "method": method, "params": parameters });
-        self.session.iter().for_each(|session| request["sessionId"] = session.clone());
+        for session in self.session.iter() {
+            request["sessionId"] = session.clone();
+        }
         self.process.stdin.as_mut().unwrap().write_all(format!("{request}\0").as_bytes()).unwrap();
         loop {
             let mut bytes = Vec::new();

@@ -21,7 +21,8 @@ impl<'a> FakeDrive<'a> {
         let variables: Vec<(String, String)> =
             settings.split(' ').filter_map(|it| it.split_once('=')).map(|(a, b)| (a.into(), b.into())).collect();
         let value = |name: &str| variables.iter().find(|(it, _)| it == name).map(|(_, value)| &**value);
-        let (port, number) = (format!("devices/{}", &disk.0[5..]), fs::metadata(&disk.0).unwrap().rdev());
+        let port = format!("devices/{}", &disk.0[5..]);
+        let number = fs::metadata(&disk.0).unwrap().rdev();
         let _ = fs::remove_dir_all(scratch.path(&port));
         ["block".into(), format!("{port}/sdz/device")]
             .iter()
@@ -42,7 +43,9 @@ impl<'a> FakeDrive<'a> {
             }
             None => vec![("sdz/device/serial", value("SERIAL").unwrap_or("S1").as_bytes())],
         };
-        files.iter().for_each(|(name, contents)| scratch.write(&format!("{port}/{name}"), contents));
+        for (name, contents) in files.iter() {
+            scratch.write(&format!("{port}/{name}"), contents);
+        }
         if !scratch.path("drive-stand-in.so").exists() {
             scratch.stand_in("drive");
         }

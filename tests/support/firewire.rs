@@ -75,11 +75,14 @@ impl Node {
         let mut header = [0; 24];
         self.stream.read_exact(&mut header).unwrap();
         let word = |at: usize| u32::from_be_bytes(header[at..at + 4].try_into().unwrap());
-        let (kind, label, length, offset) =
-            (header[0], word(4), word(12) as usize, u64::from(word(16)) << 32 | u64::from(word(20)));
+        let kind = header[0];
+        let label = word(4);
+        let length = word(12) as usize;
+        let offset = u64::from(word(16)) << 32 | u64::from(word(20));
         let mut data = vec![0; if matches!(kind, 0 | 1 | 6 | 7) { length } else { 0 }];
         self.stream.read_exact(&mut data).unwrap();
-        let (at, fits) = (offset as usize, offset as usize + length <= self.memory.len());
+        let at = offset as usize;
+        let fits = offset as usize + length <= self.memory.len();
         match kind {
             0xF0 => (self.id, self.generation) = (word(0) as u16, word(8)),
             1 if offset == FIFO => {

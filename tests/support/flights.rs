@@ -9,7 +9,8 @@ pub const FIRST_FILE: u64 = 1 << 20;
 
 /// With a data checksum of 32 bits. `at` is the counter in milliseconds, and `body` a multiple of four bytes.
 pub fn summed_packet(channel: u16, data_type: u8, sequence: u8, at: u64, body: &[u8]) -> Vec<u8> {
-    let (length, counter) = (body.len() as u32, (at * 10_000).to_le_bytes());
+    let length = body.len() as u32;
+    let counter = (at * 10_000).to_le_bytes();
     let lengths = [28 + length, length].map(u32::to_le_bytes).concat();
     let head =
         [&[0x25, 0xEB][..], &channel.to_le_bytes(), &lengths, &[3, sequence, 3, data_type], &counter[..6]].concat();
@@ -27,8 +28,8 @@ pub fn time_packet(sequence: u8, at: u64, day: u64, second: u64) -> Vec<u8> {
 
 /// A flight from 10:00 on a `day` of 2013, with ten packets a second of 4,000 bytes on channel 2.
 pub fn timed_flight(day: u64, seconds: u64) -> Vec<Vec<u8>> {
-    let (start, text) =
-        (day * 100_000, b"\x07\0\0\0G\\PN:Trial;G\\106:17;G\\OD:01-02-2013;R-1\\TK1-1:2;R-1\\DSI-1:Bus A;  ");
+    let start = day * 100_000;
+    let text = b"\x07\0\0\0G\\PN:Trial;G\\106:17;G\\OD:01-02-2013;R-1\\TK1-1:2;R-1\\DSI-1:Bus A;  ";
     let mut packets = vec![summed_packet(0, 0x01, 0, start, &text[..text.len() / 4 * 4])];
     for n in 0..10 * seconds {
         packets.extend((n % 10 == 0).then(|| time_packet((n / 10) as u8, start + 100 * n, day, 36_000 + n / 10)));

@@ -210,7 +210,8 @@ impl Initiator {
         let mut result = Status::default();
         loop {
             let pdu = self.receive();
-            let (opcode, flags) = (pdu.header[0], pdu.header[1]);
+            let opcode = pdu.header[0];
+            let flags = pdu.header[1];
             if opcode == 0x20 {
                 self.answer_ping(&pdu);
                 continue;

@@ -18,7 +18,8 @@ pub struct Libunftp {
 
 impl Libunftp {
     pub fn serve(folder: PathBuf) -> Self {
-        let (runtime, at) = (tokio::runtime::Runtime::new().unwrap(), format!("127.0.0.1:{}", free_port()));
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let at = format!("127.0.0.1:{}", free_port());
         let storage = move || unftp_sbe_fs::Filesystem::new(folder.clone()).unwrap();
         runtime.spawn(libunftp::ServerBuilder::new(Box::new(storage)).build().unwrap().listen(at.clone()));
         wait_until("libunftp listens", || TcpStream::connect(&at).is_ok());
@@ -35,7 +36,8 @@ pub struct Tgt {
 impl Tgt {
     pub fn serve(scratch: &Scratch, image: &str) -> Self {
         let port = free_port();
-        let (control, portal) = ((port / 2).to_string(), format!("portal=127.0.0.1:{port}"));
+        let control = (port / 2).to_string();
+        let portal = format!("portal=127.0.0.1:{port}");
         let mut command = scratch.command("tgtd");
         command.args(["--foreground", "--control-port", &control, "--iscsi", &portal]).stderr(Stdio::null());
         let daemon = Background(command.spawn().unwrap());

@@ -46,7 +46,8 @@ impl Server {
     pub fn spawn(scratch: &Scratch, mut command: Command) -> Self {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let number = COUNT.fetch_add(1, Ordering::Relaxed);
-        let (ready, log) = (scratch.path(&format!("ready{number}.json")), scratch.path(&format!("log{number}")));
+        let ready = scratch.path(&format!("ready{number}.json"));
+        let log = scratch.path(&format!("log{number}"));
         let out = File::create(&log).unwrap();
         command.arg("--ready-file").arg(&ready).env("TMPDIR", scratch.path(""));
         let child = command.stdout(out.try_clone().unwrap()).stderr(out).spawn().unwrap();

@@ -8,7 +8,8 @@ use super::{Scratch, Server, Telnet, connect, noise, summed_packet, time_packet,
 
 /// `at` is the counter in milliseconds, and `body` a multiple of four bytes.
 pub fn packet(channel: u16, data_type: u8, at: u64, body: &[u8]) -> Vec<u8> {
-    let (length, counter) = (body.len() as u32, (at * 10_000).to_le_bytes());
+    let length = body.len() as u32;
+    let counter = (at * 10_000).to_le_bytes();
     let lengths = [24 + length, length].map(u32::to_le_bytes).concat();
     let mut bytes =
         [&[0x25, 0xEB][..], &channel.to_le_bytes(), &lengths, &[3, at as u8, 0, data_type], &counter[..6]].concat();
@@ -65,7 +66,8 @@ pub fn udp() -> UdpSocket {
 
 /// In small bursts, each taken before the next, so that no buffer on the way overflows.
 pub fn send_datagrams<'a>(server: &Server, from: &UdpSocket, datagrams: impl IntoIterator<Item = &'a Vec<u8>>) {
-    let (mut telnet, to): (_, SocketAddr) = (server.telnet(), server.at("stream"));
+    let mut telnet = server.telnet();
+    let to: SocketAddr = server.at("stream");
     let mut total = telnet.count("DATAGRAMS");
     for burst in datagrams.into_iter().collect::<Vec<_>>().chunks(50) {
         burst.iter().for_each(|datagram| _ = from.send_to(datagram, to).unwrap());
@@ -100,7 +102,9 @@ impl Scratch {
     /// With `v.img`, which has these files.
     pub fn with_files(size: &str, files: &[(&str, &[u8])]) -> Self {
         let scratch = Self::new();
-        files.iter().for_each(|(name, bytes)| scratch.write(name, bytes));
+        for (name, bytes) in files.iter() {
+            scratch.write(name, bytes);
+        }
         scratch
             .rmm(["image", "create", "v.img", "--size", size].into_iter().chain(files.iter().map(|file| file.0)))
             .ok();
@@ -111,8 +115,11 @@ impl Scratch {
 /// Has `player` play `name` at full speed to `recorder`, in a UDP format or else over TCP, and returns
 /// what that has recorded.
 pub fn dub(player: &Server, recorder: &Server, name: &str, format: Option<u8>) -> Vec<u8> {
-    let (mut playing, mut recording, to) = (player.telnet(), recorder.telnet(), recorder.at("stream"));
-    let (to, copy) = (format!("{} {}", to.ip(), to.port()), format!("{name}-{}", format.unwrap_or(0)));
+    let mut playing = player.telnet();
+    let mut recording = recorder.telnet();
+    let to = recorder.at("stream");
+    let to = format!("{} {}", to.ip(), to.port());
+    let copy = format!("{name}-{}", format.unwrap_or(0));
     let (start, stop) = match format {
         Some(format) => (format!(".PUBLISH START {to} FORMAT {format} ALL"), ".PUBLISH STOP ALL"),
         None => (format!(".PUBLISH_TCP START {to}"), ".PUBLISH_TCP STOP"),
@@ -201,7 +208,8 @@ impl Scratch {
 
 /// A recorder with these files on its volume, which publishes all channels to a socket in Format 1.
 pub fn publishing(files: &[(&str, &[u8])]) -> (Scratch, Server, Telnet, UdpSocket) {
-    let (scratch, socket) = (Scratch::with_files("8MiB", files), udp());
+    let scratch = Scratch::with_files("8MiB", files);
+    let socket = udp();
     let server = Server::recorder(&scratch, &["v.img"]);
     let mut telnet = server.telnet();
     telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 ALL", place(&socket)), "")]);

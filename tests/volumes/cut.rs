@@ -44,7 +44,8 @@ fn a_cut_is_annotated_and_has_just_the_chosen_packets() {
 #[test]
 fn no_byte_of_a_removed_channel_is_left_wherever_it_hides() {
     const SECRET: &[u8; 8] = b"SECRET!!";
-    let (mut packets, secrets) = (small_flight(1), SECRET.repeat(4));
+    let mut packets = small_flight(1);
+    let secrets = SECRET.repeat(4);
     let mut stale_filler = summed_packet(
         2,
         0x21,
@@ -86,7 +87,9 @@ fn a_packet_that_carries_a_removed_channels_is_left_out() {
 #[test]
 fn damage_that_begins_long_before_the_range_and_reaches_into_it_is_an_error() {
     let mut packets = small_flight(12);
-    packets[12..90].iter_mut().for_each(|packet| packet.fill(7));
+    for packet in packets[12..90].iter_mut() {
+        packet.fill(7);
+    }
     let scratch = Scratch::with_recording(&packets);
     cut(&scratch, "--from +7").fails(1, "damaged bytes of a.ch10 are left out");
     cut(&scratch, "--from +11").ok();

@@ -16,7 +16,9 @@ use crate::support::*;
 fn with_folder(files: &[(&str, &[u8])]) -> Scratch {
     let scratch = Scratch::new();
     fs::create_dir(scratch.path("flights")).unwrap();
-    files.iter().for_each(|(name, bytes)| scratch.write(&format!("flights/{name}"), bytes));
+    for (name, bytes) in files.iter() {
+        scratch.write(&format!("flights/{name}"), bytes);
+    }
     scratch
 }
 
@@ -66,7 +68,8 @@ fn every_service_gives_a_folders_files_and_the_volume_has_no_fault() {
     let mut copies = scratch.sums("copy");
     copies.retain(|name, _| files.iter().any(|file| file.0 == name));
     assert_eq!(copies, scratch.sums("flights"));
-    let (listing, status) = (server.api().get("/api/files"), server.api().get("/api/status"));
+    let listing = server.api().get("/api/files");
+    let status = server.api().get("/api/status");
     assert_eq!(
         [&listing["name"], &listing["faults"], &status["media"]["overlay"]],
         [&json!("flights"), &json!([]), &json!(true)]
@@ -79,8 +82,11 @@ fn nothing_that_a_host_does_reaches_the_files() {
     for media in ["flights", "flights/flight.c10"] {
         let scratch = with_folder(&[("flight.c10", &recording())]);
         let stamp = || fs::metadata(scratch.path("flights/flight.c10")).unwrap().modified().unwrap();
-        let (before, server) = (stamp(), Server::recorder(&scratch, &[media]));
-        let (mut telnet, mut host, start) = (server.telnet(), server.iscsi(), places(&server)[0].0);
+        let before = stamp();
+        let server = Server::recorder(&scratch, &[media]);
+        let mut telnet = server.telnet();
+        let mut host = server.iscsi();
+        let start = places(&server)[0].0;
         assert_eq!(names(&server), ["flight.c10"]);
 
         host.write_blocks(start + 3, &[7; 1024]);
@@ -157,7 +163,8 @@ fn a_file_that_changes_gives_a_read_error_and_the_others_stay() {
         },
         // As `cp --preserve` and `rsync --inplace --times` do.
         |scratch| {
-            let (file, before) = (open(scratch), fs::metadata(scratch.path("flights/a")).unwrap());
+            let file = open(scratch);
+            let before = fs::metadata(scratch.path("flights/a")).unwrap();
             file.write_all_at(b"x", 0).and_then(|()| file.set_modified(before.modified()?)).unwrap();
         },
     ];
@@ -167,7 +174,8 @@ fn a_file_that_changes_gives_a_read_error_and_the_others_stay() {
             let server = Server::start(&scratch, &["flights"]);
             assert!(!was_read || server.file("a") == noise(1, 300_000));
             change(&scratch);
-            let (mut host, mut ftp) = (server.iscsi(), server.ftp());
+            let mut host = server.iscsi();
+            let mut ftp = server.ftp();
             for blocks in [512, 1] {
                 let read = host.read(&read_10(2, blocks), usize::from(blocks) * 512);
                 assert_eq!((read.check(), read.data.len()), ([3, 0x11, 0], 0), "change {number}");
@@ -186,9 +194,13 @@ fn what_is_on_its_way_to_a_slow_host_is_never_the_changed_bytes() {
     let scratch = with_folder(&[("a", &old)]);
     let server = Server::start(&scratch, &["flights"]);
     let start = places(&server)[0].0;
-    let (mut host, mut ftp) = (server.iscsi(), server.ftp());
-    let (tag, mut data) = (host.begin(0xC1, &read_10(start, 256), 128 << 10, &[]), ftp.open("RETR a"));
-    [&host.stream, &data].into_iter().for_each(|stream| assert_eq!(stream.peek(&mut [0]).unwrap(), 1));
+    let mut host = server.iscsi();
+    let mut ftp = server.ftp();
+    let tag = host.begin(0xC1, &read_10(start, 256), 128 << 10, &[]);
+    let mut data = ftp.open("RETR a");
+    for stream in [&host.stream, &data] {
+        assert_eq!(stream.peek(&mut [0]).unwrap(), 1);
+    }
     File::options().write(true).open(scratch.path("flights/a")).unwrap().write_all(&noise(2, 24 << 20)).unwrap();
     assert!(host.finish(tag, &[]).good() == old[..128 << 10]);
     let mut got = Vec::new();
@@ -232,7 +244,8 @@ fn a_host_with_a_full_queue_gets_good_only_for_the_first_bytes() {
     for change_after in [10, 13, 30] {
         let scratch = with_folder(&[("a", &old)]);
         let server = Server::start(&scratch, &["flights"]);
-        let (mut host, read) = (server.iscsi(), read_10(places(&server)[0].0, 2048));
+        let mut host = server.iscsi();
+        let read = read_10(places(&server)[0].0, 2048);
         let mut queued: HashMap<_, Vec<u8>> =
             (0..8).map(|_| (host.begin(0xC1, &read, SIZE, &[]), Vec::new())).collect();
         let mut good = 0;
@@ -294,7 +307,9 @@ fn forbidden_names_get_safe_ones_and_what_is_left_out_is_said() {
         ("a_b~3", "9"),
     ];
     assert_eq!(names(&server), [&["_hidden.ch10"][..], &expected.map(|(name, _)| name)].concat());
-    expected.into_iter().for_each(|(name, text)| assert_eq!(server.file(name), text.as_bytes()));
+    for (name, text) in expected {
+        assert_eq!(server.file(name), text.as_bytes());
+    }
     assert_eq!(server.api().get("/api/files")["faults"], json!([]));
     for said in
         [".DS_Store\" is left out", "older\" is left out", "pipe\" is left out", "\"a:b\" is served as \"a_b~2\""]
@@ -307,7 +322,8 @@ fn forbidden_names_get_safe_ones_and_what_is_left_out_is_said() {
 fn a_transfer_file_is_served_as_its_files() {
     let scratch = Scratch::with_volume();
     scratch.rmm(["image", "export", "v.img", "v.tf10"]).ok();
-    let (before, server) = (scratch.read("v.tf10"), Server::start(&scratch, &["v.tf10"]));
+    let before = scratch.read("v.tf10");
+    let server = Server::start(&scratch, &["v.tf10"]);
     assert_eq!(server.api().get("/api/files")["name"], "FLIGHT 042");
     assert!(server.file("a") == scratch.read("a") && server.file("run 2.b") == scratch.read("run 2.b"));
     assert_eq!(server.telnet().job(".ERASE"), "S 01 00 00");
@@ -383,7 +399,8 @@ fn a_thousand_large_files_take_few_descriptors_and_no_room() {
     let mut command = scratch.command("prlimit");
     command.args(["--nofile=256", RMM, "serve", "flights"]).args(FREE_PORTS);
     let server = Server::spawn(&scratch, command);
-    let (mut host, places) = (server.iscsi(), places(&server));
+    let mut host = server.iscsi();
+    let places = places(&server);
     assert_eq!(places.len(), 1000);
     assert!(places.iter().all(|(start, _)| start % 32 == 0), "large files start at a page");
     assert_eq!(server.api().get("/api/files")["faults"], json!([]));

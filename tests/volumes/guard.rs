@@ -19,7 +19,8 @@ fn full_volume() -> Scratch {
 fn initialize(scratch: &Scratch, server: &Server, is_backwards: bool) -> Vec<u32> {
     scratch.write("gpt", vec![0; 512 * BLOCKS as usize]);
     scratch.run("sgdisk", ["--clear", "gpt"]).ok();
-    let (table, mut host) = (scratch.read("gpt"), server.iscsi());
+    let table = scratch.read("gpt");
+    let mut host = server.iscsi();
     let mut blocks: Vec<_> = (0..34).chain(BLOCKS - 33..BLOCKS).collect();
     if is_backwards {
         blocks.reverse();
@@ -33,7 +34,8 @@ fn initialize(scratch: &Scratch, server: &Server, is_backwards: bool) -> Vec<u32
 fn what_windows_overwrites_is_kept_told_of_and_put_back() {
     for is_backwards in [false, true] {
         let scratch = full_volume();
-        let (before, server) = (scratch.read("v.img"), Server::start(&scratch, &["v.img"]));
+        let before = scratch.read("v.img");
+        let server = Server::start(&scratch, &["v.img"]);
         assert_eq!(initialize(&scratch, &server, is_backwards), [0; 0]);
         assert_eq!(server.api().broken_rules(), ["directory-overwritten"]);
         server.wait_for_log("a host has overwritten the directory");
@@ -82,7 +84,8 @@ fn the_copy_is_overwritten_by_an_erase_a_sanitize_and_a_new_directory() {
     ];
     for end in endings {
         let scratch = full_volume();
-        let (before, server) = (scratch.read("v.img"), Server::start(&scratch, &["v.img"]));
+        let before = scratch.read("v.img");
+        let server = Server::start(&scratch, &["v.img"]);
         initialize(&scratch, &server, false);
         std::fs::hard_link(scratch.path(SAVED), scratch.path("link")).unwrap();
         end(&server, &before[512..1024]);
@@ -96,7 +99,9 @@ fn the_copy_is_bounded_and_a_repair_says_when_it_was_not_enough() {
     let scratch = Scratch::with_files("32MiB", &[("a", &noise(1, 28 << 20))]);
     let server = Server::start(&scratch, &["v.img"]);
     let mut host = server.iscsi();
-    (0..24).for_each(|n| host.write_blocks(n * 2048, &vec![7; 1 << 20]));
+    for n in 0..24 {
+        host.write_blocks(n * 2048, &vec![7; 1 << 20]);
+    }
     server.stop(Signal::TERM);
     assert!(scratch.read(SAVED).len() < 17 << 20);
     scratch.rmm(["image", "check", "v.img", "--repair"]).fails(1, "overwrote more than was saved");
@@ -106,7 +111,8 @@ fn the_copy_is_bounded_and_a_repair_says_when_it_was_not_enough() {
 #[test]
 fn a_host_that_puts_the_same_directory_back_has_not_mended_the_files() {
     let scratch = full_volume();
-    let (before, server) = (scratch.read("v.img"), Server::start(&scratch, &["v.img"]));
+    let before = scratch.read("v.img");
+    let server = Server::start(&scratch, &["v.img"]);
     server.iscsi().write_blocks(0, &[7; 34 * 512]);
     server.iscsi().write_blocks(1, &before[512..1024]);
     server.stop(Signal::TERM);
@@ -132,7 +138,8 @@ fn the_copy_is_never_put_on_another_volume() {
 #[ignore = "needs curl"]
 fn a_write_over_the_directory_fails_if_that_cannot_be_saved() {
     let scratch = full_volume();
-    let (before, server) = (scratch.read("v.img"), Server::start(&scratch, &["v.img"]));
+    let before = scratch.read("v.img");
+    let server = Server::start(&scratch, &["v.img"]);
     std::fs::create_dir(scratch.path(SAVED)).unwrap();
     assert_eq!(server.iscsi().write(&write_10(0, 2), &[0; 1024]).check()[0], 0x03);
     assert!(scratch.read("v.img") == before);

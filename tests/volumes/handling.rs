@@ -18,13 +18,13 @@ fn listed(scratch: &Scratch, volume: &str) -> Vec<String> {
 
 #[test]
 fn create_takes_folders_picks_a_size_and_says_which_names_it_has_changed() {
-    let (scratch, flights) = (Scratch::new(), [1, 2, 3].map(|day| timed_flight(day + 10, 1).concat()));
+    let scratch = Scratch::new();
+    let flights = [1, 2, 3].map(|day| timed_flight(day + 10, 1).concat());
     fs::create_dir_all(scratch.path("in/more")).unwrap();
     std::os::unix::fs::symlink("..", scratch.path("in/more/loop")).unwrap();
-    ["in/Flug [3] über See.ch10", "in/x", "in/more/x"]
-        .iter()
-        .zip(&flights)
-        .for_each(|(name, it)| scratch.write(name, it));
+    for (name, it) in ["in/Flug [3] über See.ch10", "in/x", "in/more/x"].iter().zip(&flights) {
+        scratch.write(name, it);
+    }
     for flags in [&[][..], &["--force"]] {
         let made = scratch.rmm([&["image", "create", "in/v.img", "in"], flags].concat()).ok();
         assert_has(
@@ -59,7 +59,8 @@ fn remove_and_rename_change_all_that_is_asked_or_nothing() {
 fn extract_and_download_take_the_same_choices() {
     let (scratch, flights) = three_flights();
     let server = Server::start(&scratch, &["v.img"]);
-    let (iscsi, ftp) = (server.iscsi_url(0), server.ftp_url(""));
+    let iscsi = server.iscsi_url(0);
+    let ftp = server.ftp_url("");
     for command in [&["image", "extract", "v.img"][..], &["download", &iscsi], &["download", &ftp]] {
         let run = |flags: &str| {
             _ = fs::remove_dir_all(scratch.path("out"));
@@ -123,7 +124,8 @@ fn extract_can_be_run_again_and_leaves_no_part_files_when_it_is_killed() {
 #[ignore = "needs curl"]
 fn a_medium_error_is_tried_again_and_a_bad_block_costs_only_its_own_bytes() {
     let scratch = Scratch::with_volume();
-    let (server, whole) = (Server::start(&scratch, &["v.img"]), scratch.read("run 2.b"));
+    let server = Server::start(&scratch, &["v.img"]);
+    let whole = scratch.read("run 2.b");
     let hole = 20 * BLOCK - FIRST_FILE as usize - 100_352;
     let ways = [
         (vec!["download".into(), server.iscsi_url(0)], 0),
@@ -155,7 +157,9 @@ fn a_medium_error_is_tried_again_and_a_bad_block_costs_only_its_own_bytes() {
 fn a_directory_file_is_listed_and_checked() {
     let scratch = Scratch::new();
     let names = ["1", "2", "3", "4", "5", "6", "7", "8", "9"];
-    names.iter().for_each(|name| scratch.write(name, name));
+    for name in names.iter() {
+        scratch.write(name, name);
+    }
     scratch.rmm([&["image", "create", "v.img"][..], &names].concat()).ok();
     scratch.rmm(["image", "export", "v.img", "v.df10"]).ok();
     let [volume, file] = ["v.img", "v.df10"].map(|it| scratch.rmm(["image", "list", it, "--json"]).ok().json());
@@ -173,7 +177,8 @@ fn a_directory_file_is_listed_and_checked() {
 fn the_tape_form_is_written_as_the_standard_has_it_and_read_under_any_name() {
     let (scratch, flights) = three_flights();
     scratch.rmm(["image", "export", "v.img", "tape", "--tape"]).ok();
-    let (tape, data) = (scratch.read("tape"), flights.concat());
+    let tape = scratch.read("tape");
+    let data = flights.concat();
     assert_eq!(tape[32_768..][..16], *b"FORTYtwo\x0F\xFF\0\x03\0\0\x80\0");
     assert_eq!(tape[32_768 + 48..][..16], [1u64, 1].map(u64::to_be_bytes).concat());
     assert_eq!(tape[32_768 + 64 + 112 + 56..][..8], (65_536 + flights[0].len() as u64).to_be_bytes());
@@ -212,6 +217,8 @@ fn a_volume_inside_a_partition_is_found() {
     }
     scratch.write("two.img", vec![0; 12 << 20]);
     scratch.run("sgdisk", ["--new=1:2048:10239", "--new=2:10240:18431", "two.img"]).ok();
-    [2048, 10_240].into_iter().for_each(|start| scratch.patch("two.img", start * 512, &scratch.read("v.img")));
+    for start in [2048, 10_240] {
+        scratch.patch("two.img", start * 512, &scratch.read("v.img"));
+    }
     scratch.rmm(["image", "extract", "two.img", "two"]).fails(1, "has another volume");
 }

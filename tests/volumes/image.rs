@@ -111,7 +111,9 @@ fn transfer_and_directory_files() {
     scratch.rmm(["image", "create", "w.img", "--size", "16MiB", "--name", "FLIGHT 042", "x.tf10"]).ok();
     assert!(scratch.read("w.img") == scratch.read("v.img"));
 
-    ["c", "d", "e"].iter().for_each(|name| scratch.write(name, name));
+    for name in ["c", "d", "e"].iter() {
+        scratch.write(name, name);
+    }
     scratch.rmm(["image", "add", "v.img", "c", "d", "e"]).ok();
     scratch.rmm(["image", "export", "v.img", "x.df10"]).ok();
     scratch.rmm(["image", "check", "x.df10", "--repair"]).fails(1, "is a directory file");
@@ -155,7 +157,8 @@ fn damage_is_named_left_alone_and_mended_on_request() {
 
 #[test]
 fn extract_goes_on_when_nobody_reads_its_list() {
-    let (scratch, (reader, writer)) = (Scratch::with_volume(), std::io::pipe().unwrap());
+    let scratch = Scratch::with_volume();
+    let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
     Ran::of(scratch.command(RMM).args(["image", "extract", "v.img", "out", "--keep-names"]).stdout(writer)).ok();
     assert_eq!(scratch.sums("out"), sums(&["a", "run 2.b"].map(|name| scratch.path(name))));
@@ -163,7 +166,8 @@ fn extract_goes_on_when_nobody_reads_its_list() {
 
 #[test]
 fn a_recording_in_the_place_of_the_image_is_named_as_such() {
-    let (scratch, recording) = (Scratch::with_volume(), flight(3, 1, 1000).concat());
+    let scratch = Scratch::with_volume();
+    let recording = flight(3, 1, 1000).concat();
     scratch.write("1.ch10", &recording);
     for arguments in [&["image", "create", "--size", "8MiB", "1.ch10", "a"][..], &["image", "add", "1.ch10", "v.img"]] {
         scratch.rmm(arguments).fails(1, "1.ch10 is a recording; the image's name comes before the files");

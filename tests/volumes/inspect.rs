@@ -11,7 +11,8 @@ fn inspected(scratch: &Scratch, bytes: &[u8]) -> Value {
 
 #[test]
 fn a_sound_recording_shows_its_setup_channels_and_times() {
-    let (flight, scratch) = (timed_flight(100, 3).concat(), Scratch::new());
+    let flight = timed_flight(100, 3).concat();
+    let scratch = Scratch::new();
     let found = inspected(&scratch, &flight);
     let fields = ["packets", "bytes", "start", "end", "year_from", "faults"].map(|key| &found[key]);
     assert_eq!(
@@ -38,7 +39,8 @@ fn a_sound_recording_shows_its_setup_channels_and_times() {
 
 #[test]
 fn every_fault_is_named_with_its_offset() {
-    let (mut packets, scratch) = (timed_flight(100, 4), Scratch::new());
+    let mut packets = timed_flight(100, 4);
+    let scratch = Scratch::new();
     packets.swap(1, 2);
     packets[4][100] ^= 1;
     packets[6][5] ^= 1;
@@ -75,7 +77,8 @@ fn every_fault_is_named_with_its_offset() {
 #[test]
 fn an_image_a_served_file_the_recorder_and_inspect_give_the_same_times() {
     let network = |longs: [u32; 3]| packet(1, 0x12, 1000, &longs.map(u32::to_le_bytes).concat());
-    let (plain, tick) = (setup_packet("G\\106:17;"), |day| time_packet(0, 0, day, 36_000));
+    let plain = setup_packet("G\\106:17;");
+    let tick = |day| time_packet(0, 0, day, 36_000);
     let mut ticks: Vec<_> = (0..50).map(|n| time_packet(n as u8, 1000 * n, 100, 36_000 + n)).collect();
     ticks[5] = vec![0; 40];
     let cases = [
@@ -96,7 +99,8 @@ fn an_image_a_served_file_the_recorder_and_inspect_give_the_same_times() {
     ];
     for (packets, created, closed) in cases {
         let scratch = Scratch::with_files("4MiB", &[("f.ch10", &packets.concat())]);
-        let (recorder, found) = (Server::recorder(&scratch, &["v.img"]), inspected(&scratch, &packets.concat()));
+        let recorder = Server::recorder(&scratch, &["v.img"]);
+        let found = inspected(&scratch, &packets.concat());
         recorder.telnet().expect(&[(".RECORD", "")]);
         let sound: Vec<_> = packets.iter().filter(|packet| packet[0] == 0x25).cloned().collect();
         send_datagrams(&recorder, &udp(), &format_1(&sound, 0));
@@ -114,7 +118,8 @@ fn an_image_a_served_file_the_recorder_and_inspect_give_the_same_times() {
 
 #[test]
 fn a_guessed_year_is_shown_as_one_and_a_flag_settles_it() {
-    let (scratch, guess) = (Scratch::new(), "is a guess; --year settles it");
+    let scratch = Scratch::new();
+    let guess = "is a guess; --year settles it";
     assert_eq!(
         inspected(&scratch, &[setup_packet("G\\106:17;"), time_packet(0, 0, 100, 0)].concat())["year_from"],
         "guess"

@@ -10,15 +10,15 @@ use crate::support::*;
 #[ignore = "needs curl"]
 fn a_visitor_reads_status_and_nothing_else() {
     let scratch = Scratch::with_volume();
-    let (server, before) = (Server::recorder(&scratch, &["v.img"]), scratch.read("v.img"));
-    let (api, mut guarded) = (server.api(), 0);
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let before = scratch.read("v.img");
+    let api = server.api();
+    let mut guarded = 0;
     let wrong = Api { token: api.token[1..].into(), ..server.api() };
     for (path, methods) in api.visit("/api/openapi.json", &[]).json()["paths"].as_object().unwrap() {
         for (method, operation) in methods.as_object().unwrap() {
-            let (path, options) = (
-                path.replace("{name}", "a").replace("{folder}", "a"),
-                ["-X", &method.to_uppercase(), "-d", r#"{"command": ".ERASE"}"#],
-            );
+            let path = path.replace("{name}", "a").replace("{folder}", "a");
+            let options = ["-X", &method.to_uppercase(), "-d", r#"{"command": ".ERASE"}"#];
             if operation["security"] == json!([]) {
                 assert_eq!((method.as_str(), api.visit(&path, &[]).status), ("get", 200), "{path}");
                 assert!(!api.visit(&path, &[]).text().contains("run 2.b"));
@@ -78,7 +78,8 @@ fn the_token_lasts_and_is_kept_from_other_users() {
 fn files_come_whole_and_in_ranges() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (api, whole) = (server.api(), scratch.read("run 2.b"));
+    let api = server.api();
+    let whole = scratch.read("run 2.b");
     let listed = api.get("/api/files?offset=1");
     assert_eq!(
         (&listed["name"], &listed["total"], &listed["files"][0]["size"]),
@@ -137,9 +138,9 @@ fn commands_share_a_session_and_the_bad_block_tables_show() {
         (send(".NONE").json()["ok"].take(), send(".TIME 99").json()["reply"].take()),
         (json!(false), json!("E 01"))
     );
-    ["", ".STATUS\n.ERASE", ".TMATS WRITE\nG\\PN:x;", ".TMATS WRITE\nEND\n.ERASE"]
-        .iter()
-        .for_each(|text| send(text).fails(400, "one command"));
+    for text in ["", ".STATUS\n.ERASE", ".TMATS WRITE\nG\\PN:x;", ".TMATS WRITE\nEND\n.ERASE"].iter() {
+        send(text).fails(400, "one command");
+    }
     api.post("/api/command", json!({ "text": ".STATUS" })).fails(400, "unknown field `text`");
     scratch.write("huge", vec![b' '; 3 << 20]);
     api.request("/api/command", &["--data-binary", &format!("@{}", scratch.path("huge").display())])
@@ -168,7 +169,9 @@ fn commands_share_a_session_and_the_bad_block_tables_show() {
 fn an_onlooker_takes_no_news_from_a_host_and_outlasts_a_reset() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (api, mut telnet, mut stream) = (server.api(), server.telnet(), connect(server.at("http")));
+    let api = server.api();
+    let mut telnet = server.telnet();
+    let mut stream = connect(server.at("http"));
     write!(stream, "GET /api/events?token={} HTTP/1.1\r\nHost: localhost\r\n\r\n", api.token).unwrap();
     let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
     telnet.ask(".INITIALIZE");
@@ -189,7 +192,8 @@ fn outside_parsers_accept_the_description_every_reply_and_the_metrics() {
     scratch.write("rmm.toml", r#"identity.serial = 'a"b\c'"#);
     let server = Server::recorder(&scratch, &["v.img", "--faults", "faults.toml", "--config", "rmm.toml"]);
     server.telnet().expect(&[(".PUBLISH START 127.0.0.1 9", "")]);
-    let (api, mut ftp) = (server.api(), server.ftp());
+    let api = server.api();
+    let mut ftp = server.ftp();
     ftp.fetch("RETR a");
     ftp.expect(&[("DELE a", 550)]);
     let check =

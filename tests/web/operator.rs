@@ -23,7 +23,8 @@ fn put(api: &Api, scratch: &Scratch, name: &str, bytes: &[u8]) -> Response {
 
 /// An upload of 3 MB that has got as far as 2.
 fn begin_upload(server: &Server) -> TcpStream {
-    let (mut stream, token) = (connect(server.at("http")), server.api().token);
+    let mut stream = connect(server.at("http"));
+    let token = server.api().token;
     write!(stream, "PUT /api/files/cut?token={token} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 3000000\r\n\r\n")
         .unwrap();
     stream.write_all(&noise(7, 2_000_000)).unwrap();
@@ -34,7 +35,8 @@ fn begin_upload(server: &Server) -> TcpStream {
 #[test]
 #[ignore = "needs curl and sgdisk"]
 fn a_format_takes_the_whole_disk_and_uploads_come_back_whole_with_their_times() {
-    let (scratch, flight) = (Scratch::with_volume(), timed_flight(100, 30).concat());
+    let scratch = Scratch::with_volume();
+    let flight = timed_flight(100, 30).concat();
     scratch.write("disk", vec![0; 40 << 20]);
     scratch.run("sgdisk", ["--new", "1:2048:+16M", "disk"]).ok();
     scratch.patch("disk", 1 << 20, &scratch.read("v.img"));
@@ -49,11 +51,12 @@ fn a_format_takes_the_whole_disk_and_uploads_come_back_whole_with_their_times() 
 
     let added = put(&api, &scratch, "one", &flight).json();
     assert_eq!(added["sha256"], sha256(&flight));
-    let (odd, large) = ("a%2Fb%3Cc%3E", noise(3, 20_000_001));
+    let odd = "a%2Fb%3Cc%3E";
+    let large = noise(3, 20_000_001);
     let added = put(&api, &scratch, odd, &large).json();
-    ["is stored as", "is not a whole Chapter 10 recording"]
-        .iter()
-        .for_each(|it| assert_has(&added["warnings"].to_string(), it));
+    for it in ["is stored as", "is not a whole Chapter 10 recording"].iter() {
+        assert_has(&added["warnings"].to_string(), it);
+    }
     put(&api, &scratch, "empty?modified=2021-06-01T00:00:00Z", b"").json();
     put(&api, &scratch, "one", b"x").fails(409, "already has a file");
     put(&api, &scratch, "more?dry_run_size=30000000", b"").fails(409, "the volume is full");
@@ -73,8 +76,10 @@ fn a_format_takes_the_whole_disk_and_uploads_come_back_whole_with_their_times() 
 #[ignore = "needs curl"]
 fn an_upload_that_is_cut_off_in_any_way_adds_nothing_and_keeps_other_writers_out_meanwhile() {
     let scratch = Scratch::with_volume();
-    let (before, server) = (scratch.extracted("v.img"), Server::recorder(&scratch, &["v.img"]));
-    let (api, mut telnet) = (server.api(), server.telnet());
+    let before = scratch.extracted("v.img");
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let api = server.api();
+    let mut telnet = server.telnet();
     let stream = begin_upload(&server);
     telnet.expect(&[(".ERASE", "E 02"), (".RECORD", "E 02"), (".STOP", "E 02"), (".DISMOUNT", "E 02")]);
     assert_eq!(server.iscsi().write(&write_10(9000, 1), &[1; 512]).check()[0], 2, "NOT READY");
@@ -100,7 +105,8 @@ fn an_upload_that_is_cut_off_in_any_way_adds_nothing_and_keeps_other_writers_out
 fn a_disk_that_drops_writes_gets_no_success() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (api, deaf) = (server.api(), |id: u64| json!({ "blocks": [{ "id": id, "fault": "keeps-data" }] }));
+    let api = server.api();
+    let deaf = |id: u64| json!({ "blocks": [{ "id": id, "fault": "keeps-data" }] });
     api.faults(deaf(40));
     put(&api, &scratch, "new", &noise(4, 4_000_000)).fails(500, "gives back other bytes");
     api.faults(deaf(0));
@@ -117,7 +123,8 @@ fn a_disk_that_drops_writes_gets_no_success() {
 #[ignore = "needs curl"]
 fn an_order_for_media_that_has_gone_does_nothing() {
     let scratch = Scratch::with_volume();
-    let (before, first) = (scratch.read("v.img"), Server::start(&scratch, &["v.img"]));
+    let before = scratch.read("v.img");
+    let first = Server::start(&scratch, &["v.img"]);
     let of_another_process = ticket(&first.api());
     first.stop(Signal::TERM);
     let server = Server::start(&scratch, &["v.img"]);
@@ -149,7 +156,8 @@ fn an_order_for_media_that_has_gone_does_nothing() {
 fn the_operators_name_is_in_that_runs_report_alone_also_after_a_kill() {
     let scratch = Scratch::with_volume();
     scratch.write("rmm.toml", "sanitize.operator = 'Station'\nsanitize.organization = 'Range'");
-    let (arguments, library) = (["v.img", "--config", "rmm.toml"], scratch.stand_in("disk"));
+    let arguments = ["v.img", "--config", "rmm.toml"];
+    let library = scratch.stand_in("disk");
     let server = Server::with_environment(&scratch, &arguments, &[("LD_PRELOAD", &library), ("STALL_WHILE", "stall")]);
     let api = server.api();
     api.post("/api/sanitize", json!({ "ticket": ticket(&api), "operator": "a\u{1b}b" }))
@@ -165,9 +173,9 @@ fn the_operators_name_is_in_that_runs_report_alone_also_after_a_kill() {
     assert_eq!(server.telnet().job(".SANITIZE"), "S 12 00 00");
     let api = server.api();
     let said = |run: u32| api.get(&format!("/api/reports/run-000{run}-pass.json")).to_string();
-    [r#""operator":"A. Name""#, r#""asset_tag":"FT-1""#, r#""organization":"Range""#]
-        .iter()
-        .for_each(|it| assert_has(&said(1), it));
+    for it in [r#""operator":"A. Name""#, r#""asset_tag":"FT-1""#, r#""organization":"Range""#].iter() {
+        assert_has(&said(1), it);
+    }
     assert!(said(2).contains(r#""operator":"Station""#) && !said(2).contains("FT-1"));
 
     assert_eq!(api.get("/api/reports")["keys"], json!(["public-key.pem"]));
@@ -190,7 +198,8 @@ fn the_machine_is_asked_only_when_nothing_is_cut_off_and_its_refusal_is_passed_o
     let listener = UnixListener::bind(scratch.path("machine")).unwrap();
     let helper = std::thread::spawn(move || {
         ["ok\n", "date: cannot set date\n", "", "ok\n"].map(|answer| {
-            let (mut stream, mut line) = (listener.accept().unwrap().0, String::new());
+            let mut stream = listener.accept().unwrap().0;
+            let mut line = String::new();
             BufReader::new(&stream).read_line(&mut line).and_then(|_| stream.write_all(answer.as_bytes())).unwrap();
             line
         })

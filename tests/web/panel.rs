@@ -29,7 +29,9 @@ fn assert_quiet(browser: &Browser, api: &Api) {
 fn a_sanitize_runs_from_the_page_by_keyboard_and_asks_first() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let (api, before, mut browser) = (server.api(), scratch.read("v.img"), Browser::start(&scratch));
+    let api = server.api();
+    let before = scratch.read("v.img");
+    let mut browser = Browser::start(&scratch);
     api.faults(json!({ "blocks": [{ "id": 70, "fault": "stuck-bit" }] }));
     browser.resize(1280, 900, false);
     browser.open(&start_up_link(&server));
@@ -110,7 +112,8 @@ fn a_visitor_only_looks_and_hosts_text_stays_text_on_a_phone_too() {
     const MARKUP: &str = "<img src=x onerror=alert(1)><b>bold</b>";
     let scratch = Scratch::new();
     let server = Server::start(&scratch, &[]);
-    let (api, mut browser) = (server.api(), Browser::start(&scratch));
+    let api = server.api();
+    let mut browser = Browser::start(&scratch);
     browser.resize(360, 740, true);
     browser.open(&api.base);
     browser.wait_for("#media-summary", "3 files");
@@ -145,7 +148,9 @@ fn a_visitor_only_looks_and_hosts_text_stays_text_on_a_phone_too() {
     ftp.expect(&[(&format!("DELE {MARKUP}{}", "x".repeat(200)), 550)]);
     server.telnet().ask(&format!(".TMATS WRITE\r\n{MARKUP}\r\nEND"));
     browser.enter(".TMATS READ");
-    ["#log", "#deviations", "#replies"].iter().for_each(|part| browser.wait_for(part, MARKUP));
+    for part in ["#log", "#deviations", "#replies"].iter() {
+        browser.wait_for(part, MARKUP);
+    }
     assert_eq!(
         browser.evaluate("[document.querySelectorAll('img, b').length, document.documentElement.scrollWidth]"),
         json!([0, 360])
@@ -160,7 +165,8 @@ fn a_visitor_only_looks_and_hosts_text_stays_text_on_a_phone_too() {
 fn a_recorder_is_worked_by_its_switches() {
     let scratch = Scratch::with_volume();
     let server = Server::recorder(&scratch, &["v.img"]);
-    let (api, mut browser) = (server.api(), Browser::start(&scratch));
+    let api = server.api();
+    let mut browser = Browser::start(&scratch);
     browser.resize(1280, 900, false);
     browser.open(&start_up_link(&server));
     browser.wait_for("#files", "run 2.b");
@@ -191,7 +197,8 @@ fn a_recorder_is_worked_by_its_switches() {
 fn the_page_shows_a_files_channels_and_warns_of_a_flight_that_goes_on_and_of_a_lost_directory() {
     let (scratch, _) = Scratch::with_pulled_cartridge();
     let server = Server::start(&scratch, &["v.img"]);
-    let (api, mut browser) = (server.api(), Browser::start(&scratch));
+    let api = server.api();
+    let mut browser = Browser::start(&scratch);
     browser.resize(1280, 1300, false);
     browser.open(&start_up_link(&server));
     browser.wait_for("#files .warning", "goes on for");
