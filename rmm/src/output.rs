@@ -2,11 +2,16 @@
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
+use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rmm_flight::Reading;
+use rmm_jobs::Progress;
 use rmm_media::Storage;
 use serde::Serialize;
+
+const BAR: &str = "{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left";
+const COUNT: &str = "{msg} {binary_bytes}, {binary_bytes_per_sec}";
 
 /// How a command that ran to its end came out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +59,49 @@ pub fn warn(warning: impl Display) {
 
 /// A bar over `bytes`, shown only on a terminal.
 pub fn progress_bar(bytes: u64) -> ProgressBar {
-    styled(ProgressBar::new(bytes), "{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left")
+    styled(ProgressBar::new(bytes), BAR)
+}
+
+/// Shows a job's progress as a bar, its warnings on stderr, and each file that it has placed on stdout.
+pub struct Terminal(ProgressBar);
+
+impl Terminal {
+    pub fn new() -> Self {
+        Self(progress_count())
+    }
+}
+
+impl Progress for Terminal {
+    fn begin(&self, bytes: Option<u64>) {
+        self.0.reset();
+        match bytes {
+            Some(bytes) => {
+                self.0.set_length(bytes);
+                self.0.set_style(style(BAR));
+            }
+            None => {
+                self.0.unset_length();
+                self.0.set_style(style(COUNT));
+            }
+        }
+    }
+
+    fn working_on(&self, name: &str) {
+        self.0.set_message(name.to_owned());
+    }
+
+    fn advance(&self, bytes: u64) {
+        self.0.inc(bytes);
+    }
+
+    fn warn(&self, warning: &str) {
+        self.0.suspend(|| warn(warning));
+    }
+
+    fn placed(&self, path: &Path) {
+        // The files matter more than their list, so a closed stdout does not stop them.
+        let _ = self.0.suspend(|| print(path.display()));
+    }
 }
 
 /// A reading of `medium` that moves `bar`, which begins at `start`.
@@ -68,12 +115,15 @@ pub fn reading<'a>(medium: &'a dyn Storage, bar: &'a ProgressBar, start: u64) ->
 
 /// Like [`progress_bar`], for bytes whose total is not known.
 pub fn progress_count() -> ProgressBar {
-    styled(ProgressBar::no_length(), "{msg} {binary_bytes}, {binary_bytes_per_sec}")
+    styled(ProgressBar::no_length(), COUNT)
 }
 
 fn styled(bar: ProgressBar, template: &str) -> ProgressBar {
-    bar.with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
-        .with_finish(ProgressFinish::AndClear)
+    bar.with_style(style(template)).with_finish(ProgressFinish::AndClear)
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
 }
 
 /// "1 file", "2 files".

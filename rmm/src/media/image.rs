@@ -1,10 +1,12 @@
 //! An image file or a block device that a user names, with its state folder and its bad-block map.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
+pub use rmm_jobs::file_kind::{
+    has_extension, is_directory_file, is_recording, is_tape_file, is_transfer_file, starts_with_directory,
+};
 use rmm_media::{Access, BlockSize, Medium, Storage, UsbName};
 use rmm_sanitize::{History, MediumIdentity};
 
@@ -125,39 +127,4 @@ pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
 pub fn open_to_serve(path: &Path, config: &Config) -> anyhow::Result<Opened> {
     let access = if config.read_only { Access::ReadOnly } else { Access::ReadWrite };
     Opened::open(path, access, config.state.as_deref())
-}
-
-pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
-    path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
-}
-
-/// By its first packet. People give one where an image belongs.
-pub fn is_recording(path: &Path) -> bool {
-    first_bytes(path).is_some_and(|header: [u8; rmm_packet::HEADER_LEN]| rmm_packet::Header::parse(&header).is_ok())
-}
-
-/// Whether it starts as a transfer file does, whatever its name.
-pub fn starts_with_directory(path: &Path) -> bool {
-    (first_bytes(path) == Some(*b"FORTYtwo") && !is_directory_file(path)) || is_tape_file(path)
-}
-
-/// By its contents, since a tape's file has no name (10.11.5.2).
-pub fn is_tape_file(path: &Path) -> bool {
-    path.is_file() && Medium::open(path, Access::Inspect).is_ok_and(|file| rmm_volume::transfer::is_tape(&file))
-}
-
-fn first_bytes<const N: usize>(path: &Path) -> Option<[u8; N]> {
-    let mut file = path.is_file().then(|| std::fs::File::open(path))?.ok()?;
-    let mut bytes = [0; N];
-    file.read_exact(&mut bytes).ok().map(|()| bytes)
-}
-
-/// By its extension (10.11.5.2).
-pub fn is_transfer_file(path: &Path) -> bool {
-    has_extension(path, ["tf10", "t10"])
-}
-
-/// By its extension (10.11.6.1).
-pub fn is_directory_file(path: &Path) -> bool {
-    has_extension(path, ["df10", "d10"])
 }

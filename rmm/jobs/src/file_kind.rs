@@ -1,0 +1,46 @@
+//! Telling what kind of file a user has named.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use rmm_media::{Access, Medium};
+
+/// Whether `path` ends in one of `extensions`, in either case.
+pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
+    path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
+}
+
+/// Whether the file begins with a packet. People give a recording where an image belongs.
+pub fn is_recording(path: &Path) -> bool {
+    first_bytes(path).is_some_and(|header: [u8; rmm_packet::HEADER_LEN]| rmm_packet::Header::parse(&header).is_ok())
+}
+
+/// Whether the file starts as a transfer file does, whatever its name.
+pub fn starts_with_directory(path: &Path) -> bool {
+    (first_bytes(path) == Some(*b"FORTYtwo") && !is_directory_file(path)) || is_tape_file(path)
+}
+
+/// Whether the file is a transfer file from a tape. Its contents tell, since a tape's file has no name (10.11.5.2).
+pub fn is_tape_file(path: &Path) -> bool {
+    path.is_file() && Medium::open(path, Access::Inspect).is_ok_and(|file| rmm_volume::transfer::is_tape(&file))
+}
+
+/// Whether `path` is named as a transfer file (10.11.5.2).
+pub fn is_transfer_file(path: &Path) -> bool {
+    has_extension(path, ["tf10", "t10"])
+}
+
+/// Whether `path` is named as a directory file (10.11.6.1).
+pub fn is_directory_file(path: &Path) -> bool {
+    has_extension(path, ["df10", "d10"])
+}
+
+fn first_bytes<const N: usize>(path: &Path) -> Option<[u8; N]> {
+    if !path.is_file() {
+        return None;
+    }
+    let mut bytes = [0; N];
+    File::open(path).ok()?.read_exact(&mut bytes).ok()?;
+    Some(bytes)
+}

@@ -1,0 +1,13 @@
+//! The jobs that the command line, the API and the dot commands share, each written once.
+//!
+//! A job prints nothing. It tells a [`Progress`] how far it has come, and returns a typed result, from which its
+//! caller makes text, JSON or an exit code.
+//!
+//! This crate is no part of the promised library interface.
+
+#![doc(hidden)]
+
+pub mod file_kind;
+mod progress;
+
+pub use progress::{Progress, Silent};

@@ -1,0 +1,26 @@
+//! The one way in which a job tells its caller how it is getting on.
+
+use std::path::Path;
+
+/// Hears from a job while it works. Nothing that decides the job's outcome comes only this way: that is in its result.
+pub trait Progress {
+    /// A stage of the work begins, which has this many `bytes` if that is known.
+    fn begin(&self, _bytes: Option<u64>) {}
+
+    /// The job turns to the file or the step of this `name`.
+    fn working_on(&self, _name: &str) {}
+
+    /// This many more `bytes` of the stage are done.
+    fn advance(&self, _bytes: u64) {}
+
+    /// Something that the user should know at once. The job goes on.
+    fn warn(&self, _warning: &str) {}
+
+    /// The file at `path` is whole, and has its name.
+    fn placed(&self, _path: &Path) {}
+}
+
+/// For a caller that wants only the result.
+pub struct Silent;
+
+impl Progress for Silent {}

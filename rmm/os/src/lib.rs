@@ -1,0 +1,5 @@
+//! The calls that differ from one operating system to the next, each behind a function that says what it is for.
+//!
+//! This crate is no part of the promised library interface.
+
+#![doc(hidden)]
