@@ -1,9 +1,9 @@
 //! `rmm devices`: the disks that could be a module's media.
 
+use rmm_cartridge::usb::{Holds, Look};
 use rmm_media::Candidate;
 use serde::Serialize;
 
-use crate::media::usb::{Holds, Look};
 use crate::output;
 
 #[derive(Serialize)]

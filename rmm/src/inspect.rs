@@ -10,12 +10,12 @@ use jiff::ZonedDateTime;
 use jiff::civil::DateTime;
 use rmm_flight::{Inspection, Reading};
 use rmm_ground::printable;
+use rmm_jobs::file_kind;
 use rmm_media::{Access, Medium, Storage};
 use rmm_packet::YearHint;
 
 use crate::cli::Inspect;
 use crate::image::{Source, Target};
-use crate::media::image as medium;
 use crate::output::{self, Verdict, counted};
 use crate::times;
 
@@ -30,7 +30,7 @@ pub fn open(
     let Some(name) = name else {
         let shown = path.display();
         let metadata = std::fs::metadata(path);
-        let is_volume = !medium::is_recording(path) && Source::open(target).is_ok();
+        let is_volume = !file_kind::is_recording(path) && Source::open(target).is_ok();
         ensure!(!is_volume, "{shown} is a volume; name one of its files {how}, as `rmm image list {shown}` shows them");
         let metadata = metadata.with_context(|| format!("cannot read {shown}"))?;
         ensure!(metadata.is_file(), "{shown} is not a regular file; `rmm image recover` searches a disk");

@@ -7,6 +7,7 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rmm_flight::Reading;
 use rmm_jobs::Progress;
+pub use rmm_jobs::counted;
 use rmm_media::Storage;
 use serde::Serialize;
 
@@ -124,9 +125,4 @@ fn styled(bar: ProgressBar, template: &str) -> ProgressBar {
 
 fn style(template: &str) -> ProgressStyle {
     ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
-}
-
-/// "1 file", "2 files".
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

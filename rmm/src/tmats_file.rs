@@ -4,9 +4,9 @@ use std::path::Path;
 
 use anyhow::Context;
 use rmm_flight::Reading;
+use rmm_jobs::file_kind::is_recording;
 use rmm_media::{Access, Medium, Storage};
 
-use crate::media::image::is_recording;
 use crate::text_file;
 
 const MAX_TEXT: usize = 64 << 20;

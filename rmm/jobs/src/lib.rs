@@ -7,7 +7,9 @@
 
 #![doc(hidden)]
 
+mod counted;
 pub mod file_kind;
 mod progress;
 
+pub use counted::counted;
 pub use progress::{Progress, Silent};

@@ -7,7 +7,7 @@ pub mod setup;
 mod system;
 
 // These are the package's, and `images/rmm.service` has them too.
-pub const STATE: &str = "/var/lib/rmm";
+const STATE: &str = rmm_cartridge::state_home::SYSTEM_STATE_HOME;
 const CONFIG: &str = "/etc/rmm/rmm.toml";
 const DEFAULTS: &str = "/etc/rmm/defaults.toml";
 const READY_FILE: &str = "/run/rmm/ready.json";

@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
+use rmm_cartridge::usb::Wanted;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Script;
 use rmm_journal::{Part, Rule, Strictness};
@@ -27,7 +28,6 @@ use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
 use crate::media::is_no_path;
-use crate::media::usb::Wanted;
 use crate::{cli, output, text_file};
 pub use advertise::{Advertise, PortRange};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};

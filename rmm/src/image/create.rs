@@ -6,7 +6,10 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
+use rmm_cartridge::Opened;
+use rmm_cartridge::usb::Wanted;
 use rmm_device::StateFolder;
+use rmm_jobs::file_kind;
 use rmm_media::{Access, BlockSize, Medium};
 use rmm_volume::{MARGIN, MAX_ENTRIES, Name};
 
@@ -14,8 +17,6 @@ use super::Target;
 use super::fill::{Incoming, gather, refuse_recording, store};
 use crate::cli::Create;
 use crate::media::files::Listed;
-use crate::media::image::{self as medium, Opened};
-use crate::media::usb::Wanted;
 use crate::output::{self, Verdict};
 
 /// An image is sparse, so free room costs nothing until it is copied or sanitized.
@@ -54,7 +55,7 @@ fn picked_size(incoming: &[Incoming], block_size: BlockSize, old: Option<u64>) -
 pub fn run(Target { path, state }: Target<'_>, arguments: &Create) -> anyhow::Result<Verdict> {
     let existing = fs::metadata(path).ok();
     let is_disk = existing.as_ref().is_some_and(|found| found.file_type().is_block_device());
-    if medium::is_transfer_file(path) {
+    if file_kind::is_transfer_file(path) {
         bail!("{} would be taken for a transfer file; `rmm image export` writes those", path.display());
     }
     ensure!(

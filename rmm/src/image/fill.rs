@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context, ensure};
+use rmm_jobs::file_kind;
 use rmm_media::{Access, BlockSize, Reader, Storage};
 use rmm_packet::Survey;
 use rmm_volume::{ConfigurationFile, Editor, Name, Times};
 
 use super::{Source, Target};
-use crate::media::image as medium;
 use crate::output::{self, Verdict};
 use crate::times::entry_times;
 
@@ -42,7 +42,7 @@ impl Origin {
 pub fn gather(paths: &[PathBuf], year: Option<i16>) -> anyhow::Result<Vec<Incoming>> {
     let mut incoming = Vec::new();
     for path in paths {
-        if !medium::is_transfer_file(path) && !medium::is_tape_file(path) {
+        if !file_kind::is_transfer_file(path) && !file_kind::is_tape_file(path) {
             incoming.push(examine(path, year).with_context(|| format!("cannot add {}", path.display()))?);
             continue;
         }
@@ -113,7 +113,7 @@ pub fn store(
 
 pub fn refuse_recording(image: &Path) -> anyhow::Result<()> {
     ensure!(
-        !medium::is_recording(image),
+        !file_kind::is_recording(image),
         "{} is a recording; the image's name comes before the files",
         image.display()
     );

@@ -11,10 +11,10 @@ mod unpack;
 
 use std::path::Path;
 
+use rmm_cartridge::Opened;
 use rmm_media::Access;
 
 use crate::cli::ImageCommand;
-use crate::media::image::Opened;
 use crate::output::Verdict;
 pub use source::Source;
 

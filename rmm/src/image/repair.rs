@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
+use rmm_cartridge::Opened;
 use rmm_device::StateFolder;
+use rmm_jobs::file_kind;
 use rmm_media::{Access, Mapped, Storage, partitions};
 use rmm_volume::{Error, SavedDirectory};
 
 use super::Target;
-use crate::media::image::{self as medium, Opened};
 use crate::output;
 
 pub const RECOVER: &str = "`rmm image recover` finds recordings without one";
@@ -57,7 +58,7 @@ fn restore(opened: &Opened, repaired: &mut Repaired) -> anyhow::Result<()> {
 }
 
 pub fn run(image: Target<'_>) -> anyhow::Result<Repaired> {
-    let is_transfer = medium::is_transfer_file(image.path) || medium::is_tape_file(image.path);
+    let is_transfer = file_kind::is_transfer_file(image.path) || file_kind::is_tape_file(image.path);
     ensure!(!is_transfer, "a transfer file cannot be repaired; `rmm image extract` gets its intact files");
     let opened = image.open(Access::ReadWrite)?;
     let mut repaired = Repaired::default();

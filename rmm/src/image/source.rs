@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, ensure};
 use rmm_flight::Depth;
 use rmm_ground::Address;
+use rmm_jobs::file_kind;
 use rmm_media::{Access, BlockSize, Medium, Storage};
 use rmm_sanitize::{History, MediumIdentity};
 use rmm_volume::{
@@ -12,7 +13,6 @@ use rmm_volume::{
 };
 
 use super::{Target, repair};
-use crate::media::image as medium;
 use crate::output::{self, Verdict};
 
 pub enum Contents {
@@ -66,11 +66,11 @@ impl Source {
             let disk = in_partition(disk);
             let volume = Volume::read(&*disk, find_block_size(&*disk, BlockSize::MIN).unwrap_or(BlockSize::MIN));
             (disk, volume.map(|found| found.map(Contents::Volume)))
-        } else if medium::is_directory_file(path) {
+        } else if file_kind::is_directory_file(path) {
             let file = Medium::open(path, Access::Inspect)?;
             let volume = read_directory_file(&file);
             (Arc::new(file), volume.map(|found| found.map(Contents::Directory)))
-        } else if medium::is_transfer_file(path) || medium::is_tape_file(path) {
+        } else if file_kind::is_transfer_file(path) || file_kind::is_tape_file(path) {
             let file = Medium::open(path, Access::Inspect)?;
             let catalog = transfer::read(&file);
             (Arc::new(file), catalog.map(|found| found.map(Contents::Transfer)))
@@ -86,7 +86,7 @@ impl Source {
         let contents = contents
             .with_context(|| format!("cannot read the directory of {}; {}", path.display(), repair::RECOVER))?;
         let contents = contents.with_context(|| {
-            if medium::is_recording(path) {
+            if file_kind::is_recording(path) {
                 advice += ". It begins like a recording, which `rmm inspect` reads";
             }
             format!("{} has no STANAG 4575 directory{advice}", path.display())

@@ -8,13 +8,13 @@ use std::path::Path;
 use anyhow::{Context, bail, ensure};
 use indicatif::ProgressBar;
 use jiff::ZonedDateTime;
+use rmm_jobs::file_kind;
 use rmm_media::{NewFile, Placed, Salvager, Storage, UNREADABLE, chunks, lock_folder};
 use rmm_volume::{Names, Naming, transfer};
 
 use super::source::Contents;
 use super::{Source, Target};
 use crate::cli::Taking;
-use crate::media::image as medium;
 use crate::output::{self, Verdict};
 
 const BUFFER: u64 = 1 << 20;
@@ -130,8 +130,12 @@ pub fn export(image: Target<'_>, path: &Path, is_tape: bool) -> anyhow::Result<V
         "{} exists already; move it away, or choose another place",
         path.display()
     );
-    let is_directory = medium::is_directory_file(path) && !is_tape;
-    ensure!(is_directory || is_tape || medium::is_transfer_file(path), "{} must end in .tf10 or .df10", path.display());
+    let is_directory = file_kind::is_directory_file(path) && !is_tape;
+    ensure!(
+        is_directory || is_tape || file_kind::is_transfer_file(path),
+        "{} must end in .tf10 or .df10",
+        path.display()
+    );
     let absolute = std::path::absolute(path)?;
     let storage = &*source.medium;
     let write = || {

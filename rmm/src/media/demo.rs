@@ -32,7 +32,8 @@ pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
     let scratch = super::temporary_folder()?;
     let image = scratch.path().join("demo.img");
     create(&image).context("cannot make the demo volume")?;
-    Ok(Some(Attached { scratch: Some(scratch), ..super::image::open_to_serve(&image, config)?.attached(config)? }))
+    let opened = super::image::open_to_serve(&image, config)?;
+    Ok(Some(Attached { scratch: Some(scratch), ..super::image::attach(&opened, config)? }))
 }
 
 fn create(path: &Path) -> anyhow::Result<()> {

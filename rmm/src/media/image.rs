@@ -1,127 +1,33 @@
-//! An image file or a block device that a user names, with its state folder and its bad-block map.
+//! An image file or a block device as a module's media.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 
-use anyhow::{Context, anyhow, bail, ensure};
-pub use rmm_jobs::file_kind::{
-    has_extension, is_directory_file, is_recording, is_tape_file, is_transfer_file, starts_with_directory,
-};
-use rmm_media::{Access, BlockSize, Medium, Storage, UsbName};
-use rmm_sanitize::{History, MediumIdentity};
+use rmm_cartridge::state_home::is_read_only_place;
+use rmm_cartridge::{Opened, history};
+use rmm_media::Access;
 
 use super::Attached;
-use super::history;
-use super::state_home::{default_state_folder, is_read_only_place};
 use crate::config::Config;
-use crate::output;
 
-/// A medium, and what its label and its state folder say of it.
-pub struct Opened {
-    pub path: PathBuf,
-    pub medium: Arc<Medium>,
-    /// `None` for a disk that has no serial number and is not on USB, unless the user names one.
-    pub state: Option<PathBuf>,
-    pub history: History,
-}
-
-impl Opened {
-    pub fn open(path: &Path, access: Access, state: Option<&Path>) -> anyhow::Result<Self> {
-        if is_transfer_file(path) {
-            bail!("{0} is a transfer file, not a volume; `rmm image create IMAGE {0}` unpacks it", path.display());
-        }
-        ensure!(
-            !is_directory_file(path),
-            "{} is a directory file, which holds no recordings and is no volume",
-            path.display()
-        );
-        if path.extension().is_some_and(|it| it == "toml") {
-            output::warn(format_args!("{} is taken as the media; a configuration goes after --config", path.display()));
-        }
-        if let Some(name) = UsbName::in_path(path) {
-            let name = name.map_err(|cause| anyhow!(cause))?;
-            let disk =
-                name.find()?.with_context(|| format!("{name} is not plugged in; `rmm devices` lists the disks"))?;
-            return Self::open(&disk.path, access, state);
-        }
-        Self::new(path, Medium::open(path, access)?, state)
-    }
-
-    /// For a `medium` that is, or will be, at `path`.
-    pub fn new(path: &Path, medium: Medium, state: Option<&Path>) -> anyhow::Result<Self> {
-        let state = state.map_or_else(|| default_state_folder(path, &medium), |state| Ok(Some(state.to_owned())))?;
-        let history = history::read(&medium, &path.display().to_string(), state.as_deref())?;
-        Ok(Self { path: path.to_owned(), medium: Arc::new(medium), state, history })
-    }
-
-    /// The same medium with another state folder.
-    pub fn with_state(self, state: &Path) -> anyhow::Result<Self> {
-        let history = history::read(&*self.medium, &self.path.display().to_string(), Some(state))?;
-        Ok(Self { state: Some(state.to_owned()), history, ..self })
-    }
-
-    fn state_folder(&self) -> anyhow::Result<&Path> {
-        let context = || {
-            format!(
-                "{} reports no serial number to keep its state under; name a folder with --state",
-                self.path.display()
-            )
-        };
-        self.state.as_deref().with_context(context)
-    }
-
-    /// The medium as hosts see it, which may be one partition of [`Self::whole`].
-    pub fn volume(&self) -> anyhow::Result<Arc<dyn Storage>> {
-        self.whole().map(rmm_volume::in_partition)
-    }
-
-    /// All of the medium but its bad blocks. Refused from the start of a sanitize until it has passed.
-    pub fn whole(&self) -> anyhow::Result<Arc<dyn Storage>> {
-        let path = self.path.display();
-        if let Some(offset) = self.history.damaged_label {
-            bail!("{path} is closed: {}", rmm_sanitize::LabelError::Damaged(offset));
-        }
-        match (self.history.unfinished, &self.history.dossier) {
-            (None, _) => {}
-            (Some(_), None) => {
-                bail!("{path} is closed, since its sanitize has not passed; `rmm sanitize {path}` makes a new run")
-            }
-            (Some(_), Some(_)) => bail!(
-                "{path} is closed, since its sanitize has not passed; `rmm sanitize {path}` goes on with a run that was cut off, and makes a new one after a failure. If this is another medium, move {} away",
-                self.state_folder()?.display()
-            ),
-        }
-        Ok(self.history.mapped(self.medium.clone()))
-    }
-
-    pub fn block_size(&self) -> BlockSize {
-        history::block_size(&self.history, self.medium.clone())
-    }
-
-    pub fn identity(&self) -> anyhow::Result<MediumIdentity> {
-        MediumIdentity::of(&*self.medium).with_context(|| format!("cannot identify {}", self.path.display()))
-    }
-
-    pub fn attached(&self, config: &Config) -> anyhow::Result<Attached> {
-        let state = self.state_folder()?;
-        // With no state, nothing could record a sanitize or a cut-off change. Reading is safe all the same.
-        let is_on_read_only_root = config.state.is_none() && self.medium.disk().is_some() && is_read_only_place(state);
-        Ok(Attached {
-            backing: self.medium.clone(),
-            name: self.path.display().to_string(),
-            block_size: self.block_size(),
-            geometry: history::geometry(&self.history, config.geometry())?,
-            state: state.to_owned(),
-            is_read_only: is_on_read_only_root,
-            serial: None,
-            scratch: None,
-        })
-    }
+pub fn attach(opened: &Opened, config: &Config) -> anyhow::Result<Attached> {
+    let state = opened.state_folder()?;
+    // With no state, nothing could record a sanitize or a cut-off change. Reading is safe all the same.
+    let is_on_read_only_root = config.state.is_none() && opened.medium.disk().is_some() && is_read_only_place(state);
+    Ok(Attached {
+        backing: opened.medium.clone(),
+        name: opened.path.display().to_string(),
+        block_size: opened.block_size(),
+        geometry: history::geometry(&opened.history, config.geometry())?,
+        state: state.to_owned(),
+        is_read_only: is_on_read_only_root,
+        serial: None,
+        scratch: None,
+    })
 }
 
 pub fn open(config: &Config) -> anyhow::Result<Option<Attached>> {
     let [path] = &config.media[..] else { return Ok(None) };
-    open_to_serve(path, config)?.attached(config).map(Some)
+    attach(&open_to_serve(path, config)?, config).map(Some)
 }
 
 pub fn open_to_serve(path: &Path, config: &Config) -> anyhow::Result<Opened> {

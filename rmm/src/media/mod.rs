@@ -6,15 +6,13 @@
 
 mod demo;
 pub mod files;
-pub mod history;
 pub mod image;
-pub mod state_home;
-pub mod usb;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
+use rmm_cartridge::history;
 use rmm_device::{Device, DeviceConfig, Label, MediaOptions, StateFolder};
 use rmm_journal::Journal;
 use rmm_media::{Backing, BlockSize, Geometry};

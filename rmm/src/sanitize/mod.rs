@@ -11,12 +11,12 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use rmm_cartridge::history;
+use rmm_cartridge::state_home::default_station_folder;
 use rmm_device::{Device, Job, ReportFiles, Station};
 use rmm_sanitize::{Particulars, Request};
 
 use crate::config::Config;
-use crate::media::history;
-use crate::media::state_home::default_station_folder;
 use crate::output::{self, Verdict};
 use crate::{cli, signed};
 use results::{Entry, Reported, Summary};
@@ -153,7 +153,7 @@ fn forecast(subjects: &[(String, Subject)], request: Request, unhide: bool, json
 
 impl Task {
     fn new(subject: Subject, copies: Option<ReportFiles>, config: &Config) -> anyhow::Result<Self> {
-        let device = subject.opened.attached(config)?.device(config, Default::default())?;
+        let device = crate::media::image::attach(&subject.opened, config)?.device(config, Default::default())?;
         device.media.start_untouched();
         Ok(Self { subject, device, copies })
     }

@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
+use rmm_cartridge::Opened;
+use rmm_cartridge::state_home::escaped;
+use rmm_jobs::file_kind::is_recording;
 use rmm_media::{
     Access, AlignedBuffer, Description, Drive, Hidden, HiddenArea, Interface, MediumKind, Storage, chunks,
 };
 use rmm_sanitize::{MediumIdentity, Request};
 use serde::Serialize;
 
-use crate::media::image::{Opened, is_recording};
-use crate::media::state_home::escaped;
 use crate::output;
 
 const TIMED_READ: Duration = Duration::from_secs(1);

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use rmm_cartridge::usb::{Wanted, with_remedy};
 use rmm_device::{Device, StateFolder};
 use rmm_journal::Journal;
 use rmm_media::{BlockSize, Candidate, Geometry, Memory};
@@ -17,7 +18,6 @@ use tokio::sync::watch;
 
 use super::plugged::Plugged;
 use crate::config::Config;
-use crate::media::usb::{Wanted, with_remedy};
 use crate::media::{self, Attached};
 
 /// In the bay's folder: the disk that an operator has last chosen.
@@ -60,7 +60,7 @@ impl Bay {
     /// With the module that answers until a disk comes.
     pub fn open(wanted: Wanted, config: Arc<Config>, journal: Arc<Journal>) -> anyhow::Result<(Self, Device)> {
         let open = |path: PathBuf| Ok(Arc::new(StateFolder::open(&path, true)?));
-        let folder = media::state_home::bay_folder(&wanted, config.state.as_deref()).and_then(open);
+        let folder = rmm_cartridge::state_home::bay_folder(&wanted, config.state.as_deref()).and_then(open);
         let folder =
             folder.inspect_err(|error| tracing::warn!("with no disk in, .RMMIP will not be saved: {error:#}")).ok();
         let favourite = folder.as_ref().and_then(|it| crate::text_file::read(&it.path().join(FAVOURITE_FILE)).ok());
@@ -196,7 +196,7 @@ impl Bay {
         if let Some(usage) = opened.medium.system_use()?.filter(|_| self.wanted.is_auto()) {
             bail!("{} is {usage}, and is left alone", disk.path.display());
         }
-        opened.attached(&self.config)
+        media::image::attach(&opened, &self.config)
     }
 
     fn serve(&mut self, index: usize, attached: Attached, device: &Device, change: &mut Change) -> anyhow::Result<()> {

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
+use rmm_cartridge::state_home::state_home;
 use rmm_device::Device;
 use rmm_faults::Injector;
 use rmm_journal::Journal;
@@ -29,7 +30,6 @@ use super::streams::Streams;
 use super::wires::Wires;
 use crate::appliance::port;
 use crate::config::{self, Config};
-use crate::media::state_home::state_home;
 
 /// What whoever runs a module can reach. It stays the same when another disk makes another module.
 #[derive(Clone)]

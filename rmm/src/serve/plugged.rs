@@ -4,10 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use rmm_cartridge::usb::{Holds, Look, Offer};
 use rmm_media::Candidate;
 use rmm_web::BayDisk;
-
-use crate::media::usb::{Holds, Look, Offer};
 
 /// Before a disk is looked at again: one that could not be opened, or one that something else has written to.
 const REST: Duration = Duration::from_secs(2);

@@ -64,7 +64,7 @@ impl Source {
 
     pub fn log_volume(&self, media: &Arc<Media>) {
         let name = &self.name;
-        if let Some(warning) = media::history::map_warning(&media.history()) {
+        if let Some(warning) = rmm_cartridge::history::map_warning(&media.history()) {
             tracing::warn!("{name}: {warning}");
         }
         match media.volume() {

@@ -8,14 +8,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 use jiff::Timestamp;
+use rmm_cartridge::Opened;
+use rmm_cartridge::state_home::default_station_folder;
 use rmm_device::Station;
 use rmm_media::{Access, Description, Drive, HiddenArea, Storage};
 use rmm_sanitize::verify::{Expectation, Findings, Plan, Sampling, verify};
 use rmm_sanitize::{FullReport, MediumIdentity, Particulars, Standing};
 use serde::Serialize;
 
-use crate::media::image::Opened;
-use crate::media::state_home::default_station_folder;
 use crate::output::{self, Verdict};
 use crate::{cli, signed};
 use report::CheckedReport;

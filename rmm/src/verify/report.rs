@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
+use rmm_cartridge::Opened;
 use rmm_device::StateFolder;
 use rmm_media::{HiddenArea, Storage, salvage};
 use rmm_sanitize::{Contents, FullReport, MediumIdentity, PublicKey, Verdict};
@@ -10,7 +11,6 @@ use serde::Serialize;
 use sha2::{Digest, Sha256};
 
 use super::Outcome;
-use crate::media::image::Opened;
 use crate::signed::{self, MAX_SIGNED};
 use crate::text_file;
 

@@ -3,12 +3,12 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
+use rmm_cartridge::state_home::is_read_only_place;
 use rmm_device::StateFolder;
 
 use super::{Chart, Patient, Ready};
 use crate::appliance::{port, system};
 use crate::config::HttpBind;
-use crate::media::state_home::is_read_only_place;
 
 /// Enough for some dozens of reports.
 const MIN_FREE: u64 = 16 << 20;

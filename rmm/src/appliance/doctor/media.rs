@@ -3,15 +3,15 @@
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
+use rmm_cartridge::usb::{Holds, Look, Offer, Wanted};
 use rmm_device::State;
+use rmm_jobs::file_kind::{is_recording, is_transfer_file};
 use rmm_media::Candidate;
 
 use super::{Chart, Patient};
 use crate::appliance::{STATE, system};
 use crate::config::Config;
 use crate::health::Status;
-use crate::media::image::{is_recording, is_transfer_file};
-use crate::media::usb::{Holds, Look, Offer, Wanted};
 
 /// Says whether the udev rule gives a disk to the service.
 const SPARE_DISK: &str = "/usr/lib/rmm/spare-disk";

@@ -10,11 +10,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
+use rmm_cartridge::state_home::state_home;
 use serde::{Deserialize, Serialize};
 
 use super::{CONFIG, DEFAULTS, READY_FILE, SERVICE, STATE, USER, system};
 use crate::config::Config;
-use crate::media::state_home::state_home;
 use crate::output::{self, Verdict};
 use crate::{cli, health};
 use user::User;

@@ -12,6 +12,7 @@ use bytesize::ByteSize;
 use jiff::ZonedDateTime;
 use jiff::civil::DateTime;
 use rmm_flight::{Certainty, Kind, Note, Reading, Recording};
+use rmm_jobs::file_kind;
 use rmm_media::{Access, BlockSize, Medium, Storage, lock_folder};
 use rmm_packet::YearHint;
 use rmm_volume::{Volume, find_block_size, locate_volume};
@@ -19,7 +20,6 @@ use serde::Serialize;
 
 use super::Target;
 use crate::cli::Recover;
-use crate::media::image as medium;
 use crate::output::{self, Verdict, counted};
 use crate::times;
 use files::Files;
@@ -123,7 +123,7 @@ fn open(media: Target<'_>) -> anyhow::Result<Searched> {
     if let Some(disk) = media.remote()? {
         return Ok((disk, None));
     }
-    if medium::is_transfer_file(media.path) {
+    if file_kind::is_transfer_file(media.path) {
         let file = Arc::new(Medium::open(media.path, Access::Inspect)?);
         return Ok((file.clone(), Some(file)));
     }

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
+use rmm_jobs::file_kind::{is_recording, is_transfer_file, starts_with_directory};
 use rmm_media::{Access, Medium, SourceFile};
 use rmm_packet::Survey;
 use rmm_volume::{MAX_ENTRIES, Times, VolumeName, transfer};
 
 use super::{is_image, warn_of};
 use crate::config::Config;
-use crate::media::image::{is_recording, is_transfer_file, starts_with_directory};
 use crate::times::entry_times;
 
 /// One file of the volume.

@@ -7,13 +7,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use rmm_cartridge::Opened;
 use rmm_device::Label;
+use rmm_jobs::file_kind::{has_extension, is_recording, is_transfer_file, starts_with_directory};
 use rmm_media::{Access, BlockSize, Medium, Overlay};
 use rmm_volume::{Editor, Name};
 use sha2::{Digest, Sha256};
 
 use super::Attached;
-use super::image::{Opened, has_extension, is_recording, is_transfer_file, starts_with_directory};
 use crate::config::Config;
 pub use gather::Listed;
 use gather::{Gathered, gather};

@@ -7,8 +7,7 @@ use std::path::Path;
 use rmm_media::{Access, Candidate, DiskIdentity, OpenError, UsbName};
 use rmm_volume::Volume;
 
-use super::image::Opened;
-use crate::output;
+use crate::Opened;
 
 const AUTO: &str = "usb:auto";
 const ANY: &str = "usb:any";
@@ -76,7 +75,7 @@ impl Look {
         Ok(match (Volume::read(&*storage, opened.block_size())?, opened.medium.system_use()?) {
             (Some(Volume { catalog, .. }), _) => (
                 Holds::Volume,
-                format!("volume \"{}\", {}", catalog.name, output::counted(catalog.files().len(), "file")),
+                format!("volume \"{}\", {}", catalog.name, rmm_jobs::counted(catalog.files().len(), "file")),
             ),
             (None, Some(usage)) => (Holds::System, format!("no volume; {usage}")),
             (None, None) if rmm_media::partitions(&*storage).is_empty() => (Holds::NoVolume, "no volume".into()),

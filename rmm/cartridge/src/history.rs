@@ -44,7 +44,7 @@ pub fn map_warning(history: &History) -> Option<String> {
         }
         _ => "The map is on the medium, so rmm reads it right at any station.",
     };
-    let count = crate::output::counted(history.table.len(), "bad block");
+    let count = rmm_jobs::counted(history.table.len(), "bad block");
     let has_map = !history.table.is_empty() && history.unfinished.is_none();
     has_map.then(|| format!("{count} mapped out for good, so other software cannot read this medium raw. {place}"))
 }

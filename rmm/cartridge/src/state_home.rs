@@ -8,7 +8,10 @@ use rmm_device::StateFolder;
 use rmm_media::{DiskIdentity, Medium, Storage};
 use rmm_sanitize::History;
 
-use super::usb::Wanted;
+use crate::usb::Wanted;
+
+/// The state home of root and of the packaged service. `images/rmm.service` names it too.
+pub const SYSTEM_STATE_HOME: &str = "/var/lib/rmm";
 
 /// `IMAGE.state`, or for a block device a folder named after its serial number.
 pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
@@ -90,7 +93,7 @@ pub fn state_home() -> anyhow::Result<PathBuf> {
         return Ok(home.join("rmm"));
     }
     if rustix::process::geteuid().is_root() {
-        return Ok(crate::appliance::STATE.into());
+        return Ok(SYSTEM_STATE_HOME.into());
     }
     let home = variable("HOME").context("HOME is not set; name a state folder with --state")?;
     Ok(home.join(".local/state/rmm"))
