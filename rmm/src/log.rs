@@ -3,9 +3,7 @@
 //! A pipe that nobody reads, or a terminal after Ctrl-S, must not stop a module. So a server's lines
 //! go through a queue, and those that find it full are counted and left out.
 
-use std::fs::File;
 use std::io::{self, IsTerminal, Write};
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, SyncSender};
@@ -33,7 +31,7 @@ impl Queue {
     /// `None` where stderr is a file, which waits for no reader and should have every line even after a kill.
     fn start() -> Option<Self> {
         // A descriptor of its own, so that the writer never holds the lock on stderr.
-        let mut out = File::from(io::stderr().as_fd().try_clone_to_owned().ok()?);
+        let mut out = rmm_os::process::duplicate_stderr().ok()?;
         out.metadata().ok().filter(|found| !found.is_file())?;
         let (lines, queued) = mpsc::sync_channel::<Vec<u8>>(BACKLOG);
         let counts = Arc::<Counts>::default();

@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut, Range};
 
-use memmap2::{Advice, MmapMut};
+use memmap2::MmapMut;
 
 /// Satisfies every file system, and every disk with sectors up to this size.
 pub(crate) const ALIGNMENT: usize = 4096;
@@ -34,8 +34,7 @@ impl AlignedBuffer {
             return Self { used: aligned(&bytes, ALIGNMENT, length), memory: Memory::Heap(bytes) };
         };
         let used = aligned(&map, HUGE_PAGE, length);
-        // A kernel that has none gives small ones.
-        let _ = map.advise_range(Advice::HugePage, used.start, length);
+        rmm_os::direct::prefer_huge_pages(&map, used.start, length);
         if byte != 0 {
             map[used.clone()].fill(byte);
         }

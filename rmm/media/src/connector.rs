@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::io::Errno;
 
 use crate::{Backing, BlockSize, Condition, EraseProgress, Pages, Purge, Storage};
 
@@ -26,7 +25,7 @@ impl<M: ?Sized> Connector<M> {
     }
 
     pub fn medium(&self) -> io::Result<Arc<M>> {
-        self.medium.lock().clone().ok_or_else(|| Errno::NOMEDIUM.into())
+        self.medium.lock().clone().ok_or_else(rmm_os::errors::no_medium)
     }
 }
 

@@ -2,34 +2,28 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
-use rustix::fs::{AtFlags, OFlags, StatxFlags};
+use rmm_os::file::FileAt;
+pub(crate) use rmm_os::file::path_of;
 
 use crate::aligned::{ALIGNMENT, AlignedBuffer};
 
 const SECTOR: usize = 512;
 
-/// Leads to the open `file`, where its own path may lead to another disk by now.
-pub(crate) fn path_of(file: &File) -> String {
-    format!("/proc/self/fd/{}", file.as_raw_fd())
-}
-
 /// Most file systems take single sectors, which keeps a dead one from spoiling its neighbours.
 fn unit_of(file: &File) -> usize {
-    match rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
-        Ok(found) if found.stx_dio_offset_align > 0 => (found.stx_dio_offset_align as usize).clamp(SECTOR, ALIGNMENT),
-        // It does not say, so it is tried.
-        _ => match file.read_at(&mut AlignedBuffer::filled(0, SECTOR), SECTOR as u64) {
-            Ok(0) => ALIGNMENT,
-            Err(error) if error.kind() == io::ErrorKind::InvalidInput => ALIGNMENT,
-            _ => SECTOR,
-        },
+    if let Some(alignment) = rmm_os::direct::alignment(file) {
+        return alignment.clamp(SECTOR, ALIGNMENT);
+    }
+    // The file system does not say, so we try to read one sector.
+    match file.read_at(&mut AlignedBuffer::filled(0, SECTOR), SECTOR as u64) {
+        Ok(0) => ALIGNMENT,
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => ALIGNMENT,
+        _ => SECTOR,
     }
 }
 
-/// A second handle on a medium, opened with `O_DIRECT`.
+/// A second handle on a medium, opened for direct I/O.
 pub(crate) struct Direct {
     file: File,
     /// What offsets and lengths must be a multiple of.
@@ -38,9 +32,7 @@ pub(crate) struct Direct {
 
 impl Direct {
     pub fn reopen(file: &File, writable: bool, sector_size: Option<usize>) -> io::Result<Self> {
-        let mut options = File::options();
-        options.read(true).write(writable).custom_flags(OFlags::DIRECT.bits() as i32);
-        let file = options.open(path_of(file))?;
+        let file = rmm_os::direct::reopen(file, writable)?;
         Ok(Self { unit: sector_size.unwrap_or_else(|| unit_of(&file)), file })
     }
 

@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use rmm_os::block::DeviceNumber;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct DiskIdentity {
     pub vendor: Option<String>,
@@ -18,7 +20,7 @@ pub struct DiskIdentity {
 }
 
 impl DiskIdentity {
-    pub(crate) fn of_device(device: u64) -> Self {
+    pub(crate) fn of_device(device: DeviceNumber) -> Self {
         Self::from_sysfs(&node_of(device))
     }
 
@@ -50,8 +52,8 @@ impl DiskIdentity {
 }
 
 /// A block device's folder in sysfs.
-pub(crate) fn node_of(device: u64) -> PathBuf {
-    format!("/sys/dev/block/{}:{}", rustix::fs::major(device), rustix::fs::minor(device)).into()
+pub(crate) fn node_of(device: DeviceNumber) -> PathBuf {
+    format!("/sys/dev/block/{device}").into()
 }
 
 pub(crate) fn printable(bytes: &[u8]) -> Option<String> {

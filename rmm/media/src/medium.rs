@@ -1,30 +1,24 @@
 //! Opening an image file or a block device, and keeping other processes off it.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
-use std::num::NonZeroU64;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{Advice, FallocateFlags, OFlags};
-use rustix::io::Errno;
+use rmm_os::block::{self, DeviceNumber, is_block_device};
+use rmm_os::direct::{drop_cached_range, read_without_waiting};
+use rmm_os::file::{ChangeStamp, FileAt, FileId, FileSystem, path_of};
 
 use crate::direct::Direct;
 use crate::disk::{node_of, sectors_written, text};
 use crate::drive::Port;
-use crate::pages::read_without_waiting;
 use crate::storage::{NO_DRIVE, within};
 use crate::tail::Tail;
 use crate::{
-    BlockSize, Condition, Description, DiskIdentity, Drive, EraseProgress, MediumKind, Pages, Purge, Storage, drive,
+    BlockSize, Condition, Description, DiskIdentity, Drive, EraseProgress, MediumKind, Pages, Purge, Storage,
     partitions, usage,
 };
-
-/// `statfs` type of tmpfs, which never waits for a disk but refuses `RWF_NOWAIT`.
-pub(crate) const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
-const LARGEST_FOLIO: u64 = 2 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -84,33 +78,33 @@ impl Medium {
         };
         // Checked before opening, which would wait for ever on a FIFO.
         let metadata = fs::metadata(path).map_err(failed)?;
-        let kind = metadata.file_type();
-        if !kind.is_file() && !kind.is_block_device() {
+        if !metadata.is_file() && !is_block_device(&metadata) {
             return Err(OpenError::NotAMedium(path.to_owned()));
         }
-        if let Some(usage) = (access == Access::ReadWrite).then(|| usage::active_use(&metadata)).flatten() {
+        if access == Access::ReadWrite
+            && let Some(usage) = usage::active_use(&metadata)
+        {
             return Err(OpenError::UsedBySystem { path: path.to_owned(), usage });
         }
-        let exclusive = kind.is_block_device() && access != Access::Inspect;
-        File::options()
-            .read(true)
-            .write(access == Access::ReadWrite)
-            .custom_flags(if exclusive { OFlags::EXCL.bits() as i32 } else { 0 })
-            .open(path)
-            .and_then(|file| Self::from_file(file, access))
-            .map(|medium| Self { path: path.to_owned(), ..medium })
-            .map_err(failed)
+        let mut options = File::options();
+        options.read(true).write(access == Access::ReadWrite);
+        if is_block_device(&metadata) && access != Access::Inspect {
+            block::claim_on_open(&mut options);
+        }
+        let file = options.open(path).map_err(failed)?;
+        let medium = Self::from_file(file, access).map_err(failed)?;
+        Ok(Self { path: path.to_owned(), ..medium })
     }
 
     /// Takes over a file that is already open with the rights that `access` needs.
     pub fn from_file(mut file: File, access: Access) -> io::Result<Self> {
         let metadata = file.metadata()?;
         let size = file.seek(SeekFrom::End(0))?;
-        let path = crate::direct::path_of(&file).into();
-        if !metadata.file_type().is_block_device() {
+        let path = path_of(&file);
+        if !is_block_device(&metadata) {
             lock(&file, access)?;
             return Ok(Self {
-                in_memory: rustix::fs::fstatfs(&file)?.f_type == TMPFS_MAGIC,
+                in_memory: FileSystem::of(&file)?.is_in_memory(),
                 direct: Direct::reopen(&file, access == Access::ReadWrite, None).ok(),
                 file: Arc::new(file),
                 path,
@@ -121,12 +115,11 @@ impl Medium {
                 tail: None,
             });
         }
-        // The kernel opens a write-protected disk for writing, and then fails every write.
-        if access == Access::ReadWrite && file.write_at(&[], 0).is_err() {
+        if access == Access::ReadWrite && block::is_write_protected(&file) {
             return Err(io::ErrorKind::ReadOnlyFilesystem.into());
         }
-        let sector_size = rustix::fs::ioctl_blksszget(&file)?;
-        let disk = DiskIdentity::of_device(metadata.rdev());
+        let sector_size = block::sector_size(&file)?;
+        let disk = DiskIdentity::of_device(DeviceNumber::of(&metadata));
         let backing_file = disk.backing_file.as_ref().and_then(|path| File::open(path).ok());
         backing_file.iter().try_for_each(|file| lock(file, access))?;
         let tail = |image| Tail::of(image, size, sector_size.into(), access == Access::ReadWrite).transpose();
@@ -174,7 +167,7 @@ impl Medium {
     /// Asks the system afresh, so that two calls show whether the medium was swapped between them.
     pub fn describe(&self, path: &Path) -> io::Result<Description> {
         let metadata = self.file.metadata()?;
-        let disk = self.disk.as_ref().map(|_| DiskIdentity::of_device(metadata.rdev())).unwrap_or_default();
+        let disk = self.disk.as_ref().map(|_| DiskIdentity::of_device(DeviceNumber::of(&metadata))).unwrap_or_default();
         let file = if self.disk.is_none() {
             Some(metadata)
         } else {
@@ -210,7 +203,7 @@ impl Medium {
 
     /// A block device's folder in sysfs.
     fn node(&self) -> Option<PathBuf> {
-        self.disk.as_ref().and(self.file.metadata().ok()).map(|found| node_of(found.rdev()))
+        self.disk.as_ref().and(self.file.metadata().ok()).map(|found| node_of(DeviceNumber::of(&found)))
     }
 
     pub(crate) fn port(&self) -> Option<Port<'_>> {
@@ -241,20 +234,16 @@ impl Medium {
 fn file_id(file: &fs::Metadata) -> String {
     match file.created().ok().and_then(|born| born.duration_since(std::time::UNIX_EPOCH).ok()) {
         Some(born) => format!("born {}.{:09}", born.as_secs(), born.subsec_nanos()),
-        None => format!("inode {}", file.ino()),
+        None => format!("inode {}", FileId::of(file).inode),
     }
 }
 
 fn lock(file: &File, access: Access) -> io::Result<()> {
-    let result = match access {
-        Access::ReadWrite => file.try_lock(),
-        Access::ReadOnly => file.try_lock_shared(),
+    match access {
+        Access::ReadWrite => rmm_os::lock::exclusive(file),
+        Access::ReadOnly => rmm_os::lock::shared(file),
         Access::Inspect => Ok(()),
-    };
-    result.map_err(|error| match error {
-        TryLockError::WouldBlock => io::ErrorKind::WouldBlock.into(),
-        TryLockError::Error(error) => error,
-    })
+    }
 }
 
 impl Storage for Medium {
@@ -281,11 +270,7 @@ impl Storage for Medium {
         if start >= end {
             return Ok(());
         }
-        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        match rustix::fs::fallocate(&*self.file, mode, start, end - start) {
-            Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
-            Err(error) => Err(error.into()),
-        }
+        rmm_os::file::punch_hole(&self.file, start..end)
     }
 
     fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
@@ -300,12 +285,9 @@ impl Storage for Medium {
         if let Some(direct) = &self.direct {
             return if buf.is_empty() { Ok(()) } else { direct.read(buf, offset) };
         }
-        // The kernel lets go only of whole, clean folios, so the advice reaches well around the read.
-        let start = offset - offset % LARGEST_FOLIO;
-        let length = NonZeroU64::new((offset + buf.len() as u64).next_multiple_of(LARGEST_FOLIO) - start);
         // Each open of a file hears of a lost write once, and this must not take that from the writers.
-        File::open(crate::direct::path_of(&self.file)).map_or_else(|_| self.sync(), |own| own.sync_data())?;
-        rustix::fs::fadvise(&*self.file, start, length, Advice::DontNeed)?;
+        File::open(path_of(&self.file)).map_or_else(|_| self.sync(), |own| own.sync_data())?;
+        drop_cached_range(&self.file, offset..offset + buf.len() as u64)?;
         self.read_at(buf, offset)
     }
 
@@ -336,8 +318,11 @@ impl Storage for Medium {
     fn condition(&self) -> io::Result<Condition> {
         let own = self.file.metadata()?;
         let image = self.backing_file.as_ref().map(File::metadata).transpose()?;
-        let modified = |file: &fs::Metadata| (file.mtime() as u128) << 32 | file.mtime_nsec() as u128;
-        let is_own = |found: fs::Metadata| (found.dev(), found.ino()) == (own.dev(), own.ino());
+        let modified = |file: &fs::Metadata| {
+            let time = ChangeStamp::of(file).modified;
+            (time.seconds as u128) << 32 | time.nanoseconds as u128
+        };
+        let is_own = |found: fs::Metadata| FileId::of(&found) == FileId::of(&own);
         Ok(Condition {
             other_user: usage::other_user(&own, image.as_ref()),
             write_stamp: match self.node() {
@@ -352,7 +337,7 @@ impl Storage for Medium {
         let Some(node) = self.node() else { return Ok(()) };
         let dropped = partitions::drop_caches(&node);
         // It fails while a partition is open, and the partitions' names hold no data.
-        drive::reread_partitions(&self.file).ok();
+        block::reread_partitions(&self.file).ok();
         dropped
     }
 
@@ -366,12 +351,7 @@ impl Storage for Medium {
     }
 
     fn next_data(&self, offset: u64) -> Option<u64> {
-        match rustix::fs::seek(&*self.file, rustix::fs::SeekFrom::Data(offset)) {
-            Ok(found) => Some(found),
-            Err(Errno::NXIO) => None,
-            Err(_) => Some(offset),
-        }
-        .filter(|&found| found < self.size)
+        rmm_os::file::next_data(&self.file, offset).filter(|&found| found < self.size)
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {

@@ -4,16 +4,15 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::ops::{Range, RangeInclusive};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeMap;
-use rustix::process::{Resource, getrlimit};
+use rmm_os::direct::read_without_waiting;
+use rmm_os::file::FileAt;
 
 use crate::description::OVERLAY_ID;
-use crate::pages::read_without_waiting;
 use crate::storage::within;
 use crate::{Access, Backing, Description, Medium, Pages, SourceFile, Storage};
 
@@ -55,7 +54,7 @@ impl Overlay {
         let scratch = tempfile::tempfile_in(folder)?;
         scratch.set_len(size)?;
         let file_id = Some(format!("{OVERLAY_ID}{:016x}", fastrand::u64(..)));
-        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let descriptors = rmm_os::process::descriptor_limit();
         Ok(Self {
             scratch: Medium::from_file(scratch, Access::Inspect)?,
             pieces: RwLock::default(),

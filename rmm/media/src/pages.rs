@@ -1,11 +1,11 @@
 //! A piece of the medium as it stands in the kernel's page cache.
 
 use std::fs::File;
-use std::io::{self, IoSliceMut};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rustix::io::{ReadWriteFlags, preadv2};
+use rmm_os::direct::read_without_waiting;
 
 use crate::SourceFile;
 
@@ -58,19 +58,6 @@ impl Pages {
     /// Brings the pages into the cache without copying them, so that a read error shows before
     /// anything has been promised to a host.
     pub fn load(&self) -> io::Result<()> {
-        let sink = File::options().write(true).open("/dev/null")?;
-        let mut offset = self.range.start;
-        while offset < self.range.end {
-            let count = (self.range.end - offset) as usize;
-            if rustix::fs::sendfile(&sink, &*self.file, Some(&mut offset), count)? == 0 {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-        }
-        Ok(())
+        rmm_os::direct::load(&self.file, self.range())
     }
-}
-
-pub(crate) fn read_without_waiting(file: &File, buf: &mut [u8], offset: u64) -> bool {
-    let wanted = buf.len();
-    preadv2(file, &mut [IoSliceMut::new(buf)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
 }

@@ -3,10 +3,9 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::Advice;
+use rmm_os::block::DeviceNumber;
 
 use crate::disk::text;
 
@@ -28,10 +27,10 @@ fn drop_cache(node: &Path) -> io::Result<()> {
     let path = device_file(node);
     let named = |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", path.display()));
     let file = File::open(&path).map_err(named)?;
-    let device = file.metadata()?.rdev();
-    if text(node, "dev") != Some(format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device))) {
+    let device = DeviceNumber::of(&file.metadata()?);
+    if text(node, "dev") != Some(device.to_string()) {
         return Err(named(io::Error::other("it is another device")));
     }
     file.sync_data().map_err(named)?;
-    rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).map_err(|errno| named(errno.into()))
+    rmm_os::direct::drop_cached(&file).map_err(named)
 }

@@ -2,44 +2,32 @@
 
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{OFlags, SeekFrom};
-
-use crate::medium::TMPFS_MAGIC;
+use rmm_os::file::{ChangeStamp, FileId, FileSystem, FileTime, open_without_waiting};
 
 /// The most that the kernel's clock for file times lags.
 const TICK: Duration = Duration::from_millis(20);
 /// The same on FAT, and on other file systems that keep whole seconds.
 const COARSE_TICK: Duration = Duration::from_secs(2);
-/// FAT, exFAT, FUSE and two kinds of SMB, which may give a file another inode number when it is opened again.
-const UNSTABLE_INODES: [u32; 5] = [0x4D44, 0x2011_BAB0, 0x6573_5546, 0xFF53_4D42, 0xFE53_4D42];
 
-/// What a change to a file alters. The kernel sets the times before a write's first byte can be read,
-/// and no program can set the change time back. Only writes through a memory mapping can go unseen.
+/// Which file it is, and the state that it is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Stamp {
+    /// `None` on a file system that may give a file another inode number when it is opened again.
     inode: Option<u64>,
-    size: u64,
-    modified: (i64, i64),
-    changed: (i64, i64),
+    change: ChangeStamp,
 }
 
 impl Stamp {
     fn of(found: &Metadata, with_inode: bool) -> Self {
-        Self {
-            inode: with_inode.then(|| found.ino()),
-            size: found.len(),
-            modified: (found.mtime(), found.mtime_nsec()),
-            changed: (found.ctime(), found.ctime_nsec()),
-        }
+        Self { inode: with_inode.then(|| FileId::of(found).inode), change: ChangeStamp::of(found) }
     }
 
     /// A second change within the tick of the first would get the same times, so that tick must end first.
     fn wait_for_next_tick(self) {
-        let (seconds, nanoseconds) = self.changed;
+        let FileTime { seconds, nanoseconds } = self.change.changed;
         let tick = if nanoseconds == 0 { COARSE_TICK } else { TICK };
         let changed = UNIX_EPOCH.checked_add(Duration::new(seconds.max(0) as u64, nanoseconds as u32));
         if let Some(age) = changed.and_then(|changed| SystemTime::now().duration_since(changed).ok()) {
@@ -56,34 +44,29 @@ pub struct SourceFile {
     pub(crate) in_memory: bool,
 }
 
-/// A FIFO that has taken the file's name must not make us wait.
-fn open(path: &Path) -> io::Result<File> {
-    File::options().read(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(path)
-}
-
 impl SourceFile {
     /// Gives the open file too. What is read from that counts once [`Self::check`] has passed.
     pub fn open(path: &Path) -> io::Result<(Self, File)> {
-        let file = open(path)?;
+        // A FIFO that has taken the file's name must not make us wait.
+        let file = open_without_waiting(path)?;
         let found = file.metadata()?;
         if !found.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        let file_system = rustix::fs::fstatfs(&file)?.f_type;
-        let stamp = Stamp::of(&found, !UNSTABLE_INODES.contains(&(file_system as u32)));
+        let file_system = FileSystem::of(&file)?;
+        let stamp = Stamp::of(&found, file_system.has_stable_ids());
         stamp.wait_for_next_tick();
-        // A long write has set the times at its start. On the usual file systems this waits for its end.
-        let _ = rustix::fs::seek(&file, SeekFrom::Data(0));
-        rustix::fs::seek(&file, SeekFrom::Start(0))?;
-        Ok((Self { path: std::path::absolute(path)?, stamp, in_memory: file_system == TMPFS_MAGIC }, file))
+        // A long write has set the times at its start, so its later bytes would change the file unseen.
+        rmm_os::file::wait_for_running_write(&file)?;
+        Ok((Self { path: std::path::absolute(path)?, stamp, in_memory: file_system.is_in_memory() }, file))
     }
 
     pub fn size(&self) -> u64 {
-        self.stamp.size
+        self.stamp.change.size
     }
 
     pub(crate) fn reopen(&self) -> io::Result<File> {
-        let file = open(&self.path).map_err(|cause| self.failed(cause))?;
+        let file = open_without_waiting(&self.path).map_err(|cause| self.failed(cause))?;
         self.check(&file).map(|()| file)
     }
 

@@ -3,10 +3,10 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::path::Path;
 
-use crate::direct::{Direct, path_of};
+use rmm_os::file::{FileAt, path_of};
+
+use crate::direct::Direct;
 
 pub(crate) struct Tail {
     file: File,
@@ -21,7 +21,7 @@ impl Tail {
         if bytes.is_empty() || bytes.end - bytes.start >= sector {
             return Ok(None);
         }
-        let file = File::options().read(true).write(writable).open(Path::new(&path_of(image)))?;
+        let file = File::options().read(true).write(writable).open(path_of(image))?;
         Ok(Some(Self { direct: Direct::reopen(&file, false, None).ok(), file, bytes }))
     }
 

@@ -7,24 +7,26 @@
 use std::ffi::OsStr;
 use std::fs::{self, Metadata};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+
+use rmm_os::block::{DeviceNumber, is_block_device, loop_file};
+use rmm_os::file::FileId;
 
 const SYSTEM_FOLDERS: [&str; 7] = ["/boot", "/efi", "/etc", "/home", "/opt", "/usr", "/var"];
 
 /// A block device by its number, or a file by its file system and inode.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Node {
-    Device(u64),
-    File(u64, u64),
+    Device(DeviceNumber),
+    File(FileId),
 }
 
 impl Node {
     fn of(metadata: &Metadata) -> Self {
-        if metadata.file_type().is_block_device() {
-            Self::Device(metadata.rdev())
+        if is_block_device(metadata) {
+            Self::Device(DeviceNumber::of(metadata))
         } else {
-            Self::File(metadata.dev(), metadata.ino())
+            Self::File(FileId::of(metadata))
         }
     }
 
@@ -34,8 +36,7 @@ impl Node {
 
     /// From `major:minor`.
     fn numbered(text: &str) -> Option<Self> {
-        let (major, minor) = text.trim().split_once(':')?;
-        Some(Self::Device(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?)))
+        DeviceNumber::parse(text).map(Self::Device)
     }
 }
 
@@ -48,7 +49,7 @@ fn backing_file(folder: &Path) -> Option<Node> {
     let name = fs::read(folder.join("loop/backing_file")).ok()?;
     Node::at(OsStr::from_bytes(name.strip_suffix(b"\n").unwrap_or(&name))).or_else(|| {
         let device = fs::File::open(crate::partitions::device_file(folder)).ok()?;
-        crate::drive::loop_file(&device).ok().map(|[system, inode]| Node::File(system, inode))
+        loop_file(&device).ok().map(Node::File)
     })
 }
 

@@ -3,3 +3,11 @@
 //! This crate is no part of the promised library interface.
 
 #![doc(hidden)]
+
+pub mod block;
+pub mod direct;
+pub mod errors;
+pub mod file;
+pub mod lock;
+pub mod process;
+pub mod signals;

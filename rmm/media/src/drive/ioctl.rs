@@ -1,5 +1,5 @@
-//! The requests to a drive for which there is no safe wrapper: `BLKSECDISCARD` and `BLKRRPART` of
-//! `linux/fs.h`, `LOOP_GET_STATUS64` of `linux/loop.h`, `SG_IO` of `scsi/sg.h`, and those of `linux/nvme_ioctl.h`.
+//! The requests to a drive for which there is no safe wrapper: `SG_IO` of `scsi/sg.h`, and those of
+//! `linux/nvme_ioctl.h`.
 #![allow(unsafe_code)]
 
 use std::ffi::{c_int, c_void};
@@ -65,25 +65,6 @@ struct NvmePassthrough {
 
 fn checked(result: c_int) -> io::Result<u32> {
     u32::try_from(result).map_err(|_| io::Error::last_os_error())
-}
-
-pub(super) fn secure_discard(disk: &File, size: u64) -> io::Result<()> {
-    let range = [0, size];
-    // SAFETY: the request reads two 64-bit numbers, and `range` outlives the call.
-    checked(unsafe { libc::ioctl(disk.as_raw_fd(), libc::_IO(0x12, 125), range.as_ptr()) }).map(drop)
-}
-
-pub(crate) fn reread_partitions(disk: &File) -> io::Result<()> {
-    // SAFETY: the request takes no argument.
-    checked(unsafe { libc::ioctl(disk.as_raw_fd(), libc::_IO(0x12, 95), 0) }).map(drop)
-}
-
-/// The file system and the inode of the file beneath a loop device.
-pub(crate) fn loop_file(device: &File) -> io::Result<[u64; 2]> {
-    let mut status = [0u64; 29];
-    // SAFETY: the request fills 232 bytes, and `status` has as many.
-    checked(unsafe { libc::ioctl(device.as_raw_fd(), 0x4C05, status.as_mut_ptr()) })?;
-    Ok([status[0], status[1]])
 }
 
 /// Returns `None` for GOOD, and the sense data for CHECK CONDITION.

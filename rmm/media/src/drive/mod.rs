@@ -20,7 +20,6 @@ use ata::Ata;
 use bridge::Bridge;
 pub use facts::{Drive, EraseCommand, Hidden, HiddenArea, Interface, Purge};
 pub use health::DriveHealth;
-pub(crate) use ioctl::{loop_file, reread_partitions};
 use nvme::Nvme;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -159,7 +158,7 @@ impl<'a> Port<'a> {
                 Protocol::Ata(ata) => ata.start(command),
                 Protocol::Nvme(nvme) => nvme.start(command),
                 Protocol::Other if command == EraseCommand::SecureDiscard => {
-                    unless_unsupported(ioctl::secure_discard(self.file, self.size).map(Ok))
+                    unless_unsupported(rmm_os::block::secure_discard(self.file, self.size).map(Ok))
                 }
                 Protocol::Other => unless_unsupported(scsi::start(self, command)),
             };

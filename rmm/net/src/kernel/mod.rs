@@ -211,23 +211,23 @@ impl Connection {
 
     pub async fn send_some(&self, data: &[u8], more: bool) -> io::Result<usize> {
         let flags = if more { SendFlags::NOSIGNAL | SendFlags::MORE } else { SendFlags::NOSIGNAL };
-        self.when_writable(|| rustix::net::send(&self.0, data, flags)).await
+        self.when_writable(|| Ok(rustix::net::send(&self.0, data, flags)?)).await
     }
 
     pub async fn send_file(&self, file: &File, range: Range<u64>) -> io::Result<()> {
         let mut offset = range.start;
         while offset < range.end {
             let count = (range.end - offset) as usize;
-            if self.when_writable(|| rustix::fs::sendfile(&self.0, file, Some(&mut offset), count)).await? == 0 {
+            if self.when_writable(|| rmm_os::direct::send_file(&self.0, file, &mut offset, count)).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
         Ok(())
     }
 
-    async fn when_writable(&self, mut send: impl FnMut() -> rustix::io::Result<usize>) -> io::Result<usize> {
+    async fn when_writable(&self, mut send: impl FnMut() -> io::Result<usize>) -> io::Result<usize> {
         loop {
-            match self.0.try_io(Interest::WRITABLE, || Ok(send()?)) {
+            match self.0.try_io(Interest::WRITABLE, &mut send) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => unless_stalled(self.0.writable()).await?,
                 result => return result,
             }

@@ -1,0 +1,85 @@
+//! Block devices: telling one from a file, opening it, and the requests that every disk takes.
+#![allow(unsafe_code)]
+
+use std::ffi::c_int;
+use std::fmt;
+use std::fs::{File, Metadata, OpenOptions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+
+use rustix::fs::OFlags;
+
+use crate::file::FileId;
+
+// The safe wrappers lack these requests of `linux/fs.h` and `linux/loop.h`.
+const BLKRRPART: libc::Ioctl = libc::_IO(0x12, 95);
+const BLKSECDISCARD: libc::Ioctl = libc::_IO(0x12, 125);
+const LOOP_GET_STATUS64: libc::Ioctl = 0x4C05;
+
+/// The number by which the system knows a device. It is shown as `major:minor`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DeviceNumber(u64);
+
+impl DeviceNumber {
+    /// The number of the device that a device file stands for.
+    pub fn of(device: &Metadata) -> Self {
+        Self(device.rdev())
+    }
+
+    /// Reads `major:minor`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (major, minor) = text.trim().split_once(':')?;
+        Some(Self(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?)))
+    }
+}
+
+impl fmt::Display for DeviceNumber {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", rustix::fs::major(self.0), rustix::fs::minor(self.0))
+    }
+}
+
+pub fn is_block_device(found: &Metadata) -> bool {
+    found.file_type().is_block_device()
+}
+
+/// Makes `options` fail on a block device that is mounted or claimed, and keep others from mounting or claiming it.
+pub fn claim_on_open(options: &mut OpenOptions) {
+    options.custom_flags(OFlags::EXCL.bits() as i32);
+}
+
+/// Whether a disk that is open for writing refuses writes. The kernel opens such a disk, and then fails every write.
+pub fn is_write_protected(disk: &File) -> bool {
+    disk.write_at(&[], 0).is_err()
+}
+
+/// The size of the disk's logical sectors, in bytes.
+pub fn sector_size(disk: &File) -> io::Result<u32> {
+    Ok(rustix::fs::ioctl_blksszget(disk)?)
+}
+
+/// Has the disk erase its first `size` bytes, with all copies that it has made of them.
+pub fn secure_discard(disk: &File, size: u64) -> io::Result<()> {
+    let range = [0, size];
+    // SAFETY: the request reads two 64-bit numbers, and `range` outlives the call.
+    check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKSECDISCARD, range.as_ptr()) })
+}
+
+/// Has the system read the disk's partition table again. It fails while a partition is open.
+pub fn reread_partitions(disk: &File) -> io::Result<()> {
+    // SAFETY: the request takes no argument.
+    check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKRRPART, 0) })
+}
+
+/// The file beneath a loop device.
+pub fn loop_file(device: &File) -> io::Result<FileId> {
+    let mut status = [0u64; 29];
+    // SAFETY: the request fills 232 bytes, and `status` has as many.
+    check(unsafe { libc::ioctl(device.as_raw_fd(), LOOP_GET_STATUS64, status.as_mut_ptr()) })?;
+    Ok(FileId { file_system: status[0], inode: status[1] })
+}
+
+fn check(result: c_int) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}

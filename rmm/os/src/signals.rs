@@ -1,0 +1,50 @@
+//! The requests to stop that a process gets from its user or its system.
+//!
+//! Once a signal is caught, it no longer ends the process, even after the catcher is dropped. These functions must be
+//! called inside a tokio runtime that has I/O enabled.
+
+use std::future::poll_fn;
+use std::io;
+use std::task::Poll;
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// Receives the requests to stop.
+pub struct StopSignals(Vec<Signal>);
+
+impl StopSignals {
+    /// Catches Ctrl-C and the system's request to terminate.
+    pub fn catch() -> io::Result<Self> {
+        Ok(Self(vec![signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    /// Also catches the closing of the terminal, unless the process was started to outlast that, as by `nohup`.
+    pub fn catch_with_hang_up() -> io::Result<Self> {
+        let mut signals = Self::catch()?;
+        if !ignores_hang_up() {
+            signals.0.push(signal(SignalKind::hangup())?);
+        }
+        Ok(signals)
+    }
+
+    /// Waits for the next request. If the future is dropped, no request is lost.
+    pub async fn recv(&mut self) {
+        poll_fn(|context| {
+            let has_come = self.0.iter_mut().any(|signal| signal.poll_recv(context).is_ready());
+            if has_come { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+    }
+}
+
+/// Keeps the process running when its terminal closes.
+pub fn outlast_hang_up() -> io::Result<()> {
+    signal(SignalKind::hangup()).map(drop)
+}
+
+fn ignores_hang_up() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    // The lowest bit stands for signal 1, which is SIGHUP.
+    ignored.is_some_and(|mask| mask & 1 == 1)
+}
