@@ -77,10 +77,10 @@ mod recordings;
 mod sanitize;
 mod serve;
 mod signed;
-mod text_file;
 mod times;
-mod tmats_file;
 mod verify;
+
+use rmm_jobs::{text_file, tmats_file};
 
 pub use rmm_faults::{Bytes, Change, Faults, RandomBlocks, Rate, Span, StreamChange, TimeEvent, TimeStep};
 pub use rmm_journal::{Deviation, Event, Kind as EventKind, Note, Rule, Verdict, Waived};

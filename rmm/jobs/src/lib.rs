@@ -10,6 +10,8 @@
 mod counted;
 pub mod file_kind;
 mod progress;
+pub mod text_file;
+pub mod tmats_file;
 
 pub use counted::counted;
 pub use progress::{Progress, Silent};

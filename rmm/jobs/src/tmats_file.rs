@@ -4,14 +4,14 @@ use std::path::Path;
 
 use anyhow::Context;
 use rmm_flight::Reading;
-use rmm_jobs::file_kind::is_recording;
 use rmm_media::{Access, Medium, Storage};
 
+use crate::file_kind::is_recording;
 use crate::text_file;
 
 const MAX_TEXT: usize = 64 << 20;
 
-/// From a text file, a setup record's packets, or a recording that begins with those.
+/// Reads the text from a text file, a setup record's packets, or a recording that begins with those.
 pub fn read(path: &Path) -> anyhow::Result<String> {
     if is_recording(path) { read_setup(path) } else { text_file::read_any(path) }
 }
@@ -20,8 +20,8 @@ fn read_setup(path: &Path) -> anyhow::Result<String> {
     let file = Medium::open(path, Access::Inspect)?;
     let mut text = vec![0; MAX_TEXT];
     let mut room = &mut text[..];
-    let written =
-        rmm_flight::write_setup(&mut Reading::new(&file), 0..file.size(), &mut room).map(|()| MAX_TEXT - room.len());
-    let length = written.with_context(|| format!("cannot take the setup from {}", path.display()))?;
+    rmm_flight::write_setup(&mut Reading::new(&file), 0..file.size(), &mut room)
+        .with_context(|| format!("cannot take the setup from {}", path.display()))?;
+    let length = MAX_TEXT - room.len();
     text_file::decode_any(&text[..length]).with_context(|| path.display().to_string())
 }

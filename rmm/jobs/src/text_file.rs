@@ -1,11 +1,10 @@
-//! The files that people name: reading them however an editor saved them, and replacing them safely.
+//! The text files that people name: reading them however an editor saved them, and replacing them safely.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::de::DeserializeOwned;
 
@@ -19,12 +18,16 @@ pub fn read(path: &Path) -> anyhow::Result<String> {
     decode(&read_bytes(path, MAX_SIZE)?).with_context(|| path.display().to_string())
 }
 
-/// For what other programs write. Text that is no Unicode is taken for Windows-1252.
+/// Decodes text that another program wrote. Text that is not Unicode is taken for Windows-1252.
 pub fn decode_any(bytes: &[u8]) -> anyhow::Result<String> {
     let is_marked = Encoding::for_bom(bytes).is_some() || bytes.contains(&0);
-    decode(bytes).or_else(|error| {
-        if is_marked { Err(error) } else { decode(WINDOWS_1252.decode_without_bom_handling(bytes).0.as_bytes()) }
-    })
+    match decode(bytes) {
+        Err(_) if !is_marked => {
+            let (text, _) = WINDOWS_1252.decode_without_bom_handling(bytes);
+            decode(text.as_bytes())
+        }
+        decoded => decoded,
+    }
 }
 
 pub fn read_any(path: &Path) -> anyhow::Result<String> {
@@ -51,29 +54,36 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     });
     let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    match text.lines().position(|line| is_malformed && line.contains(char::REPLACEMENT_CHARACTER)) {
-        Some(line) => Err(anyhow!("line {} is not valid {}; save the file as UTF-8", line + 1, encoding.name())),
-        None => Ok(text),
+    if is_malformed && let Some(line) = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)) {
+        bail!("line {} is not valid {}; save the file as UTF-8", line + 1, encoding.name());
     }
+    Ok(text)
 }
 
-/// A slip on the command line must not put our text in the place of an image or a recording.
+/// Fails if `path` exists and holds anything but text. A slip on the command line must not put our text in the place
+/// of an image or a recording.
 pub fn refuse_binary(path: &Path) -> io::Result<()> {
     let mut start = Vec::new();
-    if fs::metadata(path).is_ok_and(|found| found.is_file() || found.file_type().is_block_device()) {
+    if fs::metadata(path).is_ok_and(|found| found.is_file() || rmm_os::block::is_block_device(&found)) {
         File::open(path)?.take(4096).read_to_end(&mut start)?;
     }
     let is_text = !start.contains(&0) && str::from_utf8(&start).err().is_none_or(|error| error.error_len().is_none());
     if is_text { Ok(()) } else { Err(io::Error::other("it exists, and holds something other than text")) }
 }
 
-/// Replaces a text file that a flag names, but never a device or a link.
+/// Fails if `path` is a device, a link, a folder, or a file that holds anything but text.
+pub(crate) fn check_replaceable(path: &Path) -> io::Result<()> {
+    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+        return Err(io::Error::other("something other than a file has that name"));
+    }
+    refuse_binary(path)
+}
+
+/// Replaces a text file that a flag names, but never a device or a link. `what` is its name in an error.
 pub fn replace(path: &Path, what: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> anyhow::Result<()> {
     let context = || format!("cannot write the {what} {}", path.display());
-    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
-        return Err(anyhow!("something other than a file has that name").context(context()));
-    }
-    refuse_binary(path).and_then(|()| rmm_media::replace_file(path, 0o644, write)).with_context(context)
+    check_replaceable(path).with_context(context)?;
+    rmm_media::replace_file(path, 0o644, write).with_context(context)
 }
 
 #[cfg(test)]
