@@ -21,8 +21,10 @@ pub fn directory(input: &[u8]) {
     }
     rmm_volume::read_directory_file(&transfer).ok();
     rmm_media::partitions(&transfer);
-    if let Ok(saved) = SavedDirectory::parse(input) {
-        saved.is_for(&transfer).then(|| saved.restore(&transfer).unwrap());
+    if let Ok(saved) = SavedDirectory::parse(input)
+        && saved.is_for(&transfer)
+    {
+        saved.restore(&transfer).unwrap();
     }
     let storage = Memory::new([&[0; 512], input, &[0; 8192]].concat());
     let read = || Volume::read(&storage, rmm_volume::find_block_size(&storage, BlockSize::MIN)?).unwrap();
@@ -32,7 +34,9 @@ pub fn directory(input: &[u8]) {
             file.times.closed();
         }
     };
-    read().iter().for_each(check);
+    if let Some(volume) = read() {
+        check(&volume);
+    }
     if rmm_volume::repair(&storage, BlockSize::MIN).is_ok() {
         let volume = read().unwrap();
         check(&volume);
@@ -69,14 +73,17 @@ pub fn packets(input: &[u8]) {
         == file.len();
     assert!(!is_plain || growing.span(today) == survey.span(today));
     Survey::of_ends(Cursor::new(&file), file.len() as u64).unwrap().span(today);
-    survey.span(today).map(|(created, closed)| Times::new(TimeType::TimePacket, created, closed).closed());
+    if let Some((created, closed)) = survey.span(today) {
+        Times::new(TimeType::TimePacket, created, closed).closed();
+    }
     let is_text = rmm_packet::setup::extract(&file[..], file.len() as u64, &mut io::sink()).is_ok();
     assert_eq!(is_text, file.is_empty() || survey.is_only_setup());
     let mut playback = Playback::new(&file[..]);
     let mut latest = Duration::ZERO;
     // A setup packet that claims to be too large is an error.
     while let Ok(Some((_, due))) = playback.peek() {
-        assert!(due >= std::mem::replace(&mut latest, due));
+        assert!(due >= latest);
+        latest = due;
         playback.advance();
     }
 }
@@ -96,15 +103,16 @@ pub fn udp(input: &[u8]) {
     assert!(taken <= input.len() && receiver.sources() == 0);
 }
 
-struct Silent;
+/// A mission that sends no data, and ends after six seconds.
+struct EmptyMission;
 
-impl Feed for Silent {
+impl Feed for EmptyMission {
     fn next(&mut self, time: Duration) -> Step {
         if time.as_secs() < 6 { Step::Wait(Duration::from_secs(6)) } else { Step::End(rmm_irig168::Reason::COMPLETE) }
     }
 }
 
-impl Missions for Silent {
+impl Missions for EmptyMission {
     fn open(&mut self, request: &Request) -> Result<Box<dyn Feed>, Rejection> {
         if request.format == 1 { Ok(Box::new(Self)) } else { Err(Rejection::FORMAT) }
     }
@@ -113,16 +121,23 @@ impl Missions for Silent {
 /// The input is PDUs for both ends, and a track.
 pub fn irig168(input: &[u8]) {
     if let Ok(track) = Track::parse(&String::from_utf8_lossy(input)) {
-        for sample in track.samples.iter() {
+        for sample in &track.samples {
             assert_eq!(Sample::parse(&sample.emit(2), 2), Some(*sample));
         }
-        track.start.map(rmm_irig168::ATime::from);
+        if let Some(start) = track.start {
+            let _ = rmm_irig168::ATime::from(start);
+        }
     }
     let mut now = Now { steady: Duration::ZERO, date: Timestamp::UNIX_EPOCH };
-    let (user, password, mission) = Default::default();
-    let request = Request { data_type: DataType::TSPI, format: 1, user, password, mission };
+    let request = Request {
+        data_type: DataType::TSPI,
+        format: 1,
+        user: Default::default(),
+        password: Default::default(),
+        mission: Default::default(),
+    };
     let mut client = Client::new(request, now);
-    let mut server = Server::new(Silent);
+    let mut server = Server::new(EmptyMission);
     for datagram in messages(input) {
         if let Some(rmm_irig168::Event::Accepted { reference, .. }) = client.take(datagram, now) {
             reference.time();

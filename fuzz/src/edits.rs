@@ -30,9 +30,12 @@ pub fn edits(input: &[u8]) {
     let choice = input.last().copied().unwrap_or(0);
     let moment = String::from_utf8_lossy(input).parse().unwrap_or(Moment::After(i64::from(choice) << 18));
     let size = file.len() as u64;
-    let cues =
-        [Cue::at_time(&File(&file), size, moment), Cue::at_offset(&File(&file), size, size * u64::from(choice) / 256)];
-    assert!(cues.into_iter().flatten().flatten().all(|cue| cue.offset < size));
+    if let Ok(Some(cue)) = Cue::at_time(&File(&file), size, moment) {
+        assert!(cue.offset < size);
+    }
+    if let Ok(Some(cue)) = Cue::at_offset(&File(&file), size, size * u64::from(choice) / 256) {
+        assert!(cue.offset < size);
+    }
     compose(&file, choice);
     shift(&file, choice);
     cut(&file, choice, moment);
@@ -48,7 +51,9 @@ fn compose(file: &[u8], choice: u8) {
     let mut composer = Composer::new(before, true);
     for packet in Packet::all(file).skip(joined) {
         composer.take(packet, &mut out);
-        (choice > 127).then(|| composer.mark(Event { text: "mark".into(), counter: None }, &mut out));
+        if choice > 127 {
+            composer.mark(Event { text: "mark".into(), counter: None }, &mut out);
+        }
     }
     composer.finish(&mut out);
     assert_is_packets(&out);
@@ -80,10 +85,13 @@ fn cut(file: &[u8], choice: u8, moment: Moment) -> Option<()> {
     let mut out = Vec::new();
     let selection = Selection { from: (choice > 127).then_some(moment), to: None, channels, keeps_user_defined: false };
     let mut excerpt = Excerpt::new(selection, first, Splicer::for_file(), jiff::civil::DateTime::ZERO).ok()?;
-    Packet::all(file).try_for_each(|packet| excerpt.take(packet, &mut out)).ok()?;
+    for packet in Packet::all(file) {
+        excerpt.take(packet, &mut out).ok()?;
+    }
     excerpt.finish(&mut out).ok()?;
     assert_is_packets(&out);
-    let setup = Packet::first(&out).filter(Packet::is_setup).unwrap();
+    let setup = Packet::first(&out).unwrap();
+    assert!(setup.is_setup());
     let text = &setup.body()[4..];
     assert!(rmm_packet::tmats::is_xml(text) || Attributes::parse(text).is_original == Some(false));
     assert!(Packet::all(&out).all(|it| it.is_setup() || it.header.stamp.channel != removed));

@@ -24,16 +24,18 @@ impl Output for Files {
 
     fn shift(&mut self, from: u32, size: u64, to: Option<u32>) -> io::Result<()> {
         let tail = self.open.get_mut(&from).unwrap().split_off(size as usize);
-        to.map_or(Ok(()), |to| self.append(to, &tail))
+        if let Some(to) = to {
+            self.append(to, &tail)?;
+        }
+        Ok(())
     }
 
     fn close(&mut self, recording: Recording) -> io::Result<()> {
         let bytes = self.open.remove(&recording.id).unwrap();
         let lengths: Vec<_> = Packet::all(&bytes).map(|packet| packet.bytes().len() as u64).collect();
-        assert_eq!(
-            (bytes.len() as u64, lengths.iter().sum(), lengths.len() as u64),
-            (recording.size, recording.size, recording.packets)
-        );
+        assert_eq!(bytes.len() as u64, recording.size);
+        assert_eq!(lengths.iter().sum::<u64>(), recording.size);
+        assert_eq!(lengths.len() as u64, recording.packets);
         assert!(recording.size <= recording.bytes.end - recording.bytes.start);
         recording.timeline.span(HINT);
         self.closed += recording.packets;

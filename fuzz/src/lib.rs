@@ -20,8 +20,8 @@ pub use services::{commands, ftp, iscsi, sbp2, scsi, slp, tcmu};
 fn messages(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let (length, rest) = input.split_first_chunk()?;
-        let message;
-        (message, input) = rest.split_at(rest.len().min(u16::from_be_bytes(*length).into()));
+        let (message, later) = rest.split_at(rest.len().min(u16::from_be_bytes(*length).into()));
+        input = later;
         Some(message)
     })
 }
@@ -41,7 +41,10 @@ mod tests {
             let at = random.usize(..input.len());
             match random.u8(..4) {
                 0 => input[at] ^= 1 << random.u8(..8),
-                1 => input[at..].iter_mut().take(random.usize(1..9)).for_each(|byte| *byte = 0xFF),
+                1 => {
+                    let end = input.len().min(at + random.usize(1..9));
+                    input[at..end].fill(0xFF);
+                }
                 2 => input.insert(at, random.u8(..)),
                 _ => input[at] = random.u8(..4),
             }
@@ -78,7 +81,8 @@ mod tests {
             for path in folder.map(|entry| entry.unwrap().path()) {
                 let seed = std::fs::read(&path).unwrap();
                 let mut random = fastrand::Rng::with_seed(1);
-                for input in [seed.clone()].into_iter().chain((0..MUTATIONS).map(|_| mutate(&mut random, &seed))) {
+                for round in 0..=MUTATIONS {
+                    let input = if round == 0 { seed.clone() } else { mutate(&mut random, &seed) };
                     target(&input);
                     assert!(!HAS_PANICKED.load(Ordering::SeqCst), "from {path:?}: {}", input.escape_ascii());
                 }

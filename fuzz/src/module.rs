@@ -21,7 +21,7 @@ pub(crate) struct Module {
 }
 
 impl Module {
-    /// With the file `1`.
+    /// A module that is no recorder, and whose volume has the file `1`.
     pub fn new() -> Self {
         Self::with(false)
     }
@@ -33,23 +33,29 @@ impl Module {
         let mut editor = Editor::open(&*storage, block_size).unwrap();
         editor.add(&Name::numbered(1), 2000, Times::unknown(TimeType::System)).unwrap();
         editor.commit().unwrap();
-        // Syncs cost nothing there.
+        // The state folder goes in memory if it can, where syncs cost nothing.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let options = Options { serial: Some("1".to_owned().try_into().unwrap()), ..Options::default() };
         let config =
             DeviceConfig { options, profile: Profile { is_recorder, ..Profile::default() }, ..DeviceConfig::default() };
-        let device = Device::new(storage, StateFolder::open(folder.path(), false).unwrap(), config).unwrap();
+        let mut device = Device::new(storage, StateFolder::open(folder.path(), false).unwrap(), config).unwrap();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let network = Network::bound([127, 0, 0, 1].into());
-        let recorder = is_recorder.then(|| {
+        let recorder = if is_recorder {
             let _inside = runtime.enter();
-            let network = network.clone();
-            let format = Default::default();
-            let settings =
-                rmm_recorder::Settings { network, admission: admission(), format, on_discrete: Box::new(|| ()) };
-            Recorder::new(&device, settings)
-        });
-        let device = Arc::new(recorder.iter().fold(device, |device, it| device.with_recorder(it.clone())));
+            let settings = rmm_recorder::Settings {
+                network: network.clone(),
+                admission: admission(),
+                format: Default::default(),
+                on_discrete: Box::new(|| ()),
+            };
+            let recorder = Recorder::new(&device, settings);
+            device = device.with_recorder(recorder.clone());
+            Some(recorder)
+        } else {
+            None
+        };
+        let device = Arc::new(device);
         device.media.start();
         Self { device, recorder, runtime, network, folder }
     }
@@ -60,7 +66,7 @@ impl Module {
 }
 
 impl Drop for Module {
-    /// A job would write to the folder while that is removed.
+    /// Waits for a running job, which would otherwise write to the folder while that is removed.
     fn drop(&mut self) {
         while self.device.peek_status().state.progress().is_some() {
             std::thread::yield_now();

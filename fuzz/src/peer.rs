@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-/// Long enough for another thread to read from memory. Tokio's timers would take a millisecond.
+/// A wait that lets another thread read from memory. It is shorter than the millisecond that tokio's timers take.
 pub(crate) const BRIEF: Duration = Duration::from_micros(150);
 
 /// Takes what `read` gives until it has given nothing for `quiet`.
@@ -41,7 +41,8 @@ impl Peer {
     pub async fn connect(port: u16, quiet: Duration) -> io::Result<Self> {
         let stream = TcpStream::connect(("127.0.0.1", port)).await?;
         // Thousands of connections a second must leave no ports in TIME-WAIT.
-        stream.set_zero_linger().and_then(|()| stream.set_nodelay(true))?;
+        stream.set_zero_linger()?;
+        stream.set_nodelay(true)?;
         Ok(Self { stream, quiet })
     }
 

@@ -53,13 +53,18 @@ fn talk_iscsi(mut input: &[u8], quiet: Duration) -> Vec<u8> {
             let pdu = input.split_off(..length.min(input.len())).unwrap();
             // A reserved byte lets the fuzzer have several commands under way.
             let waits = pdu.get(2) != Some(&1);
-            heard.extend(if waits { peer.ask(pdu).await? } else { peer.send(pdu).await.map(|()| Vec::new())? });
+            if waits {
+                heard.extend(peer.ask(pdu).await?);
+            } else {
+                peer.send(pdu).await?;
+            }
         }
-        peer.ask(input).await.map(|last| heard.extend(last))
+        heard.extend(peer.ask(input).await?);
+        Ok(())
     })
 }
 
-/// Active mode would connect to other ports of this machine.
+/// Input that asks for active mode runs only in a network namespace, since it would connect to other ports.
 pub fn ftp(input: &[u8]) {
     if may_connect(input, &["PORT", "EPRT"]) {
         talk_ftp(input, BRIEF);
@@ -80,19 +85,23 @@ fn talk_ftp(input: &[u8], quiet: Duration) -> Vec<u8> {
             heard.extend(reply.bytes());
             if let Some(port) = reply.strip_prefix("229 ").and_then(|it| it.split('|').nth(3)?.parse().ok()) {
                 data = Some(Peer::connect(port, quiet).await?);
-            } else if let Some(mut data) = data.take_if(|_| reply.starts_with("150 ")) {
+            } else if reply.starts_with("150 ")
+                && let Some(mut data) = data.take()
+            {
                 if line.starts_with(b"STOR") {
                     data.send(input).await?;
                     data.close_half().await?;
                 }
-                heard.extend([data.listen().await, peer.listen().await].concat());
+                heard.extend(data.listen().await);
+                heard.extend(peer.listen().await);
             }
         }
         Ok(())
     })
 }
 
-/// `scripts/fuzz` sets the variable within a network namespace of its own.
+/// Whether the input may run: it has none of the `words` that make the module connect out, or the network is isolated.
+/// `scripts/fuzz` sets the variable that says so, within a network namespace of its own.
 fn may_connect(input: &[u8], words: &[&str]) -> bool {
     let text = String::from_utf8_lossy(input).to_uppercase();
     std::env::var_os("RMM_FUZZ_IS_ISOLATED").is_some() || !words.iter().any(|word| text.contains(word))
@@ -117,12 +126,14 @@ fn talk_slp(input: &[u8], quiet: Duration) -> Vec<u8> {
     // A directory agent's advertisement would have the module register with the address in it.
     if messages(input).all(|message| message.get(1) != Some(&8)) || std::env::var_os("RMM_FUZZ_IS_ISOLATED").is_some() {
         let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-        messages(input)
-            .take(8)
-            .for_each(|message| _ = socket.send_to(&with_slp_lengths(&framed(message)), ("127.0.0.1", port)));
+        for message in messages(input).take(8) {
+            let _ = socket.send_to(&with_slp_lengths(&framed(message)), ("127.0.0.1", port));
+        }
     }
     converse(&module, rmm_slp::serve(sockets, admission(), Vec::new(), service), async |heard| {
-        Peer::connect(port, quiet).await?.ask(&stream).await.map(|replies| heard.extend(replies))
+        let mut peer = Peer::connect(port, quiet).await?;
+        heard.extend(peer.ask(&stream).await?);
+        Ok(())
     })
 }
 
@@ -135,7 +146,7 @@ fn with_slp_lengths(input: &[u8]) -> Vec<u8> {
     let mend = |message: &[u8]| {
         let mut message = message.to_vec();
         let length = (message.len() as u32).to_be_bytes();
-        for field in message.get_mut(2..5) {
+        if let Some(field) = message.get_mut(2..5) {
             field.copy_from_slice(&length[1..]);
         }
         message
@@ -231,9 +242,10 @@ fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
         let mut stream = UnixStream::connect(&path).await?;
         let mut generation = 0;
         let mut done = 0;
-        for part in [&[][..]].into_iter().chain(parts.take(16)) {
+        // The empty first part sends nothing, and lets the module announce the bus.
+        for part in std::iter::once(&[][..]).chain(parts.take(16)) {
             let mut out = part.to_vec();
-            for field in out.get_mut(8..12) {
+            if let Some(field) = out.get_mut(8..12) {
                 field.copy_from_slice(&u32::to_be_bytes(generation));
             }
             for _ in 0..MAX_BUS_FRAMES {
@@ -244,7 +256,7 @@ fn talk_sbp2(input: &[u8], quiet: Duration) -> Vec<u8> {
                 {
                     let request = Frame::parse(header, data);
                     generation = request.node.generation;
-                    done = done + HEADER_LEN + data.len();
+                    done += HEADER_LEN + data.len();
                     if let Body::Request { offset, access } = request.body {
                         let length = if let Access::Read(length) = access { length } else { 0 };
                         let result = Ok(&memory[usize::from(offset as u16).min(memory.len() - length)..][..length]);

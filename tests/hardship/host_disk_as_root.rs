@@ -5,28 +5,31 @@ use std::io::{BufRead, Write};
 
 use crate::support::*;
 
-/// Mounted at a folder of the scratch one.
-struct Mount<'a>(&'a Scratch, &'a str);
+/// A file system that is mounted at a folder within the scratch folder, until this is dropped.
+struct Mount<'a> {
+    scratch: &'a Scratch,
+    folder: &'a str,
+}
 
 impl<'a> Mount<'a> {
     fn new(scratch: &'a Scratch, folder: &'a str, arguments: &[&str]) -> Self {
         fs::create_dir(scratch.path(folder)).unwrap();
         scratch.run("mount", [arguments, &[folder]].concat()).ok();
-        Self(scratch, folder)
+        Self { scratch, folder }
     }
 
     fn fill(&self) {
-        fs::write(self.0.path(self.1).join("filler"), vec![1; 8 << 20]).unwrap_err();
+        fs::write(self.scratch.path(self.folder).join("filler"), vec![1; 8 << 20]).unwrap_err();
     }
 
     fn make_room(&self) {
-        fs::remove_file(self.0.path(self.1).join("filler")).unwrap();
+        fs::remove_file(self.scratch.path(self.folder).join("filler")).unwrap();
     }
 }
 
 impl Drop for Mount<'_> {
     fn drop(&mut self) {
-        self.0.run("umount", ["--lazy", self.1]);
+        self.scratch.run("umount", ["--lazy", self.folder]);
     }
 }
 
@@ -115,7 +118,9 @@ fn a_setting_is_on_the_disk_when_its_reply_comes() {
     for (folder, change, question, answer) in steps {
         let mut telnet = server.telnet();
         telnet.ask(change);
-        change.contains("END").then(|| telnet.reply());
+        if change.contains("END") {
+            telnet.reply();
+        }
         let copy = format!("{folder}.fs");
         fs::copy(scratch.path("disk.fs"), scratch.path(&copy)).unwrap();
         let _after_the_cut = Mount::new(&scratch, folder, &["-o", "loop", &copy]);
@@ -123,12 +128,15 @@ fn a_setting_is_on_the_disk_when_its_reply_comes() {
     }
 }
 
-/// `None` if the module has died first.
+/// Sends a command and returns its reply, or `None` if the module has died first.
 fn try_to_ask(telnet: &mut Telnet, command: &str) -> Option<String> {
     let mut reply = Vec::new();
     telnet.0.get_mut().write_all(format!("{command}\r\n").as_bytes()).ok()?;
     telnet.0.read_until(b'*', &mut reply).ok()?;
-    String::from_utf8(reply).ok().filter(|reply| reply.ends_with('*'))
+    if !reply.ends_with(b"*") {
+        return None;
+    }
+    String::from_utf8(reply).ok()
 }
 
 #[test]
@@ -140,7 +148,7 @@ fn the_state_folder_opens_after_a_cut_at_every_sync() {
     let volume = scratch.read("v.img");
     scratch.run("mkfs.ext4", ["-q", "disk.fs", "24M"]).ok();
     let _disk = Mount::new(&scratch, "disk", &["-o", "loop,commit=600,noauto_da_alloc", "disk.fs"]);
-    // The first four are the ready file's.
+    // The first four edges belong to the syncs of the ready file.
     for edge in 5.. {
         scratch.patch("v.img", 0, &volume);
         let arguments = ["v.img", "--state", &format!("disk/{edge}")];
@@ -149,10 +157,13 @@ fn the_state_folder_opens_after_a_cut_at_every_sync() {
         let server = Server::with_environment(&scratch, &arguments, &variables);
         let mut telnet = server.telnet();
         let answered = COMMANDS.iter().map_while(|command| try_to_ask(&mut telnet, command)).count();
-        let last = std::iter::repeat_with(|| try_to_ask(&mut telnet, ".STATUS"))
-            .find(|it| it.as_ref().is_none_or(|it| !it.contains('%')));
-        if let Some(status) = last.flatten() {
-            return assert!(status.starts_with("S 12") && edge > 40, "{status} at {edge}");
+        let mut status = try_to_ask(&mut telnet, ".STATUS");
+        while status.as_ref().is_some_and(|status| status.contains('%')) {
+            status = try_to_ask(&mut telnet, ".STATUS");
+        }
+        if let Some(status) = status {
+            assert!(status.starts_with("S 12") && edge > 40, "{status} at {edge}");
+            return;
         }
         server.wait();
         // Another file's sync commits the journal, so that names reach the disk ahead of their contents.
@@ -166,16 +177,18 @@ fn the_state_folder_opens_after_a_cut_at_every_sync() {
             let _after_the_cut = Mount::new(&scratch, &folder, &["-o", "loop", &copy]);
             fs::remove_file(scratch.path(&copy)).unwrap();
             let server = Server::start(&scratch, &["v.img", "--read-only", "--state", &format!("{folder}/{edge}")]);
-            let [found, mask, status, setup] =
-                [".IDENTIFY", ".CRITICAL", ".STATUS", ".SETUP 2"].map(|it| server.telnet().ask(it));
+            let found = server.telnet().ask(".IDENTIFY");
+            let mask = server.telnet().ask(".CRITICAL");
+            let status = server.telnet().ask(".STATUS");
+            let setup = server.telnet().ask(".SETUP 2");
             let is_closed_or_done = !status.starts_with("S 01");
             assert!(found == identity && (answered < 1 || mask == "0 00000003 RMM"), "{folder}: {found}, {mask}");
             assert!(answered < 3 || setup == "SETUP 2" || is_closed_or_done, "{folder}: {setup}");
             assert!(answered < 4 || is_closed_or_done, "{folder}: {status}");
             let report = format!("{folder}/{edge}/reports/run-0001-pass.json");
-            status.starts_with("S 12").then(|| {
-                scratch.rmm(["verify", "v.img", "--state", &format!("{folder}/{edge}"), "--report", &report]).ok()
-            });
+            if status.starts_with("S 12") {
+                scratch.rmm(["verify", "v.img", "--state", &format!("{folder}/{edge}"), "--report", &report]).ok();
+            }
         }
     }
 }

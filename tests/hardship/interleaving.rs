@@ -21,9 +21,10 @@ const UPLOADS: [&str; 2] = ["recorder_configuration_file_SAVE_1", "recorder_conf
 const TEXT: &str = "G\\106:17;";
 
 /// The rest of a request that a later round sends.
-type Unfinished = Box<dyn FnOnce(&World) + Send>;
+type Unfinished = Box<dyn FnOnce(&Fixture) + Send>;
 
-struct World {
+/// A module on a disk that can hold its jobs, with all that its hosts need.
+struct Fixture {
     module: rmm::Module,
     disk: Arc<HeldDisk>,
     scratch: Scratch,
@@ -34,7 +35,7 @@ struct World {
     seen: Mutex<BTreeSet<String>>,
 }
 
-impl World {
+impl Fixture {
     fn new() -> Self {
         let flight = flight(40, 1, 5000).concat();
         let mut terminal = Terminal::open();
@@ -70,7 +71,7 @@ impl World {
         self.module.set_faults(rmm::Change { pulled: Some(is_pulled), ..Default::default() }).unwrap();
     }
 
-    /// A download that ends well has the right bytes, whatever came between.
+    /// Checks the bytes of a download that has ended well. They must be right, whatever happened meanwhile.
     fn check_file(&self, name: &str, bytes: &[u8]) {
         let is_right = match name {
             "a" => bytes == self.flight,
@@ -98,22 +99,23 @@ impl World {
 
     fn upload(&self, random: &mut Rng) -> Option<Unfinished> {
         let (mut ftp, mut data) = self.begin_transfer(&format!("STOR {}", random.choice(UPLOADS)?))?;
-        Some(Box::new(move |world| {
+        Some(Box::new(move |fixture| {
             // The module may have hung up, and the reply then says why.
             let _ = data.write_all(&setup_packet(TEXT));
             drop(data);
-            world.note("upload", ftp.code() == 226);
+            fixture.note("upload", ftp.code() == 226);
         }))
     }
 
     fn download(&self, random: &mut Rng) -> Option<Unfinished> {
         let name = self.any_file(random);
         let (mut ftp, mut data) = self.begin_transfer(&format!("RETR {name}"))?;
-        Some(Box::new(move |world| {
+        Some(Box::new(move |fixture| {
             let mut bytes = Vec::new();
             let read = data.read_to_end(&mut bytes);
             if ftp.code() == 226 {
-                read.map(|_| world.check_file(&name, &bytes)).unwrap();
+                read.unwrap();
+                fixture.check_file(&name, &bytes);
             }
         }))
     }
@@ -129,15 +131,18 @@ impl World {
         let mut write = write_10(0, 1);
         write[1] = if random.bool() { 0x08 } else { 0 };
         let tag = host.begin(0xA1, &write, 512, &[]);
-        let asked = Some(host.receive()).filter(|reply| reply.header[0] == 0x31)?;
-        Some(Box::new(move |world| {
+        let asked = host.receive();
+        if asked.header[0] != 0x31 {
+            return None;
+        }
+        Some(Box::new(move |fixture| {
             host.data_out(tag, asked.word(20), &[1; 512], 0..512);
-            world.note("write", host.finish(tag, &[]).status == 0);
+            fixture.note("write", host.finish(tag, &[]).status == 0);
         }))
     }
 
     fn sbp2(&self, random: &mut Rng) {
-        /// A node that joins resets the bus under the others.
+        /// Only one node is on the bus at a time, since one that joins resets the bus under the others.
         static TURN: Mutex<()> = Mutex::new(());
         let _turn = TURN.lock();
         let mut node = Node::attach(self.scratch.path("bus"), random.u8(1..));
@@ -172,7 +177,8 @@ impl World {
             telnet.send(format!("{}\r\n", random.choice(commands).unwrap()).as_bytes());
             if telnet.0.read_until(b'*', &mut reply).is_err() || !reply.ends_with(b"*") {
                 // The module hangs up only on a reply that a sanitize has overtaken.
-                return wait_until("a sanitize explains the hang-up", || latest_sanitize() > before);
+                wait_until("a sanitize explains the hang-up", || latest_sanitize() > before);
+                return;
             }
             self.note("telnet", !reply.starts_with(b"E "));
         }
@@ -210,7 +216,7 @@ impl World {
         None
     }
 
-    /// What happens to the media while the hosts are at work.
+    /// Makes something happen to the media while the hosts are at work.
     fn event(&self, round: usize, random: &mut Rng) {
         std::thread::sleep(Duration::from_micros(random.u64(..4000)));
         let state = self.command(".STATUS")[2..4].to_owned();
@@ -230,7 +236,9 @@ impl World {
                     self.disk.is_holding() || !self.command(".STATUS").ends_with('%')
                 });
             }
-            5..8 if state == "05" => drop(self.command(".STOP")),
+            5..8 if state == "05" => {
+                self.command(".STOP");
+            }
             5..8 if self.command(&format!(".RECORD r{round}")).is_empty() => {
                 let count = || Telnet::connect(self.module.telnet()).count("PACKETS");
                 let expected = count() + 41;
@@ -238,7 +246,9 @@ impl World {
                 wait_until("the packets are in", || count() == expected);
             }
             8 if self.command(".DISMOUNT").is_empty() => assert_eq!(self.command(".MOUNT"), ""),
-            9 => drop(self.command(".PLAY a FULL")),
+            9 => {
+                self.command(".PLAY a FULL");
+            }
             _ => {}
         }
     }
@@ -261,7 +271,7 @@ impl World {
         self.note("reset", true);
     }
 
-    /// Brings it to rest, and has the program check the volume.
+    /// Brings the module to rest, and has the program check the volume.
     fn finish(self) -> BTreeSet<String> {
         self.disk.release_jobs();
         self.pull(false);
@@ -290,30 +300,38 @@ impl World {
 
 fn run(seed: u64) -> BTreeSet<String> {
     println!("seed {seed}");
-    let world = World::new();
+    let fixture = Fixture::new();
     let mut random = Rng::with_seed(seed);
     let mut unfinished = Vec::<Unfinished>::new();
     for round in 0..ROUNDS {
         let due: Vec<_> = unfinished.extract_if(.., |_| random.bool()).collect();
         std::thread::scope(|scope| {
-            let world = &world;
+            let fixture = &fixture;
             for rest in due {
-                drop(scope.spawn(move || rest(world)));
+                scope.spawn(move || rest(fixture));
             }
-            let hosts = [(); 3].map(|()| random.fork()).map(|mut random| scope.spawn(move || world.host(&mut random)));
-            world.event(round, &mut random.fork());
-            unfinished.extend(hosts.into_iter().filter_map(|host| host.join().unwrap()));
+            let mut hosts = Vec::new();
+            for _ in 0..3 {
+                let mut random = random.fork();
+                hosts.push(scope.spawn(move || fixture.host(&mut random)));
+            }
+            fixture.event(round, &mut random.fork());
+            for host in hosts {
+                if let Some(rest) = host.join().unwrap() {
+                    unfinished.push(rest);
+                }
+            }
         });
-        world.check_busy();
+        fixture.check_busy();
         if random.u8(..16) == 0 {
-            world.reset();
+            fixture.reset();
             unfinished.clear();
         }
     }
     for rest in unfinished {
-        rest(&world);
+        rest(&fixture);
     }
-    world.finish()
+    fixture.finish()
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::io::Write;
 
 use crate::support::*;
 
-/// The cap counts what is reserved, such as the stacks of threads, and not only what is used.
+/// Starts a module whose memory is capped. The cap counts what is only reserved too, such as the stacks of threads.
 fn capped(scratch: &Scratch, megabytes: u64, arguments: &[&str]) -> Server {
     let mut command = scratch.command("prlimit");
     command.arg(format!("--data={}", megabytes << 20)).args([RMM, "serve"]).args(FREE_PORTS).args(arguments);
@@ -23,15 +23,13 @@ fn a_command_line_has_up_to_4_kib() {
     terminal.reply();
     for (length, reply, code) in [(4096, "17", 213), (4097, "E 00", 500), (8, "17", 213)] {
         let line = format!("{:<length$}", ".IRIG106");
-        assert_eq!(
-            [telnet.ask(&line) + "\r\n*", terminal.ask(&line)],
-            [0; 2].map(|_| format!("{reply}\r\n*")),
-            "{length}"
-        );
+        assert_eq!(telnet.ask(&line), reply, "{length}");
+        assert_eq!(terminal.ask(&line), format!("{reply}\r\n*"), "{length}");
         ftp.expect(&[(&format!("SIZE {:/>1$}", "a", length - 5), code)]);
     }
     telnet.send(&vec![b'x'; 80 << 20]);
-    assert_eq!((telnet.reply(), telnet.ask("\r\n.IRIG106")), (b"E 00\r\n".into(), "17".into()));
+    assert_eq!(telnet.reply(), b"E 00\r\n");
+    assert_eq!(telnet.ask("\r\n.IRIG106"), "17");
 }
 
 #[test]
@@ -44,8 +42,12 @@ fn an_upload_has_up_to_128_mib_and_there_are_up_to_8() {
     assert!(ftp.store("recorder_configuration_file_SAVE_1", &upload).starts_with("552"));
     ftp.expect(&[("SIZE recorder_configuration_file_SAVE_1", 213)]);
 
-    let mut uploads: Vec<_> =
-        (0..8).map(|_| server.ftp()).map(|mut it| (it.open("STOR recorder_configuration_file_SAVE_2"), it)).collect();
+    let mut uploads = Vec::new();
+    for _ in 0..8 {
+        let mut session = server.ftp();
+        let data = session.open("STOR recorder_configuration_file_SAVE_2");
+        uploads.push((data, session));
+    }
     server.telnet().expect(&[(".TMATS WRITE\r\nEND", "E 05")]);
     uploads.pop();
     wait_until("a place is free", || server.telnet().ask(".TMATS WRITE\r\nEND").is_empty());
@@ -57,7 +59,7 @@ fn a_service_has_up_to_256_connections() {
     let server = capped(&scratch, 64, &["v.img"]);
     let mut hosts: Vec<_> = (0..256).map(|_| server.telnet()).collect();
     assert_eq!(std::io::read_to_string(connect(server.at("telnet"))).unwrap(), "E 05\r\n");
-    for host in hosts.iter_mut() {
+    for host in &mut hosts {
         host.expect(&[(".IRIG106", "17")]);
     }
     drop(hosts);
@@ -65,7 +67,7 @@ fn a_service_has_up_to_256_connections() {
     let refusal = |service| std::io::read_to_string(connect(server.at(service))).unwrap();
     let mut hosts: Vec<_> = (0..256).map(|_| server.ftp()).collect();
     assert_eq!(refusal("ftp"), "421 Too many connections.\r\n");
-    for host in hosts.iter_mut() {
+    for host in &mut hosts {
         host.expect(&[("NOOP", 200)]);
     }
     drop(hosts);
@@ -84,10 +86,14 @@ fn iscsi_has_up_to_256_sessions_whose_memory_is_bounded_whatever_they_ask() {
     assert!(is_closed(&mut connect(server.at("iscsi"))));
     // Each asks for a full queue of reads of 32 MiB, and takes none of it.
     for host in &mut hosts[..8] {
-        (0..64).for_each(|_| _ = host.begin(0xC1, &read_10(0, 65_535), 65_535 * 512, &[]));
+        for _ in 0..64 {
+            host.begin(0xC1, &read_10(0, 65_535), 65_535 * 512, &[]);
+        }
         host.stream.peek(&mut [0]).unwrap();
     }
-    hosts[8..].iter_mut().for_each(Initiator::ping);
+    for host in &mut hosts[8..] {
+        host.ping();
+    }
 }
 
 #[test]
@@ -138,7 +144,9 @@ fn slp_sends_up_to_1400_bytes_and_answers_a_source_50_times_a_second() {
 
     let flooder = slp::Udp::bind("127.0.0.3:0");
     let started = std::time::Instant::now();
-    (0..150).for_each(|_| _ = flooder.0.send_to(&request, at).unwrap());
+    for _ in 0..150 {
+        flooder.0.send_to(&request, at).unwrap();
+    }
     assert_eq!(host.ask(&request, at).len(), usual, "another source is still answered");
     flooder.0.set_nonblocking(true).unwrap();
     let replies = std::iter::from_fn(|| flooder.0.recv(&mut [0; 2000]).ok()).count() as u64;
@@ -175,9 +183,8 @@ fn a_directory_has_up_to_a_million_entries() {
             [b"FORTYtwo\x0F\xFF", &(count as u16).to_be_bytes()[..], &[0, 0x10, 0, 0], &[0; 32], &links].concat();
         scratch.patch("v.img", block * BLOCK as u64, &[header, vec![0; count * 112]].concat());
     }
-    for name in ["a", "b"].iter() {
-        scratch.write(name, name);
-    }
+    scratch.write("a", "a");
+    scratch.write("b", "b");
     scratch.rmm(["image", "add", "v.img", "a"]).ok();
     scratch.rmm(["image", "add", "v.img", "b"]).fails(1, "the limit is 1000000 entries");
     assert_eq!(capped(&scratch, 256, &["v.img"]).file("a"), b"a");
@@ -187,7 +194,8 @@ fn a_directory_has_up_to_a_million_entries() {
 fn a_sparse_image_of_16_tb_takes_no_more_memory() {
     let scratch = Scratch::with_files("16TB", &[("a", b"a")]);
     let server = capped(&scratch, 64, &["v.img"]);
-    assert_eq!((server.telnet().ask(".MEDIA"), server.file("a")), ("MEDIA 512 3 31249999997".into(), b"a".into()));
+    assert_eq!(server.telnet().ask(".MEDIA"), "MEDIA 512 3 31249999997");
+    assert_eq!(server.file("a"), b"a");
 }
 
 #[test]

@@ -57,9 +57,8 @@ fn an_upload_never_lands_on_the_cartridge_that_came_after_it_began() {
     let mut ftp = Ftp::logged_in(module.ftp());
     let mut upload = ftp.open(&format!("STOR {SAVE_1}"));
     upload.write_all(&setup_packet("G\\106:17;")).unwrap();
-    for is_pulled in [true, false] {
-        pull(&module, is_pulled);
-    }
+    pull(&module, true);
+    pull(&module, false);
     drop(upload);
     assert_eq!(ftp.code(), 451);
     ftp.expect(&[(&format!("SIZE {SAVE_1}"), 550)]);
@@ -73,9 +72,8 @@ fn a_sanitize_goes_on_when_its_cartridge_is_back_before_it_has_noticed() {
     disk.hold_jobs_after(3);
     telnet.expect(&[(".SANITIZE", "")]);
     disk.wait_for_held_job();
-    for is_pulled in [true, false] {
-        pull(&module, is_pulled);
-    }
+    pull(&module, true);
+    pull(&module, false);
     telnet.expect(&[(".FILES", "E 03")]);
     disk.release_jobs();
     telnet.wait_for_state("12");
@@ -91,9 +89,8 @@ fn a_module_stops_well_while_its_cartridge_waits_for_a_job_to_end() {
     disk.hold_jobs_after(3);
     module.command(".SANITIZE").unwrap();
     disk.wait_for_held_job();
-    for is_pulled in [true, false] {
-        pull(&module, is_pulled);
-    }
+    pull(&module, true);
+    pull(&module, false);
     let address = module.telnet();
     let stopping = std::thread::spawn(|| module.stop());
     wait_until("it has stopped listening", || std::net::TcpStream::connect(address).is_err());
@@ -115,11 +112,11 @@ fn a_backing_is_held_to_its_state_folder_as_an_image_is() {
     assert_eq!(start(1 << 20, "").unwrap().command(".FILES").unwrap(), "E 02");
 }
 
-/// Returns the packets, once they are in the entry of the open file `a`.
+/// Starts recording the file `a` and sends it a flight. Returns the flight once the open file's entry covers it.
 fn record(server: &Server) -> Vec<u8> {
     let mut telnet = server.telnet();
     let mut packets = flight(100, 10, 5000);
-    // The entry's creation time changes with this.
+    // This time packet changes the entry's creation time.
     packets.insert(1, packet(1, 0x11, 0, &[1, 0, 0, 0, 0, 0x12, 0x47, 0x16, 0x43, 0x03, 0, 0]));
     let bytes = packets.concat();
     telnet.expect(&[(".RECORD a", "")]);

@@ -10,6 +10,7 @@ use rmm_net::{Admission, Network};
 
 use crate::support::*;
 
+/// Controls one kind of operation on the medium: it waits while the gate is closed, and fails while it is broken.
 #[derive(Default)]
 struct Gate {
     closed: AtomicBool,
@@ -38,24 +39,26 @@ impl Gate {
     }
 }
 
-struct Gated {
+struct GatedMedium {
     memory: Memory,
     read: Gate,
     write: Gate,
     sync: Gate,
 }
 
-impl Storage for Gated {
+impl Storage for GatedMedium {
     fn size(&self) -> u64 {
         self.memory.size()
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read.pass().and_then(|()| self.memory.read_at(buf, offset))
+        self.read.pass()?;
+        self.memory.read_at(buf, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.write.pass().and_then(|()| self.memory.write_at(data, offset))
+        self.write.pass()?;
+        self.memory.write_at(data, offset)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -63,13 +66,14 @@ impl Storage for Gated {
     }
 }
 
-impl Backing for Gated {}
+impl Backing for GatedMedium {}
 
 struct Module {
-    medium: Arc<Gated>,
+    medium: Arc<GatedMedium>,
     iqn: String,
-    /// Telnet, FTP and iSCSI.
-    ports: [u16; 3],
+    telnet_port: u16,
+    ftp_port: u16,
+    iscsi_port: u16,
     _runtime: tokio::runtime::Runtime,
     _scratch: Scratch,
 }
@@ -78,16 +82,21 @@ impl Module {
     fn start() -> Self {
         let scratch = Scratch::with_volume();
         let memory = Memory::new(scratch.read("v.img"));
-        let medium = Arc::new(Gated { memory, read: Gate::default(), write: Gate::default(), sync: Gate::default() });
+        let medium =
+            Arc::new(GatedMedium { memory, read: Gate::default(), write: Gate::default(), sync: Gate::default() });
         let state = StateFolder::open(&scratch.path("state"), false).unwrap();
         let device = Arc::new(Device::new(medium.clone(), state, Default::default()).unwrap());
         device.media.start();
         // With one thread, any wait for the medium on it would stop everything.
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let _inside = runtime.enter();
-        let listeners = [(); 3].map(|()| Network::bound([127, 0, 0, 1].into()).listen(0).unwrap());
-        let ports = listeners.each_ref().map(|listener| listener.port());
-        let [telnet, ftp, iscsi] = listeners;
+        let listen = || Network::bound([127, 0, 0, 1].into()).listen(0).unwrap();
+        let telnet = listen();
+        let ftp = listen();
+        let iscsi = listen();
+        let telnet_port = telnet.port();
+        let ftp_port = ftp.port();
+        let iscsi_port = iscsi.port();
         let admission = Admission { max_connections: 16, allow: None, lifetime: Arc::new(Default::default) };
         runtime.spawn(rmm_telnet::serve(telnet, admission.clone(), device.clone(), Default::default()));
         runtime.spawn(rmm_ftp::Server::new(&device, Default::default()).serve(ftp, admission.clone()));
@@ -97,15 +106,23 @@ impl Module {
             rmm_scsi::Target::new(device.clone(), Default::default()),
             None,
         ));
-        Self { medium, iqn: rmm_iscsi::target_name(device.identity()), ports, _runtime: runtime, _scratch: scratch }
+        Self {
+            medium,
+            iqn: rmm_iscsi::target_name(device.identity()),
+            telnet_port,
+            ftp_port,
+            iscsi_port,
+            _runtime: runtime,
+            _scratch: scratch,
+        }
     }
 
     fn telnet(&self) -> Telnet {
-        Telnet::connect(self.ports[0])
+        Telnet::connect(self.telnet_port)
     }
 
     fn iscsi(&self) -> Initiator {
-        Initiator::ready(self.ports[2], &self.iqn, &[])
+        Initiator::ready(self.iscsi_port, &self.iqn, &[])
     }
 }
 
@@ -137,7 +154,7 @@ fn pings_and_status_are_answered_during_a_long_job() {
     ]);
     let refused = module.iscsi().read(&read_10(1, 1), 512);
     assert_eq!((refused.check(), refused.sense[15]), ([2, 0x04, 0x04], 0x80));
-    Ftp::logged_in(module.ports[1]).expect(&[("RETR a", 450)]);
+    Ftp::logged_in(module.ftp_port).expect(&[("RETR a", 450)]);
     module.medium.sync.open();
     host.finish(tag, &[]).good();
     assert_eq!(telnet.ask(".STATUS"), "S 01 00 00");
@@ -188,7 +205,7 @@ fn a_write_lost_in_the_background_fails_each_hosts_next_synchronize_cache() {
 fn media_errors_reach_the_host() {
     let module = Module::start();
     let mut host = module.iscsi();
-    let mut ftp = Ftp::logged_in(module.ports[1]);
+    let mut ftp = Ftp::logged_in(module.ftp_port);
     ftp.expect(&[("SIZE a", 213)]);
     module.medium.read.broken.store(true, SeqCst);
     module.medium.write.broken.store(true, SeqCst);
@@ -222,5 +239,7 @@ fn a_read_that_an_erase_overtakes_fails() {
     module.medium.read.open();
     assert_eq!(host.finish(tag, &[]).check(), [0x0B, 0x28, 0]);
     assert_eq!(module.telnet().settled(), "S 01 00 00");
-    assert_eq!([(); 3].map(|()| host.read(&read_10(2, 8), 4096).check()), [[6, 0x28, 0]; 3], "nor can it be retried");
+    for _ in 0..3 {
+        assert_eq!(host.read(&read_10(2, 8), 4096).check(), [6, 0x28, 0], "nor can it be retried");
+    }
 }

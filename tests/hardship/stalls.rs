@@ -8,7 +8,7 @@ use socket2::SockRef;
 
 use crate::support::*;
 
-/// What a busy machine may add to the time that a test skips.
+/// The seconds that a busy machine may add to the time that a test skips.
 const MARGIN: usize = 10;
 
 struct Module {
@@ -39,12 +39,13 @@ impl Module {
         self.settle();
     }
 
-    /// A timer that began after a skip would not show it.
+    /// Waits until the module has read what the client sent. Its timer starts then, and must start before a skip.
     fn wait_until_read(&self, client: &TcpStream) {
-        let ends = [client.peer_addr(), client.local_addr()].map(|end| format!("0100007F:{:04X}", end.unwrap().port()));
-        let is_empty = |line: &str| {
-            line.contains(&ends.join(" ")) && line.split_whitespace().nth(4).unwrap().ends_with(":00000000")
-        };
+        let module_port = client.peer_addr().unwrap().port();
+        let client_port = client.local_addr().unwrap().port();
+        let ends = format!("0100007F:{module_port:04X} 0100007F:{client_port:04X}");
+        let is_empty =
+            |line: &str| line.contains(&ends) && line.split_whitespace().nth(4).unwrap().ends_with(":00000000");
         wait_until("the module has read it", || {
             std::fs::read_to_string("/proc/net/tcp").unwrap().lines().any(is_empty)
         });
@@ -127,7 +128,7 @@ fn a_client_that_never_reads_holds_no_descriptor_and_stops_no_erase() {
 fn a_stalled_upload_on_lun_1_gives_way() {
     let module = Module::start(Scratch::with_volume(), &[]);
     let mut hosts: Vec<_> = (0..8).map(|_| module.server.iscsi()).collect();
-    for host in hosts.iter_mut() {
+    for host in &mut hosts {
         host.send_bytes(b".TMATS WRITE\r\nG\\106:17;\r\n");
     }
     module.skip(120 - MARGIN);
@@ -170,13 +171,13 @@ fn a_reader_of_replays_that_has_gone_gives_up_its_place() {
     let outlets = || recorder()["destinations"].as_array().unwrap().len();
     module.settle();
     assert_eq!(outlets(), 1);
-    // As its host would answer our keep-alive.
+    // The reader resets the connection, as its host would in answer to our keep-alive.
     SockRef::from(&reader).set_linger(Some(Duration::ZERO)).unwrap();
     drop(reader);
     wait_until("it is dropped", || outlets() == 0);
 }
 
-/// That timer is the kernel's, and no clock of ours moves it.
+/// The keep-alive timer is the kernel's, which the test cannot move on. So this only checks that it runs.
 #[test]
 #[ignore = "needs ss"]
 fn an_idle_session_is_probed_in_case_its_host_has_vanished() {
@@ -198,7 +199,11 @@ fn a_log_that_nobody_reads_stops_neither_the_services_nor_a_signal() {
     command.args(["-c", "exec \"$@\" 2>pipe", "-", RMM, "serve", "v.img", "--verbose"]).args(FREE_PORTS);
     let server = Server::spawn(&scratch, command);
     let mut telnet = server.telnet();
-    let mut flood = || (0..4000).for_each(|_| telnet.expect(&[(".STATUS", "S 01 00 00")]));
+    let mut flood = || {
+        for _ in 0..4000 {
+            telnet.expect(&[(".STATUS", "S 01 00 00")]);
+        }
+    };
     flood();
     rustix::io::ioctl_fionbio(&pipe, true).unwrap();
     let mut log = Vec::new();

@@ -39,11 +39,8 @@ fn every_way_gives_the_standards_names_and_the_right_sums_through_cuts() {
     ] {
         api.faults(json!({ "drop_after_bytes": 400_000, "drop_count": 4, "busy_percent": 20 }));
         let outcome = scratch.rmm(["download", &from, folder, "--json"]).ok().json();
-        assert_eq!(
-            (&outcome["reconnections"], &api.get("/api/faults")["drop_count"]),
-            (&json!(4), &json!(0)),
-            "{folder}"
-        );
+        assert_eq!(outcome["reconnections"], 4, "{folder}");
+        assert_eq!(api.get("/api/faults")["drop_count"], 0, "{folder}");
         assert_eq!(checked(&scratch, &format!("{folder}/demo")), expected, "{folder}");
     }
     assert_eq!(api.broken_rules(), [""; 0]);
@@ -137,7 +134,7 @@ fn libunftp_is_downloaded_from_and_resumed() {
     assert_eq!(kept, expected);
     scratch.rmm(["download", &server.url, "named"]).ok();
     let named = checked(&scratch, "named/ch10dir001");
-    // A name from the time of day is found again.
+    // A partial file that was named after an earlier time of day is found again, and resumed.
     let early = files_in(&scratch.path("named/ch10dir001")).pop().unwrap();
     fs::rename(&early, early.with_file_name("file0003_01012001_000000_sys_time.ch10.part")).unwrap();
     scratch.rmm(["download", &server.url, "named"]).ok();

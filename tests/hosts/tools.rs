@@ -100,7 +100,8 @@ fn the_probe_fails_a_device_that_only_prompts() {
         scratch.rmm([&["probe", &format!("127.0.0.1:{port}"), "--json"][..], &ports].concat()).fails(1, "E 00").json();
     let mut passed = with_verdict(&report, "pass");
     passed.retain(|requirement| !requirement.contains("ICMP"));
-    assert_eq!((passed, report["failed"].as_u64()), (vec!["A Telnet server answers"], Some(13)));
+    assert_eq!(passed, ["A Telnet server answers"]);
+    assert_eq!(report["failed"], 13);
 }
 
 #[test]

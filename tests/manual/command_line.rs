@@ -20,8 +20,8 @@ Results go to standard output. Warnings, errors and the log go to standard error
 
 /// Adds a section for this command, and one for each that is beneath it.
 fn describe(command: &str, page: &mut String) {
-    let words = command.split(' ').skip(1).chain(["--help"]);
-    let help = Ran::of(Scratch::new().command(RMM).args(words).env("COLUMNS", "100")).ok().stdout;
+    let words = command.split(' ').skip(1);
+    let help = Ran::of(Scratch::new().command(RMM).args(words).arg("--help").env("COLUMNS", "100")).ok().stdout;
     let lines = Vec::from_iter(help.lines().map(str::trim_end));
     *page += &format!("\n## `{command}`\n\n```text\n{}\n```\n", lines.join("\n"));
 

@@ -22,7 +22,7 @@ struct Reader<'a> {
 }
 
 /// Hides what differs from run to run: the log, serial numbers, tokens and keys, and with `varies` every number.
-fn steady(text: &str, varies: bool) -> Vec<String> {
+fn normalized(text: &str, varies: bool) -> Vec<String> {
     let word = |word: &str| {
         let letters = word.trim_end_matches(|it: char| !it.is_ascii_alphanumeric());
         let is_key = letters.len() >= 12 && letters.len() != 64 && letters.chars().all(|it| it.is_ascii_hexdigit());
@@ -33,6 +33,7 @@ fn steady(text: &str, varies: bool) -> Vec<String> {
     text.trim_end().lines().filter(|line| !line.contains("Z  INFO ")).map(line).collect()
 }
 
+/// Whether a command has printed what the guide shows.
 /// In `shown`, `...` stands for any text, or on a line of its own for any lines.
 fn agrees(shown: &[String], printed: &[String]) -> bool {
     let is_alike = |shown: &str, printed: &str| match shown.split_once("...") {
@@ -57,7 +58,7 @@ impl Reader<'_> {
         command
     }
 
-    /// Variables last from one command to the next, and so does `$?`.
+    /// Runs a line in a shell, and returns its output. Variables last from one command to the next, and so does `$?`.
     fn run(&mut self, line: &str) -> String {
         let status = self.last_status;
         let script = format!(
@@ -68,7 +69,7 @@ impl Reader<'_> {
         ran.stdout
     }
 
-    /// Gives the file with what it prints.
+    /// Starts a command that keeps running, and returns the path of the file that gets its output.
     fn start(&mut self, line: &str) -> PathBuf {
         let log = self.scratch.path(&format!(".terminal-{}", self.commands));
         let mut command = self.shell(&format!("exec {line} 2>&1"));
@@ -83,16 +84,21 @@ impl Reader<'_> {
     }
 
     fn type_in(&mut self, block: &str, marks: &[&str]) {
-        let [stays, repeats, varies] = ["stays", "repeats", "varies"].map(|mark| marks.contains(&mark));
+        let stays = marks.contains(&"stays");
+        let repeats = marks.contains(&"repeats");
+        let varies = marks.contains(&"varies");
         let block = format!("\n{block}");
         let steps = Vec::from_iter(block.split("\n$ ").skip(1).map(|step| step.split_once('\n').unwrap_or((step, ""))));
         for (n, &(line, shown)) in steps.iter().enumerate() {
             self.commands += 1;
-            let log = stays.then(|| self.start(line));
+            let log = if stays { Some(self.start(line)) } else { None };
             let began = Instant::now();
             loop {
-                let printed = log.as_ref().map_or_else(|| self.run(line), |log| fs::read_to_string(log).unwrap());
-                if agrees(&steady(shown, varies), &steady(&printed, varies)) {
+                let printed = match &log {
+                    Some(log) => fs::read_to_string(log).unwrap(),
+                    None => self.run(line),
+                };
+                if agrees(&normalized(shown, varies), &normalized(&printed, varies)) {
                     break;
                 }
                 assert!(
@@ -112,10 +118,16 @@ impl Reader<'_> {
     fn follow(&mut self, guide: &str) {
         let page = read(&format!("docs/guides/{guide}.md"));
         let before = self.commands;
-        for (part, is_fenced) in page.split("\n```").zip([false, true].into_iter().cycle()) {
+        for (n, part) in page.split("\n```").enumerate() {
+            let is_fenced = n % 2 == 1;
+            if !is_fenced {
+                for _ in part.matches("<!-- Ctrl-C -->") {
+                    self.press_ctrl_c();
+                }
+                continue;
+            }
             let (heading, body) = part.split_once('\n').unwrap_or((part, ""));
             match &Vec::from_iter(heading.split(' '))[..] {
-                _ if !is_fenced => part.matches("<!-- Ctrl-C -->").for_each(|_| self.press_ctrl_c()),
                 ["console", marks @ ..] => self.type_in(body, marks),
                 [_, name] => self.scratch.write(name, format!("{body}\n")),
                 _ => {}
@@ -125,7 +137,7 @@ impl Reader<'_> {
     }
 }
 
-/// The first steps make the image with which every other guide begins.
+/// Follows a guide after the first steps, which make the image with which every other guide begins.
 fn follow(guide: &str) {
     Lab::run(|_| {
         let scratch = Scratch::new();
@@ -137,7 +149,7 @@ fn follow(guide: &str) {
 
 #[test]
 fn a_guide_that_shows_something_else_is_noticed() {
-    let is_same = |shown, printed| agrees(&steady(shown, false), &steady(printed, false));
+    let is_same = |shown, printed| agrees(&normalized(shown, false), &normalized(printed, false));
     assert!(is_same("a\n...\nserial 3F0A19C2B7D4, in ... s", "a\nb\nc\nserial 0123456789AB, in 4 s\n"));
     for (shown, printed) in [("S 12", "S 11"), ("a", "a\nb"), ("a\nb", "a"), ("...\nPASS", "PASS\nFAIL"), ("", "error")]
     {

@@ -12,7 +12,7 @@ fn read(path: &str) -> String {
     fs::read_to_string(in_repository(path)).unwrap_or_else(|error| panic!("{path}: {error}"))
 }
 
-/// The path and the text of each such file below a folder.
+/// The path and the text of each file below a folder that has this extension.
 fn files(folder: &str, extension: &str) -> Vec<(String, String)> {
     let found = Scratch::new().run("find", [&in_repository(folder), "-name", &format!("*.{extension}")]).ok().stdout;
     found.lines().map(|path| (path.to_owned(), fs::read_to_string(path).unwrap())).collect()
@@ -55,7 +55,7 @@ fn every_test_that_the_conformance_page_names_exists() {
     }
 }
 
-/// As GitHub makes them.
+/// The anchors of a page's headings, as GitHub makes them.
 fn anchors(page: &str) -> Vec<String> {
     let headings = page.lines().filter_map(|line| line.strip_prefix('#')?.trim_start_matches('#').strip_prefix(' '));
     let is_dropped = |letter: char| !letter.is_alphanumeric() && !" -_".contains(letter);
@@ -89,7 +89,7 @@ fn the_table_of_contents_has_every_page() {
     }
 }
 
-/// Each heading of the third level there is a message, with `…` for what varies.
+/// Each heading of the third level on that page is a message, with `…` for what varies.
 #[test]
 fn the_program_has_every_message_of_the_troubleshooting_page() {
     let page = read("docs/reference/troubleshooting.md");
@@ -100,7 +100,7 @@ fn the_program_has_every_message_of_the_troubleshooting_page() {
     assert_eq!(Vec::from_iter(parts.filter(|part| !program.contains(part))), [""; 0]);
 }
 
-/// The error for an unknown key lists the known ones.
+/// The test learns the keys from the error for an unknown key, which lists the known ones.
 #[test]
 fn the_configuration_page_has_every_key() {
     let scratch = Scratch::new();
@@ -111,8 +111,18 @@ fn the_configuration_page_has_every_key() {
         let listed = error.split_once("unknown field `unknown`").map(|it| it.1).unwrap_or_default();
         code_spans(listed).map(|key| format!("{table}{key}")).collect::<Vec<_>>()
     };
-    let expand = |key: String| Some(keys(&format!("{key}."))).filter(|it| !it.is_empty()).unwrap_or(vec![key]);
-    let all: Vec<_> = keys("").into_iter().filter(|key| key != "name" && key != "count").flat_map(expand).collect();
+    let mut all = Vec::new();
+    for key in keys("") {
+        if key == "name" || key == "count" {
+            continue;
+        }
+        let within = keys(&format!("{key}."));
+        if within.is_empty() {
+            all.push(key);
+        } else {
+            all.extend(within);
+        }
+    }
     assert!(all.len() > 40);
     assert_eq!(all.iter().find(|key| !page.contains(&format!("`{key}`"))), None);
 }

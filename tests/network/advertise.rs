@@ -1,15 +1,11 @@
 //! Hosts that reach the module at another address than it has, or over IPv6.
 
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 
 use serde_json::json;
 
 use crate::support::slp::*;
 use crate::support::*;
-
-fn free_port(address: &str) -> u16 {
-    TcpListener::bind((address, 0)).unwrap().local_addr().unwrap().port()
-}
 
 #[test]
 #[ignore = "needs socat, curl and libiscsi's tools"]
@@ -17,9 +13,8 @@ fn behind_a_port_mapping_every_service_tells_what_a_host_can_reach() {
     // Only this test has these two addresses, so any ports will do.
     const OUTSIDE: &str = "127.0.9.2";
     let scratch = Scratch::with_volume();
-    let data = free_port("127.0.9.1");
-    let outer = [(); 5].map(|()| TcpListener::bind((OUTSIDE, 0)).unwrap()).map(|it| it.local_addr().unwrap().port());
-    let [telnet, ftp, iscsi, http, outer_data] = outer;
+    let [data] = free_ports("127.0.9.1");
+    let [telnet, ftp, iscsi, http, outer_data] = free_ports(OUTSIDE);
     let mapping = format!("{OUTSIDE},telnet={telnet},ftp={ftp},iscsi={iscsi},http={http},ftp-data={outer_data}");
     let flags = ["v.img", "--bind=127.0.9.1", "--advertise", &mapping, "--passive-ports", &data.to_string()];
     let mut server = Server::start(&scratch, &flags);
@@ -27,23 +22,27 @@ fn behind_a_port_mapping_every_service_tells_what_a_host_can_reach() {
     let inner = |service: &str| own[service].as_u64().unwrap() as u16;
     // From here on, the test knows the module only as a host does.
     server.ready.as_object_mut().unwrap().extend(own["advertised"].as_object().unwrap().clone());
-    let proxies =
-        outer.iter().zip([inner("telnet"), inner("ftp"), inner("iscsi"), inner("http"), data]).map(|(from, to)| {
-            let ends = [format!("TCP-LISTEN:{from},bind={OUTSIDE},fork,reuseaddr"), format!("TCP:127.0.9.1:{to}")];
-            let proxy = Background(scratch.command("socat").args(ends).spawn().unwrap());
-            wait_until("it listens", || TcpStream::connect((OUTSIDE, *from)).is_ok());
-            proxy
-        });
-    let _proxies: Vec<_> = proxies.collect();
+    let forward = |from: u16, to: u16| {
+        let ends = [format!("TCP-LISTEN:{from},bind={OUTSIDE},fork,reuseaddr"), format!("TCP:127.0.9.1:{to}")];
+        let proxy = Background(scratch.command("socat").args(ends).spawn().unwrap());
+        wait_until("it listens", || TcpStream::connect((OUTSIDE, from)).is_ok());
+        proxy
+    };
+    let _proxies = [
+        forward(telnet, inner("telnet")),
+        forward(ftp, inner("ftp")),
+        forward(iscsi, inner("iscsi")),
+        forward(http, inner("http")),
+        forward(outer_data, data),
+    ];
 
     assert_eq!((server.host(), server.port("slp")), (format!("{OUTSIDE}:{telnet}"), inner("slp")));
     assert_has(&server.log(), &format!("Front panel: http://{OUTSIDE}:{http}/?token="));
     assert_eq!(server.api().get("/api/status")["ports"], json!({ "telnet": telnet, "ftp": ftp, "iscsi": iscsi }));
     server.api().visit("/api/status", &["--header", "Host: 192.0.2.3"]).fails(403, "--advertise");
     let listed = scratch.run("iscsi-ls", ["--show-luns", &format!("iscsi://{OUTSIDE}:{iscsi}")]).ok().stdout;
-    for part in [&*format!("Portal:{OUTSIDE}:{iscsi},1"), "DIRECT_ACCESS"].iter() {
-        assert_has(&listed, part);
-    }
+    assert_has(&listed, &format!("Portal:{OUTSIDE}:{iscsi},1"));
+    assert_has(&listed, "DIRECT_ACCESS");
     for mode in [&["--epsv"][..], &["--disable-epsv", "--no-ftp-skip-pasv-ip"]] {
         scratch.run("curl", [mode, &["-sS", "-o", "out", &server.ftp_url("a")]].concat()).ok();
         assert!(scratch.read("out") == scratch.read("a"), "{mode:?}");

@@ -27,9 +27,12 @@ fn a_lease_is_taken_renewed_confirmed_after_a_link_loss_and_released() {
         assert!(address.starts_with("10.20.0.") && lab.answers_ping(&address));
         assert_eq!(["telnet", "ftp", "iscsi", "slp"].map(|service| server.port(service)), [923, 921, 3260, 427]);
         match stack {
-            Stack::Kernel => [&format!("inet {address}/8"), "default via 10.9.3.1", "mtu 1500"]
-                .iter()
-                .for_each(|part| assert_has(&settings(), part)),
+            Stack::Kernel => {
+                let now = settings();
+                assert_has(&now, &format!("inet {address}/8"));
+                assert_has(&now, "default via 10.9.3.1");
+                assert_has(&now, "mtu 1500");
+            }
             Stack::Tap => assert_eq!(settings(), before, "the host's own addresses are untouched"),
         }
         let mut telnet = server.telnet();
@@ -38,17 +41,19 @@ fn a_lease_is_taken_renewed_confirmed_after_a_link_loss_and_released() {
         });
 
         let set_link = |state| match stack {
-            Stack::Kernel => _ = lab.shell(&format!("ip link set port1 {state}")),
-            Stack::Tap => _ = bay.namespace.shell(&lab.scratch, &format!("ip link set tap0 {state}")).ok(),
+            Stack::Kernel => {
+                lab.shell(&format!("ip link set port1 {state}"));
+            }
+            Stack::Tap => {
+                bay.namespace.shell(&lab.scratch, &format!("ip link set tap0 {state}")).ok();
+            }
         };
         set_link("down");
         server.wait_for_log("the link is down");
         set_link("up");
         wait_until("it is confirmed", || server.log().rsplit("the link is down").next().unwrap().contains("renewed"));
-        assert_eq!(
-            (telnet.ask(".STATUS"), lab.dhcp_log().matches("DHCPOFFER").count() <= 2),
-            ("S 01 00 00".into(), true)
-        );
+        assert_eq!(telnet.ask(".STATUS"), "S 01 00 00");
+        assert!(lab.dhcp_log().matches("DHCPOFFER").count() <= 2);
 
         assert_eq!(server.stop(Signal::TERM), Some(0));
         wait_until("it is released", || lab.dhcp_log().contains("DHCPRELEASE"));
@@ -70,7 +75,8 @@ fn with_no_server_it_is_at_the_static_address_until_its_hosts_have_left() {
         let mut host = Telnet::connect(SocketAddr::from(([10, 9, 3, 7], 923)));
         let _dhcp = lab.dhcp_server();
         server.wait_for_log("the lease is renewed");
-        assert_eq!((host.ask(".STATUS"), &server.ready_now()["address"]), ("S 01 00 00".into(), &"10.9.3.7".into()));
+        assert_eq!(host.ask(".STATUS"), "S 01 00 00");
+        assert_eq!(server.ready_now()["address"], "10.9.3.7");
         drop(host);
         wait_until("it has moved", || server.ready_now()["address"] != "10.9.3.7");
         assert!(lab.answers_ping(server.ready_now()["address"].as_str().unwrap()) && !lab.answers_ping("10.9.3.7"));
@@ -108,14 +114,16 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
         let bays = [lab.bay(Stack::Kernel, 1), lab.bay(Stack::Tap, 2)];
         let host = Udp::bind("10.9.3.1:0");
         let group = SocketAddr::from(([239, 255, 255, 253], 427));
-        let mark = |text: &str| _ = host.0.send_to(&service_request(0x20, "", text, ""), group).unwrap();
+        let mark = |text: &str| {
+            host.0.send_to(&service_request(0x20, "", text, ""), group).unwrap();
+        };
         let capture = Capture::start(&lab.scratch, "br0", "udp port 427 or udp port 67", mark);
         let modules = [lab.serve(&bays[0], &["v.img"]), lab.serve(&bays[1], &[])];
         let addresses = modules.each_ref().map(|module| module.ready["address"].as_str().unwrap().to_owned());
         let urls = addresses.each_ref().map(|address| format!("service:RMM:IRIG106://{address}"));
         let both = |request: &[u8]| BTreeSet::from([host.ask(request, group), host.receive().0]);
 
-        // Without the flag, only the way that it came tells that a miss must be silent.
+        // A multicast request that matches nothing gets no reply, even if it lacks the multicast flag.
         host.0.send_to(&service_request(0, "", "service:printer", ""), group).unwrap();
         assert_eq!(
             both(&service_request(0x20, "", "service:RMM:IRIG106", "")),
@@ -133,12 +141,18 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
 
         let agent = Udp::bind("10.9.3.1:427");
         agent.0.send_to(&da_advert("service:directory-agent://10.9.3.1"), group).unwrap();
-        let registered = [(); 8].map(|()| agent.receive()).map(|(message, from)| (message[1], from.ip().to_string()));
-        assert_eq!(BTreeSet::from(registered), addresses.iter().map(|address| (3, address.clone())).collect());
-        for module in modules.iter() {
+        let mut registered = BTreeSet::new();
+        for _ in 0..8 {
+            let (message, from) = agent.receive();
+            registered.insert((message[1], from.ip().to_string()));
+        }
+        assert_eq!(registered, addresses.iter().map(|address| (3, address.clone())).collect());
+        for module in &modules {
             module.wait_for_log("renewed");
         }
-        assert_eq!(modules.map(|module| module.stop(Signal::TERM)), [Some(0); 2]);
+        for module in modules {
+            assert_eq!(module.stop(Signal::TERM), Some(0));
+        }
 
         let tshark = capture.finish(&["-o", "ip.check_checksum:TRUE"]);
         let values = |filter, field| {
@@ -155,7 +169,7 @@ fn a_multicast_request_finds_two_modules_and_tshark_reads_every_packet() {
         assert_eq!(values("srvloc.function == 3", "srvloc.url.url").len(), 8);
         assert_eq!(values("srvloc.function == 10", "srvloc.srvtyperply.srvtypelist"), set(&["service:RMM:IRIG106"]));
         let details = tshark(&["-Y", "srvloc.function == 7", "-O", "srvloc"]);
-        for part in ["Product", "RMM SoftRMM", "SerialNo", "Capacity"].iter() {
+        for part in ["Product", "RMM SoftRMM", "SerialNo", "Capacity"] {
             assert_has(&details, part);
         }
         assert_eq!(tshark(&["-Y", "udp && !dhcp && !srvloc"]), "");
@@ -184,7 +198,9 @@ fn every_service_works_on_both_stacks() {
         assert!(!is_closed(&mut &slp));
 
         let many: Vec<_> = (0..100).map(|_| server.telnet()).collect();
-        assert!(many.into_iter().all(|mut telnet| telnet.ask(".IRIG106") == "17"));
+        for mut telnet in many {
+            assert_eq!(telnet.ask(".IRIG106"), "17");
+        }
         let mut cut = ftp.open("STOR recorder_configuration_file_SAVE_1");
         ftp.expect(&[("ABOR", 426)]);
         assert!(cut.read(&mut [0]).is_err(), "an abort is a reset");
@@ -199,7 +215,8 @@ fn devices_lists_a_disk_and_its_volume() {
     let disk = LoopDevice::attach(&scratch, "v.img", &["--read-only"]);
     let all = scratch.rmm(["devices", "--json"]).ok().json();
     let ours = all.as_array().unwrap().iter().find(|listed| listed["path"] == *disk.0).unwrap();
-    assert_eq!((&ours["size"], &ours["has_volume"]), (&(16 << 20).into(), &true.into()));
+    assert_eq!(ours["size"], 16 << 20);
+    assert_eq!(ours["has_volume"], true);
     assert_has(&scratch.rmm(["devices"]).ok().stdout, &format!("{}: 16.0 MiB, volume \"FLIGHT 042\", 2 files", disk.0));
 }
 

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::support::slp::*;
 use crate::support::*;
 
-/// The first search that finds anything.
+/// Searches until a module answers, and returns the addresses that this search has found.
 fn discovered(scratch: &Scratch) -> Vec<String> {
     let mut found = Vec::<Value>::new();
     wait_until("a module is found", || {
@@ -38,7 +38,7 @@ fn each_station_is_told_the_address_that_it_can_reach() {
         let probe = scratch.run("arping", ["-D", "-c", "2", "-I", "br0", "10.9.3.2"]);
         assert_has(&probe.stdout, "reply from 10.9.3.2");
 
-        // As Windows is after a minute on a bare cable.
+        // The station now has only a link-local address, as Windows has after a minute on a bare cable.
         lab.shell("ip address flush dev br0; ip address add 169.254.0.9/16 dev br0");
         assert!(discovered(scratch) == [own] && lab.answers_ping(own));
         scratch.rmm(["download", own, "all"]).ok();
@@ -81,7 +81,7 @@ fn the_static_address_is_left_to_whoever_has_it_and_then_goes_to_one_module() {
         // The other's probes began within a second, and would have ended by now.
         std::thread::sleep(std::time::Duration::from_secs(2));
         assert!(owners() == 1 && lab.answers_ping("10.9.3.2"));
-        for host in hosts.iter_mut() {
+        for host in &mut hosts {
             host.expect(&[(".STATUS", "S 01 00 00")]);
         }
     });
@@ -112,7 +112,7 @@ fn bound_to_every_address_it_is_found_on_interfaces_as_they_come_with_no_route()
         assert_eq!(discovered(scratch), ["10.9.3.7"]);
         assert_eq!(browse(scratch, "10.9.3.1")["at"], json!(["10.9.3.7"]));
 
-        // Another adapter, to another network.
+        // The module's adapter is replaced by one that leads to another network.
         shell("ip link delete eth0");
         lab.wire(&bay.namespace, 2);
         lab.shell("ip address flush dev br0; ip address add 192.168.4.1/24 dev br0");

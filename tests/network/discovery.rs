@@ -74,7 +74,9 @@ fn attributes_types_agents_and_errors_over_udp_and_tcp() {
         service_reply("service:x://a"),
         noise(1, 100),
     ];
-    silent.iter().for_each(|request| _ = host.0.send_to(request, server.at("slp")).unwrap());
+    for request in &silent {
+        host.0.send_to(request, server.at("slp")).unwrap();
+    }
     assert_eq!(host.ask(&service_request(0x20, "192.0.2.1", "service:RMM", ""), server.at("slp")), service_reply(&url));
 }
 
@@ -153,8 +155,7 @@ fn chap_lets_in_only_the_right_secret() {
 fn tcpports_moves_ftp_and_iscsi_too() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
-    let [ftp, iscsi] =
-        [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap()).map(|it| it.local_addr().unwrap().port());
+    let [ftp, iscsi] = free_ports("127.0.0.1");
     server.telnet().expect(&[
         (&format!(".TCPPORTS ,{ftp},{iscsi}"), &format!("{},{ftp},{iscsi}", server.port("telnet"))),
         (".RESET", ""),
@@ -169,7 +170,8 @@ fn ports_and_the_address_are_saved_and_used_from_the_next_reset() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let mut telnet = server.telnet();
-    let [ftp, iscsi] = ["ftp", "iscsi"].map(|service| server.port(service));
+    let ftp = server.port("ftp");
+    let iscsi = server.port("iscsi");
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let new = taken.local_addr().unwrap().port();
     telnet.expect(&[
@@ -228,12 +230,11 @@ fn systemd_hears_of_readiness_and_gets_its_watchdog() {
     command.args(["-c", "WATCHDOG_PID=$$ exec \"$@\"", "-", RMM, "serve"]).args(FREE_PORTS);
     command.env("NOTIFY_SOCKET", scratch.path("notify")).env("WATCHDOG_USEC", "400000");
     let _server = Server::spawn(&scratch, command);
-    let heard = [(); 5].map(|()| {
+    for expected in ["STATUS=Serving at 127.0.0.1", "READY=1", "WATCHDOG=1", "WATCHDOG=1", "WATCHDOG=1"] {
         let mut buffer = [0; 100];
         let length = socket.recv(&mut buffer).unwrap();
-        String::from_utf8_lossy(&buffer[..length]).trim().to_owned()
-    });
-    assert_eq!(heard, ["STATUS=Serving at 127.0.0.1", "READY=1", "WATCHDOG=1", "WATCHDOG=1", "WATCHDOG=1"]);
+        assert_eq!(String::from_utf8_lossy(&buffer[..length]).trim(), expected);
+    }
 }
 
 #[test]

@@ -51,13 +51,13 @@ fn recordings_come_back_whole_from_where_they_lie_with_an_images_times() {
     let paths = recordings();
     let server = Server::start(&scratch, &paths.iter().map(|path| path.to_str().unwrap()).collect::<Vec<_>>());
     download_every_way(&scratch, &server, &expected);
-    let [laid, stored] =
-        [server, Server::start(&scratch, &["v.img"])].map(|it| it.api().get("/api/files")["files"].take());
-    for (laid, stored) in laid.as_array().unwrap().iter().zip(stored.as_array().unwrap()) {
-        let [laid_end, stored_end] =
-            [laid, stored].map(|it| it["closed"].as_str().unwrap().parse::<jiff::civil::DateTime>().unwrap());
-        assert_eq!(laid["created"], stored["created"]);
-        assert!(laid_end.duration_since(stored_end).abs().as_millis() <= 100, "{laid} {stored}");
+    let listing = |server: Server| server.api().get("/api/files")["files"].take();
+    let of_folder = listing(server);
+    let of_image = listing(Server::start(&scratch, &["v.img"]));
+    let closed = |file: &Value| file["closed"].as_str().unwrap().parse::<jiff::civil::DateTime>().unwrap();
+    for (served, stored) in of_folder.as_array().unwrap().iter().zip(of_image.as_array().unwrap()) {
+        assert_eq!(served["created"], stored["created"]);
+        assert!(closed(served).duration_since(closed(stored)).abs().as_millis() <= 100, "{served} {stored}");
     }
 }
 
@@ -213,23 +213,25 @@ fn recordings_go_from_one_module_to_another_byte_for_byte() {
 #[ignore = "needs RMM_RECORDINGS and acranetwork"]
 fn recordings_are_replayed_in_datagrams_that_acranetwork_decodes() {
     for path in recordings() {
-        // No more than a socket's buffer is sure to hold.
+        // Only as many packets are played as a socket's buffer is sure to hold.
         let mut room = 150_000usize;
-        let mut packets = whole_packets(&std::fs::read(&path).unwrap());
-        packets.retain(|packet| room.checked_sub(packet.len().max(1500)).inspect(|left| room = *left).is_some());
+        let mut packets = Vec::new();
+        for packet in whole_packets(&std::fs::read(&path).unwrap()) {
+            if let Some(left) = room.checked_sub(packet.len().max(1500)) {
+                room = left;
+                packets.push(packet);
+            }
+        }
         let scratch = Scratch::with_files("8MiB", &[("f", &packets.concat())]);
         let server = Server::recorder(&scratch, &["v.img"]);
         for format in 1..=3 {
             let socket = udp();
             let mut telnet = server.telnet();
-            let mut buffer = [0; 2000];
             let port = socket.local_addr().unwrap().port();
             telnet.expect(&[(&format!(".PUBLISH_FILE START 127.0.0.1 {port} f FULL FORMAT {format}"), "")]);
             telnet.wait_for_state("01");
-            socket.set_nonblocking(true).unwrap();
-            let datagrams: Vec<_> =
-                std::iter::from_fn(|| socket.recv(&mut buffer).ok().map(|n| buffer[..n].to_vec())).collect();
-            // It cannot decode the segments of Format 1.
+            let datagrams = waiting_datagrams(&socket);
+            // AcraNetwork cannot decode the segments of Format 1.
             let supported = packets.iter().filter(|packet| format > 1 || packet.len() <= 1468).flatten();
             assert!(decode(&scratch, "acra", &datagrams).iter().eq(supported), "{path:?} in format {format}");
         }
@@ -266,10 +268,16 @@ fn recordings_are_recovered_with_no_directory_and_told_from_each_other() {
     fill(&scratch, "512");
     scratch.patch("v.img", 0, &[0; 1024]);
     assert!(recovered(scratch.read("v.img")).into_iter().eq(files.iter().map(|file| whole_packets(file).concat())));
-    // Each is cut off over each, and has a sector of zeros before that.
-    for (n, (new, old)) in
-        files.iter().flat_map(|new| files.iter().filter(move |old| *old != new).map(move |old| (new, old))).enumerate()
-    {
+    // Each recording is written over each other one and cut off, with a sector of zeros shortly before the cut.
+    let mut pairs = Vec::new();
+    for new in &files {
+        for old in &files {
+            if old != new {
+                pairs.push((new, old));
+            }
+        }
+    }
+    for (n, (new, old)) in pairs.into_iter().enumerate() {
         let cut = (new.len() * (60 + n % 39) / 100) / 512 * 512;
         let hole = cut * 9 / 10 / 512 * 512;
         let mut end = 0;

@@ -19,23 +19,24 @@ fn is_data(packet: &[u8]) -> bool {
     packet[15] >= 8 && packet[15] != 0x11
 }
 
-/// By a packet's channel and time.
+/// Says from a packet's channel and time whether a cut keeps it.
 type IsKept<'a> = &'a dyn Fn(u16, i64) -> bool;
 
-/// A file that was made from `source`, and the data packets that it must have. A loop names none, and has no index.
-struct Made {
+/// A file that `rmm` has made of a recording, and the data packets that it must have.
+/// For a looped recording `data` is empty, and the file then needs no index.
+struct OutputFile {
     name: String,
     data: Vec<Vec<u8>>,
 }
 
 /// Reads the files with pychapter10, and checks each against `source`.
-fn check(scratch: &Scratch, source: &Path, made: &[Made]) -> Vec<Value> {
+fn check(scratch: &Scratch, source: &Path, made: &[OutputFile]) -> Vec<Value> {
     let tool = in_repository("tests/tools/read_recording.py");
     let original = std::fs::read(source).unwrap();
     let old_faults = scratch.faults_in(&original);
     let had_index = types(&original).contains(&3);
     let read = scratch.run("python3", [&tool].into_iter().chain(made.iter().map(|it| &it.name))).ok().json();
-    for (Made { name, data }, read) in made.iter().zip(read.as_array().unwrap()) {
+    for (OutputFile { name, data }, read) in made.iter().zip(read.as_array().unwrap()) {
         let file = scratch.read(name);
         let shown = format!("{name} of {source:?}");
         let faults = scratch.faults_in(&file);
@@ -67,13 +68,18 @@ fn cuts_of_real_recordings_have_the_expected_packets_and_a_right_index() {
         let scratch = Scratch::new();
         let packets = whole_packets(&std::fs::read(&path).unwrap());
         let data: Vec<_> = packets.iter().filter(|it| is_data(it)).cloned().collect();
-        // Each one's time, by the last time packet before it. Those of these files are a second apart.
-        let mut clock = (-10_000_000, 0);
-        let mut time = |it: &Vec<u8>| {
-            clock = if it[15] == 0x11 { (clock.0 + 10_000_000, counter(it)) } else { clock };
-            is_data(it).then(|| clock.0 + counter(it) - clock.1)
-        };
-        let times: Vec<_> = packets.iter().filter_map(&mut time).collect();
+        // Each data packet's time comes from the last time packet before it. In these files, those are a second apart.
+        let mut clock_time = -10_000_000;
+        let mut clock_counter = 0;
+        let mut times = Vec::new();
+        for packet in &packets {
+            if packet[15] == 0x11 {
+                clock_time += 10_000_000;
+                clock_counter = counter(packet);
+            } else if is_data(packet) {
+                times.push(clock_time + counter(packet) - clock_counter);
+            }
+        }
         let middle = times[times.len() / 2].max(0);
         let first = channel(&data[0]);
         let from = format!("+{}.{:07}", middle / 10_000_000, middle % 10_000_000);
@@ -100,7 +106,7 @@ fn cuts_of_real_recordings_have_the_expected_packets_and_a_right_index() {
             }
             ran.ok();
             assert_eq!(scratch.rmm(["inspect", &name, "--json"]).json()["original"], false);
-            made.push(Made { name, data: kept });
+            made.push(OutputFile { name, data: kept });
         }
         check(&scratch, &path, &made);
     }
@@ -122,7 +128,7 @@ fn real_recordings_that_are_joined_marked_passed_on_and_replayed_from_within_are
         let mark = places[places.len() * 2 / 3];
         let made = |server: &Server, name: &str, from: usize| {
             scratch.write(name, server.file(name));
-            Made { name: name.into(), data: packets[from..].iter().filter(|it| is_data(it)).cloned().collect() }
+            OutputFile { name: name.into(), data: packets[from..].iter().filter(|it| is_data(it)).cloned().collect() }
         };
         upstream.expect(&[(&format!(".PUBLISH_TCP START 127.0.0.1 {}", second.port("stream")), "")]);
         send_packets(&first, &packets[..join]);
@@ -133,9 +139,8 @@ fn real_recordings_that_are_joined_marked_passed_on_and_replayed_from_within_are
         upstream.expect(&[(".EVENT mark", "")]);
         send_packets(&first, &packets[mark..]);
         wait_until("they are passed on", || downstream.count("PACKETS") == packets.len() as u64);
-        for it in [&mut upstream, &mut downstream] {
-            it.expect(&[(".STOP", ""), (".STATUS", "S 01 00 00")]);
-        }
+        upstream.expect(&[(".STOP", ""), (".STATUS", "S 01 00 00")]);
+        downstream.expect(&[(".STOP", ""), (".STATUS", "S 01 00 00")]);
 
         upstream.expect(&[(".PUBLISH_TCP STOP", "")]);
         record(&first, "whole", &packets);
@@ -166,7 +171,7 @@ fn real_recordings_in_a_loop_keep_each_message_at_its_place_in_its_packet() {
         let played = scratch.rmm(["play", path.to_str().unwrap(), "p.pcap", "--loop=2", "--now"]).ok();
         assert!(!played.stderr.contains("cannot be found"), "{path:?}: {}", played.stderr);
         scratch.rmm(["capture", "p.pcap", "looped"]).ok();
-        let read = check(&scratch, &path, &[Made { name: "looped".into(), data: Vec::new() }]);
+        let read = check(&scratch, &path, &[OutputFile { name: "looped".into(), data: Vec::new() }]);
         let rows: Vec<_> = read[0]["packets"].as_array().unwrap().iter().filter(|it| it["type"] != 3).collect();
         let (once, again) = rows.split_at(rows.len() / 2);
         let source = whole_packets(&std::fs::read(&path).unwrap());

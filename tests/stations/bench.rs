@@ -18,10 +18,8 @@ fn each_module_has_its_own_identity_media_address_and_faults() {
     let bench = Server::spawn(&scratch, command);
     let modules = bench.ready["modules"].as_array().unwrap().clone();
     let column = |key: &str| modules.iter().map(|module| module[key].as_str().unwrap()).collect::<Vec<_>>();
-    assert_eq!(
-        (column("name"), column("address")),
-        (vec!["1", "rack-1", "rack-2"], vec!["127.0.1.3", "127.0.1.1", "127.0.1.2"])
-    );
+    assert_eq!(column("name"), ["1", "rack-1", "rack-2"]);
+    assert_eq!(column("address"), ["127.0.1.3", "127.0.1.1", "127.0.1.2"]);
     let at = |n: usize, service: &str| format!("{}:{}", column("address")[n], modules[n][service]);
     let found = scratch.rmm(["discover", &at(0, "slp"), &at(1, "slp"), &at(2, "slp"), "--json"]).ok().json();
     assert!(found.as_array().unwrap().iter().map(|it| it["serial"].as_str()).eq([
@@ -31,8 +29,10 @@ fn each_module_has_its_own_identity_media_address_and_faults() {
     ]));
 
     Api::of(&modules[1]).faults(json!({ "pulled": true }));
-    let media = [0, 1, 2].map(|n| scratch.rmm(["command", &at(n, "telnet"), ".MEDIA"]).stdout);
-    assert_eq!(media.each_ref().map(|reply| &reply[..4]), ["E 00", "E 03", "MEDI"]);
+    let media = |n: usize| scratch.rmm(["command", &at(n, "telnet"), ".MEDIA"]).stdout;
+    assert_eq!(&media(0)[..4], "E 00");
+    assert_eq!(&media(1)[..4], "E 03");
+    assert_eq!(&media(2)[..5], "MEDIA");
     assert_eq!(bench.stop(Signal::INT), Some(0));
     assert_has(&String::from_utf8(scratch.read("2.xml")).unwrap(), "BENCH2-2");
 }

@@ -67,7 +67,8 @@ fn battery_self_test_clock_and_blocks_misbehave_until_cleared() {
     let gain =
         || jiff::Timestamp::now().duration_until(api.get("/api/status")["time"].as_str().unwrap().parse().unwrap());
     api.faults(json!({ "low_battery": true, "bit_fails": true, "clock_drift_ppm": -100_000 }));
-    assert_eq!((telnet.job(".BIT"), telnet.ask(".HEALTH")), ("S 00 01 01".into(), "0 00000009 RMM".into()));
+    assert_eq!(telnet.job(".BIT"), "S 00 01 01");
+    assert_eq!(telnet.ask(".HEALTH"), "0 00000009 RMM");
     // Asking takes time, which can only make the clock look further ahead.
     wait_until("it falls behind", || gain().as_millis() < -50);
     api.faults(json!({ "blocks": [{ "id": 2, "fault": "unreadable" }] }));
@@ -92,7 +93,7 @@ fn a_connection_is_dropped_after_exactly_its_bytes() {
     assert_eq!(api.get("/api/faults")["drop_after_bytes"], 0);
 }
 
-/// Only that they are no faster, which no load on the machine can undo.
+/// This checks only that they are no faster than was set, which holds under any load on the machine.
 #[test]
 #[ignore = "needs curl"]
 fn replies_are_held_back_and_transfers_paced() {
@@ -124,12 +125,16 @@ fn a_seed_repeats_a_run() {
         let (server, api, _scratch) = start();
         let mut host = server.iscsi();
         let change = json!({ "seed": seed, "busy_count": 3, "busy_percent": 50, "random_blocks": { "count": 5, "fault": "stuck-bit" } });
-        (api.faults(change)["blocks"].take(), [(); 40].map(|()| host.run(&[0; 6]).status))
+        let blocks = api.faults(change)["blocks"].take();
+        let statuses: Vec<_> = (0..40).map(|_| host.run(&[0; 6]).status).collect();
+        (blocks, statuses)
     };
     let (blocks, statuses) = run(1);
     assert!(statuses.starts_with(&[8; 3]) && statuses[3..].contains(&8) && statuses.contains(&0), "{statuses:?}");
-    assert_eq!((blocks.as_array().unwrap().len(), run(1)), (5, (blocks.clone(), statuses)));
-    assert!(matches!(run(2), (other, others) if other != blocks && others != statuses));
+    assert_eq!(blocks.as_array().unwrap().len(), 5);
+    assert_eq!(run(1), (blocks.clone(), statuses.clone()));
+    let (other_blocks, other_statuses) = run(2);
+    assert!(other_blocks != blocks && other_statuses != statuses);
 }
 
 #[test]
@@ -147,7 +152,8 @@ fn a_bad_change_names_its_cause_and_changes_nothing() {
         (json!({ "puled": true }), "unknown field `puled`"),
     ];
     for (mut change, cause) in cases {
-        (change["pulled"], change["seed"]) = (true.into(), 9.into());
+        change["pulled"] = true.into();
+        change["seed"] = 9.into();
         api.post("/api/faults", change).fails(400, cause);
     }
     let steps = json!([{ "at": 0, "pulled": true }, { "at": 5, "blocks": [{ "id": 128, "fault": "unreadable" }] }]);
@@ -165,13 +171,10 @@ fn a_scenario_plays_its_steps_in_the_order_of_their_times() {
     let server = Server::start(&scratch, &["v.img", "--scenario", "s.toml"]);
     server.wait_for_log("low_battery");
     let log = server.log();
-    let places = ["pulled = true", "Serving", "clear = true"].map(|text| log.find(text).unwrap());
-    assert!(
-        places[0] < places[1]
-            && places[0] < log.find("busy_count").unwrap()
-            && log.find("busy_count").unwrap() < places[2],
-        "{log}"
-    );
+    let position = |text: &str| log.find(text).unwrap();
+    assert!(position("pulled = true") < position("Serving"), "{log}");
+    assert!(position("pulled = true") < position("busy_count"), "{log}");
+    assert!(position("busy_count") < position("clear = true"), "{log}");
     server.telnet().expect(&[(".STATUS", "S 01 01 00"), (".MOUNT", "E 02")]);
     scratch.write("s.toml", "[[step]]\nat = 1\npuled = true");
     scratch.rmm(["config", "check", "--kind", "scenario", "s.toml"]).fails(1, "line 3");

@@ -4,7 +4,7 @@ use crate::support::*;
 
 fn pytest(scratch: &Scratch, files: &[&str]) -> String {
     let read = |path: &str| std::fs::read(in_repository(path)).unwrap();
-    for path in files.iter() {
+    for path in files {
         scratch.write(path.rsplit('/').next().unwrap(), read(path));
     }
     let path = format!("{}:{}", RMM.strip_suffix("/rmm").unwrap(), std::env::var("PATH").unwrap());
@@ -28,9 +28,7 @@ fn the_manuals_examples_pass_and_are_quoted_as_they_are() {
     scratch.write("recordings/a.ch10", flight(40, 1, 5000).concat());
     assert_has(&pytest(&scratch, &examples), "5 passed");
     let read = |path: &str| std::fs::read_to_string(in_repository(path)).unwrap();
-    for (example, page) in
-        examples.into_iter().zip(["docs/reference/station-testing.md", "docs/reference/python.md"].map(read))
-    {
-        assert_has(&read(example), page.split_once("```python\n").unwrap().1.split_once("```").unwrap().0);
+    for (example, page) in examples.into_iter().zip(["docs/reference/station-testing.md", "docs/reference/python.md"]) {
+        assert_has(&read(example), read(page).split_once("```python\n").unwrap().1.split_once("```").unwrap().0);
     }
 }

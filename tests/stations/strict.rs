@@ -9,10 +9,8 @@ fn a_strict_module_has_the_tables_commands_and_the_rfcs_defaults() {
     let server = Server::start(&scratch, &["v.img", "--strict"]);
     let connect = || Initiator::connect(server.at("iscsi"));
     let secure = connect().login_step(0x81, &["InitiatorName=a", "SessionType=Discovery", "AuthMethod=None"]);
-    assert_eq!(
-        (secure.login_status(), connect().log_in(&server.iqn().replace("tsc", "tscc"), &[]).login_status()),
-        ([2, 1], [2, 3])
-    );
+    assert_eq!(secure.login_status(), [2, 1]);
+    assert_eq!(connect().log_in(&server.iqn().replace("tsc", "tscc"), &[]).login_status(), [2, 3]);
     let offers = ["HeaderDigest=CRC32C,None", "InitialR2T=No", "MaxBurstLength=1048576", "FirstBurstLength=262144"];
     let keys = connect().log_in(server.iqn(), &offers).keys();
     assert_eq!(offers.map(|offer| &keys[offer.split('=').next().unwrap()]), ["None", "Yes", "262144", "65536"]);

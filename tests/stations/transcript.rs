@@ -43,9 +43,8 @@ fn each_deviation_is_named_with_its_clause() {
     host.lun = 0;
     expect("directory-overwritten", "10.5.2", &mut || {
         let directory = host.read_blocks(1, 1);
-        for block in [&[0; 512], &directory[..]] {
-            host.write_blocks(1, block);
-        }
+        host.write_blocks(1, &[0; 512]);
+        host.write_blocks(1, &directory);
     });
     host.lun = 5;
     expect("scsi-lun", "10.4.3.1", &mut || drop(host.run(&[0; 6])));
@@ -65,10 +64,8 @@ fn each_deviation_is_named_with_its_clause() {
     assert_eq!(server.stop(Signal::TERM), Some(0));
     assert!(live == scratch.read("junit.xml"));
     let junit = Junit::read(&scratch, "junit.xml");
-    assert_eq!(
-        (junit.with("failure"), junit.with("skipped")),
-        (seen, vec!["ftp-extension", "sbp2-protocol", "stream-offset"])
-    );
+    assert_eq!(junit.with("failure"), seen);
+    assert_eq!(junit.with("skipped"), ["ftp-extension", "sbp2-protocol", "stream-offset"]);
 
     Server::start(&scratch, &["v.img", "--junit", "junit.xml"]).stop(Signal::TERM);
     assert_eq!(Junit::read(&scratch, "junit.xml").with("skipped").len(), 23);
@@ -84,7 +81,7 @@ fn the_transcript_has_what_hosts_did_and_no_password_or_data() {
     server.ftp().fetch("RETR a");
     let mut host = server.iscsi();
     for n in 0..50 {
-        drop(host.read_blocks(8 * n, 8));
+        host.read_blocks(8 * n, 8);
     }
     host.write_blocks(20_000, &b"hush5 ..".repeat(64));
     host.read(&read_10(40_000, 1), 512);

@@ -13,7 +13,7 @@ fn junit(scratch: &Scratch, server: &Server) -> Junit {
     Junit::read(scratch, "live.xml")
 }
 
-/// With PASV, which every module has.
+/// Runs a transfer and discards its data. It uses PASV, which even a strict module has.
 fn fetch(ftp: &mut Ftp, command: &str) {
     let reply = ftp.ask("PASV");
     let numbers: Vec<u16> = reply.split(['(', ')', ',']).filter_map(|it| it.parse().ok()).collect();
@@ -49,13 +49,14 @@ fn a_refused_try_is_a_note_once_the_host_gets_on_and_a_deviation_if_it_gives_up(
     // With the file in hand, a question that is refused costs the host nothing.
     ftp.expect(&[("MDTM a", 500)]);
     host.run(&[0x35, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
-    assert_eq!((api.broken_rules(), api.rules_in("notes")), (vec![], rules.map(String::from).into()));
+    assert_eq!(api.broken_rules(), NONE);
+    assert_eq!(api.rules_in("notes"), rules);
     assert_has(
         &junit(&scratch, &server).0["ftp-extension"],
         "pass; system-out: note, got on without: 127.0.0.1 over ftp: EPSV",
     );
 
-    // But one that leads to the next transfer does.
+    // But a refused command that prepares the next transfer is a deviation, if the host then leaves.
     ftp.expect(&[("REST 5", 500), ("QUIT", 221)]);
     assert_eq!(api.broken_rules(), ["ftp-extension"]);
     wait_until("it is in the transcript", || {
@@ -89,14 +90,18 @@ fn only_the_work_that_a_refusal_stood_in_the_way_of_makes_up_for_it() {
     ] {
         let mut ftp = Ftp::logged_in(module.ftp());
         for command in dialogue.split(", ") {
-            if ["LIST", "NLST"].contains(&command) { fetch(&mut ftp, command) } else { drop(ftp.ask(command)) }
+            if ["LIST", "NLST"].contains(&command) {
+                fetch(&mut ftp, command);
+            } else {
+                ftp.ask(command);
+            }
         }
         assert_eq!(blamed(), expected, "{dialogue}");
     }
     for (dialogue, expected) in [(".TIME", ".TIME"), (".DISMOUNT", ""), (".MEDIA, .STATUS, .MEDIA", "")] {
         let mut telnet = Telnet::connect(module.telnet());
         for command in dialogue.split(", ") {
-            drop(telnet.ask(command));
+            telnet.ask(command);
         }
         assert_eq!(blamed(), expected, "{dialogue}");
     }
@@ -109,8 +114,8 @@ fn only_the_work_that_a_refusal_stood_in_the_way_of_makes_up_for_it() {
         ([read_10(1, 1), eject], ""),
     ] {
         let mut host = Initiator::ready(module.iscsi(), &module.iqn(), &[]);
-        for cdb in commands.iter() {
-            drop(host.read(cdb, 512));
+        for cdb in &commands {
+            host.read(cdb, 512);
         }
         host.ping();
         assert_eq!(blamed(), expected, "{commands:x?}");

@@ -11,7 +11,7 @@ pub struct Api {
 
 pub struct Response {
     pub status: u16,
-    /// In lower case.
+    /// The status line and the headers, in lower case.
     pub headers: String,
     pub body: Vec<u8>,
 }
@@ -35,12 +35,15 @@ impl Response {
 }
 
 impl Api {
-    /// From a module's entry in a ready file.
+    /// The API of the module that this entry of a ready file describes.
     pub fn of(ready: &Value) -> Self {
-        let saved = ready["token_file"]
-            .as_str()
-            .map(|file| serde_json::from_slice::<Value>(&std::fs::read(file).unwrap()).unwrap());
-        let token = saved.map(|saved| saved["token"].as_str().unwrap().to_owned()).unwrap_or_default();
+        let token = match ready["token_file"].as_str() {
+            Some(file) => {
+                let saved: Value = serde_json::from_slice(&std::fs::read(file).unwrap()).unwrap();
+                saved["token"].as_str().unwrap().to_owned()
+            }
+            None => String::new(),
+        };
         Self { base: format!("http://{}:{}", ready["http_address"].as_str().unwrap(), ready["http"]), token }
     }
 
@@ -48,7 +51,7 @@ impl Api {
         Self { base: format!("http://{}", module.http().unwrap()), token: module.token().unwrap() }
     }
 
-    /// Without the token.
+    /// Makes a request without the token.
     pub fn visit(&self, path: &str, options: &[&str]) -> Response {
         let mut curl = Command::new("curl");
         curl.args([
@@ -68,6 +71,7 @@ impl Api {
         Response { status: headers[9..12].parse().unwrap(), headers, body: output[end + 4..].to_vec() }
     }
 
+    /// Makes a request with the token.
     pub fn request(&self, path: &str, options: &[&str]) -> Response {
         self.visit(path, &[&["--oauth2-bearer", &self.token], options].concat())
     }
@@ -91,7 +95,7 @@ impl Api {
         self.rules_in("deviations")
     }
 
-    /// Those of the "deviations", the "notes" or the "waived".
+    /// The rules that appear in one list of the verdict: "deviations", "notes" or "waived".
     pub fn rules_in(&self, list: &str) -> Vec<String> {
         let all = self.get("/api/deviations");
         let rules = all[list].as_array().unwrap().iter().map(|it| it["rule"].as_str().unwrap().to_owned());

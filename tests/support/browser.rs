@@ -25,7 +25,10 @@ impl Browser {
         let mut command = scratch.command("sh");
         command.args(["-c", r#"exec timeout 200 chromium "$@" 3<&0 4>&1 0</dev/null >browser.log 2>&1"#, "sh"]);
         command.args(FLAGS.split_whitespace()).arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
-        command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox")).env("TMPDIR", scratch.path(""));
+        if rustix::process::geteuid().is_root() {
+            command.arg("--no-sandbox");
+        }
+        command.env("TMPDIR", scratch.path(""));
         let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let replies = BufReader::new(process.stdout.take().unwrap());
         let mut browser = Self { process, replies, session: None, count: 0, events: Vec::new() };
@@ -33,16 +36,16 @@ impl Browser {
         browser.session = Some(
             browser.call("Target.attachToTarget", json!({ "targetId": target, "flatten": true }))["sessionId"].take(),
         );
-        ["Runtime.enable", "Log.enable", "Network.enable"]
-            .iter()
-            .for_each(|method| _ = browser.call(method, json!({})));
+        browser.call("Runtime.enable", json!({}));
+        browser.call("Log.enable", json!({}));
+        browser.call("Network.enable", json!({}));
         browser
     }
 
     fn call(&mut self, method: &str, parameters: Value) -> Value {
         self.count += 1;
         let mut request = json!({ "id": self.count, "method": method, "params": parameters });
-        for session in self.session.iter() {
+        if let Some(session) = &self.session {
             request["sessionId"] = session.clone();
         }
         self.process.stdin.as_mut().unwrap().write_all(format!("{request}\0").as_bytes()).unwrap();
@@ -128,11 +131,13 @@ impl Browser {
     /// Presses Tab until an element has the focus.
     #[track_caller]
     pub fn tab_to(&mut self, selector: &str) {
-        let has_come = (0..60).any(|_| {
+        for _ in 0..60 {
             self.press("Tab");
-            self.evaluate(&format!("document.activeElement.matches({selector:?})")) == true
-        });
-        assert!(has_come, "the keyboard does not reach {selector}");
+            if self.evaluate(&format!("document.activeElement.matches({selector:?})")) == true {
+                return;
+            }
+        }
+        panic!("the keyboard does not reach {selector}");
     }
 
     pub fn enter(&mut self, text: &str) {
@@ -140,7 +145,7 @@ impl Browser {
         self.press("Enter");
     }
 
-    /// Into the folder that `RMM_SCREENSHOTS` names, if it is set.
+    /// Saves a picture of the page in the folder that `RMM_SCREENSHOTS` names, if that is set.
     pub fn screenshot(&mut self, name: &str) {
         if let Some(folder) = std::env::var_os("RMM_SCREENSHOTS") {
             let picture = self.call("Page.captureScreenshot", json!({ "captureBeyondViewport": true }));

@@ -4,13 +4,13 @@ use std::fs;
 
 use super::{Scratch, Server, Sums};
 
-fn fresh(scratch: &Scratch, folder: &str) {
+fn make_empty_folder(scratch: &Scratch, folder: &str) {
     let _ = fs::remove_dir_all(scratch.path(folder));
     fs::create_dir(scratch.path(folder)).unwrap();
 }
 
 pub fn by_curl(scratch: &Scratch, server: &Server) -> Sums {
-    fresh(scratch, "curl");
+    make_empty_folder(scratch, "curl");
     for name in scratch.run("curl", ["-sS", "--list-only", &server.ftp_url("")]).ok().stdout.lines() {
         scratch.run("curl", ["-sS", "-o", &format!("curl/{name}"), &server.ftp_url(name)]).ok();
     }
@@ -18,7 +18,7 @@ pub fn by_curl(scratch: &Scratch, server: &Server) -> Sums {
 }
 
 pub fn by_lftp(scratch: &Scratch, server: &Server) -> Sums {
-    fresh(scratch, "lftp");
+    make_empty_folder(scratch, "lftp");
     let script = format!("set net:max-retries 1; open {}; mirror --parallel=3 / lftp", server.ftp_url(""));
     scratch.run("lftp", ["--norc", "-c", &script]).ok();
     scratch.sums("lftp")

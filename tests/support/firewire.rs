@@ -16,7 +16,7 @@ pub fn unhex(text: &str) -> Vec<u8> {
     hex::decode(text.replace(' ', "")).unwrap()
 }
 
-/// In quadlets.
+/// The bytes as hexadecimal text, with a space between quadlets.
 pub fn quadlets(bytes: &[u8]) -> String {
     bytes.chunks(4).map(hex::encode).collect::<Vec<_>>().join(" ")
 }
@@ -26,7 +26,7 @@ pub struct Node {
     pub id: u16,
     pub generation: u32,
     eui: u8,
-    /// From address 0. Anything past it is an address error.
+    /// The host's memory, from address 0. A request past its end gets an address error.
     pub memory: Vec<u8>,
     statuses: VecDeque<String>,
     /// The offset and length of each write that the module has made to memory, and of each read.
@@ -39,24 +39,23 @@ pub struct Node {
 }
 
 impl Node {
-    /// Its EUI-64 is eight times the byte `eui`.
+    /// Joins the bus. The node's EUI-64 is eight times the byte `eui`.
     pub fn attach(path: PathBuf, eui: u8) -> Self {
         let stream = UnixStream::connect(path).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let (id, generation, statuses, writes, reads, management_agent, agent, login, label) = Default::default();
         let mut node = Self {
             stream,
-            id,
-            generation,
+            id: 0,
+            generation: 0,
             eui,
             memory: vec![0; 4 << 20],
-            statuses,
-            writes,
-            reads,
-            management_agent,
-            agent,
-            login,
-            label,
+            statuses: VecDeque::new(),
+            writes: Vec::new(),
+            reads: Vec::new(),
+            management_agent: 0,
+            agent: 0,
+            login: 0,
+            label: 0,
         };
         node.await_reset();
         let rom = node.read(ROM, 1024).unwrap();
@@ -82,9 +81,12 @@ impl Node {
         let mut data = vec![0; if matches!(kind, 0 | 1 | 6 | 7) { length } else { 0 }];
         self.stream.read_exact(&mut data).unwrap();
         let at = offset as usize;
-        let fits = offset as usize + length <= self.memory.len();
+        let fits = at + length <= self.memory.len();
         match kind {
-            0xF0 => (self.id, self.generation) = (word(0) as u16, word(8)),
+            0xF0 => {
+                self.id = word(0) as u16;
+                self.generation = word(8);
+            }
             1 if offset == FIFO => {
                 self.statuses.push_back(quadlets(&data));
                 self.send([2, 0], label, 0, 0, &[]);
@@ -130,10 +132,11 @@ impl Node {
     }
 
     pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<(), u8> {
-        self.transact(0, offset, data.len(), data).map(drop)
+        self.transact(0, offset, data.len(), data)?;
+        Ok(())
     }
 
-    /// `NNNN` stands for our node ID, and `LLLL` for our login ID.
+    /// Writes hexadecimal text to memory. In it, `NNNN` stands for our node ID, and `LLLL` for our login ID.
     pub fn put(&mut self, at: usize, text: &str) {
         let bytes =
             unhex(&text.replace("NNNN", &format!("{:04x}", self.id)).replace("LLLL", &format!("{:04x}", self.login)));
@@ -147,7 +150,7 @@ impl Node {
         self.statuses.pop_front().unwrap()
     }
 
-    /// A management ORB as Linux builds it, at 100h with its response at 200h, with this fifth quadlet.
+    /// Runs a management ORB with this fifth quadlet, built as Linux does: at 100h, with its response at 200h.
     pub fn manage(&mut self, quadlet: &str) -> String {
         self.manage_with(&format!("00000000 00000000 00000000 00000200 {quadlet} 00000010 00000001 00000000"))
     }
@@ -185,7 +188,8 @@ impl Node {
 
     /// Runs a command block ORB at 1000h. After a status with the dead bit, resets the agent.
     pub fn run(&mut self, orb: &str) -> String {
-        (self.writes, self.reads) = Default::default();
+        self.writes.clear();
+        self.reads.clear();
         self.put(0x1000, &"00".repeat(36));
         self.put(0x1000, orb);
         self.point_to(0x1000);

@@ -7,7 +7,7 @@ use super::{Scratch, files_in, noise};
 /// Where the first file of a new volume begins.
 pub const FIRST_FILE: u64 = 1 << 20;
 
-/// With a data checksum of 32 bits. `at` is the counter in milliseconds, and `body` a multiple of four bytes.
+/// A packet with a data checksum of 32 bits. `at` is the counter in milliseconds, and `body` a multiple of four bytes.
 pub fn summed_packet(channel: u16, data_type: u8, sequence: u8, at: u64, body: &[u8]) -> Vec<u8> {
     let length = body.len() as u32;
     let counter = (at * 10_000).to_le_bytes();
@@ -19,7 +19,7 @@ pub fn summed_packet(channel: u16, data_type: u8, sequence: u8, at: u64, body: &
     [&head, &head_sum.to_le_bytes()[..], body, &sum.to_le_bytes()].concat()
 }
 
-/// Format 1, with a day of the year and no year.
+/// A time packet of Format 1, with a day of the year and no year.
 pub fn time_packet(sequence: u8, at: u64, day: u64, second: u64) -> Vec<u8> {
     let bcd = |value: u64| u16::from_str_radix(&value.to_string(), 16).unwrap();
     let words = [1, 0, bcd(second % 60 * 100), bcd(second / 3600 * 100 + second / 60 % 60), bcd(day), 0];
@@ -32,18 +32,21 @@ pub fn timed_flight(day: u64, seconds: u64) -> Vec<Vec<u8>> {
     let text = b"\x07\0\0\0G\\PN:Trial;G\\106:17;G\\OD:01-02-2013;R-1\\TK1-1:2;R-1\\DSI-1:Bus A;  ";
     let mut packets = vec![summed_packet(0, 0x01, 0, start, &text[..text.len() / 4 * 4])];
     for n in 0..10 * seconds {
-        packets.extend((n % 10 == 0).then(|| time_packet((n / 10) as u8, start + 100 * n, day, 36_000 + n / 10)));
+        if n % 10 == 0 {
+            packets.push(time_packet((n / 10) as u8, start + 100 * n, day, 36_000 + n / 10));
+        }
         packets.push(summed_packet(2, 0x19, n as u8, start + 100 * n, &noise(day << 20 | n, 3972)));
     }
     packets
 }
 
 impl Scratch {
-    /// With `v.img`, whose recorder lost its power in the second of these two flights. Its entry has 64 KiB of that,
-    /// and the end of an older flight follows it.
+    /// A folder with `v.img`, whose recorder lost its power in the second of the two flights that are returned.
+    /// The directory lists only 64 KiB of that flight, and the end of an older flight follows it on the medium.
     pub fn with_pulled_cartridge() -> (Self, [Vec<u8>; 2]) {
-        let [older, first, last] =
-            [(20, 40), (100, 3), (101, 25)].map(|(day, seconds)| timed_flight(day, seconds).concat());
+        let older = timed_flight(20, 40).concat();
+        let first = timed_flight(100, 3).concat();
+        let last = timed_flight(101, 25).concat();
         let scratch = Self::with_files("8MiB", &[("1", &first), ("2", &last[..65_536])]);
         let start = FIRST_FILE + first.len().next_multiple_of(512) as u64;
         scratch.patch("v.img", start + 100, &older);
@@ -52,13 +55,17 @@ impl Scratch {
         (scratch, [first, last])
     }
 
-    /// Those of the files in a folder, and in the folders within it, in the order of their names.
+    /// The contents of every file below a folder but `SHA256SUMS`, in the order of their names.
     pub fn contents(&self, folder: &str) -> Vec<Vec<u8>> {
-        let of = |path: std::path::PathBuf| match path.is_dir() {
-            true => self.contents(path.to_str().unwrap()),
-            false => Vec::from_iter((!path.ends_with("SHA256SUMS")).then(|| fs::read(path).unwrap())),
-        };
-        files_in(&self.path(folder)).into_iter().flat_map(of).collect()
+        let mut contents = Vec::new();
+        for path in files_in(&self.path(folder)) {
+            if path.is_dir() {
+                contents.extend(self.contents(path.to_str().unwrap()));
+            } else if !path.ends_with("SHA256SUMS") {
+                contents.push(fs::read(path).unwrap());
+            }
+        }
+        contents
     }
 
     pub fn names(&self, folder: &str) -> Vec<String> {

@@ -1,18 +1,20 @@
+//! A bare FTP client.
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use super::{Place, connect};
+use super::{Endpoint, connect};
 
 pub struct Ftp(pub BufReader<TcpStream>);
 
 impl Ftp {
-    pub fn connect(to: impl Place) -> Self {
+    pub fn connect(to: impl Endpoint) -> Self {
         let mut ftp = Self(BufReader::new(connect(to)));
         assert_eq!(ftp.code(), 220);
         ftp
     }
 
-    pub fn logged_in(to: impl Place) -> Self {
+    pub fn logged_in(to: impl Endpoint) -> Self {
         let mut ftp = Self::connect(to);
         ftp.expect(&[("USER IRIG:CH10", 331), ("PASS RMM:FTP", 230), ("TYPE I", 200)]);
         ftp
@@ -77,7 +79,7 @@ impl Ftp {
         String::from_utf8(self.fetch(command)).unwrap()
     }
 
-    /// Returns the last reply.
+    /// Uploads a file, and returns the reply that ends the transfer.
     #[track_caller]
     pub fn store(&mut self, name: &str, contents: &[u8]) -> String {
         // The server may refuse before it has everything; the reply then says so.

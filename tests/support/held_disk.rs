@@ -49,15 +49,17 @@ impl HeldDisk {
         wait_until("a job is held", || self.is_holding());
     }
 
-    fn pass(&self) {
+    /// Blocks a job's thread while its allowance is used up, and slows every other thread a little.
+    fn wait_if_held(&self) {
         if !std::thread::current().name().is_some_and(|name| JOBS.contains(&name)) {
             // Long enough for a pull to fall between two writes of one change.
-            return std::thread::sleep(Duration::from_micros(200));
+            std::thread::sleep(Duration::from_micros(200));
+            return;
         }
         let started = Instant::now();
         while self.allowance.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_err() {
             self.is_holding.store(true, SeqCst);
-            // Whoever waits for the job cannot release it. It goes on, so that the test can end and say so.
+            // A test that is stuck behind the job cannot release it. So the job goes on, and the test then fails.
             if started.elapsed() > PATIENCE {
                 self.was_waited_for.store(true, SeqCst);
                 self.allowance.store(usize::MAX, SeqCst);
@@ -74,17 +76,17 @@ impl Storage for HeldDisk {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.pass();
+        self.wait_if_held();
         self.memory.read_at(buf, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.pass();
+        self.wait_if_held();
         self.memory.write_at(data, offset)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.pass();
+        self.wait_if_held();
         Ok(())
     }
 }

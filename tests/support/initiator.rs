@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::{Place, connect};
+use super::{Endpoint, connect};
 
 #[derive(Clone, Debug)]
 pub struct Pdu {
@@ -53,7 +53,7 @@ pub struct Status {
     pub status: u8,
     pub data: Vec<u8>,
     pub sense: Vec<u8>,
-    /// Negative for an underflow.
+    /// The residual count, which is negative for an underflow.
     pub residual: i64,
     /// Every PDU that the command brought.
     pub pdus: Vec<Pdu>,
@@ -88,20 +88,20 @@ pub struct Initiator {
     pub cmd_sn: u32,
     pub exp_stat_sn: u32,
     pub lun: u8,
-    /// Header and data digests.
+    /// Whether PDUs carry header and data digests.
     pub digests: bool,
     tag: u32,
 }
 
 impl Initiator {
-    pub fn connect(to: impl Place) -> Self {
+    pub fn connect(to: impl Endpoint) -> Self {
         static ISID: AtomicU32 = AtomicU32::new(1);
         let isid = ISID.fetch_add(1, Ordering::Relaxed);
         // CmdSN starts close to its wrap, so that every longer test crosses it.
         Self { stream: connect(to), isid, cmd_sn: u32::MAX - 3, exp_stat_sn: 0, lun: 0, digests: false, tag: 0 }
     }
 
-    pub fn ready(to: impl Place, iqn: &str, keys: &[&str]) -> Self {
+    pub fn ready(to: impl Endpoint, iqn: &str, keys: &[&str]) -> Self {
         let mut initiator = Self::connect(to);
         assert_eq!(initiator.log_in(iqn, keys).login_status(), [0, 0]);
         initiator.digests = keys.contains(&"DataDigest=CRC32C");
@@ -235,7 +235,7 @@ impl Initiator {
         }
     }
 
-    /// A command with no data.
+    /// Runs a command that transfers no data.
     pub fn run(&mut self, cdb: &[u8]) -> Status {
         let tag = self.begin(0x81, cdb, 0, &[]);
         self.finish(tag, &[])
@@ -281,21 +281,21 @@ impl Initiator {
         response.header[2]
     }
 
-    /// SEND to LUN 1.
+    /// Sends bytes to LUN 1 with a SEND command.
     pub fn send_bytes(&mut self, bytes: &[u8]) {
         self.lun = 1;
         let [_, high, middle, low] = (bytes.len() as u32).to_be_bytes();
         self.write(&[0x0A, 0, high, middle, low, 0], bytes).good();
     }
 
-    /// RECEIVE from LUN 1.
+    /// Takes up to `length` bytes from LUN 1 with a RECEIVE command.
     pub fn receive_bytes(&mut self, length: u32) -> Vec<u8> {
         self.lun = 1;
         let [_, high, middle, low] = length.to_be_bytes();
         self.read(&[0x08, 0, high, middle, low, 0], length as usize).good()
     }
 
-    /// A dot command over LUN 1, and its whole reply.
+    /// Sends a dot command over LUN 1, and returns its whole reply.
     pub fn ask(&mut self, command: &str) -> String {
         self.send_bytes(format!("{command}\r\n\0").as_bytes());
         let reply = String::from_utf8(self.receive_bytes(65_536)).unwrap();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::Scratch;
 
-/// By rule: "pass", or "failure" or "skipped" with the message; then the case's output, if it has any.
+/// Each rule's result: "pass", or "failure" or "skipped" with its message. The test case's output follows, if any.
 pub struct Junit(pub BTreeMap<String, String>);
 
 impl Junit {
@@ -16,7 +16,7 @@ print(json.dumps({c.get('classname'): '; '.join(([] if c.find('failure') is not 
         Self(serde_json::from_str(&scratch.run("python3", ["-c", script, file]).ok().stdout).unwrap())
     }
 
-    /// The rules whose result begins so.
+    /// The rules whose result begins with `result`.
     pub fn with(&self, result: &str) -> Vec<&str> {
         self.0.iter().filter(|(_, said)| said.starts_with(result)).map(|(rule, _)| rule.as_str()).collect()
     }

@@ -51,13 +51,13 @@ pub enum Stack {
     Tap,
 }
 
-/// The calling thread is the ground station: 10.9.3.1/8 on the bridge `br0`.
+/// A private network, in which the calling thread is the ground station: 10.9.3.1/8 on the bridge `br0`.
 pub struct Lab {
     pub scratch: Scratch,
     ground: Namespace,
 }
 
-/// A socket for a module, `eth0` or `tap0` in its own namespace, wired to the bridge as `portN`.
+/// A namespace for one module, whose `eth0` or `tap0` is wired to the bridge as `portN`.
 pub struct Bay {
     pub namespace: Namespace,
     arguments: [&'static str; 2],
@@ -83,7 +83,9 @@ impl Lab {
             lab.shell("ip address add 10.9.3.1/8 dev br0; ip link set br0 up; ip route add 239.0.0.0/8 dev br0");
             test(&lab);
         };
-        std::thread::scope(|scope| _ = scope.spawn(run));
+        std::thread::scope(|scope| {
+            scope.spawn(run);
+        });
     }
 
     #[track_caller]
@@ -108,22 +110,23 @@ impl Lab {
         Bay { namespace, arguments: if stack == Stack::Tap { ["--tap", "tap0"] } else { ["--interface", "eth0"] } }
     }
 
-    /// A module on its default ports.
+    /// Starts a module in the bay, on its default ports.
     pub fn serve(&self, bay: &Bay, arguments: &[&str]) -> Server {
         let mut command = bay.namespace.command(&self.scratch, RMM);
         command.arg("serve").args(bay.arguments).args(arguments);
         Server::spawn(&self.scratch, command)
     }
 
-    /// dnsmasq, which answers only an RMM's vendor class and has leases renewed after 4 s.
+    /// Starts dnsmasq, which answers only an RMM's vendor class and has leases renewed after 4 s.
     pub fn dhcp_server(&self) -> Background {
         let options = "--keep-in-foreground --conf-file=/dev/null --pid-file= --user=root --port=0 --interface=br0 --no-ping \
             --log-facility=- --dhcp-vendorclass=set:rmm,RMM:CH10: --dhcp-ignore=tag:!rmm \
             --dhcp-range=10.20.0.10,10.20.0.99,255.0.0.0,2m --dhcp-option=option:T1,4 --dhcp-authoritative";
         let log = File::create(self.scratch.path("dnsmasq.log")).unwrap();
         let lease_file = format!("--dhcp-leasefile={}", self.scratch.path("leases").display());
-        let options = options.split_whitespace().chain([&*lease_file]);
-        let server = Background(self.scratch.command("dnsmasq").args(options).stderr(log).spawn().unwrap());
+        let mut command = self.scratch.command("dnsmasq");
+        command.args(options.split_whitespace()).arg(lease_file).stderr(log);
+        let server = Background(command.spawn().unwrap());
         wait_until("dnsmasq runs", || self.dhcp_log().contains("IP range"));
         server
     }

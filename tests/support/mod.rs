@@ -25,7 +25,7 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs;
 use std::io::Read;
-use std::net::{SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -53,7 +53,7 @@ pub use telnet::Telnet;
 pub use terminal::Terminal;
 
 pub const RMM: &str = env!("CARGO_BIN_EXE_rmm");
-/// Only a hang takes this long.
+/// The time limit of every wait. It is so long that only a hang reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
 /// SHA-256 by file name.
@@ -94,7 +94,7 @@ impl Scratch {
 
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
-        // What has no state folder of its own must not go to the machine's.
+        // A module with no state folder of its own must not write to the user's real one.
         command.current_dir(self.0.path()).env("XDG_STATE_HOME", self.path("home"));
         command
     }
@@ -107,12 +107,12 @@ impl Scratch {
         self.run(RMM, arguments)
     }
 
-    /// The files in a folder here.
+    /// The sums of the files in a folder of this one.
     pub fn sums(&self, folder: &str) -> Sums {
         sums(&files_in(&self.path(folder)))
     }
 
-    /// The files on a volume, by `rmm image extract`.
+    /// The sums of the files that `rmm image extract` finds on a volume.
     pub fn extracted(&self, image: &str) -> Sums {
         let _ = fs::remove_dir_all(self.path("extracted"));
         self.rmm(["image", "extract", image, "extracted", "--keep-names"]);
@@ -120,6 +120,7 @@ impl Scratch {
     }
 }
 
+/// The exit code and the output of a command that has ended.
 pub struct Ran {
     pub code: Option<i32>,
     pub stdout: String,
@@ -167,23 +168,23 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 }
 
 /// Where to connect: an address, or a port on loopback.
-pub trait Place {
+pub trait Endpoint {
     fn address(self) -> SocketAddr;
 }
 
-impl Place for u16 {
+impl Endpoint for u16 {
     fn address(self) -> SocketAddr {
         ([127, 0, 0, 1], self).into()
     }
 }
 
-impl Place for SocketAddr {
+impl Endpoint for SocketAddr {
     fn address(self) -> SocketAddr {
         self
     }
 }
 
-pub fn connect(to: impl Place) -> TcpStream {
+pub fn connect(to: impl Endpoint) -> TcpStream {
     let stream = TcpStream::connect_timeout(&to.address(), PATIENCE).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.set_nodelay(true).unwrap();
@@ -192,7 +193,10 @@ pub fn connect(to: impl Place) -> TcpStream {
 
 /// Whether the peer closes or resets the connection without sending anything more.
 pub fn is_closed(stream: &mut impl Read) -> bool {
-    stream.read(&mut [0]).map_or_else(|error| error.kind() == std::io::ErrorKind::ConnectionReset, |count| count == 0)
+    match stream.read(&mut [0]) {
+        Ok(count) => count == 0,
+        Err(error) => error.kind() == std::io::ErrorKind::ConnectionReset,
+    }
 }
 
 /// Bytes that differ at every offset and for every seed.
@@ -207,6 +211,13 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     }
     bytes.truncate(length);
     bytes
+}
+
+/// Different ports of `address` that were free a moment ago.
+pub fn free_ports<const N: usize>(address: &str) -> [u16; N] {
+    // All are held at once, so that none is given twice.
+    let listeners: [TcpListener; N] = std::array::from_fn(|_| TcpListener::bind((address, 0)).unwrap());
+    listeners.map(|listener| listener.local_addr().unwrap().port())
 }
 
 pub fn sha256(bytes: &[u8]) -> String {

@@ -1,16 +1,12 @@
 //! Servers that we did not write, on free ports of loopback.
 
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Stdio;
 
-use super::{Background, Scratch, wait_until};
+use super::{Background, Scratch, free_ports, wait_until};
 
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
-/// It takes any login.
+/// The FTP server libunftp, which takes any login.
 pub struct Libunftp {
     pub url: String,
     _runtime: tokio::runtime::Runtime,
@@ -19,7 +15,8 @@ pub struct Libunftp {
 impl Libunftp {
     pub fn serve(folder: PathBuf) -> Self {
         let runtime = tokio::runtime::Runtime::new().unwrap();
-        let at = format!("127.0.0.1:{}", free_port());
+        let [port] = free_ports("127.0.0.1");
+        let at = format!("127.0.0.1:{port}");
         let storage = move || unftp_sbe_fs::Filesystem::new(folder.clone()).unwrap();
         runtime.spawn(libunftp::ServerBuilder::new(Box::new(storage)).build().unwrap().listen(at.clone()));
         wait_until("libunftp listens", || TcpStream::connect(&at).is_ok());
@@ -27,7 +24,7 @@ impl Libunftp {
     }
 }
 
-/// It has the image on LUN 1, and needs root.
+/// The iSCSI target tgt, with an image on LUN 1. It needs root.
 pub struct Tgt {
     pub url: String,
     _daemon: Background,
@@ -35,7 +32,7 @@ pub struct Tgt {
 
 impl Tgt {
     pub fn serve(scratch: &Scratch, image: &str) -> Self {
-        let port = free_port();
+        let [port] = free_ports("127.0.0.1");
         let control = (port / 2).to_string();
         let portal = format!("portal=127.0.0.1:{port}");
         let mut command = scratch.command("tgtd");

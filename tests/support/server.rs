@@ -84,7 +84,7 @@ impl Server {
         format!("iscsi://{}/{}/{lun}", self.at("iscsi"), self.iqn())
     }
 
-    /// As `rmm command`, `rmm download` and `rmm probe` take it.
+    /// The module's address, as `rmm command`, `rmm download` and `rmm probe` take it.
     pub fn host(&self) -> String {
         self.at("telnet").to_string()
     }
@@ -123,7 +123,7 @@ impl Server {
         wait_until(text, || self.log().contains(text));
     }
 
-    /// Returns the exit code.
+    /// Sends the signal, waits for the end, and returns the exit code.
     pub fn stop(self, signal: Signal) -> Option<i32> {
         self.signal(signal);
         self.wait()

@@ -4,12 +4,12 @@ use std::net::{SocketAddr, UdpSocket};
 
 use super::PATIENCE;
 
-/// Each with its 16-bit length.
+/// The strings, each after its 16-bit length.
 pub fn strings(texts: &[&str]) -> Vec<u8> {
     texts.iter().flat_map(|text| [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat()).collect()
 }
 
-/// With the XID 0x1234, in English.
+/// A message with the XID 0x1234 and the language "en".
 pub fn message(function: u8, flags: u8, body: &[u8]) -> Vec<u8> {
     [
         &[2, function][..],

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Scratch, Server, Telnet, connect, noise, summed_packet, time_packet, wait_until};
 
-/// `at` is the counter in milliseconds, and `body` a multiple of four bytes.
+/// A packet with no data checksum. `at` is the counter in milliseconds, and `body` a multiple of four bytes.
 pub fn packet(channel: u16, data_type: u8, at: u64, body: &[u8]) -> Vec<u8> {
     let length = body.len() as u32;
     let counter = (at * 10_000).to_le_bytes();
@@ -28,8 +28,11 @@ pub fn data_packet(channel: u16, at: u64, length: usize) -> Vec<u8> {
 
 /// A setup record, then a packet of `length` bytes every `step` milliseconds, on channels 1 to 3 in turn.
 pub fn flight(count: u64, step: u64, length: usize) -> Vec<Vec<u8>> {
-    let data = (0..count).map(|n| data_packet(1 + n as u16 % 3, n * step, length));
-    [setup_packet("G\\106:17;")].into_iter().chain(data).collect()
+    let mut packets = vec![setup_packet("G\\106:17;")];
+    for n in 0..count {
+        packets.push(data_packet(1 + n as u16 % 3, n * step, length));
+    }
+    packets
 }
 
 /// Walks a file's packets, up to the last whole one.
@@ -45,7 +48,7 @@ pub fn whole_packets(mut bytes: &[u8]) -> Vec<Vec<u8>> {
     packets
 }
 
-/// Format 1, with segments of 1,000 bytes.
+/// The packets as datagrams of Format 1, numbered from `first`, with segments of 1,000 bytes.
 pub fn format_1(packets: &[Vec<u8>], first: u32) -> Vec<Vec<u8>> {
     let pieces = packets.iter().flat_map(|packet| {
         packet.chunks(1000).zip((0u32..).step_by(1000)).map(|(piece, offset)| match packet.len() {
@@ -64,20 +67,22 @@ pub fn udp() -> UdpSocket {
     socket
 }
 
-/// In small bursts, each taken before the next, so that no buffer on the way overflows.
+/// Sends to the recorder in small bursts, each taken before the next, so that no buffer on the way overflows.
 pub fn send_datagrams<'a>(server: &Server, from: &UdpSocket, datagrams: impl IntoIterator<Item = &'a Vec<u8>>) {
     let mut telnet = server.telnet();
     let to: SocketAddr = server.at("stream");
     let mut total = telnet.count("DATAGRAMS");
     for burst in datagrams.into_iter().collect::<Vec<_>>().chunks(50) {
-        burst.iter().for_each(|datagram| _ = from.send_to(datagram, to).unwrap());
+        for datagram in burst {
+            from.send_to(datagram, to).unwrap();
+        }
         total += burst.len() as u64;
         wait_until("the datagrams are in", || telnet.count("DATAGRAMS") == total);
     }
 }
 
 impl Telnet {
-    /// One line of `.STREAM`.
+    /// The number on the line of `.STREAM` that has this name.
     pub fn count(&mut self, name: &str) -> u64 {
         self.ask(".STREAM").lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().parse().unwrap()
     }
@@ -99,10 +104,10 @@ impl Server {
 }
 
 impl Scratch {
-    /// With `v.img`, which has these files.
+    /// A folder with the volume `v.img`, which has these files.
     pub fn with_files(size: &str, files: &[(&str, &[u8])]) -> Self {
         let scratch = Self::new();
-        for (name, bytes) in files.iter() {
+        for (name, bytes) in files {
             scratch.write(name, bytes);
         }
         scratch
@@ -143,6 +148,7 @@ pub fn record(server: &Server, name: &str, packets: &[Vec<u8>]) -> Vec<u8> {
     server.file(name)
 }
 
+/// The socket's address and port, as `.PUBLISH` takes them.
 pub fn place(socket: &UdpSocket) -> String {
     format!("127.0.0.1 {}", socket.local_addr().unwrap().port())
 }
@@ -162,7 +168,7 @@ pub fn has_nothing(socket: &UdpSocket) -> bool {
     is_empty
 }
 
-/// Over TCP. Returns once the recorder has them.
+/// Sends packets over TCP, and returns once the recorder has them.
 pub fn send_packets(server: &Server, packets: &[Vec<u8>]) {
     let mut telnet = server.telnet();
     let expected = telnet.count("PACKETS") + packets.len() as u64;
@@ -179,19 +185,21 @@ pub fn holds(bytes: &[u8], part: &[u8]) -> bool {
     bytes.windows(part.len()).any(|window| window == part)
 }
 
-/// As in `timed_flight`, with packets that each fit a datagram, on channels 2 and 3 in turn.
+/// A flight like `timed_flight`, whose packets each fit a datagram and are on channels 2 and 3 in turn.
 pub fn small_flight(seconds: u64) -> Vec<Vec<u8>> {
     let text = b"\x07\0\0\0G\\106:17;R-1\\RI3:Y;R-1\\TK1-1:2;R-1\\CHE-1:T;R-1\\TK1-2:3;R-1\\CHE-2:T;R-1\\IDX\\E:T;   ";
     let mut packets = vec![summed_packet(0, 0x01, 0, 0, &text[..text.len() / 4 * 4])];
     for n in 0..10 * seconds {
-        packets.extend((n % 10 == 0).then(|| time_packet((n / 10) as u8, 100 * n, 100, 36_000 + n / 10)));
+        if n % 10 == 0 {
+            packets.push(time_packet((n / 10) as u8, 100 * n, 100, 36_000 + n / 10));
+        }
         packets.push(summed_packet(2 + n as u16 % 2, 0x21, (n / 2) as u8, 100 * n, &noise(n + 1, 400)));
     }
     packets
 }
 
 impl Scratch {
-    /// With these as `a.ch10`.
+    /// A folder with the file `a.ch10`, which has these packets.
     pub fn with_recording(packets: &[Vec<u8>]) -> Self {
         let scratch = Self::new();
         scratch.write("a.ch10", packets.concat());
@@ -216,11 +224,13 @@ pub fn publishing(files: &[(&str, &[u8])]) -> (Scratch, Server, Telnet, UdpSocke
     (scratch, server, telnet, socket)
 }
 
-/// All that waits in the socket.
+/// Takes every datagram that waits in the socket.
 pub fn waiting_datagrams(socket: &UdpSocket) -> Vec<Vec<u8>> {
     let mut buffer = [0; 2000];
-    std::iter::from_fn(|| {
-        (!has_nothing(socket)).then(|| socket.recv(&mut buffer).map(|n| buffer[..n].to_vec()).unwrap())
-    })
-    .collect()
+    let mut datagrams = Vec::new();
+    while !has_nothing(socket) {
+        let length = socket.recv(&mut buffer).unwrap();
+        datagrams.push(buffer[..length].to_vec());
+    }
+    datagrams
 }

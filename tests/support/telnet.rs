@@ -1,12 +1,14 @@
+//! A bare Telnet client for dot commands.
+
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 
-use super::{Place, connect, wait_until};
+use super::{Endpoint, connect, wait_until};
 
 pub struct Telnet(pub BufReader<TcpStream>);
 
 impl Telnet {
-    pub fn connect(to: impl Place) -> Self {
+    pub fn connect(to: impl Endpoint) -> Self {
         let mut telnet = Self(BufReader::new(connect(to)));
         assert_eq!(telnet.reply(), b"");
         telnet
@@ -16,7 +18,7 @@ impl Telnet {
         self.0.get_mut().write_all(bytes).unwrap();
     }
 
-    /// What comes before the next asterisk.
+    /// Reads through the next asterisk, and returns what came before it.
     pub fn reply(&mut self) -> Vec<u8> {
         let mut reply = Vec::new();
         self.0.read_until(b'*', &mut reply).unwrap();
@@ -24,7 +26,7 @@ impl Telnet {
         reply
     }
 
-    /// The reply's lines, joined by LF.
+    /// Sends a command, and returns the reply's lines, joined by LF.
     pub fn ask(&mut self, command: &str) -> String {
         self.send(format!("{command}\r\n").as_bytes());
         let reply = String::from_utf8(self.reply()).unwrap();
@@ -46,7 +48,7 @@ impl Telnet {
         self.settled()
     }
 
-    /// The first status that shows no progress.
+    /// Asks for the status until it shows no job's progress, and returns that status.
     pub fn settled(&mut self) -> String {
         let mut status = String::new();
         wait_until("the job ends", || {

@@ -15,12 +15,13 @@ pub struct Terminal {
 impl Terminal {
     pub fn open() -> Self {
         let master = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
-        grantpt(&master).and_then(|()| unlockpt(&master)).unwrap();
+        grantpt(&master).unwrap();
+        unlockpt(&master).unwrap();
         rustix::io::ioctl_fionbio(&master, true).unwrap();
         Self { path: ptsname(&master, Vec::new()).unwrap().into_string().unwrap(), file: master.into() }
     }
 
-    /// Up to the next asterisk.
+    /// Reads up to the next asterisk, and includes it.
     pub fn reply(&mut self) -> String {
         self.read_to(b'*')
     }

@@ -81,10 +81,9 @@ fn files_come_whole_and_in_ranges() {
     let api = server.api();
     let whole = scratch.read("run 2.b");
     let listed = api.get("/api/files?offset=1");
-    assert_eq!(
-        (&listed["name"], &listed["total"], &listed["files"][0]["size"]),
-        (&json!("FLIGHT 042"), &json!(2), &json!(3_000_001))
-    );
+    assert_eq!(listed["name"], "FLIGHT 042");
+    assert_eq!(listed["total"], 2);
+    assert_eq!(listed["files"][0]["size"], 3_000_001);
     let get = |range: &str| api.request("/api/files/run%202.b", &["-H", &format!("Range: {range}")]);
     for (range, expected) in [
         ("bytes=5-300000", 5..300_001),
@@ -96,7 +95,10 @@ fn files_come_whole_and_in_ranges() {
         assert_has(&part.headers, &format!("content-range: bytes {}-{}/3000001\r\n", expected.start, expected.end - 1));
         assert!(part.status == 206 && part.body == whole[expected], "{range}");
     }
-    assert!(["", "lines=1-2", "bytes=0-1,5-6"].map(get).iter().all(|all| all.status == 200 && all.body == whole));
+    for ignored in ["", "lines=1-2", "bytes=0-1,5-6"] {
+        let all = get(ignored);
+        assert!(all.status == 200 && all.body == whole, "{ignored}");
+    }
     get("bytes=3000001-").fails(416, "3000001 bytes");
     api.request("/api/files/..%2Fv.img", &[]).fails(404, "no such file");
     api.request("/api/reports/..%2Ftoken.json", &[]).fails(404, "no such report");
@@ -134,11 +136,9 @@ fn commands_share_a_session_and_the_bad_block_tables_show() {
         send(".STATUS").json(),
         json!({ "ok": true, "reply": "S 01 00 00", "base64": null, "truncated": false })
     );
-    assert_eq!(
-        (send(".NONE").json()["ok"].take(), send(".TIME 99").json()["reply"].take()),
-        (json!(false), json!("E 01"))
-    );
-    for text in ["", ".STATUS\n.ERASE", ".TMATS WRITE\nG\\PN:x;", ".TMATS WRITE\nEND\n.ERASE"].iter() {
+    assert_eq!(send(".NONE").json()["ok"], false);
+    assert_eq!(send(".TIME 99").json()["reply"], "E 01");
+    for text in ["", ".STATUS\n.ERASE", ".TMATS WRITE\nG\\PN:x;", ".TMATS WRITE\nEND\n.ERASE"] {
         send(text).fails(400, "one command");
     }
     api.post("/api/command", json!({ "text": ".STATUS" })).fails(400, "unknown field `text`");
@@ -153,7 +153,8 @@ fn commands_share_a_session_and_the_bad_block_tables_show() {
     let tables = api.get("/api/bad-blocks");
     let ids = |table: &str| tables[table].as_array().unwrap().iter().map(|it| it["id"].clone()).collect::<Value>();
     assert_eq!((ids("bad_block_table"), ids("failed_erase_table")), (json!([3, 5]), json!([3])));
-    assert_eq!([".BBLIST", ".BBLIST R"].map(|command| send(command).json()["reply"].take()), ["", "00000003"]);
+    assert_eq!(send(".BBLIST").json()["reply"], "");
+    assert_eq!(send(".BBLIST R").json()["reply"], "00000003");
     send(".BBREAD P 3").json();
     assert_eq!(send(".BBREAD D").json()["base64"].as_str().unwrap().len(), BLOCK.div_ceil(3) * 4);
     api.request("/api/files", &[]).fails(409, "closed until a sanitize has passed");
@@ -230,7 +231,6 @@ fn an_appliance_keeps_http_on_loopback_unless_told_as_root() {
 
 #[test]
 fn a_client_that_closes_its_own_half_gets_its_reply() {
-    use std::io::Write;
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let mut client = connect(server.at("http"));

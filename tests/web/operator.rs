@@ -21,7 +21,7 @@ fn put(api: &Api, scratch: &Scratch, name: &str, bytes: &[u8]) -> Response {
     )
 }
 
-/// An upload of 3 MB that has got as far as 2.
+/// Begins an upload of 3 MB, and sends the first 2 MB of it.
 fn begin_upload(server: &Server) -> TcpStream {
     let mut stream = connect(server.at("http"));
     let token = server.api().token;
@@ -54,9 +54,8 @@ fn a_format_takes_the_whole_disk_and_uploads_come_back_whole_with_their_times() 
     let odd = "a%2Fb%3Cc%3E";
     let large = noise(3, 20_000_001);
     let added = put(&api, &scratch, odd, &large).json();
-    for it in ["is stored as", "is not a whole Chapter 10 recording"].iter() {
-        assert_has(&added["warnings"].to_string(), it);
-    }
+    assert_has(&added["warnings"].to_string(), "is stored as");
+    assert_has(&added["warnings"].to_string(), "is not a whole Chapter 10 recording");
     put(&api, &scratch, "empty?modified=2021-06-01T00:00:00Z", b"").json();
     put(&api, &scratch, "one", b"x").fails(409, "already has a file");
     put(&api, &scratch, "more?dry_run_size=30000000", b"").fails(409, "the volume is full");
@@ -66,7 +65,8 @@ fn a_format_takes_the_whole_disk_and_uploads_come_back_whole_with_their_times() 
         .fails(411, "Content-Length");
     let listed = api.get("/api/files");
     assert_eq!((&listed["name"], &listed["total"]), (&json!("CART 7"), &json!(3)));
-    assert_eq!([0, 2].map(|n| &listed["files"][n]["created"]), ["2013-04-10T10:00:00", "2021-06-01T00:00:00"]);
+    assert_eq!(listed["files"][0]["created"], "2013-04-10T10:00:00");
+    assert_eq!(listed["files"][2]["created"], "2021-06-01T00:00:00");
     assert!(server.file("one") == flight && server.file(added["name"].as_str().unwrap()) == large);
     assert_eq!(server.stop(Signal::KILL), None);
     scratch.rmm(["image", "check", "disk"]).ok();
@@ -88,7 +88,8 @@ fn an_upload_that_is_cut_off_in_any_way_adds_nothing_and_keeps_other_writers_out
     telnet.wait_for_state("01");
 
     let mut stream = begin_upload(&server);
-    [true, false].iter().for_each(|pulled| _ = api.faults(json!({ "pulled": pulled })));
+    api.faults(json!({ "pulled": true }));
+    api.faults(json!({ "pulled": false }));
     // The module may have answered, and hung up, by now.
     stream.write_all(&[0; 1_000_000]).ok();
     assert!(!BufReader::new(stream).lines().map_while(Result::ok).take(1).any(|line| line.contains("200")));
@@ -139,15 +140,16 @@ fn an_order_for_media_that_has_gone_does_nothing() {
     };
     refused(of_another_process);
     let seen = ticket(&api);
-    [true, false].iter().for_each(|pulled| _ = api.faults(json!({ "pulled": pulled })));
+    api.faults(json!({ "pulled": true }));
+    api.faults(json!({ "pulled": false }));
     refused(seen);
     assert!(scratch.read("v.img") == before);
 
     let seen = ticket(&api);
     put(&api, &scratch, "new?tikcet=1", b"x").fails(400, "unknown field");
-    ["one", "two"]
-        .iter()
-        .for_each(|it| _ = put(&api, &scratch, &format!("{it}?ticket={}", seen.as_str().unwrap()), b"x").json());
+    for name in ["one", "two"] {
+        put(&api, &scratch, &format!("{name}?ticket={}", seen.as_str().unwrap()), b"x").json();
+    }
     api.post("/api/format", json!({ "ticket": seen })).fails(409, "nothing was done");
 }
 
@@ -173,7 +175,7 @@ fn the_operators_name_is_in_that_runs_report_alone_also_after_a_kill() {
     assert_eq!(server.telnet().job(".SANITIZE"), "S 12 00 00");
     let api = server.api();
     let said = |run: u32| api.get(&format!("/api/reports/run-000{run}-pass.json")).to_string();
-    for it in [r#""operator":"A. Name""#, r#""asset_tag":"FT-1""#, r#""organization":"Range""#].iter() {
+    for it in [r#""operator":"A. Name""#, r#""asset_tag":"FT-1""#, r#""organization":"Range""#] {
         assert_has(&said(1), it);
     }
     assert!(said(2).contains(r#""operator":"Station""#) && !said(2).contains("FT-1"));
@@ -197,12 +199,15 @@ fn the_machine_is_asked_only_when_nothing_is_cut_off_and_its_refusal_is_passed_o
     api.post("/api/appliance/eject", json!({})).fails(409, "follows no USB disks");
     let listener = UnixListener::bind(scratch.path("machine")).unwrap();
     let helper = std::thread::spawn(move || {
-        ["ok\n", "date: cannot set date\n", "", "ok\n"].map(|answer| {
+        let mut requests = Vec::new();
+        for answer in ["ok\n", "date: cannot set date\n", "", "ok\n"] {
             let mut stream = listener.accept().unwrap().0;
             let mut line = String::new();
-            BufReader::new(&stream).read_line(&mut line).and_then(|_| stream.write_all(answer.as_bytes())).unwrap();
-            line
-        })
+            BufReader::new(&stream).read_line(&mut line).unwrap();
+            stream.write_all(answer.as_bytes()).unwrap();
+            requests.push(line);
+        }
+        requests
     });
     let stream = begin_upload(&server);
     api.post("/api/appliance/shutdown", json!({})).fails(409, "busy");

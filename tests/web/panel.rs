@@ -11,7 +11,7 @@ fn start_up_link(server: &Server) -> String {
     server.log().lines().find_map(|line| line.strip_prefix("Front panel: ")).unwrap().to_owned()
 }
 
-/// No exception, no logged error but the API's own refusals, and no request that left the module.
+/// Asserts that the page threw no exception, logged no error but the API's refusals, and asked only the module.
 fn assert_quiet(browser: &Browser, api: &Api) {
     let of = |method: &'static str| {
         browser.events.iter().filter(move |event| event["method"] == method).map(|event| &event["params"])
@@ -148,7 +148,7 @@ fn a_visitor_only_looks_and_hosts_text_stays_text_on_a_phone_too() {
     ftp.expect(&[(&format!("DELE {MARKUP}{}", "x".repeat(200)), 550)]);
     server.telnet().ask(&format!(".TMATS WRITE\r\n{MARKUP}\r\nEND"));
     browser.enter(".TMATS READ");
-    for part in ["#log", "#deviations", "#replies"].iter() {
+    for part in ["#log", "#deviations", "#replies"] {
         browser.wait_for(part, MARKUP);
     }
     assert_eq!(
