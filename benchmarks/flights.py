@@ -1,4 +1,4 @@
-"""`rmm image recover`, `inspect`, `cut` and `download`, each in turn with a peer, on a recording of our own making."""
+"""The commands that move recordings, each in turn with the last release and a peer, on a recording that we make."""
 
 import argparse
 import json
@@ -11,6 +11,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
 from pathlib import Path
 
 from harness import MIB, RMM, machine, run, serving, timed
@@ -19,6 +22,9 @@ COUNT_CHANNELS = Path(__file__).resolve().parent.parent / "tests/tools/count_cha
 # Of each hundredth of a second: the data type, the count of channels, and the bytes in each one's packet.
 MIX = [(0x19, 16, 256), (0x09, 4, 2048), (0x40, 2, 16384)]
 Work = Callable[[], object]
+Command = Callable[["Program"], object]
+# The time of each round, by the name of what was timed.
+Seconds = dict[str, list[float]]
 
 
 def with_checksum(body: bytes) -> bytes:
@@ -64,21 +70,44 @@ def empty(*folders: Path) -> None:
 
 
 class Program:
-    """Runs `rmm`, and keeps the most resident memory of any run, in MiB."""
+    """Runs one build of `rmm`, and keeps the most resident memory of any run, in MiB."""
 
-    peak = 0.0
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.peak = 0.0
 
-    def count_packets(self, expected: int, *words: str | Path) -> None:
-        with subprocess.Popen([RMM, *words, "--json"], stdout=subprocess.PIPE) as process:
-            result = json.load(process.stdout) if process.stdout else {}
+    def run(self, *words: str | Path) -> bytes:
+        with subprocess.Popen([self.path, *words], stdout=subprocess.PIPE) as process:
+            printed = process.stdout.read() if process.stdout else b""
             _, status, usage = os.wait4(process.pid, 0)
         self.peak = max(self.peak, usage.ru_maxrss / 1024)
-        if status != 0 or result.get("recordings", [result])[0]["packets"] != expected:
-            raise RuntimeError(f"{words} has not found the recording whole")
+        if status != 0:
+            raise RuntimeError(f"{self.path} {words} has failed")
+        return printed
+
+    def count_packets(self, expected: int, *words: str | Path) -> None:
+        result = json.loads(self.run(*words, "--json"))
+        if result.get("recordings", [result])[0]["packets"] != expected:
+            raise RuntimeError(f"{self.path} {words} has not found the recording whole")
 
 
-def in_turn(works: dict[str, Work], rounds: int, prepare: Work) -> dict[str, list[float]]:
-    seconds: dict[str, list[float]] = {name: [] for name in works}
+class Group(Enum):
+    """The kinds of goal, which are judged apart."""
+
+    RELEASE = "Against the release, with a tenth allowed for noise"
+    PEERS = "Against other programs, and memory"
+    UNMET = "The goal that no release has met: a recover that writes, against a dd that only reads"
+
+
+@dataclass
+class Row:
+    group: Group
+    text: str
+    is_met: bool
+
+
+def in_turn(works: dict[str, Work], rounds: int, prepare: Work) -> Seconds:
+    seconds: Seconds = {name: [] for name in works}
     # A disk is slower after some work than after other, so none always has the same one before it.
     order = random.Random(1)
     for _ in range(rounds):
@@ -89,129 +118,183 @@ def in_turn(works: dict[str, Work], rounds: int, prepare: Work) -> dict[str, lis
     return seconds
 
 
-def ratio(times: list[float], others: list[float]) -> tuple[float, str]:
-    """The median of each round's own ratio."""
-    ratios = [time / other for time, other in zip(times, others, strict=True)]
-    return statistics.median(ratios), f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+class Bench:
+    """One run of the benchmark: its files, the two programs, and the results so far."""
 
+    def __init__(self, folder: Path, elsewhere: Path, options: argparse.Namespace) -> None:
+        self.folder = folder
+        self.out = folder / "out"
+        self.out_elsewhere = elsewhere / "out"
+        self.rounds: int = options.rounds
+        self.released: Path = options.released
+        self.rows: list[Row] = []
+        self.recording = folder / "1"
+        self.packets = record(self.recording, options.mib * MIB)
+        self.image = folder / "bench.img"
+        self.image_size = f"{options.mib + 3}MiB"
+        run(RMM, "image", "create", self.image, "--size", self.image_size, self.recording)
 
-def read(image: Path, folder: Path, elsewhere: Path, packets: int, rounds: int) -> bool:
-    rmm, here, there = Program(), folder / "out", elsewhere / "out"
-    dd = ["dd", f"if={image}", "bs=1M", "status=none"]
-    works: dict[str, Work] = {
-        "dd": lambda: run(*dd, "of=/dev/null"),
-        "inspect": lambda: rmm.count_packets(packets, "inspect", image, "1"),
-        "recover --dry-run": lambda: rmm.count_packets(packets, "image", "recover", image, "--dry-run"),
-        "recover to another medium": lambda: rmm.count_packets(packets, "image", "recover", image, there),
-        "dd to another medium": lambda: run(*dd, f"of={there}/copy", "conv=fsync"),
-        "recover to the same disk": lambda: rmm.count_packets(packets, "image", "recover", image, here),
-        "dd to the same disk": lambda: run(*dd, f"of={here}/copy", "conv=fsync"),
-    }
+    def measure(self, commands: dict[str, Command], peers: dict[str, Work], prepare: Work) -> Seconds:
+        """Times each command with both programs, in turn with the peers. Adds the rows for the release and memory."""
+        today = Program(RMM)
+        release = Program(self.released)
+        works = dict(peers)
+        for name, command in commands.items():
+            works[name] = partial(command, today)
+            works[f"the release's {name}"] = partial(command, release)
+        seconds = in_turn(works, self.rounds, prepare)
+        for name in commands:
+            self.compare(Group.RELEASE, seconds, name, f"the release's {name}", 0.9)
+        memory = f"peak memory of {', '.join(commands)}: {today.peak:.1f} MiB, and the release's {release.peak:.1f}"
+        self.rows.append(Row(Group.PEERS, f"{memory} (goal: under 64)", today.peak < 64))
+        empty(self.out, self.out_elsewhere)
+        return seconds
 
-    def prepare() -> None:
-        empty(here, there)
-        forget(image)
+    def compare(self, group: Group, seconds: Seconds, name: str, peer: str, goal: float | None = None) -> None:
+        """Notes the rate of `name` as a share of the peer's. That is the median of each round's own ratio."""
+        ratios = [theirs / ours for ours, theirs in zip(seconds[name], seconds[peer], strict=True)]
+        rate = statistics.median(ratios)
+        text = f"{name}: {rate:.2f} ({min(ratios):.2f} to {max(ratios):.2f}) of the rate of {peer}"
+        text += f", which takes {statistics.median(seconds[peer]):.2f} s"
+        if goal is not None:
+            text += f" (goal: {goal:.2g} or more)"
+        self.rows.append(Row(group, text, goal is None or rate >= goal))
 
-    seconds = in_turn(works, rounds, prepare)
-    prepare()
-    print(f"dd reads {image.stat().st_size / MIB / statistics.median(seconds['dd']):.0f} MiB/s from a cold cache")
-    rates = {name: ratio(seconds["dd"], seconds[name]) for name in works if not name.startswith("dd")}
-    for name, (_, shown) in rates.items():
-        peer = seconds.get(name.replace("recover", "dd"), []) if " to " in name else []
-        copying = f", and {ratio(peer, seconds[name])[1]} of dd's when that copies too" if peer else ""
-        print(f"{name}: {shown} of dd's read rate (goal: 0.8 or more){copying}")
-    print(f"peak memory: {rmm.peak:.1f} MiB (goal: under 64)")
-    return rmm.peak < 64 and all(rate >= 0.8 for rate, _ in rates.values())
+    def from_cold_cache(self) -> None:
+        empty(self.out, self.out_elsewhere)
+        forget(self.image)
+        forget(self.recording)
 
+    def read_with_dd(self) -> None:
+        run("dd", f"if={self.image}", "bs=1M", "status=none", "of=/dev/null")
 
-def cut(image: Path, folder: Path, packets: int, rounds: int) -> bool:
-    rmm, out, channels = Program(), folder / "out", sum(count for _, count, _ in MIX)
-    dd = ["dd", f"if={image}", "bs=1M", "status=none"]
-    part: list[str | Path] = ["cut", image, out / "part", "--name", "1"]
-    # There is a setup record, and a time packet for each hundred of a channel.
-    ticks = (packets - 1) * 100 // (100 * channels + 1)
-    works: dict[str, Work] = {
-        "dd": lambda: run(*dd, "of=/dev/null"),
-        "cut to one small channel": lambda: rmm.count_packets(packets - (channels - 1) * ticks, *part, "--channels=2"),
-        "copying dd": lambda: run(*dd, f"of={out}/copy", "conv=fsync"),
-        "cut less one small channel": lambda: rmm.count_packets(packets - ticks, *part, "--without=2"),
-    }
+    def copy_with_dd(self, folder: Path) -> None:
+        run("dd", f"if={self.image}", "bs=1M", "status=none", f"of={folder}/copy", "conv=fsync")
 
-    def prepare() -> None:
-        empty(out)
-        forget(image)
+    def read(self) -> None:
+        def recover(destination: str | Path) -> Command:
+            return lambda rmm: rmm.count_packets(self.packets, "image", "recover", self.image, destination)
 
-    seconds = in_turn(works, rounds, prepare)
-    prepare()
-    little = ratio(seconds["dd"], seconds["cut to one small channel"])
-    most = ratio(seconds["copying dd"], seconds["cut less one small channel"])
-    print(f"cut that keeps little: {little[1]} of the rate of a dd that reads (goal: 0.8 or more)")
-    print(f"cut that keeps most: {most[1]} of the rate of a dd that copies and syncs (goal: 0.8 or more)")
-    print(f"peak memory: {rmm.peak:.1f} MiB (goal: under 64)")
-    return rmm.peak < 64 and min(little[0], most[0]) >= 0.8
-
-
-def parse(folder: Path, rounds: int) -> bool:
-    file = folder / "short.ch10"
-    packets = record(file, 128 * MIB)
-    works: dict[str, Work] = {
-        "pychapter10": lambda: run("python3", COUNT_CHANNELS, file),
-        "inspect": lambda: Program().count_packets(packets, "inspect", file),
-    }
-    seconds = in_turn(works, rounds, lambda: None)
-    times, shown = ratio(seconds["pychapter10"], seconds["inspect"])
-    print(f"inspect: {shown} times as fast as pychapter10, on 128 MiB in the cache (goal: 20 or more)")
-    return times >= 20
-
-
-def download(image: Path, folder: Path, rounds: int) -> bool:
-    out = folder / "out"
-    with serving(image, folder) as module:
-        url = f"ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:{module.ftp}/"
-
-        def with_curl() -> None:
-            run("curl", "-sS", "-o", out / "copy", f"{url}1")
-            run("sync", out / "copy")
-
-        works: dict[str, Work] = {
-            "curl": with_curl,
-            "FTP": lambda: run(RMM, "download", url, out),
-            "iSCSI": lambda: run(RMM, "download", f"iscsi://127.0.0.1:{module.iscsi}", out),
+        commands: dict[str, Command] = {
+            "inspect": lambda rmm: rmm.count_packets(self.packets, "inspect", self.image, "1"),
+            "recover --dry-run": recover("--dry-run"),
+            "recover to another medium": recover(self.out_elsewhere),
+            "recover to the same disk": recover(self.out),
         }
-        run("dd", f"if={image}", "of=/dev/null", "bs=1M", "status=none")
-        seconds = in_turn(works, rounds, lambda: empty(out))
-    ratios = {name: ratio(seconds[name], seconds["curl"]) for name in ("FTP", "iSCSI")}
-    for name, (_, shown) in ratios.items():
-        peer = statistics.median(seconds["curl"])
-        print(f"download over {name}: {shown} times the {peer:.1f} s of curl and a sync (goal: 1.15 or less)")
-    return all(times <= 1.15 for times, _ in ratios.values())
+        peers: dict[str, Work] = {
+            "a reading dd": self.read_with_dd,
+            "dd to another medium": lambda: self.copy_with_dd(self.out_elsewhere),
+            "dd to the same disk": lambda: self.copy_with_dd(self.out),
+        }
+        seconds = self.measure(commands, peers, self.from_cold_cache)
+        rate = self.image.stat().st_size / MIB / statistics.median(seconds["a reading dd"])
+        self.rows.append(Row(Group.PEERS, f"dd reads {rate:.0f} MiB/s from a cold cache", True))
+        self.compare(Group.PEERS, seconds, "inspect", "a reading dd", 0.8)
+        self.compare(Group.PEERS, seconds, "recover --dry-run", "a reading dd", 0.8)
+        for place in ("another medium", "the same disk"):
+            self.compare(Group.PEERS, seconds, f"recover to {place}", f"dd to {place}")
+            self.compare(Group.UNMET, seconds, f"recover to {place}", "a reading dd", 0.8)
+
+    def cut(self) -> None:
+        def keeping(packets: int, choice: str) -> Command:
+            return lambda rmm: rmm.count_packets(packets, "cut", self.image, self.out / "part", "--name", "1", choice)
+
+        channels = sum(count for _, count, _ in MIX)
+        # There is a setup record, and a time packet for each hundred of a channel.
+        ticks = (self.packets - 1) * 100 // (100 * channels + 1)
+        commands = {
+            "cut that keeps little": keeping(self.packets - (channels - 1) * ticks, "--channels=2"),
+            "cut that keeps most": keeping(self.packets - ticks, "--without=2"),
+        }
+        peers: dict[str, Work] = {
+            "a reading dd": self.read_with_dd,
+            "a copying dd": lambda: self.copy_with_dd(self.out),
+        }
+        seconds = self.measure(commands, peers, self.from_cold_cache)
+        self.compare(Group.PEERS, seconds, "cut that keeps little", "a reading dd", 0.8)
+        self.compare(Group.PEERS, seconds, "cut that keeps most", "a copying dd", 0.8)
+
+    def copy(self) -> None:
+        blank = self.out / "blank.img"
+
+        def prepare() -> None:
+            self.from_cold_cache()
+            run(RMM, "image", "create", blank, "--size", self.image_size)
+
+        commands: dict[str, Command] = {
+            "image add": lambda rmm: rmm.run("image", "add", blank, self.recording),
+            "image extract": lambda rmm: rmm.run("image", "extract", self.image, self.out / "files"),
+        }
+        seconds = self.measure(commands, {"a copying dd": lambda: self.copy_with_dd(self.out)}, prepare)
+        for name in commands:
+            self.compare(Group.PEERS, seconds, name, "a copying dd")
+
+    def parse(self) -> None:
+        file = self.folder / "short.ch10"
+        packets = record(file, min(128 * MIB, self.recording.stat().st_size))
+        name = f"inspect of {file.stat().st_size // MIB} MiB in the cache"
+        commands: dict[str, Command] = {name: lambda rmm: rmm.count_packets(packets, "inspect", file)}
+        seconds = self.measure(commands, {"pychapter10": lambda: run("python3", COUNT_CHANNELS, file)}, lambda: None)
+        self.compare(Group.PEERS, seconds, name, "pychapter10", 20)
+
+    def download(self) -> None:
+        """Today's module serves all three clients. scripts/bench compares the servers."""
+        with serving(self.image, self.folder) as module:
+            url = f"ftp://IRIG%3ACH10:RMM%3AFTP@127.0.0.1:{module.ftp}/"
+
+            def with_curl() -> None:
+                run("curl", "-sS", "-o", self.out / "copy", f"{url}1")
+                run("sync", self.out / "copy")
+
+            commands: dict[str, Command] = {
+                "download over FTP": lambda rmm: rmm.run("download", url, self.out),
+                "download over iSCSI": lambda rmm: rmm.run("download", f"iscsi://127.0.0.1:{module.iscsi}", self.out),
+            }
+            self.read_with_dd()
+            seconds = self.measure(commands, {"curl and a sync": with_curl}, lambda: empty(self.out))
+        for name in commands:
+            # A download may take 1.15 times as long.
+            self.compare(Group.PEERS, seconds, name, "curl and a sync", 1 / 1.15)
+
+
+PARTS = {"read": Bench.read, "cut": Bench.cut, "copy": Bench.copy, "parse": Bench.parse, "download": Bench.download}
+
+
+def report(rows: list[Row]) -> int:
+    """Prints each group with a verdict of its own, and returns the exit code."""
+    missed = {row.group for row in rows if not row.is_met}
+    for group in Group:
+        members = [row for row in rows if row.group == group]
+        if members:
+            print(f"\n{group.value}: {'MISSED' if group in missed else 'met'}")
+        for row in members:
+            print(f"  {row.text}{'' if row.is_met else ' MISSED'}")
+    if missed - {Group.UNMET}:
+        return 1
+    return 3 if missed else 0
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["read", "cut", "parse", "download"], help="by default all four")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--released", type=Path, required=True, help="the program of the last release")
     parser.add_argument("--folder", type=Path, default=Path("target"), help="on the disk to measure")
     parser.add_argument("--elsewhere", type=Path, default=Path("/dev/shm"), help="on another medium, for the copies")
     parser.add_argument("--mib", type=int, default=1024, help="the recording's size")
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
+    for part in options.parts:
+        if part not in PARTS:
+            parser.error(f"there is no part {part}")
     with (
-        tempfile.TemporaryDirectory(dir=options.folder) as name,
+        tempfile.TemporaryDirectory(dir=options.folder) as folder,
         tempfile.TemporaryDirectory(dir=options.elsewhere) as elsewhere,
     ):
-        folder, image = Path(name), Path(name) / "bench.img"
-        packets = record(folder / "1", options.mib * MIB)
-        run(RMM, "image", "create", image, "--size", f"{options.mib + 3}MiB", folder / "1")
-        (folder / "1").unlink()
-        print(f"{options.mib} MiB in {packets} packets; median of {options.rounds} rounds, and range; {machine()}")
-        parts: dict[str, Callable[[], bool]] = {
-            "read": lambda: read(image, folder, Path(elsewhere), packets, options.rounds),
-            "cut": lambda: cut(image, folder, packets, options.rounds),
-            "parse": lambda: parse(folder, options.rounds),
-            "download": lambda: download(image, folder, options.rounds),
-        }
-        results = [parts[part]() for part in options.parts]
-    return 0 if all(results) else 1
+        bench = Bench(Path(folder), Path(elsewhere), options)
+        for part in options.parts or PARTS:
+            PARTS[part](bench)
+    print(f"{options.mib} MiB in {bench.packets} packets; median of {options.rounds} rounds, and range; {machine()}")
+    return report(bench.rows)
 
 
 if __name__ == "__main__":

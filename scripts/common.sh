@@ -101,11 +101,40 @@ unpack_qemu() {
 }
 
 # The commit of the latest release, which RMM_RELEASE overrides.
-release=${RMM_RELEASE:-43b60d3}
+release=${RMM_RELEASE:-8999187}
 
 # Puts the release's source in a folder, in place of what that had but for its builds.
 unpack_release() {
     mkdir -p "$1"
     find "$1" -mindepth 1 -maxdepth 1 ! -name target -exec rm -rf {} +
     git archive "$release" | tar --extract --directory "$1"
+}
+
+# Builds the release's program, and prints its path.
+build_release() {
+    local folder=$PWD/target/release-$release
+    unpack_release "$folder"
+    (cd "$folder" && cargo build --locked --release --quiet --package rmm) && echo "$folder/target/release/rmm"
+}
+
+# Fills `skips` with the harness's options that leave out the tests which this machine cannot run, and `notes` with why.
+leave_out_what_cannot_run() {
+    skips=() notes=()
+    [ -n "${RMM_RECORDINGS:-}" ] || leave_out outside_data::recordings "RMM_RECORDINGS"
+    [ -n "${RMM_VOLUME_READER:-}" ] || leave_out outside_data::recordings_come_back "RMM_VOLUME_READER"
+    [ -n "${RMM_VOLUMES:-}" ] || leave_out outside_data::volumes "RMM_VOLUMES"
+    [ -n "${RMM_CAPTURES:-}" ] || leave_out outside_data::captures "RMM_CAPTURES"
+    [ -n "${RMM_RECORDINGS:-}" ] || leave_out real_recordings "RMM_RECORDINGS"
+    [ -n "${RMM_CAPTURES:-}" ] || leave_out streams::captures "RMM_CAPTURES"
+    [ "$(id -u)" = 0 ] || leave_out as_root "root"
+}
+
+leave_out() {
+    skips+=(--skip "$1")
+    notes+=("NOT RUN: the tests named *$1*, which need $2.")
+}
+
+# Succeeds if rustc has the standard library for a Rust target. If not, scripts/build uses $tools/rust/rustc for it.
+has_rust_target() {
+    [ -d "$(rustc --print sysroot)/lib/rustlib/$1" ]
 }

@@ -75,7 +75,8 @@ def test_an_upgrade_keeps_the_releases_state_and_a_purge_leaves_only_that(stock,
     stock.sh("dpkg --force-confold --install /root/rmm.deb")
     assert [dot(it) for it in (".IDENTIFY", ".RMMIP", ".STATUS")] == known and stock.sh(kept) == sums
     stock.sh(f"rmm verify --report {state}/reports/run-0001-pass.json --state {state}")
-    assert "no station can reach the front panel" in complaints(stock, "warning")
+    # The release's configuration, which the upgrade keeps, already has the panel on the module's address.
+    assert "no station can reach the front panel" not in complaints(stock, "warning")
     stock.sh("systemctl start NetworkManager; rmm setup --yes")
     wait_for_state(12)
     assert "run-0001-pass.html" in api("reports", token=token(stock))["files"]
