@@ -1,9 +1,11 @@
-"""Compares the crates' public items with a release's: released_api.py CHECKER BEFORE AFTER NAMES.
+"""Compares the crates' public items with a release's: released_api.py CHECKER BEFORE AFTER NAMES ALLOWED.
 
 BEFORE and AFTER are folders of rustdoc's JSON. CHECKER, cargo-semver-checks, sees one crate at a time,
 so it misses an item that now lives in another crate, and the automatic traits of a hidden one. Those
 findings are left to the compiler: NAMES gets Rust source that names every item, method, variant, field
 and common trait that was public.
+
+An inner crate must also gain no name that its documentation would show, but for those in the file ALLOWED.
 """
 
 import json
@@ -11,6 +13,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +41,32 @@ TRAITS = {
 }
 
 
+@dataclass
+class Name:
+    """A public path, and the public paths just below it."""
+
+    path: str
+    # Where the item is defined. An item and its aliases have the same origin.
+    origin: str
+    is_hidden: bool
+    deprecation_note: str
+    children: list["Name"]
+
+    def walk(self) -> Iterator["Name"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+
+def is_hidden(item: Item) -> bool:
+    return "#[doc(hidden)]" in json.dumps(item["attrs"])
+
+
 class Crate:
     def __init__(self, file: Path) -> None:
         description = json.loads(file.read_text())
         self.index: dict[str, Item] = description["index"]
+        self.paths: dict[str, Item] = description["paths"]
         self.root = self.index[str(description["root"])]
 
     def items(self, ids: list[int]) -> list[Item]:
@@ -49,6 +74,52 @@ class Crate:
 
     def public(self, ids: list[int]) -> list[Item]:
         return [item for item in self.items(ids) if item["visibility"] == "public"]
+
+    def origin(self, id: int | None, otherwise: str) -> str:
+        return "::".join(self.paths[str(id)]["path"]) if str(id) in self.paths else otherwise
+
+    def name(self, item: Item, path: str) -> Name:
+        [(kind, inner)] = item["inner"].items()
+        id = item["id"]
+        children: list[Name] = []
+        if kind == "module":
+            children = list(self.names_in_module(inner, path))
+        elif kind in ("struct", "enum", "trait"):
+            children = list(self.names_of_members(inner, path))
+        elif kind == "type_alias":
+            id = inner["type"].get("resolved_path", item)["id"]
+        note = (item["deprecation"] or {}).get("note") or ""
+        return Name(path, self.origin(id, path), is_hidden(item), note, children)
+
+    def names_in_module(self, module: Item, path: str) -> Iterator[Name]:
+        for child in self.public(module["items"]):
+            use = child["inner"].get("use")
+            if use is None:
+                yield self.name(child, f"{path}::{child['name']}")
+                continue
+            target = self.index.get(str(use["id"]))
+            own_path = f"{path}::{'*' if use['is_glob'] else use['name']}"
+            if target is None:
+                names = [Name(own_path, self.origin(use["id"], own_path), False, "", [])]
+            elif use["is_glob"]:
+                names = self.name(target, path).children
+            else:
+                names = [self.name(target, own_path)]
+            for name in names:
+                name.is_hidden |= is_hidden(child)
+                yield name
+
+    def names_of_members(self, inner: Item, path: str) -> Iterator[Name]:
+        shape = inner["kind"] if isinstance(inner.get("kind"), dict) else {}
+        fields = self.public(shape.get("plain", {}).get("fields", []) or shape.get("tuple", []))
+        for member in fields + self.items(inner.get("variants", []) + inner.get("items", [])):
+            yield self.name(member, f"{path}::{member['name']}")
+        for block in self.items(inner.get("impls", [])):
+            if block["inner"]["impl"]["trait"] is None:
+                for member in self.public(block["inner"]["impl"]["items"]):
+                    name = self.name(member, f"{path}::{member['name']}")
+                    name.is_hidden |= is_hidden(block)
+                    yield name
 
     def statements(self, item: Item, path: str) -> Iterator[str]:
         """Each compiles only if something that was public at or below `path` still is."""
@@ -96,6 +167,48 @@ def is_concrete(member: Item) -> bool:
     return all("lifetime" in parameter["kind"] for parameter in generics["params"])
 
 
+def names_in(folder: Path) -> list[Name]:
+    """The root of each crate."""
+    crates = {file.stem: Crate(file) for file in sorted(folder.glob("*.json"))}
+    return [crate.name(crate.root, name) for name, crate in crates.items()]
+
+
+def new_names(before: list[Name], after: list[Name]) -> list[str]:
+    """The documented names of inner crates that the release lacks. The new name of a renamed item is not among them."""
+    released = {name.path for root in before for name in root.walk()}
+    kept = [name for root in after for name in root.walk() if name.path in released]
+    old_paths: dict[str, list[str]] = {}
+    # A deprecated function or constant is no alias of its successor, and can only name that in its note.
+    successors = set()
+    for name in kept:
+        old_paths.setdefault(name.origin, []).append(name.path)
+        successors |= {
+            (name.path.split("::")[0], word) for word in re.findall(r"`(?:\w+::)*(\w+)", name.deprecation_note)
+        }
+
+    def search(name: Name, old_parents: list[str]) -> Iterator[str]:
+        if name.is_hidden:
+            return
+        words = name.path.split("::")
+        candidates = [name.path, *old_paths.get(name.origin, []), *(f"{it}::{words[-1]}" for it in old_parents)]
+        was_at = sorted(released.intersection(candidates))
+        if not was_at and (words[0], words[-1]) not in successors:
+            yield name.path
+            return
+        for child in name.children:
+            yield from search(child, was_at)
+
+    return [path for root in after if root.path != "rmm" for path in search(root, [])]
+
+
+def unexpected_names(before: Path, after: Path, allow_list: Path) -> list[str]:
+    allowed = set(re.sub("#.*", "", allow_list.read_text()).split())
+    new = set(new_names(names_in(before), names_in(after)))
+    advice = f"make it pub(crate) or #[doc(hidden)], or list it in {allow_list} if users of the library need it"
+    unlisted = [f"{path} is new: {advice}" for path in sorted(new - allowed)]
+    return unlisted + [f"{path} is not new: take it out of {allow_list}" for path in sorted(allowed - new)]
+
+
 def breaks(checker: str, before: Path, after: Path) -> list[str]:
     command = [checker, "semver-checks", "--color=never", "--release-type=minor"]
     ran = subprocess.run(
@@ -108,13 +221,16 @@ def breaks(checker: str, before: Path, after: Path) -> list[str]:
 
 
 def main() -> int:
-    checker, (before, after, names) = sys.argv[1], map(Path, sys.argv[2:])
+    checker = sys.argv[1]
+    before, after, names, allow_list = map(Path, sys.argv[2:])
     files = sorted(before.glob("*.json"))
     found = [text for file in files for text in breaks(checker, file, after / file.name)]
     statements = [it for file in files for crate in [Crate(file)] for it in crate.statements(crate.root, file.stem)]
     names.write_text("#![allow(warnings)]\n" + "".join(f"const _: fn() = || {{ {it} }};\n" for it in statements))
-    print(*found, f"{len(files)} crates, {len(statements)} names, {len(found)} breaks", sep="\n")
-    return 1 if found or not files else 0
+    unexpected = unexpected_names(before, after, allow_list)
+    summary = f"{len(files)} crates, {len(statements)} names, {len(found)} breaks, {len(unexpected)} unexpected names"
+    print(*found, *unexpected, summary, sep="\n")
+    return 1 if found or unexpected or not files else 0
 
 
 if __name__ == "__main__":
