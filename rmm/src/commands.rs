@@ -33,6 +33,13 @@ pub fn run_command_line() -> ExitCode {
 }
 
 fn run(command: Command) -> anyhow::Result<Verdict> {
+    // The other commands that make files end in their own way on Ctrl-C.
+    if matches!(
+        command,
+        Command::Image { .. } | Command::Cut(_) | Command::Play(_) | Command::Download(_) | Command::Verify(_)
+    ) {
+        rmm_os::interrupt::remove_temporaries_when_interrupted()?;
+    }
     match command {
         Command::Serve(arguments) => serve::run(*arguments)?,
         Command::Bench { file, ready_file } => serve::bench::run(&file, ready_file.as_deref())?,

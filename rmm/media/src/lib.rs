@@ -50,7 +50,7 @@ pub use geometry::{BlockId, Geometry, Layout, Location};
 pub use mapped::{Extent, Mapped};
 pub use medium::{Access, Medium, OpenError};
 pub use memory::Memory;
-pub use new_file::{NewFile, Placed, lock_folder};
+pub use new_file::{NewFile, Placed, create_visible, ignores_letter_case, lock_folder};
 pub use overlay::Overlay;
 pub use pages::Pages;
 pub use partition_table::partitions;

@@ -1,39 +1,61 @@
-//! A copy that gets its name only once it is whole and synced, and never takes another file's.
+//! The one way in which a file of the host is made: it gets its name only once it is whole and synced.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, CWD, OFlags};
-use tempfile::TempPath;
+use rmm_os::file::FileAt;
+use rmm_os::interrupt::Temporary;
+use rmm_os::{lock, placing};
 
+use crate::durable::{folder_of, make_folder};
 use crate::{WriteBehind, chunks};
 
-/// Of a file under way, where the file system has no files without a name.
+/// Begins the name of a file under way, where the file system has no files without a name.
 const PART_PREFIX: &str = ".rmm-part-";
+/// Anybody may read and write, less what the umask takes away.
+const USUAL_MODE: u32 = 0o666;
 
-/// Makes `folder` if need be, and keeps other copies out of it while the result lives. What killed ones have left goes.
+/// Makes `folder` if need be, and keeps other copies out of it while the result lives. It removes the unfinished
+/// files that killed programs have left there.
 pub fn lock_folder(folder: &Path) -> io::Result<File> {
-    let absolute = std::path::absolute(folder)?;
-    let missing = absolute.ancestors().take_while(|it| !it.exists()).count();
-    let lock = fs::create_dir_all(folder).and_then(|()| File::open(folder))?;
-    absolute.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())?;
-    match lock.try_lock() {
-        Err(fs::TryLockError::WouldBlock) => return Err(io::Error::other("another download is writing there")),
-        // Without locks, a part file may be in use.
-        Err(_) => return Ok(lock),
-        Ok(()) => {}
+    make_folder(folder)?;
+    let held = File::open(folder)?;
+    if lock::exclusive(&held).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+        return Err(io::Error::other("another download is writing there"));
     }
-    let is_part = |entry: &fs::DirEntry| entry.file_name().as_encoded_bytes().starts_with(PART_PREFIX.as_bytes());
-    fs::read_dir(folder)?.flatten().filter(is_part).try_for_each(|entry| fs::remove_file(entry.path()))?;
-    Ok(lock)
+    for entry in fs::read_dir(folder)?.flatten() {
+        let is_part = entry.file_name().as_encoded_bytes().starts_with(PART_PREFIX.as_bytes())
+            && entry.file_type().is_ok_and(|kind| kind.is_file());
+        // A program that is still writing its file has that locked. Without locks, nobody can tell.
+        if is_part && File::open(entry.path()).is_ok_and(|file| lock::exclusive(&file).is_ok()) {
+            fs::remove_file(entry.path())?;
+        }
+    }
+    Ok(held)
 }
 
-/// Nothing is left of it if it is dropped, and on most file systems nothing if the process is killed.
+/// Makes a file under its final name, and fails if something has that. This is for live data, of which a part is
+/// worth more than nothing. The caller syncs what it writes.
+#[doc(hidden)]
+pub fn create_visible(path: &Path) -> io::Result<File> {
+    let file = placing::create_new(path, USUAL_MODE)?;
+    placing::sync_folder(folder_of(path))?;
+    Ok(file)
+}
+
+/// Has `make` make a file in `folder`, under a hidden name that begins with `prefix`.
+fn temporary<T>(folder: &Path, prefix: &str, make: impl Fn(&Path) -> io::Result<T>) -> io::Result<(Temporary, T)> {
+    let name = format!("{prefix}{}-{:016x}", std::process::id(), fastrand::u64(..));
+    Temporary::new(std::path::absolute(folder)?.join(name), make)
+}
+
+/// A file that has no name of its own yet. Nothing is left of it if it is dropped or Ctrl-C ends the program, and on
+/// most file systems nothing if the process is killed.
 pub struct NewFile {
     pub contents: WriteBehind,
-    temporary: Option<TempPath>,
+    /// `None` while the file has no name at all.
+    temporary: Option<Temporary>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,37 +69,72 @@ pub enum Placed {
 
 impl NewFile {
     pub fn in_folder(folder: &Path) -> io::Result<Self> {
-        let nameless =
-            File::options().read(true).write(true).mode(0o666).custom_flags(OFlags::TMPFILE.bits() as i32).open(folder);
-        // Only through /proc can it be given a name.
-        let (file, temporary) = match nameless.ok().filter(|file| fs::metadata(crate::direct::path_of(file)).is_ok()) {
-            Some(file) => (file, None),
-            None => {
-                let named = tempfile::Builder::new()
-                    .prefix(PART_PREFIX)
-                    .permissions(Permissions::from_mode(0o666))
-                    .tempfile_in(folder)?;
-                let (file, path) = named.into_parts();
-                (file, Some(path))
-            }
-        };
-        Ok(Self { contents: WriteBehind::new(file, 0), temporary })
+        match placing::create_nameless(folder, USUAL_MODE) {
+            Some(file) => Ok(Self { contents: WriteBehind::new(file, 0), temporary: None }),
+            None => Self::under_hidden_name(folder, PART_PREFIX, USUAL_MODE),
+        }
     }
 
-    /// The caller syncs the folder. Unless the result is [`Placed::New`], it may try another `path`.
+    /// A file that is to be placed at `path`.
+    #[doc(hidden)]
+    pub fn beside(path: &Path) -> io::Result<Self> {
+        Self::in_folder(folder_of(path))
+    }
+
+    pub(crate) fn under_hidden_name(folder: &Path, prefix: &str, mode: u32) -> io::Result<Self> {
+        let (temporary, file) = temporary(folder, prefix, |path| placing::create_new(path, mode))?;
+        // The lock tells `lock_folder` that the file is not abandoned. Not every file system has locks.
+        let _ = lock::exclusive(&file);
+        Ok(Self { contents: WriteBehind::new(file, 0), temporary: Some(temporary) })
+    }
+
+    /// Syncs the file, gives it its name, and syncs the folder. It never replaces anything. Unless the result is
+    /// [`Placed::New`], the caller may try another `path`.
     pub fn place(&mut self, path: &Path) -> io::Result<Placed> {
+        let placed = self.place_among_many(path)?;
+        placing::sync_folder(folder_of(path))?;
+        Ok(placed)
+    }
+
+    /// Like [`Self::place`], for a caller that syncs the folder once, after its last file.
+    #[doc(hidden)]
+    pub fn place_among_many(&mut self, path: &Path) -> io::Result<Placed> {
         let size = self.contents.size();
         let file = self.contents.flushed()?;
-        if fs::symlink_metadata(path).is_ok() {
-            let is_same = Self::holds(path, size, |buffer, offset| file.read_exact_at(buffer, offset))?;
-            return Ok(if is_same { Placed::Same } else { Placed::Taken });
+        if fs::symlink_metadata(path).is_err() {
+            file.sync_data()?;
+            let named = match &self.temporary {
+                Some(temporary) => temporary.rename(|from| placing::rename_without_replacing(from, path)),
+                None => placing::name_nameless(file, path),
+            };
+            match named {
+                Ok(()) => return Ok(Placed::New),
+                // Another program has taken the name this moment.
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(error),
+            }
         }
-        file.sync_data()?;
-        match self.temporary.take() {
-            Some(temporary) => temporary.persist_noclobber(path)?,
-            None => rustix::fs::linkat(CWD, crate::direct::path_of(file), CWD, path, AtFlags::SYMLINK_FOLLOW)?,
+        let is_same = Self::holds(path, size, |buffer, offset| file.read_exact_at(buffer, offset))?;
+        Ok(if is_same { Placed::Same } else { Placed::Taken })
+    }
+
+    /// Like [`Self::place`], but a file at `path` is replaced, in one step. The new file takes over its mode.
+    #[doc(hidden)]
+    pub fn replace(mut self, path: &Path) -> io::Result<()> {
+        let file = self.contents.flushed()?;
+        if let Ok(old) = fs::symlink_metadata(path)
+            && old.is_file()
+        {
+            placing::take_over_access(file, &old)?;
         }
-        Ok(Placed::New)
+        file.sync_all()?;
+        // Only a rename replaces a file in one step, and that needs a name to start from.
+        let hidden = match self.temporary.take() {
+            Some(hidden) => hidden,
+            None => temporary(folder_of(path), PART_PREFIX, |hidden| placing::name_nameless(file, hidden))?.0,
+        };
+        hidden.rename(|from| fs::rename(from, path))?;
+        placing::sync_folder(folder_of(path))
     }
 
     /// Whether `path` is a file of just the `size` bytes that `read` gives. It is synced if so.
@@ -86,27 +143,79 @@ impl NewFile {
             return Ok(false);
         }
         let file = File::open(path)?;
-        let [mut ours, mut theirs] = [Vec::new(), Vec::new()];
+        let mut ours = Vec::new();
+        let mut theirs = Vec::new();
         for part in chunks(0..size, 1 << 20) {
-            for it in [&mut ours, &mut theirs] {
-                it.resize((part.end - part.start) as usize, 0);
-            }
+            let length = (part.end - part.start) as usize;
+            ours.resize(length, 0);
+            theirs.resize(length, 0);
             read(&mut ours, part.start)?;
             file.read_exact_at(&mut theirs, part.start)?;
             if ours != theirs {
                 return Ok(false);
             }
         }
-        file.sync_data().map(|()| true)
+        file.sync_data()?;
+        Ok(true)
     }
 }
 
 impl io::Write for NewFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.contents.append(bytes).map(|()| bytes.len())
+        self.contents.append(bytes)?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.contents.flushed().map(drop)
+        self.contents.flushed()?;
+        Ok(())
+    }
+}
+
+/// Whether two names that differ only in letter case are one file in `folder`, as on exFAT.
+#[doc(hidden)]
+pub fn ignores_letter_case(folder: &Path) -> io::Result<bool> {
+    let is_found_in_capitals = |path: &Path| {
+        placing::create_new(path, USUAL_MODE)?;
+        Ok(path.with_file_name(path.file_name().unwrap_or_default().to_ascii_uppercase()).exists())
+    };
+    let (_probe, is_found) = temporary(folder, PART_PREFIX, is_found_in_capitals)?;
+    Ok(is_found)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    fn names_in(folder: &Path) -> Vec<String> {
+        let entries = fs::read_dir(folder).unwrap();
+        let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+
+    #[test]
+    fn a_file_takes_no_others_name_and_leaves_nothing_behind_with_or_without_a_hidden_name() {
+        let hidden = |folder: &Path| NewFile::under_hidden_name(folder, PART_PREFIX, USUAL_MODE);
+        for begin in [NewFile::in_folder, hidden] {
+            let folder = tempfile::tempdir().unwrap();
+            let folder = folder.path();
+            fs::write(folder.join("other"), "theirs").unwrap();
+            fs::write(folder.join("same"), "ours").unwrap();
+            drop(begin(folder).unwrap());
+            let mut file = begin(folder).unwrap();
+            file.write_all(b"ours").unwrap();
+            // Another command's clean-up leaves a file alone that is still being written.
+            drop(lock_folder(folder).unwrap());
+            assert_eq!(file.place(&folder.join("other")).unwrap(), Placed::Taken);
+            assert_eq!(file.place(&folder.join("same")).unwrap(), Placed::Same);
+            assert_eq!(file.place(&folder.join("new")).unwrap(), Placed::New);
+            drop(file);
+            assert_eq!(names_in(folder), ["new", "other", "same"]);
+            assert_eq!(fs::read(folder.join("new")).unwrap(), b"ours");
+            assert_eq!(fs::read(folder.join("other")).unwrap(), b"theirs");
+        }
     }
 }

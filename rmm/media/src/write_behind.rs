@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
+
+use rmm_os::file::FileAt;
 
 const BUFFER: usize = 1 << 20;
 const BUFFERS: usize = 4;
@@ -15,11 +16,13 @@ const SYNC_EVERY: u64 = 24 << 20;
 /// file needs neither.
 pub struct WriteBehind {
     file: Arc<File>,
-    /// Where `buffer` goes.
+    /// The offset in the file at which `buffer` belongs.
     offset: u64,
     buffer: Vec<u8>,
     worker: Option<Worker>,
     sync_every: u64,
+    /// The first write that failed. The file lacks bytes from there on, so every later call fails too.
+    failure: Option<io::Error>,
 }
 
 struct Worker {
@@ -36,24 +39,45 @@ impl Worker {
     fn start(file: Arc<File>, sync_every: u64) -> io::Result<Self> {
         let (full, work) = sync_channel::<(Vec<u8>, u64)>(BUFFERS);
         let (done, empty) = sync_channel(BUFFERS + 1);
-        (1..BUFFERS).for_each(|_| _ = done.send(Vec::new()));
+        for _ in 1..BUFFERS {
+            let _ = done.send(Vec::new());
+        }
         let write = move || {
             let mut syncing = None;
             let mut unsynced = 0;
             for (buffer, offset) in work {
                 file.write_all_at(&buffer, offset)?;
                 unsynced += buffer.len() as u64;
-                _ = done.send(buffer);
+                let _ = done.send(buffer);
                 if unsynced >= sync_every {
-                    syncing.take().map_or(Ok(()), join)?;
+                    if let Some(earlier) = syncing.take() {
+                        join(earlier)?;
+                    }
                     let file = file.clone();
                     syncing = Some(thread::Builder::new().spawn(move || file.sync_data())?);
                     unsynced = 0;
                 }
             }
-            syncing.map_or(Ok(()), join)
+            match syncing {
+                Some(last) => join(last),
+                None => Ok(()),
+            }
         };
         Ok(Self { full, empty, thread: thread::Builder::new().name("write".into()).spawn(write)? })
+    }
+
+    /// Gives an empty buffer in return, or `None` if the thread has ended with an error.
+    fn exchange(&self, buffer: Vec<u8>, offset: u64) -> Option<Vec<u8>> {
+        self.full.send((buffer, offset)).ok()?;
+        let mut empty = self.empty.recv().ok()?;
+        empty.clear();
+        Some(empty)
+    }
+
+    /// Waits until all is written.
+    fn finish(self) -> io::Result<()> {
+        drop(self.full);
+        join(self.thread)
     }
 }
 
@@ -63,7 +87,8 @@ impl WriteBehind {
 
     /// For a `file` of `size` bytes, which is not open for appending.
     pub fn new(file: File, size: u64) -> Self {
-        Self { file: Arc::new(file), offset: size, buffer: Vec::new(), worker: None, sync_every: SYNC_EVERY }
+        let file = Arc::new(file);
+        Self { file, offset: size, buffer: Vec::new(), worker: None, sync_every: SYNC_EVERY, failure: None }
     }
 
     /// Leaves it to the kernel when to write, which is faster where nobody will go on from a part of the file. It
@@ -72,50 +97,83 @@ impl WriteBehind {
         self.sync_every = u64::MAX;
     }
 
+    /// The bytes that were appended. After a failure, only those that have arrived in the file.
     pub fn size(&self) -> u64 {
         self.offset + self.buffer.len() as u64
     }
 
-    /// An error may be that of an earlier call. After one, the file's end is not known.
+    /// An error may be that of an earlier call. After one, every call fails.
     pub fn append(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        self.check()?;
         while self.buffer.len() + bytes.len() >= BUFFER {
-            let front;
-            (front, bytes) = bytes.split_at(BUFFER - self.buffer.len());
+            let (front, rest) = bytes.split_at(BUFFER - self.buffer.len());
+            bytes = rest;
             self.buffer.extend_from_slice(front);
-            let worker = self.worker.take().map_or_else(|| Worker::start(self.file.clone(), self.sync_every), Ok)?;
-            let sent = worker.full.send((std::mem::take(&mut self.buffer), self.offset));
-            self.offset += BUFFER as u64;
-            let Some(empty) = sent.ok().and_then(|()| worker.empty.recv().ok()) else {
-                return join(worker.thread);
-            };
-            self.buffer = empty;
-            self.worker = Some(worker);
-            self.buffer.clear();
+            let result = self.hand_over();
+            self.note(result)?;
         }
         self.buffer.extend_from_slice(bytes);
         Ok(())
     }
 
+    /// Gives the full buffer to the thread that writes.
+    fn hand_over(&mut self) -> io::Result<()> {
+        let worker = match self.worker.take() {
+            Some(worker) => worker,
+            None => Worker::start(self.file.clone(), self.sync_every)?,
+        };
+        let Some(empty) = worker.exchange(std::mem::take(&mut self.buffer), self.offset) else {
+            return worker.finish();
+        };
+        self.offset += BUFFER as u64;
+        self.buffer = empty;
+        self.worker = Some(worker);
+        Ok(())
+    }
+
     /// The file, with all that was appended. Its end is not synced.
     pub fn flushed(&mut self) -> io::Result<&File> {
-        if let Some(Worker { full, thread, .. }) = self.worker.take() {
-            drop(full);
-            join(thread)?;
+        self.check()?;
+        let result = self.write_rest();
+        self.note(result)?;
+        Ok(&self.file)
+    }
+
+    fn write_rest(&mut self) -> io::Result<()> {
+        if let Some(worker) = self.worker.take() {
+            worker.finish()?;
         }
         self.file.write_all_at(&self.buffer, self.offset)?;
         self.offset = self.size();
         self.buffer.clear();
-        Ok(&self.file)
+        Ok(())
+    }
+
+    fn note(&mut self, result: io::Result<()>) -> io::Result<()> {
+        if let Err(error) = result {
+            self.offset = self.file.metadata().map_or(0, |found| found.len().min(self.size()));
+            self.buffer.clear();
+            self.failure = Some(error);
+        }
+        self.check()
+    }
+
+    fn check(&self) -> io::Result<()> {
+        let Some(failure) = &self.failure else { return Ok(()) };
+        Err(match failure.raw_os_error() {
+            Some(code) => io::Error::from_raw_os_error(code),
+            None => io::Error::new(failure.kind(), failure.to_string()),
+        })
     }
 
     /// Cuts the file to `size`, and gives `take` what that takes off.
     pub fn cut(&mut self, size: u64, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+        self.check()?;
         if let Some(kept) = size.checked_sub(self.offset) {
             return take(self.buffer.drain(kept as usize..).as_slice());
         }
-        let end = self.size();
         let mut buffer = vec![0; BUFFER];
-        for part in crate::chunks(size..end, BUFFER as u64) {
+        for part in crate::chunks(size..self.size(), BUFFER as u64) {
             let buffer = &mut buffer[..(part.end - part.start) as usize];
             self.flushed()?.read_exact_at(buffer, part.start)?;
             take(buffer)?;
@@ -132,23 +190,36 @@ mod tests {
     #[test]
     fn what_is_appended_and_cut_arrives_in_order() {
         let bytes: Vec<u8> = (0..5_000_003u32).map(|n| (n % 251) as u8).collect();
-        let mut out = WriteBehind::new(tempfile::tempfile().unwrap(), 0);
-        let mut taken = Vec::new();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut out = WriteBehind::new(file.reopen().unwrap(), 0);
         for part in bytes.chunks(70_001) {
             out.append(part).unwrap();
         }
+        let mut taken = Vec::new();
         for size in [5_000_000, 1_000_000] {
             out.cut(size, |part| io::Write::write_all(&mut taken, part)).unwrap();
         }
         assert!(taken == [&bytes[5_000_000..], &bytes[1_000_000..5_000_000]].concat());
         out.append(&bytes[1_000_000..]).unwrap();
-        assert!(std::fs::read(crate::direct::path_of(out.flushed().unwrap())).unwrap() == bytes);
+        out.flushed().unwrap();
+        assert!(std::fs::read(&file).unwrap() == bytes);
+    }
+
+    #[test]
+    fn after_a_failed_write_nothing_succeeds_and_no_lost_byte_is_counted() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut out = WriteBehind::new(File::open(&file).unwrap(), 0);
+        assert!(out.append(&vec![1; 10 * BUFFER]).is_err());
+        assert!(out.flushed().is_err());
+        assert!(out.append(b"more").is_err());
+        assert_eq!(out.size(), 0);
     }
 
     #[test]
     fn a_full_disk_is_an_error() {
         let mut out = WriteBehind::new(File::options().write(true).open("/dev/full").unwrap(), 0);
-        let result = out.append(&vec![0; 3 * BUFFER]).and_then(|()| out.flushed().map(drop));
-        assert_eq!(result.unwrap_err().kind(), io::ErrorKind::StorageFull);
+        // Whether this hears of the error depends on how far the writing thread has come.
+        let _ = out.append(&vec![0; 3 * BUFFER]);
+        assert_eq!(out.flushed().unwrap_err().kind(), io::ErrorKind::StorageFull);
     }
 }

@@ -8,6 +8,8 @@ pub mod block;
 pub mod direct;
 pub mod errors;
 pub mod file;
+pub mod interrupt;
 pub mod lock;
+pub mod placing;
 pub mod process;
 pub mod signals;

@@ -21,7 +21,7 @@ impl StopSignals {
     /// Also catches the closing of the terminal, unless the process was started to outlast that, as by `nohup`.
     pub fn catch_with_hang_up() -> io::Result<Self> {
         let mut signals = Self::catch()?;
-        if !ignores_hang_up() {
+        if !is_ignored(libc::SIGHUP) {
             signals.0.push(signal(SignalKind::hangup())?);
         }
         Ok(signals)
@@ -42,9 +42,9 @@ pub fn outlast_hang_up() -> io::Result<()> {
     signal(SignalKind::hangup()).map(drop)
 }
 
-fn ignores_hang_up() -> bool {
+/// Whether our parent has had us ignore `signal`, as `nohup` does.
+pub(crate) fn is_ignored(signal: i32) -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    // The lowest bit stands for signal 1, which is SIGHUP.
-    ignored.is_some_and(|mask| mask & 1 == 1)
+    let Some(mask) = status.lines().find_map(|line| line.strip_prefix("SigIgn:")) else { return false };
+    u64::from_str_radix(mask.trim(), 16).is_ok_and(|mask| mask >> (signal - 1) & 1 == 1)
 }

@@ -1,0 +1,69 @@
+//! Files under a temporary name, which are removed even if Ctrl-C ends the program.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{fs, io, thread};
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::signals::is_ignored;
+
+/// Every [`Temporary`] of the process. The lock is not held across I/O, so that one slow disk holds up no other.
+static TEMPORARIES: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+
+fn temporaries() -> MutexGuard<'static, BTreeSet<PathBuf>> {
+    TEMPORARIES.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The name of an unfinished file. Dropping this removes the file, unless it has been renamed.
+pub struct Temporary(PathBuf);
+
+impl Temporary {
+    /// Has `make` make the file at `path`.
+    pub fn new<T>(path: PathBuf, make: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<(Self, T)> {
+        // Listed first, so that no moment is left in which the file is there and unknown.
+        temporaries().insert(path.clone());
+        match make(&path) {
+            Ok(made) => Ok((Self(path), made)),
+            Err(error) => {
+                temporaries().remove(&path);
+                Err(error)
+            }
+        }
+    }
+
+    /// Has `rename` give the file its real name.
+    pub fn rename(&self, rename: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+        rename(&self.0)?;
+        temporaries().remove(&self.0);
+        Ok(())
+    }
+}
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        if temporaries().contains(&self.0) {
+            // A file that cannot be removed now is removed by the next copy into its folder.
+            let _ = fs::remove_file(&self.0);
+            temporaries().remove(&self.0);
+        }
+    }
+}
+
+/// From now on, Ctrl-C, SIGTERM and a closed terminal remove every [`Temporary`] before they end the process. This is
+/// for a program that does not handle those signals itself.
+pub fn remove_temporaries_when_interrupted() -> io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)))?;
+    thread::Builder::new().name("interrupt".into()).spawn(move || {
+        let Some(signal) = signals.forever().next() else { return };
+        // Held to the end, so that no other thread begins another file.
+        let listed = temporaries();
+        for path in &*listed {
+            let _ = fs::remove_file(path);
+        }
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    })?;
+    Ok(())
+}

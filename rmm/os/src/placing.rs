@@ -1,0 +1,98 @@
+//! The calls with which a new file gets its name, on file systems that lack some of them too.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD, OFlags, RenameFlags};
+
+use crate::file::path_of;
+
+/// Opens a new, empty file at `path`, and fails if something has that name. `mode` is reduced by the umask.
+pub fn create_new(path: &Path, mode: u32) -> io::Result<File> {
+    File::options().read(true).write(true).create_new(true).mode(mode).open(path)
+}
+
+/// A file on the file system of `folder` that has no name, so that nothing is left of it however the process ends.
+/// `None` where there is no such thing, or where it could not be given a name later.
+pub fn create_nameless(folder: &Path, mode: u32) -> Option<File> {
+    let flags = OFlags::TMPFILE.bits() as i32;
+    let file = File::options().read(true).write(true).mode(mode).custom_flags(flags).open(folder).ok()?;
+    fs::metadata(path_of(&file)).ok()?;
+    Some(file)
+}
+
+/// Gives a file from [`create_nameless`] its name, and fails if something has that already.
+pub fn name_nameless(file: &File, path: &Path) -> io::Result<()> {
+    Ok(rustix::fs::linkat(CWD, path_of(file), CWD, path, AtFlags::SYMLINK_FOLLOW)?)
+}
+
+/// Renames a file, and fails with `AlreadyExists` if something has the name `to`.
+pub fn rename_without_replacing(from: &Path, to: &Path) -> io::Result<()> {
+    match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE).map_err(io::Error::from) {
+        Err(error) if is_unsupported(&error) => {}
+        result => return result,
+    }
+    match fs::hard_link(from, to) {
+        Ok(()) => return fs::remove_file(from),
+        Err(error) if is_unsupported(&error) => {}
+        Err(error) => return Err(error),
+    }
+    // exFAT through FUSE has neither. An empty file claims the name, so that the rename replaces only that.
+    drop(create_new(to, 0o600)?);
+    let renamed = fs::rename(from, to);
+    if renamed.is_err() {
+        let _ = fs::remove_file(to);
+    }
+    renamed
+}
+
+/// Makes the names in `folder` outlast a power cut.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    match File::open(folder)?.sync_all() {
+        // Some network file systems have no such call, and keep a name as soon as they have taken it.
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
+        result => result,
+    }
+}
+
+/// Gives `new` the mode of the file that it is to replace, and its owner if we may.
+pub fn take_over_access(new: &File, old: &Metadata) -> io::Result<()> {
+    let own = new.metadata()?;
+    if own.uid() != old.uid() || own.gid() != old.gid() {
+        // A user may not give a file away, but may still keep its group.
+        let changed = fchown(new, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(new, None, Some(old.gid())));
+        unless_unsupported(changed)?;
+    }
+    if own.permissions() != old.permissions() {
+        unless_unsupported(new.set_permissions(old.permissions()))?;
+    }
+    Ok(())
+}
+
+/// Gives what root has just made in a user's `folder` to that user.
+pub fn inherit_owner(new: &File, folder: &File) -> io::Result<()> {
+    let folder = folder.metadata()?;
+    if new.metadata()?.uid() != 0 || folder.uid() == 0 {
+        return Ok(());
+    }
+    unless_unsupported(fchown(new, Some(folder.uid()), Some(folder.gid())))
+}
+
+/// Opens a folder, and fails if `path` is a link.
+pub fn open_real_folder(path: &Path) -> io::Result<File> {
+    File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(path)
+}
+
+/// Whether the file system lacks the call, or does not let us make it. Not every one has links, owners or modes.
+fn is_unsupported(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EPERM | libc::EINVAL | libc::EOPNOTSUPP | libc::ENOSYS))
+}
+
+fn unless_unsupported(result: io::Result<()>) -> io::Result<()> {
+    match result {
+        Err(error) if is_unsupported(&error) => Ok(()),
+        result => result,
+    }
+}
