@@ -11,7 +11,7 @@ pub const MAX_SEARCHED: usize = 8 << 20;
 const MAX_VALUE: usize = 200;
 const MAX_CHANNELS: usize = 1 << 16;
 
-/// Our name for each, its code name less the group's number, and its names in XML.
+/// The main attributes: our name for each, its code name less the group's number, and its names in XML.
 const MAIN: [(&str, &str, &[&str]); 9] = [
     ("program", "G\\PN", &["ProgramName"]),
     ("test_item", "G\\TA", &["TestItem"]),
@@ -56,16 +56,17 @@ impl XmlName {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attributes {
-    /// The first value of each that is there, by our name for it.
+    /// The first value of each main attribute that is there, by our name for the attribute.
     pub main: BTreeMap<&'static str, String>,
     /// The data sources' names, by channel.
     pub channel_names: BTreeMap<u16, String>,
     /// Each channel that is described, and whether it is enabled.
     pub enabled: BTreeMap<u16, bool>,
-    /// `R\RI3` (10.11.1), where that is given.
+    /// Whether it is an original recording, if `R\RI3` says (10.11.1).
     pub is_original: Option<bool>,
-    /// `R\RI8`, and the channels that a comment says were removed (10.11.2.1).
+    /// The date of the modification, from `R\RI8`.
     pub modified: Option<String>,
+    /// The channels that a comment says were removed (10.11.2.1).
     pub removed: BTreeSet<u16>,
     pub has_index: bool,
     /// The names of the kinds of event, by their number in an event packet.
@@ -80,7 +81,7 @@ struct Track {
     is_disabled: bool,
 }
 
-/// TMATS is meant to be ASCII, and is often Latin-1.
+/// An attribute's value as text of bounded length. TMATS is meant to be ASCII, and is often Latin-1.
 fn value(bytes: &[u8]) -> String {
     let bytes = bytes.trim_ascii();
     match str::from_utf8(bytes) {
@@ -89,7 +90,7 @@ fn value(bytes: &[u8]) -> String {
     }
 }
 
-/// `T`, `Y`, `true`, `Yes` or `1`, or their opposites.
+/// Reads `T`, `Y`, `true`, `Yes` or `1` as true, and their opposites as false.
 pub fn truth(value: &[u8]) -> Option<bool> {
     match value.trim_ascii().first()?.to_ascii_uppercase() {
         b'T' | b'Y' | b'1' => Some(true),
@@ -99,7 +100,7 @@ pub fn truth(value: &[u8]) -> Option<bool> {
 }
 
 impl Attributes {
-    /// Takes what it can. `text` may be cut short.
+    /// Reads as many attributes as it can from a setup record's `text`, which may be cut short.
     pub fn parse(text: &[u8]) -> Self {
         let mut found = Self::default();
         if is_xml(text) {
@@ -111,30 +112,35 @@ impl Attributes {
     }
 
     fn take_main(&mut self, name: Option<&'static str>, text: &[u8]) {
-        if let Some(name) = name.filter(|_| !text.trim_ascii().is_empty()) {
+        if let Some(name) = name
+            && !text.trim_ascii().is_empty()
+        {
             self.main.entry(name).or_insert_with(|| value(text));
         }
     }
 
     fn take_track(&mut self, Track { channel, name, is_disabled }: Track) {
-        self.channel_names.extend(channel.zip(name));
-        // Two recorders may describe one channel.
-        for channel in channel {
-            *self.enabled.entry(channel).or_default() |= !is_disabled;
+        let Some(channel) = channel else { return };
+        if let Some(name) = name {
+            self.channel_names.insert(channel, name);
         }
+        // Two recorders may describe one channel.
+        *self.enabled.entry(channel).or_default() |= !is_disabled;
     }
 
     fn take_codes(&mut self, text: &[u8]) {
-        // By the recorder's number and the track's.
+        // The key is the recorder's number and the track's.
         let mut tracks = BTreeMap::<(u16, u32), Track>::new();
         for it in statements(text) {
             self.take_main(MAIN.iter().find(|known| it.index.is_none() && it.is(known.1)).map(|it| it.0), it.value);
             self.take_history(&it);
             self.has_index |= it.is("R\\IDX\\E") && truth(it.value) == Some(true);
             self.take_event(&it);
-            let Some(key) = it.index.map(|index| (it.number, index)).filter(|_| tracks.len() < MAX_CHANNELS) else {
+            let Some(index) = it.index else { continue };
+            if tracks.len() >= MAX_CHANNELS {
                 continue;
-            };
+            }
+            let key = (it.number, index);
             if it.is("R\\TK1") {
                 tracks.entry(key).or_default().channel = value(it.value).parse().ok();
             } else if it.is("R\\DSI") {
@@ -152,20 +158,32 @@ impl Attributes {
         if it.is("R\\RI3") {
             self.note_original(it.value);
         } else if it.is("R\\RI8") {
-            self.modified = Some(value(it.value)).filter(|date| !date.is_empty());
-        } else if it.is("R\\COM") {
-            self.removed.extend(value(it.value).strip_prefix(REMOVED_CHANNEL).and_then(|id| id.parse::<u16>().ok()));
+            let date = value(it.value);
+            self.modified = if date.is_empty() { None } else { Some(date) };
+        } else if it.is("R\\COM")
+            && let Some(id) = value(it.value).strip_prefix(REMOVED_CHANNEL)
+            && let Ok(id) = id.parse()
+        {
+            self.removed.insert(id);
         }
     }
 
-    /// Of several recorders' parts, one that is modified makes the whole so.
+    /// Takes one recorder's word on whether its part is original. One modified part makes the whole recording modified.
     fn note_original(&mut self, value: &[u8]) {
-        self.is_original = self.is_original.into_iter().chain(truth(value)).min();
+        if let Some(is_original) = truth(value) {
+            self.is_original = Some(is_original && self.is_original != Some(false));
+        }
     }
 
     fn take_event(&mut self, it: &Statement<'_>) {
         let is_count = it.is("R\\EV\\N");
-        let number = if is_count { value(it.value).parse().ok() } else { it.index.filter(|_| it.is("R\\EV\\ID")) };
+        let number = if is_count {
+            value(it.value).parse().ok()
+        } else if it.is("R\\EV\\ID") {
+            it.index
+        } else {
+            None
+        };
         let Some(number @ 1..=MAX_EVENTS) = number else { return };
         self.events.resize(self.events.len().max(number as usize), String::new());
         if !is_count {
@@ -179,9 +197,12 @@ impl Attributes {
         match XmlName::of(name) {
             Some(XmlName::Track) => self.take_track(std::mem::take(track)),
             _ if text.is_empty() => {}
-            Some(XmlName::ChannelId) if track.channel.is_some() => self
-                .take_track(std::mem::replace(track, Track { channel: value(text).parse().ok(), ..Track::default() })),
-            Some(XmlName::ChannelId) => track.channel = value(text).parse().ok(),
+            Some(XmlName::ChannelId) => {
+                if track.channel.is_some() {
+                    self.take_track(std::mem::take(track));
+                }
+                track.channel = value(text).parse().ok();
+            }
             Some(XmlName::ChannelName) => track.name = Some(value(text)),
             Some(XmlName::Enabled) => track.is_disabled = truth(text) == Some(false),
             Some(XmlName::Original) => self.note_original(text),
@@ -195,7 +216,7 @@ impl Attributes {
         let mut content = Vec::new();
         reader.config_mut().check_end_names = false;
         let mut track = Track::default();
-        // The reader keeps a list of the open elements.
+        // The reader keeps a list of the open elements, so a limit on events bounds its memory.
         for _ in 0..MAX_SEARCHED / 8 {
             match reader.read_event() {
                 Ok(Event::Start(tag) | Event::Empty(tag)) => {
@@ -211,8 +232,12 @@ impl Attributes {
                     let known = str::from_utf8(&name).ok().and_then(quick_xml::escape::resolve_xml_entity);
                     content.extend(known.unwrap_or("?").bytes());
                 }
-                // Where we annotate a modified recording.
-                Ok(Event::Comment(text)) => statements(&text).for_each(|it| self.take_history(&it)),
+                // We annotate a modified recording in a comment.
+                Ok(Event::Comment(text)) => {
+                    for statement in statements(&text) {
+                        self.take_history(&statement);
+                    }
+                }
                 Ok(Event::End(_)) => self.take_xml_value(&std::mem::take(&mut element), &content, &mut track),
                 Ok(Event::Eof) | Err(_) => break,
                 Ok(_) => {}
@@ -240,7 +265,8 @@ mod tests {
             enabled: [(7, true)].into(),
             ..Attributes::default()
         };
-        assert_eq!([&codes[..], xml.as_bytes()].map(Attributes::parse), [expected.clone(), expected]);
+        assert_eq!(Attributes::parse(codes), expected);
+        assert_eq!(Attributes::parse(xml.as_bytes()), expected);
     }
 
     #[test]

@@ -45,10 +45,12 @@ impl Channels {
 
 impl fmt::Display for Channels {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (words, listed) = match self {
-            Self::Only(listed) => (None, listed),
-            Self::AllBut(listed) => (Some(if listed.is_empty() { "ALL" } else { "ALL BUT" }.to_owned()), listed),
+        let (mut words, listed) = match self {
+            Self::Only(listed) => (Vec::new(), listed),
+            Self::AllBut(listed) if listed.is_empty() => return f.write_str("ALL"),
+            Self::AllBut(listed) => (vec!["ALL BUT".to_owned()], listed),
         };
-        f.write_str(&words.into_iter().chain(listed.iter().map(u16::to_string)).collect::<Vec<_>>().join(" "))
+        words.extend(listed.iter().map(u16::to_string));
+        f.write_str(&words.join(" "))
     }
 }

@@ -6,7 +6,7 @@ use crate::{HEADER_LEN, Header};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checksum {
     Absent,
-    /// It is right, and shows little: it has only 8 bits, or is 0 as that of unwritten sectors would be.
+    /// The checksum is right, but shows little: it has only 8 bits, or is 0 as that of unwritten sectors would be.
     Weak,
     Right,
     Wrong,
@@ -25,12 +25,12 @@ impl Sum {
         Self { width: header.checksum_len(), total: 0, last: None }
     }
 
-    /// In its low bytes, the sum of all that was added.
+    /// The sum of all that was added, in as many low bytes as the checksum has.
     pub fn total(&self) -> u32 {
         self.total
     }
 
-    /// `part` is a multiple of four bytes.
+    /// Adds the next `part` of the body, whose length must be a multiple of four.
     pub fn add(&mut self, part: &[u8]) {
         let sum = match self.width {
             0 => return,
@@ -49,10 +49,13 @@ impl Sum {
         let unused = 32 - 8 * self.width;
         // The total has the checksum in it too.
         let stored = self.last.map(|last| u32::from_le_bytes(last) >> unused);
-        match stored.is_some_and(|stored| stored.wrapping_mul(2) << unused == self.total << unused) {
-            true if self.width == 1 || stored == Some(0) => Checksum::Weak,
-            true => Checksum::Right,
-            false => Checksum::Wrong,
+        let is_right = stored.is_some_and(|stored| stored.wrapping_mul(2) << unused == self.total << unused);
+        if !is_right {
+            Checksum::Wrong
+        } else if self.width == 1 || stored == Some(0) {
+            Checksum::Weak
+        } else {
+            Checksum::Right
         }
     }
 }
@@ -64,7 +67,7 @@ pub fn has_sound_secondary_header(header: &Header, bytes: &[u8]) -> bool {
     secondary.is_none_or(|(summed, &stored)| secondary_sums(summed).contains(&u16::from_le_bytes(stored)))
 }
 
-/// Of its bytes, and of its words.
+/// The two checksums that a secondary header may have: the sum of its bytes, and the sum of its words.
 pub(crate) fn secondary_sums(summed: &[u8]) -> [u16; 2] {
     let of_words = summed.as_chunks().0.iter().copied().map(u16::from_le_bytes).fold(0, u16::wrapping_add);
     [summed.iter().map(|&byte| u16::from(byte)).sum(), of_words]
@@ -93,7 +96,9 @@ mod tests {
         assert_eq!(verdict(1, [0xFF, 2, 3, 4, 5, 6, 7, 26]), Checksum::Weak);
         assert_eq!(verdict(2, [0xFF, 0xFF, 3, 4, 5, 6, 7, 10]), Checksum::Right);
         assert_eq!(verdict(3, [1, 2, 3, 0x84, 1, 2, 3, 0x84]), Checksum::Right);
-        assert_eq!([1, 2, 3].map(|flags| verdict(flags, [1, 2, 3, 0x84, 1, 2, 3, 4])), [Checksum::Wrong; 3]);
+        for flags in 1..=3 {
+            assert_eq!(verdict(flags, [1, 2, 3, 0x84, 1, 2, 3, 4]), Checksum::Wrong);
+        }
     }
 
     #[test]
@@ -101,6 +106,8 @@ mod tests {
         let is_sound = |sum: [u8; 2]| {
             has_sound_secondary_header(&header(0x80), &[&[0; 24][..], &[1, 2, 3, 4, 0, 0, 0, 0, 0, 0], &sum].concat())
         };
-        assert_eq!([[10, 0], [4, 6], [4, 7]].map(is_sound), [true, true, false]);
+        assert!(is_sound([10, 0]));
+        assert!(is_sound([4, 6]));
+        assert!(!is_sound([4, 7]));
     }
 }

@@ -5,7 +5,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DataType(pub u8);
 
-/// Each has eight codes, one for each format.
+/// The families of data types, in order. Each has eight codes, one for each format.
 const FAMILIES: [&str; 14] = [
     "Computer-generated",
     "PCM",
@@ -28,7 +28,7 @@ impl DataType {
     pub const SETUP_RECORD: Self = Self(0x01);
     pub const EVENTS: Self = Self(0x02);
     pub const INDEX: Self = Self(0x03);
-    /// 10.3.9 of the 2017 edition.
+    /// This type is defined in 10.3.9 of the 2017 edition.
     pub const STREAMING_CONFIGURATION: Self = Self(0x04);
     pub const TIME: Self = Self(0x11);
     pub const NETWORK_TIME: Self = Self(0x12);
@@ -38,7 +38,8 @@ impl DataType {
         self == Self::TIME || self == Self::NETWORK_TIME
     }
 
-    /// Only these may be recorded more than a second after their counter says (10.6.1.g).
+    /// Whether the type is computer-generated. Only such packets may be recorded more than a second after their counter
+    /// says (10.6.1.g).
     pub fn is_computer_generated(self) -> bool {
         self.0 < 8
     }

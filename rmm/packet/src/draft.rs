@@ -17,7 +17,7 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    /// Appends the copy to `out`.
+    /// Appends a copy of `packet` to `out`, where it can then be changed.
     pub fn of(packet: Packet<'_>, out: &'a mut Vec<u8>) -> Self {
         let start = out.len();
         out.extend_from_slice(packet.bytes());
@@ -50,7 +50,7 @@ impl<'a> Draft<'a> {
         bytes[22..].copy_from_slice(&checksum.to_le_bytes());
     }
 
-    /// `change` gets the body and the filler.
+    /// Lets `change` alter the body and the filler, and adjusts the data checksum to match.
     fn change_data(&mut self, change: impl FnOnce(&mut [u8], &mut [u8])) {
         let header = self.header;
         let width = self.header.checksum_len();
@@ -60,7 +60,8 @@ impl<'a> Draft<'a> {
             sum.add(data);
             sum.total()
         };
-        let (before, Some(end)) = (total(data), data.len().checked_sub(width)) else { return };
+        let Some(end) = data.len().checked_sub(width) else { return };
+        let before = total(data);
         let (body, filler) = data[..end].split_at_mut(end.min(header.data_length as usize));
         change(body, filler);
         let mut stored = [0; 4];
@@ -73,7 +74,7 @@ impl<'a> Draft<'a> {
         self.change_data(|_, filler| filler.fill(0));
     }
 
-    /// For a time packet. In a leap second, `at` is in the second before.
+    /// Makes a time packet give `at`. In a leap second, `at` is in the second before.
     pub fn set_time(&mut self, at: DateTime, is_leap_second: bool) {
         let data_type = self.header.stamp.data_type;
         self.change_data(|body, _| time::set_time(data_type, body, at, is_leap_second));
@@ -87,10 +88,10 @@ impl<'a> Draft<'a> {
         let absolute = Format::of(flags);
         let secondary = &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize];
         if let Some((summed, sum)) = secondary.split_last_chunk_mut()
-            && let Some(way) = secondary_sums(summed).iter().position(|it| it.to_le_bytes() == *sum)
+            && let Some(index) = secondary_sums(summed).iter().position(|it| it.to_le_bytes() == *sum)
         {
             absolute.shift(summed, counter, time);
-            *sum = secondary_sums(summed)[way].to_le_bytes();
+            *sum = secondary_sums(summed)[index].to_le_bytes();
         }
         let format = if flags & FLAG_ABSOLUTE_STAMPS == 0 { Format::Counter } else { absolute };
         if format.step(counter, time) == 0 {
@@ -98,7 +99,9 @@ impl<'a> Draft<'a> {
         }
         let Some(places) = stamps::places(stamp.data_type, self.packet().body(), format) else { return false };
         self.change_data(|body, _| {
-            places.into_iter().for_each(|at| format.shift(body.get_mut(at..).unwrap_or_default(), counter, time))
+            for at in places {
+                format.shift(body.get_mut(at..).unwrap_or_default(), counter, time);
+            }
         });
         true
     }
@@ -106,7 +109,10 @@ impl<'a> Draft<'a> {
     /// Makes the data checksum wrong. Says whether there is one.
     pub fn spoil_data_checksum(&mut self) -> bool {
         let has_one = self.header.checksum_len() > 0 && self.bytes.len() > self.header.body_offset() as usize;
-        self.bytes.last_mut().filter(|_| has_one).map(|last| *last ^= 0x55).is_some()
+        if has_one && let Some(last) = self.bytes.last_mut() {
+            *last ^= 0x55;
+        }
+        has_one
     }
 
     pub fn spoil_header_checksum(&mut self) {

@@ -6,13 +6,13 @@ use crate::stamps::Format;
 pub const HEADER_LEN: usize = 24;
 const SECONDARY_HEADER_LEN: u32 = 12;
 pub const SYNC: u16 = 0xEB25;
-/// Of the relative time counter.
+/// The rate of the relative time counter.
 pub const TICKS_PER_SECOND: u64 = 10_000_000;
-/// It has 48 bits.
+/// The 48 bits of the relative time counter.
 pub const COUNTER_MASK: u64 = (1 << 48) - 1;
 pub(crate) const MAX_PACKET_LEN: u32 = 512 << 10;
 pub(crate) const MAX_SETUP_PACKET_LEN: u32 = 128 << 20;
-/// IRIG 106-07, which defines every format that we write.
+/// The code for IRIG 106-07, which defines every format that we write.
 const DATA_TYPE_VERSION: u8 = 0x03;
 const FLAG_SECONDARY_HEADER: u8 = 0x80;
 const FLAG_CHECKSUM_32: u8 = 0x03;
@@ -99,7 +99,7 @@ impl Header {
         bytes
     }
 
-    /// Of the data checksum that ends the packet.
+    /// The length in bytes of the data checksum that ends the packet.
     pub fn checksum_len(&self) -> usize {
         [0, 1, 2, 4][usize::from(self.flags & FLAG_CHECKSUM_32)]
     }
@@ -117,7 +117,7 @@ impl Header {
 }
 
 impl Stamp {
-    /// From `counter` to this one's, the shorter way round.
+    /// The ticks from `counter` to this stamp's counter. The counter wraps, so they are counted the shorter way round.
     pub fn ticks_since(&self, counter: u64) -> i64 {
         (self.counter.wrapping_sub(counter) << 16).cast_signed() >> 16
     }

@@ -9,7 +9,7 @@ use jiff::civil::{self, Time};
 use crate::time::TICKS_PER_DAY;
 use crate::{Date, Packet, Stamp, TICKS_PER_SECOND, TimePacket};
 
-/// In ticks of the counter.
+/// Converts `duration` to ticks of the counter.
 pub fn ticks_in(duration: SignedDuration) -> i64 {
     (duration.as_nanos() / 100).clamp(i64::MIN.into(), i64::MAX.into()) as i64
 }
@@ -20,7 +20,7 @@ pub fn duration_of(ticks: i64) -> SignedDuration {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Moment {
-    /// After the first time packet, in ticks.
+    /// So many ticks after the first time packet.
     After(i64),
     At(Option<Date>, Time),
 }
@@ -29,7 +29,7 @@ impl Moment {
     /// A time with no day that is up to this long before the start is taken as it stands.
     pub const LEEWAY: i64 = 3600 * Clock::SECOND;
 
-    /// In ticks. A time with no day is the next such time.
+    /// The ticks from the `first` time packet to this moment. A time with no day is the next such time.
     pub fn since(self, first: &TimePacket) -> i64 {
         match self {
             Self::After(ticks) => ticks,
@@ -43,16 +43,17 @@ impl Moment {
 }
 
 fn digits<T: FromStr>(text: &str) -> Option<T> {
-    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+    if text.bytes().all(|byte| byte.is_ascii_digit()) { text.parse().ok() } else { None }
 }
 
-/// Seconds, with a fraction after a point or a comma.
+/// Parses seconds, which may have a fraction after a point or a comma.
 fn seconds(text: &str) -> Option<Duration> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, "0"));
-    Some(Duration::new(
-        digits::<u32>(whole)?.into(),
-        digits(&format!("{fraction:0<9}")).filter(|_| fraction.len() <= 9)?,
-    ))
+    if fraction.len() > 9 {
+        return None;
+    }
+    let nanoseconds = digits(&format!("{fraction:0<9}"))?;
+    Some(Duration::new(digits::<u32>(whole)?.into(), nanoseconds))
 }
 
 fn time_of_day(text: &str) -> Option<Time> {
@@ -82,7 +83,7 @@ impl FromStr for Moment {
             Some(Self::After((span.as_nanos() / 100) as i64))
         };
         let dated = || {
-            let split = || text.split_once(':').filter(|_| text.matches(':').count() == 3);
+            let split = || if text.matches(':').count() == 3 { text.split_once(':') } else { None };
             let (date, time) = text.rsplit_once(['T', 't', ' ', '-']).or_else(split)?;
             Some(Self::At(Some(day(date.trim())?), time_of_day(time)?))
         };
@@ -99,29 +100,36 @@ impl FromStr for Moment {
 pub struct Clock {
     pub first: TimePacket,
     pub channel: u16,
-    /// The last time packet's ticks after the first, and its counter.
-    last: (i64, u64),
+    /// The ticks from the first time packet to the last.
+    last_ticks: i64,
+    /// The counter of the last time packet.
+    last_counter: u64,
 }
 
 impl Clock {
     pub const SECOND: i64 = TICKS_PER_SECOND as i64;
 
-    /// `None` unless `packet` gives a time.
+    /// Starts a clock at `packet`, if that gives a time.
     pub fn starting_with(packet: Packet<'_>) -> Option<Self> {
         let Stamp { channel, counter, .. } = packet.header.stamp;
-        Some(Self { first: packet.time()?, channel, last: (0, counter) })
+        Some(Self { first: packet.time()?, channel, last_ticks: 0, last_counter: counter })
     }
 
     /// Takes the next packet. Says whether it has set the clock.
     pub fn take(&mut self, packet: Packet<'_>) -> bool {
         let stamp = packet.header.stamp;
-        let time = (stamp.channel == self.channel && stamp.data_type.is_time()).then(|| packet.time()).flatten();
-        time.map(|time| self.last = (time.ticks_since(&self.first), stamp.counter)).is_some()
+        if stamp.channel != self.channel || !stamp.data_type.is_time() {
+            return false;
+        }
+        let Some(time) = packet.time() else { return false };
+        self.last_ticks = time.ticks_since(&self.first);
+        self.last_counter = stamp.counter;
+        true
     }
 
-    /// In ticks after the first time packet.
+    /// The time of the packet with this `stamp`, in ticks after the first time packet.
     pub fn time_of(&self, stamp: &Stamp) -> i64 {
-        self.last.0 + stamp.ticks_since(self.last.1)
+        self.last_ticks + stamp.ticks_since(self.last_counter)
     }
 }
 
@@ -145,7 +153,8 @@ mod tests {
         ] {
             assert_eq!(tenths(text), Some(905), "{text}");
         }
-        assert_eq!(["23:58", "365-23:59:01"].map(tenths), [Some(-600), Some(10)]);
+        assert_eq!(tenths("23:58"), Some(-600));
+        assert_eq!(tenths("365-23:59:01"), Some(10));
         for text in ["", "-5", "24:00", "1:2:3:4:5", "367-1:00", "2014-01-01", "1e9", "+", "1:00:60", "é"] {
             assert_eq!(tenths(text), None, "{text}");
         }

@@ -9,7 +9,7 @@ use crate::{DataType, HEADER_LEN, Header, Stamp};
 
 /// The channel-specific word of an ASCII setup record of IRIG 106-07.
 const SPECIFIC_WORD: [u8; 4] = [0x07, 0, 0, 0];
-/// That of one in XML, which came with IRIG 106-09 and its bit 9.
+/// The channel-specific word of a setup record in XML, which came with IRIG 106-09 and its bit 9.
 const XML_WORD: [u8; 4] = [0x08, 0x02, 0, 0];
 const OVERHEAD: u64 = (HEADER_LEN + SPECIFIC_WORD.len()) as u64;
 /// How much white space may stand before the first tag of XML.
@@ -20,7 +20,7 @@ pub fn emit(text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()
     emit_within(MAX_SETUP_PACKET_LEN, text, length, out)
 }
 
-/// The same, in packets of at most `limit` bytes, which is a multiple of four.
+/// Like [`emit`], but in packets of at most `limit` bytes, which is a multiple of four.
 pub fn emit_within(limit: u32, mut text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
     let per_packet = u64::from(limit) - OVERHEAD;
     let mut start = Vec::new();
@@ -58,7 +58,7 @@ fn text_of(header: &Header) -> Range<u64> {
     body + length.min(SPECIFIC_WORD.len() as u64)..body + length
 }
 
-/// Writes the text of the setup record that `packets` are, for `length` bytes.
+/// Reads `length` bytes of setup `packets`, and writes their text to `out`.
 pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
     let mut packets = packets.take(length);
     let mut bytes = [0; HEADER_LEN];
@@ -69,10 +69,9 @@ pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Res
             return Err(io::Error::other("it holds a packet that is no setup record"));
         }
         let text = text_of(&header);
-        let mut copy = |count: u64, mut to: &mut dyn Write| match io::copy(&mut packets.by_ref().take(count), &mut to)?
-        {
-            copied if copied == count => Ok(()),
-            _ => Err(io::Error::other("it ends in the middle of a packet")),
+        let mut copy = |count: u64, to: &mut dyn Write| {
+            let copied = io::copy(&mut packets.by_ref().take(count), to)?;
+            if copied == count { Ok(()) } else { Err(io::Error::other("it ends in the middle of a packet")) }
         };
         copy(text.start - HEADER_LEN as u64, &mut io::sink())?;
         copy(text.end - text.start, out)?;
@@ -98,7 +97,8 @@ mod tests {
         let mut out = Vec::new();
         let text = b"\xEF\xBB\xBF\r\n<Tmats/>";
         emit_within(36, &text[..], 13, &mut out).unwrap();
-        assert_eq!([&out[24..36], &out[60..]], [b"\x08\x02\0\0\xEF\xBB\xBF\r\n<Tm", b"\x08\x02\0\0ats/>\0\0\0"]);
+        assert_eq!(out[24..36], *b"\x08\x02\0\0\xEF\xBB\xBF\r\n<Tm");
+        assert_eq!(out[60..], *b"\x08\x02\0\0ats/>\0\0\0");
     }
 
     #[test]

@@ -3,9 +3,9 @@
 use crate::{COUNTER_MASK, DataType, TICKS_PER_SECOND};
 
 const SECOND: i64 = TICKS_PER_SECOND as i64;
-/// The channel-specific word comes first.
+/// The offset of a body's first item, which follows the channel-specific word.
 const FIRST: usize = 4;
-/// A stamp, and the least that follows one.
+/// The length of the shortest item: a stamp and one word.
 const MIN_ITEM: usize = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,9 +20,14 @@ pub(crate) enum Format {
 }
 
 impl Format {
-    /// Of absolute times, by bits 3 and 2 of the packet flags.
+    /// The format of a packet's absolute times, which bits 3 and 2 of its `flags` give.
     pub fn of(flags: u8) -> Self {
-        [Self::Chapter4, Self::Ieee1588, Self::ExtendedCounter, Self::Counter][usize::from(flags >> 2 & 3)]
+        match flags >> 2 & 3 {
+            0 => Self::Chapter4,
+            1 => Self::Ieee1588,
+            2 => Self::ExtendedCounter,
+            _ => Self::Counter,
+        }
     }
 
     /// Which of the two steps a stamp of this format takes.
@@ -44,7 +49,11 @@ impl Format {
     /// Moves the stamp that `bytes` begin with.
     pub fn shift(self, bytes: &mut [u8], counter: i64, time: i64) {
         let step = self.step(counter, time);
-        let (Some(old), Some(bytes), true) = (self.ticks(bytes), bytes.first_chunk_mut(), step != 0) else { return };
+        if step == 0 {
+            return;
+        }
+        let Some(old) = self.ticks(bytes) else { return };
+        let Some(bytes) = bytes.first_chunk_mut() else { return };
         let all = u64::from_le_bytes(*bytes);
         let new = old.wrapping_add(step);
         let parts = |unit: i64| (new.div_euclid(unit).cast_unsigned(), new.rem_euclid(unit).cast_unsigned());
@@ -54,7 +63,10 @@ impl Format {
                 let (count, rest) = parts(SECOND / 100);
                 all & 0xFFFF | count & 0xFFFF_0000 | (count & 0xFFFF) << 32 | (rest / 10) << 48
             }
-            Self::Ieee1588 => (parts(SECOND).0 << 32) | (parts(SECOND).1 * 100 + u64::from(all as u32 % 100)),
+            Self::Ieee1588 => {
+                let (seconds, ticks) = parts(SECOND);
+                (seconds << 32) | (ticks * 100 + u64::from(all as u32 % 100))
+            }
             Self::ExtendedCounter => all.wrapping_add_signed(step.wrapping_mul(100)),
         };
         *bytes = all.to_le_bytes();
@@ -94,7 +106,8 @@ pub(crate) fn places(data_type: DataType, body: &[u8], format: Format) -> Option
     }
 }
 
-/// Items with a header of `header` bytes, in which the word at `length_at` counts the bytes that follow.
+/// Finds the items in a `body` where each has a header of `header` bytes, in which the word at `length_at` counts the
+/// bytes that follow.
 fn chained(body: &[u8], header: usize, length_at: usize, mask: u16) -> Option<Vec<usize>> {
     let mut places = Vec::new();
     let mut at = FIRST;
@@ -106,15 +119,23 @@ fn chained(body: &[u8], header: usize, length_at: usize, mask: u16) -> Option<Ve
     (at <= body.len() + 1).then_some(places)
 }
 
-/// Items of one length, which only the setup record gives. It is the shortest for which the stamps rise, and
-/// stay within the longest time that a packet may span.
+/// Finds the items in a `body` where all have one length, which only the setup record gives. We take the shortest
+/// length for which the stamps rise, and stay within the longest time that a packet may span.
 fn evenly_spaced(body: &[u8], format: Format) -> Option<Vec<usize>> {
     let length = body.len() - FIRST;
     let Some(first) = body.get(FIRST..).and_then(|rest| format.ticks(rest)) else { return Some(Vec::new()) };
     let places = |count: usize| (FIRST..body.len()).step_by(length / count);
     let fits = |&count: &usize| {
-        let later = places(count).skip(1).map(|at| Some(format.ticks(&body[at..])?.wrapping_sub(first)));
-        later.into_iter().try_fold(0, |last, ticks| ticks.filter(|it| (last + 1..=2 * SECOND).contains(it))).is_some()
+        let mut last = 0;
+        for at in places(count).skip(1) {
+            let Some(ticks) = format.ticks(&body[at..]) else { return false };
+            let since_first = ticks.wrapping_sub(first);
+            if since_first <= last || since_first > 2 * SECOND {
+                return false;
+            }
+            last = since_first;
+        }
+        true
     };
     let count = (1..=length / MIN_ITEM).rev().filter(|count| length.is_multiple_of(*count)).find(fits)?;
     Some(places(count).collect())

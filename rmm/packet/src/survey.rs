@@ -6,13 +6,14 @@ use std::ops::Range;
 use jiff::civil::{self, DateTime};
 
 use crate::{
-    Cause, DataType, Header, HeaderError, Item, Packet, Source, Span, TimePacket, Timeline, Walk, YearHint, setup,
+    Cause, DataType, Header, HeaderError, Item, Packet, Span, TimePacket, Timeline, Walk, WalkInput, YearHint, setup,
 };
 
 const MAX_PACKETS_BEFORE_TIME: usize = 1000;
 /// How far a first time packet is looked for in bytes that are no packets.
 const MAX_GAP_BEFORE_TIME: u64 = 64 << 10;
-/// The last has room for two of the longest packets, and a cut one.
+/// How much of a file's end is read, in turn, to find its last packets. The greatest length has room for two of the
+/// longest packets, and a cut one.
 const TAIL_LENGTHS: [u64; 3] = [32 << 10, 256 << 10, 2 << 20];
 
 /// The first reason why a file is not a whole recording (10.5.1).
@@ -35,27 +36,34 @@ pub struct Survey {
     broken: Option<Flaw>,
     begins_with_setup: bool,
     first_dynamic: Option<DataType>,
-    /// The last packet's.
+    /// The header of the last packet.
     header: Option<Header>,
     timeline: Timeline,
 }
 
-/// A file from where it stands. Some can seek only from there.
-struct Seeking<R>(R, u64);
+/// A file whose offsets count from where it stood at first. It seeks by relative steps, as some files can do no other.
+struct RelativeFile<R> {
+    file: R,
+    position: u64,
+}
 
-impl<R: Read + Seek> Source for Seeking<R> {
+impl<R: Read + Seek> WalkInput for RelativeFile<R> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
-        self.0.seek(SeekFrom::Current(offset.wrapping_sub(self.1).cast_signed()))?;
-        self.1 = offset + buf.len() as u64;
-        self.0.read_exact(buf).map(|()| Vec::new())
+        self.file.seek(SeekFrom::Current(offset.wrapping_sub(self.position).cast_signed()))?;
+        self.position = offset + buf.len() as u64;
+        self.file.read_exact(buf)?;
+        Ok(Vec::new())
     }
 }
 
 impl Survey {
     /// Surveys the `size` bytes that follow the position of `file`.
     pub fn of(file: impl Read + Seek, size: u64) -> io::Result<Self> {
-        let mut survey = Self { broken: (size == 0).then_some(Flaw::Empty), ..Self::default() };
-        let mut walk = Walk::new(Seeking(file, 0), 0..size);
+        let mut survey = Self::default();
+        if size == 0 {
+            survey.broken = Some(Flaw::Empty);
+        }
+        let mut walk = Walk::new(RelativeFile { file, position: 0 }, 0..size);
         while let Some(item) = walk.next()? {
             survey.take(item);
         }
@@ -66,27 +74,36 @@ impl Survey {
     /// gives the [`Self::span`] of an ordinary recording, and nothing to rely on for [`Self::flaw`].
     pub fn of_ends(file: impl Read + Seek, size: u64) -> io::Result<Self> {
         let mut survey = Self::default();
-        let mut walk = Walk::new(Seeking(file, 0), 0..size);
+        let mut walk = Walk::new(RelativeFile { file, position: 0 }, 0..size);
         let mut gaps = 0;
         for _ in 0..MAX_PACKETS_BEFORE_TIME {
-            let Some(item) = walk.next()?.filter(|_| gaps < MAX_GAP_BEFORE_TIME) else { break };
-            gaps += if let Item::Gap(bytes, _) = &item { bytes.end - bytes.start } else { 0 };
+            let Some(item) = walk.next()? else { break };
+            if gaps >= MAX_GAP_BEFORE_TIME {
+                break;
+            }
+            if let Item::Gap(bytes, _) = &item {
+                gaps += bytes.end - bytes.start;
+            }
             survey.take(item);
             if survey.timeline.first_time().is_some() {
                 let rest = walk.position()..size;
-                return survey.take_tail(walk.source, rest).map(|()| survey);
+                survey.take_tail(walk.source, rest)?;
+                break;
             }
         }
         Ok(survey)
     }
 
     /// Takes the last packets of the bytes `rest`.
-    fn take_tail(&mut self, mut file: Seeking<impl Read + Seek>, rest: Range<u64>) -> io::Result<()> {
+    fn take_tail(&mut self, mut file: RelativeFile<impl Read + Seek>, rest: Range<u64>) -> io::Result<()> {
         let mut last = vec![0; TAIL_LENGTHS[0].min(rest.end - rest.start) as usize];
         let offset = rest.end - last.len() as u64;
         file.read(&mut last, offset)?;
         // A sparse file has no more to show.
-        for length in TAIL_LENGTHS.into_iter().filter(|_| last.iter().any(|&byte| byte != 0)) {
+        if last.iter().all(|&byte| byte == 0) {
+            return Ok(());
+        }
+        for length in TAIL_LENGTHS {
             let start = rest.start.max(rest.end.saturating_sub(length));
             let mut walk = Walk::new(file, start..rest.end);
             let mut packets = 0;
@@ -109,7 +126,9 @@ impl Survey {
         match item {
             Item::Packet(found) => self.note(found.header, found.bytes, found.time()),
             Item::Rest(offset, part) => {
-                self.header.iter().for_each(|header| self.timeline.add_setup(setup::text_in(header, part, offset)))
+                if let Some(header) = &self.header {
+                    self.timeline.add_setup(setup::text_in(header, part, offset));
+                }
             }
             Item::Gap(Range { start: offset, .. }, cause) => {
                 self.broken.get_or_insert(match cause {
@@ -151,7 +170,7 @@ impl Survey {
         self.broken.is_none() && self.first_dynamic.is_none()
     }
 
-    /// `None` without a time packet.
+    /// When the recording began and ended, or `None` if it has no time packet.
     pub fn dates(&self, hint: YearHint) -> Option<Span> {
         self.timeline.span(hint)
     }

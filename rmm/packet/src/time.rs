@@ -11,7 +11,7 @@ use crate::{DataType, Header, TICKS_PER_SECOND};
 const LEAP_YEAR: u16 = 1 << 8;
 const HAS_YEAR: u16 = 1 << 9;
 const FORMAT_NONE: u16 = 0xF0;
-/// From 1900, where NTP begins, to 1970.
+/// The seconds from 1900, where NTP begins, to 1970.
 const NTP_EPOCH: i64 = 2_208_988_800;
 pub(crate) const TICKS_PER_DAY: i64 = 86_400 * TICKS_PER_SECOND as i64;
 const FORMAT_REAL_TIME_CLOCK: u16 = 0x30;
@@ -43,7 +43,7 @@ impl TimePacket {
         }
     }
 
-    /// PTP's time stays on its own scale, which is TAI where the network has a source of that.
+    /// Parses a `body` of Format 2. PTP's time stays on its own scale, which is TAI if the network has a source of TAI.
     fn parse_network(body: &[u8]) -> Option<Self> {
         let long = |n: usize| body.as_chunks().0.get(n).copied().map(u32::from_le_bytes).map(i64::from);
         let seconds = long(1).filter(|&seconds| seconds != 0)?;
@@ -58,22 +58,28 @@ impl TimePacket {
         Some(Self { date: Date::Calendar(at.date()), time: at.time() })
     }
 
-    /// In ticks of the counter. Without both years, the two are taken to be within half a year of each other.
+    /// The time from `earlier` to this one, in ticks of the counter. Unless both have a year, the two are taken to be
+    /// within half a year of each other.
     pub fn ticks_since(&self, earlier: &Self) -> i64 {
         let day = |date: Date| match date {
             Date::Calendar(date) => (i64::from(date.day_of_year()), date.in_leap_year()),
             Date::DayOfYear { day, leap_year } => (i64::from(day), leap_year),
         };
-        let days = match (self.date, earlier.date, day(self.date), day(earlier.date)) {
-            (Date::Calendar(now), Date::Calendar(then), ..) => now.duration_since(then).as_hours() / 24,
-            (.., (now, _), (then, is_leap)) if now - then < -183 => now - then + 365 + i64::from(is_leap),
-            (.., (now, is_leap), (then, _)) if now - then > 183 => now - then - 365 - i64::from(is_leap),
-            (.., (now, _), (then, _)) => now - then,
+        let days = if let (Date::Calendar(now), Date::Calendar(then)) = (self.date, earlier.date) {
+            now.duration_since(then).as_hours() / 24
+        } else {
+            let (now, is_leap_now) = day(self.date);
+            let (then, was_leap_then) = day(earlier.date);
+            match now - then {
+                days @ ..-183 => days + 365 + i64::from(was_leap_then),
+                days @ 184.. => days - 365 - i64::from(is_leap_now),
+                days => days,
+            }
         };
         days * TICKS_PER_DAY + (self.time.duration_since(earlier.time).as_nanos() / 100) as i64
     }
 
-    /// Of Format 1. `None` if the packet says that it has no time, or its digits are no time.
+    /// Parses a `body` of Format 1. Gives `None` if the packet says that it has no time, or its digits are no time.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let word = |n: usize| body.as_chunks().0.get(n).copied().map(u16::from_le_bytes);
         let specific = word(0)?;
@@ -108,7 +114,8 @@ impl TimePacket {
         body
     }
 
-    /// A date and time that differ from other packets' as they should. Without a year, one of the right length stands in.
+    /// The packet's date and time, good for differences between packets. If the packet has no year, a year of the right
+    /// length stands in.
     pub fn in_some_year(&self) -> DateTime {
         let date = match self.date {
             Date::Calendar(date) => date,
@@ -127,45 +134,53 @@ pub(crate) fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_le
     if data_type == DataType::TIME {
         return set_format_1(body, at, is_leap_second);
     }
-    let (Ok(at), [specific, seconds, fraction, ..]) = (Offset::UTC.to_timestamp(at), body.as_chunks_mut::<4>().0)
-    else {
-        return;
-    };
+    let Ok(at) = Offset::UTC.to_timestamp(at) else { return };
+    let [specific, seconds, fraction, ..] = body.as_chunks_mut::<4>().0 else { return };
     let whole = at.as_second();
     let nanoseconds = i64::from(at.subsec_nanosecond());
-    let longs = match specific[0] & 0xF0 {
-        0 => [whole + NTP_EPOCH, ((nanoseconds << 32) + 999_999_999) / 1_000_000_000],
-        _ => [whole, nanoseconds],
+    let (new_seconds, new_fraction) = match specific[0] & 0xF0 {
+        0 => (whole + NTP_EPOCH, ((nanoseconds << 32) + 999_999_999) / 1_000_000_000),
+        _ => (whole, nanoseconds),
     };
-    [*seconds, *fraction] = longs.map(|it| (it as u32).to_le_bytes());
+    *seconds = (new_seconds as u32).to_le_bytes();
+    *fraction = (new_fraction as u32).to_le_bytes();
 }
 
 fn set_format_1(body: &mut [u8], at: DateTime, is_leap_second: bool) {
     let [specific, _, rest @ ..] = body.as_chunks_mut::<2>().0 else { return };
     let flags = u16::from_le_bytes(*specific) & !LEAP_YEAR | if at.in_leap_year() { LEAP_YEAR } else { 0 };
     let pair = |high: i8, low: i8| i16::from(high) * 100 + i16::from(low);
-    let has_year = flags & HAS_YEAR != 0;
-    let numbers = [
-        Some(pair(at.second() + i8::from(is_leap_second), (at.millisecond() / 10) as i8)),
-        Some(pair(at.hour(), at.minute())),
-        Some(if has_year { pair(at.month(), at.day()) } else { at.day_of_year() }),
-        has_year.then(|| at.year().max(0)),
-    ];
     *specific = flags.to_le_bytes();
-    for (word, number) in rest.iter_mut().zip(numbers.into_iter().flatten()) {
-        *word = to_bcd(number).to_le_bytes();
+    let mut put = |index: usize, number: i16| {
+        if let Some(word) = rest.get_mut(index) {
+            *word = to_bcd(number).to_le_bytes();
+        }
+    };
+    put(0, pair(at.second() + i8::from(is_leap_second), (at.millisecond() / 10) as i8));
+    put(1, pair(at.hour(), at.minute()));
+    if flags & HAS_YEAR == 0 {
+        put(2, at.day_of_year());
+    } else {
+        put(2, pair(at.month(), at.day()));
+        put(3, at.year().max(0));
     }
 }
 
 fn from_bcd(word: u16) -> Option<i16> {
-    [12, 8, 4, 0].into_iter().try_fold(0, |value, shift| {
-        let digit = (word >> shift & 0xF) as i16;
-        (digit < 10).then_some(value * 10 + digit)
-    })
+    let mut value = 0;
+    for place in (0..4).rev() {
+        let digit = (word >> (4 * place) & 0xF) as i16;
+        if digit > 9 {
+            return None;
+        }
+        value = value * 10 + digit;
+    }
+    Some(value)
 }
 
 fn to_bcd(value: i16) -> u16 {
-    [1000, 100, 10, 1].into_iter().fold(0, |word, unit| word << 4 | (value / unit % 10) as u16)
+    let digit = |unit: i16| (value / unit % 10) as u16;
+    digit(1000) << 12 | digit(100) << 8 | digit(10) << 4 | digit(1)
 }
 
 #[cfg(test)]
@@ -201,7 +216,8 @@ mod tests {
         assert_eq!(time([0x01, 3_831_537_600, 1 << 30]).unwrap(), "2021-06-01T12:00:00.25");
         assert_eq!(time([0x21, 1_622_548_800, 250_000_000]).unwrap(), "2021-06-01T12:00:00.25");
         assert_eq!(time([0x01, 1, 0]).unwrap(), "2036-02-07T06:28:17");
-        assert_eq!([[0x01, 0, 0], [0x11, 1, 1_000_000_000]].map(time), [None, None]);
+        assert_eq!(time([0x01, 0, 0]), None);
+        assert_eq!(time([0x11, 1, 1_000_000_000]), None);
     }
 
     #[test]
@@ -224,14 +240,16 @@ mod tests {
         for last in [365, 366] {
             let before = at(last, civil::time(23, 59, 59, 0));
             let after = at(1, Time::midnight());
-            assert_eq!([after.ticks_since(&before), before.ticks_since(&after)], [10_000_000, -10_000_000]);
+            assert_eq!(after.ticks_since(&before), 10_000_000);
+            assert_eq!(before.ticks_since(&after), -10_000_000);
         }
     }
 
     #[test]
     fn a_leap_second_is_before_midnight() {
         let time = |minutes| TimePacket::parse(&[1, 0, 0, 0, 0x50, 0x60, minutes, 0x23, 0x81, 0x01]).map(|it| it.time);
-        assert_eq!([time(0x59), time(0x58)], [Some(civil::time(23, 59, 59, 500_000_000)), None]);
+        assert_eq!(time(0x59), Some(civil::time(23, 59, 59, 500_000_000)));
+        assert_eq!(time(0x58), None);
     }
 
     #[test]

@@ -8,31 +8,31 @@ use crate::{Attributes, DataType, Date, SetupDates, Stamp, TICKS_PER_SECOND, Tim
 
 /// A packet further than an hour after the last time packet is taken to be out of order.
 const MAX_TICKS_AFTER_TIME: i64 = 3600 * TICKS_PER_SECOND as i64;
-/// The same where the time packets between the first and the last few packets were not read. An entry
-/// cannot show a recording of more than a day.
+/// The limit that applies in its place when time packets were skipped. It is a day, since an entry cannot show a longer
+/// recording.
 const MAX_TICKS_OF_RECORDING: i64 = 24 * MAX_TICKS_AFTER_TIME;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Span {
-    /// Of the first time packet.
+    /// The time of the first time packet.
     pub start: DateTime,
-    /// Of the last packet, by its counter.
+    /// The time of the last packet, by its counter.
     pub end: DateTime,
     pub year: YearSource,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Timeline {
-    /// Of the setup record that the recording begins with, until another packet comes.
+    /// The text of the setup record that the recording begins with. It is kept until another packet comes.
     text: Vec<u8>,
-    /// What that text has said.
+    /// The dates in the setup record, once that has ended.
     dates: Option<SetupDates>,
     first: Option<TimePacket>,
     /// The last time packet and its counter.
     last: Option<(TimePacket, u64)>,
     ticks_after_last: i64,
-    /// Packets since the last time packet were not read.
+    /// Whether some packets since the last time packet were not read.
     has_skipped: bool,
 }
 
@@ -45,7 +45,10 @@ impl Timeline {
 
     /// Gives the setup record's attributes, if it has only now ended.
     pub fn end_setup(&mut self) -> Option<Attributes> {
-        let attributes = self.dates.is_none().then(|| Attributes::parse(&std::mem::take(&mut self.text)))?;
+        if self.dates.is_some() {
+            return None;
+        }
+        let attributes = Attributes::parse(&std::mem::take(&mut self.text));
         self.dates = Some(SetupDates::of(&attributes));
         Some(attributes)
     }
@@ -63,13 +66,14 @@ impl Timeline {
             self.has_skipped = false;
         } else if let Some((_, counter)) = self.last {
             let ticks = stamp.ticks_since(counter);
-            if ticks <= if self.has_skipped { MAX_TICKS_OF_RECORDING } else { MAX_TICKS_AFTER_TIME } {
+            let limit = if self.has_skipped { MAX_TICKS_OF_RECORDING } else { MAX_TICKS_AFTER_TIME };
+            if ticks <= limit {
                 self.ticks_after_last = self.ticks_after_last.max(ticks);
             }
         }
     }
 
-    /// The next packet comes after some that were not read.
+    /// Notes that the next packet comes after some that were not read.
     pub fn skip(&mut self) {
         self.has_skipped = true;
     }
@@ -78,7 +82,7 @@ impl Timeline {
         self.first
     }
 
-    /// `None` without a time packet.
+    /// When the recording began and ended, or `None` if it has no time packet.
     pub fn span(&self, hint: YearHint) -> Option<Span> {
         let first = self.first?;
         let (last, _) = self.last?;
@@ -87,10 +91,11 @@ impl Timeline {
             Date::DayOfYear { day, leap_year } => self.dates?.date_of(day, leap_year, hint)?,
         };
         let start = date.to_datetime(first.time);
-        let ticks = last.ticks_since(&first) + self.ticks_after_last;
+        let mut ticks = last.ticks_since(&first) + self.ticks_after_last;
         // A clock that is set in flight may step on by more than half a year.
-        let is_set_on = ticks < -MAX_TICKS_OF_RECORDING && !matches!(last.date, Date::Calendar(_));
-        let ticks = ticks + i64::from(is_set_on) * i64::from(date.days_in_year()) * MAX_TICKS_OF_RECORDING;
+        if ticks < -MAX_TICKS_OF_RECORDING && !matches!(last.date, Date::Calendar(_)) {
+            ticks += i64::from(date.days_in_year()) * MAX_TICKS_OF_RECORDING;
+        }
         let length = SignedDuration::from_micros(ticks / 10) + SignedDuration::from_nanos(ticks % 10 * 100);
         Some(Span { start, end: start.saturating_add(length), year })
     }

@@ -27,7 +27,7 @@ impl Statement<'_> {
     }
 }
 
-/// What is no statement is passed over.
+/// The statements in `text`. Anything else there is passed over.
 pub fn statements(text: &[u8]) -> impl Iterator<Item = Statement<'_>> {
     let mut next = 0;
     // A comment may lack its semicolon.
@@ -49,7 +49,7 @@ fn numbered<T: std::str::FromStr>(name: &str) -> (&str, Option<T>) {
     name.split_once('-').and_then(|(name, number)| Some((name, Some(number.parse().ok()?)))).unwrap_or((name, None))
 }
 
-/// Less a byte order mark and white space.
+/// `text` without the byte order mark and the white space that it may begin with.
 pub(crate) fn without_preamble(text: &[u8]) -> &[u8] {
     text.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(text).trim_ascii_start()
 }

@@ -13,19 +13,19 @@ const MAX_READ: u64 = 1 << 20;
 const PAGE: u64 = 4096;
 const SECTOR: u64 = 512;
 const HEADER: u64 = HEADER_LEN as u64;
-/// Less of one byte may be chance.
+/// A run of 0x00 or 0xFF must be this long to count as fill, since a shorter one may be chance.
 const MIN_FILL: u64 = 16;
-/// These two keep crafted bytes from making a walk quadratic.
+/// This limit and the next keep crafted bytes from making a walk quadratic.
 const MAX_INNER_HEADERS: usize = 16;
 const MAX_CUTS_RUNNING: u32 = 8;
 
 /// Whether `bytes` are all 0x00 or all 0xFF, as what follows a file in its last block is.
 pub fn is_fill(bytes: &[u8]) -> bool {
-    [0x00, 0xFF].iter().any(|fill| bytes.iter().all(|byte| byte == fill))
+    bytes.iter().all(|&byte| byte == 0x00) || bytes.iter().all(|&byte| byte == 0xFF)
 }
 
 /// The bytes that a walk goes over.
-pub trait Source {
+pub trait WalkInput {
     /// Fills `buf`, but for the ranges that cannot be read, which it gives. An error ends the walk.
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>>;
 
@@ -38,7 +38,7 @@ pub trait Source {
 /// What comes right after a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sequel {
-    /// Another packet. Nothing was looked for after one whose checksum is right.
+    /// Another packet follows. This is assumed, without a look, after a packet whose checksum is right.
     Packet,
     /// What follows only a whole packet: a setup record, the start of a header, a sector's fill, or the end.
     End,
@@ -50,7 +50,7 @@ pub enum Sequel {
 pub struct Found<'a> {
     pub offset: u64,
     pub header: Header,
-    /// All of it, or the first part of a very long setup packet.
+    /// The whole packet, or the first part of a very long setup packet.
     pub bytes: &'a [u8],
     pub checksum: Checksum,
     pub sequel: Sequel,
@@ -63,7 +63,7 @@ impl Found<'_> {
 
     pub fn time(&self) -> Option<TimePacket> {
         let is_time = self.header.stamp.data_type.is_time() && self.checksum != Checksum::Wrong;
-        is_time.then(|| TimePacket::of(&self.header, self.bytes)).flatten()
+        if is_time { TimePacket::of(&self.header, self.bytes) } else { None }
     }
 }
 
@@ -94,7 +94,7 @@ pub struct Walk<S> {
     buffer: Vec<u8>,
     /// The bytes that `buffer` begins with.
     window: Range<u64>,
-    /// Within the window.
+    /// The ranges within the window that could not be read.
     unreadable: Vec<Range<u64>>,
     read_size: u64,
     /// The packet that is being given in parts.
@@ -102,12 +102,19 @@ pub struct Walk<S> {
     cuts_running: u32,
 }
 
-impl<S: Source> Walk<S> {
+impl<S: WalkInput> Walk<S> {
     pub fn new(source: S, bytes: Range<u64>) -> Self {
-        let at = bytes.start;
-        let end = bytes.end;
-        let (buffer, unreadable) = Default::default();
-        Self { source, at, end, buffer, window: at..at, unreadable, read_size: FIRST_READ, long: 0..0, cuts_running: 0 }
+        Self {
+            source,
+            at: bytes.start,
+            end: bytes.end,
+            buffer: Vec::new(),
+            window: bytes.start..bytes.start,
+            unreadable: Vec::new(),
+            read_size: FIRST_READ,
+            long: 0..0,
+            cuts_running: 0,
+        }
     }
 
     /// Where the next item begins.
@@ -218,8 +225,11 @@ impl<S: Source> Walk<S> {
         let at = self.at;
         let end = self.at + u64::from(header.packet_length);
         self.load(at, end - at + SECTOR + HEADER)?;
-        if end > self.end || !self.is_readable(at..end) {
-            return Ok(Err(if end > self.end { Cause::Cut } else { Cause::Unreadable }));
+        if end > self.end {
+            return Ok(Err(Cause::Cut));
+        }
+        if !self.is_readable(at..end) {
+            return Ok(Err(Cause::Unreadable));
         }
         let mut sum = Sum::of(&header);
         sum.add(self.slice(at + u64::from(header.body_offset())..end));
@@ -230,7 +240,7 @@ impl<S: Source> Walk<S> {
         Ok(if is_cut { Err(Cause::Cut) } else { Ok((header, checksum, sequel)) })
     }
 
-    /// A packet that does not fit the window is read twice.
+    /// Examines a packet that does not fit the window. It is read here for its checksum, and again when it is given.
     fn examine_long(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
         let at = self.at;
         let end = self.at + u64::from(header.packet_length);
@@ -278,7 +288,9 @@ impl<S: Source> Walk<S> {
     fn hides_packets(&self, packet: Range<u64>, checksum: Checksum) -> bool {
         self.headers_in(packet.start + HEADER..packet.end).take(MAX_INNER_HEADERS).any(|(mut at, header)| {
             let is_recording = header.stamp.data_type == DataType::SETUP_RECORD && at.is_multiple_of(SECTOR);
-            while let Some(header) = self.header_at(at).ok().filter(|_| at < packet.end) {
+            while at < packet.end
+                && let Ok(header) = self.header_at(at)
+            {
                 at += u64::from(header.packet_length);
             }
             checksum == Checksum::Wrong || is_recording || at > packet.end

@@ -19,19 +19,23 @@ impl<'a> Packet<'a> {
     /// The packets that `bytes` begin with.
     pub fn all(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
         let mut rest = bytes;
-        std::iter::from_fn(move || Self::first(rest).inspect(|packet| rest = &rest[packet.bytes.len()..]))
+        std::iter::from_fn(move || {
+            let packet = Self::first(rest)?;
+            rest = &rest[packet.bytes.len()..];
+            Some(packet)
+        })
     }
 
     pub fn bytes(&self) -> &'a [u8] {
         self.bytes
     }
 
-    /// From the channel-specific word up to the filler.
+    /// The bytes from the channel-specific word up to the filler.
     pub fn body(&self) -> &'a [u8] {
         &self.bytes[self.header.body_offset() as usize..][..self.header.data_length as usize]
     }
 
-    /// Between the body and the data checksum.
+    /// The bytes between the body and the data checksum.
     pub fn filler(&self) -> &'a [u8] {
         let start = (self.header.body_offset() + self.header.data_length) as usize;
         self.bytes.get(start..self.bytes.len() - self.header.checksum_len()).unwrap_or_default()
@@ -45,8 +49,11 @@ impl<'a> Packet<'a> {
 
     /// The time that it gives, if it is a time packet and not known to be damaged.
     pub fn time(&self) -> Option<TimePacket> {
-        let time = self.header.stamp.data_type.is_time().then(|| TimePacket::of(&self.header, self.bytes))?;
-        time.filter(|_| self.checksum() != Checksum::Wrong)
+        if !self.header.stamp.data_type.is_time() {
+            return None;
+        }
+        let time = TimePacket::of(&self.header, self.bytes)?;
+        if self.checksum() == Checksum::Wrong { None } else { Some(time) }
     }
 
     pub fn is_setup(&self) -> bool {

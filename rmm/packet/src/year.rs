@@ -13,9 +13,9 @@ const HALF_A_YEAR: i32 = 183;
 pub enum YearSource {
     TimePackets,
     Given,
-    /// `R-x\RI4`, or else `R-x\RI5`.
+    /// The setup record's `R-x\RI4`, or else its `R-x\RI5`.
     RecordingDate,
-    /// `G\OD`. A setup may be in use for years after it.
+    /// The setup record's `G\OD`. A setup may be in use for years after that date.
     OriginationDate,
     Guess,
 }
@@ -35,27 +35,31 @@ impl YearSource {
 /// What is known of the year from outside the recording.
 #[derive(Clone, Copy, Debug)]
 pub struct YearHint {
-    /// The user's word.
+    /// The year that the user has given.
     pub given: Option<i16>,
-    /// For a guess.
+    /// The latest date that a guess may give.
     pub not_after: Date,
 }
 
 /// A date of a setup record. Its month and day may make no sense.
 #[derive(Clone, Copy, Debug)]
-struct Stated {
+struct StatedDate {
     year: i16,
     date: Option<Date>,
 }
 
-impl Stated {
-    /// `MM-DD-YYYY` as TMATS has it, or `YYYY-MM-DD` as XML has, with anything after it.
+impl StatedDate {
+    /// Parses `MM-DD-YYYY` as TMATS has it, or `YYYY-MM-DD` as XML has, with anything after it.
     fn parse(text: &str) -> Option<Self> {
         let mut numbers = text.split(|c: char| !c.is_ascii_digit()).map(|digits| digits.parse::<i16>().ok());
-        let (year, month, day) = match [numbers.next()??, numbers.next()??, numbers.next()??] {
-            [year @ 1970..=9998, month, day] | [month, day, year @ 1970..=9998] => (year, month, day),
-            _ => return None,
-        };
+        let first = numbers.next()??;
+        let second = numbers.next()??;
+        let third = numbers.next()??;
+        let is_year = |number: i16| (1970..=9998).contains(&number);
+        let (year, month, day) = if is_year(first) { (first, second, third) } else { (third, first, second) };
+        if !is_year(year) {
+            return None;
+        }
         let date = || Date::new(year, month.try_into().ok()?, day.try_into().ok()?).ok();
         Some(Self { year, date: date() })
     }
@@ -70,9 +74,9 @@ impl Stated {
 /// The dates that a setup record gives.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SetupDates {
-    recorded: Option<Stated>,
-    copied: Option<Stated>,
-    originated: Option<Stated>,
+    recorded: Option<StatedDate>,
+    copied: Option<StatedDate>,
+    originated: Option<StatedDate>,
 }
 
 fn day_in(year: i16, day: i16) -> Option<Date> {
@@ -81,9 +85,8 @@ fn day_in(year: i16, day: i16) -> Option<Date> {
 
 impl SetupDates {
     pub fn of(attributes: &Attributes) -> Self {
-        let [recorded, copied, originated] =
-            ["recorded", "copied", "originated"].map(|name| Stated::parse(attributes.main.get(name)?));
-        Self { recorded, copied, originated }
+        let date = |name| StatedDate::parse(attributes.main.get(name)?);
+        Self { recorded: date("recorded"), copied: date("copied"), originated: date("originated") }
     }
 
     /// The date of a time packet's `day`. New Year may lie between the setup and the flight, and their clocks
@@ -98,11 +101,15 @@ impl SetupDates {
             let latest = hint.not_after.saturating_add(1.day());
             recent.find(|date| date.in_leap_year() == leap_year && *date <= latest)
         };
-        let from = |date: Option<Date>, source| date.map(|date| (date, source));
-        from(given(), YearSource::Given)
-            .or_else(|| from(recorded().or_else(copied), YearSource::RecordingDate))
-            .or_else(|| from(originated(), YearSource::OriginationDate))
-            .or_else(|| from(guess(), YearSource::Guess))
+        if let Some(date) = given() {
+            Some((date, YearSource::Given))
+        } else if let Some(date) = recorded().or_else(copied) {
+            Some((date, YearSource::RecordingDate))
+        } else if let Some(date) = originated() {
+            Some((date, YearSource::OriginationDate))
+        } else {
+            Some((guess()?, YearSource::Guess))
+        }
     }
 }
 
