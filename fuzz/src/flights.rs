@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, Write};
 
-use rmm_flight::{Depth, Output, Reading, Recording, Spot};
+use rmm_flight::{Depth, Output, Reading, Recording, SearchArea};
 use rmm_media::{BlockSize, Memory, Storage};
 use rmm_packet::{Packet, YearHint};
 
@@ -62,14 +62,14 @@ pub fn flights(input: &[u8]) {
         rmm_flight::recover(&mut Reading::new(&medium), all.clone(), known, &mut files).unwrap();
         assert!(files.closed <= inspection.packets && files.open.values().all(Vec::is_empty));
     }
-    let spot = Spot {
+    let area = SearchArea {
         free: listed.end..all.end,
         file: Some(listed),
         block_size: BlockSize::MIN,
         may_be_too_long: input.len().is_multiple_of(2),
     };
     for depth in [Depth::Glance, Depth::Full, Depth::Everything] {
-        let strays = rmm_flight::look_past(&medium, &spot, depth).unwrap();
+        let strays = rmm_flight::look_past(&medium, &area, depth).unwrap();
         assert!(
             strays.iter().all(|it| it.bytes.start <= it.bytes.end
                 && it.bytes.end <= it.doubtful_end

@@ -5,28 +5,29 @@ use rmm_packet::Stamp;
 use crate::SECOND;
 
 pub(crate) const SLOTS: usize = 64;
-/// A counter that jumps further was reset or is wrong, and takes no room in the picture.
+/// A counter that jumps further than this was reset or is wrong, so the jump takes no room on the time axis.
 const MAX_STEP: i64 = 3600 * SECOND;
+/// A packet whose counter is behind by up to this much is only late, and counts in an earlier slot.
 const MAX_LAG: i64 = 2 * SECOND;
 
-/// The time axis. A slot doubles its length each time that the recording outgrows them all.
+/// Divides a recording's time into slots. Their length doubles each time that the recording outgrows them all.
 #[derive(Default)]
-pub(crate) struct Axis {
-    /// The counter that stands for `elapsed`.
+pub(crate) struct TimeAxis {
+    /// The value that the counter had at the time `elapsed`.
     counter: Option<u64>,
     elapsed: i64,
     doublings: u32,
 }
 
-/// Packets in each slot.
+/// How many packets a channel has in each slot.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Activity {
     counts: Vec<u32>,
     doublings: u32,
 }
 
-impl Axis {
-    /// About 13 ms at first.
+impl TimeAxis {
+    /// The length of a slot in ticks, as a power of two. A slot is about 13 ms long at first.
     fn shift(&self) -> u32 {
         17 + self.doublings
     }
@@ -40,12 +41,15 @@ impl Axis {
         let is_late = (-MAX_LAG..0).contains(&step);
         if !is_late && !stamp.data_type.is_computer_generated() {
             self.counter = Some(stamp.counter);
-            self.elapsed = self.elapsed.saturating_add(if (0..=MAX_STEP).contains(&step) { step } else { 0 });
+            if (0..=MAX_STEP).contains(&step) {
+                self.elapsed = self.elapsed.saturating_add(step);
+            }
             while self.elapsed >> self.shift() >= SLOTS as i64 {
                 self.doublings += 1;
             }
         }
-        let slot = ((self.elapsed + if is_late { step } else { 0 }).max(0) >> self.shift()) as usize;
+        let time = if is_late { self.elapsed + step } else { self.elapsed };
+        let slot = (time.max(0) >> self.shift()) as usize;
         self.fit(activity);
         activity.counts[slot] = activity.counts[slot].saturating_add(1);
     }
@@ -59,7 +63,7 @@ impl Axis {
         activity.counts.resize(SLOTS, 0);
     }
 
-    /// The slots up to the recording's end.
+    /// The number of packets in each slot, up to the recording's end.
     pub fn counts(&self, mut activity: Activity) -> Vec<u32> {
         self.fit(&mut activity);
         activity.counts.truncate((self.elapsed >> self.shift()) as usize + 1);

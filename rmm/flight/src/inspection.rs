@@ -6,29 +6,29 @@ use std::ops::Range;
 
 use jiff::civil::DateTime;
 use rmm_packet::{
-    Attributes, Cause, Checksum, DataType, Found, HeaderError, Item, Stamp, TimePacket, Timeline, Walk, YearHint,
-    has_sound_secondary_header, setup,
+    Attributes, Cause, Checksum, DataType, Found, Header, HeaderError, Item, Stamp, TimePacket, Timeline, Walk,
+    YearHint, has_sound_secondary_header, setup,
 };
 use serde::Serialize;
 
-use crate::activity::{Activity, Axis};
+use crate::activity::{Activity, TimeAxis};
 use crate::{Reading, SECOND};
 
 const MAX_FAULTS: usize = 50_000;
-/// Only channel 0 should have more than one.
+/// The most data types that are counted for one channel. Only channel 0 should have more than one.
 const MAX_TYPES: usize = 8;
-/// Time packets have hundredths of a second, and the counter's crystal drifts.
+/// Smaller steps are not reported, since time packets have only hundredths of a second and the counter drifts.
 const MIN_TIME_STEP: i64 = SECOND / 20;
 
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Inspection {
-    /// Whole ones with a sound header.
+    /// The number of whole packets with a sound header.
     pub packets: u64,
     pub bytes: u64,
     pub start: Option<DateTime>,
     pub end: Option<DateTime>,
-    /// See [`rmm_packet::YearSource::name`].
+    /// Where the year is from, as [`rmm_packet::YearSource::name`] gives it.
     pub year_from: Option<&'static str>,
     pub setup: BTreeMap<&'static str, String>,
     /// Whether the setup record calls it an original recording or a modified one (10.11), if it says.
@@ -47,17 +47,17 @@ pub struct Inspection {
 #[non_exhaustive]
 pub struct Channel {
     pub id: u16,
-    /// Of its first packet.
+    /// The data type of the channel's first packet.
     #[serde(rename = "type")]
     pub data_type: u8,
     pub type_name: String,
     pub name: Option<String>,
     pub packets: u64,
     pub bytes: u64,
-    /// Empty unless it has more than one.
+    /// The number of packets of each data type. It is empty unless the channel has more than one type.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub types: Vec<TypeCount>,
-    /// Its packets in each slot of time.
+    /// The number of the channel's packets in each slot of time.
     pub activity: Vec<u32>,
 }
 
@@ -90,15 +90,16 @@ pub enum FaultKind {
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Fault {
-    /// From the start of the file.
+    /// Where the fault is, in bytes from the start of the file.
     pub offset: u64,
     pub kind: FaultKind,
     pub channel: Option<u16>,
     pub text: String,
 }
 
-struct Tally {
+struct ChannelStatistics {
     last: Stamp,
+    /// The channel's last time packet, and its counter.
     time: Option<(TimePacket, u64)>,
     bytes: u64,
     packets: u64,
@@ -106,29 +107,47 @@ struct Tally {
     activity: Activity,
 }
 
+impl ChannelStatistics {
+    /// Makes the statistics of a channel that begins with `first`, which is then no break in the sequence.
+    fn before(first: Stamp) -> Self {
+        let last = Stamp { sequence: first.sequence.wrapping_sub(1), ..first };
+        Self { last, time: None, bytes: 0, packets: 0, types: Vec::new(), activity: Activity::default() }
+    }
+
+    fn count(&mut self, header: &Header) {
+        self.packets += 1;
+        self.bytes += u64::from(header.packet_length);
+        let data_type = header.stamp.data_type;
+        if let Some((_, count)) = self.types.iter_mut().find(|(known, _)| *known == data_type) {
+            *count += 1;
+        } else if self.types.len() < MAX_TYPES {
+            self.types.push((data_type, 1));
+        }
+    }
+}
+
 #[derive(Default)]
 struct Faults {
-    /// Of the file on its medium.
+    /// The offset of the file on its medium.
     base: u64,
     listed: Vec<Fault>,
-    more: u64,
+    not_listed: u64,
 }
 
 impl Faults {
     fn add(&mut self, offset: u64, kind: FaultKind, channel: Option<u16>, text: impl std::fmt::Display) {
-        match self.listed.len() {
-            ..MAX_FAULTS => {
-                self.listed.push(Fault { offset: offset - self.base, kind, channel, text: text.to_string() })
-            }
-            _ => self.more += 1,
+        if self.listed.len() < MAX_FAULTS {
+            self.listed.push(Fault { offset: offset - self.base, kind, channel, text: text.to_string() });
+        } else {
+            self.not_listed += 1;
         }
     }
 }
 
 #[derive(Default)]
 struct Inspector {
-    channels: BTreeMap<u16, Tally>,
-    axis: Axis,
+    channels: BTreeMap<u16, ChannelStatistics>,
+    axis: TimeAxis,
     timeline: Timeline,
     attributes: Option<Attributes>,
     faults: Faults,
@@ -138,7 +157,7 @@ struct Inspector {
     has_data: bool,
 }
 
-/// Reads all the `bytes` of a file.
+/// Reads all the `bytes` of a file, and describes its channels and faults.
 pub fn inspect(reading: &mut Reading<'_>, bytes: Range<u64>, hint: YearHint) -> io::Result<Inspection> {
     let mut inspector = Inspector { faults: Faults { base: bytes.start, ..Faults::default() }, ..Inspector::default() };
     let mut walk = Walk::new(&mut *reading, bytes.clone());
@@ -151,9 +170,14 @@ pub fn inspect(reading: &mut Reading<'_>, bytes: Range<u64>, hint: YearHint) -> 
                 inspector.add(&found);
             }
             Item::Rest(offset, part) => {
-                header.iter().for_each(|it| inspector.timeline.add_setup(setup::text_in(it, part, offset)))
+                if let Some(header) = &header {
+                    inspector.timeline.add_setup(setup::text_in(header, part, offset));
+                }
             }
-            Item::Gap(part, cause) => inspector.gap.get_or_insert((part.clone(), cause)).0.end = part.end,
+            Item::Gap(part, cause) => match &mut inspector.gap {
+                Some((gap, _)) => gap.end = part.end,
+                None => inspector.gap = Some((part, cause)),
+            },
         }
     }
     inspector.end_gap(true);
@@ -200,21 +224,18 @@ impl Inspector {
         if !has_sound_secondary_header(&found.header, found.bytes) {
             fault(FaultKind::HeaderChecksum, format_args!("the secondary header's checksum is wrong"));
         }
-        let tally = self.channels.entry(stamp.channel).or_insert_with(|| {
-            let last = Stamp { sequence: stamp.sequence.wrapping_sub(1), ..stamp };
-            let (time, bytes, packets, types, activity) = Default::default();
-            Tally { last, time, bytes, packets, types, activity }
-        });
-        let last = std::mem::replace(&mut tally.last, stamp);
+        let statistics = self.channels.entry(stamp.channel).or_insert_with(|| ChannelStatistics::before(stamp));
+        let last = std::mem::replace(&mut statistics.last, stamp);
         let seconds = |ticks: i64| ticks as f64 / SECOND as f64;
         if stamp.sequence != last.sequence.wrapping_add(1) {
             fault(FaultKind::SequenceGap, format_args!("sequence number {} follows {}", stamp.sequence, last.sequence));
         }
-        if let (ticks @ ..0, false) = (stamp.ticks_since(last.counter), stamp.data_type.is_computer_generated()) {
+        let ticks = stamp.ticks_since(last.counter);
+        if ticks < 0 && !stamp.data_type.is_computer_generated() {
             fault(FaultKind::CounterStep, format_args!("the counter goes back by {} s", seconds(-ticks)));
         }
-        if let Some((now, (then, counter))) =
-            time.and_then(|now| Some((now, tally.time.replace((now, stamp.counter))?)))
+        if let Some(now) = time
+            && let Some((then, counter)) = statistics.time.replace((now, stamp.counter))
         {
             let ticks = stamp.ticks_since(counter);
             let step = now.ticks_since(&then) - ticks;
@@ -225,23 +246,19 @@ impl Inspector {
                 );
             }
         }
-        tally.packets = tally.packets + 1;
-        tally.bytes = tally.bytes + u64::from(found.header.packet_length);
-        match tally.types.iter_mut().find(|(known, _)| *known == stamp.data_type) {
-            Some((_, count)) => *count += 1,
-            None => tally.types.extend((tally.types.len() < MAX_TYPES).then_some((stamp.data_type, 1))),
-        }
-        self.axis.add(&stamp, &mut tally.activity);
+        statistics.count(&found.header);
+        self.axis.add(&stamp, &mut statistics.activity);
     }
 
-    /// 10.5.1.a and b.
+    /// Checks that the file begins with a setup record and then a time packet (10.5.1.a and b).
     fn check_order(&mut self, found: &Found<'_>) {
         let Stamp { channel, data_type, .. } = found.header.stamp;
         self.has_data |= !data_type.is_computer_generated() && !data_type.is_time();
         if self.has_dynamic || data_type == DataType::SETUP_RECORD {
             return;
         }
-        (self.has_dynamic, self.attributes) = (true, self.timeline.end_setup());
+        self.has_dynamic = true;
+        self.attributes = self.timeline.end_setup();
         let mut fault = |text: &str| self.faults.add(found.offset, FaultKind::Order, Some(channel), text);
         if self.channels.is_empty() {
             fault("the first packet is no setup record (10.5.1.a)");
@@ -258,9 +275,9 @@ impl Inspector {
         self.faults.listed.sort_by_key(|fault| fault.offset);
         let mut attributes = self.attributes.or(self.timeline.end_setup()).unwrap_or_default();
         let span = self.timeline.span(hint);
-        let describe = |(id, tally): (u16, Tally)| {
-            let first = tally.types.first().map_or(tally.last.data_type, |it| it.0);
-            let has_more = tally.types.len() > 1;
+        let describe = |(id, statistics): (u16, ChannelStatistics)| {
+            let first = statistics.types.first().map_or(statistics.last.data_type, |it| it.0);
+            let has_more = statistics.types.len() > 1;
             let count =
                 |&(it, packets): &(DataType, u64)| TypeCount { data_type: it.0, type_name: it.to_string(), packets };
             Channel {
@@ -272,10 +289,10 @@ impl Inspector {
                     first.to_string()
                 },
                 name: attributes.channel_names.remove(&id),
-                packets: tally.packets,
-                bytes: tally.bytes,
-                types: tally.types.iter().filter(|_| has_more).map(count).collect(),
-                activity: self.axis.counts(tally.activity),
+                packets: statistics.packets,
+                bytes: statistics.bytes,
+                types: if has_more { statistics.types.iter().map(count).collect() } else { Vec::new() },
+                activity: self.axis.counts(statistics.activity),
             }
         };
         let channels: Vec<_> = self.channels.into_iter().map(describe).collect();
@@ -287,12 +304,12 @@ impl Inspector {
             year_from: span.map(|span| span.year.name()),
             setup: attributes.main,
             original: attributes.is_original,
-            modified: attributes.modified.filter(|_| attributes.is_original != Some(true)),
+            modified: if attributes.is_original == Some(true) { None } else { attributes.modified },
             removed_channels: attributes.removed,
             slot_seconds: self.axis.slot_seconds(),
             channels,
             faults: self.faults.listed,
-            faults_not_listed: self.faults.more,
+            faults_not_listed: self.faults.not_listed,
         }
     }
 }
@@ -301,22 +318,36 @@ impl Inspector {
 pub fn write_setup(reading: &mut Reading<'_>, bytes: Range<u64>, out: &mut dyn Write) -> io::Result<()> {
     let mut walk = Walk::new(reading, bytes);
     let mut header = None;
-    // Writers pad the text with NULs.
-    let mut write = |text: &[u8]| text.split(|&byte| byte == 0).try_for_each(|part| out.write_all(part));
     while let Some(item) = walk.next()? {
         match item {
             Item::Packet(found) if found.header.stamp.data_type == DataType::SETUP_RECORD => {
-                write(setup::text_in(header.insert(found.header), found.bytes, 0))?;
+                header = Some(found.header);
+                write_without_nuls(setup::text_in(&found.header, found.bytes, 0), out)?;
                 if found.checksum == Checksum::Wrong {
                     return Err(io::Error::other("its setup record has a wrong checksum"));
                 }
             }
-            Item::Rest(offset, part) => header.iter().try_for_each(|it| write(setup::text_in(it, part, offset)))?,
+            Item::Rest(offset, part) => {
+                if let Some(header) = &header {
+                    write_without_nuls(setup::text_in(header, part, offset), out)?;
+                }
+            }
             Item::Gap(_, cause) if header.is_some() => {
                 return Err(io::Error::other(format!("its setup record may not be whole: {cause}")));
             }
             _ => break,
         }
     }
-    header.map(drop).ok_or_else(|| io::Error::other("it does not begin with a setup record"))
+    if header.is_none() {
+        return Err(io::Error::other("it does not begin with a setup record"));
+    }
+    Ok(())
+}
+
+/// Writes a setup record's `text`, less the NULs with which recorders pad it.
+fn write_without_nuls(text: &[u8], out: &mut dyn Write) -> io::Result<()> {
+    for part in text.split(|&byte| byte == 0) {
+        out.write_all(part)?;
+    }
+    Ok(())
 }

@@ -4,15 +4,17 @@
 //! All of it only reads, in one pass, and in memory that does not grow with the medium.
 
 mod activity;
+mod compat;
+mod history;
 mod inspection;
 mod overrun;
 mod reading;
 mod recording;
 mod sorter;
-mod trail;
 
+pub use compat::*;
 pub use inspection::{Channel, Fault, FaultKind, Inspection, TypeCount, inspect, write_setup};
-pub use overrun::{Depth, Spot, Stray, look_past};
+pub use overrun::{Depth, SearchArea, Stray, look_past};
 pub use reading::Reading;
 pub use recording::{Certainty, Kind, Note, NoteKind, Recording};
 pub use sorter::{Output, recover};

@@ -1,4 +1,4 @@
-//! A medium as the source of a walk.
+//! Reading a medium for a walk over its packets.
 
 use std::io;
 use std::ops::Range;
@@ -14,7 +14,7 @@ pub struct Reading<'a> {
     ahead: Option<ReadAhead>,
     /// Is told how far the reads have come, and may end the walk with an error.
     progress: Box<dyn FnMut(u64) -> io::Result<()> + 'a>,
-    /// The first ten thousand places.
+    /// The first ten thousand ranges that could not be read.
     pub unreadable: Vec<Range<u64>>,
     pub unreadable_bytes: u64,
 }
@@ -36,19 +36,21 @@ impl<'a> Reading<'a> {
     }
 }
 
-impl rmm_packet::Source for &mut Reading<'_> {
+impl rmm_packet::WalkInput for &mut Reading<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         (self.progress)(offset)?;
-        for ahead in self.ahead.iter_mut() {
+        if let Some(ahead) = &mut self.ahead {
             ahead.note(self.storage, offset..offset + buf.len() as u64);
         }
         let holes = self.salvager.read(buf, offset)?;
         for hole in &holes {
             self.unreadable_bytes += hole.end - hole.start;
-            let has_room = self.unreadable.len() < MAX_LISTED;
-            match self.unreadable.last_mut() {
-                Some(last) if last.end == hole.start => last.end = hole.end,
-                _ => self.unreadable.extend(has_room.then(|| hole.clone())),
+            if let Some(last) = self.unreadable.last_mut()
+                && last.end == hole.start
+            {
+                last.end = hole.end;
+            } else if self.unreadable.len() < MAX_LISTED {
+                self.unreadable.push(hole.clone());
             }
         }
         Ok(holes)

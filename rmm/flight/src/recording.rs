@@ -14,13 +14,13 @@ const MAX_NOTES: usize = 100;
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Kind {
-    /// It begins with a setup record.
+    /// The recording begins with a setup record.
     Flight,
-    /// It has none, and is not known to be older than the flight before it.
+    /// The recording has no setup record, and is not known to be older than the flight before it.
     Headless,
-    /// It has none, and its times are before those of the flight that was written over its start.
+    /// The recording has no setup record, and its times are before those of the flight that was written over its start.
     Older,
-    /// The end of the recording before it, or else what that was written over. Nothing tells which.
+    /// The packets are either the end of the recording before them, or what that was written over. Nothing tells which.
     Doubtful,
 }
 
@@ -69,7 +69,7 @@ pub enum NoteKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Note {
-    /// On the medium.
+    /// Where on the medium the note applies.
     pub offset: u64,
     #[serde(flatten)]
     pub kind: NoteKind,
@@ -78,17 +78,18 @@ pub struct Note {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Recording {
-    /// From 1, in the order in which they begin. There may be gaps in the count.
+    /// Recordings are numbered from 1, in the order in which they begin. There may be gaps in the count.
     pub id: u32,
     pub kind: Kind,
     pub certainty: Certainty,
-    /// On the medium, from its first packet to the end of its last.
+    /// Where the recording is on the medium, from its first packet to the end of its last.
     pub bytes: Range<u64>,
-    /// Of its packets.
+    /// The total length of its packets, in bytes.
     pub size: u64,
     pub packets: u64,
-    /// Those whose data checksum is wrong, and those that have none of 16 bits or more.
+    /// The number of packets whose data checksum is wrong.
     pub damaged: u64,
+    /// The number of packets that have no data checksum of 16 bits or more.
     pub unchecked: u64,
     pub is_only_setup: bool,
     pub timeline: Timeline,
@@ -100,7 +101,6 @@ pub struct Recording {
 impl Recording {
     pub(crate) fn new(id: u32, kind: Kind, start: u64) -> Self {
         let certainty = if kind == Kind::Doubtful { Certainty::Doubtful } else { Certainty::Sure };
-        let (size, packets, damaged, unchecked, timeline, notes, notes_not_listed) = Default::default();
         Self {
             id,
             kind,
@@ -108,13 +108,13 @@ impl Recording {
             bytes: start..start,
             is_only_setup: true,
             is_short: false,
-            size,
-            packets,
-            damaged,
-            unchecked,
-            timeline,
-            notes,
-            notes_not_listed,
+            size: 0,
+            packets: 0,
+            damaged: 0,
+            unchecked: 0,
+            timeline: Timeline::default(),
+            notes: Vec::new(),
+            notes_not_listed: 0,
         }
     }
 
@@ -139,7 +139,7 @@ impl Recording {
         self.size == self.bytes.end - self.bytes.start && self.damaged == 0 && !self.is_short
     }
 
-    /// From the start of `other` to its own, if both have times.
+    /// The seconds from the start of `other` to this recording's start, if both have times.
     pub(crate) fn seconds_since(&self, other: &Timeline) -> Option<i64> {
         Some(self.timeline.first_time()?.ticks_since(&other.first_time()?).div_euclid(SECOND))
     }

@@ -12,20 +12,20 @@ use crate::{Certainty, SECOND};
 
 /// A packet is recorded within 1.1 s of its counter (10.6.1.g), and time packets come each second.
 const NEAR: i64 = 2 * SECOND;
-/// For packets that may come late, and for recordings that have no regular time packets.
+/// The wider limit for packets that may come late, and for recordings that have no regular time packets.
 const FAR: i64 = 60 * SECOND;
-/// A leap second is no step.
+/// The time may differ from the counter by this much, so that a leap second counts as no step.
 const TIME_TOLERANCE: i64 = SECOND * 11 / 10;
 /// How much longer than usual the bytes of a gap may have taken.
 const SLOWEST: f64 = 4.0;
-/// A second of a recording holds at least a time packet.
+/// The fewest bytes in a second of a recording, which holds at least a time packet.
 const LEAST_PER_SECOND: u64 = 32;
-/// Beyond this, only a time packet joins two parts.
+/// Two parts with a longer gap between them are joined only on the evidence of a time packet.
 const MAX_UNTIMED_GAP: u64 = 16 << 20;
 
 /// A packet without its data.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Seen {
+pub(crate) struct PacketSummary {
     pub offset: u64,
     pub header: Header,
     pub checksum: Checksum,
@@ -33,7 +33,7 @@ pub(crate) struct Seen {
     pub time: Option<TimePacket>,
 }
 
-impl Seen {
+impl PacketSummary {
     pub fn of(found: &Found<'_>) -> Self {
         let Found { offset, header, checksum, sequel, .. } = *found;
         Self { offset, header, checksum, sequel, time: found.time() }
@@ -51,6 +51,7 @@ impl Seen {
         self.header.stamp.data_type == DataType::SETUP_RECORD
     }
 
+    /// Whether the packet is of a type that must be recorded soon after its counter says (10.6.1.g).
     fn is_prompt(&self) -> bool {
         !self.header.stamp.data_type.is_computer_generated()
     }
@@ -59,7 +60,7 @@ impl Seen {
 struct Channel {
     last: Stamp,
     shortest: u64,
-    /// Its last time, and the counter then.
+    /// The channel's last time packet, and its counter.
     time: Option<(TimePacket, u64)>,
 }
 
@@ -69,24 +70,29 @@ impl Channel {
     }
 }
 
-/// Some recorders get sequence numbers or checksums wrong all along, and then those are no sign.
+/// How often a recording's sequence numbers or checksums were right. Some recorders get them wrong all along, and then
+/// a wrong one shows nothing.
 #[derive(Default)]
-struct Habit {
+struct ErrorStatistics {
     right: u64,
     wrong: u64,
 }
 
-impl Habit {
+impl ErrorStatistics {
     fn note(&mut self, is_right: bool) {
-        *(if is_right { &mut self.right } else { &mut self.wrong }) += 1;
+        if is_right {
+            self.right += 1;
+        } else {
+            self.wrong += 1;
+        }
     }
 
-    fn is_kept(&self) -> bool {
+    fn is_reliable(&self) -> bool {
         self.wrong <= 1 + self.right / 4
     }
 }
 
-/// A time packet against the one before it, in ticks.
+/// The ticks between a time packet and the one before it, by their counters and by the times that they give.
 #[derive(Clone, Copy)]
 pub(crate) struct TimeStep {
     pub by_counter: i64,
@@ -98,7 +104,7 @@ impl TimeStep {
         self.by_time - self.by_counter
     }
 
-    pub fn is_none(self) -> bool {
+    pub fn is_negligible(self) -> bool {
         self.size().abs() <= TIME_TOLERANCE + self.by_counter.abs() / 1000
     }
 }
@@ -106,60 +112,67 @@ impl TimeStep {
 /// What the first packet of each channel after a break says.
 #[derive(Default)]
 struct Votes {
-    /// By their counters, of the channels that are known.
+    /// The known channels whose counter goes on as expected.
     go_on: u32,
+    /// The known channels whose counter goes back.
     go_back: u32,
+    /// The known channels whose counter goes on too far.
     leap: u32,
-    /// Of all channels, by their counters: those in reach of the recording's latest, and the others.
+    /// The channels, known or not, whose counter is within reach of the recording's latest.
     near: u32,
+    /// The channels whose counter is not within that reach.
     far: u32,
-    /// The most that one is ahead of that.
+    /// The most ticks by which a channel is ahead of the recording's latest counter.
     ahead: i64,
     out_of_sequence: u32,
-    /// The least that the packets take which the sequence numbers lack.
+    /// The fewest bytes that the packets with the missing sequence numbers can have taken.
     missing_bytes: u64,
     has_other_type: bool,
 }
 
 /// What a recording's packets so far say of its next ones.
 #[derive(Default)]
-pub(crate) struct Trail {
+pub(crate) struct PacketHistory {
     channels: BTreeMap<u16, Channel>,
     /// The counter of the last packet that was not computer-generated.
     latest: Option<u64>,
-    /// That of the setup record, which many writers leave at 0.
+    /// The counter of the setup record, which many writers leave at 0.
     setup: Option<u64>,
-    /// That of the last time packet, once there have been two.
-    pulse: Option<u64>,
-    sequences: Habit,
-    checksums: Habit,
+    /// The counter of the last time packet, once there have been two.
+    last_time: Option<u64>,
+    sequences: ErrorStatistics,
+    checksums: ErrorStatistics,
     is_torn: bool,
     bytes: u64,
     ticks: i64,
     longest_step: i64,
 }
 
-impl Trail {
-    pub fn add(&mut self, seen: &Seen) {
-        let stamp = seen.header.stamp;
+impl PacketHistory {
+    pub fn add(&mut self, packet: &PacketSummary) {
+        let stamp = packet.header.stamp;
         let sequences = &mut self.sequences;
         let known = self.channels.entry(stamp.channel).and_modify(|it| sequences.note(it.missing_before(&stamp) == 0));
         let channel = known.or_insert(Channel { last: stamp, shortest: u64::MAX, time: None });
-        (channel.last, channel.shortest) = (stamp, channel.shortest.min(seen.length()));
-        if seen.time.is_some_and(|time| channel.time.replace((time, stamp.counter)).is_some()) {
-            self.pulse = Some(stamp.counter);
+        channel.last = stamp;
+        channel.shortest = channel.shortest.min(packet.length());
+        if let Some(time) = packet.time
+            && channel.time.replace((time, stamp.counter)).is_some()
+        {
+            self.last_time = Some(stamp.counter);
         }
-        self.is_torn = seen.checksum == Checksum::Wrong && self.checksums.is_kept();
-        if seen.checksum != Checksum::Absent {
-            self.checksums.note(seen.checksum != Checksum::Wrong);
+        self.is_torn = packet.checksum == Checksum::Wrong && self.checksums.is_reliable();
+        if packet.checksum != Checksum::Absent {
+            self.checksums.note(packet.checksum != Checksum::Wrong);
         }
-        if seen.is_prompt() {
+        if packet.is_prompt() {
             let step = self.latest.replace(stamp.counter).map_or(0, |latest| stamp.ticks_since(latest));
             if step.abs() <= FAR {
-                (self.ticks, self.longest_step) = (self.ticks + step, self.longest_step.max(step));
+                self.ticks += step;
+                self.longest_step = self.longest_step.max(step);
             }
-            self.bytes += seen.length();
-        } else if seen.is_setup() && stamp.counter != 0 {
+            self.bytes += packet.length();
+        } else if packet.is_setup() && stamp.counter != 0 {
             self.setup = Some(stamp.counter);
         }
     }
@@ -169,30 +182,32 @@ impl Trail {
         self.is_torn
     }
 
-    /// `None` for a channel that has had no packet, and in a recording's first second, which may all be another's.
-    pub fn is_in_sequence(&self, seen: &Seen) -> Option<bool> {
-        let channel = self.channels.get(&seen.header.stamp.channel).filter(|_| self.pulse.is_some())?;
-        Some(channel.missing_before(&seen.header.stamp) == 0)
+    /// Whether `packet` has its channel's next sequence number. That is not known for a channel that has had no packet,
+    /// or in a recording's first second, which may all be another flight's.
+    pub fn is_in_sequence(&self, packet: &PacketSummary) -> Option<bool> {
+        self.last_time?;
+        let channel = self.channels.get(&packet.header.stamp.channel)?;
+        Some(channel.missing_before(&packet.header.stamp) == 0)
     }
 
-    pub fn time_step(&self, seen: &Seen) -> Option<TimeStep> {
-        let now = seen.time?;
-        let stamp = seen.header.stamp;
+    pub fn time_step(&self, packet: &PacketSummary) -> Option<TimeStep> {
+        let now = packet.time?;
+        let stamp = packet.header.stamp;
         let (then, counter) = self.channels.get(&stamp.channel)?.time?;
         Some(TimeStep { by_counter: stamp.ticks_since(counter), by_time: now.ticks_since(&then) })
     }
 
-    /// Whether `seen`, which follows the last packet at once, gives no cause for doubt.
-    pub fn is_followed_by(&self, seen: &Seen) -> bool {
-        let stamp = seen.header.stamp;
+    /// Whether `packet`, which follows the last packet at once, gives no cause for doubt.
+    pub fn is_followed_by(&self, packet: &PacketSummary) -> bool {
+        let stamp = packet.header.stamp;
         let is_near = |reach: i64| {
             let since_setup = || self.setup.is_none_or(|setup| (-NEAR..=FAR).contains(&stamp.ticks_since(setup)));
             self.latest.map_or_else(since_setup, |latest| (-reach..=NEAR).contains(&stamp.ticks_since(latest)))
         };
         let fits = match self.channels.get(&stamp.channel) {
-            Some(channel) if channel.missing_before(&stamp) != 0 && self.sequences.is_kept() => false,
-            _ if seen.is_setup() => is_near(NEAR),
-            _ if !seen.is_prompt() => self.latest.is_none() || is_near(FAR),
+            Some(channel) if channel.missing_before(&stamp) != 0 && self.sequences.is_reliable() => false,
+            _ if packet.is_setup() => is_near(NEAR),
+            _ if !packet.is_prompt() => self.latest.is_none() || is_near(FAR),
             Some(Channel { last, .. }) => {
                 let step = stamp.ticks_since(last.counter);
                 last.data_type == stamp.data_type && step >= 0 && (step <= NEAR || is_near(NEAR))
@@ -202,37 +217,52 @@ impl Trail {
         fits && !self.is_torn
     }
 
-    /// `reach` is how far the counter may have gone on.
-    fn votes(&self, packets: &[Seen], reach: i64) -> Votes {
+    /// Compares each channel's first of `packets` with this recording. `reach` is how far the counter may have gone on.
+    fn votes(&self, packets: &[PacketSummary], reach: i64) -> Votes {
         let mut votes = Votes { ahead: i64::MIN, ..Votes::default() };
         let mut firsts = BTreeMap::new();
-        packets.iter().for_each(|seen| _ = firsts.entry(seen.header.stamp.channel).or_insert(seen));
+        for packet in packets {
+            firsts.entry(packet.header.stamp.channel).or_insert(packet);
+        }
         let latest = self.latest.or(self.setup);
-        let has_prompt = packets.iter().any(Seen::is_prompt);
+        let has_prompt = packets.iter().any(PacketSummary::is_prompt);
         // Channels take turns, so each may begin later by as much as the packets themselves have gone on.
-        let first = packets.iter().find(|seen| seen.is_prompt()).map(|seen| seen.header.stamp.counter);
-        for seen in firsts.into_values() {
-            let stamp = seen.header.stamp;
-            let channel = self.channels.get(&seen.header.stamp.channel);
-            if let Some(channel) = channel.filter(|_| self.sequences.is_kept()) {
-                votes.out_of_sequence += u32::from(channel.missing_before(&stamp) != 0);
-                votes.missing_bytes +=
-                    u64::from(channel.missing_before(&stamp)) * channel.shortest * u64::from(seen.is_prompt());
+        let first = packets.iter().find(|packet| packet.is_prompt()).map(|packet| packet.header.stamp.counter);
+        for packet in firsts.into_values() {
+            let stamp = packet.header.stamp;
+            let channel = self.channels.get(&packet.header.stamp.channel);
+            if let Some(channel) = channel
+                && self.sequences.is_reliable()
+            {
+                let missing = channel.missing_before(&stamp);
+                votes.out_of_sequence += u32::from(missing != 0);
+                if packet.is_prompt() {
+                    votes.missing_bytes += u64::from(missing) * channel.shortest;
+                }
             }
-            let Some(latest) = latest.filter(|_| seen.is_prompt() || !has_prompt) else { continue };
+            let Some(latest) = latest else { continue };
+            if has_prompt && !packet.is_prompt() {
+                continue;
+            }
             let later = first.map_or(0, |first| stamp.ticks_since(first).clamp(0, NEAR + SECOND));
             let ahead = stamp.ticks_since(latest) - later;
-            let is_near =
-                if seen.is_prompt() { -NEAR - later..=reach } else { -FAR..=reach.max(NEAR) }.contains(&ahead);
-            *(if is_near { &mut votes.near } else { &mut votes.far }) += 1;
+            let within_reach = if packet.is_prompt() { -NEAR - later..=reach } else { -FAR..=reach.max(NEAR) };
+            let is_near = within_reach.contains(&ahead);
+            if is_near {
+                votes.near += 1;
+            } else {
+                votes.far += 1;
+            }
             votes.ahead = votes.ahead.max(ahead);
-            if let Some(channel) = channel.filter(|_| seen.is_prompt()) {
+            if let Some(channel) = channel
+                && packet.is_prompt()
+            {
                 votes.has_other_type |= channel.last.data_type != stamp.data_type;
-                *match stamp.ticks_since(channel.last.counter) {
-                    ..0 => &mut votes.go_back,
-                    step if is_near || step <= reach => &mut votes.go_on,
-                    _ => &mut votes.leap,
-                } += 1;
+                match stamp.ticks_since(channel.last.counter) {
+                    ..0 => votes.go_back += 1,
+                    step if is_near || step <= reach => votes.go_on += 1,
+                    _ => votes.leap += 1,
+                }
             }
         }
         votes
@@ -240,13 +270,13 @@ impl Trail {
 
     /// Whether `packets`, which come `gap` bytes after the last one, are of this recording. They end with their
     /// first time packet, if they have one.
-    pub fn judge(&self, packets: &[Seen], gap: u64) -> Option<Certainty> {
-        let step = packets.last().and_then(|seen| self.time_step(seen));
+    pub fn judge(&self, packets: &[PacketSummary], gap: u64) -> Option<Certainty> {
+        let step = packets.last().and_then(|packet| self.time_step(packet));
         if gap == 0 { self.judge_next(packets, step) } else { self.judge_after_gap(packets, step, gap) }
     }
 
     /// Packets right behind the recording probably belong to it, unless two flights have their packets at the same places.
-    fn judge_next(&self, packets: &[Seen], step: Option<TimeStep>) -> Option<Certainty> {
+    fn judge_next(&self, packets: &[PacketSummary], step: Option<TimeStep>) -> Option<Certainty> {
         let votes = self.votes(packets, NEAR);
         if self.latest.is_none() {
             // A setup record may have been made long before, or by another machine.
@@ -256,13 +286,15 @@ impl Trail {
                 && !packets[0].header.stamp.data_type.is_time();
             return (!is_refuted).then_some(Certainty::Likely);
         }
-        let is_in_sequence = votes.out_of_sequence == 0 && self.sequences.is_kept();
+        let is_in_sequence = votes.out_of_sequence == 0 && self.sequences.is_reliable();
         let known = votes.go_on + votes.go_back + votes.leap;
         let is_forward = votes.go_back <= (votes.go_on + votes.leap) / 2;
-        let has_pulse =
-            self.pulse.zip(self.latest).is_some_and(|(pulse, latest)| latest.wrapping_sub(pulse).cast_signed() <= NEAR);
+        let has_regular_time = self
+            .last_time
+            .zip(self.latest)
+            .is_some_and(|(last_time, latest)| latest.wrapping_sub(last_time).cast_signed() <= NEAR);
         let is_likely = match step {
-            Some(step) if step.is_none() => return is_forward.then_some(Certainty::Sure),
+            Some(step) if step.is_negligible() => return is_forward.then_some(Certainty::Sure),
             // The clock has found its source, which no older flight's time looks like.
             Some(step) if step.size() > 0 && (0..=NEAR).contains(&step.by_counter) => {
                 is_forward && !self.is_torn && votes.go_on > 0
@@ -271,14 +303,14 @@ impl Trail {
             Some(step) => is_in_sequence && (0..=NEAR).contains(&step.by_time),
             None if votes.has_other_type || !is_forward => false,
             // They end before their time packet, and not one channel goes on as it should.
-            None if has_pulse && votes.out_of_sequence >= known.max(1) => false,
+            None if has_regular_time && votes.out_of_sequence >= known.max(1) => false,
             None if votes.go_on > votes.leap || (known == 0 && votes.near > 0) => true,
-            None => !has_pulse && votes.out_of_sequence == 0 && (0..=FAR).contains(&votes.ahead),
+            None => !has_regular_time && votes.out_of_sequence == 0 && (0..=FAR).contains(&votes.ahead),
         };
         is_likely.then_some(Certainty::Likely)
     }
 
-    fn judge_after_gap(&self, packets: &[Seen], step: Option<TimeStep>, gap: u64) -> Option<Certainty> {
+    fn judge_after_gap(&self, packets: &[PacketSummary], step: Option<TimeStep>, gap: u64) -> Option<Certainty> {
         let usual = (SLOWEST * gap as f64 * self.ticks.max(0) as f64 / self.bytes.max(1) as f64) as i64;
         let reach = match (self.latest, self.longest_step) {
             (None, _) => FAR,
@@ -291,9 +323,9 @@ impl Trail {
         }
         let is_in_reach = votes.near > votes.far && votes.missing_bytes <= gap;
         match step {
-            Some(step) if step.is_none() && is_in_reach => Some(Certainty::Sure),
+            Some(step) if step.is_negligible() && is_in_reach => Some(Certainty::Sure),
             // It may be a later flight whose setup record is destroyed, if the recorder was on in between.
-            Some(step) if step.is_none() => {
+            Some(step) if step.is_negligible() => {
                 (votes.ahead / SECOND <= (gap / LEAST_PER_SECOND + 2).cast_signed()).then_some(Certainty::Likely)
             }
             Some(_) => None,
