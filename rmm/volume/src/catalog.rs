@@ -10,9 +10,9 @@ use crate::{Fault, Name, Times, VolumeName};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct File {
-    /// Safe and distinct, whatever the directory stores.
+    /// A name that is safe and distinct, whatever the directory stores.
     pub name: Name,
-    /// FileStartAdd; in a transfer file, a byte offset.
+    /// The entry's FileStartAdd. In a transfer file it is a byte offset.
     pub start: Lba,
     pub blocks: u64,
     /// Where the file's bytes stand on the medium.
@@ -33,7 +33,7 @@ impl File {
 pub struct Catalog {
     pub name: VolumeName,
     pub block_size: BlockSize,
-    /// The Shutdown flag is set.
+    /// Whether the Shutdown flag is set.
     pub clean: bool,
     pub faults: Vec<Fault>,
     files: Vec<File>,
@@ -65,7 +65,9 @@ impl Catalog {
                 continue;
             }
             let room = entry.room(self.block_size);
-            if let Some(size) = entry.size.filter(|&size| size > room) {
+            if let Some(size) = entry.size
+                && size > room
+            {
                 self.faults.push(Fault::Oversize { name: name.to_string(), size, room });
             }
             let Entry { start, blocks, times, .. } = *entry;
@@ -75,7 +77,7 @@ impl Catalog {
         self.by_name.sort_unstable_by_key(|&index| &self.files[index].name);
     }
 
-    /// Takes the place of the file with its name, or else comes last.
+    /// Lists `file` in place of the one with its name, or else at the end.
     pub(crate) fn put(&mut self, file: File) {
         match self.by_name.binary_search_by_key(&&file.name, |&index| &self.files[index].name) {
             Ok(at) => self.files[self.by_name[at]] = file,

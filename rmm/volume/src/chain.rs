@@ -17,7 +17,7 @@ pub(crate) struct Block {
     pub address: Lba,
     pub entries: Vec<Entry>,
     pub status: Status,
-    /// Each block has a VolName of its own. `None` is that of the first.
+    /// Each block has a VolName of its own. `None` stands for the first block's name.
     name: Option<VolumeName>,
 }
 
@@ -80,7 +80,7 @@ pub(crate) fn set_flag(storage: &dyn Storage, size: BlockSize, clean: bool) -> i
 #[derive(Debug)]
 pub(crate) struct Chain {
     pub block_size: BlockSize,
-    /// Blocks on the medium.
+    /// The number of blocks on the medium.
     pub capacity: u64,
     pub edition: Edition,
     pub name: VolumeName,
@@ -103,13 +103,16 @@ impl Chain {
         }
     }
 
-    /// `None` if block 1 is no directory block.
+    /// Reads the directory, or gives `None` if block 1 is no directory block.
     pub fn read(storage: &dyn Storage, size: BlockSize) -> io::Result<Option<Self>> {
         if size.blocks_in(storage.size()) <= FIRST_BLOCK.0 {
             return Ok(None);
         }
         let sector = read_sector(storage, size.offset(FIRST_BLOCK))?;
-        sector.starts_with(MAGIC).then(|| Self::follow(storage, size, &sector)).transpose()
+        if !sector.starts_with(MAGIC) {
+            return Ok(None);
+        }
+        Ok(Some(Self::follow(storage, size, &sector)?))
     }
 
     /// Follows the chain from the first sector of block 1, up to its end or its first break.
@@ -134,7 +137,10 @@ impl Chain {
             }
             let next = if seen.insert(to) { chain.next(storage, from, to) } else { Err(Fault::Loop { from, to }) };
             match next {
-                Ok(next) => (header, block) = next,
+                Ok((next_header, next_block)) => {
+                    header = next_header;
+                    block = next_block;
+                }
                 Err(fault) => {
                     chain.faults.push(fault);
                     return Ok(chain);
@@ -256,18 +262,22 @@ impl Chain {
         let pending = || self.blocks.iter().enumerate().filter(|(_, block)| block.status != Status::Stored);
         let is_linked = |block: &Block| block.status == Status::Changed || block.address == FIRST_BLOCK;
         let is_over_old = |block: &Block| block.status == Status::New && block.address == FIRST_BLOCK;
-        let write_rest = |(index, block): (usize, &Block)| {
+        let write_rest = |index: usize, block: &Block| {
             let skip = if is_linked(block) { SECTOR } else { 0 };
             storage.write_at(&self.emit(index, false)[skip..], offset(block) + skip as u64)
         };
-        pending().filter(|(_, block)| !is_over_old(block)).try_for_each(write_rest)?;
+        for (index, block) in pending().filter(|(_, block)| !is_over_old(block)) {
+            write_rest(index, block)?;
+        }
         storage.sync()?;
         for (index, block) in pending().rev().filter(|(_, block)| is_linked(block)) {
             storage.write_at(&self.emit(index, false)[..SECTOR], offset(block))?;
         }
         storage.sync()?;
-        pending().filter(|(_, block)| is_over_old(block)).try_for_each(write_rest)?;
-        for block in self.blocks.iter_mut() {
+        for (index, block) in pending().filter(|(_, block)| is_over_old(block)) {
+            write_rest(index, block)?;
+        }
+        for block in &mut self.blocks {
             block.status = Status::Stored;
         }
         Ok(())

@@ -20,13 +20,10 @@ impl FromStr for Numbers {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (first, last) = text.split_once("..").or(text.split_once('-')).unwrap_or((text, text));
-        let range = first
-            .trim()
-            .parse()
-            .ok()
-            .zip(last.trim().parse().ok())
-            .filter(|&(first, last)| 1 <= first && first <= last);
-        range.map(|(first, last)| Self(first..=last)).ok_or("expected a number from 1, or a range such as 2-5")
+        match (first.trim().parse(), last.trim().parse()) {
+            (Ok(first), Ok(last)) if 1 <= first && first <= last => Ok(Self(first..=last)),
+            _ => Err("expected a number from 1, or a range such as 2-5"),
+        }
     }
 }
 
@@ -40,15 +37,17 @@ impl FromStr for Dates {
             Some((first, last)) => end(first, Date::MIN).zip(end(last, Date::MAX)),
             None => date(text).map(|day| (day, day)),
         };
-        let range = range.filter(|(first, last)| first <= last).map(|(first, last)| Self(first..=last));
-        range.ok_or("expected a date such as 2024-05-14, or a range such as 2024-05-14..2024-05-16")
+        match range {
+            Some((first, last)) if first <= last => Ok(Self(first..=last)),
+            _ => Err("expected a date such as 2024-05-14, or a range such as 2024-05-14..2024-05-16"),
+        }
     }
 }
 
 /// A file is chosen if it fits any one part. With no part, all are.
 #[derive(Clone, Debug, Default)]
 pub struct Choice {
-    /// They may have the wildcards `*` and `?`.
+    /// File names, which may have the wildcards `*` and `?`.
     pub names: Vec<String>,
     pub numbers: Vec<Numbers>,
     pub dates: Vec<Dates>,
@@ -60,8 +59,14 @@ impl Choice {
         let files: Vec<_> = files.collect();
         let mut chosen = vec![self.names.is_empty() && self.numbers.is_empty() && self.dates.is_empty(); files.len()];
         let mut choose = |what: String, fits: &dyn Fn(usize) -> bool| {
-            let count = (0..files.len()).filter(|&index| fits(index)).map(|index| chosen[index] = true).count();
-            if count > 0 { Ok(()) } else { Err(format!("none of the volume's {} files {what}", files.len())) }
+            let mut has_match = false;
+            for (index, is_chosen) in chosen.iter_mut().enumerate() {
+                if fits(index) {
+                    *is_chosen = true;
+                    has_match = true;
+                }
+            }
+            if has_match { Ok(()) } else { Err(format!("none of the volume's {} files {what}", files.len())) }
         };
         for name in &self.names {
             choose(format!("is named {name:?}"), &|index| crate::name_matches(name, files[index].0))?;

@@ -10,18 +10,18 @@ use crate::layout::{FIRST_BLOCK, Header, MAGIC};
 use crate::{Edition, MAX_ENTRIES, Volume};
 
 /// A medium of any size that has nothing but the file's blocks, each at the address that leads to it.
-struct Spread<'a> {
+struct DirectoryFileMedium<'a> {
     file: &'a dyn Storage,
     block_size: BlockSize,
     offsets: HashMap<Lba, u64>,
 }
 
-impl Storage for Spread<'_> {
+impl Storage for DirectoryFileMedium<'_> {
     fn size(&self) -> u64 {
         i64::MAX.cast_unsigned()
     }
 
-    /// Within one block.
+    /// A read must stay within one block.
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         let found =
             self.offsets.get(&self.block_size.block_at(offset)).map(|start| start + offset % self.block_size.bytes());
@@ -38,11 +38,15 @@ impl Storage for Spread<'_> {
     }
 }
 
-/// `None` if `file` does not begin with a directory block. The volume's capacity is not known, and means nothing.
+/// Reads a directory file, or gives `None` if `file` does not begin with a directory block. The volume's capacity is
+/// not known, so that field of the result means nothing.
 pub fn read_directory_file(file: &dyn Storage) -> io::Result<Option<Volume>> {
-    let block_at = |offset: u64| match offset + SECTOR as u64 <= file.size() {
-        true => read_sector(file, offset).map(|sector| Some(sector).filter(|it| it.starts_with(MAGIC))),
-        false => Ok(None),
+    let block_at = |offset: u64| -> io::Result<Option<[u8; SECTOR]>> {
+        if offset + SECTOR as u64 > file.size() {
+            return Ok(None);
+        }
+        let sector = read_sector(file, offset)?;
+        Ok(sector.starts_with(MAGIC).then_some(sector))
     };
     let Some(first) = block_at(0)? else { return Ok(None) };
     let edition = Edition::of(header_of(&first));
@@ -58,5 +62,5 @@ pub fn read_directory_file(file: &dyn Storage) -> io::Result<Option<Volume>> {
         let Some(sector) = block_at(offset)? else { break };
         address = Header::parse(header_of(&sector), edition).forward;
     }
-    Volume::read(&Spread { file, block_size, offsets }, block_size)
+    Volume::read(&DirectoryFileMedium { file, block_size, offsets }, block_size)
 }

@@ -13,12 +13,12 @@ const UNDATED: &str = "_sys_time.ch10";
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Naming {
-    /// 10.11.4.1, in a folder named after the volume.
+    /// The names of 10.11.4.1, in a folder named after the volume.
     #[default]
     OnBoard,
-    /// 10.11.4.2, in a folder named after the first file's day.
+    /// The names of 10.11.4.2, in a folder named after the first file's day.
     Ground,
-    /// The directory's own, with no folder.
+    /// The directory's own names, with no folder.
     Kept,
 }
 
@@ -26,7 +26,7 @@ pub enum Naming {
 pub struct Names {
     pub folder: PathBuf,
     now: DateTime,
-    /// By their `fileNNNN`, the names that an earlier run made from the time of day.
+    /// The names that an earlier run made from the time of day. The key is their `fileNNNN`.
     undated: HashMap<String, String>,
 }
 
@@ -42,7 +42,7 @@ fn names_in(folder: &Path) -> impl Iterator<Item = String> {
 }
 
 impl Names {
-    /// For a volume whose files have these `times`. `now` stands in for missing ones.
+    /// Chooses the names for a volume whose files have these `times`. `now` stands in for missing ones.
     pub fn new(parent: &Path, naming: Naming, volume: &VolumeName, times: &[Times], now: DateTime) -> Self {
         let is_ours = |name: String| {
             let number = number_in(&name).trim_start_matches(char::is_alphabetic).parse::<usize>().ok();
@@ -52,7 +52,7 @@ impl Names {
             })
         };
         let day = times.iter().find_map(Times::created).unwrap_or(now).strftime("%d%m%Y");
-        // The first of that day which has no other volume's files.
+        // A ground folder is the first of that day which has no other volume's files.
         let ground =
             || (1..).map(|n| parent.join(format!("ch10dir_{day}_{n:03}"))).find(|it| names_in(it).all(is_ours));
         let folder = match naming {
@@ -67,10 +67,15 @@ impl Names {
         Self { folder, now, undated }
     }
 
-    /// Of the volume's file `number`, counted from 1.
+    /// The path for the volume's file `number`, counted from 1.
     pub fn path(&self, number: usize, times: &Times) -> PathBuf {
         let name = download_name(number, times, self.now);
-        self.folder.join(self.undated.get(number_in(&name)).filter(|_| times.created().is_none()).unwrap_or(&name))
+        if times.created().is_none()
+            && let Some(earlier) = self.undated.get(number_in(&name))
+        {
+            return self.folder.join(earlier);
+        }
+        self.folder.join(name)
     }
 }
 

@@ -12,7 +12,8 @@ use crate::layout::{Entry, FIRST_BLOCK, entries_per_block, file_blocks};
 use crate::space::FreeSpace;
 use crate::{Error, MAX_ENTRIES, Name, OpenFile, Times, Volume, VolumeName};
 
-/// At each end of a medium. That is where other systems write their partition tables, and file systems their signatures.
+/// The bytes at each end of a medium where other systems write their partition tables, and file systems their
+/// signatures.
 pub const MARGIN: u64 = 1 << 20;
 const COPY_CHUNK: u64 = 1 << 20;
 
@@ -106,7 +107,9 @@ impl<'a> Editor<'a> {
             self.places.remove(name);
             let added = self.add(name, size, times);
             self.places.entry(name.clone()).or_insert(place);
-            return added.inspect(|_| self.replaced.push(place));
+            let bytes = added?;
+            self.replaced.push(place);
+            return Ok(bytes);
         }
         let (entry, bytes) = self.allocate(name, size, times)?;
         *self.chain.change(place) = entry;
@@ -115,11 +118,12 @@ impl<'a> Editor<'a> {
 
     /// Marks a file as deleted (10.5.2.j), and says whether there was one.
     pub fn delete(&mut self, name: &Name) -> bool {
-        let place = self.places.remove(name);
-        place.inspect(|&place| self.chain.change(place).blocks = 0).is_some()
+        let Some(place) = self.places.remove(name) else { return false };
+        self.chain.change(place).blocks = 0;
+        true
     }
 
-    /// Says whether there was a file named `old`.
+    /// Renames the file `old`, and says whether there was one.
     pub fn rename(&mut self, old: &Name, new: &Name) -> Result<bool, Error> {
         if self.places.contains_key(old) && self.places.contains_key(new) {
             return Err(Error::Exists(new.to_string()));
@@ -130,9 +134,9 @@ impl<'a> Editor<'a> {
         Ok(true)
     }
 
-    /// For a file whose times are known only once it is written.
+    /// Sets the times of a file for which they are known only once it is written.
     pub fn set_times(&mut self, name: &Name, times: Times) {
-        for &place in self.places.get(name) {
+        if let Some(&place) = self.places.get(name) {
             self.chain.change(place).times = times;
         }
     }
@@ -220,25 +224,29 @@ pub struct Erasure {
 }
 
 impl Erasure {
-    /// Works on damaged and blank media too.
+    /// Writes the new directory, which lists only the file `keep`. This works on damaged and blank media too.
     pub fn run(storage: &dyn Storage, block_size: BlockSize, keep: Option<&Name>) -> Result<Self, Error> {
         let old = Chain::read(storage, block_size)?;
         let mut new = new_chain(storage, block_size, old.as_ref().map(|old| old.name).unwrap_or_default())?;
         if let (Some(old), Some(keep)) = (&old, keep) {
             let catalog = Volume::of(old).catalog;
-            let kept = catalog.find(keep.as_str()).filter(|file| file.start > FIRST_BLOCK);
-            new.blocks[0].entries.extend(kept.map(|file| Entry {
-                name: keep.field(),
-                start: file.start,
-                blocks: file_blocks(block_size, file.size()),
-                size: Some(file.size()),
-                times: file.times,
-            }));
+            if let Some(file) = catalog.find(keep.as_str())
+                && file.start > FIRST_BLOCK
+            {
+                new.blocks[0].entries.push(Entry {
+                    name: keep.field(),
+                    start: file.start,
+                    blocks: file_blocks(block_size, file.size()),
+                    size: Some(file.size()),
+                    times: file.times,
+                });
+            }
         }
         new.store(storage)?;
         // Otherwise a later repair would find these blocks and bring the erased files back.
         let free = FreeSpace::of(&new);
-        for block in old.iter().flat_map(|old| &old.blocks) {
+        let old_blocks = old.map(|old| old.blocks).unwrap_or_default();
+        for block in old_blocks {
             if free.contains(&(block.address.0..block.address.0 + 1)) {
                 storage.write_at(&[0; SECTOR], block_size.offset(block.address))?;
             }

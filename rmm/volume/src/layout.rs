@@ -15,21 +15,21 @@ pub(crate) const NO_BLOCK_SIZE: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Edition {
-    /// Big-endian, as 10.5.3.1 says.
+    /// Today's edition, which is big-endian, as 10.5.3.1 says.
     Current,
-    /// The first edition: little-endian, with no block size field.
+    /// The first edition, which is little-endian, with no block size field.
     First,
 }
 
 impl Edition {
-    /// The first block's reverse link is 1, which tells the byte order. Elsewhere, or where that
-    /// link is damaged, the order is the one in which the forward link is the nearer address.
+    /// Tells the edition by the byte order of the first block's reverse link, which is 1. In another block, or where
+    /// that link is damaged, the order is the one in which the forward link is the nearer address.
     pub(crate) fn of(header: &[u8; HEADER_LEN]) -> Self {
-        let [current, first] = [Self::Current, Self::First].map(|edition| {
+        let doubt = |edition| {
             let header = Header::parse(header, edition);
             (header.reverse != FIRST_BLOCK, header.forward)
-        });
-        if first < current { Self::First } else { Self::Current }
+        };
+        if doubt(Self::First) < doubt(Self::Current) { Self::First } else { Self::Current }
     }
 
     fn number(self, bytes: &[u8]) -> u64 {
@@ -67,7 +67,7 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    /// Does not look at the magic number.
+    /// Reads the fields, without checking the magic number.
     pub fn parse(bytes: &[u8; HEADER_LEN], edition: Edition) -> Self {
         Self {
             clean: bytes[SHUTDOWN_OFFSET] == 0xFF,
@@ -97,7 +97,7 @@ impl Header {
     }
 
     pub fn agrees_with(&self, size: BlockSize) -> bool {
-        [size.get(), NO_BLOCK_SIZE].contains(&self.block_size)
+        self.block_size == size.get() || self.block_size == NO_BLOCK_SIZE
     }
 }
 
@@ -111,7 +111,7 @@ pub(crate) struct Entry {
     pub name: [u8; NAME_LEN],
     pub start: Lba,
     pub blocks: u64,
-    /// `None` where FileSize is all 0xFF: the file is then all of its blocks.
+    /// The FileSize, or `None` where that is all 0xFF. The file is then all of its blocks.
     pub size: Option<u64>,
     pub times: Times,
 }
@@ -122,7 +122,10 @@ impl Entry {
             name: array(bytes, 0),
             start: Lba(edition.number(&bytes[56..64])),
             blocks: edition.number(&bytes[64..72]),
-            size: Some(edition.number(&bytes[72..80])).filter(|&size| size != u64::MAX),
+            size: match edition.number(&bytes[72..80]) {
+                u64::MAX => None,
+                size => Some(size),
+            },
             times: Times {
                 date: array(bytes, 80),
                 created: array(bytes, 88),
@@ -150,7 +153,7 @@ impl Entry {
         bytes
     }
 
-    /// Neither deleted (10.5.2.j) nor unused (table 10-7, FileStartAdd).
+    /// Whether the entry is neither deleted (10.5.2.j) nor unused (table 10-7, FileStartAdd).
     pub fn is_file(&self) -> bool {
         self.blocks != 0 && self.start != Lba(u64::MAX)
     }
@@ -169,7 +172,7 @@ impl Entry {
         self.room(size).min(self.size.unwrap_or(u64::MAX))
     }
 
-    /// Those of its blocks that hold data. A damaged block count claims no more here than its size bears out.
+    /// The entry's blocks that hold data. A damaged block count claims no more here than the file's size bears out.
     pub fn occupied(&self, size: BlockSize) -> std::ops::Range<u64> {
         self.start.0..self.start.0.saturating_add(file_blocks(size, self.length(size)))
     }

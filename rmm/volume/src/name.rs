@@ -101,7 +101,8 @@ impl FromStr for Name {
     type Err = NameError;
 
     fn from_str(name: &str) -> Result<Self, NameError> {
-        check(name.as_bytes(), NAME_LEN).map(|()| Self(name.into()))
+        check(name.as_bytes(), NAME_LEN)?;
+        Ok(Self(name.into()))
     }
 }
 
@@ -111,7 +112,8 @@ impl fmt::Display for Name {
     }
 }
 
-/// `*` and `?` cannot be part of a name (table 10-8), so they are always wildcards, as in `mget *`.
+/// Whether `name` fits `pattern`. `*` and `?` cannot be part of a name (table 10-8), so they are always wildcards, as
+/// in `mget *`.
 pub fn name_matches(pattern: &str, name: &str) -> bool {
     let pattern = pattern.as_bytes();
     let name = name.as_bytes();
@@ -121,16 +123,19 @@ pub fn name_matches(pattern: &str, name: &str) -> bool {
     }
     // Bit n is set while the pattern so far can stand for the name's first n characters.
     let every = (2u64 << name.len()) - 1;
-    let reached = pattern.iter().try_fold(1u64, |reached, &symbol| {
-        let next = match symbol {
+    let mut reached = 1u64;
+    for &symbol in pattern {
+        reached = match symbol {
             b'*' => every & !((1 << reached.trailing_zeros()) - 1),
             _ => {
                 (0..name.len()).filter(|&n| symbol == b'?' || symbol == name[n]).map(|n| (reached & 1 << n) << 1).sum()
             }
         };
-        (next != 0).then_some(next)
-    });
-    reached.is_some_and(|reached| reached >> name.len() == 1)
+        if reached == 0 {
+            return false;
+        }
+    }
+    reached >> name.len() == 1
 }
 
 /// Gives each entry of a directory a safe name of its own. The first file with an allowed name
@@ -171,7 +176,7 @@ impl<'a> Namer<'a> {
     }
 }
 
-/// VolName, as stored. It may be empty, and is shown mended.
+/// The VolName field, as stored. It may be empty. It is shown with an underscore for each byte that breaks a rule.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct VolumeName(pub(crate) [u8; VOLUME_NAME_LEN]);
 
@@ -259,14 +264,19 @@ mod tests {
         let named = |end| ConfigurationFile::named(&format!("recorder_configuration_file_{end}"));
         assert_eq!(named("SAVE_15"), Some(ConfigurationFile::Save(15)));
         assert_eq!(named("SETUP_RMM"), Some(ConfigurationFile::SetupRmm));
-        assert_eq!([named("SAVE_16"), named("SAVE_01"), named("setup_rmm")], [None; 3]);
+        for end in ["SAVE_16", "SAVE_01", "setup_rmm"] {
+            assert_eq!(named(end), None, "{end}");
+        }
     }
 
     #[test]
     fn wildcards_match_as_in_a_shell() {
-        let verdicts = ["*", "*.c10", "p?m*", "pcm.c10", "*m*0", "pcm", "*.ch10", "pcm.c10?", "PCM*"]
-            .map(|pattern| name_matches(pattern, "pcm.c10"));
-        assert_eq!(verdicts, [true, true, true, true, true, false, false, false, false]);
+        for pattern in ["*", "*.c10", "p?m*", "pcm.c10", "*m*0"] {
+            assert!(name_matches(pattern, "pcm.c10"), "{pattern}");
+        }
+        for pattern in ["pcm", "*.ch10", "pcm.c10?", "PCM*"] {
+            assert!(!name_matches(pattern, "pcm.c10"), "{pattern}");
+        }
     }
 
     proptest! {

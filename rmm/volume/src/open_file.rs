@@ -15,9 +15,10 @@ use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN, file_blocks};
 use crate::unlisted::{Scope, Search, adopt};
 use crate::{Edition, Error, Fault, Times, Unlisted, Volume};
 
-/// [`close_cut_off`], for a caller that has nobody to tell.
+/// Like [`close_cut_off`], but does not say which flights it found.
 pub fn close_abandoned(storage: &dyn Storage, block_size: BlockSize) -> Result<(), Error> {
-    close_cut_off(storage, block_size).map(drop)
+    close_cut_off(storage, block_size)?;
+    Ok(())
 }
 
 /// Sets the Shutdown flag of a volume whose [`OpenFile`] was never closed, if all else is sound. The file gets
@@ -33,16 +34,20 @@ pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec
     let mut unlisted =
         Search::of(&chain, volume.catalog.files(), Scope::Own).run(storage, &volume.catalog, Depth::Full)?;
     for it in unlisted.iter_mut().filter(|it| !it.stray.is_proven) {
-        for file in volume.catalog.find(it.name.as_str()) {
+        if let Some(file) = volume.catalog.find(it.name.as_str()) {
             it.only_reserve(file.times);
         }
     }
     adopt(&mut chain, &unlisted)?;
-    if unlisted.is_empty() { set_flag(storage, block_size, true) } else { chain.store(storage) }?;
+    if unlisted.is_empty() {
+        set_flag(storage, block_size, true)?;
+    } else {
+        chain.store(storage)?;
+    }
     Ok(unlisted)
 }
 
-/// Nothing else may change the volume until it is closed.
+/// A file that is being recorded. Nothing else may change the volume until it is closed.
 pub struct OpenFile {
     block_size: BlockSize,
     edition: Edition,
@@ -79,7 +84,7 @@ impl OpenFile {
         self.block_size.offset(self.entry.start) + self.size
     }
 
-    /// After a failure the file is as long as it was.
+    /// Writes `bytes` at the file's end. After a failure the file is as long as it was.
     pub fn append(&mut self, storage: &dyn Storage, bytes: &[u8]) -> io::Result<()> {
         if bytes.len() as u64 > self.room() {
             return Err(io::ErrorKind::StorageFull.into());

@@ -9,7 +9,7 @@ use crate::chain::read_sector;
 use crate::find_block_size;
 use crate::layout::MAGIC;
 
-/// What a user must know of a disk with more than one volume.
+/// The warning for a user, if `disk` has more than one volume.
 pub fn other_volumes(disk: &Arc<dyn Storage>) -> Option<String> {
     let second = with_volumes(disk).into_iter().nth(1)?.start;
     Some(format!(
@@ -17,7 +17,7 @@ pub fn other_volumes(disk: &Arc<dyn Storage>) -> Option<String> {
     ))
 }
 
-/// A directory in the disk's own second sector comes before any.
+/// The partitions that hold a volume. None counts if the disk has a directory in its own second sector.
 fn with_volumes(disk: &Arc<dyn Storage>) -> Vec<Range<u64>> {
     let has_volume =
         |bytes: &Range<u64>| find_block_size(&*Mapped::part(disk.clone(), bytes.clone()), BlockSize::MIN).is_some();
@@ -33,7 +33,7 @@ pub fn locate_volume(disk: Arc<dyn Storage>) -> (u64, Arc<dyn Storage>) {
     }
 }
 
-/// [`locate_volume`], less the place.
+/// Like [`locate_volume`], but does not say where the volume begins.
 pub fn in_partition(disk: Arc<dyn Storage>) -> Arc<dyn Storage> {
     locate_volume(disk).1
 }

@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use rmm_flight::Depth;
 use rmm_media::{BlockSize, Lba, Reader, Storage};
 
-use crate::chain::{Block, Chain};
+use crate::chain::Chain;
 use crate::edit::copy_in;
 use crate::layout::{Entry, file_blocks};
 use crate::space::FreeSpace;
@@ -50,15 +50,18 @@ pub struct Mended {
     pub adopted: Vec<Unlisted>,
 }
 
-/// [`mend`], with only the repairs of the directory itself in its result.
+/// Like [`mend`], with only the repairs of the directory itself in its result.
 pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repair>, Error> {
     mend(storage, sector_size).map(|mended| mended.repairs)
 }
 
 /// Mends what it can and says what it did. A sound volume is not written to.
 pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Error> {
-    let found = find_block_size(storage, sector_size).map(|size| Chain::read(storage, size));
-    let (mut chain, mut done) = match found.transpose()?.flatten() {
+    let found = match find_block_size(storage, sector_size) {
+        Some(size) => Chain::read(storage, size)?,
+        None => None,
+    };
+    let (mut chain, mut done) = match found {
         Some(chain) => (chain, Vec::new()),
         None => {
             let chain = salvage::headless_chain(storage, sector_size)?;
@@ -70,7 +73,7 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
     }
     let faults = Volume::of(&chain).catalog.faults;
     // An entry with a wrong start has left its flight somewhere in the free space.
-    let has_strayed = faults.iter().any(|it| matches!(it, Fault::Overlap { .. } | Fault::OverlapsDirectory { .. }));
+    let has_overlap = faults.iter().any(|it| matches!(it, Fault::Overlap { .. } | Fault::OverlapsDirectory { .. }));
     if done.is_empty() && faults.is_empty() && Volume::of(&chain).unlisted(storage, Depth::Glance)?.is_empty() {
         return Ok(Mended::default());
     }
@@ -78,7 +81,9 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
     let cut_off = !chain.clean && chain.last_block_is_full();
     let is_broken = !done.is_empty() || chain.faults.iter().any(Fault::breaks_chain);
     if is_broken || cut_off {
-        done.extend(is_broken.then_some(Repair::Searched));
+        if is_broken {
+            done.push(Repair::Searched);
+        }
         for block in salvage::lost_blocks(storage, &chain, is_broken) {
             let files = block.entries.iter().filter(|entry| entry.is_file()).count();
             done.push(Repair::Found { block: block.address, files });
@@ -86,19 +91,23 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
         }
     }
     if !done.is_empty() || !chain.faults.is_empty() {
-        chain.blocks.iter_mut().for_each(Block::touch);
+        for block in &mut chain.blocks {
+            block.touch();
+        }
         done.push(Repair::Headers);
     }
     fit_entries(&mut chain, &mut done);
     rename(&mut chain, &mut done);
-    // Before anything is allocated.
+    // Unlisted flights get their entries before anything is allocated, so that nothing is written over them.
     let has_lost_entries =
-        is_broken || done.iter().any(|it| matches!(it, Repair::Dropped { .. } | Repair::Cut { .. })) || has_strayed;
+        is_broken || done.iter().any(|it| matches!(it, Repair::Dropped { .. } | Repair::Cut { .. })) || has_overlap;
     let catalog = Volume::of(&chain).catalog;
-    let (scope, depth) = match (has_lost_entries, chain.clean) {
-        (true, _) => (Scope::Everywhere, Depth::Everything),
-        (false, false) => (Scope::Everywhere, Depth::Thorough),
-        (false, true) => (Scope::Dismounted, Depth::Full),
+    let (scope, depth) = if has_lost_entries {
+        (Scope::Everywhere, Depth::Everything)
+    } else if chain.clean {
+        (Scope::Dismounted, Depth::Full)
+    } else {
+        (Scope::Everywhere, Depth::Thorough)
     };
     let adopted = Search::of(&chain, catalog.files(), scope).run(storage, &catalog, depth)?;
     adopt(&mut chain, &adopted)?;
@@ -140,12 +149,9 @@ fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
         let needed = entry.size.map_or(was, |bytes| file_blocks(size, bytes));
         // Either field may be the wrong one. A size that ends before the next thing on the medium
         // is believed, and spare blocks are given up where they collide.
-        let blocks = match (needed > was, was > clear) {
-            (true, _) if needed <= clear => needed,
-            (false, true) => needed,
-            _ => was,
-        }
-        .min(capacity - start.0);
+        let is_size_believed = if needed > was { needed <= clear } else { was > clear };
+        let believed = if is_size_believed { needed } else { was };
+        let blocks = believed.min(capacity - start.0);
         let room = size.offset(Lba(blocks));
         if entry.size.unwrap_or(entry.room(size)) > room {
             let entry = chain.change(place);
@@ -171,8 +177,8 @@ fn rename(chain: &mut Chain, done: &mut Vec<Repair>) {
     }
 }
 
-/// Nothing tells which of two files owns shared blocks, so both keep the bytes. Where there is no
-/// room for the copy, the fault stays.
+/// Copies each file that shares its blocks to blocks of its own. Nothing tells which of two files owns shared blocks,
+/// so both keep the bytes. Where there is no room for the copy, the fault stays.
 fn separate(storage: &dyn Storage, chain: &mut Chain, done: &mut Vec<Repair>) -> Result<(), Error> {
     let places = chain.places();
     let mut free = FreeSpace::of(chain);

@@ -69,8 +69,8 @@ pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain, is_broken: bool)
     let free = FreeSpace::around(chain, |entry| entry.occupied(size));
     let mut lost = BTreeMap::new();
     let mut entries = chain.entries().count();
-    let _ = free.byte_ranges().try_for_each(|run| {
-        scan(storage, run, |offset, sector| {
+    for run in free.byte_ranges() {
+        let flow = scan(storage, run, |offset, sector| {
             let address = size.block_at(offset);
             if size.offset(address) == offset
                 && let Ok((header, mut block)) = Block::read(storage, size, address, sector, chain.edition)
@@ -88,8 +88,11 @@ pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain, is_broken: bool)
                 lost.insert(address, (header.forward, block));
             }
             ControlFlow::Continue(())
-        })
-    });
+        });
+        if flow.is_break() {
+            break;
+        }
+    }
     drop_blocks_inside_files(&mut lost, size);
 
     let linked: BTreeSet<Lba> =
@@ -106,11 +109,13 @@ pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain, is_broken: bool)
     blocks
 }
 
-/// A recording may hold anything, a copy of a directory included.
+/// Drops the blocks that lie within a lost file. A recording may hold anything, a copy of a directory included.
 fn drop_blocks_inside_files(lost: &mut BTreeMap<Lba, (Lba, Block)>, size: BlockSize) {
     let entries = lost.values().flat_map(|(_, block)| &block.entries);
     let files: Vec<_> = entries.filter(|entry| entry.is_file()).map(|entry| entry.occupied(size)).collect();
     for file in files {
-        lost.extract_if(Lba(file.start)..Lba(file.end), |_, _| true).for_each(drop);
+        while let Some((&address, _)) = lost.range(Lba(file.start)..Lba(file.end)).next() {
+            lost.remove(&address);
+        }
     }
 }

@@ -10,12 +10,12 @@ use std::ops::Range;
 use crc32c::crc32c;
 use rmm_media::Storage;
 
-use crate::Volume;
 use crate::chain::{SECTOR, read_sector};
 use crate::layout::{FIRST_BLOCK, MAGIC};
+use crate::{File, Volume};
 
 const FIRST_LINE: &[u8] = b"RMM SAVED DIRECTORY 1\n";
-const WITNESSES: usize = 16;
+const SAMPLE_SECTORS: usize = 16;
 const RECORD_HEAD: usize = 13;
 
 /// Whether `bytes` could be the start of a directory block.
@@ -50,20 +50,21 @@ impl Record<'_> {
 #[non_exhaustive]
 pub struct Restored {
     pub bytes: u64,
-    /// That is all that hosts overwrote through the module.
+    /// Whether those bytes are all that hosts overwrote through the module.
     pub is_all: bool,
 }
 
 #[derive(Default)]
 pub struct SavedDirectory<'a> {
     size: u64,
-    /// Nothing was recorded beyond this.
+    /// The offset on the medium beyond which nothing was recorded.
     pub used: u64,
-    /// Sectors by their offsets and checksums, from which the medium is known: that of block 1, and some of the files'.
-    witnesses: Vec<(u64, u32)>,
+    /// The offsets and checksums of the sectors by which the medium is recognized: the first of block 1, and then some
+    /// of the files'.
+    samples: Vec<(u64, u32)>,
     overwritten: Vec<(u64, &'a [u8])>,
     pub is_full: bool,
-    /// Of the whole records.
+    /// The length of the copy, up to the end of its last whole record.
     pub length: usize,
 }
 
@@ -72,24 +73,30 @@ impl<'a> SavedDirectory<'a> {
     pub fn begin(storage: &dyn Storage, volume: &Volume, skipped: impl Fn(&Range<u64>) -> bool) -> Vec<u8> {
         let catalog = &volume.catalog;
         let sector = SECTOR as u64;
-        let files = catalog.files().iter().rev().filter(|file| file.size() >= sector).take(WITNESSES / 2);
-        let places = files.flat_map(|file| [0, file.size() / sector - 1].map(|n| file.bytes.start + n * sector));
-        let places = places.filter(|&at| !skipped(&(at..at + sector)));
-        let last = catalog
-            .files()
-            .iter()
-            .map(|file| {
-                catalog
-                    .block_size
-                    .offset(file.start)
-                    .saturating_add(file.blocks.saturating_mul(catalog.block_size.bytes()))
-            })
-            .max();
-        let used = last.filter(|_| catalog.faults.is_empty()).unwrap_or(storage.size());
+        let files = catalog.files().iter().rev().filter(|file| file.size() >= sector).take(SAMPLE_SECTORS / 2);
+        let mut places = vec![catalog.block_size.offset(FIRST_BLOCK)];
+        for file in files {
+            let first = file.bytes.start;
+            let last = first + (file.size() / sector - 1) * sector;
+            if !skipped(&(first..first + sector)) {
+                places.push(first);
+            }
+            if !skipped(&(last..last + sector)) {
+                places.push(last);
+            }
+        }
+        let end_of = |file: &File| {
+            let length = file.blocks.saturating_mul(catalog.block_size.bytes());
+            catalog.block_size.offset(file.start).saturating_add(length)
+        };
+        let used = match catalog.files().iter().map(end_of).max() {
+            Some(end) if catalog.faults.is_empty() => end,
+            _ => storage.size(),
+        };
         let mut bytes = [FIRST_LINE, &record(b'S', storage.size(), &[]), &record(b'U', used, &[])].concat();
-        for at in [catalog.block_size.offset(FIRST_BLOCK)].into_iter().chain(places) {
-            for it in read_sector(storage, at) {
-                bytes.extend(record(b'W', at, &crc32c(&it).to_be_bytes()));
+        for at in places {
+            if let Ok(sample) = read_sector(storage, at) {
+                bytes.extend(record(b'W', at, &crc32c(&sample).to_be_bytes()));
             }
         }
         bytes
@@ -113,7 +120,11 @@ impl<'a> SavedDirectory<'a> {
             match kind {
                 b'S' => saved.size = offset,
                 b'U' => saved.used = offset,
-                b'W' => saved.witnesses.extend(data.first_chunk().map(|&sum| (offset, u32::from_be_bytes(sum)))),
+                b'W' => {
+                    if let Some(&sum) = data.first_chunk() {
+                        saved.samples.push((offset, u32::from_be_bytes(sum)));
+                    }
+                }
                 b'O' => saved.overwritten.push((offset, data)),
                 _ => saved.is_full = true,
             }
@@ -134,9 +145,10 @@ impl<'a> SavedDirectory<'a> {
 
     /// Whether `storage` is the medium that this was saved from, and has had no other directory since.
     pub fn is_for(&self, storage: &dyn Storage) -> bool {
-        let Some((&(first, sum), files)) = self.witnesses.split_first().filter(|_| storage.size() == self.size) else {
+        if storage.size() != self.size {
             return false;
-        };
+        }
+        let Some((&(first, sum), files)) = self.samples.split_first() else { return false };
         let has_other = read_sector(storage, first).is_ok_and(|it| it.starts_with(MAGIC) && crc32c(&it) != sum);
         let untouched = files.iter().filter(|(at, _)| !self.ranges().any(|it| it.contains(at)));
         let verdicts: Vec<_> =
@@ -158,12 +170,14 @@ impl<'a> SavedDirectory<'a> {
 
     /// Whether `sector` is the first of the directory that was saved.
     pub fn began_with(&self, sector: &[u8]) -> bool {
-        self.witnesses.first().is_some_and(|(_, sum)| sector.get(..SECTOR).is_some_and(|it| crc32c(it) == *sum))
+        self.samples.first().is_some_and(|(_, sum)| sector.get(..SECTOR).is_some_and(|it| crc32c(it) == *sum))
     }
 
-    /// It can be done again after a cut.
+    /// Puts back what was overwritten, and reads it back. It can be done again after a power cut.
     pub fn restore(&self, storage: &dyn Storage) -> io::Result<Restored> {
-        self.overwritten.iter().rev().try_for_each(|(offset, data)| storage.write_at(data, *offset))?;
+        for (offset, data) in self.overwritten.iter().rev() {
+            storage.write_at(data, *offset)?;
+        }
         storage.sync()?;
         if !self.is_in_place(storage) {
             return Err(io::Error::other("what was put back does not read back"));

@@ -22,7 +22,7 @@ impl FreeSpace {
         Self::around(chain, Entry::reserved)
     }
 
-    /// With each file taken to have the blocks that `extent` gives.
+    /// The free space, with each file taken to have the blocks that `extent` gives.
     pub fn around(chain: &Chain, extent: impl Fn(&Entry) -> Range<u64>) -> Self {
         let files = chain.entries().filter(|entry| entry.is_file()).map(extent);
         let directory = chain.blocks.iter().map(|block| block.address.0..block.address.0 + 1);
@@ -79,8 +79,10 @@ impl FreeSpace {
         let largest = self.runs.iter().rev().max_by_key(|run| run.end - run.start).filter(|run| !run.is_empty());
         let mut run = largest.cloned().ok_or(Error::Full { needed: self.block_size.bytes(), largest: 0 })?;
         let skipped = self.preferred.start.saturating_sub(run.start);
-        run.start += if skipped <= (run.end - run.start) / 16 { skipped } else { 0 };
-        self.reserve([run.clone()].into_iter());
+        if skipped <= (run.end - run.start) / 16 {
+            run.start += skipped;
+        }
+        self.reserve(std::iter::once(run.clone()));
         Ok((Lba(run.start), run.end - run.start))
     }
 

@@ -126,10 +126,14 @@ fn entries_go_in_order_and_fill_a_block_before_the_next() {
         let block = &image[block * 512..];
         (0..usize::from(block[11])).map(|n| block[64 + 112 * n]).collect::<Vec<_>>()
     };
-    assert_eq!([1, 12, 21].map(names), [&b"1234"[..], b"5678", b"9"]);
+    assert_eq!(names(1), b"1234");
+    assert_eq!(names(12), b"5678");
+    assert_eq!(names(21), b"9");
     // The Shutdown flag, and the low bytes of the forward and the reverse link.
     let fields = |block: usize| [9, 55, 63].map(|at| image[block * 512 + at]);
-    assert_eq!([1, 12, 21].map(fields), [[0xFF, 12, 1], [0xFF, 21, 1], [0xFF, 21, 12]]);
+    assert_eq!(fields(1), [0xFF, 12, 1]);
+    assert_eq!(fields(12), [0xFF, 21, 1]);
+    assert_eq!(fields(21), [0xFF, 21, 12]);
 }
 
 #[test]

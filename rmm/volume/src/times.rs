@@ -38,7 +38,6 @@ impl Times {
         Self { date: UNKNOWN, created: UNKNOWN, time_type: time_type as u8, closed: UNKNOWN }
     }
 
-    /// `None` for a reserved code.
     /// The first and last times of a file's time packets, or with none, when the file was `modified`.
     pub fn of_span(span: Option<(DateTime, Time)>, modified: DateTime) -> Self {
         match span {
@@ -47,6 +46,7 @@ impl Times {
         }
     }
 
+    /// The entry's time type, or `None` for a reserved code.
     pub fn time_type(&self) -> Option<TimeType> {
         [TimeType::Utc, TimeType::System, TimeType::TimePacket].into_iter().find(|&kind| kind as u8 == self.time_type)
     }
@@ -57,7 +57,7 @@ impl Times {
         Some(date.to_datetime(time(self.created)?))
     }
 
-    /// The entry has no closing date: a closing time before the creation time is on the next day.
+    /// When the file was closed. The entry has no closing date, so a time before the creation time is on the next day.
     pub fn closed(&self) -> Option<DateTime> {
         let created = self.created()?;
         let closed = created.date().to_datetime(time(self.closed)?);
@@ -67,7 +67,7 @@ impl Times {
 
 fn pairs(field: [u8; 8]) -> [Option<i8>; 4] {
     let digit = |at: usize| char::from(field[at]).to_digit(10);
-    [0, 2, 4, 6].map(|at| Some((digit(at)? * 10 + digit(at + 1)?) as i8))
+    std::array::from_fn(|pair| Some((digit(2 * pair)? * 10 + digit(2 * pair + 1)?) as i8))
 }
 
 fn time(field: [u8; 8]) -> Option<Time> {

@@ -13,7 +13,7 @@ use rmm_media::{BlockSize, Lba, Reader, Storage};
 use crate::layout::{ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAGIC, entries_per_block, file_blocks};
 use crate::{Catalog, Edition, Fault, MAX_ENTRIES};
 
-/// The count field's limit.
+/// The most entries that a header's count field can state.
 const ENTRIES_PER_HEADER: usize = u16::MAX as usize;
 
 const TAPE_BLOCK: u64 = 32 << 10;
@@ -91,7 +91,7 @@ pub fn write(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write) -> 
     write_form(catalog, storage, out, false)
 }
 
-/// The same in the form for tape, which fills its last block with zeros.
+/// Like [`write()`], but in the form for tape, which fills its last block with zeros.
 pub fn write_tape(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write) -> io::Result<()> {
     write_form(catalog, storage, out, true)
 }
@@ -108,7 +108,9 @@ fn write_form(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write, is
     } else {
         (headers * HEADER_LEN + files.len() * ENTRY_LEN) as u64
     };
-    out.write_all(&vec![0; if is_tape { TAPE_BLOCK as usize } else { 0 }])?;
+    if is_tape {
+        out.write_all(&vec![0; TAPE_BLOCK as usize])?;
+    }
     let fill = |out: &mut dyn Write, byte: u8, length: u64| {
         out.write_all(&vec![byte; (length.next_multiple_of(unit) - length) as usize])
     };
@@ -137,13 +139,9 @@ fn write_form(catalog: &Catalog, storage: &dyn Storage, out: &mut impl Write, is
         fill(out, 0xFF, (HEADER_LEN + group.len() * ENTRY_LEN) as u64)?;
     }
     for file in files {
-        io::copy(
-            &mut io::BufReader::with_capacity(
-                file.size().min(1 << 20) as usize,
-                Reader::new(storage, file.bytes.clone()),
-            ),
-            out,
-        )?;
+        let reader = Reader::new(storage, file.bytes.clone());
+        let capacity = file.size().min(1 << 20) as usize;
+        io::copy(&mut io::BufReader::with_capacity(capacity, reader), out)?;
     }
     fill(out, 0, start)
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use jiff::Timestamp;
 use jiff::tz::Offset;
-use rmm_flight::{Depth, Spot, Stray, look_past};
+use rmm_flight::{Depth, SearchArea, Stray, look_past};
 use rmm_media::{BlockSize, Storage};
 use rmm_packet::YearHint;
 
@@ -35,11 +35,12 @@ pub struct Unlisted {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scope {
-    /// Another tool's repair may have set the flag, and left the last entry short. Only a flight that goes on at once counts.
+    /// The volume was dismounted, but another tool's repair may have set the flag and left the last entry short. Only
+    /// a flight that goes on at once counts.
     Dismounted,
     /// We left the volume open ourselves. Our entries exist before their data, and never claim more than is written.
     Own,
-    /// Behind the latest files, and in the highest pieces of free space.
+    /// The search looks behind the latest files, and in the highest pieces of free space.
     Latest,
     Everywhere,
 }
@@ -48,7 +49,7 @@ pub(crate) enum Scope {
 #[derive(Debug)]
 pub(crate) struct Search {
     scope: Scope,
-    spots: Vec<(Option<File>, Spot)>,
+    areas: Vec<(Option<File>, SearchArea)>,
     deleted: Vec<Entry>,
 }
 
@@ -57,13 +58,13 @@ impl Search {
         let block_size = chain.block_size;
         let free: Vec<_> = FreeSpace::around(chain, |entry| entry.occupied(block_size)).byte_ranges().collect();
         let mut runs = free.iter().cloned().map(Some).collect::<Vec<_>>();
-        let mut spots = Vec::new();
+        let mut areas = Vec::new();
         let (late, others) = match scope {
             Scope::Dismounted | Scope::Own => (1, 0),
             Scope::Latest => (MAX_OPEN_FILES, MAX_OPEN_FILES),
             Scope::Everywhere => (usize::MAX, usize::MAX),
         };
-        let top = files.iter().map(|file| file.bytes.end).max().filter(|_| others > 0);
+        let top = if others > 0 { files.iter().map(|file| file.bytes.end).max() } else { None };
         for (file, from_last) in files.iter().zip((0..files.len()).rev()) {
             let blocks = file_blocks(block_size, file.size());
             let blocks_end = file.bytes.start + blocks * block_size.bytes();
@@ -77,9 +78,9 @@ impl Search {
             if run.is_some() || from_last == 0 {
                 let may_be_too_long = others > 0 && !chain.clean && from_last == 0 && file.bytes.end == blocks_end;
                 let free = file.bytes.end..run.map_or(blocks_end, |run| run.end);
-                spots.push((
+                areas.push((
                     Some(file.clone()),
-                    Spot { file: Some(file.bytes.clone()), free, block_size, may_be_too_long },
+                    SearchArea { file: Some(file.bytes.clone()), free, block_size, may_be_too_long },
                 ));
             }
         }
@@ -95,22 +96,25 @@ impl Search {
             .filter_map(|at| Some(at..free.iter().find(|run| run.contains(&at))?.end));
         let mut rest: Vec<_> = runs.into_iter().flatten().rev().take(others).chain(open).collect();
         rest.sort_unstable_by_key(|run| run.start);
-        spots
-            .extend(rest.into_iter().map(|free| (None, Spot { file: None, free, block_size, may_be_too_long: false })));
-        Self { scope, spots, deleted }
+        for free in rest {
+            areas.push((None, SearchArea { file: None, free, block_size, may_be_too_long: false }));
+        }
+        Self { scope, areas, deleted }
     }
 
     pub fn may_be_open(&self, file: &File) -> bool {
-        self.scope != Scope::Dismounted && self.spots.iter().any(|(open, _)| open.as_ref() == Some(file))
+        self.scope != Scope::Dismounted && self.areas.iter().any(|(open, _)| open.as_ref() == Some(file))
     }
 
-    /// Most files of a dismounted volume have fill behind them, and need no closer look.
-    fn is_worth_a_look(&self, storage: &dyn Storage, spot: &Spot) -> bool {
-        let padding = spot.free.start.next_multiple_of(spot.block_size.bytes()) - spot.free.start;
-        let mut bytes =
-            vec![0; if padding == 0 { 512 } else { padding }.min(spot.free.end - spot.free.start).min(512) as usize];
-        self.scope != Scope::Dismounted
-            || (storage.read_at(&mut bytes, spot.free.start).is_ok() && !rmm_packet::is_fill(&bytes))
+    /// Whether `area` must be searched. Most files of a dismounted volume have fill behind them, and need no search.
+    fn needs_search(&self, storage: &dyn Storage, area: &SearchArea) -> bool {
+        if self.scope != Scope::Dismounted {
+            return true;
+        }
+        let padding = area.free.start.next_multiple_of(area.block_size.bytes()) - area.free.start;
+        let wanted = if padding == 0 { 512 } else { padding.min(512) };
+        let mut bytes = vec![0; wanted.min(area.free.end - area.free.start) as usize];
+        storage.read_at(&mut bytes, area.free.start).is_ok() && !rmm_packet::is_fill(&bytes)
     }
 
     fn counts(&self, stray: &Stray, listed: u64, block_size: BlockSize) -> bool {
@@ -126,7 +130,8 @@ impl Search {
         }
     }
 
-    /// A deleted entry's other fields mean nothing (10.5.2.j), but where they fit a recording, it was removed on purpose.
+    /// Whether `stray` was deleted on purpose. A deleted entry's other fields mean nothing (10.5.2.j), but we believe
+    /// them where they fit a recording.
     fn is_removed(&self, stray: &Stray, block_size: BlockSize) -> bool {
         let began = stray
             .timeline
@@ -143,10 +148,10 @@ impl Search {
         let mut names = (1..).map(Name::recovered).filter(|name| catalog.find(name.as_str()).is_none());
         let mut unlisted = Vec::new();
         let mut seen = HashSet::new();
-        for (file, spot) in self.spots.iter().filter(|(_, spot)| self.is_worth_a_look(storage, spot)) {
-            for stray in look_past(storage, spot, depth)? {
+        for (file, area) in self.areas.iter().filter(|(_, area)| self.needs_search(storage, area)) {
+            for stray in look_past(storage, area, depth)? {
                 let span = stray.timeline.span(hint);
-                let file = file.as_ref().filter(|_| stray.is_continuation);
+                let file = if stray.is_continuation { file.as_ref() } else { None };
                 let new = span.map_or(Times::unknown(TimeType::System), |it| {
                     Times::new(TimeType::TimePacket, it.start, it.end.time())
                 });
@@ -156,20 +161,14 @@ impl Search {
                 {
                     continue;
                 }
-                unlisted.extend(match file {
-                    Some(file) => {
-                        let is_same_clock = span.is_some() && file.times.time_type() == Some(TimeType::TimePacket);
-                        let times = if is_same_clock { Times { closed: new.closed, ..file.times } } else { file.times };
-                        Some(Unlisted {
-                            name: file.name.clone(),
-                            stray,
-                            listed: file.size(),
-                            times,
-                            slot: Some(file.slot),
-                        })
-                    }
-                    None => names.next().map(|name| Unlisted { name, stray, listed: 0, times: new, slot: None }),
-                });
+                if let Some(file) = file {
+                    let is_same_clock = span.is_some() && file.times.time_type() == Some(TimeType::TimePacket);
+                    let times = if is_same_clock { Times { closed: new.closed, ..file.times } } else { file.times };
+                    let name = file.name.clone();
+                    unlisted.push(Unlisted { name, stray, listed: file.size(), times, slot: Some(file.slot) });
+                } else if let Some(name) = names.next() {
+                    unlisted.push(Unlisted { name, stray, listed: 0, times: new, slot: None });
+                }
             }
         }
         Ok(unlisted)
@@ -186,7 +185,8 @@ impl Unlisted {
         start..start + self.blocks(block_size)
     }
 
-    /// Doubtful packets get blocks, so that nothing is written over them, but are no part of the file.
+    /// The entry's block count. Doubtful packets get blocks, so that nothing is written over them, but are no part of
+    /// the file.
     fn blocks(&self, block_size: BlockSize) -> u64 {
         file_blocks(block_size, self.stray.doubtful_end - self.stray.bytes.start)
     }
@@ -197,7 +197,7 @@ impl Unlisted {
         self.times = times;
     }
 
-    /// What a copy has of it, once [`Catalog::take_in`] has listed it.
+    /// Says what a copy has of the flight, once [`Catalog::take_in`] has listed it.
     pub fn copied(&self) -> String {
         let gaps = if self.stray.is_unbroken { "" } else { ", with gaps or damage" };
         let rest = match self.stray.doubtful_end - self.stray.bytes.end {
@@ -207,7 +207,7 @@ impl Unlisted {
         format!("the copy of \"{}\" takes {} bytes{gaps}{rest}", self.name, self.size())
     }
 
-    /// What a repair has done about it.
+    /// Says what a repair has done about the flight.
     pub fn remedy(&self) -> String {
         let name = &self.name;
         let size = self.size();
@@ -267,15 +267,14 @@ impl Catalog {
     }
 }
 
-/// Gives each its entry, or extends that. Nothing is stored yet.
+/// Gives each unlisted flight an entry, or extends the one that it has. Nothing is stored yet.
 pub(crate) fn adopt(chain: &mut Chain, unlisted: &[Unlisted]) -> Result<(), Error> {
     let size = chain.block_size;
     let places = chain.places();
     let mut free = FreeSpace::of(chain);
-    let start = |it: &Unlisted| size.block_at(it.stray.bytes.start);
     free.reserve(unlisted.iter().map(|it| it.reserved(size)));
     for it in unlisted {
-        let start = start(it);
+        let start = size.block_at(it.stray.bytes.start);
         let blocks = it.blocks(size);
         let entry = Entry { name: it.name.field(), start, blocks, size: Some(it.size()), times: it.times };
         match it.slot {
@@ -283,7 +282,9 @@ pub(crate) fn adopt(chain: &mut Chain, unlisted: &[Unlisted]) -> Result<(), Erro
                 let old = chain.change(places[slot]);
                 *old = Entry { name: old.name, blocks: blocks.max(old.blocks), ..entry };
             }
-            None => _ = chain.push(entry, &mut free)?,
+            None => {
+                chain.push(entry, &mut free)?;
+            }
         }
     }
     Ok(())

@@ -20,13 +20,15 @@ pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> Option<Bl
         if size.blocks_in(storage.size()) <= FIRST_BLOCK.0 {
             continue;
         }
-        let sector = read_sector(storage, size.offset(FIRST_BLOCK)).ok().filter(|sector| sector.starts_with(MAGIC));
-        let Some(sector) = sector else { continue };
+        let Ok(sector) = read_sector(storage, size.offset(FIRST_BLOCK)) else { continue };
+        if !sector.starts_with(MAGIC) {
+            continue;
+        }
         let header = Header::parse(header_of(&sector), Edition::of(header_of(&sector)));
         if header.agrees_with(size) {
             return Some(size);
         }
-        // A later block of a volume with smaller blocks, or a block 1 with a damaged field?
+        // This is either a later block of a volume with smaller blocks, or a block 1 with a damaged field.
         let links_fit = header.forward == FIRST_BLOCK
             || read_sector(storage, size.offset(header.forward)).is_ok_and(|next| next.starts_with(MAGIC));
         if links_fit || !BlockSize::new(header.block_size.into()).is_ok_and(|stated| stated < size) {
@@ -40,20 +42,20 @@ pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> Option<Bl
 pub struct Volume {
     pub catalog: Catalog,
     pub edition: Edition,
-    /// Blocks on the medium.
+    /// The number of blocks on the medium.
     pub capacity: u64,
     pub free_blocks: u64,
     /// Directory blocks in the order of their links.
     chain: Vec<Lba>,
-    /// Sorted: the directory blocks, and the block at which a broken chain stops.
-    sources: Vec<Lba>,
+    /// The directory blocks, and the block at which a broken chain stops, in ascending order.
+    blocks_read: Vec<Lba>,
     search: Search,
-    /// Every file has a FileSize, so none has fill at its end.
+    /// Whether every file has a FileSize, so that none has fill at its end.
     has_sizes: bool,
 }
 
 impl Volume {
-    /// `None` for a blank medium: one with no directory at block 1.
+    /// Reads the directory. Gives `None` for a blank medium, which is one with no directory at block 1.
     pub fn read(storage: &dyn Storage, block_size: BlockSize) -> io::Result<Option<Self>> {
         Ok(Chain::read(storage, block_size)?.as_ref().map(Self::of))
     }
@@ -65,15 +67,15 @@ impl Volume {
         catalog.fill(chain.entries(), |start| size.offset(start), size.offset(Lba(chain.capacity)));
 
         let addresses: Vec<_> = chain.blocks.iter().map(|block| block.address).collect();
-        let mut sources = addresses.clone();
-        sources.sort_unstable();
-        let placement = placement_faults(catalog.files(), &sources, chain.capacity);
+        let mut blocks_read = addresses.clone();
+        blocks_read.sort_unstable();
+        let placement = placement_faults(catalog.files(), &blocks_read, chain.capacity);
         catalog.faults.extend(placement);
-        sources.extend(chain.faults.iter().filter_map(|fault| match fault {
+        blocks_read.extend(chain.faults.iter().filter_map(|fault| match fault {
             Fault::NoMagic { to: block, .. } | Fault::Unreadable { block, .. } => Some(*block),
             _ => None,
         }));
-        sources.sort_unstable();
+        blocks_read.sort_unstable();
         Self {
             search: Search::of(chain, catalog.files(), if chain.clean { Scope::Dismounted } else { Scope::Latest }),
             has_sizes: chain.entries().all(|entry| entry.size.is_some() || !entry.is_file()),
@@ -82,11 +84,12 @@ impl Volume {
             capacity: chain.capacity,
             free_blocks: FreeSpace::of(chain).blocks(),
             chain: addresses,
-            sources,
+            blocks_read,
         }
     }
 
-    /// The flights that go on past their entries, or have none. Of a volume that was dismounted, one sector is read as a rule.
+    /// Finds the flights that go on past their entries, or have none. On a volume that was dismounted, this usually
+    /// reads only one sector.
     pub fn unlisted(&self, storage: &dyn Storage, depth: Depth) -> io::Result<Vec<Unlisted>> {
         let failed = |error: io::Error| {
             io::Error::new(error.kind(), format!("it is not known whether a flight goes on past its entry: {error}"))
@@ -97,8 +100,10 @@ impl Volume {
     /// The bytes of the files whose entries can be believed, in ascending order.
     pub fn sure_files(&self) -> Vec<Range<u64>> {
         let is_sound = self.catalog.faults.iter().all(|it| it.is_harmless_to_writers() || *it == Fault::NotDismounted);
-        let is_open = |file: &File| self.search.may_be_open(file);
-        let files = self.catalog.files().iter().filter(|file| is_sound && !is_open(file) && self.has_sizes);
+        if !is_sound || !self.has_sizes {
+            return Vec::new();
+        }
+        let files = self.catalog.files().iter().filter(|file| !self.search.may_be_open(file));
         let mut ranges: Vec<_> = files.map(|file| file.bytes.clone()).collect();
         ranges.sort_unstable_by_key(|bytes| bytes.start);
         ranges
@@ -107,15 +112,15 @@ impl Volume {
     /// The directory blocks that begin within `bytes`, by their offsets.
     pub fn directory_blocks_in(&self, bytes: &Range<u64>) -> impl Iterator<Item = u64> {
         let size = self.catalog.block_size;
-        let index = |offset: u64| self.sources.partition_point(|block| block.0 < size.blocks_for(offset));
-        let sources = self.sources[index(bytes.start)..index(bytes.end)].iter();
-        sources.filter(|block| self.chain.contains(block)).map(move |&block| size.offset(block))
+        let index = |offset: u64| self.blocks_read.partition_point(|block| block.0 < size.blocks_for(offset));
+        let blocks_read = self.blocks_read[index(bytes.start)..index(bytes.end)].iter();
+        blocks_read.filter(|block| self.chain.contains(block)).map(move |&block| size.offset(block))
     }
 
     /// Whether a write to these bytes could change what [`Self::read`] gives.
     pub fn depends_on(&self, bytes: &Range<u64>) -> bool {
         let size = self.catalog.block_size;
-        touches(&self.sources, &(size.block_at(bytes.start).0..size.blocks_for(bytes.end)))
+        touches(&self.blocks_read, &(size.block_at(bytes.start).0..size.blocks_for(bytes.end)))
     }
 
     /// Writes the recording directory file of 10.11.6: the blocks as they are, in link order.
@@ -133,7 +138,7 @@ pub(crate) fn touches(sorted: &[Lba], blocks: &Range<u64>) -> bool {
     sorted.get(first).is_some_and(|block| block.0 < blocks.end)
 }
 
-/// Breaches of 10.5.2.e, and reservations that pass the end.
+/// Finds breaches of 10.5.2.e, and reservations that pass the end.
 fn placement_faults(files: &[File], directory: &[Lba], capacity: u64) -> Vec<Fault> {
     let end = |file: &File| file.start.0.saturating_add(file.blocks);
     let mut by_start: Vec<_> = files.iter().collect();
@@ -148,7 +153,9 @@ fn placement_faults(files: &[File], directory: &[Lba], capacity: u64) -> Vec<Fau
         if file.start == Lba(0) || touches(directory, &(file.start.0..end(file))) {
             faults.push(Fault::OverlapsDirectory { name: name() });
         }
-        if let Some(other) = furthest.filter(|other| end(other) > file.start.0) {
+        if let Some(other) = furthest
+            && end(other) > file.start.0
+        {
             faults.push(Fault::Overlap { name: name(), other: other.name.to_string() });
         }
         if furthest.is_none_or(|other| end(file) > end(other)) {

@@ -11,7 +11,7 @@ pub const SECOND: u64 = 10_000_000;
 pub struct Recorder {
     /// For each data channel, the ticks between its packets and their least and greatest length.
     channels: Vec<(u64, usize, usize)>,
-    /// The flags' two bits.
+    /// The two bits of the packet flags that give the checksum's width.
     pub checksum: u8,
     setup_length: usize,
     /// Each flight's sequence numbers begin so much later than the last one's.
@@ -20,7 +20,8 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    /// Half of them have packets of fixed lengths, so that each flight's lie just where the last one's did.
+    /// Makes a random recorder. Half of all have packets of fixed lengths, so that each flight's packets lie just where
+    /// the last flight's did.
     pub fn new(random: &mut Rng) -> Self {
         let is_regular = random.bool();
         let channel = |random: &mut Rng| {
@@ -36,7 +37,7 @@ impl Recorder {
         }
     }
 
-    /// It begins at `counter`, and at `time` in seconds of the year.
+    /// The packets of a flight that begins at `counter`, and at `time` in seconds of the year.
     pub fn fly(&self, random: &mut Rng, counter: u64, time: u64, seconds: u64) -> Vec<Vec<u8>> {
         let mut events: Vec<_> = (0..seconds).map(|second| (second * SECOND, 1)).collect();
         for (channel, &(period, ..)) in (2..).zip(&self.channels) {
@@ -72,7 +73,7 @@ pub fn time_body(second: u64) -> Vec<u8> {
     words.map(u16::to_le_bytes).concat()
 }
 
-/// `body` is a multiple of four bytes.
+/// A whole packet around `body`, whose length must be a multiple of four.
 pub fn packet(channel: u16, data_type: u8, sequence: u8, counter: u64, checksum: u8, body: &[u8]) -> Vec<u8> {
     let sum = |bytes: &[u8], width: usize| {
         let words =
@@ -81,11 +82,13 @@ pub fn packet(channel: u16, data_type: u8, sequence: u8, counter: u64, checksum:
     };
     let width = [0, 1, 2, 4][usize::from(checksum)];
     let trailer = if width == 0 { Vec::new() } else { [vec![0; 4 - width], sum(body, width)].concat() };
-    let lengths = [24 + body.len() + trailer.len(), body.len()].map(|it| (it as u32).to_le_bytes()).concat();
+    let packet_length = (24 + body.len() + trailer.len()) as u32;
+    let data_length = body.len() as u32;
     let header = [
         &[0x25, 0xEB][..],
         &channel.to_le_bytes(),
-        &lengths,
+        &packet_length.to_le_bytes(),
+        &data_length.to_le_bytes(),
         &[3, sequence, checksum, data_type],
         &counter.to_le_bytes()[..6],
     ]

@@ -29,7 +29,10 @@ impl Output for Files {
 
     fn shift(&mut self, from: u32, size: u64, to: Option<u32>) -> io::Result<()> {
         let tail = self.open.get_mut(&from).unwrap().split_off(size as usize);
-        to.map_or(Ok(()), |to| self.append(to, &tail))
+        if let Some(to) = to {
+            self.append(to, &tail)?;
+        }
+        Ok(())
     }
 
     fn close(&mut self, recording: Recording) -> io::Result<()> {
@@ -44,7 +47,7 @@ fn volume(medium: &Memory) -> Option<Volume> {
     Volume::read(medium, find_block_size(medium, SIZE)?).unwrap()
 }
 
-/// In the order of their places.
+/// The recordings that are found on `medium`, in the order of their places.
 fn recovered(medium: &Memory) -> Vec<(Recording, Vec<u8>)> {
     let known = volume(medium).map(|it| it.sure_files()).unwrap_or_default();
     let mut files = Files::default();
@@ -75,45 +78,59 @@ struct Cartridge {
     /// The last flight's place, and its packets that were written whole.
     start: u64,
     whole: Vec<Vec<u8>>,
-    /// What its entry has of it.
+    /// The size that the last flight's entry has.
     listed: u64,
-    /// All of it, had it gone on.
+    /// All the packets that the last flight would have had, had it gone on.
     planned: Vec<Vec<u8>>,
 }
 
 impl Cartridge {
     fn new(random: &mut Rng) -> Self {
-        std::iter::repeat_with(|| Self::made(random)).flatten().next().unwrap()
+        loop {
+            if let Some(cartridge) = Self::made(random) {
+                return cartridge;
+            }
+        }
     }
 
-    /// `None` for two cases that nothing tells from a flight that goes on. One is a cut in the last second of an older
-    /// flight whose counter is the same to within a second, so that no time packet follows. The other no disk makes: a
-    /// cut right behind a header and in mid-sector, which leaves an older packet's data whole, with their checksum.
+    /// Makes a random cartridge, or gives `None` in two cases that nothing tells from a flight that goes on. One is a
+    /// cut in the last second of an older flight whose counter is the same to within a second, so that no time packet
+    /// follows. The other, which no disk makes, is a cut right behind a header and in mid-sector. That leaves an older
+    /// packet's data whole, with their checksum.
     fn made(random: &mut Rng) -> Option<Self> {
         let medium = Memory::zeroed(2 << 20);
         let recorder = Recorder::new(random);
         // The counter runs on from flight to flight, or starts anywhere, or starts with the recorder, which then
         // begins to record at the same moment each time.
-        let habit = random.u8(..3);
+        let counter_mode = random.u8(..3);
         let mut time = random.u64(..300 * 86_400);
         let mut counter = random.u64(1..1 << 48);
         let mut fly = |random: &mut Rng, seconds: u64| {
             let pause = random.u64(700..200_000);
             time += pause;
-            counter = [counter + pause * SECOND, random.u64(..1 << 48), 30 * SECOND + random.u64(..SECOND)]
-                [usize::from(habit)];
+            let anywhere = random.u64(..1 << 48);
+            let after_start_up = 30 * SECOND + random.u64(..SECOND);
+            counter = match counter_mode {
+                0 => counter + pause * SECOND,
+                1 => anywhere,
+                _ => after_start_up,
+            };
             recorder.fly(random, counter, time, seconds)
         };
         let lengths: Vec<_> = (0..3).map(|_| random.u64(2..6)).collect();
         for _ in 0..random.usize(..3) {
             format(&medium, SIZE, VolumeName::default()).unwrap();
-            (1..).zip(&lengths).for_each(|(name, &seconds)| _ = add(&medium, name, &fly(random, seconds).concat()));
+            for (name, &seconds) in (1..).zip(&lengths) {
+                add(&medium, name, &fly(random, seconds).concat());
+            }
         }
         format(&medium, SIZE, VolumeName::default()).unwrap();
         let lengths = if random.bool() { lengths } else { vec![random.u64(2..5); 2] };
         let closed: Vec<_> =
             lengths.iter().take(random.usize(..3)).map(|&seconds| fly(random, seconds).concat()).collect();
-        (1..).zip(&closed).for_each(|(name, flight)| _ = add(&medium, name, flight));
+        for (name, flight) in (1..).zip(&closed) {
+            add(&medium, name, flight);
+        }
 
         let planned = fly(random, 4);
         let bytes = planned.concat();
@@ -126,28 +143,27 @@ impl Cartridge {
         let start = add(&medium, 9, &bytes[..listed]).start;
         medium.write_at(&[&bytes[..cut], &before[start as usize + cut..]].concat(), start).unwrap();
         medium.write_at(&[0x00], 512 + 9).unwrap();
-        let whole: Vec<_> = planned
-            .iter()
-            .scan(0, |end, packet| (*end + packet.len() <= cut).then(|| (*end += packet.len(), packet.clone()).1))
-            .collect();
+        let mut whole = Vec::new();
+        let mut end = 0;
+        for packet in &planned {
+            end += packet.len();
+            if end <= cut {
+                whole.push(packet.clone());
+            }
+        }
         let beneath = &before[start as usize + cut..];
         let mut types = beneath
             .windows(16)
             .filter(|it| it.starts_with(&[0x25, 0xEB]) && it[3] == 0 && it[12] == 3)
             .map(|it| it[15]);
-        let is_hidden = habit == 2 && types.next() == Some(0x09) && types.find(|&it| it != 0x09) != Some(0x11);
+        let is_hidden = counter_mode == 2 && types.next() == Some(0x09) && types.find(|&it| it != 0x09) != Some(0x11);
         let last = start as usize + whole.concat().len();
         let is_behind_header =
             (22..26).contains(&(start as usize + cut - last)) && before[last..].starts_with(&[0x25, 0xEB]);
-        (!is_hidden && (!is_behind_header || (last + 24).is_multiple_of(512))).then_some(Self {
-            medium,
-            recorder,
-            closed,
-            start,
-            whole,
-            listed: listed as u64,
-            planned,
-        })
+        if is_hidden || (is_behind_header && !(last + 24).is_multiple_of(512)) {
+            return None;
+        }
+        Some(Self { medium, recorder, closed, start, whole, listed: listed as u64, planned })
     }
 
     /// Whether `found` is the flight as far as it was written. If that is all that was written, the packet that was
@@ -170,7 +186,11 @@ fn seeds() -> Range<u64> {
 fn damage_directory(medium: &Memory, random: &mut Rng) {
     match random.u8(..4) {
         0 => medium.write_at(&[0; 1024], 0).unwrap(),
-        1 => (0..random.usize(1..9)).for_each(|_| medium.write_at(&[random.u8(..)], random.u64(512..1024)).unwrap()),
+        1 => {
+            for _ in 0..random.usize(1..9) {
+                medium.write_at(&[random.u8(..)], random.u64(512..1024)).unwrap();
+            }
+        }
         // Its count of entries lacks the last.
         2 => medium.write_at(&[medium.to_vec()[512 + 11] - 1], 512 + 11).unwrap(),
         _ => {}
@@ -186,25 +206,25 @@ fn every_whole_packet_of_the_last_flight_comes_back_and_none_of_an_older_one_wit
         let cartridge = Cartridge::new(random);
         damage_directory(&cartridge.medium, random);
         let found = recovered(&cartridge.medium);
-        let story: Vec<_> = found.iter().map(|(it, _)| (it.kind, it.certainty, &it.bytes, &it.notes)).collect();
-        let story = format!(
-            "seed {seed}: {:?}, whole to {}: {story:?}",
+        let details: Vec<_> = found.iter().map(|(it, _)| (it.kind, it.certainty, &it.bytes, &it.notes)).collect();
+        let details = format!(
+            "seed {seed}: {:?}, whole to {}: {details:?}",
             cartridge.recorder,
             cartridge.start + cartridge.whole.concat().len() as u64
         );
         for flight in &cartridge.closed {
-            assert!(found.iter().any(|(_, bytes)| bytes == flight), "a closed flight differs; {story}");
+            assert!(found.iter().any(|(_, bytes)| bytes == flight), "a closed flight differs; {details}");
         }
-        let (flight, bytes) = found.iter().find(|(it, _)| it.bytes.start == cartridge.start).expect(&story);
+        let (flight, bytes) = found.iter().find(|(it, _)| it.bytes.start == cartridge.start).expect(&details);
         let is_flagged = flight.notes.last().is_some_and(|note| note.kind == NoteKind::Unchecked);
         assert!(
             flight.kind == Kind::Flight && cartridge.is_of_last_flight(bytes, is_flagged),
-            "older bytes are in it; {story}"
+            "older bytes are in it; {details}"
         );
         let doubtful =
             found.iter().filter(|(it, _)| it.kind == Kind::Doubtful).flat_map(|(_, bytes)| packets_of(bytes));
         let back: HashSet<_> = packets_of(bytes).into_iter().chain(doubtful).collect();
-        assert!(cartridge.whole.iter().all(|packet| back.contains(&packet[..])), "a packet is lost; {story}");
+        assert!(cartridge.whole.iter().all(|packet| back.contains(&packet[..])), "a packet is lost; {details}");
         in_one_piece += u64::from(bytes.len() >= cartridge.whole.concat().len());
         over_older += u64::from(found.iter().any(|(it, _)| it.kind == Kind::Older));
     }
@@ -233,7 +253,9 @@ fn a_repair_extends_the_entry_and_nothing_is_added_over_the_flight() {
         let bytes = &medium.to_vec()[file.bytes.start as usize..file.bytes.end as usize];
         assert!(cartridge.is_of_last_flight(bytes, true), "seed {seed}: {unlisted:?}");
         assert_eq!(mended.catalog.faults, [], "seed {seed}");
-        (10..14).for_each(|name| _ = add(medium, name, &vec![7; random.usize(..2000)]));
+        for name in 10..14 {
+            add(medium, name, &vec![7; random.usize(..2000)]);
+        }
         assert!(medium.to_vec()[cartridge.start as usize..].starts_with(&whole), "seed {seed}: it is overwritten");
     }
 }
@@ -243,9 +265,12 @@ fn damage_within_a_flight_costs_only_the_packets_that_it_touches() {
     for seed in seeds() {
         let random = &mut Rng::with_seed(seed);
         let recorder = Recorder::new(random);
-        let [old, new] =
-            [10_000, 90_000].map(|time| recorder.fly(random, time * SECOND * u64::from(seed % 2 == 0) + 77, time, 6));
-        let old = old.concat();
+        let mut fly = |time: u64| {
+            let counter = if seed % 2 == 0 { time * SECOND + 77 } else { 77 };
+            recorder.fly(random, counter, time, 6)
+        };
+        let old = fly(10_000).concat();
+        let new = fly(90_000);
         let mut bytes = new.concat();
         let head = new[..4].concat().len();
         let start = random.usize(head..bytes.len() * 2 / 3).next_multiple_of(512);
@@ -317,7 +342,9 @@ fn a_repair_lists_the_flights_of_a_lost_block_and_not_a_removed_one() {
     let recorder = Recorder::new(random);
     let flights: Vec<_> = (1..=7).map(|n| recorder.fly(random, 99, n * 5000, 2).concat()).collect();
     format(&medium, SIZE, VolumeName::default()).unwrap();
-    (1..).zip(&flights).for_each(|(name, flight)| _ = add(&medium, name, flight));
+    for (name, flight) in (1..).zip(&flights) {
+        add(&medium, name, flight);
+    }
     let mut editor = Editor::open(&medium, SIZE).unwrap();
     editor.delete(&Name::numbered(2));
     editor.commit().unwrap();
