@@ -8,11 +8,11 @@ use jiff::Timestamp;
 use rmm_rtc::{PtpSource, Source};
 
 use crate::health::Latch;
-use crate::state::Saved;
+use crate::state::SavedSettings;
 use crate::{Error, Health, OpenError, Refusal, StateFolder};
 
 pub struct Clock {
-    /// `None` if the module has none, which 10.9.1 allows.
+    /// This is `None` if the module has no clock, which 10.9.1 allows.
     rtc: Option<rmm_rtc::Clock>,
     has_ptp: bool,
     folder: Arc<StateFolder>,
@@ -46,7 +46,7 @@ impl Clock {
         Ok(self.rtc()?.now()?)
     }
 
-    /// The host's time, where the module's clock is off or cannot be read.
+    /// The module's time, or the host's if the module's clock is off or cannot be read.
     pub fn best_time(&self) -> Timestamp {
         self.now().unwrap_or_else(|_| Timestamp::now())
     }
@@ -54,14 +54,17 @@ impl Clock {
     /// Sets the clock so that it showed `time` at the moment `at`. It follows PTP no longer.
     pub fn set(&self, time: Timestamp, at: Instant) -> Result<(), Error> {
         let offset = i64::try_from(self.rtc()?.offset_for(time, at).as_nanos()).map_err(io::Error::other)?;
-        self.change(|saved| (saved.clock_offset_ns, saved.follows_ptp) = (offset, false))
+        self.change(|saved| {
+            saved.clock_offset_ns = offset;
+            saved.follows_ptp = false;
+        })
     }
 
     pub fn follow_ptp(&self) -> Result<(), Error> {
         self.change(|saved| saved.follows_ptp = true)
     }
 
-    fn change(&self, change: impl FnOnce(&mut Saved)) -> Result<(), Error> {
+    fn change(&self, change: impl FnOnce(&mut SavedSettings)) -> Result<(), Error> {
         let rtc = self.rtc()?;
         let saved = self.folder.update(change);
         self.failures.set(Health::SETUP_FAILURE, saved.is_err());
@@ -69,9 +72,9 @@ impl Clock {
         Ok(saved?)
     }
 
-    /// A simulated fault: the clock gains this many parts per million.
+    /// Sets a simulated fault, by which the clock gains this many parts per million.
     pub fn set_drift(&self, ppm: f64) {
-        for rtc in self.rtc.iter() {
+        if let Some(rtc) = &self.rtc {
             rtc.set_drift(ppm);
         }
     }
@@ -81,6 +84,9 @@ impl Clock {
     }
 
     pub(crate) fn self_test(&self) -> io::Result<()> {
-        self.rtc.iter().try_for_each(rmm_rtc::Clock::self_test)
+        match &self.rtc {
+            Some(rtc) => rtc.self_test(),
+            None => Ok(()),
+        }
     }
 }

@@ -111,7 +111,9 @@ impl Device {
     #[doc(hidden)]
     pub fn set_present(&self, is_present: bool) {
         if !is_present {
-            self.media.remove().map(|backing| self.released.backing.set(backing));
+            if let Some(backing) = self.media.remove() {
+                self.released.backing.get_or_init(|| backing);
+            }
         } else if let Some(backing) = self.released.backing.get() {
             self.media.connect(backing.clone());
             self.media.start_untouched();
@@ -133,7 +135,7 @@ impl Device {
     #[deprecated = "give it in `DeviceConfig`"]
     #[doc(hidden)]
     pub fn set_journal(&self, journal: Arc<Journal>) {
-        *self.media.neighbours.journal.lock() = journal;
+        *self.media.parts.journal.lock() = journal;
     }
 
     #[deprecated = "use `with_recorder`"]
@@ -143,7 +145,7 @@ impl Device {
         self.settings.profile.lock().is_recorder = true;
     }
 
-    /// For the recorder crate's own `compat.rs`.
+    /// Only the recorder crate's own `compat.rs` calls this.
     #[deprecated = "use `with_recorder`"]
     #[doc(hidden)]
     pub fn set_recorder_control(&self, recorder: Weak<dyn RecorderControl>) {

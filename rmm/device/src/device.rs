@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::compat::Released;
 use crate::health::Latch;
-use crate::media::Neighbours;
+use crate::media::ModuleParts;
 use crate::recorder::RecorderControl;
 use crate::{
     Clock, Error, Health, HealthMonitor, Identity, Label, Media, MediaOptions, OpenError, Profile, Settings, Setups,
@@ -27,7 +27,7 @@ pub const RESET_GRACE: Duration = Duration::from_millis(200);
 pub struct Options {
     pub vendor: Option<Label<8>>,
     pub product: Option<Label<16>>,
-    /// Takes the place of the state folder's.
+    /// A serial number that takes the place of the state folder's.
     pub serial: Option<Label<32>>,
     pub clock: rmm_rtc::Source,
     /// What `.TIME PTP` follows, where PTP is set up.
@@ -61,7 +61,7 @@ pub struct Device {
 }
 
 impl Device {
-    /// Hosts find no media until [`Media::start`].
+    /// Puts a module together. Hosts find no media until [`Media::start`].
     pub fn new(backing: Arc<dyn Backing>, folder: StateFolder, config: DeviceConfig) -> Result<Self, OpenError> {
         let DeviceConfig { options, profile, media, journal } = config;
         let folder = Arc::new(folder);
@@ -77,7 +77,7 @@ impl Device {
         let settings = Arc::new(Settings::new(folder.clone(), profile));
         let setups = Arc::new(Setups::new(folder.clone()));
         let clock = Arc::new(Clock::open(&options.clock, options.ptp.as_ref(), folder.clone(), failures.clone())?);
-        let neighbours = Neighbours {
+        let parts = ModuleParts {
             identity,
             folder: folder.clone(),
             settings: settings.clone(),
@@ -88,7 +88,7 @@ impl Device {
             journal: Mutex::new(journal),
         };
         Ok(Self {
-            media: Media::new(backing, media, options.sanitize_method, neighbours)?,
+            media: Media::new(backing, media, options.sanitize_method, parts)?,
             health: Arc::new(HealthMonitor {
                 failures,
                 clock: clock.clone(),
@@ -108,18 +108,18 @@ impl Device {
         })
     }
 
-    /// The recorder is built on the module's parts and not on the module, so neither keeps the other alive.
+    /// Plugs a recorder in. It is built on the module's parts and not on the module, so neither keeps the other alive.
     pub fn with_recorder(self, recorder: Arc<dyn RecorderControl>) -> Self {
         Self { recorder: Some(recorder), ..self }
     }
 
-    /// `None` for a plain RMM. Never waits.
+    /// The module's recorder, or `None` for a plain RMM. Never waits.
     pub fn recorder_control(&self) -> Option<Arc<dyn RecorderControl>> {
         self.recorder.clone().or_else(|| self.released.recorder())
     }
 
     pub fn identity(&self) -> &Identity {
-        &self.media.neighbours.identity
+        &self.media.parts.identity
     }
 
     pub fn journal(&self) -> Arc<Journal> {
@@ -139,12 +139,12 @@ impl Device {
         Health::described(self.recorder_control().is_some())
     }
 
-    /// The end of an initialization is shown to the first who asks, and "idle" from then on.
+    /// The status for a host. The end of an initialization is shown to the first who asks, and "idle" from then on.
     pub fn status(&self) -> Status {
         self.health.status(self.media.take_state())
     }
 
-    /// For an onlooker, who must not take the end of an initialization away from a host.
+    /// The status for an onlooker, who must not take the end of an initialization away from a host.
     pub fn peek_status(&self) -> Status {
         self.health.status(self.media.state())
     }
@@ -154,7 +154,7 @@ impl Device {
         self.connections.lock().clone()
     }
 
-    /// Changes at each reset, for whoever restarts the services. Never waits.
+    /// A channel that changes at each reset, for whoever restarts the services. Never waits.
     pub fn resets(&self) -> watch::Receiver<()> {
         self.resets.subscribe()
     }

@@ -15,7 +15,7 @@ impl Health {
     pub const OPERATIONAL_FAILURE: Self = Self(0x04);
     pub const LOW_BATTERY: Self = Self(0x08);
     pub const BUSY: Self = Self(0x10);
-    /// These two are a recorder's, in the range that the figure leaves to the maker.
+    /// This bit and the next are a recorder's. They are in the range that the figure leaves to the maker.
     pub const INPUT_LOSS: Self = Self(0x100);
     pub const OUTPUT_LOSS: Self = Self(0x200);
     pub const DEFAULT_CRITICAL: Self = Self(0x07);
@@ -33,7 +33,8 @@ impl Health {
 
     /// The bits that a module has, and what each means.
     pub fn described(is_recorder: bool) -> impl Iterator<Item = (Self, &'static str)> {
-        Self::DEFINED.into_iter().chain(Self::OF_A_RECORDER.into_iter().filter(move |_| is_recorder))
+        let more: &[_] = if is_recorder { &Self::OF_A_RECORDER } else { &[] };
+        Self::DEFINED.into_iter().chain(more.iter().copied())
     }
 
     pub fn has(self, bits: Self) -> bool {
@@ -60,23 +61,24 @@ pub struct HealthMonitor {
     pub(crate) clock: Arc<Clock>,
     pub(crate) simulated: Arc<Simulated>,
     pub(crate) folder: Arc<StateFolder>,
-    /// The warnings of a recorder's channels that their masks make critical.
+    /// The number of warnings of a recorder's channels that their masks make critical.
     pub(crate) critical_channels: AtomicU32,
 }
 
 impl HealthMonitor {
-    /// Being busy is no warning: table 10-12 shows counts of zero while a job runs.
+    /// The warnings that are in force. Being busy is no warning, since table 10-12 shows counts of zero while a job
+    /// runs.
     fn warnings(&self) -> Health {
         let battery_is_low = self.clock.battery_is_low() || self.simulated.low_battery.load(Ordering::Relaxed);
         self.failures.get() | Health::LOW_BATTERY.when(battery_is_low)
     }
 
-    /// For a module in `state`.
+    /// The health word of a module in `state`.
     pub fn word(&self, state: State) -> Health {
         self.warnings() | Health::BUSY.when(state.progress().is_some())
     }
 
-    /// For a module in `state`.
+    /// The status of a module in `state`, with its counts of warnings.
     pub fn status(&self, state: State) -> Status {
         let warnings = self.warnings().0;
         let mask = self.critical_mask().0;
@@ -84,7 +86,7 @@ impl HealthMonitor {
         Status { state, non_critical: (warnings & !mask).count_ones(), critical }
     }
 
-    /// For a recorder's warning, which stays until [`Self::clear_losses`]. Says whether it is new.
+    /// Sets a recorder's warning, which stays until [`Self::clear_losses`]. Says whether it is new.
     pub fn note_loss(&self, bit: Health) -> bool {
         !Health(self.failures.0.fetch_or(bit.0, Ordering::Relaxed)).has(bit)
     }
@@ -129,9 +131,10 @@ impl Latch {
 
     /// Passes on the result of a media operation, and notes it if it failed.
     pub fn watch<T>(&self, result: std::io::Result<T>) -> std::io::Result<T> {
-        result.inspect_err(|error| {
+        if let Err(error) = &result {
             tracing::error!("media error: {error}");
             self.set(Health::OPERATIONAL_FAILURE, true);
-        })
+        }
+        result
     }
 }

@@ -15,7 +15,7 @@ pub struct Label<const MAX: usize>(pub(crate) String);
 pub struct LabelError(usize);
 
 impl<const MAX: usize> Label<MAX> {
-    /// What is allowed of `text`, if anything is.
+    /// A label made of the allowed characters in `text`, if it has any.
     pub fn lossy(text: &str) -> Option<Self> {
         text.chars().filter(|&c| is_allowed(c)).take(MAX).collect::<String>().parse().ok()
     }
@@ -35,7 +35,7 @@ impl<const MAX: usize> FromStr for Label<MAX> {
     fn from_str(text: &str) -> Result<Self, LabelError> {
         let text = text.trim();
         let valid = (1..=MAX).contains(&text.len()) && text.chars().all(is_allowed);
-        valid.then(|| Self(text.to_owned())).ok_or(LabelError(MAX))
+        if valid { Ok(Self(text.to_owned())) } else { Err(LabelError(MAX)) }
     }
 }
 
@@ -53,7 +53,7 @@ impl<const MAX: usize> fmt::Display for Label<MAX> {
     }
 }
 
-/// The lengths of vendor and product are those of their INQUIRY fields.
+/// The module's names and versions. The lengths of vendor and product are those of their INQUIRY fields.
 #[derive(Clone, Debug)]
 pub struct Identity {
     pub vendor: Label<8>,

@@ -11,7 +11,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 
-/// Of files that we have deleted, and that someone has linked elsewhere. They wait for a sanitize.
+/// The most files that we hold open after deleting them, since someone has linked them elsewhere. They wait for a
+/// sanitize.
 const MAX_LINKED: usize = 32;
 
 pub(crate) fn overwrite(mut file: &File) -> io::Result<()> {
@@ -22,7 +23,7 @@ pub(crate) fn overwrite(mut file: &File) -> io::Result<()> {
 
 pub(crate) struct KeptFile {
     file: File,
-    /// It has no name in the folder, or no longer.
+    /// Whether the file has no name in the folder, or no longer has one.
     is_nameless: AtomicBool,
     is_destroyed: RwLock<bool>,
 }
@@ -44,7 +45,7 @@ impl KeptFile {
         self.using(|file| Ok(file.metadata()?.len()))
     }
 
-    /// Call once it has been replaced or deleted.
+    /// Notes that the file has been replaced or deleted, so that it is overwritten when it is dropped.
     pub fn retire(&self) {
         self.is_nameless.store(true, SeqCst);
     }
@@ -57,7 +58,7 @@ impl KeptFile {
 impl Drop for KeptFile {
     fn drop(&mut self) {
         let is_due = *self.is_nameless.get_mut() && !*self.is_destroyed.get_mut() && !self.is_linked_elsewhere();
-        if let Some(Err(error)) = is_due.then(|| overwrite(&self.file)) {
+        if is_due && let Err(error) = overwrite(&self.file) {
             tracing::warn!("a setup's old file could not be overwritten: {error}");
         }
     }
@@ -76,12 +77,12 @@ impl Write for Appender {
     }
 }
 
-/// Has a handle on each such file, so that no other holder waits for a disk when it lets go of one.
+/// Has a handle on each [`KeptFile`], so that no other holder waits for a disk when it lets go of one.
 #[derive(Default)]
-pub(crate) struct Kept(Mutex<Vec<Arc<KeptFile>>>);
+pub(crate) struct KeptFiles(Mutex<Vec<Arc<KeptFile>>>);
 
-impl Kept {
-    /// A file that is open already gets no second entry.
+impl KeptFiles {
+    /// Takes charge of `file`. A file that is open already gets no second entry.
     pub fn add(&self, file: File, is_nameless: bool) -> io::Result<Arc<KeptFile>> {
         self.sweep();
         let inode = |file: &File| file.metadata().map(|found| (found.dev(), found.ino()));
@@ -97,9 +98,16 @@ impl Kept {
 
     /// Lets go of the files that nobody uses, which overwrites those that have no name.
     pub fn sweep(&self) {
-        let mut linked = 0..MAX_LINKED;
+        let mut linked = 0;
         let is_unused = |kept: &mut Arc<KeptFile>| {
-            Arc::strong_count(kept) == 1 && !(kept.is_linked_elsewhere() && linked.next().is_some())
+            if Arc::strong_count(kept) > 1 {
+                return false;
+            }
+            if kept.is_linked_elsewhere() && linked < MAX_LINKED {
+                linked += 1;
+                return false;
+            }
+            true
         };
         let unused: Vec<_> = self.0.lock().extract_if(.., is_unused).collect();
         drop(unused);

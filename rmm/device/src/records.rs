@@ -18,7 +18,7 @@ const SIGNING_KEY_FILE: &str = "signing-key.json";
 const PUBLIC_KEY_FILE: &str = "public-key.json";
 const PEM_FILE: &str = "public-key.pem";
 const STATION_SIGNING_KEY_FILE: &str = "station-signing-key.json";
-/// In the station's folder, and in each state folder whose reports the station has signed.
+/// This file is in the station's folder, and in each state folder whose reports the station has signed.
 const STATION_PEM_FILE: &str = "station-key.pem";
 pub(crate) const REPORTS: &str = "reports";
 
@@ -38,7 +38,7 @@ struct KeyFile<K> {
 
 pub struct ReportFiles {
     pub json: PathBuf,
-    /// The one in HTML.
+    /// The certificate in HTML.
     pub certificate: PathBuf,
 }
 
@@ -56,7 +56,7 @@ impl ReportFiles {
         file.with_added_extension("sig")
     }
 
-    /// In the order in which they are written.
+    /// Every file of the report, in the order in which they are written.
     pub fn all(&self) -> [PathBuf; 5] {
         let json = self.json.clone();
         let pdf = self.pdf();
@@ -72,11 +72,12 @@ pub struct Station {
 }
 
 impl Station {
-    /// Makes the folder and the key if need be.
+    /// Opens the station's `folder`, and makes that and the key if need be.
     pub fn open(folder: &Path) -> Result<Self, StateError> {
         let failed = |cause| StateError::Io { path: folder.into(), cause };
+        make_folder(folder).map_err(failed)?;
         // Two commands must not each make a key.
-        let lock = make_folder(folder).and_then(|()| File::open(folder)).map_err(failed)?;
+        let lock = File::open(folder).map_err(failed)?;
         lock.lock().map_err(failed)?;
         let key = match read_unless_lost::<KeyFile<SigningKey>>(folder, STATION_SIGNING_KEY_FILE, STATION_PEM_FILE)? {
             Some(file) => file.ed25519,
@@ -110,7 +111,8 @@ fn read_pem(path: &Path) -> Option<PublicKey> {
     PublicKey::from_pem(&text)
 }
 
-/// `first` is always made before `second`. So if it is missing while `second` is there, it was lost.
+/// Reads the file `first`, which is always made before `second`. If it is missing while `second` is there, it was lost,
+/// and that is an error.
 fn read_unless_lost<T: serde::de::DeserializeOwned>(
     folder: &Path,
     first: &str,
@@ -123,7 +125,7 @@ fn read_unless_lost<T: serde::de::DeserializeOwned>(
     }
 }
 
-/// Within the state folder.
+/// The paths of a report's files, relative to the state folder.
 fn report_names(run: u32, verdict: Verdict) -> ReportFiles {
     ReportFiles::beside(format!("{REPORTS}/run-{run:04}-{verdict}.json").into())
 }
@@ -158,7 +160,7 @@ impl StateFolder {
         self.save_json(RECORD_FILE, &RecordFile { format: RECORD_FORMAT, dossier })
     }
 
-    /// `None` before the first run.
+    /// The module's own signing key, or `None` before the first run.
     pub(crate) fn read_signing_key(&self) -> Result<Option<SigningKey>, StateError> {
         Ok(read_unless_lost::<KeyFile<SigningKey>>(self.path(), SIGNING_KEY_FILE, PUBLIC_KEY_FILE)?
             .map(|file| file.ed25519))
@@ -167,7 +169,8 @@ impl StateFolder {
     fn signing_key(&self) -> Result<SigningKey, StateError> {
         let station = self.station.lock().clone();
         if let Some(Station { key, .. }) = station {
-            return self.save_pem(STATION_PEM_FILE, key.public_key()).map(|()| key);
+            self.save_pem(STATION_PEM_FILE, key.public_key())?;
+            return Ok(key);
         }
         let key = match self.read_signing_key()? {
             Some(key) => key,
@@ -180,7 +183,8 @@ impl StateFolder {
         if Self::read_public_key(self.path())? != Some(key.public_key()) {
             self.save_json(PUBLIC_KEY_FILE, &KeyFile { format: FORMAT, ed25519: key.public_key() })?;
         }
-        self.save_pem(PEM_FILE, key.public_key()).map(|()| key)
+        self.save_pem(PEM_FILE, key.public_key())?;
+        Ok(key)
     }
 
     fn save_pem(&self, name: &str, key: PublicKey) -> Result<(), StateError> {
@@ -192,7 +196,8 @@ impl StateFolder {
         ReportFiles::beside(self.path().join(report_names(run, verdict).json))
     }
 
-    /// A run keeps its latest report of each verdict, but "incomplete" gives way to a real one.
+    /// Signs and saves a report. A run keeps its latest report of each verdict, but "incomplete" gives way to any
+    /// other.
     pub(crate) fn save_report(&self, full: &FullReport) -> Result<(), StateError> {
         let key = self.signing_key()?;
         let run = full.report.run;
@@ -208,9 +213,12 @@ impl StateFolder {
         for (name, bytes) in report_names(run, verdict).all().iter().zip(contents) {
             self.save(&name.to_string_lossy(), |file| file.write_all(bytes))?;
         }
-        let outdated =
-            report_names(run, Verdict::Incomplete).all().into_iter().filter(|_| verdict != Verdict::Incomplete);
-        outdated.rev().try_for_each(|name| self.remove(&name.to_string_lossy()))
+        if verdict != Verdict::Incomplete {
+            for name in report_names(run, Verdict::Incomplete).all().iter().rev() {
+                self.remove(&name.to_string_lossy())?;
+            }
+        }
+        Ok(())
     }
 
     /// The names of all files of the reports in the state `folder`, oldest first. Takes no lock.
@@ -231,15 +239,18 @@ impl StateFolder {
         Ok(names.filter(|name| name.ends_with(".json") || name.ends_with(".html")).collect())
     }
 
-    /// `None` unless [`Self::report_file_names`] has `name`.
+    /// Reads a report's file, or gives `None` unless [`Self::report_file_names`] has `name`.
     pub fn read_report(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
         Self::read_report_in(self.path(), name)
     }
 
-    /// The same for the state `folder`. Takes no lock.
+    /// Like [`Self::read_report`], for the state `folder`. Takes no lock.
     pub fn read_report_in(folder: &Path, name: &str) -> io::Result<Option<Vec<u8>>> {
         let is_listed = Self::report_file_names(folder)?.iter().any(|listed| listed == name);
-        is_listed.then(|| fs::read(folder.join(REPORTS).join(name))).transpose()
+        if !is_listed {
+            return Ok(None);
+        }
+        Ok(Some(fs::read(folder.join(REPORTS).join(name))?))
     }
 
     /// The public keys that have signed reports in the state `folder`, in PEM, by their files' names.

@@ -17,9 +17,9 @@ pub type Ports<T = u16> = [T; 3];
 /// The settings that no host can change.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Profile {
-    /// The services offer only what the standard demands of every module.
+    /// Whether the services offer only what the standard demands of every module.
     pub is_strict: bool,
-    /// The module is in a recorder, which takes its setup from the volume.
+    /// Whether the module is in a recorder, which takes its setup from the volume.
     pub is_recorder: bool,
     /// The static address, until a host sets another.
     pub default_address: Assignment,
@@ -30,7 +30,7 @@ pub struct Profile {
 #[non_exhaustive]
 pub struct Advertised {
     pub address: IpAddr,
-    /// `None` where that is the port which the service listens on.
+    /// The ports that hosts connect to. One is `None` where it is the port which the service listens on.
     pub ports: Ports<Option<u16>>,
     /// What the first of FTP's passive ports is mapped to. The others follow it.
     pub first_passive_port: Option<u16>,
@@ -47,7 +47,7 @@ pub struct Settings {
     /// Only the released setters in `compat.rs` change it.
     pub(crate) profile: Mutex<Profile>,
     ports: RwLock<Ports>,
-    /// Beside the profile's.
+    /// The parts that are strict even if the profile is not.
     strictness: Mutex<Strictness>,
     advertised: Mutex<Option<Advertised>>,
     bay: OnceLock<Arc<StateFolder>>,
@@ -55,11 +55,17 @@ pub struct Settings {
 
 impl Settings {
     pub(crate) fn new(folder: Arc<StateFolder>, profile: Profile) -> Self {
-        let (ports, strictness, advertised, bay) = Default::default();
-        Self { folder, profile: Mutex::new(profile), ports, strictness, advertised, bay }
+        Self {
+            folder,
+            profile: Mutex::new(profile),
+            ports: RwLock::default(),
+            strictness: Mutex::default(),
+            advertised: Mutex::default(),
+            bay: OnceLock::new(),
+        }
     }
 
-    /// For sessions that begin from now on.
+    /// Sets the strictness of the sessions that begin from now on.
     pub fn set_strictness(&self, strictness: Strictness) {
         *self.strictness.lock() = strictness;
     }
@@ -99,12 +105,13 @@ impl Settings {
 
     /// The address for when there is no DHCP lease. Never waits.
     pub fn static_address(&self) -> Assignment {
-        let mut folders = self.bay.get().into_iter().chain([&self.folder]);
-        folders.find_map(|folder| folder.saved().static_address).unwrap_or(self.profile.lock().default_address)
+        let of_bay = self.bay.get().and_then(|bay| bay.saved().static_address);
+        let saved = of_bay.or_else(|| self.folder.saved().static_address);
+        saved.unwrap_or(self.profile.lock().default_address)
     }
 
-    /// For a module whose disks come and go. Its static address is kept in the folder of the `bay` too, and holds with any
-    /// disk or none. A bay that has none yet takes the disk's.
+    /// Keeps the static address in the folder of the `bay` too, so that it holds with any disk or none. This is for a
+    /// module whose disks come and go. A bay that has no address yet takes the disk's.
     pub fn stand_in(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
         let bay = self.bay.get_or_init(|| bay);
         let own = self.folder.saved().static_address;
@@ -115,8 +122,11 @@ impl Settings {
     }
 
     pub fn set_static_address(&self, address: Assignment) -> Result<(), Error> {
-        let mut folders = [&self.folder].into_iter().chain(self.bay.get());
-        Ok(folders.try_for_each(|folder| folder.update(|settings| settings.static_address = Some(address)))?)
+        self.folder.update(|settings| settings.static_address = Some(address))?;
+        if let Some(bay) = self.bay.get() {
+            bay.update(|settings| settings.static_address = Some(address))?;
+        }
+        Ok(())
     }
 
     /// The ports that hosts have chosen. Never waits.
@@ -134,7 +144,8 @@ impl Settings {
         *self.ports.write() = ports;
     }
 
-    /// A port that is `None` stays. One that is mapped cannot move, since the mapping would not follow.
+    /// Saves new ports for the next reset. A port that is `None` stays as it is. One that is mapped cannot move, since
+    /// the mapping would not follow.
     pub fn change_ports(&self, mut changes: Ports<Option<NonZeroU16>>) -> Result<(), Error> {
         for (change, mapped) in changes.iter_mut().zip(self.mapped_ports()).filter(|(_, mapped)| mapped.is_some()) {
             if change.take().is_some_and(|port| Some(port.get()) != mapped) {

@@ -29,7 +29,7 @@ impl Slot {
         format!("setup-{:02}.tmats", self.0)
     }
 
-    /// `None` if the slot is empty.
+    /// Opens the slot's file, or gives `None` if the slot is empty.
     fn open(self, state: &StateFolder) -> Result<Option<Arc<KeptFile>>, StateError> {
         let path = state.path().join(self.file_name());
         let opened = File::options().read(true).write(state.is_writable()).open(&path).or_else(|_| File::open(&path));
@@ -40,17 +40,18 @@ impl Slot {
         }
     }
 
-    /// `None` if the slot is empty.
+    /// The slot's text, or `None` if the slot is empty.
     pub(crate) fn load(self, state: &StateFolder) -> Result<Option<Text>, StateError> {
         let Some(file) = self.open(state)? else { return Ok(None) };
         let mut header = [0; HEADER.len()];
-        match file.read_at(&mut header, 0).and_then(|()| file.size()) {
-            Ok(size) if header == *HEADER => Ok(Some(Text::new(file, HEADER.len() as u64..size))),
-            _ => {
-                let path = state.path().join(self.file_name());
-                Err(StateError::Damaged { path, cause: "its first line is not \"rmm-setup 1\"".into() })
-            }
+        if file.read_at(&mut header, 0).is_ok()
+            && header == *HEADER
+            && let Ok(size) = file.size()
+        {
+            return Ok(Some(Text::new(file, HEADER.len() as u64..size)));
         }
+        let path = state.path().join(self.file_name());
+        Err(StateError::Damaged { path, cause: "its first line is not \"rmm-setup 1\"".into() })
     }
 
     /// Runs `change`, which replaces or deletes the slot's file. The old one is overwritten when its
@@ -62,7 +63,7 @@ impl Slot {
     ) -> Result<(), StateError> {
         let old = self.open(state)?;
         change(&self.file_name())?;
-        for old in old {
+        if let Some(old) = old {
             old.retire();
         }
         state.kept.sweep();
@@ -95,7 +96,7 @@ pub struct Setups {
 
 #[derive(Default)]
 struct Current {
-    /// With the moment at which it became so.
+    /// The current text, and the moment at which it became current.
     text: Option<(Text, Instant)>,
     is_sealed: bool,
 }
@@ -107,7 +108,10 @@ impl Setups {
 
     /// At the start, the slot that was selected before gives the current text.
     pub(crate) fn load_selected(&self) -> Result<(), StateError> {
-        let text = self.selected().map(|slot| slot.load(&self.folder)).transpose()?.flatten();
+        let text = match self.selected() {
+            Some(slot) => slot.load(&self.folder)?,
+            None => None,
+        };
         self.current.lock().text = text.map(|text| (text, Instant::now()));
         Ok(())
     }
@@ -117,14 +121,16 @@ impl Setups {
         self.text_and_age().map(|(text, _)| text)
     }
 
-    /// The same, with the moment at which it became the current one.
+    /// The current TMATS text, with the moment at which it became the current one.
     pub fn text_and_age(&self) -> Option<(Text, Instant)> {
         self.current.lock().text.clone()
     }
 
     /// The text in a slot.
     pub fn saved(&self, slot: Slot) -> Result<Text, Error> {
-        slot.load(&self.folder)?.filter(|_| !self.current.lock().is_sealed).ok_or(Error::NoSuchSetup)
+        let text = slot.load(&self.folder)?.ok_or(Error::NoSuchSetup)?;
+        let is_sealed = self.current.lock().is_sealed;
+        if is_sealed { Err(Error::NoSuchSetup) } else { Ok(text) }
     }
 
     /// Makes `text` the current text. No slot is selected afterwards.
@@ -134,13 +140,14 @@ impl Setups {
 
     /// The slot that the current text came from. Never waits.
     pub fn selected(&self) -> Option<Slot> {
-        self.folder.saved().setup.filter(|_| !self.current.lock().is_sealed)
+        let slot = self.folder.saved().setup?;
+        if self.current.lock().is_sealed { None } else { Some(slot) }
     }
 
     /// Makes a slot's text the current one, now and after a restart.
     pub fn select(&self, slot: Slot) -> Result<(), Error> {
         let load = || slot.load(&self.folder)?.ok_or(Error::NoSuchSetup);
-        // An empty slot is told before a seal, and a purge may come between that and the change.
+        // An empty slot is reported rather than a seal. It is loaded again, since a purge may come before the change.
         load()?;
         self.change(|| self.make_current(load()?, Some(slot)))
     }
@@ -161,7 +168,7 @@ impl Setups {
         Ok(())
     }
 
-    /// `is_fresh` says that no sanitize has come and gone since `text` was read.
+    /// Stores `text` in `slot`. `is_fresh` checks that no sanitize has come and gone since `text` was read.
     pub(crate) fn fill(
         &self,
         slot: Slot,
@@ -170,8 +177,11 @@ impl Setups {
     ) -> Result<(), Error> {
         self.change(|| {
             is_fresh()?;
-            let write =
-                |file: &mut File| file.write_all(HEADER).and_then(|()| io::copy(&mut text.clone(), file).map(drop));
+            let write = |file: &mut File| {
+                file.write_all(HEADER)?;
+                io::copy(&mut text.clone(), file)?;
+                Ok(())
+            };
             Ok(slot.replace(&self.folder, |name| self.folder.save(name, write))?)
         })
     }
@@ -185,7 +195,7 @@ impl Setups {
         })
     }
 
-    /// Returns once a change that is under way has ended.
+    /// Hides every setup, and refuses new ones. Returns once a change that is under way has ended.
     pub(crate) fn seal(&self) {
         let _changing = self.changing.lock();
         *self.current.lock() = Current { text: None, is_sealed: true };
@@ -195,7 +205,8 @@ impl Setups {
         self.current.lock().is_sealed = false;
     }
 
-    /// Overwrites and deletes every slot, and every other text that the module holds. The seal keeps everyone else away.
+    /// Overwrites and deletes every slot, and every other text that the module holds. The seal keeps everyone else away
+    /// meanwhile.
     pub(crate) fn purge(&self) -> Result<(), Error> {
         if self.folder.saved().setup.is_some() {
             self.folder.update(|saved| saved.setup = None)?;
@@ -203,6 +214,9 @@ impl Setups {
         let slots: Vec<_> = Slot::all().map(|slot| slot.open(&self.folder)).collect::<Result<_, _>>()?;
         self.folder.kept.destroy()?;
         drop(slots);
-        Ok(Slot::all().try_for_each(|slot| self.folder.remove(&slot.file_name()))?)
+        for slot in Slot::all() {
+            self.folder.remove(&slot.file_name())?;
+        }
+        Ok(())
     }
 }

@@ -47,11 +47,13 @@ impl Simulated {
         self.busy.lock().count
     }
 
-    /// Decides it for one command.
+    /// Decides whether one SCSI command gets BUSY.
     pub fn is_busy(&self) -> bool {
         let mut busy = self.busy.lock();
-        let is_owed = busy.count > 0;
-        busy.count -= u64::from(is_owed);
-        is_owed || (busy.share > 0.0 && busy.random.f64() < busy.share)
+        if busy.count > 0 {
+            busy.count -= 1;
+            return true;
+        }
+        busy.share > 0.0 && busy.random.f64() < busy.share
     }
 }

@@ -13,7 +13,7 @@ use crate::{Error, StateFolder};
 
 /// The largest setup record (10.6.1.c of the 2009 edition).
 pub const MAX_TEXT: u64 = 128 << 20;
-/// Bounds the disk space that hosts can tie up.
+/// The most uploads at a time, which bounds the disk space that hosts can tie up.
 const MAX_SPOOLS: usize = 8;
 
 /// An upload on its way in.
@@ -22,7 +22,7 @@ pub struct Spool {
     length: u64,
 }
 
-/// The file, and when it last grew. `None` once it has had to give way.
+/// An upload's file, and when it last grew. It is `None` once a stalled upload has had to give way to another.
 type SpoolFile = Mutex<Option<(BufWriter<Appender>, Instant)>>;
 
 /// The uploads that are under way, over all services.
@@ -31,12 +31,14 @@ pub struct Uploads {
     files: Mutex<Vec<Weak<SpoolFile>>>,
 }
 
-/// Not every transport can hang up on a host that stalls, so its upload is dropped here.
+/// Whether an upload is still under way. Not every transport can hang up on a host that stalls, so such a host's upload
+/// is dropped here.
 fn goes_on(spooled: &SpoolFile) -> bool {
-    spooled.try_lock().is_none_or(|mut upload| {
-        upload.take_if(|(_, grown)| grown.elapsed() > STALL_TIMEOUT);
-        upload.is_some()
-    })
+    let Some(mut upload) = spooled.try_lock() else { return true };
+    if upload.as_ref().is_some_and(|(_, grown)| grown.elapsed() > STALL_TIMEOUT) {
+        *upload = None;
+    }
+    upload.is_some()
 }
 
 fn stalled() -> io::Error {
@@ -61,7 +63,7 @@ impl Uploads {
 }
 
 impl StateFolder {
-    /// For text that the module makes itself, which takes no upload's place.
+    /// Spools text that the module makes itself. It does not count as an upload.
     pub(crate) fn scratch_text(
         &self,
         write: impl FnOnce(&mut BufWriter<Appender>) -> io::Result<()>,
@@ -122,7 +124,7 @@ impl Read for Text {
     }
 }
 
-/// Only relative moves, which is what a walk over packet headers makes.
+/// It takes only relative moves, which is what a walk over packet headers makes.
 impl io::Seek for Text {
     fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
         let io::SeekFrom::Current(by) = to else { return Err(io::ErrorKind::Unsupported.into()) };

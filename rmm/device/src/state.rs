@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::kept::{self, Appender, Kept};
+use crate::kept::{self, Appender, KeptFiles};
 use crate::records::{RECORD_FILE, REPORTS};
 use crate::{Health, Label, Ports, Slot, Station};
 
@@ -39,7 +39,7 @@ pub enum StateError {
     Io { path: PathBuf, cause: io::Error },
 }
 
-/// Another folder would lose the bad-block map and the keys of one that exists.
+/// What a user can do about `cause`. For a folder that exists, naming another would lose its bad-block map and keys.
 fn remedy(path: &Path, cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::PermissionDenied if path.exists() => {
@@ -59,7 +59,7 @@ impl StateError {
 /// The settings that last across restarts: `module.json`.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Saved {
+pub(crate) struct SavedSettings {
     format: u32,
     pub serial: Label<32>,
     pub clock_offset_ns: i64,
@@ -70,7 +70,7 @@ pub(crate) struct Saved {
     pub setup: Option<Slot>,
 }
 
-impl Saved {
+impl SavedSettings {
     pub fn clock(&self) -> rmm_rtc::Setting {
         let offset = jiff::SignedDuration::from_nanos(self.clock_offset_ns);
         if self.follows_ptp { rmm_rtc::Setting::Ptp } else { rmm_rtc::Setting::Offset(offset) }
@@ -81,13 +81,13 @@ pub struct StateFolder {
     path: PathBuf,
     /// The locked folder. `None` if changes cannot be saved, and last only as long as the process.
     lock: Option<File>,
-    settings: Mutex<Saved>,
+    settings: Mutex<SavedSettings>,
     /// Held while saving, so that readers of `settings` never wait for a disk.
     saving: Mutex<()>,
     is_released: AtomicBool,
     warning: Mutex<Option<&'static str>>,
-    pub(crate) kept: Kept,
-    /// Signs in place of the folder's own key.
+    pub(crate) kept: KeptFiles,
+    /// A station that signs in place of the folder's own key.
     pub(crate) station: Mutex<Option<Station>>,
 }
 
@@ -103,7 +103,7 @@ impl StateFolder {
             }
             Err(error) => return Err(error),
         };
-        let found = read_json::<Saved>(&path.join(MODULE_FILE))?;
+        let found = read_json::<SavedSettings>(&path.join(MODULE_FILE))?;
         let mut later_files = Slot::all().map(Slot::file_name).chain([RECORD_FILE.to_owned()]);
         if found.is_none() && later_files.any(|name| path.join(name).exists()) {
             return Err(StateError::missing(path.join(MODULE_FILE)));
@@ -111,7 +111,7 @@ impl StateFolder {
         let is_new = found.is_none();
         let settings = match found {
             Some(settings) => settings,
-            None => Saved {
+            None => SavedSettings {
                 format: FORMAT,
                 serial: new_serial(path, lock.is_some())?,
                 clock_offset_ns: 0,
@@ -129,7 +129,7 @@ impl StateFolder {
             saving: Mutex::new(()),
             is_released: AtomicBool::new(false),
             warning: Mutex::default(),
-            kept: Kept::default(),
+            kept: KeptFiles::default(),
             station: Mutex::default(),
         };
         if is_new {
@@ -140,7 +140,9 @@ impl StateFolder {
 
     /// Reads what a start would, if `path` is a state folder. Takes no lock and makes nothing.
     pub fn check(path: &Path) -> Result<(), StateError> {
-        read_json::<Saved>(&path.join(MODULE_FILE)).and_then(|_| Self::read_dossier(path)).map(drop)
+        read_json::<SavedSettings>(&path.join(MODULE_FILE))?;
+        Self::read_dossier(path)?;
+        Ok(())
     }
 
     pub fn is_at(path: &Path) -> bool {
@@ -156,7 +158,7 @@ impl StateFolder {
         &self.path
     }
 
-    /// For a folder that is meant to last: looks whether it will, and returns [`Self::warning`].
+    /// Checks that the folder will outlast a restart, as it is meant to. Sets and returns [`Self::warning`].
     pub fn expect_to_last(&self) -> Option<&'static str> {
         let warning = match self.lock.as_ref().map(rmm_media::outlasts_a_restart) {
             None => Some(
@@ -171,12 +173,12 @@ impl StateFolder {
         warning
     }
 
-    /// For a temporary folder that stands in for one with this `warning`.
+    /// Sets the `warning` of a temporary folder, which stands in for a folder that has that warning.
     pub fn warn(&self, warning: &'static str) {
         *self.warning.lock() = Some(warning);
     }
 
-    /// Never waits.
+    /// Why the folder's contents may not last, for people. Never waits.
     pub fn warning(&self) -> Option<&'static str> {
         *self.warning.lock()
     }
@@ -185,13 +187,13 @@ impl StateFolder {
         self.locked().is_ok()
     }
 
-    /// Never waits.
-    pub(crate) fn saved(&self) -> Saved {
+    /// A copy of the settings. Never waits.
+    pub(crate) fn saved(&self) -> SavedSettings {
         self.settings.lock().clone()
     }
 
-    /// The change takes effect only if it was saved.
-    pub(crate) fn update(&self, change: impl FnOnce(&mut Saved)) -> Result<(), StateError> {
+    /// Changes the settings. The change takes effect only if it was saved.
+    pub(crate) fn update(&self, change: impl FnOnce(&mut SavedSettings)) -> Result<(), StateError> {
         let _saving = self.saving.lock();
         let mut settings = self.saved();
         change(&mut settings);
@@ -208,11 +210,17 @@ impl StateFolder {
 
     pub(crate) fn save(&self, name: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<(), StateError> {
         let path = self.path.join(name);
-        let save = |folder| replace_file(&path, 0o600, |file| inherit_owner(file, folder).and_then(|()| write(file)));
-        self.locked().and_then(save).map_err(|cause| StateError::Io { path, cause })
+        let save = || {
+            let folder = self.locked()?;
+            replace_file(&path, 0o600, |file| {
+                inherit_owner(file, folder)?;
+                write(file)
+            })
+        };
+        save().map_err(|cause| StateError::Io { path, cause })
     }
 
-    /// Saves a file whose being there is all that it tells.
+    /// Saves a marker file, which says something only by being there.
     pub(crate) fn mark(&self, name: &str) -> Result<(), StateError> {
         self.save(name, |file| writeln!(file, "{{\"format\": {FORMAT}}}"))
     }
@@ -221,10 +229,15 @@ impl StateFolder {
         StateError::Io { path: self.path.join(name), cause }
     }
 
-    /// It is no error if there is no such file.
+    /// Deletes a file from the folder. It is no error if there is no such file.
     pub(crate) fn remove(&self, name: &str) -> Result<(), StateError> {
         let path = self.path.join(name);
-        match self.locked().and_then(|folder| fs::remove_file(&path).and_then(|()| folder.sync_all())) {
+        let remove = || {
+            let folder = self.locked()?;
+            fs::remove_file(&path)?;
+            folder.sync_all()
+        };
+        match remove() {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(StateError::Io { path, cause }),
             _ => Ok(()),
         }
@@ -250,30 +263,36 @@ impl StateFolder {
     /// Checks that the settings still read back, and that the folder takes a write.
     pub(crate) fn self_test(&self) -> Result<(), StateError> {
         let path = self.path.join(MODULE_FILE);
-        let found = read_json::<Saved>(&path)?;
+        let found = read_json::<SavedSettings>(&path)?;
         if self.lock.is_none() {
             return Ok(());
         }
         found.ok_or(StateError::missing(path))?;
         // Saving the settings again would make a host that changes them wait for the test.
-        let write = |mut file: File| file.write_all(&[0; 512]).and_then(|()| file.sync_all());
-        self.nameless_file().and_then(write).map_err(|cause| StateError::Io { path: self.path.clone(), cause })
+        let write = || {
+            let mut file = self.nameless_file()?;
+            file.write_all(&[0; 512])?;
+            file.sync_all()
+        };
+        write().map_err(|cause| StateError::Io { path: self.path.clone(), cause })
     }
 
     /// Lets another module have the folder. Nothing is saved from now on.
     pub fn release(&self) {
         let _saving = self.saving.lock();
         self.is_released.store(true, Ordering::SeqCst);
-        if let Some(Err(error)) = self.lock.as_ref().map(File::unlock) {
+        if let Some(folder) = &self.lock
+            && let Err(error) = folder.unlock()
+        {
             tracing::warn!("cannot unlock the state folder: {error}");
         }
     }
 
     fn locked(&self) -> io::Result<&File> {
-        self.lock
-            .as_ref()
-            .filter(|_| !self.is_released.load(Ordering::SeqCst))
-            .ok_or_else(|| io::ErrorKind::ReadOnlyFilesystem.into())
+        match &self.lock {
+            Some(folder) if !self.is_released.load(Ordering::SeqCst) => Ok(folder),
+            _ => Err(io::ErrorKind::ReadOnlyFilesystem.into()),
+        }
     }
 }
 
@@ -290,18 +309,20 @@ fn lock(path: &Path) -> Result<File, StateError> {
     let reports = fs::read_dir(path.join(REPORTS)).into_iter().flatten();
     for entry in fs::read_dir(path).map_err(failed)?.chain(reports).flatten() {
         if entry.file_name().as_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
-            // It may be a setup. On a full disk it goes as it is.
+            // It may hold a setup, so it is overwritten first. If that fails, as on a full disk, it is only deleted.
             let ours =
                 File::options().write(true).custom_flags(rustix::fs::OFlags::NOFOLLOW.bits() as i32).open(entry.path());
-            ours.and_then(|file| kept::overwrite(&file)).unwrap_or_else(|error| tracing::debug!("{error}"));
+            if let Err(error) = ours.and_then(|file| kept::overwrite(&file)) {
+                tracing::debug!("{error}");
+            }
             fs::remove_file(entry.path()).map_err(failed)?;
         }
     }
     Ok(folder)
 }
 
-/// Random where it can be saved. Otherwise it follows from the machine and the path, so that hosts
-/// still know the module after a restart.
+/// Makes a serial number, which is random where it can be saved. Otherwise it follows from the machine and the path, so
+/// that hosts still know the module after a restart.
 fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
     let failed = |cause| StateError::Io { path: path.to_owned(), cause };
     let mut bytes = [0; SERIAL_BYTES];
@@ -317,7 +338,7 @@ fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
     Ok(Label(hex::encode_upper(bytes)))
 }
 
-/// `None` if there is no such file.
+/// Reads a file of the current format, or gives `None` if there is no such file.
 pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StateError> {
     read_json_up_to(FORMAT, path)
 }

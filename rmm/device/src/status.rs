@@ -14,7 +14,7 @@ impl Progress {
     }
 }
 
-/// Table 10-12 of the 2009 edition.
+/// The states of table 10-12 in the 2009 edition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     /// The last job failed. The media is still served, unless that job was a sanitize.
@@ -31,7 +31,7 @@ pub enum State {
     },
     SanitizePassed,
     Initialize(Progress),
-    /// Shown once.
+    /// An initialization has ended. This is shown only once.
     Initialized {
         seconds: u64,
     },
@@ -76,7 +76,7 @@ impl State {
         matches!(self, Self::Record | Self::RecordAndPlay)
     }
 
-    /// `Some` while a job runs.
+    /// The job's progress, if a job is running.
     pub fn progress(mut self) -> Option<Progress> {
         self.progress_mut().copied()
     }

@@ -20,19 +20,20 @@ struct TokenFile {
 #[derive(Clone, PartialEq, Eq)]
 pub struct Token {
     pub text: String,
-    /// `None` if it is not saved.
+    /// The file that the token is saved in, if it is saved.
     pub file: Option<PathBuf>,
 }
 
 impl Token {
-    /// Long enough not to be guessed, and the same in a link as in a header.
+    /// Whether `text` is long enough not to be guessed, and is written the same in a link as in a header.
     pub fn is_fit(text: &str) -> bool {
         text.len() >= MIN_TOKEN && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
     }
 }
 
 impl StateFolder {
-    /// Made at the first call. Where the state folder is only read, it lasts as long as its holder.
+    /// The API's token, which is made at the first call. Where the state folder is only read, the token lasts as long
+    /// as its holder.
     pub fn token(&self) -> Result<Token, StateError> {
         let path = self.path().join(FILE);
         match read_json::<TokenFile>(&path) {
@@ -41,7 +42,8 @@ impl StateFolder {
                 return Err(StateError::Damaged { path, cause: "its token is too short, or no token".into() });
             }
             Err(StateError::Io { .. }) if !self.is_writable() => {}
-            other => drop(other?),
+            Err(error) => return Err(error),
+            Ok(None) => {}
         }
         let mut random = [0; 16];
         getrandom::fill(&mut random).map_err(|error| self.failed(FILE, std::io::Error::other(error.to_string())))?;

@@ -13,9 +13,9 @@ const SIZE: usize = 2 << 20;
 
 struct Card {
     memory: Memory,
-    /// It is pulled at the sync that finds none left.
+    /// How many more syncs succeed. The card is pulled at the sync that finds none left.
     syncs: AtomicUsize,
-    /// A write to one sector also reaches another.
+    /// Whether a write to one sector also reaches another.
     shares_cells: AtomicBool,
 }
 
@@ -31,7 +31,12 @@ impl Storage for Card {
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.memory.write_at(data, offset)?;
         let shared = (3u64 << 19).checked_sub(offset).and_then(|at| data.get(at as usize..at as usize + 512));
-        shared.filter(|_| self.shares_cells.load(SeqCst)).map_or(Ok(()), |sector| self.memory.write_at(sector, 3 << 18))
+        if self.shares_cells.load(SeqCst)
+            && let Some(sector) = shared
+        {
+            self.memory.write_at(sector, 3 << 18)?;
+        }
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -66,7 +71,9 @@ fn pull_and_return(device: &Device) {
 
 #[test]
 fn a_run_goes_on_by_itself_on_its_own_card_and_never_on_the_other() {
-    for (method, syncs) in [Method::Appendix10B, Method::SinglePass].into_iter().flat_map(|it| [(it, 0), (it, 1)]) {
+    for (method, syncs) in
+        [(Method::Appendix10B, 0), (Method::Appendix10B, 1), (Method::SinglePass, 0), (Method::SinglePass, 1)]
+    {
         let own = card(syncs);
         let other = card(usize::MAX);
         let state = tempfile::tempdir().unwrap();

@@ -22,7 +22,7 @@ const SETUP: &str = "recorder_configuration_file_SETUP_RMM";
 type Files = BTreeMap<String, Vec<u8>>;
 
 enum Event {
-    /// Within one sector.
+    /// A write within one sector.
     Write(u64, Vec<u8>),
     Sync,
     /// The module has told a host that so much is safe.
@@ -31,7 +31,7 @@ enum Event {
 
 type Pull = Box<dyn FnOnce() + Send>;
 
-struct Logged {
+struct LoggedMedium {
     cache: Memory,
     events: Mutex<Vec<Event>>,
     /// As in the kernel: the next sync fails, what it should have written is lost, and later ones pass.
@@ -40,7 +40,20 @@ struct Logged {
     pull: Mutex<Option<(usize, Pull)>>,
 }
 
-impl Storage for Logged {
+impl LoggedMedium {
+    /// Counts a write, and gives the pull if that is due now.
+    fn count_write(&self) -> Option<Pull> {
+        let mut planned = self.pull.lock();
+        let (left, pull) = planned.take()?;
+        if left == 0 {
+            return Some(pull);
+        }
+        *planned = Some((left - 1, pull));
+        None
+    }
+}
+
+impl Storage for LoggedMedium {
     fn size(&self) -> u64 {
         self.cache.size()
     }
@@ -50,13 +63,12 @@ impl Storage for Logged {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let due = self.pull.lock().take_if(|(left, _)| std::mem::replace(left, left.saturating_sub(1)) == 0);
-        for (_, pull) in due {
+        if let Some(pull) = self.count_write() {
             pull();
         }
         let (head, rest) = data.split_at(data.len().min(SECTOR - offset as usize % SECTOR));
         let mut at = offset;
-        for piece in [head].into_iter().chain(rest.chunks(SECTOR)).filter(|piece| !piece.is_empty()) {
+        for piece in std::iter::once(head).chain(rest.chunks(SECTOR)).filter(|piece| !piece.is_empty()) {
             self.events.lock().push(Event::Write(at, piece.into()));
             at += piece.len() as u64;
         }
@@ -79,11 +91,11 @@ impl Storage for Logged {
     }
 }
 
-impl Backing for Logged {}
+impl Backing for LoggedMedium {}
 
 struct Trial {
     size: BlockSize,
-    medium: Arc<Logged>,
+    medium: Arc<LoggedMedium>,
     before: Vec<u8>,
     state: tempfile::TempDir,
 }
@@ -100,9 +112,11 @@ fn add(storage: &dyn Storage, size: BlockSize, names: impl IntoIterator<Item = S
 
 fn files(storage: &Memory, size: BlockSize) -> Files {
     let image = storage.to_vec();
-    let volume = Volume::read(storage, size).unwrap();
-    let listed = volume.iter().flat_map(|volume| volume.catalog.files());
-    listed
+    let Some(volume) = Volume::read(storage, size).unwrap() else { return Files::new() };
+    volume
+        .catalog
+        .files()
+        .iter()
         .map(|file| (file.name.to_string(), image[file.bytes.start as usize..file.bytes.end as usize].into()))
         .collect()
 }
@@ -119,7 +133,7 @@ impl Trial {
                 add(&cache, size, (1..=count).map(|n| format!("old{n}")).chain([SETUP.into()]));
                 let before = cache.to_vec();
                 let state = tempfile::tempdir().unwrap();
-                let medium = Arc::new(Logged {
+                let medium = Arc::new(LoggedMedium {
                     cache,
                     events: Mutex::default(),
                     loses_writes: false.into(),
@@ -155,14 +169,24 @@ impl Trial {
         let mut random = fastrand::Rng::with_seed(1);
         for event in self.medium.events.lock().iter() {
             match event {
-                Event::Write(at, bytes) => unsynced.push((*at, bytes)),
-                Event::Sync => unsynced.drain(..).for_each(|(at, bytes)| durable.write_at(bytes, at).unwrap()),
+                Event::Write(at, bytes) => unsynced.push((*at, bytes.as_slice())),
+                Event::Sync => {
+                    for (at, bytes) in unsynced.drain(..) {
+                        durable.write_at(bytes, at).unwrap();
+                    }
+                }
                 Event::Promise => promises += 1,
             }
             let last = unsynced.len().wrapping_sub(1);
-            for choice in 0..if unsynced.is_empty() { 1 } else { 3 + RANDOM_CHOICES.min(unsynced.len()) } {
+            let choices = if unsynced.is_empty() { 1 } else { 3 + RANDOM_CHOICES.min(unsynced.len()) };
+            for choice in 0..choices {
                 let medium = Memory::new(durable.to_vec());
-                let mut is_kept = |n| [false, true, n == last].get(choice).copied().unwrap_or_else(|| random.bool());
+                let mut is_kept = |n| match choice {
+                    0 => false,
+                    1 => true,
+                    2 => n == last,
+                    _ => random.bool(),
+                };
                 let kept = unsynced.iter().enumerate().filter(|(n, _)| is_kept(*n));
                 for (_, (at, bytes)) in kept {
                     medium.write_at(bytes, *at).unwrap();
@@ -228,7 +252,8 @@ fn an_erase_never_loses_the_setup_file_and_neither_it_nor_a_format_lists_a_spoil
     for (trial, keeps) in Trial::all().map(|it| (it, true)).chain(Trial::all().map(|it| (it, false))) {
         let device = trial.device();
         let old = trial.old_files();
-        assert!(if keeps { device.media.erase() } else { device.media.format() }.unwrap().wait());
+        let job = if keeps { device.media.erase() } else { device.media.format() };
+        assert!(job.unwrap().wait());
         trial.promise();
         trial.expect(|found, promises| {
             is_within(found, &old)
@@ -266,7 +291,8 @@ fn a_recording_never_lists_what_a_failed_sync_has_lost() {
     let mut recording = trial.device().media.begin_recording(None).unwrap();
     let mut packet = Vec::new();
     Stamp { channel: 1, data_type: DataType(9), sequence: 0, counter: 0 }.emit_packet(&[1; 1272], &mut packet);
-    recording.append(&packet).and_then(|_| recording.checkpoint()).unwrap();
+    recording.append(&packet).unwrap();
+    recording.checkpoint().unwrap();
     trial.promise();
     trial.medium.loses_writes.store(true, SeqCst);
     recording.append(&packet).unwrap();
@@ -296,18 +322,24 @@ fn a_repair_that_is_cut_off_can_be_run_again() {
 fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
     type Change = fn(&Device) -> Result<(), Error>;
     let changes: [Change; 3] = [
-        |device| device.media.erase().map(|job| _ = job.wait()),
+        |device| {
+            device.media.erase()?.wait();
+            Ok(())
+        },
         |device| {
             let mut spool = device.uploads.begin()?;
             spool.append(&[7; 700])?;
-            device.media.disk()?.store_configuration(ConfigurationFile::SetupRmm, spool.finish()?).map(drop)
+            device.media.disk()?.store_configuration(ConfigurationFile::SetupRmm, spool.finish()?)?;
+            Ok(())
         },
         |device| {
             let mut recording = device.media.begin_recording(None)?;
             let mut packet = Vec::new();
             let time = TimePacket::emit(jiff::civil::datetime(2020, 1, 2, 3, 4, 5, 0));
             Stamp { channel: 1, data_type: DataType::TIME, sequence: 0, counter: 0 }.emit_packet(&time, &mut packet);
-            recording.append(&packet).and_then(|_| recording.checkpoint()).and_then(|()| recording.close())
+            recording.append(&packet)?;
+            recording.checkpoint()?;
+            recording.close()
         },
     ];
     for change in changes {
@@ -337,7 +369,8 @@ fn a_hosts_write_is_there_once_its_sync_has_returned() {
     let trial = Trial::all().next().unwrap();
     let disk = trial.device().media.disk().unwrap();
     let data = [3; 4 * SECTOR];
-    disk.write(&data, 20_480).and_then(|()| disk.sync()).unwrap();
+    disk.write(&data, 20_480).unwrap();
+    disk.sync().unwrap();
     trial.promise();
     trial.cut_everywhere(|medium, promises| assert!(promises == 0 || medium.to_vec()[20_480..].starts_with(&data)));
 }

@@ -66,7 +66,7 @@ impl Media {
         Some(backing)
     }
 
-    /// Gives [`Self::why_not`] its words, until the next insertion or sanitize. Never waits.
+    /// Sets the reason that [`Self::why_not`] gives, until the next insertion or sanitize. Never waits.
     pub fn explain(&self, reason: impl ToString) {
         self.current.lock().reason = Some(reason.to_string());
     }
@@ -85,17 +85,17 @@ impl Media {
 
     pub fn mount(self: &Arc<Self>) -> Result<(), Error> {
         let epoch = self.current.lock().owner.mount()?;
-        Ok(self.recover(epoch, Recovery::Full).or(Err(Refusal::NoMedia))?)
+        self.recover(epoch, Recovery::Full).map_err(|_| Refusal::NoMedia.into())
     }
 
-    /// Returns once everything that hosts wrote is on the medium.
+    /// Takes the media away from hosts. Returns once everything that they wrote is on the medium.
     pub fn dismount(&self) -> Result<(), Error> {
         let epoch = self.current.lock().owner.dismount()?;
         self.settle()?;
         if self.epoch().erased_since(epoch) { Err(Refusal::Changed.into()) } else { Ok(()) }
     }
 
-    /// Never waits.
+    /// Keeps the media mounted for as long as the lock is held. Never waits.
     pub fn prevent_removal(self: &Arc<Self>) -> RemovalLock {
         self.current.lock().owner.removal_locks += 1;
         RemovalLock(self.clone())
@@ -109,7 +109,9 @@ impl Media {
     /// Closes the media for good if it [`Self::may_leave`]. [`Self::shut_down`] must follow. Never waits.
     pub fn begin_leaving(&self) -> Result<(), Refusal> {
         let owner = &mut self.current.lock().owner;
-        owner.may_leave().map(|()| owner.is_shut_down = true)
+        owner.may_leave()?;
+        owner.is_shut_down = true;
+        Ok(())
     }
 
     /// Closes the media for good. A sanitize stops where it can go on from, and any other job runs to
@@ -137,15 +139,15 @@ impl Media {
         self.flusher.sync_for(&self.writer())
     }
 
-    /// Does nothing unless media has been inserted and waits for this.
+    /// Recovers media that has been inserted and waits for that. Otherwise it does nothing.
     pub(super) fn arrive(self: &Arc<Self>, recovery: Recovery) {
-        let begun = self.current.lock().owner.begin_recovery();
-        // If it was removed meanwhile, its next arrival starts again.
-        begun.and_then(|epoch| self.recover(epoch, recovery).ok());
+        let Some(epoch) = self.current.lock().owner.begin_recovery() else { return };
+        // This fails if the media was removed meanwhile, and then its next arrival starts again.
+        _ = self.recover(epoch, recovery);
     }
 
-    /// For a cartridge that was pulled from a job, and is back already. Others may wait for a recovery, as
-    /// for any read, so it gets a thread of its own: one that bears a job's name never makes anyone wait.
+    /// Recovers a cartridge that was pulled from a job, and is back already. Others may wait for a recovery, as for any
+    /// read, but nobody may wait for a job's thread. So the recovery gets a thread of its own.
     pub(super) fn arrive_after_job(self: &Arc<Self>) {
         let Some(epoch) = self.current.lock().owner.begin_recovery() else { return };
         let span = tracing::Span::current();
@@ -182,8 +184,8 @@ impl Media {
         if recovery == Recovery::Full {
             self.resume_sanitize_or_log();
             self.adopt_configuration();
-            // The guard needs it at a host's first write, which should not wait for a read.
-            self.volume().ok();
+            // The guard needs the directory at a host's first write, which should not wait for a read.
+            _ = self.volume();
         }
         Ok(())
     }

@@ -98,11 +98,13 @@ impl Claims {
         Watch(self.insert(&mut table, range, Holder::Download { spoiled }))
     }
 
-    /// `None` while `range` is being written.
+    /// Lends `range` to a connection, or gives `None` while it is being written.
     pub fn lend(self: &Arc<Self>, range: Range<u64>, to: &Arc<Borrower>) -> Option<Loan> {
         let mut table = self.table.lock();
-        (!table.is_being_written(&range))
-            .then(|| Loan { _claim: self.insert(&mut table, range, Holder::Borrower(to.clone())) })
+        if table.is_being_written(&range) {
+            return None;
+        }
+        Some(Loan { _claim: self.insert(&mut table, range, Holder::Borrower(to.clone())) })
     }
 
     /// Clears the way for a write, which must be over before the claim is dropped.

@@ -14,12 +14,14 @@ impl Disk {
     /// Puts `contents` on the volume unchanged, in place of an earlier file of that name. Says
     /// whether they are setup record packets, as 10.3.8.2 asks.
     pub fn store_configuration(&self, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
-        self.write_configuration(file, contents).inspect(|_| self.media.adopt_configuration())
+        let is_setup = self.write_configuration(file, contents)?;
+        self.media.adopt_configuration();
+        Ok(is_setup)
     }
 
     fn write_configuration(&self, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
         let is_setup = Survey::of(contents.clone(), contents.size())?.is_only_setup();
-        let times = match self.media.neighbours.clock.now().map(|now| Offset::UTC.to_datetime(now)) {
+        let times = match self.media.parts.clock.now().map(|now| Offset::UTC.to_datetime(now)) {
             Ok(now) => Times::new(TimeType::System, now, now.time()),
             Err(_) => Times::unknown(TimeType::System),
         };
@@ -53,11 +55,10 @@ impl Media {
     /// the same (10.3.8.1).
     pub fn save_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
         let disk = self.disk()?;
-        let setups = &self.neighbours.setups;
+        let setups = &self.parts.setups;
         disk.may_write()?;
         let text = setups.text().ok_or(Error::NoSuchSetup)?;
-        let packets =
-            self.neighbours.folder.scratch_text(|out| rmm_packet::setup::emit(text.clone(), text.size(), out))?;
+        let packets = self.parts.folder.scratch_text(|out| rmm_packet::setup::emit(text.clone(), text.size(), out))?;
         disk.write_configuration(ConfigurationFile::Save(slot.0), packets)?;
         setups.fill(slot, &text, || disk.may_read())
     }
@@ -73,13 +74,13 @@ impl Media {
                 Ok(())
             })?;
         }
-        self.neighbours.setups.empty(slot)
+        self.parts.setups.empty(slot)
     }
 
-    /// A `SAVE_n` file whose text is not in slot n goes there, and is selected. A `SETUP_RMM` file
-    /// becomes the current text, and wins. A plain RMM only carries these files.
+    /// Takes a recorder's setup from the volume. A `SAVE_n` file whose text is not in slot n goes there, and is
+    /// selected. A `SETUP_RMM` file becomes the current text, and wins. A plain RMM only carries these files.
     pub fn adopt_configuration(self: &Arc<Self>) {
-        if !self.neighbours.settings.is_recorder() {
+        if !self.parts.settings.is_recorder() {
             return;
         }
         let saves = Slot::all().map(|slot| (ConfigurationFile::Save(slot.0), Some(slot)));
@@ -92,8 +93,8 @@ impl Media {
     }
 
     fn adopt(self: &Arc<Self>, file: ConfigurationFile, slot: Option<Slot>) -> Result<(), Error> {
-        let folder = &self.neighbours.folder;
-        let setups = &self.neighbours.setups;
+        let folder = &self.parts.folder;
+        let setups = &self.parts.setups;
         let packets = self.download(file.name().as_str())?;
         let length = packets.size();
         let disk = packets.disk.clone();
@@ -101,25 +102,38 @@ impl Media {
             return Err(Error::TooLarge);
         }
         let text = folder.scratch_text(|out| rmm_packet::setup::extract(BufReader::new(packets), length, out))?;
-        match slot {
-            _ if text.size() == 0 => Err(io::Error::other("it holds no text").into()),
-            Some(slot) if slot.load(folder)?.map_or(Ok(false), |old| is_same(old, text.clone()))? => Ok(()),
-            Some(slot) if folder.is_writable() => {
-                setups.fill(slot, &text, || disk.may_read()).and_then(|()| setups.select(slot))
-            }
-            // It would otherwise pass for newer than a stream's setup record that has come since.
-            None if setups.selected().is_none()
-                && setups.text().map_or(Ok(false), |old| is_same(old, text.clone()))? =>
-            {
-                Ok(())
-            }
-            _ => setups.set_text(text),
+        if text.size() == 0 {
+            return Err(io::Error::other("it holds no text").into());
         }
+        if let Some(slot) = slot {
+            if let Some(old) = slot.load(folder)?
+                && is_same(old, text.clone())?
+            {
+                return Ok(());
+            }
+            if folder.is_writable() {
+                setups.fill(slot, &text, || disk.may_read())?;
+                return setups.select(slot);
+            }
+        } else if setups.selected().is_none()
+            && let Some(old) = setups.text()
+            && is_same(old, text.clone())?
+        {
+            // If it were set again, it would pass for newer than a stream's setup record that has come since.
+            return Ok(());
+        }
+        setups.set_text(text)
     }
 }
 
 fn is_same(one: Text, other: Text) -> io::Result<bool> {
-    let is_as_long = one.size() == other.size();
-    let mut pairs = BufReader::new(one).bytes().zip(BufReader::new(other).bytes());
-    pairs.try_fold(is_as_long, |so_far, (one, other)| Ok(so_far && one? == other?))
+    if one.size() != other.size() {
+        return Ok(false);
+    }
+    for (one, other) in BufReader::new(one).bytes().zip(BufReader::new(other).bytes()) {
+        if one? != other? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rmm_journal::Host;
 use rmm_media::{BlockSize, Pages, Storage};
 
-use super::flush::Mark;
+use super::flush::FailureCount;
 use super::ownership::Ownership;
 use crate::{Borrower, Epoch, Error, Health, Loan, Media, Refusal, Writer};
 
@@ -18,12 +18,12 @@ pub struct Disk {
     pub(super) media: Arc<Media>,
     epoch: Epoch,
     pub(super) storage: Arc<dyn Storage>,
-    since: Mark,
+    since: FailureCount,
     writer: Option<Writer>,
 }
 
 impl Media {
-    /// Never waits.
+    /// Access to the media as it is now, if hosts may read it. Never waits.
     pub fn disk(self: &Arc<Self>) -> Result<Disk, Refusal> {
         let current = self.current.lock();
         current.owner.may_read()?;
@@ -36,19 +36,19 @@ impl Media {
         })
     }
 
-    /// For a host whose writes and syncs come in separate commands. Never waits.
+    /// Makes a [`Writer`] for a host whose writes and syncs come in separate commands. Never waits.
     pub fn writer(&self) -> Writer {
         self.flusher.writer()
     }
 
-    /// `storage` for a job or a recovery, which has the media to itself.
-    pub(super) fn shared<'a>(&'a self, storage: &'a dyn Storage) -> Shared<'a> {
-        Shared { media: self, storage, since: self.flusher.mark() }
+    /// Wraps `storage` for a job or a recovery, which has the media to itself.
+    pub(super) fn shared<'a>(&'a self, storage: &'a dyn Storage) -> SharedStorage<'a> {
+        SharedStorage { media: self, storage, since: self.flusher.mark() }
     }
 }
 
 impl Disk {
-    /// Its syncs answer for all that `writer` has written, and not only through this access.
+    /// Makes this access's syncs answer for all that `writer` has written, through other accesses too.
     pub fn for_writer(self, writer: &Writer) -> Self {
         Self { writer: Some(writer.clone()), ..self }
     }
@@ -71,15 +71,16 @@ impl Disk {
 
     fn check(&self, rule: impl FnOnce(&Ownership) -> Result<(), Refusal>) -> Result<(), Refusal> {
         let current = self.media.current.lock();
-        current.owner.is_unchanged(self.epoch).and_then(|()| rule(&current.owner))
+        current.owner.is_unchanged(self.epoch)?;
+        rule(&current.owner)
     }
 
-    /// Never waits.
+    /// Passes if the media is unchanged, and hosts may read it. Never waits.
     pub fn may_read(&self) -> Result<(), Refusal> {
         self.check(Ownership::may_read)
     }
 
-    /// Never waits.
+    /// Passes if the media is unchanged, and hosts may write it. Never waits.
     pub fn may_write(&self) -> Result<(), Refusal> {
         self.check(Ownership::may_write)
     }
@@ -90,7 +91,7 @@ impl Disk {
         self.may_read()?;
         let result = read(&*self.storage);
         self.may_read()?;
-        Ok(self.media.neighbours.failures.watch(result)?)
+        Ok(self.media.parts.failures.watch(result)?)
     }
 
     pub fn read(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
@@ -107,21 +108,22 @@ impl Disk {
         self.storage.read_cached(buf, offset) && self.may_read().is_ok()
     }
 
-    /// `range` for `sendfile`, where the medium allows that. An error in `sendfile` comes too late
-    /// to be reported, so a medium that has failed is read by copying. Never waits.
+    /// The pages of `range` for `sendfile`, where the medium allows that. An error in `sendfile` comes too late to be
+    /// reported, so a medium that has failed is read by copying. Never waits.
     pub fn pages(&self, range: Range<u64>) -> Option<Pages> {
         self.any_pages(range).filter(|pages| !pages.are_foreign())
     }
 
-    /// The same, for a caller that will [`Self::confirm`] pages which are another program's to change.
+    /// Like [`Self::pages`], but also gives pages that another program may change. The caller must [`Self::confirm`]
+    /// those.
     pub fn any_pages(&self, range: Range<u64>) -> Option<Pages> {
-        let is_suspect = self.media.neighbours.failures.get().has(Health::OPERATIONAL_FAILURE);
+        let is_suspect = self.media.parts.failures.get().has(Health::OPERATIONAL_FAILURE);
         if is_suspect { None } else { self.storage.pages(range) }
     }
 
     /// Passes if `pages` are still what they were. Never waits.
     pub fn confirm(&self, pages: &Pages) -> io::Result<()> {
-        self.media.neighbours.failures.watch(pages.confirm())
+        self.media.parts.failures.watch(pages.confirm())
     }
 
     /// Brings `pages` into the cache.
@@ -131,7 +133,9 @@ impl Disk {
 
     /// Holds back writes to `range`. `None` if one is under way, or the media is gone. Never waits.
     pub fn lend(&self, range: Range<u64>, to: &Arc<Borrower>) -> Option<Loan> {
-        self.media.claims.lend(range, to).filter(|_| self.may_read().is_ok())
+        let loan = self.media.claims.lend(range, to)?;
+        self.may_read().ok()?;
+        Some(loan)
     }
 
     /// Passes on the result of sending [`Pages`], and notes an error that was the medium's.
@@ -141,7 +145,7 @@ impl Disk {
                 if error.kind() == io::ErrorKind::UnexpectedEof
                     || rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::IO) =>
             {
-                self.media.neighbours.failures.watch(result)
+                self.media.parts.failures.watch(result)
             }
             _ => result,
         }
@@ -151,7 +155,7 @@ impl Disk {
         self.write_as(&Host::default(), data, offset)
     }
 
-    /// A write that destroys the directory counts as a deviation of `host`.
+    /// Like [`Self::write`], but a write that destroys the directory counts as a deviation of `host`.
     pub fn write_as(&self, host: &Host, data: &[u8], offset: u64) -> Result<(), Error> {
         let write = || {
             if offset.checked_add(data.len() as u64).is_some_and(|end| end <= self.storage.size()) {
@@ -165,39 +169,44 @@ impl Disk {
     /// Returns once all earlier writes are on the medium.
     pub fn sync(&self) -> Result<(), Error> {
         let writer = self.writer.clone().unwrap_or_else(|| self.media.writer());
-        let sync = || Ok(if self.media.is_read_only() { Ok(()) } else { self.media.flusher.sync_for(&writer) }?);
-        // Through the gate like a write, so that it never comes to stand behind a job's own syncs.
+        let sync = || {
+            if !self.media.is_read_only() {
+                self.media.flusher.sync_for(&writer)?;
+            }
+            Ok(())
+        };
+        // A sync goes through the gate like a write, so that it never comes to stand behind a job's own syncs.
         self.media.through_gate::<_, Error>(|| Ok(self.may_read()?), sync)?;
         // After a removal, the sync may have been of the cartridge that came next.
         Ok(self.may_read()?)
     }
 
-    /// Runs `write` on the medium for the one who may write while hosts may not.
+    /// Runs `write` on the medium for the recorder, which may write while hosts may not.
     pub(super) fn recording<T>(&self, write: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
         self.media.through_gate(|| Ok(self.may_read()?), || Ok(write(&self.unchecked())?))
     }
 
-    pub(super) fn unchecked(&self) -> Shared<'_> {
-        Shared { media: &self.media, storage: &*self.storage, since: self.since }
+    pub(super) fn unchecked(&self) -> SharedStorage<'_> {
+        SharedStorage { media: &self.media, storage: &*self.storage, since: self.since }
     }
 }
 
 /// The medium as a writer must use it while others may be reading. The caller has applied the
 /// access rules, and has passed the gate. Once a sync has failed, every later one does: what was lost
 /// must never get an entry.
-pub(super) struct Shared<'a> {
+pub(super) struct SharedStorage<'a> {
     media: &'a Media,
     storage: &'a dyn Storage,
-    since: Mark,
+    since: FailureCount,
 }
 
-impl Storage for Shared<'_> {
+impl Storage for SharedStorage<'_> {
     fn size(&self) -> u64 {
         self.storage.size()
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.media.neighbours.failures.watch(self.storage.read_at(buf, offset))
+        self.media.parts.failures.watch(self.storage.read_at(buf, offset))
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
@@ -207,7 +216,7 @@ impl Storage for Shared<'_> {
         let result = self.storage.write_at(data, offset);
         self.media.directory.note_write(&range, self.media.block_size());
         self.media.flusher.soon();
-        self.media.neighbours.failures.watch(result)
+        self.media.parts.failures.watch(result)
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -95,21 +95,22 @@ impl Download {
 impl io::Read for Download {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let count = self.size().min(buf.len() as u64) as usize;
-        self.disk.read(&mut buf[..count], self.bytes.start).and_then(|()| self.check()).map_err(io::Error::other)?;
+        self.disk.read(&mut buf[..count], self.bytes.start).map_err(io::Error::other)?;
+        self.check().map_err(io::Error::other)?;
         self.bytes.start += count as u64;
         Ok(count)
     }
 }
 
 impl Disk {
-    /// `None` for blank media.
+    /// The volume's directory, or `None` for blank media.
     pub fn volume(&self) -> Result<Option<Arc<Volume>>, Error> {
         self.media.directory.with(self, |volume| volume.cloned())
     }
 }
 
 impl Media {
-    /// `None` for blank media.
+    /// The volume's directory, or `None` for blank media.
     pub fn volume(self: &Arc<Self>) -> Result<Option<Arc<Volume>>, Error> {
         self.disk()?.volume()
     }
@@ -119,10 +120,13 @@ impl Media {
     pub fn unlisted(self: &Arc<Self>) -> Result<Vec<String>, Error> {
         let disk = self.disk()?;
         let writes = self.directory.writes();
-        let Some(volume) = disk.volume()?.filter(|_| !self.state().is_recording()) else {
+        let Some(volume) = disk.volume()? else { return Ok(Vec::new()) };
+        if self.state().is_recording() {
             return Ok(Vec::new());
-        };
-        if let Some((_, known)) = self.directory.unlisted.lock().as_ref().filter(|(then, _)| *then == writes) {
+        }
+        if let Some((then, known)) = &*self.directory.unlisted.lock()
+            && *then == writes
+        {
             return Ok(known.clone());
         }
         let found: Vec<_> = match disk.reading(|storage| volume.unlisted(storage, Depth::Glance)) {

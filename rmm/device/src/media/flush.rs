@@ -20,37 +20,37 @@ const DELAY: Duration = Duration::from_millis(250);
 
 /// How many syncs had failed at some moment.
 #[derive(Clone, Copy)]
-pub(crate) struct Mark(u64);
+pub(crate) struct FailureCount(u64);
 
 /// A host that may have written. After any sync has failed, this host's next sync reports that failure, once.
 #[derive(Clone)]
 pub struct Writer(Arc<AtomicU64>);
 
 pub(crate) struct Flusher {
-    shared: Arc<Shared>,
+    syncer: Arc<Syncer>,
     wake: SyncSender<()>,
-    /// The failures that some host has heard of.
+    /// The number of failures that some host has heard of.
     reported: AtomicU64,
-    /// Those that went with media that was pulled.
-    void: AtomicU64,
+    /// The number of failures up to the last change of media. Those are reported to no host.
+    lost_with_media: AtomicU64,
 }
 
-struct Shared {
+struct Syncer {
     health: Arc<Latch>,
     failures: AtomicU64,
     /// Held through a sync, so that a failure is counted before another sync can succeed.
-    syncing: Mutex<Syncing>,
+    syncing: Mutex<SyncState>,
 }
 
-struct Syncing {
+struct SyncState {
     storage: Arc<dyn Storage>,
     latest_failure: Option<io::Error>,
 }
 
-impl Shared {
+impl Syncer {
     /// Returns the count of failures so far, and the latest of them.
     fn sync(&self) -> Option<(u64, io::Error)> {
-        let Syncing { storage, latest_failure: latest } = &mut *self.syncing.lock();
+        let SyncState { storage, latest_failure: latest } = &mut *self.syncing.lock();
         if let Err(error) = self.health.watch(storage.sync()) {
             self.failures.fetch_add(1, SeqCst);
             *latest = Some(error);
@@ -61,10 +61,10 @@ impl Shared {
 
 impl Flusher {
     pub fn start(storage: Arc<dyn Storage>, health: Arc<Latch>) -> io::Result<Self> {
-        let syncing = Mutex::new(Syncing { storage, latest_failure: None });
-        let shared = Arc::new(Shared { health, failures: AtomicU64::new(0), syncing });
+        let syncing = Mutex::new(SyncState { storage, latest_failure: None });
+        let syncer = Arc::new(Syncer { health, failures: AtomicU64::new(0), syncing });
         let (wake, woken) = mpsc::sync_channel(1);
-        let ours = shared.clone();
+        let ours = syncer.clone();
         thread::Builder::new().name("flush".into()).spawn(move || {
             while woken.recv().is_ok() {
                 thread::sleep(DELAY);
@@ -73,10 +73,10 @@ impl Flusher {
                 ours.sync();
             }
         })?;
-        Ok(Self { shared, wake, reported: AtomicU64::new(0), void: AtomicU64::new(0) })
+        Ok(Self { syncer, wake, reported: AtomicU64::new(0), lost_with_media: AtomicU64::new(0) })
     }
 
-    /// Call after a write. Never waits.
+    /// Has a sync follow shortly. Call it after a write. Never waits.
     pub fn soon(&self) {
         // A full channel means that a sync is already due.
         let _ = self.wake.try_send(());
@@ -85,31 +85,39 @@ impl Flusher {
     /// Syncs `storage` from now on. Hosts are told of media that has come back, and so of the writes
     /// that went with it.
     pub fn follow(&self, storage: Arc<dyn Storage>) {
-        let mut syncing = self.shared.syncing.lock();
+        let mut syncing = self.syncer.syncing.lock();
         if !Arc::ptr_eq(&syncing.storage, &storage) {
             syncing.storage = storage;
-            self.void.store(self.mark().0, SeqCst);
+            self.lost_with_media.store(self.mark().0, SeqCst);
         }
     }
 
-    /// Never waits.
-    pub fn mark(&self) -> Mark {
-        Mark(self.shared.failures.load(SeqCst))
+    /// How many syncs have failed so far. Never waits.
+    pub fn mark(&self) -> FailureCount {
+        FailureCount(self.syncer.failures.load(SeqCst))
     }
 
-    /// It also hears of a failure that no host has heard of yet: it may be the writer, connected anew.
+    /// Makes the [`Writer`] for a new host. It also hears of a failure that no host has heard of yet, since it may be
+    /// the host whose write was lost, connected anew.
     pub fn writer(&self) -> Writer {
         Writer(Arc::new(AtomicU64::new(self.reported.load(SeqCst))))
     }
 
     /// Passes only if all that was written since `mark` is on the medium.
-    pub fn sync_since(&self, mark: Mark) -> io::Result<()> {
-        self.shared.sync().filter(|(count, _)| *count > mark.0).map_or(Ok(()), |(_, error)| Err(error))
+    pub fn sync_since(&self, mark: FailureCount) -> io::Result<()> {
+        match self.syncer.sync() {
+            Some((count, error)) if count > mark.0 => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub fn sync_for(&self, writer: &Writer) -> io::Result<()> {
-        let Some((count, error)) = self.shared.sync() else { return Ok(()) };
+        let Some((count, error)) = self.syncer.sync() else { return Ok(()) };
         self.reported.fetch_max(count, SeqCst);
-        if count > writer.0.fetch_max(count, SeqCst).max(self.void.load(SeqCst)) { Err(error) } else { Ok(()) }
+        if count > writer.0.fetch_max(count, SeqCst).max(self.lost_with_media.load(SeqCst)) {
+            Err(error)
+        } else {
+            Ok(())
+        }
     }
 }

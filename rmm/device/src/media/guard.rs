@@ -22,15 +22,15 @@ use crate::{Disk, Error, Media, Refusal, StateFolder, kept};
 
 const SAVED_FILE: &str = "directory.saved";
 const MAX_SAVED: u64 = 16 << 20;
-/// Each write that is saved costs a sync of the copy.
+/// The most writes that are saved, since each costs a sync of the copy.
 const MAX_WRITES: u32 = 4096;
-const MEMORY: Duration = Duration::from_secs(60);
+const REMEMBER_FOR: Duration = Duration::from_secs(60);
 const OVERWRITTEN: &str =
     "a host has overwritten the directory; stop the module, and `rmm image check --repair` puts it back";
 const OVERLAY_OVERWRITTEN: &str =
     "a host has overwritten the directory; your files are untouched, and a restart serves them again";
 
-/// Its lock comes after the gate, and is held while the copy is written.
+/// The guard's lock is taken after the gate, and is held while the copy is written.
 #[derive(Default)]
 pub(super) struct Guard {
     state: Mutex<State>,
@@ -41,16 +41,17 @@ pub(super) struct Guard {
 struct State {
     /// The bytes whose old contents are in `recent`, or in the copy.
     kept: RangeSet<u64>,
-    /// Records for a copy, and when the last of them was made.
+    /// The records of recent writes, which go into the copy if one is begun.
     recent: Vec<u8>,
+    /// When the last of those records was made.
     last_write: Option<Instant>,
-    /// A host has written the directory since the medium came, so it may be recording.
-    has_keeper: bool,
-    /// `None` for an overlay, and once it is full.
-    copy: Option<Copy>,
+    /// Whether a host has written the directory since the medium came. If so, it may be recording.
+    host_wrote_directory: bool,
+    /// The open copy in the state folder. There is none for an overlay, or once the copy is full.
+    copy: Option<SavedCopy>,
 }
 
-struct Copy {
+struct SavedCopy {
     file: File,
     length: u64,
     writes: u32,
@@ -63,25 +64,37 @@ impl StateFolder {
         let mut bytes = Vec::new();
         match File::open(folder.join(SAVED_FILE)) {
             Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
-            file => io::copy(&mut io::Read::take(file?, 2 * MAX_SAVED), &mut bytes).map(|_| Some(bytes)),
+            file => {
+                io::copy(&mut io::Read::take(file?, 2 * MAX_SAVED), &mut bytes)?;
+                Ok(Some(bytes))
+            }
         }
     }
 
-    /// It is no error if there is none.
+    /// Overwrites and deletes the saved directory in `folder`. It is no error if there is none.
     pub fn destroy_saved_directory(folder: &Path) -> io::Result<()> {
         let path = folder.join(SAVED_FILE);
         if path.exists() {
             kept::overwrite(&File::options().write(true).open(&path)?)?;
-            std::fs::remove_file(path).and_then(|()| File::open(folder)?.sync_all())?;
+            std::fs::remove_file(path)?;
+            File::open(folder)?.sync_all()?;
         }
         Ok(())
     }
 }
 
 /// The parts of `range` that lie before `front`, or in the last margin.
-fn ends_of(range: &Range<u64>, front: u64, size: u64) -> impl Iterator<Item = Range<u64>> {
-    let parts = [range.start..range.end.min(front), range.start.max(size.saturating_sub(MARGIN)).max(front)..range.end];
-    parts.into_iter().filter(|part| !part.is_empty())
+fn ends_of(range: &Range<u64>, front: u64, size: u64) -> Vec<Range<u64>> {
+    let mut parts = Vec::new();
+    let head = range.start..range.end.min(front);
+    if !head.is_empty() {
+        parts.push(head);
+    }
+    let tail = range.start.max(size.saturating_sub(MARGIN)).max(front)..range.end;
+    if !tail.is_empty() {
+        parts.push(tail);
+    }
+    parts
 }
 
 impl State {
@@ -89,7 +102,8 @@ impl State {
     fn records(&self, storage: &dyn Storage, parts: &[Range<u64>]) -> Vec<u8> {
         let record = |part: &Range<u64>| {
             let mut old = vec![0; (part.end - part.start) as usize];
-            storage.read_at(&mut old, part.start).ok().map(|()| Record::Overwritten(part.start, &old).emit())
+            storage.read_at(&mut old, part.start).ok()?;
+            Some(Record::Overwritten(part.start, &old).emit())
         };
         let by_sectors = |part: Range<u64>| chunks(part, 512).filter_map(|it| record(&it)).collect::<Vec<_>>().concat();
         let gaps = parts.iter().flat_map(|part| self.kept.gaps(part));
@@ -99,21 +113,29 @@ impl State {
     fn remember(&mut self, storage: &dyn Storage, parts: Vec<Range<u64>>) {
         let records = self.records(storage, &parts);
         self.recent.extend(records);
-        self.last_write = if parts.is_empty() { self.last_write } else { Some(Instant::now()) };
+        if !parts.is_empty() {
+            self.last_write = Some(Instant::now());
+        }
         self.kept.extend(parts);
     }
 
     fn save(&mut self, storage: &dyn Storage, range: &Range<u64>) -> io::Result<()> {
         let Some(used) = self.copy.as_ref().map(|copy| copy.used) else { return Ok(()) };
-        let parts: Vec<_> = ends_of(range, used.max(MARGIN), storage.size()).collect();
+        let parts = ends_of(range, used.max(MARGIN), storage.size());
         let records = self.records(storage, &parts);
-        let Some(copy) = self.copy.as_mut().filter(|_| !records.is_empty()) else { return Ok(()) };
+        if records.is_empty() {
+            return Ok(());
+        }
+        let Some(copy) = &mut self.copy else { return Ok(()) };
         let is_full = copy.length + records.len() as u64 > MAX_SAVED || copy.writes >= MAX_WRITES;
         let records = if is_full { Record::Full.emit() } else { records };
-        copy.file.write_all_at(&records, copy.length).and_then(|()| copy.file.sync_data())?;
-        copy.length = copy.length + records.len() as u64;
-        copy.writes = copy.writes + 1;
-        self.copy.take_if(|_| is_full);
+        copy.file.write_all_at(&records, copy.length)?;
+        copy.file.sync_data()?;
+        copy.length += records.len() as u64;
+        copy.writes += 1;
+        if is_full {
+            self.copy = None;
+        }
         self.kept.extend(parts);
         Ok(())
     }
@@ -134,7 +156,7 @@ impl Media {
         let first = self.block_size().offset(Lba(1));
         // A host that puts the same directory back has not mended the files.
         let is_the_saved_one = || {
-            let folder = self.neighbours.folder.path();
+            let folder = self.parts.folder.path();
             self.guard.has_tripped.load(Relaxed)
                 && StateFolder::saved_directory(folder).ok().flatten().is_some_and(|bytes| {
                     SavedDirectory::parse(&bytes).is_ok_and(|it| it.began_with(&data[(first - offset) as usize..]))
@@ -142,7 +164,7 @@ impl Media {
         };
         if range.contains(&first) && is_directory_at(first) && !is_the_saved_one() {
             let forgotten = if self.guard.has_tripped.load(Relaxed) { self.forget(&mut state) } else { Ok(()) };
-            *state = State { has_keeper: true, ..State::default() };
+            *state = State { host_wrote_directory: true, ..State::default() };
             return Ok(forgotten?);
         }
         if self.guard.has_tripped.load(Relaxed) {
@@ -150,7 +172,7 @@ impl Media {
         }
         let has_flights = |it: &std::sync::Arc<Volume>| !it.catalog.files().is_empty() || !it.catalog.faults.is_empty();
         let Some(volume) = disk.volume().ok().flatten().filter(has_flights) else { return Ok(()) };
-        let ends: Vec<_> = ends_of(&range, MARGIN, storage.size()).collect();
+        let ends = ends_of(&range, MARGIN, storage.size());
         let destroyed = volume.directory_blocks_in(&range).find(|&at| !is_directory_at(at));
         if (ends.is_empty() && destroyed.is_none()) || rmm_sanitize::is_completion_volume(storage, self.block_size()) {
             return Ok(());
@@ -160,7 +182,9 @@ impl Media {
         // On a volume that was not dismounted, a flight may lie anywhere.
         let may_hit_a_flight =
             || volume.catalog.files().iter().any(hits) || (!volume.catalog.clean && range.end > first);
-        if self.options.protects_directory && (destroyed.is_some() || (!state.has_keeper && may_hit_a_flight())) {
+        if self.options.protects_directory
+            && (destroyed.is_some() || (!state.host_wrote_directory && may_hit_a_flight()))
+        {
             let what = if destroyed.is_some() { "the directory" } else { "a file, where a partition table would go" };
             host.deviates(
                 Rule::DIRECTORY,
@@ -171,47 +195,53 @@ impl Media {
             );
             return Err(Refusal::ReadOnly.into());
         }
-        if state.last_write.is_some_and(|then| then.elapsed() > MEMORY) {
-            *state = State { has_keeper: state.has_keeper, ..State::default() };
+        if state.last_write.is_some_and(|then| then.elapsed() > REMEMBER_FOR) {
+            *state = State { host_wrote_directory: state.host_wrote_directory, ..State::default() };
         }
         let Some(destroyed) = destroyed else {
             state.remember(storage, ends);
             return Ok(());
         };
-        if !self.is_overlay {
-            self.begin_copy(&mut state, storage, &volume).and_then(|()| Ok(state.save(storage, &range)?)).inspect_err(
-                |error| {
-                    self.journal().error(format_args!(
-                        "a write over the directory is refused, since that cannot be saved: {error}"
-                    ))
-                },
-            )?;
+        if !self.is_overlay
+            && let Err(error) = self.begin_copy(&mut state, storage, &volume, &range)
+        {
+            self.journal()
+                .error(format_args!("a write over the directory is refused, since that cannot be saved: {error}"));
+            return Err(error);
         }
         self.guard.has_tripped.store(true, Relaxed);
         host.deviates(
             Rule::DIRECTORY,
             format_args!("directory block {} was overwritten with something else", block(destroyed)),
         );
-        for warning in self.directory_warning() {
+        if let Some(warning) = self.directory_warning() {
             self.journal().warn(warning);
         }
         Ok(())
     }
 
-    fn begin_copy(&self, state: &mut State, storage: &dyn Storage, volume: &Volume) -> Result<(), Error> {
-        let folder = &self.neighbours.folder;
+    /// Begins a copy with what the recent writes have overwritten, and what the write to `range` is about to.
+    fn begin_copy(
+        &self,
+        state: &mut State,
+        storage: &dyn Storage,
+        volume: &Volume,
+        range: &Range<u64>,
+    ) -> Result<(), Error> {
+        let folder = &self.parts.folder;
         let head = SavedDirectory::begin(storage, volume, |it| state.kept.overlaps(it));
         let bytes = [&head[..], &state.recent].concat();
         StateFolder::destroy_saved_directory(folder.path())?;
         folder.save(SAVED_FILE, |file| file.write_all_at(&bytes, 0))?;
-        Ok(self.open_copy(state, &SavedDirectory::parse(&bytes)?)?)
+        self.open_copy(state, &SavedDirectory::parse(&bytes)?)?;
+        Ok(state.save(storage, range)?)
     }
 
     fn open_copy(&self, state: &mut State, saved: &SavedDirectory<'_>) -> io::Result<()> {
-        let file = File::options().write(true).open(self.neighbours.folder.path().join(SAVED_FILE))?;
+        let file = File::options().write(true).open(self.parts.folder.path().join(SAVED_FILE))?;
         state.kept = saved.ranges().filter(|it| !it.is_empty()).collect();
         state.copy =
-            (!saved.is_full).then_some(Copy { file, length: saved.length as u64, writes: 0, used: saved.used });
+            (!saved.is_full).then_some(SavedCopy { file, length: saved.length as u64, writes: 0, used: saved.used });
         Ok(())
     }
 
@@ -221,7 +251,7 @@ impl Media {
             return;
         }
         let mut state = self.guard.state.lock();
-        let folder = &self.neighbours.folder;
+        let folder = &self.parts.folder;
         *state = State::default();
         self.guard.has_tripped.store(false, Relaxed);
         let mut arm = || {
@@ -238,12 +268,12 @@ impl Media {
             }
             Ok(())
         };
-        arm().unwrap_or_else(|error| {
-            self.journal().warn(format_args!("{SAVED_FILE} in the state folder cannot be used: {error}"))
-        });
+        if let Err(error) = arm() {
+            self.journal().warn(format_args!("{SAVED_FILE} in the state folder cannot be used: {error}"));
+        }
     }
 
-    /// For an erase or a sanitize: the copy has file names and recorded data.
+    /// Destroys the copy. An erase or a sanitize calls this, since the copy has file names and recorded data.
     pub(super) fn forget_saved_directory(&self) -> io::Result<()> {
         self.forget(&mut self.guard.state.lock())
     }
@@ -251,7 +281,7 @@ impl Media {
     fn forget(&self, state: &mut State) -> io::Result<()> {
         // A rehearsal must leave a real medium's copy alone.
         if !self.is_overlay {
-            StateFolder::destroy_saved_directory(self.neighbours.folder.path())?;
+            StateFolder::destroy_saved_directory(self.parts.folder.path())?;
         }
         *state = State::default();
         self.guard.has_tripped.store(false, Relaxed);
@@ -262,7 +292,7 @@ impl Media {
     pub(super) fn forget_recent_writes(&self) {
         let mut state = self.guard.state.lock();
         if !self.guard.has_tripped.load(Relaxed) {
-            *state = State { has_keeper: state.has_keeper, ..State::default() };
+            *state = State { host_wrote_directory: state.host_wrote_directory, ..State::default() };
         }
     }
 }

@@ -12,7 +12,7 @@ use rmm_sanitize::{Dossier, History, Verdict};
 use super::Layers;
 use crate::{Epoch, Error, Media, OpenError, Refusal, State, StateFolder};
 
-/// In the state folder from the first write after a pass, until the next run.
+/// This file is in the state folder from the first write after a pass, until the next run.
 pub(super) const USED_MARKER: &str = "used.json";
 
 /// The state that a run with no work under way leaves the module in.
@@ -45,7 +45,7 @@ pub(super) fn at_start(
     Ok((saved.map(Arc::new), history))
 }
 
-/// A pass is not shown for media that has been used since.
+/// The state that the medium's `history` leaves the module in. A pass is not shown for media that has been used since.
 pub(super) fn saved_result(folder: &StateFolder, history: &History) -> State {
     match history.dossier.as_ref().map(resting_state) {
         Some(State::SanitizePassed) if StateFolder::is_used_since_its_run(folder.path()) => State::Idle,
@@ -69,7 +69,7 @@ impl Media {
     }
 
     pub(super) fn save_dossier(&self, dossier: &Dossier) -> Result<(), Error> {
-        self.neighbours.folder.save_dossier(dossier)?;
+        self.parts.folder.save_dossier(dossier)?;
         let saved = Arc::new(dossier.clone());
         let history = Arc::new(History::after(dossier.clone()));
         let mut current = self.current.lock();
@@ -78,7 +78,7 @@ impl Media {
         Ok(())
     }
 
-    /// Looks at a medium that has come, maps it and closes it as its history demands, and returns the way to it.
+    /// Looks at a medium that has come, maps it and closes it as its history demands, and returns its layers.
     pub(super) fn learn_history(&self, epoch: Epoch) -> Result<Layers, Refusal> {
         let (layers, saved, known) = {
             let current = self.current.lock();
@@ -90,20 +90,23 @@ impl Media {
         }
         let backing = layers.connector.medium().or(Err(Refusal::Changed))?;
         let real = saved.as_deref().filter(|it| !it.record.run.medium.is_overlay()).cloned();
-        let found = History::read(&*backing, real).map_err(|error| error.to_string()).and_then(|history| {
-            let fits = history
+        let fits = |history: &History| {
+            history
                 .needed_geometry()
-                .is_none_or(|needed| needed == self.geometry() || Some(needed) == known.needed_geometry());
-            fits.then_some(history)
-                .ok_or_else(|| "its physical blocks differ from the module's; restart the module".into())
-        });
+                .is_none_or(|needed| needed == self.geometry() || Some(needed) == known.needed_geometry())
+        };
+        let found = match History::read(&*backing, real) {
+            Ok(history) if fits(&history) => Ok(history),
+            Ok(_) => Err("its physical blocks differ from the module's; restart the module".to_owned()),
+            Err(error) => Err(error.to_string()),
+        };
         let mut history = found.unwrap_or_else(|cause| {
             self.journal().error(format_args!("the media stays closed: {cause}"));
             self.explain(cause);
             History::closed(0)
         });
         history.runs = history.runs.max(known.runs);
-        let result = saved_result(&self.neighbours.folder, &history);
+        let result = saved_result(&self.parts.folder, &history);
         let is_closed = history.unfinished.is_some();
         let mapped = history.volume(layers.raw);
 
@@ -117,25 +120,25 @@ impl Media {
         current.history = Arc::new(history);
         let layers = current.layers.clone();
         drop(current);
-        match (was_closed, is_closed) {
-            (false, true) => self.neighbours.setups.seal(),
-            (true, false) => self.neighbours.setups.unseal(),
-            _ => {}
+        if is_closed && !was_closed {
+            self.parts.setups.seal();
+        } else if was_closed && !is_closed {
+            self.parts.setups.unseal();
         }
         Ok(layers)
     }
 
-    /// Call before a write.
+    /// Notes that the medium is about to be written, so that an earlier pass is no longer shown.
     pub(super) fn note_write(&self) {
         let is_first = self.current.lock().owner.note_write();
-        if is_first && let Err(error) = self.neighbours.folder.mark(USED_MARKER) {
+        if is_first && let Err(error) = self.parts.folder.mark(USED_MARKER) {
             tracing::warn!(
                 "after a restart the last sanitize may show as passed, though the media has been written: {error}"
             );
         }
     }
 
-    /// A pass stands only for media that still has what the run left.
+    /// Withdraws a sanitize's pass, unless the medium still has what the run left.
     pub(super) fn confirm_pass(&self, storage: &dyn Storage, epoch: Epoch) {
         let size = self.block_size();
         let has_passed = self.current.lock().owner.has_passed();

@@ -13,7 +13,7 @@ use rmm_volume::{ConfigurationFile, Erasure, Name, Volume};
 use super::arrival::Recovery;
 use super::ownership::Ownership;
 use super::unfinished::Listing;
-use super::{Layers, Neighbours};
+use super::{Layers, ModuleParts};
 use crate::{Disk, Epoch, Error, Health, Media, Progress, Refusal, Slot, State, StateFolder};
 
 /// A multiple of every page and erase size in use, and small enough to show progress.
@@ -102,7 +102,7 @@ impl Media {
     pub fn self_test(self: &Arc<Self>) -> Result<Job, Error> {
         let ((), granted) = self.begin_job(Ownership::begin_bit)?;
         self.spawn("built-in test", Health::BIT_FAILURE, granted, |media, _| {
-            let Neighbours { folder, clock, simulated, failures, .. } = &media.neighbours;
+            let ModuleParts { folder, clock, simulated, failures, .. } = &media.parts;
             failures.clear_losses();
             folder.self_test()?;
             StateFolder::read_dossier(folder.path())?;
@@ -128,7 +128,7 @@ impl Media {
             disk.read_uncached(&mut block, size.offset(Lba(address as u64)))?;
             self.advance(sample, BIT_SAMPLES + 1);
         }
-        self.neighbours.failures.set(Health::OPERATIONAL_FAILURE, false);
+        self.parts.failures.set(Health::OPERATIONAL_FAILURE, false);
         // Uploads do not wait for the test, so a fault counts only if none came between.
         let edits = || self.through_gate(|| disk.may_read(), || Ok(self.edits.load(Relaxed)));
         loop {
@@ -162,7 +162,7 @@ impl Media {
             let storage = &*layers.mapped;
             let size = media.block_size();
             let ours = media.current.lock().saved.clone();
-            if StateFolder::read_dossier(media.neighbours.folder.path())?.as_ref() != ours.as_deref() {
+            if StateFolder::read_dossier(media.parts.folder.path())?.as_ref() != ours.as_deref() {
                 return Err(io::Error::other("the saved bad-block table was changed behind the module's back").into());
             }
             if rmm_sanitize::is_completion_volume(storage, size) {
@@ -216,7 +216,7 @@ impl Media {
                 }
                 Err(error) => media.journal().error(format_args!("{name} did not finish: {error}")),
             }
-            media.neighbours.failures.set(on_failure, result.is_err());
+            media.parts.failures.set(on_failure, result.is_err());
             media.end_job(Some(result.unwrap_or(State::Fail)));
         };
         self.journal().info(format_args!("{name}: started"));

@@ -46,12 +46,12 @@ pub use upload::Added;
 #[derive(Clone, Copy, Debug)]
 pub struct MediaOptions {
     pub block_size: BlockSize,
-    /// Must be that of the medium's bad-block table, if that has entries.
+    /// The layout of physical blocks. It must be that of the medium's bad-block table, if that has entries.
     pub geometry: Geometry,
     pub read_only: bool,
-    /// A fault plan is in force, so every sanitize is a rehearsal.
+    /// Whether a fault plan is in force, which means that every sanitize is a rehearsal.
     pub has_fault_plan: bool,
-    /// A host's write that would destroy the directory is refused.
+    /// Whether a host's write that would destroy the directory is refused.
     pub protects_directory: bool,
 }
 
@@ -68,7 +68,7 @@ impl Default for MediaOptions {
 }
 
 /// The module's other parts, as far as arrivals and jobs use them. None of them knows the media.
-pub(crate) struct Neighbours {
+pub(crate) struct ModuleParts {
     pub identity: Identity,
     pub folder: Arc<StateFolder>,
     pub settings: Arc<Settings>,
@@ -120,17 +120,17 @@ pub(crate) struct Neighbours {
 /// state before it waits at the gate, and again behind it. So hosts may wait for a disk, but never
 /// for a job. A read takes no gate: it checks the state before and after.
 pub struct Media {
-    pub(crate) neighbours: Neighbours,
+    pub(crate) parts: ModuleParts,
     options: MediaOptions,
     sanitize_method: Method,
-    /// Of the medium, with its bad blocks.
+    /// The size of the medium in bytes, with its bad blocks.
     raw_size: u64,
     is_overlay: bool,
-    /// Tells its tickets from those of another module, or of another process.
+    /// A random number that tells this module's tickets from those of another module, or of another process.
     nonce: u64,
     /// Holds the simulated faults, which stay while the cartridge is out.
     faults: Arc<Faulty>,
-    /// A sanitize that meets those is a rehearsal, and its report must say so.
+    /// Whether there are simulated faults. A sanitize that meets them is a rehearsal, and its report must say so.
     has_faults: AtomicBool,
     deciding: Mutex<()>,
     gate: RwLock<()>,
@@ -147,17 +147,17 @@ pub struct Media {
 /// What changes together.
 struct Current {
     owner: Ownership,
-    /// Of the latest insertion.
+    /// The layers of the latest insertion.
     layers: Layers,
     /// The state folder's latest run, which may have been on another medium.
     saved: Option<Arc<Dossier>>,
-    /// Of the medium that is in, or was last.
+    /// The history of the medium that is in, or was last.
     history: Arc<History>,
     /// Why the medium is out or closed, where more is known of that than a refusal says.
     reason: Option<String>,
     activity: Option<Activity>,
     /// What the next run's report is told beforehand.
-    preface: Annex,
+    next_annex: Annex,
 }
 
 /// The way to the medium for as long as it stays in, from the bottom up.
@@ -166,7 +166,7 @@ struct Layers {
     connector: Arc<Connector>,
     /// Every physical block, with its simulated faults.
     raw: Arc<dyn Storage>,
-    /// As hosts see it: without the bad blocks.
+    /// The medium as hosts see it, without the bad blocks.
     mapped: Arc<dyn Storage>,
 }
 
@@ -179,30 +179,30 @@ impl Layers {
 }
 
 impl Media {
-    /// The media is in, and absent for hosts until [`Self::start`].
+    /// Takes over media that is in. It stays absent for hosts until [`Self::start`].
     pub(crate) fn new(
         backing: Arc<dyn Backing>,
         options: MediaOptions,
         sanitize_method: Method,
-        neighbours: Neighbours,
+        parts: ModuleParts,
     ) -> Result<Arc<Self>, OpenError> {
         let raw_size = backing.size();
         let is_overlay = backing.is_overlay();
         if options.block_size.blocks_in(raw_size) == 0 {
             return Err(OpenError::Empty);
         }
-        let (saved, history) = history::at_start(&neighbours.folder, &*backing)?;
-        let owner = Ownership::new(options.read_only, history::saved_result(&neighbours.folder, &history));
+        let (saved, history) = history::at_start(&parts.folder, &*backing)?;
+        let owner = Ownership::new(options.read_only, history::saved_result(&parts.folder, &history));
         if owner.is_sealed() {
-            neighbours.setups.seal();
+            parts.setups.seal();
         } else {
-            neighbours.setups.load_selected()?;
+            parts.setups.load_selected()?;
         }
         let nowhere: Arc<Connector> = Arc::new(Connector::new(raw_size, None));
         let faults = Arc::new(Faulty::sound(nowhere, options.geometry));
         let layers = Layers::new(backing, &faults, &history);
         Ok(Arc::new(Self {
-            flusher: Flusher::start(layers.raw.clone(), neighbours.failures.clone())?,
+            flusher: Flusher::start(layers.raw.clone(), parts.failures.clone())?,
             current: Mutex::new(Current {
                 owner,
                 layers,
@@ -210,9 +210,9 @@ impl Media {
                 history: Arc::new(history),
                 reason: None,
                 activity: None,
-                preface: Annex::default(),
+                next_annex: Annex::default(),
             }),
-            neighbours,
+            parts,
             options,
             sanitize_method,
             raw_size,
@@ -243,30 +243,31 @@ impl Media {
         self.is_overlay
     }
 
-    /// In bytes, and 0 with the media pulled. Never waits.
+    /// The size that hosts see, in bytes. It is 0 while the media is pulled. Never waits.
     pub fn capacity(&self) -> u64 {
         let current = self.current.lock();
         if current.owner.is_present() { current.layers.mapped.size() } else { 0 }
     }
 
-    /// Never waits.
+    /// The current epoch. Never waits.
     pub fn epoch(&self) -> Epoch {
         self.current.lock().owner.epoch()
     }
 
-    /// Stands for the medium that is in, and after a period for what it holds. An operator's order carries the
-    /// ticket of what the operator saw. Never waits.
+    /// A text that stands for the medium that is in, and after a period, for what it holds. An operator's order carries
+    /// the ticket of what the operator saw. Never waits.
     pub fn ticket(&self) -> String {
         format!("{}.{}", self.epoch().ticket(self.nonce), self.directory.writes())
     }
 
-    /// The epoch of now, unless the medium has been erased, dismounted or taken out since `ticket`. Never waits.
+    /// The current epoch, unless the medium has been erased, dismounted or taken out since `ticket`. Never waits.
     pub fn redeem(&self, ticket: &str) -> Result<Epoch, Refusal> {
         let medium = ticket.split('.').next();
-        Some(self.epoch()).filter(|epoch| Some(&*epoch.ticket(self.nonce)) == medium).ok_or(Refusal::Changed)
+        let epoch = self.epoch();
+        if medium == Some(&epoch.ticket(self.nonce)) { Ok(epoch) } else { Err(Refusal::Changed) }
     }
 
-    /// Never waits.
+    /// The state that `.STATUS` shows. Never waits.
     pub fn state(&self) -> State {
         self.current.lock().owner.state()
     }
@@ -276,7 +277,7 @@ impl Media {
     }
 
     pub(crate) fn journal(&self) -> Arc<Journal> {
-        self.neighbours.journal.lock().clone()
+        self.parts.journal.lock().clone()
     }
 
     /// The layer that holds the simulated faults of physical blocks.
@@ -306,7 +307,7 @@ impl Media {
         write()
     }
 
-    /// The same for a change to the directory, beside which no host writes.
+    /// Like [`Self::through_gate`] for a change to the directory, beside which no host writes.
     fn alone<T, E: From<Refusal>>(
         &self,
         may: impl Fn() -> Result<(), Refusal>,

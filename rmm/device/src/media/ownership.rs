@@ -30,7 +30,7 @@ enum Phase {
     Absent(Absence),
     Open,
     Recording,
-    /// For the job that is running, or with none, until a sanitize has passed.
+    /// The media is closed for the job that is running, or with none, until a sanitize has passed.
     Closed,
 }
 
@@ -39,7 +39,7 @@ enum Phase {
 enum Absence {
     Removed,
     Dismounted,
-    /// It is in, and its recovery has not begun.
+    /// The media is in, and its recovery has not begun.
     Inserted,
     Recovering,
 }
@@ -47,15 +47,15 @@ enum Absence {
 pub(super) struct Ownership {
     phase: Phase,
     epoch: Epoch,
-    /// With its progress. A built-in test leaves the media open, and any job may outlast a removal
-    /// by a moment.
+    /// The job that is running, with its progress. A built-in test leaves the media open, and any job may outlast a
+    /// removal by a moment.
     job: Option<State>,
     /// How the last job ended.
     result: State,
     is_playing: bool,
-    /// From the start of a sanitize until it has passed, also while the media is out.
+    /// This is true from the start of a sanitize until it has passed, also while the media is out.
     is_sealed: bool,
-    /// Nothing has been written since a pass.
+    /// Whether nothing has been written since a sanitize passed.
     is_unused: bool,
     is_read_only: bool,
     pub is_shut_down: bool,
@@ -64,7 +64,7 @@ pub(super) struct Ownership {
 }
 
 impl Ownership {
-    /// For media that has just been inserted. `result` is that of the last process's sanitize.
+    /// The ownership of media that has just been inserted. `result` is that of the last process's sanitize.
     pub fn new(is_read_only: bool, result: State) -> Self {
         Self {
             phase: Phase::Absent(Absence::Inserted),
@@ -108,7 +108,7 @@ impl Ownership {
         }
     }
 
-    /// The end of an initialization is shown once.
+    /// The state for a host, to which the end of an initialization is shown only once.
     pub fn take_state(&mut self) -> State {
         let state = self.state();
         if matches!(state, State::Initialized { .. }) {
@@ -145,7 +145,8 @@ impl Ownership {
         match self.may_write() {
             Err(Refusal::SanitizeFailed) if self.is_shut_down => Err(Refusal::NoMedia),
             Err(Refusal::SanitizeFailed) => self.is_writable(),
-            allowed => allowed.and(self.is_idle()),
+            Err(refusal) => Err(refusal),
+            Ok(()) => self.is_idle(),
         }
     }
 
@@ -157,7 +158,7 @@ impl Ownership {
         }
     }
 
-    /// For whoever has had the media since `epoch`.
+    /// Passes if whoever got the media at `epoch` still has the same media.
     pub fn is_unchanged(&self, epoch: Epoch) -> Result<(), Refusal> {
         if self.epoch == epoch { Ok(()) } else { Err(Refusal::Changed) }
     }
@@ -166,7 +167,7 @@ impl Ownership {
         if self.is_read_only { Err(Refusal::ReadOnly) } else { Ok(()) }
     }
 
-    /// An unfinished sanitize counts as a job, and so do recording and playing.
+    /// Passes if no job has the media. An unfinished sanitize counts as a job, and so do recording and playing.
     fn is_idle(&self) -> Result<(), Refusal> {
         if self.is_sealed || self.is_at_work() || self.is_shut_down { Err(Refusal::Busy) } else { Ok(()) }
     }
@@ -175,12 +176,14 @@ impl Ownership {
         self.has_job() || self.is_playing || self.phase == Phase::Recording
     }
 
-    /// Media that waits for a sanitize to pass may leave too.
+    /// Passes if a removal would cut nothing off. Media that waits for a sanitize to pass may leave too.
     pub fn may_leave(&self) -> Result<(), Refusal> {
-        match (self.is_at_work(), self.removal_locks) {
-            (true, _) => Err(Refusal::Busy),
-            (false, 1..) => Err(Refusal::RemovalPrevented),
-            (false, 0) => Ok(()),
+        if self.is_at_work() {
+            Err(Refusal::Busy)
+        } else if self.removal_locks > 0 {
+            Err(Refusal::RemovalPrevented)
+        } else {
+            Ok(())
         }
     }
 
@@ -201,11 +204,14 @@ impl Ownership {
         match self.phase {
             Phase::Absent(Absence::Removed) => Err(Refusal::NoMedia),
             Phase::Absent(Absence::Inserted | Absence::Recovering) => Err(Refusal::Busy),
-            phase => self.is_idle().map(|()| phase == Phase::Open),
+            phase => {
+                self.is_idle()?;
+                Ok(phase == Phase::Open)
+            }
         }
     }
 
-    /// The media then arrives like any other.
+    /// Begins to mount the media, which must then be recovered like any that arrives.
     pub fn mount(&mut self) -> Result<Epoch, Refusal> {
         if self.is_mounted()? {
             return Err(Refusal::AlreadySo);
@@ -226,18 +232,21 @@ impl Ownership {
         Ok(self.epoch)
     }
 
-    /// `None` if no media waits for it, or a job from before its removal has yet to end.
+    /// Begins a recovery, unless no media waits for one, or a job from before its removal has yet to end.
     pub fn begin_recovery(&mut self) -> Option<Epoch> {
         let is_due = self.phase == Phase::Absent(Absence::Inserted) && !self.has_job() && !self.is_shut_down;
-        is_due.then(|| {
-            self.phase = Phase::Absent(Absence::Recovering);
-            self.epoch
-        })
+        if !is_due {
+            return None;
+        }
+        self.phase = Phase::Absent(Absence::Recovering);
+        Some(self.epoch)
     }
 
     /// Fails if the media was removed meanwhile.
     pub fn end_recovery(&mut self, epoch: Epoch) -> Result<(), Refusal> {
-        self.is_unchanged(epoch).map(|()| self.open_unless_sealed())
+        self.is_unchanged(epoch)?;
+        self.open_unless_sealed();
+        Ok(())
     }
 
     fn open_unless_sealed(&mut self) {
@@ -247,7 +256,8 @@ impl Ownership {
     // Recording and playing.
 
     pub fn begin_recording(&mut self, epoch: Epoch) -> Result<(), Refusal> {
-        self.is_unchanged(epoch).and(self.may_write())?;
+        self.is_unchanged(epoch)?;
+        self.may_write()?;
         if self.has_job() {
             return Err(Refusal::Busy);
         }
@@ -286,20 +296,22 @@ impl Ownership {
     }
 
     pub fn begin_erase(&mut self) -> Result<(), Refusal> {
-        self.may_write().and(self.is_idle())?;
+        self.may_write()?;
+        self.is_idle()?;
         self.job = Some(State::Erase(Progress::default()));
         self.close_to_erase(self.epoch)
     }
 
-    /// `Some` if it mounts the media, which then has to be recovered.
+    /// Begins an initialization. Gives the epoch if that mounts the media, which then has to be recovered.
     pub fn begin_initialize(&mut self) -> Result<Option<Epoch>, Refusal> {
-        self.is_mounted().and(self.is_writable())?;
+        self.is_mounted()?;
+        self.is_writable()?;
         let mounted = self.mount().ok();
         self.job = Some(State::Initialize(Progress::default()));
         Ok(mounted)
     }
 
-    /// For the job that is running, until it ends.
+    /// Closes the media for the job that is running, until that ends.
     pub fn close_to_erase(&mut self, epoch: Epoch) -> Result<(), Refusal> {
         self.is_unchanged(epoch)?;
         self.phase = Phase::Closed;
@@ -308,14 +320,15 @@ impl Ownership {
     }
 
     pub fn begin_sanitize(&mut self, epoch: Epoch, progress: Progress) -> Result<(), Refusal> {
-        self.may_sanitize().and(self.is_unchanged(epoch))?;
+        self.may_sanitize()?;
+        self.is_unchanged(epoch)?;
         self.phase = Phase::Closed;
         self.job = Some(State::Sanitize(progress));
         self.epoch.sanitizes += 1;
         Ok(())
     }
 
-    /// Once the run is saved. From then on only a pass opens the media.
+    /// Seals the media, so that only a pass opens it. Call this once the sanitize's run is saved.
     pub fn seal(&mut self) {
         self.is_sealed = true;
         self.result = State::Fail;
@@ -327,10 +340,10 @@ impl Ownership {
         }
     }
 
-    /// With no `result`, that of the job before stands.
+    /// Ends the job. With no `result`, that of the job before stands.
     pub fn end_job(&mut self, result: Option<State>) {
         self.job = None;
-        for result in result {
+        if let Some(result) = result {
             self.set_result(result);
         }
         if self.phase == Phase::Closed {
@@ -352,7 +365,7 @@ impl Ownership {
         self.is_unused = fresh.is_unused;
     }
 
-    /// A pass speaks of what the medium held then. Says whether this is the first write since one.
+    /// Withdraws a pass, which holds only until the medium is written. Says whether this is the first write since one.
     pub fn note_write(&mut self) -> bool {
         if self.has_passed() {
             self.result = State::Idle;
@@ -395,13 +408,10 @@ mod tests {
             let epoch = owner.begin_recovery().unwrap();
             owner.end_recovery(epoch).unwrap();
             assert_eq!(owner.may_read(), Err(Refusal::SanitizeFailed));
-            let others = [
-                owner.begin_bit(),
-                owner.begin_erase(),
-                owner.begin_initialize().map(drop),
-                owner.dismount().map(drop),
-            ];
-            assert!(others.iter().all(Result::is_err));
+            assert!(owner.begin_bit().is_err());
+            assert!(owner.begin_erase().is_err());
+            assert!(owner.begin_initialize().is_err());
+            assert!(owner.dismount().is_err());
             owner.begin_sanitize(owner.epoch, Progress::default()).unwrap();
             owner.seal();
             owner.end_job(Some(State::SanitizePassed));
@@ -441,7 +451,8 @@ mod tests {
         owner.insert();
         assert_eq!(owner.end_recovery(overtaken), Err(Refusal::Changed));
         let last = owner.begin_recovery().unwrap();
-        owner.end_recovery(last).and(owner.begin_recording(last)).unwrap();
+        owner.end_recovery(last).unwrap();
+        owner.begin_recording(last).unwrap();
         owner.end_recording(first);
         assert_eq!(owner.state(), State::Record);
     }

@@ -12,7 +12,7 @@ use crate::{Epoch, Error, Media, Refusal, State};
 const MAX_STUCK_BYTES: usize = 8;
 
 /// A block that a host may reach.
-struct Reached {
+struct ReachableBlock {
     bytes: Range<u64>,
     raw: Arc<dyn Storage>,
     epoch: Epoch,
@@ -23,7 +23,7 @@ impl Media {
         self.options.geometry
     }
 
-    /// Mapped-out blocks included.
+    /// The number of physical blocks, including those that are mapped out.
     pub fn physical_blocks(&self) -> u64 {
         self.geometry().blocks(self.raw_size)
     }
@@ -31,7 +31,10 @@ impl Media {
     /// The failed-erase table, while the result of a sanitize stands. Never waits.
     pub fn failed_blocks(&self) -> Result<Vec<BlockId>, Refusal> {
         let has_result = matches!(self.state(), State::SanitizeFailed { .. } | State::SanitizePassed);
-        has_result.then(|| self.history().table.with_standing(Standing::Failed).collect()).ok_or(Refusal::NotSanitized)
+        if !has_result {
+            return Err(Refusal::NotSanitized);
+        }
+        Ok(self.history().table.with_standing(Standing::Failed).collect())
     }
 
     /// Where `block` is, if a host may reach it now: any block in use while the media is open, and
@@ -40,13 +43,16 @@ impl Media {
         self.reach(block, to_write).map(|reached| reached.bytes)
     }
 
-    fn reach(&self, block: BlockId, to_write: bool) -> Result<Reached, Error> {
+    fn reach(&self, block: BlockId, to_write: bool) -> Result<ReachableBlock, Error> {
         let bytes = self.geometry().span(block, self.raw_size);
         let current = self.current.lock();
         let owner = &current.owner;
         let table = &current.history.table;
         // The label's blocks are out of reach like the secured ones.
-        let standing = table.standing(block).or(table.label_blocks().contains(&block).then_some(Standing::Secured));
+        let standing = match table.standing(block) {
+            None if table.label_blocks().contains(&block) => Some(Standing::Secured),
+            standing => standing,
+        };
         match (owner.state(), standing) {
             _ if !owner.is_present() => return Err(Refusal::NoMedia.into()),
             _ if bytes.is_empty() => return Err(Error::NoSuchBlock),
@@ -54,27 +60,31 @@ impl Media {
             (State::SanitizeFailed { .. }, Some(Standing::Failed)) => {}
             (_, None) if to_write => owner.may_write()?,
             (_, None) => owner.may_read()?,
-            (_, Some(_)) => return Err(owner.may_read().map_or_else(Error::from, |()| Error::NoSuchBlock)),
+            (_, Some(_)) => {
+                owner.may_read()?;
+                return Err(Error::NoSuchBlock);
+            }
         }
-        Ok(Reached { bytes, raw: current.layers.raw.clone(), epoch: owner.epoch() })
+        Ok(ReachableBlock { bytes, raw: current.layers.raw.clone(), epoch: owner.epoch() })
     }
 
     fn reach_again(&self, block: BlockId, to_write: bool, epoch: Epoch) -> Result<(), Error> {
         if self.reach(block, to_write)?.epoch == epoch { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
-    /// Sectors that cannot be read are given as [`rmm_media::UNREADABLE`], unless that is all of them.
+    /// Reads a physical block. Sectors that cannot be read are given as [`rmm_media::UNREADABLE`], and it is an error
+    /// if that is all of them.
     pub fn read_block(&self, block: BlockId) -> Result<Vec<u8>, Error> {
-        let Reached { bytes, raw, epoch } = self.reach(block, false)?;
+        let ReachableBlock { bytes, raw, epoch } = self.reach(block, false)?;
         let (data, unreadable) = salvage(&*raw, bytes);
         self.reach_again(block, false, epoch)?;
         if unreadable > 0 {
             let failure = io::Error::other(format!("{unreadable} bytes of block {block} cannot be read"));
             self.journal().warn(&failure);
-            self.neighbours
-                .failures
-                .watch(Err::<(), _>(failure))
-                .or_else(|it| if unreadable < data.len() { Ok(()) } else { Err(it) })?;
+            let noted = self.parts.failures.watch(Err::<(), _>(failure));
+            if unreadable >= data.len() {
+                noted?;
+            }
         }
         if self.history().table.standing(block) == Some(Standing::Failed) {
             let _deciding = self.deciding.lock();
@@ -84,9 +94,9 @@ impl Media {
         Ok(data)
     }
 
-    /// Of `data` for a short last block, only what fits is written.
+    /// Writes a physical block. A short last block gets only as much of `data` as fits.
     pub fn write_block(&self, block: BlockId, data: &[u8]) -> Result<(), Error> {
-        let Reached { bytes, raw, epoch } = self.reach(block, true)?;
+        let ReachableBlock { bytes, raw, epoch } = self.reach(block, true)?;
         let data = &data[..data.len().min((bytes.end - bytes.start) as usize)];
         let write = || {
             let earlier_bad = self.history().table.mapped_out().partition_point(|&bad| bad < block);
@@ -96,7 +106,7 @@ impl Media {
             self.note_write();
             let result = raw.write_at(data, bytes.start);
             self.directory.forget();
-            self.neighbours.failures.watch(result)?;
+            self.parts.failures.watch(result)?;
             Ok(self.flusher.sync_since(mark)?)
         };
         let _deciding = self.deciding.lock();

@@ -82,7 +82,7 @@ impl Media {
     }
 
     pub(super) fn now(&self) -> DateTime {
-        Offset::UTC.to_datetime(self.neighbours.clock.best_time())
+        Offset::UTC.to_datetime(self.parts.clock.best_time())
     }
 }
 
@@ -124,7 +124,7 @@ impl Recording {
         let times = self.next_times();
         let media = &self.disk.media;
         let close = |times| self.disk.recording(|it| self.file.close(it, times).map(|()| media.note_finished()));
-        times.and_then(close).inspect_err(|_| media.neighbours.failures.set(Health::OPERATIONAL_FAILURE, true))
+        times.and_then(close).inspect_err(|_| media.parts.failures.set(Health::OPERATIONAL_FAILURE, true))
     }
 
     /// What the entry is about to get: the times of the time packets, or else of the module's clock.

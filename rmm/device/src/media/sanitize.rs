@@ -23,7 +23,7 @@ use super::history::{USED_MARKER, resting_state};
 use super::jobs::Granted;
 use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
-use super::{Layers, Neighbours};
+use super::{Layers, ModuleParts};
 use crate::{Epoch, Error, Health, Job, Media, Progress, Refusal, ReportFiles, State};
 
 /// Connects a run to the state folder and to `.STATUS`.
@@ -48,20 +48,20 @@ impl RunOwner for RunReporter<'_> {
 }
 
 /// The medium that a decision is about.
-struct Subject {
+struct TargetMedium {
     identity: MediumIdentity,
     layers: Layers,
     epoch: Epoch,
-    /// What is said of this run alone. It wins over [`Media::set_particulars`].
+    /// The particulars of this run alone. They win over those of [`Media::set_particulars`].
     particulars: Particulars,
 }
 
-impl Subject {
+impl TargetMedium {
     fn with(self, particulars: &Particulars) -> Self {
         Self { particulars: particulars.clone(), ..self }
     }
 
-    /// `None` if it cannot be told.
+    /// Whether this is the medium that `dossier`'s run is at work on, or `None` if that cannot be told.
     fn is_medium_of(&self, dossier: &Dossier) -> Option<bool> {
         dossier.is_at_work_on(&*self.layers.connector, &self.identity)
     }
@@ -92,14 +92,15 @@ impl Media {
         self.sanitize_method
     }
 
-    /// For the reports of the runs that are asked for from now on. One that goes on by itself keeps what it has.
+    /// Sets the particulars for the reports of the runs that are asked for from now on. A run that goes on by itself
+    /// keeps those that it has.
     pub fn set_particulars(&self, particulars: &Particulars) {
-        self.current.lock().preface.particulars.update(particulars);
+        self.current.lock().next_annex.particulars.update(particulars);
     }
 
     /// Tells the next report what the drive was like before its hidden areas were removed.
     pub fn note_unhidden(&self, before: Drive) {
-        self.current.lock().preface.drive_before_unhide = Some(before);
+        self.current.lock().next_annex.drive_before_unhide = Some(before);
     }
 
     fn is_rehearsal(&self) -> bool {
@@ -107,7 +108,7 @@ impl Media {
     }
 
     /// Identifies the medium, if `may` allows the decision. The caller holds `deciding`.
-    fn subject(&self, may: fn(&Ownership) -> Result<(), Refusal>) -> Result<Subject, Error> {
+    fn target(&self, may: fn(&Ownership) -> Result<(), Refusal>) -> Result<TargetMedium, Error> {
         let (layers, epoch) = {
             let current = self.current.lock();
             may(&current.owner)?;
@@ -115,16 +116,16 @@ impl Media {
         };
         let mut identity = MediumIdentity::of(&*layers.connector.medium()?)?;
         identity.description.simulated_faults = self.is_rehearsal();
-        Ok(Subject { identity, layers, epoch, particulars: Particulars::default() })
+        Ok(TargetMedium { identity, layers, epoch, particulars: Particulars::default() })
     }
 
     /// Starts a run, or goes on with one for the same `request` that was cut off. Returns once a
     /// restart would find it.
     pub fn sanitize(self: &Arc<Self>, request: Request) -> Result<Job, Error> {
-        self.decide(|| self.run_on(self.subject(Ownership::may_sanitize)?, request))
+        self.decide(|| self.run_on(self.target(Ownership::may_sanitize)?, request))
     }
 
-    /// The same for the medium of `epoch` only, with `particulars` that no later run inherits.
+    /// Like [`Self::sanitize`], for the medium of `epoch` only, with `particulars` that no later run inherits.
     pub fn sanitize_as(
         self: &Arc<Self>,
         request: Request,
@@ -132,7 +133,7 @@ impl Media {
         epoch: Epoch,
     ) -> Result<Job, Error> {
         self.decide(|| {
-            self.run_on(Subject { epoch, ..self.subject(Ownership::may_sanitize)?.with(particulars) }, request)
+            self.run_on(TargetMedium { epoch, ..self.target(Ownership::may_sanitize)?.with(particulars) }, request)
         })
     }
 
@@ -145,13 +146,13 @@ impl Media {
         decided
     }
 
-    fn run_on(self: &Arc<Self>, subject: Subject, request: Request) -> Result<Job, Error> {
-        if self.block_size().blocks_in(subject.layers.raw.size()) < 3 {
+    fn run_on(self: &Arc<Self>, target: TargetMedium, request: Request) -> Result<Job, Error> {
+        if self.block_size().blocks_in(target.layers.raw.size()) < 3 {
             return Err(rmm_volume::Error::TooSmall.into());
         }
-        subject.check()?;
+        target.check()?;
         let history = self.history();
-        let is_ours = |old: &&Dossier| old.verdict() == Verdict::Pass || subject.is_medium_of(old) != Some(false);
+        let is_ours = |old: &&Dossier| old.verdict() == Verdict::Pass || target.is_medium_of(old) != Some(false);
         let previous = history.dossier.as_ref().filter(is_ours);
         let can_resume = |old: &&Dossier| {
             old.verdict() == Verdict::Incomplete
@@ -160,7 +161,7 @@ impl Media {
         };
         if let Some(old) = previous.filter(can_resume) {
             tracing::info!("sanitize run {} goes on at step \"{}\"", old.record.run.number, old.record.run.step);
-            return self.go_on(old.clone(), subject);
+            return self.go_on(old.clone(), target);
         }
         // A run that has left neither traces nor its label here was on another medium, and so are its bad blocks.
         let table = match (previous, history.source) {
@@ -172,38 +173,40 @@ impl Media {
         };
         let geometry = if table.is_empty() { self.geometry() } else { history.geometry };
         let number = history.runs.saturating_add(1);
-        let Subject { identity, epoch, layers, particulars } = subject;
+        let TargetMedium { identity, epoch, layers, particulars } = target;
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
         let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
-        for earlier in history.dossier.iter() {
+        if let Some(earlier) = &history.dossier {
             dossier.remember_faults(earlier);
         }
-        for label in history.label.iter() {
+        if let Some(label) = &history.label {
             dossier.remember_label(label);
         }
         let saved = self.current.lock().saved.clone();
         if let Some(earlier) = saved {
             dossier.remember_size(&earlier);
-            for label in history.label.iter() {
+            if let Some(label) = &history.label {
                 dossier.remember_shared_cells(&earlier, label);
             }
         }
         dossier.note_head(&*layers.connector);
-        for previous in previous {
+        if let Some(previous) = previous {
             dossier.remember_acceptances(previous);
         }
         self.launch(dossier, epoch, &particulars)
     }
 
-    /// The report says of the drive what it says now, where that can be asked.
-    fn go_on(self: &Arc<Self>, mut dossier: Dossier, subject: Subject) -> Result<Job, Error> {
-        let Subject { identity, epoch, particulars, .. } = subject;
+    /// Goes on with the run in `dossier`. Its report gets what the drive says of itself now, where that can be asked.
+    fn go_on(self: &Arc<Self>, mut dossier: Dossier, target: TargetMedium) -> Result<Job, Error> {
+        let TargetMedium { identity, epoch, particulars, .. } = target;
         dossier.record.run.resume(identity.description.simulated_faults);
         dossier.record.run.medium.hidden_area = identity.description.hidden_area;
         match (&mut dossier.annex.drive, identity.drive) {
             (Some(then), Some(now)) => {
-                (then.hpa, then.dco, then.unallocated, then.other_namespaces) =
-                    (now.hpa, now.dco, now.unallocated, now.other_namespaces)
+                then.hpa = now.hpa;
+                then.dco = now.dco;
+                then.unallocated = now.unallocated;
+                then.other_namespaces = now.other_namespaces;
             }
             (then, now) => *then = now,
         }
@@ -225,12 +228,12 @@ impl Media {
             }
             _ => return Ok(None),
         };
-        let subject = self.subject(Ownership::may_sanitize)?;
+        let target = self.target(Ownership::may_sanitize)?;
         // Nobody has asked for this, so a doubt is enough to stop it.
-        if subject.is_medium_of(dossier) != Some(true) {
+        if target.is_medium_of(dossier) != Some(true) {
             return Err(Error::OtherMedium);
         }
-        self.run_on(subject.with(&dossier.annex.particulars), dossier.record.run.request).map(Some)
+        self.run_on(target.with(&dossier.annex.particulars), dossier.record.run.request).map(Some)
     }
 
     /// `.BBSECURE`: takes a block off the failed-erase table. After the last one, the run goes on.
@@ -239,19 +242,19 @@ impl Media {
     }
 
     fn accept(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
-        let subject = self.subject(Ownership::may_review)?;
+        let target = self.target(Ownership::may_review)?;
         let mut dossier = self.history().dossier.clone().ok_or(Refusal::NotSanitized)?;
-        if subject.is_medium_of(&dossier) == Some(false) {
+        if target.is_medium_of(&dossier) == Some(false) {
             return Err(Error::OtherMedium);
         }
         if let Some(obstacle) = dossier.annex.obstacles.first() {
             return Err(io::Error::other(format!("no acceptance can make this run pass. {obstacle}")).into());
         }
-        subject.check()?;
+        target.check()?;
         // A run of format 1 has not noted what its failed blocks held.
         if dossier.contents(block).is_none() && dossier.record.table.standing(block) == Some(Standing::Failed) {
             let span = dossier.record.geometry.span(block, self.raw_size);
-            let (bytes, _) = salvage(&*subject.layers.raw, span);
+            let (bytes, _) = salvage(&*target.layers.raw, span);
             dossier.show(block, Contents::of(&bytes));
         }
         if !dossier.record.accept(block) {
@@ -259,31 +262,35 @@ impl Media {
         }
         tracing::warn!("block {block} is accepted as secure by hand, though it could not be erased");
         if dossier.verdict() != Verdict::Fail {
-            let subject = subject.with(&dossier.annex.particulars);
-            return self.go_on(dossier, subject).map(drop);
+            let target = target.with(&dossier.annex.particulars);
+            self.go_on(dossier, target)?;
+            return Ok(());
         }
         self.save_dossier(&dossier)?;
         self.current.lock().owner.set_result(resting_state(&dossier));
         self.write_report(&dossier)
     }
 
-    /// An operator has been shown that `block` holds these `bytes`. If it has failed, an acceptance is of those.
-    /// The caller holds `deciding`.
+    /// Notes that an operator has been shown these `bytes` as the contents of `block`. If the block has failed, a later
+    /// acceptance applies to those contents. The caller holds `deciding`.
     pub(super) fn note_shown(&self, block: BlockId, bytes: &[u8]) -> Result<(), Error> {
         let history = self.history();
-        let is_open = history.table.standing(block) == Some(Standing::Failed) && self.neighbours.folder.is_writable();
-        let Some(mut dossier) = history.dossier.as_ref().filter(|_| is_open).cloned() else { return Ok(()) };
+        let is_open = history.table.standing(block) == Some(Standing::Failed) && self.parts.folder.is_writable();
+        if !is_open {
+            return Ok(());
+        }
+        let Some(mut dossier) = history.dossier.clone() else { return Ok(()) };
         if dossier.show(block, Contents::of(bytes)) { self.save_dossier(&dossier) } else { Ok(()) }
     }
 
-    /// `epoch` is that of the medium which `dossier` describes.
+    /// Saves the run and starts its job. `epoch` is that of the medium which `dossier` describes.
     fn launch(self: &Arc<Self>, mut dossier: Dossier, epoch: Epoch, particulars: &Particulars) -> Result<Job, Error> {
         let work = dossier.work();
         let annex = &mut dossier.annex;
-        let preface = self.current.lock().preface.clone();
-        annex.particulars.update(&preface.particulars);
+        let next_annex = self.current.lock().next_annex.clone();
+        annex.particulars.update(&next_annex.particulars);
         annex.particulars.update(particulars);
-        annex.drive_before_unhide = annex.drive_before_unhide.take().or(preface.drive_before_unhide);
+        annex.drive_before_unhide = annex.drive_before_unhide.take().or(next_annex.drive_before_unhide);
         annex.clock_was_unset |= !rmm_rtc::is_host_time_known();
         annex.had_transcript |= self.journal().has_transcript();
         let ((), granted) = self.begin_job(|owner| owner.begin_sanitize(epoch, Progress::of(work.done, work.total)))?;
@@ -297,7 +304,7 @@ impl Media {
             current.activity = None;
             current.reason = None;
         }
-        self.neighbours.setups.seal();
+        self.parts.setups.seal();
         self.redact_journal();
         self.spawn("sanitize", Health::OPERATIONAL_FAILURE, granted, |media, granted| media.run(dossier, granted))
     }
@@ -311,10 +318,11 @@ impl Media {
     }
 
     fn run(&self, mut dossier: Dossier, Granted { layers, epoch }: Granted) -> Result<State, Error> {
-        let Neighbours { folder, setups, .. } = &self.neighbours;
+        let ModuleParts { folder, setups, .. } = &self.parts;
         let _claim = self.take_over();
         let health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };
-        let result = setups.purge().and_then(|()| {
+        let mut carry_out = || -> Result<(), Error> {
+            setups.purge()?;
             folder.remove(USED_MARKER)?;
             folder.destroy(NOTE_FILE)?;
             self.forget_saved_directory()?;
@@ -324,18 +332,20 @@ impl Media {
                 Err(_) if self.epoch() != epoch => Err(Halt::Medium(io::Error::other("it was removed")).into()),
                 ended => Ok(ended?),
             }
-        });
+        };
+        let result = carry_out();
         // Transfers that the run has cut off, and hosts that have tried since, have named files again.
         self.redact_journal();
-        dossier.annex.health_after = result.is_ok().then(health).flatten();
+        dossier.annex.health_after = if result.is_ok() { health() } else { None };
         let run = &mut dossier.record.run;
         run.is_active = false;
         run.medium.simulated_faults |= self.is_rehearsal();
         if let Err(error) = &result {
             run.interrupt(error.to_string());
         }
-        let concluded = self.write_report(&dossier).and_then(|()| self.save_dossier(&dossier));
-        result.and(concluded)?;
+        let concluded = self.conclude(&dossier);
+        result?;
+        concluded?;
         {
             let layers = &mut self.current.lock().layers;
             layers.mapped = dossier.record.mapped(layers.raw.clone());
@@ -354,17 +364,23 @@ impl Media {
         Ok(resting_state(&dossier))
     }
 
-    /// Those of the run that `record` is a part of.
+    /// Writes the report with the run's verdict, and only then the dossier that has that verdict.
+    fn conclude(&self, dossier: &Dossier) -> Result<(), Error> {
+        self.write_report(dossier)?;
+        self.save_dossier(dossier)
+    }
+
+    /// The report files of the run that `record` is a part of.
     pub fn report_files(&self, record: &Record) -> ReportFiles {
         let history = self.history();
         let dossier = history.dossier.as_ref().filter(|it| it.record == *record);
-        self.neighbours.folder.report_files(record.run.number, dossier.map_or(record.verdict(), Dossier::verdict))
+        self.parts.folder.report_files(record.run.number, dossier.map_or(record.verdict(), Dossier::verdict))
     }
 
     fn write_report(&self, dossier: &Dossier) -> Result<(), Error> {
-        let id = &self.neighbours.identity;
+        let id = &self.parts.identity;
         let module =
             Module { vendor: id.vendor.to_string(), product: id.product.to_string(), serial: id.serial.to_string() };
-        Ok(self.neighbours.folder.save_report(&FullReport::new(dossier, module))?)
+        Ok(self.parts.folder.save_report(&FullReport::new(dossier, module))?)
     }
 }

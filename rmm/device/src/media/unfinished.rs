@@ -18,13 +18,14 @@ use crate::Error;
 use crate::state::{FORMAT, read_json};
 
 pub(super) const NOTE_FILE: &str = "recording.json";
-/// Also of the stand-in name that an upload has while the file that it replaces is still there.
+/// How a configuration file's name begins. So does the stand-in name that an upload has while the file that it replaces
+/// is still there.
 const CONFIGURATION_PREFIX: &str = "recorder_configuration_file_";
 
 #[derive(Deserialize, Serialize)]
 struct Note {
     format: u32,
-    /// A note without them is for any volume.
+    /// The digests of the listings that the change can leave. A note without them is for any volume.
     listings: Option<Vec<String>>,
 }
 
@@ -34,11 +35,11 @@ pub(super) struct Listing(Sha256);
 
 impl Listing {
     pub fn of(volume: &Volume) -> Self {
-        volume
-            .catalog
-            .files()
-            .iter()
-            .fold(Self::default(), |so_far, file| so_far.with(&file.name, file.times.created()))
+        let mut listing = Self::default();
+        for file in volume.catalog.files() {
+            listing = listing.with(&file.name, file.times.created());
+        }
+        listing
     }
 
     pub fn with(self, name: &Name, created: Option<DateTime>) -> Self {
@@ -56,30 +57,30 @@ impl Media {
     /// Call before a change that can leave the volume with any of these `listings`.
     pub(super) fn note_unfinished(&self, listings: impl IntoIterator<Item = Listing>) {
         let note = Note { format: FORMAT, listings: Some(listings.into_iter().map(Listing::digest).collect()) };
-        if let Err(error) = self.neighbours.folder.save_json(NOTE_FILE, &note) {
+        if let Err(error) = self.parts.folder.save_json(NOTE_FILE, &note) {
             tracing::warn!("if this change is cut off, the volume will need `rmm image check --repair`: {error}");
         }
     }
 
     /// Call once the volume is closed. A note that stays does no harm to a volume whose flag is set.
     pub(super) fn note_finished(&self) {
-        if let Err(error) = self.neighbours.folder.remove(NOTE_FILE) {
+        if let Err(error) = self.parts.folder.remove(NOTE_FILE) {
             tracing::debug!("{error}");
         }
     }
 
-    /// For media that is open.
+    /// Like [`Self::close_unfinished`], for media that is open to hosts.
     pub(crate) fn close_unfinished_now(self: &Arc<Self>) -> Result<(), Error> {
-        if !self.neighbours.folder.path().join(NOTE_FILE).exists() {
+        if !self.parts.folder.path().join(NOTE_FILE).exists() {
             return Ok(());
         }
         let disk = self.disk()?;
         self.alone(|| disk.may_write(), || self.close_unfinished(&disk.unchecked()))
     }
 
-    /// The caller has the volume on `storage` to itself.
+    /// Closes the volume on `storage`, if it is one that we left in mid-change. The caller has it to itself.
     pub(super) fn close_unfinished(&self, storage: &dyn Storage) -> Result<(), Error> {
-        let Some(note) = read_json::<Note>(&self.neighbours.folder.path().join(NOTE_FILE))? else { return Ok(()) };
+        let Some(note) = read_json::<Note>(&self.parts.folder.path().join(NOTE_FILE))? else { return Ok(()) };
         let is_ours = |volume: &Volume| note.listings.is_none_or(|ours| ours.contains(&Listing::of(volume).digest()));
         // The note is kept for its own cartridge, which may still come.
         let Some(volume) = Volume::read(storage, self.block_size())?.filter(is_ours) else { return Ok(()) };
@@ -87,7 +88,7 @@ impl Media {
             let adopted = rmm_volume::close_cut_off(storage, self.block_size())?;
             self.journal()
                 .warn("a recording or a change was cut off; the volume is now closed, with all that was synced");
-            for it in adopted.iter() {
+            for it in &adopted {
                 self.journal().warn(it.remedy());
             }
         }

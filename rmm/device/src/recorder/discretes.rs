@@ -34,7 +34,7 @@ pub enum Action {
     Record,
 }
 
-/// A switch that is `None` stays.
+/// New positions for the switches. A switch that is `None` stays as it is.
 pub type SwitchChange = Switches<Option<bool>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

@@ -1,7 +1,7 @@
 //! How a recorder plugs into the module: what the commands and the API ask of it, and what it tells them.
 
-mod accounts;
 mod discretes;
+mod statistics;
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -14,9 +14,9 @@ use rmm_volume::Name;
 use serde::Serialize;
 
 use crate::{Error, Health};
-pub use accounts::{ByteCounts, ChannelHealth, LoggedEvent, Reception};
 pub use discretes::{Action, Discretes, Lamp, Lamps, SwitchChange, Switches};
 pub use rmm_packet::Channels;
+pub use statistics::{ByteCounts, ChannelHealth, LoggedEvent, Reception};
 
 /// Where TCP readers connect (10.3.9.2).
 pub const TCP_PORT: u16 = 10620;
@@ -27,13 +27,13 @@ pub trait RecorderControl: Send + Sync {
 
     fn activity(&self) -> Activity;
 
-    /// Never waits.
+    /// What has come from the network since the start. Never waits.
     fn reception(&self) -> Reception;
 
     /// How often the stream port's buffer has overflowed. Never waits.
     fn overflows(&self) -> u64;
 
-    /// Never waits.
+    /// What became of the bytes that came. Never waits.
     fn bytes(&self) -> ByteCounts;
 
     fn discretes(&self) -> Discretes;
@@ -48,7 +48,7 @@ pub trait RecorderControl: Send + Sync {
     /// Each output channel that has another source than itself, with that source.
     fn assignments(&self) -> Vec<(u16, u16)>;
 
-    /// For all that goes out. Never waits.
+    /// Sets the simulated faults of every stream that goes out. Never waits.
     fn set_faults(&self, faults: StreamFaults);
 }
 
@@ -61,19 +61,21 @@ pub enum Location {
     Time(Moment),
     StartOfData,
     EndOfData,
-    /// Of the file that the play point is in.
+    /// The start of the file that the play point is in.
     StartOfFile,
+    /// The end of the file that the play point is in.
     EndOfFile,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Order {
-    /// With no name, the file gets the next number.
+    /// Begins a recording. With no name, the file gets the next number.
     Record(Option<Name>),
     Stop(Stop),
     /// Records, and plays that file as it reaches the medium.
     Loop,
-    /// From a place or else the play point to the end of its file, to one destination or else to all that are published.
+    /// Plays from a place, or else from the play point, to the end of that file. The packets go to one destination, or
+    /// else to all that are published.
     Play {
         from: Option<Location>,
         speed: Speed,
@@ -137,7 +139,7 @@ pub struct OpenRecording {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Speed {
     Full,
-    /// In thousandths of the recorded pace.
+    /// The speed in thousandths of the recorded pace.
     Paced(NonZeroU32),
 }
 
@@ -156,11 +158,11 @@ impl Speed {
 impl std::str::FromStr for Speed {
     type Err = &'static str;
 
-    /// `FULL`, `REALTIME`, or a factor such as `2`, `0.5` or `2X`.
+    /// Parses `FULL`, `REALTIME`, or a factor such as `2`, `0.5` or `2X`.
     fn from_str(word: &str) -> Result<Self, Self::Err> {
         let paced = |factor: &str| {
             let thousandths = factor.strip_suffix('X').unwrap_or(factor).parse::<f64>().ok()? * 1000.0;
-            NonZeroU32::new(thousandths.round() as u32).filter(|_| (1.0..=1e6).contains(&thousandths))
+            if (1.0..=1e6).contains(&thousandths) { NonZeroU32::new(thousandths.round() as u32) } else { None }
         };
         match word.to_ascii_uppercase().as_str() {
             "FULL" => Ok(Self::Full),
@@ -188,7 +190,7 @@ pub struct Destination {
 #[derive(Serialize)]
 pub struct Outlet {
     pub to: SocketAddr,
-    /// `None` for TCP.
+    /// The UDP transfer format, or `None` for TCP.
     pub format: Option<Format>,
     pub channels: String,
 }

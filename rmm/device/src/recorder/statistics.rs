@@ -25,22 +25,22 @@ impl Reception {
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct ByteCounts {
-    /// Without transfer headers.
+    /// All bytes that came, less their transfer headers.
     pub received: u64,
-    /// Synced, and within a file's entry.
+    /// Bytes that are synced, and within a file's entry.
     pub recorded: u64,
-    /// On their way to being that, or to being whole packets.
+    /// Bytes that are yet to be recorded, or to become whole packets.
     pub waiting: u64,
-    /// They came while no file was open.
+    /// Bytes that came while no file was open.
     pub idle: u64,
-    /// In disabled channels, or in index packets that ours replace.
+    /// Bytes in disabled channels, or in index packets that ours replace.
     pub left_out: u64,
     pub repeated: u64,
-    /// They never became whole packets.
+    /// Bytes that never became whole packets.
     pub discarded: u64,
     /// Whole packets that a slow, full or failing medium did not take.
     pub unwritten: u64,
-    /// Apart from the others: what a destination should have had, and did not get.
+    /// Bytes that a destination should have had, and did not get. They are no part of the sum.
     pub unsent: u64,
 }
 
@@ -64,15 +64,15 @@ impl ByteCounts {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ChannelHealth {
     pub id: u16,
-    /// As the stream or its setup record has it, so it may be any text.
+    /// The name as the stream or its setup record has it, so it may be any text.
     pub name: String,
-    /// `None` for one that is disabled, and has not come.
+    /// The health word, or `None` for a channel that is disabled and has not come.
     pub word: Option<Health>,
     pub critical_mask: Health,
 }
 
 impl ChannelHealth {
-    /// In the range that figure 10-114 leaves to the maker.
+    /// A channel's bits are in the range that figure 10-114 leaves to the maker.
     pub const GAP: Health = Health(0x100);
     pub const SILENT: Health = Health(0x200);
     pub const DEFINED: [(Health, &str); 2] = [(Self::GAP, "Packets missing"), (Self::SILENT, "No data")];
