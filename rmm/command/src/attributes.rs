@@ -18,10 +18,14 @@ fn walk(text: impl Read, mut visit: impl FnMut(&[u8], &[u8])) -> io::Result<()> 
         if code.is_none() {
             item = piece.trim_ascii_start();
             visit(b"", &piece[..piece.len() - item.len()]);
-            code = item.split(|&byte| byte == b':').next().filter(|_| !item.is_empty()).map(<[u8]>::to_ascii_uppercase);
+            if !item.is_empty() {
+                code = item.split(|&byte| byte == b':').next().map(<[u8]>::to_ascii_uppercase);
+            }
         }
         visit(code.as_deref().unwrap_or_default().trim_ascii_end(), item);
-        code.take_if(|_| piece.ends_with(b";"));
+        if piece.ends_with(b";") {
+            code = None;
+        }
         piece.clear();
     }
     Ok(())
@@ -40,7 +44,7 @@ pub(crate) fn version(text: impl Read) -> io::Result<Option<String>> {
     Ok(found)
 }
 
-/// `2-`, for SHA-256, and the digest of the text less its `G\SHA` item.
+/// The text's checksum: `2-`, which stands for SHA-256, and then the digest of the text less its `G\SHA` item.
 pub(crate) fn checksum(text: impl Read) -> io::Result<String> {
     let mut digest = Sha256::new();
     walk(text, |code, item| {

@@ -14,9 +14,9 @@ use crate::reply::{Body, Failure};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Strictness {
     Required,
-    /// Chapter 10 names it for no RMM.
+    /// Chapter 10 does not require the command of an RMM.
     Optional,
-    /// Chapter 10 names only its forms with a parameter.
+    /// Chapter 10 requires only the command's forms that have a parameter.
     OptionalAlone,
 }
 
@@ -24,9 +24,9 @@ pub(crate) enum Strictness {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Needs {
     Nothing,
-    /// Without one, the command is refused.
+    /// Without a clock, the command is refused.
     Clock,
-    /// Without one, the command is unknown.
+    /// Without a recorder, the command is unknown.
     Recorder,
 }
 
@@ -55,7 +55,7 @@ impl Command {
     }
 
     pub fn is_named(&self, name: &str) -> bool {
-        self.other_names.iter().chain([&self.name]).any(|known| known.eq_ignore_ascii_case(name))
+        self.name.eq_ignore_ascii_case(name) || self.other_names.iter().any(|known| known.eq_ignore_ascii_case(name))
     }
 
     pub fn is_optional(&self, parameters: &[&str]) -> bool {
@@ -63,8 +63,8 @@ impl Command {
             || (self.strictness == Strictness::OptionalAlone && parameters.is_empty())
     }
 
-    /// `None` if the parameters are bad. The handler gets them in capitals, but for a recorder's
-    /// commands, which name files.
+    /// Reads the `parameters`, or gives `None` if they are bad. The handler gets them in capitals, except for a
+    /// recorder's commands, which name files.
     pub fn read(&self, parameters: &[&str]) -> Option<Action> {
         if self.needs == Needs::Recorder {
             return self.handler.read(parameters);
@@ -98,7 +98,7 @@ impl<T: 'static> AnyHandler for Handler<T> {
 pub(crate) struct Handover {
     /// The first of a pair of commands on physical blocks.
     pub prepared: Option<Prepared>,
-    /// The time that it has set.
+    /// The time that the command has set.
     pub time: Option<NewTime>,
 }
 
@@ -136,5 +136,8 @@ pub(crate) fn line(line: String) -> Answer {
 
 /// An empty reply, or the error.
 pub(crate) fn done<T>(result: Result<T, impl Into<Failure>>) -> Answer {
-    result.map_err(Into::into).and_then(|_| reply(Body::empty()))
+    match result {
+        Ok(_) => reply(Body::empty()),
+        Err(error) => Err(error.into()),
+    }
 }

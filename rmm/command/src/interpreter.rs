@@ -12,7 +12,7 @@ use crate::lines::{Lines, Piece, is_end};
 use crate::refused::{AfterRefusal, Refused};
 use crate::reply::{Body, Failure};
 use crate::words::begins_with;
-use crate::{Key, Reply, commands, conduct};
+use crate::{Key, Reply, commands, journaling};
 
 const BYTE_ORDER_MARK: &[u8] = b"\xEF\xBB\xBF";
 /// The first byte of a binary reply (10.9.14.2.d of the 2009 edition). A 24-bit count follows.
@@ -49,7 +49,8 @@ enum Mode {
     Block {
         id: BlockId,
         data: Vec<u8>,
-        /// How many bytes came in the same message as the command. If more than a block arrives in all, those were padding.
+        /// How many bytes came in the same message as the command. If more than a block arrives in all, those bytes
+        /// were padding.
         doubtful: usize,
     },
     Refused(Refused),
@@ -59,7 +60,7 @@ pub struct Interpreter {
     device: Arc<Device>,
     settings: Settings,
     lines: Lines,
-    /// Parts of the current line have been seen already.
+    /// Whether parts of the current line have been seen already.
     in_long_line: bool,
     mode: Mode,
     framing: Framing,
@@ -68,7 +69,7 @@ pub struct Interpreter {
     host: Host,
     repeats_time: bool,
     has_keys: bool,
-    /// Something was erased from the current command line, so it gets a prompt even if nothing is left.
+    /// Whether something was erased from the current command line. If so, it gets a prompt even if nothing is left.
     was_edited: bool,
 }
 
@@ -85,7 +86,11 @@ impl Interpreter {
     pub fn new(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self {
             // Table 10-9 of the 2009 edition requires of a recorder what is optional for an RMM.
-            strictness: device.recorder_control().map_or(device.settings.strictness(), |_| Strictness::default()),
+            strictness: if device.recorder_control().is_some() {
+                Strictness::default()
+            } else {
+                device.settings.strictness()
+            },
             host: Host::default(),
             repeats_time: false,
             has_keys: false,
@@ -100,13 +105,13 @@ impl Interpreter {
         }
     }
 
-    /// For whoever runs the test, and has every command even of a strict module.
+    /// Makes an interpreter for whoever runs the test. It has every command, even on a strict module.
     pub fn for_operator(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self { strictness: Strictness::default(), ..Self::new(device, settings, framing) }
     }
 
-    /// For a host that may be a terminal: control characters in a command line are [keys](Key). In a text or a block
-    /// they are data all the same.
+    /// Makes an interpreter for a host that may be a terminal. Control characters in a command line are [keys](Key),
+    /// while in a text or a block they stay data.
     pub fn for_terminal(device: Arc<Device>, settings: Settings) -> Self {
         Self { has_keys: true, ..Self::new(device, settings, Framing::Stream) }
     }
@@ -117,7 +122,7 @@ impl Interpreter {
         self.repeats_time = is_on;
     }
 
-    /// The commands from now on are in the transcript, as those of `host`.
+    /// Puts the commands from now on in the transcript, as those of `host`.
     pub fn report_to(&mut self, host: Host) {
         self.strictness = self.strictness.on(host.service());
         self.host = host;
@@ -138,7 +143,7 @@ impl Interpreter {
         }
     }
 
-    /// For a key that the transport carries apart from the data. Only an interrupt has a reply.
+    /// Takes a key that the transport carries apart from the data. Only an interrupt has a reply.
     pub fn press(&mut self, key: Key) -> Option<Reply> {
         self.take_key(key).map(|result| Reply::new(result, self.settings.prompt()))
     }
@@ -171,7 +176,8 @@ impl Interpreter {
         Some(result)
     }
 
-    /// `None` once `input` is used up, and `Some(None)` for a piece that brings no reply.
+    /// Takes the next line, or part of one. Gives `None` once `input` is used up, and `Some(None)` for a piece that
+    /// brings no reply.
     fn take_piece(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
         let piece = match &mut self.mode {
             Mode::Refused(refused) => {
@@ -196,8 +202,8 @@ impl Interpreter {
         Some(result)
     }
 
-    /// A NUL ends a message's command (10.9.14.2.c of the 2009 edition), and the rest of the host's buffer
-    /// may be anything. But it may also be more commands, or the first of the data.
+    /// Skips the padding after a message's command. A NUL ends that command (10.9.14.2.c of the 2009 edition), and the
+    /// rest of the host's buffer may be anything. But it may also be more commands, or the first of the data.
     fn skip_padding(&mut self, input: &mut &[u8]) {
         let size = self.block_size();
         if matches!(self.mode, Mode::Text { .. }) {
@@ -224,7 +230,7 @@ impl Interpreter {
         self.device.media.geometry().block_size() as usize
     }
 
-    /// `None` until the block is whole.
+    /// Takes data for `.PBWRITE D`, and writes the block once it is whole. Gives `None` until then.
     fn take_block(&mut self, input: &mut &[u8]) -> Option<Result<Body, Failure>> {
         let size = self.block_size();
         let Mode::Block { id, data, doubtful } = &mut self.mode else { return None };
@@ -236,17 +242,22 @@ impl Interpreter {
         let (taken, rest) = input.split_at(missing.min(input.len()));
         data.extend_from_slice(taken);
         *input = rest;
-        let written = (taken.len() == missing).then(|| self.device.media.write_block(*id, data))?;
+        if taken.len() < missing {
+            return None;
+        }
+        let written = self.device.media.write_block(*id, data);
         self.mode = Mode::Command;
         Some(self.end_data("(the block)", written.map_err(Failure::from)))
     }
 
     fn end_data(&self, what: &str, result: Result<(), Failure>) -> Result<Body, Failure> {
-        conduct::did(&self.host, what, result.err());
-        result.map(|()| Body::empty())
+        journaling::did(&self.host, what, result.err());
+        result?;
+        Ok(Body::empty())
     }
 
-    /// For a host that has stalled in its data, or interrupted them. If more of them come, they do not run.
+    /// Gives up a text or a block that the host has stalled in, or interrupted. If more of it comes, none of that runs
+    /// as a command.
     pub fn give_up_data(&mut self) {
         self.mode = Mode::Refused(match &self.mode {
             Mode::Command => return,
@@ -258,7 +269,7 @@ impl Interpreter {
         self.in_long_line = false;
     }
 
-    /// For a transport that cannot carry a block, so that none follows a refusal.
+    /// Takes the next input as a command. A transport that cannot carry a block calls this, as none follows a refusal.
     pub fn expect_command(&mut self) {
         self.mode = Mode::Command;
     }
@@ -297,7 +308,7 @@ impl Interpreter {
             _ if continues => return None,
             Piece::Part(_) => {
                 const SHOWN: &str = "(a line that is too long)";
-                conduct::did(&self.host, SHOWN, Some(Failure::InvalidCommand));
+                journaling::did(&self.host, SHOWN, Some(Failure::InvalidCommand));
                 self.host.deviates(Rule::COMMAND_SYNTAX, SHOWN);
                 return Some(Err(Failure::InvalidCommand));
             }
@@ -306,7 +317,9 @@ impl Interpreter {
         };
         let line = line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&line);
         let outcome = self.run(line, arrived)?;
-        if let Some(refused) = outcome.as_ref().err().and_then(|_| Refused::after(line, self.block_size())) {
+        if outcome.is_err()
+            && let Some(refused) = Refused::after(line, self.block_size())
+        {
             self.mode = Mode::Refused(refused);
         }
         match outcome {
@@ -334,10 +347,10 @@ impl Interpreter {
         let command =
             commands::find(name).filter(|it| it.needs != Needs::Recorder || self.device.recorder_control().is_some());
         let action = command.and_then(|command| command.read(parameters));
-        let shown = conduct::shown(line, command, action.is_some());
+        let shown = journaling::shown(line, command, action.is_some());
         tracing::debug!("command {}", shown.escape_debug());
 
-        let previous = Handover { time: self.handover.time.filter(|_| self.repeats_time), ..self.handover };
+        let previous = Handover { time: if self.repeats_time { self.handover.time } else { None }, ..self.handover };
         let mut call = Call { device: &self.device, arrived, previous, next: Handover::default(), rule: None };
         let is_optional = action.is_some() && command.is_some_and(|command| command.is_optional(parameters));
         let answer = match (command, action) {
@@ -348,13 +361,13 @@ impl Interpreter {
         };
         self.handover = call.next;
         let failure = answer.as_ref().err().copied();
-        conduct::did(&self.host, &shown, failure);
+        journaling::did(&self.host, &shown, failure);
         let is_try = is_optional && self.device.recorder_control().is_none();
-        conduct::judge(&self.host, &shown, command, is_try, failure.map(|failure| (failure, call.rule)));
+        journaling::judge(&self.host, &shown, command, is_try, failure.map(|failure| (failure, call.rule)));
         Some(answer)
     }
 
-    /// The text is kept with CR LF after each line, however its lines ended.
+    /// Takes a piece of TMATS text. The text is kept with CR LF after each line, however its lines ended.
     fn take_text(&mut self, piece: Piece, continues: bool) -> Option<Result<Body, Failure>> {
         let text = match piece {
             Piece::Line(line) if !continues && is_end(&line) => {

@@ -11,7 +11,7 @@ pub enum Key {
 }
 
 impl Key {
-    /// Backspace and DEL, Ctrl-W, Ctrl-U and Ctrl-C.
+    /// The key that sends `byte`, if it is Backspace, DEL, Ctrl-W, Ctrl-U or Ctrl-C.
     pub(crate) fn typed_as(byte: u8) -> Option<Self> {
         match byte {
             0x08 | 0x7F => Some(Self::EraseCharacter),
@@ -41,13 +41,20 @@ mod tests {
 
     #[test]
     fn a_character_is_erased_whole_in_utf_8_and_in_a_code_page() {
-        let lines: [&[u8]; 5] = [b"", b"ab", b"a\xC3\xBC", b"a\xF0\x9F\x9B\xA9", b"a\xFC\xB0"];
-        assert_eq!(lines.map(|line| Key::EraseCharacter.leaves(line)), [0, 1, 1, 1, 2]);
+        let leaves = |line: &[u8]| Key::EraseCharacter.leaves(line);
+        assert_eq!(leaves(b""), 0);
+        assert_eq!(leaves(b"ab"), 1);
+        assert_eq!(leaves(b"a\xC3\xBC"), 1);
+        assert_eq!(leaves(b"a\xF0\x9F\x9B\xA9"), 1);
+        assert_eq!(leaves(b"a\xFC\xB0"), 2);
     }
 
     #[test]
     fn a_word_is_erased_with_the_spaces_after_it() {
-        let lines: [&[u8]; 4] = [b"  ", b".TIME", b".TIME 12", b".TIME 12  "];
-        assert_eq!(lines.map(|line| Key::EraseWord.leaves(line)), [0, 0, 6, 6]);
+        let leaves = |line: &[u8]| Key::EraseWord.leaves(line);
+        assert_eq!(leaves(b"  "), 0);
+        assert_eq!(leaves(b".TIME"), 0);
+        assert_eq!(leaves(b".TIME 12"), 6);
+        assert_eq!(leaves(b".TIME 12  "), 6);
     }
 }

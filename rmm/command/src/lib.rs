@@ -5,9 +5,9 @@
 
 mod attributes;
 mod commands;
-mod conduct;
 mod definition;
 mod interpreter;
+mod journaling;
 mod keys;
 mod lines;
 mod refused;

@@ -13,7 +13,7 @@ pub(crate) enum Piece {
     Part(Vec<u8>),
 }
 
-/// Of TMATS text.
+/// Whether `line` is the `END` that closes a TMATS text.
 pub(crate) fn is_end(line: &[u8]) -> bool {
     line.trim_ascii().eq_ignore_ascii_case(b"END")
 }
@@ -23,8 +23,8 @@ pub(crate) struct Lines {
     line: Vec<u8>,
     after_cr: bool,
     after_nul: bool,
-    /// Of the latest piece: how many of its bytes followed the one before with no NUL between.
-    neighbours: usize,
+    /// How many bytes of the latest piece followed the one before with no NUL between.
+    adjacent_bytes: usize,
 }
 
 impl Lines {
@@ -40,7 +40,8 @@ impl Lines {
                 (b'\0', _) | (b'\n', true) => {}
                 (b'\r' | b'\n', _) => return Some(Piece::Line(std::mem::take(&mut self.line))),
                 _ => {
-                    self.neighbours = if self.line.is_empty() { 0 } else { self.neighbours + usize::from(!after_nul) };
+                    self.adjacent_bytes =
+                        if self.line.is_empty() { 0 } else { self.adjacent_bytes + usize::from(!after_nul) };
                     self.line.push(byte);
                 }
             }
@@ -64,7 +65,7 @@ impl Lines {
 
     /// Whether the latest piece, `text`, came with a NUL between all of its bytes, as UTF-16 does.
     pub fn was_wide(&self, text: &[u8]) -> bool {
-        text.trim_ascii().len() > 2 && self.neighbours == 0
+        text.trim_ascii().len() > 2 && self.adjacent_bytes == 0
     }
 
     /// The line so far.

@@ -23,7 +23,7 @@ pub(crate) enum AfterRefusal {
     /// The input is used up, and more is needed.
     Undecided,
     Command(Vec<u8>),
-    /// It was the refused data, which have now ended.
+    /// The input was the refused data, which have now ended.
     DataDropped,
 }
 
@@ -36,13 +36,18 @@ impl Refused {
         Self { left: None, taken: 0, is_data: false }
     }
 
-    /// For a command that has failed, if data would follow it.
+    /// The state after the command in `line` has failed, if data would follow that command.
     pub fn after(line: &[u8], block_size: usize) -> Option<Self> {
-        let block = begins_with(line, &[".PBWRITE", "D"]).map(|_| Self::block(block_size));
-        block.or(begins_with(line, &[".TMATS", "WRITE"]).map(|_| Self::text()))
+        if begins_with(line, &[".PBWRITE", "D"]).is_some() {
+            Some(Self::block(block_size))
+        } else if begins_with(line, &[".TMATS", "WRITE"]).is_some() {
+            Some(Self::text())
+        } else {
+            None
+        }
     }
 
-    /// For a host that has paused: its next line decides again whether data are coming.
+    /// The state after the host has paused. Its next line decides again whether data are coming.
     pub fn again(&self) -> Self {
         Self { left: self.left, taken: 0, is_data: false }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rmm_device::{Epoch, Error, Media, Refusal};
 
-/// Table 10-13 of the 2009 edition; 03 and 04 are customary.
+/// The error codes of table 10-13 in the 2009 edition. The codes 03 and 04 are customary.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Failure {
     InvalidCommand = 0,
@@ -62,7 +62,7 @@ impl Body {
         Self::text(io::empty())
     }
 
-    /// For a command that was taken back. The empty line tells it from one that has succeeded.
+    /// The reply to a command that was taken back. It is an empty line, unlike the reply to one that has succeeded.
     pub fn cancelled() -> Self {
         Self::line(String::new())
     }
@@ -75,7 +75,7 @@ impl Body {
         Self::text(LineReader { lines: lines.into_iter(), current: Cursor::default() })
     }
 
-    /// `text` has its own line endings.
+    /// A body of `text`, which has its own line endings.
     pub fn text(text: impl Read + Send + Sync + 'static) -> Self {
         Self { bytes: Box::new(text), is_binary: false, is_status: false }
     }
@@ -92,8 +92,8 @@ impl Body {
         Self { bytes: Box::new(Cursor::new(header).chain(self.bytes)), ..self }
     }
 
-    /// For what a sanitize erases: a host that has not fetched it by then does not get it. `epoch` is
-    /// from before it was read.
+    /// Makes the body fail after a sanitize, for contents that a sanitize erases. A host that has not fetched them by
+    /// then does not get them. `epoch` is from before they were read.
     pub fn until_sanitize(self, media: &Arc<Media>, epoch: Epoch) -> Self {
         Self::text(UntilSanitize { body: self, epoch, media: media.clone() })
     }

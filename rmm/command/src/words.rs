@@ -12,19 +12,19 @@ pub(crate) fn optional<T>(words: &[&str], read: fn(&str) -> Option<T>) -> Option
     }
 }
 
-/// Digits only: no sign and no space.
+/// Reads a number that has only digits, with no sign and no space.
 pub(crate) fn number<T: std::str::FromStr>(word: &str) -> Option<T> {
-    word.bytes().all(|byte| byte.is_ascii_digit()).then(|| word.parse().ok())?
+    if word.bytes().all(|byte| byte.is_ascii_digit()) { word.parse().ok() } else { None }
 }
 
-/// The number of our one drive, and of our one stream.
+/// Accepts only 0, which is the number of our one drive and of our one stream.
 pub(crate) fn zero(word: &str) -> Option<()> {
     (number::<u32>(word)? == 0).then_some(())
 }
 
 pub(crate) fn hexadecimal(word: &str) -> Option<u64> {
     let digits = word.strip_prefix("0X").unwrap_or(word);
-    digits.bytes().all(|byte| byte.is_ascii_hexdigit()).then(|| u64::from_str_radix(digits, 16).ok())?
+    if digits.bytes().all(|byte| byte.is_ascii_hexdigit()) { u64::from_str_radix(digits, 16).ok() } else { None }
 }
 
 /// Whether `line` begins with these words, in any case. If so, says whether that is all of it.

@@ -19,7 +19,7 @@ pub(super) enum TimeRequest {
     FollowPtp,
 }
 
-/// The years are those within which the clock's offset fits the state folder.
+/// Reads `yyyy-mm-dd`. It takes only the years within which the clock's offset fits the state folder.
 pub(super) fn read_date(word: &str) -> Option<Date> {
     let [year, month, day] = word.split('-').collect::<Vec<_>>()[..] else { return None };
     Date::new(number(year).filter(|year| (1970..2200).contains(year))?, number(month)?, number(day)?).ok()
@@ -60,14 +60,17 @@ pub(super) fn time(call: &mut Call<'_>, request: TimeRequest) -> Answer {
     let new = match request {
         TimeRequest::Show => call.previous.time,
         TimeRequest::Set(new) => Some(new),
-        TimeRequest::FollowPtp => call.device.clock.follow_ptp().map(|()| None)?,
+        TimeRequest::FollowPtp => {
+            call.device.clock.follow_ptp()?;
+            None
+        }
     };
     let now = set_clock(call, new.map(|new| move |now| with_time(now, new)))?;
-    call.next.time = new.filter(|_| matches!(request, TimeRequest::Set(_)));
+    call.next.time = if matches!(request, TimeRequest::Set(_)) { new } else { None };
     line(format!("TIME {}", irig_time(Some(now))))
 }
 
-/// Day 000 stands for a time that is not known.
+/// Formats `time` as `ddd-hh:mm:ss.mmm`. Day 000 stands for a time that is not known.
 pub(super) fn irig_time(time: Option<DateTime>) -> String {
     time.map_or("000-00:00:00.000".into(), |time| time.strftime("%j-%H:%M:%S.%3f").to_string())
 }

@@ -29,11 +29,11 @@ fn status_line(Status { state, non_critical, critical }: Status) -> Body {
     Body::line(format!("S {:02} {non_critical:02} {critical:02}{}", state.code(), progress.unwrap_or_default()))
 }
 
-/// Feature 0 is the module, and a recorder's others are its channels.
+/// Something that has a health word. Feature 0 is the module, and a recorder's other features are its channels.
 struct Feature {
     number: u16,
     name: String,
-    /// `None` for a channel that is disabled.
+    /// The health word, or `None` for a channel that is disabled.
     word: Option<Health>,
     critical_mask: Health,
     bits: Vec<(Health, &'static str)>,
@@ -41,15 +41,21 @@ struct Feature {
 
 impl Feature {
     fn all(device: &Device) -> Result<Vec<Self>, Failure> {
-        let channels = device.recorder_control().map(|it| it.channels()).transpose()?.unwrap_or_default();
-        let of_channel = |ChannelHealth { id, name, word, critical_mask }| Self {
-            number: id,
-            name: plain(&name),
-            word,
-            critical_mask,
-            bits: ChannelHealth::DEFINED.into(),
+        let channels = match device.recorder_control() {
+            Some(recorder) => recorder.channels()?,
+            None => Vec::new(),
         };
-        Ok([Self::module(device)].into_iter().chain(channels.into_iter().map(of_channel)).collect())
+        let mut features = vec![Self::module(device)];
+        for ChannelHealth { id, name, word, critical_mask } in channels {
+            features.push(Self {
+                number: id,
+                name: plain(&name),
+                word,
+                critical_mask,
+                bits: ChannelHealth::DEFINED.into(),
+            });
+        }
+        Ok(features)
     }
 
     fn module(device: &Device) -> Self {
@@ -75,7 +81,7 @@ impl Feature {
     }
 }
 
-/// The channels' names are a setup record's, which a sanitize erases.
+/// Lists every feature with its `word`. The channels' names come from a setup record, so a sanitize ends the reply.
 fn list(device: &Device, word: fn(&Feature) -> Option<Health>) -> Answer {
     let epoch = device.media.epoch();
     let features = Feature::all(device)?;
@@ -86,7 +92,10 @@ fn list(device: &Device, word: fn(&Feature) -> Option<Health>) -> Answer {
 
 pub(super) fn read_health(words: &[&str]) -> Option<Option<u16>> {
     match words {
-        [feature, drive] => zero(drive).and(number(feature).map(Some)),
+        [feature, drive] => {
+            zero(drive)?;
+            number(feature).map(Some)
+        }
         _ => optional(words, number),
     }
 }
@@ -120,10 +129,15 @@ pub(super) fn critical(call: &mut Call<'_>, request: Critical) -> Answer {
         }
         Critical::Set(number, mask) => (Feature::numbered(call.device, number)?, mask),
     };
-    match call.device.recorder_control().filter(|_| feature.number > 0) {
-        Some(_) if feature.word.is_none() => return Err(Failure::InvalidMode),
-        Some(recorder) => recorder.execute(Order::Critical(feature.number, mask))?,
-        None => call.device.health.set_critical_mask(mask)?,
+    if feature.number > 0
+        && let Some(recorder) = call.device.recorder_control()
+    {
+        if feature.word.is_none() {
+            return Err(Failure::InvalidMode);
+        }
+        recorder.execute(Order::Critical(feature.number, mask))?;
+    } else {
+        call.device.health.set_critical_mask(mask)?;
     }
     line(feature.line(Some(mask)))
 }

@@ -6,7 +6,7 @@ use super::clock::irig_time;
 use crate::definition::{Answer, Call, done, line, reply};
 use crate::reply::Body;
 
-/// What a host can count on for one SEND or RECEIVE.
+/// The most bytes that a host can count on in one SEND or RECEIVE.
 const MAX_TRANSFER: u64 = 1 << 20;
 
 pub(super) fn mount(call: &mut Call<'_>, (): ()) -> Answer {

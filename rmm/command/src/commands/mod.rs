@@ -18,9 +18,13 @@ pub(crate) use clock::NewTime;
 pub use health::unasked_status;
 pub(crate) use physical::Prepared;
 
-/// A row has the name, the parameters as `.HELP` shows them (a line for each form), whether the standard requires the command (a strict
-/// module has no other), what the module must have for it, and its handler: how the parameters are read,
-/// and what is done.
+/// A row has these columns:
+///
+/// 1. The command's name.
+/// 2. Its parameters as `.HELP` shows them, with a line for each form.
+/// 3. Whether the standard requires the command. A strict module has no others.
+/// 4. What the module must have for it.
+/// 5. Its handler: one function that reads the parameters, and one that acts on them.
 #[rustfmt::skip]
 pub(crate) const COMMANDS: &[Command] = &[
     row(".ASSIGN", "[destination-id [source-id]]", Required, Recorder, &Handler(replay::read_assign, replay::assign)),
@@ -68,7 +72,7 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".TMATS", "{WRITE|READ [n]|SAVE [n]|GET [n]|DELETE {n|ALL}|VERSION [n]|CHECKSUM [n]}", Required, Nothing, &Handler(setups::read_tmats, setups::tmats)),
 ];
 
-/// In any case.
+/// The command that has this `name`, in upper or lower case.
 pub(crate) fn find(name: &str) -> Option<&'static Command> {
     COMMANDS.iter().find(|command| command.is_named(name))
 }
@@ -79,7 +83,7 @@ mod tests {
 
     use super::*;
 
-    /// `None` for a line that names no command.
+    /// Whether the command in `line` accepts its parameters, or `None` if the line names no command.
     fn has_good_parameters(line: &str) -> Option<bool> {
         let words: Vec<_> = line.split_ascii_whitespace().collect();
         Some(find(words[0])?.read(&words[1..]).is_some())

@@ -40,7 +40,7 @@ pub(super) fn reset(call: &mut Call<'_>, (): ()) -> Answer {
     done(call.device.reset())
 }
 
-/// What is left out stays as it is.
+/// The parameters of `.RMMIP`. A part that is left out stays as it is.
 pub(super) struct NewAddress {
     address: Ipv4Addr,
     prefix: Option<u8>,
@@ -55,7 +55,7 @@ pub(super) fn read_rmmip(words: &[&str]) -> Option<Option<NewAddress>> {
     Some(Some(NewAddress { address: parts[0].parse().ok()?, prefix, gateway }))
 }
 
-/// The old gateway stays only if the new address can reach it.
+/// Sets or shows the static address. The old gateway stays only if the new address can reach it.
 pub(super) fn rmmip(call: &mut Call<'_>, new: Option<NewAddress>) -> Answer {
     let settings = &call.device.settings;
     if let Some(NewAddress { address, prefix, gateway }) = new {
@@ -74,15 +74,20 @@ pub(super) fn rmmip(call: &mut Call<'_>, new: Option<NewAddress>) -> Answer {
 type PortChanges = Option<Ports<Option<NonZeroU16>>>;
 
 pub(super) fn read_tcpports(words: &[&str]) -> Option<PortChanges> {
+    if words.is_empty() {
+        return Some(None);
+    }
     let list = words.join(" ");
     let mut ports = [None; 3];
     for (n, field) in list.split(',').map(str::trim).enumerate() {
         *ports.get_mut(n)? = if field.is_empty() { None } else { Some(number(field)?) };
     }
-    Some((!words.is_empty()).then_some(ports))
+    Some(Some(ports))
 }
 
 pub(super) fn tcpports(call: &mut Call<'_>, changes: PortChanges) -> Answer {
-    changes.into_iter().try_for_each(|changes| call.device.settings.change_ports(changes))?;
+    if let Some(changes) = changes {
+        call.device.settings.change_ports(changes)?;
+    }
     line(call.device.settings.advertised_ports().map(|port| port.to_string()).join(","))
 }

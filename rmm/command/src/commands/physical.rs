@@ -12,7 +12,7 @@ use crate::words::hexadecimal;
 
 const BYTES_PER_LINE: usize = 32;
 
-/// The first of a pair.
+/// What the first command of a pair has prepared for the second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Prepared {
     List,
@@ -20,8 +20,8 @@ pub(crate) enum Prepared {
     Write(BlockId),
 }
 
-/// Which of a pair a command is.
-pub(super) enum Half<T> {
+/// Whether a command is the first or the second of its pair.
+pub(super) enum PairStep<T> {
     First(T),
     Second,
 }
@@ -40,30 +40,32 @@ fn out_of_turn(call: &mut Call<'_>, rule: Rule) -> Answer {
     Err(Failure::InvalidMode)
 }
 
-pub(super) fn read_bblist(words: &[&str]) -> Option<Half<()>> {
+pub(super) fn read_bblist(words: &[&str]) -> Option<PairStep<()>> {
     match words {
-        [] => Some(Half::First(())),
-        ["R"] => Some(Half::Second),
+        [] => Some(PairStep::First(())),
+        ["R"] => Some(PairStep::Second),
         _ => None,
     }
 }
 
-pub(super) fn bblist(call: &mut Call<'_>, half: Half<()>) -> Answer {
+pub(super) fn bblist(call: &mut Call<'_>, step: PairStep<()>) -> Answer {
     let failed = call.device.media.failed_blocks();
-    match (half, call.previous.prepared) {
-        (Half::First(()), _) if failed.is_ok() => prepared(call, Prepared::List),
-        (Half::First(()), _) => out_of_turn(call, Rule::COMMAND_BBLIST),
-        (Half::Second, Some(Prepared::List)) => reply(Body::lines(failed?.into_iter().map(|block| block.to_string()))),
-        (Half::Second, _) => out_of_turn(call, Rule::COMMAND_BBLIST_R),
+    match (step, call.previous.prepared) {
+        (PairStep::First(()), _) if failed.is_ok() => prepared(call, Prepared::List),
+        (PairStep::First(()), _) => out_of_turn(call, Rule::COMMAND_BBLIST),
+        (PairStep::Second, Some(Prepared::List)) => {
+            reply(Body::lines(failed?.into_iter().map(|block| block.to_string())))
+        }
+        (PairStep::Second, _) => out_of_turn(call, Rule::COMMAND_BBLIST_R),
     }
 }
 
 pub(super) enum BlockRead {
     Text(BlockId),
-    Binary(Half<BlockId>),
+    Binary(PairStep<BlockId>),
 }
 
-/// A lone `D` is the keyword. Block 13 is `0D`.
+/// Reads the parameters of `.BBREAD`. A lone `D` is the keyword, so block 13 must be written `0D`.
 pub(super) fn read_bbread(words: &[&str]) -> Option<BlockRead> {
     match words {
         [id] if *id != "D" => block(id).map(BlockRead::Text),
@@ -85,36 +87,36 @@ pub(super) fn bbread(call: &mut Call<'_>, request: BlockRead) -> Answer {
             };
             reply(Body::lines((0..length).step_by(BYTES_PER_LINE).map(line)).until_sanitize(media, epoch))
         }
-        (BlockRead::Binary(Half::First(block)), _) => {
+        (BlockRead::Binary(PairStep::First(block)), _) => {
             media.reach_block(block, false)?;
             prepared(call, Prepared::Read(block))
         }
-        (BlockRead::Binary(Half::Second), Some(Prepared::Read(block))) => {
+        (BlockRead::Binary(PairStep::Second), Some(Prepared::Read(block))) => {
             // Over Telnet nothing else tells the length, so a short last block is filled up.
             let mut data = media.read_block(block)?;
             data.resize(media.geometry().block_size() as usize, 0xFF);
             Ok(Outcome::Binary(data.len(), Body::text(Cursor::new(data)).until_sanitize(media, epoch).binary()))
         }
-        (BlockRead::Binary(Half::Second), _) => out_of_turn(call, Rule::COMMAND_BBREAD_D),
+        (BlockRead::Binary(PairStep::Second), _) => out_of_turn(call, Rule::COMMAND_BBREAD_D),
     }
 }
 
-pub(super) fn read_pbwrite(words: &[&str]) -> Option<Half<BlockId>> {
+pub(super) fn read_pbwrite(words: &[&str]) -> Option<PairStep<BlockId>> {
     match words {
-        ["P", id] => block(id).map(Half::First),
-        ["D"] => Some(Half::Second),
+        ["P", id] => block(id).map(PairStep::First),
+        ["D"] => Some(PairStep::Second),
         _ => None,
     }
 }
 
-pub(super) fn pbwrite(call: &mut Call<'_>, half: Half<BlockId>) -> Answer {
-    match (half, call.previous.prepared) {
-        (Half::First(block), _) => {
+pub(super) fn pbwrite(call: &mut Call<'_>, step: PairStep<BlockId>) -> Answer {
+    match (step, call.previous.prepared) {
+        (PairStep::First(block), _) => {
             call.device.media.reach_block(block, true)?;
             prepared(call, Prepared::Write(block))
         }
-        (Half::Second, Some(Prepared::Write(block))) => Ok(Outcome::TakeBlock(block)),
-        (Half::Second, _) => out_of_turn(call, Rule::COMMAND_PBWRITE_D),
+        (PairStep::Second, Some(Prepared::Write(block))) => Ok(Outcome::TakeBlock(block)),
+        (PairStep::Second, _) => out_of_turn(call, Rule::COMMAND_PBWRITE_D),
     }
 }
 

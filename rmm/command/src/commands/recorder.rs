@@ -12,16 +12,17 @@ use rmm_stream::Format;
 use super::clock::irig_time;
 use crate::definition::{Answer, Call, done, reply};
 use crate::reply::{Body, Failure, plain};
-use crate::words::{number, optional, zero};
+use crate::words::{number, zero};
 
-/// Of an event's text, in bytes.
+/// The most bytes in an event's text.
 const MAX_EVENT: usize = 200;
 
 pub(super) fn is(word: &str, keyword: &str) -> bool {
     word.eq_ignore_ascii_case(keyword)
 }
 
-/// Less a stream and a drive at the end, of which we have one each, number 0. `kept` words are neither.
+/// `words` without the stream and the drive that they may end with. We have one of each, with the number 0. The first
+/// `kept` words are never taken for either.
 fn without_stream_and_drive<'a>(words: &'a [&'a str], kept: usize) -> &'a [&'a str] {
     let zeros = words.iter().skip(kept).rev().take(2).take_while(|word| zero(word).is_some()).count();
     &words[..words.len() - zeros]
@@ -41,11 +42,15 @@ pub(super) fn read_stop(words: &[&str]) -> Option<Order> {
     }))
 }
 
-/// With no text, it asks for the table. The text must be able to stand in a reply as it is.
+/// Reads the text of `.EVENT`, which must be able to stand in a reply as it is. With no text, the command asks for the
+/// table of events.
 pub(super) fn read_event(words: &[&str]) -> Option<Option<Order>> {
     let text = words.join(" ");
     let is_sound = text.len() <= MAX_EVENT && text == plain(&text) && !text.contains(char::REPLACEMENT_CHARACTER);
-    is_sound.then(|| (!text.is_empty()).then_some(Order::Event(text)))
+    if !is_sound {
+        return None;
+    }
+    Some(if text.is_empty() { None } else { Some(Order::Event(text)) })
 }
 
 pub(super) fn event(call: &mut Call<'_>, order: Option<Order>) -> Answer {
@@ -60,14 +65,15 @@ pub(super) fn event(call: &mut Call<'_>, order: Option<Order>) -> Answer {
     reply(Body::lines(lines).until_sanitize(media, epoch))
 }
 
-/// No word at all means all of them.
+/// Reads a list of channels. No word at all means every channel.
 fn channels(words: &[&str]) -> Option<Channels> {
     match words {
         [] => Some(Channels::ALL),
         [word] if is(word, "ALL") => Some(Channels::ALL),
         _ => {
             let ids = words.iter().flat_map(|word| word.split(',')).filter(|id| !id.is_empty());
-            ids.map(number).collect::<Option<_>>().map(Channels::Only).filter(|it| *it != Channels::Only([].into()))
+            let channels = Channels::Only(ids.map(number).collect::<Option<_>>()?);
+            if channels.is_empty() { None } else { Some(channels) }
         }
     }
 }
@@ -77,7 +83,7 @@ fn address(ip: &str, port: &str) -> Option<SocketAddr> {
     Some(SocketAddr::new(ip, number::<NonZeroU16>(port)?.get()))
 }
 
-/// `FORMAT n` may stand before the channels or after them.
+/// Reads a UDP destination. `FORMAT n` may stand before the channels or after them.
 fn destination(ip: &str, port: &str, words: &[&str]) -> Option<Destination> {
     let (format, rest) = match words {
         [keyword, n, rest @ ..] | [rest @ .., keyword, n] if is(keyword, "FORMAT") => {
@@ -88,7 +94,7 @@ fn destination(ip: &str, port: &str, words: &[&str]) -> Option<Destination> {
     Some(Destination { to: address(ip, port)?, format, channels: channels(rest)? })
 }
 
-/// With no order, it asks for the list.
+/// Reads the parameters of `.PUBLISH`. With none, the command gives no order, and asks for the list of destinations.
 pub(super) fn read_publish(words: &[&str]) -> Option<Option<Order>> {
     match words {
         [] => Some(None),
@@ -116,7 +122,7 @@ pub(super) fn read_publish_file(words: &[&str]) -> Option<Order> {
     }
 }
 
-/// With no order, it asks for the list.
+/// Reads the parameters of `.PUBLISH_TCP`. With none, the command gives no order, and asks for the list of readers.
 pub(super) fn read_publish_tcp(words: &[&str]) -> Option<Option<Order>> {
     Some(Some(match words {
         [] => return Some(None),
@@ -162,19 +168,23 @@ pub(super) fn read_loop(words: &[&str]) -> Option<Order> {
     without_stream_and_drive(words, 0).is_empty().then_some(Order::Loop)
 }
 
-/// Says whether bytes are asked for.
+/// Reads the parameter of `.STREAM`, and says whether the counts of bytes are asked for.
 pub(super) fn read_stream(words: &[&str]) -> Option<bool> {
-    optional(words, |word| is(word, "BYTES").then_some(())).map(|it| it.is_some())
+    match words {
+        [] => Some(false),
+        [word] if is(word, "BYTES") => Some(true),
+        _ => None,
+    }
 }
 
 pub(super) fn stream(call: &mut Call<'_>, in_bytes: bool) -> Answer {
     let recorder = recorder(call)?;
-    let overflows = Some(("overflows", recorder.overflows())).filter(|(_, count)| *count > 0);
-    let counts: Vec<_> = if in_bytes {
-        recorder.bytes().named().into()
-    } else {
-        recorder.reception().named().chain(overflows).collect()
-    };
+    let overflows = recorder.overflows();
+    let mut counts: Vec<_> =
+        if in_bytes { recorder.bytes().named().into() } else { recorder.reception().named().collect() };
+    if !in_bytes && overflows > 0 {
+        counts.push(("overflows", overflows));
+    }
     reply(Body::lines(counts.into_iter().map(|(name, count)| format!("{} {count}", name.to_uppercase()))))
 }
 
@@ -191,10 +201,13 @@ fn execute_or_list(call: &mut Call<'_>, order: Option<Order>, tcp: bool) -> Answ
         return execute(call, order);
     }
     let activity = recorder(call)?.activity();
-    let port = activity.tcp_port.filter(|_| tcp).map(|port| format!("PORT {port}"));
-    let outlets = activity.destinations.into_iter().filter(move |it| it.format.is_none() == tcp).map(|it| {
-        let format = it.format.map(|format| format!("FORMAT {} ", u8::from(format))).unwrap_or_default();
-        format!("{} {} {format}{}", it.to.ip(), it.to.port(), it.channels)
-    });
-    reply(Body::lines(port.into_iter().chain(outlets)))
+    let mut lines = Vec::new();
+    if tcp && let Some(port) = activity.tcp_port {
+        lines.push(format!("PORT {port}"));
+    }
+    for outlet in activity.destinations.iter().filter(|it| it.format.is_none() == tcp) {
+        let format = outlet.format.map(|format| format!("FORMAT {} ", u8::from(format))).unwrap_or_default();
+        lines.push(format!("{} {} {format}{}", outlet.to.ip(), outlet.to.port(), outlet.channels));
+    }
+    reply(Body::lines(lines))
 }

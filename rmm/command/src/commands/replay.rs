@@ -12,28 +12,42 @@ use crate::words::number;
 
 /// Each thing that `text` may name, the likeliest first. A file may have any name, so that comes before all.
 fn locations(text: &str) -> Vec<Location> {
-    let keyword = match text.to_ascii_uppercase().as_str() {
-        "BOM" | "BOD" => Some(Location::StartOfData),
-        "EOD" | "EOM" => Some(Location::EndOfData),
-        "BOF" => Some(Location::StartOfFile),
-        "EOF" => Some(Location::EndOfFile),
-        _ => None,
-    };
-    let time = text.parse().ok().filter(|_| text.contains(':')).map(Location::Time);
-    let within = text.rsplit_once(' ').and_then(|(name, blocks)| Some(Location::File(name.into(), number(blocks)?)));
-    [Some(Location::File(text.into(), 0)), keyword, number(text).map(Location::Block), time, within]
-        .into_iter()
-        .flatten()
-        .collect()
+    let mut found = vec![Location::File(text.into(), 0)];
+    match text.to_ascii_uppercase().as_str() {
+        "BOM" | "BOD" => found.push(Location::StartOfData),
+        "EOD" | "EOM" => found.push(Location::EndOfData),
+        "BOF" => found.push(Location::StartOfFile),
+        "EOF" => found.push(Location::EndOfFile),
+        _ => {}
+    }
+    if let Some(block) = number(text) {
+        found.push(Location::Block(block));
+    }
+    if text.contains(':')
+        && let Ok(time) = text.parse()
+    {
+        found.push(Location::Time(time));
+    }
+    if let Some((name, blocks)) = text.rsplit_once(' ')
+        && let Some(blocks) = number(blocks)
+    {
+        found.push(Location::File(name.into(), blocks));
+    }
+    found
 }
 
-/// Carries out the first of `orders` whose place there is.
+/// Carries out the first of `orders` that names a place which exists.
 fn first_found(recorder: &Arc<dyn RecorderControl>, orders: impl IntoIterator<Item = Order>) -> Answer {
-    let mut results = orders.into_iter().map(|order| recorder.clone().execute(order));
-    answer(results.find(|result| !matches!(result, Err(Error::NoSuchFile))).unwrap_or(Err(Error::NoSuchFile)))
+    for order in orders {
+        match recorder.clone().execute(order) {
+            Err(Error::NoSuchFile) => {}
+            result => return answer(result),
+        }
+    }
+    answer(Err(Error::NoSuchFile))
 }
 
-/// A lone word may be a place or a speed. A bare number alone is never a speed.
+/// Gives each order that `words` may mean. A lone word may be a place or a speed, but a lone number is never a speed.
 pub(super) fn read_play(words: &[&str]) -> Option<Vec<Order>> {
     let play = |from, speed| Order::Play { from, speed, to: None };
     let from = |words: &[&str], speed| locations(&words.join(" ")).into_iter().map(move |it| play(Some(it), speed));
@@ -51,17 +65,17 @@ pub(super) fn play(call: &mut Call<'_>, orders: Vec<Order>) -> Answer {
     first_found(&recorder(call)?, orders)
 }
 
-/// `[value [mode]]`. Without words it gives no place at all.
+/// Reads `[value [mode]]`, and gives each place that it may name. Without words the list is empty.
 pub(super) fn read_place(words: &[&str]) -> Option<Vec<Location>> {
-    Some(match words {
-        [] => Vec::new(),
+    let found = match words {
+        [] => return Some(Vec::new()),
         [value, mode] if is(mode, "TIME") => vec![Location::Time(value.parse().ok()?)],
         [value, mode] if is(mode, "BLOCKS") => {
             locations(value).into_iter().filter(|it| !matches!(it, Location::File(..) | Location::Time(_))).collect()
         }
         _ => locations(&words.join(" ")),
-    })
-    .filter(|found| found.is_empty() == words.is_empty())
+    };
+    if found.is_empty() { None } else { Some(found) }
 }
 
 pub(super) fn find(call: &mut Call<'_>, places: Vec<Location>) -> Answer {
@@ -80,9 +94,12 @@ pub(super) fn shuttle(call: &mut Call<'_>, endpoints: Vec<Location>) -> Answer {
     first_found(&recorder(call)?, endpoints.into_iter().map(Some).map(Order::Shuttle))
 }
 
-/// Channel 0 has the setup record, and stays as it is.
+/// Reads up to two channel ids. Channel 0 has the setup record, and cannot be assigned.
 pub(super) fn read_assign(words: &[&str]) -> Option<Vec<u16>> {
-    words.iter().map(|word| number(word).filter(|&id| id > 0)).collect::<Option<Vec<_>>>().filter(|ids| ids.len() <= 2)
+    if words.len() > 2 {
+        return None;
+    }
+    words.iter().map(|word| number(word).filter(|&id| id > 0)).collect()
 }
 
 pub(super) fn assign(call: &mut Call<'_>, ids: Vec<u16>) -> Answer {

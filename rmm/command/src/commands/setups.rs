@@ -13,13 +13,15 @@ pub(super) fn slot(word: &str) -> Option<Slot> {
 
 pub(super) fn setup(call: &mut Call<'_>, slot: Option<Slot>) -> Answer {
     let setups = &call.device.setups;
-    slot.into_iter().try_for_each(|slot| setups.select(slot))?;
+    if let Some(slot) = slot {
+        setups.select(slot)?;
+    }
     line(setups.selected().map_or("SETUP NONE".into(), |slot| format!("SETUP {slot}")))
 }
 
 pub(super) enum Tmats {
     Write,
-    /// These three are of a slot, or else of the current text.
+    /// `Read`, `Version` and `Checksum` apply to a slot, or with none, to the current text.
     Read(Option<Slot>),
     Version(Option<Slot>),
     Checksum(Option<Slot>),
@@ -56,7 +58,12 @@ pub(super) fn tmats(call: &mut Call<'_>, request: Tmats) -> Answer {
         Tmats::Read(slot) => reply(Body::text(text(slot)?).until_sanitize(media, epoch)),
         Tmats::Save(slot) => done(media.save_setup(slot)),
         Tmats::Get(slot) => done(setups.select(slot)),
-        Tmats::Delete(slots) => done(slots.into_iter().try_for_each(|slot| media.delete_setup(slot))),
+        Tmats::Delete(slots) => {
+            for slot in slots {
+                media.delete_setup(slot)?;
+            }
+            reply(Body::empty())
+        }
         Tmats::Version(slot) => line(attributes::version(text(slot)?)?.ok_or(Failure::CommandFailed)?),
         Tmats::Checksum(slot) => line(attributes::checksum(text(slot)?)?),
     }

@@ -5,7 +5,7 @@ use rmm_journal::{Host, Part, Rule, Try, Work};
 use crate::definition::{Command, Needs};
 use crate::reply::Failure;
 
-/// `line` as far as it is safe to keep. One that is no command may be a password, or data.
+/// As much of `line` as is safe to keep. A line that is no command may be a password, or data.
 pub(crate) fn shown(line: &[u8], command: Option<&Command>, has_parsed: bool) -> String {
     if command.is_some_and(|command| command.needs == Needs::Recorder) {
         return String::from_utf8_lossy(line).trim().chars().take(200).collect();
@@ -31,7 +31,8 @@ pub(crate) fn did(host: &Host, what: &str, failure: Option<Failure>) {
     host.did(what, failure.map_or("ok".into(), |failure| failure.to_string()));
 }
 
-/// A command `is_try` if an RMM need not have it. A failure comes with the rule that its handler names.
+/// Tells the journal which rule for hosts a command has kept or broken. `is_try` says that an RMM need not have the
+/// command. A `failure` comes with the rule that its handler names.
 pub(crate) fn judge(
     host: &Host,
     shown: &str,
@@ -50,7 +51,7 @@ pub(crate) fn judge(
         // The rules are those for the host of an RMM.
         (Some(Command { needs: Needs::Recorder, .. }), _) => {}
         (None, _) | (_, Some((Failure::InvalidParameter, _))) => host.deviates(Rule::COMMAND_SYNTAX, shown),
-        // A host sends it as it leaves.
+        // A host sends `.DISMOUNT` as it leaves, so it has no more work to get on with after a refusal.
         (Some(Command { name: ".DISMOUNT", .. }), Some((Failure::InvalidCommand, _))) => {
             host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Spared);
         }
@@ -58,6 +59,7 @@ pub(crate) fn judge(
         | (Some(Command { needs: Needs::Clock, .. }), Some((Failure::InvalidMode, _))) => {
             host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Refused(Work::COMMAND.or(Work::LISTING).or(Work::TRANSFER)));
         }
-        (_, Some((_, own))) => own.into_iter().for_each(|rule| host.deviates(rule, shown)),
+        (_, Some((_, Some(rule)))) => host.deviates(rule, shown),
+        (_, Some((_, None))) => {}
     }
 }
