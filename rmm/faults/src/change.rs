@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, Error, Rate, Span};
 
-/// Longer than any host waits.
+/// The longest delay of a reply, which is longer than any host waits.
 const MAX_DELAY: Duration = Duration::from_secs(600);
 const MAX_DRIFT_PPM: f64 = 100_000.0;
 pub(crate) const MAX_BLOCKS: usize = 16_384;
@@ -25,10 +25,10 @@ pub struct Faults {
     pub reply_jitter: Span,
     pub rate_limit: Rate,
     pub drop_after_bytes: Bytes,
-    /// The connections that are still to be dropped.
+    /// The number of connections that are still to be dropped.
     pub drop_count: u64,
     pub busy_percent: f64,
-    /// The commands that are still to get BUSY.
+    /// The number of commands that are still to get BUSY.
     pub busy_count: u64,
 }
 
@@ -41,7 +41,7 @@ pub struct RandomBlocks {
     pub clears_after: Option<u64>,
 }
 
-/// What is left out stays as it is.
+/// A change to the faults. What is left out stays as it is.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Change {
@@ -55,7 +55,7 @@ pub struct Change {
     /// Takes the place of the faulty blocks so far.
     #[serde(alias = "block")]
     pub blocks: Option<Vec<BlockFault>>,
-    /// Adds to them.
+    /// Adds to the faulty blocks.
     pub random_blocks: Option<RandomBlocks>,
     pub pulled: Option<bool>,
     pub low_battery: Option<bool>,
@@ -71,28 +71,30 @@ pub struct Change {
 }
 
 impl Change {
-    /// The rules that hold for any medium.
+    /// Checks the rules that hold for any medium.
     pub(crate) fn check(&self) -> Result<(), Error> {
         let is_short = |span: Option<Span>| span.is_none_or(|span| span.0 <= MAX_DELAY);
         let blocks =
             self.blocks.as_ref().map_or(0, Vec::len).saturating_add(self.random_blocks.map_or(0, |it| it.count));
-        let rules = [
-            (
-                is_short(self.reply_delay) && is_short(self.reply_jitter),
-                "reply_delay and reply_jitter are at most 600 s",
-            ),
-            (self.clock_drift_ppm.is_none_or(|ppm| ppm.abs() <= MAX_DRIFT_PPM), "clock_drift_ppm is within ±100000"),
-            (self.busy_percent.is_none_or(|share| (0.0..=100.0).contains(&share)), "busy_percent is from 0 to 100"),
-            (
-                self.drop_count.is_none_or(|n| n == 0) || self.drop_after_bytes.is_some(),
-                "drop_count needs drop_after_bytes",
-            ),
-            (blocks <= MAX_BLOCKS, "at most 16384 blocks can be faulty"),
-        ];
-        rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(Error::Invalid(rule)))
+        if !is_short(self.reply_delay) || !is_short(self.reply_jitter) {
+            return Err(Error::Invalid("reply_delay and reply_jitter are at most 600 s"));
+        }
+        if self.clock_drift_ppm.is_some_and(|ppm| !(-MAX_DRIFT_PPM..=MAX_DRIFT_PPM).contains(&ppm)) {
+            return Err(Error::Invalid("clock_drift_ppm is within ±100000"));
+        }
+        if self.busy_percent.is_some_and(|share| !(0.0..=100.0).contains(&share)) {
+            return Err(Error::Invalid("busy_percent is from 0 to 100"));
+        }
+        if self.drop_count.is_some_and(|n| n > 0) && self.drop_after_bytes.is_none() {
+            return Err(Error::Invalid("drop_count needs drop_after_bytes"));
+        }
+        if blocks > MAX_BLOCKS {
+            return Err(Error::Invalid("at most 16384 blocks can be faulty"));
+        }
+        Ok(())
     }
 
-    /// With "off" for all that it leaves out, if it clears.
+    /// If the change clears, fills in "off" for every fault that it leaves out.
     pub(crate) fn completed(self) -> Self {
         if self.clear != Some(true) {
             return self;

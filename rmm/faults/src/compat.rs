@@ -9,7 +9,7 @@ use rmm_media::{Bay, Faulty};
 use rmm_net::Shaper;
 
 use crate::Injector;
-use crate::injector::Subject;
+use crate::injector::TargetModule;
 
 #[deprecated = "a `Device` has its own layers"]
 #[doc(hidden)]
@@ -20,22 +20,22 @@ pub struct Parts {
     pub faulty: Arc<Faulty>,
 }
 
-fn subject(Parts { device, faulty, .. }: Parts, journal: Arc<Journal>) -> Subject {
+fn target(Parts { device, faulty, .. }: Parts, journal: Arc<Journal>) -> TargetModule {
     device.set_journal(journal);
-    Subject { device, faulty }
+    TargetModule { device, faulty }
 }
 
 impl Injector {
     #[deprecated = "use `Injector::for_device`"]
     #[doc(hidden)]
     pub fn new(parts: Parts, journal: Arc<Journal>) -> Arc<Self> {
-        Self::for_subject(subject(parts, journal), Arc::default())
+        Self::for_target(target(parts, journal), Arc::default())
     }
 
     #[deprecated = "use `unless_pulled`"]
     #[doc(hidden)]
     pub fn follow(&self, poll: impl FnOnce() -> Option<Parts>) {
-        self.change_subject(|| poll().map(|parts| subject(parts, self.journal.clone())));
+        self.change_target(|| poll().map(|parts| target(parts, self.journal.clone())));
     }
 
     #[deprecated = "keep the journal that the device was given"]
@@ -53,6 +53,6 @@ impl Injector {
     #[deprecated = "keep the device that the injector was given"]
     #[doc(hidden)]
     pub fn device(&self) -> Arc<Device> {
-        self.subject.lock().device.clone()
+        self.target.lock().device.clone()
     }
 }

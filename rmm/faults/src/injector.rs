@@ -29,19 +29,19 @@ pub enum Error {
 
 /// The module that is made to misbehave.
 #[derive(Clone)]
-pub(crate) struct Subject {
+pub(crate) struct TargetModule {
     pub device: Arc<Device>,
     /// The layer beneath its media that has the faulty blocks.
     pub faulty: Arc<Faulty>,
 }
 
-impl From<Arc<Device>> for Subject {
+impl From<Arc<Device>> for TargetModule {
     fn from(device: Arc<Device>) -> Self {
         Self { faulty: device.media.fault_layer().clone(), device }
     }
 }
 
-impl Subject {
+impl TargetModule {
     fn can_take(&self, step: &Step) -> Result<(), Error> {
         if step.stream.is_some() && self.device.recorder_control().is_none() {
             return Err(Error::Invalid("only a recorder has streams; serve with --profile recorder"));
@@ -50,9 +50,10 @@ impl Subject {
     }
 }
 
-struct Changing {
+/// What only the one who is making a change may use.
+struct ChangeState {
     /// The cartridge, while it is pulled.
-    in_hand: Option<Arc<dyn Backing>>,
+    pulled_cartridge: Option<Arc<dyn Backing>>,
     random: fastrand::Rng,
 }
 
@@ -60,39 +61,46 @@ struct Changing {
 pub struct Injector {
     pub(crate) journal: Arc<Journal>,
     pub(crate) shaper: Arc<Shaper>,
-    pub(crate) subject: Mutex<Subject>,
-    /// Never held across I/O. What counts down is kept by the layer that counts.
+    pub(crate) target: Mutex<TargetModule>,
+    /// The faults in force. This lock is never held across I/O. What counts down is kept by the layer that counts.
     settings: Mutex<Faults>,
     stream: Mutex<StreamFaults>,
     /// Held while a change is made.
-    changing: Mutex<Changing>,
+    changing: Mutex<ChangeState>,
     scenario: Mutex<Option<AbortHandle>>,
 }
 
 impl Injector {
-    /// `shaper` is the one that the module's connections go through.
+    /// Makes the injector for `device`. `shaper` is the one that the module's connections go through.
     pub fn for_device(device: Arc<Device>, shaper: Arc<Shaper>) -> Arc<Self> {
-        Self::for_subject(device.into(), shaper)
+        Self::for_target(device.into(), shaper)
     }
 
-    pub(crate) fn for_subject(subject: Subject, shaper: Arc<Shaper>) -> Arc<Self> {
-        let changing = Mutex::new(Changing { in_hand: None, random: fastrand::Rng::with_seed(0) });
-        let journal = subject.device.journal();
-        let (settings, stream, scenario) = Default::default();
-        Arc::new(Self { journal, shaper, subject: Mutex::new(subject), settings, stream, changing, scenario })
+    pub(crate) fn for_target(target: TargetModule, shaper: Arc<Shaper>) -> Arc<Self> {
+        let changing = Mutex::new(ChangeState { pulled_cartridge: None, random: fastrand::Rng::with_seed(0) });
+        let journal = target.device.journal();
+        Arc::new(Self {
+            journal,
+            shaper,
+            target: Mutex::new(target),
+            settings: Mutex::default(),
+            stream: Mutex::default(),
+            changing,
+            scenario: Mutex::default(),
+        })
     }
 
     /// Lets `poll` look for real media, unless the cartridge is pulled. It returns another module if
     /// that has come, which starts without the faults of the last.
     pub fn unless_pulled(&self, poll: impl FnOnce() -> Option<Arc<Device>>) {
-        self.change_subject(|| poll().map(Subject::from));
+        self.change_target(|| poll().map(TargetModule::from));
     }
 
-    pub(crate) fn change_subject(&self, poll: impl FnOnce() -> Option<Subject>) {
+    pub(crate) fn change_target(&self, poll: impl FnOnce() -> Option<TargetModule>) {
         let _changing = self.changing.lock();
         let is_pulled = self.settings.lock().pulled;
-        if let Some(subject) = (!is_pulled).then(poll).flatten() {
-            *self.subject.lock() = subject;
+        if !is_pulled && let Some(target) = poll() {
+            *self.target.lock() = target;
             *self.stream.lock() = StreamFaults::default();
             let mut settings = self.settings.lock();
             settings.low_battery = false;
@@ -102,54 +110,63 @@ impl Injector {
         }
     }
 
-    /// Never waits.
+    /// The faults that are in force. Never waits.
     pub fn faults(&self) -> Faults {
-        let (subject, settings, drop_count) =
-            (self.subject.lock().clone(), self.settings.lock().clone(), self.shaper.drops_left());
+        let target = self.target.lock().clone();
+        let settings = self.settings.lock().clone();
+        let drop_count = self.shaper.drops_left();
         Faults {
-            blocks: subject.faulty.plan().block,
+            blocks: target.faulty.plan().block,
             drop_after_bytes: if drop_count == 0 { Bytes(0) } else { settings.drop_after_bytes },
             drop_count,
-            busy_count: subject.device.simulated().busy_count(),
+            busy_count: target.device.simulated().busy_count(),
             ..settings
         }
     }
 
-    /// Never waits.
+    /// The faults of a recorder's streams that are in force. Never waits.
     pub fn stream_faults(&self) -> StreamFaults {
         self.stream.lock().clone()
     }
 
-    /// A change that is refused changes nothing.
+    /// Puts `change` into force. A change that is refused changes nothing.
     pub fn apply(&self, change: Change) -> Result<(), Error> {
         self.take(change.into())
     }
 
-    /// The same, with the faults of a recorder's streams.
+    /// Like [`Self::apply`], with the faults of a recorder's streams too.
     pub fn take(&self, step: Step) -> Result<(), Error> {
         step.check()?;
         let summary = step.summary();
         let mut changing = self.changing.lock();
-        let (subject, mut now) = (self.subject.lock().clone(), self.settings.lock().clone());
-        subject.can_take(&step)?;
+        let target = self.target.lock().clone();
+        let mut now = self.settings.lock().clone();
+        target.can_take(&step)?;
         let stream = step.applied_to(self.stream_faults());
         let change = step.change.completed();
         let mut random = change.seed.map_or_else(|| changing.random.clone(), fastrand::Rng::with_seed);
         if change.blocks.is_some() || change.random_blocks.is_some() {
-            let mut block = change.blocks.unwrap_or_else(|| subject.faulty.plan().block);
+            let mut block = change.blocks.unwrap_or_else(|| target.faulty.plan().block);
             if let Some(wanted) = change.random_blocks {
-                add_random(&mut block, wanted, subject.device.media.physical_blocks(), &mut random)?;
+                add_random(&mut block, wanted, target.device.media.physical_blocks(), &mut random)?;
             }
-            subject.device.media.set_faults(&subject.faulty, &FaultPlan { block })?;
+            target.device.media.set_faults(&target.faulty, &FaultPlan { block })?;
         }
         changing.random = random;
 
-        macro_rules! take {
-            ($($field:ident)*) => { $(now.$field = change.$field.unwrap_or(now.$field);)* };
-        }
         let was_pulled = now.pulled;
-        take!(seed pulled low_battery bit_fails clock_drift_ppm reply_delay reply_jitter rate_limit drop_after_bytes busy_percent);
-        let simulated = subject.device.simulated();
+        now.seed = change.seed.unwrap_or(now.seed);
+        now.pulled = change.pulled.unwrap_or(now.pulled);
+        now.low_battery = change.low_battery.unwrap_or(now.low_battery);
+        now.bit_fails = change.bit_fails.unwrap_or(now.bit_fails);
+        now.clock_drift_ppm = change.clock_drift_ppm.unwrap_or(now.clock_drift_ppm);
+        now.reply_delay = change.reply_delay.unwrap_or(now.reply_delay);
+        now.reply_jitter = change.reply_jitter.unwrap_or(now.reply_jitter);
+        now.rate_limit = change.rate_limit.unwrap_or(now.rate_limit);
+        now.drop_after_bytes = change.drop_after_bytes.unwrap_or(now.drop_after_bytes);
+        now.busy_percent = change.busy_percent.unwrap_or(now.busy_percent);
+
+        let simulated = target.device.simulated();
         if let Some(seed) = change.seed {
             simulated.seed(seed);
             self.shaper.seed(seed);
@@ -157,17 +174,17 @@ impl Injector {
         simulated.set_low_battery(now.low_battery);
         simulated.set_bit_fails(now.bit_fails);
         simulated.set_busy(now.busy_percent / 100.0, change.busy_count);
-        subject.device.clock.set_drift(now.clock_drift_ppm);
+        target.device.clock.set_drift(now.clock_drift_ppm);
         self.shaper.set_pace(now.reply_delay.0, now.reply_jitter.0, now.rate_limit.0);
         if change.drop_after_bytes.is_some() || change.drop_count.is_some() {
             let after = now.drop_after_bytes.0;
             self.shaper.set_drops(after, if after == 0 { 0 } else { change.drop_count.unwrap_or(1) });
         }
         if now.pulled != was_pulled {
-            changing.move_cartridge(&subject.device.media, now.pulled);
+            changing.move_cartridge(&target.device.media, now.pulled);
         }
         *self.settings.lock() = now;
-        for recorder in subject.device.recorder_control().iter() {
+        if let Some(recorder) = target.device.recorder_control() {
             recorder.set_faults(stream.clone());
         }
         *self.stream.lock() = stream;
@@ -181,23 +198,31 @@ impl Injector {
         self.perform(scenario.into())
     }
 
-    /// The same, with the faults of a recorder's streams.
+    /// Like [`Self::play`], with the faults of a recorder's streams too.
     pub fn perform(self: &Arc<Self>, script: Script) -> Result<(), Error> {
         script.check()?;
-        let subject = self.subject.lock().clone();
-        script.each_step(|step| subject.can_take(step))?;
+        let target = self.target.lock().clone();
+        script.each_step(|step| target.can_take(step))?;
         let mut steps = script.into_steps();
-        steps.iter().try_fold(subject.faulty.plan().block.len(), |before, Step { change, .. }| {
-            let listed = change.clone().completed().blocks.map_or(before, |blocks| blocks.len());
-            change
-                .random_blocks
-                .map_or(Ok(listed), |more| room_for(listed + more.count, subject.device.media.physical_blocks()))
-        })?;
+        let mut faulty_blocks = target.faulty.plan().block.len();
+        for Step { change, .. } in &steps {
+            if let Some(blocks) = change.clone().completed().blocks {
+                faulty_blocks = blocks.len();
+            }
+            if let Some(more) = change.random_blocks {
+                faulty_blocks += more.count;
+                check_room(faulty_blocks, target.device.media.physical_blocks())?;
+            }
+        }
         self.stop_scenario();
         let later = steps.split_off(steps.partition_point(|step| step.time().is_zero()));
-        steps.into_iter().try_for_each(|step| self.take(step))?;
+        for step in steps {
+            self.take(step)?;
+        }
         let run = tokio::spawn(self.clone().play_later(Instant::now(), later).in_current_span());
-        self.scenario.lock().replace(run.abort_handle()).inspect(AbortHandle::abort);
+        if let Some(earlier) = self.scenario.lock().replace(run.abort_handle()) {
+            earlier.abort();
+        }
         Ok(())
     }
 
@@ -212,27 +237,32 @@ impl Injector {
     }
 
     pub fn stop_scenario(&self) {
-        self.scenario.lock().take().inspect(AbortHandle::abort);
+        if let Some(scenario) = self.scenario.lock().take() {
+            scenario.abort();
+        }
     }
 }
 
-impl Changing {
+impl ChangeState {
     fn move_cartridge(&mut self, media: &Arc<Media>, is_pulled: bool) {
         if is_pulled {
-            self.in_hand = media.remove();
-            // The fault is simulated, and the data are real.
-            if let Some(Err(error)) = self.in_hand.as_ref().filter(|_| !media.is_read_only()).map(|it| it.sync()) {
+            self.pulled_cartridge = media.remove();
+            // The pull is only simulated, so real data must not be lost by it.
+            if let Some(backing) = &self.pulled_cartridge
+                && !media.is_read_only()
+                && let Err(error) = backing.sync()
+            {
                 tracing::error!("the last writes may not have reached the media: {error}");
             }
-        } else if let Some(backing) = self.in_hand.take() {
+        } else if let Some(backing) = self.pulled_cartridge.take() {
             media.insert(backing);
         }
     }
 }
 
-fn room_for(faults: usize, blocks: u64) -> Result<usize, Error> {
+fn check_room(faults: usize, blocks: u64) -> Result<(), Error> {
     let refusal = Error::Invalid("random_blocks.count is more than the medium has left, or passes 16384 in all");
-    if faults as u64 <= blocks && faults <= MAX_BLOCKS { Ok(faults) } else { Err(refusal) }
+    if faults as u64 <= blocks && faults <= MAX_BLOCKS { Ok(()) } else { Err(refusal) }
 }
 
 /// Adds faults to blocks that have none yet.
@@ -244,8 +274,13 @@ fn add_random(
 ) -> Result<(), Error> {
     let RandomBlocks { count, fault, clears_after } = wanted;
     let mut taken: HashSet<_> = plan.iter().map(|fault| fault.id).collect();
-    room_for(plan.len() + count, blocks)?;
-    let fresh = std::iter::repeat_with(|| BlockId(random.u64(..blocks))).filter(|&id| taken.insert(id));
-    plan.extend(fresh.take(count).map(|id| BlockFault { id, fault, clears_after }));
+    check_room(plan.len() + count, blocks)?;
+    let total = plan.len() + count;
+    while plan.len() < total {
+        let id = BlockId(random.u64(..blocks));
+        if taken.insert(id) {
+            plan.push(BlockFault { id, fault, clears_after });
+        }
+    }
     Ok(())
 }

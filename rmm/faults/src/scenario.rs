@@ -32,27 +32,32 @@ impl From<Scenario> for Script {
 }
 
 impl Scenario {
-    /// The rules that hold for any medium.
+    /// Checks the rules that hold for any medium.
     pub fn check(&self) -> Result<(), Error> {
         Script::from(self.clone()).check()
     }
 }
 
 impl Script {
-    /// The rules that hold for any medium.
+    /// Checks the rules that hold for any medium.
     pub fn check(&self) -> Result<(), Error> {
         if !(1..=MAX_STEPS).contains(&self.steps.len()) {
             return Err(Error::Invalid("a scenario has 1 to 10000 steps, each under [[step]]"));
         }
-        self.each_step(|step| step.change.at.map_or(Err(Error::Invalid("it has no time; add `at`")), |_| step.check()))
+        self.each_step(|step| match step.change.at {
+            Some(_) => step.check(),
+            None => Err(Error::Invalid("it has no time; add `at`")),
+        })
     }
 
     pub fn each_step(&self, check: impl Fn(&Step) -> Result<(), Error>) -> Result<(), Error> {
-        let numbered = |(step, number)| check(step).map_err(|cause| Error::Step { number, cause: Box::new(cause) });
-        self.steps.iter().zip(1..).try_for_each(numbered)
+        for (step, number) in self.steps.iter().zip(1..) {
+            check(step).map_err(|cause| Error::Step { number, cause: Box::new(cause) })?;
+        }
+        Ok(())
     }
 
-    /// In the order of their times, after one at time 0 that gives the seed.
+    /// The steps in the order of their times, after one at time 0 that gives the seed.
     pub fn into_steps(mut self) -> Vec<Step> {
         self.steps.sort_by_key(Step::time);
         self.steps.insert(0, Change { seed: Some(self.seed), ..Change::default() }.into());

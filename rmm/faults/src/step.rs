@@ -33,13 +33,17 @@ impl From<StreamChange> for Step {
 }
 
 impl Step {
-    /// From the start of its scenario.
+    /// When the step is due, from the start of its scenario.
     pub fn time(&self) -> Duration {
         self.change.at.unwrap_or_default().0
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
-        self.change.check().and_then(|()| self.stream.iter().try_for_each(StreamChange::check))
+        self.change.check()?;
+        if let Some(stream) = &self.stream {
+            stream.check()?;
+        }
+        Ok(())
     }
 
     /// The streams' `faults` after this step.
@@ -49,8 +53,10 @@ impl Step {
             faults.seed = old.seed;
             faults.time_events = old.time_events + 1;
         }
-        faults.seed = self.change.seed.map_or(faults.seed, |seed| (seed, faults.seed.1 + 1));
-        for change in self.stream.iter() {
+        if let Some(seed) = self.change.seed {
+            faults.seed = (seed, faults.seed.1 + 1);
+        }
+        if let Some(change) = &self.stream {
             change.apply_to(&mut faults);
         }
         faults
@@ -58,18 +64,21 @@ impl Step {
 
     /// Each key that it sets, with its value.
     pub fn keys(&self) -> Vec<(String, Value)> {
-        let fields = |prefix: &str, value: serde_json::Result<Value>| {
-            let Ok(Value::Object(fields)) = value else { return Vec::new() };
-            fields
-                .into_iter()
-                .filter(|it| !it.1.is_null())
-                .map(|(key, value)| (prefix.to_owned() + &key, value))
-                .collect()
+        let mut keys = Vec::new();
+        let mut add = |prefix: &str, part: serde_json::Result<Value>| {
+            let Ok(Value::Object(fields)) = part else { return };
+            for (key, value) in fields {
+                if !value.is_null() {
+                    keys.push((format!("{prefix}{key}"), value));
+                }
+            }
         };
-        [fields("", serde_json::to_value(&self.change)), fields("stream.", serde_json::to_value(&self.stream))].concat()
+        add("", serde_json::to_value(&self.change));
+        add("stream.", serde_json::to_value(&self.stream));
+        keys
     }
 
-    /// For the transcript.
+    /// The step in one line, for the transcript.
     pub(crate) fn summary(&self) -> String {
         self.keys().iter().map(|(key, value)| format!("{key} = {value}")).collect::<Vec<_>>().join(", ")
     }
@@ -90,7 +99,7 @@ impl<'de> Visitor<'de> for StepVisitor {
         f.write_str("a table of faults")
     }
 
-    /// Serde's own `flatten` would let a mistyped key pass.
+    /// This is written out, since serde's own `flatten` would let a mistyped key pass.
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Step, A::Error> {
         let mut stream = None;
         let change = Change::deserialize(MapAccessDeserializer::new(WithoutStream { map, stream: &mut stream }))?;

@@ -4,25 +4,25 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::units::Written;
+use crate::units::NumberOrText;
 use crate::{Error, Span, StreamFaults, TimeEvent};
 
-/// In seconds, which may be negative. It is written as a [`Span`] is.
+/// A step of the time in seconds, which may be negative. It is written as a [`Span`] is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
-#[serde(try_from = "Written")]
+#[serde(try_from = "NumberOrText")]
 pub struct TimeStep(pub f64);
 
-impl TryFrom<Written> for TimeStep {
+impl TryFrom<NumberOrText> for TimeStep {
     type Error = &'static str;
 
-    fn try_from(written: Written) -> Result<Self, Self::Error> {
+    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
         let text = written.text();
         let (sign, size) = text.strip_prefix('-').map_or((1.0, text.trim_start_matches('+')), |size| (-1.0, size));
         size.parse::<Span>().map(|span| Self(sign * span.0.as_secs_f64()))
     }
 }
 
-/// What is left out stays as it is. See [`StreamFaults`].
+/// A change to [`StreamFaults`]. What is left out stays as it is.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StreamChange {
@@ -39,23 +39,28 @@ pub struct StreamChange {
 
 impl StreamChange {
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let shares = [
-            self.loss_percent,
-            self.repeat_percent,
-            self.reorder_percent,
-            self.bad_checksum_percent,
-            self.bad_header_percent,
-        ];
-        let is_sound = shares.into_iter().flatten().all(|share| (0.0..=100.0).contains(&share));
+        let is_percentage = |share: Option<f64>| share.is_none_or(|share| (0.0..=100.0).contains(&share));
+        let is_sound = is_percentage(self.loss_percent)
+            && is_percentage(self.repeat_percent)
+            && is_percentage(self.reorder_percent)
+            && is_percentage(self.bad_checksum_percent)
+            && is_percentage(self.bad_header_percent);
         if is_sound { Ok(()) } else { Err(Error::Invalid("a stream's percentages are from 0 to 100")) }
     }
 
     pub(crate) fn apply_to(&self, faults: &mut StreamFaults) {
-        macro_rules! take {
-            ($($field:ident)*) => { $(self.$field.iter().for_each(|new| faults.$field.clone_from(new));)* };
+        faults.loss_percent = self.loss_percent.unwrap_or(faults.loss_percent);
+        faults.repeat_percent = self.repeat_percent.unwrap_or(faults.repeat_percent);
+        faults.reorder_percent = self.reorder_percent.unwrap_or(faults.reorder_percent);
+        faults.bad_checksum_percent = self.bad_checksum_percent.unwrap_or(faults.bad_checksum_percent);
+        faults.bad_header_percent = self.bad_header_percent.unwrap_or(faults.bad_header_percent);
+        if let Some(channels) = &self.silent_channels {
+            faults.silent_channels.clone_from(channels);
         }
-        take!(loss_percent repeat_percent reorder_percent bad_checksum_percent bad_header_percent silent_channels time_event);
         faults.time_step += self.time_step.unwrap_or_default().0;
-        faults.time_events += u64::from(self.time_event.is_some());
+        if let Some(event) = self.time_event {
+            faults.time_event = event;
+            faults.time_events += 1;
+        }
     }
 }

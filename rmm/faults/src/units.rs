@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a number, or a string with a number and its unit")]
-pub(crate) enum Written {
+pub(crate) enum NumberOrText {
     Number(f64),
     Text(String),
 }
 
-impl Written {
+impl NumberOrText {
     pub(crate) fn text(self) -> String {
         match self {
             Self::Number(number) => number.to_string(),
@@ -21,9 +21,9 @@ impl Written {
     }
 }
 
-/// A lone letter is binary, as in `dd`, `truncate` and `qemu-img`.
+/// A size in bytes. A unit of one letter is binary, as in `dd`, `truncate` and `qemu-img`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-#[serde(try_from = "Written")]
+#[serde(try_from = "NumberOrText")]
 pub struct Bytes(pub u64);
 
 impl std::str::FromStr for Bytes {
@@ -37,32 +37,37 @@ impl std::str::FromStr for Bytes {
     }
 }
 
-impl TryFrom<Written> for Bytes {
+impl TryFrom<NumberOrText> for Bytes {
     type Error = &'static str;
 
-    fn try_from(written: Written) -> Result<Self, Self::Error> {
+    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
         written.text().parse()
     }
 }
 
 /// Bits per second, where 0 is no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-#[serde(try_from = "Written")]
+#[serde(try_from = "NumberOrText")]
 pub struct Rate(pub u64);
 
-impl TryFrom<Written> for Rate {
+impl TryFrom<NumberOrText> for Rate {
     type Error = &'static str;
 
-    fn try_from(written: Written) -> Result<Self, Self::Error> {
+    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
         /// IEEE 1394 speeds are multiples of this.
         const S100: f64 = 98_304_000.0;
         let text = written.text().replace(' ', "");
         let (number, unit) = text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
         // "Mb/s" and "MB/s" differ by their case alone, so neither is taken.
         let prefix = ["bit/s", "bits/s", "bps", "bit"].iter().find_map(|bits| unit.strip_suffix(bits));
-        let scale = prefix.or((unit.is_empty()).then_some("")).and_then(|prefix| {
-            ["", "k", "m", "g"].iter().position(|known| *known == prefix).map(|power| 1000f64.powi(power as i32))
-        });
+        let scale = match prefix {
+            None if unit.is_empty() => Some(1.0),
+            Some("") => Some(1.0),
+            Some("k") => Some(1e3),
+            Some("m") => Some(1e6),
+            Some("g") => Some(1e9),
+            _ => None,
+        };
         let bits = match text.as_str() {
             "none" | "off" => Some(0.0),
             "s400" => Some(4.0 * S100),
@@ -75,23 +80,23 @@ impl TryFrom<Written> for Rate {
     }
 }
 
-/// A bare number is seconds.
+/// A length of time. A bare number is seconds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
-#[serde(try_from = "Written", into = "f64")]
+#[serde(try_from = "NumberOrText", into = "f64")]
 pub struct Span(pub Duration);
 
 impl std::str::FromStr for Span {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Written::Text(text.into()).try_into()
+        NumberOrText::Text(text.into()).try_into()
     }
 }
 
-impl TryFrom<Written> for Span {
+impl TryFrom<NumberOrText> for Span {
     type Error = &'static str;
 
-    fn try_from(written: Written) -> Result<Self, Self::Error> {
+    fn try_from(written: NumberOrText) -> Result<Self, Self::Error> {
         const YEAR: Duration = Duration::from_secs(366 * 86_400);
         let text = written.text();
         let span = match text.parse() {
@@ -118,16 +123,27 @@ mod tests {
     #[test]
     fn rates_have_their_usual_spellings_and_no_doubtful_one() {
         let rate = |value| from_value::<Rate>(value).ok().map(|rate| rate.0);
-        let good = [json!("100 Mbit/s"), json!("1Gbps"), json!("s800"), json!(64_000), json!("None"), json!(0)];
-        assert_eq!(good.map(rate), [100_000_000, 1_000_000_000, 786_432_000, 64_000, 0, 0].map(Some));
-        assert_eq!([json!("100 MB/s"), json!("100M"), json!(-1), json!(7), json!("nan")].map(rate), [None; 5]);
+        assert_eq!(rate(json!("100 Mbit/s")), Some(100_000_000));
+        assert_eq!(rate(json!("1Gbps")), Some(1_000_000_000));
+        assert_eq!(rate(json!("s800")), Some(786_432_000));
+        assert_eq!(rate(json!(64_000)), Some(64_000));
+        assert_eq!(rate(json!("None")), Some(0));
+        assert_eq!(rate(json!(0)), Some(0));
+        for bad in [json!("100 MB/s"), json!("100M"), json!(-1), json!(7), json!("nan")] {
+            assert_eq!(rate(bad.clone()), None, "{bad}");
+        }
     }
 
     #[test]
     fn times_have_their_usual_spellings() {
         let millis = |value| from_value::<Span>(value).ok().map(|span| span.0.as_millis());
-        let good = [json!(2), json!(0.5), json!("250 ms"), json!("1m 30S"), json!("1.5s")];
-        assert_eq!(good.map(millis), [2000, 500, 250, 90_000, 1500].map(Some));
-        assert_eq!([json!(-1), json!("soon"), json!(1e300), json!("-2s")].map(millis), [None; 4]);
+        assert_eq!(millis(json!(2)), Some(2000));
+        assert_eq!(millis(json!(0.5)), Some(500));
+        assert_eq!(millis(json!("250 ms")), Some(250));
+        assert_eq!(millis(json!("1m 30S")), Some(90_000));
+        assert_eq!(millis(json!("1.5s")), Some(1500));
+        for bad in [json!(-1), json!("soon"), json!(1e300), json!("-2s")] {
+            assert_eq!(millis(bad.clone()), None, "{bad}");
+        }
     }
 }
