@@ -8,7 +8,7 @@ use crate::support::*;
 const BLOCKS: u32 = 4096;
 const SAVED: &str = "v.img.state/directory.saved";
 
-/// 2 MiB, with no room for margins: the first file begins at block 2, as on other recorders' volumes.
+/// A volume of 2 MiB with no room for margins. Its first file begins at block 2, as on other recorders' volumes.
 fn full_volume() -> Scratch {
     let scratch = Scratch::with_files("2MiB", &[("a", &noise(1, 100_000)), ("b", &noise(2, 1_990_000))]);
     assert_eq!(scratch.rmm(["image", "list", "v.img", "--json"]).json()["files"][0]["start_block"], 2);
@@ -60,10 +60,8 @@ fn the_appliances_setting_refuses_it_and_lets_a_recorder_work() {
     let server = Server::start(&scratch, &["v.img", "--config", &in_repository("images/rmm.toml")]);
     assert!(initialize(&scratch, &server, true).ends_with(&Vec::from_iter((1..34).rev())));
     assert_eq!(server.iscsi().write(&write_10(1, 1), &[0; 512]).check(), [0x07, 0x27, 0x00]);
-    assert_eq!(
-        (scratch.extracted("v.img"), server.api().broken_rules()),
-        (before, vec!["directory-overwritten".into()])
-    );
+    assert_eq!(scratch.extracted("v.img"), before);
+    assert_eq!(server.api().broken_rules(), ["directory-overwritten"]);
 
     let mut host = server.iscsi();
     let directory = host.read_blocks(1, 1);

@@ -96,7 +96,7 @@ fn a_ground_recorders_folder_is_numbered_within_its_day_and_found_again() {
     }
     assert_eq!(
         files_in(&scratch.path("out")),
-        ["001", "002"].map(|n| scratch.path(&format!("out/ch10dir_10042013_{n}")))
+        [scratch.path("out/ch10dir_10042013_001"), scratch.path("out/ch10dir_10042013_002")]
     );
     assert_eq!(scratch.names("out/ch10dir_10042013_001")[0], "file0001_10042013_10000000_10000090.ch10");
 }
@@ -127,12 +127,12 @@ fn a_medium_error_is_tried_again_and_a_bad_block_costs_only_its_own_bytes() {
     let server = Server::start(&scratch, &["v.img"]);
     let whole = scratch.read("run 2.b");
     let hole = 20 * BLOCK - FIRST_FILE as usize - 100_352;
-    let ways = [
+    let commands = [
         (vec!["download".into(), server.iscsi_url(0)], 0),
         (vec!["download".into(), server.ftp_url("")], BLOCK),
         (vec!["image".into(), "extract".into(), server.iscsi_url(0)], 0),
     ];
-    for (command, lost_before) in ways {
+    for (command, lost_before) in commands {
         let run = || scratch.rmm([&command[..], &["out".into(), "--keep-names".into()]].concat());
         server.api().faults(json!({ "blocks": [{ "id": 20, "fault": "unreadable" }] }));
         for _ in 0..2 {
@@ -157,16 +157,17 @@ fn a_medium_error_is_tried_again_and_a_bad_block_costs_only_its_own_bytes() {
 fn a_directory_file_is_listed_and_checked() {
     let scratch = Scratch::new();
     let names = ["1", "2", "3", "4", "5", "6", "7", "8", "9"];
-    for name in names.iter() {
+    for name in names {
         scratch.write(name, name);
     }
     scratch.rmm([&["image", "create", "v.img"][..], &names].concat()).ok();
     scratch.rmm(["image", "export", "v.img", "v.df10"]).ok();
-    let [volume, file] = ["v.img", "v.df10"].map(|it| scratch.rmm(["image", "list", it, "--json"]).ok().json());
-    assert_eq!(
-        json!([file["files"], file["format"], file["blocks"]]),
-        json!([volume["files"], "directory-file", null])
-    );
+    let list = |name| scratch.rmm(["image", "list", name, "--json"]).ok().json();
+    let volume = list("v.img");
+    let file = list("v.df10");
+    assert_eq!(file["files"], volume["files"]);
+    assert_eq!(file["format"], "directory-file");
+    assert_eq!(file["blocks"], json!(null));
     scratch.rmm(["image", "check", "v.df10"]).ok();
     scratch.rmm(["image", "extract", "v.df10", "out"]).fails(1, "holds no recordings");
     scratch.write("cut.df10", &scratch.read("v.df10")[..1024]);
@@ -180,7 +181,7 @@ fn the_tape_form_is_written_as_the_standard_has_it_and_read_under_any_name() {
     let tape = scratch.read("tape");
     let data = flights.concat();
     assert_eq!(tape[32_768..][..16], *b"FORTYtwo\x0F\xFF\0\x03\0\0\x80\0");
-    assert_eq!(tape[32_768 + 48..][..16], [1u64, 1].map(u64::to_be_bytes).concat());
+    assert_eq!(tape[32_768 + 48..][..16], 1u64.to_be_bytes().repeat(2));
     assert_eq!(tape[32_768 + 64 + 112 + 56..][..8], (65_536 + flights[0].len() as u64).to_be_bytes());
     assert!(tape[65_536..].starts_with(&data) && tape.len() == (65_536 + data.len()).next_multiple_of(32_768));
     scratch.write("t.tf10", &tape);

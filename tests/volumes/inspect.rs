@@ -14,16 +14,19 @@ fn a_sound_recording_shows_its_setup_channels_and_times() {
     let flight = timed_flight(100, 3).concat();
     let scratch = Scratch::new();
     let found = inspected(&scratch, &flight);
-    let fields = ["packets", "bytes", "start", "end", "year_from", "faults"].map(|key| &found[key]);
-    assert_eq!(
-        json!(fields),
-        json!([34, flight.len(), "2013-04-10T10:00:00", "2013-04-10T10:00:02.9", "origination-date", []])
-    );
+    assert_eq!(found["packets"], 34);
+    assert_eq!(found["bytes"], flight.len());
+    assert_eq!(found["start"], "2013-04-10T10:00:00");
+    assert_eq!(found["end"], "2013-04-10T10:00:02.9");
+    assert_eq!(found["year_from"], "origination-date");
+    assert_eq!(found["faults"], json!([]));
     let bus = &found["channels"][2];
-    assert_eq!(
-        json!(["id", "type", "type_name", "name", "packets", "bytes"].map(|key| &bus[key])),
-        json!([2, 0x19, "MIL-STD-1553 F1", "Bus A", 30, 120_000])
-    );
+    assert_eq!(bus["id"], 2);
+    assert_eq!(bus["type"], 0x19);
+    assert_eq!(bus["type_name"], "MIL-STD-1553 F1");
+    assert_eq!(bus["name"], "Bus A");
+    assert_eq!(bus["packets"], 30);
+    assert_eq!(bus["bytes"], 120_000);
     assert_eq!(bus["activity"].as_array().unwrap().iter().map(|it| it.as_u64().unwrap()).sum::<u64>(), 30);
     assert_has(&scratch.rmm(["inspect", "f.ch10"]).ok().stdout, "  program       Trial\n");
     assert_has(&scratch.rmm(["inspect", "f.ch10", "--tmats"]).ok().stdout, "G\\PN:Trial;G\\106:17;");
@@ -106,11 +109,12 @@ fn an_image_a_served_file_the_recorder_and_inspect_give_the_same_times() {
         send_datagrams(&recorder, &udp(), &format_1(&sound, 0));
         recorder.telnet().expect(&[(".STOP", "")]);
         let served = Server::start(&scratch, &["f.ch10"]);
-        let [stored, laid] = ["v.img", &served.iscsi_url(0)]
-            .map(|it| scratch.rmm(["image", "list", it, "--json"]).ok().json()["files"].take());
+        let files = |volume: &str| scratch.rmm(["image", "list", volume, "--json"]).ok().json()["files"].take();
+        let stored = files("v.img");
+        let overlaid = files(&served.iscsi_url(0));
         let expected = json!([created, format!("{}{closed}", &created[..11])]);
         assert_eq!(json!([found["start"], found["end"]]), expected);
-        for file in [&stored[0], &stored[1], &laid[0]] {
+        for file in [&stored[0], &stored[1], &overlaid[0]] {
             assert_eq!(json!([file["created"], file["closed"]]), expected, "{file}");
         }
     }

@@ -25,7 +25,7 @@ fn no_command_reports_success_while_a_flight_goes_on_past_its_entry() {
 
 #[test]
 #[ignore = "needs curl"]
-fn nor_does_a_download_or_the_api() {
+fn neither_a_download_nor_the_api_reports_success_while_a_flight_goes_on() {
     let (scratch, flights) = Scratch::with_pulled_cartridge();
     let server = Server::start(&scratch, &["v.img"]);
     server.wait_for_log(GOES_ON);
@@ -152,13 +152,17 @@ fn recover_steps_over_unreadable_sectors_of_a_module_and_reports_the_gap() {
         .json();
     assert_eq!(report["unreadable"], json!([{ "start": 10 * BLOCK, "end": 11 * BLOCK }]));
     let gap = &report["recordings"][0]["notes"][0];
-    assert_eq!(json!([gap["kind"], gap["certainty"]]), json!(["gap", "sure"]));
+    assert_eq!(gap["kind"], "gap");
+    assert_eq!(gap["certainty"], "sure");
     let mut end = FIRST_FILE as usize;
-    let is_clear = |packet: &&Vec<u8>| {
+    let mut expected = Vec::new();
+    for packet in &packets {
+        let start = end;
         end += packet.len();
-        end <= 10 * BLOCK || end - packet.len() >= 11 * BLOCK
-    };
-    let expected: Vec<u8> = packets.iter().filter(is_clear).flatten().copied().collect();
+        if end <= 10 * BLOCK || start >= 11 * BLOCK {
+            expected.extend_from_slice(packet);
+        }
+    }
     assert!(scratch.contents("out") == [expected] && scratch.names("out")[0].ends_with("_damaged.ch10"));
 }
 
