@@ -4,7 +4,7 @@ use std::io;
 use std::ops::{ControlFlow, Range};
 
 use rmm_edit::{Background, Composer, Cue, Event, Excerpt, Selection, Splicer};
-use rmm_packet::{Attributes, Channels, Checksum, Clock, Draft, Moment, Packet, Source};
+use rmm_packet::{Attributes, Channels, Checksum, Clock, Draft, Moment, Packet, WalkInput};
 use rmm_stream::{Retimer, Saboteur, StreamFaults, TimeEvent};
 
 use crate::codecs::with_checksums;
@@ -12,7 +12,7 @@ use crate::codecs::with_checksums;
 #[derive(Clone)]
 struct File<'a>(&'a [u8]);
 
-impl Source for File<'_> {
+impl WalkInput for File<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         buf.copy_from_slice(&self.0[offset as usize..][..buf.len()]);
         Ok(Vec::new())

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::{ControlFlow, Range};
 
-use rmm_packet::{Clock, Moment, Packet, Source};
+use rmm_packet::{Clock, Moment, Packet, WalkInput};
 
 use crate::{Piece, Refusal, SetupRecord, each_piece};
 
@@ -24,7 +24,7 @@ pub struct Cue {
 
 /// Shows `visit` each packet that begins in `bytes`, with its offset, until that has a result.
 fn find<T>(
-    file: &(impl Source + Clone),
+    file: &(impl WalkInput + Clone),
     (bytes, size): (Range<u64>, u64),
     mut visit: impl FnMut(u64, Packet<'_>) -> ControlFlow<T>,
 ) -> io::Result<Option<T>> {
@@ -42,7 +42,7 @@ fn found<T>(result: Option<T>) -> ControlFlow<T> {
 
 impl Cue {
     /// The first packet at `offset` or after it, in a file of `size` bytes.
-    pub fn at_offset(file: &(impl Source + Clone), size: u64, offset: u64) -> io::Result<Option<Self>> {
+    pub fn at_offset(file: &(impl WalkInput + Clone), size: u64, offset: u64) -> io::Result<Option<Self>> {
         // From a time packet on, we are sure not to take packets within a packet for the file's own.
         let mut reach = NEAR / 4;
         let mut start = offset;
@@ -72,7 +72,7 @@ impl Cue {
     }
 
     /// The first packet at `moment` or after it, if the recording has that moment. Its time is taken to rise.
-    pub fn at_time(file: &(impl Source + Clone), size: u64, moment: Moment) -> io::Result<Option<Self>> {
+    pub fn at_time(file: &(impl WalkInput + Clone), size: u64, moment: Moment) -> io::Result<Option<Self>> {
         let first = |at, packet: Packet<'_>| found(Clock::starting_with(packet).map(|clock| (at, clock)));
         let Some((mut low, mut clock)) = find(file, (0..REACH, size), first)? else { return Ok(None) };
         let wanted = moment.since(&clock.first);

@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::{ControlFlow, Range};
 
-use rmm_packet::{Cause, Checksum, Item, Packet, Sequel, Source, Walk};
+use rmm_packet::{Cause, Checksum, Item, Packet, Sequel, Walk, WalkInput};
 
 use crate::{MAX_SETUP, Refusal};
 
@@ -24,7 +24,7 @@ pub enum Trust {
 
 /// Shows `visit` each piece of the `bytes` of `file`, with its offset, until that has a result.
 pub fn each_piece<T>(
-    file: impl Source,
+    file: impl WalkInput,
     bytes: Range<u64>,
     mut visit: impl FnMut(u64, Piece<'_>) -> ControlFlow<T>,
 ) -> io::Result<Option<T>> {

@@ -1,7 +1,7 @@
 use std::io;
 use std::ops::Range;
 
-use rmm_packet::{Channels, Clock, DataType, Packet, Source, Stamp};
+use rmm_packet::{Channels, Clock, DataType, Packet, Stamp, WalkInput};
 
 use crate::*;
 
@@ -186,7 +186,7 @@ fn an_excerpt_of_data_that_stand_before_the_first_time_packet_has_that_packet_on
 #[derive(Clone)]
 struct File<'a>(&'a [u8], &'a std::cell::Cell<usize>);
 
-impl Source for File<'_> {
+impl WalkInput for File<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         buf.copy_from_slice(&self.0[offset as usize..][..buf.len()]);
         self.1.set(self.1.get() + buf.len());

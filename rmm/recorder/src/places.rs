@@ -6,7 +6,7 @@ use std::ops::Range;
 use rmm_device::recorder::Location;
 use rmm_device::{Download, Error, Refusal};
 use rmm_edit::Cue;
-use rmm_packet::{Date, Moment, Source, TimePacket};
+use rmm_packet::{Date, Moment, TimePacket, WalkInput};
 use rmm_volume::{ConfigurationFile, File};
 
 use crate::Recorder;
@@ -30,7 +30,7 @@ pub(crate) struct Stretch {
 #[derive(Clone)]
 struct Contents<'a>(&'a Download);
 
-impl Source for Contents<'_> {
+impl WalkInput for Contents<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         let Download { disk, bytes, .. } = self.0;
         disk.read(buf, bytes.start + offset).and_then(|()| self.0.check()).map_err(io::Error::other)?;
