@@ -31,5 +31,5 @@ pub(crate) fn hexadecimal(word: &str) -> Option<u64> {
 pub(crate) fn begins_with(line: &[u8], start: &[&str]) -> Option<bool> {
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     let is_next = |wanted: &&str| words.next().is_some_and(|word| word.eq_ignore_ascii_case(wanted.as_bytes()));
-    start.iter().all(is_next).then(|| words.next().is_none())
+    if start.iter().all(is_next) { Some(words.next().is_none()) } else { None }
 }

@@ -78,8 +78,10 @@ impl Format {
 pub(crate) fn places(data_type: DataType, body: &[u8], format: Format) -> Option<Vec<usize>> {
     let specific = u32::from_le_bytes(*body.first_chunk()?);
     let bit = |bit: u32| specific >> bit & 1 == 1;
-    let every =
-        |step: usize| (body.len() - FIRST).is_multiple_of(step).then(|| (FIRST..body.len()).step_by(step).collect());
+    let every = |step: usize| {
+        let fits = (body.len() - FIRST).is_multiple_of(step);
+        if fits { Some((FIRST..body.len()).step_by(step).collect()) } else { None }
+    };
     match data_type.0 {
         // User-defined, setup, streaming configuration, time, analog, ARINC 429 and parallel data have none.
         0x00 | 0x01 | 0x04 | 0x11 | 0x12 | 0x21 | 0x38 | 0x60 => Some(Vec::new()),

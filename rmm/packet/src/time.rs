@@ -65,7 +65,9 @@ impl TimePacket {
             Date::Calendar(date) => (i64::from(date.day_of_year()), date.in_leap_year()),
             Date::DayOfYear { day, leap_year } => (i64::from(day), leap_year),
         };
-        let days = if let (Date::Calendar(now), Date::Calendar(then)) = (self.date, earlier.date) {
+        let days = if let Date::Calendar(now) = self.date
+            && let Date::Calendar(then) = earlier.date
+        {
             now.duration_since(then).as_hours() / 24
         } else {
             let (now, is_leap_now) = day(self.date);

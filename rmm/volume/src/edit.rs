@@ -228,7 +228,9 @@ impl Erasure {
     pub fn run(storage: &dyn Storage, block_size: BlockSize, keep: Option<&Name>) -> Result<Self, Error> {
         let old = Chain::read(storage, block_size)?;
         let mut new = new_chain(storage, block_size, old.as_ref().map(|old| old.name).unwrap_or_default())?;
-        if let (Some(old), Some(keep)) = (&old, keep) {
+        if let Some(old) = &old
+            && let Some(keep) = keep
+        {
             let catalog = Volume::of(old).catalog;
             if let Some(file) = catalog.find(keep.as_str())
                 && file.start > FIRST_BLOCK
