@@ -5,7 +5,7 @@ use rmm_device::Disk;
 use crate::operations::{Command, Planned};
 use crate::{Outcome, Plan, Sense};
 
-/// More than this would only push other hosts' data out of the cache.
+/// The most bytes that one PRE-FETCH loads. More would only push other hosts' data out of the cache.
 const MAX_PRE_FETCH: u64 = 16 << 20;
 
 /// The last block and the block size. With PMI the answer is the same: no block is slower to reach.
@@ -14,7 +14,7 @@ fn capacity(command: &Command<'_>, pmi_byte: usize) -> Result<(u64, u32), Sense>
         return Err(Sense::invalid_field(2));
     }
     let disk = command.disk()?;
-    command.nexus.view.lock().overtaken = None;
+    command.nexus.view.lock().interrupted_at = None;
     Ok((disk.blocks().saturating_sub(1), disk.block_size().get()))
 }
 

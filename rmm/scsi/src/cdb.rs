@@ -41,7 +41,7 @@ impl Cdb<'_> {
         (Lba(address), count)
     }
 
-    /// The bytes of [`Self::blocks`], if they are on `disk`.
+    /// The byte range that [`Self::blocks`] covers. Fails if it is not wholly on `disk`.
     pub fn extent(self, disk: &Disk) -> Result<Range<u64>, Sense> {
         let (first, count) = self.blocks();
         match first.0.checked_add(count) {

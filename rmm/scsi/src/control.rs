@@ -1,15 +1,15 @@
 //! Commands about a unit's state: readiness, sense, ejecting, reserving and formatting.
 
-use rmm_device::{Error, Refusal};
+use rmm_device::{Disk, Error, Media, Refusal};
 
 use crate::operations::{Command, Planned};
-use crate::plan::Then;
+use crate::plan::Completion;
 use crate::{Failure, Lun, Plan, Sense, blocks};
 
 pub(crate) fn test_unit_ready(command: &Command<'_>) -> Planned {
     if command.request.lun == Lun::Disk {
         command.disk()?;
-        command.nexus.view.lock().overtaken = None;
+        command.nexus.view.lock().interrupted_at = None;
     }
     Ok(Plan::GOOD)
 }
@@ -42,7 +42,7 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     if let Err(refusal @ (Refusal::Sanitizing(_) | Refusal::SanitizeFailed)) = command.disk() {
         return Err(refusal.into());
     }
-    // A lock stops the mechanism in both directions. An operator can still send `.MOUNT`.
+    // A removal lock prevents loading as well as ejecting. An operator can still send `.MOUNT`.
     if !command.nexus.target.shared.lock().removal_locks.is_empty() && command.disk().is_err() && start {
         return Err(Refusal::RemovalPrevented.into());
     }
@@ -50,12 +50,12 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     let view = command.nexus.view.clone();
     let disk = command.disk();
     Ok(Plan::later(move || {
-        let eject = || disk.map_or(Ok(()), |disk| disk.sync()).and_then(|()| device.media.dismount());
-        match if start { device.media.mount() } else { eject() } {
+        let result = if start { device.media.mount() } else { eject(&device.media, disk.ok()) };
+        match result {
             Ok(()) | Err(Error::Refused(Refusal::AlreadySo)) => {}
             Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
         }
-        // The host that did it needs no unit attention, unless an erase came between.
+        // The host that ejected or loaded the media needs no unit attention, unless an erase came between.
         let now = device.media.epoch();
         let mut view = view.lock();
         if !now.erased_since(view.epoch) {
@@ -65,12 +65,20 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     }))
 }
 
+/// Syncs `disk`, if the host has one, and dismounts the media.
+fn eject(media: &Media, disk: Option<Disk>) -> Result<(), Error> {
+    if let Some(disk) = disk {
+        disk.sync()?;
+    }
+    media.dismount()
+}
+
 pub(crate) fn prevent_allow(command: &Command<'_>) -> Planned {
     let nexus = command.nexus;
     let mut shared = nexus.target.shared.lock();
     match command.cdb.0[4] & 0x03 {
         0 => shared.removal_locks.remove(&nexus.id),
-        // Such a host must not hold the operator or other hosts up.
+        // A read-only host gets no lock, since it must not hold the operator or other hosts up.
         1 if nexus.is_read_only => None,
         1 if shared.reservation.is_some_and(|holder| holder != nexus.id) => {
             return Err(Failure::ReservationConflict);
@@ -112,6 +120,6 @@ pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
         let job = device.media.format().map_err(|error| Sense::FORMAT_FAILED.unless_refused(&error))?;
         view.lock().epoch = job.epoch();
         let finish = |succeeded| if succeeded { Ok(Vec::new()) } else { Err(Sense::FORMAT_FAILED.into()) };
-        Ok(if immediate { Then::Reply(Vec::new()) } else { Then::Await(job, Box::new(finish)) })
+        Ok(if immediate { Completion::Reply(Vec::new()) } else { Completion::Await(job, Box::new(finish)) })
     }))
 }

@@ -1,4 +1,4 @@
-//! INQUIRY and REPORT LUNS: who the units are.
+//! INQUIRY and REPORT LUNS, which identify the logical units.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -21,13 +21,15 @@ pub(crate) fn inquiry(command: &Command<'_>) -> Planned {
         Lun::Absent => 0x7F,
     };
     let code = cdb.0[2];
-    let data = match (cdb.flag(1, 0x01), code) {
-        (false, 0) => Some(standard(command, device_type)),
-        (false, _) => None,
-        (true, _) => page(command, code)
-            .map(|body| [&[device_type, code][..], &(body.len() as u16).to_be_bytes(), &body].concat()),
-    };
-    Ok(Plan::data(data.ok_or(Sense::invalid_field(2))?))
+    let wants_vital_product_data = cdb.flag(1, 0x01);
+    if wants_vital_product_data {
+        let body = page(command, code).ok_or(Sense::invalid_field(2))?;
+        return Ok(Plan::data([&[device_type, code][..], &(body.len() as u16).to_be_bytes(), &body].concat()));
+    }
+    if code != 0 {
+        return Err(Sense::invalid_field(2).into());
+    }
+    Ok(Plan::data(standard(command, device_type)))
 }
 
 fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
@@ -39,7 +41,7 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
     let id = command.nexus.target.device.identity();
     let version = if nexus.strictness.has(Part::Scsi) { 0 } else { nexus.target.settings.version };
     if version == 0 && command.cdb.number(3..5).min(command.request.data_in) > 2 {
-        nexus.conduct.knows_version_0.store(true, Relaxed);
+        nexus.history.knows_version_0.store(true, Relaxed);
     }
     let is_disk = command.request.lun == Lun::Disk;
     let removable = if is_disk { REMOVABLE } else { 0 };
@@ -67,7 +69,7 @@ fn page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
         (0x00, Lun::Absent) => vec![0x00],
         (0x80, Lun::Disk | Lun::Processor) => unit_serial(id, lun).into_bytes(),
         (0x83, Lun::Disk | Lun::Processor) => designators(id, lun),
-        // Block limits. Transfers are streamed, so only WRITE SAME has one.
+        // Block limits. Transfers are streamed, so only WRITE SAME has a limit.
         (0xB0, Lun::Disk) => {
             let mut body = vec![0; 60];
             let limit = command.nexus.target.device.media.block_size().blocks_in(write::MAX_WRITE_SAME);
@@ -96,7 +98,7 @@ pub(crate) fn report_luns(command: &Command<'_>) -> Planned {
     let numbers: &[u8] = match command.cdb.0[2] {
         0x00 | 0x02 if command.nexus.unit(Lun::Processor) == Lun::Absent => &[0],
         0x00 | 0x02 => &[0, 1],
-        // Well-known units only, of which we have none.
+        // The host asks for well-known units only, and we have none.
         0x01 => &[],
         _ => return Err(Sense::invalid_field(2).into()),
     };

@@ -5,7 +5,7 @@
 
 mod blocks;
 mod cdb;
-mod conduct;
+mod conformance;
 mod control;
 mod inquiry;
 mod mode;
@@ -16,11 +16,11 @@ mod processor;
 mod read;
 mod sanitize;
 mod sense;
-mod standing;
+mod sessions;
 mod write;
 
 pub use nexus::{Lun, Nexus, Request, Settings, Target};
 pub use plan::{Failure, Outcome, Plan, WRITE_CHUNK, Work};
 pub use read::{Piece, Read};
 pub use sense::Sense;
-pub use standing::{CurrentTarget, Session, Sessions};
+pub use sessions::{CurrentTarget, Session, Sessions};

@@ -8,8 +8,10 @@ use crate::{Lun, Plan, Sense};
 const ALL_PAGES: u8 = 0x3F;
 const WRITE_PROTECTED: u8 = 0x80;
 const DPO_AND_FUA: u8 = 0x10;
-/// The page, the parameter byte and the bit of SWP.
-const SWP: (u8, usize, u8) = (0x0A, 2, 0x08);
+const CONTROL_PAGE: u8 = 0x0A;
+/// Which of the control page's parameter bytes holds the software write protect (SWP) bit.
+const SWP_BYTE: usize = 2;
+const SWP_BIT: u8 = 0x08;
 
 /// Each page's code and parameters.
 const PAGES: [(u8, &[u8]); 3] = [
@@ -18,7 +20,7 @@ const PAGES: [(u8, &[u8]); 3] = [
     // Caching: WCE, since GOOD for a write without FUA comes before it is on the medium.
     (0x08, &[0x04, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]),
     // Control: a task set for each host, restricted reordering, fixed-format sense.
-    (0x0A, &[0x20, 0, 0, 0, 0, 0, 0xFF, 0xFF, 0, 0]),
+    (CONTROL_PAGE, &[0x20, 0, 0, 0, 0, 0, 0xFF, 0xFF, 0, 0]),
 ];
 
 pub(crate) fn sense(command: &Command<'_>) -> Planned {
@@ -50,10 +52,13 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     let blocks = device.media.disk().map_or(0, |disk| disk.blocks());
     let size = device.media.block_size().get();
     let is_long = cdb.length() == 10 && cdb.flag(1, 0x10);
-    let descriptor = match (cdb.flag(1, 0x08), is_long) {
-        (true, _) => Vec::new(),
-        (false, false) => [u32::try_from(blocks).unwrap_or(u32::MAX).to_be_bytes(), size.to_be_bytes()].concat(),
-        (false, true) => [blocks.to_be_bytes(), u64::from(size).to_be_bytes()].concat(),
+    let omits_descriptor = cdb.flag(1, 0x08);
+    let descriptor = if omits_descriptor {
+        Vec::new()
+    } else if is_long {
+        [blocks.to_be_bytes(), u64::from(size).to_be_bytes()].concat()
+    } else {
+        [u32::try_from(blocks).unwrap_or(u32::MAX).to_be_bytes(), size.to_be_bytes()].concat()
     };
     let is_read_only = device.media.is_read_only() || command.nexus.is_read_only;
     let flags = DPO_AND_FUA | if is_read_only || is_protected { WRITE_PROTECTED } else { 0 };
@@ -69,11 +74,11 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
 }
 
 fn changeable(page: u8, at: usize) -> u8 {
-    if (page, at) == (SWP.0, SWP.1) { SWP.2 } else { 0 }
+    if page == CONTROL_PAGE && at == SWP_BYTE { SWP_BIT } else { 0 }
 }
 
 pub(crate) fn select(command: &Command<'_>) -> Planned {
-    // SWP holds for every host.
+    // SWP applies to every host, so a read-only host may not change it.
     if command.nexus.is_read_only {
         return Err(Refusal::ReadOnly.into());
     }
@@ -94,26 +99,28 @@ pub(crate) fn select(command: &Command<'_>) -> Planned {
         }
         let wanted = wanted_protection(pages)?;
         let mut shared = target.shared.lock();
-        if let Some(wanted) = wanted.filter(|&wanted| wanted != shared.is_write_protected) {
+        if let Some(wanted) = wanted
+            && wanted != shared.is_write_protected
+        {
             shared.is_write_protected = wanted;
-            shared.tell(Lun::Disk, Sense::MODE_CHANGED, Some(id));
+            shared.raise_attention(Lun::Disk, Sense::MODE_CHANGED, Some(id));
         }
         Ok(Vec::new())
     }))
 }
 
-/// What `pages` say of SWP. All else in them must be as it is.
+/// The value of SWP in `pages`, if they include the control page. Fails if they would change anything else.
 fn wanted_protection(mut pages: &[u8]) -> Result<Option<bool>, Sense> {
     let mut wanted = None;
     while let [code, length, rest @ ..] = pages {
-        let given;
-        (given, pages) = rest.split_at_checked((*length).into()).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        let (given, later_pages) = rest.split_at_checked((*length).into()).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        pages = later_pages;
         let fixed = given.iter().enumerate().map(|(at, byte)| byte & !changeable(*code, at));
         if !PAGES.iter().any(|(page, ours)| page == code && fixed.clone().eq(ours.iter().copied())) {
             return Err(Sense::INVALID_PARAMETER);
         }
-        if *code == SWP.0 {
-            wanted = Some(given[SWP.1] & SWP.2 != 0);
+        if *code == CONTROL_PAGE {
+            wanted = Some(given[SWP_BYTE] & SWP_BIT != 0);
         }
     }
     if pages.is_empty() { Ok(wanted) } else { Err(Sense::PARAMETER_LIST_LENGTH) }

@@ -11,7 +11,7 @@ use rmm_journal::{Host, Rule, Strictness};
 use rmm_media::Lba;
 
 use crate::cdb::Cdb;
-use crate::conduct::Conduct;
+use crate::conformance::SessionHistory;
 use crate::operations::{self, Command, Precedence};
 use crate::processor::Processor;
 use crate::{Failure, Plan, Sense};
@@ -24,7 +24,7 @@ pub enum Lun {
 }
 
 impl Lun {
-    /// 32 and 33 are aliases (10.4.3.1).
+    /// LUNs 32 and 33 are aliases of 0 and 1 (10.4.3.1).
     pub fn from_number(number: u16) -> Self {
         match number {
             0 | 32 => Self::Disk,
@@ -33,7 +33,7 @@ impl Lun {
         }
     }
 
-    /// From the eight bytes of SAM, in peripheral or flat addressing.
+    /// Decodes the eight-byte LUN field of SAM, in peripheral or flat addressing.
     pub fn from_field(field: [u8; 8]) -> Self {
         match field {
             [0x00 | 0x40, number, 0, 0, 0, 0, 0, 0] => Self::from_number(number.into()),
@@ -83,13 +83,13 @@ pub(crate) struct Shared {
     /// The SWP bit of the control mode page.
     pub is_write_protected: bool,
     pub removal_locks: HashMap<u64, RemovalLock>,
-    /// By nexus, what the disk and the processor have to tell it.
+    /// The pending unit attentions of the disk and of the processor, for each nexus.
     attentions: HashMap<u64, [Option<Sense>; 2]>,
 }
 
 impl Shared {
-    /// Tells every host but `except`, unless it has other news to hear first.
-    pub fn tell(&mut self, lun: Lun, attention: Sense, except: Option<u64>) {
+    /// Raises a unit attention for every host but `except`. A host that has one pending keeps that one.
+    pub fn raise_attention(&mut self, lun: Lun, attention: Sense, except: Option<u64>) {
         let others = self.attentions.iter_mut().filter(|(id, _)| Some(**id) != except);
         for pending in others.filter_map(|(_, units)| units.get_mut(lun as usize)) {
             pending.get_or_insert(attention);
@@ -99,11 +99,16 @@ impl Shared {
 
 impl Target {
     pub fn new(device: Arc<Device>, settings: Settings) -> Arc<Self> {
-        let (next_nexus, shared) = Default::default();
-        Arc::new(Self { device, settings, next_nexus, has_login_attention: true.into(), shared })
+        Arc::new(Self {
+            device,
+            settings,
+            next_nexus: AtomicU64::new(0),
+            has_login_attention: AtomicBool::new(true),
+            shared: Mutex::default(),
+        })
     }
 
-    /// Whether a new session's first command gets a unit attention, as SAM asks. Some libraries stop at one.
+    /// Sets whether a new session's first command gets a unit attention, as SAM asks. Some libraries fail on one.
     pub fn set_login_attention(&self, is_on: bool) {
         self.has_login_attention.store(is_on, Ordering::Relaxed);
     }
@@ -116,18 +121,19 @@ impl Target {
         self.connect_as(Host::default())
     }
 
-    /// A nexus whose commands are in the transcript, as those of `host`.
+    /// Opens a nexus whose commands appear in the transcript as those of `host`.
     pub fn connect_as(self: &Arc<Self>, host: Host) -> Nexus {
         let id = self.next_nexus.fetch_add(1, Ordering::Relaxed);
         // The processor keeps nothing from one nexus to the next, so it has no loss to report.
         let attention = self.has_login_attention.load(Ordering::Relaxed).then_some(Sense::POWER_ON_OR_RESET);
         self.shared.lock().attentions.insert(id, [attention, None]);
-        let view = View { epoch: self.device.media.epoch(), next_block: None, overtaken: None, is_ejected: false };
+        let view =
+            MediaView { epoch: self.device.media.epoch(), next_block: None, interrupted_at: None, is_ejected: false };
         let processor = Processor::new(self.device.clone(), self.settings.commands, host.clone());
         Nexus {
             id,
             strictness: self.device.settings.strictness().on(host.service()),
-            conduct: Conduct::default(),
+            history: SessionHistory::default(),
             is_read_only: false,
             host,
             target: self.clone(),
@@ -155,18 +161,18 @@ impl Target {
             shared.removal_locks.clear();
             shared.is_write_protected = false;
         }
-        shared.tell(lun, attention, None);
+        shared.raise_attention(lun, attention, None);
     }
 }
 
 /// What one host knows of the media.
-pub(crate) struct View {
+pub(crate) struct MediaView {
     pub epoch: Epoch,
-    /// The block after its last read.
+    /// The block after the host's last read.
     pub next_block: Option<Lba>,
-    /// Where it would go on with a download that an erase has overtaken.
-    pub overtaken: Option<Lba>,
-    /// By a read-only host, for itself alone.
+    /// The block at which the host would resume a download that an erase has interrupted.
+    pub interrupted_at: Option<Lba>,
+    /// Whether a read-only host has ejected the disk. That affects no other host.
     pub is_ejected: bool,
 }
 
@@ -175,12 +181,12 @@ pub struct Nexus {
     pub(crate) id: u64,
     pub(crate) host: Host,
     pub(crate) strictness: Strictness,
-    pub(crate) conduct: Conduct,
+    pub(crate) history: SessionHistory,
     /// See [`crate::Sessions::read_only`].
     pub(crate) is_read_only: bool,
     pub(crate) target: Arc<Target>,
     pub(crate) writer: Writer,
-    pub(crate) view: Arc<Mutex<View>>,
+    pub(crate) view: Arc<Mutex<MediaView>>,
     pub(crate) processor: Arc<Mutex<Processor>>,
 }
 
@@ -189,13 +195,13 @@ impl Nexus {
         &self.target
     }
 
-    /// `lun` as this host finds it. Dot commands over iSCSI are optional (10.4.3.1.b).
+    /// Returns `lun`, or `Absent` if the unit is hidden from this host. Dot commands over iSCSI are optional (10.4.3.1.b).
     pub fn unit(&self, lun: Lun) -> Lun {
         let is_hidden = || self.host.service() == "iscsi" && self.strictness.enforces(Rule::SCSI_LUN);
         if lun == Lun::Processor && (self.is_read_only || is_hidden()) { Lun::Absent } else { lun }
     }
 
-    /// Gives its next command a unit attention, whether new sessions get one or not.
+    /// Gives the host's next command a unit attention, whether new sessions get one or not.
     pub(crate) fn tell_of_reset(&self) {
         self.target.shared.lock().attentions.insert(self.id, [Some(Sense::POWER_ON_OR_RESET), None]);
     }
@@ -253,15 +259,21 @@ impl Nexus {
     pub(crate) fn take_attention(&self, lun: Lun) -> Option<Sense> {
         let reset = self.target.shared.lock().attentions.get_mut(&self.id)?.get_mut(lun as usize)?.take();
         if lun == Lun::Processor {
-            // A reset drops the pending reply. Nothing else holds this lock between commands.
-            return reset.inspect(|_| self.processor.lock().reset());
+            if reset.is_some() {
+                // A reset drops the pending reply. Nothing else holds this lock between commands.
+                self.processor.lock().reset();
+            }
+            return reset;
         }
         // A change is reported once the media is there again.
         let now = self.target.device.media.disk().map(|disk| disk.epoch());
         let mut view = self.view.lock();
-        let Some(now) = now.ok().filter(|&now| now != view.epoch) else { return reset };
+        let Ok(now) = now else { return reset };
+        if now == view.epoch {
+            return reset;
+        }
         if now.erased_since(view.epoch) {
-            view.overtaken = view.next_block.take();
+            view.interrupted_at = view.next_block.take();
         }
         view.epoch = now;
         view.is_ejected = false;

@@ -20,14 +20,17 @@ pub(crate) struct Command<'a> {
 }
 
 impl Command<'_> {
-    /// The media, as this host was last told of it.
+    /// The disk. Fails if this host has ejected it, or has not yet been told that it changed.
     pub fn disk(&self) -> Result<Disk, Refusal> {
         let disk = self.nexus.target.device.media.disk()?.for_writer(&self.nexus.writer);
-        match &*self.nexus.view.lock() {
-            view if view.is_ejected => Err(Refusal::NoMedia),
-            view if view.epoch != disk.epoch() => Err(Refusal::Changed),
-            _ => Ok(disk),
+        let view = self.nexus.view.lock();
+        if view.is_ejected {
+            return Err(Refusal::NoMedia);
         }
+        if view.epoch != disk.epoch() {
+            return Err(Refusal::Changed);
+        }
+        Ok(disk)
     }
 
     pub fn writable_disk(&self) -> Result<Disk, Refusal> {
@@ -64,8 +67,8 @@ pub(crate) enum Shown {
     WithCdb,
     /// Joined with its neighbours into a run of blocks.
     AsBlocks,
-    /// The dot commands that it carries are there themselves.
-    Not,
+    /// Left out, because the dot commands that it carries have entries of their own.
+    Omitted,
 }
 
 /// A field that table 10-5 leaves optional, and its byte.
@@ -80,9 +83,9 @@ pub(crate) struct Operation {
     service_action: Option<u8>,
     pub precedence: Precedence,
     allocation_length: Option<Range<usize>>,
-    /// Table 10-5 has it, and so has a strict module.
+    /// Whether table 10-5 requires the command. A strict module has only these.
     pub is_required: bool,
-    /// Table 10-5 forbids the RelAdr bit in it.
+    /// Whether the command has a RelAdr bit, which table 10-5 forbids a host to set.
     pub has_rel_adr: bool,
     /// Finds the optional field that a required command uses, if any.
     pub option: fn(Cdb<'_>) -> Option<OptionalField>,
@@ -148,7 +151,7 @@ impl Operation {
         // In short CDBs, SCSI-2 hosts put the LUN there.
         let lun_bits = if self.usage.len() == 6 && self.usage[0] != 0x04 { 0xE0 } else { 0 };
         if cdb.flag(1, !(self.usage[1] | lun_bits)) {
-            // Write protection is the more useful news for a host that asks for UNMAP.
+            // Write protection is the more useful error for a host that asks for UNMAP.
             if matches!(self.usage[0], 0x41 | 0x93) {
                 command.writable_disk()?;
             }
@@ -159,15 +162,17 @@ impl Operation {
             return Err(Sense::invalid_field(self.usage.len() - 1).into());
         }
         let mut plan = (self.handler)(command)?;
-        if let (Plan::Done(Ok(data)), Some(field)) = (&mut plan, self.allocation_length.clone()) {
-            data.truncate(cdb.number(field) as usize);
+        if let Plan::Done(Ok(data)) = &mut plan
+            && let Some(field) = &self.allocation_length
+        {
+            data.truncate(cdb.number(field.clone()) as usize);
         }
         Ok(plan)
     }
 }
 
 use Precedence::{Always, DespiteReservation};
-use Shown::{AsBlocks, Not};
+use Shown::{AsBlocks, Omitted};
 use Units::{Disk as OnDisk, Every, Processor};
 
 #[rustfmt::skip]
@@ -206,12 +211,10 @@ static OPERATIONS: &[Operation] = &[
         .shown(AsBlocks),
     op("WRITE(16)", OnDisk, b"\x8A\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write)
         .shown(AsBlocks),
-    op("WRITE AND VERIFY(16)", OnDisk, b"\x8E\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify)
-        ,
+    op("WRITE AND VERIFY(16)", OnDisk, b"\x8E\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
     op("VERIFY(16)", OnDisk, b"\x8F\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
     op("PRE-FETCH(16)", OnDisk, b"\x90\x02\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::pre_fetch),
-    op("SYNCHRONIZE CACHE(16)", OnDisk, b"\x91\x06\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::synchronize_cache)
-        ,
+    op("SYNCHRONIZE CACHE(16)", OnDisk, b"\x91\x06\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::synchronize_cache),
     op("WRITE SAME(16)", OnDisk, b"\x93\x00\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_same),
     op("READ CAPACITY(16)", OnDisk, b"\x9E\x10\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x01\x00", blocks::read_capacity_16)
         .action(0x10).runs(DespiteReservation).allocation(10..14),
@@ -221,8 +224,8 @@ static OPERATIONS: &[Operation] = &[
     op("VERIFY(12)", OnDisk, b"\xAF\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
     op("READ DEFECT DATA(12)", OnDisk, b"\xB7\x1F\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", sanitize::read_defect_data)
         .allocation(6..10),
-    op("RECEIVE", Processor, b"\x08\x00\xFF\xFF\xFF\x00", processor::receive).required().shown(Not),
-    op("SEND", Processor, b"\x0A\x00\xFF\xFF\xFF\x00", processor::send).required().shown(Not),
+    op("RECEIVE", Processor, b"\x08\x00\xFF\xFF\xFF\x00", processor::receive).required().shown(Omitted),
+    op("SEND", Processor, b"\x0A\x00\xFF\xFF\xFF\x00", processor::send).required().shown(Omitted),
     op("TEST UNIT READY", Every, b"\x00\x00\x00\x00\x00\x00", control::test_unit_ready).required(),
     op("REQUEST SENSE", Every, b"\x03\x01\x00\x00\xFF\x00", control::request_sense)
         .required().runs(Always).allocation(4..5),
@@ -275,7 +278,7 @@ fn report_supported(command: &Command<'_>) -> Planned {
     let cdb = command.cdb;
     let lun = command.request.lun;
     let with_timeouts = cdb.flag(2, 0x80);
-    // We recommend no timeouts: they are the medium's.
+    // The descriptor recommends no timeouts, since they depend on the medium.
     let timeouts: &[u8] = if with_timeouts { &[0, 10, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0] } else { &[] };
     let option = cdb.0[2] & 0x07;
     if option == 0 {

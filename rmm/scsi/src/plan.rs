@@ -30,7 +30,7 @@ impl Failure {
         }
     }
 
-    /// For a transport that can report nothing but sense data.
+    /// The nearest sense data, for a transport that can report nothing else.
     pub fn as_sense(self) -> Sense {
         if let Self::CheckCondition(sense) = self { sense } else { Refusal::Busy.into() }
     }
@@ -72,7 +72,7 @@ pub trait Work: Send + Sync {
     /// Called after the last data, until it gives an outcome. An abort falls between two steps.
     fn step(&mut self) -> Option<Outcome>;
 
-    /// Whether it only waits for a job now. Later commands go ahead of it, to be told of that job.
+    /// Whether the command is now only waiting for a job. Later commands may pass it, and so learn of that job.
     fn is_waiting(&self) -> bool {
         false
     }
@@ -91,21 +91,23 @@ impl Plan {
 
     /// Gathers a short data-out of `wanted` bytes for `work`.
     pub(crate) fn with_parameters(wanted: u64, work: impl FnOnce(&[u8]) -> Outcome + Send + Sync + 'static) -> Self {
-        Self::in_stages(wanted, |data| work(data).map(Then::Reply))
+        Self::in_stages(wanted, |data| work(data).map(Completion::Reply))
     }
 
     /// Like [`Self::with_parameters`], but `work` may leave the command waiting for a job.
     pub(crate) fn in_stages(
         wanted: u64,
-        work: impl FnOnce(&[u8]) -> Result<Then, Failure> + Send + Sync + 'static,
+        work: impl FnOnce(&[u8]) -> Result<Completion, Failure> + Send + Sync + 'static,
     ) -> Self {
-        Self::Work(Box::new(Staged { wanted, data: Vec::new(), work: Some(work), then: None }))
+        Self::Work(Box::new(Staged { wanted, data: Vec::new(), work: Some(work), completion: None }))
     }
 }
 
-pub(crate) enum Then {
+/// How a command ends once its parameters have been handled.
+pub(crate) enum Completion {
     Reply(Vec<u8>),
-    /// The function gets whether the job succeeded. An abort ends the waiting, and not the job.
+    /// Waits for the job, then calls the function with whether it succeeded.
+    /// An abort ends the waiting, and not the job.
     Await(Job, Box<dyn FnOnce(bool) -> Outcome + Send + Sync>),
 }
 
@@ -113,10 +115,10 @@ struct Staged<F> {
     wanted: u64,
     data: Vec<u8>,
     work: Option<F>,
-    then: Option<Then>,
+    completion: Option<Completion>,
 }
 
-impl<F: FnOnce(&[u8]) -> Result<Then, Failure> + Send + Sync> Work for Staged<F> {
+impl<F: FnOnce(&[u8]) -> Result<Completion, Failure> + Send + Sync> Work for Staged<F> {
     fn wanted(&self) -> u64 {
         self.wanted
     }
@@ -127,21 +129,21 @@ impl<F: FnOnce(&[u8]) -> Result<Then, Failure> + Send + Sync> Work for Staged<F>
     }
 
     fn is_waiting(&self) -> bool {
-        self.then.is_some()
+        self.completion.is_some()
     }
 
     fn step(&mut self) -> Option<Outcome> {
-        let then = match self.work.take() {
+        let completion = match self.work.take() {
             Some(work) if self.data.len() as u64 == self.wanted => work(&self.data),
-            _ => self.then.take().ok_or(Sense::PARAMETER_LIST_LENGTH.into()),
+            _ => self.completion.take().ok_or(Sense::PARAMETER_LIST_LENGTH.into()),
         };
-        match then {
+        match completion {
             Err(failure) => Some(Err(failure)),
-            Ok(Then::Reply(data)) => Some(Ok(data)),
-            Ok(Then::Await(job, finish)) if job.has_ended() => Some(finish(job.wait())),
+            Ok(Completion::Reply(data)) => Some(Ok(data)),
+            Ok(Completion::Await(job, finish)) if job.has_ended() => Some(finish(job.wait())),
             Ok(waiting) => {
                 std::thread::sleep(JOB_POLL);
-                self.then = Some(waiting);
+                self.completion = Some(waiting);
                 None
             }
         }

@@ -12,11 +12,11 @@ use rmm_journal::{Host, Rule};
 use crate::operations::{Command, Planned};
 use crate::{Failure, Outcome, Plan, Sense, Work};
 
-/// A longer reply takes more RECEIVE commands, which the host must be ready for anyway.
+/// The most bytes in one RECEIVE. A longer reply takes more RECEIVE commands, which the host must be ready for anyway.
 const MAX_RECEIVE: u64 = 1 << 20;
 const MAX_COMMANDS_PER_SEND: usize = 64;
 
-/// One host's dialogue.
+/// One host's command interpreter, and the replies that the host has not fetched yet.
 pub(crate) struct Processor {
     device: Arc<Device>,
     settings: Settings,
@@ -66,8 +66,9 @@ impl Work for Send {
     fn take(&mut self, data: &[u8]) -> Result<(), Failure> {
         let mut processor = self.processor.lock();
         // Setting the time is two SENDs and one RECEIVE (10.9.8 of the 2009 edition), so a reply
-        // that the host has not fetched gives way.
-        if !std::mem::replace(&mut self.has_data, true) {
+        // that the host has not fetched is dropped.
+        if !self.has_data {
+            self.has_data = true;
             let is_second_send = processor.sets_time_at_doorbell && !processor.replies.is_empty();
             processor.interpreter.repeat_time(is_second_send);
             processor.replies.clear();
@@ -83,7 +84,10 @@ impl Work for Send {
             processor.host.deviates(Rule::COMMAND_ENDING, "a SEND ends in the middle of a line");
         }
         let ending: &[u8] = if lacks_ending && !self.needs_ending { b"\r\n" } else { b"" };
-        Some(processor.feed(ending, self.arrived).map(|()| Vec::new()))
+        match processor.feed(ending, self.arrived) {
+            Ok(()) => Some(Ok(Vec::new())),
+            Err(failure) => Some(Err(failure)),
+        }
     }
 }
 

@@ -7,11 +7,11 @@ use parking_lot::Mutex;
 use rmm_device::{Borrower, Disk, Error, Loan};
 use rmm_media::{Lba, Pages, chunks};
 
-use crate::nexus::View;
+use crate::nexus::MediaView;
 use crate::operations::{Command, Planned};
 use crate::{Failure, Plan, Sense, blocks};
 
-/// Below this, one `send` for many gathered replies beats a `sendfile` for each.
+/// For a read shorter than this, one `send` for many gathered replies beats a `sendfile` for each.
 const MIN_LENT: u64 = 64 << 10;
 const MAX_LENT: u64 = 1 << 20;
 const MAX_COPIED: u64 = 256 << 10;
@@ -33,12 +33,12 @@ impl Piece {
 
 pub struct Read {
     disk: Disk,
-    /// What is left to send, of what fits the host's buffer.
+    /// The bytes that are left to send. They end where the host's buffer does.
     rest: Range<u64>,
     wanted: u64,
     must_sync: bool,
     first: Lba,
-    view: Arc<Mutex<View>>,
+    view: Arc<Mutex<MediaView>>,
     may_lend_foreign: bool,
     /// Some of the pages that were lent from a file which others can change.
     unconfirmed: Option<Pages>,
@@ -53,11 +53,13 @@ pub(crate) fn read(command: &Command<'_>) -> Planned {
         // download would then join erased blocks to the old ones, so that read keeps failing
         // until the host looks at the unit or its directory again.
         let mut view = command.nexus.view.lock();
-        if view.overtaken == Some(first) {
+        if view.interrupted_at == Some(first) {
             return Err(Sense::MEDIUM_CHANGED.into());
         }
         let is_directory = first.0 + count <= 2;
-        view.overtaken.take_if(|_| first <= Lba(1));
+        if first <= Lba(1) {
+            view.interrupted_at = None;
+        }
         view.next_block = (!is_directory).then_some(Lba(first.0 + count));
     }
     let wanted = bytes.end - bytes.start;
@@ -74,7 +76,7 @@ pub(crate) fn read(command: &Command<'_>) -> Planned {
     }))
 }
 
-/// A host goes on from the start of a read that did not finish.
+/// If a read did not finish, the host will resume at its first block.
 impl Drop for Read {
     fn drop(&mut self) {
         if !self.is_finished() && self.first > Lba(1) {
@@ -97,8 +99,8 @@ impl Read {
         &self.disk
     }
 
-    /// For a transport that can hold the status back until the host has the data: it is then also lent
-    /// pages of the user's own files.
+    /// Lets pages of the user's own files be lent too. The transport must then hold the status back until the
+    /// host has the data.
     pub fn allow_foreign_pages(&mut self) {
         self.may_lend_foreign = true;
     }
@@ -113,10 +115,10 @@ impl Read {
         self.unconfirmed.is_some()
     }
 
-    /// Never waits.
+    /// Checks that the file whose pages were lent is unchanged. Never waits.
     pub fn confirm(&self) -> Result<(), Failure> {
-        let confirmed = self.unconfirmed.as_ref().map_or(Ok(()), |pages| self.disk.confirm(pages));
-        confirmed.map_err(|_| Sense::UNRECOVERED_READ_ERROR.at(self.first.0).into())
+        let Some(pages) = &self.unconfirmed else { return Ok(()) };
+        self.disk.confirm(pages).map_err(|_| Sense::UNRECOVERED_READ_ERROR.at(self.first.0).into())
     }
 
     /// The next piece, if it needs no disk. Pages are lent only to a `borrower`. Never waits.
@@ -129,7 +131,10 @@ impl Read {
             (Some(_), Some(_)) => return None,
             _ => {
                 let mut data = self.buffer();
-                self.disk.read_cached(&mut data, self.rest.start).then_some(Piece::Copied(data))?
+                if !self.disk.read_cached(&mut data, self.rest.start) {
+                    return None;
+                }
+                Piece::Copied(data)
             }
         };
         self.rest.start += piece.size();
@@ -139,11 +144,7 @@ impl Read {
     /// The next piece, from the disk if need be.
     pub fn next(&mut self, borrower: Option<&Arc<Borrower>>) -> Result<Piece, Failure> {
         self.sync_first()?;
-        let lent = borrower.zip(self.pages()).and_then(|(borrower, pages)| {
-            self.disk.load(&pages).ok()?;
-            self.lend(pages, borrower)
-        });
-        let piece = match lent {
+        let piece = match self.load_and_lend(borrower) {
             Some(piece) => piece,
             None => {
                 let mut data = self.buffer();
@@ -155,7 +156,7 @@ impl Read {
         Ok(piece)
     }
 
-    /// The next bytes, for a transport that has a buffer of its own. That must be no longer than what is left.
+    /// Reads the next bytes into a transport's own buffer, which must be no longer than the rest of the read.
     pub fn next_into(&mut self, buffer: &mut [u8]) -> Result<(), Failure> {
         self.sync_first()?;
         read_or_locate(&self.disk, Disk::read, buffer, self.rest.start)?;
@@ -164,7 +165,11 @@ impl Read {
     }
 
     fn sync_first(&mut self) -> Result<(), Failure> {
-        if std::mem::take(&mut self.must_sync) { blocks::sync(&self.disk).map(drop) } else { Ok(()) }
+        if self.must_sync {
+            self.must_sync = false;
+            blocks::sync(&self.disk)?;
+        }
+        Ok(())
     }
 
     fn front(&self, limit: u64) -> Range<u64> {
@@ -172,12 +177,20 @@ impl Read {
     }
 
     fn pages(&self) -> Option<Pages> {
+        if self.rest.end - self.rest.start < MIN_LENT {
+            return None;
+        }
         let range = self.front(MAX_LENT);
-        let is_long = self.rest.end - self.rest.start >= MIN_LENT;
-        let pages =
-            is_long.then(|| if self.may_lend_foreign { self.disk.any_pages(range) } else { self.disk.pages(range) })?;
-        // One file is confirmed, so the rest of a read that runs into the next is copied.
+        let pages = if self.may_lend_foreign { self.disk.any_pages(range) } else { self.disk.pages(range) };
+        // Only one file is confirmed, so the rest of a read that runs into the next file is copied.
         pages.filter(|pages| self.unconfirmed.as_ref().is_none_or(|earlier| earlier.share_source(pages)))
+    }
+
+    fn load_and_lend(&mut self, borrower: Option<&Arc<Borrower>>) -> Option<Piece> {
+        let borrower = borrower?;
+        let pages = self.pages()?;
+        self.disk.load(&pages).ok()?;
+        self.lend(pages, borrower)
     }
 
     fn lend(&mut self, pages: Pages, borrower: &Arc<Borrower>) -> Option<Piece> {
@@ -193,7 +206,7 @@ impl Read {
     }
 }
 
-/// Reads with `read`. If that fails, the sense names the first block that does.
+/// Reads with `read`. If that fails, the sense names the first block that cannot be read.
 pub(crate) fn read_or_locate(
     disk: &Disk,
     read: fn(&Disk, &mut [u8], u64) -> Result<(), Error>,
@@ -204,9 +217,10 @@ pub(crate) fn read_or_locate(
         return Ok(());
     }
     let size = disk.block_size();
-    chunks(0..buf.len() as u64, size.bytes()).try_for_each(|part| {
+    for part in chunks(0..buf.len() as u64, size.bytes()) {
         let at = offset + part.start;
         read(disk, &mut buf[part.start as usize..part.end as usize], at)
-            .map_err(|error| Sense::UNRECOVERED_READ_ERROR.at(size.block_at(at).0).unless_refused(&error))
-    })
+            .map_err(|error| Sense::UNRECOVERED_READ_ERROR.at(size.block_at(at).0).unless_refused(&error))?;
+    }
+    Ok(())
 }

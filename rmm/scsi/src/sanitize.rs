@@ -4,7 +4,7 @@ use rmm_device::Refusal;
 use rmm_sanitize::Request;
 
 use crate::operations::{Command, Planned};
-use crate::plan::Then;
+use crate::plan::Completion;
 use crate::{Plan, Sense};
 
 /// The overwrite service action starts the job of `.DECLASSIFY`. Its pattern and count must be
@@ -43,11 +43,11 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
             }
             Ok(Vec::new())
         };
-        Ok(if immediate { Then::Reply(Vec::new()) } else { Then::Await(job, Box::new(finish)) })
+        Ok(if immediate { Completion::Reply(Vec::new()) } else { Completion::Await(job, Box::new(finish)) })
     }))
 }
 
-/// Only `.BBSECURE` or a run that passes ends a failure, so this succeeds only where there is none.
+/// Only `.BBSECURE` or a sanitize that passes clears a failed sanitize, so this succeeds only if none has failed.
 pub(crate) fn exit_failure_mode(command: &Command<'_>) -> Planned {
     if command.cdb.number(7..9) != 0 {
         return Err(Sense::invalid_field(7).into());
@@ -76,15 +76,16 @@ pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
         PHYSICAL_SECTOR => PHYSICAL_SECTOR,
         _ => LONG_BLOCK,
     };
-    let history = Some(device.media.history()).filter(|_| request & GROWN_LIST != 0);
     let skipped = if is_short_cdb { 0 } else { cdb.number(2..6) as usize };
     let mut list = Vec::new();
-    for block in history.iter().flat_map(|history| history.table.ids()).skip(skipped) {
-        let place = geometry.locate(block);
-        match format {
-            SHORT_BLOCK => list.extend((sector(block) as u32).to_be_bytes()),
-            LONG_BLOCK => list.extend(sector(block).to_be_bytes()),
-            _ => list.extend((place.board << 40 | place.chip << 32 | place.block).to_be_bytes()),
+    if request & GROWN_LIST != 0 {
+        for block in device.media.history().table.ids().skip(skipped) {
+            let place = geometry.locate(block);
+            match format {
+                SHORT_BLOCK => list.extend((sector(block) as u32).to_be_bytes()),
+                LONG_BLOCK => list.extend(sector(block).to_be_bytes()),
+                _ => list.extend((place.board << 40 | place.chip << 32 | place.block).to_be_bytes()),
+            }
         }
     }
     let flags = request & 0x18 | format;

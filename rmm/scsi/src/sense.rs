@@ -22,7 +22,7 @@ pub struct Sense {
 impl Sense {
     /// INVALID FIELD IN COMMAND INFORMATION UNIT, for a transport that has no other way to say so.
     pub const BUFFER_TOO_SMALL: Self = Self::new(ILLEGAL_REQUEST, 0x0E, 0x03);
-    /// DATA PHASE ERROR: the fault that drops a connection, on a link that we cannot drop.
+    /// DATA PHASE ERROR. It stands in for an injected disconnection on a link that we cannot drop.
     pub const LINK_DROPPED: Self = Self::aborted(0x4B, 0x00);
     pub(crate) const NONE: Self = Self::new(0x00, 0x00, 0x00);
     pub(crate) const UNRECOVERED_READ_ERROR: Self = Self::new(MEDIUM_ERROR, 0x11, 0x00);
@@ -46,7 +46,7 @@ impl Sense {
         Self { key, code: [code, qualifier], information: None, specific: None }
     }
 
-    /// For a command that its transport could not deliver whole.
+    /// ABORTED COMMAND, for a command that its transport could not deliver whole.
     pub const fn aborted(code: u8, qualifier: u8) -> Self {
         Self::new(ABORTED_COMMAND, code, qualifier)
     }
@@ -70,9 +70,16 @@ impl Sense {
         if let Error::Refused(refusal) = error { (*refusal).into() } else { self }
     }
 
+    /// Whether the sense key is NOT READY or MEDIUM ERROR.
+    pub(crate) fn blames_media(self) -> bool {
+        matches!(self.key, NOT_READY | MEDIUM_ERROR)
+    }
+
     pub fn fixed_format(&self) -> [u8; 18] {
         let mut data = [0; 18];
-        (data[0], data[2], data[7]) = (0x70, self.key, 10);
+        data[0] = 0x70;
+        data[2] = self.key;
+        data[7] = 10;
         if let Some(information) = self.information.and_then(|value| u32::try_from(value).ok()) {
             data[0] |= 0x80;
             data[3..7].copy_from_slice(&information.to_be_bytes());
@@ -100,7 +107,7 @@ impl From<Refusal> for Sense {
             Refusal::Sanitizing(progress) => Self::in_progress(0x1B, progress),
             Refusal::SanitizeFailed => Self::SANITIZE_FAILED,
             Refusal::ReadOnly => Self::new(DATA_PROTECT, 0x27, 0x00),
-            // Not a unit attention, which hosts answer by silently trying again.
+            // This is not a unit attention, because hosts answer those by silently trying again.
             Refusal::Changed => Self::aborted(0x28, 0x00),
             Refusal::Busy => Self::new(NOT_READY, 0x04, 0x07),
             Refusal::RemovalPrevented => Self::new(ILLEGAL_REQUEST, 0x53, 0x02),

@@ -9,7 +9,7 @@ use crate::operations::{Command, Planned};
 use crate::read::read_or_locate;
 use crate::{Failure, Outcome, Plan, Sense, WRITE_CHUNK, Work, blocks};
 
-/// Keeps one command within hosts' timeouts on a slow medium.
+/// The most bytes in one WRITE SAME. This keeps the command within hosts' timeouts on a slow medium.
 pub(crate) const MAX_WRITE_SAME: u64 = 256 << 20;
 const BYTE_CHECK: u8 = 0x02;
 
@@ -43,7 +43,8 @@ impl Pass {
 
     fn read_back(&self, offset: u64, count: usize) -> Result<Vec<u8>, Sense> {
         let mut stored = vec![0; count];
-        read_or_locate(&self.disk, Disk::read_uncached, &mut stored, offset).map(|()| stored)
+        read_or_locate(&self.disk, Disk::read_uncached, &mut stored, offset)?;
+        Ok(stored)
     }
 
     fn compare(&self, data: &[u8], offset: u64) -> Result<(), Sense> {
@@ -73,7 +74,7 @@ fn transfer(command: &Command<'_>, disk: Disk, action: Action) -> Planned {
     let bytes = command.cdb.extent(&disk)?;
     let size = disk.block_size();
     let wanted = bytes.end - bytes.start;
-    // Of a buffer that is too short, only whole blocks count.
+    // If the host's buffer is too short, only its whole blocks are used.
     let offered = size.blocks_in(command.request.data_out) * size.bytes();
     let pass = Pass::new(command, disk, bytes.start..bytes.start + wanted.min(offered));
     Ok(Plan::Work(Box::new(Transfer { pass, wanted, action })))

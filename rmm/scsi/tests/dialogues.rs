@@ -15,11 +15,14 @@ const RECEIVE: &str = "08 00 000100 00";
 const EJECT: &str = "1b 00 00 00 02 00";
 
 /// One host's session with one unit.
-struct Host(Nexus, Lun);
+struct Host {
+    nexus: Nexus,
+    lun: Lun,
+}
 
 impl Host {
     fn of(rig: &Rig, lun: Lun) -> Self {
-        Self(rig.target.get().connect(), lun)
+        Self { nexus: rig.target.get().connect(), lun }
     }
 
     fn plan(&self, cdb: &str, data_out: usize) -> Plan {
@@ -27,7 +30,7 @@ impl Host {
         bytes.resize(16, 0);
         let cdb = bytes.try_into().unwrap();
         let data_out = data_out as u64;
-        self.0.plan(&Request { lun: self.1, cdb, data_in: 1 << 20, data_out, arrived: Instant::now() })
+        self.nexus.plan(&Request { lun: self.lun, cdb, data_in: 1 << 20, data_out, arrived: Instant::now() })
     }
 
     fn sends(&self, cdb: &str, data: &[u8]) -> Reply {
@@ -39,7 +42,7 @@ impl Host {
     }
 }
 
-/// Does a transport's part.
+/// Carries out `plan`, as a transport would.
 fn finish(plan: Plan, data: &[u8]) -> Outcome {
     match plan {
         Plan::Done(outcome) => outcome,
@@ -55,7 +58,11 @@ fn finish(plan: Plan, data: &[u8]) -> Outcome {
             if !data.is_empty() {
                 work.take(data)?;
             }
-            std::iter::repeat_with(|| work.step()).flatten().next().unwrap()
+            loop {
+                if let Some(outcome) = work.step() {
+                    return outcome;
+                }
+            }
         }
     }
 }
@@ -89,7 +96,7 @@ impl Reply {
         sense.fixed_format()
     }
 
-    /// The sense key, the additional sense code and its qualifier.
+    /// Checks the sense key, the additional sense code and its qualifier.
     #[track_caller]
     fn fails(self, expected: &str) {
         let sense = self.sense();
@@ -100,7 +107,9 @@ impl Reply {
 #[test]
 fn each_unit_says_what_it_is_within_the_allocation_length() {
     let rig = Rig::default();
-    let [disk, processor, absent] = [Lun::Disk, Lun::Processor, Lun::Absent].map(|lun| Host::of(&rig, lun));
+    let disk = Host::of(&rig, Lun::Disk);
+    let processor = Host::of(&rig, Lun::Processor);
+    let absent = Host::of(&rig, Lun::Absent);
     disk.asks("12 00 00 0008 00").is("00 80 06 02 45 00 00 02");
     assert_eq!(&disk.asks("12 00 00 0020 00").data()[8..], b"RMM     SoftRMM         ");
     disk.asks("12 00 00 0000 00").succeeds();
@@ -118,7 +127,8 @@ fn each_unit_says_what_it_is_within_the_allocation_length() {
 fn the_first_attention_waits_behind_inquiry_and_is_told_once() {
     let rig = Rig::default();
     rig.target.get().set_login_attention(true);
-    let [one, other] = [Lun::Disk; 2].map(|lun| Host::of(&rig, lun));
+    let one = Host::of(&rig, Lun::Disk);
+    let other = Host::of(&rig, Lun::Disk);
     one.asks("12 00 00 0001 00").is("00");
     one.asks(TEST_UNIT_READY).fails("06/29/00");
     one.asks(TEST_UNIT_READY).succeeds();
@@ -132,8 +142,9 @@ fn what_is_written_is_read_by_every_length_of_cdb_and_verified() {
     let host = Host::of(&rig, Lun::Disk);
     let mut block = [0xA5; 512];
     host.sends(WRITE_BLOCK_100, &block).succeeds();
-    let others = ["08 000064 01 00", "a8 00 00000064 00000001 00 00", "88 00 0000000000000064 00000001 00 00"];
-    for read in others.into_iter().chain([READ_BLOCK_100]) {
+    let reads =
+        ["08 000064 01 00", "a8 00 00000064 00000001 00 00", "88 00 0000000000000064 00000001 00 00", READ_BLOCK_100];
+    for read in reads {
         assert_eq!(host.asks(read).data(), block, "{read}");
     }
     // A count of zero is 256 blocks in READ(6), and none in READ(10).
@@ -153,7 +164,7 @@ fn a_wrong_command_changes_nothing_and_its_sense_says_where() {
     host.asks("c7 00 00 00 00 00").fails("05/20/00");
     host.asks("88 00 ffffffffffffffff 00000002 00 00").fails("05/21/00");
     host.sends("2a 00 000001ff 00 0002 00", &[1; 1024]).fails("05/21/00");
-    // RelAdr, in byte 1.
+    // The RelAdr bit is set, so the sense points to byte 1.
     assert_eq!(host.sends("2a 01 000001ff 00 0001 00", &[1; 512]).sense()[12..], [0x24, 0, 0, 0xC0, 0, 1]);
     assert_eq!(host.asks("28 00 000001ff 00 0001 00").data(), [0; 512]);
 }
@@ -161,7 +172,8 @@ fn a_wrong_command_changes_nothing_and_its_sense_says_where() {
 #[test]
 fn a_reservation_keeps_another_host_out_until_its_holder_leaves() {
     let rig = Rig::default();
-    let [holder, other] = [Lun::Disk; 2].map(|lun| Host::of(&rig, lun));
+    let holder = Host::of(&rig, Lun::Disk);
+    let other = Host::of(&rig, Lun::Disk);
     holder.asks("16 00 00 00 00 00").succeeds();
     other.asks("12 00 00 0001 00").is("00");
     other.asks("17 00 00 00 00 00").succeeds();
@@ -173,7 +185,8 @@ fn a_reservation_keeps_another_host_out_until_its_holder_leaves() {
 #[test]
 fn a_lock_stops_an_ejection_until_a_reset() {
     let rig = Rig::default();
-    let [locker, other] = [Lun::Disk; 2].map(|lun| Host::of(&rig, lun));
+    let locker = Host::of(&rig, Lun::Disk);
+    let other = Host::of(&rig, Lun::Disk);
     locker.asks("1e 00 00 00 01 00").succeeds();
     other.asks(EJECT).fails("05/53/02");
     rig.target.get().reset_unit(Lun::Disk);
@@ -187,7 +200,8 @@ fn a_lock_stops_an_ejection_until_a_reset() {
 #[test]
 fn a_download_that_an_erase_overtakes_cannot_be_retried_into_a_wrong_file() {
     let rig = Rig::default();
-    let [reader, eraser] = [Lun::Disk; 2].map(|lun| Host::of(&rig, lun));
+    let reader = Host::of(&rig, Lun::Disk);
+    let eraser = Host::of(&rig, Lun::Disk);
     reader.asks("28 00 00000063 00 0001 00").data();
     eraser.asks("04 00 00 00 00 00").succeeds();
     eraser.asks(TEST_UNIT_READY).succeeds();
@@ -215,7 +229,8 @@ fn a_command_that_was_planned_before_a_pull_fails_though_the_cartridge_is_back()
 #[test]
 fn a_sanitize_closes_the_disk_and_leaves_the_processor_open() {
     let rig = Rig::default();
-    let [disk, processor] = [Lun::Disk, Lun::Processor].map(|lun| Host::of(&rig, lun));
+    let disk = Host::of(&rig, Lun::Disk);
+    let processor = Host::of(&rig, Lun::Processor);
     let stall = rig.stall();
     // Overwrite, with IMMED, one pass and a pattern of one byte.
     disk.sends("48 81 0000000000 0005 00", &[0x01, 0, 0, 1, 0]).succeeds();
@@ -230,7 +245,8 @@ fn a_sanitize_closes_the_disk_and_leaves_the_processor_open() {
 #[test]
 fn a_reply_comes_in_pieces_and_only_to_the_host_that_asked() {
     let rig = Rig::default();
-    let [asker, other] = [Lun::Processor; 2].map(|lun| Host::of(&rig, lun));
+    let asker = Host::of(&rig, Lun::Processor);
+    let other = Host::of(&rig, Lun::Processor);
     asker.sends("0a 00 00000a 00", b".STATUS\r\n\0").succeeds();
     other.asks(RECEIVE).succeeds();
     assert_eq!(asker.asks("08 00 000004 00").data(), b"S 01");

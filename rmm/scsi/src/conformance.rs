@@ -1,4 +1,4 @@
-//! What the journal is told of a command, and how the command stands to table 10-5.
+//! What the journal is told of a command, and whether the command conforms to table 10-5.
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -12,39 +12,39 @@ use crate::{Failure, Lun, Nexus, Request, Sense};
 /// What a host sends as it leaves: RELEASE, START STOP UNIT, PREVENT ALLOW MEDIUM REMOVAL and SYNCHRONIZE CACHE.
 const CLOSING: [u8; 6] = [0x17, 0x57, 0x1B, 0x1E, 0x35, 0x91];
 
-/// What a session's later commands are judged by.
+/// What a host has done so far in its session. Its later commands are judged by this.
 #[derive(Default)]
-pub(crate) struct Conduct {
-    /// From then on a host must keep to the table (10.4.1.2).
+pub(crate) struct SessionHistory {
+    /// Whether the host has read version 0 in INQUIRY. From then on it must keep to the table (10.4.1.2).
     pub knows_version_0: AtomicBool,
     has_moved_blocks: AtomicBool,
-    /// Blocks beyond the directory's first.
+    /// Whether the host has read or written a block beyond the directory's first.
     has_moved_data: AtomicBool,
 }
 
-/// Where a command goes beyond what every target must take.
-struct Excess {
+/// The part of a command that goes beyond what every target must accept.
+struct Extension {
     rule: Rule,
     /// The field, or "" for the command as a whole.
     field: &'static str,
-    /// How a target with nothing more answers.
+    /// The answer of a target that has only what the table requires.
     refusal: Sense,
 }
 
-fn excess(request: &Request) -> Option<Excess> {
+fn extension(request: &Request) -> Option<Extension> {
     let cdb = Cdb(&request.cdb);
-    let field = |rule, field, byte| Excess { rule, field, refusal: Sense::invalid_field(byte) };
+    let field = |rule, field, byte| Extension { rule, field, refusal: Sense::invalid_field(byte) };
     let has_rel_adr = operations::named(request.lun, cdb).is_some_and(|it| it.has_rel_adr) && cdb.flag(1, 0x01);
     match (request.lun, operations::find(request.lun, cdb).ok().filter(|it| it.is_required)) {
-        // Asking is how a host finds the units.
+        // A host finds out which units exist by sending such commands to each.
         (Lun::Absent, Some(operation)) if operation.precedence == Precedence::Always => None,
         (Lun::Absent, _) => {
-            Some(Excess { rule: Rule::SCSI_LUN, field: "an absent unit", refusal: Sense::NO_SUCH_UNIT })
+            Some(Extension { rule: Rule::SCSI_LUN, field: "an absent unit", refusal: Sense::NO_SUCH_UNIT })
         }
         _ if has_rel_adr => Some(field(Rule::SCSI_RELADR, "RelAdr", 1)),
         _ if cdb.flag(cdb.length() - 1, 0x01) => Some(field(Rule::SCSI_RELADR, "the link bit", cdb.length() - 1)),
         (_, Some(operation)) => (operation.option)(cdb).map(|(name, byte)| field(Rule::SCSI_OPTION, name, byte)),
-        (_, None) => Some(Excess { rule: Rule::SCSI_COMMAND, field: "", refusal: Sense::INVALID_OPERATION }),
+        (_, None) => Some(Extension { rule: Rule::SCSI_COMMAND, field: "", refusal: Sense::INVALID_OPERATION }),
     }
 }
 
@@ -57,24 +57,24 @@ fn is_transfer(request: &Request) -> bool {
 }
 
 impl Nexus {
-    /// Tells the journal how `request` stands to the table. Returns the refusal, if a strict module has one.
+    /// Tells the journal whether `request` conforms to the table. Returns the refusal, if a strict module has one.
     pub(crate) fn judge(&self, request: &Request) -> Option<Sense> {
         self.host.uses(Part::Scsi);
         let cdb = Cdb(&request.cdb);
         let found = Request { lun: self.unit(request.lun), ..*request };
-        let Excess { rule, field, refusal } = excess(&found)?;
+        let Extension { rule, field, refusal } = extension(&found)?;
         let is_enforced = self.strictness.enforces(rule);
         let with = if field.is_empty() { "" } else { " with " };
         let detail = format_args!("{} ({:02X}h){with}{field}", name(request), request.cdb[0]);
         let is_forbidden = rule == Rule::SCSI_RELADR
             || request.lun == Lun::Absent
-            || (rule == Rule::SCSI_COMMAND && self.conduct.knows_version_0.load(Relaxed));
+            || (rule == Rule::SCSI_COMMAND && self.history.knows_version_0.load(Relaxed));
         if is_forbidden {
             self.host.deviates(rule, detail);
         } else if !is_enforced && operations::find(found.lun, cdb).is_ok() {
             self.host.tries(rule, detail, Try::Granted);
         } else {
-            let Conduct { has_moved_blocks, has_moved_data, .. } = &self.conduct;
+            let SessionHistory { has_moved_blocks, has_moved_data, .. } = &self.history;
             let was_done = if CLOSING.contains(&request.cdb[0]) { has_moved_blocks } else { has_moved_data };
             let is_spared = was_done.load(Relaxed) && !is_transfer(request);
             self.host.tries(rule, detail, if is_spared { Try::Spared } else { Try::Refused(Work::TRANSFER) });
@@ -85,29 +85,42 @@ impl Nexus {
     /// The transport calls this as a command ends. `failure` is `None` for GOOD.
     pub fn record(&self, request: &Request, failure: Option<Failure>) {
         let cdb = Cdb(&request.cdb);
-        match operations::find(request.lun, cdb).ok().filter(|_| failure.is_none()).map(|it| (it.name, it.shown)) {
-            Some((name, Shown::AsBlocks)) => {
-                let (first, count) = cdb.blocks();
-                if count > 0 {
-                    self.conduct.has_moved_blocks.store(true, Relaxed);
-                    self.conduct.has_moved_data.fetch_or(first.0.saturating_add(count) > 2, Relaxed);
-                    self.host.got_on(Work::TRANSFER);
-                }
-                self.host.transferred(name, first.0..first.0.saturating_add(count));
-            }
-            Some((_, Shown::Not)) => {}
-            _ => {
-                // A read that fails for the media's sake is not the host's failure.
-                let is_media = matches!(failure, Some(Failure::CheckCondition(sense)) if [2, 3].contains(&sense.fixed_format()[2]));
-                if is_media && is_transfer(request) {
-                    self.host.got_on(Work::TRANSFER);
-                }
-                let name = name(request);
-                let unit = ["LUN 0", "LUN 1", "an absent unit"][request.lun as usize];
-                let text = format_args!("{name} to {unit}, CDB {}", hex::encode(&cdb.0[..cdb.length()]));
-                self.host.did(text, failure.map_or("GOOD".into(), |failure| failure.to_string()));
+        if failure.is_none()
+            && let Ok(operation) = operations::find(request.lun, cdb)
+        {
+            match operation.shown {
+                Shown::AsBlocks => return self.record_transfer(operation.name, cdb),
+                Shown::Omitted => return,
+                Shown::WithCdb => {}
             }
         }
+        // A transfer that fails because of the media is not the host's failure.
+        if let Some(Failure::CheckCondition(sense)) = failure
+            && sense.blames_media()
+            && is_transfer(request)
+        {
+            self.host.got_on(Work::TRANSFER);
+        }
+        let name = name(request);
+        let unit = match request.lun {
+            Lun::Disk => "LUN 0",
+            Lun::Processor => "LUN 1",
+            Lun::Absent => "an absent unit",
+        };
+        let text = format_args!("{name} to {unit}, CDB {}", hex::encode(&cdb.0[..cdb.length()]));
+        self.host.did(text, failure.map_or("GOOD".into(), |failure| failure.to_string()));
+    }
+
+    /// Records a READ or WRITE that ended with GOOD.
+    fn record_transfer(&self, name: &'static str, cdb: Cdb<'_>) {
+        let (first, count) = cdb.blocks();
+        let end = first.0.saturating_add(count);
+        if count > 0 {
+            self.history.has_moved_blocks.store(true, Relaxed);
+            self.history.has_moved_data.fetch_or(end > 2, Relaxed);
+            self.host.got_on(Work::TRANSFER);
+        }
+        self.host.transferred(name, first.0..end);
     }
 }
 

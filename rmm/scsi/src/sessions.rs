@@ -1,0 +1,113 @@
+//! Sessions for a link that reports no logins, and that stays up while the module is reset or replaced.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use rmm_device::RESET_GRACE;
+use rmm_journal::Host;
+use rmm_net::{Pace, Shaper};
+
+use crate::{Nexus, Target};
+
+/// The target that new sessions get.
+pub struct CurrentTarget {
+    installed: Mutex<InstalledTarget>,
+    shaper: Arc<Shaper>,
+}
+
+struct InstalledTarget {
+    target: Arc<Target>,
+    since: Instant,
+}
+
+impl CurrentTarget {
+    pub fn new(target: Arc<Target>, shaper: Arc<Shaper>) -> Arc<Self> {
+        Arc::new(Self { installed: Mutex::new(InstalledTarget { target, since: Instant::now() }), shaper })
+    }
+
+    /// Installs a new target, after a reset of the module or when another module takes its place.
+    pub fn replace(&self, target: Arc<Target>) {
+        *self.installed.lock() = InstalledTarget { target, since: Instant::now() };
+    }
+
+    pub fn get(&self) -> Arc<Target> {
+        self.installed.lock().target.clone()
+    }
+
+    /// Whether `session` belongs to a replaced target. A grace period lets the host that asked for a reset fetch
+    /// its reply first.
+    fn has_outlived(&self, session: &Session) -> bool {
+        let InstalledTarget { target, since } = &*self.installed.lock();
+        !Arc::ptr_eq(target, session.nexus.target()) && since.elapsed() >= RESET_GRACE
+    }
+}
+
+pub struct Session {
+    pub nexus: Nexus,
+    pub host: Host,
+    pub pace: Pace,
+}
+
+/// Owns one host's session, which begins with its first command.
+pub struct Sessions {
+    target: Arc<CurrentTarget>,
+    service: &'static str,
+    peer: String,
+    is_read_only: bool,
+    slot: Mutex<SessionSlot>,
+}
+
+#[derive(Default)]
+struct SessionSlot {
+    session: Option<Arc<Session>>,
+    /// Whether the host has ever had a session.
+    was_used: bool,
+}
+
+impl Sessions {
+    pub fn new(target: Arc<CurrentTarget>, service: &'static str, peer: String) -> Self {
+        Self { target, service, peer, is_read_only: false, slot: Mutex::default() }
+    }
+
+    /// The host finds only the disk, and cannot change it. If it ejects the disk, other hosts keep it.
+    #[must_use]
+    pub fn read_only(self) -> Self {
+        Self { is_read_only: true, ..self }
+    }
+
+    pub fn target(&self) -> Arc<Target> {
+        self.target.get()
+    }
+
+    /// Ends the session if the module has been reset or replaced since it began.
+    pub fn end_if_outlived(&self) {
+        self.slot.lock().session.take_if(|session| self.target.has_outlived(session));
+    }
+
+    /// The session for a command that has just come.
+    pub fn current(&self) -> Arc<Session> {
+        self.end_if_outlived();
+        let mut slot = self.slot.lock();
+        if let Some(session) = &slot.session {
+            return session.clone();
+        }
+        let target = self.target();
+        let host = target.device.journal().connect(self.service, &self.peer);
+        let mut nexus = target.connect_as(host.clone());
+        nexus.is_read_only = self.is_read_only;
+        // The link has not dropped, so only a unit attention tells the host that the disk may be another.
+        if slot.was_used {
+            nexus.tell_of_reset();
+        }
+        slot.was_used = true;
+        let session = Arc::new(Session { nexus, host, pace: Pace::new(self.target.shaper.clone()) });
+        slot.session = Some(session.clone());
+        session
+    }
+
+    /// Ends the session. The host loses its reservation and its lock on the media.
+    pub fn end(&self) {
+        self.slot.lock().session = None;
+    }
+}
