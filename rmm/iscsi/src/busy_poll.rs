@@ -11,7 +11,7 @@ use rmm_net::Stream;
 
 use crate::input::Input;
 
-const MOMENT: Duration = Duration::from_micros(60);
+const POLL_TIME: Duration = Duration::from_micros(60);
 /// After more data than this, a wake-up is a small part of the whole.
 const SMALL_REPLY: u64 = 128 << 10;
 
@@ -23,13 +23,13 @@ pub(crate) struct BusyPoll {
 }
 
 impl BusyPoll {
-    /// `sent` bytes have gone out, and no command is left.
-    pub fn rest(&mut self, sent: u64, now: Instant) {
+    /// Notes that `sent` bytes have gone out, and that no command is left.
+    pub fn note_idle(&mut self, sent: u64, now: Instant) {
         self.idle_since = (sent <= SMALL_REPLY).then_some(now);
     }
 
-    /// The host has sent something.
-    fn wake(&mut self, now: Instant) {
+    /// Notes that the host has sent something.
+    fn note_input(&mut self, now: Instant) {
         self.host_is_prompt = self.is_early(now);
         self.idle_since = None;
     }
@@ -49,7 +49,7 @@ impl BusyPoll {
                 None => std::thread::yield_now(),
             }
         };
-        self.wake(Instant::now());
+        self.note_input(Instant::now());
         Ok(open)
     }
 
@@ -58,7 +58,7 @@ impl BusyPoll {
     }
 
     fn is_early(&self, now: Instant) -> bool {
-        self.idle_since.is_some_and(|since| now - since < MOMENT)
+        self.idle_since.is_some_and(|since| now - since < POLL_TIME)
     }
 }
 
@@ -71,16 +71,16 @@ mod tests {
         let start = Instant::now();
         let mut busy_poll = BusyPoll::default();
         let at = |micros| start + Duration::from_micros(micros);
-        busy_poll.rest(65_536, at(0));
+        busy_poll.note_idle(65_536, at(0));
         assert!(!busy_poll.should_poll(at(1)));
-        busy_poll.wake(at(30));
-        busy_poll.rest(65_536, at(100));
+        busy_poll.note_input(at(30));
+        busy_poll.note_idle(65_536, at(100));
         assert!(busy_poll.should_poll(at(159)) && !busy_poll.should_poll(at(160)));
-        busy_poll.rest(1 << 20, at(200));
+        busy_poll.note_idle(1 << 20, at(200));
         assert!(!busy_poll.should_poll(at(201)));
-        busy_poll.rest(65_536, at(300));
-        busy_poll.wake(at(900));
-        busy_poll.rest(65_536, at(1000));
+        busy_poll.note_idle(65_536, at(300));
+        busy_poll.note_input(at(900));
+        busy_poll.note_idle(65_536, at(1000));
         assert!(!busy_poll.should_poll(at(1001)));
     }
 }

@@ -1,4 +1,4 @@
-//! CHAP, by which the target checks the host (RFC 7143, 12.1.3). We do not prove ourselves in turn.
+//! CHAP, by which the target checks the host (RFC 7143, 12.1.3). There is no mutual CHAP.
 
 use rmm_wire::chap::Credentials;
 
@@ -13,7 +13,7 @@ pub(crate) enum Authentication<'a> {
     NotNeeded,
     Needed(&'a Credentials),
     Agreed(&'a Credentials),
-    /// With the identifier and the challenge that we sent.
+    /// We have sent these bytes: the identifier, then the challenge.
     Challenged(&'a Credentials, [u8; 17]),
     Proven,
 }

@@ -115,19 +115,22 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    /// `None` if the host hung up.
+    /// Serves requests until one ends the session. Returns `None` if the host hung up.
     async fn serve(&mut self, input: &mut Input) -> io::Result<Option<Ending>> {
         let mut busy_poll = BusyPoll::default();
         loop {
             let arrived = Instant::now();
-            while let Some(pdu) = input.next().transpose() {
-                match pdu {
-                    Ok(pdu) => match self.take(&pdu, arrived) {
-                        None if self.output.is_full() => self.output.flush().await?,
-                        None => {}
-                        ending => return Ok(ending),
-                    },
+            loop {
+                let pdu = match input.next() {
+                    Ok(Some(pdu)) => pdu,
+                    Ok(None) => break,
                     Err(error) => return Err(self.give_up(error).await),
+                };
+                if let Some(ending) = self.take(&pdu, arrived) {
+                    return Ok(Some(ending));
+                }
+                if self.output.is_full() {
+                    self.output.flush().await?;
                 }
             }
             if !self.tasks.has_orphans() {
@@ -141,7 +144,7 @@ impl<'a> Connection<'a> {
                 tokio::task::yield_now().await;
             }
             if sent > 0 && self.tasks.count() == 0 {
-                busy_poll.rest(sent, Instant::now());
+                busy_poll.note_idle(sent, Instant::now());
             }
             tokio::select! {
                 biased;
@@ -153,7 +156,7 @@ impl<'a> Connection<'a> {
         }
     }
 
-    /// At error recovery level 0 the host recovers from these with a new session.
+    /// Reports a framing error, which ends the connection. At error recovery level 0 the host starts a new session.
     async fn give_up(&mut self, error: FramingError) -> io::Error {
         match &error {
             FramingError::HeaderDigest => self.stream.host().deviates(Rule::ISCSI_PROTOCOL, &error),
@@ -170,7 +173,7 @@ impl<'a> Connection<'a> {
     }
 
     fn take(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Option<Ending> {
-        use opcode::{COMMAND, DATA_OUT, LOGIN, LOGOUT, NOP_OUT, SNACK, TASK_MANAGEMENT, TEXT};
+        use opcode::{COMMAND, LOGOUT, NOP_OUT, TASK_MANAGEMENT, TEXT};
         let header = &pdu.header;
         self.output.acknowledge(header);
         let is_numbered = match header.opcode() {
@@ -182,39 +185,44 @@ impl<'a> Connection<'a> {
             return None;
         }
         self.output.open_window(self.tasks.count() + usize::from(header.opcode() == COMMAND));
-        let result = match header.opcode() {
-            COMMAND | TASK_MANAGEMENT | DATA_OUT if self.session.is_discovery => Err(Reject::ProtocolError),
-            COMMAND => self.command(pdu, arrived).map(|()| None),
-            DATA_OUT => {
-                self.tasks.receive(pdu);
-                Ok(None)
+        match self.dispatch(pdu, arrived) {
+            Ok(ending) => ending,
+            Err(reason) => {
+                self.reject(header, reason);
+                None
             }
-            NOP_OUT => {
-                self.pong(pdu);
-                Ok(None)
-            }
-            TASK_MANAGEMENT => self.manage(header),
-            TEXT => self.converse(pdu).map(|()| None),
-            LOGOUT => self.log_out(header),
-            SNACK => Err(Reject::Snack),
-            LOGIN => Err(Reject::ProtocolError),
-            _ => Err(Reject::CommandNotSupported),
-        };
-        result.unwrap_or_else(|reason| {
-            self.reject(header, reason);
-            None
-        })
+        }
+    }
+
+    fn dispatch(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Result<Option<Ending>, Reject> {
+        use opcode::{COMMAND, DATA_OUT, LOGIN, LOGOUT, NOP_OUT, SNACK, TASK_MANAGEMENT, TEXT};
+        match pdu.header.opcode() {
+            COMMAND | TASK_MANAGEMENT | DATA_OUT if self.session.is_discovery => return Err(Reject::ProtocolError),
+            COMMAND => self.command(pdu, arrived)?,
+            DATA_OUT => self.tasks.receive(pdu),
+            NOP_OUT => self.pong(pdu),
+            TASK_MANAGEMENT => return self.manage(&pdu.header),
+            TEXT => self.converse(pdu)?,
+            LOGOUT => return self.log_out(&pdu.header),
+            SNACK => return Err(Reject::Snack),
+            LOGIN => return Err(Reject::ProtocolError),
+            _ => return Err(Reject::CommandNotSupported),
+        }
+        Ok(None)
     }
 
     fn command(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Result<(), Reject> {
-        match pdu.header.task_tag() {
-            NO_TAG => return Err(Reject::InvalidField),
-            tag if self.tasks.has(tag) => return Err(Reject::TaskInProgress),
-            _ if pdu.header.is_immediate() && self.tasks.count() >= WINDOW as usize + MAX_IMMEDIATE => {
-                return Err(Reject::TooManyImmediateCommands);
-            }
-            _ => self.tasks.add(pdu, &self.output, arrived),
+        let tag = pdu.header.task_tag();
+        if tag == NO_TAG {
+            return Err(Reject::InvalidField);
         }
+        if self.tasks.has(tag) {
+            return Err(Reject::TaskInProgress);
+        }
+        if pdu.header.is_immediate() && self.tasks.count() >= WINDOW as usize + MAX_IMMEDIATE {
+            return Err(Reject::TooManyImmediateCommands);
+        }
+        self.tasks.add(pdu, &self.output, arrived);
         Ok(())
     }
 
@@ -287,7 +295,7 @@ impl<'a> Connection<'a> {
             tracing::warn!("{error}");
             Reject::ProtocolError
         })?;
-        for (key, value) in pairs.into_iter().flatten() {
+        for (key, value) in pairs.unwrap_or_default() {
             self.answer(&key, &value);
         }
         let answer = self.text.take_answer(self.output.parameters.host_segment as usize);
@@ -317,13 +325,18 @@ impl<'a> Connection<'a> {
                 Answer::Nothing
             }
             "MaxRecvDataSegmentLength" | "InitiatorAlias" => self.output.parameters.negotiate(key, value),
-            // The other keys that we know belong to the login.
-            _ => match { self.output.parameters }.negotiate(key, value) {
-                Answer::NotUnderstood => Answer::NotUnderstood,
-                _ => Answer::Reject,
-            },
+            _ => {
+                // The other keys that we know belong to the login. They are tried on a copy, to change nothing.
+                let mut copy = self.output.parameters;
+                match copy.negotiate(key, value) {
+                    Answer::NotUnderstood => Answer::NotUnderstood,
+                    _ => Answer::Reject,
+                }
+            }
         };
-        answer.text().inspect(|value| self.text.answer(key, value));
+        if let Some(value) = answer.text() {
+            self.text.answer(key, value);
+        }
     }
 
     fn log_out(&mut self, request: &Header) -> Result<Option<Ending>, Reject> {

@@ -18,36 +18,37 @@ struct Sequence {
 }
 
 #[derive(Default)]
-pub(crate) struct Inbound {
-    /// What has come and has not been taken.
+pub(crate) struct DataOut {
+    /// The bytes that have arrived and have not been taken yet.
     buffer: Vec<u8>,
     received: u32,
     sequence: Option<Sequence>,
     requests: u32,
     /// The command fails with this, and takes no more data.
     pub fault: Option<Sense>,
+    /// What the host did wrong, if there is a `fault`.
     pub why: &'static str,
 }
 
-impl Inbound {
+impl DataOut {
     /// `offered` is the size of the host's data-out buffer.
     pub fn new(command: &Pdu<'_>, offered: u32, parameters: &Parameters) -> Self {
-        let mut inbound = Self::default();
+        let mut data_out = Self::default();
         let unasked = offered.min(parameters.first_burst);
         let immediate = command.data.len() as u32;
         if immediate > unasked || (immediate > 0 && !parameters.immediate_data) {
-            inbound.fail(UNEXPECTED_UNSOLICITED_DATA, "immediate data beyond what was negotiated");
+            data_out.fail(UNEXPECTED_UNSOLICITED_DATA, "immediate data beyond what was negotiated");
         } else {
-            inbound.append(command.data);
+            data_out.append(command.data);
         }
         if !command.header.has(FINAL) && immediate < unasked {
             if parameters.initial_r2t {
-                inbound.fail(UNEXPECTED_UNSOLICITED_DATA, "the F bit is clear, and InitialR2T is Yes");
+                data_out.fail(UNEXPECTED_UNSOLICITED_DATA, "the F bit is clear, and InitialR2T is Yes");
             } else {
-                inbound.sequence = Some(Sequence { transfer_tag: NO_TAG, end: unasked, data_sn: 0 });
+                data_out.sequence = Some(Sequence { transfer_tag: NO_TAG, end: unasked, data_sn: 0 });
             }
         }
-        inbound
+        data_out
     }
 
     fn fail(&mut self, sense: Sense, why: &'static str) {
@@ -99,7 +100,7 @@ impl Inbound {
             return None;
         }
         self.buffer.reserve_exact(length as usize);
-        // Task tags are unique, and so is the pair with this number.
+        // The task tag is unique, so the transfer tag need only be unique within the task.
         let transfer_tag = self.requests;
         self.sequence = Some(Sequence { transfer_tag, end: self.received + length, data_sn: 0 });
         self.requests += 1;

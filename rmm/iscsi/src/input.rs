@@ -40,7 +40,7 @@ impl Input {
         }
     }
 
-    /// `None` until a whole PDU is there.
+    /// The next PDU, or `None` until all of it has arrived.
     pub fn next(&mut self) -> Result<Option<Pdu<'_>>, FramingError> {
         let bytes = &self.buffer[self.start..self.end];
         let Some(header) = bytes.first_chunk().copied().map(Header) else { return Ok(None) };
@@ -67,7 +67,7 @@ impl Input {
         if end > data_end && bytes[data_end..end] != pdu::digest(&bytes[data_start..data_end]) {
             return Err(FramingError::DataDigest(header));
         }
-        self.start = self.start + end;
+        self.start += end;
         self.needed = HEADER_LEN;
         Ok(Some(Pdu { header, data: &bytes[data_start..data_start + length] }))
     }
@@ -76,7 +76,8 @@ impl Input {
     fn room(&mut self) -> &mut [u8] {
         if self.start == self.end || self.start + self.needed > self.buffer.len() {
             self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+            self.end -= self.start;
+            self.start = 0;
         }
         if self.needed > self.buffer.len() {
             self.buffer.resize(self.needed + INITIAL_SIZE, 0);
@@ -117,7 +118,7 @@ mod tests {
             let count = room.len().min(step).min(rest.len());
             assert!(count > 0);
             room[..count].copy_from_slice(&rest[..count]);
-            input.end = input.end + count;
+            input.end += count;
             rest = &rest[count..];
             while let Some(pdu) = input.next()? {
                 found.push(pdu.data.to_vec());
@@ -128,7 +129,7 @@ mod tests {
 
     fn stream(segments: &[Vec<u8>]) -> Vec<u8> {
         let mut out = Vec::new();
-        for data in segments.iter() {
+        for data in segments {
             Header::new(0, 0, 0).emit(data, BOTH, &mut out);
         }
         out

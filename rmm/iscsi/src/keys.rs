@@ -8,11 +8,11 @@ use rmm_wire::iscsi::{DEFAULT_SEGMENT, Digests};
 /// Our MaxRecvDataSegmentLength.
 pub(crate) const OUR_SEGMENT: u32 = 256 << 10;
 const OUR_MAX_BURST: u32 = 1 << 20;
-/// Each queued command may bring this much unasked, so it bounds a connection's memory.
+/// Each queued command may bring this much unsolicited data, so this bounds a connection's memory.
 const OUR_FIRST_BURST: u32 = 128 << 10;
 const LENGTHS: RangeInclusive<u32> = 512..=0xFF_FFFF;
 
-/// What holds for a session. The defaults are the RFC's.
+/// A session's negotiated parameters. The defaults are the RFC's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Parameters {
     pub digests: Digests,
@@ -20,7 +20,7 @@ pub(crate) struct Parameters {
     pub immediate_data: bool,
     /// The host's MaxRecvDataSegmentLength.
     pub host_segment: u32,
-    /// Ours. It is the default until we have declared another.
+    /// Our MaxRecvDataSegmentLength. It is the default until we have declared another.
     pub our_segment: u32,
     pub max_burst: u32,
     pub first_burst: u32,
@@ -68,23 +68,21 @@ impl Parameters {
     pub fn negotiate(&mut self, key: &str, offer: &str) -> Answer {
         let least = |range, ours: u32| number(offer, range).map(|theirs| theirs.min(ours));
         let plain = |value: Option<u32>| value.map(|value| value.to_string());
-        let keep = |field: &mut u32, value: Option<u32>| plain(value.inspect(|&value| *field = value));
-        let agree = |field: &mut bool| boolean(offer).inspect(|&value| *field = value).map(|_| offer.to_owned());
         let is_strict = self.strictness.has(Part::Iscsi);
-        let (max_burst, first_burst) = match is_strict {
-            true => (Self::default().max_burst, Self::default().first_burst),
-            false => (OUR_MAX_BURST, OUR_FIRST_BURST),
+        let (max_burst, first_burst) = if is_strict {
+            (Self::default().max_burst, Self::default().first_burst)
+        } else {
+            (OUR_MAX_BURST, OUR_FIRST_BURST)
         };
         let digests: &[_] = if self.strictness.enforces(Rule::ISCSI_DIGEST) { &["None"] } else { &["None", "CRC32C"] };
-        let digest = |field: &mut bool| choose(offer, digests).inspect(|choice| *field = choice != "None");
         let value = match key {
-            "HeaderDigest" => digest(&mut self.digests.header),
-            "DataDigest" => digest(&mut self.digests.data),
+            "HeaderDigest" => set_digest(&mut self.digests.header, offer, digests),
+            "DataDigest" => set_digest(&mut self.digests.data, offer, digests),
             "InitialR2T" if is_strict => boolean(offer).map(|_| "Yes".into()),
-            "InitialR2T" => agree(&mut self.initial_r2t),
-            "ImmediateData" => agree(&mut self.immediate_data),
-            "MaxBurstLength" => keep(&mut self.max_burst, least(LENGTHS, max_burst)),
-            "FirstBurstLength" => keep(&mut self.first_burst, least(LENGTHS, first_burst.min(self.max_burst))),
+            "InitialR2T" => set_boolean(&mut self.initial_r2t, offer),
+            "ImmediateData" => set_boolean(&mut self.immediate_data, offer),
+            "MaxBurstLength" => set_length(&mut self.max_burst, offer, max_burst),
+            "FirstBurstLength" => set_length(&mut self.first_burst, offer, first_burst.min(self.max_burst)),
             "MaxConnections" | "MaxOutstandingR2T" => plain(least(1..=65535, 1)),
             "DefaultTime2Wait" => plain(number(offer, 0..=3600)),
             "DefaultTime2Retain" => plain(least(0..=3600, 0)),
@@ -112,6 +110,25 @@ impl Parameters {
     }
 }
 
+/// Turns a digest on or off, by the host's first choice among `ours`. Returns the answer, or `None` to reject.
+fn set_digest(is_on: &mut bool, offer: &str, ours: &[&str]) -> Option<String> {
+    let choice = choose(offer, ours)?;
+    *is_on = choice != "None";
+    Some(choice)
+}
+
+/// Accepts the host's Yes or No. Returns the answer, or `None` to reject.
+fn set_boolean(field: &mut bool, offer: &str) -> Option<String> {
+    *field = boolean(offer)?;
+    Some(offer.to_owned())
+}
+
+/// Accepts the host's length, up to `limit`. Returns the answer, or `None` to reject.
+fn set_length(field: &mut u32, offer: &str, limit: u32) -> Option<String> {
+    *field = number(offer, LENGTHS)?.min(limit);
+    Some(field.to_string())
+}
+
 fn number(text: &str, range: RangeInclusive<u32>) -> Option<u32> {
     let value = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
         Some(digits) => u32::from_str_radix(digits, 16),
@@ -121,7 +138,11 @@ fn number(text: &str, range: RangeInclusive<u32>) -> Option<u32> {
 }
 
 fn boolean(text: &str) -> Option<bool> {
-    ["No", "Yes"].iter().position(|&word| word == text).map(|index| index == 1)
+    match text {
+        "Yes" => Some(true),
+        "No" => Some(false),
+        _ => None,
+    }
 }
 
 /// The first of the host's values that is one of `ours`.

@@ -8,7 +8,7 @@ mod busy_poll;
 mod chap;
 mod compat;
 mod connection;
-mod inbound;
+mod data_out;
 mod input;
 mod keys;
 mod login;
@@ -33,7 +33,7 @@ use login::{Login, Session, Step};
 use registry::{Registration, Registry};
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
-/// We have one portal group.
+/// The tag of our only portal group.
 const PORTAL_GROUP: u16 = 1;
 
 /// The name of 10.9.3.3.1.c. Characters that an iSCSI name cannot hold become periods.
@@ -50,7 +50,7 @@ struct Portal {
     chap: Option<Chap>,
 }
 
-/// Serves for ever. With `chap`, every login must prove those, also for discovery.
+/// Serves for ever. With `chap`, every login must authenticate with those credentials, even for discovery.
 pub async fn serve(listener: Listener, admission: Admission, target: Arc<Target>, chap: Option<Chap>) {
     let name = target_name(target.device().identity());
     let portal = Arc::new(Portal { name, target, sessions: Arc::default(), chap });
@@ -66,7 +66,7 @@ async fn converse(stream: Stream, portal: Arc<Portal>) -> io::Result<()> {
     Connection::new(&stream, &portal, &session).run(input, &registration).await
 }
 
-/// `None` if the host hung up.
+/// Runs the login phase. Returns `None` if the host hung up.
 async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Result<Option<(Session, Registration)>> {
     let mut login =
         Login::new(&portal.name, portal.chap.as_ref(), stream.host(), portal.target.device().settings.strictness());
@@ -76,10 +76,12 @@ async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Resu
                 stream.host().uses(rmm_journal::Part::Iscsi);
                 login.step(&pdu)
             }
-            Ok(None) => match input.fill(stream).await? {
-                true => continue,
-                false => return Ok(None),
-            },
+            Ok(None) => {
+                if !input.fill(stream).await? {
+                    return Ok(None);
+                }
+                continue;
+            }
             Err(error) => Err(login.malformed(&error)),
         };
         let refusal = match step {
@@ -99,7 +101,9 @@ async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Resu
             Err(refusal) => refusal,
         };
         stream.host().did("login", format_args!("refused: {refusal}"));
-        refusal.rule().inspect(|&rule| stream.host().deviates(rule, &refusal));
+        if let Some(rule) = refusal.rule() {
+            stream.host().deviates(rule, &refusal);
+        }
         stream.send(&login.refuse(&refusal)).await?;
         return Err(io::Error::other(format!("login refused: {refusal}")));
     }

@@ -72,7 +72,7 @@ impl Refusal {
     }
 }
 
-/// What a login settles.
+/// The identity and the parameters that a login has established.
 pub(crate) struct Session {
     pub initiator: String,
     pub isid: [u8; 6],
@@ -96,7 +96,7 @@ pub(crate) struct Login<'a> {
     host: &'a Host,
     authentication: Authentication<'a>,
     request: Header,
-    /// `None` before the first request.
+    /// The current stage, or `None` before the first request.
     stage: Option<u8>,
     stat_sn: u32,
     text: Exchange,
@@ -185,7 +185,7 @@ impl<'a> Login<'a> {
                 self.host.deviates(Rule::ISCSI_DIGEST, format_args!("{key} is offered without None"));
             }
             let answer = match key.as_str() {
-                // An answer to one of our declarations.
+                // This is the host's answer to one of our declarations.
                 _ if ["NotUnderstood", "Irrelevant", "Reject"].contains(&offer.as_str()) => {
                     continue;
                 }
@@ -195,7 +195,9 @@ impl<'a> Login<'a> {
 
                 key => self.parameters.negotiate(key, &offer),
             };
-            answer.text().inspect(|value| self.text.answer(&key, value));
+            if let Some(value) = answer.text() {
+                self.text.answer(&key, value);
+            }
             // Some hosts repeat their keys in each stage. That is harmless while the values stay.
             if matches!(answer, Answer::Nothing | Answer::Value(_))
                 && self.offers.insert(key.clone(), offer.clone()).is_some_and(|earlier| earlier != offer)
@@ -208,8 +210,9 @@ impl<'a> Login<'a> {
         }
         if stage == OPERATIONAL
             && !self.parameters.strictness.has(Part::Iscsi)
-            && std::mem::replace(&mut self.parameters.our_segment, OUR_SEGMENT) != OUR_SEGMENT
+            && self.parameters.our_segment != OUR_SEGMENT
         {
+            self.parameters.our_segment = OUR_SEGMENT;
             self.text.answer("MaxRecvDataSegmentLength", OUR_SEGMENT);
         }
         Ok(())
@@ -286,7 +289,7 @@ impl<'a> Login<'a> {
     }
 }
 
-/// Case does not count, and the naming authority may be spelled `org.tscc`.
+/// Whether `asked` names our target. Case does not count, and the naming authority may be spelled `org.tscc`.
 pub(crate) fn is_target(asked: &str, ours: &str) -> bool {
     asked.to_ascii_lowercase().replacen(".org.tscc:", ".org.tsc:", 1).eq_ignore_ascii_case(ours)
 }

@@ -19,7 +19,7 @@ use crate::login::Session;
 pub(crate) const WINDOW: u32 = 64;
 /// Gathered PDUs are sent once they are this long, even if more are ready.
 const FLUSH_AT: usize = 64 << 10;
-/// A host that acknowledges nothing gets copies from here on.
+/// With this many loans unacknowledged, a host gets copies in place of lent pages.
 const MAX_LOANS: usize = 128;
 /// With smaller data segments, a `sendfile` for each costs more than the copy.
 const MIN_LENT_SEGMENT: u32 = 32 << 10;
@@ -32,25 +32,25 @@ pub(crate) struct Output<'a> {
     exp_cmd_sn: u32,
     max_cmd_sn: u32,
     borrower: Arc<Borrower>,
-    /// Oldest first. A loan ends when the host acknowledges the next status or ping after it.
-    loans: VecDeque<Lent>,
-    /// How many have ended.
+    /// The open loans, oldest first. A loan ends when the host acknowledges the next status or ping after it.
+    loans: VecDeque<HeldLoan>,
+    /// How many loans have ended.
     loans_ended: u64,
     next_ping: u32,
     has_answered_ping: bool,
-    /// The host is about to read a last response, and so all that comes before it.
+    /// Whether the host is about to read a last response, and therefore everything that was sent before it.
     pub ends_in_order: bool,
 }
 
 /// Pages that are still unsent would outlive their loans. A reset of the module ends a connection
-/// at any `await`, so this cannot be left to the way out.
+/// at any `await`, so this must be done on drop.
 impl Drop for Output<'_> {
     fn drop(&mut self) {
         self.stream.reset_on_drop(!self.loans.is_empty() && !self.ends_in_order);
     }
 }
 
-struct Lent {
+struct HeldLoan {
     _loan: Loan,
     stat_sn: u32,
     ping: u32,
@@ -161,36 +161,35 @@ impl<'a> Output<'a> {
         self.buffer.len() >= FLUSH_AT
     }
 
-    /// `Some` if this connection can send lent pages now. A data digest needs the bytes themselves.
+    /// The borrower, if this connection can send lent pages now. A data digest needs the bytes themselves.
     pub fn borrower(&self) -> Option<&Arc<Borrower>> {
         let Parameters { digests, host_segment, max_burst, .. } = self.parameters;
-        (!digests.data
+        let can_borrow = !digests.data
             && self.stream.lending_depth().is_some()
             && host_segment.min(max_burst) >= MIN_LENT_SEGMENT
-            && self.loans.len() < MAX_LOANS)
-            .then_some(&self.borrower)
+            && self.loans.len() < MAX_LOANS;
+        can_borrow.then_some(&self.borrower)
     }
 
-    /// Call just before the pages are sent.
+    /// Keeps `loan` until the host has read its pages. Call this just before they are sent.
     pub fn hold(&mut self, loan: Loan) {
-        self.loans.push_back(Lent { _loan: loan, stat_sn: self.stat_sn, ping: self.next_ping });
+        self.loans.push_back(HeldLoan { _loan: loan, stat_sn: self.stat_sn, ping: self.next_ping });
     }
 
     /// Ends the loans that `request` shows the host to have read past.
     pub fn acknowledge(&mut self, request: &Header) {
-        let status = Some(request.get(Field::EXP_STAT_SN)).filter(|&seen| !precedes(self.stat_sn, seen));
-        let ping = Some(request.get(Field::TRANSFER_TAG))
-            .filter(|&tag| request.opcode() == opcode::NOP_OUT && tag < self.next_ping);
-        while self
-            .loans
-            .pop_front_if(|lent| {
-                status.is_some_and(|seen| precedes(lent.stat_sn, seen)) || ping.is_some_and(|tag| lent.ping <= tag)
-            })
-            .is_some()
-        {
+        let exp_stat_sn = request.get(Field::EXP_STAT_SN);
+        let is_valid_stat_sn = !precedes(self.stat_sn, exp_stat_sn);
+        let tag = request.get(Field::TRANSFER_TAG);
+        let answers_ping = request.opcode() == opcode::NOP_OUT && tag < self.next_ping;
+        let is_acknowledged = |loan: &HeldLoan| {
+            (is_valid_stat_sn && precedes(loan.stat_sn, exp_stat_sn)) || (answers_ping && loan.ping <= tag)
+        };
+        while self.loans.front().is_some_and(is_acknowledged) {
+            self.loans.pop_front();
             self.loans_ended += 1;
         }
-        self.has_answered_ping |= ping.is_some();
+        self.has_answered_ping |= answers_ping;
     }
 
     /// The host has read all that was lent so far once [`Self::loans_ended`] has reached this.
@@ -202,7 +201,7 @@ impl<'a> Output<'a> {
         self.loans_ended
     }
 
-    /// Finds out whether the host answers pings, unless it has had one.
+    /// Sends a ping to find out whether the host answers them, unless one has been sent already.
     pub fn ping_once(&mut self) {
         if self.next_ping == 0 {
             self.ping();
@@ -216,7 +215,7 @@ impl<'a> Output<'a> {
 
     /// Whether a status or a ping has gone after the oldest loan.
     pub fn is_oldest_loan_followed(&self) -> bool {
-        self.loans.front().is_some_and(|lent| (lent.stat_sn, lent.ping) != (self.stat_sn, self.next_ping))
+        self.loans.front().is_some_and(|lent| lent.stat_sn != self.stat_sn || lent.ping != self.next_ping)
     }
 
     /// Asks the host to show that it has read everything so far.

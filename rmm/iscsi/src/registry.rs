@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::login::{Refusal, Session};
 
 struct Entry {
-    /// `None` for a discovery session, which replaces no other.
+    /// The initiator's name and ISID. It is `None` for a discovery session, which replaces no other.
     identity: Option<(String, [u8; 6])>,
     connection_id: u16,
     stop: CancellationToken,
@@ -84,7 +84,7 @@ impl Registry {
 impl Table {
     fn free_handle(&mut self, preferred: u16) -> Option<u16> {
         let fresh = (1..=u16::MAX).map(|step| self.last_handle.wrapping_add(step));
-        let handle = [preferred].into_iter().chain(fresh).find(|&n| n != 0 && !self.sessions.contains_key(&n))?;
+        let handle = std::iter::once(preferred).chain(fresh).find(|&n| n != 0 && !self.sessions.contains_key(&n))?;
         self.last_handle = handle;
         Some(handle)
     }

@@ -1,10 +1,10 @@
 //! A session's SCSI commands, from their arrival to their status.
 //!
-//! Each logical unit has a lane, whose commands run one at a time in order. So overlapping reads
+//! Each logical unit has a queue, whose commands run one at a time in order. So overlapping reads
 //! and writes need no care here, and a dot command never waits behind the disk.
 //!
 //! A read of the user's own files has one more step. Its pages can change until the host has taken them
-//! from the socket, so it leaves its lane without a status, which follows once the host has acknowledged
+//! from the socket, so it leaves its queue without a status, which follows once the host has acknowledged
 //! a later status or a ping.
 
 use std::collections::VecDeque;
@@ -17,15 +17,15 @@ use rmm_scsi::{Failure, Lun, Nexus, Outcome, Piece, Plan, Read, Request, Work};
 use rmm_wire::iscsi::{FINAL, Field, HAS_STATUS, Header, NO_TAG, Pdu, READS, WRITES, opcode};
 use tokio::task::JoinSet;
 
-use crate::inbound::Inbound;
+use crate::data_out::DataOut;
 use crate::output::Output;
 
 const UNDERFLOW: u8 = 0x02;
 const OVERFLOW: u8 = 0x04;
 /// After sending this much, a connection looks at its input and lets others run.
-const TURN: u64 = 1 << 20;
-/// A shorter read that has no other behind it is copied sooner than a ping is answered.
-const WORTH_A_PING: u64 = 256 << 10;
+const BYTES_PER_TURN: u64 = 1 << 20;
+/// If no other command is queued, copying a read shorter than this is faster than waiting for a ping's answer.
+const MIN_READ_FOR_PING: u64 = 256 << 10;
 
 enum Stage {
     Queued,
@@ -35,7 +35,7 @@ enum Stage {
     Receiving(Box<dyn Work>),
     Stepping(Box<dyn Work>),
     /// Another thread has the command, and will return its next stage.
-    Away,
+    OnThread,
     Finished(Outcome),
 }
 
@@ -43,7 +43,7 @@ struct Task {
     header: Header,
     request: Request,
     stage: Stage,
-    inbound: Inbound,
+    data_out: DataOut,
     /// The data-out that the CDB asks for.
     wanted_out: u64,
     sent: u32,
@@ -51,13 +51,13 @@ struct Task {
 }
 
 #[derive(Default)]
-struct Lane {
+struct UnitQueue {
     tasks: VecDeque<Task>,
-    /// The command that another thread has was aborted. The lane waits for it all the same.
+    /// Whether the command that another thread is running was aborted. The queue waits for it all the same.
     has_orphan: bool,
 }
 
-/// A read whose data have gone, and whose status waits until so many loans have ended.
+/// A read whose data have gone, and whose status waits until `loans` loans have ended.
 struct Unconfirmed {
     task: Task,
     read: Read,
@@ -66,20 +66,20 @@ struct Unconfirmed {
 
 pub(crate) struct Tasks {
     pub nexus: Nexus,
-    lanes: [Lane; 2],
+    queues: [UnitQueue; 2],
     unconfirmed: VecDeque<Unconfirmed>,
-    away: JoinSet<(usize, Stage)>,
+    threads: JoinSet<(usize, Stage)>,
 }
 
 #[derive(Default)]
 pub(crate) struct Turn {
-    /// Bytes of data-in.
+    /// The bytes of data-in that were sent.
     pub sent: u64,
     /// Whether more could be done at once.
     pub more: bool,
 }
 
-/// What one step of a task came to.
+/// The result of one step of a task.
 enum Progress {
     Blocked,
     /// Sent this many bytes.
@@ -88,15 +88,15 @@ enum Progress {
 
 impl Tasks {
     pub fn new(nexus: Nexus) -> Self {
-        Self { nexus, lanes: Default::default(), unconfirmed: VecDeque::new(), away: JoinSet::new() }
+        Self { nexus, queues: Default::default(), unconfirmed: VecDeque::new(), threads: JoinSet::new() }
     }
 
     pub fn count(&self) -> usize {
-        self.lanes.iter().map(|lane| lane.tasks.len()).sum::<usize>() + self.unconfirmed.len()
+        self.queues.iter().map(|queue| queue.tasks.len()).sum::<usize>() + self.unconfirmed.len()
     }
 
     fn find(&mut self, tag: u32) -> Option<&mut Task> {
-        self.lanes.iter_mut().flat_map(|lane| &mut lane.tasks).find(|task| task.header.task_tag() == tag)
+        self.queues.iter_mut().flat_map(|queue| &mut queue.tasks).find(|task| task.header.task_tag() == tag)
     }
 
     pub fn has(&mut self, tag: u32) -> bool {
@@ -114,71 +114,74 @@ impl Tasks {
             data_out: length(WRITES).into(),
             arrived,
         };
-        let inbound = Inbound::new(command, length(WRITES), &output.parameters);
-        let task = Task { header, request, stage: Stage::Queued, inbound, wanted_out: 0, sent: 0, data_sn: 0 };
-        self.lanes[usize::from(request.lun != Lun::Disk)].tasks.push_back(task);
+        let data_out = DataOut::new(command, length(WRITES), &output.parameters);
+        let task = Task { header, request, stage: Stage::Queued, data_out, wanted_out: 0, sent: 0, data_sn: 0 };
+        self.queues[usize::from(request.lun != Lun::Disk)].tasks.push_back(task);
     }
 
     /// Data for a command that was aborted may still be on their way, and are dropped.
     pub fn receive(&mut self, data_out: &Pdu<'_>) {
         if let Some(task) = self.find(data_out.header.task_tag()) {
-            task.inbound.receive(data_out);
+            task.data_out.receive(data_out);
         }
     }
 
-    /// Drops, with no status, the commands for which `doomed` holds. Says whether there were any.
-    pub fn abort(&mut self, doomed: impl Fn(Lun, u32) -> bool) -> bool {
+    /// Drops, with no status, the commands for which `is_aborted` holds. Says whether there were any.
+    pub fn abort(&mut self, is_aborted: impl Fn(Lun, u32) -> bool) -> bool {
         let before = self.count();
-        for lane in &mut self.lanes {
-            lane.tasks.retain(|task| {
-                let goes = doomed(task.request.lun, task.header.task_tag());
-                lane.has_orphan |= goes && matches!(task.stage, Stage::Away);
-                !goes
+        for queue in &mut self.queues {
+            queue.tasks.retain(|task| {
+                let is_dropped = is_aborted(task.request.lun, task.header.task_tag());
+                queue.has_orphan |= is_dropped && matches!(task.stage, Stage::OnThread);
+                !is_dropped
             });
         }
-        self.unconfirmed.retain(|it| !doomed(it.task.request.lun, it.task.header.task_tag()));
+        self.unconfirmed.retain(|it| !is_aborted(it.task.request.lun, it.task.header.task_tag()));
         self.count() < before
     }
 
     /// Whether an aborted command may still touch the medium.
     pub fn has_orphans(&self) -> bool {
-        self.lanes.iter().any(|lane| lane.has_orphan)
+        self.queues.iter().any(|queue| queue.has_orphan)
     }
 
-    /// Waits until another thread hands a command back; for ever if none is away. Loses nothing if
+    /// Waits until another thread hands a command back; for ever if no thread has one.
+    /// Loses nothing if
     /// it is cancelled.
     pub async fn returned(&mut self) -> io::Result<()> {
-        let Some(result) = self.away.join_next().await else { return std::future::pending().await };
+        let Some(result) = self.threads.join_next().await else { return std::future::pending().await };
         let (index, stage) = result.map_err(io::Error::other)?;
-        let lane = &mut self.lanes[index];
-        if !std::mem::take(&mut lane.has_orphan)
-            && let Some(task) = lane.tasks.front_mut()
-        {
-            let steps_aside = matches!(&stage, Stage::Stepping(work) if work.is_waiting());
+        let queue = &mut self.queues[index];
+        if queue.has_orphan {
+            queue.has_orphan = false;
+        } else if let Some(task) = queue.tasks.front_mut() {
+            let is_waiting = matches!(&stage, Stage::Stepping(work) if work.is_waiting());
             task.stage = stage;
-            lane.tasks.rotate_left(steps_aside.into());
+            if is_waiting {
+                queue.tasks.rotate_left(1);
+            }
         }
         Ok(())
     }
 
     /// Ends the session, once nothing of it can touch the medium any more.
     pub async fn close(mut self) {
-        while self.away.join_next().await.is_some() {}
+        while self.threads.join_next().await.is_some() {}
     }
 
     /// Moves commands on for one turn.
     pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<Turn> {
         let mut turn = Turn::default();
         self.confirm(output);
-        for lane in 0..self.lanes.len() {
+        for queue in 0..self.queues.len() {
             let mut sent = 0;
-            while sent < TURN
-                && let Progress::Made(bytes) = self.step(lane, output).await?
+            while sent < BYTES_PER_TURN
+                && let Progress::Made(bytes) = self.step(queue, output).await?
             {
                 sent += bytes;
             }
             turn.sent += sent;
-            turn.more |= sent >= TURN && !self.lanes[lane].tasks.is_empty();
+            turn.more |= sent >= BYTES_PER_TURN && !self.queues[queue].tasks.is_empty();
         }
         // A read's loans may have ended while the rest of it was copied.
         self.confirm(output);
@@ -195,41 +198,47 @@ impl Tasks {
         while let Some(Unconfirmed { task, read, .. }) =
             self.unconfirmed.pop_front_if(|it| it.loans <= output.loans_ended())
         {
-            let confirmed = read.confirm();
+            let result = match read.confirm() {
+                Ok(()) => Ok(read.wanted()),
+                Err(failure) => Err(failure),
+            };
             output.open_window(self.count());
-            task.respond(confirmed.map(|()| read.wanted()), output);
-            self.nexus.record(&task.request, confirmed.err());
+            task.respond(result, output);
+            self.nexus.record(&task.request, result.err());
         }
     }
 
     async fn step(&mut self, index: usize, output: &mut Output<'_>) -> io::Result<Progress> {
         let remaining = self.count().saturating_sub(1);
-        let lane = &mut self.lanes[index];
-        // Pages are not lent with a write in sight, which would only have to wait for them.
-        let may_lend = lane.tasks.iter().all(|task| task.request.data_out == 0);
-        let Some(task) = lane.tasks.front_mut().filter(|_| !lane.has_orphan) else {
+        let queue = &mut self.queues[index];
+        // Pages are not lent while a write is queued, since the write would have to wait for them.
+        let may_lend = queue.tasks.iter().all(|task| task.request.data_out == 0);
+        if queue.has_orphan {
+            return Ok(Progress::Blocked);
+        }
+        let Some(task) = queue.tasks.front_mut() else {
             return Ok(Progress::Blocked);
         };
         let mut hand_over = |work: Box<dyn FnOnce() -> Stage + Send>| {
             let span = tracing::Span::current();
-            self.away.spawn_blocking(move || (index, span.in_scope(work)));
+            self.threads.spawn_blocking(move || (index, span.in_scope(work)));
         };
         let mut sent = 0;
         let mut is_over = false;
         let mut failure = None;
-        match (std::mem::replace(&mut task.stage, Stage::Away), task.inbound.fault) {
-            (Stage::Away, _) => {
+        match (std::mem::replace(&mut task.stage, Stage::OnThread), task.data_out.fault) {
+            (Stage::OnThread, _) => {
                 task.solicit(output);
                 // While one write is at the medium, the data of the next can be on their way.
                 if task.wanted_out > 0
-                    && let Some(next) = lane.tasks.get_mut(1)
+                    && let Some(next) = queue.tasks.get_mut(1)
                 {
                     next.solicit_up_to(next.request.data_out as u32, output);
                 }
                 return Ok(Progress::Blocked);
             }
             (Stage::Queued | Stage::Receiving(_), Some(fault)) => {
-                output.host().deviates(Rule::ISCSI_PROTOCOL, task.inbound.why);
+                output.host().deviates(Rule::ISCSI_PROTOCOL, task.data_out.why);
                 task.stage = Stage::Finished(Err(fault.into()));
             }
             (Stage::Queued, None) => {
@@ -242,16 +251,17 @@ impl Tasks {
                     if remaining > 0 {
                         output.ping_once();
                     }
-                    if output.can_recall() && (remaining > 0 || read.wanted() >= WORTH_A_PING) {
+                    if output.can_recall() && (remaining > 0 || read.wanted() >= MIN_READ_FOR_PING) {
                         read.allow_foreign_pages();
                     }
                 }
             }
             (Stage::Reading(mut read), _) if !read.is_finished() => {
-                match read.next_cached(output.borrower().filter(|_| may_lend)) {
+                let borrower = if may_lend { output.borrower() } else { None };
+                match read.next_cached(borrower) {
                     Some(piece) => task.stage = Stage::Sending(read, piece),
                     None => {
-                        let borrower = output.borrower().filter(|_| may_lend).cloned();
+                        let borrower = borrower.cloned();
                         hand_over(Box::new(move || match read.next(borrower.as_ref()) {
                             Ok(piece) => Stage::Sending(read, piece),
                             Err(failure) => Stage::Finished(Err(failure)),
@@ -268,14 +278,8 @@ impl Tasks {
                 read.disk().watch_send(task.send(piece, is_over.then_some(read.wanted()), output).await)?;
                 task.stage = Stage::Reading(read);
             }
-            (Stage::Receiving(mut work), None) => match task.inbound.take(task.expected_out()) {
-                Some((data, is_last)) => {
-                    hand_over(Box::new(move || match if data.is_empty() { Ok(()) } else { work.take(&data) } {
-                        Err(failure) => Stage::Finished(Err(failure)),
-                        Ok(()) if is_last => step_work(work),
-                        Ok(()) => Stage::Receiving(work),
-                    }))
-                }
+            (Stage::Receiving(work), None) => match task.data_out.take(task.expected_out()) {
+                Some((data, is_last)) => hand_over(Box::new(move || deliver(work, &data, is_last))),
                 None => {
                     task.stage = Stage::Receiving(work);
                     task.solicit(output);
@@ -283,13 +287,15 @@ impl Tasks {
                 }
             },
             (Stage::Stepping(work), _) => hand_over(Box::new(move || step_work(work))),
-            (stage @ (Stage::Reading(_) | Stage::Finished(_)), _) if task.inbound.is_owed() => {
+            (stage @ (Stage::Reading(_) | Stage::Finished(_)), _) if task.data_out.is_owed() => {
                 task.stage = stage;
                 return Ok(Progress::Blocked);
             }
             (Stage::Reading(read), _) if read.needs_confirming() => {
                 let loans = output.loans_made();
-                self.unconfirmed.extend(lane.tasks.pop_front().map(|task| Unconfirmed { task, read, loans }));
+                if let Some(task) = queue.tasks.pop_front() {
+                    self.unconfirmed.push_back(Unconfirmed { task, read, loans });
+                }
                 return Ok(Progress::Made(0));
             }
             // A read with nothing to send.
@@ -308,10 +314,20 @@ impl Tasks {
         }
         if is_over {
             self.nexus.record(&task.request, failure);
-            lane.tasks.pop_front();
+            queue.tasks.pop_front();
         }
         Ok(Progress::Made(sent))
     }
+}
+
+/// Hands a chunk of data-out to `work`, and returns the command's next stage.
+fn deliver(mut work: Box<dyn Work>, data: &[u8], is_last: bool) -> Stage {
+    if !data.is_empty()
+        && let Err(failure) = work.take(data)
+    {
+        return Stage::Finished(Err(failure));
+    }
+    if is_last { step_work(work) } else { Stage::Receiving(work) }
 }
 
 fn step_work(mut work: Box<dyn Work>) -> Stage {
@@ -339,7 +355,7 @@ impl Task {
     }
 
     fn solicit_up_to(&mut self, total: u32, output: &mut Output<'_>) {
-        if let Some(request) = self.inbound.solicit(&self.header, total, output.parameters.max_burst) {
+        if let Some(request) = self.data_out.solicit(&self.header, total, output.parameters.max_burst) {
             output.push(request, false, &[]);
         }
     }
@@ -354,8 +370,8 @@ impl Task {
         }
     }
 
-    /// Sends `piece` as Data-In. With `last`, the bytes that the command had for the host in all,
-    /// the last PDU carries GOOD status.
+    /// Sends `piece` as Data-In. For a command's final piece, `last` is the total of bytes that the command had
+    /// for the host, and the last PDU then carries GOOD status.
     async fn send(&mut self, piece: Piece, last: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
         let size = piece.size();
         let parameters = output.parameters;
@@ -369,10 +385,16 @@ impl Task {
         // A piece ends its sequence, so a read that fails on the next one leaves none open.
         for burst in chunks(0..size, parameters.max_burst.into()) {
             for part in chunks(burst.clone(), parameters.host_segment.into()) {
-                let status =
-                    last.filter(|_| part.end == size).map(|wanted| self.residual(wanted, self.request.data_in));
-                let (status_flags, residual) = status.map_or((0, 0), |(flag, count)| (HAS_STATUS | flag, count));
-                let flags = status_flags | if part.end == burst.end { FINAL } else { 0 };
+                let mut flags = if part.end == burst.end { FINAL } else { 0 };
+                let mut residual = 0;
+                if let Some(wanted) = last
+                    && part.end == size
+                {
+                    let (flag, count) = self.residual(wanted, self.request.data_in);
+                    flags |= HAS_STATUS | flag;
+                    residual = count;
+                }
+                let has_status = flags & HAS_STATUS != 0;
                 let header = Header::new(opcode::DATA_IN, flags, self.header.task_tag())
                     .with(Field::TRANSFER_TAG, NO_TAG)
                     .with(Field::DATA_SN, self.data_sn)
@@ -381,10 +403,8 @@ impl Task {
                 self.data_sn += 1;
                 self.sent += (part.end - part.start) as u32;
                 match &pages {
-                    Some(pages) => output.send_pages(header, status.is_some(), pages, part).await?,
-                    None => {
-                        output.send(header, status.is_some(), &copied[part.start as usize..part.end as usize]).await?
-                    }
+                    Some(pages) => output.send_pages(header, has_status, pages, part).await?,
+                    None => output.send(header, has_status, &copied[part.start as usize..part.end as usize]).await?,
                 }
                 if output.is_full() {
                     output.flush().await?;
@@ -415,7 +435,7 @@ impl Task {
         };
         let header = Header::new(opcode::RESPONSE, FINAL | flag, self.header.task_tag())
             .with_bytes(3, &[result.err().map_or(0, Failure::status)])
-            .with(Field::DATA_SN, self.data_sn + self.inbound.requests())
+            .with(Field::DATA_SN, self.data_sn + self.data_out.requests())
             .with(Field::RESIDUAL, residual);
         match result {
             Err(Failure::CheckCondition(sense)) => {
