@@ -6,9 +6,9 @@ use rmm_volume::ConfigurationFile;
 use crate::control::Request;
 use crate::listing;
 
-/// 10.9.3.4, with its misprint of RNTO and the aliases of RFC 775.
+/// The commands that 10.9.3.4 forbids, with its misprint of RNTO and the aliases of RFC 775.
 pub(crate) const FORBIDDEN: [&str; 8] = ["DELE", "MKD", "RMD", "RNFR", "RNTO", "RNTD", "XMKD", "XRMD"];
-/// What RFC 959 lacks. It has REST, but not for stream mode.
+/// Our commands that are not in RFC 959. That has REST, but not for stream mode.
 pub(crate) const EXTENSIONS: [&str; 12] =
     ["EPRT", "EPSV", "FEAT", "MDTM", "MLSD", "MLST", "OPTS", "REST", "SIZE", "XCUP", "XCWD", "XPWD"];
 pub(crate) const UNIMPLEMENTED: [&str; 6] = ["ACCT", "AUTH", "PBSZ", "PROT", "SITE", "SMNT"];
@@ -17,8 +17,8 @@ pub(crate) fn is_guest(user: &str) -> bool {
     ["anonymous", "ftp"].iter().any(|guest| user.eq_ignore_ascii_case(guest))
 }
 
-/// `request` as far as it is safe to keep. A password may land in the wrong place, so that is only
-/// what we know to be something else.
+/// The text of `request` for the log and the transcript. A password may be sent in the wrong place, so this
+/// keeps only the parts that are known not to be one.
 pub(crate) fn shown(Request { verb, argument }: &Request, is_known: bool, user: &str) -> String {
     match verb.as_str() {
         "USER" if argument == user || is_guest(argument) => format!("USER {argument}"),
@@ -41,8 +41,8 @@ fn broken_rule(Request { verb, argument }: &Request, is_binary: bool) -> Option<
     }
 }
 
-/// What a host must still do after `verb` was refused, to have got on without it. `None` for a question, after which
-/// any work will do.
+/// The work by which a host shows that it can do without `verb`, once that was refused. Returns `None` if `verb`
+/// only asks a question: then any work shows it.
 fn fallback(verb: &str) -> Option<Work> {
     match verb {
         "EPSV" | "EPRT" => Some(Work::DATA_PORT),
@@ -52,7 +52,8 @@ fn fallback(verb: &str) -> Option<Work> {
     }
 }
 
-/// A transfer that the module breaks off, or refuses for the media's sake, is not the host's failure.
+/// The work that a host has done with this request. A transfer counts even if the module broke it off or refused it
+/// because of the media, since that is not the host's failure.
 fn work(Request { verb, argument }: &Request, code: u16) -> Work {
     match (verb.as_str(), code) {
         ("PASS", 230) => Work::LOGIN,
@@ -65,30 +66,30 @@ fn work(Request { verb, argument }: &Request, code: u16) -> Work {
     }
 }
 
-/// What a session's later requests are judged by.
+/// What a host has done so far in its session. Its later requests are judged by this.
 #[derive(Default)]
-pub(crate) struct Conduct {
+pub(crate) struct SessionHistory {
     has_moved_a_file: bool,
     is_guest: bool,
 }
 
-/// How the session stood when a request had been answered.
-pub(crate) struct Standing {
+/// The facts about a request and its session that the verdict needs, taken after the request was answered.
+pub(crate) struct RequestContext {
     pub is_logged_in: bool,
     pub is_binary: bool,
-    /// The request is none that RFC 959 demands.
+    /// Whether the request goes beyond what RFC 959 demands.
     pub is_optional: bool,
 }
 
-impl Conduct {
-    /// `request`, which may be shown as `shown`, has got a reply with `code`.
-    pub fn judge(&mut self, host: &Host, request: &Request, shown: &str, code: u16, standing: Standing) {
+impl SessionHistory {
+    /// Tells the journal how `request` conforms, given that its reply had `code`. `shown` is its text for the journal.
+    pub fn judge(&mut self, host: &Host, request: &Request, shown: &str, code: u16, context: RequestContext) {
         let verb = request.verb.as_str();
         let work = work(request, code);
-        for rule in broken_rule(request, standing.is_binary) {
+        if let Some(rule) = broken_rule(request, context.is_binary) {
             host.deviates(rule, shown);
         }
-        if standing.is_logged_in {
+        if context.is_logged_in {
             host.uses(Part::Ftp);
         }
         if work == Work::TRANSFER {
@@ -98,11 +99,12 @@ impl Conduct {
         host.got_on(work);
         match verb {
             "USER" => self.is_guest = is_guest(&request.argument),
-            "PASS" if std::mem::take(&mut self.is_guest) => {
+            "PASS" if self.is_guest => {
+                self.is_guest = false;
                 let outcome = if code == 230 { Try::Granted } else { Try::Refused(Work::LOGIN) };
                 host.tries(Rule::FTP_ANONYMOUS, "USER anonymous", outcome);
             }
-            _ if standing.is_optional => self.judge_option(host, verb, shown, code, standing.is_logged_in),
+            _ if context.is_optional => self.judge_option(host, verb, shown, code, context.is_logged_in),
             _ => {}
         }
     }
@@ -110,7 +112,7 @@ impl Conduct {
     fn judge_option(&self, host: &Host, verb: &str, shown: &str, code: u16, is_logged_in: bool) {
         let any = Work::LISTING.or(Work::TRANSFER).or(Work::ASKING);
         let outcome = match fallback(verb) {
-            // FEAT is how a host learns which there are, so an answer to it shows no need.
+            // A host sends FEAT to learn which extensions exist, so it shows no need for any.
             _ if ![500, 502].contains(&code) && verb == "FEAT" => return,
             _ if ![500, 502].contains(&code) => Try::Granted,
             Some(needs) => Try::Refused(needs),

@@ -8,24 +8,24 @@ use rmm_net::Stream;
 use crate::reply::Reply;
 
 const MAX_LINE: usize = 4096;
-/// Requests that may wait behind a transfer. More end it, since an ABOR may be among those unread.
+/// Requests that may wait behind a transfer. More abort the transfer, since an ABOR may be among those unread.
 const MAX_WAITING: usize = 1024;
 const IAC: u8 = 0xFF;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Request {
-    /// In capitals.
+    /// The command's name, in capitals.
     pub verb: String,
     pub argument: String,
 }
 
-/// A request, or the reply to a line that is none.
+/// A request, or the error reply to a line that is not one.
 pub(crate) type Line = Result<Request, Reply>;
 
 #[derive(Default)]
 struct Parser {
     line: Vec<u8>,
-    /// The rest of an overlong line is dropped.
+    /// Whether the line is too long. The rest of it is then dropped.
     overflowed: bool,
     /// The bytes that are left of a Telnet command, such as the interrupt before ABOR.
     skip: u8,
@@ -86,7 +86,7 @@ impl<'a> Control<'a> {
         self.stream.send(reply.emit().as_bytes()).await
     }
 
-    /// Gives `false` at the end of the stream.
+    /// Reads more requests. Returns `false` at the end of the stream.
     async fn fill(&mut self) -> io::Result<bool> {
         let mut buffer = [0; 1024];
         let count = self.stream.read(&mut buffer).await?;
@@ -94,13 +94,14 @@ impl<'a> Control<'a> {
         Ok(count > 0)
     }
 
-    /// `None` at the end of the stream.
+    /// The next line, or `None` at the end of the stream.
     pub async fn next(&mut self) -> io::Result<Option<Line>> {
         while self.waiting.is_empty() && self.fill().await? {}
         Ok(self.waiting.pop_front())
     }
 
-    /// All requests but that STAT are left for [`Self::next`], ABOR too. Loses nothing if it is cancelled.
+    /// Waits for a request that interrupts a transfer. A bare STAT is consumed. Every other request, even ABOR, is
+    /// left for [`Self::next`]. Loses nothing if it is cancelled.
     pub async fn interruption(&mut self) -> Interruption {
         let is_status =
             |line: &mut Line| line.as_ref().is_ok_and(|it| it.verb == "STAT" && it.argument.trim().is_empty());

@@ -22,7 +22,7 @@ pub(crate) enum DataPort {
 #[derive(Default)]
 pub(crate) struct DataPorts {
     pub next: Option<DataPort>,
-    /// After `EPSV ALL`.
+    /// Whether the host has sent `EPSV ALL`, after which only EPSV is allowed.
     only_epsv: bool,
 }
 
@@ -31,31 +31,31 @@ impl DataPorts {
         // Behind a proxy, the host's protocol need not be ours.
         let own = control.local().ip();
         let advertised = server.module_settings.advertised();
-        let addresses = [advertised.map_or(own, |it| it.address), own];
-        let protocols = addresses.map(|address| if address.is_ipv4() { "1" } else { "2" });
+        let public = advertised.map_or(own, |it| it.address);
         let passive = || DataPort::passive(control, server.settings.passive_ports.clone(), advertised);
         self.next = None;
-        let (port, reply) = match (verb, addresses) {
-            ("EPSV", _) if argument.eq_ignore_ascii_case("ALL") => {
+        let (port, reply) = match verb {
+            "EPSV" if argument.eq_ignore_ascii_case("ALL") => {
                 self.only_epsv = true;
                 return Ok(Reply::new(200, "Only EPSV from now on."));
             }
-            ("EPSV", _) if !argument.is_empty() && !protocols.contains(&argument) => {
-                return Err(Reply::new(522, format!("Network protocol not supported, use ({}).", protocols[0])));
+            "EPSV" if !argument.is_empty() && argument != protocol(public) && argument != protocol(own) => {
+                return Err(Reply::new(522, format!("Network protocol not supported, use ({}).", protocol(public))));
             }
-            ("EPSV", _) => {
+            "EPSV" => {
                 let (port, number) = passive()?;
                 (port, Reply::new(229, format!("Entering Extended Passive Mode (|||{number}|).")))
             }
             _ if self.only_epsv => return Err(Reply::new(503, "Only EPSV is allowed after EPSV ALL.")),
-            ("PASV", [IpAddr::V4(address), _] | [_, IpAddr::V4(address)]) => {
+            "PASV" => {
+                let address = if public.is_ipv4() { public } else { own };
+                let IpAddr::V4(address) = address else { return Err(Reply::new(522, "Use EPSV over IPv6.")) };
                 let (port, number) = passive()?;
                 let [a, b, c, d] = address.octets();
                 let [high, low] = number.to_be_bytes();
                 (port, Reply::new(227, format!("Entering Passive Mode ({a},{b},{c},{d},{high},{low}).")))
             }
-            ("PASV", _) => return Err(Reply::new(522, "Use EPSV over IPv6.")),
-            ("PORT", _) => (DataPort::from_port(control, argument)?, Reply::new(200, "OK.")),
+            "PORT" => (DataPort::from_port(control, argument)?, Reply::new(200, "OK.")),
             _ => (DataPort::from_eprt(control, argument)?, Reply::new(200, "OK.")),
         };
         self.next = Some(port);
@@ -63,8 +63,13 @@ impl DataPorts {
     }
 }
 
+/// The number by which RFC 2428 names the network protocol of `address`.
+fn protocol(address: IpAddr) -> &'static str {
+    if address.is_ipv4() { "1" } else { "2" }
+}
+
 impl DataPort {
-    /// Also returns the port that the host must be told.
+    /// Listens on a free port. Also returns the port number that the host must be told.
     fn passive(
         control: &Stream,
         ports: Option<RangeInclusive<u16>>,
@@ -78,7 +83,7 @@ impl DataPort {
         Ok((Self::Passive(listener), port))
     }
 
-    /// From the argument of PORT: `h1,h2,h3,h4,p1,p2`.
+    /// Parses the argument of PORT: `h1,h2,h3,h4,p1,p2`.
     fn from_port(control: &Stream, argument: &str) -> Answer<Self> {
         let numbers: Option<Vec<u8>> = argument.split(',').map(|number| number.trim().parse().ok()).collect();
         let Some(&[a, b, c, d, high, low]) = numbers.as_deref() else {
@@ -87,7 +92,7 @@ impl DataPort {
         Self::active(control, Ipv4Addr::new(a, b, c, d).into(), u16::from_be_bytes([high, low]))
     }
 
-    /// From the argument of EPRT: `|protocol|address|port|`.
+    /// Parses the argument of EPRT: `|protocol|address|port|`.
     fn from_eprt(control: &Stream, argument: &str) -> Answer<Self> {
         let malformed = || Reply::new(501, "EPRT takes |protocol|address|port|.");
         let delimiter = argument.chars().next().ok_or_else(malformed)?;
@@ -100,7 +105,8 @@ impl DataPort {
         }
     }
 
-    /// Any other address, or a service's port, would let a host aim us at a third party (RFC 2577).
+    /// Accepts only the host's own address and an unprivileged port. Anything else would let a host aim us at a
+    /// third party (RFC 2577).
     fn active(control: &Stream, address: IpAddr, port: u16) -> Answer<Self> {
         if address.to_canonical() != control.peer().ip() || port < 1024 {
             return Err(Reply::new(501, "Data go to your own address only, at a port from 1024 up."));

@@ -1,7 +1,7 @@
 //! The FTP server of 10.9.3.4 (RFC 959, 2428 and 3659): one flat folder with the volume's files.
 
 mod compat;
-mod conduct;
+mod conformance;
 mod control;
 mod data;
 mod listing;

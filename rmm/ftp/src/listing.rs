@@ -27,7 +27,7 @@ pub(crate) fn time_value(time: DateTime) -> String {
     time.strftime("%Y%m%d%H%M%S").to_string()
 }
 
-/// As `ls -l` has it, which is what clients read. The column has room for the time of day or the year, and a
+/// Formats a date as `ls -l` does, which is what clients parse. The column has room for the time of day or the year. A
 /// client takes a date with no year to be of the last six months, by its own clock and not the module's.
 fn long_date(time: DateTime, now: DateTime) -> String {
     let recent = SignedDuration::from_hours(-14)..SignedDuration::from_hours(182 * 24);
@@ -39,24 +39,37 @@ fn long_date(time: DateTime, now: DateTime) -> String {
 pub(crate) struct Facts([bool; 8]);
 
 impl Facts {
-    /// The last four are ours, for a host that asks: what the names of 10.11.4 need, and how many
-    /// of the directory's faults may hide data.
+    /// The last four facts are our own, and are shown only to a host that asks. They give what the file names of
+    /// 10.11.4 need, and how many of the directory's faults may hide data.
     const NAMES: [&str; 8] = ["type", "size", "modify", "perm", "x.created", "x.closed", "x.volume", "x.faults"];
     pub const STANDARD: Self = Self([true, true, true, true, false, false, false, false]);
 
-    /// From the list of `OPTS MLST`.
+    /// Parses the list of `OPTS MLST`.
     pub fn from_list(list: &str) -> Self {
         Self(Self::NAMES.map(|name| list.split(';').any(|asked| asked.eq_ignore_ascii_case(name))))
     }
 
     /// The chosen facts, as OPTS confirms them.
     pub fn chosen(self) -> String {
-        self.join(|on, name, _| on.then(|| name.to_owned()))
+        let mut text = String::new();
+        for (name, is_chosen) in Self::NAMES.into_iter().zip(self.0) {
+            if is_chosen {
+                text += &format!("{name};");
+            }
+        }
+        text
     }
 
     /// The standard facts with the chosen ones starred, as FEAT shows them.
     pub fn offered(self) -> String {
-        self.join(|on, name, n| Self::STANDARD.0[n].then(|| format!("{name}{}", if on { "*" } else { "" })))
+        let mut text = String::new();
+        for (index, name) in Self::NAMES.into_iter().enumerate() {
+            if Self::STANDARD.0[index] {
+                text += name;
+                text += if self.0[index] { "*;" } else { ";" };
+            }
+        }
+        text
     }
 
     pub fn of_file(self, file: &File) -> String {
@@ -87,12 +100,17 @@ impl Facts {
         self.with([Some("dir".into()), None, None, Some("el".into()), None, None, name, faults])
     }
 
+    /// Formats the chosen facts that have a value. `values` are in the order of [`Self::NAMES`].
     fn with(self, values: [Option<String>; 8]) -> String {
-        self.join(|on, name, n| values[n].as_ref().filter(|_| on).map(|value| format!("{name}={value}")))
-    }
-
-    fn join(self, item: impl Fn(bool, &str, usize) -> Option<String>) -> String {
-        (0..Self::NAMES.len()).filter_map(|n| item(self.0[n], Self::NAMES[n], n)).map(|item| item + ";").collect()
+        let mut text = String::new();
+        for (index, value) in values.into_iter().enumerate() {
+            if self.0[index]
+                && let Some(value) = value
+            {
+                text += &format!("{}={value};", Self::NAMES[index]);
+            }
+        }
+        text
     }
 }
 
@@ -163,15 +181,22 @@ mod tests {
 
     #[test]
     fn a_date_has_the_time_of_day_unless_its_year_would_be_misread() {
-        let times =
-            ["2026-02-03T09:05", "2026-02-03T23:00", "2025-09-01T10:00", "2025-07-01T10:00", "2026-02-05T10:00"];
-        let shown = times.map(|time| long_date(time.parse().unwrap(), "2026-02-03T12:00".parse().unwrap()));
-        assert_eq!(shown, ["Feb  3 09:05", "Feb  3 23:00", "Sep  1 10:00", "Jul  1  2025", "Feb  5  2026"]);
+        let shown = |time: &str| long_date(time.parse().unwrap(), "2026-02-03T12:00".parse().unwrap());
+        assert_eq!(shown("2026-02-03T09:05"), "Feb  3 09:05");
+        assert_eq!(shown("2026-02-03T23:00"), "Feb  3 23:00");
+        assert_eq!(shown("2025-09-01T10:00"), "Sep  1 10:00");
+        assert_eq!(shown("2025-07-01T10:00"), "Jul  1  2025");
+        assert_eq!(shown("2026-02-05T10:00"), "Feb  5  2026");
     }
 
     #[test]
     fn every_path_stays_in_the_one_folder() {
-        let names = ["/", "..", "/run 2.a", "./1", "../../1", "a/b", "/etc/passwd"].map(name_in);
-        assert_eq!(names, [Some(""), Some(""), Some("run 2.a"), Some("1"), Some("1"), None, None]);
+        assert_eq!(name_in("/"), Some(""));
+        assert_eq!(name_in(".."), Some(""));
+        assert_eq!(name_in("/run 2.a"), Some("run 2.a"));
+        assert_eq!(name_in("./1"), Some("1"));
+        assert_eq!(name_in("../../1"), Some("1"));
+        assert_eq!(name_in("a/b"), None);
+        assert_eq!(name_in("/etc/passwd"), None);
     }
 }

@@ -34,7 +34,7 @@ impl Reply {
         }
     }
 
-    /// For `map_err` on a data connection.
+    /// The reply for a data connection that has failed with `error`.
     pub fn broken(error: io::Error) -> Self {
         Self::new(426, format!("The data connection broke: {error}."))
     }

@@ -11,7 +11,7 @@ use rmm_net::Stream;
 use rmm_volume::{ConfigurationFile, File, Volume};
 use tokio::time::{Instant, timeout_at};
 
-use crate::conduct::{self, Conduct, EXTENSIONS, FORBIDDEN, Standing, UNIMPLEMENTED};
+use crate::conformance::{self, EXTENSIONS, FORBIDDEN, RequestContext, SessionHistory, UNIMPLEMENTED};
 use crate::control::{Control, Interruption, Request};
 use crate::data::DataPorts;
 use crate::listing::{self, Facts, Listing, Style};
@@ -40,7 +40,7 @@ pub(crate) struct Session<'a> {
     control: Control<'a>,
     server: &'a Server,
     strictness: Strictness,
-    conduct: Conduct,
+    history: SessionHistory,
     failed_logins: u8,
     login: Login,
     data_ports: DataPorts,
@@ -55,7 +55,7 @@ impl<'a> Session<'a> {
             control: Control::new(stream),
             server,
             strictness: server.module_settings.strictness(),
-            conduct: Conduct::default(),
+            history: SessionHistory::default(),
             failed_logins: 0,
             login: Login::None,
             data_ports: DataPorts::default(),
@@ -75,7 +75,7 @@ impl<'a> Session<'a> {
                 Ok(line) => match line? {
                     None => return Ok(()),
                     Some(Err(reply)) => reply,
-                    Some(Ok(request)) => self.answer_on_record(&request).await,
+                    Some(Ok(request)) => self.answer_and_record(&request).await,
                 },
             };
             self.control.send(&reply).await?;
@@ -94,23 +94,23 @@ impl<'a> Session<'a> {
         matches!(self.login, Login::Anonymous | Login::Full)
     }
 
-    /// Over IPv6 there is no other way to a data connection than those two.
+    /// Whether `verb` is optional. Over IPv6, EPSV and EPRT are not: they are the only ways to a data connection.
     fn is_extension(&self, verb: &str) -> bool {
         EXTENSIONS.contains(&verb) && !(["EPSV", "EPRT"].contains(&verb) && self.control.stream.local().is_ipv6())
     }
 
-    async fn answer_on_record(&mut self, request: &Request) -> Reply {
+    async fn answer_and_record(&mut self, request: &Request) -> Reply {
         let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == request.verb);
         let host = self.control.stream.host();
-        let shown = conduct::shown(request, is_known, &self.server.settings.user);
+        let shown = conformance::shown(request, is_known, &self.server.settings.user);
         tracing::debug!("{shown:?}");
         let reply = self.answer(request, is_known).await.unwrap_or_else(|refusal| refusal);
         host.did(&shown, reply.code);
         let verb = request.verb.as_str();
         let is_other = !is_known && !verb.is_empty() && !FORBIDDEN.contains(&verb) && !["APPE", "STOU"].contains(&verb);
         let is_optional = is_other || self.is_extension(verb);
-        let standing = Standing { is_logged_in: self.is_logged_in(), is_binary: self.is_binary, is_optional };
-        self.conduct.judge(host, request, &shown, reply.code, standing);
+        let context = RequestContext { is_logged_in: self.is_logged_in(), is_binary: self.is_binary, is_optional };
+        self.history.judge(host, request, &shown, reply.code, context);
         reply
     }
 
@@ -160,7 +160,9 @@ impl<'a> Session<'a> {
             "OPTS" => self.set_option(argument),
             _ if !self.is_logged_in() => reply(530, "Log in with USER and PASS."),
             "TYPE" => {
-                representation(verb, argument).inspect(|_| self.is_binary = !argument.trim().starts_with(['A', 'a']))
+                let accepted = representation(verb, argument)?;
+                self.is_binary = !argument.trim().starts_with(['A', 'a']);
+                Ok(accepted)
             }
             "MODE" | "STRU" => representation(verb, argument),
             "RETR" | "STOR" if !self.is_binary && self.strictness.enforces(Rule::FTP_TYPE) => reply(504, "Use TYPE I."),
@@ -207,7 +209,7 @@ impl<'a> Session<'a> {
         };
         if *user == self.server.settings.user && password == self.server.settings.password {
             self.login = Login::Full;
-        } else if conduct::is_guest(user)
+        } else if conformance::is_guest(user)
             && self.server.settings.anonymous
             && !self.strictness.enforces(Rule::FTP_ANONYMOUS)
         {
@@ -345,7 +347,9 @@ impl<'a> Session<'a> {
             let data = port.connect(control).await?;
             // In stream mode an orderly close means "end of file", so only success may end in one.
             data.reset_on_drop(true);
-            work(&data).await.inspect(|_| data.reset_on_drop(false))
+            let value = work(&data).await?;
+            data.reset_on_drop(false);
+            Ok(value)
         });
         let result = loop {
             tokio::select! {
@@ -359,11 +363,14 @@ impl<'a> Session<'a> {
             control.host().did("STAT", 211);
             self.control.send(&self.status("A transfer is running")).await.map_err(Reply::broken)?;
         };
-        result.inspect_err(|reply| tracing::info!("a transfer ended early: {}", reply.emit().trim_end()))
+        if let Err(reply) = &result {
+            tracing::info!("a transfer ended early: {}", reply.emit().trim_end());
+        }
+        result
     }
 }
 
-/// TYPE, MODE and STRU. Every transfer is an image: turning line endings round would ruin a recording.
+/// TYPE, MODE and STRU. Every transfer is binary, since converting line endings would ruin a recording.
 fn representation(verb: &str, argument: &str) -> Answer {
     let argument = argument.trim().to_ascii_uppercase();
     match (verb, argument.as_str()) {

@@ -16,7 +16,7 @@ const UPLOAD_GRACE: std::time::Duration = std::time::Duration::from_millis(250);
 const LENT_CHUNK: u64 = 1 << 20;
 const COPIED_CHUNK: u64 = 128 << 10;
 /// After sending this much, a download lets other tasks run.
-const TURN: u64 = 1 << 20;
+const BYTES_PER_TURN: u64 = 1 << 20;
 
 pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) -> Answer<()> {
     for part in listing {
@@ -41,7 +41,9 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
     let mut turn_began = next;
     while next < end {
         let lent = next..lend_until.min(next + LENT_CHUNK);
-        if let Some(pages) = (!lent.is_empty()).then(|| download.disk.pages(lent.clone())).flatten() {
+        if !lent.is_empty()
+            && let Some(pages) = download.disk.pages(lent.clone())
+        {
             if !pages.are_cached() {
                 let download = download.clone();
                 let pages = pages.clone();
@@ -54,13 +56,17 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
             buffer.resize(COPIED_CHUNK.min(end - next) as usize, 0);
             if !download.disk.read_cached(&mut buffer, next) {
                 let download = download.clone();
-                buffer = on_device(move || download.disk.read(&mut buffer, next).map(|()| buffer)).await?;
+                buffer = on_device(move || {
+                    download.disk.read(&mut buffer, next)?;
+                    Ok(buffer)
+                })
+                .await?;
             }
             download.check()?;
             data.send(&buffer).await.map_err(Reply::broken)?;
             next += buffer.len() as u64;
         }
-        if next - turn_began >= TURN {
+        if next - turn_began >= BYTES_PER_TURN {
             turn_began = next;
             tokio::task::yield_now().await;
         }
@@ -78,6 +84,10 @@ pub(crate) async fn receive(data: &Stream, mut spool: Spool, disk: &Disk) -> Ans
             tokio::time::sleep(UPLOAD_GRACE).await;
             return Ok(spool);
         }
-        (spool, buffer) = on_device(move || spool.append(&buffer[..count]).map(|()| (spool, buffer))).await?;
+        (spool, buffer) = on_device(move || {
+            spool.append(&buffer[..count])?;
+            Ok((spool, buffer))
+        })
+        .await?;
     }
 }
