@@ -19,7 +19,7 @@ pub struct Assignment {
 #[error("expected a host's address/prefix, and perhaps a gateway in the same network")]
 pub struct AssignmentError;
 
-/// 10.9.3.2.b.
+/// The default address of 10.9.3.2.b.
 impl Default for Assignment {
     fn default() -> Self {
         Self { network: Ipv4Net::new_assert(Ipv4Addr::new(10, 9, 3, 2), 8), gateway: Some(Ipv4Addr::new(10, 9, 3, 1)) }
@@ -37,7 +37,7 @@ impl Assignment {
         let is_valid = prefix > 0
             && is_host_in(network, address)
             && gateway.is_none_or(|gateway| gateway != address && is_host_in(network, gateway));
-        is_valid.then_some(Self { network, gateway }).ok_or(AssignmentError)
+        if is_valid { Ok(Self { network, gateway }) } else { Err(AssignmentError) }
     }
 
     /// Like [`Self::new`], but a gateway that cannot be reached is left out.
@@ -62,14 +62,12 @@ impl FromStr for Assignment {
     type Err = AssignmentError;
 
     fn from_str(text: &str) -> Result<Self, AssignmentError> {
-        let (network, gateway) =
-            text.split_once(' ').map_or((text, None), |(network, gateway)| (network, Some(gateway)));
+        let (network, gateway) = match text.split_once(' ') {
+            Some((network, gateway)) => (network, Some(gateway.parse().map_err(|_| AssignmentError)?)),
+            None => (text, None),
+        };
         let network: Ipv4Net = network.parse().map_err(|_| AssignmentError)?;
-        Self::new(
-            network.addr(),
-            network.prefix_len(),
-            gateway.map(str::parse).transpose().map_err(|_| AssignmentError)?,
-        )
+        Self::new(network.addr(), network.prefix_len(), gateway)
     }
 }
 
@@ -90,6 +88,9 @@ impl From<Assignment> for String {
 impl fmt::Display for Assignment {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.network)?;
-        self.gateway.map_or(Ok(()), |gateway| write!(f, " {gateway}"))
+        if let Some(gateway) = self.gateway {
+            write!(f, " {gateway}")?;
+        }
+        Ok(())
     }
 }

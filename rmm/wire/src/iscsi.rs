@@ -7,12 +7,13 @@ pub const DIGEST_LEN: usize = 4;
 pub const NO_TAG: u32 = u32::MAX;
 pub const FINAL: u8 = 0x80;
 pub const CONTINUE: u8 = 0x40;
-/// In the opcode's byte.
+/// The flag of an immediate request. It is in the opcode's byte.
 pub const IMMEDIATE: u8 = 0x40;
-/// Of a SCSI Command.
+/// The flag of a SCSI Command that expects data-in.
 pub const READS: u8 = 0x40;
+/// The flag of a SCSI Command that has data-out.
 pub const WRITES: u8 = 0x20;
-/// Of a Data-In.
+/// The flag of a Data-In that carries the command's status.
 pub const HAS_STATUS: u8 = 0x01;
 /// MaxRecvDataSegmentLength, until another is declared.
 pub const DEFAULT_SEGMENT: u32 = 8192;
@@ -52,7 +53,7 @@ impl Field {
     pub const EXP_CMD_SN: Self = Self(28);
     pub const MAX_CMD_SN: Self = Self(32);
     pub const REF_CMD_SN: Self = Self(32);
-    /// Also R2TSN and ExpDataSN.
+    /// DataSN. R2TSN and ExpDataSN are at the same offset.
     pub const DATA_SN: Self = Self(36);
     pub const OFFSET: Self = Self(40);
     pub const RESIDUAL: Self = Self(44);

@@ -64,7 +64,7 @@ mod tests {
         let mut decoder = Decoder::default();
         let mut data = Vec::new();
         let mut answers = Vec::new();
-        for chunk in chunks.iter() {
+        for chunk in chunks {
             decoder.decode(chunk, &mut data, &mut answers);
         }
         (data, answers)

@@ -34,13 +34,13 @@ impl Rcode {
     pub const GENERATION: Self = Self(0x13);
     pub const NO_ACK: Self = Self(0x14);
 
-    /// From a response's code, where 0 is success.
+    /// Turns a response's code into a result. The code 0 is success.
     pub fn check(code: u8) -> Result<(), Self> {
         if code == 0 { Ok(()) } else { Err(Self(code)) }
     }
 }
 
-/// What a read gives. A write gives no bytes.
+/// The result of a transaction: the bytes of a read, or no bytes for a write.
 pub type Response = Result<Vec<u8>, Rcode>;
 
 /// A node's ID holds only until the next bus reset, which begins another generation.
@@ -64,13 +64,14 @@ impl Access<'_> {
         }
     }
 
-    /// One aligned quadlet goes as such, since a configuration ROM may take nothing else.
+    /// The transaction code. One aligned quadlet gets a quadlet request, since a configuration ROM may take no other.
     pub fn tcode(self, offset: u64) -> u8 {
-        match (self, self.length() == 4 && offset.is_multiple_of(4)) {
-            (Self::Read(_), true) => tcode::READ_QUADLET,
-            (Self::Read(_), false) => tcode::READ_BLOCK,
-            (Self::Write(_), true) => tcode::WRITE_QUADLET,
-            (Self::Write(_), false) => tcode::WRITE_BLOCK,
+        let is_quadlet = self.length() == 4 && offset.is_multiple_of(4);
+        match self {
+            Self::Read(_) if is_quadlet => tcode::READ_QUADLET,
+            Self::Read(_) => tcode::READ_BLOCK,
+            Self::Write(_) if is_quadlet => tcode::WRITE_QUADLET,
+            Self::Write(_) => tcode::WRITE_BLOCK,
         }
     }
 }
@@ -78,5 +79,6 @@ impl Access<'_> {
 /// The part of `memory`, which begins at `base`, that `length` bytes at `offset` stand for.
 pub fn window(memory: usize, base: u64, offset: u64, length: usize) -> Option<std::ops::Range<usize>> {
     let start = usize::try_from(offset.checked_sub(base)?).ok()?;
-    Some(start..start.checked_add(length).filter(|&end| end <= memory)?)
+    let end = start.checked_add(length)?;
+    (end <= memory).then_some(start..end)
 }

@@ -13,12 +13,12 @@ pub enum Body<'a> {
         offset: u64,
         access: Access<'a>,
     },
-    /// To a request of the transaction code `to`.
+    /// The response to a request of the transaction code `to`.
     Response {
         to: u8,
         result: Result<&'a [u8], Rcode>,
     },
-    /// From the module it tells of one, and from a host it asks for one.
+    /// The module sends this to announce a bus reset, and a host sends it to ask for one.
     BusReset,
 }
 
@@ -44,7 +44,7 @@ pub fn length(header: &[u8; HEADER_LEN]) -> Result<usize, &'static str> {
     }
 }
 
-/// Big-endian, of up to eight bytes.
+/// Reads a big-endian number of up to eight bytes.
 pub fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
@@ -53,7 +53,7 @@ impl<'a> Frame<'a> {
     /// `data` is the rest of the frame, by [`length`].
     pub fn parse(header: &[u8; HEADER_LEN], data: &'a [u8]) -> Self {
         let offset = number(&header[16..]) & OFFSET_MASK;
-        let result = Rcode::check(header[1]).map(|()| data);
+        let result = if header[1] == 0 { Ok(data) } else { Err(Rcode(header[1])) };
         let body = match header[0] {
             tcode::WRITE_QUADLET | tcode::WRITE_BLOCK => Body::Request { offset, access: Access::Write(data) },
             tcode::READ_QUADLET | tcode::READ_BLOCK => {
@@ -81,9 +81,9 @@ impl<'a> Frame<'a> {
         };
         out.extend([kind, rcode]);
         out.extend(self.node.id.to_be_bytes());
-        for field in [self.label, self.node.generation, length as u32].iter() {
-            out.extend(field.to_be_bytes());
-        }
+        out.extend(self.label.to_be_bytes());
+        out.extend(self.node.generation.to_be_bytes());
+        out.extend((length as u32).to_be_bytes());
         out.extend(offset.to_be_bytes());
         out.extend_from_slice(data);
     }
@@ -104,10 +104,12 @@ mod tests {
     proptest! {
         #[test]
         fn whatever_parses_means_the_same_when_emitted(mut header: [u8; HEADER_LEN], kind in 0u8..9, size in 0u32..6) {
-            (header[0], header[1]) = (kind, header[1] & 4);
+            header[0] = kind;
+            header[1] &= 4;
             header[12..16].copy_from_slice(&size.to_be_bytes());
             if let Ok(length) = length(&header) {
-                let (frame, mut bytes) = (Frame::parse(&header, &[7; 5][..length - HEADER_LEN]), Vec::new());
+                let frame = Frame::parse(&header, &[7; 5][..length - HEADER_LEN]);
+                let mut bytes = Vec::new();
                 frame.emit(&mut bytes);
                 let (header, data) = bytes.split_first_chunk().unwrap();
                 prop_assert_eq!(Frame::parse(header, data), frame);

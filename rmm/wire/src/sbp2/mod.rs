@@ -1,4 +1,4 @@
-//! The words of IEEE 1394 and SBP-2, and the frames of the virtual bus.
+//! The types and constants of IEEE 1394 and SBP-2, and the frames of the virtual bus.
 
 pub mod bus;
 pub mod frame;

@@ -3,11 +3,11 @@
 use super::bus::OFFSET_MASK;
 use super::frame::number;
 
-/// What we fetch: eight quadlets, as in 10.9.14.2 of the 2009 edition.
+/// The bytes that we fetch of each ORB: eight quadlets, as in 10.9.14.2 of the 2009 edition.
 pub const LENGTH: usize = 32;
 /// Where a command block ORB's CDB begins.
 pub const CDB: usize = 20;
-/// With 4 KiB pages, 16 MiB.
+/// The most entries in a page table. With 4 KiB pages, they cover 16 MiB.
 pub const MAX_PAGE_TABLE: usize = 4096;
 
 /// The functions of a management ORB.
