@@ -11,21 +11,25 @@ use rmm_scsi::{CurrentTarget, Sessions, Target};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-/// Its writes can be held up.
-struct Disk(Memory, RwLock<()>);
+/// A medium in memory whose writes can be held up.
+struct Disk {
+    memory: Memory,
+    /// Writes wait while this is locked for writing.
+    stall: RwLock<()>,
+}
 
 impl Storage for Disk {
     fn size(&self) -> u64 {
-        self.0.size()
+        self.memory.size()
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.0.read_at(buf, offset)
+        self.memory.read_at(buf, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        drop(self.1.read());
-        self.0.write_at(data, offset)
+        drop(self.stall.read());
+        self.memory.write_at(data, offset)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -47,7 +51,7 @@ pub struct Rig {
 
 impl Default for Rig {
     fn default() -> Self {
-        let disk = Arc::new(Disk(Memory::zeroed(256 << 10), RwLock::default()));
+        let disk = Arc::new(Disk { memory: Memory::zeroed(256 << 10), stall: RwLock::default() });
         let state = TempDir::new().unwrap();
         rmm_volume::format(&*disk, BlockSize::MIN, Default::default()).unwrap();
         let options = Options { serial: Some("42".parse().unwrap()), ..Options::default() };
@@ -67,8 +71,8 @@ impl Rig {
         Sessions::new(self.target.clone(), "test", "a host".into())
     }
 
-    /// Writes wait until this is dropped, and so does a job.
+    /// Holds up every write, and so any job, until the guard is dropped.
     pub fn stall(&self) -> RwLockWriteGuard<'_, ()> {
-        self.disk.1.write()
+        self.disk.stall.write()
     }
 }
