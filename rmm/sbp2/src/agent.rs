@@ -6,7 +6,7 @@ use rmm_wire::sbp2::bus::{Access, Rcode, Response};
 use rmm_wire::sbp2::orb::{self, register};
 use tokio_util::sync::CancellationToken;
 
-/// As AGENT_STATE shows it.
+/// A fetch agent's state, numbered as in AGENT_STATE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
     Reset = 0,
@@ -19,21 +19,29 @@ pub(crate) enum State {
 /// The next thing to read from the host.
 pub(crate) struct Fetch {
     pub orb: u64,
-    /// The ORB has been run, and only its `next_ORB` is read again.
+    /// Whether the ORB has been run already, so that only its `next_ORB` is read again.
     pub is_only_link: bool,
     /// When the host last wrote ORB_POINTER or DOORBELL.
     pub woken_at: Instant,
     /// Cancelled when the agent is reset or dies.
     pub run: CancellationToken,
-    /// Cancelled by ABORT TASK too.
+    /// Cancelled together with `run`, and also by ABORT TASK.
     pub task: CancellationToken,
+}
+
+/// The part of an ORB that is to be fetched.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pending {
+    WholeOrb,
+    /// Only its `next_ORB`.
+    Link,
 }
 
 pub(crate) struct Agent {
     state: State,
     pointer: u64,
-    /// `Some` while there is something to fetch, with whether that is only the link.
-    pending: Option<bool>,
+    /// What must be fetched at `pointer`, if anything.
+    pending: Option<Pending>,
     doorbell: bool,
     woken_at: Instant,
     run: CancellationToken,
@@ -65,13 +73,20 @@ impl Agent {
                 State::Reset | State::Suspended => {
                     self.state = State::Active;
                     self.pointer = orb::offset_in(pointer);
-                    self.pending = Some(false);
+                    self.pending = Some(Pending::WholeOrb);
                     self.woken_at = now;
                 }
             },
             (register::DOORBELL, Access::Write([_, _, _, _])) => match self.state {
-                State::Active => (self.doorbell, self.woken_at) = (true, now),
-                State::Suspended => (self.state, self.pending, self.woken_at) = (State::Active, Some(true), now),
+                State::Active => {
+                    self.doorbell = true;
+                    self.woken_at = now;
+                }
+                State::Suspended => {
+                    self.state = State::Active;
+                    self.pending = Some(Pending::Link);
+                    self.woken_at = now;
+                }
                 State::Reset | State::Dead => {}
             },
             // We send no unsolicited status: a unit attention comes with the next command.
@@ -83,7 +98,7 @@ impl Agent {
     }
 
     pub fn next_fetch(&mut self) -> Option<Fetch> {
-        let is_only_link = self.pending.take()?;
+        let is_only_link = self.pending.take()? == Pending::Link;
         let task = self.run.child_token();
         self.doorbell = false;
         self.current = Some((self.pointer, task.clone()));
@@ -92,17 +107,24 @@ impl Agent {
 
     /// `next` is the `next_ORB` that `fetch` found. A doorbell meanwhile may mean that it has changed.
     pub fn follow(&mut self, fetch: &Fetch, next: Option<u64>) {
+        if fetch.run.is_cancelled() {
+            return;
+        }
         match next {
-            _ if fetch.run.is_cancelled() => {}
-            Some(next) => (self.pointer, self.pending) = (next, Some(false)),
-            None if self.doorbell => self.pending = Some(true),
+            Some(next) => {
+                self.pointer = next;
+                self.pending = Some(Pending::WholeOrb);
+            }
+            None if self.doorbell => self.pending = Some(Pending::Link),
             None => self.state = State::Suspended,
         }
     }
 
-    /// An ORB that is not fetched yet is the host's to turn into a dummy.
+    /// Aborts `orb` if it is running. If it has not been fetched yet, the host must turn it into a dummy.
     pub fn abort_task(&self, orb: u64) {
-        for (_, task) in self.current.iter().filter(|(current, _)| *current == orb) {
+        if let Some((current, task)) = &self.current
+            && *current == orb
+        {
             task.cancel();
         }
     }
@@ -114,7 +136,8 @@ mod tests {
 
     #[test]
     fn a_doorbell_during_the_last_fetch_is_not_lost_and_a_reset_overtakes_a_fetch() {
-        let (now, mut agent) = (Instant::now(), Agent::new(Instant::now()));
+        let now = Instant::now();
+        let mut agent = Agent::new(now);
         agent.answer(0x08, Access::Write(&[0, 0, 0, 0, 0, 0, 1, 0]), now).unwrap();
         let first = agent.next_fetch().unwrap();
         agent.answer(0x10, Access::Write(&[0; 4]), now).unwrap();

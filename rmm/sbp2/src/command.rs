@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rmm_media::chunks;
 use rmm_net::{Pace, off_thread};
-use rmm_scsi::{Nexus, Piece, Plan, Read, Request, WRITE_CHUNK, Work};
+use rmm_scsi::{Failure, Nexus, Piece, Plan, Read, Request, WRITE_CHUNK, Work};
 use rmm_wire::sbp2::bus::Rcode;
 use rmm_wire::sbp2::orb;
 use rmm_wire::sbp2::status::Code;
@@ -16,7 +16,7 @@ use crate::memory::Memory;
 use crate::request_block::{Layout, Orb};
 use crate::status_block::{Object, Status};
 
-/// Transactions that are planned at once.
+/// The most transactions that are planned at once.
 const MAX_PARTS: usize = 256;
 /// A status block has no residual, so GOOD would hide that data were left out.
 const TOO_SMALL: Status =
@@ -76,13 +76,13 @@ impl Command<'_> {
         }
     }
 
-    /// An abort ends a wait for the bus at once.
+    /// Waits for transactions on the bus. An abort ends the wait at once.
     async fn on_bus<T>(&self, object: Object, work: impl Future<Output = Result<T, Rcode>>) -> Result<T, Status> {
         let result = self.fetch.task.run_until_cancelled(work).await.ok_or(ABORTED)?;
         result.map_err(|rcode| Status::TransportFailure(object, rcode))
     }
 
-    /// An abort falls between two waits for the medium.
+    /// Runs `work` on a thread that may wait for the medium. An abort takes effect only before it starts.
     async fn on_medium<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
         if self.fetch.task.is_cancelled() {
             return Err(ABORTED);
@@ -106,10 +106,14 @@ impl Command<'_> {
             layout
                 .segments(&self.on_bus(Object::PageTable, self.memory.gather(&parts)).await?)
                 .map_err(Status::IllegalRequest)?
+                .into()
+        } else if layout.size > 0 {
+            let whole = layout.offset..layout.offset + layout.size as u64;
+            VecDeque::from([whole])
         } else {
-            (layout.size > 0).then(|| layout.offset..layout.offset + layout.size as u64).into_iter().collect()
+            VecDeque::new()
         };
-        let buffer = Buffer { layout, segments: segments.into() };
+        let buffer = Buffer { layout, segments };
         let (data_in, data_out) = if layout.is_to_host { (buffer.length(), 0) } else { (0, buffer.length()) };
         Ok((Request { lun: self.login.lun, cdb, data_in, data_out, arrived: self.fetch.woken_at }, buffer))
     }
@@ -145,7 +149,12 @@ impl Command<'_> {
     async fn work(&self, mut work: Box<dyn Work>, buffer: &mut Buffer) -> Result<Vec<u8>, Status> {
         for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
             let data = self.receive((chunk.end - chunk.start) as usize, buffer).await?;
-            work = self.on_medium(move || work.take(&data).map(|()| work)).await??;
+            work = self
+                .on_medium(move || -> Result<_, Failure> {
+                    work.take(&data)?;
+                    Ok(work)
+                })
+                .await??;
         }
         loop {
             let outcome;
@@ -156,7 +165,7 @@ impl Command<'_> {
         }
     }
 
-    /// The fault that drops a connection resets the bus here.
+    /// Waits as long as a slowed link requires. An injected disconnection becomes a bus reset.
     async fn keep_pace(&self, bytes: usize) -> Result<(), Status> {
         if self.fetch.task.run_until_cancelled(self.pace.carry(bytes as u64)).await.ok_or(ABORTED)? {
             return Ok(());
@@ -165,7 +174,7 @@ impl Command<'_> {
         Err(Status::TransportFailure(Object::DataBuffer, Rcode::GENERATION))
     }
 
-    /// `buffer` has room for `data`.
+    /// Writes `data` to the host's `buffer`, which must have room for it.
     async fn send(&self, mut data: &[u8], buffer: &mut Buffer) -> Result<(), Status> {
         while let (parts, covered @ 1..) = buffer.take(data.len()) {
             self.keep_pace(covered).await?;

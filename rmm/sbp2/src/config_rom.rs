@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 const NCITS: u32 = 0x00_609E;
 const SCSI: u32 = 0x01_04D8;
 const MODEL: u32 = 0x0C_4010;
-/// In seconds, less one.
+/// The longest that a login waits for its host to reconnect, in seconds less one.
 pub(crate) const MAX_RECONNECT_HOLD: u16 = 7;
 
 enum Entry {
@@ -30,28 +30,29 @@ fn block(body: &[u32]) -> Vec<u32> {
 
 fn directory(entries: &[Entry]) -> Vec<u32> {
     let mut after = Vec::new();
-    let place = |(index, entry): (usize, &Entry)| match entry {
-        Entry::Value(key, value) => u32::from(*key) << 24 | value,
-        Entry::Block(key, quadlets) => {
-            let distance = entries.len() - index + after.len();
-            after.extend(quadlets);
-            u32::from(*key) << 24 | distance as u32
+    let mut body = Vec::new();
+    for (index, entry) in entries.iter().enumerate() {
+        match entry {
+            Entry::Value(key, value) => body.push(u32::from(*key) << 24 | value),
+            Entry::Block(key, quadlets) => {
+                let distance = entries.len() - index + after.len();
+                body.push(u32::from(*key) << 24 | distance as u32);
+                after.extend(quadlets);
+            }
         }
-    };
-    let body: Vec<_> = entries.iter().enumerate().map(place).collect();
+    }
     [block(&body), after].concat()
 }
 
-/// In minimal ASCII, which two zero quadlets stand for.
+/// A textual leaf. Its first two quadlets are zero, which means minimal ASCII.
 fn text(text: &str) -> Entry {
     let quadlet = |part: &[u8]| u32::from_be_bytes(std::array::from_fn(|n| part.get(n).copied().unwrap_or(0)));
-    Entry::Block(
-        key::TEXT,
-        block(&[0, 0].into_iter().chain(text.as_bytes().chunks(4).map(quadlet)).collect::<Vec<_>>()),
-    )
+    let mut body = vec![0, 0];
+    body.extend(text.as_bytes().chunks(4).map(quadlet));
+    Entry::Block(key::TEXT, block(&body))
 }
 
-/// Locally administered, since we have no company ID, and as lasting as the serial number.
+/// Our EUI-64, derived from the serial number. It is locally administered, since we have no company ID.
 fn eui_64(identity: &Identity) -> [u32; 2] {
     let digest = Sha256::digest(identity.serial.as_str());
     [
@@ -60,7 +61,7 @@ fn eui_64(identity: &Identity) -> [u32; 2] {
     ]
 }
 
-/// With its leaves. On a real bus, the kernel builds the rest of the ROM around this.
+/// The unit directory, with its leaves. On a real bus, the kernel builds the rest of the ROM around this.
 pub(crate) fn unit_directory(identity: &Identity, management_agent: u64) -> Vec<u32> {
     const ORDERED: u32 = 1 << 22;
     const PROCESSOR: u32 = 3 << 16;
@@ -83,7 +84,7 @@ pub(crate) fn unit_directory(identity: &Identity, management_agent: u64) -> Vec<
     ])
 }
 
-/// All 1,024 bytes.
+/// The whole ROM, of 1,024 bytes.
 pub(crate) fn whole(identity: &Identity, management_agent: u64) -> Vec<u8> {
     /// No isochronous role; payloads of 4096 bytes; the ROM takes block reads; S800.
     const CAPABILITIES: u32 = 0x00FF_B223;

@@ -11,53 +11,60 @@ use rmm_wire::sbp2::status::Code;
 
 use crate::agent::{Fetch, State};
 use crate::command::Command;
-use crate::logins::{Login, Place};
+use crate::logins::{HostLocation, Login};
 use crate::memory::Memory;
 use crate::request_block::{Orb, next_orb};
 use crate::status_block::{Object, Status};
 use crate::target::Target;
 
-/// The ORBs of one chain, with no doorbell between them.
+/// The most ORBs in one chain, with no doorbell between them.
 const MAX_CHAIN: usize = 16_384;
 
 /// Tells a chain that loops from a ring of ORBs that the host keeps filling: it changes those, or
 /// at least rings the doorbell.
 #[derive(Default)]
-struct Trail {
+struct LoopDetector {
     woken_at: Option<Instant>,
     seen: HashSet<(u64, Orb)>,
 }
 
-impl Trail {
+impl LoopDetector {
     fn add(&mut self, fetch: &Fetch, orb: Orb) -> Result<(), Status> {
-        if self.woken_at.replace(fetch.woken_at) != Some(fetch.woken_at) {
+        if self.woken_at != Some(fetch.woken_at) {
+            self.woken_at = Some(fetch.woken_at);
             self.seen = HashSet::new();
         }
-        match self.seen.insert((fetch.orb, orb)) {
-            false => Err(Status::IllegalRequest("the chain of ORBs loops")),
-            true if self.seen.len() > MAX_CHAIN => Err(Status::IllegalRequest("the chain has more than 16384 ORBs")),
-            true => Ok(()),
+        if !self.seen.insert((fetch.orb, orb)) {
+            return Err(Status::IllegalRequest("the chain of ORBs loops"));
         }
+        if self.seen.len() > MAX_CHAIN {
+            return Err(Status::IllegalRequest("the chain has more than 16384 ORBs"));
+        }
+        Ok(())
     }
 }
 
 pub(crate) async fn run(target: Arc<Target>, login: Arc<Login>) {
-    let mut fetcher =
-        Fetcher { target: &target, login: &login, trail: Trail::default(), pace: Pace::new(target.shaper.clone()) };
-    // A reset of the module ends the login from outside, and must stop a command in its tracks.
+    let mut fetcher = Fetcher {
+        target: &target,
+        login: &login,
+        loop_detector: LoopDetector::default(),
+        pace: Pace::new(target.shaper.clone()),
+    };
+    // A reset of the module ends the login from outside, and must stop a running command at once.
     let stop = async {
         login.ended.cancelled().await;
         login.end();
     };
     tokio::join!(stop, fetcher.run());
     login.nexus.lock().await.take();
-    target.roll.lock().logins.remove(&login);
+    target.bus_state.lock().logins.remove(&login);
 }
 
 struct Fetcher<'a> {
     target: &'a Target,
     login: &'a Login,
-    trail: Trail,
+    loop_detector: LoopDetector,
     pace: Pace,
 }
 
@@ -65,19 +72,19 @@ impl Fetcher<'_> {
     async fn run(&mut self) {
         let login = self.login;
         while !login.ended.is_cancelled() {
-            // Together, so that a fetch is never paired with the place from before a reconnect.
-            let (place, fetch) = {
-                let _roll = self.target.roll.lock();
-                (*login.place.lock(), login.agent.lock().next_fetch())
+            // Both are read under one lock, so that a fetch is never paired with the node from before a reconnect.
+            let (location, fetch) = {
+                let _bus_state = self.target.bus_state.lock();
+                (*login.location.lock(), login.agent.lock().next_fetch())
             };
             let changed = login.ended.run_until_cancelled(login.changed.notified());
-            match (place, fetch) {
-                (Place::At(node), Some(fetch)) => self.take(Memory { target: self.target, node }, &fetch).await,
-                (Place::At(_), None) => _ = changed.await,
-                (Place::Away { until }, _) if Instant::now() < until => {
+            match (location, fetch) {
+                (HostLocation::At(node), Some(fetch)) => self.take(Memory { target: self.target, node }, &fetch).await,
+                (HostLocation::At(_), None) => _ = changed.await,
+                (HostLocation::Away { until }, _) if Instant::now() < until => {
                     _ = tokio::time::timeout_at(until.into(), changed).await
                 }
-                (Place::Away { .. }, _) => {
+                (HostLocation::Away { .. }, _) => {
                     login.host.note("the host did not reconnect in time");
                     login.end();
                 }
@@ -97,7 +104,7 @@ impl Fetcher<'_> {
         self.login.agent.lock().follow(fetch, next);
         let Ok(orb) = bytes.try_into().map(Orb) else { return };
         self.pace.received(orb::LENGTH as u64);
-        let status = match (self.trail.add(fetch, orb), orb.format()) {
+        let status = match (self.loop_detector.add(fetch, orb), orb.format()) {
             (Err(status), _) => status,
             (Ok(()), 0) => Command { login: self.login, memory, fetch, pace: &self.pace }.run(orb).await,
             (Ok(()), 3) => Code::DummyCompleted.into(),
@@ -110,8 +117,10 @@ impl Fetcher<'_> {
 
     async fn report(&self, memory: Memory<'_>, fetch: &Fetch, status: Status, is_last: bool) {
         let host = &self.login.host;
+        if fetch.run.is_cancelled() {
+            return;
+        }
         match status {
-            _ if fetch.run.is_cancelled() => return,
             Status::IllegalRequest(why) => host.deviates(Rule::SBP2_PROTOCOL, why),
             Status::Complete(Code::RequestTypeNotSupported) => host.deviates(Rule::SBP2_PROTOCOL, "rq_fmt is 1 or 2"),
             Status::TransportFailure(object, rcode) => {
@@ -125,18 +134,22 @@ impl Fetcher<'_> {
             Some(false) => return self.target.bus.reset(),
             None => return,
         }
-        // The agent is dead before the host hears so, since it answers with AGENT_RESET.
-        if status.is_fatal() && !self.die(fetch) {
+        // The agent must be dead before the host gets the status, since the host answers with AGENT_RESET.
+        if status.is_fatal() && !self.kill_agent(fetch) {
             return;
         }
         if memory.write(self.login.status_fifo, &block).await.is_err() {
-            self.die(fetch);
+            self.kill_agent(fetch);
         }
     }
 
-    /// Says whether it did: an agent that was reset meanwhile is no longer that of `fetch`.
-    fn die(&self, fetch: &Fetch) -> bool {
+    /// Puts the agent in the dead state, unless it has been reset since `fetch`. Returns whether it did.
+    fn kill_agent(&self, fetch: &Fetch) -> bool {
         let mut agent = self.login.agent.lock();
-        (!fetch.run.is_cancelled()).then(|| agent.halt(State::Dead)).is_some()
+        if fetch.run.is_cancelled() {
+            return false;
+        }
+        agent.halt(State::Dead);
+        true
     }
 }

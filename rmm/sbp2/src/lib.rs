@@ -30,7 +30,7 @@ use rmm_net::Shaper;
 pub use compat::*;
 use target::Target;
 
-/// A controller that is missing must not be taken for a socket to make.
+/// Whether `path` names a controller's device. One that is missing counts too, so that no socket is made there.
 pub fn is_controller(path: &Path) -> bool {
     path.metadata().is_ok_and(|found| found.file_type().is_char_device())
         || path.to_string_lossy().starts_with("/dev/fw")
@@ -46,7 +46,7 @@ impl Service {
         start(path, scsi, shaper).map(Self)
     }
 
-    /// For the logins from now on, after a reset of the module.
+    /// Sets the SCSI target that later logins get, after a reset of the module.
     pub fn set_scsi(&self, scsi: Arc<rmm_scsi::Target>) {
         *self.0.scsi.lock() = scsi;
     }

@@ -5,13 +5,13 @@ use rmm_wire::sbp2::bus::{Access, Node, Rcode};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
-    /// Comes back with the response.
+    /// Identifies the request. Its response has the same label.
     pub label: u32,
     pub offset: u64,
     pub access: Access<'a>,
 }
 
-/// A bus tells the target in turn of requests, responses, resets and nodes that leave.
+/// The target's calls to a bus. The bus, for its part, tells the target of requests, responses, resets and nodes that leave.
 pub(crate) trait Bus: Send + Sync {
     /// How many requests one login may have on their way.
     fn depth(&self) -> usize;

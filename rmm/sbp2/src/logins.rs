@@ -16,10 +16,11 @@ use crate::agent::{Agent, State};
 pub(crate) const MAX_PER_UNIT: usize = 16;
 pub(crate) const SLOTS: usize = 2 * MAX_PER_UNIT;
 
+/// Where a login's host is on the bus.
 #[derive(Clone, Copy)]
-pub(crate) enum Place {
+pub(crate) enum HostLocation {
     At(Node),
-    /// Since a bus reset. The login ends unless its host reconnects in time.
+    /// The bus has been reset. The login ends unless its host reconnects in time.
     Away {
         until: Instant,
     },
@@ -30,12 +31,12 @@ pub(crate) struct Login {
     pub eui_64: u64,
     pub lun: Lun,
     pub is_exclusive: bool,
-    /// How long it waits for its host after a bus reset.
+    /// How long the login waits for its host after a bus reset.
     pub hold: Duration,
     pub status_fifo: u64,
-    pub place: Mutex<Place>,
+    pub location: Mutex<HostLocation>,
     pub agent: Mutex<Agent>,
-    /// Its agent or its place has changed.
+    /// Notified when `agent` or `location` has changed.
     pub changed: Notify,
     pub ended: CancellationToken,
     /// Locked while a command runs. `None` once the login has ended.
@@ -45,17 +46,18 @@ pub(crate) struct Login {
 
 impl Login {
     pub fn node(&self) -> Option<Node> {
-        if let Place::At(node) = *self.place.lock() { Some(node) } else { None }
+        if let HostLocation::At(node) = *self.location.lock() { Some(node) } else { None }
     }
 
     pub fn halt(&self, state: State) {
         self.agent.lock().halt(state);
     }
 
-    /// Further resets do not lengthen the wait, or a host that has gone could keep a unit for good.
-    pub fn leave_place(&self, now: Instant) {
+    /// Starts the wait for a reconnect. Further resets do not lengthen it,
+    /// or a host that has gone could keep a unit for good.
+    pub fn await_reconnect(&self, now: Instant) {
         if self.node().is_some() {
-            *self.place.lock() = Place::Away { until: now + self.hold };
+            *self.location.lock() = HostLocation::Away { until: now + self.hold };
             self.halt(State::Reset);
             self.host.note("bus reset: waiting for a reconnect");
             self.changed.notify_one();
@@ -68,11 +70,11 @@ impl Login {
     }
 
     fn has_ended(&self, now: Instant) -> bool {
-        self.ended.is_cancelled() || matches!(*self.place.lock(), Place::Away { until } if now >= until)
+        self.ended.is_cancelled() || matches!(*self.location.lock(), HostLocation::Away { until } if now >= until)
     }
 }
 
-/// A login's slot gives it its fetch agent's registers.
+/// All logins. A login's slot determines the address of its fetch agent's registers.
 #[derive(Default)]
 pub(crate) struct Logins {
     slots: [Option<Arc<Login>>; SLOTS],
@@ -93,7 +95,7 @@ impl Logins {
     }
 
     /// Adds the login that `make` makes from its ID, and gives its slot too. A host that logs in
-    /// in place of reconnecting has forgotten its old login, which then gives way.
+    /// in place of reconnecting has forgotten its old login, which is then ended.
     pub fn admit(
         &mut self,
         eui_64: u64,
@@ -109,7 +111,7 @@ impl Logins {
         if others.len() >= MAX_PER_UNIT {
             return Err(Code::ResourcesUnavailable);
         }
-        for login in forgotten.iter() {
+        for login in forgotten {
             login.end();
         }
         let slot = (0..SLOTS).find(|&slot| self.in_slot(slot).is_none()).ok_or(Code::ResourcesUnavailable)?;
@@ -119,6 +121,8 @@ impl Logins {
     }
 
     pub fn remove(&mut self, login: &Arc<Login>) {
-        self.slots.iter_mut().for_each(|slot| _ = slot.take_if(|held| Arc::ptr_eq(held, login)));
+        for slot in &mut self.slots {
+            slot.take_if(|held| Arc::ptr_eq(held, login));
+        }
     }
 }

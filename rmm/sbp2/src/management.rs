@@ -13,30 +13,28 @@ use rmm_wire::sbp2::status::Code;
 
 use crate::agent::{Agent, State};
 use crate::config_rom::MAX_RECONNECT_HOLD;
-use crate::logins::{Login, MAX_PER_UNIT, Place};
+use crate::logins::{HostLocation, Login, MAX_PER_UNIT};
 use crate::memory::Memory;
 use crate::request_block::Orb;
 use crate::status_block::{Object, Status};
-use crate::target::{Manager, Target};
+use crate::target::{ManagementQueue, Target};
 
-type Done = Result<(), Status>;
-
-fn broken(rcode: Rcode) -> Status {
+fn transport_failure(rcode: Rcode) -> Status {
     Status::TransportFailure(Object::Other, rcode)
 }
 
 /// Carries out the management ORB at `offset` in the memory of `node`.
-pub(crate) async fn run(target: Arc<Target>, manager: Arc<Manager>, node: Node, offset: u64) {
+pub(crate) async fn run(target: Arc<Target>, queue: Arc<ManagementQueue>, node: Node, offset: u64) {
     let memory = Memory { target: &target, node };
     let work = async {
-        let _turn = manager.turn.lock().await;
+        let _turn = queue.turn.lock().await;
         let orb = Orb(memory.read(offset, orb::LENGTH).await?.try_into().or(Err(Rcode::DATA))?);
         let status =
-            Errand { target: &target, manager: &manager, memory, orb }.run().await.err().unwrap_or(Status::GOOD);
+            ManagementRequest { target: &target, queue: &queue, memory, orb }.run().await.err().unwrap_or(Status::GOOD);
         memory.write(orb.status_fifo(), &status.emit(offset, true, false)).await
     };
-    // With no ORB, or no way to the host, there is nobody to tell.
-    if let Some(Err(rcode)) = manager.gone.run_until_cancelled(work).await {
+    // If the ORB cannot be read or the host cannot be reached, the failure can only be logged.
+    if let Some(Err(rcode)) = queue.gone.run_until_cancelled(work).await {
         tracing::warn!(
             "sbp2: a management ORB of node {:04X} cannot be read or answered: rcode {:#04x}",
             node.id,
@@ -45,15 +43,15 @@ pub(crate) async fn run(target: Arc<Target>, manager: Arc<Manager>, node: Node, 
     }
 }
 
-struct Errand<'a> {
+struct ManagementRequest<'a> {
     target: &'a Arc<Target>,
-    manager: &'a Manager,
+    queue: &'a ManagementQueue,
     memory: Memory<'a>,
     orb: Orb,
 }
 
-impl Errand<'_> {
-    async fn run(&self) -> Done {
+impl ManagementRequest<'_> {
+    async fn run(&self) -> Result<(), Status> {
         let result = match self.orb.function() {
             _ if self.orb.format() != 0 => Err(Code::RequestTypeNotSupported.into()),
             _ if !self.orb.notifies() => Err(Status::IllegalRequest("notify is clear in a management ORB")),
@@ -68,7 +66,7 @@ impl Errand<'_> {
             _ => Err(Code::RequestTypeNotSupported.into()),
         };
         // A refused host has no session, so one is opened just to put the refusal in the transcript.
-        result.inspect_err(|status| {
+        if let Err(status) = &result {
             let journal = self.target.scsi.lock().device().journal();
             let host = journal.connect("sbp2", format_args!("node {:04X}", self.memory.node.id));
             host.did(format_args!("management function {:X}h", self.orb.function()), format_args!("{status:?}"));
@@ -77,19 +75,24 @@ impl Errand<'_> {
                 Status::Complete(Code::UnitNotSupported) => host.deviates(Rule::SCSI_LUN, "a login to an absent unit"),
                 _ => {}
             }
-        })
+        }
+        result
     }
 
     async fn eui_64(&self) -> Result<u64, Status> {
-        let halves = [12, 16].map(|at| CONFIGURATION_ROM + at..CONFIGURATION_ROM + at + 4);
-        Ok(number(&self.memory.gather(&halves).await.map_err(broken)?))
+        let start = CONFIGURATION_ROM + 12;
+        let halves = [start..start + 4, start + 4..start + 8];
+        Ok(number(&self.memory.gather(&halves).await.map_err(transport_failure)?))
     }
 
     fn lun(&self) -> Result<Lun, Code> {
-        Some(Lun::from_number(self.orb.subject())).filter(|&lun| lun != Lun::Absent).ok_or(Code::UnitNotSupported)
+        match Lun::from_number(self.orb.subject()) {
+            Lun::Absent => Err(Code::UnitNotSupported),
+            lun => Ok(lun),
+        }
     }
 
-    async fn log_in(&self) -> Done {
+    async fn log_in(&self) -> Result<(), Status> {
         let lun = self.lun()?;
         let (response, room) = self.orb.response();
         let is_exclusive = self.orb.is_exclusive();
@@ -98,7 +101,7 @@ impl Errand<'_> {
         }
         let eui_64 = self.eui_64().await?;
         let scsi = self.target.scsi.lock().clone();
-        // A host with no room for our answer counts on one second.
+        // A host whose buffer has no room for the hold time assumes one second.
         let seconds = if room < 16 { 1 } else { self.orb.reconnect_seconds().min(u32::from(MAX_RECONNECT_HOLD) + 1) };
         let make = |id| {
             let host = scsi.device().journal().connect("sbp2", format_args!("{eui_64:016X}"));
@@ -113,7 +116,7 @@ impl Errand<'_> {
                 is_exclusive,
                 hold: Duration::from_secs(seconds.into()),
                 status_fifo: self.orb.status_fifo(),
-                place: Mutex::new(Place::At(self.memory.node)),
+                location: Mutex::new(HostLocation::At(self.memory.node)),
                 agent: Mutex::new(Agent::new(Instant::now())),
                 changed: Default::default(),
                 ended: scsi.device().connection_lifetime().child_token(),
@@ -121,10 +124,11 @@ impl Errand<'_> {
                 host,
             }
         };
-        let (own, (slot, login)) = {
-            let mut roll = self.target.roll.lock();
+        let (own, slot, login) = {
+            let mut bus_state = self.target.bus_state.lock();
             self.check_present()?;
-            (roll.own.id, roll.logins.admit(eui_64, lun, is_exclusive, make)?)
+            let (slot, login) = bus_state.logins.admit(eui_64, lun, is_exclusive, make)?;
+            (bus_state.own.id, slot, login)
         };
         self.target.spawn(crate::fetch::run(self.target.clone(), login.clone()));
         let length = if room < 16 { 12u16 } else { 16 };
@@ -132,42 +136,49 @@ impl Errand<'_> {
         let answer =
             [&length.to_be_bytes()[..], &login.id.to_be_bytes(), &agent.to_be_bytes(), &(seconds - 1).to_be_bytes()]
                 .concat();
-        self.memory.write(response, &answer[..length.into()]).await.inspect_err(|_| login.end()).map_err(broken)
+        if let Err(rcode) = self.memory.write(response, &answer[..length.into()]).await {
+            login.end();
+            return Err(transport_failure(rcode));
+        }
+        Ok(())
     }
 
-    /// Call with the roll locked, so that no login gets a place that a reset has just taken away.
-    fn check_present(&self) -> Done {
-        if self.manager.gone.is_cancelled() { Err(broken(Rcode::GENERATION)) } else { Ok(()) }
+    /// Fails if the node has left. Call it with the bus state locked, so that no login gets a node ID that a reset has
+    /// just made invalid.
+    fn check_present(&self) -> Result<(), Status> {
+        if self.queue.gone.is_cancelled() { Err(transport_failure(Rcode::GENERATION)) } else { Ok(()) }
     }
 
-    async fn query(&self) -> Done {
+    async fn query(&self) -> Result<(), Status> {
         let lun = self.lun()?;
         let (response, room) = self.orb.response();
         // For a login that waits, the seconds that are left, less one, stand in place of its ID.
         let entry = |login: &Arc<Login>| {
-            let (node, id) = match *login.place.lock() {
-                Place::At(node) => (node.id, login.id),
-                Place::Away { until } => (0xFFFF, until.saturating_duration_since(Instant::now()).as_secs() as u16),
+            let (node, id) = match *login.location.lock() {
+                HostLocation::At(node) => (node.id, login.id),
+                HostLocation::Away { until } => {
+                    (0xFFFF, until.saturating_duration_since(Instant::now()).as_secs() as u16)
+                }
             };
             [&node.to_be_bytes()[..], &id.to_be_bytes(), &login.eui_64.to_be_bytes()].concat()
         };
         let entries: Vec<u8> =
-            self.target.roll.lock().logins.all().filter(|login| login.lun == lun).flat_map(entry).collect();
+            self.target.bus_state.lock().logins.all().filter(|login| login.lun == lun).flat_map(entry).collect();
         let mut answer =
             [&(4 + entries.len() as u16).to_be_bytes()[..], &(MAX_PER_UNIT as u16).to_be_bytes(), &entries].concat();
         answer.truncate(room);
-        if answer.is_empty() { Ok(()) } else { self.memory.write(response, &answer).await.map_err(broken) }
+        if answer.is_empty() { Ok(()) } else { self.memory.write(response, &answer).await.map_err(transport_failure) }
     }
 
-    async fn reconnect(&self) -> Done {
+    async fn reconnect(&self) -> Result<(), Status> {
         let eui_64 = self.eui_64().await?;
-        let roll = self.target.roll.lock();
+        let bus_state = self.target.bus_state.lock();
         self.check_present()?;
-        let login = roll.logins.with_id(self.orb.subject())?;
+        let login = bus_state.logins.with_id(self.orb.subject())?;
         if login.eui_64 != eui_64 || login.node().is_some_and(|node| node != self.memory.node) {
             return Err(Code::AccessDenied.into());
         }
-        *login.place.lock() = Place::At(self.memory.node);
+        *login.location.lock() = HostLocation::At(self.memory.node);
         login.changed.notify_one();
         login.host.did("reconnect", "ok");
         Ok(())
@@ -175,18 +186,18 @@ impl Errand<'_> {
 
     /// A logout or a task management function. It is confirmed only once no command that it
     /// aborted can touch the medium any more.
-    async fn manage(&self) -> Done {
+    async fn manage(&self) -> Result<(), Status> {
         let function = self.orb.function();
         let scsi = self.target.scsi.lock().clone();
         let (login, affected) = {
-            let roll = self.target.roll.lock();
-            let login = roll.logins.with_id(self.orb.subject())?;
+            let bus_state = self.target.bus_state.lock();
+            let login = bus_state.logins.with_id(self.orb.subject())?;
             let is_affected = |other: &&Arc<Login>| match function {
                 function::UNIT_RESET => other.lun == login.lun,
                 function::TARGET_RESET => true,
                 _ => other.id == login.id,
             };
-            (login.clone(), roll.logins.all().filter(is_affected).cloned().collect::<Vec<_>>())
+            (login.clone(), bus_state.logins.all().filter(is_affected).cloned().collect::<Vec<_>>())
         };
         if login.node() != Some(self.memory.node) {
             return Err(Code::AccessDenied.into());
@@ -194,7 +205,11 @@ impl Errand<'_> {
         match function {
             function::LOGOUT => login.end(),
             function::ABORT_TASK => login.agent.lock().abort_task(self.orb.task()),
-            _ => affected.iter().for_each(|login| login.halt(State::Dead)),
+            _ => {
+                for login in &affected {
+                    login.halt(State::Dead);
+                }
+            }
         }
         match function {
             function::UNIT_RESET => scsi.reset_unit(login.lun),
@@ -202,7 +217,11 @@ impl Errand<'_> {
             _ => {}
         }
         for login in affected {
-            login.nexus.lock().await.take_if(|_| function == function::LOGOUT);
+            // Taking the lock waits for the login's running command to end.
+            let mut nexus = login.nexus.lock().await;
+            if function == function::LOGOUT {
+                *nexus = None;
+            }
         }
         let text = if function == function::LOGOUT {
             "logout".into()

@@ -11,48 +11,69 @@ use tokio::sync::oneshot;
 use crate::link::Request;
 use crate::target::Target;
 
-/// Far more than a real bus allows itself, for initiators that run under a debugger or an emulator.
+/// How long a batch of transactions may take. This is far more than
+/// a real bus allows itself, for initiators that run under a debugger or an emulator.
 const TIMEOUT: Duration = Duration::from_secs(5);
 const TRIES: u32 = 5;
 
 /// The requests that wait for a response, by label.
 #[derive(Default)]
-pub(crate) struct Outstanding(Mutex<(u32, HashMap<u32, Waiter>)>);
+pub(crate) struct Outstanding(Mutex<Waiters>);
+
+#[derive(Default)]
+struct Waiters {
+    last_label: u32,
+    by_label: HashMap<u32, Waiter>,
+}
 
 struct Waiter {
     node: u16,
     response: oneshot::Sender<Response>,
 }
 
-/// Takes its requests off the list, however the waiting ends.
-struct Labels<'a>(&'a Outstanding, Vec<Request<'a>>);
+/// Requests that are sent together. Dropping it takes them off the list, however the waiting ends.
+struct Batch<'a> {
+    outstanding: &'a Outstanding,
+    requests: Vec<Request<'a>>,
+}
 
-impl Drop for Labels<'_> {
+impl Drop for Batch<'_> {
     fn drop(&mut self) {
-        let waiting = &mut self.0.0.lock().1;
-        self.1.iter().for_each(|request| _ = waiting.remove(&request.label));
+        let mut waiters = self.outstanding.0.lock();
+        for request in &self.requests {
+            waiters.by_label.remove(&request.label);
+        }
     }
 }
 
 impl Outstanding {
-    /// A response that is late, or from another node, is dropped.
+    /// Hands `response` to the request that waits for it. One that is late, or from another node, is dropped.
     pub fn complete(&self, node: u16, label: u32, response: Response) {
-        let waiting = &mut self.0.lock().1;
-        if waiting.get(&label).is_some_and(|waiter| waiter.node == node) {
-            waiting.remove(&label).map(|waiter| waiter.response.send(response));
+        let mut waiters = self.0.lock();
+        if waiters.by_label.get(&label).is_some_and(|waiter| waiter.node == node)
+            && let Some(waiter) = waiters.by_label.remove(&label)
+        {
+            waiter.response.send(response).ok();
         }
     }
 
-    fn open<'a>(&'a self, node: u16, batch: &[(u64, Access<'a>)]) -> (Labels<'a>, Vec<oneshot::Receiver<Response>>) {
-        let (last, waiting) = &mut *self.0.lock();
-        let label = |&(offset, access)| {
+    fn open<'a>(
+        &'a self,
+        node: u16,
+        transactions: &[(u64, Access<'a>)],
+    ) -> (Batch<'a>, Vec<oneshot::Receiver<Response>>) {
+        let mut requests = Vec::with_capacity(transactions.len());
+        let mut receivers = Vec::with_capacity(transactions.len());
+        let mut waiters = self.0.lock();
+        for &(offset, access) in transactions {
+            let label = waiters.last_label.wrapping_add(1);
             let (response, receiver) = oneshot::channel();
-            *last = last.wrapping_add(1);
-            waiting.insert(*last, Waiter { node, response });
-            (Request { label: *last, offset, access }, receiver)
-        };
-        let (requests, receivers) = batch.iter().map(label).unzip();
-        (Labels(self, requests), receivers)
+            waiters.last_label = label;
+            waiters.by_label.insert(label, Waiter { node, response });
+            requests.push(Request { label, offset, access });
+            receivers.push(receiver);
+        }
+        (Batch { outstanding: self, requests }, receivers)
     }
 }
 
@@ -63,13 +84,14 @@ pub(crate) struct Memory<'a> {
 }
 
 impl Memory<'_> {
-    /// `length` is within every speed's payload.
+    /// Reads in one transaction, so `length` must fit the payload of every speed.
     pub async fn read(self, offset: u64, length: usize) -> Response {
         self.run(&[(offset, Access::Read(length))]).await
     }
 
     pub async fn write(self, offset: u64, data: &[u8]) -> Result<(), Rcode> {
-        self.run(&[(offset, Access::Write(data))]).await.map(drop)
+        self.run(&[(offset, Access::Write(data))]).await?;
+        Ok(())
     }
 
     pub async fn gather(self, parts: &[Range<u64>]) -> Response {
@@ -77,15 +99,16 @@ impl Memory<'_> {
         self.run(&parts.iter().map(read).collect::<Vec<_>>()).await
     }
 
-    /// `parts` have room for exactly `data`.
+    /// Writes `data` to `parts`, which together must be exactly as long.
     pub async fn scatter(self, parts: &[Range<u64>], mut data: &[u8]) -> Result<(), Rcode> {
         let write = |part: &Range<u64>| {
             (part.start, Access::Write(data.split_off(..(part.end - part.start) as usize).unwrap_or_default()))
         };
-        self.run(&parts.iter().map(write).collect::<Vec<_>>()).await.map(drop)
+        self.run(&parts.iter().map(write).collect::<Vec<_>>()).await?;
+        Ok(())
     }
 
-    /// What all of them read, in their order.
+    /// Runs the transactions, and returns the bytes that they read, in order.
     async fn run(self, transactions: &[(u64, Access<'_>)]) -> Response {
         let mut data = Vec::new();
         for batch in transactions.chunks(self.target.bus.depth()) {
@@ -105,8 +128,8 @@ impl Memory<'_> {
     }
 
     async fn try_batch(self, batch: &[(u64, Access<'_>)]) -> Response {
-        let (labels, receivers) = self.target.outstanding.open(self.node.id, batch);
-        self.target.bus.send(self.node, &labels.1).await?;
+        let (pending, receivers) = self.target.outstanding.open(self.node.id, batch);
+        self.target.bus.send(self.node, &pending.requests).await?;
         let mut data = Vec::new();
         for (receiver, (_, access)) in receivers.into_iter().zip(batch) {
             match (receiver.await.unwrap_or(Err(Rcode::TIMED_OUT))?, access) {

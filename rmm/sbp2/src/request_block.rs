@@ -8,7 +8,7 @@ use rmm_wire::sbp2::orb::{LENGTH, MAX_PAGE_TABLE, offset_in};
 
 const S800: u32 = 3;
 
-/// `None` for the null pointer.
+/// The offset in a `next_ORB` field, or `None` for the null pointer.
 pub(crate) fn next_orb(pointer: &[u8]) -> Option<u64> {
     (number(pointer) >> 63 == 0).then(|| offset_in(pointer))
 }
@@ -20,9 +20,9 @@ pub(crate) struct Orb(pub [u8; LENGTH]);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Layout {
     pub is_to_host: bool,
-    /// Of the buffer, or of its page table.
+    /// The address of the buffer, or of its page table.
     pub offset: u64,
-    /// In bytes, or in entries of the page table.
+    /// The buffer's length in bytes, or the number of entries in its page table.
     pub size: usize,
     pub has_page_table: bool,
     /// No transaction crosses a multiple of this.
@@ -40,7 +40,7 @@ impl Orb {
         self.field(31, 1) == 1
     }
 
-    /// 0 is SBP-2's own, and 3 a dummy.
+    /// The request format: 0 is SBP-2's own, and 3 is a dummy.
     pub fn format(&self) -> u32 {
         self.field(29, 2)
     }
@@ -76,7 +76,7 @@ impl Orb {
         offset_in(&self.0[24..])
     }
 
-    /// `host` is the ID of the node that sent it.
+    /// Checks and returns the data's layout. `host` is the ID of the node that sent the ORB.
     pub fn layout(&self, host: u16) -> Result<Layout, &'static str> {
         let speed = self.field(24, 3);
         let payload = 4 << self.field(20, 4);
@@ -84,22 +84,33 @@ impl Orb {
         let node = number(&self.0[8..10]) as u16;
         let offset = number(&self.0[10..16]);
         let has_page_table = self.field(19, 1) == 1;
-        let page = Some(self.field(16, 3)).filter(|&exponent| exponent > 0).map(|exponent| 256 << exponent);
-        let faults = [
-            (speed > S800, "spd is past S800"),
-            (payload > 512 << speed, "max_payload is more than spd allows"),
-            // A third party's memory may be another login's. Some hosts leave the field zero.
-            (node != host && node != 0, "data_descriptor names another node"),
-            (has_page_table && size > MAX_PAGE_TABLE, "the page table has more than 4096 entries"),
-            (
-                offset + (if has_page_table { 8 * size } else { size }) as u64 > OFFSET_MASK + 1,
-                "data_descriptor passes the end of memory",
-            ),
-        ];
-        match faults.into_iter().find(|&(is_so, _)| is_so && size > 0) {
-            Some((_, fault)) => Err(fault),
-            None => Ok(Layout { is_to_host: self.field(27, 1) == 1, offset, size, has_page_table, page, payload }),
+        let page = match self.field(16, 3) {
+            0 => None,
+            exponent => Some(256 << exponent),
+        };
+        let layout = Layout { is_to_host: self.field(27, 1) == 1, offset, size, has_page_table, page, payload };
+        // With no data, the other fields do not matter.
+        if size == 0 {
+            return Ok(layout);
         }
+        if speed > S800 {
+            return Err("spd is past S800");
+        }
+        if payload > 512 << speed {
+            return Err("max_payload is more than spd allows");
+        }
+        // A third party's memory may be another login's. Some hosts leave the field zero.
+        if node != host && node != 0 {
+            return Err("data_descriptor names another node");
+        }
+        if has_page_table && size > MAX_PAGE_TABLE {
+            return Err("the page table has more than 4096 entries");
+        }
+        let length = if has_page_table { 8 * size } else { size };
+        if offset + length as u64 > OFFSET_MASK + 1 {
+            return Err("data_descriptor passes the end of memory");
+        }
+        Ok(layout)
     }
 }
 
@@ -115,13 +126,13 @@ impl Layout {
                 let to = start % page + length;
                 to <= page && (from == 0 || index == 0) && (to == page || index + 1 == entries.len())
             };
-            match self.page {
-                _ if length == 0 || start + length > OFFSET_MASK + 1 => {
-                    Err("a segment is empty, or passes the end of memory")
-                }
-                Some(page) if !is_normal(page) => Err("a segment of a normalized page table does not keep to its page"),
-                _ => Ok(start..start + length),
+            if length == 0 || start + length > OFFSET_MASK + 1 {
+                return Err("a segment is empty, or passes the end of memory");
             }
+            if self.page.is_some_and(|page| !is_normal(page)) {
+                return Err("a segment of a normalized page table does not keep to its page");
+            }
+            Ok(start..start + length)
         };
         entries.iter().enumerate().map(segment).collect()
     }
@@ -130,7 +141,9 @@ impl Layout {
     pub fn split_off(&self, segment: &mut Range<u64>, limit: usize) -> Range<u64> {
         let page_end = self.page.map_or(u64::MAX, |page| (segment.start + 1).next_multiple_of(page));
         let end = (segment.start + limit.min(self.payload) as u64).min(segment.end).min(page_end);
-        std::mem::replace(&mut segment.start, end)..end
+        let part = segment.start..end;
+        segment.start = end;
+        part
     }
 }
 
@@ -143,9 +156,12 @@ mod tests {
     proptest! {
         #[test]
         fn any_orb_is_refused_or_splits_within_its_payload_and_pages(mut bytes: [u8; LENGTH], table: [u8; 16]) {
-            (bytes[8], bytes[9], bytes[18]) = (0, 0, bytes[18] & 0x0F);
-            if let Ok(layout) = Orb(bytes).layout(0xFFC1).and_then(|it| if it.size > 0 { Ok(it) } else { Err("") }) {
-                for mut segment in layout.segments(&table).unwrap_or_default().into_iter().chain(std::iter::once(layout.offset..layout.offset + 9000)) {
+            bytes[8..10].fill(0);
+            bytes[18] &= 0x0F;
+            if let Ok(layout) = Orb(bytes).layout(0xFFC1) && layout.size > 0 {
+                let mut segments = layout.segments(&table).unwrap_or_default();
+                segments.push(layout.offset..layout.offset + 9000);
+                for mut segment in segments {
                     while !segment.is_empty() {
                         let part = layout.split_off(&mut segment, 5000);
                         prop_assert!((1..=layout.payload.min(4096) as u64).contains(&(part.end - part.start)));

@@ -43,15 +43,21 @@ struct Socket {
 pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Arc<Target>> {
     let listener = listen(path)?;
     let rom = config_rom::whole(scsi.device().identity(), BASE);
-    let (nodes, target) = Default::default();
-    let socket = Arc::new(Socket { path: path.to_owned(), rom, generation: watch::Sender::new(1), nodes, target });
+
+    let socket = Arc::new(Socket {
+        path: path.to_owned(),
+        rom,
+        generation: watch::Sender::new(1),
+        nodes: Mutex::default(),
+        target: OnceLock::new(),
+    });
     let target = Target::new(socket.clone(), Node { id: MODULE, generation: 1 }, BASE, scsi, shaper);
     socket.target.get_or_init(|| Arc::downgrade(&target));
     target.spawn(accept(listener, socket, target.clone()));
     Ok(target)
 }
 
-/// Only a socket that nobody listens on is replaced.
+/// Listens at `path`. What is there already is replaced only if it is a socket that nobody listens on.
 fn listen(path: &Path) -> io::Result<UnixListener> {
     if let Ok(found) = path.symlink_metadata() {
         match std::os::unix::net::UnixStream::connect(path) {
@@ -67,11 +73,13 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
 
 async fn accept(listener: UnixListener, socket: Arc<Socket>, target: Arc<Target>) {
     loop {
-        let Ok((stream, _)) =
-            listener.accept().await.inspect_err(|error| tracing::warn!("sbp2: cannot accept a host: {error}"))
-        else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
+        let stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                tracing::warn!("sbp2: cannot accept a host: {error}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            }
         };
         let mut nodes = socket.nodes.lock();
         let Some(id) = (MODULE + 1..=LAST_NODE).find(|id| !nodes.contains_key(id)) else {
@@ -102,18 +110,17 @@ impl Bus for Socket {
     }
 
     fn reset(&self) {
-        // The target hears first, so that it is ready for a host that has heard.
+        // The target is told before the hosts are, so that it is ready for their reconnects.
         self.generation.send_modify(|generation| {
             *generation = generation.wrapping_add(1);
-            self.target
-                .get()
-                .and_then(Weak::upgrade)
-                .inspect(|it| it.bus_reset(Node { id: MODULE, generation: *generation }));
+            if let Some(target) = self.target.get().and_then(Weak::upgrade) {
+                target.bus_reset(Node { id: MODULE, generation: *generation });
+            }
         });
     }
 
     fn close(&self) {
-        // If someone else has removed it, the aim is met.
+        // It does no harm if someone else has removed the socket already.
         let _ = std::fs::remove_file(&self.path);
     }
 }
@@ -169,7 +176,7 @@ impl Link {
         }
     }
 
-    /// What a controller's own driver would answer, and then the target.
+    /// Answers what a real controller's driver would answer itself, and passes other requests to the target.
     fn answer(&self, from: Node, offset: u64, access: Access<'_>) -> Response {
         match (bus::window(self.socket.rom.len(), CONFIGURATION_ROM, offset, access.length()), access) {
             (Some(part), Access::Read(_)) => Ok(self.socket.rom[part].to_vec()),
@@ -179,7 +186,8 @@ impl Link {
         }
     }
 
-    /// A reset is told before any frame of its generation, and no frame of an earlier one follows.
+    /// Sends frames to the host. A reset is announced before
+    /// any frame of its generation, and no frame of an earlier one follows.
     async fn write(
         &self,
         mut output: WriteHalf<'_>,
@@ -190,11 +198,15 @@ impl Link {
         let mut next = None::<Outgoing>;
         loop {
             let generation = *resets.borrow_and_update();
-            let mut notice = Vec::new();
-            if told.replace(generation) != Some(generation) {
+            if told != Some(generation) {
+                told = Some(generation);
+                let mut notice = Vec::new();
                 Frame { node: Node { id: self.id, generation }, label: 0, body: Body::BusReset }.emit(&mut notice);
+                tokio::time::timeout(STALL_TIMEOUT, output.write_all(&notice)).await??;
             }
-            for bytes in [notice].into_iter().chain(next.take().filter(|it| it.0 == generation).map(|it| it.1)) {
+            if let Some((its_generation, bytes)) = next.take()
+                && its_generation == generation
+            {
                 tokio::time::timeout(STALL_TIMEOUT, output.write_all(&bytes)).await??;
             }
             tokio::select! {

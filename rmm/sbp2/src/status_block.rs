@@ -18,7 +18,7 @@ pub(crate) enum Status {
     Complete(Code),
     Scsi(Failure),
     TransportFailure(Object, Rcode),
-    /// With what was wrong. Linux takes every other `sbp_status` of a command for success, so all
+    /// Says what was wrong. Linux takes every other `sbp_status` of a command for success, so all
     /// that is wrong with a command's fields is told this way.
     IllegalRequest(&'static str),
 }
@@ -43,7 +43,7 @@ impl Status {
         !matches!(self, Self::Complete(Code::Fine | Code::DummyCompleted | Code::Aborted))
     }
 
-    /// For the ORB at `orb`. `is_last` is whether its `next_ORB` was null.
+    /// The status block for the ORB at `orb`. `is_last` is whether its `next_ORB` was null.
     pub fn emit(self, orb: u64, is_last: bool, is_dead: bool) -> Vec<u8> {
         let (response, code, rest) = match self {
             Self::Complete(code) => (0, code as u8, Vec::new()),

@@ -1,4 +1,4 @@
-//! The target as a bus sees it: its registers, and the news that it takes.
+//! The target as a bus sees it: its registers, and the events that it is told of.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,10 +17,10 @@ use crate::logins::{Logins, SLOTS};
 use crate::management;
 use crate::memory::Outstanding;
 
-/// The management agent's register, and then each slot's fetch agent.
+/// The size of our registers: the management agent's, and then those of each slot's fetch agent.
 pub(crate) const REGISTER_SPACE: u64 = (1 + SLOTS as u64) * register::SIZE;
 
-/// Management ORBs of one node that may wait for their turn.
+/// How many management ORBs of one node may wait for their turn.
 const MAX_WAITING: usize = 4;
 
 pub(crate) struct Target {
@@ -30,44 +30,41 @@ pub(crate) struct Target {
     pub scsi: Mutex<Arc<rmm_scsi::Target>>,
     pub shaper: Arc<Shaper>,
     pub outstanding: Outstanding,
-    pub roll: Mutex<Roll>,
+    pub bus_state: Mutex<BusState>,
     pub stop: CancellationToken,
-    /// A real bus calls from threads of its own.
+    /// The runtime for our tasks. It is kept here because a real bus calls us from threads of its own.
     runtime: Handle,
     span: Span,
 }
 
 /// What a bus reset changes, under one lock.
 #[derive(Default)]
-pub(crate) struct Roll {
+pub(crate) struct BusState {
     pub own: Node,
     pub logins: Logins,
-    /// By node, so that a host which stalls in the middle of a login holds up no other.
-    managers: HashMap<u16, Arc<Manager>>,
+    /// One queue for each node, so that a host which stalls in the middle of a login holds up no other.
+    management_queues: HashMap<u16, Arc<ManagementQueue>>,
     last_management_orb: u64,
 }
 
 /// The management ORBs of one node, in one generation.
 #[derive(Default)]
-pub(crate) struct Manager {
+pub(crate) struct ManagementQueue {
     pub turn: tokio::sync::Mutex<()>,
-    /// The node has left, or the bus was reset.
+    /// Cancelled when the node leaves or the bus is reset.
     pub gone: CancellationToken,
 }
 
 impl Target {
     pub fn new(bus: Arc<dyn Bus>, own: Node, base: u64, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> Arc<Self> {
-        let scsi = Mutex::new(scsi);
-        let roll = Mutex::new(Roll { own, ..Roll::default() });
-        let (outstanding, stop) = Default::default();
         Arc::new(Self {
             bus,
             base,
-            scsi,
+            scsi: Mutex::new(scsi),
             shaper,
-            outstanding,
-            roll,
-            stop,
+            outstanding: Outstanding::default(),
+            bus_state: Mutex::new(BusState { own, ..BusState::default() }),
+            stop: CancellationToken::new(),
             runtime: Handle::current(),
             span: Span::current(),
         })
@@ -81,57 +78,61 @@ impl Target {
         self.base + (1 + slot as u64) * register::SIZE
     }
 
-    /// A host's request. Never waits.
+    /// Answers a host's request. Never waits.
     pub fn answer(self: &Arc<Self>, from: Node, offset: u64, access: Access<'_>) -> Response {
         let now = Instant::now();
-        let mut roll = self.roll.lock();
+        let mut bus_state = self.bus_state.lock();
         let within = offset.checked_sub(self.base).filter(|&within| within < REGISTER_SPACE).ok_or(Rcode::ADDRESS)?;
-        if from.generation != roll.own.generation {
+        if from.generation != bus_state.own.generation {
             return Err(Rcode::CONFLICT);
         }
         match (within / register::SIZE, within % register::SIZE, access) {
-            (0, 0, Access::Read(8)) => Ok(roll.last_management_orb.to_be_bytes().into()),
+            (0, 0, Access::Read(8)) => Ok(bus_state.last_management_orb.to_be_bytes().into()),
             (0, 0, Access::Write(pointer @ [_, _, _, _, _, _, _, _])) => {
                 let orb = orb::offset_in(pointer);
-                let manager = roll.managers.entry(from.id).or_default();
-                if Arc::strong_count(manager) > MAX_WAITING {
+                let queue = bus_state.management_queues.entry(from.id).or_default();
+                if Arc::strong_count(queue) > MAX_WAITING {
                     return Err(Rcode::CONFLICT);
                 }
-                self.spawn(management::run(self.clone(), manager.clone(), from, orb));
-                roll.last_management_orb = orb;
+                self.spawn(management::run(self.clone(), queue.clone(), from, orb));
+                bus_state.last_management_orb = orb;
                 Ok(Vec::new())
             }
             (0, 0, _) => Err(Rcode::TYPE),
             (0, ..) => Err(Rcode::ADDRESS),
             (slot, register, _) => {
-                let login = roll.logins.in_slot(slot as usize - 1).ok_or(Rcode::ADDRESS)?;
+                let login = bus_state.logins.in_slot(slot as usize - 1).ok_or(Rcode::ADDRESS)?;
                 if login.node() != Some(from) {
                     return Err(Rcode::TYPE);
                 }
-                login.agent.lock().answer(register, access, now).inspect(|_| login.changed.notify_one())
+                let response = login.agent.lock().answer(register, access, now)?;
+                login.changed.notify_one();
+                Ok(response)
             }
         }
     }
 
     /// Every task is dropped, and every login waits for its host to reconnect. Never waits.
     pub fn bus_reset(&self, own: Node) {
-        let mut roll = self.roll.lock();
-        roll.own = own;
-        for (_, manager) in roll.managers.drain() {
-            manager.gone.cancel();
+        let mut bus_state = self.bus_state.lock();
+        bus_state.own = own;
+        for (_, queue) in bus_state.management_queues.drain() {
+            queue.gone.cancel();
         }
-        for login in roll.logins.all() {
-            login.leave_place(Instant::now());
+        for login in bus_state.logins.all() {
+            login.await_reconnect(Instant::now());
         }
     }
 
     /// What a bus reset does, for one node alone. Never waits.
     pub fn node_left(&self, id: u16) {
-        let mut roll = self.roll.lock();
-        roll.managers.remove(&id).inspect(|manager| manager.gone.cancel());
-        let theirs = roll.logins.all().filter(|login| login.node().is_some_and(|node| node.id == id));
+        let mut bus_state = self.bus_state.lock();
+        if let Some(queue) = bus_state.management_queues.remove(&id) {
+            queue.gone.cancel();
+        }
+        let theirs = bus_state.logins.all().filter(|login| login.node().is_some_and(|node| node.id == id));
         for login in theirs {
-            login.leave_place(Instant::now());
+            login.await_reconnect(Instant::now());
         }
     }
 }

@@ -11,7 +11,7 @@ use rmm_wire::sbp2::bus::{Access, Node};
 
 use crate::link::Request;
 
-/// The first with `fw_cdev_event_request2` and `region_end`.
+/// The first version of the interface with `fw_cdev_event_request2` and `region_end`.
 const VERSION: u32 = 4;
 const EVENT_BUS_RESET: u32 = 0x00;
 const EVENT_RESPONSE: u32 = 0x01;
@@ -102,7 +102,7 @@ pub(super) struct Info {
     pub is_local: bool,
 }
 
-/// From now on the device tells of bus resets.
+/// Asks the kernel about the device. After this call, the device also reports bus resets.
 pub(super) fn info(device: &File) -> io::Result<Info> {
     let mut reset = BusResetEvent::default();
     let asked =
@@ -131,7 +131,8 @@ pub(super) fn add_directory(device: &File, key: u8, quadlets: &[u32]) -> io::Res
     let data = address(quadlets);
     let length = quadlets.len() as u32;
     // SAFETY: `data` leads to `length` quadlets, which the kernel only reads.
-    unsafe { call(device, AddDescriptor { key, data, length, ..AddDescriptor::default() }) }.map(drop)
+    unsafe { call(device, AddDescriptor { key, data, length, ..AddDescriptor::default() }) }?;
+    Ok(())
 }
 
 pub(super) fn send_request(
@@ -143,24 +144,26 @@ pub(super) fn send_request(
     let tcode = access.tcode(offset).into();
     let length = access.length() as u32;
     // SAFETY: `data` is 0 or leads to `length` bytes, which the kernel only reads.
-    unsafe { call(device, SendRequest { tcode, length, offset, closure: label.into(), data, generation }) }.map(drop)
+    unsafe { call(device, SendRequest { tcode, length, offset, closure: label.into(), data, generation }) }?;
+    Ok(())
 }
 
 pub(super) fn send_response(device: &File, handle: u32, rcode: u8, data: &[u8]) -> io::Result<()> {
     // SAFETY: `data` leads to `length` bytes, which the kernel only reads.
     unsafe {
         call(device, SendResponse { rcode: rcode.into(), length: data.len() as u32, data: address(data), handle })
-    }
-    .map(drop)
+    }?;
+    Ok(())
 }
 
 pub(super) fn reset_bus(device: &File) -> io::Result<()> {
     // SAFETY: it holds no address.
-    unsafe { call(device, InitiateBusReset { r#type: SHORT_RESET }) }.map(drop)
+    unsafe { call(device, InitiateBusReset { r#type: SHORT_RESET }) }?;
+    Ok(())
 }
 
 pub(super) enum Event<'a> {
-    /// With the device's own place.
+    /// Holds the device's own node ID in the new generation.
     BusReset(Node),
     Response {
         label: u32,
@@ -179,7 +182,7 @@ pub(super) enum Event<'a> {
 }
 
 impl<'a> Event<'a> {
-    /// `None` for one that is cut short, or of a kind that we do not ask for.
+    /// Returns `None` for an event that is cut short, or of a kind that we do not ask for.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let word = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes);
         let long = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u64::from_ne_bytes);
@@ -225,7 +228,7 @@ mod tests {
             .unwrap();
         let mut source = compiler.stdin.take().unwrap();
         writeln!(source, "#include <stddef.h>\n#include <linux/firewire-cdev.h>").unwrap();
-        for (theirs, ours) in claims.iter() {
+        for (theirs, ours) in claims {
             writeln!(source, "_Static_assert({theirs} == {ours}u, \"\");").unwrap();
         }
         drop(source);

@@ -40,7 +40,7 @@ struct Controller {
     card: u32,
     /// `None` once we have left the bus.
     own: Mutex<Option<Arc<File>>>,
-    /// The other nodes' devices, each with its latest place.
+    /// The other nodes' devices, each with its latest node ID and generation.
     peers: Arc<Mutex<HashMap<PathBuf, Peer>>>,
     target: OnceLock<Weak<Target>>,
 }
@@ -61,10 +61,13 @@ pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper
     let base = abi::allocate(&device, REGION, REGISTER_SPACE as u32)?;
     let device = Arc::new(device);
     abi::add_directory(&device, key::UNIT, &config_rom::unit_directory(scsi.device().identity(), base))?;
-    let own = Mutex::new(Some(device.clone()));
-    let peers = Arc::default();
-    let target = OnceLock::new();
-    let controller = Arc::new(Controller { path: path.to_owned(), card: info.card, own, peers, target });
+    let controller = Arc::new(Controller {
+        path: path.to_owned(),
+        card: info.card,
+        own: Mutex::new(Some(device.clone())),
+        peers: Arc::default(),
+        target: OnceLock::new(),
+    });
     let target = Target::new(controller.clone(), info.node, base, scsi, shaper);
     controller.target.get_or_init(|| Arc::downgrade(&target));
     let ours = target.clone();
@@ -77,18 +80,22 @@ pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper
     Ok(target)
 }
 
-/// Until the target stops. A read of such a device always blocks, so it gets a thread of its own.
+/// Passes each of the device's events to `take`, until the target stops. A read of such a device always blocks, so
+/// this needs a thread of its own.
 fn each_event(mut device: &File, target: &Target, mut take: impl FnMut(Event<'_>)) -> io::Result<()> {
     let mut buffer = vec![0; 2 * MAX_PAYLOAD];
     while !target.stop.is_cancelled() {
         match poll(&mut [PollFd::new(&device, PollFlags::IN)], Some(&STOP_CHECK)) {
             Ok(0) | Err(rustix::io::Errno::INTR) => {}
-            ready => {
-                let length = ready.map_err(io::Error::from).and_then(|_| device.read(&mut buffer))?;
+            Err(error) => return Err(error.into()),
+            Ok(_) => {
+                let length = device.read(&mut buffer)?;
                 if length == 0 {
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
-                Event::parse(&buffer[..length]).into_iter().for_each(&mut take);
+                if let Some(event) = Event::parse(&buffer[..length]) {
+                    take(event);
+                }
             }
         }
     }
@@ -98,7 +105,7 @@ fn each_event(mut device: &File, target: &Target, mut take: impl FnMut(Event<'_>
 fn take_own(device: &File, target: &Arc<Target>, event: Event<'_>) {
     // A request of the new generation can overtake the news of the reset. A generation has eight bits.
     let follow = |own: Node| {
-        let current = target.roll.lock().own.generation;
+        let current = target.bus_state.lock().own.generation;
         if (own.generation.wrapping_sub(current) as i8) > 0 {
             target.bus_reset(own);
         }
@@ -116,9 +123,13 @@ fn take_own(device: &File, target: &Arc<Target>, event: Event<'_>) {
                 _ => (Err(Rcode::TYPE), data.len() / 2),
             };
             // The kernel wants the full length even of a refusal.
-            let (rcode, data) = response.map_or_else(|rcode| (rcode.0, vec![0; length]), |data| (0, data));
-            abi::send_response(device, handle, rcode, &data)
-                .unwrap_or_else(|error| tracing::warn!("sbp2: cannot respond: {error}"));
+            let (rcode, data) = match response {
+                Ok(data) => (0, data),
+                Err(rcode) => (rcode.0, vec![0; length]),
+            };
+            if let Err(error) = abi::send_response(device, handle, rcode, &data) {
+                tracing::warn!("sbp2: cannot respond: {error}");
+            }
         }
         Event::Response { .. } => {}
     }
@@ -126,10 +137,19 @@ fn take_own(device: &File, target: &Arc<Target>, event: Event<'_>) {
 
 impl Controller {
     fn device_of(&self, node: Node) -> Option<Arc<File>> {
-        self.peers.lock().values().find(|(_, place)| *place == node).map(|(device, _)| device.clone())
+        self.peers.lock().values().find(|(_, peer)| *peer == node).map(|(device, _)| device.clone())
     }
 
-    /// Opens the siblings that are new. One that we may not open is no host of ours.
+    /// The device of `node`. If none is known, this searches once for new ones.
+    fn find_device(&self, node: Node, target: &Arc<Target>) -> Option<Arc<File>> {
+        if let Some(device) = self.device_of(node) {
+            return Some(device);
+        }
+        self.search(target).ok()?;
+        self.device_of(node)
+    }
+
+    /// Opens the other nodes' devices that are new. Those that we may not open are skipped.
     fn search(&self, target: &Arc<Target>) -> io::Result<()> {
         let is_node = |name: &str| name.strip_prefix("fw").is_some_and(|number| number.parse::<u32>().is_ok());
         let mut peers = self.peers.lock();
@@ -151,12 +171,13 @@ impl Controller {
                     std::thread::Builder::new().name("firewire".into()).spawn(move || {
                         // An error means that the node has left the bus.
                         let _ = each_event(&device, &target, |event| match event {
-                            Event::BusReset(place) => {
-                                id = place.id;
-                                all.lock().insert(path.clone(), (device.clone(), place));
+                            Event::BusReset(node) => {
+                                id = node.id;
+                                all.lock().insert(path.clone(), (device.clone(), node));
                             }
                             Event::Response { label, rcode, data } => {
-                                target.outstanding.complete(id, label, Rcode::check(rcode).map(|()| data.to_vec()));
+                                let response = if rcode == 0 { Ok(data.to_vec()) } else { Err(Rcode(rcode)) };
+                                target.outstanding.complete(id, label, response);
                             }
                             Event::Request { .. } => {}
                         });
@@ -177,18 +198,16 @@ impl Bus for Controller {
         8
     }
 
-    /// The caller's time limit ends the search.
+    /// Searches for the node's device until it appears. Only the caller's time limit ends that search.
     fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>> {
         Box::pin(async move {
             let target = self.target.get().and_then(Weak::upgrade).ok_or(Rcode::NO_ACK)?;
             loop {
-                if let Some(device) =
-                    self.device_of(to).or_else(|| self.search(&target).ok().and_then(|()| self.device_of(to)))
-                {
-                    return requests
-                        .iter()
-                        .try_for_each(|&request| abi::send_request(&device, to.generation, request))
-                        .or(Err(Rcode::NO_ACK));
+                if let Some(device) = self.find_device(to, &target) {
+                    for &request in requests {
+                        abi::send_request(&device, to.generation, request).or(Err(Rcode::NO_ACK))?;
+                    }
+                    return Ok(());
                 }
                 tokio::time::sleep(SEARCH_PAUSE).await;
             }
@@ -196,7 +215,9 @@ impl Bus for Controller {
     }
 
     fn reset(&self) {
-        if let Some(Err(error)) = self.own.lock().as_deref().map(abi::reset_bus) {
+        if let Some(device) = &*self.own.lock()
+            && let Err(error) = abi::reset_bus(device)
+        {
             tracing::warn!("sbp2: cannot reset the bus: {error}");
         }
     }
