@@ -19,7 +19,7 @@ use crate::unit::KERNEL_TIMEOUT;
 
 /// The data area grows to this on demand. It bounds one command's data too.
 const DATA_AREA_MIB: u32 = 32;
-/// The kernel asks for a size, and shows it to no host. We answer no message on netlink.
+/// The backstore's options. The kernel needs a size, but shows it to no host. We answer no message on netlink.
 const CONTROLS: &str = "dev_size=512,dev_config=rmm/,nl_reply_supported=-1,cmd_ring_size_mb=1,data_pages_per_blk=16";
 
 pub(crate) struct Backstore {
@@ -70,7 +70,7 @@ pub(crate) fn while_failing_commands(
     std::thread::scope(|scope| {
         let worker = std::thread::Builder::new().spawn_scoped(scope, work)?;
         while !worker.is_finished() {
-            for folder in folders.iter() {
+            for folder in folders {
                 fail_commands(folder);
             }
             std::thread::sleep(Duration::from_millis(20));
@@ -96,8 +96,8 @@ impl Kernel for Backstore {
         self.mapping.store(at, value)
     }
 
-    fn wait(&mut self, patience: Duration) -> io::Result<()> {
-        match poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Timespec::try_from(patience).ok().as_ref()) {
+    fn wait(&mut self, timeout: Duration) -> io::Result<()> {
+        match poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Timespec::try_from(timeout).ok().as_ref()) {
             Ok(0) | Err(Errno::INTR) => Ok(()),
             Ok(_) => self.device.read_exact(&mut [0; 4]),
             Err(error) => Err(error.into()),
@@ -112,7 +112,8 @@ impl Kernel for Backstore {
         configfs::set(self.folder.join("action/free_kept_buf"), id)
     }
 
-    /// Through a system call, which fails on a page that is gone where a store would end the process.
+    /// Zeroes through a system call. On a page that the kernel has dropped, that fails, where a plain store would
+    /// kill the process.
     fn wipe(&mut self, range: Range<usize>) -> io::Result<()> {
         let zeros = File::open("/dev/zero")?;
         for page in self.mapping.bytes(range).unwrap_or_default().chunks_mut(4096) {

@@ -16,7 +16,7 @@ pub(crate) fn target() -> PathBuf {
     Path::new(configfs::ROOT).join("target")
 }
 
-/// The number is arbitrary, and that of the STANAG.
+/// The folder of our backstores. Its number is arbitrary, and is taken from STANAG 4575.
 pub(crate) fn backstores() -> PathBuf {
     target().join("core/user_4575")
 }
@@ -25,12 +25,12 @@ pub(crate) fn backstores() -> PathBuf {
 pub(crate) struct Claim {
     driver: &'static str,
     port: String,
-    /// `None` once it has been given up.
+    /// The lock on the claim's record, or `None` once the claim has been given up.
     lock: Option<Lock>,
 }
 
 impl Claim {
-    /// `is_in_use` says whether the thing exists.
+    /// Claims `port`. `is_in_use` says whether the port or controller exists already.
     pub fn new(driver: &'static str, port: &str, is_in_use: impl FnOnce() -> bool) -> io::Result<Self> {
         let _turn = Lock::wait_for(&target())?;
         let mut claim = Self { driver, port: port.into(), lock: None };
@@ -47,16 +47,19 @@ impl Claim {
         format!("{PREFIX}+{}+{}", self.driver, self.port)
     }
 
-    /// The threads of its units must have ended.
+    /// Takes the port down. The threads of its units must have ended.
     pub fn give_up(&mut self) -> io::Result<()> {
         let Some(_lock) = self.lock.take() else { return Ok(()) };
-        Lock::wait_for(&target()).and_then(|_turn| take_down(self.driver, &self.port))
+        let _turn = Lock::wait_for(&target())?;
+        take_down(self.driver, &self.port)
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.give_up().unwrap_or_else(|error| tracing::error!("{error}"));
+        if let Err(error) = self.give_up() {
+            tracing::error!("{error}");
+        }
     }
 }
 
@@ -91,13 +94,17 @@ fn take_down(driver: &str, port: &str) -> io::Result<()> {
         }
         configfs::remove(&folder)
     })?;
-    units.iter().chain([&backstores().join(name)]).try_for_each(|it| configfs::remove(it))?;
-    // These stay while anybody else has something in them.
-    [backstores(), target().join(driver)].iter().for_each(|shared| _ = std::fs::remove_dir(shared));
+    for unit in &units {
+        configfs::remove(unit)?;
+    }
+    configfs::remove(&backstores().join(name))?;
+    // These two folders are shared, and cannot be removed while anybody else has something in them.
+    std::fs::remove_dir(backstores()).ok();
+    std::fs::remove_dir(target().join(driver)).ok();
     Ok(())
 }
 
 fn units_of(front: &str) -> Vec<PathBuf> {
     let all = configfs::list(backstores()).into_iter();
-    all.filter_map(|(name, path)| name.starts_with(front).then_some(path)).collect()
+    all.filter(|(name, _)| name.starts_with(front)).map(|(_, path)| path).collect()
 }

@@ -14,7 +14,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Also the service of its sessions.
+    /// The fabric's name. It is also the service that the journal shows for its sessions.
     pub fn name(self) -> &'static str {
         match self {
             Self::FibreChannel => "fc",
@@ -35,7 +35,7 @@ impl fmt::Display for PortName {
     }
 }
 
-/// As sysfs, targetcli and adapters' labels write it.
+/// Accepts the spellings of sysfs, of targetcli and of adapters' labels.
 impl FromStr for PortName {
     type Err = &'static str;
 
@@ -77,7 +77,10 @@ impl FromStr for Fabric {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (kind, port) = text.split_once(':').map_or((text, None), |(kind, port)| (kind, Some(port.trim())));
+        let (kind, port) = match text.split_once(':') {
+            Some((kind, port)) => (kind, Some(port.trim())),
+            None => (text, None),
+        };
         let mut kinds = [Kind::FibreChannel, Kind::Sbp, Kind::Loopback].into_iter();
         let kind = kinds.find(|it| it.name().eq_ignore_ascii_case(kind.trim()));
         let kind = kind.ok_or("expected fc, sbp or loopback, and perhaps a colon and a port")?;
@@ -120,9 +123,10 @@ impl fmt::Display for Fabric {
 pub struct Place {
     pub kind: &'static str,
     pub port: String,
-    /// These two are the device files of the loopback fabric.
+    /// The disk's device file, on the loopback fabric.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disk: Option<PathBuf>,
+    /// The processor device's file, on the loopback fabric.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub processor: Option<PathBuf>,
 }

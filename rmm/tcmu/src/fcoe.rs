@@ -18,7 +18,7 @@ pub(crate) const DRIVER: &str = "fcoe";
 const BUS: &str = "/sys/bus/fcoe";
 const FIP: u16 = 0x8914;
 /// A host that is on the link already sends a beacon every 8 s.
-const ALL_ARE_HEARD: Duration = Duration::from_secs(9);
+const BEACON_WAIT: Duration = Duration::from_secs(9);
 const MAX_FRAMES_PER_POLL: usize = 256;
 
 pub(crate) struct Controller {
@@ -30,11 +30,14 @@ pub(crate) struct Controller {
 
 fn folder(interface: &str) -> Option<PathBuf> {
     let all = configfs::list(Path::new("/sys/class/net").join(interface));
-    all.into_iter().find_map(|(name, folder)| name.starts_with("ctlr_").then_some(folder))
+    all.into_iter().find(|(name, _)| name.starts_with("ctlr_")).map(|(_, folder)| folder)
 }
 
 pub(crate) fn remove_controller(interface: &str) -> io::Result<()> {
-    folder(interface).map_or(Ok(()), |_| configfs::set(Path::new(BUS).join("ctlr_destroy"), interface))
+    if folder(interface).is_some() {
+        configfs::set(Path::new(BUS).join("ctlr_destroy"), interface)?;
+    }
+    Ok(())
 }
 
 /// The port that has sent a VN2VN probe, claim or beacon.
@@ -53,9 +56,10 @@ pub fn announced_port(frame: &[u8]) -> Option<PortName> {
 }
 
 impl Controller {
-    /// It is silent until [`Self::join`].
+    /// Makes a controller on `interface`. It is silent until [`Self::join`].
     pub fn make(interface: &str) -> io::Result<Self> {
-        [DRIVER, "tcm_fc"].into_iter().try_for_each(configfs::load)?;
+        configfs::load(DRIVER)?;
+        configfs::load("tcm_fc")?;
         let claim = Claim::new(DRIVER, interface, || folder(interface).is_some())?;
         configfs::set(Path::new(BUS).join("ctlr_create"), interface)?;
         let find = |folder: PathBuf| Some((configfs::get(folder.with_file_name("ifindex"))?.parse().ok()?, folder));
@@ -72,7 +76,7 @@ impl Controller {
 
     /// Has the next poll join the link. Unless the caller `knows_the_hosts`, that waits until their beacons have been heard.
     pub fn join(&mut self, knows_the_hosts: bool) {
-        self.joins_at = Some(Instant::now() + if knows_the_hosts { Duration::ZERO } else { ALL_ARE_HEARD });
+        self.joins_at = Some(Instant::now() + if knows_the_hosts { Duration::ZERO } else { BEACON_WAIT });
     }
 
     /// Gives the ports that have announced themselves since the last poll. A new one logs in about a second later.
@@ -81,9 +85,15 @@ impl Controller {
             configfs::set(self.folder.join("enabled"), 1)?;
         }
         let mut frame = [0; 256];
-        // An interface that is down gives an error, and has nothing to hear.
-        let next = || self.announcements.read(&mut frame).ok().map(|length| announced_port(&frame[..length]));
-        Ok(std::iter::from_fn(next).take(MAX_FRAMES_PER_POLL).flatten().collect())
+        let mut ports = BTreeSet::new();
+        for _ in 0..MAX_FRAMES_PER_POLL {
+            // An error means that no frame is waiting, or that the interface is down.
+            let Ok(length) = self.announcements.read(&mut frame) else { break };
+            if let Some(port) = announced_port(&frame[..length]) {
+                ports.insert(port);
+            }
+        }
+        Ok(ports)
     }
 }
 

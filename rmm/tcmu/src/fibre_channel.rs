@@ -11,7 +11,7 @@ use crate::fabric::Port;
 use crate::fcoe::{self, Controller};
 
 pub(crate) const QLOGIC: &str = "qla2xxx";
-/// From the folder of the classes.
+/// The path of the driver's mode, relative to sysfs's folder of device classes.
 const QLOGIC_MODE: &str = "../module/qla2xxx/parameters/qlini_mode";
 
 /// A port of this machine.
@@ -23,7 +23,7 @@ pub(crate) struct Adapter {
     host: String,
     pub name: PortName,
     driver: String,
-    /// For FCoE.
+    /// The Ethernet interface, if the port is an FCoE one.
     interface: Option<String>,
 }
 
@@ -52,18 +52,20 @@ impl Adapter {
         let mut all = Self::all(classes);
         let listed: Vec<_> = all.iter().map(|it| format!("fc:{} ({}, {})", it.name, it.host, it.driver)).collect();
         all.retain(|adapter| adapter.fits(port));
-        let problem = match (all.pop(), all.is_empty()) {
-            (Some(only), true) => return Ok(only),
-            _ if listed.is_empty() => {
-                "this machine has no Fibre Channel port; for FCoE, name an interface, as in fc:eth1".into()
-            }
-            (Some(_), _) => format!("name one of this machine's ports: {}", listed.join(", ")),
-            (None, _) => format!("there is no such port or interface; this machine has {}", listed.join(", ")),
+        if all.len() == 1 {
+            return Ok(all.remove(0));
+        }
+        let problem = if listed.is_empty() {
+            "this machine has no Fibre Channel port; for FCoE, name an interface, as in fc:eth1".into()
+        } else if all.is_empty() {
+            format!("there is no such port or interface; this machine has {}", listed.join(", "))
+        } else {
+            format!("name one of this machine's ports: {}", listed.join(", "))
         };
         Err(io::Error::other(problem))
     }
 
-    /// An Ethernet interface with no FCoE on it gets a controller.
+    /// Finds the adapter for `port`. An Ethernet interface with no FCoE on it gets a controller.
     pub fn open(port: Option<&Port>) -> io::Result<(Self, Option<Controller>)> {
         let classes = Path::new("/sys/class");
         match (Self::find(classes, port), port) {
@@ -75,7 +77,7 @@ impl Adapter {
         }
     }
 
-    /// LIO's driver for it, and the kernel module of that.
+    /// LIO's driver for this adapter, and that driver's kernel module.
     pub fn target_driver(&self) -> io::Result<(&'static str, &'static str)> {
         match (self.driver.as_str(), &self.interface) {
             (QLOGIC, _) if configfs::get(self.classes.join(QLOGIC_MODE)).is_some_and(|mode| mode == "enabled") => {

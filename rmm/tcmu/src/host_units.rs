@@ -13,65 +13,77 @@ use tokio::runtime::Handle;
 use crate::backstore::{self, Backstore};
 use crate::claim::Claim;
 use crate::ring::Ring;
-use crate::unit::{Carrier, Unit};
+use crate::unit::{FabricDriver, Unit};
 
-/// Dropping it ends the threads. What it has set up in the kernel goes with the port's claim.
-pub(crate) struct Station {
+/// One host's disk and processor device. Dropping it ends their threads.
+/// What it has set up in the kernel goes with the port's claim.
+pub(crate) struct HostUnits {
     pub sessions: Arc<Sessions>,
-    /// Its place among the port's hosts.
+    /// The host's index among the port's hosts.
     slot: usize,
     backstores: Vec<PathBuf>,
     threads: Vec<JoinHandle<io::Result<()>>>,
     stop: Arc<AtomicBool>,
 }
 
-impl Station {
+impl HostUnits {
     pub fn start(
         port: &Claim,
         slot: usize,
         sessions: Sessions,
-        carrier: Carrier,
+        driver: FabricDriver,
         runtime: &Handle,
     ) -> io::Result<Self> {
-        let (backstores, threads, stop) = Default::default();
-        let mut station = Self { sessions: Arc::new(sessions), slot, backstores, threads, stop };
+        let mut units = Self {
+            sessions: Arc::new(sessions),
+            slot,
+            backstores: Vec::new(),
+            threads: Vec::new(),
+            stop: Arc::default(),
+        };
         for lun in [Lun::Disk, Lun::Processor] {
-            let ring = Ring::open(Backstore::make(&format!("{}+{}", port.name(), station.number(lun as usize)))?)?;
+            let ring = Ring::open(Backstore::make(&format!("{}+{}", port.name(), units.number(lun as usize)))?)?;
             let folder = ring.kernel.folder.clone();
             let span = tracing::Span::current();
-            station.backstores.push(folder.clone());
-            let mut unit = Unit::new(ring, lun, station.sessions.clone(), runtime.clone(), station.stop.clone());
-            unit.carrier = carrier;
+            units.backstores.push(folder.clone());
+            let mut unit = Unit::new(ring, lun, units.sessions.clone(), runtime.clone(), units.stop.clone());
+            unit.driver = driver;
             let serve = move || {
                 // A kernel that is short of memory must not wait for this thread to write, while the thread waits for memory.
                 rustix::process::configure_io_flusher_behavior(true).ok();
-                span.in_scope(|| unit.serve()).inspect_err(|_| backstore::fail_commands(&folder))
+                let result = span.in_scope(|| unit.serve());
+                if result.is_err() {
+                    backstore::fail_commands(&folder);
+                }
+                result
             };
-            station.threads.push(std::thread::Builder::new().name("tcmu".into()).spawn(serve)?);
+            units.threads.push(std::thread::Builder::new().name("tcmu".into()).spawn(serve)?);
         }
-        Ok(station)
+        Ok(units)
     }
 
-    /// Of a unit, among all of the port's.
+    /// The number of one of these units among all of the port's units.
     fn number(&self, lun: usize) -> usize {
         2 * self.slot + lun
     }
 
     /// Adds its units to a portal group, and gives their folders there.
     pub fn export(&self, group: &Path) -> io::Result<Vec<PathBuf>> {
-        let export = |(lun, backstore): (usize, &PathBuf)| {
+        let mut folders = Vec::new();
+        for (lun, backstore) in self.backstores.iter().enumerate() {
             let folder = configfs::make(group.join(format!("lun/lun_{}", self.number(lun))))?;
-            configfs::link(backstore, &folder.join("rmm")).map(|()| folder)
-        };
-        self.backstores.iter().enumerate().map(export).collect()
+            configfs::link(backstore, &folder.join("rmm"))?;
+            folders.push(folder);
+        }
+        Ok(folders)
     }
 
     /// Gives the error of a thread that has ended by itself, once.
     pub fn check(&mut self) -> io::Result<()> {
-        let mut ended = self.threads.extract_if(.., |thread| thread.is_finished());
-        ended.try_for_each(|thread| {
-            thread.join().unwrap_or_else(|_| Err(io::Error::other("a unit's thread has failed")))
-        })
+        for thread in self.threads.extract_if(.., |thread| thread.is_finished()) {
+            thread.join().map_err(|_| io::Error::other("a unit's thread has failed"))??;
+        }
+        Ok(())
     }
 
     pub fn begin_stopping(&self) {
@@ -79,7 +91,7 @@ impl Station {
     }
 }
 
-impl Drop for Station {
+impl Drop for HostUnits {
     fn drop(&mut self) {
         self.begin_stopping();
         for thread in self.threads.drain(..) {

@@ -10,13 +10,13 @@ mod claim;
 mod fabric;
 mod fcoe;
 mod fibre_channel;
+mod host_units;
 mod loopback;
 mod ring;
 mod sbp;
 mod service;
 #[doc(hidden)]
 pub mod stand_in;
-mod station;
 #[cfg(test)]
 mod tests;
 mod uio;

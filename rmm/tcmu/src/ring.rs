@@ -10,7 +10,8 @@ use std::time::Duration;
 use rmm_scsi::Failure;
 
 pub(crate) const VERSION: u16 = 2;
-/// Answers out of order, with a length and with the buffer kept, and notice of task management.
+/// What the kernel must support: answers out of order, answers with a length, kept buffers, and notices of task
+/// management.
 pub(crate) const CAPABILITIES: u16 = 0b1111;
 pub(crate) const HEAD: usize = 12;
 pub(crate) const TAIL: usize = 64;
@@ -19,7 +20,7 @@ const HEADER: usize = 8;
 const PADDING: u32 = 0;
 const COMMAND: u32 = 1;
 const TASK_MANAGEMENT: u32 = 2;
-/// With room for its answer.
+/// The least length of a command's entry, which has room for its answer.
 const MIN_COMMAND: usize = 112;
 const SEGMENTS_AT: usize = 48;
 const SEGMENT: usize = 2 * size_of::<usize>();
@@ -33,8 +34,8 @@ pub(crate) trait Kernel {
     fn bytes(&mut self, range: Range<usize>) -> Option<&mut [u8]>;
     fn load(&self, at: usize) -> Option<u32>;
     fn store(&mut self, at: usize, value: u32) -> Option<()>;
-    /// Returns when the head may have moved, or after `patience`.
-    fn wait(&mut self, patience: Duration) -> io::Result<()>;
+    /// Returns when the head may have moved, or after `timeout`.
+    fn wait(&mut self, timeout: Duration) -> io::Result<()>;
     /// Returns once the kernel has taken the answers up to the tail, with their data.
     fn deliver(&mut self) -> io::Result<()>;
     /// Gives back the buffer of an answer that kept it.
@@ -58,7 +59,7 @@ impl From<Broken> for io::Error {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Command {
     pub id: u16,
-    /// Of a longer one, the front. The core has no such command.
+    /// The CDB. A longer one is cut to 16 bytes, which is harmless since the core has no such command.
     pub cdb: [u8; 16],
     /// The host's buffer, in the data area. Nothing says which way its data go.
     pub segments: Vec<Range<usize>>,
@@ -139,8 +140,10 @@ impl<K: Kernel> Ring<K> {
         let kind = word & 7;
         let length = (word & !7) as usize;
         let least = if kind == COMMAND { MIN_COMMAND } else { HEADER };
-        let entry = rest.get_mut(..length).filter(|_| length >= least);
-        Ok((kind, entry.ok_or(Broken("an entry's length is too small, or runs past the head"))?))
+        if length < least || length > rest.len() {
+            return Err(Broken("an entry's length is too small, or runs past the head"));
+        }
+        Ok((kind, &mut rest[..length]))
     }
 
     pub fn next(&mut self) -> Result<Option<Entry>, Broken> {
@@ -189,7 +192,7 @@ impl<K: Kernel> Ring<K> {
         self.kernel.store(TAIL, self.tail as u32).ok_or(Broken("there is no mailbox"))
     }
 
-    /// The kernel sees it at the next delivery.
+    /// Puts `answer` at the tail. The kernel sees it at the next delivery.
     pub fn answer(&mut self, answer: &Answer) -> Result<(), Broken> {
         self.pass_notices()?;
         if self.tail == self.next {
@@ -231,12 +234,15 @@ fn parse_command(entry: &[u8], offset: usize, data: &Range<usize>) -> Result<Com
     let mut segments = Vec::new();
     let mut room = data.len().min(u32::MAX as usize);
     for pair in list.ok_or(Broken("iov_cnt is too large for its entry"))?.chunks(SEGMENT) {
-        let [start, length] = [field(pair, 0)?, field(pair, SEGMENT / 2)?].map(usize::from_ne_bytes);
+        let start = usize::from_ne_bytes(field(pair, 0)?);
+        let length = usize::from_ne_bytes(field(pair, SEGMENT / 2)?);
         if start < data.start || start.saturating_add(length) > data.end {
             return Err(Broken("a buffer is outside the data area"));
         }
         room = room.checked_sub(length).ok_or(Broken("a buffer is larger than the data area"))?;
-        segments.extend((length > 0).then_some(start..start + length));
+        if length > 0 {
+            segments.push(start..start + length);
+        }
     }
     Ok(Command { id, cdb, segments })
 }
@@ -245,7 +251,7 @@ fn parse_abort(entry: &[u8]) -> Result<Entry, Broken> {
     let [function] = field(entry, 8)?;
     let list = entry.get(ABORTED_AT..ABORTED_AT.saturating_add(count(entry, 12)?.saturating_mul(2)));
     let (ids, _) = list.ok_or(Broken("cmd_cnt is too large for its entry"))?.as_chunks();
-    // A logical unit reset, or either target reset.
+    // The functions 5 to 7 are the logical unit reset and the two target resets.
     Ok(Entry::Abort {
         ids: ids.iter().copied().map(u16::from_ne_bytes).collect(),
         is_reset: (5..=7).contains(&function),

@@ -8,14 +8,16 @@ use rmm_configfs as configfs;
 
 pub(crate) const DRIVER: &str = "sbp";
 /// A host logs out once it has seen that the units are gone, or else its login runs out.
-const PATIENCE: Duration = Duration::from_secs(15);
+const LOGOUT_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Takes a port's units away, and waits for its hosts to leave. The driver cannot end a login, and if the port were
 /// removed under one, the kernel would go on using memory that it has freed.
 pub(crate) fn close(port: &Path) -> io::Result<()> {
-    configfs::list(port.join("tpgt_1/lun")).iter().try_for_each(|(_, lun)| configfs::remove(lun))?;
+    for (_, lun) in configfs::list(port.join("tpgt_1/lun")) {
+        configfs::remove(&lun)?;
+    }
     let start = Instant::now();
-    while start.elapsed() < PATIENCE {
+    while start.elapsed() < LOGOUT_TIMEOUT {
         match configfs::set(port.join("tpgt_1/enable"), 0) {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => std::thread::sleep(Duration::from_millis(100)),
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),

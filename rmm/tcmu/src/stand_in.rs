@@ -27,7 +27,12 @@ pub fn serve(
     turns: usize,
 ) -> io::Result<()> {
     let mut unit = Unit::new(Ring::open(Memory { bytes, on_delivery })?, lun, sessions, runtime, Arc::default());
-    (0..turns).map(|_| unit.turn(Instant::now())).find(|turn| !matches!(turn, Ok(true))).transpose().map(drop)
+    for _ in 0..turns {
+        if !unit.turn(Instant::now())? {
+            break;
+        }
+    }
+    Ok(())
 }
 
 impl<F: FnMut(&mut [u8])> Kernel for Memory<F> {
@@ -44,7 +49,8 @@ impl<F: FnMut(&mut [u8])> Kernel for Memory<F> {
     }
 
     fn store(&mut self, at: usize, value: u32) -> Option<()> {
-        self.bytes.get_mut(at..)?.first_chunk_mut().map(|word| *word = value.to_ne_bytes())
+        *self.bytes.get_mut(at..)?.first_chunk_mut()? = value.to_ne_bytes();
+        Some(())
     }
 
     fn wait(&mut self, _: Duration) -> io::Result<()> {

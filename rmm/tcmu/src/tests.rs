@@ -10,10 +10,10 @@ use rmm_scsi::Lun;
 
 use crate::ring::{Kernel, Ring};
 use crate::stand_in::Memory;
-use crate::unit::{Carrier, Unit};
+use crate::unit::{FabricDriver, Unit};
 
 const RING: usize = 128;
-/// It holds a few commands, so that dialogues wrap around.
+/// The ring holds only a few commands, so that dialogues wrap around.
 const RING_SIZE: usize = 600;
 const DATA: usize = 4096;
 /// What an earlier command has left in the data area.
@@ -40,8 +40,10 @@ fn put(memory: &mut [u8], at: usize, bytes: &[u8]) {
 
 fn mapping() -> Vec<u8> {
     let mut bytes = [vec![0; DATA], vec![STALE; 8192]].concat();
-    put(&mut bytes, 0, &[2_u16, 0b1111].map(u16::to_ne_bytes).concat());
-    put(&mut bytes, 4, &[RING as u32, RING_SIZE as u32].map(u32::to_ne_bytes).concat());
+    put(&mut bytes, 0, &2_u16.to_ne_bytes());
+    put(&mut bytes, 2, &0b1111_u16.to_ne_bytes());
+    put(&mut bytes, 4, &(RING as u32).to_ne_bytes());
+    put(&mut bytes, 8, &(RING_SIZE as u32).to_ne_bytes());
     bytes
 }
 
@@ -75,7 +77,7 @@ impl Dialogue {
         &mut self.unit.ring.kernel.bytes
     }
 
-    /// Gives where it has put the entry.
+    /// Adds an empty entry at the head, and returns its offset in the mapping.
     fn add(&mut self, kind: u32, length: usize) -> usize {
         let head = word(self.memory(), 12);
         if head + length > RING_SIZE {
@@ -93,16 +95,11 @@ impl Dialogue {
         let at = self.add(1, 128);
         let list: Vec<_> =
             segments.iter().flat_map(|&(start, size)| [DATA + start, size]).flat_map(usize::to_ne_bytes).collect();
-        let fields: [(_, &[u8]); 5] = [
-            (4, &id.to_ne_bytes()),
-            (8, &(segments.len() as u32).to_ne_bytes()),
-            (24, &(at as u64 + 112).to_ne_bytes()),
-            (48, &list),
-            (112, cdb),
-        ];
-        for (offset, bytes) in fields {
-            put(self.memory(), at + offset, bytes);
-        }
+        put(self.memory(), at + 4, &id.to_ne_bytes());
+        put(self.memory(), at + 8, &(segments.len() as u32).to_ne_bytes());
+        put(self.memory(), at + 24, &(at as u64 + 112).to_ne_bytes());
+        put(self.memory(), at + 48, &list);
+        put(self.memory(), at + 112, cdb);
         at
     }
 
@@ -207,7 +204,7 @@ fn a_write_that_the_kernel_has_given_up_is_not_carried_out() {
 #[test]
 fn over_sbp_every_refusal_has_sense_and_every_buffer_is_filled() {
     let mut host = Dialogue::new(Lun::Disk);
-    host.unit.carrier = Carrier::Sbp;
+    host.unit.driver = FabricDriver::Sbp;
     assert_eq!(host.ask(&read_10(9, 1), &[(0, 600), (600, 3000)]).2, [0; 3600]);
     host.rig.device.simulated().set_busy(0.0, Some(1));
     assert_eq!(host.ask(&read_10(9, 1), &[(0, 512)]), (2, [2, 4, 7], vec![]));

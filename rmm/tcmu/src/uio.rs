@@ -19,15 +19,18 @@ impl Mapping {
         self.0.len()
     }
 
-    /// For what the kernel has handed over: an entry between the tail and the head, or its buffer.
+    /// Borrows bytes that the kernel has handed over: an entry between the tail and the head, or its buffer.
     pub fn bytes(&mut self, range: Range<usize>) -> Option<&mut [u8]> {
-        let length = range.end.checked_sub(range.start).filter(|_| range.end <= self.size())?;
+        if range.end > self.size() {
+            return None;
+        }
+        let length = range.end.checked_sub(range.start)?;
         // SAFETY: the range is inside the mapping, which is borrowed for as long as the slice lives. The kernel lets one
         // process open the device, and leaves alone what it has handed over. Any byte is valid whatever it does.
         Some(unsafe { std::slice::from_raw_parts_mut(self.0.as_mut_ptr().add(range.start), length) })
     }
 
-    /// For the head and the tail, which both sides use at once.
+    /// A word that both sides use at once: the head or the tail.
     fn word(&self, at: usize) -> Option<&AtomicU32> {
         let is_valid = at.is_multiple_of(4) && at.checked_add(4)? <= self.size();
         // SAFETY: the word is inside the mapping, and aligned since that starts on a page. No slice is borrowed meanwhile.
@@ -39,6 +42,7 @@ impl Mapping {
     }
 
     pub fn store(&self, at: usize, value: u32) -> Option<()> {
-        self.word(at).map(|word| word.store(value, Ordering::Release))
+        self.word(at)?.store(value, Ordering::Release);
+        Some(())
     }
 }

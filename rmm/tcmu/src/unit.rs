@@ -17,17 +17,18 @@ use crate::ring::{Answer, Command, Entry, Kernel, Ring};
 
 /// The kernel fails a command that has had no answer for this long. Without that, a kill could hang a host for good.
 pub(crate) const KERNEL_TIMEOUT: Duration = Duration::from_secs(60);
-/// So a command that waits for a job is ended before, with the job's progress.
+/// A command that waits for a job ends after this long, with the job's progress, before the kernel fails it.
 const MAX_WAIT: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(5));
-/// Any other is aborted in time, so that nothing is written after its host was told that it has failed.
+/// Any other command is aborted at this age, so that nothing is written after the kernel has reported it as failed.
 const MAX_AGE: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(2));
 /// How often an idle unit looks for a stop, a reset and an erase.
 const POLL: Duration = Duration::from_millis(100);
-/// A command that has waited for a disk may have taken long without using the CPU.
+/// The longest that a unit spins for the next command. It needs a limit, since a command that has waited for a disk
+/// may have taken long without using the CPU.
 const MAX_WATCH: Duration = Duration::from_millis(1);
-/// An abort falls between two pieces.
+/// A read is done in pieces of this size. An abort takes effect between two of them.
 const PIECE: u64 = 1 << 20;
-/// What a command and a status count for on a slowed link.
+/// How many bytes a command or a status counts for on a slowed link.
 const FRAME: u64 = 32;
 
 const ABORTED: Failure = Failure::CheckCondition(Sense::aborted(0x00, 0x00));
@@ -35,8 +36,9 @@ const DROPPED: Failure = Failure::CheckCondition(Sense::LINK_DROPPED);
 
 /// What the kernel's driver for a fabric makes of an answer.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Carrier {
-    Faithful,
+pub(crate) enum FabricDriver {
+    /// The driver passes the answer on unchanged.
+    Standard,
     /// sbp_target passes a status that has no sense data on as GOOD, also the BUSY of a ring that is blocked. And it sends a
     /// host's whole buffer, with whatever the kernel's memory holds beyond our data.
     Sbp,
@@ -82,7 +84,7 @@ impl Task {
 
 /// How far a command has come.
 enum Progress {
-    /// With so many bytes for the host.
+    /// The command has ended, with this many bytes for the host.
     Sent(u64),
     AwaitsJob(Box<dyn Work>),
 }
@@ -90,28 +92,42 @@ enum Progress {
 /// Owns a ring, and every command that has come from it and has no answer yet.
 pub(crate) struct Unit<K> {
     pub ring: Ring<K>,
-    pub carrier: Carrier,
+    pub driver: FabricDriver,
     lun: Lun,
     sessions: Arc<Sessions>,
     runtime: Handle,
     stop: Arc<AtomicBool>,
     queue: VecDeque<(Command, Instant)>,
     awaiting: VecDeque<(Task, Box<dyn Work>)>,
-    /// By command, when it is aborted.
+    /// The time at which each open command is aborted, by its ID.
     open: HashMap<u16, Instant>,
     /// The last time that the ring was empty. The kernel's clock for a command may have run since then.
     last_look: Instant,
     turn_began: Instant,
-    /// Where the data area has bytes of the medium, and which medium that is.
-    soiled: (RangeSet<usize>, Option<(Arc<Media>, Epoch)>),
+    /// The parts of the data area that may still hold bytes of the medium.
+    unwiped: RangeSet<usize>,
+    /// The medium that those bytes came from.
+    last_medium: Option<(Arc<Media>, Epoch)>,
 }
 
 impl<K: Kernel> Unit<K> {
     pub fn new(ring: Ring<K>, lun: Lun, sessions: Arc<Sessions>, runtime: Handle, stop: Arc<AtomicBool>) -> Self {
-        let (queue, awaiting, open, soiled) = Default::default();
-        let carrier = Carrier::Faithful;
-        let [last_look, turn_began] = [Instant::now(); 2];
-        Self { ring, carrier, lun, sessions, runtime, stop, queue, awaiting, open, last_look, turn_began, soiled }
+        let now = Instant::now();
+        Self {
+            ring,
+            driver: FabricDriver::Standard,
+            lun,
+            sessions,
+            runtime,
+            stop,
+            queue: VecDeque::new(),
+            awaiting: VecDeque::new(),
+            open: HashMap::new(),
+            last_look: now,
+            turn_began: now,
+            unwiped: RangeSet::new(),
+            last_medium: None,
+        }
     }
 
     /// Sleeping and waking can take as long as a small read. So after a command this watches the ring for the next one,
@@ -164,20 +180,23 @@ impl<K: Kernel> Unit<K> {
         };
         let outcome = match self.send_status(&task, ended) {
             Ok(sent) => Ok(sent),
-            Err(Halt::Failed(failure)) if self.carrier == Carrier::Sbp => Err(failure.as_sense().into()),
+            Err(Halt::Failed(failure)) if self.driver == FabricDriver::Sbp => Err(failure.as_sense().into()),
             Err(Halt::Failed(failure)) => Err(failure),
             Err(Halt::Broken(error)) => return Err(error),
         };
         task.session.host.count_sent(outcome.unwrap_or(0));
         task.session.nexus.record(&task.request, outcome.err());
         let outcome = match outcome {
-            Ok(sent) if self.carrier == Carrier::Sbp => {
-                task.parts(sent..task.request.data_in).try_for_each(|rest| self.ring.kernel.wipe(rest))?;
+            Ok(sent) if self.driver == FabricDriver::Sbp => {
+                for rest in task.parts(sent..task.request.data_in) {
+                    self.ring.kernel.wipe(rest)?;
+                }
                 Ok(task.request.data_in)
             }
             _ => outcome,
         };
-        self.answer(&task.command, outcome).map(|()| true)
+        self.answer(&task.command, outcome)?;
+        Ok(true)
     }
 
     fn take_entries(&mut self) -> io::Result<()> {
@@ -189,7 +208,11 @@ impl<K: Kernel> Unit<K> {
                     self.queue.push_back((command, Instant::now()));
                 }
                 Entry::Abort { ids, is_reset } => {
-                    ids.into_iter().for_each(|id| _ = self.open.entry(id).and_modify(|end| *end = earliest));
+                    for id in ids {
+                        if let Some(deadline) = self.open.get_mut(&id) {
+                            *deadline = earliest;
+                        }
+                    }
                     if is_reset {
                         let session = self.sessions.current();
                         session.nexus.target().reset_unit(self.lun);
@@ -198,10 +221,13 @@ impl<K: Kernel> Unit<K> {
                 }
             }
         }
-        if self.ring.pass_notices()? { self.ring.kernel.deliver() } else { Ok(()) }
+        if self.ring.pass_notices()? {
+            self.ring.kernel.deliver()?;
+        }
+        Ok(())
     }
 
-    fn go_on(&mut self, task: &Task) -> Result<(), Halt> {
+    fn check_not_aborted(&mut self, task: &Task) -> Result<(), Halt> {
         self.take_entries().map_err(broken)?;
         let is_aborted = self.open.get(&task.command.id).is_some_and(|end| self.last_look.max(self.turn_began) >= *end)
             || self.stop.load(Relaxed);
@@ -211,11 +237,11 @@ impl<K: Kernel> Unit<K> {
     /// Waits for a link that a fault has slowed.
     fn on_link<T>(&mut self, task: &Task, wait: impl Future<Output = T>) -> Result<Option<T>, Halt> {
         let mut wait = std::pin::pin!(wait);
-        self.go_on(task)?;
+        self.check_not_aborted(task)?;
         while task.session.pace.is_active() {
             match self.runtime.block_on(async { tokio::time::timeout(POLL, &mut wait).await }) {
                 Ok(done) => return Ok(Some(done)),
-                Err(_) => self.go_on(task)?,
+                Err(_) => self.check_not_aborted(task)?,
             }
         }
         Ok(None)
@@ -279,7 +305,7 @@ impl<K: Kernel> Unit<K> {
 
     fn step(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, Halt> {
         loop {
-            self.go_on(task)?;
+            self.check_not_aborted(task)?;
             match work.step() {
                 Some(outcome) => return self.reply(task, &outcome?),
                 None if work.is_waiting() => return Ok(Progress::AwaitsJob(work)),
@@ -292,8 +318,8 @@ impl<K: Kernel> Unit<K> {
         let sent = task.request.data_in.min(data.len() as u64);
         self.send(task, sent)?;
         for part in task.parts(0..sent) {
-            let front;
-            (front, data) = data.split_at(part.len());
+            let (front, rest) = data.split_at(part.len());
+            data = rest;
             self.ring.data(part).map_err(broken)?.copy_from_slice(front);
         }
         Ok(Progress::Sent(sent))
@@ -306,28 +332,32 @@ impl<K: Kernel> Unit<K> {
         let Command { id, segments, .. } = command;
         let sent = outcome.unwrap_or(0) as u32;
         // A length of zero would stand for the whole buffer.
-        if let Some(first) = segments.first().filter(|_| sent == 0) {
+        if sent == 0
+            && let Some(first) = segments.first()
+        {
             self.ring.data(first.start..first.start + 1)?.fill(0);
         }
-        let keeps_buffer = (self.lun == Lun::Processor || self.carrier == Carrier::Sbp) && !segments.is_empty();
+        let keeps_buffer = (self.lun == Lun::Processor || self.driver == FabricDriver::Sbp) && !segments.is_empty();
         self.ring.answer(&Answer { id: *id, failure: outcome.err(), sent: sent.max(1), keeps_buffer })?;
         self.open.remove(id);
         self.ring.kernel.deliver()?;
         if !keeps_buffer {
-            self.soiled.0.extend(segments.iter().cloned());
+            self.unwiped.extend(segments.iter().cloned());
             return Ok(());
         }
-        segments.iter().try_for_each(|segment| self.ring.kernel.wipe(segment.clone()))?;
+        for segment in segments {
+            self.ring.kernel.wipe(segment.clone())?;
+        }
         self.ring.kernel.free(*id)
     }
 
     fn wipe_if_changed(&mut self) -> io::Result<()> {
         let media = self.sessions.target().device().media.clone();
         let epoch = media.epoch();
-        let before = self.soiled.1.take();
+        let before = self.last_medium.take();
         let is_same = before.is_some_and(|(old, then)| Arc::ptr_eq(&old, &media) && then == epoch);
-        self.soiled.1 = Some((media, epoch));
-        if is_same || self.soiled.0.is_empty() {
+        self.last_medium = Some((media, epoch));
+        if is_same || self.unwiped.is_empty() {
             return Ok(());
         }
         // No buffer may be in use meanwhile. Hosts try again after BUSY.
@@ -336,7 +366,9 @@ impl<K: Kernel> Unit<K> {
         while let Some((command, _)) = self.queue.pop_front() {
             self.answer(&command, Err(Failure::Busy))?;
         }
-        std::mem::take(&mut self.soiled.0).into_iter().try_for_each(|range| self.ring.kernel.wipe(range))?;
+        for range in std::mem::take(&mut self.unwiped) {
+            self.ring.kernel.wipe(range)?;
+        }
         self.ring.kernel.block(false)
     }
 }
