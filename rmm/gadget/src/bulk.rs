@@ -8,9 +8,10 @@ use rmm_scsi::{Failure, Lun, Outcome, Plan, Read, Request, Sense, Session, Sessi
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-/// A multiple of every packet size, since a short packet ends a transfer. The kernel needs this much memory in one piece.
+/// The most bytes in one transfer, for which the kernel needs contiguous memory. It is a multiple of every packet size,
+/// since a short packet ends a transfer.
 const PIECE: u64 = 64 << 10;
-/// Before another look for a host.
+/// How long to wait before looking for a host again.
 const PAUSE: Duration = Duration::from_millis(50);
 const REQUEST_SENSE: u8 = 0x03;
 
@@ -30,7 +31,7 @@ enum Fault {
     Phase,
 }
 
-/// The command block wrapper.
+/// Parses a command block wrapper into its tag and its request.
 fn parse(wrapper: &[u8]) -> Option<([u8; 4], Request)> {
     let (&[b'U', b'S', b'B', b'C', t0, t1, t2, t3, l0, l1, l2, l3, flags, lun, used @ 1..=16], block) =
         wrapper.split_first_chunk()?
@@ -50,10 +51,11 @@ pub(crate) struct Disk<P> {
     sessions: Sessions,
     runtime: Handle,
     stop: CancellationToken,
-    /// A status has no room for it, so it waits for REQUEST SENSE.
+    /// The last command's sense data. A status has no room for them, so they are kept for REQUEST SENSE.
     sense: Option<Sense>,
-    /// How much of the host's buffer has crossed the cable, and how much of that was data and not filling.
+    /// How many bytes of the host's buffer have crossed the cable.
     moved: u64,
+    /// How many of those were data, and not padding.
     used: u64,
 }
 
@@ -94,7 +96,11 @@ impl<P: Pipes> Disk<P> {
         // BUSY and RESERVATION CONFLICT have no status here.
         self.sense = failure.map(Failure::as_sense);
         session.nexus.record(&request, failure);
-        let status = fault.map_or(0, |fault| if matches!(fault, Fault::Phase) { 2 } else { 1 });
+        let status = match fault {
+            None => 0,
+            Some(Fault::Failed(_)) => 1,
+            Some(Fault::Phase) => 2,
+        };
         let residue = (self.moved - self.used) as u32;
         // A host may send a reset as soon as it has the status.
         self.pipes.set_in_command(false);
@@ -102,9 +108,11 @@ impl<P: Pipes> Disk<P> {
     }
 
     fn execute(&mut self, session: &Session, request: &Request) -> io::Result<Result<(), Fault>> {
-        let plan = match self.sense.filter(|_| request.cdb[0] == REQUEST_SENSE) {
-            Some(sense) => Plan::Done(Ok(sense.fixed_format().into_iter().take(request.cdb[4].into()).collect())),
-            None => session.nexus.plan(request),
+        let plan = match self.sense {
+            Some(sense) if request.cdb[0] == REQUEST_SENSE => {
+                Plan::Done(Ok(sense.fixed_format().into_iter().take(request.cdb[4].into()).collect()))
+            }
+            _ => session.nexus.plan(request),
         };
         let outcome = match plan {
             Plan::Done(outcome) => outcome,
@@ -114,7 +122,12 @@ impl<P: Pipes> Disk<P> {
         };
         match self.keep_pace(session, 1).and(outcome) {
             Ok(data) if data.len() as u64 > request.data_in => Ok(Err(Fault::Phase)),
-            Ok(data) => data.chunks(PIECE as usize).try_for_each(|it| self.send(session, request, it.into())).map(Ok),
+            Ok(data) => {
+                for piece in data.chunks(PIECE as usize) {
+                    self.send(session, request, piece.into())?;
+                }
+                Ok(Ok(()))
+            }
             Err(failure) => Ok(Err(Fault::Failed(failure))),
         }
     }
@@ -127,7 +140,7 @@ impl<P: Pipes> Disk<P> {
         Ok(())
     }
 
-    /// Up to a piece. A short one is the last, and is filled up.
+    /// Sends at most one piece. A short piece is the last, and is padded with zeros.
     fn send(&mut self, session: &Session, request: &Request, mut data: Vec<u8>) -> io::Result<()> {
         session.host.count_sent(data.len() as u64);
         self.used += data.len() as u64;
@@ -139,7 +152,10 @@ impl<P: Pipes> Disk<P> {
     fn read(&mut self, session: &Session, request: &Request, mut read: Read) -> io::Result<Result<(), Fault>> {
         for piece in chunks(0..read.wanted(), PIECE) {
             let mut data = vec![0; (piece.end - piece.start) as usize];
-            if let Err(failure) = self.keep_pace(session, data.len() as u64).and_then(|()| read.next_into(&mut data)) {
+            if let Err(failure) = self.keep_pace(session, data.len() as u64) {
+                return Ok(Err(Fault::Failed(failure)));
+            }
+            if let Err(failure) = read.next_into(&mut data) {
                 return Ok(Err(Fault::Failed(failure)));
             }
             self.send(session, request, data)?;
@@ -168,8 +184,15 @@ impl<P: Pipes> Disk<P> {
                 return Ok(Err(failure));
             }
         }
-        let mut steps = std::iter::repeat_with(|| work.step()).take_while(|_| !self.stop.is_cancelled());
-        steps.find_map(|outcome| outcome).ok_or(io::ErrorKind::Interrupted.into())
+        loop {
+            let step = work.step();
+            if self.stop.is_cancelled() {
+                return Err(io::ErrorKind::Interrupted.into());
+            }
+            if let Some(outcome) = step {
+                return Ok(outcome);
+            }
+        }
     }
 
     /// Moves the rest of the host's buffer, which needs no stall. The status says how much of it counts.
@@ -177,10 +200,10 @@ impl<P: Pipes> Disk<P> {
         for piece in chunks(self.moved..request.data_in + request.data_out, PIECE) {
             let length = piece.end - piece.start;
             if request.data_in > 0 {
-                self.pipes.send(&vec![0; length as usize])
+                self.pipes.send(&vec![0; length as usize])?;
             } else {
-                self.receive(length).map(drop)
-            }?;
+                self.receive(length)?;
+            }
             self.moved = piece.end;
         }
         Ok(())
@@ -210,7 +233,7 @@ mod tests {
         }
 
         fn send(&mut self, data: &[u8]) -> io::Result<()> {
-            for happen in self.meanwhile.take() {
+            if let Some(happen) = self.meanwhile.take() {
                 happen();
             }
             self.to_host.push(data.into());
@@ -236,7 +259,9 @@ mod tests {
         let mut wrapper = [b"USBCtag!", &length.to_le_bytes()[..], &[direction, 0, cdb.len() as u8], cdb].concat();
         wrapper.resize(31, 0xAA);
         disk.pipes.from_host.push_back(wrapper);
-        disk.pipes.from_host.extend((direction == OUT && length > 0).then(|| vec![0; length as usize]));
+        if direction == OUT && length > 0 {
+            disk.pipes.from_host.push_back(vec![0; length as usize]);
+        }
         disk.turn().unwrap();
         let status = disk.pipes.to_host.pop().unwrap();
         let data = std::mem::take(&mut disk.pipes.to_host).concat();
@@ -257,13 +282,15 @@ mod tests {
         let disk = &mut plugged(&rig);
         let (data, residue, status) = ask(disk, IN, 70_000, &read(130));
         assert_eq!((&data[..8], residue, status), (&b"FORTYtwo"[..], 70_000 - 130 * 512, 0));
-        let mut ending = |direction, length, count| ask(disk, direction, length, &read(count));
-        let outcomes =
-            [ending(OUT, 0, 0), ending(OUT, 0, 1), ending(IN, 512, 0), ending(IN, 512, 2), ending(OUT, 512, 1)];
-        assert_eq!(
-            outcomes.map(|(_, residue, status)| (residue, status)),
-            [(0, 0), (0, 2), (512, 0), (512, 2), (512, 2)]
-        );
+        let mut residue_and_status = |direction, length, count| {
+            let (_, residue, status) = ask(disk, direction, length, &read(count));
+            (residue, status)
+        };
+        assert_eq!(residue_and_status(OUT, 0, 0), (0, 0));
+        assert_eq!(residue_and_status(OUT, 0, 1), (0, 2));
+        assert_eq!(residue_and_status(IN, 512, 0), (512, 0));
+        assert_eq!(residue_and_status(IN, 512, 2), (512, 2));
+        assert_eq!(residue_and_status(OUT, 512, 1), (512, 2));
 
         for wrapper in [&b"USBC"[..], &[0; 31], &[b"USBC", &[1; 28][..]].concat()] {
             disk.pipes.from_host.push_back(wrapper.into());
@@ -304,6 +331,7 @@ mod tests {
         assert_eq!(ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x02, 0]).2, 0);
         assert_eq!((ask(disk, OUT, 0, &[0; 6]).2, sense(disk)), (1, [2, 0x3A, 0]));
         assert!(rig.device.media.disk().is_ok() && rig.device.media.ticket() == ticket);
-        assert_eq!([ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x03, 0]).2, ask(disk, OUT, 0, &[0; 6]).2], [0, 0]);
+        assert_eq!(ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x03, 0]).2, 0);
+        assert_eq!(ask(disk, OUT, 0, &[0; 6]).2, 0);
     }
 }

@@ -23,7 +23,14 @@ const RESET: [u8; 2] = [0x21, 0xFF];
 /// A header with `magic`, its length, these words, and `body`.
 fn message(magic: u32, words: &[u32], body: &[u8]) -> Vec<u8> {
     let length = (8 + 4 * words.len() + body.len()) as u32;
-    [magic, length].iter().chain(words).flat_map(|word| word.to_le_bytes()).chain(body.iter().copied()).collect()
+    let mut bytes = Vec::new();
+    bytes.extend(magic.to_le_bytes());
+    bytes.extend(length.to_le_bytes());
+    for word in words {
+        bytes.extend(word.to_le_bytes());
+    }
+    bytes.extend_from_slice(body);
+    bytes
 }
 
 /// Mass storage, with SCSI commands over the bulk-only transport, at full speed and at high speed.
@@ -47,7 +54,7 @@ pub(crate) struct Endpoints {
 }
 
 pub(crate) fn open(folder: &Path) -> io::Result<(Control, Endpoints)> {
-    // A transfer waits all the same. It fails at once only while no host has configured the gadget.
+    // A transfer waits in spite of NONBLOCK. It fails at once only while no host has configured the gadget.
     let open = |name| {
         let path = folder.join(name);
         let opened = OpenOptions::new().read(true).write(true).custom_flags(OFlags::NONBLOCK.bits() as i32).open(&path);
@@ -56,11 +63,8 @@ pub(crate) fn open(folder: &Path) -> io::Result<(Control, Endpoints)> {
     let mut file = open("ep0")?;
     let is_in_command = Arc::<AtomicBool>::default();
     let no_strings = message(2, &[0, 0], &[]);
-    explained(
-        file.write_all(&descriptors()).and_then(|()| file.write_all(&no_strings)),
-        "describe the disk in",
-        folder,
-    )?;
+    explained(file.write_all(&descriptors()), "describe the disk in", folder)?;
+    explained(file.write_all(&no_strings), "describe the disk in", folder)?;
     let endpoints = Endpoints { to_host: open("ep1")?, from_host: open("ep2")?, is_in_command: is_in_command.clone() };
     Ok((Control { file, is_in_command }, endpoints))
 }
@@ -68,27 +72,33 @@ pub(crate) fn open(folder: &Path) -> io::Result<(Control, Endpoints)> {
 impl Control {
     pub fn serve(mut self, stop: &CancellationToken) {
         while !stop.is_cancelled() {
-            let mut event = [0; 12];
-            if poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(&POLL)) == Ok(1) {
-                // A host may give a request up, which is an error here.
-                let served = self.file.read_exact(&mut event).and_then(|()| self.answer(event));
-                served.unwrap_or_else(|error| tracing::debug!("a USB request was not answered: {error}"));
+            let is_ready = poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(&POLL)) == Ok(1);
+            // A host may give a request up, which is an error here.
+            if is_ready && let Err(error) = self.answer_next() {
+                tracing::debug!("a USB request was not answered: {error}");
             }
         }
     }
 
+    /// Reads one event, and answers it if it is a request.
+    ///
     /// A transfer in the request's direction answers it, and one in the other direction refuses it with a stall.
-    fn answer(&self, [kind, request, .., event, _, _, _]: [u8; 12]) -> io::Result<()> {
+    fn answer_next(&mut self) -> io::Result<()> {
+        let mut event = [0; 12];
+        self.file.read_exact(&mut event)?;
+        let [kind, request, .., event_kind, _, _, _] = event;
+        if event_kind != SETUP {
+            return Ok(());
+        }
         let read = || rustix::io::read(&self.file, &mut [0_u8; 0]);
         let write = |data| rustix::io::write(&self.file, data);
         match [kind, request] {
-            _ if event != SETUP => Ok(0),
-            GET_MAX_LUN => write(&[0]),
-            // We cannot call a transfer back. A host that is refused resets the port, which ends it.
-            RESET if !self.is_in_command.load(SeqCst) => read(),
-            _ if kind & 0x80 == 0 => write(&[]),
-            _ => read(),
-        }?;
+            GET_MAX_LUN => write(&[0])?,
+            // We cannot cancel a transfer that has begun. A host that is refused resets the port, which ends it.
+            RESET if !self.is_in_command.load(SeqCst) => read()?,
+            _ if kind & 0x80 == 0 => write(&[])?,
+            _ => read()?,
+        };
         Ok(())
     }
 }

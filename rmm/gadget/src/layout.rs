@@ -23,7 +23,7 @@ const ATTRIBUTES: [(&str, &str); 11] = [
     // We have no vendor ID. These are the kernel's, for a gadget with several functions.
     ("idVendor", "0x1d6b"),
     ("idProduct", "0x0104"),
-    // "Its interfaces are grouped by association descriptors."
+    // This class says that the device's interfaces are grouped by association descriptors.
     ("bDeviceClass", "0xef"),
     ("bDeviceSubClass", "0x02"),
     ("bDeviceProtocol", "0x01"),
@@ -75,45 +75,60 @@ pub(crate) fn claim() -> io::Result<Lock> {
 /// Makes the folders and gives them to `user`, whose process then starts the gadget without root.
 pub fn prepare_for(user: u32) -> io::Result<()> {
     let _lock = prepare(user)?;
-    // It gets no way to add functions, some of which open files.
-    let mut paths = configfs::tree(&folder()).into_iter().filter(|path| !path.ends_with("functions"));
-    paths.try_for_each(|path| explained(std::os::unix::fs::chown(&path, Some(user), None), "give away", &path))
+    // The user gets no way to add functions, some of which open files.
+    for path in configfs::tree(&folder()) {
+        if !path.ends_with("functions") {
+            explained(std::os::unix::fs::chown(&path, Some(user), None), "give away", &path)?;
+        }
+    }
+    Ok(())
 }
 
 fn prepare(user: u32) -> io::Result<Lock> {
-    ["libcomposite", "usb_f_ncm", "usb_f_fs"].into_iter().try_for_each(configfs::load)?;
+    configfs::load("libcomposite")?;
+    configfs::load("usb_f_ncm")?;
+    configfs::load("usb_f_fs")?;
     let _turn = Lock::wait_for(&configfs::subsystem("usb_gadget")?)?;
     if folder().exists() {
-        lock().and_then(|_lock| take_down())?;
+        let _lock = lock()?;
+        take_down()?;
     }
-    let lock = configfs::make(folder()).and_then(|_| lock())?;
-    let make = || {
-        [NETWORK, DISK, CONFIGURATION, ENGLISH]
-            .iter()
-            .try_for_each(|it| configfs::make(folder().join(it)).map(drop))?;
-        let options = std::ffi::CString::new(format!("uid={user},rmode=0500,fmode=0600"))?;
-        let mounted =
-            mount("rmm", configfs::make(FUNCTION_FILES.into())?, "functionfs", MountFlags::empty(), &*options);
-        explained(mounted.map_err(io::Error::from), "mount FunctionFS at", FUNCTION_FILES.as_ref())
-    };
-    make().inspect_err(|_| _ = take_down()).map(|()| lock)
+    configfs::make(folder())?;
+    let lock = lock()?;
+    if let Err(error) = make_functions(user) {
+        take_down().ok();
+        return Err(error);
+    }
+    Ok(lock)
+}
+
+/// Makes the gadget's inner folders, and mounts FunctionFS for `user`.
+fn make_functions(user: u32) -> io::Result<()> {
+    for inner in [NETWORK, DISK, CONFIGURATION, ENGLISH] {
+        configfs::make(folder().join(inner))?;
+    }
+    let options = std::ffi::CString::new(format!("uid={user},rmode=0500,fmode=0600"))?;
+    let mounted = mount("rmm", configfs::make(FUNCTION_FILES.into())?, "functionfs", MountFlags::empty(), &*options);
+    explained(mounted.map_err(io::Error::from), "mount FunctionFS at", FUNCTION_FILES.as_ref())
 }
 
 /// Shows the gadget on the port, and gives its network interface.
 pub(crate) fn bind(controller: &str, identity: &Identity, has_disk: bool) -> io::Result<String> {
     let folder = folder();
     let digest = Sha256::digest(identity.serial.as_str());
-    ATTRIBUTES.iter().try_for_each(|(name, value)| configfs::set(folder.join(name), value))?;
+    for (name, value) in ATTRIBUTES {
+        configfs::set(folder.join(name), value)?;
+    }
     configfs::set(folder.join(ENGLISH).join("manufacturer"), &identity.vendor)?;
     configfs::set(folder.join(ENGLISH).join("product"), &identity.product)?;
     configfs::set(folder.join(ENGLISH).join("serialnumber"), &identity.serial)?;
-    // Locally administered, and as lasting as the serial number, so that a laptop remembers the link.
-    for (end, first) in [("dev_addr", "02"), ("host_addr", "06")] {
-        let rest: String = digest[1..6].iter().map(|byte| format!(":{byte:02x}")).collect();
-        configfs::set(folder.join(NETWORK).join(end), format_args!("{first}{rest}"))?;
-    }
-    for (function, name) in [(NETWORK, "network")].into_iter().chain(has_disk.then_some((DISK, "disk"))) {
-        configfs::link(&folder.join(function), &folder.join(CONFIGURATION).join(name))?;
+    // The MAC addresses are locally administered. They come from the serial number, so a laptop remembers the link.
+    let rest: String = digest[1..6].iter().map(|byte| format!(":{byte:02x}")).collect();
+    configfs::set(folder.join(NETWORK).join("dev_addr"), format_args!("02{rest}"))?;
+    configfs::set(folder.join(NETWORK).join("host_addr"), format_args!("06{rest}"))?;
+    configfs::link(&folder.join(NETWORK), &folder.join(CONFIGURATION).join("network"))?;
+    if has_disk {
+        configfs::link(&folder.join(DISK), &folder.join(CONFIGURATION).join("disk"))?;
     }
     configfs::link(&folder.join(CONFIGURATION), &folder.join("os_desc/c.1"))?;
     configfs::set(folder.join("UDC"), controller)?;
@@ -122,17 +137,20 @@ pub(crate) fn bind(controller: &str, identity: &Identity, has_disk: bool) -> io:
 
 pub(crate) fn unbind() -> io::Result<()> {
     let port = folder().join("UDC");
-    configfs::get(&port).filter(|it| !it.is_empty()).map_or(Ok(()), |_| configfs::set(&port, ""))
+    if configfs::get(&port).is_some_and(|controller| !controller.is_empty()) {
+        configfs::set(&port, "")?;
+    }
+    Ok(())
 }
 
-/// What was prepared for us is for whoever did that to remove.
+/// Takes the gadget down, unless it was prepared for us. Whoever prepared it then removes it.
 pub(crate) fn release() -> io::Result<()> {
     if is_prepared_for_us() { Ok(()) } else { take_down() }
 }
 
 fn take_down() -> io::Result<()> {
     unbind()?;
-    // If it is mounted and stays so, the removal fails too, and says so.
+    // If FunctionFS stays mounted, the removal below fails too, and reports that.
     unmount(FUNCTION_FILES, UnmountFlags::DETACH).ok();
     std::fs::remove_dir(FUNCTION_FILES).ok();
     configfs::remove(&folder())
@@ -144,5 +162,6 @@ pub fn remove_leftovers() -> io::Result<()> {
         return Ok(());
     }
     let _turn = Lock::wait_for(&gadgets())?;
-    Lock::take(&folder())?.map_or(Ok(()), |_lock| take_down())
+    let Some(_lock) = Lock::take(&folder())? else { return Ok(()) };
+    take_down()
 }

@@ -23,19 +23,24 @@ pub use layout::{controller, prepare_for, remove_leftovers};
 pub struct Gadget {
     /// The machine's end of the link.
     interface: String,
-    /// Until the disk is served.
+    /// The disk's endpoints, held here until [`Self::serve_disk`] takes them.
     endpoints: Option<Endpoints>,
     threads: Vec<JoinHandle<()>>,
     stop: CancellationToken,
-    /// `None` once it is taken down.
+    /// The lock on the gadget's folder, or `None` once the gadget is taken down.
     lock: Option<Lock>,
 }
 
 impl Gadget {
     pub fn start(identity: &Identity, has_disk: bool) -> io::Result<Self> {
         let controller = layout::controller()?;
-        let (interface, endpoints, threads, stop) = Default::default();
-        let mut gadget = Self { interface, endpoints, threads, stop, lock: Some(layout::claim()?) };
+        let mut gadget = Self {
+            interface: String::new(),
+            endpoints: None,
+            threads: Vec::new(),
+            stop: CancellationToken::new(),
+            lock: Some(layout::claim()?),
+        };
         if has_disk {
             let (control, endpoints) = function::open(layout::FUNCTION_FILES.as_ref())?;
             let stop = gadget.stop.clone();
@@ -47,21 +52,23 @@ impl Gadget {
     }
 
     fn spawn(&mut self, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        std::thread::Builder::new().name("gadget".into()).spawn(work).map(|thread| self.threads.push(thread))
+        let thread = std::thread::Builder::new().name("gadget".into()).spawn(work)?;
+        self.threads.push(thread);
+        Ok(())
     }
 
     pub fn interface(&self) -> &str {
         &self.interface
     }
 
-    /// The laptop's first command waits for this. Must be called within the runtime.
+    /// Starts serving the disk. The laptop's first command waits until then. Must be called within the runtime.
     pub fn serve_disk(&mut self, sessions: Sessions) -> io::Result<()> {
         let Some(endpoints) = self.endpoints.take() else { return Ok(()) };
         let disk = bulk::Disk::new(endpoints, sessions, tokio::runtime::Handle::current(), self.stop.clone());
         self.spawn(|| disk.serve())
     }
 
-    /// Like a drop, but it gives the error.
+    /// Takes the gadget down, as a drop does, and returns any error.
     pub fn stop(&mut self) -> io::Result<()> {
         let Some(_lock) = self.lock.take() else { return Ok(()) };
         self.stop.cancel();
@@ -77,6 +84,8 @@ impl Gadget {
 
 impl Drop for Gadget {
     fn drop(&mut self) {
-        self.stop().unwrap_or_else(|error| tracing::error!("{error}"));
+        if let Err(error) = self.stop() {
+            tracing::error!("{error}");
+        }
     }
 }
