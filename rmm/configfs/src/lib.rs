@@ -50,7 +50,7 @@ pub fn subsystem(name: &str) -> io::Result<PathBuf> {
     Ok(folder)
 }
 
-/// The kernel takes an attribute in one write, and ignores an empty one.
+/// Writes `value` and a newline to an attribute. The kernel takes it in one write, and ignores an empty write.
 pub fn set(attribute: impl AsRef<Path>, value: impl Display) -> io::Result<()> {
     let path = attribute.as_ref();
     let line = format!("{value}\n");
@@ -64,7 +64,8 @@ pub fn get(attribute: impl AsRef<Path>) -> Option<String> {
 
 /// Makes the folder and those above it, unless they are there.
 pub fn make(folder: PathBuf) -> io::Result<PathBuf> {
-    explained(fs::create_dir_all(&folder), "make", &folder).map(|()| folder)
+    explained(fs::create_dir_all(&folder), "make", &folder)?;
+    Ok(folder)
 }
 
 pub fn link(to: &Path, link: &Path) -> io::Result<()> {
@@ -73,8 +74,9 @@ pub fn link(to: &Path, link: &Path) -> io::Result<()> {
 
 /// What is in a folder, by name. One that cannot be read has nothing.
 pub fn list(folder: impl AsRef<Path>) -> Vec<(String, PathBuf)> {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let mut all: Vec<_> = entries.map(|it| (it.file_name().to_string_lossy().into_owned(), it.path())).collect();
+    let Ok(entries) = fs::read_dir(folder) else { return Vec::new() };
+    let mut all: Vec<_> =
+        entries.flatten().map(|it| (it.file_name().to_string_lossy().into_owned(), it.path())).collect();
     all.sort();
     all
 }
@@ -85,37 +87,41 @@ pub fn tree(path: &Path) -> Vec<PathBuf> {
     inside.iter().flat_map(|(_, path)| tree(path)).chain([path.into()]).collect()
 }
 
-/// Removes an object, if it is there, with all that was made in it. What it brought along cannot be removed, and goes with it.
+/// Removes an object, if it is there, with all that was made in it. The folders that the kernel made in it
+/// cannot be removed singly, and go with it.
 pub fn remove(object: &Path) -> io::Result<()> {
     let all = tree(object);
     for link in all.iter().filter(|path| path.is_symlink()) {
         explained(fs::remove_file(link), "remove", link)?;
     }
-    all.iter().filter(|path| *path != object).for_each(|folder| _ = fs::remove_dir(folder));
+    for folder in all.iter().filter(|path| *path != object) {
+        fs::remove_dir(folder).ok();
+    }
     match fs::remove_dir(object) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         removed => explained(removed, "remove", object),
     }
 }
 
-/// Ends when it is dropped, or with the process.
+/// A lock on a folder. It ends when it is dropped, or with the process.
 pub struct Lock {
     _folder: File,
 }
 
 impl Lock {
     pub fn wait_for(folder: &Path) -> io::Result<Self> {
-        let lock = |file: File| file.lock().map(|()| Self { _folder: file });
-        explained(File::open(folder).and_then(lock), "lock", folder)
+        let file = explained(File::open(folder), "lock", folder)?;
+        explained(file.lock(), "lock", folder)?;
+        Ok(Self { _folder: file })
     }
 
-    /// `None` if somebody has it.
+    /// Takes the lock without waiting. Returns `None` if somebody else holds it.
     pub fn take(folder: &Path) -> io::Result<Option<Self>> {
-        let lock = |file: File| match file.try_lock() {
+        let file = explained(File::open(folder), "lock", folder)?;
+        match file.try_lock() {
             Ok(()) => Ok(Some(Self { _folder: file })),
             Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(error),
-        };
-        explained(File::open(folder).and_then(lock), "lock", folder)
+            Err(TryLockError::Error(error)) => explained(Err(error), "lock", folder),
+        }
     }
 }
