@@ -33,9 +33,11 @@ async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settin
     let mut dialogue = Dialogue { interpreter, input: VecDeque::new(), reply: None };
     let mut buffer = vec![0; CHUNK];
     loop {
-        let count = match stream.read(&mut buffer) {
-            read if dialogue.interpreter.is_owed_data() => tokio::time::timeout(STALL_TIMEOUT, read).await??,
-            read => read.await?,
+        let read = stream.read(&mut buffer);
+        let count = if dialogue.interpreter.is_owed_data() {
+            tokio::time::timeout(STALL_TIMEOUT, read).await??
+        } else {
+            read.await?
         };
         let arrived = Instant::now();
         if count == 0 {

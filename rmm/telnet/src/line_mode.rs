@@ -23,7 +23,7 @@ const UNSUPPORTED: [u8; 4] = [4, 6, 8, 9];
 /// Our first message once the option is on.
 pub(crate) const FIRST: [u8; 2] = [MODE, EDIT | TRAPSIG];
 
-/// An acknowledgement is never answered.
+/// Our answer to a subnegotiation, if it gets one. An acknowledgement never does.
 pub(crate) fn answer(request: &[u8]) -> Option<Vec<u8>> {
     match request {
         [MODE, mask] if mask & MODE_ACK == 0 => Some(vec![MODE, mask | EDIT | TRAPSIG]),

@@ -38,7 +38,8 @@ impl Terminal {
         let mut data = Vec::new();
         for &byte in bytes {
             if let Some(key) = self.take(byte, &mut data, answers) {
-                input.extend([Input::Data(std::mem::take(&mut data)), Input::Key(key)]);
+                input.push_back(Input::Data(std::mem::take(&mut data)));
+                input.push_back(Input::Key(key));
             }
         }
         input.push_back(Input::Data(data));
@@ -59,8 +60,11 @@ impl Terminal {
             (Decoder::Command, IP | BRK | ABORT | SUSP) => return Some(Key::Interrupt),
             (Decoder::Command, SB) => self.subnegotiation.clear(),
             (Decoder::SubnegotiationCommand, SE) => {
-                if let (true, [LINEMODE, request @ ..]) = (self.has_line_mode, &self.subnegotiation[..]) {
-                    answers.extend(line_mode::answer(request).iter().flat_map(|it| subnegotiation(it)));
+                if self.has_line_mode
+                    && let [LINEMODE, request @ ..] = &self.subnegotiation[..]
+                    && let Some(answer) = line_mode::answer(request)
+                {
+                    answers.extend(subnegotiation(&answer));
                 }
             }
             (Decoder::Subnegotiation, ..=254) | (Decoder::SubnegotiationCommand, IAC)
@@ -75,10 +79,15 @@ impl Terminal {
 
     /// A request for what already holds gets no answer, or the two sides could go on for ever.
     fn set_line_mode(&mut self, is_on: bool, answers: &mut Vec<u8>) {
-        match (std::mem::replace(&mut self.has_line_mode, is_on), is_on) {
-            (false, true) => answers.extend([&[IAC, DO, LINEMODE][..], &subnegotiation(&line_mode::FIRST)].concat()),
-            (true, false) => answers.extend([IAC, DONT, LINEMODE]),
-            _ => {}
+        if is_on == self.has_line_mode {
+            return;
+        }
+        self.has_line_mode = is_on;
+        if is_on {
+            answers.extend([IAC, DO, LINEMODE]);
+            answers.extend(subnegotiation(&line_mode::FIRST));
+        } else {
+            answers.extend([IAC, DONT, LINEMODE]);
         }
     }
 }
@@ -109,8 +118,14 @@ mod tests {
     fn keys_keep_their_place_among_the_data() {
         let mut input = VecDeque::new();
         Terminal::default().decode(b"a\xFF\xFF\xF7\xFF\xF7\xFF\xF8b\xFF\xF4", &mut input, &mut Vec::new());
-        let [character, line, interrupt] = [Key::EraseCharacter, Key::EraseLine, Key::Interrupt].map(Input::Key);
-        assert_eq!(input, [Input::Data(b"a\xFF\xF7".into()), character, line, Input::Data(b"b".into()), interrupt]);
+        let expected = [
+            Input::Data(b"a\xFF\xF7".into()),
+            Input::Key(Key::EraseCharacter),
+            Input::Key(Key::EraseLine),
+            Input::Data(b"b".into()),
+            Input::Key(Key::Interrupt),
+        ];
+        assert_eq!(input, expected);
     }
 
     #[test]
