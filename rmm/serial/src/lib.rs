@@ -33,12 +33,12 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// `device` gives the module of the moment.
+    /// `device` returns the module that is being served now.
     pub fn new(device: impl Fn() -> Arc<Device> + Send + Sync + 'static, settings: Settings) -> Arc<Self> {
         Arc::new(Self { device: Box::new(device), settings, inboxes: Mutex::default() })
     }
 
-    /// A port that goes away later, as a USB adapter may, is opened again when it is back.
+    /// Serves the port at `path`. If it goes away later, as a USB adapter may, it is opened again when it is back.
     pub fn serve(self: &Arc<Self>, path: &Path) -> io::Result<()> {
         let path = path.to_owned();
         let mut inboxes = self.inboxes.lock();
@@ -49,7 +49,8 @@ impl Ports {
         let (sender, inbox) = mpsc::sync_channel(QUEUED_STATUSES);
         inboxes.push((path.clone(), sender));
         let line = Line { ports: Arc::downgrade(self), path, inbox };
-        std::thread::Builder::new().name("serial".into()).spawn(move || line.run(port)).map(drop)
+        std::thread::Builder::new().name("serial".into()).spawn(move || line.run(port))?;
+        Ok(())
     }
 
     /// Sends the status to every port, unasked (10.7.6).
@@ -63,7 +64,7 @@ impl Ports {
 
     fn pass_on(&self, status: &[u8], except: Option<&Path>) {
         for (_, inbox) in self.inboxes.lock().iter().filter(|(path, _)| Some(&**path) != except) {
-            // A port that is so far behind has no use for one more.
+            // A port whose queue is full is far behind, and has no use for one more status.
             let _ = inbox.try_send(status.to_vec());
         }
     }
@@ -92,19 +93,22 @@ impl Line {
     fn run(self, port: SerialPort) {
         let mut port = Some(port);
         while self.ports.strong_count() > 0 {
-            if let Some(Err(error)) = port.as_ref().map(|port| self.converse(port)) {
+            if let Some(open_port) = &port
+                && let Err(error) = self.converse(open_port)
+            {
                 tracing::warn!("{}: {error}; it is opened again when it can be", self.path.display());
                 port = None;
             }
             if port.is_none() {
                 std::thread::sleep(REOPEN);
-                self.inbox.try_iter().for_each(drop);
+                // Statuses that came while the port was away are dropped.
+                while self.inbox.try_recv().is_ok() {}
                 port = open(&self.path).ok();
             }
         }
     }
 
-    /// Until the module is another.
+    /// Answers commands until the module is replaced.
     fn converse(&self, port: &SerialPort) -> io::Result<()> {
         let Some((device, settings)) = self.ports.upgrade().map(|it| ((it.device)(), it.settings)) else {
             return Ok(());
@@ -123,7 +127,9 @@ impl Line {
             let Some(ports) = self.ports.upgrade().filter(|it| Arc::ptr_eq(&(it.device)(), &device)) else {
                 return Ok(());
             };
-            self.inbox.try_iter().try_for_each(|status| write(port, &status).map(drop))?;
+            for status in self.inbox.try_iter() {
+                write(port, &status)?;
+            }
             let mut input = &buffer[..count];
             let arrived = Instant::now();
             if count > 0 {
@@ -143,7 +149,8 @@ impl Line {
         loop {
             let mut bytes = Vec::new();
             let Ok(has_ended) = reply.fill(&mut bytes, CHUNK) else {
-                return write(port, &[b"\r\nE 05\r\n", ports.settings.prompt()].concat()).map(drop);
+                write(port, &[b"\r\nE 05\r\n", ports.settings.prompt()].concat())?;
+                return Ok(());
             };
             if reply.is_status() {
                 ports.pass_on(&bytes, Some(&self.path));
@@ -155,10 +162,14 @@ impl Line {
     }
 }
 
-/// Says whether the port took it.
+/// Writes `bytes`, and returns whether the port took them in time. If not, its unsent output is discarded.
 fn write(port: &SerialPort, bytes: &[u8]) -> io::Result<bool> {
     match port.write_all(bytes) {
-        Err(error) if error.kind() == ErrorKind::TimedOut => port.discard_output_buffer().map(|()| false),
-        written => written.map(|()| true),
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == ErrorKind::TimedOut => {
+            port.discard_output_buffer()?;
+            Ok(false)
+        }
+        Err(error) => Err(error),
     }
 }
