@@ -14,7 +14,7 @@ const TYPE_WITH_AUTHORITY: &str = "service:RMM.RCC:IRIG106";
 pub(crate) const REGISTERED_TYPES: [&str; 4] =
     [SERVICE_TYPE, "service:RMM:IRIG 106", TYPE_WITH_AUTHORITY, "service:RMM.RCC:IRIG 106"];
 const AGENT_TYPE: &str = "service:service-agent";
-/// Seconds, the RFC's default.
+/// How long a URL holds, in seconds. This is the RFC's default.
 pub(crate) const LIFETIME: u16 = 10_800;
 const ALL_AUTHORITIES: usize = 0xFFFF;
 
@@ -23,14 +23,18 @@ const ALL_AUTHORITIES: usize = 0xFFFF;
 pub struct Service {
     pub product: String,
     pub serial: String,
-    /// In bytes.
+    /// The medium's size in bytes.
     pub capacity: u64,
     pub telnet_port: u16,
     pub scopes: Vec<String>,
 }
 
-/// A reply's function and body, and whether it has anything to tell.
-struct Reply(u8, Writer, bool);
+struct Reply {
+    function: u8,
+    body: Writer,
+    /// Whether the reply has anything to tell. A multicast request gets no empty reply.
+    has_results: bool,
+}
 
 /// The type to put in the URL for a request for `asked`, if that is one of ours.
 fn spelling(asked: &str) -> Option<String> {
@@ -55,8 +59,7 @@ impl Service {
             return Vec::new();
         }
         let gigabytes = self.capacity.div_ceil(1_000_000_000);
-        [("Product", self.product.clone()), ("SerialNo", self.serial.clone()), ("Capacity", gigabytes.to_string())]
-            .into()
+        vec![("Product", self.product.clone()), ("SerialNo", self.serial.clone()), ("Capacity", gigabytes.to_string())]
     }
 
     /// The attributes that fit any of `tags`; all of them if there is none.
@@ -80,7 +83,7 @@ impl Service {
     /// The reply to `message`, if it gets one. `own` is the address at which its sender reaches us.
     pub(crate) fn answer(&self, message: &[u8], own: IpAddr, came_by_multicast: bool) -> Option<Vec<u8>> {
         let (header, body) = Header::parse(message)?;
-        // An error reply is a whole one with nothing in it, which every reader can take.
+        // An error reply has all its fields, left empty, so that every reader can parse it.
         let (reply_function, empty_fields) = match header.function {
             function::SERVICE_REQUEST => (function::SERVICE_REPLY, 2),
             function::ATTRIBUTE_REQUEST => (function::ATTRIBUTE_REPLY, 3),
@@ -88,18 +91,20 @@ impl Service {
             function::REGISTRATION | function::DEREGISTRATION => (function::ACKNOWLEDGEMENT, 0),
             _ => return None,
         };
-        let Reply(function, body, has_news) = match body.and_then(|body| self.consider(header.function, body, own)) {
-            Ok(reply) => reply?,
-            Err(error) => {
-                tracing::debug!("an SLP request is refused: {error}");
-                Reply(reply_function, Writer::default().number(2, error.code().into()).number(empty_fields, 0), false)
-            }
-        };
+        let Reply { function, body, has_results } =
+            match body.and_then(|body| self.consider(header.function, body, own)) {
+                Ok(reply) => reply?,
+                Err(error) => {
+                    tracing::debug!("an SLP request is refused: {error}");
+                    let body = Writer::default().number(2, error.code().into()).number(empty_fields, 0);
+                    Reply { function: reply_function, body, has_results: false }
+                }
+            };
         let is_multicast = came_by_multicast || header.flags & MULTICAST != 0;
-        (has_news || !is_multicast).then(|| Header { function, flags: 0, ..header }.emit(body))
+        (has_results || !is_multicast).then(|| Header { function, flags: 0, ..header }.emit(body))
     }
 
-    /// `None` if we are among the previous responders.
+    /// The reply to a request, or `None` if we are among the previous responders.
     fn consider(&self, function: u8, mut body: Reader<'_>, own: IpAddr) -> Result<Option<Reply>, Error> {
         if matches!(function, function::REGISTRATION | function::DEREGISTRATION) {
             return Err(Error::MessageNotSupported);
@@ -110,12 +115,10 @@ impl Service {
         if function == function::TYPE_REQUEST {
             return self.types(body).map(Some);
         }
-        let [subject, scopes, selection, spi] =
-            ["service type or URL", "scope list", "predicate or tag list", "SPI"].map(|field| body.string(field));
-        let subject = subject?;
-        let scopes = scopes?;
-        let selection = selection?;
-        if !spi?.is_empty() {
+        let subject = body.string("service type or URL")?;
+        let scopes = body.string("scope list")?;
+        let selection = body.string("predicate or tag list")?;
+        if !body.string("SPI")?.is_empty() {
             return Err(Error::AuthenticationUnknown);
         }
         if subject.is_empty() {
@@ -126,24 +129,28 @@ impl Service {
         if !(is_for_agents && scopes.is_empty()) {
             self.check_scopes(scopes)?;
         }
-        let fine = Writer::default().number(2, 0);
+        let success = Writer::default().number(2, 0);
         Ok(Some(if function == function::ATTRIBUTE_REQUEST {
             let ours = spelling(subject.split("://").next().unwrap_or_default());
             let is_ours =
                 ours.is_some_and(|kind| !subject.contains("://") || self.url(&kind, own).eq_ignore_ascii_case(subject));
             let list = if is_ours { self.attribute_list(selection) } else { String::new() };
-            Reply(function::ATTRIBUTE_REPLY, fine.string(&list).unsigned(), !list.is_empty())
+            Reply {
+                function: function::ATTRIBUTE_REPLY,
+                body: success.string(&list).unsigned(),
+                has_results: !list.is_empty(),
+            }
         } else if is_for_agents && predicate::selects(selection, &[("service-type", SERVICE_TYPE.into())])? {
             let advert = Writer::default().string(&format!("{AGENT_TYPE}://{own}")).string(&self.scopes.join(","));
-            Reply(function::SA_ADVERT, advert.string(&format!("(service-type={SERVICE_TYPE})")).unsigned(), true)
+            let body = advert.string(&format!("(service-type={SERVICE_TYPE})")).unsigned();
+            Reply { function: function::SA_ADVERT, body, has_results: true }
+        } else if predicate::selects(selection, &self.attributes())?
+            && let Some(kind) = spelling(subject)
+        {
+            let body = success.number(2, 1).url_entry(&self.url(&kind, own), LIFETIME);
+            Reply { function: function::SERVICE_REPLY, body, has_results: true }
         } else {
-            let is_selected = predicate::selects(selection, &self.attributes())?;
-            match spelling(subject).filter(|_| is_selected) {
-                Some(kind) => {
-                    Reply(function::SERVICE_REPLY, fine.number(2, 1).url_entry(&self.url(&kind, own), LIFETIME), true)
-                }
-                None => Reply(function::SERVICE_REPLY, fine.number(2, 0), false),
-            }
+            Reply { function: function::SERVICE_REPLY, body: success.number(2, 0), has_results: false }
         }))
     }
 
@@ -154,6 +161,7 @@ impl Service {
             _ => "",
         };
         self.check_scopes(body.string("scope list")?)?;
-        Ok(Reply(function::TYPE_REPLY, Writer::default().number(2, 0).string(list), !list.is_empty()))
+        let body = Writer::default().number(2, 0).string(list);
+        Ok(Reply { function: function::TYPE_REPLY, body, has_results: !list.is_empty() })
     }
 }

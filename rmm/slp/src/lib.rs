@@ -27,7 +27,7 @@ const MAX_STREAM_MESSAGE: usize = 16 << 10;
 const STREAM_TIMEOUT: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(250);
 
-/// Both halves of one port.
+/// The TCP and the UDP socket of one port.
 #[derive(Clone)]
 pub struct Sockets {
     listener: Listener,
@@ -115,14 +115,16 @@ impl OverUdp<'_> {
         loop {
             tokio::select! {
                 Ok(received) = datagrams.receive(&mut buffer) => {
-                    let (message, from, now) = (&buffer[..received.length], received.from, Instant::now());
+                    let message = &buffer[..received.length];
+                    let from = received.from;
+                    let now = Instant::now();
                     if !admission.allows(from.ip()) || !limiter.admits(from.ip(), now) {
                         continue;
                     }
                     let service = service();
                     self.registrar.hear(message, from, &service, now);
                     let reply = sockets.address_for(from).and_then(|own| service.answer(message, own, received.is_multicast));
-                    if let Some(reply) = reply.filter(|reply| reply.len() <= MAX_DATAGRAM) {
+                    if let Some(reply) = reply && reply.len() <= MAX_DATAGRAM {
                         datagrams.send(&reply, from);
                     }
                 }
@@ -142,7 +144,7 @@ impl OverUdp<'_> {
 
 impl Drop for OverUdp<'_> {
     fn drop(&mut self) {
-        for (message, to) in self.registrar.farewells() {
+        for (message, to) in self.registrar.deregistrations() {
             self.sockets.datagrams.send(&message, to);
         }
     }

@@ -39,7 +39,9 @@ mod tests {
         let mut limiter = Limiter::default();
         let now = Instant::now();
         let host = |n: u16| IpAddr::from([0, 0, 0, 0, 0, 0, 0, n]);
-        assert_eq!((0..1000).filter(|_| limiter.admits(host(0), now)).count(), 50);
+        for attempt in 0..1000 {
+            assert_eq!(limiter.admits(host(0), now), attempt < 50);
+        }
         assert_eq!((1..1000).filter(|&n| limiter.admits(host(n), now)).count(), 255);
         assert!(limiter.admits(host(0), now + WINDOW));
     }

@@ -46,27 +46,30 @@ pub(crate) fn fits(pattern: &str, value: &str) -> Result<bool, Error> {
     })
 }
 
-/// An empty predicate selects everything.
+/// Whether `predicate` selects a service with `attributes`. An empty predicate selects everything.
 pub(crate) fn selects(predicate: &str, attributes: &[Attribute]) -> Result<bool, Error> {
     if predicate.trim().is_empty() {
         return Ok(true);
     }
     let (verdict, rest) = filter(predicate, attributes, 0)?;
-    rest.trim().is_empty().then_some(verdict).ok_or(MALFORMED)
+    if rest.trim().is_empty() { Ok(verdict) } else { Err(MALFORMED) }
 }
 
 /// The verdict of the filter at the front of `text`, and what follows it.
 fn filter<'a>(text: &'a str, attributes: &[Attribute], depth: usize) -> Result<(bool, &'a str), Error> {
-    let inner = text.trim_start().strip_prefix('(').filter(|_| depth < MAX_DEPTH).ok_or(MALFORMED)?.trim_start();
+    if depth >= MAX_DEPTH {
+        return Err(MALFORMED);
+    }
+    let inner = text.trim_start().strip_prefix('(').ok_or(MALFORMED)?.trim_start();
     let Some(mut rest) = inner.strip_prefix(['&', '|', '!']) else {
         let (item, rest) = inner.split_once(')').ok_or(MALFORMED)?;
         return Ok((compare(item, attributes)?, rest));
     };
     let mut verdicts = Vec::new();
     while rest.trim_start().starts_with('(') {
-        let verdict;
-        (verdict, rest) = filter(rest, attributes, depth + 1)?;
+        let (verdict, after) = filter(rest, attributes, depth + 1)?;
         verdicts.push(verdict);
+        rest = after;
     }
     let verdict = match (&inner[..1], &verdicts[..]) {
         ("!", [verdict]) => !verdict,
@@ -78,7 +81,10 @@ fn filter<'a>(text: &'a str, attributes: &[Attribute], depth: usize) -> Result<(
 }
 
 fn compare(item: &str, attributes: &[Attribute]) -> Result<bool, Error> {
-    let (left, term) = item.split_once('=').filter(|_| !item.contains('(')).ok_or(MALFORMED)?;
+    if item.contains('(') {
+        return Err(MALFORMED);
+    }
+    let (left, term) = item.split_once('=').ok_or(MALFORMED)?;
     let (tag, operator) = left.split_at(left.strip_suffix(['<', '>', '~']).unwrap_or(left).len());
     if tag.trim().is_empty() || (term.contains('*') && !operator.is_empty()) {
         return Err(MALFORMED);
@@ -96,9 +102,11 @@ fn compare(item: &str, attributes: &[Attribute]) -> Result<bool, Error> {
         (Err(_), Err(_)) => folded(&escaped(value))?.cmp(&plain),
         _ => return Ok(false),
     };
-    Ok(order == Ordering::Equal
-        || (operator, order) == ("<", Ordering::Less)
-        || (operator, order) == (">", Ordering::Greater))
+    Ok(match order {
+        Ordering::Equal => true,
+        Ordering::Less => operator == "<",
+        Ordering::Greater => operator == ">",
+    })
 }
 
 #[cfg(test)]

@@ -13,21 +13,31 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 /// An agent that we only heard of is forgotten after this many tries. One that we were given is not.
 const TRIES: u32 = 4;
 const REFRESH: Duration = Duration::from_secs(LIFETIME as u64 / 2);
-/// CONFIG_DA_FIND.
+/// The time between searches for directory agents: the RFC's CONFIG_DA_FIND.
 const SEARCH_INTERVAL: Duration = Duration::from_secs(900);
 
 type Datagram = (Vec<u8>, SocketAddr);
 
+/// What we register with a directory agent.
+#[derive(PartialEq, Eq)]
+struct Registration {
+    /// One URL for each of the registered types.
+    urls: Vec<String>,
+    attributes: String,
+}
+
 struct Agent {
+    /// Whether the user named this agent. Otherwise we have only heard its advertisement.
     is_given: bool,
-    /// From its advertisement: when it started, and the scopes that we share.
+    /// When the agent started, by its advertisement.
     boot: usize,
+    /// The scopes that we share with the agent, once it has advertised them.
     scopes: Option<String>,
-    /// The URLs, one for each type, and the attributes that we last sent it.
-    told: Option<(Vec<String>, String)>,
-    /// That of the first type's registration. The others count on from it.
+    /// What we last sent the agent.
+    sent: Option<Registration>,
+    /// The XID of the first type's registration. Those of the other types follow it.
     xid: u16,
-    /// By type, the error code that it has acknowledged this round with.
+    /// For each type, the error code with which the agent has acknowledged it in this round.
     answers: [Option<usize>; REGISTERED_TYPES.len()],
     tries: u32,
     due: Instant,
@@ -45,14 +55,17 @@ fn message(function: u8, flags: u16, xid: u16, body: Writer) -> Vec<u8> {
 
 impl Agent {
     fn new(is_given: bool, now: Instant) -> Self {
-        Self { is_given, boot: 0, scopes: None, told: None, xid: 0, answers: Default::default(), tries: 0, due: now }
+        Self { is_given, boot: 0, scopes: None, sent: None, xid: 0, answers: Default::default(), tries: 0, due: now }
     }
 
-    fn withdrawals(&self, at: SocketAddr) -> impl Iterator<Item = Datagram> {
-        self.scopes.iter().zip(&self.told).flat_map(move |(scopes, (urls, _))| {
-            let bodies = urls.iter().map(|url| Writer::default().string(scopes).url_entry(url, 0).string(""));
-            bodies.map(move |body| (message(function::DEREGISTRATION, 0, rmm_net::random() as u16, body), at))
-        })
+    fn deregistrations(&self, at: SocketAddr) -> Vec<Datagram> {
+        let Some(scopes) = &self.scopes else { return Vec::new() };
+        let Some(sent) = &self.sent else { return Vec::new() };
+        let deregistration = |url: &String| {
+            let body = Writer::default().string(scopes).url_entry(url, 0).string("");
+            (message(function::DEREGISTRATION, 0, rmm_net::random() as u16, body), at)
+        };
+        sent.urls.iter().map(deregistration).collect()
     }
 
     fn end_round(&mut self, at: SocketAddr, now: Instant) {
@@ -77,9 +90,9 @@ impl Registrar {
         }
     }
 
-    /// A network has come that may have an agent.
+    /// Makes the next search due at once, since a new network may have an agent.
     pub fn search_again(&mut self, now: Instant) {
-        for (_, due) in self.search.iter_mut() {
+        if let Some((_, due)) = &mut self.search {
             *due = now;
         }
     }
@@ -89,8 +102,8 @@ impl Registrar {
         match (header.function, body.number(2, "error code"), self.agents.get_mut(&from)) {
             (function::DA_ADVERT, Ok(0), _) => _ = self.advertised(body, from, service, now),
             (function::ACKNOWLEDGEMENT, Ok(code), Some(agent)) if agent.tries > 0 => {
-                let asked = agent.answers.get_mut(usize::from(header.xid.wrapping_sub(agent.xid)));
-                for answer in asked {
+                let index = usize::from(header.xid.wrapping_sub(agent.xid));
+                if let Some(answer) = agent.answers.get_mut(index) {
                     *answer = Some(code);
                 }
                 if !agent.answers.contains(&None) {
@@ -101,7 +114,8 @@ impl Registrar {
         }
     }
 
-    /// The agent is the sender, whatever its URL says, so that nobody can aim us at a third party.
+    /// Handles an agent's advertisement. The agent is taken to be its sender, whatever its URL says, so that nobody can
+    /// aim us at a third party.
     fn advertised(
         &mut self,
         mut body: Reader<'_>,
@@ -119,8 +133,8 @@ impl Registrar {
             }
         } else if self.agents.len() < MAX_AGENTS || self.agents.contains_key(&from) {
             let agent = self.agents.entry(from).or_insert(Agent::new(false, now));
-            if (agent.boot, agent.scopes.as_ref()) != (boot, Some(&scopes)) {
-                // Every service hears the same advertisement, so each waits a little of its own.
+            if agent.boot != boot || agent.scopes.as_ref() != Some(&scopes) {
+                // Every service hears the same advertisement, so each waits a random time before it registers.
                 let due = now + Duration::from_millis((rmm_net::random() % 1000).into());
                 *agent = Agent { boot, scopes: Some(scopes), ..Agent::new(agent.is_given, due) };
             }
@@ -128,7 +142,7 @@ impl Registrar {
         Ok(())
     }
 
-    /// What is due now. `own` gives the address at which a peer reaches us.
+    /// The messages that are due now. `own` gives the address at which a peer reaches us.
     pub fn poll(
         &mut self,
         service: &Service,
@@ -140,7 +154,10 @@ impl Registrar {
             let body = Writer::default().string("").string("service:directory-agent").string(&service.scopes.join(","));
             message(function::SERVICE_REQUEST, flags, rmm_net::random() as u16, body.string("").string(""))
         };
-        if let Some((group, due)) = self.search.as_mut().filter(|(group, due)| now >= *due && own(*group).is_some()) {
+        if let Some((group, due)) = &mut self.search
+            && now >= *due
+            && own(*group).is_some()
+        {
             *due = now + SEARCH_INTERVAL;
             out.push((search(MULTICAST), *group));
         }
@@ -153,9 +170,16 @@ impl Registrar {
         self.agents.retain(|_, agent| agent.is_given || agent.tries < TRIES || now < agent.due);
         for (&at, agent) in &mut self.agents {
             let Some(own) = own(at) else { continue };
-            let news = (REGISTERED_TYPES.map(|kind| service.url(kind, own)).to_vec(), service.attribute_list(""));
-            if let Some((old_urls, _)) = agent.told.as_ref().filter(|told| **told != news) {
-                out.extend(agent.withdrawals(at).filter(|_| *old_urls != news.0));
+            let current = Registration {
+                urls: REGISTERED_TYPES.iter().map(|kind| service.url(kind, own)).collect(),
+                attributes: service.attribute_list(""),
+            };
+            if let Some(sent) = &agent.sent
+                && *sent != current
+            {
+                if sent.urls != current.urls {
+                    out.extend(agent.deregistrations(at));
+                }
                 agent.tries = 0;
                 agent.due = now;
             }
@@ -173,20 +197,23 @@ impl Registrar {
                 continue;
             };
             for (n, kind) in REGISTERED_TYPES.iter().enumerate().filter(|(n, _)| agent.answers[*n].is_none()) {
-                let body =
-                    Writer::default().url_entry(&news.0[n], LIFETIME).string(kind).string(scopes).string(&news.1);
+                let body = Writer::default()
+                    .url_entry(&current.urls[n], LIFETIME)
+                    .string(kind)
+                    .string(scopes)
+                    .string(&current.attributes);
                 out.push((
                     message(function::REGISTRATION, FRESH, agent.xid.wrapping_add(n as u16), body.unsigned()),
                     at,
                 ));
             }
-            agent.told = Some(news);
+            agent.sent = Some(current);
         }
         out
     }
 
-    pub fn farewells(&self) -> impl Iterator<Item = Datagram> {
-        self.agents.iter().flat_map(|(&at, agent)| agent.withdrawals(at))
+    pub fn deregistrations(&self) -> impl Iterator<Item = Datagram> {
+        self.agents.iter().flat_map(|(&at, agent)| agent.deregistrations(at))
     }
 }
 
@@ -217,13 +244,15 @@ mod tests {
 
         registrar.hear(&advert(1), agent, &service, start);
         let first = poll(&mut registrar, 1, 5);
-        assert_eq!((poll(&mut registrar, 2, 5), poll(&mut registrar, 3, 5)), (vec![], first.clone()));
+        assert!(poll(&mut registrar, 2, 5).is_empty());
+        assert_eq!(poll(&mut registrar, 3, 5), first);
         for (sent, _) in &first {
             let acknowledgement = [b"\x02\x05\0\0\x12\0\0\0\0\0", &sent[10..12], b"\0\x02en\0\0"].concat();
             registrar.hear(&acknowledgement, agent, &service, at(3));
         }
         registrar.hear(&advert(1), agent, &service, at(100));
-        assert_eq!([5402, 5403].map(|seconds| functions(poll(&mut registrar, seconds, 5))), [vec![], vec![3; 4]]);
+        assert!(poll(&mut registrar, 5402, 5).is_empty());
+        assert_eq!(functions(poll(&mut registrar, 5403, 5)), [3; 4]);
         assert_eq!(functions(poll(&mut registrar, 5404, 6)), [4, 4, 4, 4, 3, 3, 3, 3]);
         assert_eq!(
             (5405..9000).flat_map(|seconds| poll(&mut registrar, seconds, 6)).count(),
@@ -233,6 +262,6 @@ mod tests {
         registrar.hear(&advert(2), agent, &service, at(9000));
         assert_eq!(functions(poll(&mut registrar, 9001, 6)), [3; 4]);
         registrar.hear(&advert(0), agent, &service, at(9002));
-        assert_eq!(registrar.farewells().count(), 0);
+        assert_eq!(registrar.deregistrations().count(), 0);
     }
 }

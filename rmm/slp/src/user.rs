@@ -8,6 +8,7 @@ use crate::wire::{Header, MULTICAST, Reader, Writer, function, items};
 /// The spellings of table 10-10. The abstract types should find all, but the table is easy to misread.
 pub const SERVICE_TYPES: [&str; 4] = ["service:RMM", "service:RMM.RCC", "service:RMM:IRIG106", "service:RMM:IRIG 106"];
 
+/// The fields that a user agent's requests share, and by which it knows their replies.
 #[derive(Clone, Copy)]
 pub struct Asker<'a> {
     pub xid: u16,
@@ -16,7 +17,7 @@ pub struct Asker<'a> {
 
 impl Asker<'_> {
     fn request(self, function: u8, flags: u16, responders: &str, subject: &str) -> Vec<u8> {
-        let body = [responders, subject, self.scopes, "", ""].into_iter().fold(Writer::default(), Writer::string);
+        let body = Writer::default().string(responders).string(subject).string(self.scopes).string("").string("");
         Header { function, flags, xid: self.xid, language: "en" }.emit(body)
     }
 
@@ -27,8 +28,13 @@ impl Asker<'_> {
     /// As many of `responders` as fit are told to keep silent (6.3).
     pub fn multicast_request(self, service_type: &str, responders: &[IpAddr]) -> Vec<u8> {
         let mut room = MAX_DATAGRAM.saturating_sub(self.service_request(service_type).len());
-        let fits = |name: &String| room.checked_sub(name.len() + 1).inspect(|&left| room = left).is_some();
-        let list: Vec<_> = responders.iter().map(IpAddr::to_string).take_while(fits).collect();
+        let mut list = Vec::new();
+        for responder in responders {
+            let name = responder.to_string();
+            let Some(left) = room.checked_sub(name.len() + 1) else { break };
+            room = left;
+            list.push(name);
+        }
         self.request(function::SERVICE_REQUEST, MULTICAST, &list.join(","), service_type)
     }
 
@@ -36,10 +42,12 @@ impl Asker<'_> {
         self.request(function::ATTRIBUTE_REQUEST, 0, "", url)
     }
 
-    /// The rest of a reply of ours that reports no error.
+    /// What follows the error code, if `message` answers our request and reports no error.
     fn body(self, message: &[u8], function: u8) -> Option<Reader<'_>> {
-        let (_, body) =
-            Header::parse(message).filter(|(header, _)| (header.function, header.xid) == (function, self.xid))?;
+        let (header, body) = Header::parse(message)?;
+        if header.function != function || header.xid != self.xid {
+            return None;
+        }
         let mut body = body.ok()?;
         (body.number(2, "error code") == Ok(0)).then_some(body)
     }
@@ -48,16 +56,16 @@ impl Asker<'_> {
     pub fn urls(self, message: &[u8]) -> Option<Vec<String>> {
         let mut body = self.body(message, function::SERVICE_REPLY)?;
         let count = body.number(2, "count").ok()?;
-        let entry = |_| {
+        let mut urls = Vec::new();
+        for _ in 0..count {
             body.number(3, "lifetime").ok()?;
-            let url = body.string("URL").ok()?.to_owned();
+            urls.push(body.string("URL").ok()?.to_owned());
             for _ in 0..body.number(1, "count of authentication blocks").ok()? {
                 let length = body.number(4, "authentication block").ok()? & 0xFFFF;
                 body.bytes(length.checked_sub(4)?, "authentication block").ok()?;
             }
-            Some(url)
-        };
-        (0..count).map(entry).collect()
+        }
+        Some(urls)
     }
 
     /// The tags and values of an attribute reply.
@@ -70,11 +78,19 @@ impl Asker<'_> {
 
 fn unescaped(value: &str) -> String {
     let mut parts = value.split('\\');
-    let first = parts.next().unwrap_or_default().to_owned();
-    parts.fold(first, |text, part| {
-        let escape = part.split_at_checked(2).and_then(|(code, rest)| Some((u8::from_str_radix(code, 16).ok()?, rest)));
-        escape.map_or_else(|| format!("{text}\\{part}"), |(code, rest)| format!("{text}{}{rest}", char::from(code)))
-    })
+    let mut text = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        if let Some((digits, rest)) = part.split_at_checked(2)
+            && let Ok(code) = u8::from_str_radix(digits, 16)
+        {
+            text.push(code.into());
+            text.push_str(rest);
+        } else {
+            text.push('\\');
+            text.push_str(part);
+        }
+    }
+    text
 }
 
 #[cfg(test)]

@@ -19,7 +19,7 @@ pub(crate) mod function {
     pub const SA_ADVERT: u8 = 11;
 }
 
-/// Section 7.
+/// The errors of section 7 that we report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Error {
     #[error("the {0} is malformed")]
@@ -83,16 +83,20 @@ impl<'a> Header<'a> {
     /// `None` if there is no header to build a reply on. Otherwise also the body, or what is wrong.
     pub fn parse(message: &'a [u8]) -> Option<(Self, Result<Reader<'a>, Error>)> {
         let mut reader = Reader(message.strip_prefix(&[VERSION])?);
-        let [function, length, flags, extension, xid] =
-            [1, 3, 2, 3, 2].map(|width| reader.number(width, "header").ok());
-        let header = Self {
-            function: function? as u8,
-            flags: flags? as u16,
-            xid: xid? as u16,
-            language: reader.string("language").ok()?,
+        let function = reader.number(1, "function").ok()? as u8;
+        let length = reader.number(3, "length").ok()?;
+        let flags = reader.number(2, "flags").ok()? as u16;
+        let extension = reader.number(3, "extension").ok()?;
+        let xid = reader.number(2, "XID").ok()? as u16;
+        let language = reader.string("language").ok()?;
+        let body = if length != message.len() {
+            Err(Error::Parse("length"))
+        } else if let Err(error) = check_extensions(message, extension) {
+            Err(error)
+        } else {
+            Ok(reader)
         };
-        let is_whole = if length? == message.len() { Ok(()) } else { Err(Error::Parse("length")) };
-        Some((header, is_whole.and(check_extensions(message, extension?)).map(|()| reader)))
+        Some((Self { function, flags, xid, language }, body))
     }
 
     pub fn emit(self, body: Writer) -> Vec<u8> {
@@ -102,16 +106,18 @@ impl<'a> Header<'a> {
     }
 }
 
-/// We know no extension, which only matters for the mandatory ones (9.1).
+/// Fails if the message has a mandatory extension, since we know none (9.1). Others are ignored.
 fn check_extensions(message: &[u8], mut offset: usize) -> Result<(), Error> {
     while offset != 0 {
         let mut reader = Reader(message.get(offset..).unwrap_or_default());
         if (0x4000..0x8000).contains(&reader.number(2, "extension")?) {
             return Err(Error::OptionNotUnderstood);
         }
-        offset = Some(reader.number(3, "extension")?)
-            .filter(|&next| next == 0 || next > offset)
-            .ok_or(Error::Parse("extension"))?;
+        let next = reader.number(3, "extension")?;
+        if next != 0 && next <= offset {
+            return Err(Error::Parse("extension"));
+        }
+        offset = next;
     }
     Ok(())
 }
