@@ -31,7 +31,7 @@ pub struct Ready {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sbp2: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub fabrics: Vec<rmm_tcmu::Place>,
+    pub fabrics: Vec<rmm_tcmu::FabricAddress>,
     #[serde(flatten)]
     pub panel: Option<Panel>,
 }
@@ -108,7 +108,7 @@ pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Resul
     }
 }
 
-fn on_fabric(place: &rmm_tcmu::Place) -> String {
+fn on_fabric(place: &rmm_tcmu::FabricAddress) -> String {
     match place.disk.as_ref().zip(place.processor.as_ref()) {
         Some((disk, processor)) => {
             format!("\nThe volume is {} here, and {} takes dot commands.\n", disk.display(), processor.display())

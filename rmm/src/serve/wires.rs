@@ -6,7 +6,7 @@ use anyhow::Context;
 use rmm_device::Device;
 use rmm_gadget::Gadget;
 use rmm_scsi::{CurrentTarget, Sessions};
-use rmm_tcmu::{Fabric, Place};
+use rmm_tcmu::{Fabric, FabricAddress};
 
 use super::Controls;
 use crate::config::{Config, GadgetMode};
@@ -17,7 +17,7 @@ pub struct Wires {
     lines: Option<rmm_discretes::Lines>,
     discretes: Option<rmm_discretes::Running>,
     fabrics: Vec<(Fabric, rmm_tcmu::Service)>,
-    pub places: Vec<Place>,
+    pub places: Vec<FabricAddress>,
     gadget: Option<Gadget>,
     /// The first. It ends neither a recording nor a sanitize, and is the error at the stop.
     failure: Option<anyhow::Error>,

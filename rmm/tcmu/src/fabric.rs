@@ -120,7 +120,7 @@ impl fmt::Display for Fabric {
 
 /// Where hosts find the module on a fabric.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct Place {
+pub struct FabricAddress {
     pub kind: &'static str,
     pub port: String,
     /// The disk's device file, on the loopback fabric.

@@ -7,6 +7,7 @@
 
 mod backstore;
 mod claim;
+mod compat;
 mod fabric;
 mod fcoe;
 mod fibre_channel;
@@ -23,5 +24,6 @@ mod uio;
 mod unit;
 
 pub use claim::remove_leftovers;
-pub use fabric::{Fabric, Kind, Place, PortName};
+pub use compat::*;
+pub use fabric::{Fabric, FabricAddress, Kind, PortName};
 pub use service::Service;

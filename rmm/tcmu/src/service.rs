@@ -17,7 +17,7 @@ use crate::fcoe::Controller;
 use crate::fibre_channel::{Adapter, QLOGIC};
 use crate::host_units::HostUnits;
 use crate::unit::FabricDriver;
-use crate::{Fabric, Kind, Place, PortName, loopback, sbp};
+use crate::{Fabric, FabricAddress, Kind, PortName, loopback, sbp};
 
 /// The most hosts on one port. Each takes two threads, and the kernel's memory for two rings.
 const MAX_HOSTS: usize = 16;
@@ -105,15 +105,16 @@ impl Service {
     }
 
     /// Gives hosts their units. For the loopback fabric, it waits until this machine has found them.
-    pub fn open(&mut self) -> io::Result<Place> {
-        let mut place = Place { kind: self.kind.name(), port: self.name.to_string(), disk: None, processor: None };
+    pub fn open(&mut self) -> io::Result<FabricAddress> {
+        let mut address =
+            FabricAddress { kind: self.kind.name(), port: self.name.to_string(), disk: None, processor: None };
         match self.kind {
             Kind::Loopback => {
                 configfs::set(self.group().join("nexus"), format_args!("naa.{:016x}", self.name.0 ^ 1))?;
                 self.add_units(self.name, "this machine".into())?;
                 let (disk, processor) = loopback::device_files(&self.folder)?;
-                place.disk = Some(disk);
-                place.processor = Some(processor);
+                address.disk = Some(disk);
+                address.processor = Some(processor);
             }
             Kind::Sbp => {
                 self.add_units(self.name, "the bus".into())?;
@@ -136,7 +137,7 @@ impl Service {
                 }
             }
         }
-        Ok(place)
+        Ok(address)
     }
 
     fn add_units(&mut self, host: PortName, peer: String) -> io::Result<Vec<PathBuf>> {
