@@ -9,7 +9,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use rmm_net::at_port;
 
-use crate::PATIENCE;
+use crate::REPLY_TIMEOUT;
 use crate::error::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -17,7 +17,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone, Default)]
 pub struct Endpoint {
     pub host: String,
-    /// `None` for the standard's.
+    /// The port, or `None` for the standard's.
     pub port: Option<u16>,
     /// The user, and the password or CHAP secret.
     pub login: Option<(String, String)>,
@@ -27,7 +27,7 @@ pub struct Endpoint {
 
 #[derive(Clone)]
 pub enum Address {
-    /// By its Telnet service.
+    /// A whole module, named by its Telnet service.
     Module(Endpoint),
     Ftp(Endpoint),
     Iscsi(Endpoint),
@@ -39,7 +39,9 @@ impl FromStr for Address {
     type Err = &'static str;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
-        if let Some((_, path)) = text.split_once(':').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("sbp2")) {
+        if let Some((scheme, path)) = text.split_once(':')
+            && scheme.eq_ignore_ascii_case("sbp2")
+        {
             return if path.is_empty() { Err("the path of the bus is missing") } else { Ok(Self::Sbp2(path.into())) };
         }
         let (scheme, rest) = text.trim().split_once("://").unwrap_or(("telnet", text.trim()));
@@ -59,23 +61,26 @@ impl FromStr for Endpoint {
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
         let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
         let (authority, path) = text.split_once('/').unwrap_or((text, ""));
-        let (login, place) =
-            authority.rsplit_once('@').map_or((None, authority), |(login, place)| (Some(login), place));
-        let login = login.map(|login| login.split_once(':').unwrap_or((login, "")));
-        let is_bare_ipv6 =
-            place.ends_with(']') || place.split('%').next().is_some_and(|it| it.parse::<Ipv6Addr>().is_ok());
-        let (host, port) = match place.rsplit_once(':').filter(|_| !is_bare_ipv6) {
-            Some((host, port)) => {
+        let (login, host_and_port) = match authority.rsplit_once('@') {
+            Some((login, host_and_port)) => (Some(login.split_once(':').unwrap_or((login, ""))), host_and_port),
+            None => (None, authority),
+        };
+        let is_bare_ipv6 = host_and_port.ends_with(']')
+            || host_and_port.split('%').next().is_some_and(|it| it.parse::<Ipv6Addr>().is_ok());
+        let (host, port) = match host_and_port.rsplit_once(':') {
+            Some((host, port)) if !is_bare_ipv6 => {
                 (host, Some(port.parse().ok().filter(|&port| port > 0).ok_or("a port is 1 to 65535")?))
             }
-            None => (place, None),
+            _ => (host_and_port, None),
         };
+        let host = host.trim_matches(['[', ']']);
+        if host.is_empty() {
+            return Err("the host is missing");
+        }
+        // A URL writes the zone of fe80::1%eth0 as %25eth0.
+        let host = if host_and_port.starts_with('[') { host.replacen("%25", "%", 1) } else { host.to_owned() };
         Ok(Self {
-            host: Some(host.trim_matches(['[', ']']))
-                .filter(|host| !host.is_empty())
-                .ok_or("the host is missing")?
-                // A URL writes the zone of fe80::1%eth0 as %25eth0.
-                .replacen("%25", "%", usize::from(place.starts_with('['))),
+            host,
             port,
             login: login.map(|(user, secret)| (decoded(user), decoded(secret))),
             path: path.split('/').filter(|part| !part.is_empty()).map(decoded).collect(),
@@ -83,11 +88,18 @@ impl FromStr for Endpoint {
     }
 }
 
-/// Without the login.
+/// Shows the host and the port, and never the login.
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.host.contains(':') { write!(f, "[{}]", self.host) } else { f.write_str(&self.host) }?;
-        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
+        if self.host.contains(':') {
+            write!(f, "[{}]", self.host)?;
+        } else {
+            f.write_str(&self.host)?;
+        }
+        if let Some(port) = self.port {
+            write!(f, ":{port}")?;
+        }
+        Ok(())
     }
 }
 
@@ -127,9 +139,10 @@ impl Endpoint {
 
 pub(crate) fn connect(to: SocketAddr) -> std::io::Result<TcpStream> {
     let stream = TcpStream::connect_timeout(&to, CONNECT_TIMEOUT)?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
-    stream.set_nodelay(true).map(|()| stream)
+    stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
+    stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
 }
 
 #[cfg(test)]
@@ -139,10 +152,9 @@ mod tests {
     #[test]
     fn every_form_is_read_and_none_shows_its_password() {
         let Ok(Address::Ftp(ftp)) = "FTP://IRIG%3ACH10:a%40b@[::1]:21/x/".parse() else { unreachable!() };
-        assert_eq!(
-            (ftp.to_string(), ftp.login, ftp.path),
-            ("[::1]:21".into(), Some(("IRIG:CH10".into(), "a@b".into())), vec!["x".into()])
-        );
+        assert_eq!(ftp.to_string(), "[::1]:21");
+        assert_eq!(ftp.login, Some(("IRIG:CH10".into(), "a@b".into())));
+        assert_eq!(ftp.path, ["x"]);
         for (text, shown) in [
             ("rmm.local", "rmm.local"),
             ("::1", "[::1]"),

@@ -21,14 +21,14 @@ pub fn error_code(reply: &[u8]) -> Option<u8> {
     str::from_utf8(reply.trim_ascii().strip_prefix(b"E ")?).ok()?.parse().ok()
 }
 
-enum Way {
+enum Connection {
     Telnet(Telnet),
     Processor(Unit),
 }
 
 pub struct Console {
-    way: Way,
-    /// Of a physical block, once a command needs it.
+    connection: Connection,
+    /// The size of a physical block. It is asked for when a command first needs it.
     block_size: Option<usize>,
 }
 
@@ -38,13 +38,13 @@ fn starts_with(command: &str, words: [&str; 2]) -> bool {
 
 impl Console {
     pub fn connect(to: &Address) -> Result<Self> {
-        let way = match to {
-            Address::Module(at) => Way::Telnet(Telnet::connect(at)?),
-            Address::Iscsi(at) => Way::Processor(<Unit>::processor(Box::new(Session::open(at)?))?),
-            Address::Sbp2(path) => Way::Processor(<Unit>::processor(Box::new(Initiator::open(path)?))?),
+        let connection = match to {
+            Address::Module(at) => Connection::Telnet(Telnet::connect(at)?),
+            Address::Iscsi(at) => Connection::Processor(<Unit>::processor(Box::new(Session::open(at)?))?),
+            Address::Sbp2(path) => Connection::Processor(<Unit>::processor(Box::new(Initiator::open(path)?))?),
             Address::Ftp(_) => return Err(Error::Refused("FTP carries no commands; name the host alone".into())),
         };
-        Ok(Self { way, block_size: None })
+        Ok(Self { connection, block_size: None })
     }
 
     /// Whether the reply to `command`, unless it is an error, is a block's bytes.
@@ -73,14 +73,17 @@ impl Console {
                 None => ".PBWRITE D must follow .PBWRITE P".into(),
             }));
         }
-        match &mut self.way {
-            Way::Telnet(telnet) => telnet.ask(command, block, self.block_size.filter(|_| Self::reads_block(command))),
-            Way::Processor(unit) => converse(unit, command, block),
+        match &mut self.connection {
+            Connection::Telnet(telnet) => {
+                let binary_length = if Self::reads_block(command) { self.block_size } else { None };
+                telnet.ask(command, block, binary_length)
+            }
+            Connection::Processor(unit) => converse(unit, command, block),
         }
     }
 }
 
-/// 10.9.14.2 of the 2009 edition.
+/// Sends a command by SEND, and fetches its reply by RECEIVE (10.9.14.2 of the 2009 edition).
 fn converse(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
     let cdb = |code: u8, length: usize| {
         let [_, high, middle, low] = (length as u32).to_be_bytes();
@@ -91,12 +94,12 @@ fn converse(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
         unit.run(&cdb(0x0A, part.len()), part, 0)?;
     }
     let mut reply = Vec::new();
-    let mut last_news = std::time::Instant::now();
+    let mut last_data = std::time::Instant::now();
     while reply.len() <= MAX_REPLY {
         let part = unit.run(&cdb(0x08, TRANSFER), &[], TRANSFER)?;
         if !part.is_empty() {
-            last_news = std::time::Instant::now();
-        } else if last_news.elapsed() < crate::PATIENCE {
+            last_data = std::time::Instant::now();
+        } else if last_data.elapsed() < crate::REPLY_TIMEOUT {
             std::thread::sleep(std::time::Duration::from_millis(10));
         } else {
             return Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
@@ -111,7 +114,10 @@ fn converse(unit: &mut Unit, command: &str, block: &[u8]) -> Result<Vec<u8>> {
             }
             text => {
                 let end = text.iter().rposition(|byte| !b"\0\r\n".contains(byte));
-                if let Some(end) = end.filter(|&end| text[end] == b'*' && (end == 0 || text[end - 1] == b'\n')) {
+                if let Some(end) = end
+                    && text[end] == b'*'
+                    && (end == 0 || text[end - 1] == b'\n')
+                {
                     return Ok(text[..end].to_vec());
                 }
             }

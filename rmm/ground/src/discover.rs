@@ -5,16 +5,16 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use rmm_slp::user::{Asker, SERVICE_TYPES};
+use rmm_slp::user::{SERVICE_TYPES, UserAgent};
 use serde::Serialize;
 use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::{Address, printable};
 
 const MAX_FOUND: usize = 10_000;
-/// Requests are repeated, since any may be lost.
+/// How often each request is sent, since any may be lost.
 const ROUNDS: u32 = 4;
-/// Replies are taken after each this many requests, before they overflow the socket.
+/// After asking this many agents we read their replies, before those overflow the socket.
 const BATCH: usize = 32;
 
 pub struct Search {
@@ -36,7 +36,7 @@ pub struct Found {
     pub capacity_gb: Option<u64>,
     #[serde(skip)]
     agent: SocketAddr,
-    /// As the agent spelled it.
+    /// The URL as the agent spelled it.
     #[serde(skip)]
     raw_url: String,
     #[serde(skip)]
@@ -45,24 +45,27 @@ pub struct Found {
 
 struct Searcher<'a> {
     socket: UdpSocket,
-    asker: Asker<'a>,
-    /// By address and Telnet port.
+    user_agent: UserAgent<'a>,
+    /// The modules found so far, by address and Telnet port.
     found: BTreeMap<(Option<IpAddr>, String, u16), Found>,
 }
 
-/// In the order of their addresses.
+/// Searches for modules, and returns them in the order of their addresses.
 pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
     let is_local = !search.multicast && search.unicast.iter().all(|agent| agent.ip().is_loopback());
-    let socket = match search.unicast.iter().any(SocketAddr::is_ipv6) {
-        true => for_both_families()?,
-        false => UdpSocket::bind((if is_local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED }, 0))?,
+    let socket = if search.unicast.iter().any(SocketAddr::is_ipv6) {
+        for_both_families()?
+    } else if is_local {
+        UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?
+    } else {
+        UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?
     };
     socket.set_multicast_ttl_v4(32)?;
     SockRef::from(&socket).set_recv_buffer_size(1 << 20)?;
     let interfaces = if search.multicast { if_addrs::get_if_addrs()? } else { Vec::new() };
     let own = interfaces.iter().filter_map(|it| if let IpAddr::V4(own) = it.ip() { Some(own) } else { None });
-    let asker = Asker { xid: (rmm_net::random() as u16).max(1), scopes: &search.scopes };
-    let mut searcher = Searcher { socket, asker, found: BTreeMap::new() };
+    let user_agent = UserAgent { xid: (rmm_net::random() as u16).max(1), scopes: &search.scopes };
+    let mut searcher = Searcher { socket, user_agent, found: BTreeMap::new() };
     for round in 0..ROUNDS {
         let responders: Vec<_> = searcher.found.values().map(|found| found.agent.ip()).collect();
         // Most answer the first spelling, so the others wait for the second round.
@@ -70,17 +73,17 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
         for own in own.clone().filter(|own| !own.is_loopback()) {
             if SockRef::from(&searcher.socket).set_multicast_if_v4(&own).is_ok() {
                 let group = (rmm_slp::GROUP, rmm_slp::PORT).into();
-                for kind in types.iter() {
-                    searcher.send(&asker.multicast_request(kind, &responders), group);
+                for kind in types {
+                    searcher.send(&user_agent.multicast_request(kind, &responders), group);
                 }
             }
         }
         let answered: std::collections::HashSet<_> = searcher.found.values().map(|found| found.agent).collect();
         let silent: Vec<_> = search.unicast.iter().filter(|agent| !answered.contains(agent)).collect();
         for batch in silent.chunks(BATCH) {
-            for &&agent in batch.iter() {
-                for kind in types.iter() {
-                    searcher.send(&asker.service_request(kind), agent);
+            for &&agent in batch {
+                for kind in types {
+                    searcher.send(&user_agent.service_request(kind), agent);
                 }
             }
             searcher.listen(Duration::from_millis(1))?;
@@ -96,11 +99,12 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
 fn for_both_families() -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
     socket.set_only_v6(false)?;
-    socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into()).map(|()| socket.into())
+    socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, 0)).into())?;
+    Ok(socket.into())
 }
 
 impl Searcher<'_> {
-    /// An agent that cannot be reached is one that does not answer.
+    /// Sends a request. A failure is only logged, so that the agent counts as one that does not answer.
     fn send(&self, message: &[u8], to: SocketAddr) {
         if let Err(error) = self.socket.send_to(message, to) {
             tracing::debug!("cannot ask {to}: {error}");
@@ -108,7 +112,7 @@ impl Searcher<'_> {
     }
 
     fn ask_about(&self, found: &Found) {
-        self.send(&self.asker.attribute_request(&found.raw_url), found.agent);
+        self.send(&self.user_agent.attribute_request(&found.raw_url), found.agent);
     }
 
     fn listen(&mut self, time: Duration) -> io::Result<()> {
@@ -129,28 +133,40 @@ impl Searcher<'_> {
     }
 
     fn hear(&mut self, message: &[u8], agent: SocketAddr) {
-        for raw_url in self.asker.urls(message).unwrap_or_default() {
+        for raw_url in self.user_agent.urls(message).unwrap_or_default() {
             let Ok(Address::Module(at)) = raw_url.parse() else { continue };
             let url = printable(&raw_url);
             let mut address = printable(&at.host);
             let telnet = at.port.unwrap_or(rmm_net::TELNET_PORT);
-            // Such an address is of no use without the interface that it was found on.
-            if let (SocketAddr::V6(agent), Ok(true)) =
-                (agent, address.parse().map(|it: Ipv6Addr| it.is_unicast_link_local()))
+            // A link-local address is of no use without the interface that it was found on.
+            if let SocketAddr::V6(agent) = agent
+                && address.parse().is_ok_and(|it: Ipv6Addr| it.is_unicast_link_local())
             {
                 address = format!("{address}%{}", agent.scope_id());
             }
             let key = (address.parse().ok(), address.clone(), telnet);
             if !self.found.contains_key(&key) && self.found.len() < MAX_FOUND {
-                let (product, serial, capacity_gb, is_described) = Default::default();
-                let found = Found { url, address, telnet, product, serial, capacity_gb, agent, raw_url, is_described };
+                let found = Found {
+                    url,
+                    address,
+                    telnet,
+                    product: None,
+                    serial: None,
+                    capacity_gb: None,
+                    agent,
+                    raw_url,
+                    is_described: false,
+                };
                 self.ask_about(&found);
                 self.found.insert(key, found);
             }
         }
-        // A reply does not say which URL it is about, so a directory agent's many stay undescribed.
+        // A reply does not say which URL it is about, so it is used only if its agent has just one.
         let mut asked = self.found.values_mut().filter(|found| found.agent == agent);
-        if let (Some(attributes), Some(found), None) = (self.asker.attributes(message), asked.next(), asked.next()) {
+        if let Some(attributes) = self.user_agent.attributes(message)
+            && let Some(found) = asked.next()
+            && asked.next().is_none()
+        {
             let value = |tag: &str| {
                 attributes.iter().find(|(name, _)| name.eq_ignore_ascii_case(tag)).map(|(_, value)| printable(value))
             };

@@ -1,10 +1,12 @@
+//! What can go wrong between a host and a module.
+
 use std::io;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// A new connection may do better.
+    /// The connection failed, or the module is not ready. A new connection may do better.
     #[error("{0}")]
     Link(String),
     /// No connection was made.
@@ -15,7 +17,7 @@ pub enum Error {
     Refused(String),
     #[error("the module's directory changed meanwhile")]
     Changed,
-    /// On this machine.
+    /// Something failed on this machine, and not in the module.
     #[error("{0}")]
     Local(String),
 }

@@ -10,7 +10,7 @@ use percent_encoding::percent_decode_str;
 use rmm_media::{chunks, mark_unreadable};
 use rmm_volume::{MAX_ENTRIES, TimeType, Times};
 pub(crate) use rmm_wire::FTP_LOGIN as LOGIN;
-use suppaftp::types::FileType;
+use suppaftp::types::{FileType, Response};
 use suppaftp::{FtpError, FtpStream, Mode, Status};
 
 use crate::error::{Error, Result};
@@ -19,8 +19,10 @@ use crate::{Endpoint, address, printable};
 
 const MAX_LINE: u64 = 1024;
 const BUFFER: usize = 256 << 10;
-/// How our errors begin for "local error in processing", which is all that FTP says of a bad sector.
-const LOCAL_ERROR: &str = "FTP says \"451";
+/// "Local error in processing", which is all that FTP says of a bad sector.
+const LOCAL_ERROR: &[u8] = b"451";
+/// "File action not taken", which a module says while its media is busy or out.
+const UNAVAILABLE: &[u8] = b"450";
 const TRIES: u32 = 3;
 const SECTOR: u64 = 512;
 const MAX_LOST_END: u64 = 2 << 20;
@@ -38,9 +40,60 @@ impl From<FtpError> for Error {
     }
 }
 
+/// Why a listing or a download failed.
+pub(crate) enum TransferError {
+    /// The server sent this reply in place of the expected one.
+    Reply(Response),
+    Other(Error),
+}
+
+impl TransferError {
+    /// Whether the server says that its media is busy or out.
+    pub fn is_media_unavailable(&self) -> bool {
+        matches!(self, Self::Reply(reply) if reply.body.starts_with(UNAVAILABLE))
+    }
+
+    /// Whether the cause may be a sector that the server cannot read.
+    fn may_be_bad_sector(&self) -> bool {
+        let Self::Reply(reply) = self else { return false };
+        // `rmm serve` has the same code for a file that has changed, which only the reply's text tells apart.
+        reply.body.starts_with(LOCAL_ERROR) && !String::from_utf8_lossy(&reply.body).contains("meanwhile")
+    }
+}
+
+impl From<FtpError> for TransferError {
+    fn from(error: FtpError) -> Self {
+        match error {
+            FtpError::UnexpectedResponse(reply) => Self::Reply(reply),
+            error => Self::Other(error.into()),
+        }
+    }
+}
+
+impl From<Error> for TransferError {
+    fn from(error: Error) -> Self {
+        Self::Other(error)
+    }
+}
+
+impl From<io::Error> for TransferError {
+    fn from(error: io::Error) -> Self {
+        Self::Other(error.into())
+    }
+}
+
+impl From<TransferError> for Error {
+    fn from(error: TransferError) -> Self {
+        match error {
+            TransferError::Reply(reply) => FtpError::UnexpectedResponse(reply).into(),
+            TransferError::Other(error) => error,
+        }
+    }
+}
+
 pub(crate) struct Ftp {
     pub control: FtpStream,
-    /// By name, each with its parameters.
+    /// The features that FEAT has named, each with its parameters.
     features: HashMap<String, Option<String>>,
 }
 
@@ -49,7 +102,9 @@ impl Ftp {
         let mut ftp = Self::connect(at)?.0;
         ftp.log_in(at)?;
         ftp.control.transfer_type(FileType::Binary)?;
-        at.path.iter().try_for_each(|folder| ftp.control.cwd(folder))?;
+        for folder in &at.path {
+            ftp.control.cwd(folder)?;
+        }
         ftp.features = match ftp.control.feat() {
             Err(FtpError::UnexpectedResponse(_)) => HashMap::new(),
             features => features?.into_iter().map(|(name, value)| (name.to_ascii_uppercase(), value)).collect(),
@@ -57,7 +112,7 @@ impl Ftp {
         Ok(ftp)
     }
 
-    /// Gives the server's port too.
+    /// Connects without logging in. Also returns the server's port.
     pub fn connect(at: &Endpoint) -> Result<(Self, u16)> {
         let stream = at.connect("FTP", rmm_net::FTP_PORT)?;
         let server = stream.peer_addr()?;
@@ -89,14 +144,14 @@ impl Ftp {
         Ok((text.get(..3).and_then(|code| code.parse().ok()).unwrap_or(0), text))
     }
 
-    pub fn lines(&mut self, command: &str) -> Result<Vec<String>> {
+    pub fn lines(&mut self, command: &str) -> std::result::Result<Vec<String>, TransferError> {
         let (_, mut data) = self.control.custom_data_command(command, &[Status::AboutToSend, Status::AlreadyOpen])?;
         let mut reader = BufReader::new(&mut data);
         let mut lines = Vec::new();
         let mut line = Vec::new();
         while reader.by_ref().take(MAX_LINE).read_until(b'\n', &mut line)? > 0 {
             if lines.len() > MAX_ENTRIES || line.len() as u64 == MAX_LINE {
-                return Err(Error::Refused("the FTP listing has too many lines, or too long a one".into()));
+                return Err(Error::Refused("the FTP listing has too many lines, or too long a one".into()).into());
             }
             lines.push(String::from_utf8_lossy(&line).trim_end_matches(['\r', '\n']).to_owned());
             line.clear();
@@ -115,9 +170,10 @@ impl Ftp {
             String::new()
         };
         let file = |line: &String| {
-            let (facts, name) = line
-                .split_once(' ')
-                .filter(|(facts, _)| fact(facts, "type").is_none_or(|kind| kind.eq_ignore_ascii_case("file")))?;
+            let (facts, name) = line.split_once(' ')?;
+            if fact(facts, "type").is_some_and(|kind| !kind.eq_ignore_ascii_case("file")) {
+                return None;
+            }
             let time = |name| DateTime::strptime("%Y%m%d%H%M%S%.f", fact(facts, name)?).ok();
             let times = time("x.created").zip(time("x.closed"));
             Some(RemoteFile {
@@ -131,26 +187,27 @@ impl Ftp {
         };
         let files = self.lines("MLSD")?.iter().filter_map(file).collect();
         if !chosen.contains("x.faults") {
-            return Ok(Listing { files, ..blind_listing() });
+            return Ok(Listing { files, ..unchecked_listing() });
         }
         let folder = self.ask("MLST")?.1;
         let name = fact(&folder, "x.volume").ok_or_else(source::no_directory)?;
-        let hidden = fact(&folder, "x.faults").filter(|&count| count != "0");
-        let fault = |count| {
+        let mut faults = Vec::new();
+        if let Some(count) = fact(&folder, "x.faults")
+            && count != "0"
+        {
             let count = printable(count);
-            (
-                format!(
-                    "files may be hidden, or a flight may go on past its entry (faults: {count}); a download over iSCSI names them, and gets more"
-                ),
-                true,
-            )
-        };
+            let warning = format!(
+                "files may be hidden, or a flight may go on past its entry (faults: {count}); a download over iSCSI names them, and gets more"
+            );
+            faults.push((warning, true));
+        }
         let volume = percent_decode_str(name).decode_utf8_lossy().parse().unwrap_or_default();
-        Ok(Listing { volume, files, faults: hidden.map(fault).into_iter().collect() })
+        Ok(Listing { volume, files, faults })
     }
 }
 
-fn blind_listing() -> Listing {
+/// An empty listing, with the warning for a server that cannot report its directory's faults.
+fn unchecked_listing() -> Listing {
     let warning = "FTP gives the files that the module lists, and cannot show damage to its directory";
     Listing { faults: vec![(warning.into(), false)], ..Listing::default() }
 }
@@ -165,10 +222,9 @@ impl Source for Ftp {
         if self.has("MLST") {
             return self.list_with_facts();
         }
-        let mut listing = blind_listing();
+        let mut listing = unchecked_listing();
         for name in self.lines("NLST")?.into_iter().filter(|name| !["", ".", ".."].contains(&name.as_str())) {
-            let reply = self.has("SIZE").then(|| self.ask(&format!("SIZE {name}"))).transpose()?;
-            let size = reply.filter(|(code, _)| *code == 213).and_then(|(_, text)| text.get(4..)?.trim().parse().ok());
+            let size = if self.has("SIZE") { self.size_of(&name)? } else { None };
             listing.files.push(RemoteFile { name, size, times: Times::unknown(TimeType::Utc), start: 0 });
         }
         Ok(listing)
@@ -180,11 +236,9 @@ impl Source for Ftp {
         loop {
             let before = next;
             let error = match self.retrieve(file, &mut next, sink) {
-                // Our own server says 451 of a file that has changed, too.
-                Err(Error::Link(cause)) if cause.starts_with(LOCAL_ERROR) && !cause.contains("meanwhile") => {
-                    Error::Link(cause)
-                }
-                ended => return ended,
+                Ok(()) => return Ok(()),
+                Err(error) if error.may_be_bad_sector() => Error::from(error),
+                Err(error) => return Err(error.into()),
             };
             failures = if next > before { 1 } else { failures + 1 };
             let Some(size) = file.size.filter(|&size| next < size && self.has("REST")) else { return Err(error) };
@@ -206,8 +260,22 @@ impl Source for Ftp {
 }
 
 impl Ftp {
-    /// Moves `next` on by what it gives to `sink`.
-    fn retrieve(&mut self, file: &RemoteFile, next: &mut u64, sink: Sink<'_>) -> Result<()> {
+    /// The answer to SIZE, if the server gives one.
+    fn size_of(&mut self, name: &str) -> Result<Option<u64>> {
+        let (code, text) = self.ask(&format!("SIZE {name}"))?;
+        if code != 213 {
+            return Ok(None);
+        }
+        Ok(text.get(4..).and_then(|size| size.trim().parse().ok()))
+    }
+
+    /// Downloads the file from `next` on, and advances `next` by what it gives to `sink`.
+    fn retrieve(
+        &mut self,
+        file: &RemoteFile,
+        next: &mut u64,
+        sink: Sink<'_>,
+    ) -> std::result::Result<(), TransferError> {
         let restarts = *next > 0 && self.has("REST") && self.ask(&format!("REST {next}"))?.0 == 350;
         let mut data = self.control.retr_as_stream(&file.name)?;
         // A server that cannot start in the middle sends the beginning again.
@@ -223,7 +291,8 @@ impl Ftp {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 // The control connection may know why.
                 Err(error) if error.kind() == io::ErrorKind::ConnectionReset => {
-                    return Err(data.finish().map_or_else(Error::from, |()| error.into()));
+                    data.finish()?;
+                    return Err(error.into());
                 }
                 Err(error) => return Err(error.into()),
             }
@@ -235,7 +304,7 @@ impl Ftp {
         self.ask(&format!("REST {offset}"))?;
         let mut data = self.control.retr_as_stream(&file.name)?;
         let has_data = data.read(&mut [0]).is_ok_and(|count| count > 0);
-        // It is cut off, so any reply will do.
+        // We cut the transfer off, so any reply will do.
         match data.finish() {
             Ok(()) | Err(FtpError::UnexpectedResponse(_)) => Ok(has_data),
             Err(error) => Err(error.into()),
@@ -248,15 +317,23 @@ impl Ftp {
         let mut bad = rest.start / SECTOR;
         let mut step = 1;
         while (bad + step) * SECTOR < rest.end && !self.gives_data_at(file, (bad + step) * SECTOR)? {
-            bad = bad + step;
-            step = 2 * step;
+            bad += step;
+            step *= 2;
         }
         let mut good = (bad + step).min(rest.end.div_ceil(SECTOR));
         while bad + 1 < good {
             let middle = bad.midpoint(good);
-            *(if self.gives_data_at(file, middle * SECTOR)? { &mut good } else { &mut bad }) = middle;
+            if self.gives_data_at(file, middle * SECTOR)? {
+                good = middle;
+            } else {
+                bad = middle;
+            }
         }
-        // With nothing after it, the fault may be that of the whole medium.
-        Ok(Some(rest.end.min(good * SECTOR)).filter(|&end| end < rest.end || end - rest.start <= MAX_LOST_END))
+        let end = rest.end.min(good * SECTOR);
+        // If nothing after the fault can be read, it may be a fault of the whole medium.
+        if end == rest.end && end - rest.start > MAX_LOST_END {
+            return Ok(None);
+        }
+        Ok(Some(end))
     }
 }

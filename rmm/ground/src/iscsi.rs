@@ -25,7 +25,7 @@ pub(crate) fn values<'a>(keys: &'a Keys, wanted: &str) -> impl Iterator<Item = &
     keys.iter().filter(move |(key, _)| key == wanted).map(|(_, value)| value.as_str())
 }
 
-fn strange(what: impl std::fmt::Display) -> Error {
+fn target_error(what: impl std::fmt::Display) -> Error {
     Error::Refused(format!("the iSCSI target {what}"))
 }
 
@@ -39,8 +39,10 @@ pub(crate) struct Session {
     is_logged_in: bool,
     /// What the target said during the login.
     pub keys: Keys,
-    /// The longest data segment so far, and the longest Data-In sequence.
-    pub longest: (usize, usize),
+    /// The longest data segment that has come so far.
+    pub longest_segment: usize,
+    /// The longest Data-In sequence that has come so far.
+    pub longest_burst: usize,
 }
 
 impl Session {
@@ -82,14 +84,14 @@ impl Session {
                 return Ok(keys_in(&text));
             }
             if text.len() > MAX_TEXT || data.is_empty() {
-                return Err(strange("sends a list of targets with no end"));
+                return Err(target_error("sends a list of targets with no end"));
             }
             request = session.numbered(request);
             transfer_tag = reply.get(Field::TRANSFER_TAG);
         }
     }
 
-    /// Skips SecurityNegotiation (10.9.3.3.1.b), unless `at` has a login for CHAP.
+    /// Logs in. It skips SecurityNegotiation (10.9.3.3.1.b), unless `at` has a login for CHAP.
     pub fn log_in(at: &Endpoint, identity: &[String], operational: &[String]) -> Result<Self> {
         let [a, b, c, d] = rmm_net::random().to_be_bytes();
         let mut session = Self {
@@ -100,7 +102,8 @@ impl Session {
             exp_stat_sn: 0,
             is_logged_in: false,
             keys: Vec::new(),
-            longest: (0, 0),
+            longest_segment: 0,
+            longest_burst: 0,
         };
         let mut offers = [&[format!("InitiatorName={NAME}")], identity].concat();
         if let Some((user, secret)) = at.login.clone() {
@@ -109,8 +112,9 @@ impl Session {
             session.login_step(0x00, &["CHAP_A=5".into()])?;
             let credentials = Credentials { user, secret };
             let said = |key| values(&session.keys, key).next().unwrap_or_default();
-            let response =
-                credentials.answer(said("CHAP_I"), said("CHAP_C")).ok_or_else(|| strange("sends no CHAP challenge"))?;
+            let response = credentials
+                .answer(said("CHAP_I"), said("CHAP_C"))
+                .ok_or_else(|| target_error("sends no CHAP challenge"))?;
             session.login_step(0x81, &[format!("CHAP_N={}", credentials.user), format!("CHAP_R={response}")])?;
         }
         offers.extend_from_slice(operational);
@@ -120,7 +124,7 @@ impl Session {
                 return Ok(session);
             }
         }
-        Err(strange("never ends the login"))
+        Err(target_error("never ends the login"))
     }
 
     fn login_step(&mut self, flags: u8, offers: &[String]) -> Result<Header> {
@@ -144,9 +148,9 @@ impl Session {
                 [2, 3] => "has no such name".into(),
                 [class, detail] => format!("refuses the login with status {class:02X}{detail:02X}h"),
             };
-            return Err(strange(why));
+            return Err(target_error(why));
         }
-        Err(strange("never ends its text"))
+        Err(target_error("never ends its text"))
     }
 
     fn numbered(&mut self, request: Header) -> Header {
@@ -168,14 +172,15 @@ impl Session {
     /// The next PDU, which must be of an `expected` kind. Pings are answered on the way.
     fn receive(&mut self, expected: &[u8]) -> Result<(Header, Vec<u8>)> {
         let mut data = Vec::new();
-        self.receive_onto(expected, &mut data).map(|header| (header, data))
+        let header = self.receive_onto(expected, &mut data)?;
+        Ok((header, data))
     }
 
-    /// Likewise, and appends its data to `data`.
+    /// Like [`Self::receive`], but appends the PDU's data to `data`.
     fn receive_onto(&mut self, expected: &[u8], data: &mut Vec<u8>) -> Result<Header> {
         let before = data.len();
         const ASYNCHRONOUS_MESSAGE: u8 = 0x32;
-        let deadline = std::time::Instant::now() + 4 * crate::PATIENCE;
+        let deadline = std::time::Instant::now() + 4 * crate::REPLY_TIMEOUT;
         while std::time::Instant::now() < deadline {
             let mut header = Header([0; HEADER_LEN]);
             self.stream.read_exact(&mut header.0)?;
@@ -184,7 +189,7 @@ impl Session {
             if !expected.contains(&code) && ![opcode::NOP_IN, ASYNCHRONOUS_MESSAGE].contains(&code)
                 || length > OUR_SEGMENT
             {
-                return Err(strange(format_args!(
+                return Err(target_error(format_args!(
                     "sends an unexpected PDU, with opcode {code:02X}h and {length} bytes"
                 )));
             }
@@ -194,7 +199,7 @@ impl Session {
                 return Err(std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into());
             }
             self.stream.read_exact(&mut [0; 3][..length.next_multiple_of(4) - length])?;
-            self.longest.0 = self.longest.0.max(length);
+            self.longest_segment = self.longest_segment.max(length);
             if ![opcode::NOP_IN, opcode::READY_TO_TRANSFER].contains(&code)
                 && (code != opcode::DATA_IN || header.has(HAS_STATUS))
             {
@@ -209,7 +214,7 @@ impl Session {
                 _ => return Ok(header),
             }
         }
-        Err(strange("sends only pings"))
+        Err(target_error("sends only pings"))
     }
 
     fn send_data(&mut self, request: &Header, data: &[u8]) -> Result<()> {
@@ -218,7 +223,7 @@ impl Session {
         let wanted = data
             .get(start..)
             .and_then(|rest| rest.get(..length))
-            .ok_or_else(|| strange("asks for data that we lack"))?;
+            .ok_or_else(|| target_error("asks for data that we lack"))?;
         for (number, part) in wanted.chunks(DEFAULT_SEGMENT as usize).enumerate() {
             let offset = number * DEFAULT_SEGMENT as usize;
             let header = Header::new(opcode::DATA_OUT, if offset + part.len() == length { FINAL } else { 0 }, self.tag)
@@ -245,19 +250,23 @@ impl Session {
                 self.receive_onto(&[opcode::DATA_IN, opcode::READY_TO_TRANSFER, opcode::RESPONSE], &mut reply.data)?;
             let data = reply.data.split_off(if header.opcode() == opcode::DATA_IN { reply.data.len() } else { before });
             reply.status = header.0[3];
+            if header.task_tag() != self.tag {
+                return Err(target_error("answers a command that we did not send"));
+            }
             match header.opcode() {
-                _ if header.task_tag() != self.tag => return Err(strange("answers a command that we did not send")),
                 opcode::READY_TO_TRANSFER => self.send_data(&header, data_out)?,
                 opcode::RESPONSE if header.0[2] != 0 => {
                     return Err(Error::Link("the iSCSI target reports a failure".into()));
                 }
                 opcode::RESPONSE => return Ok(Reply { sense: data.get(2..).unwrap_or_default().to_vec(), ..reply }),
                 _ if header.get(Field::OFFSET) as usize != before || reply.data.len() > data_in => {
-                    return Err(strange("sends data out of order, or too much"));
+                    return Err(target_error("sends data out of order, or too much"));
                 }
                 _ => {
-                    self.longest.1 = self.longest.1.max(reply.data.len() - sequence_start);
-                    sequence_start = if header.has(FINAL) { reply.data.len() } else { sequence_start };
+                    self.longest_burst = self.longest_burst.max(reply.data.len() - sequence_start);
+                    if header.has(FINAL) {
+                        sequence_start = reply.data.len();
+                    }
                     if header.has(HAS_STATUS) {
                         return Ok(reply);
                     }
@@ -269,7 +278,11 @@ impl Session {
 
 impl Transport for Session {
     fn command(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
-        self.exchange(lun, cdb, data_out, data_in).inspect_err(|_| self.is_logged_in = false)
+        let result = self.exchange(lun, cdb, data_out, data_in);
+        if result.is_err() {
+            self.is_logged_in = false;
+        }
+        result
     }
 }
 

@@ -27,7 +27,7 @@ pub use probe::{Finding, Probe, Verdict};
 pub use remote_disk::open_disk;
 
 /// How long a module may be silent while it owes us something.
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+const REPLY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// A device's text, made safe to print.
 pub fn printable(text: &str) -> String {

@@ -12,7 +12,7 @@ use rmm_wire::sbp2::orb::{self, function, register};
 use rmm_wire::sbp2::rom::{SBP_2, key};
 use rmm_wire::sbp2::status::Code;
 
-use crate::PATIENCE;
+use crate::REPLY_TIMEOUT;
 use crate::error::{Error, Result};
 use crate::scsi::{Reply, Transport};
 
@@ -25,20 +25,20 @@ const SEGMENT: usize = 32 << 10;
 const NOTIFY: u32 = 1 << 31;
 
 /// Why an exchange ended early.
-enum Break {
+enum Interruption {
     BusReset,
     Failed(Error),
 }
 
-impl<E: Into<Error>> From<E> for Break {
+impl<E: Into<Error>> From<E> for Interruption {
     fn from(error: E) -> Self {
         Self::Failed(error.into())
     }
 }
 
-type Step<T> = std::result::Result<T, Break>;
+type Step<T> = std::result::Result<T, Interruption>;
 
-fn strange(what: impl std::fmt::Display) -> Error {
+fn target_error(what: impl std::fmt::Display) -> Error {
     Error::Refused(format!("the SBP-2 target {what}"))
 }
 
@@ -69,15 +69,15 @@ impl Port {
         let mut header = [0; HEADER_LEN];
         let mut data = [0; MAX_PAYLOAD];
         self.stream.read_exact(&mut header)?;
-        let data = &mut data[..frame::length(&header)
-            .map_err(|fault| strange(format_args!("sends a frame in which {fault}")))?
-            - HEADER_LEN];
+        let length =
+            frame::length(&header).map_err(|fault| target_error(format_args!("sends a frame in which {fault}")))?;
+        let data = &mut data[..length - HEADER_LEN];
         self.stream.read_exact(data)?;
         let frame = Frame::parse(&header, data);
         match frame.body {
             Body::BusReset => {
                 self.node = frame.node;
-                return Err(Break::BusReset);
+                return Err(Interruption::BusReset);
             }
             Body::Response { result, .. } if frame.label == self.label => return Ok(Some(result.map(<[u8]>::to_vec))),
             Body::Response { .. } => {}
@@ -158,7 +158,7 @@ impl Port {
         let agent = units
             .filter(|&unit| value(unit, key::VERSION) == Some(SBP_2))
             .find_map(|unit| value(unit, key::MANAGEMENT_AGENT));
-        Ok(REGISTERS + 4 * u64::from(agent.ok_or_else(|| strange("is not in the configuration ROM"))?))
+        Ok(REGISTERS + 4 * u64::from(agent.ok_or_else(|| target_error("is not in the configuration ROM"))?))
     }
 }
 
@@ -181,35 +181,38 @@ impl Initiator {
     pub fn open(path: &Path) -> Result<Self> {
         let stream = UnixStream::connect(path)
             .map_err(|cause| Error::Unreachable(format!("cannot reach the bus {}: {cause}", path.display())))?;
-        stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
-        let eui_64 = [0x0200_0000 | rmm_net::random() >> 8, rmm_net::random()];
-        let rom = [0x0404_0000, u32::from_be_bytes(*b"1394"), 0, eui_64[0], eui_64[1]].map(u32::to_be_bytes).concat();
-        let (unsent, node, orb, page_table, data) = Default::default();
-        let stream = BufReader::with_capacity(256 << 10, stream);
+        stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
+        stream.set_write_timeout(Some(REPLY_TIMEOUT))?;
+        let eui_high = 0x0200_0000 | rmm_net::random() >> 8;
+        let eui_low = rmm_net::random();
+        let rom = [0x0404_0000, u32::from_be_bytes(*b"1394"), 0, eui_high, eui_low].map(u32::to_be_bytes).concat();
         let mut port = Port {
-            stream,
-            unsent,
-            node,
+            stream: BufReader::with_capacity(256 << 10, stream),
+            unsent: Vec::new(),
+            node: Node::default(),
             label: 0,
             rom,
-            orb,
-            page_table,
-            data,
+            orb: Vec::new(),
+            page_table: Vec::new(),
+            data: Vec::new(),
             written: 0,
             was_fetched: false,
             status: None,
         };
         match port.step() {
-            Err(Break::BusReset) => Ok(Self { port, management_agent: None, logins: HashMap::new() }),
-            Err(Break::Failed(error)) => Err(error),
-            Ok(_) => Err(strange("does not begin with a bus reset")),
+            Err(Interruption::BusReset) => Ok(Self { port, management_agent: None, logins: HashMap::new() }),
+            Err(Interruption::Failed(error)) => Err(error),
+            Ok(_) => Err(target_error("does not begin with a bus reset")),
         }
     }
 
-    /// Gives the `sbp_status`. A response lands in the port's data.
+    /// Runs a management function, and returns its `sbp_status`. Any response is left in the port's data.
     fn manage(&mut self, function: u8, subject: u16) -> Step<u8> {
         const FOUR_SECONDS_TO_RECONNECT: u32 = 2 << 20;
-        let agent = self.management_agent.map_or_else(|| self.port.find_management_agent(), Ok)?;
+        let agent = match self.management_agent {
+            Some(agent) => agent,
+            None => self.port.find_management_agent()?,
+        };
         self.management_agent = Some(agent);
         self.port.data = vec![0; 16];
         let extra = if function == function::LOGIN { FOUR_SECONDS_TO_RECONNECT } else { 0 };
@@ -238,7 +241,7 @@ impl Initiator {
                 code if code == Code::AccessDenied as u8 => {
                     return Err(Error::Link("another host has the unit for itself".into()).into());
                 }
-                code => return Err(strange(format_args!("refuses the login with sbp_status {code}")).into()),
+                code => return Err(target_error(format_args!("refuses the login with sbp_status {code}")).into()),
             },
         };
         self.logins.insert(lun, login);
@@ -270,12 +273,12 @@ impl Initiator {
             }
             (response, code) => {
                 return Err(
-                    strange(format_args!("refuses the ORB with resp {response}, sbp_status {code:02X}h")).into()
+                    target_error(format_args!("refuses the ORB with resp {response}, sbp_status {code:02X}h")).into()
                 );
             }
         }
         self.port.data.truncate(self.port.written);
-        // As descriptor-format sense data, which begin with the same three fields.
+        // The sense is given in descriptor format, which begins with the same three fields as SBP-2's.
         let sense = vec![0x72, status[9] & 0x0F, status[10], status[11]];
         Ok(Reply { status: status[8] & 0x3F, sense, data: std::mem::take(&mut self.port.data) })
     }
@@ -285,27 +288,27 @@ impl Transport for Initiator {
     /// After a bus reset the command is sent again, unless it may have had an effect.
     fn command(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
         const SEND_OR_RECEIVE: [u8; 2] = [0x08, 0x0A];
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + REPLY_TIMEOUT;
         while Instant::now() < deadline {
             let login = match self.ready(lun) {
                 Ok(Some(login)) => login,
                 // What INQUIRY gives for an absent unit.
                 Ok(None) => return Ok(Reply { data: vec![0x7F], ..Reply::default() }),
-                Err(Break::BusReset) => continue,
-                Err(Break::Failed(error)) => return Err(error),
+                Err(Interruption::BusReset) => continue,
+                Err(Interruption::Failed(error)) => return Err(error),
             };
             self.port.was_fetched = false;
             match self.try_command(lun, login, cdb, data_out, data_in) {
                 Ok(reply) => return Ok(reply),
-                Err(Break::BusReset)
+                Err(Interruption::BusReset)
                     if self.port.was_fetched && (SEND_OR_RECEIVE.contains(&cdb[0]) || !data_out.is_empty()) =>
                 {
                     return Err(Error::Link(
                         "a bus reset came in the middle of the command, which may have run".into(),
                     ));
                 }
-                Err(Break::BusReset) => {}
-                Err(Break::Failed(error)) => return Err(error),
+                Err(Interruption::BusReset) => {}
+                Err(Interruption::Failed(error)) => return Err(error),
             }
         }
         Err(Error::Link("the bus keeps being reset".into()))
@@ -313,7 +316,7 @@ impl Transport for Initiator {
 }
 
 impl Drop for Initiator {
-    /// A login that we cannot end runs out by itself.
+    /// Logs out. A login that we cannot end runs out by itself.
     fn drop(&mut self) {
         for login in std::mem::take(&mut self.logins).into_values() {
             if self.manage(function::LOGOUT, login.id).is_err() {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rmm_media::{BlockSize, Lba};
 use rmm_wire::sbp2::frame::number;
 
-use crate::PATIENCE;
+use crate::REPLY_TIMEOUT;
 use crate::error::{Error, Result};
 
 pub(crate) const TEST_UNIT_READY: [u8; 6] = [0; 6];
@@ -39,8 +39,10 @@ impl Reply {
     }
 
     pub fn good(self) -> Result<Vec<u8>> {
+        if self.status == 0 {
+            return Ok(self.data);
+        }
         match self.condition() {
-            _ if self.status == 0 => Ok(self.data),
             Some([0x02 | 0x06 | 0x0B, ..]) => Err(Error::Link(self.to_string())),
             _ => Err(Error::Refused(self.to_string())),
         }
@@ -97,7 +99,7 @@ impl<T: Transport + ?Sized> Unit<T> {
         Self::find(transport, &[1, 33], 0x03, "processor device")
     }
 
-    /// 10.4.3.1 has it on 0 or 32. General-purpose targets start from 1.
+    /// Finds the disk. 10.4.3.1 has it on LUN 0 or 32. General-purpose targets start from 1.
     pub fn disk(transport: Box<T>, lun: Option<u8>) -> Result<Self> {
         Self::find(transport, &lun.map_or(vec![0, 32, 1, 2, 3], |lun| vec![lun]), 0x00, "disk")
     }
@@ -106,9 +108,9 @@ impl<T: Transport + ?Sized> Unit<T> {
         self.lun
     }
 
-    /// Waits out BUSY and TASK SET FULL.
+    /// Runs a command, and returns its reply whatever the status. It waits out BUSY and TASK SET FULL.
     pub fn try_run(&mut self, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + REPLY_TIMEOUT;
         loop {
             match self.transport.command(self.lun, cdb, data_out, data_in)? {
                 Reply { status: 0x08 | 0x28, .. } if Instant::now() < deadline => std::thread::sleep(BUSY_PAUSE),
@@ -140,7 +142,7 @@ impl<T: Transport + ?Sized> Unit<T> {
         ))
     }
 
-    /// `bytes`, of up to 16 MiB, with one READ. The inner error is a fault of the medium at that place.
+    /// Reads `bytes`, of up to 16 MiB, with one READ. The inner error is a fault of the medium at that place.
     pub fn try_read(&mut self, bytes: Range<u64>, size: BlockSize) -> Result<std::result::Result<Vec<u8>, String>> {
         let Lba(first) = size.block_at(bytes.start);
         let count = size.blocks_for(bytes.end) - first;

@@ -8,7 +8,7 @@ use rmm_wire::telnet::{Decoder, encode};
 
 use crate::console::{MAX_REPLY, too_long};
 use crate::error::{Error, Result};
-use crate::{Endpoint, PATIENCE};
+use crate::{Endpoint, REPLY_TIMEOUT};
 
 /// Section 10.9 does not say that an RMM greets, so we go on without a prompt after this.
 const GREETING: Duration = Duration::from_secs(3);
@@ -40,7 +40,7 @@ impl Telnet {
                 }
             }
         }
-        telnet.stream.set_read_timeout(Some(PATIENCE))?;
+        telnet.stream.set_read_timeout(Some(REPLY_TIMEOUT))?;
         Ok(telnet)
     }
 
@@ -48,7 +48,7 @@ impl Telnet {
         let mut buffer = [0; 16 << 10];
         let mut answers = Vec::new();
         let count = match self.stream.read(&mut buffer) {
-            // With a timeout set, even Ctrl-Z and `fg` do that.
+            // With a timeout set, even Ctrl-Z and `fg` interrupt a read.
             Err(error) if error.kind() == ErrorKind::Interrupted => 0,
             Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
             count => count?,
@@ -64,7 +64,9 @@ impl Telnet {
         while reply.len() <= MAX_REPLY {
             self.receive(&mut reply)?;
             let Some(body) = reply.strip_suffix(b"\r\n").unwrap_or(&reply).strip_suffix(b"*") else { continue };
-            match binary.filter(|_| crate::error_code(body).is_none()) {
+            // An error reply is text, whatever was asked for.
+            let expected_length = if crate::error_code(body).is_none() { binary } else { None };
+            match expected_length {
                 Some(length) if body.len() >= length => return Ok(body[body.len() - length..].to_vec()),
                 // The line ending that some modules put after a prompt may have come late.
                 None if body.is_empty() || body.ends_with(b"\n") => {
@@ -83,6 +85,7 @@ impl Telnet {
     /// The ports of FTP and iSCSI, where the module tells them.
     pub fn data_ports(&mut self) -> Result<[Option<u16>; 2]> {
         let reply = self.ask_text(".TCPPORTS")?;
-        Ok([1, 2].map(|n| reply.split(',').nth(n)?.trim().parse().ok()))
+        let port = |field: usize| reply.split(',').nth(field)?.trim().parse().ok();
+        Ok([port(1), port(2)])
     }
 }

@@ -2,6 +2,7 @@
 //! [`user`] has the messages of a host that looks for modules.
 
 mod agent;
+mod compat;
 mod limiter;
 mod predicate;
 mod registrar;

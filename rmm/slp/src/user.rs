@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use crate::MAX_DATAGRAM;
+pub use crate::compat::*;
 use crate::wire::{Header, MULTICAST, Reader, Writer, function, items};
 
 /// The spellings of table 10-10. The abstract types should find all, but the table is easy to misread.
@@ -10,12 +11,12 @@ pub const SERVICE_TYPES: [&str; 4] = ["service:RMM", "service:RMM.RCC", "service
 
 /// The fields that a user agent's requests share, and by which it knows their replies.
 #[derive(Clone, Copy)]
-pub struct Asker<'a> {
+pub struct UserAgent<'a> {
     pub xid: u16,
     pub scopes: &'a str,
 }
 
-impl Asker<'_> {
+impl UserAgent<'_> {
     fn request(self, function: u8, flags: u16, responders: &str, subject: &str) -> Vec<u8> {
         let body = Writer::default().string(responders).string(subject).string(self.scopes).string("").string("");
         Header { function, flags, xid: self.xid, language: "en" }.emit(body)
@@ -97,20 +98,22 @@ fn unescaped(value: &str) -> String {
 mod tests {
     use super::*;
 
-    const ASKER: Asker<'_> = Asker { xid: 0x1234, scopes: "DEFAULT" };
+    const USER_AGENT: UserAgent<'_> = UserAgent { xid: 0x1234, scopes: "DEFAULT" };
 
     #[test]
     fn replies_are_read_past_authentication_blocks_and_escapes() {
         let reply =
             b"\x02\x02\0\0\x28\0\0\0\0\0\x12\x34\0\x02en\0\0\0\x02\0\0\x05\0\x01a\x01\0\x02\0\x06xx\0\0\x05\0\x01b\0";
-        assert_eq!(ASKER.urls(reply).unwrap(), ["a", "b"]);
-        assert_eq!(Asker { xid: 1, ..ASKER }.urls(reply), None);
+        assert_eq!(USER_AGENT.urls(reply).unwrap(), ["a", "b"]);
+        assert_eq!(UserAgent { xid: 1, ..USER_AGENT }.urls(reply), None);
         let reply = b"\x02\x07\0\0\x21\0\0\0\0\0\x12\x34\0\x02en\0\0\0\x0C(P=a\\28b),kw\0";
-        assert_eq!(ASKER.attributes(reply).unwrap(), [("P".to_owned(), "a(b".to_owned())]);
+        assert_eq!(USER_AGENT.attributes(reply).unwrap(), [("P".to_owned(), "a(b".to_owned())]);
     }
 
     #[test]
     fn a_long_list_of_responders_is_cut_to_fit() {
-        assert!((1380..=1400).contains(&ASKER.multicast_request("service:RMM", &[[10, 20, 30, 40].into(); 500]).len()));
+        assert!(
+            (1380..=1400).contains(&USER_AGENT.multicast_request("service:RMM", &[[10, 20, 30, 40].into(); 500]).len())
+        );
     }
 }

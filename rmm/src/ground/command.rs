@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{anyhow, ensure};
+use anyhow::{bail, ensure};
 use clap::Args;
 use rmm_ground::{Address, Console, error_code, printable};
 use serde_json::json;
@@ -11,7 +11,8 @@ use serde_json::json;
 use crate::output::{self, Verdict};
 use crate::{text_file, tmats_file};
 
-/// More than any physical block, so that too large a file is told as such.
+/// The most that is read of --data. It is more than any physical block, so that a file of the wrong size is reported
+/// with its size.
 const MAX_DATA: u64 = 64 << 20;
 const MEANINGS: [&str; 6] = [
     "no such command",
@@ -40,23 +41,25 @@ pub struct Commands {
 fn read_tmats(path: &Path) -> anyhow::Result<String> {
     let text = tmats_file::read(path)?;
     let end = text.trim_end().lines().position(|line| line.trim().eq_ignore_ascii_case("END"));
-    end.map_or(Ok(text.clone()), |at| {
-        Err(anyhow!("line {} of {} is END, which would end the command there", at + 1, path.display()))
-    })
+    if let Some(at) = end {
+        bail!("line {} of {} is END, which would end the command there", at + 1, path.display());
+    }
+    Ok(text)
 }
 
 impl Commands {
     pub fn run(self) -> anyhow::Result<Verdict> {
-        let starts_command = |_: &String, next: &String| !next.starts_with('.');
-        let with_text =
-            |command: String| match self.data.as_ref().filter(|_| command.eq_ignore_ascii_case(".TMATS WRITE")) {
-                Some(path) => {
-                    read_tmats(path).map(|text| format!("{command}\r\n{}\r\nEND", text.trim_end_matches('\n')))
-                }
-                None => Ok(command),
-            };
-        let commands = self.text.chunk_by(starts_command).map(|words| with_text(words.join(" ").trim().to_owned()));
-        let commands = commands.collect::<Result<Vec<_>, _>>()?;
+        let mut commands = Vec::new();
+        // A word that begins with a dot begins the next command.
+        for words in self.text.chunk_by(|_, next| !next.starts_with('.')) {
+            let mut command = words.join(" ").trim().to_owned();
+            if let Some(path) = &self.data
+                && command.eq_ignore_ascii_case(".TMATS WRITE")
+            {
+                command = format!("{command}\r\n{}\r\nEND", read_tmats(path)?.trim_end_matches('\n'));
+            }
+            commands.push(command);
+        }
         for command in &commands {
             let is_one = rmm_command::is_one_request(command.as_bytes());
             ensure!(
@@ -69,7 +72,10 @@ impl Commands {
                 "{command} needs the block, as --data FILE"
             );
         }
-        let block = self.data.as_deref().map_or(Ok(Vec::new()), |path| text_file::read_bytes(path, MAX_DATA))?;
+        let block = match &self.data {
+            Some(path) => text_file::read_bytes(path, MAX_DATA)?,
+            None => Vec::new(),
+        };
         let mut console = Console::connect(&self.host)?;
         let mut replies = Vec::new();
         let mut error = None;
@@ -78,10 +84,15 @@ impl Commands {
             error = error_code(&reply);
             let is_binary = Console::reads_block(command) && error.is_none();
             let text = if is_binary { hex::encode(&reply) } else { String::from_utf8_lossy(&reply).into_owned() };
-            match (self.json, is_binary && !io::stdout().is_terminal()) {
-                (true, _) => replies.push(json!({ "command": command, "ok": error.is_none(), "reply": text.lines().collect::<Vec<_>>().join("\n") })),
-                (false, true) => io::stdout().write_all(&reply)?,
-                (false, false) => text.lines().try_for_each(|line| output::print(line.split('\t').map(printable).collect::<Vec<_>>().join("\t")))?,
+            if self.json {
+                let reply = text.lines().collect::<Vec<_>>().join("\n");
+                replies.push(json!({ "command": command, "ok": error.is_none(), "reply": reply }));
+            } else if is_binary && !io::stdout().is_terminal() {
+                io::stdout().write_all(&reply)?;
+            } else {
+                for line in text.lines() {
+                    output::print(line.split('\t').map(printable).collect::<Vec<_>>().join("\t"))?;
+                }
             }
             if let Some(code) = error {
                 let name = command.split_ascii_whitespace().next().unwrap_or_default();

@@ -11,7 +11,7 @@ use rmm_ground::{Endpoint, Found, Search};
 use crate::config::FIRST_BENCH_ADDRESS;
 use crate::output::{self, Verdict};
 
-/// The standard's, and where `rmm serve` goes without the right to bind that.
+/// The standard's SLP port, and the one that `rmm serve` uses if it has no right to bind that.
 const PORTS: [u16; 2] = [rmm_slp::PORT, rmm_net::UNPRIVILEGED_OFFSET + rmm_slp::PORT];
 const MIN_PREFIX: u8 = 20;
 
@@ -63,15 +63,18 @@ impl Discover {
         let search = Search { unicast, multicast: self.targets.is_empty(), scopes: self.scope, time: self.timeout };
         let found = rmm_ground::discover(&search).context("cannot search")?;
         let row = |it: &Found| {
-            let [product, serial] = [&it.product, &it.serial].map(|text| text.clone().unwrap_or_default());
+            let product = it.product.clone().unwrap_or_default();
+            let serial = it.serial.clone().unwrap_or_default();
             let size = it.capacity_gb.map(|gigabytes| format!("{gigabytes} GB")).unwrap_or_default();
             let host = Endpoint { host: it.address.clone(), port: Some(it.telnet), ..Endpoint::default() };
             [host.to_string(), product, serial, size, it.url.clone()]
         };
-        match (self.json, found.is_empty()) {
-            (true, _) => output::print_json(&found)?,
-            (false, true) => output::note("No RMM answered. Name its address, or try --scope or a longer --timeout."),
-            (false, false) => output::table(["HOST", "PRODUCT", "SERIAL", "CAPACITY", "URL"], found.iter().map(row))?,
+        if self.json {
+            output::print_json(&found)?;
+        } else if found.is_empty() {
+            output::note("No RMM answered. Name its address, or try --scope or a longer --timeout.");
+        } else {
+            output::table(["HOST", "PRODUCT", "SERIAL", "CAPACITY", "URL"], found.iter().map(row))?;
         }
         Ok(Verdict::good_if(!found.is_empty()))
     }

@@ -32,16 +32,22 @@ impl Probe {
         use rmm_ground::Verdict::{Fail, NotTested, Pass};
         let Self { host: address, ftp_port, iscsi_port, slp_port, write: may_write, json } = self;
         let findings = rmm_ground::Probe { address, ftp_port, iscsi_port, slp_port, may_write }.run()?;
-        let [passed, failed, not_tested] =
-            [Pass, Fail, NotTested].map(|kind| findings.iter().filter(|it| it.verdict == kind).count());
+        let count = |verdict| findings.iter().filter(|it| it.verdict == verdict).count();
+        let passed = count(Pass);
+        let failed = count(Fail);
+        let not_tested = count(NotTested);
         if json {
             output::print_json(
                 &json!({ "passed": passed, "failed": failed, "not_tested": not_tested, "findings": findings }),
             )?;
         } else {
             let row = |it: &Finding| {
-                [it.clause, ["pass", "FAIL", "not tested"][it.verdict as usize], it.requirement, &it.detail]
-                    .map(str::to_owned)
+                let result = match it.verdict {
+                    Pass => "pass",
+                    Fail => "FAIL",
+                    NotTested => "not tested",
+                };
+                [it.clause, result, it.requirement, &it.detail].map(str::to_owned)
             };
             output::table(["CLAUSE", "RESULT", "REQUIREMENT", "SEEN"], findings.iter().map(row))?;
             output::print(format_args!("\n{passed} passed, {failed} failed, {not_tested} not tested"))?;

@@ -37,7 +37,6 @@ fn has_word(reply: &str) -> bool {
 }
 
 pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> {
-    const PORT: (&str, &str) = ("10.9.4.2", "Its port is 923, unless .TCPPORTS has moved it");
     let connected = Telnet::connect(at).map(|telnet| (telnet, String::new()));
     let Some(mut telnet) = findings.require("10.9.4.2", "A Telnet server answers", connected) else {
         findings.skip("10.9.7", "The dot commands", "there is no Telnet");
@@ -49,7 +48,7 @@ pub(super) fn connect(at: &Endpoint, findings: &mut Findings) -> Option<Telnet> 
             port == rmm_net::TELNET_PORT || telnet.ask_text(".TCPPORTS")?.split(',').next() == Some(&port.to_string());
         judge(is_told, format!("port {port}"))
     };
-    findings.check(PORT.0, PORT.1, port());
+    findings.check("10.9.4.2", "Its port is 923, unless .TCPPORTS has moved it", port());
     findings.check("10.9.4.2", "An option that it lacks is refused (RFC 854)", refuses_option(at));
     Some(telnet)
 }
@@ -61,7 +60,9 @@ fn refuses_option(at: &Endpoint) -> Result<String> {
     stream.write_all(&[255, 253, UNASSIGNED])?;
     let mut heard = Vec::<u8>::new();
     let mut buffer = [0; 256];
-    while let (Ok(count @ 1..), ..4096) = (stream.read(&mut buffer), heard.len()) {
+    while heard.len() < 4096
+        && let Ok(count @ 1..) = stream.read(&mut buffer)
+    {
         heard.extend(&buffer[..count]);
         if heard.windows(3).any(|bytes| bytes == [255, 252, UNASSIGNED]) {
             return Ok("WONT".into());
@@ -86,22 +87,23 @@ fn time_in(reply: &str) -> Option<(u16, Time)> {
 }
 
 fn check_clock(telnet: &mut Telnet, may_write: bool, findings: &mut Findings) {
-    const TIME: (&str, &str) = ("10.9.6.3", ".TIME gives ddd-hh:mm:ss.mmm");
-    const SETTING: (&str, &str) = ("10.9.6.1", "The time is set to within 1 ms");
+    const TIME: &str = ".TIME gives ddd-hh:mm:ss.mmm";
+    const SETTING: &str = "The time is set to within 1 ms";
     let reply = telnet.ask_text(".TIME");
     if reply.as_ref().is_ok_and(|reply| error_code(reply.as_bytes()).is_some()) {
-        return findings.skip(TIME.0, TIME.1, "there is no clock, which 10.9.1 allows");
+        return findings.skip("10.9.6.3", TIME, "there is no clock, which 10.9.1 allows");
     }
-    findings.check(TIME.0, TIME.1, reply.and_then(|reply| judge(time_in(&reply).is_some(), reply)));
+    findings.check("10.9.6.3", TIME, reply.and_then(|reply| judge(time_in(&reply).is_some(), reply)));
     let is_date = |reply: &str| reply.strip_prefix("DATE ").is_some_and(|date| date.parse::<Date>().is_ok());
     findings.check(
         "10.9.8",
         ".DATE gives an ISO 8601 date",
         telnet.ask_text(".DATE").and_then(|reply| judge(is_date(&reply), reply)),
     );
-    match may_write {
-        true => _ = findings.check(SETTING.0, SETTING.1, set_time(telnet)),
-        false => findings.skip(SETTING.0, SETTING.1, "needs --write"),
+    if may_write {
+        findings.check("10.9.6.1", SETTING, set_time(telnet));
+    } else {
+        findings.skip("10.9.6.1", SETTING, "needs --write");
     }
 }
 
@@ -115,7 +117,7 @@ fn set_time(telnet: &mut Telnet) -> Result<String> {
     };
     let setting = |day: u16, time: Time| format!(".TIME {day:03}-{}", time.strftime("%H:%M:%S.%3f"));
     let (day, old, _, read_at) = ask(".TIME")?;
-    // Toward noon, so that the day stays.
+    // The clock is moved toward noon, so that the day stays the same.
     let new = old.saturating_add(jiff::SignedDuration::from_mins(if old.hour() < 12 { 1 } else { -1 }));
     let (_, _, set_from, set_by) = ask(&setting(day, new))?;
     let reading = ask(".TIME");

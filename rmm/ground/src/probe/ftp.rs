@@ -2,7 +2,7 @@
 
 use super::{Findings, judge};
 use crate::Endpoint;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ftp::Ftp;
 
 const CLAUSE: &str = "10.9.3.4";
@@ -16,14 +16,19 @@ pub(super) fn check(
 ) -> Result<&'static str> {
     const PORT: &str = "The FTP port is 921, unless .TCPPORTS has moved it";
     const LOGIN: &str = "IRIG:CH10 logs in with RMM:FTP";
-    let (mut ftp, port) = Ftp::connect(at).inspect_err(|error| findings.skip(CLAUSE, "FTP", error))?;
-    match told {
-        None if port != rmm_net::FTP_PORT => {
-            findings.skip(CLAUSE, PORT, format_args!("port {port}, with no .TCPPORTS to confirm it"))
+    let (mut ftp, port) = match Ftp::connect(at) {
+        Ok(connected) => connected,
+        Err(error) => {
+            findings.skip(CLAUSE, "FTP", &error);
+            return Err(error);
         }
-        _ => _ = findings.check(CLAUSE, PORT, judge(told.unwrap_or(rmm_net::FTP_PORT) == port, format!("port {port}"))),
+    };
+    if told.is_none() && port != rmm_net::FTP_PORT {
+        findings.skip(CLAUSE, PORT, format_args!("port {port}, with no .TCPPORTS to confirm it"));
+    } else {
+        findings.check(CLAUSE, PORT, judge(told.unwrap_or(rmm_net::FTP_PORT) == port, format!("port {port}")));
     }
-    let login = ftp.log_in(at).map(|()| String::new());
+    let login = ftp.log_in(at).and(Ok(String::new()));
     if at.login.is_some() && login.is_ok() {
         findings.skip(CLAUSE, LOGIN, "another login was given");
     } else if !findings.check(CLAUSE, LOGIN, login) {
@@ -33,13 +38,10 @@ pub(super) fn check(
     findings.check(CLAUSE, "TYPE I is taken", expect(&mut ftp, &["TYPE I"], 200));
     match ftp.lines("NLST") {
         // The data connection was made, and the media is busy or out.
-        Err(error) if error.to_string().contains("\"450") => findings.skip(CLAUSE, "Passive mode works", error),
+        Err(error) if error.is_media_unavailable() => findings.skip(CLAUSE, "Passive mode works", Error::from(error)),
         listed => {
-            _ = findings.check(
-                CLAUSE,
-                "Passive mode works",
-                listed.map(|names| format!("{} names listed", names.len())),
-            )
+            let detail = listed.map(|names| format!("{} names listed", names.len())).map_err(Error::from);
+            findings.check(CLAUSE, "Passive mode works", detail);
         }
     }
 

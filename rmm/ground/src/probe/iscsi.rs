@@ -12,7 +12,10 @@ const SCSI: &str = "10.9.11";
 
 /// Fails if there is no iSCSI.
 pub(super) fn check(at: &Endpoint, findings: &mut Findings) -> Result<&'static str> {
-    at.connect("iSCSI", rmm_net::ISCSI_PORT).inspect_err(|error| findings.skip("10.9.3.3", "iSCSI", error))?;
+    if let Err(error) = at.connect("iSCSI", rmm_net::ISCSI_PORT) {
+        findings.skip("10.9.3.3", "iSCSI", &error);
+        return Err(error);
+    }
     match log_in(at, findings) {
         Some(unit) => check_commands(unit, findings),
         None => findings.skip(SCSI, "The SCSI commands", "there is no session with a disk"),
@@ -20,7 +23,7 @@ pub(super) fn check(at: &Endpoint, findings: &mut Findings) -> Result<&'static s
     Ok("iSCSI")
 }
 
-/// `iqn.yyyy-10.org.tsc:RMM:CH10.vvvvvvvv-sssss`, in any case.
+/// Whether `name` is of the form `iqn.yyyy-10.org.tsc:RMM:CH10.vvvvvvvv-sssss`, in any case.
 fn has_standard_form(name: &str) -> bool {
     let name = name.to_ascii_lowercase().replacen(": ", ":", 1);
     let parts = name.strip_prefix("iqn.").and_then(|rest| rest.split_once("-10.org.tsc:rmm:ch10."));
@@ -31,7 +34,7 @@ fn has_standard_form(name: &str) -> bool {
 }
 
 fn log_in(at: &Endpoint, findings: &mut Findings) -> Option<Unit<Session>> {
-    const PLAIN: (&str, &str) = ("10.9.3.3.1.b", "A login needs no SecurityNegotiation");
+    const PLAIN_LOGIN: &str = "A login needs no SecurityNegotiation";
     let found = Session::discover(at).map(|found| (found, String::new()));
     let targets = findings.require("10.9.3.3.1", "SendTargets is answered", found)?;
     findings.check("10.9.3.3.1.a", "IPsec is not used", Ok("it answered over plain TCP".into()));
@@ -47,12 +50,12 @@ fn log_in(at: &Endpoint, findings: &mut Findings) -> Option<Unit<Session>> {
     let name = at.path.first().map(String::as_str).or(standard.or(names.first()).copied())?;
     let session = Session::log_in(at, &[format!("TargetName={name}")], &[]).map(|session| (session, String::new()));
     let session = if at.login.is_some() && session.is_ok() {
-        findings.skip(PLAIN.0, PLAIN.1, "a CHAP login was given");
+        findings.skip("10.9.3.3.1.b", PLAIN_LOGIN, "a CHAP login was given");
         session.ok()?.0
     } else {
-        findings.require(PLAIN.0, PLAIN.1, session)?
+        findings.require("10.9.3.3.1.b", PLAIN_LOGIN, session)?
     };
-    let digests: Vec<_> = ["HeaderDigest", "DataDigest"].iter().flat_map(|key| values(&session.keys, key)).collect();
+    let digests: Vec<_> = values(&session.keys, "HeaderDigest").chain(values(&session.keys, "DataDigest")).collect();
     let allows_none = digests.iter().all(|offer| offer.split(',').any(|value| value == "None"));
     findings.check("10.9.3.3.1.d", "Digests are not required", judge(allows_none, digests.join(", ")));
     let moved: Vec<_> = values(&session.keys, "TargetAddress").collect();
@@ -84,8 +87,8 @@ fn check_commands(mut unit: Unit<Session>, findings: &mut Findings) {
     findings.check(SCSI, "REQUEST SENSE gives sense data", sense.and_then(is_sense));
 
     let ready = unit.try_run(&TEST_UNIT_READY, &[], 0);
-    if let Some(reply) =
-        ready.as_ref().ok().filter(|reply| matches!(reply.condition(), Some([0x02, ..] | [0x03, 0x31, _])))
+    if let Ok(reply) = &ready
+        && matches!(reply.condition(), Some([0x02, ..] | [0x03, 0x31, _]))
     {
         return findings.skip(SCSI, "READ CAPACITY and READ(10)", reply);
     }
@@ -96,7 +99,8 @@ fn check_commands(mut unit: Unit<Session>, findings: &mut Findings) {
         .try_read(0..blocks.saturating_mul(size.bytes()).min(1 << 20), size)
         .and_then(|it| it.map_err(crate::Error::Refused));
     if findings.check(SCSI, "READ(10) gives the blocks", read.map(|data| format!("{} bytes", data.len()))) {
-        let (segment, burst) = unit.transport.longest;
+        let segment = unit.transport.longest_segment;
+        let burst = unit.transport.longest_burst;
         let detail = format!("segments of up to {segment} bytes, bursts of up to {burst}");
         findings.check(
             "10.9.3.3.1.f",
@@ -111,15 +115,12 @@ fn check_commands(mut unit: Unit<Session>, findings: &mut Findings) {
     });
     findings.check(SCSI, "An optional feature is served or refused, and the unit goes on", optional);
     match RemoteDisk::of(unit).and_then(|mut disk| disk.list()) {
-        Ok(listing) => {
-            _ = findings.check(
-                SCSI,
-                DIRECTORY,
-                Ok(format!("{} files, {} faults", listing.files.len(), listing.faults.len())),
-            )
-        }
         Err(Error::Refused(why)) => findings.skip(SCSI, DIRECTORY, why),
-        Err(error) => _ = findings.check(SCSI, DIRECTORY, Err(error)),
+        listed => {
+            let detail =
+                listed.map(|listing| format!("{} files, {} faults", listing.files.len(), listing.faults.len()));
+            findings.check(SCSI, DIRECTORY, detail);
+        }
     }
 }
 

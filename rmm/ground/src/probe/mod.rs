@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::telnet::Telnet;
 use crate::{Address, printable};
 
-/// What takes an instrument, or a place on the device's own wire.
+/// The requirements that need an instrument, or a place on the device's own wire: clause, requirement and reason.
 const UNTESTABLE: [(&str, &str, &str); 5] = [
     ("10.9.2", "Signalling and power", "hardware"),
     ("10.9.3.2.a", "The MTU is 1500 after a reset", "needs a capture on the device's link"),
@@ -39,9 +39,11 @@ pub struct Finding {
 pub struct Probe {
     /// A module, or the one service to check.
     pub address: Address,
-    /// Where they are not the standard's, and the module does not tell.
+    /// The FTP port, if it is not the standard's and the module does not tell it.
     pub ftp_port: Option<u16>,
+    /// The iSCSI port, if it is not the standard's and the module does not tell it.
     pub iscsi_port: Option<u16>,
+    /// The SLP port, if it is not the standard's.
     pub slp_port: Option<u16>,
     /// Allows the checks that may change the device.
     pub may_write: bool,
@@ -60,7 +62,7 @@ impl Findings {
         self.0.push(Finding { clause, requirement, verdict, detail: printable(detail).chars().take(200).collect() });
     }
 
-    /// Says whether it passed.
+    /// Adds a finding for `result`, and returns whether it passed.
     fn check(&mut self, clause: &'static str, requirement: &'static str, result: Result<String>) -> bool {
         match &result {
             Ok(detail) => self.add(clause, requirement, Verdict::Pass, detail),
@@ -69,16 +71,23 @@ impl Findings {
         result.is_ok()
     }
 
-    /// For a step that later checks need.
+    /// Like [`Self::check`], for a step whose value later checks need.
     fn require<T>(
         &mut self,
         clause: &'static str,
         requirement: &'static str,
         result: Result<(T, String)>,
     ) -> Option<T> {
-        let mut value = None;
-        self.check(clause, requirement, result.map(|(found, detail)| (value = Some(found), detail).1));
-        value
+        match result {
+            Ok((value, detail)) => {
+                self.check(clause, requirement, Ok(detail));
+                Some(value)
+            }
+            Err(error) => {
+                self.check(clause, requirement, Err(error));
+                None
+            }
+        }
     }
 
     fn skip(&mut self, clause: &'static str, requirement: &'static str, why: impl std::fmt::Display) {
@@ -87,7 +96,7 @@ impl Findings {
 }
 
 impl Probe {
-    /// In the order of their clauses.
+    /// Runs the checks, and returns the findings in the order of their clauses.
     pub fn run(&self) -> Result<Vec<Finding>> {
         let mut findings = Findings::default();
         let served = match &self.address {
@@ -96,7 +105,7 @@ impl Probe {
             Address::Sbp2(_) => return Err(Error::Refused("the probe is for the Ethernet interface".into())),
             Address::Module(at) => {
                 let mut telnet = commands::connect(at, &mut findings);
-                for telnet in telnet.iter_mut() {
+                if let Some(telnet) = &mut telnet {
                     commands::check(telnet, self.may_write, &mut findings);
                 }
                 let [ftp, iscsi] =

@@ -13,7 +13,7 @@ use crate::{Endpoint, Found, Search, discover};
 const WAIT: Duration = Duration::from_secs(1);
 
 pub(super) fn check(at: &Endpoint, telnet_port: Option<u16>, findings: &mut Findings) {
-    const PING: (&str, &str) = ("10.9.3.2.d", "An ICMP echo request is answered");
+    const PING: &str = "An ICMP echo request is answered";
     let agents = at.candidates(rmm_slp::PORT);
     // The standard's ping is that of IPv4.
     let host = agents.iter().flatten().map(SocketAddr::ip).find(IpAddr::is_ipv4);
@@ -27,9 +27,11 @@ pub(super) fn check(at: &Endpoint, telnet_port: Option<u16>, findings: &mut Find
         );
     }
     match (host, open_icmp()) {
-        (Some(host), Ok(socket)) => _ = findings.check(PING.0, PING.1, ping(&socket, host)),
-        (None, _) => findings.skip(PING.0, PING.1, "the host has no IPv4 address"),
-        (_, Err(cause)) => findings.skip(PING.0, PING.1, format_args!("this user may not ping: {cause}")),
+        (Some(host), Ok(socket)) => {
+            findings.check("10.9.3.2.d", PING, ping(&socket, host));
+        }
+        (None, _) => findings.skip("10.9.3.2.d", PING, "the host has no IPv4 address"),
+        (_, Err(cause)) => findings.skip("10.9.3.2.d", PING, format_args!("this user may not ping: {cause}")),
     }
 }
 
@@ -37,7 +39,7 @@ fn ask(agents: Vec<SocketAddr>) -> Result<(Found, String)> {
     let silence = Error::Refused(format!("no answer in the scope DEFAULT from {agents:?}"));
     let found = discover(&Search { unicast: agents, multicast: false, scopes: "DEFAULT".into(), time: WAIT })?;
     let found = found.into_iter().next().ok_or(silence)?;
-    let detail = [&found.product, &found.serial].into_iter().flatten().cloned().collect::<Vec<_>>().join(", ");
+    let detail = found.product.iter().chain(&found.serial).cloned().collect::<Vec<_>>().join(", ");
     Ok((found, detail))
 }
 
@@ -57,7 +59,9 @@ fn ping(socket: &UdpSocket, host: IpAddr) -> Result<String> {
         let sent = Instant::now();
         let mut buffer = [0; 128];
         socket.send_to(&request, (host, 0))?;
-        while let (Ok(length), true) = (socket.recv(&mut buffer), sent.elapsed() < 2 * WAIT) {
+        while let Ok(length) = socket.recv(&mut buffer)
+            && sent.elapsed() < 2 * WAIT
+        {
             // A raw socket gives the IP header too, so the reply is read from its end.
             if length >= request.len() && buffer[..length].ends_with(&payload) && buffer[length - request.len()] == 0 {
                 return Ok(format!("in {:.1?}", sent.elapsed()));
