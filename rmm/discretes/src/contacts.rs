@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use rmm_device::recorder::{Action, Switches};
+use rmm_device::recorder::{Action, SwitchChange, Switches};
 
 use crate::Interlock;
 
@@ -11,18 +11,20 @@ const MAX_GAP: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Copy)]
 struct Contact {
-    /// As last sampled, and since when.
+    /// Whether the contact was closed at the last sample.
     is_closed: bool,
+    /// When `is_closed` last changed.
     since: Instant,
-    /// Without its bounces.
+    /// The debounced position.
     is_on: bool,
-    /// It has been open since the start, and since it last destroyed something.
+    /// Whether it has been open at some time since the start, and since it last set off an erase or a sanitize.
     is_released: bool,
 }
 
 impl Contact {
     fn sample(&mut self, is_closed: bool, now: Instant, debounce: Duration) {
-        if std::mem::replace(&mut self.is_closed, is_closed) != is_closed {
+        if self.is_closed != is_closed {
+            self.is_closed = is_closed;
             self.since = now;
         }
         if now >= self.since + debounce {
@@ -30,24 +32,29 @@ impl Contact {
             self.is_released |= !is_closed;
         }
     }
+
+    fn is_at_rest(self) -> bool {
+        !self.is_closed && !self.is_on && self.is_released
+    }
 }
 
 /// A momentary switch that is closed at the start does nothing until it has been open, so that a short circuit or a wrong
 /// polarity erases nothing. RECORD is a toggle, and counts from the start.
 pub(crate) struct Contacts {
-    /// In the order of the fields of [`Switches`].
+    /// The contacts, in the order of the fields of [`Switches`].
     contacts: [Contact; 5],
     debounce: Duration,
     interlock: Interlock,
-    /// ERASE, DECLASSIFY and ENABLE have all been open at once. With a wrong polarity, each can look open in its turn.
+    /// Whether ERASE, DECLASSIFY and ENABLE have all been open at once. With a wrong polarity, each can look open
+    /// in its turn.
     has_rested: bool,
-    last: Instant,
+    last_sample: Instant,
 }
 
 impl Contacts {
     pub fn new(debounce: Duration, now: Instant) -> Self {
         let contacts = [Contact { is_closed: true, since: now, is_on: false, is_released: false }; 5];
-        Self { contacts, debounce, interlock: Interlock::default(), has_rested: false, last: now }
+        Self { contacts, debounce, interlock: Interlock::default(), has_rested: false, last_sample: now }
     }
 
     pub fn positions(&self) -> Switches {
@@ -55,9 +62,11 @@ impl Contacts {
     }
 
     pub fn sample(&mut self, closed: [bool; 5], now: Instant) -> Vec<Action> {
-        if now > std::mem::replace(&mut self.last, now) + MAX_GAP {
+        let has_gap = now > self.last_sample + MAX_GAP;
+        self.last_sample = now;
+        if has_gap {
             self.interlock.start_holds_again(now);
-            for contact in self.contacts.iter_mut() {
+            for contact in &mut self.contacts {
                 contact.since = now;
             }
         }
@@ -65,12 +74,20 @@ impl Contacts {
             contact.sample(level, now, self.debounce);
         }
         let [record, erase, declassify, enable, bit] = self.contacts;
-        self.has_rested |= [erase, declassify, enable].iter().all(|it| !it.is_closed && !it.is_on && it.is_released);
+        self.has_rested |= erase.is_at_rest() && declassify.is_at_rest() && enable.is_at_rest();
         // These must be closed without a break for the interlock's time, which outlasts any bounce.
-        let [erase, declassify, enable] =
-            [erase, declassify, enable].map(|it| it.is_closed && it.is_released && self.has_rested);
-        let switches = [record.is_on, erase, declassify, enable, bit.is_on && bit.is_released];
-        let mut actions = self.interlock.apply(switches.map(Some).into(), now);
+        let is_held = |contact: Contact| contact.is_closed && contact.is_released && self.has_rested;
+        let erase = is_held(erase);
+        let declassify = is_held(declassify);
+        let enable = is_held(enable);
+        let change = SwitchChange {
+            record: Some(record.is_on),
+            erase: Some(erase),
+            declassify: Some(declassify),
+            enable: Some(enable),
+            bit: Some(bit.is_on && bit.is_released),
+        };
+        let mut actions = self.interlock.apply(change, now);
         // The interlock takes a switch for closed until this sample, but it may have opened just after the last.
         actions.retain(|action| match action {
             Action::Erase => erase && enable,
@@ -97,13 +114,18 @@ mod tests {
     fn actions(steps: &[(u64, &str)]) -> Vec<(u64, Action)> {
         let start = Instant::now();
         let mut contacts = Contacts::new(Duration::from_millis(20), start);
-        let sample = |at: u64| {
+        let mut found = Vec::new();
+        for at in (0..3000).step_by(2) {
             let closed = steps.iter().rfind(|(from, _)| *from <= at).map_or("", |(_, closed)| closed);
+            if closed == "?" {
+                continue;
+            }
             let levels = ['R', 'E', 'D', 'N', 'B'].map(|initial| closed.contains(initial));
-            let found = (closed != "?").then(|| contacts.sample(levels, start + Duration::from_millis(at)));
-            found.into_iter().flatten().map(move |action| (at, action))
-        };
-        (0..3000).step_by(2).flat_map(sample).collect()
+            for action in contacts.sample(levels, start + Duration::from_millis(at)) {
+                found.push((at, action));
+            }
+        }
+        found
     }
 
     #[test]

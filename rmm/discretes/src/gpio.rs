@@ -19,28 +19,29 @@ use crate::contacts::Contacts;
 use crate::lamps::{lamps, lit};
 use crate::wiring::{Active, Line};
 
-/// Sampling works on every controller, and edges do not.
+/// The time between samples. We sample because not every controller can report edges.
 const SAMPLE: Duration = Duration::from_millis(2);
 const REFRESH: Duration = Duration::from_millis(100);
-/// Changes that may wait while the module is busy with an earlier one.
+/// How many changes may wait while the module is busy with an earlier one.
 const BACKLOG: usize = 32;
 
-/// The module of the moment.
+/// Returns the module that is being served now.
 type Module = Arc<dyn Fn() -> Arc<Device> + Send + Sync>;
 
 /// The lines of the switches, or of the lamps.
 struct Group {
     offsets: [Option<Offset>; 5],
-    /// `None` if none is wired.
+    /// The kernel's handle on the lines, or `None` if none is wired.
     request: Option<Request>,
-    /// So that a lasting fault is logged once.
+    /// Whether the last access failed. A lasting fault is logged only once.
     is_failing: bool,
 }
 
 impl Group {
     fn request(chip: &Chip, lines: [Option<&Line>; 5], active: Active, is_output: bool) -> Result<Self, String> {
         let mut offsets = [None; 5];
-        for (line, n) in lines.into_iter().zip(0..).filter_map(|(line, n)| line.zip(Some(n))) {
+        for (n, line) in lines.into_iter().enumerate() {
+            let Some(line) = line else { continue };
             let found = match line {
                 Line::Offset(offset) => chip.line_info(*offset).ok(),
                 Line::Name(name) => chip.find_line_info(name),
@@ -57,23 +58,27 @@ impl Group {
         let wired: Vec<_> = offsets.into_iter().flatten().collect();
         let mut builder = Request::builder();
         builder.on_chip(chip.path()).with_consumer("rmm").with_lines(&wired);
-        match (is_output, active) {
-            (true, _) => builder.as_output(Value::Inactive),
-            (false, Active::Low) => builder.as_input().with_bias(Bias::PullUp),
-            (false, Active::High) => builder.as_input().with_bias(Bias::PullDown),
-        };
+        if is_output {
+            builder.as_output(Value::Inactive);
+        } else {
+            builder.as_input().with_bias(if active == Active::Low { Bias::PullUp } else { Bias::PullDown });
+        }
         if active == Active::Low {
             builder.as_active_low();
         }
-        let request = (!wired.is_empty()).then(|| builder.request()).transpose().map_err(|error| error.to_string())?;
+        let request = if wired.is_empty() { None } else { Some(builder.request().map_err(|error| error.to_string())?) };
         Ok(Self { offsets, request, is_failing: false })
     }
 
     fn with_lines(&mut self, work: impl FnOnce(&Request) -> gpiocdev::Result<()>) -> Option<()> {
-        let result = self.request.as_ref().map_or(Ok(()), work);
-        if let (false, Err(error)) = (std::mem::replace(&mut self.is_failing, result.is_err()), &result) {
+        let Some(request) = &self.request else { return Some(()) };
+        let result = work(request);
+        if let Err(error) = &result
+            && !self.is_failing
+        {
             tracing::error!("the GPIO lines have failed: {error}");
         }
+        self.is_failing = result.is_err();
         result.ok()
     }
 
@@ -101,8 +106,10 @@ pub struct Lines {
 struct Change {
     positions: Switches,
     actions: Vec<Action>,
-    /// What the operator had before them.
-    medium: (Arc<Device>, Epoch),
+    /// The module that was being served when the switches moved.
+    device: Arc<Device>,
+    /// The epoch of its media at that moment.
+    epoch: Epoch,
 }
 
 impl Lines {
@@ -119,7 +126,7 @@ impl Lines {
         request().map_err(|why: String| io::Error::other(format!("cannot use the GPIO chip {}: {why}", path.display())))
     }
 
-    /// `module` gives the module of the moment, and never waits.
+    /// Starts following the switches. `module` returns the module that is being served now, and must not wait.
     pub fn serve(mut self, module: impl Fn() -> Arc<Device> + Send + Sync + 'static) -> io::Result<Running> {
         if let Some([_, momentary @ ..]) = self.switches.read()
             && momentary.contains(&true)
@@ -165,18 +172,19 @@ fn sample(mut switches: Group, debounce: Duration, module: &Module, changes: &Sy
         let actions = switches.read().map(|closed| contacts.sample(closed, Instant::now())).unwrap_or_default();
         if contacts.positions() != before || !actions.is_empty() {
             let device = module();
-            let medium = (device.clone(), device.media.epoch());
-            changes.send(Change { positions: contacts.positions(), actions, medium }).ok();
+            let epoch = device.media.epoch();
+            changes.send(Change { positions: contacts.positions(), actions, device, epoch }).ok();
         }
         std::thread::sleep(if switches.request.is_some() { SAMPLE } else { REFRESH });
     }
 }
 
-/// Ends when the sampling has.
+/// Carries out the changes and sets the lamps, until the sampling thread has ended.
 fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
     let start = Instant::now();
     let mut positions = Switches::default();
-    let mut last = (module(), false);
+    let mut last_device = module();
+    let mut was_in = false;
     loop {
         let change = match changed
             .recv_timeout(REFRESH - Duration::from_millis((start.elapsed().subsec_millis() % 100).into()))
@@ -186,10 +194,10 @@ fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
         };
         let device = module();
         let mut actions = Vec::new();
-        if let Some(Change { positions: now, actions: asked, medium: (seen, epoch) }) = change {
-            let is_same = Arc::ptr_eq(&seen, &device) && epoch == device.media.epoch();
-            positions = now;
-            actions = asked;
+        if let Some(change) = change {
+            let is_same = Arc::ptr_eq(&change.device, &device) && change.epoch == device.media.epoch();
+            positions = change.positions;
+            actions = change.actions;
             for action in
                 actions.extract_if(.., |action| !is_same && matches!(action, Action::Erase | Action::Declassify))
             {
@@ -200,15 +208,16 @@ fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
         }
         // RECORD is a toggle, so it holds for a cartridge that comes while it is on.
         let is_in = device.media.disk().err() != Some(Refusal::NoMedia);
-        let (before, was_in) = std::mem::replace(&mut last, (device.clone(), is_in));
-        if positions.record && is_in && !(was_in && Arc::ptr_eq(&before, &device)) {
+        if positions.record && is_in && !(was_in && Arc::ptr_eq(&last_device, &device)) {
             actions.push(Action::Record);
         }
+        last_device = device.clone();
+        was_in = is_in;
         outputs.write(lit(operate(&device, positions, actions), start.elapsed()));
     }
 }
 
-/// A refusal is in the journal.
+/// Carries out `actions`, and returns what the lamps should show. Refusals go to the journal.
 fn operate(device: &Device, positions: Switches, mut actions: Vec<Action>) -> rmm_device::recorder::Lamps {
     if let Some(recorder) = device.recorder_control() {
         recorder.clone().execute(Order::Wired(positions, actions)).ok();

@@ -10,19 +10,43 @@ const HOLD: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub struct Interlock {
     pub switches: Switches,
-    /// Since when DECLASSIFY, and ERASE, have been enabled without having acted.
-    armed: [Option<Instant>; 2],
+    declassify: Hold,
+    erase: Hold,
 }
 
-/// Whether DECLASSIFY, and ERASE, are active together with ENABLE.
-fn enabled(switches: Switches) -> [bool; 2] {
-    [switches.declassify && switches.enable, switches.erase && switches.enable]
+/// Times how long ERASE or DECLASSIFY has been active together with ENABLE.
+#[derive(Default)]
+struct Hold {
+    /// When the hold began. It is `None` if there is none, or if it has acted already.
+    since: Option<Instant>,
+}
+
+impl Hold {
+    /// Whether the hold has lasted long enough to act. It says so only once.
+    fn take_if_due(&mut self, now: Instant) -> bool {
+        self.since.take_if(|since| now >= *since + HOLD).is_some()
+    }
+
+    fn update(&mut self, was_held: bool, is_held: bool, now: Instant) {
+        if !is_held {
+            self.since = None;
+        } else if !was_held {
+            self.since = Some(now);
+        }
+    }
+
+    fn start_again(&mut self, now: Instant) {
+        if self.since.is_some() {
+            self.since = Some(now);
+        }
+    }
 }
 
 impl Interlock {
-    /// What is due at `now`, and what the change sets off. Each press acts once.
+    /// Returns the actions that are due at `now`, and those that the change sets off. Each press acts once.
     pub fn apply(&mut self, change: SwitchChange, now: Instant) -> Vec<Action> {
-        let [declassify, erase] = self.armed.each_mut().map(|it| it.take_if(|since| now >= *since + HOLD).is_some());
+        let is_declassify_due = self.declassify.take_if_due(now);
+        let is_erase_due = self.erase.take_if_due(now);
         let old = self.switches;
         let new = Switches {
             record: change.record.unwrap_or(old.record),
@@ -31,30 +55,37 @@ impl Interlock {
             enable: change.enable.unwrap_or(old.enable),
             bit: change.bit.unwrap_or(old.bit),
         };
-        for (n, armed) in self.armed.iter_mut().enumerate() {
-            *armed = if enabled(old)[n] { *armed } else { Some(now) }.filter(|_| enabled(new)[n]);
-        }
+        self.declassify.update(old.declassify && old.enable, new.declassify && new.enable, now);
+        self.erase.update(old.erase && old.enable, new.erase && new.enable, now);
         self.switches = new;
-        let actions = [
-            (old.record && !new.record, Action::Stop),
-            (declassify, Action::Declassify),
-            (erase && !declassify, Action::Erase),
-            (new.bit && !old.bit, Action::Bit),
-            (new.record && !old.record, Action::Record),
-        ];
-        actions.into_iter().filter_map(|(is_due, action)| is_due.then_some(action)).collect()
-    }
 
-    /// For a caller that does not know what the switches did before `now`.
-    pub(crate) fn start_holds_again(&mut self, now: Instant) {
-        for since in self.armed.iter_mut().flatten() {
-            *since = now;
+        let mut actions = Vec::new();
+        if old.record && !new.record {
+            actions.push(Action::Stop);
         }
+        if is_declassify_due {
+            actions.push(Action::Declassify);
+        } else if is_erase_due {
+            actions.push(Action::Erase);
+        }
+        if new.bit && !old.bit {
+            actions.push(Action::Bit);
+        }
+        if new.record && !old.record {
+            actions.push(Action::Record);
+        }
+        actions
     }
 
-    /// When to look again.
+    /// Times the holds from `now`, for a caller that does not know what the switches did before then.
+    pub(crate) fn start_holds_again(&mut self, now: Instant) {
+        self.declassify.start_again(now);
+        self.erase.start_again(now);
+    }
+
+    /// When every running hold will be due, so that [`Self::apply`] should be called again.
     pub fn deadline(&self) -> Option<Instant> {
-        self.armed.into_iter().flatten().max().map(|since| since + HOLD)
+        self.declassify.since.max(self.erase.since).map(|since| since + HOLD)
     }
 }
 
@@ -70,7 +101,9 @@ mod tests {
             let change = SwitchChange { erase: Some(erase), enable: Some(enable), ..SwitchChange::default() };
             interlock.apply(change, start + Duration::from_millis(at))
         };
-        steps.iter().flat_map(step).inspect(|action| assert_eq!(*action, Action::Erase)).count()
+        let actions: Vec<_> = steps.iter().flat_map(step).collect();
+        assert!(actions.iter().all(|action| *action == Action::Erase), "{actions:?}");
+        actions.len()
     }
 
     #[test]

@@ -7,7 +7,7 @@ use rmm_device::recorder::{Lamp, Lamps};
 use rmm_device::{Media, State, Status};
 use rmm_volume::ConfigurationFile;
 
-/// It may wait for a disk.
+/// What the lamps should show now. This may wait for a disk.
 pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> Lamps {
     let lamp = |is_on| if is_on { Lamp::On } else { Lamp::Off };
     let is_recording = status.state.is_recording();
@@ -30,7 +30,7 @@ pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> L
     }
 }
 
-/// Which are lit at `time`, in the order of the fields. One that flashes is on for 500 ms and off for 500 ms.
+/// Which lamps are lit at `time`, in the order of the fields. One that flashes is on for 500 ms and off for 500 ms.
 pub(crate) fn lit(Lamps { erase, record, fault, bit, declassify }: Lamps, time: Duration) -> [bool; 5] {
     [erase, record, fault, bit, declassify]
         .map(|it| it == Lamp::On || (it == Lamp::Flash && time.subsec_millis() < 500))
@@ -44,7 +44,8 @@ mod tests {
     fn a_lamp_flashes_once_a_second() {
         let lamps =
             Lamps { erase: Lamp::Off, record: Lamp::On, fault: Lamp::Off, bit: Lamp::Off, declassify: Lamp::Flash };
-        let shown = [0, 499, 500, 999, 1000].map(|at| lit(lamps, Duration::from_millis(at)));
-        assert_eq!(shown, [true, true, false, false, true].map(|is_lit| [false, true, false, false, is_lit]));
+        for (at, is_lit) in [(0, true), (499, true), (500, false), (999, false), (1000, true)] {
+            assert_eq!(lit(lamps, Duration::from_millis(at)), [false, true, false, false, is_lit], "at {at} ms");
+        }
     }
 }

@@ -30,7 +30,9 @@ pub fn carry_out(
         Action::Erase => media.erase().map(drop),
         Action::Declassify => media.sanitize(Default::default()).map(drop),
     };
-    let said = result.as_ref().map_or_else(|error| format!("refused: {error}"), |()| "done".into());
-    journal.note(format_args!("discrete {action:?}: {said}"));
+    match &result {
+        Ok(()) => journal.note(format_args!("discrete {action:?}: done")),
+        Err(error) => journal.note(format_args!("discrete {action:?}: refused: {error}")),
+    }
     result
 }

@@ -83,33 +83,38 @@ pub(crate) struct LampLines {
 }
 
 impl SwitchLines {
-    /// In the order of the fields of `Switches`.
+    /// The lines, in the order of the fields of `Switches`.
     pub fn all(&self) -> [Option<&Line>; 5] {
         [&self.record, &self.erase, &self.declassify, &self.enable, &self.bit].map(Option::as_ref)
     }
 }
 
 impl LampLines {
-    /// In the order of the fields of `Lamps`.
+    /// The lines, in the order of the fields of `Lamps`.
     pub fn all(&self) -> [Option<&Line>; 5] {
         [&self.erase, &self.record, &self.fault, &self.bit, &self.declassify].map(Option::as_ref)
     }
 }
 
 impl Wiring {
-    /// The rules that span keys.
+    /// Checks the rules that involve more than one key.
     pub fn check(&self) -> Result<(), String> {
         let SwitchLines { erase, declassify, enable, .. } = &self.switches;
         let mut seen = HashSet::new();
-        let twice = self.switches.all().into_iter().chain(self.lamps.all()).flatten().find(|line| !seen.insert(*line));
-        Err(match twice {
-            Some(line) => format!("gpio has the line {line} twice"),
-            None if seen.is_empty() => "gpio names no line, in gpio.switches or gpio.lamps".into(),
-            None if enable.is_none() && (erase.is_some() || declassify.is_some()) => {
-                "erase and declassify act only together with enable, so gpio.switches needs that too".into()
+        for line in self.switches.all().into_iter().chain(self.lamps.all()).flatten() {
+            if !seen.insert(line) {
+                return Err(format!("gpio has the line {line} twice"));
             }
-            None if self.debounce_ms > MAX_DEBOUNCE_MS => format!("gpio.debounce_ms is at most {MAX_DEBOUNCE_MS}"),
-            None => return Ok(()),
-        })
+        }
+        if seen.is_empty() {
+            return Err("gpio names no line, in gpio.switches or gpio.lamps".into());
+        }
+        if enable.is_none() && (erase.is_some() || declassify.is_some()) {
+            return Err("erase and declassify act only together with enable, so gpio.switches needs that too".into());
+        }
+        if self.debounce_ms > MAX_DEBOUNCE_MS {
+            return Err(format!("gpio.debounce_ms is at most {MAX_DEBOUNCE_MS}"));
+        }
+        Ok(())
     }
 }
