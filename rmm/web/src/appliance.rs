@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use crate::failure::Body;
 use crate::{Answer, Failure, Panel, Shared};
 
-const PATIENCE: Duration = Duration::from_secs(25);
+const MACHINE_TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Default)]
 pub struct Appliance {
@@ -25,12 +25,12 @@ pub struct Appliance {
     pub machine_socket: Option<PathBuf>,
 }
 
-/// The way to whoever follows the USB disks.
+/// The channels to the task that follows the USB disks.
 #[derive(Clone)]
 pub struct Bay {
     pub disks: watch::Receiver<Vec<BayDisk>>,
     pub orders: mpsc::Sender<(Order, Receipt)>,
-    /// Has a state folder for each disk that was ever in.
+    /// The folder that holds a state folder for each disk that was ever in.
     pub archive: Option<PathBuf>,
 }
 
@@ -45,7 +45,7 @@ pub enum Order {
 
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct BayDisk {
-    /// Holds for one plug.
+    /// Identifies the disk until it is unplugged.
     pub id: String,
     pub path: String,
     pub model: String,
@@ -91,19 +91,25 @@ pub(crate) async fn eject(State(panel): Shared, Body(Ejection { ticket }): Body<
 async fn order(panel: &Panel, order: Order) -> Answer<()> {
     let bay = panel.appliance.bay.as_ref().ok_or(Failure::conflict("this module follows no USB disks"))?;
     let (receipt, outcome) = oneshot::channel();
-    // An order that is not sent has its receipt dropped.
+    // If the order cannot be sent, its receipt is dropped, which the next line reports.
     bay.orders.send((order, receipt)).await.ok();
     outcome.await.unwrap_or(Err("the module is stopping".into())).map_err(Failure::conflict)
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Nothing {}
+pub(crate) struct EmptyBody {}
 
-pub(crate) async fn shut_down(State(panel): Shared, _: Body<Nothing>) -> Answer<(StatusCode, Json<serde_json::Value>)> {
+pub(crate) async fn shut_down(
+    State(panel): Shared,
+    _: Body<EmptyBody>,
+) -> Answer<(StatusCode, Json<serde_json::Value>)> {
     let settle = |device: std::sync::Arc<rmm_device::Device>| {
         device.media.may_leave().map_err(rmm_device::Error::from)?;
-        Ok(device.media.disk().iter().try_for_each(rmm_device::Disk::sync)?)
+        if let Ok(disk) = device.media.disk() {
+            disk.sync()?;
+        }
+        Ok(())
     };
     panel.on_device(settle).await?;
     ask_machine(&panel, "poweroff").await?;
@@ -137,7 +143,7 @@ async fn ask_machine(panel: &Panel, request: &str) -> Answer<()> {
         tokio::io::AsyncBufReadExt::read_line(&mut tokio::io::BufReader::new(stream.take(500)), &mut answer).await?;
         std::io::Result::Ok(answer)
     };
-    let why = match tokio::time::timeout(PATIENCE, ask).await {
+    let why = match tokio::time::timeout(MACHINE_TIMEOUT, ask).await {
         Ok(Ok(answer)) if answer.trim() == "ok" => return Ok(()),
         Ok(Ok(answer)) if !answer.is_empty() => answer.trim().to_owned(),
         Ok(Err(error)) => error.to_string(),

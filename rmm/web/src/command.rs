@@ -13,7 +13,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::failure::Body;
-use crate::transport::Ends;
+use crate::transport::Addresses;
 use crate::{Answer, Failure, Shared};
 
 const MAX_REPLY: usize = 16 << 20;
@@ -31,7 +31,7 @@ pub(crate) struct Request {
 
 pub(crate) async fn run(
     State(panel): Shared,
-    Extension(ends): Extension<Ends>,
+    Extension(addresses): Extension<Addresses>,
     Body(request): Body<Request>,
 ) -> Answer {
     let arrived = Instant::now();
@@ -42,12 +42,14 @@ pub(crate) async fn run(
     let shared = panel.clone();
     let work = move |device: Arc<Device>| {
         let mut console = shared.console.0.lock();
-        request.ticket.map(|it| crate::operator::redeem(&device, &it)).transpose()?;
+        if let Some(ticket) = &request.ticket {
+            crate::operator::redeem(&device, ticket)?;
+        }
         let mut interpreter = match console.take() {
             Some((old, interpreter)) if Arc::ptr_eq(&old, &device) => interpreter,
             _ => Interpreter::for_operator(device.clone(), Settings::default(), Framing::Stream),
         };
-        interpreter.report_to(device.journal().operator("http", ends.peer));
+        interpreter.report_to(device.journal().operator("http", addresses.peer));
         let reply = interpreter.next_reply(&mut text.as_bytes(), arrived);
         let mut reply =
             reply.ok_or(Failure::bad_request("binary data cannot go through the API; use Telnet or SCSI"))?;
@@ -55,7 +57,10 @@ pub(crate) async fn run(
         *console = Some((device, interpreter));
         let mut bytes = Vec::new();
         let is_whole = reply.fill(&mut bytes, MAX_REPLY)?;
-        bytes.truncate(bytes.len() - usize::from(is_whole));
+        if is_whole {
+            // The last byte is the prompt.
+            bytes.pop();
+        }
         Ok(Json(json!({
             "ok": !reply.is_error(),
             "reply": String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"),

@@ -13,7 +13,7 @@ use crate::{Answer, Failure, Shared};
 pub(crate) struct InForce {
     #[serde(flatten)]
     module: Faults,
-    /// Only a recorder has it.
+    /// The stream's faults, which only a recorder has.
     #[serde(skip_serializing_if = "Option::is_none")]
     stream: Option<StreamFaults>,
 }

@@ -12,7 +12,7 @@ use serde::Deserialize;
 use subtle::ConstantTimeEq;
 
 use crate::failure::Parameters;
-use crate::transport::Ends;
+use crate::transport::Addresses;
 use crate::{Failure, Shared};
 
 const SAFE_HEADERS: [(&str, &str); 5] = [
@@ -25,13 +25,13 @@ const SAFE_HEADERS: [(&str, &str); 5] = [
 
 pub(crate) async fn admit(
     State(panel): Shared,
-    Extension(ends): Extension<Ends>,
+    Extension(addresses): Extension<Addresses>,
     request: Request,
     next: Next,
 ) -> Response {
     let opens_page = request.method() == Method::GET && request.uri().path() == "/";
     let names = [&panel.settings.hosts[..], &[crate::local_name(panel.device().identity())]].concat();
-    let mut response = match check(request.headers(), ends.local, &names, opens_page) {
+    let mut response = match check(request.headers(), addresses.local, &names, opens_page) {
         Ok(()) => next.run(request).await,
         Err(why) => Failure(StatusCode::FORBIDDEN, why.into()).into_response(),
     };
@@ -45,7 +45,8 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
-/// A name that someone else's DNS has pointed at us shows in Host. The port is free, for tunnels.
+/// Checks Host and the origin. If someone else's DNS has pointed a name at us, Host shows that name. Any port is
+/// accepted, so that tunnels work.
 fn check(headers: &HeaderMap, local: IpAddr, names: &[String], opens_page: bool) -> Result<(), &'static str> {
     let host = text(headers, "host").unwrap_or_default();
     let is_ours = |name: &str| match name.trim_matches(['[', ']']).parse::<IpAddr>() {
@@ -60,22 +61,21 @@ fn check(headers: &HeaderMap, local: IpAddr, names: &[String], opens_page: bool)
     }
     let is_same = |origin: &str| origin.split_once("://").is_some_and(|(_, at)| at.eq_ignore_ascii_case(host));
     // A browser sends no Origin for an image or a link. A link to the page itself is harmless.
-    let site = text(headers, "sec-fetch-site").filter(|_| !opens_page);
-    if !text(headers, "origin").is_none_or(is_same) || site.is_some_and(|site| !["same-origin", "none"].contains(&site))
-    {
+    let is_cross_site = text(headers, "sec-fetch-site").is_some_and(|site| !["same-origin", "none"].contains(&site));
+    if !text(headers, "origin").is_none_or(is_same) || (is_cross_site && !opens_page) {
         return Err("requests from other origins are refused");
     }
     Ok(())
 }
 
 #[derive(Deserialize)]
-pub(crate) struct InLink {
+pub(crate) struct TokenParameter {
     token: Option<String>,
 }
 
 pub(crate) async fn require_token(
     State(panel): Shared,
-    Parameters(link): Parameters<InLink>,
+    Parameters(link): Parameters<TokenParameter>,
     request: Request,
     next: Next,
 ) -> Response {

@@ -17,11 +17,11 @@ use crate::{Answer, Shared};
 
 /// How often a download's run of reads shows in the event stream.
 const SETTLE: std::time::Duration = std::time::Duration::from_secs(1);
-/// Only by sending do we learn that a client has gone.
+/// How often an idle event stream sends something. Only by sending do we learn that a client has gone.
 const KEEP_ALIVE: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Deserialize)]
-pub(crate) struct From {
+pub(crate) struct StartParameter {
     #[serde(default)]
     after: u64,
 }
@@ -31,7 +31,10 @@ pub(crate) async fn sessions(State(panel): Shared) -> Json<Value> {
     Json(json!({ "sessions": journal.sessions(), "totals": journal.traffic() }))
 }
 
-pub(crate) async fn transcript(State(panel): Shared, Parameters(from): Parameters<From>) -> impl IntoResponse {
+pub(crate) async fn transcript(
+    State(panel): Shared,
+    Parameters(from): Parameters<StartParameter>,
+) -> impl IntoResponse {
     let journal = &panel.journal;
     journal.settle();
     let lines: String = journal.events_after(from.after).iter().map(|event| event.line()).collect();
@@ -40,15 +43,17 @@ pub(crate) async fn transcript(State(panel): Shared, Parameters(from): Parameter
 
 pub(crate) async fn events(
     State(panel): Shared,
-    Parameters(from): Parameters<From>,
+    Parameters(from): Parameters<StartParameter>,
     headers: HeaderMap,
 ) -> impl IntoResponse {
     let journal = panel.journal.clone();
     let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
+    let asked = resumed.unwrap_or(from.after);
     // A number that we have not reached is from before a restart.
-    let after = Some(resumed.unwrap_or(from.after)).filter(|&id| id <= *journal.latest().borrow()).unwrap_or(0);
+    let after = if asked <= *journal.latest().borrow() { asked } else { 0 };
     let batches = stream::unfold((after, tokio::time::interval(SETTLE)), move |(after, mut ticks)| {
-        let (journal, mut latest) = (journal.clone(), journal.latest());
+        let journal = journal.clone();
+        let mut latest = journal.latest();
         async move {
             tokio::select! {
                 _ = latest.wait_for(|&latest| latest > after) => {}

@@ -10,11 +10,11 @@ mod failure;
 mod faults;
 mod files;
 mod guard;
+mod journal;
 mod media;
 mod metrics;
 mod operator;
 mod page;
-mod record;
 mod recorder;
 mod reports;
 mod status;
@@ -35,7 +35,7 @@ pub use compat::*;
 use failure::{Answer, Failure};
 
 pub struct Settings {
-    /// It changes with the module, when another disk is plugged in.
+    /// The API's token. It changes with the module, when another disk is plugged in.
     pub token: watch::Receiver<String>,
     /// Names that the Host header may have, besides the address that was reached.
     pub hosts: Vec<String>,
@@ -55,14 +55,14 @@ pub struct Panel {
     settings: Settings,
     appliance: Appliance,
     console: command::Console,
-    /// Each reads a whole file.
+    /// Held during an inspection. Each reads a whole file, so only one runs at a time.
     inspecting: Arc<tokio::sync::Mutex<()>>,
 }
 
 type Shared = axum::extract::State<Arc<Panel>>;
 
 impl Panel {
-    /// `device` gives the module of the moment, which is another after another disk is plugged in.
+    /// `device` returns the module that is being served now. That changes when another disk is plugged in.
     pub fn new(
         device: impl Fn() -> Arc<Device> + Send + Sync + 'static,
         injector: Arc<Injector>,
@@ -108,7 +108,7 @@ fn routes(panel: Arc<Panel>) -> Router {
     let open = Router::new()
         .route("/api/status", get(status::status))
         .route("/api/health", get(status::health))
-        .route("/api/sessions", get(record::sessions))
+        .route("/api/sessions", get(journal::sessions))
         .route("/api/media", get(media::map))
         .route("/api/bad-blocks", get(media::bad_blocks))
         .route("/api/faults", get(faults::show))
@@ -130,10 +130,10 @@ fn routes(panel: Arc<Panel>) -> Router {
         .route("/api/appliance/eject", post(appliance::eject))
         .route("/api/appliance/clock", post(appliance::set_clock))
         .route("/api/appliance/shutdown", post(appliance::shut_down))
-        .route("/api/events", get(record::events))
-        .route("/api/transcript", get(record::transcript))
-        .route("/api/deviations", get(record::deviations).delete(record::clear_deviations))
-        .route("/api/deviations.xml", get(record::junit))
+        .route("/api/events", get(journal::events))
+        .route("/api/transcript", get(journal::transcript))
+        .route("/api/deviations", get(journal::deviations).delete(journal::clear_deviations))
+        .route("/api/deviations.xml", get(journal::junit))
         .route("/api/command", post(command::run))
         .route("/api/faults", post(faults::change).merge(delete(faults::clear)))
         .route("/api/recorder", get(recorder::show))

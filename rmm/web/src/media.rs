@@ -41,24 +41,28 @@ fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
     let cell_size = size.div_ceil(CELLS);
     let mut cells = vec![Cell::default(); size.div_ceil(cell_size) as usize];
     let last = cells.len() - 1;
-    let place = |offset: u64| ((offset / cell_size) as usize).min(last);
+    let cell_at = |offset: u64| ((offset / cell_size) as usize).min(last);
     for (id, entry) in table.iter() {
-        let cell = &mut cells[place(id.0.saturating_mul(block))];
-        *if entry.standing == Standing::Failed { &mut cell.failed } else { &mut cell.bad } += 1;
+        let cell = &mut cells[cell_at(id.0.saturating_mul(block))];
+        if entry.standing == Standing::Failed {
+            cell.failed += 1;
+        } else {
+            cell.bad += 1;
+        }
     }
     // Where each mapped-out block would stand among the bytes that hosts see.
     let gaps: Vec<_> =
         table.mapped_out().iter().zip(0..).map(|(id, earlier)| (id.0 - earlier).saturating_mul(block)).collect();
     for id in faulty {
-        cells[place(id.0 * block)].faulty += 1;
+        cells[cell_at(id.0 * block)].faulty += 1;
     }
     let files = volume.as_ref().map(|volume| volume.catalog.files());
-    for (file, number) in files.into_iter().flatten().zip(1..) {
+    for (file, number) in files.unwrap_or_default().iter().zip(1..) {
         let raw = |offset: u64| offset + gaps.partition_point(|&gap| gap <= offset) as u64 * block;
         let start = raw(file.bytes.start);
         let end = raw(file.bytes.end);
         for part in chunks(start - start % cell_size..end, cell_size) {
-            let cell = &mut cells[place(part.start)];
+            let cell = &mut cells[cell_at(part.start)];
             cell.used = (cell.used + part.end - part.start.max(start)).min(cell_size);
             cell.file = Some(number);
         }

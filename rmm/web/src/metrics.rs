@@ -13,7 +13,7 @@ use crate::Shared;
 struct Page(String);
 
 impl Page {
-    /// Each sample has its value of `label`, unless that is "".
+    /// Adds a metric with several samples. Each is paired with its value of `label`, which is "" for no label.
     fn family<'a>(
         &mut self,
         name: &str,
@@ -63,14 +63,17 @@ pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
 
     if let Some(recorder) = device.recorder_control() {
         page.family("stream_total", "The counts of .STREAM.", "count", recorder.reception().named());
-        let (waiting, totals): (Vec<_>, Vec<_>) =
-            recorder.bytes().named().into_iter().partition(|it| it.0 == "waiting");
+        let bytes = recorder.bytes();
+        // The waiting bytes can go down, so they are a gauge of their own.
+        let totals = bytes.named().into_iter().filter(|(name, _)| *name != "waiting");
         page.family("stream_bytes_total", "The counts of .STREAM BYTES.", "fate", totals);
-        page.gauge("stream_waiting_bytes", "Bytes that have come, and are not yet recorded.", waiting[0].1);
+        page.gauge("stream_waiting_bytes", "Bytes that have come, and are not yet recorded.", bytes.waiting);
     }
 
     let mut traffic = journal.traffic();
-    ["telnet", "ftp", "iscsi"].into_iter().for_each(|service| _ = traffic.entry(service).or_default());
+    for service in ["telnet", "ftp", "iscsi"] {
+        traffic.entry(service).or_default();
+    }
     let mut by_service = |name, help, value: fn(&Traffic) -> u64| {
         page.family(name, help, "service", traffic.iter().map(|(service, totals)| (*service, value(totals))));
     };

@@ -32,8 +32,10 @@ pub(crate) async fn fetch(State(panel): Shared, Path(name): Path<String>) -> Ans
 /// The state folders in the bay's archive, by their names.
 fn archived(panel: &Panel) -> Vec<(String, PathBuf)> {
     let home = panel.appliance.bay.as_ref().and_then(|bay| bay.archive.as_ref());
-    let entries = home.and_then(|home| std::fs::read_dir(home).ok()).into_iter().flatten().flatten();
-    let mut folders: Vec<_> = entries.filter_map(|it| Some((it.file_name().into_string().ok()?, it.path()))).collect();
+    let Some(home) = home else { return Vec::new() };
+    let Ok(entries) = std::fs::read_dir(home) else { return Vec::new() };
+    let mut folders: Vec<_> =
+        entries.flatten().filter_map(|it| Some((it.file_name().into_string().ok()?, it.path()))).collect();
     folders.retain(|(_, path)| StateFolder::is_at(path));
     folders.sort();
     folders
@@ -44,9 +46,9 @@ pub(crate) async fn list_archive(State(panel): Shared) -> Answer {
         let mut disks = Vec::new();
         for (folder, path) in archived(&panel) {
             let files = StateFolder::report_file_names(&path)?;
-            disks.extend(
-                (!files.is_empty()).then(|| json!({ "folder": folder, "files": files, "keys": key_names(&path) })),
-            );
+            if !files.is_empty() {
+                disks.push(json!({ "folder": folder, "files": files, "keys": key_names(&path) }));
+            }
         }
         Ok(Json(json!({ "disks": disks })))
     };

@@ -15,7 +15,7 @@ pub(crate) async fn status(State(panel): Shared) -> Json<Value> {
     let sanitize = history.dossier.as_ref().map(|dossier| {
         let record = &dossier.record;
         let is_running = matches!(status.state, rmm_device::State::Sanitize(_));
-        let activity = device.media.sanitize_activity().filter(|_| is_running);
+        let activity = if is_running { device.media.sanitize_activity() } else { None };
         json!({
             "run": record.run.number,
             "step": activity.map_or(record.run.step.to_string(), |it| it.to_string()),

@@ -13,21 +13,21 @@ use rmm_net::Stream;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 const BUFFER: usize = 64 << 10;
-/// Also for a connection that is idle between requests.
+/// How long a request's header may take. It also ends a connection that is idle between requests.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The two ends of a request's connection.
+/// The addresses at the two ends of a request's connection.
 #[derive(Clone, Copy)]
-pub(crate) struct Ends {
+pub(crate) struct Addresses {
     pub local: IpAddr,
     pub peer: IpAddr,
 }
 
 pub(crate) async fn converse(stream: Stream, router: Router) -> io::Result<()> {
-    let ends = Ends { local: stream.local().ip(), peer: stream.peer().ip() };
+    let addresses = Addresses { local: stream.local().ip(), peer: stream.peer().ip() };
     let router = TowerToHyperService::new(router);
     let service = service_fn(move |mut request: hyper::Request<_>| {
-        request.extensions_mut().insert(ends);
+        request.extensions_mut().insert(addresses);
         router.call(request)
     });
     // hyper polls its transport, and a stream of ours can only be awaited.
@@ -40,7 +40,9 @@ pub(crate) async fn converse(stream: Stream, router: Router) -> io::Result<()> {
         .max_buf_size(BUFFER)
         .serve_connection(TokioIo::new(theirs), service);
     let serve = async {
-        connection.await.unwrap_or_else(|error| tracing::debug!("{error}"));
+        if let Err(error) = connection.await {
+            tracing::debug!("{error}");
+        }
         Ok(())
     };
     let inward = async {
