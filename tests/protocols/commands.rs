@@ -54,7 +54,9 @@ fn line_endings_negotiation_and_overlong_lines() {
     let server = Server::start(&scratch, &[]);
     let mut telnet = server.telnet();
     telnet.send(b"\r\n \r\n.IRIG106\r.IRIG106\n.IRIG106\r\0.IRIG106\r\n");
-    assert_eq!([(); 4].map(|()| telnet.reply()), [b"17\r\n"; 4]);
+    for _ in 0..4 {
+        assert_eq!(telnet.reply(), b"17\r\n");
+    }
     telnet.send(b"\xFF\xFD\x01.IRIG\xFF\xFB\x1F106\r\n");
     assert_eq!(telnet.reply(), b"\xFF\xFC\x01\xFF\xFE\x1F17\r\n");
     let padded = |length: usize| format!(".IRIG106{}", " ".repeat(length - 8));
@@ -97,7 +99,7 @@ fn a_setting_holds_from_within_a_millisecond_of_its_arrival() {
     let mut telnet = server.telnet();
     telnet.ask(".DATE 2002-01-01");
     let set: Timestamp = "2002-01-01T12:00Z".parse().unwrap();
-    // A busy machine delays the command on its way, which spoils a try but cannot flatter one.
+    // A busy machine delays the command on its way, which can fail a good try but cannot pass a bad one.
     wait_until("one setting is that close", || {
         let sent = Timestamp::now();
         telnet.ask(".TIME 001-12");
@@ -159,7 +161,9 @@ fn tmats_text_goes_to_a_slot_and_onto_the_volume() {
         (".SETUP 4", "E 05"),
     ]);
     let file = server.ftp().fetch("RETR recorder_configuration_file_SAVE_3");
-    assert_eq!((&file[..2], file[15], &file[28..28 + TEXT.len()]), (&b"\x25\xEB"[..], 0x01, TEXT.as_bytes()));
+    assert_eq!(&file[..2], &b"\x25\xEB"[..]);
+    assert_eq!(file[15], 0x01);
+    assert_eq!(&file[28..28 + TEXT.len()], TEXT.as_bytes());
     drop(server);
 
     let server = Server::start(&scratch, &["v.img"]);

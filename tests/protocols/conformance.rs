@@ -40,12 +40,12 @@ fn suite(scratch: &Scratch, server: &Server, name: &str, options: &[&str]) -> Co
     let row = summary.lines().find_map(|line| line.trim().strip_prefix("tests")).unwrap();
     let theirs: Vec<usize> = row.split_whitespace().map(|number| number.parse().unwrap()).collect();
     assert_eq!([counts.passed.len() + counts.skipped.len(), counts.failed.len()], theirs[2..4], "{output}");
-    // Past the harness's capture, so that every run shows it.
     let passed = counts.passed.len();
     let skipped = counts.skipped.len();
     let failed = counts.failed.len();
     let label = name.split_once(',').map_or(name, |(first, _)| first.rsplit_once('.').unwrap().0);
     let line = format!("iscsi-test-cu {label}: passes {passed}, skips {skipped}, failures {failed}\n");
+    // Writing to the stream itself gets past the harness's capture, so that every run shows the line.
     std::io::stderr().write_all(line.as_bytes()).unwrap();
     counts
 }

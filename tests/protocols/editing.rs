@@ -36,9 +36,11 @@ fn a_line_is_edited_alike_over_telnet_and_on_a_serial_port() {
     let mut telnet = server.telnet();
     assert_eq!(terminal.reply(), "*");
     for line in MISTYPED {
-        assert_eq!([telnet.ask(line), terminal.ask(line)], ["17", "17\r\n*"], "{line:?}");
+        assert_eq!(telnet.ask(line), "17", "{line:?}");
+        assert_eq!(terminal.ask(line), "17\r\n*", "{line:?}");
     }
-    assert_eq!([terminal.ask(".ERASE\x03"), terminal.ask(".STATUS")], ["\r\n*", "S 01 00 00\r\n*"]);
+    assert_eq!(terminal.ask(".ERASE\x03"), "\r\n*");
+    assert_eq!(terminal.ask(".STATUS"), "S 01 00 00\r\n*");
     // The start of a line that was too long is gone, so its end cannot become a command.
     telnet.expect(&[(&format!("{}\x15.ERASE", "x".repeat(5000)), "E 00"), (".STATUS", "S 01 00 00")]);
 }
@@ -80,9 +82,8 @@ fn a_real_client_edits_in_line_mode_and_without_it() {
             terminal.reply()
         };
         // By the second reply, the negotiation is over.
-        for reply in [press(".STATUS\r"), press(".STATUS\r")].iter() {
-            assert_has(reply, "S 01");
-        }
+        assert_has(&press(".STATUS\r"), "S 01");
+        assert_has(&press(".STATUS\r"), "S 01");
         assert_has(&press(".ERASE\x15.IRIG107\x7F6\r"), "\n17\r");
         press(".ERASE\x03");
         assert_has(&press("\r.STATUS\r"), "S 01");
@@ -90,7 +91,8 @@ fn a_real_client_edits_in_line_mode_and_without_it() {
         terminal.read_to(b'>');
         terminal.file.write_all(b"status\r").unwrap();
         assert_has(&terminal.read_to(b']'), mode);
-        client.kill().and_then(|()| client.wait()).unwrap();
+        client.kill().unwrap();
+        client.wait().unwrap();
     }
     assert!(scratch.read("v.img") == before);
 }

@@ -69,12 +69,14 @@ fn listings_and_facts() {
     assert!(ftp.text("MLSD").starts_with(&format!("{facts} 1\r\n")));
     assert_eq!(ftp.ask("MLST 1"), format!("250-Listing:\r\n {facts} /1\r\n250 End.\r\n"));
     assert_has(&ftp.ask("MLST"), " type=dir;perm=el; /\r\n");
-    assert_eq!([ftp.ask("SIZE /1"), ftp.ask("MDTM 1")], ["213 225988\r\n", "213 20240514093100\r\n"]);
+    assert_eq!(ftp.ask("SIZE /1"), "213 225988\r\n");
+    assert_eq!(ftp.ask("MDTM 1"), "213 20240514093100\r\n");
     assert_eq!(ftp.ask("OPTS MLST Size;colour;"), "200 MLST OPTS size;\r\n");
     assert!(ftp.text("MLSD /").starts_with("size=225988; 1\r\n"));
 
     let long = ftp.text("LIST");
-    assert_eq!([ftp.text("LIST -la"), ftp.text("LIST -l -a /")], [&*long, &*long]);
+    assert_eq!(ftp.text("LIST -la"), &*long);
+    assert_eq!(ftp.text("LIST -l -a /"), &*long);
     assert_eq!(ftp.text("LIST -l 1"), "-r--r--r--   1 rmm      rmm            225988 May 14  2024 1\r\n");
     assert_eq!(ftp.text("NLST *"), "1\r\n2\r\n3\r\n");
     ftp.expect(&[("LIST 9", 550), ("MLSD 1", 501), ("MLST 9", 550), ("SIZE /", 550), ("RETR ../etc/passwd", 550)]);
@@ -114,7 +116,7 @@ fn active_mode_goes_to_the_hosts_own_address_only() {
     }
     let elsewhere =
         [format!("PORT 127,0,0,2,{pair}"), format!("EPRT |1|127.0.0.2|{port}|"), "PORT 127,0,0,1,0,1".into()];
-    for command in elsewhere.iter() {
+    for command in &elsewhere {
         ftp.expect(&[(command, 501)]);
     }
     ftp.expect(&[("RETR a", 425)]);
@@ -151,7 +153,8 @@ fn abor_stops_a_running_transfer() {
             SockRef::from(ftp.0.get_ref()).send_out_of_band(urgent).unwrap();
         }
         ftp.send(rest);
-        assert_eq!([ftp.code(), ftp.code()], [426, 226]);
+        assert_eq!(ftp.code(), 426);
+        assert_eq!(ftp.code(), 226);
         assert!(data.read_to_end(&mut Vec::new()).is_err(), "a cut file must not end like a whole one");
     }
     ftp.expect(&[("ABOR", 226), ("NOOP", 200)]);
@@ -206,7 +209,10 @@ fn a_failed_upload_keeps_the_old_file() {
     data.write_all(b"half of the n").unwrap();
     ftp.send(&b"NOOP\r\n".repeat(20));
     ftp.expect(&[("ABOR", 426)]);
-    assert_eq!([(); 21].map(|()| ftp.code())[19..], [200, 226]);
+    for _ in 0..20 {
+        assert_eq!(ftp.code(), 200);
+    }
+    assert_eq!(ftp.code(), 226);
 
     // A host that is killed: its data connection may be the first to close.
     let mut dying = server.ftp();
@@ -230,7 +236,8 @@ fn stat_answers_before_and_during_a_transfer_and_rein_starts_afresh() {
     // No buffer holds the file, so the transfer lasts until it is read.
     let mut data = ftp.open("RETR big");
     assert_has(&ftp.ask("STAT"), "A transfer is running");
-    assert_eq!((std::io::copy(&mut data, &mut std::io::sink()).unwrap(), ftp.code()), (48 << 20, 226));
+    assert_eq!(std::io::copy(&mut data, &mut std::io::sink()).unwrap(), 48 << 20);
+    assert_eq!(ftp.code(), 226);
 
     ftp.expect(&[("EPSV ALL", 200), ("OPTS MLST size;", 200), ("REST 5", 350), ("REIN", 220), ("STAT", 530)]);
     ftp.expect(&[("USER IRIG:CH10", 331), ("PASS RMM:FTP", 230), ("PASV", 227)]);

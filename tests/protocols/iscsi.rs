@@ -85,7 +85,8 @@ fn login_text_may_span_pdus() {
     let (_scratch, server) = serve();
     let mut host = Initiator::connect(server.port("iscsi"));
     let empty = host.exchange(host.login_pdu(0x44, &[]).carrying(b"InitiatorName=iqn.2024-01.example:host\0Target"));
-    assert_eq!((empty.header[1], empty.data.len()), (0x04, 0));
+    assert_eq!(empty.header[1], 0x04);
+    assert_eq!(empty.data.len(), 0);
     assert_eq!(host.login_step(0x87, &[&format!("Name={}", server.iqn())]).login_status(), [0, 0]);
     host.ping();
 }
@@ -97,9 +98,11 @@ fn what_was_negotiated_holds_in_discovery_too() {
     host.digests = true;
     let unknown: String = (0..30).map(|n| format!("X-key{n}=1\0")).collect();
     let first = text(&mut host, 0x80, NO_TAG, &format!("{unknown}SendTargets=All\0"));
-    assert_eq!((first.header[1], first.data.len()), (0x40, 512));
+    assert_eq!(first.header[1], 0x40);
+    assert_eq!(first.data.len(), 512);
     let last = text(&mut host, 0x80, first.word(20), "");
-    assert_eq!((last.header[1], last.word(20)), (0x80, NO_TAG));
+    assert_eq!(last.header[1], 0x80);
+    assert_eq!(last.word(20), NO_TAG);
     assert_eq!(last.clone().carrying(&[first.data, last.data].concat()).keys()["TargetName"], server.iqn());
     let command = host.command(0xC1, &read_10(0, 1), 512);
     assert_eq!(host.exchange(command).header[..3], [0x3F, 0x80, 0x04]);
@@ -130,7 +133,10 @@ fn data_in_sequences_end_at_max_burst_length() {
         for pdu in &read.pdus {
             in_sequence += pdu.data.len();
             assert!(pdu.data.len() <= segment && in_sequence <= burst);
-            in_sequence *= usize::from(pdu.header[1] & 0x80 == 0);
+            let is_final = pdu.header[1] & 0x80 != 0;
+            if is_final {
+                in_sequence = 0;
+            }
         }
         assert!(in_sequence == 0 && read.good() == scratch.read("v.img")[..3_072_000]);
     }
@@ -144,7 +150,9 @@ fn immediate_data_count_toward_first_burst_length() {
     let tag = host.begin(0x21, &write_10(9000, 20), data.len(), &data[..1024]);
     host.data_out(tag, NO_TAG, &data, 1024..4096);
     let status = host.finish(tag, &data);
-    assert_eq!((status.pdus[0].word(40), status.pdus[0].word(44), status.status), (4096, 6144, 0));
+    assert_eq!(status.pdus[0].word(40), 4096);
+    assert_eq!(status.pdus[0].word(44), 6144);
+    assert_eq!(status.status, 0);
 
     let tag = host.begin(0x21, &write_10(9000, 20), data.len(), &[0; 1024]);
     host.data_out(tag, NO_TAG, &[0; 5120], 1024..5120);
@@ -199,13 +207,13 @@ fn queued_commands_take_effect_in_order() {
     // Each read is large enough for sendfile, and the write behind it changes the same pages.
     let mut tags = Vec::new();
     for n in 1..=8 {
-        tags.push(host.begin(0xC1, &read_10(9000, 256), 128 << 10, &[]));
-        tags.push(host.begin(0xA1, &write_10(9000, 256), 128 << 10, &[]));
-        tags.push(n);
+        let read = host.begin(0xC1, &read_10(9000, 256), 128 << 10, &[]);
+        let write = host.begin(0xA1, &write_10(9000, 256), 128 << 10, &[]);
+        tags.push((n, read, write));
     }
-    for [read, write, n] in tags.as_chunks().0 {
-        assert!(host.finish(*read, &[]).good() == data(u64::from(n - 1)), "read {n}");
-        host.finish(*write, &data((*n).into())).good();
+    for (n, read, write) in tags {
+        assert!(host.finish(read, &[]).good() == data(n - 1), "read {n}");
+        host.finish(write, &data(n)).good();
     }
 }
 
@@ -241,7 +249,8 @@ fn commands_outside_the_window_are_ignored() {
     let (_scratch, server) = serve();
     let mut host = server.iscsi();
     let last = host.run(&[0; 6]).pdus.remove(0);
-    assert_eq!((last.word(28), last.word(32)), (host.cmd_sn, host.cmd_sn.wrapping_add(63)));
+    assert_eq!(last.word(28), host.cmd_sn);
+    assert_eq!(last.word(32), host.cmd_sn.wrapping_add(63));
     for cmd_sn in [host.cmd_sn.wrapping_sub(1), host.cmd_sn.wrapping_add(64)] {
         host.send(Pdu::new(0x01, 0x81).set(16, 999).set(24, cmd_sn));
     }
@@ -265,7 +274,8 @@ fn task_management() {
         host.manage(function, NO_TAG);
         assert_eq!(host.managed(), expected, "function {function}");
     }
-    assert_eq!([host.run(&[0; 6]).check(), other.run(&[0; 6]).check()], [[6, 0x29, 3]; 2]);
+    assert_eq!(host.run(&[0; 6]).check(), [6, 0x29, 3]);
+    assert_eq!(other.run(&[0; 6]).check(), [6, 0x29, 3]);
     host.lun = 7;
     host.manage(5, NO_TAG);
     assert_eq!(host.managed(), 2);

@@ -23,7 +23,8 @@ fn a_directory_written_over_iscsi_shows_at_once_everywhere() {
 
     // The block that the new link leads to comes second, as a recorder may write it.
     let mut second = first.clone();
-    (second[11], second[64]) = (1, b'y');
+    second[11] = 1;
+    second[64] = b'y';
     second[120..128].copy_from_slice(&9001u64.to_be_bytes());
     host.write_blocks(9000, &second);
     host.write_blocks(9001, &noise(7, 100_352));

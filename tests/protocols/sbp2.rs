@@ -33,7 +33,7 @@ impl Rig {
         }
     }
 
-    /// Through Linux's interface, to the stand-in.
+    /// A module that uses Linux's FireWire interface, with the stand-in in the kernel's place.
     pub fn controller(scratch: Scratch) -> Self {
         for name in ["fw0", "fw1", "fw2"] {
             std::os::unix::fs::symlink("/dev/null", scratch.path(name)).unwrap();
@@ -54,7 +54,7 @@ impl Rig {
         Node::attach(self.scratch.path(self.socket), eui)
     }
 
-    /// Logged in to the disk, with no unit attention pending.
+    /// A node that is logged in to the disk, with no unit attention pending.
     fn host(&self, eui: u8, login: &str) -> Node {
         let mut node = self.node(eui);
         node.log_in(login);
@@ -106,12 +106,12 @@ fn linux_session(rig: &Rig) {
     assert!(response.starts_with("00100001 ffc") && response.ends_with("20 00000003"), "{response}");
     assert_eq!(node.agent_state(), 0);
     assert_eq!(node.run("80000000 00000000 NNNN0000 00010000 8ba00024 12000000 24000000"), GOOD);
-    assert_eq!(
-        (quadlets(&node.memory[0x10000..0x10008]), &node.memory[0x10008..0x1000B]),
-        ("00800602 45000002".into(), &b"RMM"[..])
-    );
-    assert_eq!((node.agent_state(), node.read(node.agent + 8, 8)), (2, Ok(unhex("00000000 00001000"))));
-    assert_eq!([node.run(TEST_UNIT_READY), node.run(TEST_UNIT_READY)], [POWER_ON, GOOD]);
+    assert_eq!(quadlets(&node.memory[0x10000..0x10008]), "00800602 45000002");
+    assert_eq!(&node.memory[0x10008..0x1000B], &b"RMM"[..]);
+    assert_eq!(node.agent_state(), 2);
+    assert_eq!(node.read(node.agent + 8, 8), Ok(unhex("00000000 00001000")));
+    assert_eq!(node.run(TEST_UNIT_READY), POWER_ON);
+    assert_eq!(node.run(TEST_UNIT_READY), GOOD);
     assert_eq!(node.run("80000000 00000000 NNNN0000 00010000 8ba00008 25000000"), GOOD);
     assert_eq!(quadlets(&node.memory[0x10000..0x10008]), "00007fff 00000200");
 
@@ -132,9 +132,11 @@ fn linux_session(rig: &Rig) {
         node.reset_bus();
         assert_eq!(node.write(node.agent + 8, &[0; 8]), Err(6));
         assert_eq!(node.manage("8003LLLL"), MANAGED);
-        assert_eq!((node.agent_state(), node.run(TEST_UNIT_READY)), (0, GOOD.into()));
+        assert_eq!(node.agent_state(), 0);
+        assert_eq!(node.run(TEST_UNIT_READY), GOOD);
     }
-    assert_eq!([node.manage("8007LLLL"), node.manage("8007LLLL")], [MANAGED, "410a0000 00000100"]);
+    assert_eq!(node.manage("8007LLLL"), MANAGED);
+    assert_eq!(node.manage("8007LLLL"), "410a0000 00000100");
     assert_eq!(node.read(node.agent, 4), Err(7));
 }
 
@@ -179,13 +181,16 @@ fn transfers_split_at_the_payload_and_at_pages() {
     assert_eq!(node.writes, [(0x50F00, 256), (0x40000, 2048), (0x40800, 2048), (0x60000, 768)]);
     assert!(node.memory[0x60000..0x60300] == image[1024 + 4352..1024 + 5120]);
     node.put(0x2000, "01000000 00050e00");
-    assert_eq!((node.run(normalized), node.writes.len()), (ILLEGAL.into(), 0));
+    assert_eq!(node.run(normalized), ILLEGAL);
+    assert_eq!(node.writes.len(), 0);
     // The longest page table, read in parts of the payload.
     node.put(0x2000, &"02000000 00100000".repeat(4097));
     assert_eq!(node.run("80000000 00000000 NNNN0000 00002000 8ba81000 28000000 00000010 00000000"), GOOD);
-    assert_eq!((node.reads.len(), node.writes.len()), (9, 4096));
+    assert_eq!(node.reads.len(), 9);
+    assert_eq!(node.writes.len(), 4096);
     assert_eq!(node.run("80000000 00000000 NNNN0000 00002000 8ba81001 28000000 00000010 00000000"), ILLEGAL);
-    assert_eq!((node.reads.len(), node.writes.len()), (1, 0));
+    assert_eq!(node.reads.len(), 1);
+    assert_eq!(node.writes.len(), 0);
 }
 
 #[test]
@@ -196,8 +201,10 @@ fn a_chain_runs_in_order_goes_on_at_the_doorbell_and_stops_at_an_error() {
     node.put(0x3020, "00000000 00003040 NNNN0000 00010000 0ba00008 25000000");
     node.put(0x3040, "80000000 00000000 00000000 00000000 e0000000");
     node.point_to(0x3000);
-    assert_eq!([node.status(), node.status()], ["01000000 00003000", "410b0000 00003040"]);
-    assert_eq!((quadlets(&node.memory[0x10000..0x10004]), node.agent_state()), ("00007fff".into(), 2));
+    assert_eq!(node.status(), "01000000 00003000");
+    assert_eq!(node.status(), "410b0000 00003040");
+    assert_eq!(quadlets(&node.memory[0x10000..0x10004]), "00007fff");
+    assert_eq!(node.agent_state(), 2);
     node.ring();
     wait_until("it finds nothing new", || node.agent_state() == 2);
 
@@ -214,7 +221,8 @@ fn a_chain_runs_in_order_goes_on_at_the_doorbell_and_stops_at_an_error() {
     assert_eq!(node.status(), "0d000000 00003000 02052000 00000000 00000000 00000000");
     node.ring();
     node.point_to(0x3020);
-    assert_eq!((node.agent_state(), rig.server.ftp().text("NLST").lines().count()), (3, 2));
+    assert_eq!(node.agent_state(), 3);
+    assert_eq!(rig.server.ftp().text("NLST").lines().count(), 2);
 }
 
 #[test]
@@ -250,11 +258,12 @@ fn a_bad_orb_gets_its_status_and_harms_no_other_login() {
     node.put(0x3000, "00000000 00003020 00000000 00000000 83a00000");
     node.put(0x3020, "00000000 00003000 00000000 00000000 83a00000");
     node.point_to(0x3000);
-    assert_eq!([(); 3].map(|()| node.status()), ["01000000 00003000", "01000000 00003020", "29ff0000 00003000"]);
-    assert_eq!(
-        (node.agent_state(), node.write(other.agent + 4, &[0; 4]), node.write(node.agent + 8, &[0; 4])),
-        (3, Err(6), Err(6))
-    );
+    assert_eq!(node.status(), "01000000 00003000");
+    assert_eq!(node.status(), "01000000 00003020");
+    assert_eq!(node.status(), "29ff0000 00003000");
+    assert_eq!(node.agent_state(), 3);
+    assert_eq!(node.write(other.agent + 4, &[0; 4]), Err(6));
+    assert_eq!(node.write(node.agent + 8, &[0; 4]), Err(6));
 
     // Nor does a host that stops answering in the middle of a login, or one that loses the framing.
     let mut silent = rig.node(3);
@@ -272,13 +281,15 @@ fn logins_are_shared_or_exclusive_and_can_be_listed() {
     let rig = Rig::new();
     let mut first = rig.host(0x11, SHARED);
     let mut second = rig.node(0x22);
-    assert_eq!(
-        [first.manage(SHARED), second.manage(EXCLUSIVE), second.manage("80200002")],
-        [DENIED, DENIED, "41050000 00000100"]
-    );
-    assert_eq!([second.manage("80040000"), second.manage("00200000")], ["41010000 00000100", "61ff0000 00000100"]);
+    assert_eq!(first.manage(SHARED), DENIED);
+    assert_eq!(second.manage(EXCLUSIVE), DENIED);
+    assert_eq!(second.manage("80200002"), "41050000 00000100");
+    assert_eq!(second.manage("80040000"), "41010000 00000100");
+    assert_eq!(second.manage("00200000"), "61ff0000 00000100");
     second.login = first.login;
-    assert_eq!(["8007LLLL", "8003LLLL", "800cLLLL", "800fLLLL"].map(|orb| second.manage(orb)), [DENIED; 4]);
+    for orb in ["8007LLLL", "8003LLLL", "800cLLLL", "800fLLLL"] {
+        assert_eq!(second.manage(orb), DENIED, "{orb}");
+    }
     second.log_in("90200001");
     assert_eq!(first.manage("80200001"), DENIED);
     second.log_in(SHARED);
@@ -302,22 +313,21 @@ fn a_login_waits_out_a_bus_reset_for_its_own_host_and_no_longer() {
     other.reset_bus();
     owner.await_reset();
     other.login = owner.login;
-    assert_eq!([other.manage("8003LLLL"), other.manage(SHARED), other.manage("80010000")], [DENIED, DENIED, MANAGED]);
+    assert_eq!(other.manage("8003LLLL"), DENIED);
+    assert_eq!(other.manage(SHARED), DENIED);
+    assert_eq!(other.manage("80010000"), MANAGED);
     let waiting = quadlets(&other.memory[0x200..0x210]);
     assert!(waiting.starts_with("00100010 ffff000") && waiting.ends_with(" 11111111 11111111"), "{waiting}");
     owner.generation = stale;
     assert_eq!(owner.read(ROM, 4), Err(0x13));
 
     // It comes back at another node ID.
-    let login = owner.login;
-    let agent = owner.agent;
     let mut moved = rig.node(0x11);
-    moved.login = login;
-    moved.agent = agent;
-    assert_eq!(
-        [moved.manage("8003LLLL"), moved.run(TEST_UNIT_READY), moved.manage("8007LLLL")],
-        [MANAGED, GOOD, MANAGED]
-    );
+    moved.login = owner.login;
+    moved.agent = owner.agent;
+    assert_eq!(moved.manage("8003LLLL"), MANAGED);
+    assert_eq!(moved.run(TEST_UNIT_READY), GOOD);
+    assert_eq!(moved.manage("8007LLLL"), MANAGED);
     moved.log_in("90000000");
     moved.reset_bus();
     other.await_reset();
@@ -332,12 +342,17 @@ fn task_management_stops_agents_and_tasks() {
     let mut node = rig.host(1, SHARED);
     let mut other = rig.host(2, SHARED);
     let reserve = "80000000 00000000 00000000 00000000 83a00000 16000000";
-    assert_eq!([other.run(reserve), node.run(TEST_UNIT_READY)], [GOOD, "4a000000 00001000 18000000"]);
-    assert_eq!((node.manage("800cLLLL"), node.agent_state(), other.agent_state()), (MANAGED.into(), 3, 2));
-    assert_eq!((node.manage("800eLLLL"), other.agent_state()), (MANAGED.into(), 3));
+    assert_eq!(other.run(reserve), GOOD);
+    assert_eq!(node.run(TEST_UNIT_READY), "4a000000 00001000 18000000");
+    assert_eq!(node.manage("800cLLLL"), MANAGED);
+    assert_eq!(node.agent_state(), 3);
+    assert_eq!(other.agent_state(), 2);
+    assert_eq!(node.manage("800eLLLL"), MANAGED);
+    assert_eq!(other.agent_state(), 3);
     node.reset_agent();
     assert_eq!(node.run(TEST_UNIT_READY), "4d000000 00001000 02062903 00000000 00000000 00000000");
-    assert_eq!((node.run(TEST_UNIT_READY), node.manage("800fLLLL")), (GOOD.into(), MANAGED.into()));
+    assert_eq!(node.run(TEST_UNIT_READY), GOOD);
+    assert_eq!(node.manage("800fLLLL"), MANAGED);
     node.reset_agent();
     assert_eq!(node.run(TEST_UNIT_READY), POWER_ON);
 
@@ -399,7 +414,8 @@ fn the_clock_is_set_at_the_doorbell_of_the_second_send() {
 
     // A host that has fetched the reply is not following that procedure, and only reads the time.
     chain(".TIME 001-12:00:00.000\r\n\0");
-    let set = (chain("").2, noon_at()).1;
+    chain("");
+    let set = noon_at();
     chain(".TIME\r\n\0");
     chain(".TIME\r\n\0");
     assert_eq!(noon_at(), set);

@@ -24,11 +24,8 @@ pub fn download_through_bus_resets(scratch: Scratch) -> Sums {
         assert_eq!(download.join().unwrap().ok().json()["reconnections"], 0);
     });
     let transcript = api.request("/api/transcript", &[]).text();
-    assert_eq!(
-        ["login to LUN 0", r#""reconnect""#].map(|text| transcript.matches(text).count()),
-        [1, 3],
-        "{transcript}"
-    );
+    assert_eq!(transcript.matches("login to LUN 0").count(), 1, "{transcript}");
+    assert_eq!(transcript.matches(r#""reconnect""#).count(), 3, "{transcript}");
     assert_eq!(api.broken_rules(), [""; 0]);
     std::fs::remove_file(scratch.path("out/SHA256SUMS")).unwrap();
     scratch.sums("out")

@@ -26,7 +26,9 @@ fn inquiry(host: &mut Initiator, lun: u8, page: Option<u8>) -> Vec<u8> {
 fn the_units_say_what_they_are() {
     let (_scratch, _server, mut host) = serve();
     assert_eq!(inquiry(&mut host, 0, None)[..32], *b"\x00\x80\x06\x02\x45\0\0\x02RMM     SoftRMM         ");
-    assert_eq!([1, 32, 33].map(|lun| inquiry(&mut host, lun, None)[0]), [0x03, 0x00, 0x03]);
+    assert_eq!(inquiry(&mut host, 1, None)[0], 0x03);
+    assert_eq!(inquiry(&mut host, 32, None)[0], 0x00);
+    assert_eq!(inquiry(&mut host, 33, None)[0], 0x03);
     assert_eq!(inquiry(&mut host, 0, Some(0)), [0, 0, 0, 5, 0x00, 0x80, 0x83, 0xB0, 0xB1]);
     assert_eq!(host.read(&[0x12, 1, 0x81, 0, 255, 0], 255).check(), [5, 0x24, 0]);
     let luns = host.read(&[0xA0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0], 256).good();
@@ -234,7 +236,10 @@ fn dot_commands_go_over_lun_1_with_a_reply_for_each_session() {
     assert_eq!(host.receive_bytes(100), b"");
     host.send_bytes(b".STATUS\r\n\0");
     assert_eq!(other.ask(".IRIG106"), "17\r\n*");
-    assert_eq!([5, 7, 9, 9].map(|length| host.receive_bytes(length)), [&b"S 01 "[..], b"00 00\r\n", b"*", b""]);
+    assert_eq!(host.receive_bytes(5), b"S 01 ");
+    assert_eq!(host.receive_bytes(7), b"00 00\r\n");
+    assert_eq!(host.receive_bytes(9), b"*");
+    assert_eq!(host.receive_bytes(9), b"");
 
     host.send_bytes(b".DATE 2002-12-31\r\n\0");
     host.send_bytes(b".DATE");
