@@ -265,7 +265,9 @@ mod tests {
         disk.turn().unwrap();
         let status = disk.pipes.to_host.pop().unwrap();
         let data = std::mem::take(&mut disk.pipes.to_host).concat();
-        assert_eq!((status.len(), &status[..8], disk.pipes.from_host.len()), (13, &b"USBStag!"[..], 0));
+        assert_eq!(status.len(), 13);
+        assert_eq!(&status[..8], &b"USBStag!"[..]);
+        assert_eq!(disk.pipes.from_host.len(), 0);
         assert_eq!(data.len() as u32, if direction == IN { length } else { 0 });
         (data, u32::from_le_bytes(status[8..12].try_into().unwrap()), status[12])
     }
@@ -296,7 +298,8 @@ mod tests {
             disk.pipes.from_host.push_back(wrapper.into());
             disk.turn().unwrap();
         }
-        assert_eq!((disk.pipes.stalls, disk.pipes.to_host.len()), (3, 0));
+        assert_eq!(disk.pipes.stalls, 3);
+        assert_eq!(disk.pipes.to_host.len(), 0);
     }
 
     #[test]
@@ -305,7 +308,8 @@ mod tests {
         let disk = &mut plugged(&rig);
         let device = rig.device.clone();
         disk.pipes.meanwhile = Some(Box::new(move || assert!(device.media.erase().unwrap().wait())));
-        assert_eq!((ask(disk, IN, 512, &[0x28, 0, 0, 0, 0, 1, 0, 0, 1, 0]).2, sense(disk)), (1, [0x0B, 0x28, 0]));
+        assert_eq!(ask(disk, IN, 512, &[0x28, 0, 0, 0, 0, 1, 0, 0, 1, 0]).2, 1);
+        assert_eq!(sense(disk), [0x0B, 0x28, 0]);
     }
 
     #[test]
@@ -322,14 +326,16 @@ mod tests {
             (16, &[0x15, 0x10, 0, 0, 16, 0]),
         ];
         for (length, cdb) in writing {
-            assert_eq!((ask(disk, OUT, length, cdb), sense(disk)), ((vec![], length, 1), [7, 0x27, 0]));
+            assert_eq!(ask(disk, OUT, length, cdb), (vec![], length, 1));
+            assert_eq!(sense(disk), [7, 0x27, 0]);
         }
         assert_eq!(sense(disk), [0; 3]);
         assert_eq!(ask(disk, IN, 4, &[0x1A, 0x08, 0x3F, 0, 4, 0]).0[2], 0x90, "write-protected");
 
         assert!(ask(disk, OUT, 0, &[0x1E, 0, 0, 0, 0x01, 0]).2 == 0 && rig.device.media.may_leave().is_ok());
         assert_eq!(ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x02, 0]).2, 0);
-        assert_eq!((ask(disk, OUT, 0, &[0; 6]).2, sense(disk)), (1, [2, 0x3A, 0]));
+        assert_eq!(ask(disk, OUT, 0, &[0; 6]).2, 1);
+        assert_eq!(sense(disk), [2, 0x3A, 0]);
         assert!(rig.device.media.disk().is_ok() && rig.device.media.ticket() == ticket);
         assert_eq!(ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x03, 0]).2, 0);
         assert_eq!(ask(disk, OUT, 0, &[0; 6]).2, 0);

@@ -164,6 +164,7 @@ mod tests {
         let mut terminal = Terminal::default();
         let mut input = VecDeque::new();
         terminal.decode(&[&b"\xFF\xFA\x22"[..], &[3; 100_000]].concat(), &mut input, &mut Vec::new());
-        assert_eq!((terminal.subnegotiation.len(), input.len()), (256, 0));
+        assert_eq!(terminal.subnegotiation.len(), 256);
+        assert_eq!(input.len(), 0);
     }
 }
