@@ -101,7 +101,7 @@ def linked_crates(target: str) -> list[Crate]:
     """The crates of others that are linked into the program. Macros and build scripts only run in the compiler."""
     cargo = ["cargo", "--locked", "--quiet"]
     options = ["--package=rmm", "--edges=normal,no-proc-macro", "--prefix=none", f"--target={target}"]
-    linked = {" ".join(line.split()[:2]) for line in output_of(*cargo, "tree", *options).splitlines()}
+    linked = {" ".join(line.split()[:2]) for line in output_of(*cargo, "tree", *options).splitlines() if line}
     metadata = json.loads(output_of(*cargo, "metadata", "--format-version=1", f"--filter-platform={target}"))
     packages = {f"{it['name']} v{it['version']}": it for it in metadata["packages"]}
     return [
