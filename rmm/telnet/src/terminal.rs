@@ -48,7 +48,9 @@ impl Terminal {
 
     fn take(&mut self, byte: u8, data: &mut Vec<u8>, answers: &mut Vec<u8>) -> Option<Key> {
         let before = self.decoder;
-        if let (Decoder::Option(verb @ (WILL | WONT)), LINEMODE) = (before, byte) {
+        if let Decoder::Option(verb @ (WILL | WONT)) = before
+            && byte == LINEMODE
+        {
             self.decoder = Decoder::Data;
             self.set_line_mode(verb == WILL, answers);
             return None;
