@@ -10,15 +10,12 @@ use rmm_device::Media;
 use rmm_device::recorder::Channels;
 use rmm_net::Stream;
 use rmm_packet::{DataType, Draft};
-use rmm_stream::{Format, Load, Scrambler, Sender, StreamFaults, Terms, Urgency};
+use rmm_stream::{Format, Load, READER_STALL_LIMIT, Scrambler, Sender, StreamFaults, Terms, Urgency};
 use tokio::task::JoinSet;
 
 use crate::alarm::Alarm;
 use crate::line::Line;
 use crate::wire::Wire;
-
-/// A TCP reader holds a replay up for no longer than this.
-const READER_PATIENCE: Duration = Duration::from_secs(10);
 
 /// How far an outlet has come toward getting live data. One that joins the stream first needs its setup record.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -248,7 +245,7 @@ impl Outlets {
             while line.queued() > bytes && !line.is_closed() && goes_on() {
                 if line.queued() < last_read.0 {
                     last_read = (line.queued(), Instant::now());
-                } else if last_read.1.elapsed() > READER_PATIENCE {
+                } else if last_read.1.elapsed() > READER_STALL_LIMIT {
                     self.shared.lose(line.queued(), format_args!("{} has stopped reading, and gets no more", line.to));
                     line.give_up();
                     self.tcp.lock().retain(|other| !other.line.is_same(&line));

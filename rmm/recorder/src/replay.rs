@@ -6,11 +6,11 @@ use std::thread::{self, JoinHandle};
 
 use rmm_device::recorder::{Destination, Location, Replay, Speed};
 use rmm_device::{Error, Refusal, Running};
-use rmm_stream::Playback;
+use rmm_stream::{Playback, ReplayState};
 
 use crate::outlets::Outlets;
 use crate::places::Stretch;
-use crate::player::{Control, Order, Player, Programme};
+use crate::player::{Control, Ending, MediaPlayer, Playlist};
 use crate::{Recorder, refused};
 
 const MAX_ASSIGNMENTS: usize = 256;
@@ -59,28 +59,28 @@ impl Recorder {
             outlets = Arc::new(Outlets::new(outlets.shared.clone()));
             outlets.udp.lock().push(self.open_udp(destination, &outlets)?);
         }
-        self.start(self.media.begin_playing()?, name, Programme::Stretches { stretches, repeats }, speed, outlets)
+        self.start(self.media.begin_playing()?, name, Playlist::Stretches { stretches, repeats }, speed, outlets)
     }
 
     /// Records, and plays what the medium has of that file.
     pub(crate) fn read_after_write(&self) -> Result<(), Error> {
         let running = self.media.begin_playing()?;
         let (name, progress) = self.begin_recording(None)?;
-        let programme = Programme::Growing { name: name.to_string(), progress };
-        self.start(running, name.to_string(), programme, Speed::REAL_TIME, self.outlets.clone())
+        let playlist = Playlist::Growing { name: name.to_string(), progress };
+        self.start(running, name.to_string(), playlist, Speed::REAL_TIME, self.outlets.clone())
     }
 
     fn start(
         &self,
         running: Running,
         name: String,
-        programme: Programme,
+        playlist: Playlist,
         speed: Speed,
         outlets: Arc<Outlets>,
     ) -> Result<(), Error> {
         let mut playing = self.playing.lock();
         let control = Arc::<Control>::default();
-        let mut player = Player::new(self, outlets.clone(), control.clone(), speed);
+        let mut player = MediaPlayer::new(self, outlets.clone(), control.clone(), speed);
         let journal = self.journal.clone();
         let shown = name.clone();
         let span = tracing::Span::current();
@@ -89,35 +89,44 @@ impl Recorder {
             journal.warn(format_args!("playing {shown}: nobody gets it yet; .PUBLISH adds a destination"));
         }
         outlets.set_replaying(true);
-        let theirs = outlets.clone();
+        let thread_outlets = outlets.clone();
         let thread = thread::Builder::new().name("play".into()).spawn(move || {
             let _span = span.enter();
-            match player.run(&programme) {
-                Ok(0) => journal.note(format_args!("playing {shown}: ended")),
-                Ok(bytes) => journal
+            match player.run(&playlist) {
+                Ok(Ending::Clean) => journal.note(format_args!("playing {shown}: ended")),
+                Ok(Ending::NothingSent) => journal.warn(format_args!("playing {shown}: ended, and no packet was sent")),
+                Ok(Ending::PassedOver(bytes)) => journal
                     .warn(format_args!("playing {shown}: ended, without {bytes} bytes that are no whole packets")),
-                Err(error) => theirs.shared.alarm.fail(format_args!("playing {shown} has ended early: {error}")),
+                Err(error) => {
+                    thread_outlets.shared.alarm.fail(format_args!("playing {shown} has ended early: {error}"))
+                }
             }
-            theirs.set_replaying(false);
+            thread_outlets.set_replaying(false);
             drop(running);
         });
-        *playing = Some(Playing { name, control, thread: thread.inspect_err(|_| outlets.set_replaying(false))? });
+        if thread.is_err() {
+            outlets.set_replaying(false);
+        }
+        *playing = Some(Playing { name, control, thread: thread? });
         Ok(())
     }
 
     pub fn pause(&self, is_paused: bool) -> Result<(), Error> {
-        let order = if is_paused { Order::Pause } else { Order::Play };
-        let old = self.with_replay(|it| it.control.give(order)).filter(|old| *old != order);
-        old.map(drop).ok_or(Refusal::AlreadySo.into())
+        let state = if is_paused { ReplayState::Paused } else { ReplayState::Playing };
+        match self.with_replay(|it| it.control.set_state(state)) {
+            Some(old) if old != state => Ok(()),
+            _ => Err(Refusal::AlreadySo.into()),
+        }
     }
 
     /// Says whether something was playing.
     pub(crate) fn stop_playing(&self) -> bool {
-        let playing = self.playing.lock().take().filter(|it| !it.thread.is_finished());
-        playing.is_some_and(|Playing { control, thread, .. }| {
-            control.give(Order::Stop);
-            thread.join().is_ok()
-        })
+        let Some(Playing { control, thread, .. }) = self.playing.lock().take() else { return false };
+        if thread.is_finished() {
+            return false;
+        }
+        control.set_state(ReplayState::Stopped);
+        thread.join().is_ok()
     }
 
     fn with_replay<T>(&self, look: impl FnOnce(&Playing) -> T) -> Option<T> {
@@ -125,10 +134,10 @@ impl Recorder {
     }
 
     pub fn replay(&self) -> Option<Replay> {
-        self.with_replay(|it| Replay { name: it.name.clone(), paused: it.control.order() == Order::Pause })
+        self.with_replay(|it| Replay { name: it.name.clone(), paused: it.control.state() == ReplayState::Paused })
     }
 
-    /// As a byte of the medium.
+    /// The byte of the medium that the replay has come to.
     pub(crate) fn replay_position(&self) -> Option<u64> {
         self.with_replay(|it| it.control.position()).flatten()
     }
@@ -136,10 +145,13 @@ impl Recorder {
     pub(crate) fn assign(&self, output: u16, source: u16) -> Result<(), Error> {
         let mut assignments = self.assignments.lock();
         assignments.remove(&output);
-        if output != source && assignments.len() >= MAX_ASSIGNMENTS {
+        if output == source {
+            return Ok(());
+        }
+        if assignments.len() >= MAX_ASSIGNMENTS {
             return Err(refused(&format!("{MAX_ASSIGNMENTS} channels are assigned already")));
         }
-        assignments.extend((output != source).then_some((output, source)));
+        assignments.insert(output, source);
         Ok(())
     }
 }

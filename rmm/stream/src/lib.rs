@@ -1,4 +1,4 @@
-//! Chapter 10 streams (10.3.9): from packets to datagrams and back, when each is due, and faults on demand.
+//! Chapter 10 streams (10.3.9): from packets to datagrams and back, replay at the recorded pace, and faults on demand.
 //!
 //! No I/O happens here but through readers that the caller gives, and the caller tells the time.
 
@@ -10,9 +10,11 @@ mod order;
 mod pacer;
 mod packer;
 mod playback;
+mod player;
 mod receiver;
 mod retimer;
 mod sender;
+mod speed;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -26,9 +28,12 @@ pub use order::PATIENCE;
 pub use pacer::{Pacer, Urgency};
 pub use packer::Packer;
 pub use playback::{Playback, Schedule, too_large};
+#[doc(hidden)]
+pub use player::{Player, READER_STALL_LIMIT, ReplayOutput, ReplayState, Sent};
 pub use receiver::Receiver;
 pub use retimer::Retimer;
 pub use sender::{Link, Load, Sender, Terms};
+pub use speed::Speed;
 pub use wire::Format;
 
 /// The longest packet that we take from a stream. Only a setup record can be longer than 512 KiB.

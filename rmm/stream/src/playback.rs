@@ -72,20 +72,32 @@ impl<R: Read> Playback<R> {
 
     /// The next packet and its time from the start. It stays the next until [`Self::advance`].
     pub fn peek(&mut self) -> io::Result<Option<(Packet<'_>, Duration)>> {
+        self.read_packet()?;
+        Ok(self.framer.peek().map(|packet| (packet, self.schedule.due(packet))))
+    }
+
+    /// Like [`Self::peek`], for a caller that keeps the schedule itself.
+    #[doc(hidden)]
+    pub fn peek_packet(&mut self) -> io::Result<Option<Packet<'_>>> {
+        self.read_packet()?;
+        Ok(self.framer.peek())
+    }
+
+    /// Reads until the framer has a whole packet, or the file ends.
+    fn read_packet(&mut self) -> io::Result<()> {
         while self.framer.peek().is_none() && self.framer.too_large.is_none() {
             let mut chunk = [0; CHUNK];
-            match self.file.read(&mut chunk)? {
-                0 => return Ok(None),
-                count => {
-                    self.framer.extend(&chunk[..count]);
-                    self.passed_over += count as u64;
-                }
+            let count = self.file.read(&mut chunk)?;
+            if count == 0 {
+                break;
             }
+            self.framer.extend(&chunk[..count]);
+            self.passed_over += count as u64;
         }
-        if let Some(length) = self.framer.too_large {
-            return Err(too_large(length.into()));
+        match self.framer.too_large {
+            Some(length) => Err(too_large(length.into())),
+            None => Ok(()),
         }
-        Ok(self.framer.peek().map(|packet| (packet, self.schedule.due(packet))))
     }
 
     pub fn advance(&mut self) {
@@ -96,5 +108,11 @@ impl<R: Read> Playback<R> {
     /// At the end, the bytes that were no whole packets.
     pub fn passed_over(&self) -> u64 {
         self.passed_over
+    }
+
+    /// The bytes before the next packet that were no whole packets.
+    #[doc(hidden)]
+    pub fn passed_over_so_far(&self) -> u64 {
+        self.passed_over - self.framer.held() as u64
     }
 }

@@ -4,11 +4,10 @@ mod discretes;
 mod statistics;
 
 use std::net::SocketAddr;
-use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rmm_packet::Moment;
+pub use rmm_stream::Speed;
 use rmm_stream::{Format, StreamFaults};
 use rmm_volume::Name;
 use serde::Serialize;
@@ -134,42 +133,6 @@ pub struct Activity {
 pub struct OpenRecording {
     pub name: String,
     pub bytes: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Speed {
-    Full,
-    /// The speed in thousandths of the recorded pace.
-    Paced(NonZeroU32),
-}
-
-impl Speed {
-    pub const REAL_TIME: Self = Self::Paced(NonZeroU32::new(1000).unwrap());
-
-    /// How long a stretch of the recording takes at this speed.
-    pub fn scale(self, recorded: Duration) -> Duration {
-        match self {
-            Self::Full => Duration::ZERO,
-            Self::Paced(thousandths) => recorded.saturating_mul(1000) / thousandths.get(),
-        }
-    }
-}
-
-impl std::str::FromStr for Speed {
-    type Err = &'static str;
-
-    /// Parses `FULL`, `REALTIME`, or a factor such as `2`, `0.5` or `2X`.
-    fn from_str(word: &str) -> Result<Self, Self::Err> {
-        let paced = |factor: &str| {
-            let thousandths = factor.strip_suffix('X').unwrap_or(factor).parse::<f64>().ok()? * 1000.0;
-            if (1.0..=1e6).contains(&thousandths) { NonZeroU32::new(thousandths.round() as u32) } else { None }
-        };
-        match word.to_ascii_uppercase().as_str() {
-            "FULL" => Ok(Self::Full),
-            "REALTIME" => Ok(Self::REAL_TIME),
-            factor => paced(factor).map(Self::Paced).ok_or("expected a factor from 0.001 to 1000, or full"),
-        }
-    }
 }
 
 /// The file that is being played.
