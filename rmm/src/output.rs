@@ -95,6 +95,10 @@ impl Progress for Terminal {
         self.0.inc(bytes);
     }
 
+    fn note(&self, news: &str) {
+        self.0.suspend(|| note(news));
+    }
+
     fn warn(&self, warning: &str) {
         self.0.suspend(|| warn(warning));
     }

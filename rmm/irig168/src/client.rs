@@ -104,7 +104,8 @@ impl Client {
     pub fn terminate(&mut self, now: Now) {
         self.phase = match self.phase {
             Phase::Receiving { .. } => Phase::Terminating(Retry::at(now.steady), Ending::ByClient),
-            Phase::Subscribing(_) | Phase::Terminating(..) => Phase::Ended(Ending::ByClient),
+            Phase::Subscribing(_) => Phase::Ended(Ending::ByClient),
+            Phase::Terminating(_, ending) => Phase::Ended(ending),
             Phase::Lingering(_, reason) => Phase::Ended(Ending::ByServer(reason)),
             ended @ Phase::Ended(_) => ended,
         };

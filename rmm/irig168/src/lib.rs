@@ -10,6 +10,7 @@ mod pdu;
 mod pvl;
 mod server;
 mod service;
+mod subscribe;
 #[cfg(test)]
 mod tests;
 mod track;
@@ -23,6 +24,8 @@ pub use missions::{Offer, Settings};
 pub use pdu::{ATime, Body, DataType, Pdu, Reason, Rejection, Request, Statistics};
 pub use server::{Feed, Missions, Server, Step};
 pub use service::serve;
+#[doc(hidden)]
+pub use subscribe::{SubscribeOptions, Subscription, subscribe};
 pub use track::{Sample, Track, TrackError};
 
 /// Tables 12-1 and 12-2. The wait for a response.

@@ -44,6 +44,11 @@ impl Link {
         Pdu { sequence, session: self.session, time, body: body(self.statistics) }.emit()
     }
 
+    /// Leaves a sequence number out, which tells the other end that something is lost (chapter 5).
+    pub fn skip_number(&mut self) {
+        self.next_sequence = self.next_sequence.wrapping_add(1);
+    }
+
     pub fn note(&mut self, received: &Pdu, now: Now) {
         count(&mut self.statistics.received, received.sequence, now);
     }

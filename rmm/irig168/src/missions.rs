@@ -59,9 +59,16 @@ impl Missions for Catalog {
             }
             // The standard numbers no telemetry format.
             (DataType::TELEMETRY, _, Some(file)) => {
-                let disk = file.disk.clone();
-                let max_payload = self.max_payload;
-                (Box::new(Telemetry { disk, playback: Playback::new(file), sent: 0, max_payload }), 0..=1)
+                let feed = Telemetry {
+                    name: request.mission.clone(),
+                    journal: self.journal.clone(),
+                    disk: file.disk.clone(),
+                    playback: Playback::new(file),
+                    sent: 0,
+                    passed_over: 0,
+                    max_payload: self.max_payload,
+                };
+                (Box::new(feed), 0..=1)
             }
             (DataType::TSPI | DataType::TELEMETRY, None, None) => return Err(Rejection::MISSION),
             _ => return Err(Rejection::DATA_TYPE),
@@ -119,22 +126,45 @@ impl Feed for Flight {
     }
 }
 
-/// A PDU has one packet. One that is too long for that fills as many as it takes.
+/// Sends a file with one packet in each PDU. A packet that is too long for that fills as many as it takes.
 struct Telemetry {
+    name: String,
+    journal: Arc<Journal>,
     disk: rmm_device::Disk,
     playback: Playback<Download>,
-    /// Of the next packet.
+    /// The bytes of the next packet that have been sent.
     sent: usize,
+    /// The bytes that were no whole packets, as far as the client has been told of their loss.
+    passed_over: u64,
     max_payload: usize,
 }
 
+impl Telemetry {
+    /// Ends a mission of which the client has not had everything. Table 10-2 has no reason for that.
+    fn end_incomplete(&self, why: impl std::fmt::Display) -> Step {
+        self.journal.warn(format_args!("irig168: {:?} was not sent whole: {why}", self.name));
+        Step::End(Reason::UNKNOWN)
+    }
+}
+
 impl Feed for Telemetry {
+    fn take_loss(&mut self) -> bool {
+        let before = self.passed_over;
+        self.passed_over = self.playback.passed_over_so_far();
+        self.passed_over > before
+    }
+
     fn next(&mut self, time: Duration) -> Step {
         let bytes = match self.playback.peek() {
             // What has been read ahead must not outlast an erase.
             _ if self.disk.may_read().is_err() => return Step::End(Reason::SERVER),
-            Err(_) => return Step::End(Reason::UNKNOWN),
-            Ok(None) => return Step::End(Reason::COMPLETE),
+            Err(error) => return self.end_incomplete(error),
+            Ok(None) => {
+                return match self.playback.passed_over() {
+                    0 => Step::End(Reason::COMPLETE),
+                    bytes => self.end_incomplete(format_args!("{bytes} bytes of it are no whole packets")),
+                };
+            }
             Ok(Some((_, due))) if due > time => return Step::Wait(due),
             Ok(Some((packet, _))) => &packet.bytes()[self.sent..],
         };

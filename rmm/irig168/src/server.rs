@@ -28,6 +28,12 @@ pub trait Feed {
 
     /// `time` counts from the start of the data.
     fn next(&mut self, time: Duration) -> Step;
+
+    /// Whether the feed has had to leave data out since this was last asked.
+    #[doc(hidden)]
+    fn take_loss(&mut self) -> bool {
+        false
+    }
 }
 
 pub trait Missions {
@@ -90,6 +96,9 @@ impl Session {
             Phase::Sending { start, data_due, last_sent } => match self.feed.next(time - *start) {
                 Step::Data(payload) => {
                     *last_sent = time;
+                    if self.feed.take_loss() {
+                        self.link.skip_number();
+                    }
                     return Some(self.link.emit(now, |_| Body::Data(payload)));
                 }
                 Step::Wait(due) => *data_due = start.saturating_add(due),

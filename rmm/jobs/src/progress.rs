@@ -13,6 +13,9 @@ pub trait Progress {
     /// This many more `bytes` of the stage are done.
     fn advance(&self, _bytes: u64) {}
 
+    /// A step that the user is waiting for has been reached, such as that a port is open.
+    fn note(&self, _news: &str) {}
+
     /// Something that the user should know at once. The job goes on.
     fn warn(&self, _warning: &str) {}
 

@@ -20,6 +20,8 @@ pub use address::{Manager, Profile};
 pub use compat::*;
 pub use datagram::{Datagrams, MAX_DATAGRAM, Received, STREAM_BUFFER};
 pub use kernel::overhear;
+#[doc(hidden)]
+pub use kernel::unacknowledged_bytes;
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
 pub use shaper::{Pace, Shaper};

@@ -7,12 +7,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use rmm_device::recorder::Speed;
 use rmm_edit::Selection;
 use rmm_packet::{Channels, Moment};
-use rmm_stream::Format;
-
-use crate::recordings::Endpoint;
+use rmm_recordings::Endpoint;
+use rmm_stream::{Format, Speed};
 
 /// Which part of which recording.
 #[derive(Args)]
@@ -127,13 +125,16 @@ pub struct Capture {
 }
 
 fn ids(text: &str) -> Result<Ids, &'static str> {
-    let range = |item: &str| {
+    const EXPECTED: &str = "expected channel numbers from 0 to 65535, such as 2,5-7";
+    let mut ids = BTreeSet::new();
+    for item in text.split([',', ' ']).filter(|item| !item.is_empty()) {
         let (first, last) = item.split_once('-').unwrap_or((item, item));
-        Some(first.parse::<u16>().ok()?..=last.parse().ok()?).filter(|it| !it.is_empty())
-    };
-    let ranges: Option<Vec<_>> = text.split([',', ' ']).filter(|item| !item.is_empty()).map(range).collect();
-    let ids = ranges.filter(|it| !it.is_empty()).map(|it| Ids(it.into_iter().flatten().collect()));
-    ids.ok_or("expected channel numbers from 0 to 65535, such as 2,5-7")
+        match (first.parse::<u16>(), last.parse()) {
+            (Ok(first), Ok(last)) if first <= last => ids.extend(first..=last),
+            _ => return Err(EXPECTED),
+        }
+    }
+    if ids.is_empty() { Err(EXPECTED) } else { Ok(Ids(ids)) }
 }
 
 fn format(text: &str) -> Result<Format, &'static str> {

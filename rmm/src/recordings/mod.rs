@@ -1,50 +1,32 @@
-//! The tools that work on one recording or one stream: `rmm cut`, `rmm play` and `rmm capture`.
+//! The commands that work on one recording or one stream: `rmm cut`, `rmm play` and `rmm capture`.
 
 pub mod capture;
 pub mod cut;
-mod damage;
-mod datagrams;
-mod endpoint;
-mod input;
 pub mod play;
-mod repeats;
-mod sink;
-mod way;
 
-use std::fs::File;
 use std::path::Path;
 
-use anyhow::{Context, ensure};
-use rmm_media::{NewFile, Placed};
+use rmm_recordings::Input;
 
-pub use endpoint::Endpoint;
+use crate::cli::Part;
+use crate::image::Target;
+use crate::inspect;
+use crate::output::{self, Verdict};
 
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."))
+/// Opens a recording, one on a volume, or the stream to `port` in a pcap file.
+fn open<'a>(path: &'a Path, part: &Part, port: Option<u16>) -> anyhow::Result<Input<'a>> {
+    if rmm_recordings::is_capture(path) {
+        return Ok(Input::capture(path, port));
+    }
+    let target = Target { path, state: part.state.as_deref() };
+    let (medium, bytes, latest) = inspect::open(target, part.name.as_deref(), "with --name")?;
+    Ok(Input::recording(path, medium, bytes, latest))
 }
 
-fn must_be_new(path: &Path) -> anyhow::Result<()> {
-    ensure!(path.symlink_metadata().is_err(), "{} exists; name a new file", path.display());
-    Ok(())
-}
-
-/// It has no name, and is not synced, until [`place`].
-fn new_file(path: &Path) -> anyhow::Result<NewFile> {
-    must_be_new(path)?;
-    let mut file = NewFile::in_folder(folder_of(path)).with_context(|| format!("cannot make {}", path.display()))?;
-    file.contents.never_sync();
-    Ok(file)
-}
-
-fn place(mut file: NewFile, path: &Path) -> anyhow::Result<()> {
-    let placed = file.place(path).and_then(|placed| File::open(folder_of(path))?.sync_all().map(|()| placed));
-    let placed = placed.with_context(|| format!("cannot write {}", path.display()))?;
-    ensure!(placed != Placed::Taken, "another program has made {} meanwhile", path.display());
-    Ok(())
-}
-
-fn is_named_pcap(path: &Path) -> anyhow::Result<bool> {
-    let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-    ensure!(extension != "pcapng", "we write pcap and not pcapng; end the name in .pcap");
-    Ok(extension == "pcap")
+/// Prints each loss as an error. The verdict is good if there is none.
+fn report(losses: &[String]) -> Verdict {
+    for loss in losses {
+        output::note(format_args!("error: {loss}"));
+    }
+    Verdict::good_if(losses.is_empty())
 }

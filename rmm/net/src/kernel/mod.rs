@@ -174,6 +174,11 @@ impl UdpPort {
     }
 }
 
+/// The count of bytes written to `stream` that the peer's TCP has not acknowledged.
+pub fn unacknowledged_bytes(stream: &std::net::TcpStream) -> io::Result<usize> {
+    queue::unacknowledged(stream.as_fd())
+}
+
 pub(crate) struct Connection(TcpStream);
 
 impl Connection {

@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use rmm_edit::Splicer;
+use rmm_jobs::Progress;
 use rmm_packet::{Clock, Draft, Packet, Stamp};
 use rmm_stream::Retimer;
 
-use super::input::{Start, now};
-use crate::output;
+use crate::input::{Start, now};
 
 /// How far the first pass has reached, in ticks after its first packet.
-struct Reach {
+struct Extent {
     first: u64,
     earliest: i64,
     latest: i64,
@@ -19,22 +19,23 @@ struct Reach {
     leads: Option<[i64; 2]>,
 }
 
-pub struct Repeats {
+pub(crate) struct Repeats {
     splicer: Splicer,
     retimer: Retimer,
     wants_now: bool,
-    reach: Option<Reach>,
+    extent: Option<Extent>,
     is_first_pass: bool,
     /// The data types whose stamps could not be moved, and that have been told of.
     unknown: BTreeSet<u8>,
     spliced: Vec<u8>,
 }
 
-impl Reach {
+impl Extent {
     fn take(&mut self, packet: Packet<'_>) {
         let stamp = packet.header.stamp;
         let ticks = stamp.ticks_since(self.first);
-        (self.earliest, self.latest) = (self.earliest.min(ticks), self.latest.max(ticks));
+        self.earliest = self.earliest.min(ticks);
+        self.latest = self.latest.max(ticks);
         self.clock = self.clock.or_else(|| Clock::starting_with(packet));
         if let Some(clock) = &mut self.clock
             && clock.take(packet)
@@ -44,11 +45,12 @@ impl Reach {
         }
     }
 
-    /// For the counter and for the time. They are whole seconds, so that time packets keep their beat.
-    fn periods(&self) -> [i64; 2] {
+    /// The ticks by which each pass moves the counter on, and the time. They make whole seconds, so that time packets
+    /// keep their beat.
+    fn periods(&self) -> (i64, i64) {
         let counter = (self.latest - self.earliest) / Clock::SECOND + 1;
         let steps = self.leads.map_or(0, |[first, last]| (last - first + Clock::SECOND / 2).div_euclid(Clock::SECOND));
-        [counter, counter + steps].map(|seconds| seconds.saturating_mul(Clock::SECOND))
+        (counter.saturating_mul(Clock::SECOND), (counter + steps).saturating_mul(Clock::SECOND))
     }
 }
 
@@ -56,17 +58,27 @@ impl Repeats {
     /// With `wants_now`, the first time packet is made to give the time at which it is sent.
     pub fn new(start: Option<&Start>, wants_now: bool) -> Self {
         let retimer = start.map_or_else(Retimer::default, |it| Retimer::starting_at(it.clock.first, it.time));
-        let (splicer, reach, unknown, spliced) = Default::default();
-        Self { splicer, retimer, wants_now, reach, is_first_pass: true, unknown, spliced }
+        Self {
+            splicer: Splicer::default(),
+            retimer,
+            wants_now,
+            extent: None,
+            is_first_pass: true,
+            unknown: BTreeSet::new(),
+            spliced: Vec::new(),
+        }
     }
 
-    /// Appends the packet to `out` as it is to be sent, if it is to be.
-    pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) {
+    /// Appends the packet to `out` as it is to be sent, unless it is an index packet that has become wrong.
+    pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>, progress: &dyn Progress) {
         let Stamp { counter: first, data_type, .. } = packet.header.stamp;
         if self.is_first_pass && !data_type.is_computer_generated() {
-            self.reach.get_or_insert(Reach { first, earliest: 0, latest: 0, clock: None, leads: None }).take(packet);
+            self.extent.get_or_insert(Extent { first, earliest: 0, latest: 0, clock: None, leads: None }).take(packet);
         }
-        if let Some(time) = packet.time().filter(|_| std::mem::take(&mut self.wants_now)) {
+        if let Some(time) = packet.time()
+            && self.wants_now
+        {
+            self.wants_now = false;
             self.retimer.jump(time, now());
             self.splicer.alter();
         }
@@ -74,14 +86,13 @@ impl Repeats {
         self.splicer.pass(packet, &mut self.spliced);
         let Some(mut draft) = Packet::first(&self.spliced).map(|packet| Draft::of(packet, out)) else { return };
         if !self.retimer.changes_nothing() && !self.retimer.apply(&mut draft) && self.unknown.insert(data_type.0) {
-            output::warn(format_args!(
-                "the time stamps within packets of {data_type} cannot be found, and are not moved on"
-            ));
+            progress
+                .warn(&format!("the time stamps within packets of {data_type} cannot be found, and are not moved on"));
         }
     }
 
     pub fn begin_again(&mut self) {
-        let [counter, time] = self.reach.as_ref().map_or([Clock::SECOND; 2], Reach::periods);
+        let (counter, time) = self.extent.as_ref().map_or((Clock::SECOND, Clock::SECOND), Extent::periods);
         self.retimer.counter = self.retimer.counter.wrapping_add(counter);
         self.is_first_pass = false;
         self.retimer.time = self.retimer.time.saturating_add(time);

@@ -13,9 +13,23 @@ pub enum Endpoint {
 fn address(text: &str) -> Result<SocketAddr, String> {
     // Video players write an @ before an address that they listen at.
     let text = text.trim_start_matches('@').trim_end_matches('/');
-    let everywhere = text.strip_prefix(':').and_then(|port| Some((Ipv4Addr::UNSPECIFIED, port.parse().ok()?).into()));
-    let found = everywhere.or_else(|| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6));
+    if let Some(port) = text.strip_prefix(':')
+        && let Ok(port) = port.parse()
+    {
+        return Ok((Ipv4Addr::UNSPECIFIED, port).into());
+    }
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
     found.ok_or(format!("cannot find {text:?}; expected HOST:PORT"))
+}
+
+/// Shows the address or the file's name, without the scheme.
+impl std::fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Udp(address) | Self::Tcp(address) => write!(f, "{address}"),
+            Self::File(path) => write!(f, "{}", path.display()),
+        }
+    }
 }
 
 impl std::str::FromStr for Endpoint {

@@ -1,0 +1,290 @@
+//! Saving a stream as a recording or as a pcap file.
+
+use std::fs::{self, File};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU64;
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, bail, ensure};
+use rmm_edit::SetupRecord;
+use rmm_jobs::Progress;
+use rmm_net::{Datagrams, Network, STREAM_BUFFER};
+use rmm_packet::Packet;
+use rmm_pcap::Datagram;
+use rmm_stream::{Counts, PATIENCE};
+use tokio::io::AsyncReadExt;
+
+use crate::capture_file::CaptureFile;
+use crate::datagrams::{Reassembly, read_capture};
+use crate::output_file::{self, Contents};
+use crate::remarks::Remarks;
+use crate::{Endpoint, tcp};
+
+pub struct CaptureOptions<'a> {
+    pub source: &'a Endpoint,
+    pub out: &'a Path,
+    pub duration: Option<Duration>,
+    /// The count of packets after which the capture ends.
+    pub count: Option<NonZeroU64>,
+    /// The setup record for a stream that does not begin with one.
+    pub setup: Option<SetupRecord>,
+    /// The UDP port whose stream is taken from a pcap file.
+    pub port: Option<u16>,
+}
+
+/// What [`capture`] has written.
+pub struct Captured {
+    /// The size of the file.
+    pub bytes: u64,
+    /// The packets in the file. They are not counted if a write has failed.
+    pub packets: Option<u64>,
+    pub stream: Counts,
+    /// The bytes that came and are in no whole packet, apart from those at the stream's two ends.
+    pub lost_bytes: u64,
+    /// Each says that something of the stream is not in the file.
+    pub losses: Vec<String>,
+}
+
+struct Session<'a> {
+    file: CaptureFile<'a>,
+    reassembly: Reassembly,
+    packets: u64,
+    wanted: u64,
+}
+
+enum Socket {
+    Udp(Datagrams, SocketAddr),
+    Tcp(tokio::net::TcpStream),
+}
+
+fn since_1970() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// Captures until the source ends, a limit of `options` is reached, or `stop` is ready. The reading of a pcap file
+/// does not look at `stop`. If no packet has come, that is an error, and no file is left.
+pub async fn capture(
+    options: CaptureOptions<'_>,
+    stop: impl Future<Output = ()>,
+    progress: &dyn Progress,
+) -> anyhow::Result<Captured> {
+    let CaptureOptions { source, out, duration, count, setup, port } = options;
+    let is_pcap = output_file::is_named_pcap(out)?;
+    if is_pcap {
+        ensure!(!matches!(source, Endpoint::Tcp(_)), "a stream over TCP has no datagrams for a pcap file");
+        ensure!(setup.is_none(), "--tmats is for a recording, and not for a pcap file");
+    }
+    let mut session = Session {
+        file: CaptureFile::create(out, is_pcap, setup.unwrap_or_default())?,
+        reassembly: Reassembly::new(),
+        packets: 0,
+        wanted: count.map_or(u64::MAX, u64::from),
+    };
+    let warn_of_name = || {
+        if !is_pcap {
+            output_file::warn_of_misleading_name(out, Contents::Packets, progress);
+        }
+    };
+    let read = async {
+        let socket = match source {
+            Endpoint::File(path) => {
+                warn_of_name();
+                return session.read_file(path, port, duration);
+            }
+            Endpoint::Udp(at) => listen(*at, progress)?,
+            Endpoint::Tcp(to) => connect(*to, progress)?,
+        };
+        // Scripts take the address from the first line, so the warning comes after that.
+        warn_of_name();
+        session.receive(socket, duration, stop, progress).await
+    };
+    // What came before an error is kept.
+    let mut remarks = match read.await {
+        Ok(remarks) => remarks,
+        Err(error) => Remarks { losses: vec![format!("{error:#}")], ..Remarks::default() },
+    };
+    session.with_packets(|reassembly, take| reassembly.finish(&mut remarks, take));
+    let Session { file, reassembly, packets, .. } = session;
+    let stream = reassembly.inflow.counts;
+    let lost_bytes = reassembly.lost_bytes();
+    if packets == 0 && !file.has_failed() {
+        let received = reassembly.inflow.balance().received;
+        let no_packet = format!("no whole Chapter 10 packet has come, in {received} bytes");
+        if !is_pcap || stream.datagrams == 0 {
+            file.remove()?;
+            match remarks.losses.first() {
+                Some(cause) if received == 0 => bail!("{cause}"),
+                _ => bail!("{no_packet}"),
+            }
+        }
+        remarks.losses.push(no_packet);
+    }
+    match file.close() {
+        Ok(closed) => {
+            remarks.warnings.extend(closed.flaws);
+            let packets = Some(closed.packets.unwrap_or(packets));
+            Ok(Captured { bytes: closed.bytes, packets, stream, lost_bytes, losses: remarks.into_losses(progress) })
+        }
+        Err(error) => {
+            let (bytes, cause) = keep_what_arrived(out, error)?;
+            // The warnings are left out, since they would blame the stream for ending in mid-packet.
+            remarks.losses.insert(0, cause);
+            Ok(Captured { bytes, packets: None, stream, lost_bytes, losses: remarks.losses })
+        }
+    }
+}
+
+/// Gives the size of a file whose writing has ended with `error`, and what to tell the user. An empty one is removed.
+fn keep_what_arrived(path: &Path, error: io::Error) -> anyhow::Result<(u64, String)> {
+    let shown = path.display();
+    match synced_size(path) {
+        Ok(bytes) if bytes > 0 => {
+            Ok((bytes, format!("cannot write {shown}, which keeps what it has and may end in mid-packet: {error}")))
+        }
+        size => {
+            if size.is_ok() {
+                // The failed write is the error to report, whether or not this works.
+                let _ = fs::remove_file(path);
+            }
+            Err(error).context(format!("cannot write {shown}"))
+        }
+    }
+}
+
+fn synced_size(path: &Path) -> io::Result<u64> {
+    let file = File::open(path)?;
+    file.sync_all()?;
+    Ok(file.metadata()?.len())
+}
+
+fn listen(mut at: SocketAddr, progress: &dyn Progress) -> anyhow::Result<Socket> {
+    let (own, group) = match at.ip() {
+        IpAddr::V4(group) if group.is_multicast() => (Ipv4Addr::UNSPECIFIED.into(), Some(group)),
+        group if group.is_multicast() => bail!("only an IPv4 group can be joined"),
+        own => (own, None),
+    };
+    let socket = Network::bound(own).stream_port(at.port(), group).with_context(|| format!("cannot listen at {at}"))?;
+    ensure!(group.is_none() || socket.has_multicast(), "cannot join {}", at.ip());
+    if let Some(limit) = socket.widen(STREAM_BUFFER)? {
+        tracing::debug!("net.core.rmem_max holds the buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}");
+    }
+    socket.take_runs();
+    at.set_port(socket.port());
+    progress.note(&format!("listening at udp://{at}"));
+    Ok(Socket::Udp(socket, at))
+}
+
+fn connect(to: SocketAddr, progress: &dyn Progress) -> anyhow::Result<Socket> {
+    let stream = tcp::connect(to)?;
+    stream.set_nonblocking(true)?;
+    progress.note(&format!("connected to tcp://{to}"));
+    Ok(Socket::Tcp(tokio::net::TcpStream::from_std(stream)?))
+}
+
+impl Session<'_> {
+    /// Runs `work` with a function that gives packets to the file, as long as more are wanted.
+    fn with_packets(&mut self, work: impl FnOnce(&mut Reassembly, &mut dyn FnMut(Packet<'_>))) {
+        work(&mut self.reassembly, &mut |packet| {
+            if self.packets < self.wanted {
+                self.packets += 1;
+                self.file.take_packet(packet);
+            }
+        });
+    }
+
+    fn wants_more(&self) -> bool {
+        self.packets < self.wanted && !self.file.has_failed()
+    }
+
+    fn write(&mut self, now: Duration) {
+        self.file.write(now, self.reassembly.has_loss());
+    }
+
+    fn take_datagram(&mut self, datagram: Datagram<'_>) {
+        self.file.take_datagram(datagram);
+        self.with_packets(|reassembly, take| reassembly.take_datagram(datagram, take));
+        self.write(datagram.time);
+    }
+
+    fn read_file(&mut self, path: &Path, port: Option<u16>, limit: Option<Duration>) -> anyhow::Result<Remarks> {
+        let mut first = None;
+        read_capture(path, port, |datagram| {
+            let elapsed = datagram.time.saturating_sub(*first.get_or_insert(datagram.time));
+            if limit.is_some_and(|limit| elapsed >= limit) {
+                return ControlFlow::Break(());
+            }
+            self.take_datagram(datagram);
+            if self.wants_more() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })
+    }
+
+    /// Says whether more may come.
+    async fn receive_some(&mut self, socket: &mut Socket, buffer: &mut [u8]) -> anyhow::Result<bool> {
+        match socket {
+            Socket::Udp(socket, to) => {
+                let (got, each) = socket.receive_run(buffer).await?;
+                let time = since_1970();
+                for payload in got.datagrams(buffer, each) {
+                    if self.wants_more() {
+                        self.take_datagram(Datagram { time, from: got.from, to: *to, payload });
+                    }
+                }
+                Ok(true)
+            }
+            Socket::Tcp(stream) => {
+                let count = stream.read(buffer).await.context("the connection has broken")?;
+                self.with_packets(|reassembly, take| reassembly.take_bytes(&buffer[..count], take));
+                self.write(since_1970());
+                Ok(count > 0)
+            }
+        }
+    }
+
+    async fn receive(
+        &mut self,
+        mut socket: Socket,
+        limit: Option<Duration>,
+        stop: impl Future<Output = ()>,
+        progress: &dyn Progress,
+    ) -> anyhow::Result<Remarks> {
+        let mut buffer = vec![0; 256 << 10];
+        let mut ticks = tokio::time::interval(PATIENCE / 2);
+        let mut end = std::pin::pin!(async {
+            tokio::select! {
+                () = stop => {}
+                () = tokio::time::sleep(limit.unwrap_or(Duration::MAX)) => {}
+            }
+            // What is waiting in the socket is still taken.
+            tokio::time::sleep(PATIENCE).await;
+        });
+        progress.begin(None);
+        let mut reported = 0;
+        let mut may_come = true;
+        while may_come && self.wants_more() {
+            tokio::select! {
+                biased;
+                () = &mut end => break,
+                _ = ticks.tick() => {
+                    let received = self.reassembly.inflow.balance().received;
+                    progress.advance(received - reported);
+                    reported = received;
+                    self.with_packets(|reassembly, take| reassembly.tick(since_1970(), take));
+                    self.write(since_1970());
+                }
+                more = self.receive_some(&mut socket, &mut buffer) => may_come = more?,
+            }
+        }
+        let mut remarks = Remarks::default();
+        if let Socket::Udp(socket, _) = &socket
+            && let overflows @ 1.. = socket.overflows()
+        {
+            remarks.losses.push(format!(
+                "the socket's buffer has overflowed {overflows} times; raise net.core.rmem_max to {STREAM_BUFFER}"
+            ));
+        }
+        Ok(remarks)
+    }
+}

@@ -1,0 +1,150 @@
+//! The file that a capture writes: a recording, or a pcap file.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rmm_edit::{Background, Composer, SetupRecord};
+use rmm_media::WriteBehind;
+use rmm_packet::Packet;
+use rmm_pcap::Datagram;
+
+use crate::output_file;
+
+/// A kill can cost this much of a slow stream.
+const FLUSH_EVERY: Duration = Duration::from_millis(200);
+/// A stream that brings this many bytes between two flushes needs none, since it fills the buffer by itself.
+const FAST: u64 = 1 << 20;
+
+/// A file whose `flush` does something only now and then.
+struct GrowingFile {
+    contents: WriteBehind,
+    last_flush: Instant,
+    size_at_last_flush: u64,
+}
+
+impl Write for GrowingFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.contents.append(bytes)?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        if self.last_flush.elapsed() < FLUSH_EVERY {
+            return Ok(());
+        }
+        let growth = self.contents.size() - self.size_at_last_flush;
+        self.last_flush = Instant::now();
+        self.size_at_last_flush = self.contents.size();
+        if growth < FAST {
+            self.contents.flushed()?;
+        }
+        Ok(())
+    }
+}
+
+enum Writer {
+    Recording { file: GrowingFile, composer: Box<Composer>, ready: Vec<u8> },
+    Pcap(rmm_pcap::Writer<GrowingFile>),
+}
+
+/// After a write has failed, nothing more is written, so the file is always the start of what it should have been.
+pub(crate) struct CaptureFile<'a> {
+    path: &'a Path,
+    writer: Writer,
+    /// The packets that a recording has been given so far.
+    packets: u64,
+    failure: Option<io::Error>,
+}
+
+/// A file that is whole and synced.
+pub(crate) struct Closed {
+    pub bytes: u64,
+    /// The count of its packets, if it is a recording.
+    pub packets: Option<u64>,
+    pub flaws: Vec<String>,
+}
+
+impl<'a> CaptureFile<'a> {
+    pub fn create(path: &'a Path, is_pcap: bool, setup: SetupRecord) -> anyhow::Result<Self> {
+        let contents = WriteBehind::new(output_file::create_visible(path)?, 0);
+        let file = GrowingFile { contents, last_flush: Instant::now(), size_at_last_flush: 0 };
+        let writer = if is_pcap {
+            Writer::Pcap(rmm_pcap::Writer::new(file)?)
+        } else {
+            let mut composer = Box::new(Composer::new(Background::default(), false));
+            composer.prefer_setup(setup);
+            Writer::Recording { file, composer, ready: Vec::new() }
+        };
+        Ok(Self { path, writer, packets: 0, failure: None })
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
+    pub fn take_datagram(&mut self, datagram: Datagram<'_>) {
+        if let Writer::Pcap(writer) = &mut self.writer
+            && self.failure.is_none()
+        {
+            self.failure = writer.write(datagram).err();
+        }
+    }
+
+    /// The packet is written at the next [`Self::write`].
+    pub fn take_packet(&mut self, packet: Packet<'_>) {
+        if let Writer::Recording { composer, ready, .. } = &mut self.writer {
+            composer.take(packet, ready);
+        }
+    }
+
+    /// Writes what is ready. `now` is by the stream's clock.
+    pub fn write(&mut self, now: Duration, has_loss: bool) {
+        if self.failure.is_none() {
+            self.failure = self.try_write(now, has_loss).err();
+        }
+    }
+
+    fn try_write(&mut self, now: Duration, has_loss: bool) -> io::Result<()> {
+        match &mut self.writer {
+            Writer::Pcap(writer) => writer.flush(),
+            Writer::Recording { file, composer, ready } => {
+                if has_loss {
+                    composer.note_loss();
+                }
+                composer.tick(now, ready);
+                self.packets += Packet::all(ready).count() as u64;
+                file.write_all(ready)?;
+                ready.clear();
+                file.flush()
+            }
+        }
+    }
+
+    /// Gives the error of the first write that failed, if one has.
+    pub fn close(self) -> io::Result<Closed> {
+        if let Some(error) = self.failure {
+            return Err(error);
+        }
+        let mut packets = None;
+        let mut flaws = Vec::new();
+        let mut file = match self.writer {
+            Writer::Pcap(writer) => writer.into_inner(),
+            Writer::Recording { mut file, mut composer, mut ready } => {
+                composer.finish(&mut ready);
+                file.write_all(&ready)?;
+                packets = Some(self.packets + Packet::all(&ready).count() as u64);
+                flaws = composer.flaws().iter().map(|flaw| format!("{} {flaw}", self.path.display())).collect();
+                file
+            }
+        };
+        file.contents.flushed()?.sync_all()?;
+        Ok(Closed { bytes: file.contents.size(), packets, flaws })
+    }
+
+    /// Removes a file that has had nothing.
+    pub fn remove(self) -> io::Result<()> {
+        fs::remove_file(self.path)
+    }
+}

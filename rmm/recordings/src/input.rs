@@ -1,0 +1,217 @@
+//! The packets of a recording or of a captured stream, all of them or a part.
+
+use std::io;
+use std::ops::{ControlFlow, Range};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+use rmm_edit::{Excerpt, Piece, Selection, Splicer, Trust, each_piece};
+use rmm_flight::Reading;
+use rmm_jobs::{Progress, Silent};
+use rmm_media::Storage;
+use rmm_packet::{Attributes, Cause, Channels, Checksum, Clock, Packet, Timeline, YearHint, setup};
+
+use crate::damage::Damage;
+use crate::datagrams::{Reassembly, read_capture};
+use crate::remarks::Remarks;
+
+/// Whether to go on reading, or the error that ends it.
+type Flow = anyhow::Result<ControlFlow<()>>;
+
+enum Kind {
+    Recording { medium: Arc<dyn Storage>, bytes: Range<u64> },
+    Capture { port: Option<u16> },
+}
+
+pub struct Input<'a> {
+    pub(crate) path: &'a Path,
+    kind: Kind,
+    /// The latest time at which it can have been recorded.
+    latest: DateTime,
+}
+
+/// What the first packets tell.
+pub(crate) struct Start {
+    time_packet: Vec<u8>,
+    pub clock: Clock,
+    /// The time of the first time packet, with the best year that can be had.
+    pub time: DateTime,
+    pub setup: Attributes,
+}
+
+/// The present time in UTC.
+pub(crate) fn now() -> DateTime {
+    Offset::UTC.to_datetime(Timestamp::now())
+}
+
+/// Gives the result with which a reading ends, if `flow` ends it.
+fn ending(flow: Flow) -> ControlFlow<anyhow::Result<()>> {
+    match flow {
+        Ok(ControlFlow::Continue(())) => ControlFlow::Continue(()),
+        Ok(ControlFlow::Break(())) => ControlFlow::Break(Ok(())),
+        Err(error) => ControlFlow::Break(Err(error)),
+    }
+}
+
+impl<'a> Input<'a> {
+    /// The recording in the `bytes` of `medium`, which was not recorded after `latest`. `path` is for messages.
+    pub fn recording(path: &'a Path, medium: Arc<dyn Storage>, bytes: Range<u64>, latest: DateTime) -> Self {
+        Self { path, kind: Kind::Recording { medium, bytes }, latest }
+    }
+
+    /// The stream to `port` in a pcap file, or else the file's first stream.
+    pub fn capture(path: &'a Path, port: Option<u16>) -> Self {
+        Self { path, kind: Kind::Capture { port }, latest: now() }
+    }
+
+    pub(crate) fn is_capture(&self) -> bool {
+        matches!(self.kind, Kind::Capture { .. })
+    }
+
+    /// Gives `visit` each piece, with its offset if it is in a recording.
+    fn read(&self, progress: &dyn Progress, visit: impl FnMut(u64, Piece<'_>) -> Flow) -> anyhow::Result<Remarks> {
+        match &self.kind {
+            Kind::Recording { medium, bytes } => self.read_recording(&**medium, bytes, progress, visit),
+            Kind::Capture { port } => self.read_stream(*port, visit),
+        }
+    }
+
+    fn read_recording(
+        &self,
+        medium: &dyn Storage,
+        bytes: &Range<u64>,
+        progress: &dyn Progress,
+        mut visit: impl FnMut(u64, Piece<'_>) -> Flow,
+    ) -> anyhow::Result<Remarks> {
+        let shown = self.path.display();
+        let write_stamp = || medium.condition().ok()?.write_stamp;
+        let stamp_before = write_stamp();
+        progress.begin(Some(bytes.end - bytes.start));
+        let mut reported = bytes.start;
+        let report = move |offset: u64| {
+            progress.advance(offset.saturating_sub(reported));
+            reported = reported.max(offset);
+            Ok(())
+        };
+        let mut reading = Reading::with_progress(medium, report).ahead();
+        let ended = each_piece(&mut reading, bytes.clone(), |at, piece| ending(visit(at - bytes.start, piece)));
+        if let Some(Err(error)) = ended.with_context(|| format!("cannot read {shown}"))? {
+            return Err(error);
+        }
+        let mut remarks = Remarks::default();
+        if write_stamp() != stamp_before {
+            remarks.losses.push(format!("{shown} was written while it was read"));
+        }
+        Ok(remarks)
+    }
+
+    fn read_stream(&self, port: Option<u16>, mut visit: impl FnMut(u64, Piece<'_>) -> Flow) -> anyhow::Result<Remarks> {
+        let mut reassembly = Reassembly::new();
+        let mut ended = None;
+        let mut take = |packet: Packet<'_>, ended: &mut Option<anyhow::Result<()>>| {
+            if ended.is_none() {
+                let trust = if packet.checksum() == Checksum::Wrong { Trust::WrongChecksum } else { Trust::Sound };
+                *ended = ending(visit(0, Piece::Packet(packet, trust))).break_value();
+            }
+        };
+        let mut remarks = read_capture(self.path, port, |datagram| {
+            reassembly.take_datagram(datagram, &mut |packet| take(packet, &mut ended));
+            if ended.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })?;
+        reassembly.finish(&mut remarks, &mut |packet| take(packet, &mut ended));
+        match ended {
+            Some(Err(error)) => Err(error),
+            _ => Ok(remarks),
+        }
+    }
+
+    /// Reads up to the first time packet. Gives `None` if no packet gives a time.
+    pub(crate) fn start(&self) -> anyhow::Result<Option<Start>> {
+        let mut timeline = Timeline::default();
+        let mut setup = None;
+        let mut start = None;
+        self.read(&Silent, |_, piece| {
+            let Piece::Packet(packet, _) = piece else { return Ok(ControlFlow::Continue(())) };
+            if packet.is_setup() {
+                timeline.add_setup(setup::text_in(&packet.header, packet.bytes(), 0));
+                return Ok(ControlFlow::Continue(()));
+            }
+            setup = setup.take().or(timeline.end_setup());
+            timeline.add(&packet.header.stamp, packet.time());
+            start = Clock::starting_with(packet).map(|clock| (packet.bytes().to_vec(), clock));
+            Ok(if start.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        let span = timeline.span(YearHint { given: None, not_after: self.latest.date() });
+        Ok(start.map(|(time_packet, clock)| {
+            let time = span.map_or(clock.first.in_some_year(), |it| it.start);
+            Start { time_packet, clock, time, setup: setup.unwrap_or_default() }
+        }))
+    }
+
+    /// `start` is as [`Self::start`] has found it.
+    pub(crate) fn excerpt(
+        &self,
+        selection: &Selection,
+        start: Option<&Start>,
+        splicer: Splicer,
+    ) -> anyhow::Result<Excerpt> {
+        let first = start.and_then(|it| Some((Packet::first(&it.time_packet)?, it.clock)));
+        let first = first.ok_or(io::Error::other("no packet of it gives a time")).with_context(|| self.refusal())?;
+        Excerpt::new(selection.clone(), first, splicer, now()).with_context(|| self.refusal())
+    }
+
+    /// The words that stand before the reason why a part cannot be taken.
+    pub(crate) fn refusal(&self) -> String {
+        format!("cannot take that part of {}", self.path.display())
+    }
+
+    /// Gives `take` runs of whole packets: what `excerpt` makes of them, or else all as they are. It is told whether
+    /// the excerpt is past its end.
+    pub(crate) fn packets(
+        &self,
+        mut excerpt: Option<&mut Excerpt>,
+        progress: &dyn Progress,
+        mut take: impl FnMut(&[u8], bool) -> Flow,
+    ) -> anyhow::Result<Remarks> {
+        let mut damage = Damage::default();
+        let mut out = Vec::new();
+        let removes_channels = excerpt.as_ref().is_some_and(|it| *it.channels() != Channels::ALL);
+        let mut remarks = self.read(progress, |offset, piece| {
+            let (packet, trust) = match piece {
+                Piece::Packet(packet, trust) => (packet, trust),
+                Piece::Gap(length, cause) => {
+                    damage.add_gap(offset, length, cause == Cause::Cut);
+                    return Ok(ControlFlow::Continue(()));
+                }
+            };
+            damage.end_gap();
+            let Some(excerpt) = &mut excerpt else { return take(packet.bytes(), false) };
+            // A damaged packet may have another channel's bytes in it.
+            let is_unfit = trust == Trust::WrongChecksum || (trust == Trust::Unproven && removes_channels);
+            if is_unfit && excerpt.channels().has(packet.header.stamp.channel) {
+                damage.add_packet(offset, packet.bytes().len() as u64);
+                if packet.is_setup() {
+                    damage.settle(true);
+                }
+            } else if excerpt.carries_removed(packet) {
+                damage.add_carrier();
+            } else {
+                let before = excerpt.time();
+                out.clear();
+                excerpt.take(packet, &mut out).with_context(|| self.refusal())?;
+                if !packet.header.stamp.data_type.is_computer_generated() {
+                    damage.settle(excerpt.is_near(before, excerpt.time()));
+                }
+                return take(&out, excerpt.is_past());
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        let end_matters = excerpt.is_none_or(|it| it.is_near(it.time(), i64::MAX));
+        damage.report(self.path, end_matters, removes_channels, &mut remarks);
+        Ok(remarks)
+    }
+}

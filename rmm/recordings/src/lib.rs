@@ -1,0 +1,28 @@
+//! The jobs that work on one recording or one stream, with no module: [`cut`], [`play`] and [`capture`].
+//!
+//! Each tells its warnings to a [`rmm_jobs::Progress`], and returns what it did and what was lost.
+//!
+//! This crate is no part of the promised library interface.
+
+#![doc(hidden)]
+
+mod capture;
+mod capture_file;
+mod cut;
+mod damage;
+mod datagrams;
+mod destination;
+mod endpoint;
+mod input;
+pub mod output_file;
+mod play;
+mod remarks;
+mod repeats;
+mod tcp;
+
+pub use capture::{CaptureOptions, Captured, capture};
+pub use cut::{Cut, cut};
+pub use datagrams::is_capture;
+pub use endpoint::Endpoint;
+pub use input::Input;
+pub use play::{FaultChange, PlayOptions, Played, play};

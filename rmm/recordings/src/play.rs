@@ -1,0 +1,170 @@
+//! Sending a recording as a stream. [`Player`] does the timing.
+
+use std::iter::Peekable;
+use std::net::IpAddr;
+use std::num::NonZeroU64;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use rmm_edit::{Selection, Splicer};
+use rmm_jobs::Progress;
+use rmm_packet::{Channels, Packet};
+use rmm_stream::{Format, Load, Player, ReplayOutput, Sent, Speed, StreamFaults, Terms};
+
+use crate::destination::Destination;
+use crate::input::Start;
+use crate::remarks::Remarks;
+use crate::repeats::Repeats;
+use crate::{Endpoint, Input};
+
+/// Keeps a loop over a very short recording from spinning at full speed.
+const BETWEEN_PASSES: Duration = Duration::from_millis(1);
+
+pub struct PlayOptions {
+    pub destination: Endpoint,
+    pub selection: Selection,
+    pub speed: Speed,
+    /// How often the recording is played, or `None` to play it for ever.
+    pub passes: Option<NonZeroU64>,
+    /// Whether times are shifted so that the stream begins now.
+    pub begins_now: bool,
+    pub format: Format,
+    /// The address that UDP is sent from.
+    pub bind: Option<IpAddr>,
+    /// The hop limit of multicast datagrams.
+    pub ttl: u8,
+}
+
+/// One step of a scenario.
+pub struct FaultChange {
+    /// The time after the first packet at which it acts.
+    pub at: Duration,
+    pub apply: Box<dyn FnOnce(StreamFaults) -> StreamFaults>,
+}
+
+/// What [`play`] has sent.
+pub struct Played {
+    pub sent: Sent,
+    pub time: Duration,
+    /// Each says that something of the chosen part was not sent.
+    pub losses: Vec<String>,
+}
+
+/// The destination, and the scenario that damages what goes there.
+struct Output {
+    destination: Destination,
+    changes: Peekable<std::vec::IntoIter<FaultChange>>,
+    faults: Arc<StreamFaults>,
+}
+
+impl ReplayOutput for Output {
+    type Error = anyhow::Error;
+
+    fn now(&self) -> Duration {
+        self.destination.now()
+    }
+
+    fn sleep(&mut self, time: Duration) {
+        self.destination.sleep(time);
+    }
+
+    fn faults(&mut self, elapsed: Duration) -> Arc<StreamFaults> {
+        while let Some(change) = self.changes.next_if(|change| change.at <= elapsed) {
+            let before = Arc::unwrap_or_clone(std::mem::take(&mut self.faults));
+            self.faults = Arc::new((change.apply)(before));
+        }
+        self.faults.clone()
+    }
+
+    fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> anyhow::Result<()> {
+        self.destination.send(load, terms)
+    }
+}
+
+/// Plays `input`. The changes of `scenario` must be in the order of their times.
+pub fn play(
+    input: &Input<'_>,
+    options: &PlayOptions,
+    scenario: Vec<FaultChange>,
+    progress: &dyn Progress,
+) -> anyhow::Result<Played> {
+    let passes = options.passes.map_or(u64::MAX, u64::from);
+    let needs_time = options.begins_now || passes > 1 || !options.selection.is_everything();
+    let start = if needs_time { input.start()? } else { None };
+    let shown = input.path.display();
+    ensure!(!options.begins_now || start.is_some(), "no packet of {shown} gives a time for --now to shift");
+    if let Some(start) = &start {
+        warn_of_unknown_channel(&options.selection, start, progress);
+    }
+    let output = Output {
+        destination: Destination::open(options)?,
+        changes: scenario.into_iter().peekable(),
+        faults: Arc::default(),
+    };
+    let mut player = Player::new(output, options.speed, Duration::ZERO);
+    let mut repeats = Repeats::new(start.as_ref(), options.begins_now);
+    let mut losses = Vec::new();
+    for pass in 1..=passes {
+        let remarks = play_once(input, &options.selection, start.as_ref(), &mut repeats, &mut player, progress)?;
+        ensure!(player.running_time().is_some(), "{shown} has no Chapter 10 packet");
+        // Later passes mostly find the same.
+        let is_news = pass == 1 || (losses.is_empty() && !remarks.losses.is_empty());
+        if is_news {
+            losses = remarks.into_losses(progress);
+        }
+        if pass == passes {
+            break;
+        }
+        if is_news {
+            // The result may be hours away, or never come.
+            for loss in &losses {
+                progress.warn(loss);
+            }
+        }
+        repeats.begin_again();
+        player.idle(BETWEEN_PASSES)?;
+    }
+    player.finish()?;
+    let played = Played { sent: player.sent(), time: player.running_time().unwrap_or_default(), losses };
+    player.output.destination.close()?;
+    Ok(played)
+}
+
+/// Whether the recording has such a channel after all shows only at its end, which may be hours away.
+fn warn_of_unknown_channel(selection: &Selection, start: &Start, progress: &dyn Progress) {
+    let (Channels::Only(named) | Channels::AllBut(named)) = &selection.channels;
+    let described = &start.setup.enabled;
+    if let Some(id) = named.iter().find(|&&id| id != 0 && !described.is_empty() && !described.contains_key(&id)) {
+        progress.warn(&format!("the setup record describes no channel {id}"));
+    }
+}
+
+fn play_once(
+    input: &Input<'_>,
+    selection: &Selection,
+    start: Option<&Start>,
+    repeats: &mut Repeats,
+    player: &mut Player<Output>,
+    progress: &dyn Progress,
+) -> anyhow::Result<Remarks> {
+    let mut excerpt =
+        if selection.is_everything() { None } else { Some(input.excerpt(selection, start, Splicer::default())?) };
+    let mut retimed = Vec::new();
+    let remarks = input.packets(excerpt.as_mut(), progress, |packets, is_past_end| {
+        for packet in Packet::all(packets) {
+            retimed.clear();
+            repeats.take(packet, &mut retimed, progress);
+            if let Some(packet) = Packet::first(&retimed) {
+                player.wait_for(packet)?;
+                player.send(packet)?;
+            }
+        }
+        Ok(if is_past_end { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+    })?;
+    if let Some(excerpt) = excerpt {
+        excerpt.finish(&mut Vec::new()).with_context(|| input.refusal())?;
+    }
+    Ok(remarks)
+}

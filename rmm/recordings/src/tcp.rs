@@ -1,0 +1,127 @@
+//! A stream over TCP, with a limit on every wait for the peer.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use rmm_stream::READER_STALL_LIMIT;
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+/// How long a peer that has everything is given to close the connection, or to reset it.
+const CLOSE_LIMIT: Duration = Duration::from_secs(5);
+/// A blocked call returns this often, so that the limits can be checked.
+const CALL_TIMEOUT: Duration = Duration::from_millis(100);
+const DRAIN_POLL: Duration = Duration::from_millis(2);
+/// Small packets are sent together, up to this size.
+const GATHERED: usize = 64 << 10;
+
+pub(crate) fn connect(to: SocketAddr) -> anyhow::Result<TcpStream> {
+    TcpStream::connect_timeout(&to, CONNECT_LIMIT).with_context(|| format!("cannot connect to {to}"))
+}
+
+/// Whether a call has only run into its timeout, or into a signal.
+fn may_retry(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
+fn check_stall(last_progress: Instant) -> io::Result<()> {
+    if last_progress.elapsed() > READER_STALL_LIMIT {
+        let text = format!("it has stopped reading, and has taken nothing for {} s", READER_STALL_LIMIT.as_secs());
+        return Err(io::Error::new(ErrorKind::TimedOut, text));
+    }
+    Ok(())
+}
+
+/// Unlike a `BufWriter`, it does not wait for the peer once more when it is dropped after an error.
+pub(crate) struct TcpSender {
+    stream: TcpStream,
+    gathered: Vec<u8>,
+}
+
+impl TcpSender {
+    pub fn connect(to: SocketAddr) -> anyhow::Result<Self> {
+        let stream = connect(to)?;
+        stream.set_nodelay(true)?;
+        stream.set_write_timeout(Some(CALL_TIMEOUT))?;
+        stream.set_read_timeout(Some(CALL_TIMEOUT))?;
+        Ok(Self { stream, gathered: Vec::new() })
+    }
+
+    pub fn gather(&mut self, bytes: &[u8]) {
+        self.gathered.extend_from_slice(bytes);
+    }
+
+    pub fn flush_if_full(&mut self) -> io::Result<()> {
+        if self.gathered.len() >= GATHERED {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        let mut rest = self.gathered.as_slice();
+        let mut last_progress = Instant::now();
+        while !rest.is_empty() {
+            match self.stream.write(rest) {
+                Ok(count) => {
+                    rest = &rest[count..];
+                    last_progress = Instant::now();
+                }
+                Err(error) if may_retry(&error) => check_stall(last_progress)?,
+                Err(error) => return Err(error),
+            }
+        }
+        self.gathered.clear();
+        Ok(())
+    }
+
+    /// Succeeds only if the peer's TCP has acknowledged every byte.
+    pub fn close(mut self) -> io::Result<()> {
+        self.flush()?;
+        self.wait_for_acknowledgement()?;
+        self.stream.shutdown(Shutdown::Write)?;
+        self.wait_for_close()?;
+        self.check_socket()
+    }
+
+    fn check_socket(&self) -> io::Result<()> {
+        match self.stream.take_error()? {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
+    }
+
+    fn wait_for_acknowledgement(&self) -> io::Result<()> {
+        let mut least = usize::MAX;
+        let mut last_progress = Instant::now();
+        loop {
+            self.check_socket()?;
+            let unacknowledged = rmm_net::unacknowledged_bytes(&self.stream)?;
+            if unacknowledged == 0 {
+                return Ok(());
+            }
+            if unacknowledged < least {
+                least = unacknowledged;
+                last_progress = Instant::now();
+            }
+            check_stall(last_progress)?;
+            std::thread::sleep(DRAIN_POLL);
+        }
+    }
+
+    /// A reader that leaves with bytes unread resets the connection. One that stays may still be reading.
+    fn wait_for_close(&mut self) -> io::Result<()> {
+        let start = Instant::now();
+        let mut ignored = [0; 4096];
+        while start.elapsed() < CLOSE_LIMIT {
+            match self.stream.read(&mut ignored) {
+                Ok(0) => break,
+                Ok(_) => {}
+                Err(error) if may_retry(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
