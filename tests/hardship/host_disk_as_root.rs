@@ -192,3 +192,36 @@ fn the_state_folder_opens_after_a_cut_at_every_sync() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_destination_of_a_stream_is_named_and_only_what_arrived_is_counted() {
+    let packets = timed_flight(1, 200);
+    let scratch = Scratch::with_recording(&packets);
+    let disk = Mount::new(&scratch, "disk", &SMALL);
+    let fails_for_space = |ran: Ran, name: &str| {
+        let ran = ran.fails(1, &format!("error: cannot write disk/{name}"));
+        assert_has(&ran.stderr, "No space left");
+        assert_eq!(ran.stderr.lines().filter(|line| !line.starts_with("accepted")).count(), 1, "{}", ran.stderr);
+        ran
+    };
+    assert_eq!(fails_for_space(scratch.rmm(["cut", "a.ch10", "disk/b.ch10"]), "b.ch10").stdout, "");
+    assert_eq!(fails_for_space(scratch.rmm(["play", "a.ch10", "disk/b.pcap"]), "b.pcap").stdout, "");
+    assert_eq!(scratch.names("disk"), [""; 0]);
+
+    scratch.rmm(["play", "a.ch10", "a.pcap"]).ok();
+    for name in ["c.pcap", "c.ch10"] {
+        let path = format!("disk/{name}");
+        let ran = fails_for_space(scratch.rmm(["capture", "a.pcap", &path, "--json"]), name);
+        let kept = scratch.read(&path);
+        assert_eq!(ran.json()["bytes"], kept.len());
+        assert!(name == "c.pcap" || packets.concat().starts_with(&kept));
+        fs::remove_file(scratch.path(&path)).unwrap();
+    }
+
+    disk.fill();
+    assert_eq!(fails_for_space(scratch.rmm(["capture", "a.pcap", "disk/d.ch10"]), "d.ch10").stdout, "");
+    let subscribed = crate::protocols::irig168::subscribe_to_payloads(&scratch, &[&packets[0]], &["-o", "disk/e.ch10"]);
+    fails_for_space(subscribed, "e.ch10");
+    assert_eq!(scratch.names("disk"), ["filler"]);
+}

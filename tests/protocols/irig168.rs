@@ -1,8 +1,10 @@
 //! IRIG 168 on a real port. The loss cases are in the crate, on a simulated clock.
 
+use std::io::Read;
 use std::net::{SocketAddr, UdpSocket};
+use std::process::Stdio;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::firewire::unhex;
 use crate::support::*;
@@ -131,4 +133,94 @@ fn rmm_subscribe_writes_each_type() {
         run(&["f", "--output", "f"]).fails(1, "f exists");
         assert!(!scratch.path("new").exists());
     });
+}
+
+#[test]
+fn a_mission_that_the_server_cannot_send_whole_or_that_is_empty_is_an_error() {
+    let packets = flight(4, 1, 100);
+    let whole = packets.concat();
+    let mut damaged = whole.clone();
+    damaged[packets[..2].concat().len() + 22] ^= 0xFF;
+    let scratch =
+        Scratch::with_files("8MiB", &[("damaged", &damaged), ("cut", &whole[..whole.len() - 8]), ("empty", b"")]);
+    let server = Server::configured(&scratch, "[irig168]\nport = 0");
+    let at = server.at("irig168").to_string();
+    let run = |rest: &[&str]| scratch.rmm([&["subscribe", &at], rest].concat());
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            run(&["damaged", "-o", "a.ch10"]).fails(1, "may be damaged");
+            assert_eq!(scratch.read("a.ch10"), [&packets[..2], &packets[3..]].concat().concat());
+        });
+        // The client leaves before the mission's end, so only the sequence numbers can tell it.
+        scope.spawn(|| run(&["damaged", "-o", "b.ch10", "--count", "3"]).fails(1, "3 PDUs of data, 1 lost"));
+        scope.spawn(|| run(&["cut", "-o", "c.ch10"]).fails(1, "may be damaged"));
+        scope.spawn(|| {
+            run(&["empty", "-o", "d.ch10"]).fails(1, "the mission has no data");
+            assert!(!scratch.path("d.ch10").exists());
+        });
+    });
+    server.wait_for_log(&format!("\"damaged\" was not sent whole: {} bytes", packets[2].len()));
+}
+
+/// Runs `rmm subscribe` against a server that sends these `payloads` at once, and says that the mission is complete.
+pub fn subscribe_to_payloads(scratch: &Scratch, payloads: &[&[u8]], options: &[&str]) -> Ran {
+    let socket = udp();
+    let at = socket.local_addr().unwrap().to_string();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let (_, client) = socket.recv_from(&mut [0; 200]).unwrap();
+            let send = |kind: u8, sequence: u8, body: &[u8]| {
+                let [high, low] = (12 + body.len() as u16).to_be_bytes();
+                socket.send_to(&[&[kind, high, low, sequence, 1, 1, 0, 0, 0, 0, 0, 0], body].concat(), client).unwrap();
+            };
+            send(1, 0, &[0; 10]);
+            for (payload, sequence) in payloads.iter().zip(1..) {
+                send(5, sequence, payload);
+            }
+            send(8, payloads.len() as u8 + 1, &[&[0, 3][..], &[0; 48]].concat());
+        });
+        scratch.rmm([&["subscribe", &at, "any"], options].concat())
+    })
+}
+
+#[test]
+fn bytes_that_the_client_drops_are_an_error_and_a_misleading_name_is_a_warning() {
+    let scratch = Scratch::new();
+    let packet = data_packet(2, 0, 100);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let ran = subscribe_to_payloads(&scratch, &[&packet, &[7; 40], &packet], &["-o", "a.ch10", "--json"]);
+            assert_eq!((ran.code, &ran.json()["ok"], &ran.json()["lost_bytes"]), (Some(1), &false.into(), &40.into()));
+            assert_eq!(scratch.read("a.ch10"), packet.repeat(2));
+        });
+        scope.spawn(|| {
+            subscribe_to_payloads(&scratch, &[&packet, &packet[..60]], &["-o", "b.ch10"])
+                .fails(1, "60 bytes came that are no whole packets");
+        });
+        scope.spawn(|| {
+            let ran = subscribe_to_payloads(&scratch, &[&packet], &["-o", "c.csv"]).ok();
+            assert_has(&ran.stderr, "warning: c.csv gets Chapter 10 packets");
+        });
+        scope.spawn(|| {
+            let ran = subscribe_to_payloads(&scratch, &[&[0; 32]], &["-o", "d.ch10", "--type", "tspi"]).ok();
+            assert_has(&ran.stderr, "warning: d.ch10 gets CSV text");
+        });
+    });
+}
+
+#[test]
+fn being_stopped_before_any_server_has_answered_is_an_error() {
+    let scratch = Scratch::new();
+    let silent = udp();
+    let at = silent.local_addr().unwrap().to_string();
+    let mut command = scratch.command(env!("CARGO_BIN_EXE_rmm"));
+    command.args(["subscribe", &at, "any", "-o", "a.ch10"]).stderr(Stdio::piped());
+    let mut child = Background(command.spawn().unwrap());
+    receive(&silent);
+    kill_process(Pid::from_child(&child.0), Signal::INT).unwrap();
+    let mut said = String::new();
+    child.0.stderr.take().unwrap().read_to_string(&mut said).unwrap();
+    assert_eq!(said, format!("error: stopped before {at} had answered\n"));
+    assert_eq!(child.0.wait().unwrap().code(), Some(1));
+    assert!(!scratch.path("a.ch10").exists());
 }

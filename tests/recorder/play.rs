@@ -95,6 +95,34 @@ fn tcp_goes_both_ways_and_a_reader_that_leaves_is_an_error() {
 }
 
 #[test]
+fn a_tcp_peer_that_does_not_read_ends_the_play_with_an_error() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    socket2::SockRef::from(&listener).set_recv_buffer_size(4096).unwrap();
+    let url = format!("tcp://{}", listener.local_addr().unwrap());
+    let scratch = Scratch::with_recording(&flight(4, 1, 10_000));
+    std::thread::scope(|scope| {
+        // An endless stream fills the sender's own buffer.
+        scope.spawn(|| scratch.rmm(["play", "a.ch10", &url, "--speed", "full", "--loop"]).fails(1, "stopped reading"));
+        // A short one fits in there, and is found out only at its end.
+        scratch.rmm(["play", "a.ch10", &url, "--speed", "full"]).fails(1, "has not taken all of it");
+    });
+}
+
+#[test]
+fn an_output_that_is_named_as_another_format_gets_a_warning() {
+    let scratch = Scratch::with_recording(&small_flight(1));
+    scratch.rmm(["play", "a.ch10", "a.pcap"]).ok();
+    for name in ["b.csv", "b.PCAP", "b.tf10", "b.df10", "b.img", "b.ch10.gz"] {
+        assert_has(&scratch.rmm(["cut", "a.ch10", name]).ok().stderr, &format!("warning: {name} gets Chapter 10"));
+    }
+    assert_has(&scratch.rmm(["capture", "a.pcap", "c.csv"]).ok().stderr, "warning: c.csv gets Chapter 10 packets");
+    scratch.rmm(["play", "a.ch10", "d.csv"]).fails(1, "nor a name that ends in .pcap");
+    for name in ["e", "e.CH10", "e.c10", "e.bin", "flight.2"] {
+        assert_eq!(scratch.rmm(["cut", "a.ch10", name]).ok().stderr, "", "{name}");
+    }
+}
+
+#[test]
 fn a_loop_is_one_unbroken_stream_and_now_moves_its_start() {
     let scratch = Scratch::with_recording(&small_flight(3));
     for (options, count, end) in

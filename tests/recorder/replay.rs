@@ -164,6 +164,20 @@ fn fragments_are_recorded_and_a_dead_destination_silences_no_other_on_both_stack
 }
 
 #[test]
+fn a_reader_that_does_not_read_is_dropped_and_the_replay_ends() {
+    let scratch = Scratch::with_files("32MiB", &[("f", &flight(60, 0, 400_000).concat())]);
+    let server = Server::recorder(&scratch, &["v.img"]);
+    let mut telnet = server.telnet();
+    telnet.expect(&[(".PUBLISH_TCP START 0", "")]);
+    let _reader = connect(telnet.ask(".PUBLISH_TCP")[5..].parse::<u16>().unwrap());
+    wait_until("the reader is listed", || telnet.ask(".PUBLISH_TCP").lines().count() == 2);
+    telnet.expect(&[(".PLAY f FULL", "")]);
+    server.wait_for_log("has stopped reading, and gets no more");
+    telnet.wait_for_state("01");
+    telnet.expect(&[(".HEALTH 0", "0 00000200 RMM Outgoing data lost")]);
+}
+
+#[test]
 fn a_sanitize_ends_what_is_queued_for_a_reader_and_what_a_sender_has_begun() {
     let scratch = Scratch::with_files("32MiB", &[("f", &flight(60, 0, 400_000).concat())]);
     let server = Server::recorder(&scratch, &["v.img"]);

@@ -241,6 +241,12 @@ fn figure_6_3_both_ends_give_up_when_no_server_terminate_arrives() {
 }
 
 #[test]
+fn a_user_who_will_not_wait_for_a_silent_server_is_still_told_of_the_silence() {
+    let it = chart("flight", &[0], Some(28), |name, _| (name != "ServerTerminate").then_some(0));
+    assert_eq!((it.ending, it.ended[0]), (Ending::Silence, 28.0));
+}
+
+#[test]
 fn figure_6_4_a_client_terminate_is_sent_again_whichever_pdu_is_lost() {
     let it = chart("flight", &[0, 4], Some(6), losing(&[("ClientTerminate", 0)]));
     assert!(it.lines.ends_with("6 xClientTerminate, 7 ClientTerminate, 7 ServerStatistics"), "{}", it.lines);

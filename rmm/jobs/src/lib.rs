@@ -10,8 +10,10 @@
 mod counted;
 pub mod file_kind;
 mod progress;
+mod text;
 pub mod text_file;
 pub mod tmats_file;
 
 pub use counted::counted;
 pub use progress::{Progress, Silent};
+pub use text::printable;

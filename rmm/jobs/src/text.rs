@@ -1,0 +1,6 @@
+//! Text from outside, in our own messages.
+
+/// A device's text or a file's name, made safe to print.
+pub fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c }).collect()
+}
