@@ -5,31 +5,33 @@ use rmm_packet::{HEADER_LEN, Header, Packet};
 use crate::wire::{Content, Start};
 use crate::{Framer, MAX_PACKET, Sink};
 
-/// Channels whose segments may be interleaved.
+/// The most channels whose segments may be interleaved.
 const MAX_PARTS: usize = 32;
 
 /// A packet that comes in segments.
-struct Part {
+struct PartialPacket {
     channel: u16,
     tag: u32,
-    /// `None` once it has a hole: its other segments are ignored.
+    /// The bytes so far, or `None` once the packet has a hole. Its other segments are then ignored.
     bytes: Option<Vec<u8>>,
 }
 
 #[derive(Default)]
 pub(crate) struct Assembly {
-    parts: Vec<Part>,
+    parts: Vec<PartialPacket>,
     run: Framer,
-    /// The run is known to go on with a packet's first or next byte.
+    /// Whether the run is known to go on with a packet's first or next byte.
     is_in_step: bool,
     /// Whether a sender of Format 3 says where its packets begin, as table 10-4 asks. One that does not is known by
     /// the offset 0 on a datagram that begins with a packet.
     pub gives_offsets: Option<bool>,
 }
 
-impl Part {
-    fn spoil(&mut self, sink: &mut Sink<'_>) {
-        sink.counts.dropped += u64::from(self.bytes.take().is_some());
+impl PartialPacket {
+    fn discard(&mut self, sink: &mut Sink<'_>) {
+        if self.bytes.take().is_some() {
+            sink.counts.dropped += 1;
+        }
     }
 }
 
@@ -45,7 +47,7 @@ impl Assembly {
         self.is_in_step = false;
         if missing > u8::MAX.into() {
             for mut part in self.parts.drain(..) {
-                part.spoil(sink);
+                part.discard(sink);
             }
         }
     }
@@ -91,27 +93,28 @@ impl Assembly {
         let mut part = match old {
             Some(part) if part.tag == tag && offset > 0 => part,
             old => {
-                for mut old in old {
-                    old.spoil(sink);
+                if let Some(mut old) = old {
+                    old.discard(sink);
                 }
-                Part { channel, tag, bytes: Some(Vec::new()) }
+                PartialPacket { channel, tag, bytes: Some(Vec::new()) }
             }
         };
-        match part.bytes.as_mut().filter(|so_far| so_far.len() == offset) {
-            Some(so_far) => so_far.extend_from_slice(bytes),
-            None => part.spoil(sink),
+        match &mut part.bytes {
+            Some(so_far) if so_far.len() == offset => so_far.extend_from_slice(bytes),
+            _ => part.discard(sink),
         }
         if let Some(so_far) = &part.bytes {
             if let Some(packet) = Packet::first(so_far) {
                 return sink.deliver(packet);
             }
-            let header = so_far.first_chunk::<HEADER_LEN>().map(Header::parse);
-            if header.is_some_and(|header| header.map_or(true, |it| it.packet_length as usize > MAX_PACKET)) {
-                part.spoil(sink);
+            if let Some(header) = so_far.first_chunk::<HEADER_LEN>()
+                && !Header::parse(header).is_ok_and(|it| it.packet_length as usize <= MAX_PACKET)
+            {
+                part.discard(sink);
             }
         }
         if self.parts.len() == MAX_PARTS {
-            self.parts.remove(0).spoil(sink);
+            self.parts.remove(0).discard(sink);
         }
         self.parts.push(part);
     }

@@ -24,15 +24,15 @@ pub enum TimeEvent {
     LeapSecond,
 }
 
-/// What is in force.
+/// The faults that are in force.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct StreamFaults {
-    /// Of datagrams, or over TCP of packets.
+    /// These three are shares of the datagrams, or over TCP of the packets.
     pub loss_percent: f64,
     pub repeat_percent: f64,
     pub reorder_percent: f64,
-    /// Of packets.
+    /// These two are shares of the packets.
     pub bad_checksum_percent: f64,
     pub bad_header_percent: f64,
     pub silent_channels: BTreeSet<u16>,
@@ -48,37 +48,42 @@ pub struct StreamFaults {
 
 /// Random choices that start afresh with each new seed.
 #[derive(Default)]
-struct Dice(Option<((u64, u64), fastrand::Rng)>);
+struct RandomChoices {
+    /// The generator, with the seed that it was made from.
+    seeded: Option<((u64, u64), fastrand::Rng)>,
+}
 
-impl Dice {
-    /// `salt` keeps two sets of dice with one seed apart.
-    fn throw<const N: usize>(&mut self, faults: &StreamFaults, salt: u64, percents: [f64; N]) -> [bool; N] {
-        self.0.take_if(|(seed, _)| *seed != faults.seed);
-        let (_, random) = self.0.get_or_insert_with(|| (faults.seed, fastrand::Rng::with_seed(faults.seed.0 ^ salt)));
+impl RandomChoices {
+    /// Makes one choice for each of `percents`. `salt` keeps two users of one seed apart.
+    fn choose<const N: usize>(&mut self, faults: &StreamFaults, salt: u64, percents: [f64; N]) -> [bool; N] {
+        self.seeded.take_if(|(seed, _)| *seed != faults.seed);
+        let (_, random) =
+            self.seeded.get_or_insert_with(|| (faults.seed, fastrand::Rng::with_seed(faults.seed.0 ^ salt)));
         percents.map(|percent| percent > 0.0 && random.f64() * 100.0 < percent)
     }
 }
 
-/// The faults of whole packets, for one stream.
+/// Applies the faults of whole packets to one stream.
 #[derive(Default)]
 pub struct Saboteur {
-    dice: Dice,
+    choices: RandomChoices,
     retimer: Retimer,
-    /// What has been put into the retimer so far.
+    /// The time step, in ticks, that has been put into the retimer so far.
     step: i64,
     time_events: u64,
     copy: Vec<u8>,
 }
 
 impl Saboteur {
-    /// The packet as it is to go out, if it is to.
+    /// Gives the packet as it is to go out, or `None` if its channel is silenced.
     pub fn take<'a>(&'a mut self, packet: Packet<'a>, faults: &StreamFaults) -> Option<Packet<'a>> {
         if faults.silent_channels.contains(&packet.header.stamp.channel) {
             return None;
         }
         self.follow_time(packet, faults);
-        let [data, header] = self.dice.throw(faults, 0, [faults.bad_checksum_percent, faults.bad_header_percent]);
-        if !data && !header && self.retimer.changes_nothing() {
+        let [bad_data, bad_header] =
+            self.choices.choose(faults, 0, [faults.bad_checksum_percent, faults.bad_header_percent]);
+        if !bad_data && !bad_header && self.retimer.changes_nothing() {
             return Some(packet);
         }
         self.copy.clear();
@@ -86,7 +91,7 @@ impl Saboteur {
         if !self.retimer.changes_nothing() {
             self.retimer.apply(&mut draft);
         }
-        if (data && !draft.spoil_data_checksum()) || header {
+        if (bad_data && !draft.spoil_data_checksum()) || bad_header {
             draft.spoil_header_checksum();
         }
         Some(draft.into_packet())
@@ -106,11 +111,12 @@ impl Saboteur {
                 TimeEvent::NewYear => Some(today.last_of_year()),
                 TimeEvent::LeapSecond => last_of_june.or(Some(today.last_of_year())),
             };
-            for day in day {
+            if let Some(day) = day {
                 self.retimer.jump(time, day.to_datetime(BEFORE_MIDNIGHT));
+                if faults.time_event == TimeEvent::LeapSecond {
+                    self.retimer.leap_second = day.tomorrow().ok().map(DateTime::from);
+                }
             }
-            let leap_day = day.filter(|_| faults.time_event == TimeEvent::LeapSecond);
-            self.retimer.leap_second = leap_day.and_then(|day| day.tomorrow().ok()).map(DateTime::from);
         }
         let step = ticks_in(SignedDuration::from_millis((faults.time_step * 1000.0).round() as i64));
         self.retimer.time = self.retimer.time.saturating_add(step.saturating_sub(self.step));
@@ -118,22 +124,23 @@ impl Saboteur {
     }
 }
 
-/// The faults of the way to one receiver.
+/// Loses, repeats and reorders what goes to one receiver.
 #[derive(Default)]
 pub struct Scrambler {
-    dice: Dice,
-    /// It is to follow the next one.
+    choices: RandomChoices,
+    /// What is held back, to be sent after the next.
     held: Option<Vec<u8>>,
 }
 
 impl Scrambler {
     pub fn pass(&mut self, bytes: &[u8], faults: &StreamFaults, send: &mut impl FnMut(&[u8])) {
         let percents = [faults.loss_percent, faults.repeat_percent, faults.reorder_percent];
-        match self.dice.throw(faults, u64::MAX, percents) {
+        match self.choices.choose(faults, u64::MAX, percents) {
             [true, ..] => {}
             [_, _, true] if self.held.is_none() => self.held = Some(bytes.to_vec()),
             [_, is_repeated, _] => {
-                for _ in 0..=u8::from(is_repeated) {
+                send(bytes);
+                if is_repeated {
                     send(bytes);
                 }
                 self.release(send);
@@ -141,10 +148,10 @@ impl Scrambler {
         }
     }
 
-    /// For when nothing more is coming.
+    /// Sends what is held back. This is for when nothing more is coming.
     pub fn release(&mut self, send: &mut impl FnMut(&[u8])) {
-        for held in self.held.take().iter() {
-            send(held);
+        if let Some(held) = self.held.take() {
+            send(&held);
         }
     }
 }

@@ -39,7 +39,10 @@ impl Framer {
                 }
                 length => self.too_large = self.too_large.or(length.ok()),
             }
-            self.dropped += u64::from(!std::mem::replace(&mut self.is_searching, true));
+            if !self.is_searching {
+                self.is_searching = true;
+                self.dropped += 1;
+            }
             self.start += 1 + memchr::memchr(SYNC[0], &rest[1..]).unwrap_or(rest.len() - 1);
         }
     }

@@ -13,16 +13,16 @@ type Take<'a> = &'a mut dyn FnMut(Packet<'_>);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Balance {
     pub received: u64,
-    /// In whole packets.
+    /// The bytes in whole packets.
     pub whole: u64,
-    /// In datagrams that had come before.
+    /// The bytes in datagrams that had come before.
     pub repeated: u64,
-    /// In packets that may yet become whole.
+    /// The bytes in packets that may yet become whole.
     pub waiting: u64,
 }
 
 impl Balance {
-    /// The rest. Since it is worked out and not counted, there is no way to lose a byte that it does not show.
+    /// The bytes that are none of the others. They are worked out and not counted, so no loss can escape them.
     pub fn discarded(self) -> u64 {
         self.received.saturating_sub(self.whole + self.repeated + self.waiting)
     }
@@ -32,7 +32,7 @@ impl Balance {
 pub struct Inflow {
     pub counts: Counts,
     receiver: Receiver,
-    /// Of TCP connections, and of receivers that have been replaced.
+    /// The balance of TCP connections, and of receivers that have been replaced.
     own: Balance,
 }
 
@@ -56,13 +56,14 @@ impl Inflow {
         work(&mut self.receiver, &mut Sink { counts: &mut self.counts, take });
     }
 
-    /// If this is the first to show it: whether its sender gives the offset in Format 3 where a packet begins.
+    /// Says whether the sender gives the offset in Format 3 where a packet begins, if this datagram is the first to
+    /// show that.
     pub fn take_datagram(&mut self, datagram: &[u8], from: SocketAddr, now: Instant, take: Take<'_>) -> Option<bool> {
         self.with_sink(take, |receiver, sink| receiver.take(datagram, from, now, sink));
         self.receiver.news_of_offsets()
     }
 
-    /// The next bytes of the connection that `framer` belongs to. `None` breaks off what it has begun.
+    /// Takes the next bytes of the connection that `framer` belongs to. `None` breaks off what it has begun.
     pub fn take_bytes(&mut self, framer: &mut Framer, bytes: Option<&[u8]>, take: Take<'_>) {
         let before = framer.held();
         self.with_sink(take, |_, sink| match bytes {
@@ -91,6 +92,7 @@ impl Inflow {
     /// Lets go of every datagram's bytes.
     pub fn purge(&mut self) {
         let (taken, again) = std::mem::take(&mut self.receiver).bytes_taken();
-        (self.own.received, self.own.repeated) = (self.own.received + taken, self.own.repeated + again);
+        self.own.received += taken;
+        self.own.repeated += again;
     }
 }

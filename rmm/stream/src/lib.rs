@@ -39,16 +39,16 @@ pub use wire::Format;
 /// The longest packet that we take from a stream. Only a setup record can be longer than 512 KiB.
 pub const MAX_PACKET: usize = 16 << 20;
 
-/// What has come in.
+/// The counts of what has come in.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Counts {
     pub datagrams: u64,
-    /// Numbers that never came. Format 2 numbers packets, so a run of its segments counts as one.
+    /// Sequence numbers that never came. Format 2 numbers packets, so a run of its segments counts as one.
     pub lost: u64,
     pub repeated: u64,
-    /// Came after a later one. Those that came within [`PATIENCE`] were put back in order.
+    /// Datagrams that came after a later one. Those that came within [`PATIENCE`] were put back in order.
     pub late: u64,
-    /// In none of the formats.
+    /// Datagrams that are in none of the formats.
     pub malformed: u64,
     pub packets: u64,
     /// Packets of which only a part came, or whose header is wrong.

@@ -10,18 +10,18 @@ use crate::wire::{Label, Piece, Position};
 /// How long pieces wait for a missing one before them.
 pub const PATIENCE: Duration = Duration::from_millis(50);
 const MAX_WAITING: usize = 64;
-/// The pieces, and the gaps, that are remembered.
+/// How many pieces, and how many gaps, are remembered.
 const MEMORY: usize = 256;
 /// A longer leap is a sender that has started again, and no loss.
 const MAX_LEAP: u32 = 1 << 20;
 
-struct Waiting {
+struct WaitingPiece {
     label: Label,
     bytes: Vec<u8>,
     since: Instant,
 }
 
-/// From the first position that was given up for lost, to the one at which we went on.
+/// Reaches from the first position that was given up for lost to the one at which we went on.
 struct Gap {
     from: Position,
     to: Position,
@@ -29,14 +29,14 @@ struct Gap {
 }
 
 #[derive(Default)]
-pub(crate) struct Order {
+pub(crate) struct Reorderer {
     assembly: Assembly,
     /// The first and the last piece that were passed on.
     first: Option<Position>,
     last: Option<Label>,
-    waiting: Vec<Waiting>,
-    /// A piece from the past. The next tells whether the sender has started again.
-    stray: Option<Waiting>,
+    waiting: Vec<WaitingPiece>,
+    /// A piece with an old number. The next piece tells whether the sender has started again.
+    stray: Option<WaitingPiece>,
     /// Some equipment gives two datagrams one number, so a repeat must have the same checksum too.
     seen: VecDeque<(Position, u32)>,
     gaps: VecDeque<Gap>,
@@ -55,7 +55,7 @@ fn remember<T>(memory: &mut VecDeque<T>, item: T) {
     memory.push_back(item);
 }
 
-impl Order {
+impl Reorderer {
     pub fn held(&self) -> usize {
         self.assembly.held() + self.waiting.iter().chain(&self.stray).map(|piece| piece.bytes.len()).sum::<usize>()
     }
@@ -73,13 +73,13 @@ impl Order {
             let follows_stray = distance(stray.label.next, position, mask).is_some_and(|it| it.0 < MAX_WAITING as u32);
             if follows_stray && !goes_on { self.restart(&stray, sink) } else { self.take_late(&stray, sink) }
         }
-        let print = (position, crc32c::crc32c(bytes));
+        let fingerprint = (position, crc32c::crc32c(bytes));
         let expected = self.last.map_or(position, |last| last.next);
-        if (position != expected || self.last.is_none()) && self.seen.contains(&print) {
+        if (position != expected || self.last.is_none()) && self.seen.contains(&fingerprint) {
             sink.counts.repeated += 1;
             return;
         }
-        remember(&mut self.seen, print);
+        remember(&mut self.seen, fingerprint);
         let is_in = |gap: &&mut Gap| {
             distance(gap.from, position, mask).is_some_and(|it| Some(it) < distance(gap.from, gap.to, mask))
         };
@@ -90,34 +90,34 @@ impl Order {
             && (piece.begins_within_a_packet() || !self.waiting.iter().all(|it| is_before(it.label.position)))
         {
             // The start of its packet may be just behind it.
-            self.waiting.push(Waiting { label, bytes: bytes.to_vec(), since: now });
+            self.waiting.push(WaitingPiece { label, bytes: bytes.to_vec(), since: now });
             self.release(self.waiting.len() > MAX_WAITING, sink);
         } else if position == expected || self.last.is_some_and(|last| last.position == position) {
             sink.counts.late += u64::from(!self.waiting.is_empty());
             self.pass_on(label, bytes, sink);
             self.release(false, sink);
         } else if distance(expected, position, mask).is_some() {
-            self.waiting.push(Waiting { label, bytes: bytes.to_vec(), since: now });
+            self.waiting.push(WaitingPiece { label, bytes: bytes.to_vec(), since: now });
             self.release(self.waiting.len() > MAX_WAITING, sink);
         } else if let Some(gap) = self.gaps.iter_mut().find(is_in) {
             sink.counts.late += 1;
             sink.counts.lost = sink.counts.lost.saturating_sub(u64::from(gap.counted > 0));
             gap.counted = gap.counted.saturating_sub(1);
         } else if self.seen.len() <= MAX_WAITING && self.first.is_some_and(is_before) {
-            self.take_late(&Waiting { label, bytes: bytes.to_vec(), since: now }, sink);
+            self.take_late(&WaitingPiece { label, bytes: bytes.to_vec(), since: now }, sink);
         } else {
-            self.stray = Some(Waiting { label, bytes: bytes.to_vec(), since: now });
+            self.stray = Some(WaitingPiece { label, bytes: bytes.to_vec(), since: now });
         }
     }
 
-    fn restart(&mut self, first: &Waiting, sink: &mut Sink<'_>) {
+    fn restart(&mut self, first: &WaitingPiece, sink: &mut Sink<'_>) {
         self.end(sink);
         self.seen.push_back((first.label.position, crc32c::crc32c(&first.bytes)));
         self.pass_on(first.label, &first.bytes, sink);
     }
 
-    /// Its whole packets are kept if it is so near the start that we know it for no repeat.
-    fn take_late(&self, Waiting { label, bytes, .. }: &Waiting, sink: &mut Sink<'_>) {
+    /// Counts a late piece. Its whole packets are kept if it is so near the start that it is known to be no repeat.
+    fn take_late(&self, WaitingPiece { label, bytes, .. }: &WaitingPiece, sink: &mut Sink<'_>) {
         sink.counts.late += 1;
         if self.seen.len() < MEMORY {
             Assembly::default().take(label.content, bytes, sink);
@@ -141,7 +141,8 @@ impl Order {
 
     /// Passes on the waiting pieces that are next, after giving up one gap if it `gives_up`.
     fn release(&mut self, mut gives_up: bool, sink: &mut Sink<'_>) {
-        if self.last.is_none() && std::mem::take(&mut gives_up) {
+        if self.last.is_none() && gives_up {
+            gives_up = false;
             self.begin_with_earliest(sink);
         }
         while let Some(Label { next, sequence_mask, .. }) = self.last
@@ -149,10 +150,13 @@ impl Order {
             && let Some((at, ahead)) = distances.enumerate().min_by_key(|(_, ahead)| *ahead)
         {
             let to = self.waiting[at].label.position;
-            if let Some((numbers, offset)) = ahead.filter(|_| to != next) {
-                if !std::mem::take(&mut gives_up) {
+            if let Some((numbers, offset)) = ahead
+                && to != next
+            {
+                if !gives_up {
                     return;
                 }
+                gives_up = false;
                 let counted = numbers + u32::from(offset > 0);
                 sink.counts.lost += u64::from(counted);
                 self.assembly.note_gap(numbers, sink);

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-/// Datagrams that may follow each other with no gap.
+/// How many datagrams may follow each other with no gap.
 const BURST: f64 = 32.0;
-/// In datagrams a second. The usual buffer lasts 36 ms at this rate.
+/// The lowest rate, in datagrams a second. The usual buffer lasts 36 ms at this rate.
 const GENTLE_RATE: f64 = 2500.0;
 /// The stream's own rate is its average over about this many seconds.
 const MEMORY: f64 = 0.25;
@@ -17,18 +17,19 @@ const GIGABIT_SECONDS_PER_BYTE: f64 = 8e-9;
 /// How much a delay matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
-    /// From a file. It is held to 1 Gbit/s.
+    /// The data come from a file, and are held to 1 Gbit/s.
     Replay,
-    /// From a TCP sender, which may be pouring out a file.
+    /// The data come from a TCP sender, which may be pouring out a file.
     Relayed,
-    /// From a UDP sender, which has spread it already. Only a packet that is a burst by itself is spread again.
+    /// The data come from a UDP sender, which has spread them already. Only a packet that is a burst by itself is
+    /// spread again.
     Live,
 }
 
 /// Sends at twice the stream's own rate or at a gentle one, and the faster the further it is behind.
 #[derive(Default)]
 pub struct Pacer {
-    /// Of [`BURST`].
+    /// How much of [`BURST`] is used up.
     used: f64,
     average: f64,
     recent: f64,
@@ -36,12 +37,12 @@ pub struct Pacer {
 }
 
 impl Pacer {
-    /// In datagrams a second, over the last few milliseconds.
+    /// The rate in datagrams a second, over the last few milliseconds.
     pub fn recent_rate(&self) -> f64 {
         self.recent
     }
 
-    /// To be called before the datagrams of each packet.
+    /// Must be called before the datagrams of each packet.
     pub fn begin_packet(&mut self, urgency: Urgency) {
         if urgency == Urgency::Live {
             self.used = -BURST;

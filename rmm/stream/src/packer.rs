@@ -12,13 +12,13 @@ pub struct Packer {
     format: Format,
     sequence: u32,
     datagram: Vec<u8>,
-    /// Of Format 3: the bytes that wait for a datagram to fill, and where a packet first begins in them.
+    /// In Format 3, the bytes that wait for a datagram to fill, and where a packet first begins in them.
     run: Vec<u8>,
     start: Option<usize>,
 }
 
-/// Each with its offset. They are of one length to within a long word, since irig106lib drops a last segment
-/// of under 36 bytes.
+/// The segments of `packet`, each with its offset. They are of one length to within a long word, since irig106lib
+/// drops a last segment of under 36 bytes.
 fn segments(packet: &[u8]) -> impl Iterator<Item = (&[u8], u32)> {
     let longs = packet.len() as u64 / 4;
     let count = packet.len().div_ceil(SEGMENT) as u64;
@@ -45,11 +45,13 @@ impl Packer {
                 let header = [self.take_number() << 8 | 0x01];
                 self.emit(header.map(u32::to_le_bytes), bytes, send);
             }
-            Format::One => segments.for_each(|(segment, offset)| {
-                let channel = u32::from(stamp.sequence) << 16 | u32::from(stamp.channel);
-                let header = [self.take_number() << 8 | 0x11, channel, offset];
-                self.emit(header.map(u32::to_le_bytes), segment, send);
-            }),
+            Format::One => {
+                for (segment, offset) in segments {
+                    let channel = u32::from(stamp.sequence) << 16 | u32::from(stamp.channel);
+                    let header = [self.take_number() << 8 | 0x11, channel, offset];
+                    self.emit(header.map(u32::to_le_bytes), segment, send);
+                }
+            }
             Format::Two => {
                 let first = self.take_number() << 8 | if bytes.len() > SEGMENT { 0x12 } else { 0x02 };
                 for (segment, offset) in segments {

@@ -44,7 +44,7 @@ impl Schedule {
         let nearest = self.counters.iter_mut().min_by_key(|(highest, _)| step(*highest).abs());
         match nearest.filter(|(highest, _)| step(*highest).unsigned_abs() <= MAX_LEAP) {
             Some((highest, due)) if step(*highest) > 0 => {
-                *due = *due + step(*highest).unsigned_abs();
+                *due += step(*highest).unsigned_abs();
                 *highest = counter;
                 self.ticks = self.ticks.max(*due);
             }
@@ -57,7 +57,8 @@ impl Schedule {
     }
 }
 
-/// What is no whole packet is passed over. A setup packet of more than [`MAX_PACKET`] bytes is an error.
+/// Reads the packets of a file. What is no whole packet is passed over. A setup packet of more than [`MAX_PACKET`]
+/// bytes is an error.
 pub struct Playback<R> {
     file: R,
     framer: Framer,
@@ -105,7 +106,7 @@ impl<R: Read> Playback<R> {
         self.framer.advance();
     }
 
-    /// At the end, the bytes that were no whole packets.
+    /// The count of bytes that were no whole packets. It is right only at the end of the file.
     pub fn passed_over(&self) -> u64 {
         self.passed_over
     }

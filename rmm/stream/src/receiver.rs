@@ -3,31 +3,35 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use crate::order::Order;
+use crate::order::Reorderer;
 use crate::{Format, PATIENCE, Sink};
 
 const MAX_SOURCES: usize = 256;
-/// For unfinished packets and waiting datagrams, of all sources together.
+/// The most bytes of unfinished packets and waiting datagrams, for all sources together.
 const MAX_HELD: usize = 48 << 20;
-/// After this, a sender that repeats itself has started again.
+/// After a pause this long, a sender that repeats itself has started again.
 const PAUSE: Duration = Duration::from_secs(1);
+/// A source that is silent for this long is forgotten.
 const SILENCE: Duration = Duration::from_secs(60);
 
-struct Source {
-    key: (SocketAddr, Format, u16),
-    order: Order,
+struct SourceState {
+    from: SocketAddr,
+    format: Format,
+    /// The Source ID of Format 3.
+    id: u16,
+    order: Reorderer,
     heard: Instant,
     held: usize,
-    /// What has been told of whether it gives offsets.
+    /// Whether it gives offsets, as that was last reported.
     told: Option<bool>,
 }
 
 /// A source is a sender's address and port, with the Source ID of Format 3.
 #[derive(Default)]
 pub struct Receiver {
-    /// The one that was heard last is last.
-    sources: Vec<Source>,
-    /// Without their transfer headers.
+    /// The source that was heard last stands last.
+    sources: Vec<SourceState>,
+    /// The bytes that have come, without their transfer headers.
     bytes: u64,
     repeated_bytes: u64,
 }
@@ -35,16 +39,17 @@ pub struct Receiver {
 impl Receiver {
     pub fn take(&mut self, datagram: &[u8], from: SocketAddr, now: Instant, sink: &mut Sink<'_>) {
         sink.counts.datagrams += 1;
-        let last = self.sources.iter().rfind(|source| source.key.0 == from).map(|source| source.key.1);
+        let last = self.sources.iter().rfind(|source| source.from == from).map(|source| source.format);
         let format = Format::of(datagram, last);
         let mut rest = datagram;
         while let Some(format) = format
             && let Some((piece, after)) = format.split(rest)
         {
-            let key = (from, format, piece.label.source);
-            let mut source = match self.sources.iter().rposition(|source| source.key == key) {
+            let id = piece.label.source;
+            let is_same = |source: &SourceState| source.from == from && source.format == format && source.id == id;
+            let mut source = match self.sources.iter().rposition(is_same) {
                 Some(at) => self.sources.remove(at),
-                None => Source { key, order: Order::default(), heard: now, held: 0, told: None },
+                None => SourceState { from, format, id, order: Reorderer::default(), heard: now, held: 0, told: None },
             };
             if now.duration_since(std::mem::replace(&mut source.heard, now)) > PAUSE {
                 source.order.forget();
@@ -65,7 +70,7 @@ impl Receiver {
         }
     }
 
-    /// To be called a few times within [`PATIENCE`].
+    /// Must be called a few times within [`PATIENCE`].
     pub fn tick(&mut self, now: Instant, sink: &mut Sink<'_>) {
         self.give_up(now.checked_sub(PATIENCE).unwrap_or(now), sink);
         for mut it in self.sources.extract_if(.., |it| now.duration_since(it.heard) > SILENCE) {
@@ -83,7 +88,7 @@ impl Receiver {
 
     /// What was sent before is no repeat if it comes again.
     pub fn forget(&mut self) {
-        for source in self.sources.iter_mut() {
+        for source in &mut self.sources {
             source.order.forget();
         }
     }
@@ -92,15 +97,20 @@ impl Receiver {
         self.sources.iter().map(|it| it.held).sum()
     }
 
-    /// All of them, and those in repeated datagrams.
+    /// The count of all bytes that have come, and of those in repeated datagrams.
     pub(crate) fn bytes_taken(&self) -> (u64, u64) {
         (self.bytes, self.repeated_bytes)
     }
 
-    /// Of the source that was heard last. It says so once.
+    /// Whether the source that was heard last gives offsets, unless that is unknown or has been reported already.
     pub(crate) fn news_of_offsets(&mut self) -> Option<bool> {
         let source = self.sources.last_mut()?;
-        source.order.gives_offsets().filter(|&it| source.told.replace(it) != Some(it))
+        let gives_offsets = source.order.gives_offsets()?;
+        if source.told == Some(gives_offsets) {
+            return None;
+        }
+        source.told = Some(gives_offsets);
+        Some(gives_offsets)
     }
 
     pub fn sources(&self) -> usize {

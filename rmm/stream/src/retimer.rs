@@ -38,7 +38,7 @@ impl Retimer {
     }
 
     pub fn changes_nothing(&self) -> bool {
-        (self.counter, self.time, self.leap_second) == (0, 0, None)
+        self.counter == 0 && self.time == 0 && self.leap_second.is_none()
     }
 
     /// Says whether every time in the packet could be moved.

@@ -1,4 +1,4 @@
-//! The way from packets to one UDP destination.
+//! Packing packets into datagrams for one UDP destination, with faults and pacing.
 
 use std::time::Duration;
 
@@ -6,12 +6,12 @@ use rmm_packet::Packet;
 
 use crate::{Format, Pacer, Packer, Scrambler, StreamFaults, Urgency};
 
-/// In datagrams a second: about 240 Mbit/s.
+/// The rate above which a stream counts as fast, in datagrams a second. That is about 240 Mbit/s.
 const FAST: f64 = 20_000.0;
 
 /// Where datagrams go, and its clock.
 pub trait Link {
-    /// From any fixed moment.
+    /// The time since any fixed moment.
     fn now(&self) -> Duration;
 
     fn send_after(&mut self, wait: Duration, datagram: &[u8]);
@@ -23,7 +23,7 @@ pub enum Load<'a> {
     Packet(Packet<'a>),
     /// Nothing more is due now, so a datagram that is not yet full goes.
     Pause,
-    /// Nothing more is expected, so one that is held back to be out of order goes too.
+    /// Nothing more is expected, so a datagram that is held back to be out of order goes too.
     End,
 }
 

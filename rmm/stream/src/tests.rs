@@ -24,7 +24,7 @@ fn pack(format: Format, first: u32, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
     let mut packer = Packer::starting_at(format, first);
     let mut datagrams = Vec::new();
     let mut send = |datagram: &[u8]| datagrams.push(datagram.to_vec());
-    for bytes in packets.iter() {
+    for bytes in packets {
         packer.push(Packet::first(bytes).unwrap(), &mut send);
     }
     packer.flush(&mut send);
@@ -37,22 +37,22 @@ fn receive_from<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>
     (packets, inflow.counts)
 }
 
-/// Also counts the senders that were found to give no offsets.
+/// Gives the packets, the inflow, and the count of senders that were found to give no offsets.
 fn take_in<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Inflow, usize) {
     let mut inflow = Inflow::default();
     let mut packets = vec![];
-    let mut lax = 0;
+    let mut without_offsets = 0;
     let start = Instant::now();
     let take = &mut |packet: Packet<'_>| packets.push(packet.bytes().to_vec());
     for (datagram, port, at) in datagrams {
         let now = start + Duration::from_millis(at);
         inflow.tick(now, take);
-        lax += usize::from(
+        without_offsets += usize::from(
             inflow.take_datagram(datagram, SocketAddr::from(([127, 0, 0, 1], port)), now, take) == Some(false),
         );
     }
     inflow.tick(start + Duration::from_secs(3600), take);
-    (packets, inflow, lax)
+    (packets, inflow, without_offsets)
 }
 
 fn receive<'a>(datagrams: impl IntoIterator<Item = &'a Vec<u8>>) -> (Vec<Vec<u8>>, Counts) {
@@ -135,8 +135,10 @@ fn sources_are_kept_apart_by_port_and_by_source_id() {
     // A 16-bit source leaves 16 bits for a number, which wraps here.
     let with_id = |id: u8| {
         let mut datagrams = pack(Format::Three, 0xFFFE, &sent);
-        for it in datagrams.iter_mut() {
-            (it[0], it[6], it[7]) = (0x43, id, 0);
+        for it in &mut datagrams {
+            it[0] = 0x43;
+            it[6] = id;
+            it[7] = 0;
         }
         datagrams
     };
@@ -154,7 +156,7 @@ fn format_2_may_have_several_pieces_in_a_datagram_and_format_3_may_not_know_its_
     let two = pack(Format::Two, 0, &sent);
     assert_eq!(receive(&[two[0].clone(), two[1..5].concat(), two[5].clone()]).0, sent);
     let mut three = pack(Format::Three, 0, &sent);
-    for it in three.iter_mut() {
+    for it in &mut three {
         it[2..4].copy_from_slice(&[1, 0]);
     }
     assert_eq!(receive(&three).0, sent);
@@ -167,7 +169,7 @@ fn a_sender_that_leaves_the_offset_zero_is_taken_and_told_of_once() {
     let run = |all: &[Vec<u8>]| take_in(all.iter().map(|it| (it, 1, 0)));
     let mut three = pack(Format::Three, 0, &sent);
     assert_eq!(run(&three).2, 0);
-    for it in three.iter_mut() {
+    for it in &mut three {
         it[2..4].fill(0);
     }
     assert!(matches!(run(&three), (got, _, 1) if got == sent));

@@ -4,7 +4,7 @@ use rmm_packet::HEADER_LEN;
 use serde::{Deserialize, Serialize};
 
 pub(crate) const SYNC: [u8; 2] = rmm_packet::SYNC.to_le_bytes();
-/// Table 10-4.
+/// The offset which says that no packet begins in a datagram (table 10-4).
 const NO_START: usize = 0;
 const FORMAT_3_HEADER: usize = 8;
 
@@ -21,7 +21,12 @@ impl TryFrom<u8> for Format {
     type Error = &'static str;
 
     fn try_from(number: u8) -> Result<Self, Self::Error> {
-        [Self::One, Self::Two, Self::Three].into_iter().find(|it| *it as u8 == number).ok_or("expected 1, 2 or 3")
+        match number {
+            1 => Ok(Self::One),
+            2 => Ok(Self::Two),
+            3 => Ok(Self::Three),
+            _ => Err("expected 1, 2 or 3"),
+        }
     }
 }
 
@@ -64,7 +69,7 @@ pub(crate) struct Label {
     pub source: u16,
     pub sequence_mask: u32,
     pub position: Position,
-    /// That of the piece which follows.
+    /// The position of the piece that follows.
     pub next: Position,
     pub content: Content,
 }
@@ -91,7 +96,8 @@ impl Piece<'_> {
         }
     }
 
-    /// `None` where the header promises no packet's start, or too little of one is here to tell.
+    /// Whether a sync pattern stands where the header says that a packet begins. It is `None` if the header names no
+    /// such place, or too little of the packet is here to tell.
     fn has_promised_sync(&self) -> Option<bool> {
         let start = match self.label.content {
             Content::Whole | Content::Segment { offset: 0, .. } => 0,
@@ -110,13 +116,21 @@ impl Format {
     /// Format 2 has its number in the fourth byte and the others in the first, so some datagrams fit
     /// two formats. A sync pattern and a size in the promised places decide, and else what the sender used last.
     pub(crate) fn of(datagram: &[u8], last: Option<Self>) -> Option<Self> {
-        let evidence = |format: Self| {
-            let sync = format.split(datagram)?.0.has_promised_sync();
+        let mut best = None;
+        for format in [Self::Two, Self::One, Self::Three] {
+            let Some((piece, _)) = format.split(datagram) else { continue };
+            let sync = piece.has_promised_sync();
+            if sync == Some(false) {
+                continue;
+            }
             let has_size = format == Self::Two && sync.is_some() && stated_sizes_agree(datagram);
-            (sync != Some(false)).then_some((sync.is_some(), has_size, Some(format) == last))
-        };
-        let fitting = [Self::Two, Self::One, Self::Three].map(|format| Some((evidence(format)?, format)));
-        fitting.into_iter().flatten().max_by_key(|(evidence, _)| *evidence).map(|(_, format)| format)
+            let evidence = (sync.is_some(), has_size, Some(format) == last);
+            // Of two with equal evidence, the later one wins.
+            if best.is_none_or(|(best_evidence, _)| evidence >= best_evidence) {
+                best = Some((evidence, format));
+            }
+        }
+        best.map(|(_, format)| format)
     }
 
     /// The first piece of a datagram, and what follows it.
@@ -149,10 +163,9 @@ fn split_1(datagram: &[u8]) -> Option<Piece<'_>> {
 }
 
 fn split_2(datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
-    let [first, second, third] = [0, 4, 8].map(|at| long(datagram, at).map(u32::from_be_bytes));
-    let first = first?;
-    let second = second?;
-    let third = third?;
+    let first = u32::from_be_bytes(long(datagram, 0)?);
+    let second = u32::from_be_bytes(long(datagram, 4)?);
+    let third = u32::from_be_bytes(long(datagram, 8)?);
     let size = (second & 0xFF_FFFF) * 4;
     let offset = (second >> 24 << 16 | third >> 16) * 4;
     let is_sound = matches!((first as u8, offset), (0x02, 0) | (0x12, _)) && offset < size;
@@ -172,7 +185,10 @@ fn split_2(datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
 fn split_3(datagram: &[u8]) -> Option<Piece<'_>> {
     let [kind, _, low, high] = long(datagram, 0)?;
     let word = u32::from_le_bytes(long(datagram, 4)?);
-    let source_bits = Some(u32::from(kind >> 4) * 4).filter(|&bits| kind & 0x0F == 3 && bits <= 16)?;
+    let source_bits = u32::from(kind >> 4) * 4;
+    if kind & 0x0F != 3 || source_bits > 16 {
+        return None;
+    }
     let start = match usize::from(u16::from_le_bytes([low, high])) {
         NO_START => Start::Nowhere,
         1 | 2 => Start::Unknown,
