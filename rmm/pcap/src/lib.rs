@@ -11,7 +11,7 @@ pub use write::Writer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datagram<'a> {
-    /// Since 1970.
+    /// The time since 1970.
     pub time: Duration,
     pub from: SocketAddr,
     pub to: SocketAddr,

@@ -22,18 +22,18 @@ const MAX_INTERFACES: usize = 4096;
 /// What is wrong with a file that could be read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flaws {
-    /// It ends within a frame.
+    /// Whether the file ends within a frame.
     pub is_cut: bool,
-    /// Frames of which only the start was captured.
+    /// The count of frames of which only the start was captured.
     pub short_frames: u64,
 }
 
-/// By the first bytes of a file.
+/// Whether a file that begins with `start` is a pcap or pcapng file.
 pub fn is_capture(start: &[u8]) -> bool {
-    start.first_chunk().is_some_and(|&magic| {
-        magic == PCAPNG_MAGIC
-            || [u32::from_le_bytes(magic), u32::from_be_bytes(magic)].iter().any(|it| PCAP_MAGIC.contains(it))
-    })
+    let Some(&magic) = start.first_chunk() else { return false };
+    magic == PCAPNG_MAGIC
+        || PCAP_MAGIC.contains(&u32::from_le_bytes(magic))
+        || PCAP_MAGIC.contains(&u32::from_be_bytes(magic))
 }
 
 struct Frames<F> {
@@ -49,19 +49,21 @@ pub fn read(mut file: impl Read, take: impl FnMut(Datagram<'_>) -> ControlFlow<(
     let mut frames = Frames { take, fragments: IpDefragPool::new(), fragments_seen: 0, flaws: Flaws::default() };
     file.read_exact(&mut magic)?;
     let file = magic.as_slice().chain(file);
-    match if magic == PCAPNG_MAGIC { frames.of_pcapng(file) } else { frames.of_pcap(file) } {
+    let result = if magic == PCAPNG_MAGIC { frames.of_pcapng(file) } else { frames.of_pcap(file) };
+    match result {
+        Ok(()) => Ok(frames.flaws),
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Flaws { is_cut: true, ..frames.flaws }),
-        result => result.map(|()| frames.flaws),
+        Err(error) => Err(error),
     }
 }
 
 impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
     fn of_pcap(&mut self, file: impl Read) -> io::Result<()> {
-        let plain = |error| if let PcapReadError::Io(error) = error { error } else { io::Error::other(error) };
-        let mut reader = PcapReader::new(file).map_err(plain)?;
+        let io_error = |error| if let PcapReadError::Io(error) = error { error } else { io::Error::other(error) };
+        let mut reader = PcapReader::new(file).map_err(io_error)?;
         let header = reader.header();
         let nanoseconds = if header.ts_resolution == PcapTsResolution::MicroSecond { 1000 } else { 1 };
-        while let Some(frame) = reader.next_raw_packet().transpose().map_err(plain)? {
+        while let Some(frame) = reader.next_raw_packet().transpose().map_err(io_error)? {
             let time =
                 Duration::from_secs(frame.ts_sec.into()) + Duration::from_nanos(u64::from(frame.ts_frac) * nanoseconds);
             if self.take(header.datalink, time, &frame.data, frame.orig_len)?.is_break() {
@@ -72,10 +74,10 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
     }
 
     fn of_pcapng(&mut self, file: impl Read) -> io::Result<()> {
-        let plain = |error| if let PcapNgReadError::Io(error) = error { error } else { io::Error::other(error) };
-        let mut reader = PcapNgReader::new(file).map_err(plain)?;
+        let io_error = |error| if let PcapNgReadError::Io(error) = error { error } else { io::Error::other(error) };
+        let mut reader = PcapNgReader::new(file).map_err(io_error)?;
         let mut time = Duration::ZERO;
-        while let Some((block, state)) = reader.next_block().transpose().map_err(plain)? {
+        while let Some((block, state)) = reader.next_block().transpose().map_err(io_error)? {
             let (interface, data, length) = match block {
                 _ if state.interfaces().len() > MAX_INTERFACES => {
                     return Err(io::Error::other("it has too many interfaces"));

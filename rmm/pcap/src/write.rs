@@ -9,7 +9,7 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriteError, PcapWriter};
 
 use crate::Datagram;
 
-/// Locally administered, since the real ones are not known.
+/// These MAC addresses are locally administered, since the real ones are not known.
 const SENDER: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const RECEIVER: [u8; 6] = [2, 0, 0, 0, 0, 2];
 const HOPS: u8 = 64;
@@ -20,7 +20,7 @@ pub struct Writer<W: Write> {
     frame: Vec<u8>,
 }
 
-fn plain(error: PcapWriteError) -> io::Error {
+fn io_error(error: PcapWriteError) -> io::Error {
     match error {
         PcapWriteError::Io(error) | PcapWriteError::FieldWriteFailed(_, error) => error,
         other => io::Error::other(other),
@@ -37,13 +37,13 @@ fn as_v6(address: IpAddr) -> Ipv6Addr {
 impl<W: Write> Writer<W> {
     pub fn new(out: W) -> io::Result<Self> {
         let header = PcapHeader { snaplen: SNAPSHOT_LENGTH, endianness: Endianness::Little, ..PcapHeader::default() };
-        Ok(Self { file: PcapWriter::with_header(out, header).map_err(plain)?, frame: Vec::new() })
+        Ok(Self { file: PcapWriter::with_header(out, header).map_err(io_error)?, frame: Vec::new() })
     }
 
     pub fn write(&mut self, Datagram { time, from, to, payload }: Datagram<'_>) -> io::Result<()> {
         let source = from.ip().to_canonical();
         let destination = to.ip().to_canonical();
-        // RFC 1112 and RFC 2464.
+        // RFC 1112 and RFC 2464 give the MAC address of a multicast group.
         let receiver = match (destination, as_v6(destination).octets()) {
             _ if !destination.is_multicast() => RECEIVER,
             (IpAddr::V4(_), [.., b, c, d]) => [0x01, 0x00, 0x5E, b & 0x7F, c, d],
@@ -57,11 +57,12 @@ impl<W: Write> Writer<W> {
         self.frame.clear();
         ip.udp(from.port(), to.port()).write(&mut self.frame, payload).map_err(io::Error::other)?;
         let frame = PcapPacket::new(time, self.frame.len() as u32, &self.frame).map_err(io::Error::other)?;
-        self.file.write_packet(&frame).map(drop).map_err(plain)
+        self.file.write_packet(&frame).map_err(io_error)?;
+        Ok(())
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
-        self.file.flush().map_err(plain)
+        self.file.flush().map_err(io_error)
     }
 
     pub fn into_inner(self) -> W {
