@@ -13,8 +13,17 @@ type Edit = (Range<usize>, String);
 
 struct Annotation {
     date: String,
-    /// The enabled channels that go.
+    /// The enabled channels that are removed.
     removed: BTreeSet<u16>,
+}
+
+/// The track of a removed channel.
+struct RemovedTrack<'a> {
+    channel: u16,
+    /// The statement that gives its channel.
+    given: Statement<'a>,
+    /// The statement that enables it.
+    enabled: Option<Statement<'a>>,
 }
 
 /// `text` as it is for a recording that was made at `now`, and has only the `kept` channels.
@@ -41,7 +50,7 @@ fn after(text: &[u8], it: &Statement<'_>, more: &str) -> Edit {
     (end_of(text, it)..end_of(text, it), format!("\r\n{more}"))
 }
 
-/// After its semicolon, if it has one.
+/// The end of a statement, after its semicolon if it has one.
 fn end_of(text: &[u8], it: &Statement<'_>) -> usize {
     it.place.end + usize::from(text.get(it.place.end) == Some(&b';'))
 }
@@ -53,45 +62,53 @@ impl Annotation {
 
     fn of_codes(&self, text: &[u8]) -> Vec<Edit> {
         let mut edits = self.history(text);
-        // By the recorder's number and the track's: where its channel is given, and where it is enabled.
-        let mut tracks = BTreeMap::<_, (Option<(Statement<'_>, u16)>, Option<Statement<'_>>)>::new();
+        // The key is the recorder's number and the track's.
+        let mut tracks = BTreeMap::new();
         for it in tmats::statements(text) {
             let key = (it.number, it.index);
             let channel = String::from_utf8_lossy(it.value).trim().parse().ok();
-            if let Some(channel) = channel.filter(|channel| it.is("R\\TK1") && self.removed.contains(channel)) {
-                tracks.entry(key).or_default().0 = Some((it, channel));
+            if let Some(channel) = channel
+                && it.is("R\\TK1")
+                && self.removed.contains(&channel)
+            {
+                tracks.insert(key, RemovedTrack { channel, given: it, enabled: None });
             } else if it.is("G\\SHA") {
                 // That was the checksum of the text as it stood.
                 edits.push((it.place.start..end_of(text, &it), String::new()));
             }
         }
         for it in tmats::statements(text).filter(|it| it.is("R\\CHE")) {
-            tracks.entry((it.number, it.index)).and_modify(|track| track.1 = Some(it));
+            if let Some(track) = tracks.get_mut(&(it.number, it.index)) {
+                track.enabled = Some(it);
+            }
         }
-        for ((recorder, index), (given, enabled)) in tracks {
-            let (Some((given, channel)), Some(index)) = (given, index) else { continue };
+        for ((recorder, index), RemovedTrack { channel, given, enabled }) in tracks {
+            let Some(index) = index else { continue };
             let comment = Self::comment(recorder, channel);
-            edits.extend(match enabled {
-                Some(it) => vec![(it.value_place(), "F".into()), after(text, &it, &comment)],
-                None => vec![after(text, &given, &format!("R-{recorder}\\CHE-{index}:F;\r\n{comment}"))],
-            });
+            if let Some(enabled) = enabled {
+                edits.push((enabled.value_place(), "F".into()));
+                edits.push(after(text, &enabled, &comment));
+            } else {
+                edits.push(after(text, &given, &format!("R-{recorder}\\CHE-{index}:F;\r\n{comment}")));
+            }
         }
         edits
     }
 
-    /// `RI3`, `RI6` and `RI8` for each recorder. The clause calls `RI6` a date, and real recorders give it Y or N.
+    /// Sets `RI3`, `RI6` and `RI8` for each recorder. The clause calls `RI6` a date, and real recorders give it Y or N.
     /// So a flag stays a flag.
     fn history(&self, text: &[u8]) -> Vec<Edit> {
         let values = [("RI3", "N"), ("RI6", &self.date), ("RI8", &self.date)];
-        // By recorder: the statement that the missing ones are to follow, and which ones are there.
         let mut edits = Vec::new();
+        // For each recorder, this has the statement that the missing ones are to follow, and which ones are there.
         let mut recorders = BTreeMap::new();
         for it in tmats::statements(text).filter(|it| it.group.eq_ignore_ascii_case("R")) {
             let (anchor, found) = recorders.entry(it.number).or_insert((it.clone(), [false; 3]));
             let Some(which) = values.iter().position(|(name, _)| it.name.eq_ignore_ascii_case(name)) else { continue };
             let is_flag = which == 1 && it.value.trim_ascii().len() == 1;
             edits.push((it.value_place(), if is_flag { "Y" } else { values[which].1 }.into()));
-            (*anchor, found[which]) = (it, true);
+            *anchor = it;
+            found[which] = true;
         }
         let missing = |recorder: u16, found: [bool; 3]| {
             let lines = values.iter().zip(found).filter(|(_, is_there)| !is_there);
@@ -126,17 +143,21 @@ impl Annotation {
                     }
                 }
                 Ok(Event::Text(value)) => {
-                    let denied = (truth(&value) == Some(true)).then(|| (end - value.len()..end, denial(&value).into()));
+                    let is_true = truth(&value) == Some(true);
+                    let negation = || (end - value.len()..end, denial(&value).into());
                     match element.take() {
-                        Some(XmlName::Original) => edits.extend(denied),
-                        Some(XmlName::Enabled) => enabled = denied,
+                        Some(XmlName::Original) if is_true => edits.push(negation()),
+                        Some(XmlName::Enabled) => enabled = is_true.then(negation),
                         Some(XmlName::ChannelId) => channel = String::from_utf8_lossy(&value).trim().parse().ok(),
                         _ => {}
                     }
-                    if channel.is_some() && enabled.is_some() {
-                        edits.extend(
-                            enabled.take().filter(|_| channel.take().is_some_and(|it| self.removed.contains(&it))),
-                        );
+                    if let Some(id) = channel
+                        && let Some(edit) = enabled.take()
+                    {
+                        channel = None;
+                        if self.removed.contains(&id) {
+                            edits.push(edit);
+                        }
                     }
                 }
                 Ok(Event::Eof) | Err(_) => break,

@@ -7,7 +7,7 @@ use rmm_packet::{Attributes, Clock, DataType, Packet, Stamp};
 use crate::{Background, SetupRecord, Splicer};
 
 /// How long the first packets wait for a time packet, which should come every second.
-const PATIENCE: Duration = Duration::from_millis(1500);
+const MAX_WAIT_FOR_TIME: Duration = Duration::from_millis(1500);
 const MAX_HELD: usize = 32 << 20;
 /// A time packet further than this from the data is taken for another stream's.
 const MAX_TIME_AGE: i64 = 10 * Clock::SECOND;
@@ -29,7 +29,7 @@ struct Opening {
     held_since: Option<Duration>,
     holds_time: bool,
     holds_setup: bool,
-    /// The setup record is not the stream's, so the stream's next number on channel 0 is not known.
+    /// Whether the stream's next number on channel 0 is unknown, since the setup record is not the stream's.
     awaits_channel_0: bool,
     events: Vec<Event>,
 }
@@ -38,7 +38,7 @@ pub struct Composer {
     opening: Option<Opening>,
     splicer: Splicer,
     skips_disabled: bool,
-    /// The last that was written, and what it says.
+    /// The last setup record that was written, and what it says.
     setup: SetupRecord,
     attributes: Attributes,
     /// How often each kind of event has occurred.
@@ -52,7 +52,7 @@ pub struct Composer {
 }
 
 impl Composer {
-    /// With what came `before` the file's first packet.
+    /// `before` is what the stream had before the file's first packet.
     pub fn new(before: Background, skips_disabled: bool) -> Self {
         Self {
             opening: Some(Opening { before, ..Opening::default() }),
@@ -81,7 +81,7 @@ impl Composer {
         self.opening.as_ref().map_or(0, |opening| opening.held.len())
     }
 
-    /// Some of the stream is missing, so the offsets in its index packets are wrong.
+    /// Notes that some of the stream is missing, so that the offsets in its index packets are wrong.
     pub fn note_loss(&mut self) {
         self.splicer.alter();
     }
@@ -110,11 +110,15 @@ impl Composer {
         }
     }
 
-    /// To be called a few times a second, with the time on any clock.
+    /// Must be called a few times a second, with the time on any clock.
     pub fn tick(&mut self, now: Duration, out: &mut Vec<u8>) {
-        let holding = self.opening.as_mut().filter(|opening| !opening.held.is_empty());
-        if holding.is_some_and(|it| now.saturating_sub(*it.held_since.get_or_insert(now)) > PATIENCE) {
-            self.open(out);
+        if let Some(opening) = &mut self.opening
+            && !opening.held.is_empty()
+        {
+            let held_since = *opening.held_since.get_or_insert(now);
+            if now.saturating_sub(held_since) > MAX_WAIT_FOR_TIME {
+                self.open(out);
+            }
         }
     }
 
@@ -133,7 +137,7 @@ impl Composer {
             self.adopt(setup.attributes());
         }
         let next_time = packets().enumerate().find(|(_, it)| it.header.stamp.data_type.is_time());
-        let earlier_time = before.time.as_deref().and_then(Packet::first).filter(|time| leads(*time, &held));
+        let earlier_time = before.time.as_deref().and_then(Packet::first).filter(|time| fits_in_front(*time, &held));
         self.lacks_time = next_time.is_none() && earlier_time.is_none();
         let moved = next_time.filter(|(place, _)| *place > 0 && earlier_time.is_none());
         if let Some(time) = earlier_time.or(moved.map(|(_, time)| time)) {
@@ -162,7 +166,9 @@ impl Composer {
             self.adopt(self.setup.attributes());
         }
         self.lacks_setup &= !packet.is_setup() || self.opening.is_none();
-        self.counter = if packet.is_setup() { self.counter } else { stamp.counter };
+        if !packet.is_setup() {
+            self.counter = stamp.counter;
+        }
         let is_needed = stamp.channel == 0 || stamp.data_type.is_time();
         let is_disabled =
             self.skips_disabled && !is_needed && self.attributes.enabled.get(&stamp.channel) == Some(&false);
@@ -186,14 +192,11 @@ impl Composer {
         let counter = event.counter.unwrap_or(self.counter);
         self.event_counts[number] = count.wrapping_add(1);
         let entry = DURING_RECORDING | u32::from(count) << 12 | number as u32;
-        let bodies = [
-            (DataType::EVENTS, [&1u32.to_le_bytes()[..], &counter.to_le_bytes(), &entry.to_le_bytes()].concat()),
-            (DataType::USER_DEFINED, format!("\0\0\0\0EVENT {}", event.text).into_bytes()),
-        ];
+        let stamp = |data_type| Stamp { channel: 0, data_type, sequence: 0, counter };
+        let body = [&1u32.to_le_bytes()[..], &counter.to_le_bytes(), &entry.to_le_bytes()].concat();
         let mut packets = Vec::new();
-        for (data_type, body) in bodies {
-            Stamp { channel: 0, data_type, sequence: 0, counter }.emit_packet(&body, &mut packets);
-        }
+        stamp(DataType::EVENTS).emit_packet(&body, &mut packets);
+        stamp(DataType::USER_DEFINED).emit_packet(format!("\0\0\0\0EVENT {}", event.text).as_bytes(), &mut packets);
         self.splicer.insert(&packets, out);
     }
 
@@ -205,24 +208,33 @@ impl Composer {
     /// What a user must know of the finished file, each as the rest of a sentence about it.
     pub fn flaws(&self) -> Vec<String> {
         let gaps = self.splicer.gaps();
-        let flaws = [
-            self.lacks_setup.then(|| "has no setup record at its start, since none was at hand".into()),
-            self.lacks_time.then(|| "has no time packet before its data, since none came in time".into()),
-            (gaps > 0).then(|| format!("lacks packets; gaps in its sequence numbers: {gaps}")),
-        ];
-        flaws.into_iter().flatten().collect()
+        let mut flaws = Vec::new();
+        if self.lacks_setup {
+            flaws.push("has no setup record at its start, since none was at hand".into());
+        }
+        if self.lacks_time {
+            flaws.push("has no time packet before its data, since none came in time".into());
+        }
+        if gaps > 0 {
+            flaws.push(format!("lacks packets; gaps in its sequence numbers: {gaps}"));
+        }
+        flaws
     }
 }
 
 fn first_setup(packets: &[u8]) -> SetupRecord {
     let mut setup = SetupRecord::default();
-    Packet::all(packets).any(|packet| setup.take(packet));
+    for packet in Packet::all(packets) {
+        if setup.take(packet) {
+            break;
+        }
+    }
     setup
 }
 
 /// Whether the earlier `time` packet is the one that `held` needs in front: it is of the same stream, and the last of
 /// its channel.
-fn leads(time: Packet<'_>, held: &[u8]) -> bool {
+fn fits_in_front(time: Packet<'_>, held: &[u8]) -> bool {
     let earlier = time.header.stamp;
     let stamps = || Packet::all(held).map(|it| it.header.stamp);
     let is_near = |it: Stamp| (-Clock::SECOND..=MAX_TIME_AGE).contains(&it.ticks_since(earlier.counter));

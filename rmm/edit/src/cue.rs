@@ -7,7 +7,7 @@ use rmm_packet::{Clock, Moment, Packet, WalkInput};
 
 use crate::{Piece, Refusal, SetupRecord, each_piece};
 
-/// A search by halves goes on by packets from here.
+/// Once a search by halves has come down to this many bytes, it goes on packet by packet.
 const NEAR: u64 = 4 << 20;
 /// How far a time packet is looked for: two seconds at 1 Gbit/s.
 const REACH: u64 = 256 << 20;
@@ -16,7 +16,7 @@ const REACH: u64 = 256 << 20;
 #[derive(Clone, Default)]
 pub struct Cue {
     pub offset: u64,
-    /// The setup record that the file begins with. Empty at the start of the file.
+    /// The setup record that the file begins with. It is empty at the start of the file.
     pub setup: SetupRecord,
     /// The last time packet before the place, unless there is one at it.
     pub time: Vec<u8>,
@@ -25,7 +25,8 @@ pub struct Cue {
 /// Shows `visit` each packet that begins in `bytes`, with its offset, until that has a result.
 fn find<T>(
     file: &(impl WalkInput + Clone),
-    (bytes, size): (Range<u64>, u64),
+    size: u64,
+    bytes: Range<u64>,
     mut visit: impl FnMut(u64, Packet<'_>) -> ControlFlow<T>,
 ) -> io::Result<Option<T>> {
     let result = each_piece(file.clone(), bytes.start..size, |offset, piece| match piece {
@@ -36,7 +37,7 @@ fn find<T>(
     result.map(Option::flatten)
 }
 
-fn found<T>(result: Option<T>) -> ControlFlow<T> {
+fn stop_if_some<T>(result: Option<T>) -> ControlFlow<T> {
     result.map_or(ControlFlow::Continue(()), ControlFlow::Break)
 }
 
@@ -50,31 +51,37 @@ impl Cue {
         while time.is_empty() && start > 0 && reach <= REACH {
             let from = offset.saturating_sub(reach);
             let mut last = None;
-            find::<()>(file, (from..start, size), |at, packet| {
-                last = packet.time().map(|_| (at, packet.bytes().to_vec())).or(last.take());
+            find::<()>(file, size, from..start, |at, packet| {
+                if packet.time().is_some() {
+                    last = Some((at, packet.bytes().to_vec()));
+                }
                 ControlFlow::Continue(())
             })?;
-            ((start, time), reach) = (last.unwrap_or((from, Vec::new())), 4 * reach);
+            (start, time) = last.unwrap_or((from, Vec::new()));
+            reach *= 4;
         }
-        let is_it = |at, packet: Packet<'_>| found((at >= offset).then_some((at, packet.header.stamp.data_type)));
-        let Some((offset, data_type)) = find(file, (start..size, size), is_it)? else { return Ok(None) };
+        let is_wanted =
+            |at, packet: Packet<'_>| stop_if_some((at >= offset).then_some((at, packet.header.stamp.data_type)));
+        let Some((offset, data_type)) = find(file, size, start..size, is_wanted)? else { return Ok(None) };
         let mut setup = SetupRecord::default();
         let mut is_dynamic = |packet: Packet<'_>| setup.take(packet) || !packet.is_setup();
-        let first_dynamic = find(file, (0..size, size), |at, packet| found(is_dynamic(packet).then_some(at)))?;
+        let first_dynamic = find(file, size, 0..size, |at, packet| stop_if_some(is_dynamic(packet).then_some(at)))?;
         if first_dynamic.is_none_or(|first| offset <= first) {
             return Ok(Some(Self::default()));
         }
         if setup.too_large().is_some() {
             return Err(io::Error::other(Refusal::LargeSetup));
         }
-        time.retain(|_| !data_type.is_time());
+        if data_type.is_time() {
+            time.clear();
+        }
         Ok(Some(Self { offset, setup, time }))
     }
 
     /// The first packet at `moment` or after it, if the recording has that moment. Its time is taken to rise.
     pub fn at_time(file: &(impl WalkInput + Clone), size: u64, moment: Moment) -> io::Result<Option<Self>> {
-        let first = |at, packet: Packet<'_>| found(Clock::starting_with(packet).map(|clock| (at, clock)));
-        let Some((mut low, mut clock)) = find(file, (0..REACH, size), first)? else { return Ok(None) };
+        let first = |at, packet: Packet<'_>| stop_if_some(Clock::starting_with(packet).map(|clock| (at, clock)));
+        let Some((mut low, mut clock)) = find(file, size, 0..REACH, first)? else { return Ok(None) };
         let wanted = moment.since(&clock.first);
         let mut high = size;
         if wanted < -Clock::SECOND {
@@ -82,17 +89,20 @@ impl Cue {
         }
         while high.saturating_sub(low) > NEAR {
             let middle = low.midpoint(high);
-            let time = |at, it: Packet<'_>| found(clock.take(it).then(|| (at, clock.time_of(&it.header.stamp))));
-            match find(file, (middle..high, size), time)? {
+            let time = |at, it: Packet<'_>| stop_if_some(clock.take(it).then(|| (at, clock.time_of(&it.header.stamp))));
+            match find(file, size, middle..high, time)? {
                 Some((at, time)) if time <= wanted => low = at,
                 _ => high = middle,
             }
         }
-        let is_it = |at, packet: Packet<'_>| {
+        let is_wanted = |at, packet: Packet<'_>| {
             let stamp = packet.header.stamp;
             clock.take(packet);
-            found((!stamp.data_type.is_computer_generated() && clock.time_of(&stamp) >= wanted).then_some(at))
+            stop_if_some((!stamp.data_type.is_computer_generated() && clock.time_of(&stamp) >= wanted).then_some(at))
         };
-        find(file, (low..size, size), is_it)?.map_or(Ok(None), |offset| Self::at_offset(file, size, offset))
+        match find(file, size, low..size, is_wanted)? {
+            Some(offset) => Self::at_offset(file, size, offset),
+            None => Ok(None),
+        }
     }
 }

@@ -21,7 +21,7 @@ pub struct Selection {
     pub from: Option<Moment>,
     pub to: Option<Moment>,
     pub channels: Channels,
-    /// Keep the maker's own packets on channel 0, though they may tell of a removed channel.
+    /// Whether to keep the maker's own packets on channel 0, though they may tell of a removed channel.
     pub keeps_user_defined: bool,
 }
 
@@ -56,15 +56,15 @@ pub struct Summary {
     /// The channels that have packets in the excerpt, and those that had some and were removed.
     pub kept: BTreeSet<u16>,
     pub removed: BTreeSet<u16>,
-    /// Of its earliest and its latest packet in the range, in ticks after the source's first time packet.
+    /// The times of its earliest and its latest packet in the range, in ticks after the source's first time packet.
     pub times: Option<[i64; 2]>,
-    /// The user-defined and streaming configuration packets that went with them.
+    /// The count of user-defined and streaming configuration packets that were removed with the channels.
     pub opaque_removed: u64,
 }
 
 pub struct Excerpt {
     selection: Selection,
-    /// In ticks after the first time packet.
+    /// The times that are kept, in ticks after the first time packet.
     range: std::ops::Range<i64>,
     now: DateTime,
     clock: Clock,
@@ -76,10 +76,10 @@ pub struct Excerpt {
     sync: Finder<'static>,
     splicer: Splicer,
     setup: SetupRecord,
-    /// That record has not been written yet.
-    owes_setup: bool,
+    /// Whether that setup record has yet to be written.
+    is_setup_pending: bool,
     /// The last time packet, while that has not been written.
-    owed_time: Option<Vec<u8>>,
+    pending_time: Option<Vec<u8>>,
     /// The source's first time packet, if it has been written before its turn.
     early_time: Option<Stamp>,
     has_begun: bool,
@@ -104,14 +104,12 @@ impl Excerpt {
             }
             Channels::AllBut(_) => {}
         }
-        let [from, to] = [selection.from, selection.to].map(|it| it.map(|moment| moment.since(&clock.first)));
-        let range = from.unwrap_or(i64::MIN)..to.unwrap_or(i64::MAX);
+        let from = selection.from.map_or(i64::MIN, |moment| moment.since(&clock.first));
+        let to = selection.to.map_or(i64::MAX, |moment| moment.since(&clock.first));
+        let range = from..to;
         if range.is_empty() {
             return Err(Refusal::Backward);
         }
-        let owed_time = Some(first_time.bytes().to_vec());
-        let early_time = Some(first_time.header.stamp);
-        let (setup, owes_setup, has_begun, has_data, described, summary) = Default::default();
         Ok(Self {
             selection,
             range,
@@ -122,14 +120,14 @@ impl Excerpt {
             times_past: 0,
             sync: Finder::new(&SYNC.to_le_bytes()).into_owned(),
             splicer,
-            setup,
-            owes_setup,
-            owed_time,
-            early_time,
-            has_begun,
-            has_data,
-            described,
-            summary,
+            setup: SetupRecord::default(),
+            is_setup_pending: false,
+            pending_time: Some(first_time.bytes().to_vec()),
+            early_time: Some(first_time.header.stamp),
+            has_begun: false,
+            has_data: false,
+            described: BTreeSet::new(),
+            summary: Summary::default(),
         })
     }
 
@@ -164,7 +162,7 @@ impl Excerpt {
             && self.sync.find_iter(packet.bytes()).skip(1).filter_map(inner).any(is_removed)
     }
 
-    /// Those that it keeps.
+    /// The channels that it keeps.
     pub fn channels(&self) -> &Channels {
         &self.selection.channels
     }
@@ -174,9 +172,9 @@ impl Excerpt {
         let stamp = packet.header.stamp;
         self.setup.take(packet);
         if packet.is_setup() {
-            self.owes_setup = true;
+            self.is_setup_pending = true;
             self.splicer.skip(stamp);
-            return self.setup.too_large().map_or(Ok(()), |_| Err(Refusal::LargeSetup));
+            return if self.setup.too_large().is_some() { Err(Refusal::LargeSetup) } else { Ok(()) };
         }
         if self.setup.packets().is_empty() {
             return Err(Refusal::NoSetup);
@@ -193,13 +191,15 @@ impl Excerpt {
         let is_written = self.early_time.take_if(|early| *early == stamp).is_some() && self.has_begun;
         if is_written || !self.is_wanted(packet) || !self.range.contains(&time) {
             if sets_clock && !is_written && time < self.range.end {
-                self.owed_time = Some(packet.bytes().to_vec());
+                self.pending_time = Some(packet.bytes().to_vec());
             }
             self.splicer.skip(stamp);
             return Ok(());
         }
-        self.owed_time.take_if(|_| sets_clock);
-        self.pay_debts(out);
+        if sets_clock {
+            self.pending_time = None;
+        }
+        self.write_pending(out);
         self.has_data |= !stamp.data_type.is_computer_generated() && !stamp.data_type.is_time();
         self.summary.kept.insert(stamp.channel);
         self.summary.times =
@@ -220,16 +220,16 @@ impl Excerpt {
             self.splicer.index_on(stamp.channel);
             return false;
         }
-        // We cannot tell what these hold.
+        // We cannot tell what the other computer-generated packets hold.
         let is_known = stamp.data_type == DataType::EVENTS || !stamp.data_type.is_computer_generated();
-        let goes = stamp.channel == 0 && !is_known && *channels != Channels::ALL && !keeps_user_defined;
-        self.summary.opaque_removed += u64::from(goes);
-        !goes
+        let is_removed = stamp.channel == 0 && !is_known && *channels != Channels::ALL && !keeps_user_defined;
+        self.summary.opaque_removed += u64::from(is_removed);
+        !is_removed
     }
 
     /// Writes what must stand before the next packet.
-    fn pay_debts(&mut self, out: &mut Vec<u8>) {
-        if std::mem::take(&mut self.owes_setup) {
+    fn write_pending(&mut self, out: &mut Vec<u8>) {
+        if std::mem::take(&mut self.is_setup_pending) {
             let attributes = self.setup.attributes();
             if attributes.has_index {
                 self.splicer.want_index();
@@ -239,7 +239,7 @@ impl Excerpt {
             let text = annotated(&self.setup.text(), &self.selection.channels, self.now);
             self.splicer.insert(&self.setup.with_text(&text), out);
         }
-        if let Some(time) = self.owed_time.take().as_deref().and_then(Packet::first) {
+        if let Some(time) = self.pending_time.take().as_deref().and_then(Packet::first) {
             self.summary.kept.insert(self.clock.channel);
             without_stale_filler(time, |time| self.splicer.insert(time.bytes(), out));
         }

@@ -3,11 +3,11 @@
 use rmm_packet::{DataType, Stamp};
 
 const IS_NODE: u32 = 1 << 31;
-/// The standard asks for it in a file that has been cut.
+/// The standard asks for this flag in a file that has been cut.
 const HAS_FILE_SIZE: u32 = 1 << 30;
 /// The most entries in one index packet.
 const ENTRIES: usize = 1000;
-/// Three days of time packets. No entry is made past it while the source's own index is in use.
+/// The most packets that wait for an entry while the source's own index is in use: three days of time packets.
 const MAX_PENDING: usize = 1 << 18;
 
 /// The packets that have no entry yet: each one's stamp, and its place in the file.
@@ -31,7 +31,10 @@ impl Index {
     pub fn next_packet(&mut self, offset: u64, is_end: bool) -> Option<(u64, Vec<u8>)> {
         let is_due = |pending: &[(Stamp, u64)]| pending.len() >= if is_end { 1 } else { ENTRIES };
         let is_node = is_due(&self.packets) && self.nodes.len() < ENTRIES;
-        let pending = if is_node { &mut self.packets } else { Some(&mut self.nodes).filter(|it| is_due(it))? };
+        if !is_node && !is_due(&self.nodes) {
+            return None;
+        }
+        let pending = if is_node { &mut self.packets } else { &mut self.nodes };
         let mut entries: Vec<_> = pending.drain(..pending.len().min(ENTRIES)).collect();
         let own = (entries.first()?.0, offset);
         if is_node {

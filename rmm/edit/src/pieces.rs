@@ -28,10 +28,11 @@ pub fn each_piece<T>(
     bytes: Range<u64>,
     mut visit: impl FnMut(u64, Piece<'_>) -> ControlFlow<T>,
 ) -> io::Result<Option<T>> {
-    // A setup packet that the walk gives in parts.
     let mut walk = Walk::new(file, bytes);
+    // This gathers a setup packet that the walk gives in parts.
     let mut long = Vec::new();
-    let mut last = (0, Trust::Sound);
+    let mut offset = 0;
+    let mut trust = Trust::Sound;
     while let Some(item) = walk.next()? {
         let bytes = match item {
             Item::Gap(bytes, cause) => match visit(bytes.start, Piece::Gap(bytes.end - bytes.start, cause)) {
@@ -42,12 +43,12 @@ pub fn each_piece<T>(
                 return Err(io::Error::other(Refusal::LargeSetup));
             }
             Item::Packet(found) => {
-                let trust = match (found.checksum, found.sequel) {
+                trust = match (found.checksum, found.sequel) {
                     (Checksum::Wrong, _) => Trust::WrongChecksum,
                     (_, Sequel::Other) => Trust::Unproven,
                     _ => Trust::Sound,
                 };
-                last = (found.offset, trust);
+                offset = found.offset;
                 if found.bytes.len() < found.header.packet_length as usize {
                     long = found.bytes.to_vec();
                 }
@@ -58,8 +59,8 @@ pub fn each_piece<T>(
                 &long
             }
         };
-        if let Some(ControlFlow::Break(result)) =
-            Packet::first(bytes).map(|it| visit(last.0, Piece::Packet(it, last.1)))
+        if let Some(packet) = Packet::first(bytes)
+            && let ControlFlow::Break(result) = visit(offset, Piece::Packet(packet, trust))
         {
             return Ok(Some(result));
         }

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use memchr::memmem;
 use rmm_packet::{Attributes, Packet, setup, tmats};
 
-/// The most that is kept of one.
+/// The most bytes of a setup record that are kept.
 pub const MAX_SETUP: usize = 16 << 20;
-/// Of the packets that we make, so that any stream takes them.
+/// The most text in a setup packet that we make, so that any stream takes it.
 const MAX_PART: u32 = 8 << 20;
 /// A record gives its edition once, and near its start.
 const EDITION: &[u8] = b"G\\106:";
 
-/// The last one among the packets that it has been shown. A clone shares its bytes.
+/// The last setup record among the packets that it has been shown. A clone shares its bytes.
 #[derive(Clone, Default)]
 pub struct SetupRecord {
-    /// Empty if there is none, or it is too large.
+    /// These are empty if there is no record, or it is too large.
     packets: Arc<Vec<u8>>,
     size: u64,
     has_edition: bool,
@@ -29,14 +29,15 @@ fn text_of(packet: Packet<'_>) -> &[u8] {
 }
 
 impl SetupRecord {
-    /// Of `length` bytes of TMATS text, however many.
+    /// Makes one of `length` bytes of TMATS text, however many those are.
     pub fn of_text(text: impl Read, length: u64) -> io::Result<Self> {
         let mut packets = Vec::new();
         setup::emit_within(MAX_PART, text, length, &mut packets)?;
         Ok(Self { size: packets.len() as u64, packets: Arc::new(packets), ..Self::default() })
     }
 
-    /// Two records may follow each other at once, and then only their text tells them apart.
+    /// Whether `packet` is a further part of this record. Two records may follow each other at once, and then only
+    /// their text tells them apart.
     pub fn is_continued_by(&self, packet: Packet<'_>) -> bool {
         let text = text_of(packet);
         let is_another = || {
@@ -64,28 +65,29 @@ impl SetupRecord {
         false
     }
 
-    /// No later packet continues it. Says whether one could have.
+    /// Ends the record, so that no later packet continues it. Says whether it was still open.
     pub fn end(&mut self) -> bool {
         self.next.take().is_some()
     }
 
     /// Its size, if that is why it has not been kept.
     pub fn too_large(&self) -> Option<u64> {
-        Some(self.size).filter(|&size| size > MAX_SETUP.max(self.packets.len()) as u64)
+        if self.size > MAX_SETUP.max(self.packets.len()) as u64 { Some(self.size) } else { None }
     }
 
     pub fn packets(&self) -> &[u8] {
         &self.packets
     }
 
-    /// Without the NULs that writers pad it with.
+    /// Its text, without the NULs that writers pad it with.
     pub fn text(&self) -> Vec<u8> {
         Packet::all(&self.packets).flat_map(text_of).copied().filter(|&byte| byte != 0).take(MAX_SETUP).collect()
     }
 
     /// Its packets with another `text`, and its own counter, first number and channel-specific word.
     pub(crate) fn with_text(&self, text: &[u8]) -> Vec<u8> {
-        let (Some(first), mut packets) = (Packet::first(&self.packets), Vec::new()) else { return Vec::new() };
+        let Some(first) = Packet::first(&self.packets) else { return Vec::new() };
+        let mut packets = Vec::new();
         let word = first.body().first_chunk().unwrap_or(&[0; 4]);
         for part in text.chunks(MAX_PART as usize) {
             first.header.stamp.emit_packet(&[word, part].concat(), &mut packets);

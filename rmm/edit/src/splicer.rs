@@ -18,34 +18,34 @@ struct Numbers {
 /// source's own numbers stays a gap, since it tells of a loss.
 #[derive(Default)]
 pub struct Splicer {
-    /// By channel.
+    /// The numbers of each channel, by its ID.
     numbers: Vec<Numbers>,
     is_altered: bool,
     gaps: u64,
     size: u64,
-    /// `None` for a stream, which has no offsets.
+    /// It is `None` for a stream, which has no offsets.
     index: Option<Index>,
-    /// `Some` once it is known that an index is wanted.
+    /// The channel for our index packets, once it is known that an index is wanted.
     index_channel: Option<u16>,
 }
 
 impl Splicer {
-    /// One that makes an index of its own in place of the source's.
+    /// A splicer that makes an index of its own in place of the source's.
     pub fn for_file() -> Self {
         Self { index: Some(Index::default()), ..Self::default() }
     }
 
-    /// For when the source's offsets have become wrong in some other way.
+    /// Notes that the source's offsets have become wrong in some other way.
     pub fn alter(&mut self) {
         self.is_altered = true;
     }
 
-    /// The setup record says that there is an index.
+    /// Notes that the setup record says that there is an index.
     pub fn want_index(&mut self) {
         self.index_channel.get_or_insert(0);
     }
 
-    /// The source has an index packet on this channel.
+    /// Notes that the source has an index packet on this channel.
     pub fn index_on(&mut self, channel: u16) {
         self.index_channel = Some(channel);
     }
@@ -55,9 +55,9 @@ impl Splicer {
         &mut self.numbers[usize::from(channel)]
     }
 
-    /// The source's next packets follow on, whatever their numbers.
+    /// Makes the source's next packets follow on, whatever their numbers.
     pub fn join(&mut self) {
-        for it in self.numbers.iter_mut() {
+        for it in &mut self.numbers {
             it.taken = None;
         }
         self.alter();
@@ -86,17 +86,17 @@ impl Splicer {
         self.alter();
     }
 
-    /// In a file, a gap makes the source's offsets wrong too.
+    /// Notes the source's sequence number. In a file, a gap in those makes the source's offsets wrong too.
     fn follow(&mut self, stamp: Stamp) {
         let numbers = self.numbers(stamp.channel);
         let missing =
             numbers.taken.replace(stamp.sequence).map_or(0, |last| stamp.sequence.wrapping_sub(last).wrapping_sub(1));
-        numbers.missing = numbers.written.map_or(0, |_| numbers.missing.wrapping_add(missing));
+        numbers.missing = if numbers.written.is_some() { numbers.missing.wrapping_add(missing) } else { 0 };
         self.gaps += u64::from(missing > 0);
         self.is_altered |= missing > 0 && self.index.is_some();
     }
 
-    /// In the source's sequence numbers.
+    /// The count of gaps in the source's sequence numbers.
     pub fn gaps(&self) -> u64 {
         self.gaps
     }
@@ -109,11 +109,14 @@ impl Splicer {
         }
     }
 
-    /// The same for the `setup` record at the start. With the number that the source's `next` packet on channel 0
-    /// has, it is numbered so that those can keep theirs.
+    /// Puts in the `setup` record at the start. If the number of the source's `next` packet on channel 0 is given, the
+    /// record is numbered so that the source's packets can keep their numbers.
     pub fn begin_with(&mut self, setup: &[u8], next: Option<u8>, out: &mut Vec<u8>) {
         let count = Packet::all(setup).count() as u8;
-        self.numbers(0).written = next.filter(|_| !setup.is_empty()).map(|it| it.wrapping_sub(count).wrapping_sub(1));
+        self.numbers(0).written = match next {
+            Some(next) if !setup.is_empty() => Some(next.wrapping_sub(count).wrapping_sub(1)),
+            _ => None,
+        };
         self.insert(setup, out);
     }
 
@@ -126,14 +129,16 @@ impl Splicer {
         if sequence != stamp.sequence {
             draft.set_sequence(sequence);
         }
-        for index in self.index.iter_mut() {
+        if let Some(index) = &mut self.index {
             index.note(stamp, offset);
         }
         self.size += packet.bytes().len() as u64;
     }
 
     fn write_index(&mut self, is_end: bool, out: &mut Vec<u8>) {
-        while let (true, Some(channel), Some(index)) = (self.is_altered, self.index_channel, &mut self.index)
+        while self.is_altered
+            && let Some(channel) = self.index_channel
+            && let Some(index) = &mut self.index
             && let Some((counter, body)) = index.next_packet(self.size, is_end)
         {
             let mut packet = Vec::new();

@@ -17,7 +17,7 @@ fn setup(sequence: u8, text: &str) -> Vec<u8> {
     packet(0, 1, sequence, 0, format!("\x07\0\0\0{text}").as_bytes())
 }
 
-/// Day 100, from 10:00:00 on.
+/// A time packet of day 100, counting from 10:00:00 on.
 fn time(second: u64) -> Vec<u8> {
     let bcd = |n: u64| (n / 10 * 16 + n % 10) as u8;
     packet(1, 0x11, second as u8, second * 10, &[1, 0, 0, 0, 0, bcd(second % 60), bcd(second / 60), 0x10, 0, 1])
@@ -147,7 +147,9 @@ fn a_long_index_is_a_chain_of_roots() {
     let one = time(0);
     splicer.want_index();
     splicer.alter();
-    (0..1_001_500).for_each(|_| _ = splicer.pass(Packet::first(&one).unwrap(), &mut file));
+    for _ in 0..1_001_500 {
+        splicer.pass(Packet::first(&one).unwrap(), &mut file);
+    }
     splicer.finish(&mut file);
     assert!(indexed(&file) == places_of_time_and_events(&file));
 }
@@ -158,8 +160,11 @@ fn cut(file: &[u8], range: [&str; 2], channels: Channels) -> Result<Vec<u8>, Ref
     let selection = Selection { from, to, channels, keeps_user_defined: false };
     let mut out = Vec::new();
     let mut excerpt = Excerpt::new(selection, first, Splicer::for_file(), jiff::civil::DateTime::ZERO)?;
-    Packet::all(file).try_for_each(|packet| excerpt.take(packet, &mut out))?;
-    excerpt.finish(&mut out).map(|_| out)
+    for packet in Packet::all(file) {
+        excerpt.take(packet, &mut out)?;
+    }
+    excerpt.finish(&mut out)?;
+    Ok(out)
 }
 
 #[test]
@@ -172,9 +177,11 @@ fn an_excerpt_has_the_setup_and_the_time_that_held_at_its_start() {
     assert!(part[28..].starts_with(b"G\\COM:b;\r\nR-1\\RI3:N;"));
     let part = cut(&file, ["", ""], Channels::Only([3].into())).unwrap();
     assert_eq!(outline(&part), "1 0.0, 11 1.0, 1 0.1, 11 1.1, 38 3.15, 11 1.2");
-    let refusals = [(["+2", "+1"], 2), (["+9", ""], 2), (["", ""], 9), (["", ""], 1)];
-    let expected = [Refusal::Backward, Refusal::Nothing, Refusal::NoSuchChannel(9), Refusal::TimeChannel(1)];
-    assert_eq!(refusals.map(|(range, id)| cut(&file, range, Channels::AllBut([id].into())).unwrap_err()), expected);
+    let refusal = |range, id| cut(&file, range, Channels::AllBut([id].into())).unwrap_err();
+    assert_eq!(refusal(["+2", "+1"], 2), Refusal::Backward);
+    assert_eq!(refusal(["+9", ""], 2), Refusal::Nothing);
+    assert_eq!(refusal(["", ""], 9), Refusal::NoSuchChannel(9));
+    assert_eq!(refusal(["", ""], 1), Refusal::TimeChannel(1));
 }
 
 #[test]
@@ -184,12 +191,15 @@ fn an_excerpt_of_data_that_stand_before_the_first_time_packet_has_that_packet_on
 }
 
 #[derive(Clone)]
-struct File<'a>(&'a [u8], &'a std::cell::Cell<usize>);
+struct CountingFile<'a> {
+    bytes: &'a [u8],
+    bytes_read: &'a std::cell::Cell<usize>,
+}
 
-impl WalkInput for File<'_> {
+impl WalkInput for CountingFile<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
-        buf.copy_from_slice(&self.0[offset as usize..][..buf.len()]);
-        self.1.set(self.1.get() + buf.len());
+        buf.copy_from_slice(&self.bytes[offset as usize..][..buf.len()]);
+        self.bytes_read.set(self.bytes_read.get() + buf.len());
         Ok(Vec::new())
     }
 }
@@ -201,7 +211,7 @@ fn a_cue_is_found_by_halves_and_never_within_a_packet() {
     let start = setup(0, "G\\106:09;");
     let read = std::cell::Cell::new(0);
     let bytes = [vec![start.clone()], (0..1200).map(second).collect()].concat().concat();
-    let file = File(&bytes, &read);
+    let file = CountingFile { bytes: &bytes, bytes_read: &read };
     let size = bytes.len() as u64;
     let cue = Cue::at_time(&file, size, "10:15:00.5".parse().unwrap()).unwrap().unwrap();
     assert!(bytes[cue.offset as usize..].starts_with(&data(3, 9007)) && read.get() < bytes.len() / 8);
