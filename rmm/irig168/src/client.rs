@@ -25,7 +25,7 @@ pub enum Event {
         reference: ATime,
         static_data: Vec<u8>,
     },
-    /// `after_loss` if PDUs before it are missing.
+    /// `after_loss` says whether PDUs before this one are missing.
     Data {
         payload: Vec<u8>,
         after_loss: bool,
@@ -54,15 +54,17 @@ pub struct Client {
     request: Request,
     link: Link,
     phase: Phase,
-    /// The sequence number and time of the newest PDU.
-    newest: (u8, u32),
+    /// The sequence number and the time of the newest PDU.
+    newest_sequence: u8,
+    newest_time: u32,
     has_lost_some: bool,
-    /// The Accept's sequence number, and the PDUs from that on that were new.
-    since_accept: (u8, u64),
+    accept_sequence: u8,
+    /// The count of PDUs that were new, from the Accept on.
+    new_since_accept: u64,
     /// The PDUs for the caller to send.
     pub outbox: Vec<Vec<u8>>,
     pub lost: u64,
-    /// Came after a later one, or twice.
+    /// The count of PDUs that came after a later one, or twice.
     pub discarded: u64,
     pub server_statistics: Option<Statistics>,
 }
@@ -73,9 +75,11 @@ impl Client {
             request,
             link: Link::new(0, now),
             phase: Phase::Subscribing(Retry::at(now.steady)),
-            newest: (0, 0),
+            newest_sequence: 0,
+            newest_time: 0,
             has_lost_some: false,
-            since_accept: (0, 0),
+            accept_sequence: 0,
+            new_since_accept: 0,
             outbox: Vec::new(),
             lost: 0,
             discarded: 0,
@@ -100,7 +104,7 @@ impl Client {
         self.outbox.push(self.link.emit(now, body));
     }
 
-    /// The user has had enough. A second call waits no longer for the server.
+    /// Ends the session at the user's wish. A second call waits no longer for the server.
     pub fn terminate(&mut self, now: Now) {
         self.phase = match self.phase {
             Phase::Receiving { .. } => Phase::Terminating(Retry::at(now.steady), Ending::ByClient),
@@ -112,7 +116,9 @@ impl Client {
     }
 
     pub fn tick(&mut self, now: Now) -> Option<Event> {
-        self.deadline().ok().filter(|&due| due <= now.steady)?;
+        if self.deadline().ok()? > now.steady {
+            return None;
+        }
         self.phase = match self.phase {
             Phase::Subscribing(mut retry) if retry.may_go_on() => {
                 retry.note_sent(now.steady);
@@ -152,9 +158,11 @@ impl Client {
             let Body::Accept { reference, static_data } = pdu.body.clone() else { return None };
             self.link.note(&pdu, now);
             self.link.session = pdu.session;
-            self.newest = (pdu.sequence, pdu.time);
+            self.newest_sequence = pdu.sequence;
+            self.newest_time = pdu.time;
             self.phase = listening;
-            self.since_accept = (pdu.sequence, 1);
+            self.accept_sequence = pdu.sequence;
+            self.new_since_accept = 1;
             self.link.reference = now.steady.saturating_sub(Duration::from_millis(pdu.time.into()));
             return Some(Event::Accepted { reference, static_data });
         }
@@ -162,11 +170,11 @@ impl Client {
             return None;
         }
         self.link.note(&pdu, now);
-        let is_new = self.is_new(&pdu);
+        let is_new = self.count_if_new(&pdu);
         if let Body::ServerTerminate(_, theirs) | Body::ServerStatistics(theirs) = &pdu.body {
             // The sequence numbers tell a loss only modulo 256.
-            let before_accept = self.since_accept.0.wrapping_sub(theirs.sent.first.sequence as u8);
-            let missing = u64::from(theirs.sent.total).saturating_sub(u64::from(before_accept) + self.since_accept.1);
+            let before_accept = self.accept_sequence.wrapping_sub(theirs.sent.first.sequence as u8);
+            let missing = u64::from(theirs.sent.total).saturating_sub(u64::from(before_accept) + self.new_since_accept);
             self.lost = self.lost.max(missing);
         }
         match (pdu.body, self.phase) {
@@ -194,10 +202,11 @@ impl Client {
         None
     }
 
-    /// The rules of chapter 5. Where the 8-bit number may have come round, the header's time decides.
-    fn is_new(&mut self, pdu: &Pdu) -> bool {
-        let ahead = pdu.sequence.wrapping_sub(self.newest.0);
-        let later = pdu.time.wrapping_sub(self.newest.1) as i32;
+    /// Counts `pdu`, and says whether it is new by the rules of chapter 5. Where the 8-bit number may have come round,
+    /// the header's time decides.
+    fn count_if_new(&mut self, pdu: &Pdu) -> bool {
+        let ahead = pdu.sequence.wrapping_sub(self.newest_sequence);
+        let later = pdu.time.wrapping_sub(self.newest_time) as i32;
         let is_new = match ahead {
             1..128 => later >= 0,
             128..240 => later > 0,
@@ -205,9 +214,10 @@ impl Client {
             _ => i64::from(later) > T1.as_millis() as i64,
         };
         if is_new {
-            self.newest = (pdu.sequence, pdu.time);
+            self.newest_sequence = pdu.sequence;
+            self.newest_time = pdu.time;
             self.lost += u64::from(ahead.wrapping_sub(1));
-            self.since_accept.1 += 1;
+            self.new_since_accept += 1;
             self.has_lost_some |= ahead != 1;
         }
         self.discarded += u64::from(!is_new);

@@ -28,7 +28,7 @@ pub use service::serve;
 pub use subscribe::{SubscribeOptions, Subscription, subscribe};
 pub use track::{Sample, Track, TrackError};
 
-/// Tables 12-1 and 12-2. The wait for a response.
+/// The wait for a response. This and the next values are from tables 12-1 and 12-2.
 pub const T1: Duration = Duration::from_secs(1);
 /// How often a PDU that gets no response is sent again.
 pub const R1: u32 = 4;

@@ -54,7 +54,7 @@ impl Link {
     }
 }
 
-/// T1 and R1, for a PDU that needs a response.
+/// Times the repeats of a PDU that needs a response, by T1 and R1.
 #[derive(Clone, Copy)]
 pub(crate) struct Retry {
     pub due: Duration,
@@ -72,6 +72,6 @@ impl Retry {
 
     pub fn note_sent(&mut self, now: Duration) {
         self.due = now + T1;
-        self.sent = self.sent + 1;
+        self.sent += 1;
     }
 }

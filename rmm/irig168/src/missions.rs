@@ -12,11 +12,11 @@ use subtle::ConstantTimeEq;
 
 use crate::{ATime, DataType, Feed, Missions, Now, Reason, Rejection, Request, Step, T2, Track, pvl};
 
-/// 11.1.1.
-const FOX: &[u8] = b"The quick brown fox jumped over the lazy dog's back.";
-const FOX_INTERVAL: Duration = Duration::from_millis(100);
-/// Ten minutes. A client that has vanished is sent to until its mission ends (6.2).
-const FOX_COUNT: u32 = 6000;
+/// The test pattern of 11.1.1.
+const PATTERN: &[u8] = b"The quick brown fox jumped over the lazy dog's back.";
+const PATTERN_INTERVAL: Duration = Duration::from_millis(100);
+/// The pattern ends after ten minutes, since a client that has vanished is sent to until its mission ends (6.2).
+const PATTERN_COUNT: u32 = 6000;
 
 /// A track, and where its coordinates stand in the world's (table 13-1).
 #[derive(Clone)]
@@ -28,9 +28,9 @@ pub struct Offer {
 
 #[derive(Clone, Default)]
 pub struct Settings {
-    /// Passwords by user. With none, anyone may subscribe.
+    /// The password of each user. If there is none, anyone may subscribe.
     pub users: BTreeMap<String, String>,
-    /// By mission.
+    /// The track of each mission.
     pub tracks: BTreeMap<String, Offer>,
 }
 
@@ -53,9 +53,9 @@ impl Missions for Catalog {
         let track = tracks.get(&request.mission);
         let file = self.media.download(&request.mission).ok();
         let (feed, formats): (Box<dyn Feed>, _) = match (request.data_type, track, file) {
-            (DataType::TEST_PATTERN, ..) => (Box::new(Fox(0)), 1..=1),
+            (DataType::TEST_PATTERN, ..) => (Box::new(TestPattern { sent: 0 }), 1..=1),
             (DataType::TSPI, Some(offer), _) => {
-                (Box::new(Flight { offer: offer.clone(), format: request.format, next: 0 }), 1..=4)
+                (Box::new(TrackFeed { offer: offer.clone(), format: request.format, next: 0 }), 1..=4)
             }
             // The standard numbers no telemetry format.
             (DataType::TELEMETRY, _, Some(file)) => {
@@ -82,30 +82,33 @@ impl Missions for Catalog {
     }
 }
 
-/// How many have been sent.
-struct Fox(u32);
+struct TestPattern {
+    /// The count of lines that have been sent.
+    sent: u32,
+}
 
-impl Feed for Fox {
+impl Feed for TestPattern {
     fn next(&mut self, time: Duration) -> Step {
-        match FOX_INTERVAL * self.0 {
-            _ if self.0 == FOX_COUNT => Step::End(Reason::COMPLETE),
-            due if due > time => Step::Wait(due),
-            _ => {
-                self.0 += 1;
-                Step::Data(FOX.into())
-            }
+        if self.sent == PATTERN_COUNT {
+            return Step::End(Reason::COMPLETE);
         }
+        let due = PATTERN_INTERVAL * self.sent;
+        if due > time {
+            return Step::Wait(due);
+        }
+        self.sent += 1;
+        Step::Data(PATTERN.into())
     }
 }
 
-struct Flight {
+struct TrackFeed {
     offer: Offer,
     format: u16,
     next: usize,
 }
 
-impl Feed for Flight {
-    /// Table 8-4.
+impl Feed for TrackFeed {
+    /// Gives the static data of table 8-4.
     fn static_data(&self, request: &Request, now: Now) -> Vec<u8> {
         let Offer { track, origin, orientation } = &self.offer;
         let start = ATime::from(track.start.unwrap_or(now.date.saturating_add(T2).unwrap_or(now.date)));

@@ -8,12 +8,12 @@ use serde::{Serialize, Serializer};
 use crate::pvl;
 
 pub(crate) const HEADER_LEN: usize = 12;
-/// Table 10-5. The module cannot know how its data are classified.
+/// The classification that we give (table 10-5). The module cannot know how its data are classified.
 const UNCLASSIFIED: u8 = 1;
-/// Table 10-7: the computer's real-time clock.
+/// The time source that we give: the computer's real-time clock (table 10-7).
 const TIME_SOURCE: u8 = 3;
 
-/// Table 10-6.
+/// The type of a mission's data (table 10-6).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DataType(pub u16);
 
@@ -34,7 +34,7 @@ impl Reason {
     pub const COMPLETE: Self = Self(3);
 }
 
-/// Table 10-3.
+/// Why a subscription is rejected (table 10-3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rejection(pub u16);
 
@@ -75,7 +75,9 @@ impl ATime {
     pub fn time(self) -> Option<Timestamp> {
         let field = |at: u32, bits: u32| (self.0 >> at) as i32 & ((1 << bits) - 1);
         let date = Date::new(field(48, 15) as i16, 1, 1).ok()?.with().day_of_year(field(37, 9) as i16).build().ok()?;
-        let [hour, minute, second] = [field(32, 5), field(26, 6), field(20, 6)].map(|it| it as i8);
+        let hour = field(32, 5) as i8;
+        let minute = field(26, 6) as i8;
+        let second = field(20, 6) as i8;
         let time = jiff::civil::Time::new(hour, minute, second, field(0, 20) * 1000).ok()?;
         Offset::UTC.to_timestamp(date.to_datetime(time)).ok()
     }
@@ -124,7 +126,7 @@ pub enum Body {
     },
     ClientStatistics(Statistics),
     ClientTerminate(Reason, Statistics),
-    /// With a reason from table 10-4.
+    /// The number is a reason from table 10-4.
     KeepAlive(ATime, u16),
     Data(Vec<u8>),
     /// The password is never sent back.
@@ -169,25 +171,41 @@ impl Fields<'_> {
         Some(Statistics { received: tally()?, sent: tally()? })
     }
 
-    /// An element that is missing is empty.
+    /// Reads the rest as the elements of a request. One that is missing is taken as empty.
     fn request(&self, data_type: u16, format: u16) -> Request {
         let elements = pvl::parse(self.0);
-        let [user, password, mission] = ["UserID", "Authentication", "MissionID"].map(|wanted| {
+        let element = |wanted: &str| {
             elements.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)).cloned().unwrap_or_default().1
-        });
-        Request { data_type: DataType(data_type), format, user, password, mission }
+        };
+        Request {
+            data_type: DataType(data_type),
+            format,
+            user: element("UserID"),
+            password: element("Authentication"),
+            mission: element("MissionID"),
+        }
+    }
+}
+
+impl Tally {
+    fn emit(&self, out: &mut Vec<u8>) {
+        out.extend(self.total.to_be_bytes());
+        self.first.emit(out);
+        self.last.emit(out);
+    }
+}
+
+impl Mark {
+    fn emit(&self, out: &mut Vec<u8>) {
+        out.extend(self.sequence.to_be_bytes());
+        out.extend(self.time.0.to_be_bytes());
     }
 }
 
 impl Statistics {
     fn emit(&self, out: &mut Vec<u8>) {
-        for tally in [self.received, self.sent] {
-            out.extend(tally.total.to_be_bytes());
-            for mark in [tally.first, tally.last] {
-                out.extend(mark.sequence.to_be_bytes());
-                out.extend(mark.time.0.to_be_bytes());
-            }
-        }
+        self.received.emit(out);
+        self.sent.emit(out);
     }
 }
 
@@ -199,7 +217,7 @@ impl Request {
 }
 
 impl Pdu {
-    /// `None` for one that is corrupted, which counts as lost.
+    /// Gives `None` for a PDU that is corrupted, which counts as lost.
     pub fn parse(datagram: &[u8]) -> Option<Self> {
         let [kind, high, low, sequence, _, session, _, _, time @ ..] = *datagram.first_chunk::<HEADER_LEN>()?;
         let mut it = Fields(datagram.get(HEADER_LEN..u16::from_be_bytes([high, low]).into())?);
@@ -234,21 +252,30 @@ impl Pdu {
         out.extend(self.time.to_be_bytes());
         match &self.body {
             Body::Accept { reference, static_data } => {
-                out.extend([&reference.0.to_be_bytes()[..], &[TIME_SOURCE, 0], static_data].concat());
+                out.extend(reference.0.to_be_bytes());
+                out.extend([TIME_SOURCE, 0]);
+                out.extend(static_data);
             }
             Body::ClientStatistics(statistics) | Body::ServerStatistics(statistics) => statistics.emit(&mut out),
             Body::ClientTerminate(reason, statistics) | Body::ServerTerminate(reason, statistics) => {
                 out.extend(reason.0.to_be_bytes());
                 statistics.emit(&mut out);
             }
-            Body::KeepAlive(time, why) => out.extend([&time.0.to_be_bytes()[..], &why.to_be_bytes()].concat()),
+            Body::KeepAlive(time, why) => {
+                out.extend(time.0.to_be_bytes());
+                out.extend(why.to_be_bytes());
+            }
             Body::Data(payload) => out.extend(payload),
             Body::Reject(why, request, time) => {
-                out.extend([why.0, request.data_type.0, request.format].map(u16::to_be_bytes).as_flattened());
-                out.extend([&time.0.to_be_bytes(), request.names().as_bytes()].concat());
+                out.extend(why.0.to_be_bytes());
+                out.extend(request.data_type.0.to_be_bytes());
+                out.extend(request.format.to_be_bytes());
+                out.extend(time.0.to_be_bytes());
+                out.extend(request.names().bytes());
             }
             Body::Subscribe(request) => {
-                out.extend([request.data_type.0, request.format].map(u16::to_be_bytes).as_flattened());
+                out.extend(request.data_type.0.to_be_bytes());
+                out.extend(request.format.to_be_bytes());
                 out.extend([TIME_SOURCE, 0, 0, 0]);
                 out.extend((request.names() + &pvl::text("Authentication", &request.password)).bytes());
             }
@@ -260,7 +287,7 @@ impl Pdu {
 }
 
 impl Body {
-    /// Table 10-1.
+    /// The number of this kind of PDU (table 10-1).
     pub fn kind(&self) -> u8 {
         match self {
             Self::Accept { .. } => 1,

@@ -36,9 +36,10 @@ fn skip_comments(mut text: &str) -> &str {
 
 /// The language has no escapes, so a value with both kinds of quotation mark loses the single ones.
 pub(crate) fn text(name: &str, value: &str) -> String {
-    match value.contains('"') {
-        true => format!("{name} = '{}';\r\n", value.replace('\'', "")),
-        false => format!("{name} = \"{value}\";\r\n"),
+    if value.contains('"') {
+        format!("{name} = '{}';\r\n", value.replace('\'', ""))
+    } else {
+        format!("{name} = \"{value}\";\r\n")
     }
 }
 

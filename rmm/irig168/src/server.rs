@@ -7,9 +7,9 @@ use crate::link::{Link, Retry};
 use crate::{Body, Now, Pdu, Reason, Rejection, Request, T2, T3};
 
 const MAX_SESSIONS: usize = 64;
-/// What one session sends before the others, and incoming PDUs, have their turn.
+/// How many PDUs one session sends before the others, and incoming PDUs, have their turn.
 const TURN: usize = 32;
-/// Table 10-4: the data are not available for the time being.
+/// The reason in a Keep Alive: the data are not available for the time being (table 10-4).
 const NO_DATA_NOW: u16 = 3;
 
 pub enum Step {
@@ -26,7 +26,7 @@ pub trait Feed {
         request.names().into()
     }
 
-    /// `time` counts from the start of the data.
+    /// Gives what is due at `time`, which counts from the start of the data.
     fn next(&mut self, time: Duration) -> Step;
 
     /// Whether the feed has had to leave data out since this was last asked.
@@ -39,7 +39,7 @@ pub trait Feed {
 pub trait Missions {
     fn open(&mut self, request: &Request) -> Result<Box<dyn Feed>, Rejection>;
 
-    /// For the log.
+    /// Hears what a client has done, for the log.
     fn note(&mut self, _client: SocketAddr, _news: std::fmt::Arguments<'_>) {}
 }
 
@@ -138,7 +138,9 @@ impl<M: Missions> Server<M> {
                     break;
                 }
                 let was_terminating = matches!(session.phase, Phase::Terminating(..));
-                self.outbox.extend(session.step(now).map(|pdu| (session.client, pdu)));
+                if let Some(pdu) = session.step(now) {
+                    self.outbox.push((session.client, pdu));
+                }
                 if was_terminating && matches!(session.phase, Phase::Ended) {
                     self.missions.note(session.client, format_args!("ended, with no statistics from the client"));
                 }
@@ -161,7 +163,7 @@ impl<M: Missions> Server<M> {
         if let Body::Subscribe(request) = &pdu.body {
             return self.subscribe(request, &pdu, from, now);
         }
-        let Some(session) = self.sessions.iter_mut().find(|it| (it.client, it.link.session) == (from, pdu.session))
+        let Some(session) = self.sessions.iter_mut().find(|it| it.client == from && it.link.session == pdu.session)
         else {
             return;
         };
@@ -191,7 +193,9 @@ impl<M: Missions> Server<M> {
             Some(at) => at,
             None => {
                 // The client has started again, and knows nothing of its old session.
-                same.map(|at| self.sessions.remove(at));
+                if let Some(at) = same {
+                    self.sessions.remove(at);
+                }
                 match self.open(request, from, now) {
                     Ok(session) => self.sessions.push(session),
                     Err(why) => {
@@ -208,9 +212,12 @@ impl<M: Missions> Server<M> {
     }
 
     fn open(&mut self, request: &Request, client: SocketAddr, now: Now) -> Result<Session, Rejection> {
+        if self.sessions.len() >= MAX_SESSIONS {
+            return Err(Rejection::UNKNOWN);
+        }
         let mut ids = (self.last_id..=u8::MAX).skip(1).chain(1..=self.last_id);
         let id = ids.find(|id| self.sessions.iter().all(|session| session.link.session != *id));
-        let id = id.filter(|_| self.sessions.len() < MAX_SESSIONS).ok_or(Rejection::UNKNOWN)?;
+        let id = id.ok_or(Rejection::UNKNOWN)?;
         let feed = self.missions.open(request)?;
         self.last_id = id;
         self.missions.note(client, format_args!("subscribed to {:?}", request.mission));

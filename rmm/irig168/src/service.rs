@@ -23,9 +23,11 @@ struct Worker {
 }
 
 impl Worker {
-    /// One that there is no room for is lost, and its client tries again.
+    /// Queues a request. If there is no room it is lost, and its client tries again.
     fn offer(&self, datagram: &[u8], from: SocketAddr) {
-        self.requests.iter().for_each(|requests| _ = requests.try_send((datagram.to_vec(), from)));
+        if let Some(requests) = &self.requests {
+            let _ = requests.try_send((datagram.to_vec(), from));
+        }
     }
 }
 
@@ -41,14 +43,14 @@ impl Drop for Worker {
 pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Device>, settings: Settings) {
     let (requests, incoming) = mpsc::sync_channel(QUEUED_REQUESTS);
     let (running, ended) = mpsc::channel();
-    let theirs = port.clone();
+    let thread_port = port.clone();
     let worker = Worker { requests: Some(requests), ended };
     let media = device.media.clone();
     let journal = device.journal();
     let clock = device.clock.clone();
     let catalog = Catalog { media, journal, settings, max_payload: port.max_length() - HEADER_LEN };
     let work = move || {
-        run(&theirs, &incoming, catalog, &clock);
+        run(&thread_port, &incoming, catalog, &clock);
         drop(running);
     };
     if let Err(error) = std::thread::Builder::new().name("irig168".into()).spawn(work) {
@@ -74,8 +76,9 @@ fn run(port: &Datagrams, incoming: &Receiver<(Vec<u8>, SocketAddr)>, catalog: Ca
         }
         server.tick(now());
         for (to, pdu) in server.outbox.drain(..) {
-            port.send_blocking(&pdu, to)
-                .unwrap_or_else(|error| tracing::debug!("irig168: cannot send to {to}: {error}"));
+            if let Err(error) = port.send_blocking(&pdu, to) {
+                tracing::debug!("irig168: cannot send to {to}: {error}");
+            }
         }
         if request == Err(RecvTimeoutError::Disconnected) {
             return;

@@ -48,7 +48,7 @@ fn request(mission: &str) -> Request {
     Request { data_type: DataType::TSPI, format: 2, user: "u".into(), password: "p".into(), mission: mission.into() }
 }
 
-struct Chart {
+struct Transcript {
     /// Each PDU as "second name", with "x" before the name of one that was lost.
     lines: String,
     ending: Ending,
@@ -59,9 +59,14 @@ struct Chart {
     client: Client,
 }
 
-/// `fate` is given each PDU's name and how many of that name came before. It says how many seconds
+/// Runs one session. `delay_of` is given each PDU's name and how many of that name came before. It says how many seconds
 /// the PDU takes, or `None` to lose it. The user ends the session at `quits`.
-fn chart(mission: &str, script: &[u64], quits: Option<u64>, fate: impl Fn(&str, usize) -> Option<u64>) -> Chart {
+fn simulate(
+    mission: &str,
+    script: &[u64],
+    quits: Option<u64>,
+    delay_of: impl Fn(&str, usize) -> Option<u64>,
+) -> Transcript {
     let mut now = Duration::ZERO;
     let address = SocketAddr::from(([127, 0, 0, 1], 1));
     let mut client = Client::new(request(mission), at(now));
@@ -72,17 +77,19 @@ fn chart(mission: &str, script: &[u64], quits: Option<u64>, fate: impl Fn(&str, 
     let mut ended = [0.0; 2];
     let mut counts = [0; 10];
     let mut quits = quits.map(Duration::from_secs);
-    let mut flying = Vec::<(Duration, bool, Vec<u8>)>::new();
+    let mut in_transit = Vec::<(Duration, bool, Vec<u8>)>::new();
     loop {
-        let busy = [client.deadline().is_ok(), server.deadline().is_some()];
-        for n in (0..2).filter(|&n| busy[n]) {
-            ended[n] = now.as_secs_f64();
+        if client.deadline().is_ok() {
+            ended[0] = now.as_secs_f64();
+        }
+        if server.deadline().is_some() {
+            ended[1] = now.as_secs_f64();
         }
         if quits.take_if(|due| *due <= now).is_some() {
             client.terminate(at(now));
         }
         let mut events = Vec::new();
-        for (_, to_server, pdu) in flying.extract_if(.., |(due, ..)| *due <= now) {
+        for (_, to_server, pdu) in in_transit.extract_if(.., |(due, ..)| *due <= now) {
             if to_server { server.take(&pdu, address, at(now)) } else { events.push(client.take(&pdu, at(now))) }
         }
         events.push(client.tick(at(now)));
@@ -98,16 +105,18 @@ fn chart(mission: &str, script: &[u64], quits: Option<u64>, fate: impl Fn(&str, 
             client.outbox.drain(..).map(|it| (true, it)).chain(server.outbox.drain(..).map(|it| (false, it.1)))
         {
             let kind = usize::from(pdu[0]);
-            let delay = fate(NAMES[kind], counts[kind]);
+            let delay = delay_of(NAMES[kind], counts[kind]);
             counts[kind] += 1;
             lines.push(format!("{} {}{}", now.as_secs_f64(), if delay.is_some() { "" } else { "x" }, NAMES[kind]));
-            flying.extend(delay.map(|delay| (now + Duration::from_secs(delay), to_server, pdu)));
+            if let Some(delay) = delay {
+                in_transit.push((now + Duration::from_secs(delay), to_server, pdu));
+            }
         }
-        let deadlines = [client.deadline().ok(), server.deadline(), quits, flying.iter().map(|it| it.0).min()];
+        let deadlines = [client.deadline().ok(), server.deadline(), quits, in_transit.iter().map(|it| it.0).min()];
         match deadlines.into_iter().flatten().min() {
             Some(next) => now = now.max(next),
             None => {
-                return Chart {
+                return Transcript {
                     lines: lines.join(", "),
                     ending: client.deadline().unwrap_err(),
                     ended,
@@ -129,7 +138,7 @@ const COMPLETE: Ending = Ending::ByServer(Reason::COMPLETE);
 
 #[test]
 fn figure_3_1_the_server_terminates() {
-    let it = chart("flight", &[0, 1], None, losing(&[]));
+    let it = simulate("flight", &[0, 1], None, losing(&[]));
     assert_eq!(it.lines, "0 Subscribe, 0 Accept, 5 Data, 6 Data, 6 ServerTerminate, 6 ClientStatistics");
     assert_eq!((it.ending, it.data, it.ended), (COMPLETE, vec![0, 1], [11.0, 6.0]));
     let ours = it.client.statistics();
@@ -141,27 +150,27 @@ fn figure_3_1_the_server_terminates() {
 
 #[test]
 fn figure_3_2_the_client_terminates() {
-    let it = chart("flight", &[0, 3], Some(6), losing(&[]));
+    let it = simulate("flight", &[0, 3], Some(6), losing(&[]));
     assert_eq!(it.lines, "0 Subscribe, 0 Accept, 5 Data, 6 ClientTerminate, 6 ServerStatistics");
     assert_eq!((it.ending, it.ended), (Ending::ByClient, [6.0, 11.0]));
 }
 
 #[test]
 fn figure_4_1_a_lost_subscribe_is_sent_again_after_t1() {
-    let it = chart("flight", &[0], None, losing(&[("Subscribe", 0)]));
+    let it = simulate("flight", &[0], None, losing(&[("Subscribe", 0)]));
     assert_eq!(it.lines, "0 xSubscribe, 1 Subscribe, 1 Accept, 6 Data, 6 ServerTerminate, 6 ClientStatistics");
 }
 
 #[test]
 fn figure_4_2_a_server_that_does_not_respond_is_given_up_after_r1_retries() {
-    let it = chart("flight", &[0], None, |_, _| None);
+    let it = simulate("flight", &[0], None, |_, _| None);
     assert_eq!(it.lines, "0 xSubscribe, 1 xSubscribe, 2 xSubscribe, 3 xSubscribe, 4 xSubscribe");
     assert_eq!((it.ending, it.ended[0]), (Ending::NoAnswer, 5.0));
 }
 
 #[test]
 fn figures_4_3_and_4_4_a_lost_accept_is_sent_again_and_t2_starts_again() {
-    let it = chart("flight", &[0], None, losing(&[("Accept", 0)]));
+    let it = simulate("flight", &[0], None, losing(&[("Accept", 0)]));
     assert_eq!(
         it.lines,
         "0 Subscribe, 0 xAccept, 1 Subscribe, 1 Accept, 6 Data, 6 ServerTerminate, 6 ClientStatistics"
@@ -172,7 +181,7 @@ fn figures_4_3_and_4_4_a_lost_accept_is_sent_again_and_t2_starts_again() {
 #[test]
 fn figure_4_4_t2_outlasts_every_retry() {
     let it =
-        chart("flight", &[0], None, losing(&[("Accept", 0), ("Subscribe", 1), ("Subscribe", 2), ("Subscribe", 3)]));
+        simulate("flight", &[0], None, losing(&[("Accept", 0), ("Subscribe", 1), ("Subscribe", 2), ("Subscribe", 3)]));
     assert!(it.lines.contains("3 xSubscribe, 4 Subscribe, 4 Accept, 9 Data"), "{}", it.lines);
     assert_eq!((it.ending, it.data), (COMPLETE, vec![0]));
 }
@@ -185,79 +194,79 @@ fn figure_4_5_a_reject_gets_through_whichever_pdu_is_lost() {
         (&[("Reject", 0)], "0 Subscribe, 0 xReject, 1 Subscribe, 1 Reject"),
     ];
     for (lost, lines) in cases {
-        let it = chart("other", &[0], None, losing(lost));
+        let it = simulate("other", &[0], None, losing(lost));
         assert_eq!((&*it.lines, it.ending), (lines, Ending::Rejected(Rejection::MISSION)));
     }
 }
 
 #[test]
 fn figure_5_1_lost_data_are_counted_and_not_sent_again() {
-    let it = chart("flight", &[0, 1, 2], None, losing(&[("Data", 1)]));
+    let it = simulate("flight", &[0, 1, 2], None, losing(&[("Data", 1)]));
     assert_eq!((it.data, it.client.lost, it.ending), (vec![0, 2], 1, COMPLETE));
 }
 
 #[test]
 fn figure_5_2_data_that_come_after_later_data_are_discarded() {
-    let it = chart("flight", &[0, 1, 2, 4], None, |name, n| Some(if (name, n) == ("Data", 1) { 2 } else { 0 }));
+    let it = simulate("flight", &[0, 1, 2, 4], None, |name, n| Some(if (name, n) == ("Data", 1) { 2 } else { 0 }));
     assert_eq!((it.data, it.client.lost, it.client.discarded), (vec![0, 2, 4], 1, 1));
 }
 
 #[test]
 fn sequence_numbers_wrap_and_survive_a_long_loss() {
     let script: Vec<_> = (0..1000).map(|n| n / 100).collect();
-    let it = chart("flight", &script, None, |name, n| (name != "Data" || !(300..500).contains(&n)).then_some(0));
+    let it = simulate("flight", &script, None, |name, n| (name != "Data" || !(300..500).contains(&n)).then_some(0));
     assert_eq!((it.data.len(), it.client.lost, it.client.discarded), (800, 200, 0));
-    let it = chart("flight", &script, None, |name, n| (name != "Data" || !(300..556).contains(&n)).then_some(0));
+    let it = simulate("flight", &script, None, |name, n| (name != "Data" || !(300..556).contains(&n)).then_some(0));
     assert_eq!((it.data.len(), it.client.lost), (744, 256));
 }
 
 #[test]
 fn figure_5_3_keep_alives_fill_a_silence_and_t4_notices_one_that_is_lost() {
-    let it = chart("flight", &[0, 12], None, losing(&[]));
+    let it = simulate("flight", &[0, 12], None, losing(&[]));
     assert!(it.lines.contains("5 Data, 10 KeepAlive, 15 KeepAlive, 17 Data"), "{}", it.lines);
     assert!(it.silences.is_empty());
-    let it = chart("flight", &[0, 12], None, losing(&[("KeepAlive", 0)]));
+    let it = simulate("flight", &[0, 12], None, losing(&[("KeepAlive", 0)]));
     assert_eq!((it.silences, it.client.lost, it.ending), (vec![12.5], 1, COMPLETE));
 }
 
 #[test]
 fn figure_6_1_a_lost_server_terminate_is_sent_again() {
-    let it = chart("flight", &[0], None, losing(&[("ServerTerminate", 0)]));
+    let it = simulate("flight", &[0], None, losing(&[("ServerTerminate", 0)]));
     assert!(it.lines.ends_with("5 Data, 5 xServerTerminate, 6 ServerTerminate, 6 ClientStatistics"), "{}", it.lines);
 }
 
 #[test]
 fn figure_6_2_lost_client_statistics_are_asked_for_again() {
-    let it = chart("flight", &[0], None, losing(&[("ClientStatistics", 0)]));
+    let it = simulate("flight", &[0], None, losing(&[("ClientStatistics", 0)]));
     assert!(it.lines.ends_with("5 xClientStatistics, 6 ServerTerminate, 6 ClientStatistics"), "{}", it.lines);
     assert_eq!((it.ending, it.ended), (COMPLETE, [11.0, 6.0]));
 }
 
 #[test]
 fn figure_6_3_both_ends_give_up_when_no_server_terminate_arrives() {
-    let it = chart("flight", &[0], None, |name, _| (name != "ServerTerminate").then_some(0));
+    let it = simulate("flight", &[0], None, |name, _| (name != "ServerTerminate").then_some(0));
     assert_eq!((it.lines.matches("xServerTerminate").count(), it.ended[1]), (5, 10.0));
     assert_eq!((it.silences, it.ending), (vec![12.5, 20.0, 27.5], Ending::Silence));
 }
 
 #[test]
 fn a_user_who_will_not_wait_for_a_silent_server_is_still_told_of_the_silence() {
-    let it = chart("flight", &[0], Some(28), |name, _| (name != "ServerTerminate").then_some(0));
+    let it = simulate("flight", &[0], Some(28), |name, _| (name != "ServerTerminate").then_some(0));
     assert_eq!((it.ending, it.ended[0]), (Ending::Silence, 28.0));
 }
 
 #[test]
 fn figure_6_4_a_client_terminate_is_sent_again_whichever_pdu_is_lost() {
-    let it = chart("flight", &[0, 4], Some(6), losing(&[("ClientTerminate", 0)]));
+    let it = simulate("flight", &[0, 4], Some(6), losing(&[("ClientTerminate", 0)]));
     assert!(it.lines.ends_with("6 xClientTerminate, 7 ClientTerminate, 7 ServerStatistics"), "{}", it.lines);
-    let it = chart("flight", &[0, 4], Some(6), losing(&[("ServerStatistics", 0)]));
+    let it = simulate("flight", &[0, 4], Some(6), losing(&[("ServerStatistics", 0)]));
     assert!(it.lines.ends_with("6 xServerStatistics, 7 ClientTerminate, 7 ServerStatistics"), "{}", it.lines);
     assert_eq!(it.ending, Ending::ByClient);
 }
 
 #[test]
 fn section_6_2_a_server_that_never_hears_the_client_leave_plays_to_the_end() {
-    let it = chart("flight", &[0, 4, 8], Some(6), |name, _| (name != "ClientTerminate").then_some(0));
+    let it = simulate("flight", &[0, 4, 8], Some(6), |name, _| (name != "ClientTerminate").then_some(0));
     assert_eq!([it.lines.matches("xClientTerminate").count(), it.lines.matches("ServerTerminate").count()], [5, 5]);
     assert_eq!((it.ending, it.ended, it.data), (Ending::NoAnswer, [11.0, 18.0], vec![0]));
 }
@@ -269,7 +278,7 @@ fn pdus_are_laid_out_as_chapter_8_has_them() {
     let pdu = |body| Pdu { sequence: 7, session: 9, time: 0x0102_0304, body };
     let header = |kind, size| [kind, 0, size, 7, 1, 9, 0, 0, 1, 2, 3, 4];
     assert_eq!(pdu(Body::KeepAlive(time, 3)).emit(), [&header(4, 22)[..], &time.0.to_be_bytes(), &[0, 3]].concat());
-    let statistics = chart("flight", &[0], None, losing(&[])).client.statistics();
+    let statistics = simulate("flight", &[0], None, losing(&[])).client.statistics();
     let bodies = [
         (Body::Accept { reference: time, static_data: vec![1] }, 23),
         (Body::ClientStatistics(statistics), 60),

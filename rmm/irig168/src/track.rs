@@ -8,7 +8,7 @@ pub(crate) const COLUMNS: [&str; 9] = ["time", "x", "y", "z", "vx", "vy", "vz", 
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
-    /// From the track's time reference.
+    /// The time since the track's time reference.
     pub milliseconds: u32,
     pub position: [f64; 3],
     pub velocity: [f32; 3],
@@ -38,8 +38,9 @@ pub enum TrackError {
 }
 
 impl Sample {
-    /// Formats 3 and 4 are as 1 and 2, since the standard leaves their orientation fields to be decided.
-    fn is_fine(format: u16) -> bool {
+    /// Whether positions have double precision. Formats 3 and 4 are as 1 and 2, since the standard leaves their
+    /// orientation fields to be decided.
+    fn has_double_precision(format: u16) -> bool {
         format.is_multiple_of(2)
     }
 
@@ -49,9 +50,12 @@ impl Sample {
 
     pub fn emit(&self, format: u16) -> Vec<u8> {
         let mut out = self.milliseconds.to_be_bytes().to_vec();
-        match Self::is_fine(format) {
-            true => out.extend(self.position.map(f64::to_be_bytes).as_flattened()),
-            false => out.extend(self.position.map(|it| (it as f32).to_be_bytes()).as_flattened()),
+        for coordinate in self.position {
+            if Self::has_double_precision(format) {
+                out.extend(coordinate.to_be_bytes());
+            } else {
+                out.extend((coordinate as f32).to_be_bytes());
+            }
         }
         out.extend(self.velocity.map(f32::to_be_bytes).as_flattened());
         out.extend([self.source, self.quality, 0, 0]);
@@ -60,12 +64,15 @@ impl Sample {
 
     pub fn parse(payload: &[u8], format: u16) -> Option<Self> {
         let (time, rest) = payload.split_first_chunk()?;
-        let (position, rest) = rest.split_at_checked(if Self::is_fine(format) { 24 } else { 12 })?;
+        let (position, rest) = rest.split_at_checked(if Self::has_double_precision(format) { 24 } else { 12 })?;
         let (velocity, &[source, quality, ..]) = rest.split_at_checked(12)? else { return None };
         let single = |bytes: &[u8], n: usize| f32::from_be_bytes(bytes.as_chunks().0[n]);
-        let position = std::array::from_fn(|n| match Self::is_fine(format) {
-            true => f64::from_be_bytes(position.as_chunks().0[n]),
-            false => single(position, n).into(),
+        let position = std::array::from_fn(|n| {
+            if Self::has_double_precision(format) {
+                f64::from_be_bytes(position.as_chunks().0[n])
+            } else {
+                single(position, n).into()
+            }
         });
         let velocity = std::array::from_fn(|n| single(velocity, n));
         Some(Self { milliseconds: u32::from_be_bytes(*time), position, velocity, source, quality })
@@ -86,6 +93,9 @@ impl std::fmt::Display for Track {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let start = self.start.map(|start| format!(", from {start}")).unwrap_or_default();
         write!(f, "Samples: {}{start}. The first and the last:\n{}", self.samples.len(), Sample::csv_heading())?;
-        self.samples.first().into_iter().chain(self.samples.last()).try_for_each(|it| write!(f, "\n{}", it.csv_line()))
+        if let (Some(first), Some(last)) = (self.samples.first(), self.samples.last()) {
+            write!(f, "\n{}\n{}", first.csv_line(), last.csv_line())?;
+        }
+        Ok(())
     }
 }

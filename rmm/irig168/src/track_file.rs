@@ -7,8 +7,9 @@ use jiff::tz::Offset;
 use crate::track::COLUMNS;
 use crate::{Sample, Track, TrackError};
 
+/// How many of the columns, from the first on, a track must have.
 const REQUIRED: usize = 4;
-/// Table 10-10: data are available, of no stated kind.
+/// The source that says that data are available, of no stated kind (table 10-10).
 const ANY_SOURCE: u8 = 1;
 const MAX_TITLE_ROWS: usize = 200;
 const FOOT: f64 = 0.3048;
@@ -62,7 +63,7 @@ struct Heading {
 }
 
 impl Heading {
-    /// The first line that names all those which a track needs.
+    /// Finds the first line that names all the columns which a track needs.
     fn find(text: &str) -> Result<Self, TrackError> {
         let column_of = |name: &str| COLUMNS.iter().position(|it| it.eq_ignore_ascii_case(split_unit(name).0));
         let mut nearest = (0, 0);
@@ -94,7 +95,7 @@ fn date(text: &str) -> Option<Timestamp> {
 }
 
 impl Track {
-    /// [`Self::read`], less its remarks.
+    /// Like [`Self::read`], without the remarks.
     pub fn parse(text: &str) -> Result<Self, TrackError> {
         Self::read(text).map(|(track, _)| track)
     }
@@ -115,9 +116,10 @@ impl Track {
             .filter(|(at, name)| !is_used(at) && !name.is_empty())
             .map(|(_, name)| shortened(name))
             .collect();
-        let mut remarks = Vec::from_iter(
-            (!unused.is_empty()).then(|| format!("these columns are not used: {:?}", &unused[..unused.len().min(20)])),
-        );
+        let mut remarks = Vec::new();
+        if !unused.is_empty() {
+            remarks.push(format!("these columns are not used: {:?}", &unused[..unused.len().min(20)]));
+        }
         let mut take_units = |row: &Row, units: &mut [f64; COLUMNS.len()], unit_in: fn(&str) -> &str| {
             for column in 0..UNITS_OF.len() {
                 let Some(unit) = row.cell(column).map(unit_in).filter(|it| !it.is_empty() && *it != "-") else {
@@ -126,7 +128,9 @@ impl Track {
                 let (known, expected) = UNITS_OF[column];
                 let found = known.iter().find(|(names, _)| names.iter().any(|it| it.eq_ignore_ascii_case(unit)));
                 units[column] = found.ok_or_else(|| row.wrong(COLUMNS[column], unit, expected))?.1;
-                remarks.extend((units[column] != 1.0).then(|| format!("{} is converted from {unit}", COLUMNS[column])));
+                if units[column] != 1.0 {
+                    remarks.push(format!("{} is converted from {unit}", COLUMNS[column]));
+                }
             }
             Ok::<_, TrackError>(())
         };
@@ -139,11 +143,11 @@ impl Track {
         let mut track = Self { start: None, samples: Vec::new() };
         let mut first = None;
         let mut may_be_units = true;
-        for record in reader(&body, delimiter)
-            .records()
-            .filter(|it| it.as_ref().map_or(true, |it| it.iter().any(|cell| !cell.is_empty())))
-        {
+        for record in reader(&body, delimiter).records() {
             let record = record?;
+            if record.iter().all(str::is_empty) {
+                continue;
+            }
             let skipped = record.position().map_or(0, |it| {
                 body[it.byte() as usize..].lines().take_while(|it| it.is_empty() || it.starts_with('#')).count()
             });
@@ -171,10 +175,11 @@ impl Track {
             };
             let elapsed = ((seconds - *first.get_or_insert(seconds)) * 1000.0).round();
             let earliest = track.samples.last().map_or(0, |last: &Sample| last.milliseconds.saturating_add(1));
-            let in_order = (f64::from(earliest)..=f64::from(u32::MAX)).contains(&elapsed).then_some(elapsed as u32);
-            let milliseconds =
-                row.read(0, "times that rise by 1 ms or more, in seconds and not in days", |_| in_order)?;
-            track.samples.push(row.sample(milliseconds)?);
+            if !(f64::from(earliest)..=f64::from(u32::MAX)).contains(&elapsed) {
+                let expected = "times that rise by 1 ms or more, in seconds and not in days";
+                return Err(row.wrong(COLUMNS[0], row.cell(0).unwrap_or_default(), expected));
+            }
+            track.samples.push(row.sample(elapsed as u32)?);
         }
         if track.samples.is_empty() { Err(TrackError::Empty) } else { Ok((track, remarks)) }
     }
@@ -190,7 +195,7 @@ struct Row {
 }
 
 impl Row {
-    /// `None` if the file has no such column.
+    /// Gives `None` if the file has no such column.
     fn cell(&self, column: usize) -> Option<&str> {
         self.places[column].map(|at| self.record.get(at).unwrap_or_default())
     }
@@ -216,22 +221,29 @@ impl Row {
     }
 
     fn number(&self, column: usize) -> Result<f64, TrackError> {
-        self.cell(column).map_or(Ok(0.0), |_| {
-            self.read(column, "a number", |it| {
-                self.decimal(it).map(|it| it * self.units[column]).filter(|it| (*it as f32).is_finite())
-            })
+        if self.cell(column).is_none() {
+            return Ok(0.0);
+        }
+        self.read(column, "a number", |it| {
+            self.decimal(it).map(|it| it * self.units[column]).filter(|it| (*it as f32).is_finite())
         })
     }
 
     fn sample(&self, milliseconds: u32) -> Result<Sample, TrackError> {
-        let source = |_| self.read(7, "1 to 4", |it| it.parse().ok().filter(|it| (1..=4).contains(it)));
-        Ok(Sample {
+        let mut sample = Sample {
             milliseconds,
             position: [self.number(1)?, self.number(2)?, self.number(3)?],
-            velocity: [self.number(4)?, self.number(5)?, self.number(6)?].map(|it| it as f32),
-            source: self.cell(7).map_or(Ok(ANY_SOURCE), source)?,
-            quality: self.cell(8).map_or(Ok(u8::MAX), |_| self.read(8, "0 to 255", |it| it.parse().ok()))?,
-        })
+            velocity: [self.number(4)? as f32, self.number(5)? as f32, self.number(6)? as f32],
+            source: ANY_SOURCE,
+            quality: u8::MAX,
+        };
+        if self.cell(7).is_some() {
+            sample.source = self.read(7, "1 to 4", |it| it.parse().ok().filter(|it| (1..=4).contains(it)))?;
+        }
+        if self.cell(8).is_some() {
+            sample.quality = self.read(8, "0 to 255", |it| it.parse().ok())?;
+        }
+        Ok(sample)
     }
 }
 
@@ -251,7 +263,7 @@ mod tests {
             "z\ty\tx\ttime\n3\t2\t1.5\t0\n6\t5\t4\t0.25",
             "\"time\", x, y, z\n2024-05-14 09:30:00,1.5,2,3\n2024-05-14T11:30:00.25+02:00,4,5,6\n",
         ];
-        for text in others.iter() {
+        for text in others {
             assert_eq!(Track::parse(text).unwrap().samples, plain.samples, "{text}");
         }
     }
