@@ -22,7 +22,7 @@ impl Alarm {
         Self { bit, health, journal, logged: Mutex::new(Instant::now()) }
     }
 
-    /// For a loss that may come a thousand times a second. Never waits.
+    /// Reports a loss that may come a thousand times a second, and logs it only now and then. Never waits.
     pub fn raise(&self, text: impl Display) {
         let mut logged = self.logged.lock();
         if self.health.note_loss(self.bit) || logged.elapsed() >= LOG_EVERY {
@@ -31,7 +31,7 @@ impl Alarm {
         }
     }
 
-    /// For one that is always logged.
+    /// Reports a loss that is always logged.
     pub fn fail(&self, text: impl Display) {
         self.health.note_loss(self.bit);
         self.journal.error(text);
@@ -43,23 +43,27 @@ impl Alarm {
 pub(crate) struct Loss {
     pub datagrams: u64,
     pub bytes: u64,
-    /// Of the socket's buffer. At the end of a stream, no later datagram tells of that loss.
+    /// How often the socket's buffer has overflowed. At the end of a stream, no later datagram tells of that loss.
     pub overflows: u64,
 }
 
 impl Loss {
-    /// A datagram that comes late is no longer counted as lost, so a count can fall.
+    /// What was lost after `earlier`, if anything. A datagram that comes late is no longer counted as lost, so a count
+    /// can fall.
     pub fn since(self, earlier: Self) -> Option<Self> {
         let datagrams = self.datagrams.saturating_sub(earlier.datagrams);
         let bytes = self.bytes.saturating_sub(earlier.bytes);
-        Some(Self { datagrams, bytes, overflows: self.overflows.saturating_sub(earlier.overflows) })
-            .filter(|it| *it != Self::default())
+        let loss = Self { datagrams, bytes, overflows: self.overflows.saturating_sub(earlier.overflows) };
+        if loss == Self::default() { None } else { Some(loss) }
     }
 }
 
 impl std::fmt::Display for Loss {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "datagrams that never came: {}; bytes that came and are lost: {}", self.datagrams, self.bytes)?;
-        if self.overflows > 0 { write!(f, "; overflows of the socket's buffer: {}", self.overflows) } else { Ok(()) }
+        if self.overflows > 0 {
+            write!(f, "; overflows of the socket's buffer: {}", self.overflows)?;
+        }
+        Ok(())
     }
 }

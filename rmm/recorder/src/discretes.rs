@@ -9,20 +9,24 @@ use rmm_device::recorder::{Action, Lamps, SwitchChange, Switches};
 use crate::Recorder;
 
 impl Recorder {
-    /// Each is on if it is on in the API or on its wire. Never waits.
+    /// Each switch is on if it is on in the API or on its wire. Never waits.
     pub fn switches(&self) -> Switches {
-        let (set, wired): ([bool; 5], [bool; 5]) = (self.switches.lock().switches.into(), (*self.wired.lock()).into());
+        let interlock = self.switches.lock();
+        let set: [bool; 5] = interlock.switches.into();
+        let wired: [bool; 5] = (*self.wired.lock()).into();
         std::array::from_fn(|n| set[n] || wired[n]).into()
     }
 
     /// The switches move even if the module refuses what they ask.
     pub fn set_switches(self: &Arc<Self>, change: SwitchChange) -> Result<(), Error> {
-        let (mut actions, deadlines) = {
-            let mut interlock = self.switches.lock();
-            let old = interlock.deadline();
-            (interlock.apply(change, Instant::now()), [old, interlock.deadline()])
-        };
-        if let Some(deadline) = deadlines[1].filter(|new| Some(*new) > deadlines[0]) {
+        let mut interlock = self.switches.lock();
+        let old_deadline = interlock.deadline();
+        let mut actions = interlock.apply(change, Instant::now());
+        let new_deadline = interlock.deadline();
+        drop(interlock);
+        if let Some(deadline) = new_deadline
+            && new_deadline > old_deadline
+        {
             let recorder = self.clone();
             self.runtime.spawn(async move {
                 tokio::time::sleep_until(deadline.into()).await;
@@ -42,10 +46,14 @@ impl Recorder {
     }
 
     fn act(&self, actions: Vec<Action>) -> Result<(), Error> {
-        let set_recording = |is_wanted: bool| match is_wanted {
-            true if self.open_recording().is_some() => Ok(()),
-            true => self.record(None),
-            false => self.stop_recording().unwrap_or(Ok(())),
+        let set_recording = |is_wanted: bool| {
+            if !is_wanted {
+                self.stop_recording().unwrap_or(Ok(()))
+            } else if self.open_recording().is_none() {
+                self.record(None)
+            } else {
+                Ok(())
+            }
         };
         let mut outcome = Ok(());
         for action in actions {

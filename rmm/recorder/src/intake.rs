@@ -17,14 +17,14 @@ use rmm_wire::STALL_TIMEOUT;
 use crate::Recorder;
 use crate::alarm::{Alarm, Loss};
 use crate::outlets::Outlets;
-use crate::tray::{Ledger, Past, Queue, Tray};
+use crate::queues::{FileQueue, PacketBytes, PacketQueues, StreamContext};
 
 /// Beyond this the writer is woken early, and beyond eight times this TCP senders are held back.
 pub(crate) const BATCH: usize = 1 << 20;
 const MAX_SENDERS: usize = 16;
 /// At `.STOP`, what was sent before it is taken to be in once the network has been quiet this long.
 const QUIET: Duration = Duration::from_millis(10);
-/// Or, behind a slow disk, once a TCP sender's backlog has had this long.
+/// At `.STOP`, a TCP sender that a slow disk has held back gets this long to deliver its backlog.
 const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
 /// If the network has been quiet this long at `.STOP`, the rest of an unfinished packet is taken for lost.
 const ABANDONED: Duration = Duration::from_millis(200);
@@ -38,7 +38,7 @@ pub struct Port {
 }
 
 impl Port {
-    /// 0 picks a number that is free for both.
+    /// The number 0 picks one that is free for both UDP and TCP.
     pub fn open(network: &Network, number: u16, group: Option<Ipv4Addr>) -> io::Result<Self> {
         let (listener, datagrams) = network.listen_with_datagrams(number, |port| network.stream_port(port, group))?;
         if let Some(limit) = datagrams.widen(STREAM_BUFFER)? {
@@ -57,14 +57,14 @@ impl Port {
 
 pub(crate) struct State {
     inflow: Inflow,
-    pub tray: Tray,
+    pub queues: PacketQueues,
     heard: Instant,
     /// When the latest recording began.
     opened: Instant,
     /// When a TCP sender last had to wait for the disk.
     held_back: Instant,
     epoch: Epoch,
-    /// As it was last looked at.
+    /// The loss as it was when it was last checked.
     loss: Loss,
     /// The socket, once there is one, and how often it had overflowed before that.
     socket: Option<(Weak<Datagrams>, u64)>,
@@ -76,7 +76,7 @@ impl State {
         Loss {
             datagrams: self.inflow.counts.lost,
             overflows: self.overflows,
-            bytes: self.inflow.balance().discarded() + self.tray.ledger.unwritten,
+            bytes: self.inflow.balance().discarded() + self.queues.packet_bytes.unwritten,
         }
     }
 }
@@ -88,52 +88,55 @@ pub(crate) struct Intake {
     outlets: Arc<Outlets>,
     pub alarm: Alarm,
     pub state: Mutex<State>,
-    /// The queue is worth writing, or has been closed.
+    /// Signalled when the queue is worth writing, or has been closed.
     pub wake: Condvar,
-    /// There is something to pass on.
+    /// Signalled when there is something to pass on.
     pub wake_live: Condvar,
 }
 
 impl Intake {
     pub fn new(media: Arc<Media>, outlets: Arc<Outlets>, alarm: Alarm) -> Self {
-        let (inflow, tray, loss, socket, overflows) = Default::default();
         let now = Instant::now();
         let state = Mutex::new(State {
-            inflow,
-            tray,
+            inflow: Inflow::default(),
+            queues: PacketQueues::default(),
             heard: now,
             opened: now,
             held_back: now,
             epoch: media.epoch(),
-            loss,
-            socket,
-            overflows,
+            loss: Loss::default(),
+            socket: None,
+            overflows: 0,
         });
         Self { media, outlets, alarm, state, wake: Condvar::new(), wake_live: Condvar::new() }
     }
 
-    /// Bytes have just come if there is a `source`, which says how urgent they are.
+    /// Runs `work` on the inflow, wakes those who wait for its packets, and reports any loss. If bytes have just come,
+    /// `arrival` says how urgent they are.
     fn with_inflow<T>(
         &self,
-        source: Option<Urgency>,
+        arrival: Option<Urgency>,
         work: impl FnOnce(&mut Inflow, &mut dyn FnMut(Packet<'_>)) -> T,
     ) -> T {
         let now = Instant::now();
-        let urgency = self.outlets.takes_live().then(|| source.unwrap_or(Urgency::Live));
+        let urgency = self.outlets.takes_live().then(|| arrival.unwrap_or(Urgency::Live));
         let state = &mut *self.state.lock();
-        state.heard = source.map_or(state.heard, |_| now);
-        if let (None, Some((socket, before))) = (source, &state.socket) {
-            state.overflows = socket.upgrade().map_or(state.overflows, |it| it.overflows().saturating_sub(*before));
+        if arrival.is_some() {
+            state.heard = now;
+        } else if let Some((socket, before)) = &state.socket
+            && let Some(socket) = socket.upgrade()
+        {
+            state.overflows = socket.overflows().saturating_sub(*before);
         }
-        let unsent = state.tray.ledger.unsent;
-        let result = work(&mut state.inflow, &mut |packet| state.tray.take(packet, now, urgency));
-        if state.tray.queued() >= BATCH {
+        let unsent = state.queues.packet_bytes.unsent;
+        let result = work(&mut state.inflow, &mut |packet| state.queues.take(packet, now, urgency));
+        if state.queues.queued() >= BATCH {
             self.wake.notify_one();
         }
-        if state.tray.live.is_some() {
+        if state.queues.live.is_some() {
             self.wake_live.notify_one();
         }
-        if state.tray.ledger.unsent > unsent {
+        if state.queues.packet_bytes.unsent > unsent {
             self.outlets.shared.alarm.raise("live data come faster than they can be passed on");
         }
         let loss = state.loss();
@@ -144,28 +147,31 @@ impl Intake {
     }
 
     fn is_backed_up(&self) -> bool {
-        let tray = &self.state.lock().tray;
-        tray.queued().max(tray.live_bytes()) > 8 * BATCH
+        let queues = &self.state.lock().queues;
+        queues.queued().max(queues.live_bytes()) > 8 * BATCH
     }
 
-    /// Gives what came before, and what had been lost by then.
-    pub fn open_queue(&self) -> (Past, Loss) {
+    /// Begins to queue packets for a file. Gives what came before, and what had been lost by then.
+    pub fn open_queue(&self) -> (StreamContext, Loss) {
         let mut state = self.state.lock();
         state.inflow.forget();
         state.opened = Instant::now();
-        state.tray.monitor.clear_warnings(Instant::now());
-        state.tray.queue = Some(Queue::default());
-        state.tray.latest = None;
-        (state.tray.past.clone(), state.loss())
+        state.queues.monitor.clear_warnings(Instant::now());
+        state.queues.queue = Some(FileQueue::default());
+        state.queues.latest = None;
+        (state.queues.context.clone(), state.loss())
     }
 
     /// Waits a moment for what is on its way.
     pub fn settle(&self) {
         let start = Instant::now();
         std::thread::sleep(QUIET);
-        let is_coming = |state: &State| match state.held_back.elapsed() < QUIET {
-            true => start.elapsed() < BACKLOG_PATIENCE,
-            false => state.heard.elapsed() < QUIET && start.max(state.held_back).elapsed() < PATIENCE,
+        let is_coming = |state: &State| {
+            if state.held_back.elapsed() < QUIET {
+                start.elapsed() < BACKLOG_PATIENCE
+            } else {
+                state.heard.elapsed() < QUIET && start.max(state.held_back).elapsed() < PATIENCE
+            }
         };
         while is_coming(&self.state.lock()) {
             std::thread::sleep(QUIET / 4);
@@ -174,7 +180,8 @@ impl Intake {
         let state = self.state.lock();
         // Bytes from before this recording are no loss of its own.
         let is_abandoned = state.heard.elapsed() > ABANDONED && state.heard > state.opened;
-        if let (bytes @ 1.., true) = (state.inflow.balance().waiting, is_abandoned) {
+        let bytes = state.inflow.balance().waiting;
+        if bytes > 0 && is_abandoned {
             self.alarm
                 .raise(format_args!("{bytes} bytes are not recorded, since the rest of their packets has not come"));
         }
@@ -185,7 +192,7 @@ impl Intake {
         let epoch = self.media.epoch();
         let mut state = self.state.lock();
         if epoch.sanitized_since(std::mem::replace(&mut state.epoch, epoch)) {
-            state.tray.purge();
+            state.queues.purge();
             state.inflow.purge();
             state.loss = state.loss();
         }
@@ -199,7 +206,9 @@ impl Intake {
             let gives_offsets = self.with_inflow(Some(Urgency::Live), |inflow, take| {
                 got.datagrams(&buffer, each).filter_map(|it| inflow.take_datagram(it, got.from, now, take)).min()
             });
-            gives_offsets.inspect(|_| journal.note_use(Part::Stream));
+            if gives_offsets.is_some() {
+                journal.note_use(Part::Stream);
+            }
             if gives_offsets == Some(false) {
                 let detail = "the offset is 0, and the datagram begins with a packet";
                 journal.connect("stream", got.from).deviates(Rule::STREAM_OFFSET, detail);
@@ -212,11 +221,11 @@ impl Intake {
         let mut buffer = vec![0; 256 << 10];
         let mut epoch = self.media.epoch();
         let ended = loop {
-            let count = match stream.read(&mut buffer) {
-                read if framer.held() > 0 => {
-                    tokio::time::timeout(STALL_TIMEOUT, read).await.unwrap_or_else(|it| Err(it.into()))
-                }
-                read => read.await,
+            let read = stream.read(&mut buffer);
+            let count = if framer.held() > 0 {
+                tokio::time::timeout(STALL_TIMEOUT, read).await.unwrap_or_else(|it| Err(it.into()))
+            } else {
+                read.await
             };
             let Ok(count @ 1..) = count else { break count };
             let now = self.media.epoch();
@@ -234,7 +243,8 @@ impl Intake {
             }
         };
         self.with_inflow(None, |inflow, take| inflow.take_bytes(&mut framer, None, take));
-        ended.map(drop)
+        ended?;
+        Ok(())
     }
 }
 
@@ -243,9 +253,11 @@ impl Recorder {
     pub async fn serve(self: Arc<Self>, port: Port) {
         self.port.get_or_init(|| (port.number(), port.group));
         self.intake.state.lock().socket = Some((Arc::downgrade(&port.datagrams), port.datagrams.overflows()));
-        let _live = self.pass_live_data_on().inspect_err(|error| {
+        // The thread runs for as long as this is kept.
+        let relay = self.pass_live_data_on();
+        if let Err(error) = &relay {
             self.outlets.shared.alarm.fail(format_args!("live data cannot be passed on: {error}"));
-        });
+        }
         let intake = &self.intake;
         let admission = self.lasting_admission(MAX_SENDERS);
         let listener = port.listener.watched(self.journal.clone(), Default::default());
@@ -270,28 +282,31 @@ impl Recorder {
     pub(crate) fn is_own(&self, to: SocketAddr) -> bool {
         let network = &self.settings.network;
         let is_everywhere = network.address().borrow().is_some_and(|it| it.is_unspecified());
-        self.port.get().filter(|(port, _)| *port == to.port()).is_some_and(|(_, group)| {
-            let ip = Some(to.ip().to_canonical());
-            group.map(Into::into) == ip || network.address_for(to) == ip || (is_everywhere && to.ip().is_loopback())
-        })
+        let Some(&(port, group)) = self.port.get() else { return false };
+        if port != to.port() {
+            return false;
+        }
+        let ip = Some(to.ip().to_canonical());
+        group.map(Into::into) == ip || network.address_for(to) == ip || (is_everywhere && to.ip().is_loopback())
     }
 
+    /// An admission for up to `limit` connections, which a reset does not end.
     pub(crate) fn lasting_admission(&self, limit: usize) -> Admission {
         let Admission { max_connections, allow, .. } = self.settings.admission.clone();
         Admission { max_connections: max_connections.min(limit), allow, lifetime: Arc::new(Default::default) }
     }
 
-    /// Never waits.
+    /// The counts of what has come in. Never waits.
     pub fn reception(&self) -> Reception {
         let state = self.intake.state.lock();
-        Reception { counts: state.inflow.counts, overrun: state.tray.overrun }
+        Reception { counts: state.inflow.counts, overrun: state.queues.overrun }
     }
 
     pub(crate) fn byte_counts(&self) -> ByteCounts {
         let state = self.intake.state.lock();
         let mut it = ByteCounts::default();
         let balance = state.inflow.balance();
-        let Ledger { idle, recorded, left_out, unwritten, unsent } = state.tray.ledger;
+        let PacketBytes { idle, recorded, left_out, unwritten, unsent } = state.queues.packet_bytes;
         it.received = balance.received;
         it.repeated = balance.repeated;
         it.discarded = balance.discarded();

@@ -7,7 +7,6 @@ mod alarm;
 mod compat;
 mod discretes;
 mod intake;
-mod line;
 mod live;
 mod monitor;
 mod notes;
@@ -15,10 +14,11 @@ mod outlets;
 mod places;
 mod player;
 mod publish;
+mod queues;
 mod record;
 mod replay;
-mod tray;
-mod wire;
+mod tcp_queue;
+mod udp_link;
 
 use std::collections::BTreeMap;
 use std::io::Read;
@@ -40,9 +40,9 @@ pub use intake::Port;
 
 pub struct Settings {
     pub network: Network,
-    /// For hosts that send streams or get them.
+    /// Which hosts may send streams or get them.
     pub admission: Admission,
-    /// For a destination that names none.
+    /// The UDP transfer format for a destination that names none.
     pub format: Format,
     /// Called when a discrete has acted (10.7.6).
     pub on_discrete: Box<dyn Fn() + Send + Sync>,
@@ -58,10 +58,10 @@ pub struct Recorder {
     settings: Settings,
     runtime: tokio::runtime::Handle,
     skips_disabled: AtomicBool,
-    /// Where streams come in, once they do.
+    /// The port and the multicast group at which streams come in, once they do.
     port: OnceLock<(u16, Option<Ipv4Addr>)>,
     /// Held while a file is opened or closed.
-    turn: Mutex<()>,
+    open_or_close: Mutex<()>,
     writer: Mutex<Option<record::Writer>>,
     playing: Mutex<Option<replay::Playing>>,
     notes: Mutex<notes::Notes>,
@@ -78,7 +78,7 @@ fn refused(why: &str) -> Error {
 }
 
 impl Recorder {
-    /// For [`Device::with_recorder`]. Must be called within the runtime.
+    /// Makes a recorder for [`Device::with_recorder`]. Must be called within the runtime.
     pub fn new(device: &Device, settings: Settings) -> Arc<Self> {
         let alarm = |bit| alarm::Alarm::new(bit, device.health.clone(), device.journal());
         let shared = outlets::Shared { alarm: alarm(Health::OUTPUT_LOSS), faults: Mutex::default(), unsent: 0.into() };
@@ -93,7 +93,7 @@ impl Recorder {
             runtime: tokio::runtime::Handle::current(),
             skips_disabled: AtomicBool::default(),
             port: OnceLock::new(),
-            turn: Mutex::default(),
+            open_or_close: Mutex::default(),
             writer: Mutex::default(),
             playing: Mutex::default(),
             notes: Mutex::default(),
@@ -112,14 +112,14 @@ impl Recorder {
 
     fn set_critical_mask(&self, channel: u16, mask: Health) {
         let mut state = self.intake.state.lock();
-        state.tray.monitor.critical_masks.insert(channel, mask);
-        state.tray.monitor.critical_masks.retain(|_, mask| mask.0 != 0);
+        state.queues.monitor.critical_masks.insert(channel, mask);
+        state.queues.monitor.critical_masks.retain(|_, mask| mask.0 != 0);
         drop(state);
         self.count_critical_channels();
     }
 
     fn count_critical_channels(&self) {
-        self.health.set_critical_channels(self.intake.state.lock().tray.monitor.critical_count(Instant::now()));
+        self.health.set_critical_channels(self.intake.state.lock().queues.monitor.critical_count(Instant::now()));
     }
 
     /// No command overrides the RECORD switch (10.7.4).
@@ -127,10 +127,13 @@ impl Recorder {
         use recorder::Stop;
         let may_end_recording = what != Stop::Play && !self.switches().record;
         let was_playing = what != Stop::Record && self.stop_playing();
-        match may_end_recording.then(|| self.stop_recording()).flatten() {
-            Some(closed) => closed,
-            None if was_playing && !(what == Stop::Both && self.switches().record) => Ok(()),
-            None => Err(Refusal::AlreadySo.into()),
+        if may_end_recording && let Some(closed) = self.stop_recording() {
+            return closed;
+        }
+        if was_playing && !(what == Stop::Both && self.switches().record) {
+            Ok(())
+        } else {
+            Err(Refusal::AlreadySo.into())
         }
     }
 
@@ -201,13 +204,16 @@ impl RecorderControl for Recorder {
 
     fn channels(&self) -> Result<Vec<ChannelHealth>, Error> {
         self.intake.forget_sanitized();
-        let (past, mut text) = (self.intake.state.lock().tray.past.clone(), Vec::new());
-        match past.newer_text(&self.setups) {
-            Some(stored) => _ = stored.take(rmm_edit::MAX_SETUP as u64).read_to_end(&mut text)?,
-            None => text = past.background.setup.text(),
+        let context = self.intake.state.lock().queues.context.clone();
+        let mut text = Vec::new();
+        match context.newer_text(&self.setups) {
+            Some(stored) => {
+                stored.take(rmm_edit::MAX_SETUP as u64).read_to_end(&mut text)?;
+            }
+            None => text = context.background.setup.text(),
         }
         let setup = Attributes::parse(&text);
-        Ok(self.intake.state.lock().tray.monitor.list(setup, Instant::now()))
+        Ok(self.intake.state.lock().queues.monitor.list(setup, Instant::now()))
     }
 
     fn events(&self) -> Vec<LoggedEvent> {

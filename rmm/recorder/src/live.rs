@@ -14,15 +14,15 @@ use rmm_stream::{Load, Saboteur, Terms, Urgency};
 use crate::Recorder;
 use crate::intake::Intake;
 use crate::outlets::{Audience, Outlets};
-use crate::tray::{Batch, Past};
+use crate::queues::{Batch, StreamContext};
 
-/// After this, a datagram that was held back to be out of order goes.
-const LULL: Duration = Duration::from_millis(200);
+/// When nothing has come for this long, a datagram that was held back to be out of order is sent.
+const IDLE_FLUSH: Duration = Duration::from_millis(200);
 
 /// Ends the thread when it is dropped.
-pub(crate) struct Running(Arc<AtomicBool>);
+pub(crate) struct RelayGuard(Arc<AtomicBool>);
 
-impl Drop for Running {
+impl Drop for RelayGuard {
     fn drop(&mut self) {
         self.0.store(true, SeqCst);
     }
@@ -36,13 +36,13 @@ struct Relay {
 }
 
 impl Recorder {
-    pub(crate) fn pass_live_data_on(&self) -> io::Result<Running> {
+    pub(crate) fn pass_live_data_on(&self) -> io::Result<RelayGuard> {
         let intake = self.intake.clone();
         let outlets = self.outlets.clone();
         let setups = self.setups.clone();
         let mut relay = Relay { intake, outlets, setups, saboteur: Saboteur::default() };
         let must_end = Arc::default();
-        let running = Running(Arc::clone(&must_end));
+        let running = RelayGuard(Arc::clone(&must_end));
         let span = tracing::Span::current();
         thread::Builder::new().name("publish".into()).spawn(move || span.in_scope(|| relay.run(&must_end)))?;
         Ok(running)
@@ -52,7 +52,7 @@ impl Recorder {
 impl Relay {
     fn run(&mut self, must_end: &AtomicBool) {
         while !must_end.load(SeqCst) {
-            match self.next_batch(LULL) {
+            match self.next_batch(IDLE_FLUSH) {
                 Some(first) => {
                     self.pass(first);
                     while let Some(batch) = self.next_batch(Duration::ZERO) {
@@ -65,15 +65,15 @@ impl Relay {
         }
     }
 
-    fn next_batch(&self, patience: Duration) -> Option<(Batch, Epoch)> {
-        if let Some(mut state) =
-            Some(self.intake.state.lock()).filter(|it| it.tray.live.is_none() && !patience.is_zero())
-        {
-            self.intake.wake_live.wait_for(&mut state, patience);
+    fn next_batch(&self, timeout: Duration) -> Option<(Batch, Epoch)> {
+        let mut state = self.intake.state.lock();
+        if state.queues.live.is_none() && !timeout.is_zero() {
+            self.intake.wake_live.wait_for(&mut state, timeout);
         }
+        drop(state);
         let epoch = self.intake.media.epoch();
         self.intake.forget_sanitized();
-        self.intake.state.lock().tray.live.take().map(|batch| (batch, epoch))
+        self.intake.state.lock().queues.live.take().map(|batch| (batch, epoch))
     }
 
     fn flush(&self, load: Load<'_>) {
@@ -82,28 +82,31 @@ impl Relay {
         self.outlets.send(load, terms, Audience::Live);
     }
 
-    fn pass(&mut self, (Batch { packets, past, since, urgency }, epoch): (Batch, Epoch)) {
+    fn pass(&mut self, (Batch { packets, context, since, urgency }, epoch): (Batch, Epoch)) {
         let faults = self.outlets.faults();
         let terms = || Terms { faults: &faults, late: since.elapsed(), urgency };
-        if self.outlets.call_newcomers() {
-            let setup = past.as_ref().map(|past| self.setup_for(past));
+        if self.outlets.select_newcomers() {
+            let setup = context.as_ref().map(|context| self.setup_for(context));
             for packet in Packet::all(&setup.unwrap_or_default()) {
                 self.outlets.send(Load::Packet(packet), terms(), Audience::Newcomers);
             }
-            self.outlets.admit_newcomers(past.is_some());
+            self.outlets.admit_newcomers(context.is_some());
         }
-        for packet in Packet::all(&packets).take_while(|_| !self.intake.media.epoch().sanitized_since(epoch)) {
+        for packet in Packet::all(&packets) {
+            if self.intake.media.epoch().sanitized_since(epoch) {
+                break;
+            }
             if let Some(packet) = self.saboteur.take(packet, &faults) {
                 self.outlets.send(Load::Packet(packet), terms(), Audience::Live);
             }
         }
     }
 
-    /// Without it, one who joins the stream could decode nothing.
-    fn setup_for(&self, past: &Past) -> Vec<u8> {
-        let Background { setup, next_on_channel_0, .. } = &past.background;
+    /// The setup record for a receiver that joins the stream, which could decode nothing without it.
+    fn setup_for(&self, context: &StreamContext) -> Vec<u8> {
+        let Background { setup, next_on_channel_0, .. } = &context.background;
         let mut packets = Vec::new();
-        match past.newer_setup(&self.setups) {
+        match context.newer_setup(&self.setups) {
             Ok(newer) => Splicer::default().begin_with(
                 newer.as_ref().unwrap_or(setup).packets(),
                 *next_on_channel_0,

@@ -7,19 +7,19 @@ use rmm_device::Health;
 use rmm_device::recorder::ChannelHealth;
 use rmm_packet::{Attributes, Stamp};
 
-/// Twice the time between two time packets.
+/// A channel counts as silent after this long, which is twice the time between two time packets.
 const SILENCE: Duration = Duration::from_secs(2);
 
-struct Heard {
+struct ChannelState {
     last: Stamp,
     at: Instant,
-    /// `None` until its first packet since the warnings were cleared.
+    /// Whether its sequence numbers have had a gap. It is `None` until its first packet since the warnings were cleared.
     has_gap: Option<bool>,
 }
 
 #[derive(Default)]
 pub(crate) struct Monitor {
-    heard: BTreeMap<u16, Heard>,
+    heard: BTreeMap<u16, ChannelState>,
     pub critical_masks: BTreeMap<u16, Health>,
 }
 
@@ -27,12 +27,13 @@ impl Monitor {
     /// Channel 0 is the recorder's own feature, and is not listed.
     pub fn take(&mut self, stamp: Stamp, now: Instant) {
         if stamp.channel != 0 {
-            let old = self.heard.get(&stamp.channel);
-            let has_gap = Some(
-                old.and_then(|it| Some(it.has_gap? || stamp.sequence != it.last.sequence.wrapping_add(1)))
-                    == Some(true),
-            );
-            self.heard.insert(stamp.channel, Heard { last: stamp, at: now, has_gap });
+            let has_gap = match self.heard.get(&stamp.channel) {
+                Some(ChannelState { last, has_gap: Some(had_gap), .. }) => {
+                    *had_gap || stamp.sequence != last.sequence.wrapping_add(1)
+                }
+                _ => false,
+            };
+            self.heard.insert(stamp.channel, ChannelState { last: stamp, at: now, has_gap: Some(has_gap) });
         }
     }
 
@@ -59,7 +60,7 @@ impl Monitor {
         self.critical_masks.iter().map(|(&channel, mask)| (self.word(channel, now).0 & mask.0).count_ones()).sum()
     }
 
-    /// A channel with a mask is always among them, since it counts in the status.
+    /// Lists the channels. One with a mask is always among them, since it counts in the status.
     pub fn list(&self, mut setup: Attributes, now: Instant) -> Vec<ChannelHealth> {
         setup.enabled.extend(self.heard.keys().chain(self.critical_masks.keys()).map(|&id| (id, true)));
         let describe = |(id, is_enabled): (u16, bool)| {

@@ -12,9 +12,9 @@ use rmm_packet::COUNTER_MASK;
 use crate::places::Place;
 use crate::{Recorder, refused};
 
-/// The table keeps the latest.
+/// The event table keeps this many of the latest events.
 const MAX_LISTED: usize = 1000;
-/// Each waits in memory while the file has not had its first packet.
+/// The most events that wait in memory while the file has not had its first packet.
 const MAX_BEFORE_DATA: u64 = 10_000;
 
 #[derive(Default)]
@@ -22,12 +22,12 @@ pub(crate) struct Notes {
     epoch: Epoch,
     pub events: VecDeque<LoggedEvent>,
     pub play_point: Option<Place>,
-    /// For the open file, since it last had data.
+    /// The count of events that wait for the open file's first packet.
     waiting_events: u64,
 }
 
 impl Recorder {
-    /// Never waits.
+    /// Forgets the notes on recordings that have gone. Never waits.
     pub(crate) fn forget_erased(&self) {
         let epoch = self.media.epoch();
         let mut notes = self.notes.lock();
@@ -35,27 +35,30 @@ impl Recorder {
         if epoch.erased_since(before) {
             notes.events.clear();
         }
-        notes.play_point.take_if(|_| epoch != before);
+        if epoch != before {
+            notes.play_point = None;
+        }
     }
 
-    /// Adds to the table, and to the open file if there is one.
+    /// Adds an event to the table, and to the open file if there is one.
     pub(crate) fn note_event(&self, text: String) -> Result<(), Error> {
         self.forget_erased();
         let block = self.record_point()?;
         let time = self.clock.best_time();
         let mut notes = self.notes.lock();
         let mut state = self.intake.state.lock();
-        let tray = &mut state.tray;
-        notes.waiting_events = if tray.queue.is_some() && tray.latest.is_none() { notes.waiting_events + 1 } else { 0 };
+        let queues = &mut state.queues;
+        notes.waiting_events =
+            if queues.queue.is_some() && queues.latest.is_none() { notes.waiting_events + 1 } else { 0 };
         if notes.waiting_events > MAX_BEFORE_DATA {
             return Err(refused("too many events wait for the recording's first packet"));
         }
         let since = |came: std::time::Instant| {
             rmm_packet::ticks_in(SignedDuration::try_from(came.elapsed()).unwrap_or_default())
         };
-        let counter = tray.latest.map(|(counter, came)| counter.wrapping_add_signed(since(came)) & COUNTER_MASK);
-        for it in tray.queue.iter_mut() {
-            it.events.push((it.packets.len(), Event { text: text.clone(), counter }));
+        let counter = queues.latest.map(|(counter, came)| counter.wrapping_add_signed(since(came)) & COUNTER_MASK);
+        if let Some(queue) = &mut queues.queue {
+            queue.events.push((queue.packets.len(), Event { text: text.clone(), counter }));
         }
         let number = notes.events.back().map_or(1, |last| last.number + 1);
         if notes.events.len() == MAX_LISTED {

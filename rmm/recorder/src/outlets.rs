@@ -14,14 +14,15 @@ use rmm_stream::{Format, Load, READER_STALL_LIMIT, Scrambler, Sender, StreamFaul
 use tokio::task::JoinSet;
 
 use crate::alarm::Alarm;
-use crate::line::Line;
-use crate::wire::Wire;
+use crate::tcp_queue::TcpQueue;
+use crate::udp_link::UdpLink;
 
 /// How far an outlet has come toward getting live data. One that joins the stream first needs its setup record.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum LiveState {
     New,
-    Called,
+    /// It is being sent the setup record.
+    Joining,
     Live,
     ReplayOnly,
 }
@@ -34,28 +35,29 @@ pub(crate) enum Audience {
 }
 
 /// What each outlet has, of either kind.
-pub(crate) struct Place {
+pub(crate) struct Subscription {
     pub channels: Channels,
-    standing: Standing,
-    /// It has missed the start of the live stream.
+    live_state: LiveState,
+    /// Whether it has missed the start of the live stream.
     has_joined: bool,
     /// The channel of the index packets that it was not given, and how many those were.
     withheld: Option<(u16, u8)>,
-    /// By these the outlets are counted without their locks.
+    /// The outlets are counted by the clones of this, without their locks.
     _presence: Arc<()>,
 }
 
-impl Place {
-    /// With channel 0 it needs the setup record.
+impl Subscription {
+    /// Sets its channels. If channel 0 is new among them, it needs the setup record.
     pub fn add(&mut self, channels: Channels) {
-        if self.standing == Standing::Live && channels.has(0) && !self.channels.has(0) {
-            self.standing = Standing::New;
+        if self.live_state == LiveState::Live && channels.has(0) && !self.channels.has(0) {
+            self.live_state = LiveState::New;
         }
         self.channels = channels;
     }
 
-    /// The offsets in index packets are wrong for one who gets only part of a stream, so it gets none of those.
-    fn own<'a>(&mut self, load: Load<'a>, audience: Audience, copy: &'a mut Vec<u8>) -> Option<Load<'a>> {
+    /// Gives `load` as this outlet is to get it. The offsets in index packets are wrong for an outlet that gets only
+    /// part of a stream, so it gets none of those.
+    fn adapt<'a>(&mut self, load: Load<'a>, audience: Audience, copy: &'a mut Vec<u8>) -> Option<Load<'a>> {
         let Load::Packet(packet) = load else { return Some(load) };
         let stamp = packet.header.stamp;
         let has_joined = self.has_joined && audience == Audience::Live;
@@ -75,8 +77,8 @@ impl Place {
     fn gets(&self, load: Load<'_>, audience: Audience) -> bool {
         let is_among = match audience {
             Audience::Replay => true,
-            Audience::Newcomers => self.standing == Standing::Called,
-            Audience::Live => self.standing == Standing::Live,
+            Audience::Newcomers => self.live_state == LiveState::Joining,
+            Audience::Live => self.live_state == LiveState::Live,
         };
         is_among && !matches!(load, Load::Packet(packet) if !self.channels.has(packet.header.stamp.channel))
     }
@@ -84,28 +86,28 @@ impl Place {
 
 pub(crate) struct Udp {
     pub format: Format,
-    pub place: Place,
-    pub wire: Wire,
+    pub subscription: Subscription,
+    pub link: UdpLink,
     sender: Sender,
 }
 
 impl Udp {
-    pub fn new(wire: Wire, format: Format, place: Place) -> Self {
-        Self { format, place, wire, sender: Sender::new(format) }
+    pub fn new(link: UdpLink, format: Format, subscription: Subscription) -> Self {
+        Self { format, subscription, link, sender: Sender::new(format) }
     }
 
     fn send(&mut self, load: Load<'_>, terms: Terms<'_>) {
-        self.wire.gathers = self.sender.is_fast();
-        self.sender.take(load, terms, &mut self.wire);
+        self.link.gathers = self.sender.is_fast();
+        self.sender.take(load, terms, &mut self.link);
         if !matches!(load, Load::Packet(_)) {
-            self.wire.flush();
+            self.link.flush();
         }
     }
 }
 
 pub(crate) struct Tcp {
-    pub line: Line,
-    pub place: Place,
+    pub queue: TcpQueue,
+    pub subscription: Subscription,
     pub scrambler: Scrambler,
 }
 
@@ -123,8 +125,8 @@ impl Shared {
     }
 }
 
-/// While a replay has them, they get no live data. `udp` is held while a packet is spread out, and is never held
-/// together with `tcp`.
+/// Owns the UDP destinations and the TCP readers. While a replay has them, they get no live data. `udp` is held while a
+/// packet is spread out, and is never held together with `tcp`.
 pub(crate) struct Outlets {
     pub shared: Arc<Shared>,
     pub udp: Mutex<Vec<Udp>>,
@@ -137,15 +139,21 @@ pub(crate) struct Outlets {
 
 impl Outlets {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let (udp, tcp, listening, presence, is_replaying) = Default::default();
-        Self { shared, udp, tcp, listening, presence, is_replaying }
+        Self {
+            shared,
+            udp: Mutex::default(),
+            tcp: Mutex::default(),
+            listening: Mutex::default(),
+            presence: Arc::default(),
+            is_replaying: AtomicBool::new(false),
+        }
     }
 
-    pub fn place(&self, channels: Channels, standing: Standing) -> Place {
-        Place { channels, standing, has_joined: false, withheld: None, _presence: self.presence.clone() }
+    pub fn subscription(&self, channels: Channels, live_state: LiveState) -> Subscription {
+        Subscription { channels, live_state, has_joined: false, withheld: None, _presence: self.presence.clone() }
     }
 
-    /// Never waits.
+    /// Whether live data have anywhere to go. Never waits.
     pub fn takes_live(&self) -> bool {
         !self.is_empty() && !self.is_replaying.load(SeqCst)
     }
@@ -158,21 +166,21 @@ impl Outlets {
         self.shared.faults.lock().clone()
     }
 
-    fn each_place(&self, mut change: impl FnMut(&mut Place)) {
+    fn each_subscription(&self, mut change: impl FnMut(&mut Subscription)) {
         for it in self.udp.lock().iter_mut() {
-            change(&mut it.place);
+            change(&mut it.subscription);
         }
         for it in self.tcp.lock().iter_mut() {
-            change(&mut it.place);
+            change(&mut it.subscription);
         }
     }
 
-    /// Says whether there are any.
-    pub fn call_newcomers(&self) -> bool {
+    /// Makes the new outlets the audience for a setup record. Says whether there are any.
+    pub fn select_newcomers(&self) -> bool {
         let mut has_any = false;
-        self.each_place(|place| {
-            if place.standing == Standing::New {
-                place.standing = Standing::Called;
+        self.each_subscription(|subscription| {
+            if subscription.live_state == LiveState::New {
+                subscription.live_state = LiveState::Joining;
                 has_any = true;
             }
         });
@@ -180,19 +188,21 @@ impl Outlets {
     }
 
     pub fn admit_newcomers(&self, is_mid_stream: bool) {
-        self.each_place(|place| {
-            if place.standing == Standing::Called {
-                place.standing = Standing::Live;
-                place.has_joined = is_mid_stream;
+        self.each_subscription(|subscription| {
+            if subscription.live_state == LiveState::Joining {
+                subscription.live_state = LiveState::Live;
+                subscription.has_joined = is_mid_stream;
             }
         });
     }
 
     /// After a replay, every outlet needs the live stream's setup record again.
     pub fn set_replaying(&self, is_replaying: bool) {
-        self.each_place(|place| {
-            place.standing = if place.standing == Standing::Live { Standing::New } else { place.standing };
-            place.withheld = None;
+        self.each_subscription(|subscription| {
+            if subscription.live_state == LiveState::Live {
+                subscription.live_state = LiveState::New;
+            }
+            subscription.withheld = None;
         });
         for it in self.udp.lock().iter_mut() {
             it.sender.start_again();
@@ -208,27 +218,29 @@ impl Outlets {
         udp.send(Load::End, Terms { faults: &self.faults(), late: Duration::ZERO, urgency: Urgency::Live });
     }
 
-    /// Waits for no TCP reader.
+    /// Sends `load` to the outlets of `audience`. It waits for no TCP reader.
     pub fn send(&self, load: Load<'_>, terms: Terms<'_>, audience: Audience) {
         if audience != Audience::Replay && self.is_replaying.load(SeqCst) {
             return;
         }
-        for udp in self.udp.lock().iter_mut().filter(|it| it.place.gets(load, audience)) {
-            for load in udp.place.own(load, audience, &mut Vec::new()) {
+        for udp in self.udp.lock().iter_mut().filter(|it| it.subscription.gets(load, audience)) {
+            if let Some(load) = udp.subscription.adapt(load, audience, &mut Vec::new()) {
                 udp.send(load, terms);
             }
         }
         let mut readers = self.tcp.lock();
         let mut copy = None::<Arc<[u8]>>;
-        readers.retain(|reader| !reader.line.is_closed());
-        for Tcp { line, scrambler, place } in readers.iter_mut().filter(|it| it.place.gets(load, audience)) {
+        readers.retain(|reader| !reader.queue.is_closed());
+        for Tcp { queue, scrambler, subscription } in
+            readers.iter_mut().filter(|it| it.subscription.gets(load, audience))
+        {
             let mut push = |bytes: &[u8]| {
                 let shared = copy.take().filter(|copy| **copy == *bytes).unwrap_or_else(|| bytes.into());
-                if !line.push(copy.insert(shared).clone()) {
-                    self.shared.lose(bytes.len(), format_args!("{} reads too slowly, and misses packets", line.to));
+                if !queue.push(copy.insert(shared).clone()) {
+                    self.shared.lose(bytes.len(), format_args!("{} reads too slowly, and misses packets", queue.to));
                 }
             };
-            match place.own(load, audience, &mut Vec::new()) {
+            match subscription.adapt(load, audience, &mut Vec::new()) {
                 Some(Load::Packet(packet)) => scrambler.pass(packet.bytes(), terms.faults, &mut push),
                 Some(Load::End) => scrambler.release(&mut push),
                 Some(Load::Pause) | None => {}
@@ -239,16 +251,19 @@ impl Outlets {
     /// Returns once no reader has more than `bytes` queued. One that does not read is given up.
     pub fn wait_for_readers(&self, bytes: usize, goes_on: impl Fn() -> bool) {
         let behind: Vec<_> =
-            self.tcp.lock().iter().filter(|it| it.line.queued() > bytes).map(|it| it.line.clone()).collect();
-        for line in behind {
-            let mut last_read = (line.queued(), Instant::now());
-            while line.queued() > bytes && !line.is_closed() && goes_on() {
-                if line.queued() < last_read.0 {
-                    last_read = (line.queued(), Instant::now());
-                } else if last_read.1.elapsed() > READER_STALL_LIMIT {
-                    self.shared.lose(line.queued(), format_args!("{} has stopped reading, and gets no more", line.to));
-                    line.give_up();
-                    self.tcp.lock().retain(|other| !other.line.is_same(&line));
+            self.tcp.lock().iter().filter(|it| it.queue.queued() > bytes).map(|it| it.queue.clone()).collect();
+        for queue in behind {
+            let mut least_queued = queue.queued();
+            let mut last_read = Instant::now();
+            while queue.queued() > bytes && !queue.is_closed() && goes_on() {
+                if queue.queued() < least_queued {
+                    least_queued = queue.queued();
+                    last_read = Instant::now();
+                } else if last_read.elapsed() > READER_STALL_LIMIT {
+                    self.shared
+                        .lose(queue.queued(), format_args!("{} has stopped reading, and gets no more", queue.to));
+                    queue.give_up();
+                    self.tcp.lock().retain(|other| !other.queue.is_same(&queue));
                     break;
                 }
                 std::thread::sleep(Duration::from_micros(200));
@@ -258,26 +273,33 @@ impl Outlets {
 
     /// Returns once the sockets have everything.
     pub fn drain(&self, goes_on: impl Fn() -> bool) {
-        for udp in self.udp.lock().iter().filter(|udp| udp.wire.socket.flush_blocking().is_err()) {
-            self.shared
-                .alarm
-                .raise(format_args!("the last datagrams for {} have not left; is there such a host?", udp.wire.to));
+        for udp in self.udp.lock().iter() {
+            if udp.link.socket.flush_blocking().is_err() {
+                let to = udp.link.to;
+                self.shared
+                    .alarm
+                    .raise(format_args!("the last datagrams for {to} have not left; is there such a host?"));
+            }
         }
         self.wait_for_readers(0, goes_on);
     }
 
-    /// The reader is listed before this returns.
+    /// Adds a TCP reader, which is listed before this returns. The future sends to it.
     pub fn feed(
         &self,
         stream: Stream,
         channels: Channels,
-        standing: Standing,
+        live_state: LiveState,
         media: Arc<Media>,
     ) -> impl Future<Output = io::Result<()>> + use<> {
-        let (line, task) = Line::open(stream, media);
+        let (queue, task) = TcpQueue::open(stream, media);
         let mut readers = self.tcp.lock();
-        readers.retain(|reader| !reader.line.is_closed());
-        readers.push(Tcp { line, place: self.place(channels, standing), scrambler: Scrambler::default() });
+        readers.retain(|reader| !reader.queue.is_closed());
+        readers.push(Tcp {
+            queue,
+            subscription: self.subscription(channels, live_state),
+            scrambler: Scrambler::default(),
+        });
         task
     }
 }

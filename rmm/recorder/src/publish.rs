@@ -9,8 +9,8 @@ use rmm_device::recorder::{Channels, Destination, Outlet};
 use rmm_device::{Error, Refusal};
 use tokio::task::JoinSet;
 
-use crate::outlets::{Outlets, Standing, Udp};
-use crate::wire::Wire;
+use crate::outlets::{LiveState, Outlets, Udp};
+use crate::udp_link::UdpLink;
 use crate::{Recorder, refused};
 
 const MAX_OUTLETS: usize = 16;
@@ -23,29 +23,33 @@ impl Recorder {
     }
 
     /// Live data that came back to us would go round for ever.
-    fn standing_of(&self, to: SocketAddr) -> Standing {
-        if self.is_own(to) { Standing::ReplayOnly } else { Standing::New }
+    fn live_state_of(&self, to: SocketAddr) -> LiveState {
+        if self.is_own(to) { LiveState::ReplayOnly } else { LiveState::New }
     }
 
     pub(crate) fn open_udp(
         &self,
         Destination { to, format, channels }: Destination,
-        of: &Outlets,
+        outlets: &Outlets,
     ) -> Result<Udp, Error> {
         self.may_send_to(to)?;
         let _runtime = self.runtime.enter();
         let format = format.unwrap_or(self.settings.format);
         let socket = self.settings.network.stream_port(0, None)?;
-        Ok(Udp::new(Wire::new(socket, to, of.shared.clone()), format, of.place(channels, self.standing_of(to))))
+        Ok(Udp::new(
+            UdpLink::new(socket, to, outlets.shared.clone()),
+            format,
+            outlets.subscription(channels, self.live_state_of(to)),
+        ))
     }
 
     /// Adds a destination, or more channels to one.
     pub fn publish(&self, destination: Destination) -> Result<(), Error> {
         let mut all = self.outlets.udp.lock();
-        let old = all.iter().position(|udp| udp.wire.to == destination.to);
-        match old.map(|at| (at, destination.channels.with(&all[at].place.channels))) {
+        let old = all.iter().position(|udp| udp.link.to == destination.to);
+        match old.map(|at| (at, destination.channels.with(&all[at].subscription.channels))) {
             Some((at, channels)) if destination.format.is_none_or(|it| it == all[at].format) => {
-                all[at].place.add(channels)
+                all[at].subscription.add(channels)
             }
             Some((at, channels)) => all[at] = self.open_udp(Destination { channels, ..destination }, &self.outlets)?,
             None if all.len() < MAX_OUTLETS => all.push(self.open_udp(destination, &self.outlets)?),
@@ -58,8 +62,8 @@ impl Recorder {
     pub fn unpublish(&self, channels: &Channels) {
         self.outlets.udp.lock().retain_mut(|udp| {
             self.outlets.finish(udp);
-            udp.place.channels = udp.place.channels.without(channels);
-            !udp.place.channels.is_empty()
+            udp.subscription.channels = udp.subscription.channels.without(channels);
+            !udp.subscription.channels.is_empty()
         });
     }
 
@@ -76,7 +80,7 @@ impl Recorder {
         let mut task = JoinSet::new();
         let outlets = self.outlets.clone();
         let admission = self.lasting_admission(MAX_OUTLETS);
-        let feed = move |stream| outlets.feed(stream, channels.clone(), Standing::New, media.clone());
+        let feed = move |stream| outlets.feed(stream, channels.clone(), LiveState::New, media.clone());
         task.spawn(listener.serve("publish", admission, b"", feed));
         *listening = Some((port, task));
         Ok(port)
@@ -85,7 +89,7 @@ impl Recorder {
     /// Connects to a reader, such as another recorder.
     pub fn publish_tcp_to(&self, to: SocketAddr, channels: Channels) -> Result<(), Error> {
         self.may_send_to(to)?;
-        if self.outlets.tcp.lock().iter().filter(|reader| !reader.line.is_closed()).count() >= MAX_OUTLETS {
+        if self.outlets.tcp.lock().iter().filter(|reader| !reader.queue.is_closed()).count() >= MAX_OUTLETS {
             return Err(refused(&format!("there are {MAX_OUTLETS} connections already")));
         }
         let network = self.settings.network.clone();
@@ -94,11 +98,13 @@ impl Recorder {
             .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
         let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
         let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        let feed = self.outlets.feed(stream, channels, self.standing_of(to), self.media.clone());
+        let feed = self.outlets.feed(stream, channels, self.live_state_of(to), self.media.clone());
         let shared = self.outlets.shared.clone();
         // A reader that has come by itself may leave by itself. This one was to get everything.
         self.runtime.spawn(async move {
-            feed.await.map_err(|error| shared.alarm.fail(format_args!("{to} gets no more: {error}")))
+            if let Err(error) = feed.await {
+                shared.alarm.fail(format_args!("{to} gets no more: {error}"));
+            }
         });
         Ok(())
     }
@@ -107,8 +113,8 @@ impl Recorder {
     pub fn unpublish_tcp(&self) -> Result<(), Error> {
         let listening = self.outlets.listening.lock().take();
         let mut readers = std::mem::take(&mut *self.outlets.tcp.lock());
-        for reader in readers.iter_mut() {
-            reader.scrambler.release(&mut |held| _ = reader.line.push(held.into()));
+        for reader in &mut readers {
+            reader.scrambler.release(&mut |held| _ = reader.queue.push(held.into()));
         }
         if listening.is_none() && readers.is_empty() { Err(Refusal::AlreadySo.into()) } else { Ok(()) }
     }
@@ -119,11 +125,19 @@ impl Recorder {
 
     pub fn outlets(&self) -> Vec<Outlet> {
         let listed = |to, format, channels: &Channels| Outlet { to, format, channels: channels.to_string() };
-        let mut all: Vec<_> =
-            self.outlets.udp.lock().iter().map(|it| listed(it.wire.to, Some(it.format), &it.place.channels)).collect();
+        let mut all: Vec<_> = self
+            .outlets
+            .udp
+            .lock()
+            .iter()
+            .map(|it| listed(it.link.to, Some(it.format), &it.subscription.channels))
+            .collect();
         let readers = self.outlets.tcp.lock();
         all.extend(
-            readers.iter().filter(|it| !it.line.is_closed()).map(|it| listed(it.line.to, None, &it.place.channels)),
+            readers
+                .iter()
+                .filter(|it| !it.queue.is_closed())
+                .map(|it| listed(it.queue.to, None, &it.subscription.channels)),
         );
         all
     }

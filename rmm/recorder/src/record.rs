@@ -15,16 +15,16 @@ use rmm_volume::Name;
 use crate::Recorder;
 use crate::alarm::Loss;
 use crate::intake::{BATCH, Intake};
-use crate::tray::{Past, Queue};
+use crate::queues::{FileQueue, StreamContext};
 
-/// Leaves most of a second for the syncs.
+/// The time between two updates of the file's entry. It leaves most of a second for the syncs.
 const CHECKPOINT: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub(crate) struct Progress {
     must_end: AtomicBool,
     bytes: AtomicU64,
-    /// The file's entry will change no more.
+    /// Whether the file's entry will change no more.
     pub is_closed: AtomicBool,
 }
 
@@ -40,22 +40,22 @@ impl Recorder {
     }
 
     pub(crate) fn begin_recording(&self, name: Option<Name>) -> Result<(Name, Arc<Progress>), Error> {
-        let _turn = self.turn.lock();
+        let _guard = self.open_or_close.lock();
         self.media.disk()?.may_write()?;
         // A writer whose cartridge was pulled may still be ending, and would close the new queue.
         let old = self.writer.lock().take();
-        for old in old {
+        if let Some(old) = old {
             drop(old.thread.join());
         }
         self.intake.forget_sanitized();
         self.media.adopt_configuration();
-        let recording = self.media.begin_recording(name).inspect_err(|_| {
-            if self.media.state() == State::SanitizePassed {
-                tracing::warn!("the completion file of the sanitize fills the volume; .INITIALIZE drops it");
-            }
-        })?;
+        let recording = self.media.begin_recording(name);
+        if recording.is_err() && self.media.state() == State::SanitizePassed {
+            tracing::warn!("the completion file of the sanitize fills the volume; .INITIALIZE drops it");
+        }
+        let recording = recording?;
         self.health.clear_losses();
-        let (past, loss) = self.intake.open_queue();
+        let (context, loss) = self.intake.open_queue();
         let name = recording.name().clone();
         let progress = Arc::<Progress>::default();
         let session = Session {
@@ -63,8 +63,8 @@ impl Recorder {
             journal: self.journal.clone(),
             intake: self.intake.clone(),
             progress: progress.clone(),
-            composer: Composer::new(past.background.clone(), self.skips_disabled.load(SeqCst)),
-            past: Some(past),
+            composer: Composer::new(context.background.clone(), self.skips_disabled.load(SeqCst)),
+            context: Some(context),
             loss,
             account: Account::default(),
         };
@@ -72,14 +72,17 @@ impl Recorder {
         let span = tracing::Span::current();
         let thread =
             thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| session.run(recording)));
-        let thread = thread.inspect_err(|_| self.intake.state.lock().tray.queue = None)?;
+        if thread.is_err() {
+            self.intake.state.lock().queues.queue = None;
+        }
+        let thread = thread?;
         *self.writer.lock() = Some(Writer { name: name.clone(), progress: progress.clone(), thread });
         Ok((name, progress))
     }
 
     /// Returns once the file is closed. `None` if none was open.
     pub(crate) fn stop_recording(&self) -> Option<Result<(), Error>> {
-        let _turn = self.turn.lock();
+        let _guard = self.open_or_close.lock();
         let Writer { progress, thread, .. } = self.writer.lock().take().filter(|it| !it.thread.is_finished())?;
         self.intake.settle();
         progress.must_end.store(true, SeqCst);
@@ -94,7 +97,7 @@ impl Recorder {
     }
 }
 
-/// Bytes of the stream that are not yet in the intake's ledger.
+/// Bytes of the stream that are not yet in the intake's counts.
 #[derive(Default)]
 struct Account {
     taken: u64,
@@ -108,9 +111,9 @@ struct Session {
     intake: Arc<Intake>,
     progress: Arc<Progress>,
     composer: Composer,
-    /// Until the first packet comes, since a newer TMATS text may come before it.
-    past: Option<Past>,
-    /// As it was at the start.
+    /// What came before the file. It is kept until the first packet, since a newer TMATS text may come before that.
+    context: Option<StreamContext>,
+    /// What had been lost when the file was opened.
     loss: Loss,
     account: Account,
 }
@@ -118,16 +121,19 @@ struct Session {
 impl Session {
     fn run(mut self, mut recording: Recording) -> Result<(), Error> {
         let written = self.write(&mut recording);
-        let rest = self.intake.state.lock().tray.queue.take();
+        let rest = self.intake.state.lock().queues.queue.take();
         self.account.taken += rest.map_or(0, |queue| queue.packets.len() as u64);
         let name = recording.name().clone();
         let size = recording.size();
         // After a failed write too, so that what came before it is kept.
         let closed = recording.close();
         self.settle_account(closed.is_ok());
-        self.intake.state.lock().tray.ledger.unwritten += self.account.taken;
+        self.intake.state.lock().queues.packet_bytes.unwritten += self.account.taken;
         self.progress.is_closed.store(true, SeqCst);
-        let result = written.and_then(|has_room| closed.map(|()| has_room));
+        let result = match (written, closed) {
+            (Ok(has_room), Ok(())) => Ok(has_room),
+            (Err(error), _) | (_, Err(error)) => Err(error),
+        };
         match &result {
             Ok(true) => self.journal.info(format_args!("recording {name}: closed at {size} bytes")),
             Ok(false) => self
@@ -136,19 +142,23 @@ impl Session {
                 .fail(format_args!("recording {name}: closed at {size} bytes, since the volume is full")),
             Err(error) => self.intake.alarm.fail(format_args!("recording {name} has ended early: {error}")),
         }
-        let loss = self.intake.state.lock().loss().since(self.loss).map(|loss| format!("is not whole; {loss}"));
-        for flaw in self.composer.flaws().into_iter().chain(loss) {
+        let loss = self.intake.state.lock().loss().since(self.loss);
+        for flaw in self.composer.flaws() {
             self.journal.warn(format_args!("recording {name} {flaw}"));
+        }
+        if let Some(loss) = loss {
+            self.journal.warn(format_args!("recording {name} is not whole; {loss}"));
         }
         result.map(drop)
     }
 
-    /// Says whether there is room left.
+    /// Writes until the recording must end. Says whether there is room left.
     fn write(&mut self, recording: &mut Recording) -> Result<bool, Error> {
-        let mut queue = Queue::default();
+        let mut queue = FileQueue::default();
         let mut out = Vec::new();
         let start = Instant::now();
-        let mut checkpoint = (start, 0);
+        let mut last_checkpoint = start;
+        let mut size_at_checkpoint = 0;
         loop {
             let must_end = self.swap_queue(&mut queue);
             self.account.taken += queue.packets.len() as u64;
@@ -165,8 +175,9 @@ impl Session {
             if must_end || !has_room {
                 return Ok(has_room);
             }
-            if checkpoint.0.elapsed() >= CHECKPOINT && checkpoint.1 < recording.size() {
-                checkpoint = (Instant::now(), recording.size());
+            if last_checkpoint.elapsed() >= CHECKPOINT && size_at_checkpoint < recording.size() {
+                last_checkpoint = Instant::now();
+                size_at_checkpoint = recording.size();
                 recording.checkpoint()?;
                 self.settle_account(true);
             }
@@ -177,7 +188,7 @@ impl Session {
     fn append(&mut self, recording: &mut Recording, packets: &[u8]) -> Result<bool, Error> {
         let left_out = std::mem::take(&mut self.composer.left_out);
         let end = recording.size() + packets.len() as u64;
-        self.intake.state.lock().tray.ledger.left_out += left_out;
+        self.intake.state.lock().queues.packet_bytes.left_out += left_out;
         self.account.taken -= left_out;
         let has_room = packets.is_empty() || recording.append(packets)?;
         let outside = self.composer.held() as u64 + (end - recording.size());
@@ -187,47 +198,56 @@ impl Session {
     }
 
     /// Puts what is queued in `queue`, and says whether that is the last of it.
-    fn swap_queue(&mut self, queue: &mut Queue) -> bool {
+    fn swap_queue(&mut self, queue: &mut FileQueue) -> bool {
         queue.packets.clear();
         let mut state = self.intake.state.lock();
-        if !self.progress.must_end.load(SeqCst) && state.tray.queued() < BATCH {
+        if !self.progress.must_end.load(SeqCst) && state.queues.queued() < BATCH {
             self.intake.wake.wait_for(&mut state, CHECKPOINT / 10);
         }
         if state.loss().since(self.loss).is_some() {
             self.composer.note_loss();
         }
-        for theirs in state.tray.queue.iter_mut() {
-            std::mem::swap(theirs, queue);
+        if let Some(filled) = &mut state.queues.queue {
+            std::mem::swap(filled, queue);
         }
         // What comes from now on is after the recording, and no loss.
         let must_end = self.progress.must_end.load(SeqCst);
-        state.tray.queue.take_if(|_| must_end);
+        if must_end {
+            state.queues.queue = None;
+        }
         must_end
     }
 
-    fn compose(&mut self, queue: &mut Queue, is_last: bool, out: &mut Vec<u8>) {
+    fn compose(&mut self, queue: &mut FileQueue, is_last: bool, out: &mut Vec<u8>) {
         let first = Packet::first(&queue.packets);
-        let past = self.past.take_if(|_| is_last || first.is_some()).filter(|_| first.is_none_or(|it| !it.is_setup()));
-        match past.map_or(Ok(None), |past| past.newer_setup(&self.setups)) {
-            Ok(newer) => newer.into_iter().for_each(|setup| self.composer.prefer_setup(setup)),
-            Err(error) => self.intake.alarm.fail(format_args!("the newest setup cannot be recorded: {error}")),
+        if (is_last || first.is_some())
+            && let Some(context) = self.context.take()
+            && first.is_none_or(|it| !it.is_setup())
+        {
+            match context.newer_setup(&self.setups) {
+                Ok(Some(setup)) => self.composer.prefer_setup(setup),
+                Ok(None) => {}
+                Err(error) => self.intake.alarm.fail(format_args!("the newest setup cannot be recorded: {error}")),
+            }
         }
-        let marks = queue.events.drain(..).map(|(place, event)| (place, Some(event)));
         let mut done = 0;
-        for (place, event) in marks.chain([(queue.packets.len(), None)]) {
-            for packet in Packet::all(&queue.packets[done..place]) {
-                self.composer.take(packet, out);
-            }
-            for event in event {
-                self.composer.mark(event, out);
-            }
+        for (place, event) in queue.events.drain(..) {
+            self.compose_packets(&queue.packets[done..place], out);
+            self.composer.mark(event, out);
             done = place;
+        }
+        self.compose_packets(&queue.packets[done..], out);
+    }
+
+    fn compose_packets(&mut self, packets: &[u8], out: &mut Vec<u8>) {
+        for packet in Packet::all(packets) {
+            self.composer.take(packet, out);
         }
     }
 
     fn settle_account(&mut self, is_synced: bool) {
         let recorded = if is_synced { std::mem::take(&mut self.account.appended) } else { 0 };
         self.account.taken -= recorded;
-        self.intake.state.lock().tray.ledger.recorded += recorded;
+        self.intake.state.lock().queues.packet_bytes.recorded += recorded;
     }
 }

@@ -13,9 +13,9 @@ use crate::outlets::Shared;
 /// The most datagrams in one system call. The pacer allows no longer burst.
 const MAX_RUN: usize = 32;
 
-pub(crate) struct Wire {
+pub(crate) struct UdpLink {
     pub to: SocketAddr,
-    /// Its own, so that a receiver takes each destination for a source of its own.
+    /// Each destination has a socket of its own, so that a receiver takes each for a separate source.
     pub socket: Datagrams,
     /// Whether datagrams are gathered for one system call. A capture on this machine may show those as one, so it
     /// is only for a stream that needs it.
@@ -24,34 +24,41 @@ pub(crate) struct Wire {
     run: Vec<u8>,
     each: usize,
     opened: Instant,
-    /// The last send has failed, so no send waits for the socket until one has succeeded.
+    /// Whether the last send has failed. No send then waits for the socket until one has succeeded.
     is_failing: bool,
     shared: Arc<Shared>,
 }
 
-impl Wire {
+impl UdpLink {
     pub fn new(socket: Datagrams, to: SocketAddr, shared: Arc<Shared>) -> Self {
         Self { to, socket, gathers: false, run: Vec::new(), each: 0, opened: Instant::now(), is_failing: false, shared }
     }
 
     pub fn flush(&mut self) {
         let is_sent = self.run.len() > self.each && self.socket.try_send_run(&self.run, self.each, self.to).is_ok();
-        for datagram in self.run.chunks(self.each.max(1)).filter(|_| !is_sent) {
-            let send = if self.is_failing { Datagrams::try_send } else { Datagrams::send_blocking };
-            let sent = send(&self.socket, datagram, self.to);
-            self.is_failing = sent.is_err();
-            sent.unwrap_or_else(|error| self.tell(datagram.len(), &error));
+        if !is_sent {
+            for datagram in self.run.chunks(self.each.max(1)) {
+                let sent = if self.is_failing {
+                    self.socket.try_send(datagram, self.to)
+                } else {
+                    self.socket.send_blocking(datagram, self.to)
+                };
+                self.is_failing = sent.is_err();
+                if let Err(error) = sent {
+                    self.report_loss(datagram.len(), &error);
+                }
+            }
         }
         self.run.clear();
     }
 
-    fn tell(&self, bytes: usize, error: &io::Error) {
+    fn report_loss(&self, bytes: usize, error: &io::Error) {
         let text = format_args!("cannot send to {}: {error}; does --bind name an address that reaches it?", self.to);
         self.shared.lose(bytes, text);
     }
 }
 
-impl Link for Wire {
+impl Link for UdpLink {
     fn now(&self) -> Duration {
         self.opened.elapsed()
     }

@@ -10,104 +10,110 @@ use rmm_stream::Urgency;
 
 use crate::monitor::Monitor;
 
-/// Packets that wait for the disk: a second at 1 Gbit/s.
+/// The most bytes that wait for the disk: a second at 1 Gbit/s.
 const MAX_QUEUED: usize = 128 << 20;
-/// Those that wait for the network.
+/// The most bytes that wait for the network.
 const MAX_LIVE: usize = 32 << 20;
 /// The packets of one setup record follow each other sooner than this.
 const SETUP_PAUSE: Duration = Duration::from_secs(2);
 
 /// What the stream has told so far.
 #[derive(Clone, Default)]
-pub(crate) struct Past {
+pub(crate) struct StreamContext {
     pub background: Background,
     setup_came: Option<Instant>,
 }
 
-impl Past {
+impl StreamContext {
     /// The module's own TMATS text, if that is newer than the stream's setup record.
     pub fn newer_text(&self, setups: &Setups) -> Option<Text> {
         setups.text_and_age().filter(|(text, since)| text.size() > 0 && Some(*since) > self.setup_came).map(|it| it.0)
     }
 
-    /// The same as packets. It is an error if there is none, and the stream's was too large to keep.
+    /// [`Self::newer_text`] as a setup record. It is an error if there is none, and the stream's was too large to keep.
     pub fn newer_setup(&self, setups: &Setups) -> io::Result<Option<SetupRecord>> {
         match (self.newer_text(setups), self.background.setup.too_large()) {
             (Some(text), _) => SetupRecord::of_text(text.clone(), text.size()).map(Some),
-            (None, size) => size.map_or(Ok(None), |size| Err(rmm_stream::too_large(size))),
+            (None, Some(size)) => Err(rmm_stream::too_large(size)),
+            (None, None) => Ok(None),
         }
     }
 }
 
 /// What waits for the open file.
 #[derive(Default)]
-pub(crate) struct Queue {
+pub(crate) struct FileQueue {
     pub packets: Vec<u8>,
-    /// Each with its place among the packets.
+    /// The events, each with its offset among the packets.
     pub events: Vec<(usize, Event)>,
 }
 
 /// What waits to be passed on.
 pub(crate) struct Batch {
     pub packets: Vec<u8>,
-    /// As it was before the first of them, unless that is a setup record.
-    pub past: Option<Past>,
+    /// What the stream had told before the first of the packets, unless that is a setup record.
+    pub context: Option<StreamContext>,
     pub since: Instant,
     pub urgency: Urgency,
 }
 
-/// The fate of whole packets, in bytes.
+/// What has become of whole packets, in bytes.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Ledger {
+pub(crate) struct PacketBytes {
     pub idle: u64,
     pub recorded: u64,
     pub left_out: u64,
     pub unwritten: u64,
-    /// For want of room among those that wait to be passed on.
+    /// The bytes for which there was no room among those that wait to be passed on.
     pub unsent: u64,
 }
 
 #[derive(Default)]
-pub(crate) struct Tray {
-    /// `Some` while a file is open.
-    pub queue: Option<Queue>,
+pub(crate) struct PacketQueues {
+    /// What waits for the open file, while there is one.
+    pub queue: Option<FileQueue>,
     pub live: Option<Batch>,
-    pub past: Past,
+    pub context: StreamContext,
     /// The counter of the last packet for the open file, and when that came.
     pub latest: Option<(u64, Instant)>,
     pub monitor: Monitor,
-    pub ledger: Ledger,
+    pub packet_bytes: PacketBytes,
     /// Packets for which the queue had no room.
     pub overrun: u64,
 }
 
-impl Tray {
-    /// It is passed on if it has an `urgency`.
+impl PacketQueues {
+    /// Queues `packet` for the open file, and to be passed on if it has an `urgency`.
     pub fn take(&mut self, packet: Packet<'_>, now: Instant, urgency: Option<Urgency>) {
         let bytes = packet.bytes();
         let length = packet.bytes().len() as u64;
         if let Some(urgency) = urgency {
             let begin = || Batch {
                 packets: Vec::new(),
-                past: (!packet.is_setup()).then(|| self.past.clone()),
+                context: (!packet.is_setup()).then(|| self.context.clone()),
                 since: now,
                 urgency,
             };
             match &mut self.live.get_or_insert_with(begin).packets {
                 waiting if waiting.len() + bytes.len() <= MAX_LIVE => waiting.extend_from_slice(bytes),
-                _ => self.ledger.unsent += length,
+                _ => self.packet_bytes.unsent += length,
             }
         }
-        if self.past.setup_came.is_some_and(|came| packet.is_setup() && now.duration_since(came) > SETUP_PAUSE) {
-            self.past.background.setup.end();
+        if self.context.setup_came.is_some_and(|came| packet.is_setup() && now.duration_since(came) > SETUP_PAUSE) {
+            self.context.background.setup.end();
         }
-        self.past.background.take(packet);
-        self.past.setup_came = packet.is_setup().then_some(now).or(self.past.setup_came);
+        self.context.background.take(packet);
+        if packet.is_setup() {
+            self.context.setup_came = Some(now);
+        }
         self.monitor.take(packet.header.stamp, now);
         match &mut self.queue {
-            None => self.ledger.idle += length,
+            None => self.packet_bytes.idle += length,
             Some(queue) if queue.packets.len() + bytes.len() <= MAX_QUEUED => queue.packets.extend_from_slice(bytes),
-            Some(_) => (self.overrun, self.ledger.unwritten) = (self.overrun + 1, self.ledger.unwritten + length),
+            Some(_) => {
+                self.overrun += 1;
+                self.packet_bytes.unwritten += length;
+            }
         }
         if !packet.header.stamp.data_type.is_computer_generated() {
             self.latest = Some((packet.header.stamp.counter, now));
@@ -124,7 +130,9 @@ impl Tray {
 
     /// Lets go of all that tells of the stream.
     pub fn purge(&mut self) {
-        (self.live, self.past, self.latest) = Default::default();
+        self.live = None;
+        self.context = StreamContext::default();
+        self.latest = None;
         self.monitor.purge();
     }
 }

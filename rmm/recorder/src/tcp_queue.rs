@@ -10,6 +10,7 @@ use rmm_device::Media;
 use rmm_net::Stream;
 use tokio::sync::{Notify, mpsc};
 
+/// How often the task looks for a sanitize, or for a reader that has gone.
 const WATCH: Duration = Duration::from_millis(50);
 /// Beyond this a reader misses packets.
 const MAX_QUEUED: usize = 16 << 20;
@@ -20,21 +21,21 @@ const GATHERED: usize = 64 << 10;
 
 /// The connection is closed, after the packets that it is owed, when the last clone is dropped.
 #[derive(Clone)]
-pub(crate) struct Line {
+pub(crate) struct TcpQueue {
     pub to: SocketAddr,
     queue: mpsc::UnboundedSender<Arc<[u8]>>,
     queued: Arc<AtomicUsize>,
     given_up: Arc<Notify>,
 }
 
-impl Line {
+impl TcpQueue {
     /// A sanitize resets the connection, and with it goes whatever was still queued.
     pub fn open(stream: Stream, media: Arc<Media>) -> (Self, impl Future<Output = io::Result<()>>) {
         let (queue, packets) = mpsc::unbounded_channel();
         let epoch = media.epoch();
-        let line = Self { to: stream.peer(), queue, queued: Arc::default(), given_up: Arc::default() };
-        let queued = line.queued.clone();
-        let given_up = line.given_up.clone();
+        let handle = Self { to: stream.peer(), queue, queued: Arc::default(), given_up: Arc::default() };
+        let queued = handle.queued.clone();
+        let given_up = handle.given_up.clone();
         let task = async move {
             let is_sanitized = || media.epoch().sanitized_since(epoch);
             let sanitize = async {
@@ -52,7 +53,7 @@ impl Line {
             }
             Ok(())
         };
-        (line, task)
+        (handle, task)
     }
 
     /// Says whether there was room. A reader that has gone needs none.
@@ -95,9 +96,13 @@ async fn pass_on(
     loop {
         tokio::select! {
             packet = packets.recv() => {
-                let Some(first) = packet.filter(|_| !must_end()) else { return Ok(()) };
-                let (mut bytes, mut count) = (first.to_vec(), 1);
-                while let Some(next) = (bytes.len() < GATHERED).then(|| packets.try_recv().ok()).flatten() {
+                let Some(first) = packet else { return Ok(()) };
+                if must_end() {
+                    return Ok(());
+                }
+                let mut bytes = first.to_vec();
+                let mut count = 1;
+                while bytes.len() < GATHERED && let Ok(next) = packets.try_recv() {
                     bytes.extend_from_slice(&next);
                     count += 1;
                 }
