@@ -71,9 +71,11 @@ fn each_reject_has_its_reason() {
 fn a_client_of_literal_bytes_gets_each_type_and_ends_each_way() {
     let packets = [flight(1, 1, 100), flight(1, 1, 100_000)].concat();
     let (_scratch, server) = serve(&packets.concat());
-    let [(fox, _), (track, accept), (file, _), (left, _)] =
-        [([1, 1], "any"), ([2, 1], "orbit"), ([4, 1], "f"), ([1, 1], "")]
-            .map(|(kind, name)| subscribe(server.at("irig168"), kind, &asking(name)));
+    let at = server.at("irig168");
+    let (fox, _) = subscribe(at, [1, 1], &asking("any"));
+    let (track, accept) = subscribe(at, [2, 1], &asking("orbit"));
+    let (file, _) = subscribe(at, [4, 1], &asking("f"));
+    let (left, _) = subscribe(at, [1, 1], &asking(""));
     assert_eq!((accept[0], accept[5], &accept[22..30]), (1, 2, &[0x07, 0xE8, 0x10, 0xE9, 0x78, 0, 0, 0][..]));
     assert_has(
         str::from_utf8(&accept[30..]).unwrap(),

@@ -17,13 +17,13 @@ fn live_data_are_passed_on_recording_or_not_and_a_newcomer_gets_the_setup_first(
     let packets = small_flight(1);
     let late = udp();
     send_datagrams(&server, &udp(), &format_1(&packets[..4], 0));
-    for packet in packets[..4].iter() {
+    for packet in &packets[..4] {
         assert_eq!(next_packet(&socket), *packet);
     }
     telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 3 0 2", place(&late)), "")]);
     let mut reader = reader(&mut telnet);
     assert!(holds(&record(&server, "a", &packets[4..6]), &packets[4..6].concat()));
-    for packet in packets[4..6].iter() {
+    for packet in &packets[4..6] {
         assert_eq!(next_packet(&socket), *packet);
     }
 
@@ -44,7 +44,7 @@ fn a_replay_takes_the_place_of_live_data_until_it_ends() {
     let packets = small_flight(1);
     let (_scratch, server, mut telnet, socket) = publishing(&[("old", &old.concat())]);
     telnet.expect(&[(".PLAY old 0.01", "")]);
-    for packet in old[..2].iter() {
+    for packet in &old[..2] {
         assert_eq!(next_packet(&socket), *packet);
     }
     send_packets(&server, &packets[..4]);
@@ -88,18 +88,22 @@ fn one_who_gets_only_part_of_a_stream_gets_none_of_its_index() {
     let own = |data_type, sequence| summed_packet(0, data_type, sequence, 0, &[0; 4]);
     let packets = [small_flight(1)[..3].to_vec(), vec![own(3, 1), own(0, 2)]].concat();
     let (_scratch, server, mut telnet, whole) = publishing(&[("a", &packets.concat())]);
-    let [part, late] = [udp(), udp()];
+    let part = udp();
+    let late = udp();
     let without_index = |socket, start: &[Vec<u8>]| {
-        start.iter().chain([&own(0, 1)]).for_each(|it| assert_eq!(next_packet(socket), *it))
+        for packet in start {
+            assert_eq!(next_packet(socket), *packet);
+        }
+        assert_eq!(next_packet(socket), own(0, 1));
     };
     telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 0 1", place(&part)), "")]);
     send_packets(&server, &packets[..2]);
-    for packet in packets[..2].iter() {
+    for packet in &packets[..2] {
         assert_eq!(next_packet(&whole), *packet);
     }
     telnet.expect(&[(&format!(".PUBLISH START {} FORMAT 1 ALL", place(&late)), "")]);
     send_packets(&server, &packets[2..]);
-    for packet in packets[2..].iter() {
+    for packet in &packets[2..] {
         assert_eq!(next_packet(&whole), *packet);
     }
     without_index(&part, &packets[..2]);

@@ -24,7 +24,8 @@ fn capture(scratch: &Scratch, arguments: &[&str], send: impl FnOnce(&str, Pid)) 
 
 /// What `rmm play` sends with these options, by way of a pcap file.
 fn played(scratch: &Scratch, options: &str) -> Vec<u8> {
-    ["p.pcap", "p.ch10"].into_iter().for_each(|name| _ = std::fs::remove_file(scratch.path(name)));
+    let _ = std::fs::remove_file(scratch.path("p.pcap"));
+    let _ = std::fs::remove_file(scratch.path("p.ch10"));
     scratch.rmm(["play", "a.ch10", "p.pcap"].into_iter().chain(options.split_whitespace())).ok();
     scratch.rmm(["capture", "p.pcap", "p.ch10"]).ok();
     scratch.read("p.ch10")
@@ -54,8 +55,9 @@ fn a_capture_that_is_joined_late_and_interrupted_is_a_sound_file_and_a_loss_is_a
     let socket = udp();
     let run = |name: &str, missing: usize| {
         capture(&scratch, &[name, "--tmats", "a.ch10"], |to, pid| {
-            let chosen = (30..60).filter(|&n| n != missing);
-            chosen.for_each(|n| _ = socket.send_to(&datagrams[n + 1], &to[6..]).unwrap());
+            for n in (30..60).filter(|&n| n != missing) {
+                socket.send_to(&datagrams[n + 1], &to[6..]).unwrap();
+            }
             wait_until("it is written unasked", || scratch.read(name).ends_with(&packets[16]));
             kill_process(pid, Signal::INT).unwrap();
         })

@@ -82,7 +82,8 @@ fn tcp_senders_are_never_mixed_within_a_packet_and_what_is_no_packet_is_passed_o
     let mut telnet = server.telnet();
     let packets = flight(3, 1, 5000);
     telnet.expect(&[(".RECORD", "")]);
-    let [mut slow, mut other] = [(); 2].map(|()| connect(server.at("stream")));
+    let mut slow = connect(server.at("stream"));
+    let mut other = connect(server.at("stream"));
     slow.write_all(&[&packets[0], &packets[1][..3000]].concat()).unwrap();
     wait_until("the first is in", || telnet.count("PACKETS") == 1);
     other.write_all(&[b"\x25\xEB stray bytes", &packets[2][..], &packets[3][..100]].concat()).unwrap();

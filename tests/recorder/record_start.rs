@@ -86,7 +86,7 @@ fn streaming_configuration_packets_pass_unchanged_and_are_named() {
     let mut packets = small_flight(1);
     packets.insert(4, summed_packet(0, 0x04, 1, 200, b"\x0C\0\0\0G\\106:17;   "));
     assert_eq!(record(&server, "a", &packets), packets.concat());
-    for packet in packets.iter() {
+    for packet in &packets {
         assert_eq!(next_packet(&socket), *packet);
     }
     assert_has(&scratch.rmm(["inspect", "v.img", "a"]).ok().stdout, "Streaming configuration");

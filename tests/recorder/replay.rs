@@ -24,8 +24,12 @@ fn each_destination_gets_its_channels() {
     let scratch = Scratch::with_files("8MiB", &[("first", b"x"), ("Last One", &packets.concat())]);
     let server = Server::recorder(&scratch, &["v.img"]);
     let mut telnet = server.telnet();
-    let [some, most, default] = [(); 3].map(|()| udp());
-    let [a, b, c] = [&some, &most, &default].map(place);
+    let some = udp();
+    let most = udp();
+    let default = udp();
+    let a = place(&some);
+    let b = place(&most);
+    let c = place(&default);
     telnet.expect(&[
         (&format!(".publish start {a} 1,2 format 1"), ""),
         (&format!(".PUBLISH START {a} 3"), ""),
@@ -49,7 +53,7 @@ fn each_destination_gets_its_channels() {
     let mut datagram = [0; 2000];
     let length = default.recv(&mut datagram).unwrap();
     assert_eq!(datagram[..length], [&[3, 0, 8, 0, 0, 0, 0, 0], &packets[0][..]].concat());
-    assert!([&some, &most, &default].into_iter().all(has_nothing));
+    assert!(has_nothing(&some) && has_nothing(&most) && has_nothing(&default));
     telnet.expect(&[
         (".PUBLISH_TCP STOP", ""),
         (".PUBLISH_TCP STOP", "E 02"),
@@ -95,8 +99,8 @@ fn a_replay_waits_for_its_counter_and_can_be_paused_and_stopped() {
     telnet.expect(&[(&format!("{}\r\n.PAUSE", start("9X")), "")]);
     assert_eq!(telnet.reply(), b"");
     telnet.expect(&[(".RESUME", "")]);
-    for n in 1..4 {
-        assert_eq!(next_packet(&socket), packets[n]);
+    for packet in &packets[1..4] {
+        assert_eq!(next_packet(&socket), *packet);
     }
     telnet.wait_for_state("01");
 }
@@ -119,13 +123,15 @@ fn an_appliance_records_a_multicast_group_and_replays_on_both_stacks_as_root() {
         socket.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
         telnet.expect(&[(".RECORD", "")]);
         send_datagrams(&server, &socket, &datagrams[..5]);
-        datagrams[5..].iter().for_each(|datagram| _ = socket.send_to(datagram, "239.1.2.3:10621").unwrap());
+        for datagram in &datagrams[5..] {
+            socket.send_to(datagram, "239.1.2.3:10621").unwrap();
+        }
         wait_until("the packets are in", || telnet.count("PACKETS") == 10);
         telnet.expect(&[
             (".STOP", ""),
             (&format!(".PUBLISH_FILE START {own} {} 1", socket.local_addr().unwrap().port()), ""),
         ]);
-        for packet in packets.iter() {
+        for packet in &packets {
             assert_eq!(next_packet(&socket), *packet);
         }
     });

@@ -16,7 +16,9 @@ fn each_fault_shows_in_a_replay_and_a_seed_repeats_it() {
         waiting_datagrams(&socket).iter().map(|datagram| datagram[4..].to_vec()).collect::<Vec<_>>()
     };
     let mixed = json!({ "loss_percent": 10, "repeat_percent": 10, "reorder_percent": 10, "bad_checksum_percent": 10 });
-    let [first, again, other] = [1, 1, 2].map(|seed| play(seed, mixed.clone()));
+    let first = play(1, mixed.clone());
+    let again = play(1, mixed.clone());
+    let other = play(2, mixed);
     assert!(first == again && first != other && first != packets);
 
     assert_eq!(play(0, json!({ "loss_percent": 100 })).len(), 0);

@@ -111,7 +111,8 @@ fn find_moves_the_play_point_and_shows_both_points() {
     let packets = small_flight(3);
     let (_scratch, _server, mut telnet, socket) =
         publishing(&[("a", &packets.concat()), ("b", &packets[..5].concat())]);
-    let [a, b] = [1, 2].map(|number| start_block(&mut telnet, number));
+    let a = start_block(&mut telnet, 1);
+    let b = start_block(&mut telnet, 2);
     let end = b + packets[..5].concat().len().div_ceil(512) as u64;
     let within = a + packets[..23].concat().len() as u64 / 512;
     telnet.expect(&[(".FIND", &format!("F {end} {b}"))]);
@@ -161,7 +162,7 @@ fn loop_plays_what_has_reached_the_medium() {
     let packets = small_flight(1);
     telnet.expect(&[(".LOOP", ""), (".STATUS", "S 07 00 00"), (".LOOP", "E 02"), (".RECORD", "E 02")]);
     send_packets(&server, &packets[..4]);
-    for packet in packets[..4].iter() {
+    for packet in &packets[..4] {
         assert_eq!(next_packet(&socket), *packet);
     }
     assert_eq!(server.file("1"), packets[..4].concat());

@@ -28,7 +28,8 @@ fn a_cut_is_annotated_and_has_just_the_chosen_packets() {
         &text,
         "R-1\\CHE-1:T;R-1\\TK1-2:3;R-1\\CHE-2:F;\r\nR-1\\COM:original recording change-removed channel-3;",
     );
-    let [source, part] = ["a.ch10", "b.ch10"].map(|name| scratch.rmm(["inspect", name, "--json"]).ok().json());
+    let source = scratch.rmm(["inspect", "a.ch10", "--json"]).ok().json();
+    let part = scratch.rmm(["inspect", "b.ch10", "--json"]).ok().json();
     assert_eq!(
         [&source["original"], &part["original"], &part["removed_channels"]],
         [&json!(true), &json!(false), &json!([3])]
@@ -54,9 +55,11 @@ fn no_byte_of_a_removed_channel_is_left_wherever_it_hides() {
         &secrets[..].iter().enumerate().map(|(n, it)| if n < 8 { 1 } else { *it }).collect::<Vec<_>>(),
     );
     // Its data are the first eight bytes of its body.
-    (stale_filler[8], stale_filler[22]) = (8, stale_filler[22] - 24);
+    stale_filler[8] = 8;
+    stale_filler[22] -= 24;
     packets.extend([summed_packet(3, 0x21, 5, 950, &secrets), stale_filler.clone()]);
-    packets.extend([(0x00, 1), (0x04, 2)].map(|(data_type, n)| summed_packet(0, data_type, n, 950, &secrets)));
+    packets.push(summed_packet(0, 0x00, 1, 950, &secrets));
+    packets.push(summed_packet(0, 0x04, 2, 950, &secrets));
     let scratch = Scratch::with_recording(&packets);
     assert_eq!(scratch.faults_in(&packets.concat()), [""; 0]);
     assert_eq!(cut(&scratch, "--without 3 --json").ok().json()["removed_user_defined"], 2);
@@ -87,7 +90,7 @@ fn a_packet_that_carries_a_removed_channels_is_left_out() {
 #[test]
 fn damage_that_begins_long_before_the_range_and_reaches_into_it_is_an_error() {
     let mut packets = small_flight(12);
-    for packet in packets[12..90].iter_mut() {
+    for packet in &mut packets[12..90] {
         packet.fill(7);
     }
     let scratch = Scratch::with_recording(&packets);
