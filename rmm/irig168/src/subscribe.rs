@@ -217,14 +217,17 @@ impl Session<'_> {
     }
 
     fn write(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
-        if let (Some(file), Some(path)) = (&mut self.file, self.options.file) {
+        if let Some(file) = &mut self.file
+            && let Some(path) = self.options.file
+        {
             return file.write_all(bytes).with_context(|| format!("cannot write {}", path.display()));
         }
         write_at_once(self.writer, bytes).context("cannot write the data")
     }
 
     fn close_file(&mut self) -> anyhow::Result<()> {
-        let (Some(file), Some(path)) = (self.file.take(), self.options.file) else { return Ok(()) };
+        let Some(path) = self.options.file else { return Ok(()) };
+        let Some(file) = self.file.take() else { return Ok(()) };
         if self.has_data {
             file.sync_all().with_context(|| format!("cannot sync {}", path.display()))
         } else {

@@ -93,7 +93,9 @@ impl std::fmt::Display for Track {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let start = self.start.map(|start| format!(", from {start}")).unwrap_or_default();
         write!(f, "Samples: {}{start}. The first and the last:\n{}", self.samples.len(), Sample::csv_heading())?;
-        if let (Some(first), Some(last)) = (self.samples.first(), self.samples.last()) {
+        if let Some(first) = self.samples.first()
+            && let Some(last) = self.samples.last()
+        {
             write!(f, "\n{}\n{}", first.csv_line(), last.csv_line())?;
         }
         Ok(())

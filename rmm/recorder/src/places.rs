@@ -170,7 +170,9 @@ impl Recorder {
         if let Some(stretch) = all.first_mut() {
             stretch.from = from.cue.clone();
         }
-        if let (Some(stretch), Some(to)) = (all.last_mut(), to) {
+        if let Some(stretch) = all.last_mut()
+            && let Some(to) = to
+        {
             stretch.end = to.cue.offset;
         }
         all.retain(|it| is_whole_file || it.from.offset < it.end);

@@ -69,7 +69,9 @@ pub(crate) fn read_capture(
     if flaws.is_cut {
         remarks.warnings.push(format!("{shown} ends within a frame"));
     }
-    if let (Some(other), Some(chosen)) = (others.first(), chosen) {
+    if let Some(other) = others.first()
+        && let Some(chosen) = chosen
+    {
         remarks.losses.push(format!(
             "{shown} has a stream to port {other} too, and only that to port {chosen} is taken; --port chooses"
         ));
