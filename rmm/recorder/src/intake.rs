@@ -157,7 +157,7 @@ impl Intake {
         state.inflow.forget();
         state.opened = Instant::now();
         state.queues.monitor.clear_warnings(Instant::now());
-        state.queues.queue = Some(FileQueue::default());
+        state.queues.file = Some(FileQueue::default());
         state.queues.latest = None;
         (state.queues.context.clone(), state.loss())
     }

@@ -49,7 +49,7 @@ impl Recorder {
         let mut state = self.intake.state.lock();
         let queues = &mut state.queues;
         notes.waiting_events =
-            if queues.queue.is_some() && queues.latest.is_none() { notes.waiting_events + 1 } else { 0 };
+            if queues.file.is_some() && queues.latest.is_none() { notes.waiting_events + 1 } else { 0 };
         if notes.waiting_events > MAX_BEFORE_DATA {
             return Err(refused("too many events wait for the recording's first packet"));
         }
@@ -57,7 +57,7 @@ impl Recorder {
             rmm_packet::ticks_in(SignedDuration::try_from(came.elapsed()).unwrap_or_default())
         };
         let counter = queues.latest.map(|(counter, came)| counter.wrapping_add_signed(since(came)) & COUNTER_MASK);
-        if let Some(queue) = &mut queues.queue {
+        if let Some(queue) = &mut queues.file {
             queue.events.push((queue.packets.len(), Event { text: text.clone(), counter }));
         }
         let number = notes.events.back().map_or(1, |last| last.number + 1);

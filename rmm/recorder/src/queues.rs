@@ -71,14 +71,14 @@ pub(crate) struct PacketBytes {
 #[derive(Default)]
 pub(crate) struct PacketQueues {
     /// What waits for the open file, while there is one.
-    pub queue: Option<FileQueue>,
+    pub file: Option<FileQueue>,
     pub live: Option<Batch>,
     pub context: StreamContext,
     /// The counter of the last packet for the open file, and when that came.
     pub latest: Option<(u64, Instant)>,
     pub monitor: Monitor,
     pub packet_bytes: PacketBytes,
-    /// Packets for which the queue had no room.
+    /// The count of packets for which the queue of the file had no room.
     pub overrun: u64,
 }
 
@@ -107,7 +107,7 @@ impl PacketQueues {
             self.context.setup_came = Some(now);
         }
         self.monitor.take(packet.header.stamp, now);
-        match &mut self.queue {
+        match &mut self.file {
             None => self.packet_bytes.idle += length,
             Some(queue) if queue.packets.len() + bytes.len() <= MAX_QUEUED => queue.packets.extend_from_slice(bytes),
             Some(_) => {
@@ -121,7 +121,7 @@ impl PacketQueues {
     }
 
     pub fn queued(&self) -> usize {
-        self.queue.as_ref().map_or(0, |queue| queue.packets.len())
+        self.file.as_ref().map_or(0, |queue| queue.packets.len())
     }
 
     pub fn live_bytes(&self) -> usize {

@@ -73,7 +73,7 @@ impl Recorder {
         let thread =
             thread::Builder::new().name("record".into()).spawn(move || span.in_scope(|| session.run(recording)));
         if thread.is_err() {
-            self.intake.state.lock().queues.queue = None;
+            self.intake.state.lock().queues.file = None;
         }
         let thread = thread?;
         *self.writer.lock() = Some(Writer { name: name.clone(), progress: progress.clone(), thread });
@@ -121,7 +121,7 @@ struct Session {
 impl Session {
     fn run(mut self, mut recording: Recording) -> Result<(), Error> {
         let written = self.write(&mut recording);
-        let rest = self.intake.state.lock().queues.queue.take();
+        let rest = self.intake.state.lock().queues.file.take();
         self.account.taken += rest.map_or(0, |queue| queue.packets.len() as u64);
         let name = recording.name().clone();
         let size = recording.size();
@@ -207,13 +207,13 @@ impl Session {
         if state.loss().since(self.loss).is_some() {
             self.composer.note_loss();
         }
-        if let Some(filled) = &mut state.queues.queue {
+        if let Some(filled) = &mut state.queues.file {
             std::mem::swap(filled, queue);
         }
         // What comes from now on is after the recording, and no loss.
         let must_end = self.progress.must_end.load(SeqCst);
         if must_end {
-            state.queues.queue = None;
+            state.queues.file = None;
         }
         must_end
     }
