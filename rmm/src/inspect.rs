@@ -4,19 +4,17 @@ use std::io::{self, IsTerminal, Write};
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use bytesize::ByteSize;
-use jiff::ZonedDateTime;
 use jiff::civil::DateTime;
+use rmm_cartridge::image::{StoredRecording, Target, open_recording};
 use rmm_flight::{Inspection, Reading};
-use rmm_ground::printable;
-use rmm_jobs::file_kind;
-use rmm_media::{Access, Medium, Storage};
+use rmm_jobs::printable;
+use rmm_media::Storage;
 use rmm_packet::YearHint;
 
 use crate::cli::Inspect;
-use crate::image::{Source, Target};
-use crate::output::{self, Verdict, counted};
+use crate::output::{self, Terminal, Verdict, counted};
 use crate::times;
 
 /// The file's bytes on their medium, and a time that it was not recorded after. `how` tells a user how to give a `name`.
@@ -25,37 +23,19 @@ pub fn open(
     name: Option<&str>,
     how: &str,
 ) -> anyhow::Result<(Arc<dyn Storage>, Range<u64>, DateTime)> {
-    let path = target.path;
-    let now = ZonedDateTime::now().datetime();
-    let Some(name) = name else {
-        let shown = path.display();
-        let metadata = std::fs::metadata(path);
-        let is_volume = !file_kind::is_recording(path) && Source::open(target).is_ok();
-        ensure!(!is_volume, "{shown} is a volume; name one of its files {how}, as `rmm image list {shown}` shows them");
-        let metadata = metadata.with_context(|| format!("cannot read {shown}"))?;
-        ensure!(metadata.is_file(), "{shown} is not a regular file; `rmm image recover` searches a disk");
-        let file = Medium::open(path, Access::Inspect)?;
-        let bytes = 0..file.size();
-        return Ok((Arc::new(file), bytes, times::modified(&metadata)?));
-    };
-    let (source, _) = Source::open_in_full(target)?;
-    let numbered = || source.catalog().files().get(name.parse::<usize>().ok()?.checked_sub(1)?);
-    let file = source
-        .catalog()
-        .find(name)
-        .or_else(numbered)
-        .with_context(|| format!("{} has no file {name:?}", path.display()))?;
-    Ok((source.medium.clone(), file.bytes.clone(), file.times.created().unwrap_or(now)))
+    let recording = open_recording(target, name, how, &Terminal::new())?;
+    Ok((recording.medium, recording.bytes, recording.latest))
 }
 
 /// Keeps a setup record's bytes from steering a terminal.
-struct Harmless(io::Stdout);
+struct WithoutControls(io::Stdout);
 
-impl Write for Harmless {
+impl Write for WithoutControls {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let text =
             String::from_utf8_lossy(bytes).replace(|c: char| c.is_control() && !"\r\n\t".contains(c), "\u{FFFD}");
-        self.0.write_all(text.as_bytes()).map(|()| bytes.len())
+        self.0.write_all(text.as_bytes())?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -65,22 +45,27 @@ impl Write for Harmless {
 
 pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
     let target = Target { path: &arguments.file, state: arguments.state.as_deref() };
-    let (medium, bytes, latest) = open(target, arguments.name.as_deref(), "after it")?;
+    let terminal = Terminal::new();
+    let StoredRecording { medium, bytes, latest } =
+        open_recording(target, arguments.name.as_deref(), "after it", &terminal)?;
     let failed = || format!("cannot read {}", arguments.file.display());
     if arguments.tmats {
         let mut out: Box<dyn Write> =
-            if io::stdout().is_terminal() { Box::new(Harmless(io::stdout())) } else { Box::new(io::stdout()) };
-        rmm_flight::write_setup(&mut Reading::new(&*medium), bytes, &mut out)
-            .and_then(|()| out.flush())
-            .with_context(failed)?;
+            if io::stdout().is_terminal() { Box::new(WithoutControls(io::stdout())) } else { Box::new(io::stdout()) };
+        rmm_flight::write_setup(&mut Reading::new(&*medium), bytes, &mut out).with_context(failed)?;
+        out.flush()?;
         return Ok(Verdict::Good);
     }
-    let bar = output::progress_bar(bytes.end - bytes.start);
     let hint = YearHint { given: arguments.year.year, not_after: latest.date() };
-    let inspection =
-        rmm_flight::inspect(&mut output::reading(&*medium, &bar, bytes.start), bytes, hint).with_context(failed)?;
-    bar.finish_and_clear();
-    if arguments.json { output::print_json(&inspection) } else { print(&inspection) }?;
+    let inspection = rmm_flight::inspect(&mut rmm_jobs::reading(&*medium, bytes.clone(), &terminal), bytes, hint)
+        .with_context(failed)?;
+    // This takes the bar off the screen.
+    drop(terminal);
+    if arguments.json {
+        output::print_json(&inspection)?;
+    } else {
+        print(&inspection)?;
+    }
     Ok(Verdict::good_if(inspection.faults.is_empty()))
 }
 
@@ -103,29 +88,40 @@ fn print(found: &Inspection) -> io::Result<()> {
         ByteSize(found.bytes),
         found.bytes
     ))?;
-    match found.start.zip(found.end) {
-        Some((start, end)) => output::print(format_args!(
-            "{} to {}{}",
-            times::shown(start),
-            times::shown(end),
-            times::year_note(found.year_from)
-        )),
-        None => output::print("No packet gives a time."),
-    }?;
-    history(found).iter().try_for_each(output::print)?;
-    found.setup.iter().try_for_each(|(name, value)| {
-        output::print(format_args!("  {:14}{}", name.replace('_', " "), printable(value)))
-    })?;
+    if let Some((start, end)) = found.start.zip(found.end) {
+        let year_note = times::year_note(found.year_from);
+        output::print(format_args!("{} to {}{year_note}", times::shown(start), times::shown(end)))?;
+    } else {
+        output::print("No packet gives a time.")?;
+    }
+    if let Some(history) = history(found) {
+        output::print(history)?;
+    }
+    for (name, value) in &found.setup {
+        output::print(format_args!("  {:14}{}", name.replace('_', " "), printable(value)))?;
+    }
     output::print("")?;
-    let rows = found.channels.iter().flat_map(|it| {
-        let name = printable(it.name.as_deref().unwrap_or_default());
-        let own = [it.id.to_string(), it.type_name.clone(), name, it.packets.to_string(), it.bytes.to_string()];
-        let types = it.types.iter().map(|it| {
-            [String::new(), format!("  {}", it.type_name), String::new(), it.packets.to_string(), String::new()]
-        });
-        [own].into_iter().chain(types)
-    });
-    output::table(["Channel", "Type", "Name", "Packets", "Bytes"], rows)?;
+    let mut rows = Vec::new();
+    for channel in &found.channels {
+        let name = printable(channel.name.as_deref().unwrap_or_default());
+        rows.push([
+            channel.id.to_string(),
+            channel.type_name.clone(),
+            name,
+            channel.packets.to_string(),
+            channel.bytes.to_string(),
+        ]);
+        for kind in &channel.types {
+            rows.push([
+                String::new(),
+                format!("  {}", kind.type_name),
+                String::new(),
+                kind.packets.to_string(),
+                String::new(),
+            ]);
+        }
+    }
+    output::table(["Channel", "Type", "Name", "Packets", "Bytes"], rows.into_iter())?;
     output::print("")?;
     for fault in &found.faults {
         let channel = fault.channel.map(|id| format!(", channel {id}")).unwrap_or_default();

@@ -46,7 +46,10 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [St
     // `format!` panics at a width past 65,535, and a cell may hold a device's text.
     let padded = |(cell, width): (&String, usize)| cell.clone() + &" ".repeat(width + 2 - cell.chars().count());
     let line = |row: &[String; N]| row.iter().zip(widths).map(padded).collect::<String>();
-    rows.iter().try_for_each(|row| print(line(row).trim_end()))
+    for row in &rows {
+        print(line(row).trim_end())?;
+    }
+    Ok(())
 }
 
 pub fn note(line: impl Display) {
@@ -69,6 +72,11 @@ pub struct Terminal(ProgressBar);
 impl Terminal {
     pub fn new() -> Self {
         Self(progress_count())
+    }
+
+    /// Prints a line of a list of files. The files matter more than their list, so a closed stdout does not stop them.
+    pub fn list(&self, line: impl Display) {
+        let _ = self.0.suspend(|| print(line));
     }
 }
 
@@ -104,8 +112,7 @@ impl Progress for Terminal {
     }
 
     fn placed(&self, path: &Path) {
-        // The files matter more than their list, so a closed stdout does not stop them.
-        let _ = self.0.suspend(|| print(path.display()));
+        self.list(path.display());
     }
 }
 

@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 pub mod history;
+pub mod image;
 mod opened;
 pub mod state_home;
 pub mod usb;

@@ -162,6 +162,7 @@ impl Device {
     /// Ends every connection that exists now, and has the services restarted. A job goes on.
     pub fn reset(&self) -> Result<(), Error> {
         let old = std::mem::take(&mut *self.connections.lock());
+        self.media.end_upload_for_reset();
         self.resets.send_replace(());
         tracing::info!("reset: dropping all connections");
         std::thread::Builder::new().name("reset".into()).spawn(move || {

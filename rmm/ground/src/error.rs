@@ -22,12 +22,6 @@ pub enum Error {
     Local(String),
 }
 
-impl Error {
-    pub(crate) fn local(path: &std::path::Path) -> impl Fn(io::Error) -> Self + Copy {
-        move |cause| Self::Local(format!("{}: {cause}", path.display()))
-    }
-}
-
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         Self::Link(match error.kind() {

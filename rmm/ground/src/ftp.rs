@@ -14,7 +14,7 @@ use suppaftp::types::{FileType, Response};
 use suppaftp::{FtpError, FtpStream, Mode, Status};
 
 use crate::error::{Error, Result};
-use crate::source::{self, Listing, RemoteFile, Sink, Source};
+use crate::source::{self, FileService, Listing, RemoteFile, Sink};
 use crate::{Endpoint, address, printable};
 
 const MAX_LINE: u64 = 1024;
@@ -217,7 +217,7 @@ fn fact<'a>(facts: &'a str, wanted: &str) -> Option<&'a str> {
     pairs.find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
 }
 
-impl Source for Ftp {
+impl FileService for Ftp {
     fn list(&mut self) -> Result<Listing> {
         if self.has("MLST") {
             return self.list_with_facts();

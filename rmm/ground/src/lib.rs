@@ -31,5 +31,5 @@ const REPLY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// A device's text, made safe to print.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c }).collect()
+    rmm_jobs::printable(text)
 }

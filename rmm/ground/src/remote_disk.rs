@@ -6,15 +6,16 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rmm_flight::Depth;
+use rmm_jobs::copy_out::real_and_filler;
 use rmm_media::{BlockSize, Salvager, Storage, chunks};
-use rmm_volume::{Catalog, Volume, find_block_size, locate_volume, other_volumes};
+use rmm_volume::{Volume, find_block_size, locate_volume, other_volumes};
 
 use crate::Address;
 use crate::error::{Error, Result};
 use crate::iscsi::Session;
 use crate::sbp2::Initiator;
 use crate::scsi::{Transport, Unit};
-use crate::source::{self, Listing, RemoteFile, Sink, Source, no_directory};
+use crate::source::{self, FileService, Listing, RemoteFile, Sink, no_directory};
 
 /// Reads start small and double, so that even a link that keeps breaking gets somewhere.
 const FIRST_READ: u64 = 32 << 10;
@@ -38,7 +39,7 @@ struct Blocks<T: ?Sized> {
     unit: Mutex<Unit<T>>,
     count: u64,
     size: BlockSize,
-    /// Readers take any error for damage, which a broken link or a closed medium is not.
+    /// Why the link has broken, or the medium has closed. It is kept apart, since readers take any error for damage.
     broken: Mutex<Option<Error>>,
 }
 
@@ -63,13 +64,15 @@ impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
         Ok(Self { blocks: Arc::new(Blocks { unit: Mutex::new(unit), count, size, broken: Mutex::default() }) })
     }
 
-    /// `result`, unless the link is why that has gone wrong.
+    /// Passes `result` on. If the link has broken meanwhile, that is the error instead.
     fn checked<V>(&self, result: io::Result<V>, what: &str) -> Result<V> {
-        self.blocks.broken.lock().take().map_or(Ok(()), Err)?;
+        if let Some(error) = self.blocks.broken.lock().take() {
+            return Err(error);
+        }
         result.map_err(|cause| Error::Refused(format!("cannot read {what}: {cause}")))
     }
 
-    /// With the medium that it is on, and where that begins on the disk.
+    /// Reads the directory. Also gives the partition or disk that it is on, and the byte at which that begins.
     fn volume(&self) -> Result<(Volume, Arc<dyn Storage>, u64)> {
         let (start, medium) = locate_volume(self.blocks.clone());
         let volume = Volume::read(&*medium, find_block_size(&*medium, self.blocks.size).unwrap_or(self.blocks.size));
@@ -78,7 +81,7 @@ impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
 }
 
 impl<T: Transport + ?Sized> Blocks<T> {
-    /// Of up to [`MAX_READ`] bytes. An error that is not the medium's breaks the disk.
+    /// Reads up to [`MAX_READ`] bytes. An error that is not the medium's breaks the disk.
     fn read(&self, bytes: Range<u64>) -> io::Result<Vec<u8>> {
         let mut broken = self.broken.lock();
         if broken.is_none() {
@@ -101,8 +104,11 @@ impl<T: Transport + ?Sized> Storage for Blocks<T> {
         if offset.saturating_add(buf.len() as u64) > self.size() {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        let mut parts = chunks(offset..offset + buf.len() as u64, MAX_READ).zip(buf.chunks_mut(MAX_READ as usize));
-        parts.try_for_each(|(bytes, part)| self.read(bytes).map(|data| part.copy_from_slice(&data)))
+        let parts = chunks(offset..offset + buf.len() as u64, MAX_READ);
+        for (bytes, part) in parts.zip(buf.chunks_mut(MAX_READ as usize)) {
+            part.copy_from_slice(&self.read(bytes)?);
+        }
+        Ok(())
     }
 
     fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
@@ -118,20 +124,10 @@ impl<T: Transport + ?Sized> Storage for Blocks<T> {
     }
 }
 
-fn listing(catalog: &Catalog, start: u64) -> Listing {
-    let remote = |file: &rmm_volume::File| RemoteFile {
-        name: file.name.to_string(),
-        size: Some(file.size()),
-        times: file.times,
-        start: start + file.bytes.start,
-    };
-    let faults = catalog.faults.iter().map(|fault| (fault.to_string(), fault.may_hide_data())).collect();
-    Listing { volume: catalog.name, files: catalog.files().iter().map(remote).collect(), faults }
-}
-
-impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
+impl<T: Transport + ?Sized + 'static> FileService for RemoteDisk<T> {
     fn list(&mut self) -> Result<Listing> {
-        self.volume().map(|(volume, _, start)| listing(&volume.catalog, start))
+        let (volume, _, start) = self.volume()?;
+        Ok(Listing::of(&volume.catalog, start))
     }
 
     fn list_in_full(&mut self) -> Result<Option<Listing>> {
@@ -146,7 +142,7 @@ impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
             }
             Err(error) => vec![error.to_string()],
         };
-        let mut listing = listing(&volume.catalog, start);
+        let mut listing = Listing::of(&volume.catalog, start);
         listing.faults.extend(faults.into_iter().chain(others).map(|fault| (fault, true)));
         Ok(Some(listing))
     }
@@ -162,13 +158,9 @@ impl<T: Transport + ?Sized + 'static> Source for RemoteDisk<T> {
                 Ok(data) => sink(&data, true)?,
                 Err(_) => {
                     let mut data = vec![0; (until - next) as usize];
-                    let mut at = next;
                     let holes = self.checked(salvager.read(&mut data, next), "the medium")?;
-                    for hole in holes.into_iter().chain(std::iter::once(until..until)) {
-                        let part =
-                            |bytes: Range<u64>| &data[(bytes.start - next) as usize..(bytes.end - next) as usize];
-                        sink(part(at..hole.start), true).and_then(|()| sink(part(hole.clone()), false))?;
-                        at = hole.end;
+                    for (piece, is_real) in real_and_filler(&data, next, &holes) {
+                        sink(piece, is_real)?;
                     }
                 }
             }

@@ -7,13 +7,25 @@
 
 #![doc(hidden)]
 
+pub mod add;
+pub mod copy_out;
 mod counted;
+pub mod dating;
+pub mod edit;
+pub mod export;
 pub mod file_kind;
+pub mod format;
+pub mod listing;
 mod progress;
+#[cfg(test)]
+mod read_back;
+mod tests;
+pub mod recover;
 mod text;
 pub mod text_file;
 pub mod tmats_file;
 
 pub use counted::counted;
+pub use progress::{Progress, Silent, reading};
 pub use progress::{Progress, Silent};
 pub use text::printable;

@@ -33,6 +33,12 @@ pub trait Backing: Storage {
         None
     }
 
+    /// Says how the system has the medium mounted, uses it as swap or lists it in `/etc/fstab`, if it does.
+    #[doc(hidden)]
+    fn system_claim(&self) -> io::Result<Option<String>> {
+        Ok(None)
+    }
+
     /// Whether writes go to a layer that ends with the process, and leave the data beneath as they
     /// are. A sanitize is then a rehearsal.
     fn is_overlay(&self) -> bool {
@@ -57,6 +63,10 @@ impl Backing for Medium {
 
     fn sector_size(&self) -> BlockSize {
         self.sector_size()
+    }
+
+    fn system_claim(&self) -> io::Result<Option<String>> {
+        Ok(self.system_use()?.or(self.fstab_entry()?))
     }
 
     fn firmware(&self) -> Option<&str> {

@@ -164,6 +164,11 @@ impl Medium {
         Ok(usage::active_use(&metadata).or_else(|| usage::system_use(&metadata)))
     }
 
+    /// Says where `/etc/fstab` mounts the medium, if it does.
+    pub(crate) fn fstab_entry(&self) -> io::Result<Option<String>> {
+        Ok(usage::fstab_entry(&self.file.metadata()?))
+    }
+
     /// Asks the system afresh, so that two calls show whether the medium was swapped between them.
     pub fn describe(&self, path: &Path) -> io::Result<Description> {
         let metadata = self.file.metadata()?;

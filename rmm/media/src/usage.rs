@@ -96,6 +96,13 @@ pub(crate) fn system_use(medium: &Metadata) -> Option<String> {
     find_system_use(&family(Node::of(medium)), &read("/etc/fstab"))
 }
 
+/// Says where `/etc/fstab` mounts `medium`, if it does, as a part of the system or not.
+pub(crate) fn fstab_entry(medium: &Metadata) -> Option<String> {
+    let fstab = read("/etc/fstab");
+    let place = entries_for(&family(Node::of(medium)), &fstab).first()?.place;
+    Some(format!("listed in /etc/fstab, as {}", unescaped(place)))
+}
+
 fn unescaped(field: &str) -> String {
     field.replace("\\040", " ")
 }
@@ -113,18 +120,38 @@ fn find_active_use(family: &[Node], mounts: &str, swaps: &str) -> Option<String>
     mounted.or_else(|| swap_areas.any(|name| is_ours(Node::at(unescaped(name)))).then(|| "in use as swap".into()))
 }
 
-fn find_system_use(family: &[Node], fstab: &str) -> Option<String> {
-    fstab.lines().find_map(|line| {
-        let [source, place, kind, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+/// A line of `/etc/fstab`.
+struct FstabEntry<'a> {
+    place: &'a str,
+    kind: &'a str,
+}
+
+/// The lines of `fstab` that mount one of `family`.
+fn entries_for<'a>(family: &[Node], fstab: &'a str) -> Vec<FstabEntry<'a>> {
+    let mut entries = Vec::new();
+    for line in fstab.lines() {
+        let [source, place, kind, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { continue };
         let source = match unescaped(source).split_once('=') {
             Some((tag, value)) => format!("/dev/disk/by-{}/{}", tag.to_ascii_lowercase(), value.trim_matches('"')),
             None => unescaped(source),
         };
-        let is_system =
-            kind == "swap" || place == "/" || SYSTEM_FOLDERS.iter().any(|top| Path::new(place).starts_with(top));
-        (is_system && source.starts_with('/') && family.contains(&Node::at(source)?))
-            .then(|| format!("a system disk: /etc/fstab has it as {}", if kind == "swap" { kind } else { place }))
-    })
+        if source.starts_with('/') && Node::at(source).is_some_and(|node| family.contains(&node)) {
+            entries.push(FstabEntry { place, kind });
+        }
+    }
+    entries
+}
+
+fn find_system_use(family: &[Node], fstab: &str) -> Option<String> {
+    for FstabEntry { place, kind } in entries_for(family, fstab) {
+        if kind == "swap" {
+            return Some("a system disk: /etc/fstab has it as swap".into());
+        }
+        if place == "/" || SYSTEM_FOLDERS.iter().any(|top| Path::new(place).starts_with(top)) {
+            return Some(format!("a system disk: /etc/fstab has it as {place}"));
+        }
+    }
+    None
 }
 
 #[cfg(test)]

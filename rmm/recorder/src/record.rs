@@ -41,6 +41,7 @@ impl Recorder {
 
     pub(crate) fn begin_recording(&self, name: Option<Name>) -> Result<(Name, Arc<Progress>), Error> {
         let _guard = self.open_or_close.lock();
+        self.media.displace_slow_upload();
         self.media.disk()?.may_write()?;
         // A writer whose cartridge was pulled may still be ending, and would close the new queue.
         let old = self.writer.lock().take();

@@ -19,6 +19,9 @@ pub enum ImageCommand {
         /// Recordings, or .tf10 transfer files to unpack
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
+        /// Change a name that the standard forbids, as `create` does, in place of refusing the file
+        #[arg(long)]
+        safe_names: bool,
         #[command(flatten)]
         year: GivenYear,
     },

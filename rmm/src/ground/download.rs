@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use indicatif::ProgressBar;
-use rmm_ground::{Address, Downloaded, Observer, Selection};
+use rmm_ground::{Address, Selection};
+use rmm_jobs::Progress;
+use rmm_jobs::copy_out::Copied;
 
 use crate::cli::Taking;
-use crate::output::{self, Verdict};
+use crate::output::{self, Terminal, Verdict};
 
 #[derive(Args)]
 pub struct Download {
@@ -25,29 +26,33 @@ pub struct Download {
     json: bool,
 }
 
+/// Shows a download as any other job, but each file with its sum.
 struct Screen {
-    bar: ProgressBar,
+    terminal: Terminal,
     lists_files: bool,
 }
 
-impl Observer for Screen {
-    fn begin(&mut self, bytes: Option<u64>) {
-        self.bar = bytes.map_or_else(output::progress_count, output::progress_bar);
+impl Progress for Screen {
+    fn begin(&self, bytes: Option<u64>) {
+        self.terminal.begin(bytes);
     }
 
-    fn advance(&mut self, name: &str, bytes: u64) {
-        self.bar.set_message(name.to_owned());
-        self.bar.inc(bytes);
+    fn working_on(&self, name: &str) {
+        self.terminal.working_on(name);
     }
 
-    fn warn(&mut self, warning: &str) {
-        self.bar.suspend(|| output::warn(warning));
+    fn advance(&self, bytes: u64) {
+        self.terminal.advance(bytes);
     }
 
-    fn done(&mut self, file: &Downloaded) {
+    fn warn(&self, warning: &str) {
+        self.terminal.warn(warning);
+    }
+
+    fn copied(&self, file: &Copied) {
         if self.lists_files {
-            // The files matter more than this list, which SHA256SUMS has too.
-            let _ = self.bar.suspend(|| output::print(format_args!("{}  {}", file.sha256, file.path.display())));
+            let sum = file.sha256.as_deref().unwrap_or_default();
+            self.terminal.list(format_args!("{sum}  {}", file.path.display()));
         }
     }
 }
@@ -60,11 +65,11 @@ impl Download {
         selection.choice = self.taking.choice();
         selection.naming = self.taking.naming();
         let outcome =
-            download.run_on(&selection, &mut Screen { bar: ProgressBar::hidden(), lists_files: !self.json })?;
+            download.run_with_progress(&selection, &Screen { terminal: Terminal::new(), lists_files: !self.json })?;
         if self.json {
             output::print_json(&outcome)?;
         }
-        for problem in outcome.problems.iter() {
+        for problem in &outcome.problems {
             output::note(format_args!("error: {problem}"));
         }
         let bytes = bytesize::ByteSize(outcome.files.iter().map(|file| file.size).sum());

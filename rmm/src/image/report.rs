@@ -4,13 +4,11 @@ use std::io::{self, BufWriter, Write};
 
 use bytesize::ByteSize;
 use jiff::civil::DateTime;
-use rmm_flight::Depth;
+use rmm_cartridge::image::{self, Contents, Reader, Target};
 use rmm_volume::{Edition, File, TimeType};
 use serde::Serialize;
 
-use super::source::Contents;
-use super::{Source, Target, repair};
-use crate::output::{self, Verdict, counted};
+use crate::output::{self, Terminal, Verdict, counted};
 
 #[derive(Serialize)]
 struct Listing<'a> {
@@ -54,17 +52,16 @@ impl<'a> From<&'a File> for Listed<'a> {
     }
 }
 
-fn strings(items: &[impl ToString]) -> Vec<String> {
-    items.iter().map(ToString::to_string).collect()
-}
-
-pub fn list(image: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
-    let source = Source::open(image)?;
-    source.warn_of_faults();
-    let catalog = source.catalog();
-    let beyond = source.look(Depth::Glance).faults();
-    beyond.iter().for_each(output::warn);
-    let (format, volume) = match &source.contents {
+pub fn list(target: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
+    let reader = Reader::open(target)?;
+    let catalog = reader.catalog();
+    let past_entries = reader.faults_past_entries();
+    let verdict = Verdict::good_if(past_entries.is_empty());
+    let faults: Vec<_> = catalog.faults.iter().map(ToString::to_string).chain(past_entries).collect();
+    for fault in &faults {
+        output::warn(fault);
+    }
+    let (format, volume) = match &reader.contents {
         Contents::Volume(volume) if volume.edition == Edition::First => ("first-edition", Some(volume)),
         Contents::Volume(volume) => ("volume", Some(volume)),
         Contents::Transfer(_) => ("transfer-file", None),
@@ -78,10 +75,14 @@ pub fn list(image: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
         blocks: volume.map(|volume| volume.capacity),
         free_blocks: volume.map(|volume| volume.free_blocks),
         files: catalog.files().iter().map(Listed::from).collect(),
-        faults: [strings(&catalog.faults), beyond.clone()].concat(),
+        faults,
     };
-    if json { output::print_json(&listing) } else { print_table(&listing) }?;
-    Ok(Verdict::good_if(beyond.is_empty()))
+    if json {
+        output::print_json(&listing)?;
+    } else {
+        print_table(&listing)?;
+    }
+    Ok(verdict)
 }
 
 fn print_table(listing: &Listing<'_>) -> io::Result<()> {
@@ -101,33 +102,27 @@ fn print_table(listing: &Listing<'_>) -> io::Result<()> {
     out.flush()
 }
 
-#[derive(Serialize)]
-struct Checked {
-    ok: bool,
-    files: usize,
-    faults: Vec<String>,
-    repairs: Vec<String>,
-}
-
-pub fn check(image: Target<'_>, repair: bool, json: bool) -> anyhow::Result<Verdict> {
-    let repaired = if repair { repair::run(image)? } else { repair::Repaired::default() };
-    let source = Source::open(image)?;
-    let catalog = source.catalog();
-    let faults = [strings(&catalog.faults), source.look(Depth::Glance).faults(), repaired.faults].concat();
-    let checked = Checked { ok: faults.is_empty(), files: catalog.files().len(), faults, repairs: repaired.repairs };
+pub fn check(target: Target<'_>, repair: bool, json: bool) -> anyhow::Result<Verdict> {
+    let checked = image::check(target, repair, &Terminal::new())?;
     if json {
         output::print_json(&checked)?;
     } else {
-        checked.repairs.iter().try_for_each(|repair| output::print(format_args!("repaired: {repair}")))?;
-        checked.faults.iter().try_for_each(|fault| output::print(format_args!("fault: {fault}")))?;
-        let advice = match (&source.contents, catalog.faults.is_empty(), repair) {
-            (Contents::Volume(_), false, false) => " --repair mends the directory.",
-            (Contents::Volume(_), false, true) => " There is no room to mend the rest; extract the files.",
-            _ => "",
+        for repair in &checked.repairs {
+            output::print(format_args!("repaired: {repair}"))?;
+        }
+        for fault in &checked.faults {
+            output::print(format_args!("fault: {fault}"))?;
+        }
+        let advice = if !checked.needs_repair {
+            ""
+        } else if repair {
+            " There is no room to mend the rest; extract the files."
+        } else {
+            " --repair mends the directory."
         };
         let files = counted(checked.files, "file");
         let faults = counted(checked.faults.len(), "fault");
-        output::print(format_args!("{}: {files}, {faults}.{advice}", image.display()))?;
+        output::print(format_args!("{target}: {files}, {faults}.{advice}"))?;
     }
     Ok(Verdict::good_if(checked.ok))
 }

@@ -40,6 +40,8 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let status = match error {
             Error::Refused(_) | Error::Overwritten | Error::Volume(_) => StatusCode::CONFLICT,
+            // A reset or a recording has ended an upload.
+            Error::Io(ref cause) if cause.kind() == std::io::ErrorKind::ConnectionAborted => StatusCode::CONFLICT,
             Error::NoSuchFile => StatusCode::NOT_FOUND,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

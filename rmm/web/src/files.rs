@@ -22,12 +22,12 @@ const MAX_PAGE: usize = 10_000;
 const CHUNK: u64 = 256 << 10;
 
 #[derive(Deserialize)]
-pub(crate) struct Window {
+pub(crate) struct Page {
     offset: Option<usize>,
     limit: Option<usize>,
 }
 
-pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Window>) -> Answer {
+pub(crate) async fn list(State(panel): Shared, Parameters(wanted): Parameters<Page>) -> Answer {
     let describe = |file: &File| {
         json!({
             "name": file.name.as_str(),
@@ -47,7 +47,7 @@ pub(crate) async fn list(State(panel): Shared, Parameters(window): Parameters<Wi
         let listed = faults.iter().filter(|fault| !is_open || **fault != Fault::NotDismounted).map(ToString::to_string);
         let unlisted =
             device.media.unlisted()?.into_iter().map(|it| format!("{it}; `rmm download` over iSCSI gets all of it"));
-        let page = files.iter().skip(window.offset.unwrap_or(0)).take(window.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
+        let page = files.iter().skip(wanted.offset.unwrap_or(0)).take(wanted.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
         Ok(Json(json!({
             "name": catalog.map(|it| it.name.to_string()),
             "total": files.len(),
@@ -70,12 +70,18 @@ pub(crate) async fn inspect(State(panel): Shared, Path(name): Path<String>) -> A
     panel.on_device(work).await
 }
 
-/// `Ok(None)` is the whole file. RFC 9110 lets us ignore a header that is not one range of bytes,
+/// The bytes that a request asks for, or `Ok(None)` for the whole file.
+/// RFC 9110 lets us ignore a header that is not one range of bytes,
 /// and makes us ignore one with an If-Range, since we give out no validator that it could match.
 fn wanted(headers: &HeaderMap, size: u64) -> Result<Option<Range<u64>>, ()> {
-    let text = headers.get(header::RANGE).filter(|_| !headers.contains_key(header::IF_RANGE));
-    let parsed = text.and_then(|text| http_range_header::parse_range_header(text.to_str().ok()?).ok());
-    let Some(parsed) = parsed.filter(|parsed| parsed.len() == 1) else { return Ok(None) };
+    if headers.contains_key(header::IF_RANGE) {
+        return Ok(None);
+    }
+    let Some(text) = headers.get(header::RANGE).and_then(|value| value.to_str().ok()) else { return Ok(None) };
+    let parsed = match http_range_header::parse_range_header(text) {
+        Ok(parsed) if parsed.len() == 1 => parsed,
+        _ => return Ok(None),
+    };
     Ok(parsed.validate(size).map_err(drop)?.first().map(|range| *range.start()..range.end() + 1))
 }
 
@@ -108,7 +114,8 @@ async fn read(download: Arc<Download>, piece: Range<u64>) -> Result<Vec<u8>, Err
     let work = move || {
         let mut data = vec![0; (piece.end - piece.start) as usize];
         download.disk.read(&mut data, piece.start)?;
-        download.check().map(|()| data)
+        download.check()?;
+        Ok(data)
     };
     rmm_net::off_thread(work).await?
 }

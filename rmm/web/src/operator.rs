@@ -11,20 +11,27 @@ use futures_util::StreamExt;
 use jiff::Timestamp;
 use jiff::tz::Offset;
 use rmm_device::{Device, Epoch, Error};
+use rmm_jobs::add::{CHUNK, exact_name};
 use rmm_sanitize::{Notes, Particulars, Remark, Request};
-use rmm_volume::{Name, VolumeName};
-use serde::Deserialize;
+use rmm_volume::VolumeName;
+use rmm_wire::STALL_TIMEOUT;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::runtime::Handle;
+use tokio::time::Instant;
 
 use crate::failure::{Body, Parameters};
 use crate::{Answer, Failure, Shared};
 
 const CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
 
-/// For an order that destroys what the media holds. It must be what the operator saw, with nothing written since.
+/// Checks the ticket of an order that destroys what the media holds. That must be what the operator saw, with nothing
+/// written since.
 pub(crate) fn redeem(device: &Device, ticket: &str) -> Answer<Epoch> {
-    device.media.redeem(ticket).ok().filter(|_| device.media.ticket() == ticket).ok_or(Failure::conflict(CHANGED))
+    match device.media.redeem(ticket) {
+        Ok(epoch) if device.media.ticket() == ticket => Ok(epoch),
+        _ => Err(Failure::conflict(CHANGED)),
+    }
 }
 
 #[derive(Deserialize)]
@@ -57,8 +64,9 @@ pub(crate) struct Sanitize {
 
 pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) -> Answer<(StatusCode, Json<Value>)> {
     let mut said = Particulars::default();
-    [said.operator, said.organization, said.asset_tag] =
-        [order.operator, order.organization, order.asset_tag].map(|it| Some(it?.0));
+    said.operator = order.operator.map(|it| it.0);
+    said.organization = order.organization.map(|it| it.0);
+    said.asset_tag = order.asset_tag.map(|it| it.0);
     said.notes = order.notes.map(|it| it.0);
     let work = move |device: Arc<Device>| {
         let media = &device.media;
@@ -72,13 +80,24 @@ pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Upload {
-    /// The guard has looked at it.
+    /// The guard has checked the token already.
     #[serde(rename = "token")]
     _token: Option<String>,
     ticket: Option<String>,
     modified: Option<Timestamp>,
+    /// With `false`, a name that the standard forbids is refused.
+    safe_names: Option<bool>,
     /// A browser shows no reply that comes while it is still sending, so the page asks first.
     dry_run_size: Option<u64>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Uploaded {
+    name: String,
+    size: u64,
+    /// `None` in a dry run.
+    sha256: Option<String>,
+    warnings: Vec<String>,
 }
 
 pub(crate) async fn upload(
@@ -87,27 +106,38 @@ pub(crate) async fn upload(
     Parameters(upload): Parameters<Upload>,
     headers: HeaderMap,
     body: Stream,
-) -> Answer {
+) -> Answer<Json<Uploaded>> {
     let length = headers.get(header::CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
     let no_length =
         Failure(StatusCode::LENGTH_REQUIRED, "send a Content-Length: a file needs its room in one piece".into());
     let size = upload.dry_run_size.or(length).ok_or(no_length)?;
-    let name = Name::safe_for(&[wanted.as_bytes()]).remove(0);
-    let renamed = wanted.parse::<Name>().err().map(|why| format!("{wanted:?} is stored as \"{name}\", since {why}"));
-    let source = Incoming { stream: body.into_data_stream(), runtime: Handle::current(), piece: Bytes::new() };
+    if upload.safe_names == Some(false) {
+        exact_name(wanted.as_bytes()).map_err(Failure::bad_request)?;
+    }
+    let source = RequestBody::new(body);
     let work = move |device: Arc<Device>| {
         let disk = device.media.disk().map_err(Error::from)?;
-        upload.ticket.map(|it| device.media.redeem(&it)).transpose().or(Err(Failure::conflict(CHANGED)))?;
-        let added = match upload.dry_run_size {
-            Some(_) => disk.may_add_file(&name, size).map(|()| None),
-            None => disk.add_file(&name, size, upload.modified.map(|it| Offset::UTC.to_datetime(it)), source).map(Some),
+        if upload.ticket.is_some_and(|ticket| device.media.redeem(&ticket).is_err()) {
+            return Err(Failure::conflict(CHANGED));
+        }
+        let mut reply = if upload.dry_run_size.is_some() {
+            let planned = disk.plan_upload(&wanted, size).map_err(|error| explain(error, &device))?;
+            let warnings = planned.remarks.iter().map(ToString::to_string).collect();
+            Uploaded { name: planned.entries[0].name.to_string(), size, sha256: None, warnings }
+        } else {
+            let modified = upload.modified.map(|time| Offset::UTC.to_datetime(time));
+            let added = disk.upload(&wanted, size, modified, source).map_err(|error| explain(error, &device))?;
+            Uploaded {
+                name: added.name.to_string(),
+                size,
+                sha256: Some(hex::encode(added.sha256)),
+                warnings: added.warnings,
+            }
         };
-        let (sum, warnings) =
-            added.map_err(|error| explain(error, &device))?.map(|it| (it.sha256, it.warnings)).unzip();
-        let fleeting =
-            disk.is_overlay().then(|| "the media is an overlay, so the file lasts until the module stops".into());
-        let warnings: Vec<_> = renamed.into_iter().chain(fleeting).chain(warnings.unwrap_or_default()).collect();
-        Ok(Json(json!({ "name": name.as_str(), "size": size, "sha256": sum.map(hex::encode), "warnings": warnings })))
+        if disk.is_overlay() {
+            reply.warnings.push("the media is an overlay, so the file lasts until the module stops".into());
+        }
+        Ok(Json(reply))
     };
     panel.on_device(work).await
 }
@@ -123,20 +153,50 @@ fn explain(error: Error, device: &Device) -> Failure {
     Failure(status, why + remedy)
 }
 
-/// A request's body, for a thread that may wait.
-struct Incoming {
+/// A request's body, for a thread that may wait. The upload keeps other writers off the media, so a trickle of bytes
+/// does not keep it alive: each [`CHUNK`] must come within [`STALL_TIMEOUT`].
+struct RequestBody {
     stream: BodyDataStream,
     runtime: Handle,
+    /// What has arrived, and is not read yet.
     piece: Bytes,
+    received: u64,
+    /// When the next full chunk is due. `None` until we begin to wait for it.
+    deadline: Option<Instant>,
 }
 
-impl Read for Incoming {
+impl RequestBody {
+    fn new(body: Stream) -> Self {
+        Self {
+            stream: body.into_data_stream(),
+            runtime: Handle::current(),
+            piece: Bytes::new(),
+            received: 0,
+            deadline: None,
+        }
+    }
+
+    fn receive(&mut self) -> Option<Bytes> {
+        let piece = self.runtime.block_on(async {
+            let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + STALL_TIMEOUT);
+            tokio::time::timeout_at(deadline, self.stream.next()).await.ok()??.ok()
+        })?;
+        let chunks_before = self.received / CHUNK;
+        self.received += piece.len() as u64;
+        if self.received / CHUNK > chunks_before {
+            self.deadline = None;
+        }
+        Some(piece)
+    }
+}
+
+impl Read for RequestBody {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         while self.piece.is_empty() {
-            let next = async { tokio::time::timeout(rmm_wire::STALL_TIMEOUT, self.stream.next()).await };
-            let piece = self.runtime.block_on(next).ok().flatten().and_then(Result::ok);
-            self.piece =
-                piece.ok_or_else(|| io::Error::other("the rest of the file did not come, so it is not added"))?;
+            let Some(piece) = self.receive() else {
+                return Err(io::Error::other("the rest of the file did not come, so it is not added"));
+            };
+            self.piece = piece;
         }
         let count = buf.len().min(self.piece.len());
         buf[..count].copy_from_slice(&self.piece.split_to(count));

@@ -222,4 +222,16 @@ impl Storage for SharedStorage<'_> {
     fn sync(&self) -> io::Result<()> {
         self.media.flusher.sync_since(self.since)
     }
+
+    fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.media.parts.failures.watch(self.storage.read_direct(buf, offset))
+    }
+
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        self.storage.discard(range)
+    }
+
+    fn drop_kernel_caches(&self) -> io::Result<()> {
+        self.storage.drop_kernel_caches()
+    }
 }

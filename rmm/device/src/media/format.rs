@@ -1,20 +1,47 @@
-//! Making a new volume on the whole of a disk, whatever that held.
+//! Erasing and formatting, as jobs of the module. The work itself is `rmm_jobs::format`.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 
-use rmm_media::{BlockSize, Storage};
-use rmm_volume::{MARGIN, Volume, VolumeName};
+use rmm_jobs::format::{self, Objection};
+use rmm_media::Storage;
+use rmm_volume::{ConfigurationFile, Name, Volume, VolumeName};
 
 use super::jobs::Granted;
 use super::ownership::Ownership;
+use super::unfinished::Listing;
 use crate::{Epoch, Error, Health, Job, Media, State};
 
 impl Media {
-    /// For the medium of `epoch`. Unlike [`Self::erase`], it takes a disk with partitions as a whole. Never waits.
+    /// Empties the directory but for the recorder's setup file (10.3.8.3). Never waits.
+    pub fn erase(self: &Arc<Self>) -> Result<Job, Error> {
+        self.erase_keeping(Some(ConfigurationFile::SetupRmm.name()))
+    }
+
+    /// Empties the directory. Never waits.
+    pub fn format(self: &Arc<Self>) -> Result<Job, Error> {
+        self.erase_keeping(None)
+    }
+
+    fn erase_keeping(self: &Arc<Self>, keep: Option<Name>) -> Result<Job, Error> {
+        let ((), granted) = self.begin_job(Ownership::begin_erase)?;
+        self.spawn("erase", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, .. }| {
+            let _claim = media.take_over();
+            let progress = StatusProgress::of(media);
+            media.drop_files(&*layers.mapped, |it| format::erase(it, media.block_size(), keep.as_ref(), &progress))?;
+            Ok(State::Idle)
+        })
+    }
+
+    /// Formats the medium of `epoch`. Unlike [`Self::erase`], it takes a disk with partitions as a whole. It waits for
+    /// its checks, and not for the job.
     pub fn make_volume(self: &Arc<Self>, name: VolumeName, epoch: Epoch) -> Result<Job, Error> {
-        let begin = |owner: &mut Ownership| owner.is_unchanged(epoch).and_then(|()| owner.begin_erase());
-        let ((), granted) = self.begin_job(begin)?;
+        self.check_may_format()?;
+        let ((), granted) = self.begin_job(|owner| {
+            owner.is_unchanged(epoch)?;
+            owner.begin_erase()
+        })?;
         self.spawn("format", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, epoch }| {
             let _claim = media.take_over();
             let whole = media.history().mapped(layers.raw);
@@ -23,51 +50,77 @@ impl Media {
                 current.owner.is_unchanged(epoch)?;
                 current.layers.mapped = whole.clone();
             }
-            let storage = &media.shared(&*whole);
-            let block_size = media.block_size();
-            // A station would mount what is left of a file system, and write over the recordings.
-            let zeros = vec![0; MARGIN.min(whole.size()) as usize];
-            for offset in [0, whole.size() - zeros.len() as u64] {
-                let mut found = vec![1; zeros.len()];
-                storage.write_at(&zeros, offset)?;
-                storage.sync()?;
-                whole.read_direct(&mut found, offset)?;
-                confirm(found == zeros)?;
-            }
-            rmm_volume::format(storage, block_size, name)?;
-            media.erase_volume(&*whole, None)?;
-            let is_new = |it: Volume| it.catalog.name == name && it.catalog.files().is_empty();
-            confirm(read_uncached(&*whole, block_size)?.is_some_and(is_new))?;
+            let progress = StatusProgress::of(media);
+            media.drop_files(&*whole, |storage| format::format(storage, media.block_size(), name, &progress))?;
             Ok(State::Idle)
         })
     }
-}
 
-/// The directory as the medium has it, whatever the kernel's cache says.
-pub(super) fn read_uncached(storage: &dyn Storage, block_size: BlockSize) -> io::Result<Option<Volume>> {
-    Volume::read(&Uncached(storage), block_size)
-}
-
-pub(super) fn confirm(is_as_written: bool) -> io::Result<()> {
-    if is_as_written { Ok(()) } else { Err(io::Error::other("the medium has not kept what was written to it")) }
-}
-
-struct Uncached<'a>(&'a dyn Storage);
-
-impl Storage for Uncached<'_> {
-    fn size(&self) -> u64 {
-        self.0.size()
+    fn check_may_format(&self) -> Result<(), Error> {
+        let connector = {
+            let current = self.current.lock();
+            current.owner.may_write()?;
+            current.layers.connector.clone()
+        };
+        match format::check_target(&*connector.medium()?) {
+            Ok(()) => Ok(()),
+            Err(Objection::Io(error)) => Err(error.into()),
+            // It is a fault of neither the module nor the medium.
+            Err(objection) => Err(Error::Volume(io::Error::other(objection).into())),
+        }
     }
 
-    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.0.read_direct(buf, offset)
+    /// Runs `work`, which empties the directory of `storage`, for a job that has taken the media over. If the power
+    /// fails meanwhile, the next start knows the open volume as ours, and closes it.
+    pub(super) fn drop_files<T>(
+        &self,
+        storage: &dyn Storage,
+        work: impl FnOnce(&dyn Storage) -> Result<T, rmm_volume::Error>,
+    ) -> Result<(), Error> {
+        let storage = &self.shared(storage);
+        self.forget_saved_directory()?;
+        // A volume that cannot be closed or read is erased all the same.
+        if let Err(error) = self.close_unfinished(storage) {
+            tracing::debug!("{error}");
+        }
+        let mut listings = Vec::new();
+        if let Ok(Some(old)) = Volume::read(storage, self.block_size())
+            && old.catalog.clean
+        {
+            listings.push(Listing::of(&old));
+        }
+        listings.push(Listing::default());
+        self.note_unfinished(listings);
+        match work(storage) {
+            Ok(_) => self.note_finished(),
+            Err(rmm_volume::Error::Io(error)) => return Err(error.into()),
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+}
+
+/// Shows a job's progress in `.STATUS`.
+struct StatusProgress<'a> {
+    media: &'a Media,
+    done: Cell<u64>,
+    total: Cell<u64>,
+}
+
+impl<'a> StatusProgress<'a> {
+    fn of(media: &'a Media) -> Self {
+        Self { media, done: Cell::new(0), total: Cell::new(0) }
+    }
+}
+
+impl rmm_jobs::Progress for StatusProgress<'_> {
+    fn begin(&self, bytes: Option<u64>) {
+        self.done.set(0);
+        self.total.set(bytes.unwrap_or(0));
     }
 
-    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.0.write_direct(data, offset)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.0.sync()
+    fn advance(&self, bytes: u64) {
+        self.done.set(self.done.get() + bytes);
+        self.media.advance(self.done.get(), self.total.get());
     }
 }

@@ -7,17 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
-use rmm_media::{Lba, Storage, chunks};
-use rmm_volume::{ConfigurationFile, Erasure, Name, Volume};
+use rmm_jobs::format::empty_directory;
+use rmm_media::Lba;
+use rmm_volume::Volume;
 
 use super::arrival::Recovery;
 use super::ownership::Ownership;
-use super::unfinished::Listing;
 use super::{Layers, ModuleParts};
 use crate::{Disk, Epoch, Error, Health, Media, Progress, Refusal, Slot, State, StateFolder};
 
-/// A multiple of every page and erase size in use, and small enough to show progress.
-const DISCARD_STEP: u64 = 1 << 30;
 const BIT_SAMPLES: u64 = 64;
 
 /// A job that has begun. Dropping this lets it run on.
@@ -36,7 +34,7 @@ impl Job {
         self.thread.is_finished()
     }
 
-    /// Says whether it succeeded.
+    /// Waits, and says whether it succeeded.
     pub fn wait(self) -> bool {
         self.outcome().is_ok()
     }
@@ -58,46 +56,6 @@ pub(super) struct Granted {
 }
 
 impl Media {
-    /// Empties the directory but for the recorder's setup file (10.3.8.3). Never waits.
-    pub fn erase(self: &Arc<Self>) -> Result<Job, Error> {
-        self.erase_keeping(Some(ConfigurationFile::SetupRmm.name()))
-    }
-
-    /// Empties the directory. Never waits.
-    pub fn format(self: &Arc<Self>) -> Result<Job, Error> {
-        self.erase_keeping(None)
-    }
-
-    fn erase_keeping(self: &Arc<Self>, keep: Option<Name>) -> Result<Job, Error> {
-        let ((), granted) = self.begin_job(Ownership::begin_erase)?;
-        self.spawn("erase", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, .. }| {
-            let _claim = media.take_over();
-            media.erase_volume(&*layers.mapped, keep.as_ref()).map(|()| State::Idle)
-        })
-    }
-
-    /// For a job that has taken the media over.
-    pub(super) fn erase_volume(&self, storage: &dyn Storage, keep: Option<&Name>) -> Result<(), Error> {
-        let erasure = self.empty_directory(storage, keep)?;
-        for piece in erasure.free.into_iter().flat_map(|run| chunks(run, DISCARD_STEP)) {
-            storage.discard(piece.clone())?;
-            self.advance(piece.end, storage.size());
-        }
-        Ok(self.shared(storage).sync()?)
-    }
-
-    fn empty_directory(&self, storage: &dyn Storage, keep: Option<&Name>) -> Result<Erasure, Error> {
-        let storage = &self.shared(storage);
-        let size = self.block_size();
-        self.forget_saved_directory()?;
-        // A volume that cannot be closed is erased all the same.
-        self.close_unfinished(storage).unwrap_or_else(|error| tracing::debug!("{error}"));
-        let old = Volume::read(storage, size)?.filter(|volume| volume.catalog.clean);
-        self.note_unfinished(old.as_ref().map(Listing::of).into_iter().chain([Listing::default()]));
-        drop(old);
-        Ok(Erasure::run(storage, size, keep).inspect(|_| self.note_finished())?)
-    }
-
     /// Tests the state folder, the clock, the directory and reads from the media. Never waits.
     pub fn self_test(self: &Arc<Self>) -> Result<Job, Error> {
         let ((), granted) = self.begin_job(Ownership::begin_bit)?;
@@ -107,7 +65,9 @@ impl Media {
             folder.self_test()?;
             StateFolder::read_dossier(folder.path())?;
             folder.read_signing_key()?;
-            Slot::all().try_for_each(|slot| slot.load(folder).map(drop))?;
+            for slot in Slot::all() {
+                slot.load(folder)?;
+            }
             clock.self_test()?;
             if simulated.bit_fails.load(Relaxed) {
                 return Err(io::Error::other("a simulated fault").into());
@@ -147,13 +107,17 @@ impl Media {
     pub fn initialize(self: &Arc<Self>) -> Result<Job, Error> {
         let (mounted, mut granted) = self.begin_job(Ownership::begin_initialize)?;
         // If the media is removed meanwhile, the job finds that out.
-        mounted.and_then(|epoch| self.recover(epoch, Recovery::Full).ok());
+        if let Some(epoch) = mounted {
+            let _ = self.recover(epoch, Recovery::Full);
+        }
         // What the mount has learned of the medium may have moved its blocks, or closed it.
-        let (layers, is_sealed) = {
+        let is_sealed = {
             let current = self.current.lock();
-            (Some(current.layers.clone()).filter(|_| current.owner.epoch() == granted.epoch), current.owner.is_sealed())
+            if current.owner.epoch() == granted.epoch {
+                granted.layers = current.layers.clone();
+            }
+            current.owner.is_sealed()
         };
-        granted.layers = layers.unwrap_or(granted.layers);
         self.spawn("initialize", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, epoch }| {
             if is_sealed {
                 return Err(Refusal::SanitizeFailed.into());
@@ -170,7 +134,7 @@ impl Media {
                 let _claim = media.take_over();
                 // A host may have written its own directory just before the media closed.
                 if rmm_sanitize::is_completion_volume(storage, size) {
-                    media.empty_directory(storage, None)?;
+                    media.drop_files(storage, |storage| empty_directory(storage, size, None))?;
                 }
             }
             media.directory.forget();
@@ -180,11 +144,11 @@ impl Media {
         })
     }
 
-    fn advance(&self, done: u64, total: u64) {
+    pub(super) fn advance(&self, done: u64, total: u64) {
         self.current.lock().owner.advance(Progress::of(done, total));
     }
 
-    /// What follows must end in [`Self::spawn`] or [`Self::end_job`].
+    /// Has `begin` give the media to a job. The caller must go on to [`Self::spawn`] or [`Self::end_job`].
     pub(super) fn begin_job<T>(
         &self,
         begin: impl FnOnce(&mut Ownership) -> Result<T, Refusal>,
@@ -232,8 +196,14 @@ impl Media {
             media.arrive_after_job();
             result
         };
-        let thread = thread::Builder::new().name(name.into()).spawn(run).map_err(Error::from);
-        thread.map(|thread| Job { thread, epoch }).inspect_err(|error| finish(self, Err(error)))
+        match thread::Builder::new().name(name.into()).spawn(run) {
+            Ok(thread) => Ok(Job { thread, epoch }),
+            Err(error) => {
+                let error = Error::from(error);
+                finish(self, Err(&error));
+                Err(error)
+            }
+        }
     }
 
     pub(super) fn end_job(&self, result: Option<State>) {

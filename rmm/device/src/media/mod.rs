@@ -142,6 +142,7 @@ pub struct Media {
     job_ended: Condvar,
     claims: Arc<Claims>,
     flusher: Flusher,
+    upload: upload::LatestUpload,
 }
 
 /// What changes together.
@@ -227,6 +228,7 @@ impl Media {
             directory: Directory::default(),
             job_ended: Condvar::new(),
             claims: Arc::default(),
+            upload: Mutex::default(),
         }))
     }
 

@@ -41,7 +41,7 @@ pub struct Recording {
     file: OpenFile,
     survey: Survey,
     opened: DateTime,
-    /// Of the volume without this file.
+    /// The listing of the volume without this file.
     before: Listing,
     /// The creation time that the file's entry has.
     created: Option<DateTime>,
@@ -57,6 +57,7 @@ impl Media {
 
     /// Opens a file. With no name it gets the number after the highest that a file has.
     pub fn begin_recording(self: &Arc<Self>, name: Option<Name>) -> Result<Recording, Error> {
+        self.displace_slow_upload();
         let disk = self.disk()?;
         let open = || {
             let storage = disk.unchecked();
@@ -121,10 +122,18 @@ impl Recording {
     }
 
     pub fn close(mut self) -> Result<(), Error> {
-        let times = self.next_times();
-        let media = &self.disk.media;
-        let close = |times| self.disk.recording(|it| self.file.close(it, times).map(|()| media.note_finished()));
-        times.and_then(close).inspect_err(|_| media.parts.failures.set(Health::OPERATIONAL_FAILURE, true))
+        let media = self.disk.media.clone();
+        let closed = self.next_times().and_then(|times| {
+            self.disk.recording(|storage| {
+                self.file.close(storage, times)?;
+                media.note_finished();
+                Ok(())
+            })
+        });
+        if closed.is_err() {
+            media.parts.failures.set(Health::OPERATIONAL_FAILURE, true);
+        }
+        closed
     }
 
     /// What the entry is about to get: the times of the time packets, or else of the module's clock.
@@ -138,7 +147,8 @@ impl Recording {
         };
         let old = std::mem::replace(&mut self.created, times.created());
         if old != self.created {
-            let listings = [old, self.created].map(|created| self.before.clone().with(&self.name, created));
+            let listings =
+                [self.before.clone().with(&self.name, old), self.before.clone().with(&self.name, self.created)];
             self.disk.recording(|_| {
                 media.note_unfinished(listings);
                 Ok(())

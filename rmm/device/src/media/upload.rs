@@ -1,35 +1,94 @@
-//! Adding a file that comes from an operator, while the module serves.
+//! Adding a file that comes from an operator, while the module serves. The work itself is `rmm_jobs::add`.
 //!
-//! The media is in the recording state meanwhile, so no host takes the same free blocks. The file gets its entry
-//! last, once it has been read back from the medium. An upload that ends early leaves the volume's files as they were.
+//! The media is in the recording state meanwhile, so no host takes the same free blocks. An upload that ends early
+//! leaves the volume's files as they were.
 
-use std::io::{self, Read, Seek, SeekFrom};
-use std::ops::Range;
+use std::io::{self, Read};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use jiff::civil::DateTime;
-use rmm_media::{AlignedBuffer, Storage, chunks};
-use rmm_packet::{Survey, YearHint, YearSource};
-use rmm_volume::{ConfigurationFile, Editor, Name, TimeType, Times};
+use parking_lot::Mutex;
+use rmm_jobs::Silent;
+use rmm_jobs::add::{self, Contents, Dating, Incoming, Naming, Plan};
+use rmm_media::Storage;
+use rmm_volume::Name;
 use sha2::{Digest, Sha256};
 
 use super::recording::RecordingState;
 use super::unfinished::Listing;
-use crate::{Disk, Error};
+use crate::{Disk, Error, Media};
 
-const CHUNK: u64 = 1 << 20;
+/// An upload that has waited this long for one [`add::CHUNK`] gives way to a recording.
+const TOO_SLOW: Duration = Duration::from_secs(10);
 
 #[non_exhaustive]
 pub struct Added {
+    /// The name that the file has on the volume.
+    #[doc(hidden)]
+    pub name: Name,
     pub sha256: [u8; 32],
     /// Sentences for the operator.
     pub warnings: Vec<String>,
 }
 
+/// An upload's hold on the media, which others can end.
+///
+/// They release it only while the upload waits for its source, so no write of the upload's comes after that. The lock
+/// is taken before that of the media's `current`.
+#[derive(Default)]
+pub(super) struct Hold {
+    /// `None` once it is released.
+    state: Option<RecordingState>,
+    waiting_since: Option<Instant>,
+    /// Why the upload must end, if it must.
+    ended_by: Option<&'static str>,
+}
+
+impl Hold {
+    fn end(&mut self, cause: &'static str) {
+        self.ended_by = Some(cause);
+        if self.waiting_since.is_some() {
+            self.state = None;
+        }
+    }
+
+    fn check(&self) -> io::Result<()> {
+        match self.ended_by {
+            Some(cause) => {
+                Err(io::Error::new(io::ErrorKind::ConnectionAborted, format!("{cause}, so the file is not added")))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// The hold of the latest upload, for as long as that lasts.
+pub(super) type LatestUpload = Mutex<Weak<Mutex<Hold>>>;
+
+impl Media {
+    /// Frees the media from an upload that has all but stalled, since a flight cannot wait. Never waits.
+    #[doc(hidden)]
+    pub fn displace_slow_upload(&self) {
+        let Some(hold) = self.upload.lock().upgrade() else { return };
+        let mut hold = hold.lock();
+        if hold.waiting_since.is_some_and(|since| since.elapsed() >= TOO_SLOW) {
+            hold.end("the upload was slow, and a recording needed the media");
+        }
+    }
+
+    /// Never waits.
+    pub(crate) fn end_upload_for_reset(&self) {
+        let Some(hold) = self.upload.lock().upgrade() else { return };
+        hold.lock().end("the module was reset");
+    }
+}
+
 impl Disk {
     /// Whether [`Self::add_file`] would begin.
     pub fn may_add_file(&self, name: &Name, size: u64) -> Result<(), Error> {
-        let storage = self.unchecked();
-        self.media.alone(|| self.may_write(), || self.place(&storage, name, size).map(drop))
+        self.plan_upload(name.as_str(), size)?;
+        Ok(())
     }
 
     /// Stores the `size` bytes of `source`. `modified` dates a file whose packets do not, and is now by default.
@@ -38,107 +97,144 @@ impl Disk {
         name: &Name,
         size: u64,
         modified: Option<DateTime>,
-        mut source: impl Read,
+        source: impl Read,
+    ) -> Result<Added, Error> {
+        self.upload(name.as_str(), size, modified, source)
+    }
+
+    /// What [`Self::upload`] would call the file, or why it would refuse it. Nothing is written.
+    #[doc(hidden)]
+    pub fn plan_upload(&self, wanted: &str, size: u64) -> Result<add::Added, Error> {
+        let mut body = Body { source: io::empty(), sum: Sha256::new(), hold: Arc::default() };
+        let files = [self.incoming(wanted, size, None, &mut body)];
+        let storage = self.unchecked();
+        self.media.alone(|| self.may_write(), || Ok(self.plan(&storage, &files)?.added))
+    }
+
+    /// [`Self::add_file`] for a name that may have to be made safe.
+    #[doc(hidden)]
+    pub fn upload(
+        &self,
+        wanted: &str,
+        size: u64,
+        modified: Option<DateTime>,
+        source: impl Read,
     ) -> Result<Added, Error> {
         let media = &self.media;
+        let hold = Arc::<Mutex<Hold>>::default();
+        let mut body = Body { source, sum: Sha256::new(), hold: hold.clone() };
+        let mut files = [self.incoming(wanted, size, modified, &mut body)];
         let storage = self.unchecked();
-        let begin = || Ok::<_, Error>((self.place(&storage, name, size)?, RecordingState::begin(self)?));
-        let ((mut editor, bytes), state) = media.alone(|| self.may_write(), begin)?;
-
-        let mut sum = Sha256::new();
-        let mut buffer = Vec::new();
-        for piece in chunks(bytes.clone(), CHUNK).chain((size == 0).then(|| bytes.clone())) {
-            buffer.resize((piece.end - piece.start) as usize, 0);
-            source.read_exact(&mut buffer)?;
-            sum.update(&buffer);
-            self.recording(|_| editor.write(piece, &buffer[..]))?;
-        }
-        self.recording(|storage| storage.sync())?;
-        let sha256 = sum.finalize().into();
-        if self.sum_on_medium(bytes.clone())? != sha256 {
-            return Err(io::Error::other("the medium gives back other bytes than were written to it").into());
-        }
-
-        let survey = self.reading(|storage| Survey::of(Window { storage, bytes, position: 0 }, size))?;
-        let (times, warnings) = date(&survey, name, modified.unwrap_or_else(|| media.now()));
-        editor.set_times(name, times);
+        let begin = || {
+            let plan = self.plan(&storage, &files)?;
+            *media.upload.lock() = Arc::downgrade(&hold);
+            hold.lock().state = Some(RecordingState::begin(self)?);
+            Ok::<_, Error>(plan)
+        };
+        let plan = media.alone(|| self.may_write(), begin)?;
+        let stored = plan.store(&Gated(self), &mut files, &Silent)?;
+        drop(files);
         let commit = || {
             let before = self.volume()?.as_deref().map(Listing::of).unwrap_or_default();
-            media.note_unfinished([before.clone(), before.with(name, times.created())]);
-            editor.commit()?;
+            let entry = &stored.entries()[0];
+            media.note_unfinished([before.clone(), before.with(&entry.name, entry.times.created())]);
+            let added = stored.commit()?;
             media.note_finished();
-            Ok::<_, Error>(())
+            Ok::<_, Error>(added)
         };
-        media.alone(|| self.may_read(), commit)?;
-        self.confirm_directory(|volume| volume.catalog.find(name.as_str()).is_some_and(|file| file.size() == size))?;
-        drop(state);
+        let mut added = media.alone(|| self.may_read(), commit)?;
+        self.may_read()?;
+        hold.lock().state = None;
+        let name = added.entries.remove(0).name;
         media.journal().info(format_args!("{name} is added, {size} bytes"));
         media.adopt_configuration();
-        Ok(Added { sha256, warnings })
+        let warnings = added.remarks.iter().map(ToString::to_string).collect();
+        Ok(Added { name, sha256: body.sum.finalize().into(), warnings })
+    }
+
+    fn incoming<'a>(
+        &self,
+        wanted: &str,
+        size: u64,
+        modified: Option<DateTime>,
+        body: &'a mut Body<impl Read>,
+    ) -> Incoming<'a> {
+        let dating = Dating::ByPackets { modified: modified.unwrap_or_else(|| self.media.now()), year: None };
+        Incoming { name: wanted.into(), size, dating, contents: Box::new(body) }
     }
 
     /// The caller has the gate alone.
-    fn place<'a>(&self, storage: &'a dyn Storage, name: &Name, size: u64) -> Result<(Editor<'a>, Range<u64>), Error> {
+    fn plan<'a>(&self, storage: &'a dyn Storage, files: &[Incoming<'_>]) -> Result<Plan<'a>, Error> {
         self.media.close_unfinished(storage)?;
-        let mut editor = Editor::open(storage, self.block_size())?;
-        editor.keep_margins();
-        let bytes = editor.add(name, size, Times::unknown(TimeType::System))?;
-        Ok((editor, bytes))
+        Ok(Plan::new(storage, self.block_size(), files, Naming::Safe)?)
     }
+}
 
-    fn confirm_directory(&self, is_right: impl FnOnce(&rmm_volume::Volume) -> bool) -> Result<(), Error> {
-        let found = self.reading(|storage| super::format::read_uncached(storage, self.block_size()))?;
-        Ok(super::format::confirm(found.as_ref().is_some_and(is_right))?)
-    }
-
-    fn sum_on_medium(&self, bytes: Range<u64>) -> Result<[u8; 32], Error> {
-        let mut sum = Sha256::new();
-        let mut buffer = AlignedBuffer::filled(0, CHUNK as usize);
-        for piece in chunks(bytes, CHUNK) {
-            let buffer = &mut buffer[..(piece.end - piece.start) as usize];
-            self.read_uncached(buffer, piece.start)?;
-            sum.update(buffer);
+#[doc(hidden)]
+impl From<add::Error> for Error {
+    fn from(error: add::Error) -> Self {
+        match error {
+            add::Error::Volume(cause) | add::Error::Refused { cause, .. } => cause.into(),
+            add::Error::Failed { cause, .. } | add::Error::Directory(cause) => {
+                cause.downcast().unwrap_or_else(Self::Io)
+            }
+            add::Error::BadName { .. } => io::Error::other(error).into(),
         }
-        Ok(sum.finalize().into())
     }
 }
 
-fn date(survey: &Survey, name: &Name, modified: DateTime) -> (Times, Vec<String>) {
-    let is_configuration = ConfigurationFile::named(name.as_str()).is_some();
-    let span = survey.dates(YearHint { given: None, not_after: modified.date() }).filter(|_| !is_configuration);
-    let flaw = survey.flaw().filter(|_| !(is_configuration && survey.is_only_setup()));
-    let warnings = [
-        flaw.map(|flaw| format!("{name} is not a whole Chapter 10 recording, and is stored unchanged: {flaw}")),
-        span.filter(|it| it.year == YearSource::Guess)
-            .map(|span| format!("the year of {name}, {}, is a guess", span.start.year())),
-    ];
-    (Times::of_span(span.map(|it| (it.start, it.end.time())), modified), warnings.into_iter().flatten().collect())
+/// The bytes of an upload, as they arrive.
+struct Body<R> {
+    source: R,
+    sum: Sha256,
+    hold: Arc<Mutex<Hold>>,
 }
 
-/// Some `bytes` of `storage`, as a file.
-struct Window<'a> {
-    storage: &'a dyn Storage,
-    bytes: Range<u64>,
-    position: u64,
-}
+impl<R: Read> Contents for &mut Body<R> {
+    fn read(&mut self, buffer: &mut [u8], _offset: u64) -> io::Result<()> {
+        {
+            let mut hold = self.hold.lock();
+            hold.check()?;
+            hold.waiting_since = Some(Instant::now());
+        }
+        let read = self.source.read_exact(buffer);
+        {
+            let mut hold = self.hold.lock();
+            hold.waiting_since = None;
+            hold.check()?;
+        }
+        read?;
+        self.sum.update(buffer);
+        Ok(())
+    }
 
-impl Read for Window<'_> {
-    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        let start = self.bytes.start.saturating_add(self.position).min(self.bytes.end);
-        let count = rmm_media::Reader::new(self.storage, start..self.bytes.end).read(buf)?;
-        self.position += count as u64;
-        Ok(count)
+    fn confirm(&mut self) -> io::Result<()> {
+        self.hold.lock().check()
     }
 }
 
-impl Seek for Window<'_> {
-    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        let position = match to {
-            SeekFrom::Start(position) => Some(position),
-            SeekFrom::Current(by) => self.position.checked_add_signed(by),
-            SeekFrom::End(by) => (self.bytes.end - self.bytes.start).checked_add_signed(by),
-        };
-        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
-        Ok(self.position)
+/// The medium for an upload's data. Every call checks that it is still the same cartridge, and a refusal travels
+/// inside the I/O error.
+struct Gated<'a>(&'a Disk);
+
+impl Storage for Gated<'_> {
+    fn size(&self) -> u64 {
+        self.0.storage.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.read(buf, offset).map_err(io::Error::other)
+    }
+
+    fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.read_uncached(buf, offset).map_err(io::Error::other)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.0.recording(|storage| storage.write_at(data, offset)).map_err(io::Error::other)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.recording(|storage| storage.sync()).map_err(io::Error::other)
     }
 }

@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::iscsi::{Session, values};
 use crate::remote_disk::RemoteDisk;
 use crate::scsi::{INQUIRY, TEST_UNIT_READY, Unit};
-use crate::source::Source;
+use crate::source::FileService;
 
 const SCSI: &str = "10.9.11";
 

@@ -1,74 +1,76 @@
-//! `rmm image check --repair`.
+//! Mending a directory, with what a module has saved of it.
 
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
-use rmm_cartridge::Opened;
 use rmm_device::StateFolder;
-use rmm_jobs::file_kind;
+use rmm_jobs::Progress;
+use rmm_jobs::file_kind::{is_tape_file, is_transfer_file};
 use rmm_media::{Access, Mapped, Storage, partitions};
 use rmm_volume::{Error, SavedDirectory};
 
 use super::Target;
-use crate::output;
+use crate::Opened;
 
-pub const RECOVER: &str = "`rmm image recover` finds recordings without one";
+pub(super) const RECOVER: &str = "`rmm image recover` finds recordings without one";
+pub(super) const RESTORE: &str =
+    "a host has overwritten a part of the volume, and `rmm image check --repair` puts the module's copy back";
 
 /// What was done, and what is wrong in spite of it.
 #[derive(Default)]
-pub struct Repaired {
+pub(super) struct Repaired {
     pub repairs: Vec<String>,
     pub faults: Vec<String>,
 }
 
 /// The disk or the partition that `saved` is from.
 fn origin(saved: &SavedDirectory<'_>, disk: Arc<dyn Storage>) -> Option<Arc<dyn Storage>> {
-    let parts = partitions(&*disk).into_iter().map(|bytes| Mapped::part(disk.clone(), bytes));
-    [disk.clone()].into_iter().chain(parts).find(|storage| saved.is_for(&**storage))
+    if saved.is_for(&*disk) {
+        return Some(disk);
+    }
+    partitions(&*disk).into_iter().map(|bytes| Mapped::part(disk.clone(), bytes)).find(|part| saved.is_for(&**part))
 }
 
-/// What to say, if a module has saved something of this volume that a host then overwrote.
-pub fn saved_copy(opened: &Opened) -> Option<&'static str> {
-    let bytes = StateFolder::saved_directory(opened.state.as_ref()?).ok()??;
-    let saved = SavedDirectory::parse(&bytes).ok()?;
-    let is_needed = !saved.is_in_place(&*origin(&saved, opened.whole().ok()?)?);
-    is_needed.then_some(
-        "a host has overwritten a part of the volume, and `rmm image check --repair` puts the module's copy back",
-    )
+/// Whether a module has saved something of this volume that a host then overwrote.
+pub(super) fn has_saved_copy(opened: &Opened) -> bool {
+    let Some(state) = &opened.state else { return false };
+    let Ok(Some(bytes)) = StateFolder::saved_directory(state) else { return false };
+    let Ok(saved) = SavedDirectory::parse(&bytes) else { return false };
+    let Ok(disk) = opened.whole() else { return false };
+    origin(&saved, disk).is_some_and(|storage| !saved.is_in_place(&*storage))
 }
 
 /// Puts back what a module has saved of the directory, if it has.
-fn restore(opened: &Opened, repaired: &mut Repaired) -> anyhow::Result<()> {
+fn restore(opened: &Opened, repaired: &mut Repaired, progress: &dyn Progress) -> anyhow::Result<()> {
     let Some(state) = &opened.state else { return Ok(()) };
     let context = || format!("cannot use the directory that is saved in {}", state.display());
     let Some(bytes) = StateFolder::saved_directory(state).with_context(context)? else { return Ok(()) };
     let saved = SavedDirectory::parse(&bytes).with_context(context)?;
     let Some(storage) = origin(&saved, opened.whole()?) else {
-        output::warn(format_args!("{} has a directory that is not this volume's, and it is not used", state.display()));
+        progress.warn(&format!("{} has a directory that is not this volume's, and it is not used", state.display()));
         return Ok(());
     };
     let restored = saved.restore(&*storage).with_context(context)?;
     repaired.repairs.push(format!("put back the directory: {} bytes that a host had overwritten", restored.bytes));
     if !restored.is_all {
-        repaired
-            .faults
-            .push("hosts overwrote more than was saved, so files may be damaged; `rmm inspect` checks each".into());
+        let fault = "hosts overwrote more than was saved, so files may be damaged; `rmm inspect` checks each";
+        repaired.faults.push(fault.into());
     }
     StateFolder::destroy_saved_directory(state).with_context(context)
 }
 
-pub fn run(image: Target<'_>) -> anyhow::Result<Repaired> {
-    let is_transfer = file_kind::is_transfer_file(image.path) || file_kind::is_tape_file(image.path);
+pub(super) fn repair(image: Target<'_>, progress: &dyn Progress) -> anyhow::Result<Repaired> {
+    let is_transfer = is_transfer_file(image.path) || is_tape_file(image.path);
     ensure!(!is_transfer, "a transfer file cannot be repaired; `rmm image extract` gets its intact files");
     let opened = image.open(Access::ReadWrite)?;
     let mut repaired = Repaired::default();
-    restore(&opened, &mut repaired)?;
+    restore(&opened, &mut repaired, progress)?;
     let mended = rmm_volume::mend(&*opened.volume()?, opened.medium.sector_size()).map_err(|error| match error {
         Error::NoDirectory => anyhow!("{error}; {RECOVER}"),
         Error::Full { .. } => anyhow!("there is no room for a lost flight's entry; `rmm image recover` copies it out"),
         error => error.into(),
     });
-    let mended = mended.with_context(|| format!("cannot repair {}", image.display()))?;
+    let mended = mended.with_context(|| format!("cannot repair {image}"))?;
     repaired.repairs.extend(mended.adopted.iter().map(rmm_volume::Unlisted::remedy));
     repaired.repairs.extend(mended.repairs.iter().map(ToString::to_string));
     Ok(repaired)

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 const BUFFER: usize = 512 << 10;
 const BUFFERS: usize = 8;
 
-/// A short file needs no thread.
+/// Sums on a thread of its own, which it starts only once the file has filled a buffer.
 #[derive(Default)]
 pub(super) struct Hasher {
     buffer: Vec<u8>,
@@ -25,14 +25,24 @@ impl Worker {
     fn start() -> Self {
         let (full, work) = sync_channel::<Vec<u8>>(BUFFERS);
         let (done, empty) = sync_channel(BUFFERS + 1);
-        (1..BUFFERS).for_each(|_| _ = done.send(Vec::new()));
-        let add = move |digest: Sha256, mut buffer: Vec<u8>| {
-            let digest = digest.chain_update(&buffer);
-            buffer.clear();
-            _ = done.send(buffer);
+        for _ in 1..BUFFERS {
+            let _ = done.send(Vec::new());
+        }
+        let thread = thread::spawn(move || {
+            let mut digest = Sha256::new();
+            for mut buffer in work {
+                digest.update(&buffer);
+                buffer.clear();
+                let _ = done.send(buffer);
+            }
             digest
-        };
-        Self { full, empty, thread: thread::spawn(move || work.into_iter().fold(Sha256::new(), add)) }
+        });
+        Self { full, empty, thread }
+    }
+
+    fn finish(self) -> Sha256 {
+        drop(self.full);
+        self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 }
 
@@ -42,16 +52,14 @@ impl Hasher {
         if self.buffer.len() >= BUFFER {
             let worker = self.worker.get_or_insert_with(Worker::start);
             // If the thread has gone, `finish` says why.
-            _ = worker.full.send(std::mem::take(&mut self.buffer));
+            let _ = worker.full.send(std::mem::take(&mut self.buffer));
             self.buffer = worker.empty.recv().unwrap_or_default();
         }
     }
 
+    /// The sum, in hexadecimal.
     pub fn finish(self) -> String {
-        let so_far = self.worker.map_or_else(Sha256::new, |Worker { full, thread, .. }| {
-            drop(full);
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        });
+        let so_far = self.worker.map(Worker::finish).unwrap_or_default();
         hex::encode(so_far.chain_update(self.buffer).finalize())
     }
 }

@@ -1,0 +1,114 @@
+//! Getting data off a medium: its files, the whole volume, or whatever recordings can be found.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{bail, ensure};
+use jiff::ZonedDateTime;
+use rmm_jobs::Progress;
+use rmm_jobs::copy_out::{self, Copy, Failure, Listing, Order, Original, Originals, Outcome, Problem};
+use rmm_jobs::export::Form;
+use rmm_jobs::file_kind::{is_directory_file, is_transfer_file};
+use rmm_jobs::recover::{Recovery, Search};
+use rmm_media::{Access, Medium, Storage};
+use rmm_packet::YearHint;
+use rmm_volume::{Choice, Naming};
+
+use super::{Contents, Reader, Target};
+
+/// The files of a volume at hand. Reading takes no lock, so a server may erase them meanwhile.
+struct VolumeFiles<'a> {
+    image: Target<'a>,
+    reader: Reader,
+    /// The files as the directory first had them.
+    listed: Vec<Original>,
+}
+
+impl<'a> VolumeFiles<'a> {
+    /// The listing has each flight as far as it goes.
+    fn open(image: Target<'a>) -> anyhow::Result<(Self, Listing)> {
+        let mut reader = Reader::open_for_data(image)?;
+        let listed = Listing::of(reader.catalog(), 0).files;
+        let listing = reader.list_in_full();
+        Ok((Self { image, reader, listed }, listing))
+    }
+}
+
+impl Originals for VolumeFiles<'_> {
+    fn read(&mut self, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
+        copy_out::read_around_holes(&*self.reader.medium, file, copy)
+    }
+
+    fn is_there(&mut self) -> bool {
+        let medium = &self.reader.medium;
+        // Any one of these places may be a bad sector.
+        [0, medium.size() / 2, medium.size() - 1].into_iter().any(|offset| medium.read_direct(&mut [0], offset).is_ok())
+    }
+
+    fn confirm(&mut self) -> Result<usize, Failure> {
+        let now = Reader::open(self.image).map_err(|error| Failure::Source(format!("{error:#}")))?;
+        copy_out::count_new_files(&self.listed, &Listing::of(now.catalog(), 0).files).ok_or(Failure::Changed)
+    }
+}
+
+pub fn extract(
+    image: Target<'_>,
+    folder: &Path,
+    choice: &Choice,
+    naming: Naming,
+    progress: &dyn Progress,
+) -> anyhow::Result<Outcome> {
+    let (mut files, listing) = VolumeFiles::open(image)?;
+    let order = Order { to: folder, choice, naming, is_download: false };
+    Ok(copy_out::copy_out(&mut files, &listing, &order, progress)?)
+}
+
+/// The extension of `path` chooses the form, unless that is for tape. Returns why the file may lack something.
+pub fn export(
+    image: Target<'_>,
+    path: &Path,
+    is_for_tape: bool,
+    progress: &dyn Progress,
+) -> anyhow::Result<Vec<Problem>> {
+    let shown = path.display();
+    ensure!(fs::symlink_metadata(path).is_err(), "{shown} exists already; move it away, or choose another place");
+    ensure!(is_for_tape || is_transfer_file(path) || is_directory_file(path), "{shown} must end in .tf10 or .df10");
+    let (mut files, listing) = VolumeFiles::open(image)?;
+    let mut problems = listing.report_faults(progress);
+    let reader = &files.reader;
+    let form = match &reader.contents {
+        _ if is_for_tape => Form::Tape(reader.catalog()),
+        _ if is_transfer_file(path) => Form::Transfer(reader.catalog()),
+        Contents::Volume(volume) => Form::Directory(volume),
+        _ => bail!("a directory file is a copy of a volume's blocks, which a transfer file lacks"),
+    };
+    rmm_jobs::export::export(&*reader.medium, &form, path, progress)?;
+    problems.extend(copy_out::confirm(&mut files));
+    Ok(problems)
+}
+
+/// With no `folder`, the recordings are only listed. `year` is for packets that have none.
+pub fn recover(
+    media: Target<'_>,
+    folder: Option<&Path>,
+    year: Option<i16>,
+    progress: &dyn Progress,
+) -> anyhow::Result<Recovery> {
+    let hint = YearHint { given: year, not_after: ZonedDateTime::now().date() };
+    let search = |disk, medium: &dyn Storage| Ok(Search { disk, medium, folder, hint }.run(progress)?);
+    if let Some(disk) = media.open_remote()? {
+        return search(disk.clone(), &*disk);
+    }
+    if is_transfer_file(media.path) {
+        let file = Arc::new(Medium::open(media.path, Access::Inspect)?);
+        return search(file.clone(), &*file);
+    }
+    let opened = media.open(Access::Inspect)?;
+    if opened.medium.disk().is_some()
+        && let Some(usage) = opened.medium.system_use()?
+    {
+        progress.warn(&format!("{media} is {usage}; whatever is written there may destroy a flight"));
+    }
+    search(opened.whole()?, &*opened.medium)
+}

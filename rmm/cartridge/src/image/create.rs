@@ -1,0 +1,172 @@
+//! Making a new image, or formatting a disk, with a user's files on it.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use rmm_device::StateFolder;
+use rmm_jobs::add::{self, Added, Incoming, Naming};
+use rmm_jobs::listing::Listed;
+use rmm_jobs::{Progress, file_kind, format};
+use rmm_media::{Access, BlockSize, Medium, NewFile, Placed, Storage};
+use rmm_volume::{MARGIN, MAX_ENTRIES, VolumeName};
+
+use super::Target;
+use crate::Opened;
+use crate::usb::Wanted;
+
+/// An image is sparse, so free room costs nothing until it is copied or sanitized.
+const MIN_ROOM: u64 = 64 << 20;
+const EMPTY_SIZE: u64 = 1 << 30;
+
+pub struct NewVolume<'a> {
+    pub name: VolumeName,
+    /// Only for an image. By default it has room for the files.
+    pub size: Option<u64>,
+    /// By default the medium's sector size.
+    pub block_size: Option<BlockSize>,
+    /// Files, folders and transfer files.
+    pub paths: &'a [PathBuf],
+    /// The year for packets that have none.
+    pub year: Option<i16>,
+    /// Whether an image or a disk that is there already may be overwritten.
+    pub may_overwrite: bool,
+}
+
+pub struct Created {
+    pub size: u64,
+    pub is_disk: bool,
+    pub added: Added,
+    /// The medium's state folder, if it has a place for one.
+    state: Option<PathBuf>,
+}
+
+/// Nothing is written until every check has passed. An image gets its name only once it is whole, so even a later
+/// failure leaves an old one as it was.
+pub fn create(target: Target<'_>, volume: &NewVolume<'_>, progress: &dyn Progress) -> anyhow::Result<Created> {
+    // Held to the end, so that nobody begins to use the medium meanwhile.
+    let old = open_old(target, volume.may_overwrite)?;
+    let mut files = add::gather(&expand(volume.paths, target.path, progress)?, volume.year, progress)?;
+    let created = match old {
+        Some(disk) if disk.disk().is_some() => {
+            ensure!(volume.size.is_none(), "a block device has its own size; leave out --size");
+            fill(target, disk, volume, &mut files, progress)
+        }
+        old => create_image(target, old.as_ref(), volume, &mut files, progress),
+    };
+    let created = created.with_context(|| format!("cannot create {target}"))?;
+    if let Some(state) = &created.state {
+        StateFolder::destroy_saved_directory(state).context("cannot remove the old volume's saved directory")?;
+    }
+    Ok(created)
+}
+
+/// Opens the medium that is to be overwritten, if there is one and it may be.
+fn open_old(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Option<Medium>> {
+    let path = target.path;
+    ensure!(
+        !file_kind::is_transfer_file(path),
+        "{target} would be taken for a transfer file; `rmm image export` writes those"
+    );
+    ensure!(!file_kind::is_directory_file(path), "{target} would be taken for a directory file; choose another name");
+    let Ok(found) = fs::metadata(path) else {
+        ensure!(
+            Wanted::in_path(path).is_none(),
+            "{target} would become a file of that name; to format a USB disk, name its device, which `rmm devices` shows"
+        );
+        return Ok(None);
+    };
+    ensure!(!found.is_dir(), "{target} is a folder; the image's name comes before the files");
+    if found.is_file()
+        && let Ok(file) = Medium::open(path, Access::Inspect)
+    {
+        format::check_not_a_recording(path, &file)?;
+    }
+    ensure!(may_overwrite, "{target} exists already; --force overwrites it, and all that it holds is lost");
+    let medium = Medium::open(path, Access::ReadWrite)?;
+    format::check_target(&medium)?;
+    Ok(Some(medium))
+}
+
+/// `paths`, with each folder's files in its place, and those of its subfolders after them.
+fn expand(paths: &[PathBuf], image: &Path, progress: &dyn Progress) -> anyhow::Result<Vec<PathBuf>> {
+    let own: HashSet<_> = image.canonicalize().into_iter().collect();
+    let mut files = Vec::new();
+    let mut waiting: Vec<_> = paths.iter().rev().cloned().collect();
+    let mut seen = HashSet::new();
+    while let Some(path) = waiting.pop() {
+        if !path.is_dir() {
+            files.push(path);
+        } else if StateFolder::is_at(&path) {
+            progress.warn(&format!("{path:?} is left out: it is a state folder, with a module's keys"));
+        } else if seen.insert(path.canonicalize()?) {
+            let listed = Listed::of(&path, &own).with_context(|| format!("cannot list {}", path.display()))?;
+            for sentence in &listed.left_out {
+                progress.warn(sentence);
+            }
+            files.extend(listed.files);
+            waiting.extend(listed.folders.into_iter().rev());
+        }
+        ensure!(files.len() <= MAX_ENTRIES, "a volume holds at most {MAX_ENTRIES} files");
+    }
+    Ok(files)
+}
+
+/// The size of the `old` image if the files fit that, or else room for them and a quarter more.
+fn picked_size(files: &[Incoming<'_>], block_size: BlockSize, old: Option<u64>) -> u64 {
+    let needed = rmm_volume::room_for(block_size, files.iter().map(|file| file.size)).saturating_add(2 * MARGIN);
+    match old {
+        Some(size) if size >= needed => size,
+        _ if files.is_empty() => EMPTY_SIZE,
+        _ => needed.saturating_add((needed / 4).max(MIN_ROOM)) / MARGIN * MARGIN,
+    }
+}
+
+fn create_image(
+    target: Target<'_>,
+    old: Option<&Medium>,
+    volume: &NewVolume<'_>,
+    files: &mut [Incoming<'_>],
+    progress: &dyn Progress,
+) -> anyhow::Result<Created> {
+    let block_size = volume.block_size.unwrap_or(BlockSize::MIN);
+    let size = volume.size.unwrap_or_else(|| picked_size(files, block_size, old.map(Medium::size)));
+    let size = block_size.blocks_in(size) * block_size.bytes();
+    // A link stays, and the image that it leads to is replaced.
+    let path = if old.is_some() { target.path.canonicalize()? } else { target.path.to_owned() };
+    let mut image = NewFile::beside(&path)?;
+    let file = image.contents.flushed()?.try_clone()?;
+    file.set_len(size).with_context(|| format!("the file system refuses a file of {size} bytes"))?;
+    let created = fill(target, Medium::from_file(file, Access::ReadWrite)?, volume, files, progress)?;
+    if old.is_some() {
+        image.replace(&path)?;
+    } else if image.place(&path)? != Placed::New {
+        bail!("something else has that name");
+    }
+    Ok(created)
+}
+
+/// Formats `medium`, which is or will be at `target`, and adds the `files`.
+fn fill(
+    target: Target<'_>,
+    medium: Medium,
+    volume: &NewVolume<'_>,
+    files: &mut [Incoming<'_>],
+    progress: &dyn Progress,
+) -> anyhow::Result<Created> {
+    let sector_size = medium.sector_size();
+    let block_size = volume.block_size.unwrap_or(sector_size);
+    ensure!(block_size >= sector_size, "--block-size is less than the sector size, {sector_size}");
+    let opened = Opened::new(target.path, medium, target.state)?;
+    let storage = opened.whole()?;
+    let sizes: Vec<_> = files.iter().map(|file| file.size).collect();
+    format::check_fit(storage.size(), block_size, &sizes)?;
+
+    format::format(&*storage, block_size, volume.name, progress)?;
+    let mut added = Added::default();
+    if !files.is_empty() {
+        added = add::add(&*storage, block_size, files, Naming::Safe, progress)?;
+    }
+    Ok(Created { size: storage.size(), is_disk: opened.medium.disk().is_some(), added, state: opened.state })
+}

@@ -1,0 +1,155 @@
+//! Whatever holds a directory, open for reading.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use jiff::ZonedDateTime;
+use jiff::civil::DateTime;
+use rmm_flight::Depth;
+use rmm_jobs::copy_out::Listing;
+use rmm_jobs::file_kind::{is_directory_file, is_recording, is_tape_file, is_transfer_file};
+use rmm_jobs::{Progress, dating};
+use rmm_media::{Access, BlockSize, Medium, Storage};
+use rmm_volume::{Catalog, Volume, find_block_size, in_partition, other_volumes, read_directory_file, transfer};
+
+use super::{Target, repair};
+
+pub enum Contents {
+    Volume(Volume),
+    Transfer(Catalog),
+    /// A directory file, which has no files' data.
+    Directory(Volume),
+}
+
+pub struct Reader {
+    pub medium: Arc<dyn Storage>,
+    pub contents: Contents,
+    /// Why the volume is not all that there is, or not what it was.
+    cautions: Vec<String>,
+}
+
+impl Reader {
+    pub fn open(target: Target<'_>) -> anyhow::Result<Self> {
+        let path = target.path;
+        let mut advice = String::new();
+        let mut cautions = Vec::new();
+        let medium: Arc<dyn Storage>;
+        let contents;
+        if let Some(disk) = target.open_remote()? {
+            cautions.extend(other_volumes(&disk));
+            medium = in_partition(disk);
+            let block_size = find_block_size(&*medium, BlockSize::MIN).unwrap_or(BlockSize::MIN);
+            contents = Volume::read(&*medium, block_size).map(|found| found.map(Contents::Volume));
+        } else if is_directory_file(path) {
+            medium = Arc::new(Medium::open(path, Access::Inspect)?);
+            contents = read_directory_file(&*medium).map(|found| found.map(Contents::Directory));
+        } else if is_transfer_file(path) || is_tape_file(path) {
+            medium = Arc::new(Medium::open(path, Access::Inspect)?);
+            contents = transfer::read(&*medium).map(|found| found.map(Contents::Transfer));
+        } else {
+            let opened = target.open(Access::Inspect)?;
+            medium = opened.volume()?;
+            contents = Volume::read(&*medium, opened.block_size()).map(|found| found.map(Contents::Volume));
+            cautions.extend(other_volumes(&opened.whole()?));
+            if repair::has_saved_copy(&opened) {
+                cautions.push(repair::RESTORE.into());
+                advice = format!("; {}", repair::RESTORE);
+            } else {
+                advice = format!("; {}", repair::RECOVER);
+            }
+        }
+        let contents =
+            contents.with_context(|| format!("cannot read the directory of {target}; {}", repair::RECOVER))?;
+        if contents.is_none() && is_recording(path) {
+            advice += ". It begins like a recording, which `rmm inspect` reads";
+        }
+        let contents = contents.with_context(|| format!("{target} has no STANAG 4575 directory{advice}"))?;
+        Ok(Self { medium, contents, cautions })
+    }
+
+    /// For a caller that needs the files' data, which a directory file lacks.
+    pub(super) fn open_for_data(target: Target<'_>) -> anyhow::Result<Self> {
+        let reader = Self::open(target)?;
+        let is_directory = matches!(reader.contents, Contents::Directory(_));
+        ensure!(!is_directory, "{target} is a directory file, which holds no recordings");
+        Ok(reader)
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        match &self.contents {
+            Contents::Volume(volume) | Contents::Directory(volume) => &volume.catalog,
+            Contents::Transfer(catalog) => catalog,
+        }
+    }
+
+    /// What is amiss that the directory does not show, by a glance past its entries.
+    pub fn faults_past_entries(&self) -> Vec<String> {
+        let Contents::Volume(volume) = &self.contents else { return Vec::new() };
+        match volume.unlisted(&*self.medium, Depth::Glance) {
+            Ok(unlisted) => unlisted.iter().map(ToString::to_string).chain(self.cautions.clone()).collect(),
+            Err(error) => [&self.cautions[..], &[error.to_string()]].concat(),
+        }
+    }
+
+    /// Makes the catalog list each flight as far as it goes, which may take long, and returns its listing.
+    pub(super) fn list_in_full(&mut self) -> Listing {
+        let mut hidden = Vec::new();
+        if let Contents::Volume(volume) = &mut self.contents {
+            match volume.unlisted(&*self.medium, Depth::Full) {
+                Ok(unlisted) => {
+                    hidden.extend(unlisted.iter().map(|flight| format!("{flight}; {}", flight.copied())));
+                    volume.catalog.take_in(&unlisted);
+                }
+                Err(error) => hidden.push(error.to_string()),
+            }
+        }
+        let mut listing = Listing::of(self.catalog(), 0);
+        for fault in hidden.into_iter().chain(self.cautions.clone()) {
+            listing.faults.push((fault, true));
+        }
+        listing
+    }
+}
+
+/// A recording in a file of its own, or on a volume.
+pub struct StoredRecording {
+    pub medium: Arc<dyn Storage>,
+    pub bytes: Range<u64>,
+    /// A time that it was not recorded after.
+    pub latest: DateTime,
+}
+
+/// Opens the recording `target`, or the one that has this `name` or number on the volume `target`. `how` tells a user
+/// how to give a name.
+pub fn open_recording(
+    target: Target<'_>,
+    name: Option<&str>,
+    how: &str,
+    progress: &dyn Progress,
+) -> anyhow::Result<StoredRecording> {
+    let Some(name) = name else {
+        let is_volume = !is_recording(target.path) && Reader::open(target).is_ok();
+        ensure!(
+            !is_volume,
+            "{target} is a volume; name one of its files {how}, as `rmm image list {target}` shows them"
+        );
+        let metadata = std::fs::metadata(target.path).with_context(|| format!("cannot read {target}"))?;
+        ensure!(metadata.is_file(), "{target} is not a regular file; `rmm image recover` searches a disk");
+        let file = Medium::open(target.path, Access::Inspect)?;
+        return Ok(StoredRecording {
+            bytes: 0..file.size(),
+            medium: Arc::new(file),
+            latest: dating::modified(&metadata)?,
+        });
+    };
+    let mut reader = Reader::open_for_data(target)?;
+    for (fault, _) in reader.list_in_full().faults {
+        progress.warn(&fault);
+    }
+    let catalog = reader.catalog();
+    let numbered = || catalog.files().get(name.parse::<usize>().ok()?.checked_sub(1)?);
+    let file = catalog.find(name).or_else(numbered).with_context(|| format!("{target} has no file {name:?}"))?;
+    let latest = file.times.created().unwrap_or_else(|| ZonedDateTime::now().datetime());
+    Ok(StoredRecording { medium: reader.medium.clone(), bytes: file.bytes.clone(), latest })
+}

@@ -1,0 +1,110 @@
+//! A user's files as what is added. Another program may still be writing them.
+
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use anyhow::{Context, ensure};
+use rmm_media::{Access, Medium, SourceFile};
+use rmm_os::file::FileAt;
+use rmm_volume::{Fault, transfer};
+
+use super::{Contents, Dating, Incoming};
+use crate::file_kind::{is_tape_file, is_transfer_file};
+use crate::listing::name_of;
+use crate::{Progress, dating};
+
+/// The files at `paths`, with those of a transfer file in its place. `year` is for packets that have none.
+pub fn gather(paths: &[PathBuf], year: Option<i16>, progress: &dyn Progress) -> anyhow::Result<Vec<Incoming<'static>>> {
+    let mut files = Vec::new();
+    for path in paths {
+        let found = files_in(path, year, progress).with_context(|| format!("cannot add {}", path.display()))?;
+        files.extend(found);
+    }
+    Ok(files)
+}
+
+fn files_in(path: &Path, year: Option<i16>, progress: &dyn Progress) -> anyhow::Result<Vec<Incoming<'static>>> {
+    // Opening a device may have effects of its own.
+    ensure!(fs::metadata(path)?.is_file(), "it is not a regular file");
+    let (state, file) = SourceFile::open(path)?;
+    let original = Rc::new(Original { path: path.to_owned(), state });
+    let part = |bytes| Box::new(Part { original: original.clone(), bytes, file: None });
+    if !is_transfer_file(path) && !is_tape_file(path) {
+        let size = original.state.size();
+        let dating = Dating::ByPackets { modified: dating::modified(&file.metadata()?)?, year };
+        return Ok(vec![Incoming { name: name_of(path).into(), size, dating, contents: part(0..size) }]);
+    }
+    let catalog = transfer::read(&Medium::from_file(file, Access::Inspect)?)?;
+    let catalog = catalog.context("it has no STANAG 4575 directory, so it is no transfer file")?;
+    for fault in &catalog.faults {
+        progress.warn(&fault.to_string());
+    }
+    ensure!(
+        !catalog.faults.iter().any(Fault::may_hide_data),
+        "it is damaged; `rmm image extract` gets its intact files"
+    );
+    let unpacked = |file: &rmm_volume::File| Incoming {
+        name: file.name.as_str().into(),
+        size: file.size(),
+        dating: Dating::Kept(file.times),
+        contents: part(file.bytes.clone()),
+    };
+    Ok(catalog.files().iter().map(unpacked).collect())
+}
+
+/// A user's file, as it was when it was gathered.
+struct Original {
+    path: PathBuf,
+    state: SourceFile,
+}
+
+impl Original {
+    fn open_unchanged(&self) -> io::Result<File> {
+        let (now, file) = SourceFile::open(&self.path)?;
+        if now != self.state {
+            return Err(changed());
+        }
+        Ok(file)
+    }
+}
+
+fn changed() -> io::Error {
+    io::Error::other("it has changed meanwhile; add it again once nothing writes to it")
+}
+
+/// Some `bytes` of a user's file. That is open only while it is read, since there may be very many.
+struct Part {
+    original: Rc<Original>,
+    bytes: Range<u64>,
+    file: Option<File>,
+}
+
+impl Contents for Part {
+    fn read(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => self.original.open_unchanged()?,
+        };
+        let start = self.bytes.start + offset;
+        match file.read_exact_at(buffer, start) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Err(changed()),
+            result => result?,
+        }
+        if start + (buffer.len() as u64) < self.bytes.end {
+            self.file = Some(file);
+        }
+        Ok(())
+    }
+
+    fn confirm(&mut self) -> io::Result<()> {
+        let file = self.original.open_unchanged()?;
+        // A network file system may still show the old size of a file that has grown.
+        if file.read_exact_at(&mut [0], self.original.state.size()).is_ok() {
+            return Err(changed());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,277 @@
+//! Putting files on a volume: all of them, or none.
+//!
+//! [`Plan::new`] names the files and finds their room, and writes nothing. [`Plan::store`] writes their data to free
+//! blocks, and reads them back from the medium. Only [`Stored::commit`] changes the directory. The steps stand apart,
+//! so that a module need keep its hosts waiting only during the first and the last.
+
+mod host_files;
+mod naming;
+mod verify;
+
+use std::ops::Range;
+use std::{fmt, io};
+
+use jiff::civil::DateTime;
+use rmm_media::{BlockSize, Storage, chunks};
+use rmm_packet::{Flaw, Survey};
+use rmm_volume::{ConfigurationFile, Editor, Name, NameError, TimeType, Times, Volume};
+
+use crate::Progress;
+use crate::dating::entry_times;
+use crate::read_back::confirm_directory;
+pub use host_files::gather;
+pub use naming::{Naming, exact_name};
+use verify::ReadBack;
+
+/// The most that [`Contents::read`] is asked for at a time.
+pub const CHUNK: u64 = 1 << 20;
+
+/// A file on its way to a volume.
+pub struct Incoming<'a> {
+    /// The name that it comes with, which may break the rules of 10.5.3.4.
+    pub name: Vec<u8>,
+    pub size: u64,
+    pub dating: Dating,
+    pub contents: Box<dyn Contents + 'a>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Dating {
+    /// The file comes with an entry from another directory.
+    Kept(Times),
+    /// Its time packets date it, or else when it was `modified`. `year` is for packets that have none.
+    ByPackets { modified: DateTime, year: Option<i16> },
+}
+
+/// Where a file's bytes come from.
+pub trait Contents {
+    /// Fills `buffer` with the bytes at `offset`. The pieces are asked for in order, each once.
+    fn read(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+
+    /// Passes if what was read is the whole file, as that is now.
+    fn confirm(&mut self) -> io::Result<()>;
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot add {wanted:?}, since section 10.5.3.4 does not allow its name: {cause}")]
+    BadName { wanted: String, cause: NameError },
+    /// The volume takes no file at all.
+    #[error(transparent)]
+    Volume(#[from] rmm_volume::Error),
+    #[error("cannot add {name}, so nothing was added: {cause}")]
+    Refused { name: Name, cause: rmm_volume::Error },
+    #[error("cannot add {name}, so nothing was added: {cause}")]
+    Failed { name: Name, cause: io::Error },
+    #[error("cannot write the directory, which `rmm image check --repair` mends: {0}")]
+    Directory(io::Error),
+}
+
+/// What a user should know of a file that is added.
+#[derive(Debug)]
+pub enum Remark {
+    /// `why` is `None` if the name was allowed, and another file had it.
+    Renamed {
+        wanted: String,
+        name: Name,
+        why: Option<NameError>,
+    },
+    NotWhole {
+        name: Name,
+        flaw: Flaw,
+    },
+    GuessedYear {
+        name: Name,
+        year: i16,
+    },
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Renamed { wanted, name, why: Some(why) } => {
+                write!(f, "{wanted:?} is stored as \"{name}\", since {why}")
+            }
+            Self::Renamed { wanted, name, why: None } => {
+                write!(f, "{wanted:?} is stored as \"{name}\", since another file has that name")
+            }
+            Self::NotWhole { name, flaw } => {
+                write!(f, "{name} is not a whole Chapter 10 recording, and is stored unchanged: {flaw}")
+            }
+            Self::GuessedYear { name, year } => write!(f, "the year of {name}, {year}, is a guess"),
+        }
+    }
+}
+
+/// One file's entry in the directory.
+pub struct Entry {
+    pub name: Name,
+    pub bytes: Range<u64>,
+    pub times: Times,
+}
+
+/// What is added, or is about to be.
+#[derive(Default)]
+pub struct Added {
+    pub entries: Vec<Entry>,
+    pub remarks: Vec<Remark>,
+}
+
+/// Files that have their names and their room, of which nothing is written yet.
+pub struct Plan<'a> {
+    storage: &'a dyn Storage,
+    block_size: BlockSize,
+    editor: Editor<'a>,
+    pub added: Added,
+}
+
+impl<'a> Plan<'a> {
+    /// Nobody else may change the volume from now until the commit.
+    pub fn new(
+        storage: &'a dyn Storage,
+        block_size: BlockSize,
+        files: &[Incoming<'_>],
+        naming: Naming,
+    ) -> Result<Self, Error> {
+        let volume = Volume::read(storage, block_size).map_err(rmm_volume::Error::Io)?;
+        let catalog = volume.ok_or(rmm_volume::Error::NoDirectory)?.catalog;
+        let (names, remarks) = naming::names_for(files, &catalog, naming)?;
+        drop(catalog);
+        let allocate = |mut editor: Editor<'a>| {
+            let times = Times::unknown(TimeType::System);
+            let mut entries = Vec::new();
+            for (file, name) in files.iter().zip(&names) {
+                match editor.add(name, file.size, times) {
+                    Ok(bytes) => entries.push(Entry { name: name.clone(), bytes, times }),
+                    Err(cause) => return Err(Error::Refused { name: name.clone(), cause }),
+                }
+            }
+            Ok((editor, entries))
+        };
+        let mut editor = Editor::open(storage, block_size)?;
+        editor.keep_margins();
+        let (editor, entries) = match allocate(editor) {
+            // Staying clear of the margins can split the free room, so that a later file finds none.
+            Err(Error::Refused { cause: rmm_volume::Error::Full { .. }, .. }) => {
+                allocate(Editor::open(storage, block_size)?)?
+            }
+            allocated => allocated?,
+        };
+        Ok(Self { storage, block_size, editor, added: Added { entries, remarks } })
+    }
+
+    /// Writes the `files` that were planned. `medium` is the way for their data to the plan's storage.
+    pub fn store(
+        mut self,
+        medium: &dyn Storage,
+        files: &mut [Incoming<'_>],
+        progress: &dyn Progress,
+    ) -> Result<Stored<'a>, Error> {
+        let Added { entries, remarks } = &mut self.added;
+        let total = files.iter().map(|file| file.size).sum();
+        progress.begin(Some(total));
+        let mut checksums = Vec::new();
+        for (file, entry) in files.iter_mut().zip(&*entries) {
+            progress.working_on(entry.name.as_str());
+            let written = write(medium, self.block_size, &mut *file.contents, entry.bytes.clone(), progress);
+            checksums.push(written.map_err(failed(&entry.name))?);
+        }
+        if let Some(last) = entries.last() {
+            medium.sync().map_err(failed(&last.name))?;
+        }
+        // Only now, since on a card with less memory than it claims a later file overwrites an earlier one.
+        progress.begin(Some(total));
+        for ((file, entry), checksum) in files.iter().zip(&mut *entries).zip(checksums) {
+            progress.working_on(&format!("reading back {}", entry.name));
+            let mut stored = ReadBack::new(medium, entry.bytes.clone(), progress);
+            entry.times = date(file, &entry.name, &mut stored, remarks).map_err(failed(&entry.name))?;
+            stored.confirm(checksum).map_err(failed(&entry.name))?;
+            self.editor.set_times(&entry.name, entry.times);
+        }
+        for (file, entry) in files.iter_mut().zip(&*entries) {
+            file.contents.confirm().map_err(failed(&entry.name))?;
+        }
+        Ok(Stored(self))
+    }
+}
+
+/// Files whose data are on the medium, and which the directory does not list yet.
+pub struct Stored<'a>(Plan<'a>);
+
+impl Stored<'_> {
+    pub fn entries(&self) -> &[Entry] {
+        &self.0.added.entries
+    }
+
+    pub fn commit(self) -> Result<Added, Error> {
+        let Plan { storage, block_size, editor, added } = self.0;
+        editor.commit().map_err(Error::Directory)?;
+        confirm_directory(storage, block_size, |catalog| {
+            added.entries.iter().all(|entry| {
+                let listed = catalog.find(entry.name.as_str());
+                listed.is_some_and(|file| file.bytes == entry.bytes && file.times == entry.times)
+            })
+        })
+        .map_err(Error::Directory)?;
+        Ok(added)
+    }
+}
+
+/// All three steps, for a caller that has the medium to itself.
+pub fn add(
+    storage: &dyn Storage,
+    block_size: BlockSize,
+    files: &mut [Incoming<'_>],
+    naming: Naming,
+    progress: &dyn Progress,
+) -> Result<Added, Error> {
+    Plan::new(storage, block_size, files, naming)?.store(storage, files, progress)?.commit()
+}
+
+fn failed(name: &Name) -> impl FnOnce(io::Error) -> Error {
+    move |cause| Error::Failed { name: name.clone(), cause }
+}
+
+/// Fills `bytes` from `contents`, and the rest of the last block with zeros. Returns the CRC-32C of `bytes`.
+fn write(
+    medium: &dyn Storage,
+    block_size: BlockSize,
+    contents: &mut dyn Contents,
+    bytes: Range<u64>,
+    progress: &dyn Progress,
+) -> io::Result<u32> {
+    let mut checksum = 0;
+    let mut buffer = Vec::new();
+    for piece in chunks(bytes.clone(), CHUNK) {
+        buffer.resize((piece.end - piece.start) as usize, 0);
+        contents.read(&mut buffer, piece.start - bytes.start)?;
+        checksum = crc32c::crc32c_append(checksum, &buffer);
+        medium.write_at(&buffer, piece.start)?;
+        progress.advance(buffer.len() as u64);
+    }
+    // An empty file has a block too.
+    let end = bytes.end.max(bytes.start + 1).next_multiple_of(block_size.bytes());
+    if end > bytes.end {
+        medium.write_at(&vec![0; (end - bytes.end) as usize], bytes.end)?;
+    }
+    Ok(checksum)
+}
+
+fn date(file: &Incoming<'_>, name: &Name, stored: &mut ReadBack<'_>, remarks: &mut Vec<Remark>) -> io::Result<Times> {
+    let (modified, year) = match file.dating {
+        Dating::Kept(times) => return Ok(times),
+        Dating::ByPackets { modified, year } => (modified, year),
+    };
+    let survey = Survey::of(stored, file.size)?;
+    let is_configuration = ConfigurationFile::named(name.as_str()).is_some() && survey.is_only_setup();
+    if let Some(flaw) = survey.flaw()
+        && !is_configuration
+    {
+        remarks.push(Remark::NotWhole { name: name.clone(), flaw });
+    }
+    let dated = entry_times(&survey, name.as_str(), modified, year);
+    if let Some(year) = dated.guessed_year {
+        remarks.push(Remark::GuessedYear { name: name.clone(), year });
+    }
+    Ok(dated.times)
+}

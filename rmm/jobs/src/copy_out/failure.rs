@@ -1,0 +1,48 @@
+//! Why a file was not copied, with the blame where it belongs.
+
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+/// A failure names at most this many places that cannot be read.
+pub(super) const MAX_HOLES_NAMED: usize = 10;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// The medium, the module or the link to it has failed or refused.
+    #[error("{0}")]
+    Source(String),
+    #[error("the directory changed meanwhile; do not trust the copies")]
+    Changed,
+    #[error("cannot write {path}: {cause}")]
+    Destination { path: PathBuf, cause: io::Error },
+    #[error(
+        "{0} exists already, with other contents; it holds other data than the original, so move it away or choose another place"
+    )]
+    OtherData(PathBuf),
+    #[error("{0} no longer has its sum in SHA256SUMS; move it away")]
+    OtherSum(PathBuf),
+    /// `holes` are the first places that have filler in the copy at `path`.
+    #[error("{missing} of its bytes cannot be read ({}); all others are in {path}", named(.holes))]
+    Unreadable { missing: u64, holes: Vec<Range<u64>>, path: PathBuf },
+}
+
+impl Failure {
+    pub(crate) fn writing(path: &Path) -> impl Fn(io::Error) -> Self + Copy {
+        move |cause| Self::Destination { path: path.to_owned(), cause }
+    }
+
+    pub(super) fn is_destination_full(&self) -> bool {
+        let Self::Destination { cause, .. } = self else { return false };
+        matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    }
+}
+
+fn named(holes: &[Range<u64>]) -> String {
+    let mut places: Vec<_> =
+        holes.iter().take(MAX_HOLES_NAMED).map(|hole| format!("{} to {}", hole.start, hole.end - 1)).collect();
+    if holes.len() > MAX_HOLES_NAMED {
+        places.push("and more".into());
+    }
+    places.join(", ")
+}

@@ -1,0 +1,151 @@
+//! Copying a volume's files into a folder, with the names of 10.11.4. Nothing that is there is ever replaced.
+//!
+//! The files come from [`Originals`]: a volume at hand, or a module at the other end of a link that may break. People
+//! erase a cartridge once this has succeeded, so an [`Outcome`] is whole only if every copy is on its disk, and the
+//! directory is still the one that was listed.
+
+mod copy;
+mod digest;
+mod failure;
+mod folder;
+mod originals;
+
+use std::path::{Path, PathBuf};
+
+use rmm_volume::{Choice, Naming};
+
+use crate::{Progress, printable};
+pub use copy::Copy;
+pub use failure::Failure;
+use folder::Folder;
+pub use originals::{Listing, Original, Originals, count_new_files, read_around_holes, real_and_filler};
+
+/// What is to be copied, and how.
+pub struct Order<'a> {
+    pub to: &'a Path,
+    pub choice: &'a Choice,
+    pub naming: Naming,
+    /// Reading the originals again is slow. So a copy under way is `NAME.part`, which stays for the next run, and the
+    /// folder gets a `SHA256SUMS`, with which the copies can be checked alone.
+    pub is_download: bool,
+}
+
+/// A copy that is whole and synced.
+pub struct Copied {
+    /// The original's name, made safe to print.
+    pub name: String,
+    pub path: PathBuf,
+    pub size: u64,
+    /// Only a download works this out.
+    pub sha256: Option<String>,
+    /// The bytes that an earlier run had left.
+    pub resumed_from: u64,
+}
+
+/// Why the copies may lack something.
+pub enum Problem {
+    /// The directory has this fault, which may hide data.
+    Directory(String),
+    File {
+        name: String,
+        failure: Failure,
+    },
+    /// This many files were not tried, since the last failure would have been theirs too.
+    NotTried(usize),
+    /// This many files have come onto the volume since it was listed.
+    MoreFiles(usize),
+    /// The last look at the volume, or the last write to the folder, has failed.
+    Unconfirmed(Failure),
+}
+
+impl Problem {
+    /// The problem in a sentence. `copied` is the caller's word for that, such as "downloaded".
+    pub fn sentence(&self, copied: &str) -> String {
+        match self {
+            Self::Directory(fault) => fault.clone(),
+            Self::File { name, failure: failure @ Failure::Unreadable { .. } } => {
+                format!("{name} was not {copied} whole: {failure}")
+            }
+            Self::File { name, failure } => format!("{name} was not {copied}: {failure}"),
+            Self::NotTried(count) => format!("nor were the {count} after it"),
+            Self::MoreFiles(count) => format!("more files have come meanwhile ({count}); run it again for them"),
+            Self::Unconfirmed(failure) => format!("the copies are not confirmed: {failure}"),
+        }
+    }
+}
+
+pub struct Outcome {
+    pub folder: PathBuf,
+    pub files: Vec<Copied>,
+    /// The copies are all that was asked for only if there are none.
+    pub problems: Vec<Problem>,
+}
+
+/// Copies the chosen files of `listing`. An error means that nothing was begun.
+pub fn copy_out(
+    originals: &mut dyn Originals,
+    listing: &Listing,
+    order: &Order<'_>,
+    progress: &dyn Progress,
+) -> Result<Outcome, Failure> {
+    let files = &listing.files;
+    let chosen = order.choice.among(files.iter().map(|file| (&file.name[..], &file.times))).map_err(Failure::Source)?;
+    let folder = Folder::open(order, listing)?;
+    let mut outcome =
+        Outcome { folder: folder.path.clone(), files: Vec::new(), problems: listing.report_faults(progress) };
+    progress.begin(chosen.iter().try_fold(0u64, |sum, &index| sum.checked_add(files[index].size?)));
+    for (tried, &index) in chosen.iter().enumerate() {
+        let file = &files[index];
+        match copy_one(originals, file, &folder, index, progress) {
+            Ok(copied) => {
+                progress.copied(&copied);
+                outcome.files.push(copied);
+            }
+            // One unreadable file must not cost the others.
+            Err(failure) => {
+                let is_hopeless = failure.is_destination_full() || matches!(failure, Failure::Changed);
+                outcome.problems.push(Problem::File { name: printable(&file.name), failure });
+                if is_hopeless || !originals.is_there() {
+                    let left = chosen.len() - tried - 1;
+                    if left > 0 {
+                        outcome.problems.push(Problem::NotTried(left));
+                    }
+                    break;
+                }
+            }
+        }
+    }
+    // After a failure the module may be gone, and the outcome is not whole anyway.
+    if !outcome.problems.iter().any(|problem| matches!(problem, Problem::File { .. })) {
+        outcome.problems.extend(confirm(originals));
+    }
+    if let Err(failure) = folder.close(&outcome.files) {
+        outcome.problems.push(Problem::Unconfirmed(failure));
+    }
+    Ok(outcome)
+}
+
+/// Looks at the directory again, once the copies are made.
+pub fn confirm(originals: &mut dyn Originals) -> Option<Problem> {
+    match originals.confirm() {
+        Ok(0) => None,
+        Ok(more) => Some(Problem::MoreFiles(more)),
+        Err(failure) => Some(Problem::Unconfirmed(failure)),
+    }
+}
+
+fn copy_one(
+    originals: &mut dyn Originals,
+    file: &Original,
+    folder: &Folder,
+    index: usize,
+    progress: &dyn Progress,
+) -> Result<Copied, Failure> {
+    progress.working_on(&printable(&file.name));
+    let path = folder.path_for(file, index);
+    let mut copy = Copy::open(&path, file, folder, progress)?;
+    originals.read(file, &mut copy)?;
+    let copied = copy.finish()?;
+    folder.check_sum(&copied)?;
+    Ok(copied)
+}

@@ -1,0 +1,109 @@
+//! The files that are copied, wherever they are.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use rmm_media::{Salvager, Storage, chunks};
+use rmm_volume::{Catalog, Times, VolumeName};
+
+use super::{Copy, Failure, Problem};
+use crate::Progress;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Original {
+    /// Another maker's FTP server may give any name at all.
+    pub name: String,
+    /// `None` where an FTP server does not tell.
+    pub size: Option<u64>,
+    pub times: Times,
+    /// On a disk, the offset of its first byte.
+    pub start: u64,
+}
+
+#[derive(Default)]
+pub struct Listing {
+    pub volume: VolumeName,
+    pub files: Vec<Original>,
+    /// The directory's faults, each with whether it may hide data.
+    pub faults: Vec<(String, bool)>,
+}
+
+impl Listing {
+    /// The listing of a volume that begins at the byte `start` of its disk.
+    pub fn of(catalog: &Catalog, start: u64) -> Self {
+        let original = |file: &rmm_volume::File| Original {
+            name: file.name.to_string(),
+            size: Some(file.size()),
+            times: file.times,
+            start: start + file.bytes.start,
+        };
+        Self {
+            volume: catalog.name,
+            files: catalog.files().iter().map(original).collect(),
+            faults: catalog.faults.iter().map(|fault| (fault.to_string(), fault.may_hide_data())).collect(),
+        }
+    }
+
+    /// Warns of every fault, and returns those that may hide data.
+    pub fn report_faults(&self, progress: &dyn Progress) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        for (fault, may_hide_data) in &self.faults {
+            progress.warn(fault);
+            if *may_hide_data {
+                problems.push(Problem::Directory(fault.clone()));
+            }
+        }
+        problems
+    }
+}
+
+/// A volume at hand, or a module.
+pub trait Originals {
+    /// Gives `copy` the bytes of `file`, in one transfer or in several.
+    fn read(&mut self, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure>;
+
+    /// After a failure, whether the next file is worth a try.
+    fn is_there(&mut self) -> bool;
+
+    /// Reads the directory again. Passes if it has every file that it had at first, and says how many more it has.
+    fn confirm(&mut self) -> Result<usize, Failure>;
+}
+
+/// How many more files there are `now`, or `None` unless each of those from `before` is there unchanged.
+pub fn count_new_files(before: &[Original], now: &[Original]) -> Option<usize> {
+    let by_name: HashMap<_, _> = now.iter().map(|file| (&file.name, file)).collect();
+    let is_unchanged = before.iter().all(|file| by_name.get(&file.name) == Some(&file));
+    is_unchanged.then_some(now.len().saturating_sub(before.len()))
+}
+
+/// [`Originals::read`] for a file on a medium at hand, which may have bad sectors.
+pub fn read_around_holes(medium: &dyn Storage, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
+    let mut salvager = Salvager::new(medium);
+    let mut buffer = Vec::new();
+    let start = file.start + copy.begin_transfer()?;
+    for part in chunks(start..file.start + file.size.unwrap_or(0), 1 << 20) {
+        buffer.resize((part.end - part.start) as usize, 0);
+        let holes = salvager.read(&mut buffer, part.start);
+        let holes = holes.map_err(|cause| Failure::Source(format!("the medium no longer answers: {cause}")))?;
+        for (data, is_real) in real_and_filler(&buffer, part.start, &holes) {
+            copy.take(data, is_real)?;
+        }
+    }
+    Ok(())
+}
+
+/// `data`, which are from `offset` of a medium, cut at the edges of their `holes`. Each piece comes with whether it
+/// is real.
+pub fn real_and_filler<'a>(data: &'a [u8], offset: u64, holes: &[Range<u64>]) -> Vec<(&'a [u8], bool)> {
+    let mut pieces = Vec::new();
+    let mut done = 0;
+    for hole in holes {
+        let start = (hole.start - offset) as usize;
+        let end = (hole.end - offset) as usize;
+        pieces.push((&data[done..start], true));
+        pieces.push((&data[start..end], false));
+        done = end;
+    }
+    pieces.push((&data[done..], true));
+    pieces
+}

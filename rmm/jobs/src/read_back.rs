@@ -1,0 +1,42 @@
+//! Asking the medium itself whether it has kept a change, whatever the kernel's cache says.
+
+use std::io;
+
+use rmm_media::{BlockSize, Storage};
+use rmm_volume::{Catalog, Volume};
+
+pub(crate) fn not_kept() -> io::Error {
+    io::Error::other("the medium has not kept what was written to it")
+}
+
+/// Passes if the medium has a closed directory that `is_as_written`.
+pub(crate) fn confirm_directory(
+    storage: &dyn Storage,
+    block_size: BlockSize,
+    is_as_written: impl FnOnce(&Catalog) -> bool,
+) -> io::Result<()> {
+    match Volume::read(&Uncached(storage), block_size)? {
+        Some(volume) if volume.catalog.clean && is_as_written(&volume.catalog) => Ok(()),
+        _ => Err(not_kept()),
+    }
+}
+
+struct Uncached<'a>(&'a dyn Storage);
+
+impl Storage for Uncached<'_> {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.read_direct(buf, offset)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.0.write_direct(data, offset)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync()
+    }
+}
