@@ -6,6 +6,7 @@
 
 mod hardship;
 mod hosts;
+mod jobs;
 mod manual;
 mod network;
 mod outside_data;

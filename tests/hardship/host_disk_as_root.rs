@@ -5,34 +5,6 @@ use std::io::{BufRead, Write};
 
 use crate::support::*;
 
-/// A file system that is mounted at a folder within the scratch folder, until this is dropped.
-struct Mount<'a> {
-    scratch: &'a Scratch,
-    folder: &'a str,
-}
-
-impl<'a> Mount<'a> {
-    fn new(scratch: &'a Scratch, folder: &'a str, arguments: &[&str]) -> Self {
-        fs::create_dir(scratch.path(folder)).unwrap();
-        scratch.run("mount", [arguments, &[folder]].concat()).ok();
-        Self { scratch, folder }
-    }
-
-    fn fill(&self) {
-        fs::write(self.scratch.path(self.folder).join("filler"), vec![1; 8 << 20]).unwrap_err();
-    }
-
-    fn make_room(&self) {
-        fs::remove_file(self.scratch.path(self.folder).join("filler")).unwrap();
-    }
-}
-
-impl Drop for Mount<'_> {
-    fn drop(&mut self) {
-        self.scratch.run("umount", ["--lazy", self.folder]);
-    }
-}
-
 const SMALL: [&str; 5] = ["-t", "tmpfs", "-o", "size=2m", "small"];
 
 #[test]

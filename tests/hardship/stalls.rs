@@ -214,3 +214,54 @@ fn a_log_that_nobody_reads_stops_neither_the_services_nor_a_signal() {
     flood();
     assert_eq!(server.stop(rustix::process::Signal::TERM), Some(0));
 }
+
+#[test]
+#[ignore = "needs curl"]
+fn a_slow_upload_gives_the_media_up_to_a_reset_to_a_recording_or_in_time() {
+    let module = Module::start(Scratch::with_volume(), &[]);
+    let token = module.server.api().token;
+    let request =
+        format!("PUT /api/files/slow?token={token} HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n1");
+    let begin = || {
+        let upload = module.sent("http", request.as_bytes());
+        module.server.telnet().wait_for_state("05");
+        module.wait_until_read(&upload);
+        upload
+    };
+    let reply = |upload: &mut TcpStream, rest: &[u8]| {
+        upload.write_all(rest).unwrap();
+        upload.shutdown(Shutdown::Write).unwrap();
+        let mut reply = String::new();
+        upload.read_to_string(&mut reply).unwrap();
+        reply
+    };
+
+    let mut upload = begin();
+    module.server.telnet().expect(&[(".RECORD", "E 02")]);
+    module.skip(10);
+    module.server.telnet().expect(&[(".RECORD flight", "")]);
+    let refusal = reply(&mut upload, b"23456789");
+    assert_has(&refusal, "409 Conflict");
+    assert_has(&refusal, "a recording needed the media");
+    // The upload's end has not ended the recording.
+    assert!(module.server.telnet().ask(".STATUS").starts_with("S 05"));
+    module.server.telnet().job(".STOP");
+
+    let mut upload = begin();
+    for byte in [b"2", b"3"] {
+        module.skip(50);
+        upload.write_all(byte).unwrap();
+        module.wait_until_read(&upload);
+    }
+    assert!(module.server.telnet().ask(".STATUS").starts_with("S 05"));
+    module.skip(20);
+    module.server.telnet().wait_for_state("01");
+    assert_has(&reply(&mut upload, b""), "the rest of the file did not come");
+
+    let mut upload = begin();
+    let api = module.server.api();
+    api.post("/api/command", serde_json::json!({ "command": ".RESET" })).json();
+    wait_until("the media is free", || api.get("/api/status")["state"] == 1);
+    assert_has(&reply(&mut upload, b"23456789"), "the module was reset");
+    assert!(!module.scratch.extracted("v.img").contains_key("slow"));
+}

@@ -69,6 +69,7 @@ impl Scratch {
     }
 
     pub fn names(&self, folder: &str) -> Vec<String> {
-        self.sums(folder).into_keys().collect()
+        let paths = files_in(&self.path(folder));
+        paths.iter().map(|path| path.file_name().unwrap().to_string_lossy().into_owned()).collect()
     }
 }
