@@ -1,31 +1,17 @@
 //! `rmm inspect`.
 
 use std::io::{self, IsTerminal, Write};
-use std::ops::Range;
-use std::sync::Arc;
 
 use anyhow::Context;
 use bytesize::ByteSize;
-use jiff::civil::DateTime;
 use rmm_cartridge::image::{StoredRecording, Target, open_recording};
 use rmm_flight::{Inspection, Reading};
 use rmm_jobs::printable;
-use rmm_media::Storage;
 use rmm_packet::YearHint;
 
 use crate::cli::Inspect;
 use crate::output::{self, Terminal, Verdict, counted};
 use crate::times;
-
-/// The file's bytes on their medium, and a time that it was not recorded after. `how` tells a user how to give a `name`.
-pub fn open(
-    target: Target<'_>,
-    name: Option<&str>,
-    how: &str,
-) -> anyhow::Result<(Arc<dyn Storage>, Range<u64>, DateTime)> {
-    let recording = open_recording(target, name, how, &Terminal::new())?;
-    Ok((recording.medium, recording.bytes, recording.latest))
-}
 
 /// Keeps a setup record's bytes from steering a terminal.
 struct WithoutControls(io::Stdout);

@@ -5,10 +5,8 @@ use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use rmm_flight::Reading;
 use rmm_jobs::Progress;
 pub use rmm_jobs::counted;
-use rmm_media::Storage;
 use serde::Serialize;
 
 const BAR: &str = "{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left";
@@ -114,15 +112,6 @@ impl Progress for Terminal {
     fn placed(&self, path: &Path) {
         self.list(path.display());
     }
-}
-
-/// A reading of `medium` that moves `bar`, which begins at `start`.
-pub fn reading<'a>(medium: &'a dyn Storage, bar: &'a ProgressBar, start: u64) -> Reading<'a> {
-    Reading::with_progress(medium, move |offset| {
-        bar.set_position(offset.saturating_sub(start));
-        Ok(())
-    })
-    .ahead()
 }
 
 /// Like [`progress_bar`], for bytes whose total is not known.

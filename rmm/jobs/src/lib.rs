@@ -17,15 +17,14 @@ pub mod file_kind;
 pub mod format;
 pub mod listing;
 mod progress;
-#[cfg(test)]
 mod read_back;
-mod tests;
 pub mod recover;
+#[cfg(test)]
+mod tests;
 mod text;
 pub mod text_file;
 pub mod tmats_file;
 
 pub use counted::counted;
 pub use progress::{Progress, Silent, reading};
-pub use progress::{Progress, Silent};
 pub use text::printable;

@@ -7,7 +7,7 @@ mod report;
 
 use std::path::Path;
 
-pub use rmm_cartridge::image::Target;
+use rmm_cartridge::image::Target;
 
 use crate::cli::ImageCommand;
 use crate::output::Verdict;

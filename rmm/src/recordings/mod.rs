@@ -6,12 +6,11 @@ pub mod play;
 
 use std::path::Path;
 
+use rmm_cartridge::image::{StoredRecording, Target, open_recording};
 use rmm_recordings::Input;
 
 use crate::cli::Part;
-use crate::image::Target;
-use crate::inspect;
-use crate::output::{self, Verdict};
+use crate::output::{self, Terminal, Verdict};
 
 /// Opens a recording, one on a volume, or the stream to `port` in a pcap file.
 fn open<'a>(path: &'a Path, part: &Part, port: Option<u16>) -> anyhow::Result<Input<'a>> {
@@ -19,7 +18,8 @@ fn open<'a>(path: &'a Path, part: &Part, port: Option<u16>) -> anyhow::Result<In
         return Ok(Input::capture(path, port));
     }
     let target = Target { path, state: part.state.as_deref() };
-    let (medium, bytes, latest) = inspect::open(target, part.name.as_deref(), "with --name")?;
+    let StoredRecording { medium, bytes, latest } =
+        open_recording(target, part.name.as_deref(), "with --name", &Terminal::new())?;
     Ok(Input::recording(path, medium, bytes, latest))
 }
 
