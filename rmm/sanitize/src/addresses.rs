@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use crate::Run;
 
 const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
-/// Of [`STRIDE`], modulo 2 to the 64.
+/// The multiplicative inverse of [`STRIDE`], modulo 2 to the 64.
 const INVERSE: u64 = 0xF1DE_83E1_9937_733D;
 const _: () = assert!(STRIDE.wrapping_mul(INVERSE) == 1);
 
@@ -19,12 +19,12 @@ pub(crate) struct Addresses {
 }
 
 impl Addresses {
-    /// Those of the address test. They differ from run to run.
+    /// The data that the address test writes. They differ from run to run.
     pub fn of(run: &Run) -> Self {
         Self::keyed(run, "addresses")
     }
 
-    /// Those that a drive's own erase must remove.
+    /// The markers that a drive's own erase must remove.
     pub fn markers_of(run: &Run) -> Self {
         Self::keyed(run, "markers")
     }
@@ -34,7 +34,7 @@ impl Addresses {
         Self { key: digest.iter().take(8).fold(0, |key, &byte| key << 8 | u64::from(byte)), size: run.medium.size }
     }
 
-    /// `offset` is a multiple of 8.
+    /// Fills `buf` with the data that belong at `offset`, which is a multiple of 8.
     pub fn fill(self, buf: &mut [u8], offset: u64) {
         let mut word = self.key.wrapping_add((offset / 8).wrapping_mul(STRIDE));
         let (words, rest) = buf.as_chunks_mut();
@@ -47,30 +47,29 @@ impl Addresses {
 
     /// Where `word` was written to, if it can be ours.
     fn place(self, word: &[u8; 8]) -> Option<u64> {
-        u64::from_le_bytes(*word)
-            .wrapping_sub(self.key)
-            .wrapping_mul(INVERSE)
-            .checked_mul(8)
-            .filter(|&at| at < self.size)
+        let index = u64::from_le_bytes(*word).wrapping_sub(self.key).wrapping_mul(INVERSE);
+        index.checked_mul(8).filter(|&at| at < self.size)
     }
 
     /// Whether `bytes` begin with two words of ours.
     pub fn begin(self, bytes: &[u8]) -> bool {
-        matches!(bytes.as_chunks().0, [first, second, ..] if self.place(first).is_some_and(|at| self.place(second) == Some(at + 8)))
+        let [first, second, ..] = bytes.as_chunks().0 else { return false };
+        self.place(first).is_some_and(|at| self.place(second) == Some(at + 8))
     }
 
     /// The first place in `found`, which was read at `offset`, that has another address's data; and that address.
     /// One word in some millions looks like ours by chance, so it takes two different ones in a sector.
     pub fn misplaced(self, found: &[u8], offset: u64) -> Option<(u64, u64)> {
-        found.chunks(512).zip((offset..).step_by(512)).find_map(|(sector, start)| {
-            let places = sector
-                .as_chunks()
-                .0
-                .iter()
-                .zip((start..).step_by(8))
-                .filter_map(|(word, at)| Some((at, self.place(word)?)));
+        for (sector, start) in found.chunks(512).zip((offset..).step_by(512)) {
+            let words = sector.as_chunks().0.iter().zip((start..).step_by(8));
+            let places = words.filter_map(|(word, at)| Some((at, self.place(word)?)));
             let mut misplaced = places.filter(|(at, origin)| at != origin);
-            misplaced.next().filter(|(_, first)| misplaced.any(|(_, other)| other != *first))
-        })
+            if let Some((at, origin)) = misplaced.next()
+                && misplaced.any(|(_, other)| other != origin)
+            {
+                return Some((at, origin));
+            }
+        }
+        None
     }
 }

@@ -10,6 +10,10 @@ use crate::{
     ReportError, RunOwner, SigningKey, Work, carry_on,
 };
 
+#[deprecated = "use `MapSource`"]
+#[doc(hidden)]
+pub type Source = crate::MapSource;
+
 #[deprecated = "use `RunOwner`"]
 #[doc(hidden)]
 pub trait Journal {
@@ -42,12 +46,13 @@ pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal
     }
     let result = carry_on(raw, &mut dossier, &mut Owner(journal));
     *record = dossier.record;
-    result.and(match dossier.annex.obstacles.first() {
+    result?;
+    match dossier.annex.obstacles.first() {
         None => Ok(()),
         Some(Obstacle::TooManyBadBlocks) => Err(Halt::TooManyBadBlocks),
         Some(Obstacle::NoRoom) => Err(Halt::NoRoom),
         Some(other) => Err(Halt::Medium(io::Error::other(other.to_string()))),
-    })
+    }
 }
 
 #[deprecated = "use `Certificate`"]

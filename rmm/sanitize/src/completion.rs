@@ -22,14 +22,14 @@ const FILE_START: Lba = Lba(2);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Completion {
     pub block_size: BlockSize,
-    /// The bytes that hosts see.
+    /// How many bytes of the medium hosts see.
     pub size: u64,
     /// The directory is left out until the file has been read back.
     pub has_directory: bool,
 }
 
 impl Completion {
-    /// Empty if the medium has no room for one.
+    /// The bytes that the completion file takes. The range is empty if the medium has no room for the file.
     pub fn file(self) -> Range<u64> {
         self.block_size.offset(FILE_START)..self.block_size.offset(self.block_size.block_at(self.size))
     }
@@ -43,8 +43,8 @@ impl Completion {
         )
     }
 
-    /// Whether `sector` could be of its text, or the start of its directory. A block that went bad
-    /// meanwhile shifts the one, and changes the sizes in the other.
+    /// Whether `sector` could be a part of the file's text, or the start of the directory. A block that has gone bad
+    /// since they were written shifts the text, and changes the sizes in the directory.
     pub fn may_hold(self, sector: &[u8]) -> bool {
         const SIZES: Range<usize> = 128..144;
         let is_alike = |(at, (ours, found)): (usize, (&u8, &u8))| ours == found || SIZES.contains(&at);

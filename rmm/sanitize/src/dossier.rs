@@ -42,7 +42,7 @@ impl fmt::Display for Check {
 #[non_exhaustive]
 pub struct AddedStep {
     pub check: Check,
-    /// Its `step` is the one that the run stood at.
+    /// What the check counted. Its `step` is the standard's step at which the run stood then.
     #[serde(flatten)]
     pub evidence: Evidence,
 }
@@ -56,7 +56,7 @@ pub enum Obstacle {
         cause: String,
     },
     TooManyBadBlocks,
-    /// The first such pair. `other` is `None` where it cannot be told.
+    /// Two addresses reach the same cells. This is the first pair found, and `other` is `None` if it cannot be told.
     SharedCells {
         offset: u64,
         other: Option<u64>,
@@ -95,7 +95,7 @@ impl fmt::Display for Obstacle {
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct Contents {
-    /// Of the bytes that `.BBREAD` gives.
+    /// The digest of the bytes that `.BBREAD` gives.
     pub sha256: String,
     pub has_unreadable_sectors: bool,
 }
@@ -120,7 +120,7 @@ pub struct Particulars {
 }
 
 impl Particulars {
-    /// Takes each that `other` has.
+    /// Replaces each field for which `other` has a value.
     pub fn update(&mut self, other: &Self) {
         let Self { operator, organization, asset_tag, notes } = other.clone();
         *self = Self {
@@ -138,15 +138,15 @@ impl Particulars {
 #[non_exhaustive]
 pub struct PurgeEvidence {
     pub command: Option<EraseCommand>,
-    /// Why there was none.
+    /// Why no command was sent.
     pub unavailable: Option<String>,
-    /// Written and read back just before the command.
+    /// How many markers were written and read back just before the command.
     pub markers_planted: u64,
-    /// Afterwards, in a read of the whole medium: sectors with a marker or with the address test's data.
+    /// How many sectors of the whole medium still held a marker or the address test's data after the command.
     pub sectors_left: u64,
-    /// Afterwards, outside the bad blocks.
+    /// How many bytes outside the bad blocks could not be read after the command.
     pub bytes_unreadable: u64,
-    /// The run has since waited for a review, when the medium may have been used.
+    /// Whether the run waited for a review after the command. The medium may have been used during that wait.
     pub was_followed_by_wait: bool,
 }
 
@@ -169,67 +169,67 @@ pub struct Annex {
     pub restarts: u32,
     /// How often the whole medium stopped answering for a while.
     pub outages: u64,
-    /// Blocks that failed in a pass, and not when that was made again. They stay in use.
+    /// How many blocks failed in a pass, but not when the pass was repeated. They stay in use.
     pub passing_errors: u64,
     /// Blocks that have taken writes and still shown old data, in this run or an earlier one. Only an
     /// operator can accept them.
     pub kept_old_data: BTreeSet<BlockId>,
     /// Why the kernel may still have pages of the medium's partitions.
     pub kernel_cache_error: Option<String>,
-    /// The module's transcript went to a file of the user's.
+    /// Whether the module's transcript went to a file of the user's.
     pub had_transcript: bool,
-    /// When the run began or went on, the station had no hardware clock and had found no time server.
+    /// Whether the station had neither a hardware clock nor a time server when the run began or went on.
     pub clock_was_unset: bool,
-    /// The station's clock has jumped during the run.
+    /// Whether the station's clock has jumped during the run.
     pub clock_jumped: bool,
 }
 
 impl Annex {
     /// Why the run's dates and times are not to be trusted, as a sentence. Its seconds do not depend on that clock.
     pub fn clock_warning(&self) -> Option<&'static str> {
-        match (self.clock_jumped, self.clock_was_unset) {
-            (true, _) => {
-                Some("The station's clock jumped during the run, so the dates and times are not to be trusted.")
-            }
-            (_, true) => Some(
+        if self.clock_jumped {
+            Some("The station's clock jumped during the run, so the dates and times are not to be trusted.")
+        } else if self.clock_was_unset {
+            Some(
                 "The station had neither a hardware clock nor a time server, so the dates and times are not to be trusted.",
-            ),
-            _ => None,
+            )
+        } else {
+            None
         }
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(from = "Saved", into = "Saved")]
+#[serde(from = "SavedDossier", into = "SavedDossier")]
 #[non_exhaustive]
 pub struct Dossier {
     pub record: Record,
     pub annex: Annex,
-    /// What each failed or accepted block held when it was last shown. An acceptance is of that.
+    /// What each failed or accepted block held when it was last shown. An acceptance covers only those bytes.
     pub(crate) contents: BTreeMap<BlockId, Contents>,
     /// What an earlier run's operator accepted, and when. It holds again for the very same bytes.
     pub(crate) earlier_acceptances: BTreeMap<BlockId, (Contents, Timestamp)>,
     /// The blocks that have failed the latest address test.
     pub(crate) unproven: BTreeSet<BlockId>,
-    /// The blocks that the pass under way has entered, and has yet to confirm.
+    /// The blocks that the pass under way has put in the table, and that its repeat has yet to confirm as bad.
     pub(crate) suspects: BTreeSet<BlockId>,
-    /// What was being written when the medium last went away, and whether that was so the time before too.
+    /// What was being written when the medium last went away, and whether it had gone away there before.
     pub(crate) lost_at: Option<(Range<u64>, bool)>,
     /// A digest of the medium's start before the run's first write.
     pub(crate) head: Option<String>,
 }
 
-/// Format 1 had only the record.
+/// A dossier as it is stored. Format 1 had only the record.
 #[derive(Deserialize, Serialize)]
-struct Saved {
+struct SavedDossier {
     record: Record,
     #[serde(flatten)]
-    more: More,
+    additions: SavedAdditions,
 }
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
-struct More {
+struct SavedAdditions {
     annex: Annex,
     label_blocks: Vec<BlockId>,
     contents: Vec<(BlockId, Contents)>,
@@ -240,9 +240,10 @@ struct More {
     head: Option<String>,
 }
 
-impl From<Saved> for Dossier {
-    fn from(Saved { mut record, more }: Saved) -> Self {
-        let More { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head } = more;
+impl From<SavedDossier> for Dossier {
+    fn from(SavedDossier { mut record, additions }: SavedDossier) -> Self {
+        let SavedAdditions { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head } =
+            additions;
         record.table.label_blocks = label_blocks;
         let contents = BTreeMap::from_iter(contents);
         let earlier_acceptances = BTreeMap::from_iter(earlier_acceptances);
@@ -250,23 +251,31 @@ impl From<Saved> for Dossier {
     }
 }
 
-impl From<Dossier> for Saved {
+impl From<Dossier> for SavedDossier {
     fn from(
         Dossier { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }: Dossier,
     ) -> Self {
-        let contents = Vec::from_iter(contents);
-        let earlier_acceptances = Vec::from_iter(earlier_acceptances);
-        let label_blocks = record.table.label_blocks.clone();
-        Self {
-            record,
-            more: More { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head },
-        }
+        let additions = SavedAdditions {
+            annex,
+            label_blocks: record.table.label_blocks.clone(),
+            contents: Vec::from_iter(contents),
+            earlier_acceptances: Vec::from_iter(earlier_acceptances),
+            unproven,
+            suspects,
+            lost_at,
+            head,
+        };
+        Self { record, additions }
     }
 }
 
 impl From<Record> for Dossier {
     fn from(record: Record) -> Self {
-        Saved { more: More { label_blocks: record.table.label_blocks.clone(), ..More::default() }, record }.into()
+        SavedDossier {
+            additions: SavedAdditions { label_blocks: record.table.label_blocks.clone(), ..SavedAdditions::default() },
+            record,
+        }
+        .into()
     }
 }
 
@@ -283,13 +292,13 @@ impl Dossier {
         let mut record = Record::begin(None, request, medium.description, geometry, block_size);
         let is_there = |(id, _): &(BlockId, _)| id.0 < geometry.blocks(record.run.medium.size);
         record.table = table.iter().filter(is_there).map(|(id, entry)| (id, entry.clone())).collect();
-        record.table.entries.values_mut().for_each(crate::BadBlock::unsecure);
+        record.table.unsecure_all();
         record.run.number = number;
         Self { annex: Annex { drive: medium.drive, ..Annex::default() }, ..record.into() }
     }
 
-    /// Takes note of what was accepted in `earlier`, a run on the same medium. What cannot be read
-    /// cannot be shown to be the same.
+    /// Takes note of what was accepted in `earlier`, a run on the same medium. A block with unreadable
+    /// sectors is left out, since nothing could show that it still holds the same bytes.
     pub fn remember_acceptances(&mut self, earlier: &Self) {
         let accepted = earlier.record.table.iter().filter_map(|(id, entry)| {
             let contents = earlier.contents.get(&id).filter(|it| !it.has_unreadable_sectors)?;
@@ -298,7 +307,7 @@ impl Dossier {
         self.earlier_acceptances = earlier.earlier_acceptances.clone().into_iter().chain(accepted).collect();
     }
 
-    /// Takes note of where the medium went away or lied in an `earlier` run, which may have left no trace.
+    /// Takes note of where the medium went away or kept old data in an `earlier` run. The medium may not show either.
     pub fn remember_faults(&mut self, earlier: &Self) {
         if earlier.medium().is_same(&self.medium()) && !earlier.record.run.medium.simulated_faults {
             self.lost_at = earlier.lost_at.clone();
@@ -307,18 +316,20 @@ impl Dossier {
         }
     }
 
-    /// Takes note of the blocks that have lied at another station.
+    /// Takes note of the blocks that, by the `label`, kept old data in a run at another station.
     pub fn remember_label(&mut self, label: &Label) {
         let is_in_table = |id: &&BlockId| self.record.table.standing(**id).is_some();
         self.annex.kept_old_data.extend(label.kept_old_data.iter().filter(is_in_table));
     }
 
-    /// Shared cells do not heal, but a cache may hide them from a second look. Only the `label` of the `earlier` run shows
-    /// that this is the medium which had them.
+    /// Carries over the shared cells that an `earlier` run found: they stay, but a cache may hide them from this run.
+    /// Only the earlier run's `label` shows that this is the medium which had them.
     pub fn remember_shared_cells(&mut self, earlier: &Self, label: &Label) {
         if label.run_id == earlier.record.run.id() && !earlier.record.run.medium.simulated_faults {
             let is_shared = |it: &&Obstacle| matches!(it, Obstacle::SharedCells { .. });
-            self.annex.obstacles.extend(earlier.annex.obstacles.iter().find(is_shared).cloned());
+            if let Some(shared) = earlier.annex.obstacles.iter().find(is_shared) {
+                self.annex.obstacles.push(shared.clone());
+            }
         }
     }
 
@@ -326,13 +337,14 @@ impl Dossier {
     pub fn remember_size(&mut self, earlier: &Self) {
         let now = &self.record.run.medium;
         let then = &earlier.record.run.medium;
-        let carried = earlier.annex.obstacles.iter().filter_map(|it| match it {
-            Obstacle::Shrunk { was } => Some(*was),
-            _ => None,
-        });
-        let was = carried.fold(then.size, u64::max);
+        let mut was = then.size;
+        for obstacle in &earlier.annex.obstacles {
+            if let Obstacle::Shrunk { was: size } = obstacle {
+                was = was.max(*size);
+            }
+        }
         let is_same = now.kind == then.kind && earlier.medium().is_surely(&self.medium());
-        // Format 1 has noted a loop device's size without its tail.
+        // Sizes are compared in units of 4096 bytes, since format 1 noted a loop device's size without its tail.
         if is_same && earlier.verdict() != Verdict::Pass && was / 4096 > now.size / 4096 {
             self.annex.obstacles.push(Obstacle::Shrunk { was });
         }
@@ -351,23 +363,26 @@ impl Dossier {
         lasting.map(|(id, entry)| (id, entry.clone())).collect()
     }
 
-    /// What an acceptance of `block` is, or would be, about.
+    /// What `block` held when it was last shown, which is what an acceptance of it covers.
     pub fn contents(&self, block: BlockId) -> Option<&Contents> {
         self.contents.get(&block)
     }
 
-    /// An operator has been shown these `contents` of a failed `block`. Says whether that is news.
+    /// Notes that an operator has been shown these `contents` of a failed `block`. Returns whether the dossier changed.
     pub fn show(&mut self, block: BlockId, contents: Contents) -> bool {
-        self.record.table.standing(block) == Some(Standing::Failed)
-            && self.contents.insert(block, contents.clone()) != Some(contents)
+        if self.record.table.standing(block) != Some(Standing::Failed) {
+            return false;
+        }
+        let earlier = self.contents.insert(block, contents.clone());
+        earlier != Some(contents)
     }
 
     /// Whether the run has noted a time that is later than `now`.
     pub(crate) fn is_ahead_of(&self, now: Timestamp) -> bool {
         let run = &self.record.run;
         let added = self.annex.added_steps.iter().map(|it| &it.evidence);
-        let steps = run.evidence.iter().chain(added).map(|it| it.finished.unwrap_or(it.started));
-        steps.chain([run.started]).any(|then| then > now)
+        let mut steps = run.evidence.iter().chain(added).map(|it| it.finished.unwrap_or(it.started));
+        run.started > now || steps.any(|then| then > now)
     }
 
     /// Whether step h alone cannot secure `block`.
@@ -383,12 +398,14 @@ impl Dossier {
             .is_some_and(|it| it.evidence.finished.is_some())
     }
 
-    /// The record's, unless there is an obstacle.
+    /// The record's verdict, unless an obstacle keeps the run from passing.
     pub fn verdict(&self) -> Verdict {
-        match (self.annex.obstacles.is_empty(), self.record.run.step) {
-            (true, _) => self.record.verdict(),
-            (false, Step::Review) => Verdict::Fail,
-            (false, _) => Verdict::Incomplete,
+        if self.annex.obstacles.is_empty() {
+            self.record.verdict()
+        } else if self.record.run.step == Step::Review {
+            Verdict::Fail
+        } else {
+            Verdict::Incomplete
         }
     }
 }

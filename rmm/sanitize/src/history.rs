@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rmm_media::{Backing, BlockSize, Geometry, Mapped, Storage, salvage};
 
-use crate::label::{Found, Probe};
+use crate::label::{LabelSearch, Probe};
 use crate::{Dossier, Label, LabelError, MediumIdentity, Record, Standing, Table, Verdict};
 
 #[derive(Debug, thiserror::Error)]
@@ -20,46 +20,46 @@ pub enum HistoryError {
     OtherMedium,
 }
 
-/// Who has given the map.
+/// Where a medium's bad-block map was found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Source {
+pub enum MapSource {
     /// No block is mapped out, and no sanitize is unfinished.
     #[default]
     Nothing,
     Label,
-    /// The medium does not carry it, so it is lost without the state folder.
+    /// The medium does not carry the map, which is therefore lost without the state folder.
     StateFolder,
 }
 
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct History {
-    pub source: Source,
-    /// Meaningless without a source.
+    pub source: MapSource,
+    /// The geometry of the table's blocks. It means nothing if the source is [`MapSource::Nothing`].
     pub geometry: Geometry,
     pub table: Table,
-    /// With the block size of its volume, while a sanitize has not passed. The medium is then closed.
+    /// The block size of the volume, if a sanitize has begun and not passed. The medium is then closed.
     pub unfinished: Option<BlockSize>,
-    /// The state folder's run, unless it is known to be another medium's, or to have been overtaken.
+    /// The state folder's run, unless it is known to be another medium's, or to have been followed by a later run.
     pub dossier: Option<Dossier>,
     /// The highest run number that the medium or the state folder knows of.
     pub runs: u32,
     pub label: Option<Label>,
-    /// The medium has a label that cannot be read, and is closed for that.
+    /// The offset of a label that cannot be read. A medium with such a label is closed.
     pub damaged_label: Option<u64>,
 }
 
 impl History {
-    /// Asks the medium who it is only if there is a `saved` run to compare that with.
+    /// Reads the history of `backing`. Its identity is read only if there is a `saved` run to compare that with.
     pub fn read(backing: &dyn Backing, saved: Option<Dossier>) -> Result<Self, HistoryError> {
-        let medium = saved.as_ref().map(|_| MediumIdentity::of(backing)).transpose()?;
-        Self::of(backing, &medium.unwrap_or_default(), saved)
+        let medium = if saved.is_some() { MediumIdentity::of(backing)? } else { MediumIdentity::default() };
+        Self::of(backing, &medium, saved)
     }
 
-    /// `saved` is the state folder's latest run.
+    /// Weighs the label on `raw` against `saved`, which is the state folder's latest run.
     pub fn of(raw: &dyn Storage, medium: &MediumIdentity, saved: Option<Dossier>) -> Result<Self, HistoryError> {
-        let Found { label, runs, error } = Label::find(raw);
+        let LabelSearch { label, runs, error } = Label::find(raw);
         let damaged = match error {
             Some(LabelError::Damaged(offset)) => Some(offset),
             Some(error) => return Err(error.into()),
@@ -68,7 +68,7 @@ impl History {
         let runs = runs.max(saved.as_ref().map_or(0, |it| it.record.run.number));
         let from_label = match &label {
             Some(label) => Self {
-                source: Source::Label,
+                source: MapSource::Label,
                 geometry: label.geometry,
                 table: label.table(),
                 unfinished: (!label.is_finished).then_some(label.block_size),
@@ -84,12 +84,12 @@ impl History {
         let is_alike = known.is_same_or_a_copy(medium);
         let is_labelled = from_label.label.as_ref().map(|label| label.run_id == record.run.id());
         let applies = match (has_passed, is_labelled) {
-            // Its number is the later one, so it was cut off before it could label the medium.
+            // If the saved run has the later number, it was cut off before it could label the medium.
             (false, Some(false)) => is_alike && record.run.number > from_label.label.as_ref().map_or(0, |it| it.run),
             (false, _) if is_alike => true,
             // The saved run is of another medium. The label keeps this one closed until a new run has passed.
             (false, Some(true)) => false,
-            // It has changed its size.
+            // It is the saved run's medium, and its size has changed.
             (false, None) if known.is_surely(medium) => {
                 return Ok(Self { unfinished: Some(record.run.block_size), ..from_label });
             }
@@ -117,9 +117,9 @@ impl History {
             return Ok(from_label);
         }
         let source = match is_labelled {
-            Some(true) => Source::Label,
-            _ if has_passed && record.table.is_empty() => Source::Nothing,
-            _ => Source::StateFolder,
+            Some(true) => MapSource::Label,
+            _ if has_passed && record.table.is_empty() => MapSource::Nothing,
+            _ => MapSource::StateFolder,
         };
         let geometry = record.geometry;
         let table = record.table.clone();
@@ -132,7 +132,7 @@ impl History {
         let Record { geometry, table, run } = &dossier.record;
         let has_passed = dossier.verdict() == Verdict::Pass;
         Self {
-            source: if has_passed && table.is_empty() { Source::Nothing } else { Source::Label },
+            source: if has_passed && table.is_empty() { MapSource::Nothing } else { MapSource::Label },
             geometry: *geometry,
             table: table.clone(),
             unfinished: (!has_passed).then_some(run.block_size),
@@ -142,7 +142,7 @@ impl History {
         }
     }
 
-    /// That of a medium which cannot be read as it should, and is closed for that.
+    /// The history of a medium that cannot be read as it should, and is therefore closed.
     pub fn closed(runs: u32) -> Self {
         Self { unfinished: Some(BlockSize::MIN), runs, ..Self::default() }
     }
@@ -157,7 +157,7 @@ impl History {
         Mapped::over(raw, self.geometry, self.table.mapped_out())
     }
 
-    /// The geometry that the table's identifiers need, if there are any, or a run that can go on.
+    /// The geometry that must be kept, because the table has blocks in it or a run can go on in it.
     pub fn needed_geometry(&self) -> Option<Geometry> {
         (!self.table.is_empty() || (self.unfinished.is_some() && self.dossier.is_some())).then_some(self.geometry)
     }

@@ -16,12 +16,12 @@ impl MediumIdentity {
         Ok(Self { description: backing.describe()?, drive: backing.drive() })
     }
 
-    /// Whether nothing tells the two apart. Two cards in one reader are alike in this.
+    /// Whether no name, size or file tells the two apart. Two cards in one reader count as the same.
     pub fn is_same(&self, other: &Self) -> bool {
         self.description.file_id == other.description.file_id && self.is_same_or_a_copy(other)
     }
 
-    /// Likewise, but an image may be another file.
+    /// Like [`Self::is_same`], but two images may be different files.
     pub fn is_same_or_a_copy(&self, other: &Self) -> bool {
         let ours = &self.description;
         let theirs = &other.description;
@@ -32,32 +32,39 @@ impl MediumIdentity {
 
     /// Whether they are one file or one drive for certain, whatever its size is by now.
     pub(crate) fn is_surely(&self, other: &Self) -> bool {
-        let is_named = |it: &Self| it.drive.as_ref().is_some_and(|drive| drive.serial.is_some());
+        let both_have_serials = self.drive_serial().is_some() && other.drive_serial().is_some();
         match (&self.description.file_id, &other.description.file_id) {
-            (None, None) => is_named(self) && is_named(other) && self.has_the_names_of(other),
+            (None, None) => both_have_serials && self.has_the_names_of(other),
             (ours, theirs) => ours == theirs,
         }
     }
 
-    /// Goes by the best name that both have. Who may not ask the drive knows only its bridge's.
+    /// Compares the most reliable name that both have. A user who may not query the drive knows only its bridge's name.
     fn has_the_names_of(&self, other: &Self) -> bool {
-        let differ = |name: fn(&Drive) -> Option<&String>| {
-            let [ours, theirs] = [self, other].map(|it| it.drive.as_ref().and_then(name));
-            ours.zip(theirs).map(|(ours, theirs)| ours != theirs)
-        };
-        let namespaces = [self, other].map(|it| it.drive.as_ref().and_then(|drive| drive.namespace));
-        if namespaces[0].zip(namespaces[1]).is_some_and(|(ours, theirs)| ours != theirs) {
+        if differ(self.namespace(), other.namespace()) == Some(true) {
             return false;
         }
-        match (differ(|drive| drive.unique_id.as_ref()), differ(|drive| drive.serial.as_ref())) {
+        match (differ(self.unique_id(), other.unique_id()), differ(self.drive_serial(), other.drive_serial())) {
             (_, Some(true)) => false,
             // One namespace has an identifier from the kernel, and another through a bridge.
-            (Some(true), Some(false)) => namespaces[0].is_some() && self.is_behind_usb() != other.is_behind_usb(),
+            (Some(true), Some(false)) => self.namespace().is_some() && self.is_behind_usb() != other.is_behind_usb(),
             (Some(differ), _) | (None, Some(differ)) => !differ,
             (None, None) => {
                 self.description.serial == other.description.serial || self.shown_serial() == other.shown_serial()
             }
         }
+    }
+
+    fn namespace(&self) -> Option<u32> {
+        self.drive.as_ref()?.namespace
+    }
+
+    fn unique_id(&self) -> Option<&String> {
+        self.drive.as_ref()?.unique_id.as_ref()
+    }
+
+    fn drive_serial(&self) -> Option<&String> {
+        self.drive.as_ref()?.serial.as_ref()
     }
 
     fn is_behind_usb(&self) -> bool {
@@ -66,6 +73,14 @@ impl MediumIdentity {
 
     fn shown_serial(&self) -> Option<&String> {
         let serial = self.description.serial.as_ref()?;
-        self.drive.as_ref().map_or(Some(serial), |drive| drive.shown_serial.as_ref())
+        match &self.drive {
+            Some(drive) => drive.shown_serial.as_ref(),
+            None => Some(serial),
+        }
     }
+}
+
+/// Whether two names differ, or `None` if either is missing.
+fn differ<T: PartialEq>(ours: Option<T>, theirs: Option<T>) -> Option<bool> {
+    Some(ours? != theirs?)
 }

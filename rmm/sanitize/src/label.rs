@@ -19,7 +19,7 @@ use crate::{BadBlock, Circumstance, Dossier, MAX_BAD_BLOCKS, Standing, Step, Tab
 
 const FORMAT: u32 = 1;
 const MAGIC: &str = "RMM LABEL ";
-/// A label takes a multiple of this, and that of an unfinished run no more.
+/// A label takes a multiple of this many bytes. The label of an unfinished run takes just this many.
 pub(crate) const UNIT: u64 = 4096;
 const DIRECTORY: &[u8] = b"FORTYtwo";
 const UNREADABLE: &str = "unreadable";
@@ -36,9 +36,9 @@ pub enum LabelError {
     Damaged(u64),
 }
 
-/// Blocks that were found alike.
+/// Bad blocks that were found in the same way, step and run, and have the same standing.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-struct Group {
+struct BadBlockGroup {
     circumstance: Circumstance,
     step: Step,
     run: u32,
@@ -63,14 +63,15 @@ pub struct Label {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     label_blocks: Vec<BlockId>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    bad_blocks: Vec<Group>,
-    /// Those of them that no later run may secure.
+    bad_blocks: Vec<BadBlockGroup>,
+    /// The bad blocks that have shown old data after a write. No later run may secure them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) kept_old_data: Vec<BlockId>,
 }
 
+/// How far the label's sites are from an end of the medium.
 fn distances() -> impl Iterator<Item = u64> {
-    [0].into_iter().chain(std::iter::successors(Some(2 * UNIT), |distance| distance.checked_mul(8)))
+    std::iter::once(0).chain(std::iter::successors(Some(2 * UNIT), |distance| distance.checked_mul(8)))
 }
 
 /// Where a label may stand on a medium of `size` bytes: in its first quarter, and in its last.
@@ -87,7 +88,7 @@ pub(crate) struct Probe<'a> {
     raw: &'a dyn Storage,
     pause: Box<dyn FnMut(Duration) + 'a>,
     /// How much longer it waits, in all, for a medium that answers nowhere.
-    patience: Duration,
+    wait_left: Duration,
 }
 
 impl<'a> Probe<'a> {
@@ -96,7 +97,7 @@ impl<'a> Probe<'a> {
     }
 
     pub fn pausing(raw: &'a dyn Storage, pause: impl FnMut(Duration) + 'a) -> Self {
-        Self { raw, pause: Box::new(pause), patience: Duration::from_secs(5) }
+        Self { raw, pause: Box::new(pause), wait_left: Duration::from_secs(5) }
     }
 
     pub fn size(&self) -> u64 {
@@ -106,24 +107,27 @@ impl<'a> Probe<'a> {
     pub fn read(&mut self, offset: u64, length: u64) -> Option<AlignedBuffer> {
         const STEP: Duration = Duration::from_millis(100);
         let raw = self.raw;
+        if offset + length > raw.size() {
+            return None;
+        }
         let mut bytes = AlignedBuffer::filled(0, length as usize);
-        for _ in (0..2).filter(|_| offset + length <= raw.size()) {
+        for _ in 0..2 {
             match raw.read_direct(&mut bytes, offset) {
                 Ok(()) => return Some(bytes),
-                Err(error) if !crate::run::may_pass(&error) => return None,
+                Err(error) if !crate::run::is_transient(&error) => return None,
                 Err(_) => {}
             }
             let answers = |eighth| raw.read_direct(&mut [0], raw.size() / UNIT * eighth / 8 * UNIT).is_ok();
-            while !self.patience.is_zero() && ![3, 4, 5].into_iter().any(answers) {
+            while !self.wait_left.is_zero() && !(3..=5).any(answers) {
                 (self.pause)(STEP);
-                self.patience = self.patience.saturating_sub(STEP);
+                self.wait_left = self.wait_left.saturating_sub(STEP);
             }
         }
         None
     }
 
-    /// A digest of the first sector of the directory that software would find which knows no labels.
-    /// [`UNREADABLE`] if there is none, but a place for one cannot be read.
+    /// A digest of the first sector of the directory that is found if the label and its map are ignored.
+    /// It is [`UNREADABLE`] if no directory is found, but a place where one may stand cannot be read.
     pub fn raw_directory(&mut self) -> Option<String> {
         let mut is_doubtful = false;
         for size in BlockSize::all().filter(|size| size.bytes() + SECTOR <= self.raw.size()).collect::<Vec<_>>() {
@@ -144,18 +148,21 @@ impl<'a> Probe<'a> {
     /// Whether hosts would find a directory, with the blocks of `table` mapped out.
     pub fn has_volume_behind(&mut self, table: &Table, geometry: Geometry) -> bool {
         let extents = Extent::around(table.mapped_out(), geometry, self.raw.size());
-        BlockSize::all().map(BlockSize::bytes).any(|at| {
-            let extent = extents.iter().find(|extent| extent.logical_end() > at);
-            extent
-                .and_then(|it| self.read(it.raw.start + at - it.logical, SECTOR))
-                .is_some_and(|it| it.starts_with(DIRECTORY))
-        })
+        for at in BlockSize::all().map(BlockSize::bytes) {
+            if let Some(extent) = extents.iter().find(|extent| extent.logical_end() > at)
+                && let Some(sector) = self.read(extent.raw.start + at - extent.logical, SECTOR)
+                && sector.starts_with(DIRECTORY)
+            {
+                return true;
+            }
+        }
+        false
     }
 }
 
 /// What a medium's sites hold.
 #[derive(Default)]
-pub(crate) struct Found {
+pub(crate) struct LabelSearch {
     /// The latest label, unless it is void.
     pub label: Option<Label>,
     /// The highest run number, void labels included.
@@ -165,18 +172,18 @@ pub(crate) struct Found {
 }
 
 impl Label {
-    /// With the bad blocks of `table`, and for the site at `offset`.
+    /// The label of an unfinished run for the site at `offset`, which lists the bad blocks of `table`.
     pub(crate) fn new(dossier: &Dossier, table: &Table, offset: u64, directory: Option<String>) -> Self {
-        let mut bad_blocks = Vec::<Group>::new();
+        let mut bad_blocks = Vec::<BadBlockGroup>::new();
         let run = &dossier.record.run;
         for (id, entry) in table.iter() {
             let BadBlock { circumstance, found_in_step: step, found_in_run: run, standing, .. } = *entry;
-            let is_alike = |it: &&mut Group| {
+            let is_alike = |it: &&mut BadBlockGroup| {
                 (it.circumstance, it.step, it.run, it.standing) == (circumstance, step, run, standing)
             };
             match bad_blocks.iter_mut().find(is_alike) {
                 Some(group) => group.ids.push(id),
-                None => bad_blocks.push(Group { circumstance, step, run, standing, ids: vec![id] }),
+                None => bad_blocks.push(BadBlockGroup { circumstance, step, run, standing, ids: vec![id] }),
             }
         }
         // A rehearsal's faults are not the medium's.
@@ -206,10 +213,8 @@ impl Label {
     }
 
     pub(crate) fn emit(&self) -> Vec<u8> {
-        let notice = match self.is_finished {
-            true => "Blocks are mapped out: read this with rmm.",
-            false => "A sanitize is unfinished.",
-        };
+        let notice =
+            if self.is_finished { "Blocks are mapped out: read this with rmm." } else { "A sanitize is unfinished." };
         let body = format!("{notice}\n{}\n", serde_json::to_string(self).unwrap_or_default());
         format!("{MAGIC}{FORMAT} {}\n{body}{}\n", body.len(), checksum(body.as_bytes())).into_bytes()
     }
@@ -233,7 +238,10 @@ impl Label {
         let (FORMAT, body) = head(bytes)? else { return None };
         let sum = bytes.get(body.end..body.end + CHECKSUM)?;
         let body = bytes.get(body)?;
-        let json = body.split(|&byte| byte == b'\n').nth(1).filter(|_| sum == checksum(body).as_bytes())?;
+        if sum != checksum(body).as_bytes() {
+            return None;
+        }
+        let json = body.split(|&byte| byte == b'\n').nth(1)?;
         let label: Self = serde_json::from_slice(json).ok()?;
         let blocks = label.bad_blocks.iter().map(|group| group.ids.len()).sum::<usize>();
         (blocks.max(label.label_blocks.len()) <= MAX_BAD_BLOCKS).then_some(label)
@@ -261,15 +269,18 @@ impl Label {
         if fits && has_room { Ok(Some(label)) } else { Err(LabelError::Damaged(offset)) }
     }
 
-    /// A block that has gone bad may keep an old label, so the latest counts.
-    pub(crate) fn find(raw: &dyn Storage) -> Found {
-        let mut found = Found::default();
+    /// Reads every site. A block that has gone bad may keep an old label, so the latest label counts.
+    pub(crate) fn find(raw: &dyn Storage) -> LabelSearch {
+        let mut found = LabelSearch::default();
         let mut probe = Probe::new(raw);
+        let rank = |it: &Self| (it.run, it.is_finished, it.offset == it.first);
         for site in sites(raw.size()).concat() {
-            let rank = |it: &Self| (it.run, it.is_finished, it.offset == it.first);
             match Self::at(&mut probe, site.start) {
-                Ok(label) => found.label = found.label.into_iter().chain(label).max_by_key(rank),
-                Err(error) => found.error = found.error.or(Some(error)),
+                Ok(Some(label)) if found.label.as_ref().is_none_or(|best| rank(&label) >= rank(best)) => {
+                    found.label = Some(label);
+                }
+                Err(error) if found.error.is_none() => found.error = Some(error),
+                _ => {}
             }
         }
         if found.label.is_none() && found.error.is_none() {
@@ -277,18 +288,30 @@ impl Label {
         }
         let directory = probe.raw_directory().filter(|digest| digest != UNREADABLE);
         found.runs = found.label.as_ref().map_or(0, |label| label.run);
-        found.error.take_if(|_| found.label.is_some() || directory.is_some());
-        found.label.take_if(|label| {
-            let mut has_volume = || probe.has_volume_behind(&label.table(), label.geometry);
-            match directory.is_some() && label.directory != directory {
-                // It may be an old one, in a sector that has come back to life.
-                true if label.directory.as_deref() == Some(UNREADABLE) => label.is_finished && !has_volume(),
-                true => true,
-                // What has taken the first copy may have been a file system of another kind.
-                false => label.offset != label.first && !has_volume(),
-            }
-        });
+        if found.label.is_some() || directory.is_some() {
+            found.error = None;
+        }
+        if let Some(label) = &found.label
+            && label.is_void(directory.as_deref(), &mut probe)
+        {
+            found.label = None;
+        }
         found
+    }
+
+    /// Whether other software has formatted the medium since the label was written. `directory` is the digest of the
+    /// raw medium's directory now.
+    fn is_void(&self, directory: Option<&str>, probe: &mut Probe<'_>) -> bool {
+        let mut has_volume = || probe.has_volume_behind(&self.table(), self.geometry);
+        if directory.is_none() || self.directory.as_deref() == directory {
+            // A file system of another kind may have overwritten the label's first copy.
+            self.offset != self.first && !has_volume()
+        } else if self.directory.as_deref() == Some(UNREADABLE) {
+            // The directory may be an old one, in a sector that can be read again.
+            self.is_finished && !has_volume()
+        } else {
+            true
+        }
     }
 }
 

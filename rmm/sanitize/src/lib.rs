@@ -3,7 +3,7 @@
 //! A [`Dossier`] holds a medium's bad-block table and its latest run. [`carry_on`] takes that run as
 //! far as it can go, from wherever it stood. The verdict is not stored: [`Dossier::verdict`] works it
 //! out from the bytes that each step counted. [`History`] says how a medium must be read, by its
-//! [`Label`] and its state folder. [`verify`] shares no pass logic with any of that.
+//! [`Label`] and its state folder. [`verify`] reads the result, and shares no logic with the passes.
 
 mod addresses;
 mod compat;
@@ -25,7 +25,7 @@ pub mod verify;
 pub use compat::*;
 pub use completion::is_completion_volume;
 pub use dossier::{AddedStep, Annex, Check, Contents, Dossier, Obstacle, Particulars, PurgeEvidence};
-pub use history::{History, HistoryError, Source};
+pub use history::{History, HistoryError, MapSource};
 pub use identity::MediumIdentity;
 pub use label::{Label, LabelError};
 pub use record::{DriveEraseResult, Evidence, Interruption, Method, Module, Record, Request, Run, Step, Verdict};

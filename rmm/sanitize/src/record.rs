@@ -8,7 +8,7 @@ use rmm_media::{BlockId, BlockSize, Description, Extent, Geometry, Mapped, Stora
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{BadBlock, Standing, Table};
+use crate::{Standing, Table};
 
 /// A run that is cut off more often than this keeps only the count of the further times.
 const MAX_INTERRUPTIONS: usize = 100;
@@ -97,12 +97,12 @@ pub struct Evidence {
     pub step: Step,
     pub started: Timestamp,
     pub finished: Option<Timestamp>,
-    /// By the monotonic clock.
+    /// How long the step has taken, by the monotonic clock.
     pub seconds: f64,
     pub bytes_written: u64,
-    /// Read back, and found as written.
+    /// The bytes that were read back, and found as written.
     pub bytes_verified: u64,
-    /// In blocks that failed, each of which is in the bad-block table.
+    /// The bytes in blocks that failed, each of which is in the bad-block table.
     pub bytes_failed: u64,
     /// Transfers that failed, and succeeded when they were tried again.
     pub retried_transfers: u64,
@@ -167,7 +167,7 @@ pub struct Module {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Request {
     pub method: Method,
-    /// Ends with the drive's own command, where it has one.
+    /// Whether the run includes the drive's own erase command, where the drive has one.
     pub drive_erase: bool,
 }
 
@@ -177,7 +177,7 @@ pub struct Run {
     pub number: u32,
     pub request: Request,
     pub medium: Description,
-    /// Of the volume, which the first erase destroys the only other record of.
+    /// The volume's block size. It is kept here because the first erase destroys the directory that states it.
     pub block_size: BlockSize,
     pub started: Timestamp,
     pub step: Step,
@@ -192,7 +192,7 @@ pub struct Run {
 }
 
 impl Run {
-    /// Tells it from every other run, on any station.
+    /// An identifier that no other run has, on any station.
     pub fn id(&self) -> String {
         let digest = Sha256::digest(format!("{} {} {}", self.started, self.number, self.medium.path));
         hex::encode(&digest[..16])
@@ -266,7 +266,7 @@ impl Record {
     ) -> Self {
         let previous_table = previous.iter().flat_map(|record| record.table.iter());
         let mut table: Table = previous_table.map(|(id, entry)| (id, entry.clone())).collect();
-        table.entries.values_mut().for_each(BadBlock::unsecure);
+        table.unsecure_all();
         let run = Run {
             number: previous.map_or(1, |record| record.run.number + 1),
             request,
@@ -289,18 +289,22 @@ impl Record {
         self.table.with_standing(Standing::Failed)
     }
 
-    /// `.BBSECURE`. Says whether `block` was in the failed-erase table of a run that waits for that.
+    /// Accepts `block`, as `.BBSECURE` does. Returns whether it was a failed block of a run that waits for a review.
     pub fn accept(&mut self, block: BlockId) -> bool {
-        let entry = self.table.entries.get_mut(&block).filter(|entry| entry.standing == Standing::Failed);
-        let entry = entry.filter(|_| self.run.step == Step::Review);
-        entry.map(|entry| (entry.standing, entry.accepted_at) = (Standing::Accepted, Some(Timestamp::now()))).is_some()
+        let Some(entry) = self.table.entries.get_mut(&block) else { return false };
+        if entry.standing != Standing::Failed || self.run.step != Step::Review {
+            return false;
+        }
+        entry.standing = Standing::Accepted;
+        entry.accepted_at = Some(Timestamp::now());
+        true
     }
 
     pub(crate) fn extents(&self) -> Vec<Extent> {
         Extent::around(self.table.mapped_out(), self.geometry, self.run.medium.size)
     }
 
-    /// The bytes that hosts see.
+    /// How many bytes of the medium hosts see.
     pub fn usable_size(&self) -> u64 {
         self.extents().last().map_or(0, Extent::logical_end)
     }

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use serde::Deserialize;
 
-/// Up to `MAX` characters. Only a long one may have several lines.
+/// A text of 1 to `MAX` characters. It may have several lines only if `MAX` is above 200.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Remark<const MAX: usize = 200>(pub String);

@@ -49,19 +49,18 @@ pub struct BadBlock {
     pub standing: Standing,
     /// Pages that still had unexpected ones after the write-zeros loop, or could not be checked.
     pub pages_with_ones: u32,
-    /// Likewise with unexpected zeros, after the write-ones loop.
+    /// Pages that still had unexpected zeros after the write-ones loop, or could not be checked.
     pub pages_with_zeros: u32,
     pub accepted_at: Option<Timestamp>,
 }
 
 impl BadBlock {
     pub(crate) fn found(circumstance: Circumstance, found_in_step: Step, found_in_run: u32) -> Self {
-        let standing = Standing::Unsecured;
         Self {
             circumstance,
             found_in_step,
             found_in_run,
-            standing,
+            standing: Standing::Unsecured,
             pages_with_ones: 0,
             pages_with_zeros: 0,
             accepted_at: None,
@@ -84,7 +83,14 @@ pub struct Table {
 }
 
 impl Table {
-    /// In ascending order.
+    /// Makes every block wait for step h again.
+    pub(crate) fn unsecure_all(&mut self) {
+        for entry in self.entries.values_mut() {
+            entry.unsecure();
+        }
+    }
+
+    /// The bad blocks, in ascending order.
     pub fn iter(&self) -> impl Iterator<Item = (BlockId, &BadBlock)> + Clone {
         self.entries.iter().map(|(&id, entry)| (id, entry))
     }

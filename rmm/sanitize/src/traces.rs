@@ -11,7 +11,7 @@ use crate::{Dossier, Label, MediumIdentity, Record, Step, label};
 
 pub(crate) const SECTOR: u64 = 512;
 const SAMPLES: u64 = 64;
-/// Wherever its block size puts it, a directory begins within this.
+/// With any block size, a directory begins within this many bytes of the medium's start.
 const HEAD: u64 = (1 << 20) + SECTOR;
 
 /// Knows everything that a run can have written so far.
@@ -28,30 +28,27 @@ impl Traces {
         let run = &record.run;
         let has_begun_completion =
             run.evidence.iter().any(|it| it.step == Step::Completion) || run.step == Step::Completion;
-        let mut sites = label::sites(probe.size()).concat();
-        sites.retain(|site| record.table.standing(record.geometry.block_at(site.start)).is_none());
-        let label = |site: std::ops::Range<u64>| {
-            let label = Label::at(&mut probe, site.start).ok()?.filter(|label| label.run_id == run.id())?;
-            Some((site.start, label.emit()))
-        };
+        let mut labels = Vec::new();
+        for site in label::sites(probe.size()).concat() {
+            if record.table.standing(record.geometry.block_at(site.start)).is_none()
+                && let Ok(Some(label)) = Label::at(&mut probe, site.start)
+                && label.run_id == run.id()
+            {
+                labels.push((site.start, label.emit()));
+            }
+        }
+        let mut patterns: Vec<_> = run.request.method.passes().iter().filter_map(|pass| pass.pattern()).collect();
+        patterns.push(0xFF);
+        if run.request.drive_erase {
+            // A drive's own erase may leave zeros.
+            patterns.push(0);
+        }
+        let volume = || Completion { block_size: run.block_size, size: record.usable_size(), has_directory: true };
         Self {
-            // Step h and a drive's own erase write zeros.
-            patterns: run
-                .request
-                .method
-                .passes()
-                .iter()
-                .filter_map(|pass| pass.pattern())
-                .chain([0xFF])
-                .chain(run.request.drive_erase.then_some(0))
-                .collect(),
+            patterns,
             addresses: [Addresses::of(run), Addresses::markers_of(run)],
-            completion: has_begun_completion.then(|| Completion {
-                block_size: run.block_size,
-                size: record.usable_size(),
-                has_directory: true,
-            }),
-            labels: sites.into_iter().filter_map(label).collect(),
+            completion: has_begun_completion.then(volume),
+            labels,
         }
     }
 
@@ -79,34 +76,43 @@ impl Record {
     pub fn has_left_traces_on(&self, raw: &dyn Storage) -> Option<bool> {
         let run = &self.run;
         let traces = Traces::of(self, Probe::new(raw));
-        let covered = match run.offset {
-            _ if run.step != run.request.method.passes()[0] => run.medium.size,
-            0 => HEAD.min(run.medium.size / 2),
-            offset => offset,
+        let covered = if run.step != run.request.method.passes()[0] {
+            run.medium.size
+        } else if run.offset == 0 {
+            HEAD.min(run.medium.size / 2)
+        } else {
+            run.offset
         };
         let directory = self.extents().first().map(|good| good.raw.start + run.block_size.bytes());
         // A partition table or a directory is the surest sign of use.
         let heads = std::iter::successors(Some(SECTOR), |at| Some(at * 2)).take_while(|&at| at < HEAD);
         let places = heads.chain(directory).chain((0..SAMPLES).map(|n| covered / SECTOR * n / SAMPLES * SECTOR));
-        let verdicts = places
-            .filter(|&at| at + SECTOR <= covered && self.table.standing(self.geometry.block_at(at)).is_none())
-            .filter_map(|at| {
-                let mut sector = [0; SECTOR as usize];
-                raw.read_direct(&mut sector, at).ok().map(|()| traces.has_written(&sector, at))
-            });
-        verdicts.reduce(|all, one| all && one)
+        let mut has_read_any = false;
+        let mut are_all_ours = true;
+        for at in places {
+            if at + SECTOR > covered || self.table.standing(self.geometry.block_at(at)).is_some() {
+                continue;
+            }
+            let mut sector = [0; SECTOR as usize];
+            if raw.read_direct(&mut sector, at).is_ok() {
+                has_read_any = true;
+                are_all_ours &= traces.has_written(&sector, at);
+            }
+        }
+        has_read_any.then_some(are_all_ours)
     }
 }
 
-/// `None` if it cannot be read.
+/// A digest of the medium's start, or `None` if that cannot be read.
 fn digest_of_head(raw: &dyn Storage) -> Option<String> {
-    // It ends before the first label's site.
+    // This stretch ends before the site where the run puts its first label.
     let head = Probe::new(raw).read(0, (64 << 10).min(raw.size() / 2) / SECTOR * SECTOR)?;
     Some(hex::encode(Sha256::digest(&*head)))
 }
 
 impl Dossier {
-    /// Call before the run is first saved. Until it has left traces, this is what it knows its medium by.
+    /// Notes a digest of the medium's start, by which the run knows its medium until it has left traces there.
+    /// Call it before the run is first saved.
     pub fn note_head(&mut self, raw: &dyn Storage) {
         self.head = digest_of_head(raw);
     }

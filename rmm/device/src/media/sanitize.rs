@@ -14,8 +14,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rmm_media::{BlockId, Drive, DriveHealth, salvage};
 use rmm_sanitize::{
-    Activity, Contents, Dossier, FullReport, Halt, MediumIdentity, Method, Module, Particulars, Record, Request,
-    RunOwner, Source, Standing, Step, Table, Verdict,
+    Activity, Contents, Dossier, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars, Record,
+    Request, RunOwner, Standing, Step, Table, Verdict,
 };
 
 use super::arrival::Recovery;
@@ -166,7 +166,7 @@ impl Media {
         // A run that has left neither traces nor its label here was on another medium, and so are its bad blocks.
         let table = match (previous, history.source) {
             (Some(previous), _) => previous.lasting_table(),
-            (None, Source::Label) => {
+            (None, MapSource::Label) => {
                 history.dossier.as_ref().map_or_else(|| history.table.clone(), Dossier::lasting_table)
             }
             (None, _) => Table::default(),

@@ -1,5 +1,5 @@
 //! A report as pages to print and sign, with the fields of the sample certificate in NIST SP 800-88.
-//! This is what they say. `html.rs` and `pdf.rs` lay it out.
+//! This file has the words of those pages, and `html.rs` and `pdf.rs` lay them out.
 
 use bytesize::ByteSize;
 use jiff::Timestamp;
@@ -18,14 +18,15 @@ pub struct Certificate {
     /// What names the medium on every page.
     pub(super) serial: String,
     pub(super) run: u32,
-    pub(super) tone: Tone,
+    pub(super) verdict_kind: VerdictKind,
     pub(super) headline: String,
     pub(super) summary: String,
     pub(super) sections: Vec<(&'static str, Vec<Part>)>,
 }
 
+/// The verdict as the pages colour it. A qualified pass has exceptions, or is a rehearsal.
 #[derive(Clone, Copy)]
-pub(super) enum Tone {
+pub(super) enum VerdictKind {
     Pass,
     Qualified,
     Fail,
@@ -45,7 +46,7 @@ pub(super) enum Part {
 }
 
 impl Certificate {
-    /// `signature` is the one in the JSON report.
+    /// The certificate of a report whose JSON file has this `signature`, made with `key`.
     pub fn new(full: &FullReport, key: PublicKey, signature: &str) -> Self {
         let report = &full.report;
         let particulars = &full.annex.particulars;
@@ -53,7 +54,9 @@ impl Certificate {
             || Part::Blanks(vec!["Name and title", "Organization and location", "Phone", "Signature and date"]);
         let recipe = "openssl pkeyutl -verify -pubin -inkey KEY.pem -rawin -in FILE -sigfile FILE.sig";
         let mut blanks = vec!["Source", "Classification before", "Data backed up at"];
-        blanks.extend(particulars.asset_tag.is_none().then_some("Property number"));
+        if particulars.asset_tag.is_none() {
+            blanks.push("Property number");
+        }
         let sections = vec![
             ("Media", vec![media(full), Part::Blanks(blanks)]),
             ("Method", vec![method(full)]),
@@ -88,59 +91,87 @@ impl Certificate {
             ),
             ("Validated by", vec![paragraph("I have checked the result independently."), signer()]),
         ];
-        let (tone, headline) = headline(report);
-        let had_faults = report.medium.simulated_faults && !report.medium.is_overlay();
-        let name = || report.medium.path.rsplit('/').next().unwrap_or_default();
+        let headline = Headline::of(report);
+        let mut summary = report.summary.clone();
+        if report.medium.simulated_faults && !report.medium.is_overlay() {
+            summary += " Rehearsal: a fault plan was in force.";
+        }
+        let serial = match &report.medium.serial {
+            Some(serial) => format!("Serial number {serial}"),
+            None => format!("No serial number: {}", report.medium.path.rsplit('/').next().unwrap_or_default()),
+        };
         Self {
             title: if report.verdict == Verdict::Pass {
                 "Certificate of sanitization"
             } else {
                 "Record of sanitization attempt"
             },
-            serial: report
-                .medium
-                .serial
-                .as_ref()
-                .map_or_else(|| format!("No serial number: {}", name()), |it| format!("Serial number {it}")),
+            serial,
             run: report.run,
-            tone,
-            headline,
-            summary: report.summary.clone() + if had_faults { " Rehearsal: a fault plan was in force." } else { "" },
+            verdict_kind: headline.verdict_kind,
+            headline: headline.text(),
+            summary,
             sections,
         }
     }
 
-    /// The verdict with its exceptions, in a few words.
+    /// The verdict with its exceptions and its consequence, in a few words.
     pub fn headline_of(report: &Report) -> String {
-        headline(report).1
+        Headline::of(report).text()
+    }
+
+    /// The verdict with its exceptions, such as "FAIL" or "PASS, but NOT PURGED".
+    #[doc(hidden)]
+    pub fn verdict_of(report: &Report) -> String {
+        Headline::of(report).verdict
     }
 }
 
-fn headline(report: &Report) -> (Tone, String) {
-    let is_unpurged = matches!(report.drive_erase, DriveEraseResult::Unavailable | DriveEraseResult::Failed(_));
-    let exceptions = [
-        (!report.manually_secured.is_empty()).then_some("with blocks accepted by hand"),
-        (report.medium.hidden_area == HiddenArea::Present).then_some("with a hidden area untouched"),
-        is_unpurged.then_some("but NOT PURGED"),
-    ];
-    let exceptions: String = exceptions.into_iter().flatten().map(|exception| format!(", {exception}")).collect();
-    match report.verdict {
-        Verdict::Pass if report.medium.is_overlay() => (Tone::Qualified, "REHEARSAL: nothing was destroyed".into()),
-        Verdict::Pass => {
-            (if exceptions.is_empty() { Tone::Pass } else { Tone::Qualified }, format!("PASS{exceptions}"))
+struct Headline {
+    verdict_kind: VerdictKind,
+    /// The verdict with its exceptions.
+    verdict: String,
+    consequence: Option<&'static str>,
+}
+
+impl Headline {
+    fn of(report: &Report) -> Self {
+        let (verdict_kind, verdict, consequence) = match report.verdict {
+            Verdict::Pass if report.medium.is_overlay() => {
+                (VerdictKind::Qualified, "REHEARSAL", "nothing was destroyed")
+            }
+            Verdict::Pass => return Self::of_pass(report),
+            Verdict::Fail => (VerdictKind::Fail, "FAIL", "do not release this medium"),
+            Verdict::Incomplete => (VerdictKind::Incomplete, "INCOMPLETE", "do not release this medium"),
+        };
+        Self { verdict_kind, verdict: verdict.into(), consequence: Some(consequence) }
+    }
+
+    fn of_pass(report: &Report) -> Self {
+        let mut exceptions = String::new();
+        if !report.manually_secured.is_empty() {
+            exceptions += ", with blocks accepted by hand";
         }
-        Verdict::Fail => (Tone::Fail, "FAIL: do not release this medium".into()),
-        Verdict::Incomplete => (Tone::Incomplete, "INCOMPLETE: do not release this medium".into()),
+        if report.medium.hidden_area == HiddenArea::Present {
+            exceptions += ", with a hidden area untouched";
+        }
+        if matches!(report.drive_erase, DriveEraseResult::Unavailable | DriveEraseResult::Failed(_)) {
+            exceptions += ", but NOT PURGED";
+        }
+        let verdict_kind = if exceptions.is_empty() { VerdictKind::Pass } else { VerdictKind::Qualified };
+        Self { verdict_kind, verdict: format!("PASS{exceptions}"), consequence: None }
+    }
+
+    fn text(&self) -> String {
+        match self.consequence {
+            Some(consequence) => format!("{}: {consequence}", self.verdict),
+            None => self.verdict.clone(),
+        }
     }
 }
 
 fn paragraph(text: impl Into<String>) -> Part {
     Part::Paragraph(text.into())
-}
-
-/// Those that have a value.
-fn facts<const N: usize>(rows: [(&'static str, Option<String>); N]) -> Part {
-    Part::Facts(rows.into_iter().filter_map(|(name, value)| Some((name, value?))).collect())
 }
 
 fn table<const N: usize>(
@@ -151,8 +182,11 @@ fn table<const N: usize>(
     if count == 0 {
         return vec![paragraph("None.")];
     }
-    let rest = (count > MAX_ROWS).then(|| paragraph(format!("And {} more, in the JSON report.", count - MAX_ROWS)));
-    [Part::Table(heads, rows.take(MAX_ROWS).map(Vec::from).collect())].into_iter().chain(rest).collect()
+    let mut parts = vec![Part::Table(heads, rows.take(MAX_ROWS).map(Vec::from).collect())];
+    if count > MAX_ROWS {
+        parts.push(paragraph(format!("And {} more, in the JSON report.", count - MAX_ROWS)));
+    }
+    parts
 }
 
 fn time(at: Timestamp) -> String {
@@ -160,11 +194,11 @@ fn time(at: Timestamp) -> String {
 }
 
 fn hidden_areas(drive: &Drive) -> String {
-    let unallocated =
-        (drive.unallocated != Hidden::Impossible && drive.interface == Interface::Nvme).then_some(drive.unallocated);
-    let unallocated =
-        unallocated.map(|it| format!(". Capacity that the namespace does not show: {it}")).unwrap_or_default();
-    format!("HPA: {}. DCO: {}{unallocated}", drive.hpa, drive.dco)
+    let mut text = format!("HPA: {}. DCO: {}", drive.hpa, drive.dco);
+    if drive.unallocated != Hidden::Impossible && drive.interface == Interface::Nvme {
+        text += &format!(". Capacity that the namespace does not show: {}", drive.unallocated);
+    }
+    text
 }
 
 fn media(full: &FullReport) -> Part {
@@ -173,7 +207,7 @@ fn media(full: &FullReport) -> Part {
     let drive = full.annex.drive.as_ref();
     let medium = &report.medium;
     let module = &report.module;
-    let known = |value: &Option<String>| Some(value.clone().unwrap_or_else(|| "none reported".into()));
+    let known = |value: &Option<String>| value.clone().unwrap_or_else(|| "none reported".into());
     let opened_as = |kind| format!("{kind}, opened as {}", medium.path);
     let kind = match medium.kind {
         _ if medium.is_undescribed() => "Neither a disk nor an image file".into(),
@@ -191,53 +225,65 @@ fn media(full: &FullReport) -> Part {
         HiddenArea::Absent => "absent",
         HiddenArea::Unknown => "unknown",
     };
-    facts([
-        ("Type", Some(kind)),
-        ("Interface", drive.map(interface)),
-        ("Make", known(&medium.make)),
-        ("Model", known(&medium.model)),
-        ("Firmware", medium.firmware.clone()),
-        ("Serial number", known(&medium.serial)),
-        ("Unique identifier", drive.and_then(|it| it.unique_id.clone())),
-        ("Asset tag", annex.particulars.asset_tag.clone()),
-        (
-            "Size",
-            Some(format!(
-                "{} bytes ({}); {} usable afterwards",
-                medium.size,
-                ByteSize(medium.size),
-                report.usable_size
-            )),
-        ),
-        ("Hidden areas", Some(drive.map_or(hidden.into(), hidden_areas))),
-        ("Before --unhide", annex.drive_before_unhide.as_ref().map(hidden_areas)),
-        ("Health before", annex.health_before.as_ref().map(ToString::to_string)),
-        ("Health after", annex.health_after.as_ref().map(ToString::to_string)),
-        ("Module", Some(format!("{} {}, serial number {}", module.vendor, module.product, module.serial))),
-    ])
+    let mut facts = vec![("Type", kind)];
+    if let Some(drive) = drive {
+        facts.push(("Interface", interface(drive)));
+    }
+    facts.push(("Make", known(&medium.make)));
+    facts.push(("Model", known(&medium.model)));
+    if let Some(firmware) = &medium.firmware {
+        facts.push(("Firmware", firmware.clone()));
+    }
+    facts.push(("Serial number", known(&medium.serial)));
+    if let Some(id) = drive.and_then(|it| it.unique_id.clone()) {
+        facts.push(("Unique identifier", id));
+    }
+    if let Some(tag) = &annex.particulars.asset_tag {
+        facts.push(("Asset tag", tag.clone()));
+    }
+    let size = format!("{} bytes ({}); {} usable afterwards", medium.size, ByteSize(medium.size), report.usable_size);
+    facts.push(("Size", size));
+    facts.push(("Hidden areas", drive.map_or(hidden.into(), hidden_areas)));
+    if let Some(drive) = &annex.drive_before_unhide {
+        facts.push(("Before --unhide", hidden_areas(drive)));
+    }
+    if let Some(health) = &annex.health_before {
+        facts.push(("Health before", health.to_string()));
+    }
+    if let Some(health) = &annex.health_after {
+        facts.push(("Health after", health.to_string()));
+    }
+    facts.push(("Module", format!("{} {}, serial number {}", module.vendor, module.product, module.serial)));
+    Part::Facts(facts)
 }
 
 fn method(full: &FullReport) -> Part {
     let report = &full.report;
     let particulars = full.annex.particulars.clone();
     let cache = if report.medium.direct_io { "with direct I/O" } else { "after asking the kernel to drop its cache" };
-    facts([
-        ("Method", Some(format!("Overwrite by {}", report.method))),
-        ("NIST SP 800-88", Some(full.claim())),
-        (
-            "Verification",
-            Some(format!(
-                "Read-back of each whole pattern and of the completion file, {cache}. The steps below count the bytes"
-            )),
-        ),
-        ("Drive's own erase", Some(full.drive_erase())),
-        ("Tool", Some(report.tool.clone())),
-        ("Run", Some(format!("Number {}, from {} to {}", report.run, time(report.started), time(report.issued)))),
-        ("Clock", full.annex.clock_warning().map(Into::into)),
-        ("Operator", particulars.operator),
-        ("Organization", particulars.organization),
-        ("Notes", particulars.notes),
-    ])
+    let verification =
+        format!("Read-back of each whole pattern and of the completion file, {cache}. The steps below count the bytes");
+    let mut facts = vec![
+        ("Method", format!("Overwrite by {}", report.method)),
+        ("NIST SP 800-88", full.claim()),
+        ("Verification", verification),
+        ("Drive's own erase", full.drive_erase()),
+        ("Tool", report.tool.clone()),
+        ("Run", format!("Number {}, from {} to {}", report.run, time(report.started), time(report.issued))),
+    ];
+    if let Some(warning) = full.annex.clock_warning() {
+        facts.push(("Clock", warning.into()));
+    }
+    if let Some(operator) = particulars.operator {
+        facts.push(("Operator", operator));
+    }
+    if let Some(organization) = particulars.organization {
+        facts.push(("Organization", organization));
+    }
+    if let Some(notes) = particulars.notes {
+        facts.push(("Notes", notes));
+    }
+    Part::Facts(facts)
 }
 
 fn steps(full: &FullReport) -> Vec<Part> {
@@ -248,9 +294,14 @@ fn steps(full: &FullReport) -> Vec<Part> {
     steps.sort_by_key(|(_, evidence)| evidence.started);
     let rows = steps.into_iter().map(|(name, it)| {
         let seconds = format!("{:.1}{}", it.seconds, if it.finished.is_some() { "" } else { ", not ended" });
-        let [written, verified, failed] =
-            [it.bytes_written, it.bytes_verified, it.bytes_failed].map(|bytes| bytes.to_string());
-        [name, time(it.started), seconds, written, verified, failed]
+        [
+            name,
+            time(it.started),
+            seconds,
+            it.bytes_written.to_string(),
+            it.bytes_verified.to_string(),
+            it.bytes_failed.to_string(),
+        ]
     });
     let heads = &[
         ("Step", 21),
@@ -268,9 +319,11 @@ fn steps(full: &FullReport) -> Vec<Part> {
     ];
     let made = purposes.into_iter().filter(|(check, _)| full.annex.added_steps.iter().any(|it| it.check == *check));
     let notes: Vec<_> = made.map(|(check, purpose)| format!("\"{check}\" {purpose}.")).collect();
-    let note = (!notes.is_empty())
-        .then(|| paragraph(format!("Steps with + are added to the standard's. {}", notes.join(" "))));
-    table(heads, rows).into_iter().chain(note).collect()
+    let mut parts = table(heads, rows);
+    if !notes.is_empty() {
+        parts.push(paragraph(format!("Steps with + are added to the standard's. {}", notes.join(" "))));
+    }
+    parts
 }
 
 fn blocks(blocks: &[ReportedBlock]) -> Vec<Part> {
@@ -283,7 +336,7 @@ fn blocks(blocks: &[ReportedBlock]) -> Vec<Part> {
         };
         let found = format!("{how} in run {}, {}", entry.found_in_run, entry.found_in_step);
         let pages = format!("{} / {}", entry.pages_with_ones, entry.pages_with_zeros);
-        [id.to_string(), location.to_string(), found, pages, Cell::from(entry.standing).look().meaning.into()]
+        [id.to_string(), location.to_string(), found, pages, Cell::from(entry.standing).style().meaning.into()]
     });
     table(
         &[("Identifier", 11), ("Place", 24), ("Found by", 34), ("Pages with ones / zeros left", 15), ("Standing", 16)],
@@ -293,19 +346,19 @@ fn blocks(blocks: &[ReportedBlock]) -> Vec<Part> {
 
 fn accepted(full: &FullReport) -> Vec<Part> {
     let rows = full.report.manually_secured.iter().map(|block| {
-        let contents = full
-            .accepted_contents
-            .binary_search_by_key(&block.id, |it| it.id)
-            .ok()
-            .map(|at| &full.accepted_contents[at].contents);
-        let digest = contents.map(|it| {
-            format!("{}{}", it.sha256, if it.has_unreadable_sectors { ", with unreadable sectors" } else { "" })
-        });
+        let mut digest = String::new();
+        if let Ok(index) = full.accepted_contents.binary_search_by_key(&block.id, |it| it.id) {
+            let contents = &full.accepted_contents[index].contents;
+            digest += &contents.sha256;
+            if contents.has_unreadable_sectors {
+                digest += ", with unreadable sectors";
+            }
+        }
         [
             block.id.to_string(),
             block.location.to_string(),
             block.entry.accepted_at.map(time).unwrap_or_default(),
-            digest.unwrap_or_default(),
+            digest,
         ]
     });
     table(&[("Identifier", 11), ("Place", 24), ("Accepted", 23), ("SHA-256 of what was accepted", 42)], rows)
@@ -317,14 +370,17 @@ fn interruptions(full: &FullReport) -> Vec<Part> {
         .interruptions
         .iter()
         .map(|cut| [time(cut.at), cut.step.to_string(), cut.offset.to_string(), cut.cause.clone()]);
-    let counts = [
-        (full.annex.restarts.into(), "Times that the run began again, since the medium held what it had not written"),
-        (full.annex.passing_errors, "Blocks that failed in a pass and not in its repeat, and stay in use"),
-        (full.annex.outages, "Times that the medium stopped answering for a while"),
-    ];
-    let counts =
-        counts.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| paragraph(format!("{what}: {count}.")));
-    table(&[("Noticed", 23), ("Step", 20), ("At byte", 16), ("Cause", 41)], rows).into_iter().chain(counts).collect()
+    let mut parts = table(&[("Noticed", 23), ("Step", 20), ("At byte", 16), ("Cause", 41)], rows);
+    let mut add_count = |what: &str, count: u64| {
+        if count > 0 {
+            parts.push(paragraph(format!("{what}: {count}.")));
+        }
+    };
+    let annex = &full.annex;
+    add_count("Times that the run began again, since the medium held what it had not written", annex.restarts.into());
+    add_count("Blocks that failed in a pass and not in its repeat, and stay in use", annex.passing_errors);
+    add_count("Times that the medium stopped answering for a while", annex.outages);
+    parts
 }
 
 /// One square of the map, from the best to the worst.
@@ -337,9 +393,9 @@ pub(super) enum Cell {
     Failed,
 }
 
-pub(super) struct Look {
+pub(super) struct CellStyle {
     pub colour: u32,
-    /// Tells it apart in black and white.
+    /// The mark that tells the square from others when it is printed in black and white.
     pub letter: &'static str,
     pub meaning: &'static str,
 }
@@ -358,7 +414,7 @@ impl From<Standing> for Cell {
 impl Cell {
     pub const ALL: [Self; 5] = [Self::Overwritten, Self::Secured, Self::Accepted, Self::Failed, Self::Unproven];
 
-    pub fn look(self) -> Look {
+    pub fn style(self) -> CellStyle {
         let (colour, letter, meaning) = match self {
             Self::Overwritten => (0xBF_E3C6, "", "Overwritten"),
             Self::Unproven => (0xDD_DDDD, "?", "Not proven"),
@@ -366,7 +422,7 @@ impl Cell {
             Self::Accepted => (0xFF_C65C, "A", "Accepted by hand"),
             Self::Failed => (0xFF_7B72, "X", "Failed"),
         };
-        Look { colour, letter, meaning }
+        CellStyle { colour, letter, meaning }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::certificate::{Cell, Certificate, Look, MAP_COLUMNS, Part, Tone};
+use super::certificate::{Cell, CellStyle, Certificate, MAP_COLUMNS, Part, VerdictKind};
 
 /// Markup. Text becomes markup only through [`text`].
 struct Html(String);
@@ -13,7 +13,7 @@ fn text(value: impl Display) -> Html {
     Html(escaped)
 }
 
-/// `opening` is a tag's name, and its attributes if it has any.
+/// An element with these `children`. `opening` is the tag's name, followed by its attributes if it has any.
 fn tag(opening: &str, children: impl IntoIterator<Item = Html>) -> Html {
     let inner: String = children.into_iter().map(|child| child.0).collect();
     Html(format!("<{opening}>{inner}</{}>\n", opening.split(' ').next().unwrap_or_default()))
@@ -21,24 +21,26 @@ fn tag(opening: &str, children: impl IntoIterator<Item = Html>) -> Html {
 
 impl Certificate {
     pub fn html(&self) -> String {
-        let class = match self.tone {
-            Tone::Pass => "pass",
-            Tone::Qualified => "qualified",
-            Tone::Fail => "fail",
-            Tone::Incomplete => "incomplete",
+        let class = match self.verdict_kind {
+            VerdictKind::Pass => "pass",
+            VerdictKind::Qualified => "qualified",
+            VerdictKind::Fail => "fail",
+            VerdictKind::Incomplete => "incomplete",
         };
         let verdict = [tag("b", [text(&self.headline)]), tag("span", [text(&self.summary)])];
-        let top = [tag("h1", [text(self.title)]), tag(&format!("div class=\"verdict {class}\""), verdict)];
-        let sections = self.sections.iter().map(|(title, parts)| {
+        let mut body = vec![tag("h1", [text(self.title)]), tag(&format!("div class=\"verdict {class}\""), verdict)];
+        for (title, parts) in &self.sections {
             let opening = if matches!(parts.last(), Some(Part::Blanks(_))) { "section class=sign" } else { "section" };
-            tag(opening, [tag("h2", [text(title)])].into_iter().chain(parts.iter().map(part)))
-        });
+            let mut section = vec![tag("h2", [text(title)])];
+            section.extend(parts.iter().map(part));
+            body.push(tag(opening, section));
+        }
         let head = [
             Html("<meta charset=utf-8><meta name=viewport content=\"width=device-width, initial-scale=1\">\n".into()),
             tag("title", [text(format_args!("Sanitize run {}. {}. {}", self.run, self.serial, self.headline))]),
             tag("style", [Html(include_str!("certificate.css").into())]),
         ];
-        let page = tag("html lang=en", [tag("head", head), tag("body", top.into_iter().chain(sections))]);
+        let page = tag("html lang=en", [tag("head", head), tag("body", body)]);
         format!("<!doctype html>\n{}", page.0)
     }
 }
@@ -52,8 +54,11 @@ fn part(part: &Part) -> Html {
         ),
         Part::Table(heads, rows) => {
             let head = tag("thead", [tag("tr", heads.iter().map(|(head, _)| tag("th", [text(head)])))]);
-            let rows = rows.iter().map(|row| tag("tr", row.iter().map(|cell| tag("td", [text(cell)]))));
-            tag("table class=list", [head].into_iter().chain(rows))
+            let mut table = vec![head];
+            for row in rows {
+                table.push(tag("tr", row.iter().map(|cell| tag("td", [text(cell)]))));
+            }
+            tag("table class=list", table)
         }
         Part::List(items) => tag("ul", items.iter().map(|item| tag("li", [text(item)]))),
         Part::Blanks(labels) => tag("div class=blank", labels.iter().map(|label| tag("div", [text(label)]))),
@@ -62,15 +67,16 @@ fn part(part: &Part) -> Html {
             let size = format!("{} {}", MAP_COLUMNS * 12, cells.len().div_ceil(MAP_COLUMNS) * 12);
             let picture = format!("svg role=img aria-label=\"Block map\" viewBox=\"0 0 {size}\"");
             let key = Cell::ALL.map(|cell| {
-                tag("span", [tag("svg viewBox=\"0 0 11 11\"", [square((0, &cell))]), text(cell.look().meaning)])
+                tag("span", [tag("svg viewBox=\"0 0 11 11\"", [square(0, cell)]), text(cell.style().meaning)])
             });
-            tag("div", [tag(&picture, cells.iter().enumerate().map(square)), tag("p class=key", key)])
+            let squares = cells.iter().enumerate().map(|(index, &cell)| square(index, cell));
+            tag("div", [tag(&picture, squares), tag("p class=key", key)])
         }
     }
 }
 
-fn square((index, cell): (usize, &Cell)) -> Html {
-    let Look { colour, letter, .. } = cell.look();
+fn square(index: usize, cell: Cell) -> Html {
+    let CellStyle { colour, letter, .. } = cell.style();
     let x = index % MAP_COLUMNS * 12;
     let y = index / MAP_COLUMNS * 12;
     let mark = if letter.is_empty() {

@@ -35,7 +35,9 @@ impl ReportedBlock {
     }
 
     pub fn list_of(table: &Table, geometry: Geometry, wanted: Option<Standing>) -> Vec<Self> {
-        (table.iter().filter(|(_, entry)| wanted.is_none_or(|standing| entry.standing == standing)))
+        table
+            .iter()
+            .filter(|(_, entry)| wanted.is_none_or(|standing| entry.standing == standing))
             .map(|(id, entry)| Self { id, location: geometry.locate(id), entry: entry.clone() })
             .collect()
     }
@@ -70,7 +72,7 @@ pub struct Report {
     pub interruptions: Vec<Interruption>,
     pub bad_block_table: Vec<ReportedBlock>,
     pub failed_erase_table: Vec<ReportedBlock>,
-    /// Each `.BBSECURE`. One of an earlier run counts if the block holds the very same bytes.
+    /// The blocks accepted with `.BBSECURE`. An earlier run's acceptance counts if the block holds the very same bytes.
     pub manually_secured: Vec<ReportedBlock>,
     /// What the method cannot reach.
     pub limits: Vec<String>,
@@ -91,7 +93,7 @@ pub struct AcceptedBlock {
     pub contents: Contents,
 }
 
-/// A report's whole file. An older one lacks what is not in its `report`.
+/// A report's whole file. The file of an older version has only the fields of `report`.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct FullReport {
@@ -113,9 +115,15 @@ pub struct FullReport {
 
 impl From<Report> for FullReport {
     fn from(report: Report) -> Self {
-        let (run_id, nist_800_88_edition, nist_800_88_reason, label_blocks, accepted_contents, annex) =
-            Default::default();
-        Self { report, run_id, nist_800_88_edition, nist_800_88_reason, label_blocks, accepted_contents, annex }
+        Self {
+            report,
+            run_id: None,
+            nist_800_88_edition: None,
+            nist_800_88_reason: None,
+            label_blocks: Vec::new(),
+            accepted_contents: Vec::new(),
+            annex: Annex::default(),
+        }
     }
 }
 

@@ -18,7 +18,8 @@ const DIGITS: usize = 128;
 const ENDING: &str = "\"\n  }\n}\n";
 /// What precedes an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410).
 const KEY_INFO: [u8; 12] = [0x30, 0x2A, 0x30, 0x05, 0x06, 0x03, 0x2B, 0x65, 0x70, 0x03, 0x21, 0x00];
-const PEM: [&str; 2] = ["-----BEGIN PUBLIC KEY-----", "-----END PUBLIC KEY-----"];
+const PEM_BEGIN: &str = "-----BEGIN PUBLIC KEY-----";
+const PEM_END: &str = "-----END PUBLIC KEY-----";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ReportError {
@@ -36,17 +37,18 @@ pub struct PublicKey(VerifyingKey);
 
 impl PublicKey {
     pub fn pem(self) -> String {
-        format!("{}\n{}\n{}\n", PEM[0], BASE64_STANDARD.encode([&KEY_INFO[..], self.0.as_bytes()].concat()), PEM[1])
+        let digits = BASE64_STANDARD.encode([&KEY_INFO[..], self.0.as_bytes()].concat());
+        format!("{PEM_BEGIN}\n{digits}\n{PEM_END}\n")
     }
 
     /// The first key in `text`.
     pub fn from_pem(text: &str) -> Option<Self> {
-        let digits: String = text.split_once(PEM[0])?.1.split_once(PEM[1])?.0.split_whitespace().collect();
+        let digits: String = text.split_once(PEM_BEGIN)?.1.split_once(PEM_END)?.0.split_whitespace().collect();
         let info = BASE64_STANDARD.decode(digits).ok()?;
         VerifyingKey::from_bytes(info.strip_prefix(&KEY_INFO)?.try_into().ok()?).ok().map(Self)
     }
 
-    /// Checks what [`SigningKey::detached`] gave.
+    /// Whether `signature` is what [`SigningKey::detached`] gives for `file` with this key's secret half.
     pub fn has_signed(self, file: &[u8], signature: &[u8]) -> bool {
         Signature::from_slice(signature).is_ok_and(|signature| self.0.verify_strict(file, &signature).is_ok())
     }
@@ -106,6 +108,19 @@ struct Seal {
     value: String,
 }
 
+impl Seal {
+    /// Whether this seal, which was read from `file`, ends that file and is its signature.
+    fn matches(&self, file: &[u8]) -> bool {
+        let Ok(bytes) = hex::FromHex::from_hex(&self.value) else { return false };
+        let signature = Signature::from_bytes(&bytes);
+        let Some(front) = file.strip_suffix(ENDING.as_bytes()) else { return false };
+        let Some(front) = front.strip_suffix(self.value.as_bytes()) else { return false };
+        let signed = [front, &[b'0'; DIGITS], ENDING.as_bytes()].concat();
+        // Digits in upper case would give the same signature, and yet be an edit.
+        hex::encode(signature.to_bytes()) == self.value && self.public_key.0.verify_strict(&signed, &signature).is_ok()
+    }
+}
+
 impl SigningKey {
     pub fn generate() -> io::Result<Self> {
         let mut seed = [0; 32];
@@ -147,17 +162,13 @@ impl FullReport {
             format: u32,
             signature: Seal,
         }
-        let Envelope { format, signature: Seal { public_key, value, .. } } = serde_json::from_slice(file)?;
-        let signature = hex::FromHex::from_hex(&value).map(|bytes| Signature::from_bytes(&bytes));
-        let front = file.strip_suffix(ENDING.as_bytes()).and_then(|rest| rest.strip_suffix(value.as_bytes()));
-        let signed = front.map(|front| [front, &[b'0'; DIGITS], ENDING.as_bytes()].concat());
-        let is_genuine = signed.zip(signature.ok()).is_some_and(|(signed, signature)| {
-            hex::encode(signature.to_bytes()) == value && public_key.0.verify_strict(&signed, &signature).is_ok()
-        });
-        match (is_genuine, format) {
-            (false, _) => Err(ReportError::Changed),
-            (true, ..=FORMAT) => Ok((serde_json::from_slice(file)?, public_key)),
-            (true, _) => Err(ReportError::TooNew(format)),
+        let Envelope { format, signature } = serde_json::from_slice(file)?;
+        if !signature.matches(file) {
+            return Err(ReportError::Changed);
         }
+        if format > FORMAT {
+            return Err(ReportError::TooNew(format));
+        }
+        Ok((serde_json::from_slice(file)?, signature.public_key))
     }
 }

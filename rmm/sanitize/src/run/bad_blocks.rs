@@ -16,12 +16,12 @@ const TRIES: u32 = 16;
 
 /// Why the bad blocks are read again.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Since {
+pub(super) enum After {
     /// Someone else may have written to them, so one that has changed goes through step h again.
     Break,
     /// The drive's cache may have answered in step h, so one that has changed has failed.
     Eviction,
-    /// Likewise, and step j has written to every other block.
+    /// Step j has written to every other block, so one that has changed has failed, and may share its cells.
     Completion,
 }
 
@@ -44,20 +44,26 @@ impl Engine<'_> {
         for id in self.dossier.record.table.with_standing(Standing::Unsecured).collect::<Vec<_>>() {
             let span = self.span(id);
             let pages = pieces(span.clone(), self.link.geometry.page_size()).count() as u32;
-            let left = match self.is_hopeless() {
-                true => [pages; 2],
-                false => [self.write_loop(&span, Content::Pattern(0))?, self.write_loop(&span, Content::Erased)?],
+            let (with_ones, with_zeros) = if self.has_too_many_bad_blocks() {
+                (pages, pages)
+            } else {
+                (self.write_loop(&span, Content::Pattern(0))?, self.write_loop(&span, Content::Erased)?)
             };
-            let is_secured = left == [0, 0];
-            self.dossier.record.table.entries.entry(id).and_modify(|entry| {
+            let is_secured = with_ones == 0 && with_zeros == 0;
+            if let Some(entry) = self.dossier.record.table.entries.get_mut(&id) {
                 entry.standing = if is_secured { Standing::Secured } else { Standing::Failed };
-                [entry.pages_with_ones, entry.pages_with_zeros] = left;
-            });
+                entry.pages_with_ones = with_ones;
+                entry.pages_with_zeros = with_zeros;
+            }
             self.dossier.contents.remove(&id);
             let size = span.end - span.start;
-            self.count(|it| match is_secured {
-                true => (it.bytes_written, it.bytes_verified) = (it.bytes_written + size, it.bytes_verified + size),
-                false => it.bytes_failed += size,
+            self.count(|it| {
+                if is_secured {
+                    it.bytes_written += size;
+                    it.bytes_verified += size;
+                } else {
+                    it.bytes_failed += size;
+                }
             });
             if self.saved.elapsed() >= SAVE_INTERVAL {
                 self.save()?;
@@ -66,11 +72,13 @@ impl Engine<'_> {
         Ok(())
     }
 
-    /// Returns how many pages are still wrong after the last try. A page is right only when the chip
-    /// has reported success and the read-back agrees.
+    /// Writes `content` to `block` until it reads back, and returns how many pages are still wrong after the last try.
+    /// A page is right only when the chip has reported success and the read-back agrees.
     fn write_loop(&mut self, block: &Range<u64>, content: Content<'_>) -> Result<u32, Halt> {
         let mut wrong: Vec<_> = pieces(block.clone(), self.link.geometry.page_size()).collect();
-        let [mut wanted, mut found] = [(); 2].map(|()| AlignedBuffer::filled(0, (block.end - block.start) as usize));
+        let length = (block.end - block.start) as usize;
+        let mut wanted = AlignedBuffer::filled(0, length);
+        let mut found = AlignedBuffer::filled(0, length);
         content.fill(&mut wanted, 0);
         let part = |range: &Range<u64>| (range.start - block.start) as usize..(range.end - block.start) as usize;
         for _ in 0..TRIES {
@@ -105,19 +113,23 @@ impl Engine<'_> {
                 break;
             }
         }
-        // A drive may drop a whole transfer for one sector's sake, and say so late or never.
-        let is_named = self.link.named_by_chips.contains(&self.link.geometry.block_at(block.start));
-        let pages = wrong.iter().filter(|_| !is_named);
-        for sector in pages.flat_map(|page| pieces(page.clone(), self.link.raw.write_unit())).collect::<Vec<_>>() {
-            self.link.transfer(content.transfer(&wanted[part(&sector)]), sector.start, Content::Erased, |_| true)?;
-            self.flush()?;
-            self.link.report()?;
+        // A drive may drop a whole transfer because of one sector, and report that late or never.
+        // So the wrong pages are written once more, sector by sector.
+        if !self.link.named_by_chips.contains(&self.link.geometry.block_at(block.start)) {
+            for page in &wrong {
+                for sector in pieces(page.clone(), self.link.raw.write_unit()) {
+                    let transfer = content.transfer(&wanted[part(&sector)]);
+                    self.link.transfer(transfer, sector.start, Content::Erased, |_| true)?;
+                    self.flush()?;
+                    self.link.report()?;
+                }
+            }
         }
         Ok(wrong.len() as u32)
     }
 
     /// The block as `.BBREAD` would give it, and the places that cannot be read.
-    fn look_at(&mut self, id: BlockId) -> Result<(AlignedBuffer, Vec<Range<u64>>), Halt> {
+    fn read_bad_block(&mut self, id: BlockId) -> Result<(AlignedBuffer, Vec<Range<u64>>), Halt> {
         let span = self.span(id);
         let mut bytes = AlignedBuffer::filled(0, (span.end - span.start) as usize);
         poison(&mut bytes);
@@ -129,17 +141,19 @@ impl Engine<'_> {
         Ok((bytes, unreadable))
     }
 
-    /// A secured block must still be erased, and an accepted one must still hold what was accepted.
-    pub(super) fn read_bad_blocks_again(&mut self, since: Since) -> Result<(), Halt> {
+    /// Checks that each secured block is still erased, and that each other one still holds what was last shown.
+    pub(super) fn read_bad_blocks_again(&mut self, after: After) -> Result<(), Halt> {
         let waiting: BTreeSet<_> = self.dossier.record.table.with_standing(Standing::Unsecured).collect();
         for id in self.dossier.record.table.ids().filter(|id| !waiting.contains(id)).collect::<Vec<_>>() {
             self.link.report()?;
-            let (bytes, unreadable) = self.look_at(id)?;
+            let (bytes, unreadable) = self.read_bad_block(id)?;
             let start = self.span(id).start;
-            // Whatever has come into a sector that cannot be read, it may still take a write.
-            for range in unreadable.iter().filter(|_| since == Since::Break) {
-                let ones = AlignedBuffer::filled(0xFF, (range.end - range.start) as usize);
-                self.link.transfer(Transfer::Erase(&ones), range.start, Content::Erased, |_| true)?;
+            if after == After::Break {
+                // A sector that cannot be read may have been written during the break, and may still take an erase.
+                for range in &unreadable {
+                    let ones = AlignedBuffer::filled(0xFF, (range.end - range.start) as usize);
+                    self.link.transfer(Transfer::Erase(&ones), range.start, Content::Erased, |_| true)?;
+                }
             }
             let contents = Contents::of(&bytes);
             let page = self.link.geometry.page_size() as usize;
@@ -148,28 +162,34 @@ impl Engine<'_> {
             let Some(entry) = record.table.entries.get_mut(&id) else { continue };
             let is_unchanged =
                 if entry.standing == Standing::Secured { not_erased == 0 } else { shown.get(&id) == Some(&contents) };
-            match (is_unchanged, since) {
-                (true, _) => {}
-                (false, Since::Break) => entry.unsecure(),
-                (false, _) => {
+            if !is_unchanged {
+                if after == After::Break {
+                    entry.unsecure();
+                } else {
                     entry.standing = Standing::Failed;
                     entry.accepted_at = None;
                     entry.pages_with_zeros = entry.pages_with_zeros.max(not_erased);
                     shown.insert(id, contents.clone());
                 }
             }
-            let earlier = earlier_acceptances.get(&id).filter(|(accepted, _)| *accepted == contents);
-            if let Some((_, at)) = earlier.filter(|_| entry.standing == Standing::Failed) {
+            if entry.standing == Standing::Failed
+                && let Some((accepted, at)) = earlier_acceptances.get(&id)
+                && *accepted == contents
+            {
                 entry.standing = Standing::Accepted;
                 entry.accepted_at = Some(*at);
             }
             let size = bytes.len() as u64;
-            self.count(|it| *(if is_unchanged { &mut it.bytes_verified } else { &mut it.bytes_failed }) += size);
+            if is_unchanged {
+                self.count(|it| it.bytes_verified += size);
+                continue;
+            }
+            self.count(|it| it.bytes_failed += size);
             let has_text = |sector: &[u8]| sector.len() >= 16 && completion::is_text(sector);
-            if let Some(sector) =
-                bytes.chunks(512).position(has_text).filter(|_| !is_unchanged && since == Since::Completion)
+            if after == After::Completion
+                && let Some(sector) = bytes.chunks(512).position(has_text)
             {
-                self.obstruct(Obstacle::SharedCells { offset: start + 512 * sector as u64, other: None });
+                self.add_obstacle(Obstacle::SharedCells { offset: start + 512 * sector as u64, other: None });
             }
         }
         Ok(())

@@ -1,56 +1,64 @@
 //! Going on after a cut or a wait.
 
-use super::bad_blocks::Since;
+use super::bad_blocks::After;
 use super::{Engine, Halt, pass, sweep};
 use crate::traces::{SECTOR, Traces};
-use crate::{BadBlock, Check, Dossier, DriveEraseResult, Standing, Step, label};
+use crate::{Check, Dossier, DriveEraseResult, Standing, Step, label};
 
 impl Engine<'_> {
-    /// A run that has waited or was cut off knows nothing of what was written meanwhile.
+    /// Reads the medium after a wait or a cut, and begins the run again if anyone else has written to it meanwhile.
     pub(super) fn go_on_after_break(&mut self) -> Result<(), Halt> {
         let record = &self.dossier.record;
         let is_in_first_pass = record.run.step == record.run.request.method.passes()[0];
-        let beyond = if is_in_first_pass { record.run.offset } else { u64::MAX }..u64::MAX;
+        let covered_end = if is_in_first_pass { record.run.offset } else { u64::MAX };
         let traces = Traces::of(record, self.link.probe());
-        let ranges = pass::without(&self.good_ranges(), &beyond);
+        let ranges = pass::without(&self.good_ranges(), &(covered_end..u64::MAX));
         let mut ours = 0;
         let all = ranges.iter().map(|range| range.end - range.start).sum::<u64>();
-        self.added(Check::Continuity, |engine| {
+        self.run_check(Check::Continuity, |engine| {
             engine.read(&ranges, |sweep::Read { range, data, unreadable }| {
                 let mut sectors = data.chunks(SECTOR as usize).zip((range.start..).step_by(SECTOR as usize));
                 let is_ours = unreadable.is_empty() && sectors.all(|(sector, at)| traces.has_written(sector, at));
-                ours += if is_ours { data.len() as u64 } else { 0 };
+                if is_ours {
+                    ours += data.len() as u64;
+                }
                 is_ours
             })?;
-            engine.count(|it| (it.bytes_verified, it.bytes_failed) = (ours, all - ours));
+            engine.count(|it| {
+                it.bytes_verified = ours;
+                it.bytes_failed = all - ours;
+            });
             Ok(())
         })?;
         let is_labelled = label::sites(self.link.raw.size()).concat().iter().any(|site| self.has_label_at(site.start));
         // A blank card would pass the check above. But format 1 wrote no label, and two steps remove it.
-        let may_lack_label = match self.dossier.record.run.step {
-            Step::Completion => self.directory.is_some(),
-            step => step == Step::DriveErase,
-        } || self.dossier.head.is_none();
+        let step = self.dossier.record.run.step;
+        let may_lack_label = self.dossier.head.is_none()
+            || step == Step::DriveErase
+            || (step == Step::Completion && self.directory.is_some());
         if ours < all || !(is_labelled || may_lack_label) {
             return self.begin_again();
         }
-        if !is_labelled && self.dossier.record.run.step == Step::DriveErase {
+        if !is_labelled && step == Step::DriveErase {
             self.dossier.annex.added_steps.retain(|it| it.check != Check::Addresses);
             self.dossier.record.run.step = Step::BadBlocks;
         }
         if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
-            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Break))?;
+            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(After::Break))?;
         }
-        // Data that came and were trimmed away have left no trace, and no erase has reached them.
+        // Data that were written and trimmed during the break leave no trace, and the drive's erase came before them.
         let Dossier { record, annex, .. } = &mut *self.dossier;
         match (&record.run.drive_erase, &mut annex.purge) {
             (DriveEraseResult::Done(_), Some(purge)) if record.run.step == Step::Review => {
                 purge.was_followed_by_wait = true
             }
-            (DriveEraseResult::Done(_), purge) => (record.run.drive_erase, *purge) = (DriveEraseResult::Pending, None),
+            (DriveEraseResult::Done(_), purge) => {
+                record.run.drive_erase = DriveEraseResult::Pending;
+                *purge = None;
+            }
             _ => {}
         }
-        // What has come into these meanwhile has had no address test.
+        // The unsecured blocks may have been written during the break, after their address test.
         self.dossier.unproven.extend(self.dossier.record.table.with_standing(Standing::Unsecured));
         // Only the standard's passes go on where they were cut off.
         if self.dossier.record.run.step == Step::BadBlocks {
@@ -62,7 +70,7 @@ impl Engine<'_> {
     pub(super) fn begin_again(&mut self) -> Result<(), Halt> {
         self.dossier.remember_acceptances(&self.dossier.clone());
         let Dossier { record, annex, .. } = &mut *self.dossier;
-        record.table.entries.values_mut().for_each(BadBlock::unsecure);
+        record.table.unsecure_all();
         record.run.evidence.clear();
         if record.run.request.drive_erase {
             record.run.drive_erase = DriveEraseResult::Pending;

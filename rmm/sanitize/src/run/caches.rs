@@ -11,12 +11,12 @@ use super::sweep::{Tally, poison};
 use super::{Engine, Halt};
 use crate::label;
 
-/// More than a run has touched a label's site by the time of its address test.
-const MORE_THAN_A_SITE: usize = 40;
+/// More uses than any site of the label has had by the time of the address test.
+const DISPLACING_READS: usize = 40;
 
 impl Engine<'_> {
     /// Some caches take only small writes, and so hold just the label's sites. A stretch is read back, and
-    /// written again in small pieces. Returns what has been read.
+    /// written again in small pieces. Returns the places that were read.
     pub(super) fn displace_small_writes(
         &mut self,
         content: Content<'_>,
@@ -25,11 +25,15 @@ impl Engine<'_> {
         let size = self.link.raw.size();
         let start = size / 8 / label::UNIT * label::UNIT;
         let stretch = start..start + start.min(4 << 20);
-        let places = label::sites(size).concat().iter().fold(Vec::from([stretch]), |rest, site| without(&rest, site));
+        let mut places = vec![stretch];
+        for site in label::sites(size).concat() {
+            places = without(&places, &site);
+        }
         let before = self.link.raw.condition().map_err(Halt::Medium)?;
         self.read_back_unwritten(&places, content, read, &before)?;
         self.displace_most_used(&places)?;
-        self.evict_in_pages(&places, content).map(|()| places)
+        self.evict_in_pages(&places, content)?;
+        Ok(places)
     }
 
     pub(super) fn evict_in_pages(&mut self, places: &[Range<u64>], content: Content<'_>) -> Result<(), Halt> {
@@ -46,46 +50,50 @@ impl Engine<'_> {
             engine.link.activity.work.done = done;
             Ok(())
         })?;
-        self.enter(&mut tally);
+        self.enter_failures(&mut tally);
         self.count(|it| it.bytes_written += tally.good);
         self.flush()
     }
 
     /// Some caches keep what was asked for twice, and no sweep moves that. So other places are read twice
     /// each, in small pieces and in large ones, to take its room.
-    pub(super) fn displace_favourites(&mut self) -> Result<(), Halt> {
+    pub(super) fn displace_twice_used(&mut self) -> Result<(), Halt> {
         let size = self.link.raw.size();
         let start = (size / 4).next_multiple_of(label::UNIT);
         let stretch = start..(size / 2 / label::UNIT * label::UNIT).max(start);
-        let sizes = [(4 << 10, 256), (64 << 10, 128), (1 << 20, 32)];
-        self.read_over(sizes.into_iter().flat_map(|(piece, count)| pieces(stretch.clone(), piece).take(count)), 2)
+        let small = pieces(stretch.clone(), 4 << 10).take(256);
+        let medium = pieces(stretch.clone(), 64 << 10).take(128);
+        let large = pieces(stretch, 1 << 20).take(32);
+        self.read_repeatedly(small.chain(medium).chain(large), 2)
     }
 
     /// Some caches keep what is used most often, and that is the label's sites. So `proven` places are read
     /// more often still. Large pieces fill the free room, but would only push out their own sectors after that.
     fn displace_most_used(&mut self, proven: &[Range<u64>]) -> Result<(), Halt> {
         let size = self.link.raw.size();
-        let Some(stretch) = proven.iter().max_by_key(|it| it.end - it.start).filter(|_| size >= 1 << 20) else {
+        if size < 1 << 20 {
             return Ok(());
-        };
+        }
+        let Some(stretch) = proven.iter().max_by_key(|it| it.end - it.start) else { return Ok(()) };
         let unit = self.link.raw.write_unit();
         let sites = label::sites(size).concat().len() as u64;
         let last = stretch.end.saturating_sub((sites + 4) * label::UNIT).max(stretch.start);
         let middle = last.saturating_sub(64 << 10).max(stretch.start);
         let large = pieces(stretch.start..middle, 64 << 10).take((size >> 24).max(4) as usize);
         let places = large.chain(pieces(middle..last, label::UNIT.max(unit))).chain(pieces(last..stretch.end, unit));
-        self.read_over(places, MORE_THAN_A_SITE)
+        self.read_repeatedly(places, DISPLACING_READS)
     }
 
     /// Reads each of `places`, of up to 1 MiB, so many `times` running. Bad blocks are left out.
-    fn read_over(&mut self, places: impl Iterator<Item = Range<u64>>, times: usize) -> Result<(), Halt> {
+    fn read_repeatedly(&mut self, places: impl Iterator<Item = Range<u64>>, times: usize) -> Result<(), Halt> {
         let geometry = self.link.geometry;
         let mut buffer = AlignedBuffer::filled(0, 1 << 20);
         let label = self.link.label.clone().unwrap_or_default();
         for place in places.filter(|place| !overlap(place, &label)) {
             let is_good =
                 pieces(place.clone(), geometry.block_size()).all(|it| self.is_good(geometry.block_at(it.start)));
-            for _ in (0..times).filter(|_| is_good) {
+            let reads = if is_good { times } else { 0 };
+            for _ in 0..reads {
                 let found = &mut buffer[..(place.end - place.start) as usize];
                 poison(found);
                 if !self.link.transfer(Transfer::Read(found), place.start, Content::Erased, |_| true)?.is_empty() {

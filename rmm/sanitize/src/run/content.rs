@@ -20,7 +20,7 @@ impl Content<'_> {
         matches!(self, Self::Erased | Self::Pattern(_))
     }
 
-    /// The one that writes `data`, which are a part of it.
+    /// The transfer that writes `data`, which are a part of this content.
     pub fn transfer(self, data: &[u8]) -> Transfer<'_> {
         if matches!(self, Self::Erased) { Transfer::Erase(data) } else { Transfer::Write(data) }
     }

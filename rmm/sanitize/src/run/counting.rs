@@ -4,12 +4,14 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
+use super::link::Disturbances;
 use super::{Activity, Engine, Halt};
 use crate::{AddedStep, Check, Dossier, Evidence, Step};
 
 /// A run that is cut off again and again keeps only the latest of its checks.
 const MAX_ADDED_STEPS: usize = 100;
-/// In seconds. It allows for a leap second, and for a thread that waits between reading one clock and the other.
+/// By how many seconds the calendar clock may part from the monotonic one. This allows for a leap second, and for a
+/// thread that waits between reading one clock and the other.
 const MAX_CLOCK_SLIP: f64 = 10.0;
 
 impl Engine<'_> {
@@ -28,10 +30,10 @@ impl Engine<'_> {
     pub(super) fn count(&mut self, change: impl FnOnce(&mut Evidence)) {
         let elapsed = std::mem::replace(&mut self.counted, Instant::now()).elapsed();
         let Dossier { record, annex, .. } = &mut *self.dossier;
-        let [retried, outages] = self.link.news();
+        let Disturbances { retried, outages } = self.link.take_new_disturbances();
         annex.outages += outages;
-        let steady = self.began.0.elapsed();
-        let dated = Timestamp::now().duration_since(self.began.1);
+        let steady = self.began.elapsed();
+        let dated = Timestamp::now().duration_since(self.began_at);
         annex.clock_jumped |= (dated.as_secs_f64() - steady.as_secs_f64()).abs() > MAX_CLOCK_SLIP;
         let evidence = match self.link.activity.check {
             Some(check) => annex.added_steps.iter_mut().rfind(|it| it.check == check).map(|it| &mut it.evidence),
@@ -44,8 +46,13 @@ impl Engine<'_> {
         }
     }
 
+    /// Adds the time and the retries so far to the evidence of what is under way.
+    pub(super) fn count_time(&mut self) {
+        self.count(|_| ());
+    }
+
     /// Runs a step of the standard, or the rest of one, with its evidence.
-    pub(super) fn counted(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
+    pub(super) fn run_step(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
         let run = &mut self.dossier.record.run;
         let is_first = run.evidence.is_empty();
         if run.evidence.last().is_none_or(|last| last.step != run.step || last.finished.is_some()) {
@@ -63,15 +70,19 @@ impl Engine<'_> {
         Ok(())
     }
 
-    /// The same for a step of ours, which begins anew if it was cut off.
-    pub(super) fn added(&mut self, check: Check, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
-        self.count(|_| ());
+    /// Runs a check that we add to the standard, with its evidence. A check that was cut off begins anew.
+    pub(super) fn run_check(
+        &mut self,
+        check: Check,
+        work: impl FnOnce(&mut Self) -> Result<(), Halt>,
+    ) -> Result<(), Halt> {
+        self.count_time();
         let steps = &mut self.dossier.annex.added_steps;
         let step = self.dossier.record.run.step;
         steps
             .retain(|it| it.evidence.finished.is_some() || (it.check == Check::Addresses && check != Check::Addresses));
-        if let Some(oldest) =
-            steps.iter().position(|it| it.check != Check::Addresses).filter(|_| steps.len() >= MAX_ADDED_STEPS)
+        if steps.len() >= MAX_ADDED_STEPS
+            && let Some(oldest) = steps.iter().position(|it| it.check != Check::Addresses)
         {
             steps.remove(oldest);
         }

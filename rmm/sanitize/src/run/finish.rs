@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rmm_media::{AlignedBuffer, BlockId, Extent, Geometry};
 
-use super::bad_blocks::Since;
+use super::bad_blocks::After;
 use super::content::Content;
 use super::link::Transfer;
 use super::pass::without;
@@ -19,15 +19,15 @@ impl Engine<'_> {
     /// The step is one unbroken write and read of every good block. If one fails, everything after it
     /// moves, so the step starts again once that block has been through step h.
     pub(super) fn completion(&mut self) -> Result<(), Halt> {
-        // It is looked for now, since a drive's cache may have hidden it when the run began.
+        // The raw directory is looked for again, since a drive's cache may have hidden it when the run began.
         self.directory = self.link.probe().raw_directory();
-        self.watch.seen_at = None;
+        self.swap.seen_at = None;
         let label = self.place_label();
         let record = &self.dossier.record;
         let volume = Completion { block_size: record.run.block_size, size: record.usable_size(), has_directory: false };
         if volume.file().is_empty() || (label.is_none() && !record.table.is_empty()) {
             self.dossier.record.table.label_blocks.clear();
-            self.obstruct(Obstacle::NoRoom);
+            self.add_obstacle(Obstacle::NoRoom);
             return Ok(());
         }
         let extents = record.extents();
@@ -35,13 +35,13 @@ impl Engine<'_> {
         let label_bytes = self.label_size();
         self.labelled.clear();
         let condition = self.pass(&good, Content::Completion(volume, &extents))?;
-        // Its counts are of the volume.
+        // This step counts only the volume's bytes, and not those of the label's blocks.
         self.count(|it| {
             it.bytes_written = it.bytes_written.saturating_sub(label_bytes);
             it.bytes_verified = it.bytes_verified.saturating_sub(label_bytes);
         });
         if !self.dossier.record.table.is_empty() {
-            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Completion))?;
+            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(After::Completion))?;
         }
         self.check_unwritten(&condition)?;
         self.check_label(self.link.label.clone())?;
@@ -49,7 +49,7 @@ impl Engine<'_> {
             return Ok(());
         }
 
-        // Last, so that a medium never shows a completion file that is not all there.
+        // The directory is written last, so that a medium never shows a completion file that is not all there.
         let volume = Completion { has_directory: true, ..volume };
         let mut tally = Tally::default();
         let content = Content::Completion(volume, &extents);
@@ -57,17 +57,21 @@ impl Engine<'_> {
         let heads = extents.iter().take_while(|extent| extent.logical < head);
         let heads = heads.map(|it| it.raw.start..it.raw.end.min(it.raw.start + head - it.logical));
         let mut places: Vec<_> = heads.collect();
-        // The unfinished run's label goes after the directory has come, wherever a try has left it.
-        places.extend(self.labelled.iter().filter(|site| !places.contains(site)).cloned().collect::<Vec<_>>());
+        // After the directory, each site that may hold the unfinished run's label is overwritten.
+        for site in &self.labelled {
+            if !places.contains(site) {
+                places.push(site.clone());
+            }
+        }
         if let Some((site, bytes)) = &label {
             places = without(&places, site);
             self.link.label = Some(site.clone());
-            self.put(bytes, site.start, content, &mut tally)?;
+            self.write_and_verify(bytes, site.start, content, &mut tally)?;
         }
         for place in places {
             let mut bytes = AlignedBuffer::filled(0, (place.end - place.start) as usize);
             content.fill(&mut bytes, place.start);
-            self.put(&bytes, place.start, content, &mut tally)?;
+            self.write_and_verify(&bytes, place.start, content, &mut tally)?;
         }
         self.link.label = None;
         self.confirm_medium(content, &extents, tally)?;
@@ -82,40 +86,49 @@ impl Engine<'_> {
     /// what became of the last writes.
     fn confirm_medium(&mut self, content: Content<'_>, extents: &[Extent], mut last: Tally) -> Result<(), Halt> {
         let longest = extents.iter().map(|it| it.raw.clone()).max_by_key(|it| it.end - it.start).unwrap_or_default();
-        let mut sample = |quarters: u64| {
+        let mut sample = |quarters: u64| -> Result<Tally, Halt> {
             let place = longest.start + (longest.end - longest.start) / 4 * quarters;
             let start = longest.start.max(place / label::UNIT * label::UNIT);
             let mut tally = Tally::default();
             let sample = start..longest.end.min(start + label::UNIT);
-            self.read_back(std::slice::from_ref(&sample), content, &mut tally).map(|()| tally)
+            self.read_back(std::slice::from_ref(&sample), content, &mut tally)?;
+            Ok(tally)
         };
         let first = sample(2)?;
         let mut second = sample(2)?;
-        let old = [&last, &first, &second].map(|it| it.with_old_data.clone()).concat();
+        let old = [&last.with_old_data[..], &first.with_old_data, &second.with_old_data].concat();
         // Old data beside the completion file are this medium's own, and not another card's.
         if !old.is_empty() && sample(3)?.is_clean() {
-            self.convict(old.clone())?;
+            self.record_old_data(old.clone())?;
         }
         let is_unexplained = old.iter().any(|id| !self.dossier.annex.kept_old_data.contains(id));
-        self.watch.note_stranger(is_unexplained || (old.is_empty() && !first.is_clean() && !second.is_clean()));
-        self.enter(&mut last);
-        // A run that can begin again no more must not pass either.
-        if !self.watch.is_lost && !first.is_clean() {
-            self.enter(&mut second);
+        if is_unexplained || (old.is_empty() && !first.is_clean() && !second.is_clean()) {
+            self.swap.suspect();
+        }
+        self.enter_failures(&mut last);
+        // If the run has begun again as often as it may, a wrong sample must still keep it from passing.
+        if !self.swap.is_suspected && !first.is_clean() {
+            self.enter_failures(&mut second);
         }
         Ok(())
     }
 
     /// Writes `bytes`, and reads them back. A reset may cost the write, so a wrong read-back gets more tries.
-    fn put(&mut self, bytes: &[u8], offset: u64, canary: Content<'_>, tally: &mut Tally) -> Result<(), Halt> {
+    fn write_and_verify(
+        &mut self,
+        bytes: &[u8],
+        offset: u64,
+        test_content: Content<'_>,
+        tally: &mut Tally,
+    ) -> Result<(), Halt> {
         let geometry = self.link.geometry;
         let mut found = AlignedBuffer::filled(0, bytes.len());
         let mut failures = Vec::new();
         for _ in 0..3 {
-            let unwritten = self.link.transfer(Transfer::Write(bytes), offset, canary, |_| false)?;
+            let unwritten = self.link.transfer(Transfer::Write(bytes), offset, test_content, |_| false)?;
             self.flush()?;
             poison(&mut found);
-            let unreadable = self.link.transfer(Transfer::Read(&mut found), offset, canary, |_| false)?;
+            let unreadable = self.link.transfer(Transfer::Read(&mut found), offset, test_content, |_| false)?;
             if unwritten.is_empty() && unreadable.is_empty() && *found != *bytes {
                 let addresses = Addresses::of(&self.dossier.record.run);
                 let sectors = found.chunks(512).zip(bytes.chunks(512));
@@ -127,23 +140,22 @@ impl Engine<'_> {
             let differs = found.iter().zip(bytes).position(|(found, wanted)| found != wanted);
             failures = unwritten.iter().map(|it| (it.start, Circumstance::WriteFailure)).collect();
             failures.extend(unreadable.iter().map(|it| (it.start, Circumstance::ReadFailure)));
-            failures.extend(differs.map(|at| (offset + at as u64, Circumstance::DataError)));
+            if let Some(at) = differs {
+                failures.push((offset + at as u64, Circumstance::DataError));
+            }
             if failures.is_empty() {
                 break;
             }
         }
-        failures.into_iter().for_each(|(at, how)| _ = tally.failures.entry(geometry.block_at(at)).or_insert(how));
+        for (at, how) in failures {
+            tally.failures.entry(geometry.block_at(at)).or_insert(how);
+        }
         Ok(())
     }
 
     fn label_size(&self) -> u64 {
-        let spans = self
-            .dossier
-            .record
-            .table
-            .label_blocks()
-            .iter()
-            .map(|&id| self.link.geometry.span(id, self.link.raw.size()));
+        let blocks = self.dossier.record.table.label_blocks();
+        let spans = blocks.iter().map(|&id| self.link.geometry.span(id, self.link.raw.size()));
         spans.map(|span| span.end - span.start).sum()
     }
 
@@ -154,9 +166,11 @@ impl Engine<'_> {
     fn place_label(&mut self) -> Option<(Range<u64>, AlignedBuffer)> {
         let geometry = self.link.geometry;
         let size = self.link.raw.size();
-        let sites = label::sites(size).concat();
         self.dossier.record.table.label_blocks.clear();
-        for mut place in sites.iter().filter(|_| !self.dossier.record.table.is_empty()).cloned().collect::<Vec<_>>() {
+        if self.dossier.record.table.is_empty() {
+            return None;
+        }
+        for mut place in label::sites(size).concat() {
             while place.end <= size && blocks(geometry, &place).all(|id| self.is_good(id)) {
                 let aside: BTreeSet<_> = blocks(geometry, &(0..label::UNIT))
                     .chain(blocks(geometry, &place))

@@ -17,53 +17,74 @@ pub(super) enum End {
     High,
 }
 
-/// Two cards in one reader are alike in all but the label, and a swap shows as no more than a glitch.
+/// Notices that the medium may have been swapped. Two cards in one reader differ only in their labels, and a swap shows
+/// as no more than a glitch.
 #[derive(Default)]
-pub(super) struct LabelWatch {
+pub(super) struct SwapDetector {
     /// The link's disturbances when the label was last seen. `None` after an error that the link has not counted.
     pub seen_at: Option<u64>,
-    /// The medium may be another one, so the run must begin again.
-    pub is_lost: bool,
-    losses: u32,
+    /// Whether the medium may be another one, so that the run must begin again.
+    pub is_suspected: bool,
+    /// How often the run has begun again for that reason.
+    restarts: u32,
 }
 
-impl LabelWatch {
-    /// A drive that loses its label at every glitch must still come to an end.
-    const MAX_LOSSES: u32 = 8;
+impl SwapDetector {
+    /// The limit lets a run end on a drive that loses its label at every glitch.
+    const MAX_RESTARTS: u32 = 8;
 
-    pub fn note_stranger(&mut self, is_stranger: bool) {
-        self.is_lost |= is_stranger && self.losses < Self::MAX_LOSSES;
+    pub fn suspect(&mut self) {
+        if self.restarts < Self::MAX_RESTARTS {
+            self.is_suspected = true;
+        }
     }
 
-    pub fn take_loss(&mut self) -> bool {
-        self.losses += u32::from(self.is_lost);
-        std::mem::take(&mut self.is_lost)
+    /// Returns whether the run must begin again, and counts that.
+    pub fn take_suspicion(&mut self) -> bool {
+        if !self.is_suspected {
+            return false;
+        }
+        self.is_suspected = false;
+        self.restarts += 1;
+        true
     }
 }
 
 impl Engine<'_> {
     pub(super) fn has_label_at(&mut self, offset: u64) -> bool {
         let run_id = self.dossier.record.run.id();
-        // A read may deliver nothing.
-        (0..2)
-            .any(|_| Label::at(&mut self.link.probe(), offset).is_ok_and(|it| it.is_some_and(|it| it.run_id == run_id)))
+        // A read may report success and deliver nothing, so there are two.
+        for _ in 0..2 {
+            if let Ok(Some(label)) = Label::at(&mut self.link.probe(), offset)
+                && label.run_id == run_id
+            {
+                return true;
+            }
+        }
+        false
     }
 
     /// Looks for the label at `site`, if anything has disturbed the link since it was last seen.
     pub(super) fn check_label(&mut self, site: Option<Range<u64>>) -> Result<(), Halt> {
-        let is_disturbed = self.watch.seen_at.replace(self.link.disturbances()) != self.watch.seen_at;
-        let is_due = |site: &Range<u64>| is_disturbed && self.is_good(self.link.geometry.block_at(site.start));
-        let Some(site) = site.filter(is_due) else { return Ok(()) };
+        let disturbances = self.link.disturbances();
+        let is_disturbed = self.swap.seen_at != Some(disturbances);
+        self.swap.seen_at = Some(disturbances);
+        let Some(site) = site else { return Ok(()) };
+        if !is_disturbed || !self.is_good(self.link.geometry.block_at(site.start)) {
+            return Ok(());
+        }
         let Some(found) = self.link.probe().read(site.start, label::UNIT) else { return Ok(()) };
         if Label::parse(&found).is_some_and(|it| it.run_id == self.dossier.record.run.id()) {
             return Ok(());
         }
-        let is_gone = !self.has_label_at(site.start);
-        self.watch.note_stranger(is_gone);
-        self.convict(self.blocks_with_old_data(&found, site.start))
+        if !self.has_label_at(site.start) {
+            self.swap.suspect();
+        }
+        self.record_old_data(self.blocks_with_old_data(&found, site.start))
     }
 
-    /// The high site is written after the low one is read, so only this shows that they are one cell.
+    /// Looks whether a write elsewhere has replaced the label at the low `site`. The high site is written after the low
+    /// one is read back, so nothing else would show that the two share their cells.
     pub(super) fn overwritten_label(
         &mut self,
         site: &Range<u64>,
@@ -81,51 +102,57 @@ impl Engine<'_> {
         Ok(None)
     }
 
-    /// Between passes.
+    /// Puts the label at a high site, where it stands between passes.
     pub(super) fn put_label(&mut self) -> Result<(), Halt> {
-        self.label_at(End::High, Content::Erased, |_, _| Ok(true)).map(drop)
+        self.label_at(End::High, Content::Erased, |_, _| Ok(true))?;
+        Ok(())
     }
 
-    /// Puts the label at the first site of one `end` that is in a good block, `is_fit`, and keeps it.
-    /// `None` if there is no such site.
+    /// Puts the label at the first site of one `end` that is in a good block, passes `is_fit`, and keeps what is
+    /// written to it. Returns that site, or `None` if there is none.
     pub(super) fn label_at(
         &mut self,
         end: End,
-        canary: Content<'_>,
+        test_content: Content<'_>,
         mut is_fit: impl FnMut(&mut Self, &Range<u64>) -> Result<bool, Halt>,
     ) -> Result<Option<Range<u64>>, Halt> {
         self.check_label(self.link.label.clone())?;
         let [low, high] = label::sites(self.link.raw.size());
-        for site in if end == End::Low { low } else { high } {
+        let sites = if end == End::Low { low } else { high };
+        for site in sites {
             let blocks = || super::link::pieces(site.clone(), self.link.geometry.block_size());
             if !blocks().all(|part| self.is_good(self.link.geometry.block_at(part.start))) || !is_fit(self, &site)? {
                 continue;
             }
-            let wanted = self.label_bytes(&site, canary);
+            let wanted = self.label_bytes(&site, test_content);
             let mut found = AlignedBuffer::filled(0, label::UNIT as usize);
             // From here on the site holds something else than the pass has read, even if this fails.
-            self.labelled.extend((!self.labelled.contains(&site)).then(|| site.clone()));
+            if !self.labelled.contains(&site) {
+                self.labelled.push(site.clone());
+            }
             let disturbances = self.link.disturbances();
-            let failed = self.link.transfer(Transfer::Write(&wanted), site.start, canary, |_| false)?;
+            let failed = self.link.transfer(Transfer::Write(&wanted), site.start, test_content, |_| false)?;
             if !failed.is_empty() {
-                // Any other error is for the pass to confirm.
+                // Only a block that a chip has named is bad for certain. The pass must confirm any other.
                 let blocks = failed.iter().map(|it| self.link.geometry.block_at(it.start));
                 let named = blocks.filter(|id| self.link.named_by_chips.contains(id));
-                self.enter(&mut Tally {
+                self.enter_failures(&mut Tally {
                     failures: named.map(|id| (id, Circumstance::WriteFailure)).collect(),
                     ..Tally::default()
                 });
                 continue;
             }
             self.flush()?;
-            // Where the new label has taken the old one's place, nothing shows whose that was.
-            let is_doubtful = self.link.label.as_ref() == Some(&site) && self.link.disturbances() > disturbances;
-            self.watch.note_stranger(is_doubtful);
+            // Where the new label has taken the old one's place, nothing shows that the medium is the same.
+            if self.link.label.as_ref() == Some(&site) && self.link.disturbances() > disturbances {
+                self.swap.suspect();
+            }
             poison(&mut found);
-            // A medium that has lost the label may still give it back. One that cannot be read may have it.
+            // A site that cannot be read may still have taken the label, so it counts as labelled.
             let is_unreadable = self.link.raw.read_direct(&mut found, site.start).is_err();
-            self.watch.seen_at.take_if(|_| is_unreadable);
-            if !is_unreadable && *found != *wanted {
+            if is_unreadable {
+                self.swap.seen_at = None;
+            } else if *found != *wanted {
                 self.look_for_old_data(&found, site.start)?;
             }
             if is_unreadable || *found == *wanted {
@@ -137,12 +164,16 @@ impl Engine<'_> {
         Ok(None)
     }
 
-    /// In the address test each of its sectors must tell its own address, so the text stays within one.
+    /// The label for `site`, padded with the address test's data. In that test each sector must tell its own address,
+    /// so the table is left out, which keeps the text within one sector.
     fn label_bytes(&self, site: &Range<u64>, content: Content<'_>) -> AlignedBuffer {
-        let text = |table: &Table| Label::new(self.dossier, table, site.start, self.directory.clone()).emit();
-        let with_table = (!matches!(content, Content::Addresses(_))).then(|| text(&self.dossier.lasting_table()));
-        let text =
-            with_table.filter(|text| text.len() as u64 <= label::UNIT).unwrap_or_else(|| text(&Table::default()));
+        let emit = |table: &Table| Label::new(self.dossier, table, site.start, self.directory.clone()).emit();
+        let table =
+            if matches!(content, Content::Addresses(_)) { Table::default() } else { self.dossier.lasting_table() };
+        let mut text = emit(&table);
+        if text.len() as u64 > label::UNIT {
+            text = emit(&Table::default());
+        }
         let mut bytes = AlignedBuffer::filled(0, label::UNIT as usize);
         Addresses::of(&self.dossier.record.run).fill(&mut bytes, site.start);
         bytes[..text.len()].copy_from_slice(&text);

@@ -1,4 +1,4 @@
-//! Patient transfers: telling a glitch from a dead sector, and both from a lost device.
+//! Transfers that are tried again: telling a glitch from a dead sector, and both from a lost device.
 //!
 //! An error blames nothing by itself. A place is bad only if it fails again and again while the
 //! medium answers at other places in between. Whatever lies around it is then reached sector by sector.
@@ -12,7 +12,7 @@ use rmm_media::{AlignedBuffer, BlockId, Geometry, Storage, chunks, is_chip_failu
 use rustix::io::Errno;
 
 use super::content::Content;
-use super::stumbles::Stumbles;
+use super::write_retries::WriteRetries;
 use super::{Activity, Halt, RunOwner};
 use crate::label::Probe;
 
@@ -20,11 +20,12 @@ use crate::label::Probe;
 const WAITS: [Duration; 4] =
     [Duration::from_millis(10), Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
 const MIN_TRIES: usize = 3;
-/// For a medium that answers nowhere. A USB reset and the kernel's recovery take seconds.
-const PATIENCE: Duration = Duration::from_secs(30);
-const CANARIES: u64 = 32;
-/// A dead sector may itself be what resets the drive, so outages excuse it only so often.
-const MAX_EXCUSES: usize = 2;
+/// How long a medium that answers nowhere is waited for. A USB reset and the kernel's recovery take seconds.
+const MAX_OUTAGE: Duration = Duration::from_secs(30);
+/// How many places are tried, to see whether the medium answers at all.
+const TEST_PLACES: u64 = 32;
+/// How often a sector is tried again after an outage. A dead sector may itself be what resets the drive.
+const MAX_TRIES_AFTER_OUTAGES: usize = 2;
 
 enum Failure {
     /// A simulated chip has named the block.
@@ -32,32 +33,28 @@ enum Failure {
     Doubtful(io::Error),
 }
 
-/// Any other error, such as a full file system or a lost device, says nothing about a block.
-fn judge(error: io::Error) -> Result<Failure, Halt> {
-    match is_chip_failure(&error) {
-        true => Ok(Failure::Certain),
-        // A drive may refuse one sector as it would refuse all. The canaries tell which it is.
-        false
-            if may_pass(&error)
-                || matches!(Errno::from_io_error(&error), Some(Errno::ROFS | Errno::PERM | Errno::INVAL)) =>
-        {
-            Ok(Failure::Doubtful(error))
-        }
-        false => Err(Halt::Medium(error)),
+/// Says what `error` shows about a block. One that shows nothing, such as a full file system or a lost device, halts
+/// the run.
+fn classify(error: io::Error) -> Result<Failure, Halt> {
+    if is_chip_failure(&error) {
+        return Ok(Failure::Certain);
     }
+    // A drive may refuse one sector with the error that it would give for all. Tests at other places tell which it is.
+    let is_refusal = matches!(Errno::from_io_error(&error), Some(Errno::ROFS | Errno::PERM | Errno::INVAL));
+    if is_transient(&error) || is_refusal { Ok(Failure::Doubtful(error)) } else { Err(Halt::Medium(error)) }
 }
 
 /// Whether trying again may help.
-pub(crate) fn may_pass(error: &io::Error) -> bool {
-    const OF_THE_MEDIUM: [Errno; 5] = [Errno::IO, Errno::NODATA, Errno::ILSEQ, Errno::REMOTEIO, Errno::BADMSG];
-    const OF_THE_WAY: [Errno; 5] = [Errno::AGAIN, Errno::BUSY, Errno::NOLINK, Errno::COMM, Errno::PROTO];
+pub(crate) fn is_transient(error: &io::Error) -> bool {
+    const MEDIUM_ERRORS: [Errno; 5] = [Errno::IO, Errno::NODATA, Errno::ILSEQ, Errno::REMOTEIO, Errno::BADMSG];
+    const TRANSPORT_ERRORS: [Errno; 5] = [Errno::AGAIN, Errno::BUSY, Errno::NOLINK, Errno::COMM, Errno::PROTO];
     error.kind() == io::ErrorKind::TimedOut
         || Errno::from_io_error(error)
-            .is_some_and(|errno| OF_THE_MEDIUM.contains(&errno) || OF_THE_WAY.contains(&errno))
+            .is_some_and(|errno| MEDIUM_ERRORS.contains(&errno) || TRANSPORT_ERRORS.contains(&errno))
 }
 
-fn lost(what: &str) -> Halt {
-    Halt::Medium(io::Error::other(format!("it has {what} for {} seconds", PATIENCE.as_secs())))
+fn medium_lost(what: &str) -> Halt {
+    Halt::Medium(io::Error::other(format!("it has {what} for {} seconds", MAX_OUTAGE.as_secs())))
 }
 
 /// A transfer, with the bytes of its whole range.
@@ -67,25 +64,34 @@ pub(super) enum Transfer<'a> {
     Read(&'a mut [u8]),
 }
 
-/// The way to the medium, and to the run's owner.
+/// Counts of the events that may have cost the drive its write cache.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Disturbances {
+    /// Transfers that failed and then succeeded.
+    pub retried: u64,
+    /// Times that the whole medium stopped answering for a while.
+    pub outages: u64,
+}
+
+/// A run's connection to the medium and to its owner. It makes the run's transfers, and tries them again.
 pub(super) struct Link<'a> {
     pub raw: &'a dyn Storage,
     pub owner: &'a mut dyn RunOwner,
     pub geometry: Geometry,
     /// What the owner was last told.
     pub activity: Activity,
-    /// The label of the unfinished run, which no canary may overwrite.
+    /// The label of the unfinished run, which no test write may touch.
     pub label: Option<Range<u64>>,
-    /// Nor may one touch a bad block, whose contents are evidence.
+    /// The bad blocks, which no test write may touch either, since their contents are evidence.
     pub bad_blocks: BTreeSet<BlockId>,
-    /// With very many dead sectors, the medium is asked for an answer once a block, and not after each of them.
-    pub is_hasty: bool,
+    /// Whether the medium is tested for an outage once a block, and not after each of its very many dead sectors.
+    pub tests_once_a_block: bool,
     /// Where a transfer last succeeded.
     last_good: u64,
     /// The longest write that has succeeded.
     longest_write: u64,
-    /// The latest canary's place, as a fraction of the medium.
-    canary: u64,
+    /// The place of the latest test for an outage, as a fraction of the medium.
+    test_position: u64,
     is_mostly_dead: bool,
     /// The blocks that a simulated chip has said to have failed.
     pub named_by_chips: BTreeSet<BlockId>,
@@ -93,22 +99,20 @@ pub(super) struct Link<'a> {
     pub lost_at: Option<Range<u64>>,
     /// The place and the bytes of the last sector that was written.
     last_written: Option<(u64, AlignedBuffer)>,
-    stumbles: Stumbles,
+    write_retries: WriteRetries,
     /// Flushes that failed and then succeeded.
     pub failed_flushes: u64,
-    /// Transfers that failed and then succeeded.
-    retried: u64,
-    outages: u64,
-    /// Those two, as [`Self::news`] last gave them.
-    told: [u64; 2],
+    total: Disturbances,
+    /// What the total was at the last call of [`Self::take_new_disturbances`].
+    taken: Disturbances,
 }
 
 /// One transfer that has failed as a whole.
-struct Narrowing<'a, 'b> {
+struct FailedTransfer<'a, 'b> {
     transfer: &'a mut Transfer<'b>,
     start: u64,
     /// What may be written anywhere, to see whether the medium takes writes.
-    canary: Content<'a>,
+    test_content: Content<'a>,
     waits: std::slice::Iter<'static, Duration>,
     failed: Vec<Range<u64>>,
 }
@@ -122,19 +126,18 @@ impl<'a> Link<'a> {
             activity,
             label: None,
             bad_blocks: BTreeSet::new(),
-            is_hasty: false,
+            tests_once_a_block: false,
             last_good: 0,
             longest_write: 0,
-            canary: 0,
+            test_position: 0,
             is_mostly_dead: false,
             named_by_chips: BTreeSet::new(),
             lost_at: None,
             last_written: None,
-            stumbles: Stumbles::default(),
+            write_retries: WriteRetries::default(),
             failed_flushes: 0,
-            retried: 0,
-            outages: 0,
-            told: [0; 2],
+            total: Disturbances::default(),
+            taken: Disturbances::default(),
         }
     }
 
@@ -143,14 +146,14 @@ impl<'a> Link<'a> {
     }
 
     /// The retried transfers and the outages since the last call.
-    pub fn news(&mut self) -> [u64; 2] {
-        let [retried, outages] = std::mem::replace(&mut self.told, [self.retried, self.outages]);
-        [self.retried - retried, self.outages - outages]
+    pub fn take_new_disturbances(&mut self) -> Disturbances {
+        let earlier = std::mem::replace(&mut self.taken, self.total);
+        Disturbances { retried: self.total.retried - earlier.retried, outages: self.total.outages - earlier.outages }
     }
 
-    /// Grows with everything that may have cost the drive its write cache.
+    /// How many events so far may have cost the drive its write cache.
     pub fn disturbances(&self) -> u64 {
-        self.retried + self.outages
+        self.total.retried + self.total.outages
     }
 
     pub fn probe(&mut self) -> Probe<'_> {
@@ -176,32 +179,36 @@ impl<'a> Link<'a> {
             self.last_written = Some((part.start, sector));
             self.longest_write = self.longest_write.max(part.end - part.start);
         }
-        self.last_good = if result.is_ok() { part.start } else { self.last_good };
-        let failure = result.err().map(judge).transpose();
+        let Err(error) = result else {
+            self.last_good = part.start;
+            return Ok(None);
+        };
+        let failure = classify(error)?;
         let block = self.geometry.block_at(part.start);
-        if matches!(failure, Ok(Some(Failure::Certain))) && block == self.geometry.block_at(part.end - 1) {
+        if matches!(failure, Failure::Certain) && block == self.geometry.block_at(part.end - 1) {
             self.named_by_chips.insert(block);
         }
-        failure
+        Ok(Some(failure))
     }
 
-    /// Whether any of a few places takes a write of `canary`, or without one, can be read.
+    /// Whether any of a few places takes a write of `test_content`, or without one, can be read.
     ///
-    /// They are new ones each time: an old one may be answered from the drive's buffer, or be a dead sector
+    /// The places are new ones each time: an old one may be answered from the drive's buffer, or be a dead sector
     /// that resets the drive. Only a medium that is dead nearly everywhere is asked where it last answered.
-    fn answers(&mut self, canary: Option<Content<'_>>) -> Result<bool, Halt> {
+    fn is_answering(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
         let size = self.raw.size();
         let unit = self.raw.write_unit();
         let mut sector = AlignedBuffer::filled(0, unit as usize);
-        for n in 0..CANARIES {
+        for n in 0..TEST_PLACES {
             // Steps of the golden ratio spread evenly, however many are taken.
-            self.canary = self.canary.wrapping_add(0x9E37_79B9_7F4A_7C15);
-            let anywhere = ((u128::from(size) * u128::from(self.canary)) >> 64) as u64;
-            let at = if n == 1 && self.is_mostly_dead { self.last_good } else { anywhere } / unit * unit;
+            self.test_position = self.test_position.wrapping_add(0x9E37_79B9_7F4A_7C15);
+            let anywhere = ((u128::from(size) * u128::from(self.test_position)) >> 64) as u64;
+            let near = if n == 1 && self.is_mostly_dead { self.last_good } else { anywhere };
+            let at = near / unit * unit;
             let place = at..size.min(at + unit);
             let sector = &mut sector[..(place.end - at) as usize];
-            let mut transfer = match canary {
-                Some(_) if self.label.iter().any(|label| overlap(label, &place)) => continue,
+            let mut transfer = match test_content {
+                Some(_) if self.label.as_ref().is_some_and(|label| overlap(label, &place)) => continue,
                 Some(_) if self.bad_blocks.contains(&self.geometry.block_at(at)) && !self.is_mostly_dead => continue,
                 Some(content) => {
                     content.fill(sector, at);
@@ -217,19 +224,19 @@ impl<'a> Link<'a> {
     }
 
     /// Returns once the medium answers, and says whether it had stopped.
-    pub fn await_answer(&mut self, canary: Option<Content<'_>>) -> Result<bool, Halt> {
+    pub fn await_answer(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
         let mut waited = Duration::ZERO;
         let mut wait = WAITS[0];
-        while !self.answers(canary)? {
-            if waited >= PATIENCE {
-                return Err(lost(if canary.is_some() { "taken no write" } else { "answered no read" }));
+        while !self.is_answering(test_content)? {
+            if waited >= MAX_OUTAGE {
+                return Err(medium_lost(if test_content.is_some() { "taken no write" } else { "answered no read" }));
             }
             self.pause(wait)?;
-            waited = waited + wait;
+            waited += wait;
             wait = (2 * wait).min(Duration::from_secs(1));
-            self.is_mostly_dead |= waited > PATIENCE * 2 / 3;
+            self.is_mostly_dead |= waited > MAX_OUTAGE * 2 / 3;
         }
-        self.outages += u64::from(!waited.is_zero());
+        self.total.outages += u64::from(!waited.is_zero());
         Ok(!waited.is_zero())
     }
 
@@ -239,7 +246,7 @@ impl<'a> Link<'a> {
         &mut self,
         mut transfer: Transfer<'_>,
         offset: u64,
-        canary: Content<'_>,
+        test_content: Content<'_>,
         is_known: impl Fn(BlockId) -> bool,
     ) -> Result<Vec<Range<u64>>, Halt> {
         let length = match &transfer {
@@ -248,25 +255,25 @@ impl<'a> Link<'a> {
         };
         let range = offset..offset + length as u64;
         let is_read = matches!(transfer, Transfer::Read(_));
-        let result = self.narrowed(&mut transfer, range.clone(), canary, is_known);
+        let result = self.transfer_or_retry(&mut transfer, range.clone(), test_content, is_known);
         if matches!(result, Err(Halt::Medium(_))) && !is_read {
             self.lost_at = Some(range);
         }
         result
     }
 
-    fn narrowed(
+    fn transfer_or_retry(
         &mut self,
         transfer: &mut Transfer<'_>,
         range: Range<u64>,
-        canary: Content<'_>,
+        test_content: Content<'_>,
         is_known: impl Fn(BlockId) -> bool,
     ) -> Result<Vec<Range<u64>>, Halt> {
         let offset = range.start;
         let geometry = self.geometry;
         let is_write = !matches!(transfer, Transfer::Read(_));
         let ids = geometry.block_at(offset)..=geometry.block_at(range.end.max(offset + 1) - 1);
-        let is_watched = is_write && self.stumbles.watches(ids.clone());
+        let is_watched = is_write && self.write_retries.watches(ids.clone());
         let failure = if is_watched { None } else { self.attempt(transfer, offset, &range)? };
         if failure.is_none() && !is_watched {
             return Ok(Vec::new());
@@ -275,106 +282,121 @@ impl<'a> Link<'a> {
         if matches!((&failure, &blocks[..]), (Some(Failure::Certain), [_])) {
             return Ok(blocks);
         }
-        let mut narrowing = Narrowing { transfer, start: offset, canary, waits: WAITS.iter(), failed: Vec::new() };
-        let outages = self.outages;
+        let mut retry =
+            FailedTransfer { transfer, start: offset, test_content, waits: WAITS.iter(), failed: Vec::new() };
+        let outages = self.total.outages;
         for block in blocks {
             self.report()?;
             let id = geometry.block_at(block.start);
-            let before = (self.retried, self.outages);
-            self.block(&mut narrowing, block.clone(), is_known(id))?;
-            let has_stumbled = self.retried > before.0 && self.outages == before.1;
-            let has_failed = narrowing.failed.last().is_some_and(|last| last.end > block.start);
-            if is_watched && self.stumbles.is_worn_after(id, has_stumbled) && !has_failed {
-                narrowing.failed.push(block);
+            let before = self.total;
+            self.retry_block(&mut retry, block.clone(), is_known(id))?;
+            let needed_retry = self.total.retried > before.retried && self.total.outages == before.outages;
+            let has_failed = retry.failed.last().is_some_and(|last| last.end > block.start);
+            if is_watched && self.write_retries.is_worn_after(id, needed_retry) && !has_failed {
+                retry.failed.push(block);
             }
         }
-        if !is_watched && narrowing.failed.is_empty() {
-            self.retried += 1;
-            if is_write && self.outages == outages {
-                self.stumbles.watch(ids);
+        if !is_watched && retry.failed.is_empty() {
+            self.total.retried += 1;
+            if is_write && self.total.outages == outages {
+                self.write_retries.watch(ids);
             }
         }
-        Ok(narrowing.failed)
+        Ok(retry.failed)
     }
 
-    fn await_like(&mut self, narrowing: &Narrowing<'_, '_>) -> Result<bool, Halt> {
-        self.await_answer((!matches!(narrowing.transfer, Transfer::Read(_))).then_some(narrowing.canary))
+    /// Waits until the medium answers transfers of the kind that has failed, and says whether it had stopped.
+    fn await_answer_to(&mut self, retry: &FailedTransfer<'_, '_>) -> Result<bool, Halt> {
+        match retry.transfer {
+            Transfer::Read(_) => self.await_answer(None),
+            Transfer::Erase(_) | Transfer::Write(_) => self.await_answer(Some(retry.test_content)),
+        }
     }
 
-    fn block(&mut self, narrowing: &mut Narrowing<'_, '_>, block: Range<u64>, is_known: bool) -> Result<(), Halt> {
+    /// Tries the part of the transfer that lies in `block`: first whole, then by pages, and then by sectors.
+    fn retry_block(
+        &mut self,
+        retry: &mut FailedTransfer<'_, '_>,
+        block: Range<u64>,
+        is_known: bool,
+    ) -> Result<(), Halt> {
         for tries in 1.. {
-            match self.attempt(narrowing.transfer, narrowing.start, &block)? {
+            match self.attempt(retry.transfer, retry.start, &block)? {
                 None => {
-                    self.retried += u64::from(tries > 1);
+                    self.total.retried += u64::from(tries > 1);
                     return Ok(());
                 }
                 Some(Failure::Certain) => {
-                    narrowing.failed.push(block);
+                    retry.failed.push(block);
                     return Ok(());
                 }
-                Some(Failure::Doubtful(_)) => self.await_like(narrowing)?,
+                Some(Failure::Doubtful(_)) => self.await_answer_to(retry)?,
             };
-            match (!is_known).then(|| narrowing.waits.next()) {
-                Some(Some(&wait)) => self.pause(wait)?,
-                Some(None) if tries < MIN_TRIES => {}
-                _ => break,
+            if is_known {
+                break;
+            }
+            match retry.waits.next() {
+                Some(&wait) => self.pause(wait)?,
+                None if tries < MIN_TRIES => {}
+                None => break,
             }
         }
         let unit = self.raw.write_unit();
-        let failed_before = narrowing.failed.last().cloned();
-        let page = unit.max(4096);
-        let is_one_page = block.end - block.start <= unit.max(4096);
-        for page in pieces(block.clone(), page) {
+        let failed_before = retry.failed.last().cloned();
+        let page_size = unit.max(4096);
+        let is_one_page = block.end - block.start <= page_size;
+        for page in pieces(block.clone(), page_size) {
             self.report()?;
-            if !is_one_page && self.attempt(narrowing.transfer, narrowing.start, &page)?.is_none() {
+            if !is_one_page && self.attempt(retry.transfer, retry.start, &page)?.is_none() {
                 continue;
             }
             for sector in pieces(page, unit) {
-                let follows_dead = narrowing.failed.last().is_some_and(|last| last.end == sector.start);
-                let has_failed = !self.sector(narrowing, &sector, !is_known && !follows_dead)?;
-                match narrowing.failed.last_mut() {
-                    Some(last) if has_failed && last.end == sector.start => last.end = sector.end,
-                    _ => narrowing.failed.extend(has_failed.then_some(sector)),
+                let follows_dead = retry.failed.last().is_some_and(|last| last.end == sector.start);
+                if self.retry_sector(retry, &sector, !is_known && !follows_dead)? {
+                    continue;
+                }
+                match retry.failed.last_mut() {
+                    Some(last) if follows_dead => last.end = sector.end,
+                    _ => retry.failed.push(sector),
                 }
             }
         }
-        // It takes only small writes where other blocks take whole ones, so those may have gone to a cache.
-        let is_write = !matches!(narrowing.transfer, Transfer::Read(_));
-        if is_write
-            && narrowing.failed.last() == failed_before.as_ref()
-            && self.longest_write >= block.end - block.start
-        {
-            narrowing.failed.push(block);
+        // A block fails if it takes only small writes while others take whole ones: a cache may have taken them.
+        let is_write = !matches!(retry.transfer, Transfer::Read(_));
+        if is_write && retry.failed.last() == failed_before.as_ref() && self.longest_write >= block.end - block.start {
+            retry.failed.push(block);
         }
         Ok(())
     }
 
-    /// Says whether it succeeded.
-    fn sector(
+    /// Tries the part of the transfer that lies in `sector`, and returns whether it succeeded.
+    fn retry_sector(
         &mut self,
-        narrowing: &mut Narrowing<'_, '_>,
+        retry: &mut FailedTransfer<'_, '_>,
         sector: &Range<u64>,
         gets_second_try: bool,
     ) -> Result<bool, Halt> {
-        let mut excuses = 0..MAX_EXCUSES;
-        let mut second_tries = 0..usize::from(gets_second_try);
-        while self.attempt(narrowing.transfer, narrowing.start, sector)?.is_some() {
-            let was_out = !self.is_hasty && self.await_like(narrowing)?;
-            if if was_out { excuses.next() } else { second_tries.next() }.is_none() {
+        let mut tries_after_outages = MAX_TRIES_AFTER_OUTAGES;
+        let mut other_tries = usize::from(gets_second_try);
+        while self.attempt(retry.transfer, retry.start, sector)?.is_some() {
+            let was_out = !self.tests_once_a_block && self.await_answer_to(retry)?;
+            let tries_left = if was_out { &mut tries_after_outages } else { &mut other_tries };
+            if *tries_left == 0 {
                 return Ok(false);
             }
+            *tries_left -= 1;
         }
         Ok(true)
     }
 
-    /// Returns the last error if the medium answers and still fails to flush.
+    /// Flushes the drive's cache. Returns the last error if the medium answers and still fails to flush.
     pub fn flush(&mut self, is_known_to_fail: bool) -> Result<Option<io::Error>, Halt> {
-        let mut waits = WAITS.iter().filter(|_| !is_known_to_fail);
+        let mut waits = WAITS.iter();
         let mut has_failed = false;
         loop {
             let error = match self.raw.sync() {
                 Ok(()) => {
-                    self.retried += u64::from(has_failed);
+                    self.total.retried += u64::from(has_failed);
                     self.failed_flushes += u64::from(has_failed);
                     return Ok(None);
                 }
@@ -383,11 +405,14 @@ impl<'a> Link<'a> {
                 {
                     return Ok(Some(error));
                 }
-                Err(error) => match judge(error)? {
+                Err(error) => match classify(error)? {
                     Failure::Doubtful(error) => error,
                     Failure::Certain => Errno::IO.into(),
                 },
             };
+            if is_known_to_fail {
+                return Ok(Some(error));
+            }
             let Some(&wait) = waits.next() else { return Ok(Some(error)) };
             has_failed = true;
             self.await_answer(None)?;
@@ -399,13 +424,13 @@ impl<'a> Link<'a> {
     /// A medium that takes no writes for the moment cannot flush either. Repeating the last write shows that.
     fn await_writes(&mut self) -> Result<(), Halt> {
         let Some((offset, sector)) = self.last_written.take() else { return Ok(()) };
-        for _ in 0..PATIENCE.as_secs() {
+        for _ in 0..MAX_OUTAGE.as_secs() {
             if self.attempt(&mut Transfer::Write(&sector), offset, &(offset..offset + sector.len() as u64))?.is_none() {
                 return Ok(());
             }
             self.pause(Duration::from_secs(1))?;
         }
-        Err(lost("taken no write"))
+        Err(medium_lost("taken no write"))
     }
 }
 

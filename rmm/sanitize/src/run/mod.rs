@@ -24,8 +24,8 @@ mod pass;
 mod progress;
 mod purge;
 mod rescue;
-mod stumbles;
 mod sweep;
+mod write_retries;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -37,11 +37,11 @@ use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::Addresses;
 use crate::{BadBlock, Check, Dossier, DriveEraseResult, MAX_BAD_BLOCKS, Obstacle, Standing, Step};
-use bad_blocks::Since;
+use bad_blocks::After;
 use content::Content;
-use labelling::LabelWatch;
+use labelling::SwapDetector;
 use link::Link;
-pub(crate) use link::may_pass;
+pub(crate) use link::is_transient;
 pub use progress::{Activity, Work};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
@@ -51,7 +51,7 @@ pub trait RunOwner {
     /// Returns once `dossier` would survive a power cut.
     fn save(&mut self, dossier: &Dossier) -> io::Result<()>;
 
-    /// Called often. Says whether to go on.
+    /// Hears often how far the run has come, and returns whether it is to go on.
     fn progress(&mut self, now: Activity) -> bool;
 
     /// Lets time pass before a failed transfer is tried again.
@@ -69,7 +69,7 @@ pub enum Halt {
     Medium(io::Error),
     #[error("its progress cannot be saved: {0}")]
     Journal(io::Error),
-    /// A dossier has these two as obstacles.
+    /// Only the deprecated `advance` returns this and `NoRoom`. [`carry_on`] notes both as obstacles in the dossier.
     #[error("more than {MAX_BAD_BLOCKS} blocks are bad; check the medium's connection, or destroy it")]
     TooManyBadBlocks,
     #[error("too few good blocks are left for the completion file; destroy the medium")]
@@ -83,8 +83,9 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         return Ok(());
     }
     let activity = Activity { work: dossier.work(), check: None, fraction: None };
-    let began = (Instant::now(), Timestamp::now());
-    dossier.annex.clock_jumped |= dossier.is_ahead_of(began.1);
+    let began = Instant::now();
+    let began_at = Timestamp::now();
+    dossier.annex.clock_jumped |= dossier.is_ahead_of(began_at);
     let mut engine = Engine {
         link: Link::new(raw, owner, dossier.record.geometry, activity),
         dossier,
@@ -92,12 +93,13 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         labelled: Vec::new(),
         failing: BTreeSet::new(),
         has_shown_old_data: BTreeSet::new(),
-        watch: LabelWatch::default(),
+        swap: SwapDetector::default(),
         has_its_name: !raw.condition().map_err(Halt::Medium)?.has_lost_its_name,
         check_moved: 0,
         saved: Instant::now(),
         counted: Instant::now(),
         began,
+        began_at,
     };
     let result = engine.run();
     let earlier = engine.dossier.lost_at.take();
@@ -112,11 +114,13 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
             }
         }
         _ => {
-            engine.dossier.lost_at =
-                lost_at.map(|now| (now.clone(), earlier.is_some_and(|(then, _)| overlap(&then, &now))))
+            if let Some(place) = lost_at {
+                let is_second_time = earlier.is_some_and(|(then, _)| overlap(&then, &place));
+                engine.dossier.lost_at = Some((place, is_second_time));
+            }
         }
     }
-    engine.count(|_| ());
+    engine.count_time();
     engine.drop_kernel_caches();
     result
 }
@@ -124,29 +128,32 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
 struct Engine<'a> {
     link: Link<'a>,
     dossier: &'a mut Dossier,
-    /// See [`crate::Label`].
+    /// The digest of the raw medium's directory, which goes into each [`crate::Label`].
     directory: Option<String>,
     /// The sites that the label has been written to.
     labelled: Vec<Range<u64>>,
     /// The blocks that have failed in the latest pass.
     failing: BTreeSet<BlockId>,
     has_shown_old_data: BTreeSet<BlockId>,
-    watch: LabelWatch,
+    swap: SwapDetector,
+    /// Whether the medium's path still led to the open file when this work began.
     has_its_name: bool,
     /// The bytes that an unforeseen check has moved so far.
     check_moved: u64,
     saved: Instant,
     /// Up to when the current step's time has been counted.
     counted: Instant,
-    /// By both clocks, which should keep step.
-    began: (Instant, Timestamp),
+    /// When this work began, by the monotonic clock.
+    began: Instant,
+    /// The same moment by the calendar clock, which should keep step with the monotonic one.
+    began_at: Timestamp,
 }
 
 impl Engine<'_> {
     fn run(&mut self) -> Result<(), Halt> {
         self.condition()?;
         self.link.bad_blocks = self.dossier.record.table.ids().collect();
-        // Pages that wait there would otherwise be written over the run's work.
+        // Pages that wait in the kernel's cache would otherwise be written over the run's work.
         self.drop_kernel_caches();
         self.directory = self.link.probe().raw_directory();
         if let Some((place, true)) = self.dossier.lost_at.clone() {
@@ -154,7 +161,7 @@ impl Engine<'_> {
         } else if self.dossier.record.run.has_made_progress() {
             self.go_on_after_break()?;
         }
-        // Their pass was cut off before it could confirm them, so it starts again without them.
+        // The pass that found these blocks was cut off before it could confirm them, so it starts again without them.
         for id in std::mem::take(&mut self.dossier.suspects).difference(&self.dossier.annex.kept_old_data) {
             self.dossier.record.table.entries.remove(id);
             self.link.bad_blocks.remove(id);
@@ -167,21 +174,28 @@ impl Engine<'_> {
                 Step::Review | Step::Completion if !self.is_settled() => Step::BadBlocks,
                 Step::Review => Step::Completion,
                 Step::BadBlocks => self.toward_review()?,
-                Step::DriveErase => self.counted(Self::drive_erase).map(|()| Step::BadBlocks)?,
+                Step::DriveErase => {
+                    self.run_step(Self::drive_erase)?;
+                    Step::BadBlocks
+                }
                 Step::Completion => {
                     self.dossier.record.run.offset = 0;
-                    self.counted(Self::completion)?;
+                    self.run_step(Self::completion)?;
                     if self.is_settled() { Step::Done } else { Step::BadBlocks }
                 }
                 step => {
                     let content = step.pattern().map_or(Content::Erased, Content::Pattern);
-                    self.counted(|engine| engine.whole_pass(content))?;
+                    self.run_step(|engine| engine.whole_pass(content))?;
                     let mut later =
                         self.dossier.record.run.request.method.passes().iter().skip_while(|&&it| it != step);
                     later.nth(1).copied().unwrap_or(Step::BadBlocks)
                 }
             };
-            if self.watch.take_loss() { self.begin_again() } else { self.go_to(next) }?;
+            if self.swap.take_suspicion() {
+                self.begin_again()?;
+            } else {
+                self.go_to(next)?;
+            }
         }
     }
 
@@ -197,72 +211,79 @@ impl Engine<'_> {
     fn is_settled(&self) -> bool {
         let Dossier { record, annex, .. } = &*self.dossier;
         annex.obstacles.is_empty()
-            && !self.watch.is_lost
+            && !self.swap.is_suspected
             && self.dossier.has_tested_addresses()
             && self.secured_without_proof().next().is_none()
             && record.run.drive_erase != DriveEraseResult::Pending
             && record.table.iter().all(|(_, entry)| entry.standing.is_secure())
     }
 
-    /// Step h writes only zeros and ones, and in small pieces. A drive may take those and still keep its data.
+    /// The blocks that passed step h, but failed the address test or showed old data. Step h writes only zeros and
+    /// ones, and in small pieces, and a drive may take those and still keep its data.
     fn secured_without_proof(&self) -> impl Iterator<Item = BlockId> {
         self.dossier.record.table.with_standing(Standing::Secured).filter(|id| self.dossier.lacks_proof(*id))
     }
 
-    /// Every block goes through step h afterwards, but for one that has been through it in vain.
+    /// Makes the address test. Every bad block then goes through step h again, except one that has passed step h
+    /// before and still lacks proof: that block has failed.
     fn test_addresses(&mut self) -> Result<(), Halt> {
         let has_passed_step_h = |entry: &BadBlock| entry.standing != Standing::Unsecured && entry.pages_with_ones == 0;
-        let doubted = self
-            .dossier
-            .record
-            .table
-            .iter()
-            .filter(|(id, entry)| has_passed_step_h(entry) && self.dossier.lacks_proof(*id));
-        let doubted: Vec<_> = doubted.map(|(id, _)| id).collect();
+        let mut doubted = Vec::new();
+        for (id, entry) in self.dossier.record.table.iter() {
+            if has_passed_step_h(entry) && self.dossier.lacks_proof(id) {
+                doubted.push(id);
+            }
+        }
         self.dossier.remember_acceptances(&self.dossier.clone());
-        self.dossier.record.table.entries.values_mut().for_each(BadBlock::unsecure);
+        self.dossier.record.table.unsecure_all();
         let content = Content::Addresses(Addresses::of(&self.dossier.record.run));
-        self.added(Check::Addresses, |engine| engine.whole_pass(content))?;
+        self.run_check(Check::Addresses, |engine| engine.whole_pass(content))?;
         self.dossier.unproven = std::mem::take(&mut self.failing);
-        // It stays as the test has left it, so that an operator is shown what it really holds.
-        for id in doubted.into_iter().filter(|id| self.dossier.lacks_proof(*id)).collect::<Vec<_>>() {
-            self.dossier.record.table.entries.entry(id).and_modify(|entry| entry.standing = Standing::Failed);
+        // Such a block stays as the test has left it, so that an operator is shown what it really holds.
+        for id in doubted {
+            if self.dossier.lacks_proof(id)
+                && let Some(entry) = self.dossier.record.table.entries.get_mut(&id)
+            {
+                entry.standing = Standing::Failed;
+            }
         }
         Ok(())
     }
 
-    /// With so many bad blocks, reading them and step h would take days, and could prove nothing.
-    fn is_hopeless(&self) -> bool {
+    /// Whether the table is full. With so many bad blocks, reading them and step h would take days, and could prove nothing.
+    fn has_too_many_bad_blocks(&self) -> bool {
         self.dossier.annex.obstacles.contains(&Obstacle::TooManyBadBlocks)
     }
 
-    /// Blocks that are mapped out are not spared: "no block shall be excluded".
+    /// Makes a pass over the whole medium, with the blocks that are mapped out: "no block shall be excluded".
     fn whole_pass(&mut self, content: Content<'_>) -> Result<(), Halt> {
-        self.pass(std::slice::from_ref(&(0..self.link.raw.size())), content).map(drop)
+        self.pass(std::slice::from_ref(&(0..self.link.raw.size())), content)?;
+        Ok(())
     }
 
     /// Does the next thing that lies between steps e and i, and returns the step that follows.
     fn toward_review(&mut self) -> Result<Step, Halt> {
-        // Where it can prove nothing, it is still a second overwrite.
-        let is_needless = self.is_hopeless() && self.dossier.record.run.request.method.passes().len() > 1;
+        // With too many bad blocks the address test proves nothing, but after a single pass it is a second overwrite.
+        let is_needless = self.has_too_many_bad_blocks() && self.dossier.record.run.request.method.passes().len() > 1;
         if (!self.dossier.has_tested_addresses() && !is_needless) || self.secured_without_proof().next().is_some() {
-            return self.test_addresses().map(|()| Step::BadBlocks);
+            self.test_addresses()?;
+            return Ok(Step::BadBlocks);
         }
         if self.dossier.record.run.drive_erase == DriveEraseResult::Pending {
-            self.dossier.record.table.entries.values_mut().for_each(BadBlock::unsecure);
+            self.dossier.record.table.unsecure_all();
             return Ok(Step::DriveErase);
         }
-        self.counted(Self::bad_blocks)?;
+        self.run_step(Self::bad_blocks)?;
         if self.secured_without_proof().next().is_some() {
             return Ok(Step::BadBlocks);
         }
         // An operator must be shown the cells, and not what step h has left in the drive's cache.
         if self.dossier.record.failed().next().is_some() && self.dossier.annex.obstacles.is_empty() {
-            self.added(Check::Eviction, |engine| {
+            self.run_check(Check::Eviction, |engine| {
                 engine.pass(&engine.good_ranges(), Content::Erased)?;
-                engine.displace_favourites()
+                engine.displace_twice_used()
             })?;
-            self.added(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(Since::Eviction))?;
+            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(After::Eviction))?;
         }
         let has_more = self.dossier.record.table.with_standing(Standing::Unsecured).next().is_some();
         Ok(if has_more { Step::BadBlocks } else { Step::Review })
@@ -273,8 +294,8 @@ impl Engine<'_> {
         extents.into_iter().map(|extent| extent.raw).collect()
     }
 
-    /// Only the first of each kind is kept.
-    fn obstruct(&mut self, obstacle: Obstacle) {
+    /// Notes `obstacle`, unless the dossier has one of its kind already.
+    fn add_obstacle(&mut self, obstacle: Obstacle) {
         let known = &mut self.dossier.annex.obstacles;
         if !known.iter().any(|it| std::mem::discriminant(it) == std::mem::discriminant(&obstacle)) {
             known.push(obstacle);
@@ -286,7 +307,7 @@ impl Engine<'_> {
     }
 
     fn save(&mut self) -> Result<(), Halt> {
-        self.count(|_| ());
+        self.count_time();
         self.link.owner.save(self.dossier).map_err(Halt::Journal)?;
         self.saved = Instant::now();
         Ok(())

@@ -12,7 +12,7 @@ use super::{Engine, Halt};
 use crate::addresses::Addresses;
 use crate::{Circumstance, DriveEraseResult, MAX_BAD_BLOCKS, Step};
 
-/// So much is read before what it has shown is saved. A cut must not make the run forget that.
+/// Old data that are found are saved after at most this many bytes of reading, so that a cut does not lose the finding.
 const BATCH: u64 = 1 << 30;
 
 impl Engine<'_> {
@@ -29,16 +29,16 @@ impl Engine<'_> {
             self.read_back(batch, content, read)?;
             if !read.with_old_data.is_empty() {
                 self.check_unwritten(earlier)?;
-                self.convict_unless_swapped(std::mem::take(&mut read.with_old_data))?;
+                self.record_old_data_unless_swapped(std::mem::take(&mut read.with_old_data))?;
             }
         }
         self.check_unwritten(earlier)
     }
 
-    /// For `bytes` that were read at `offset`, after a write.
+    /// Records the blocks that show old data in `bytes`, which were read at `offset` after a write.
     pub(super) fn look_for_old_data(&mut self, bytes: &[u8], offset: u64) -> Result<(), Halt> {
         let blocks = self.blocks_with_old_data(bytes, offset);
-        if blocks.is_empty() { Ok(()) } else { self.convict_unless_swapped(blocks) }
+        if blocks.is_empty() { Ok(()) } else { self.record_old_data_unless_swapped(blocks) }
     }
 
     pub(super) fn blocks_with_old_data(&self, bytes: &[u8], offset: u64) -> Vec<BlockId> {
@@ -53,7 +53,8 @@ impl Engine<'_> {
         blocks
     }
 
-    /// Whether old data would show that more than one write was lost. What a drive's own erase leaves looks like them.
+    /// Whether old data would show that more than one write was lost. After a drive's own erase they show nothing,
+    /// since what that leaves looks like old data.
     fn follows_a_pass(&self) -> bool {
         let run = &self.dossier.record.run;
         let has_erased =
@@ -61,30 +62,37 @@ impl Engine<'_> {
         run.step != run.request.method.passes()[0] && !has_erased
     }
 
-    fn convict_unless_swapped(&mut self, blocks: Vec<BlockId>) -> Result<(), Halt> {
+    fn record_old_data_unless_swapped(&mut self, blocks: Vec<BlockId>) -> Result<(), Halt> {
         // A swap need not show as an error, but it shows in many blocks.
-        self.watch.seen_at.take_if(|_| blocks.len() > 1);
+        if blocks.len() > 1 {
+            self.swap.seen_at = None;
+        }
         self.check_label(self.link.label.clone())?;
-        self.convict(blocks)
+        self.record_old_data(blocks)
     }
 
-    /// Call it only once the label has been checked.
-    pub(super) fn convict(&mut self, mut blocks: Vec<BlockId>) -> Result<(), Halt> {
-        // Old data prove a lie only if the drive reported the write as done, and the card has not been swapped.
-        blocks.retain(|id| !self.failing.contains(id) && !self.watch.is_lost);
+    /// Records that `blocks` have shown old data. Call it only once the label has been checked.
+    pub(super) fn record_old_data(&mut self, mut blocks: Vec<BlockId>) -> Result<(), Halt> {
+        // Old data count only if the drive reported the write as done, and the card has not been swapped.
+        blocks.retain(|id| !self.failing.contains(id) && !self.swap.is_suspected);
         let known = self.dossier.annex.kept_old_data.len();
         for id in blocks.into_iter().take(MAX_BAD_BLOCKS.saturating_sub(known)) {
-            for _ in 0..1 + u8::from(self.follows_a_pass()) {
+            self.note_old_data(id);
+            if self.follows_a_pass() {
+                // The write of the earlier pass was lost too.
                 self.note_old_data(id);
             }
             if self.dossier.annex.kept_old_data.contains(&id) {
-                self.enter(&mut Tally { failures: [(id, Circumstance::DataError)].into(), ..Tally::default() });
+                self.enter_failures(&mut Tally {
+                    failures: [(id, Circumstance::DataError)].into(),
+                    ..Tally::default()
+                });
             }
         }
         if self.dossier.annex.kept_old_data.len() > known { self.save() } else { Ok(()) }
     }
 
-    /// One lost write may be a glitch, so it takes two.
+    /// Counts a write that `block` has lost. One may be a glitch, so only the second marks the block.
     pub(super) fn note_old_data(&mut self, block: BlockId) {
         if !self.has_shown_old_data.insert(block) {
             self.dossier.annex.kept_old_data.insert(block);

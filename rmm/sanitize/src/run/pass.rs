@@ -49,8 +49,8 @@ impl Engine<'_> {
             let failed_flushes = self.link.failed_flushes;
             self.failing.clear();
             let (condition, mut read) = self.write_and_read(ranges, content)?;
-            for read in read.iter_mut() {
-                self.enter(read);
+            if let Some(read) = &mut read {
+                self.enter_failures(read);
             }
             let was_disturbed = self.link.disturbances() > disturbances;
             let table = &mut self.dossier.record.table;
@@ -67,12 +67,15 @@ impl Engine<'_> {
             // A sector that cannot leave the cache fails one flush after each write, and then reads back right.
             unflushed = if self.link.failed_flushes > failed_flushes { unflushed + 1 } else { 0 };
             if unflushed == MAX_UNFLUSHED {
-                self.obstruct(Obstacle::FlushFails { cause: "it has failed in each try of a pass".into() });
+                self.add_obstacle(Obstacle::FlushFails { cause: "it has failed in each try of a pass".into() });
             }
             let is_doubtful = is_doubtful || (unflushed > 0 && self.dossier.annex.obstacles.is_empty());
-            if !is_doubtful || repeats == MAX_REPEATS || self.is_hopeless() {
-                for read in read {
-                    self.count(|it| (it.bytes_verified, it.bytes_failed) = (read.good, read.failed));
+            if !is_doubtful || repeats == MAX_REPEATS || self.has_too_many_bad_blocks() {
+                if let Some(read) = read {
+                    self.count(|it| {
+                        it.bytes_verified = read.good;
+                        it.bytes_failed = read.failed;
+                    });
                 }
                 self.dossier.suspects.clear();
                 return Ok(condition);
@@ -84,7 +87,11 @@ impl Engine<'_> {
 
     pub(super) fn begin_pass_again(&mut self) {
         self.dossier.record.run.offset = 0;
-        self.count(|it| (it.bytes_written, it.bytes_verified, it.bytes_failed) = (0, 0, 0));
+        self.count(|it| {
+            it.bytes_written = 0;
+            it.bytes_verified = 0;
+            it.bytes_failed = 0;
+        });
         self.link.activity.work = self.dossier.work();
     }
 
@@ -97,7 +104,7 @@ impl Engine<'_> {
         ranges: &[Range<u64>],
         content: Content<'_>,
     ) -> Result<(Condition, Option<Tally>), Halt> {
-        self.link.is_hasty = self.is_hopeless();
+        self.link.tests_once_a_block = self.has_too_many_bad_blocks();
         let is_ours = |site: &Range<u64>| ranges.iter().any(|range| overlap(range, site));
         // Some caches keep a small write for good, and let only a long one through.
         let size = self.link.raw.size();
@@ -116,9 +123,9 @@ impl Engine<'_> {
             if is_due && end <= high.start { engine.checkpoint(tally, end) } else { Ok(()) }
         })?;
         self.flush()?;
-        self.enter(&mut tally);
+        self.enter_failures(&mut tally);
 
-        let reads = |engine: &Self| !matches!(content, Content::Erased) && !engine.is_hopeless();
+        let reads = |engine: &Self| !matches!(content, Content::Erased) && !engine.has_too_many_bad_blocks();
         let is_address_test = matches!(content, Content::Addresses(_)) && reads(self);
         let mut read = Tally::default();
         let mut unread = without(ranges, &high);
@@ -126,8 +133,10 @@ impl Engine<'_> {
         let mut places = Vec::new();
         if is_address_test {
             places = self.displace_small_writes(content, &mut read)?;
-            unread = places.iter().fold(unread, |unread, place| without(&unread, place));
-            self.displace_favourites()?;
+            for place in &places {
+                unread = without(&unread, place);
+            }
+            self.displace_twice_used()?;
         }
         let low = self.label_at(End::Low, content, |engine, site| {
             let before = read.failed;
@@ -140,7 +149,9 @@ impl Engine<'_> {
         });
         if let Err(Halt::Medium(_)) = low {
             // A medium that cannot be read may still take the rest.
-            self.write(&around_high, content, &mut tally, |_, _, _| Ok(())).and_then(|()| self.put_label()).ok();
+            if self.write(&around_high, content, &mut tally, |_, _, _| Ok(())).is_ok() {
+                self.put_label().ok();
+            }
         }
         if low?.is_none() {
             let high = self.link.label.take();
@@ -148,11 +159,11 @@ impl Engine<'_> {
         }
         self.write(&around_high, content, &mut tally, |_, _, _| Ok(()))?;
         self.flush()?;
-        self.tally_up(&mut tally);
+        self.count_writes(&mut tally);
         let mut condition = self.condition()?;
         if !reads(self) {
-            for obstacle in read.shared_cells {
-                self.obstruct(obstacle);
+            if let Some(obstacle) = read.shared_cells {
+                self.add_obstacle(obstacle);
             }
             return Ok((condition, None));
         }
@@ -160,18 +171,29 @@ impl Engine<'_> {
             let quarter = 0..(self.link.raw.size() / 4).next_multiple_of(label::UNIT);
             let first = without(&unread, &(quarter.end..u64::MAX));
             self.read_back_unwritten(&first, content, &mut read, &condition)?;
-            let first = read_early.iter().fold(Vec::from([quarter.clone()]), |rest, site| without(&rest, site));
+            let mut rewritten = vec![quarter.clone()];
+            for site in &read_early {
+                rewritten = without(&rewritten, site);
+            }
             // A cache holds more of a small medium, where more rounds cost little.
-            (0..(EVICTED_AT_LEAST / quarter.end.max(1)).clamp(1, 4)).try_for_each(|_| self.evict(&first, content))?;
+            let rounds = (EVICTED_AT_LEAST / quarter.end.max(1)).clamp(1, 4);
+            for _ in 0..rounds {
+                self.evict(&rewritten, content)?;
+            }
             // The end of a long write may have reached the drive as a small one.
             self.evict_in_pages(&places, content)?;
-            self.displace_favourites()?;
-            (unread, condition) = (without(&unread, &quarter), self.condition()?);
+            self.displace_twice_used()?;
+            unread = without(&unread, &quarter);
+            condition = self.condition()?;
         }
         unread.extend(around_high);
         self.read_back_unwritten(&unread, content, &mut read, &condition)?;
-        for site in read_early.iter().filter(|_| is_address_test) {
-            read.shared_cells = read.shared_cells.or(self.overwritten_label(site, content)?);
+        if is_address_test {
+            for site in &read_early {
+                if let Some(shared) = self.overwritten_label(site, content)? {
+                    read.shared_cells.get_or_insert(shared);
+                }
+            }
         }
         Ok((condition, Some(read)))
     }
@@ -179,29 +201,37 @@ impl Engine<'_> {
     /// Moves the run's offset to `end`, once all before it is on the medium.
     fn checkpoint(&mut self, tally: &mut Tally, end: u64) -> Result<(), Halt> {
         self.flush()?;
-        self.tally_up(tally);
+        self.count_writes(tally);
         self.dossier.record.run.offset = end;
         self.save()
     }
 
-    fn tally_up(&mut self, tally: &mut Tally) {
-        self.enter(tally);
+    fn count_writes(&mut self, tally: &mut Tally) {
+        self.enter_failures(tally);
         let Tally { good, failed, .. } = std::mem::take(tally);
-        self.count(|it| (it.bytes_written, it.bytes_failed) = (it.bytes_written + good, it.bytes_failed + failed));
+        self.count(|it| {
+            it.bytes_written += good;
+            it.bytes_failed += failed;
+        });
     }
 
     /// Moves the failures of `tally` to the table.
-    pub(super) fn enter(&mut self, tally: &mut Tally) {
-        for obstacle in tally.shared_cells.take() {
-            self.obstruct(obstacle);
+    pub(super) fn enter_failures(&mut self, tally: &mut Tally) {
+        if let Some(obstacle) = tally.shared_cells.take() {
+            self.add_obstacle(obstacle);
         }
         for (id, circumstance) in std::mem::take(&mut tally.failures) {
             let record = &mut self.dossier.record;
-            self.failing.extend((self.failing.len() <= 2 * MAX_BAD_BLOCKS).then_some(id));
-            if record.table.standing(id).is_none() && record.table.len() >= MAX_BAD_BLOCKS {
-                return self.obstruct(Obstacle::TooManyBadBlocks);
+            if self.failing.len() <= 2 * MAX_BAD_BLOCKS {
+                self.failing.insert(id);
             }
-            self.dossier.suspects.extend(self.link.bad_blocks.insert(id).then_some(id));
+            if record.table.standing(id).is_none() && record.table.len() >= MAX_BAD_BLOCKS {
+                self.add_obstacle(Obstacle::TooManyBadBlocks);
+                return;
+            }
+            if self.link.bad_blocks.insert(id) {
+                self.dossier.suspects.insert(id);
+            }
             record.table.entries.entry(id).or_insert(BadBlock::found(circumstance, record.run.step, record.run.number));
         }
     }
@@ -209,7 +239,7 @@ impl Engine<'_> {
     pub(super) fn flush(&mut self) -> Result<(), Halt> {
         let is_known = self.dossier.annex.obstacles.iter().any(|it| matches!(it, Obstacle::FlushFails { .. }));
         if let Some(error) = self.link.flush(is_known)? {
-            self.obstruct(Obstacle::FlushFails { cause: error.to_string() });
+            self.add_obstacle(Obstacle::FlushFails { cause: error.to_string() });
         }
         Ok(())
     }

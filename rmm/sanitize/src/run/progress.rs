@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::{Check, Dossier, Run, Step};
 
-/// In bytes written and read.
+/// A run's step, and how many bytes the run has written and read of its total.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Work {
     pub step: Step,
@@ -19,14 +19,20 @@ pub struct Activity {
     pub work: Work,
     /// The added step that it is in, if any.
     pub check: Option<Check>,
-    /// Out of 65,536, for what `work` does not count: the drive's own erase, and unforeseen checks.
+    /// The progress, out of 65,536, of what `work` does not count: the drive's own erase, and unforeseen checks.
     pub fraction: Option<u16>,
 }
 
 impl fmt::Display for Activity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let name = self.check.map_or_else(|| self.work.step.to_string(), |check| check.to_string());
-        f.pad(&self.fraction.map_or(name.clone(), |it| format!("{name}, {}%", (u32::from(it) * 100) >> 16)))
+        let name = match self.check {
+            Some(check) => check.to_string(),
+            None => self.work.step.to_string(),
+        };
+        match self.fraction {
+            Some(fraction) => f.pad(&format!("{name}, {}%", (u32::from(fraction) * 100) >> 16)),
+            None => f.pad(&name),
+        }
     }
 }
 
@@ -38,7 +44,7 @@ impl crate::Request {
     }
 }
 
-/// The address test counts as a part of step h.
+/// How often `step` writes or reads the whole medium. The address test counts as a part of step h.
 fn sweeps(step: Step) -> u64 {
     if step.pattern().is_some() || matches!(step, Step::BadBlocks | Step::Completion) { 2 } else { 1 }
 }
@@ -64,12 +70,10 @@ impl Dossier {
     pub fn work(&self) -> Work {
         let run = &self.record.run;
         let work = Work::of(&self.record.run);
-        match run.step == Step::BadBlocks && self.has_tested_addresses() {
-            true if run.drive_erase == crate::DriveEraseResult::Pending => {
-                Work { done: work.total - 3 * run.medium.size, ..work }
-            }
-            true => Work { done: work.total - 2 * run.medium.size, ..work },
-            false => work,
+        if run.step != Step::BadBlocks || !self.has_tested_addresses() {
+            return work;
         }
+        let sweeps_left = if run.drive_erase == crate::DriveEraseResult::Pending { 3 } else { 2 };
+        Work { done: work.total - sweeps_left * run.medium.size, ..work }
     }
 }

@@ -20,7 +20,7 @@ impl Engine<'_> {
         let markers = Addresses::markers_of(&self.dossier.record.run);
         let mut evidence = PurgeEvidence { markers_planted: self.plant(markers)?, ..PurgeEvidence::default() };
         self.check_label(self.link.label.clone())?;
-        if self.watch.is_lost {
+        if self.swap.is_suspected {
             return Ok(());
         }
         let raw = self.link.raw;
@@ -51,7 +51,7 @@ impl Engine<'_> {
                 }
             }
         };
-        // It has taken the label too.
+        // The drive's erase has removed the label too.
         self.link.label = None;
         self.put_label()?;
         self.dossier.record.run.drive_erase = result;
@@ -59,7 +59,8 @@ impl Engine<'_> {
         Ok(())
     }
 
-    /// Returns how many were read back. An earlier try may have erased the address test's data already.
+    /// Writes the markers, and returns how many were read back. The address test's data would not do alone, since an
+    /// earlier try may have erased them already.
     fn plant(&mut self, markers: Addresses) -> Result<u64, Halt> {
         let size = self.link.raw.size();
         let content = Content::Addresses(markers);
@@ -87,7 +88,7 @@ impl Engine<'_> {
         let good = self.good_ranges();
         let size = self.link.raw.size();
         self.read(std::slice::from_ref(&(0..size)), |Read { data, unreadable, .. }| {
-            let is_left = |sector: &&[u8]| [markers, addresses].iter().any(|it| it.begin(sector));
+            let is_left = |sector: &&[u8]| markers.begin(sector) || addresses.begin(sector);
             evidence.sectors_left += data.chunks(512).filter(is_left).count() as u64;
             let in_good_blocks = unreadable.iter().filter(|range| good.iter().any(|good| overlap(good, range)));
             evidence.bytes_unreadable += in_good_blocks.map(|range| range.end - range.start).sum::<u64>();

@@ -12,7 +12,7 @@ use super::sweep::Tally;
 use super::{Engine, Halt};
 
 impl Engine<'_> {
-    /// For a medium that has gone away twice at a write to `place`. All else is erased first, and then that
+    /// Erases a medium that has gone away twice at a write to `place`. All else is erased first, and then that
     /// place sector by sector, which names the sector for the next time.
     pub(super) fn erase_around(&mut self, place: Range<u64>) -> Result<(), Halt> {
         let unit = self.link.raw.write_unit();
@@ -39,20 +39,24 @@ impl Engine<'_> {
         self.begin_again()
     }
 
-    /// For an image whose file system is full. Its holes cannot be written, but they hold nothing.
+    /// Erases what it can of an image whose file system is full. Its holes cannot be written, but they hold nothing.
     pub(super) fn erase_what_is_allocated(&mut self) {
         const PIECE: u64 = 64 << 10;
         let raw = self.link.raw;
         let ones = AlignedBuffer::filled(0xFF, PIECE as usize);
         let mut next = 0;
         let erase = |part: Range<u64>| raw.erase(&ones[..(part.end - part.start) as usize], part.start).is_ok();
-        while let Some(start) = raw.next_data(next).filter(|_| self.link.report().is_ok()) {
+        while let Some(start) = raw.next_data(next)
+            && self.link.report().is_ok()
+        {
             next = raw.size().min((start / PIECE + 1) * PIECE);
             if !erase(start..next) {
-                pieces(start..next, raw.write_unit()).for_each(|sector| _ = erase(sector));
+                for sector in pieces(start..next, raw.write_unit()) {
+                    erase(sector);
+                }
             }
         }
-        // The run ends with the first error.
+        // The run reports the error that stopped it, and not one from here.
         raw.sync().ok();
     }
 }

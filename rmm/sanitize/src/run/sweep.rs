@@ -14,13 +14,13 @@ use super::{Engine, Halt};
 use crate::addresses::Addresses;
 use crate::{Circumstance, Label, MAX_BAD_BLOCKS, Obstacle};
 
-/// A multiple of every block size.
+/// The length of the longest transfer, which is a multiple of every block size.
 pub(super) const TRANSFER: u64 = 8 << 20;
-/// Less is done sooner than a thread is started.
+/// Making or comparing fewer bytes than this takes less time than starting a thread.
 const WORTH_A_THREAD: usize = 256 << 10;
-/// Small enough to stay in the processor's cache.
+/// This many expected bytes are few enough to stay in the processor's cache.
 const COMPARED_AT_ONCE: u64 = 32 << 10;
-/// In each sector before a read. A driver that delivers nothing must not leave us the last, good data.
+/// This goes into each sector of a buffer before a read, so that a driver that delivers nothing leaves no good data.
 const POISON: &[u8; 8] = b"NOT READ";
 
 /// What became of the stretches of one phase.
@@ -28,7 +28,7 @@ const POISON: &[u8; 8] = b"NOT READ";
 pub(super) struct Tally {
     pub good: u64,
     pub failed: u64,
-    /// No more than it takes to overflow the table.
+    /// The blocks that have failed, but no more of them than it takes to overflow the table.
     pub failures: BTreeMap<BlockId, Circumstance>,
     pub shared_cells: Option<Obstacle>,
     /// Those of `failures` that have shown old data.
@@ -51,10 +51,13 @@ impl Tally {
 /// Runs `main` here, and `helper` beside it if there are enough `bytes` to work on.
 fn side_by_side<A, B: Send>(bytes: usize, main: impl FnOnce() -> A, mut helper: impl FnMut() -> B + Send) -> (A, B) {
     let (first, second) = std::thread::scope(|scope| {
-        let thread =
-            (bytes >= WORTH_A_THREAD).then(|| std::thread::Builder::new().spawn_scoped(scope, &mut helper).ok());
+        if bytes < WORTH_A_THREAD {
+            return (main(), None);
+        }
+        let thread = std::thread::Builder::new().spawn_scoped(scope, &mut helper);
         let first = main();
-        (first, thread.flatten().map(|thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
+        let Ok(thread) = thread else { return (first, None) };
+        (first, Some(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
     });
     (first, second.unwrap_or_else(helper))
 }
@@ -67,9 +70,10 @@ fn transfers(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
     ranges.iter().flat_map(|range| pieces(range.clone(), TRANSFER))
 }
 
-fn buffers(ranges: &[Range<u64>]) -> [AlignedBuffer; 2] {
+/// A buffer that is long enough for any transfer within `ranges`.
+fn buffer_for(ranges: &[Range<u64>]) -> AlignedBuffer {
     let longest = ranges.iter().map(|range| (range.end - range.start).min(TRANSFER)).max().unwrap_or(0);
-    [(); 2].map(|()| AlignedBuffer::filled(0, longest as usize))
+    AlignedBuffer::filled(0, longest as usize)
 }
 
 pub(super) fn poison(buf: &mut [u8]) {
@@ -88,8 +92,11 @@ pub(super) struct Read<'a> {
 }
 
 impl Engine<'_> {
-    /// Whether a failure there would be no news.
-    fn knows<'a, T>(table: &'a crate::Table, failures: &'a BTreeMap<BlockId, T>) -> impl Fn(BlockId) -> bool + 'a {
+    /// A test of whether a block is known to be bad. Once the table is full, every block counts as known.
+    fn is_known_bad<'a, T>(
+        table: &'a crate::Table,
+        failures: &'a BTreeMap<BlockId, T>,
+    ) -> impl Fn(BlockId) -> bool + 'a {
         let is_full = table.len().max(failures.len()) >= MAX_BAD_BLOCKS;
         move |block| is_full || table.standing(block).is_some() || failures.contains_key(&block)
     }
@@ -102,11 +109,12 @@ impl Engine<'_> {
         tally: &mut Tally,
         mut written: impl FnMut(&mut Self, &mut Tally, u64) -> Result<(), Halt>,
     ) -> Result<(), Halt> {
-        let [mut this, mut next] = buffers(ranges);
+        let mut this = buffer_for(ranges);
+        let mut next = buffer_for(ranges);
         let mut ranges = transfers(ranges).peekable();
         let geometry = self.link.geometry;
         let is_erase = matches!(content, Content::Erased);
-        for first in ranges.peek() {
+        if let Some(first) = ranges.peek() {
             content.fill(&mut this[..length(first)], first.start);
         }
         if content.is_same_everywhere() {
@@ -115,13 +123,17 @@ impl Engine<'_> {
         while let Some(range) = ranges.next() {
             self.check_size()?;
             let data = &this[..length(&range)];
-            let following = ranges.peek().filter(|_| !content.is_same_everywhere());
+            let following = if content.is_same_everywhere() { None } else { ranges.peek() };
             let transfer = content.transfer(data);
-            let is_known = Self::knows(&self.dossier.record.table, &tally.failures);
+            let is_known = Self::is_known_bad(&self.dossier.record.table, &tally.failures);
             let (failed, ()) = side_by_side(
                 following.map_or(0, length),
                 || self.link.transfer(transfer, range.start, content, is_known),
-                || following.into_iter().for_each(|range| content.fill(&mut next[..length(range)], range.start)),
+                || {
+                    if let Some(range) = following {
+                        content.fill(&mut next[..length(range)], range.start);
+                    }
+                },
             );
             let failed = failed?;
             if following.is_some() {
@@ -129,9 +141,10 @@ impl Engine<'_> {
             }
             for piece in pieces(range.clone(), geometry.block_size()) {
                 let how = if is_erase { Circumstance::EraseFailure } else { Circumstance::WriteFailure };
-                match failed.iter().any(|failed| overlap(failed, &piece)) {
-                    true => tally.fail(geometry.block_at(piece.start), &piece, how),
-                    false => tally.good += piece.end - piece.start,
+                if failed.iter().any(|failed| overlap(failed, &piece)) {
+                    tally.fail(geometry.block_at(piece.start), &piece, how);
+                } else {
+                    tally.good += piece.end - piece.start;
                 }
             }
             self.count_moved(range.end - range.start);
@@ -147,34 +160,45 @@ impl Engine<'_> {
         ranges: &[Range<u64>],
         mut inspect: impl FnMut(Read<'_>) -> bool + Send,
     ) -> Result<(), Halt> {
-        let [mut this, mut last] = buffers(ranges);
+        let mut this = buffer_for(ranges);
+        let mut last = buffer_for(ranges);
         poison(&mut this);
-        let mut before = None::<(Range<u64>, Vec<Range<u64>>)>;
+        // The range that `last` was read from, and its unreadable places.
+        let mut previous = None::<(Range<u64>, Vec<Range<u64>>)>;
         let mut failures = BTreeMap::new();
-        for range in transfers(ranges).map(Some).chain([None]) {
-            let is_known = Self::knows(&self.dossier.record.table, &failures);
-            let read = |range: &Range<u64>| {
+        let mut ranges = transfers(ranges);
+        loop {
+            let range = ranges.next();
+            let is_known = Self::is_known_bad(&self.dossier.record.table, &failures);
+            let read = || {
+                let Some(range) = &range else { return Ok(Vec::new()) };
                 self.link.transfer(Transfer::Read(&mut this[..length(range)]), range.start, Content::Erased, is_known)
             };
             let inspect_last = || {
-                let goes_on = before.as_ref().is_none_or(|(range, unreadable)| {
-                    inspect(Read { range: range.clone(), data: &last[..length(range)], unreadable })
-                });
+                let goes_on = match &previous {
+                    Some((range, unreadable)) => {
+                        inspect(Read { range: range.clone(), data: &last[..length(range)], unreadable })
+                    }
+                    None => true,
+                };
                 poison(&mut last);
                 goes_on
             };
-            let bytes = before.as_ref().map_or(0, |(range, _)| length(range));
-            let (unreadable, goes_on) = side_by_side(bytes, || range.as_ref().map(read).transpose(), inspect_last);
-            before = range.zip(unreadable?);
-            let Some((range, unreadable)) = before.as_ref().filter(|_| goes_on) else { break };
+            let bytes = previous.as_ref().map_or(0, |(range, _)| length(range));
+            let (unreadable, goes_on) = side_by_side(bytes, read, inspect_last);
+            let unreadable = unreadable?;
+            let Some(range) = range else { return Ok(()) };
+            if !goes_on {
+                return Ok(());
+            }
             let blocks = unreadable.iter().flat_map(|it| pieces(it.clone(), self.link.geometry.block_size()));
             let room = MAX_BAD_BLOCKS.saturating_sub(failures.len());
             failures.extend(blocks.take(room).map(|it| (self.link.geometry.block_at(it.start), ())));
             std::mem::swap(&mut this, &mut last);
             self.count_moved(range.end - range.start);
             self.link.report()?;
+            previous = Some((range, unreadable));
         }
-        Ok(())
     }
 
     /// Reads `ranges`, which should hold `content`.
@@ -232,14 +256,16 @@ pub(super) fn has_old_data(addresses: Addresses, found: &[u8]) -> bool {
 /// Looks in `found`, which was read at `offset`, for what the run has written elsewhere.
 pub(super) fn shared_cells(content: Content<'_>, run_id: &str, found: &[u8], offset: u64) -> Option<Obstacle> {
     let Content::Addresses(addresses) = content else { return None };
-    let misplaced_label = || {
-        let labels =
-            found.chunks(512).zip((offset..).step_by(512)).filter_map(|(sector, at)| Some((at, Label::parse(sector)?)));
-        labels
-            .filter(|(_, label)| label.run_id == run_id)
-            .map(|(at, label)| (at, label.offset))
-            .find(|(at, own)| at != own)
-    };
-    let (offset, other) = addresses.misplaced(found, offset).or_else(misplaced_label)?;
-    Some(Obstacle::SharedCells { offset, other: Some(other) })
+    if let Some((offset, other)) = addresses.misplaced(found, offset) {
+        return Some(Obstacle::SharedCells { offset, other: Some(other) });
+    }
+    for (sector, at) in found.chunks(512).zip((offset..).step_by(512)) {
+        if let Some(label) = Label::parse(sector)
+            && label.run_id == run_id
+            && label.offset != at
+        {
+            return Some(Obstacle::SharedCells { offset: at, other: Some(label.offset) });
+        }
+    }
+    None
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// With a bad block, and a volume behind its map.
+/// A sanitized medium with these `bad` blocks and a volume behind its map, and the dossier of its run.
 fn mapped(bad: &[u64]) -> (Arc<Memory>, Dossier) {
     let memory = secrets();
     let faults = bad.iter().map(|&id| fault(id, FaultKind::WriteFails, Some(1))).collect();
@@ -30,11 +30,9 @@ fn each_medium_is_read_by_its_own_map_whatever_the_state_folder_has() {
         assert_eq!(map(&second, saved).unwrap(), [0, 1, 4, 5, 30], "the label has moved to the next site");
         assert!(map(&formatted(), saved).unwrap().is_empty());
     }
-    assert_eq!(
-        [&first, &second].map(|it| rmm_volume::find_block_size(&**it, BlockSize::MIN)),
-        [None; 2],
-        "read raw, it has no directory"
-    );
+    for medium in [&first, &second] {
+        assert_eq!(rmm_volume::find_block_size(&**medium, BlockSize::MIN), None, "read raw, it has no directory");
+    }
 }
 
 #[test]
@@ -62,18 +60,18 @@ fn an_old_directory_that_a_block_keeps_makes_no_label_void() {
 #[test]
 fn an_old_directory_in_a_sector_that_comes_back_to_life_makes_no_label_void() {
     let memory = formatted();
-    let dead = [FaultKind::Unreadable, FaultKind::KeepsData].map(|kind| fault(0, kind, None));
-    let drive =
-        Hostile::new(SIZE, hostile::Nature { defects: [(1, (hostile::Defect::Dead, 0))].into(), ..Default::default() });
-    drive.inside().cells = memory.to_vec();
-    let dossiers = [run_to_the_end(&faulty(memory.clone(), dead.into()), new_run()), run_to_the_end(&drive, new_run())];
-    drive.inside().nature.defects.clear();
-    for (medium, dossier) in [&*memory as &dyn Storage, &drive].into_iter().zip(dossiers) {
-        assert_eq!(
-            History::of(medium, &identity(), None).unwrap().table.mapped_out(),
-            dossier.record.table.mapped_out()
-        );
-    }
+    let dead = vec![fault(0, FaultKind::Unreadable, None), fault(0, FaultKind::KeepsData, None)];
+    let drive = HostileDrive::new(
+        SIZE,
+        hostile::Behaviour { defects: [(1, (hostile::Defect::Dead, 0))].into(), ..Default::default() },
+    );
+    drive.state().cells = memory.to_vec();
+    let run_on_memory = run_to_the_end(&faulty(memory.clone(), dead), new_run());
+    let run_on_drive = run_to_the_end(&drive, new_run());
+    drive.state().behaviour.defects.clear();
+    let mapped_out = |medium: &dyn Storage| History::of(medium, &identity(), None).unwrap().table.mapped_out();
+    assert_eq!(mapped_out(&*memory), run_on_memory.record.table.mapped_out());
+    assert_eq!(mapped_out(&drive), run_on_drive.record.table.mapped_out());
 }
 
 #[test]
@@ -110,8 +108,8 @@ fn a_label_that_maps_out_what_is_not_there_or_all_there_is_counts_as_damaged() {
 #[test]
 #[allow(deprecated)]
 fn a_program_of_the_first_release_takes_a_run_through_its_review() {
-    struct Nowhere;
-    impl Journal for Nowhere {
+    struct NoJournal;
+    impl Journal for NoJournal {
         fn save(&mut self, _: &Record) -> io::Result<()> {
             Ok(())
         }
@@ -122,9 +120,9 @@ fn a_program_of_the_first_release_takes_a_run_through_its_review() {
     }
     let medium = faulty(secrets(), vec![fault(9, FaultKind::KeepsData, None), fault(20, FaultKind::Unreadable, None)]);
     let mut record = Record::begin(None, Request::default(), identity().description, geometry(), BlockSize::MIN);
-    advance(&medium, &mut record, &mut Nowhere).unwrap();
+    advance(&medium, &mut record, &mut NoJournal).unwrap();
     assert!(record.verdict() == Verdict::Fail && record.accept(BlockId(9)) && record.accept(BlockId(20)));
-    advance(&medium, &mut record, &mut Nowhere).unwrap();
+    advance(&medium, &mut record, &mut NoJournal).unwrap();
     assert_eq!((Report::new(&record, Module::default()).manually_secured.len(), record.verdict()), (2, Verdict::Pass));
 }
 

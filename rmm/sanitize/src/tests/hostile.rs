@@ -20,26 +20,26 @@ pub fn has_secret(bytes: &[u8]) -> bool {
 pub enum Defect {
     /// A transfer that touches it fails.
     Dead,
-    /// Likewise, and the drive is gone for two seconds.
+    /// A transfer that touches it fails, and the drive is gone for two seconds.
     Resets,
     Unreadable,
     Unwritable,
     /// It takes writes without complaint, and keeps what it had.
-    Deaf,
-    /// Likewise, and a write that touches it loses the eight sectors after it too.
-    Swallows,
-    /// Like `Deaf`, but a sector of zeros or of ones is kept as a flag, and reads back until the next write.
+    IgnoresWrites,
+    /// Like `IgnoresWrites`, and a write that touches it loses the eight sectors after it too.
+    LosesNeighbours,
+    /// Like `IgnoresWrites`, but a sector of zeros or of ones is kept as a flag, and reads back until the next write.
     Flags,
-    /// Like `Deaf`, but it has a second copy that is sound. Reads take turns between the two.
+    /// Like `IgnoresWrites`, but it has a second copy that is sound. Reads take turns between the two.
     Mirrored,
-    /// Like `Deaf`, and a write of more than one sector that touches it fails.
+    /// Like `IgnoresWrites`, and a write of more than one sector that touches it fails.
     Worn,
-    /// Like `Deaf`, but the cache keeps what was written for good, and the next flush fails.
+    /// Like `IgnoresWrites`, but the cache keeps what was written for good, and the next flush fails.
     Pinned,
     /// Like `Pinned`, but what fails is the first write of any new data.
-    Stumbles,
+    FailsFirstWrite,
     /// A write to it takes the drive away until it is plugged in again.
-    Kills,
+    Disconnects,
 }
 
 /// Something that happens at one transfer or flush.
@@ -68,7 +68,7 @@ pub enum Accident {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Eraser {
+pub enum OwnErase {
     #[default]
     None,
     Zeros,
@@ -77,34 +77,37 @@ pub enum Eraser {
     StopsAt(usize),
 }
 
+/// How a drive behaves, and what will go wrong with it.
 #[derive(Clone, Debug, Default)]
-pub struct Nature {
-    /// By cell, each from an operation on.
+pub struct Behaviour {
+    /// Each defective cell's defect, and the number of the operation from which on it has that.
     pub defects: BTreeMap<usize, (Defect, usize)>,
-    /// These sectors' addresses reach the cells that begin at the other.
+    /// A range of addresses that reach the wrong cells, and the first of those cells.
     pub alias: Option<(Range<usize>, usize)>,
-    /// In sectors. Writes wait there for a flush or for room, and reads are answered from there.
+    /// The cache's size in sectors. Writes wait there for a flush or for room, and reads are answered from there.
     pub cache: usize,
     /// The cache also keeps this many of the sectors that were asked for twice within sixteen others.
-    pub favourites: usize,
+    pub twice_used: usize,
     /// Only pieces of up to eight sectors get a place in the cache. Longer ones renew what is there.
     pub caches_only_small_writes: bool,
     pub ignores_flushes: bool,
     /// A write that fails has written the sectors before the bad one.
     pub writes_up_to_error: bool,
     pub accidents: BTreeMap<usize, Accident>,
-    pub eraser: Eraser,
+    pub own_erase: OwnErase,
 }
 
-pub struct Inside {
-    pub nature: Nature,
+#[derive(Default)]
+pub struct DriveState {
+    pub behaviour: Behaviour,
     pub cells: Vec<u8>,
-    /// By address, oldest first, with whether each has yet to be written.
+    /// The cached sectors, oldest first: the address, the data, and whether those have yet to be written.
     cache: VecDeque<(usize, Vec<u8>, bool)>,
-    /// The addresses that were last asked for, and the favourites with their data, oldest first.
+    /// The addresses that were last asked for, oldest first.
     recent: VecDeque<usize>,
-    favourites: VecDeque<(usize, Vec<u8>)>,
-    /// By cell.
+    /// The addresses that were asked for twice, with their data, oldest first.
+    twice_used: VecDeque<(usize, Vec<u8>)>,
+    /// The byte that each cell with [`Defect::Flags`] reads back as.
     flags: BTreeMap<usize, u8>,
     pinned: BTreeMap<usize, Vec<u8>>,
     second_copies: BTreeMap<usize, (Vec<u8>, bool)>,
@@ -116,45 +119,30 @@ pub struct Inside {
     pub has_power: bool,
 }
 
-pub struct Hostile(Mutex<Inside>);
+pub struct HostileDrive(Mutex<DriveState>);
 
-impl Hostile {
-    /// Full of secrets.
-    pub fn new(size: usize, nature: Nature) -> Self {
-        let (recent, favourites, second_copies, pinned) = Default::default();
-        let (cache, flags, log, now, outage, operations, failing_flushes) = Default::default();
+impl HostileDrive {
+    /// A drive whose cells are full of secrets.
+    pub fn new(size: usize, behaviour: Behaviour) -> Self {
         let cells = SECRET.iter().copied().cycle().take(size).collect();
-        Self(Mutex::new(Inside {
-            nature,
-            cells,
-            cache,
-            recent,
-            favourites,
-            flags,
-            pinned,
-            second_copies,
-            operations,
-            log,
-            now,
-            outage,
-            failing_flushes,
-            has_power: true,
-        }))
+        Self(Mutex::new(DriveState { behaviour, cells, has_power: true, ..DriveState::default() }))
     }
 
-    pub fn inside(&self) -> MutexGuard<'_, Inside> {
+    pub fn state(&self) -> MutexGuard<'_, DriveState> {
         self.0.lock()
     }
 }
 
-impl Inside {
+impl DriveState {
     fn span(&self, sector: usize) -> Range<usize> {
         sector * SECTOR..self.cells.len().min((sector + 1) * SECTOR)
     }
 
     pub fn cell_of(&self, address: usize) -> usize {
-        let aliased = self.nature.alias.as_ref().filter(|(addresses, _)| addresses.contains(&address));
-        aliased.map_or(address, |(addresses, first)| first + address - addresses.start)
+        match &self.behaviour.alias {
+            Some((addresses, first)) if addresses.contains(&address) => first + address - addresses.start,
+            _ => address,
+        }
     }
 
     pub fn cell(&self, cell: usize) -> &[u8] {
@@ -162,7 +150,7 @@ impl Inside {
     }
 
     pub fn defect(&self, cell: usize) -> Option<Defect> {
-        self.nature.defects.get(&cell).filter(|(_, from)| *from <= self.operations).map(|(defect, _)| *defect)
+        self.behaviour.defects.get(&cell).filter(|(_, from)| *from <= self.operations).map(|(defect, _)| *defect)
     }
 
     /// Whether some address has always taken writes to `cell`.
@@ -175,7 +163,7 @@ impl Inside {
         self.now += time;
     }
 
-    /// Another recorder has the drive meanwhile. It also fills cells that were going to go bad.
+    /// Fills `sectors` with secrets, as another recorder would. That includes cells which are going to go bad.
     pub fn record(&mut self, sectors: Range<usize>) {
         self.write_back();
         self.cache.clear();
@@ -214,14 +202,14 @@ impl Inside {
 
     /// Notes that `address` was asked for, and holds `data`.
     fn touch(&mut self, address: usize, data: &[u8]) {
-        let before = self.favourites.len();
-        self.favourites.retain(|(other, _)| *other != address);
-        if self.favourites.len() < before || self.recent.contains(&address) {
-            self.favourites.push_back((address, data.into()));
+        let before = self.twice_used.len();
+        self.twice_used.retain(|(other, _)| *other != address);
+        if self.twice_used.len() < before || self.recent.contains(&address) {
+            self.twice_used.push_back((address, data.into()));
         }
         self.recent.push_back(address);
         self.recent.drain(..self.recent.len().saturating_sub(16));
-        self.favourites.drain(..self.favourites.len().saturating_sub(self.nature.favourites));
+        self.twice_used.drain(..self.twice_used.len().saturating_sub(self.behaviour.twice_used));
     }
 
     fn write_past_cache(&mut self, address: usize, data: &[u8]) {
@@ -231,11 +219,11 @@ impl Inside {
         self.store(address, data);
     }
 
-    fn take(&mut self, address: usize, data: &[u8]) {
+    fn write_to_cache(&mut self, address: usize, data: &[u8]) {
         self.touch(address, data);
         self.cache.retain(|(other, ..)| *other != address);
         self.cache.push_back((address, data.into(), true));
-        while self.cache.len() > self.nature.cache {
+        while self.cache.len() > self.behaviour.cache {
             if let Some((address, data, true)) = self.cache.pop_front() {
                 self.store(address, &data);
             }
@@ -252,9 +240,9 @@ impl Inside {
         if !self.has_power {
             return Err(Errno::NODEV.into());
         }
-        let accident = self.nature.accidents.get(&self.operations).copied();
-        self.operations = self.operations + 1;
-        self.now = self.now + Duration::from_micros(100);
+        let accident = self.behaviour.accidents.get(&self.operations).copied();
+        self.operations += 1;
+        self.now += Duration::from_micros(100);
         match accident {
             Some(Accident::Glitch { milliseconds, errno, spares_reads }) => {
                 self.go_away(milliseconds, errno, spares_reads)
@@ -263,7 +251,7 @@ impl Inside {
             Some(Accident::QuietReset) => self.cache.clear(),
             Some(Accident::Swap) => {
                 self.record(0..self.cells.len().div_ceil(SECTOR));
-                self.nature.alias = Some((100..101, 103));
+                self.behaviour.alias = Some((100..101, 103));
                 return Err(Errno::IO.into());
             }
             Some(Accident::PowerCut) => {
@@ -292,53 +280,55 @@ impl Inside {
     }
 }
 
-impl Hostile {
+impl HostileDrive {
     fn write(&self, what: &'static str, data: &[u8], offset: u64) -> io::Result<()> {
-        let mut inside = self.inside();
+        let mut state = self.state();
         let first = offset as usize / SECTOR;
-        assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + data.len() <= inside.cells.len());
-        inside.log.push((what, data[data.len() - 1], offset..offset + data.len() as u64));
-        let accident = inside.begin(false)?;
+        assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + data.len() <= state.cells.len());
+        state.log.push((what, data[data.len() - 1], offset..offset + data.len() as u64));
+        let accident = state.begin(false)?;
         let count = data.len().div_ceil(SECTOR);
-        let touches = |defect| (first..first + count).any(|at| inside.defect(inside.cell_of(at)) == Some(defect));
-        let swallows = (first..first + count).find(|&at| inside.defect(inside.cell_of(at)) == Some(Defect::Swallows));
-        if touches(Defect::Kills) {
-            inside.has_power = false;
+        let touches = |defect| (first..first + count).any(|at| state.defect(state.cell_of(at)) == Some(defect));
+        let loses_neighbours =
+            (first..first + count).find(|&at| state.defect(state.cell_of(at)) == Some(Defect::LosesNeighbours));
+        if touches(Defect::Disconnects) {
+            state.has_power = false;
             return Err(Errno::NODEV.into());
         }
         if touches(Defect::Worn) && count > 1 {
             return Err(Errno::IO.into());
         }
         for (address, sector) in (first..).zip(data.chunks(SECTOR)) {
-            let Some(defect @ (Defect::Pinned | Defect::Stumbles)) = inside.defect(address) else { continue };
-            let is_new = inside.pinned.insert(address, sector.into()).is_none_or(|old| old != sector);
-            inside.failing_flushes = u32::from(defect == Defect::Pinned);
-            if is_new && defect == Defect::Stumbles {
+            let Some(defect @ (Defect::Pinned | Defect::FailsFirstWrite)) = state.defect(address) else { continue };
+            let is_new = state.pinned.insert(address, sector.into()).is_none_or(|old| old != sector);
+            state.failing_flushes = u32::from(defect == Defect::Pinned);
+            if is_new && defect == Defect::FailsFirstWrite {
                 return Err(Errno::IO.into());
             }
         }
-        let bad = inside.obstacle(first..first + count, Defect::Unwritable);
+        let bad = state.obstacle(first..first + count, Defect::Unwritable);
         let taken = match (bad, accident) {
-            (Some(bad), _) => (bad - first) * usize::from(inside.nature.writes_up_to_error),
+            (Some(bad), _) => (bad - first) * usize::from(state.behaviour.writes_up_to_error),
             (_, Some(Accident::Torn | Accident::Dropped | Accident::PowerCut)) => count / 2,
             _ => count,
         };
         for (address, sector) in (first..).zip(data.chunks(SECTOR)).take(taken) {
-            if swallows.is_none_or(|at| !(at..=at + 8).contains(&address)) {
+            if loses_neighbours.is_none_or(|at| !(at..=at + 8).contains(&address)) {
                 // A bridge cuts a long write up, and its last piece may be a small one.
                 let is_last_piece = address >= first + count / 16 * 16 && count % 16 <= 8;
-                match inside.nature.caches_only_small_writes && count > 8 && !is_last_piece {
-                    true => inside.write_past_cache(address, sector),
-                    false => inside.take(address, sector),
+                if state.behaviour.caches_only_small_writes && count > 8 && !is_last_piece {
+                    state.write_past_cache(address, sector);
+                } else {
+                    state.write_to_cache(address, sector);
                 }
             }
         }
         match (bad, accident) {
             (None, Some(accident @ (Accident::Torn | Accident::PowerCut))) => {
                 let torn = &data[taken * SECTOR..];
-                inside.store(first + taken, &torn[..torn.len().min(SECTOR) / 2]);
+                state.store(first + taken, &torn[..torn.len().min(SECTOR) / 2]);
                 if accident == Accident::PowerCut {
-                    inside.cache.clear();
+                    state.cache.clear();
                 }
                 Err(Errno::IO.into())
             }
@@ -348,9 +338,9 @@ impl Hostile {
     }
 }
 
-impl Storage for Hostile {
+impl Storage for HostileDrive {
     fn size(&self) -> u64 {
-        self.inside().cells.len() as u64
+        self.state().cells.len() as u64
     }
 
     fn read_at(&self, _: &mut [u8], _: u64) -> io::Result<()> {
@@ -362,39 +352,43 @@ impl Storage for Hostile {
     }
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        let mut inside = self.inside();
+        let mut state = self.state();
         let first = offset as usize / SECTOR;
-        assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + buf.len() <= inside.cells.len());
-        inside.log.push(("read", 0, offset..offset + buf.len() as u64));
-        let accident = inside.begin(true)?;
+        assert!(offset.is_multiple_of(SECTOR as u64) && offset as usize + buf.len() <= state.cells.len());
+        state.log.push(("read", 0, offset..offset + buf.len() as u64));
+        let accident = state.begin(true)?;
         match accident {
             Some(Accident::PowerCut) => return Err(Errno::IO.into()),
             Some(Accident::EmptyRead) => return Ok(()),
             _ => {}
         }
-        if inside.obstacle(first..first + buf.len().div_ceil(SECTOR), Defect::Unreadable).is_some() {
+        if state.obstacle(first..first + buf.len().div_ceil(SECTOR), Defect::Unreadable).is_some() {
             return Err(Errno::IO.into());
         }
         for (address, sector) in (first..).zip(buf.chunks_mut(SECTOR)) {
-            let cached = inside.cache.iter().find(|(other, ..)| *other == address).map(|(_, data, _)| &data[..]);
-            sector.copy_from_slice(&cached.unwrap_or(inside.cell(inside.cell_of(address)))[..sector.len()]);
-            for &flag in inside.flags.get(&inside.cell_of(address)).filter(|_| cached.is_none()) {
+            let cached = state.cache.iter().find(|(other, ..)| *other == address).map(|(_, data, _)| &data[..]);
+            sector.copy_from_slice(&cached.unwrap_or(state.cell(state.cell_of(address)))[..sector.len()]);
+            if cached.is_none()
+                && let Some(&flag) = state.flags.get(&state.cell_of(address))
+            {
                 sector.fill(flag);
             }
-            if let Some((copy, is_its_turn)) = inside.second_copies.get_mut(&address) {
+            if let Some((copy, is_its_turn)) = state.second_copies.get_mut(&address) {
                 *is_its_turn ^= true;
-                for (byte, copy) in sector.iter_mut().zip(&*copy).filter(|_| *is_its_turn) {
-                    *byte = *copy;
+                if *is_its_turn {
+                    for (byte, copy) in sector.iter_mut().zip(&*copy) {
+                        *byte = *copy;
+                    }
                 }
             }
-            for data in inside.pinned.get(&address) {
+            if let Some(data) = state.pinned.get(&address) {
                 sector.copy_from_slice(data);
             }
-            let favourite = inside.favourites.iter().find(|(other, _)| *other == address);
-            for (_, data) in favourite {
+            let twice_used = state.twice_used.iter().find(|(other, _)| *other == address);
+            if let Some((_, data)) = twice_used {
                 sector.copy_from_slice(data);
             }
-            inside.touch(address, sector);
+            state.touch(address, sector);
         }
         if accident == Some(Accident::StaleCopy) {
             for (byte, secret) in buf.iter_mut().take(SECTOR).zip(SECRET.iter().cycle()) {
@@ -414,28 +408,28 @@ impl Storage for Hostile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut inside = self.inside();
-        inside.log.push(("sync", 0, 0..0));
-        if inside.begin(false)? == Some(Accident::PowerCut) || inside.failing_flushes > 0 {
-            inside.failing_flushes = inside.failing_flushes.saturating_sub(1);
+        let mut state = self.state();
+        state.log.push(("sync", 0, 0..0));
+        if state.begin(false)? == Some(Accident::PowerCut) || state.failing_flushes > 0 {
+            state.failing_flushes = state.failing_flushes.saturating_sub(1);
             return Err(Errno::IO.into());
         }
-        if !inside.nature.ignores_flushes {
-            inside.write_back();
+        if !state.behaviour.ignores_flushes {
+            state.write_back();
         }
         Ok(())
     }
 
     fn purge(&self, _: EraseProgress<'_>) -> io::Result<Purge> {
-        let mut inside = self.inside();
-        let (end, is_noise) = match inside.nature.eraser {
-            Eraser::None => return Ok(Purge::Unavailable("it has none".into())),
-            Eraser::StopsAt(sector) => (sector * SECTOR, false),
-            eraser => (usize::MAX, eraser == Eraser::Noise),
+        let mut state = self.state();
+        let (end, is_noise) = match state.behaviour.own_erase {
+            OwnErase::None => return Ok(Purge::Unavailable("it has none".into())),
+            OwnErase::StopsAt(sector) => (sector * SECTOR, false),
+            own_erase => (usize::MAX, own_erase == OwnErase::Noise),
         };
-        inside.write_back();
-        inside.cache.clear();
-        for (byte, n) in inside.cells.iter_mut().take(end).zip(0u32..) {
+        state.write_back();
+        state.cache.clear();
+        for (byte, n) in state.cells.iter_mut().take(end).zip(0u32..) {
             *byte = if is_noise { (n.wrapping_mul(n) >> 3) as u8 | 0x80 } else { 0 };
         }
         Ok(Purge::Done(EraseCommand::AtaBlockErase))

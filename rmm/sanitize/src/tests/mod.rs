@@ -15,7 +15,7 @@ use rmm_media::*;
 
 use crate::verify::{Expectation, Findings, Plan, verify};
 use crate::*;
-use hostile::Hostile;
+use hostile::HostileDrive;
 
 const BLOCK: usize = 2048;
 /// Forty blocks, and a short one that ends in mid-sector.
@@ -26,7 +26,7 @@ fn geometry() -> Geometry {
 }
 
 fn secrets() -> Arc<Memory> {
-    Arc::new(Memory::new(Hostile::new(SIZE, Default::default()).inside().cells.clone()))
+    Arc::new(Memory::new(HostileDrive::new(SIZE, Default::default()).state().cells.clone()))
 }
 
 fn fault(id: u64, fault: FaultKind, clears_after: Option<u64>) -> BlockFault {
@@ -42,7 +42,8 @@ fn identity() -> MediumIdentity {
 }
 
 fn begin(previous: Option<&Dossier>, request: Request) -> Dossier {
-    let (number, table) = previous.map_or((1, Table::default()), |it| (it.record.run.number + 1, it.lasting_table()));
+    let number = previous.map_or(1, |it| it.record.run.number + 1);
+    let table = previous.map(Dossier::lasting_table).unwrap_or_default();
     let mut dossier = Dossier::begin(number, request, identity(), geometry(), BlockSize::MIN, &table);
     if let Some(previous) = previous {
         dossier.remember_acceptances(previous);
@@ -56,18 +57,18 @@ fn new_run() -> Dossier {
 }
 
 /// Keeps what was last saved, as a state folder does. Its pauses take a model's time, and no real one.
-struct Saved<'a> {
+struct SavingOwner<'a> {
     dossier: Dossier,
-    drive: Option<&'a Hostile>,
+    drive: Option<&'a HostileDrive>,
 }
 
-impl<'a> Saved<'a> {
-    fn on(drive: &'a Hostile, dossier: &Dossier) -> Self {
+impl<'a> SavingOwner<'a> {
+    fn on(drive: &'a HostileDrive, dossier: &Dossier) -> Self {
         Self { dossier: dossier.clone(), drive: Some(drive) }
     }
 }
 
-impl RunOwner for Saved<'_> {
+impl RunOwner for SavingOwner<'_> {
     fn save(&mut self, dossier: &Dossier) -> io::Result<()> {
         self.dossier = serde_json::from_str(&serde_json::to_string(dossier)?)?;
         Ok(())
@@ -78,14 +79,14 @@ impl RunOwner for Saved<'_> {
     }
 
     fn pause(&mut self, time: Duration) {
-        for drive in self.drive.iter() {
-            drive.inside().pass_time(time);
+        if let Some(drive) = self.drive {
+            drive.state().pass_time(time);
         }
     }
 }
 
 fn run(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
-    let mut owner = Saved { dossier: dossier.clone(), drive: None };
+    let mut owner = SavingOwner { dossier: dossier.clone(), drive: None };
     carry_on(medium, &mut dossier, &mut owner).unwrap();
     dossier
 }

@@ -12,16 +12,16 @@ const SECTORS: usize = 8192;
 const CACHED: usize = 128;
 
 #[derive(Default)]
-struct Inside {
+struct DriveState {
     cells: Vec<[u8; SECTOR]>,
-    /// By address: its uses while it has been here, the time of the last one, and its data.
+    /// For each cached address: how often it was used while cached, the time of the last use, and its data.
     lines: HashMap<usize, (u32, u64, [u8; SECTOR])>,
-    /// The same uses and times with their addresses. The first gives way.
+    /// The same uses and times with their addresses. The first is evicted next.
     order: BTreeSet<(u32, u64, usize)>,
     now: u64,
 }
 
-impl Inside {
+impl DriveState {
     fn touch(&mut self, address: usize, written: Option<[u8; SECTOR]>) -> [u8; SECTOR] {
         let (uses, time, data) = self.lines.remove(&address).unwrap_or((0, 0, self.cells[address]));
         self.order.remove(&(uses, time, address));
@@ -35,8 +35,8 @@ impl Inside {
 }
 
 struct Drive {
-    inside: Mutex<Inside>,
-    deaf: Range<usize>,
+    state: Mutex<DriveState>,
+    ignores_writes: Range<usize>,
 }
 
 impl Storage for Drive {
@@ -45,19 +45,19 @@ impl Storage for Drive {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        let mut inside = self.inside.lock();
+        let mut state = self.state.lock();
         for (address, sector) in (offset as usize / SECTOR..).zip(buf.chunks_mut(SECTOR)) {
-            sector.copy_from_slice(&inside.touch(address, None)[..sector.len()]);
+            sector.copy_from_slice(&state.touch(address, None)[..sector.len()]);
         }
         Ok(())
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let mut inside = self.inside.lock();
+        let mut state = self.state.lock();
         for (address, sector) in (offset as usize / SECTOR..).zip(data.as_chunks().0) {
-            inside.touch(address, Some(*sector));
-            if !self.deaf.contains(&address) {
-                inside.cells[address] = *sector;
+            state.touch(address, Some(*sector));
+            if !self.ignores_writes.contains(&address) {
+                state.cells[address] = *sector;
             }
         }
         Ok(())
@@ -70,13 +70,15 @@ impl Storage for Drive {
 
 #[test]
 fn the_labels_traffic_does_not_hide_its_own_sites() {
-    for (deaf, verdict) in [(0..0, Verdict::Pass), (0..8, Verdict::Fail), (SECTORS - 8..SECTORS, Verdict::Fail)] {
+    for (ignores_writes, verdict) in
+        [(0..0, Verdict::Pass), (0..8, Verdict::Fail), (SECTORS - 8..SECTORS, Verdict::Fail)]
+    {
         let cells = vec![std::array::from_fn(|at| at as u8); SECTORS];
-        let drive = Drive { inside: Mutex::new(Inside { cells, ..Inside::default() }), deaf };
+        let drive = Drive { state: Mutex::new(DriveState { cells, ..DriveState::default() }), ignores_writes };
         let mut medium = identity();
         medium.description.size = drive.size();
         let dossier =
             Dossier::begin(1, Request::default(), medium, Geometry::default(), BlockSize::MIN, &Table::default());
-        assert_eq!(run(&drive, dossier).verdict(), verdict, "{:?}", drive.deaf);
+        assert_eq!(run(&drive, dossier).verdict(), verdict, "{:?}", drive.ignores_writes);
     }
 }

@@ -12,12 +12,12 @@ use super::hostile::*;
 use super::*;
 
 const SECTORS: usize = SIZE.div_ceil(SECTOR);
-/// A run on a sound drive has about 200 operations, and each dead sector adds some hundreds.
+/// The number of an operation. A run on a sound drive has about 200 operations, and each dead sector adds some hundreds.
 fn moment() -> impl Strategy<Value = usize> {
     prop_oneof![3 => 0..220usize, 1 => 220..1500usize]
 }
 
-/// Often at an end, where the label stands.
+/// A sector, which is often at an end of the medium, where the label stands.
 fn sector() -> impl Strategy<Value = usize> {
     prop_oneof![3 => 0..SECTORS, 1 => 0..9usize, 1 => SECTORS - 11..SECTORS]
 }
@@ -44,32 +44,32 @@ fn accident() -> impl Strategy<Value = Accident> {
 }
 
 prop_compose! {
-    /// The cache holds up to an eighth of the medium.
-    fn sound()(cache in prop_oneof![Just(0), 1..SECTORS / 8], ignores_flushes in prop::bool::weighted(0.3), writes_up_to_error: bool) -> Nature {
-        Nature { cache, ignores_flushes, writes_up_to_error, ..Nature::default() }
+    /// A drive without defects, whose cache holds up to an eighth of the medium.
+    fn sound()(cache in prop_oneof![Just(0), 1..SECTORS / 8], ignores_flushes in prop::bool::weighted(0.3), writes_up_to_error: bool) -> Behaviour {
+        Behaviour { cache, ignores_flushes, writes_up_to_error, ..Behaviour::default() }
     }
 }
 
 prop_compose! {
     fn hostile()(
-        nature in sound(),
+        behaviour in sound(),
         defects in prop::collection::btree_map(
             sector(),
-            (prop::sample::select(&[Defect::Dead, Defect::Resets, Defect::Unreadable, Defect::Unwritable, Defect::Deaf, Defect::Deaf, Defect::Flags, Defect::Swallows]), prop_oneof![2 => Just(0), 1 => moment()]),
+            (prop::sample::select(&[Defect::Dead, Defect::Resets, Defect::Unreadable, Defect::Unwritable, Defect::IgnoresWrites, Defect::IgnoresWrites, Defect::Flags, Defect::LosesNeighbours]), prop_oneof![2 => Just(0), 1 => moment()]),
             0..4,
         ),
         alias in prop::option::weighted(0.15, (sectors(), sector())),
         accidents in prop::collection::btree_map(moment(), accident(), 0..5),
-        eraser in prop_oneof![Just(Eraser::None), Just(Eraser::Zeros), Just(Eraser::Noise), (0..SECTORS - 16).prop_map(Eraser::StopsAt)],
-    ) -> Nature {
+        own_erase in prop_oneof![Just(OwnErase::None), Just(OwnErase::Zeros), Just(OwnErase::Noise), (0..SECTORS - 16).prop_map(OwnErase::StopsAt)],
+    ) -> Behaviour {
         // The short last sector has no alias.
         let alias = alias.map(|(addresses, first)| {
             let room = (SECTORS - 1).saturating_sub(first.max(addresses.start));
             (addresses.start..addresses.start + addresses.len().min(room), first)
         });
         // What a drive holds back for good cannot show in another address. The manual names this limit.
-        let ignores_flushes = nature.ignores_flushes && alias.is_none();
-        Nature { ignores_flushes, defects, alias, accidents, eraser, ..nature }
+        let ignores_flushes = behaviour.ignores_flushes && alias.is_none();
+        Behaviour { ignores_flushes, defects, alias, accidents, own_erase, ..behaviour }
     }
 }
 
@@ -79,14 +79,14 @@ fn request() -> impl Strategy<Value = Request> {
 }
 
 /// What another recorder writes at each break, one after another.
-fn visits() -> impl Strategy<Value = Vec<Option<Range<usize>>>> {
+fn foreign_writes() -> impl Strategy<Value = Vec<Option<Range<usize>>>> {
     prop::collection::vec(prop::option::weighted(0.5, sectors()), 0..6)
 }
 
 /// A station, with an operator who looks at every failed block and accepts it whatever it holds.
 struct Station<'a> {
-    drive: &'a Hostile,
-    visits: std::vec::IntoIter<Option<Range<usize>>>,
+    drive: &'a HostileDrive,
+    foreign_writes: std::vec::IntoIter<Option<Range<usize>>>,
     /// What the operator last saw of each block.
     seen: BTreeMap<BlockId, Vec<u8>>,
     /// The verdicts so far.
@@ -95,33 +95,36 @@ struct Station<'a> {
 
 impl Station<'_> {
     fn have_a_break(&mut self) {
-        let mut inside = self.drive.inside();
-        inside.has_power = true;
-        inside.pass_time(std::time::Duration::from_secs(60));
-        for sectors in self.visits.next().flatten() {
-            inside.record(sectors);
+        let mut state = self.drive.state();
+        state.has_power = true;
+        state.pass_time(std::time::Duration::from_secs(60));
+        if let Some(Some(sectors)) = self.foreign_writes.next() {
+            state.record(sectors);
         }
     }
 
     /// Takes a run to a pass, or to a failure that no acceptance can mend.
     fn finish(&mut self, mut dossier: Dossier) -> Result<Dossier, TestCaseError> {
-        let mut story = String::new();
+        let mut last_try = String::new();
         for _ in 0..40 {
-            let mut owner = Saved::on(self.drive, &dossier);
+            let mut owner = SavingOwner::on(self.drive, &dossier);
             let result = carry_on(self.drive, &mut dossier, &mut owner);
             let checks: Vec<_> =
                 dossier.annex.added_steps.iter().rev().take(8).map(|it| (it.check, it.evidence.bytes_failed)).collect();
-            story = format!("{result:?}, {} restarts, {:?}, {checks:?}", dossier.annex.restarts, dossier.record.table);
+            last_try =
+                format!("{result:?}, {} restarts, {:?}, {checks:?}", dossier.annex.restarts, dossier.record.table);
             if result.is_err() {
                 prop_assert_ne!(dossier.verdict(), Verdict::Pass);
                 // A power cut takes all that was not saved.
-                dossier = if self.drive.inside().has_power { dossier } else { owner.dossier };
+                if !self.drive.state().has_power {
+                    dossier = owner.dossier;
+                }
                 dossier.record.run.interrupt("it was cut off".into());
                 self.have_a_break();
                 continue;
             }
             self.verdicts.push(dossier.verdict());
-            self.judge(&dossier)?;
+            self.check_cells(&dossier)?;
             if dossier.verdict() == Verdict::Pass || !dossier.annex.obstacles.is_empty() {
                 return Ok(dossier);
             }
@@ -130,7 +133,7 @@ impl Station<'_> {
                 let mut bytes = vec![0; (span.end - span.start) as usize];
                 for (sector, at) in bytes.chunks_mut(SECTOR).zip((span.start..).step_by(SECTOR)) {
                     read_what_can_be(self.drive, sector, at);
-                    self.drive.inside().pass_time(std::time::Duration::from_secs(60));
+                    self.drive.state().pass_time(std::time::Duration::from_secs(60));
                 }
                 dossier.show(id, Contents::of(&bytes));
                 prop_assert!(dossier.record.accept(id));
@@ -138,15 +141,15 @@ impl Station<'_> {
             }
             self.have_a_break();
         }
-        Err(TestCaseError::fail(format!("the run does not end: {story}")))
+        Err(TestCaseError::fail(format!("the run does not end: {last_try}")))
     }
 
-    fn judge(&self, dossier: &Dossier) -> Result<(), TestCaseError> {
+    fn check_cells(&self, dossier: &Dossier) -> Result<(), TestCaseError> {
         let report = FullReport::new(dossier, Module::default()).report;
-        let mut inside = self.drive.inside();
+        let mut state = self.drive.state();
         prop_assert_ne!(report.verdict, Verdict::Incomplete);
         // The power may fail right now, so what is only in the cache does not count for a pass.
-        for cell in (0..SECTORS).filter(|&cell| report.verdict == Verdict::Pass && has_secret(inside.cell(cell))) {
+        for cell in (0..SECTORS).filter(|&cell| report.verdict == Verdict::Pass && has_secret(state.cell(cell))) {
             let id = BlockId((cell * SECTOR / BLOCK) as u64);
             prop_assert!(
                 report.manually_secured.iter().any(|it| it.id == id),
@@ -155,27 +158,27 @@ impl Station<'_> {
             let shown = self.seen.get(&id).and_then(|block| block.chunks(SECTOR).nth(cell % (BLOCK / SECTOR)));
             let is_unreadable = shown.is_some_and(|shown| shown.starts_with(UNREADABLE));
             // No read can show what a flag or an alias hides. The report has the block as one that may still hold data.
-            let is_hidden = inside.defect(cell) == Some(Defect::Flags) || inside.cell_of(cell) != cell;
+            let is_hidden = state.defect(cell) == Some(Defect::Flags) || state.cell_of(cell) != cell;
             prop_assert!(
                 is_unreadable || is_hidden || shown.is_some_and(has_secret),
                 "cell {cell} was accepted unseen"
             );
         }
-        inside.write_back();
-        for cell in (0..SECTORS).filter(|&cell| inside.can_overwrite(cell)) {
-            prop_assert!(!has_secret(inside.cell(cell)), "cell {cell} could have been overwritten");
+        state.write_back();
+        for cell in (0..SECTORS).filter(|&cell| state.can_overwrite(cell)) {
+            prop_assert!(!has_secret(state.cell(cell)), "cell {cell} could have been overwritten");
         }
         let is_purged = matches!(report.drive_erase, DriveEraseResult::Done(_));
         prop_assert!(
-            !is_purged || matches!(inside.nature.eraser, Eraser::Zeros | Eraser::Noise),
+            !is_purged || matches!(state.behaviour.own_erase, OwnErase::Zeros | OwnErase::Noise),
             "the drive's erase has lied"
         );
         Ok(())
     }
 }
 
-fn station(drive: &Hostile, visits: Vec<Option<Range<usize>>>) -> Station<'_> {
-    Station { drive, visits: visits.into_iter(), seen: BTreeMap::new(), verdicts: Vec::new() }
+fn station(drive: &HostileDrive, foreign_writes: Vec<Option<Range<usize>>>) -> Station<'_> {
+    Station { drive, foreign_writes: foreign_writes.into_iter(), seen: BTreeMap::new(), verdicts: Vec::new() }
 }
 
 /// `PROPTEST_CASES` and `PROPTEST_RNG_SEED` choose others.
@@ -195,41 +198,47 @@ proptest! {
 
     #[test]
     fn a_pass_leaves_no_secret_unaccepted_and_no_ending_leaves_one_that_could_have_gone(
-        nature in hostile(), request in request(), visits in visits(), next_flight in sectors(),
+        behaviour in hostile(), request in request(), foreign_writes in foreign_writes(), next_flight in sectors(),
     ) {
-        let drive = Hostile::new(SIZE, nature);
-        let mut station = station(&drive, visits);
+        let drive = HostileDrive::new(SIZE, behaviour);
+        let mut station = station(&drive, foreign_writes);
         let first = station.finish(begin(None, request))?;
-        drive.inside().record(next_flight);
+        drive.state().record(next_flight);
         station.have_a_break();
         station.finish(begin(Some(&first), request))?;
     }
 
     #[test]
     fn glitches_cuts_and_other_writers_cost_a_sound_drive_no_block(
-        nature in sound(), accidents in prop::collection::btree_map(0..220usize, harmless(), 0..4), request in request(), visits in visits(),
+        behaviour in sound(), accidents in prop::collection::btree_map(0..220usize, harmless(), 0..4), request in request(), foreign_writes in foreign_writes(),
     ) {
         // A block that is wrong twice running, with nothing else amiss, is taken for bad.
         // So is one that shows old data after two flushed writes, as a quiet reset may make it where flushes are ignored.
-        let mut silent = 0..usize::from(!nature.ignores_flushes);
-        let is_loud = |it: &Accident| matches!(it, Accident::Glitch { .. } | Accident::PowerCut | Accident::Torn);
-        let accidents = accidents.into_iter().filter(|(_, it)| is_loud(it) || silent.next().is_some()).collect();
-        let drive = Hostile::new(SIZE, Nature { accidents, ..nature });
-        let mut station = station(&drive, visits);
+        let mut may_be_silent = !behaviour.ignores_flushes;
+        let mut accidents = accidents;
+        accidents.retain(|_, accident| {
+            let is_loud = matches!(accident, Accident::Glitch { .. } | Accident::PowerCut | Accident::Torn);
+            if is_loud {
+                return true;
+            }
+            std::mem::take(&mut may_be_silent)
+        });
+        let drive = HostileDrive::new(SIZE, Behaviour { accidents, ..behaviour });
+        let mut station = station(&drive, foreign_writes);
         let dossier = station.finish(begin(None, request))?;
         prop_assert_eq!((&station.verdicts[..], dossier.record.usable_size()), (&[Verdict::Pass][..], SIZE as u64));
     }
 
     #[test]
-    fn another_station_finds_the_medium_closed_or_its_map(nature in hostile(), request in request()) {
+    fn another_station_finds_the_medium_closed_or_its_map(behaviour in hostile(), request in request()) {
         // A drive that loses writes can lose a label too.
-        let defects = nature.defects.into_iter().map(|(cell, (defect, _))| (cell, (defect, 0))).filter(|(_, (it, _))| *it != Defect::Resets);
-        let drive = Hostile::new(SIZE, Nature { defects: defects.take(1).collect(), eraser: nature.eraser, ..Nature::default() });
-        let stranger = || History::of(&drive, &MediumIdentity::default(), None).unwrap();
+        let defects = behaviour.defects.into_iter().map(|(cell, (defect, _))| (cell, (defect, 0))).filter(|(_, (it, _))| *it != Defect::Resets);
+        let drive = HostileDrive::new(SIZE, Behaviour { defects: defects.take(1).collect(), own_erase: behaviour.own_erase, ..Behaviour::default() });
+        let at_other_station = || History::of(&drive, &MediumIdentity::default(), None).unwrap();
         let mut dossier = begin(None, request);
-        carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &begin(None, request))).unwrap();
-        prop_assert_eq!(stranger().unfinished.is_some(), dossier.verdict() != Verdict::Pass);
+        carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &begin(None, request))).unwrap();
+        prop_assert_eq!(at_other_station().unfinished.is_some(), dossier.verdict() != Verdict::Pass);
         let dossier = station(&drive, Vec::new()).finish(dossier)?;
-        prop_assert_eq!((stranger().unfinished, stranger().table.mapped_out()), (None, dossier.record.table.mapped_out()));
+        prop_assert_eq!((at_other_station().unfinished, at_other_station().table.mapped_out()), (None, dossier.record.table.mapped_out()));
     }
 }

@@ -6,21 +6,24 @@ use super::hostile::*;
 use super::*;
 use crate::verify::Sampling;
 
-fn with_defects(defects: impl IntoIterator<Item = (usize, Defect)>) -> Nature {
-    Nature { defects: defects.into_iter().map(|(cell, defect)| (cell, (defect, 0))).collect(), ..Nature::default() }
+fn with_defects(defects: impl IntoIterator<Item = (usize, Defect)>) -> Behaviour {
+    Behaviour {
+        defects: defects.into_iter().map(|(cell, defect)| (cell, (defect, 0))).collect(),
+        ..Behaviour::default()
+    }
 }
 
-fn secret_cells(drive: &Hostile) -> Vec<usize> {
-    let inside = drive.inside();
-    (0..SIZE.div_ceil(SECTOR)).filter(|&cell| has_secret(inside.cell(cell))).collect()
+fn secret_cells(drive: &HostileDrive) -> Vec<usize> {
+    let state = drive.state();
+    (0..SIZE.div_ceil(SECTOR)).filter(|&cell| has_secret(state.cell(cell))).collect()
 }
 
 #[test]
 fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
-    let drive = Hostile::new(SIZE, Nature::default());
+    let drive = HostileDrive::new(SIZE, Behaviour::default());
     assert_eq!(run(&drive, new_run()).verdict(), Verdict::Pass);
-    let inside = drive.inside();
-    let log: Vec<_> = inside.log.iter().skip_while(|(what, ..)| *what == "read").collect();
+    let state = drive.state();
+    let log: Vec<_> = state.log.iter().skip_while(|(what, ..)| *what == "read").collect();
     let at = |offset: u64| log.iter().enumerate().filter(move |(_, (.., range))| range.contains(&offset));
     let middle: Vec<_> = at(25 * BLOCK as u64).map(|(_, (what, ..))| *what).collect();
     assert_eq!(middle, ["erase", "write", "read", "erase", "write", "read", "erase", "write", "read", "write", "read"]);
@@ -34,7 +37,8 @@ fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
             let mut later = at(offset).skip_while(|(_, (what, last, range))| {
                 (*what, *last) != ("write", byte) || range.start == 0 && range.end == 4096
             });
-            let [(from, _), (to, (next, ..))] = [later.next().unwrap(), later.next().unwrap()];
+            let (from, _) = later.next().unwrap();
+            let (to, (next, ..)) = later.next().unwrap();
             let moved: u64 = log[from..=to].iter().map(|(.., range)| range.end - range.start).sum();
             assert!(
                 *next == "read" && moved >= SIZE as u64 * 3 / 4 && log[from..to].iter().any(|it| it.0 == "sync"),
@@ -42,20 +46,23 @@ fn every_byte_sees_the_steps_in_order_and_is_read_long_after_it_was_written() {
             );
         }
     }
-    assert_eq!((&inside.cells[..512], &inside.cells[512..520]), (&[0xFF; 512][..], &b"FORTYtwo"[..]));
-    assert_eq!(inside.cells[1024..82_432], b"Secure Erase".repeat(6784));
-    assert_eq!(inside.cells[82_432..], [0xFF; 188]);
+    assert_eq!((&state.cells[..512], &state.cells[512..520]), (&[0xFF; 512][..], &b"FORTYtwo"[..]));
+    assert_eq!(state.cells[1024..82_432], b"Secure Erase".repeat(6784));
+    assert_eq!(state.cells[82_432..], [0xFF; 188]);
 }
 
 #[test]
 fn each_loop_has_sixteen_tries() {
     // The passes and the address test use up some failures before the loops begin.
-    for (kind, used) in [(FaultKind::WriteFails, 3), (FaultKind::EraseFails, 3), (FaultKind::Unreadable, 3)] {
-        let standings = [1, used + 15, used + 16].map(|failures| {
+    let used = 3;
+    for kind in [FaultKind::WriteFails, FaultKind::EraseFails, FaultKind::Unreadable] {
+        let standing_after = |failures| {
             let medium = faulty(secrets(), vec![fault(29, kind, Some(failures))]);
             run(&medium, new_run()).record.table.standing(BlockId(29))
-        });
-        assert_eq!(standings, [Standing::Secured, Standing::Secured, Standing::Failed].map(Some), "{kind:?}");
+        };
+        assert_eq!(standing_after(1), Some(Standing::Secured), "{kind:?}");
+        assert_eq!(standing_after(used + 15), Some(Standing::Secured), "{kind:?}");
+        assert_eq!(standing_after(used + 16), Some(Standing::Failed), "{kind:?}");
     }
 }
 
@@ -78,12 +85,12 @@ fn a_block_that_keeps_its_data_while_claiming_success_is_caught() {
 #[test]
 fn a_dead_sector_keeps_only_its_own_data_and_hides_none_of_its_neighbours() {
     for defect in [Defect::Dead, Defect::Resets] {
-        let drive = Hostile::new(SIZE, with_defects([(81, defect), (82, Defect::Deaf)]));
+        let drive = HostileDrive::new(SIZE, with_defects([(81, defect), (82, Defect::IgnoresWrites)]));
         let mut dossier = new_run();
-        carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run())).unwrap();
+        carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap();
         assert_eq!((secret_cells(&drive), dossier.record.table.ids().collect()), (vec![81, 82], vec![BlockId(20)]));
     }
-    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Dead)]));
+    let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Dead)]));
     let mut block = [0; BLOCK];
     assert_eq!(read_what_can_be(&drive, &mut block, 20 * BLOCK as u64), SECTOR);
     assert_eq!(block.chunks(SECTOR).map(has_secret).collect::<Vec<_>>(), [true, false, true, true]);
@@ -94,8 +101,8 @@ fn a_dead_sector_keeps_only_its_own_data_and_hides_none_of_its_neighbours() {
 #[test]
 fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
     // With the dead one, the run waits for a review. Without it, step h seems to succeed.
-    for defects in [&[(81, Defect::Deaf)][..], &[(81, Defect::Deaf), (120, Defect::Dead)]] {
-        let drive = Hostile::new(SIZE, Nature { cache: 40, ..with_defects(defects.iter().copied()) });
+    for defects in [&[(81, Defect::IgnoresWrites)][..], &[(81, Defect::IgnoresWrites), (120, Defect::Dead)]] {
+        let drive = HostileDrive::new(SIZE, Behaviour { cache: 40, ..with_defects(defects.iter().copied()) });
         let dossier = run(&drive, new_run());
         let mut shown = [0; BLOCK];
         read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
@@ -105,7 +112,7 @@ fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
 
 #[test]
 fn a_block_that_takes_only_zeros_and_ones_is_not_secured_and_shows_what_it_holds() {
-    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Flags)]));
+    let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Flags)]));
     let dossier = run(&drive, new_run());
     let mut shown = [0; BLOCK];
     read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
@@ -113,43 +120,51 @@ fn a_block_that_takes_only_zeros_and_ones_is_not_secured_and_shows_what_it_holds
 }
 
 #[test]
-fn neither_a_cache_of_favourites_nor_a_second_copy_hides_a_deaf_sector() {
-    let favoured = [0, 7, 81, 153, 160].map(|cell| Nature { favourites: 24, ..with_defects([(cell, Defect::Deaf)]) });
-    for nature in favoured.into_iter().chain([with_defects([(100, Defect::Mirrored)])]) {
-        let drive = Hostile::new(SIZE, nature.clone());
+fn neither_a_cache_of_twice_used_sectors_nor_a_second_copy_hides_a_sector_that_ignores_writes() {
+    let mut behaviours = Vec::new();
+    for cell in [0, 7, 81, 153, 160] {
+        behaviours.push(Behaviour { twice_used: 24, ..with_defects([(cell, Defect::IgnoresWrites)]) });
+    }
+    behaviours.push(with_defects([(100, Defect::Mirrored)]));
+    for behaviour in behaviours {
+        let drive = HostileDrive::new(SIZE, behaviour.clone());
         let first = run(&drive, new_run());
         let second = run(&drive, begin(Some(&first), Request::default()));
-        assert_eq!([first.verdict(), second.verdict()], [Verdict::Fail; 2], "{nature:?}");
+        assert_eq!([first.verdict(), second.verdict()], [Verdict::Fail; 2], "{behaviour:?}");
     }
 }
 
 #[test]
 fn a_cache_of_small_writes_hides_neither_a_labels_site_nor_a_block_that_refuses_long_ones() {
-    for defect in [(1, Defect::Deaf), (155, Defect::Deaf), (101, Defect::Worn)] {
-        let drive = Hostile::new(SIZE, Nature { cache: 16, caches_only_small_writes: true, ..with_defects([defect]) });
+    for defect in [(1, Defect::IgnoresWrites), (155, Defect::IgnoresWrites), (101, Defect::Worn)] {
+        let drive =
+            HostileDrive::new(SIZE, Behaviour { cache: 16, caches_only_small_writes: true, ..with_defects([defect]) });
         assert_eq!(run(&drive, new_run()).verdict(), Verdict::Fail, "{defect:?}");
     }
 }
 
 #[test]
 fn an_error_that_comes_back_in_every_pass_is_no_glitch() {
-    for defect in [Defect::Pinned, Defect::Stumbles] {
-        let drive = Hostile::new(SIZE, with_defects([(101, defect)]));
+    for defect in [Defect::Pinned, Defect::FailsFirstWrite] {
+        let drive = HostileDrive::new(SIZE, with_defects([(101, defect)]));
         assert_eq!((run(&drive, new_run()).verdict(), secret_cells(&drive)), (Verdict::Fail, vec![101]), "{defect:?}");
     }
 }
 
 #[test]
 fn old_data_that_show_once_are_never_passed_over() {
-    let sound = Hostile::new(SIZE, Nature::default());
+    let sound = HostileDrive::new(SIZE, Behaviour::default());
     run(&sound, new_run());
-    let log = sound.inside().log.clone();
+    let log = sound.state().log.clone();
     let first = log.iter().position(|(what, byte, _)| (*what, *byte) == ("write", 0x55)).unwrap();
     // Single sectors are read only in the search for a directory, and a label is looked for twice.
     let is_read_back = |at: &usize| log[*at].0 == "read" && log[*at].2.end - log[*at].2.start > SECTOR as u64;
     let mut unnoticed = Vec::new();
     for at in (first..log.len()).filter(is_read_back) {
-        let drive = Hostile::new(SIZE, Nature { accidents: [(at, Accident::StaleCopy)].into(), ..Nature::default() });
+        let drive = HostileDrive::new(
+            SIZE,
+            Behaviour { accidents: [(at, Accident::StaleCopy)].into(), ..Behaviour::default() },
+        );
         let dossier = run(&drive, new_run());
         if dossier.verdict() == Verdict::Pass {
             unnoticed.push((at, log[at].2.clone()));
@@ -165,14 +180,15 @@ fn old_data_that_show_once_are_never_passed_over() {
 
 #[test]
 fn a_card_that_is_swapped_in_inherits_no_pass() {
-    let sound = Hostile::new(SIZE, Nature::default());
+    let sound = HostileDrive::new(SIZE, Behaviour::default());
     run(&sound, new_run());
-    let operations = sound.inside().operations;
+    let operations = sound.state().operations;
     for at in 0..operations {
         // The second card has two addresses with one cell, which only its own address test shows.
-        let drive = Hostile::new(SIZE, Nature { accidents: [(at, Accident::Swap)].into(), ..Nature::default() });
+        let drive =
+            HostileDrive::new(SIZE, Behaviour { accidents: [(at, Accident::Swap)].into(), ..Behaviour::default() });
         let verdict = run(&drive, new_run()).verdict();
-        let log = drive.inside().log.clone();
+        let log = drive.state().log.clone();
         assert_eq!(verdict, Verdict::Fail, "at operation {at}: {:?}", &log[at..]);
     }
 }
@@ -180,58 +196,64 @@ fn a_card_that_is_swapped_in_inherits_no_pass() {
 #[test]
 fn a_drives_own_erase_is_made_again_after_a_cut() {
     let begun = begin(None, Request { drive_erase: true, ..Request::default() });
-    let whole = Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, ..Nature::default() });
+    let whole = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, ..Behaviour::default() });
     run(&whole, begun.clone());
-    let accidents = [(whole.inside().operations - 12, Accident::PowerCut)].into();
-    let drive = Hostile::new(SIZE, Nature { eraser: Eraser::Zeros, accidents, ..Nature::default() });
+    let accidents = [(whole.state().operations - 12, Accident::PowerCut)].into();
+    let drive = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, accidents, ..Behaviour::default() });
     let mut dossier = begun.clone();
-    carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &begun)).unwrap_err();
+    carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &begun)).unwrap_err();
     assert_eq!(dossier.record.run.step, Step::Completion);
     // It has been filled and trimmed, and its erase has stopped working.
-    let mut inside = drive.inside();
-    inside.cells = vec![0; SIZE];
-    inside.has_power = true;
-    inside.nature.eraser = Eraser::StopsAt(0);
-    drop(inside);
+    let mut state = drive.state();
+    state.cells = vec![0; SIZE];
+    state.has_power = true;
+    state.behaviour.own_erase = OwnErase::StopsAt(0);
+    drop(state);
     assert!(matches!(run(&drive, dossier).record.run.drive_erase, DriveEraseResult::Failed(_)));
 }
 
 #[test]
 fn a_sector_that_takes_the_drive_away_keeps_only_its_own_data() {
-    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Kills)]));
+    let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Disconnects)]));
     let mut dossier = new_run();
-    let mut plug_in = || {
-        drive.inside().has_power = true;
-        carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run())).unwrap_err().to_string()
-    };
-    let causes = [(); 4].map(|()| plug_in());
+    let mut causes = Vec::new();
+    for _ in 0..4 {
+        drive.state().has_power = true;
+        causes.push(carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap_err().to_string());
+    }
     assert!(causes[3].contains("whenever byte 41472 is written") && secret_cells(&drive) == [81], "{causes:?}");
 }
 
 #[test]
 fn any_two_addresses_with_one_cell_fail_the_run_for_good() {
     let ends = [0, 1, 7, 8, 32, 80, 151, 152, 153, 159, 160];
-    for (address, cell) in ends.into_iter().flat_map(|address| ends.map(|cell| (address, cell))).filter(|(a, b)| a != b)
-    {
-        let drive =
-            Hostile::new(SIZE, Nature { alias: Some((address..address + 1, cell)), cache: 30, ..Nature::default() });
-        let dossier = run(&drive, new_run());
-        assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![address]));
-        assert!(matches!(dossier.annex.obstacles[..], [Obstacle::SharedCells { .. }]), "{address} at {cell}");
+    for address in ends {
+        for cell in ends {
+            if address == cell {
+                continue;
+            }
+            let drive = HostileDrive::new(
+                SIZE,
+                Behaviour { alias: Some((address..address + 1, cell)), cache: 30, ..Behaviour::default() },
+            );
+            let dossier = run(&drive, new_run());
+            assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![address]));
+            assert!(matches!(dossier.annex.obstacles[..], [Obstacle::SharedCells { .. }]), "{address} at {cell}");
+        }
     }
 }
 
 #[test]
 fn a_run_that_cannot_pass_destroys_all_that_it_can_reach() {
     let accidents = [(0, Accident::FlushesFail(u32::MAX))].into();
-    let drive = Hostile::new(SIZE, Nature { accidents, ..Nature::default() });
+    let drive = HostileDrive::new(SIZE, Behaviour { accidents, ..Behaviour::default() });
     let dossier = run(&drive, new_run());
     assert!(matches!(dossier.annex.obstacles[..], [Obstacle::FlushFails { .. }]) && dossier.record.table.is_empty());
     assert_eq!((dossier.verdict(), secret_cells(&drive)), (Verdict::Fail, vec![]));
 
     let size = 20_000 * SECTOR;
     let dead = 100..100 + MAX_BAD_BLOCKS + 1;
-    let drive = Hostile::new(size, with_defects(dead.clone().map(|cell| (cell, Defect::Dead))));
+    let drive = HostileDrive::new(size, with_defects(dead.clone().map(|cell| (cell, Defect::Dead))));
     let geometry = Layout { block_size: 512, page_size: 512, ..Layout::default() }.try_into().unwrap();
     let medium =
         MediumIdentity { description: Description { size: size as u64, ..Description::default() }, drive: None };
@@ -239,7 +261,7 @@ fn a_run_that_cannot_pass_destroys_all_that_it_can_reach() {
         run(&drive, Dossier::begin(1, Request::default(), medium, geometry, BlockSize::MIN, &Table::default()));
     assert_eq!((dossier.verdict(), &dossier.annex.obstacles[..]), (Verdict::Fail, &[Obstacle::TooManyBadBlocks][..]));
     assert!(
-        drive.inside().cells.chunks(SECTOR).enumerate().all(|(cell, bytes)| has_secret(bytes) == dead.contains(&cell))
+        drive.state().cells.chunks(SECTOR).enumerate().all(|(cell, bytes)| has_secret(bytes) == dead.contains(&cell))
     );
     assert!(dossier.lasting_table().is_empty(), "it may have been the cable");
 }
@@ -251,9 +273,10 @@ fn a_lost_device_and_a_full_disk_retire_nothing() {
         [gone(1, Errno::NOSPC), gone(3_600_000, Errno::IO), gone(3_600_000, Errno::TIMEDOUT), Accident::PowerCut]
     {
         for moment in [12, 30, 60] {
-            let drive = Hostile::new(SIZE, Nature { accidents: [(moment, accident)].into(), ..Nature::default() });
+            let drive =
+                HostileDrive::new(SIZE, Behaviour { accidents: [(moment, accident)].into(), ..Behaviour::default() });
             let mut dossier = new_run();
-            let result = carry_on(&drive, &mut dossier, &mut Saved::on(&drive, &new_run()));
+            let result = carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run()));
             assert!(
                 matches!(result, Err(Halt::Medium(_))) && dossier.record.table.is_empty(),
                 "{accident:?} at {moment}"
@@ -272,7 +295,7 @@ fn an_acceptance_holds_in_a_later_run_only_for_the_same_readable_bytes() {
     memory.write_at(b"x", 9 * BLOCK as u64 + 700).unwrap();
     assert_eq!(run(&keeping(&memory), begin(Some(&again), Request::default())).verdict(), Verdict::Fail);
 
-    let drive = Hostile::new(SIZE, with_defects([(81, Defect::Dead)]));
+    let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Dead)]));
     let first = run_to_the_end(&drive, new_run());
     assert_eq!(run(&drive, begin(Some(&first), Request::default())).verdict(), Verdict::Fail);
 }
@@ -305,43 +328,45 @@ fn the_verdict_follows_from_the_counts() {
         }
         excused.run.evidence[index].bytes_failed = 1;
         missing.run.evidence.remove(index);
-        assert_eq!([short, excused, missing].map(|record| record.verdict()), [Verdict::Incomplete; 3]);
+        assert_eq!(short.verdict(), Verdict::Incomplete);
+        assert_eq!(excused.verdict(), Verdict::Incomplete);
+        assert_eq!(missing.verdict(), Verdict::Incomplete);
     }
 }
 
 #[test]
 fn power_fails_at_every_operation() {
     let plan = || vec![fault(0, FaultKind::EraseFails, None), fault(7, FaultKind::StuckBit, None)];
-    let whole = Arc::new(Hostile::new(SIZE, Nature::default()));
+    let whole = Arc::new(HostileDrive::new(SIZE, Behaviour::default()));
     let begun = new_run();
     let expected = run_to_the_end(&faulty(whole.clone(), plan()), begun.clone());
-    let operations = whole.inside().operations;
+    let operations = whole.state().operations;
     let mut doubts = 0;
     for cut in 0..operations {
-        let drive = Arc::new(Hostile::new(
+        let drive = Arc::new(HostileDrive::new(
             SIZE,
-            Nature { cache: 30, accidents: [(cut, Accident::PowerCut)].into(), ..Nature::default() },
+            Behaviour { cache: 30, accidents: [(cut, Accident::PowerCut)].into(), ..Behaviour::default() },
         ));
         let medium = faulty(drive.clone(), plan());
         let mut dossier = begun.clone();
-        let mut saved = Saved::on(&drive, &dossier);
+        let mut saved = SavingOwner::on(&drive, &dossier);
         while carry_on(&medium, &mut dossier, &mut saved).is_ok() && dossier.verdict() != Verdict::Pass {
             for block in dossier.record.failed().collect::<Vec<_>>() {
                 assert!(dossier.record.accept(block));
             }
         }
         assert_ne!(dossier.verdict(), Verdict::Pass, "cut at {cut}");
-        drive.inside().has_power = true;
+        drive.state().has_power = true;
         let is_at_work = |medium: &dyn Storage| saved.dossier.is_at_work_on(medium, &identity());
         let has_begun = !saved.dossier.record.run.evidence.is_empty();
         assert_eq!(is_at_work(&*secrets()), Some(false), "cut at {cut}");
         doubts += usize::from(is_at_work(&*drive) != Some(true));
         // Another station finds it closed, or else all done.
-        let stranger = History::of(&*drive, &identity(), None).unwrap();
+        let at_other_station = History::of(&*drive, &identity(), None).unwrap();
         assert!(
-            stranger.unfinished.is_some()
+            at_other_station.unfinished.is_some()
                 || !has_begun
-                || stranger.table.mapped_out() == expected.record.table.mapped_out(),
+                || at_other_station.table.mapped_out() == expected.record.table.mapped_out(),
             "cut at {cut}"
         );
         let resumed = run_to_the_end(&medium, saved.dossier.clone());
@@ -368,16 +393,16 @@ fn a_block_that_goes_bad_under_the_completion_file_is_dealt_with() {
 #[test]
 fn a_drives_own_erase_counts_only_if_the_markers_are_gone() {
     let cases = [
-        (Eraser::Zeros, "done"),
-        (Eraser::Noise, "done"),
-        (Eraser::StopsAt(0), "failed"),
-        (Eraser::StopsAt(160), "failed"),
-        (Eraser::None, "unavailable"),
+        (OwnErase::Zeros, "done"),
+        (OwnErase::Noise, "done"),
+        (OwnErase::StopsAt(0), "failed"),
+        (OwnErase::StopsAt(160), "failed"),
+        (OwnErase::None, "unavailable"),
     ];
-    for (eraser, result) in cases {
-        let drive = Hostile::new(SIZE, Nature { eraser, ..Nature::default() });
+    for (own_erase, result) in cases {
+        let drive = HostileDrive::new(SIZE, Behaviour { own_erase, ..Behaviour::default() });
         let dossier = run(&drive, begin(None, Request { drive_erase: true, ..Request::default() }));
-        assert_eq!(serde_json::json!(dossier.record.run.drive_erase)["result"], result, "{eraser:?}");
+        assert_eq!(serde_json::json!(dossier.record.run.drive_erase)["result"], result, "{own_erase:?}");
         assert!(dossier.verdict() == Verdict::Pass && dossier.annex.purge.unwrap().markers_planted >= 19);
     }
 }
@@ -408,11 +433,11 @@ fn a_sample_has_both_ends_and_one_block_of_each_group() {
     let sampling = Some(Sampling { one_in: 4, seed: 1 });
     let plan =
         Plan { expectation: Expectation::Pattern(b"TOP-0#1!".into()), geometry: geometry(), table: &table, sampling };
-    let drive = Hostile::new(SIZE, Nature::default());
+    let drive = HostileDrive::new(SIZE, Behaviour::default());
     let findings = verify(&drive, &plan, drop);
-    let inside = drive.inside();
+    let state = drive.state();
     let read: Vec<_> =
-        inside.log.iter().flat_map(|(.., it)| it.start as usize / BLOCK..(it.end as usize).div_ceil(BLOCK)).collect();
+        state.log.iter().flat_map(|(.., it)| it.start as usize / BLOCK..(it.end as usize).div_ceil(BLOCK)).collect();
     assert!(findings.is_clean() && findings.bytes_read <= 12 * BLOCK as u64 && read.contains(&0) && read.contains(&40));
     assert!((0..10).all(|group| read.iter().any(|block| block / 4 == group)));
 }

@@ -35,21 +35,30 @@ impl Expected {
         if start <= offset && offset + length as u64 <= self.end {
             return Cow::Borrowed(&self.repeated[phase(offset)..][..length]);
         }
-        let byte = |offset: u64| match offset {
-            _ if offset < start => self.head[offset as usize],
-            _ if offset < self.end => self.repeated[phase(offset)],
-            _ => 0xFF,
+        let byte = |offset: u64| {
+            if offset < start {
+                self.head[offset as usize]
+            } else if offset < self.end {
+                self.repeated[phase(offset)]
+            } else {
+                0xFF
+            }
         };
         (offset..).take(length).map(byte).collect()
     }
 
     pub fn area(&self, offset: u64) -> &'static str {
-        match self.head.len() as u64 {
-            0 => "the pattern",
-            head if offset < head / 2 => "block 0",
-            head if offset < head => "the directory",
-            _ if offset < self.end => "the completion file",
-            _ => "the bytes after the last block",
+        let head = self.head.len() as u64;
+        if head == 0 {
+            "the pattern"
+        } else if offset < head / 2 {
+            "block 0"
+        } else if offset < head {
+            "the directory"
+        } else if offset < self.end {
+            "the completion file"
+        } else {
+            "the bytes after the last block"
         }
     }
 }

@@ -44,7 +44,7 @@ pub struct Plan<'a> {
 #[derive(Debug, PartialEq, Eq, Serialize)]
 pub struct Difference {
     pub offset: u64,
-    /// Up to and including the last byte that differs.
+    /// The length up to and including the last byte that differs.
     pub length: u64,
     pub block: BlockId,
     pub location: Location,
@@ -76,8 +76,8 @@ pub struct Findings {
 }
 
 impl Findings {
-    /// A mapped-out block must have its secure flag. It need be neither blank nor readable if an
-    /// operator accepted it, but no recorded data may be recognizable in it.
+    /// Whether nothing wrong was found. A mapped-out block must have its secure flag. It need be neither blank nor
+    /// readable if an operator accepted it, but no recorded data may be recognizable in it.
     pub fn is_clean(&self) -> bool {
         let is_fine = |block: &MappedOut| match block.standing {
             Standing::Accepted => true,
@@ -98,7 +98,7 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
     let span = |blocks: Range<u64>| blocks.start * block_size..size.min(blocks.end * block_size);
     let bad: Vec<u64> = plan.table.mapped_out().into_iter().map(|id| id.0).filter(|&id| id < blocks).collect();
     let bad_bytes: u64 = bad.iter().map(|&id| span(id..id + 1)).map(|span| span.end - span.start).sum();
-    let mut judge = Judge {
+    let mut checker = BlockChecker {
         plan,
         expected: Expected::new(&plan.expectation, size - bad_bytes, block_size as usize),
         label: Label::find(raw).label.filter(|label| label.is_finished).map(|label| {
@@ -123,7 +123,7 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
         next = (first..most).find(|&id| !is_wanted(id)).unwrap_or(most);
         let bytes = span(first..next);
         let buffer = &mut buffer[..(bytes.end - bytes.start) as usize];
-        // A driver that reports a read and delivers nothing must not leave us the last, good one.
+        // A driver that reports a read and delivers nothing must not leave the good data of the last read here.
         for sector in buffer.chunks_mut(512) {
             for (byte, mark) in sector.iter_mut().zip(b"NOT READ") {
                 *byte = *mark;
@@ -133,11 +133,11 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
         for (id, data) in (first..).zip(buffer.chunks_mut(block_size as usize)) {
             let unreadable = if is_whole { 0 } else { read_what_can_be(raw, data, id * block_size) };
             let earlier_bad = bad.partition_point(|&other| other < id) as u64;
-            judge.block(BlockId(id), data, unreadable, earlier_bad * block_size);
+            checker.block(BlockId(id), data, unreadable, earlier_bad * block_size);
         }
         progress(bytes.end);
     }
-    judge.findings
+    checker.findings
 }
 
 /// SplitMix64.
@@ -148,17 +148,17 @@ fn mix(seed: u64, n: u64) -> u64 {
     z ^ z >> 31
 }
 
-struct Judge<'a> {
+struct BlockChecker<'a> {
     plan: &'a Plan<'a>,
     expected: Expected,
-    /// Its place, and the bytes that stand for what it says.
+    /// The offset of the medium's label, and the bytes that a label with its contents should have.
     label: Option<(u64, Vec<u8>)>,
     scanner: residue::Scanner,
     findings: Findings,
 }
 
-impl Judge<'_> {
-    /// `unreadable` bytes of `data` are filler. `skipped` bytes before it are mapped out.
+impl BlockChecker<'_> {
+    /// Checks one block. `unreadable` bytes of its `data` are filler, and `skipped` bytes before it are mapped out.
     fn block(&mut self, block: BlockId, data: &[u8], unreadable: usize, skipped: u64) {
         let geometry = self.plan.geometry;
         let offset = block.0 * geometry.block_size();
@@ -167,7 +167,7 @@ impl Judge<'_> {
         let is_completion = matches!(self.plan.expectation, Expectation::Completion(_));
         let is_read =
             |sector: &&[u8]| unreadable == 0 || !sector.starts_with(&UNREADABLE[..sector.len().min(UNREADABLE.len())]);
-        let is_plain = if let Some(standing) = self.plan.table.standing(block).filter(|_| is_completion) {
+        let is_plain = if is_completion && let Some(standing) = self.plan.table.standing(block) {
             let is_pattern = |sector: &[u8]| {
                 [0xFF, 0x00, 0x55, 0xAA].contains(&sector[0]) && sector.iter().all(|&byte| byte == sector[0])
             };
@@ -184,7 +184,9 @@ impl Judge<'_> {
             };
             if unreadable > 0 {
                 self.findings.unreadable_count += 1;
-                self.findings.unreadable.extend((self.findings.unreadable.len() < MAX_LISTED).then_some(block));
+                if self.findings.unreadable.len() < MAX_LISTED {
+                    self.findings.unreadable.push(block);
+                }
                 let sectors = expected.to_mut().chunks_mut(512).zip(data.chunks(512));
                 for (expected, found) in sectors.filter(|(_, found)| !is_read(found)) {
                     expected.copy_from_slice(found);
@@ -196,12 +198,14 @@ impl Judge<'_> {
         if !is_plain {
             self.scanner.scan(data, offset, |residue| {
                 self.findings.residue_count += 1;
-                self.findings.residue.extend((self.findings.residue.len() < MAX_LISTED).then_some(residue));
+                if self.findings.residue.len() < MAX_LISTED {
+                    self.findings.residue.push(residue);
+                }
             });
         }
     }
 
-    /// A block that is set aside for the map has its part of the label, and ones.
+    /// What a block that is set aside for the map should hold: its part of the label, and 0xFF elsewhere.
     fn label_block(&self, offset: u64, length: usize) -> Vec<u8> {
         let byte = |at: u64| {
             self.label.as_ref().and_then(|(start, text)| text.get(usize::try_from(at.checked_sub(*start)?).ok()?))
@@ -224,13 +228,13 @@ impl Findings {
             return true;
         }
         let differing = || (0..data.len()).filter(|&at| data[at] != expected[at]);
-        let (Some(first), Some(last)) = (differing().next(), differing().next_back()) else { return true };
+        let Some(first) = differing().next() else { return true };
+        let last = differing().next_back().unwrap_or(first);
         self.differing_bytes += differing().count() as u64;
         let start = block.0 * geometry.block_size();
         let listed = &mut self.differences;
-        if let Some(earlier) = listed
-            .last_mut()
-            .filter(|earlier| earlier.offset + earlier.length + geometry.page_size() > start + first as u64)
+        if let Some(earlier) = listed.last_mut()
+            && earlier.offset + earlier.length + geometry.page_size() > start + first as u64
         {
             earlier.length = start + last as u64 + 1 - earlier.offset;
         } else if listed.len() < MAX_LISTED {

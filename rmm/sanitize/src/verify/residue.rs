@@ -21,7 +21,7 @@ impl fmt::Display for ResidueKind {
     }
 }
 
-/// Only its place is kept: the data themselves must not leak into a finding.
+/// A piece of a recording that was found. Only its place is kept: the data themselves must not leak into a finding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Residue {
     pub kind: ResidueKind,
@@ -44,16 +44,24 @@ impl Scanner {
         self.end = offset + data.len() as u64;
         let window = &self.window[..];
         for at in memchr::memchr2_iter(0x25, b'\\', window) {
-            let found = match window[at] {
-                b'\\' => tmats_item(window, at).map(|item| (ResidueKind::TmatsText, item)),
-                _ => (window[at..].first_chunk().filter(|bytes| Header::parse(bytes).is_ok()))
-                    .map(|_| (ResidueKind::PacketHeader, at..at + HEADER_LEN)),
+            let (kind, bytes) = if window[at] == b'\\' {
+                (ResidueKind::TmatsText, tmats_item(window, at))
+            } else {
+                (ResidueKind::PacketHeader, packet_header(window, at))
             };
-            if let Some((kind, bytes)) = found.filter(|(_, bytes)| bytes.end > kept) {
+            if let Some(bytes) = bytes
+                && bytes.end > kept
+            {
                 report(Residue { kind, offset: offset - kept as u64 + bytes.start as u64 });
             }
         }
     }
+}
+
+/// The packet header that begins at `at`, if there is one.
+fn packet_header(bytes: &[u8], at: usize) -> Option<std::ops::Range<usize>> {
+    Header::parse(bytes[at..].first_chunk()?).ok()?;
+    Some(at..at + HEADER_LEN)
 }
 
 /// The item, such as `G\PN:name;` or `R-1\ID:name;`, whose first backslash is at `at`.
@@ -66,7 +74,10 @@ fn tmats_item(text: &[u8], at: usize) -> Option<std::ops::Range<usize>> {
     };
     let rest = &text[at + 1..text.len().min(start + REACH)];
     let code = rest.iter().take_while(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'\\')).count();
-    let value = rest[code..].strip_prefix(b":").filter(|_| code > 0 && text[..start].last() != Some(&b'\\'))?;
+    if code == 0 || text[..start].last() == Some(&b'\\') {
+        return None;
+    }
+    let value = rest[code..].strip_prefix(b":")?;
     let length = value.iter().take_while(|byte| (b' '..=b'~').contains(byte)).position(|&byte| byte == b';')?;
     Some(start..at + code + length + 3)
 }

@@ -15,7 +15,7 @@ const NAME: Name<'static> = Name(b"RMMSUB+DejaVuSans");
 pub(super) struct Font {
     face: Face<'static>,
     numbers: GlyphRemapper,
-    /// By their numbers in the file.
+    /// The characters that have been used, by the numbers of their glyphs in the file.
     used: BTreeMap<u16, char>,
 }
 
@@ -45,23 +45,27 @@ impl Font {
         units.into() / f32::from(self.face.units_per_em())
     }
 
-    /// In ems.
+    /// The width of `c`, in ems.
     pub fn width(&self, c: char) -> f32 {
         self.in_ems(self.face.glyph_hor_advance(self.glyph(c)).unwrap_or(0))
     }
 
     pub fn encode(&mut self, text: &str) -> Vec<u8> {
-        let mut number = |c| {
+        let mut bytes = Vec::new();
+        for c in text.chars() {
             let number = self.numbers.remap(self.glyph(c).0);
             self.used.insert(number, c);
-            number.to_be_bytes()
-        };
-        text.chars().flat_map(&mut number).collect()
+            bytes.extend(number.to_be_bytes());
+        }
+        bytes
     }
 
     /// Writes the font as `id`, and its parts under the numbers that `next` gives.
     pub fn embed(&self, pdf: &mut Pdf, id: Ref, mut next: impl FnMut() -> Ref) -> io::Result<()> {
-        let [glyphs, descriptor, meanings, file] = [(); 4].map(|()| next());
+        let glyphs = next();
+        let descriptor = next();
+        let meanings = next();
+        let file = next();
         pdf.type0_font(id)
             .base_font(NAME)
             .encoding_predefined(Name(b"Identity-H"))

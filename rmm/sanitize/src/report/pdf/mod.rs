@@ -7,13 +7,14 @@ use std::io;
 use pdf_writer::types::TextRenderingMode;
 use pdf_writer::{Content, Name, Pdf, Rect, Ref, Str, TextStr};
 
-use super::certificate::{Cell, Certificate, Look, MAP_COLUMNS, Part, Tone};
+use super::certificate::{Cell, CellStyle, Certificate, MAP_COLUMNS, Part, VerdictKind};
 use font::Font;
 
-/// All lengths are in points, and go down from the top of the page.
-const PAGE: [f32; 2] = [595.0, 842.0];
+// All lengths are in points, and `y` goes down from the top of the page.
+const PAGE_WIDTH: f32 = 595.0;
+const PAGE_HEIGHT: f32 = 842.0;
 const LEFT: f32 = 48.0;
-const WIDTH: f32 = PAGE[0] - 2.0 * LEFT;
+const WIDTH: f32 = PAGE_WIDTH - 2.0 * LEFT;
 const TOP: f32 = 82.0;
 const BOTTOM: f32 = 785.0;
 const LEADING: f32 = 1.35;
@@ -29,47 +30,48 @@ struct Style {
 
 const BODY: Style = Style { size: 8.5, is_bold: false, colour: 0 };
 const SMALL: Style = Style { size: 7.5, ..BODY };
-const QUIET: Style = Style { colour: 0x55_5555, ..BODY };
+const GREY: Style = Style { colour: 0x55_5555, ..BODY };
 const HEADING: Style = Style { size: 11.0, is_bold: true, ..BODY };
 
 impl Style {
-    fn line(self) -> f32 {
+    fn line_height(self) -> f32 {
         self.size * LEADING
     }
 }
 
 fn rgb(colour: u32) -> [f32; 3] {
-    [16, 8, 0].map(|shift| f32::from((colour >> shift) as u8) / 255.0)
+    let channel = |shift: u32| f32::from((colour >> shift) as u8) / 255.0;
+    [channel(16), channel(8), channel(0)]
 }
 
-/// Text of one style in a column: where that begins, and how wide it is.
+/// One column of a row: its text, its style, its left edge and its width.
 type Column<'a> = (&'a str, Style, f32, f32);
 
 struct Pages {
     font: Font,
-    full: Vec<Content>,
+    finished: Vec<Content>,
     page: Content,
     y: f32,
 }
 
 impl Pages {
-    fn turn(&mut self) {
-        self.full.push(std::mem::replace(&mut self.page, Content::new()));
+    fn new_page(&mut self) {
+        self.finished.push(std::mem::replace(&mut self.page, Content::new()));
         self.y = TOP;
     }
 
-    /// Turns the page unless it has this much room, and says whether it did.
-    fn need(&mut self, height: f32) -> bool {
+    /// Begins a new page unless this one has room for `height`. Returns whether it began one.
+    fn make_room(&mut self, height: f32) -> bool {
         let is_short = self.y + height > BOTTOM && self.y > TOP;
         if is_short {
-            self.turn();
+            self.new_page();
         }
         is_short
     }
 
     fn rectangle(&mut self, [x, y, width, height]: [f32; 4], colour: u32) {
         let [red, green, blue] = rgb(colour);
-        self.page.set_fill_rgb(red, green, blue).rect(x, PAGE[1] - y - height, width, height).fill_nonzero();
+        self.page.set_fill_rgb(red, green, blue).rect(x, PAGE_HEIGHT - y - height, width, height).fill_nonzero();
     }
 
     fn rule(&mut self, colour: u32) {
@@ -80,17 +82,17 @@ impl Pages {
         text.chars().map(|c| self.font.width(c)).sum::<f32>() * style.size
     }
 
-    /// One line, whose top is at `y`.
+    /// Draws one line of text, whose top is at `y`.
     fn text(&mut self, text: &str, style: Style, x: f32, y: f32) {
         let [red, green, blue] = rgb(style.colour);
         let glyphs = self.font.encode(text);
         let mode = if style.is_bold { TextRenderingMode::FillStroke } else { TextRenderingMode::Fill };
         self.page.set_fill_rgb(red, green, blue).set_stroke_rgb(red, green, blue).set_line_width(style.size / 28.0);
         self.page.begin_text().set_font(FONT, style.size).set_text_rendering_mode(mode);
-        self.page.next_line(x, PAGE[1] - y - style.size).show(Str(&glyphs)).end_text();
+        self.page.next_line(x, PAGE_HEIGHT - y - style.size).show(Str(&glyphs)).end_text();
     }
 
-    /// Breaks at spaces, and within a word that is wider than a line.
+    /// Breaks `text` into lines at spaces, and within a word that is wider than a line.
     fn lines(&self, text: &str, style: Style, width: f32) -> Vec<String> {
         let mut lines = Vec::new();
         for paragraph in self.font.showable(text).split('\n') {
@@ -111,22 +113,24 @@ impl Pages {
     }
 
     fn height(&self, row: &[Column<'_>]) -> f32 {
-        let heights =
-            row.iter().map(|&(text, style, _, width)| self.lines(text, style, width).len() as f32 * style.line());
+        let heights = row
+            .iter()
+            .map(|&(text, style, _, width)| self.lines(text, style, width).len() as f32 * style.line_height());
         heights.fold(0.0, f32::max)
     }
 
-    /// A row stays on one page, unless it is longer than that.
+    /// Draws a row. It stays on one page, unless it is longer than a page.
     fn row(&mut self, row: &[Column<'_>]) {
-        self.need(self.height(row).min(BOTTOM - TOP));
+        self.make_room(self.height(row).min(BOTTOM - TOP));
         let columns: Vec<_> =
             row.iter().map(|&(text, style, x, width)| (self.lines(text, style, width), style, x)).collect();
-        let line = row.iter().map(|(_, style, ..)| style.line()).fold(0.0, f32::max);
+        let line = row.iter().map(|(_, style, ..)| style.line_height()).fold(0.0, f32::max);
         for index in 0..columns.iter().map(|(lines, ..)| lines.len()).max().unwrap_or(0) {
-            self.need(line);
-            for (text, style, x) in columns.iter().filter_map(|(lines, style, x)| Some((lines.get(index)?, *style, *x)))
-            {
-                self.text(text, style, x, self.y);
+            self.make_room(line);
+            for (lines, style, x) in &columns {
+                if let Some(text) = lines.get(index) {
+                    self.text(text, *style, *x, self.y);
+                }
             }
             self.y += line;
         }
@@ -135,28 +139,35 @@ impl Pages {
     fn table(&mut self, heads: &[(&'static str, u8)], rows: &[Vec<String>]) {
         fn cells<'a>(heads: &[(&str, u8)], texts: impl Iterator<Item = &'a str>, style: Style) -> Vec<Column<'a>> {
             let mut x = LEFT;
-            let cell = |(text, (_, share)): (&'a str, &(&str, u8))| {
+            let mut columns = Vec::new();
+            for (text, (_, share)) in texts.zip(heads) {
                 let width = WIDTH * f32::from(*share) / 100.0;
                 x += width;
-                (text, style, x - width, width - 5.0)
-            };
-            texts.zip(heads).map(cell).collect()
+                columns.push((text, style, x - width, width - 5.0));
+            }
+            columns
         }
         let head = cells(heads, heads.iter().map(|(name, _)| *name), Style { is_bold: true, ..SMALL });
         for (index, row) in rows.iter().enumerate() {
             let row = cells(heads, row.iter().map(String::as_str), SMALL);
-            let has_turned = self.need(self.height(&row) + if index == 0 { self.height(&head) + 8.0 } else { 4.0 });
-            for row in (index == 0 || has_turned).then_some(&head).into_iter().chain([&row]) {
-                self.row(row);
-                self.y += 1.5;
-                self.rule(RULE);
-                self.y += 1.5;
+            let is_new_page =
+                self.make_room(self.height(&row) + if index == 0 { self.height(&head) + 8.0 } else { 4.0 });
+            if index == 0 || is_new_page {
+                self.table_row(&head);
             }
+            self.table_row(&row);
         }
     }
 
+    fn table_row(&mut self, row: &[Column<'_>]) {
+        self.row(row);
+        self.y += 1.5;
+        self.rule(RULE);
+        self.y += 1.5;
+    }
+
     fn square(&mut self, cell: Cell, x: f32, y: f32) {
-        let Look { colour, letter, .. } = cell.look();
+        let CellStyle { colour, letter, .. } = cell.style();
         let side = WIDTH / MAP_COLUMNS as f32 - 0.7;
         let style = Style { size: 5.5, ..BODY };
         self.rectangle([x, y, side, side], colour);
@@ -166,21 +177,25 @@ impl Pages {
     fn part(&mut self, part: &Part) {
         match part {
             Part::Paragraph(text) => self.row(&[(text, BODY, LEFT, WIDTH)]),
-            Part::Facts(rows) => rows.iter().for_each(|(name, value)| self.fact(name, value, BODY)),
+            Part::Facts(rows) => {
+                for (name, value) in rows {
+                    self.fact(name, value, BODY);
+                }
+            }
             Part::Code(name, code) => self.fact(name, code, SMALL),
             Part::Table(heads, rows) => self.table(heads, rows),
             Part::List(items) => {
-                for item in items.iter() {
+                for item in items {
                     self.row(&[("•", BODY, LEFT, 10.0), (item, BODY, LEFT + 10.0, WIDTH - 10.0)]);
                 }
             }
             Part::Blanks(labels) => {
                 for pair in labels.chunks(2) {
-                    self.need(34.0);
+                    self.make_room(34.0);
                     self.y += 22.0;
                     for (label, x) in pair.iter().zip([LEFT, LEFT + WIDTH / 2.0 + 10.0]) {
                         self.rectangle([x, self.y, WIDTH / 2.0 - 10.0, 0.5], 0);
-                        self.text(label, Style { size: 7.0, ..QUIET }, x, self.y + 1.0);
+                        self.text(label, Style { size: 7.0, ..GREY }, x, self.y + 1.0);
                     }
                     self.y += 12.0;
                 }
@@ -196,8 +211,8 @@ impl Pages {
                 let mut x = LEFT;
                 for cell in Cell::ALL {
                     self.square(cell, x, self.y + 5.0);
-                    self.text(cell.look().meaning, SMALL, x + 10.0, self.y + 3.5);
-                    x += 24.0 + self.width(cell.look().meaning, SMALL);
+                    self.text(cell.style().meaning, SMALL, x + 10.0, self.y + 3.5);
+                    x += 24.0 + self.width(cell.style().meaning, SMALL);
                 }
                 self.y += 15.0;
             }
@@ -206,11 +221,11 @@ impl Pages {
     }
 
     fn fact(&mut self, name: &str, value: &str, style: Style) {
-        self.row(&[(name, QUIET, LEFT, 100.0), (value, style, LEFT + 105.0, WIDTH - 105.0)]);
+        self.row(&[(name, GREY, LEFT, 100.0), (value, style, LEFT + 105.0, WIDTH - 105.0)]);
         self.y += 1.0;
     }
 
-    /// A heading never ends a page, and neither the map nor a place to sign is split.
+    /// Draws a section. A heading never ends a page, and neither the map nor a place to sign is split.
     fn section(&mut self, title: &str, parts: &[Part]) {
         let kept_together = match parts {
             [Part::Map(cells), ..] => cells.len().div_ceil(MAP_COLUMNS) as f32 * WIDTH / MAP_COLUMNS as f32 + 32.0,
@@ -218,11 +233,11 @@ impl Pages {
             _ => 45.0,
         };
         self.y += 8.0;
-        self.need(20.0 + kept_together);
+        self.make_room(20.0 + kept_together);
         self.row(&[(title, HEADING, LEFT, WIDTH)]);
         self.rule(0);
         self.y += 4.0;
-        for part in parts.iter() {
+        for part in parts {
             self.part(part);
         }
     }
@@ -230,42 +245,45 @@ impl Pages {
 
 impl Certificate {
     pub fn pdf(&self) -> io::Result<Vec<u8>> {
-        let mut pages = Pages { font: Font::new()?, full: Vec::new(), page: Content::new(), y: TOP };
-        let [strong, pale] = match self.tone {
-            Tone::Pass => [0x1A_7F37, 0xE6_F6EA],
-            Tone::Qualified => [0x9A_6700, 0xFF_F4D6],
-            Tone::Fail => [0xC1_121F, 0xFD_E8E8],
-            Tone::Incomplete => [0x55_5555, 0xEE_EEEE],
+        let mut pages = Pages { font: Font::new()?, finished: Vec::new(), page: Content::new(), y: TOP };
+        let (strong, pale) = match self.verdict_kind {
+            VerdictKind::Pass => (0x1A_7F37, 0xE6_F6EA),
+            VerdictKind::Qualified => (0x9A_6700, 0xFF_F4D6),
+            VerdictKind::Fail => (0xC1_121F, 0xFD_E8E8),
+            VerdictKind::Incomplete => (0x55_5555, 0xEE_EEEE),
         };
         pages.row(&[(self.title, Style { size: 19.0, ..HEADING }, LEFT, WIDTH)]);
-        let verdict = [(&*self.headline, Style { size: 14.0, colour: strong, ..HEADING }), (&*self.summary, BODY)];
-        let verdict = verdict.map(|(text, style)| [(text, style, LEFT + 12.0, WIDTH - 20.0)]);
+        let headline = [(&*self.headline, Style { size: 14.0, colour: strong, ..HEADING }, LEFT + 12.0, WIDTH - 20.0)];
+        let summary = [(&*self.summary, BODY, LEFT + 12.0, WIDTH - 20.0)];
         let top = pages.y + 6.0;
-        let height = verdict.iter().map(|row| pages.height(row)).sum::<f32>() + 14.0;
+        let height = pages.height(&headline) + pages.height(&summary) + 14.0;
         pages.rectangle([LEFT, top, WIDTH, height], pale);
         pages.rectangle([LEFT, top, 4.0, height], strong);
         pages.y = top + 6.0;
-        for row in verdict.iter() {
-            pages.row(row);
-        }
+        pages.row(&headline);
+        pages.row(&summary);
         pages.y = top + height;
-        for (title, parts) in self.sections.iter() {
+        for (title, parts) in &self.sections {
             pages.section(title, parts);
         }
-        pages.turn();
+        pages.new_page();
 
         let mut pdf = Pdf::new();
         let mut last = Ref::new(1);
-        let [catalog, tree, font, information] = [(); 4].map(|()| last.bump());
-        let contents = std::mem::take(&mut pages.full);
+        let catalog = last.bump();
+        let tree = last.bump();
+        let font = last.bump();
+        let information = last.bump();
+        let contents = std::mem::take(&mut pages.finished);
         let mut kids = Vec::new();
         let count = contents.len();
         for (content, number) in contents.into_iter().zip(1..) {
             pages.page = content;
             self.head(&mut pages, &format!("Run {}, page {number} of {count}", self.run), strong);
-            let [id, stream] = [(); 2].map(|()| last.bump());
+            let id = last.bump();
+            let stream = last.bump();
             let mut page = pdf.page(id);
-            page.parent(tree).media_box(Rect::new(0.0, 0.0, PAGE[0], PAGE[1])).contents(stream);
+            page.parent(tree).media_box(Rect::new(0.0, 0.0, PAGE_WIDTH, PAGE_HEIGHT)).contents(stream);
             page.resources().fonts().pair(FONT, font);
             drop(page);
             pdf.stream(stream, &std::mem::replace(&mut pages.page, Content::new()).finish());
@@ -280,7 +298,7 @@ impl Certificate {
         Ok(pdf.finish())
     }
 
-    /// Every page says by itself what it is about. A long serial number gets smaller type.
+    /// Draws a page's header, which names the medium and the verdict. A long serial number gets smaller type.
     fn head(&self, pages: &mut Pages, place: &str, colour: u32) {
         let serial = pages.font.showable(&self.serial).replace('\n', " ");
         let place_width = pages.width(place, BODY);
