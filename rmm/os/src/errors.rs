@@ -23,3 +23,22 @@ pub fn is_input_output(error: &io::Error) -> bool {
 pub fn is_out_of_descriptors(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }
+
+/// Whether a transfer that has failed with `error` may succeed if it is tried again.
+pub fn is_transient(error: &io::Error) -> bool {
+    const MEDIUM_ERRORS: [Errno; 5] = [Errno::IO, Errno::NODATA, Errno::ILSEQ, Errno::REMOTEIO, Errno::BADMSG];
+    const TRANSPORT_ERRORS: [Errno; 5] = [Errno::AGAIN, Errno::BUSY, Errno::NOLINK, Errno::COMM, Errno::PROTO];
+    error.kind() == io::ErrorKind::TimedOut
+        || Errno::from_io_error(error)
+            .is_some_and(|errno| MEDIUM_ERRORS.contains(&errno) || TRANSPORT_ERRORS.contains(&errno))
+}
+
+/// Whether a drive has refused a transfer as write-protected, forbidden or invalid.
+pub fn is_refusal(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::ROFS | Errno::PERM | Errno::INVAL))
+}
+
+/// Whether the file or the device does not support the call that gave `error`.
+pub fn is_not_supported(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP))
+}

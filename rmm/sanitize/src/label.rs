@@ -114,7 +114,7 @@ impl<'a> Probe<'a> {
         for _ in 0..2 {
             match raw.read_direct(&mut bytes, offset) {
                 Ok(()) => return Some(bytes),
-                Err(error) if !crate::run::is_transient(&error) => return None,
+                Err(error) if !rmm_os::errors::is_transient(&error) => return None,
                 Err(_) => {}
             }
             let answers = |eighth| raw.read_direct(&mut [0], raw.size() / UNIT * eighth / 8 * UNIT).is_ok();

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use rmm_media::{AlignedBuffer, BlockId, Geometry, Storage, chunks, is_chip_failure, overlap};
-use rustix::io::Errno;
+use rmm_os::errors;
 
 use super::content::Content;
 use super::write_retries::WriteRetries;
@@ -40,17 +40,11 @@ fn classify(error: io::Error) -> Result<Failure, Halt> {
         return Ok(Failure::Certain);
     }
     // A drive may refuse one sector with the error that it would give for all. Tests at other places tell which it is.
-    let is_refusal = matches!(Errno::from_io_error(&error), Some(Errno::ROFS | Errno::PERM | Errno::INVAL));
-    if is_transient(&error) || is_refusal { Ok(Failure::Doubtful(error)) } else { Err(Halt::Medium(error)) }
-}
-
-/// Whether trying again may help.
-pub(crate) fn is_transient(error: &io::Error) -> bool {
-    const MEDIUM_ERRORS: [Errno; 5] = [Errno::IO, Errno::NODATA, Errno::ILSEQ, Errno::REMOTEIO, Errno::BADMSG];
-    const TRANSPORT_ERRORS: [Errno; 5] = [Errno::AGAIN, Errno::BUSY, Errno::NOLINK, Errno::COMM, Errno::PROTO];
-    error.kind() == io::ErrorKind::TimedOut
-        || Errno::from_io_error(error)
-            .is_some_and(|errno| MEDIUM_ERRORS.contains(&errno) || TRANSPORT_ERRORS.contains(&errno))
+    if errors::is_transient(&error) || errors::is_refusal(&error) {
+        Ok(Failure::Doubtful(error))
+    } else {
+        Err(Halt::Medium(error))
+    }
 }
 
 fn medium_lost(what: &str) -> Halt {
@@ -400,14 +394,10 @@ impl<'a> Link<'a> {
                     self.failed_flushes += u64::from(has_failed);
                     return Ok(None);
                 }
-                Err(error)
-                    if matches!(Errno::from_io_error(&error), Some(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP)) =>
-                {
-                    return Ok(Some(error));
-                }
+                Err(error) if errors::is_not_supported(&error) => return Ok(Some(error)),
                 Err(error) => match classify(error)? {
                     Failure::Doubtful(error) => error,
-                    Failure::Certain => Errno::IO.into(),
+                    Failure::Certain => errors::input_output(),
                 },
             };
             if is_known_to_fail {

@@ -41,7 +41,6 @@ use bad_blocks::After;
 use content::Content;
 use labelling::SwapDetector;
 use link::Link;
-pub(crate) use link::is_transient;
 pub use progress::{Activity, Work};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
