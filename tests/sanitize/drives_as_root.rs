@@ -18,7 +18,7 @@ fn scratch() -> Scratch {
     Scratch::marked(512 * SECTORS as usize)
 }
 
-/// Each command of `tool` that begins with `prefix` must be among `ours`, and there must be one.
+/// Runs `tool`. Each of its commands that begins with `prefix` must be among `ours`, and there must be one.
 #[track_caller]
 fn assert_sends_the_same(drive: &FakeDrive<'_>, ours: &BTreeSet<String>, tool: &str, prefix: &str) {
     let ran = drive.run(tool);
@@ -173,7 +173,8 @@ fn a_purge_that_is_not_shown_to_have_worked_is_exit_1_with_the_reason() {
             "DRIVE=sas ERASES=b MOOD=fails" => {
                 assert_sends_the_same(&drive, &ours, "sg_sanitize --quick --early --fail DISK", "scsi 48")
             }
-            _ => assert!(!settings.contains("NAMESPACES") || !ours.iter().any(|it| it.starts_with("nvme 8"))),
+            "DRIVE=nvme ERASES=b NAMESPACES=2" => assert!(!ours.iter().any(|it| it.starts_with("nvme 8"))),
+            _ => {}
         }
     }
     let scratch = scratch();
@@ -237,17 +238,15 @@ fn hidden_areas_are_shown_bar_the_claim_and_go_only_when_asked() {
 fn two_disks_behind_one_bridge_keep_their_own_state_and_reports() {
     let scratch = scratch();
     scratch.write("w.img", scratch.read("v.img"));
-    let [first, second] = [("v.img", "A"), ("w.img", "B")].map(|(image, serial)| {
-        FakeDrive::new(&scratch, image, SECTORS, &format!("DRIVE=ata USB=174c:55aa SERIAL={serial}"))
-    });
+    let first = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata USB=174c:55aa SERIAL=A");
+    let second = FakeDrive::new(&scratch, "w.img", SECTORS, "DRIVE=ata USB=174c:55aa SERIAL=B");
     first.run(SANITIZE).ok();
     assert_has(
         &second.run("rmm sanitize DISK --yes").ok().stderr,
         "Serial B\n  ID     naa.5002000000000042\n  Type   ATA, behind USB",
     );
-    assert!(
-        ["A", "B"].iter().all(|it| scratch.path(&format!("home/rmm/drive-{it}/reports/run-0001-pass.json")).exists())
-    );
+    assert!(scratch.path("home/rmm/drive-A/reports/run-0001-pass.json").exists());
+    assert!(scratch.path("home/rmm/drive-B/reports/run-0001-pass.json").exists());
     first.run("rmm verify DISK --report r.json").ok();
     second.run("rmm verify DISK --report r.json --public-key r.pem").fails(1, "about another medium");
     drop(first);
@@ -273,9 +272,7 @@ fn health_before_and_after_is_signed() {
     let drive = FakeDrive::new(&scratch, "v.img", SECTORS, "DRIVE=ata SERIAL=S1");
     assert_has(&drive.run(&format!("PATH=$PWD:$PATH {SANITIZE}")).ok().stdout, "good, 2 reallocated sectors");
     let report = scratch.json("r.json");
-    assert_eq!(
-        ["health_before", "health_after"].map(|it| report[it]["reallocated_sectors"].as_u64()),
-        [Some(1), Some(2)]
-    );
+    assert_eq!(report["health_before"]["reallocated_sectors"], 1);
+    assert_eq!(report["health_after"]["reallocated_sectors"], 2);
     assert_has(&report["limits"].to_string(), "has reallocated 2 sectors");
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// The manual's line, for `file`.
+/// Checks `file` against `key` with the `openssl` command that the manual gives.
 fn recipe(scratch: &Scratch, key: &str, file: &str) -> Ran {
     let manual = fs::read_to_string(in_repository("docs/reference/sanitize-reports.md")).unwrap();
     let line = manual.lines().find_map(|line| line.trim().strip_prefix("$ openssl ")).unwrap();
@@ -19,10 +19,9 @@ fn openssl_checks_every_signed_file_by_the_manuals_recipe() {
     let scratch = Scratch::marked(4 * BLOCK);
     scratch.rmm(["sanitize", "v.img", "--yes", "--report", "r.json"]).ok();
     scratch.rmm(["verify", "v.img", "--report", "r.json", "--public-key", "r.pem", "--record", "checked.json"]).ok();
-    assert_eq!(
-        [scratch.read("r.pem"), scratch.read("checked.pem")],
-        [(); 2].map(|()| scratch.read("v.img.state/public-key.pem"))
-    );
+    let key = scratch.read("v.img.state/public-key.pem");
+    assert_eq!(scratch.read("r.pem"), key);
+    assert_eq!(scratch.read("checked.pem"), key);
     scratch.rmm(["verify", "--report", "r.json", "--station", "other"]).ok();
     for file in ["r.json", "r.pdf", "checked.json"] {
         assert_has(&recipe(&scratch, "r.pem", file).ok().stdout, "Signature Verified Successfully");
@@ -31,7 +30,7 @@ fn openssl_checks_every_signed_file_by_the_manuals_recipe() {
         recipe(&scratch, "r.pem", file).fails(1, "Failure");
     }
 
-    // The signature within the file.
+    // The signature within the file is checked in the same way, once its own digits are zeros.
     let path = "v.img.state/reports/run-0001-pass.json";
     let value = scratch.json(path)["signature"]["value"].as_str().unwrap().to_owned();
     scratch.write("signed.sig", hex::decode(&value).unwrap());
@@ -43,7 +42,7 @@ fn openssl_checks_every_signed_file_by_the_manuals_recipe() {
 #[ignore = "needs poppler-utils"]
 fn every_page_of_the_pdf_has_the_medium_the_verdict_and_its_number() {
     let notes = format!("Room 4 (east)\\\n{}\n飞 {}", "word ".repeat(500), "x".repeat(300));
-    for (bad, headline) in [(0, "PASS"), (120, "FAIL: do not release this medium")] {
+    for (bad, headline, least_pages) in [(0, "PASS", 2), (120, "FAIL: do not release this medium", 5)] {
         let scratch = Scratch::marked(200 * 4096);
         scratch.write(
             "rmm.toml",
@@ -59,14 +58,15 @@ fn every_page_of_the_pdf_has_the_medium_the_verdict_and_its_number() {
         );
         let text = scratch.run("pdftotext", ["-layout", "r.pdf", "-"]).ok();
         let pages: Vec<_> = text.stdout.split_terminator('\x0C').collect();
-        assert!(text.stderr.is_empty() && pages.len() >= if bad > 0 { 5 } else { 2 }, "{}", text.stderr);
+        assert_eq!(text.stderr, "");
+        assert!(pages.len() >= least_pages);
         for (page, number) in pages.iter().zip(1..) {
-            for it in ["No serial number: v.img", headline, &format!("page {number} of {}", pages.len())].iter() {
-                assert_has(page, it);
-            }
+            assert_has(page, "No serial number: v.img");
+            assert_has(page, headline);
+            assert_has(page, &format!("page {number} of {}", pages.len()));
         }
-        for it in ["Şule Яна", "Ośrodek Prób", "A-17", "Room 4 (east)\\", "<U+98DE>"].iter() {
-            assert_has(&text.stdout, it);
+        for words in ["Şule Яна", "Ośrodek Prób", "A-17", "Room 4 (east)\\", "<U+98DE>"] {
+            assert_has(&text.stdout, words);
         }
         assert_eq!(
             (text.stdout.matches("word").count(), text.stdout.matches("Data error in run 1").count()),
@@ -79,9 +79,9 @@ fn every_page_of_the_pdf_has_the_medium_the_verdict_and_its_number() {
 fn a_report_replaces_no_file_that_is_not_ours() {
     let scratch = Scratch::marked(4 * BLOCK);
     let sanitize = || scratch.rmm(["sanitize", "v.img", "--yes", "--report", "r.json"]);
-    for _ in 0..2 {
-        drop(sanitize().ok());
-    }
+    sanitize().ok();
+    // Its own earlier files are replaced.
+    sanitize().ok();
     for name in ["r.pdf", "r.pem", "r.json.sig"] {
         let ours = scratch.read(name);
         scratch.write(name, "the scan with both signatures");
@@ -123,9 +123,8 @@ fn verify_leaves_a_signed_record_and_says_when_a_report_is_not_the_latest() {
 fn several_media_go_side_by_side_under_one_key_and_only_once_all_are_confirmed() {
     let scratch = Scratch::marked(8 * BLOCK);
     fs::create_dir(scratch.path("b")).unwrap();
-    for name in ["b/v.img", "w.img"].iter() {
-        scratch.write(name, scratch.read("v.img"));
-    }
+    scratch.write("b/v.img", scratch.read("v.img"));
+    scratch.write("w.img", scratch.read("v.img"));
     let all = ["sanitize", "v.img", "b/v.img", "w.img", "--report", "out"];
     let batch = |more: &[&str]| scratch.rmm([&all, more].concat());
     scratch
@@ -136,19 +135,18 @@ fn several_media_go_side_by_side_under_one_key_and_only_once_all_are_confirmed()
     batch(&["--yes", "--asset-tag", "1"]).fails(1, "one --asset-tag for each medium");
     let forecast = batch(&["--dry-run", "--json"]).ok().json();
     assert_eq!(json!([forecast["media"][2]["sweeps"], forecast["media"][2]["seconds"].is_u64()]), json!([11, true]));
-    assert!(["v.img", "b/v.img", "w.img"].iter().all(|name| scratch.read(name) == MARKER.repeat(BLOCK / 2)));
+    for name in ["v.img", "b/v.img", "w.img"] {
+        assert!(scratch.read(name) == MARKER.repeat(BLOCK / 2), "{name}");
+    }
 
     let ran = batch(&["--yes", "--asset-tag", "1", "--asset-tag", "2", "--asset-tag", "3"]).ok();
     assert_has(&ran.stdout, "3 of 3 media are done as asked");
     let summary = scratch.json("out/summary-0001.json");
-    for (n, (medium, name)) in [("v.img", "v.img"), ("b/v.img", "v.img-2"), ("w.img", "w.img")].into_iter().enumerate()
-    {
+    for (n, medium, name) in [(0, "v.img", "v.img"), (1, "b/v.img", "v.img-2"), (2, "w.img", "w.img")] {
         let path = format!("out/{name}.json");
         let report = scratch.json(&path);
-        assert_eq!(
-            [&report["signature"]["public_key"], &report["asset_tag"]],
-            [&summary["signature"]["public_key"], &json!((n + 1).to_string())]
-        );
+        assert_eq!(report["signature"]["public_key"], summary["signature"]["public_key"]);
+        assert_eq!(report["asset_tag"], (n + 1).to_string());
         assert_eq!(summary["media"][n]["report_sha256"], sha256(&scratch.read(&path)));
         assert_has(&scratch.rmm(["verify", medium, "--report", &path]).ok().stdout, "That is the expected key");
         scratch.rmm(["verify", "--report", &path, "--public-key", "home/rmm/station/station-key.pem"]).ok();
@@ -177,39 +175,38 @@ fn a_report_says_when_the_stations_clock_was_not_to_be_trusted() {
     let sanitize = |scratch: &Scratch, environment: &[(&str, &str)]| {
         let mut command = scratch.command(RMM);
         command.args(["sanitize", "v.img", "--yes", "--report", "r.json"]).envs(environment.iter().copied());
-        Ran::of(command.env("LD_PRELOAD", ["clock", "disk"].map(|name| scratch.stand_in(name)).join(" ")))
+        Ran::of(command.env("LD_PRELOAD", format!("{} {}", scratch.stand_in("clock"), scratch.stand_in("disk"))))
     };
-    let doubts = |scratch: &Scratch| ["clock_was_unset", "clock_jumped"].map(|it| scratch.json("r.json")[it] == true);
+    let was_unset = |scratch: &Scratch| scratch.json("r.json")["clock_was_unset"] == true;
+    let has_jumped = |scratch: &Scratch| scratch.json("r.json")["clock_jumped"] == true;
     let has_hardware_clock = Scratch::new().run("sh", ["-c", "grep -qx 1 /sys/class/rtc/*/hctosys"]).code == Some(0);
 
     let scratch = Scratch::marked(8 * BLOCK);
     let said = sanitize(&scratch, &[]).ok().stdout;
-    assert_eq!(
-        (doubts(&scratch), said.contains("nor a time server")),
-        ([!has_hardware_clock, false], !has_hardware_clock)
-    );
+    assert_eq!(was_unset(&scratch), !has_hardware_clock);
+    assert_eq!(said.contains("nor a time server"), !has_hardware_clock);
+    assert!(!has_jumped(&scratch));
     scratch.write("synchronized", "");
-    assert!(!sanitize(&scratch, &[]).ok().stdout.contains("clock") && doubts(&scratch) == [false; 2]);
+    assert!(!sanitize(&scratch, &[]).ok().stdout.contains("clock"));
+    assert!(!was_unset(&scratch) && !has_jumped(&scratch));
 
-    // A power cut, after which the board starts from an earlier time.
+    // The power is cut, after which the board starts from an earlier time.
     assert_eq!(sanitize(&scratch, &[("KILL_AT_WRITE", "12")]).code, None);
     scratch.write("lagging", [0; 3600]);
     assert_has(&sanitize(&scratch, &[]).ok().stdout, "clock jumped");
 
-    // The first answer of a time server, in mid-run.
+    // A time server first answers in the middle of the run.
     let scratch = Scratch::marked(16 * BLOCK);
-    for name in ["synchronized", "stall"].iter() {
-        scratch.write(name, "");
-    }
+    scratch.write("synchronized", "");
+    scratch.write("stall", "");
     scratch.write("lagging", [0; 3600]);
     std::thread::scope(|scope| {
         let run = scope.spawn(|| sanitize(&scratch, &[("STALL_READS_WHILE", "stall")]).ok());
         wait_until("it reads back", || scratch.path("stalled").exists());
-        for name in ["lagging", "stall"].iter() {
-            std::fs::remove_file(scratch.path(name)).unwrap();
-        }
+        fs::remove_file(scratch.path("lagging")).unwrap();
+        fs::remove_file(scratch.path("stall")).unwrap();
         run.join().unwrap();
     });
-    assert_eq!(doubts(&scratch), [false, true]);
+    assert!(!was_unset(&scratch) && has_jumped(&scratch));
     assert_has(&scratch.run("pdftotext", ["r.pdf", "-"]).ok().stdout, "clock jumped during the run");
 }

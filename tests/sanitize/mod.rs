@@ -2,6 +2,6 @@
 
 mod drives_as_root;
 mod evidence;
-mod hands;
+mod other_users;
 mod procedure;
 mod service;

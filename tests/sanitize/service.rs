@@ -13,7 +13,7 @@ const WITH_FAULTS: [&str; 3] = ["v.img", "--faults", "faults.toml"];
 const READ_CAPACITY: &[u8] = &[0x25, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const OVERWRITE: &[u8] = &[0x01, 0, 0, 1, 0x55];
 
-/// `sense` is what SCSI hosts get.
+/// Checks that no service reaches the media, and that SCSI hosts get this `sense`.
 #[track_caller]
 fn assert_closed(server: &Server, sense: [u8; 3]) {
     let refused = [
@@ -35,7 +35,8 @@ fn assert_closed(server: &Server, sense: [u8; 3]) {
     telnet.expect(&[(".TMATS READ", ""), (".SETUP", "SETUP NONE")]);
     server.ftp().expect(&[("EPSV", 229), ("RETR 1", 450), ("LIST", 450), ("SIZE a", 450)]);
     let mut host = server.iscsi();
-    assert_eq!([host.read(&read_10(1, 1), 512).check(), host.write(&write_10(1, 1), &[0; 512]).check()], [sense; 2]);
+    assert_eq!(host.read(&read_10(1, 1), 512).check(), sense);
+    assert_eq!(host.write(&write_10(1, 1), &[0; 512]).check(), sense);
 }
 
 #[test]
@@ -124,10 +125,10 @@ fn the_whole_bad_block_procedure_over_lun_1() {
     let mut host = server.iscsi();
     assert_eq!(host.ask(".DECLASSIFY"), "*");
     wait_until("it fails", || host.ask(".STATUS") == "S 11 00 01\r\n*");
-    assert_eq!(
-        [".BBLIST", ".BBLIST R", ".PBWRITE P 3", ".PBWRITE D"].map(|command| host.ask(command)),
-        ["*", "00000003\r\n*", "*", ""]
-    );
+    assert_eq!(host.ask(".BBLIST"), "*");
+    assert_eq!(host.ask(".BBLIST R"), "00000003\r\n*");
+    assert_eq!(host.ask(".PBWRITE P 3"), "*");
+    assert_eq!(host.ask(".PBWRITE D"), "");
     let mut data = [b"\0\n", &noise(1, BLOCK - 2)[..]].concat();
     for part in data.chunks(50_000) {
         host.send_bytes(part);
@@ -137,9 +138,11 @@ fn the_whole_bad_block_procedure_over_lun_1() {
     assert_eq!(host.ask(".BBREAD P 3"), "*");
     host.send_bytes(b".BBREAD D\r\n\0");
     data[0] |= 1;
-    assert!(
-        [65_536; 3].map(|length| host.receive_bytes(length)).concat() == [&[0x10, 2, 0, 0], &data[..], b"*"].concat()
-    );
+    let mut reply = Vec::new();
+    for _ in 0..3 {
+        reply.extend(host.receive_bytes(65_536));
+    }
+    assert!(reply == [&[0x10, 2, 0, 0], &data[..], b"*"].concat());
     assert_eq!(host.ask(".BBSECURE 3"), "*");
     wait_until("it passes", || host.ask(".STATUS") == "S 12 00 00\r\n*");
 }
@@ -252,7 +255,8 @@ fn the_data_of_a_refused_physical_write_never_run_as_commands() {
     // A host that waits for the reply sends no data.
     for (command, reply) in [(".STATUS", "S 01 00 00"), ("STATUS", "E 00")] {
         telnet.expect(&[(".PBWRITE D", "E 02"), (command, reply)]);
-        assert_eq!([host.ask(".PBWRITE D"), host.ask(command)], ["E 02\r\n*", &format!("{reply}\r\n*")]);
+        assert_eq!(host.ask(".PBWRITE D"), "E 02\r\n*");
+        assert_eq!(host.ask(command), format!("{reply}\r\n*"));
     }
     telnet.expect(&[(".TMATS WRITE 1\r\nG\\COM:\r\n.ERASE\r\nEND", "E 01"), (".STATUS", "S 01 00 00")]);
     assert!(scratch.read("v.img") == before);

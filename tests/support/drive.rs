@@ -24,9 +24,8 @@ impl<'a> FakeDrive<'a> {
         let port = format!("devices/{}", &disk.0[5..]);
         let number = fs::metadata(&disk.0).unwrap().rdev();
         let _ = fs::remove_dir_all(scratch.path(&port));
-        ["block".into(), format!("{port}/sdz/device")]
-            .iter()
-            .for_each(|it: &String| fs::create_dir_all(scratch.path(it)).unwrap());
+        fs::create_dir_all(scratch.path("block")).unwrap();
+        fs::create_dir_all(scratch.path(&format!("{port}/sdz/device"))).unwrap();
         let link = scratch.path(&format!("block/{}:{}", rustix::fs::major(number), rustix::fs::minor(number)));
         let _ = fs::remove_file(&link);
         symlink(scratch.path(&format!("{port}/sdz")), link).unwrap();
@@ -43,7 +42,7 @@ impl<'a> FakeDrive<'a> {
             }
             None => vec![("sdz/device/serial", value("SERIAL").unwrap_or("S1").as_bytes())],
         };
-        for (name, contents) in files.iter() {
+        for (name, contents) in files {
             scratch.write(&format!("{port}/{name}"), contents);
         }
         if !scratch.path("drive-stand-in.so").exists() {
@@ -52,7 +51,7 @@ impl<'a> FakeDrive<'a> {
         Self { scratch, disk, variables }
     }
 
-    /// `DISK` in `line` is the device.
+    /// Runs the shell command `line`, in which `DISK` stands for the device.
     pub fn run(&self, line: &str) -> Ran {
         let line = line.replace("DISK", &self.disk.0).replacen("rmm", RMM, 1);
         let script = format!("mount --bind block /sys/dev/block && LD_PRELOAD=$PWD/drive-stand-in.so {line}");
@@ -64,7 +63,7 @@ impl<'a> FakeDrive<'a> {
         )
     }
 
-    /// The different commands since the last call.
+    /// The commands that the drive has received since the last call, each of them once.
     pub fn commands(&self) -> BTreeSet<String> {
         let log = fs::read_to_string(self.scratch.path("drive.log")).unwrap_or_default();
         self.scratch.write("drive.log", "");

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::Scratch;
 
-/// The default physical block.
+/// The default size of a physical block.
 pub const BLOCK: usize = 128 << 10;
 pub const MARKER: &[u8; 16] = b"*CLASSIFIED#0042";
 
@@ -20,7 +20,7 @@ impl Scratch {
         scratch
     }
 
-    /// Writes `faults.toml`. What follows a fault's name is more lines for its table.
+    /// Writes `faults.toml`. Each fault is a block, the fault's name, and any more lines for its table.
     pub fn plan(&self, faults: &[(u64, &str, &str)]) {
         let table =
             |(id, fault, more): &(u64, &str, &str)| format!("[[block]]\nid = {id}\nfault = \"{fault}\"\n{more}\n");
@@ -39,7 +39,7 @@ impl Scratch {
         self.path(&library).display().to_string()
     }
 
-    /// Runs `rmm`, which must come as far as that write, and dies there.
+    /// Runs `rmm`, and kills it at the write of this number, which it must reach.
     #[track_caller]
     pub fn kill_at_write(&self, write: &str, arguments: &[&str]) {
         let environment = [("LD_PRELOAD", self.stand_in("disk")), ("KILL_AT_WRITE", write.into())];

@@ -1,4 +1,4 @@
-//! Media that change hands, or that something else has its hands on.
+//! Media that change hands, or that something else uses or changes during a run.
 
 use std::fs;
 use std::io::{Read, Seek, SeekFrom, Write};
@@ -122,32 +122,32 @@ fn an_acceptance_is_of_the_bytes_that_were_shown() {
 #[ignore = "needs a C compiler"]
 fn a_cut_off_run_does_not_go_on_by_itself_over_a_new_flight_in_the_same_image() {
     let flight = Scratch::with_volume().read("v.img");
-    for (write, data) in
-        ["1", "2", "3", "9"].into_iter().flat_map(|write| [(write, &flight[..4 << 20]), (write, b"no volume")])
-    {
-        let scratch = Scratch::marked(16 << 20);
-        scratch.kill_at_write(write, &SANITIZE);
-        scratch.patch("v.img", if data.len() < 512 { 1024 } else { 0 }, data);
-        let before = scratch.read("v.img");
-        Server::start(&scratch, &["v.img"]).telnet().expect(&[(".STATUS", "S 00 00 00")]);
-        assert!(scratch.read("v.img") == before, "killed at write {write}");
+    for write in ["1", "2", "3", "9"] {
+        for (offset, data) in [(0, &flight[..4 << 20]), (1024, b"no volume")] {
+            let scratch = Scratch::marked(16 << 20);
+            scratch.kill_at_write(write, &SANITIZE);
+            scratch.patch("v.img", offset, data);
+            let before = scratch.read("v.img");
+            Server::start(&scratch, &["v.img"]).telnet().expect(&[(".STATUS", "S 00 00 00")]);
+            assert!(scratch.read("v.img") == before, "killed at write {write}");
+        }
     }
 }
 
 #[test]
 #[ignore = "needs a C compiler"]
 fn an_image_that_is_resized_replaced_or_written_during_the_run_does_not_pass() {
-    type Meddling = fn(&Scratch);
+    type Change = fn(&Scratch);
     fn resize(scratch: &Scratch, size: usize) {
         fs::File::options().write(true).open(scratch.path("v.img")).unwrap().set_len(size as u64).unwrap();
     }
-    let cases: [(Meddling, &str); 4] = [
+    let cases: [(Change, &str); 4] = [
         (|it| resize(it, 17 * BLOCK), "its size has changed"),
         (|it| resize(it, 15 * BLOCK), "the medium cannot be used"),
         (|it| it.patch("v.img", 8192, MARKER), "another program has written to it"),
         (|it| drop(it.run("sh", ["-c", "cp v.img new && mv new v.img"])), "its name now leads to another file"),
     ];
-    for (meddle, cause) in cases {
+    for (change, cause) in cases {
         let scratch = Scratch::marked(16 * BLOCK);
         scratch.write("stall", "");
         let environment = [("LD_PRELOAD", scratch.stand_in("disk")), ("STALL_READS_WHILE", "stall".into())];
@@ -156,7 +156,7 @@ fn an_image_that_is_resized_replaced_or_written_during_the_run_does_not_pass() {
             wait_until("it reads back", || scratch.path("stalled").exists());
             // Some kernels stamp files only every few milliseconds.
             std::thread::sleep(std::time::Duration::from_millis(20));
-            meddle(&scratch);
+            change(&scratch);
             fs::remove_file(scratch.path("stall")).unwrap();
             run.join().unwrap().fails(1, cause);
         });
@@ -165,7 +165,9 @@ fn an_image_that_is_resized_replaced_or_written_during_the_run_does_not_pass() {
             json!(["incomplete", []])
         );
         if scratch.read("v.img").len() < 16 * BLOCK {
-            (0..2).for_each(|_| _ = scratch.rmm(SANITIZE).fails(1, "beyond its present end"));
+            for _ in 0..2 {
+                scratch.rmm(SANITIZE).fails(1, "beyond its present end");
+            }
             resize(&scratch, 16 * BLOCK);
         }
         scratch.rmm(SANITIZE).ok();
@@ -178,7 +180,6 @@ fn names_and_old_setups_do_not_outlive_it() {
     let scratch = Scratch::with_volume();
     let server = Server::recorder(&scratch, &["v.img"]);
     let mut telnet = server.telnet();
-    let mut old_files = Vec::new();
     let open = |slot| fs::File::open(scratch.path(&format!("v.img.state/setup-0{slot}.tmats"))).unwrap();
     telnet.expect(&[
         (".TMATS WRITE\r\nG\\PN:SECRET;\r\nEND", ""),
@@ -186,29 +187,35 @@ fn names_and_old_setups_do_not_outlive_it() {
         (".TMATS SAVE 2", ""),
         (".SETUP 1", "SETUP 1"),
     ]);
-    old_files.extend([open(1), open(2)]);
+    let setup_in_use = open(1);
+    let other_setup = open(2);
     fs::hard_link(scratch.path("v.img.state/setup-01.tmats"), scratch.path("link")).unwrap();
     telnet.expect(&[(".TMATS SAVE 1", ""), (".TMATS DELETE 2", ""), (".TMATS READ", "G\\PN:SECRET;")]);
     let holds_secret = |mut file: &fs::File| {
         let mut text = String::new();
-        file.rewind().and_then(|()| file.read_to_string(&mut text)).unwrap();
+        file.rewind().unwrap();
+        file.read_to_string(&mut text).unwrap();
         text.contains("SECRET")
     };
-    assert_eq!(old_files.iter().map(holds_secret).collect::<Vec<_>>(), [true, false], "the one in use waits");
+    assert!(holds_secret(&setup_in_use), "the one in use waits");
+    assert!(!holds_secret(&other_setup));
     telnet.expect(&[(".RECORD SECRETFLIGHT", ""), (".STOP", "")]);
     telnet.ask(".FILES");
     server.file("run 2.b");
     server.ftp().ask("DELE run 2.b");
     let shown = || {
-        ["transcript", "deviations", "deviations.xml", "status", "sessions", "recorder", "media", "faults"]
-            .map(|it| server.api().request(&format!("/api/{it}"), &[]).text())
-            .concat()
+        let mut text = String::new();
+        for route in ["transcript", "deviations", "deviations.xml", "status", "sessions", "recorder", "media", "faults"]
+        {
+            text += &server.api().request(&format!("/api/{route}"), &[]).text();
+        }
+        text
     };
     assert!(shown().contains("run 2.b") && shown().contains("SECRET"));
     assert_eq!(telnet.job(".SANITIZE"), "S 12 00 00");
     let shown = shown();
     assert!(!shown.contains("run 2") && !shown.contains("SECRET") && shown.contains("RETR (removed)"), "{shown}");
-    assert!(!old_files.iter().any(holds_secret));
+    assert!(!holds_secret(&setup_in_use) && !holds_secret(&other_setup));
     assert_eq!(scratch.run("grep", ["-rlaE", "SECRET|run 2\\.b", "v.img.state", "v.img"]).stdout, "");
 }
 
@@ -251,9 +258,12 @@ fn the_kernel_keeps_no_page_of_a_partition_and_writes_none_back_as_root() {
     let mut partition = fs::File::options().read(true).write(true).open(name).unwrap();
     let mut bytes = Vec::new();
     partition.read_to_end(&mut bytes).unwrap();
-    partition.seek(SeekFrom::Start(8192)).and_then(|_| partition.write_all(MARKER)).unwrap();
+    partition.seek(SeekFrom::Start(8192)).unwrap();
+    partition.write_all(MARKER).unwrap();
     scratch.rmm(["sanitize", &disk.0, "--yes"]).ok();
     bytes.clear();
-    partition.sync_all().and_then(|()| partition.rewind()).and_then(|()| partition.read_to_end(&mut bytes)).unwrap();
+    partition.sync_all().unwrap();
+    partition.rewind().unwrap();
+    partition.read_to_end(&mut bytes).unwrap();
     assert!(bytes.len() == 2 << 20 && !has_marker(&bytes) && !has_marker(&scratch.read("v.img")));
 }
