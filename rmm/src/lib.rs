@@ -76,7 +76,6 @@ mod output;
 mod recordings;
 mod sanitize;
 mod serve;
-mod signed;
 mod times;
 mod verify;
 

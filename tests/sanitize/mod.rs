@@ -1,5 +1,6 @@
 //! Sanitizing, and its evidence.
 
+mod destinations;
 mod drives_as_root;
 mod evidence;
 mod other_users;

@@ -1,7 +1,9 @@
 //! `rmm sanitize` and `rmm verify`.
 
 use std::fs;
+use std::process::Stdio;
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
 use crate::support::*;
@@ -222,15 +224,12 @@ fn a_real_io_error_is_narrowed_to_its_sector() {
         json!([30, "erase-failure", 1])
     );
     let image = scratch.read("v.img");
-    let unit = rmm_media::Storage::write_unit(
-        &rmm_media::Medium::open(&scratch.path("v.img"), rmm_media::Access::Inspect).unwrap(),
-    ) as usize;
-    assert!(
-        image
-            .chunks(unit)
-            .enumerate()
-            .all(|(sector, bytes)| has_marker(bytes) == (sector == (30 * BLOCK + 5000) / unit))
-    );
+    let medium = rmm_media::Medium::open(&scratch.path("v.img"), rmm_media::Access::Inspect).unwrap();
+    let unit = rmm_media::Storage::write_unit(&medium) as usize;
+    let bad_sector = (30 * BLOCK + 5000) / unit;
+    for (sector, bytes) in image.chunks(unit).enumerate() {
+        assert_eq!(has_marker(bytes), sector == bad_sector, "sector {sector}");
+    }
 }
 
 #[test]
@@ -311,4 +310,16 @@ fn a_mounted_disk_and_the_image_behind_it_are_refused_as_root() {
         scratch.run("unshare", ["--mount", "sh", "-c", &script]).fails(1, cause);
     }
     scratch.run("e2fsck", ["-n", "-f", "v.img"]).ok();
+}
+
+#[test]
+fn a_signal_stops_the_command_at_a_point_that_it_goes_on_from() {
+    let scratch = Scratch::new();
+    fs::File::create(scratch.path("v.img")).unwrap().set_len(192 << 20).unwrap();
+    let mut child = scratch.command(RMM).args(SANITIZE).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    wait_until("it runs", || scratch.path("v.img.state/reports").exists());
+    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+    assert_eq!(child.wait().unwrap().code(), Some(1));
+    assert_eq!(scratch.json("r.json")["interruptions"][0]["cause"], "it was stopped");
+    assert_has(&scratch.rmm(SANITIZE).ok().stderr, "Going on with run 1");
 }

@@ -29,6 +29,8 @@ pub use device::{Device, DeviceConfig, Options, RESET_GRACE};
 pub use error::{Error, OpenError, Refusal};
 pub use health::{Health, HealthMonitor};
 pub use identity::{Identity, Label, LabelError};
+#[doc(hidden)]
+pub use media::StartedSanitize;
 pub use media::{
     Added, Borrower, Disk, Download, Epoch, Job, Loan, Media, MediaOptions, Recording, RemovalLock, Running, Writer,
 };

@@ -1,165 +1,126 @@
 //! What `rmm sanitize` says at its end: of each medium, and of several together.
 
-use std::io;
-use std::path::PathBuf;
+use std::io::{self, Write};
 
-use jiff::Timestamp;
-use rmm_device::ReportFiles;
+use rmm_certify::sanitize::{BatchOutcome, Reported, Summary, SummaryEntry};
 use rmm_media::HiddenArea;
-use rmm_sanitize::{Certificate, DriveEraseResult, FullReport, Particulars, Verdict};
-use serde::Serialize;
-use sha2::{Digest, Sha256};
+use rmm_sanitize::{DriveEraseResult, FullReport, Request, Verdict};
 
-use crate::output;
+use crate::output::{self, print};
 
+/// How many failed blocks are listed. The report has them all.
 const MAX_LISTED: usize = 20;
 
-/// A run that has left a report.
-pub struct Reported {
-    pub signed: Vec<u8>,
-    pub full: FullReport,
-    pub files: ReportFiles,
-    pub map_warning: Option<String>,
+pub fn print_one(reported: &Reported, request: Request, json: bool) -> anyhow::Result<output::Verdict> {
+    if json {
+        io::stdout().write_all(&reported.signed)?;
+        if request.drive_erase && !reported.is_good() {
+            output::note(format_args!("The drive's own erase: {}.", reported.full.drive_erase()));
+        }
+    } else {
+        print_report(reported)?;
+    }
+    Ok(output::Verdict::good_if(reported.is_good()))
 }
 
-impl Reported {
-    /// Whether all that was asked for has been done.
-    pub fn is_good(&self) -> bool {
-        let report = &self.full.report;
-        let is_erased =
-            matches!(report.drive_erase, DriveEraseResult::Done(_)) && report.medium.hidden_area != HiddenArea::Present;
-        report.verdict == Verdict::Pass && (is_erased || report.drive_erase == DriveEraseResult::NotRequested)
-    }
-
-    fn verdict(&self) -> String {
-        let headline = Certificate::headline_of(&self.full.report);
-        headline.split(':').next().unwrap_or_default().into()
-    }
-
-    pub fn print(&self) -> io::Result<()> {
-        let full = &self.full;
-        let report = &self.full.report;
-        let mut lines = vec![format!("{}: {}", self.verdict(), report.summary)];
-        let failed = report.failed_erase_table.iter().take(MAX_LISTED);
-        lines.extend(failed.map(|block| format!("  failed: {} ({})", block.id, block.location)));
-        lines.extend(
-            report
-                .interruptions
-                .last()
-                .filter(|_| report.verdict == Verdict::Incomplete)
-                .map(|it| format!("Cause: {}.", it.cause)),
-        );
-        if !report.bad_block_table.is_empty() {
-            lines.push(
-                self.map_warning.clone().unwrap_or_else(|| format!("Bad blocks: {}", report.bad_block_table.len())),
-            );
-        }
-        let again = "The run began again, since the medium showed other data. Cycle its power, and run `rmm verify`.";
-        lines.extend((full.annex.restarts > 0).then(|| again.into()));
-        lines.extend(full.annex.clock_warning().map(Into::into));
-        let liars = full.annex.kept_old_data.len();
-        lines
-            .extend((liars > 0).then(|| {
-                format!("Blocks that took writes and still showed old data, whatever they show now: {liars}")
-            }));
-        if report.drive_erase != DriveEraseResult::NotRequested {
-            lines.push(format!("The drive's own erase: {}.", full.drive_erase()));
-        }
-        if report.medium.hidden_area == HiddenArea::Present {
-            lines.push("THE DRIVE HAS A HIDDEN AREA. --unhide removes an HPA or a DCO, and overwrites it too.".into());
-        }
-        lines.extend(full.annex.kernel_cache_error.as_ref().map(|cause| {
-            format!("The kernel may still have pages of its partitions in memory ({cause}); restart the station.")
-        }));
-        lines.extend(full.annex.health_after.as_ref().map(|health| format!("Health:      {health}")));
-        lines.push(format!("NIST 800-88: {}.", full.claim()));
-        lines.push(format!("Report:      {}", self.files.json.display()));
-        lines.push(format!("Certificate: {}, and as .html", self.files.pdf().display()));
-        let advice = match report.verdict {
-            Verdict::Pass => "Read the certificate's limits, cycle the medium's power, and check it with `rmm verify`.",
-            Verdict::Fail if !full.annex.obstacles.is_empty() => {
-                "The medium stays closed. Try it on another connection, or destroy it."
+pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output::Verdict> {
+    for medium in &outcome.media {
+        let path = medium.path.display();
+        match &medium.result {
+            Ok(_) if json => {}
+            Ok(reported) => {
+                print(path)?;
+                print_report(reported)?;
+                print("")?;
             }
-            Verdict::Fail => {
-                "The medium stays closed. Destroy it, or review the blocks with .BBREAD and .BBSECURE, under `rmm serve` with the same media and --state."
-            }
-            Verdict::Incomplete => "The medium stays closed. The same command goes on from here.",
-        };
-        lines.iter().map(String::as_str).chain([advice]).try_for_each(output::print)
-    }
-}
-
-/// One medium of several.
-#[derive(Serialize)]
-pub struct Entry {
-    path: String,
-    serial: Option<String>,
-    state: Option<PathBuf>,
-    /// It has passed, and was purged if that was asked for.
-    ok: bool,
-    /// `None` with an `error`.
-    verdict: Option<Verdict>,
-    result: String,
-    nist_800_88: Option<String>,
-    report: Option<PathBuf>,
-    report_sha256: Option<String>,
-    error: Option<String>,
-}
-
-impl Entry {
-    pub fn new(subject: &super::Subject, result: &anyhow::Result<Reported>) -> Self {
-        let medium = &subject.identity.description;
-        let reported = result.as_ref().ok();
-        Self {
-            path: medium.path.clone(),
-            serial: medium.serial.clone(),
-            state: subject.opened.state.clone(),
-            ok: reported.is_some_and(Reported::is_good),
-            verdict: reported.map(|it| it.full.report.verdict),
-            result: reported.map_or("ERROR".into(), Reported::verdict),
-            nist_800_88: reported.and_then(|it| it.full.report.nist_800_88.clone()),
-            report: reported.map(|it| it.files.json.clone()),
-            report_sha256: reported.map(|it| hex::encode(Sha256::digest(&it.signed))),
-            error: result.as_ref().err().map(|error| format!("{error:#}")),
+            Err(error) => output::note(format_args!("error: {path}: {error:#}")),
         }
     }
+    let signed = outcome.signed?;
+    if json {
+        io::stdout().write_all(signed.text.as_bytes())?;
+    } else {
+        print_summary(&outcome.summary)?;
+        print(format_args!("Summary:     {}\nStation key: {}", signed.path.display(), signed.key))?;
+    }
+    Ok(output::Verdict::good_if(outcome.summary.ok))
 }
 
-#[derive(Serialize)]
-pub struct Summary {
-    format: u32,
-    kind: &'static str,
-    issued: Timestamp,
-    /// Every medium is.
-    pub ok: bool,
-    operator: Option<String>,
-    organization: Option<String>,
-    media: Vec<Entry>,
-}
-
-impl Summary {
-    pub fn new(media: Vec<Entry>, Particulars { operator, organization, .. }: Particulars) -> Self {
-        Self {
-            format: 1,
-            kind: "summary",
-            issued: Timestamp::now(),
-            ok: media.iter().all(|it| it.ok),
-            operator,
-            organization,
-            media,
+fn print_report(reported: &Reported) -> io::Result<()> {
+    let full = &reported.full;
+    let report = &full.report;
+    print(format_args!("{}: {}", reported.verdict_text(), report.summary))?;
+    for block in report.failed_erase_table.iter().take(MAX_LISTED) {
+        print(format_args!("  failed: {} ({})", block.id, block.location))?;
+    }
+    if report.verdict == Verdict::Incomplete
+        && let Some(interruption) = report.interruptions.last()
+    {
+        print(format_args!("Cause: {}.", interruption.cause))?;
+    }
+    if !report.bad_block_table.is_empty() {
+        match &reported.map_warning {
+            Some(warning) => print(warning)?,
+            None => print(format_args!("Bad blocks: {}", report.bad_block_table.len()))?,
         }
     }
-
-    pub fn print(&self) -> io::Result<()> {
-        let or_dash = |value: &Option<String>| value.clone().unwrap_or_else(|| "-".into());
-        let row = |it: &Entry| {
-            [it.path.escape_debug().to_string(), or_dash(&it.serial), it.result.clone(), or_dash(&it.nist_800_88)]
-        };
-        output::table(["Medium", "Serial", "Result", "NIST 800-88"], self.media.iter().map(row))?;
-        output::print(format_args!(
-            "{} of {} media are done as asked.",
-            self.media.iter().filter(|it| it.ok).count(),
-            self.media.len()
-        ))
+    print_cautions(full)?;
+    if let Some(health) = &full.annex.health_after {
+        print(format_args!("Health:      {health}"))?;
     }
+    print(format_args!("NIST 800-88: {}.", full.claim()))?;
+    print(format_args!("Report:      {}", reported.files.json.display()))?;
+    print(format_args!("Certificate: {}, and as .html", reported.files.pdf().display()))?;
+    print(advice(full))
+}
+
+/// Prints what the verdict does not show, and the user must weigh.
+fn print_cautions(full: &FullReport) -> io::Result<()> {
+    let annex = &full.annex;
+    if annex.restarts > 0 {
+        print("The run began again, since the medium showed other data. Cycle its power, and run `rmm verify`.")?;
+    }
+    if let Some(warning) = annex.clock_warning() {
+        print(warning)?;
+    }
+    if !annex.kept_old_data.is_empty() {
+        let count = annex.kept_old_data.len();
+        print(format_args!("Blocks that took writes and still showed old data, whatever they show now: {count}"))?;
+    }
+    if full.report.drive_erase != DriveEraseResult::NotRequested {
+        print(format_args!("The drive's own erase: {}.", full.drive_erase()))?;
+    }
+    if full.report.medium.hidden_area == HiddenArea::Present {
+        print("THE DRIVE HAS A HIDDEN AREA. --unhide removes an HPA or a DCO, and overwrites it too.")?;
+    }
+    if let Some(cause) = &annex.kernel_cache_error {
+        print(format_args!(
+            "The kernel may still have pages of its partitions in memory ({cause}); restart the station."
+        ))?;
+    }
+    Ok(())
+}
+
+/// What the user should do next.
+fn advice(full: &FullReport) -> &'static str {
+    match full.report.verdict {
+        Verdict::Pass => "Read the certificate's limits, cycle the medium's power, and check it with `rmm verify`.",
+        Verdict::Fail if !full.annex.obstacles.is_empty() => {
+            "The medium stays closed. Try it on another connection, or destroy it."
+        }
+        Verdict::Fail => {
+            "The medium stays closed. Destroy it, or review the blocks with .BBREAD and .BBSECURE, under `rmm serve` with the same media and --state."
+        }
+        Verdict::Incomplete => "The medium stays closed. The same command goes on from here.",
+    }
+}
+
+fn print_summary(summary: &Summary) -> io::Result<()> {
+    let or_dash = |value: &Option<String>| value.clone().unwrap_or_else(|| "-".into());
+    let row = |it: &SummaryEntry| {
+        [it.path.escape_debug().to_string(), or_dash(&it.serial), it.result.clone(), or_dash(&it.nist_800_88)]
+    };
+    output::table(["Medium", "Serial", "Result", "NIST 800-88"], summary.media.iter().map(row))?;
+    let done = summary.media.iter().filter(|it| it.ok).count();
+    print(format_args!("{done} of {} media are done as asked.", summary.media.len()))
 }

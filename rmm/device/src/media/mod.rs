@@ -40,6 +40,8 @@ pub use jobs::Job;
 pub use ownership::Epoch;
 use ownership::Ownership;
 pub use recording::{Recording, Running};
+#[doc(hidden)]
+pub use sanitize::StartedSanitize;
 pub use upload::Added;
 
 /// How the module takes its media.

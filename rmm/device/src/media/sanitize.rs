@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rmm_media::{BlockId, Drive, DriveHealth, salvage};
 use rmm_sanitize::{
     Activity, Contents, Dossier, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars, Record,
-    Request, RunOwner, Standing, Step, Table, Verdict,
+    Request, Run, RunOwner, Standing, Step, Table, Verdict,
 };
 
 use super::arrival::Recovery;
@@ -25,6 +25,14 @@ use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
 use super::{Layers, ModuleParts};
 use crate::{Epoch, Error, Health, Job, Media, Progress, Refusal, ReportFiles, State};
+
+/// A sanitize that has begun.
+#[doc(hidden)]
+pub struct StartedSanitize {
+    pub job: Job,
+    /// The run that it goes on with, as that was saved. `None` if it is a new run.
+    pub resumed: Option<Run>,
+}
 
 /// Connects a run to the state folder and to `.STATUS`.
 struct RunReporter<'a> {
@@ -122,6 +130,12 @@ impl Media {
     /// Starts a run, or goes on with one for the same `request` that was cut off. Returns once a
     /// restart would find it.
     pub fn sanitize(self: &Arc<Self>, request: Request) -> Result<Job, Error> {
+        Ok(self.start_sanitize(request)?.job)
+    }
+
+    /// Like [`Self::sanitize`], and also says whether an earlier run goes on.
+    #[doc(hidden)]
+    pub fn start_sanitize(self: &Arc<Self>, request: Request) -> Result<StartedSanitize, Error> {
         self.decide(|| self.run_on(self.target(Ownership::may_sanitize)?, request))
     }
 
@@ -133,7 +147,8 @@ impl Media {
         epoch: Epoch,
     ) -> Result<Job, Error> {
         self.decide(|| {
-            self.run_on(TargetMedium { epoch, ..self.target(Ownership::may_sanitize)?.with(particulars) }, request)
+            let target = TargetMedium { epoch, ..self.target(Ownership::may_sanitize)?.with(particulars) };
+            Ok(self.run_on(target, request)?.job)
         })
     }
 
@@ -146,7 +161,7 @@ impl Media {
         decided
     }
 
-    fn run_on(self: &Arc<Self>, target: TargetMedium, request: Request) -> Result<Job, Error> {
+    fn run_on(self: &Arc<Self>, target: TargetMedium, request: Request) -> Result<StartedSanitize, Error> {
         if self.block_size().blocks_in(target.layers.raw.size()) < 3 {
             return Err(rmm_volume::Error::TooSmall.into());
         }
@@ -161,7 +176,8 @@ impl Media {
         };
         if let Some(old) = previous.filter(can_resume) {
             tracing::info!("sanitize run {} goes on at step \"{}\"", old.record.run.number, old.record.run.step);
-            return self.go_on(old.clone(), target);
+            let job = self.go_on(old.clone(), target)?;
+            return Ok(StartedSanitize { job, resumed: Some(old.record.run.clone()) });
         }
         // A run that has left neither traces nor its label here was on another medium, and so are its bad blocks.
         let table = match (previous, history.source) {
@@ -193,7 +209,7 @@ impl Media {
         if let Some(previous) = previous {
             dossier.remember_acceptances(previous);
         }
-        self.launch(dossier, epoch, &particulars)
+        Ok(StartedSanitize { job: self.launch(dossier, epoch, &particulars)?, resumed: None })
     }
 
     /// Goes on with the run in `dossier`. Its report gets what the drive says of itself now, where that can be asked.
@@ -233,7 +249,8 @@ impl Media {
         if target.is_medium_of(dossier) != Some(true) {
             return Err(Error::OtherMedium);
         }
-        self.run_on(target.with(&dossier.annex.particulars), dossier.record.run.request).map(Some)
+        let started = self.run_on(target.with(&dossier.annex.particulars), dossier.record.run.request)?;
+        Ok(Some(started.job))
     }
 
     /// `.BBSECURE`: takes a block off the failed-erase table. After the last one, the run goes on.

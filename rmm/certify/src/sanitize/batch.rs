@@ -1,0 +1,182 @@
+//! The media of one command, from their modules being made until their reports are placed.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
+
+use anyhow::{Context, ensure};
+use rmm_cartridge::state_home::default_station_folder;
+use rmm_cartridge::{Opened, history};
+use rmm_device::{Device, ReportFiles, Station};
+use rmm_jobs::Progress;
+
+use super::subject::numbered_name;
+use super::{BatchOutcome, MediumOutcome, Options, Outcome, Reported, RunProgress, Subject, copies, runs};
+use crate::signed;
+
+/// Makes the module that will sanitize a medium.
+type MakeDevice<'a> = &'a dyn Fn(&Opened) -> anyhow::Result<Device>;
+
+/// Media that are ready to be sanitized, and that nothing has written to yet.
+pub struct Batch<'a> {
+    options: &'a Options,
+    make_device: MakeDevice<'a>,
+    /// The station that signs. Without one, the only medium's own module signs.
+    station: Option<Station>,
+    tasks: Vec<Task>,
+}
+
+/// Media that the user has confirmed.
+pub struct ConfirmedBatch<'a>(Batch<'a>);
+
+/// A medium with its module.
+pub(super) struct Task {
+    pub subject: Subject,
+    pub device: Device,
+    /// Where the copies of its report go.
+    copies: Option<ReportFiles>,
+}
+
+impl<'a> Batch<'a> {
+    pub fn prepare(
+        subjects: Vec<Subject>,
+        options: &'a Options,
+        make_device: MakeDevice<'a>,
+        progress: &dyn Progress,
+    ) -> anyhow::Result<Self> {
+        if options.has_several_media()
+            && let Some(folder) = &options.report
+        {
+            make_report_folder(folder)?;
+        }
+        let station = open_station(options)?;
+        let mut tasks = Vec::new();
+        for subject in subjects {
+            let mut copies = None;
+            if let Some(path) = &options.report {
+                let json = if options.has_several_media() { report_path(path, &subject, &tasks) } else { path.clone() };
+                copies = Some(copies::check(&json, &subject.identity, progress)?);
+            }
+            tasks.push(Task::new(subject, copies, make_device)?);
+        }
+        Ok(Self { options, make_device, station, tasks })
+    }
+
+    pub fn subjects(&self) -> impl Iterator<Item = &Subject> {
+        self.tasks.iter().map(|task| &task.subject)
+    }
+
+    /// Takes the user's confirmation, which holds only if each medium is still the one that was shown. Hidden areas are
+    /// then removed for good, if the options ask for that.
+    pub fn confirm(self, progress: &dyn RunProgress) -> anyhow::Result<ConfirmedBatch<'a>> {
+        for subject in self.subjects() {
+            subject.check_unchanged()?;
+        }
+        let mut tasks = Vec::new();
+        for mut task in self.tasks {
+            if self.options.unhide && task.subject.can_be_unhidden() {
+                task = task.unhide(self.make_device, progress)?;
+            }
+            tasks.push(task);
+        }
+        Ok(ConfirmedBatch(Self { tasks, ..self }))
+    }
+}
+
+impl ConfirmedBatch<'_> {
+    /// Sanitizes all the media side by side. One that cannot start, or that fails, stops no other. Once `stop` is set,
+    /// each run ends at a point that it can go on from.
+    pub fn run(self, stop: &AtomicBool, progress: &dyn RunProgress) -> anyhow::Result<Outcome> {
+        let Batch { options, station, tasks, .. } = self.0;
+        for (index, task) in tasks.iter().enumerate() {
+            let mut particulars = options.particulars.clone();
+            particulars.asset_tag = options.asset_tags.get(index).cloned();
+            task.device.media.set_particulars(&particulars);
+            if let Some(station) = &station {
+                task.device.folder.sign_with(station.clone());
+            }
+        }
+        let starts = runs::run_all(&tasks, options.request, stop, progress);
+        let mut media = Vec::new();
+        for (task, start) in tasks.iter().zip(starts) {
+            let result = match start {
+                Ok(()) => task.collect_report(),
+                Err(error) => Err(error).context("cannot start"),
+            };
+            media.push(MediumOutcome::new(&task.subject, result));
+        }
+        if options.has_several_media()
+            && let Some(station) = &station
+        {
+            return Ok(Outcome::Several(Box::new(BatchOutcome::sign(media, options, station))));
+        }
+        let medium = media.pop().context("no medium was named")?;
+        Ok(Outcome::One(Box::new(medium.result?)))
+    }
+}
+
+fn make_report_folder(folder: &Path) -> anyhow::Result<()> {
+    let is_file = folder.is_file() || (!folder.exists() && folder.extension().is_some_and(|it| it == "json"));
+    ensure!(!is_file, "for several media, --report names a folder");
+    rmm_media::make_folder(folder).with_context(|| format!("cannot make {}", folder.display()))
+}
+
+/// Where in `folder` the report of `subject` goes. No `earlier` task has that file, even where letter case is ignored.
+fn report_path(folder: &Path, subject: &Subject, earlier: &[Task]) -> PathBuf {
+    let path = |name: &str| folder.join(format!("{name}.json"));
+    let is_taken = |name: &str| {
+        let mut taken = earlier.iter().filter_map(|task| task.copies.as_ref());
+        taken.any(|files| signed::are_one_file(&files.json, &path(name)))
+    };
+    path(&numbered_name(&subject.name, is_taken))
+}
+
+/// Several media always have a station, so that one key signs all their reports and the summary.
+fn open_station(options: &Options) -> anyhow::Result<Option<Station>> {
+    if let Some(folder) = &options.station {
+        return Ok(Some(Station::open(folder)?));
+    }
+    if !options.has_several_media() {
+        return Ok(None);
+    }
+    let folder = match &options.state {
+        Some(folder) => folder.clone(),
+        None => default_station_folder()?,
+    };
+    Ok(Some(Station::open(&folder)?))
+}
+
+impl Task {
+    fn new(subject: Subject, copies: Option<ReportFiles>, make_device: MakeDevice<'_>) -> anyhow::Result<Self> {
+        let device = make_device(&subject.opened)?;
+        device.media.start_untouched();
+        Ok(Self { subject, device, copies })
+    }
+
+    /// Removes the medium's hidden areas, and makes a new module of it at its new size.
+    fn unhide(self, make_device: MakeDevice<'_>, progress: &dyn RunProgress) -> anyhow::Result<Self> {
+        let before = self.subject.drive().cloned();
+        self.device.media.remove();
+        self.device.folder.release();
+        let subject = self.subject.unhide()?;
+        progress.unhidden(&subject);
+        let task = Self::new(subject, self.copies, make_device)?;
+        if let Some(drive) = before {
+            task.device.media.note_unhidden(drive);
+        }
+        Ok(task)
+    }
+
+    /// Reads the report back from its file, so that what is said of the run is what was signed, and makes its copies.
+    fn collect_report(&self) -> anyhow::Result<Reported> {
+        let history = self.device.media.history();
+        let dossier = history.dossier.as_ref().context("the run left no record")?;
+        let mut files = self.device.media.report_files(&dossier.record);
+        let report = signed::read_report(&files.json)?;
+        if let Some(copies) = &self.copies {
+            copies::make(&files, copies, report.key)
+                .with_context(|| format!("the report is only in {}", files.json.display()))?;
+            files = ReportFiles::beside(copies.json.clone());
+        }
+        Ok(Reported { signed: report.bytes, full: report.full, files, map_warning: history::map_warning(&history) })
+    }
+}

@@ -1,0 +1,96 @@
+//! Reading the medium, by the best bad-block map that is known for it.
+
+use std::hash::{BuildHasher, RandomState};
+
+use anyhow::ensure;
+use rmm_jobs::Progress;
+use rmm_media::{BlockSize, Geometry, HiddenArea, Storage};
+use rmm_sanitize::verify::{Expectation, Findings, Plan, Sampling, verify};
+use rmm_sanitize::{FullReport, Standing, Table};
+
+use super::{Concerns, Options, Subject};
+
+/// Where the volume lies on the medium.
+struct VolumeLayout {
+    geometry: Geometry,
+    table: Table,
+    block_size: BlockSize,
+}
+
+/// Reads `subject`, and adds to `concerns` what casts doubt on that reading. The signature of `report` matches.
+pub(super) fn read(
+    subject: &Subject,
+    report: Option<&FullReport>,
+    options: &Options,
+    concerns: &mut Concerns,
+    progress: &dyn Progress,
+) -> anyhow::Result<Findings> {
+    let Subject { opened, identity } = subject;
+    let size = opened.medium.size();
+    ensure!(size > 0, "{} is empty", opened.path.display());
+    if opened.history.unfinished.is_some() && options.pattern.is_none() {
+        concerns.problems.push(match &opened.history.dossier {
+            Some(dossier) => format!("the state folder has the latest sanitize as \"{}\"", dossier.verdict()),
+            None => "the medium's label says that its latest sanitize has not passed, or is damaged".into(),
+        });
+    }
+    if identity.description.hidden_area == HiddenArea::Present {
+        concerns.warnings.push("THE DRIVE HAS A HIDDEN AREA, which was not read".into());
+    }
+    let layout = find_layout(subject, report, options, concerns);
+    let plan = Plan {
+        expectation: match &options.pattern {
+            Some(pattern) => Expectation::Pattern(pattern.clone()),
+            None => Expectation::Completion(layout.block_size),
+        },
+        geometry: layout.geometry,
+        table: &layout.table,
+        sampling: options.sample.map(|one_in| Sampling { one_in, seed: RandomState::new().hash_one(size) }),
+    };
+
+    progress.begin(Some(size));
+    let before = opened.medium.condition()?;
+    let mut reached = 0;
+    let findings = verify(&*opened.medium, &plan, |offset| {
+        progress.advance(offset - reached);
+        reached = offset;
+    });
+    let after = opened.medium.condition()?;
+    if opened.medium.current_size()? != size {
+        concerns.problems.push("the medium has more or fewer bytes than were read".into());
+    } else if after.write_stamp != before.write_stamp || after.has_lost_its_name {
+        concerns.problems.push("the medium was written or replaced while it was read".into());
+    }
+    if let Some(user) = after.other_user {
+        concerns.warnings.push(format!("the medium is {user}, which may write to it at any time"));
+    }
+    Ok(findings)
+}
+
+/// Takes the layout from the report if that is about this medium, or else from the state folder, or else from the label.
+fn find_layout(
+    subject: &Subject,
+    report: Option<&FullReport>,
+    options: &Options,
+    concerns: &mut Concerns,
+) -> VolumeLayout {
+    if let Some(full) = report
+        && full.medium().is_same_or_a_copy(&subject.identity)
+    {
+        let report = &full.report;
+        return VolumeLayout { geometry: report.geometry, table: full.table(), block_size: report.logical_block_size };
+    }
+    let history = &subject.opened.history;
+    let table = history.table.clone();
+    if let Some(saved) = &history.dossier {
+        return VolumeLayout { geometry: history.geometry, table, block_size: saved.record.run.block_size };
+    }
+    // Anyone can write a label, so it is no evidence of an acceptance.
+    if table.with_standing(Standing::Accepted).next().is_some() && options.pattern.is_none() {
+        let problem =
+            "only the medium's own label says that blocks were accepted; give the report, or the state folder";
+        concerns.problems.push(problem.into());
+    }
+    let geometry = history.needed_geometry().unwrap_or_default();
+    VolumeLayout { geometry, table, block_size: subject.opened.block_size() }
+}

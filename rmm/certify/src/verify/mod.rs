@@ -1,0 +1,160 @@
+//! A second opinion on an erased medium and on its report, and the signed record of that opinion.
+
+mod medium;
+mod record;
+mod report;
+
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use rmm_cartridge::Opened;
+use rmm_jobs::Progress;
+use rmm_media::Access;
+use rmm_sanitize::verify::Findings;
+use rmm_sanitize::{MediumIdentity, Particulars};
+use serde::Serialize;
+
+use crate::signed;
+use record::Record;
+pub use report::CheckedReport;
+
+/// What the user asks for.
+pub struct Options {
+    /// The medium to read. Without one, only the report is checked.
+    pub medium: Option<PathBuf>,
+    /// The medium's state folder, if it is not the usual one.
+    pub state: Option<PathBuf>,
+    /// The signed report to check.
+    pub report: Option<PathBuf>,
+    /// The key that must have signed the report: its digits, or the path of a file that has it.
+    pub public_key: Option<String>,
+    /// The bytes that should fill the medium. Without them, it should hold what step j leaves.
+    pub pattern: Option<Vec<u8>>,
+    /// Only one block of every this many is read.
+    pub sample: Option<u64>,
+    /// Where the signed record goes, in place of the next number in the station's folder.
+    pub record: Option<PathBuf>,
+    /// The folder of the station whose key signs the record.
+    pub station: Option<PathBuf>,
+    /// What the operator says of the verification.
+    pub particulars: Particulars,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Verdict {
+    /// Every byte was read, and nothing is wrong.
+    Pass,
+    /// A sample was read, and nothing is wrong.
+    PassSampled,
+    /// Nothing is wrong with the report, and no medium was read.
+    ReportOnly,
+    Fail,
+}
+
+/// What a verification has found. Its JSON form is a part of the signed record.
+#[derive(Serialize)]
+pub struct Outcome {
+    pub verdict: Verdict,
+    pub sampled: bool,
+    #[serde(flatten)]
+    pub concerns: Concerns,
+    /// What the report says, if one was given and its signature matches.
+    pub report: Option<CheckedReport>,
+    /// What was read, if a medium was given.
+    pub medium: Option<Findings>,
+    /// Where the signed record is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub record: Option<PathBuf>,
+    /// Why a record that the user asked for could not be written. The findings stand all the same.
+    #[serde(skip)]
+    pub record_error: Option<anyhow::Error>,
+}
+
+#[derive(Default, Serialize)]
+pub struct Concerns {
+    /// What is wrong with the report, or with what is known of the medium. Each makes the verification fail.
+    pub problems: Vec<String>,
+    /// What the user should know, and does not make it fail.
+    pub warnings: Vec<String>,
+}
+
+/// The medium that is verified.
+struct Subject {
+    opened: Opened,
+    identity: MediumIdentity,
+}
+
+/// Checks the report and reads the medium, as far as `options` name them, and signs a record of what was found.
+pub fn verify(options: &Options, progress: &dyn Progress) -> anyhow::Result<Outcome> {
+    warn_of_slips(options, progress);
+    if let Some(json) = &options.record {
+        signed::check_new(json, "record")?;
+    }
+    let started = Timestamp::now();
+    let mut subject = None;
+    if let Some(path) = &options.medium {
+        let opened = Opened::open(path, Access::Inspect, options.state.as_deref())?;
+        subject = Some(Subject { identity: opened.identity()?, opened });
+    }
+    let subject = subject.as_ref();
+    let state = options.state.as_deref().or(subject.and_then(|it| it.opened.state.as_deref()));
+
+    let mut concerns = Concerns::default();
+    let report = match &options.report {
+        Some(path) => report::check(path, options.public_key.as_deref(), state, subject, &mut concerns)?,
+        None => None,
+    };
+    let mut findings = None;
+    if let Some(subject) = subject {
+        let report = report.as_ref().map(|it| &it.full);
+        findings = Some(medium::read(subject, report, options, &mut concerns, progress)?);
+    }
+    let sampled = options.sample.is_some();
+    let mut outcome = Outcome {
+        verdict: verdict(&concerns, findings.as_ref(), sampled),
+        sampled,
+        concerns,
+        report,
+        medium: findings,
+        record: None,
+        record_error: None,
+    };
+
+    let is_record_asked_for = options.record.is_some() || options.station.is_some();
+    if is_record_asked_for || subject.is_some() {
+        match Record::new(&outcome, started, subject, options).save(options, state) {
+            Ok(path) => outcome.record = Some(path),
+            Err(error) if is_record_asked_for => outcome.record_error = Some(error),
+            Err(error) => progress.warn(&format!("no signed record is left: {error:#}")),
+        }
+    }
+    Ok(outcome)
+}
+
+/// Warns of options that are probably not what the user meant.
+fn warn_of_slips(options: &Options, progress: &dyn Progress) {
+    if let Some(path) = &options.medium
+        && path.extension().is_some_and(|it| it == "json")
+    {
+        progress.warn(&format!("{} is read as a medium; a report goes after --report", path.display()));
+    }
+    if let Some(state) = &options.state
+        && !state.is_dir()
+    {
+        let state = state.display();
+        progress.warn(&format!("there is no state folder {state}, so no key or bad block is taken from it"));
+    }
+}
+
+fn verdict(concerns: &Concerns, findings: Option<&Findings>, sampled: bool) -> Verdict {
+    if !concerns.problems.is_empty() {
+        return Verdict::Fail;
+    }
+    match findings {
+        None => Verdict::ReportOnly,
+        Some(findings) if !findings.is_clean() => Verdict::Fail,
+        Some(_) if sampled => Verdict::PassSampled,
+        Some(_) => Verdict::Pass,
+    }
+}

@@ -1,0 +1,222 @@
+//! Checking a signed report: its key, its verdict, its medium, and whether it is that medium's latest.
+
+use std::path::Path;
+
+use anyhow::{Context, anyhow, ensure};
+use rmm_device::StateFolder;
+use rmm_media::{HiddenArea, Storage, salvage};
+use rmm_sanitize::{Contents, FullReport, PublicKey, Report, Verdict};
+use serde::Serialize;
+use sha2::{Digest, Sha256};
+
+use super::{Concerns, Subject};
+use crate::signed;
+
+/// How many of a state folder's latest reports are searched for a later run.
+const MAX_SEARCHED: usize = 100;
+
+/// A report whose signature matches, and what checking it has shown.
+#[derive(Serialize)]
+pub struct CheckedReport {
+    pub verdict: Verdict,
+    pub public_key: PublicKey,
+    /// Whether the key is the one that was given, or else one of the state folder's.
+    pub key_is_trusted: bool,
+    /// The path that the medium was sanitized under.
+    pub about: String,
+    /// Whether an image is the very file that was sanitized, and not a copy or another of its size.
+    pub is_same_file: Option<bool>,
+    /// Whether it is the medium's latest report, or `None` where neither the medium nor a state folder tells.
+    pub is_latest: Option<bool>,
+    /// What it claims under NIST SP 800-88, in words.
+    pub claim: String,
+    /// The digest of its file.
+    pub sha256: String,
+    #[serde(skip)]
+    pub(super) full: FullReport,
+}
+
+/// A key that may have signed the report.
+struct TrustedKey {
+    key: PublicKey,
+    /// How a message names the key. What a user's file holds is never shown, since it may be the secret key.
+    name: String,
+}
+
+/// Reads the key that the user gives: as its digits, or as a file that has those or their PEM form.
+fn given_key(text: &str) -> anyhow::Result<TrustedKey> {
+    if text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        let key = text.parse().map_err(|cause| anyhow!("--public-key: {cause}"))?;
+        return Ok(TrustedKey { key, name: text.into() });
+    }
+    ensure!(!text.ends_with("signing-key.json"), "{text} is the secret key; give the .pem file that stands beside it");
+    let file = String::from_utf8_lossy(&signed::read(Path::new(text))?).replace('\0', "");
+    let digits = || file.split(|c: char| !c.is_ascii_hexdigit()).find_map(|word| word.parse().ok());
+    let key = PublicKey::from_pem(&file).or_else(digits);
+    let key = key.with_context(|| {
+        format!("{text} has no public key: that is an Ed25519 key in PEM, or 64 hexadecimal digits")
+    })?;
+    Ok(TrustedKey { key, name: format!("the one in {text}") })
+}
+
+/// The key that was `given`, or else the module's and the station's keys from the `state` folder.
+fn trusted_keys(given: Option<&str>, state: Option<&Path>) -> anyhow::Result<Vec<TrustedKey>> {
+    if let Some(text) = given {
+        return Ok(vec![given_key(text)?]);
+    }
+    let Some(state) = state else { return Ok(Vec::new()) };
+    let mut keys = Vec::new();
+    if let Some(key) = StateFolder::read_public_key(state)? {
+        keys.push(TrustedKey { key, name: key.to_string() });
+    }
+    if let Some(key) = StateFolder::read_station_key(state) {
+        keys.push(TrustedKey { key, name: key.to_string() });
+    }
+    Ok(keys)
+}
+
+/// Adds to `concerns` what is wrong with the report at `path`. Returns `None` if the file is not as it was signed.
+pub(super) fn check(
+    path: &Path,
+    given_key: Option<&str>,
+    state: Option<&Path>,
+    subject: Option<&Subject>,
+    concerns: &mut Concerns,
+) -> anyhow::Result<Option<CheckedReport>> {
+    let trusted = trusted_keys(given_key, state)?;
+    let file = signed::read(path)?;
+    let problems = &mut concerns.problems;
+    let (full, key) = match FullReport::from_signed(&file) {
+        Ok(read) => read,
+        Err(_) if path.extension().is_some_and(|it| it == "html" || it == "pdf") => {
+            problems.push(format!("{} is no signed report; give the .json file beside it", path.display()));
+            return Ok(None);
+        }
+        Err(error) => {
+            problems.push(format!("{}: {error}", path.display()));
+            return Ok(None);
+        }
+    };
+    let report = &full.report;
+    let key_is_trusted = trusted.iter().any(|trusted| trusted.key == key);
+    if !key_is_trusted && let Some(expected) = trusted.first() {
+        problems.push(format!("the report is signed with the key {key}, not with {}", expected.name));
+    }
+    let verdict = report.verdict;
+    if verdict != Verdict::Pass {
+        problems.push(format!(
+            "the report's own verdict is \"{verdict}\"; a later one would be in the state folder's reports/"
+        ));
+    }
+    if report.medium.is_overlay() {
+        problems.push("the report is of a rehearsal on an overlay, and the files beneath that were not erased".into());
+    }
+    if let Some(subject) = subject {
+        problems.extend(medium_problems(&full, subject));
+    }
+    let is_latest = is_latest(&full, state, subject, concerns)?;
+    Ok(Some(CheckedReport {
+        verdict,
+        public_key: key,
+        key_is_trusted,
+        about: report.medium.path.clone(),
+        is_same_file: is_same_file(report, subject),
+        is_latest,
+        claim: full.claim(),
+        sha256: hex::encode(Sha256::digest(&file)),
+        full,
+    }))
+}
+
+/// Whether `subject` is the file that `report` is about, or `None` unless both are image files.
+fn is_same_file(report: &Report, subject: Option<&Subject>) -> Option<bool> {
+    let now = subject?.identity.description.file_id.as_ref()?;
+    let then = report.medium.file_id.as_ref()?;
+    Some(now == then)
+}
+
+/// The ways in which the medium is not as the report says.
+fn medium_problems(full: &FullReport, Subject { opened, identity }: &Subject) -> Vec<String> {
+    // An image may have been copied to the machine that checks it, so its file does not count.
+    if !full.medium().is_same_or_a_copy(identity) {
+        return vec!["the report is about another medium: its serial number, identifier or size differs".into()];
+    }
+    let mut problems = Vec::new();
+    if identity.description.hidden_area == HiddenArea::Present && full.report.nist_800_88.is_some() {
+        problems.push("the drive has a hidden area, which the report does not know of".into());
+    }
+    let label = opened.history.label.as_ref().filter(|label| Some(&label.run_id) == full.run_id.as_ref());
+    let map = label.map(|label| label.table().mapped_out());
+    if !full.label_blocks.is_empty() && map != Some(full.table().mapped_out()) {
+        problems.push("the medium does not carry the report's bad-block map".into());
+    }
+    for accepted in &full.accepted_contents {
+        let span = full.report.geometry.span(accepted.id, opened.medium.size());
+        let (bytes, unreadable) = salvage(&*opened.medium, span);
+        let is_readable = unreadable < bytes.len();
+        let is_blank = bytes.iter().all(|&byte| byte == 0xFF);
+        if is_readable && !is_blank && Contents::of(&bytes) != accepted.contents {
+            problems.push(format!("block {} does not hold what the operator accepted", accepted.id));
+        }
+    }
+    problems
+}
+
+/// Whether the report is its medium's latest, by the medium's label and the state folder's reports. `None` if neither
+/// of them tells.
+fn is_latest(
+    full: &FullReport,
+    state: Option<&Path>,
+    subject: Option<&Subject>,
+    concerns: &mut Concerns,
+) -> anyhow::Result<Option<bool>> {
+    let label = subject.and_then(|it| it.opened.history.label.as_ref());
+    if let Some(label) = label
+        && Some(&label.run_id) != full.run_id.as_ref()
+    {
+        concerns.problems.push(format!(
+            "the report is not the medium's latest: the medium has the label of another run, number {}",
+            label.run
+        ));
+        return Ok(Some(false));
+    }
+    let report = &full.report;
+    let reported_medium = full.medium();
+    // Two cards in one reader have one name, so only their labels tell them apart.
+    let is_in_reader = reported_medium.drive.as_ref().is_some_and(|it| it.is_behind_usb && it.serial.is_none());
+    let mut is_known = label.is_some();
+    let Some(state) = state else { return Ok(is_known.then_some(true)) };
+    let names = StateFolder::report_file_names(state).with_context(|| format!("cannot read {}", state.display()))?;
+    for name in names.iter().rev().filter(|name| name.ends_with(".json")).take(MAX_SEARCHED) {
+        let Ok(other) = signed::read_report(&state.join("reports").join(name)) else { continue };
+        is_known |= other.full.report.started == report.started;
+        let other_medium = other.full.medium();
+        let is_same_medium =
+            other_medium.is_same(&reported_medium) || subject.is_some_and(|it| other_medium.is_same(&it.identity));
+        if !is_same_medium || !is_later(&other.full.report, report) {
+            continue;
+        }
+        if !is_in_reader {
+            let problem =
+                format!("the report is not the medium's latest: {name} in the state folder is of a later run");
+            concerns.problems.push(problem);
+            return Ok(Some(false));
+        }
+        if label.is_none() {
+            concerns.warnings.push(format!(
+                "the report may not be the medium's latest: {name} is of a later run on a medium with the same USB serial number"
+            ));
+            return Ok(None);
+        }
+    }
+    let is_last_run = StateFolder::read_record(state)?.is_some_and(|it| it.run.started == report.started);
+    if is_last_run && StateFolder::is_used_since_its_run(state) {
+        concerns.problems.push("the medium has been written since this report, says the state folder".into());
+    }
+    Ok(is_known.then_some(true))
+}
+
+/// Whether `other` is of a later run than `report`. One module's run numbers are surer than its clock.
+fn is_later(other: &Report, report: &Report) -> bool {
+    if other.module == report.module { other.run > report.run } else { other.started > report.started }
+}
