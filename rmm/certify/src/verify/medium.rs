@@ -67,7 +67,7 @@ pub(super) fn read(
     Ok(findings)
 }
 
-/// Takes the layout from the report if that is about this medium, or else from the state folder, or else from the label.
+/// Takes the layout from a report about this medium, or else from the state folder, or else from the label.
 fn find_layout(
     subject: &Subject,
     report: Option<&FullReport>,

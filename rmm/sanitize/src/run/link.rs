@@ -166,7 +166,9 @@ impl<'a> Link<'a> {
             Transfer::Write(data) => self.raw.write_direct(&data[indices], part.start),
             Transfer::Read(buf) => self.raw.read_direct(&mut buf[indices], part.start),
         };
-        if let (Ok(()), Transfer::Erase(data) | Transfer::Write(data)) = (&result, &*transfer) {
+        if result.is_ok()
+            && let Transfer::Erase(data) | Transfer::Write(data) = &*transfer
+        {
             let mut sector = AlignedBuffer::filled(0, (part.end - part.start).min(self.raw.write_unit()) as usize);
             let length = sector.len();
             sector.copy_from_slice(&data[(part.start - start) as usize..][..length]);

@@ -249,7 +249,7 @@ impl Engine<'_> {
         Ok(())
     }
 
-    /// Whether the table is full. With so many bad blocks, reading them and step h would take days, and could prove nothing.
+    /// Whether the table has overflowed. Reading so many bad blocks and step h would take days, and prove nothing.
     fn has_too_many_bad_blocks(&self) -> bool {
         self.dossier.annex.obstacles.contains(&Obstacle::TooManyBadBlocks)
     }

@@ -12,7 +12,8 @@ use super::hostile::*;
 use super::*;
 
 const SECTORS: usize = SIZE.div_ceil(SECTOR);
-/// The number of an operation. A run on a sound drive has about 200 operations, and each dead sector adds some hundreds.
+
+/// The number of an operation. A run on a sound drive has about 200, and each dead sector adds some hundreds.
 fn moment() -> impl Strategy<Value = usize> {
     prop_oneof![3 => 0..220usize, 1 => 220..1500usize]
 }
@@ -213,7 +214,8 @@ proptest! {
         behaviour in sound(), accidents in prop::collection::btree_map(0..220usize, harmless(), 0..4), request in request(), foreign_writes in foreign_writes(),
     ) {
         // A block that is wrong twice running, with nothing else amiss, is taken for bad.
-        // So is one that shows old data after two flushed writes, as a quiet reset may make it where flushes are ignored.
+        // So is one that shows old data after two flushed writes, which a quiet reset can cause where flushes
+        // are ignored. So there is at most one silent accident, and none on such a drive.
         let mut may_be_silent = !behaviour.ignores_flushes;
         let mut accidents = accidents;
         accidents.retain(|_, accident| {
