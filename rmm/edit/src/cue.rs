@@ -37,6 +37,10 @@ fn find<T>(
     result.map(Option::flatten)
 }
 
+fn stop_if<T>(is_found: bool, result: T) -> ControlFlow<T> {
+    if is_found { ControlFlow::Break(result) } else { ControlFlow::Continue(()) }
+}
+
 fn stop_if_some<T>(result: Option<T>) -> ControlFlow<T> {
     result.map_or(ControlFlow::Continue(()), ControlFlow::Break)
 }
@@ -60,12 +64,11 @@ impl Cue {
             (start, time) = last.unwrap_or((from, Vec::new()));
             reach *= 4;
         }
-        let is_wanted =
-            |at, packet: Packet<'_>| stop_if_some((at >= offset).then_some((at, packet.header.stamp.data_type)));
+        let is_wanted = |at, packet: Packet<'_>| stop_if(at >= offset, (at, packet.header.stamp.data_type));
         let Some((offset, data_type)) = find(file, size, start..size, is_wanted)? else { return Ok(None) };
         let mut setup = SetupRecord::default();
         let mut is_dynamic = |packet: Packet<'_>| setup.take(packet) || !packet.is_setup();
-        let first_dynamic = find(file, size, 0..size, |at, packet| stop_if_some(is_dynamic(packet).then_some(at)))?;
+        let first_dynamic = find(file, size, 0..size, |at, packet| stop_if(is_dynamic(packet), at))?;
         if first_dynamic.is_none_or(|first| offset <= first) {
             return Ok(Some(Self::default()));
         }
@@ -98,7 +101,7 @@ impl Cue {
         let is_wanted = |at, packet: Packet<'_>| {
             let stamp = packet.header.stamp;
             clock.take(packet);
-            stop_if_some((!stamp.data_type.is_computer_generated() && clock.time_of(&stamp) >= wanted).then_some(at))
+            stop_if(!stamp.data_type.is_computer_generated() && clock.time_of(&stamp) >= wanted, at)
         };
         match find(file, size, low..size, is_wanted)? {
             Some(offset) => Self::at_offset(file, size, offset),

@@ -59,8 +59,8 @@ struct Transcript {
     client: Client,
 }
 
-/// Runs one session. `delay_of` is given each PDU's name and how many of that name came before. It says how many seconds
-/// the PDU takes, or `None` to lose it. The user ends the session at `quits`.
+/// Runs one session. `delay_of` is given each PDU's name and how many of that name came before. It says
+/// how many seconds the PDU takes, or `None` to lose it. The user ends the session at `quits`.
 fn simulate(
     mission: &str,
     script: &[u64],

@@ -13,7 +13,8 @@ const SILENCE: Duration = Duration::from_secs(2);
 struct ChannelState {
     last: Stamp,
     at: Instant,
-    /// Whether its sequence numbers have had a gap. It is `None` until its first packet since the warnings were cleared.
+    /// Whether its sequence numbers have had a gap. It is `None` until the first packet after the warnings
+    /// were cleared.
     has_gap: Option<bool>,
 }
 
