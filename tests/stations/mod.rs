@@ -2,6 +2,7 @@
 
 mod bench;
 mod faults;
+mod junit_text;
 mod python;
 mod strict;
 mod transcript;

@@ -16,7 +16,14 @@ pub(crate) fn report(module: &str, verdict: &Verdict, was_met: impl Fn(Rule) -> 
     let mut report = Report::new("IRIG 106 Chapter 10 host");
     let mut suite = TestSuite::new(module);
     suite.add_test_cases(Rule::ALL.iter().map(|&rule| case(rule, verdict, was_met(rule))));
-    report.add_test_suite(suite).to_string().map_err(io::Error::other)
+    let xml = report.add_test_suite(suite).to_string().map_err(io::Error::other)?;
+    // The markup has none of these, so one pass over the document mends every name, attribute and text.
+    Ok(xml.replace(is_forbidden_in_xml, "\u{FFFD}"))
+}
+
+/// Whether XML 1.0 (2.2) has no way to write `c`, not even as a character reference.
+fn is_forbidden_in_xml(c: char) -> bool {
+    !matches!(c, '\t' | '\n' | '\r' | ' '..='\u{FFFD}' | '\u{10000}'..)
 }
 
 fn lines<'a>(rule: Rule, list: impl Iterator<Item = &'a Deviation>, label: &str) -> String {
