@@ -364,7 +364,7 @@ impl<'a> Session<'a> {
             self.control.send(&self.status("A transfer is running")).await.map_err(Reply::broken)?;
         };
         if let Err(reply) = &result {
-            tracing::info!("a transfer ended early: {}", reply.emit().trim_end());
+            tracing::info!(name: rmm_journal::HOST_ERROR, "a transfer ended early: {}", reply.emit().trim_end());
         }
         result
     }

@@ -66,7 +66,7 @@ impl Registry {
                     table.sessions.insert(handle, entry);
                     return Ok(Registration { registry: self.clone(), handle, stop });
                 };
-                tracing::info!("this login replaces a session with the same name and ISID");
+                tracing::info!(name: rmm_journal::HOST_ERROR, "this login replaces a session with the same name and ISID");
                 old.stop.cancel();
                 old.ended.clone()
             };

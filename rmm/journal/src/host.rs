@@ -79,7 +79,7 @@ impl Connection {
             return self.record(Event::new(Kind::Module, format_args!("waived, {}: {text}", rule.name)));
         }
         let event = Event { rule: Some(rule), ..Event::new(Kind::Deviation, text) };
-        tracing::info!("deviation from {}: {}", rule.clause, event.text);
+        tracing::info!(name: crate::HOST_ERROR, "deviation from {}: {}", rule.clause, event.text);
         self.record(event);
     }
 

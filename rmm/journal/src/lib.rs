@@ -21,3 +21,8 @@ pub use junit::junit;
 pub use rules::Rule;
 pub use strictness::{Part, Strictness};
 pub use verdicts::{Note, Try, Verdict, Waived, Work};
+
+/// The `name:` for an error that is logged as mere information, since it is a host's. The program's log counts the
+/// repeats of such a line, as it does those of every warning and error.
+#[doc(hidden)]
+pub const HOST_ERROR: &str = "host error";

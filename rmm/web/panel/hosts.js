@@ -5,10 +5,12 @@ import { appendTo, byId, bytes, make, part, show, table } from "./dom.js";
 
 /** @typedef {{bytes_sent: number, bytes_received: number}} Counts */
 /** @typedef {Counts & {service: string, peer: string, name: string | null}} Session */
-/** @typedef {{time: string, kind: string, service?: string, peer?: string, text: string, result?: string, clause?: string}} Entry */
+/** @typedef {{id: number, time: string, kind: string, service?: string, peer?: string, text: string, result?: string, clause?: string}} Entry */
+/** @typedef {{entry: Entry, count: number, mayLackSome: boolean, element?: HTMLElement}} Row A line of the event log. */
 /** @typedef {{clause: string, requirement: string, host: string, detail: string, count: number}} Finding */
 
 const SAMPLES = 60;
+const MAX_ROWS = 300;
 /** @type {{sent: number, received: number}[]} */
 const rates = Array(SAMPLES).fill({ sent: 0, received: 0 });
 /** @type {{at: number, sent: number, received: number} | undefined} */
@@ -59,10 +61,50 @@ export async function refreshDeviations() {
   show("notes", table(["Clause", "What the host did", "Times"], others, "There are none."));
 }
 
-/** @param {Entry} entry */
-function line({ time, kind, service, peer, text, result, clause }) {
-  const words = [time.slice(11, 19), service, peer, clause && `deviation from ${clause}:`, text, result && `→ ${result}`];
+/** @param {Row} row */
+function line({ entry: { time, kind, service, peer, text, result, clause }, count, mayLackSome }) {
+  const times = count > 1 && `(${mayLackSome ? "at least " : ""}${count} times)`;
+  const words = [time.slice(11, 19), service, peer, clause && `deviation from ${clause}:`, text, result && `→ ${result}`, times];
   return make("li", { class: kind }, words.filter(Boolean).join(" "));
+}
+
+/**
+ * What an entry has in common with its repeats, which may differ in a port, a CDB or a long number.
+ * A connection or a request that succeeded is never a repeat.
+ * @param {Entry} entry
+ */
+function repeatKey({ id, kind, service, peer, text, result }) {
+  const hasFailed = /^(CHECK CONDITION|BUSY|RESERVATION CONFLICT|E \d\d|[45]\d\d)\b/.test(result ?? "");
+  if (!hasFailed && kind !== "deviation" && kind !== "module") return String(id);
+  return JSON.stringify([service, peer?.replace(/:\d+$/, ""), text.replace(/CDB \w+|(?<= )\d{4,}(?=[ ,:;]|$)/g, ""), result]);
+}
+
+/**
+ * Puts an entry at the end of the log. An earlier row that it repeats goes, and leaves its count.
+ * @param {Map<string, Row>} rows By their keys, oldest first.
+ * @param {Entry} entry
+ */
+function addRow(rows, entry) {
+  const key = repeatKey(entry);
+  const earlier = rows.get(key);
+  earlier?.element?.remove();
+  rows.delete(key);
+  rows.set(key, { entry, count: (earlier?.count ?? 0) + 1, mayLackSome: earlier?.mayLackSome ?? false });
+  for (const oldest of rows.keys()) {
+    if (rows.size <= MAX_ROWS) break;
+    rows.delete(oldest);
+  }
+}
+
+/** @param {Map<string, Row>} rows */
+function showNewRows(rows) {
+  const elements = [];
+  for (const row of rows.values()) {
+    if (row.element) continue;
+    row.element = line(row);
+    elements.push(row.element);
+  }
+  appendTo("log", ...elements);
 }
 
 /** @param {boolean} isUnlocked */
@@ -73,17 +115,31 @@ export function followEvents(isUnlocked) {
   if (!isUnlocked) return;
   byId("transcript").setAttribute("href", withToken("/api/transcript"));
   byId("junit").setAttribute("href", withToken("/api/deviations.xml"));
-  // A host can make events far faster than the page can be laid out.
-  /** @type {string[]} */
-  let waiting = [];
+  /** @type {Map<string, Row>} */
+  const rows = new Map();
+  let lastId = 0;
+  let isShowDue = false;
   stream = new EventSource(withToken("/api/events"));
   stream.addEventListener("message", (event) => {
+    /** @type {Entry} */
+    const entry = JSON.parse(event.data);
     // The page, too, must forget the recordings' names.
-    if (JSON.parse(event.data).text === "sanitize: the earlier events have lost their details") {
-      waiting = [];
+    if (entry.text === "sanitize: the earlier events have lost their details") {
+      rows.clear();
       show("log");
     }
-    if (waiting.length === 0) setTimeout(() => appendTo("log", ...waiting.splice(0).map((data) => line(JSON.parse(data)))), 100);
-    if (waiting.push(event.data) > 600) waiting = waiting.slice(-300);
+    addRow(rows, entry);
+    // The module keeps only its latest events, so a page that is behind misses some.
+    if (entry.id !== lastId + 1) {
+      for (const row of rows.values()) row.mayLackSome = true;
+    }
+    lastId = entry.id;
+    // A host can make events far faster than the page can be laid out.
+    if (isShowDue) return;
+    isShowDue = true;
+    setTimeout(() => {
+      isShowDue = false;
+      showNewRows(rows);
+    }, 100);
   });
 }

@@ -145,7 +145,7 @@ pub(super) fn recorder(call: &Call<'_>) -> Result<Arc<dyn RecorderControl>, Fail
 pub(super) fn answer(result: Result<(), Error>) -> Answer {
     match result {
         Err(error @ (Error::NoSuchFile | Error::Volume(rmm_volume::Error::Exists(_)))) => {
-            tracing::info!("a command is refused: {error}");
+            tracing::info!(name: rmm_journal::HOST_ERROR, "a command is refused: {error}");
             Err(Failure::InvalidParameter)
         }
         result => done(result),

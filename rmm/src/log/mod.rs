@@ -1,0 +1,148 @@
+//! The log, on stderr.
+//!
+//! Every line of every crate passes through here. So this is the one place that counts repeated errors, and no service
+//! needs a limit of its own.
+
+mod queue;
+mod repeats;
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing::callsite::Identifier;
+use tracing::{Level, Metadata};
+use tracing_subscriber::fmt::MakeWriter;
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
+
+use queue::Queue;
+use repeats::Repeats;
+
+/// How often the counts of repeats are looked at while any is unwritten.
+const COUNT_POLL: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub struct Log(Arc<Shared>);
+
+struct Shared {
+    /// `None` where lines go straight to stderr.
+    queue: Option<Queue>,
+    has_colour: bool,
+    /// Counts are written under this lock, so that the end of the run cannot overtake one.
+    counting: Mutex<Counting>,
+}
+
+#[derive(Default)]
+struct Counting {
+    repeats: Repeats<Identifier>,
+    /// Whether a thread is waiting to write the counts.
+    has_thread: bool,
+}
+
+impl Log {
+    pub fn start(level: Level, is_server: bool) -> Self {
+        let queue = if is_server { Queue::start() } else { None };
+        let has_colour = io::stderr().is_terminal();
+        let log = Self(Arc::new(Shared { queue, has_colour, counting: Mutex::default() }));
+        tracing_subscriber::fmt()
+            .with_max_level(level)
+            .with_writer(log.clone())
+            .with_ansi(has_colour)
+            .with_target(false)
+            .log_internal_errors(false)
+            // The time is added after lines have been compared.
+            .without_time()
+            .init();
+        log
+    }
+
+    /// Writes the counts that are still unwritten, and gives the last lines a moment to get out.
+    pub fn end(self) {
+        let mut counting = self.0.counting.lock();
+        for line in counting.repeats.take_all_counts(Instant::now()) {
+            self.write_line(&line);
+        }
+        drop(counting);
+        if let Some(queue) = &self.0.queue {
+            queue.drain();
+        }
+    }
+
+    fn write_line(&self, text: &str) {
+        let mut time = String::new();
+        // Writing to a string cannot fail.
+        let _ = SystemTime.format_time(&mut Writer::new(&mut time));
+        let line =
+            if self.0.has_colour { format!("\x1b[2m{time}\x1b[0m {text}\n") } else { format!("{time} {text}\n") };
+        match &self.0.queue {
+            Some(queue) => queue.push(line),
+            // There is nowhere left to report a failure to.
+            None => _ = io::stderr().write_all(line.as_bytes()),
+        }
+    }
+
+    /// Writes an error's line, or counts it if it repeats an earlier one.
+    fn write_error(&self, call_site: Identifier, text: &str) {
+        let mut counting = self.0.counting.lock();
+        if counting.repeats.is_new(call_site, text, Instant::now()) {
+            self.write_line(text);
+        } else if !counting.has_thread {
+            let log = self.clone();
+            // If this fails, the next repeat tries again, and the end of the run writes what is left.
+            let thread = std::thread::Builder::new().name("log counts".into()).spawn(move || log.write_counts());
+            counting.has_thread = thread.is_ok();
+        }
+    }
+
+    /// Writes each count when it is due, and returns when none is left.
+    fn write_counts(&self) {
+        loop {
+            std::thread::sleep(COUNT_POLL);
+            let mut counting = self.0.counting.lock();
+            for line in counting.repeats.take_due_counts(Instant::now()) {
+                self.write_line(&line);
+            }
+            if !counting.repeats.has_counts() {
+                counting.has_thread = false;
+                return;
+            }
+        }
+    }
+}
+
+impl<'a> MakeWriter<'a> for Log {
+    type Writer = LineWriter<'a>;
+
+    fn make_writer(&'a self) -> LineWriter<'a> {
+        LineWriter { log: self, error_site: None }
+    }
+
+    fn make_writer_for(&'a self, event: &Metadata<'_>) -> LineWriter<'a> {
+        let is_error = matches!(*event.level(), Level::ERROR | Level::WARN) || event.name() == rmm_journal::HOST_ERROR;
+        LineWriter { log: self, error_site: is_error.then(|| event.callsite()) }
+    }
+}
+
+/// Takes the line of one event, which comes in a single write.
+pub struct LineWriter<'a> {
+    log: &'a Log,
+    /// The place in the code that logs it, if it is an error.
+    error_site: Option<Identifier>,
+}
+
+impl Write for LineWriter<'_> {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let text = String::from_utf8_lossy(line.strip_suffix(b"\n").unwrap_or(line));
+        match &self.error_site {
+            Some(call_site) => self.log.write_error(call_site.clone(), &text),
+            None => self.log.write_line(&text),
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
