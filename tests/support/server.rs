@@ -111,6 +111,10 @@ impl Server {
         Initiator::ready(self.at("iscsi"), self.iqn(), keys)
     }
 
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn descriptors(&self) -> usize {
         fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
     }

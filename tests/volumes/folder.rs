@@ -409,3 +409,99 @@ fn a_thousand_large_files_take_few_descriptors_and_no_room() {
     }
     assert!(server.descriptors() < 70, "{}", server.descriptors());
 }
+
+#[test]
+fn a_repeated_error_is_logged_once_with_its_count_and_the_transcript_has_every_one() {
+    let scratch = with_folder(&[("a", &noise(1, 300_000)), ("b", &noise(2, 300_000))]);
+    let server = Server::start(&scratch, &["flights", "--transcript", "transcript"]);
+    let places = places(&server);
+    let mut host = server.iscsi();
+    scratch.write("flights/a", "new");
+    scratch.write("flights/b", "new");
+    for block in 0..500 {
+        for (start, _) in &places {
+            assert_eq!(host.read(&read_10(start + block, 1), 512).check(), [3, 0x11, 0]);
+        }
+    }
+    let log_file = files_in(&scratch.path(""))
+        .into_iter()
+        .find(|path| path.file_name().unwrap().as_bytes().starts_with(b"log"))
+        .unwrap();
+    assert_eq!(server.stop(Signal::TERM), Some(0));
+    let log = fs::read_to_string(log_file).unwrap();
+    for file in ["flights/a\"", "flights/b\""] {
+        let lines: Vec<_> = log.lines().filter(|line| line.contains(file)).collect();
+        let count = |line: &&str| match line.split_once("(repeated ")?.1 {
+            "once)" => Some(1),
+            times => times.strip_suffix(" times)")?.parse::<u32>().ok(),
+        };
+        // A pause in the reads brings a count early, so there may be several.
+        let counts: Vec<_> = lines.iter().filter_map(count).collect();
+        assert_eq!(lines.len(), 1 + counts.len(), "{log}");
+        // Each READ fails twice, since the module tries again to find the first bad block.
+        assert!(counts.len() < 10 && counts.iter().sum::<u32>() == 999, "{log}");
+    }
+    let transcript = String::from_utf8(scratch.read("transcript")).unwrap();
+    assert_eq!(transcript.matches("CHECK CONDITION 03/11/00").count(), 1000);
+}
+
+/// With the folder `flights`, whose files are named by their numbers and hold one block each.
+fn with_numbered_files(count: u64) -> Scratch {
+    let scratch = with_folder(&[]);
+    for number in 0..count {
+        scratch.write(&format!("flights/{number}"), noise(number, 512));
+    }
+    scratch
+}
+
+#[test]
+fn the_modules_of_a_bench_share_one_budget_of_descriptors() {
+    let scratch = with_numbered_files(70);
+    let ports = "telnet.port = 0\nftp.port = 0\niscsi.port = 0\nslp.port = 0\nhttp.port = 0";
+    scratch.write("bench.toml", format!("[[module]]\ncount = 20\nmedia = 'flights'\nbind = '127.0.1.1'\n{ports}"));
+    let mut command = scratch.command("prlimit");
+    command.args(["--nofile=1024", RMM, "bench", "bench.toml"]);
+    let bench = Server::spawn(&scratch, command);
+    let at_start = bench.descriptors();
+    for (number, module) in bench.ready["modules"].as_array().unwrap().iter().enumerate() {
+        let url = format!("iscsi://{}:{}", module["address"].as_str().unwrap(), module["iscsi"]);
+        let copy = format!("copy{number}");
+        scratch.rmm(["download", &url, &copy, "--keep-names"]).ok();
+        assert!(scratch.sums(&copy).into_iter().filter(|(name, _)| name.len() <= 2).eq(scratch.sums("flights")));
+    }
+    wait_until("only a sixteenth of the limit stays open", || bench.descriptors() <= at_start + 64 + 1);
+}
+
+#[test]
+fn a_lack_of_descriptors_is_never_taken_for_an_unreadable_file() {
+    const LIMIT: usize = 100;
+    let scratch = with_numbered_files(30);
+    let mut command = scratch.command("prlimit");
+    command.args([&format!("--nofile={LIMIT}"), RMM, "serve", "flights"]).args(FREE_PORTS);
+    let server = Server::spawn(&scratch, command);
+    let mut telnet = server.telnet();
+    let health = telnet.ask(".HEALTH");
+    let starts: Vec<u32> =
+        telnet.ask(".FILES").lines().map(|line| line.rsplit(' ').nth(3).unwrap().parse().unwrap()).collect();
+    let mut host = server.iscsi();
+    let set_limit =
+        |soft: usize| scratch.run("prlimit", [format!("--pid={}", server.pid()), format!("--nofile={soft}:")]).ok();
+
+    // With this limit no descriptor can be had, whatever the module closes.
+    set_limit(3);
+    assert_eq!(host.read(&read_10(starts[15], 1), 512).check(), [2, 0x04, 0x07]);
+    assert_has(&server.log(), "out of descriptors");
+    set_limit(LIMIT);
+    assert_eq!(host.read_blocks(starts[15], 1), noise(15, 512));
+
+    // Connections take all the rest, so each file must take the place of the one before.
+    let mut idle = Vec::new();
+    while server.descriptors() < LIMIT {
+        idle.push(server.telnet());
+    }
+    for (number, start) in (0..).zip(starts) {
+        assert_eq!(host.read_blocks(start, 1), noise(number, 512));
+    }
+    assert_eq!(telnet.ask(".HEALTH"), health);
+    assert!(!server.log().contains("media error"), "{}", server.log());
+}

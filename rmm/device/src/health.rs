@@ -129,11 +129,15 @@ impl Latch {
         self.set(Health::INPUT_LOSS | Health::OUTPUT_LOSS, false);
     }
 
-    /// Passes on the result of a media operation, and notes it if it failed.
+    /// Passes on the result of a media operation, and notes it if the media failed.
     pub fn watch<T>(&self, result: std::io::Result<T>) -> std::io::Result<T> {
         if let Err(error) = &result {
-            tracing::error!("media error: {error}");
-            self.set(Health::OPERATIONAL_FAILURE, true);
+            if rmm_os::errors::is_out_of_descriptors(error) {
+                tracing::warn!("a read is refused, since the process is out of descriptors; raise `ulimit -n`");
+            } else {
+                tracing::error!("media error: {error}");
+                self.set(Health::OPERATIONAL_FAILURE, true);
+            }
         }
         result
     }

@@ -20,6 +20,7 @@ mod mapped;
 mod medium;
 mod memory;
 mod new_file;
+mod open_files;
 mod overlay;
 mod pages;
 mod partition_table;
@@ -55,6 +56,8 @@ pub use overlay::Overlay;
 pub use pages::Pages;
 pub use partition_table::partitions;
 pub use read_ahead::ReadAhead;
+#[doc(hidden)]
+pub use salvage::try_salvage;
 pub use salvage::{Salvager, UNREADABLE, mark_unreadable, read_what_can_be, salvage};
 pub use source_file::SourceFile;
 pub use storage::{Reader, Storage, chunks, overlap};

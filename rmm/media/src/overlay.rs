@@ -1,26 +1,22 @@
 //! A medium that shows the user's files where they are, and keeps every write apart from them.
 
-use std::collections::VecDeque;
-use std::fs::File;
 use std::io;
-use std::ops::{Range, RangeInclusive};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use rangemap::RangeMap;
 use rmm_os::direct::read_without_waiting;
 use rmm_os::file::FileAt;
 
 use crate::description::OVERLAY_ID;
+use crate::open_files::{OPEN_FILES, OpenFiles};
 use crate::storage::within;
 use crate::{Access, Backing, Description, Medium, Pages, SourceFile, Storage};
 
 /// A write into the middle of a piece splits it. This many more than we began with take about 16 MiB.
 const MAX_SPLITS: usize = 200_000;
-/// So many files are kept open, as far as a sixteenth of the process's descriptors allows. A read from
-/// any other takes several times as long.
-const OPEN_FILES: RangeInclusive<u64> = 16..=1024;
 /// Every pattern of a sanitize repeats after this many bytes, and so does its completion text.
 const PERIOD: usize = 12;
 /// A shorter write goes to the scratch file, whatever it holds.
@@ -42,9 +38,7 @@ pub struct Overlay {
     scratch: Medium,
     pieces: RwLock<RangeMap<u64, Piece>>,
     max_pieces: usize,
-    /// The files that were read last, latest first.
-    open: Mutex<VecDeque<(Arc<SourceFile>, Arc<File>)>>,
-    max_open: usize,
+    open_files: &'static OpenFiles,
     description: Description,
 }
 
@@ -54,13 +48,11 @@ impl Overlay {
         let scratch = tempfile::tempfile_in(folder)?;
         scratch.set_len(size)?;
         let file_id = Some(format!("{OVERLAY_ID}{:016x}", fastrand::u64(..)));
-        let descriptors = rmm_os::process::descriptor_limit();
         Ok(Self {
             scratch: Medium::from_file(scratch, Access::Inspect)?,
             pieces: RwLock::default(),
             max_pieces: MAX_SPLITS,
-            open: Mutex::default(),
-            max_open: (descriptors / 16).clamp(*OPEN_FILES.start(), *OPEN_FILES.end()) as usize,
+            open_files: &OPEN_FILES,
             description: Description { path: name.into(), file_id, size, simulated_faults: true, ..Default::default() },
         })
     }
@@ -82,25 +74,6 @@ impl Overlay {
         }
     }
 
-    /// Never waits.
-    fn already_open(&self, source: &Arc<SourceFile>) -> Option<Arc<File>> {
-        let mut open = self.open.lock();
-        let at = open.iter().position(|(other, _)| Arc::ptr_eq(other, source))?;
-        open.swap(0, at);
-        Some(open[0].1.clone())
-    }
-
-    fn file(&self, source: &Arc<SourceFile>) -> io::Result<Arc<File>> {
-        if let Some(file) = self.already_open(source) {
-            return Ok(file);
-        }
-        let file = Arc::new(source.reopen()?);
-        let mut open = self.open.lock();
-        open.push_front((source.clone(), file.clone()));
-        open.truncate(self.max_open);
-        Ok(file)
-    }
-
     /// Without `may_wait`, it fails where it would have to wait for a disk.
     fn read(&self, mut buf: &mut [u8], offset: u64, may_wait: bool) -> io::Result<()> {
         let mut rest = within(self, offset, buf.len())?;
@@ -116,12 +89,12 @@ impl Overlay {
                 None => unless_waiting(self.scratch.read_cached(part, at.start))?,
                 Some(Piece::Repeated(pattern)) => repeat(pattern, part, at.start),
                 Some(Piece::File { source, shift }) if may_wait => {
-                    let file = self.file(&source)?;
+                    let file = source.file(self.open_files)?;
                     let read = file.read_exact_at(part, at.start.wrapping_add(shift));
                     source.check(&file).and(read.map_err(|cause| source.failed(cause)))?;
                 }
                 Some(Piece::File { source, shift }) => {
-                    let file = self.already_open(&source).ok_or(io::ErrorKind::WouldBlock)?;
+                    let file = source.open_file().ok_or(io::ErrorKind::WouldBlock)?;
                     let offset = at.start.wrapping_add(shift);
                     unless_waiting(match source.in_memory {
                         true => file.read_exact_at(part, offset).is_ok(),
@@ -206,7 +179,7 @@ impl Storage for Overlay {
         match self.front(range.clone()) {
             (at, None) if at == range => self.scratch.pages(range),
             (at, Some(Piece::File { source, shift })) if at == range => {
-                let file = self.already_open(&source)?;
+                let file = source.open_file()?;
                 let range = at.start.wrapping_add(shift)..at.end.wrapping_add(shift);
                 Some(Pages { file, range, in_memory: source.in_memory, source: Some(source) })
                     .filter(|it| it.confirm().is_ok())
@@ -231,12 +204,13 @@ mod tests {
     use super::*;
 
     const SIZE: usize = 1 << 20;
+    static SIXTEEN_FILES: OpenFiles = OpenFiles::new(|| 16);
 
     /// Forty files, so that some have to be opened again, and what the medium should hold.
     fn overlay(folder: &Path) -> (Overlay, Vec<u8>) {
         let mut overlay = Overlay::new(SIZE as u64, folder, "").unwrap();
         let mut model = vec![0; SIZE];
-        overlay.max_open = 16;
+        overlay.open_files = &SIXTEEN_FILES;
         let mut random = fastrand::Rng::with_seed(1);
         let paths: Vec<_> = (0..40).map(|n| folder.join(n.to_string())).collect();
         for (n, path) in paths.iter().enumerate() {

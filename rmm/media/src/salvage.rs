@@ -4,6 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
+use rmm_os::errors::is_out_of_descriptors;
+
 use crate::{AlignedBuffer, Storage, is_chip_failure};
 
 /// Stands in for what cannot be read, over and over.
@@ -23,13 +25,29 @@ pub fn salvage(storage: &dyn Storage, span: Range<u64>) -> (Vec<u8>, usize) {
     (bytes, unreadable)
 }
 
+/// Like [`salvage`], but it fails if the process is out of descriptors, which says nothing about the medium.
+pub fn try_salvage(storage: &dyn Storage, span: Range<u64>) -> io::Result<(Vec<u8>, usize)> {
+    let mut bytes = vec![0; (span.end - span.start) as usize];
+    let unreadable = match storage.read_direct(&mut bytes, span.start) {
+        Ok(()) => 0,
+        Err(error) if is_out_of_descriptors(&error) => return Err(error),
+        Err(error) => read_by_sector(storage, &mut bytes, span.start, &error),
+    };
+    Ok((bytes, unreadable))
+}
+
 /// Reads past the page cache, and sector by sector if that fails. Returns how many bytes of `buf` are
 /// [`UNREADABLE`] for want of the real ones.
 pub fn read_what_can_be(storage: &dyn Storage, buf: &mut [u8], offset: u64) -> usize {
-    let is_hopeless = match storage.read_direct(buf, offset) {
-        Ok(()) => return 0,
-        Err(error) => is_chip_failure(&error),
-    };
+    match storage.read_direct(buf, offset) {
+        Ok(()) => 0,
+        Err(error) => read_by_sector(storage, buf, offset, &error),
+    }
+}
+
+/// Fills `buf` after one read of all of it has failed with `error`. Returns how many bytes could not be read.
+fn read_by_sector(storage: &dyn Storage, buf: &mut [u8], offset: u64, error: &io::Error) -> usize {
+    let is_hopeless = is_chip_failure(error);
     let mut sector = AlignedBuffer::filled(0, storage.write_unit() as usize);
     let mut unreadable = 0;
     for (part, at) in buf.chunks_mut(sector.len()).zip((offset..).step_by(sector.len())) {
@@ -61,7 +79,7 @@ impl<'a> Salvager<'a> {
     }
 
     /// Gives the places that stay unreadable, in ascending order. They are [`UNREADABLE`] in `buf`. Fails if the
-    /// medium no longer answers anywhere, or at once for an error of the kind `NotConnected`.
+    /// medium no longer answers anywhere, and at once for an error of the kind `NotConnected` or a lack of descriptors.
     pub fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         let mut holes = Vec::new();
         match self.storage.read_at(buf, offset) {
@@ -80,7 +98,7 @@ impl<'a> Salvager<'a> {
         let is_final = match error.kind() {
             // Some file systems end a read before a bad sector.
             io::ErrorKind::UnexpectedEof => self.storage.current_size().is_ok_and(|now| now < size),
-            kind => kind == io::ErrorKind::NotConnected,
+            kind => kind == io::ErrorKind::NotConnected || is_out_of_descriptors(&error),
         };
         while is_final || !places().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
             if is_final || waited >= Self::PATIENCE {

@@ -3,9 +3,13 @@
 use std::fs::{File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rmm_os::errors::is_out_of_descriptors;
 use rmm_os::file::{ChangeStamp, FileId, FileSystem, FileTime, open_without_waiting};
+
+use crate::open_files::{OPEN_FILES, OpenFiles, Slot};
 
 /// The most that the kernel's clock for file times lags.
 const TICK: Duration = Duration::from_millis(20);
@@ -36,19 +40,28 @@ impl Stamp {
     }
 }
 
-/// A file as it was when it was first opened. It holds no descriptor, since there may be very many.
-#[derive(Debug, PartialEq, Eq)]
+/// A file as it was when it was first opened. There may be very many, so only those that were read lately stay open.
+#[derive(Debug)]
 pub struct SourceFile {
     path: PathBuf,
     stamp: Stamp,
     pub(crate) in_memory: bool,
+    slot: Slot,
 }
+
+impl PartialEq for SourceFile {
+    fn eq(&self, other: &Self) -> bool {
+        self.path == other.path && self.stamp == other.stamp
+    }
+}
+
+impl Eq for SourceFile {}
 
 impl SourceFile {
     /// Gives the open file too. What is read from that counts once [`Self::check`] has passed.
     pub fn open(path: &Path) -> io::Result<(Self, File)> {
         // A FIFO that has taken the file's name must not make us wait.
-        let file = open_without_waiting(path)?;
+        let file = OPEN_FILES.open(|| open_without_waiting(path))?;
         let found = file.metadata()?;
         if !found.is_file() {
             return Err(io::Error::other("it is not a regular file"));
@@ -58,16 +71,29 @@ impl SourceFile {
         stamp.wait_for_next_tick();
         // A long write has set the times at its start, so its later bytes would change the file unseen.
         rmm_os::file::wait_for_running_write(&file)?;
-        Ok((Self { path: std::path::absolute(path)?, stamp, in_memory: file_system.is_in_memory() }, file))
+        let path = std::path::absolute(path)?;
+        Ok((Self { path, stamp, in_memory: file_system.is_in_memory(), slot: Slot::default() }, file))
     }
 
     pub fn size(&self) -> u64 {
         self.stamp.change.size
     }
 
-    pub(crate) fn reopen(&self) -> io::Result<File> {
-        let file = open_without_waiting(&self.path).map_err(|cause| self.failed(cause))?;
-        self.check(&file).map(|()| file)
+    /// The file, if it is open now. Never waits.
+    pub(crate) fn open_file(&self) -> Option<Arc<File>> {
+        self.slot.file()
+    }
+
+    /// The file, which is opened again if need be and then kept among `open_files`.
+    pub(crate) fn file(&self, open_files: &OpenFiles) -> io::Result<Arc<File>> {
+        if let Some(file) = self.open_file() {
+            return Ok(file);
+        }
+        let file = open_files.open(|| open_without_waiting(&self.path)).map_err(|cause| self.failed(cause))?;
+        self.check(&file)?;
+        let file = Arc::new(file);
+        open_files.keep(&self.slot, file.clone());
+        Ok(file)
     }
 
     /// Passes if all that was read from `file` before this call is what it held at first.
@@ -77,7 +103,11 @@ impl SourceFile {
         if now == self.stamp { Ok(()) } else { Err(self.failed(changed())) }
     }
 
+    /// Adds the file's name to `cause`. A lack of descriptors is no fault of the file, and stays recognizable as it is.
     pub(crate) fn failed(&self, cause: io::Error) -> io::Error {
+        if is_out_of_descriptors(&cause) {
+            return cause;
+        }
         io::Error::new(cause.kind(), format!("{:?}: {cause}", self.path))
     }
 }

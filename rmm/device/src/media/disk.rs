@@ -91,7 +91,11 @@ impl Disk {
         self.may_read()?;
         let result = read(&*self.storage);
         self.may_read()?;
-        Ok(self.media.parts.failures.watch(result)?)
+        match self.media.parts.failures.watch(result) {
+            // The data are sound, and a later read will get them.
+            Err(error) if rmm_os::errors::is_out_of_descriptors(&error) => Err(Refusal::Busy.into()),
+            result => Ok(result?),
+        }
     }
 
     pub fn read(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {

@@ -76,7 +76,7 @@ impl Media {
     /// if that is all of them.
     pub fn read_block(&self, block: BlockId) -> Result<Vec<u8>, Error> {
         let ReachableBlock { bytes, raw, epoch } = self.reach(block, false)?;
-        let (data, unreadable) = salvage(&*raw, bytes);
+        let (data, unreadable) = rmm_media::try_salvage(&*raw, bytes)?;
         self.reach_again(block, false, epoch)?;
         if unreadable > 0 {
             let failure = io::Error::other(format!("{unreadable} bytes of block {block} cannot be read"));
