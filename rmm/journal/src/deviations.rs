@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use crate::Rule;
 
-/// Further kinds of one rule's deviations are counted together.
+/// How many different deviations from one rule are listed. Further ones are counted together.
 const MAX_PER_RULE: usize = 50;
 const OTHERS: &str = "others";
 
@@ -39,8 +39,9 @@ pub(crate) fn merge(list: &mut Vec<Deviation>, mut new: Deviation) -> bool {
     match place(list, &new) {
         Some(at) => {
             let old = &mut list[at];
-            (old.count, old.first, old.last) =
-                (old.count + new.count, old.first.min(new.first), old.last.max(new.last));
+            old.count += new.count;
+            old.first = old.first.min(new.first);
+            old.last = old.last.max(new.last);
             false
         }
         None => {

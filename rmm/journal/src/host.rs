@@ -13,7 +13,7 @@ use serde::Serialize;
 use crate::journal::plain;
 use crate::{Deviation, Event, Journal, Kind, Part, Rule, Try, Work};
 
-/// The id of a connection that is no session.
+/// The id of the operator's connections, which do not count as sessions.
 pub(crate) const OPERATOR: u64 = 0;
 
 #[derive(Clone, Debug, Serialize)]
@@ -47,20 +47,32 @@ pub(crate) struct Connection {
     run: Mutex<Option<Run>>,
     /// The peer without its port.
     address: String,
-    /// So that a read need not take the verdicts' lock.
+    /// Whether the session has refused tries to make up for. It spares a read the verdicts' lock.
     has_doubts: AtomicBool,
+    /// Whether the host has made any request.
     has_asked: AtomicBool,
 }
 
 impl Connection {
     pub fn new(journal: Arc<Journal>, id: u64, service: &'static str, peer: String) -> Self {
-        let (name, sent, received, run, has_doubts, has_asked) = Default::default();
         let address = peer.parse::<SocketAddr>().map_or_else(|_| peer.clone(), |address| address.ip().to_string());
-        let peer = peer.into();
-        let since = Timestamp::now();
-        Self { journal, id, service, peer, since, name, sent, received, run, address, has_doubts, has_asked }
+        Self {
+            journal,
+            id,
+            service,
+            peer: peer.into(),
+            since: Timestamp::now(),
+            name: Mutex::default(),
+            sent: AtomicU64::new(0),
+            received: AtomicU64::new(0),
+            run: Mutex::default(),
+            address,
+            has_doubts: AtomicBool::new(false),
+            has_asked: AtomicBool::new(false),
+        }
     }
 
+    /// Lets this session make up for the refused tries of the same host's earlier one.
     pub fn inherit_doubts(&self) {
         self.has_doubts.store(self.journal.verdicts.lock().begin(self.id, &self.address, self.service), Relaxed);
     }
@@ -73,7 +85,7 @@ impl Connection {
     }
 
     /// Puts a deviation in the transcript and the log.
-    fn tell(&self, rule: Rule, text: impl Display) {
+    fn report_deviation(&self, rule: Rule, text: impl Display) {
         let is_waived = self.journal.verdicts.lock().waiver(rule).is_some();
         if is_waived {
             return self.record(Event::new(Kind::Module, format_args!("waived, {}: {text}", rule.name)));
@@ -101,7 +113,7 @@ impl Connection {
     }
 
     fn push(&self, event: Event) {
-        let session = Some(self.id).filter(|&id| id != OPERATOR);
+        let session = (self.id != OPERATOR).then_some(self.id);
         let service = Some(self.service);
         let peer = Some(self.peer.clone());
         self.journal.push(Event { session, service, peer, ..event });
@@ -126,8 +138,8 @@ impl Drop for Connection {
             return;
         }
         let left = self.journal.verdicts.lock().end(self.id, self.has_asked.load(Relaxed));
-        for it in left.iter() {
-            self.tell(it.rule, format_args!("{} was refused, and the host left", it.detail));
+        for it in &left {
+            self.report_deviation(it.rule, format_args!("{} was refused, and the host left", it.detail));
         }
         let session = self.session();
         self.journal.disconnect(&session);
@@ -136,36 +148,40 @@ impl Drop for Connection {
     }
 }
 
-/// The session ends with its last clone. The default is a host that nobody watches.
+/// A service's handle on one host's session, which ends with the last clone. The default records nothing.
 #[derive(Clone, Default)]
 pub struct Host(pub(crate) Option<Arc<Connection>>);
 
 impl Host {
-    /// The operator is not judged.
+    /// The connection, unless it is the operator's, which is not judged.
     fn judged(&self) -> Option<&Connection> {
         self.0.as_deref().filter(|it| it.id != OPERATOR)
     }
 
-    /// "" for a host that nobody watches.
+    /// The name of the service, or "" for the default host.
     pub fn service(&self) -> &'static str {
         self.0.as_ref().map_or("", |it| it.service)
     }
 
     pub fn set_name(&self, name: &str) {
-        for it in self.0.iter() {
-            *it.name.lock() = Some(plain(name));
+        if let Some(connection) = &self.0 {
+            *connection.name.lock() = Some(plain(name));
         }
     }
 
     pub fn count_sent(&self, bytes: u64) {
-        self.0.iter().for_each(|it| _ = it.sent.fetch_add(bytes, Relaxed));
+        if let Some(connection) = &self.0 {
+            connection.sent.fetch_add(bytes, Relaxed);
+        }
     }
 
     pub fn count_received(&self, bytes: u64) {
-        self.0.iter().for_each(|it| _ = it.received.fetch_add(bytes, Relaxed));
+        if let Some(connection) = &self.0 {
+            connection.received.fetch_add(bytes, Relaxed);
+        }
     }
 
-    /// A request, and how it was answered.
+    /// Records a request, and how it was answered.
     pub fn did(&self, request: impl Display, result: impl Display) {
         if let Some(connection) = &self.0 {
             connection.has_asked.store(true, Relaxed);
@@ -173,50 +189,54 @@ impl Host {
         }
     }
 
-    /// Something that happened to the connection.
+    /// Records something that happened to the connection.
     pub fn note(&self, text: impl Display) {
-        for connection in self.0.iter() {
+        if let Some(connection) = &self.0 {
             connection.record(Event::new(Kind::Module, &text));
         }
     }
 
-    /// A read or a write that succeeded.
+    /// Records a read or a write that succeeded.
     pub fn transferred(&self, command: &'static str, blocks: Range<u64>) {
         let Some(connection) = &self.0 else { return };
         match &mut *connection.run.lock() {
             Some(run) if run.command == command && run.blocks.end == blocks.start => {
                 run.blocks.end = blocks.end;
-                run.count = run.count + 1;
+                run.count += 1;
             }
             run => connection.replace_run(run, Some(Run { command, blocks, count: 1 })),
         }
     }
 
-    /// The host has made a request of `part`, so the rules of that can pass.
+    /// Notes that the host has made a request of `part`, so that the rules about `part` can pass.
     pub fn uses(&self, part: Part) {
-        // Every read comes here, so it mostly just looks.
-        if let Some(connection) = self.judged().filter(|it| it.journal.used.load(Relaxed) & part.bit() == 0) {
+        // Every read comes here, so the shared word is written only the first time.
+        if let Some(connection) = self.judged()
+            && connection.journal.used.load(Relaxed) & part.bit() == 0
+        {
             connection.journal.used.fetch_or(part.bit(), Relaxed);
         }
     }
 
-    /// The same for a rule that is about one kind of request.
+    /// Notes that the host has made the one kind of request that `rule` is about, so that the rule can pass.
     pub fn meets(&self, rule: Rule) {
-        self.judged().into_iter().for_each(|it| _ = it.journal.met.fetch_or(rule.bit(), Relaxed));
+        if let Some(connection) = self.judged() {
+            connection.journal.met.fetch_or(rule.bit(), Relaxed);
+        }
     }
 
-    /// Something that the standard forbids. Only the first of a kind is in the transcript and the log. The rest
-    /// are counted.
+    /// Records something that the standard forbids. Only the first of a kind is in the transcript and the log. The
+    /// rest are counted.
     pub fn deviates(&self, rule: Rule, detail: impl Display) {
         let Some(connection) = self.judged() else { return };
         let finding = connection.finding(rule, &detail);
         let is_first = connection.journal.verdicts.lock().deviate(finding);
         if is_first {
-            connection.tell(rule, detail);
+            connection.report_deviation(rule, detail);
         }
     }
 
-    /// Something that a module need not have. It breaks `rule` only if it is refused and the host gives up.
+    /// Records a try of something optional. It breaks `rule` only if it is refused and the host gives up.
     pub fn tries(&self, rule: Rule, detail: impl Display, outcome: Try) {
         let Some(connection) = self.judged() else { return };
         let finding = connection.finding(rule, detail);
@@ -225,9 +245,11 @@ impl Host {
         connection.has_doubts.fetch_or(matches!(outcome, Try::Refused(_)), Relaxed);
     }
 
-    /// The host has done this `work`, and so without what it was refused on the way there.
+    /// Notes that the host has done this `work`, which shows that it can do without what it was refused before.
     pub fn got_on(&self, work: Work) {
-        if let Some(connection) = self.judged().filter(|it| it.has_doubts.load(Relaxed)) {
+        if let Some(connection) = self.judged()
+            && connection.has_doubts.load(Relaxed)
+        {
             let mut verdicts = connection.journal.verdicts.lock();
             connection.has_doubts.store(verdicts.got_on(connection.id, work), Relaxed);
         }

@@ -17,11 +17,11 @@ use crate::sink::Sink;
 use crate::verdicts::Verdicts;
 use crate::{Deviation, Host, Part, Rule, Session, Verdict, redacted};
 
-/// The events that stay in memory.
+/// How many events stay in memory.
 const RECENT: usize = 2000;
-/// Of a host's text, in characters.
+/// How many characters of a host's text are kept.
 const MAX_TEXT: usize = 300;
-/// These are about one kind of request, and not about all of their part.
+/// The rules that are about one kind of request, and not about their whole service.
 const NARROW_RULES: [Rule; 2] = [Rule::COMMAND_ENDING, Rule::FTP_TYPE];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -38,7 +38,7 @@ pub enum Kind {
 /// A line of the transcript.
 #[derive(Clone, Debug, Serialize)]
 pub struct Event {
-    /// Counts from 1.
+    /// The event's number, counted from 1.
     pub id: u64,
     pub time: Timestamp,
     pub kind: Kind,
@@ -62,7 +62,7 @@ impl Event {
         Self { id: 0, time, kind, session: None, service: None, peer: None, text, result: None, rule: None }
     }
 
-    /// As JSON, with a line ending.
+    /// The event as JSON, with a line ending.
     pub fn line(&self) -> String {
         serde_json::to_string(self).unwrap_or_default() + "\n"
     }
@@ -113,8 +113,9 @@ pub struct Journal {
     latest: watch::Sender<u64>,
     sessions: Mutex<Sessions>,
     pub(crate) verdicts: Mutex<Verdicts>,
-    /// The bits of the parts that hosts have used, and of the narrow rules that they have met.
+    /// The bits of the parts that hosts have used.
     pub(crate) used: AtomicU32,
+    /// The bits of the [`NARROW_RULES`] whose kind of request hosts have made.
     pub(crate) met: AtomicU32,
 }
 
@@ -133,7 +134,10 @@ impl Journal {
     pub fn close_transcript(&self) -> io::Result<()> {
         self.settle();
         let sink = self.events.lock().sink.take();
-        sink.map_or(Ok(()), Sink::close)
+        match sink {
+            Some(sink) => sink.close(),
+            None => Ok(()),
+        }
     }
 
     pub fn connect(self: &Arc<Self>, service: &'static str, peer: impl Display) -> Host {
@@ -147,7 +151,7 @@ impl Journal {
         Host(Some(connection))
     }
 
-    /// Whoever runs the test. Their commands are in the transcript, but they are no host under test.
+    /// A connection of the person who runs the test. Its commands are in the transcript, but are not judged.
     pub fn operator(self: &Arc<Self>, service: &'static str, peer: impl Display) -> Host {
         Host(Some(Arc::new(Connection::new(self.clone(), OPERATOR, service, peer.to_string()))))
     }
@@ -158,17 +162,17 @@ impl Journal {
         sessions.closed.entry(session.service).or_default().add(session);
     }
 
-    /// For a host that has no session: the rules of `part` can pass.
+    /// Notes that a host with no session has used `part`, so that the rules about `part` can pass.
     pub fn note_use(&self, part: Part) {
         self.used.fetch_or(part.bit(), Relaxed);
     }
 
-    /// Notes something of the module's own.
+    /// Notes something that the module did, or that happened to it.
     pub fn note(&self, text: impl Display) {
         self.push(Event::new(Kind::Module, text));
     }
 
-    /// Notes it, and logs it too.
+    /// Notes `text` as an event, and logs it too.
     pub fn info(&self, text: impl Display) {
         tracing::info!("{text}");
         self.note(text);
@@ -191,7 +195,7 @@ impl Journal {
         if events.recent.len() == RECENT {
             events.recent.pop_front();
         }
-        for sink in events.sink.iter_mut() {
+        if let Some(sink) = &mut events.sink {
             sink.push(event.clone());
         }
         self.latest.send_replace(event.id);
@@ -232,12 +236,12 @@ impl Journal {
 
     /// Writes out the runs of reads and writes that are still growing.
     pub fn settle(&self) {
-        for connection in self.connections().iter() {
+        for connection in self.connections() {
             connection.end_run();
         }
     }
 
-    /// A connection may end as its last holder drops it, so they are never dropped under the lock.
+    /// The open connections. Dropping the last handle on one takes the lock, so none is dropped under it.
     fn connections(&self) -> Vec<Arc<Connection>> {
         self.sessions.lock().open.values().filter_map(Weak::upgrade).collect()
     }
@@ -246,18 +250,17 @@ impl Journal {
         self.connections().iter().map(|connection| connection.session()).collect()
     }
 
-    /// By service. No total ever falls.
+    /// The totals of each service. No total ever falls.
     pub fn traffic(&self) -> BTreeMap<&'static str, Traffic> {
         let (mut totals, open) = loop {
             let sessions = self.sessions.lock();
             let open: Vec<_> = sessions.open.values().filter_map(Weak::upgrade).collect();
-            let closed = (open.len() == sessions.open.len()).then(|| sessions.closed.clone());
-            drop(sessions);
-            match closed {
-                Some(closed) => break (closed, open),
-                // One is just ending, and is in neither table.
-                None => std::thread::yield_now(),
+            if open.len() == sessions.open.len() {
+                break (sessions.closed.clone(), open);
             }
+            // A session is just ending, and is in neither table.
+            drop(sessions);
+            std::thread::yield_now();
         };
         for session in open.iter().map(|connection| connection.session()) {
             let total = totals.entry(session.service).or_default();
@@ -280,12 +283,12 @@ impl Journal {
         self.verdict().deviations
     }
 
-    /// Without the tries that an open session may yet make up for. It is for totals, which should not fall.
+    /// The deviations without the tries that an open session may yet make up for. Totals use these, so as not to fall.
     pub fn settled_deviations(&self) -> Vec<Deviation> {
         self.verdicts.lock().verdict(false).deviations
     }
 
-    /// Also forgets the notes, and which services hosts have used.
+    /// Forgets the deviations, the notes, and which services hosts have used.
     pub fn clear_deviations(&self) {
         self.verdicts.lock().clear();
         self.used.store(0, Relaxed);
@@ -294,9 +297,12 @@ impl Journal {
 
     /// The verdict as JUnit XML.
     pub fn junit(&self, module: &str) -> io::Result<String> {
-        let was_met = |rule: Rule| match NARROW_RULES.contains(&rule) {
-            true => self.met.load(Relaxed) & rule.bit() != 0,
-            false => self.used.load(Relaxed) & rule.part().bit() != 0,
+        let was_met = |rule: Rule| {
+            if NARROW_RULES.contains(&rule) {
+                self.met.load(Relaxed) & rule.bit() != 0
+            } else {
+                self.used.load(Relaxed) & rule.part().bit() != 0
+            }
         };
         crate::junit::report(module, &self.verdict(), was_met)
     }

@@ -6,7 +6,8 @@ use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use crate::{Deviation, Rule, Verdict};
 
-/// With no `sessions` there was nothing to judge, and every case is skipped. [`crate::Journal::junit`] knows more.
+/// `deviations` as JUnit XML. With no `sessions` there was nothing to judge, and every case is skipped.
+/// [`crate::Journal::junit`] also knows which services the hosts have used.
 pub fn junit(module: &str, sessions: u64, deviations: &[Deviation]) -> io::Result<String> {
     report(module, &Verdict { deviations: deviations.into(), ..Verdict::default() }, |_| sessions > 0)
 }
@@ -26,12 +27,15 @@ fn is_forbidden_in_xml(c: char) -> bool {
     !matches!(c, '\t' | '\n' | '\r' | ' '..='\u{FFFD}' | '\u{10000}'..)
 }
 
+fn line(deviation: &Deviation) -> String {
+    let Deviation { host, service, detail, count, .. } = deviation;
+    let times = if *count == 1 { "once".into() } else { format!("{count} times") };
+    format!("{host} over {service}: {detail} ({times})")
+}
+
+/// A line that begins with `label` for each deviation from `rule` in `list`.
 fn lines<'a>(rule: Rule, list: impl Iterator<Item = &'a Deviation>, label: &str) -> String {
-    let line = |it: &Deviation| {
-        let times = if it.count == 1 { "once".into() } else { format!("{} times", it.count) };
-        format!("{label}{} over {}: {} ({times})\n", it.host, it.service, it.detail)
-    };
-    list.filter(|it| it.rule == rule).map(line).collect()
+    list.filter(|it| it.rule == rule).map(|it| format!("{label}{}\n", line(it))).collect()
 }
 
 fn case(rule: Rule, verdict: &Verdict, was_met: bool) -> TestCase {
@@ -45,13 +49,12 @@ fn case(rule: Rule, verdict: &Verdict, was_met: bool) -> TestCase {
         status
     };
     // Of several refusals, the last is the one that the host gave up at.
-    let last =
-        lines(rule, verdict.deviations.iter().filter(|it| it.rule == rule).max_by_key(|it| it.last).into_iter(), "");
-    let status = match (verdict.waivers.iter().find(|(waived, _)| *waived == rule), last.lines().next()) {
+    let last = verdict.deviations.iter().filter(|it| it.rule == rule).max_by_key(|it| it.last);
+    let status = match (verdict.waivers.iter().find(|(waived, _)| *waived == rule), last) {
         (Some((_, reason)), _) => skipped(&format!("waived: {reason}")),
         (None, Some(last)) => {
             let mut status = TestCaseStatus::non_success(NonSuccessKind::Failure);
-            status.set_message(last).set_description(failures.as_str());
+            status.set_message(line(last)).set_description(failures.as_str());
             status
         }
         _ if !was_met => skipped("no host used what this rule is about"),

@@ -2,15 +2,19 @@
 
 pub(crate) const REMOVED: &str = "(removed)";
 
-/// Keeps the first word if that is a command's name, going by its looks and its redacted `result`.
+/// Keeps the first word if that is a command's name, judging by its form and by its redacted `result`.
 pub(crate) fn request(text: &str, result: Option<&str>) -> String {
     let (name, rest) = text.split_once(' ').unwrap_or((text, ""));
     let is_dot_command = name.strip_prefix('.').is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_alphabetic()));
     let is_verb = name.len() <= 4 && name.bytes().all(|byte| byte.is_ascii_uppercase());
-    match (is_dot_command || is_verb) && !matches!(result, None | Some("E 00" | "500" | "502")) {
-        true if rest.is_empty() => name.into(),
-        true => format!("{name} {REMOVED}"),
-        false => REMOVED.into(),
+    let was_understood = !matches!(result, None | Some("E 00" | "500" | "502"));
+    let is_command = (is_dot_command || is_verb) && was_understood;
+    if !is_command {
+        REMOVED.into()
+    } else if rest.is_empty() {
+        name.into()
+    } else {
+        format!("{name} {REMOVED}")
     }
 }
 

@@ -20,12 +20,20 @@ pub(crate) struct Sink {
 impl Sink {
     pub fn start(file: File) -> io::Result<Self> {
         let (queue, events) = mpsc::sync_channel(BACKLOG);
-        let run = move || write(&events, file).inspect_err(|error| tracing::error!("the transcript stops: {error}"));
+        let run = move || {
+            let written = write(&events, file);
+            if let Err(error) = &written {
+                tracing::error!("the transcript stops: {error}");
+            }
+            written
+        };
         Ok(Self { queue, writer: thread::Builder::new().name("transcript".into()).spawn(run)?, lost: 0 })
     }
 
     pub fn push(&mut self, event: Arc<Event>) {
-        self.lost += u64::from(self.queue.try_send(event).is_err());
+        if self.queue.try_send(event).is_err() {
+            self.lost += 1;
+        }
     }
 
     /// Fails unless every event is in the file.

@@ -13,7 +13,7 @@ pub enum Part {
     Ftp,
     Telnet,
     Serial,
-    /// Over iSCSI and SBP-2.
+    /// The SCSI commands, over iSCSI and SBP-2.
     Scsi,
     /// The dot commands, over Telnet, serial ports and SCSI.
     Commands,
@@ -24,7 +24,7 @@ pub enum Part {
 }
 
 impl Part {
-    /// A service has the name that its sessions show.
+    /// The names that `--strict` takes. A service's is the one that its sessions show.
     const NAMES: [(&str, Self); 9] = [
         ("iscsi", Self::Iscsi),
         ("sbp2", Self::Sbp2),
@@ -67,7 +67,7 @@ impl Strictness {
         Self { waived: self.waived | rule.bit(), ..self }
     }
 
-    /// As it holds for a session of `service`. A strict service is strict in all that it carries.
+    /// The strictness that holds for a session of `service`. A strict service is strict in all that it carries.
     #[must_use]
     pub fn on(self, service: &str) -> Self {
         let is_strict = Part::named(service).is_some_and(|part| self.has(part));
@@ -94,21 +94,23 @@ impl Strictness {
     }
 }
 
-/// `all`, or the names of parts and rules, with commas between them.
+/// Reads `all`, or the names of parts and rules, with commas between them.
 impl FromStr for Strictness {
     type Err = String;
 
     fn from_str(list: &str) -> Result<Self, String> {
-        list.split(',').map(str::trim).try_fold(Self::default(), |sum, name| {
-            Ok(sum.and(match (Part::named(name), name.parse::<Rule>()) {
-                _ if name.eq_ignore_ascii_case("all") => Self::ALL,
-                (Some(part), _) => Self { parts: part.bit(), ..Self::default() },
-                (None, Ok(rule)) => Self { rules: rule.bit(), ..Self::default() },
-                (None, Err(error)) => {
-                    return Err(format!("{error}; or name a service: {}", Self::ALL.listed().join(", ")));
-                }
-            }))
-        })
+        let mut strictness = Self::default();
+        for name in list.split(',').map(str::trim) {
+            if name.eq_ignore_ascii_case("all") {
+                strictness = strictness.and(Self::ALL);
+            } else if let Some(part) = Part::named(name) {
+                strictness.parts |= part.bit();
+            } else {
+                let explain = |error| format!("{error}; or name a service: {}", Self::ALL.listed().join(", "));
+                strictness.rules |= name.parse::<Rule>().map_err(explain)?.bit();
+            }
+        }
+        Ok(strictness)
     }
 }
 

@@ -21,12 +21,12 @@ pub struct Work(u8);
 impl Work {
     pub const NONE: Self = Self(0);
     pub const LOGIN: Self = Self(1);
-    /// PASV or PORT.
+    /// Setting up a data connection with PASV or PORT.
     pub const DATA_PORT: Self = Self(2);
     pub const LISTING: Self = Self(4);
     /// Asking for a file by its name, whether or not there is one.
     pub const ASKING: Self = Self(8);
-    /// Of a file, or of blocks.
+    /// Transferring a file or blocks.
     pub const TRANSFER: Self = Self(16);
     /// A dot command that succeeds.
     pub const COMMAND: Self = Self(32);
@@ -55,7 +55,7 @@ pub enum Try {
 pub struct Note {
     #[serde(flatten)]
     pub what: Deviation,
-    /// If not, the host got on without it.
+    /// Whether the module has it. If not, the host got on without it.
     pub granted: bool,
 }
 
@@ -75,19 +75,26 @@ pub struct Verdict {
     pub deviations: Vec<Deviation>,
     pub notes: Vec<Note>,
     pub waived: Vec<Waived>,
-    /// Also those that no host has needed.
+    /// Every waived rule with its reason, whether or not a host has broken it.
     #[serde(skip)]
     pub(crate) waivers: Vec<(Rule, String)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum NextSession {
+    Open(u64),
+    Ended,
 }
 
 /// The refusals that one session has met since it last got on.
 struct Doubt {
     session: u64,
     is_open: bool,
-    /// The host's next session, and whether that is still open.
-    heir: Option<(u64, bool)>,
+    /// The host's next session, which can still settle the doubt.
+    next_session: Option<NextSession>,
+    /// The work that would show that the host can do without.
     needs: Work,
-    /// Never empty, and all of one rule, host and service.
+    /// The refused tries. There is at least one, and all are of one rule, host and service.
     tries: Vec<Deviation>,
 }
 
@@ -101,7 +108,15 @@ pub(crate) struct Verdicts {
 }
 
 fn merge_all(list: &mut Vec<Deviation>, more: impl IntoIterator<Item = Deviation>) {
-    more.into_iter().for_each(|it| _ = merge(list, it));
+    for deviation in more {
+        merge(list, deviation);
+    }
+}
+
+fn remove_details(list: &mut [Deviation]) {
+    for deviation in list {
+        deviation.detail = REMOVED.into();
+    }
 }
 
 impl Verdicts {
@@ -114,12 +129,12 @@ impl Verdicts {
         self.waivers.iter().find_map(|(known, reason)| (*known == rule).then_some(reason))
     }
 
-    /// Says whether it is the first of its kind.
+    /// Adds `deviation`, and says whether it is the first of its kind.
     pub fn deviate(&mut self, deviation: Deviation) -> bool {
         merge(&mut self.deviations, deviation)
     }
 
-    /// `session` has been open `since` then.
+    /// Records a try by `session`, which began at `since`.
     pub fn tried(&mut self, session: u64, since: Timestamp, what: Deviation, outcome: Try) {
         // A host that polls has shown by now that it gets on, whichever command comes last.
         let is_repeat = |old: &Deviation| old.is_like(&what) && old.last >= since;
@@ -134,30 +149,36 @@ impl Verdicts {
         match self.doubts.iter_mut().find(|it| (it.session, it.needs, it.tries[0].rule) == (session, needs, what.rule))
         {
             Some(doubt) => _ = merge(&mut doubt.tries, what),
-            None => self.doubts.push(Doubt { session, is_open: true, heir: None, needs, tries: vec![what] }),
+            None => self.doubts.push(Doubt { session, is_open: true, next_session: None, needs, tries: vec![what] }),
         }
     }
 
     /// Says whether the new `session` can settle a doubt. After a dot command, a host may turn to any service.
     pub fn begin(&mut self, session: u64, host: &str, service: &str) -> bool {
-        let is_heir = |doubt: &&mut Doubt| {
+        let mut has_doubts = false;
+        for doubt in &mut self.doubts {
             let first = &doubt.tries[0];
-            doubt.heir.is_none()
+            if doubt.next_session.is_none()
                 && first.host == host
                 && (first.service == service || first.rule.part() == Part::Commands)
-        };
-        self.doubts.iter_mut().filter(is_heir).map(|doubt| doubt.heir = Some((session, true))).count() > 0
+            {
+                doubt.next_session = Some(NextSession::Open(session));
+                has_doubts = true;
+            }
+        }
+        has_doubts
     }
 
-    /// Says whether `session` still has doubts to settle.
+    /// Settles the doubts that `work` answers, and says whether `session` still has doubts to settle.
     pub fn got_on(&mut self, session: u64, work: Work) -> bool {
-        let is_its = |doubt: &Doubt| doubt.session == session || doubt.heir == Some((session, true));
+        let is_its = |doubt: &Doubt| doubt.session == session || doubt.next_session == Some(NextSession::Open(session));
         let is_settled = |doubt: &mut Doubt| is_its(doubt) && doubt.needs.0 & work.0 != 0;
         merge_all(&mut self.done_without, self.doubts.extract_if(.., is_settled).flat_map(|doubt| doubt.tries));
         self.doubts.iter().any(is_its)
     }
 
-    /// Returns what `session` has left in doubt. One that never `has_asked` anything was not the host's next.
+    /// Ends `session`, and returns what it has left in doubt. A session that has asked nothing does not count as its
+    /// host's next one.
     pub fn end(&mut self, session: u64, has_asked: bool) -> Vec<Deviation> {
         let mut left = Vec::new();
         for doubt in &mut self.doubts {
@@ -165,19 +186,27 @@ impl Verdicts {
                 doubt.is_open = false;
                 left.push(doubt.tries[0].clone());
             }
-            doubt.heir.take_if(|(heir, _)| *heir == session && !has_asked);
-            for (heir, is_open) in doubt.heir.iter_mut() {
-                *is_open &= *heir != session;
+            if doubt.next_session == Some(NextSession::Open(session)) {
+                doubt.next_session = has_asked.then_some(NextSession::Ended);
             }
         }
-        let mut excess = 0..self.doubts.iter().filter(|it| !it.is_open).count().saturating_sub(MAX_ENDED_DOUBTS);
-        let is_final =
-            |doubt: &mut Doubt| !doubt.is_open && (matches!(doubt.heir, Some((_, false))) || excess.next().is_some());
+        let mut excess = self.doubts.iter().filter(|it| !it.is_open).count().saturating_sub(MAX_ENDED_DOUBTS);
+        let is_final = |doubt: &mut Doubt| {
+            if doubt.is_open {
+                return false;
+            }
+            if doubt.next_session == Some(NextSession::Ended) {
+                return true;
+            }
+            let is_excess = excess > 0;
+            excess = excess.saturating_sub(1);
+            is_excess
+        };
         merge_all(&mut self.deviations, self.doubts.extract_if(.., is_final).flat_map(|doubt| doubt.tries));
         left
     }
 
-    /// `with_open` also counts the doubts of sessions that have not ended.
+    /// The verdict so far. With `with_open` it also counts the doubts of sessions that have not ended.
     pub fn verdict(&self, with_open: bool) -> Verdict {
         let mut all = self.deviations.clone();
         merge_all(&mut all, self.doubts.iter().filter(|it| with_open || !it.is_open).flat_map(|it| it.tries.clone()));
@@ -188,8 +217,11 @@ impl Verdicts {
                 None => verdict.deviations.push(what),
             }
         }
-        for (list, granted) in [(&self.done_without, false), (&self.granted, true)] {
-            verdict.notes.extend(list.iter().cloned().map(|what| Note { what, granted }));
+        for what in &self.done_without {
+            verdict.notes.push(Note { what: what.clone(), granted: false });
+        }
+        for what in &self.granted {
+            verdict.notes.push(Note { what: what.clone(), granted: true });
         }
         verdict
     }
@@ -199,10 +231,11 @@ impl Verdicts {
     }
 
     pub fn redact(&mut self) {
-        let doubts = self.doubts.iter_mut().map(|doubt| &mut doubt.tries);
-        let lists = [&mut self.deviations, &mut self.granted, &mut self.done_without].into_iter().chain(doubts);
-        for it in lists.flatten() {
-            it.detail = REMOVED.into();
+        remove_details(&mut self.deviations);
+        remove_details(&mut self.granted);
+        remove_details(&mut self.done_without);
+        for doubt in &mut self.doubts {
+            remove_details(&mut doubt.tries);
         }
     }
 }
@@ -233,7 +266,9 @@ mod tests {
                 let host = journal.connect(service, peer);
                 host.did("NOOP", 200);
                 host.got_on(Work::LISTING);
-                gets_on.then(|| host.got_on(Work::DATA_PORT));
+                if gets_on {
+                    host.got_on(Work::DATA_PORT);
+                }
             }
             assert_eq!(counts(&journal), expected, "{later:?}");
         }
