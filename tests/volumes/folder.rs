@@ -12,11 +12,11 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// With the folder `flights`, which has these files.
+/// A scratch folder with the folder `flights`, which has these files.
 fn with_folder(files: &[(&str, &[u8])]) -> Scratch {
     let scratch = Scratch::new();
     fs::create_dir(scratch.path("flights")).unwrap();
-    for (name, bytes) in files.iter() {
+    for (name, bytes) in files {
         scratch.write(&format!("flights/{name}"), bytes);
     }
     scratch
@@ -165,7 +165,8 @@ fn a_file_that_changes_gives_a_read_error_and_the_others_stay() {
         |scratch| {
             let file = open(scratch);
             let before = fs::metadata(scratch.path("flights/a")).unwrap();
-            file.write_all_at(b"x", 0).and_then(|()| file.set_modified(before.modified()?)).unwrap();
+            file.write_all_at(b"x", 0).unwrap();
+            file.set_modified(before.modified().unwrap()).unwrap();
         },
     ];
     for (number, change) in changes.into_iter().enumerate() {
@@ -208,7 +209,7 @@ fn what_is_on_its_way_to_a_slow_host_is_never_the_changed_bytes() {
     assert_eq!(ftp.code(), 451);
 }
 
-/// Such a host is lent the file's own pages, so its data do change. Its status then says so.
+/// A host that queues reads is lent the file's own pages, so its data do change. Its status then says so.
 #[test]
 fn a_host_that_queues_reads_gets_its_status_only_once_it_has_the_data() {
     let old = noise(1, 1 << 20);
@@ -236,7 +237,7 @@ fn a_host_that_queues_reads_gets_its_status_only_once_it_has_the_data() {
     assert_eq!(host.finish(tag, &[]).check(), [3, 0x11, 0]);
 }
 
-/// Its commands acknowledge statuses, which then stand in for pings.
+/// The host's commands acknowledge statuses, which then stand in for pings.
 #[test]
 fn a_host_with_a_full_queue_gets_good_only_for_the_first_bytes() {
     const SIZE: usize = 1 << 20;
@@ -268,7 +269,9 @@ fn a_host_with_a_full_queue_gets_good_only_for_the_first_bytes() {
                     let file = File::options().write(true).open(scratch.path("flights/a")).unwrap();
                     file.write_all_at(&noise(2, SIZE), 0).unwrap();
                 }
-                queued.extend((good <= change_after).then(|| (host.begin(0xC1, &read, SIZE, &[]), Vec::new())));
+                if good <= change_after {
+                    queued.insert(host.begin(0xC1, &read, SIZE, &[]), Vec::new());
+                }
             }
         }
         assert!(good < change_after + 8, "the last read came after the change");
@@ -445,7 +448,7 @@ fn a_repeated_error_is_logged_once_with_its_count_and_the_transcript_has_every_o
     assert_eq!(transcript.matches("CHECK CONDITION 03/11/00").count(), 1000);
 }
 
-/// With the folder `flights`, whose files are named by their numbers and hold one block each.
+/// A scratch folder with the folder `flights`, whose files are named by their numbers and hold one block each.
 fn with_numbered_files(count: u64) -> Scratch {
     let scratch = with_folder(&[]);
     for number in 0..count {

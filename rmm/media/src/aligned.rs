@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut, Range};
 
 use memmap2::MmapMut;
 
-/// Satisfies every file system, and every disk with sectors up to this size.
+/// An alignment that satisfies every file system, and every disk with sectors up to this size.
 pub(crate) const ALIGNMENT: usize = 4096;
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -29,16 +29,18 @@ fn aligned(memory: &[u8], alignment: usize, length: usize) -> Range<usize> {
 
 impl AlignedBuffer {
     pub fn filled(byte: u8, length: usize) -> Self {
-        let Some(mut map) = (length >= HUGE_PAGE).then(|| MmapMut::map_anon(length + HUGE_PAGE).ok()).flatten() else {
-            let bytes = vec![byte; length + ALIGNMENT];
-            return Self { used: aligned(&bytes, ALIGNMENT, length), memory: Memory::Heap(bytes) };
-        };
-        let used = aligned(&map, HUGE_PAGE, length);
-        rmm_os::direct::prefer_huge_pages(&map, used.start, length);
-        if byte != 0 {
-            map[used.clone()].fill(byte);
+        if length >= HUGE_PAGE
+            && let Ok(mut map) = MmapMut::map_anon(length + HUGE_PAGE)
+        {
+            let used = aligned(&map, HUGE_PAGE, length);
+            rmm_os::direct::prefer_huge_pages(&map, used.start, length);
+            if byte != 0 {
+                map[used.clone()].fill(byte);
+            }
+            return Self { memory: Memory::Mapped(map), used };
         }
-        Self { memory: Memory::Mapped(map), used }
+        let bytes = vec![byte; length + ALIGNMENT];
+        Self { used: aligned(&bytes, ALIGNMENT, length), memory: Memory::Heap(bytes) }
     }
 }
 

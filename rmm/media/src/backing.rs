@@ -8,18 +8,18 @@ use crate::{BlockSize, Description, Drive, DriveHealth, Medium, Memory, Storage}
 /// What holds a module's bytes. A new kind of media implements this and [`Storage`], and the module
 /// needs to know no more of it.
 pub trait Backing: Storage {
-    /// What a sanitize report says of it. Asked at the start of each run. By default the report says
-    /// that it does not know what the medium is.
+    /// What a sanitize report says of it. It is asked at the start of each run. By default the report
+    /// says that it does not know what the medium is.
     fn describe(&self) -> io::Result<Description> {
         Ok(Description { size: self.size(), file_id: Some(UNDESCRIBED_ID.into()), ..Description::default() })
     }
 
-    /// What the drive behind it tells of itself. Asked at the start of each run.
+    /// What the drive behind it tells of itself. It is asked at the start of each sanitize run.
     fn drive(&self) -> Option<Drive> {
         None
     }
 
-    /// Asked before and after each run. It may take seconds.
+    /// The drive's health, which is asked for before and after each sanitize run. That may take seconds.
     fn health(&self) -> Option<DriveHealth> {
         None
     }
@@ -58,7 +58,11 @@ impl Backing for Medium {
     }
 
     fn health(&self) -> Option<DriveHealth> {
-        Some(self.port().filter(|_| self.disk().is_some_and(|disk| disk.backing_file.is_none()))?.health())
+        // An image file has no drive, and neither has a loop device on one.
+        if self.disk()?.backing_file.is_some() {
+            return None;
+        }
+        Some(self.port()?.health())
     }
 
     fn sector_size(&self) -> BlockSize {

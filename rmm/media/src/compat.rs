@@ -11,7 +11,7 @@ use crate::{Connector, EraseCommand, Medium, Purge, Storage};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DriveErase {
     SecureDiscard,
-    /// Or the same of an ATA or NVMe drive.
+    /// SCSI's SANITIZE, or the like command of an ATA or NVMe drive.
     ScsiBlockErase,
     Unavailable,
 }

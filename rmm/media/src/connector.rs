@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::{Backing, BlockSize, Condition, EraseProgress, Pages, Purge, Storage};
 
-/// Leads to one medium, or to none. Its size stays.
+/// Storage that passes each call on to the medium that is plugged in, if any. Its own size never changes.
 pub struct Connector<M: ?Sized = dyn Backing> {
     size: u64,
     medium: Mutex<Option<Arc<M>>>,
@@ -19,7 +19,7 @@ impl<M: ?Sized> Connector<M> {
         Self { size, medium: Mutex::new(medium) }
     }
 
-    /// Gives the old one back. Closing it may wait for a disk, so that happens outside the lock.
+    /// Plugs `medium` in, and returns the old one. Closing that may wait for a disk, so it happens outside the lock.
     pub fn swap(&self, medium: Option<Arc<M>>) -> Option<Arc<M>> {
         std::mem::replace(&mut *self.medium.lock(), medium)
     }
@@ -92,7 +92,10 @@ impl<M: ?Sized + Storage> Storage for Connector<M> {
     }
 
     fn next_data(&self, offset: u64) -> Option<u64> {
-        self.medium().map_or((offset < self.size).then_some(offset), |medium| medium.next_data(offset))
+        match self.medium() {
+            Ok(medium) => medium.next_data(offset),
+            Err(_) => (offset < self.size).then_some(offset),
+        }
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {

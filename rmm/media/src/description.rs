@@ -7,7 +7,7 @@ use crate::HiddenArea;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum MediumKind {
-    /// Also a loop device, since what lies beneath it is a file.
+    /// An image file, or a loop device, since what lies beneath that is a file.
     #[default]
     Image,
     Disk,
@@ -17,7 +17,7 @@ pub enum MediumKind {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Description {
     pub kind: MediumKind,
-    /// As it was opened. A disk's may change with every plug.
+    /// The path by which it was opened. A disk's may change with every plug.
     pub path: String,
     pub make: Option<String>,
     pub model: Option<String>,
@@ -29,11 +29,11 @@ pub struct Description {
     pub hidden_area: HiddenArea,
     /// Whether reads go past the page cache by `O_DIRECT`. Otherwise the cache is asked to let go.
     pub direct_io: bool,
-    /// The run is a rehearsal: a fault plan was in force, or the medium is an overlay.
+    /// Whether the run is a rehearsal: a fault plan was in force, or the medium is an overlay.
     pub simulated_faults: bool,
 }
 
-/// Begins the `file_id` of an overlay.
+/// The start of the `file_id` of an overlay.
 pub(crate) const OVERLAY_ID: &str = "overlay ";
 /// The `file_id` of a backing that says nothing of itself. Format 1 has no kind for that.
 pub(crate) const UNDESCRIBED_ID: &str = "undescribed";

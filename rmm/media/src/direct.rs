@@ -10,7 +10,8 @@ use crate::aligned::{ALIGNMENT, AlignedBuffer};
 
 const SECTOR: usize = 512;
 
-/// Most file systems take single sectors, which keeps a dead one from spoiling its neighbours.
+/// The least that direct I/O on `file` can move. On most file systems that is one sector, so that a dead sector does
+/// not spoil the reads of its neighbours.
 fn unit_of(file: &File) -> usize {
     if let Some(alignment) = rmm_os::direct::alignment(file) {
         return alignment.clamp(SECTOR, ALIGNMENT);
@@ -40,14 +41,15 @@ impl Direct {
         self.unit as u64
     }
 
-    fn takes(&self, buf: &[u8], offset: u64) -> bool {
+    /// Whether direct I/O takes `buf` at `offset` as it is.
+    fn is_aligned(&self, buf: &[u8], offset: u64) -> bool {
         buf.as_ptr().addr().is_multiple_of(ALIGNMENT.min(self.unit))
             && buf.len().is_multiple_of(self.unit)
             && offset.is_multiple_of(self.unit as u64)
     }
 
     pub fn read(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        if self.takes(buf, offset) {
+        if self.is_aligned(buf, offset) {
             return self.file.read_exact_at(buf, offset);
         }
         let skip = (offset % self.unit as u64) as usize;
@@ -63,6 +65,10 @@ impl Direct {
     /// Writes what is aligned at the front of `data`, and returns how much that was.
     pub fn write_front(&self, data: &[u8], offset: u64) -> io::Result<usize> {
         let front = &data[..data.len() - data.len() % self.unit];
-        if self.takes(front, offset) { self.file.write_all_at(front, offset).map(|()| front.len()) } else { Ok(0) }
+        if !self.is_aligned(front, offset) {
+            return Ok(0);
+        }
+        self.file.write_all_at(front, offset)?;
+        Ok(front.len())
     }
 }

@@ -10,12 +10,12 @@ pub struct DiskIdentity {
     pub vendor: Option<String>,
     pub model: Option<String>,
     pub firmware: Option<String>,
-    /// Lasts across plugs and restarts. A partition's ends in its number, and a loop device's is
+    /// A name that lasts across plugs and restarts. A partition's ends in its number, and a loop device's is
     /// the path of its file.
     pub serial: Option<String>,
     /// The file behind a loop device that maps it from its first byte.
     pub backing_file: Option<PathBuf>,
-    /// Also a logical volume or an array. A command to its drive would reach beyond it.
+    /// Whether it is a partition, a logical volume or an array. A command to its drive would reach beyond it.
     pub is_partition: bool,
 }
 
@@ -45,7 +45,7 @@ impl DiskIdentity {
             model: first(&["device/model", "device/name"]),
             firmware: first(&["device/firmware_rev", "device/rev", "device/fwrev"]),
             serial,
-            backing_file: file.filter(|_| offset.is_none()).map(PathBuf::from),
+            backing_file: if offset.is_none() { file.map(PathBuf::from) } else { None },
             is_partition: fs::read_dir(node.join("slaves")).is_ok_and(|mut beneath| beneath.next().is_some()),
         }
     }
@@ -58,7 +58,8 @@ pub(crate) fn node_of(device: DeviceNumber) -> PathBuf {
 
 pub(crate) fn printable(bytes: &[u8]) -> Option<String> {
     let text: String = String::from_utf8_lossy(bytes).chars().filter(|c| !c.is_control()).collect();
-    Some(text.trim().to_owned()).filter(|text| !text.is_empty())
+    let text = text.trim();
+    (!text.is_empty()).then(|| text.to_owned())
 }
 
 pub(crate) fn text(node: &Path, name: &str) -> Option<String> {
@@ -73,7 +74,7 @@ fn unit_serial_page(node: &Path) -> Option<String> {
     printable(fs::read(node.join("device/vpd_pg80")).ok()?.get(4..)?)
 }
 
-/// Only the nearest USB device counts: the hubs above it have serials of their own.
+/// The folder in sysfs of the USB device nearest to `node`. The hubs above it have serials of their own.
 pub(crate) fn usb_device(node: &Path) -> Option<&Path> {
     node.ancestors().find(|folder| folder.join("idVendor").exists())
 }

@@ -80,10 +80,11 @@ pub struct Faulty {
 impl Faulty {
     pub fn new(inner: Arc<dyn Storage>, geometry: Geometry, plan: &FaultPlan) -> Result<Self, NoSuchBlock> {
         let faulty = Self::sound(inner, geometry);
-        faulty.set_plan(plan).map(|()| faulty)
+        faulty.set_plan(plan)?;
+        Ok(faulty)
     }
 
-    /// With no fault yet.
+    /// A medium with no fault yet.
     pub fn sound(inner: Arc<dyn Storage>, geometry: Geometry) -> Self {
         Self { inner, geometry, faults: Arc::default() }
     }
@@ -93,17 +94,20 @@ impl Faulty {
         Self { inner, geometry: self.geometry, faults: self.faults.clone() }
     }
 
-    /// Whether the medium has all of these blocks.
+    /// Fails unless the medium has all of these blocks.
     pub fn check(&self, faults: &[BlockFault]) -> Result<(), NoSuchBlock> {
         let blocks = self.geometry.blocks(self.size());
-        faults.iter().find(|fault| fault.id.0 >= blocks).map_or(Ok(()), |it| Err(NoSuchBlock { id: it.id.0, blocks }))
+        match faults.iter().find(|fault| fault.id.0 >= blocks) {
+            Some(fault) => Err(NoSuchBlock { id: fault.id.0, blocks }),
+            None => Ok(()),
+        }
     }
 
-    /// Takes the place of the plan so far. Never waits.
+    /// Replaces the plan so far. Never waits.
     pub fn set_plan(&self, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
         self.check(&plan.block)?;
         let mut faults = BTreeMap::<_, Vec<_>>::new();
-        for fault in plan.block.iter() {
+        for fault in &plan.block {
             faults.entry(fault.id).or_default().push(*fault);
         }
         *self.faults.lock() = faults;
@@ -128,36 +132,46 @@ impl Faulty {
 
     /// The blocks in `range` that have a fault of this `kind` now. With `counts`, each comes one
     /// operation closer to healing.
-    fn strike(&self, range: &Range<u64>, kind: FaultKind, counts: bool) -> Vec<BlockId> {
+    fn faulty_blocks(&self, range: &Range<u64>, kind: FaultKind, counts: bool) -> Vec<BlockId> {
         let mut faults = self.faults.lock();
-        let active = (faults.range_mut(self.blocks(range)).flat_map(|(_, faults)| faults))
-            .filter(|fault| fault.fault == kind && fault.clears_after != Some(0));
-        let struck = active.map(|fault| {
-            fault.clears_after = fault.clears_after.map(|left| left - u64::from(counts));
-            fault.id
-        });
-        struck.collect()
+        let mut faulty = Vec::new();
+        for fault in faults.range_mut(self.blocks(range)).flat_map(|(_, faults)| faults) {
+            if fault.fault != kind || fault.clears_after == Some(0) {
+                continue;
+            }
+            if counts && let Some(left) = &mut fault.clears_after {
+                *left -= 1;
+            }
+            faulty.push(fault.id);
+        }
+        faulty
     }
 
+    /// Fails if a block in `range` has a fault of this `kind`.
+    ///
     /// A direct operation on many blocks does not count toward healing. Its caller repeats it block
     /// by block, and must then find the fault, as a chip would have named it at once.
     fn fail(&self, range: &Range<u64>, kind: FaultKind, is_direct: bool) -> io::Result<()> {
         let blocks = self.blocks(range);
         let counts = !is_direct || blocks.end.0 - blocks.start.0 == 1;
-        if self.strike(range, kind, counts).is_empty() { Ok(()) } else { Err(io::Error::other(ChipFailure)) }
+        if self.faulty_blocks(range, kind, counts).is_empty() { Ok(()) } else { Err(io::Error::other(ChipFailure)) }
     }
 
     fn read(&self, buf: &mut [u8], offset: u64, is_direct: bool) -> io::Result<()> {
         let range = bytes(buf, offset);
         self.fail(&range, FaultKind::Unreadable, is_direct)?;
-        if is_direct { self.inner.read_direct(buf, offset) } else { self.inner.read_at(buf, offset) }?;
-        for block in self.strike(&range, FaultKind::StuckBit, false) {
+        if is_direct {
+            self.inner.read_direct(buf, offset)?;
+        } else {
+            self.inner.read_at(buf, offset)?;
+        }
+        for block in self.faulty_blocks(&range, FaultKind::StuckBit, false) {
             let first = self.geometry.span(block, self.size()).start;
             if let Some(byte) = first.checked_sub(offset).and_then(|at| buf.get_mut(at as usize))
                 && *byte & 1 == 0
             {
                 *byte |= 1;
-                self.strike(&(first..first + 1), FaultKind::StuckBit, true);
+                self.faulty_blocks(&(first..first + 1), FaultKind::StuckBit, true);
             }
         }
         Ok(())
@@ -167,7 +181,7 @@ impl Faulty {
     fn change(&self, data: &[u8], offset: u64, write: impl Fn(&[u8], u64) -> io::Result<()>) -> io::Result<()> {
         let mut next = offset;
         let end = offset.saturating_add(data.len() as u64);
-        let kept = self.strike(&(offset..end), FaultKind::KeepsData, true);
+        let kept = self.faulty_blocks(&(offset..end), FaultKind::KeepsData, true);
         for hole in
             kept.into_iter().map(|block| self.geometry.span(block, self.size())).chain(std::iter::once(end..end))
         {
@@ -219,10 +233,13 @@ impl Storage for Faulty {
     /// A discard is only a hint, and a faulty block takes none.
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         let faulty: Vec<_> = self.faults.lock().range(self.blocks(&range)).map(|(&block, _)| block).collect();
-        (crate::Extent::around(faulty, self.geometry, self.size()).into_iter())
-            .map(|good| good.raw.start.max(range.start)..good.raw.end.min(range.end))
-            .filter(|part| !part.is_empty())
-            .try_for_each(|part| self.inner.discard(part))
+        for good in crate::Extent::around(faulty, self.geometry, self.size()) {
+            let part = good.raw.start.max(range.start)..good.raw.end.min(range.end);
+            if !part.is_empty() {
+                self.inner.discard(part)?;
+            }
+        }
+        Ok(())
     }
 
     fn write_unit(&self) -> u64 {
@@ -259,7 +276,7 @@ impl Storage for Faulty {
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
-        self.is_sound(&range).then(|| self.inner.pages(range))?
+        if self.is_sound(&range) { self.inner.pages(range) } else { None }
     }
 }
 

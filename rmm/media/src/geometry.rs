@@ -11,7 +11,7 @@ const MAX_BLOCK_SIZE: u32 = 4 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
 pub struct BlockId(pub u64);
 
-/// As `.BBLIST R` shows it.
+/// Shows the identifier as `.BBLIST R` does.
 impl fmt::Display for BlockId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:08X}", self.0)
@@ -47,7 +47,7 @@ impl Default for Layout {
     }
 }
 
-/// A [`Layout`] that makes sense.
+/// A [`Layout`] whose values have been checked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "Layout")]
 pub struct Geometry(Layout);
@@ -78,7 +78,7 @@ impl Geometry {
         self.0.page_size.into()
     }
 
-    /// The blocks of a medium of `size` bytes. A short last block counts too.
+    /// The number of blocks of a medium of `size` bytes. A short last block counts too.
     pub fn blocks(self, size: u64) -> u64 {
         size.div_ceil(self.block_size())
     }

@@ -74,11 +74,17 @@ impl Storage for Mapped {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.parts(within(self, offset, buf.len())?).try_for_each(|(part, at)| self.raw.read_at(&mut buf[part], at))
+        for (part, at) in self.parts(within(self, offset, buf.len())?) {
+            self.raw.read_at(&mut buf[part], at)?;
+        }
+        Ok(())
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.parts(within(self, offset, data.len())?).try_for_each(|(part, at)| self.raw.write_at(&data[part], at))
+        for (part, at) in self.parts(within(self, offset, data.len())?) {
+            self.raw.write_at(&data[part], at)?;
+        }
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -86,7 +92,10 @@ impl Storage for Mapped {
     }
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.parts(within(self, offset, buf.len())?).try_for_each(|(part, at)| self.raw.read_direct(&mut buf[part], at))
+        for (part, at) in self.parts(within(self, offset, buf.len())?) {
+            self.raw.read_direct(&mut buf[part], at)?;
+        }
+        Ok(())
     }
 
     fn next_data(&self, offset: u64) -> Option<u64> {
@@ -98,7 +107,10 @@ impl Storage for Mapped {
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
-        self.parts(range).try_for_each(|(part, at)| self.raw.discard(at..at + part.len() as u64))
+        for (part, at) in self.parts(range) {
+            self.raw.discard(at..at + part.len() as u64)?;
+        }
+        Ok(())
     }
 
     fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
@@ -106,7 +118,7 @@ impl Storage for Mapped {
             .is_ok_and(|range| self.parts(range).all(|(part, at)| self.raw.read_cached(&mut buf[part], at)))
     }
 
-    /// `None` across a bad block.
+    /// Gives `None` for a range that spans a bad block.
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
         let length = range.end - range.start;
         let (_, at) = self.parts(range).next().filter(|(part, _)| part.len() as u64 == length)?;

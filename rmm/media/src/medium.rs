@@ -50,7 +50,7 @@ pub enum OpenError {
 pub struct Medium {
     file: Arc<File>,
     path: PathBuf,
-    /// `None` where the file system has no direct I/O.
+    /// The handle for direct I/O, or `None` where the file system has no such thing.
     direct: Option<Direct>,
     size: u64,
     sector_size: BlockSize,
@@ -121,9 +121,11 @@ impl Medium {
         let sector_size = block::sector_size(&file)?;
         let disk = DiskIdentity::of_device(DeviceNumber::of(&metadata));
         let backing_file = disk.backing_file.as_ref().and_then(|path| File::open(path).ok());
-        backing_file.iter().try_for_each(|file| lock(file, access))?;
-        let tail = |image| Tail::of(image, size, sector_size.into(), access == Access::ReadWrite).transpose();
-        let tail = backing_file.as_ref().and_then(tail).transpose()?;
+        let mut tail = None;
+        if let Some(image) = &backing_file {
+            lock(image, access)?;
+            tail = Tail::of(image, size, sector_size.into(), access == Access::ReadWrite)?;
+        }
         Ok(Self {
             direct: Some(Direct::reopen(&file, access == Access::ReadWrite, Some(sector_size as usize))?),
             file: Arc::new(file),
@@ -137,7 +139,7 @@ impl Medium {
         })
     }
 
-    /// As it was opened.
+    /// The path by which it was opened.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -147,7 +149,7 @@ impl Medium {
         self.sector_size
     }
 
-    /// `None` for an image file.
+    /// Which disk it is, or `None` for an image file.
     pub fn disk(&self) -> Option<&DiskIdentity> {
         self.disk.as_ref()
     }
@@ -169,10 +171,14 @@ impl Medium {
         Ok(usage::fstab_entry(&self.file.metadata()?))
     }
 
-    /// Asks the system afresh, so that two calls show whether the medium was swapped between them.
+    /// Describes the medium afresh, so that two calls show whether it was swapped between them.
     pub fn describe(&self, path: &Path) -> io::Result<Description> {
         let metadata = self.file.metadata()?;
-        let disk = self.disk.as_ref().map(|_| DiskIdentity::of_device(DeviceNumber::of(&metadata))).unwrap_or_default();
+        let disk = if self.disk.is_some() {
+            DiskIdentity::of_device(DeviceNumber::of(&metadata))
+        } else {
+            DiskIdentity::default()
+        };
         let file = if self.disk.is_none() {
             Some(metadata)
         } else {
@@ -188,15 +194,19 @@ impl Medium {
         let size = self.current_size()?;
         // A bridge's names give way to those of the drive behind it.
         let is_bridged = drive.is_behind_usb && drive.model.is_some();
-        let own = |own: &Option<String>, shown: Option<String>| {
-            own.clone().filter(|_| is_bridged || shown.is_none()).or(shown)
+        let serial = if file.is_some() {
+            None
+        } else if is_bridged {
+            drive.serial.clone().or(disk.serial)
+        } else {
+            disk.serial.or(drive.serial.clone())
         };
         Ok(Description {
             kind,
             path: std::path::absolute(path)?.display().to_string(),
-            make: disk.vendor.filter(|_| !is_bridged),
+            make: if is_bridged { None } else { disk.vendor },
             model: drive.model.clone().or(disk.model),
-            serial: own(&drive.serial, disk.serial).filter(|_| file.is_none()),
+            serial,
             firmware: drive.firmware.clone().or(disk.firmware),
             file_id: file.as_ref().map(file_id),
             size,
@@ -208,14 +218,15 @@ impl Medium {
 
     /// A block device's folder in sysfs.
     fn node(&self) -> Option<PathBuf> {
-        self.disk.as_ref().and(self.file.metadata().ok()).map(|found| node_of(DeviceNumber::of(&found)))
+        self.disk.as_ref()?;
+        Some(node_of(DeviceNumber::of(&self.file.metadata().ok()?)))
     }
 
     pub(crate) fn port(&self) -> Option<Port<'_>> {
         Some(Port::new(&self.file, &self.node()?, self.current_size().ok()?))
     }
 
-    /// Asks the drive afresh. `None` for an image file.
+    /// What the drive tells of itself now, or `None` for an image file.
     pub fn drive(&self) -> Option<Drive> {
         Some(self.port()?.ask(DiskIdentity::from_sysfs(&self.node()?).serial))
     }
@@ -232,7 +243,7 @@ impl Medium {
 
     fn write_tail<'a>(&self, data: &'a [u8], offset: u64) -> io::Result<&'a [u8]> {
         within(self, offset, data.len())?;
-        self.tail.as_ref().map_or(Ok(data), |tail| tail.write(data, offset))
+        if let Some(tail) = &self.tail { tail.write(data, offset) } else { Ok(data) }
     }
 }
 
@@ -290,15 +301,21 @@ impl Storage for Medium {
         if let Some(direct) = &self.direct {
             return if buf.is_empty() { Ok(()) } else { direct.read(buf, offset) };
         }
-        // Each open of a file hears of a lost write once, and this must not take that from the writers.
-        File::open(path_of(&self.file)).map_or_else(|_| self.sync(), |own| own.sync_data())?;
+        // Each descriptor reports a lost write only once. A sync on another one leaves that report to the writers.
+        match File::open(path_of(&self.file)) {
+            Ok(own) => own.sync_data()?,
+            Err(_) => self.sync()?,
+        }
         drop_cached_range(&self.file, offset..offset + buf.len() as u64)?;
         self.read_at(buf, offset)
     }
 
     fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let data = self.write_tail(data, offset)?;
-        let done = self.direct.as_ref().map_or(Ok(0), |direct| direct.write_front(data, offset))?;
+        let done = match &self.direct {
+            Some(direct) => direct.write_front(data, offset)?,
+            None => 0,
+        };
         if done < data.len() {
             self.write_at(&data[done..], offset + done as u64)?;
             self.sync()?;
@@ -347,7 +364,10 @@ impl Storage for Medium {
     }
 
     fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
-        self.port().map_or(Ok(Purge::Unavailable(NO_DRIVE.into())), |port| port.purge(progress))
+        match self.port() {
+            Some(port) => port.purge(progress),
+            None => Ok(Purge::Unavailable(NO_DRIVE.into())),
+        }
     }
 
     #[allow(deprecated)]
@@ -387,7 +407,8 @@ mod tests {
     #[test]
     fn readers_share_an_image_and_keep_out_a_writer() {
         let image = image(4096);
-        let _readers = [(); 2].map(|()| Medium::open(image.path(), Access::ReadOnly).unwrap());
+        let _first = Medium::open(image.path(), Access::ReadOnly).unwrap();
+        let _second = Medium::open(image.path(), Access::ReadOnly).unwrap();
         assert!(matches!(Medium::open(image.path(), Access::ReadWrite), Err(OpenError::InUse(_))));
     }
 

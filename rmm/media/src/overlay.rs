@@ -15,11 +15,11 @@ use crate::open_files::{OPEN_FILES, OpenFiles};
 use crate::storage::within;
 use crate::{Access, Backing, Description, Medium, Pages, SourceFile, Storage};
 
-/// A write into the middle of a piece splits it. This many more than we began with take about 16 MiB.
+/// How many pieces writes may add, as one into the middle of a piece splits it. So many take about 16 MiB.
 const MAX_SPLITS: usize = 200_000;
 /// Every pattern of a sanitize repeats after this many bytes, and so does its completion text.
 const PERIOD: usize = 12;
-/// A shorter write goes to the scratch file, whatever it holds.
+/// The shortest write that is kept as a pattern. A shorter one goes to the scratch file, whatever it holds.
 const MIN_REPEATED: usize = 64 << 10;
 
 /// Where a range's bytes come from, if not from the scratch file.
@@ -43,7 +43,7 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    /// `size` bytes of zeros, with its scratch file in `folder`. A report calls it by `name`.
+    /// A medium of `size` zero bytes, with its scratch file in `folder`. A report calls it by `name`.
     pub fn new(size: u64, folder: &Path, name: &str) -> io::Result<Self> {
         let scratch = tempfile::tempfile_in(folder)?;
         scratch.set_len(size)?;
@@ -74,15 +74,15 @@ impl Overlay {
         }
     }
 
-    /// Without `may_wait`, it fails where it would have to wait for a disk.
+    /// Fills `buf`. Without `may_wait`, it fails where it would have to wait for a disk.
     fn read(&self, mut buf: &mut [u8], offset: u64, may_wait: bool) -> io::Result<()> {
         let mut rest = within(self, offset, buf.len())?;
         let unless_waiting =
             |is_done: bool| if is_done { Ok(()) } else { Err(io::Error::from(io::ErrorKind::WouldBlock)) };
         while !rest.is_empty() {
             let (at, piece) = self.front(rest.clone());
-            let part;
-            (part, buf) = buf.split_at_mut((at.end - at.start) as usize);
+            let (part, later) = buf.split_at_mut((at.end - at.start) as usize);
+            buf = later;
             rest.start = at.end;
             match piece {
                 None if may_wait => self.scratch.read_at(part, at.start)?,
@@ -91,15 +91,19 @@ impl Overlay {
                 Some(Piece::File { source, shift }) if may_wait => {
                     let file = source.file(self.open_files)?;
                     let read = file.read_exact_at(part, at.start.wrapping_add(shift));
-                    source.check(&file).and(read.map_err(|cause| source.failed(cause)))?;
+                    // A change of the file explains a failed read, so it is reported first.
+                    source.check(&file)?;
+                    read.map_err(|cause| source.failed(cause))?;
                 }
                 Some(Piece::File { source, shift }) => {
                     let file = source.open_file().ok_or(io::ErrorKind::WouldBlock)?;
                     let offset = at.start.wrapping_add(shift);
-                    unless_waiting(match source.in_memory {
-                        true => file.read_exact_at(part, offset).is_ok(),
-                        false => read_without_waiting(&file, part, offset),
-                    })?;
+                    let is_done = if source.in_memory {
+                        file.read_exact_at(part, offset).is_ok()
+                    } else {
+                        read_without_waiting(&file, part, offset)
+                    };
+                    unless_waiting(is_done)?;
                     source.check(&file)?;
                 }
             }
@@ -136,8 +140,12 @@ fn repeat(mut pattern: [u8; PERIOD], buf: &mut [u8], offset: u64) {
     }
 }
 
+/// The piece that stands for `data` at `offset`, if that is one pattern over and over.
 fn as_repeated(data: &[u8], offset: u64) -> Option<Piece> {
-    let mut pattern = *data.first_chunk().filter(|_| data.len() >= MIN_REPEATED)?;
+    if data.len() < MIN_REPEATED {
+        return None;
+    }
+    let mut pattern = *data.first_chunk()?;
     pattern.rotate_right((offset % PERIOD as u64) as usize);
     (data[PERIOD..] == data[..data.len() - PERIOD]).then_some(Piece::Repeated(pattern))
 }
@@ -157,14 +165,16 @@ impl Storage for Overlay {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let range = within(self, offset, data.len())?;
-        if as_repeated(data, offset).is_some_and(|piece| self.cover(range.clone(), Some(piece)).is_ok()) {
+        if let Some(piece) = as_repeated(data, offset)
+            && self.cover(range.clone(), Some(piece)).is_ok()
+        {
             return Ok(());
         }
         self.scratch.write_at(data, offset)?;
         self.cover(range, None)
     }
 
-    /// Nothing here outlasts the process, but a write that the scratch file has lost must be told.
+    /// Nothing here outlasts the process, but a write that the scratch file has lost must be reported.
     fn sync(&self) -> io::Result<()> {
         self.scratch.sync()
     }
@@ -174,15 +184,15 @@ impl Storage for Overlay {
         self.cover(range, None)
     }
 
-    /// `None` for a range that comes from several places, or from a file that is not open or has changed.
+    /// Gives `None` for a range that comes from several places, or from a file that is not open or has changed.
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
         match self.front(range.clone()) {
             (at, None) if at == range => self.scratch.pages(range),
             (at, Some(Piece::File { source, shift })) if at == range => {
                 let file = source.open_file()?;
                 let range = at.start.wrapping_add(shift)..at.end.wrapping_add(shift);
+                source.check(&file).ok()?;
                 Some(Pages { file, range, in_memory: source.in_memory, source: Some(source) })
-                    .filter(|it| it.confirm().is_ok())
             }
             _ => None,
         }
@@ -242,7 +252,11 @@ mod tests {
             assert!(!overlay.read_cached(&mut found, start as u64) || found == part);
             match random.u8(..3) {
                 0 => random.fill(part),
-                1 => part.iter_mut().zip(b"Secure Erase".iter().cycle()).for_each(|(byte, text)| *byte = *text),
+                1 => {
+                    for (byte, text) in part.iter_mut().zip(b"Secure Erase".iter().cycle()) {
+                        *byte = *text;
+                    }
+                }
                 _ => continue,
             }
             overlay.write_at(part, start as u64).unwrap();
@@ -257,8 +271,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (mut overlay, model) = overlay(folder.path());
         overlay.max_pieces = 42;
-        let results = [100, 200, 300].map(|at| overlay.write_at(&[!model[at]], at as u64).map_err(|it| it.kind()));
-        assert_eq!(results, [Ok(()), Ok(()), Err(io::ErrorKind::StorageFull)]);
+        let invert = |at: usize| overlay.write_at(&[!model[at]], at as u64);
+        invert(100).unwrap();
+        invert(200).unwrap();
+        assert_eq!(invert(300).unwrap_err().kind(), io::ErrorKind::StorageFull);
         let mut found = [0];
         overlay.read_at(&mut found, 300).unwrap();
         assert_eq!(found, [model[300]]);

@@ -9,8 +9,8 @@ use rmm_os::direct::read_without_waiting;
 
 use crate::SourceFile;
 
-/// The kernel reads ahead in larger steps than this, so a miss between two probes is rare. It
-/// costs one wait for the disk, never a wrong byte.
+/// The distance between the bytes by which the cache is probed. The kernel reads ahead in larger steps, so a miss
+/// between two probes is rare. It costs one wait for the disk, never a wrong byte.
 const PROBE_STRIDE: usize = 128 << 10;
 
 /// A range of a file, for `sendfile`.
@@ -28,7 +28,7 @@ impl Pages {
         &self.file
     }
 
-    /// Offsets within [`Self::file`].
+    /// Where the pages are within [`Self::file`].
     pub fn range(&self) -> Range<u64> {
         self.range.clone()
     }
@@ -41,7 +41,10 @@ impl Pages {
 
     /// Passes if no other program has changed their file so far.
     pub fn confirm(&self) -> io::Result<()> {
-        self.source.as_ref().map_or(Ok(()), |source| source.check(&self.file))
+        match &self.source {
+            Some(source) => source.check(&self.file),
+            None => Ok(()),
+        }
     }
 
     /// Whether one [`Self::confirm`] answers for both.

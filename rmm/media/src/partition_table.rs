@@ -16,17 +16,22 @@ fn number(bytes: &[u8]) -> u64 {
 
 fn read<const N: usize>(disk: &dyn Storage, offset: u64) -> Option<[u8; N]> {
     let mut bytes = [0; N];
-    (offset.checked_add(N as u64)? <= disk.size() && disk.read_at(&mut bytes, offset).is_ok()).then_some(bytes)
+    if offset.checked_add(N as u64)? > disk.size() {
+        return None;
+    }
+    disk.read_at(&mut bytes, offset).ok()?;
+    Some(bytes)
 }
 
-/// In bytes, in the table's order. An image of a disk does not tell its sector size, so an MBR is read for both.
+/// The bytes of each partition, in the table's order. An image of a disk does not tell its sector size, so the table is
+/// read for sectors of both 512 and 4,096 bytes.
 pub fn partitions(disk: &dyn Storage) -> Vec<Range<u64>> {
     let Some(first) = read::<512>(disk, 0).filter(|sector| sector.ends_with(&[0x55, 0xAA])) else { return Vec::new() };
     let in_bytes = |sector: u64| {
         let found = gpt(disk, sector).unwrap_or_else(|| mbr(disk, sector, &first));
         found.into_iter().map(move |it| it.start.saturating_mul(sector)..it.end.saturating_mul(sector).min(disk.size()))
     };
-    [512, 4096].into_iter().flat_map(in_bytes).filter(|bytes| bytes.start > 0 && !bytes.is_empty()).collect()
+    in_bytes(512).chain(in_bytes(4096)).filter(|bytes| bytes.start > 0 && !bytes.is_empty()).collect()
 }
 
 fn gpt(disk: &dyn Storage, sector: u64) -> Option<Vec<Range<u64>>> {
@@ -49,13 +54,13 @@ fn mbr(disk: &dyn Storage, sector: u64, first: &[u8; 512]) -> Vec<Range<u64>> {
     let mut found: Vec<_> = primary.into_iter().map(|(_, sectors)| sectors).collect();
     let base = extended.first().map(|(_, sectors)| sectors.start);
     let mut next = base;
-    while let Some((at, record)) =
-        next.filter(|_| found.len() < MAX_PARTITIONS as usize).and_then(|at| Some((at, read(disk, at * sector)?)))
+    while found.len() < MAX_PARTITIONS as usize
+        && let Some(at) = next
+        && let Some(record) = read(disk, at * sector)
     {
         found.push(entry(&record, 0, at).1);
-        next = Some(entry(&record, 1, base.unwrap_or(0)))
-            .filter(|(kind, _)| EXTENDED.contains(kind))
-            .map(|(_, it)| it.start);
+        let (kind, sectors) = entry(&record, 1, base.unwrap_or(0));
+        next = EXTENDED.contains(&kind).then_some(sectors.start);
     }
     found
 }

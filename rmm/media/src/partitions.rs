@@ -13,9 +13,21 @@ use crate::disk::text;
 pub(crate) fn drop_caches(node: &Path) -> io::Result<()> {
     let Ok(node) = node.canonicalize() else { return Ok(()) };
     let is_partition = |folder: &PathBuf| folder.join("partition").exists();
-    let disk = node.parent().filter(|_| is_partition(&node)).map(Path::to_owned);
-    let partitions = fs::read_dir(&node)?.flatten().map(|entry| entry.path()).filter(is_partition);
-    partitions.chain(disk).map(|other| drop_cache(&other)).fold(Ok(()), Result::and)
+    let mut others: Vec<_> = fs::read_dir(&node)?.flatten().map(|entry| entry.path()).filter(is_partition).collect();
+    if is_partition(&node)
+        && let Some(disk) = node.parent()
+    {
+        others.push(disk.to_owned());
+    }
+    // All are tried, even after one has failed.
+    let mut result = Ok(());
+    for other in others {
+        let dropped = drop_cache(&other);
+        if result.is_ok() {
+            result = dropped;
+        }
+    }
+    result
 }
 
 /// The name in `/dev` of the block device at `node` of sysfs.

@@ -29,7 +29,7 @@ impl ReadAhead {
             self.asked_until = 0;
         }
         self.run.end = bytes.end;
-        // As far ahead as the run is long, so that a short look costs nothing.
+        // We read as far ahead as the run is long, so that a short look costs nothing.
         let lead = (self.run.end - self.run.start).min(STEPS as u64 * STEP);
         while let from = self.asked_until.max(bytes.end)
             && from + STEP <= storage.size().min(bytes.end + lead)
@@ -44,7 +44,13 @@ impl ReadAhead {
 fn start() -> SyncSender<Pages> {
     let (queue, work) = sync_channel::<Pages>(STEPS);
     // Without the thread, the queue is closed and the reads are merely slower.
-    let _ = thread::Builder::new().name("read ahead".into()).spawn(move || work.iter().try_for_each(|it| it.load()));
+    let _ = thread::Builder::new().name("read ahead".into()).spawn(move || {
+        for pages in work {
+            if pages.load().is_err() {
+                break;
+            }
+        }
+    });
     queue
 }
 

@@ -8,7 +8,7 @@ use rmm_os::errors::is_out_of_descriptors;
 
 use crate::{AlignedBuffer, Storage, is_chip_failure};
 
-/// Stands in for what cannot be read, over and over.
+/// The text that is repeated in place of bytes that cannot be read.
 pub const UNREADABLE: &[u8; 16] = b"** UNREADABLE **";
 
 /// Fills `bytes` with [`UNREADABLE`].
@@ -70,8 +70,8 @@ pub struct Salvager<'a> {
 }
 
 impl<'a> Salvager<'a> {
-    /// For a medium that answers nowhere.
-    const PATIENCE: Duration = Duration::from_secs(10);
+    /// How long to wait for a medium that answers nowhere.
+    const MAX_WAIT: Duration = Duration::from_secs(10);
     const TRIES: usize = 3;
 
     pub fn new(storage: &'a dyn Storage) -> Self {
@@ -83,13 +83,17 @@ impl<'a> Salvager<'a> {
     pub fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         let mut holes = Vec::new();
         match self.storage.read_at(buf, offset) {
-            Ok(()) => self.last_good = Some(offset).filter(|_| !buf.is_empty()).or(self.last_good),
-            Err(error) => self.await_answer(error).and_then(|()| self.narrow(buf, offset, &mut holes))?,
+            Ok(()) if buf.is_empty() => {}
+            Ok(()) => self.last_good = Some(offset),
+            Err(error) => {
+                self.await_answer(error)?;
+                self.narrow(buf, offset, &mut holes)?;
+            }
         }
         Ok(holes)
     }
 
-    /// Returns `error` if the medium is gone.
+    /// Waits until some read of the medium succeeds. Returns `error` if the medium is gone.
     fn await_answer(&self, error: io::Error) -> io::Result<()> {
         let size = self.storage.size();
         let mut waited = Duration::ZERO;
@@ -101,24 +105,26 @@ impl<'a> Salvager<'a> {
             kind => kind == io::ErrorKind::NotConnected || is_out_of_descriptors(&error),
         };
         while is_final || !places().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
-            if is_final || waited >= Self::PATIENCE {
+            if is_final || waited >= Self::MAX_WAIT {
                 return Err(error);
             }
             std::thread::sleep(wait);
-            waited = waited + wait;
+            waited += wait;
             wait = (2 * wait).min(Duration::from_secs(1));
         }
         Ok(())
     }
 
-    /// By halves, since a drive takes seconds over each read that fails.
+    /// Fills `buf`, and adds its dead sectors to `holes`. It searches by halves, since a drive takes seconds over each
+    /// read that fails.
     fn narrow(&mut self, buf: &mut [u8], offset: u64, holes: &mut Vec<Range<u64>>) -> io::Result<()> {
         let unit = self.storage.write_unit();
         let end = offset + buf.len() as u64;
         let middle = (offset / unit + end.div_ceil(unit)) / 2 * unit;
         let is_sector = middle <= offset;
         let follows_hole = holes.last().is_some_and(|last| last.end == offset);
-        for _ in 0..if is_sector && !follows_hole { Self::TRIES } else { 1 } {
+        let tries = if is_sector && !follows_hole { Self::TRIES } else { 1 };
+        for _ in 0..tries {
             match self.storage.read_direct(buf, offset) {
                 Ok(()) => {
                     self.last_good = Some(offset);
@@ -129,12 +135,13 @@ impl<'a> Salvager<'a> {
         }
         if !is_sector {
             let (first, second) = buf.split_at_mut((middle - offset) as usize);
-            return self.narrow(first, offset, holes).and_then(|()| self.narrow(second, middle, holes));
+            self.narrow(first, offset, holes)?;
+            return self.narrow(second, middle, holes);
         }
         mark_unreadable(buf);
-        match holes.last_mut().filter(|_| follows_hole) {
-            Some(last) => last.end = end,
-            None => holes.push(offset..end),
+        match holes.last_mut() {
+            Some(last) if follows_hole => last.end = end,
+            _ => holes.push(offset..end),
         }
         Ok(())
     }

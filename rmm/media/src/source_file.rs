@@ -13,7 +13,7 @@ use crate::open_files::{OPEN_FILES, OpenFiles, Slot};
 
 /// The most that the kernel's clock for file times lags.
 const TICK: Duration = Duration::from_millis(20);
-/// The same on FAT, and on other file systems that keep whole seconds.
+/// The most that file times lag on FAT, and on other file systems that keep whole seconds.
 const COARSE_TICK: Duration = Duration::from_secs(2);
 
 /// Which file it is, and the state that it is in.
@@ -58,7 +58,8 @@ impl PartialEq for SourceFile {
 impl Eq for SourceFile {}
 
 impl SourceFile {
-    /// Gives the open file too. What is read from that counts once [`Self::check`] has passed.
+    /// Notes the state of the file at `path`, and also returns it open. What is read from that can be trusted once
+    /// [`Self::check`] has passed.
     pub fn open(path: &Path) -> io::Result<(Self, File)> {
         // A FIFO that has taken the file's name must not make us wait.
         let file = OPEN_FILES.open(|| open_without_waiting(path))?;

@@ -48,7 +48,7 @@ pub trait Storage: Send + Sync {
         512
     }
 
-    /// Asks the system, where [`Self::size`] gives the size at which it was opened.
+    /// The size that the system gives now. [`Self::size`] is the size at which the medium was opened.
     fn current_size(&self) -> io::Result<u64> {
         Ok(self.size())
     }

@@ -15,7 +15,7 @@ pub(crate) struct Tail {
 }
 
 impl Tail {
-    /// For a loop device of `size` bytes on `image`. `None` if it has no tail, or covers only a part of the image.
+    /// The tail of a loop device of `size` bytes on `image`. `None` if it has none, or covers only a part of the image.
     pub fn of(image: &File, size: u64, sector: u64, writable: bool) -> io::Result<Option<Self>> {
         let bytes = size - size % sector..image.metadata()?.len();
         if bytes.is_empty() || bytes.end - bytes.start >= sector {
@@ -25,7 +25,7 @@ impl Tail {
         Ok(Some(Self { direct: Direct::reopen(&file, false, None).ok(), file, bytes }))
     }
 
-    /// How many of `length` bytes at `offset` lie before it.
+    /// How many of `length` bytes at `offset` lie before the tail.
     fn front(&self, length: usize, offset: u64) -> usize {
         self.bytes.start.saturating_sub(offset).min(length as u64) as usize
     }
@@ -35,13 +35,13 @@ impl Tail {
         let (front, ours) = buf.split_at_mut(self.front(buf.len(), offset));
         let at = offset + front.len() as u64;
         match &self.direct {
-            Some(direct) if !ours.is_empty() => direct.read(ours, at),
-            _ => self.file.read_exact_at(ours, at),
-        }?;
+            Some(direct) if !ours.is_empty() => direct.read(ours, at)?,
+            _ => self.file.read_exact_at(ours, at)?,
+        }
         Ok(front)
     }
 
-    /// Writes the part of `data` that is in the tail for good, and returns the rest.
+    /// Writes the part of `data` that is in the tail, syncs it, and returns the rest.
     pub fn write<'a>(&self, data: &'a [u8], offset: u64) -> io::Result<&'a [u8]> {
         let (front, ours) = data.split_at(self.front(data.len(), offset));
         if !ours.is_empty() {

@@ -34,7 +34,7 @@ impl Node {
         fs::metadata(path).ok().as_ref().map(Self::of)
     }
 
-    /// From `major:minor`.
+    /// The block device with the number `major:minor`.
     fn numbered(text: &str) -> Option<Self> {
         DeviceNumber::parse(text).map(Self::Device)
     }
@@ -54,52 +54,62 @@ fn backing_file(folder: &Path) -> Option<Node> {
 }
 
 /// `medium`, and every block device that lies on it: partitions, loop devices and mapped devices.
-fn family(medium: Node) -> Vec<Node> {
+fn with_devices_on(medium: Node) -> Vec<Node> {
     let children = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
     let node = |folder: &Path| Node::numbered(&read(folder.join("dev")));
+    // Each link is a node and a block device that lies on it.
     let mut links = Vec::new();
     for folder in children("/sys/class/block".into()) {
-        let disk = folder.join("partition").exists().then(|| node(&folder.join(".."))).flatten();
-        let file = backing_file(&folder);
-        let beneath = children(folder.join("slaves")).filter_map(|slave| node(&slave)).chain(disk).chain(file);
-        links.extend(beneath.zip(std::iter::repeat(node(&folder)).map_while(|own| own)));
+        let Some(own) = node(&folder) else { continue };
+        for slave in children(folder.join("slaves")).filter_map(|slave| node(&slave)) {
+            links.push((slave, own));
+        }
+        if folder.join("partition").exists()
+            && let Some(disk) = node(&folder.join(".."))
+        {
+            links.push((disk, own));
+        }
+        if let Some(file) = backing_file(&folder) {
+            links.push((file, own));
+        }
     }
-    let mut family = vec![medium];
-    while let Some(at) = links.iter().position(|(beneath, _)| family.contains(beneath)) {
-        family.push(links.swap_remove(at).1);
+    let mut nodes = vec![medium];
+    while let Some(at) = links.iter().position(|(beneath, _)| nodes.contains(beneath)) {
+        nodes.push(links.swap_remove(at).1);
     }
-    family
+    nodes
 }
 
 /// Says how `medium` is mounted or used as swap, if it is.
 pub(crate) fn active_use(medium: &Metadata) -> Option<String> {
-    find_active_use(&family(Node::of(medium)), &read("/proc/self/mountinfo"), &read("/proc/swaps"))
+    find_active_use(&with_devices_on(Node::of(medium)), &read("/proc/self/mountinfo"), &read("/proc/swaps"))
 }
 
 /// Says what else has `medium` through a device of its own, mounted or not: a mount may be out of our
 /// sight, in another namespace or already detached. `image` is the file beneath a loop device.
 pub(crate) fn other_user(medium: &Metadata, image: Option<&Metadata>) -> Option<String> {
     let own = Node::of(medium);
-    let is_other = |node: &Node| match *node {
+    let other_disk = |node: &Node| match *node {
         Node::Device(number) if *node != own => {
-            Some(crate::disk::node_of(number)).filter(|it| !it.join("partition").exists())
+            let folder = crate::disk::node_of(number);
+            (!folder.join("partition").exists()).then_some(folder)
         }
         _ => None,
     };
-    let other = family(image.map_or(own, Node::of)).iter().find_map(is_other)?;
+    let other = with_devices_on(image.map_or(own, Node::of)).iter().find_map(other_disk)?;
     let name = other.canonicalize().unwrap_or(other);
     Some(format!("in use by /dev/{}", name.file_name()?.display()))
 }
 
 /// Says what `/etc/fstab` makes of `medium`, if that is part of the system.
 pub(crate) fn system_use(medium: &Metadata) -> Option<String> {
-    find_system_use(&family(Node::of(medium)), &read("/etc/fstab"))
+    find_system_use(&with_devices_on(Node::of(medium)), &read("/etc/fstab"))
 }
 
 /// Says where `/etc/fstab` mounts `medium`, if it does, as a part of the system or not.
 pub(crate) fn fstab_entry(medium: &Metadata) -> Option<String> {
     let fstab = read("/etc/fstab");
-    let place = entries_for(&family(Node::of(medium)), &fstab).first()?.place;
+    let place = entries_for(&with_devices_on(Node::of(medium)), &fstab).first()?.place;
     Some(format!("listed in /etc/fstab, as {}", unescaped(place)))
 }
 
@@ -107,14 +117,17 @@ fn unescaped(field: &str) -> String {
     field.replace("\\040", " ")
 }
 
-fn find_active_use(family: &[Node], mounts: &str, swaps: &str) -> Option<String> {
-    let is_ours = |node: Option<Node>| node.is_some_and(|node| family.contains(&node));
+fn find_active_use(nodes: &[Node], mounts: &str, swaps: &str) -> Option<String> {
+    let is_ours = |node: Option<Node>| node.is_some_and(|node| nodes.contains(&node));
     let mounted = mounts.lines().find_map(|line| {
         let fields: Vec<_> = line.split(' ').collect();
         // Btrfs shows a number of its own making, so the source counts too.
         let source = fields.iter().skip_while(|field| **field != "-").nth(2).filter(|name| name.starts_with("/dev/"));
         let is_match = is_ours(Node::numbered(fields.get(2)?)) || is_ours(source.and_then(Node::at));
-        is_match.then(|| fields.get(4).map(|place| format!("mounted at {}", unescaped(place))))?
+        if !is_match {
+            return None;
+        }
+        Some(format!("mounted at {}", unescaped(fields.get(4)?)))
     });
     let mut swap_areas = swaps.lines().skip(1).filter_map(|line| line.split_whitespace().next());
     mounted.or_else(|| swap_areas.any(|name| is_ours(Node::at(unescaped(name)))).then(|| "in use as swap".into()))
@@ -126,8 +139,8 @@ struct FstabEntry<'a> {
     kind: &'a str,
 }
 
-/// The lines of `fstab` that mount one of `family`.
-fn entries_for<'a>(family: &[Node], fstab: &'a str) -> Vec<FstabEntry<'a>> {
+/// The lines of `fstab` that mount one of `nodes`.
+fn entries_for<'a>(nodes: &[Node], fstab: &'a str) -> Vec<FstabEntry<'a>> {
     let mut entries = Vec::new();
     for line in fstab.lines() {
         let [source, place, kind, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { continue };
@@ -135,15 +148,15 @@ fn entries_for<'a>(family: &[Node], fstab: &'a str) -> Vec<FstabEntry<'a>> {
             Some((tag, value)) => format!("/dev/disk/by-{}/{}", tag.to_ascii_lowercase(), value.trim_matches('"')),
             None => unescaped(source),
         };
-        if source.starts_with('/') && Node::at(source).is_some_and(|node| family.contains(&node)) {
+        if source.starts_with('/') && Node::at(source).is_some_and(|node| nodes.contains(&node)) {
             entries.push(FstabEntry { place, kind });
         }
     }
     entries
 }
 
-fn find_system_use(family: &[Node], fstab: &str) -> Option<String> {
-    for FstabEntry { place, kind } in entries_for(family, fstab) {
+fn find_system_use(nodes: &[Node], fstab: &str) -> Option<String> {
+    for FstabEntry { place, kind } in entries_for(nodes, fstab) {
         if kind == "swap" {
             return Some("a system disk: /etc/fstab has it as swap".into());
         }
@@ -161,19 +174,20 @@ mod tests {
     #[test]
     fn mounts_swap_and_system_disks_are_found() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let family = [Node::at(&file).unwrap(), Node::numbered("8:17").unwrap()];
+        let nodes = [Node::at(&file).unwrap(), Node::numbered("8:17").unwrap()];
         let path = file.path().display();
         let mounts = "1 0 8:1 / / rw - ext4 /dev/none rw\n2 1 8:17 / /media/my\\040disk rw - vfat /dev/none rw\n";
-        assert_eq!(find_active_use(&family, mounts, "").unwrap(), "mounted at /media/my disk");
-        assert_eq!(find_active_use(&family[..1], mounts, "Filename Type\n"), None);
+        assert_eq!(find_active_use(&nodes, mounts, "").unwrap(), "mounted at /media/my disk");
+        assert_eq!(find_active_use(&nodes[..1], mounts, "Filename Type\n"), None);
         assert_eq!(
-            find_active_use(&family, "", &format!("Filename Type\n{path} file 1 0 -2\n")).unwrap(),
+            find_active_use(&nodes, "", &format!("Filename Type\n{path} file 1 0 -2\n")).unwrap(),
             "in use as swap"
         );
 
-        let entry = |line: String| find_system_use(&family, &line);
+        let entry = |line: String| find_system_use(&nodes, &line);
         assert!(entry(format!("{path} /boot/firmware vfat noauto 0 0")).unwrap().ends_with("as /boot/firmware"));
         assert!(entry(format!("{path} none swap sw 0 0")).unwrap().ends_with("as swap"));
-        assert_eq!([entry(format!("{path} /mnt/x ext4 noauto")), entry(format!("#{path} / ext4 rw"))], [None, None]);
+        assert_eq!(entry(format!("{path} /mnt/x ext4 noauto")), None);
+        assert_eq!(entry(format!("#{path} / ext4 rw")), None);
     }
 }

@@ -9,7 +9,7 @@ use rusb::UsbContext;
 use crate::DiskIdentity;
 use crate::disk::text;
 
-/// `usb:VID:PID[:SERIAL]`.
+/// A USB disk's name, in the form `usb:VID:PID[:SERIAL]`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct UsbName {
     vendor: u16,
@@ -23,8 +23,9 @@ impl FromStr for UsbName {
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         let mut parts = name.splitn(4, ':').skip(1);
         let mut number = || parts.next().and_then(|digits| u16::from_str_radix(digits, 16).ok());
-        let (vendor, product) =
-            number().zip(number()).ok_or("expected usb:VID:PID[:SERIAL], as `rmm devices` shows")?;
+        let expected = "expected usb:VID:PID[:SERIAL], as `rmm devices` shows";
+        let vendor = number().ok_or(expected)?;
+        let product = number().ok_or(expected)?;
         Ok(Self { vendor, product, serial: parts.next().filter(|serial| !serial.is_empty()).map(str::to_owned) })
     }
 }
@@ -32,12 +33,15 @@ impl FromStr for UsbName {
 impl fmt::Display for UsbName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "usb:{:04x}:{:04x}", self.vendor, self.product)?;
-        self.serial.as_ref().map_or(Ok(()), |serial| write!(f, ":{serial}"))
+        if let Some(serial) = &self.serial {
+            write!(f, ":{serial}")?;
+        }
+        Ok(())
     }
 }
 
 impl UsbName {
-    /// `None` for a path that is no such name.
+    /// Reads `path` as such a name, or gives `None` if it does not begin with `usb:`.
     pub fn in_path(path: &Path) -> Option<Result<Self, &'static str>> {
         path.to_str()
             .filter(|name| name.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("usb:")))
@@ -72,7 +76,7 @@ pub struct Candidate {
     pub size: u64,
     pub usb: Option<UsbName>,
     node: PathBuf,
-    /// The kernel never gives two media the same one.
+    /// The kernel's sequence number of the disk. No two media get the same one.
     sequence: Option<String>,
 }
 
@@ -81,15 +85,16 @@ fn size_of(node: &Path) -> u64 {
 }
 
 impl Candidate {
-    /// In the order of their names. Disks in memory are left out.
+    /// The machine's disks, in the order of their names. Disks in memory are left out.
     pub fn all() -> io::Result<Vec<Self>> {
         // A machine with no USB at all has no context to give.
         let devices: Vec<_> =
             rusb::Context::new().and_then(|usb| Ok(usb.devices()?.iter().collect())).unwrap_or_default();
         let usb_name = |node: &Path| {
             let port = crate::disk::usb_device(node)?;
-            let place: [u8; 2] = [text(port, "busnum")?.parse().ok()?, text(port, "devnum")?.parse().ok()?];
-            let device = devices.iter().find(|device| [device.bus_number(), device.address()] == place)?;
+            let bus: u8 = text(port, "busnum")?.parse().ok()?;
+            let address: u8 = text(port, "devnum")?.parse().ok()?;
+            let device = devices.iter().find(|device| device.bus_number() == bus && device.address() == address)?;
             let descriptor = device.device_descriptor().ok()?;
             // The kernel's copy of the serial number needs no right to open the device.
             Some(UsbName {
@@ -100,10 +105,8 @@ impl Candidate {
         };
         let mut all = Vec::new();
         for entry in fs::read_dir("/sys/block")?.flatten() {
-            let (name, Ok(node)) = (entry.file_name().to_string_lossy().replace('!', "/"), entry.path().canonicalize())
-            else {
-                continue;
-            };
+            let Ok(node) = entry.path().canonicalize() else { continue };
+            let name = entry.file_name().to_string_lossy().replace('!', "/");
             let size = size_of(&node);
             if size > 0 && !name.starts_with("ram") && !name.starts_with("zram") {
                 let identity = DiskIdentity::from_sysfs(&node);
@@ -116,18 +119,18 @@ impl Candidate {
         Ok(all)
     }
 
-    /// Tells it from every other disk, and from itself after another plug.
+    /// A name that tells it from every other disk, and from itself after another plug.
     pub fn plug(&self) -> String {
         let name = self.node.file_name().unwrap_or_default().display();
         format!("{name}-{}-{}", self.sequence.as_deref().unwrap_or_default(), self.size)
     }
 
-    /// Changes when anyone on this machine writes to it.
+    /// A value that changes when anyone on this machine writes to it.
     pub fn write_stamp(&self) -> Option<u128> {
         crate::disk::sectors_written(&self.node)
     }
 
-    /// `false` once it has been pulled, even if it is back by now.
+    /// Whether it has stayed plugged in. It has not if it was pulled and is back by now.
     pub fn is_still_there(&self) -> bool {
         size_of(&self.node) == self.size && text(&self.node, "diskseq") == self.sequence
     }
@@ -141,6 +144,8 @@ mod tests {
     fn names_are_told_from_paths() {
         let parse = |name: &str| UsbName::in_path(Path::new(name)).map(|name| name.map(|name| name.to_string()).ok());
         assert_eq!(parse("USB:781:55A1:a:b"), Some(Some("usb:0781:55a1:a:b".into())));
-        assert_eq!([parse("usb:0781"), parse("usb:x:1"), parse("./usb:1:2")], [Some(None), Some(None), None]);
+        assert_eq!(parse("usb:0781"), Some(None));
+        assert_eq!(parse("usb:x:1"), Some(None));
+        assert_eq!(parse("./usb:1:2"), None);
     }
 }

@@ -12,6 +12,9 @@ use crate::disk::printable;
 const SECTOR: usize = 512;
 /// Where the ATA Information page holds the kernel's copy of IDENTIFY DEVICE.
 const IDENTIFY_IN_PAGE: usize = 60;
+/// The bit of the identity's word 59 that announces each erase command.
+const SANITIZE_BITS: [(u32, EraseCommand); 3] =
+    [(15, EraseCommand::AtaBlockErase), (14, EraseCommand::AtaOverwrite), (13, EraseCommand::AtaCryptoScramble)];
 
 #[derive(Clone, Copy, Default)]
 struct Command {
@@ -19,7 +22,7 @@ struct Command {
     features: u16,
     count: u16,
     lba: u64,
-    /// It has the 48-bit registers.
+    /// Whether it has the 48-bit registers.
     is_extended: bool,
 }
 
@@ -36,13 +39,13 @@ impl Command {
         Self::extended(0xB4, features, count, key)
     }
 
-    /// A command that moves no data asks for the registers, which come back as sense data.
+    /// The SCSI command that carries it. One that moves no data asks for the registers, which come back as sense data.
     fn cdb(self, reads: bool, is_short: bool) -> Vec<u8> {
         let (protocol, flags) = if reads { (4 << 1, 0x0E) } else { (3 << 1, 0x20) };
         let [f1, f0] = self.features.to_be_bytes();
         let [c1, c0] = self.count.to_be_bytes();
         let [l0, l1, l2, l3, l4, l5, ..] = self.lba.to_le_bytes();
-        // With the obsolete bits where hdparm sets them, since its commands are the ones that drives have met.
+        // We set the obsolete bits where hdparm does, since drives have been tested with its commands.
         let device = if (self.code, self.features) == (0x78, 1) { 0xE0 } else { 0x40 };
         match (is_short, self.is_extended) {
             (true, false) => vec![0xA1, protocol, flags, f0, c0, l0, l1, l2, device | l3, self.code, 0, 0],
@@ -60,7 +63,7 @@ struct Registers {
 }
 
 impl Registers {
-    /// Only the ATA Status Return descriptor has all of them. Sense data of fixed format lacks the high bytes.
+    /// Reads them from sense data. Only the ATA Status Return descriptor has all; the fixed format lacks the high bytes.
     fn parse(sense: &[u8]) -> Option<Self> {
         const ABORTED_COMMAND: u8 = 0x0B;
         if matches!(sense, [0x70 | 0xF0, _, key, ..] if key & 0x0F == ABORTED_COMMAND) {
@@ -79,27 +82,31 @@ impl Registers {
 
 pub(super) struct Ata<'a> {
     port: &'a Port<'a>,
-    /// The bridge takes only the 12-byte command.
+    /// Whether the bridge takes only the 12-byte command.
     is_short: bool,
     identity: [u8; SECTOR],
 }
 
 impl<'a> Ata<'a> {
-    /// `None` unless an ATA drive is there.
+    /// Identifies the ATA drive behind `port`, if there is one.
     pub fn identify(port: &'a Port<'a>) -> Option<Self> {
-        let asked = [false, true].into_iter().map(|is_short| {
-            let ata = Self { port, is_short, identity: [0; SECTOR] };
-            Some(Self { identity: ata.read(Command::IDENTIFY)?, ..ata })
-        });
-        // This needs no privileges.
-        let copied = std::iter::once_with(|| {
-            let page = fs::read(port.node.join("device/vpd_pg89")).ok()?;
-            Some(Self { port, is_short: false, identity: *page.get(IDENTIFY_IN_PAGE..)?.first_chunk()? })
-        });
-        asked.chain(copied).flatten().find(Self::is_plausible)
+        Self::ask_identity(port, false).or_else(|| Self::ask_identity(port, true)).or_else(|| Self::copy_identity(port))
     }
 
-    /// Some bridges say GOOD to a command that they do not know.
+    fn ask_identity(port: &'a Port<'a>, is_short: bool) -> Option<Self> {
+        let mut ata = Self { port, is_short, identity: [0; SECTOR] };
+        ata.identity = ata.read(Command::IDENTIFY)?;
+        ata.is_plausible().then_some(ata)
+    }
+
+    /// Takes the kernel's copy of the identity, which needs no privileges.
+    fn copy_identity(port: &'a Port<'a>) -> Option<Self> {
+        let page = fs::read(port.node.join("device/vpd_pg89")).ok()?;
+        let ata = Self { port, is_short: false, identity: *page.get(IDENTIFY_IN_PAGE..)?.first_chunk()? };
+        ata.is_plausible().then_some(ata)
+    }
+
+    /// Whether the identity looks real. Some bridges say GOOD to a command that they do not know.
     fn is_plausible(&self) -> bool {
         let sum = self.identity.iter().fold(0u8, |sum, &byte| sum.wrapping_add(byte));
         !self.bit(0, 15)
@@ -114,7 +121,7 @@ impl<'a> Ata<'a> {
         sense.is_none_or(|sense| Registers::parse(&sense).is_some_and(|it| !it.is_error)).then_some(data)
     }
 
-    /// `None` if the bridge does not give the registers back.
+    /// Sends a command that moves no data, and returns the registers if the bridge gives them back.
     fn send(&self, command: Command) -> io::Result<Option<Registers>> {
         let sense = self.port.scsi(&command.cdb(false, self.is_short), Data::None, QUERY_TIMEOUT)?;
         Ok(sense.as_deref().and_then(Registers::parse))
@@ -128,13 +135,13 @@ impl<'a> Ata<'a> {
         number(&self.identity[2 * words.start..2 * words.end]) as u64
     }
 
-    /// A word of all ones has not been filled in.
+    /// Whether a bit of the identity is set. A word of all ones has not been filled in, and has no bit set.
     fn bit(&self, word: usize, bit: u32) -> bool {
         let word = self.words(word..word + 1);
         word != 0xFFFF && word >> bit & 1 == 1
     }
 
-    /// Text and names have the high byte of each word first.
+    /// The bytes of `words` with the high one of each first, which is the order of text and names.
     fn swapped(&self, words: std::ops::Range<usize>) -> Vec<u8> {
         words.flat_map(|word| [self.identity[2 * word + 1], self.identity[2 * word]]).collect()
     }
@@ -147,7 +154,7 @@ impl<'a> Ata<'a> {
         self.bit(83, 10)
     }
 
-    /// ACS-3 has this in place of the HPA.
+    /// Whether it has the accessible maximum address, which takes the place of the HPA in ACS-3.
     fn has_accessible_maximum(&self) -> bool {
         self.bit(119, 8)
     }
@@ -161,7 +168,7 @@ impl<'a> Ata<'a> {
         sectors.saturating_mul(if is_long { 2 * self.words(117..119) } else { SECTOR as u64 })
     }
 
-    /// With the HPA, and without the DCO.
+    /// The drive's sectors, counting those in an HPA but not those in a DCO.
     fn native_sectors(&self) -> Option<u64> {
         let command = match (self.has_accessible_maximum(), self.has_48_bits()) {
             (true, _) => Command::extended(0x78, 0, 0, 0),
@@ -171,10 +178,15 @@ impl<'a> Ata<'a> {
         let can_hide = self.has_accessible_maximum() || self.bit(82, 10);
         let answered = self.answer(command).map(|registers| registers.lba + 1);
         // A bridge that drops the registers' high bytes gives less than the drive shows.
-        answered.filter(|&native| native >= self.sectors()).or((!can_hide).then(|| self.sectors()))
+        match answered {
+            Some(native) if native >= self.sectors() => Some(native),
+            _ if can_hide => None,
+            _ => Some(self.sectors()),
+        }
     }
 
-    fn overlay(&self, native: Option<u64>) -> Hidden {
+    /// What the device configuration overlay hides beyond the `native` sectors.
+    fn dco(&self, native: Option<u64>) -> Hidden {
         if !self.bit(83, 11) {
             return Hidden::Absent;
         }
@@ -189,20 +201,15 @@ impl<'a> Ata<'a> {
         drive.serial = self.text(10..20);
         drive.firmware = self.text(23..27);
         drive.model = self.text(27..47);
-        drive.unique_id = identifier("naa.", &self.swapped(108..112)).filter(|_| self.bit(87, 8));
+        drive.unique_id = if self.bit(87, 8) { identifier("naa.", &self.swapped(108..112)) } else { None };
         let native = self.native_sectors();
-        // Against the kernel's size, since a bridge may keep sectors back too.
+        // We compare with the kernel's size, since a bridge may keep sectors back too.
         drive.hpa = match self.bytes(native.unwrap_or(self.sectors())).checked_sub(self.port.size) {
             Some(0) if native.is_none() => Hidden::Unknown,
             hidden => hidden.map_or(Hidden::Unknown, Hidden::of),
         };
-        drive.dco = self.overlay(native);
-        let commands = [
-            (15, EraseCommand::AtaBlockErase),
-            (14, EraseCommand::AtaOverwrite),
-            (13, EraseCommand::AtaCryptoScramble),
-        ];
-        let offered = commands.into_iter().filter(|(bit, _)| self.bit(59, 12) && self.bit(59, *bit));
+        drive.dco = self.dco(native);
+        let offered = SANITIZE_BITS.into_iter().filter(|(bit, _)| self.bit(59, 12) && self.bit(59, *bit));
         drive.erase_commands = offered.map(|(_, command)| command).collect();
         drive.no_erase_reason = if drive.erase_commands.is_empty() {
             Some("the drive has no ATA SANITIZE, and rmm leaves out the password-based erase".into())
@@ -218,7 +225,7 @@ impl<'a> Ata<'a> {
         }
     }
 
-    /// Each has a key in its address, so that none is sent by accident.
+    /// Starts an erase. Each such command has a key in its address, so that none is sent by accident.
     pub fn start(&self, command: EraseCommand) -> Started {
         let command = match command {
             EraseCommand::AtaBlockErase => Command::sanitize(0x12, 0, u32::from_be_bytes(*b"BkEr").into()),
@@ -226,7 +233,8 @@ impl<'a> Ata<'a> {
             // One pass of zeros.
             _ => Command::sanitize(0x14, 1, u64::from(u16::from_be_bytes(*b"OW")) << 32),
         };
-        Ok(self.send(command)?.filter(|it| !it.is_error).map(drop).ok_or_else(|| "it was aborted".into()))
+        let is_accepted = self.send(command)?.is_some_and(|registers| !registers.is_error);
+        Ok(if is_accepted { Ok(()) } else { Err("it was aborted".into()) })
     }
 
     pub fn erasing(&self) -> io::Result<Erasing> {
@@ -237,14 +245,14 @@ impl<'a> Ata<'a> {
         })
     }
 
-    /// A drive refuses to drop its DCO while it has an HPA.
+    /// Removes the HPA and then the DCO, since a drive refuses to drop its DCO while it has an HPA.
     pub fn unhide(&self) -> io::Result<()> {
         let refused =
             |what| io::Error::other(format!("the drive refuses to remove its {what}; cycle its power, and try again"));
         // This must come just before the command that sets the maximum.
         let native = self.native_sectors().ok_or_else(|| io::Error::other("the drive does not tell its real size"))?;
         if native > self.sectors() {
-            // A count of 1 makes it last.
+            // A count of 1 makes the new maximum outlast a power cycle.
             let command = match (self.has_accessible_maximum(), self.has_48_bits()) {
                 (true, _) => Command::extended(0x78, 1, 1, native - 1),
                 (false, true) => Command::extended(0x37, 0, 1, native - 1),
@@ -252,7 +260,7 @@ impl<'a> Ata<'a> {
             };
             self.answer(command).ok_or_else(|| refused("HPA"))?;
         }
-        if matches!(self.overlay(Some(native)), Hidden::Present(_)) {
+        if matches!(self.dco(Some(native)), Hidden::Present(_)) {
             self.answer(Command::DCO_RESTORE).ok_or_else(|| refused("DCO"))?;
         }
         Ok(())

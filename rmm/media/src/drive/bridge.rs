@@ -11,16 +11,16 @@ use crate::disk::text;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Bridge {
-    /// JMS583.
+    /// The chip JMS583.
     Jmicron,
-    /// ASM2362.
+    /// The chip ASM2362.
     Asmedia,
-    /// RTL9210.
+    /// The chip RTL9210.
     Realtek,
 }
 
 impl Bridge {
-    /// `usb` is the USB device's folder in sysfs.
+    /// The bridge whose folder in sysfs is `usb`, if it is a known one.
     pub fn of(usb: &Path) -> Option<Self> {
         match (&*text(usb, "idVendor")?, &*text(usb, "idProduct")?) {
             ("152d", "0583") => Some(Self::Jmicron),
@@ -30,12 +30,13 @@ impl Bridge {
         }
     }
 
-    /// The others are known to pass on only the Identify of the controller and of its first namespace.
+    /// Whether it passes on any command. The other bridges are known to pass on only the Identify of the controller and
+    /// of its first namespace.
     pub fn passes_every_command(self) -> bool {
         self == Self::Jmicron
     }
 
-    /// Returns the command's status.
+    /// Sends `command` through the bridge, and returns its status.
     pub fn send(self, port: &Port<'_>, command: &Command, data: &mut [u8]) -> io::Result<u32> {
         let scsi = |cdb: &[u8], data: Data<'_>, timeout| match port.scsi(cdb, data, timeout)? {
             None => Ok(()),
@@ -54,12 +55,14 @@ impl Bridge {
             request[48..52].copy_from_slice(&command.word_10.to_le_bytes());
             scsi(&cdb(0x0, request.len()), Data::Out(&request), QUERY_TIMEOUT)?;
             match data.len() {
-                0 => scsi(&cdb(0x1, 0), Data::None, command.timeout),
-                length => scsi(&cdb(0x2, length), Data::In(data), command.timeout),
-            }?;
+                0 => scsi(&cdb(0x1, 0), Data::None, command.timeout)?,
+                length => scsi(&cdb(0x2, length), Data::In(data), command.timeout)?,
+            }
             scsi(&cdb(0xF, reply.len()), Data::In(&mut reply), QUERY_TIMEOUT)?;
-            let status = reply.starts_with(b"NVME").then(|| (number(&reply[20..24]) >> 17) as u32);
-            return status.ok_or_else(|| io::Error::other("the USB bridge gave no NVMe completion"));
+            if !reply.starts_with(b"NVME") {
+                return Err(io::Error::other("the USB bridge gave no NVMe completion"));
+            }
+            return Ok((number(&reply[20..24]) >> 17) as u32);
         }
         if command.opcode != IDENTIFY || command.word_10 > 1 {
             return Err(io::ErrorKind::Unsupported.into());
@@ -70,6 +73,7 @@ impl Bridge {
         let start =
             if self == Self::Asmedia { [0xE6, IDENTIFY, 0, what, 0] } else { [0xE4, low, high, IDENTIFY, what] };
         cdb[..start.len()].copy_from_slice(&start);
-        scsi(&cdb, Data::In(data), command.timeout).map(|()| 0)
+        scsi(&cdb, Data::In(data), command.timeout)?;
+        Ok(0)
     }
 }

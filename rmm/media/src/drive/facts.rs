@@ -109,7 +109,7 @@ impl fmt::Display for EraseCommand {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Purge {
     Done(EraseCommand),
-    /// With the reason.
+    /// The drive has no erase that we can use, for this reason.
     Unavailable(String),
     /// We stopped waiting. The drive goes on by itself.
     Abandoned,
@@ -121,16 +121,16 @@ pub enum Purge {
 pub struct Drive {
     pub interface: Interface,
     pub is_behind_usb: bool,
-    /// These three are the drive's own, and not its bridge's.
+    /// The model, the firmware and the serial number are the drive's own, and not its bridge's.
     pub model: Option<String>,
     pub firmware: Option<String>,
     pub serial: Option<String>,
-    /// What the system shows for it. Behind USB that may be the bridge's.
+    /// The serial number that the system shows. Behind USB that may be the bridge's.
     pub shown_serial: Option<String>,
     /// The world wide name, or an NVMe namespace's identifier.
     pub unique_id: Option<String>,
     pub namespace: Option<u32>,
-    /// `None` where the drive is no NVMe one, or does not tell.
+    /// How many other namespaces it has, or `None` where the drive is no NVMe one or does not tell.
     pub other_namespaces: Option<u32>,
     /// A host protected area, a lowered accessible maximum, or sectors that a bridge keeps back.
     pub hpa: Hidden,
@@ -138,20 +138,22 @@ pub struct Drive {
     pub dco: Hidden,
     /// NVMe capacity that belongs to no namespace, or that a bridge keeps back.
     pub unallocated: Hidden,
-    /// Those that it says it has, and that reach no further than this medium.
+    /// The erase commands that it says it has, and that reach no further than this medium.
     pub erase_commands: Vec<EraseCommand>,
-    /// Why there are none.
+    /// Why it has no erase command that we can use.
     pub no_erase_reason: Option<String>,
 }
 
 impl Drive {
-    /// All three kinds as one.
+    /// Whether it hides sectors in any of the three ways.
     pub fn hidden_area(&self) -> HiddenArea {
         let areas = [self.hpa, self.dco, self.unallocated];
-        match areas.iter().any(|area| matches!(area, Hidden::Present(_))) {
-            true => HiddenArea::Present,
-            false if areas.contains(&Hidden::Unknown) => HiddenArea::Unknown,
-            false => HiddenArea::Absent,
+        if areas.iter().any(|area| matches!(area, Hidden::Present(_))) {
+            HiddenArea::Present
+        } else if areas.contains(&Hidden::Unknown) {
+            HiddenArea::Unknown
+        } else {
+            HiddenArea::Absent
         }
     }
 

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_OUTPUT: u64 = 1 << 20;
 
-/// Each value is `None` where the drive does not tell it.
+/// A drive's SMART values. Each is `None` where the drive does not tell it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -30,12 +30,15 @@ pub struct DriveHealth {
 
 impl DriveHealth {
     pub(super) fn of(device: &Path) -> Self {
-        // A user's PATH often lacks the folder where it is installed.
-        let ran = ["smartctl", "/usr/sbin/smartctl"].into_iter().map(|program| run(program, device));
-        match ran.into_iter().find(|ran| !matches!(ran, Err(error) if error.kind() == io::ErrorKind::NotFound)) {
-            Some(Ok(output)) => Self::parse(&output),
-            Some(Err(error)) => Self::missing(format!("smartctl failed: {error}")),
-            None => Self::missing("smartctl is not installed".into()),
+        let mut ran = run("smartctl", device);
+        if ran.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+            // A user's PATH often lacks the folder where it is installed.
+            ran = run("/usr/sbin/smartctl", device);
+        }
+        match ran {
+            Ok(output) => Self::parse(&output),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Self::missing("smartctl is not installed".into()),
+            Err(error) => Self::missing(format!("smartctl failed: {error}")),
         }
     }
 
@@ -68,7 +71,7 @@ impl DriveHealth {
     }
 }
 
-/// Its exit code has a bit for each complaint about the drive, so only its output counts.
+/// Runs smartctl. Its exit code has a bit for each complaint about the drive, so only its output counts.
 fn run(program: &str, device: &Path) -> io::Result<Value> {
     let mut output = tempfile::tempfile()?;
     let mut command = Command::new(program);
@@ -76,8 +79,8 @@ fn run(program: &str, device: &Path) -> io::Result<Value> {
     let mut child = command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(Stdio::null()).spawn()?;
     let started = Instant::now();
     while child.try_wait()?.is_none() {
-        if started.elapsed() > PATIENCE {
-            // One that hangs in the kernel ends only with its command.
+        if started.elapsed() > TIMEOUT {
+            // A smartctl that hangs in the kernel ends only with its command, so another thread waits for it.
             child.kill()?;
             std::thread::spawn(move || child.wait());
             return Err(io::ErrorKind::TimedOut.into());
@@ -97,9 +100,18 @@ impl std::fmt::Display for DriveHealth {
             ("percent of spare left", self.spare_percent),
             ("hours", self.power_on_hours),
         ];
-        let overall = self.passed.map(|passed| if passed { "good" } else { "FAILING" }.to_owned());
-        let counts = counts.into_iter().filter_map(|(name, count)| Some(format!("{} {name}", count?)));
-        let unknown = self.unavailable.as_ref().map(|why| format!("unknown ({why})"));
-        f.write_str(&overall.into_iter().chain(counts).chain(unknown).collect::<Vec<_>>().join(", "))
+        let mut parts = Vec::new();
+        if let Some(passed) = self.passed {
+            parts.push(if passed { "good" } else { "FAILING" }.to_owned());
+        }
+        for (name, count) in counts {
+            if let Some(count) = count {
+                parts.push(format!("{count} {name}"));
+            }
+        }
+        if let Some(why) = &self.unavailable {
+            parts.push(format!("unknown ({why})"));
+        }
+        f.write_str(&parts.join(", "))
     }
 }

@@ -67,7 +67,7 @@ fn checked(result: c_int) -> io::Result<u32> {
     u32::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
-/// Returns `None` for GOOD, and the sense data for CHECK CONDITION.
+/// Sends a SCSI command. Returns `None` for GOOD, and the sense data for CHECK CONDITION.
 pub(super) fn scsi(disk: &File, cdb: &[u8], data: Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
     let mut sense = [0; 32];
     let (direction, data, length) = match data {
@@ -109,7 +109,7 @@ pub(super) fn scsi(disk: &File, cdb: &[u8], data: Data<'_>, timeout: Duration) -
     }
 }
 
-/// Fails unless `disk` is an NVMe namespace, or a partition of one.
+/// The number of the namespace. Fails unless `disk` is an NVMe namespace, or a partition of one.
 pub(super) fn nvme_namespace(disk: &File) -> io::Result<u32> {
     // SAFETY: the request takes no argument.
     checked(unsafe { libc::ioctl(disk.as_raw_fd(), libc::_IO(b'N'.into(), 0x40), 0) })

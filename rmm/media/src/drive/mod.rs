@@ -9,7 +9,7 @@ mod nvme;
 mod scsi;
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -23,13 +23,13 @@ pub use health::DriveHealth;
 use nvme::Nvme;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
-/// For a command that returns only when the whole drive is erased.
+/// The timeout for a command that returns only when the whole drive is erased.
 const ERASE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 const POLL: Duration = Duration::from_millis(500);
 /// A drive that is erasing may miss some questions, and a bridge may be reset meanwhile.
 const MAX_MISSED_POLLS: u32 = 60;
 
-/// Gets how far the drive says that it is, out of 65,536, and says whether to go on waiting.
+/// A callback that is told how far the drive says that it is, out of 65,536, and says whether to go on waiting.
 pub type EraseProgress<'a> = &'a mut dyn FnMut(u16) -> bool;
 
 /// Where an erase that the drive does in the background stands.
@@ -43,7 +43,7 @@ enum Erasing {
 enum Protocol<'a> {
     Ata(Box<Ata<'a>>),
     Nvme(Nvme<'a>),
-    /// It has answered as neither.
+    /// The drive has answered as neither ATA nor NVMe.
     Other,
 }
 
@@ -54,18 +54,21 @@ pub(crate) struct Port<'a> {
     node: PathBuf,
     size: u64,
     partition: Option<String>,
-    /// A logical volume or an array, which lies on other block devices.
+    /// Whether it is a logical volume or an array, which lies on other block devices.
     is_stacked: bool,
-    /// No command was let through, for want of privileges.
+    /// Whether a command was refused for want of privileges.
     is_denied: std::cell::Cell<bool>,
 }
 
 impl<'a> Port<'a> {
-    /// `node` is the block device's folder in sysfs.
+    /// The way to the drive behind `file`, whose folder in sysfs is `node`.
     pub fn new(file: &'a File, node: &Path, size: u64) -> Self {
         let node = node.canonicalize().unwrap_or_else(|_| node.into());
         let partition = text(&node, "partition");
-        let node = node.parent().filter(|_| partition.is_some()).map_or(node.clone(), Path::to_owned);
+        let node = match node.parent() {
+            Some(disk) if partition.is_some() => disk.to_owned(),
+            _ => node,
+        };
         let is_stacked = fs::read_dir(node.join("slaves")).is_ok_and(|mut beneath| beneath.next().is_some());
         Self { file, node, size, partition, is_stacked, is_denied: false.into() }
     }
@@ -75,7 +78,12 @@ impl<'a> Port<'a> {
     }
 
     fn noting_denial<T>(&self, result: io::Result<T>) -> io::Result<T> {
-        result.inspect_err(|error| self.is_denied.update(|was| was || error.kind() == io::ErrorKind::PermissionDenied))
+        if let Err(error) = &result
+            && error.kind() == io::ErrorKind::PermissionDenied
+        {
+            self.is_denied.set(true);
+        }
+        result
     }
 
     fn scsi(&self, cdb: &[u8], data: ioctl::Data<'_>, timeout: Duration) -> io::Result<Option<Vec<u8>>> {
@@ -96,10 +104,13 @@ impl<'a> Port<'a> {
         }
         // Sticks and card readers have no ATA drive, and some of them hang when they are asked for one.
         let is_stick = usb.is_some() && text(&self.node, "removable").as_deref() == Some("1");
-        (!is_stick).then(|| Ata::identify(self)).flatten().map(Box::new).map_or(Protocol::Other, Protocol::Ata)
+        if !is_stick && let Some(ata) = Ata::identify(self) {
+            return Protocol::Ata(Box::new(ata));
+        }
+        Protocol::Other
     }
 
-    /// `shown_serial` is the one in sysfs.
+    /// Asks the drive about itself. `shown_serial` is the serial number in sysfs.
     pub fn ask(&self, shown_serial: Option<String>) -> Drive {
         let mut drive = Drive { shown_serial, is_behind_usb: usb_device(&self.node).is_some(), ..Drive::default() };
         match self.protocol() {
@@ -113,10 +124,12 @@ impl<'a> Port<'a> {
             drive.unique_id = text(&self.node, "wwid").or_else(|| text(&self.node, "device/wwid"));
         }
         if let Some(number) = &self.partition {
-            for name in [&mut drive.serial, &mut drive.unique_id].into_iter().flatten() {
-                name.push_str(&format!("-part{number}"));
-            }
-            (drive.hpa, drive.dco, drive.unallocated) = Default::default();
+            let of_partition = |name: String| format!("{name}-part{number}");
+            drive.serial = drive.serial.map(of_partition);
+            drive.unique_id = drive.unique_id.map(of_partition);
+            drive.hpa = Hidden::Unknown;
+            drive.dco = Hidden::Unknown;
+            drive.unallocated = Hidden::Unknown;
         }
         if self.is_part() {
             drive.erase_commands.clear();
@@ -149,7 +162,9 @@ impl<'a> Port<'a> {
         let mut commands = drive.erase_commands;
         // A SCSI drive may have these without naming them.
         if commands.is_empty() && matches!(protocol, Protocol::Other) {
-            commands.extend((!self.is_part()).then_some(EraseCommand::ScsiBlockErase));
+            if !self.is_part() {
+                commands.push(EraseCommand::ScsiBlockErase);
+            }
             commands.push(EraseCommand::SecureDiscard);
         }
         let mut refusals = Vec::new();
@@ -172,12 +187,14 @@ impl<'a> Port<'a> {
                 Protocol::Nvme(nvme) => nvme.erasing(),
                 Protocol::Other => scsi::erasing(self),
             });
-            // The overwrite is still to be completed. If this fails, that will say so.
-            match (&ended, &protocol) {
-                (Err(_), Protocol::Nvme(nvme)) => nvme.exit_failure_mode().ok(),
-                (Err(_), Protocol::Other) => scsi::exit_failure_mode(self).ok(),
-                _ => None,
-            };
+            if ended.is_err() {
+                // The overwrite must still be completed. If the drive stays in its failure mode, the overwrite reports that.
+                match &protocol {
+                    Protocol::Nvme(nvme) => _ = nvme.exit_failure_mode(),
+                    Protocol::Other => _ = scsi::exit_failure_mode(self),
+                    Protocol::Ata(_) => {}
+                }
+            }
             return ended;
         }
         Ok(Purge::Unavailable(drive.no_erase_reason.unwrap_or_else(|| refusals.join("; "))))
@@ -194,14 +211,10 @@ impl<'a> Port<'a> {
             let name = folder.file_name()?.to_str().filter(|name| name.starts_with("host"))?;
             Some(folder.join("scsi_host").join(name).join("scan"))
         });
-        let requests = host.map(|scan| (scan, "- - -")).into_iter().chain([(self.node.join("device/rescan"), "1")]);
-        for (file, request) in requests {
-            File::options()
-                .write(true)
-                .open(file)
-                .and_then(|mut it| io::Write::write_all(&mut it, request.as_bytes()))
-                .ok();
+        if let Some(scan) = host {
+            write_to_sysfs(&scan, "- - -").ok();
         }
+        write_to_sysfs(&self.node.join("device/rescan"), "1").ok();
         Ok(())
     }
 
@@ -213,13 +226,20 @@ impl<'a> Port<'a> {
 /// `Ok(Err(_))` says why the drive has not taken a command, and so has not been changed by it.
 type Started = io::Result<Result<(), String>>;
 
+/// Turns the error of a command that the system or the drive does not have into a refusal.
 fn unless_unsupported(started: Started) -> Started {
-    started.or_else(|error| match Errno::from_io_error(&error) {
+    let Err(error) = started else { return started };
+    match Errno::from_io_error(&error) {
         Some(Errno::OPNOTSUPP | Errno::NOTTY | Errno::INVAL | Errno::PERM) => Ok(Err(error.to_string())),
         _ => Err(error),
-    })
+    }
 }
 
+fn write_to_sysfs(path: &Path, request: &str) -> io::Result<()> {
+    File::options().write(true).open(path)?.write_all(request.as_bytes())
+}
+
+/// Polls the drive with `ask` until its erase has ended, or `progress` gives up.
 fn follow(
     command: EraseCommand,
     progress: EraseProgress<'_>,
@@ -231,7 +251,10 @@ fn follow(
         match ask() {
             Ok(Erasing::Done) => return Ok(Purge::Done(command)),
             Ok(Erasing::Failed) => return Err(io::Error::other(format!("the drive says that {command} has failed"))),
-            Ok(Erasing::At(fraction)) => (missed, reached) = (0, fraction),
+            Ok(Erasing::At(fraction)) => {
+                missed = 0;
+                reached = fraction;
+            }
             Err(_) if missed < MAX_MISSED_POLLS => missed += 1,
             Err(error) => return Err(io::Error::other(format!("the drive does not say how {command} ended: {error}"))),
         }
@@ -247,7 +270,7 @@ fn number(bytes: &[u8]) -> u128 {
     bytes.iter().rev().fold(0, |sum, &byte| sum << 8 | u128::from(byte))
 }
 
-/// `None` for all zeros, which stands for "none".
+/// `bytes` in hexadecimal after `prefix`, or `None` for all zeros, by which a drive says that it has no identifier.
 fn identifier(prefix: &str, bytes: &[u8]) -> Option<String> {
     let digits = bytes.iter().map(|byte| format!("{byte:02x}"));
     bytes.iter().any(|&byte| byte != 0).then(|| digits.fold(prefix.to_owned(), |text, pair| text + &pair))

@@ -32,14 +32,14 @@ pub(super) struct Nvme<'a> {
     pub namespace: u32,
 }
 
-/// In bytes, by a namespace's Identify data.
+/// A namespace's size in bytes, from its Identify data.
 fn size_of(namespace: &[u8]) -> Option<u128> {
     let format = usize::from(namespace[26] & 0x0F | namespace[26] >> 1 & 0x30);
     number(&namespace[..8]).checked_mul(1u128.checked_shl(namespace[128 + 4 * format + 2].into())?)
 }
 
 impl Nvme<'_> {
-    /// Returns the command's status.
+    /// Sends an admin command, and returns its status.
     fn send(&self, opcode: u8, namespace: u32, word_10: u32, data: &mut [u8]) -> io::Result<u32> {
         let timeout = if opcode == FORMAT { ERASE_TIMEOUT } else { QUERY_TIMEOUT };
         let command = Command { opcode, namespace, word_10, timeout };
@@ -59,7 +59,7 @@ impl Nvme<'_> {
         self.identify(CONTROLLER).is_some_and(|controller| printable(&controller[24..64]).is_some())
     }
 
-    /// Also those that are attached to no controller, which hold data all the same.
+    /// Counts the other namespaces. That includes those attached to no controller, which hold data all the same.
     fn other_namespaces(&self, controller: &[u8]) -> Option<u32> {
         if number(&controller[516..520]) == 1 {
             return Some(0);
@@ -78,11 +78,14 @@ impl Nvme<'_> {
             drive.no_erase_reason = Some("the drive does not say which commands it has".into());
             return;
         };
-        [drive.serial, drive.model, drive.firmware] =
-            [4..24, 24..64, 64..72].map(|field| printable(&controller[field]));
-        // Otherwise the kernel has chosen one, which it shows to every user.
+        drive.serial = printable(&controller[4..24]);
+        drive.model = printable(&controller[24..64]);
+        drive.firmware = printable(&controller[64..72]);
         let namespace = self.identify(NAMESPACE);
-        if let Some(namespace) = self.bridge.and(namespace.as_ref()) {
+        // Without a bridge, the kernel has chosen an identifier, which it shows to every user.
+        if self.bridge.is_some()
+            && let Some(namespace) = &namespace
+        {
             drive.unique_id = identifier("eui.", &namespace[104..120]).or(identifier("eui.", &namespace[120..128]));
         }
         drive.other_namespaces = self.other_namespaces(&controller);
@@ -113,25 +116,25 @@ impl Nvme<'_> {
     }
 
     pub fn start(&self, command: EraseCommand) -> Started {
-        /// Lets [`Self::exit_failure_mode`] work.
+        /// The flag without which [`Self::exit_failure_mode`] would not work.
         const UNRESTRICTED_EXIT: u32 = 1 << 3;
         const ONE_PASS: u32 = 1 << 4;
         let sanitize = |action: u32| self.send(SANITIZE, 0, action | UNRESTRICTED_EXIT, &mut []);
         let status = match command {
-            EraseCommand::NvmeBlockErase => sanitize(2),
-            EraseCommand::NvmeOverwrite => sanitize(3 | ONE_PASS),
-            EraseCommand::NvmeCryptoErase => sanitize(4),
-            _ => self.format(),
-        }?;
+            EraseCommand::NvmeBlockErase => sanitize(2)?,
+            EraseCommand::NvmeOverwrite => sanitize(3 | ONE_PASS)?,
+            EraseCommand::NvmeCryptoErase => sanitize(4)?,
+            _ => self.format()?,
+        };
         Ok(if status == 0 { Ok(()) } else { Err(format!("NVMe status {:#05x}", status & 0x7FF)) })
     }
 
-    /// A drive whose sanitize has failed takes no write until this.
+    /// Ends the state after a failed sanitize, in which the drive takes no write.
     pub fn exit_failure_mode(&self) -> io::Result<()> {
         self.send(SANITIZE, 0, 1, &mut []).map(drop)
     }
 
-    /// Keeps the sector size, the metadata and the protection that the namespace has.
+    /// Erases by Format, and keeps the sector size, the metadata and the protection that the namespace has.
     fn format(&self) -> io::Result<u32> {
         const USER_DATA_ERASE: u32 = 1 << 9;
         let namespace =

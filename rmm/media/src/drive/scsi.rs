@@ -7,7 +7,7 @@ use super::{Drive, EraseCommand, Erasing, Interface, Port, QUERY_TIMEOUT, Starte
 use crate::disk::text;
 
 const SANITIZE: u8 = 0x48;
-/// Each with its service action.
+/// The erase commands, each with its service action.
 const COMMANDS: [(EraseCommand, u8); 3] =
     [(EraseCommand::ScsiBlockErase, 2), (EraseCommand::ScsiOverwrite, 1), (EraseCommand::ScsiCryptoErase, 3)];
 
@@ -31,7 +31,7 @@ pub(super) fn describe(port: &Port<'_>, drive: &mut Drive) {
     drive.erase_commands = COMMANDS.into_iter().filter(|(_, action)| is_supported(*action)).map(|(it, _)| it).collect();
 }
 
-/// By the Device Identification page.
+/// Whether the Device Identification `page` names a SAS port.
 fn has_sas_port(page: &[u8]) -> bool {
     let mut rest = page.get(4..).unwrap_or_default();
     while let [protocol, flags, _, length, after @ ..] = rest {
@@ -43,14 +43,15 @@ fn has_sas_port(page: &[u8]) -> bool {
     false
 }
 
-/// The key and the additional code, from either format.
+/// The sense key and the additional sense code, from sense data of either format.
 fn meaning(sense: &[u8]) -> Option<(u8, [u8; 2])> {
-    let [key, code, qualifier] = if sense.first()? & 0x7E == 0x72 { [1, 2, 3] } else { [2, 12, 13] };
-    Some((sense.get(key)? & 0x0F, [*sense.get(code)?, *sense.get(qualifier)?]))
+    let is_descriptor_format = sense.first()? & 0x7E == 0x72;
+    let (key, code) = if is_descriptor_format { (1, 2) } else { (2, 12) };
+    Some((sense.get(key)? & 0x0F, [*sense.get(code)?, *sense.get(code + 1)?]))
 }
 
 pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> Started {
-    /// It returns at once, and lets [`exit_failure_mode`] work.
+    /// The flags that make SANITIZE return at once, and let [`exit_failure_mode`] work.
     const IMMEDIATE_AND_UNRESTRICTED: u8 = 0xA0;
     const ONE_PASS_OF_ZEROS: &[u8] = &[1, 0, 0, 4, 0, 0, 0, 0];
     let action = COMMANDS.iter().find(|(it, _)| *it == command).map_or(0, |(_, action)| *action);
@@ -63,7 +64,7 @@ pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> Started {
     }
 }
 
-/// A drive whose sanitize has failed takes no write until this.
+/// Ends the state after a failed sanitize, in which the drive takes no write.
 pub(super) fn exit_failure_mode(port: &Port<'_>) -> io::Result<()> {
     port.scsi(&[SANITIZE, 0x9F, 0, 0, 0, 0, 0, 0, 0, 0], Data::None, QUERY_TIMEOUT).map(drop)
 }
