@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use crate::network::Stack;
 use crate::{Admission, ERROR_PAUSE, Network, kernel, tap};
 
-/// A quarter of a second at 1 Gbit/s.
+/// The receive buffer for a stream, which holds a quarter of a second at 1 Gbit/s.
 pub const STREAM_BUFFER: usize = 32 << 20;
-/// Over IPv4.
+/// The longest UDP payload over IPv4.
 pub const MAX_DATAGRAM: usize = 65_507;
-/// What fits one Ethernet frame.
+/// The longest UDP payload that fits one Ethernet frame.
 const UNFRAGMENTED: usize = 1472;
 
 enum Socket {
@@ -28,14 +28,17 @@ pub struct Received {
 impl Received {
     /// The datagrams of a run in `buf`. An empty one is a datagram too.
     pub fn datagrams<'a>(&self, buf: &'a [u8], each: usize) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        buf[..self.length].chunks(each.max(1)).chain((self.length == 0).then_some(&buf[..0]))
+        let run = &buf[..self.length];
+        let each = each.max(1);
+        let count = run.len().div_ceil(each).max(1);
+        (0..count).map(move |index| &run[index * each..run.len().min((index + 1) * each)])
     }
 }
 
 pub struct Datagrams(Socket);
 
 impl Datagrams {
-    /// `room` is the bytes that may wait in our own stack.
+    /// Opens `port`. On our own stack, `room` bytes may wait in each direction.
     pub(crate) fn open(network: &Network, port: u16, group: Option<Ipv4Addr>, room: usize) -> io::Result<Self> {
         Ok(Self(match network.stack() {
             Stack::Kernel(scope) => Socket::Kernel(scope.udp(port, group)?),
@@ -61,7 +64,10 @@ impl Datagrams {
     /// Asks that `bytes` may wait to be received. `Some` is a lower limit that the kernel has set.
     pub fn widen(&self, bytes: usize) -> io::Result<Option<usize>> {
         match &self.0 {
-            Socket::Kernel(socket) => Ok(Some(socket.widen(bytes)?).filter(|&given| given < bytes)),
+            Socket::Kernel(socket) => {
+                let given = socket.widen(bytes)?;
+                Ok((given < bytes).then_some(given))
+            }
             Socket::Tap(_) => Ok(None),
         }
     }
@@ -73,7 +79,7 @@ impl Datagrams {
         }
     }
 
-    /// For a port that is bound to every address: those in whose networks it hears its group now.
+    /// Our addresses in the networks where the port hears its group now, if it is bound to every address.
     pub fn group_addresses(&self) -> Vec<Ipv4Addr> {
         match &self.0 {
             Socket::Kernel(socket) => socket.group_addresses(),
@@ -81,7 +87,7 @@ impl Datagrams {
         }
     }
 
-    /// Loses nothing if it is cancelled.
+    /// Waits for a datagram. Loses nothing if it is cancelled.
     pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
         Ok(self.receive_run(buf).await?.0)
     }
@@ -103,7 +109,11 @@ impl Datagrams {
         tokio::task::coop::consume_budget().await;
         match &self.0 {
             Socket::Kernel(socket) => socket.receive(buf).await,
-            Socket::Tap(socket) => socket.receive(buf).await.map(|got| (Received { ..got }, got.length)),
+            Socket::Tap(socket) => {
+                let received = socket.receive(buf).await?;
+                let each = received.length;
+                Ok((received, each))
+            }
         }
     }
 
@@ -112,7 +122,7 @@ impl Datagrams {
         self.receive_admitted_run(service, admission, buf).await.0
     }
 
-    /// The same for a run, as [`Self::receive_run`] gives it.
+    /// Like [`Self::receive_admitted`], but for a run as [`Self::receive_run`] gives it.
     pub async fn receive_admitted_run(
         &self,
         service: &str,
@@ -131,19 +141,21 @@ impl Datagrams {
         }
     }
 
-    /// Never waits: a datagram that there is no room for is lost, like any other.
+    /// Sends without waiting. A datagram that there is no room for is lost, like any other.
     pub fn send(&self, data: &[u8], to: SocketAddr) {
-        self.try_send(data, to).unwrap_or_else(|error| tracing::debug!("a datagram to {to} was not sent: {error}"));
+        if let Err(error) = self.try_send(data, to) {
+            tracing::debug!("a datagram to {to} was not sent: {error}");
+        }
     }
 
-    /// Holds the thread up until there is room, for a second at most.
+    /// Sends, and blocks the thread for up to a second until there is room.
     pub fn send_blocking(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
-        patiently(|| self.try_send(data, to))
+        retry_for_a_second(|| self.try_send(data, to))
     }
 
-    /// Likewise until closing the port would lose nothing that was sent.
+    /// Blocks the thread for up to a second, until closing the port would lose nothing that was sent.
     pub fn flush_blocking(&self) -> io::Result<()> {
-        patiently(|| match &self.0 {
+        retry_for_a_second(|| match &self.0 {
             Socket::Tap(socket) if socket.has_unsent() => Err(io::ErrorKind::WouldBlock.into()),
             _ => Ok(()),
         })
@@ -158,7 +170,7 @@ impl Datagrams {
         }
     }
 
-    /// Never waits.
+    /// Sends without waiting, and fails if there is no room.
     pub fn try_send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
         match &self.0 {
             Socket::Kernel(socket) => socket.send(data, to),
@@ -167,7 +179,7 @@ impl Datagrams {
     }
 }
 
-fn patiently(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
+fn retry_for_a_second(attempt: impl Fn() -> io::Result<()>) -> io::Result<()> {
     let mut since = None;
     loop {
         let result = attempt();

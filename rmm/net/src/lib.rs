@@ -27,18 +27,19 @@ pub use network::{AttachError, Network};
 pub use shaper::{Pace, Shaper};
 pub use stream::Stream;
 
-/// 10.9.4.2.
+/// A module's Telnet port (10.9.4.2).
 pub const TELNET_PORT: u16 = 923;
-/// 10.4.3.
+/// A recorder's Telnet port (10.4.3).
 pub const RECORDER_TELNET_PORT: u16 = 10_610;
-/// 10.9.3.4.
+/// A module's FTP port (10.9.3.4).
 pub const FTP_PORT: u16 = 921;
-/// RFC 3720.
+/// The iSCSI port (RFC 3720).
 pub const ISCSI_PORT: u16 = 3260;
-/// Added to a standard port that the user may not bind. A host looks there too.
+/// What is added to a standard port that the user may not bind. A host looks there too.
 pub const UNPRIVILEGED_OFFSET: u16 = 10_000;
 
-/// A socket fails while the process is out of descriptors or memory; retrying at once would only spin.
+/// The pause after a socket's error. It fails while the process is out of descriptors or memory, so retrying at once
+/// would only spin.
 const ERROR_PAUSE: std::time::Duration = std::time::Duration::from_millis(100);
 
 /// Runs work that may wait for a disk off the threads that serve the network.
@@ -46,13 +47,13 @@ pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'st
     tokio::task::spawn_blocking(work).await.map_err(std::io::Error::other)
 }
 
-/// Unlike a new address, this keeps the zone of a link-local IPv6 address.
+/// `address` with another port. Unlike a new address, this keeps the zone of a link-local IPv6 address.
 pub fn at_port(mut address: std::net::SocketAddr, port: u16) -> std::net::SocketAddr {
     address.set_port(port);
     address
 }
 
-/// For transaction identifiers, ports and delays, which need to differ but not to be secret.
+/// A number for transaction identifiers, ports and delays, which need to differ but not to be secret.
 pub fn random() -> u32 {
     use std::hash::{BuildHasher, RandomState};
     RandomState::new().hash_one(std::time::Instant::now()) as u32

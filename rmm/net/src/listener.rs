@@ -30,7 +30,8 @@ impl Admission {
         self.allow.as_ref().is_none_or(|allowed| allowed.iter().any(|network| network.contains(&host.to_canonical())))
     }
 
-    /// A program on this machine that connects to an interface's address comes from that address. It counts as 127.0.0.1 too.
+    /// Whether `host` may connect to our address `own`. A program on this machine that connects to an interface's
+    /// address comes from that address, and counts as 127.0.0.1 too.
     fn allows_between(&self, host: IpAddr, own: IpAddr) -> bool {
         self.allows(host) || (host == own && !own.is_loopback() && self.allows(std::net::Ipv4Addr::LOCALHOST.into()))
     }
@@ -41,29 +42,39 @@ enum Port {
     Tap(tap::Port),
 }
 
-/// The port stays open until the last clone is dropped.
+/// A listening TCP port. It stays open until the last clone is dropped.
 #[derive(Clone)]
 pub struct Listener {
     socket: Arc<Port>,
     port: u16,
     network: Network,
     journal: Option<Arc<Journal>>,
-    /// What its connections start with.
+    /// The session that the connections which it accepts belong to.
     pub(crate) host: Host,
     pub(crate) shaper: Arc<Shaper>,
 }
 
 impl Listener {
-    /// `address` narrows where the kernel listens. Its port does not count.
+    /// Listens on `port`. The kernel's stack listens only at `address` if that is given, whose own port is ignored.
     pub(crate) fn open(network: &Network, address: Option<SocketAddr>, port: u16) -> io::Result<Self> {
         let (port, socket) = match network.stack() {
             Stack::Kernel(scope) => {
-                scope.listen(address, port).and_then(|it| Ok((it.local_addr()?.port(), Port::Kernel(it))))?
+                let listener = scope.listen(address, port)?;
+                (listener.local_addr()?.port(), Port::Kernel(listener))
             }
-            Stack::Tap(stack) => tap::Port::open(stack, port).map(|it| (it.number, Port::Tap(it)))?,
+            Stack::Tap(stack) => {
+                let listener = tap::Port::open(stack, port)?;
+                (listener.number, Port::Tap(listener))
+            }
         };
-        let (journal, host, shaper) = Default::default();
-        Ok(Self { socket: Arc::new(socket), port, network: network.clone(), journal, host, shaper })
+        Ok(Self {
+            socket: Arc::new(socket),
+            port,
+            network: network.clone(),
+            journal: None,
+            host: Host::default(),
+            shaper: Arc::default(),
+        })
     }
 
     /// The hosts that it serves are in `journal`, and their connections go through `shaper`.
@@ -88,7 +99,7 @@ impl Listener {
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
-        let seats = Arc::new(Semaphore::new(admission.max_connections));
+        let permits = Arc::new(Semaphore::new(admission.max_connections));
         loop {
             let mut stream = match self.accept().await {
                 Ok(stream) => stream,
@@ -104,7 +115,7 @@ impl Listener {
                 tracing::warn!(parent: &span, "refused: the host is not on the allow-list");
                 continue;
             }
-            let Ok(seat) = seats.clone().try_acquire_owned() else {
+            let Ok(permit) = permits.clone().try_acquire_owned() else {
                 let limit = admission.max_connections;
                 tracing::warn!(parent: &span, "refused: the limit of {limit} connections is reached");
                 // A new socket has room for a line, so this does not wait for the peer.
@@ -124,7 +135,7 @@ impl Listener {
                     }
                     _ => tracing::debug!("closed"),
                 }
-                drop(seat);
+                drop(permit);
             };
             tokio::spawn(run.instrument(span));
         }

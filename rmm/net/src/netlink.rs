@@ -12,9 +12,9 @@ use rustix::io::Errno;
 use crate::AttachError;
 use crate::address::Addresses;
 
-/// 10.9.3.2.a.
+/// The MTU that 10.9.3.2.a asks for.
 const MTU: u32 = 1500;
-/// Worse than any that a network manager gives, so the host's own default route stays in use.
+/// A metric worse than any that a network manager gives, so the host's own default route stays in use.
 const ROUTE_METRIC: u32 = 20_000;
 const MAX_LABEL: usize = 15;
 
@@ -22,7 +22,7 @@ pub(crate) struct Interface {
     handle: Handle,
     pub index: u32,
     pub mac: [u8; 6],
-    /// Marks our address, so that one left behind by a crash is known as ours.
+    /// The label that marks our address, so that one left behind by a crash is known as ours.
     label: String,
     /// The link as we found it.
     found: LinkMessage,
@@ -47,10 +47,14 @@ impl Interface {
             LinkAttribute::Address(bytes) => <[u8; 6]>::try_from(&bytes[..]).ok(),
             _ => None,
         });
-        let mac = mac.filter(|_| found.header.link_layer_type == LinkLayerType::Ether);
-        let label =
-            Some(format!("{name}:rmm")).filter(|label| label.len() <= MAX_LABEL).unwrap_or_else(|| "rmm".into());
-        let mac = mac.ok_or_else(|| AttachError::NotEthernet(name.into()))?;
+        let mac = match mac {
+            Some(mac) if found.header.link_layer_type == LinkLayerType::Ether => mac,
+            _ => return Err(AttachError::NotEthernet(name.into())),
+        };
+        let mut label = format!("{name}:rmm");
+        if label.len() > MAX_LABEL {
+            label = "rmm".into();
+        }
         Ok(Self { handle, index: found.header.index, mac, label, found, is_changed: false, route: None })
     }
 
@@ -98,12 +102,12 @@ impl Interface {
         self.assign(Addresses::default()).await
     }
 
-    /// Needs no rights if the interface is up already.
+    /// Sets the interface up. That needs no rights if the interface is up already.
     pub async fn bring_up(&mut self) -> io::Result<()> {
         if self.found.header.flags.contains(LinkFlags::Up) { Ok(()) } else { self.set_link(true, None).await }
     }
 
-    /// `None` if the interface has gone. One that comes back under its name is another.
+    /// Whether the link is up, or `None` if the interface has gone. One that comes back under its name is another.
     pub async fn has_carrier(&self) -> Option<bool> {
         let link = std::pin::pin!(self.handle.link().get().match_index(self.index).execute()).try_next().await;
         match link.map_err(to_io) {

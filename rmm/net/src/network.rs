@@ -53,9 +53,9 @@ struct Shared {
 pub struct Network(Arc<Shared>);
 
 /// Counts one connection, until it is dropped.
-pub(crate) struct Presence(pub Network);
+pub(crate) struct CountedConnection(pub Network);
 
-impl Drop for Presence {
+impl Drop for CountedConnection {
     fn drop(&mut self) {
         self.0.0.connections.fetch_sub(1, Ordering::Relaxed);
     }
@@ -63,8 +63,12 @@ impl Drop for Presence {
 
 impl Network {
     fn new(stack: Stack, address: Option<IpAddr>) -> Self {
-        let (link_local, connections) = Default::default();
-        Self(Arc::new(Shared { stack, address: watch::Sender::new(address), link_local, connections }))
+        Self(Arc::new(Shared {
+            stack,
+            address: watch::Sender::new(address),
+            link_local: Mutex::default(),
+            connections: AtomicUsize::new(0),
+        }))
     }
 
     /// The kernel's stack, at an address that the host has.
@@ -76,7 +80,9 @@ impl Network {
     /// something else gave it stay beside ours.
     pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
         let mut interface = Interface::find(name).await?;
-        if let Some(how) = interface.foreign_use().await.map_err(AttachError::io(name))?.filter(|_| !force) {
+        if let Some(how) = interface.foreign_use().await.map_err(AttachError::io(name))?
+            && !force
+        {
             return Err(AttachError::Configured { name: name.into(), how });
         }
         let frames = kernel::Frames::open(name, interface.index).map_err(AttachError::io(name))?;
@@ -94,7 +100,8 @@ impl Network {
         let scope = kernel::Scope::of_interface(name, interface.index);
         let open = || {
             let socket = scope.bind(socket2::Type::DGRAM, (Ipv4Addr::UNSPECIFIED, SERVER_PORT).into(), true)?;
-            socket.set_broadcast(true).and_then(|()| tokio::net::UdpSocket::from_std(socket.into()))
+            socket.set_broadcast(true)?;
+            tokio::net::UdpSocket::from_std(socket.into())
         };
         let socket = open().map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
@@ -115,13 +122,13 @@ impl Network {
         &self.0.stack
     }
 
-    /// `None` while a managed interface has none, and its link-local one only while it has no other. It also
-    /// tells of a change in [`Self::link_local`].
+    /// Follows the module's address. That is `None` while a managed interface has none, and the link-local one only
+    /// while it has no other. The receiver also wakes at a change in [`Self::link_local`].
     pub fn address(&self) -> watch::Receiver<Option<IpAddr>> {
         self.0.address.subscribe()
     }
 
-    /// The one that a managed interface has taken for want of a lease.
+    /// The link-local address that a managed interface has taken for want of a lease.
     pub fn link_local(&self) -> Option<Ipv4Addr> {
         *self.0.link_local.lock()
     }
@@ -137,26 +144,32 @@ impl Network {
         match (own, peer.ip()) {
             (Some(any), _) if any.is_unspecified() => {
                 let probe = std::net::UdpSocket::bind((any, 0)).ok()?;
-                let routed = probe.connect(peer).and_then(|()| probe.local_addr()).ok();
-                // A group needs no route, since it is sent to on each interface.
-                let any_link = || Some(kernel::links().first().filter(|_| peer.ip().is_multicast())?.address.into());
-                routed.map(|local| local.ip().to_canonical()).or_else(any_link)
+                if probe.connect(peer).is_ok()
+                    && let Ok(local) = probe.local_addr()
+                {
+                    Some(local.ip().to_canonical())
+                } else if peer.ip().is_multicast() {
+                    // A group needs no route, since it is sent to on each interface.
+                    kernel::links().first().map(|link| link.address.into())
+                } else {
+                    None
+                }
             }
             (_, IpAddr::V4(peer)) if peer.is_link_local() => self.link_local().map(IpAddr::from).or(own),
             _ => own,
         }
     }
 
-    pub(crate) fn count_connection(&self) -> Presence {
+    pub(crate) fn count_connection(&self) -> CountedConnection {
         self.0.connections.fetch_add(1, Ordering::Relaxed);
-        Presence(self.clone())
+        CountedConnection(self.clone())
     }
 
     pub(crate) fn has_connections(&self) -> bool {
         self.0.connections.load(Ordering::Relaxed) > 0
     }
 
-    /// Port 0 picks a free one. Must be called within the runtime.
+    /// Listens on `port`, or on a free one for 0. Must be called within the runtime.
     pub fn listen(&self, port: u16) -> io::Result<Listener> {
         Listener::open(self, None, port)
     }
@@ -169,9 +182,17 @@ impl Network {
     ) -> io::Result<(Listener, Arc<Datagrams>)> {
         let attempt = || {
             let listener = self.listen(port)?;
-            open(listener.port()).map(|datagrams| (listener, Arc::new(datagrams)))
+            let datagrams = open(listener.port())?;
+            Ok((listener, Arc::new(datagrams)))
         };
-        (0..if port == 0 { 20 } else { 0 }).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+        if port == 0 {
+            for _ in 0..20 {
+                if let Ok(both) = attempt() {
+                    return Ok(both);
+                }
+            }
+        }
+        attempt()
     }
 
     /// A UDP port that also hears the multicast `group`, except on loopback and at an IPv6 address. Bound to

@@ -12,13 +12,16 @@ use tokio::time::Instant;
 const SLACK: Duration = Duration::from_millis(10);
 /// With a rate limit, what is sent at once takes about this many parts of a second.
 const SLICES_PER_SECOND: u64 = 250;
+// The two directions of a link.
+const OUT: usize = 0;
+const IN: usize = 1;
 
 #[derive(Default)]
 pub struct Shaper {
-    /// Spares connections the lock while nothing is switched on.
+    /// Whether any fault is switched on. While none is, connections need not take the lock.
     is_active: AtomicBool,
     link: Mutex<Link>,
-    /// Whoever waits by the old pace goes on.
+    /// Wakes the connections that wait by the old pace.
     pace_changed: Notify,
 }
 
@@ -26,7 +29,7 @@ struct Link {
     delay: Duration,
     jitter: Duration,
     random: fastrand::Rng,
-    /// 0 for no limit.
+    /// The rate limit, or 0 for none.
     bits_per_second: u64,
     /// When each direction, out and in, has carried all that it was given.
     free_at: [Instant; 2],
@@ -67,16 +70,16 @@ struct Flow {
     owes_reply: bool,
     round: u64,
     sent: u64,
-    /// It reads no more before this.
+    /// The connection reads nothing more before this time.
     listens_at: Option<Instant>,
 }
 
-/// Leave to send.
+/// Permission to send so many bytes at a certain time.
 #[derive(Debug, PartialEq, Eq)]
 struct Slot {
     at: Instant,
     bytes: u64,
-    /// The connection is dropped after these bytes.
+    /// Whether the connection is dropped after these bytes.
     is_last: bool,
 }
 
@@ -100,7 +103,11 @@ impl Shaper {
 
     /// The first `count` connections to be sent `bytes` from now on are reset there.
     pub fn set_drops(&self, bytes: u64, count: u64) {
-        self.change(|link| (link.drop_after, link.drops_left, link.round) = (bytes, count, link.round + 1));
+        self.change(|link| {
+            link.drop_after = bytes;
+            link.drops_left = count;
+            link.round += 1;
+        });
     }
 
     pub fn drops_left(&self) -> u64 {
@@ -119,13 +126,15 @@ impl Shaper {
     }
 
     fn received(&self, flow: &mut Flow, bytes: u64, now: Instant) {
-        (flow.owes_reply, flow.listens_at) = (true, Some(self.link.lock().carry(1, bytes, now)));
+        flow.owes_reply = true;
+        flow.listens_at = Some(self.link.lock().carry(IN, bytes, now));
     }
 
     /// When and how many of `wanted` bytes may go.
     fn admit(&self, flow: &mut Flow, wanted: u64, now: Instant) -> Slot {
         let mut link = self.link.lock();
-        if std::mem::replace(&mut flow.round, link.round) != link.round {
+        if flow.round != link.round {
+            flow.round = link.round;
             flow.sent = 0;
         }
         let mut bytes = match link.bits_per_second / 8 / SLICES_PER_SECOND {
@@ -136,12 +145,12 @@ impl Shaper {
         let is_last = link.drops_left > 0 && bytes >= until_drop;
         if is_last {
             bytes = until_drop;
-            link.drops_left = link.drops_left - 1;
+            link.drops_left -= 1;
         }
         flow.sent += bytes;
         let is_reply = std::mem::take(&mut flow.owes_reply);
         let late = if is_reply { link.delay + link.jitter.mul_f64(link.random.f64()) } else { Duration::ZERO };
-        Slot { at: link.carry(0, bytes, now).max(now + late), bytes, is_last }
+        Slot { at: link.carry(OUT, bytes, now).max(now + late), bytes, is_last }
     }
 }
 
@@ -167,15 +176,18 @@ impl Pace {
         }
     }
 
-    /// Loses nothing if it is cancelled.
+    /// Waits until the link has carried what was received so far. Loses nothing if it is cancelled.
     pub async fn ready_to_receive(&self) {
-        let listens_at = self.flow.lock().listens_at.filter(|&at| self.is_active() && at > Instant::now());
-        if let Some(at) = listens_at {
+        let listens_at = self.flow.lock().listens_at;
+        if let Some(at) = listens_at
+            && self.is_active()
+            && at > Instant::now()
+        {
             let _ = tokio::time::timeout_at(at, self.shaper.pace_changed.notified()).await;
         }
     }
 
-    /// Waits for leave to send some of `wanted` bytes. Gives how many, and whether the connection
+    /// Waits for permission to send some of `wanted` bytes. Gives how many, and whether the connection
     /// is to be dropped after them.
     pub(crate) async fn admit(&self, wanted: u64) -> (u64, bool) {
         if !self.is_active() {
@@ -189,10 +201,13 @@ impl Pace {
         (slot.bytes, slot.is_last)
     }
 
-    /// Waits for leave to send all of `bytes`. Gives `false` if the connection is to be dropped.
+    /// Waits for permission to send all of `bytes`. Gives `false` if the connection is to be dropped.
     pub async fn carry(&self, mut bytes: u64) -> bool {
         while bytes > 0 {
-            let (admitted, false) = self.admit(bytes).await else { return false };
+            let (admitted, is_last) = self.admit(bytes).await;
+            if is_last {
+                return false;
+            }
             bytes -= admitted;
         }
         true
@@ -214,7 +229,7 @@ mod tests {
         for turn in 0..250 {
             let slot = shaper.admit(&mut flows[turn % 2], 1 << 20, now);
             now = now.max(slot.at);
-            sent = sent + slot.bytes;
+            sent += slot.bytes;
         }
         assert_eq!((sent, now - start), (12_500_000, Duration::from_millis(990)));
     }

@@ -12,7 +12,7 @@ use rmm_journal::Host;
 use rmm_wire::STALL_TIMEOUT;
 use tokio::time::{Instant, sleep};
 
-use crate::network::{Presence, Stack};
+use crate::network::{CountedConnection, Stack};
 use crate::{Listener, Network, Pace, Shaper, kernel, tap};
 
 pub(crate) enum Socket {
@@ -24,10 +24,10 @@ pub struct Stream {
     socket: Socket,
     local: SocketAddr,
     peer: SocketAddr,
-    presence: Presence,
+    counted: CountedConnection,
     pub(crate) host: Host,
     pace: Pace,
-    /// The shaper has dropped the connection.
+    /// Whether the shaper has dropped the connection.
     is_cut: AtomicBool,
 }
 
@@ -57,13 +57,12 @@ impl Stream {
     pub(crate) fn new(network: &Network, socket: Socket, host: Host, shaper: Arc<Shaper>) -> io::Result<Self> {
         let [mut local, mut peer] = socket.ends()?;
         // This keeps the zone of a link-local IPv6 address.
-        for end in [&mut local, &mut peer] {
-            end.set_ip(end.ip().to_canonical());
-        }
-        let presence = network.count_connection();
+        local.set_ip(local.ip().to_canonical());
+        peer.set_ip(peer.ip().to_canonical());
+        let counted = network.count_connection();
         let pace = Pace::new(shaper);
         let is_cut = AtomicBool::new(false);
-        Ok(Self { socket, local, peer, presence, host, pace, is_cut })
+        Ok(Self { socket, local, peer, counted, host, pace, is_cut })
     }
 
     /// The session that this connection belongs to.
@@ -87,7 +86,7 @@ impl Stream {
 
     /// Listens on another port of the address that the peer reached us at.
     pub fn listen_beside(&self, port: u16) -> io::Result<Listener> {
-        let mut listener = Listener::open(&self.presence.0, Some(self.local), port)?;
+        let mut listener = Listener::open(&self.counted.0, Some(self.local), port)?;
         listener.host = self.host.clone();
         listener.shaper = self.pace.shaper.clone();
         Ok(listener)
@@ -95,20 +94,20 @@ impl Stream {
 
     /// Connects to another port of the peer.
     pub async fn connect_back(&self, port: u16) -> io::Result<Self> {
-        let network = &self.presence.0;
+        let network = &self.counted.0;
         let to = SocketAddr::new(self.peer.ip(), port);
         let socket = Socket::connect(network, self.local.ip(), to).await?;
         Self::new(network, socket, self.host.clone(), self.pace.shaper.clone())
     }
 
-    /// Gives 0 at the end of the stream. Loses nothing if it is cancelled.
+    /// Waits for data, and gives 0 at the end of the stream. Loses nothing if it is cancelled.
     pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
         tokio::task::coop::consume_budget().await;
         self.pace.ready_to_receive().await;
         let count = match &self.socket {
-            Socket::Kernel(socket) => socket.read(buf).await,
-            Socket::Tap(socket) => socket.read(buf).await,
-        }?;
+            Socket::Kernel(socket) => socket.read(buf).await?,
+            Socket::Tap(socket) => socket.read(buf).await?,
+        };
         self.note_received(count);
         Ok(count)
     }
@@ -123,7 +122,11 @@ impl Stream {
     pub fn read_now(&self, buf: &mut [u8]) -> io::Result<Option<usize>> {
         match &self.socket {
             Socket::Kernel(socket) if !self.pace.is_active() => {
-                Ok(socket.read_now(buf)?.inspect(|&count| self.note_received(count)))
+                let count = socket.read_now(buf)?;
+                if let Some(count) = count {
+                    self.note_received(count);
+                }
+                Ok(count)
             }
             _ => Ok(None),
         }
@@ -159,7 +162,8 @@ impl Stream {
         if self.is_cut.load(Relaxed) { Err(io::ErrorKind::ConnectionReset.into()) } else { Ok(()) }
     }
 
-    /// A reset discards what is unsent, so the peer first gets a moment to take all that it should.
+    /// Marks the connection as dropped by a fault. A reset discards what is unsent, so the peer first gets a moment
+    /// to take all that it should.
     async fn cut(&self) {
         self.host.note("the connection is dropped by a fault");
         self.is_cut.store(true, Relaxed);
@@ -181,8 +185,8 @@ impl Stream {
         Ok(())
     }
 
-    /// `Some` where [`Self::send_file`] works. Once this many further bytes have been sent, the
-    /// peer has its own copy of all earlier ones.
+    /// How many further bytes must be sent before the peer has its own copy of all earlier ones. It is `None` where
+    /// [`Self::send_file`] does not work.
     pub fn lending_depth(&self) -> Option<u64> {
         matches!(self.socket, Socket::Kernel(_)).then(kernel::buffer_limit)
     }

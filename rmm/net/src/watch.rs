@@ -13,7 +13,7 @@ pub(crate) trait OwnsDescriptor: AsRawFd {}
 impl OwnsDescriptor for socket2::Socket {}
 impl OwnsDescriptor for tun_tap::Iface {}
 
-/// For reading only: a write to either kind never waits.
+/// Has the runtime watch `owner` for data to read. A write to either kind of descriptor never waits.
 pub(crate) fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {
     // SAFETY: the descriptor stays open and the same for as long as its owner, which the result holds.
     Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE) }?)

@@ -16,16 +16,17 @@ use super::{Addresses, Fallback, TICK};
 use crate::Network;
 use crate::netlink::Interface;
 
-/// Short, so that the host soon follows a new static address.
+/// The lease is short, so that the host soon follows a new static address.
 const LEASE_SECONDS: u32 = 60;
-/// Of BOOTP. Some hosts drop a shorter message.
+/// The length of a BOOTP message. Some hosts drop a shorter one.
 const MIN_MESSAGE: usize = 300;
 
-/// The lease names no router and no name server, and the smallest network that will do. So the host's other networks stay
-/// as they are.
+/// A DHCP server for one host. Its lease names no router and no name server, and the smallest network that will do. So
+/// the host's other networks stay as they are.
 struct Server {
     own: Ipv4Net,
-    /// Whoever has asked first since the link came up. If the host bridges the cable to a LAN, that gets no answers.
+    /// The hardware address that has asked first since the link came up. Only that gets answers, in case the host
+    /// bridges the cable to a LAN.
     client: Option<Vec<u8>>,
 }
 
@@ -60,9 +61,12 @@ impl Server {
         };
         let mut reply = Message::new_with_id(request.xid(), none, given, none, none, request.chaddr());
         let options = reply.set_opcode(Opcode::BootReply).set_flags(request.flags()).opts_mut();
-        let terms = [DhcpOption::SubnetMask(self.own.netmask()), DhcpOption::AddressLeaseTime(LEASE_SECONDS)];
-        let all = [DhcpOption::MessageType(kind), DhcpOption::ServerIdentifier(own)].into_iter();
-        all.chain(terms.into_iter().filter(|_| given != none)).for_each(|option| _ = options.insert(option));
+        options.insert(DhcpOption::MessageType(kind));
+        options.insert(DhcpOption::ServerIdentifier(own));
+        if given != none {
+            options.insert(DhcpOption::SubnetMask(self.own.netmask()));
+            options.insert(DhcpOption::AddressLeaseTime(LEASE_SECONDS));
+        }
         let mut bytes = reply.to_vec().ok()?;
         bytes.resize(bytes.len().max(MIN_MESSAGE), 0);
         Some((bytes, if request.ciaddr() == lease && given == lease { lease } else { Ipv4Addr::BROADCAST }))
@@ -88,11 +92,12 @@ pub(super) async fn manage(
             tokio::select! {
                 changed = fallback.changed() => if changed.is_err() { break 'address },
                 Ok(length) = socket.recv(&mut request) => if let Some((reply, to)) = server.answer(&request[..length]) {
-                    // The host asks again.
+                    // If the reply is lost, the host asks again.
                     socket.send_to(&reply, (to, CLIENT_PORT)).await.ok();
                 },
                 _ = ticks.tick() => match interface.has_carrier().await {
-                    Some(has_carrier) => _ = server.client.take_if(|_| !has_carrier),
+                    Some(true) => {}
+                    Some(false) => server.client = None,
                     None => return Ok(()),
                 },
             }

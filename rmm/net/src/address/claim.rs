@@ -14,7 +14,8 @@ const DEFEND_INTERVAL: Duration = Duration::from_secs(10);
 /// After so many conflicts, there is one try a minute.
 const MAX_CONFLICTS: u32 = 10;
 const RATE_LIMIT: Duration = Duration::from_secs(60);
-/// Between the probes for the static address, as for a lease. With the RFC's seconds, `.RESET` would take seven.
+/// The time between the probes for the static address, as for a lease. With the RFC's times, `.RESET` would take seven
+/// seconds.
 pub(super) const QUICK_PROBES: Duration = Duration::from_millis(300);
 const STATIC_RETRY: Duration = Duration::from_secs(10);
 
@@ -24,7 +25,7 @@ pub(super) struct Claim {
     /// Chooses link-local addresses. It is seeded by the MAC address, so each start tries the same ones.
     chooser: Option<fastrand::Rng>,
     is_held: bool,
-    /// Of this round. One more than [`PROBES`] once nobody has objected.
+    /// How many probes this round has sent. It is one more than [`PROBES`] once nobody has objected.
     probes: u32,
     due: Instant,
     announce_again: Option<Instant>,
@@ -42,11 +43,20 @@ fn up_to_a_second() -> Duration {
 
 impl Claim {
     pub fn fixed(mac: Mac, wanted: Assignment, now: Instant) -> Self {
-        let (chooser, is_held, probes, announce_again, defended, conflicts) = Default::default();
-        Self { mac, wanted, chooser, is_held, probes, due: now, announce_again, defended, conflicts }
+        Self {
+            mac,
+            wanted,
+            chooser: None,
+            is_held: false,
+            probes: 0,
+            due: now,
+            announce_again: None,
+            defended: None,
+            conflicts: 0,
+        }
     }
 
-    /// Its probes take up to seven seconds.
+    /// A claim to a link-local address. Its probes take up to seven seconds.
     pub fn link_local(mac: Mac, now: Instant) -> Self {
         let mut chooser = fastrand::Rng::with_seed(mac.iter().fold(0, |seed, &byte| seed << 8 | u64::from(byte)));
         let first = Self::fixed(mac, link_local(&mut chooser), now + up_to_a_second());
@@ -62,17 +72,21 @@ impl Claim {
         !self.is_held && self.conflicts == 0
     }
 
-    /// The cable may lead to another network now. An address that is held stays in use unless someone objects.
+    /// Begins a new round of probes, since the cable may lead to another network now. An address that is held stays
+    /// in use unless someone objects.
     pub fn probe_again(&mut self, now: Instant) {
         self.probes = 0;
         self.due = now;
     }
 
-    /// Whoever sets the address makes the first announcement.
+    /// Sends the probes and the second announcement when they are due. The first announcement is made by the caller
+    /// that sets the address.
     pub fn poll(&mut self, now: Instant, may_take: bool, outbox: &mut Vec<Vec<u8>>) {
         let address = self.wanted.address();
         if self.probes <= PROBES && now >= self.due {
-            outbox.extend((self.probes < PROBES).then(|| Arp::probe(self.mac, address).emit()));
+            if self.probes < PROBES {
+                outbox.push(Arp::probe(self.mac, address).emit());
+            }
             self.probes += 1;
             self.due = now
                 + match self.chooser {
@@ -81,7 +95,8 @@ impl Claim {
                     Some(_) => Duration::from_secs(2),
                 };
         }
-        if self.probes > PROBES && may_take && !std::mem::replace(&mut self.is_held, true) {
+        if self.probes > PROBES && may_take && !self.is_held {
+            self.is_held = true;
             self.announce_again = Some(now + ANNOUNCE_INTERVAL);
         }
         if self.announce_again.take_if(|due| now >= *due).is_some() && self.is_held {
@@ -121,7 +136,9 @@ impl Claim {
                  give one of them another address with .RMMIP, or run a DHCP server"
             );
         }
-        self.wanted = self.chooser.as_mut().map_or(self.wanted, link_local);
+        if let Some(chooser) = &mut self.chooser {
+            self.wanted = link_local(chooser);
+        }
         self.is_held = false;
         self.probes = 0;
         self.defended = None;

@@ -10,7 +10,7 @@ use rmm_wire::Assignment;
 
 use super::frame::{self, Arp, BROADCAST, Mac};
 
-/// Half of the RFC's example, so that three tries fit in before the static address is taken.
+/// The first wait is half of the RFC's example, so that three tries fit in before the static address is taken.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(64);
 /// All tries to confirm a lease must be over before the probes for the static address are due.
@@ -24,7 +24,7 @@ const SHORTEST_RENEWAL_RETRY: Duration = Duration::from_secs(60);
 const SHORTEST_LEASE: u32 = 2;
 /// Old relays drop shorter messages (RFC 1542).
 const MIN_MESSAGE: usize = 300;
-/// After the fixed fields and the magic cookie.
+/// Where the options begin, after the fixed fields and the magic cookie.
 const OPTIONS_OFFSET: usize = 240;
 const NO_ADDRESS: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
 
@@ -41,13 +41,13 @@ struct Lease {
 #[derive(Clone, Copy, Debug)]
 enum Phase {
     Selecting,
-    /// With no server, INIT-REBOOT.
+    /// Asking `server` for `address`. With no server, this is the RFC's INIT-REBOOT.
     Requesting {
         address: Ipv4Addr,
         server: Option<Ipv4Addr>,
     },
     Probing(Lease),
-    /// Also renewing and rebinding, which differ only in the time.
+    /// Holding a lease. This includes renewing and rebinding, which differ only in the time.
     Bound,
 }
 
@@ -67,14 +67,12 @@ pub(crate) struct Client {
 
 impl Client {
     pub fn new(mac: Mac, vendor_class: String, now: Instant) -> Self {
-        let phase = Phase::Selecting;
-        let xid = crate::random();
         Self {
             mac,
             vendor_class,
-            phase,
+            phase: Phase::Selecting,
             lease: None,
-            xid,
+            xid: crate::random(),
             began: now,
             tries: 0,
             next: now,
@@ -121,8 +119,11 @@ impl Client {
         match (self.phase, self.lease) {
             (Phase::Requesting { .. }, _) if self.tries == REQUEST_TRIES => return self.start_over(now),
             (Phase::Requesting { address, server }, _) => {
-                let options = [Some(DhcpOption::RequestedIpAddress(address)), server.map(DhcpOption::ServerIdentifier)];
-                self.send(MessageType::Request, NO_ADDRESS, None, options.into_iter().flatten(), now);
+                let mut options = vec![DhcpOption::RequestedIpAddress(address)];
+                if let Some(server) = server {
+                    options.push(DhcpOption::ServerIdentifier(server));
+                }
+                self.send(MessageType::Request, NO_ADDRESS, None, options, now);
                 wait = wait.min(if server.is_some() { 2 * FIRST_RETRY } else { CONFIRM_RETRY });
             }
             (Phase::Probing(lease), _) if self.tries == PROBES => return self.bind(lease),
@@ -140,7 +141,7 @@ impl Client {
             }
             (Phase::Selecting | Phase::Bound, _) => self.send(MessageType::Discover, NO_ADDRESS, None, [], now),
         }
-        self.tries = self.tries + 1;
+        self.tries += 1;
         self.next = now + wait;
     }
 
@@ -186,10 +187,12 @@ impl Client {
 
     fn lease_in(&self, message: &Message, server: (Mac, Ipv4Addr)) -> Option<Lease> {
         let address = message.yiaddr();
-        // With no mask, that of the address's class.
+        // A lease with no mask gets the mask of its address's class.
         let mut prefix = 8 * (1 + address.octets()[0].leading_ones().min(2) as u8);
         let mut gateway = None;
-        let [mut seconds, mut renew, mut rebind] = [None; 3];
+        let mut seconds = None;
+        let mut renew = None;
+        let mut rebind = None;
         for (_, option) in message.opts().iter() {
             match option {
                 DhcpOption::SubnetMask(mask) => prefix = ipnet::ipv4_mask_to_prefix(*mask).ok()?,
@@ -249,7 +252,7 @@ impl Client {
         }
     }
 
-    /// Broadcasts unless there is a `server`.
+    /// Queues a message for `server`, or as a broadcast if there is none.
     fn send(
         &mut self,
         kind: MessageType,
@@ -260,8 +263,8 @@ impl Client {
     ) {
         use OptionCode::{AddressLeaseTime, Rebinding, Renewal, Router, SubnetMask};
         let mut message = Message::new_with_id(self.xid, ours, NO_ADDRESS, NO_ADDRESS, NO_ADDRESS, &self.mac);
-        let always = [DhcpOption::MessageType(kind), DhcpOption::ClientIdentifier([&[1], &self.mac[..]].concat())];
-        let mut all: Vec<_> = always.into_iter().chain(options).collect();
+        let mut all = vec![DhcpOption::MessageType(kind), DhcpOption::ClientIdentifier([&[1], &self.mac[..]].concat())];
+        all.extend(options);
         // Table 5 forbids these in the other messages.
         if matches!(kind, MessageType::Discover | MessageType::Request) {
             message.set_secs(now.saturating_duration_since(self.began).as_secs().min(u16::MAX.into()) as u16);
@@ -276,7 +279,7 @@ impl Client {
     }
 }
 
-/// A message for Ethernet.
+/// Reads a DHCP message, if it is one for Ethernet.
 pub(super) fn parse(bytes: &[u8]) -> Option<Message> {
     let (header, options) = bytes.split_at_checked(OPTIONS_OFFSET).filter(|(header, _)| header[1..3] == [1, 6])?;
     Message::from_bytes(&[header, &known_options(options)].concat()).ok()

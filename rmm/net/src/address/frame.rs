@@ -27,7 +27,8 @@ pub(crate) enum Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
-    /// The UDP checksum is not checked: virtual links deliver frames before anyone has filled it in.
+    /// Reads an ARP frame or a DHCP reply. The UDP checksum is not checked, since virtual links deliver frames before
+    /// anyone has filled it in.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let frame = EthernetFrame::new_checked(bytes).ok()?;
         match frame.ethertype() {
@@ -59,7 +60,7 @@ impl<'a> Frame<'a> {
     }
 }
 
-/// `Some` for a frame that the address manager must see, with whether it is ARP.
+/// For a frame that the address manager must see, whether it is ARP. For any other frame, `None`.
 pub(crate) fn is_for_client(bytes: &[u8]) -> Option<bool> {
     Frame::parse(bytes).map(|frame| matches!(frame, Frame::Arp(_)))
 }

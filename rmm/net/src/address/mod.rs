@@ -27,11 +27,11 @@ use policy::Policy;
 
 /// How often timers and the carrier are looked at.
 const TICK: Duration = Duration::from_millis(100);
-/// For an address that could not be set.
+/// The wait before we try again to set an address that could not be set.
 const RETRY: Duration = Duration::from_secs(10);
 
 pub struct Profile {
-    /// DHCP option 60.
+    /// The vendor class identifier, which is DHCP option 60.
     pub vendor_class: String,
     /// The static address.
     pub fallback: Assignment,
@@ -46,7 +46,8 @@ pub(crate) struct Addresses {
 }
 
 impl Addresses {
-    /// Both stacks send from the first where no network decides, as to a multicast group.
+    /// The addresses, the main one first. Both stacks send from the first where no network decides, as to a multicast
+    /// group.
     pub fn iter(self) -> impl Iterator<Item = Assignment> {
         self.main.into_iter().chain(self.link_local)
     }
@@ -54,9 +55,10 @@ impl Addresses {
     fn log(self, is_static: bool) {
         let main = self.main.map(|it| format!("{it} ({})", if is_static { "static" } else { "DHCP" }));
         let all: Vec<_> = main.into_iter().chain(self.link_local.map(|it| format!("{it} (link-local)"))).collect();
-        match all.is_empty() {
-            true => tracing::warn!("the module has no address now"),
-            false => tracing::info!("the address is {}", all.join(", and ")),
+        if all.is_empty() {
+            tracing::warn!("the module has no address now");
+        } else {
+            tracing::info!("the address is {}", all.join(", and "));
         }
     }
 }
@@ -74,7 +76,7 @@ pub(crate) enum Link {
 }
 
 impl Link {
-    /// `None` if there is nothing to be had now, as while the interface is down.
+    /// The next frame, or `None` if there is nothing to be had now, as while the interface is down.
     async fn receive(&mut self) -> Option<Vec<u8>> {
         match self {
             Self::Kernel(frames) => frames.receive().await.ok(),
@@ -88,7 +90,9 @@ impl Link {
                 Self::Kernel(frames) => frames.send(&frame),
                 Self::Tap(stack, _) => stack.send_frame(&frame),
             };
-            sent.unwrap_or_else(|error| tracing::debug!("a DHCP or ARP frame was not sent: {error}"));
+            if let Err(error) = sent {
+                tracing::debug!("a DHCP or ARP frame was not sent: {error}");
+            }
         }
     }
 }
@@ -106,7 +110,7 @@ impl Manager {
         Self { fallback, task: tokio::spawn(manage(network, interface, link, mac, policy, changes)) }
     }
 
-    /// `socket` is the DHCP server's.
+    /// Manages a cable to one host, with a DHCP server on `socket`.
     pub(crate) fn on_cable(network: Network, interface: Interface, socket: UdpSocket, fixed: Assignment) -> Self {
         let (fallback, changes) = watch::channel(Fallback { fixed, link_local: false });
         Self { fallback, task: tokio::spawn(cable::manage(network, interface, socket, changes)) }
@@ -150,14 +154,19 @@ async fn manage(
     loop {
         tokio::select! {
             changed = fallback.changed() => match changed {
-                Ok(()) => Fallback { fixed: policy.fallback, link_local: policy.wants_link_local } = *fallback.borrow(),
+                Ok(()) => {
+                    let wanted = *fallback.borrow();
+                    policy.fallback = wanted.fixed;
+                    policy.wants_link_local = wanted.link_local;
+                }
                 Err(_) => break,
             },
             Some(frame) = link.receive() => policy.receive(&frame, Instant::now()),
             _ = ticks.tick() => {
                 let Some(has_carrier) = interface.has_carrier().await else { return Ok(()) };
                 must_apply |= failed_at.take_if(|at| at.elapsed() >= RETRY).is_some();
-                if has_carrier != std::mem::replace(&mut had_carrier, has_carrier) {
+                if has_carrier != had_carrier {
+                    had_carrier = has_carrier;
                     tracing::info!("the link is {}", if has_carrier { "up" } else { "down" });
                     if has_carrier {
                         policy.link_came_up(Instant::now());

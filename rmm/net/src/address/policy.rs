@@ -9,13 +9,14 @@ use super::frame::{Arp, Frame, Mac};
 use super::{Addresses, Assignment, Profile};
 
 const FALLBACK_AFTER: Duration = Duration::from_secs(10);
-/// The probes begin so long before that, and end in time.
+/// How long before [`FALLBACK_AFTER`] the probes for the static address begin, so that they end in time.
 const STATIC_LEAD: Duration = QUICK_PROBES.saturating_mul(5);
+/// How long before [`FALLBACK_AFTER`] the probes for a link-local address begin.
 const LINK_LOCAL_LEAD: Duration = Duration::from_millis(7500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Choice {
-    /// No address, since this moment.
+    /// The module has had no address since this moment.
     Waiting(Instant),
     Leased,
     Static,
@@ -75,7 +76,8 @@ impl Policy {
             (unchanged, None) => unchanged,
         };
         self.keep_claims(now);
-        let [fixed, link_local] = [&self.fixed, &self.link_local].map(|claim| claim.as_ref().and_then(Claim::held));
+        let fixed = self.fixed.as_ref().and_then(Claim::held);
+        let link_local = self.link_local.as_ref().and_then(Claim::held);
         match self.choice {
             Choice::Waiting(_) => Addresses::default(),
             Choice::Leased => Addresses { main: self.client.assignment(), link_local: None },
@@ -94,13 +96,22 @@ impl Policy {
         if let Some(old) = self.fixed.take_if(|claim| claim.wanted != self.fallback) {
             self.former = old.held().or(self.former);
         }
-        self.fixed = wants_fixed.then(|| self.fixed.take().unwrap_or_else(|| Claim::fixed(mac, self.fallback, now)));
-        self.link_local =
-            wants_link_local.then(|| self.link_local.take().unwrap_or_else(|| Claim::link_local(mac, now)));
+        if !wants_fixed {
+            self.fixed = None;
+        } else if self.fixed.is_none() {
+            self.fixed = Some(Claim::fixed(mac, self.fallback, now));
+        }
+        if !wants_link_local {
+            self.link_local = None;
+        } else if self.link_local.is_none() {
+            self.link_local = Some(Claim::link_local(mac, now));
+        }
         for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
             claim.poll(now, is_static, &mut self.client.outbox);
         }
-        self.former.take_if(|_| !self.fixed.as_ref().is_some_and(Claim::is_undecided));
+        if !self.fixed.as_ref().is_some_and(Claim::is_undecided) {
+            self.former = None;
+        }
     }
 
     pub fn is_static(&self) -> bool {

@@ -64,7 +64,7 @@ impl Bench {
         bench
     }
 
-    /// With a lease of 1,000 s, taken at about second 0.
+    /// A client with a lease of 1,000 s, taken at about second 0.
     fn leased() -> Self {
         let mut bench = Self::new();
         bench.grant();
@@ -243,7 +243,8 @@ fn an_address_that_another_host_has_is_declined() {
 
 #[test]
 fn with_no_server_a_link_local_address_is_probed_for_and_the_same_at_each_start() {
-    let [mut bench, mut again] = [(); 2].map(|()| Bench::new());
+    let mut bench = Bench::new();
+    let mut again = Bench::new();
     bench.wait(9.8);
     assert_eq!(bench.link_local, None);
     bench.wait(0.2);
@@ -287,7 +288,11 @@ fn a_new_static_address_follows_the_old_one_with_no_gap() {
     let mut bench = Bench::new();
     bench.wait(10.0);
     bench.policy.fallback = "10.9.3.7/8".parse().unwrap();
-    let mut seen = [(); 20].map(|()| (bench.wait(0.1), bench.address.clone()).1).to_vec();
+    let mut seen = Vec::new();
+    for _ in 0..20 {
+        bench.wait(0.1);
+        seen.push(bench.address.clone());
+    }
     seen.dedup();
     assert_eq!(seen, [STATIC, "10.9.3.7/8"]);
 }
@@ -301,13 +306,20 @@ fn of_two_modules_that_start_at_about_the_same_time_one_gets_the_static_address(
             let profile = Profile { vendor_class: String::new(), fallback: Assignment::default() };
             (Policy::new([2, 0, 0, 0, 0, last], profile, at(lag)), Addresses::default())
         });
-        for (now, tenths) in (-20..500).map(|tenths| (at(tenths), tenths)) {
-            for (own, other) in [(0, 1), (1, 0)].into_iter().filter(|&(own, _)| tenths >= [0, lag][own]) {
+        for tenths in -20..500 {
+            let now = at(tenths);
+            for own in 0..2 {
+                let starts_at = if own == 0 { 0 } else { lag };
+                if tenths < starts_at {
+                    continue;
+                }
+                let other = 1 - own;
                 let (policy, addresses) = &mut modules[own];
                 let before = std::mem::replace(addresses, policy.poll(now, false));
                 let mut frames = std::mem::take(&mut policy.client.outbox);
-                let claim = |own: usize| Arp::announcement([2, 0, 0, 0, 0, own as u8 + 1], [10, 9, 3, 2].into()).emit();
-                frames.extend((addresses.main.is_some() && before.main.is_none()).then(|| claim(own)));
+                if addresses.main.is_some() && before.main.is_none() {
+                    frames.push(Arp::announcement([2, 0, 0, 0, 0, own as u8 + 1], [10, 9, 3, 2].into()).emit());
+                }
                 for frame in frames {
                     modules[other].0.receive(&frame, now);
                 }
@@ -322,8 +334,11 @@ proptest! {
     #[test]
     fn a_reply_is_taken_only_if_it_is_for_us(damage in prop::collection::vec((0usize..272, any::<u8>()), 1..6), length in 200usize..400) {
         let mut bench = Bench::new();
-        let (whole, mut offer) = (bench.reply(OFFER), bench.reply(OFFER));
-        damage.into_iter().for_each(|(at, byte)| offer[at] = byte);
+        let whole = bench.reply(OFFER);
+        let mut offer = whole.clone();
+        for (at, byte) in damage {
+            offer[at] = byte;
+        }
         let is_ours = [0..3, 4..8, 28..34].into_iter().all(|field| offer[field.clone()] == whole[field]);
         bench.policy.client.receive(SERVER, &offer[..length.min(offer.len())], bench.now);
         bench.wait(0.1);

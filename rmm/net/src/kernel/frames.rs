@@ -25,7 +25,8 @@ const FILTER: [SockFilter; 10] = [
 
 pub(crate) struct Frames {
     socket: AsyncFd<Socket>,
-    /// Never read. It keeps the kernel from answering a server's reply with "port unreachable".
+    /// A socket on the DHCP client's port, which is never read. It keeps the kernel from answering a server's reply
+    /// with "port unreachable".
     _client_port: Option<Socket>,
 }
 
@@ -58,7 +59,7 @@ pub fn overhear(index: u32, ether_type: u16) -> io::Result<std::fs::File> {
     Ok(std::os::fd::OwnedFd::from(socket).into())
 }
 
-/// No safe wrapper builds a `sockaddr_ll`.
+/// The address of one protocol on one interface. No safe wrapper builds a `sockaddr_ll`.
 #[allow(unsafe_code)]
 fn link_address(index: u32, protocol: u16) -> SockAddr {
     let mut storage = SockAddrStorage::zeroed();

@@ -27,7 +27,8 @@ pub(crate) fn links() -> Vec<Link> {
     if_addrs::get_if_addrs().unwrap_or_default().iter().filter_map(link).collect()
 }
 
-/// Each has a socket of its own, since the kernel lets one socket hold only twenty. `None` where the join failed.
+/// The socket that holds the membership on each link, or `None` where the join failed. Each link has its own, since
+/// the kernel lets one socket hold only twenty.
 type Joined = BTreeMap<Link, Option<Socket>>;
 
 pub(crate) struct Memberships {
@@ -51,7 +52,7 @@ impl Memberships {
         Self { group, joined, _follower: follower }
     }
 
-    /// Ours, in the networks where the group is heard now.
+    /// Our addresses in the networks where the group is heard now.
     pub fn addresses(&self) -> Vec<Ipv4Addr> {
         self.joined.lock().iter().filter(|(_, socket)| socket.is_some()).map(|(link, _)| link.address).collect()
     }
@@ -60,13 +61,20 @@ impl Memberships {
 fn refresh(joined: &Mutex<Joined>, group: Ipv4Addr) {
     let join = |link: Link| -> io::Result<Socket> {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(link.index)).map(|()| socket)
+        socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(link.index))?;
+        Ok(socket)
     };
     let now = links();
     let mut joined = joined.lock();
     joined.retain(|link, _| now.contains(link));
     for link in now {
-        let complain = |error: &io::Error| tracing::warn!("cannot join {group} at {}: {error}", link.address);
-        joined.entry(link).or_insert_with(|| join(link).inspect_err(complain).ok());
+        if joined.contains_key(&link) {
+            continue;
+        }
+        let socket = join(link);
+        if let Err(error) = &socket {
+            tracing::warn!("cannot join {group} at {}: {error}", link.address);
+        }
+        joined.insert(link, socket.ok());
     }
 }

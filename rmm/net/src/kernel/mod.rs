@@ -29,7 +29,7 @@ const BACKLOG: i32 = 1024;
 /// A peer that vanished without a word is reaped after two minutes.
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(6);
-/// RFC 2608 asks for this; routers' own scoping keeps the traffic in.
+/// The time to live that RFC 2608 asks for. Routers' own scoping keeps the traffic in.
 const MULTICAST_TTL: u32 = 255;
 
 pub(crate) fn buffer_limit() -> u64 {
@@ -53,10 +53,11 @@ impl Scope {
         if let Some((name, _)) = &self.device {
             socket.bind_device(Some(name.as_bytes()))?;
         }
-        socket.bind(&at.into()).map(|()| socket)
+        socket.bind(&at.into())?;
+        Ok(socket)
     }
 
-    /// `beside` has the address to listen at, if that is narrower than the scope's.
+    /// Listens on `port`, at the address of `beside` if that is given, or else at the scope's.
     pub fn listen(&self, beside: Option<SocketAddr>, port: u16) -> io::Result<TcpListener> {
         let at = crate::at_port(beside.unwrap_or(SocketAddr::new(self.address, 0)), port);
         let socket = self.bind(Type::STREAM, at, true)?;
@@ -69,14 +70,14 @@ impl Scope {
         Connection::new(TcpSocket::from_std_stream(socket.into()).connect(to).await?)
     }
 
-    /// The group has a socket of its own, which is how we know what came by multicast.
+    /// Opens a UDP port. The group has a socket of its own, which is how we know what came by multicast.
     pub fn udp(&self, port: u16, group: Option<Ipv4Addr>) -> io::Result<UdpPort> {
         let own = match self.address {
             IpAddr::V4(address) if !address.is_loopback() => Some(address),
             IpAddr::V6(address) if address.is_unspecified() => Some(Ipv4Addr::UNSPECIFIED),
             _ => None,
         };
-        let unicast = self.bind(Type::DGRAM, SocketAddr::new(self.address, port), own.and(group).is_some())?;
+        let unicast = self.bind(Type::DGRAM, SocketAddr::new(self.address, port), own.is_some() && group.is_some())?;
         let port = unicast.local_addr()?.as_socket().map_or(port, |at| at.port());
         if let Some(own) = own {
             unicast.set_multicast_all_v4(false)?;
@@ -97,12 +98,19 @@ impl Scope {
             }
             UdpSocket::from_std(socket.into())
         };
-        let multicast = own.zip(group).and_then(|(own, group)| {
-            join(own, group)
-                .inspect_err(|error| tracing::warn!("cannot join {group}, so only unicast is answered: {error}"))
-                .ok()
-        });
-        let everywhere = group.filter(|_| is_everywhere && multicast.is_some()).map(Memberships::start);
+        let mut multicast = None;
+        let mut everywhere = None;
+        if let Some(own) = own
+            && let Some(group) = group
+        {
+            match join(own, group) {
+                Ok(socket) => {
+                    multicast = Some(socket);
+                    everywhere = is_everywhere.then(|| Memberships::start(group));
+                }
+                Err(error) => tracing::warn!("cannot join {group}, so only unicast is answered: {error}"),
+            }
+        }
         Ok(UdpPort { port, unicast: UdpSocket::from_std(unicast.into())?, multicast, everywhere })
     }
 }
@@ -115,12 +123,17 @@ pub(crate) struct UdpPort {
 }
 
 impl UdpPort {
+    fn sockets(&self) -> impl Iterator<Item = &UdpSocket> {
+        self.multicast.iter().chain([&self.unicast])
+    }
+
     /// Asks for a receive buffer of `bytes`, and returns what the kernel gave.
     pub fn widen(&self, bytes: usize) -> io::Result<usize> {
-        for socket in self.multicast.iter().chain([&self.unicast]) {
+        for socket in self.sockets() {
             // Only CAP_NET_ADMIN may pass net.core.rmem_max.
-            sockopt::set_socket_recv_buffer_size_force(socket, bytes)
-                .or_else(|_| sockopt::set_socket_recv_buffer_size(socket, bytes))?;
+            if sockopt::set_socket_recv_buffer_size_force(socket, bytes).is_err() {
+                sockopt::set_socket_recv_buffer_size(socket, bytes)?;
+            }
         }
         // The kernel doubles the figure, for its own bookkeeping.
         Ok(sockopt::socket_recv_buffer_size(&self.unicast)? / 2)
@@ -131,21 +144,29 @@ impl UdpPort {
     }
 
     pub fn overflows(&self) -> u64 {
-        self.multicast.iter().chain([&self.unicast]).flat_map(|it| queue::drops(it.as_fd())).map(u64::from).sum()
+        self.sockets().filter_map(|it| queue::drops(it.as_fd()).ok()).map(u64::from).sum()
     }
 
     pub fn take_runs(&self) {
-        self.multicast.iter().chain([&self.unicast]).for_each(runs::ask_for);
+        for socket in self.sockets() {
+            runs::ask_for(socket);
+        }
     }
 
-    /// With the length of each datagram in it.
+    /// Waits for a run of datagrams, and also returns the length of each datagram in it.
     pub async fn receive(&self, buf: &mut [u8]) -> io::Result<(Received, usize)> {
         loop {
             let group = self.multicast.as_ref().unwrap_or(&self.unicast);
             let (socket, is_multicast) = tokio::select! {
-                ready = self.unicast.readable() => ready.map(|()| (&self.unicast, false)),
-                ready = group.readable(), if self.has_multicast() => ready.map(|()| (group, true)),
-            }?;
+                ready = self.unicast.readable() => {
+                    ready?;
+                    (&self.unicast, false)
+                }
+                ready = group.readable(), if self.has_multicast() => {
+                    ready?;
+                    (group, true)
+                }
+            };
             match socket.try_io(Interest::READABLE, || runs::receive(socket, buf)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 result => return result.map(|(length, from, each)| (Received { length, from, is_multicast }, each)),
@@ -160,13 +181,20 @@ impl UdpPort {
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
         let socket = SockRef::from(&self.unicast);
         let send = || socket.send_to(data, &to.into()).map(drop);
-        match self.everywhere.as_ref().filter(|it| to.ip() == it.group) {
-            Some(memberships) => {
-                let send_from = |own| socket.set_multicast_if_v4(&own).and_then(|()| send());
-                memberships.addresses().into_iter().map(send_from).collect::<Vec<_>>().into_iter().collect()
+        let Some(memberships) = self.everywhere.as_ref().filter(|it| to.ip() == it.group) else { return send() };
+        let send_from = |own: Ipv4Addr| {
+            socket.set_multicast_if_v4(&own)?;
+            send()
+        };
+        // Every interface is tried, even after one has failed.
+        let mut result = Ok(());
+        for own in memberships.addresses() {
+            let sent = send_from(own);
+            if result.is_ok() {
+                result = sent;
             }
-            None => send(),
         }
+        result
     }
 
     pub fn group_addresses(&self) -> Vec<Ipv4Addr> {

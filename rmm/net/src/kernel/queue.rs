@@ -27,7 +27,7 @@ pub(crate) fn unacknowledged(socket: BorrowedFd<'_>) -> io::Result<usize> {
     }
 }
 
-/// How often it has dropped what came. No safe wrapper covers `SO_MEMINFO`.
+/// How often the kernel has dropped what came for `socket`. No safe wrapper covers `SO_MEMINFO`.
 #[allow(unsafe_code)]
 pub(crate) fn drops(socket: BorrowedFd<'_>) -> io::Result<u32> {
     let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];

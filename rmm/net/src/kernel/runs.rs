@@ -9,12 +9,12 @@ use nix::sys::socket::{
 };
 use tokio::net::UdpSocket;
 
-/// A kernel that cannot do it gives single datagrams.
+/// Asks the kernel to hand over datagrams in runs. One that cannot gives single datagrams.
 pub fn ask_for(socket: &UdpSocket) {
     let _ = setsockopt(socket, sockopt::UdpGroSegment, &true);
 }
 
-/// The length of all of them, their sender, and the length of each. Never waits.
+/// Receives a run, and returns its whole length, its sender, and the length of each datagram. Never waits.
 pub fn receive(socket: &UdpSocket, buf: &mut [u8]) -> io::Result<(usize, SocketAddr, usize)> {
     let mut parts = [IoSliceMut::new(buf)];
     let mut control = nix::cmsg_space!(i32);
@@ -30,9 +30,10 @@ pub fn receive(socket: &UdpSocket, buf: &mut [u8]) -> io::Result<(usize, SocketA
     Ok((got.bytes, from.ok_or(io::ErrorKind::InvalidData)?, each.unwrap_or(got.bytes)))
 }
 
-/// Never waits.
+/// Sends `datagrams` as a run, each but the last of the length `each`. Never waits.
 pub fn send(socket: &UdpSocket, datagrams: &[u8], each: u16, to: SocketAddr) -> io::Result<()> {
     let control = [ControlMessage::UdpGsoSegments(&each)];
     let to = SockaddrStorage::from(to);
-    Ok(sendmsg(socket.as_raw_fd(), &[IoSlice::new(datagrams)], &control, MsgFlags::empty(), Some(&to)).map(drop)?)
+    sendmsg(socket.as_raw_fd(), &[IoSlice::new(datagrams)], &control, MsgFlags::empty(), Some(&to))?;
+    Ok(())
 }

@@ -24,11 +24,11 @@ use crate::address::{Addresses, Arp, is_for_client};
 pub(crate) use sockets::{Connection, Port, UdpPort};
 
 const MAX_FRAME: usize = 1514;
-/// Frames moved in one direction before other tasks get a turn.
+/// How many frames are moved in one direction before other tasks get a turn.
 const BATCH: usize = 64;
 const SEND_BUFFER: usize = 256 << 10;
 const RECEIVE_BUFFER: usize = 128 << 10;
-/// Connections to one port that have not been accepted yet.
+/// How many connections to one port may wait to be accepted.
 const BACKLOG: usize = 64;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A datagram that has lost a fragment holds one of 32 places for so long.
@@ -89,7 +89,7 @@ impl phy::Device for Wire {
 
 #[derive(Default)]
 struct Backlog {
-    /// Each with the time by which its handshake must be over.
+    /// The connections that are not yet accepted, each with the time by which its handshake must be over.
     waiting: Vec<(SocketHandle, Instant)>,
     acceptor: Option<Waker>,
 }
@@ -106,13 +106,13 @@ struct State {
 pub(crate) struct Stack {
     state: Mutex<State>,
     tap: Arc<AsyncFd<tun_tap::Iface>>,
-    /// A socket has something to send.
+    /// Wakes the task when a socket has something to send.
     work: Notify,
     started: std::time::Instant,
 }
 
 impl Stack {
-    /// Also returns the frames that the address manager must see.
+    /// Opens the TAP device `name`. Also returns the frames that the address manager must see.
     pub fn open(name: &str, mac: [u8; 6]) -> io::Result<(Arc<Self>, mpsc::Receiver<Vec<u8>>)> {
         if !(1..=15).contains(&name.len()) || name.contains(['%', '\0']) {
             return Err(io::Error::other("an interface's name has 1 to 15 characters, and no %"));
@@ -147,12 +147,16 @@ impl Stack {
         self.tap.get_ref().send(frame).map(drop)
     }
 
-    /// Connections to an address that goes end.
+    /// Replaces the stack's addresses, and aborts the connections to those that go.
     pub fn assign(&self, addresses: Addresses) -> io::Result<()> {
         let State { interface, sockets, .. } = &mut *self.state.lock();
         let stays = |local: IpEndpoint| addresses.iter().any(|it| local.addr == it.address().into());
         let connections = sockets.iter_mut().filter_map(|(_, socket)| tcp::Socket::downcast_mut(socket));
-        connections.filter(|socket| !socket.local_endpoint().is_some_and(stays)).for_each(tcp::Socket::abort);
+        for socket in connections {
+            if !socket.local_endpoint().is_some_and(stays) {
+                socket.abort();
+            }
+        }
         interface.update_ip_addrs(|own| {
             *own = addresses.iter().map(|new| Ipv4Cidr::new(new.address(), new.prefix()).into()).collect();
         });
@@ -205,11 +209,11 @@ fn connection_request(frame: &[u8]) -> Option<(IpEndpoint, u16)> {
 
 /// For a ping, the ARP reply that its sender would give. smoltcp drops an echo reply if it has to
 /// ask first, which would lose the first ping of a host that knows us from DHCP.
-fn introduction(frame: &[u8], interface: &Interface) -> Option<Vec<u8>> {
+fn arp_reply_for_ping(frame: &[u8], interface: &Interface) -> Option<Vec<u8>> {
     let frame = EthernetFrame::new_checked(frame).ok().filter(|frame| frame.ethertype() == EthernetProtocol::Ipv4)?;
     let packet =
         Ipv4Packet::new_checked(frame.payload()).ok().filter(|packet| packet.next_header() == IpProtocol::Icmp)?;
-    let own = Some(packet.dst_addr()).filter(|&to| interface.has_ip_addr(to)).or(interface.ipv4_addr())?;
+    let own = if interface.has_ip_addr(packet.dst_addr()) { packet.dst_addr() } else { interface.ipv4_addr()? };
     Some(
         Arp { is_request: false, sender: (frame.src_addr().0, packet.src_addr()), target: (frame.dst_addr().0, own) }
             .emit(),
@@ -221,9 +225,13 @@ impl State {
         self.sockets.get_mut(handle)
     }
 
-    /// Says whether the device has no more frames, and how long nothing needs doing.
+    /// Moves a batch of frames each way. Says whether the device has no more, and how long nothing needs doing.
     fn turn(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> (bool, Duration) {
-        let is_drained = !(0..BATCH).all(|_| self.take_frame(now, manager));
+        let mut taken = 0;
+        while taken < BATCH && self.take_frame(now, manager) {
+            taken += 1;
+        }
+        let is_drained = taken < BATCH;
         for _ in 0..BATCH {
             if self.interface.poll_egress(now, &mut self.wire, &mut self.sockets) == PollResult::None {
                 break;
@@ -233,7 +241,7 @@ impl State {
         (is_drained, self.interface.poll_delay(now, &self.sockets).map_or(IDLE_POLL, Duration::from).min(IDLE_POLL))
     }
 
-    /// Says whether there was a frame.
+    /// Takes in one frame from the device, and says whether there was one.
     fn take_frame(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> bool {
         self.wire.incoming.resize(MAX_FRAME, 0);
         let received = self.wire.tap.get_ref().recv(&mut self.wire.incoming);
@@ -248,8 +256,8 @@ impl State {
         }
         if let Some((peer, port)) = connection_request(frame) {
             self.make_room_for(peer, port, now);
-        } else if let Some(introduction) = introduction(frame, &self.interface) {
-            let frame = std::mem::replace(&mut self.wire.incoming, introduction);
+        } else if let Some(reply) = arp_reply_for_ping(frame, &self.interface) {
+            let frame = std::mem::replace(&mut self.wire.incoming, reply);
             self.interface.poll_ingress_single(now, &mut self.wire, &mut self.sockets);
             self.wire.incoming = frame;
         }
@@ -269,6 +277,7 @@ impl State {
         }
     }
 
+    /// Removes the sockets that have ended or timed out, and wakes whoever waits to accept one.
     fn tidy(&mut self, now: Instant) {
         let sockets = &mut self.sockets;
         for backlog in self.ports.values_mut() {
@@ -277,11 +286,16 @@ impl State {
                     tcp::State::Closed | tcp::State::Listen => false,
                     tcp::State::SynReceived => now < deadline,
                     _ => {
-                        backlog.acceptor.take().into_iter().for_each(Waker::wake);
+                        if let Some(acceptor) = backlog.acceptor.take() {
+                            acceptor.wake();
+                        }
                         true
                     }
                 };
-                keeps || drop_socket(sockets, handle)
+                if !keeps {
+                    sockets.remove(handle);
+                }
+                keeps
             });
         }
         let excess = self.closing.len().saturating_sub(MAX_CLOSING);
@@ -291,7 +305,11 @@ impl State {
             position += 1;
             // A socket that was aborted keeps its peer until the reset has gone out.
             let is_over = socket.state() == tcp::State::TimeWait || socket.remote_endpoint().is_none();
-            (!is_over && now < deadline && position > excess) || drop_socket(sockets, handle)
+            let keeps = !is_over && now < deadline && position > excess;
+            if !keeps {
+                sockets.remove(handle);
+            }
+            keeps
         });
     }
 
@@ -304,10 +322,4 @@ impl State {
         }
         self.closing.push_back((handle, now + STALL_TIMEOUT.into()));
     }
-}
-
-/// Always `false`, for use in `retain`.
-fn drop_socket(sockets: &mut SocketSet<'_>, handle: SocketHandle) -> bool {
-    sockets.remove(handle);
-    false
 }

@@ -16,8 +16,10 @@ use super::{Backlog, KEEPALIVE, Stack, State, new_socket};
 use crate::Received;
 use crate::address::Arp;
 
-const UDP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(500);
-const ARP_PATIENCE: std::time::Duration = std::time::Duration::from_millis(20);
+/// A datagram that has waited this long for its peer to answer ARP is dropped.
+const UDP_TIMEOUT: std::time::Duration = std::time::Duration::from_millis(500);
+/// When a datagram has waited this long, we send an ARP request ourselves.
+const ARP_DELAY: std::time::Duration = std::time::Duration::from_millis(20);
 
 fn endpoint(address: SocketAddr) -> io::Result<IpEndpoint> {
     let SocketAddr::V4(address) = address else { return Err(ErrorKind::Unsupported.into()) };
@@ -28,7 +30,7 @@ fn address(IpEndpoint { addr: IpAddress::Ipv4(ip), port }: IpEndpoint) -> Socket
     SocketAddrV4::new(ip, port).into()
 }
 
-/// From the dynamic range.
+/// A random port of the dynamic range.
 fn any_port() -> u16 {
     crate::random() as u16 | 0xC000
 }
@@ -55,7 +57,10 @@ impl Port {
             backlog.acceptor = Some(context.waker().clone());
             let ready =
                 backlog.waiting.iter().position(|&(handle, _)| sockets.get::<tcp::Socket<'_>>(handle).may_send());
-            ready.map_or(Poll::Pending, |at| Poll::Ready(backlog.waiting.remove(at).0))
+            match ready {
+                Some(at) => Poll::Ready(backlog.waiting.remove(at).0),
+                None => Poll::Pending,
+            }
         });
         Ok(Connection::new(&self.stack, handle.await))
     }
@@ -113,13 +118,11 @@ impl Connection {
         let result = poll_fn(|context| {
             let mut state = self.stack.state.lock();
             let socket = state.socket(self.handle);
-            attempt(socket).map_or_else(
-                || {
-                    register(socket, context.waker());
-                    Poll::Pending
-                },
-                Poll::Ready,
-            )
+            if let Some(result) = attempt(socket) {
+                return Poll::Ready(result);
+            }
+            register(socket, context.waker());
+            Poll::Pending
         })
         .await;
         self.stack.work.notify_one();
@@ -129,8 +132,9 @@ impl Connection {
     pub fn ends(&self) -> io::Result<[SocketAddr; 2]> {
         let mut state = self.stack.state.lock();
         let socket = state.socket(self.handle);
-        let ends = socket.local_endpoint().zip(socket.remote_endpoint()).ok_or(ErrorKind::NotConnected)?;
-        Ok([ends.0, ends.1].map(address))
+        let local = socket.local_endpoint().ok_or(ErrorKind::NotConnected)?;
+        let remote = socket.remote_endpoint().ok_or(ErrorKind::NotConnected)?;
+        Ok([address(local), address(remote)])
     }
 
     pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
@@ -167,29 +171,31 @@ pub(crate) struct UdpPort {
     pub port: u16,
     stack: Arc<Stack>,
     handle: SocketHandle,
-    progress: parking_lot::Mutex<Progress>,
+    queue_state: parking_lot::Mutex<SendQueueState>,
 }
 
-struct Progress {
+struct SendQueueState {
     /// When a datagram was last seen to leave.
     moved: smoltcp::time::Instant,
     /// The bytes that waited after the last send.
     waiting: usize,
-    /// We have sent an ARP request since.
+    /// Whether we have sent an ARP request since a datagram last left.
     has_asked: bool,
 }
 
 impl UdpPort {
-    /// `room` is the bytes that may wait in each direction.
+    /// Opens `port`, at which `room` bytes may wait in each direction.
     pub fn open(stack: &Arc<Stack>, port: u16, group: Option<Ipv4Addr>, room: usize) -> io::Result<Self> {
         let buffer = || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; room / 512], vec![0; room]);
         let port = if port == 0 { any_port() } else { port };
         let mut socket = udp::Socket::new(buffer(), buffer());
         let mut state = stack.state.lock();
         socket.bind(port).map_err(io::Error::other)?;
-        group.map(|group| state.interface.join_multicast_group(group)).transpose().map_err(io::Error::other)?;
-        let progress = Progress { moved: stack.now(), waiting: 0, has_asked: false }.into();
-        Ok(Self { port, stack: stack.clone(), handle: state.sockets.add(socket), progress })
+        if let Some(group) = group {
+            state.interface.join_multicast_group(group).map_err(io::Error::other)?;
+        }
+        let queue_state = SendQueueState { moved: stack.now(), waiting: 0, has_asked: false }.into();
+        Ok(Self { port, stack: stack.clone(), handle: state.sockets.add(socket), queue_state })
     }
 
     pub async fn receive(&self, buf: &mut [u8]) -> io::Result<Received> {
@@ -213,21 +219,24 @@ impl UdpPort {
         let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
         // smoltcp keeps a datagram until its peer answers ARP, and all later ones wait behind it.
         // So one that is still there after a while has to go.
-        let Progress { moved, waiting, has_asked } = &mut *self.progress.lock();
+        let SendQueueState { moved, waiting, has_asked } = &mut *self.queue_state.lock();
         let now = self.stack.now();
         if socket.send_queue() < (*waiting).max(1) {
             *moved = now;
             *waiting = socket.send_queue();
             *has_asked = false;
-        } else if now > *moved + UDP_PATIENCE.into() {
+        } else if now > *moved + UDP_TIMEOUT.into() {
             let port = socket.endpoint();
             socket.close();
             socket.bind(port).map_err(io::Error::other)?;
             *moved = now;
             *has_asked = false;
-        } else if now > *moved + ARP_PATIENCE.into() && !std::mem::replace(has_asked, true) {
+        } else if now > *moved + ARP_DELAY.into() && !*has_asked {
+            *has_asked = true;
             // smoltcp asks once a second for all sockets, and one with a dead peer takes every turn.
-            let _ = arp_request(&state.interface, to).map(|frame| self.stack.send_frame(&frame));
+            if let Some(frame) = arp_request(&state.interface, to) {
+                let _ = self.stack.send_frame(&frame);
+            }
         }
         socket.send_slice(data, endpoint(to)?).map_err(|error| match error {
             udp::SendError::BufferFull => ErrorKind::WouldBlock.into(),
@@ -243,14 +252,13 @@ impl UdpPort {
     }
 }
 
-/// For the next hop toward `to`.
+/// An ARP request for the next hop toward `to`.
 fn arp_request(interface: &Interface, to: SocketAddr) -> Option<Vec<u8>> {
     let HardwareAddress::Ethernet(mac) = interface.hardware_addr();
     let IpAddress::Ipv4(to) = endpoint(to).ok()?.addr;
-    let IpAddress::Ipv4(hop) = match interface.ip_addrs().iter().any(|own| own.contains_addr(&to.into())) {
-        true => to.into(),
-        false => interface.routes().get_default_ipv4_route()?.via_router,
-    };
+    let is_neighbour = interface.ip_addrs().iter().any(|own| own.contains_addr(&to.into()));
+    let IpAddress::Ipv4(hop) =
+        if is_neighbour { to.into() } else { interface.routes().get_default_ipv4_route()?.via_router };
     Some(
         Arp { is_request: true, sender: (mac.0, interface.get_source_address_ipv4(&hop)?), target: ([0; 6], hop) }
             .emit(),
