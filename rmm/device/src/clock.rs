@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use jiff::Timestamp;
-use rmm_rtc::{PtpSource, Source};
+use rmm_rtc::{PtpSource, TimeSource};
 
 use crate::health::Latch;
 use crate::state::SavedSettings;
@@ -21,7 +21,7 @@ pub struct Clock {
 
 impl Clock {
     pub(crate) fn open(
-        source: &Source,
+        source: &TimeSource,
         ptp: Option<&PtpSource>,
         folder: Arc<StateFolder>,
         failures: Arc<Latch>,

@@ -29,7 +29,7 @@ pub struct Options {
     pub product: Option<Label<16>>,
     /// A serial number that takes the place of the state folder's.
     pub serial: Option<Label<32>>,
-    pub clock: rmm_rtc::Source,
+    pub clock: rmm_rtc::TimeSource,
     /// What `.TIME PTP` follows, where PTP is set up.
     pub ptp: Option<rmm_rtc::PtpSource>,
     /// What `.SANITIZE` does.

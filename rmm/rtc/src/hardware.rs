@@ -16,7 +16,7 @@ use crate::{ioctl, shifted, since};
 
 const POLL: Duration = Duration::from_micros(250);
 const LONGEST_SECOND: Duration = Duration::from_millis(1500);
-/// Between ticks the processor's crystal keeps the time: at 50 ppm, 3 ms in this interval.
+/// How often we watch for a tick again. Meanwhile the processor's crystal keeps the time, and at 50 ppm loses 3 ms.
 const RESYNCHRONIZE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Hardware {
@@ -58,7 +58,7 @@ impl Hardware {
         shifted(time, since(at))
     }
 
-    /// Many chips have no voltage flag; having lost the time tells the same story.
+    /// Whether the battery is low. Many chips have no voltage flag, so having lost the time counts as that too.
     pub(crate) fn battery_is_low(&self) -> bool {
         if let Ok(device) = File::open(&self.path) {
             self.voltage_low.store(ioctl::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
@@ -66,7 +66,7 @@ impl Hardware {
         self.lost_time.load(Ordering::Relaxed) || self.voltage_low.load(Ordering::Relaxed)
     }
 
-    /// Waits for a program that is watching for a tick itself.
+    /// Opens the device, and waits if another program has it open to watch for a tick.
     fn open_when_free(&self) -> io::Result<File> {
         let started = Instant::now();
         loop {

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use jiff::Timestamp;
 
-/// A board with no hardware clock starts from the time of its last shutdown, until a time server is found.
+/// Whether the host's clock was set by a time server or a hardware clock. A board with neither counts on from the time
+/// of its last shutdown.
 pub fn is_host_time_known() -> bool {
     let mut clocks = std::fs::read_dir("/sys/class/rtc").into_iter().flatten().flatten();
     is_synchronized() || clocks.any(|clock| vouches_for(&clock.path(), Timestamp::now()))
@@ -15,7 +16,7 @@ pub fn is_host_time_known() -> bool {
 /// sets it too, but counts from 1970 or 2000.
 fn vouches_for(folder: &Path, now: Timestamp) -> bool {
     const YEAR_2025: i64 = 1_735_689_600;
-    /// It may keep local time.
+    /// How many seconds the two may differ by, since the hardware clock may keep local time.
     const LEEWAY: u64 = 15 * 3600;
     let number = |name| std::fs::read_to_string(folder.join(name)).ok()?.trim().parse::<i64>().ok();
     let is_right = |own: i64| own >= YEAR_2025 && own.abs_diff(now.as_second()) <= LEEWAY;
@@ -48,7 +49,9 @@ mod tests {
         };
         let now = 1_800_000_000;
         assert!(vouches("1\n", now - 3600, now));
-        assert_eq!([vouches("0\n", now, now), vouches("1\n", 40, now), vouches("1\n", 40, 40)], [false; 3]);
+        assert!(!vouches("0\n", now, now));
+        assert!(!vouches("1\n", 40, now));
+        assert!(!vouches("1\n", 40, 40));
         assert!(!vouches("1\n", now - 86_400, now));
     }
 }

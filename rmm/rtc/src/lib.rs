@@ -3,13 +3,13 @@
 //! Setting the clock moves the offset. Neither the host's clock nor a hardware RTC, which the host
 //! may boot from, is ever set.
 
+mod compat;
 mod hardware;
 mod host;
 mod ioctl;
 mod ptp;
 
 use std::io;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
@@ -17,12 +17,14 @@ use std::time::Instant;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 
+pub use compat::*;
 use hardware::Hardware;
 pub use host::is_host_time_known;
 pub use ptp::PtpSource;
 
+/// Where the module's clock gets its time from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Source {
+pub enum TimeSource {
     /// The host's clock.
     #[default]
     System,
@@ -41,12 +43,12 @@ pub struct OpenError {
 
 fn explain(path: &Path, cause: &io::Error) -> String {
     // A service's device policy refuses a node whose driver is missing, before the kernel can say that.
-    let is_dead = |node: std::fs::Metadata| {
-        let number = format!("{}:{}", rustix::fs::major(node.rdev()), rustix::fs::minor(node.rdev()));
-        node.file_type().is_char_device() && !Path::new("/sys/dev/char").join(number).exists()
+    let has_no_driver = |node: std::fs::Metadata| {
+        let number = rmm_os::block::DeviceNumber::of(&node).to_string();
+        rmm_os::file::is_character_device(&node) && !Path::new("/sys/dev/char").join(number).exists()
     };
     match cause.kind() {
-        kind if kind == io::ErrorKind::NotFound || path.metadata().is_ok_and(is_dead) => {
+        kind if kind == io::ErrorKind::NotFound || path.metadata().is_ok_and(has_no_driver) => {
             "this machine has no such clock; fit one, or take it out of [clock] in the configuration".into()
         }
         io::ErrorKind::PermissionDenied => {
@@ -59,8 +61,9 @@ fn explain(path: &Path, cause: &io::Error) -> String {
 /// What the clock shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Setting {
-    /// Its source's time, and this much.
+    /// The time of its source plus this offset.
     Offset(SignedDuration),
+    /// The time that PTP keeps.
     Ptp,
 }
 
@@ -91,12 +94,12 @@ impl Drift {
 }
 
 impl Clock {
-    /// `None` for [`Source::Off`]. With a hardware clock this waits for its next tick.
-    pub fn open(source: &Source, ptp: Option<&PtpSource>, setting: Setting) -> Result<Option<Self>, OpenError> {
+    /// Opens the clock, or gives `None` for [`TimeSource::Off`]. With a hardware clock this waits for its next tick.
+    pub fn open(source: &TimeSource, ptp: Option<&PtpSource>, setting: Setting) -> Result<Option<Self>, OpenError> {
         let hardware = match source {
-            Source::Off => return Ok(None),
-            Source::System => None,
-            Source::Hardware(path) => {
+            TimeSource::Off => return Ok(None),
+            TimeSource::System => None,
+            TimeSource::Hardware(path) => {
                 Some(Hardware::open(path).map_err(|cause| OpenError { path: path.clone(), cause })?)
             }
         };
@@ -114,14 +117,17 @@ impl Clock {
         }))
     }
 
-    /// Fails only if a PTP hardware clock has gone.
+    /// The time that the clock shows. Fails only if a PTP hardware clock has gone.
     pub fn now(&self) -> io::Result<Timestamp> {
         let setting = *self.setting.lock();
         let time = match setting {
-            Setting::Offset(offset) => Ok(shifted(self.source_now(), offset)),
-            Setting::Ptp => self.ptp.as_ref().map_or_else(|| Ok(Timestamp::now()), ptp::HardwareClock::now),
+            Setting::Offset(offset) => shifted(self.source_now(), offset),
+            Setting::Ptp => match &self.ptp {
+                Some(clock) => clock.now()?,
+                None => Timestamp::now(),
+            },
         };
-        Ok(shifted(time?, self.drift.lock().error()))
+        Ok(shifted(time, self.drift.lock().error()))
     }
 
     /// The offset with which the clock would have shown `time` at the moment `at`. Callers pass
@@ -183,7 +189,7 @@ mod tests {
 
     #[test]
     fn a_delay_before_the_setting_adds_no_error() {
-        let clock = Clock::open(&Source::System, None, Setting::Ptp).unwrap().unwrap();
+        let clock = Clock::open(&TimeSource::System, None, Setting::Ptp).unwrap().unwrap();
         let wanted: Timestamp = "2002-12-31T17:30:05.232Z".parse().unwrap();
         // Being descheduled between two readings spoils a try, but cannot make one look good.
         let errors = (0..20).map(|_| {
@@ -197,7 +203,7 @@ mod tests {
 
     #[test]
     fn a_file_that_is_no_clock_is_refused() {
-        let source = Source::Hardware("/dev/null".into());
+        let source = TimeSource::Hardware("/dev/null".into());
         let error = Clock::open(&source, None, Setting::Ptp).err().unwrap();
         assert!(error.to_string().starts_with("cannot use /dev/null as a real-time clock"));
     }

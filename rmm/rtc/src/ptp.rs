@@ -26,7 +26,8 @@ pub(crate) struct HardwareClock {
 impl HardwareClock {
     pub fn open(path: &std::path::Path, utc_offset: i32) -> io::Result<Self> {
         let clock = Self { device: File::open(path)?, utc_offset: SignedDuration::from_secs(utc_offset.into()) };
-        clock.now().map(|_| clock)
+        clock.now()?;
+        Ok(clock)
     }
 
     pub fn now(&self) -> io::Result<Timestamp> {

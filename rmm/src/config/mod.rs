@@ -350,9 +350,9 @@ impl Config {
 
     fn ptp(&self) -> Option<PtpSource> {
         match self.clock.ptp.clone()?.0 {
-            rmm_rtc::Source::Off => None,
-            rmm_rtc::Source::System => Some(PtpSource::System),
-            rmm_rtc::Source::Hardware(path) => {
+            rmm_rtc::TimeSource::Off => None,
+            rmm_rtc::TimeSource::System => Some(PtpSource::System),
+            rmm_rtc::TimeSource::Hardware(path) => {
                 Some(PtpSource::Hardware { path, utc_offset: self.clock.ptp_utc_offset.unwrap_or(PTP_UTC_OFFSET) })
             }
         }
@@ -361,7 +361,7 @@ impl Config {
     /// The device files that the module opens, apart from its media. Each with whether it is written.
     pub fn device_files(&self) -> Vec<(PathBuf, bool)> {
         let clocks = [&self.clock.source, &self.clock.ptp].into_iter().flatten().filter_map(|it| match &it.0 {
-            rmm_rtc::Source::Hardware(path) => Some((path.clone(), false)),
+            rmm_rtc::TimeSource::Hardware(path) => Some((path.clone(), false)),
             _ => None,
         });
         let controller = self.sbp2.iter().filter(|path| rmm_sbp2::is_controller(path));
@@ -397,7 +397,7 @@ impl Config {
     pub fn device_options(&self) -> rmm_device::Options {
         // 10.9.1 makes the clock optional.
         let lacks_clock = self.strict.has(Part::Clock) || self.strictness().names(Rule::COMMAND_OPTIONAL);
-        let usual_clock = if lacks_clock { rmm_rtc::Source::Off } else { rmm_rtc::Source::System };
+        let usual_clock = if lacks_clock { rmm_rtc::TimeSource::Off } else { rmm_rtc::Source::System };
         rmm_device::Options {
             vendor: self.identity.vendor.clone(),
             product: self.identity.product.clone(),

@@ -84,16 +84,16 @@ pub struct Sanitize {
 
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
-pub struct ClockSource(pub rmm_rtc::Source);
+pub struct ClockSource(pub rmm_rtc::TimeSource);
 
 impl TryFrom<String> for ClockSource {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         Ok(Self(match text.to_ascii_lowercase().as_str() {
-            "system" => rmm_rtc::Source::System,
-            "off" => rmm_rtc::Source::Off,
-            _ if text.starts_with('/') => rmm_rtc::Source::Hardware(text.into()),
+            "system" => rmm_rtc::TimeSource::System,
+            "off" => rmm_rtc::TimeSource::Off,
+            _ if text.starts_with('/') => rmm_rtc::TimeSource::Hardware(text.into()),
             _ => return Err("expected \"system\", \"off\" or a device such as \"/dev/rtc0\""),
         }))
     }
