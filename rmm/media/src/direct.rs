@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io;
 
 use rmm_os::file::FileAt;
-pub(crate) use rmm_os::file::path_of;
 
 use crate::aligned::{ALIGNMENT, AlignedBuffer};
 

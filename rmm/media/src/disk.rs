@@ -26,7 +26,9 @@ impl DiskIdentity {
 
     pub(crate) fn from_sysfs(node: &Path) -> Self {
         let Ok(node) = node.canonicalize() else { return Self::default() };
-        if let (Some(number), Some(disk)) = (text(&node, "partition"), node.parent()) {
+        if let Some(number) = text(&node, "partition")
+            && let Some(disk) = node.parent()
+        {
             let disk = Self::from_sysfs(disk);
             let serial = disk.serial.as_ref().map(|serial| format!("{serial}-part{number}"));
             return Self { serial, backing_file: None, is_partition: true, ..disk };

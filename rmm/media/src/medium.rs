@@ -329,9 +329,8 @@ impl Storage for Medium {
 
     fn current_size(&self) -> io::Result<u64> {
         let size = (&*self.file).seek(SeekFrom::End(0))?;
-        let (Some(image), Some(node)) = (&self.backing_file, self.node()) else {
-            return Ok(size);
-        };
+        let Some(image) = &self.backing_file else { return Ok(size) };
+        let Some(node) = self.node() else { return Ok(size) };
         // A loop device keeps its size while the file beneath it changes.
         let is_whole = self.tail.is_some() || text(&node, "loop/sizelimit").is_none_or(|limit| limit == "0");
         Ok(if is_whole { image.metadata()?.len() } else { size })
