@@ -397,7 +397,7 @@ impl Config {
     pub fn device_options(&self) -> rmm_device::Options {
         // 10.9.1 makes the clock optional.
         let lacks_clock = self.strict.has(Part::Clock) || self.strictness().names(Rule::COMMAND_OPTIONAL);
-        let usual_clock = if lacks_clock { rmm_rtc::TimeSource::Off } else { rmm_rtc::Source::System };
+        let usual_clock = if lacks_clock { rmm_rtc::TimeSource::Off } else { rmm_rtc::TimeSource::System };
         rmm_device::Options {
             vendor: self.identity.vendor.clone(),
             product: self.identity.product.clone(),
