@@ -5,11 +5,11 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
-use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
+use rmm_os::file::{FileAt, FileId, has_a_name};
 
 /// The most files that we hold open after deleting them, since someone has linked them elsewhere. They wait for a
 /// sanitize.
@@ -51,7 +51,7 @@ impl KeptFile {
     }
 
     fn is_linked_elsewhere(&self) -> bool {
-        self.is_nameless.load(SeqCst) && self.file.metadata().is_ok_and(|found| found.nlink() > 0)
+        self.is_nameless.load(SeqCst) && self.file.metadata().is_ok_and(|found| has_a_name(&found))
     }
 }
 
@@ -85,7 +85,7 @@ impl KeptFiles {
     /// Takes charge of `file`. A file that is open already gets no second entry.
     pub fn add(&self, file: File, is_nameless: bool) -> io::Result<Arc<KeptFile>> {
         self.sweep();
-        let inode = |file: &File| file.metadata().map(|found| (found.dev(), found.ino()));
+        let inode = |file: &File| file.metadata().map(|found| FileId::of(&found));
         let wanted = inode(&file)?;
         let mut files = self.0.lock();
         if let Some(known) = files.iter().find(|known| inode(&known.file).is_ok_and(|it| it == wanted)) {

@@ -3,11 +3,9 @@
 //! Every file in it carries a format version and is replaced whole: written under another name,
 //! synced, renamed, and the folder synced. A power cut leaves the old file or the new one.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, Write};
 use std::num::NonZeroU16;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -299,19 +297,17 @@ impl StateFolder {
 fn lock(path: &Path) -> Result<File, StateError> {
     let failed = |cause| StateError::Io { path: path.to_owned(), cause };
     make_inherited_folder(path).map_err(failed)?;
-    rustix::fs::access(path, rustix::fs::Access::WRITE_OK).map_err(|errno| failed(errno.into()))?;
-    let folder = File::open(path).map_err(failed)?;
-    match folder.try_lock() {
-        Ok(()) => {}
-        Err(TryLockError::WouldBlock) => return Err(StateError::InUse(path.to_owned())),
-        Err(TryLockError::Error(cause)) => return Err(failed(cause)),
-    }
+    rmm_os::file::check_writable(path).map_err(failed)?;
+    let folder = match rmm_os::lock::folder(path) {
+        Ok(folder) => folder,
+        Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return Err(StateError::InUse(path.to_owned())),
+        Err(cause) => return Err(failed(cause)),
+    };
     let reports = fs::read_dir(path.join(REPORTS)).into_iter().flatten();
     for entry in fs::read_dir(path).map_err(failed)?.chain(reports).flatten() {
-        if entry.file_name().as_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
+        if entry.file_name().as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
             // It may hold a setup, so it is overwritten first. If that fails, as on a full disk, it is only deleted.
-            let ours =
-                File::options().write(true).custom_flags(rustix::fs::OFlags::NOFOLLOW.bits() as i32).open(entry.path());
+            let ours = rmm_os::file::open_for_writing_unless_link(&entry.path());
             if let Err(error) = ours.and_then(|file| kept::overwrite(&file)) {
                 tracing::debug!("{error}");
             }
@@ -331,7 +327,7 @@ fn new_serial(path: &Path, can_save: bool) -> Result<Label<32>, StateError> {
     } else {
         let digest = Sha256::new()
             .chain_update(fs::read("/etc/machine-id").unwrap_or_default())
-            .chain_update(std::path::absolute(path).map_err(failed)?.as_os_str().as_bytes())
+            .chain_update(std::path::absolute(path).map_err(failed)?.as_os_str().as_encoded_bytes())
             .finalize();
         bytes.copy_from_slice(&digest[..SERIAL_BYTES]);
     }

@@ -145,10 +145,7 @@ impl Disk {
     /// Passes on the result of sending [`Pages`], and notes an error that was the medium's.
     pub fn watch_send(&self, result: io::Result<()>) -> io::Result<()> {
         match &result {
-            Err(error)
-                if error.kind() == io::ErrorKind::UnexpectedEof
-                    || rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::IO) =>
-            {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof || rmm_os::errors::is_input_output(error) => {
                 self.media.parts.failures.watch(result)
             }
             _ => result,

@@ -7,7 +7,6 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -16,6 +15,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rmm_journal::{Host, Rule};
 use rmm_media::{Lba, Storage, chunks, overlap};
+use rmm_os::file::FileAt;
 use rmm_volume::{MARGIN, Record, SavedDirectory, Volume, begins_as_directory};
 
 use crate::{Disk, Error, Media, Refusal, StateFolder, kept};
