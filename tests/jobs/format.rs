@@ -92,11 +92,12 @@ fn no_way_of_formatting_leaves_a_signature_that_wipefs_knows_as_root() {
 
 #[test]
 #[ignore = "needs curl"]
-fn an_erase_that_the_disk_drops_is_no_success() {
+fn an_erase_or_a_stored_setup_that_the_disk_drops_is_no_success() {
     let scratch = Scratch::with_volume();
     let before = scratch.extracted("v.img");
     let server = Server::start(&scratch, &["v.img"]);
     server.api().faults(json!({ "blocks": [{ "id": 0, "fault": "keeps-data" }] }));
+    assert!(!server.ftp().store("recorder_configuration_file_SAVE_1", b"x").starts_with('2'));
     assert!(server.telnet().job(".ERASE").starts_with("S 00"));
     server.wait_for_log("has not kept what was written");
     assert_eq!(scratch.extracted("v.img"), before);

@@ -27,4 +27,5 @@ pub mod tmats_file;
 
 pub use counted::counted;
 pub use progress::{Progress, Silent, reading};
+pub use read_back::confirm_directory;
 pub use text::printable;

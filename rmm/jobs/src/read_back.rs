@@ -10,7 +10,7 @@ pub(crate) fn not_kept() -> io::Error {
 }
 
 /// Passes if the medium has a closed directory that `is_as_written`.
-pub(crate) fn confirm_directory(
+pub fn confirm_directory(
     storage: &dyn Storage,
     block_size: BlockSize,
     is_as_written: impl FnOnce(&Catalog) -> bool,

@@ -7,7 +7,7 @@ use jiff::civil::DateTime;
 use rmm_media::{BlockFault, BlockId, BlockSize, FaultKind, FaultPlan, Faulty, Geometry, Memory, Storage};
 use rmm_volume::{Volume, VolumeName};
 
-use crate::add::{self, Contents, Dating, Incoming, Naming};
+use crate::add::{self, Dating, Incoming, Naming, Unchanging};
 use crate::{Silent, edit, format};
 
 const MIB: u64 = 1 << 20;
@@ -44,23 +44,10 @@ impl Storage for Card {
     }
 }
 
-/// A file whose bytes are all the same.
-struct Filled(u8);
-
-impl Contents for Filled {
-    fn read(&mut self, buffer: &mut [u8], _offset: u64) -> io::Result<()> {
-        buffer.fill(self.0);
-        Ok(())
-    }
-
-    fn confirm(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
+/// A file whose bytes are all its `number`.
 fn file(number: u8, size: u64) -> Incoming<'static> {
     let dating = Dating::ByPackets { modified: DateTime::constant(2024, 5, 14, 0, 0, 0, 0), year: None };
-    Incoming { name: number.to_string().into(), size, dating, contents: Box::new(Filled(number)) }
+    Incoming { name: number.to_string().into(), size, dating, contents: Box::new(Unchanging(io::repeat(number))) }
 }
 
 fn formatted(card: Card) -> Card {

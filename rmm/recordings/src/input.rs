@@ -10,7 +10,6 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 use rmm_edit::{Excerpt, Piece, Selection, Splicer, Trust, each_piece};
-use rmm_flight::Reading;
 use rmm_jobs::{Progress, Silent};
 use rmm_media::Storage;
 use rmm_packet::{Attributes, Cause, Channels, Checksum, Clock, Packet, Timeline, YearHint, setup};
@@ -90,14 +89,7 @@ impl<'a> Input<'a> {
         let shown = self.path.display();
         let write_stamp = || medium.condition().ok()?.write_stamp;
         let stamp_before = write_stamp();
-        progress.begin(Some(bytes.end - bytes.start));
-        let mut reported = bytes.start;
-        let report = move |offset: u64| {
-            progress.advance(offset.saturating_sub(reported));
-            reported = reported.max(offset);
-            Ok(())
-        };
-        let mut reading = Reading::with_progress(medium, report).ahead();
+        let mut reading = rmm_jobs::reading(medium, bytes.clone(), progress);
         let ended = each_piece(&mut reading, bytes.clone(), |at, piece| ending(visit(at - bytes.start, piece)));
         if let Some(Err(error)) = ended.with_context(|| format!("cannot read {shown}"))? {
             return Err(error);

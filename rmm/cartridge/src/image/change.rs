@@ -21,7 +21,6 @@ pub fn add(
     progress: &dyn Progress,
 ) -> anyhow::Result<Added> {
     let opened = image.open(Access::ReadWrite)?;
-    check_not_a_recording(image.path, &*opened.medium)?;
     let mut files = add::gather(paths, year, progress)?;
     let volume = opened.volume()?;
     match add::add(&*volume, opened.block_size(), &mut files, naming, progress) {
@@ -30,7 +29,10 @@ pub fn add(
         Err(error) if rmm_sanitize::is_completion_volume(&*volume, opened.block_size()) => bail!(
             "{error}; the completion file of a sanitize fills it, and `rmm image create --force` or .INITIALIZE drops that"
         ),
-        Err(error) => Err(error.into()),
+        Err(error) => {
+            check_not_a_recording(image.path, &*opened.medium)?;
+            Err(error.into())
+        }
     }
 }
 

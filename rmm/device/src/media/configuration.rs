@@ -4,8 +4,11 @@ use std::io::{self, BufReader, Read};
 use std::sync::Arc;
 
 use jiff::tz::Offset;
+use rmm_jobs::add::{Dating, Incoming, Naming, Plan, Unchanging};
+use rmm_jobs::{Silent, confirm_directory};
+use rmm_media::Storage;
 use rmm_packet::Survey;
-use rmm_volume::{ConfigurationFile, Editor, TimeType, Times};
+use rmm_volume::{ConfigurationFile, Editor, Name, TimeType, Times};
 
 use super::unfinished::Listing;
 use crate::{Disk, Error, MAX_TEXT, Media, Slot, Text};
@@ -25,28 +28,46 @@ impl Disk {
             Ok(now) => Times::new(TimeType::System, now, now.time()),
             Err(_) => Times::unknown(TimeType::System),
         };
-        self.edit(|editor| {
-            let bytes = editor.replace(&file.name(), contents.size(), times)?;
-            Ok(editor.write(bytes, contents)?)
+        let mut files = [Incoming {
+            name: file.name().as_str().into(),
+            size: contents.size(),
+            dating: Dating::Kept(times),
+            contents: Box::new(Unchanging(contents)),
+        }];
+        self.change_configuration(|storage| {
+            let plan = Plan::new(storage, self.block_size(), &files, Naming::Replacing)?;
+            let stored = plan.store(storage, &mut files, &Silent)?;
+            self.committing(|| Ok(stored.commit()?))
         })?;
         tracing::info!("stored {}", file.name());
         Ok(is_setup)
     }
 
-    fn edit(&self, change: impl FnOnce(&mut Editor<'_>) -> Result<(), Error>) -> Result<(), Error> {
-        let edit = || {
-            let media = &self.media;
-            let storage = self.unchecked();
-            media.close_unfinished(&storage)?;
-            let mut editor = Editor::open(&storage, self.block_size())?;
-            editor.keep_margins();
-            change(&mut editor)?;
-            media.note_unfinished(self.volume()?.as_deref().map(Listing::of));
-            editor.commit()?;
-            media.note_finished();
-            Ok(())
+    fn delete_configuration(&self, name: &Name) -> Result<(), Error> {
+        self.change_configuration(|storage| {
+            let mut editor = Editor::open(storage, self.block_size())?;
+            editor.delete(name);
+            self.committing(|| Ok(editor.commit()?))?;
+            Ok(confirm_directory(storage, self.block_size(), |catalog| catalog.find(name.as_str()).is_none())?)
+        })
+    }
+
+    /// Runs `change` while no host writes.
+    fn change_configuration<T>(&self, change: impl FnOnce(&dyn Storage) -> Result<T, Error>) -> Result<T, Error> {
+        let storage = self.unchecked();
+        let close_and_change = || {
+            self.media.close_unfinished(&storage)?;
+            change(&storage)
         };
-        self.media.alone(|| self.may_write(), edit)
+        self.media.alone(|| self.may_write(), close_and_change)
+    }
+
+    /// Runs `commit`, which changes no recording's entry, so that the volume is known as ours after a power cut.
+    fn committing<T>(&self, commit: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+        self.media.note_unfinished(self.volume()?.as_deref().map(Listing::of));
+        let committed = commit()?;
+        self.media.note_finished();
+        Ok(committed)
     }
 }
 
@@ -69,10 +90,7 @@ impl Media {
         let name = ConfigurationFile::Save(slot.0).name();
         disk.may_write()?;
         if disk.volume()?.is_some_and(|volume| volume.catalog.find(name.as_str()).is_some()) {
-            disk.edit(|editor| {
-                editor.delete(&name);
-                Ok(())
-            })?;
+            disk.delete_configuration(&name)?;
         }
         self.parts.setups.empty(slot)
     }

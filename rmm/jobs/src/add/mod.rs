@@ -52,6 +52,19 @@ pub trait Contents {
     fn confirm(&mut self) -> io::Result<()>;
 }
 
+/// Contents that nobody else can change, as a reader.
+pub struct Unchanging<R>(pub R);
+
+impl<R: io::Read> Contents for Unchanging<R> {
+    fn read(&mut self, buffer: &mut [u8], _offset: u64) -> io::Result<()> {
+        self.0.read_exact(buffer)
+    }
+
+    fn confirm(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot add {wanted:?}, since section 10.5.3.4 does not allow its name: {cause}")]
@@ -141,7 +154,12 @@ impl<'a> Plan<'a> {
             let times = Times::unknown(TimeType::System);
             let mut entries = Vec::new();
             for (file, name) in files.iter().zip(&names) {
-                match editor.add(name, file.size, times) {
+                let room = if naming == Naming::Replacing {
+                    editor.replace(name, file.size, times)
+                } else {
+                    editor.add(name, file.size, times)
+                };
+                match room {
                     Ok(bytes) => entries.push(Entry { name: name.clone(), bytes, times }),
                     Err(cause) => return Err(Error::Refused { name: name.clone(), cause }),
                 }

@@ -4,14 +4,16 @@ use rmm_volume::{Catalog, Name};
 
 use super::{Error, Incoming, Remark};
 
-/// What becomes of a name that 10.5.3.4 does not allow, or that two of the new files share. Either way, a file is
-/// refused if the volume has one of just its name already.
+/// What becomes of a name that 10.5.3.4 does not allow, or that two of the new files share. Unless it is to
+/// replace that, a file is refused if the volume has one of just its name already.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Naming {
     /// The file is refused.
     Exact,
     /// Each forbidden byte becomes `_`, and names that are alike after that get a suffix such as `~2`.
     Safe,
+    /// As `Exact`, but a file of that name gives up its entry.
+    Replacing,
 }
 
 /// `wanted` as a name, if the standard allows it.
@@ -27,7 +29,7 @@ pub(super) fn names_for(
     naming: Naming,
 ) -> Result<(Vec<Name>, Vec<Remark>), Error> {
     let mut remarks = Vec::new();
-    if naming == Naming::Exact {
+    if naming != Naming::Safe {
         let names = files.iter().map(|file| exact_name(&file.name)).collect::<Result<_, _>>()?;
         return Ok((names, remarks));
     }

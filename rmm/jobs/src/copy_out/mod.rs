@@ -94,6 +94,7 @@ pub fn copy_out(
     let mut outcome =
         Outcome { folder: folder.path.clone(), files: Vec::new(), problems: listing.report_faults(progress) };
     progress.begin(chosen.iter().try_fold(0u64, |sum, &index| sum.checked_add(files[index].size?)));
+    let mut has_stopped = false;
     for (tried, &index) in chosen.iter().enumerate() {
         let file = &files[index];
         match copy_one(originals, file, &folder, index, progress) {
@@ -103,20 +104,23 @@ pub fn copy_out(
             }
             // One unreadable file must not cost the others.
             Err(failure) => {
-                let is_hopeless = failure.is_destination_full() || matches!(failure, Failure::Changed);
+                has_stopped = match failure {
+                    Failure::Changed => true,
+                    Failure::Source(_) => !originals.is_there(),
+                    _ => failure.is_destination_full(),
+                };
                 outcome.problems.push(Problem::File { name: printable(&file.name), failure });
-                if is_hopeless || !originals.is_there() {
-                    let left = chosen.len() - tried - 1;
-                    if left > 0 {
-                        outcome.problems.push(Problem::NotTried(left));
-                    }
-                    break;
-                }
             }
         }
+        if has_stopped {
+            let left = chosen.len() - tried - 1;
+            if left > 0 {
+                outcome.problems.push(Problem::NotTried(left));
+            }
+            break;
+        }
     }
-    // After a failure the module may be gone, and the outcome is not whole anyway.
-    if !outcome.problems.iter().any(|problem| matches!(problem, Problem::File { .. })) {
+    if !has_stopped {
         outcome.problems.extend(confirm(originals));
     }
     if let Err(failure) = folder.close(&outcome.files) {
