@@ -22,7 +22,8 @@ fn resources() -> Vec<String> {
     all
 }
 
-/// Some threads sleep between their looks at whether to end.
+/// Waits until the process has only the resources that it had `before`. Some threads take a while to see that they are
+/// to end.
 fn assert_back_to(before: &[String], case: &str) {
     let started = Instant::now();
     while resources() != before && started.elapsed() < Duration::from_secs(30) {
@@ -34,7 +35,7 @@ fn assert_back_to(before: &[String], case: &str) {
 }
 
 /// A recorder with every service, and with `more` settings in place of those of the same key.
-fn full(serial_port: &str, more: &str) -> Builder {
+fn full_recorder(serial_port: &str, more: &str) -> Builder {
     let serial = format!("serial = [{serial_port:?}]");
     let usual = [
         "media = 'v.img'",
@@ -46,7 +47,9 @@ fn full(serial_port: &str, more: &str) -> Builder {
         "scenario = 'scenario.toml'",
     ];
     let is_kept = |line: &&str| !more.lines().any(|new| new.split(' ').next() == line.split(' ').next());
-    Module::builder().recorder().config(usual.into_iter().filter(is_kept).chain([more]).collect::<Vec<_>>().join("\n"))
+    let mut lines: Vec<_> = usual.into_iter().filter(is_kept).collect();
+    lines.push(more);
+    Module::builder().recorder().config(lines.join("\n"))
 }
 
 fn try_every_ending(serial_port: &str) {
@@ -59,7 +62,7 @@ fn try_every_ending(serial_port: &str) {
     let before = resources();
 
     // A drop in the middle of a recording, with a host connected and a scenario under way.
-    let module = full(serial_port, "").start().unwrap();
+    let module = full_recorder(serial_port, "").start().unwrap();
     assert_eq!(module.command(".ERASE").unwrap(), "");
     while !module.command(".RECORD a").unwrap().is_empty() {
         std::thread::yield_now();
@@ -76,13 +79,14 @@ fn try_every_ending(serial_port: &str) {
 
     // A drop in the middle of a sanitize, which a start that fails must not go on with.
     fs::File::options().write(true).open("v.img").unwrap().set_len(256 << 20).unwrap();
-    let module = full(serial_port, "").start().unwrap();
+    let module = full_recorder(serial_port, "").start().unwrap();
     assert_eq!(module.command(".SANITIZE").unwrap(), "");
     drop(module);
     assert_back_to(&before, "a drop in a sanitize");
     let record = fs::read("v.img.state/sanitize.json").unwrap();
 
-    fs::create_dir("damaged").and_then(|()| fs::write("damaged/token.json", "{")).unwrap();
+    fs::create_dir("damaged").unwrap();
+    fs::write("damaged/token.json", "{").unwrap();
     fs::write("wild.toml", "[[step]]\nat = 0\nblocks = [{ id = 99999, fault = 'unreadable' }]").unwrap();
     let port = |service: &str, port: u16| format!("{service}.port = {port}");
     let failures = [
@@ -109,12 +113,12 @@ fn try_every_ending(serial_port: &str) {
         (format!("media = 'flights'\n{}", port("http", tcp_port)), "HTTP cannot listen"),
     ];
     for (setting, cause) in failures {
-        let error = full(serial_port, &setting).start().unwrap_err().to_string();
+        let error = full_recorder(serial_port, &setting).start().unwrap_err().to_string();
         assert!(error.contains(cause), "{setting}: {error}");
         assert_back_to(&before, &setting);
         assert!(fs::read("v.img.state/sanitize.json").unwrap() == record, "{setting}");
     }
-    let module = full(serial_port, "").start().unwrap();
+    let module = full_recorder(serial_port, "").start().unwrap();
     assert!(module.command(".STATUS").unwrap().starts_with("S 04"), "a start that succeeds goes on with it");
 }
 
@@ -122,13 +126,13 @@ fn try_every_ending(serial_port: &str) {
 fn a_module_leaves_nothing_behind_after_a_drop_or_any_failure_to_start() {
     let scratch = tempfile::tempdir().unwrap();
     std::env::set_current_dir(scratch.path()).unwrap();
-    for folder in ["tmp", "flights"] {
-        fs::create_dir(folder).unwrap();
-    }
+    fs::create_dir("tmp").unwrap();
+    fs::create_dir("flights").unwrap();
     tempfile::env::override_temp_dir(&scratch.path().join("tmp")).unwrap();
     fs::write("v.img", vec![0; 1 << 20]).unwrap();
     fs::write("scenario.toml", "[[step]]\nat = '1h'\npulled = true").unwrap();
     let terminal = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
-    grantpt(&terminal).and_then(|()| unlockpt(&terminal)).unwrap();
+    grantpt(&terminal).unwrap();
+    unlockpt(&terminal).unwrap();
     try_every_ending(ptsname(&terminal, Vec::new()).unwrap().to_str().unwrap());
 }

@@ -30,7 +30,7 @@ fn a_block_device_keeps_its_sector_size_and_is_opened_exclusively() {
     assert_eq!(server.telnet().ask(".MEDIA"), "MEDIA 4096 2 4094");
 }
 
-/// In a network namespace of its own, where the default ports are free and no route leads out.
+/// It runs in a network namespace of its own, where the default ports are free and no route leads out.
 #[test]
 #[ignore = "needs root"]
 fn a_user_who_is_not_root_gets_the_default_ports_plus_10000() {
@@ -45,7 +45,7 @@ fn a_user_who_is_not_root_gets_the_default_ports_plus_10000() {
             .args(user)
             .args(["./rmm", "serve"]);
         let server = Server::spawn(&scratch, command);
-        assert_eq!(["telnet", "ftp", "iscsi"].map(|service| server.port(service)), ports);
+        assert_eq!([server.port("telnet"), server.port("ftp"), server.port("iscsi")], ports);
         assert_eq!(server.log().contains("may not bind port 923, so Telnet is on port 10923"), !user.is_empty());
     }
     let asked = [&["--net"], &as_nobody[..], &["./rmm", "serve", "--bind", "0.0.0.0", "--telnet-port", "923"]].concat();
@@ -58,7 +58,9 @@ fn tshark_finds_no_malformed_packet_in_iscsi_sessions() {
     let scratch = Scratch::with_volume();
     let server = Server::start(&scratch, &["v.img"]);
     let port = server.port("iscsi");
-    let mark = |text: &str| _ = Initiator::connect(port).log_in(server.iqn(), &[&format!("InitiatorAlias={text}")]);
+    let mark = |text: &str| {
+        Initiator::connect(port).log_in(server.iqn(), &[&format!("InitiatorAlias={text}")]);
+    };
     let capture = Capture::start(&scratch, "lo", &format!("tcp port {port}"), mark);
 
     scratch.run("iscsi-ls", ["-s", &format!("iscsi://127.0.0.1:{port}")]).ok();

@@ -33,7 +33,7 @@ fn format_1_opens_whole() {
     assert_eq!(telnet.job(".BIT"), "S 01 00 00");
 }
 
-/// It has the label on the medium, and `sanitize.json` of format 2.
+/// This fixture has the label on the medium, and a `sanitize.json` of format 2.
 #[test]
 fn format_2_opens_whole() {
     let scratch = Scratch::new();

@@ -79,9 +79,8 @@ fn a_usb_name_is_never_taken_for_a_new_image_or_for_a_disk_to_destroy() {
 #[ignore = "needs root"]
 fn what_root_makes_in_the_services_folder_is_the_services_as_root() {
     let scratch = Scratch::with_volume();
-    std::fs::create_dir(scratch.path("home"))
-        .and_then(|()| chown(scratch.path("home"), Some(4242), Some(4243)))
-        .unwrap();
+    std::fs::create_dir(scratch.path("home")).unwrap();
+    chown(scratch.path("home"), Some(4242), Some(4243)).unwrap();
     scratch.rmm(["sanitize", "v.img", "--yes", "--state", "home/new/disk"]).ok();
     let all = scratch.run("find", ["home"]).ok().stdout;
     assert!(all.contains("run-0001-pass.pdf"));

@@ -7,7 +7,7 @@ use crate::support::*;
 /// `text` in each encoding and with each line ending.
 fn saved(text: &str) -> Vec<Vec<u8>> {
     let windows = text.replace('\n', "\r\n");
-    let marked = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+    let marked = format!("\u{FEFF}{windows}");
     let wide = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     vec![
         text.into(),
@@ -22,14 +22,17 @@ fn saved(text: &str) -> Vec<Vec<u8>> {
 /// The first spelling in every form, and the others once, must all give `expected`.
 fn all_give(kind: &str, spellings: &[&str], expected: Value, read: impl Fn(&Scratch) -> Value) {
     let scratch = Scratch::with_volume();
-    for file in saved(spellings[0]).into_iter().chain(spellings[1..].iter().map(|&text| text.into())) {
+    let mut files = saved(spellings[0]);
+    files.extend(spellings[1..].iter().map(|&text| text.into()));
+    for file in files {
         scratch.write("file", &file);
         assert_eq!(read(&scratch), expected, "{}", file.escape_ascii());
     }
     scratch.write("file", [b"\n# caf\xE9\n", spellings[0].as_bytes()].concat());
-    match kind {
-        "track" => assert_eq!(read(&scratch), expected),
-        _ => _ = scratch.rmm(["config", "check", "--kind", kind, "file"]).fails(1, "line 2 is not valid UTF-8"),
+    if kind == "track" {
+        assert_eq!(read(&scratch), expected);
+    } else {
+        scratch.rmm(["config", "check", "--kind", kind, "file"]).fails(1, "line 2 is not valid UTF-8");
     }
 }
 
@@ -42,7 +45,8 @@ fn a_configuration() {
     ];
     all_give("config", &spellings, json!(["E 02", "PHYSICAL 65536 256 65536 4096 0"]), |scratch| {
         let server = Server::start(scratch, &["v.img", "--config", "file"]);
-        json!([".TIME", ".MEDIA P"].map(|command| server.telnet().ask(command)))
+        let mut telnet = server.telnet();
+        json!([telnet.ask(".TIME"), telnet.ask(".MEDIA P")])
     });
 }
 
@@ -62,7 +66,7 @@ fn a_scenario() {
     ];
     all_give("scenario", &spellings, json!([1.5, 100_000_000, 2_000_000]), |scratch| {
         let faults = Server::start(scratch, &["v.img", "--scenario", "file"]).api().get("/api/faults");
-        json!(["reply_delay", "rate_limit", "drop_after_bytes"].map(|key| &faults[key]))
+        json!([faults["reply_delay"], faults["rate_limit"], faults["drop_after_bytes"]])
     });
 }
 

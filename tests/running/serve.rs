@@ -19,7 +19,8 @@ fn the_demo_prints_lines_to_try_and_leaves_nothing_behind() {
         assert_has(&server.log(), &format!("curl {}", server.ftp_url("")));
         assert_has(&server.log(), &format!("iscsi-ls -s iscsi://127.0.0.1:{}", server.port("iscsi")));
         assert_eq!(server.ftp().text("NLST"), "1\r\n2\r\n3\r\n");
-        let _connected = (server.telnet(), server.iscsi());
+        let _telnet = server.telnet();
+        let _iscsi = server.iscsi();
         assert_eq!(server.stop(signal), Some(0));
         assert_eq!(files_in(&scratch.path("")).len(), 1, "only the log stays");
     }
@@ -153,7 +154,9 @@ fn a_connection_past_the_limit_is_refused_and_the_others_go_on() {
     let mut telnet = server.telnet();
     let mut ftp = server.ftp();
     let mut host = server.iscsi();
-    let _seconds = (server.telnet(), server.ftp(), server.iscsi());
+    let _second_telnet = server.telnet();
+    let _second_ftp = server.ftp();
+    let _second_host = server.iscsi();
     for (service, expected) in [("telnet", "E 05\r\n"), ("ftp", "421 Too many connections.\r\n"), ("iscsi", "")] {
         let mut reply = String::new();
         connect(server.port(service)).read_to_string(&mut reply).unwrap();

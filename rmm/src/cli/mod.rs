@@ -193,8 +193,8 @@ pub struct Signer {
 impl Signer {
     pub fn particulars(&self) -> Particulars {
         let mut particulars = Particulars::default();
-        [particulars.operator, particulars.organization] =
-            [&self.operator, &self.organization].map(|it| Some(it.as_ref()?.0.clone()));
+        particulars.operator = self.operator.as_ref().map(|it| it.0.clone());
+        particulars.organization = self.organization.as_ref().map(|it| it.0.clone());
         particulars.notes = self.notes.as_ref().map(|it| it.0.clone());
         particulars
     }
@@ -337,7 +337,7 @@ pub enum KernelCommand {
     Prepare,
     /// Take down the fabrics and the gadget that no running module has
     Tidy,
-    /// Do that once standard input has ended and the parent has died
+    /// Take them down once standard input has ended and the parent has died
     Guard { parent: u32 },
 }
 
@@ -370,13 +370,16 @@ fn pattern(text: &str) -> Result<Pattern, &'static str> {
         "one" | "ones" => "ff",
         digits => digits.strip_prefix("0x").unwrap_or(digits),
     };
-    let bytes = hex::decode(digits).ok().filter(|bytes| !bytes.is_empty());
-    bytes.map(Pattern).ok_or("expected zeros, ones, or pairs of hexadecimal digits")
+    match hex::decode(digits) {
+        Ok(bytes) if !bytes.is_empty() => Ok(Pattern(bytes)),
+        _ => Err("expected zeros, ones, or pairs of hexadecimal digits"),
+    }
 }
 
-/// From a percentage to "one block in so many", rounded toward reading more.
+/// Turns a percentage into "one block in so many", rounded toward reading more.
 fn one_in(text: &str) -> Result<u64, &'static str> {
-    let percent =
-        text.trim().trim_end_matches('%').parse::<f64>().ok().filter(|percent| (0.001..=50.0).contains(percent));
-    percent.map(|percent| (100.0 / percent) as u64).ok_or("expected a percentage from 0.001 to 50")
+    match text.trim().trim_end_matches('%').parse::<f64>() {
+        Ok(percent @ 0.001..=50.0) => Ok((100.0 / percent) as u64),
+        _ => Err("expected a percentage from 0.001 to 50"),
+    }
 }

@@ -22,11 +22,11 @@ pub struct Advertise {
     pub http: Option<u16>,
     pub stream: Option<u16>,
     pub irig168: Option<u16>,
-    /// What FTP's passive ports are mapped to.
+    /// The ports that FTP's passive ports are mapped to.
     pub ftp_data: Option<PortRange>,
 }
 
-/// `[first, last]` in a file, and `FIRST-LAST` in a flag.
+/// A range of ports, written `[first, last]` in a file, and `FIRST-LAST` in a flag.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "[u16; 2]")]
 pub struct PortRange(pub RangeInclusive<u16>);
@@ -35,7 +35,10 @@ impl TryFrom<[u16; 2]> for PortRange {
     type Error = &'static str;
 
     fn try_from([first, last]: [u16; 2]) -> Result<Self, Self::Error> {
-        (0 < first && first <= last).then_some(Self(first..=last)).ok_or("expected [first, last], from 1 up")
+        if first == 0 || first > last {
+            return Err("expected [first, last], from 1 up");
+        }
+        Ok(Self(first..=last))
     }
 }
 
@@ -49,11 +52,10 @@ impl FromStr for PortRange {
 }
 
 fn port(text: &str) -> Result<u16, String> {
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|&port| port > 0)
-        .ok_or_else(|| format!("{:?} is no port from 1 to 65535", text.trim()))
+    match text.trim().parse() {
+        Ok(port @ 1..) => Ok(port),
+        _ => Err(format!("{:?} is no port from 1 to 65535", text.trim())),
+    }
 }
 
 impl FromStr for Advertise {
@@ -107,19 +109,22 @@ impl TryFrom<String> for Advertise {
 }
 
 impl Advertise {
-    /// PASV and SLP have room only for an address, and the standard's is an IPv4 one.
+    /// Looks the host up. PASV and SLP have room only for an address, and the standard's is an IPv4 one.
     pub fn address(&self) -> anyhow::Result<IpAddr> {
         let cannot = || format!("cannot find the address of {}, which is to be advertised", self.host);
         let found = (self.host.as_str(), 0).to_socket_addrs().with_context(cannot)?;
         found.map(|at| at.ip()).min_by_key(IpAddr::is_ipv6).with_context(cannot)
     }
 
-    /// As a URL or a Host header has it.
+    /// The host, as a URL or a Host header has it.
     pub fn authority(&self) -> String {
-        self.host.parse::<Ipv6Addr>().map_or_else(|_| self.host.clone(), |address| format!("[{address}]"))
+        match self.host.parse::<Ipv6Addr>() {
+            Ok(address) => format!("[{address}]"),
+            Err(_) => self.host.clone(),
+        }
     }
 
-    /// `passive` are the ports that FTP listens on for data.
+    /// Checks that `ftp-data` maps as many ports as FTP listens on for data, which are `passive`.
     pub fn check(&self, passive: Option<&PortRange>) -> anyhow::Result<()> {
         let Some(PortRange(mapped)) = &self.ftp_data else { return Ok(()) };
         let own = passive

@@ -6,82 +6,103 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use rmm_jobs::text_file;
 use rmm_wire::Assignment;
 use serde::Deserialize;
 
 use super::Config;
-use crate::text_file;
 
 const MAX_MODULES: usize = 1000;
 /// Modules that name no address take theirs from here up.
 pub const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
-/// In a module with a `count`, stands for each copy's number.
+/// In a module with a `count`, this stands for each copy's number.
 const NUMBER: &str = "{n}";
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct File {
+struct BenchFile {
     ready_file: Option<PathBuf>,
     #[serde(default)]
     module: Vec<Config>,
 }
 
 pub struct Bench {
-    /// By name.
+    /// Each module's name and configuration.
     pub modules: Vec<(String, Arc<Config>)>,
     pub ready_file: Option<PathBuf>,
 }
 
 impl Bench {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let file: File = text_file::read_toml(path)?;
+        let file: BenchFile = text_file::read_toml(path)?;
         let folder = path.parent().unwrap_or(Path::new(""));
         let modules = expand(file.module, folder).with_context(|| path.display().to_string())?;
         Ok(Self { modules, ready_file: file.ready_file.map(|file| folder.join(file)) })
     }
 }
 
+/// Makes the copies of each entry, and gives every module a name and an address of its own.
 fn expand(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<(String, Arc<Config>)>> {
+    let modules = with_copies(entries, folder)?;
+    let taken: HashSet<_> = modules.iter().filter_map(|module| module.bind).collect();
+    let mut free =
+        (0..).map(|step| IpAddr::from(after(FIRST_ADDRESS, step))).filter(|address| !taken.contains(address));
+    let mut claimed = HashSet::new();
+    let mut named = Vec::new();
+    for (index, mut module) in modules.into_iter().enumerate() {
+        let name = match module.name.take() {
+            Some(name) => name.to_string(),
+            None => (index + 1).to_string(),
+        };
+        if module.bind.is_none() && !module.is_appliance() {
+            module.bind = free.next();
+        }
+        module.resolve(folder).with_context(|| format!("module {name}"))?;
+        if let Some(scenario) = &module.scenario {
+            super::load_scenario(scenario).with_context(|| format!("module {name}"))?;
+        }
+        for claim in claims(&module, &name) {
+            ensure!(
+                claimed.insert(claim.clone()),
+                "two modules have {claim}; with a count, a path or a name needs {NUMBER} in it"
+            );
+        }
+        named.push((name, Arc::new(module)));
+    }
+    Ok(named)
+}
+
+/// Replaces each entry that has a `count` with that many copies.
+fn with_copies(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<Config>> {
     let total: usize = entries.iter().map(|entry| entry.count.map_or(1, |count| count.get().into())).sum();
     ensure!((1..=MAX_MODULES).contains(&total), "a bench has 1 to {MAX_MODULES} modules, each under [[module]]");
     let mut modules = Vec::new();
     for (entry, number) in entries.into_iter().zip(1..) {
-        let context = || format!("[[module]] number {number}");
         ensure!(entry.ready_file.is_none(), "ready_file is for the whole bench, and goes above the first [[module]]");
-        match entry.count {
-            None => modules.push(entry),
-            Some(count) => modules.extend(
-                (1..=count.get())
-                    .map(|n| copy(&entry, n, number, folder))
-                    .collect::<Result<Vec<_>, _>>()
-                    .with_context(context)?,
-            ),
+        let Some(count) = entry.count else {
+            modules.push(entry);
+            continue;
+        };
+        for n in 1..=count.get() {
+            modules.push(copy(&entry, n, number, folder).with_context(|| format!("[[module]] number {number}"))?);
         }
     }
-    let taken: HashSet<_> = modules.iter().filter_map(|module| module.bind).collect();
-    let mut free =
-        (0..).map(|step| IpAddr::from(after(FIRST_ADDRESS, step))).filter(|address| !taken.contains(address));
-    let mut seen = HashSet::new();
-    let finish = |(mut module, number): (Config, usize)| {
-        let name = module.name.take().map_or_else(|| number.to_string(), |name| name.to_string());
-        if module.bind.is_none() && !module.is_appliance() {
-            module.bind = free.next();
-        }
-        module.settle(folder).with_context(|| format!("module {name}"))?;
-        module.scenario.as_deref().map(super::load_scenario).transpose().with_context(|| format!("module {name}"))?;
-        let files = module.outputs().map(|file| format!("the file {}", file.display()));
-        let place = module.bind.filter(|_| module.ports() == [None; 3]).map(|address| format!("the address {address}"));
-        let devices =
-            [&module.tap, &module.interface].into_iter().flatten().map(|device| format!("the interface {device}"));
-        for claim in files.chain(devices).chain(place).chain([format!("the name {name}")]) {
-            ensure!(
-                seen.insert(claim.clone()),
-                "two modules have {claim}; with a count, a path or a name needs {NUMBER} in it"
-            );
-        }
-        Ok((name, Arc::new(module)))
-    };
-    modules.into_iter().zip(1..).map(finish).collect()
+    Ok(modules)
+}
+
+/// What a module has that no other may have too, as an error names it.
+fn claims(module: &Config, name: &str) -> Vec<String> {
+    let mut claims: Vec<_> = module.outputs().map(|file| format!("the file {}", file.display())).collect();
+    if let Some(interface) = module.tap.as_ref().or(module.interface.as_ref()) {
+        claims.push(format!("the interface {interface}"));
+    }
+    if let Some(address) = module.bind
+        && module.ports() == [None; 3]
+    {
+        claims.push(format!("the address {address}"));
+    }
+    claims.push(format!("the name {name}"));
+    claims
 }
 
 fn after(address: Ipv4Addr, steps: u16) -> Ipv4Addr {
@@ -96,21 +117,28 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
     for path in copy.paths() {
         *path = filled(&path.to_string_lossy()).into();
     }
-    for name in [&mut copy.tap, &mut copy.interface].into_iter().flatten() {
-        *name = filled(name);
+    copy.tap = entry.tap.as_deref().map(filled);
+    copy.interface = entry.interface.as_deref().map(filled);
+    if let Some(name) = &entry.name {
+        copy.name = Some(distinct(name.as_str()).parse().context("name")?);
     }
-    copy.name = entry.name.as_ref().map(|name| distinct(name.as_str()).parse()).transpose().context("name")?;
     // Copies that share an image would share the serial number in its state folder.
-    let shares_state = !entry.media.is_empty() && (&copy.media, &copy.state) == (&entry.media, &entry.state);
+    let shares_state = !entry.media.is_empty() && copy.media == entry.media && copy.state == entry.state;
     let paths: Vec<_> = copy.media.iter().map(|path| folder.join(path)).collect();
-    let is_laid_over = crate::media::files::are_files(&paths, copy.state.as_ref().map(|it| folder.join(it)).as_deref());
+    let state = copy.state.as_ref().map(|state| folder.join(state));
+    let is_laid_over = crate::media::files::are_files(&paths, state.as_deref());
     ensure!(
         entry.read_only || entry.media.is_empty() || is_laid_over || copy.media != entry.media || n == 1,
         "its copies cannot all write one medium; set read_only, or put {NUMBER} in media"
     );
-    let serial =
-        entry.identity.serial.as_ref().map(ToString::to_string).or(shares_state.then(|| format!("BENCH{number}")));
-    copy.identity.serial = serial.map(|serial| distinct(&serial).parse()).transpose().context("identity.serial")?;
+    let serial = match &entry.identity.serial {
+        Some(serial) => Some(serial.to_string()),
+        None if shares_state => Some(format!("BENCH{number}")),
+        None => None,
+    };
+    if let Some(serial) = serial {
+        copy.identity.serial = Some(distinct(&serial).parse().context("identity.serial")?);
+    }
     if let Some(IpAddr::V4(first)) = entry.bind {
         copy.bind = Some(after(first, n - 1).into());
         ensure!(
@@ -118,7 +146,9 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
             "bind cannot count up from {first}"
         );
     }
-    let next = |first: Assignment| Assignment::new(after(first.address(), n - 1), first.prefix(), first.gateway());
-    copy.static_address = entry.static_address.map(next).transpose().context("static_address")?;
+    if let Some(first) = entry.static_address {
+        let own = Assignment::new(after(first.address(), n - 1), first.prefix(), first.gateway());
+        copy.static_address = Some(own.context("static_address")?);
+    }
     Ok(copy)
 }

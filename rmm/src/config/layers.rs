@@ -3,22 +3,25 @@
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use rmm_jobs::text_file;
 use toml::{Table, Value};
 
 use super::Config;
-use crate::text_file;
 
-/// A module has one of them.
+/// The keys that choose a module's network, of which only one may be set.
 const NETWORKS: [&str; 4] = ["bind", "interface", "tap", "gadget"];
 
 impl Config {
-    /// One of the two files may be missing. Relative paths start from the folder of `path`.
+    /// Loads `path` over `defaults`. One of the two files may be missing. Relative paths start from the folder of `path`.
     pub fn load_over(path: &Path, defaults: &Path) -> anyhow::Result<Self> {
         if !defaults.exists() {
             return Self::load(path);
         }
         // Each is read by itself first, so that a mistake is shown with its file and its line.
-        let read = |path: &Path| Self::load(path).and_then(|_| text_file::read_toml::<Table>(path));
+        let read = |path: &Path| {
+            Self::load(path)?;
+            text_file::read_toml::<Table>(path)
+        };
         let misnamed = path.with_added_extension("txt");
         let own = match path.try_exists() {
             Ok(false) => {
@@ -33,11 +36,8 @@ impl Config {
         }
         merge(&mut table, own);
         let context = || format!("{} with {}", path.display(), defaults.display());
-        table
-            .try_into::<Self>()
-            .with_context(context)?
-            .alone(path.parent().unwrap_or(Path::new("")))
-            .with_context(context)
+        let merged: Self = table.try_into().with_context(context)?;
+        merged.standalone(path.parent().unwrap_or(Path::new(""))).with_context(context)
     }
 }
 
@@ -45,7 +45,9 @@ fn merge(table: &mut Table, over: Table) {
     for (key, value) in over {
         match (table.get_mut(&key), value) {
             (Some(Value::Table(inner)), Value::Table(over)) => merge(inner, over),
-            (_, value) => drop(table.insert(key, value)),
+            (_, value) => {
+                table.insert(key, value);
+            }
         }
     }
 }

@@ -19,6 +19,7 @@ use ipnet::IpNet;
 use rmm_cartridge::usb::Wanted;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Script;
+use rmm_jobs::text_file;
 use rmm_journal::{Part, Rule, Strictness};
 use rmm_media::Geometry;
 use rmm_rtc::PtpSource;
@@ -28,21 +29,21 @@ use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
 use crate::media::is_no_path;
-use crate::{cli, output, text_file};
+use crate::{cli, output};
 pub use advertise::{Advertise, PortRange};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
 pub use gadget::GadgetMode;
 pub use recorder::{Profile, load_track};
 pub use rmm_sanitize::{Notes, Remark};
 pub use rules::Waiver;
-use tables::{Allowed, Clock, Ftp, Http, Identity, Iscsi, Sanitize, Scsi, Slp, Telnet};
+use tables::{AllowedNetwork, Clock, Ftp, Http, Identity, Iscsi, Sanitize, Scsi, Slp, Telnet};
 pub use tables::{HttpBind, Year};
 
 /// TAI less UTC, since 2017.
 const PTP_UTC_OFFSET: i32 = 37;
-/// RFC 7143, 9.2.1.
+/// The shortest CHAP secret that RFC 7143, 9.2.1 allows.
 const MIN_CHAP_SECRET: usize = 12;
-/// So that every SLP reply fits a datagram.
+/// With no more scopes than this, every SLP reply fits a datagram.
 const MAX_SCOPES: usize = 16;
 const MAX_CONNECTIONS: usize = 256;
 
@@ -78,7 +79,7 @@ pub struct Config {
     pub serial: Vec<PathBuf>,
     pub static_address: Option<Assignment>,
     pub link_local: Option<bool>,
-    allow: Option<Vec<Allowed>>,
+    allow: Option<Vec<AllowedNetwork>>,
     pub ready_file: Option<PathBuf>,
     max_connections: Option<NonZeroU16>,
     identity: Identity,
@@ -93,13 +94,14 @@ pub struct Config {
     pub http: Http,
     pub stream: recorder::Stream,
     pub irig168: recorder::Irig168,
-    /// These two are for a module of a bench.
+    /// The module's name in a bench.
     name: Option<Label<32>>,
+    /// How many copies of the module a bench has.
     count: Option<NonZeroU16>,
-    /// Kept apart, since `.TCPPORTS` wins over the file and loses to these.
+    /// The ports that flags give. They are kept apart, since `.TCPPORTS` wins over the file and loses to these.
     #[serde(skip)]
     pub port_flags: Ports<Option<u16>>,
-    /// The service's unit names it, for it is no business of whoever edits the file.
+    /// The socket through which the panel sets the machine's clock and shuts it down. Only the service's unit names it.
     #[serde(skip)]
     pub machine_socket: Option<PathBuf>,
 }
@@ -136,52 +138,69 @@ pub fn load_scenario(path: &Path) -> anyhow::Result<Script> {
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let config: Self = text_file::read_toml(path)?;
-        config.alone(path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
+        config.standalone(path.parent().unwrap_or(Path::new(""))).with_context(|| path.display().to_string())
     }
 
-    /// Its relative paths are from the working folder.
+    /// Reads a configuration from `text`, whose relative paths start from the working folder.
     pub fn parse(text: &str) -> anyhow::Result<Self> {
-        toml::from_str::<Self>(text)?.alone(Path::new(""))
+        toml::from_str::<Self>(text)?.standalone(Path::new(""))
     }
 
-    /// For a module that is not one of a bench.
-    fn alone(mut self, folder: &Path) -> anyhow::Result<Self> {
+    /// Finishes the configuration of a module that is not one of a bench.
+    fn standalone(mut self, folder: &Path) -> anyhow::Result<Self> {
         ensure!(self.name.is_none() && self.count.is_none(), "name and count are for the modules of `rmm bench`");
-        self.settle(folder).map(|()| self)
+        self.resolve(folder)?;
+        Ok(self)
     }
 
-    fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let Self { media, state, faults, scenario, transcript, junit, ready_file, sbp2, serial, gpio, .. } = self;
-        let single = [state, faults, scenario, transcript, junit, ready_file, sbp2].into_iter().flatten();
-        single.chain(media).chain(serial).chain(gpio.as_mut().map(|wiring| &mut wiring.chip))
+    /// Every path that a key names, but for those of tracks and clocks.
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        let mut paths = Vec::new();
+        paths.extend(&mut self.state);
+        paths.extend(&mut self.faults);
+        paths.extend(&mut self.scenario);
+        paths.extend(&mut self.transcript);
+        paths.extend(&mut self.junit);
+        paths.extend(&mut self.ready_file);
+        paths.extend(&mut self.sbp2);
+        paths.extend(&mut self.media);
+        paths.extend(&mut self.serial);
+        if let Some(wiring) = &mut self.gpio {
+            paths.push(&mut wiring.chip);
+        }
+        paths
     }
 
     /// Takes relative paths from `folder`, and checks the rules that span keys.
-    fn settle(&mut self, folder: &Path) -> anyhow::Result<()> {
+    fn resolve(&mut self, folder: &Path) -> anyhow::Result<()> {
         let names: Vec<_> = self.media.iter().filter(|name| is_no_path(name, folder)).cloned().collect();
-        for path in self.paths().filter(|path| !names.contains(path)) {
-            *path = folder.join(&*path);
+        for path in self.paths() {
+            if !names.contains(path) {
+                *path = folder.join(&*path);
+            }
         }
         self.check_token()?;
-        let networks = [self.bind.is_some(), self.interface.is_some(), self.tap.is_some(), self.gadget.is_some()];
-        ensure!(
-            networks.into_iter().filter(|&is_set| is_set).count() <= 1,
-            "set only one of bind, interface and tap, or else gadget"
-        );
-        self.gpio.iter().try_for_each(rmm_discretes::Wiring::check).map_err(anyhow::Error::msg)?;
+        let networks = u8::from(self.bind.is_some())
+            + u8::from(self.interface.is_some())
+            + u8::from(self.tap.is_some())
+            + u8::from(self.gadget.is_some());
+        ensure!(networks <= 1, "set only one of bind, interface and tap, or else gadget");
+        if let Some(wiring) = &self.gpio {
+            wiring.check().map_err(anyhow::Error::msg)?;
+        }
         let Iscsi { chap_user, chap_secret, .. } = &self.iscsi;
         ensure!(
             chap_user.is_some() == chap_secret.is_some(),
             "set both iscsi.chap_user and iscsi.chap_secret, or neither"
         );
         ensure!(
-            chap_secret.iter().all(|secret| secret.len() >= MIN_CHAP_SECRET),
+            chap_secret.as_ref().is_none_or(|secret| secret.len() >= MIN_CHAP_SECRET),
             "iscsi.chap_secret has at least {MIN_CHAP_SECRET} characters"
         );
         ensure!(self.slp.scopes.len() <= MAX_SCOPES, "slp.scopes has at most {MAX_SCOPES} entries");
         self.usb_name().context("media")?;
         ensure!(self.stream.group.is_none_or(|it| it.is_multicast()), "stream.group is a multicast address");
-        self.irig168.settle(folder)
+        self.irig168.load_tracks(folder)
     }
 
     fn check_token(&self) -> anyhow::Result<()> {
@@ -203,17 +222,23 @@ impl Config {
         }
     }
 
-    /// The rules that span keys which a flag may have set.
+    /// Checks the rules that span keys which a flag may have set.
     pub fn check(&self) -> anyhow::Result<()> {
         self.check_token()?;
-        self.advertise.iter().try_for_each(|it| it.check(self.ftp.passive_ports.as_ref()))?;
+        if let Some(advertise) = &self.advertise {
+            advertise.check(self.ftp.passive_ports.as_ref())?;
+        }
         let is_consistent = self.profile == Profile::Recorder || self.stream == recorder::Stream::default();
         ensure!(is_consistent, "only a recorder takes streams; give --profile recorder, or set profile = \"recorder\"");
         Ok(())
     }
 
     pub fn for_module(flags: cli::Module) -> anyhow::Result<Self> {
-        Ok(flags.config.as_deref().map(Self::load).transpose()?.unwrap_or_default().with(flags))
+        let file = match &flags.config {
+            Some(path) => Self::load(path)?,
+            None => Self::default(),
+        };
+        Ok(file.with(flags))
     }
 
     fn with(self, flags: cli::Module) -> Self {
@@ -222,7 +247,9 @@ impl Config {
 
     pub fn for_serving(flags: cli::Serve) -> anyhow::Result<Self> {
         let is_list = |word: &&PathBuf| !word.exists() && word.to_string_lossy().parse::<Strictness>().is_ok();
-        if let Some(word) = flags.media.iter().find(is_list).filter(|_| !flags.strict.is_empty()) {
+        if !flags.strict.is_empty()
+            && let Some(word) = flags.media.iter().find(is_list)
+        {
             bail!("{0} does not exist; to be strict only there, write --strict={0}", word.display());
         }
         let mut file = match flags.module.config.as_ref().zip(flags.defaults.as_ref()) {
@@ -237,7 +264,12 @@ impl Config {
         }
         file.stream.port = flags.stream_port.or(file.stream.port);
         file.ftp.passive_ports = flags.passive_ports.or(file.ftp.passive_ports);
-        file.scsi.login_attention = flags.no_login_attention.then_some(false).or(file.scsi.login_attention);
+        if flags.no_login_attention {
+            file.scsi.login_attention = Some(false);
+        }
+        if flags.http_port.is_some() {
+            file.http.enabled = Some(true);
+        }
         file.waive.extend(flags.waive);
         file.irig168.port = flags.irig168_port.or(file.irig168.port);
         Ok(Self {
@@ -256,7 +288,6 @@ impl Config {
             junit: flags.junit.or(file.junit),
             http: Http {
                 port: flags.http_port.or(file.http.port),
-                enabled: flags.http_port.map(|_| true).or(file.http.enabled),
                 token: std::env::var("RMM_HTTP_TOKEN").ok().filter(|it| !it.is_empty()).or(file.http.token),
                 ..file.http
             },
@@ -271,10 +302,13 @@ impl Config {
 
     /// Each port that the configuration leaves open becomes a free one.
     pub fn with_free_ports(mut self) -> Self {
-        let Self { telnet, ftp, iscsi, slp, http, stream, profile, .. } = &mut self;
-        let usual = [&mut telnet.port, &mut ftp.port, &mut iscsi.port, &mut slp.port, &mut http.port];
-        for port in usual.into_iter().chain((*profile == Profile::Recorder).then_some(&mut stream.port)) {
-            port.get_or_insert(0);
+        self.telnet.port.get_or_insert(0);
+        self.ftp.port.get_or_insert(0);
+        self.iscsi.port.get_or_insert(0);
+        self.slp.port.get_or_insert(0);
+        self.http.port.get_or_insert(0);
+        if self.profile == Profile::Recorder {
+            self.stream.port.get_or_insert(0);
         }
         self
     }
@@ -300,7 +334,7 @@ impl Config {
         Self { faults: None, state: None, ..self.clone() }
     }
 
-    /// What the module makes, by absolute paths.
+    /// The absolute paths of the files and the socket that the module makes.
     pub fn outputs(&self) -> impl Iterator<Item = PathBuf> {
         let paths = [&self.transcript, &self.junit, &self.ready_file, &self.sbp2].into_iter().flatten();
         paths.map(|path| std::path::absolute(path).unwrap_or_else(|_| path.clone()))
@@ -311,7 +345,7 @@ impl Config {
         self.interface.is_some() || self.tap.is_some() || self.gadget.is_some()
     }
 
-    /// Where `http.bind` is not set. A USB cable leads only to whoever stands at the module.
+    /// Whether the panel stays on loopback where `http.bind` is not set. A USB cable leads only to whoever stands at the module.
     pub fn keeps_panel_local(&self) -> bool {
         self.is_appliance() && self.gadget.is_none()
     }
@@ -369,7 +403,7 @@ impl Config {
         clocks.chain(written.map(|path| (path.clone(), true))).collect()
     }
 
-    /// Whether every part is.
+    /// Whether every part of the module is strict.
     pub fn is_strict(&self) -> bool {
         self.strict.and(Strictness::ALL) == self.strict
     }

@@ -7,10 +7,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use rmm_irig168::{Offer, Track};
+use rmm_jobs::text_file;
 use rmm_stream::Format;
 use serde::Deserialize;
-
-use crate::text_file;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(try_from = "String")]
@@ -62,20 +61,20 @@ struct TrackFile {
 
 pub fn load_track(path: &Path) -> anyhow::Result<Track> {
     let (track, remarks) = Track::read(&text_file::read_any(path)?).with_context(|| path.display().to_string())?;
-    for remark in remarks.iter() {
+    for remark in remarks {
         crate::output::warn(format_args!("{}: {remark}", path.display()));
     }
     Ok(track)
 }
 
 impl Irig168 {
-    /// Reads the tracks, by paths from `folder`.
-    pub(super) fn settle(&mut self, folder: &Path) -> anyhow::Result<()> {
+    /// Reads the tracks' files, whose relative paths start from `folder`.
+    pub(super) fn load_tracks(&mut self, folder: &Path) -> anyhow::Result<()> {
         for TrackFile { mission, file, origin, orientation } in self.track.drain(..) {
             ensure!(!self.tracks.contains_key(&mission), "two tracks have the mission {mission:?}");
             ensure!(origin.iter().chain(&orientation).all(|it| it.is_finite()), "origin and orientation are numbers");
-            self.tracks
-                .insert(mission, Offer { track: Arc::new(load_track(&folder.join(file))?), origin, orientation });
+            let track = Arc::new(load_track(&folder.join(file))?);
+            self.tracks.insert(mission, Offer { track, origin, orientation });
         }
         Ok(())
     }

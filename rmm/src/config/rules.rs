@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::Remark;
 
-/// `true`, `false`, or the names of services and rules.
+/// Reads `true`, `false`, or the names of services and rules.
 pub fn strictness<'a, D: Deserializer<'a>>(value: D) -> Result<Strictness, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected true, false, or a list of services and rules")]
@@ -21,8 +21,11 @@ pub fn strictness<'a, D: Deserializer<'a>>(value: D) -> Result<Strictness, D::Er
         Choice::One(name) => vec![name],
         Choice::Some(names) => names,
     };
-    let sum = names.iter().try_fold(Strictness::default(), |sum, name| name.parse().map(|it| sum.and(it)));
-    sum.map_err(serde::de::Error::custom)
+    let mut strictness = Strictness::default();
+    for name in names {
+        strictness = strictness.and(name.parse().map_err(serde::de::Error::custom)?);
+    }
+    Ok(strictness)
 }
 
 #[derive(Clone)]
@@ -40,10 +43,12 @@ impl FromStr for Waiver {
     }
 }
 
-/// A table of rules and their reasons.
+/// Reads a table of rules and their reasons.
 pub fn waivers<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<Waiver>, D::Error> {
     let table = std::collections::BTreeMap::<String, Remark>::deserialize(value)?;
-    let waiver =
-        |(rule, reason): (String, _)| Ok(Waiver { rule: rule.parse().map_err(serde::de::Error::custom)?, reason });
-    table.into_iter().map(waiver).collect()
+    let mut waivers = Vec::new();
+    for (rule, reason) in table {
+        waivers.push(Waiver { rule: rule.parse().map_err(serde::de::Error::custom)?, reason });
+    }
+    Ok(waivers)
 }

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::{PortRange, Remark};
 
-/// For recordings whose time packets have none.
+/// The year of recordings whose time packets have none.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "i64")]
 pub struct Year(pub i16);
@@ -17,18 +17,18 @@ impl TryFrom<i64> for Year {
     type Error = &'static str;
 
     fn try_from(year: i64) -> Result<Self, Self::Error> {
-        (1950..=9998)
-            .contains(&year)
-            .then_some(Self(year as i16))
-            .ok_or("expected a year with four digits, such as 2024")
+        if !(1950..=9998).contains(&year) {
+            return Err("expected a year with four digits, such as 2024");
+        }
+        Ok(Self(year as i16))
     }
 }
 
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Allowed(pub IpNet);
+pub struct AllowedNetwork(pub IpNet);
 
-impl TryFrom<String> for Allowed {
+impl TryFrom<String> for AllowedNetwork {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -42,14 +42,14 @@ impl TryFrom<String> for Allowed {
 pub struct Slp {
     pub port: Option<u16>,
     pub scopes: Vec<Label<32>>,
-    pub directory_agents: Vec<Agent>,
+    pub directory_agents: Vec<DirectoryAgent>,
 }
 
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
-pub struct Agent(pub SocketAddr);
+pub struct DirectoryAgent(pub SocketAddr);
 
-impl TryFrom<String> for Agent {
+impl TryFrom<String> for DirectoryAgent {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -146,7 +146,7 @@ pub struct Http {
 #[derive(Clone, Copy, Deserialize)]
 #[serde(try_from = "String")]
 pub enum HttpBind {
-    /// Where the other services are.
+    /// The panel listens where the other services do.
     Module,
     Address(IpAddr),
 }
@@ -155,7 +155,9 @@ impl TryFrom<String> for HttpBind {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let module = text.trim().eq_ignore_ascii_case("module").then_some(Self::Module);
-        module.or(text.trim().parse().ok().map(Self::Address)).ok_or("expected an address, or \"module\"")
+        if text.trim().eq_ignore_ascii_case("module") {
+            return Ok(Self::Module);
+        }
+        text.trim().parse().map(Self::Address).map_err(|_| "expected an address, or \"module\"")
     }
 }

@@ -24,14 +24,14 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// An image file, a block device, a folder, a recording or a `.tf10` file. Call it again for
+    /// Serves an image file, a block device, a folder, a recording or a `.tf10` file. Call it again for
     /// more folders and files, which make one volume.
     pub fn media(mut self, path: impl Into<PathBuf>) -> Self {
         self.media.push(path.into());
         self
     }
 
-    /// Media of your own making, such as a disk that misbehaves as your test needs.
+    /// Serves media of your own making, such as a disk that misbehaves as your test needs.
     ///
     /// ```
     /// let disk = std::sync::Arc::new(rmm::Memory::zeroed(1 << 20));
@@ -61,12 +61,12 @@ impl Builder {
         Self { strict: true, ..self }
     }
 
-    /// Makes it a recorder, which takes streams at [`Module::stream`].
+    /// Makes the module a recorder, which takes streams at [`Module::stream`].
     pub fn recorder(self) -> Self {
         Self { recorder: true, ..self }
     }
 
-    /// Any other setting, as the text of a configuration file. A port that it does not name is a free one.
+    /// Gives any other setting, as the text of a configuration file. A port that it does not name is a free one.
     ///
     /// ```
     /// let module = rmm::Module::builder().config("identity.serial = 'A17'").start()?;
@@ -79,19 +79,24 @@ impl Builder {
 
     /// Returns once every service listens. After an error, nothing of the module is left running.
     pub fn start(self) -> Result<Module, Error> {
-        let launch = || {
-            let mut config = Config::parse(&self.config)?;
-            ensure!(config.ready_file.is_none(), "ready_file is for `rmm serve`; ask the module for its ports");
-            if !self.media.is_empty() {
-                config.media = self.media;
-            }
-            ensure!(self.backing.is_none() || config.media.is_empty(), "give either media or a backing");
-            config.state = self.state.or(config.state);
-            config.read_only |= self.read_only;
-            config.strict = if self.strict { config.strict.and(Strictness::ALL) } else { config.strict };
-            config.profile = if self.recorder { Profile::Recorder } else { config.profile };
-            Module::launch(config.with_free_ports(), self.backing)
-        };
-        launch().map_err(Error)
+        self.launch().map_err(Error)
+    }
+
+    fn launch(self) -> anyhow::Result<Module> {
+        let mut config = Config::parse(&self.config)?;
+        ensure!(config.ready_file.is_none(), "ready_file is for `rmm serve`; ask the module for its ports");
+        if !self.media.is_empty() {
+            config.media = self.media;
+        }
+        ensure!(self.backing.is_none() || config.media.is_empty(), "give either media or a backing");
+        config.state = self.state.or(config.state);
+        config.read_only |= self.read_only;
+        if self.strict {
+            config.strict = config.strict.and(Strictness::ALL);
+        }
+        if self.recorder {
+            config.profile = Profile::Recorder;
+        }
+        Module::launch(config.with_free_ports(), self.backing)
     }
 }

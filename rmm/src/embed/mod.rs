@@ -9,7 +9,7 @@ use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use rmm_command::{Framing, Interpreter};
 use rmm_faults::{Change, Faults};
 use rmm_journal::{Deviation, Event, Verdict};
@@ -18,11 +18,11 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
-use crate::serve::{Controls, Instance, Place, Ready};
+use crate::serve::{Controls, Endpoints, Instance, Ready};
 pub use builder::Builder;
 
 /// How long a stop waits for a host's read or write that a medium holds up.
-const PATIENCE_AT_STOP: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 16 << 20;
 
 /// Why a module could not do something. Its text names the cause.
@@ -58,7 +58,7 @@ impl Module {
         Self::builder().start()
     }
 
-    /// For a module with other media or settings.
+    /// Begins to describe a module with other media or settings.
     pub fn builder() -> Builder {
         Builder::default()
     }
@@ -66,37 +66,39 @@ impl Module {
     fn launch(config: Config, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
         let stop = CancellationToken::new();
         let (started, has_started) = mpsc::channel();
-        let theirs = stop.clone();
+        let stop_requested = stop.clone();
         let serve = async move {
             let instance = Instance::open(Arc::new(config), backing).await?;
             let controls = instance.controls();
-            let mut latest = None::<watch::Sender<Ready>>;
+            let mut latest: Option<watch::Sender<Ready>> = None;
             let announce = |ready: Option<&Ready>| {
-                match (ready.cloned(), &latest) {
-                    (Some(ready), None) => {
-                        let _ = started.send((latest.insert(watch::Sender::new(ready)).subscribe(), controls.clone()));
-                    }
-                    (Some(ready), Some(latest)) => drop(latest.send_replace(ready)),
-                    (None, _) => {}
+                let Some(ready) = ready else { return Ok(()) };
+                if let Some(latest) = &latest {
+                    latest.send_replace(ready.clone());
+                } else {
+                    let (sender, receiver) = watch::channel(ready.clone());
+                    latest = Some(sender);
+                    let _ = started.send((receiver, controls.clone()));
                 }
                 Ok(())
             };
-            instance.run(&theirs, announce).await
+            instance.run(&stop_requested, announce).await
         };
         let thread = thread::Builder::new().name("rmm".into()).spawn(move || {
             let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
             let result = runtime.block_on(serve);
-            runtime.shutdown_timeout(PATIENCE_AT_STOP);
+            runtime.shutdown_timeout(STOP_TIMEOUT);
             result
         })?;
-        match has_started.recv() {
-            Ok((ready, controls)) => Ok(Self { ready, controls, stop, thread: Some(thread) }),
-            Err(_) => join(thread).and(Err(anyhow!("the module ended before it was ready"))),
-        }
+        let Ok((ready, controls)) = has_started.recv() else {
+            join(thread)?;
+            bail!("the module ended before it was ready");
+        };
+        Ok(Self { ready, controls, stop, thread: Some(thread) })
     }
 
-    fn at(&self, port: impl FnOnce(&Place) -> u16) -> SocketAddr {
-        let own = self.ready.borrow().place;
+    fn at(&self, port: impl FnOnce(&Endpoints) -> u16) -> SocketAddr {
+        let own = self.ready.borrow().endpoints;
         own.at(port(&own))
     }
 
@@ -105,12 +107,12 @@ impl Module {
         self.at(|own| own.telnet)
     }
 
-    /// The user is `IRIG:CH10` and the password `RMM:FTP`, unless the configuration has others.
+    /// Where it serves FTP. The user is `IRIG:CH10` and the password `RMM:FTP`, unless the configuration has others.
     pub fn ftp(&self) -> SocketAddr {
         self.at(|own| own.ftp)
     }
 
-    /// LUN 0 is the disk, and LUN 1 takes dot commands.
+    /// Where it serves iSCSI. LUN 0 is the disk, and LUN 1 takes dot commands.
     pub fn iscsi(&self) -> SocketAddr {
         self.at(|own| own.iscsi)
     }
@@ -127,19 +129,19 @@ impl Module {
 
     /// Where a recorder takes streams, by UDP and TCP. `None` for a plain RMM.
     pub fn stream(&self) -> Option<SocketAddr> {
-        let own = self.ready.borrow().place;
+        let own = self.ready.borrow().endpoints;
         own.stream.map(|port| own.at(port))
     }
 
     /// Where it takes IRIG 168 subscriptions, if the configuration gives that a port.
     pub fn irig168(&self) -> Option<SocketAddr> {
-        let own = self.ready.borrow().place;
+        let own = self.ready.borrow().endpoints;
         own.irig168.map(|port| own.at(port))
     }
 
     /// Where the API and the front panel are. `None` if the configuration turns them off.
     pub fn http(&self) -> Option<SocketAddr> {
-        self.ready.borrow().place.http()
+        self.ready.borrow().endpoints.http()
     }
 
     /// What the API asks for as `Authorization: Bearer TOKEN`.
@@ -150,19 +152,20 @@ impl Module {
     /// Runs one dot command as the operator: a strict module takes every command this way, and it never
     /// counts as a deviation. Returns the reply's lines, joined by `\n`. A refusal such as `E 02` is a reply too.
     pub fn command(&self, command: &str) -> Result<String, Error> {
-        let run = || {
-            let text = format!("{}\r\n", command.trim());
-            let device = self.controls.device();
-            ensure!(rmm_command::is_one_request(text.as_bytes()), "{command:?} is not one command");
-            let mut interpreter = Interpreter::for_operator(device.clone(), Default::default(), Framing::Stream);
-            interpreter.report_to(device.journal().operator("library", "the test"));
-            let mut reply = interpreter.next_reply(&mut text.as_bytes(), Instant::now()).context("it needs data")?;
-            let mut bytes = Vec::new();
-            ensure!(reply.fill(&mut bytes, MAX_REPLY)?, "the reply is longer than {} MiB", MAX_REPLY >> 20);
-            bytes.pop();
-            Ok(String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"))
-        };
-        run().map_err(Error)
+        self.run_command(command).map_err(Error)
+    }
+
+    fn run_command(&self, command: &str) -> anyhow::Result<String> {
+        let text = format!("{}\r\n", command.trim());
+        let device = self.controls.device();
+        ensure!(rmm_command::is_one_request(text.as_bytes()), "{command:?} is not one command");
+        let mut interpreter = Interpreter::for_operator(device.clone(), Default::default(), Framing::Stream);
+        interpreter.report_to(device.journal().operator("library", "the test"));
+        let mut reply = interpreter.next_reply(&mut text.as_bytes(), Instant::now()).context("it needs data")?;
+        let mut bytes = Vec::new();
+        ensure!(reply.fill(&mut bytes, MAX_REPLY)?, "the reply is longer than {} MiB", MAX_REPLY >> 20);
+        bytes.pop();
+        Ok(String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"))
     }
 
     /// Switches faults. They are in force when this returns, and a change that is refused changes nothing.
@@ -173,7 +176,7 @@ impl Module {
         self.controls.injector.apply(change).map_err(|error| Error(error.into()))
     }
 
-    /// The same for the streams that a recorder sends.
+    /// Switches faults in the streams that a recorder sends, as [`Self::set_faults`] does for the others.
     pub fn set_stream_faults(&self, change: rmm_faults::StreamChange) -> Result<(), Error> {
         self.controls.injector.take(change.into()).map_err(|error| Error(error.into()))
     }
@@ -199,7 +202,7 @@ impl Module {
         self.controls.journal.verdict()
     }
 
-    /// Empties those lists.
+    /// Forgets the deviations and the notes so far.
     pub fn clear_deviations(&self) {
         self.controls.journal.clear_deviations();
     }
@@ -217,7 +220,10 @@ impl Module {
 
     fn end(&mut self) -> anyhow::Result<()> {
         self.stop.cancel();
-        self.thread.take().map_or(Ok(()), join)
+        match self.thread.take() {
+            Some(thread) => join(thread),
+            None => Ok(()),
+        }
     }
 }
 
@@ -227,7 +233,9 @@ fn join(thread: JoinHandle<anyhow::Result<()>>) -> anyhow::Result<()> {
 
 impl Drop for Module {
     fn drop(&mut self) {
-        self.end().unwrap_or_else(|error| tracing::error!("{error:#}"));
+        if let Err(error) = self.end() {
+            tracing::error!("{error:#}");
+        }
     }
 }
 

@@ -5,23 +5,24 @@ use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 
+use rmm_jobs::text_file;
 use sd_notify::NotifyState;
 use serde::Serialize;
 
-use super::Place;
+use super::Endpoints;
 use crate::config::Config;
-use crate::{output, text_file};
+use crate::output;
 
-/// The ready file.
+/// The contents of the ready file.
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Ready {
-    /// As a program on this machine reaches it.
+    /// Where a program on this machine reaches the module.
     #[serde(flatten)]
-    pub place: Place,
-    /// As hosts beyond a mapping do.
+    pub endpoints: Endpoints,
+    /// Where hosts beyond a mapping reach it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub advertised: Option<Place>,
-    /// This may be "every address".
+    pub advertised: Option<Endpoints>,
+    /// The address that it listens on, which may be "every address".
     #[serde(skip)]
     pub bound_to: IpAddr,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -41,16 +42,18 @@ pub struct Panel {
     pub token_file: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mdns: Option<String>,
-    /// Anyone on the machine may read the ready file.
+    /// The token is left out of the ready file, which anyone on the machine may read.
     #[serde(skip)]
     pub token: String,
-    /// For its link, in place of its address.
+    /// The name that the panel's link has in place of its address.
     #[serde(skip)]
     pub host: Option<String>,
 }
 
 pub fn tell_systemd(state: NotifyState<'_>) {
-    sd_notify::notify(&[state]).unwrap_or_else(|error| tracing::warn!("cannot notify systemd: {error}"));
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!("cannot notify systemd: {error}");
+    }
 }
 
 /// Keeps a ready file true: it is there only while all can be reached as it says.
@@ -66,16 +69,21 @@ impl<'a> ReadyFile<'a> {
 
     pub fn write(&mut self, contents: &impl Serialize) -> anyhow::Result<()> {
         let write = |file: &mut File| writeln!(file, "{}", serde_json::to_string(contents)?);
-        self.path.map_or(Ok(()), |path| text_file::replace(path, "ready file", write))?;
+        if let Some(path) = self.path {
+            text_file::replace(path, "ready file", write)?;
+        }
         self.is_written = true;
         Ok(())
     }
 
     pub fn withdraw(&mut self) {
-        if let (true, Some(path)) = (std::mem::take(&mut self.is_written), self.path) {
+        if self.is_written
+            && let Some(path) = self.path
+        {
             // If someone else has removed it, the aim is met.
             let _ = fs::remove_file(path);
         }
+        self.is_written = false;
     }
 }
 
@@ -85,27 +93,51 @@ impl Drop for ReadyFile<'_> {
     }
 }
 
-/// What `rmm serve` does whenever its module's place changes.
-pub fn announcer(config: &Config) -> impl FnMut(Option<&Ready>) -> anyhow::Result<()> {
-    let mut file = ReadyFile::new(config.ready_file.as_deref());
-    let mut shown = None;
-    move |ready| {
+/// Tells the user, the ready file and systemd whenever the address or the ports of `rmm serve` change.
+pub struct Announcer<'a> {
+    config: &'a Config,
+    file: ReadyFile<'a>,
+    has_greeted: bool,
+    /// The front panel's link, as it was last announced.
+    link: Option<String>,
+}
+
+impl<'a> Announcer<'a> {
+    pub fn new(config: &'a Config) -> Self {
+        Self { config, file: ReadyFile::new(config.ready_file.as_deref()), has_greeted: false, link: None }
+    }
+
+    /// `ready` is `None` while the module has no address.
+    pub fn announce(&mut self, ready: Option<&Ready>) -> anyhow::Result<()> {
         let Some(ready) = ready else {
-            file.withdraw();
+            self.file.withdraw();
             return Ok(());
         };
         let link = ready.link();
         // The services matter more than this text, so a closed stdout does not stop them.
-        let _ = match (shown.replace(link.clone()), &link) {
-            (None, _) => ready.print(config),
-            (Some(old), Some(new)) if old != link => output::print(format_args!("Front panel: {new}")),
-            _ => Ok(()),
-        };
-        file.write(ready)?;
+        if !self.has_greeted {
+            let _ = ready.print(self.config);
+        } else if link != self.link
+            && let Some(link) = &link
+        {
+            let _ = output::print(format_args!("Front panel: {link}"));
+        }
+        self.has_greeted = true;
+        self.link = link;
+        self.file.write(ready)?;
         tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.for_hosts().address)));
         tell_systemd(NotifyState::Ready);
         Ok(())
     }
+}
+
+/// The FTP login as a URL has it. One that the user has chosen is a secret, and is not shown.
+fn ftp_login(config: &Config) -> String {
+    let rmm_ftp::Settings { user, password, .. } = config.ftp_settings();
+    if (&*user, &*password) != rmm_wire::FTP_LOGIN {
+        return "USER:PASSWORD".into();
+    }
+    format!("{}:{}", user.replace(':', "%3A"), password.replace(':', "%3A"))
 }
 
 fn on_fabric(place: &rmm_tcmu::FabricAddress) -> String {
@@ -118,11 +150,11 @@ fn on_fabric(place: &rmm_tcmu::FabricAddress) -> String {
 }
 
 impl Ready {
-    pub fn for_hosts(&self) -> Place {
-        self.advertised.unwrap_or(self.place)
+    pub fn for_hosts(&self) -> Endpoints {
+        self.advertised.unwrap_or(self.endpoints)
     }
 
-    /// The front panel's, with its token.
+    /// The front panel's link, with its token.
     pub fn link(&self) -> Option<String> {
         let Panel { host, token, .. } = self.panel.as_ref()?;
         let at = self.for_hosts().http()?;
@@ -141,37 +173,36 @@ impl Ready {
     /// Prints the lines to try.
     fn print(&self, config: &Config) -> io::Result<()> {
         self.warn_if_exposed(config);
-        let Place { address: host, telnet, ftp, iscsi, stream, irig168, .. } = self.for_hosts();
-        let at = |port| self.for_hosts().at(port);
-        let rmm_ftp::Settings { user, password, .. } = config.ftp_settings();
-        let is_standard = (&*user, &*password) == rmm_wire::FTP_LOGIN;
-        let login = if is_standard { [&*user, &*password] } else { ["USER", "PASSWORD"] };
-        let login = login.map(|part| part.replace(':', "%3A")).join(":");
-        let what = config.media_name();
-        let (commands, last) = match config.strict != Default::default() {
-            true => (".STATUS or .IDENTIFY", format!("rmm download {} FOLDER", at(telnet))),
-            false => (".STATUS, .FILES or .HELP", format!("iscsi-ls -s iscsi://{}", at(iscsi))),
-        };
-        output::print(format_args!(
-            "Serving {what}{}{}. Ctrl-C stops. Try:\n\n  \
-             telnet {host} {}    # then {commands}\n  \
-             curl ftp://{login}@{}/\n  \
-             {last}\n{}{}{}{}{}",
-            if config.read_only { ", read-only" } else { "" },
-            if config.is_strict() { ", strictly" } else { "" },
-            telnet,
-            at(ftp),
-            self.sbp2
-                .as_ref()
-                .filter(|path| !rmm_sbp2::is_controller(Path::new(path)))
-                .map(|path| format!("  rmm command sbp2:{path} .STATUS\n"))
-                .unwrap_or_default(),
-            irig168.map(|port| format!("  rmm subscribe {} any --type test-pattern\n", at(port))).unwrap_or_default(),
-            stream
-                .map(|port| format!("\n.RECORD takes the streams that come to {}, by UDP or TCP.\n", at(port)))
-                .unwrap_or_default(),
-            self.fabrics.iter().map(on_fabric).collect::<String>(),
-            self.link().map(|link| format!("\nFront panel: {link}\n")).unwrap_or_default(),
-        ))
+        let hosts = self.for_hosts();
+        let read_only = if config.read_only { ", read-only" } else { "" };
+        let strictly = if config.is_strict() { ", strictly" } else { "" };
+        let mut text = format!("Serving {}{read_only}{strictly}. Ctrl-C stops. Try:\n\n", config.media_name());
+        let is_lenient = config.strict == Default::default();
+        let commands = if is_lenient { ".STATUS, .FILES or .HELP" } else { ".STATUS or .IDENTIFY" };
+        text += &format!("  telnet {} {}    # then {commands}\n", hosts.address, hosts.telnet);
+        text += &format!("  curl ftp://{}@{}/\n", ftp_login(config), hosts.at(hosts.ftp));
+        if is_lenient {
+            text += &format!("  iscsi-ls -s iscsi://{}\n", hosts.at(hosts.iscsi));
+        } else {
+            text += &format!("  rmm download {} FOLDER\n", hosts.at(hosts.telnet));
+        }
+        if let Some(path) = &self.sbp2
+            && !rmm_sbp2::is_controller(Path::new(path))
+        {
+            text += &format!("  rmm command sbp2:{path} .STATUS\n");
+        }
+        if let Some(port) = hosts.irig168 {
+            text += &format!("  rmm subscribe {} any --type test-pattern\n", hosts.at(port));
+        }
+        if let Some(port) = hosts.stream {
+            text += &format!("\n.RECORD takes the streams that come to {}, by UDP or TCP.\n", hosts.at(port));
+        }
+        for fabric in &self.fabrics {
+            text += &on_fabric(fabric);
+        }
+        if let Some(link) = self.link() {
+            text += &format!("\nFront panel: {link}\n");
+        }
+        output::print(text)
     }
 }

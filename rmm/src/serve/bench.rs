@@ -12,7 +12,7 @@ use tracing::Instrument;
 
 use super::announce::{Ready, ReadyFile};
 use super::guardian::Guardian;
-use super::{Instance, until_signal, watched};
+use super::{Instance, until_signal, with_watchdog};
 use crate::config::{Bench, Config};
 use crate::output;
 
@@ -23,25 +23,28 @@ struct Entry<'a> {
     ready: Ready,
 }
 
-/// Where each module is. The bench is announced once all have a place.
-struct Board<'a> {
+/// Announces the bench once every module listens, and again whenever one of them moves.
+struct BenchAnnouncer<'a> {
     modules: &'a [(String, Arc<Config>)],
-    places: Vec<Option<Ready>>,
+    /// For each module, `None` while it has no address.
+    ready: Vec<Option<Ready>>,
     file: ReadyFile<'a>,
-    has_begun: bool,
+    has_greeted: bool,
 }
 
-impl Board<'_> {
+impl BenchAnnouncer<'_> {
     fn update(&mut self, index: usize, ready: Option<&Ready>) -> anyhow::Result<()> {
-        self.places[index] = ready.cloned();
-        if self.places.contains(&None) {
+        self.ready[index] = ready.cloned();
+        if self.ready.contains(&None) {
             self.file.withdraw();
             return Ok(());
         }
-        let entry = |((name, _), ready): (_, &Ready)| Entry { name, ready: ready.clone() };
-        let names = self.modules.iter().map(|(name, config)| (name.as_str(), config));
-        let entries: Vec<_> = names.zip(self.places.iter().flatten()).map(entry).collect();
-        if !std::mem::replace(&mut self.has_begun, true) {
+        let mut entries = Vec::new();
+        for ((name, _), ready) in self.modules.iter().zip(self.ready.iter().flatten()) {
+            entries.push(Entry { name, ready: ready.clone() });
+        }
+        if !self.has_greeted {
+            self.has_greeted = true;
             check_serials(&entries)?;
             for (entry, (_, config)) in entries.iter().zip(self.modules) {
                 entry.ready.warn_if_exposed(config);
@@ -72,27 +75,28 @@ fn print(entries: &[Entry<'_>]) -> std::io::Result<()> {
     output::table(["MODULE", "SERIAL", "TELNET", "FRONT PANEL"], entries.iter().map(row))
 }
 
-/// If one module fails, all stop.
+/// Serves the modules of the bench `file`. If one module fails, all stop.
 pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
     let Bench { modules, ready_file: configured } = Bench::load(file)?;
     let _guardian = Guardian::for_modules(modules.iter().map(|(_, config)| &**config))?;
     let file = ReadyFile::new(ready_file.or(configured.as_deref()));
-    let board = RefCell::new(Board { modules: &modules, places: vec![None; modules.len()], file, has_begun: false });
+    let announcer =
+        RefCell::new(BenchAnnouncer { modules: &modules, ready: vec![None; modules.len()], file, has_greeted: false });
     until_signal(async |stop| {
         let stop = &stop;
-        let board = &board;
+        let announcer = &announcer;
         let runs = modules.iter().enumerate().map(|(index, (name, config))| async move {
             if stop.is_cancelled() {
                 return Ok(());
             }
             let run = async {
                 let instance = Instance::open(config.clone(), None).await?;
-                instance.run(stop, |ready| board.borrow_mut().update(index, ready)).await
+                instance.run(stop, |ready| announcer.borrow_mut().update(index, ready)).await
             };
             let result = run.instrument(tracing::warn_span!("module", %name)).await;
             stop.cancel();
             result.with_context(|| format!("module {name}"))
         });
-        watched(async {}, join_all(runs)).await.into_iter().collect()
+        with_watchdog(async {}, join_all(runs)).await.into_iter().collect()
     })
 }

@@ -11,8 +11,8 @@ use tokio::task::JoinSet;
 use tracing::Instrument;
 
 use super::announce::Panel;
+use super::endpoints::Mapping;
 use super::mdns::{Mdns, Offer};
-use super::place::Mapping;
 use super::{Controls, ports};
 use crate::config::{Config, HttpBind};
 
@@ -20,16 +20,19 @@ pub struct Http {
     network: Network,
     listener: Listener,
     token: Token,
-    /// What keeps the token and the name as they are from disk to disk, if anything does.
-    lasting: Option<Identity>,
+    /// The identity that the panel is named after, if its name and token stay the same from disk to disk.
+    lasting_identity: Option<Identity>,
     tokens: watch::Sender<String>,
     task: JoinSet<()>,
-    /// `None` if it is not to be announced.
+    /// `None` if the panel is not to be announced by mDNS.
     mdns: Option<Mdns>,
 }
 
 fn token(folder: &StateFolder, config: &Config) -> anyhow::Result<Token> {
-    Ok(config.http.token.clone().map_or_else(|| folder.token(), |text| Ok(Token { text, file: None }))?)
+    match &config.http.token {
+        Some(text) => Ok(Token { text: text.clone(), file: None }),
+        None => Ok(folder.token()?),
+    }
 }
 
 impl Http {
@@ -66,7 +69,7 @@ impl Http {
             listener,
             tokens: watch::Sender::new(token.text.clone()),
             token,
-            lasting: serial.map(|serial| Identity { serial, ..device.identity().clone() }),
+            lasting_identity: serial.map(|serial| Identity { serial, ..device.identity().clone() }),
             task: JoinSet::new(),
             mdns: (is_announced && !is_on_tap).then(Mdns::default),
         }))
@@ -79,8 +82,13 @@ impl Http {
             allow: config.allow_list().map(|list| list.iter().copied().chain(this_machine).collect()),
             lifetime: Arc::new(Default::default),
         };
-        let hosts = config.http.hosts.iter().cloned().chain(mapping.into_iter().flat_map(Mapping::names));
-        let hosts = hosts.chain(self.lasting.as_ref().map(rmm_web::local_name)).collect();
+        let mut hosts = config.http.hosts.clone();
+        if let Some(mapping) = mapping {
+            hosts.extend(mapping.host_names());
+        }
+        if let Some(identity) = &self.lasting_identity {
+            hosts.push(rmm_web::local_name(identity));
+        }
         let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts };
         let injector = controls.injector.clone();
         let controls = controls.clone();
@@ -88,10 +96,10 @@ impl Http {
         self.task.spawn(panel.serve(self.listener.clone(), admission).in_current_span());
     }
 
-    /// Another disk is another module, with a token of its own.
+    /// Takes the token of `device`. Another disk is another module, with a token of its own.
     pub fn follow(&mut self, device: &Device, config: &Config) {
         // Whoever has ejected a disk must still get in.
-        if self.lasting.is_some() || device.media.capacity() == 0 {
+        if self.lasting_identity.is_some() || device.media.capacity() == 0 {
             return;
         }
         match token(&device.folder, config) {
@@ -101,13 +109,14 @@ impl Http {
         self.tokens.send_replace(self.token.text.clone());
     }
 
-    /// Where it listens now. What is announced by mDNS follows that.
+    /// Returns where the panel listens now, and brings the mDNS announcement up to date with that.
     pub fn panel(&mut self, device: &Device) -> Option<(SocketAddr, Panel)> {
         let address = *self.network.address().borrow();
         let port = self.listener.port();
-        let mut addresses: Vec<_> = address.into_iter().chain(self.network.link_local().map(IpAddr::from)).collect();
+        let mut addresses = Vec::from_iter(address);
+        addresses.extend(self.network.link_local().map(IpAddr::from));
         addresses.dedup();
-        let offer = Offer::new(self.lasting.as_ref().unwrap_or(device.identity()), addresses, port);
+        let offer = Offer::new(self.lasting_identity.as_ref().unwrap_or(device.identity()), addresses, port);
         let mdns = self.mdns.as_mut().and_then(|mdns| mdns.announce(offer));
         let Token { text, file } = self.token.clone();
         let token_file = file.map(|file| std::path::absolute(&file).unwrap_or(file).display().to_string());

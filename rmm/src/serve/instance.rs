@@ -21,13 +21,13 @@ use tokio_util::sync::CancellationToken;
 
 use super::announce::{Panel, Ready};
 use super::bay::Bay;
-use super::evidence;
+use super::drivers::Drivers;
+use super::endpoints::{Endpoints, Mapping};
 use super::http::Http;
-use super::place::{Mapping, Place};
+use super::journal_files;
+use super::served_media::{self, ServedMedia};
 use super::services::Services;
-use super::source::{self, Source};
 use super::streams::Streams;
-use super::wires::Wires;
 use crate::appliance::port;
 use crate::config::{self, Config};
 
@@ -40,7 +40,7 @@ pub struct Controls {
 }
 
 impl Controls {
-    /// The module of the moment.
+    /// The current module.
     pub fn device(&self) -> Arc<Device> {
         self.devices.borrow().clone()
     }
@@ -48,13 +48,13 @@ impl Controls {
 
 pub struct Instance {
     config: Arc<Config>,
-    source: Source,
+    media: ServedMedia,
     network: Network,
     mapping: Option<Mapping>,
     manager: Option<Manager>,
     shaper: Arc<Shaper>,
     streams: Streams,
-    wires: Wires,
+    drivers: Drivers,
     devices: watch::Sender<Arc<Device>>,
     controls: Controls,
 }
@@ -65,27 +65,27 @@ impl Instance {
         config.check()?;
         let journal = Journal::new();
         let mapping = Mapping::of(&config)?;
-        for waiver in config.waive.iter() {
+        for waiver in &config.waive {
             journal.waive(waiver.rule, &waiver.reason.0);
         }
-        let (source, device) = Source::open(config.clone(), backing, journal.clone())?;
-        evidence::begin(&config, &journal)?;
-        let wires = Wires::new(&device, &config)?;
-        let (network, manager) = attach(&config, &device, wires.interface()).await?;
+        let (media, device) = ServedMedia::open(config.clone(), backing, journal.clone())?;
+        journal_files::begin(&config, &journal)?;
+        let drivers = Drivers::new(&device, &config)?;
+        let (network, manager) = attach(&config, &device, drivers.interface()).await?;
         let mut streams = Streams::new(network.clone());
         let shaper = Arc::<Shaper>::default();
-        let device = streams.complete(device, &config);
+        let device = streams.add_recorder(device, &config);
         let injector = Injector::for_device(device.clone(), shaper.clone());
         let devices = watch::Sender::new(device);
         let controls = Controls { injector, journal, devices: devices.subscribe() };
-        Ok(Self { config, source, network, mapping, manager, shaper, streams, wires, devices, controls })
+        Ok(Self { config, media, network, mapping, manager, shaper, streams, drivers, devices, controls })
     }
 
     pub fn controls(&self) -> Controls {
         self.controls.clone()
     }
 
-    /// `announce` hears of every change in where the module can be reached.
+    /// Serves until `stop`. `announce` hears of every change in where the module can be reached.
     pub async fn run(
         mut self,
         stop: &CancellationToken,
@@ -93,11 +93,11 @@ impl Instance {
     ) -> anyhow::Result<()> {
         let served = self.serve(stop, announce).await;
         self.controls.injector.stop_scenario();
-        let unwired = self.wires.stop_hosts();
+        let hosts_stopped = self.drivers.stop_hosts();
         let closed = self.streams.stop().await;
         let device = self.controls.device();
         let flushed = device.media.shut_down().context("the last writes may not have reached the media");
-        let written = evidence::end(&self.config, &self.controls.journal, device.identity().serial.as_str());
+        let written = journal_files::end(&self.config, &self.controls.journal, device.identity().serial.as_str());
         // Connections that are still ending must not keep another module off the media.
         device.media.remove();
         device.folder.release();
@@ -105,7 +105,15 @@ impl Instance {
             Some(manager) => manager.stop().await.context("cannot take the interface's settings back"),
             None => Ok(()),
         };
-        served.and(closed).and(flushed).and(written).and(unwired).and(detached).and(self.wires.stop_gadget())
+        let gadget_stopped = self.drivers.stop_gadget();
+        // Every step has been tried by now. The first failure is the result.
+        served?;
+        closed?;
+        flushed?;
+        written?;
+        hosts_stopped?;
+        detached?;
+        gadget_stopped
     }
 
     async fn serve(
@@ -116,7 +124,7 @@ impl Instance {
         // Whatever can fail comes before the media's start, which may write to it.
         let config = self.config.clone();
         let device = self.controls.device();
-        // Before any host can ask for one.
+        // This subscribes before any host can ask for a reset.
         let resets = device.resets();
         if let Some(path) = &config.scenario {
             self.controls.injector.perform(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
@@ -124,13 +132,13 @@ impl Instance {
         self.streams.listen(&self.controls, &config)?;
         let mut services =
             Services::listen(self.network.clone(), self.shaper.clone(), &device, &config, self.mapping.as_ref())?;
-        let panel_folder = self.source.bay.as_ref().and_then(Bay::panel_folder);
+        let panel_folder = self.media.bay.as_ref().and_then(Bay::panel_folder);
         let mut http = Http::listen(&self.network, &device, panel_folder, &config)?;
-        self.wires.claim(&services.scsi, &config)?;
+        self.drivers.claim(&services.scsi, &config)?;
         let (appliance, orders) = self.appliance();
 
         self.start(&device);
-        self.wires.serve(&services.scsi, self.controls())?;
+        self.drivers.serve(&services.scsi, self.controls())?;
         services.serve(&device, &config);
         if let Some(http) = &mut http {
             http.serve(&self.controls, appliance, &config, self.mapping.as_ref());
@@ -143,14 +151,14 @@ impl Instance {
     /// What the panel may do beyond the module, and where its orders for the bay come out.
     fn appliance(&self) -> (Appliance, mpsc::Receiver<(Order, Receipt)>) {
         let (orders, received) = mpsc::channel(1);
-        let archive = state_home().ok().filter(|_| self.config.state.is_none());
-        let bay = self.source.bay.as_ref().map(|bay| rmm_web::Bay { disks: bay.shown(), orders, archive });
+        let archive = if self.config.state.is_none() { state_home().ok() } else { None };
+        let bay = self.media.bay.as_ref().map(|bay| rmm_web::Bay { disks: bay.shown(), orders, archive });
         (Appliance { bay, machine_socket: self.config.machine_socket.clone() }, received)
     }
 
     fn start(&mut self, device: &Arc<Device>) {
         device.media.start();
-        self.source.log_volume(&device.media);
+        self.media.log_volume(&device.media);
         self.streams.serve(device, &self.config);
     }
 
@@ -166,10 +174,10 @@ impl Instance {
         let config = self.config.clone();
         let mut address = self.network.address();
         let mut device = self.controls.device();
-        let mut polls = tokio::time::interval(source::POLL);
+        let mut polls = tokio::time::interval(served_media::POLL);
         let mut announced = None;
-        let mut ordered = None;
-        let mut wire_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
+        let mut ordered: Option<(Receipt, _)> = None;
+        let mut driver_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
         loop {
             let at = *address.borrow_and_update();
             let panel = http.as_mut().and_then(|http| http.panel(&device));
@@ -180,37 +188,40 @@ impl Instance {
             }
             // Whoever gave the last order finds everything as that has left it.
             if let Some((receipt, outcome)) = ordered.take() {
-                Receipt::send(receipt, outcome).ok();
+                let _ = receipt.send(outcome);
             }
             let wanted = tokio::select! {
-                () = stop.cancelled() => return Ok(()),
-                // Every socket is bound to the old one, so only a new start can use it again.
-                () = lost(self.manager.as_ref()) => {
-                    return Err(anyhow!("the network interface has been removed; start again once it is back"));
-                }
-                _ = address.changed() => continue,
-                _ = wire_polls.tick(), if self.wires.need_polling() => {
-                    self.wires.poll();
-                    continue;
-                }
-                _ = resets.changed() => {
-                    device.media.adopt_configuration();
-                    device.settings.ports()
-                }
-                order = next_order(&mut polls, &mut orders), if self.source.bay.is_some() => {
-                    let (order, receipt) = order.unzip();
-                    let (other, outcome) = self.poll(&device, order);
-                    ordered = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
-                    let Some(other) = other else { continue };
-                    services.stop().await;
-                    self.streams.stop_tasks().await;
-                    std::mem::replace(&mut device, other).reset()?;
-                    resets = device.resets();
-                    self.start(&device);
-                    http.iter_mut().for_each(|http| http.follow(&device, &config));
-                    services.ports_for(&device, &config)
-                }
-            };
+                            () = stop.cancelled() => return Ok(()),
+                            // Every socket is bound to the old one, so only a new start can use it again.
+                            () = interface_lost(self.manager.as_ref()) => {
+                                return Err(anyhow!("the network interface has been removed; start again once it is back"));
+                            }
+                            _ = address.changed() => continue,
+                            _ = driver_polls.tick(), if self.drivers.need_polling() => {
+                                self.drivers.poll();
+                                continue;
+                            }
+                            _ = resets.changed() => {
+                                device.media.adopt_configuration();
+                                device.settings.ports()
+                            }
+                            order = next_order(&mut polls, &mut orders), if self.media.bay.is_some() => {
+                                let (order, receipt) = order.unzip();
+                                let (other, outcome) = self.poll(&device, order);
+                                ordered = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
+                                let Some(other) = other else { continue };
+                                services.stop().await;
+                                self.streams.stop_tasks().await;
+                                device.reset()?;
+            device = other;
+                                resets = device.resets();
+                                self.start(&device);
+                                if let Some(http) = http {
+            http.follow(&device, &config);
+            }
+                                services.ports_for(&device, &config)
+                            }
+                        };
             services.restart(&device, wanted, &config).await;
             if let Some(manager) = &self.manager {
                 // The reply to `.RESET` must leave from the old address.
@@ -220,26 +231,28 @@ impl Instance {
         }
     }
 
-    /// Like [`Source::poll`], but the module that it returns has taken the place of `device`.
+    /// Like [`ServedMedia::poll`], but the module that it returns has taken the place of `device`.
     fn poll(&mut self, device: &Arc<Device>, order: Option<Order>) -> (Option<Arc<Device>>, anyhow::Result<()>) {
         let mut outcome = None;
         self.controls.injector.unless_pulled(|| {
-            let (other, ended) = self.source.poll(device, order);
+            let (other, ended) = self.media.poll(device, order);
             outcome = Some(ended);
-            let other = self.streams.complete(other?, &self.config);
+            let other = self.streams.add_recorder(other?, &self.config);
             self.devices.send_replace(other.clone());
             Some(other)
         });
         let outcome =
             outcome.unwrap_or_else(|| Err(anyhow!("the cartridge is pulled as a simulated fault; clear that")));
-        (Some(self.controls.device()).filter(|now| !Arc::ptr_eq(now, device)), outcome)
+        let current = self.controls.device();
+        let other = if Arc::ptr_eq(&current, device) { None } else { Some(current) };
+        (other, outcome)
     }
 
     fn ready(&self, address: IpAddr, services: &Services, panel: Option<(SocketAddr, Panel)>) -> Ready {
         let [telnet, ftp, iscsi] = services.ports();
         let device = self.controls.device();
         let (http, panel) = panel.unzip();
-        let own = Place {
+        let own = Endpoints {
             address,
             telnet,
             ftp,
@@ -253,7 +266,7 @@ impl Instance {
         let host =
             self.mapping.as_ref().filter(|mapping| mapping.has_panel(&own)).map(|mapping| mapping.given.authority());
         Ready {
-            place: own.on_this_machine(),
+            endpoints: own.on_this_machine(),
             advertised: self.mapping.as_ref().map(|mapping| mapping.apply(own)),
             bound_to: address,
             link_local: self.network.link_local(),
@@ -264,13 +277,13 @@ impl Instance {
                 .sbp2
                 .as_ref()
                 .map(|path| std::path::absolute(path).unwrap_or_default().display().to_string()),
-            fabrics: self.wires.places.clone(),
+            fabrics: self.drivers.places.clone(),
             panel: panel.map(|panel| Panel { host, ..panel }),
         }
     }
 }
 
-/// `None` when it is time for a poll.
+/// Waits for an order for the bay. It returns `None` when it is time for a poll instead.
 async fn next_order(polls: &mut Interval, orders: &mut mpsc::Receiver<(Order, Receipt)>) -> Option<(Order, Receipt)> {
     tokio::select! {
         Some(order) = orders.recv() => Some(order),
@@ -278,28 +291,31 @@ async fn next_order(polls: &mut Interval, orders: &mut mpsc::Receiver<(Order, Re
     }
 }
 
-async fn lost(manager: Option<&Manager>) {
+async fn interface_lost(manager: Option<&Manager>) {
     match manager {
         Some(manager) => manager.lost().await,
         None => std::future::pending().await,
     }
 }
 
-/// `cable` is the interface of the USB gadget.
+/// Puts the module on its network. `cable` is the interface of the USB gadget.
 async fn attach(config: &Config, device: &Device, cable: Option<&str>) -> anyhow::Result<(Network, Option<Manager>)> {
     let id = device.identity();
     // 10.9.3.2.b speaks of ten characters and shows nine, so we send the space too.
     let profile =
         Profile { vendor_class: format!("RMM:CH10: {}", id.product), fallback: device.settings.static_address() };
-    let (network, manager) = match (cable, &config.interface, &config.tap) {
-        (Some(name), ..) => Network::on_cable(name, profile.fallback).await?,
-        (_, Some(name), _) => Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?,
-        (.., Some(name)) => {
-            // Locally administered, and as lasting as the serial number.
-            let digest = Sha256::digest(id.serial.as_str());
-            Network::on_tap(name, std::array::from_fn(|n| if n == 0 { 0x02 } else { digest[n] }), profile).await?
-        }
-        (None, None, None) => return Ok((Network::bound(config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into())), None)),
+    let (network, manager) = if let Some(name) = cable {
+        Network::on_cable(name, profile.fallback).await?
+    } else if let Some(name) = &config.interface {
+        Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?
+    } else if let Some(name) = &config.tap {
+        // The MAC address is locally administered, and as lasting as the serial number.
+        let digest = Sha256::digest(id.serial.as_str());
+        let mut mac = [0x02; 6];
+        mac[1..].copy_from_slice(&digest[1..6]);
+        Network::on_tap(name, mac, profile).await?
+    } else {
+        return Ok((Network::bound(config.bind.unwrap_or(Ipv4Addr::LOCALHOST.into())), None));
     };
     manager.set_link_local(config.link_local != Some(false));
     Ok((network, Some(manager)))

@@ -9,16 +9,17 @@ pub struct Service {
     name: &'static str,
     flag: &'static str,
     default_port: u16,
-    /// A second module on one machine must not fail for a service that nobody asked for.
+    /// Whether it takes a free port if its default is in use. A second module on one machine must not
+    /// fail for a service that nobody asked for.
     may_move: bool,
 }
 
 pub const TELNET: Service =
     Service { name: "Telnet", flag: "--telnet-port", default_port: TELNET_PORT, may_move: false };
 pub const RECORDER_TELNET: Service = Service { default_port: RECORDER_TELNET_PORT, ..TELNET };
-/// The standard names none. Its 10620 is for streams that go out.
+/// The standard names no port for streams that come in. Its 10620 is for streams that go out.
 pub const STREAM: Service = Service { name: "The stream", flag: "--stream-port", default_port: 10_621, may_move: true };
-/// It is off unless a port is given.
+/// IRIG 168 is off unless a port is given.
 pub const IRIG168: Service = Service { name: "IRIG 168", flag: "--irig168-port", default_port: 0, may_move: false };
 pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: FTP_PORT, may_move: false };
 pub const ISCSI: Service = Service { name: "iSCSI", flag: "--iscsi-port", default_port: ISCSI_PORT, may_move: false };

@@ -10,18 +10,36 @@ use rmm_scsi::CurrentTarget;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
-use super::place::Mapping;
+use super::endpoints::Mapping;
 use super::ports::{self, Service};
 use crate::config::{Config, Profile};
 
+/// The services whose ports `.TCPPORTS` can change.
 fn changeable(config: &Config) -> Ports<Service> {
     [if config.profile == Profile::Recorder { ports::RECORDER_TELNET } else { ports::TELNET }, ports::FTP, ports::ISCSI]
 }
 
-/// A flag wins over `.TCPPORTS`, and so does a mapping, which leads to one port only.
+/// The port that `.TCPPORTS` has saved, unless a flag wins over it, or a mapping, which leads to one port only.
 fn saved_port(device: &Device, config: &Config, service: usize) -> Option<u16> {
     let mapped = config.advertise.as_ref().and_then(|it| [it.telnet, it.ftp, it.iscsi][service]);
-    device.settings.saved_ports()[service].filter(|_| config.port_flags[service].or(mapped).is_none())
+    if config.port_flags[service].is_some() || mapped.is_some() {
+        return None;
+    }
+    device.settings.saved_ports()[service]
+}
+
+/// Listens for the service that has this `index` among the [`changeable`] ones.
+fn listen_for(index: usize, network: &Network, device: &Device, config: &Config) -> anyhow::Result<Listener> {
+    let service = &changeable(config)[index];
+    let listen = |port| network.listen(port);
+    if let Some(saved) = saved_port(device, config, index) {
+        match service.open(Some(saved), listen) {
+            Ok(listener) => return Ok(listener),
+            // A saved port that cannot be had must not lock everyone out of an appliance.
+            Err(error) => tracing::error!("{error}"),
+        }
+    }
+    service.open(config.port_flags[index].or(config.ports()[index]), listen)
 }
 
 fn admission(device: &Arc<Device>, config: &Config) -> Admission {
@@ -43,12 +61,12 @@ pub struct Services {
     network: Network,
     shaper: Arc<Shaper>,
     advertised: Option<Advertised>,
-    /// Telnet, FTP and iSCSI.
+    /// The listeners of Telnet, FTP and iSCSI.
     listeners: Vec<Listener>,
     slp: rmm_slp::Sockets,
-    /// One for every transport, so that a reservation holds for all.
+    /// The SCSI target. Every transport has this one, so that a reservation holds for all.
     pub scsi: Arc<CurrentTarget>,
-    /// With the module whose identity its configuration ROM has.
+    /// The SBP-2 service, and the module whose identity its configuration ROM has.
     sbp2: Option<(Arc<Device>, rmm_sbp2::Service)>,
     tasks: JoinSet<()>,
 }
@@ -65,26 +83,23 @@ impl Services {
     ) -> anyhow::Result<Self> {
         let advertised = mapping.map(Mapping::for_device);
         let mut listeners = Vec::new();
-        for (n, service) in changeable(config).iter().enumerate() {
-            let open = |port| service.open(port, |port| network.listen(port));
-            // A saved port that cannot be had must not lock everyone out of an appliance.
-            let saved = saved_port(device, config, n);
-            let listener = saved.and_then(|port| open(Some(port)).inspect_err(|error| tracing::error!("{error}")).ok());
-            listeners.push(listener.map_or_else(|| open(config.port_flags[n].or(config.ports()[n])), Ok)?);
+        for index in 0..changeable(config).len() {
+            listeners.push(listen_for(index, &network, device, config)?);
         }
         let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
         let slp = slp.advertising(advertised.map(|it| it.address));
         let scsi = CurrentTarget::new(scsi_target(device, config), shaper.clone());
         let mut services =
             Self { network, shaper, advertised, listeners, slp, scsi, sbp2: None, tasks: JoinSet::new() };
-        services.join_bus(device, config).map(|()| services)
+        services.join_bus(device, config)?;
+        Ok(services)
     }
 
     pub fn ports(&self) -> Ports {
         std::array::from_fn(|n| self.listeners[n].port())
     }
 
-    /// For another module, which has saved ports of its own.
+    /// The ports to serve another module on, which has saved ports of its own.
     pub fn ports_for(&self, device: &Device, config: &Config) -> Ports {
         std::array::from_fn(|n| saved_port(device, config, n).unwrap_or(self.ports()[n]))
     }
@@ -97,12 +112,9 @@ impl Services {
     /// does not change stays open throughout.
     pub async fn restart(&mut self, device: &Arc<Device>, wanted: Ports, config: &Config) {
         self.stop().await;
-        let take = |port| {
-            self.listeners
-                .iter()
-                .find(|open| open.port() == port)
-                .cloned()
-                .map_or_else(|| self.network.listen(port), Ok)
+        let take = |port| match self.listeners.iter().find(|open| open.port() == port) {
+            Some(open) => Ok(open.clone()),
+            None => self.network.listen(port),
         };
         match changeable(config).iter().zip(wanted).map(|(service, port)| service.open(Some(port), take)).collect() {
             Ok(listeners) => self.listeners = listeners,
@@ -110,7 +122,9 @@ impl Services {
         }
         self.scsi.replace(scsi_target(device, config));
         self.serve(device, config);
-        self.join_bus(device, config).unwrap_or_else(|error| tracing::error!("{error:#}"));
+        if let Err(error) = self.join_bus(device, config) {
+            tracing::error!("{error:#}");
+        }
     }
 
     /// Takes no more connections. Those that exist are the device's to end.
@@ -122,10 +136,12 @@ impl Services {
         device.settings.set_ports_in_use(self.ports());
         device.settings.advertise(self.advertised);
         let admission = admission(device, config);
-        let [telnet, ftp, iscsi] =
-            std::array::from_fn(|n| self.listeners[n].clone().watched(device.journal(), self.shaper.clone()));
+        let watched = |index: usize| self.listeners[index].clone().watched(device.journal(), self.shaper.clone());
+        let telnet = watched(0);
+        let ftp = watched(1);
+        let iscsi = watched(2);
         let id = device.identity();
-        let advertised = device.media.clone();
+        let media = device.media.clone();
         let service = rmm_slp::Service {
             product: format!("{} {}", id.vendor, id.product),
             serial: if device.settings.strictness().has(Part::Slp) { String::new() } else { id.serial.to_string() },
@@ -133,7 +149,7 @@ impl Services {
             telnet_port: device.settings.advertised_ports()[0],
             scopes: config.scopes(),
         };
-        let service = move || rmm_slp::Service { capacity: advertised.capacity(), ..service.clone() };
+        let service = move || rmm_slp::Service { capacity: media.capacity(), ..service.clone() };
         self.tasks.spawn(
             rmm_telnet::serve(telnet, admission.clone(), device.clone(), config.telnet_settings()).in_current_span(),
         );
@@ -144,20 +160,21 @@ impl Services {
             .spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service).in_current_span());
     }
 
-    /// The bus outlasts a reset, so that the host which asked for that can fetch its reply.
+    /// Serves SBP-2, if that is configured. The bus outlasts a reset, so that the host which asked for that can fetch its reply.
     fn join_bus(&mut self, device: &Arc<Device>, config: &Config) -> anyhow::Result<()> {
         let target = self.scsi.get();
-        self.sbp2.take_if(|(old, _)| !Arc::ptr_eq(old, device));
-        match (&self.sbp2, &config.sbp2) {
-            (Some((_, service)), _) => service.set_scsi(target),
-            (None, Some(path)) => {
-                let service = rmm_sbp2::Service::start(path, target, self.shaper.clone());
-                self.sbp2 = Some((
-                    device.clone(),
-                    service.with_context(|| format!("cannot serve SBP-2 at {}", path.display()))?,
-                ));
-            }
-            (None, None) => {}
+        if let Some((served, service)) = &self.sbp2
+            && Arc::ptr_eq(served, device)
+        {
+            service.set_scsi(target);
+            return Ok(());
+        }
+        // The service of an earlier module must leave the bus first.
+        self.sbp2 = None;
+        if let Some(path) = &config.sbp2 {
+            let service = rmm_sbp2::Service::start(path, target, self.shaper.clone())
+                .with_context(|| format!("cannot serve SBP-2 at {}", path.display()))?;
+            self.sbp2 = Some((device.clone(), service));
         }
         Ok(())
     }

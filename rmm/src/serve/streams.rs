@@ -15,7 +15,7 @@ use crate::config::{Config, Profile};
 pub struct Streams {
     network: Network,
     serial: Option<Arc<rmm_serial::Ports>>,
-    /// For the recorder, which the ports lead back to.
+    /// The recorder's way to the serial ports. It is weak, since the ports lead back to the recorder.
     serial_link: Arc<OnceLock<Weak<rmm_serial::Ports>>>,
     stream: Option<rmm_recorder::Port>,
     irig168: Option<Arc<Datagrams>>,
@@ -23,7 +23,7 @@ pub struct Streams {
     tasks: JoinSet<()>,
 }
 
-/// No reset ends what comes in through these.
+/// Who may send streams and subscribe. No reset ends those connections.
 fn admission(config: &Config) -> Admission {
     Admission {
         max_connections: config.connection_limit(),
@@ -34,13 +34,22 @@ fn admission(config: &Config) -> Admission {
 
 impl Streams {
     pub fn new(network: Network) -> Self {
-        let (serial, serial_link, stream, irig168, recorder, tasks) = Default::default();
-        Self { network, serial, serial_link, stream, irig168, recorder, tasks }
+        Self {
+            network,
+            serial: None,
+            serial_link: Arc::default(),
+            stream: None,
+            irig168: None,
+            recorder: None,
+            tasks: JoinSet::new(),
+        }
     }
 
-    /// Gives `device` its recorder, if it is to have one. That of an earlier module is stopped.
-    pub fn complete(&mut self, device: Device, config: &Config) -> Arc<Device> {
-        self.stop_recorder().unwrap_or_else(|error| tracing::error!("{error:#}"));
+    /// Gives `device` its recorder, if it is to have one. The recorder of an earlier module is stopped.
+    pub fn add_recorder(&mut self, device: Device, config: &Config) -> Arc<Device> {
+        if let Err(error) = self.stop_recorder() {
+            tracing::error!("{error:#}");
+        }
         if config.profile != Profile::Recorder {
             return Arc::new(device);
         }
@@ -49,7 +58,11 @@ impl Streams {
             network: self.network.clone(),
             admission: admission(config),
             format: config.stream.format.unwrap_or_default(),
-            on_discrete: Box::new(move || serial.get().and_then(Weak::upgrade).iter().for_each(|it| it.announce())),
+            on_discrete: Box::new(move || {
+                if let Some(ports) = serial.get().and_then(Weak::upgrade) {
+                    ports.announce();
+                }
+            }),
         };
         let recorder = self.recorder.insert(Recorder::new(&device, settings)).clone();
         recorder.skip_disabled_channels(config.stream.skip_disabled_channels);
@@ -57,11 +70,14 @@ impl Streams {
     }
 
     pub fn listen(&mut self, controls: &Controls, config: &Config) -> anyhow::Result<()> {
-        let open_stream = |port| rmm_recorder::Port::open(&self.network, port, config.stream.group);
-        self.stream =
-            self.recorder.as_ref().map(|_| ports::STREAM.open(config.stream.port, open_stream)).transpose()?;
-        let open_irig168 = |port| ports::IRIG168.open(Some(port), |it| self.network.stream_port(it, None));
-        self.irig168 = config.irig168.port.map(open_irig168).transpose()?.map(Arc::new);
+        if self.recorder.is_some() {
+            let open = |port| rmm_recorder::Port::open(&self.network, port, config.stream.group);
+            self.stream = Some(ports::STREAM.open(config.stream.port, open)?);
+        }
+        if let Some(port) = config.irig168.port {
+            let open = |port| self.network.stream_port(port, None);
+            self.irig168 = Some(Arc::new(ports::IRIG168.open(Some(port), open)?));
+        }
         let controls = controls.clone();
         let serial = self.serial.insert(rmm_serial::Ports::new(move || controls.device(), config.telnet_settings()));
         self.serial_link.get_or_init(|| Arc::downgrade(serial));
@@ -71,7 +87,7 @@ impl Streams {
         Ok(())
     }
 
-    /// For the module that was completed last, after [`Self::stop_tasks`] for the one before.
+    /// Serves the module that [`Self::add_recorder`] returned last. [`Self::stop_tasks`] must have ended the one before.
     pub fn serve(&mut self, device: &Arc<Device>, config: &Config) {
         if let Some(port) = self.irig168.clone() {
             let serve = rmm_irig168::serve(port, admission(config), device.clone(), config.irig168.settings());
@@ -83,17 +99,17 @@ impl Streams {
     }
 
     fn stop_recorder(&mut self) -> anyhow::Result<()> {
-        self.recorder
-            .take()
-            .map_or(Ok(()), |recorder| recorder.shut_down())
-            .context("the recording could not be closed")
+        if let Some(recorder) = self.recorder.take() {
+            recorder.shut_down().context("the recording could not be closed")?;
+        }
+        Ok(())
     }
 
     pub async fn stop_tasks(&mut self) {
         self.tasks.shutdown().await;
     }
 
-    /// Returns once an open file is closed.
+    /// Stops the recorder and the tasks. It returns once an open recording is closed.
     pub async fn stop(&mut self) -> anyhow::Result<()> {
         let closed = self.stop_recorder();
         self.stop_tasks().await;

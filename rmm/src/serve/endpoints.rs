@@ -1,4 +1,4 @@
-//! Where a module is: as it listens, and as hosts reach it.
+//! A module's address and ports: those that it listens on, and those that hosts reach it by.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::config::{Advertise, Config};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-pub struct Place {
+pub struct Endpoints {
     pub address: IpAddr,
     pub telnet: u16,
     pub ftp: u16,
@@ -24,7 +24,7 @@ pub struct Place {
     pub http_address: Option<IpAddr>,
 }
 
-impl Place {
+impl Endpoints {
     pub fn at(&self, port: u16) -> SocketAddr {
         SocketAddr::new(self.address, port)
     }
@@ -33,7 +33,8 @@ impl Place {
         self.http_address.zip(self.http).map(SocketAddr::from)
     }
 
-    /// Nobody can connect to "every address". Whoever reads the ready file is on this machine.
+    /// Puts loopback in the place of "every address", to which nobody can connect. Whoever reads the ready file is on
+    /// this machine.
     pub fn on_this_machine(self) -> Self {
         let reachable = |address: IpAddr| if address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { address };
         Self { address: reachable(self.address), http_address: self.http_address.map(reachable), ..self }
@@ -61,14 +62,16 @@ impl Mapping {
         Advertised::new(self.address, [*telnet, *ftp, *iscsi], ftp_data.as_ref().map(|ports| *ports.0.start()))
     }
 
+    /// Whether the panel is behind the mapping.
+    ///
     /// A panel that is kept on loopback, apart from the services, is behind the mapping only if that names it.
-    pub fn has_panel(&self, own: &Place) -> bool {
+    pub fn has_panel(&self, own: &Endpoints) -> bool {
         self.given.http.is_some() || own.http_address.is_some_and(|it| !it.is_loopback() || it == own.address)
     }
 
-    pub fn apply(&self, own: Place) -> Place {
+    pub fn apply(&self, own: Endpoints) -> Endpoints {
         let given = &self.given;
-        Place {
+        Endpoints {
             address: self.address,
             telnet: given.telnet.unwrap_or(own.telnet),
             ftp: given.ftp.unwrap_or(own.ftp),
@@ -81,9 +84,13 @@ impl Mapping {
         }
     }
 
-    /// What a browser's Host header may have.
-    pub fn names(&self) -> impl Iterator<Item = String> {
+    /// The names that a browser's Host header may have.
+    pub fn host_names(&self) -> Vec<String> {
         let address = if self.address.is_ipv6() { format!("[{}]", self.address) } else { self.address.to_string() };
-        [self.given.authority(), address].into_iter().chain(self.address.is_loopback().then(|| "localhost".into()))
+        let mut names = vec![self.given.authority(), address];
+        if self.address.is_loopback() {
+            names.push("localhost".into());
+        }
+        names
     }
 }

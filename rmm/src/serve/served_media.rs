@@ -1,4 +1,4 @@
-//! Where the module's media comes from.
+//! The media that a module serves: opening it, following it if it is a USB disk, and logging what it holds.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use crate::output;
 pub const POLL: Duration = Duration::from_millis(250);
 const MAX_LOGGED_FAULTS: usize = 20;
 
-pub struct Source {
+pub struct ServedMedia {
     /// What the log calls the media.
     name: String,
     /// For media that comes and goes.
@@ -26,7 +26,7 @@ pub struct Source {
     _scratch: Option<TempDir>,
 }
 
-impl Source {
+impl ServedMedia {
     /// Serves `backing`, or else the configuration's media. The module's media is not started yet.
     pub fn open(
         config: Arc<Config>,

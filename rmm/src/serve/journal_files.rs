@@ -4,10 +4,10 @@ use std::fs::File;
 use std::io::Write;
 
 use anyhow::Context;
+use rmm_jobs::text_file::{refuse_binary, replace};
 use rmm_journal::Journal;
 
 use crate::config::Config;
-use crate::text_file::{refuse_binary, replace};
 
 pub fn begin(config: &Config, journal: &Journal) -> anyhow::Result<()> {
     let mut outputs = std::collections::HashSet::new();
@@ -31,5 +31,8 @@ pub fn begin(config: &Config, journal: &Journal) -> anyhow::Result<()> {
 pub fn end(config: &Config, journal: &Journal, serial: &str) -> anyhow::Result<()> {
     let transcript = journal.close_transcript().context("the transcript is not whole");
     let write = |file: &mut File| file.write_all(journal.junit(serial)?.as_bytes());
-    config.junit.as_ref().map_or(Ok(()), |path| replace(path, "JUnit report", write)).and(transcript)
+    if let Some(path) = &config.junit {
+        replace(path, "JUnit report", write)?;
+    }
+    transcript
 }
