@@ -6,9 +6,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 use tracing::Level;
 
-use crate::cli::{Cli, Command, ConfigCommand, FileKind};
+use crate::cli::{Cli, Command, ConfigCommand};
 use crate::output::{self, Verdict};
-use crate::{appliance, config, devices, health, image, inspect, log, recordings, sanitize, serve, text_file, verify};
+use crate::{config, devices, doctor, health, image, inspect, log, recordings, sanitize, serve, setup, verify};
 
 /// The `rmm` program. It takes over the process: its arguments, its log and its signals.
 pub fn run_command_line() -> ExitCode {
@@ -25,7 +25,9 @@ pub fn run_command_line() -> ExitCode {
             // A reader such as `head` has seen all that it wants.
             if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
                 output::note(format_args!("error: {error:#}"));
-                appliance::holder::explain(&error).iter().for_each(output::note);
+                if let Some(remedy) = rmm_appliance::holder::explain(&error) {
+                    output::note(remedy);
+                }
             }
             ExitCode::FAILURE
         }
@@ -57,20 +59,11 @@ fn run(command: Command) -> anyhow::Result<Verdict> {
         Command::Sanitize(arguments) => return sanitize::run(arguments),
         Command::Verify(arguments) => return verify::run(&arguments),
         Command::Devices { json } => devices::run(json)?,
-        Command::Doctor(arguments) => return appliance::doctor::run(&arguments),
-        Command::Setup(arguments) => return appliance::setup::run(&arguments),
-        Command::Kernel(command) => serve::guardian::run(command)?,
+        Command::Doctor(arguments) => return doctor::run(&arguments),
+        Command::Setup(arguments) => return setup::run(&arguments),
+        Command::Kernel(command) => serve::run_kernel_command(command)?,
         Command::ManPages { folder } => clap_mangen::generate_to(Cli::command(), folder)?,
-        Command::Config(ConfigCommand::Check { file, kind }) => {
-            match kind {
-                FileKind::Config => config::Config::load(&file).map(|config| config.warn_of_obstacles()),
-                FileKind::Bench => config::Bench::load(&file).map(drop),
-                FileKind::Scenario => config::load_scenario(&file).map(drop),
-                FileKind::Track => config::load_track(&file).and_then(|track| Ok(output::print(track)?)),
-                FileKind::Faults => text_file::read_toml::<rmm_media::FaultPlan>(&file).map(drop),
-            }?;
-            output::print(format_args!("{} is valid", file.display()))?;
-        }
+        Command::Config(ConfigCommand::Check { file, kind }) => config::check_file(&file, kind)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "rmm", &mut script);

@@ -60,22 +60,22 @@
 //! The module logs through [`tracing`](https://docs.rs/tracing). It prints nothing, and leaves the process's
 //! signals and limits alone.
 
-mod appliance;
 mod cli;
 mod commands;
 mod config;
 mod devices;
+mod doctor;
 mod embed;
 mod ground;
 mod health;
 mod image;
 mod inspect;
 mod log;
-mod media;
 mod output;
 mod recordings;
 mod sanitize;
 mod serve;
+mod setup;
 mod times;
 mod verify;
 

@@ -5,3 +5,4 @@ mod compatibility;
 mod doctor;
 mod saved_files;
 mod serve;
+mod start_checks;

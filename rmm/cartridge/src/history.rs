@@ -8,26 +8,30 @@ use rmm_device::StateFolder;
 use rmm_media::{Backing, BlockSize, Geometry};
 use rmm_sanitize::History;
 
-/// For the medium `name`. Fails if `state` is bound to another.
-pub fn read(backing: &dyn Backing, name: &str, state: Option<&Path>) -> anyhow::Result<History> {
+/// Reads the history of the medium that messages call `name`. It fails if `state` is bound to another medium.
+pub(crate) fn read(backing: &dyn Backing, name: &str, state: Option<&Path>) -> anyhow::Result<History> {
     if backing.is_overlay() {
         return Ok(History::default());
     }
+    let Some(state) = state else {
+        return History::read(backing, None).with_context(|| format!("cannot use {name}"));
+    };
     // A rehearsal on an overlay says nothing of any medium.
-    let saved =
-        state.map(StateFolder::read_dossier).transpose()?.flatten().filter(|it| !it.record.run.medium.is_overlay());
-    let folder = state.map(|state| format!(" with {}", state.display())).unwrap_or_default();
-    History::read(backing, saved).with_context(|| format!("cannot use {name}{folder}"))
+    let saved = StateFolder::read_dossier(state)?.filter(|dossier| !dossier.record.run.medium.is_overlay());
+    History::read(backing, saved).with_context(|| format!("cannot use {name} with {}", state.display()))
 }
 
-pub fn block_size(history: &History, backing: Arc<dyn Backing>) -> BlockSize {
+/// The block size that an unfinished sanitize has saved, or else the volume's, or else the size of a sector.
+pub(crate) fn block_size(history: &History, backing: Arc<dyn Backing>) -> BlockSize {
     let sector_size = backing.sector_size();
-    let found = || rmm_volume::find_block_size(&*history.volume(backing), sector_size);
-    history.unfinished.map(|size| size.max(sector_size)).or_else(found).unwrap_or(sector_size)
+    match history.unfinished {
+        Some(size) => size.max(sector_size),
+        None => rmm_volume::find_block_size(&*history.volume(backing), sector_size).unwrap_or(sector_size),
+    }
 }
 
-/// Identifiers in a bad-block table mean nothing under another geometry.
-pub fn geometry(history: &History, configured: Option<Geometry>) -> anyhow::Result<Geometry> {
+/// The geometry to serve the medium with. Identifiers in a bad-block table mean nothing under another geometry.
+pub(crate) fn geometry(history: &History, configured: Option<Geometry>) -> anyhow::Result<Geometry> {
     let saved = history.needed_geometry();
     ensure!(
         saved.zip(configured).is_none_or(|(saved, configured)| saved == configured),
@@ -38,6 +42,9 @@ pub fn geometry(history: &History, configured: Option<Geometry>) -> anyhow::Resu
 
 /// What a user must know of a medium with mapped-out blocks.
 pub fn map_warning(history: &History) -> Option<String> {
+    if history.table.is_empty() || history.unfinished.is_some() {
+        return None;
+    }
     let place = match history.table.label_blocks() {
         [] => {
             "The map is only in the state folder, so keep that with the medium; its next sanitize puts the map on the medium."
@@ -45,6 +52,5 @@ pub fn map_warning(history: &History) -> Option<String> {
         _ => "The map is on the medium, so rmm reads it right at any station.",
     };
     let count = rmm_jobs::counted(history.table.len(), "bad block");
-    let has_map = !history.table.is_empty() && history.unfinished.is_none();
-    has_map.then(|| format!("{count} mapped out for good, so other software cannot read this medium raw. {place}"))
+    Some(format!("{count} mapped out for good, so other software cannot read this medium raw. {place}"))
 }

@@ -4,10 +4,20 @@
 
 #![doc(hidden)]
 
+mod attached;
+pub mod bay;
+mod disks;
 pub mod history;
 pub mod image;
+mod kinds;
 mod opened;
+mod request;
+pub mod state_checks;
 pub mod state_home;
 pub mod usb;
 
+pub use attached::{Attached, ModuleSettings};
+pub use disks::{ListedDisk, list_disks};
+pub use kinds::{Kind, is_no_path};
 pub use opened::Opened;
+pub use request::{MediaRequest, Purpose};

@@ -15,7 +15,7 @@ use crate::state_home::default_state_folder;
 pub struct Opened {
     pub path: PathBuf,
     pub medium: Arc<Medium>,
-    /// `None` for a disk that has no serial number and is not on USB, unless the user names one.
+    /// The state folder. It is `None` for a disk that has no serial number and is not on USB, unless the user names one.
     pub state: Option<PathBuf>,
     pub history: History,
 }
@@ -42,9 +42,12 @@ impl Opened {
         Self::new(path, Medium::open(path, access)?, state)
     }
 
-    /// For a `medium` that is, or will be, at `path`.
+    /// Reads the history of a `medium` that is, or will be, at `path`.
     pub fn new(path: &Path, medium: Medium, state: Option<&Path>) -> anyhow::Result<Self> {
-        let state = state.map_or_else(|| default_state_folder(path, &medium), |state| Ok(Some(state.to_owned())))?;
+        let state = match state {
+            Some(state) => Some(state.to_owned()),
+            None => default_state_folder(path, &medium)?,
+        };
         let history = history::read(&medium, &path.display().to_string(), state.as_deref())?;
         Ok(Self { path: path.to_owned(), medium: Arc::new(medium), state, history })
     }
@@ -71,7 +74,7 @@ impl Opened {
         self.whole().map(rmm_volume::in_partition)
     }
 
-    /// All of the medium but its bad blocks. Refused from the start of a sanitize until it has passed.
+    /// All of the medium but its bad blocks. It is refused from the start of a sanitize until it has passed.
     pub fn whole(&self) -> anyhow::Result<Arc<dyn Storage>> {
         let path = self.path.display();
         if let Some(offset) = self.history.damaged_label {

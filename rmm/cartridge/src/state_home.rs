@@ -1,79 +1,113 @@
 //! Where a medium's state folder is, unless the user names one.
 
-use std::env;
 use std::path::{Path, PathBuf};
+use std::{env, io};
 
 use anyhow::Context;
 use rmm_device::StateFolder;
 use rmm_media::{DiskIdentity, Medium, Storage};
 use rmm_sanitize::History;
 
-use crate::usb::Wanted;
+use crate::usb::UsbSelector;
+use crate::{Kind, MediaRequest};
 
 /// The state home of root and of the packaged service. `images/rmm.service` names it too.
 pub const SYSTEM_STATE_HOME: &str = "/var/lib/rmm";
 
+impl MediaRequest {
+    /// The state folder, or for a disk `home`, which holds those of all disks. `None` if the state is temporary.
+    pub fn state_place(&self, home: &Path) -> Option<PathBuf> {
+        if self.state.is_some() {
+            return self.state.clone();
+        }
+        match (self.kind(), self.paths.first()) {
+            (Kind::Image, Some(path)) if path.is_file() => image_state_folder(path).ok(),
+            (Kind::Image, _) => Some(home.to_owned()),
+            _ => None,
+        }
+    }
+}
+
 /// `IMAGE.state`, or for a block device a folder named after its serial number.
 pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
-    // A link, or a loop device, is the same image by another name.
-    let image = match medium.disk() {
-        None if path.is_symlink() => Some(path.canonicalize()?),
-        None => Some(path.to_owned()),
-        Some(disk) => disk.backing_file.clone().filter(|file| file.is_file()),
-    };
-    if let Some(image) = image {
-        return Ok(Some(image.with_added_extension("state")));
+    let Some(disk) = medium.disk() else { return Ok(Some(image_state_folder(path)?)) };
+    // A loop device is its image by another name.
+    if let Some(image) = &disk.backing_file
+        && image.is_file()
+    {
+        return Ok(Some(image_state_folder(image)?));
     }
+    match drive_folder(medium)? {
+        Some(folder) => Ok(Some(folder)),
+        None => nameless_folder(medium, disk),
+    }
+}
+
+fn image_state_folder(path: &Path) -> io::Result<PathBuf> {
+    // A link is the same image by another name.
+    let image = if path.is_symlink() { path.canonicalize()? } else { path.to_owned() };
+    Ok(image.with_added_extension("state"))
+}
+
+/// The folder that is named after a disk's serial number. `None` if it has none.
+fn drive_folder(medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
     let drive = medium.drive().unwrap_or_default();
-    let shown = drive.shown_serial.as_deref().map(|serial| folder("disk", serial)).transpose()?;
     // A bridge may show one serial number for every drive, and an NVMe drive's namespaces share theirs.
-    let namespace = drive.namespace.filter(|&id| id != 1).map(|id| format!("-n{id}"));
-    let serial = drive
-        .serial
-        .as_ref()
-        .filter(|_| drive.is_behind_usb || drive.shown_serial.is_none())
-        .or(drive.shown_serial.as_ref());
-    let is_better = namespace.is_some() || serial != drive.shown_serial.as_ref();
-    let Some(serial) = serial.filter(|_| is_better) else {
-        return shown.map_or_else(|| nameless_folder(medium), |shown| Ok(Some(shown)));
+    let namespace = match drive.namespace {
+        None | Some(1) => String::new(),
+        Some(id) => format!("-n{id}"),
     };
-    let own = folder("drive", &format!("{serial}{}", namespace.as_deref().unwrap_or_default()))?;
+    let own_folder = |serial: &str| folder("drive", &format!("{serial}{namespace}"));
+    let Some(shown_serial) = &drive.shown_serial else {
+        return drive.serial.as_deref().map(own_folder).transpose();
+    };
+    let serial = match &drive.serial {
+        Some(own) if drive.is_behind_usb => own,
+        _ => shown_serial,
+    };
+    let shown = folder("disk", shown_serial)?;
+    if serial == shown_serial && namespace.is_empty() {
+        return Ok(Some(shown));
+    }
+    let own = own_folder(serial)?;
+    if own.exists() {
+        return Ok(Some(own));
+    }
     // A folder under the shown name stays in use for as long as it has no other medium's run.
-    let is_ours = |shown: &PathBuf| match StateFolder::read_dossier(shown) {
-        Ok(None) => shown.exists() && namespace.is_none(),
+    let keeps_shown = match StateFolder::read_dossier(&shown) {
+        Ok(None) => shown.exists() && namespace.is_empty(),
         Ok(saved) => History::read(medium, saved).is_ok_and(|history| history.dossier.is_some()),
         Err(_) => true,
     };
-    Ok(Some(shown.filter(|shown| !own.exists() && is_ours(shown)).unwrap_or(own)))
+    Ok(Some(if keeps_shown { shown } else { own }))
 }
 
 /// Cheap USB disks have no serial number. Those of one model and size share a folder, as do disks that all show one
 /// serial number, and only the label and the traces on each tell whose run that has.
-fn nameless_folder(medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
-    let name = |disk: &DiskIdentity| {
-        let [vendor, model] = [&disk.vendor, &disk.model].map(|it| it.as_deref().unwrap_or_default().replace(' ', "_"));
-        folder("model", &format!("{vendor}-{model}-{}", medium.size()))
-    };
-    medium.disk().filter(|disk| medium.is_on_usb() && !disk.is_partition).map(name).transpose()
+fn nameless_folder(medium: &Medium, disk: &DiskIdentity) -> anyhow::Result<Option<PathBuf>> {
+    if !medium.is_on_usb() || disk.is_partition {
+        return Ok(None);
+    }
+    let vendor = disk.vendor.as_deref().unwrap_or_default();
+    let model = disk.model.as_deref().unwrap_or_default();
+    let name = format!("{vendor}-{model}-{}", medium.size()).replace(' ', "_");
+    Ok(Some(folder("model", &name)?))
 }
 
-/// Whether `path` is, or would be made, on a file system that cannot be written.
-pub fn is_read_only_place(path: &Path) -> bool {
-    let system = path.ancestors().find_map(|it| rustix::fs::statvfs(it).ok());
-    system.is_some_and(|it| it.f_flag.contains(rustix::fs::StatVfsMountFlags::RDONLY))
-}
-
-/// Where the key is that signs for several media.
+/// The folder with the key that signs for several media.
 pub fn default_station_folder() -> anyhow::Result<PathBuf> {
     Ok(state_home()?.join("station"))
 }
 
-/// For what a module that follows a USB disk keeps with no disk in.
-pub fn bay_folder(name: &Wanted, state: Option<&Path>) -> anyhow::Result<PathBuf> {
-    state.map_or_else(|| folder("bay", &name.to_string().replace(':', "-")), |state| Ok(state.join("bay")))
+/// The folder for what a module that follows USB disks keeps with no disk in.
+pub(crate) fn bay_folder(selector: &UsbSelector, state: Option<&Path>) -> anyhow::Result<PathBuf> {
+    match state {
+        Some(state) => Ok(state.join("bay")),
+        None => folder("bay", &selector.to_string().replace(':', "-")),
+    }
 }
 
-/// `text` as a part of a file's name.
+/// `text`, escaped so that it can be a part of a file's name.
 pub fn escaped(text: &str) -> String {
     let escape = |byte: u8| match byte {
         b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b'-' | b'_' => char::from(byte).to_string(),
@@ -86,13 +120,13 @@ fn folder(kind: &str, serial: &str) -> anyhow::Result<PathBuf> {
     Ok(state_home()?.join(format!("{kind}-{}", escaped(serial))))
 }
 
-/// Holds the state folders of disks.
+/// The folder that holds the state folders of disks.
 pub fn state_home() -> anyhow::Result<PathBuf> {
     let variable = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     if let Some(home) = variable("XDG_STATE_HOME") {
         return Ok(home.join("rmm"));
     }
-    if rustix::process::geteuid().is_root() {
+    if rmm_os::process::is_root() {
         return Ok(SYSTEM_STATE_HOME.into());
     }
     let home = variable("HOME").context("HOME is not set; name a state folder with --state")?;

@@ -12,14 +12,15 @@ use crate::Opened;
 const AUTO: &str = "usb:auto";
 const ANY: &str = "usb:any";
 
+/// A `MEDIA` argument that stands for a USB disk.
 #[derive(Clone, PartialEq, Eq)]
-pub enum Wanted {
+pub enum UsbSelector {
     Named(UsbName),
     Auto,
     Any,
 }
 
-impl fmt::Display for Wanted {
+impl fmt::Display for UsbSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Named(name) => name.fmt(f),
@@ -30,38 +31,39 @@ impl fmt::Display for Wanted {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Holds {
+pub enum Contents {
     Volume,
     /// Its sanitize has not passed.
     Closed,
     NoVolume,
+    /// It holds no volume, and the system uses it.
     System,
-    /// This may change by itself, as when udev has yet to give it to us.
+    /// The disk cannot be opened. This may change by itself, as when udev has yet to give it to us.
     CannotOpen,
     CannotRead,
 }
 
-/// What is on a disk, as a look that locks and writes nothing shows it.
+/// What is on a disk. Finding that out locks and writes nothing.
 #[derive(Clone)]
-pub struct Look {
-    pub holds: Holds,
-    /// For people.
-    pub contents: String,
-    /// Of the drive behind a bridge, where that can be asked.
+pub struct Inspection {
+    pub kind: Contents,
+    /// What the disk holds, or why that is unknown, in words.
+    pub description: String,
+    /// The identity of the drive behind a bridge, where that can be asked.
     pub drive: Option<DiskIdentity>,
 }
 
-impl Look {
-    pub fn at(disk: &Path, state: Option<&Path>) -> Self {
+impl Inspection {
+    pub fn of(disk: &Path, state: Option<&Path>) -> Self {
         let mut drive = None;
-        let (holds, contents) = Self::read(disk, state, &mut drive).unwrap_or_else(|error| {
-            let holds = if error.is::<OpenError>() { Holds::CannotOpen } else { Holds::CannotRead };
-            (holds, format!("{:#}", with_remedy(error)))
+        let (kind, description) = Self::read(disk, state, &mut drive).unwrap_or_else(|error| {
+            let kind = if error.is::<OpenError>() { Contents::CannotOpen } else { Contents::CannotRead };
+            (kind, format!("{:#}", with_remedy(error)))
         });
-        Self { holds, contents, drive }
+        Self { kind, description, drive }
     }
 
-    fn read(disk: &Path, state: Option<&Path>, drive: &mut Option<DiskIdentity>) -> anyhow::Result<(Holds, String)> {
+    fn read(disk: &Path, state: Option<&Path>, drive: &mut Option<DiskIdentity>) -> anyhow::Result<(Contents, String)> {
         let opened = Opened::open(disk, Access::Inspect, state)?;
         if opened.medium.drive().is_some_and(|drive| drive.is_behind_usb) {
             let own = opened.identity()?.description;
@@ -70,21 +72,22 @@ impl Look {
         }
         let storage = match opened.volume() {
             Ok(storage) => storage,
-            Err(closed) => return Ok((Holds::Closed, format!("{closed:#}"))),
+            Err(closed) => return Ok((Contents::Closed, format!("{closed:#}"))),
         };
         Ok(match (Volume::read(&*storage, opened.block_size())?, opened.medium.system_use()?) {
             (Some(Volume { catalog, .. }), _) => (
-                Holds::Volume,
+                Contents::Volume,
                 format!("volume \"{}\", {}", catalog.name, rmm_jobs::counted(catalog.files().len(), "file")),
             ),
-            (None, Some(usage)) => (Holds::System, format!("no volume; {usage}")),
-            (None, None) if rmm_media::partitions(&*storage).is_empty() => (Holds::NoVolume, "no volume".into()),
-            (None, None) => (Holds::NoVolume, "no volume; it has partitions".into()),
+            (None, Some(usage)) => (Contents::System, format!("no volume; {usage}")),
+            (None, None) if rmm_media::partitions(&*storage).is_empty() => (Contents::NoVolume, "no volume".into()),
+            (None, None) => (Contents::NoVolume, "no volume; it has partitions".into()),
         })
     }
 }
 
-pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
+/// Adds to a refusal for lack of rights how the user can get them.
+pub(crate) fn with_remedy(error: anyhow::Error) -> anyhow::Error {
     match error.downcast_ref() {
         Some(OpenError::Io { cause, .. }) if cause.kind() == std::io::ErrorKind::PermissionDenied => {
             anyhow::anyhow!("{error}; this user needs the disk, and `sudo rmm doctor` says how to give it")
@@ -94,21 +97,25 @@ pub fn with_remedy(error: anyhow::Error) -> anyhow::Error {
 }
 
 /// A disk that could be taken.
-pub struct Offer<'a> {
+pub struct Choice<'a> {
     pub path: &'a Path,
-    /// `None` until it has been looked at.
-    pub look: Option<&'a Look>,
-    /// The operator has chosen a disk of this make and serial number before.
+    /// `None` until the disk has been inspected.
+    pub inspection: Option<&'a Inspection>,
+    /// Whether the operator has chosen a disk of this make and serial number before.
     pub is_favourite: bool,
     pub is_ejected: bool,
 }
 
-impl Wanted {
-    /// `None` for a path that is no such name.
+impl UsbSelector {
+    /// Reads `path` as a selector. `None` for a path that is no such name.
     pub fn in_path(path: &Path) -> Option<Result<Self, &'static str>> {
-        let unnamed =
-            [Self::Auto, Self::Any].into_iter().find(|it| path.as_os_str().eq_ignore_ascii_case(it.to_string()));
-        unnamed.map(Ok).or_else(|| UsbName::in_path(path).map(|name| name.map(Self::Named)))
+        if path.as_os_str().eq_ignore_ascii_case(AUTO) {
+            Some(Ok(Self::Auto))
+        } else if path.as_os_str().eq_ignore_ascii_case(ANY) {
+            Some(Ok(Self::Any))
+        } else {
+            Some(UsbName::in_path(path)?.map(Self::Named))
+        }
     }
 
     /// Whether the module chooses among all USB disks.
@@ -124,21 +131,26 @@ impl Wanted {
     }
 
     /// Which of the disks that fit is taken unasked, or why none is. Between two, we do not guess.
-    pub fn pick(&self, offers: &[Offer<'_>]) -> Result<usize, String> {
+    pub fn pick(&self, choices: &[Choice<'_>]) -> Result<usize, String> {
         let is_auto = self.is_auto();
-        if let Some(offer) = offers.iter().find(|it| is_auto && it.look.is_none() && !it.is_ejected) {
-            return Err(format!("{} has yet to be read", offer.path.display()));
+        if is_auto && let Some(choice) = choices.iter().find(|it| it.inspection.is_none() && !it.is_ejected) {
+            return Err(format!("{} has yet to be read", choice.path.display()));
         }
-        let is_cartridge = |look: &Look| {
-            matches!((look.holds, self), (Holds::Volume | Holds::Closed, _) | (Holds::NoVolume, Self::Any))
+        let is_cartridge = |inspection: &Inspection| {
+            matches!(
+                (inspection.kind, self),
+                (Contents::Volume | Contents::Closed, _) | (Contents::NoVolume, Self::Any)
+            )
         };
-        let is_fit = |offer: &Offer<'_>| !offer.is_ejected && (!is_auto || offer.look.is_some_and(is_cartridge));
-        let fit: Vec<_> = (0..offers.len()).filter(|&n| is_fit(&offers[n])).collect();
-        let favourites: Vec<_> = fit.iter().copied().filter(|&n| offers[n].is_favourite).collect();
+        let is_fit =
+            |choice: &Choice<'_>| !choice.is_ejected && (!is_auto || choice.inspection.is_some_and(is_cartridge));
+        let fit: Vec<_> = (0..choices.len()).filter(|&n| is_fit(&choices[n])).collect();
+        let favourites: Vec<_> = fit.iter().copied().filter(|&n| choices[n].is_favourite).collect();
         match (&fit[..], &favourites[..]) {
             (&[only], _) | (_, &[only]) => Ok(only),
             (&[first, second, ..], _) => {
-                let [first, second] = [first, second].map(|n| offers[n].path.display());
+                let first = choices[first].path.display();
+                let second = choices[second].path.display();
                 let both = match self {
                     Self::Auto => format!("both {first} and {second} hold a volume"),
                     Self::Any => format!("both {first} and {second} are plugged in"),
@@ -148,23 +160,26 @@ impl Wanted {
                     "{both}; choose one on the front panel, pull the other, or name one with its serial number"
                 ))
             }
-            ([], _) if offers.is_empty() && is_auto => Err("no USB disk is plugged in".into()),
-            ([], _) if offers.is_empty() => Err(format!("{self} is not plugged in")),
-            ([], _) => Err(offers.iter().map(Offer::why_not).collect::<Vec<_>>().join(", and ")),
+            ([], _) if choices.is_empty() && is_auto => Err("no USB disk is plugged in".into()),
+            ([], _) if choices.is_empty() => Err(format!("{self} is not plugged in")),
+            ([], _) => Err(choices.iter().map(Choice::why_not).collect::<Vec<_>>().join(", and ")),
         }
     }
 }
 
-impl Offer<'_> {
+impl Choice<'_> {
     fn why_not(&self) -> String {
         let path = self.path.display();
-        match self.look.filter(|_| !self.is_ejected) {
-            None => format!("{path} is ejected, and can be pulled"),
-            Some(Look { holds: Holds::NoVolume, .. }) => {
+        if self.is_ejected {
+            return format!("{path} is ejected, and can be pulled");
+        }
+        match self.inspection {
+            None => format!("{path} has yet to be read"),
+            Some(Inspection { kind: Contents::NoVolume, .. }) => {
                 format!("{path} holds no volume; to format it, choose it on the front panel")
             }
-            Some(Look { holds: Holds::CannotOpen, contents, .. }) => contents.clone(),
-            Some(Look { contents, .. }) => format!("{path}: {contents}"),
+            Some(Inspection { kind: Contents::CannotOpen, description, .. }) => description.clone(),
+            Some(Inspection { description, .. }) => format!("{path}: {description}"),
         }
     }
 }
@@ -173,21 +188,26 @@ impl Offer<'_> {
 mod tests {
     use super::*;
 
-    /// A word for each disk: Volume, Closed, Blank, Unread, with `*` for a favourite and `^` for an ejected one.
-    fn pick(wanted: &str, disks: &str) -> Result<usize, String> {
-        let look = |word: &str| {
-            let holds = [("V", Holds::Volume), ("C", Holds::Closed), ("B", Holds::NoVolume)];
-            let (_, holds) = holds.into_iter().find(|(letter, _)| word.starts_with(letter))?;
-            Some(Look { holds, contents: String::new(), drive: None })
+    /// `disks` has a word for each disk: Volume, Closed, Blank or Unread, with `*` for a favourite and `^` for an
+    /// ejected one.
+    fn pick(selector: &str, disks: &str) -> Result<usize, String> {
+        let inspect = |word: &str| {
+            let kind = match &word[..1] {
+                "V" => Contents::Volume,
+                "C" => Contents::Closed,
+                "B" => Contents::NoVolume,
+                _ => return None,
+            };
+            Some(Inspection { kind, description: String::new(), drive: None })
         };
-        let looks: Vec<_> = disks.split_whitespace().map(|word| (word, look(word))).collect();
-        let offers = looks.iter().map(|(word, look)| Offer {
+        let inspections: Vec<_> = disks.split_whitespace().map(|word| (word, inspect(word))).collect();
+        let choices = inspections.iter().map(|(word, inspection)| Choice {
             path: Path::new(word),
-            look: look.as_ref(),
+            inspection: inspection.as_ref(),
             is_favourite: word.contains('*'),
             is_ejected: word.contains('^'),
         });
-        Wanted::in_path(Path::new(wanted)).unwrap().unwrap().pick(&offers.collect::<Vec<_>>())
+        UsbSelector::in_path(Path::new(selector)).unwrap().unwrap().pick(&choices.collect::<Vec<_>>())
     }
 
     #[test]
@@ -209,7 +229,9 @@ mod tests {
 
     #[test]
     fn a_named_disk_is_taken_whatever_it_holds() {
-        assert_eq!([pick("usb:1:2", "B"), pick("usb:1:2", "U"), pick("usb:1:2", "V^ B")], [Ok(0), Ok(0), Ok(1)]);
+        assert_eq!(pick("usb:1:2", "B"), Ok(0));
+        assert_eq!(pick("usb:1:2", "U"), Ok(0));
+        assert_eq!(pick("usb:1:2", "V^ B"), Ok(1));
         assert!(pick("usb:1:2", "V B").unwrap_err().starts_with("usb:0001:0002 is both V and B"));
     }
 }

@@ -101,6 +101,16 @@ impl StateFolder {
             }
             Err(error) => return Err(error),
         };
+        Self::read(path, lock)
+    }
+
+    /// Reads the folder as [`Self::open`] does, but neither makes nor locks it. Nothing is ever saved to it.
+    #[doc(hidden)]
+    pub fn inspect(path: &Path) -> Result<Self, StateError> {
+        Self::read(path, None)
+    }
+
+    fn read(path: &Path, lock: Option<File>) -> Result<Self, StateError> {
         let found = read_json::<SavedSettings>(&path.join(MODULE_FILE))?;
         let mut later_files = Slot::all().map(Slot::file_name).chain([RECORD_FILE.to_owned()]);
         if found.is_none() && later_files.any(|name| path.join(name).exists()) {

@@ -43,10 +43,37 @@ impl From<Arc<Device>> for TargetModule {
 
 impl TargetModule {
     fn can_take(&self, step: &Step) -> Result<(), Error> {
-        if step.stream.is_some() && self.device.recorder_control().is_none() {
-            return Err(Error::Invalid("only a recorder has streams; serve with --profile recorder"));
+        check_step(step, &self.faulty, self.is_recorder())
+    }
+
+    fn is_recorder(&self) -> bool {
+        self.device.recorder_control().is_some()
+    }
+}
+
+fn check_step(step: &Step, faulty: &Faulty, is_recorder: bool) -> Result<(), Error> {
+    if step.stream.is_some() && !is_recorder {
+        return Err(Error::Invalid("only a recorder has streams; serve with --profile recorder"));
+    }
+    Ok(faulty.check(step.change.blocks.as_deref().unwrap_or_default())?)
+}
+
+impl Script {
+    /// Checks that a module can take every step. `faulty` is the layer beneath its media.
+    #[doc(hidden)]
+    pub fn check_against(&self, faulty: &Faulty, physical_blocks: u64, is_recorder: bool) -> Result<(), Error> {
+        self.each_step(|step| check_step(step, faulty, is_recorder))?;
+        let mut faulty_blocks = faulty.plan().block.len();
+        for Step { change, .. } in self.clone().into_steps() {
+            if let Some(blocks) = change.clone().completed().blocks {
+                faulty_blocks = blocks.len();
+            }
+            if let Some(more) = change.random_blocks {
+                faulty_blocks += more.count;
+                check_room(faulty_blocks, physical_blocks)?;
+            }
         }
-        Ok(self.faulty.check(step.change.blocks.as_deref().unwrap_or_default())?)
+        Ok(())
     }
 }
 
@@ -202,18 +229,8 @@ impl Injector {
     pub fn perform(self: &Arc<Self>, script: Script) -> Result<(), Error> {
         script.check()?;
         let target = self.target.lock().clone();
-        script.each_step(|step| target.can_take(step))?;
+        script.check_against(&target.faulty, target.device.media.physical_blocks(), target.is_recorder())?;
         let mut steps = script.into_steps();
-        let mut faulty_blocks = target.faulty.plan().block.len();
-        for Step { change, .. } in &steps {
-            if let Some(blocks) = change.clone().completed().blocks {
-                faulty_blocks = blocks.len();
-            }
-            if let Some(more) = change.random_blocks {
-                faulty_blocks += more.count;
-                check_room(faulty_blocks, target.device.media.physical_blocks())?;
-            }
-        }
         self.stop_scenario();
         let later = steps.split_off(steps.partition_point(|step| step.time().is_zero()));
         for step in steps {

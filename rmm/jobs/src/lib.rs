@@ -8,6 +8,7 @@
 #![doc(hidden)]
 
 pub mod add;
+pub mod checks;
 pub mod copy_out;
 mod counted;
 pub mod dating;

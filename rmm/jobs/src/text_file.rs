@@ -62,7 +62,7 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
 
 /// Fails if `path` exists and holds anything but text. A slip on the command line must not put our text in the place
 /// of an image or a recording.
-pub fn refuse_binary(path: &Path) -> io::Result<()> {
+pub(crate) fn refuse_binary(path: &Path) -> io::Result<()> {
     let mut start = Vec::new();
     if fs::metadata(path).is_ok_and(|found| found.is_file() || rmm_os::block::is_block_device(&found)) {
         File::open(path)?.take(4096).read_to_end(&mut start)?;

@@ -79,18 +79,29 @@ impl Network {
     /// The kernel's stack, on an interface whose address we manage. With `force`, addresses that
     /// something else gave it stay beside ours.
     pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
-        let mut interface = Interface::find(name).await?;
-        if let Some(how) = interface.foreign_use().await.map_err(AttachError::io(name))?
-            && !force
-        {
-            return Err(AttachError::Configured { name: name.into(), how });
-        }
+        let mut interface = Self::find_unmanaged(name, force).await?;
         let frames = kernel::Frames::open(name, interface.index).map_err(AttachError::io(name))?;
         interface.take_over().await.map_err(AttachError::io(name))?;
         let scope = kernel::Scope::of_interface(name, interface.index);
         let network = Self::new(Stack::Kernel(scope), None);
         let mac = interface.mac;
         Ok((network.clone(), Manager::start(network, interface, Link::Kernel(frames), mac, profile)))
+    }
+
+    /// Fails as [`Self::on_interface`] does if the interface is missing, unfit or another's. It changes nothing.
+    #[doc(hidden)]
+    pub async fn check_interface(name: &str, force: bool) -> Result<(), AttachError> {
+        Self::find_unmanaged(name, force).await?;
+        Ok(())
+    }
+
+    /// Finds an interface that nothing else has configured, or with `force` any.
+    async fn find_unmanaged(name: &str, force: bool) -> Result<Interface, AttachError> {
+        let interface = Interface::find(name).await?;
+        match interface.foreign_use().await.map_err(AttachError::io(name))? {
+            Some(how) if !force => Err(AttachError::Configured { name: name.into(), how }),
+            _ => Ok(interface),
+        }
     }
 
     /// The kernel's stack, on an interface that leads to one host and no DHCP server. We take the address of `fixed`, and

@@ -100,6 +100,11 @@ pub fn is_character_device(found: &Metadata) -> bool {
     found.file_type().is_char_device()
 }
 
+/// Whether it is a socket's name in the file system.
+pub fn is_socket(found: &Metadata) -> bool {
+    found.file_type().is_socket()
+}
+
 /// A time that the file system keeps, since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileTime {

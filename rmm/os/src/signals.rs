@@ -48,3 +48,8 @@ pub(crate) fn is_ignored(signal: i32) -> bool {
     let Some(mask) = status.lines().find_map(|line| line.strip_prefix("SigIgn:")) else { return false };
     u64::from_str_radix(mask.trim(), 16).is_ok_and(|mask| mask >> (signal - 1) & 1 == 1)
 }
+
+/// Keeps the process running when the system asks it to terminate.
+pub fn outlast_termination() -> io::Result<()> {
+    signal(SignalKind::terminate()).map(drop)
+}

@@ -235,7 +235,7 @@ pub struct Pattern(pub Vec<u8>);
 
 #[derive(Args)]
 pub struct Serve {
-    #[arg(help = crate::media::help())]
+    #[arg(help = rmm_cartridge::Kind::HELP)]
     pub media: Vec<PathBuf>,
     #[command(flatten)]
     pub module: Module,

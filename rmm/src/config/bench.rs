@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use rmm_cartridge::Kind;
 use rmm_jobs::text_file;
 use rmm_wire::Assignment;
 use serde::Deserialize;
@@ -92,7 +93,7 @@ fn with_copies(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<Config
 
 /// What a module has that no other may have too, as an error names it.
 fn claims(module: &Config, name: &str) -> Vec<String> {
-    let mut claims: Vec<_> = module.outputs().map(|file| format!("the file {}", file.display())).collect();
+    let mut claims: Vec<_> = module.output_paths().iter().map(|file| format!("the file {}", file.display())).collect();
     if let Some(interface) = module.tap.as_ref().or(module.interface.as_ref()) {
         claims.push(format!("the interface {interface}"));
     }
@@ -126,7 +127,7 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
     let shares_state = !entry.media.is_empty() && copy.media == entry.media && copy.state == entry.state;
     let paths: Vec<_> = copy.media.iter().map(|path| folder.join(path)).collect();
     let state = copy.state.as_ref().map(|state| folder.join(state));
-    let is_laid_over = crate::media::files::are_files(&paths, state.as_deref());
+    let is_laid_over = Kind::of(&paths, state.as_deref()) == Kind::Files;
     ensure!(
         entry.read_only || entry.media.is_empty() || is_laid_over || copy.media != entry.media || n == 1,
         "its copies cannot all write one medium; set read_only, or put {NUMBER} in media"

@@ -2,11 +2,13 @@
 
 mod advertise;
 mod bench;
+mod check;
 mod gadget;
 mod layers;
 mod physical;
 mod recorder;
 mod rules;
+mod start;
 mod tables;
 
 use std::net::{IpAddr, SocketAddr};
@@ -16,24 +18,24 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
-use rmm_cartridge::usb::Wanted;
+use rmm_cartridge::is_no_path;
 use rmm_device::{Label, MIN_TOKEN, Ports, Token};
 use rmm_faults::Script;
 use rmm_jobs::text_file;
 use rmm_journal::{Part, Rule, Strictness};
-use rmm_media::Geometry;
 use rmm_rtc::PtpSource;
 use rmm_sanitize::{Method, Particulars};
 use rmm_tcmu::{Fabric, PortName};
 use rmm_wire::Assignment;
 use serde::{Deserialize, Deserializer};
 
-use crate::media::is_no_path;
-use crate::{cli, output};
+use crate::cli;
 pub use advertise::{Advertise, PortRange};
 pub use bench::{Bench, FIRST_ADDRESS as FIRST_BENCH_ADDRESS};
+pub use check::check_file;
 pub use gadget::GadgetMode;
-pub use recorder::{Profile, load_track};
+pub use recorder::Profile;
+use recorder::load_track;
 pub use rmm_sanitize::{Notes, Remark};
 pub use rules::Waiver;
 use tables::{AllowedNetwork, Clock, Ftp, Http, Identity, Iscsi, Sanitize, Scsi, Slp, Telnet};
@@ -198,7 +200,7 @@ impl Config {
             "iscsi.chap_secret has at least {MIN_CHAP_SECRET} characters"
         );
         ensure!(self.slp.scopes.len() <= MAX_SCOPES, "slp.scopes has at most {MAX_SCOPES} entries");
-        self.usb_name().context("media")?;
+        self.media_request().usb_selector().context("media")?;
         ensure!(self.stream.group.is_none_or(|it| it.is_multicast()), "stream.group is a multicast address");
         self.irig168.load_tracks(folder)
     }
@@ -211,19 +213,8 @@ impl Config {
         Ok(())
     }
 
-    /// These are no errors, since the file may be meant for another machine, or to go with flags.
-    pub fn warn_of_obstacles(&self) {
-        if let Err(error) = self.check() {
-            output::warn(format_args!("without flags, `rmm serve` refuses this file: {error}"));
-        }
-        let paths = self.media.iter().chain(&self.faults).chain(&self.scenario).chain(&self.serial);
-        for path in paths.filter(|path| !is_no_path(path, Path::new("")) && !path.exists()) {
-            output::warn(format_args!("{} is not there", path.display()));
-        }
-    }
-
     /// Checks the rules that span keys which a flag may have set.
-    pub fn check(&self) -> anyhow::Result<()> {
+    fn check(&self) -> anyhow::Result<()> {
         self.check_token()?;
         if let Some(advertise) = &self.advertise {
             advertise.check(self.ftp.passive_ports.as_ref())?;
@@ -313,31 +304,9 @@ impl Config {
         self
     }
 
-    /// The media, as messages call it.
-    pub fn media_name(&self) -> String {
-        match &self.media[..] {
-            [] => "a temporary demo volume".into(),
-            [only] => only.display().to_string(),
-            [first, more @ ..] => format!("{} and {} more", first.display(), more.len()),
-        }
-    }
-
-    /// The USB disk that is the media, if one is.
-    pub fn usb_name(&self) -> anyhow::Result<Option<Wanted>> {
-        let name = self.media.iter().find_map(|path| Wanted::in_path(path)).transpose().map_err(anyhow::Error::msg)?;
-        ensure!(name.is_none() || self.media.len() == 1, "a USB disk is served alone");
-        Ok(name)
-    }
-
-    /// The fault plan and the state folder are for the disk that is yet to come.
-    pub fn for_empty_bay(&self) -> Self {
-        Self { faults: None, state: None, ..self.clone() }
-    }
-
-    /// The absolute paths of the files and the socket that the module makes.
-    pub fn outputs(&self) -> impl Iterator<Item = PathBuf> {
-        let paths = [&self.transcript, &self.junit, &self.ready_file, &self.sbp2].into_iter().flatten();
-        paths.map(|path| std::path::absolute(path).unwrap_or_else(|_| path.clone()))
+    /// Whether the module sets up a fabric or the gadget, which the kernel keeps after a kill.
+    pub fn uses_configfs(&self) -> bool {
+        !self.fabric.is_empty() || self.gadget.is_some()
     }
 
     /// Whether the module manages its own address.
@@ -348,10 +317,6 @@ impl Config {
     /// Whether the panel stays on loopback where `http.bind` is not set. A USB cable leads only to whoever stands at the module.
     pub fn keeps_panel_local(&self) -> bool {
         self.is_appliance() && self.gadget.is_none()
-    }
-
-    pub fn geometry(&self) -> Option<Geometry> {
-        self.physical.map(|physical| physical.0)
     }
 
     pub fn connection_limit(&self) -> usize {
@@ -390,17 +355,6 @@ impl Config {
                 Some(PtpSource::Hardware { path, utc_offset: self.clock.ptp_utc_offset.unwrap_or(PTP_UTC_OFFSET) })
             }
         }
-    }
-
-    /// The device files that the module opens, apart from its media. Each with whether it is written.
-    pub fn device_files(&self) -> Vec<(PathBuf, bool)> {
-        let clocks = [&self.clock.source, &self.clock.ptp].into_iter().flatten().filter_map(|it| match &it.0 {
-            rmm_rtc::TimeSource::Hardware(path) => Some((path.clone(), false)),
-            _ => None,
-        });
-        let controller = self.sbp2.iter().filter(|path| rmm_sbp2::is_controller(path));
-        let written = self.serial.iter().chain(controller).chain(self.gpio.as_ref().map(|wiring| &wiring.chip));
-        clocks.chain(written.map(|path| (path.clone(), true))).collect()
     }
 
     /// Whether every part of the module is strict.

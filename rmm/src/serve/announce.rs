@@ -176,7 +176,8 @@ impl Ready {
         let hosts = self.for_hosts();
         let read_only = if config.read_only { ", read-only" } else { "" };
         let strictly = if config.is_strict() { ", strictly" } else { "" };
-        let mut text = format!("Serving {}{read_only}{strictly}. Ctrl-C stops. Try:\n\n", config.media_name());
+        let mut text =
+            format!("Serving {}{read_only}{strictly}. Ctrl-C stops. Try:\n\n", config.media_request().name());
         let is_lenient = config.strict == Default::default();
         let commands = if is_lenient { ".STATUS, .FILES or .HELP" } else { ".STATUS or .IDENTIFY" };
         text += &format!("  telnet {} {}    # then {commands}\n", hosts.address, hosts.telnet);

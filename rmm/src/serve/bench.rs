@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use futures_util::future::join_all;
+use rmm_appliance::guardian::Guardian;
+use rmm_jobs::checks::{Output, OutputKind, Requirements};
 use serde::Serialize;
 use tracing::Instrument;
 
 use super::announce::{Ready, ReadyFile};
-use super::guardian::Guardian;
 use super::{Instance, until_signal, with_watchdog};
 use crate::config::{Bench, Config};
 use crate::output;
@@ -78,8 +79,14 @@ fn print(entries: &[Entry<'_>]) -> std::io::Result<()> {
 /// Serves the modules of the bench `file`. If one module fails, all stop.
 pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
     let Bench { modules, ready_file: configured } = Bench::load(file)?;
-    let _guardian = Guardian::for_modules(modules.iter().map(|(_, config)| &**config))?;
-    let file = ReadyFile::new(ready_file.or(configured.as_deref()));
+    let ready_file = ready_file.or(configured.as_deref());
+    if let Some(path) = ready_file {
+        let output = Output { kind: OutputKind::ReadyFile, path: path.to_owned() };
+        Requirements { outputs: vec![output], ..Requirements::default() }.check()?;
+    }
+    let uses_configfs = modules.iter().any(|(_, config)| config.uses_configfs());
+    let _guardian = if uses_configfs { Guardian::start()? } else { None };
+    let file = ReadyFile::new(ready_file);
     let announcer =
         RefCell::new(BenchAnnouncer { modules: &modules, ready: vec![None; modules.len()], file, has_greeted: false });
     until_signal(async |stop| {

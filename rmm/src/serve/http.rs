@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
+use rmm_appliance::mdns::{Announcement, Mdns};
 use rmm_device::{Device, Identity, StateFolder, Token};
 use rmm_net::{Admission, Listener, Network};
 use rmm_web::Appliance;
@@ -12,7 +13,6 @@ use tracing::Instrument;
 
 use super::announce::Panel;
 use super::endpoints::Mapping;
-use super::mdns::{Mdns, Offer};
 use super::{Controls, ports};
 use crate::config::{Config, HttpBind};
 
@@ -116,8 +116,9 @@ impl Http {
         let mut addresses = Vec::from_iter(address);
         addresses.extend(self.network.link_local().map(IpAddr::from));
         addresses.dedup();
-        let offer = Offer::new(self.lasting_identity.as_ref().unwrap_or(device.identity()), addresses, port);
-        let mdns = self.mdns.as_mut().and_then(|mdns| mdns.announce(offer));
+        let announcement =
+            Announcement::new(self.lasting_identity.as_ref().unwrap_or(device.identity()), addresses, port);
+        let mdns = self.mdns.as_mut().and_then(|mdns| mdns.announce(announcement));
         let Token { text, file } = self.token.clone();
         let token_file = file.map(|file| std::path::absolute(&file).unwrap_or(file).display().to_string());
         Some(((address?, port).into(), Panel { token_file, mdns, token: text, host: None }))

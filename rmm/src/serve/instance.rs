@@ -4,12 +4,15 @@
 //! [`Instance::run`] stops everything on its way out, however far it has come.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
+use rmm_appliance::port;
+use rmm_cartridge::bay::Bay;
 use rmm_cartridge::state_home::state_home;
 use rmm_device::Device;
-use rmm_faults::Injector;
+use rmm_faults::{Injector, Script};
 use rmm_journal::Journal;
 use rmm_media::Backing;
 use rmm_net::{Manager, Network, Profile, Shaper};
@@ -20,7 +23,6 @@ use tokio::time::Interval;
 use tokio_util::sync::CancellationToken;
 
 use super::announce::{Panel, Ready};
-use super::bay::Bay;
 use super::drivers::Drivers;
 use super::endpoints::{Endpoints, Mapping};
 use super::http::Http;
@@ -28,8 +30,7 @@ use super::journal_files;
 use super::served_media::{self, ServedMedia};
 use super::services::Services;
 use super::streams::Streams;
-use crate::appliance::port;
-use crate::config::{self, Config};
+use crate::config::Config;
 
 /// What whoever runs a module can reach. It stays the same when another disk makes another module.
 #[derive(Clone)]
@@ -49,6 +50,8 @@ impl Controls {
 pub struct Instance {
     config: Arc<Config>,
     media: ServedMedia,
+    /// The scenario and its file, until it is begun.
+    scenario: Option<(PathBuf, Script)>,
     network: Network,
     mapping: Option<Mapping>,
     manager: Option<Manager>,
@@ -62,13 +65,14 @@ pub struct Instance {
 impl Instance {
     /// Serves `backing`, or else the configuration's media. [`Self::run`] must follow.
     pub async fn open(config: Arc<Config>, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
-        config.check()?;
+        let settings = config.start_settings()?;
+        settings.requirements.check()?;
         let journal = Journal::new();
         let mapping = Mapping::of(&config)?;
         for waiver in &config.waive {
             journal.waive(waiver.rule, &waiver.reason.0);
         }
-        let (media, device) = ServedMedia::open(config.clone(), backing, journal.clone())?;
+        let (media, device) = ServedMedia::open(settings.media, backing, settings.module, journal.clone())?;
         journal_files::begin(&config, &journal)?;
         let drivers = Drivers::new(&device, &config)?;
         let (network, manager) = attach(&config, &device, drivers.interface()).await?;
@@ -78,7 +82,19 @@ impl Instance {
         let injector = Injector::for_device(device.clone(), shaper.clone());
         let devices = watch::Sender::new(device);
         let controls = Controls { injector, journal, devices: devices.subscribe() };
-        Ok(Self { config, media, network, mapping, manager, shaper, streams, drivers, devices, controls })
+        Ok(Self {
+            config,
+            media,
+            scenario: settings.scenario,
+            network,
+            mapping,
+            manager,
+            shaper,
+            streams,
+            drivers,
+            devices,
+            controls,
+        })
     }
 
     pub fn controls(&self) -> Controls {
@@ -126,8 +142,8 @@ impl Instance {
         let device = self.controls.device();
         // This subscribes before any host can ask for a reset.
         let resets = device.resets();
-        if let Some(path) = &config.scenario {
-            self.controls.injector.perform(config::load_scenario(path)?).with_context(|| path.display().to_string())?;
+        if let Some((file, scenario)) = self.scenario.take() {
+            self.controls.injector.perform(scenario).with_context(|| file.display().to_string())?;
         }
         self.streams.listen(&self.controls, &config)?;
         let mut services =
@@ -152,7 +168,8 @@ impl Instance {
     fn appliance(&self) -> (Appliance, mpsc::Receiver<(Order, Receipt)>) {
         let (orders, received) = mpsc::channel(1);
         let archive = if self.config.state.is_none() { state_home().ok() } else { None };
-        let bay = self.media.bay.as_ref().map(|bay| rmm_web::Bay { disks: bay.shown(), orders, archive });
+        let disks = self.media.bay_disks.subscribe();
+        let bay = self.media.bay.is_some().then_some(rmm_web::Bay { disks, orders, archive });
         (Appliance { bay, machine_socket: self.config.machine_socket.clone() }, received)
     }
 

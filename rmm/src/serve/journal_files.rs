@@ -1,26 +1,22 @@
 //! The files in which a test run leaves what hosts did: the transcript, and the JUnit report.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Context;
-use rmm_jobs::text_file::{refuse_binary, replace};
+use rmm_jobs::text_file::replace;
 use rmm_journal::Journal;
 
 use crate::config::Config;
 
+/// Opens the transcript. The start has checked already that both files may be written.
 pub fn begin(config: &Config, journal: &Journal) -> anyhow::Result<()> {
-    let mut outputs = std::collections::HashSet::new();
-    for path in config.outputs() {
-        anyhow::ensure!(outputs.insert(path.clone()), "{} is named for two things", path.display());
-    }
     if let Some(path) = &config.transcript {
-        let opened = refuse_binary(path)
-            .and_then(|()| File::options().append(true).create(true).open(path))
-            .and_then(|file| journal.transcribe(file));
-        opened.with_context(|| format!("cannot write the transcript {}", path.display()))?;
+        let context = || format!("cannot write the transcript {}", path.display());
+        journal.transcribe(open_to_append(path).with_context(context)?).with_context(context)?;
     }
-    // A bad path shows now, and a run that is killed leaves no earlier run's verdict.
+    // A folder that takes no file shows now, and a run that is killed leaves no earlier run's verdict.
     if let Some(path) = &config.junit {
         replace(path, "JUnit report", |_| Ok(()))?;
         std::fs::remove_file(path)?;
@@ -28,6 +24,17 @@ pub fn begin(config: &Config, journal: &Journal) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn open_to_append(path: &Path) -> io::Result<File> {
+    if let Err(error) = rmm_media::create_visible(path)
+        && path.symlink_metadata().is_err()
+    {
+        return Err(error);
+    }
+    // A link may lead to a file that is yet to be made.
+    File::options().append(true).create(true).open(path)
+}
+
+/// Closes the transcript, and writes the JUnit report of the module with this `serial` number.
 pub fn end(config: &Config, journal: &Journal, serial: &str) -> anyhow::Result<()> {
     let transcript = journal.close_transcript().context("the transcript is not whole");
     let write = |file: &mut File| file.write_all(journal.junit(serial)?.as_bytes());

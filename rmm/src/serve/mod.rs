@@ -1,18 +1,12 @@
 //! `rmm serve` and `rmm bench`: running modules until a signal.
 
 mod announce;
-mod bay;
 pub mod bench;
 mod drivers;
 mod endpoints;
-pub mod guardian;
-#[cfg(target_env = "gnu")]
-mod heap;
 mod http;
 mod instance;
 mod journal_files;
-mod mdns;
-mod plugged;
 mod ports;
 mod served_media;
 mod services;
@@ -20,12 +14,13 @@ mod streams;
 
 use std::sync::Arc;
 
+use rmm_appliance::guardian::{self, Guardian};
 use rmm_os::signals::StopSignals;
 use sd_notify::NotifyState;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use crate::cli;
+use crate::cli::{self, KernelCommand};
 use crate::config::Config;
 pub use announce::Ready;
 pub use endpoints::Endpoints;
@@ -33,7 +28,7 @@ pub use instance::{Controls, Instance};
 
 pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     let config = Arc::new(Config::for_serving(arguments)?);
-    let _guardian = guardian::Guardian::for_modules([&*config].into_iter())?;
+    let _guardian = if config.uses_configfs() { Guardian::start()? } else { None };
     let mut announcer = announce::Announcer::new(&config);
     let announced = Notify::new();
     let announce = |ready: Option<&Ready>| {
@@ -47,6 +42,22 @@ pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     })
 }
 
+/// `rmm kernel`.
+pub fn run_kernel_command(command: KernelCommand) -> anyhow::Result<()> {
+    match command {
+        KernelCommand::Guard { parent } => guardian::guard(parent),
+        KernelCommand::Tidy => guardian::tidy(),
+        KernelCommand::Prepare => {
+            // The service itself reports a mistake in its configuration.
+            let config = Config::load_over(rmm_appliance::CONFIG.as_ref(), rmm_appliance::DEFAULTS.as_ref());
+            if config.is_ok_and(|config| config.gadget.is_some()) {
+                rmm_appliance::prepare_gadget()?;
+            }
+            Ok(())
+        }
+    }
+}
+
 /// Runs `work` on the main thread, which serves no host, so it may wait for a disk. A signal
 /// cancels the token that it is given.
 fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>) -> anyhow::Result<()> {
@@ -54,8 +65,7 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     if let Err(error) = rmm_os::process::raise_descriptor_limit() {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
-    #[cfg(target_env = "gnu")]
-    heap::keep_trimmed()?;
+    rmm_os::heap::keep_trimmed()?;
     let runtime = tokio::runtime::Runtime::new()?;
     let stop = CancellationToken::new();
     let result = runtime.block_on(async {

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rmm_cartridge::bay::{Bay, Change, PluggedDisk};
+use rmm_cartridge::usb::Contents;
+use rmm_cartridge::{Attached, MediaRequest, ModuleSettings};
 use rmm_device::{Device, Error, Media};
 use rmm_journal::Journal;
 use rmm_media::Backing;
-use rmm_web::Order;
+use rmm_web::{BayDisk, Order};
 use tempfile::TempDir;
+use tokio::sync::watch;
 
-use super::bay::Bay;
-use crate::config::Config;
-use crate::media::{self, Attached};
 use crate::output;
 
 pub const POLL: Duration = Duration::from_millis(250);
@@ -20,46 +21,58 @@ const MAX_LOGGED_FAULTS: usize = 20;
 pub struct ServedMedia {
     /// What the log calls the media.
     name: String,
-    /// For media that comes and goes.
+    /// `None` unless the media is a USB disk, which comes and goes.
     pub bay: Option<Bay>,
+    /// The bay's disks, as the front panel shows them.
+    pub bay_disks: watch::Sender<Vec<BayDisk>>,
     /// The demo volume, or a temporary state folder.
     _scratch: Option<TempDir>,
 }
 
 impl ServedMedia {
-    /// Serves `backing`, or else the configuration's media. The module's media is not started yet.
+    /// Opens `backing`, or else the media of `request`. The module's media is not started yet.
     pub fn open(
-        config: Arc<Config>,
+        request: MediaRequest,
         backing: Option<Arc<dyn Backing>>,
+        settings: ModuleSettings,
         journal: Arc<Journal>,
     ) -> anyhow::Result<(Self, Device)> {
-        let Some(wanted) = config.usb_name()? else {
-            let attached = match backing {
-                Some(backing) => Attached::new(backing, "the media", &config)?,
-                None => media::open(&config)?,
-            };
-            let device = attached.device(&config, journal)?;
-            return Ok((Self { name: attached.name, bay: None, _scratch: attached.scratch }, device));
+        let bay_disks = watch::Sender::default();
+        if let Some(selector) = request.usb_selector()? {
+            let name = selector.to_string();
+            let (bay, empty) = Bay::open(selector, request, settings, journal)?;
+            let mut media = Self { name, bay: Some(bay), bay_disks, _scratch: None };
+            let (device, _) = media.poll(&empty, None);
+            return Ok((media, device.unwrap_or(empty)));
+        }
+        let attached = match backing {
+            Some(backing) => Attached::of_backing(backing, "the media".into(), &request)?,
+            None => request.open()?,
         };
-        let name = wanted.to_string();
-        let (bay, empty) = Bay::open(wanted, config, journal)?;
-        let mut source = Self { name, bay: Some(bay), _scratch: None };
-        let device = source.poll(&empty, None).0.unwrap_or(empty);
-        Ok((source, device))
+        for warning in &attached.warnings {
+            tracing::warn!("{warning}");
+        }
+        let device = attached.device(&settings, journal)?;
+        Ok((Self { name: attached.name, bay: None, bay_disks, _scratch: attached.scratch }, device))
     }
 
     /// Looks for the disk of `device`, and carries out an `order`. Returns the module that takes the place of
     /// `device`, not started yet, and how the order has ended.
     pub fn poll(&mut self, device: &Device, order: Option<Order>) -> (Option<Device>, anyhow::Result<()>) {
         let Some(bay) = &mut self.bay else { return (None, Ok(())) };
-        let (change, outcome) = bay.poll(device, order);
-        if let Some(name) = change.disk {
+        let (Change { module, disk }, outcome) = match order {
+            None => (bay.poll(device), Ok(())),
+            Some(Order::Choose(plug)) => bay.choose(&plug, device),
+            Some(Order::Eject(ticket)) => bay.eject(ticket.as_deref(), device),
+        };
+        self.bay_disks.send_replace(bay.disks().iter().map(|disk| for_panel(disk, bay.serves(disk))).collect());
+        if let Some(name) = disk {
             self.name = name;
-            if change.module.is_none() {
+            if module.is_none() {
                 self.log_volume(&device.media);
             }
         }
-        (change.module, outcome)
+        (module, outcome)
     }
 
     pub fn log_volume(&self, media: &Arc<Media>) {
@@ -85,7 +98,7 @@ impl ServedMedia {
                     tracing::warn!("the volume is served as it is; `rmm image check {name}` names every fault");
                 }
             }
-            // The guard has said more.
+            // The directory's guard has logged what is wrong.
             Ok(None) if media.directory_warning().is_some() => {}
             Ok(None) if !media.is_read_only() && starts_with_data(media) => tracing::warn!(
                 "{name} holds data but no directory: it is served as a blank disk, which hosts can overwrite; --read-only stops that"
@@ -103,7 +116,27 @@ impl ServedMedia {
     }
 }
 
-fn starts_with_data(media: &Arc<rmm_device::Media>) -> bool {
+fn for_panel(plugged: &PluggedDisk, served: bool) -> BayDisk {
+    let disk = &plugged.disk;
+    let contents = match &plugged.inspection {
+        Some(inspection) if inspection.kind == Contents::Closed => "closed until a sanitize has passed",
+        Some(inspection) => &inspection.description,
+        None => "",
+    };
+    let names: Vec<_> = disk.identity.vendor.iter().chain(&disk.identity.model).map(String::as_str).collect();
+    BayDisk {
+        id: disk.plug(),
+        path: disk.path.display().to_string(),
+        model: names.join(" "),
+        serial: disk.identity.serial.clone(),
+        size: disk.size,
+        contents: contents.into(),
+        served,
+        ejected: plugged.is_ejected,
+    }
+}
+
+fn starts_with_data(media: &Arc<Media>) -> bool {
     let mut start = vec![0; media.capacity().min(4096) as usize];
     media.disk().is_ok_and(|disk| disk.read(&mut start, 0).is_ok()) && start.iter().any(|&byte| byte != 0)
 }

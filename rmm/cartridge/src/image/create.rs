@@ -14,7 +14,7 @@ use rmm_volume::{MARGIN, MAX_ENTRIES, VolumeName};
 
 use super::Target;
 use crate::Opened;
-use crate::usb::Wanted;
+use crate::usb::UsbSelector;
 
 /// An image is sparse, so free room costs nothing until it is copied or sanitized.
 const MIN_ROOM: u64 = 64 << 20;
@@ -72,7 +72,7 @@ fn open_old(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Option<Me
     ensure!(!file_kind::is_directory_file(path), "{target} would be taken for a directory file; choose another name");
     let Ok(found) = fs::metadata(path) else {
         ensure!(
-            Wanted::in_path(path).is_none(),
+            UsbSelector::in_path(path).is_none(),
             "{target} would become a file of that name; to format a USB disk, name its device, which `rmm devices` shows"
         );
         return Ok(None);

@@ -1,0 +1,140 @@
+//! Finding what keeps a module from working, and what to do about it. It changes nothing.
+//!
+//! Whatever a start checks, the doctor checks by the same code: [`Requirements`], the opening of the media and the state
+//! folder in `StartSettings::try_start`, and the opening of the clock and the network port. It takes no lock and no
+//! listening port, so it cannot tell that another process has one.
+//!
+//! The card image copies the findings to the card whenever they change, so nothing in them changes by the minute.
+
+mod clock;
+mod media;
+mod network;
+mod permissions;
+mod report;
+mod service;
+mod state;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use rmm_cartridge::state_home::{SYSTEM_STATE_HOME, state_home};
+use rmm_jobs::checks::{Obstacle, Requirements};
+use rmm_os::user::User;
+
+use crate::{CONFIG, READY_FILE, StartSettings, USER, status};
+pub use report::{Finding, Level, Report, Subject};
+use service::ReadyFile;
+
+const CORRECT_THE_FILE: &str = "Correct the file. The module does not start until then.";
+
+/// The module to examine: the packaged service, or one that the user runs.
+pub struct Installation {
+    pub config_file: PathBuf,
+    /// The user that the module runs as.
+    user: User,
+}
+
+impl Installation {
+    pub fn own(config_file: &Path) -> Self {
+        Self { config_file: config_file.to_owned(), user: User::Current }
+    }
+
+    pub fn service() -> anyhow::Result<Self> {
+        let user = User::named(USER)
+            .context("the package is not installed; `rmm doctor --config FILE` checks a configuration of your own")?;
+        ensure!(rmm_os::process::is_root(), "only root can look at the service; run `sudo rmm doctor`");
+        Ok(Self { config_file: std::fs::read_link(CONFIG).unwrap_or(CONFIG.into()), user })
+    }
+
+    pub fn is_service(&self) -> bool {
+        matches!(self.user, User::Other { .. })
+    }
+}
+
+/// `settings` is what has come of reading the installation's configuration.
+pub fn examine(installation: &Installation, settings: anyhow::Result<StartSettings>) -> anyhow::Result<Report> {
+    let settings = match settings {
+        Ok(settings) => settings,
+        Err(error) => {
+            return Ok(Report::new(Vec::new(), vec![Finding::obstacle(Subject::Settings, error, CORRECT_THE_FILE)]));
+        }
+    };
+    let mut findings = check_requirements(installation, &settings.requirements);
+
+    let mut ready = None;
+    if installation.is_service() {
+        let (finding, is_running) = service::check();
+        findings.push(finding);
+        if is_running {
+            ready = ReadyFile::read(Path::new(READY_FILE));
+        }
+    } else if let Some(path) = &settings.ready_file {
+        ready = ReadyFile::read(path);
+    }
+    let mut status = None;
+    if let Some(panel) = ready.as_ref().and_then(ReadyFile::panel) {
+        match status::ask(&panel.to_string()) {
+            Ok(answer) => status = Some(answer),
+            Err(error) => {
+                let text = format!("the module does not answer: {error:#}");
+                findings.push(Finding::problem(Subject::Service, text, "Start it again."));
+            }
+        }
+    }
+
+    let media = media::check(installation, &settings, status.as_ref());
+    findings.extend(media.findings);
+    findings.extend(permissions::check(installation, &settings));
+    if !findings.iter().any(|it| it.subject == Subject::Permissions && it.level != Level::Ok) {
+        let text = format!("{} may use what the settings name", installation.user.name());
+        findings.push(Finding::ok(Subject::Permissions, text));
+    }
+    if !findings.iter().any(|it| it.subject == Subject::Network) {
+        findings.extend(network::check(installation, &settings, ready.as_ref())?);
+    }
+    findings.extend(clock::check(installation, &settings.module.options, status.is_some()));
+    let home = if installation.is_service() { SYSTEM_STATE_HOME.into() } else { state_home()? };
+    findings.extend(state::check(settings.media.state_place(&home), &installation.user, media.state_error));
+
+    let mut links = Vec::new();
+    if let Some(ready) = &ready
+        && ready.panel().is_some()
+    {
+        let configured = settings.panel.and_then(|panel| panel.token);
+        match configured.or_else(|| ready.saved_token()) {
+            Some(token) => links = ready.links(&token),
+            None => {
+                let remedy = format!("Set `token` under [http] in {}.", installation.config_file.display());
+                findings.push(Finding::warning(Subject::Network, "the front panel's token is not saved", remedy));
+            }
+        }
+    }
+    Ok(Report::new(links, findings))
+}
+
+/// A finding for each obstacle, or one that says that the file is valid.
+fn check_requirements(installation: &Installation, requirements: &Requirements) -> Vec<Finding> {
+    let file = installation.config_file.display();
+    let mut findings = Vec::new();
+    for obstacle in requirements.obstacles(&installation.user) {
+        findings.push(match &obstacle {
+            Obstacle::NamedTwice(_) | Obstacle::Output { .. } => {
+                Finding::obstacle(Subject::Settings, obstacle, CORRECT_THE_FILE)
+            }
+            Obstacle::ForeignAddress { .. } => Finding::obstacle(Subject::Network, obstacle, CORRECT_THE_FILE),
+            Obstacle::Device { device, cause } => {
+                let (text, remedy) = permissions::explain_device(installation, &device.path, cause);
+                Finding::obstacle(Subject::Permissions, obstacle, remedy).worded(text)
+            }
+        });
+    }
+    if findings.is_empty() {
+        let text = if installation.config_file.exists() {
+            format!("{file} is valid")
+        } else {
+            format!("there is no {file}, so the defaults hold")
+        };
+        findings.push(Finding::ok(Subject::Settings, text));
+    }
+    findings
+}

@@ -1,0 +1,47 @@
+//! The machine's network ports.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+const PORTS: &str = "/sys/class/net";
+const AUTO: &str = "auto";
+
+fn folder(name: &str) -> PathBuf {
+    Path::new(PORTS).join(name)
+}
+
+fn attribute(name: &str, attribute: &str) -> String {
+    fs::read_to_string(folder(name).join(attribute)).unwrap_or_default().trim().to_owned()
+}
+
+/// The wired ports, in the order in which the kernel found them, so a board's own comes before an adapter.
+pub(crate) fn wired() -> Vec<String> {
+    const ETHERNET: &str = "1";
+    let has = |name: &str, part: &str| folder(name).join(part).exists();
+    let is_wired = |name: &String| {
+        attribute(name, "type") == ETHERNET && has(name, "device") && !has(name, "wireless") && !has(name, "phy80211")
+    };
+    let all = fs::read_dir(PORTS).into_iter().flatten().flatten().filter_map(|it| it.file_name().into_string().ok());
+    let mut names: Vec<_> = all.filter(is_wired).collect();
+    names.sort_by_key(|name| attribute(name, "ifindex").parse::<u32>().ok());
+    names
+}
+
+/// The interface that a setting means.
+pub fn resolve(setting: &str) -> anyhow::Result<String> {
+    if setting != AUTO || exists(setting) {
+        return Ok(setting.to_owned());
+    }
+    wired().into_iter().next().context("this machine has no wired network port; plug an adapter in")
+}
+
+pub(crate) fn exists(name: &str) -> bool {
+    !name.is_empty() && !name.contains('/') && folder(name).join("ifindex").exists()
+}
+
+/// Whether the port has no link. A port that is down does not say, and counts as having one.
+pub(crate) fn lacks_cable(name: &str) -> bool {
+    attribute(name, "carrier") == "0"
+}

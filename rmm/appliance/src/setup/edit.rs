@@ -1,0 +1,124 @@
+//! A change to one of the machine's files, which can be taken back after the user has changed other parts of it.
+
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use serde::{Deserialize, Serialize};
+
+#[derive(Deserialize, Serialize)]
+pub(super) struct Edit {
+    pub path: PathBuf,
+    /// The whole lines that are replaced. `None` for a new file.
+    pub before: Option<String>,
+    pub after: String,
+}
+
+fn indented(text: &str) -> String {
+    text.lines().map(|line| format!("\n        {line}")).collect()
+}
+
+/// Replaces the first run of whole lines that is `old`.
+fn replace_lines(text: &str, old: &str, new: &str) -> Option<String> {
+    let ended = if text.ends_with('\n') || text.is_empty() { text.to_owned() } else { format!("{text}\n") };
+    let at = format!("\n{ended}").find(&format!("\n{old}"))?;
+    Some(format!("{}{new}{}", &ended[..at], &ended[at + old.len()..]))
+}
+
+impl Edit {
+    /// An edit that gives the file at `path` this `text`, whatever it has.
+    pub(super) fn whole(path: &str, text: String) -> anyhow::Result<Self> {
+        let mut edit = Self { path: path.into(), before: None, after: text };
+        edit.before = edit.read()?.map(|old| old.lines().map(|line| format!("{line}\n")).collect());
+        Ok(edit)
+    }
+
+    pub(super) fn shown(&self) -> String {
+        let path = self.path.display();
+        let after = indented(&self.after);
+        match &self.before {
+            None => format!("make {path}:{after}"),
+            Some(before) => format!("in {path}, replace{}\n    with{after}", indented(before)),
+        }
+    }
+
+    pub(super) fn reverse_shown(&self) -> String {
+        format!("{} {}", if self.before.is_some() { "restore the lines of" } else { "remove" }, self.path.display())
+    }
+
+    fn read(&self) -> anyhow::Result<Option<String>> {
+        match fs::read_to_string(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            read => read.map(Some).with_context(|| format!("cannot read {}", self.path.display())),
+        }
+    }
+
+    fn write(&self, text: &str) -> anyhow::Result<()> {
+        let path = self.path.canonicalize().unwrap_or(self.path.clone());
+        let context = || format!("cannot write {}", path.display());
+        if let Some(folder) = path.parent() {
+            rmm_media::make_folder(folder).with_context(context)?;
+        }
+        // Other users' programs read a new file, whatever root's umask is.
+        let mode = fs::metadata(&path).map_or(fs::Permissions::from_mode(0o644), |old| old.permissions());
+        let write = |file: &mut fs::File| {
+            file.set_permissions(mode)?;
+            file.write_all(text.as_bytes())
+        };
+        rmm_media::replace_file(&path, 0o600, write).with_context(context)
+    }
+
+    pub(super) fn make(&self) -> anyhow::Result<()> {
+        let text = match (self.read()?, &self.before) {
+            (None, None) => Some(self.after.clone()),
+            (Some(text), Some(before)) => replace_lines(&text, before, &self.after),
+            _ => None,
+        };
+        self.write(&text.with_context(|| format!("{} has changed meanwhile", self.path.display()))?)
+    }
+
+    /// Takes the edit back. That does no harm if it was never made.
+    pub(super) fn reverse(&self) -> anyhow::Result<()> {
+        let Some(text) = self.read()? else { return Ok(()) };
+        let Some(before) = &self.before else {
+            ensure!(
+                text == self.after,
+                "{} has been changed since the set-up, so remove it yourself",
+                self.path.display()
+            );
+            return fs::remove_file(&self.path).with_context(|| format!("cannot remove {}", self.path.display()));
+        };
+        // If our lines are gone, the user has settled it.
+        if let Some(restored) = replace_lines(&text, &self.after, before) {
+            self.write(&restored)?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_is_taken_back_around_the_users_own_and_never_over_them() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("interfaces");
+        let edit = Edit { path: path.clone(), before: Some("auto eth0\n".into()), after: "#x auto eth0\n".into() };
+        fs::write(&path, "# auto eth0\nauto eth0").unwrap();
+        edit.reverse().unwrap();
+        edit.make().unwrap();
+        assert_eq!(fs::read_to_string(&path).unwrap(), "# auto eth0\n#x auto eth0\n");
+        fs::write(&path, "mine\n#x auto eth0\n").unwrap();
+        edit.reverse().unwrap();
+        assert_eq!(fs::read_to_string(&path).unwrap(), "mine\nauto eth0\n");
+
+        fs::write(&path, "mine\n").unwrap();
+        assert!(edit.reverse().is_ok() && edit.make().is_err());
+        let edit = Edit { path: path.clone(), before: None, after: "ours\n".into() };
+        assert!(edit.reverse().unwrap_err().to_string().contains("remove it yourself") && edit.make().is_err());
+        assert_eq!(fs::read_to_string(&path).unwrap(), "mine\n");
+    }
+}

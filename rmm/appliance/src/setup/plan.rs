@@ -1,0 +1,185 @@
+//! What a set-up changes on this machine, and what undoes that.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::edit::Edit;
+use crate::{CONFIG, DEFAULTS, NetworkSetting, SERVICE, port, system};
+
+const SOCKET: &str = "rmm-machine.socket";
+const HEADER: &str = "# `rmm setup` has made this file, and `rmm setup --undo` removes it.\n";
+const APPLIANCE_DEFAULTS: &str = include_str!("../../defaults.toml");
+
+pub(super) type Command = Vec<String>;
+
+/// A set-up runs `prepare`, makes the `edits` and runs `start`. Undoing it runs `stop`, takes the edits back and runs
+/// `restore`.
+#[derive(Default, Deserialize, Serialize)]
+pub struct Plan {
+    format: u32,
+    pub interface: String,
+    pub(super) prepare: Vec<Command>,
+    pub(super) edits: Vec<Edit>,
+    pub(super) start: Vec<Command>,
+    pub(super) stop: Vec<Command>,
+    pub(super) restore: Vec<Command>,
+}
+
+fn words(line: &str) -> Command {
+    line.split(' ').map(String::from).collect()
+}
+
+/// Fails unless this machine has the package whose service a set-up starts.
+pub fn check_packaged() -> anyhow::Result<()> {
+    let is_packaged = system::has_systemd() && system::property(SOCKET, "LoadState") == "loaded";
+    ensure!(is_packaged, "this needs systemd and the rmm package, which `scripts/package` builds");
+    Ok(())
+}
+
+impl Plan {
+    /// `interface` is the port that the user has asked for, and `configured` is what the service's configuration says.
+    pub fn for_this_machine(interface: Option<&str>, configured: &NetworkSetting) -> anyhow::Result<Self> {
+        let name = choose_port(interface, configured)?;
+        let mut plan = Self { format: 1, interface: name.clone(), ..Self::default() };
+        let defaults = APPLIANCE_DEFAULTS.replace("interface = \"auto\"", &format!("interface = \"{name}\""));
+        plan.edits.push(Edit::whole(DEFAULTS, format!("{HEADER}{defaults}"))?);
+        plan.prepare.push(words(&format!("systemctl stop {SERVICE}")));
+        // A module that found its port down leaves it so.
+        plan.restore.push(words(&format!("ip link set dev {name} up")));
+        plan.leave_network_manager(&name)?;
+        plan.leave_networkd(&name)?;
+        plan.leave_ifupdown(&name)?;
+        plan.start.push(words(&format!("ip -4 address flush dev {name}")));
+        plan.start.push(words(&format!("systemctl enable --now {SOCKET} {SERVICE}")));
+        plan.stop.push(words(&format!("systemctl disable --now {SOCKET} {SERVICE}")));
+        if system::property(SERVICE, "UnitFileState") == "enabled" {
+            plan.restore.push(words(&format!("systemctl enable {SERVICE}")));
+        }
+        if system::is_active(SERVICE) {
+            plan.restore.push(words(&format!("systemctl start {SERVICE}")));
+        }
+        Ok(plan)
+    }
+
+    /// The steps of the set-up, in words.
+    pub fn steps(&self) -> Vec<String> {
+        describe(&self.prepare, self.edits.iter().map(Edit::shown), &self.start)
+    }
+
+    /// The steps that undo the set-up, in words.
+    pub fn undoing_steps(&self) -> Vec<String> {
+        describe(&self.stop, self.edits.iter().map(Edit::reverse_shown), &self.restore)
+    }
+
+    fn leave_network_manager(&mut self, name: &str) -> anyhow::Result<()> {
+        if Path::new("/etc/NetworkManager/NetworkManager.conf").exists() {
+            let text = format!("{HEADER}[keyfile]\nunmanaged-devices+=interface-name:{name}\n");
+            self.edit_for("NetworkManager", Edit::whole("/etc/NetworkManager/conf.d/rmm-setup.conf", text)?);
+        }
+        Ok(())
+    }
+
+    fn leave_networkd(&mut self, name: &str) -> anyhow::Result<()> {
+        if system::is_active("systemd-networkd.service") {
+            let text = format!("{HEADER}[Match]\nName={name}\n[Link]\nUnmanaged=yes\n");
+            self.edit_for("systemd-networkd", Edit::whole("/etc/systemd/network/00-rmm-setup.network", text)?);
+        }
+        Ok(())
+    }
+
+    fn edit_for(&mut self, manager: &str, edit: Edit) {
+        self.edits.push(edit);
+        self.start.push(words(&format!("systemctl try-reload-or-restart {manager}.service")));
+        // After a mere reload, NetworkManager does not always take a port back.
+        self.restore.push(words(&format!("systemctl try-restart {manager}.service")));
+    }
+
+    fn leave_ifupdown(&mut self, name: &str) -> anyhow::Result<()> {
+        let mut paths = vec![PathBuf::from("/etc/network/interfaces")];
+        if let Ok(entries) = fs::read_dir("/etc/network/interfaces.d") {
+            paths.extend(entries.flatten().map(|entry| entry.path()));
+        }
+        paths.retain(|path| path.is_file());
+        let earlier_edits = self.edits.len();
+        for path in paths {
+            let text = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+            for line in text.lines() {
+                if let Some(after) = without(line, name) {
+                    self.edits.push(Edit { path: path.clone(), before: Some(format!("{line}\n")), after });
+                }
+            }
+        }
+        if self.edits.len() > earlier_edits && Path::new("/sbin/ifdown").exists() {
+            self.prepare.push(words(&format!("ifdown --ignore-errors {name}")));
+            self.restore.push(words(&format!("ifup --ignore-errors {name}")));
+        }
+        Ok(())
+    }
+}
+
+fn describe(first: &[Command], edits: impl Iterator<Item = String>, last: &[Command]) -> Vec<String> {
+    let line = |command: &Command| format!("run `{}`", command.join(" "));
+    first.iter().map(line).chain(edits).chain(last.iter().map(line)).collect()
+}
+
+/// What takes the place of a `line` of ifupdown's, if that brings the port `name` up.
+fn without(line: &str, name: &str) -> Option<String> {
+    let (ours, rest): (Vec<_>, Vec<_>) = line.split_whitespace().partition(|word| *word == name);
+    let brings_it_up = !ours.is_empty() && rest.first().is_some_and(|key| *key == "auto" || key.starts_with("allow-"));
+    if !brings_it_up {
+        return None;
+    }
+    let others = if rest.len() > 1 { rest.join(" ") + "\n" } else { String::new() };
+    Some(format!("# The rmm service has {name}: {}\n{others}", line.trim()))
+}
+
+/// The port that the module is to take. The configuration wins over the defaults that we write, so it must not say
+/// otherwise.
+fn choose_port(asked: Option<&str>, configured: &NetworkSetting) -> anyhow::Result<String> {
+    let named = match configured {
+        NetworkSetting::Bind(_) | NetworkSetting::Tap => {
+            bail!("{CONFIG} sets `bind` or `tap`; take that line out first")
+        }
+        NetworkSetting::Gadget => bail!("{CONFIG} sets `gadget`; take that line out, and put it back afterwards"),
+        NetworkSetting::Interface { name, .. } => Some(port::resolve(name)?),
+        NetworkSetting::Unset => None,
+    };
+    let asked = asked.map(port::resolve).transpose()?;
+    let name = match (asked, named) {
+        (Some(asked), Some(named)) if asked != named => bail!("{CONFIG} names {named}; change it there"),
+        (Some(name), _) | (_, Some(name)) => name,
+        (None, None) => match &port::wired()[..] {
+            [only] => only.clone(),
+            [] => bail!("this machine has no wired network port; name another with --interface"),
+            several => bail!("this machine has the ports {}; name one with --interface", several.join(", ")),
+        },
+    };
+    // The name goes into other programs' files.
+    let is_plain =
+        name.starts_with(char::is_alphanumeric) && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    ensure!(is_plain && name != "lo" && port::exists(&name), "{name:?} is no port that the module can take");
+    Ok(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_modules_port_leaves_ifupdown() {
+        assert_eq!(
+            without("auto lo eth0 eth1", "eth0").unwrap(),
+            "# The rmm service has eth0: auto lo eth0 eth1\nauto lo eth1\n"
+        );
+        assert_eq!(
+            without(" allow-hotplug\teth0", "eth0").unwrap(),
+            "# The rmm service has eth0: allow-hotplug\teth0\n"
+        );
+        for line in ["auto eth01", "iface eth0 inet dhcp", "# auto eth0", "eth0", ""] {
+            assert_eq!(without(line, "eth0"), None);
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! Asking and telling the machine's own programs.
+
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, ensure};
+
+/// Runs a command, and returns what it prints. It has a process group of its own, so a terminal that goes away does not end it.
+pub(crate) fn run(words: &[impl AsRef<str>]) -> anyhow::Result<String> {
+    let words: Vec<_> = words.iter().map(AsRef::as_ref).collect();
+    let (program, arguments) = words.split_first().context("there is no command")?;
+    let output = Command::new(program).args(arguments).stdin(Stdio::null()).process_group(0).output();
+    let output = output.with_context(|| format!("cannot run {program}"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "`{}` has failed: {}", words.join(" "), complaint.trim());
+    Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+pub(crate) fn has_systemd() -> bool {
+    Path::new("/run/systemd/system").exists()
+}
+
+/// A property of a systemd unit. It is empty if systemd does not tell it.
+pub(crate) fn property(unit: &str, name: &str) -> String {
+    run(&["systemctl", "show", "--value", "--property", name, unit]).unwrap_or_default()
+}
+
+pub(crate) fn is_active(unit: &str) -> bool {
+    property(unit, "ActiveState") == "active"
+}
+
+/// Why the service has last ended by itself, if its log says.
+pub(crate) fn last_error() -> Option<String> {
+    let log = run(&["journalctl", "--boot", "--identifier", "rmm", "--lines", "30", "--output", "cat"]).ok()?;
+    log.lines().rev().find_map(|line| Some(line.strip_prefix("error: ")?.to_owned()))
+}

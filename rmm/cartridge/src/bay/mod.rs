@@ -1,0 +1,305 @@
+//! Following USB disks as they come and go, and as an operator chooses and ejects them.
+//!
+//! Identity and bad blocks belong to a disk. So the same disk coming back remounts under the hosts
+//! that are connected, while another disk is another module, and everything starts afresh.
+
+mod plugged;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use rmm_device::{Device, StateFolder};
+use rmm_jobs::text_file;
+use rmm_journal::Journal;
+use rmm_media::{BlockSize, Candidate, Geometry, Memory};
+use tempfile::TempDir;
+
+use crate::state_home::bay_folder;
+use crate::usb::{UsbSelector, with_remedy};
+use crate::{Attached, MediaRequest, ModuleSettings, Opened};
+pub use plugged::PluggedDisk;
+
+/// The file in the bay's folder that names the disk that an operator has last chosen.
+const FAVOURITE_FILE: &str = "favourite.txt";
+/// While a disk is served, the bay looks for other disks once in this many polls.
+const POLLS_PER_SCAN: u32 = 4;
+
+/// What tells one module's disk from another's.
+#[derive(PartialEq)]
+struct Fingerprint {
+    serial: Option<String>,
+    state: PathBuf,
+    size: u64,
+    block_size: BlockSize,
+    geometry: Geometry,
+}
+
+impl Fingerprint {
+    fn of(attached: &Attached) -> std::io::Result<Self> {
+        Ok(Self {
+            serial: attached.backing.describe()?.serial,
+            state: attached.state.clone(),
+            size: attached.backing.size(),
+            block_size: attached.block_size,
+            geometry: attached.geometry,
+        })
+    }
+}
+
+/// Owns which disk is served. It runs on the main thread, which may wait for a disk.
+pub struct Bay {
+    request: MediaRequest,
+    settings: ModuleSettings,
+    selector: UsbSelector,
+    /// The folder for the settings that hold with any disk or none. `None` if there is no place for it.
+    folder: Option<Arc<StateFolder>>,
+    disks: Vec<PluggedDisk>,
+    /// The [`Candidate::plug`] of the disk that the module has.
+    served: Option<String>,
+    /// The disk that the current module was made for, which may be out.
+    module_disk: Option<Fingerprint>,
+    /// The lasting name of the disk that an operator has last chosen.
+    favourite: String,
+    /// Why there is no media, as it was last logged. A lasting problem is logged once.
+    complaint: String,
+    polls: u32,
+    /// The temporary state of the module that answers while there is no disk.
+    scratch: Option<TempDir>,
+}
+
+/// What a poll or an operator's order has brought about.
+#[derive(Default)]
+pub struct Change {
+    /// The module that takes the place of the current one. It is not started yet.
+    pub module: Option<Device>,
+    /// The name of a disk that has come.
+    pub disk: Option<String>,
+}
+
+impl Bay {
+    /// Returns the bay, and the module that answers until a disk comes.
+    pub fn open(
+        selector: UsbSelector,
+        request: MediaRequest,
+        settings: ModuleSettings,
+        journal: Arc<Journal>,
+    ) -> anyhow::Result<(Self, Device)> {
+        let folder = match open_folder(&selector, &request) {
+            Ok(folder) => Some(Arc::new(folder)),
+            Err(error) => {
+                tracing::warn!("with no disk in, .RMMIP will not be saved: {error:#}");
+                None
+            }
+        };
+        let favourite = folder.as_ref().and_then(|it| text_file::read(&it.path().join(FAVOURITE_FILE)).ok());
+        let mut bay = Self {
+            request,
+            settings,
+            selector,
+            folder,
+            disks: Vec::new(),
+            served: None,
+            module_disk: None,
+            favourite: favourite.unwrap_or_default(),
+            complaint: String::new(),
+            polls: 0,
+            scratch: None,
+        };
+        let device = bay.empty_module(journal)?;
+        Ok((bay, device))
+    }
+
+    fn empty_module(&mut self, journal: Arc<Journal>) -> anyhow::Result<Device> {
+        // The fault plan and the state folder are for the disk that is yet to come.
+        let request = MediaRequest { state: None, ..self.request.clone() };
+        let settings = ModuleSettings { fault_plan: None, ..self.settings.clone() };
+        let mut empty = Attached::of_backing(Arc::new(Memory::zeroed(512)), self.selector.to_string(), &request)?;
+        empty.serial = self.folder.as_ref().map(|folder| folder.serial());
+        let device = empty.device(&settings, journal)?;
+        device.media.remove();
+        self.share_folder_with(&device);
+        if let Some(warning) = self.folder.as_ref().and_then(|folder| folder.expect_to_last()) {
+            device.folder.warn(warning);
+        }
+        self.scratch = empty.scratch;
+        self.module_disk = None;
+        Ok(device)
+    }
+
+    /// Has `device` keep its static address in the bay's folder.
+    fn share_folder_with(&self, device: &Device) {
+        if let Some(folder) = &self.folder
+            && let Err(error) = device.settings.stand_in(folder.clone())
+        {
+            tracing::warn!("with no disk in, the static address will be the default: {error}");
+        }
+    }
+
+    /// Where the panel's name and token are kept, if they are not each disk's own. They must outlast a choice of disk.
+    pub fn panel_folder(&self) -> Option<Arc<StateFolder>> {
+        if self.selector.is_auto() { self.folder.clone() } else { None }
+    }
+
+    pub fn disks(&self) -> &[PluggedDisk] {
+        &self.disks
+    }
+
+    pub fn serves(&self, plugged: &PluggedDisk) -> bool {
+        self.served == Some(plugged.disk.plug())
+    }
+
+    /// Follows the disks that have come and gone. `device` is the current module.
+    pub fn poll(&mut self, device: &Device) -> Change {
+        let scanned = self.scan(device, false);
+        self.finish_poll(scanned, device, Change::default())
+    }
+
+    /// Polls, and serves the disk with this [`Candidate::plug`]. The module may change even if that fails.
+    pub fn choose(&mut self, plug: &str, device: &Device) -> (Change, anyhow::Result<()>) {
+        let mut change = Change::default();
+        let scanned = self.scan(device, true);
+        let outcome = self.change_to(plug, device, &mut change);
+        (self.finish_poll(scanned, device, change), outcome)
+    }
+
+    /// Polls, and lets go of the disk that is served, if it still has this `ticket`. The module may change even if that
+    /// fails.
+    pub fn eject(&mut self, ticket: Option<&str>, device: &Device) -> (Change, anyhow::Result<()>) {
+        let mut change = Change::default();
+        let scanned = self.scan(device, true);
+        let outcome = self.release(ticket, device, &mut change);
+        (self.finish_poll(scanned, device, change), outcome)
+    }
+
+    fn scan(&mut self, device: &Device, is_urgent: bool) -> anyhow::Result<()> {
+        self.disks.retain(|plugged| plugged.disk.is_still_there());
+        if self.served.is_some() && !self.disks.iter().any(|plugged| self.serves(plugged)) {
+            self.served = None;
+            tracing::warn!("{} was pulled", self.selector);
+            device.media.remove();
+        }
+        self.polls = (self.polls + 1) % POLLS_PER_SCAN;
+        if self.served.is_none() || self.polls == 0 || is_urgent {
+            for disk in Candidate::all()? {
+                if self.selector.fits(&disk) && self.disks.iter().all(|it| it.disk.plug() != disk.plug()) {
+                    self.disks.push(PluggedDisk::new(disk));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes a disk if none is served, or else says why not, and goes on inspecting the others.
+    fn finish_poll(&mut self, scanned: anyhow::Result<()>, device: &Device, mut change: Change) -> Change {
+        if self.served.is_none()
+            && let Err(error) = self.take_unasked(scanned, device, &mut change)
+        {
+            let complaint = format!("{error:#}");
+            if complaint != self.complaint {
+                tracing::warn!("no media: {complaint}");
+                self.complaint = complaint;
+            }
+            change.module.as_ref().unwrap_or(device).media.explain(&self.complaint);
+        }
+        for plugged in &mut self.disks {
+            if self.served != Some(plugged.disk.plug()) {
+                plugged.refresh(self.request.state.as_deref());
+            }
+        }
+        change
+    }
+
+    fn take_unasked(
+        &mut self,
+        scanned: anyhow::Result<()>,
+        device: &Device,
+        change: &mut Change,
+    ) -> anyhow::Result<()> {
+        scanned?;
+        let choices: Vec<_> = self.disks.iter().map(|disk| disk.choice(&self.favourite)).collect();
+        let index = self.selector.pick(&choices).map_err(anyhow::Error::msg)?;
+        let attached = self.attach(index)?;
+        self.serve(index, attached, device, change)
+    }
+
+    fn change_to(&mut self, plug: &str, device: &Device, change: &mut Change) -> anyhow::Result<()> {
+        let index = self.disks.iter().position(|it| it.disk.plug() == plug).context("that disk has been pulled")?;
+        if self.served.as_deref() != Some(plug) {
+            // A disk that cannot be had must not cost the module the one that it has.
+            let attached = self.attach(index)?;
+            if self.served.is_some() {
+                self.release(None, device, change)?;
+            }
+            self.serve(index, attached, device, change)?;
+        }
+        self.favourite = self.disks[index].lasting_name();
+        let write = |file: &mut std::fs::File| file.write_all(self.favourite.as_bytes());
+        if let Some(folder) = &self.folder
+            && let Err(error) = rmm_media::replace_file(&folder.path().join(FAVOURITE_FILE), 0o600, write)
+        {
+            tracing::warn!("a restart will forget this choice: {error}");
+        }
+        Ok(())
+    }
+
+    fn release(&mut self, ticket: Option<&str>, device: &Device, change: &mut Change) -> anyhow::Result<()> {
+        let index = self.disks.iter().position(|plugged| self.serves(plugged)).context("no disk is served")?;
+        if let Some(ticket) = ticket {
+            device.media.redeem(ticket).context("nothing was ejected")?;
+        }
+        device.media.begin_leaving().map_err(|refusal| anyhow!("the disk that is served stays, since {refusal}"))?;
+        let flushed =
+            device.media.shut_down().context("the disk is let go, but the last writes may not have reached it");
+        device.media.remove();
+        device.folder.release();
+        self.served = None;
+        self.module_disk = None;
+        self.disks[index].is_ejected = true;
+        change.module = Some(self.empty_module(device.journal())?);
+        flushed
+    }
+
+    fn attach(&self, index: usize) -> anyhow::Result<Attached> {
+        let disk = &self.disks[index].disk;
+        let opened =
+            Opened::open(&disk.path, self.request.access(), self.request.state.as_deref()).map_err(with_remedy)?;
+        // Its name may have gone to another disk since it was listed.
+        ensure!(disk.is_still_there(), "{} has been pulled", disk.path.display());
+        if let Some(usage) = opened.medium.system_use()?
+            && self.selector.is_auto()
+        {
+            bail!("{} is {usage}, and is left alone", disk.path.display());
+        }
+        Attached::of_medium(&opened, &self.request)
+    }
+
+    fn serve(&mut self, index: usize, attached: Attached, device: &Device, change: &mut Change) -> anyhow::Result<()> {
+        let fingerprint = Fingerprint::of(&attached)?;
+        if self.module_disk.as_ref() == Some(&fingerprint) {
+            device.media.insert(attached.backing);
+        } else {
+            // Both may name one state folder, which only one can hold. The old module's job saves its
+            // last word there first.
+            self.module_disk = None;
+            device.media.shut_down()?;
+            device.folder.release();
+            let module = attached.device(&self.settings, device.journal())?;
+            self.share_folder_with(&module);
+            change.module = Some(module);
+        }
+        let plugged = &mut self.disks[index];
+        plugged.forget_inspection();
+        plugged.is_ejected = false;
+        self.served = Some(plugged.disk.plug());
+        self.module_disk = Some(fingerprint);
+        self.complaint.clear();
+        change.disk = Some(attached.name);
+        Ok(())
+    }
+}
+
+fn open_folder(selector: &UsbSelector, request: &MediaRequest) -> anyhow::Result<StateFolder> {
+    Ok(StateFolder::open(&bay_folder(selector, request.state.as_deref())?, true)?)
+}

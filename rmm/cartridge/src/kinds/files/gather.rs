@@ -1,0 +1,117 @@
+//! Finding the files that the user's paths stand for, and what their entries are to say.
+
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use rmm_jobs::dating;
+use rmm_jobs::file_kind::{is_transfer_file, starts_with_directory};
+use rmm_jobs::listing::{Listed, name_of};
+use rmm_media::{Access, Medium, SourceFile};
+use rmm_packet::Survey;
+use rmm_volume::{MAX_ENTRIES, Times, VolumeName, transfer};
+
+use super::{abridged, is_image};
+use crate::{MediaRequest, Purpose};
+
+/// One file of the volume.
+pub(super) struct ServedFile {
+    /// The name that the user gave it, which may break the rules of 10.5.3.4.
+    pub name: Vec<u8>,
+    pub size: u64,
+    pub times: Times,
+    pub source: Arc<SourceFile>,
+    /// Where it begins in `source`, which is not 0 in a transfer file.
+    pub offset: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Gathered {
+    pub volume_name: VolumeName,
+    pub files: Vec<ServedFile>,
+    pub warnings: Vec<String>,
+    /// A warning for each file whose year is a guess.
+    guesses: Vec<String>,
+}
+
+/// A file that cannot be read is an error: a host that downloads the volume would not know what it lacks.
+pub(super) fn gather(request: &MediaRequest) -> anyhow::Result<Gathered> {
+    let outputs: HashSet<_> = request.outputs.iter().filter_map(|path| path.canonicalize().ok()).collect();
+    let mut gathered = Gathered::default();
+    for named in &request.paths {
+        let paths = if named.is_dir() {
+            let is_state = request.state.as_ref().is_some_and(|it| it.canonicalize().ok() == named.canonicalize().ok());
+            ensure!(!is_state, "{} cannot be the state folder too: hosts would get its keys", named.display());
+            gathered.list(named, &outputs)?
+        } else {
+            let is_disk = named.is_file() && !is_transfer_file(named) && is_image(named, None);
+            ensure!(!is_disk, "{} is an image, and an image is served alone", named.display());
+            vec![named.clone()]
+        };
+        for path in paths {
+            let unpacks = is_transfer_file(&path) || (path == *named && starts_with_directory(&path));
+            gathered.add(&path, unpacks, request).with_context(|| format!("cannot serve {}", path.display()))?;
+            ensure!(gathered.files.len() <= MAX_ENTRIES, "a volume holds at most {MAX_ENTRIES} files");
+        }
+    }
+    gathered.warnings.extend(abridged(gathered.guesses.drain(..)));
+    match &request.paths[..] {
+        [only] if only.is_dir() => gathered.volume_name = VolumeName::safe_for(name_of(&only.canonicalize()?)),
+        // A transfer file that is served alone gives the volume its name.
+        [_] => {}
+        _ => gathered.volume_name = VolumeName::default(),
+    }
+    Ok(gathered)
+}
+
+impl Gathered {
+    /// Returns the files of `folder`, and warns of what else it has.
+    fn list(&mut self, folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Vec<PathBuf>> {
+        let listed = Listed::of(folder, outputs).with_context(|| format!("cannot list {}", folder.display()))?;
+        let folders = listed.folders.iter().map(|path| {
+            format!("{path:?} is left out: a volume has no folders; name this one too, and its files are served")
+        });
+        self.warnings.extend(abridged(folders.chain(listed.left_out)));
+        Ok(listed.files)
+    }
+
+    /// Adds the file at `path`, or with `unpacks` the files in it.
+    fn add(&mut self, path: &Path, unpacks: bool, request: &MediaRequest) -> anyhow::Result<()> {
+        let (source, file) = SourceFile::open(path)?;
+        if let Purpose::Check(user) = &request.purpose {
+            user.check_readable(path)?;
+        }
+        let source = Arc::new(source);
+        if unpacks {
+            return self.add_transfer_file(&source, Medium::from_file(file.try_clone()?, Access::Inspect)?);
+        }
+        // The times are only for show, so a file that is damaged or still growing is served all the same.
+        let survey = Survey::of_ends(&file, source.size()).unwrap_or_default();
+        let name = name_of(path);
+        let shown = rmm_jobs::printable(&String::from_utf8_lossy(name));
+        let dated = dating::entry_times(&survey, &shown, dating::modified(&file.metadata()?)?, request.year);
+        if let Some(year) = dated.guessed_year {
+            self.guesses.push(format!("the year of {shown}, {year}, is a guess; --year settles it"));
+        }
+        self.files.push(ServedFile { name: name.into(), size: source.size(), times: dated.times, source, offset: 0 });
+        Ok(())
+    }
+
+    fn add_transfer_file(&mut self, source: &Arc<SourceFile>, contents: Medium) -> anyhow::Result<()> {
+        let catalog = transfer::read(&contents)?.context("it has no directory, so it is no transfer file")?;
+        if let Some(fault) = catalog.faults.iter().find(|fault| fault.may_hide_data()) {
+            bail!("it is damaged: {fault}; `rmm image extract` gets its intact files");
+        }
+        self.warnings.extend(abridged(catalog.faults.iter().map(ToString::to_string)));
+        self.volume_name = catalog.name;
+        self.files.extend(catalog.files().iter().map(|file| ServedFile {
+            name: file.name.as_str().into(),
+            size: file.size(),
+            times: file.times,
+            source: source.clone(),
+            offset: file.bytes.start,
+        }));
+        Ok(())
+    }
+}

@@ -1,0 +1,20 @@
+//! An image file or a block device as a module's media.
+
+use std::path::Path;
+
+use rmm_media::OpenError;
+
+use crate::{Attached, MediaRequest, Opened, Purpose};
+
+pub(super) fn open(path: &Path, request: &MediaRequest) -> anyhow::Result<Attached> {
+    let opened = Opened::open(path, request.access(), request.state.as_deref())?;
+    // A check has opened it only for reading, and perhaps as another user.
+    if let Purpose::Check(user) = &request.purpose {
+        let path = &opened.path;
+        user.check_readable(path).map_err(|cause| OpenError::Io { path: path.clone(), cause })?;
+        if !request.read_only {
+            user.check_writable(path).map_err(|cause| OpenError::NotWritable { path: path.clone(), cause })?;
+        }
+    }
+    Attached::of_medium(&opened, request)
+}

@@ -1,0 +1,41 @@
+//! `rmm config check`.
+
+use std::path::Path;
+
+use rmm_jobs::text_file;
+use rmm_media::FaultPlan;
+
+use super::{Bench, Config, load_scenario, load_track};
+use crate::cli::FileKind;
+use crate::output;
+
+pub fn check_file(file: &Path, kind: FileKind) -> anyhow::Result<()> {
+    match kind {
+        FileKind::Config => warn_of_obstacles(&Config::load(file)?, "without flags, `rmm serve` refuses this file"),
+        FileKind::Bench => {
+            for (name, config) in Bench::load(file)?.modules {
+                warn_of_obstacles(&config, &format!("`rmm bench` refuses module {name}"));
+            }
+        }
+        FileKind::Scenario => {
+            load_scenario(file)?;
+        }
+        FileKind::Track => output::print(load_track(file)?)?,
+        FileKind::Faults => {
+            text_file::read_toml::<FaultPlan>(file)?;
+        }
+    }
+    Ok(output::print(format_args!("{} is valid", file.display()))?)
+}
+
+/// Warns of what keeps the module from starting here. That is no error, since the file may be meant for another
+/// machine, or to go with flags.
+fn warn_of_obstacles(config: &Config, lead: &str) {
+    let obstacles = match config.start_settings() {
+        Ok(settings) => settings.obstacles(),
+        Err(error) => vec![error],
+    };
+    for error in obstacles {
+        output::warn(format_args!("{lead}: {error:#}"));
+    }
+}
