@@ -79,8 +79,6 @@ mod setup;
 mod times;
 mod verify;
 
-use rmm_jobs::{text_file, tmats_file};
-
 pub use rmm_faults::{Bytes, Change, Faults, RandomBlocks, Rate, Span, StreamChange, TimeEvent, TimeStep};
 pub use rmm_journal::{Deviation, Event, Kind as EventKind, Note, Rule, Verdict, Waived};
 pub use rmm_media::{Backing, BlockFault, BlockId, BlockSize, Description, FaultKind, Memory, Storage};

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{bail, ensure};
 use clap::Args;
 use rmm_ground::{Address, Console, error_code, printable};
+use rmm_jobs::{text_file, tmats_file};
 use serde_json::json;
 
 use crate::output::{self, Verdict};
-use crate::{text_file, tmats_file};
 
 /// The most that is read of --data. It is more than any physical block, so that a file of the wrong size is reported
 /// with its size.

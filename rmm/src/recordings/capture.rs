@@ -6,6 +6,7 @@ use anyhow::ensure;
 use bytesize::ByteSize;
 use rmm_edit::SetupRecord;
 use rmm_jobs::counted;
+use rmm_jobs::tmats_file;
 use rmm_os::signals::StopSignals;
 use rmm_packet::tmats;
 use rmm_recordings::{CaptureOptions, Captured, Endpoint};
@@ -13,7 +14,6 @@ use serde_json::json;
 
 use crate::cli::Capture;
 use crate::output::{self, Terminal, Verdict};
-use crate::tmats_file;
 
 pub fn run(arguments: &Capture) -> anyhow::Result<Verdict> {
     let options = CaptureOptions {
