@@ -26,7 +26,8 @@ fn code_spans(text: &str) -> impl Iterator<Item = &str> {
 fn crates_depend_only_down_the_table_of_the_design() {
     let design = read("docs/internals/architecture.md");
     let mut above = vec![];
-    for row in design.lines().filter(|line| line.starts_with("| `")).skip(1) {
+    let table = design.lines().skip_while(|line| !line.starts_with("| `rmm/` |"));
+    for row in table.take_while(|line| line.starts_with('|')).skip(1) {
         let crates: Vec<_> = code_spans(row.split('|').nth(1).unwrap()).map(|it| it.trim_end_matches('/')).collect();
         above.extend(crates.clone());
         for name in crates {
