@@ -88,7 +88,9 @@ pub fn list(target: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
 fn print_table(listing: &Listing<'_>) -> io::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     write!(out, "Volume \"{}\": {}", listing.name, counted(listing.files.len(), "file"))?;
-    if let (Some(all), Some(free)) = (listing.blocks, listing.free_blocks) {
+    if let Some(all) = listing.blocks
+        && let Some(free) = listing.free_blocks
+    {
         let bytes = |blocks: u64| ByteSize(blocks * u64::from(listing.block_size));
         write!(out, ", {} free of {}, in blocks of {} bytes", bytes(free), bytes(all), listing.block_size)?;
     }
