@@ -111,7 +111,7 @@ fn transfer_and_directory_files() {
     scratch.rmm(["image", "create", "w.img", "--size", "16MiB", "--name", "FLIGHT 042", "x.tf10"]).ok();
     assert!(scratch.read("w.img") == scratch.read("v.img"));
 
-    for name in ["c", "d", "e"].iter() {
+    for name in ["c", "d", "e"] {
         scratch.write(name, name);
     }
     scratch.rmm(["image", "add", "v.img", "c", "d", "e"]).ok();
