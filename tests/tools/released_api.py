@@ -64,6 +64,7 @@ def is_hidden(item: Item) -> bool:
 
 class Crate:
     def __init__(self, file: Path) -> None:
+        self.file = file
         description = json.loads(file.read_text())
         self.index: dict[str, Item] = description["index"]
         self.paths: dict[str, Item] = description["paths"]
@@ -77,6 +78,17 @@ class Crate:
 
     def origin(self, id: int | None, otherwise: str) -> str:
         return "::".join(self.paths[str(id)]["path"]) if str(id) in self.paths else otherwise
+
+    def find(self, id: int) -> tuple["Crate", Item]:
+        """An item of this crate or of another of ours, with the crate that defines it."""
+        if str(id) in self.index:
+            return self, self.index[str(id)]
+        wanted = self.paths[str(id)]
+        other = Crate(self.file.with_stem(wanted["path"][0]))
+        [found] = [
+            key for key, it in other.paths.items() if (it["path"], it["kind"]) == (wanted["path"], wanted["kind"])
+        ]
+        return other, other.index[found]
 
     def name(self, item: Item, path: str) -> Name:
         [(kind, inner)] = item["inner"].items()
@@ -136,7 +148,8 @@ class Crate:
             if use is None:
                 yield from self.statements(child, f"{path}::{child['name']}")
             elif use["is_glob"]:
-                yield from self.module(self.index[str(use["id"])]["inner"]["module"], path)
+                crate, target = self.find(use["id"])
+                yield from crate.module(target["inner"]["module"], path)
             elif str(use["id"]) in self.index:
                 yield from self.statements(self.index[str(use["id"])], f"{path}::{use['name']}")
             else:
