@@ -42,6 +42,7 @@ STANDARD_TEXTS = {"Apache-2.0": REPOSITORY / "LICENSE", "MIT": HERE / "MIT.txt"}
 BUNDLED = {
     "dejavu": ("the typeface DejaVu Sans", "assets/dejavu-fonts-ttf-2.37/LICENSE"),
     "libusb1-sys": ("libusb, which is under LGPL-2.1-or-later", "libusb/COPYING"),
+    "signal-hook": ("C code of its own", "LICENSE-MIT"),
     "tun-tap": ("C code of its own", "LICENSE-MIT"),
 }
 

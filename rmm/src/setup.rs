@@ -43,12 +43,12 @@ fn set_up(arguments: &cli::Setup) -> anyhow::Result<Verdict> {
             );
             Ok(Verdict::Good)
         }
-        Outcome::Failed { error, service_error, undoing } => {
+        Outcome::Failed { error, service_error } => {
             output::note(format_args!("error: {error:#}"));
             if let Some(why) = service_error {
                 output::note(format_args!("The service's last error: {why}"));
             }
-            report(&undoing)?;
+            report(&setup::undo(&plan)?)?;
             Ok(Verdict::Bad)
         }
     }

@@ -208,37 +208,37 @@ impl Instance {
                 let _ = receipt.send(outcome);
             }
             let wanted = tokio::select! {
-                            () = stop.cancelled() => return Ok(()),
-                            // Every socket is bound to the old one, so only a new start can use it again.
-                            () = interface_lost(self.manager.as_ref()) => {
-                                return Err(anyhow!("the network interface has been removed; start again once it is back"));
-                            }
-                            _ = address.changed() => continue,
-                            _ = driver_polls.tick(), if self.drivers.need_polling() => {
-                                self.drivers.poll();
-                                continue;
-                            }
-                            _ = resets.changed() => {
-                                device.media.adopt_configuration();
-                                device.settings.ports()
-                            }
-                            order = next_order(&mut polls, &mut orders), if self.media.bay.is_some() => {
-                                let (order, receipt) = order.unzip();
-                                let (other, outcome) = self.poll(&device, order);
-                                ordered = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
-                                let Some(other) = other else { continue };
-                                services.stop().await;
-                                self.streams.stop_tasks().await;
-                                device.reset()?;
-            device = other;
-                                resets = device.resets();
-                                self.start(&device);
-                                if let Some(http) = http {
-            http.follow(&device, &config);
-            }
-                                services.ports_for(&device, &config)
-                            }
-                        };
+                () = stop.cancelled() => return Ok(()),
+                // Every socket is bound to the old one, so only a new start can use it again.
+                () = interface_lost(self.manager.as_ref()) => {
+                    return Err(anyhow!("the network interface has been removed; start again once it is back"));
+                }
+                _ = address.changed() => continue,
+                _ = driver_polls.tick(), if self.drivers.need_polling() => {
+                    self.drivers.poll();
+                    continue;
+                }
+                _ = resets.changed() => {
+                    device.media.adopt_configuration();
+                    device.settings.ports()
+                }
+                order = next_order(&mut polls, &mut orders), if self.media.bay.is_some() => {
+                    let (order, receipt) = order.unzip();
+                    let (other, outcome) = self.poll(&device, order);
+                    ordered = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
+                    let Some(other) = other else { continue };
+                    services.stop().await;
+                    self.streams.stop_tasks().await;
+                    device.reset()?;
+                    device = other;
+                    resets = device.resets();
+                    self.start(&device);
+                    if let Some(http) = http {
+                        http.follow(&device, &config);
+                    }
+                    services.ports_for(&device, &config)
+                }
+            };
             services.restart(&device, wanted, &config).await;
             if let Some(manager) = &self.manager {
                 // The reply to `.RESET` must leave from the old address.

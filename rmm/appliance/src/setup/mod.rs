@@ -22,11 +22,11 @@ const RECORD: &str = "/etc/rmm/setup.json";
 pub enum Outcome {
     /// The module runs, and starts with the machine.
     Running,
+    /// A step has failed. The caller shows why, and then calls [`undo`], which may take long.
     Failed {
         error: anyhow::Error,
         /// Why the service has last ended by itself, if its log says.
         service_error: Option<String>,
-        undoing: Undoing,
     },
 }
 
@@ -52,7 +52,7 @@ pub fn set_up(plan: &Plan) -> anyhow::Result<Outcome> {
     rmm_media::replace_file(Path::new(RECORD), 0o600, write).context("cannot save the plan, so nothing was changed")?;
     match take_steps(plan) {
         Ok(()) => Ok(Outcome::Running),
-        Err(error) => Ok(Outcome::Failed { error, service_error: system::last_error(), undoing: reverse_steps(plan) }),
+        Err(error) => Ok(Outcome::Failed { error, service_error: system::last_error() }),
     }
 }
 

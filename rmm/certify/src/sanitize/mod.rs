@@ -2,7 +2,7 @@
 //!
 //! Every medium is opened and checked before the first of them is written. A caller takes these steps:
 //!
-//! 1. [`open_all`] opens the media, and refuses those that must be left alone. A dry run ends with [`forecast`].
+//! 1. [`open_all`] opens the media, and refuses those that must be left alone. A dry run ends with [`forecast()`].
 //! 2. [`Batch::prepare`] checks where the reports go, and makes a module of each medium.
 //! 3. The caller shows [`Batch::subjects`] to the user, who confirms them.
 //! 4. [`Batch::confirm`] checks that they are still the same media, and removes hidden areas if that is asked for.
