@@ -17,7 +17,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone, Default)]
 pub struct Endpoint {
     pub host: String,
-    /// The port, or `None` for the standard's.
+    /// The port, or `None` for the service's standard port.
     pub port: Option<u16>,
     /// The user, and the password or CHAP secret.
     pub login: Option<(String, String)>,
@@ -108,7 +108,7 @@ impl Endpoint {
         Self { port, ..self.clone() }
     }
 
-    /// Where a service with the port `standard` may be, the likeliest first.
+    /// The addresses to try, the likeliest first, for a service whose standard port is `standard`.
     pub(crate) fn candidates(&self, standard: u16) -> Result<Vec<SocketAddr>> {
         if self.host.parse().is_ok_and(|address: Ipv6Addr| address.is_unicast_link_local()) {
             return Err(Error::Refused(format!(

@@ -7,7 +7,7 @@ use crate::sbp2::Initiator;
 use crate::scsi::Unit;
 use crate::telnet::Telnet;
 
-/// A little more than the largest setup record.
+/// The longest reply that is accepted: a little more than the largest setup record.
 pub(crate) const MAX_REPLY: usize = 129 << 20;
 const TRANSFER: usize = 1 << 20;
 const BINARY: u8 = 0x10;
@@ -57,10 +57,10 @@ impl Console {
         starts_with(command, [".PBWRITE", "D"])
     }
 
-    /// The reply, less its prompt. `block` follows a `.PBWRITE D`, which must come after a
-    /// `.PBWRITE P` that succeeded.
+    /// Sends `command`, and returns the reply without its prompt. `block` is the data for a `.PBWRITE D`, which must
+    /// come after a `.PBWRITE P` that succeeded.
     pub fn ask(&mut self, command: &str, block: &[u8]) -> Result<Vec<u8>> {
-        // Nothing may come between the two of a pair, so the size is asked before the first.
+        // No command may come between the two commands of a pair, so the size is asked before the first.
         if starts_with(command, [".BBREAD", "P"]) || starts_with(command, [".PBWRITE", "P"]) {
             let reply = self.ask(".MEDIA P", &[])?;
             self.block_size =

@@ -68,7 +68,7 @@ pub fn discover(search: &Search) -> io::Result<Vec<Found>> {
     let mut searcher = Searcher { socket, user_agent, found: BTreeMap::new() };
     for round in 0..ROUNDS {
         let responders: Vec<_> = searcher.found.values().map(|found| found.agent.ip()).collect();
-        // Most answer the first spelling, so the others wait for the second round.
+        // Most agents answer the service type's first spelling, so the other spellings wait for the second round.
         let types = &SERVICE_TYPES[..if round == 0 { 1 } else { SERVICE_TYPES.len() }];
         for own in own.clone().filter(|own| !own.is_loopback()) {
             if SockRef::from(&searcher.socket).set_multicast_if_v4(&own).is_ok() {
@@ -123,7 +123,7 @@ impl Searcher<'_> {
             match self.socket.recv_from(&mut buffer) {
                 Ok((length, mut agent)) => {
                     agent.set_ip(agent.ip().to_canonical());
-                    self.hear(&buffer[..length], agent);
+                    self.handle_reply(&buffer[..length], agent);
                 }
                 Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
                 Err(error) => return Err(error),
@@ -132,7 +132,7 @@ impl Searcher<'_> {
         Ok(())
     }
 
-    fn hear(&mut self, message: &[u8], agent: SocketAddr) {
+    fn handle_reply(&mut self, message: &[u8], agent: SocketAddr) {
         for raw_url in self.user_agent.urls(message).unwrap_or_default() {
             let Ok(Address::Module(at)) = raw_url.parse() else { continue };
             let url = printable(&raw_url);

@@ -134,7 +134,7 @@ impl Ftp {
         self.features.contains_key(feature)
     }
 
-    /// The code and the text of the reply, whatever it is.
+    /// Sends `command`, and returns the reply's code and text, even for an error reply.
     pub fn ask(&mut self, command: &str) -> Result<(u16, String)> {
         let reply = match self.control.custom_command(command, &[]) {
             Err(FtpError::UnexpectedResponse(reply)) => reply,

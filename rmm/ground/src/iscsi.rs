@@ -37,7 +37,7 @@ pub(crate) struct Session {
     cmd_sn: u32,
     exp_stat_sn: u32,
     is_logged_in: bool,
-    /// What the target said during the login.
+    /// The keys that the target sent during the login.
     pub keys: Keys,
     /// The longest data segment that has come so far.
     pub longest_segment: usize,
@@ -46,7 +46,7 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    /// A session with the target that the path names, or else with the portal's RMM or only target.
+    /// Opens a session with the target that the path names, or else with the portal's RMM or its only target.
     pub fn open(at: &Endpoint) -> Result<Self> {
         let name = match at.path.first() {
             Some(name) => name.clone(),
@@ -69,7 +69,7 @@ impl Session {
         Self::log_in(at, &[format!("TargetName={name}")], &[format!("MaxRecvDataSegmentLength={OUR_SEGMENT}")])
     }
 
-    /// The answer to SendTargets.
+    /// Runs a discovery session, and returns the answer to SendTargets.
     pub fn discover(at: &Endpoint) -> Result<Keys> {
         let mut session = Self::log_in(at, &["SessionType=Discovery".into()], &[])?;
         let mut request = session.request(opcode::TEXT, FINAL);

@@ -26,7 +26,7 @@ pub use error::Error;
 pub use probe::{Finding, Probe, Verdict};
 pub use remote_disk::open_disk;
 
-/// How long a module may be silent while it owes us something.
+/// How long to wait for a module's reply, or for its next data.
 const REPLY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// A device's text, made safe to print.

@@ -17,12 +17,12 @@ use crate::sbp2::Initiator;
 use crate::scsi::{Transport, Unit};
 use crate::source::{self, FileService, Listing, RemoteFile, Sink, no_directory};
 
-/// Reads start small and double, so that even a link that keeps breaking gets somewhere.
+/// The size of a transfer's first read. Later reads double, so that a link that keeps breaking still advances.
 const FIRST_READ: u64 = 32 << 10;
 const MAX_READ: u64 = 1 << 20;
 
-/// The disk of the module at `address`, for reading. Once its link breaks or its media changes, every read fails with
-/// an error of the kind `NotConnected`.
+/// Opens the disk of the module at `address` for reading. Once its link breaks or its media changes, every read fails
+/// with an error of the kind `NotConnected`.
 pub fn open_disk(address: &Address) -> Result<Arc<dyn Storage>> {
     let address = match address {
         Address::Module(at) => &Address::Iscsi(at.with_port(source::data_ports(at)?[1])),
@@ -32,10 +32,10 @@ pub fn open_disk(address: &Address) -> Result<Arc<dyn Storage>> {
 }
 
 pub(crate) struct RemoteDisk<T: ?Sized = dyn Transport> {
-    blocks: Arc<Blocks<T>>,
+    blocks: Arc<RemoteBlocks<T>>,
 }
 
-struct Blocks<T: ?Sized> {
+struct RemoteBlocks<T: ?Sized> {
     unit: Mutex<Unit<T>>,
     count: u64,
     size: BlockSize,
@@ -61,7 +61,7 @@ impl RemoteDisk {
 impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
     pub fn of(mut unit: Unit<T>) -> Result<Self> {
         let (count, size) = unit.capacity()?;
-        Ok(Self { blocks: Arc::new(Blocks { unit: Mutex::new(unit), count, size, broken: Mutex::default() }) })
+        Ok(Self { blocks: Arc::new(RemoteBlocks { unit: Mutex::new(unit), count, size, broken: Mutex::default() }) })
     }
 
     /// Passes `result` on. If the link has broken meanwhile, that is the error instead.
@@ -80,8 +80,8 @@ impl<T: Transport + ?Sized + 'static> RemoteDisk<T> {
     }
 }
 
-impl<T: Transport + ?Sized> Blocks<T> {
-    /// Reads up to [`MAX_READ`] bytes. An error that is not the medium's breaks the disk.
+impl<T: Transport + ?Sized> RemoteBlocks<T> {
+    /// Reads up to [`MAX_READ`] bytes. After any error but a medium error, every later read fails.
     fn read(&self, bytes: Range<u64>) -> io::Result<Vec<u8>> {
         let mut broken = self.broken.lock();
         if broken.is_none() {
@@ -95,7 +95,7 @@ impl<T: Transport + ?Sized> Blocks<T> {
     }
 }
 
-impl<T: Transport + ?Sized> Storage for Blocks<T> {
+impl<T: Transport + ?Sized> Storage for RemoteBlocks<T> {
     fn size(&self) -> u64 {
         self.count.saturating_mul(self.size.bytes())
     }

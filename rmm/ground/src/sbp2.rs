@@ -36,7 +36,7 @@ impl<E: Into<Error>> From<E> for Interruption {
     }
 }
 
-type Step<T> = std::result::Result<T, Interruption>;
+type Interruptible<T> = std::result::Result<T, Interruption>;
 
 fn target_error(what: impl std::fmt::Display) -> Error {
     Error::Refused(format!("the SBP-2 target {what}"))
@@ -45,7 +45,7 @@ fn target_error(what: impl std::fmt::Display) -> Error {
 /// Our end of the bus, with the memory that the target reads and writes.
 struct Port {
     stream: BufReader<UnixStream>,
-    /// Responses that wait until we have read all that has come.
+    /// Responses that are held back until every frame that has arrived is read.
     unsent: Vec<u8>,
     node: Node,
     label: u32,
@@ -61,8 +61,8 @@ struct Port {
 }
 
 impl Port {
-    /// Takes one frame. Gives the response to our latest request, if it is that.
-    fn step(&mut self) -> Step<Option<Response>> {
+    /// Reads and handles one frame. Returns it if it is the response to our latest request.
+    fn step(&mut self) -> Interruptible<Option<Response>> {
         if self.stream.buffer().is_empty() {
             self.stream.get_mut().write_all(&std::mem::take(&mut self.unsent))?;
         }
@@ -113,7 +113,7 @@ impl Port {
         Some(Vec::new())
     }
 
-    fn transact(&mut self, offset: u64, access: Access<'_>) -> Step<Vec<u8>> {
+    fn transact(&mut self, offset: u64, access: Access<'_>) -> Interruptible<Vec<u8>> {
         self.label = self.label.wrapping_add(1);
         Frame { node: self.node, label: self.label, body: Body::Request { offset, access } }.emit(&mut self.unsent);
         loop {
@@ -125,7 +125,7 @@ impl Port {
     }
 
     /// Hands `orb` to the agent whose register is `pointer`, and gives its status block.
-    fn run(&mut self, pointer: u64, orb: Vec<u8>) -> Step<Vec<u8>> {
+    fn run(&mut self, pointer: u64, orb: Vec<u8>) -> Interruptible<Vec<u8>> {
         self.orb = orb;
         self.status = None;
         self.written = 0;
@@ -138,7 +138,7 @@ impl Port {
     }
 
     /// Where the first SBP-2 unit has its management agent.
-    fn find_management_agent(&mut self) -> Step<u64> {
+    fn find_management_agent(&mut self) -> Interruptible<u64> {
         let rom = self.transact(CONFIGURATION_ROM, Access::Read(1024))?;
         let quadlets: Vec<_> = rom.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect();
         // Each entry as its place, its key and its value.
@@ -166,7 +166,7 @@ impl Port {
 struct Login {
     id: u16,
     agent: u64,
-    /// The generation in which it last connected.
+    /// The bus generation in which the login last connected.
     generation: u32,
     is_dead: bool,
 }
@@ -207,7 +207,7 @@ impl Initiator {
     }
 
     /// Runs a management function, and returns its `sbp_status`. Any response is left in the port's data.
-    fn manage(&mut self, function: u8, subject: u16) -> Step<u8> {
+    fn manage(&mut self, function: u8, subject: u16) -> Interruptible<u8> {
         const FOUR_SECONDS_TO_RECONNECT: u32 = 2 << 20;
         let agent = match self.management_agent {
             Some(agent) => agent,
@@ -220,8 +220,8 @@ impl Initiator {
         Ok(self.port.run(agent, [0, DATA, control, STATUS_FIFO].map(u64::to_be_bytes).concat())?[1])
     }
 
-    /// A login whose agent is ready for an ORB. `None` if there is no such unit.
-    fn ready(&mut self, lun: u8) -> Step<Option<Login>> {
+    /// Returns a login to `lun` whose agent is ready for an ORB, or `None` if there is no such unit.
+    fn ready(&mut self, lun: u8) -> Interruptible<Option<Login>> {
         let generation = self.port.node.generation;
         let login = match self.logins.get(&lun).copied() {
             Some(login) if login.generation == generation => login,
@@ -251,7 +251,14 @@ impl Initiator {
         Ok(Some(login))
     }
 
-    fn try_command(&mut self, lun: u8, login: Login, cdb: &[u8], data_out: &[u8], data_in: usize) -> Step<Reply> {
+    fn try_command(
+        &mut self,
+        lun: u8,
+        login: Login,
+        cdb: &[u8],
+        data_out: &[u8],
+        data_in: usize,
+    ) -> Interruptible<Reply> {
         const S800_WITH_4096_BYTES: u32 = 3 << 24 | 10 << 20;
         let port = &mut self.port;
         let length = data_in.max(data_out.len());
@@ -285,7 +292,7 @@ impl Initiator {
 }
 
 impl Transport for Initiator {
-    /// After a bus reset the command is sent again, unless it may have had an effect.
+    /// Runs a command. After a bus reset it is sent again, unless it may have had an effect.
     fn command(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply> {
         const SEND_OR_RECEIVE: [u8; 2] = [0x08, 0x0A];
         let deadline = Instant::now() + REPLY_TIMEOUT;

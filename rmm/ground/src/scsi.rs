@@ -68,7 +68,7 @@ impl fmt::Display for Reply {
 }
 
 pub(crate) trait Transport: Send {
-    /// At most one of `data_out` and `data_in`, the size of the buffer for the reply, is used.
+    /// Runs one command. It either sends `data_out`, or receives up to `data_in` bytes.
     fn command(&mut self, lun: u8, cdb: &[u8], data_out: &[u8], data_in: usize) -> Result<Reply>;
 }
 
@@ -78,7 +78,7 @@ pub(crate) struct Unit<T: ?Sized = dyn Transport> {
 }
 
 impl<T: Transport + ?Sized> Unit<T> {
-    /// The first of `luns` whose INQUIRY data begin with `device_type`, with no unit attention left.
+    /// Finds the first of `luns` whose INQUIRY data begin with `device_type`, and clears its unit attentions.
     fn find(transport: Box<T>, luns: &[u8], device_type: u8, what: &str) -> Result<Self> {
         let mut unit = Self { transport, lun: 0 };
         for &lun in luns {

@@ -12,14 +12,16 @@ pub(crate) fn no_directory() -> Error {
     Error::Refused("the media has no STANAG 4575 directory".into())
 }
 
-/// Takes a file's next bytes, and whether they are real. Those that the module cannot read are [`rmm_media::UNREADABLE`].
+/// Receives a file's next bytes, and whether they are real. Bytes that the module cannot read come as
+/// [`rmm_media::UNREADABLE`].
 pub(crate) type Sink<'a> = &'a mut dyn FnMut(&[u8], bool) -> Result<()>;
 
 /// One connection to a module, through which its files are listed and read.
 pub(crate) trait FileService {
     fn list(&mut self) -> Result<Listing>;
 
-    /// Like [`Self::list`], but each flight as far as it goes, which may take long. `None` if that is no different.
+    /// Like [`Self::list`], but follows each flight past its entry to its real end, which may take long. Returns `None`
+    /// if the listing would be the same.
     fn list_in_full(&mut self) -> Result<Option<Listing>> {
         Ok(None)
     }
@@ -31,7 +33,7 @@ pub(crate) trait FileService {
 /// The ports of FTP and iSCSI, where the module tells them.
 pub(crate) fn data_ports(at: &Endpoint) -> Result<[Option<u16>; 2]> {
     match Telnet::connect(at).and_then(|mut telnet| telnet.data_ports()) {
-        // With a port of the user's own, the standard ports would be another module's.
+        // If the user has named a Telnet port, the standard ports may belong to another module.
         Err(Error::Unreachable(_)) if at.port.is_none() => Ok([None; 2]),
         ports => ports,
     }

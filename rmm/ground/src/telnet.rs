@@ -10,8 +10,8 @@ use crate::console::{MAX_REPLY, too_long};
 use crate::error::{Error, Result};
 use crate::{Endpoint, REPLY_TIMEOUT};
 
-/// Section 10.9 does not say that an RMM greets, so we go on without a prompt after this.
-const GREETING: Duration = Duration::from_secs(3);
+/// How long to wait for the first prompt. Section 10.9 does not say that an RMM greets, so we then go on without one.
+const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) struct Telnet {
     pub stream: TcpStream,
@@ -25,7 +25,7 @@ impl Telnet {
             Some(_) => Err(error),
         })?;
         let mut telnet = Self { stream, decoder: Decoder::default() };
-        telnet.stream.set_read_timeout(Some(GREETING))?;
+        telnet.stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
         let mut greeting = Vec::new();
         while !greeting.contains(&b'*') {
             match telnet.receive(&mut greeting) {
@@ -57,7 +57,7 @@ impl Telnet {
         self.stream.write_all(&answers)
     }
 
-    /// The reply, less its prompt. `binary` is its length if it is no text.
+    /// Sends `command` and `data`, and returns the reply without its prompt. `binary` is the length of a binary reply.
     pub fn ask(&mut self, command: &str, data: &[u8], binary: Option<usize>) -> Result<Vec<u8>> {
         self.stream.write_all(&encode(&[command.as_bytes(), b"\r\n", data].concat()))?;
         let mut reply = Vec::new();

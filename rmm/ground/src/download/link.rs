@@ -25,12 +25,12 @@ pub(super) struct Link<'a> {
 }
 
 impl<'a> Link<'a> {
-    /// `retries` connections in a row may bring nothing new.
+    /// Makes a link that gives up after `retries` connections in a row have brought nothing new.
     pub fn new(address: Address, retries: u32, progress: &'a dyn Progress) -> Self {
         Self { address, service: None, has_reached: false, listed: None, retries, reconnections: 0, progress }
     }
 
-    /// Lists each flight as far as it goes. From now on, every new connection must find the same files.
+    /// Lists the files, following each flight to its real end. Every later connection must find the same files.
     pub fn list(&mut self) -> Result<Listing> {
         let listed = self.persist(|service, _| service.list())?;
         self.listed = Some(listed.files.clone());

@@ -47,7 +47,7 @@ pub struct Outcome {
 }
 
 pub trait Observer {
-    /// `bytes` is `None` where the module does not tell the sizes.
+    /// The download begins. `bytes` is its size, or `None` where the module does not tell the sizes.
     fn begin(&mut self, bytes: Option<u64>);
     fn advance(&mut self, name: &str, bytes: u64);
     fn warn(&mut self, warning: &str);
@@ -57,7 +57,7 @@ pub trait Observer {
 pub struct Download<'a> {
     pub from: Address,
     pub to: &'a Path,
-    /// Uses the directory's own names.
+    /// Whether the copies get the directory's own names.
     pub keep_names: bool,
     /// How many connections in a row may bring nothing new.
     pub retries: u32,
@@ -76,7 +76,7 @@ impl Download<'_> {
         self.run_on(&Selection::default(), observer)
     }
 
-    /// `keep_names` wins over the selection's naming.
+    /// Downloads the files of `selection`. `keep_names` overrides the selection's naming.
     pub fn run_on(&self, selection: &Selection, observer: &mut dyn Observer) -> Result<Outcome> {
         self.run_with_progress(selection, &Observed { observer: RefCell::new(observer), name: RefCell::default() })
     }

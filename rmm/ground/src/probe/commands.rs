@@ -12,10 +12,10 @@ use crate::error::{Error, Result};
 use crate::telnet::Telnet;
 use crate::{Endpoint, error_code};
 
-type Shape = fn(&str) -> bool;
+type ReplyCheck = fn(&str) -> bool;
 
 #[rustfmt::skip]
-const QUERIES: [(&str, &str, &str, Shape); 9] = [
+const QUERIES: [(&str, &str, &str, ReplyCheck); 9] = [
     ("10.9.7", ".STATUS gives a state and two counts", ".STATUS", is_status),
     ("10.9.7", ".IDENTIFY gives five fields", ".IDENTIFY", |reply| reply.split(',').count() == 5),
     ("10.9.7", ".IRIG106 gives an edition", ".IRIG106", |reply| reply.parse::<u16>().is_ok()),

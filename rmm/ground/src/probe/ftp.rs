@@ -7,10 +7,10 @@ use crate::ftp::Ftp;
 
 const CLAUSE: &str = "10.9.3.4";
 
-/// `told` is the port that `.TCPPORTS` gave. Fails if there is no FTP.
+/// Checks the FTP service, and fails if there is none. `reported_port` is the port that `.TCPPORTS` gave.
 pub(super) fn check(
     at: &Endpoint,
-    told: Option<u16>,
+    reported_port: Option<u16>,
     may_write: bool,
     findings: &mut Findings,
 ) -> Result<&'static str> {
@@ -23,10 +23,10 @@ pub(super) fn check(
             return Err(error);
         }
     };
-    if told.is_none() && port != rmm_net::FTP_PORT {
+    if reported_port.is_none() && port != rmm_net::FTP_PORT {
         findings.skip(CLAUSE, PORT, format_args!("port {port}, with no .TCPPORTS to confirm it"));
     } else {
-        findings.check(CLAUSE, PORT, judge(told.unwrap_or(rmm_net::FTP_PORT) == port, format!("port {port}")));
+        findings.check(CLAUSE, PORT, judge(reported_port.unwrap_or(rmm_net::FTP_PORT) == port, format!("port {port}")));
     }
     let login = ftp.log_in(at).and(Ok(String::new()));
     if at.login.is_some() && login.is_ok() {

@@ -10,7 +10,7 @@ use crate::source::FileService;
 
 const SCSI: &str = "10.9.11";
 
-/// Fails if there is no iSCSI.
+/// Checks the iSCSI service, and fails if there is none.
 pub(super) fn check(at: &Endpoint, findings: &mut Findings) -> Result<&'static str> {
     if let Err(error) = at.connect("iSCSI", rmm_net::ISCSI_PORT) {
         findings.skip("10.9.3.3", "iSCSI", &error);

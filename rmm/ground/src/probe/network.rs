@@ -43,7 +43,7 @@ fn ask(agents: Vec<SocketAddr>) -> Result<(Found, String)> {
     Ok((found, detail))
 }
 
-/// The standard library has no ICMP socket, but its UDP one makes the same calls.
+/// Opens an ICMP socket. The standard library has no type for that, but its UDP socket makes the same calls.
 fn open_icmp() -> io::Result<UdpSocket> {
     let open = |kind| Socket::new(Domain::IPV4, kind, Some(Protocol::ICMPV4));
     Ok(open(Type::DGRAM).or_else(|_| open(Type::RAW))?.into())
