@@ -236,11 +236,16 @@ fn a_slow_upload_gives_the_media_up_to_a_reset_to_a_recording_or_in_time() {
         reply
     };
 
-    let mut upload = begin();
+    // Neither MiB of this upload takes 10 s, but both together do.
+    let mut upload = module.sent("http", request.replace("Length: 9", "Length: 2097152").as_bytes());
+    module.server.telnet().wait_for_state("05");
     module.server.telnet().expect(&[(".RECORD", "E 02")]);
-    module.skip(10);
+    module.skip(6);
+    upload.write_all(&vec![0; 1 << 20]).unwrap();
+    module.wait_until_read(&upload);
+    module.skip(4);
     module.server.telnet().expect(&[(".RECORD flight", "")]);
-    let refusal = reply(&mut upload, b"23456789");
+    let refusal = reply(&mut upload, b"");
     assert_has(&refusal, "409 Conflict");
     assert_has(&refusal, "a recording needed the media");
     // The upload's end has not ended the recording.

@@ -24,7 +24,7 @@ impl<'a> Stick<'a> {
 }
 
 fn long_flight() -> Vec<u8> {
-    flight(40, 1, 100_000).concat()
+    timed_flight(100, 100).concat()
 }
 
 #[test]
@@ -127,4 +127,26 @@ fn a_full_destination_is_the_only_cause_that_is_named() {
     let outcome = scratch.rmm(["download", &server.host(), "small", "--keep-names", "--json"]).ok().json();
     assert_eq!(outcome["files"][0]["resumed_from"], arrived);
     assert!(scratch.read("small/a.ch10") == long_flight());
+}
+
+#[test]
+#[ignore = "needs root, exfatprogs and exfat-fuse"]
+fn an_interrupted_extract_leaves_only_whole_files_on_exfat() {
+    let names: Vec<_> = (0..300).map(|number| number.to_string()).collect();
+    let files: Vec<_> = names.iter().map(|name| (name.as_str(), &b"data"[..])).collect();
+    let scratch = Scratch::with_files("4MiB", &files);
+    let _stick = Stick::plug_in(&scratch);
+    // Each run is stopped at another moment of placing a file.
+    for run in 0..30 {
+        let folder = format!("stick/{run}");
+        fs::create_dir(scratch.path(&folder)).unwrap();
+        let mut extract = scratch.command(RMM);
+        extract.args(["image", "extract", "v.img", &folder, "--keep-names"]).stdout(Stdio::null());
+        let mut child = extract.spawn().unwrap();
+        wait_until("it has begun", || scratch.path(&folder).join("1").exists());
+        kill_process(Pid::from_child(&child), Signal::TERM).unwrap();
+        child.wait().unwrap();
+        wait_until("no hidden file is left", || scratch.names(&folder).iter().all(|name| !name.starts_with('.')));
+        assert!(scratch.contents(&folder).iter().all(|bytes| bytes == b"data"), "run {run}");
+    }
 }

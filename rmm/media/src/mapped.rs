@@ -98,6 +98,10 @@ impl Storage for Mapped {
         Ok(())
     }
 
+    fn drop_kernel_caches(&self) -> io::Result<()> {
+        self.raw.drop_kernel_caches()
+    }
+
     fn next_data(&self, offset: u64) -> Option<u64> {
         let later = &self.extents[self.extents.partition_point(|extent| extent.logical_end() <= offset)..];
         later.iter().find_map(|extent| {

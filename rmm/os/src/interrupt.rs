@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 use std::{fs, io, thread};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -12,6 +12,15 @@ use crate::signals::is_ignored;
 
 /// Every [`Temporary`] of the process. The lock is not held across I/O, so that one slow disk holds up no other.
 static TEMPORARIES: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+
+/// Held shared during each step that must not be cut short, and alone by the thread that ends the process.
+static UNINTERRUPTIBLE: RwLock<()> = RwLock::new(());
+
+/// Runs `step`, and makes an interruption wait until it has ended.
+pub(crate) fn without_interruption<T>(step: impl FnOnce() -> T) -> T {
+    let _guard = UNINTERRUPTIBLE.read().unwrap_or_else(PoisonError::into_inner);
+    step()
+}
 
 fn temporaries() -> MutexGuard<'static, BTreeSet<PathBuf>> {
     TEMPORARIES.lock().unwrap_or_else(PoisonError::into_inner)
@@ -25,7 +34,7 @@ impl Temporary {
     pub fn new<T>(path: PathBuf, make: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<(Self, T)> {
         // Listed first, so that no moment is left in which the file is there and unknown.
         temporaries().insert(path.clone());
-        match make(&path) {
+        match without_interruption(|| make(&path)) {
             Ok(made) => Ok((Self(path), made)),
             Err(error) => {
                 temporaries().remove(&path);
@@ -58,7 +67,8 @@ pub fn remove_temporaries_when_interrupted() -> io::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| !is_ignored(signal)))?;
     thread::Builder::new().name("interrupt".into()).spawn(move || {
         let Some(signal) = signals.forever().next() else { return };
-        // Held to the end, so that no other thread begins another file.
+        // Both locks are held to the end, so that no other thread begins or renames a file.
+        let _guard = UNINTERRUPTIBLE.write().unwrap_or_else(PoisonError::into_inner);
         let listed = temporaries();
         for path in &*listed {
             let _ = fs::remove_file(path);

@@ -8,6 +8,7 @@ use std::path::Path;
 use rustix::fs::{AtFlags, CWD, OFlags, RenameFlags};
 
 use crate::file::path_of;
+use crate::interrupt::without_interruption;
 
 /// Opens a new, empty file at `path`, and fails if something has that name. `mode` is reduced by the umask.
 pub fn create_new(path: &Path, mode: u32) -> io::Result<File> {
@@ -40,12 +41,14 @@ pub fn rename_without_replacing(from: &Path, to: &Path) -> io::Result<()> {
         Err(error) => return Err(error),
     }
     // exFAT through FUSE has neither. An empty file claims the name, so that the rename replaces only that.
-    drop(create_new(to, 0o600)?);
-    let renamed = fs::rename(from, to);
-    if renamed.is_err() {
-        let _ = fs::remove_file(to);
-    }
-    renamed
+    without_interruption(|| {
+        drop(create_new(to, 0o600)?);
+        let renamed = fs::rename(from, to);
+        if renamed.is_err() {
+            let _ = fs::remove_file(to);
+        }
+        renamed
+    })
 }
 
 /// Makes the names in `folder` outlast a power cut.

@@ -19,7 +19,7 @@ use super::recording::RecordingState;
 use super::unfinished::Listing;
 use crate::{Disk, Error, Media};
 
-/// An upload that has waited this long for one [`add::CHUNK`] gives way to a recording.
+/// An upload that has waited this long for its source, all waits together, gives way to a recording.
 const TOO_SLOW: Duration = Duration::from_secs(10);
 
 #[non_exhaustive]
@@ -41,6 +41,8 @@ pub(super) struct Hold {
     /// `None` once it is released.
     state: Option<RecordingState>,
     waiting_since: Option<Instant>,
+    /// The sum of the waits that have ended.
+    waited: Duration,
     /// Why the upload must end, if it must.
     ended_by: Option<&'static str>,
 }
@@ -67,12 +69,12 @@ impl Hold {
 pub(super) type LatestUpload = Mutex<Weak<Mutex<Hold>>>;
 
 impl Media {
-    /// Frees the media from an upload that has all but stalled, since a flight cannot wait. Never waits.
+    /// Frees the media from an upload that is slow, since a flight cannot wait. Never waits.
     #[doc(hidden)]
     pub fn displace_slow_upload(&self) {
         let Some(hold) = self.upload.lock().upgrade() else { return };
         let mut hold = hold.lock();
-        if hold.waiting_since.is_some_and(|since| since.elapsed() >= TOO_SLOW) {
+        if hold.waiting_since.is_some_and(|since| hold.waited + since.elapsed() >= TOO_SLOW) {
             hold.end("the upload was slow, and a recording needed the media");
         }
     }
@@ -132,7 +134,7 @@ impl Disk {
             Ok::<_, Error>(plan)
         };
         let plan = media.alone(|| self.may_write(), begin)?;
-        let stored = plan.store(&Gated(self), &mut files, &Silent)?;
+        let stored = plan.store(&Gated { disk: self, hold: &hold }, &mut files, &Silent)?;
         drop(files);
         let commit = || {
             let before = self.volume()?.as_deref().map(Listing::of).unwrap_or_default();
@@ -200,7 +202,9 @@ impl<R: Read> Contents for &mut Body<R> {
         let read = self.source.read_exact(buffer);
         {
             let mut hold = self.hold.lock();
-            hold.waiting_since = None;
+            if let Some(since) = hold.waiting_since.take() {
+                hold.waited += since.elapsed();
+            }
             hold.check()?;
         }
         read?;
@@ -215,26 +219,30 @@ impl<R: Read> Contents for &mut Body<R> {
 
 /// The medium for an upload's data. Every call checks that it is still the same cartridge, and a refusal travels
 /// inside the I/O error.
-struct Gated<'a>(&'a Disk);
+struct Gated<'a> {
+    disk: &'a Disk,
+    hold: &'a Mutex<Hold>,
+}
 
 impl Storage for Gated<'_> {
     fn size(&self) -> u64 {
-        self.0.storage.size()
+        self.disk.storage.size()
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.0.read(buf, offset).map_err(io::Error::other)
+        self.disk.read(buf, offset).map_err(io::Error::other)
     }
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.0.read_uncached(buf, offset).map_err(io::Error::other)
+        self.hold.lock().check()?;
+        self.disk.read_uncached(buf, offset).map_err(io::Error::other)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.0.recording(|storage| storage.write_at(data, offset)).map_err(io::Error::other)
+        self.disk.recording(|storage| storage.write_at(data, offset)).map_err(io::Error::other)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.0.recording(|storage| storage.sync()).map_err(io::Error::other)
+        self.disk.recording(|storage| storage.sync()).map_err(io::Error::other)
     }
 }
