@@ -8,7 +8,7 @@ use crate::{Outcome, Plan, Sense};
 /// The most bytes that one PRE-FETCH loads. More would only push other hosts' data out of the cache.
 const MAX_PRE_FETCH: u64 = 16 << 20;
 
-/// The last block and the block size. With PMI the answer is the same: no block is slower to reach.
+/// Returns the last block's address and the block size. PMI changes nothing, since no block is slower to reach.
 fn capacity(command: &Command<'_>, pmi_byte: usize) -> Result<(u64, u32), Sense> {
     if !command.cdb.flag(pmi_byte, 0x01) && command.cdb.blocks().0.0 != 0 {
         return Err(Sense::invalid_field(2));
@@ -33,11 +33,11 @@ pub(crate) fn sync(disk: &Disk) -> Outcome {
     Ok(Vec::new())
 }
 
-/// Syncs the whole medium, and waits for that even with IMMED.
+/// Syncs the whole medium, and waits for the sync even if IMMED is set.
 pub(crate) fn synchronize_cache(command: &Command<'_>) -> Planned {
     let disk = command.disk()?;
     command.cdb.extent(&disk)?;
-    Ok(Plan::later(move || sync(&disk)))
+    Ok(Plan::deferred(move || sync(&disk)))
 }
 
 pub(crate) fn pre_fetch(command: &Command<'_>) -> Planned {
@@ -46,7 +46,7 @@ pub(crate) fn pre_fetch(command: &Command<'_>) -> Planned {
     let Some(pages) = disk.pages(bytes.start..bytes.end.min(bytes.start + MAX_PRE_FETCH)) else {
         return Ok(Plan::GOOD);
     };
-    Ok(Plan::later(move || {
+    Ok(Plan::deferred(move || {
         disk.load(&pages).map_err(|error| Sense::UNRECOVERED_READ_ERROR.unless_refused(&error))?;
         Ok(Vec::new())
     }))

@@ -20,7 +20,7 @@ impl Cdb<'_> {
         self.0[byte] & mask != 0
     }
 
-    /// The length that the operation code's group stands for.
+    /// The CDB's length in bytes, which the group of its operation code determines.
     pub fn length(self) -> usize {
         match self.0[0] >> 5 {
             0 => 6,

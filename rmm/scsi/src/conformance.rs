@@ -1,4 +1,4 @@
-//! What the journal is told of a command, and whether the command conforms to table 10-5.
+//! Records commands in the journal, and judges whether they conform to table 10-5.
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rmm_journal::{Part, Rule, Try, Work};
 
 use crate::cdb::Cdb;
-use crate::operations::{self, Precedence, Shown};
+use crate::operations::{self, Precedence, TranscriptForm};
 use crate::{Failure, Lun, Nexus, Request, Sense};
 
-/// What a host sends as it leaves: RELEASE, START STOP UNIT, PREVENT ALLOW MEDIUM REMOVAL and SYNCHRONIZE CACHE.
+/// The commands that end a session: RELEASE, START STOP UNIT, PREVENT ALLOW MEDIUM REMOVAL and SYNCHRONIZE CACHE.
 const CLOSING: [u8; 6] = [0x17, 0x57, 0x1B, 0x1E, 0x35, 0x91];
 
-/// What a host has done so far in its session. Its later commands are judged by this.
+/// A host's activity so far in its session, which is used to judge its later commands.
 #[derive(Default)]
 pub(crate) struct SessionHistory {
     /// Whether the host has read version 0 in INQUIRY. From then on it must keep to the table (10.4.1.2).
@@ -27,14 +27,15 @@ struct Extension {
     rule: Rule,
     /// The field, or "" for the command as a whole.
     field: &'static str,
-    /// The answer of a target that has only what the table requires.
+    /// The sense returned by a target that supports only what the table requires.
     refusal: Sense,
 }
 
 fn extension(request: &Request) -> Option<Extension> {
     let cdb = Cdb(&request.cdb);
     let field = |rule, field, byte| Extension { rule, field, refusal: Sense::invalid_field(byte) };
-    let has_rel_adr = operations::named(request.lun, cdb).is_some_and(|it| it.has_rel_adr) && cdb.flag(1, 0x01);
+    let has_rel_adr =
+        operations::find_on_any_unit(request.lun, cdb).is_some_and(|it| it.has_rel_adr) && cdb.flag(1, 0x01);
     match (request.lun, operations::find(request.lun, cdb).ok().filter(|it| it.is_required)) {
         // A host finds out which units exist by sending such commands to each.
         (Lun::Absent, Some(operation)) if operation.precedence == Precedence::Always => None,
@@ -49,20 +50,22 @@ fn extension(request: &Request) -> Option<Extension> {
 }
 
 fn name(request: &Request) -> &'static str {
-    operations::named(request.lun, Cdb(&request.cdb)).map_or("an unknown command", |operation| operation.name)
+    operations::find_on_any_unit(request.lun, Cdb(&request.cdb))
+        .map_or("an unknown command", |operation| operation.name)
 }
 
 fn is_transfer(request: &Request) -> bool {
-    operations::named(request.lun, Cdb(&request.cdb)).is_some_and(|it| matches!(it.shown, Shown::AsBlocks))
+    operations::find_on_any_unit(request.lun, Cdb(&request.cdb))
+        .is_some_and(|it| matches!(it.transcript, TranscriptForm::AsBlocks))
 }
 
 impl Nexus {
-    /// Tells the journal whether `request` conforms to the table. Returns the refusal, if a strict module has one.
+    /// Tells the journal whether `request` conforms to the table. Returns the sense if strict mode refuses it.
     pub(crate) fn judge(&self, request: &Request) -> Option<Sense> {
         self.host.uses(Part::Scsi);
         let cdb = Cdb(&request.cdb);
-        let found = Request { lun: self.unit(request.lun), ..*request };
-        let Extension { rule, field, refusal } = extension(&found)?;
+        let resolved = Request { lun: self.unit(request.lun), ..*request };
+        let Extension { rule, field, refusal } = extension(&resolved)?;
         let is_enforced = self.strictness.enforces(rule);
         let with = if field.is_empty() { "" } else { " with " };
         let detail = format_args!("{} ({:02X}h){with}{field}", name(request), request.cdb[0]);
@@ -71,27 +74,27 @@ impl Nexus {
             || (rule == Rule::SCSI_COMMAND && self.history.knows_version_0.load(Relaxed));
         if is_forbidden {
             self.host.deviates(rule, detail);
-        } else if !is_enforced && operations::find(found.lun, cdb).is_ok() {
+        } else if !is_enforced && operations::find(resolved.lun, cdb).is_ok() {
             self.host.tries(rule, detail, Try::Granted);
         } else {
             let SessionHistory { has_moved_blocks, has_moved_data, .. } = &self.history;
-            let was_done = if CLOSING.contains(&request.cdb[0]) { has_moved_blocks } else { has_moved_data };
-            let is_spared = was_done.load(Relaxed) && !is_transfer(request);
+            let has_done_work = if CLOSING.contains(&request.cdb[0]) { has_moved_blocks } else { has_moved_data };
+            let is_spared = has_done_work.load(Relaxed) && !is_transfer(request);
             self.host.tries(rule, detail, if is_spared { Try::Spared } else { Try::Refused(Work::TRANSFER) });
         }
         is_enforced.then_some(refusal)
     }
 
-    /// The transport calls this as a command ends. `failure` is `None` for GOOD.
+    /// Records a finished command in the journal. The transport calls this. `failure` is `None` for GOOD.
     pub fn record(&self, request: &Request, failure: Option<Failure>) {
         let cdb = Cdb(&request.cdb);
         if failure.is_none()
             && let Ok(operation) = operations::find(request.lun, cdb)
         {
-            match operation.shown {
-                Shown::AsBlocks => return self.record_transfer(operation.name, cdb),
-                Shown::Omitted => return,
-                Shown::WithCdb => {}
+            match operation.transcript {
+                TranscriptForm::AsBlocks => return self.record_transfer(operation.name, cdb),
+                TranscriptForm::Omitted => return,
+                TranscriptForm::WithCdb => {}
             }
         }
         // A transfer that fails because of the media is not the host's failure.

@@ -14,7 +14,7 @@ pub(crate) fn test_unit_ready(command: &Command<'_>) -> Planned {
     Ok(Plan::GOOD)
 }
 
-/// Every transport delivers sense with the status, so this reports only the unit's condition.
+/// Reports the unit's current condition. No earlier sense is kept, since every transport delivers it with the status.
 pub(crate) fn request_sense(command: &Command<'_>) -> Planned {
     let lun = command.request.lun;
     let sense = command.nexus.take_attention(lun).unwrap_or_else(|| match lun {
@@ -25,7 +25,8 @@ pub(crate) fn request_sense(command: &Command<'_>) -> Planned {
     Ok(Plan::data(if command.cdb.flag(1, 0x01) { sense.descriptor_format() } else { sense.fixed_format().into() }))
 }
 
-/// Eject and load are `.DISMOUNT` and `.MOUNT`. There is no motor, so a stop only syncs.
+/// Starts, stops, loads or ejects the disk. Eject and load act as `.DISMOUNT` and `.MOUNT`. There is no motor, so a
+/// stop only syncs.
 pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     let cdb = command.cdb;
     let has_power_condition = cdb.flag(4, 0xF0);
@@ -33,7 +34,7 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     let start = cdb.flag(4, 0x01);
     if has_power_condition || !cdb.flag(4, 0x02) {
         let disk = command.disk()?;
-        return Ok(if start || no_flush { Plan::GOOD } else { Plan::later(move || blocks::sync(&disk)) });
+        return Ok(if start || no_flush { Plan::GOOD } else { Plan::deferred(move || blocks::sync(&disk)) });
     }
     if command.nexus.is_read_only {
         command.nexus.view.lock().is_ejected = !start;
@@ -49,17 +50,17 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
     let device = command.nexus.target.device.clone();
     let view = command.nexus.view.clone();
     let disk = command.disk();
-    Ok(Plan::later(move || {
+    Ok(Plan::deferred(move || {
         let result = if start { device.media.mount() } else { eject(&device.media, disk.ok()) };
         match result {
             Ok(()) | Err(Error::Refused(Refusal::AlreadySo)) => {}
             Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
         }
         // The host that ejected or loaded the media needs no unit attention, unless an erase came between.
-        let now = device.media.epoch();
+        let epoch_after = device.media.epoch();
         let mut view = view.lock();
-        if !now.erased_since(view.epoch) {
-            view.epoch = now;
+        if !epoch_after.erased_since(view.epoch) {
+            view.epoch = epoch_after;
         }
         Ok(Vec::new())
     }))
@@ -103,7 +104,7 @@ pub(crate) fn release(command: &Command<'_>) -> Planned {
     Ok(Plan::GOOD)
 }
 
-/// Leaves an empty directory. The only parameter list that we take is a header with no defects.
+/// Formats the media, which leaves an empty directory. The only parameter list accepted is a header with no defects.
 pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
     const IMMEDIATE: u8 = 0x02;
     const PATTERN_FOLLOWS: u8 = 0x08;
@@ -111,7 +112,7 @@ pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
     let device = command.nexus.target.device.clone();
     let view = command.nexus.view.clone();
     let header_length = if command.cdb.flag(1, 0x10) { 4 } else { 0 };
-    Ok(Plan::in_stages(header_length, move |header| {
+    Ok(Plan::with_completion(header_length, move |header| {
         let immediate = match header {
             [] => false,
             [0, flags, 0, 0] if flags & PATTERN_FOLLOWS == 0 => flags & IMMEDIATE != 0,

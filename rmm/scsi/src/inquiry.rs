@@ -23,16 +23,16 @@ pub(crate) fn inquiry(command: &Command<'_>) -> Planned {
     let code = cdb.0[2];
     let wants_vital_product_data = cdb.flag(1, 0x01);
     if wants_vital_product_data {
-        let body = page(command, code).ok_or(Sense::invalid_field(2))?;
+        let body = vpd_page(command, code).ok_or(Sense::invalid_field(2))?;
         return Ok(Plan::data([&[device_type, code][..], &(body.len() as u16).to_be_bytes(), &body].concat()));
     }
     if code != 0 {
         return Err(Sense::invalid_field(2).into());
     }
-    Ok(Plan::data(standard(command, device_type)))
+    Ok(Plan::data(standard_data(command, device_type)))
 }
 
-fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
+fn standard_data(command: &Command<'_>, device_type: u8) -> Vec<u8> {
     const LENGTH: usize = 74;
     const REMOVABLE: u8 = 0x80;
     const RESPONSE_FORMAT: u8 = 0x02;
@@ -57,8 +57,8 @@ fn standard(command: &Command<'_>, device_type: u8) -> Vec<u8> {
     data
 }
 
-/// A vital product data page, less its header.
-fn page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
+/// A vital product data page, without its header.
+fn vpd_page(command: &Command<'_>, code: u8) -> Option<Vec<u8>> {
     let id = command.nexus.target.device.identity();
     let lun = command.request.lun;
     Some(match (code, lun) {
@@ -86,7 +86,7 @@ fn unit_serial(id: &Identity, lun: Lun) -> String {
     format!("{}{}", id.serial, if lun == Lun::Processor { "-CTL" } else { "" })
 }
 
-/// A locally assigned NAA name, and the T10 vendor identification that it is a digest of.
+/// The designators of page 83h: a locally assigned NAA name, and the T10 vendor identification that it is hashed from.
 fn designators(id: &Identity, lun: Lun) -> Vec<u8> {
     let name = format!("{:8}{:16}{}", id.vendor, id.product, unit_serial(id, lun));
     let mut naa = Sha256::digest(&name)[..8].to_vec();

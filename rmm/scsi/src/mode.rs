@@ -38,8 +38,8 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     for (page, parameters) in PAGES.into_iter().filter(|(page, _)| code == ALL_PAGES || code == *page) {
         pages.extend([page, parameters.len() as u8]);
         pages.extend(parameters.iter().enumerate().map(|(at, &byte)| match control {
-            0 if is_protected => byte | changeable(page, at),
-            1 => changeable(page, at),
+            0 if is_protected => byte | changeable_bits(page, at),
+            1 => changeable_bits(page, at),
             _ => byte,
         }));
     }
@@ -73,7 +73,7 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     Ok(Plan::data([header, descriptor, pages].concat()))
 }
 
-fn changeable(page: u8, at: usize) -> u8 {
+fn changeable_bits(page: u8, at: usize) -> u8 {
     if page == CONTROL_PAGE && at == SWP_BYTE { SWP_BIT } else { 0 }
 }
 
@@ -109,14 +109,14 @@ pub(crate) fn select(command: &Command<'_>) -> Planned {
     }))
 }
 
-/// The value of SWP in `pages`, if they include the control page. Fails if they would change anything else.
+/// The value of SWP in `pages`, if they include the control page. Fails if they would change another field.
 fn wanted_protection(mut pages: &[u8]) -> Result<Option<bool>, Sense> {
     let mut wanted = None;
     while let [code, length, rest @ ..] = pages {
         let (given, later_pages) = rest.split_at_checked((*length).into()).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
         pages = later_pages;
-        let fixed = given.iter().enumerate().map(|(at, byte)| byte & !changeable(*code, at));
-        if !PAGES.iter().any(|(page, ours)| page == code && fixed.clone().eq(ours.iter().copied())) {
+        let fixed = given.iter().enumerate().map(|(at, byte)| byte & !changeable_bits(*code, at));
+        if !PAGES.iter().any(|(page, supported)| page == code && fixed.clone().eq(supported.iter().copied())) {
             return Err(Sense::INVALID_PARAMETER);
         }
         if *code == CONTROL_PAGE {

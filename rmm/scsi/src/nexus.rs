@@ -67,7 +67,7 @@ pub struct Request {
     pub arrived: Instant,
 }
 
-/// What all hosts share, over every transport.
+/// The SCSI target. It holds the state that all hosts share, over every transport.
 pub struct Target {
     pub(crate) device: Arc<Device>,
     pub(crate) settings: Settings,
@@ -88,7 +88,7 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    /// Raises a unit attention for every host but `except`. A host that has one pending keeps that one.
+    /// Raises a unit attention for every host but `except`. An attention that is already pending is kept.
     pub fn raise_attention(&mut self, lun: Lun, attention: Sense, except: Option<u64>) {
         let others = self.attentions.iter_mut().filter(|(id, _)| Some(**id) != except);
         for pending in others.filter_map(|(_, units)| units.get_mut(lun as usize)) {
@@ -143,12 +143,12 @@ impl Target {
         }
     }
 
-    /// A logical unit reset. The transport has aborted the unit's commands.
+    /// Resets a logical unit. The transport must have aborted the unit's commands.
     pub fn reset_unit(&self, lun: Lun) {
         self.reset(lun, Sense::UNIT_RESET);
     }
 
-    /// A target reset.
+    /// Resets the target, with both of its units.
     pub fn reset_all(&self) {
         self.reset(Lun::Disk, Sense::POWER_ON_OR_RESET);
         self.reset(Lun::Processor, Sense::POWER_ON_OR_RESET);
@@ -165,7 +165,7 @@ impl Target {
     }
 }
 
-/// What one host knows of the media.
+/// The state of the media as one host last saw it.
 pub(crate) struct MediaView {
     pub epoch: Epoch,
     /// The block after the host's last read.
@@ -195,25 +195,27 @@ impl Nexus {
         &self.target
     }
 
-    /// Returns `lun`, or `Absent` if the unit is hidden from this host. Dot commands over iSCSI are optional (10.4.3.1.b).
+    /// Returns `lun`, or `Absent` if the unit is hidden from this host. Dot commands over iSCSI are optional
+    /// (10.4.3.1.b).
     pub fn unit(&self, lun: Lun) -> Lun {
         let is_hidden = || self.host.service() == "iscsi" && self.strictness.enforces(Rule::SCSI_LUN);
         if lun == Lun::Processor && (self.is_read_only || is_hidden()) { Lun::Absent } else { lun }
     }
 
-    /// Gives the host's next command a unit attention, whether new sessions get one or not.
-    pub(crate) fn tell_of_reset(&self) {
+    /// Raises a reset unit attention for this host, even if login attentions are turned off.
+    pub(crate) fn raise_reset_attention(&self) {
         self.target.shared.lock().attentions.insert(self.id, [Some(Sense::POWER_ON_OR_RESET), None]);
     }
 
-    /// For a transport whose requests arrive with a doorbell. A time that is set by one SEND then
-    /// holds from the arrival of the next, if that asks for the time and no RECEIVE came between.
+    /// Turns on setting the time by two SENDs, for a transport whose requests arrive with a doorbell. The time that one
+    /// SEND sets then applies from the arrival of the next SEND, if that one asks for the time and no RECEIVE came
+    /// between.
     pub fn set_time_at_doorbell(&self) {
         self.processor.lock().sets_time_at_doorbell = true;
     }
 
-    /// Decides what a command needs. A unit's commands are planned one after the other has ended,
-    /// in the order of their arrival. Never waits.
+    /// Checks a command, and returns the plan for carrying it out. Plan a unit's commands in order of arrival, each
+    /// after the previous one has ended. Never waits.
     pub fn plan(&self, request: &Request) -> Plan {
         let plan = self.check_and_plan(request).unwrap_or_else(|failure| Plan::Done(Err(failure)));
         if self.target.settings.trace {
@@ -266,16 +268,16 @@ impl Nexus {
             return reset;
         }
         // A change is reported once the media is there again.
-        let now = self.target.device.media.disk().map(|disk| disk.epoch());
+        let current_epoch = self.target.device.media.disk().map(|disk| disk.epoch());
         let mut view = self.view.lock();
-        let Ok(now) = now else { return reset };
-        if now == view.epoch {
+        let Ok(current_epoch) = current_epoch else { return reset };
+        if current_epoch == view.epoch {
             return reset;
         }
-        if now.erased_since(view.epoch) {
+        if current_epoch.erased_since(view.epoch) {
             view.interrupted_at = view.next_block.take();
         }
-        view.epoch = now;
+        view.epoch = current_epoch;
         view.is_ejected = false;
         reset.or(Some(Sense::MEDIUM_CHANGED))
     }

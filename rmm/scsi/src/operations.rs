@@ -12,7 +12,7 @@ use crate::{
 
 pub(crate) type Planned = Result<Plan, Failure>;
 
-/// What a handler is given.
+/// A command and its session, as passed to a handler.
 pub(crate) struct Command<'a> {
     pub nexus: &'a Nexus,
     pub request: &'a Request,
@@ -48,7 +48,7 @@ pub(crate) enum Precedence {
     Normal,
     /// Runs while another host holds the reservation.
     DespiteReservation,
-    /// Runs also on an absent unit, and leaves a unit attention pending.
+    /// Runs even on an absent unit, and leaves a unit attention pending.
     Always,
 }
 
@@ -63,7 +63,7 @@ enum Units {
 
 /// How the transcript shows a command that ends with GOOD.
 #[derive(Clone, Copy)]
-pub(crate) enum Shown {
+pub(crate) enum TranscriptForm {
     WithCdb,
     /// Joined with its neighbours into a run of blocks.
     AsBlocks,
@@ -77,19 +77,19 @@ type OptionalField = (&'static str, usize);
 pub(crate) struct Operation {
     pub name: &'static str,
     units: Units,
-    /// The CDB usage data of SPC-4: the operation code, then the bits that we take in each byte.
+    /// The CDB usage data of SPC-4: the operation code, then the accepted bits of each byte.
     usage: &'static [u8],
     handler: fn(&Command<'_>) -> Planned,
     service_action: Option<u8>,
     pub precedence: Precedence,
     allocation_length: Option<Range<usize>>,
-    /// Whether table 10-5 requires the command. A strict module has only these.
+    /// Whether table 10-5 requires the command. A strict module supports no other commands.
     pub is_required: bool,
     /// Whether the command has a RelAdr bit, which table 10-5 forbids a host to set.
     pub has_rel_adr: bool,
     /// Finds the optional field that a required command uses, if any.
     pub option: fn(Cdb<'_>) -> Option<OptionalField>,
-    pub shown: Shown,
+    pub transcript: TranscriptForm,
 }
 
 const fn op(name: &'static str, units: Units, usage: &'static [u8], handler: fn(&Command<'_>) -> Planned) -> Operation {
@@ -104,11 +104,11 @@ const fn op(name: &'static str, units: Units, usage: &'static [u8], handler: fn(
         is_required: false,
         has_rel_adr: false,
         option: |_| None,
-        shown: Shown::WithCdb,
+        transcript: TranscriptForm::WithCdb,
     }
 }
 
-const fn lacking(name: &'static str, code: &'static [u8; 1]) -> Operation {
+const fn unsupported(name: &'static str, code: &'static [u8; 1]) -> Operation {
     op(name, Units::None, code, |_| Err(Sense::INVALID_OPERATION.into()))
 }
 
@@ -125,15 +125,15 @@ impl Operation {
         Self { option, ..self }
     }
 
-    const fn shown(self, shown: Shown) -> Self {
-        Self { shown, ..self }
+    const fn transcript(self, transcript: TranscriptForm) -> Self {
+        Self { transcript, ..self }
     }
 
     const fn action(self, action: u8) -> Self {
         Self { service_action: Some(action), ..self }
     }
 
-    const fn runs(self, precedence: Precedence) -> Self {
+    const fn precedence(self, precedence: Precedence) -> Self {
         Self { precedence, ..self }
     }
 
@@ -172,28 +172,28 @@ impl Operation {
 }
 
 use Precedence::{Always, DespiteReservation};
-use Shown::{AsBlocks, Omitted};
+use TranscriptForm::{AsBlocks, Omitted};
 use Units::{Disk as OnDisk, Every, Processor};
 
 #[rustfmt::skip]
 static OPERATIONS: &[Operation] = &[
     op("FORMAT UNIT", OnDisk, b"\x04\x18\x00\xFF\xFF\x00", control::format_unit)
         .required().option(|cdb| cdb.flag(1, 0x1F).then_some(("a parameter list", 1))),
-    op("READ(6)", OnDisk, b"\x08\x1F\xFF\xFF\xFF\x00", read::read).shown(AsBlocks),
-    op("WRITE(6)", OnDisk, b"\x0A\x1F\xFF\xFF\xFF\x00", write::write).shown(AsBlocks),
+    op("READ(6)", OnDisk, b"\x08\x1F\xFF\xFF\xFF\x00", read::read).transcript(AsBlocks),
+    op("WRITE(6)", OnDisk, b"\x0A\x1F\xFF\xFF\xFF\x00", write::write).transcript(AsBlocks),
     op("MODE SELECT(6)", OnDisk, b"\x15\x10\x00\x00\xFF\x00", mode::select),
     op("RESERVE(6)", OnDisk, b"\x16\x00\x00\x00\x00\x00", control::reserve),
-    op("RELEASE(6)", OnDisk, b"\x17\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
+    op("RELEASE(6)", OnDisk, b"\x17\x00\x00\x00\x00\x00", control::release).precedence(DespiteReservation),
     op("MODE SENSE(6)", OnDisk, b"\x1A\x08\xFF\xFF\xFF\x00", mode::sense).allocation(4..5),
     op("START STOP UNIT", OnDisk, b"\x1B\x01\x00\x0F\xF7\x00", control::start_stop_unit),
     op("PREVENT ALLOW MEDIUM REMOVAL", OnDisk, b"\x1E\x00\x00\x00\x03\x00", control::prevent_allow)
-        .runs(DespiteReservation),
+        .precedence(DespiteReservation),
     op("READ CAPACITY(10)", OnDisk, b"\x25\x00\xFF\xFF\xFF\xFF\x00\x00\x01\x00", blocks::read_capacity_10)
-        .required().runs(DespiteReservation).rel_adr().option(|cdb| cdb.flag(8, 0x01).then_some(("PMI", 8))),
+        .required().precedence(DespiteReservation).rel_adr().option(|cdb| cdb.flag(8, 0x01).then_some(("PMI", 8))),
     op("READ(10)", OnDisk, b"\x28\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", read::read)
-        .required().shown(AsBlocks).rel_adr().option(cache_flags),
+        .required().transcript(AsBlocks).rel_adr().option(cache_flags),
     op("WRITE(10)", OnDisk, b"\x2A\x1A\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write)
-        .required().shown(AsBlocks).rel_adr().option(cache_flags),
+        .required().transcript(AsBlocks).rel_adr().option(cache_flags),
     op("WRITE AND VERIFY(10)", OnDisk, b"\x2E\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::write_and_verify),
     op("VERIFY(10)", OnDisk, b"\x2F\x12\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", write::verify),
     op("PRE-FETCH(10)", OnDisk, b"\x34\x02\xFF\xFF\xFF\xFF\x00\xFF\xFF\x00", blocks::pre_fetch),
@@ -205,41 +205,42 @@ static OPERATIONS: &[Operation] = &[
     op("SANITIZE", OnDisk, b"\x48\xBF\x00\x00\x00\x00\x00\x00\x00\x00", sanitize::exit_failure_mode).action(0x1F),
     op("MODE SELECT(10)", OnDisk, b"\x55\x10\x00\x00\x00\x00\x00\xFF\xFF\x00", mode::select),
     op("RESERVE(10)", OnDisk, b"\x56\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::reserve),
-    op("RELEASE(10)", OnDisk, b"\x57\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::release).runs(DespiteReservation),
+    op("RELEASE(10)", OnDisk, b"\x57\x00\x00\x00\x00\x00\x00\x00\x00\x00", control::release)
+        .precedence(DespiteReservation),
     op("MODE SENSE(10)", OnDisk, b"\x5A\x18\xFF\xFF\x00\x00\x00\xFF\xFF\x00", mode::sense).allocation(7..9),
     op("READ(16)", OnDisk, b"\x88\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read)
-        .shown(AsBlocks),
+        .transcript(AsBlocks),
     op("WRITE(16)", OnDisk, b"\x8A\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write)
-        .shown(AsBlocks),
+        .transcript(AsBlocks),
     op("WRITE AND VERIFY(16)", OnDisk, b"\x8E\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
     op("VERIFY(16)", OnDisk, b"\x8F\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
     op("PRE-FETCH(16)", OnDisk, b"\x90\x02\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::pre_fetch),
     op("SYNCHRONIZE CACHE(16)", OnDisk, b"\x91\x06\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", blocks::synchronize_cache),
     op("WRITE SAME(16)", OnDisk, b"\x93\x00\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_same),
     op("READ CAPACITY(16)", OnDisk, b"\x9E\x10\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x01\x00", blocks::read_capacity_16)
-        .action(0x10).runs(DespiteReservation).allocation(10..14),
-    op("READ(12)", OnDisk, b"\xA8\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read).shown(AsBlocks),
-    op("WRITE(12)", OnDisk, b"\xAA\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write).shown(AsBlocks),
+        .action(0x10).precedence(DespiteReservation).allocation(10..14),
+    op("READ(12)", OnDisk, b"\xA8\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", read::read).transcript(AsBlocks),
+    op("WRITE(12)", OnDisk, b"\xAA\x1A\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write).transcript(AsBlocks),
     op("WRITE AND VERIFY(12)", OnDisk, b"\xAE\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::write_and_verify),
     op("VERIFY(12)", OnDisk, b"\xAF\x12\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", write::verify),
     op("READ DEFECT DATA(12)", OnDisk, b"\xB7\x1F\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", sanitize::read_defect_data)
         .allocation(6..10),
-    op("RECEIVE", Processor, b"\x08\x00\xFF\xFF\xFF\x00", processor::receive).required().shown(Omitted),
-    op("SEND", Processor, b"\x0A\x00\xFF\xFF\xFF\x00", processor::send).required().shown(Omitted),
+    op("RECEIVE", Processor, b"\x08\x00\xFF\xFF\xFF\x00", processor::receive).required().transcript(Omitted),
+    op("SEND", Processor, b"\x0A\x00\xFF\xFF\xFF\x00", processor::send).required().transcript(Omitted),
     op("TEST UNIT READY", Every, b"\x00\x00\x00\x00\x00\x00", control::test_unit_ready).required(),
     op("REQUEST SENSE", Every, b"\x03\x01\x00\x00\xFF\x00", control::request_sense)
-        .required().runs(Always).allocation(4..5),
+        .required().precedence(Always).allocation(4..5),
     op("INQUIRY", Every, b"\x12\x01\xFF\xFF\xFF\x00", inquiry::inquiry)
-        .required().runs(Always).allocation(3..5).option(optional_page),
+        .required().precedence(Always).allocation(3..5).option(optional_page),
     op("REPORT LUNS", Every, b"\xA0\x00\xFF\x00\x00\x00\xFF\xFF\xFF\xFF\x00\x00", inquiry::report_luns)
-        .runs(Always).allocation(6..10),
+        .precedence(Always).allocation(6..10),
     op("MAINTENANCE IN", Every, b"\xA3\x0C\x87\xFF\xFF\xFF\xFF\xFF\xFF\xFF\x00\x00", report_supported)
         .action(0x0C).allocation(6..10),
     // These are refused, and have a row so that the transcript names them.
-    lacking("UNMAP", b"\x42"),
-    lacking("PERSISTENT RESERVE IN", b"\x5E"),
-    lacking("PERSISTENT RESERVE OUT", b"\x5F"),
-    lacking("SERVICE ACTION IN(16)", b"\x9E"),
+    unsupported("UNMAP", b"\x42"),
+    unsupported("PERSISTENT RESERVE IN", b"\x5E"),
+    unsupported("PERSISTENT RESERVE OUT", b"\x5F"),
+    unsupported("SERVICE ACTION IN(16)", b"\x9E"),
 ];
 
 fn optional_page(cdb: Cdb<'_>) -> Option<OptionalField> {
@@ -250,21 +251,21 @@ fn cache_flags(cdb: Cdb<'_>) -> Option<OptionalField> {
     cdb.flag(1, 0x18).then_some(("DPO or FUA", 1))
 }
 
-fn of_unit(lun: Lun) -> impl Iterator<Item = &'static Operation> {
+fn operations_of_unit(lun: Lun) -> impl Iterator<Item = &'static Operation> {
     OPERATIONS
         .iter()
         .filter(move |it| matches!((it.units, lun), (Every, _) | (OnDisk, Lun::Disk) | (Processor, Lun::Processor)))
 }
 
-/// The row that names `cdb`, also where the unit does not have the command.
-pub(crate) fn named(lun: Lun, cdb: Cdb<'_>) -> Option<&'static Operation> {
+/// Finds the table's row for `cdb`, even if `lun` does not support the command.
+pub(crate) fn find_on_any_unit(lun: Lun, cdb: Cdb<'_>) -> Option<&'static Operation> {
     let with_code = || OPERATIONS.iter().filter(|it| it.usage[0] == cdb.0[0]);
     find(lun, cdb).ok().or_else(|| with_code().find(|it| it.has_action_of(cdb))).or_else(|| with_code().next())
 }
 
 pub(crate) fn find(lun: Lun, cdb: Cdb<'_>) -> Result<&'static Operation, Sense> {
     let mut error = Sense::INVALID_OPERATION;
-    for operation in of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[0]) {
+    for operation in operations_of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[0]) {
         if operation.has_action_of(cdb) {
             return Ok(operation);
         }
@@ -283,21 +284,22 @@ fn report_supported(command: &Command<'_>) -> Planned {
     let option = cdb.0[2] & 0x07;
     if option == 0 {
         let mut list = Vec::new();
-        for Operation { usage, service_action, .. } in of_unit(lun) {
+        for Operation { usage, service_action, .. } in operations_of_unit(lun) {
             let flags = u8::from(with_timeouts) << 1 | u8::from(service_action.is_some());
             list.extend([usage[0], 0, 0, service_action.unwrap_or(0), 0, flags, 0, usage.len() as u8]);
             list.extend(timeouts);
         }
         return Ok(Plan::data([&(list.len() as u32).to_be_bytes(), &list[..]].concat()));
     }
-    let mut matching = of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[3]).peekable();
+    let mut matching = operations_of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[3]).peekable();
     let has_actions = matching.peek().map(|operation| operation.service_action.is_some());
     if matches!((option, has_actions), (1, Some(true)) | (2, Some(false)) | (4.., _)) {
         return Err(Sense::invalid_field(2).into());
     }
     let action = cdb.number(4..6);
     Ok(Plan::data(
-        match matching.find(|operation| operation.service_action.is_none_or(|own| action == u64::from(own))) {
+        match matching.find(|operation| operation.service_action.is_none_or(|supported| action == u64::from(supported)))
+        {
             Some(Operation { usage, .. }) => {
                 [&[0, u8::from(with_timeouts) << 7 | 0x03, 0, usage.len() as u8], *usage, timeouts].concat()
             }

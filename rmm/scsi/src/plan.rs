@@ -1,4 +1,4 @@
-//! What the core asks of a transport.
+//! Plans, which tell a transport how to carry out a command, and the outcomes of commands.
 
 use std::time::Duration;
 
@@ -6,11 +6,11 @@ use rmm_device::{Job, Refusal};
 
 use crate::{Read, Sense};
 
-/// Data-out goes to [`Work::take`] in pieces of this size, and a shorter last one. It is a
-/// multiple of every block size, so an abort never leaves half a block written.
+/// The size of the pieces in which data-out goes to [`Work::take`]. The last piece may be shorter. It is a multiple of
+/// every block size, so an abort never leaves half a block written.
 pub const WRITE_CHUNK: usize = 1 << 20;
 
-/// How long an abort may have to wait while a command waits for a job.
+/// The interval at which a waiting command polls its job. An abort may be delayed this long.
 const JOB_POLL: Duration = Duration::from_millis(10);
 
 /// A status other than GOOD.
@@ -30,7 +30,7 @@ impl Failure {
         }
     }
 
-    /// The nearest sense data, for a transport that can report nothing else.
+    /// The closest equivalent as sense data, for a transport that can report no other status.
     pub fn as_sense(self) -> Sense {
         if let Self::CheckCondition(sense) = self { sense } else { Refusal::Busy.into() }
     }
@@ -55,24 +55,27 @@ pub enum Plan {
     Done(Outcome),
     /// Send these blocks, then GOOD.
     Read(Read),
-    /// Run this where it may wait for a disk.
+    /// Run this work on a thread that may block on disk I/O.
     Work(Box<dyn Work>),
 }
 
 pub trait Work: Send + Sync {
-    /// The data-out that the CDB asks for. The transport delivers what the host has of it.
+    /// The bytes of data-out that the CDB asks for. The transport delivers fewer if the host's buffer is shorter.
     fn wanted(&self) -> u64 {
         0
     }
 
+    /// Processes the next piece of data-out.
     fn take(&mut self, _data: &[u8]) -> Result<(), Failure> {
         Ok(())
     }
 
-    /// Called after the last data, until it gives an outcome. An abort falls between two steps.
+    /// Does the next step of the work. Call it after the last data-out, until it returns an outcome. An abort takes
+    /// effect between two steps.
     fn step(&mut self) -> Option<Outcome>;
 
-    /// Whether the command is now only waiting for a job. Later commands may pass it, and so learn of that job.
+    /// Whether the command is now only waiting for a job. Later commands may then overtake it, and so see the job's
+    /// state.
     fn is_waiting(&self) -> bool {
         false
     }
@@ -85,40 +88,41 @@ impl Plan {
         Self::Done(Ok(data))
     }
 
-    pub(crate) fn later(work: impl FnOnce() -> Outcome + Send + Sync + 'static) -> Self {
+    /// A plan that runs `work` on a thread that may block.
+    pub(crate) fn deferred(work: impl FnOnce() -> Outcome + Send + Sync + 'static) -> Self {
         Self::with_parameters(0, |_| work())
     }
 
-    /// Gathers a short data-out of `wanted` bytes for `work`.
+    /// A plan that collects a parameter list of `wanted` bytes, and then passes it to `work`.
     pub(crate) fn with_parameters(wanted: u64, work: impl FnOnce(&[u8]) -> Outcome + Send + Sync + 'static) -> Self {
-        Self::in_stages(wanted, |data| work(data).map(Completion::Reply))
+        Self::with_completion(wanted, |data| work(data).map(Completion::Reply))
     }
 
     /// Like [`Self::with_parameters`], but `work` may leave the command waiting for a job.
-    pub(crate) fn in_stages(
+    pub(crate) fn with_completion(
         wanted: u64,
         work: impl FnOnce(&[u8]) -> Result<Completion, Failure> + Send + Sync + 'static,
     ) -> Self {
-        Self::Work(Box::new(Staged { wanted, data: Vec::new(), work: Some(work), completion: None }))
+        Self::Work(Box::new(ParameterWork { wanted, data: Vec::new(), work: Some(work), completion: None }))
     }
 }
 
 /// How a command ends once its parameters have been handled.
 pub(crate) enum Completion {
     Reply(Vec<u8>),
-    /// Waits for the job, then calls the function with whether it succeeded.
-    /// An abort ends the waiting, and not the job.
+    /// Waits for the job, then calls the function with whether it succeeded. An abort ends the wait, but the job
+    /// continues.
     Await(Job, Box<dyn FnOnce(bool) -> Outcome + Send + Sync>),
 }
 
-struct Staged<F> {
+struct ParameterWork<F> {
     wanted: u64,
     data: Vec<u8>,
     work: Option<F>,
     completion: Option<Completion>,
 }
 
-impl<F: FnOnce(&[u8]) -> Result<Completion, Failure> + Send + Sync> Work for Staged<F> {
+impl<F: FnOnce(&[u8]) -> Result<Completion, Failure> + Send + Sync> Work for ParameterWork<F> {
     fn wanted(&self) -> u64 {
         self.wanted
     }

@@ -54,7 +54,7 @@ struct Send {
     wanted: u64,
     arrived: Instant,
     has_data: bool,
-    /// A strict module does not supply a line ending that the host has left out.
+    /// Whether the host must send the line ending itself. A strict module does not add a missing one.
     needs_ending: bool,
 }
 
@@ -103,11 +103,11 @@ pub(crate) fn send(command: &Command<'_>) -> Planned {
     Ok(Plan::Work(Box::new(Send { processor, wanted, arrived, has_data: false, needs_ending })))
 }
 
-/// With no reply pending this gives GOOD and no data.
+/// Returns the pending replies to dot commands. If there are none, the command ends with GOOD and no data.
 pub(crate) fn receive(command: &Command<'_>) -> Planned {
     let limit = command.cdb.number(2..5).min(command.request.data_in).min(MAX_RECEIVE) as usize;
     let processor = command.nexus.processor.clone();
-    Ok(Plan::later(move || {
+    Ok(Plan::deferred(move || {
         let mut processor = processor.lock();
         let mut data = Vec::new();
         while let Some(mut reply) = processor.replies.pop_front() {

@@ -11,14 +11,15 @@ use crate::nexus::MediaView;
 use crate::operations::{Command, Planned};
 use crate::{Failure, Plan, Sense, blocks};
 
-/// For a read shorter than this, one `send` for many gathered replies beats a `sendfile` for each.
+/// The shortest read whose pages are lent. For shorter reads, one `send` for many gathered replies is faster than a
+/// `sendfile` for each.
 const MIN_LENT: u64 = 64 << 10;
 const MAX_LENT: u64 = 1 << 20;
 const MAX_COPIED: u64 = 256 << 10;
 
 pub enum Piece {
     Copied(Vec<u8>),
-    /// The transport keeps the loan until it knows that the host has the data.
+    /// File pages for `sendfile`. The transport keeps the loan until it knows that the host has the data.
     Lent(Pages, Loan),
 }
 
@@ -40,7 +41,7 @@ pub struct Read {
     first: Lba,
     view: Arc<Mutex<MediaView>>,
     may_lend_foreign: bool,
-    /// Some of the pages that were lent from a file which others can change.
+    /// The first pages that were lent from a file which other programs can change. They identify the file to check.
     unconfirmed: Option<Pages>,
 }
 
@@ -49,9 +50,8 @@ pub(crate) fn read(command: &Command<'_>) -> Planned {
     let bytes = command.cdb.extent(&disk)?;
     let (first, count) = command.cdb.blocks();
     {
-        // Many hosts retry after a unit attention without a word. One that was in the middle of a
-        // download would then join erased blocks to the old ones, so that read keeps failing
-        // until the host looks at the unit or its directory again.
+        // Many hosts silently retry after a unit attention. A host in the middle of a download would then join erased
+        // blocks to the old ones, so its read keeps failing until it checks the unit or reads the directory again.
         let mut view = command.nexus.view.lock();
         if view.interrupted_at == Some(first) {
             return Err(Sense::MEDIUM_CHANGED.into());
@@ -105,7 +105,7 @@ impl Read {
         self.may_lend_foreign = true;
     }
 
-    /// Whether there is something to gain by [`Self::allow_foreign_pages`]. Never waits.
+    /// Whether [`Self::allow_foreign_pages`] could save copying in this read. Never waits.
     pub fn has_foreign_pages(&self) -> bool {
         self.disk.is_overlay() && self.rest.end - self.rest.start >= MIN_LENT
     }
@@ -121,7 +121,7 @@ impl Read {
         self.disk.confirm(pages).map_err(|_| Sense::UNRECOVERED_READ_ERROR.at(self.first.0).into())
     }
 
-    /// The next piece, if it needs no disk. Pages are lent only to a `borrower`. Never waits.
+    /// Returns the next piece if it needs no disk I/O. Pages are lent only to a `borrower`. Never waits.
     pub fn next_cached(&mut self, borrower: Option<&Arc<Borrower>>) -> Option<Piece> {
         if self.must_sync {
             return None;
@@ -141,9 +141,9 @@ impl Read {
         Some(piece)
     }
 
-    /// The next piece, from the disk if need be.
+    /// Returns the next piece, reading from the disk if necessary.
     pub fn next(&mut self, borrower: Option<&Arc<Borrower>>) -> Result<Piece, Failure> {
-        self.sync_first()?;
+        self.sync_if_required()?;
         let piece = match self.load_and_lend(borrower) {
             Some(piece) => piece,
             None => {
@@ -158,13 +158,13 @@ impl Read {
 
     /// Reads the next bytes into a transport's own buffer, which must be no longer than the rest of the read.
     pub fn next_into(&mut self, buffer: &mut [u8]) -> Result<(), Failure> {
-        self.sync_first()?;
+        self.sync_if_required()?;
         read_or_locate(&self.disk, Disk::read, buffer, self.rest.start)?;
         self.rest.start += buffer.len() as u64;
         Ok(())
     }
 
-    fn sync_first(&mut self) -> Result<(), Failure> {
+    fn sync_if_required(&mut self) -> Result<(), Failure> {
         if self.must_sync {
             self.must_sync = false;
             blocks::sync(&self.disk)?;
@@ -172,7 +172,7 @@ impl Read {
         Ok(())
     }
 
-    fn front(&self, limit: u64) -> Range<u64> {
+    fn next_range(&self, limit: u64) -> Range<u64> {
         self.rest.start..self.rest.end.min(self.rest.start + limit)
     }
 
@@ -180,7 +180,7 @@ impl Read {
         if self.rest.end - self.rest.start < MIN_LENT {
             return None;
         }
-        let range = self.front(MAX_LENT);
+        let range = self.next_range(MAX_LENT);
         let pages = if self.may_lend_foreign { self.disk.any_pages(range) } else { self.disk.pages(range) };
         // Only one file is confirmed, so the rest of a read that runs into the next file is copied.
         pages.filter(|pages| self.unconfirmed.as_ref().is_none_or(|earlier| earlier.share_source(pages)))
@@ -194,7 +194,7 @@ impl Read {
     }
 
     fn lend(&mut self, pages: Pages, borrower: &Arc<Borrower>) -> Option<Piece> {
-        let loan = self.disk.lend(self.front(MAX_LENT), borrower)?;
+        let loan = self.disk.lend(self.next_range(MAX_LENT), borrower)?;
         if pages.are_foreign() {
             self.unconfirmed.get_or_insert_with(|| pages.clone());
         }
@@ -202,7 +202,7 @@ impl Read {
     }
 
     fn buffer(&self) -> Vec<u8> {
-        vec![0; (self.front(MAX_COPIED).end - self.rest.start) as usize]
+        vec![0; (self.next_range(MAX_COPIED).end - self.rest.start) as usize]
     }
 }
 

@@ -7,8 +7,8 @@ use crate::operations::{Command, Planned};
 use crate::plan::Completion;
 use crate::{Plan, Sense};
 
-/// The overwrite service action starts the job of `.DECLASSIFY`. Its pattern and count must be
-/// valid, but the patterns written are those of Appendix 10-B.
+/// Starts the same job as `.DECLASSIFY`, for the overwrite service action. The host's pattern and count must be valid,
+/// but the patterns written are those of Appendix 10-B.
 pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
     const HEADER: u64 = 4;
     let device = command.nexus.target.device.clone();
@@ -26,7 +26,7 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
     if length <= HEADER || length > HEADER + device.media.block_size().bytes() {
         return Err(Sense::invalid_field(7).into());
     }
-    Ok(Plan::in_stages(length, move |parameters| {
+    Ok(Plan::with_completion(length, move |parameters| {
         let is_valid = |flags: u8, pattern: u16| {
             flags & 0x60 == 0 && flags & 0x1F != 0 && (1..=length - HEADER).contains(&pattern.into())
         };
@@ -47,7 +47,8 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
     }))
 }
 
-/// Only `.BBSECURE` or a sanitize that passes clears a failed sanitize, so this succeeds only if none has failed.
+/// Handles EXIT FAILURE MODE, which succeeds only if no sanitize has failed. Only `.BBSECURE` or a successful sanitize
+/// clears a failure.
 pub(crate) fn exit_failure_mode(command: &Command<'_>) -> Planned {
     if command.cdb.number(7..9) != 0 {
         return Err(Sense::invalid_field(7).into());
@@ -56,9 +57,9 @@ pub(crate) fn exit_failure_mode(command: &Command<'_>) -> Planned {
     Ok(Plan::GOOD)
 }
 
-/// The bad-block table is the grown list, and the primary list is empty. A mapped-out block has no
-/// logical address, so the block formats give its first sector on the medium itself, and the
-/// physical sector format gives its board, chip and block as cylinder, head and sector.
+/// Reports the bad-block table as the grown defect list; the primary list is empty. A mapped-out block has no logical
+/// address, so the block formats give its first sector on the medium itself, and the physical sector format gives its
+/// board, chip and block as cylinder, head and sector.
 pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
     const SHORT_BLOCK: u8 = 0;
     const LONG_BLOCK: u8 = 3;

@@ -20,7 +20,8 @@ pub struct Sense {
 }
 
 impl Sense {
-    /// INVALID FIELD IN COMMAND INFORMATION UNIT, for a transport that has no other way to say so.
+    /// INVALID FIELD IN COMMAND INFORMATION UNIT, for a transport that cannot otherwise report a buffer that is too
+    /// small.
     pub const BUFFER_TOO_SMALL: Self = Self::new(ILLEGAL_REQUEST, 0x0E, 0x03);
     /// DATA PHASE ERROR. It stands in for an injected disconnection on a link that we cannot drop.
     pub const LINK_DROPPED: Self = Self::aborted(0x4B, 0x00);
@@ -56,6 +57,7 @@ impl Sense {
         Self { specific: Some([0xC0, 0, byte as u8]), ..Self::new(ILLEGAL_REQUEST, 0x24, 0x00) }
     }
 
+    /// Sets the INFORMATION field, to the address of the failed block or the offset of a miscompare.
     pub(crate) fn at(self, information: u64) -> Self {
         Self { information: Some(information), ..self }
     }
@@ -65,7 +67,7 @@ impl Sense {
         Self { specific: Some([0x80, high, low]), ..Self::new(NOT_READY, 0x04, qualifier) }
     }
 
-    /// The sense for `error`, which is `self` unless the module refused.
+    /// Returns the refusal's own sense if `error` is a refusal, and `self` otherwise.
     pub(crate) fn unless_refused(self, error: &Error) -> Self {
         if let Error::Refused(refusal) = error { (*refusal).into() } else { self }
     }

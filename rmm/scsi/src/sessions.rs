@@ -37,7 +37,7 @@ impl CurrentTarget {
 
     /// Whether `session` belongs to a replaced target. A grace period lets the host that asked for a reset fetch
     /// its reply first.
-    fn has_outlived(&self, session: &Session) -> bool {
+    fn is_stale(&self, session: &Session) -> bool {
         let InstalledTarget { target, since } = &*self.installed.lock();
         !Arc::ptr_eq(target, session.nexus.target()) && since.elapsed() >= RESET_GRACE
     }
@@ -70,7 +70,7 @@ impl Sessions {
         Self { target, service, peer, is_read_only: false, slot: Mutex::default() }
     }
 
-    /// The host finds only the disk, and cannot change it. If it ejects the disk, other hosts keep it.
+    /// Makes the sessions read-only: the host sees only the disk, and cannot change it. An eject affects no other host.
     #[must_use]
     pub fn read_only(self) -> Self {
         Self { is_read_only: true, ..self }
@@ -82,10 +82,10 @@ impl Sessions {
 
     /// Ends the session if the module has been reset or replaced since it began.
     pub fn end_if_outlived(&self) {
-        self.slot.lock().session.take_if(|session| self.target.has_outlived(session));
+        self.slot.lock().session.take_if(|session| self.target.is_stale(session));
     }
 
-    /// The session for a command that has just come.
+    /// Returns the host's session, and starts one if there is none or the module was reset or replaced.
     pub fn current(&self) -> Arc<Session> {
         self.end_if_outlived();
         let mut slot = self.slot.lock();
@@ -96,9 +96,9 @@ impl Sessions {
         let host = target.device.journal().connect(self.service, &self.peer);
         let mut nexus = target.connect_as(host.clone());
         nexus.is_read_only = self.is_read_only;
-        // The link has not dropped, so only a unit attention tells the host that the disk may be another.
+        // The link has not dropped, so only a unit attention tells the host that the disk may have been replaced.
         if slot.was_used {
-            nexus.tell_of_reset();
+            nexus.raise_reset_attention();
         }
         slot.was_used = true;
         let session = Arc::new(Session { nexus, host, pace: Pace::new(self.target.shaper.clone()) });

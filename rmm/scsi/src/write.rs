@@ -13,15 +13,15 @@ use crate::{Failure, Outcome, Plan, Sense, WRITE_CHUNK, Work, blocks};
 pub(crate) const MAX_WRITE_SAME: u64 = 256 << 20;
 const BYTE_CHECK: u8 = 0x02;
 
-/// A pass over an extent, from its start to its end.
-struct Pass {
+/// A cursor that moves through an extent of the disk, from its start to its end.
+struct ExtentCursor {
     disk: Disk,
     host: Host,
     start: u64,
     rest: Range<u64>,
 }
 
-impl Pass {
+impl ExtentCursor {
     fn new(command: &Command<'_>, disk: Disk, bytes: Range<u64>) -> Self {
         Self { disk, host: command.nexus.host.clone(), start: bytes.start, rest: bytes }
     }
@@ -65,7 +65,7 @@ enum Action {
 
 /// A command whose data-out are blocks.
 struct Transfer {
-    pass: Pass,
+    cursor: ExtentCursor,
     wanted: u64,
     action: Action,
 }
@@ -76,8 +76,8 @@ fn transfer(command: &Command<'_>, disk: Disk, action: Action) -> Planned {
     let wanted = bytes.end - bytes.start;
     // If the host's buffer is too short, only its whole blocks are used.
     let offered = size.blocks_in(command.request.data_out) * size.bytes();
-    let pass = Pass::new(command, disk, bytes.start..bytes.start + wanted.min(offered));
-    Ok(Plan::Work(Box::new(Transfer { pass, wanted, action })))
+    let cursor = ExtentCursor::new(command, disk, bytes.start..bytes.start + wanted.min(offered));
+    Ok(Plan::Work(Box::new(Transfer { cursor, wanted, action })))
 }
 
 impl Work for Transfer {
@@ -86,21 +86,21 @@ impl Work for Transfer {
     }
 
     fn take(&mut self, data: &[u8]) -> Result<(), Failure> {
-        let (offset, count) = self.pass.advance(data.len());
+        let (offset, count) = self.cursor.advance(data.len());
         if self.action != Action::Compare {
-            self.pass.write(&data[..count], offset)?;
+            self.cursor.write(&data[..count], offset)?;
         }
         if self.action == Action::WriteAndCompare {
-            blocks::sync(&self.pass.disk)?;
+            blocks::sync(&self.cursor.disk)?;
         }
         if matches!(self.action, Action::WriteAndCompare | Action::Compare) {
-            self.pass.compare(&data[..count], offset)?;
+            self.cursor.compare(&data[..count], offset)?;
         }
         Ok(())
     }
 
     fn step(&mut self) -> Option<Outcome> {
-        Some(if self.action == Action::WriteThrough { blocks::sync(&self.pass.disk) } else { Ok(Vec::new()) })
+        Some(if self.action == Action::WriteThrough { blocks::sync(&self.cursor.disk) } else { Ok(Vec::new()) })
     }
 }
 
@@ -119,11 +119,11 @@ pub(crate) fn verify(command: &Command<'_>) -> Planned {
         return transfer(command, disk, Action::Compare);
     }
     let bytes = command.cdb.extent(&disk)?;
-    Ok(Plan::Work(Box::new(ReadBack(Pass::new(command, disk, bytes)))))
+    Ok(Plan::Work(Box::new(ReadBack(ExtentCursor::new(command, disk, bytes)))))
 }
 
 /// VERIFY with no data: every block must be readable.
-struct ReadBack(Pass);
+struct ReadBack(ExtentCursor);
 
 impl Work for ReadBack {
     fn step(&mut self) -> Option<Outcome> {
@@ -145,17 +145,17 @@ pub(crate) fn write_same(command: &Command<'_>) -> Planned {
     if bytes.end - bytes.start > MAX_WRITE_SAME || command.request.data_out != size {
         return Err(Sense::invalid_field(if command.cdb.length() == 10 { 7 } else { 10 }).into());
     }
-    Ok(Plan::Work(Box::new(WriteSame { pass: Pass::new(command, disk, bytes), pattern: Vec::new() })))
+    Ok(Plan::Work(Box::new(WriteSame { cursor: ExtentCursor::new(command, disk, bytes), pattern: Vec::new() })))
 }
 
 struct WriteSame {
-    pass: Pass,
+    cursor: ExtentCursor,
     pattern: Vec<u8>,
 }
 
 impl Work for WriteSame {
     fn wanted(&self) -> u64 {
-        self.pass.disk.block_size().bytes()
+        self.cursor.disk.block_size().bytes()
     }
 
     fn take(&mut self, block: &[u8]) -> Result<(), Failure> {
@@ -164,9 +164,9 @@ impl Work for WriteSame {
     }
 
     fn step(&mut self) -> Option<Outcome> {
-        match self.pass.advance(self.pattern.len()) {
+        match self.cursor.advance(self.pattern.len()) {
             (_, 0) => Some(Ok(Vec::new())),
-            (offset, count) => self.pass.write(&self.pattern[..count], offset).err().map(|sense| Err(sense.into())),
+            (offset, count) => self.cursor.write(&self.pattern[..count], offset).err().map(|sense| Err(sense.into())),
         }
     }
 }

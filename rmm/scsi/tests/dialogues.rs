@@ -1,4 +1,4 @@
-//! Dialogues with the SCSI core, with no transport between. Commands and replies are literal bytes from SPC-4 and SBC-3.
+//! Dialogues with the SCSI core, with no transport. Commands and replies are literal bytes from SPC-4 and SBC-3.
 #![allow(clippy::unwrap_used, clippy::panic, reason = "failing loudly is a test's job")]
 
 use std::time::Instant;
