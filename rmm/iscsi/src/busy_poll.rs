@@ -1,8 +1,8 @@
-//! Staying awake for a host that sends its next command at once.
+//! Busy polling, for a host that sends its next command at once.
 //!
-//! With one command in flight, falling asleep and waking take longer than a small read itself. So
-//! a connection polls for a moment first, but only while that has been paying off. A host across
-//! a wire never answers that fast, and costs no polling.
+//! With one command in flight, putting the thread to sleep and waking it take longer than a small read itself. So a
+//! connection polls for a moment first, but only while the host has been answering within that time. A host across a
+//! network never answers that fast, and costs no polling.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -12,12 +12,12 @@ use rmm_net::Stream;
 use crate::input::Input;
 
 const POLL_TIME: Duration = Duration::from_micros(60);
-/// After more data than this, a wake-up is a small part of the whole.
+/// The largest reply after which we poll. For larger replies, a wake-up is a small part of the total time.
 const SMALL_REPLY: u64 = 128 << 10;
 
 #[derive(Default)]
 pub(crate) struct BusyPoll {
-    /// When a small reply left the session with nothing to do.
+    /// When the session became idle after a small reply.
     idle_since: Option<Instant>,
     host_is_prompt: bool,
 }
@@ -30,7 +30,7 @@ impl BusyPoll {
 
     /// Notes that the host has sent something.
     fn note_input(&mut self, now: Instant) {
-        self.host_is_prompt = self.is_early(now);
+        self.host_is_prompt = self.is_within_poll_time(now);
         self.idle_since = None;
     }
 
@@ -54,10 +54,10 @@ impl BusyPoll {
     }
 
     fn should_poll(&self, now: Instant) -> bool {
-        self.host_is_prompt && self.is_early(now)
+        self.host_is_prompt && self.is_within_poll_time(now)
     }
 
-    fn is_early(&self, now: Instant) -> bool {
+    fn is_within_poll_time(&self, now: Instant) -> bool {
         self.idle_since.is_some_and(|since| now - since < POLL_TIME)
     }
 }

@@ -8,12 +8,12 @@ use crate::text::{Exchange, Pairs};
 
 const MD5: &str = "5";
 
-/// How far a login has come in proving who it is.
+/// The state of a login's authentication.
 pub(crate) enum Authentication<'a> {
     NotNeeded,
     Needed(&'a Credentials),
     Agreed(&'a Credentials),
-    /// We have sent these bytes: the identifier, then the challenge.
+    /// The challenge has been sent. The bytes are the identifier, then the challenge.
     Challenged(&'a Credentials, [u8; 17]),
     Proven,
 }
@@ -28,8 +28,8 @@ impl Authentication<'_> {
         let security: Pairs =
             pairs.extract_if(.., |(key, _)| key == "AuthMethod" || key.starts_with("CHAP_")).collect();
         let value = |wanted: &str| security.iter().find(|(key, _)| key == wanted).map(|(_, value)| value.as_str());
-        let offers = |key, ours| value(key).and_then(|offer| keys::choose(offer, &[ours])).is_some();
-        let refused = |why| Err(Refusal::Authentication(why));
+        let offers = |key, supported| value(key).and_then(|offer| keys::choose(offer, &[supported])).is_some();
+        let refused = |reason| Err(Refusal::Authentication(reason));
         *self = match *self {
             Self::NotNeeded | Self::Proven if value("AuthMethod").is_none() => return Ok(()),
             Self::NotNeeded if offers("AuthMethod", "None") => {

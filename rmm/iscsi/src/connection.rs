@@ -16,16 +16,16 @@ use crate::keys::Answer;
 use crate::login::{Session, is_target};
 use crate::output::{Output, WINDOW};
 use crate::registry::Registration;
-use crate::tasks::{Tasks, Turn};
+use crate::tasks::{AdvanceResult, Tasks};
 use crate::text::Exchange;
 use crate::{PORTAL_GROUP, Portal};
 
-/// Immediate requests take no place in the window, so they have a limit of their own.
+/// The limit on immediate requests, which do not count against the command window.
 const MAX_IMMEDIATE: usize = 8;
-/// The transfer tag of a text exchange that goes on. There is only one at a time.
+/// The transfer tag of an unfinished text exchange. Only one exchange runs at a time.
 const TEXT_TAG: u32 = 1;
 
-/// The reasons of 11.17.1.
+/// The reason codes of a Reject PDU (11.17.1).
 #[derive(Clone, Copy, Debug)]
 enum Reject {
     DataDigestError = 0x02,
@@ -37,9 +37,9 @@ enum Reject {
     InvalidField = 0x09,
 }
 
-/// The responses of 11.6.1.
+/// The response codes of task management (11.6.1).
 #[derive(Clone, Copy, Debug)]
-enum Management {
+enum ManagementResponse {
     Complete = 0,
     NoSuchTask = 1,
     NoSuchUnit = 2,
@@ -47,7 +47,7 @@ enum Management {
     NotSupported = 5,
 }
 
-/// A request that ends the session. Its response goes out once the session has let go of everything.
+/// A request that ends the session. Its response goes out once the session has released its resources.
 enum Ending {
     Logout(Header),
     ColdReset(Header),
@@ -61,7 +61,7 @@ pub(crate) struct Connection<'a> {
     output: Output<'a>,
     tasks: Tasks,
     text: Exchange,
-    /// Task management responses that wait for an aborted command to leave the medium.
+    /// Task management responses that wait for an aborted command to finish its I/O on the medium.
     deferred: Vec<Header>,
 }
 
@@ -85,7 +85,7 @@ impl<'a> Connection<'a> {
             tracing::info!("{:?} logged in", self.session.initiator);
         }
         input.digests = self.session.parameters.digests;
-        input.max_segment = self.session.parameters.our_segment as usize;
+        input.max_segment = self.session.parameters.target_segment as usize;
         let stream = self.stream;
         let borrower = self.borrower.clone();
         let overruled = async {
@@ -107,7 +107,7 @@ impl<'a> Connection<'a> {
             let (Ending::Logout(response) | Ending::ColdReset(response)) = ending;
             self.output.respond(response, &[]);
             self.output.flush().await?;
-            self.output.ends_in_order = true;
+            self.output.is_closing_cleanly = true;
             if matches!(ending, Ending::ColdReset(_)) {
                 self.portal.sessions.stop_all();
             }
@@ -124,21 +124,21 @@ impl<'a> Connection<'a> {
                 let pdu = match input.next() {
                     Ok(Some(pdu)) => pdu,
                     Ok(None) => break,
-                    Err(error) => return Err(self.give_up(error).await),
+                    Err(error) => return Err(self.report_framing_error(error).await),
                 };
-                if let Some(ending) = self.take(&pdu, arrived) {
+                if let Some(ending) = self.handle_pdu(&pdu, arrived) {
                     return Ok(Some(ending));
                 }
                 if self.output.is_full() {
                     self.output.flush().await?;
                 }
             }
-            if !self.tasks.has_orphans() {
+            if !self.tasks.has_aborted_work() {
                 for response in self.deferred.drain(..) {
                     self.output.respond(response, &[]);
                 }
             }
-            let Turn { sent, more } = self.tasks.advance(&mut self.output).await?;
+            let AdvanceResult { sent, more } = self.tasks.advance(&mut self.output).await?;
             self.output.flush().await?;
             if more {
                 tokio::task::yield_now().await;
@@ -149,7 +149,7 @@ impl<'a> Connection<'a> {
             tokio::select! {
                 biased;
                 () = self.borrower.recalled.notified() => self.output.recall_loans(),
-                returned = self.tasks.returned() => returned?,
+                returned = self.tasks.wait_for_thread() => returned?,
                 open = busy_poll.read(input, self.stream) => if !open? { return Ok(None) },
                 () = std::future::ready(()), if more => {}
             }
@@ -157,7 +157,7 @@ impl<'a> Connection<'a> {
     }
 
     /// Reports a framing error, which ends the connection. At error recovery level 0 the host starts a new session.
-    async fn give_up(&mut self, error: FramingError) -> io::Error {
+    async fn report_framing_error(&mut self, error: FramingError) -> io::Error {
         match &error {
             FramingError::HeaderDigest => self.stream.host().deviates(Rule::ISCSI_PROTOCOL, &error),
             FramingError::DataDigest(header) => self.reject(header, Reject::DataDigestError),
@@ -172,7 +172,7 @@ impl<'a> Connection<'a> {
         self.output.respond(Header::new(opcode::REJECT, FINAL, NO_TAG).with_bytes(2, &[reason as u8]), &request.0);
     }
 
-    fn take(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Option<Ending> {
+    fn handle_pdu(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Option<Ending> {
         use opcode::{COMMAND, LOGOUT, NOP_OUT, TASK_MANAGEMENT, TEXT};
         let header = &pdu.header;
         self.output.acknowledge(header);
@@ -198,11 +198,11 @@ impl<'a> Connection<'a> {
         use opcode::{COMMAND, DATA_OUT, LOGIN, LOGOUT, NOP_OUT, SNACK, TASK_MANAGEMENT, TEXT};
         match pdu.header.opcode() {
             COMMAND | TASK_MANAGEMENT | DATA_OUT if self.session.is_discovery => return Err(Reject::ProtocolError),
-            COMMAND => self.command(pdu, arrived)?,
+            COMMAND => self.queue_command(pdu, arrived)?,
             DATA_OUT => self.tasks.receive(pdu),
-            NOP_OUT => self.pong(pdu),
-            TASK_MANAGEMENT => return self.manage(&pdu.header),
-            TEXT => self.converse(pdu)?,
+            NOP_OUT => self.answer_ping(pdu),
+            TASK_MANAGEMENT => return self.manage_tasks(&pdu.header),
+            TEXT => self.handle_text_request(pdu)?,
             LOGOUT => return self.log_out(&pdu.header),
             SNACK => return Err(Reject::Snack),
             LOGIN => return Err(Reject::ProtocolError),
@@ -211,7 +211,7 @@ impl<'a> Connection<'a> {
         Ok(None)
     }
 
-    fn command(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Result<(), Reject> {
+    fn queue_command(&mut self, pdu: &Pdu<'_>, arrived: Instant) -> Result<(), Reject> {
         let tag = pdu.header.task_tag();
         if tag == NO_TAG {
             return Err(Reject::InvalidField);
@@ -226,7 +226,7 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    fn pong(&mut self, ping: &Pdu<'_>) {
+    fn answer_ping(&mut self, ping: &Pdu<'_>) {
         if ping.header.task_tag() != NO_TAG {
             let header = Header::new(opcode::NOP_IN, FINAL, ping.header.task_tag()).with(Field::TRANSFER_TAG, NO_TAG);
             let length = ping.data.len().min(self.output.parameters.host_segment as usize);
@@ -234,7 +234,7 @@ impl<'a> Connection<'a> {
         }
     }
 
-    fn manage(&mut self, request: &Header) -> Result<Option<Ending>, Reject> {
+    fn manage_tasks(&mut self, request: &Header) -> Result<Option<Ending>, Reject> {
         const ABORT_TASK: u8 = 1;
         const ABORT_TASK_SET: u8 = 2;
         const CLEAR_TASK_SET: u8 = 4;
@@ -248,29 +248,29 @@ impl<'a> Connection<'a> {
         let function = request.flags() & 0x7F;
         let lun = self.tasks.nexus.unit(Lun::from_field(request.lun()));
         let outcome = match function {
-            ABORT_TASK..=UNIT_RESET if lun == Lun::Absent => Management::NoSuchUnit,
+            ABORT_TASK..=UNIT_RESET if lun == Lun::Absent => ManagementResponse::NoSuchUnit,
             ABORT_TASK => {
                 // A command that has not come yet counts as aborted (11.5.1).
                 let referenced = request.get(Field::REF_CMD_SN);
-                let is_to_come =
+                let is_still_expected =
                     self.output.is_in_window(referenced) && precedes(referenced, request.get(Field::CMD_SN));
                 let found = self.tasks.abort(|_, tag| tag == request.get(Field::REFERENCED_TAG));
-                if found || is_to_come { Management::Complete } else { Management::NoSuchTask }
+                if found || is_still_expected { ManagementResponse::Complete } else { ManagementResponse::NoSuchTask }
             }
             ABORT_TASK_SET | CLEAR_TASK_SET | UNIT_RESET => {
                 self.tasks.abort(|unit, _| unit == lun);
                 if function == UNIT_RESET {
                     self.portal.target.reset_unit(lun);
                 }
-                Management::Complete
+                ManagementResponse::Complete
             }
             WARM_RESET | COLD_RESET => {
                 self.tasks.abort(|_, _| true);
                 self.portal.target.reset_all();
-                Management::Complete
+                ManagementResponse::Complete
             }
-            REASSIGN => Management::NoReassignment,
-            _ => Management::NotSupported,
+            REASSIGN => ManagementResponse::NoReassignment,
+            _ => ManagementResponse::NotSupported,
         };
         self.stream.host().did(format_args!("task management function {function}"), format_args!("{outcome:?}"));
         self.output.open_window(self.tasks.count());
@@ -284,7 +284,7 @@ impl<'a> Connection<'a> {
         Ok(None)
     }
 
-    fn converse(&mut self, pdu: &Pdu<'_>) -> Result<(), Reject> {
+    fn handle_text_request(&mut self, pdu: &Pdu<'_>) -> Result<(), Reject> {
         let request = &pdu.header;
         match request.get(Field::TRANSFER_TAG) {
             NO_TAG => self.text = Exchange::default(),
@@ -296,7 +296,7 @@ impl<'a> Connection<'a> {
             Reject::ProtocolError
         })?;
         for (key, value) in pairs.unwrap_or_default() {
-            self.answer(&key, &value);
+            self.answer_key(&key, &value);
         }
         let answer = self.text.take_answer(self.output.parameters.host_segment as usize);
         let (flags, tag) = match self.text.answer_length() {
@@ -309,17 +309,18 @@ impl<'a> Connection<'a> {
         Ok(())
     }
 
-    fn answer(&mut self, key: &str, value: &str) {
+    fn answer_key(&mut self, key: &str, value: &str) {
         let name = &self.portal.name;
         let answer = match key {
             "SendTargets" => {
                 self.stream.host().did(format_args!("SendTargets={value}"), "ok");
                 if ["All", ""].contains(&value) || is_target(value, name) {
                     self.text.answer("TargetName", name);
-                    let own = self.stream.local();
+                    let local_address = self.stream.local();
                     let advertised = self.portal.target.device().settings.advertised();
-                    let port = advertised.and_then(|it| it.ports[2]).unwrap_or(own.port());
-                    let address = std::net::SocketAddr::new(advertised.map_or(own.ip(), |it| it.address), port);
+                    let port = advertised.and_then(|it| it.ports[2]).unwrap_or(local_address.port());
+                    let address =
+                        std::net::SocketAddr::new(advertised.map_or(local_address.ip(), |it| it.address), port);
                     self.text.answer("TargetAddress", format_args!("{address},{PORTAL_GROUP}"));
                 }
                 Answer::Nothing

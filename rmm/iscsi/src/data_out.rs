@@ -10,7 +10,7 @@ const UNEXPECTED_UNSOLICITED_DATA: Sense = Sense::aborted(0x0C, 0x0C);
 const INCORRECT_AMOUNT_OF_DATA: Sense = Sense::aborted(0x0C, 0x0D);
 const PROTOCOL_SERVICE_CRC_ERROR: Sense = Sense::aborted(0x47, 0x05);
 
-/// Data-Out PDUs that the host still owes.
+/// A sequence of Data-Out PDUs that the host has not finished sending.
 struct Sequence {
     transfer_tag: u32,
     end: u32,
@@ -24,37 +24,37 @@ pub(crate) struct DataOut {
     received: u32,
     sequence: Option<Sequence>,
     requests: u32,
-    /// The command fails with this, and takes no more data.
+    /// The sense that the command fails with after a protocol error. No more data are then accepted.
     pub fault: Option<Sense>,
-    /// What the host did wrong, if there is a `fault`.
-    pub why: &'static str,
+    /// A description of the host's error, if there is a `fault`.
+    pub reason: &'static str,
 }
 
 impl DataOut {
-    /// `offered` is the size of the host's data-out buffer.
+    /// Starts with the command's immediate data. `offered` is the size of the host's data-out buffer.
     pub fn new(command: &Pdu<'_>, offered: u32, parameters: &Parameters) -> Self {
         let mut data_out = Self::default();
-        let unasked = offered.min(parameters.first_burst);
+        let max_unsolicited = offered.min(parameters.first_burst);
         let immediate = command.data.len() as u32;
-        if immediate > unasked || (immediate > 0 && !parameters.immediate_data) {
+        if immediate > max_unsolicited || (immediate > 0 && !parameters.immediate_data) {
             data_out.fail(UNEXPECTED_UNSOLICITED_DATA, "immediate data beyond what was negotiated");
         } else {
             data_out.append(command.data);
         }
-        if !command.header.has(FINAL) && immediate < unasked {
+        if !command.header.has(FINAL) && immediate < max_unsolicited {
             if parameters.initial_r2t {
                 data_out.fail(UNEXPECTED_UNSOLICITED_DATA, "the F bit is clear, and InitialR2T is Yes");
             } else {
-                data_out.sequence = Some(Sequence { transfer_tag: NO_TAG, end: unasked, data_sn: 0 });
+                data_out.sequence = Some(Sequence { transfer_tag: NO_TAG, end: max_unsolicited, data_sn: 0 });
             }
         }
         data_out
     }
 
-    fn fail(&mut self, sense: Sense, why: &'static str) {
+    fn fail(&mut self, sense: Sense, reason: &'static str) {
         if self.fault.is_none() {
             self.fault = Some(sense);
-            self.why = why;
+            self.reason = reason;
         }
     }
 
@@ -87,7 +87,7 @@ impl DataOut {
         }
     }
 
-    /// A command must not end while the host owes data (11.4.2).
+    /// Whether the host still has data to send in a sequence. The command must not end before they arrive (11.4.2).
     pub fn is_owed(&self) -> bool {
         self.sequence.is_some()
     }
@@ -113,7 +113,8 @@ impl DataOut {
         Some(request)
     }
 
-    /// The next chunk of the first `total` bytes, once it is whole, and whether it is the last.
+    /// Removes the next chunk of the first `total` bytes, once all of the chunk has arrived. Also returns whether it is
+    /// the last.
     pub fn take(&mut self, total: u32) -> Option<(Vec<u8>, bool)> {
         let left = total.saturating_sub(self.received - self.buffer.len() as u32) as usize;
         let length = left.min(WRITE_CHUNK);
@@ -124,7 +125,7 @@ impl DataOut {
         Some((std::mem::replace(&mut self.buffer, rest), length == left))
     }
 
-    /// The R2Ts sent so far.
+    /// The number of R2Ts sent so far.
     pub fn requests(&self) -> u32 {
         self.requests
     }

@@ -1,4 +1,4 @@
-//! Cutting the incoming stream into PDUs. One read may bring many.
+//! Splits the incoming stream into PDUs. One read may contain many PDUs.
 
 use std::io;
 
@@ -7,7 +7,7 @@ use rmm_wire::iscsi::{self as pdu, DEFAULT_SEGMENT, DIGEST_LEN, Digests, HEADER_
 
 const INITIAL_SIZE: usize = 16 << 10;
 
-/// After one of these the stream's framing cannot be trusted, and the connection ends.
+/// An error after which the stream's framing cannot be trusted. The connection then ends.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum FramingError {
     #[error("the header digest is wrong")]
@@ -72,7 +72,7 @@ impl Input {
         Ok(Some(Pdu { header, data: &bytes[data_start..data_start + length] }))
     }
 
-    /// Room for the rest of the current PDU, and for more where there is some.
+    /// Returns the buffer's free space, after making it large enough for the rest of the current PDU.
     fn room(&mut self) -> &mut [u8] {
         if self.start == self.end || self.start + self.needed > self.buffer.len() {
             self.buffer.copy_within(self.start..self.end, 0);
@@ -85,15 +85,15 @@ impl Input {
         &mut self.buffer[self.end..]
     }
 
-    /// Reads more, once [`Self::next`] has given `None`. Gives `false` at the end of the stream.
-    /// Loses nothing if it is cancelled.
+    /// Reads more bytes, once [`Self::next`] has returned `None`. Returns `false` at the end of the stream. Loses
+    /// nothing if it is cancelled.
     pub async fn fill(&mut self, stream: &Stream) -> io::Result<bool> {
         let count = stream.read(self.room()).await?;
         self.end += count;
         Ok(count > 0)
     }
 
-    /// Like [`Self::fill`], but gives `None` in place of waiting.
+    /// Like [`Self::fill`], but returns `None` instead of waiting.
     pub fn fill_now(&mut self, stream: &Stream) -> io::Result<Option<bool>> {
         let count = stream.read_now(self.room())?;
         self.end += count.unwrap_or(0);

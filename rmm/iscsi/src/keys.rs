@@ -6,10 +6,11 @@ use rmm_journal::{Part, Rule, Strictness};
 use rmm_wire::iscsi::{DEFAULT_SEGMENT, Digests};
 
 /// Our MaxRecvDataSegmentLength.
-pub(crate) const OUR_SEGMENT: u32 = 256 << 10;
-const OUR_MAX_BURST: u32 = 1 << 20;
-/// Each queued command may bring this much unsolicited data, so this bounds a connection's memory.
-const OUR_FIRST_BURST: u32 = 128 << 10;
+pub(crate) const TARGET_SEGMENT: u32 = 256 << 10;
+const TARGET_MAX_BURST: u32 = 1 << 20;
+/// The largest FirstBurstLength that we accept. Each queued command may bring this much unsolicited data, so it bounds
+/// a connection's memory.
+const TARGET_FIRST_BURST: u32 = 128 << 10;
 const LENGTHS: RangeInclusive<u32> = 512..=0xFF_FFFF;
 
 /// A session's negotiated parameters. The defaults are the RFC's.
@@ -21,10 +22,11 @@ pub(crate) struct Parameters {
     /// The host's MaxRecvDataSegmentLength.
     pub host_segment: u32,
     /// Our MaxRecvDataSegmentLength. It is the default until we have declared another.
-    pub our_segment: u32,
+    pub target_segment: u32,
     pub max_burst: u32,
     pub first_burst: u32,
-    /// A strict target agrees to nothing beyond the defaults, which are all that 10.9.3.3.1 demands.
+    /// How strict the target is. A strict target agrees to nothing beyond the defaults, which are all that 10.9.3.3.1
+    /// demands.
     pub strictness: Strictness,
 }
 
@@ -35,7 +37,7 @@ impl Default for Parameters {
             initial_r2t: true,
             immediate_data: true,
             host_segment: DEFAULT_SEGMENT,
-            our_segment: DEFAULT_SEGMENT,
+            target_segment: DEFAULT_SEGMENT,
             max_burst: 256 << 10,
             first_burst: 64 << 10,
             strictness: Strictness::default(),
@@ -45,7 +47,7 @@ impl Default for Parameters {
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Answer {
-    /// The key was a declaration.
+    /// No answer is sent, because the key was a declaration.
     Nothing,
     Value(String),
     Reject,
@@ -64,15 +66,15 @@ impl Answer {
 }
 
 impl Parameters {
-    /// Takes the host's offer. A rejected value leaves the default in force.
+    /// Negotiates one key from the host's offer, and returns our answer. A rejected value leaves the default in force.
     pub fn negotiate(&mut self, key: &str, offer: &str) -> Answer {
-        let least = |range, ours: u32| number(offer, range).map(|theirs| theirs.min(ours));
-        let plain = |value: Option<u32>| value.map(|value| value.to_string());
+        let capped = |range, limit: u32| number(offer, range).map(|offered| offered.min(limit));
+        let as_text = |value: Option<u32>| value.map(|value| value.to_string());
         let is_strict = self.strictness.has(Part::Iscsi);
         let (max_burst, first_burst) = if is_strict {
             (Self::default().max_burst, Self::default().first_burst)
         } else {
-            (OUR_MAX_BURST, OUR_FIRST_BURST)
+            (TARGET_MAX_BURST, TARGET_FIRST_BURST)
         };
         let digests: &[_] = if self.strictness.enforces(Rule::ISCSI_DIGEST) { &["None"] } else { &["None", "CRC32C"] };
         let value = match key {
@@ -83,11 +85,11 @@ impl Parameters {
             "ImmediateData" => set_boolean(&mut self.immediate_data, offer),
             "MaxBurstLength" => set_length(&mut self.max_burst, offer, max_burst),
             "FirstBurstLength" => set_length(&mut self.first_burst, offer, first_burst.min(self.max_burst)),
-            "MaxConnections" | "MaxOutstandingR2T" => plain(least(1..=65535, 1)),
-            "DefaultTime2Wait" => plain(number(offer, 0..=3600)),
-            "DefaultTime2Retain" => plain(least(0..=3600, 0)),
-            "ErrorRecoveryLevel" => plain(least(0..=2, 0)),
-            "iSCSIProtocolLevel" => plain(least(0..=31, 1)),
+            "MaxConnections" | "MaxOutstandingR2T" => as_text(capped(1..=65535, 1)),
+            "DefaultTime2Wait" => as_text(number(offer, 0..=3600)),
+            "DefaultTime2Retain" => as_text(capped(0..=3600, 0)),
+            "ErrorRecoveryLevel" => as_text(capped(0..=2, 0)),
+            "iSCSIProtocolLevel" => as_text(capped(0..=31, 1)),
             "DataPDUInOrder" | "DataSequenceInOrder" => boolean(offer).map(|_| "Yes".into()),
             "TaskReporting" => choose(offer, &["RFC3720"]),
             // Markers are obsolete (13.25). Hosts from before that expect "No", which is allowed.
@@ -110,9 +112,9 @@ impl Parameters {
     }
 }
 
-/// Turns a digest on or off, by the host's first choice among `ours`. Returns the answer, or `None` to reject.
-fn set_digest(is_on: &mut bool, offer: &str, ours: &[&str]) -> Option<String> {
-    let choice = choose(offer, ours)?;
+/// Turns a digest on or off, by the host's first choice among `supported`. Returns the answer, or `None` to reject.
+fn set_digest(is_on: &mut bool, offer: &str, supported: &[&str]) -> Option<String> {
+    let choice = choose(offer, supported)?;
     *is_on = choice != "None";
     Some(choice)
 }
@@ -145,9 +147,9 @@ fn boolean(text: &str) -> Option<bool> {
     }
 }
 
-/// The first of the host's values that is one of `ours`.
-pub(crate) fn choose(offer: &str, ours: &[&str]) -> Option<String> {
-    offer.split(',').find(|value| ours.contains(value)).map(str::to_owned)
+/// The first of the host's values that is in `supported`.
+pub(crate) fn choose(offer: &str, supported: &[&str]) -> Option<String> {
+    offer.split(',').find(|value| supported.contains(value)).map(str::to_owned)
 }
 
 #[cfg(test)]
@@ -185,7 +187,7 @@ mod tests {
             initial_r2t: false,
             immediate_data: true,
             host_segment: 8192,
-            our_segment: 8192,
+            target_segment: 8192,
             max_burst: 4096,
             first_burst: 4096,
             strictness: Strictness::default(),

@@ -36,13 +36,13 @@ const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
 /// The tag of our only portal group.
 const PORTAL_GROUP: u16 = 1;
 
-/// The name of 10.9.3.3.1.c. Characters that an iSCSI name cannot hold become periods.
+/// The target's iSCSI name (10.9.3.3.1.c). Characters that an iSCSI name cannot hold become periods.
 pub fn target_name(identity: &Identity) -> String {
     let unit = format!("{}-{}", identity.product, identity.serial);
     format!("iqn.2017-10.org.tsc:RMM:CH10.{}", unit.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "."))
 }
 
-/// What all connections share.
+/// The state that all connections share.
 struct Portal {
     name: String,
     target: Arc<Target>,
@@ -50,14 +50,15 @@ struct Portal {
     chap: Option<Chap>,
 }
 
-/// Serves for ever. With `chap`, every login must authenticate with those credentials, even for discovery.
+/// Serves iSCSI connections for ever. With `chap`, every login must authenticate with those credentials, even for
+/// discovery.
 pub async fn serve(listener: Listener, admission: Admission, target: Arc<Target>, chap: Option<Chap>) {
     let name = target_name(target.device().identity());
     let portal = Arc::new(Portal { name, target, sessions: Arc::default(), chap });
-    listener.serve("iscsi", admission, b"", |stream| converse(stream, portal.clone())).await;
+    listener.serve("iscsi", admission, b"", |stream| serve_connection(stream, portal.clone())).await;
 }
 
-async fn converse(stream: Stream, portal: Arc<Portal>) -> io::Result<()> {
+async fn serve_connection(stream: Stream, portal: Arc<Portal>) -> io::Result<()> {
     let mut input = Input::new();
     let logged_in = tokio::time::timeout(LOGIN_TIMEOUT, log_in(&stream, &mut input, &portal)).await;
     let Some((session, registration)) = logged_in.map_err(|_| io::Error::other("the login timed out"))?? else {

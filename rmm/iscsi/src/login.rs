@@ -9,7 +9,7 @@ use rmm_wire::iscsi::{CONTINUE, DEFAULT_SEGMENT, Digests, Field, Header, Pdu, op
 use crate::PORTAL_GROUP;
 use crate::chap::Authentication;
 use crate::input::FramingError;
-use crate::keys::{Answer, OUR_SEGMENT, Parameters, choose};
+use crate::keys::{Answer, Parameters, TARGET_SEGMENT, choose};
 use crate::output::WINDOW;
 use crate::text::{Exchange, Pairs};
 
@@ -45,7 +45,7 @@ pub(crate) enum Refusal {
 }
 
 impl Refusal {
-    /// The rule that the host broke, if it broke one that is not reported already.
+    /// The rule that the host broke, or `None` if it broke none or the breach has been reported already.
     pub fn rule(&self) -> Option<Rule> {
         match self {
             Self::NotFound(_) => Some(Rule::ISCSI_TARGET_NAME),
@@ -87,7 +87,7 @@ pub(crate) struct Session {
 
 pub(crate) enum Step {
     Reply(Vec<u8>),
-    /// [`Login::accept`] gives the last reply.
+    /// The login has succeeded. [`Login::accept`] builds the last reply.
     Complete(Session),
 }
 
@@ -121,7 +121,7 @@ impl<'a> Login<'a> {
     }
 
     pub fn step(&mut self, pdu: &Pdu<'_>) -> Result<Step, Refusal> {
-        let stage = self.take_header(pdu.header)?;
+        let stage = self.check_header(pdu.header)?;
         let pairs = self.text.receive(pdu.data, pdu.header.has(CONTINUE));
         if let Some(pairs) = pairs.map_err(|error| Refusal::Malformed(error.to_string()))? {
             self.negotiate(pairs, stage)?;
@@ -141,7 +141,7 @@ impl<'a> Login<'a> {
     }
 
     /// Checks a request's header, and returns its stage.
-    fn take_header(&mut self, header: Header) -> Result<u8, Refusal> {
+    fn check_header(&mut self, header: Header) -> Result<u8, Refusal> {
         let previous = std::mem::replace(&mut self.request, header);
         if header.opcode() != opcode::LOGIN {
             return Err(Refusal::NotLogin(header.opcode()));
@@ -151,7 +151,7 @@ impl<'a> Login<'a> {
         }
         let stage = header.flags() >> 2 & 0x03;
         let next = header.flags() & 0x03;
-        let malformed = |why: &str| Err(Refusal::Malformed(why.into()));
+        let malformed = |reason: &str| Err(Refusal::Malformed(reason.into()));
         if stage > OPERATIONAL || self.stage.is_some_and(|current| current != stage) {
             return malformed("CSG is not the current stage");
         }
@@ -206,14 +206,14 @@ impl<'a> Login<'a> {
             }
         }
         if is_first {
-            self.identify()?;
+            self.check_identity()?;
         }
         if stage == OPERATIONAL
             && !self.parameters.strictness.has(Part::Iscsi)
-            && self.parameters.our_segment != OUR_SEGMENT
+            && self.parameters.target_segment != TARGET_SEGMENT
         {
-            self.parameters.our_segment = OUR_SEGMENT;
-            self.text.answer("MaxRecvDataSegmentLength", OUR_SEGMENT);
+            self.parameters.target_segment = TARGET_SEGMENT;
+            self.text.answer("MaxRecvDataSegmentLength", TARGET_SEGMENT);
         }
         Ok(())
     }
@@ -222,7 +222,7 @@ impl<'a> Login<'a> {
         self.offers.get(key).map(String::as_str).filter(|value| !value.is_empty())
     }
 
-    fn identify(&mut self) -> Result<(), Refusal> {
+    fn check_identity(&mut self) -> Result<(), Refusal> {
         let shortened = |text: &str| text.chars().take(MAX_NAME).collect();
         if self.offer("InitiatorName").ok_or(Refusal::Missing("InitiatorName"))?.len() > MAX_NAME {
             return Err(Refusal::Malformed(format!("InitiatorName is longer than {MAX_NAME} bytes")));
@@ -289,7 +289,7 @@ impl<'a> Login<'a> {
     }
 }
 
-/// Whether `asked` names our target. Case does not count, and the naming authority may be spelled `org.tscc`.
-pub(crate) fn is_target(asked: &str, ours: &str) -> bool {
-    asked.to_ascii_lowercase().replacen(".org.tscc:", ".org.tsc:", 1).eq_ignore_ascii_case(ours)
+/// Whether `requested` names our target. Case does not count, and the naming authority may be spelled `org.tscc`.
+pub(crate) fn is_target(requested: &str, target_name: &str) -> bool {
+    requested.to_ascii_lowercase().replacen(".org.tscc:", ".org.tsc:", 1).eq_ignore_ascii_case(target_name)
 }

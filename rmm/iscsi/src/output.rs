@@ -19,9 +19,10 @@ use crate::login::Session;
 pub(crate) const WINDOW: u32 = 64;
 /// Gathered PDUs are sent once they are this long, even if more are ready.
 const FLUSH_AT: usize = 64 << 10;
-/// With this many loans unacknowledged, a host gets copies in place of lent pages.
+/// The most unacknowledged loans. At this limit, the host gets copies instead of lent pages.
 const MAX_LOANS: usize = 128;
-/// With smaller data segments, a `sendfile` for each costs more than the copy.
+/// The smallest data segment for which pages are lent. With smaller ones, a `sendfile` for each costs more than the
+/// copy.
 const MIN_LENT_SEGMENT: u32 = 32 << 10;
 
 pub(crate) struct Output<'a> {
@@ -39,14 +40,14 @@ pub(crate) struct Output<'a> {
     next_ping: u32,
     has_answered_ping: bool,
     /// Whether the host is about to read a last response, and therefore everything that was sent before it.
-    pub ends_in_order: bool,
+    pub is_closing_cleanly: bool,
 }
 
-/// Pages that are still unsent would outlive their loans. A reset of the module ends a connection
-/// at any `await`, so this must be done on drop.
+/// Resets the connection if loans are open, since unsent pages would outlive their loans. A reset of the module ends a
+/// connection at any `await`, so this must be done on drop.
 impl Drop for Output<'_> {
     fn drop(&mut self) {
-        self.stream.reset_on_drop(!self.loans.is_empty() && !self.ends_in_order);
+        self.stream.reset_on_drop(!self.loans.is_empty() && !self.is_closing_cleanly);
     }
 }
 
@@ -70,7 +71,7 @@ impl<'a> Output<'a> {
             loans_ended: 0,
             next_ping: 0,
             has_answered_ping: false,
-            ends_in_order: false,
+            is_closing_cleanly: false,
         }
     }
 
@@ -82,8 +83,8 @@ impl<'a> Output<'a> {
         cmd_sn.wrapping_sub(self.exp_cmd_sn) < self.max_cmd_sn.wrapping_add(1).wrapping_sub(self.exp_cmd_sn)
     }
 
-    /// Takes a request's CmdSN, unless the request must be ignored (4.2.2.1). On one connection a
-    /// number that was skipped can never come, so we do not wait for it.
+    /// Consumes a request's CmdSN. Returns `false` if the request must be ignored (4.2.2.1). On one connection a number
+    /// that was skipped can never come, so we do not wait for it.
     pub fn admit(&mut self, request: &Header) -> bool {
         let cmd_sn = request.get(Field::CMD_SN);
         let takes_number = !request.is_immediate() && self.is_in_window(cmd_sn);
@@ -101,7 +102,7 @@ impl<'a> Output<'a> {
         }
     }
 
-    fn numbered(&mut self, header: Header, has_status: bool) -> Header {
+    fn add_sequence_numbers(&mut self, header: Header, has_status: bool) -> Header {
         // A Data-In without status has no StatSN; a ping and an R2T show the next one.
         let stat_sn = if has_status || header.opcode() != opcode::DATA_IN { self.stat_sn } else { 0 };
         self.stat_sn = self.stat_sn.wrapping_add(has_status.into());
@@ -112,14 +113,14 @@ impl<'a> Output<'a> {
     }
 
     pub fn push(&mut self, header: Header, has_status: bool, data: &[u8]) {
-        self.numbered(header, has_status).emit(data, self.parameters.digests, &mut self.buffer);
+        self.add_sequence_numbers(header, has_status).emit(data, self.parameters.digests, &mut self.buffer);
     }
 
     pub fn respond(&mut self, header: Header, data: &[u8]) {
         self.push(header, true, data);
     }
 
-    /// Like [`Self::push`], but a long data segment is sent from where it is.
+    /// Like [`Self::push`], but a long data segment is sent directly, without a copy into the buffer.
     pub async fn send(&mut self, header: Header, has_status: bool, data: &[u8]) -> io::Result<()> {
         if data.len() < FLUSH_AT || self.parameters.digests.data {
             self.push(header, has_status, data);
@@ -129,16 +130,17 @@ impl<'a> Output<'a> {
         self.stream.send(data).await
     }
 
-    /// The data segment must follow at once. Its padding is gathered.
+    /// Sends the buffered PDUs and a header, whose data segment the caller must send next. The segment's padding is
+    /// buffered for the next send.
     async fn send_header(&mut self, header: Header, has_status: bool, length: usize) -> io::Result<()> {
-        self.numbered(header, has_status).emit_alone(length, self.parameters.digests, &mut self.buffer);
+        self.add_sequence_numbers(header, has_status).emit_alone(length, self.parameters.digests, &mut self.buffer);
         self.stream.send_prefix(&self.buffer).await?;
         self.buffer.clear();
         self.buffer.extend_from_slice(pdu::padding(length));
         Ok(())
     }
 
-    /// Sends what is gathered, and a PDU whose data segment is `part` of `pages`.
+    /// Sends the buffered PDUs, and then a PDU whose data segment is `part` of `pages`.
     pub async fn send_pages(
         &mut self,
         header: Header,
@@ -176,7 +178,7 @@ impl<'a> Output<'a> {
         self.loans.push_back(HeldLoan { _loan: loan, stat_sn: self.stat_sn, ping: self.next_ping });
     }
 
-    /// Ends the loans that `request` shows the host to have read past.
+    /// Ends the loans that `request` acknowledges, by its ExpStatSN or as the answer to a ping.
     pub fn acknowledge(&mut self, request: &Header) {
         let exp_stat_sn = request.get(Field::EXP_STAT_SN);
         let is_valid_stat_sn = !precedes(self.stat_sn, exp_stat_sn);
@@ -192,7 +194,8 @@ impl<'a> Output<'a> {
         self.has_answered_ping |= answers_ping;
     }
 
-    /// The host has read all that was lent so far once [`Self::loans_ended`] has reached this.
+    /// The number of loans made so far. Once [`Self::loans_ended`] reaches this number, the host has read all their
+    /// pages.
     pub fn loans_made(&self) -> u64 {
         self.loans_ended + self.loans.len() as u64
     }
@@ -213,12 +216,12 @@ impl<'a> Output<'a> {
         self.has_answered_ping && self.next_ping < NO_TAG - MAX_LOANS as u32
     }
 
-    /// Whether a status or a ping has gone after the oldest loan.
-    pub fn is_oldest_loan_followed(&self) -> bool {
+    /// Whether a status or a ping has been sent since the oldest loan, so that the host can acknowledge the loan.
+    pub fn can_oldest_loan_be_acknowledged(&self) -> bool {
         self.loans.front().is_some_and(|lent| lent.stat_sn != self.stat_sn || lent.ping != self.next_ping)
     }
 
-    /// Asks the host to show that it has read everything so far.
+    /// Sends a ping, whose answer ends all open loans, unless one has been sent since the newest loan.
     pub fn recall_loans(&mut self) {
         if self.loans.back().is_some_and(|lent| lent.ping == self.next_ping) && self.next_ping < NO_TAG {
             self.ping();

@@ -25,7 +25,7 @@ struct Table {
 #[derive(Default)]
 pub(crate) struct Registry(Mutex<Table>);
 
-/// A session's place in the registry, until it is dropped.
+/// A session's entry in the registry. Dropping this removes the entry.
 pub(crate) struct Registration {
     registry: Arc<Registry>,
     /// The TSIH.
@@ -43,8 +43,8 @@ impl Drop for Registration {
 }
 
 impl Registry {
-    /// Ends any session of the same host and ISID first, so that no write of the old session can
-    /// land after one of the new.
+    /// Registers `session`. Any session of the same host and ISID is ended first, so that no write of the old session
+    /// can land after a write of the new one.
     pub async fn enter(self: &Arc<Self>, session: &Session) -> Result<Registration, Refusal> {
         let identity = (!session.is_discovery).then(|| (session.initiator.clone(), session.isid));
         if session.handle != 0 {

@@ -22,19 +22,20 @@ use crate::output::Output;
 
 const UNDERFLOW: u8 = 0x02;
 const OVERFLOW: u8 = 0x04;
-/// After sending this much, a connection looks at its input and lets others run.
+/// After sending this many bytes, a connection checks its input and lets other tasks run.
 const BYTES_PER_TURN: u64 = 1 << 20;
-/// If no other command is queued, copying a read shorter than this is faster than waiting for a ping's answer.
+/// The shortest read that is worth a ping when no other command is queued. Copying a shorter read is faster than
+/// waiting for the ping's answer.
 const MIN_READ_FOR_PING: u64 = 256 << 10;
 
 enum Stage {
     Queued,
     Reading(Read),
-    /// A piece has come from another thread.
+    /// A piece has been read, and is ready to be sent.
     Sending(Read, Piece),
     Receiving(Box<dyn Work>),
     Stepping(Box<dyn Work>),
-    /// Another thread has the command, and will return its next stage.
+    /// Another thread is running the command, and will return its next stage.
     OnThread,
     Finished(Outcome),
 }
@@ -44,7 +45,7 @@ struct Task {
     request: Request,
     stage: Stage,
     data_out: DataOut,
-    /// The data-out that the CDB asks for.
+    /// The bytes of data-out that the CDB asks for.
     wanted_out: u64,
     sent: u32,
     data_sn: u32,
@@ -54,10 +55,10 @@ struct Task {
 struct UnitQueue {
     tasks: VecDeque<Task>,
     /// Whether the command that another thread is running was aborted. The queue waits for it all the same.
-    has_orphan: bool,
+    has_aborted_work: bool,
 }
 
-/// A read whose data have gone, and whose status waits until `loans` loans have ended.
+/// A read whose data have been sent, and whose status waits until `loans` loans have ended.
 struct Unconfirmed {
     task: Task,
     read: Read,
@@ -72,10 +73,10 @@ pub(crate) struct Tasks {
 }
 
 #[derive(Default)]
-pub(crate) struct Turn {
+pub(crate) struct AdvanceResult {
     /// The bytes of data-in that were sent.
     pub sent: u64,
-    /// Whether more could be done at once.
+    /// Whether more work is ready to be done without waiting.
     pub more: bool,
 }
 
@@ -119,20 +120,20 @@ impl Tasks {
         self.queues[usize::from(request.lun != Lun::Disk)].tasks.push_back(task);
     }
 
-    /// Data for a command that was aborted may still be on their way, and are dropped.
+    /// Passes a Data-Out PDU to its command. Data that still arrive for an aborted command are dropped.
     pub fn receive(&mut self, data_out: &Pdu<'_>) {
         if let Some(task) = self.find(data_out.header.task_tag()) {
             task.data_out.receive(data_out);
         }
     }
 
-    /// Drops, with no status, the commands for which `is_aborted` holds. Says whether there were any.
+    /// Drops, with no status, the commands for which `is_aborted` holds. Returns whether there were any.
     pub fn abort(&mut self, is_aborted: impl Fn(Lun, u32) -> bool) -> bool {
         let before = self.count();
         for queue in &mut self.queues {
             queue.tasks.retain(|task| {
                 let is_dropped = is_aborted(task.request.lun, task.header.task_tag());
-                queue.has_orphan |= is_dropped && matches!(task.stage, Stage::OnThread);
+                queue.has_aborted_work |= is_dropped && matches!(task.stage, Stage::OnThread);
                 !is_dropped
             });
         }
@@ -141,19 +142,18 @@ impl Tasks {
     }
 
     /// Whether an aborted command may still touch the medium.
-    pub fn has_orphans(&self) -> bool {
-        self.queues.iter().any(|queue| queue.has_orphan)
+    pub fn has_aborted_work(&self) -> bool {
+        self.queues.iter().any(|queue| queue.has_aborted_work)
     }
 
-    /// Waits until another thread hands a command back; for ever if no thread has one.
-    /// Loses nothing if
-    /// it is cancelled.
-    pub async fn returned(&mut self) -> io::Result<()> {
+    /// Waits until another thread hands a command back, or for ever if no thread is running one. Loses nothing if it is
+    /// cancelled.
+    pub async fn wait_for_thread(&mut self) -> io::Result<()> {
         let Some(result) = self.threads.join_next().await else { return std::future::pending().await };
         let (index, stage) = result.map_err(io::Error::other)?;
         let queue = &mut self.queues[index];
-        if queue.has_orphan {
-            queue.has_orphan = false;
+        if queue.has_aborted_work {
+            queue.has_aborted_work = false;
         } else if let Some(task) = queue.tasks.front_mut() {
             let is_waiting = matches!(&stage, Stage::Stepping(work) if work.is_waiting());
             task.stage = stage;
@@ -164,14 +164,14 @@ impl Tasks {
         Ok(())
     }
 
-    /// Ends the session, once nothing of it can touch the medium any more.
+    /// Ends the session, once none of its commands can touch the medium any more.
     pub async fn close(mut self) {
         while self.threads.join_next().await.is_some() {}
     }
 
-    /// Moves commands on for one turn.
-    pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<Turn> {
-        let mut turn = Turn::default();
+    /// Runs each queue's commands until they block or have sent about `BYTES_PER_TURN` bytes.
+    pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<AdvanceResult> {
+        let mut advanced = AdvanceResult::default();
         self.confirm(output);
         for queue in 0..self.queues.len() {
             let mut sent = 0;
@@ -180,17 +180,17 @@ impl Tasks {
             {
                 sent += bytes;
             }
-            turn.sent += sent;
-            turn.more |= sent >= BYTES_PER_TURN && !self.queues[queue].tasks.is_empty();
+            advanced.sent += sent;
+            advanced.more |= sent >= BYTES_PER_TURN && !self.queues[queue].tasks.is_empty();
         }
         // A read's loans may have ended while the rest of it was copied.
         self.confirm(output);
         // A busy host's next command acknowledges a status, which does as well as a ping, and costs nothing.
-        let can_wait = turn.more && output.is_oldest_loan_followed();
+        let can_wait = advanced.more && output.can_oldest_loan_be_acknowledged();
         if !self.unconfirmed.is_empty() && !can_wait {
             output.recall_loans();
         }
-        Ok(turn)
+        Ok(advanced)
     }
 
     /// Ends the reads whose data the host is known to have.
@@ -213,18 +213,18 @@ impl Tasks {
         let queue = &mut self.queues[index];
         // Pages are not lent while a write is queued, since the write would have to wait for them.
         let may_lend = queue.tasks.iter().all(|task| task.request.data_out == 0);
-        if queue.has_orphan {
+        if queue.has_aborted_work {
             return Ok(Progress::Blocked);
         }
         let Some(task) = queue.tasks.front_mut() else {
             return Ok(Progress::Blocked);
         };
-        let mut hand_over = |work: Box<dyn FnOnce() -> Stage + Send>| {
+        let mut run_on_thread = |work: Box<dyn FnOnce() -> Stage + Send>| {
             let span = tracing::Span::current();
             self.threads.spawn_blocking(move || (index, span.in_scope(work)));
         };
         let mut sent = 0;
-        let mut is_over = false;
+        let mut is_finished = false;
         let mut failure = None;
         match (std::mem::replace(&mut task.stage, Stage::OnThread), task.data_out.fault) {
             (Stage::OnThread, _) => {
@@ -238,7 +238,7 @@ impl Tasks {
                 return Ok(Progress::Blocked);
             }
             (Stage::Queued | Stage::Receiving(_), Some(fault)) => {
-                output.host().deviates(Rule::ISCSI_PROTOCOL, task.data_out.why);
+                output.host().deviates(Rule::ISCSI_PROTOCOL, task.data_out.reason);
                 task.stage = Stage::Finished(Err(fault.into()));
             }
             (Stage::Queued, None) => {
@@ -262,7 +262,7 @@ impl Tasks {
                     Some(piece) => task.stage = Stage::Sending(read, piece),
                     None => {
                         let borrower = borrower.cloned();
-                        hand_over(Box::new(move || match read.next(borrower.as_ref()) {
+                        run_on_thread(Box::new(move || match read.next(borrower.as_ref()) {
                             Ok(piece) => Stage::Sending(read, piece),
                             Err(failure) => Stage::Finished(Err(failure)),
                         }));
@@ -271,22 +271,22 @@ impl Tasks {
             }
             (Stage::Sending(read, piece), _) => {
                 sent = piece.size();
-                is_over = read.is_finished() && !read.needs_confirming();
-                if is_over {
+                is_finished = read.is_finished() && !read.needs_confirming();
+                if is_finished {
                     output.open_window(remaining);
                 }
-                read.disk().watch_send(task.send(piece, is_over.then_some(read.wanted()), output).await)?;
+                read.disk().watch_send(task.send(piece, is_finished.then_some(read.wanted()), output).await)?;
                 task.stage = Stage::Reading(read);
             }
             (Stage::Receiving(work), None) => match task.data_out.take(task.expected_out()) {
-                Some((data, is_last)) => hand_over(Box::new(move || deliver(work, &data, is_last))),
+                Some((data, is_last)) => run_on_thread(Box::new(move || deliver(work, &data, is_last))),
                 None => {
                     task.stage = Stage::Receiving(work);
                     task.solicit(output);
                     return Ok(Progress::Blocked);
                 }
             },
-            (Stage::Stepping(work), _) => hand_over(Box::new(move || step_work(work))),
+            (Stage::Stepping(work), _) => run_on_thread(Box::new(move || step_work(work))),
             (stage @ (Stage::Reading(_) | Stage::Finished(_)), _) if task.data_out.is_owed() => {
                 task.stage = stage;
                 return Ok(Progress::Blocked);
@@ -302,17 +302,17 @@ impl Tasks {
             (Stage::Reading(read), _) => {
                 output.open_window(remaining);
                 task.respond(Ok(read.wanted()), output);
-                is_over = true;
+                is_finished = true;
             }
             (Stage::Finished(outcome), _) => {
                 output.open_window(remaining);
                 failure = outcome.as_ref().err().copied();
                 task.finish(outcome, output).await?;
                 sent = task.sent.into();
-                is_over = true;
+                is_finished = true;
             }
         }
-        if is_over {
+        if is_finished {
             self.nexus.record(&task.request, failure);
             queue.tasks.pop_front();
         }
@@ -370,8 +370,8 @@ impl Task {
         }
     }
 
-    /// Sends `piece` as Data-In. For a command's final piece, `last` is the total of bytes that the command had
-    /// for the host, and the last PDU then carries GOOD status.
+    /// Sends `piece` as Data-In. For a command's final piece, `last` is the total number of bytes that the command
+    /// produced, and the last PDU then carries GOOD status.
     async fn send(&mut self, piece: Piece, last: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
         let size = piece.size();
         let parameters = output.parameters;
@@ -426,7 +426,7 @@ impl Task {
         Ok(())
     }
 
-    /// Sends a SCSI Response. `Ok` has the data-in that the command had for the host, sent or not.
+    /// Sends a SCSI Response. `Ok` holds the number of data-in bytes that the command produced, sent or not.
     fn respond(&self, result: Result<u64, Failure>, output: &mut Output<'_>) {
         let (flag, residual) = match result {
             Ok(0) => self.residual(self.wanted_out, self.request.data_out),

@@ -8,14 +8,14 @@ const MAX_KEY: usize = 63;
 pub(crate) enum TextError {
     #[error("the text is longer than {MAX_TEXT} bytes")]
     TooLong,
-    /// The text itself is left out, since it may be a secret.
+    /// An item is not `key=value`. Only its length is kept, since its text may be a secret.
     #[error("an item of {0} bytes is not key=value")]
     NotAPair(usize),
 }
 
 pub(crate) type Pairs = Vec<(String, String)>;
 
-/// A request on its way in, and its answer on the way out.
+/// The buffers for a partly received text request and its unsent answer.
 #[derive(Default)]
 pub(crate) struct Exchange {
     request: Vec<u8>,
@@ -23,7 +23,7 @@ pub(crate) struct Exchange {
 }
 
 impl Exchange {
-    /// Adds one PDU's text. Gives the pairs once no more is to come.
+    /// Adds one PDU's text. Returns the pairs once the request is complete.
     pub fn receive(&mut self, data: &[u8], continues: bool) -> Result<Option<Pairs>, TextError> {
         if self.request.len() + self.answer.len() + data.len() > MAX_TEXT && !data.is_empty() {
             return Err(TextError::TooLong);
@@ -40,7 +40,7 @@ impl Exchange {
         self.answer.extend(format!("{key}={value}\0").bytes());
     }
 
-    /// The next `limit` bytes of the answer.
+    /// Removes and returns up to `limit` bytes of the answer.
     pub fn take_answer(&mut self, limit: usize) -> Vec<u8> {
         self.answer.drain(..limit.min(self.answer.len())).collect()
     }
