@@ -16,7 +16,7 @@ pub(crate) enum State {
     Dead = 3,
 }
 
-/// The next thing to read from the host.
+/// A fetch of one ORB, or of its `next_ORB` field, from the host's memory.
 pub(crate) struct Fetch {
     pub orb: u64,
     /// Whether the ORB has been run already, so that only its `next_ORB` is read again.
@@ -24,9 +24,9 @@ pub(crate) struct Fetch {
     /// When the host last wrote ORB_POINTER or DOORBELL.
     pub woken_at: Instant,
     /// Cancelled when the agent is reset or dies.
-    pub run: CancellationToken,
-    /// Cancelled together with `run`, and also by ABORT TASK.
-    pub task: CancellationToken,
+    pub agent_stopped: CancellationToken,
+    /// Cancelled together with `agent_stopped`, and also by ABORT TASK.
+    pub task_aborted: CancellationToken,
 }
 
 /// The part of an ORB that is to be fetched.
@@ -40,23 +40,23 @@ enum Pending {
 pub(crate) struct Agent {
     state: State,
     pointer: u64,
-    /// What must be fetched at `pointer`, if anything.
+    /// The part of the ORB at `pointer` that must be fetched, if any.
     pending: Option<Pending>,
     doorbell: bool,
     woken_at: Instant,
-    run: CancellationToken,
+    stopped: CancellationToken,
     current: Option<(u64, CancellationToken)>,
 }
 
 impl Agent {
     pub fn new(now: Instant) -> Self {
-        let run = CancellationToken::new();
-        Self { state: State::Reset, pointer: 0, pending: None, doorbell: false, woken_at: now, run, current: None }
+        let stopped = CancellationToken::new();
+        Self { state: State::Reset, pointer: 0, pending: None, doorbell: false, woken_at: now, stopped, current: None }
     }
 
-    /// Drops every task, with no status.
+    /// Enters `state`, and drops every task without a status.
     pub fn halt(&mut self, state: State) {
-        std::mem::take(&mut self.run).cancel();
+        std::mem::take(&mut self.stopped).cancel();
         self.state = state;
         self.pending = None;
         self.doorbell = false;
@@ -99,15 +99,22 @@ impl Agent {
 
     pub fn next_fetch(&mut self) -> Option<Fetch> {
         let is_only_link = self.pending.take()? == Pending::Link;
-        let task = self.run.child_token();
+        let task = self.stopped.child_token();
         self.doorbell = false;
         self.current = Some((self.pointer, task.clone()));
-        Some(Fetch { orb: self.pointer, is_only_link, woken_at: self.woken_at, run: self.run.clone(), task })
+        Some(Fetch {
+            orb: self.pointer,
+            is_only_link,
+            woken_at: self.woken_at,
+            agent_stopped: self.stopped.clone(),
+            task_aborted: task,
+        })
     }
 
-    /// `next` is the `next_ORB` that `fetch` found. A doorbell meanwhile may mean that it has changed.
-    pub fn follow(&mut self, fetch: &Fetch, next: Option<u64>) {
-        if fetch.run.is_cancelled() {
+    /// Moves on to `next`, the `next_ORB` that `fetch` found. A null link is read again if the doorbell rang meanwhile,
+    /// since it may have changed.
+    pub fn follow_link(&mut self, fetch: &Fetch, next: Option<u64>) {
+        if fetch.agent_stopped.is_cancelled() {
             return;
         }
         match next {
@@ -142,11 +149,11 @@ mod tests {
         let first = agent.next_fetch().unwrap();
         agent.answer(0x10, Access::Write(&[0; 4]), now).unwrap();
         assert_eq!(agent.answer(0x08, Access::Write(&[0; 8]), now), Err(Rcode(4)));
-        agent.follow(&first, None);
+        agent.follow_link(&first, None);
         let again = agent.next_fetch().unwrap();
         assert_eq!((again.orb, again.is_only_link, agent.state), (0x100, true, State::Active));
         agent.answer(0x04, Access::Write(&[0; 4]), now).unwrap();
-        agent.follow(&again, Some(0x200));
-        assert!(agent.next_fetch().is_none() && again.task.is_cancelled() && agent.state == State::Reset);
+        agent.follow_link(&again, Some(0x200));
+        assert!(agent.next_fetch().is_none() && again.task_aborted.is_cancelled() && agent.state == State::Reset);
     }
 }

@@ -12,18 +12,19 @@ use rmm_wire::sbp2::status::Code;
 
 use crate::agent::Fetch;
 use crate::logins::Login;
-use crate::memory::Memory;
+use crate::memory::HostMemory;
 use crate::request_block::{Layout, Orb};
 use crate::status_block::{Object, Status};
 
 /// The most transactions that are planned at once.
 const MAX_PARTS: usize = 256;
-/// A status block has no residual, so GOOD would hide that data were left out.
+/// The status for a buffer that is too small. A status block has no residual, so GOOD would hide that data were left
+/// out.
 const TOO_SMALL: Status =
     Status::IllegalRequest("the buffer is smaller than the CDB's transfer, or has the other direction");
 const ABORTED: Status = Status::Complete(Code::Aborted);
 
-/// What is left of the host's buffer.
+/// The part of the host's buffer that has not been transferred yet.
 struct Buffer {
     layout: Layout,
     segments: VecDeque<Range<u64>>,
@@ -34,7 +35,7 @@ impl Buffer {
         self.segments.iter().map(|segment| segment.end - segment.start).sum()
     }
 
-    /// The next transactions, for up to `wanted` bytes, and how many they cover.
+    /// Removes up to `wanted` bytes. Returns the address range of each transaction, and their total length.
     fn take(&mut self, wanted: usize) -> (Vec<Range<u64>>, usize) {
         let mut parts = Vec::new();
         let mut covered = 0;
@@ -53,7 +54,7 @@ impl Buffer {
 
 pub(crate) struct Command<'a> {
     pub login: &'a Login,
-    pub memory: Memory<'a>,
+    pub memory: HostMemory<'a>,
     pub fetch: &'a Fetch,
     pub pace: &'a Pace,
 }
@@ -78,13 +79,13 @@ impl Command<'_> {
 
     /// Waits for transactions on the bus. An abort ends the wait at once.
     async fn on_bus<T>(&self, object: Object, work: impl Future<Output = Result<T, Rcode>>) -> Result<T, Status> {
-        let result = self.fetch.task.run_until_cancelled(work).await.ok_or(ABORTED)?;
+        let result = self.fetch.task_aborted.run_until_cancelled(work).await.ok_or(ABORTED)?;
         result.map_err(|rcode| Status::TransportFailure(object, rcode))
     }
 
     /// Runs `work` on a thread that may wait for the medium. An abort takes effect only before it starts.
     async fn on_medium<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
-        if self.fetch.task.is_cancelled() {
+        if self.fetch.task_aborted.is_cancelled() {
             return Err(ABORTED);
         }
         off_thread(work).await.or(Err(Status::TransportFailure(Object::Other, Rcode::NO_ACK)))
@@ -94,7 +95,7 @@ impl Command<'_> {
         let layout = orb.layout(self.memory.node.id).map_err(Status::IllegalRequest)?;
         let mut cdb = [0; 16];
         cdb[..12].copy_from_slice(&orb.0[orb::CDB..]);
-        // A CDB of sixteen bytes goes on past what we fetch of every ORB.
+        // A CDB of sixteen bytes extends past the part of the ORB that is always fetched.
         if cdb[0] >> 5 == 4 {
             cdb[12..].copy_from_slice(
                 &self.on_bus(Object::Orb, self.memory.read(self.fetch.orb + orb::LENGTH as u64, 4)).await?,
@@ -119,7 +120,7 @@ impl Command<'_> {
     }
 
     async fn execute(&self, nexus: &Nexus, request: &Request, mut buffer: Buffer) -> Result<(), Status> {
-        if self.fetch.task.is_cancelled() {
+        if self.fetch.task_aborted.is_cancelled() {
             return Err(ABORTED);
         }
         let reply = match nexus.plan(request) {
@@ -127,7 +128,7 @@ impl Command<'_> {
             Plan::Read(read) if read.wanted() > request.data_in => return Err(TOO_SMALL),
             Plan::Read(read) => return self.read(read, &mut buffer).await,
             Plan::Work(work) if work.wanted() > request.data_out => return Err(TOO_SMALL),
-            Plan::Work(work) => self.work(work, &mut buffer).await?,
+            Plan::Work(work) => self.run_work(work, &mut buffer).await?,
         };
         self.send(&reply[..reply.len().min(request.data_in as usize)], &mut buffer).await
     }
@@ -146,7 +147,7 @@ impl Command<'_> {
         Ok(())
     }
 
-    async fn work(&self, mut work: Box<dyn Work>, buffer: &mut Buffer) -> Result<Vec<u8>, Status> {
+    async fn run_work(&self, mut work: Box<dyn Work>, buffer: &mut Buffer) -> Result<Vec<u8>, Status> {
         for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
             let data = self.receive((chunk.end - chunk.start) as usize, buffer).await?;
             work = self
@@ -166,8 +167,8 @@ impl Command<'_> {
     }
 
     /// Waits as long as a slowed link requires. An injected disconnection becomes a bus reset.
-    async fn keep_pace(&self, bytes: usize) -> Result<(), Status> {
-        if self.fetch.task.run_until_cancelled(self.pace.carry(bytes as u64)).await.ok_or(ABORTED)? {
+    async fn shape_send(&self, bytes: usize) -> Result<(), Status> {
+        if self.fetch.task_aborted.run_until_cancelled(self.pace.carry(bytes as u64)).await.ok_or(ABORTED)? {
             return Ok(());
         }
         self.memory.target.bus.reset();
@@ -177,7 +178,7 @@ impl Command<'_> {
     /// Writes `data` to the host's `buffer`, which must have room for it.
     async fn send(&self, mut data: &[u8], buffer: &mut Buffer) -> Result<(), Status> {
         while let (parts, covered @ 1..) = buffer.take(data.len()) {
-            self.keep_pace(covered).await?;
+            self.shape_send(covered).await?;
             self.on_bus(Object::DataBuffer, self.memory.scatter(&parts, &data[..covered])).await?;
             self.login.host.count_sent(covered as u64);
             data = &data[covered..];
@@ -188,7 +189,7 @@ impl Command<'_> {
     async fn receive(&self, length: usize, buffer: &mut Buffer) -> Result<Vec<u8>, Status> {
         let mut data = Vec::with_capacity(length);
         while let (parts, covered @ 1..) = buffer.take(length - data.len()) {
-            self.fetch.task.run_until_cancelled(self.pace.ready_to_receive()).await;
+            self.fetch.task_aborted.run_until_cancelled(self.pace.ready_to_receive()).await;
             data.extend(self.on_bus(Object::DataBuffer, self.memory.gather(&parts)).await?);
             self.pace.received(covered as u64);
             self.login.host.count_received(covered as u64);

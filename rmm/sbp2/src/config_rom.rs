@@ -16,7 +16,7 @@ pub(crate) const MAX_RECONNECT_HOLD: u16 = 7;
 
 enum Entry {
     Value(u8, u32),
-    /// A leaf or a directory, with all that it points to.
+    /// A leaf or a directory, with all the blocks that it points to.
     Block(u8, Vec<u32>),
 }
 
@@ -85,7 +85,7 @@ pub(crate) fn unit_directory(identity: &Identity, management_agent: u64) -> Vec<
 }
 
 /// The whole ROM, of 1,024 bytes.
-pub(crate) fn whole(identity: &Identity, management_agent: u64) -> Vec<u8> {
+pub(crate) fn full_rom(identity: &Identity, management_agent: u64) -> Vec<u8> {
     /// No isochronous role; payloads of 4096 bytes; the ROM takes block reads; S800.
     const CAPABILITIES: u32 = 0x00FF_B223;
     let [high, low] = eui_64(identity);

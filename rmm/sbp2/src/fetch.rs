@@ -12,7 +12,7 @@ use rmm_wire::sbp2::status::Code;
 use crate::agent::{Fetch, State};
 use crate::command::Command;
 use crate::logins::{HostLocation, Login};
-use crate::memory::Memory;
+use crate::memory::HostMemory;
 use crate::request_block::{Orb, next_orb};
 use crate::status_block::{Object, Status};
 use crate::target::Target;
@@ -20,8 +20,8 @@ use crate::target::Target;
 /// The most ORBs in one chain, with no doorbell between them.
 const MAX_CHAIN: usize = 16_384;
 
-/// Tells a chain that loops from a ring of ORBs that the host keeps filling: it changes those, or
-/// at least rings the doorbell.
+/// Detects a chain of ORBs that loops. A ring of ORBs that the host keeps refilling does not count, since the host
+/// changes those ORBs or at least rings the doorbell.
 #[derive(Default)]
 struct LoopDetector {
     woken_at: Option<Instant>,
@@ -79,12 +79,14 @@ impl Fetcher<'_> {
             };
             let changed = login.ended.run_until_cancelled(login.changed.notified());
             match (location, fetch) {
-                (HostLocation::At(node), Some(fetch)) => self.take(Memory { target: self.target, node }, &fetch).await,
+                (HostLocation::At(node), Some(fetch)) => {
+                    self.fetch_and_run(HostMemory { target: self.target, node }, &fetch).await
+                }
                 (HostLocation::At(_), None) => _ = changed.await,
-                (HostLocation::Away { until }, _) if Instant::now() < until => {
+                (HostLocation::Disconnected { until }, _) if Instant::now() < until => {
                     _ = tokio::time::timeout_at(until.into(), changed).await
                 }
-                (HostLocation::Away { .. }, _) => {
+                (HostLocation::Disconnected { .. }, _) => {
                     login.host.note("the host did not reconnect in time");
                     login.end();
                 }
@@ -93,15 +95,15 @@ impl Fetcher<'_> {
         }
     }
 
-    async fn take(&mut self, memory: Memory<'_>, fetch: &Fetch) {
+    async fn fetch_and_run(&mut self, memory: HostMemory<'_>, fetch: &Fetch) {
         let read = memory.read(fetch.orb, if fetch.is_only_link { 8 } else { orb::LENGTH });
-        let Some(read) = fetch.run.run_until_cancelled(read).await else { return };
+        let Some(read) = fetch.agent_stopped.run_until_cancelled(read).await else { return };
         let bytes = match read {
             Ok(bytes) => bytes,
             Err(rcode) => return self.report(memory, fetch, Status::TransportFailure(Object::Orb, rcode), true).await,
         };
         let next = next_orb(&bytes[..8]);
-        self.login.agent.lock().follow(fetch, next);
+        self.login.agent.lock().follow_link(fetch, next);
         let Ok(orb) = bytes.try_into().map(Orb) else { return };
         self.pace.received(orb::LENGTH as u64);
         let status = match (self.loop_detector.add(fetch, orb), orb.format()) {
@@ -115,13 +117,13 @@ impl Fetcher<'_> {
         }
     }
 
-    async fn report(&self, memory: Memory<'_>, fetch: &Fetch, status: Status, is_last: bool) {
+    async fn report(&self, memory: HostMemory<'_>, fetch: &Fetch, status: Status, is_last: bool) {
         let host = &self.login.host;
-        if fetch.run.is_cancelled() {
+        if fetch.agent_stopped.is_cancelled() {
             return;
         }
         match status {
-            Status::IllegalRequest(why) => host.deviates(Rule::SBP2_PROTOCOL, why),
+            Status::IllegalRequest(reason) => host.deviates(Rule::SBP2_PROTOCOL, reason),
             Status::Complete(Code::RequestTypeNotSupported) => host.deviates(Rule::SBP2_PROTOCOL, "rq_fmt is 1 or 2"),
             Status::TransportFailure(object, rcode) => {
                 host.note(format_args!("a transaction failed: {object:?}, rcode {:#04x}", rcode.0))
@@ -129,7 +131,7 @@ impl Fetcher<'_> {
             Status::Complete(_) | Status::Scsi(_) => {}
         }
         let block = status.emit(fetch.orb, is_last, status.is_fatal());
-        match fetch.run.run_until_cancelled(self.pace.carry(block.len() as u64)).await {
+        match fetch.agent_stopped.run_until_cancelled(self.pace.carry(block.len() as u64)).await {
             Some(true) => {}
             Some(false) => return self.target.bus.reset(),
             None => return,
@@ -146,7 +148,7 @@ impl Fetcher<'_> {
     /// Puts the agent in the dead state, unless it has been reset since `fetch`. Returns whether it did.
     fn kill_agent(&self, fetch: &Fetch) -> bool {
         let mut agent = self.login.agent.lock();
-        if fetch.run.is_cancelled() {
+        if fetch.agent_stopped.is_cancelled() {
             return false;
         }
         agent.halt(State::Dead);

@@ -30,17 +30,18 @@ use rmm_net::Shaper;
 pub use compat::*;
 use target::Target;
 
-/// Whether `path` names a controller's device. One that is missing counts too, so that no socket is made there.
+/// Whether `path` names a controller's device. A missing `/dev/fw*` counts too, so that no socket is made there.
 pub fn is_controller(path: &Path) -> bool {
     path.metadata().is_ok_and(|found| found.file_type().is_char_device())
         || path.to_string_lossy().starts_with("/dev/fw")
 }
 
-/// Serves until it is dropped.
+/// A running SBP-2 target. It serves until it is dropped.
 pub struct Service(Arc<Target>);
 
 impl Service {
-    /// `path` is a controller's device, or where to make the socket. Must be called within the runtime.
+    /// Starts the target. `path` is a controller's device, or the path of the socket to create. Must be called within
+    /// the runtime.
     pub fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Self> {
         let start = if is_controller(path) { linux::start } else { socket::start };
         start(path, scsi, shaper).map(Self)

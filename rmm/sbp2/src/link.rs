@@ -1,4 +1,4 @@
-//! What the target needs of a bus, be it virtual or real.
+//! The target's interface to a bus, virtual or real.
 
 use futures_util::future::BoxFuture;
 use rmm_wire::sbp2::bus::{Access, Node, Rcode};
@@ -11,9 +11,10 @@ pub(crate) struct Request<'a> {
     pub access: Access<'a>,
 }
 
-/// The target's calls to a bus. The bus, for its part, tells the target of requests, responses, resets and nodes that leave.
+/// The target's calls to a bus. In the other direction, the bus tells the target of requests, responses, resets and
+/// nodes that leave.
 pub(crate) trait Bus: Send + Sync {
-    /// How many requests one login may have on their way.
+    /// How many requests one login may have in flight.
     fn depth(&self) -> usize;
 
     fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>>;

@@ -1,4 +1,4 @@
-//! Who is logged in to which unit, and the rules for that. No I/O happens here.
+//! The table of logins, and the rules for admitting a new one. No I/O happens here.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,7 +21,7 @@ pub(crate) const SLOTS: usize = 2 * MAX_PER_UNIT;
 pub(crate) enum HostLocation {
     At(Node),
     /// The bus has been reset. The login ends unless its host reconnects in time.
-    Away {
+    Disconnected {
         until: Instant,
     },
 }
@@ -39,7 +39,7 @@ pub(crate) struct Login {
     /// Notified when `agent` or `location` has changed.
     pub changed: Notify,
     pub ended: CancellationToken,
-    /// Locked while a command runs. `None` once the login has ended.
+    /// The login's SCSI session. It is locked while a command runs, and is `None` once the login has ended.
     pub nexus: tokio::sync::Mutex<Option<Nexus>>,
     pub host: Host,
 }
@@ -57,7 +57,7 @@ impl Login {
     /// or a host that has gone could keep a unit for good.
     pub fn await_reconnect(&self, now: Instant) {
         if self.node().is_some() {
-            *self.location.lock() = HostLocation::Away { until: now + self.hold };
+            *self.location.lock() = HostLocation::Disconnected { until: now + self.hold };
             self.halt(State::Reset);
             self.host.note("bus reset: waiting for a reconnect");
             self.changed.notify_one();
@@ -70,7 +70,8 @@ impl Login {
     }
 
     fn has_ended(&self, now: Instant) -> bool {
-        self.ended.is_cancelled() || matches!(*self.location.lock(), HostLocation::Away { until } if now >= until)
+        self.ended.is_cancelled()
+            || matches!(*self.location.lock(), HostLocation::Disconnected { until } if now >= until)
     }
 }
 
@@ -94,8 +95,8 @@ impl Logins {
         self.all().find(|login| login.id == id).cloned().ok_or(Code::LoginNotRecognized)
     }
 
-    /// Adds the login that `make` makes from its ID, and gives its slot too. A host that logs in
-    /// in place of reconnecting has forgotten its old login, which is then ended.
+    /// Adds the login that `make` builds from a new ID, and returns it with its slot. A host that logs in instead of
+    /// reconnecting has forgotten its old login, which is then ended.
     pub fn admit(
         &mut self,
         eui_64: u64,

@@ -14,7 +14,7 @@ use rmm_wire::sbp2::status::Code;
 use crate::agent::{Agent, State};
 use crate::config_rom::MAX_RECONNECT_HOLD;
 use crate::logins::{HostLocation, Login, MAX_PER_UNIT};
-use crate::memory::Memory;
+use crate::memory::HostMemory;
 use crate::request_block::Orb;
 use crate::status_block::{Object, Status};
 use crate::target::{ManagementQueue, Target};
@@ -25,16 +25,16 @@ fn transport_failure(rcode: Rcode) -> Status {
 
 /// Carries out the management ORB at `offset` in the memory of `node`.
 pub(crate) async fn run(target: Arc<Target>, queue: Arc<ManagementQueue>, node: Node, offset: u64) {
-    let memory = Memory { target: &target, node };
+    let memory = HostMemory { target: &target, node };
     let work = async {
-        let _turn = queue.turn.lock().await;
+        let _running = queue.run_lock.lock().await;
         let orb = Orb(memory.read(offset, orb::LENGTH).await?.try_into().or(Err(Rcode::DATA))?);
         let status =
             ManagementRequest { target: &target, queue: &queue, memory, orb }.run().await.err().unwrap_or(Status::GOOD);
         memory.write(orb.status_fifo(), &status.emit(offset, true, false)).await
     };
     // If the ORB cannot be read or the host cannot be reached, the failure can only be logged.
-    if let Some(Err(rcode)) = queue.gone.run_until_cancelled(work).await {
+    if let Some(Err(rcode)) = queue.node_gone.run_until_cancelled(work).await {
         tracing::warn!(
             "sbp2: a management ORB of node {:04X} cannot be read or answered: rcode {:#04x}",
             node.id,
@@ -46,7 +46,7 @@ pub(crate) async fn run(target: Arc<Target>, queue: Arc<ManagementQueue>, node: 
 struct ManagementRequest<'a> {
     target: &'a Arc<Target>,
     queue: &'a ManagementQueue,
-    memory: Memory<'a>,
+    memory: HostMemory<'a>,
     orb: Orb,
 }
 
@@ -62,7 +62,7 @@ impl ManagementRequest<'_> {
             | function::ABORT_TASK
             | function::ABORT_TASK_SET
             | function::UNIT_RESET
-            | function::TARGET_RESET => self.manage().await,
+            | function::TARGET_RESET => self.log_out_or_manage_tasks().await,
             _ => Err(Code::RequestTypeNotSupported.into()),
         };
         // A refused host has no session, so one is opened just to put the refusal in the transcript.
@@ -71,7 +71,7 @@ impl ManagementRequest<'_> {
             let host = journal.connect("sbp2", format_args!("node {:04X}", self.memory.node.id));
             host.did(format_args!("management function {:X}h", self.orb.function()), format_args!("{status:?}"));
             match status {
-                Status::IllegalRequest(why) => host.deviates(Rule::SBP2_PROTOCOL, why),
+                Status::IllegalRequest(reason) => host.deviates(Rule::SBP2_PROTOCOL, reason),
                 Status::Complete(Code::UnitNotSupported) => host.deviates(Rule::SCSI_LUN, "a login to an absent unit"),
                 _ => {}
             }
@@ -86,7 +86,7 @@ impl ManagementRequest<'_> {
     }
 
     fn lun(&self) -> Result<Lun, Code> {
-        match Lun::from_number(self.orb.subject()) {
+        match Lun::from_number(self.orb.lun_or_login_id()) {
             Lun::Absent => Err(Code::UnitNotSupported),
             lun => Ok(lun),
         }
@@ -94,15 +94,16 @@ impl ManagementRequest<'_> {
 
     async fn log_in(&self) -> Result<(), Status> {
         let lun = self.lun()?;
-        let (response, room) = self.orb.response();
+        let (response, capacity) = self.orb.response();
         let is_exclusive = self.orb.is_exclusive();
-        if room < 12 {
+        if capacity < 12 {
             return Err(Status::IllegalRequest("login_response_length is less than 12"));
         }
         let eui_64 = self.eui_64().await?;
         let scsi = self.target.scsi.lock().clone();
         // A host whose buffer has no room for the hold time assumes one second.
-        let seconds = if room < 16 { 1 } else { self.orb.reconnect_seconds().min(u32::from(MAX_RECONNECT_HOLD) + 1) };
+        let seconds =
+            if capacity < 16 { 1 } else { self.orb.reconnect_seconds().min(u32::from(MAX_RECONNECT_HOLD) + 1) };
         let make = |id| {
             let host = scsi.device().journal().connect("sbp2", format_args!("{eui_64:016X}"));
             host.did(format_args!("{}login to LUN {}", if is_exclusive { "exclusive " } else { "" }, lun as u8), "ok");
@@ -124,15 +125,15 @@ impl ManagementRequest<'_> {
                 host,
             }
         };
-        let (own, slot, login) = {
+        let (local_node_id, slot, login) = {
             let mut bus_state = self.target.bus_state.lock();
             self.check_present()?;
             let (slot, login) = bus_state.logins.admit(eui_64, lun, is_exclusive, make)?;
-            (bus_state.own.id, slot, login)
+            (bus_state.local_node.id, slot, login)
         };
         self.target.spawn(crate::fetch::run(self.target.clone(), login.clone()));
-        let length = if room < 16 { 12u16 } else { 16 };
-        let agent = u64::from(own) << 48 | self.target.agent_address(slot);
+        let length = if capacity < 16 { 12u16 } else { 16 };
+        let agent = u64::from(local_node_id) << 48 | self.target.agent_address(slot);
         let answer =
             [&length.to_be_bytes()[..], &login.id.to_be_bytes(), &agent.to_be_bytes(), &(seconds - 1).to_be_bytes()]
                 .concat();
@@ -146,17 +147,17 @@ impl ManagementRequest<'_> {
     /// Fails if the node has left. Call it with the bus state locked, so that no login gets a node ID that a reset has
     /// just made invalid.
     fn check_present(&self) -> Result<(), Status> {
-        if self.queue.gone.is_cancelled() { Err(transport_failure(Rcode::GENERATION)) } else { Ok(()) }
+        if self.queue.node_gone.is_cancelled() { Err(transport_failure(Rcode::GENERATION)) } else { Ok(()) }
     }
 
     async fn query(&self) -> Result<(), Status> {
         let lun = self.lun()?;
-        let (response, room) = self.orb.response();
-        // For a login that waits, the seconds that are left, less one, stand in place of its ID.
+        let (response, capacity) = self.orb.response();
+        // For a login that waits, the ID field holds the remaining seconds minus one.
         let entry = |login: &Arc<Login>| {
             let (node, id) = match *login.location.lock() {
                 HostLocation::At(node) => (node.id, login.id),
-                HostLocation::Away { until } => {
+                HostLocation::Disconnected { until } => {
                     (0xFFFF, until.saturating_duration_since(Instant::now()).as_secs() as u16)
                 }
             };
@@ -166,7 +167,7 @@ impl ManagementRequest<'_> {
             self.target.bus_state.lock().logins.all().filter(|login| login.lun == lun).flat_map(entry).collect();
         let mut answer =
             [&(4 + entries.len() as u16).to_be_bytes()[..], &(MAX_PER_UNIT as u16).to_be_bytes(), &entries].concat();
-        answer.truncate(room);
+        answer.truncate(capacity);
         if answer.is_empty() { Ok(()) } else { self.memory.write(response, &answer).await.map_err(transport_failure) }
     }
 
@@ -174,7 +175,7 @@ impl ManagementRequest<'_> {
         let eui_64 = self.eui_64().await?;
         let bus_state = self.target.bus_state.lock();
         self.check_present()?;
-        let login = bus_state.logins.with_id(self.orb.subject())?;
+        let login = bus_state.logins.with_id(self.orb.lun_or_login_id())?;
         if login.eui_64 != eui_64 || login.node().is_some_and(|node| node != self.memory.node) {
             return Err(Code::AccessDenied.into());
         }
@@ -184,14 +185,14 @@ impl ManagementRequest<'_> {
         Ok(())
     }
 
-    /// A logout or a task management function. It is confirmed only once no command that it
+    /// Carries out a logout or a task management function. The request is confirmed only once no command that it
     /// aborted can touch the medium any more.
-    async fn manage(&self) -> Result<(), Status> {
+    async fn log_out_or_manage_tasks(&self) -> Result<(), Status> {
         let function = self.orb.function();
         let scsi = self.target.scsi.lock().clone();
         let (login, affected) = {
             let bus_state = self.target.bus_state.lock();
-            let login = bus_state.logins.with_id(self.orb.subject())?;
+            let login = bus_state.logins.with_id(self.orb.lun_or_login_id())?;
             let is_affected = |other: &&Arc<Login>| match function {
                 function::UNIT_RESET => other.lun == login.lun,
                 function::TARGET_RESET => true,

@@ -31,7 +31,7 @@ struct Waiter {
     response: oneshot::Sender<Response>,
 }
 
-/// Requests that are sent together. Dropping it takes them off the list, however the waiting ends.
+/// Requests that are sent together. Dropping it removes them from the outstanding requests, however the wait ends.
 struct Batch<'a> {
     outstanding: &'a Outstanding,
     requests: Vec<Request<'a>>,
@@ -47,7 +47,7 @@ impl Drop for Batch<'_> {
 }
 
 impl Outstanding {
-    /// Hands `response` to the request that waits for it. One that is late, or from another node, is dropped.
+    /// Hands `response` to the request that waits for it. A response that is late, or from another node, is dropped.
     pub fn complete(&self, node: u16, label: u32, response: Response) {
         let mut waiters = self.0.lock();
         if waiters.by_label.get(&label).is_some_and(|waiter| waiter.node == node)
@@ -78,12 +78,12 @@ impl Outstanding {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Memory<'a> {
+pub(crate) struct HostMemory<'a> {
     pub target: &'a Target,
     pub node: Node,
 }
 
-impl Memory<'_> {
+impl HostMemory<'_> {
     /// Reads in one transaction, so `length` must fit the payload of every speed.
     pub async fn read(self, offset: u64, length: usize) -> Response {
         self.run(&[(offset, Access::Read(length))]).await

@@ -16,7 +16,7 @@ pub(crate) fn next_orb(pointer: &[u8]) -> Option<u64> {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Orb(pub [u8; LENGTH]);
 
-/// What a command block ORB says of its data.
+/// The direction and location of a command's data, as its ORB gives them.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Layout {
     pub is_to_host: bool,
@@ -25,7 +25,7 @@ pub(crate) struct Layout {
     /// The buffer's length in bytes, or the number of entries in its page table.
     pub size: usize,
     pub has_page_table: bool,
-    /// No transaction crosses a multiple of this.
+    /// The page size, if the ORB gives one. No transaction crosses a page boundary.
     pub page: Option<u64>,
     pub payload: usize,
 }
@@ -58,7 +58,7 @@ impl Orb {
     }
 
     /// The LUN of a login or a query, and the login ID of the other functions.
-    pub fn subject(&self) -> u16 {
+    pub fn lun_or_login_id(&self) -> u16 {
         self.field(0, 16) as u16
     }
 
@@ -67,7 +67,7 @@ impl Orb {
         offset_in(&self.0[..8])
     }
 
-    /// Where a management ORB's response goes, and the room there.
+    /// The offset and the length of the buffer for a management ORB's response.
     pub fn response(&self) -> (u64, usize) {
         (offset_in(&self.0[8..16]), number(&self.0[22..24]) as usize)
     }
@@ -115,7 +115,8 @@ impl Orb {
 }
 
 impl Layout {
-    /// The segments of a page table: an unrestricted one, or with a page size a normalized one.
+    /// Checks and returns the segments of a page table. The table is normalized if there is a page size, and
+    /// unrestricted otherwise.
     pub fn segments(&self, table: &[u8]) -> Result<Vec<Range<u64>>, &'static str> {
         let entries = table.as_chunks::<8>().0;
         let segment = |(index, entry): (usize, &[u8; 8])| {
@@ -137,7 +138,7 @@ impl Layout {
         entries.iter().enumerate().map(segment).collect()
     }
 
-    /// The next transaction's worth of `segment`, and at most `limit` bytes.
+    /// Removes the next transaction's range, of at most `limit` bytes, from the front of `segment`.
     pub fn split_off(&self, segment: &mut Range<u64>, limit: usize) -> Range<u64> {
         let page_end = self.page.map_or(u64::MAX, |page| (segment.start + 1).next_multiple_of(page));
         let end = (segment.start + limit.min(self.payload) as u64).min(segment.end).min(page_end);

@@ -23,9 +23,9 @@ use crate::link::{Bus, Request};
 use crate::target::Target;
 
 const BASE: u64 = REGISTERS + 0x1_0000;
-/// Linux sets this register of a target after its login.
+/// The BUSY_TIMEOUT register, which Linux writes after it logs in to a target.
 const BUSY_TIMEOUT: u64 = REGISTERS + 0x210;
-/// A bus has 63 nodes.
+/// The highest node ID. A bus has 63 nodes.
 const LAST_NODE: u16 = 0xFFFE;
 const QUEUE: usize = 4;
 
@@ -42,7 +42,7 @@ struct Socket {
 
 pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Arc<Target>> {
     let listener = listen(path)?;
-    let rom = config_rom::whole(scsi.device().identity(), BASE);
+    let rom = config_rom::full_rom(scsi.device().identity(), BASE);
 
     let socket = Arc::new(Socket {
         path: path.to_owned(),
@@ -57,7 +57,7 @@ pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper
     Ok(target)
 }
 
-/// Listens at `path`. What is there already is replaced only if it is a socket that nobody listens on.
+/// Listens at `path`. An existing file is replaced only if it is a socket that nobody listens on.
 fn listen(path: &Path) -> io::Result<UnixListener> {
     if let Ok(found) = path.symlink_metadata() {
         match std::os::unix::net::UnixStream::connect(path) {
@@ -176,7 +176,8 @@ impl Link {
         }
     }
 
-    /// Answers what a real controller's driver would answer itself, and passes other requests to the target.
+    /// Answers the requests that a real controller's driver would answer itself, and passes other requests to the
+    /// target.
     fn answer(&self, from: Node, offset: u64, access: Access<'_>) -> Response {
         match (bus::window(self.socket.rom.len(), CONFIGURATION_ROM, offset, access.length()), access) {
             (Some(part), Access::Read(_)) => Ok(self.socket.rom[part].to_vec()),
@@ -194,18 +195,18 @@ impl Link {
         mut frames: mpsc::Receiver<Outgoing>,
     ) -> io::Result<std::convert::Infallible> {
         let mut resets = self.socket.generation.subscribe();
-        let mut told = None;
+        let mut announced_generation = None;
         let mut next = None::<Outgoing>;
         loop {
             let generation = *resets.borrow_and_update();
-            if told != Some(generation) {
-                told = Some(generation);
+            if announced_generation != Some(generation) {
+                announced_generation = Some(generation);
                 let mut notice = Vec::new();
                 Frame { node: Node { id: self.id, generation }, label: 0, body: Body::BusReset }.emit(&mut notice);
                 tokio::time::timeout(STALL_TIMEOUT, output.write_all(&notice)).await??;
             }
-            if let Some((its_generation, bytes)) = next.take()
-                && its_generation == generation
+            if let Some((frame_generation, bytes)) = next.take()
+                && frame_generation == generation
             {
                 tokio::time::timeout(STALL_TIMEOUT, output.write_all(&bytes)).await??;
             }

@@ -4,7 +4,7 @@ use rmm_scsi::Failure;
 use rmm_wire::sbp2::bus::Rcode;
 use rmm_wire::sbp2::status::Code;
 
-/// What a failed transaction was for.
+/// The object that a failed transaction was accessing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Object {
     Orb = 0,
@@ -18,8 +18,8 @@ pub(crate) enum Status {
     Complete(Code),
     Scsi(Failure),
     TransportFailure(Object, Rcode),
-    /// Says what was wrong. Linux takes every other `sbp_status` of a command for success, so all
-    /// that is wrong with a command's fields is told this way.
+    /// An invalid request, with the reason. Linux treats every other `sbp_status` of a command as success, so every
+    /// error in a command's fields is reported this way.
     IllegalRequest(&'static str),
 }
 
@@ -38,7 +38,7 @@ impl From<Failure> for Status {
 impl Status {
     pub const GOOD: Self = Self::Complete(Code::Fine);
 
-    /// Whether a command that ends so stops its fetch agent, and with it the commands behind it.
+    /// Whether a command that ends with this status stops its fetch agent, and with it the commands behind it.
     pub fn is_fatal(self) -> bool {
         !matches!(self, Self::Complete(Code::Fine | Code::DummyCompleted | Code::Aborted))
     }

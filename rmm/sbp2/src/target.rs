@@ -37,10 +37,10 @@ pub(crate) struct Target {
     span: Span,
 }
 
-/// What a bus reset changes, under one lock.
+/// The state that a bus reset changes, kept under one lock.
 #[derive(Default)]
 pub(crate) struct BusState {
-    pub own: Node,
+    pub local_node: Node,
     pub logins: Logins,
     /// One queue for each node, so that a host which stalls in the middle of a login holds up no other.
     management_queues: HashMap<u16, Arc<ManagementQueue>>,
@@ -50,20 +50,27 @@ pub(crate) struct BusState {
 /// The management ORBs of one node, in one generation.
 #[derive(Default)]
 pub(crate) struct ManagementQueue {
-    pub turn: tokio::sync::Mutex<()>,
+    /// Held while one of the ORBs is carried out.
+    pub run_lock: tokio::sync::Mutex<()>,
     /// Cancelled when the node leaves or the bus is reset.
-    pub gone: CancellationToken,
+    pub node_gone: CancellationToken,
 }
 
 impl Target {
-    pub fn new(bus: Arc<dyn Bus>, own: Node, base: u64, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> Arc<Self> {
+    pub fn new(
+        bus: Arc<dyn Bus>,
+        local_node: Node,
+        base: u64,
+        scsi: Arc<rmm_scsi::Target>,
+        shaper: Arc<Shaper>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             bus,
             base,
             scsi: Mutex::new(scsi),
             shaper,
             outstanding: Outstanding::default(),
-            bus_state: Mutex::new(BusState { own, ..BusState::default() }),
+            bus_state: Mutex::new(BusState { local_node, ..BusState::default() }),
             stop: CancellationToken::new(),
             runtime: Handle::current(),
             span: Span::current(),
@@ -83,7 +90,7 @@ impl Target {
         let now = Instant::now();
         let mut bus_state = self.bus_state.lock();
         let within = offset.checked_sub(self.base).filter(|&within| within < REGISTER_SPACE).ok_or(Rcode::ADDRESS)?;
-        if from.generation != bus_state.own.generation {
+        if from.generation != bus_state.local_node.generation {
             return Err(Rcode::CONFLICT);
         }
         match (within / register::SIZE, within % register::SIZE, access) {
@@ -112,26 +119,26 @@ impl Target {
         }
     }
 
-    /// Every task is dropped, and every login waits for its host to reconnect. Never waits.
-    pub fn bus_reset(&self, own: Node) {
+    /// Handles a bus reset: drops every task, and makes every login wait for its host to reconnect. Never waits.
+    pub fn bus_reset(&self, local_node: Node) {
         let mut bus_state = self.bus_state.lock();
-        bus_state.own = own;
+        bus_state.local_node = local_node;
         for (_, queue) in bus_state.management_queues.drain() {
-            queue.gone.cancel();
+            queue.node_gone.cancel();
         }
         for login in bus_state.logins.all() {
             login.await_reconnect(Instant::now());
         }
     }
 
-    /// What a bus reset does, for one node alone. Never waits.
+    /// Handles a node's departure like a bus reset that affects only that node. Never waits.
     pub fn node_left(&self, id: u16) {
         let mut bus_state = self.bus_state.lock();
         if let Some(queue) = bus_state.management_queues.remove(&id) {
-            queue.gone.cancel();
+            queue.node_gone.cancel();
         }
-        let theirs = bus_state.logins.all().filter(|login| login.node().is_some_and(|node| node.id == id));
-        for login in theirs {
+        let node_logins = bus_state.logins.all().filter(|login| login.node().is_some_and(|node| node.id == id));
+        for login in node_logins {
             login.await_reconnect(Instant::now());
         }
     }

@@ -1,5 +1,5 @@
-//! The part of `linux/firewire-cdev.h` that we use: its structures, and its `ioctl` calls, which no
-//! safe wrapper covers. A test holds every number here against the header.
+//! The part of `linux/firewire-cdev.h` that we use: its structures, and its `ioctl` calls, which no safe wrapper
+//! covers. A test checks every number here against the header.
 #![allow(unsafe_code)]
 
 use std::fs::File;
@@ -19,21 +19,21 @@ const EVENT_REQUEST2: u32 = 0x06;
 const SHORT_RESET: u32 = 1;
 
 macro_rules! structures {
-    ($($name:ident = $theirs:ident { $($field:ident: $type:ty),* })*) => {
+    ($($name:ident = $c_name:ident { $($field:ident: $type:ty),* })*) => {
         $(#[repr(C)] #[derive(Default)] struct $name { $($field: $type),* })*
 
-        /// Pairs of a C expression and the value that we take it to have.
+        /// Pairs of a C expression and the value that this module assumes for it.
         #[cfg(test)]
         fn layouts() -> Vec<(String, usize)> {
             let mut all = Vec::new();
             $(
-                let theirs = concat!("struct ", stringify!($theirs));
-                all.push((format!("sizeof({theirs})"), size_of::<$name>()));
+                let c_name = concat!("struct ", stringify!($c_name));
+                all.push((format!("sizeof({c_name})"), size_of::<$name>()));
                 $(
                     let field = stringify!($field).trim_start_matches("r#");
-                    all.push((format!("offsetof({theirs}, {field})"), offset_of!($name, $field)));
+                    all.push((format!("offsetof({c_name}, {field})"), offset_of!($name, $field)));
                     if field != "data" || size_of::<$type>() > 0 {
-                        all.push((format!("sizeof((({theirs} *)0)->{field})"), size_of::<$type>()));
+                        all.push((format!("sizeof((({c_name} *)0)->{field})"), size_of::<$type>()));
                     }
                 )*
             )*
@@ -60,7 +60,7 @@ structures! {
     }
 }
 
-/// The argument of one request.
+/// The argument type of an `ioctl` request.
 trait Argument: Sized {
     const REQUEST: libc::Ioctl;
 }
@@ -105,10 +105,10 @@ pub(super) struct Info {
 /// Asks the kernel about the device. After this call, the device also reports bus resets.
 pub(super) fn info(device: &File) -> io::Result<Info> {
     let mut reset = BusResetEvent::default();
-    let asked =
+    let request =
         GetInfo { version: VERSION, bus_reset: (&raw mut reset).expose_provenance() as u64, ..GetInfo::default() };
     // SAFETY: `bus_reset` leads to a whole event, and `rom` is 0.
-    let card = unsafe { call(device, asked) }?.card;
+    let card = unsafe { call(device, request) }?.card;
     Ok(Info {
         card,
         node: Node { id: reset.node_id as u16, generation: reset.generation },
@@ -116,7 +116,7 @@ pub(super) fn info(device: &File) -> io::Result<Info> {
     })
 }
 
-/// Takes `length` bytes of our node's addresses, somewhere in `region`.
+/// Allocates `length` bytes of our node's address space within `region`, and returns their offset.
 pub(super) fn allocate(device: &File, region: std::ops::Range<u64>, length: u32) -> io::Result<u64> {
     // SAFETY: it holds no address of our memory.
     Ok(unsafe {
@@ -163,14 +163,14 @@ pub(super) fn reset_bus(device: &File) -> io::Result<()> {
 }
 
 pub(super) enum Event<'a> {
-    /// Holds the device's own node ID in the new generation.
+    /// A bus reset, with the device's own node ID in the new generation.
     BusReset(Node),
     Response {
         label: u32,
         rcode: u8,
         data: &'a [u8],
     },
-    /// For a read too, `data` has the length that is asked for.
+    /// A request from another node. Even for a read, `data` has the requested length.
     Request {
         handle: u32,
         tcode: u8,
@@ -182,7 +182,7 @@ pub(super) enum Event<'a> {
 }
 
 impl<'a> Event<'a> {
-    /// Returns `None` for an event that is cut short, or of a kind that we do not ask for.
+    /// Parses an event. Returns `None` if it is truncated, or of a kind that we do not ask for.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let word = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes);
         let long = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u64::from_ne_bytes);
@@ -218,8 +218,8 @@ mod tests {
     use super::*;
     use rmm_wire::sbp2::bus::{Rcode, tcode};
 
-    /// What the C compiler has against these claims.
-    fn objections(claims: &[(String, usize)]) -> String {
+    /// Compiles `claims` as static assertions, and returns the C compiler's error output.
+    fn compiler_errors(claims: &[(String, usize)]) -> String {
         let mut compiler = Command::new("cc")
             .args(["-fsyntax-only", "-xc", "-"])
             .stdin(Stdio::piped())
@@ -228,8 +228,8 @@ mod tests {
             .unwrap();
         let mut source = compiler.stdin.take().unwrap();
         writeln!(source, "#include <stddef.h>\n#include <linux/firewire-cdev.h>").unwrap();
-        for (theirs, ours) in claims {
-            writeln!(source, "_Static_assert({theirs} == {ours}u, \"\");").unwrap();
+        for (expression, value) in claims {
+            writeln!(source, "_Static_assert({expression} == {value}u, \"\");").unwrap();
         }
         drop(source);
         String::from_utf8(compiler.wait_with_output().unwrap().stderr).unwrap()
@@ -273,8 +273,8 @@ mod tests {
         claims.extend(requests.map(|(name, request)| (format!("FW_CDEV_IOC_{name}"), request as u32 as usize)));
         claims.extend(constants.map(|(name, value)| (format!("FW_CDEV_{name}"), value as usize)));
         claims.extend(codes.map(|(name, code)| (name.to_owned(), code.into())));
-        assert_eq!(objections(&claims), "");
+        assert_eq!(compiler_errors(&claims), "");
         claims[0].1 += 1;
-        assert!(objections(&claims).contains("static assertion failed"));
+        assert!(compiler_errors(&claims).contains("static assertion failed"));
     }
 }

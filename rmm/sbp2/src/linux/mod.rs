@@ -24,12 +24,14 @@ use crate::link::{Bus, Request};
 use crate::target::{REGISTER_SPACE, Target};
 use abi::Event;
 
-/// What a directory entry can point to, above the registers that IEEE 1394 keeps for itself.
+/// The addresses that a directory entry can point to, above the registers that IEEE 1394 reserves.
 const REGION: std::ops::Range<u64> = REGISTERS + 0x1_0000..REGISTERS + 0x400_0000;
-/// The two locks whose response is as long as their request. That of the others is half as long.
+/// The codes of the two lock requests whose response is as long as the request. Other locks' responses are half as
+/// long.
 const FETCH_ADD: u8 = 0x13;
 const LITTLE_ADD: u8 = 0x14;
-/// After a reset, a host may speak before the kernel has made or updated its device.
+/// The pause between searches for a host's device. After a reset, a host may send requests before the kernel has
+/// created or updated that device.
 const SEARCH_PAUSE: Duration = Duration::from_millis(50);
 const STOP_CHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
@@ -38,8 +40,8 @@ type Peer = (Arc<File>, Node);
 struct Controller {
     path: PathBuf,
     card: u32,
-    /// `None` once we have left the bus.
-    own: Mutex<Option<Arc<File>>>,
+    /// The controller's own device, or `None` once we have left the bus.
+    local_device: Mutex<Option<Arc<File>>>,
     /// The other nodes' devices, each with its latest node ID and generation.
     peers: Arc<Mutex<HashMap<PathBuf, Peer>>>,
     target: OnceLock<Weak<Target>>,
@@ -64,25 +66,27 @@ pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper
     let controller = Arc::new(Controller {
         path: path.to_owned(),
         card: info.card,
-        own: Mutex::new(Some(device.clone())),
+        local_device: Mutex::new(Some(device.clone())),
         peers: Arc::default(),
         target: OnceLock::new(),
     });
     let target = Target::new(controller.clone(), info.node, base, scsi, shaper);
     controller.target.get_or_init(|| Arc::downgrade(&target));
-    let ours = target.clone();
+    let thread_target = target.clone();
     std::thread::Builder::new().name("firewire".into()).spawn(move || {
-        if let Err(error) = each_event(&device, &ours, |event| take_own(&device, &ours, event)) {
+        if let Err(error) =
+            for_each_event(&device, &thread_target, |event| handle_local_event(&device, &thread_target, event))
+        {
             tracing::error!("sbp2: the controller has gone: {error}");
-            ours.bus_reset(Node::default());
+            thread_target.bus_reset(Node::default());
         }
     })?;
     Ok(target)
 }
 
-/// Passes each of the device's events to `take`, until the target stops. A read of such a device always blocks, so
+/// Passes each of the device's events to `on_event`, until the target stops. A read of such a device always blocks, so
 /// this needs a thread of its own.
-fn each_event(mut device: &File, target: &Target, mut take: impl FnMut(Event<'_>)) -> io::Result<()> {
+fn for_each_event(mut device: &File, target: &Target, mut on_event: impl FnMut(Event<'_>)) -> io::Result<()> {
     let mut buffer = vec![0; 2 * MAX_PAYLOAD];
     while !target.stop.is_cancelled() {
         match poll(&mut [PollFd::new(&device, PollFlags::IN)], Some(&STOP_CHECK)) {
@@ -94,7 +98,7 @@ fn each_event(mut device: &File, target: &Target, mut take: impl FnMut(Event<'_>
                     return Err(io::ErrorKind::UnexpectedEof.into());
                 }
                 if let Some(event) = Event::parse(&buffer[..length]) {
-                    take(event);
+                    on_event(event);
                 }
             }
         }
@@ -102,18 +106,18 @@ fn each_event(mut device: &File, target: &Target, mut take: impl FnMut(Event<'_>
     Ok(())
 }
 
-fn take_own(device: &File, target: &Arc<Target>, event: Event<'_>) {
+fn handle_local_event(device: &File, target: &Arc<Target>, event: Event<'_>) {
     // A request of the new generation can overtake the news of the reset. A generation has eight bits.
-    let follow = |own: Node| {
-        let current = target.bus_state.lock().own.generation;
-        if (own.generation.wrapping_sub(current) as i8) > 0 {
-            target.bus_reset(own);
+    let reset_if_newer = |local_node: Node| {
+        let current = target.bus_state.lock().local_node.generation;
+        if (local_node.generation.wrapping_sub(current) as i8) > 0 {
+            target.bus_reset(local_node);
         }
     };
     match event {
-        Event::BusReset(own) => follow(own),
+        Event::BusReset(local_node) => reset_if_newer(local_node),
         Event::Request { handle, tcode, offset, from, to, data } => {
-            follow(Node { id: to, ..from });
+            reset_if_newer(Node { id: to, ..from });
             let (response, length) = match tcode {
                 tcode::WRITE_QUADLET | tcode::WRITE_BLOCK => (target.answer(from, offset, Access::Write(data)), 0),
                 tcode::READ_QUADLET | tcode::READ_BLOCK => {
@@ -164,16 +168,16 @@ impl Controller {
             match open(&path) {
                 Ok((device, info)) if info.card == self.card && !info.is_local => {
                     let device = Arc::new(device);
-                    let all = self.peers.clone();
+                    let shared_peers = self.peers.clone();
                     let target = target.clone();
                     peers.insert(path.clone(), (device.clone(), info.node));
                     let mut id = info.node.id;
                     std::thread::Builder::new().name("firewire".into()).spawn(move || {
                         // An error means that the node has left the bus.
-                        let _ = each_event(&device, &target, |event| match event {
+                        let _ = for_each_event(&device, &target, |event| match event {
                             Event::BusReset(node) => {
                                 id = node.id;
-                                all.lock().insert(path.clone(), (device.clone(), node));
+                                shared_peers.lock().insert(path.clone(), (device.clone(), node));
                             }
                             Event::Response { label, rcode, data } => {
                                 let response = if rcode == 0 { Ok(data.to_vec()) } else { Err(Rcode(rcode)) };
@@ -181,7 +185,7 @@ impl Controller {
                             }
                             Event::Request { .. } => {}
                         });
-                        all.lock().remove(&path);
+                        shared_peers.lock().remove(&path);
                     })?;
                 }
                 Ok(_) => {}
@@ -193,12 +197,13 @@ impl Controller {
 }
 
 impl Bus for Controller {
-    /// A controller has 64 transaction labels for everything.
+    /// The depth is small, since all of a controller's traffic shares 64 transaction labels.
     fn depth(&self) -> usize {
         8
     }
 
-    /// Searches for the node's device until it appears. Only the caller's time limit ends that search.
+    /// Sends the requests, after searching for the node's device until it appears. Only the caller's time limit ends
+    /// that search.
     fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>> {
         Box::pin(async move {
             let target = self.target.get().and_then(Weak::upgrade).ok_or(Rcode::NO_ACK)?;
@@ -215,7 +220,7 @@ impl Bus for Controller {
     }
 
     fn reset(&self) {
-        if let Some(device) = &*self.own.lock()
+        if let Some(device) = &*self.local_device.lock()
             && let Err(error) = abi::reset_bus(device)
         {
             tracing::warn!("sbp2: cannot reset the bus: {error}");
@@ -223,6 +228,6 @@ impl Bus for Controller {
     }
 
     fn close(&self) {
-        self.own.lock().take();
+        self.local_device.lock().take();
     }
 }
