@@ -17,7 +17,7 @@ use crate::ring::Kernel;
 use crate::uio::Mapping;
 use crate::unit::KERNEL_TIMEOUT;
 
-/// The data area grows to this on demand. It bounds one command's data too.
+/// The size to which the data area may grow on demand. It also bounds one command's data.
 const DATA_AREA_MIB: u32 = 32;
 /// The backstore's options. The kernel needs a size, but shows it to no host. We answer no message on netlink.
 const CONTROLS: &str = "dev_size=512,dev_config=rmm/,nl_reply_supported=-1,cmd_ring_size_mb=1,data_pages_per_blk=16";
@@ -40,9 +40,9 @@ impl Backstore {
         set("attrib/pgr_support", 0)?;
         set("attrib/alua_support", 0)?;
 
-        let is_ours =
+        let has_our_name =
             |path: &Path| configfs::get(path.join("name")).is_some_and(|it| it.contains(&format!("/{name}/")));
-        let found = configfs::list("/sys/class/uio").into_iter().find(|(_, path)| is_ours(path));
+        let found = configfs::list("/sys/class/uio").into_iter().find(|(_, path)| has_our_name(path));
         let size = |path: PathBuf| usize::from_str_radix(configfs::get(path)?.strip_prefix("0x")?, 16).ok();
         let found =
             found.and_then(|(uio, path)| Some((Path::new("/dev").join(uio), size(path.join("maps/map0/size"))?)));
@@ -54,7 +54,8 @@ impl Backstore {
     }
 }
 
-/// Fails the commands that wait in a backstore that nobody serves any more. One that was never enabled has none, and refuses.
+/// Fails the commands that wait in a backstore that nobody serves any more. A backstore that was never enabled has no
+/// commands and rejects this, which is ignored.
 pub(crate) fn fail_commands(folder: &Path) {
     const WITHOUT_RETRY: u8 = 2;
     // A ring that is blocked says BUSY, and Linux then tries again for minutes.
@@ -62,7 +63,8 @@ pub(crate) fn fail_commands(folder: &Path) {
     configfs::set(folder.join("action/reset_ring"), WITHOUT_RETRY).ok();
 }
 
-/// Removing a LUN waits for its commands, and hosts keep sending them until it has gone. So this keeps failing them.
+/// Runs `work` while repeatedly failing the commands of the backstores in `folders`. Removing a LUN waits for its
+/// commands, and hosts keep sending more until the LUN has gone.
 pub(crate) fn while_failing_commands(
     folders: &[PathBuf],
     work: impl FnOnce() -> io::Result<()> + Send,

@@ -1,7 +1,8 @@
-//! What we have set up in the kernel, recorded so that any later process can take it down.
+//! Records the ports that we set up in the kernel, so that any later process can take them down.
 //!
-//! Before anything is set up, a backstore that is never enabled is made with its name, and locked. The backstores that
-//! carry commands have that name as the front of theirs. Whatever has no such record is somebody else's, and stays.
+//! Before a port is set up, a backstore is named after it and locked as its record. That backstore is never enabled.
+//! The names of the backstores that carry commands start with the record's name. A port with no such record belongs to
+//! another program, and is left alone.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -12,27 +13,28 @@ use crate::{backstore, fcoe, loopback, sbp};
 
 const PREFIX: &str = "rmm";
 
-pub(crate) fn target() -> PathBuf {
+pub(crate) fn target_folder() -> PathBuf {
     Path::new(configfs::ROOT).join("target")
 }
 
 /// The folder of our backstores. Its number is arbitrary, and is taken from STANAG 4575.
 pub(crate) fn backstores() -> PathBuf {
-    target().join("core/user_4575")
+    target_folder().join("core/user_4575")
 }
 
-/// A port of one of LIO's drivers, or an FCoE controller. Dropping it takes that down.
+/// Ownership of a port of one of LIO's drivers, or of an FCoE controller. Dropping the claim takes the port or
+/// controller down.
 pub(crate) struct Claim {
     driver: &'static str,
     port: String,
-    /// The lock on the claim's record, or `None` once the claim has been given up.
+    /// The lock on the claim's record, or `None` once the claim has been released.
     lock: Option<Lock>,
 }
 
 impl Claim {
     /// Claims `port`. `is_in_use` says whether the port or controller exists already.
     pub fn new(driver: &'static str, port: &str, is_in_use: impl FnOnce() -> bool) -> io::Result<Self> {
-        let _turn = Lock::wait_for(&target())?;
+        let _setup_lock = Lock::wait_for(&target_folder())?;
         let mut claim = Self { driver, port: port.into(), lock: None };
         let record = backstores().join(claim.name());
         if record.exists() || is_in_use() {
@@ -48,27 +50,27 @@ impl Claim {
     }
 
     /// Takes the port down. The threads of its units must have ended.
-    pub fn give_up(&mut self) -> io::Result<()> {
+    pub fn release(&mut self) -> io::Result<()> {
         let Some(_lock) = self.lock.take() else { return Ok(()) };
-        let _turn = Lock::wait_for(&target())?;
+        let _setup_lock = Lock::wait_for(&target_folder())?;
         take_down(self.driver, &self.port)
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        if let Err(error) = self.give_up() {
+        if let Err(error) = self.release() {
             tracing::error!("{error}");
         }
     }
 }
 
-/// Takes down what killed processes have left. Their hosts' commands fail at once.
+/// Takes down the ports that killed processes have left. Their hosts' commands fail at once.
 pub fn remove_leftovers() -> io::Result<()> {
     if !backstores().exists() {
         return Ok(());
     }
-    let _turn = Lock::wait_for(&target())?;
+    let _setup_lock = Lock::wait_for(&target_folder())?;
     for (name, record) in configfs::list(backstores()) {
         if let [PREFIX, driver, port] = name.split('+').collect::<Vec<_>>()[..]
             && let Some(_lock) = Lock::take(&record)?
@@ -82,7 +84,7 @@ pub fn remove_leftovers() -> io::Result<()> {
 
 fn take_down(driver: &str, port: &str) -> io::Result<()> {
     let name = format!("{PREFIX}+{driver}+{port}");
-    let folder = target().join(driver).join(port);
+    let folder = target_folder().join(driver).join(port);
     let units = units_of(&format!("{name}+"));
     backstore::while_failing_commands(&units, || {
         match driver {
@@ -100,11 +102,11 @@ fn take_down(driver: &str, port: &str) -> io::Result<()> {
     configfs::remove(&backstores().join(name))?;
     // These two folders are shared, and cannot be removed while anybody else has something in them.
     std::fs::remove_dir(backstores()).ok();
-    std::fs::remove_dir(target().join(driver)).ok();
+    std::fs::remove_dir(target_folder().join(driver)).ok();
     Ok(())
 }
 
-fn units_of(front: &str) -> Vec<PathBuf> {
+fn units_of(prefix: &str) -> Vec<PathBuf> {
     let all = configfs::list(backstores()).into_iter();
-    all.filter(|(name, _)| name.starts_with(front)).map(|(_, path)| path).collect()
+    all.filter(|(name, _)| name.starts_with(prefix)).map(|(_, path)| path).collect()
 }

@@ -35,13 +35,13 @@ impl fmt::Display for PortName {
     }
 }
 
-/// Accepts the spellings of sysfs, of targetcli and of adapters' labels.
+/// Parses a port name in the spellings of sysfs, of targetcli and of adapters' labels.
 impl FromStr for PortName {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim().to_ascii_lowercase().replace([':', '-'], "");
-        let digits = ["0x", "naa.", "eui."].into_iter().find_map(|front| text.strip_prefix(front)).unwrap_or(&text);
+        let digits = ["0x", "naa.", "eui."].into_iter().find_map(|prefix| text.strip_prefix(prefix)).unwrap_or(&text);
         let bytes = hex::decode(digits).ok().and_then(|bytes| bytes.try_into().ok());
         bytes
             .map(u64::from_be_bytes)
@@ -65,7 +65,7 @@ pub(crate) enum Port {
     Device(String),
 }
 
-/// Written `KIND[:PORT]`.
+/// A fabric and an optional port, written `KIND[:PORT]`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Fabric {

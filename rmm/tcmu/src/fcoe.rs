@@ -1,7 +1,7 @@
-//! An FCoE controller of our making. It is in VN2VN mode, which needs no switch.
+//! An FCoE controller that we create. It is in VN2VN mode, which needs no switch.
 //!
-//! tcm_fc refuses a host that it does not know, and Linux then takes the port for no target for as long as it remembers
-//! it. So we listen to the announcements of FIP, and give each host its units before it logs in.
+//! tcm_fc refuses a host that it does not know, and Linux then does not treat our port as a target for as long as it
+//! remembers the port. So we listen to the announcements of FIP, and give each host its units before it logs in.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -17,7 +17,7 @@ use crate::claim::Claim;
 pub(crate) const DRIVER: &str = "fcoe";
 const BUS: &str = "/sys/bus/fcoe";
 const FIP: u16 = 0x8914;
-/// A host that is on the link already sends a beacon every 8 s.
+/// How long to listen for beacons before joining. A host that is already on the link sends a beacon every 8 s.
 const BEACON_WAIT: Duration = Duration::from_secs(9);
 const MAX_FRAMES_PER_POLL: usize = 256;
 
@@ -74,12 +74,14 @@ impl Controller {
         Ok(Self { claim, folder, announcements, joins_at: None })
     }
 
-    /// Has the next poll join the link. Unless the caller `knows_the_hosts`, that waits until their beacons have been heard.
+    /// Schedules joining the link. With `knows_the_hosts` the next poll joins; otherwise joining waits until the hosts'
+    /// beacons have been heard.
     pub fn join(&mut self, knows_the_hosts: bool) {
         self.joins_at = Some(Instant::now() + if knows_the_hosts { Duration::ZERO } else { BEACON_WAIT });
     }
 
-    /// Gives the ports that have announced themselves since the last poll. A new one logs in about a second later.
+    /// Joins the link if that is due, and returns the ports that have announced themselves since the last poll. A new
+    /// port logs in about a second later.
     pub fn poll(&mut self) -> io::Result<BTreeSet<PortName>> {
         if self.joins_at.take_if(|at| Instant::now() >= *at).is_some() {
             configfs::set(self.folder.join("enabled"), 1)?;

@@ -14,7 +14,7 @@ pub(crate) const QLOGIC: &str = "qla2xxx";
 /// The path of the driver's mode, relative to sysfs's folder of device classes.
 const QLOGIC_MODE: &str = "../module/qla2xxx/parameters/qlini_mode";
 
-/// A port of this machine.
+/// A Fibre Channel port of this machine.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Adapter {
     /// Where sysfs has its device classes.
@@ -40,7 +40,7 @@ impl Adapter {
         configfs::list(classes.join("fc_host")).into_iter().filter_map(read).collect()
     }
 
-    fn fits(&self, port: Option<&Port>) -> bool {
+    fn matches(&self, port: Option<&Port>) -> bool {
         match port {
             None => true,
             Some(Port::Named(name)) => self.name == *name,
@@ -51,7 +51,7 @@ impl Adapter {
     fn find(classes: &Path, port: Option<&Port>) -> io::Result<Self> {
         let mut all = Self::all(classes);
         let listed: Vec<_> = all.iter().map(|it| format!("fc:{} ({}, {})", it.name, it.host, it.driver)).collect();
-        all.retain(|adapter| adapter.fits(port));
+        all.retain(|adapter| adapter.matches(port));
         if all.len() == 1 {
             return Ok(all.remove(0));
         }
@@ -95,29 +95,29 @@ impl Adapter {
         }
     }
 
-    /// The ports that have tried to log in. tcm_fc has refused those that it does not know, and leaves them to the transport
-    /// class. QLogic's driver has given them a session with no units, in `group`.
+    /// Returns the ports that have tried to log in. tcm_fc has refused those that it does not know, and leaves them to
+    /// the transport class. QLogic's driver has given them a session with no units, in `group`.
     pub fn hosts(&self, group: &Path) -> BTreeSet<PortName> {
-        let front = format!("rport-{}:", self.host.trim_start_matches("host"));
+        let prefix = format!("rport-{}:", self.host.trim_start_matches("host"));
         let is_host = |folder: &Path| {
             let get = |attribute| configfs::get(folder.join(attribute)).unwrap_or_default();
             get("port_state") == "Online"
-                && !["Server", "Fabric", "Target"].iter().any(|role| is_only(&get("roles"), role))
+                && !["Server", "Fabric", "Target"].iter().any(|role| has_role_and_is_no_initiator(&get("roles"), role))
         };
         let remote = configfs::list(self.classes.join("fc_remote_ports")).into_iter();
-        let remote = remote.filter(|(name, folder)| name.starts_with(&front) && is_host(folder));
+        let remote = remote.filter(|(name, folder)| name.starts_with(&prefix) && is_host(folder));
         let names = remote.map(|(_, folder)| folder.join("port_name")).chain([group.join("dynamic_sessions")]);
         let names: Vec<_> = names.filter_map(configfs::get).collect();
         names.iter().flat_map(|text| text.split(['\n', '\0'])).filter_map(|name| name.parse().ok()).collect()
     }
 
-    /// Has every host log in again, and so look for units.
+    /// Resets the link, so that every host logs in again and scans for units.
     pub fn reset_link(&self) -> io::Result<()> {
         configfs::set(self.classes.join("fc_host").join(&self.host).join("issue_lip"), 1)
     }
 }
 
-fn is_only(roles: &str, role: &str) -> bool {
+fn has_role_and_is_no_initiator(roles: &str, role: &str) -> bool {
     roles.contains(role) && !roles.contains("Initiator")
 }
 

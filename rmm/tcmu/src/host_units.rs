@@ -15,8 +15,8 @@ use crate::claim::Claim;
 use crate::ring::Ring;
 use crate::unit::{FabricDriver, Unit};
 
-/// One host's disk and processor device. Dropping it ends their threads.
-/// What it has set up in the kernel goes with the port's claim.
+/// One host's disk and processor device. Dropping it ends their threads. Their backstores are removed when the port's
+/// claim is released.
 pub(crate) struct HostUnits {
     pub sessions: Arc<Sessions>,
     /// The host's index among the port's hosts.
@@ -49,7 +49,8 @@ impl HostUnits {
             let mut unit = Unit::new(ring, lun, units.sessions.clone(), runtime.clone(), units.stop.clone());
             unit.driver = driver;
             let serve = move || {
-                // A kernel that is short of memory must not wait for this thread to write, while the thread waits for memory.
+                // A kernel that is short of memory must not wait for this thread to write while the thread waits for
+                // memory.
                 rustix::process::configure_io_flusher_behavior(true).ok();
                 let result = span.in_scope(|| unit.serve());
                 if result.is_err() {
@@ -67,7 +68,7 @@ impl HostUnits {
         2 * self.slot + lun
     }
 
-    /// Adds its units to a portal group, and gives their folders there.
+    /// Adds the units to a portal group, and returns their folders there.
     pub fn export(&self, group: &Path) -> io::Result<Vec<PathBuf>> {
         let mut folders = Vec::new();
         for (lun, backstore) in self.backstores.iter().enumerate() {
@@ -78,7 +79,7 @@ impl HostUnits {
         Ok(folders)
     }
 
-    /// Gives the error of a thread that has ended by itself, once.
+    /// Returns the error of a unit's thread that has ended by itself. Each error is returned once.
     pub fn check(&mut self) -> io::Result<()> {
         for thread in self.threads.extract_if(.., |thread| thread.is_finished()) {
             thread.join().map_err(|_| io::Error::other("a unit's thread has failed"))??;

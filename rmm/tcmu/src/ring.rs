@@ -1,7 +1,7 @@
 //! The command ring of `linux/target_core_user.h`. Every length and offset in it is checked before it is used.
 //!
-//! The kernel adds entries at the head. We copy each out at once, and answer at the tail, in any order: an answer goes
-//! into the oldest command's place, with the number of the command that it is for.
+//! The kernel adds entries at the head. We copy each entry out at once, and answer at the tail, in any order: an answer
+//! overwrites the oldest command's entry, and carries the ID of the command that it answers.
 
 use std::io;
 use std::ops::Range;
@@ -10,8 +10,8 @@ use std::time::Duration;
 use rmm_scsi::Failure;
 
 pub(crate) const VERSION: u16 = 2;
-/// What the kernel must support: answers out of order, answers with a length, kept buffers, and notices of task
-/// management.
+/// The capabilities that the kernel must have: answers out of order, answers with a length, kept buffers, and notices
+/// of task management.
 pub(crate) const CAPABILITIES: u16 = 0b1111;
 pub(crate) const HEAD: usize = 12;
 pub(crate) const TAIL: usize = 64;
@@ -20,7 +20,7 @@ const HEADER: usize = 8;
 const PADDING: u32 = 0;
 const COMMAND: u32 = 1;
 const TASK_MANAGEMENT: u32 = 2;
-/// The least length of a command's entry, which has room for its answer.
+/// The minimum length of a command's entry, which has room for its answer.
 const MIN_COMMAND: usize = 112;
 const SEGMENTS_AT: usize = 48;
 const SEGMENT: usize = 2 * size_of::<usize>();
@@ -38,11 +38,11 @@ pub(crate) trait Kernel {
     fn wait(&mut self, timeout: Duration) -> io::Result<()>;
     /// Returns once the kernel has taken the answers up to the tail, with their data.
     fn deliver(&mut self) -> io::Result<()>;
-    /// Gives back the buffer of an answer that kept it.
+    /// Frees the buffer of a command that was answered with `keeps_buffer`.
     fn free(&mut self, id: u16) -> io::Result<()>;
     /// Zeroes a part of the data area, of which the kernel may have dropped pages.
     fn wipe(&mut self, range: Range<usize>) -> io::Result<()>;
-    /// While it is blocked, the kernel adds no command, and answers BUSY itself.
+    /// Blocks or unblocks the ring. While the ring is blocked, the kernel adds no command, and answers BUSY itself.
     fn block(&mut self, is_blocked: bool) -> io::Result<()>;
 }
 
@@ -61,7 +61,7 @@ pub(crate) struct Command {
     pub id: u16,
     /// The CDB. A longer one is cut to 16 bytes, which is harmless since the core has no such command.
     pub cdb: [u8; 16],
-    /// The host's buffer, in the data area. Nothing says which way its data go.
+    /// The host's buffer, in the data area. The entry does not give the direction of the transfer.
     pub segments: Vec<Range<usize>>,
 }
 
@@ -84,7 +84,7 @@ pub(crate) enum Entry {
 pub(crate) struct Answer {
     pub id: u16,
     pub failure: Option<Failure>,
-    /// How much of the buffer goes to the host, if that expects data.
+    /// How many bytes of the buffer go to the host, if the host expects data.
     pub sent: u32,
     pub keeps_buffer: bool,
 }
@@ -92,7 +92,8 @@ pub(crate) struct Answer {
 pub(crate) struct Ring<K> {
     pub kernel: K,
     entries: Range<usize>,
-    /// These count from the start of `entries`. We have copied out what lies from the tail to `next`.
+    /// The offset of the next entry to read. Like `tail`, it counts from the start of `entries`. The entries from
+    /// `tail` up to here have been copied out.
     next: usize,
     tail: usize,
 }
@@ -125,8 +126,8 @@ impl<K: Kernel> Ring<K> {
         Ok(Self { next: ring.tail, ..ring })
     }
 
-    fn position(&self, of: usize) -> Result<usize, Broken> {
-        let position = self.kernel.load(of).map(|at| at as usize);
+    fn position(&self, field_offset: usize) -> Result<usize, Broken> {
+        let position = self.kernel.load(field_offset).map(|at| at as usize);
         let is_valid = |at: &usize| *at < self.entries.len() && at.is_multiple_of(HEADER);
         position.filter(is_valid).ok_or(Broken("cmd_head or cmd_tail is not at an entry"))
     }
@@ -139,8 +140,8 @@ impl<K: Kernel> Ring<K> {
         let word = u32::from_ne_bytes(field(rest, 0)?);
         let kind = word & 7;
         let length = (word & !7) as usize;
-        let least = if kind == COMMAND { MIN_COMMAND } else { HEADER };
-        if length < least || length > rest.len() {
+        let min_length = if kind == COMMAND { MIN_COMMAND } else { HEADER };
+        if length < min_length || length > rest.len() {
             return Err(Broken("an entry's length is too small, or runs past the head"));
         }
         Ok((kind, &mut rest[..length]))
@@ -172,8 +173,8 @@ impl<K: Kernel> Ring<K> {
         Ok(None)
     }
 
-    /// Moves the tail up to the oldest command. Says whether it has moved.
-    pub fn pass_notices(&mut self) -> Result<bool, Broken> {
+    /// Moves the tail up to the oldest command. Returns whether the tail moved.
+    pub fn skip_non_commands(&mut self) -> Result<bool, Broken> {
         let old = self.tail;
         while self.tail != self.next {
             match self.entry(self.tail, self.next)? {
@@ -194,7 +195,7 @@ impl<K: Kernel> Ring<K> {
 
     /// Puts `answer` at the tail. The kernel sees it at the next delivery.
     pub fn answer(&mut self, answer: &Answer) -> Result<(), Broken> {
-        self.pass_notices()?;
+        self.skip_non_commands()?;
         if self.tail == self.next {
             return Err(Broken("a command's entry has changed"));
         }
@@ -221,7 +222,7 @@ impl<K: Kernel> Ring<K> {
     }
 }
 
-/// `entry` lies at `offset` in the mapping.
+/// Parses a command's `entry`, which lies at `offset` in the mapping. Its buffer must lie within `data`.
 fn parse_command(entry: &[u8], offset: usize, data: &Range<usize>) -> Result<Command, Broken> {
     let id = u16::from_ne_bytes(field(entry, 4)?);
     let mut cdb = [0; 16];

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use rmm_configfs as configfs;
 
 pub(crate) const DRIVER: &str = "sbp";
-/// A host logs out once it has seen that the units are gone, or else its login runs out.
+/// How long to wait for hosts to leave. A host logs out once it sees that the units are gone, or else its login
+/// expires.
 const LOGOUT_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Takes a port's units away, and waits for its hosts to leave. The driver cannot end a login, and if the port were
-/// removed under one, the kernel would go on using memory that it has freed.
+/// Removes a port's units, and waits for its hosts to leave. The driver cannot end a login, and if the port were
+/// removed during a login, the kernel would go on using memory that it has freed.
 pub(crate) fn close(port: &Path) -> io::Result<()> {
     for (_, lun) in configfs::list(port.join("tpgt_1/lun")) {
         configfs::remove(&lun)?;

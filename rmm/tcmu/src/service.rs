@@ -22,7 +22,8 @@ use crate::{Fabric, FabricAddress, Kind, PortName, loopback, sbp};
 /// The most hosts on one port. Each takes two threads, and the kernel's memory for two rings.
 const MAX_HOSTS: usize = 16;
 
-/// Owns all that is set up for one fabric. Dropping it takes that down, in the order of the fields.
+/// Serves the module on one fabric, and owns the port and its units. Dropping it takes them down, in the order of the
+/// fields.
 pub struct Service {
     /// Each host's units. Only Fibre Channel tells hosts apart, and the other fabrics have one entry for all.
     units_by_host: BTreeMap<PortName, HostUnits>,
@@ -35,7 +36,7 @@ pub struct Service {
     name: PortName,
     folder: PathBuf,
     /// The Fibre Channel hosts that are allowed. If this is empty, every host is.
-    hosts: BTreeSet<PortName>,
+    allowed_hosts: BTreeSet<PortName>,
     /// The hosts that were there at the last poll, so that each is logged once.
     seen: BTreeSet<PortName>,
     scsi: Arc<CurrentTarget>,
@@ -43,7 +44,7 @@ pub struct Service {
 }
 
 /// Our port name, derived from the serial number. It is locally assigned, since we have no company ID.
-fn own_name(kind: Kind, scsi: &Target) -> PortName {
+fn derive_port_name(kind: Kind, scsi: &Target) -> PortName {
     let digest = Sha256::digest(scsi.device().identity().serial.as_str());
     let first = if kind == Kind::Sbp { 0x02 } else { 0x30 };
     PortName(u64::from_be_bytes(std::array::from_fn(|n| if n == 0 { first } else { digest[n] })))
@@ -54,7 +55,7 @@ impl Service {
     /// an FCoE host its units between its announcement and its login.
     pub const POLL: Duration = Duration::from_millis(100);
 
-    /// Takes the port. Hosts find no units until [`Self::open`]. Must be called within the runtime.
+    /// Claims the port. Hosts find no units until [`Self::open`]. Must be called within the runtime.
     pub fn claim(fabric: &Fabric, hosts: &[PortName], scsi: Arc<CurrentTarget>) -> io::Result<Self> {
         configfs::load("target_core_user")?;
         configfs::subsystem("target")?;
@@ -68,7 +69,7 @@ impl Service {
         let name = match (&adapter, &fabric.port) {
             (Some(adapter), _) => adapter.name,
             (None, Some(Port::Named(name))) => *name,
-            (None, _) => own_name(fabric.kind, &scsi.get()),
+            (None, _) => derive_port_name(fabric.kind, &scsi.get()),
         };
         let (driver, modules, port) = match (&adapter, fabric.kind) {
             (Some(adapter), _) => {
@@ -81,7 +82,7 @@ impl Service {
         for module in modules {
             configfs::load(module)?;
         }
-        let folder = claim::target().join(driver).join(&port);
+        let folder = claim::target_folder().join(driver).join(&port);
         let port = Claim::new(driver, &port, || folder.exists())?;
         configfs::make(folder.join("tpgt_1"))?;
         Ok(Self {
@@ -93,7 +94,7 @@ impl Service {
             kind: fabric.kind,
             name,
             folder,
-            hosts: hosts.iter().copied().collect(),
+            allowed_hosts: hosts.iter().copied().collect(),
             seen: BTreeSet::new(),
             scsi,
             runtime: Handle::current(),
@@ -124,15 +125,15 @@ impl Service {
                 }
             }
             Kind::FibreChannel => {
-                for host in self.hosts.clone() {
+                for host in self.allowed_hosts.clone() {
                     self.admit(host)?;
                 }
                 match &mut self.controller {
-                    Some(controller) => controller.join(!self.hosts.is_empty()),
-                    None if self.folder.starts_with(claim::target().join(QLOGIC)) => {
+                    Some(controller) => controller.join(!self.allowed_hosts.is_empty()),
+                    None if self.folder.starts_with(claim::target_folder().join(QLOGIC)) => {
                         configfs::set(self.group().join("enable"), 1)?
                     }
-                    None if self.hosts.is_empty() => {}
+                    None if self.allowed_hosts.is_empty() => {}
                     None => self.reset_link()?,
                 }
             }
@@ -158,7 +159,7 @@ impl Service {
         Ok(())
     }
 
-    /// To be called every [`Self::POLL`]. It follows hosts as they come and go, and fails if a unit has.
+    /// Tracks hosts as they come and go, and fails if a unit's thread has failed. Call it every [`Self::POLL`].
     pub fn poll(&mut self) -> io::Result<()> {
         for units in self.units_by_host.values_mut() {
             units.check()?;
@@ -184,7 +185,7 @@ impl Service {
         let mut first_error = None;
         let mut is_any_late = false;
         for host in newcomers {
-            if !self.hosts.is_empty() {
+            if !self.allowed_hosts.is_empty() {
                 tracing::warn!("the Fibre Channel port {host} gets no units, since fc_hosts lacks it");
             } else if self.slots_used >= MAX_HOSTS {
                 tracing::warn!("the Fibre Channel port {host} gets no units, since {MAX_HOSTS} others have them");
@@ -210,7 +211,7 @@ impl Service {
         }
     }
 
-    /// Has every host log in again. One that came when there were no units for it would not look again by itself.
+    /// Makes every host log in again. A host that logged in before it had units would not scan again by itself.
     fn reset_link(&self) -> io::Result<()> {
         if let Some(adapter) = &self.adapter {
             adapter.reset_link()?;
@@ -224,9 +225,9 @@ impl Service {
             units.begin_stopping();
         }
         self.units_by_host.clear();
-        let port_result = self.port.give_up();
+        let port_result = self.port.release();
         let controller_result = match &mut self.controller {
-            Some(controller) => controller.claim.give_up(),
+            Some(controller) => controller.claim.release(),
             None => Ok(()),
         };
         port_result.and(controller_result)

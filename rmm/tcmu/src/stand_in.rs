@@ -1,4 +1,4 @@
-//! Plain memory in the kernel's place, for tests and for the fuzzer.
+//! A fake kernel backed by plain memory, for tests and for the fuzzer.
 
 use std::io;
 use std::ops::Range;
@@ -18,7 +18,7 @@ pub(crate) struct Memory<F> {
     pub on_delivery: F,
 }
 
-/// Serves a mapping that holds `bytes`, until it is idle, broken, or has had so many `turns`.
+/// Serves a mapping that holds `bytes`, until the ring is idle or broken, for at most `turns` steps.
 pub fn serve(
     bytes: Vec<u8>,
     on_delivery: impl FnMut(&mut [u8]),
@@ -28,7 +28,7 @@ pub fn serve(
 ) -> io::Result<()> {
     let mut unit = Unit::new(Ring::open(Memory { bytes, on_delivery })?, lun, sessions, runtime, Arc::default());
     for _ in 0..turns {
-        if !unit.turn(Instant::now())? {
+        if !unit.serve_once(Instant::now())? {
             break;
         }
     }

@@ -16,11 +16,12 @@ const RING: usize = 128;
 /// The ring holds only a few commands, so that dialogues wrap around.
 const RING_SIZE: usize = 600;
 const DATA: usize = 4096;
-/// What an earlier command has left in the data area.
+/// The byte that stands for an earlier command's leftovers in the data area.
 const STALE: u8 = 0xEE;
 const TEST_UNIT_READY: &[u8] = &[0; 6];
 
-/// A command's number, its status, the key and code of its sense, and what its host gets from the start of the data area.
+/// A command's ID, its status, its sense key and code, and the bytes that its host gets from the start of the data
+/// area.
 type Reply = (u16, u8, [u8; 3], Vec<u8>);
 type Delivery = Box<dyn FnMut(&mut [u8])>;
 
@@ -90,7 +91,7 @@ impl Dialogue {
         RING + head
     }
 
-    /// Each segment is an offset in the data area, and a length.
+    /// Adds a command, and returns its entry's offset. Each segment is an offset in the data area, and a length.
     fn send(&mut self, id: u16, cdb: &[u8], segments: &[(usize, usize)]) -> usize {
         let at = self.add(1, 128);
         let list: Vec<_> =
@@ -110,14 +111,14 @@ impl Dialogue {
         put(self.memory(), at + 32, &id.to_ne_bytes());
     }
 
-    fn turn(&mut self, later: Duration) -> Vec<Reply> {
-        self.unit.turn(Instant::now() + later).unwrap();
+    fn serve_once(&mut self, later: Duration) -> Vec<Reply> {
+        self.unit.serve_once(Instant::now() + later).unwrap();
         self.replies.take()
     }
 
     fn ask(&mut self, cdb: &[u8], segments: &[(usize, usize)]) -> (u8, [u8; 3], Vec<u8>) {
         self.send(1, cdb, segments);
-        let [(1, status, sense, data)] = &self.turn(Duration::ZERO)[..] else { panic!("not one reply") };
+        let [(1, status, sense, data)] = &self.serve_once(Duration::ZERO)[..] else { panic!("not one reply") };
         (*status, *sense, data.clone())
     }
 }
@@ -148,7 +149,7 @@ fn a_host_gets_nothing_that_an_earlier_command_has_left() {
     assert!(host.ask(&read_10(1, 1), &[(512, 512)]).0 == 0 && host.memory()[DATA + 512..].starts_with(b"FORTYtwo"));
     assert!(host.rig.device.media.erase().unwrap().wait());
     host.send(2, TEST_UNIT_READY, &[]);
-    assert_eq!(host.turn(Duration::ZERO)[0].1, 0x08, "BUSY while the data area is wiped");
+    assert_eq!(host.serve_once(Duration::ZERO)[0].1, 0x08, "BUSY while the data area is wiped");
     assert_eq!(host.memory()[DATA..][..1024], [0; 1024]);
     assert_eq!(host.ask(TEST_UNIT_READY, &[]).1, [6, 0x28, 0]);
 
@@ -172,7 +173,7 @@ fn an_aborted_write_is_answered_and_not_carried_out() {
     let mut host = Dialogue::new(Lun::Disk);
     host.send(7, &[0x2A, 0, 0, 0, 0, 9, 0, 0, 1, 0], &[(0, 512)]);
     host.manage(1, 7);
-    assert_eq!(host.turn(Duration::ZERO), [(7, 2, [0x0B, 0, 0], vec![])]);
+    assert_eq!(host.serve_once(Duration::ZERO), [(7, 2, [0x0B, 0, 0], vec![])]);
     // A notice that comes after the answer is not for the next command with that number.
     host.manage(1, 1);
     assert_eq!(host.ask(&read_10(9, 1), &[(0, 512)]).2, [0; 512]);
@@ -186,18 +187,18 @@ fn a_command_that_waits_for_a_job_is_overtaken_and_ends_before_the_kernel_gives_
     let rig = host.rig.clone();
     let _stall = rig.stall();
     host.send(3, &[0x04, 0, 0, 0, 0, 0], &[]);
-    assert_eq!(host.turn(Duration::ZERO), []);
-    host.turn(Duration::ZERO);
+    assert_eq!(host.serve_once(Duration::ZERO), []);
+    host.serve_once(Duration::ZERO);
     assert_eq!(host.ask(TEST_UNIT_READY, &[]).1, [2, 4, 4]);
-    assert_eq!(host.turn(Duration::from_secs(50)), []);
-    assert_eq!(host.turn(Duration::from_secs(56)), [(3, 2, [2, 4, 4], vec![])]);
+    assert_eq!(host.serve_once(Duration::from_secs(50)), []);
+    assert_eq!(host.serve_once(Duration::from_secs(56)), [(3, 2, [2, 4, 4], vec![])]);
 }
 
 #[test]
 fn a_write_that_the_kernel_has_given_up_is_not_carried_out() {
     let mut host = Dialogue::new(Lun::Disk);
     host.send(7, &[0x2A, 0, 0, 0, 0, 9, 0, 0, 1, 0], &[(0, 512)]);
-    assert_eq!(host.turn(Duration::from_secs(60)), [(7, 2, [0x0B, 0, 0], vec![])]);
+    assert_eq!(host.serve_once(Duration::from_secs(60)), [(7, 2, [0x0B, 0, 0], vec![])]);
     assert_eq!(host.ask(&read_10(9, 1), &[(0, 512)]).2, [0; 512]);
 }
 
@@ -231,7 +232,7 @@ fn a_ring_that_is_wrong_is_named_and_nothing_of_it_is_run() {
         let mut host = Dialogue::new(Lun::Disk);
         let at = host.send(1, &[0x04, 0, 0, 0, 0, 0], &[(0, 512)]);
         put(host.memory(), at + offset, bytes);
-        let error = host.unit.turn(Instant::now()).unwrap_err().to_string();
+        let error = host.unit.serve_once(Instant::now()).unwrap_err().to_string();
         assert!(error.contains(cause) && host.replies.take().is_empty(), "{error}");
     }
     for (offset, value, cause) in

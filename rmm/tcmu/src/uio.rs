@@ -25,15 +25,17 @@ impl Mapping {
             return None;
         }
         let length = range.end.checked_sub(range.start)?;
-        // SAFETY: the range is inside the mapping, which is borrowed for as long as the slice lives. The kernel lets one
-        // process open the device, and leaves alone what it has handed over. Any byte is valid whatever it does.
+        // SAFETY: the range is inside the mapping, which is borrowed for as long as the slice lives. The kernel lets
+        // one process open the device, and leaves alone what it has handed over. Any byte is valid, whatever the kernel
+        // does.
         Some(unsafe { std::slice::from_raw_parts_mut(self.0.as_mut_ptr().add(range.start), length) })
     }
 
     /// A word that both sides use at once: the head or the tail.
     fn word(&self, at: usize) -> Option<&AtomicU32> {
         let is_valid = at.is_multiple_of(4) && at.checked_add(4)? <= self.size();
-        // SAFETY: the word is inside the mapping, and aligned since that starts on a page. No slice is borrowed meanwhile.
+        // SAFETY: the word is inside the mapping, and aligned since the mapping starts on a page. No slice is borrowed
+        // meanwhile.
         is_valid.then(|| unsafe { AtomicU32::from_ptr(self.0.as_mut_ptr().add(at).cast()) })
     }
 

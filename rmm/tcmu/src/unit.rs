@@ -15,7 +15,8 @@ use tokio::runtime::Handle;
 
 use crate::ring::{Answer, Command, Entry, Kernel, Ring};
 
-/// The kernel fails a command that has had no answer for this long. Without that, a kill could hang a host for good.
+/// The kernel fails a command that has had no answer for this long. Without this limit, killing our process could hang
+/// a host for good.
 pub(crate) const KERNEL_TIMEOUT: Duration = Duration::from_secs(60);
 /// A command that waits for a job ends after this long, with the job's progress, before the kernel fails it.
 const MAX_WAIT: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(5));
@@ -25,26 +26,26 @@ const MAX_AGE: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(2));
 const POLL: Duration = Duration::from_millis(100);
 /// The longest that a unit spins for the next command. It needs a limit, since a command that has waited for a disk
 /// may have taken long without using the CPU.
-const MAX_WATCH: Duration = Duration::from_millis(1);
+const MAX_SPIN: Duration = Duration::from_millis(1);
 /// A read is done in pieces of this size. An abort takes effect between two of them.
 const PIECE: u64 = 1 << 20;
 /// How many bytes a command or a status counts for on a slowed link.
-const FRAME: u64 = 32;
+const FRAME_BYTES: u64 = 32;
 
 const ABORTED: Failure = Failure::CheckCondition(Sense::aborted(0x00, 0x00));
 const DROPPED: Failure = Failure::CheckCondition(Sense::LINK_DROPPED);
 
-/// What the kernel's driver for a fabric makes of an answer.
+/// How the kernel's driver for a fabric treats an answer.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum FabricDriver {
     /// The driver passes the answer on unchanged.
     Standard,
-    /// sbp_target passes a status that has no sense data on as GOOD, also the BUSY of a ring that is blocked. And it sends a
+    /// sbp_target reports any status without sense data as GOOD, even the BUSY of a blocked ring. It also sends a
     /// host's whole buffer, with whatever the kernel's memory holds beyond our data.
     Sbp,
 }
 
-/// Why a command goes no further.
+/// The reason that a command stops early.
 enum Halt {
     Failed(Failure),
     Broken(io::Error),
@@ -67,7 +68,7 @@ struct Task {
 }
 
 impl Task {
-    /// Where these bytes of the host's buffer lie.
+    /// The ranges of the mapping that hold these `bytes` of the host's buffer.
     fn parts(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<usize>> {
         let first = bytes.start as usize;
         let end = bytes.end as usize;
@@ -99,11 +100,11 @@ pub(crate) struct Unit<K> {
     stop: Arc<AtomicBool>,
     queue: VecDeque<(Command, Instant)>,
     awaiting: VecDeque<(Task, Box<dyn Work>)>,
-    /// The time at which each open command is aborted, by its ID.
-    open: HashMap<u16, Instant>,
+    /// The time at which each unanswered command is aborted, by its ID.
+    deadlines: HashMap<u16, Instant>,
     /// The last time that the ring was empty. The kernel's clock for a command may have run since then.
-    last_look: Instant,
-    turn_began: Instant,
+    ring_read_at: Instant,
+    step_began: Instant,
     /// The parts of the data area that may still hold bytes of the medium.
     unwiped: RangeSet<usize>,
     /// The medium that those bytes came from.
@@ -122,23 +123,24 @@ impl<K: Kernel> Unit<K> {
             stop,
             queue: VecDeque::new(),
             awaiting: VecDeque::new(),
-            open: HashMap::new(),
-            last_look: now,
-            turn_began: now,
+            deadlines: HashMap::new(),
+            ring_read_at: now,
+            step_began: now,
             unwiped: RangeSet::new(),
             last_medium: None,
         }
     }
 
-    /// Sleeping and waking can take as long as a small read. So after a command this watches the ring for the next one,
-    /// but no longer than the command took, which at most doubles the thread's CPU time.
+    /// Serves commands until the unit is stopped. Sleeping and waking can take as long as a small read. So after a
+    /// command this spins on the ring for the next one, but no longer than the command took, which at most doubles the
+    /// thread's CPU time.
     pub fn serve(&mut self) -> io::Result<()> {
-        let mut awake_until = Instant::now();
+        let mut spin_until = Instant::now();
         while !self.stop.load(Relaxed) {
             let began = Instant::now();
-            if self.turn(began)? {
-                awake_until = Instant::now() + began.elapsed().min(MAX_WATCH);
-            } else if began < awake_until {
+            if self.serve_once(began)? {
+                spin_until = Instant::now() + began.elapsed().min(MAX_SPIN);
+            } else if began < spin_until {
                 std::thread::yield_now();
             } else {
                 self.sessions.end_if_outlived();
@@ -148,11 +150,11 @@ impl<K: Kernel> Unit<K> {
         Ok(())
     }
 
-    /// Runs the next command, or looks after one that waits. Says whether there was either.
-    pub fn turn(&mut self, now: Instant) -> io::Result<bool> {
-        self.turn_began = now;
+    /// Runs the next command, or polls a command that waits for a job. Returns whether there was either.
+    pub fn serve_once(&mut self, now: Instant) -> io::Result<bool> {
+        self.step_began = now;
         self.take_entries()?;
-        self.wipe_if_changed()?;
+        self.wipe_if_medium_changed()?;
         let (task, result) = if let Some((command, arrived)) = self.queue.pop_front() {
             let size = command.buffer_size();
             let request = Request { lun: self.lun, cdb: command.cdb, data_in: size, data_out: size, arrived };
@@ -200,16 +202,16 @@ impl<K: Kernel> Unit<K> {
     }
 
     fn take_entries(&mut self) -> io::Result<()> {
-        let earliest = std::mem::replace(&mut self.last_look, Instant::now());
+        let earliest = std::mem::replace(&mut self.ring_read_at, Instant::now());
         while let Some(entry) = self.ring.next()? {
             match entry {
                 Entry::Command(command) => {
-                    self.open.insert(command.id, earliest + MAX_AGE);
+                    self.deadlines.insert(command.id, earliest + MAX_AGE);
                     self.queue.push_back((command, Instant::now()));
                 }
                 Entry::Abort { ids, is_reset } => {
                     for id in ids {
-                        if let Some(deadline) = self.open.get_mut(&id) {
+                        if let Some(deadline) = self.deadlines.get_mut(&id) {
                             *deadline = earliest;
                         }
                     }
@@ -221,7 +223,7 @@ impl<K: Kernel> Unit<K> {
                 }
             }
         }
-        if self.ring.pass_notices()? {
+        if self.ring.skip_non_commands()? {
             self.ring.kernel.deliver()?;
         }
         Ok(())
@@ -229,13 +231,14 @@ impl<K: Kernel> Unit<K> {
 
     fn check_not_aborted(&mut self, task: &Task) -> Result<(), Halt> {
         self.take_entries().map_err(broken)?;
-        let is_aborted = self.open.get(&task.command.id).is_some_and(|end| self.last_look.max(self.turn_began) >= *end)
-            || self.stop.load(Relaxed);
+        let is_aborted =
+            self.deadlines.get(&task.command.id).is_some_and(|end| self.ring_read_at.max(self.step_began) >= *end)
+                || self.stop.load(Relaxed);
         if is_aborted { Err(ABORTED.into()) } else { Ok(()) }
     }
 
     /// Waits for a link that a fault has slowed.
-    fn on_link<T>(&mut self, task: &Task, wait: impl Future<Output = T>) -> Result<Option<T>, Halt> {
+    fn wait_for_link<T>(&mut self, task: &Task, wait: impl Future<Output = T>) -> Result<Option<T>, Halt> {
         let mut wait = std::pin::pin!(wait);
         self.check_not_aborted(task)?;
         while task.session.pace.is_active() {
@@ -247,14 +250,14 @@ impl<K: Kernel> Unit<K> {
         Ok(None)
     }
 
-    fn receive(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
-        self.on_link(task, task.session.pace.ready_to_receive())?;
+    fn shape_receive(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
+        self.wait_for_link(task, task.session.pace.ready_to_receive())?;
         task.session.pace.received(bytes);
         Ok(())
     }
 
-    fn send(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
-        if self.on_link(task, task.session.pace.carry(bytes))? == Some(false) {
+    fn shape_send(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
+        if self.wait_for_link(task, task.session.pace.carry(bytes))? == Some(false) {
             self.sessions.end();
             return Err(DROPPED.into());
         }
@@ -263,25 +266,25 @@ impl<K: Kernel> Unit<K> {
 
     fn send_status(&mut self, task: &Task, ended: Result<u64, Halt>) -> Result<u64, Halt> {
         if !matches!(ended, Err(Halt::Broken(_) | Halt::Failed(DROPPED))) {
-            self.send(task, FRAME)?;
+            self.shape_send(task, FRAME_BYTES)?;
         }
         ended
     }
 
     fn begin(&mut self, task: &Task) -> Result<Progress, Halt> {
-        self.receive(task, FRAME)?;
+        self.shape_receive(task, FRAME_BYTES)?;
         // The kernel cannot tell a host that its buffer was too small, so GOOD would hide that.
         match task.session.nexus.plan(&task.request) {
             Plan::Done(outcome) => self.reply(task, &outcome?),
             Plan::Read(read) if read.wanted() <= task.request.data_in => self.read(task, read),
-            Plan::Work(work) if work.wanted() <= task.request.data_out => self.work(task, work),
+            Plan::Work(work) if work.wanted() <= task.request.data_out => self.run_work(task, work),
             Plan::Read(_) | Plan::Work(_) => Err(Halt::Failed(Sense::BUFFER_TOO_SMALL.into())),
         }
     }
 
     fn read(&mut self, task: &Task, mut read: Read) -> Result<Progress, Halt> {
         for piece in chunks(0..read.wanted(), PIECE) {
-            self.send(task, piece.end - piece.start)?;
+            self.shape_send(task, piece.end - piece.start)?;
             for part in task.parts(piece) {
                 read.next_into(self.ring.data(part).map_err(broken)?)?;
             }
@@ -289,10 +292,10 @@ impl<K: Kernel> Unit<K> {
         Ok(Progress::Sent(read.wanted()))
     }
 
-    fn work(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, Halt> {
+    fn run_work(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, Halt> {
         for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
             let length = chunk.end - chunk.start;
-            self.receive(task, length)?;
+            self.shape_receive(task, length)?;
             let mut data = Vec::with_capacity(length as usize);
             for part in task.parts(chunk) {
                 data.extend_from_slice(self.ring.data(part).map_err(broken)?);
@@ -316,7 +319,7 @@ impl<K: Kernel> Unit<K> {
 
     fn reply(&mut self, task: &Task, mut data: &[u8]) -> Result<Progress, Halt> {
         let sent = task.request.data_in.min(data.len() as u64);
-        self.send(task, sent)?;
+        self.shape_send(task, sent)?;
         for part in task.parts(0..sent) {
             let (front, rest) = data.split_at(part.len());
             data = rest;
@@ -325,9 +328,10 @@ impl<K: Kernel> Unit<K> {
         Ok(Progress::Sent(sent))
     }
 
-    /// The kernel does not clear a buffer, and what an earlier command has left in one can look like a host's data: when
-    /// the host sends a SEND or a WRITE and, by mistake, asks for data. So the processor's buffers are wiped at once.
-    /// The disk's are too large for that, and are wiped when the medium changes, unless the ring must never be blocked.
+    /// Answers `command`, and wipes its buffer now or later. The kernel does not clear buffers, so an earlier command's
+    /// bytes can pass for a host's data, if the host sends a SEND or a WRITE and by mistake asks for data. So the
+    /// processor's buffers are wiped at once. The disk's are too large for that, and are wiped when the medium changes,
+    /// unless the ring must never be blocked.
     fn answer(&mut self, command: &Command, outcome: Result<u64, Failure>) -> io::Result<()> {
         let Command { id, segments, .. } = command;
         let sent = outcome.unwrap_or(0) as u32;
@@ -339,7 +343,7 @@ impl<K: Kernel> Unit<K> {
         }
         let keeps_buffer = (self.lun == Lun::Processor || self.driver == FabricDriver::Sbp) && !segments.is_empty();
         self.ring.answer(&Answer { id: *id, failure: outcome.err(), sent: sent.max(1), keeps_buffer })?;
-        self.open.remove(id);
+        self.deadlines.remove(id);
         self.ring.kernel.deliver()?;
         if !keeps_buffer {
             self.unwiped.extend(segments.iter().cloned());
@@ -351,11 +355,11 @@ impl<K: Kernel> Unit<K> {
         self.ring.kernel.free(*id)
     }
 
-    fn wipe_if_changed(&mut self) -> io::Result<()> {
+    fn wipe_if_medium_changed(&mut self) -> io::Result<()> {
         let media = self.sessions.target().device().media.clone();
         let epoch = media.epoch();
         let before = self.last_medium.take();
-        let is_same = before.is_some_and(|(old, then)| Arc::ptr_eq(&old, &media) && then == epoch);
+        let is_same = before.is_some_and(|(old, old_epoch)| Arc::ptr_eq(&old, &media) && old_epoch == epoch);
         self.last_medium = Some((media, epoch));
         if is_same || self.unwiped.is_empty() {
             return Ok(());
