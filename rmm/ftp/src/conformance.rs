@@ -1,4 +1,4 @@
-//! What the journal is told of a request, and which requests a strict module has.
+//! Records requests in the journal, and defines which commands a strict module supports.
 
 use rmm_journal::{Host, Part, Rule, Try, Work};
 use rmm_volume::ConfigurationFile;
@@ -8,7 +8,7 @@ use crate::listing;
 
 /// The commands that 10.9.3.4 forbids, with its misprint of RNTO and the aliases of RFC 775.
 pub(crate) const FORBIDDEN: [&str; 8] = ["DELE", "MKD", "RMD", "RNFR", "RNTO", "RNTD", "XMKD", "XRMD"];
-/// Our commands that are not in RFC 959. That has REST, but not for stream mode.
+/// Our commands that are not in RFC 959. RFC 959 has REST, but not for stream mode.
 pub(crate) const EXTENSIONS: [&str; 12] =
     ["EPRT", "EPSV", "FEAT", "MDTM", "MLSD", "MLST", "OPTS", "REST", "SIZE", "XCUP", "XCWD", "XPWD"];
 pub(crate) const UNIMPLEMENTED: [&str; 6] = ["ACCT", "AUTH", "PBSZ", "PROT", "SITE", "SMNT"];
@@ -19,7 +19,7 @@ pub(crate) fn is_guest(user: &str) -> bool {
 
 /// The text of `request` for the log and the transcript. A password may be sent in the wrong place, so this
 /// keeps only the parts that are known not to be one.
-pub(crate) fn shown(Request { verb, argument }: &Request, is_known: bool, user: &str) -> String {
+pub(crate) fn log_text(Request { verb, argument }: &Request, is_known: bool, user: &str) -> String {
     match verb.as_str() {
         "USER" if argument == user || is_guest(argument) => format!("USER {argument}"),
         "USER" => "USER (another name)".into(),
@@ -41,9 +41,9 @@ fn broken_rule(Request { verb, argument }: &Request, is_binary: bool) -> Option<
     }
 }
 
-/// The work by which a host shows that it can do without `verb`, once that was refused. Returns `None` if `verb`
+/// The work by which a host shows that it can do without `verb`, after `verb` was refused. Returns `None` if `verb`
 /// only asks a question: then any work shows it.
-fn fallback(verb: &str) -> Option<Work> {
+fn fallback_work(verb: &str) -> Option<Work> {
     match verb {
         "EPSV" | "EPRT" => Some(Work::DATA_PORT),
         "MLSD" => Some(Work::LISTING.or(Work::TRANSFER)),
@@ -54,7 +54,7 @@ fn fallback(verb: &str) -> Option<Work> {
 
 /// The work that a host has done with this request. A transfer counts even if the module broke it off or refused it
 /// because of the media, since that is not the host's failure.
-fn work(Request { verb, argument }: &Request, code: u16) -> Work {
+fn work_done(Request { verb, argument }: &Request, code: u16) -> Work {
     match (verb.as_str(), code) {
         ("PASS", 230) => Work::LOGIN,
         ("PASV", 227) | ("PORT", 200) => Work::DATA_PORT,
@@ -66,7 +66,7 @@ fn work(Request { verb, argument }: &Request, code: u16) -> Work {
     }
 }
 
-/// What a host has done so far in its session. Its later requests are judged by this.
+/// A host's activity so far in its session, which is used to judge its later requests.
 #[derive(Default)]
 pub(crate) struct SessionHistory {
     has_moved_a_file: bool,
@@ -82,12 +82,12 @@ pub(crate) struct RequestContext {
 }
 
 impl SessionHistory {
-    /// Tells the journal how `request` conforms, given that its reply had `code`. `shown` is its text for the journal.
-    pub fn judge(&mut self, host: &Host, request: &Request, shown: &str, code: u16, context: RequestContext) {
+    /// Records how `request` conforms, given that its reply had `code`. `log_text` is its text for the journal.
+    pub fn judge(&mut self, host: &Host, request: &Request, log_text: &str, code: u16, context: RequestContext) {
         let verb = request.verb.as_str();
-        let work = work(request, code);
+        let work = work_done(request, code);
         if let Some(rule) = broken_rule(request, context.is_binary) {
-            host.deviates(rule, shown);
+            host.deviates(rule, log_text);
         }
         if context.is_logged_in {
             host.uses(Part::Ftp);
@@ -104,14 +104,14 @@ impl SessionHistory {
                 let outcome = if code == 230 { Try::Granted } else { Try::Refused(Work::LOGIN) };
                 host.tries(Rule::FTP_ANONYMOUS, "USER anonymous", outcome);
             }
-            _ if context.is_optional => self.judge_option(host, verb, shown, code, context.is_logged_in),
+            _ if context.is_optional => self.judge_option(host, verb, log_text, code, context.is_logged_in),
             _ => {}
         }
     }
 
-    fn judge_option(&self, host: &Host, verb: &str, shown: &str, code: u16, is_logged_in: bool) {
+    fn judge_option(&self, host: &Host, verb: &str, log_text: &str, code: u16, is_logged_in: bool) {
         let any = Work::LISTING.or(Work::TRANSFER).or(Work::ASKING);
-        let outcome = match fallback(verb) {
+        let outcome = match fallback_work(verb) {
             // A host sends FEAT to learn which extensions exist, so it shows no need for any.
             _ if ![500, 502].contains(&code) && verb == "FEAT" => return,
             _ if ![500, 502].contains(&code) => Try::Granted,
@@ -119,6 +119,6 @@ impl SessionHistory {
             None if self.has_moved_a_file => Try::Spared,
             None => Try::Refused(if is_logged_in { any } else { Work::LOGIN }),
         };
-        host.tries(Rule::FTP_EXTENSION, shown, outcome);
+        host.tries(Rule::FTP_EXTENSION, log_text, outcome);
     }
 }

@@ -8,7 +8,8 @@ use rmm_net::Stream;
 use crate::reply::Reply;
 
 const MAX_LINE: usize = 4096;
-/// Requests that may wait behind a transfer. More abort the transfer, since an ABOR may be among those unread.
+/// The most requests that may queue behind a transfer. At this limit the transfer is aborted, since an unread request
+/// may be ABOR.
 const MAX_WAITING: usize = 1024;
 const IAC: u8 = 0xFF;
 
@@ -27,7 +28,7 @@ struct Parser {
     line: Vec<u8>,
     /// Whether the line is too long. The rest of it is then dropped.
     overflowed: bool,
-    /// The bytes that are left of a Telnet command, such as the interrupt before ABOR.
+    /// How many bytes are left of a Telnet command, such as the interrupt before ABOR.
     skip: u8,
 }
 
@@ -123,8 +124,8 @@ mod tests {
 
     fn lines(input: &[u8]) -> Vec<Result<String, u16>> {
         let mut parser = Parser::default();
-        let shown = |line: Line| line.map(|it| format!("{}|{}", it.verb, it.argument)).map_err(|reply| reply.code);
-        input.iter().filter_map(|&byte| parser.push(byte)).map(shown).collect()
+        let summarize = |line: Line| line.map(|it| format!("{}|{}", it.verb, it.argument)).map_err(|reply| reply.code);
+        input.iter().filter_map(|&byte| parser.push(byte)).map(summarize).collect()
     }
 
     #[test]

@@ -18,7 +18,7 @@ pub(crate) enum DataPort {
     Active(u16),
 }
 
-/// What PASV, EPSV, PORT and EPRT have set.
+/// The data connection settings that PASV, EPSV, PORT and EPRT have made.
 #[derive(Default)]
 pub(crate) struct DataPorts {
     pub next: Option<DataPort>,
@@ -28,10 +28,10 @@ pub(crate) struct DataPorts {
 
 impl DataPorts {
     pub fn choose(&mut self, verb: &str, argument: &str, control: &Stream, server: &Server) -> Answer {
-        // Behind a proxy, the host's protocol need not be ours.
-        let own = control.local().ip();
+        // Behind a proxy, the host's protocol may differ from that of our socket.
+        let local_address = control.local().ip();
         let advertised = server.module_settings.advertised();
-        let public = advertised.map_or(own, |it| it.address);
+        let public = advertised.map_or(local_address, |it| it.address);
         let passive = || DataPort::passive(control, server.settings.passive_ports.clone(), advertised);
         self.next = None;
         let (port, reply) = match verb {
@@ -39,7 +39,7 @@ impl DataPorts {
                 self.only_epsv = true;
                 return Ok(Reply::new(200, "Only EPSV from now on."));
             }
-            "EPSV" if !argument.is_empty() && argument != protocol(public) && argument != protocol(own) => {
+            "EPSV" if !argument.is_empty() && argument != protocol(public) && argument != protocol(local_address) => {
                 return Err(Reply::new(522, format!("Network protocol not supported, use ({}).", protocol(public))));
             }
             "EPSV" => {
@@ -48,7 +48,7 @@ impl DataPorts {
             }
             _ if self.only_epsv => return Err(Reply::new(503, "Only EPSV is allowed after EPSV ALL.")),
             "PASV" => {
-                let address = if public.is_ipv4() { public } else { own };
+                let address = if public.is_ipv4() { public } else { local_address };
                 let IpAddr::V4(address) = address else { return Err(Reply::new(522, "Use EPSV over IPv6.")) };
                 let (port, number) = passive()?;
                 let [a, b, c, d] = address.octets();

@@ -35,7 +35,7 @@ impl Default for Settings {
     }
 }
 
-/// The parts of the module that FTP uses.
+/// The FTP server, with the parts of the module that it uses.
 pub struct Server {
     media: Arc<Media>,
     uploads: Arc<Uploads>,
@@ -56,7 +56,7 @@ impl Server {
         }
     }
 
-    /// Serves for ever.
+    /// Serves FTP connections for ever.
     pub async fn serve(self, listener: Listener, admission: Admission) {
         let server = Arc::new(self);
         let handle = |stream| {

@@ -11,7 +11,7 @@ use rmm_volume::{File, Volume, name_matches};
 
 use crate::reply::{Answer, Reply};
 
-/// The name that `path` ends in, or "" for the one folder. `None` if it leads through another.
+/// The name that `path` ends in, or "" for the root folder. `None` if the path has a subfolder.
 pub(crate) fn name_in(path: &str) -> Option<&str> {
     let mut parts = path.trim_matches(' ').split('/').filter(|part| !["", ".", ".."].contains(part));
     let name = parts.next().unwrap_or_default();
@@ -39,8 +39,8 @@ fn long_date(time: DateTime, now: DateTime) -> String {
 pub(crate) struct Facts([bool; 8]);
 
 impl Facts {
-    /// The last four facts are our own, and are shown only to a host that asks. They give what the file names of
-    /// 10.11.4 need, and how many of the directory's faults may hide data.
+    /// The names of the facts. The last four are our own, and are shown only to a host that asks. They give the fields
+    /// that the file names of 10.11.4 need, and how many of the directory's faults may hide data.
     const NAMES: [&str; 8] = ["type", "size", "modify", "perm", "x.created", "x.closed", "x.volume", "x.faults"];
     pub const STANDARD: Self = Self([true, true, true, true, false, false, false, false]);
 
@@ -76,7 +76,7 @@ impl Facts {
         let exact = |time: Option<DateTime>| time.map(|time| time.strftime("%Y%m%d%H%M%S.%3f").to_string());
         let size = Some(file.size().to_string());
         let modified = modified(file).map(time_value);
-        self.with([
+        self.format([
             Some("file".into()),
             size,
             modified,
@@ -92,16 +92,17 @@ impl Facts {
         self.0[7]
     }
 
-    /// `unlisted` counts the flights that go on past their entries.
+    /// Formats the facts of the root folder. `unlisted` counts the flights whose data continue past their directory
+    /// entries.
     pub fn of_folder(self, volume: Option<&Volume>, unlisted: usize) -> String {
         let name = volume.map(|it| utf8_percent_encode(&it.catalog.name.to_string(), NON_ALPHANUMERIC).to_string());
         let faults = volume
             .map(|it| (it.catalog.faults.iter().filter(|fault| fault.may_hide_data()).count() + unlisted).to_string());
-        self.with([Some("dir".into()), None, None, Some("el".into()), None, None, name, faults])
+        self.format([Some("dir".into()), None, None, Some("el".into()), None, None, name, faults])
     }
 
     /// Formats the chosen facts that have a value. `values` are in the order of [`Self::NAMES`].
-    fn with(self, values: [Option<String>; 8]) -> String {
+    fn format(self, values: [Option<String>; 8]) -> String {
         let mut text = String::new();
         for (index, value) in values.into_iter().enumerate() {
             if self.0[index]
@@ -121,7 +122,7 @@ pub(crate) enum Style {
     Machine(Facts),
 }
 
-/// A listing on its way out. It is made in parts, since a volume may hold a million files.
+/// An iterator over a listing's text. The text is made in parts, since a volume may hold a million files.
 pub(crate) struct Listing {
     volume: Option<Arc<Volume>>,
     style: Style,
@@ -181,12 +182,12 @@ mod tests {
 
     #[test]
     fn a_date_has_the_time_of_day_unless_its_year_would_be_misread() {
-        let shown = |time: &str| long_date(time.parse().unwrap(), "2026-02-03T12:00".parse().unwrap());
-        assert_eq!(shown("2026-02-03T09:05"), "Feb  3 09:05");
-        assert_eq!(shown("2026-02-03T23:00"), "Feb  3 23:00");
-        assert_eq!(shown("2025-09-01T10:00"), "Sep  1 10:00");
-        assert_eq!(shown("2025-07-01T10:00"), "Jul  1  2025");
-        assert_eq!(shown("2026-02-05T10:00"), "Feb  5  2026");
+        let format_date = |time: &str| long_date(time.parse().unwrap(), "2026-02-03T12:00".parse().unwrap());
+        assert_eq!(format_date("2026-02-03T09:05"), "Feb  3 09:05");
+        assert_eq!(format_date("2026-02-03T23:00"), "Feb  3 23:00");
+        assert_eq!(format_date("2025-09-01T10:00"), "Sep  1 10:00");
+        assert_eq!(format_date("2025-07-01T10:00"), "Jul  1  2025");
+        assert_eq!(format_date("2026-02-05T10:00"), "Feb  5  2026");
     }
 
     #[test]

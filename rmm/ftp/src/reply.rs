@@ -7,11 +7,11 @@ use rmm_device::{Error, Refusal};
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Reply {
     pub code: u16,
-    /// Our own words, or names that the volume has made safe. Never a host's text.
+    /// The reply's text. It holds only our own words and names that the volume has made safe, never a host's text.
     text: String,
 }
 
-/// A refusal is a reply like any other, and `?` sends it.
+/// A result whose error is the refusal to send, so that a handler can refuse with `?`.
 pub(crate) type Answer<T = Reply> = Result<T, Reply>;
 
 impl Reply {
@@ -35,7 +35,7 @@ impl Reply {
     }
 
     /// The reply for a data connection that has failed with `error`.
-    pub fn broken(error: io::Error) -> Self {
+    pub fn broken_connection(error: io::Error) -> Self {
         Self::new(426, format!("The data connection broke: {error}."))
     }
 }
@@ -54,8 +54,8 @@ impl From<Error> for Reply {
     }
 }
 
-/// Runs device work that may wait for a disk.
-pub(crate) async fn on_device<T: Send + 'static>(
+/// Runs `work`, which may wait for a disk, on another thread.
+pub(crate) async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Answer<T> {
     Ok(rmm_net::off_thread(work).await.map_err(Error::from)??)

@@ -15,7 +15,7 @@ use crate::conformance::{self, EXTENSIONS, FORBIDDEN, RequestContext, SessionHis
 use crate::control::{Control, Interruption, Request};
 use crate::data::DataPorts;
 use crate::listing::{self, Facts, Listing, Style};
-use crate::reply::{Answer, Reply, on_device};
+use crate::reply::{Answer, Reply, run_blocking};
 use crate::{Server, transfer};
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
@@ -45,7 +45,7 @@ pub(crate) struct Session<'a> {
     login: Login,
     data_ports: DataPorts,
     is_binary: bool,
-    restart: u64,
+    restart_offset: u64,
     facts: Facts,
 }
 
@@ -60,7 +60,7 @@ impl<'a> Session<'a> {
             login: Login::None,
             data_ports: DataPorts::default(),
             is_binary: false,
-            restart: 0,
+            restart_offset: 0,
             facts: Facts::STANDARD,
         }
     }
@@ -102,15 +102,16 @@ impl<'a> Session<'a> {
     async fn answer_and_record(&mut self, request: &Request) -> Reply {
         let is_known = COMMANDS.iter().flat_map(|row| row.split(' ')).any(|known| known == request.verb);
         let host = self.control.stream.host();
-        let shown = conformance::shown(request, is_known, &self.server.settings.user);
-        tracing::debug!("{shown:?}");
+        let log_text = conformance::log_text(request, is_known, &self.server.settings.user);
+        tracing::debug!("{log_text:?}");
         let reply = self.answer(request, is_known).await.unwrap_or_else(|refusal| refusal);
-        host.did(&shown, reply.code);
+        host.did(&log_text, reply.code);
         let verb = request.verb.as_str();
-        let is_other = !is_known && !verb.is_empty() && !FORBIDDEN.contains(&verb) && !["APPE", "STOU"].contains(&verb);
-        let is_optional = is_other || self.is_extension(verb);
+        let is_unknown =
+            !is_known && !verb.is_empty() && !FORBIDDEN.contains(&verb) && !["APPE", "STOU"].contains(&verb);
+        let is_optional = is_unknown || self.is_extension(verb);
         let context = RequestContext { is_logged_in: self.is_logged_in(), is_binary: self.is_binary, is_optional };
-        self.history.judge(host, request, &shown, reply.code, context);
+        self.history.judge(host, request, &log_text, reply.code, context);
         reply
     }
 
@@ -119,7 +120,7 @@ impl<'a> Session<'a> {
         let argument = request.argument.as_str();
         let lacks_extensions = self.strictness.enforces(Rule::FTP_EXTENSION);
         // An offset is for the next transfer alone, even if that fails.
-        let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart) } else { 0 };
+        let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart_offset) } else { 0 };
         let reply = |code, text: &str| Ok(Reply::new(code, text));
         match verb {
             _ if FORBIDDEN.contains(&verb) => reply(550, "An RMM does not allow this (IRIG 106, 10.9.3.4)."),
@@ -141,7 +142,7 @@ impl<'a> Session<'a> {
                 self.data_ports = DataPorts::default();
                 self.facts = Facts::STANDARD;
                 self.is_binary = false;
-                self.restart = 0;
+                self.restart_offset = 0;
                 reply(220, "Ready for a new user.")
             }
             "QUIT" => reply(221, "Goodbye."),
@@ -160,11 +161,11 @@ impl<'a> Session<'a> {
             "OPTS" => self.set_option(argument),
             _ if !self.is_logged_in() => reply(530, "Log in with USER and PASS."),
             "TYPE" => {
-                let accepted = representation(verb, argument)?;
+                let accepted = check_representation(verb, argument)?;
                 self.is_binary = !argument.trim().starts_with(['A', 'a']);
                 Ok(accepted)
             }
-            "MODE" | "STRU" => representation(verb, argument),
+            "MODE" | "STRU" => check_representation(verb, argument),
             "RETR" | "STOR" if !self.is_binary && self.strictness.enforces(Rule::FTP_TYPE) => reply(504, "Use TYPE I."),
             "ALLO" => reply(202, "Not needed."),
             "ABOR" => {
@@ -178,16 +179,17 @@ impl<'a> Session<'a> {
                 self.data_ports.choose(verb, argument.trim(), self.control.stream, self.server)
             }
             "REST" => {
-                self.restart = 0;
-                self.restart = argument.trim().parse().map_err(|_| Reply::new(501, "REST takes a byte offset."))?;
-                reply(350, &format!("The next transfer starts at byte {}.", self.restart))
+                self.restart_offset = 0;
+                self.restart_offset =
+                    argument.trim().parse().map_err(|_| Reply::new(501, "REST takes a byte offset."))?;
+                reply(350, &format!("The next transfer starts at byte {}.", self.restart_offset))
             }
             "SIZE" => reply(213, &self.file(argument).await?.size().to_string()),
             "MDTM" => match listing::modified(&self.file(argument).await?) {
                 Some(time) => reply(213, &listing::time_value(time)),
                 None => reply(550, "The directory has no time for this file."),
             },
-            "MLST" => self.describe(argument).await,
+            "MLST" => self.list_facts(argument).await,
             "STAT" if argument.trim().is_empty() => Ok(self.status("No transfer is running")),
             "STAT" => self.list_on_control(argument).await,
             "LIST" => self.list(Style::Long, argument).await,
@@ -243,7 +245,7 @@ impl<'a> Session<'a> {
 
     async fn volume(&self) -> Answer<Option<Arc<Volume>>> {
         let media = self.server.media.clone();
-        on_device(move || media.volume()).await
+        run_blocking(move || media.volume()).await
     }
 
     async fn file(&self, path: &str) -> Answer<File> {
@@ -253,7 +255,7 @@ impl<'a> Session<'a> {
         Ok(file.ok_or(Error::NoSuchFile)?)
     }
 
-    async fn describe(&self, path: &str) -> Answer {
+    async fn list_facts(&self, path: &str) -> Answer {
         let file = if listing::name_in(path) == Some("") { None } else { Some(self.file(path).await?) };
         let name = file.as_ref().map_or("", |file| file.name.as_str());
         let facts = match &file {
@@ -261,7 +263,7 @@ impl<'a> Session<'a> {
             None => {
                 let media = self.server.media.clone();
                 let is_asked = self.facts.has_faults();
-                let unlisted = on_device(move || if is_asked { media.unlisted() } else { Ok(Vec::new()) }).await;
+                let unlisted = run_blocking(move || if is_asked { media.unlisted() } else { Ok(Vec::new()) }).await;
                 self.facts.of_folder(self.volume().await.ok().flatten().as_deref(), unlisted.map_or(1, |it| it.len()))
             }
         };
@@ -281,12 +283,12 @@ impl<'a> Session<'a> {
         Reply::list(211, "Status:", [user, &kind, transfer])
     }
 
-    /// STAT with a path. Its lines go ahead of the reply's last one, since they may be very many.
+    /// Answers STAT with a path. The listing is streamed before the reply's last line, since it may be very long.
     async fn list_on_control(&self, argument: &str) -> Answer {
         let disk = self.server.media.disk().map_err(Error::from)?;
         let stream = self.control.stream;
         let listing = Listing::new(self.volume().await?, Style::Long, argument)?;
-        stream.send(b"213-Listing:\r\n").await.map_err(Reply::broken)?;
+        stream.send(b"213-Listing:\r\n").await.map_err(Reply::broken_connection)?;
         // The code cannot change any more, and 213 would say that the list is whole.
         let cut = |_| Reply::new(421, "The listing broke off.");
         transfer::send_listing(stream, listing, disk).await.map_err(cut)?;
@@ -296,7 +298,7 @@ impl<'a> Session<'a> {
     async fn retrieve(&mut self, path: &str, offset: u64) -> Answer {
         let media = self.server.media.clone();
         let name = listing::name_in(path).unwrap_or_default().to_owned();
-        let download = on_device(move || media.download(&name)).await?;
+        let download = run_blocking(move || media.download(&name)).await?;
         let size = download.size();
         let left =
             size.checked_sub(offset).ok_or_else(|| Reply::new(554, "The offset is past the end of the file."))?;
@@ -324,9 +326,9 @@ impl<'a> Session<'a> {
             disk.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
             Ok((uploads.begin()?, disk))
         };
-        let (spool, disk) = on_device(begin).await?;
+        let (spool, disk) = run_blocking(begin).await?;
         let spool = self.transfer("Send the file.", async |data| transfer::receive(data, spool, &disk).await).await?;
-        if on_device(move || disk.store_configuration(file, spool.finish()?)).await? {
+        if run_blocking(move || disk.store_configuration(file, spool.finish()?)).await? {
             return Ok(Reply::new(226, "Stored."));
         }
         let warning = "is not made of whole setup record packets, as 10.3.8.2 asks";
@@ -341,7 +343,7 @@ impl<'a> Session<'a> {
             .next
             .take()
             .ok_or_else(|| Reply::new(425, "Set up a data connection first, as with PASV."))?;
-        self.control.send(&Reply::new(150, opening)).await.map_err(Reply::broken)?;
+        self.control.send(&Reply::new(150, opening)).await.map_err(Reply::broken_connection)?;
         let control = self.control.stream;
         let mut run = pin!(async {
             let data = port.connect(control).await?;
@@ -361,7 +363,7 @@ impl<'a> Session<'a> {
                 result = &mut run => break result,
             }
             control.host().did("STAT", 211);
-            self.control.send(&self.status("A transfer is running")).await.map_err(Reply::broken)?;
+            self.control.send(&self.status("A transfer is running")).await.map_err(Reply::broken_connection)?;
         };
         if let Err(reply) = &result {
             tracing::info!(name: rmm_journal::HOST_ERROR, "a transfer ended early: {}", reply.emit().trim_end());
@@ -370,8 +372,9 @@ impl<'a> Session<'a> {
     }
 }
 
-/// TYPE, MODE and STRU. Every transfer is binary, since converting line endings would ruin a recording.
-fn representation(verb: &str, argument: &str) -> Answer {
+/// Checks the argument of TYPE, MODE or STRU. Every transfer is binary, since converting line endings would ruin a
+/// recording.
+fn check_representation(verb: &str, argument: &str) -> Answer {
     let argument = argument.trim().to_ascii_uppercase();
     match (verb, argument.as_str()) {
         ("TYPE", "I" | "L 8" | "A" | "A N") | ("MODE", "S") | ("STRU", "F") => Ok(Reply::new(200, "OK.")),

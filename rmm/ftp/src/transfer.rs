@@ -8,10 +8,10 @@ use rmm_net::Stream;
 use rmm_wire::STALL_TIMEOUT;
 
 use crate::listing::Listing;
-use crate::reply::{Answer, Reply, on_device};
+use crate::reply::{Answer, Reply, run_blocking};
 
-/// A host that dies closes its data connection just as one that has finished does. This is the time
-/// for the close of its control connection to arrive too.
+/// How long to wait after an upload's data connection closes. A host that dies closes it just as a host that has
+/// finished does, so this leaves time for the control connection's close to arrive too.
 const UPLOAD_GRACE: std::time::Duration = std::time::Duration::from_millis(250);
 const LENT_CHUNK: u64 = 1 << 20;
 const COPIED_CHUNK: u64 = 128 << 10;
@@ -21,7 +21,7 @@ const BYTES_PER_TURN: u64 = 1 << 20;
 pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) -> Answer<()> {
     for part in listing {
         disk.may_read().map_err(Error::from)?;
-        data.send(part.as_bytes()).await.map_err(Reply::broken)?;
+        data.send(part.as_bytes()).await.map_err(Reply::broken_connection)?;
         tokio::task::yield_now().await;
     }
     Ok(())
@@ -38,7 +38,7 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
     let lend_until = data.lending_depth().map_or(0, |depth| end.saturating_sub(depth + COPIED_CHUNK));
     let download = Arc::new(download);
     let mut buffer = Vec::new();
-    let mut turn_began = next;
+    let mut last_yield_offset = next;
     while next < end {
         let lent = next..lend_until.min(next + LENT_CHUNK);
         if !lent.is_empty()
@@ -47,27 +47,30 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
             if !pages.are_cached() {
                 let download = download.clone();
                 let pages = pages.clone();
-                on_device(move || download.disk.load(&pages)).await?;
+                run_blocking(move || download.disk.load(&pages)).await?;
             }
             download.check()?;
-            download.disk.watch_send(data.send_file(pages.file(), pages.range()).await).map_err(Reply::broken)?;
+            download
+                .disk
+                .watch_send(data.send_file(pages.file(), pages.range()).await)
+                .map_err(Reply::broken_connection)?;
             next = lent.end;
         } else {
             buffer.resize(COPIED_CHUNK.min(end - next) as usize, 0);
             if !download.disk.read_cached(&mut buffer, next) {
                 let download = download.clone();
-                buffer = on_device(move || {
+                buffer = run_blocking(move || {
                     download.disk.read(&mut buffer, next)?;
                     Ok(buffer)
                 })
                 .await?;
             }
             download.check()?;
-            data.send(&buffer).await.map_err(Reply::broken)?;
+            data.send(&buffer).await.map_err(Reply::broken_connection)?;
             next += buffer.len() as u64;
         }
-        if next - turn_began >= BYTES_PER_TURN {
-            turn_began = next;
+        if next - last_yield_offset >= BYTES_PER_TURN {
+            last_yield_offset = next;
             tokio::task::yield_now().await;
         }
     }
@@ -78,13 +81,13 @@ pub(crate) async fn receive(data: &Stream, mut spool: Spool, disk: &Disk) -> Ans
     let mut buffer = vec![0; COPIED_CHUNK as usize];
     loop {
         let read = tokio::time::timeout(STALL_TIMEOUT, data.read(&mut buffer)).await;
-        let count = read.map_err(io::Error::from).flatten().map_err(Reply::broken)?;
+        let count = read.map_err(io::Error::from).flatten().map_err(Reply::broken_connection)?;
         disk.may_read().map_err(Error::from)?;
         if count == 0 {
             tokio::time::sleep(UPLOAD_GRACE).await;
             return Ok(spool);
         }
-        (spool, buffer) = on_device(move || {
+        (spool, buffer) = run_blocking(move || {
             spool.append(&buffer[..count])?;
             Ok((spool, buffer))
         })
