@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 /// since a short packet ends a transfer.
 const PIECE: u64 = 64 << 10;
 /// How long to wait before looking for a host again.
-const PAUSE: Duration = Duration::from_millis(50);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 const REQUEST_SENSE: u8 = 0x03;
 
 /// The two bulk endpoints. Each call is one transfer, and fails if the host has gone.
@@ -23,24 +23,24 @@ pub(crate) trait Pipes {
     fn set_in_command(&mut self, is_in_command: bool);
 }
 
-/// Why a command has not passed.
+/// The reason that a command failed.
 #[derive(Clone, Copy)]
 enum Fault {
     Failed(Failure),
-    /// The host's buffer is too small for it, or has the other direction.
+    /// The host's buffer is too small for the command, or has the wrong direction.
     Phase,
 }
 
 /// Parses a command block wrapper into its tag and its request.
 fn parse(wrapper: &[u8]) -> Option<([u8; 4], Request)> {
-    let (&[b'U', b'S', b'B', b'C', t0, t1, t2, t3, l0, l1, l2, l3, flags, lun, used @ 1..=16], block) =
+    let (&[b'U', b'S', b'B', b'C', t0, t1, t2, t3, l0, l1, l2, l3, flags, lun, cdb_length @ 1..=16], block) =
         wrapper.split_first_chunk()?
     else {
         return None;
     };
     let mut cdb: [u8; 16] = block.try_into().ok()?;
     let length: u64 = u32::from_le_bytes([l0, l1, l2, l3]).into();
-    cdb[used.into()..].fill(0);
+    cdb[cdb_length.into()..].fill(0);
     let (data_in, data_out) = if flags & 0x80 == 0 { (0, length) } else { (length, 0) };
     let lun = if lun == 0 { Lun::Disk } else { Lun::Absent };
     Some(([t0, t1, t2, t3], Request { lun, cdb, data_in, data_out, arrived: Instant::now() }))
@@ -54,28 +54,28 @@ pub(crate) struct Disk<P> {
     /// The last command's sense data. A status has no room for them, so they are kept for REQUEST SENSE.
     sense: Option<Sense>,
     /// How many bytes of the host's buffer have crossed the cable.
-    moved: u64,
-    /// How many of those were data, and not padding.
-    used: u64,
+    transferred_bytes: u64,
+    /// How many of the transferred bytes were data rather than padding.
+    data_bytes: u64,
 }
 
 impl<P: Pipes> Disk<P> {
     pub fn new(pipes: P, sessions: Sessions, runtime: Handle, stop: CancellationToken) -> Self {
-        Self { pipes, sessions: sessions.read_only(), runtime, stop, sense: None, moved: 0, used: 0 }
+        Self { pipes, sessions: sessions.read_only(), runtime, stop, sense: None, transferred_bytes: 0, data_bytes: 0 }
     }
 
     pub fn serve(mut self) {
         while !self.stop.is_cancelled() {
-            if self.turn().is_err() {
+            if self.serve_command().is_err() {
                 self.pipes.set_in_command(false);
                 self.sessions.end();
                 self.sense = None;
-                std::thread::sleep(PAUSE);
+                std::thread::sleep(RECONNECT_PAUSE);
             }
         }
     }
 
-    fn turn(&mut self) -> io::Result<()> {
+    fn serve_command(&mut self) -> io::Result<()> {
         let mut packet = [0; 512];
         let length = self.pipes.receive(&mut packet)?;
         let Some((tag, request)) = parse(&packet[..length]) else {
@@ -85,10 +85,10 @@ impl<P: Pipes> Disk<P> {
         self.pipes.set_in_command(true);
         let session = self.sessions.current();
         session.pace.received(length as u64);
-        self.moved = 0;
-        self.used = 0;
+        self.transferred_bytes = 0;
+        self.data_bytes = 0;
         let fault = self.execute(&session, &request)?.err();
-        self.fill_up(&request)?;
+        self.pad_transfer(&request)?;
         let failure = fault.map(|fault| match fault {
             Fault::Failed(failure) => failure,
             Fault::Phase => Sense::BUFFER_TOO_SMALL.into(),
@@ -101,7 +101,7 @@ impl<P: Pipes> Disk<P> {
             Some(Fault::Failed(_)) => 1,
             Some(Fault::Phase) => 2,
         };
-        let residue = (self.moved - self.used) as u32;
+        let residue = (self.transferred_bytes - self.data_bytes) as u32;
         // A host may send a reset as soon as it has the status.
         self.pipes.set_in_command(false);
         self.pipes.send(&[b"USBS", &tag[..], &residue.to_le_bytes(), &[status]].concat())
@@ -117,10 +117,10 @@ impl<P: Pipes> Disk<P> {
         let outcome = match plan {
             Plan::Done(outcome) => outcome,
             Plan::Read(read) if read.wanted() <= request.data_in => return self.read(session, request, read),
-            Plan::Work(work) if work.wanted() <= request.data_out => self.work(session, work)?,
+            Plan::Work(work) if work.wanted() <= request.data_out => self.run_work(session, work)?,
             Plan::Read(_) | Plan::Work(_) => return Ok(Err(Fault::Phase)),
         };
-        match self.keep_pace(session, 1).and(outcome) {
+        match self.shape_send(session, 1).and(outcome) {
             Ok(data) if data.len() as u64 > request.data_in => Ok(Err(Fault::Phase)),
             Ok(data) => {
                 for piece in data.chunks(PIECE as usize) {
@@ -132,7 +132,7 @@ impl<P: Pipes> Disk<P> {
         }
     }
 
-    fn keep_pace(&self, session: &Session, bytes: u64) -> Result<(), Failure> {
+    fn shape_send(&self, session: &Session, bytes: u64) -> Result<(), Failure> {
         if self.runtime.block_on(self.stop.run_until_cancelled(session.pace.carry(bytes))) != Some(true) {
             self.sessions.end();
             return Err(Sense::LINK_DROPPED.into());
@@ -143,16 +143,16 @@ impl<P: Pipes> Disk<P> {
     /// Sends at most one piece. A short piece is the last, and is padded with zeros.
     fn send(&mut self, session: &Session, request: &Request, mut data: Vec<u8>) -> io::Result<()> {
         session.host.count_sent(data.len() as u64);
-        self.used += data.len() as u64;
-        data.resize(PIECE.min(request.data_in - self.moved) as usize, 0);
-        self.moved += data.len() as u64;
+        self.data_bytes += data.len() as u64;
+        data.resize(PIECE.min(request.data_in - self.transferred_bytes) as usize, 0);
+        self.transferred_bytes += data.len() as u64;
         self.pipes.send(&data)
     }
 
     fn read(&mut self, session: &Session, request: &Request, mut read: Read) -> io::Result<Result<(), Fault>> {
         for piece in chunks(0..read.wanted(), PIECE) {
             let mut data = vec![0; (piece.end - piece.start) as usize];
-            if let Err(failure) = self.keep_pace(session, data.len() as u64) {
+            if let Err(failure) = self.shape_send(session, data.len() as u64) {
                 return Ok(Err(Fault::Failed(failure)));
             }
             if let Err(failure) = read.next_into(&mut data) {
@@ -171,15 +171,15 @@ impl<P: Pipes> Disk<P> {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
-        self.moved += length;
+        self.transferred_bytes += length;
         Ok(data)
     }
 
-    fn work(&mut self, session: &Session, mut work: Box<dyn Work>) -> io::Result<Outcome> {
+    fn run_work(&mut self, session: &Session, mut work: Box<dyn Work>) -> io::Result<Outcome> {
         for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
             let data = self.receive(chunk.end - chunk.start)?;
             session.host.count_received(data.len() as u64);
-            self.used = self.moved;
+            self.data_bytes = self.transferred_bytes;
             if let Err(failure) = work.take(&data) {
                 return Ok(Err(failure));
             }
@@ -195,16 +195,16 @@ impl<P: Pipes> Disk<P> {
         }
     }
 
-    /// Moves the rest of the host's buffer, which needs no stall. The status says how much of it counts.
-    fn fill_up(&mut self, request: &Request) -> io::Result<()> {
-        for piece in chunks(self.moved..request.data_in + request.data_out, PIECE) {
+    /// Pads or discards the rest of the host's buffer, so that no stall is needed. The status reports the residue.
+    fn pad_transfer(&mut self, request: &Request) -> io::Result<()> {
+        for piece in chunks(self.transferred_bytes..request.data_in + request.data_out, PIECE) {
             let length = piece.end - piece.start;
             if request.data_in > 0 {
                 self.pipes.send(&vec![0; length as usize])?;
             } else {
                 self.receive(length)?;
             }
-            self.moved = piece.end;
+            self.transferred_bytes = piece.end;
         }
         Ok(())
     }
@@ -223,8 +223,8 @@ mod tests {
         from_host: VecDeque<Vec<u8>>,
         to_host: Vec<Vec<u8>>,
         stalls: usize,
-        /// What happens while the host leaves the next transfer waiting.
-        meanwhile: Option<Box<dyn FnOnce()>>,
+        /// Runs during the next send, as if the host had left that transfer waiting.
+        during_send: Option<Box<dyn FnOnce()>>,
     }
 
     impl Pipes for Cable {
@@ -233,8 +233,8 @@ mod tests {
         }
 
         fn send(&mut self, data: &[u8]) -> io::Result<()> {
-            if let Some(happen) = self.meanwhile.take() {
-                happen();
+            if let Some(action) = self.during_send.take() {
+                action();
             }
             self.to_host.push(data.into());
             Ok(())
@@ -254,7 +254,7 @@ mod tests {
         Disk::new(Cable::default(), rig.sessions(), rig.runtime.handle().clone(), CancellationToken::new())
     }
 
-    /// Gives the data, the residue and the status.
+    /// Runs a command, and returns the data, the residue and the status.
     fn ask(disk: &mut Disk<Cable>, direction: u8, length: u32, cdb: &[u8]) -> (Vec<u8>, u32, u8) {
         let mut wrapper = [b"USBCtag!", &length.to_le_bytes()[..], &[direction, 0, cdb.len() as u8], cdb].concat();
         wrapper.resize(31, 0xAA);
@@ -262,7 +262,7 @@ mod tests {
         if direction == OUT && length > 0 {
             disk.pipes.from_host.push_back(vec![0; length as usize]);
         }
-        disk.turn().unwrap();
+        disk.serve_command().unwrap();
         let status = disk.pipes.to_host.pop().unwrap();
         let data = std::mem::take(&mut disk.pipes.to_host).concat();
         assert_eq!(status.len(), 13);
@@ -296,7 +296,7 @@ mod tests {
 
         for wrapper in [&b"USBC"[..], &[0; 31], &[b"USBC", &[1; 28][..]].concat()] {
             disk.pipes.from_host.push_back(wrapper.into());
-            disk.turn().unwrap();
+            disk.serve_command().unwrap();
         }
         assert_eq!(disk.pipes.stalls, 3);
         assert_eq!(disk.pipes.to_host.len(), 0);
@@ -307,7 +307,7 @@ mod tests {
         let rig = Rig::default();
         let disk = &mut plugged(&rig);
         let device = rig.device.clone();
-        disk.pipes.meanwhile = Some(Box::new(move || assert!(device.media.erase().unwrap().wait())));
+        disk.pipes.during_send = Some(Box::new(move || assert!(device.media.erase().unwrap().wait())));
         assert_eq!(ask(disk, IN, 512, &[0x28, 0, 0, 0, 0, 1, 0, 0, 1, 0]).2, 1);
         assert_eq!(sense(disk), [0x0B, 0x28, 0]);
     }

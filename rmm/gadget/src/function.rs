@@ -20,7 +20,7 @@ const SETUP: u8 = 4;
 const GET_MAX_LUN: [u8; 2] = [0xA1, 0xFE];
 const RESET: [u8; 2] = [0x21, 0xFF];
 
-/// A header with `magic`, its length, these words, and `body`.
+/// Builds a FunctionFS message: `magic`, the total length, `words`, and `body`.
 fn message(magic: u32, words: &[u32], body: &[u8]) -> Vec<u8> {
     let length = (8 + 4 * words.len() + body.len()) as u32;
     let mut bytes = Vec::new();
@@ -33,7 +33,8 @@ fn message(magic: u32, words: &[u32], body: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// Mass storage, with SCSI commands over the bulk-only transport, at full speed and at high speed.
+/// The interface's descriptors: mass storage, with SCSI commands over the bulk-only transport, at full speed and at
+/// high speed.
 fn descriptors() -> Vec<u8> {
     let at_speed = |packet: u16| {
         let endpoint = |address| [7, 5, address, 0x02, packet as u8, (packet >> 8) as u8, 0];

@@ -12,7 +12,7 @@ use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 use rustix::process::geteuid;
 use sha2::{Digest, Sha256};
 
-/// Where the disk's endpoints are.
+/// The FunctionFS mount point, which holds the disk's endpoints.
 pub(crate) const FUNCTION_FILES: &str = "/run/rmm-gadget";
 const NETWORK: &str = "functions/ncm.rmm";
 const DISK: &str = "functions/ffs.rmm";
@@ -44,14 +44,14 @@ fn folder() -> PathBuf {
     gadgets().join("rmm")
 }
 
-/// The machine's device port. Its driver has loaded by itself, if there is one.
+/// Returns the name of a free USB device port. If the machine has a port, its driver has loaded by itself.
 pub fn controller() -> io::Result<String> {
     let all = configfs::list("/sys/class/udc");
-    let user = |path: &Path| configfs::get(path.join("function")).filter(|name| !name.is_empty() && name != "rmm");
-    let problem = match (all.iter().find(|(_, path)| user(path).is_none()), all.first()) {
+    let used_by = |path: &Path| configfs::get(path.join("function")).filter(|name| !name.is_empty() && name != "rmm");
+    let problem = match (all.iter().find(|(_, path)| used_by(path).is_none()), all.first()) {
         (Some((name, _)), _) => return Ok(name.clone()),
         (None, Some((name, path))) => {
-            format!("the USB device port {name} is in use by {}", user(path).unwrap_or_default())
+            format!("the USB device port {name} is in use by {}", used_by(path).unwrap_or_default())
         }
         (None, None) => "this machine has no USB device port; on Raspberry Pi OS, put \
             dtoverlay=dwc2,dr_mode=peripheral in config.txt, and restart"
@@ -88,7 +88,7 @@ fn prepare(user: u32) -> io::Result<Lock> {
     configfs::load("libcomposite")?;
     configfs::load("usb_f_ncm")?;
     configfs::load("usb_f_fs")?;
-    let _turn = Lock::wait_for(&configfs::subsystem("usb_gadget")?)?;
+    let _setup_lock = Lock::wait_for(&configfs::subsystem("usb_gadget")?)?;
     if folder().exists() {
         let _lock = lock()?;
         take_down()?;
@@ -112,7 +112,7 @@ fn make_functions(user: u32) -> io::Result<()> {
     explained(mounted.map_err(io::Error::from), "mount FunctionFS at", FUNCTION_FILES.as_ref())
 }
 
-/// Shows the gadget on the port, and gives its network interface.
+/// Binds the gadget to the port, and returns the name of its network interface.
 pub(crate) fn bind(controller: &str, identity: &Identity, has_disk: bool) -> io::Result<String> {
     let folder = folder();
     let digest = Sha256::digest(identity.serial.as_str());
@@ -156,12 +156,12 @@ fn take_down() -> io::Result<()> {
     configfs::remove(&folder())
 }
 
-/// Takes down a gadget that no process has.
+/// Takes down a gadget that no process has locked.
 pub fn remove_leftovers() -> io::Result<()> {
     if !folder().exists() {
         return Ok(());
     }
-    let _turn = Lock::wait_for(&gadgets())?;
+    let _setup_lock = Lock::wait_for(&gadgets())?;
     let Some(_lock) = Lock::take(&folder())? else { return Ok(()) };
     take_down()
 }

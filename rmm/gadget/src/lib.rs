@@ -1,8 +1,8 @@
-//! USB device mode. The machine shows a laptop an Ethernet link, through the kernel's NCM function, and perhaps the
+//! USB device mode. The machine shows a laptop an Ethernet link, through the kernel's NCM function, and optionally the
 //! volume as a read-only disk.
 //!
-//! The kernel's mass storage function would read the medium behind the module's back, also during a sanitize. So the disk
-//! is a function of our own, through FunctionFS, and one more transport for the SCSI core.
+//! The kernel's mass storage function would read the medium without the module's checks, even during a sanitize. So the
+//! disk is a function of our own, through FunctionFS, and one more transport for the SCSI core.
 
 mod bulk;
 mod function;
@@ -21,7 +21,7 @@ pub use layout::{controller, prepare_for, remove_leftovers};
 
 /// Owns the gadget, from the moment that a laptop can see it. Dropping it takes it down.
 pub struct Gadget {
-    /// The machine's end of the link.
+    /// The name of this machine's network interface on the link.
     interface: String,
     /// The disk's endpoints, held here until [`Self::serve_disk`] takes them.
     endpoints: Option<Endpoints>,
