@@ -9,16 +9,17 @@ use crate::wire::{Error, Header, MULTICAST, Reader, Writer, function, items};
 
 pub(crate) const SERVICE_TYPE: &str = "service:RMM:IRIG106";
 const TYPE_WITH_AUTHORITY: &str = "service:RMM.RCC:IRIG106";
-/// A directory agent knows only what it is told, so each spelling that we answer is registered. A spelling that ends
-/// in a colon is left out, since its URL would be that of the same spelling without the colon.
+/// The service types to register. A directory agent knows only registered types, so each spelling that we answer is
+/// here. A spelling that ends in a colon is left out, since its URL would be that of the same spelling without the
+/// colon.
 pub(crate) const REGISTERED_TYPES: [&str; 4] =
     [SERVICE_TYPE, "service:RMM:IRIG 106", TYPE_WITH_AUTHORITY, "service:RMM.RCC:IRIG 106"];
 const AGENT_TYPE: &str = "service:service-agent";
-/// How long a URL holds, in seconds. This is the RFC's default.
+/// How long a URL is valid, in seconds. This is the RFC's default.
 pub(crate) const LIFETIME: u16 = 10_800;
 const ALL_AUTHORITIES: usize = 0xFFFF;
 
-/// What is advertised (table 10-10). With an empty `serial` there are no attributes.
+/// The service that is advertised (table 10-10). With an empty `serial` there are no attributes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Service {
     pub product: String,
@@ -36,8 +37,8 @@ struct Reply {
     has_results: bool,
 }
 
-/// The type to put in the URL for a request for `asked`, if that is one of ours.
-fn spelling(asked: &str) -> Option<String> {
+/// The service type to put in the URL when a host requests `asked`, or `None` if we do not offer that type.
+fn url_service_type(asked: &str) -> Option<String> {
     let asked = asked.trim();
     let asked = asked.strip_suffix(':').unwrap_or(asked);
     let lower = asked.to_ascii_lowercase();
@@ -49,8 +50,8 @@ fn spelling(asked: &str) -> Option<String> {
 }
 
 impl Service {
-    pub(crate) fn url(&self, service_type: &str, own: IpAddr) -> String {
-        let location = SocketAddr::new(own, self.telnet_port).to_string();
+    pub(crate) fn url(&self, service_type: &str, local_address: IpAddr) -> String {
+        let location = SocketAddr::new(local_address, self.telnet_port).to_string();
         format!("{service_type}://{}", location.strip_suffix(&format!(":{TELNET_PORT}")).unwrap_or(&location))
     }
 
@@ -62,17 +63,18 @@ impl Service {
         vec![("Product", self.product.clone()), ("SerialNo", self.serial.clone()), ("Capacity", gigabytes.to_string())]
     }
 
-    /// The attributes that fit any of `tags`; all of them if there is none.
+    /// Formats the attributes that match any of `tags`, or all attributes if `tags` is empty.
     pub(crate) fn attribute_list(&self, tags: &str) -> String {
-        let is_asked =
-            |name| items(tags).next().is_none() || items(tags).any(|tag| predicate::fits(tag, name) == Ok(true));
+        let is_asked = |name| {
+            items(tags).next().is_none() || items(tags).any(|tag| predicate::matches_pattern(tag, name) == Ok(true))
+        };
         let asked = self.attributes().into_iter().filter(|(name, _)| is_asked(name));
         asked.map(|(name, value)| format!("({name}={})", predicate::escaped(&value))).collect::<Vec<_>>().join(",")
     }
 
     /// Our scopes that are in `list`.
     pub(crate) fn shared_scopes(&self, list: &str) -> String {
-        let shared = self.scopes.iter().filter(|ours| items(list).any(|theirs| theirs.eq_ignore_ascii_case(ours)));
+        let shared = self.scopes.iter().filter(|scope| items(list).any(|listed| listed.eq_ignore_ascii_case(scope)));
         shared.map(String::as_str).collect::<Vec<_>>().join(",")
     }
 
@@ -80,8 +82,8 @@ impl Service {
         if self.shared_scopes(list).is_empty() { Err(Error::Scope) } else { Ok(()) }
     }
 
-    /// The reply to `message`, if it gets one. `own` is the address at which its sender reaches us.
-    pub(crate) fn answer(&self, message: &[u8], own: IpAddr, came_by_multicast: bool) -> Option<Vec<u8>> {
+    /// The reply to `message`, if it gets one. `local_address` is the address at which its sender reaches us.
+    pub(crate) fn answer(&self, message: &[u8], local_address: IpAddr, came_by_multicast: bool) -> Option<Vec<u8>> {
         let (header, body) = Header::parse(message)?;
         // An error reply has all its fields, left empty, so that every reader can parse it.
         let (reply_function, empty_fields) = match header.function {
@@ -92,7 +94,7 @@ impl Service {
             _ => return None,
         };
         let Reply { function, body, has_results } =
-            match body.and_then(|body| self.consider(header.function, body, own)) {
+            match body.and_then(|body| self.build_reply(header.function, body, local_address)) {
                 Ok(reply) => reply?,
                 Err(error) => {
                     tracing::debug!("an SLP request is refused: {error}");
@@ -105,15 +107,15 @@ impl Service {
     }
 
     /// The reply to a request, or `None` if we are among the previous responders.
-    fn consider(&self, function: u8, mut body: Reader<'_>, own: IpAddr) -> Result<Option<Reply>, Error> {
+    fn build_reply(&self, function: u8, mut body: Reader<'_>, local_address: IpAddr) -> Result<Option<Reply>, Error> {
         if matches!(function, function::REGISTRATION | function::DEREGISTRATION) {
             return Err(Error::MessageNotSupported);
         }
-        if items(body.string("previous responder list")?).any(|responder| responder.parse() == Ok(own)) {
+        if items(body.string("previous responder list")?).any(|responder| responder.parse() == Ok(local_address)) {
             return Ok(None);
         }
         if function == function::TYPE_REQUEST {
-            return self.types(body).map(Some);
+            return self.type_reply(body).map(Some);
         }
         let subject = body.string("service type or URL")?;
         let scopes = body.string("scope list")?;
@@ -131,30 +133,32 @@ impl Service {
         }
         let success = Writer::default().number(2, 0);
         Ok(Some(if function == function::ATTRIBUTE_REQUEST {
-            let ours = spelling(subject.split("://").next().unwrap_or_default());
-            let is_ours =
-                ours.is_some_and(|kind| !subject.contains("://") || self.url(&kind, own).eq_ignore_ascii_case(subject));
-            let list = if is_ours { self.attribute_list(selection) } else { String::new() };
+            let service_type = url_service_type(subject.split("://").next().unwrap_or_default());
+            let is_our_service = service_type.is_some_and(|kind| {
+                !subject.contains("://") || self.url(&kind, local_address).eq_ignore_ascii_case(subject)
+            });
+            let list = if is_our_service { self.attribute_list(selection) } else { String::new() };
             Reply {
                 function: function::ATTRIBUTE_REPLY,
-                body: success.string(&list).unsigned(),
+                body: success.string(&list).no_auth_blocks(),
                 has_results: !list.is_empty(),
             }
         } else if is_for_agents && predicate::selects(selection, &[("service-type", SERVICE_TYPE.into())])? {
-            let advert = Writer::default().string(&format!("{AGENT_TYPE}://{own}")).string(&self.scopes.join(","));
-            let body = advert.string(&format!("(service-type={SERVICE_TYPE})")).unsigned();
+            let advert =
+                Writer::default().string(&format!("{AGENT_TYPE}://{local_address}")).string(&self.scopes.join(","));
+            let body = advert.string(&format!("(service-type={SERVICE_TYPE})")).no_auth_blocks();
             Reply { function: function::SA_ADVERT, body, has_results: true }
         } else if predicate::selects(selection, &self.attributes())?
-            && let Some(kind) = spelling(subject)
+            && let Some(kind) = url_service_type(subject)
         {
-            let body = success.number(2, 1).url_entry(&self.url(&kind, own), LIFETIME);
+            let body = success.number(2, 1).url_entry(&self.url(&kind, local_address), LIFETIME);
             Reply { function: function::SERVICE_REPLY, body, has_results: true }
         } else {
             Reply { function: function::SERVICE_REPLY, body: success.number(2, 0), has_results: false }
         }))
     }
 
-    fn types(&self, mut body: Reader<'_>) -> Result<Reply, Error> {
+    fn type_reply(&self, mut body: Reader<'_>) -> Result<Reply, Error> {
         let list = match body.number(2, "naming authority")? {
             0 | ALL_AUTHORITIES => SERVICE_TYPE,
             length if body.text(length, "naming authority")?.eq_ignore_ascii_case("RCC") => TYPE_WITH_AUTHORITY,

@@ -22,7 +22,7 @@ use registrar::Registrar;
 
 pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 253);
 pub const PORT: u16 = 427;
-/// The most that we send or take in one datagram.
+/// The most bytes that we send or accept in one datagram.
 const MAX_DATAGRAM: usize = 1400;
 const MAX_STREAM_MESSAGE: usize = 16 << 10;
 const STREAM_TIMEOUT: Duration = Duration::from_secs(30);
@@ -43,7 +43,7 @@ impl Sockets {
         Ok(Self { listener, datagrams, network: network.clone(), advertised: None })
     }
 
-    /// Every URL then has `address`, and not the one that was reached.
+    /// Puts `address` in every URL, instead of the local address that the host reached.
     #[must_use]
     pub fn advertising(self, address: Option<IpAddr>) -> Self {
         Self { advertised: address, ..self }
@@ -58,8 +58,8 @@ impl Sockets {
     }
 }
 
-/// Serves until it is dropped, and then takes its registrations back. `service` is asked afresh for
-/// each request, and must not wait.
+/// Serves until the future is dropped, and then withdraws its registrations. `service` is called for each request, and
+/// must not wait.
 pub async fn serve(
     sockets: Sockets,
     admission: Admission,
@@ -69,15 +69,19 @@ pub async fn serve(
     let service = Arc::new(service);
     let over_tcp = sockets.listener.clone().serve("slp", admission.clone(), b"", |stream| {
         let service = service.clone();
-        let own = sockets.advertised.unwrap_or(stream.local().ip());
-        async move { converse(&stream, own, &*service).await }
+        let local_address = sockets.advertised.unwrap_or(stream.local().ip());
+        async move { serve_connection(&stream, local_address, &*service).await }
     });
     let group = sockets.datagrams.has_multicast().then_some(SocketAddr::from((GROUP, PORT)));
-    let mut udp = OverUdp { sockets: &sockets, registrar: Registrar::new(directory_agents, group, Instant::now()) };
+    let mut udp = UdpServer { sockets: &sockets, registrar: Registrar::new(directory_agents, group, Instant::now()) };
     tokio::join!(over_tcp, udp.run(&admission, &*service));
 }
 
-async fn converse(stream: &Stream, own: IpAddr, service: &(impl Fn() -> Service + ?Sized)) -> io::Result<()> {
+async fn serve_connection(
+    stream: &Stream,
+    local_address: IpAddr,
+    service: &(impl Fn() -> Service + ?Sized),
+) -> io::Result<()> {
     let mut input = Vec::new();
     let mut buffer = [0; 2048];
     let mut deadline = tokio::time::Instant::now() + STREAM_TIMEOUT;
@@ -87,7 +91,7 @@ async fn converse(stream: &Stream, own: IpAddr, service: &(impl Fn() -> Service 
                 return Err(io::Error::other(format!("a message says that it has {length} bytes")));
             }
             Some(length) if length <= input.len() => {
-                let reply = service().answer(&input[..length], own, false);
+                let reply = service().answer(&input[..length], local_address, false);
                 stream.send(&reply.unwrap_or_default()).await?;
                 input.drain(..length);
                 deadline = tokio::time::Instant::now() + STREAM_TIMEOUT;
@@ -100,12 +104,12 @@ async fn converse(stream: &Stream, own: IpAddr, service: &(impl Fn() -> Service 
     }
 }
 
-struct OverUdp<'a> {
+struct UdpServer<'a> {
     sockets: &'a Sockets,
     registrar: Registrar,
 }
 
-impl OverUdp<'_> {
+impl UdpServer<'_> {
     async fn run(&mut self, admission: &Admission, service: &(impl Fn() -> Service + ?Sized)) {
         let sockets = self.sockets;
         let datagrams = &self.sockets.datagrams;
@@ -123,8 +127,10 @@ impl OverUdp<'_> {
                         continue;
                     }
                     let service = service();
-                    self.registrar.hear(message, from, &service, now);
-                    let reply = sockets.address_for(from).and_then(|own| service.answer(message, own, received.is_multicast));
+                    self.registrar.receive(message, from, &service, now);
+                    let reply = sockets
+                        .address_for(from)
+                        .and_then(|local_address| service.answer(message, local_address, received.is_multicast));
                     if let Some(reply) = reply && reply.len() <= MAX_DATAGRAM {
                         datagrams.send(&reply, from);
                     }
@@ -143,7 +149,7 @@ impl OverUdp<'_> {
     }
 }
 
-impl Drop for OverUdp<'_> {
+impl Drop for UdpServer<'_> {
     fn drop(&mut self) {
         for (message, to) in self.registrar.deregistrations() {
             self.sockets.datagrams.send(&message, to);

@@ -1,5 +1,5 @@
-//! How many datagrams one source gets answered. A source address can be forged, so this bounds what
-//! we can be made to send to a third party.
+//! Limits how many datagrams from one source are answered. A source address can be forged, so this bounds what we can
+//! be made to send to a third party.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

@@ -9,7 +9,7 @@ const MALFORMED: Error = Error::Parse("predicate");
 
 pub(crate) type Attribute = (&'static str, String);
 
-/// `value` with its reserved characters as `\XX`.
+/// Escapes the reserved characters of `value` as `\XX`.
 pub(crate) fn escaped(value: &str) -> String {
     value
         .chars()
@@ -17,7 +17,7 @@ pub(crate) fn escaped(value: &str) -> String {
         .collect()
 }
 
-/// Text as it is compared: unescaped, in lower case, and with each run of white space as one space.
+/// Normalizes `text` for comparison: unescaped, in lower case, and with each run of white space as one space.
 fn folded(text: &str) -> Result<String, Error> {
     let mut folded = String::new();
     let mut rest = text;
@@ -34,8 +34,8 @@ fn folded(text: &str) -> Result<String, Error> {
     Ok(folded)
 }
 
-/// Whether `value` fits `pattern`, in which `*` stands for anything.
-pub(crate) fn fits(pattern: &str, value: &str) -> Result<bool, Error> {
+/// Whether `value` matches `pattern`, in which `*` stands for anything.
+pub(crate) fn matches_pattern(pattern: &str, value: &str) -> Result<bool, Error> {
     let parts = pattern.trim().split('*').map(folded).collect::<Result<Vec<_>, _>>()?;
     let value = folded(&escaped(value))?;
     Ok(match &parts[..] {
@@ -51,12 +51,12 @@ pub(crate) fn selects(predicate: &str, attributes: &[Attribute]) -> Result<bool,
     if predicate.trim().is_empty() {
         return Ok(true);
     }
-    let (verdict, rest) = filter(predicate, attributes, 0)?;
+    let (verdict, rest) = evaluate_filter(predicate, attributes, 0)?;
     if rest.trim().is_empty() { Ok(verdict) } else { Err(MALFORMED) }
 }
 
-/// The verdict of the filter at the front of `text`, and what follows it.
-fn filter<'a>(text: &'a str, attributes: &[Attribute], depth: usize) -> Result<(bool, &'a str), Error> {
+/// Evaluates the filter at the front of `text`. Returns whether it matches, and the rest of the text.
+fn evaluate_filter<'a>(text: &'a str, attributes: &[Attribute], depth: usize) -> Result<(bool, &'a str), Error> {
     if depth >= MAX_DEPTH {
         return Err(MALFORMED);
     }
@@ -67,7 +67,7 @@ fn filter<'a>(text: &'a str, attributes: &[Attribute], depth: usize) -> Result<(
     };
     let mut verdicts = Vec::new();
     while rest.trim_start().starts_with('(') {
-        let (verdict, after) = filter(rest, attributes, depth + 1)?;
+        let (verdict, after) = evaluate_filter(rest, attributes, depth + 1)?;
         verdicts.push(verdict);
         rest = after;
     }
@@ -94,7 +94,7 @@ fn compare(item: &str, attributes: &[Attribute]) -> Result<bool, Error> {
         return Ok(false);
     };
     if term.contains('*') {
-        return fits(term, value);
+        return matches_pattern(term, value);
     }
     // Integers compare as numbers, and never with strings.
     let order = match (value.parse::<i32>(), plain.parse::<i32>()) {

@@ -10,7 +10,7 @@ use crate::wire::{Error, FRESH, Header, MULTICAST, Reader, Writer, function};
 
 const MAX_AGENTS: usize = 16;
 const FIRST_RETRY: Duration = Duration::from_secs(2);
-/// An agent that we only heard of is forgotten after this many tries. One that we were given is not.
+/// The number of tries after which a discovered agent is forgotten. A configured agent is never forgotten.
 const TRIES: u32 = 4;
 const REFRESH: Duration = Duration::from_secs(LIFETIME as u64 / 2);
 /// The time between searches for directory agents: the RFC's CONFIG_DA_FIND.
@@ -18,7 +18,7 @@ const SEARCH_INTERVAL: Duration = Duration::from_secs(900);
 
 type Datagram = (Vec<u8>, SocketAddr);
 
-/// What we register with a directory agent.
+/// The URLs and attributes that we register with a directory agent.
 #[derive(PartialEq, Eq)]
 struct Registration {
     /// One URL for each of the registered types.
@@ -28,12 +28,12 @@ struct Registration {
 
 struct Agent {
     /// Whether the user named this agent. Otherwise we have only heard its advertisement.
-    is_given: bool,
-    /// When the agent started, by its advertisement.
+    is_configured: bool,
+    /// The boot timestamp in the agent's advertisement.
     boot: usize,
     /// The scopes that we share with the agent, once it has advertised them.
     scopes: Option<String>,
-    /// What we last sent the agent.
+    /// The registration that we last sent to the agent.
     sent: Option<Registration>,
     /// The XID of the first type's registration. Those of the other types follow it.
     xid: u16,
@@ -54,8 +54,17 @@ fn message(function: u8, flags: u16, xid: u16, body: Writer) -> Vec<u8> {
 }
 
 impl Agent {
-    fn new(is_given: bool, now: Instant) -> Self {
-        Self { is_given, boot: 0, scopes: None, sent: None, xid: 0, answers: Default::default(), tries: 0, due: now }
+    fn new(is_configured: bool, now: Instant) -> Self {
+        Self {
+            is_configured,
+            boot: 0,
+            scopes: None,
+            sent: None,
+            xid: 0,
+            answers: Default::default(),
+            tries: 0,
+            due: now,
+        }
     }
 
     fn deregistrations(&self, at: SocketAddr) -> Vec<Datagram> {
@@ -74,8 +83,8 @@ impl Agent {
             tracing::info!("SLP: registered with the directory agent {at}");
         }
         for (kind, answer) in REGISTERED_TYPES.iter().zip(self.answers).filter(|(_, answer)| *answer != Some(0)) {
-            let how = answer.map_or("ignores it".into(), |code| format!("refuses it with error {code}"));
-            tracing::warn!("SLP: we offer {kind}, and the directory agent {at} {how}");
+            let outcome = answer.map_or("ignores it".into(), |code| format!("refuses it with error {code}"));
+            tracing::warn!("SLP: we offer {kind}, and the directory agent {at} {outcome}");
         }
         self.tries = 0;
         self.due = now + if is_registered { REFRESH } else { SEARCH_INTERVAL };
@@ -83,9 +92,9 @@ impl Agent {
 }
 
 impl Registrar {
-    pub fn new(given: Vec<SocketAddr>, group: Option<SocketAddr>, now: Instant) -> Self {
+    pub fn new(configured: Vec<SocketAddr>, group: Option<SocketAddr>, now: Instant) -> Self {
         Self {
-            agents: given.into_iter().map(|at| (at, Agent::new(true, now))).collect(),
+            agents: configured.into_iter().map(|at| (at, Agent::new(true, now))).collect(),
             search: group.map(|group| (group, now)),
         }
     }
@@ -97,10 +106,10 @@ impl Registrar {
         }
     }
 
-    pub fn hear(&mut self, bytes: &[u8], from: SocketAddr, service: &Service, now: Instant) {
+    pub fn receive(&mut self, bytes: &[u8], from: SocketAddr, service: &Service, now: Instant) {
         let Some((header, Ok(mut body))) = Header::parse(bytes) else { return };
         match (header.function, body.number(2, "error code"), self.agents.get_mut(&from)) {
-            (function::DA_ADVERT, Ok(0), _) => _ = self.advertised(body, from, service, now),
+            (function::DA_ADVERT, Ok(0), _) => _ = self.handle_advertisement(body, from, service, now),
             (function::ACKNOWLEDGEMENT, Ok(code), Some(agent)) if agent.tries > 0 => {
                 let index = usize::from(header.xid.wrapping_sub(agent.xid));
                 if let Some(answer) = agent.answers.get_mut(index) {
@@ -116,7 +125,7 @@ impl Registrar {
 
     /// Handles an agent's advertisement. The agent is taken to be its sender, whatever its URL says, so that nobody can
     /// aim us at a third party.
-    fn advertised(
+    fn handle_advertisement(
         &mut self,
         mut body: Reader<'_>,
         from: SocketAddr,
@@ -128,7 +137,7 @@ impl Registrar {
         let scopes = service.shared_scopes(body.string("scope list")?);
         // A timestamp of zero says that the agent is going down.
         if boot == 0 || scopes.is_empty() {
-            if self.agents.remove(&from).is_some_and(|agent| agent.is_given) {
+            if self.agents.remove(&from).is_some_and(|agent| agent.is_configured) {
                 self.agents.insert(from, Agent::new(true, now + SEARCH_INTERVAL));
             }
         } else if self.agents.len() < MAX_AGENTS || self.agents.contains_key(&from) {
@@ -136,17 +145,17 @@ impl Registrar {
             if agent.boot != boot || agent.scopes.as_ref() != Some(&scopes) {
                 // Every service hears the same advertisement, so each waits a random time before it registers.
                 let due = now + Duration::from_millis((rmm_net::random() % 1000).into());
-                *agent = Agent { boot, scopes: Some(scopes), ..Agent::new(agent.is_given, due) };
+                *agent = Agent { boot, scopes: Some(scopes), ..Agent::new(agent.is_configured, due) };
             }
         }
         Ok(())
     }
 
-    /// The messages that are due now. `own` gives the address at which a peer reaches us.
+    /// The messages that are due now. `local_address` gives the address at which a peer reaches us.
     pub fn poll(
         &mut self,
         service: &Service,
-        own: impl Fn(SocketAddr) -> Option<IpAddr>,
+        local_address: impl Fn(SocketAddr) -> Option<IpAddr>,
         now: Instant,
     ) -> Vec<Datagram> {
         let mut out = Vec::new();
@@ -156,7 +165,7 @@ impl Registrar {
         };
         if let Some((group, due)) = &mut self.search
             && now >= *due
-            && own(*group).is_some()
+            && local_address(*group).is_some()
         {
             *due = now + SEARCH_INTERVAL;
             out.push((search(MULTICAST), *group));
@@ -167,11 +176,11 @@ impl Registrar {
                 agent.end_round(at, now);
             }
         }
-        self.agents.retain(|_, agent| agent.is_given || agent.tries < TRIES || now < agent.due);
+        self.agents.retain(|_, agent| agent.is_configured || agent.tries < TRIES || now < agent.due);
         for (&at, agent) in &mut self.agents {
-            let Some(own) = own(at) else { continue };
+            let Some(local_address) = local_address(at) else { continue };
             let current = Registration {
-                urls: REGISTERED_TYPES.iter().map(|kind| service.url(kind, own)).collect(),
+                urls: REGISTERED_TYPES.iter().map(|kind| service.url(kind, local_address)).collect(),
                 attributes: service.attribute_list(""),
             };
             if let Some(sent) = &agent.sent
@@ -203,7 +212,7 @@ impl Registrar {
                     .string(scopes)
                     .string(&current.attributes);
                 out.push((
-                    message(function::REGISTRATION, FRESH, agent.xid.wrapping_add(n as u16), body.unsigned()),
+                    message(function::REGISTRATION, FRESH, agent.xid.wrapping_add(n as u16), body.no_auth_blocks()),
                     at,
                 ));
             }
@@ -242,15 +251,15 @@ mod tests {
         };
         let functions = |sent: Vec<Datagram>| sent.iter().map(|(message, _)| message[1]).collect::<Vec<_>>();
 
-        registrar.hear(&advert(1), agent, &service, start);
+        registrar.receive(&advert(1), agent, &service, start);
         let first = poll(&mut registrar, 1, 5);
         assert!(poll(&mut registrar, 2, 5).is_empty());
         assert_eq!(poll(&mut registrar, 3, 5), first);
         for (sent, _) in &first {
             let acknowledgement = [b"\x02\x05\0\0\x12\0\0\0\0\0", &sent[10..12], b"\0\x02en\0\0"].concat();
-            registrar.hear(&acknowledgement, agent, &service, at(3));
+            registrar.receive(&acknowledgement, agent, &service, at(3));
         }
-        registrar.hear(&advert(1), agent, &service, at(100));
+        registrar.receive(&advert(1), agent, &service, at(100));
         assert!(poll(&mut registrar, 5402, 5).is_empty());
         assert_eq!(functions(poll(&mut registrar, 5403, 5)), [3; 4]);
         assert_eq!(functions(poll(&mut registrar, 5404, 6)), [4, 4, 4, 4, 3, 3, 3, 3]);
@@ -259,9 +268,9 @@ mod tests {
             3 * 4,
             "then it is forgotten"
         );
-        registrar.hear(&advert(2), agent, &service, at(9000));
+        registrar.receive(&advert(2), agent, &service, at(9000));
         assert_eq!(functions(poll(&mut registrar, 9001, 6)), [3; 4]);
-        registrar.hear(&advert(0), agent, &service, at(9002));
+        registrar.receive(&advert(0), agent, &service, at(9002));
         assert_eq!(registrar.deregistrations().count(), 0);
     }
 }

@@ -26,7 +26,8 @@ impl UserAgent<'_> {
         self.request(function::SERVICE_REQUEST, 0, "", service_type)
     }
 
-    /// As many of `responders` as fit are told to keep silent (6.3).
+    /// Builds a multicast service request. It lists as many of `responders` as fit, so that they do not answer again
+    /// (6.3).
     pub fn multicast_request(self, service_type: &str, responders: &[IpAddr]) -> Vec<u8> {
         let mut room = MAX_DATAGRAM.saturating_sub(self.service_request(service_type).len());
         let mut list = Vec::new();
@@ -43,7 +44,7 @@ impl UserAgent<'_> {
         self.request(function::ATTRIBUTE_REQUEST, 0, "", url)
     }
 
-    /// What follows the error code, if `message` answers our request and reports no error.
+    /// The body after the error code, if `message` answers our request and reports no error.
     fn body(self, message: &[u8], function: u8) -> Option<Reader<'_>> {
         let (header, body) = Header::parse(message)?;
         if header.function != function || header.xid != self.xid {

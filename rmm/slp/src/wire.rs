@@ -80,7 +80,8 @@ pub(crate) struct Header<'a> {
 }
 
 impl<'a> Header<'a> {
-    /// `None` if there is no header to build a reply on. Otherwise also the body, or what is wrong.
+    /// Parses the header. Returns `None` if there is no header to build a reply on. Otherwise returns the header, with
+    /// the body or the error in the message.
     pub fn parse(message: &'a [u8]) -> Option<(Self, Result<Reader<'a>, Error>)> {
         let mut reader = Reader(message.strip_prefix(&[VERSION])?);
         let function = reader.number(1, "function").ok()? as u8;
@@ -137,13 +138,13 @@ impl Writer {
         writer
     }
 
-    /// The count of authentication blocks, of which we send none.
-    pub fn unsigned(self) -> Self {
+    /// Appends a count of zero authentication blocks.
+    pub fn no_auth_blocks(self) -> Self {
         self.number(1, 0)
     }
 
     pub fn url_entry(self, url: &str, lifetime: u16) -> Self {
-        self.number(1, 0).number(2, lifetime.into()).string(url).unsigned()
+        self.number(1, 0).number(2, lifetime.into()).string(url).no_auth_blocks()
     }
 }
 
