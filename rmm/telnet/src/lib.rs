@@ -20,13 +20,13 @@ use terminal::{Input, Terminal};
 
 const CHUNK: usize = 16 << 10;
 
-/// Serves for ever.
+/// Serves Telnet connections for ever.
 pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
-    let handle = |stream| converse(stream, Interpreter::for_terminal(device.clone(), settings), settings);
+    let handle = |stream| serve_connection(stream, Interpreter::for_terminal(device.clone(), settings), settings);
     listener.serve("telnet", admission, b"E 05\r\n", handle).await;
 }
 
-async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settings) -> io::Result<()> {
+async fn serve_connection(stream: Stream, mut interpreter: Interpreter, settings: Settings) -> io::Result<()> {
     interpreter.report_to(stream.host().clone());
     stream.send(settings.prompt()).await?;
     let mut terminal = Terminal::default();
@@ -59,7 +59,8 @@ async fn converse(stream: Stream, mut interpreter: Interpreter, settings: Settin
     }
 }
 
-/// The part of a connection that may wait for a disk.
+/// A connection's interpreter, with its pending input and reply. It is moved to another thread for work that may wait
+/// for a disk.
 struct Dialogue {
     interpreter: Interpreter,
     input: VecDeque<Input>,
@@ -74,7 +75,7 @@ impl Dialogue {
             && matches!(self.input.front(), Some(Input::Data(data)) if self.interpreter.is_status_poll(data))
     }
 
-    /// The next bytes for the host.
+    /// Runs the pending input until there is a reply, and returns the reply's next chunk.
     fn step(&mut self, arrived: Instant) -> io::Result<Vec<u8>> {
         while self.reply.is_none() {
             match self.input.pop_front() {

@@ -1,4 +1,4 @@
-//! What we answer to the subnegotiations of RFC 1184. The client always does the editing, with keys of its choice.
+//! Our answers to the subnegotiations of RFC 1184. The client always does the editing, with keys of its choice.
 
 pub(crate) const LINEMODE: u8 = 34;
 
@@ -15,15 +15,16 @@ const VALUE: u8 = 2;
 const DEFAULT: u8 = 3;
 const SLC_ACK: u8 = 128;
 
-/// Interrupt, and erasing a character, a line and a word, with the keys that a client gets if it asks for ours.
+/// The default keys for interrupt, erase character, erase line and erase word. A client gets them if it asks for
+/// defaults.
 const DEFAULTS: [[u8; 3]; 4] = [[3, VALUE, 0x03], [10, VALUE, 0x7F], [11, VALUE, 0x15], [12, VALUE, 0x17]];
-/// Abort output, end of record, end of file and suspend, which mean nothing to a module.
+/// The functions that we refuse: abort output, end of record, end of file and suspend mean nothing to a module.
 const UNSUPPORTED: [u8; 4] = [4, 6, 8, 9];
 
 /// Our first message once the option is on.
-pub(crate) const FIRST: [u8; 2] = [MODE, EDIT | TRAPSIG];
+pub(crate) const INITIAL_MODE: [u8; 2] = [MODE, EDIT | TRAPSIG];
 
-/// Our answer to a subnegotiation, if it gets one. An acknowledgement never does.
+/// Our answer to a subnegotiation, if it gets one. An acknowledgement is never answered.
 pub(crate) fn answer(request: &[u8]) -> Option<Vec<u8>> {
     match request {
         [MODE, mask] if mask & MODE_ACK == 0 => Some(vec![MODE, mask | EDIT | TRAPSIG]),

@@ -16,7 +16,7 @@ const BRK: u8 = 243;
 const ABORT: u8 = 238;
 const SUSP: u8 = 237;
 
-/// The longest list of special characters has 92 bytes. What is past this limit is dropped.
+/// The most bytes kept of a subnegotiation; the rest is dropped. The longest list of special characters has 92 bytes.
 const MAX_SUBNEGOTIATION: usize = 256;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -37,7 +37,7 @@ impl Terminal {
     pub fn decode(&mut self, bytes: &[u8], input: &mut VecDeque<Input>, answers: &mut Vec<u8>) {
         let mut data = Vec::new();
         for &byte in bytes {
-            if let Some(key) = self.take(byte, &mut data, answers) {
+            if let Some(key) = self.decode_byte(byte, &mut data, answers) {
                 input.push_back(Input::Data(std::mem::take(&mut data)));
                 input.push_back(Input::Key(key));
             }
@@ -46,7 +46,7 @@ impl Terminal {
         input.retain(|it| !matches!(it, Input::Data(data) if data.is_empty()));
     }
 
-    fn take(&mut self, byte: u8, data: &mut Vec<u8>, answers: &mut Vec<u8>) -> Option<Key> {
+    fn decode_byte(&mut self, byte: u8, data: &mut Vec<u8>, answers: &mut Vec<u8>) -> Option<Key> {
         let before = self.decoder;
         if let Decoder::Option(verb @ (WILL | WONT)) = before
             && byte == LINEMODE
@@ -79,7 +79,8 @@ impl Terminal {
         None
     }
 
-    /// A request for what already holds gets no answer, or the two sides could go on for ever.
+    /// Turns line mode on or off. A request for the current state gets no answer, or the two sides could negotiate for
+    /// ever.
     fn set_line_mode(&mut self, is_on: bool, answers: &mut Vec<u8>) {
         if is_on == self.has_line_mode {
             return;
@@ -87,7 +88,7 @@ impl Terminal {
         self.has_line_mode = is_on;
         if is_on {
             answers.extend([IAC, DO, LINEMODE]);
-            answers.extend(subnegotiation(&line_mode::FIRST));
+            answers.extend(subnegotiation(&line_mode::INITIAL_MODE));
         } else {
             answers.extend([IAC, DONT, LINEMODE]);
         }
@@ -102,7 +103,7 @@ fn subnegotiation(body: &[u8]) -> Vec<u8> {
 mod tests {
     use super::*;
 
-    /// Each message of the client, with our answer. The bytes come one at a time.
+    /// Feeds each client message one byte at a time, and checks our answer. Returns the decoded input.
     fn converse(dialogue: &[(&[u8], &[u8])]) -> VecDeque<Input> {
         let mut terminal = Terminal::default();
         let mut input = VecDeque::new();
