@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Names that were released and have since moved. They keep working, and this project no longer uses them.
 #![allow(deprecated)]
 
 #[deprecated = "use `rmm_wire::Assignment`"]
@@ -8,6 +8,10 @@ pub type Assignment = rmm_wire::Assignment;
 #[deprecated = "use `rmm_wire::STALL_TIMEOUT`"]
 #[doc(hidden)]
 pub const STALL_TIMEOUT: std::time::Duration = rmm_wire::STALL_TIMEOUT;
+
+#[deprecated = "use `ConnectionShaper`"]
+#[doc(hidden)]
+pub type Pace = crate::ConnectionShaper;
 
 // Only a re-export gives both the type and its one value.
 #[deprecated = "use `rmm_wire::AssignmentError`"]

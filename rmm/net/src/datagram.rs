@@ -26,7 +26,8 @@ pub struct Received {
 }
 
 impl Received {
-    /// The datagrams of a run in `buf`. An empty one is a datagram too.
+    /// Splits a run (several datagrams received at once) in `buf` into datagrams of `each` bytes. The last may be
+    /// shorter. An empty run is one empty datagram.
     pub fn datagrams<'a>(&self, buf: &'a [u8], each: usize) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let run = &buf[..self.length];
         let each = each.max(1);
@@ -38,11 +39,11 @@ impl Received {
 pub struct Datagrams(Socket);
 
 impl Datagrams {
-    /// Opens `port`. On our own stack, `room` bytes may wait in each direction.
-    pub(crate) fn open(network: &Network, port: u16, group: Option<Ipv4Addr>, room: usize) -> io::Result<Self> {
+    /// Opens `port`. On the TAP stack, each direction gets a buffer of `buffer_size` bytes.
+    pub(crate) fn open(network: &Network, port: u16, group: Option<Ipv4Addr>, buffer_size: usize) -> io::Result<Self> {
         Ok(Self(match network.stack() {
             Stack::Kernel(scope) => Socket::Kernel(scope.udp(port, group)?),
-            Stack::Tap(stack) => Socket::Tap(tap::UdpPort::open(stack, port, group, room)?),
+            Stack::Tap(stack) => Socket::Tap(tap::UdpPort::open(stack, port, group, buffer_size)?),
         }))
     }
 
@@ -53,7 +54,7 @@ impl Datagrams {
         }
     }
 
-    /// The longest datagram that can be sent. Our own stack does not fragment.
+    /// The longest datagram that can be sent. The TAP stack does not fragment.
     pub fn max_length(&self) -> usize {
         match &self.0 {
             Socket::Kernel(_) => MAX_DATAGRAM,
@@ -61,11 +62,11 @@ impl Datagrams {
         }
     }
 
-    /// Asks that `bytes` may wait to be received. `Some` is a lower limit that the kernel has set.
+    /// Asks for a receive buffer of `bytes`. Returns the size that the kernel granted, if that is smaller.
     pub fn widen(&self, bytes: usize) -> io::Result<Option<usize>> {
         match &self.0 {
             Socket::Kernel(socket) => {
-                let given = socket.widen(bytes)?;
+                let given = socket.grow_receive_buffer(bytes)?;
                 Ok((given < bytes).then_some(given))
             }
             Socket::Tap(_) => Ok(None),
@@ -79,7 +80,8 @@ impl Datagrams {
         }
     }
 
-    /// Our addresses in the networks where the port hears its group now, if it is bound to every address.
+    /// The local addresses of the interfaces on which the port has joined its multicast group. Empty unless the port is
+    /// bound to every address.
     pub fn group_addresses(&self) -> Vec<Ipv4Addr> {
         match &self.0 {
             Socket::Kernel(socket) => socket.group_addresses(),
@@ -92,19 +94,22 @@ impl Datagrams {
         Ok(self.receive_run(buf).await?.0)
     }
 
-    /// How often the kernel has dropped a datagram or a run of them, mostly for want of room. Our own stack does not say.
+    /// How often the kernel has dropped a datagram or a run of them, mostly because the receive buffer was full. Always
+    /// 0 on the TAP stack.
     pub fn overflows(&self) -> u64 {
         if let Socket::Kernel(socket) = &self.0 { socket.overflows() } else { 0 }
     }
 
-    /// From now on the kernel may hand over several datagrams at once, which only the methods that give a run tell apart.
+    /// Lets the kernel deliver several datagrams at once, as a run (UDP GRO). Only the `_run` methods then report the
+    /// boundaries between datagrams.
     pub fn take_runs(&self) {
         if let Socket::Kernel(socket) = &self.0 {
-            socket.take_runs();
+            socket.enable_runs();
         }
     }
 
-    /// Datagrams of one sender, one after the other in `buf`, and the length that all but the last have.
+    /// Receives a run: datagrams of one sender, back to back in `buf`. Also returns the length of every datagram but
+    /// the last.
     pub async fn receive_run(&self, buf: &mut [u8]) -> io::Result<(Received, usize)> {
         tokio::task::coop::consume_budget().await;
         match &self.0 {
@@ -117,7 +122,7 @@ impl Datagrams {
         }
     }
 
-    /// The next datagram from a host that may send one. Errors are logged as those of `service`.
+    /// Receives the next datagram from a host that `admission` allows. Errors are logged under the name `service`.
     pub async fn receive_admitted(&self, service: &str, admission: &Admission, buf: &mut [u8]) -> Received {
         self.receive_admitted_run(service, admission, buf).await.0
     }
@@ -141,7 +146,7 @@ impl Datagrams {
         }
     }
 
-    /// Sends without waiting. A datagram that there is no room for is lost, like any other.
+    /// Sends without waiting. If the send buffer is full, the datagram is dropped.
     pub fn send(&self, data: &[u8], to: SocketAddr) {
         if let Err(error) = self.try_send(data, to) {
             tracing::debug!("a datagram to {to} was not sent: {error}");
@@ -161,8 +166,8 @@ impl Datagrams {
         })
     }
 
-    /// Sends `datagrams` that are each of the length `each`, but for the last, or else none of them. Not every
-    /// stack and network can do that. Never waits.
+    /// Sends `datagrams` in one call, all or none. Every datagram but the last is `each` bytes long. Not every stack
+    /// and network supports this. Never waits.
     pub fn try_send_run(&self, datagrams: &[u8], each: usize, to: SocketAddr) -> io::Result<()> {
         match &self.0 {
             Socket::Kernel(socket) => socket.send_run(datagrams, each, to),

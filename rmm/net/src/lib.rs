@@ -1,8 +1,8 @@
-//! The module's place on a network: its address, and the sockets of its services.
+//! The module's networking: its address, and the sockets of its services.
 //!
-//! A [`Network`] is either the kernel's stack or our own over a TAP device. Services never name a
-//! socket type, so the same code runs on both. The limits that all of them share are enforced here:
-//! who may connect, how many connections a service holds, and how long a peer may refuse to read.
+//! A [`Network`] is either the kernel's stack or a user-space stack over a TAP device. Services never name a socket
+//! type, so the same code runs on both. The limits that all of them share are enforced here: who may connect, how many
+//! connections a service holds, and how long a peer may refuse to read.
 
 mod address;
 mod compat;
@@ -24,7 +24,7 @@ pub use kernel::overhear;
 pub use kernel::unacknowledged_bytes;
 pub use listener::{Admission, Listener};
 pub use network::{AttachError, Network};
-pub use shaper::{Pace, Shaper};
+pub use shaper::{ConnectionShaper, Shaper};
 pub use stream::Stream;
 
 /// A module's Telnet port (10.9.4.2).
@@ -35,14 +35,14 @@ pub const RECORDER_TELNET_PORT: u16 = 10_610;
 pub const FTP_PORT: u16 = 921;
 /// The iSCSI port (RFC 3720).
 pub const ISCSI_PORT: u16 = 3260;
-/// What is added to a standard port that the user may not bind. A host looks there too.
+/// The offset added to a standard port that the user may not bind. A host tries the offset port too.
 pub const UNPRIVILEGED_OFFSET: u16 = 10_000;
 
-/// The pause after a socket's error. It fails while the process is out of descriptors or memory, so retrying at once
-/// would only spin.
+/// The pause after a socket error. A socket keeps failing while the process is out of descriptors or memory, so
+/// retrying at once would only spin.
 const ERROR_PAUSE: std::time::Duration = std::time::Duration::from_millis(100);
 
-/// Runs work that may wait for a disk off the threads that serve the network.
+/// Runs blocking `work`, such as disk I/O, outside the threads that serve the network.
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> std::io::Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(std::io::Error::other)
 }
@@ -53,7 +53,7 @@ pub fn at_port(mut address: std::net::SocketAddr, port: u16) -> std::net::Socket
     address
 }
 
-/// A number for transaction identifiers, ports and delays, which need to differ but not to be secret.
+/// A random number for transaction identifiers, ports and delays, which need to differ but not to be secret.
 pub fn random() -> u32 {
     use std::hash::{BuildHasher, RandomState};
     RandomState::new().hash_one(std::time::Instant::now()) as u32

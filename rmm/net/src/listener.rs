@@ -15,7 +15,7 @@ use crate::network::Stack;
 use crate::stream::Socket;
 use crate::{ERROR_PAUSE, Network, Shaper, Stream, kernel, tap};
 
-/// Who gets a connection to a service, and for how long.
+/// A service's limits on connections: which hosts may connect, how many, and for how long.
 #[derive(Clone)]
 pub struct Admission {
     pub max_connections: usize,
@@ -30,10 +30,11 @@ impl Admission {
         self.allow.as_ref().is_none_or(|allowed| allowed.iter().any(|network| network.contains(&host.to_canonical())))
     }
 
-    /// Whether `host` may connect to our address `own`. A program on this machine that connects to an interface's
+    /// Whether `host` may connect to our address `local`. A program on this machine that connects to an interface's
     /// address comes from that address, and counts as 127.0.0.1 too.
-    fn allows_between(&self, host: IpAddr, own: IpAddr) -> bool {
-        self.allows(host) || (host == own && !own.is_loopback() && self.allows(std::net::Ipv4Addr::LOCALHOST.into()))
+    fn allows_between(&self, host: IpAddr, local: IpAddr) -> bool {
+        self.allows(host)
+            || (host == local && !local.is_loopback() && self.allows(std::net::Ipv4Addr::LOCALHOST.into()))
     }
 }
 
@@ -49,13 +50,14 @@ pub struct Listener {
     port: u16,
     network: Network,
     journal: Option<Arc<Journal>>,
-    /// The session that the connections which it accepts belong to.
+    /// The session that accepted connections belong to.
     pub(crate) host: Host,
     pub(crate) shaper: Arc<Shaper>,
 }
 
 impl Listener {
-    /// Listens on `port`. The kernel's stack listens only at `address` if that is given, whose own port is ignored.
+    /// Listens on `port`. If `address` is given, the kernel's stack listens only at its IP address, and ignores its
+    /// port.
     pub(crate) fn open(network: &Network, address: Option<SocketAddr>, port: u16) -> io::Result<Self> {
         let (port, socket) = match network.stack() {
             Stack::Kernel(scope) => {
@@ -77,7 +79,7 @@ impl Listener {
         })
     }
 
-    /// The hosts that it serves are in `journal`, and their connections go through `shaper`.
+    /// Makes the listener record its hosts in `journal`, and pass their connections through `shaper`.
     pub fn watched(self, journal: Arc<Journal>, shaper: Arc<Shaper>) -> Self {
         Self { journal: Some(journal), shaper, ..self }
     }
@@ -94,7 +96,7 @@ impl Listener {
         Stream::new(&self.network, socket, self.host.clone(), self.shaper.clone())
     }
 
-    /// Runs `handle` on each connection, for ever. One past the limit gets `busy` and is closed.
+    /// Runs `handle` on each connection, for ever. A connection past the limit is sent `busy` and is closed.
     pub async fn serve<F>(self, service: &'static str, admission: Admission, busy: &[u8], handle: impl Fn(Stream) -> F)
     where
         F: Future<Output = io::Result<()>> + Send + 'static,

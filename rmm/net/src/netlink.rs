@@ -1,4 +1,4 @@
-//! One network interface's settings, and taking them back.
+//! Changes and restores the settings of one network interface.
 
 use std::io;
 
@@ -22,10 +22,10 @@ pub(crate) struct Interface {
     handle: Handle,
     pub index: u32,
     pub mac: [u8; 6],
-    /// The label that marks our address, so that one left behind by a crash is known as ours.
+    /// The label that marks our address, so that an address left behind by a crash is recognized.
     label: String,
-    /// The link as we found it.
-    found: LinkMessage,
+    /// The link's settings before any change.
+    original: LinkMessage,
     is_changed: bool,
     route: Option<RouteMessage>,
 }
@@ -41,21 +41,21 @@ impl Interface {
     pub async fn find(name: &str) -> Result<Self, AttachError> {
         let (connection, handle, _) = rtnetlink::new_connection().map_err(AttachError::io(name))?;
         tokio::spawn(connection);
-        let found = std::pin::pin!(handle.link().get().match_name(name).execute()).try_next().await.ok().flatten();
-        let found = found.ok_or_else(|| AttachError::NoSuchInterface(name.into()))?;
-        let mac = found.attributes.iter().find_map(|attribute| match attribute {
+        let original = std::pin::pin!(handle.link().get().match_name(name).execute()).try_next().await.ok().flatten();
+        let original = original.ok_or_else(|| AttachError::NoSuchInterface(name.into()))?;
+        let mac = original.attributes.iter().find_map(|attribute| match attribute {
             LinkAttribute::Address(bytes) => <[u8; 6]>::try_from(&bytes[..]).ok(),
             _ => None,
         });
         let mac = match mac {
-            Some(mac) if found.header.link_layer_type == LinkLayerType::Ether => mac,
+            Some(mac) if original.header.link_layer_type == LinkLayerType::Ether => mac,
             _ => return Err(AttachError::NotEthernet(name.into())),
         };
         let mut label = format!("{name}:rmm");
         if label.len() > MAX_LABEL {
             label = "rmm".into();
         }
-        Ok(Self { handle, index: found.header.index, mac, label, found, is_changed: false, route: None })
+        Ok(Self { handle, index: original.header.index, mac, label, original, is_changed: false, route: None })
     }
 
     async fn addresses(&self) -> io::Result<Vec<AddressMessage>> {
@@ -67,25 +67,27 @@ impl Interface {
         Ok(all)
     }
 
-    fn is_ours(&self, address: &AddressMessage) -> bool {
+    fn has_our_label(&self, address: &AddressMessage) -> bool {
         address.attributes.contains(&AddressAttribute::Label(self.label.clone()))
     }
 
-    /// What shows that something else has configured the interface. IPv6 addresses show nothing,
-    /// since the kernel gives itself those.
+    /// Describes how another program has configured the interface, if one has. IPv6 addresses are ignored, since the
+    /// kernel assigns those itself.
     pub async fn foreign_use(&self) -> io::Result<Option<String>> {
-        if self.found.attributes.iter().any(|attribute| matches!(attribute, LinkAttribute::Controller(_))) {
+        if self.original.attributes.iter().any(|attribute| matches!(attribute, LinkAttribute::Controller(_))) {
             return Ok(Some("is part of a bridge or a bond".into()));
         }
         let addresses = self.addresses().await?;
-        Ok(addresses.iter().filter(|address| !self.is_ours(address)).flat_map(|address| &address.attributes).find_map(
-            |attribute| match attribute {
+        Ok(addresses
+            .iter()
+            .filter(|address| !self.has_our_label(address))
+            .flat_map(|address| &address.attributes)
+            .find_map(|attribute| match attribute {
                 AddressAttribute::Local(address) if address.is_ipv4() => {
                     Some(format!("already has the address {address}"))
                 }
                 _ => None,
-            },
-        ))
+            }))
     }
 
     async fn set_link(&mut self, is_up: bool, mtu: Option<u32>) -> io::Result<()> {
@@ -104,10 +106,10 @@ impl Interface {
 
     /// Sets the interface up. That needs no rights if the interface is up already.
     pub async fn bring_up(&mut self) -> io::Result<()> {
-        if self.found.header.flags.contains(LinkFlags::Up) { Ok(()) } else { self.set_link(true, None).await }
+        if self.original.header.flags.contains(LinkFlags::Up) { Ok(()) } else { self.set_link(true, None).await }
     }
 
-    /// Whether the link is up, or `None` if the interface has gone. One that comes back under its name is another.
+    /// Whether the link is up, or `None` if the interface has gone. A new interface of the same name does not count.
     pub async fn has_carrier(&self) -> Option<bool> {
         let link = std::pin::pin!(self.handle.link().get().match_index(self.index).execute()).try_next().await;
         match link.map_err(to_io) {
@@ -118,13 +120,13 @@ impl Interface {
         }
     }
 
-    /// Replaces our addresses and route. A connection to one that stays goes on.
+    /// Replaces our addresses and route. Connections to an address that stays are not interrupted.
     pub async fn assign(&mut self, addresses: Addresses) -> io::Result<()> {
         if let Some(route) = self.route.take() {
             // The kernel has dropped it already if the link was down meanwhile.
             let _ = self.handle.route().del(route).execute().await;
         }
-        for old in self.addresses().await?.into_iter().filter(|address| self.is_ours(address)) {
+        for old in self.addresses().await?.into_iter().filter(|address| self.has_our_label(address)) {
             self.handle.address().del(old).execute().await.map_err(to_io)?;
         }
         for assignment in addresses.iter() {
@@ -150,13 +152,17 @@ impl Interface {
         Ok(())
     }
 
-    /// Leaves the interface as we found it.
+    /// Restores the interface's original settings.
     pub async fn restore(&mut self) -> io::Result<()> {
         self.assign(Addresses::default()).await?;
-        let mtu = self.found.attributes.iter().find_map(|attribute| match attribute {
+        let mtu = self.original.attributes.iter().find_map(|attribute| match attribute {
             LinkAttribute::Mtu(mtu) => Some(*mtu),
             _ => None,
         });
-        if self.is_changed { self.set_link(self.found.header.flags.contains(LinkFlags::Up), mtu).await } else { Ok(()) }
+        if self.is_changed {
+            self.set_link(self.original.header.flags.contains(LinkFlags::Up), mtu).await
+        } else {
+            Ok(())
+        }
     }
 }

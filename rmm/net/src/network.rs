@@ -76,8 +76,8 @@ impl Network {
         Self::new(Stack::Kernel(kernel::Scope { address, device: None }), Some(address))
     }
 
-    /// The kernel's stack, on an interface whose address we manage. With `force`, addresses that
-    /// something else gave it stay beside ours.
+    /// The kernel's stack, on an interface whose address we manage. With `force`, addresses that another program gave
+    /// the interface are kept beside the module's.
     pub async fn on_interface(name: &str, force: bool, profile: Profile) -> Result<(Self, Manager), AttachError> {
         let mut interface = Self::find_unmanaged(name, force).await?;
         let frames = kernel::Frames::open(name, interface.index).map_err(AttachError::io(name))?;
@@ -88,14 +88,15 @@ impl Network {
         Ok((network.clone(), Manager::start(network, interface, Link::Kernel(frames), mac, profile)))
     }
 
-    /// Fails as [`Self::on_interface`] does if the interface is missing, unfit or another's. It changes nothing.
+    /// Fails as [`Self::on_interface`] does if the interface is missing, not Ethernet, or configured by another
+    /// program. Changes nothing.
     #[doc(hidden)]
     pub async fn check_interface(name: &str, force: bool) -> Result<(), AttachError> {
         Self::find_unmanaged(name, force).await?;
         Ok(())
     }
 
-    /// Finds an interface that nothing else has configured, or with `force` any.
+    /// Finds the interface `name`. Fails if another program has configured it, unless `force` is set.
     async fn find_unmanaged(name: &str, force: bool) -> Result<Interface, AttachError> {
         let interface = Interface::find(name).await?;
         match interface.foreign_use().await.map_err(AttachError::io(name))? {
@@ -104,8 +105,8 @@ impl Network {
         }
     }
 
-    /// The kernel's stack, on an interface that leads to one host and no DHCP server. We take the address of `fixed`, and
-    /// give the host another.
+    /// The kernel's stack, on an interface that leads to one host and no DHCP server. The module takes the address of
+    /// `fixed`, and gives the host another address by DHCP.
     pub async fn on_cable(name: &str, fixed: Assignment) -> Result<(Self, Manager), AttachError> {
         let mut interface = Interface::find(name).await?;
         let scope = kernel::Scope::of_interface(name, interface.index);
@@ -120,7 +121,7 @@ impl Network {
         Ok((network.clone(), Manager::on_cable(network, interface, socket, fixed)))
     }
 
-    /// Our own stack, as a host with the address `mac` behind a TAP device, which is made if need be.
+    /// The TAP stack, as a host with the address `mac` behind a TAP device, which is made if need be.
     pub async fn on_tap(name: &str, mac: [u8; 6], profile: Profile) -> Result<(Self, Manager), AttachError> {
         let (stack, frames) = tap::Stack::open(name, mac).map_err(AttachError::io(name))?;
         let mut interface = Interface::find(name).await?;
@@ -133,13 +134,13 @@ impl Network {
         &self.0.stack
     }
 
-    /// Follows the module's address. That is `None` while a managed interface has none, and the link-local one only
-    /// while it has no other. The receiver also wakes at a change in [`Self::link_local`].
+    /// Subscribes to the module's address. The value is `None` while a managed interface has no address, and is the
+    /// link-local address only while there is no other. The receiver also wakes at a change in [`Self::link_local`].
     pub fn address(&self) -> watch::Receiver<Option<IpAddr>> {
         self.0.address.subscribe()
     }
 
-    /// The link-local address that a managed interface has taken for want of a lease.
+    /// The link-local address that a managed interface has claimed because it has no lease.
     pub fn link_local(&self) -> Option<Ipv4Addr> {
         *self.0.link_local.lock()
     }
@@ -151,8 +152,8 @@ impl Network {
 
     /// The address at which `peer` reaches us. Nothing is sent.
     pub fn address_for(&self, peer: SocketAddr) -> Option<IpAddr> {
-        let own = *self.0.address.borrow();
-        match (own, peer.ip()) {
+        let local_address = *self.0.address.borrow();
+        match (local_address, peer.ip()) {
             (Some(any), _) if any.is_unspecified() => {
                 let probe = std::net::UdpSocket::bind((any, 0)).ok()?;
                 if probe.connect(peer).is_ok()
@@ -166,8 +167,8 @@ impl Network {
                     None
                 }
             }
-            (_, IpAddr::V4(peer)) if peer.is_link_local() => self.link_local().map(IpAddr::from).or(own),
-            _ => own,
+            (_, IpAddr::V4(peer)) if peer.is_link_local() => self.link_local().map(IpAddr::from).or(local_address),
+            _ => local_address,
         }
     }
 
@@ -185,7 +186,7 @@ impl Network {
         Listener::open(self, None, port)
     }
 
-    /// Listens on `port`, and has `open` take the same number for UDP. Port 0 picks one that is free for both.
+    /// Listens on `port`, and calls `open` to open the same port for UDP. Port 0 picks a port that is free for both.
     pub fn listen_with_datagrams(
         &self,
         port: u16,
@@ -206,8 +207,8 @@ impl Network {
         attempt()
     }
 
-    /// A UDP port that also hears the multicast `group`, except on loopback and at an IPv6 address. Bound to
-    /// every address, it hears the group on every interface, as they come and go.
+    /// Opens a UDP port that also receives the multicast `group`, except on loopback and at an IPv6 address. A port
+    /// that is bound to every address joins the group on every interface, as interfaces come and go.
     pub fn datagrams(&self, port: u16, group: Ipv4Addr) -> io::Result<Datagrams> {
         Datagrams::open(self, port, Some(group), 16 << 10)
     }

@@ -1,4 +1,4 @@
-//! A link that is slow, or breaks, on demand. One shaper serves all of a module's connections.
+//! Simulates a slow or breaking link on demand. One shaper serves all of a module's connections.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-/// The timer wakes us late, and a link may make up for this much of that.
+/// How much lateness of the timer a link may make up for by sending sooner.
 const SLACK: Duration = Duration::from_millis(10);
-/// With a rate limit, what is sent at once takes about this many parts of a second.
+/// With a rate limit, data are sent in slices, about this many per second.
 const SLICES_PER_SECOND: u64 = 250;
 // The two directions of a link.
 const OUT: usize = 0;
@@ -21,7 +21,7 @@ pub struct Shaper {
     /// Whether any fault is switched on. While none is, connections need not take the lock.
     is_active: AtomicBool,
     link: Mutex<Link>,
-    /// Wakes the connections that wait by the old pace.
+    /// Wakes the waiting connections when the delay, the jitter or the rate changes.
     pace_changed: Notify,
 }
 
@@ -31,12 +31,12 @@ struct Link {
     random: fastrand::Rng,
     /// The rate limit, or 0 for none.
     bits_per_second: u64,
-    /// When each direction, out and in, has carried all that it was given.
+    /// When each direction, out and in, will have transferred all of its queued bytes.
     free_at: [Instant; 2],
     drop_after: u64,
     drops_left: u64,
-    /// Counts the times that drops were set, since each starts every connection's count afresh.
-    round: u64,
+    /// Incremented by each `set_drops`, which restarts every connection's count of sent bytes.
+    drop_generation: u64,
 }
 
 impl Default for Link {
@@ -49,14 +49,14 @@ impl Default for Link {
             free_at: [Instant::now(); 2],
             drop_after: 0,
             drops_left: 0,
-            round: 0,
+            drop_generation: 0,
         }
     }
 }
 
 impl Link {
-    /// Books `bytes` on one direction, and says when they are through.
-    fn carry(&mut self, direction: usize, bytes: u64, now: Instant) -> Instant {
+    /// Queues `bytes` in one direction, and returns when their transfer will end.
+    fn reserve(&mut self, direction: usize, bytes: u64, now: Instant) -> Instant {
         let Some(nanos) = (bytes * 8_000_000_000).checked_div(self.bits_per_second) else { return now };
         let free_at = &mut self.free_at[direction];
         *free_at = (*free_at).max(now.checked_sub(SLACK).unwrap_or(now)) + Duration::from_nanos(nanos);
@@ -64,17 +64,17 @@ impl Link {
     }
 }
 
-/// What the shaper remembers of one connection.
+/// The shaper's state for one connection.
 #[derive(Default)]
 struct Flow {
-    owes_reply: bool,
-    round: u64,
+    is_reply_pending: bool,
+    drop_generation: u64,
     sent: u64,
     /// The connection reads nothing more before this time.
-    listens_at: Option<Instant>,
+    next_read_at: Option<Instant>,
 }
 
-/// Permission to send so many bytes at a certain time.
+/// Permission to send a number of bytes at a certain time.
 #[derive(Debug, PartialEq, Eq)]
 struct Slot {
     at: Instant,
@@ -88,7 +88,7 @@ impl Shaper {
         self.link.lock().random.seed(seed);
     }
 
-    /// Each reply is `delay` late, and up to `jitter` more. A rate of 0 is no limit.
+    /// Sets the link's latency and rate. Each reply is delayed by `delay` plus up to `jitter`. A rate of 0 is no limit.
     pub fn set_pace(&self, delay: Duration, jitter: Duration, bits_per_second: u64) {
         self.change(|link| {
             if (link.delay, link.jitter, link.bits_per_second) != (delay, jitter, bits_per_second) {
@@ -101,12 +101,12 @@ impl Shaper {
         });
     }
 
-    /// The first `count` connections to be sent `bytes` from now on are reset there.
+    /// Resets a connection once it has been sent `bytes` more bytes. At most `count` connections are reset.
     pub fn set_drops(&self, bytes: u64, count: u64) {
         self.change(|link| {
             link.drop_after = bytes;
             link.drops_left = count;
-            link.round += 1;
+            link.drop_generation += 1;
         });
     }
 
@@ -126,15 +126,15 @@ impl Shaper {
     }
 
     fn received(&self, flow: &mut Flow, bytes: u64, now: Instant) {
-        flow.owes_reply = true;
-        flow.listens_at = Some(self.link.lock().carry(IN, bytes, now));
+        flow.is_reply_pending = true;
+        flow.next_read_at = Some(self.link.lock().reserve(IN, bytes, now));
     }
 
-    /// When and how many of `wanted` bytes may go.
+    /// Decides how many of `wanted` bytes may be sent, and when.
     fn admit(&self, flow: &mut Flow, wanted: u64, now: Instant) -> Slot {
         let mut link = self.link.lock();
-        if flow.round != link.round {
-            flow.round = link.round;
+        if flow.drop_generation != link.drop_generation {
+            flow.drop_generation = link.drop_generation;
             flow.sent = 0;
         }
         let mut bytes = match link.bits_per_second / 8 / SLICES_PER_SECOND {
@@ -148,42 +148,42 @@ impl Shaper {
             link.drops_left -= 1;
         }
         flow.sent += bytes;
-        let is_reply = std::mem::take(&mut flow.owes_reply);
-        let late = if is_reply { link.delay + link.jitter.mul_f64(link.random.f64()) } else { Duration::ZERO };
-        Slot { at: link.carry(OUT, bytes, now).max(now + late), bytes, is_last }
+        let is_reply = std::mem::take(&mut flow.is_reply_pending);
+        let delay = if is_reply { link.delay + link.jitter.mul_f64(link.random.f64()) } else { Duration::ZERO };
+        Slot { at: link.reserve(OUT, bytes, now).max(now + delay), bytes, is_last }
     }
 }
 
-/// One connection's dealings with the shaper.
-pub struct Pace {
-    pub(crate) shaper: Arc<Shaper>,
+/// Applies the shaper's delays, rate limit and drops to one connection.
+pub struct ConnectionShaper {
+    pub(crate) shared: Arc<Shaper>,
     flow: Mutex<Flow>,
 }
 
-impl Pace {
+impl ConnectionShaper {
     pub fn new(shaper: Arc<Shaper>) -> Self {
-        Self { shaper, flow: Mutex::default() }
+        Self { shared: shaper, flow: Mutex::default() }
     }
 
     /// Whether any fault of the link is switched on.
     pub fn is_active(&self) -> bool {
-        self.shaper.is_active()
+        self.shared.is_active()
     }
 
     pub fn received(&self, bytes: u64) {
         if self.is_active() {
-            self.shaper.received(&mut self.flow.lock(), bytes, Instant::now());
+            self.shared.received(&mut self.flow.lock(), bytes, Instant::now());
         }
     }
 
-    /// Waits until the link has carried what was received so far. Loses nothing if it is cancelled.
+    /// Waits until the link has had time to transfer the bytes received so far. Loses nothing if it is cancelled.
     pub async fn ready_to_receive(&self) {
-        let listens_at = self.flow.lock().listens_at;
-        if let Some(at) = listens_at
+        let next_read_at = self.flow.lock().next_read_at;
+        if let Some(at) = next_read_at
             && self.is_active()
             && at > Instant::now()
         {
-            let _ = tokio::time::timeout_at(at, self.shaper.pace_changed.notified()).await;
+            let _ = tokio::time::timeout_at(at, self.shared.pace_changed.notified()).await;
         }
     }
 
@@ -193,8 +193,8 @@ impl Pace {
         if !self.is_active() {
             return (wanted, false);
         }
-        let changed = self.shaper.pace_changed.notified();
-        let slot = self.shaper.admit(&mut self.flow.lock(), wanted, Instant::now());
+        let changed = self.shared.pace_changed.notified();
+        let slot = self.shared.admit(&mut self.flow.lock(), wanted, Instant::now());
         if slot.at > Instant::now() {
             let _ = tokio::time::timeout_at(slot.at, changed).await;
         }

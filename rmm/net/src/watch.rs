@@ -1,4 +1,4 @@
-//! Handing a descriptor to the runtime, which has no safe way to do that.
+//! Registers a descriptor with the tokio runtime, which has no safe function for that.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -13,7 +13,7 @@ pub(crate) trait OwnsDescriptor: AsRawFd {}
 impl OwnsDescriptor for socket2::Socket {}
 impl OwnsDescriptor for tun_tap::Iface {}
 
-/// Has the runtime watch `owner` for data to read. A write to either kind of descriptor never waits.
+/// Registers `owner` with the runtime for read readiness. A write to either kind of descriptor never waits.
 pub(crate) fn watch<T: OwnsDescriptor>(owner: T) -> io::Result<AsyncFd<T>> {
     // SAFETY: the descriptor stays open and the same for as long as its owner, which the result holds.
     Ok(unsafe { AsyncFd::register_with_interest(owner, Interest::READABLE) }?)

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use rmm_media::chunks;
-use rmm_net::{Pace, off_thread};
+use rmm_net::{ConnectionShaper, off_thread};
 use rmm_scsi::{Failure, Nexus, Piece, Plan, Read, Request, WRITE_CHUNK, Work};
 use rmm_wire::sbp2::bus::Rcode;
 use rmm_wire::sbp2::orb;
@@ -56,7 +56,7 @@ pub(crate) struct Command<'a> {
     pub login: &'a Login,
     pub memory: HostMemory<'a>,
     pub fetch: &'a Fetch,
-    pub pace: &'a Pace,
+    pub pace: &'a ConnectionShaper,
 }
 
 impl Command<'_> {

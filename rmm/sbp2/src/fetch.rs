@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use rmm_journal::Rule;
-use rmm_net::Pace;
+use rmm_net::ConnectionShaper;
 use rmm_wire::sbp2::orb;
 use rmm_wire::sbp2::status::Code;
 
@@ -49,7 +49,7 @@ pub(crate) async fn run(target: Arc<Target>, login: Arc<Login>) {
         target: &target,
         login: &login,
         loop_detector: LoopDetector::default(),
-        pace: Pace::new(target.shaper.clone()),
+        pace: ConnectionShaper::new(target.shaper.clone()),
     };
     // A reset of the module ends the login from outside, and must stop a running command at once.
     let stop = async {
@@ -65,7 +65,7 @@ struct Fetcher<'a> {
     target: &'a Target,
     login: &'a Login,
     loop_detector: LoopDetector,
-    pace: Pace,
+    pace: ConnectionShaper,
 }
 
 impl Fetcher<'_> {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use rmm_device::RESET_GRACE;
 use rmm_journal::Host;
-use rmm_net::{Pace, Shaper};
+use rmm_net::{ConnectionShaper, Shaper};
 
 use crate::{Nexus, Target};
 
@@ -46,7 +46,7 @@ impl CurrentTarget {
 pub struct Session {
     pub nexus: Nexus,
     pub host: Host,
-    pub pace: Pace,
+    pub pace: ConnectionShaper,
 }
 
 /// Owns one host's session, which begins with its first command.
@@ -101,7 +101,7 @@ impl Sessions {
             nexus.raise_reset_attention();
         }
         slot.was_used = true;
-        let session = Arc::new(Session { nexus, host, pace: Pace::new(self.target.shaper.clone()) });
+        let session = Arc::new(Session { nexus, host, pace: ConnectionShaper::new(self.target.shaper.clone()) });
         slot.session = Some(session.clone());
         session
     }

@@ -1,5 +1,5 @@
-//! A cable with one host at its other end, as in USB device mode. The module takes its static address, and gives that host
-//! the neighbouring one by DHCP.
+//! Address management on a point-to-point link to one host, as in USB device mode. The module takes its static address,
+//! and gives the host the neighbouring address by DHCP.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -21,11 +21,12 @@ const LEASE_SECONDS: u32 = 60;
 /// The length of a BOOTP message. Some hosts drop a shorter one.
 const MIN_MESSAGE: usize = 300;
 
-/// A DHCP server for one host. Its lease names no router and no name server, and the smallest network that will do. So
-/// the host's other networks stay as they are.
+/// A DHCP server for one host. Its lease names no router and no name server, and the smallest possible network. So the
+/// host's other networks stay as they are.
 struct Server {
-    own: Ipv4Net,
-    /// The hardware address that has asked first since the link came up. Only that gets answers, in case the host
+    /// The server's address and network.
+    local: Ipv4Net,
+    /// The hardware address of the first client since the link came up. Only this client is answered, in case the host
     /// bridges the cable to a LAN.
     client: Option<Vec<u8>>,
 }
@@ -33,25 +34,25 @@ struct Server {
 impl Server {
     fn new(address: Ipv4Addr) -> Self {
         let mut networks = (1..=30).rev().map(|prefix| Ipv4Net::new_assert(address, prefix));
-        let own = networks.find(|it| ![it.network(), it.broadcast()].contains(&address));
-        Self { own: own.unwrap_or(address.into()), client: None }
+        let local = networks.find(|it| ![it.network(), it.broadcast()].contains(&address));
+        Self { local: local.unwrap_or(address.into()), client: None }
     }
 
-    /// The reply, and where it goes.
+    /// Answers a DHCP request. Returns the reply and its destination address.
     fn answer(&mut self, bytes: &[u8]) -> Option<(Vec<u8>, Ipv4Addr)> {
         let request = super::dhcp::parse(bytes).filter(|it| it.opcode() == Opcode::BootRequest)?;
-        let own = self.own.addr();
+        let local = self.local.addr();
         let none = Ipv4Addr::UNSPECIFIED;
-        let lease = self.own.hosts().find(|host| *host != own)?;
+        let lease = self.local.hosts().find(|host| *host != local)?;
         let address = |code| match request.opts().get(code) {
             Some(DhcpOption::ServerIdentifier(address) | DhcpOption::RequestedIpAddress(address)) => Some(*address),
             _ => None,
         };
-        let is_ours = address(OptionCode::ServerIdentifier).is_none_or(|server| server == own);
-        if !is_ours || self.client.get_or_insert_with(|| request.chaddr().into()) != request.chaddr() {
+        let is_for_this_server = address(OptionCode::ServerIdentifier).is_none_or(|server| server == local);
+        if !is_for_this_server || self.client.get_or_insert_with(|| request.chaddr().into()) != request.chaddr() {
             return None;
         }
-        let (kind, given) = match request.opts().msg_type()? {
+        let (kind, granted) = match request.opts().msg_type()? {
             MessageType::Discover => (MessageType::Offer, lease),
             MessageType::Request if address(OptionCode::RequestedIpAddress).unwrap_or(request.ciaddr()) == lease => {
                 (MessageType::Ack, lease)
@@ -59,17 +60,17 @@ impl Server {
             MessageType::Request => (MessageType::Nak, none),
             _ => return None,
         };
-        let mut reply = Message::new_with_id(request.xid(), none, given, none, none, request.chaddr());
+        let mut reply = Message::new_with_id(request.xid(), none, granted, none, none, request.chaddr());
         let options = reply.set_opcode(Opcode::BootReply).set_flags(request.flags()).opts_mut();
         options.insert(DhcpOption::MessageType(kind));
-        options.insert(DhcpOption::ServerIdentifier(own));
-        if given != none {
-            options.insert(DhcpOption::SubnetMask(self.own.netmask()));
+        options.insert(DhcpOption::ServerIdentifier(local));
+        if granted != none {
+            options.insert(DhcpOption::SubnetMask(self.local.netmask()));
             options.insert(DhcpOption::AddressLeaseTime(LEASE_SECONDS));
         }
         let mut bytes = reply.to_vec().ok()?;
         bytes.resize(bytes.len().max(MIN_MESSAGE), 0);
-        Some((bytes, if request.ciaddr() == lease && given == lease { lease } else { Ipv4Addr::BROADCAST }))
+        Some((bytes, if request.ciaddr() == lease && granted == lease { lease } else { Ipv4Addr::BROADCAST }))
     }
 }
 
@@ -83,7 +84,7 @@ pub(super) async fn manage(
     let mut request = [0; 1500];
     'address: loop {
         let mut server = Server::new(fallback.borrow_and_update().fixed.address());
-        let main = Assignment::new(server.own.addr(), server.own.prefix_len(), None).map_err(io::Error::other)?;
+        let main = Assignment::new(server.local.addr(), server.local.prefix_len(), None).map_err(io::Error::other)?;
         let addresses = Addresses { main: Some(main), link_local: None };
         interface.assign(addresses).await?;
         addresses.log(true);
@@ -112,13 +113,19 @@ mod tests {
 
     type Address = [u8; 4];
 
-    /// A message as RFC 2131 lays it out, from the station whose address ends in `station`.
-    fn request(station: u8, has: [u8; 4], options: &[u8]) -> Vec<u8> {
-        let header = [&[1, 1, 6, 0, 9, 9, 9, 9, 0, 0, 0, 0][..], &has, &[0; 12], &[6, 0, 0, 0, 0, station], &[0; 202]];
+    /// Builds a request as RFC 2131 lays it out, from the client whose MAC address ends in `station`.
+    fn request(station: u8, client_address: [u8; 4], options: &[u8]) -> Vec<u8> {
+        let header = [
+            &[1, 1, 6, 0, 9, 9, 9, 9, 0, 0, 0, 0][..],
+            &client_address,
+            &[0; 12],
+            &[6, 0, 0, 0, 0, station],
+            &[0; 202],
+        ];
         [&header.concat()[..], &[99, 130, 83, 99], options, &[255]].concat()
     }
 
-    /// The address that it gives, its options in order, and where it goes.
+    /// Sends `request` to `server`. Returns the reply's offered address, sorted options and destination.
     fn answer(server: &mut Server, request: &[u8]) -> Option<(Address, Vec<Vec<u8>>, Address)> {
         let (reply, to) = server.answer(request)?;
         assert_eq!((reply[0], &reply[4..8], &reply[28..34]), (2, &request[4..8], &request[28..34]));
@@ -152,7 +159,7 @@ mod tests {
 
     #[test]
     fn the_network_is_the_smallest_in_which_the_address_is_a_hosts() {
-        let network = |last| Server::new([192, 168, 4, last].into()).own.trunc().to_string();
+        let network = |last| Server::new([192, 168, 4, last].into()).local.trunc().to_string();
         assert_eq!([1, 3, 20, 64].map(network), ["0/30", "0/29", "16/29", "0/25"].map(|it| format!("192.168.4.{it}")));
     }
 }

@@ -10,10 +10,12 @@ use rmm_wire::Assignment;
 
 use super::frame::{self, Arp, BROADCAST, Mac};
 
-/// The first wait is half of the RFC's example, so that three tries fit in before the static address is taken.
+/// The wait before the first retry. It is half of the RFC's example, so that three tries fit in before the static
+/// address is taken.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(64);
-/// All tries to confirm a lease must be over before the probes for the static address are due.
+/// The longest wait between tries to confirm a lease. All tries must be over before the probes for the static address
+/// are due.
 const CONFIRM_RETRY: Duration = Duration::from_millis(2500);
 const REQUEST_TRIES: u32 = 3;
 const PROBES: u32 = 3;
@@ -22,7 +24,7 @@ const PROBE_INTERVAL: Duration = Duration::from_millis(300);
 const CONFLICT_INTERVAL: Duration = Duration::from_secs(10);
 const SHORTEST_RENEWAL_RETRY: Duration = Duration::from_secs(60);
 const SHORTEST_LEASE: u32 = 2;
-/// Old relays drop shorter messages (RFC 1542).
+/// The shortest message that is sent. Old relays drop shorter messages (RFC 1542).
 const MIN_MESSAGE: usize = 300;
 /// Where the options begin, after the fixed fields and the magic cookie.
 const OPTIONS_OFFSET: usize = 240;
@@ -31,7 +33,7 @@ const NO_ADDRESS: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
 #[derive(Clone, Copy, Debug)]
 struct Lease {
     assignment: Assignment,
-    /// The station that its ACK came from, and the server's address.
+    /// The MAC address that the ACK came from, and the server's IP address.
     server: (Mac, Ipv4Addr),
     renew: Instant,
     rebind: Instant,
@@ -58,10 +60,10 @@ pub(crate) struct Client {
     lease: Option<Lease>,
     xid: u32,
     /// When the current exchange began. A lease counts from there.
-    began: Instant,
+    exchange_started: Instant,
     tries: u32,
-    next: Instant,
-    defended: Option<Instant>,
+    next_step_at: Instant,
+    defended_at: Option<Instant>,
     pub outbox: Vec<Vec<u8>>,
 }
 
@@ -73,10 +75,10 @@ impl Client {
             phase: Phase::Selecting,
             lease: None,
             xid: crate::random(),
-            began: now,
+            exchange_started: now,
             tries: 0,
-            next: now,
-            defended: None,
+            next_step_at: now,
+            defended_at: None,
             outbox: Vec::new(),
         }
     }
@@ -88,8 +90,8 @@ impl Client {
     fn enter(&mut self, phase: Phase, at: Instant) {
         self.phase = phase;
         self.tries = 0;
-        self.next = at;
-        self.began = at;
+        self.next_step_at = at;
+        self.exchange_started = at;
     }
 
     fn start_over(&mut self, at: Instant) {
@@ -98,7 +100,7 @@ impl Client {
         self.enter(Phase::Selecting, at);
     }
 
-    /// The cable may lead to another network now, so a lease must be confirmed (3.7).
+    /// Confirms the lease or starts over, since the cable may lead to another network now (3.7).
     pub fn link_came_up(&mut self, now: Instant) {
         match self.assignment() {
             Some(held) => self.enter(Phase::Requesting { address: held.address(), server: None }, now),
@@ -111,7 +113,7 @@ impl Client {
             tracing::warn!("DHCP: the lease has expired");
             self.start_over(now);
         }
-        if now < self.next {
+        if now < self.next_step_at {
             return;
         }
         let backoff = (FIRST_RETRY * (1 << self.tries.min(5))).min(LONGEST_RETRY);
@@ -132,7 +134,7 @@ impl Client {
                 wait = PROBE_INTERVAL;
             }
             (Phase::Bound, Some(lease)) => {
-                self.began = now;
+                self.exchange_started = now;
                 self.xid = crate::random();
                 let (server, deadline) =
                     if now < lease.rebind { (Some(lease.server), lease.rebind) } else { (None, lease.expiry) };
@@ -142,7 +144,7 @@ impl Client {
             (Phase::Selecting | Phase::Bound, _) => self.send(MessageType::Discover, NO_ADDRESS, None, [], now),
         }
         self.tries += 1;
-        self.next = now + wait;
+        self.next_step_at = now + wait;
     }
 
     fn bind(&mut self, lease: Lease) {
@@ -158,16 +160,16 @@ impl Client {
         let Some(&DhcpOption::ServerIdentifier(server)) = message.opts().get(OptionCode::ServerIdentifier) else {
             return;
         };
-        let is_asked = match self.phase {
+        let expects_reply = match self.phase {
             Phase::Requesting { server: chosen, .. } => chosen.is_none_or(|chosen| chosen == server),
             Phase::Bound => self.tries > 0,
             Phase::Selecting | Phase::Probing(_) => false,
         };
-        match (message.opts().msg_type(), self.lease_in(&message, (station, server))) {
+        match (message.opts().msg_type(), self.parse_lease(&message, (station, server))) {
             (Some(MessageType::Offer), Some(lease)) if matches!(self.phase, Phase::Selecting) => {
                 self.enter(Phase::Requesting { address: lease.assignment.address(), server: Some(server) }, now);
             }
-            (Some(MessageType::Ack), Some(lease)) if is_asked => {
+            (Some(MessageType::Ack), Some(lease)) if expects_reply => {
                 if self.assignment().map(Assignment::address) == Some(lease.assignment.address()) {
                     tracing::info!("DHCP: the lease is renewed");
                     self.bind(lease);
@@ -176,7 +178,7 @@ impl Client {
                     self.enter(Phase::Probing(lease), now);
                 }
             }
-            (Some(MessageType::Nak), _) if is_asked => {
+            (Some(MessageType::Nak), _) if expects_reply => {
                 tracing::warn!("DHCP: {server} refuses our address");
                 // A server that offers and then refuses must not make us spin.
                 self.start_over(if self.lease.is_some() { now } else { now + FIRST_RETRY });
@@ -185,7 +187,7 @@ impl Client {
         }
     }
 
-    fn lease_in(&self, message: &Message, server: (Mac, Ipv4Addr)) -> Option<Lease> {
+    fn parse_lease(&self, message: &Message, server: (Mac, Ipv4Addr)) -> Option<Lease> {
         let address = message.yiaddr();
         // A lease with no mask gets the mask of its address's class.
         let mut prefix = 8 * (1 + address.octets()[0].leading_ones().min(2) as u8);
@@ -203,24 +205,25 @@ impl Client {
                 _ => {}
             }
         }
-        let whole = Duration::from_secs(seconds?.into());
+        let lease_time = Duration::from_secs(seconds?.into());
         let before = |value: Option<u32>, limit| {
             value.map(|value| Duration::from_secs(value.into())).filter(|&value| !value.is_zero() && value < limit)
         };
-        let rebind = before(rebind, whole).unwrap_or(whole / 8 * 7);
-        let renew = before(renew, rebind).unwrap_or((whole / 2).min(rebind));
+        let rebind = before(rebind, lease_time).unwrap_or(lease_time / 8 * 7);
+        let renew = before(renew, rebind).unwrap_or((lease_time / 2).min(rebind));
         let assignment = Assignment::lenient(address, prefix, gateway).ok()?;
         Some(Lease {
             assignment,
             server,
-            renew: self.began + renew,
-            rebind: self.began + rebind,
-            expiry: self.began + whole,
+            renew: self.exchange_started + renew,
+            rebind: self.exchange_started + rebind,
+            expiry: self.exchange_started + lease_time,
         })
     }
 
-    /// A new address is declined at the first sign of another user, and one in use at the second.
-    pub fn hear(&mut self, arp: Arp, now: Instant) {
+    /// Checks an ARP frame for an address conflict. A new address is declined at the first conflict, and an address in
+    /// use at the second.
+    pub fn receive_arp(&mut self, arp: Arp, now: Instant) {
         let (lease, is_new) = match (self.phase, self.lease) {
             (Phase::Probing(lease), _) => (lease, true),
             (_, Some(lease)) => (lease, false),
@@ -231,7 +234,7 @@ impl Client {
         if arp.sender.0 == self.mac || (arp.sender.1 != address && !is_rival_probe) {
             return;
         }
-        if !is_new && self.defended.replace(now).is_none_or(|last| now > last + CONFLICT_INTERVAL) {
+        if !is_new && self.defended_at.replace(now).is_none_or(|last| now > last + CONFLICT_INTERVAL) {
             return self.outbox.push(Arp::announcement(self.mac, address).emit());
         }
         tracing::warn!("DHCP: another host uses {address}, so it is declined");
@@ -256,25 +259,30 @@ impl Client {
     fn send(
         &mut self,
         kind: MessageType,
-        ours: Ipv4Addr,
+        client_address: Ipv4Addr,
         server: Option<(Mac, Ipv4Addr)>,
         options: impl IntoIterator<Item = DhcpOption>,
         now: Instant,
     ) {
         use OptionCode::{AddressLeaseTime, Rebinding, Renewal, Router, SubnetMask};
-        let mut message = Message::new_with_id(self.xid, ours, NO_ADDRESS, NO_ADDRESS, NO_ADDRESS, &self.mac);
+        let mut message = Message::new_with_id(self.xid, client_address, NO_ADDRESS, NO_ADDRESS, NO_ADDRESS, &self.mac);
         let mut all = vec![DhcpOption::MessageType(kind), DhcpOption::ClientIdentifier([&[1], &self.mac[..]].concat())];
         all.extend(options);
         // Table 5 forbids these in the other messages.
         if matches!(kind, MessageType::Discover | MessageType::Request) {
-            message.set_secs(now.saturating_duration_since(self.began).as_secs().min(u16::MAX.into()) as u16);
+            message
+                .set_secs(now.saturating_duration_since(self.exchange_started).as_secs().min(u16::MAX.into()) as u16);
             all.push(DhcpOption::ClassIdentifier(self.vendor_class.clone().into_bytes()));
             all.push(DhcpOption::ParameterRequestList(vec![SubnetMask, Router, AddressLeaseTime, Renewal, Rebinding]));
         }
         message.set_opts(all.into_iter().collect());
         if let Ok(mut bytes) = message.to_vec() {
             bytes.resize(bytes.len().max(MIN_MESSAGE), 0);
-            self.outbox.push(frame::dhcp((self.mac, ours), server.unwrap_or((BROADCAST, Ipv4Addr::BROADCAST)), &bytes));
+            self.outbox.push(frame::dhcp(
+                (self.mac, client_address),
+                server.unwrap_or((BROADCAST, Ipv4Addr::BROADCAST)),
+                &bytes,
+            ));
         }
     }
 }
@@ -285,8 +293,8 @@ pub(super) fn parse(bytes: &[u8]) -> Option<Message> {
     Message::from_bytes(&[header, &known_options(options)].concat()).ok()
 }
 
-/// The options that we use, if they are well formed. dhcproto stops at the first option that it
-/// cannot read, so one odd option of no interest to us would hide the rest.
+/// Keeps only the well-formed options that this crate uses. dhcproto stops at the first option that it cannot read, so
+/// one malformed, irrelevant option would hide the rest.
 fn known_options(mut options: &[u8]) -> Vec<u8> {
     let mut known = Vec::new();
     loop {

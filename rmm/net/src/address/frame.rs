@@ -22,7 +22,7 @@ pub(crate) struct Arp {
 
 pub(crate) enum Frame<'a> {
     Arp(Arp),
-    /// The station that it came from, and the DHCP message.
+    /// The sender's MAC address, and the DHCP message.
     Dhcp(Mac, &'a [u8]),
 }
 
@@ -60,8 +60,9 @@ impl<'a> Frame<'a> {
     }
 }
 
-/// For a frame that the address manager must see, whether it is ARP. For any other frame, `None`.
-pub(crate) fn is_for_client(bytes: &[u8]) -> Option<bool> {
+/// Classifies a frame for the address manager: `Some(true)` for ARP, `Some(false)` for a DHCP reply, and `None` for a
+/// frame that the manager does not need.
+pub(crate) fn classify_frame(bytes: &[u8]) -> Option<bool> {
     Frame::parse(bytes).map(|frame| matches!(frame, Frame::Arp(_)))
 }
 
@@ -88,7 +89,7 @@ impl Arp {
         )
     }
 
-    /// Asks who has `address`, without claiming it (RFC 5227).
+    /// An ARP probe, which asks who has `address` without claiming it (RFC 5227).
     pub fn probe(mac: Mac, address: Ipv4Addr) -> Self {
         Self { is_request: true, sender: (mac, Ipv4Addr::UNSPECIFIED), target: ([0; 6], address) }
     }

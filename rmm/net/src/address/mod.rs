@@ -22,10 +22,10 @@ use tokio::time::MissedTickBehavior;
 use crate::netlink::Interface;
 use crate::{Network, kernel, tap};
 use frame::Mac;
-pub(crate) use frame::{Arp, SERVER_PORT, is_for_client};
+pub(crate) use frame::{Arp, SERVER_PORT, classify_frame};
 use policy::Policy;
 
-/// How often timers and the carrier are looked at.
+/// How often timers and the carrier are checked.
 const TICK: Duration = Duration::from_millis(100);
 /// The wait before we try again to set an address that could not be set.
 const RETRY: Duration = Duration::from_secs(10);
@@ -37,7 +37,7 @@ pub struct Profile {
     pub fallback: Assignment,
 }
 
-/// What a managed interface has.
+/// The addresses of a managed interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Addresses {
     /// A lease, or the static address.
@@ -46,8 +46,8 @@ pub(crate) struct Addresses {
 }
 
 impl Addresses {
-    /// The addresses, the main one first. Both stacks send from the first where no network decides, as to a multicast
-    /// group.
+    /// The addresses, the main one first. Both stacks use the first as the source address if the destination is in
+    /// neither network, as for a multicast group.
     pub fn iter(self) -> impl Iterator<Item = Assignment> {
         self.main.into_iter().chain(self.link_local)
     }
@@ -63,7 +63,7 @@ impl Addresses {
     }
 }
 
-/// What the module asks for when it has no lease.
+/// The addresses that the module claims when it has no lease.
 #[derive(Clone, Copy)]
 struct Fallback {
     fixed: Assignment,
@@ -76,7 +76,7 @@ pub(crate) enum Link {
 }
 
 impl Link {
-    /// The next frame, or `None` if there is nothing to be had now, as while the interface is down.
+    /// Receives the next frame. Returns `None` if receiving fails, as it does while the interface is down.
     async fn receive(&mut self) -> Option<Vec<u8>> {
         match self {
             Self::Kernel(frames) => frames.receive().await.ok(),
@@ -120,7 +120,7 @@ impl Manager {
         self.fallback.send_modify(|it| it.fixed = fallback);
     }
 
-    /// Whether a link-local address is taken beside the static one. It is, unless this says otherwise.
+    /// Sets whether a link-local address is claimed beside the static address. The default is `true`.
     pub fn set_link_local(&self, is_wanted: bool) {
         self.fallback.send_modify(|it| it.link_local = is_wanted);
     }
@@ -130,7 +130,7 @@ impl Manager {
         self.fallback.closed().await;
     }
 
-    /// Releases the lease, and takes our settings back.
+    /// Releases the lease, and restores the interface's original settings.
     pub async fn stop(self) -> io::Result<()> {
         drop(self.fallback);
         self.task.await?

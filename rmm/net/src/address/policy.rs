@@ -1,5 +1,5 @@
-//! Which addresses the module uses (10.9.3.2.b): a lease, or after ten seconds without one the static
-//! address and a link-local one, each unless another host has it. No I/O happens here.
+//! Chooses the module's addresses (10.9.3.2.b): a DHCP lease or, after ten seconds without a lease, the static address
+//! and a link-local address, each unless another host has it. No I/O happens here.
 
 use std::time::{Duration, Instant};
 
@@ -15,7 +15,7 @@ const STATIC_LEAD: Duration = QUICK_PROBES.saturating_mul(5);
 const LINK_LOCAL_LEAD: Duration = Duration::from_millis(7500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Choice {
+enum AddressState {
     /// The module has had no address since this moment.
     Waiting(Instant),
     Leased,
@@ -27,13 +27,13 @@ pub(crate) struct Policy {
     pub client: Client,
     pub fallback: Assignment,
     pub wants_link_local: bool,
-    choice: Choice,
+    state: AddressState,
     /// When the link last came up.
-    link_up: Instant,
+    link_up_at: Instant,
     fixed: Option<Claim>,
     link_local: Option<Claim>,
-    /// The static address from before `.RMMIP`, while the new one is probed for.
-    former: Option<Assignment>,
+    /// The static address from before `.RMMIP`. It stays in use while the new address is probed for.
+    previous_static: Option<Assignment>,
 }
 
 impl Policy {
@@ -43,58 +43,60 @@ impl Policy {
             client: Client::new(mac, profile.vendor_class, now),
             fallback: profile.fallback,
             wants_link_local: true,
-            choice: Choice::Waiting(now),
-            link_up: now,
+            state: AddressState::Waiting(now),
+            link_up_at: now,
             fixed: None,
             link_local: None,
-            former: None,
+            previous_static: None,
         }
     }
 
     pub fn link_came_up(&mut self, now: Instant) {
         self.client.link_came_up(now);
-        self.link_up = now;
+        self.link_up_at = now;
         for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
             claim.probe_again(now);
         }
-        if let Choice::Waiting(since) = &mut self.choice {
+        if let AddressState::Waiting(since) = &mut self.state {
             *since = now;
         }
     }
 
-    /// The addresses to use now. A host that is connected to one that is no lease is never cut off.
+    /// Advances the timers, and returns the addresses to use now. While hosts are connected to a static or link-local
+    /// address, a new lease does not replace that address.
     pub fn poll(&mut self, now: Instant, has_hosts: bool) -> Addresses {
         self.client.poll(now);
-        self.choice = match (self.choice, self.client.assignment()) {
-            (Choice::Static, Some(_)) if has_hosts => Choice::Static,
-            (_, Some(_)) => Choice::Leased,
+        self.state = match (self.state, self.client.assignment()) {
+            (AddressState::Static, Some(_)) if has_hosts => AddressState::Static,
+            (_, Some(_)) => AddressState::Leased,
             // After a change of cable, the ten seconds include the tries to confirm the old lease.
-            (Choice::Leased, None) => {
-                Choice::Waiting(if now < self.link_up + 2 * FALLBACK_AFTER { self.link_up } else { now })
+            (AddressState::Leased, None) => {
+                AddressState::Waiting(if now < self.link_up_at + 2 * FALLBACK_AFTER { self.link_up_at } else { now })
             }
-            (Choice::Waiting(since), None) if now >= since + FALLBACK_AFTER => Choice::Static,
+            (AddressState::Waiting(since), None) if now >= since + FALLBACK_AFTER => AddressState::Static,
             (unchanged, None) => unchanged,
         };
-        self.keep_claims(now);
+        self.update_claims(now);
         let fixed = self.fixed.as_ref().and_then(Claim::held);
         let link_local = self.link_local.as_ref().and_then(Claim::held);
-        match self.choice {
-            Choice::Waiting(_) => Addresses::default(),
-            Choice::Leased => Addresses { main: self.client.assignment(), link_local: None },
-            Choice::Static => Addresses { main: fixed.or(self.former), link_local },
+        match self.state {
+            AddressState::Waiting(_) => Addresses::default(),
+            AddressState::Leased => Addresses { main: self.client.assignment(), link_local: None },
+            AddressState::Static => Addresses { main: fixed.or(self.previous_static), link_local },
         }
     }
 
-    fn keep_claims(&mut self, now: Instant) {
+    fn update_claims(&mut self, now: Instant) {
         let mac = self.mac;
         let is_static = self.is_static();
-        let is_due =
-            |lead| is_static || matches!(self.choice, Choice::Waiting(since) if now + lead >= since + FALLBACK_AFTER);
+        let is_due = |lead| {
+            is_static || matches!(self.state, AddressState::Waiting(since) if now + lead >= since + FALLBACK_AFTER)
+        };
         let wants_fixed = is_due(STATIC_LEAD);
         let wants_link_local =
             is_due(LINK_LOCAL_LEAD) && self.wants_link_local && !self.fallback.address().is_link_local();
         if let Some(old) = self.fixed.take_if(|claim| claim.wanted != self.fallback) {
-            self.former = old.held().or(self.former);
+            self.previous_static = old.held().or(self.previous_static);
         }
         if !wants_fixed {
             self.fixed = None;
@@ -110,29 +112,29 @@ impl Policy {
             claim.poll(now, is_static, &mut self.client.outbox);
         }
         if !self.fixed.as_ref().is_some_and(Claim::is_undecided) {
-            self.former = None;
+            self.previous_static = None;
         }
     }
 
     pub fn is_static(&self) -> bool {
-        self.choice == Choice::Static
+        self.state == AddressState::Static
     }
 
     pub fn receive(&mut self, bytes: &[u8], now: Instant) {
         match Frame::parse(bytes) {
             Some(Frame::Dhcp(station, message)) => self.client.receive(station, message, now),
-            Some(Frame::Arp(arp)) => self.hear(arp, now),
+            Some(Frame::Arp(arp)) => self.receive_arp(arp, now),
             None => {}
         }
     }
 
-    fn hear(&mut self, arp: Arp, now: Instant) {
-        self.client.hear(arp, now);
+    fn receive_arp(&mut self, arp: Arp, now: Instant) {
+        self.client.receive_arp(arp, now);
         for claim in self.fixed.iter_mut().chain(&mut self.link_local) {
-            claim.hear(arp, now, &mut self.client.outbox);
+            claim.receive_arp(arp, now, &mut self.client.outbox);
         }
         // The stack knows nothing yet of a lease that waits for the hosts to leave, but its server
-        // must reach us to renew it. And our own stack answers no probe.
+        // must reach us to renew it. And the TAP stack answers no probe.
         let is_for_lease =
             arp.is_request && self.client.assignment().is_some_and(|held| held.address() == arp.target.1);
         if is_for_lease && (self.is_static() || arp.sender.1.is_unspecified()) && arp.sender.0 != self.mac {

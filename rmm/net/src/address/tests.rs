@@ -17,7 +17,7 @@ const DECLINE: u8 = 4;
 const ACK: u8 = 5;
 const NAK: u8 = 6;
 
-/// A DHCP message that the client sent, and the second at which it did.
+/// A DHCP message that the client sent, with its time in seconds.
 struct Sent(f64, Vec<u8>);
 
 impl Sent {
@@ -102,7 +102,7 @@ impl Bench {
         let mut message = self.last().1[42..42 + 240].to_vec();
         message[0] = 2;
         message[16..20].copy_from_slice(&[192, 0, 2, 50]);
-        // Option 81 is malformed, and none of our business.
+        // Option 81 is malformed, and the client does not use it.
         message.extend([
             81, 1, 0, 0, 53, 1, kind, 54, 4, 192, 0, 2, 1, 51, 4, 0, 0, 3, 232, 1, 4, 255, 255, 255, 0, 3, 4, 192, 0,
             2, 1, 255,
@@ -249,19 +249,19 @@ fn with_no_server_a_link_local_address_is_probed_for_and_the_same_at_each_start(
     assert_eq!(bench.link_local, None);
     bench.wait(0.2);
     again.wait(10.0);
-    let own = bench.link_local.unwrap();
-    assert!(own.address().is_link_local() && own.prefix() == 16 && again.link_local == Some(own));
-    for address in [own.address().octets(), [10, 9, 3, 2]] {
+    let link_local = bench.link_local.unwrap();
+    assert!(link_local.address().is_link_local() && link_local.prefix() == 16 && again.link_local == Some(link_local));
+    for address in [link_local.address().octets(), [10, 9, 3, 2]] {
         let probe = [&[0xFF; 6][..], &MAC, &[8, 6, 0, 1, 8, 0, 6, 4, 0, 1], &MAC, &[0; 10], &address].concat();
         assert_eq!(bench.arps.iter().filter(|frame| **frame == probe).count(), 3);
     }
 
-    bench.rival_claims(own.address().octets());
-    assert_eq!(bench.link_local, Some(own), "defended once");
-    bench.rival_claims(own.address().octets());
+    bench.rival_claims(link_local.address().octets());
+    assert_eq!(bench.link_local, Some(link_local), "defended once");
+    bench.rival_claims(link_local.address().octets());
     assert_eq!((bench.link_local, &*bench.address), (None, STATIC));
     bench.wait(7.5);
-    assert!(bench.link_local.is_some_and(|new| new != own));
+    assert!(bench.link_local.is_some_and(|new| new != link_local));
     bench.wait(60.0);
     bench.grant();
     assert_eq!((bench.link_local, &*bench.address), (None, LEASED));
@@ -308,17 +308,17 @@ fn of_two_modules_that_start_at_about_the_same_time_one_gets_the_static_address(
         });
         for tenths in -20..500 {
             let now = at(tenths);
-            for own in 0..2 {
-                let starts_at = if own == 0 { 0 } else { lag };
+            for index in 0..2 {
+                let starts_at = if index == 0 { 0 } else { lag };
                 if tenths < starts_at {
                     continue;
                 }
-                let other = 1 - own;
-                let (policy, addresses) = &mut modules[own];
+                let other = 1 - index;
+                let (policy, addresses) = &mut modules[index];
                 let before = std::mem::replace(addresses, policy.poll(now, false));
                 let mut frames = std::mem::take(&mut policy.client.outbox);
                 if addresses.main.is_some() && before.main.is_none() {
-                    frames.push(Arp::announcement([2, 0, 0, 0, 0, own as u8 + 1], [10, 9, 3, 2].into()).emit());
+                    frames.push(Arp::announcement([2, 0, 0, 0, 0, index as u8 + 1], [10, 9, 3, 2].into()).emit());
                 }
                 for frame in frames {
                     modules[other].0.receive(&frame, now);
@@ -334,14 +334,14 @@ proptest! {
     #[test]
     fn a_reply_is_taken_only_if_it_is_for_us(damage in prop::collection::vec((0usize..272, any::<u8>()), 1..6), length in 200usize..400) {
         let mut bench = Bench::new();
-        let whole = bench.reply(OFFER);
-        let mut offer = whole.clone();
+        let intact = bench.reply(OFFER);
+        let mut offer = intact.clone();
         for (at, byte) in damage {
             offer[at] = byte;
         }
-        let is_ours = [0..3, 4..8, 28..34].into_iter().all(|field| offer[field.clone()] == whole[field]);
+        let is_for_client = [0..3, 4..8, 28..34].into_iter().all(|field| offer[field.clone()] == intact[field]);
         bench.policy.client.receive(SERVER, &offer[..length.min(offer.len())], bench.now);
         bench.wait(0.1);
-        prop_assert!(is_ours || bench.last().kind() == DISCOVER);
+        prop_assert!(is_for_client || bench.last().kind() == DISCOVER);
     }
 }

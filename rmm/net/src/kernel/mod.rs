@@ -26,7 +26,7 @@ use links::Memberships;
 pub(crate) use links::links;
 
 const BACKLOG: i32 = 1024;
-/// A peer that vanished without a word is reaped after two minutes.
+/// Keep-alive settings that close the connection two minutes after a peer has silently gone.
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(6);
 /// The time to live that RFC 2608 asks for. Routers' own scoping keeps the traffic in.
@@ -57,9 +57,9 @@ impl Scope {
         Ok(socket)
     }
 
-    /// Listens on `port`, at the address of `beside` if that is given, or else at the scope's.
-    pub fn listen(&self, beside: Option<SocketAddr>, port: u16) -> io::Result<TcpListener> {
-        let at = crate::at_port(beside.unwrap_or(SocketAddr::new(self.address, 0)), port);
+    /// Listens on `port`, at the IP address of `address` if given, or else at the scope's address.
+    pub fn listen(&self, address: Option<SocketAddr>, port: u16) -> io::Result<TcpListener> {
+        let at = crate::at_port(address.unwrap_or(SocketAddr::new(self.address, 0)), port);
         let socket = self.bind(Type::STREAM, at, true)?;
         socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into())
@@ -72,46 +72,46 @@ impl Scope {
 
     /// Opens a UDP port. The group has a socket of its own, which is how we know what came by multicast.
     pub fn udp(&self, port: u16, group: Option<Ipv4Addr>) -> io::Result<UdpPort> {
-        let own = match self.address {
+        let local_v4 = match self.address {
             IpAddr::V4(address) if !address.is_loopback() => Some(address),
             IpAddr::V6(address) if address.is_unspecified() => Some(Ipv4Addr::UNSPECIFIED),
             _ => None,
         };
-        let unicast = self.bind(Type::DGRAM, SocketAddr::new(self.address, port), own.is_some() && group.is_some())?;
+        let unicast =
+            self.bind(Type::DGRAM, SocketAddr::new(self.address, port), local_v4.is_some() && group.is_some())?;
         let port = unicast.local_addr()?.as_socket().map_or(port, |at| at.port());
-        if let Some(own) = own {
+        if let Some(local_v4) = local_v4 {
             unicast.set_multicast_all_v4(false)?;
-            unicast.set_multicast_if_v4(&own)?;
+            unicast.set_multicast_if_v4(&local_v4)?;
         }
-        let is_everywhere = self.address.is_unspecified() && self.device.is_none();
-        let join = |own: Ipv4Addr, group: Ipv4Addr| {
+        let is_on_all_interfaces = self.address.is_unspecified() && self.device.is_none();
+        let join = |local_v4: Ipv4Addr, group: Ipv4Addr| {
             unicast.set_multicast_ttl_v4(MULTICAST_TTL)?;
             let socket = self.bind(Type::DGRAM, (group, port).into(), true)?;
-            // With this on, it hears the group wherever another socket has joined it.
-            socket.set_multicast_all_v4(is_everywhere)?;
-            let on = self
-                .device
-                .as_ref()
-                .map_or(InterfaceIndexOrAddress::Address(own), |(_, index)| InterfaceIndexOrAddress::Index(*index));
-            if !is_everywhere {
+            // With this on, the socket receives the group wherever another socket has joined it.
+            socket.set_multicast_all_v4(is_on_all_interfaces)?;
+            let on = self.device.as_ref().map_or(InterfaceIndexOrAddress::Address(local_v4), |(_, index)| {
+                InterfaceIndexOrAddress::Index(*index)
+            });
+            if !is_on_all_interfaces {
                 socket.join_multicast_v4_n(&group, &on)?;
             }
             UdpSocket::from_std(socket.into())
         };
         let mut multicast = None;
-        let mut everywhere = None;
-        if let Some(own) = own
+        let mut memberships = None;
+        if let Some(local_v4) = local_v4
             && let Some(group) = group
         {
-            match join(own, group) {
+            match join(local_v4, group) {
                 Ok(socket) => {
                     multicast = Some(socket);
-                    everywhere = is_everywhere.then(|| Memberships::start(group));
+                    memberships = is_on_all_interfaces.then(|| Memberships::start(group));
                 }
                 Err(error) => tracing::warn!("cannot join {group}, so only unicast is answered: {error}"),
             }
         }
-        Ok(UdpPort { port, unicast: UdpSocket::from_std(unicast.into())?, multicast, everywhere })
+        Ok(UdpPort { port, unicast: UdpSocket::from_std(unicast.into())?, multicast, memberships })
     }
 }
 
@@ -119,7 +119,7 @@ pub(crate) struct UdpPort {
     pub port: u16,
     unicast: UdpSocket,
     multicast: Option<UdpSocket>,
-    everywhere: Option<Memberships>,
+    memberships: Option<Memberships>,
 }
 
 impl UdpPort {
@@ -127,8 +127,8 @@ impl UdpPort {
         self.multicast.iter().chain([&self.unicast])
     }
 
-    /// Asks for a receive buffer of `bytes`, and returns what the kernel gave.
-    pub fn widen(&self, bytes: usize) -> io::Result<usize> {
+    /// Asks for a receive buffer of `bytes`, and returns the size that the kernel granted.
+    pub fn grow_receive_buffer(&self, bytes: usize) -> io::Result<usize> {
         for socket in self.sockets() {
             // Only CAP_NET_ADMIN may pass net.core.rmem_max.
             if sockopt::set_socket_recv_buffer_size_force(socket, bytes).is_err() {
@@ -147,9 +147,9 @@ impl UdpPort {
         self.sockets().filter_map(|it| queue::drops(it.as_fd()).ok()).map(u64::from).sum()
     }
 
-    pub fn take_runs(&self) {
+    pub fn enable_runs(&self) {
         for socket in self.sockets() {
-            runs::ask_for(socket);
+            runs::enable(socket);
         }
     }
 
@@ -181,15 +181,15 @@ impl UdpPort {
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
         let socket = SockRef::from(&self.unicast);
         let send = || socket.send_to(data, &to.into()).map(drop);
-        let Some(memberships) = self.everywhere.as_ref().filter(|it| to.ip() == it.group) else { return send() };
-        let send_from = |own: Ipv4Addr| {
-            socket.set_multicast_if_v4(&own)?;
+        let Some(memberships) = self.memberships.as_ref().filter(|it| to.ip() == it.group) else { return send() };
+        let send_from = |address: Ipv4Addr| {
+            socket.set_multicast_if_v4(&address)?;
             send()
         };
         // Every interface is tried, even after one has failed.
         let mut result = Ok(());
-        for own in memberships.addresses() {
-            let sent = send_from(own);
+        for address in memberships.addresses() {
+            let sent = send_from(address);
             if result.is_ok() {
                 result = sent;
             }
@@ -198,7 +198,7 @@ impl UdpPort {
     }
 
     pub fn group_addresses(&self) -> Vec<Ipv4Addr> {
-        self.everywhere.as_ref().map(Memberships::addresses).unwrap_or_default()
+        self.memberships.as_ref().map(Memberships::addresses).unwrap_or_default()
     }
 }
 
@@ -221,7 +221,7 @@ impl Connection {
         Ok(Self(socket))
     }
 
-    pub fn ends(&self) -> io::Result<[SocketAddr; 2]> {
+    pub fn endpoints(&self) -> io::Result<[SocketAddr; 2]> {
         Ok([self.0.local_addr()?, self.0.peer_addr()?])
     }
 

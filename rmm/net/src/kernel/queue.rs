@@ -1,5 +1,5 @@
-//! A socket's queues: how much of what we have sent may not have reached the peer's program yet, and what the
-//! kernel had no room to receive.
+//! Statistics of a socket's queues: the sent bytes that may not have reached the peer's program yet, and the received
+//! packets that the kernel has dropped.
 
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -27,14 +27,16 @@ pub(crate) fn unacknowledged(socket: BorrowedFd<'_>) -> io::Result<usize> {
     }
 }
 
-/// How often the kernel has dropped what came for `socket`. No safe wrapper covers `SO_MEMINFO`.
+/// The number of incoming packets that the kernel has dropped for `socket`. No safe wrapper covers `SO_MEMINFO`.
 #[allow(unsafe_code)]
 pub(crate) fn drops(socket: BorrowedFd<'_>) -> io::Result<u32> {
     let mut counts = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
-    let place = counts.as_mut_ptr().cast();
+    let counts_ptr = counts.as_mut_ptr().cast();
     let mut length = size_of_val(&counts) as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes, and `counts` outlives the call.
-    match unsafe { libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, place, &raw mut length) } {
+    match unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, counts_ptr, &raw mut length)
+    } {
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(counts[libc::SK_MEMINFO_DROPS as usize]),
     }

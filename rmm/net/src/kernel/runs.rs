@@ -1,4 +1,5 @@
-//! Many datagrams in one system call, by Linux's UDP_GRO and UDP_SEGMENT. They are of one length, but for the last.
+//! Sends and receives runs: many datagrams in one system call, by Linux's UDP_GRO and UDP_SEGMENT. All datagrams of a
+//! run but the last have the same length.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::SocketAddr;
@@ -9,8 +10,8 @@ use nix::sys::socket::{
 };
 use tokio::net::UdpSocket;
 
-/// Asks the kernel to hand over datagrams in runs. One that cannot gives single datagrams.
-pub fn ask_for(socket: &UdpSocket) {
+/// Asks the kernel to hand over datagrams in runs. A kernel without UDP_GRO keeps giving single datagrams.
+pub fn enable(socket: &UdpSocket) {
     let _ = setsockopt(socket, sockopt::UdpGroSegment, &true);
 }
 
@@ -18,21 +19,21 @@ pub fn ask_for(socket: &UdpSocket) {
 pub fn receive(socket: &UdpSocket, buf: &mut [u8]) -> io::Result<(usize, SocketAddr, usize)> {
     let mut parts = [IoSliceMut::new(buf)];
     let mut control = nix::cmsg_space!(i32);
-    let got = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
-    let each = got.cmsgs()?.find_map(|message| match message {
+    let received = recvmsg::<SockaddrStorage>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
+    let segment_size = received.cmsgs()?.find_map(|message| match message {
         ControlMessageOwned::UdpGroSegments(length) => usize::try_from(length).ok(),
         _ => None,
     });
-    let from = got.address.and_then(|it| {
+    let from = received.address.and_then(|it| {
         let v4 = it.as_sockaddr_in().map(|&it| SocketAddr::from(it));
         v4.or(it.as_sockaddr_in6().map(|&it| SocketAddr::from(it)))
     });
-    Ok((got.bytes, from.ok_or(io::ErrorKind::InvalidData)?, each.unwrap_or(got.bytes)))
+    Ok((received.bytes, from.ok_or(io::ErrorKind::InvalidData)?, segment_size.unwrap_or(received.bytes)))
 }
 
-/// Sends `datagrams` as a run, each but the last of the length `each`. Never waits.
-pub fn send(socket: &UdpSocket, datagrams: &[u8], each: u16, to: SocketAddr) -> io::Result<()> {
-    let control = [ControlMessage::UdpGsoSegments(&each)];
+/// Sends `datagrams` as a run, each but the last of the length `segment_size`. Never waits.
+pub fn send(socket: &UdpSocket, datagrams: &[u8], segment_size: u16, to: SocketAddr) -> io::Result<()> {
+    let control = [ControlMessage::UdpGsoSegments(&segment_size)];
     let to = SockaddrStorage::from(to);
     sendmsg(socket.as_raw_fd(), &[IoSlice::new(datagrams)], &control, MsgFlags::empty(), Some(&to))?;
     Ok(())

@@ -1,4 +1,4 @@
-//! Our own stack: smoltcp over a TAP device. One task moves frames; sockets share its lock.
+//! The TAP stack: smoltcp in user space, over a TAP device. One task moves frames; sockets share its lock.
 
 mod sockets;
 
@@ -20,7 +20,7 @@ use smoltcp::wire::{
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{Notify, mpsc};
 
-use crate::address::{Addresses, Arp, is_for_client};
+use crate::address::{Addresses, Arp, classify_frame};
 pub(crate) use sockets::{Connection, Port, UdpPort};
 
 const MAX_FRAME: usize = 1514;
@@ -31,15 +31,15 @@ const RECEIVE_BUFFER: usize = 128 << 10;
 /// How many connections to one port may wait to be accepted.
 const BACKLOG: usize = 64;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// A datagram that has lost a fragment holds one of 32 places for so long.
+/// How long a datagram with a missing fragment holds one of the 32 reassembly buffers.
 const REASSEMBLY_TIMEOUT: Duration = Duration::from_millis(250);
 const MAX_CLOSING: usize = 256;
 const KEEPALIVE: Duration = Duration::from_secs(30);
-/// How often deadlines are looked at when nothing else happens.
+/// How often deadlines are checked when nothing else happens.
 const IDLE_POLL: Duration = Duration::from_secs(1);
 
 /// The TAP device as smoltcp sees it, with at most one frame waiting to be taken in.
-struct Wire {
+struct TapDevice {
     tap: Arc<AsyncFd<tun_tap::Iface>>,
     incoming: Vec<u8>,
     outgoing: Vec<u8>,
@@ -66,7 +66,7 @@ impl phy::TxToken for Outgoing<'_> {
     }
 }
 
-impl phy::Device for Wire {
+impl phy::Device for TapDevice {
     type RxToken<'a> = Incoming<'a>;
     type TxToken<'a> = Outgoing<'a>;
 
@@ -95,11 +95,11 @@ struct Backlog {
 }
 
 struct State {
-    wire: Wire,
+    device: TapDevice,
     interface: Interface,
     sockets: SocketSet<'static>,
     ports: HashMap<u16, Backlog>,
-    /// Sockets that nobody holds any more, and when we give up on their last bytes.
+    /// Sockets that were dropped, each with the deadline for sending its last bytes.
     closing: VecDeque<(SocketHandle, Instant)>,
 }
 
@@ -107,7 +107,7 @@ pub(crate) struct Stack {
     state: Mutex<State>,
     tap: Arc<AsyncFd<tun_tap::Iface>>,
     /// Wakes the task when a socket has something to send.
-    work: Notify,
+    wake_task: Notify,
     started: std::time::Instant,
 }
 
@@ -120,20 +120,24 @@ impl Stack {
         let tap = tun_tap::Iface::without_packet_info(name, tun_tap::Mode::Tap)?;
         tap.set_non_blocking()?;
         let tap = Arc::new(crate::watch::watch(tap)?);
-        let mut wire = Wire { tap: tap.clone(), incoming: Vec::new(), outgoing: Vec::new() };
+        let mut device = TapDevice { tap: tap.clone(), incoming: Vec::new(), outgoing: Vec::new() };
         let mut config = Config::new(EthernetAddress(mac).into());
         config.random_seed = u64::from(crate::random()) << 32 | u64::from(crate::random());
-        let mut interface = Interface::new(config, &mut wire, Instant::ZERO);
+        let mut interface = Interface::new(config, &mut device, Instant::ZERO);
         interface.set_reassembly_timeout(REASSEMBLY_TIMEOUT.into());
         let state = State {
-            wire,
+            device,
             interface,
             sockets: SocketSet::new(Vec::new()),
             ports: HashMap::new(),
             closing: VecDeque::new(),
         };
-        let stack =
-            Arc::new(Self { state: Mutex::new(state), tap, work: Notify::new(), started: std::time::Instant::now() });
+        let stack = Arc::new(Self {
+            state: Mutex::new(state),
+            tap,
+            wake_task: Notify::new(),
+            started: std::time::Instant::now(),
+        });
         let (sender, frames) = mpsc::channel(BATCH);
         tokio::spawn(stack.clone().drive(sender));
         Ok((stack, frames))
@@ -147,7 +151,7 @@ impl Stack {
         self.tap.get_ref().send(frame).map(drop)
     }
 
-    /// Replaces the stack's addresses, and aborts the connections to those that go.
+    /// Replaces the stack's addresses, and aborts the connections to addresses that are removed.
     pub fn assign(&self, addresses: Addresses) -> io::Result<()> {
         let State { interface, sockets, .. } = &mut *self.state.lock();
         let stays = |local: IpEndpoint| addresses.iter().any(|it| local.addr == it.address().into());
@@ -157,29 +161,29 @@ impl Stack {
                 socket.abort();
             }
         }
-        interface.update_ip_addrs(|own| {
-            *own = addresses.iter().map(|new| Ipv4Cidr::new(new.address(), new.prefix()).into()).collect();
+        interface.update_ip_addrs(|current| {
+            *current = addresses.iter().map(|new| Ipv4Cidr::new(new.address(), new.prefix()).into()).collect();
         });
         interface.routes_mut().remove_default_ipv4_route();
         if let Some(gateway) = addresses.main.and_then(Assignment::gateway) {
             interface.routes_mut().add_default_ipv4_route(gateway).map_err(io::Error::other)?;
         }
-        self.work.notify_one();
+        self.wake_task.notify_one();
         Ok(())
     }
 
     async fn drive(self: Arc<Self>, manager: mpsc::Sender<Vec<u8>>) {
         loop {
-            let (is_drained, delay) = self.state.lock().turn(self.now(), &manager);
+            let (is_drained, delay) = self.state.lock().poll(self.now(), &manager);
             if !is_drained || delay.is_zero() {
                 tokio::task::yield_now().await;
                 continue;
             }
             tokio::select! {
                 biased;
-                () = self.work.notified() => {}
+                () = self.wake_task.notified() => {}
                 ready = self.tap.readable() => match ready {
-                    // The next turn reads until there is nothing left.
+                    // The next poll reads until there is nothing left.
                     Ok(mut ready) => ready.clear_ready(),
                     Err(error) => return tracing::error!("the TAP device is gone: {error}"),
                 },
@@ -207,15 +211,15 @@ fn connection_request(frame: &[u8]) -> Option<(IpEndpoint, u16)> {
     Some(((packet.src_addr(), segment.src_port()).into(), segment.dst_port()))
 }
 
-/// For a ping, the ARP reply that its sender would give. smoltcp drops an echo reply if it has to
-/// ask first, which would lose the first ping of a host that knows us from DHCP.
+/// Builds the ARP reply that the sender of a ping would give. smoltcp drops an echo reply if it has to ask first, which
+/// would lose the first ping of a host that knows us from DHCP.
 fn arp_reply_for_ping(frame: &[u8], interface: &Interface) -> Option<Vec<u8>> {
     let frame = EthernetFrame::new_checked(frame).ok().filter(|frame| frame.ethertype() == EthernetProtocol::Ipv4)?;
     let packet =
         Ipv4Packet::new_checked(frame.payload()).ok().filter(|packet| packet.next_header() == IpProtocol::Icmp)?;
-    let own = if interface.has_ip_addr(packet.dst_addr()) { packet.dst_addr() } else { interface.ipv4_addr()? };
+    let local = if interface.has_ip_addr(packet.dst_addr()) { packet.dst_addr() } else { interface.ipv4_addr()? };
     Some(
-        Arp { is_request: false, sender: (frame.src_addr().0, packet.src_addr()), target: (frame.dst_addr().0, own) }
+        Arp { is_request: false, sender: (frame.src_addr().0, packet.src_addr()), target: (frame.dst_addr().0, local) }
             .emit(),
     )
 }
@@ -225,29 +229,30 @@ impl State {
         self.sockets.get_mut(handle)
     }
 
-    /// Moves a batch of frames each way. Says whether the device has no more, and how long nothing needs doing.
-    fn turn(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> (bool, Duration) {
-        let mut taken = 0;
-        while taken < BATCH && self.take_frame(now, manager) {
-            taken += 1;
+    /// Moves a batch of frames each way. Returns whether the device has no more frames, and the delay until the next
+    /// poll is due.
+    fn poll(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> (bool, Duration) {
+        let mut received_count = 0;
+        while received_count < BATCH && self.receive_frame(now, manager) {
+            received_count += 1;
         }
-        let is_drained = taken < BATCH;
+        let is_drained = received_count < BATCH;
         for _ in 0..BATCH {
-            if self.interface.poll_egress(now, &mut self.wire, &mut self.sockets) == PollResult::None {
+            if self.interface.poll_egress(now, &mut self.device, &mut self.sockets) == PollResult::None {
                 break;
             }
         }
-        self.tidy(now);
+        self.prune_sockets(now);
         (is_drained, self.interface.poll_delay(now, &self.sockets).map_or(IDLE_POLL, Duration::from).min(IDLE_POLL))
     }
 
-    /// Takes in one frame from the device, and says whether there was one.
-    fn take_frame(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> bool {
-        self.wire.incoming.resize(MAX_FRAME, 0);
-        let received = self.wire.tap.get_ref().recv(&mut self.wire.incoming);
-        self.wire.incoming.truncate(*received.as_ref().unwrap_or(&0));
-        let frame = &self.wire.incoming;
-        if let Some(is_arp) = is_for_client(frame) {
+    /// Receives one frame from the device, and returns whether there was one.
+    fn receive_frame(&mut self, now: Instant, manager: &mpsc::Sender<Vec<u8>>) -> bool {
+        self.device.incoming.resize(MAX_FRAME, 0);
+        let received = self.device.tap.get_ref().recv(&mut self.device.incoming);
+        self.device.incoming.truncate(*received.as_ref().unwrap_or(&0));
+        let frame = &self.device.incoming;
+        if let Some(is_arp) = classify_frame(frame) {
             // A manager that is behind loses the frame; DHCP and ARP both repeat themselves.
             let _ = manager.try_send(frame.clone());
             if !is_arp {
@@ -255,18 +260,18 @@ impl State {
             }
         }
         if let Some((peer, port)) = connection_request(frame) {
-            self.make_room_for(peer, port, now);
+            self.add_socket_for(peer, port, now);
         } else if let Some(reply) = arp_reply_for_ping(frame, &self.interface) {
-            let frame = std::mem::replace(&mut self.wire.incoming, reply);
-            self.interface.poll_ingress_single(now, &mut self.wire, &mut self.sockets);
-            self.wire.incoming = frame;
+            let frame = std::mem::replace(&mut self.device.incoming, reply);
+            self.interface.poll_ingress_single(now, &mut self.device, &mut self.sockets);
+            self.device.incoming = frame;
         }
-        self.interface.poll_ingress_single(now, &mut self.wire, &mut self.sockets);
+        self.interface.poll_ingress_single(now, &mut self.device, &mut self.sockets);
         received.is_ok()
     }
 
-    /// A smoltcp socket takes one connection, so one is made for each request as it comes.
-    fn make_room_for(&mut self, peer: IpEndpoint, port: u16, now: Instant) {
+    /// Adds a listening socket for a connection request, since a smoltcp socket takes only one connection.
+    fn add_socket_for(&mut self, peer: IpEndpoint, port: u16, now: Instant) {
         let Some(backlog) = self.ports.get_mut(&port).filter(|backlog| backlog.waiting.len() < BACKLOG) else { return };
         let is_repeat = self.sockets.iter().filter_map(|(_, socket)| tcp::Socket::downcast(socket)).any(|socket| {
             socket.remote_endpoint() == Some(peer) && socket.local_endpoint().is_some_and(|local| local.port == port)
@@ -277,12 +282,12 @@ impl State {
         }
     }
 
-    /// Removes the sockets that have ended or timed out, and wakes whoever waits to accept one.
-    fn tidy(&mut self, now: Instant) {
+    /// Removes the sockets that have ended or timed out, and wakes the tasks that wait to accept a connection.
+    fn prune_sockets(&mut self, now: Instant) {
         let sockets = &mut self.sockets;
         for backlog in self.ports.values_mut() {
             backlog.waiting.retain(|&(handle, deadline)| {
-                let keeps = match sockets.get::<tcp::Socket<'_>>(handle).state() {
+                let is_kept = match sockets.get::<tcp::Socket<'_>>(handle).state() {
                     tcp::State::Closed | tcp::State::Listen => false,
                     tcp::State::SynReceived => now < deadline,
                     _ => {
@@ -292,10 +297,10 @@ impl State {
                         true
                     }
                 };
-                if !keeps {
+                if !is_kept {
                     sockets.remove(handle);
                 }
-                keeps
+                is_kept
             });
         }
         let excess = self.closing.len().saturating_sub(MAX_CLOSING);
@@ -305,15 +310,15 @@ impl State {
             position += 1;
             // A socket that was aborted keeps its peer until the reset has gone out.
             let is_over = socket.state() == tcp::State::TimeWait || socket.remote_endpoint().is_none();
-            let keeps = !is_over && now < deadline && position > excess;
-            if !keeps {
+            let is_kept = !is_over && now < deadline && position > excess;
+            if !is_kept {
                 sockets.remove(handle);
             }
-            keeps
+            is_kept
         });
     }
 
-    /// Lets go of a socket, which lives on until its last bytes or its reset have been sent.
+    /// Closes or resets a socket, which is kept until its last bytes or its reset have been sent.
     fn release(&mut self, handle: SocketHandle, reset: bool, now: Instant) {
         if reset {
             self.socket(handle).abort()

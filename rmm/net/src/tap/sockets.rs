@@ -1,4 +1,4 @@
-//! Sockets of our own stack.
+//! Sockets of the TAP stack.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -42,9 +42,9 @@ pub(crate) struct Port {
 }
 
 impl Port {
-    pub fn open(stack: &Arc<Stack>, asked: u16) -> io::Result<Self> {
+    pub fn open(stack: &Arc<Stack>, requested_port: u16) -> io::Result<Self> {
         let mut state = stack.state.lock();
-        let mut candidates = (0..100).map(|_| if asked == 0 { any_port() } else { asked });
+        let mut candidates = (0..100).map(|_| if requested_port == 0 { any_port() } else { requested_port });
         let number = candidates.find(|port| !state.ports.contains_key(port)).ok_or(ErrorKind::AddrInUse)?;
         state.ports.insert(number, Backlog::default());
         Ok(Self { stack: stack.clone(), number })
@@ -72,14 +72,14 @@ impl Drop for Port {
         for (handle, _) in state.ports.remove(&self.number).unwrap_or_default().waiting {
             state.release(handle, true, self.stack.now());
         }
-        self.stack.work.notify_one();
+        self.stack.wake_task.notify_one();
     }
 }
 
 pub(crate) struct Connection {
     stack: Arc<Stack>,
     handle: SocketHandle,
-    resets: AtomicBool,
+    resets_on_drop: AtomicBool,
 }
 
 impl Connection {
@@ -87,7 +87,7 @@ impl Connection {
         let mut state = stack.state.lock();
         state.socket(handle).set_keep_alive(Some(KEEPALIVE.into()));
         state.socket(handle).set_timeout(Some(STALL_TIMEOUT.into()));
-        Self { stack: stack.clone(), handle, resets: AtomicBool::new(false) }
+        Self { stack: stack.clone(), handle, resets_on_drop: AtomicBool::new(false) }
     }
 
     pub async fn connect(stack: &Arc<Stack>, to: SocketAddr) -> io::Result<Self> {
@@ -98,9 +98,9 @@ impl Connection {
             state.sockets.add(socket)
         };
         let connection = Self::new(stack, handle);
-        stack.work.notify_one();
+        stack.wake_task.notify_one();
         connection
-            .when(tcp::Socket::register_send_waker, |socket| match socket.state() {
+            .wait_for(tcp::Socket::register_send_waker, |socket| match socket.state() {
                 tcp::State::SynSent | tcp::State::SynReceived => None,
                 tcp::State::Closed => Some(Err(ErrorKind::ConnectionRefused.into())),
                 _ => Some(Ok(())),
@@ -110,7 +110,7 @@ impl Connection {
     }
 
     /// Waits until `attempt` gives a result.
-    async fn when<T>(
+    async fn wait_for<T>(
         &self,
         register: fn(&mut tcp::Socket<'static>, &Waker),
         mut attempt: impl FnMut(&mut tcp::Socket<'static>) -> Option<io::Result<T>>,
@@ -125,11 +125,11 @@ impl Connection {
             Poll::Pending
         })
         .await;
-        self.stack.work.notify_one();
+        self.stack.wake_task.notify_one();
         result
     }
 
-    pub fn ends(&self) -> io::Result<[SocketAddr; 2]> {
+    pub fn endpoints(&self) -> io::Result<[SocketAddr; 2]> {
         let mut state = self.stack.state.lock();
         let socket = state.socket(self.handle);
         let local = socket.local_endpoint().ok_or(ErrorKind::NotConnected)?;
@@ -138,7 +138,7 @@ impl Connection {
     }
 
     pub async fn read(&self, buf: &mut [u8]) -> io::Result<usize> {
-        self.when(tcp::Socket::register_recv_waker, |socket| match socket.recv_slice(buf) {
+        self.wait_for(tcp::Socket::register_recv_waker, |socket| match socket.recv_slice(buf) {
             Ok(0) => None,
             Ok(count) => Some(Ok(count)),
             Err(tcp::RecvError::Finished) => Some(Ok(0)),
@@ -148,7 +148,7 @@ impl Connection {
     }
 
     pub async fn send_some(&self, data: &[u8]) -> io::Result<usize> {
-        self.when(tcp::Socket::register_send_waker, |socket| match socket.send_slice(data) {
+        self.wait_for(tcp::Socket::register_send_waker, |socket| match socket.send_slice(data) {
             Ok(0) => None,
             result => Some(result.map_err(|_| ErrorKind::ConnectionReset.into())),
         })
@@ -156,14 +156,14 @@ impl Connection {
     }
 
     pub fn reset_on_drop(&self, reset: bool) {
-        self.resets.store(reset, Ordering::Relaxed);
+        self.resets_on_drop.store(reset, Ordering::Relaxed);
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.stack.state.lock().release(self.handle, *self.resets.get_mut(), self.stack.now());
-        self.stack.work.notify_one();
+        self.stack.state.lock().release(self.handle, *self.resets_on_drop.get_mut(), self.stack.now());
+        self.stack.wake_task.notify_one();
     }
 }
 
@@ -176,17 +176,18 @@ pub(crate) struct UdpPort {
 
 struct SendQueueState {
     /// When a datagram was last seen to leave.
-    moved: smoltcp::time::Instant,
-    /// The bytes that waited after the last send.
-    waiting: usize,
+    last_progress: smoltcp::time::Instant,
+    /// The bytes that were queued after the last send.
+    queued_bytes: usize,
     /// Whether we have sent an ARP request since a datagram last left.
-    has_asked: bool,
+    has_sent_arp: bool,
 }
 
 impl UdpPort {
-    /// Opens `port`, at which `room` bytes may wait in each direction.
-    pub fn open(stack: &Arc<Stack>, port: u16, group: Option<Ipv4Addr>, room: usize) -> io::Result<Self> {
-        let buffer = || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; room / 512], vec![0; room]);
+    /// Opens `port`, with a buffer of `buffer_size` bytes in each direction.
+    pub fn open(stack: &Arc<Stack>, port: u16, group: Option<Ipv4Addr>, buffer_size: usize) -> io::Result<Self> {
+        let buffer =
+            || udp::PacketBuffer::new(vec![udp::PacketMetadata::EMPTY; buffer_size / 512], vec![0; buffer_size]);
         let port = if port == 0 { any_port() } else { port };
         let mut socket = udp::Socket::new(buffer(), buffer());
         let mut state = stack.state.lock();
@@ -194,7 +195,7 @@ impl UdpPort {
         if let Some(group) = group {
             state.interface.join_multicast_group(group).map_err(io::Error::other)?;
         }
-        let queue_state = SendQueueState { moved: stack.now(), waiting: 0, has_asked: false }.into();
+        let queue_state = SendQueueState { last_progress: stack.now(), queued_bytes: 0, has_sent_arp: false }.into();
         Ok(Self { port, stack: stack.clone(), handle: state.sockets.add(socket), queue_state })
     }
 
@@ -202,14 +203,14 @@ impl UdpPort {
         poll_fn(|context| {
             let mut state = self.stack.state.lock();
             let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
-            let Ok((data, about)) = socket.recv() else {
+            let Ok((data, metadata)) = socket.recv() else {
                 socket.register_recv_waker(context.waker());
                 return Poll::Pending;
             };
             let length = data.len().min(buf.len());
             buf[..length].copy_from_slice(&data[..length]);
-            let is_multicast = about.local_address.is_some_and(|to| !to.is_unicast());
-            Poll::Ready(Ok(Received { length, from: address(about.endpoint), is_multicast }))
+            let is_multicast = metadata.local_address.is_some_and(|to| !to.is_unicast());
+            Poll::Ready(Ok(Received { length, from: address(metadata.endpoint), is_multicast }))
         })
         .await
     }
@@ -217,22 +218,22 @@ impl UdpPort {
     pub fn send(&self, data: &[u8], to: SocketAddr) -> io::Result<()> {
         let state = &mut *self.stack.state.lock();
         let socket = state.sockets.get_mut::<udp::Socket<'_>>(self.handle);
-        // smoltcp keeps a datagram until its peer answers ARP, and all later ones wait behind it.
-        // So one that is still there after a while has to go.
-        let SendQueueState { moved, waiting, has_asked } = &mut *self.queue_state.lock();
+        // smoltcp keeps a datagram until its peer answers ARP, and all later ones wait behind it. So a datagram that is
+        // still queued after the timeout is dropped.
+        let SendQueueState { last_progress, queued_bytes, has_sent_arp } = &mut *self.queue_state.lock();
         let now = self.stack.now();
-        if socket.send_queue() < (*waiting).max(1) {
-            *moved = now;
-            *waiting = socket.send_queue();
-            *has_asked = false;
-        } else if now > *moved + UDP_TIMEOUT.into() {
+        if socket.send_queue() < (*queued_bytes).max(1) {
+            *last_progress = now;
+            *queued_bytes = socket.send_queue();
+            *has_sent_arp = false;
+        } else if now > *last_progress + UDP_TIMEOUT.into() {
             let port = socket.endpoint();
             socket.close();
             socket.bind(port).map_err(io::Error::other)?;
-            *moved = now;
-            *has_asked = false;
-        } else if now > *moved + ARP_DELAY.into() && !*has_asked {
-            *has_asked = true;
+            *last_progress = now;
+            *has_sent_arp = false;
+        } else if now > *last_progress + ARP_DELAY.into() && !*has_sent_arp {
+            *has_sent_arp = true;
             // smoltcp asks once a second for all sockets, and one with a dead peer takes every turn.
             if let Some(frame) = arp_request(&state.interface, to) {
                 let _ = self.stack.send_frame(&frame);
@@ -242,8 +243,8 @@ impl UdpPort {
             udp::SendError::BufferFull => ErrorKind::WouldBlock.into(),
             error => io::Error::other(error),
         })?;
-        *waiting = socket.send_queue();
-        self.stack.work.notify_one();
+        *queued_bytes = socket.send_queue();
+        self.stack.wake_task.notify_one();
         Ok(())
     }
 
@@ -256,7 +257,7 @@ impl UdpPort {
 fn arp_request(interface: &Interface, to: SocketAddr) -> Option<Vec<u8>> {
     let HardwareAddress::Ethernet(mac) = interface.hardware_addr();
     let IpAddress::Ipv4(to) = endpoint(to).ok()?.addr;
-    let is_neighbour = interface.ip_addrs().iter().any(|own| own.contains_addr(&to.into()));
+    let is_neighbour = interface.ip_addrs().iter().any(|network| network.contains_addr(&to.into()));
     let IpAddress::Ipv4(hop) =
         if is_neighbour { to.into() } else { interface.routes().get_default_ipv4_route()?.via_router };
     Some(
