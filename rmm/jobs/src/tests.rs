@@ -24,6 +24,11 @@ impl Card {
     fn new(size: u64, real: u64) -> Self {
         Self { memory: Memory::zeroed(real as usize), size, real }
     }
+
+    /// The number of bytes from `offset` to the next place at which the addresses begin again.
+    fn room_at(&self, offset: u64) -> usize {
+        (self.real - offset % self.real) as usize
+    }
 }
 
 impl Storage for Card {
@@ -32,11 +37,15 @@ impl Storage for Card {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.memory.read_at(buf, offset % self.real)
+        let (front, rest) = buf.split_at_mut(self.room_at(offset).min(buf.len()));
+        self.memory.read_at(front, offset % self.real)?;
+        self.memory.read_at(rest, 0)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.memory.write_at(data, offset % self.real)
+        let (front, rest) = data.split_at(self.room_at(offset).min(data.len()));
+        self.memory.write_at(front, offset % self.real)?;
+        self.memory.write_at(rest, 0)
     }
 
     fn sync(&self) -> io::Result<()> {
