@@ -1,4 +1,4 @@
-//! The faults that can be switched, and a change to them.
+//! The faults that can be switched on and off, and requests to change them.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ const MAX_DELAY: Duration = Duration::from_secs(600);
 const MAX_DRIFT_PPM: f64 = 100_000.0;
 pub(crate) const MAX_BLOCKS: usize = 16_384;
 
-/// What is in force.
+/// The faults that are currently active.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Faults {
     pub seed: u64,
@@ -32,6 +32,7 @@ pub struct Faults {
     pub busy_count: u64,
 }
 
+/// A request to give `fault` to `count` randomly chosen blocks.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct RandomBlocks {
@@ -41,21 +42,21 @@ pub struct RandomBlocks {
     pub clears_after: Option<u64>,
 }
 
-/// A change to the faults. What is left out stays as it is.
+/// A change to the active faults. A field that is `None` leaves its fault unchanged.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Change {
-    /// When a scenario makes this change, from its start.
+    /// The time of this change, measured from the start of its scenario.
     #[serde(skip_serializing)]
     pub at: Option<Span>,
-    /// Switches everything off first.
+    /// Switches every fault off before the other fields are applied.
     pub clear: Option<bool>,
-    /// Starts every random choice afresh.
+    /// Reseeds every random number generator.
     pub seed: Option<u64>,
-    /// Takes the place of the faulty blocks so far.
+    /// Replaces the list of faulty blocks.
     #[serde(alias = "block")]
     pub blocks: Option<Vec<BlockFault>>,
-    /// Adds to the faulty blocks.
+    /// Adds randomly chosen blocks to the list of faulty blocks.
     pub random_blocks: Option<RandomBlocks>,
     pub pulled: Option<bool>,
     pub low_battery: Option<bool>,
@@ -71,7 +72,7 @@ pub struct Change {
 }
 
 impl Change {
-    /// Checks the rules that hold for any medium.
+    /// Checks the limits that do not depend on the medium.
     pub(crate) fn check(&self) -> Result<(), Error> {
         let is_short = |span: Option<Span>| span.is_none_or(|span| span.0 <= MAX_DELAY);
         let blocks =
@@ -94,8 +95,8 @@ impl Change {
         Ok(())
     }
 
-    /// If the change clears, fills in "off" for every fault that it leaves out.
-    pub(crate) fn completed(self) -> Self {
+    /// If `clear` is set, fills in "off" for every fault that the change leaves out.
+    pub(crate) fn expand_clear(self) -> Self {
         if self.clear != Some(true) {
             return self;
         }

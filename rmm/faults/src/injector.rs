@@ -1,4 +1,4 @@
-//! Putting changes into force.
+//! Applies fault changes to a running module.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -27,11 +27,11 @@ pub enum Error {
     Io(#[from] std::io::Error),
 }
 
-/// The module that is made to misbehave.
+/// The module that faults are injected into.
 #[derive(Clone)]
 pub(crate) struct TargetModule {
     pub device: Arc<Device>,
-    /// The layer beneath its media that has the faulty blocks.
+    /// The storage layer beneath the device's media that simulates faulty blocks.
     pub faulty: Arc<Faulty>,
 }
 
@@ -42,7 +42,7 @@ impl From<Arc<Device>> for TargetModule {
 }
 
 impl TargetModule {
-    fn can_take(&self, step: &Step) -> Result<(), Error> {
+    fn check_step(&self, step: &Step) -> Result<(), Error> {
         check_step(step, &self.faulty, self.is_recorder())
     }
 
@@ -59,13 +59,13 @@ fn check_step(step: &Step, faulty: &Faulty, is_recorder: bool) -> Result<(), Err
 }
 
 impl Script {
-    /// Checks that a module can take every step. `faulty` is the layer beneath its media.
+    /// Checks that every step can be applied to a module. `faulty` is the fault layer beneath the module's media.
     #[doc(hidden)]
     pub fn check_against(&self, faulty: &Faulty, physical_blocks: u64, is_recorder: bool) -> Result<(), Error> {
         self.each_step(|step| check_step(step, faulty, is_recorder))?;
         let mut faulty_blocks = faulty.plan().block.len();
         for Step { change, .. } in self.clone().into_steps() {
-            if let Some(blocks) = change.clone().completed().blocks {
+            if let Some(blocks) = change.clone().expand_clear().blocks {
                 faulty_blocks = blocks.len();
             }
             if let Some(more) = change.random_blocks {
@@ -77,19 +77,20 @@ impl Script {
     }
 }
 
-/// What only the one who is making a change may use.
+/// State that is used only while the `changing` lock is held.
 struct ChangeState {
     /// The cartridge, while it is pulled.
     pulled_cartridge: Option<Arc<dyn Backing>>,
     random: fastrand::Rng,
 }
 
-/// Switches the faults of one module.
+/// Switches the faults of one module on and off.
 pub struct Injector {
     pub(crate) journal: Arc<Journal>,
     pub(crate) shaper: Arc<Shaper>,
     pub(crate) target: Mutex<TargetModule>,
-    /// The faults in force. This lock is never held across I/O. What counts down is kept by the layer that counts.
+    /// The active faults. This lock is never held across I/O. The remaining drop and busy counts are kept by the shaper
+    /// and the device.
     settings: Mutex<Faults>,
     stream: Mutex<StreamFaults>,
     /// Held while a change is made.
@@ -98,7 +99,7 @@ pub struct Injector {
 }
 
 impl Injector {
-    /// Makes the injector for `device`. `shaper` is the one that the module's connections go through.
+    /// Creates the injector for `device`. The module's connections must go through `shaper`.
     pub fn for_device(device: Arc<Device>, shaper: Arc<Shaper>) -> Arc<Self> {
         Self::for_target(device.into(), shaper)
     }
@@ -117,8 +118,8 @@ impl Injector {
         })
     }
 
-    /// Lets `poll` look for real media, unless the cartridge is pulled. It returns another module if
-    /// that has come, which starts without the faults of the last.
+    /// Calls `poll` to look for real media, unless a simulated pull of the cartridge is active. `poll` returns the new
+    /// device if the media was replaced. The old device's faults are then cleared.
     pub fn unless_pulled(&self, poll: impl FnOnce() -> Option<Arc<Device>>) {
         self.change_target(|| poll().map(TargetModule::from));
     }
@@ -137,7 +138,7 @@ impl Injector {
         }
     }
 
-    /// The faults that are in force. Never waits.
+    /// Returns the active faults. Never waits for I/O.
     pub fn faults(&self) -> Faults {
         let target = self.target.lock().clone();
         let settings = self.settings.lock().clone();
@@ -151,26 +152,26 @@ impl Injector {
         }
     }
 
-    /// The faults of a recorder's streams that are in force. Never waits.
+    /// Returns the active faults of a recorder's streams. Never waits for I/O.
     pub fn stream_faults(&self) -> StreamFaults {
         self.stream.lock().clone()
     }
 
-    /// Puts `change` into force. A change that is refused changes nothing.
+    /// Applies `change` to the module. A change that is refused has no effect.
     pub fn apply(&self, change: Change) -> Result<(), Error> {
         self.take(change.into())
     }
 
-    /// Like [`Self::apply`], with the faults of a recorder's streams too.
+    /// Applies `step` to the module. Unlike [`Self::apply`], this can also change the faults of a recorder's streams.
     pub fn take(&self, step: Step) -> Result<(), Error> {
         step.check()?;
         let summary = step.summary();
         let mut changing = self.changing.lock();
         let target = self.target.lock().clone();
-        let mut now = self.settings.lock().clone();
-        target.can_take(&step)?;
+        let mut settings = self.settings.lock().clone();
+        target.check_step(&step)?;
         let stream = step.applied_to(self.stream_faults());
-        let change = step.change.completed();
+        let change = step.change.expand_clear();
         let mut random = change.seed.map_or_else(|| changing.random.clone(), fastrand::Rng::with_seed);
         if change.blocks.is_some() || change.random_blocks.is_some() {
             let mut block = change.blocks.unwrap_or_else(|| target.faulty.plan().block);
@@ -181,36 +182,36 @@ impl Injector {
         }
         changing.random = random;
 
-        let was_pulled = now.pulled;
-        now.seed = change.seed.unwrap_or(now.seed);
-        now.pulled = change.pulled.unwrap_or(now.pulled);
-        now.low_battery = change.low_battery.unwrap_or(now.low_battery);
-        now.bit_fails = change.bit_fails.unwrap_or(now.bit_fails);
-        now.clock_drift_ppm = change.clock_drift_ppm.unwrap_or(now.clock_drift_ppm);
-        now.reply_delay = change.reply_delay.unwrap_or(now.reply_delay);
-        now.reply_jitter = change.reply_jitter.unwrap_or(now.reply_jitter);
-        now.rate_limit = change.rate_limit.unwrap_or(now.rate_limit);
-        now.drop_after_bytes = change.drop_after_bytes.unwrap_or(now.drop_after_bytes);
-        now.busy_percent = change.busy_percent.unwrap_or(now.busy_percent);
+        let was_pulled = settings.pulled;
+        settings.seed = change.seed.unwrap_or(settings.seed);
+        settings.pulled = change.pulled.unwrap_or(settings.pulled);
+        settings.low_battery = change.low_battery.unwrap_or(settings.low_battery);
+        settings.bit_fails = change.bit_fails.unwrap_or(settings.bit_fails);
+        settings.clock_drift_ppm = change.clock_drift_ppm.unwrap_or(settings.clock_drift_ppm);
+        settings.reply_delay = change.reply_delay.unwrap_or(settings.reply_delay);
+        settings.reply_jitter = change.reply_jitter.unwrap_or(settings.reply_jitter);
+        settings.rate_limit = change.rate_limit.unwrap_or(settings.rate_limit);
+        settings.drop_after_bytes = change.drop_after_bytes.unwrap_or(settings.drop_after_bytes);
+        settings.busy_percent = change.busy_percent.unwrap_or(settings.busy_percent);
 
         let simulated = target.device.simulated();
         if let Some(seed) = change.seed {
             simulated.seed(seed);
             self.shaper.seed(seed);
         }
-        simulated.set_low_battery(now.low_battery);
-        simulated.set_bit_fails(now.bit_fails);
-        simulated.set_busy(now.busy_percent / 100.0, change.busy_count);
-        target.device.clock.set_drift(now.clock_drift_ppm);
-        self.shaper.set_pace(now.reply_delay.0, now.reply_jitter.0, now.rate_limit.0);
+        simulated.set_low_battery(settings.low_battery);
+        simulated.set_bit_fails(settings.bit_fails);
+        simulated.set_busy(settings.busy_percent / 100.0, change.busy_count);
+        target.device.clock.set_drift(settings.clock_drift_ppm);
+        self.shaper.set_pace(settings.reply_delay.0, settings.reply_jitter.0, settings.rate_limit.0);
         if change.drop_after_bytes.is_some() || change.drop_count.is_some() {
-            let after = now.drop_after_bytes.0;
+            let after = settings.drop_after_bytes.0;
             self.shaper.set_drops(after, if after == 0 { 0 } else { change.drop_count.unwrap_or(1) });
         }
-        if now.pulled != was_pulled {
-            changing.move_cartridge(&target.device.media, now.pulled);
+        if settings.pulled != was_pulled {
+            changing.move_cartridge(&target.device.media, settings.pulled);
         }
-        *self.settings.lock() = now;
+        *self.settings.lock() = settings;
         if let Some(recorder) = target.device.recorder_control() {
             recorder.set_faults(stream.clone());
         }
@@ -219,13 +220,14 @@ impl Injector {
         Ok(())
     }
 
-    /// Makes the steps at time 0 now, and the others in their time, in place of any earlier scenario.
-    /// Must be called within the runtime.
+    /// Starts `scenario`, replacing any earlier scenario. Steps at time 0 are applied at once, and the others when they
+    /// are due. Must be called within the Tokio runtime.
     pub fn play(self: &Arc<Self>, scenario: Scenario) -> Result<(), Error> {
         self.perform(scenario.into())
     }
 
-    /// Like [`Self::play`], with the faults of a recorder's streams too.
+    /// Starts `script`, as [`Self::play`] starts a scenario. A script can also change the faults of a recorder's
+    /// streams.
     pub fn perform(self: &Arc<Self>, script: Script) -> Result<(), Error> {
         script.check()?;
         let target = self.target.lock().clone();
@@ -282,7 +284,7 @@ fn check_room(faults: usize, blocks: u64) -> Result<(), Error> {
     if faults as u64 <= blocks && faults <= MAX_BLOCKS { Ok(()) } else { Err(refusal) }
 }
 
-/// Adds faults to blocks that have none yet.
+/// Adds faults to `plan` for randomly chosen blocks that have no fault yet.
 fn add_random(
     plan: &mut Vec<BlockFault>,
     wanted: RandomBlocks,

@@ -1,7 +1,7 @@
 //! Faults on demand: from the API, or from a timed scenario.
 //!
-//! This crate holds what is switched on. The layers below do the misbehaving, so that every
-//! service meets a fault as it would meet a real one.
+//! This crate tracks which faults are active. The lower layers simulate them, so that every service sees an injected
+//! fault as it would see a real fault.
 
 mod change;
 mod compat;

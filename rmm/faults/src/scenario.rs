@@ -1,4 +1,4 @@
-//! Changes that are made at set times.
+//! Scenarios: fault changes that are applied at set times.
 
 use serde::Deserialize;
 
@@ -6,7 +6,7 @@ use crate::{Change, Error, Step};
 
 const MAX_STEPS: usize = 10_000;
 
-/// What a scenario's file holds.
+/// The contents of a scenario file: a random seed and timed steps.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -16,7 +16,7 @@ pub struct Script {
     pub steps: Vec<Step>,
 }
 
-/// A [`Script`] that leaves streams alone.
+/// A [`Script`] without stream faults.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Scenario {
@@ -32,14 +32,14 @@ impl From<Scenario> for Script {
 }
 
 impl Scenario {
-    /// Checks the rules that hold for any medium.
+    /// Checks the limits that do not depend on the medium.
     pub fn check(&self) -> Result<(), Error> {
         Script::from(self.clone()).check()
     }
 }
 
 impl Script {
-    /// Checks the rules that hold for any medium.
+    /// Checks the limits that do not depend on the medium.
     pub fn check(&self) -> Result<(), Error> {
         if !(1..=MAX_STEPS).contains(&self.steps.len()) {
             return Err(Error::Invalid("a scenario has 1 to 10000 steps, each under [[step]]"));
@@ -50,6 +50,7 @@ impl Script {
         })
     }
 
+    /// Calls `check` on each step, and returns the first error with the step's number added.
     pub fn each_step(&self, check: impl Fn(&Step) -> Result<(), Error>) -> Result<(), Error> {
         for (step, number) in self.steps.iter().zip(1..) {
             check(step).map_err(|cause| Error::Step { number, cause: Box::new(cause) })?;
@@ -57,7 +58,7 @@ impl Script {
         Ok(())
     }
 
-    /// The steps in the order of their times, after one at time 0 that gives the seed.
+    /// Returns the steps sorted by time, preceded by a step at time 0 that sets the seed.
     pub fn into_steps(mut self) -> Vec<Step> {
         self.steps.sort_by_key(Step::time);
         self.steps.insert(0, Change { seed: Some(self.seed), ..Change::default() }.into());

@@ -1,4 +1,4 @@
-//! A change to a module's faults and to its streams', as the API and a scenario write it.
+//! A change to a module's faults and stream faults, in the form that the API and scenario files use.
 
 use std::fmt;
 use std::time::Duration;
@@ -12,7 +12,8 @@ use crate::{Change, Error, StreamChange, StreamFaults};
 
 const STREAM: &str = "stream";
 
-/// The keys of a [`Change`], and `stream`. That type cannot gain a field, since programs may name all that it has.
+/// A [`Change`] plus an optional change to the stream faults. `stream` cannot be added to `Change`, since that would
+/// break programs that list all of its fields.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Step {
@@ -46,7 +47,7 @@ impl Step {
         Ok(())
     }
 
-    /// The streams' `faults` after this step.
+    /// Applies this step to the stream `faults` and returns the result.
     pub fn applied_to(&self, mut faults: StreamFaults) -> StreamFaults {
         if self.change.clear == Some(true) {
             let old = std::mem::take(&mut faults);
@@ -62,7 +63,7 @@ impl Step {
         faults
     }
 
-    /// Each key that it sets, with its value.
+    /// Returns each key that the step sets, with its value.
     pub fn keys(&self) -> Vec<(String, Value)> {
         let mut keys = Vec::new();
         let mut add = |prefix: &str, part: serde_json::Result<Value>| {
@@ -99,7 +100,7 @@ impl<'de> Visitor<'de> for StepVisitor {
         f.write_str("a table of faults")
     }
 
-    /// This is written out, since serde's own `flatten` would let a mistyped key pass.
+    /// Deserializes a `Change` and the `stream` key from one map. serde's `flatten` would accept a mistyped key.
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Step, A::Error> {
         let mut stream = None;
         let change = Change::deserialize(MapAccessDeserializer::new(WithoutStream { map, stream: &mut stream }))?;
@@ -107,12 +108,13 @@ impl<'de> Visitor<'de> for StepVisitor {
     }
 }
 
+/// A map adapter that hides the `stream` key from its reader and stores its value in `stream`.
 struct WithoutStream<'a, A> {
     map: A,
     stream: &'a mut Option<StreamChange>,
 }
 
-/// Reads a key for the seed that it holds, unless that key is `stream`. Then it gives the seed back.
+/// Deserializes a map key with the wrapped seed. If the key is `stream`, returns the unused seed as `Err`.
 struct OtherKey<K>(K);
 
 impl<'de, K: DeserializeSeed<'de>> DeserializeSeed<'de> for OtherKey<K> {

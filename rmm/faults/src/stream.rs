@@ -1,4 +1,4 @@
-//! A change to the faults of the streams that go out.
+//! Changes to the faults of outgoing streams.
 
 use std::collections::BTreeSet;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::units::NumberOrText;
 use crate::{Error, Span, StreamFaults, TimeEvent};
 
-/// A step of the time in seconds, which may be negative. It is written as a [`Span`] is.
+/// A time jump in seconds, which may be negative. It has the same text form as a [`Span`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(try_from = "NumberOrText")]
 pub struct TimeStep(pub f64);
@@ -22,7 +22,7 @@ impl TryFrom<NumberOrText> for TimeStep {
     }
 }
 
-/// A change to [`StreamFaults`]. What is left out stays as it is.
+/// A change to [`StreamFaults`]. A field that is `None` leaves its fault unchanged.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StreamChange {
@@ -32,7 +32,7 @@ pub struct StreamChange {
     pub bad_checksum_percent: Option<f64>,
     pub bad_header_percent: Option<f64>,
     pub silent_channels: Option<BTreeSet<u16>>,
-    /// Adds to the steps so far.
+    /// A time jump that is added to the earlier jumps.
     pub time_step: Option<TimeStep>,
     pub time_event: Option<TimeEvent>,
 }
@@ -40,12 +40,12 @@ pub struct StreamChange {
 impl StreamChange {
     pub(crate) fn check(&self) -> Result<(), Error> {
         let is_percentage = |share: Option<f64>| share.is_none_or(|share| (0.0..=100.0).contains(&share));
-        let is_sound = is_percentage(self.loss_percent)
+        let is_valid = is_percentage(self.loss_percent)
             && is_percentage(self.repeat_percent)
             && is_percentage(self.reorder_percent)
             && is_percentage(self.bad_checksum_percent)
             && is_percentage(self.bad_header_percent);
-        if is_sound { Ok(()) } else { Err(Error::Invalid("a stream's percentages are from 0 to 100")) }
+        if is_valid { Ok(()) } else { Err(Error::Invalid("a stream's percentages are from 0 to 100")) }
     }
 
     pub(crate) fn apply_to(&self, faults: &mut StreamFaults) {

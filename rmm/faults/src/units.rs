@@ -58,7 +58,7 @@ impl TryFrom<NumberOrText> for Rate {
         const S100: f64 = 98_304_000.0;
         let text = written.text().replace(' ', "");
         let (number, unit) = text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
-        // "Mb/s" and "MB/s" differ by their case alone, so neither is taken.
+        // "Mb/s" and "MB/s" differ by their case alone, so neither is accepted.
         let prefix = ["bit/s", "bits/s", "bps", "bit"].iter().find_map(|bits| unit.strip_suffix(bits));
         let scale = match prefix {
             None if unit.is_empty() => Some(1.0),
