@@ -1,9 +1,9 @@
 //! Sanitizing and verifying the media that a user names, with signed evidence of both.
 //!
-//! The passes and the reading are those of `rmm-sanitize`, and a run is a job of `rmm-device`. This crate checks the
-//! media first, follows the runs, judges reports, and places the signed files. It prints nothing and asks nothing.
+//! `rmm-sanitize` does the overwriting and reading, and each run is a job of `rmm-device`. This crate checks the media
+//! first, monitors the runs, checks reports, and writes the signed files. It prints nothing and never prompts.
 //!
-//! This crate is no part of the promised library interface.
+//! This crate is not part of the stable library interface.
 
 #![doc(hidden)]
 

@@ -1,4 +1,5 @@
-//! Signed files that go where the user says: each with its detached signature, and the public key beside them.
+//! Reads and writes signed files at paths that the user chooses. Each has a detached signature and the public key
+//! beside it.
 
 use std::fs;
 use std::io::{self, Write};
@@ -16,10 +17,10 @@ const MAX_SIZE: u64 = 64 << 20;
 
 /// A report whose signature matches.
 pub(crate) struct SignedReport {
-    /// The bytes of its file.
+    /// The bytes of the report file.
     pub bytes: Vec<u8>,
     pub full: FullReport,
-    /// The key that signed it, which may be anyone's.
+    /// The key that signed the report. It is not necessarily a trusted key.
     pub key: PublicKey,
 }
 
@@ -38,11 +39,11 @@ pub(crate) fn key_beside(json: &Path) -> PathBuf {
 }
 
 /// Whether two paths in one folder lead to one file. On exFAT, they do so even if their letter case differs.
-pub(crate) fn are_one_file(one: &Path, other: &Path) -> bool {
+pub(crate) fn are_same_file(one: &Path, other: &Path) -> bool {
     if one == other {
         return true;
     }
-    // A folder that cannot be tested takes no file either, which `check_folder_of` reports.
+    // A folder that cannot be tested cannot be written either, which `check_folder_of` reports.
     one.as_os_str().eq_ignore_ascii_case(other)
         && folder_of(one).is_ok_and(|folder| rmm_media::ignores_letter_case(&folder).unwrap_or(false))
 }
@@ -64,7 +65,7 @@ pub(crate) fn is_free(path: &Path) -> bool {
     }
 }
 
-/// Checks, before the work begins, that a file can be made at `path`. `what` is the file's name in an error.
+/// Checks, before the work begins, that a file can be made at `path`. `what` names the file in an error.
 pub(crate) fn check_folder_of(path: &Path, what: &str) -> anyhow::Result<()> {
     let folder = folder_of(path)?;
     NewFile::in_folder(&folder).with_context(|| format!("cannot write a {what} in {}", folder.display()))?;
@@ -74,7 +75,7 @@ pub(crate) fn check_folder_of(path: &Path, what: &str) -> anyhow::Result<()> {
 /// Checks, before the work begins, that [`write_document`] can make its files and will replace nothing.
 pub(crate) fn check_new(json: &Path, what: &str) -> anyhow::Result<()> {
     let key = key_beside(json);
-    ensure!(!are_one_file(json, &key), "{} would be the name of the key; name the JSON file", json.display());
+    ensure!(!are_same_file(json, &key), "{} would be the name of the key; name the JSON file", json.display());
     for path in [json, &ReportFiles::signature_of(json), &key] {
         ensure!(is_free(path), "{} exists; choose another name for the {what}", path.display());
     }
@@ -110,7 +111,7 @@ pub(crate) fn write_numbered_document(
     }
 }
 
-/// Makes an empty file under the first free number, which keeps another command from taking the same one.
+/// Makes an empty file under the first free number, so that no other command can use that number.
 fn reserve_number(folder: &Path, stem: &str) -> anyhow::Result<PathBuf> {
     rmm_media::make_folder(folder).with_context(|| format!("cannot make {}", folder.display()))?;
     for number in 1..=u32::MAX {

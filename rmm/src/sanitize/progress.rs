@@ -77,7 +77,7 @@ impl RunProgress for ProgressLines {
         output::note(format_args!("Going on with run {} of {path}, begun {:.0}.", run.number, run.started));
     }
 
-    fn reached(&self, index: usize, activity: Activity, has_ended: bool) {
+    fn update_activity(&self, index: usize, activity: Activity, has_ended: bool) {
         let Some(Line { label, bar, stage }) = self.lines.get(index) else { return };
         let work = activity.work;
         let bar = bar.get_or_init(|| self.bars.insert(index, output::progress_bar(0)));

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use rmm_certify::sanitize::{BatchOutcome, Reported, Summary, SummaryEntry};
+use rmm_certify::sanitize::{BatchOutcome, RunReport, Summary, SummaryEntry};
 use rmm_media::HiddenArea;
 use rmm_sanitize::{DriveEraseResult, FullReport, Request, Verdict};
 
@@ -11,7 +11,7 @@ use crate::output::{self, print};
 /// How many failed blocks are listed. The report has them all.
 const MAX_LISTED: usize = 20;
 
-pub fn print_one(reported: &Reported, request: Request, json: bool) -> anyhow::Result<output::Verdict> {
+pub fn print_one(reported: &RunReport, request: Request, json: bool) -> anyhow::Result<output::Verdict> {
     if json {
         io::stdout().write_all(&reported.signed)?;
         if request.drive_erase && !reported.is_good() {
@@ -46,7 +46,7 @@ pub fn print_several(outcome: BatchOutcome, json: bool) -> anyhow::Result<output
     Ok(output::Verdict::good_if(outcome.summary.ok))
 }
 
-fn print_report(reported: &Reported) -> io::Result<()> {
+fn print_report(reported: &RunReport) -> io::Result<()> {
     let full = &reported.full;
     let report = &full.report;
     print(format_args!("{}: {}", reported.verdict_text(), report.summary))?;

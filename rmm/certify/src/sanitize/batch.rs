@@ -1,4 +1,4 @@
-//! The media of one command, from their modules being made until their reports are placed.
+//! Sanitizes the media that one command names, from creating a module for each medium to writing the reports.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
@@ -10,7 +10,7 @@ use rmm_device::{Device, ReportFiles, Station};
 use rmm_jobs::Progress;
 
 use super::subject::numbered_name;
-use super::{BatchOutcome, MediumOutcome, Options, Outcome, Reported, RunProgress, Subject, copies, runs};
+use super::{BatchOutcome, MediumOutcome, Options, Outcome, RunProgress, RunReport, Subject, copies, runs};
 use crate::signed;
 
 /// Makes the module that will sanitize a medium.
@@ -20,7 +20,7 @@ type MakeDevice<'a> = &'a dyn Fn(&Opened) -> anyhow::Result<Device>;
 pub struct Batch<'a> {
     options: &'a Options,
     make_device: MakeDevice<'a>,
-    /// The station that signs. Without one, the only medium's own module signs.
+    /// The station that signs the reports. If `None`, there is only one medium, and its module signs.
     station: Option<Station>,
     tasks: Vec<Task>,
 }
@@ -28,11 +28,11 @@ pub struct Batch<'a> {
 /// Media that the user has confirmed.
 pub struct ConfirmedBatch<'a>(Batch<'a>);
 
-/// A medium with its module.
+/// A medium and the module that sanitizes it.
 pub(super) struct Task {
     pub subject: Subject,
     pub device: Device,
-    /// Where the copies of its report go.
+    /// The paths that the medium's report is copied to.
     copies: Option<ReportFiles>,
 }
 
@@ -65,8 +65,8 @@ impl<'a> Batch<'a> {
         self.tasks.iter().map(|task| &task.subject)
     }
 
-    /// Takes the user's confirmation, which holds only if each medium is still the one that was shown. Hidden areas are
-    /// then removed for good, if the options ask for that.
+    /// Records the user's confirmation, and fails if any medium has changed since it was shown. Then removes hidden
+    /// areas permanently, if the options ask for that.
     pub fn confirm(self, progress: &dyn RunProgress) -> anyhow::Result<ConfirmedBatch<'a>> {
         for subject in self.subjects() {
             subject.check_unchanged()?;
@@ -83,8 +83,8 @@ impl<'a> Batch<'a> {
 }
 
 impl ConfirmedBatch<'_> {
-    /// Sanitizes all the media side by side. One that cannot start, or that fails, stops no other. Once `stop` is set,
-    /// each run ends at a point that it can go on from.
+    /// Sanitizes all the media in parallel. A run that fails or cannot start does not stop the others. Once `stop` is
+    /// set, each run ends at a point from which it can be resumed.
     pub fn run(self, stop: &AtomicBool, progress: &dyn RunProgress) -> anyhow::Result<Outcome> {
         let Batch { options, station, tasks, .. } = self.0;
         for (index, task) in tasks.iter().enumerate() {
@@ -120,17 +120,19 @@ fn make_report_folder(folder: &Path) -> anyhow::Result<()> {
     rmm_media::make_folder(folder).with_context(|| format!("cannot make {}", folder.display()))
 }
 
-/// Where in `folder` the report of `subject` goes. No `earlier` task has that file, even where letter case is ignored.
+/// Returns a path in `folder` for the report of `subject` that no `earlier` task uses, even if the file system ignores
+/// letter case.
 fn report_path(folder: &Path, subject: &Subject, earlier: &[Task]) -> PathBuf {
     let path = |name: &str| folder.join(format!("{name}.json"));
     let is_taken = |name: &str| {
         let mut taken = earlier.iter().filter_map(|task| task.copies.as_ref());
-        taken.any(|files| signed::are_one_file(&files.json, &path(name)))
+        taken.any(|files| signed::are_same_file(&files.json, &path(name)))
     };
     path(&numbered_name(&subject.name, is_taken))
 }
 
-/// Several media always have a station, so that one key signs all their reports and the summary.
+/// Opens the signing station, if one is needed. Several media always get a station, so that one key signs all their
+/// reports and the summary.
 fn open_station(options: &Options) -> anyhow::Result<Option<Station>> {
     if let Some(folder) = &options.station {
         return Ok(Some(Station::open(folder)?));
@@ -152,7 +154,7 @@ impl Task {
         Ok(Self { subject, device, copies })
     }
 
-    /// Removes the medium's hidden areas, and makes a new module of it at its new size.
+    /// Removes the medium's hidden areas, and creates a new module for the medium at its new size.
     fn unhide(self, make_device: MakeDevice<'_>, progress: &dyn RunProgress) -> anyhow::Result<Self> {
         let before = self.subject.drive().cloned();
         self.device.media.remove();
@@ -166,8 +168,9 @@ impl Task {
         Ok(task)
     }
 
-    /// Reads the report back from its file, so that what is said of the run is what was signed, and makes its copies.
-    fn collect_report(&self) -> anyhow::Result<Reported> {
+    /// Reads the report back from its file, so that the result shown is the signed one, and writes the requested
+    /// copies.
+    fn collect_report(&self) -> anyhow::Result<RunReport> {
         let history = self.device.media.history();
         let dossier = history.dossier.as_ref().context("the run left no record")?;
         let mut files = self.device.media.report_files(&dossier.record);
@@ -177,6 +180,6 @@ impl Task {
                 .with_context(|| format!("the report is only in {}", files.json.display()))?;
             files = ReportFiles::beside(copies.json.clone());
         }
-        Ok(Reported { signed: report.bytes, full: report.full, files, map_warning: history::map_warning(&history) })
+        Ok(RunReport { signed: report.bytes, full: report.full, files, map_warning: history::map_warning(&history) })
     }
 }

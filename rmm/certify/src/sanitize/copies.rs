@@ -12,22 +12,22 @@ use crate::signed;
 
 const SIGNATURE_LENGTH: usize = 64;
 
-/// Checks, before the first write, that the copies can go to `json` and beside it. Only an earlier report's files are
-/// replaced, and the state folder keeps those.
+/// Checks, before the medium is written, that the report can be copied to `json` and its companion files. Only an
+/// earlier report's files may be replaced, since the state folder keeps the originals.
 pub(super) fn check(json: &Path, medium: &MediumIdentity, progress: &dyn Progress) -> anyhow::Result<ReportFiles> {
     let files = ReportFiles::beside(json.to_owned());
     let pem = signed::key_beside(json);
     for other in [&files.certificate, &files.pdf(), &pem] {
         ensure!(
-            !signed::are_one_file(json, other),
+            !signed::are_same_file(json, other),
             "--report names the JSON file; the certificates go beside it as .html and .pdf"
         );
     }
     let earlier = if is_regular_file(json) { signed::read_report(json).ok() } else { None };
     for path in files.all().iter().chain([&pem]) {
-        let is_ours = || earlier.as_ref().is_some_and(|earlier| is_file_of_report(path, &files, earlier.key));
+        let is_earlier_report = || earlier.as_ref().is_some_and(|earlier| is_file_of_report(path, &files, earlier.key));
         ensure!(
-            signed::is_free(path) || is_ours(),
+            signed::is_free(path) || is_earlier_report(),
             "{} exists, and is no report of ours; choose another name",
             path.display()
         );
@@ -45,7 +45,7 @@ pub(super) fn check(json: &Path, medium: &MediumIdentity, progress: &dyn Progres
     Ok(files)
 }
 
-/// Whether what stands at `path` is one of the `files` of an earlier report, which was signed with `key`.
+/// Whether the file at `path` is one of the `files` of an earlier report, which was signed with `key`.
 fn is_file_of_report(path: &Path, files: &ReportFiles, key: PublicKey) -> bool {
     let Some(bytes) = read_regular_file(path) else { return false };
     if path == files.pdf() {
@@ -60,7 +60,7 @@ fn is_file_of_report(path: &Path, files: &ReportFiles, key: PublicKey) -> bool {
     }
 }
 
-/// Whether `path` is a file itself, and no link, device or folder.
+/// Whether `path` is a regular file, and not a link, device or folder.
 fn is_regular_file(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|found| found.is_file())
 }

@@ -8,15 +8,15 @@ use serde::Serialize;
 
 use super::{Options, Subject, copies};
 
-/// For how long the medium is read, to measure its speed.
+/// How long the medium is read to measure its speed.
 const TIMED_READ: Duration = Duration::from_secs(1);
 
-/// What a dry run says of a medium.
+/// A dry run's estimate for one medium.
 #[derive(Serialize)]
 pub struct Forecast<'a> {
     medium: &'a Description,
     drive: Option<&'a Drive>,
-    /// How often the whole medium is written or read.
+    /// How many times the whole medium is written or read.
     pub sweeps: u64,
     /// The measured speed, or `None` if the medium's start cannot be read.
     pub read_bytes_per_second: Option<u64>,
@@ -46,7 +46,7 @@ pub fn forecast<'a>(
     Ok(forecasts)
 }
 
-/// Reads the medium's start past the page cache, and returns the bytes per second, which are at least 1.
+/// Reads the start of the medium, bypassing the page cache, and returns the bytes per second (at least 1).
 fn measure_read_rate(medium: &dyn Storage) -> Option<u64> {
     let mut buffer = AlignedBuffer::filled(0, 4 << 20);
     let started = Instant::now();

@@ -2,11 +2,11 @@
 //!
 //! Every medium is opened and checked before the first of them is written. A caller takes these steps:
 //!
-//! 1. [`open_all`] opens the media, and refuses those that must be left alone. A dry run ends with [`forecast()`].
-//! 2. [`Batch::prepare`] checks where the reports go, and makes a module of each medium.
+//! 1. [`open_all`] opens the media, and refuses any that must not be erased. A dry run ends with [`forecast()`].
+//! 2. [`Batch::prepare`] checks where the reports go, and creates a module for each medium.
 //! 3. The caller shows [`Batch::subjects`] to the user, who confirms them.
 //! 4. [`Batch::confirm`] checks that they are still the same media, and removes hidden areas if that is asked for.
-//! 5. [`ConfirmedBatch::run`] sanitizes them side by side, and returns the [`Outcome`].
+//! 5. [`ConfirmedBatch::run`] sanitizes them in parallel, and returns the [`Outcome`].
 
 mod batch;
 mod copies;
@@ -22,10 +22,10 @@ use rmm_sanitize::{Activity, Particulars, Request, Run};
 
 pub use batch::{Batch, ConfirmedBatch};
 pub use forecast::{Forecast, forecast};
-pub use outcome::{BatchOutcome, MediumOutcome, Outcome, Reported, SignedSummary, Summary, SummaryEntry};
+pub use outcome::{BatchOutcome, MediumOutcome, Outcome, RunReport, SignedSummary, Summary, SummaryEntry};
 pub use subject::{Subject, open_all};
 
-/// What the user asks for.
+/// The settings of a sanitize command.
 pub struct Options {
     pub media: Vec<PathBuf>,
     pub request: Request,
@@ -37,9 +37,9 @@ pub struct Options {
     pub report: Option<PathBuf>,
     /// The folder of the station whose key signs the reports.
     pub station: Option<PathBuf>,
-    /// What the operator says of all the runs.
+    /// The details that the operator supplies for all the reports.
     pub particulars: Particulars,
-    /// One tag for each medium, in their order, or none at all.
+    /// One asset tag for each medium, in the order of `media`, or empty.
     pub asset_tags: Vec<String>,
 }
 
@@ -49,14 +49,14 @@ impl Options {
     }
 }
 
-/// Hears how the runs are getting on. They go side by side, so each event names its medium.
+/// Receives progress events from the runs. The runs are parallel, so each event names its medium.
 pub trait RunProgress: Progress {
-    /// The hidden areas of `subject` have been removed, and it has its new size.
+    /// Called when the hidden areas of `subject` have been removed and it has its new size.
     fn unhidden(&self, subject: &Subject);
 
-    /// `subject` goes on with this earlier `run`, which was cut off.
+    /// Called when `subject` resumes an earlier `run` that was interrupted.
     fn resumed(&self, subject: &Subject, run: &Run);
 
-    /// The run on the medium at `index` of [`Options::media`] has come this far. This is called several times a second.
-    fn reached(&self, index: usize, activity: Activity, has_ended: bool);
+    /// Reports the progress of the run on the medium at `index` of [`Options::media`]. Called several times a second.
+    fn update_activity(&self, index: usize, activity: Activity, has_ended: bool);
 }

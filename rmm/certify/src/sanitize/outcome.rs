@@ -1,4 +1,4 @@
-//! How the runs have ended: each medium's report, and the signed summary of several.
+//! The results of the runs: each medium's report, and the signed summary of a batch.
 
 use std::path::PathBuf;
 
@@ -13,23 +13,23 @@ use super::{Options, Subject};
 use crate::signed;
 
 pub enum Outcome {
-    One(Box<Reported>),
+    One(Box<RunReport>),
     Several(Box<BatchOutcome>),
 }
 
-/// A run that has left a report.
-pub struct Reported {
+/// A finished run's signed report and its files.
+pub struct RunReport {
     /// The bytes of the report's file.
     pub signed: Vec<u8>,
     pub full: FullReport,
     /// The copies that were asked for, or else the files in the state folder.
     pub files: ReportFiles,
-    /// What the user should know about the medium's mapped-out blocks.
+    /// A warning for the user about the medium's mapped-out blocks.
     pub map_warning: Option<String>,
 }
 
-impl Reported {
-    /// Whether all that was asked for has been done.
+impl RunReport {
+    /// Whether the run passed and, if a drive erase was requested, the erase succeeded with no hidden area present.
     pub fn is_good(&self) -> bool {
         let report = &self.full.report;
         let is_erased =
@@ -43,17 +43,17 @@ impl Reported {
     }
 }
 
-/// What became of one medium of several.
+/// The result for one medium of a batch.
 pub struct MediumOutcome {
-    /// The path that it was opened under.
+    /// The path that the medium was opened under.
     pub path: PathBuf,
     description: Description,
     state: Option<PathBuf>,
-    pub result: anyhow::Result<Reported>,
+    pub result: anyhow::Result<RunReport>,
 }
 
 impl MediumOutcome {
-    pub(super) fn new(subject: &Subject, result: anyhow::Result<Reported>) -> Self {
+    pub(super) fn new(subject: &Subject, result: anyhow::Result<RunReport>) -> Self {
         Self {
             path: subject.opened.path.clone(),
             description: subject.identity.description.clone(),
@@ -66,7 +66,7 @@ impl MediumOutcome {
 pub struct BatchOutcome {
     pub media: Vec<MediumOutcome>,
     pub summary: Summary,
-    /// The summary's file, or why it could not be written. The reports stand either way.
+    /// The summary's file, or why it could not be written. The reports are valid either way.
     pub signed: anyhow::Result<SignedSummary>,
 }
 
@@ -102,7 +102,7 @@ pub struct Summary {
     format: u32,
     kind: &'static str,
     issued: Timestamp,
-    /// Whether all that was asked for has been done on every medium.
+    /// Whether every medium has passed, and was purged if that was requested.
     pub ok: bool,
     operator: Option<String>,
     organization: Option<String>,
@@ -133,9 +133,9 @@ impl SummaryEntry {
             path: medium.description.path.clone(),
             serial: medium.description.serial.clone(),
             state: medium.state.clone(),
-            ok: reported.is_some_and(Reported::is_good),
+            ok: reported.is_some_and(RunReport::is_good),
             verdict: reported.map(|it| it.full.report.verdict),
-            result: reported.map_or("ERROR".into(), Reported::verdict_text),
+            result: reported.map_or("ERROR".into(), RunReport::verdict_text),
             nist_800_88: reported.and_then(|it| it.full.report.nist_800_88.clone()),
             report: reported.map(|it| it.files.json.clone()),
             report_sha256: reported.map(|it| hex::encode(Sha256::digest(&it.signed))),

@@ -1,4 +1,4 @@
-//! Starting the runs, and following them until all have ended.
+//! Starts the runs and monitors them until all have ended.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -10,10 +10,11 @@ use rmm_sanitize::Request;
 use super::RunProgress;
 use super::batch::Task;
 
-/// How often the runs' progress is reported, and a request to stop is looked for.
-const REFRESH: Duration = Duration::from_millis(100);
+/// How often progress is reported and the stop flag is checked.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Returns for each task whether its run could start. How a run has ended is in its report.
+/// Starts every task's run and waits for all runs to end. Returns for each task whether its run started. A run's result
+/// is in its report.
 pub(super) fn run_all(
     tasks: &[Task],
     request: Request,
@@ -24,7 +25,7 @@ pub(super) fn run_all(
     let mut running = Vec::new();
     let mut jobs = Vec::new();
     for (index, task) in tasks.iter().enumerate() {
-        // Among several media, each line of the log names its own.
+        // Among several media, each log line names its medium.
         let span = if tasks.len() > 1 {
             tracing::error_span!("medium", path = ?task.subject.opened.path)
         } else {
@@ -42,12 +43,12 @@ pub(super) fn run_all(
             Err(error) => starts.push(Err(error)),
         }
     }
-    follow(jobs, &running, stop, progress);
+    monitor_runs(jobs, &running, stop, progress);
     starts
 }
 
 /// Reports the progress of the `running` media, each with its index, until all their `jobs` have ended.
-fn follow(jobs: Vec<Job>, running: &[(usize, &Media)], stop: &AtomicBool, progress: &dyn RunProgress) {
+fn monitor_runs(jobs: Vec<Job>, running: &[(usize, &Media)], stop: &AtomicBool, progress: &dyn RunProgress) {
     let (while_running, ended) = mpsc::channel::<()>();
     std::thread::scope(|scope| {
         scope.spawn(move || {
@@ -57,7 +58,7 @@ fn follow(jobs: Vec<Job>, running: &[(usize, &Media)], stop: &AtomicBool, progre
             drop(while_running);
         });
         let mut is_stopping = false;
-        while ended.recv_timeout(REFRESH) == Err(RecvTimeoutError::Timeout) {
+        while ended.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
             if !is_stopping && stop.load(Ordering::Relaxed) {
                 is_stopping = true;
                 for (_, media) in running {
@@ -67,7 +68,7 @@ fn follow(jobs: Vec<Job>, running: &[(usize, &Media)], stop: &AtomicBool, progre
             }
             for &(index, media) in running {
                 if let Some(activity) = media.sanitize_activity() {
-                    progress.reached(index, activity, media.state().progress().is_none());
+                    progress.update_activity(index, activity, media.state().progress().is_none());
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! A medium that is to be sanitized: opening it, refusing it, and making sure that it stays the one meant.
+//! Opens the media to sanitize, refuses any that must not be erased, and checks that none has been swapped.
 
 use std::path::Path;
 
@@ -10,14 +10,15 @@ use rmm_sanitize::MediumIdentity;
 
 use super::Options;
 
+/// An opened and identified medium that is to be sanitized.
 pub struct Subject {
     pub opened: Opened,
     pub identity: MediumIdentity,
-    /// The name of its files and folders among those of other media. No other subject has it.
+    /// The base name of this medium's files and folders. It is unique within the batch.
     pub(super) name: String,
 }
 
-/// Opens every medium of `options`, and fails if any must be left alone.
+/// Opens every medium of `options`, and fails if any must not be erased.
 pub fn open_all(options: &Options) -> anyhow::Result<Vec<Subject>> {
     ensure!(
         options.asset_tags.is_empty() || options.asset_tags.len() == options.media.len(),
@@ -49,7 +50,7 @@ pub fn open_all(options: &Options) -> anyhow::Result<Vec<Subject>> {
     Ok(subjects)
 }
 
-/// Opens and identifies one medium, unless something else uses it or it hides a part of its image.
+/// Opens and identifies one medium. Fails if the medium is in use or covers only part of its image file.
 fn open(path: &Path, state: Option<&Path>) -> anyhow::Result<(Opened, MediumIdentity)> {
     let opened = Opened::open(path, Access::ReadWrite, state)?;
     if let Some(usage) = opened.medium.system_use()? {
@@ -69,7 +70,7 @@ fn open(path: &Path, state: Option<&Path>) -> anyhow::Result<(Opened, MediumIden
     Ok((opened, identity))
 }
 
-/// `name` itself, or else the first of `name-2`, `name-3` and so on that is not taken.
+/// Returns `name` if it is free, or else the first of `name-2`, `name-3` and so on that is not taken.
 pub(super) fn numbered_name(name: &str, is_taken: impl Fn(&str) -> bool) -> String {
     let mut candidate = name.to_owned();
     let mut number = 1;

@@ -1,4 +1,4 @@
-//! Reading the medium, by the best bad-block map that is known for it.
+//! Reads the medium, using the best available bad-block map.
 
 use std::hash::{BuildHasher, RandomState};
 
@@ -17,7 +17,8 @@ struct VolumeLayout {
     block_size: BlockSize,
 }
 
-/// Reads `subject`, and adds to `concerns` what casts doubt on that reading. The signature of `report` matches.
+/// Reads `subject` and compares it with the expected contents. Adds any reason to doubt the result to `concerns`. The
+/// signature of `report` must have been checked already.
 pub(super) fn read(
     subject: &Subject,
     report: Option<&FullReport>,
@@ -85,7 +86,7 @@ fn find_layout(
     if let Some(saved) = &history.dossier {
         return VolumeLayout { geometry: history.geometry, table, block_size: saved.record.run.block_size };
     }
-    // Anyone can write a label, so it is no evidence of an acceptance.
+    // Anyone can write a label, so it does not prove that the operator accepted a block.
     if table.with_standing(Standing::Accepted).next().is_some() && options.pattern.is_none() {
         let problem =
             "only the medium's own label says that blocks were accepted; give the report, or the state folder";

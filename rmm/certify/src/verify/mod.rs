@@ -1,4 +1,4 @@
-//! A second opinion on an erased medium and on its report, and the signed record of that opinion.
+//! Independently verifies an erased medium and its report, and writes a signed record of the result.
 
 mod medium;
 mod record;
@@ -18,7 +18,7 @@ use crate::signed;
 use record::Record;
 pub use report::CheckedReport;
 
-/// What the user asks for.
+/// The settings of a verify command.
 pub struct Options {
     /// The medium to read. Without one, only the report is checked.
     pub medium: Option<PathBuf>,
@@ -28,15 +28,16 @@ pub struct Options {
     pub report: Option<PathBuf>,
     /// The key that must have signed the report: its digits, or the path of a file that has it.
     pub public_key: Option<String>,
-    /// The bytes that should fill the medium. Without them, it should hold what step j leaves.
+    /// The pattern that should fill the medium. If `None`, the medium should hold the completion files that step j of
+    /// the sanitize procedure writes.
     pub pattern: Option<Vec<u8>>,
-    /// Only one block of every this many is read.
+    /// If set to N, only one block in N is read.
     pub sample: Option<u64>,
     /// Where the signed record goes, in place of the next number in the station's folder.
     pub record: Option<PathBuf>,
     /// The folder of the station whose key signs the record.
     pub station: Option<PathBuf>,
-    /// What the operator says of the verification.
+    /// The details that the operator supplies for the record.
     pub particulars: Particulars,
 }
 
@@ -52,30 +53,30 @@ pub enum Verdict {
     Fail,
 }
 
-/// What a verification has found. Its JSON form is a part of the signed record.
+/// The result of a verification. Its JSON form is part of the signed record.
 #[derive(Serialize)]
 pub struct Outcome {
     pub verdict: Verdict,
     pub sampled: bool,
     #[serde(flatten)]
     pub concerns: Concerns,
-    /// What the report says, if one was given and its signature matches.
+    /// The checked report, if one was given and its signature matches.
     pub report: Option<CheckedReport>,
-    /// What was read, if a medium was given.
+    /// The findings from reading the medium, if a medium was given.
     pub medium: Option<Findings>,
     /// Where the signed record is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub record: Option<PathBuf>,
-    /// Why a record that the user asked for could not be written. The findings stand all the same.
+    /// Why a record that the user asked for could not be written. The findings are still valid.
     #[serde(skip)]
     pub record_error: Option<anyhow::Error>,
 }
 
 #[derive(Default, Serialize)]
 pub struct Concerns {
-    /// What is wrong with the report, or with what is known of the medium. Each makes the verification fail.
+    /// Errors in the report or in the known state of the medium. Each makes the verification fail.
     pub problems: Vec<String>,
-    /// What the user should know, and does not make it fail.
+    /// Messages for the user that do not make the verification fail.
     pub warnings: Vec<String>,
 }
 
@@ -85,9 +86,9 @@ struct Subject {
     identity: MediumIdentity,
 }
 
-/// Checks the report and reads the medium, as far as `options` name them, and signs a record of what was found.
+/// Checks the report and reads the medium, whichever `options` names, and signs a record of the result.
 pub fn verify(options: &Options, progress: &dyn Progress) -> anyhow::Result<Outcome> {
-    warn_of_slips(options, progress);
+    warn_of_likely_mistakes(options, progress);
     if let Some(json) = &options.record {
         signed::check_new(json, "record")?;
     }
@@ -133,7 +134,7 @@ pub fn verify(options: &Options, progress: &dyn Progress) -> anyhow::Result<Outc
 }
 
 /// Warns of options that are probably not what the user meant.
-fn warn_of_slips(options: &Options, progress: &dyn Progress) {
+fn warn_of_likely_mistakes(options: &Options, progress: &dyn Progress) {
     if let Some(path) = &options.medium
         && path.extension().is_some_and(|it| it == "json")
     {

@@ -23,7 +23,7 @@ pub(super) struct Record<'a> {
     particulars: &'a Particulars,
     subject: Option<&'a Description>,
     drive: Option<&'a Drive>,
-    /// The pattern that was expected, in hexadecimal. `None` stands for what step j leaves.
+    /// The pattern that was expected, in hexadecimal. `None` stands for the completion files of step j.
     expected: Option<String>,
     #[serde(flatten)]
     outcome: &'a Outcome,
@@ -58,7 +58,8 @@ impl<'a> Record<'a> {
     }
 }
 
-/// The station that the user has named, or else the module if we may write to its folder, or else the user's own.
+/// Chooses the signer: the station that the user named, or else the module if its folder is writable, or else the
+/// user's default station.
 fn signing_station(options: &Options, state: Option<&Path>) -> anyhow::Result<Station> {
     if let Some(folder) = &options.station {
         return Ok(Station::open(folder)?);

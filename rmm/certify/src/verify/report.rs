@@ -15,7 +15,7 @@ use crate::signed;
 /// How many of a state folder's latest reports are searched for a later run.
 const MAX_SEARCHED: usize = 100;
 
-/// A report whose signature matches, and what checking it has shown.
+/// A report whose signature matches, and the results of checking it.
 #[derive(Serialize)]
 pub struct CheckedReport {
     pub verdict: Verdict,
@@ -24,13 +24,13 @@ pub struct CheckedReport {
     pub key_is_trusted: bool,
     /// The path that the medium was sanitized under.
     pub about: String,
-    /// Whether an image is the very file that was sanitized, and not a copy or another of its size.
+    /// Whether an image is the same file that was sanitized, and not a copy or another of its size.
     pub is_same_file: Option<bool>,
-    /// Whether it is the medium's latest report, or `None` where neither the medium nor a state folder tells.
+    /// Whether this is the medium's latest report, or `None` if neither the medium nor a state folder shows that.
     pub is_latest: Option<bool>,
-    /// What it claims under NIST SP 800-88, in words.
+    /// The report's claim under NIST SP 800-88, in words.
     pub claim: String,
-    /// The digest of its file.
+    /// The digest of the report file.
     pub sha256: String,
     #[serde(skip)]
     pub(super) full: FullReport,
@@ -39,11 +39,12 @@ pub struct CheckedReport {
 /// A key that may have signed the report.
 struct TrustedKey {
     key: PublicKey,
-    /// How a message names the key. What a user's file holds is never shown, since it may be the secret key.
+    /// The key's name in messages. The contents of a user's file are never shown, since they may be the secret key.
     name: String,
 }
 
-/// Reads the key that the user gives: as its digits, or as a file that has those or their PEM form.
+/// Reads the user's public key. `text` is its hexadecimal digits, or the path of a file with the digits or the PEM
+/// form.
 fn given_key(text: &str) -> anyhow::Result<TrustedKey> {
     if text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         let key = text.parse().map_err(|cause| anyhow!("--public-key: {cause}"))?;
@@ -75,7 +76,8 @@ fn trusted_keys(given: Option<&str>, state: Option<&Path>) -> anyhow::Result<Vec
     Ok(keys)
 }
 
-/// Adds to `concerns` what is wrong with the report at `path`. Returns `None` if the file is not as it was signed.
+/// Checks the report at `path` and adds its problems to `concerns`. Returns `None` if the file is not a validly signed
+/// report.
 pub(super) fn check(
     path: &Path,
     given_key: Option<&str>,
@@ -130,14 +132,14 @@ pub(super) fn check(
 
 /// Whether `subject` is the file that `report` is about, or `None` unless both are image files.
 fn is_same_file(report: &Report, subject: Option<&Subject>) -> Option<bool> {
-    let now = subject?.identity.description.file_id.as_ref()?;
-    let then = report.medium.file_id.as_ref()?;
-    Some(now == then)
+    let current_id = subject?.identity.description.file_id.as_ref()?;
+    let reported_id = report.medium.file_id.as_ref()?;
+    Some(current_id == reported_id)
 }
 
-/// The ways in which the medium is not as the report says.
+/// Lists the differences between the medium and its description in the report.
 fn medium_problems(full: &FullReport, Subject { opened, identity }: &Subject) -> Vec<String> {
-    // An image may have been copied to the machine that checks it, so its file does not count.
+    // An image may have been copied to the machine that checks it, so its file identity is ignored.
     if !full.medium().is_same_or_a_copy(identity) {
         return vec!["the report is about another medium: its serial number, identifier or size differs".into()];
     }
@@ -163,7 +165,7 @@ fn medium_problems(full: &FullReport, Subject { opened, identity }: &Subject) ->
 }
 
 /// Whether the report is its medium's latest, by the medium's label and the state folder's reports. `None` if neither
-/// of them tells.
+/// of them shows that.
 fn is_latest(
     full: &FullReport,
     state: Option<&Path>,
@@ -216,7 +218,7 @@ fn is_latest(
     Ok(is_known.then_some(true))
 }
 
-/// Whether `other` is of a later run than `report`. One module's run numbers are surer than its clock.
+/// Whether `other` is of a later run than `report`. Within one module, run numbers are more reliable than the clock.
 fn is_later(other: &Report, report: &Report) -> bool {
     if other.module == report.module { other.run > report.run } else { other.started > report.started }
 }
