@@ -4,16 +4,16 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use sha2::{Digest, Sha256};
 
-/// Items are looked at in pieces of this size. The codes that we look for fit the first piece.
-const PIECE: u64 = 4096;
+/// Items are read in pieces of this many bytes. The codes that this module looks for fit in the first piece.
+const PIECE_SIZE: u64 = 4096;
 
 /// Calls `visit` with each piece of the text, and the code of the item that it belongs to. White
 /// space before an item comes as a piece with no code.
-fn walk(text: impl Read, mut visit: impl FnMut(&[u8], &[u8])) -> io::Result<()> {
+fn for_each_piece(text: impl Read, mut visit: impl FnMut(&[u8], &[u8])) -> io::Result<()> {
     let mut text = BufReader::new(text);
     let mut piece = Vec::new();
     let mut code = None::<Vec<u8>>;
-    while text.by_ref().take(PIECE).read_until(b';', &mut piece)? > 0 {
+    while text.by_ref().take(PIECE_SIZE).read_until(b';', &mut piece)? > 0 {
         let mut item = &piece[..];
         if code.is_none() {
             item = piece.trim_ascii_start();
@@ -34,7 +34,7 @@ fn walk(text: impl Read, mut visit: impl FnMut(&[u8], &[u8])) -> io::Result<()> 
 /// The value of `G\106`, the edition of IRIG 106 that the text follows.
 pub(crate) fn version(text: impl Read) -> io::Result<Option<String>> {
     let mut found = None;
-    walk(text, |code, item| {
+    for_each_piece(text, |code, item| {
         if code == b"G\\106" && found.is_none() {
             let value = item.split(|byte| b":;".contains(byte)).nth(1).unwrap_or_default();
             let is_plain = |byte: &&u8| byte.is_ascii_graphic() && **byte != b'*';
@@ -47,7 +47,7 @@ pub(crate) fn version(text: impl Read) -> io::Result<Option<String>> {
 /// The text's checksum: `2-`, which stands for SHA-256, and then the digest of the text less its `G\SHA` item.
 pub(crate) fn checksum(text: impl Read) -> io::Result<String> {
     let mut digest = Sha256::new();
-    walk(text, |code, item| {
+    for_each_piece(text, |code, item| {
         if code != b"G\\SHA" {
             digest.update(item);
         }

@@ -1,4 +1,4 @@
-//! What a row of the command table is made of, and what a handler is given and gives back.
+//! The types of the command table's rows, and of a handler's arguments and results.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -20,7 +20,7 @@ pub(crate) enum Strictness {
     OptionalAlone,
 }
 
-/// What a module must have for `.HELP` to list the command.
+/// The capability that a module must have for `.HELP` to list the command.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Needs {
     Nothing,
@@ -50,7 +50,7 @@ pub(crate) const fn row(
 }
 
 impl Command {
-    pub const fn also(self, other_names: &'static [&'static str]) -> Self {
+    pub const fn with_aliases(self, other_names: &'static [&'static str]) -> Self {
         Self { other_names, ..self }
     }
 
@@ -63,8 +63,8 @@ impl Command {
             || (self.strictness == Strictness::OptionalAlone && parameters.is_empty())
     }
 
-    /// Reads the `parameters`, or gives `None` if they are bad. The handler gets them in capitals, except for a
-    /// recorder's commands, which name files.
+    /// Parses the `parameters`, or returns `None` if they are invalid. The handler gets them in upper case, except for
+    /// recorder commands, which name files.
     pub fn read(&self, parameters: &[&str]) -> Option<Action> {
         if self.needs == Needs::Recorder {
             return self.handler.read(parameters);
@@ -74,10 +74,11 @@ impl Command {
     }
 }
 
-/// The first function reads the parameters, and gives `None` for bad ones. The second acts on them.
+/// A command's implementation. The first function parses the parameters, and returns `None` if they are invalid. The
+/// second function runs the command.
 pub(crate) struct Handler<T>(pub fn(&[&str]) -> Option<T>, pub fn(&mut Call<'_>, T) -> Answer);
 
-/// A command with good parameters, which has not run yet.
+/// A command with valid parameters, which has not run yet.
 pub(crate) type Action = Box<dyn FnOnce(&mut Call<'_>) -> Answer>;
 
 /// A [`Handler`] of any type of parameters.
@@ -93,16 +94,16 @@ impl<T: 'static> AnyHandler for Handler<T> {
     }
 }
 
-/// What a command leaves for the next one of the same host, and for no later one.
+/// State that a command passes to the same host's next command only.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Handover {
-    /// The first of a pair of commands on physical blocks.
+    /// The operation prepared by the first of a pair of commands on physical blocks.
     pub prepared: Option<Prepared>,
     /// The time that the command has set.
     pub time: Option<NewTime>,
 }
 
-/// One command's run.
+/// The context in which a handler runs one command.
 pub(crate) struct Call<'a> {
     pub device: &'a Arc<Device>,
     /// When the command's last byte came in.
@@ -113,14 +114,14 @@ pub(crate) struct Call<'a> {
     pub rule: Option<Rule>,
 }
 
-/// What the interpreter does next.
+/// The interpreter's next action after a command has succeeded.
 pub(crate) enum Outcome {
     Reply(Body),
     /// Reply with this many bytes of binary data.
     Binary(usize, Body),
-    /// Take TMATS text up to the line `END`.
+    /// Receive TMATS text up to the line `END`.
     TakeText,
-    /// Take the bytes of a physical block.
+    /// Receive the bytes of a physical block.
     TakeBlock(BlockId),
 }
 
@@ -134,7 +135,7 @@ pub(crate) fn line(line: String) -> Answer {
     reply(Body::line(line))
 }
 
-/// An empty reply, or the error.
+/// Returns an empty reply if `result` is `Ok`, or else its error.
 pub(crate) fn done<T>(result: Result<T, impl Into<Failure>>) -> Answer {
     match result {
         Ok(_) => reply(Body::empty()),

@@ -1,4 +1,4 @@
-//! One host's dialogue with the module.
+//! The command interpreter for one host's connection.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -40,18 +40,19 @@ pub enum Framing {
 
 enum Mode {
     Command,
-    /// After a failure the text is still read to its `END`, so that none of it runs as a command.
+    /// Receiving the text of `.TMATS WRITE`. After a failure the text is still read to its `END`, so that none of it
+    /// runs as a command.
     Text {
         spool: Result<Spool, Failure>,
         at_start: bool,
     },
-    /// The data of `.PBWRITE D`.
+    /// Receiving the data of `.PBWRITE D`.
     Block {
         id: BlockId,
         data: Vec<u8>,
         /// How many bytes came in the same message as the command. If more than a block arrives in all, those bytes
         /// were padding.
-        doubtful: usize,
+        possible_padding: usize,
     },
     Refused(Refused),
 }
@@ -105,7 +106,7 @@ impl Interpreter {
         }
     }
 
-    /// Makes an interpreter for whoever runs the test. It has every command, even on a strict module.
+    /// Creates an interpreter for the test operator. It accepts every command, even on a strict module.
     pub fn for_operator(device: Arc<Device>, settings: Settings, framing: Framing) -> Self {
         Self { strictness: Strictness::default(), ..Self::new(device, settings, framing) }
     }
@@ -116,20 +117,20 @@ impl Interpreter {
         Self { has_keys: true, ..Self::new(device, settings, Framing::Stream) }
     }
 
-    /// While this is on, a bare `.TIME` that follows a setting makes that setting again, for the
-    /// moment at which it arrives itself (10.9.8 of the 2009 edition).
+    /// Switches time repetition on or off. While it is on, a bare `.TIME` that follows a `.TIME` with a value sets the
+    /// same time again, as of its own arrival (10.9.8 of the 2009 edition).
     pub fn repeat_time(&mut self, is_on: bool) {
         self.repeats_time = is_on;
     }
 
-    /// Puts the commands from now on in the transcript, as those of `host`.
+    /// Logs all further commands in the transcript under `host`.
     pub fn report_to(&mut self, host: Host) {
         self.strictness = self.strictness.on(host.service());
         self.host = host;
     }
 
-    /// Takes bytes from the front of `input` until one brings a reply. `None` means that all of
-    /// `input` was taken. `arrived` is when the bytes came in, which is when a new time holds from.
+    /// Consumes bytes from the front of `input` until there is a reply. Returns `None` if all of `input` was consumed
+    /// without a reply. `arrived` is when the bytes came in; a newly set time counts from that instant.
     pub fn next_reply(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Reply> {
         loop {
             let result = match self.mode {
@@ -143,7 +144,7 @@ impl Interpreter {
         }
     }
 
-    /// Takes a key that the transport carries apart from the data. Only an interrupt has a reply.
+    /// Handles a key that the transport delivers separately from the data. Only an interrupt has a reply.
     pub fn press(&mut self, key: Key) -> Option<Reply> {
         self.take_key(key).map(|result| Reply::new(result, self.settings.prompt()))
     }
@@ -164,10 +165,11 @@ impl Interpreter {
         Some(result)
     }
 
-    /// Takes one byte of a command line, with the results of [`Self::take_piece`].
+    /// Consumes one byte of a command line, which may be an editing key. Returns the same values as
+    /// [`Self::take_piece`].
     fn take_typed(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
         let mut first = input.get(..1)?;
-        if let Some(key) = Key::typed_as(first[0]) {
+        if let Some(key) = Key::from_byte(first[0]) {
             *input = &input[1..];
             return Some(self.take_key(key));
         }
@@ -176,8 +178,8 @@ impl Interpreter {
         Some(result)
     }
 
-    /// Takes the next line, or part of one. Gives `None` once `input` is used up, and `Some(None)` for a piece that
-    /// brings no reply.
+    /// Consumes the next line or part of a line. Returns `None` once `input` is used up, and `Some(None)` for a piece
+    /// that has no reply.
     fn take_piece(&mut self, input: &mut &[u8], arrived: Instant) -> Option<Option<Result<Body, Failure>>> {
         let piece = match &mut self.mode {
             Mode::Refused(refused) => {
@@ -216,9 +218,9 @@ impl Interpreter {
         let Some(rest) = input.strip_prefix(b"\0") else { return };
         *input = match &mut self.mode {
             Mode::Block { .. } | Mode::Refused(_) if rest.len() >= size => rest,
-            Mode::Block { data, doubtful, .. } => {
+            Mode::Block { data, possible_padding, .. } => {
                 *data = rest.into();
-                *doubtful = rest.len();
+                *possible_padding = rest.len();
                 &[]
             }
             Mode::Command if rest.iter().find(|byte| **byte > b' ') == Some(&b'.') => rest,
@@ -230,13 +232,13 @@ impl Interpreter {
         self.device.media.geometry().block_size() as usize
     }
 
-    /// Takes data for `.PBWRITE D`, and writes the block once it is whole. Gives `None` until then.
+    /// Consumes data for `.PBWRITE D`, and writes the block once it is complete. Returns `None` until then.
     fn take_block(&mut self, input: &mut &[u8]) -> Option<Result<Body, Failure>> {
         let size = self.block_size();
-        let Mode::Block { id, data, doubtful } = &mut self.mode else { return None };
+        let Mode::Block { id, data, possible_padding } = &mut self.mode else { return None };
         self.lines.finish_ending(input);
         if data.len() + input.len() > size {
-            data.drain(..std::mem::take(doubtful));
+            data.drain(..std::mem::take(possible_padding));
         }
         let missing = size - data.len();
         let (taken, rest) = input.split_at(missing.min(input.len()));
@@ -251,30 +253,31 @@ impl Interpreter {
     }
 
     fn end_data(&self, what: &str, result: Result<(), Failure>) -> Result<Body, Failure> {
-        journaling::did(&self.host, what, result.err());
+        journaling::log_result(&self.host, what, result.err());
         result?;
         Ok(Body::empty())
     }
 
-    /// Gives up a text or a block that the host has stalled in, or interrupted. If more of it comes, none of that runs
-    /// as a command.
+    /// Abandons a text or block transfer that the host has stalled or interrupted. Any remaining data that arrives is
+    /// not run as a command.
     pub fn give_up_data(&mut self) {
         self.mode = Mode::Refused(match &self.mode {
             Mode::Command => return,
             Mode::Text { .. } => Refused::text(),
             Mode::Block { data, .. } => Refused::block(self.block_size() - data.len()),
-            Mode::Refused(refused) => refused.again(),
+            Mode::Refused(refused) => refused.after_pause(),
         });
         self.lines = Lines::default();
         self.in_long_line = false;
     }
 
-    /// Takes the next input as a command. A transport that cannot carry a block calls this, as none follows a refusal.
+    /// Treats the next input as a command. A transport that cannot carry a block calls this, since no block data can
+    /// follow a refusal there.
     pub fn expect_command(&mut self) {
         self.mode = Mode::Command;
     }
 
-    /// Takes the LF that may follow the CR which ended a command.
+    /// Skips the LF that may follow the CR which ended a command.
     pub fn skip_line_ending(&mut self, input: &mut &[u8]) {
         self.lines.finish_ending(input);
     }
@@ -286,13 +289,13 @@ impl Interpreter {
             && begins_with(input, &[".STATUS"]) == Some(true)
     }
 
-    /// Whether the host owes the rest of a text or a block.
+    /// Whether the host has yet to send the rest of a text or a block.
     pub fn is_owed_data(&self) -> bool {
         !matches!(self.mode, Mode::Command | Mode::Refused(Refused { is_data: false, .. }))
     }
 
     /// Whether a line ending would now complete a command. Transports that carry whole messages
-    /// use this to forgive a missing one.
+    /// use this to tolerate a missing line ending.
     pub fn lacks_only_line_ending(&self) -> bool {
         match self.mode {
             Mode::Command => !self.lines.pending().is_empty(),
@@ -308,7 +311,7 @@ impl Interpreter {
             _ if continues => return None,
             Piece::Part(_) => {
                 const SHOWN: &str = "(a line that is too long)";
-                journaling::did(&self.host, SHOWN, Some(Failure::InvalidCommand));
+                journaling::log_result(&self.host, SHOWN, Some(Failure::InvalidCommand));
                 self.host.deviates(Rule::COMMAND_SYNTAX, SHOWN);
                 return Some(Err(Failure::InvalidCommand));
             }
@@ -324,11 +327,11 @@ impl Interpreter {
         }
         match outcome {
             Ok(Outcome::Binary(length, body)) if self.framing == Framing::Messages => {
-                Some(Ok(body.after((BINARY << 24 | length as u32).to_be_bytes().into())))
+                Some(Ok(body.with_header((BINARY << 24 | length as u32).to_be_bytes().into())))
             }
             Ok(Outcome::Reply(body) | Outcome::Binary(_, body)) => Some(Ok(body)),
             Ok(Outcome::TakeBlock(id)) => {
-                self.mode = Mode::Block { id, data: Vec::new(), doubtful: 0 };
+                self.mode = Mode::Block { id, data: Vec::new(), possible_padding: 0 };
                 None
             }
             Ok(Outcome::TakeText) => {
@@ -339,7 +342,7 @@ impl Interpreter {
         }
     }
 
-    /// Looks `line` up in the table, runs it, and tells the journal. `None` for a blank line.
+    /// Looks `line` up in the table, runs it, and logs it in the journal. Returns `None` for a blank line.
     fn run(&mut self, line: &[u8], arrived: Instant) -> Option<Answer> {
         let text = String::from_utf8_lossy(line);
         let words: Vec<_> = text.split_ascii_whitespace().collect();
@@ -347,7 +350,7 @@ impl Interpreter {
         let command =
             commands::find(name).filter(|it| it.needs != Needs::Recorder || self.device.recorder_control().is_some());
         let action = command.and_then(|command| command.read(parameters));
-        let shown = journaling::shown(line, command, action.is_some());
+        let shown = journaling::loggable_text(line, command, action.is_some());
         tracing::debug!("command {}", shown.escape_debug());
 
         let previous = Handover { time: if self.repeats_time { self.handover.time } else { None }, ..self.handover };
@@ -361,13 +364,19 @@ impl Interpreter {
         };
         self.handover = call.next;
         let failure = answer.as_ref().err().copied();
-        journaling::did(&self.host, &shown, failure);
-        let is_try = is_optional && self.device.recorder_control().is_none();
-        journaling::judge(&self.host, &shown, command, is_try, failure.map(|failure| (failure, call.rule)));
+        journaling::log_result(&self.host, &shown, failure);
+        let is_optional_for_rmm = is_optional && self.device.recorder_control().is_none();
+        journaling::log_conformance(
+            &self.host,
+            &shown,
+            command,
+            is_optional_for_rmm,
+            failure.map(|failure| (failure, call.rule)),
+        );
         Some(answer)
     }
 
-    /// Takes a piece of TMATS text. The text is kept with CR LF after each line, however its lines ended.
+    /// Consumes a piece of TMATS text. The text is kept with CR LF after each line, however its lines ended.
     fn take_text(&mut self, piece: Piece, continues: bool) -> Option<Result<Body, Failure>> {
         let text = match piece {
             Piece::Line(line) if !continues && is_end(&line) => {
@@ -385,7 +394,7 @@ impl Interpreter {
         if *at_start {
             *at_start = text.trim_ascii().is_empty();
             text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
-            if text.starts_with(b"\xFF\xFE") || text.starts_with(b"\xFE\xFF") || self.lines.was_wide(text) {
+            if text.starts_with(b"\xFF\xFE") || text.starts_with(b"\xFE\xFF") || self.lines.looks_like_utf16(text) {
                 tracing::warn!("TMATS text is refused: it is UTF-16; save it as ASCII or UTF-8");
                 *spool = Err(Failure::InvalidParameter);
             }

@@ -1,12 +1,12 @@
-//! What the journal is told of a command.
+//! Logs commands in the journal.
 
 use rmm_journal::{Host, Part, Rule, Try, Work};
 
 use crate::definition::{Command, Needs};
 use crate::reply::Failure;
 
-/// As much of `line` as is safe to keep. A line that is no command may be a password, or data.
-pub(crate) fn shown(line: &[u8], command: Option<&Command>, has_parsed: bool) -> String {
+/// Returns as much of `line` as is safe to log. A line that is not a command may be a password or data.
+pub(crate) fn loggable_text(line: &[u8], command: Option<&Command>, has_parsed: bool) -> String {
     if command.is_some_and(|command| command.needs == Needs::Recorder) {
         return String::from_utf8_lossy(line).trim().chars().take(200).collect();
     }
@@ -26,32 +26,32 @@ pub(crate) fn shown(line: &[u8], command: Option<&Command>, has_parsed: bool) ->
     }
 }
 
-pub(crate) fn did(host: &Host, what: &str, failure: Option<Failure>) {
+pub(crate) fn log_result(host: &Host, what: &str, failure: Option<Failure>) {
     host.uses(Part::Commands);
     host.did(what, failure.map_or("ok".into(), |failure| failure.to_string()));
 }
 
-/// Tells the journal which rule for hosts a command has kept or broken. `is_try` says that an RMM need not have the
-/// command. A `failure` comes with the rule that its handler names.
-pub(crate) fn judge(
+/// Logs which rule for hosts a command has kept or broken. `is_optional_for_rmm` means that an RMM need not have the
+/// command. A `failure` comes with the rule that the command's handler names.
+pub(crate) fn log_conformance(
     host: &Host,
     shown: &str,
     command: Option<&Command>,
-    is_try: bool,
+    is_optional_for_rmm: bool,
     failure: Option<(Failure, Option<Rule>)>,
 ) {
     match (command, failure) {
         (_, None) => {
             // 10.9.6.1 makes the clock optional too.
-            if is_try || command.is_some_and(|it| it.needs == Needs::Clock) {
+            if is_optional_for_rmm || command.is_some_and(|it| it.needs == Needs::Clock) {
                 host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Granted);
             }
             host.got_on(Work::COMMAND);
         }
-        // The rules are those for the host of an RMM.
+        // The rules apply to the host of an RMM, not to a recorder's commands.
         (Some(Command { needs: Needs::Recorder, .. }), _) => {}
         (None, _) | (_, Some((Failure::InvalidParameter, _))) => host.deviates(Rule::COMMAND_SYNTAX, shown),
-        // A host sends `.DISMOUNT` as it leaves, so it has no more work to get on with after a refusal.
+        // A host sends `.DISMOUNT` as it leaves, so no further work is expected after a refusal.
         (Some(Command { name: ".DISMOUNT", .. }), Some((Failure::InvalidCommand, _))) => {
             host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Spared);
         }

@@ -1,4 +1,4 @@
-//! The keys with which someone at a terminal takes back what they have typed.
+//! The line-editing keys of a terminal.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -6,13 +6,13 @@ pub enum Key {
     EraseCharacter,
     EraseWord,
     EraseLine,
-    /// Gives up the line, and the text or block that it is part of.
+    /// Cancels the line, and the text or block that it is part of.
     Interrupt,
 }
 
 impl Key {
     /// The key that sends `byte`, if it is Backspace, DEL, Ctrl-W, Ctrl-U or Ctrl-C.
-    pub(crate) fn typed_as(byte: u8) -> Option<Self> {
+    pub(crate) fn from_byte(byte: u8) -> Option<Self> {
         match byte {
             0x08 | 0x7F => Some(Self::EraseCharacter),
             0x17 => Some(Self::EraseWord),
@@ -22,8 +22,8 @@ impl Key {
         }
     }
 
-    /// How many bytes of `line` this key leaves.
-    pub(crate) fn leaves(self, line: &[u8]) -> usize {
+    /// Returns the length of `line` after this key is applied.
+    pub(crate) fn remaining_length(self, line: &[u8]) -> usize {
         match self {
             Self::EraseCharacter => {
                 let is_character = |length: &usize| str::from_utf8(&line[line.len() - length..]).is_ok();
@@ -41,20 +41,20 @@ mod tests {
 
     #[test]
     fn a_character_is_erased_whole_in_utf_8_and_in_a_code_page() {
-        let leaves = |line: &[u8]| Key::EraseCharacter.leaves(line);
-        assert_eq!(leaves(b""), 0);
-        assert_eq!(leaves(b"ab"), 1);
-        assert_eq!(leaves(b"a\xC3\xBC"), 1);
-        assert_eq!(leaves(b"a\xF0\x9F\x9B\xA9"), 1);
-        assert_eq!(leaves(b"a\xFC\xB0"), 2);
+        let remaining_length = |line: &[u8]| Key::EraseCharacter.remaining_length(line);
+        assert_eq!(remaining_length(b""), 0);
+        assert_eq!(remaining_length(b"ab"), 1);
+        assert_eq!(remaining_length(b"a\xC3\xBC"), 1);
+        assert_eq!(remaining_length(b"a\xF0\x9F\x9B\xA9"), 1);
+        assert_eq!(remaining_length(b"a\xFC\xB0"), 2);
     }
 
     #[test]
     fn a_word_is_erased_with_the_spaces_after_it() {
-        let leaves = |line: &[u8]| Key::EraseWord.leaves(line);
-        assert_eq!(leaves(b"  "), 0);
-        assert_eq!(leaves(b".TIME"), 0);
-        assert_eq!(leaves(b".TIME 12"), 6);
-        assert_eq!(leaves(b".TIME 12  "), 6);
+        let remaining_length = |line: &[u8]| Key::EraseWord.remaining_length(line);
+        assert_eq!(remaining_length(b"  "), 0);
+        assert_eq!(remaining_length(b".TIME"), 0);
+        assert_eq!(remaining_length(b".TIME 12"), 6);
+        assert_eq!(remaining_length(b".TIME 12  "), 6);
     }
 }

@@ -7,9 +7,9 @@ pub(crate) const MAX_LINE: usize = 4096;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Piece {
-    /// A whole line, or the rest of one after its parts.
+    /// A whole line, or the last piece of a line that is too long.
     Line(Vec<u8>),
-    /// The next [`MAX_LINE`] bytes of a line that goes on.
+    /// The next [`MAX_LINE`] bytes of a line that is too long.
     Part(Vec<u8>),
 }
 
@@ -23,12 +23,12 @@ pub(crate) struct Lines {
     line: Vec<u8>,
     after_cr: bool,
     after_nul: bool,
-    /// How many bytes of the latest piece followed the one before with no NUL between.
+    /// How many bytes of the latest piece followed the previous byte with no NUL between.
     adjacent_bytes: usize,
 }
 
 impl Lines {
-    /// Takes bytes from the front of `input`, up to the end of the next piece.
+    /// Consumes bytes from the front of `input`, up to the end of the next piece.
     pub fn next(&mut self, input: &mut &[u8]) -> Option<Piece> {
         while let Some((&byte, rest)) = input.split_first() {
             if !b"\r\n\0".contains(&byte) && self.line.len() == MAX_LINE {
@@ -50,10 +50,10 @@ impl Lines {
     }
 
     pub fn edit(&mut self, key: Key) {
-        self.line.truncate(key.leaves(&self.line));
+        self.line.truncate(key.remaining_length(&self.line));
     }
 
-    /// Takes the rest of the last line's ending from `input`, so that binary data can follow.
+    /// Consumes the rest of the last line's ending from `input`, so that binary data can follow.
     pub fn finish_ending(&mut self, input: &mut &[u8]) {
         if let Some((first, rest)) = input.split_first()
             && std::mem::take(&mut self.after_cr)
@@ -64,11 +64,11 @@ impl Lines {
     }
 
     /// Whether the latest piece, `text`, came with a NUL between all of its bytes, as UTF-16 does.
-    pub fn was_wide(&self, text: &[u8]) -> bool {
+    pub fn looks_like_utf16(&self, text: &[u8]) -> bool {
         text.trim_ascii().len() > 2 && self.adjacent_bytes == 0
     }
 
-    /// The line so far.
+    /// The incomplete line that has been received so far.
     pub fn pending(&self) -> &[u8] {
         &self.line
     }

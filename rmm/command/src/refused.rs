@@ -1,8 +1,8 @@
-//! What follows a `.PBWRITE D` or a `.TMATS WRITE` that was refused.
+//! Handles the input that follows a `.PBWRITE D` or a `.TMATS WRITE` that was refused.
 //!
 //! A host gets no go-ahead for the data of these commands, so it may have sent them before it saw the
 //! error. None of that data may run as a command. But a host that waited for the reply sends no data,
-//! and goes on with a command. The first line after the refusal tells which host this is.
+//! and goes on with a command. The first line after the refusal shows which case applies.
 
 use crate::commands;
 use crate::lines::{Lines, Piece, is_end};
@@ -11,6 +11,7 @@ use crate::words::begins_with;
 /// More blank bytes than this before the first line are data, and not someone pressing Enter.
 const MAX_BLANK: usize = 32;
 
+/// Tracks the input after a refused command, to tell its data from the next command.
 pub(crate) struct Refused {
     /// The bytes of the block that are still to come. `None` for a text, which lasts to its `END`.
     left: Option<usize>,
@@ -18,7 +19,7 @@ pub(crate) struct Refused {
     pub is_data: bool,
 }
 
-/// What the input after a refusal has turned out to be.
+/// The classification of the input that follows a refusal.
 pub(crate) enum AfterRefusal {
     /// The input is used up, and more is needed.
     Undecided,
@@ -48,7 +49,7 @@ impl Refused {
     }
 
     /// The state after the host has paused. Its next line decides again whether data are coming.
-    pub fn again(&self) -> Self {
+    pub fn after_pause(&self) -> Self {
         Self { left: self.left, taken: 0, is_data: false }
     }
 
@@ -86,7 +87,8 @@ impl Refused {
     }
 }
 
-/// Data arrive in bulk, so a line that comes alone is taken as a command, even a mistyped one.
+/// Whether `line` is a command and not data. Data arrive in bulk, so a line that comes alone is taken as a command,
+/// even a mistyped one.
 fn is_command(line: &[u8], rest: &[u8]) -> bool {
     let is_text = line.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
     let is_alone = matches!(rest, [] | b"\n" | b"\0" | b"\n\0");

@@ -45,12 +45,12 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// `text` with a question mark for all that could end a line or a reply, or steer a terminal.
-pub(crate) fn plain(text: &str) -> String {
+/// Replaces with `?` every character of `text` that could end a line or a reply, or control a terminal.
+pub(crate) fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() || c == '*', "?")
 }
 
-/// What comes before the asterisk. It is made as it is read, since it may be very long.
+/// The part of a reply before the asterisk. It is generated as it is read, since it may be very long.
 pub(crate) struct Body {
     bytes: Box<dyn Read + Send + Sync>,
     is_binary: bool,
@@ -62,7 +62,7 @@ impl Body {
         Self::text(io::empty())
     }
 
-    /// The reply to a command that was taken back. It is an empty line, unlike the reply to one that has succeeded.
+    /// The reply to a cancelled command: an empty line, which distinguishes it from the reply to a successful command.
     pub fn cancelled() -> Self {
         Self::line(String::new())
     }
@@ -88,12 +88,12 @@ impl Body {
         Self { is_status: true, ..self }
     }
 
-    pub fn after(self, header: Vec<u8>) -> Self {
+    pub fn with_header(self, header: Vec<u8>) -> Self {
         Self { bytes: Box::new(Cursor::new(header).chain(self.bytes)), ..self }
     }
 
-    /// Makes the body fail after a sanitize, for contents that a sanitize erases. A host that has not fetched them by
-    /// then does not get them. `epoch` is from before they were read.
+    /// Makes reading the body fail after a sanitize, so that a host cannot fetch contents that the sanitize erases.
+    /// `epoch` must be taken before the contents are read.
     pub fn until_sanitize(self, media: &Arc<Media>, epoch: Epoch) -> Self {
         Self::text(UntilSanitize { body: self, epoch, media: media.clone() })
     }
@@ -158,12 +158,12 @@ impl Reply {
         self.body.is_binary
     }
 
-    /// Whether it answers `.STATUS`.
+    /// Whether this is the reply to `.STATUS`.
     pub fn is_status(&self) -> bool {
         self.body.is_status
     }
 
-    /// Appends to `out` until it holds `limit` bytes. Says whether the reply has ended short of that.
+    /// Appends reply bytes to `out` until it holds `limit` bytes. Returns whether the reply ended before the limit.
     pub fn fill(&mut self, out: &mut Vec<u8>, limit: usize) -> io::Result<bool> {
         let room = limit.saturating_sub(out.len());
         Ok(self.body.bytes.by_ref().take(room as u64).read_to_end(out)? < room)

@@ -1,5 +1,6 @@
-//! Reading the parameters that many commands have. Each function gives `None` for bad ones.
+//! Parsers for the parameters that many commands share. Each returns `None` for invalid parameters.
 
+/// Accepts only an empty parameter list.
 pub(crate) fn bare(words: &[&str]) -> Option<()> {
     words.is_empty().then_some(())
 }
@@ -27,7 +28,8 @@ pub(crate) fn hexadecimal(word: &str) -> Option<u64> {
     if digits.bytes().all(|byte| byte.is_ascii_hexdigit()) { u64::from_str_radix(digits, 16).ok() } else { None }
 }
 
-/// Whether `line` begins with these words, in any case. If so, says whether that is all of it.
+/// Returns `None` unless `line` begins with the words of `start`, in any letter case. Otherwise returns whether `line`
+/// has no further words.
 pub(crate) fn begins_with(line: &[u8], start: &[&str]) -> Option<bool> {
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     let is_next = |wanted: &&str| words.next().is_some_and(|word| word.eq_ignore_ascii_case(wanted.as_bytes()));

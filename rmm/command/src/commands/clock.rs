@@ -19,7 +19,7 @@ pub(super) enum TimeRequest {
     FollowPtp,
 }
 
-/// Reads `yyyy-mm-dd`. It takes only the years within which the clock's offset fits the state folder.
+/// Parses `yyyy-mm-dd`. Accepts only the years for which the clock's offset can be stored in the state folder.
 pub(super) fn read_date(word: &str) -> Option<Date> {
     let [year, month, day] = word.split('-').collect::<Vec<_>>()[..] else { return None };
     Date::new(number(year).filter(|year| (1970..2200).contains(year))?, number(month)?, number(day)?).ok()
@@ -28,11 +28,11 @@ pub(super) fn read_date(word: &str) -> Option<Date> {
 pub(super) fn read_time(words: &[&str]) -> Option<TimeRequest> {
     match words {
         ["PTP"] => Some(TimeRequest::FollowPtp),
-        _ => Some(optional(words, new_time)?.map_or(TimeRequest::Show, TimeRequest::Set)),
+        _ => Some(optional(words, parse_time)?.map_or(TimeRequest::Show, TimeRequest::Set)),
     }
 }
 
-fn new_time(word: &str) -> Option<NewTime> {
+fn parse_time(word: &str) -> Option<NewTime> {
     let (day_of_year, clock) = match word.split_once('-') {
         Some((day, clock)) => (Some(number(day).filter(|day| (1..=366).contains(day))?), clock),
         None => (None, word),
@@ -87,8 +87,8 @@ fn set_clock(
 ) -> Result<DateTime, Failure> {
     let now = device.clock.now()?;
     let Some(change) = change else { return Ok(Offset::UTC.to_datetime(now)) };
-    let then = now.saturating_sub(arrived.elapsed()).unwrap_or(now);
-    let new = change(Offset::UTC.to_datetime(then)).ok_or(Failure::InvalidParameter)?;
+    let arrival_time = now.saturating_sub(arrived.elapsed()).unwrap_or(now);
+    let new = change(Offset::UTC.to_datetime(arrival_time)).ok_or(Failure::InvalidParameter)?;
     device.clock.set(Offset::UTC.to_timestamp(new).map_err(|_| Failure::InvalidParameter)?, arrived)?;
     Ok(new)
 }
@@ -109,7 +109,7 @@ mod tests {
             ("001-17:30:05.2", Some(1), civil::time(17, 30, 5, 200_000_000)),
         ];
         for (text, day_of_year, expected) in cases {
-            assert_eq!(new_time(text), Some(NewTime { day_of_year, time: expected }), "{text}");
+            assert_eq!(parse_time(text), Some(NewTime { day_of_year, time: expected }), "{text}");
         }
     }
 }

@@ -4,7 +4,7 @@ use rmm_device::recorder::{ChannelHealth, Order};
 use rmm_device::{Device, Health, State, Status};
 
 use crate::definition::{Answer, Call, done, line, reply};
-use crate::reply::{Body, Failure, plain};
+use crate::reply::{Body, Failure, printable};
 use crate::words::{hexadecimal, number, optional, zero};
 use crate::{Reply, Settings};
 
@@ -12,7 +12,7 @@ pub(super) fn status(call: &mut Call<'_>, (): ()) -> Answer {
     reply(status_line(call.device.status()).status())
 }
 
-/// The reply to `.STATUS`, for a port that has not asked.
+/// Builds a `.STATUS` reply for a port to send without having received the command.
 pub fn unasked_status(device: &Device, settings: Settings) -> Reply {
     Reply::new(Ok(status_line(device.peek_status())), settings.prompt())
 }
@@ -29,7 +29,7 @@ fn status_line(Status { state, non_critical, critical }: Status) -> Body {
     Body::line(format!("S {:02} {non_critical:02} {critical:02}{}", state.code(), progress.unwrap_or_default()))
 }
 
-/// Something that has a health word. Feature 0 is the module, and a recorder's other features are its channels.
+/// A component with a health word. Feature 0 is the module, and a recorder's other features are its channels.
 struct Feature {
     number: u16,
     name: String,
@@ -49,7 +49,7 @@ impl Feature {
         for ChannelHealth { id, name, word, critical_mask } in channels {
             features.push(Self {
                 number: id,
-                name: plain(&name),
+                name: printable(&name),
                 word,
                 critical_mask,
                 bits: ChannelHealth::DEFINED.into(),

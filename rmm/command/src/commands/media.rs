@@ -47,35 +47,35 @@ pub(super) fn files(call: &mut Call<'_>, (): ()) -> Answer {
     reply(Body::lines(lines).until_sanitize(media, epoch))
 }
 
-pub(super) enum MediaQuestion {
+pub(super) enum MediaQuery {
     Space,
     Physical,
     Protocols,
 }
 
-pub(super) fn read_media(words: &[&str]) -> Option<MediaQuestion> {
+pub(super) fn read_media(words: &[&str]) -> Option<MediaQuery> {
     match words {
-        [] => Some(MediaQuestion::Space),
-        ["P"] => Some(MediaQuestion::Physical),
-        ["E"] => Some(MediaQuestion::Protocols),
+        [] => Some(MediaQuery::Space),
+        ["P"] => Some(MediaQuery::Physical),
+        ["E"] => Some(MediaQuery::Protocols),
         _ => None,
     }
 }
 
-pub(super) fn media(call: &mut Call<'_>, question: MediaQuestion) -> Answer {
+pub(super) fn media(call: &mut Call<'_>, query: MediaQuery) -> Answer {
     let media = &call.device.media;
-    line(match question {
-        MediaQuestion::Space => {
+    line(match query {
+        MediaQuery::Space => {
             let disk = media.disk()?;
             let free = disk.volume()?.map_or(disk.blocks(), |volume| volume.free_blocks);
             format!("MEDIA {} {} {free}", disk.block_size(), disk.blocks().saturating_sub(free))
         }
-        MediaQuestion::Physical => {
+        MediaQuery::Physical => {
             let size = media.geometry().block_size();
             let page = media.geometry().page_size();
             format!("PHYSICAL {size} {} {} {page} 0", media.physical_blocks(), size.min(MAX_TRANSFER))
         }
-        MediaQuestion::Protocols => {
+        MediaQuery::Protocols => {
             format!("PROTOCOLS FTP ISCSI{}", if call.device.clock.has_ptp() { " PTP" } else { "" })
         }
     })

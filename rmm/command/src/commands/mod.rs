@@ -18,12 +18,12 @@ pub(crate) use clock::NewTime;
 pub use health::unasked_status;
 pub(crate) use physical::Prepared;
 
-/// A row has these columns:
+/// Every dot command. A row has these columns:
 ///
 /// 1. The command's name.
 /// 2. Its parameters as `.HELP` shows them, with a line for each form.
 /// 3. Whether the standard requires the command. A strict module has no others.
-/// 4. What the module must have for it.
+/// 4. The capability that the command needs: a clock, a recorder or nothing.
 /// 5. Its handler: one function that reads the parameters, and one that acts on them.
 #[rustfmt::skip]
 pub(crate) const COMMANDS: &[Command] = &[
@@ -40,13 +40,13 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".ERASE", "", Required, Nothing, &Handler(bare, media::erase)),
     row(".EVENT", "[text]", Required, Recorder, &Handler(recorder::read_event, recorder::event)),
     row(".FILES", "[drive]", Optional, Nothing, &Handler(|it| optional(it, zero).map(drop), media::files)),
-    row(".FIND", "[location [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_place, replay::find)),
+    row(".FIND", "[location [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_location, replay::find)),
     row(".HEALTH", "[n [drive]]", Required, Nothing, &Handler(health::read_health, health::health)),
     row(".HELP", "", Optional, Nothing, &Handler(bare, module::help)),
     row(".IDENTIFY", "", Required, Nothing, &Handler(bare, module::identify)),
     row(".INITIALIZE", "", Required, Nothing, &Handler(bare, media::initialize)),
     row(".IRIG", "106", Required, Nothing, &Handler(|it| (it == ["106"]).then_some(()), module::edition)),
-    row(".IRIG106", "", Required, Nothing, &Handler(bare, module::edition)).also(&[".IRIG-106", ".RCC-106"]),
+    row(".IRIG106", "", Required, Nothing, &Handler(bare, module::edition)).with_aliases(&[".IRIG-106", ".RCC-106"]),
     row(".LOOP", "", Required, Recorder, &Handler(recorder::read_loop, recorder::execute)),
     row(".MEDIA", "[P|E]", OptionalAlone, Nothing, &Handler(media::read_media, media::media)),
     row(".MOUNT", "", Optional, Nothing, &Handler(bare, media::mount)),
@@ -57,13 +57,13 @@ pub(crate) const COMMANDS: &[Command] = &[
     row(".PUBLISH_FILE", "{START ip port file [FULL|REALTIME|speed X] [FORMAT n] [ids]|STOP}", Required, Recorder, &Handler(recorder::read_publish_file, recorder::execute)),
     row(".PUBLISH_TCP", "[START [[ip] port] [ids]|STOP]", Required, Recorder, &Handler(recorder::read_publish_tcp, recorder::publish_tcp)),
     row(".RECORD", "[name]\nname stream [drive]", Required, Recorder, &Handler(recorder::read_record, recorder::execute)),
-    row(".REPLAY", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_place, replay::shuttle)),
+    row(".REPLAY", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_location, replay::shuttle)),
     row(".RESET", "", Optional, Nothing, &Handler(bare, module::reset)),
     row(".RESUME", "", Required, Recorder, &Handler(bare, recorder::resume)),
     row(".RMMIP", "[address[/prefix] [gateway]]", Required, Nothing, &Handler(module::read_rmmip, module::rmmip)),
     row(".SANITIZE", "", Required, Nothing, &Handler(bare, media::sanitize)),
     row(".SETUP", "[n]", Optional, Nothing, &Handler(|it| optional(it, setups::slot), setups::setup)),
-    row(".SHUTTLE", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_place, replay::shuttle)),
+    row(".SHUTTLE", "[endpoint [BLOCKS|TIME]]", Required, Recorder, &Handler(replay::read_location, replay::shuttle)),
     row(".STATUS", "", Required, Nothing, &Handler(bare, health::status)),
     row(".STOP", "[RECORD|PLAY] [stream [drive]]", Required, Recorder, &Handler(recorder::read_stop, recorder::execute)),
     row(".STREAM", "[BYTES]", Required, Recorder, &Handler(recorder::read_stream, recorder::stream)),

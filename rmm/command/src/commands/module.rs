@@ -1,4 +1,4 @@
-//! The commands on the module itself: who it is, where it listens, and its reset.
+//! The commands on the module itself: its identity, its address and ports, and reset.
 
 use std::net::Ipv4Addr;
 use std::num::NonZeroU16;

@@ -1,5 +1,5 @@
-//! The commands on physical blocks (10.9.12 of the 2009 edition). Some come in pairs, whose second
-//! must follow the first at once.
+//! The commands on physical blocks (10.9.12 of the 2009 edition). Some come in pairs, where the second command must
+//! directly follow the first.
 
 use std::io::Cursor;
 
@@ -12,7 +12,7 @@ use crate::words::hexadecimal;
 
 const BYTES_PER_LINE: usize = 32;
 
-/// What the first command of a pair has prepared for the second.
+/// The operation that the first command of a pair has prepared for the second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Prepared {
     List,
@@ -30,12 +30,12 @@ pub(super) fn block(word: &str) -> Option<BlockId> {
     hexadecimal(word).map(BlockId)
 }
 
-fn prepared(call: &mut Call<'_>, first: Prepared) -> Answer {
+fn prepare(call: &mut Call<'_>, first: Prepared) -> Answer {
     call.next.prepared = Some(first);
     reply(Body::empty())
 }
 
-fn out_of_turn(call: &mut Call<'_>, rule: Rule) -> Answer {
+fn refuse_out_of_sequence(call: &mut Call<'_>, rule: Rule) -> Answer {
     call.rule = Some(rule);
     Err(Failure::InvalidMode)
 }
@@ -51,12 +51,12 @@ pub(super) fn read_bblist(words: &[&str]) -> Option<PairStep<()>> {
 pub(super) fn bblist(call: &mut Call<'_>, step: PairStep<()>) -> Answer {
     let failed = call.device.media.failed_blocks();
     match (step, call.previous.prepared) {
-        (PairStep::First(()), _) if failed.is_ok() => prepared(call, Prepared::List),
-        (PairStep::First(()), _) => out_of_turn(call, Rule::COMMAND_BBLIST),
+        (PairStep::First(()), _) if failed.is_ok() => prepare(call, Prepared::List),
+        (PairStep::First(()), _) => refuse_out_of_sequence(call, Rule::COMMAND_BBLIST),
         (PairStep::Second, Some(Prepared::List)) => {
             reply(Body::lines(failed?.into_iter().map(|block| block.to_string())))
         }
-        (PairStep::Second, _) => out_of_turn(call, Rule::COMMAND_BBLIST_R),
+        (PairStep::Second, _) => refuse_out_of_sequence(call, Rule::COMMAND_BBLIST_R),
     }
 }
 
@@ -89,15 +89,15 @@ pub(super) fn bbread(call: &mut Call<'_>, request: BlockRead) -> Answer {
         }
         (BlockRead::Binary(PairStep::First(block)), _) => {
             media.reach_block(block, false)?;
-            prepared(call, Prepared::Read(block))
+            prepare(call, Prepared::Read(block))
         }
         (BlockRead::Binary(PairStep::Second), Some(Prepared::Read(block))) => {
-            // Over Telnet nothing else tells the length, so a short last block is filled up.
+            // Over Telnet the reply carries no length, so a short last block is padded.
             let mut data = media.read_block(block)?;
             data.resize(media.geometry().block_size() as usize, 0xFF);
             Ok(Outcome::Binary(data.len(), Body::text(Cursor::new(data)).until_sanitize(media, epoch).binary()))
         }
-        (BlockRead::Binary(PairStep::Second), _) => out_of_turn(call, Rule::COMMAND_BBREAD_D),
+        (BlockRead::Binary(PairStep::Second), _) => refuse_out_of_sequence(call, Rule::COMMAND_BBREAD_D),
     }
 }
 
@@ -113,10 +113,10 @@ pub(super) fn pbwrite(call: &mut Call<'_>, step: PairStep<BlockId>) -> Answer {
     match (step, call.previous.prepared) {
         (PairStep::First(block), _) => {
             call.device.media.reach_block(block, true)?;
-            prepared(call, Prepared::Write(block))
+            prepare(call, Prepared::Write(block))
         }
         (PairStep::Second, Some(Prepared::Write(block))) => Ok(Outcome::TakeBlock(block)),
-        (PairStep::Second, _) => out_of_turn(call, Rule::COMMAND_PBWRITE_D),
+        (PairStep::Second, _) => refuse_out_of_sequence(call, Rule::COMMAND_PBWRITE_D),
     }
 }
 

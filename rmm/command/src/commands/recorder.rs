@@ -11,18 +11,18 @@ use rmm_stream::Format;
 
 use super::clock::irig_time;
 use crate::definition::{Answer, Call, done, reply};
-use crate::reply::{Body, Failure, plain};
+use crate::reply::{Body, Failure, printable};
 use crate::words::{number, zero};
 
 /// The most bytes in an event's text.
 const MAX_EVENT: usize = 200;
 
-pub(super) fn is(word: &str, keyword: &str) -> bool {
+pub(super) fn is_keyword(word: &str, keyword: &str) -> bool {
     word.eq_ignore_ascii_case(keyword)
 }
 
-/// `words` without the stream and the drive that they may end with. We have one of each, with the number 0. The first
-/// `kept` words are never taken for either.
+/// Strips a trailing stream number and drive number from `words`. The recorder has one of each, numbered 0. The first
+/// `kept` words are never stripped.
 fn without_stream_and_drive<'a>(words: &'a [&'a str], kept: usize) -> &'a [&'a str] {
     let zeros = words.iter().skip(kept).rev().take(2).take_while(|word| zero(word).is_some()).count();
     &words[..words.len() - zeros]
@@ -36,18 +36,18 @@ pub(super) fn read_record(words: &[&str]) -> Option<Order> {
 pub(super) fn read_stop(words: &[&str]) -> Option<Order> {
     Some(Order::Stop(match without_stream_and_drive(words, 0) {
         [] => Stop::Both,
-        [word] if is(word, "RECORD") => Stop::Record,
-        [word] if is(word, "PLAY") => Stop::Play,
+        [word] if is_keyword(word, "RECORD") => Stop::Record,
+        [word] if is_keyword(word, "PLAY") => Stop::Play,
         _ => return None,
     }))
 }
 
-/// Reads the text of `.EVENT`, which must be able to stand in a reply as it is. With no text, the command asks for the
+/// Reads the text of `.EVENT`, which must be safe to send unchanged in a reply. With no text, the command asks for the
 /// table of events.
 pub(super) fn read_event(words: &[&str]) -> Option<Option<Order>> {
     let text = words.join(" ");
-    let is_sound = text.len() <= MAX_EVENT && text == plain(&text) && !text.contains(char::REPLACEMENT_CHARACTER);
-    if !is_sound {
+    let is_valid = text.len() <= MAX_EVENT && text == printable(&text) && !text.contains(char::REPLACEMENT_CHARACTER);
+    if !is_valid {
         return None;
     }
     Some(if text.is_empty() { None } else { Some(Order::Event(text)) })
@@ -69,7 +69,7 @@ pub(super) fn event(call: &mut Call<'_>, order: Option<Order>) -> Answer {
 fn channels(words: &[&str]) -> Option<Channels> {
     match words {
         [] => Some(Channels::ALL),
-        [word] if is(word, "ALL") => Some(Channels::ALL),
+        [word] if is_keyword(word, "ALL") => Some(Channels::ALL),
         _ => {
             let ids = words.iter().flat_map(|word| word.split(',')).filter(|id| !id.is_empty());
             let channels = Channels::Only(ids.map(number).collect::<Option<_>>()?);
@@ -86,7 +86,7 @@ fn address(ip: &str, port: &str) -> Option<SocketAddr> {
 /// Reads a UDP destination. `FORMAT n` may stand before the channels or after them.
 fn destination(ip: &str, port: &str, words: &[&str]) -> Option<Destination> {
     let (format, rest) = match words {
-        [keyword, n, rest @ ..] | [rest @ .., keyword, n] if is(keyword, "FORMAT") => {
+        [keyword, n, rest @ ..] | [rest @ .., keyword, n] if is_keyword(keyword, "FORMAT") => {
             (Some(Format::try_from(number::<u8>(n)?).ok()?), rest)
         }
         _ => (None, words),
@@ -94,20 +94,22 @@ fn destination(ip: &str, port: &str, words: &[&str]) -> Option<Destination> {
     Some(Destination { to: address(ip, port)?, format, channels: channels(rest)? })
 }
 
-/// Reads the parameters of `.PUBLISH`. With none, the command gives no order, and asks for the list of destinations.
+/// Reads the parameters of `.PUBLISH`. With none, returns `Some(None)`, which asks for the list of destinations.
 pub(super) fn read_publish(words: &[&str]) -> Option<Option<Order>> {
     match words {
         [] => Some(None),
-        [start, ip, port, rest @ ..] if is(start, "START") => destination(ip, port, rest).map(Order::Publish).map(Some),
-        [stop, rest @ ..] if is(stop, "STOP") => channels(rest).map(Order::Unpublish).map(Some),
+        [start, ip, port, rest @ ..] if is_keyword(start, "START") => {
+            destination(ip, port, rest).map(Order::Publish).map(Some)
+        }
+        [stop, rest @ ..] if is_keyword(stop, "STOP") => channels(rest).map(Order::Unpublish).map(Some),
         _ => None,
     }
 }
 
 pub(super) fn read_publish_file(words: &[&str]) -> Option<Order> {
     match words {
-        [stop] if is(stop, "STOP") => Some(Order::Stop(Stop::Play)),
-        [start, ip, port, file, rest @ ..] if is(start, "START") => {
+        [stop] if is_keyword(stop, "STOP") => Some(Order::Stop(Stop::Play)),
+        [start, ip, port, file, rest @ ..] if is_keyword(start, "START") => {
             // A bare number here is a channel.
             let given =
                 rest.first().filter(|word| word.ends_with(char::is_alphabetic)).and_then(|word| word.parse().ok());
@@ -122,16 +124,16 @@ pub(super) fn read_publish_file(words: &[&str]) -> Option<Order> {
     }
 }
 
-/// Reads the parameters of `.PUBLISH_TCP`. With none, the command gives no order, and asks for the list of readers.
+/// Reads the parameters of `.PUBLISH_TCP`. With none, returns `Some(None)`, which asks for the list of readers.
 pub(super) fn read_publish_tcp(words: &[&str]) -> Option<Option<Order>> {
     Some(Some(match words {
         [] => return Some(None),
-        [stop] if is(stop, "STOP") => Order::UnpublishTcp,
-        [start, rest @ ..] if is(start, "START") => match rest {
+        [stop] if is_keyword(stop, "STOP") => Order::UnpublishTcp,
+        [start, rest @ ..] if is_keyword(start, "START") => match rest {
             [ip, port, rest @ ..] if ip.parse::<IpAddr>().is_ok() => {
                 Order::Connect(address(ip, port)?, channels(rest)?)
             }
-            [port, rest @ ..] if !is(port, "ALL") => Order::Listen(number(port)?, channels(rest)?),
+            [port, rest @ ..] if !is_keyword(port, "ALL") => Order::Listen(number(port)?, channels(rest)?),
             _ => Order::Listen(TCP_PORT, channels(rest)?),
         },
         _ => return None,
@@ -142,7 +144,8 @@ pub(super) fn recorder(call: &Call<'_>) -> Result<Arc<dyn RecorderControl>, Fail
     call.device.recorder_control().ok_or(Failure::InvalidCommand)
 }
 
-pub(super) fn answer(result: Result<(), Error>) -> Answer {
+/// Converts a recorder's result to an answer. A missing or already existing file is an invalid parameter.
+pub(super) fn answer_from(result: Result<(), Error>) -> Answer {
     match result {
         Err(error @ (Error::NoSuchFile | Error::Volume(rmm_volume::Error::Exists(_)))) => {
             tracing::info!(name: rmm_journal::HOST_ERROR, "a command is refused: {error}");
@@ -153,7 +156,7 @@ pub(super) fn answer(result: Result<(), Error>) -> Answer {
 }
 
 pub(super) fn execute(call: &mut Call<'_>, order: Order) -> Answer {
-    answer(recorder(call)?.execute(order))
+    answer_from(recorder(call)?.execute(order))
 }
 
 pub(super) fn pause(call: &mut Call<'_>, (): ()) -> Answer {
@@ -172,7 +175,7 @@ pub(super) fn read_loop(words: &[&str]) -> Option<Order> {
 pub(super) fn read_stream(words: &[&str]) -> Option<bool> {
     match words {
         [] => Some(false),
-        [word] if is(word, "BYTES") => Some(true),
+        [word] if is_keyword(word, "BYTES") => Some(true),
         _ => None,
     }
 }

@@ -1,16 +1,16 @@
-//! The recorder's commands that play, and the places that they name.
+//! The recorder's playback commands, and the parsing of their locations.
 
 use std::sync::Arc;
 
 use rmm_device::Error;
 use rmm_device::recorder::{Location, Order, RecorderControl, Speed};
 
-use super::recorder::{answer, execute, is, recorder};
+use super::recorder::{answer_from, execute, is_keyword, recorder};
 use crate::definition::{Answer, Call, line, reply};
 use crate::reply::Body;
 use crate::words::number;
 
-/// Each thing that `text` may name, the likeliest first. A file may have any name, so that comes before all.
+/// Lists every location that `text` may name, the likeliest first. A file may have any name, so a file is tried first.
 fn locations(text: &str) -> Vec<Location> {
     let mut found = vec![Location::File(text.into(), 0)];
     match text.to_ascii_uppercase().as_str() {
@@ -36,18 +36,19 @@ fn locations(text: &str) -> Vec<Location> {
     found
 }
 
-/// Carries out the first of `orders` that names a place which exists.
-fn first_found(recorder: &Arc<dyn RecorderControl>, orders: impl IntoIterator<Item = Order>) -> Answer {
+/// Executes the first of `orders` whose location exists.
+fn execute_first_found(recorder: &Arc<dyn RecorderControl>, orders: impl IntoIterator<Item = Order>) -> Answer {
     for order in orders {
         match recorder.clone().execute(order) {
             Err(Error::NoSuchFile) => {}
-            result => return answer(result),
+            result => return answer_from(result),
         }
     }
-    answer(Err(Error::NoSuchFile))
+    answer_from(Err(Error::NoSuchFile))
 }
 
-/// Gives each order that `words` may mean. A lone word may be a place or a speed, but a lone number is never a speed.
+/// Lists every order that `words` may mean. A single word may be a location or a speed, but a single number is never a
+/// speed.
 pub(super) fn read_play(words: &[&str]) -> Option<Vec<Order>> {
     let play = |from, speed| Order::Play { from, speed, to: None };
     let from = |words: &[&str], speed| locations(&words.join(" ")).into_iter().map(move |it| play(Some(it), speed));
@@ -62,15 +63,15 @@ pub(super) fn read_play(words: &[&str]) -> Option<Vec<Order>> {
 }
 
 pub(super) fn play(call: &mut Call<'_>, orders: Vec<Order>) -> Answer {
-    first_found(&recorder(call)?, orders)
+    execute_first_found(&recorder(call)?, orders)
 }
 
-/// Reads `[value [mode]]`, and gives each place that it may name. Without words the list is empty.
-pub(super) fn read_place(words: &[&str]) -> Option<Vec<Location>> {
+/// Reads `[value [mode]]`, and lists every location that it may name. The list is empty if there are no words.
+pub(super) fn read_location(words: &[&str]) -> Option<Vec<Location>> {
     let found = match words {
         [] => return Some(Vec::new()),
-        [value, mode] if is(mode, "TIME") => vec![Location::Time(value.parse().ok()?)],
-        [value, mode] if is(mode, "BLOCKS") => {
+        [value, mode] if is_keyword(mode, "TIME") => vec![Location::Time(value.parse().ok()?)],
+        [value, mode] if is_keyword(mode, "BLOCKS") => {
             locations(value).into_iter().filter(|it| !matches!(it, Location::File(..) | Location::Time(_))).collect()
         }
         _ => locations(&words.join(" ")),
@@ -78,10 +79,10 @@ pub(super) fn read_place(words: &[&str]) -> Option<Vec<Location>> {
     if found.is_empty() { None } else { Some(found) }
 }
 
-pub(super) fn find(call: &mut Call<'_>, places: Vec<Location>) -> Answer {
+pub(super) fn find(call: &mut Call<'_>, locations_to_try: Vec<Location>) -> Answer {
     let recorder = recorder(call)?;
-    if !places.is_empty() {
-        return first_found(&recorder, places.into_iter().map(Order::Find));
+    if !locations_to_try.is_empty() {
+        return execute_first_found(&recorder, locations_to_try.into_iter().map(Order::Find));
     }
     let [record, play] = recorder.points()?;
     line(format!("F {record} {play}"))
@@ -91,7 +92,7 @@ pub(super) fn shuttle(call: &mut Call<'_>, endpoints: Vec<Location>) -> Answer {
     if endpoints.is_empty() {
         return execute(call, Order::Shuttle(None));
     }
-    first_found(&recorder(call)?, endpoints.into_iter().map(Some).map(Order::Shuttle))
+    execute_first_found(&recorder(call)?, endpoints.into_iter().map(Some).map(Order::Shuttle))
 }
 
 /// Reads up to two channel ids. Channel 0 has the setup record, and cannot be assigned.

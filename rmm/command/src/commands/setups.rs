@@ -21,7 +21,7 @@ pub(super) fn setup(call: &mut Call<'_>, slot: Option<Slot>) -> Answer {
 
 pub(super) enum Tmats {
     Write,
-    /// `Read`, `Version` and `Checksum` apply to a slot, or with none, to the current text.
+    /// `Read`, `Version` and `Checksum` apply to the given slot, or to the current text if the slot is `None`.
     Read(Option<Slot>),
     Version(Option<Slot>),
     Checksum(Option<Slot>),
