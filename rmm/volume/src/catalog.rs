@@ -15,10 +15,10 @@ pub struct File {
     /// The entry's FileStartAdd. In a transfer file it is a byte offset.
     pub start: Lba,
     pub blocks: u64,
-    /// Where the file's bytes stand on the medium.
+    /// The file's byte range on the medium.
     pub bytes: Range<u64>,
     pub times: Times,
-    /// The entry's place in the directory, deleted entries counted.
+    /// The entry's index in the directory, counting deleted entries.
     pub(crate) slot: usize,
 }
 
@@ -28,7 +28,7 @@ impl File {
     }
 }
 
-/// The intact files of a directory, in its order, and what is wrong with it.
+/// The intact files of a directory, in directory order, and the directory's faults.
 #[derive(Debug)]
 pub struct Catalog {
     pub name: VolumeName,
@@ -46,7 +46,8 @@ impl Catalog {
         Self { name, block_size, clean, faults, files: Vec::new(), by_name: Vec::new() }
     }
 
-    /// Lists the files of `entries`. `offset` says where a start address is on a medium of `size`.
+    /// Lists the files of `entries`. `offset` converts a start address to a byte offset, and `size` is the medium's
+    /// size in bytes.
     pub(crate) fn fill<'a>(
         &mut self,
         entries: impl Iterator<Item = &'a Entry> + Clone,

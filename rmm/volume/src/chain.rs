@@ -9,7 +9,8 @@ use crate::layout::{self, ENTRY_LEN, Entry, FIRST_BLOCK, HEADER_LEN, Header, MAG
 use crate::space::FreeSpace;
 use crate::{Edition, Error, Fault, MAX_ENTRIES, VolumeName};
 
-/// What a disk writes whole or not at all. It holds the header and exactly four entries.
+/// The number of bytes that a disk writes atomically. The first sector of a block holds the header and exactly four
+/// entries.
 pub(crate) const SECTOR: usize = 512;
 
 #[derive(Clone, Debug)]
@@ -17,7 +18,7 @@ pub(crate) struct Block {
     pub address: Lba,
     pub entries: Vec<Entry>,
     pub status: Status,
-    /// Each block has a VolName of its own. `None` stands for the first block's name.
+    /// The block's own VolName. `None` stands for the first block's name.
     name: Option<VolumeName>,
 }
 
@@ -25,7 +26,7 @@ pub(crate) struct Block {
 pub(crate) enum Status {
     Stored,
     Changed,
-    /// Nothing on the medium leads here yet.
+    /// No link on the medium leads to the block yet.
     New,
 }
 
@@ -34,13 +35,13 @@ impl Block {
         Self { address, entries: Vec::new(), status: Status::New, name: None }
     }
 
-    pub fn touch(&mut self) {
+    pub fn mark_changed(&mut self) {
         if self.status == Status::Stored {
             self.status = Status::Changed;
         }
     }
 
-    /// The block at `address`, given its first sector.
+    /// Reads the block at `address`, given its first sector.
     pub fn read(
         storage: &dyn Storage,
         size: BlockSize,
@@ -71,7 +72,7 @@ pub(crate) fn read_sector(storage: &dyn Storage, offset: u64) -> io::Result<[u8;
 }
 
 /// Writes the Shutdown flag, and syncs.
-pub(crate) fn set_flag(storage: &dyn Storage, size: BlockSize, clean: bool) -> io::Result<()> {
+pub(crate) fn set_shutdown_flag(storage: &dyn Storage, size: BlockSize, clean: bool) -> io::Result<()> {
     storage.write_at(&[if clean { 0xFF } else { 0x00 }], size.offset(FIRST_BLOCK) + layout::SHUTDOWN_OFFSET as u64)?;
     storage.sync()
 }
@@ -131,11 +132,15 @@ impl Chain {
             }
             let from = block.address;
             let to = header.forward;
-            chain.take(&header, block);
+            chain.append_block(&header, block);
             if to == from {
                 return Ok(chain);
             }
-            let next = if seen.insert(to) { chain.next(storage, from, to) } else { Err(Fault::Loop { from, to }) };
+            let next = if seen.insert(to) {
+                chain.read_linked_block(storage, from, to)
+            } else {
+                Err(Fault::Loop { from, to })
+            };
             match next {
                 Ok((next_header, next_block)) => {
                     header = next_header;
@@ -149,7 +154,7 @@ impl Chain {
         }
     }
 
-    fn next(&self, storage: &dyn Storage, from: Lba, to: Lba) -> Result<(Header, Block), Fault> {
+    fn read_linked_block(&self, storage: &dyn Storage, from: Lba, to: Lba) -> Result<(Header, Block), Fault> {
         if !(FIRST_BLOCK.0..self.capacity).contains(&to.0) {
             return Err(Fault::LinkOutside { from, to });
         }
@@ -161,8 +166,8 @@ impl Chain {
         Block::read(storage, self.block_size, to, &sector, self.edition).map_err(unreadable)
     }
 
-    fn take(&mut self, header: &Header, taken: Block) {
-        let block = taken.address;
+    fn append_block(&mut self, header: &Header, new_block: Block) {
+        let block = new_block.address;
         let expected = self.blocks.last().map_or(FIRST_BLOCK, |last| last.address);
         if header.reverse != expected {
             self.faults.push(Fault::ReverseLink { block, found: header.reverse, expected });
@@ -176,14 +181,15 @@ impl Chain {
         if usize::from(header.entries) > room {
             self.faults.push(Fault::EntryCount { block, found: header.entries, room });
         }
-        self.blocks.push(taken);
+        self.blocks.push(new_block);
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> + Clone {
         self.blocks.iter().flat_map(|block| &block.entries)
     }
 
-    /// Every entry by its slot, as the indices of its block and of its place there.
+    /// The place of every entry, in directory order. A place is a block's index and the entry's index within that
+    /// block.
     pub fn places(&self) -> Vec<(usize, usize)> {
         let blocks = self.blocks.iter().enumerate();
         blocks.flat_map(|(n, block)| (0..block.entries.len()).map(move |at| (n, at))).collect()
@@ -194,9 +200,9 @@ impl Chain {
         (HEADER_LEN + at * ENTRY_LEN) % SECTOR + ENTRY_LEN > SECTOR
     }
 
-    /// The entry at a place, whose block will be written by the next [`Self::store`].
+    /// Returns the entry at a place for editing, and marks its block to be written by the next [`Self::store`].
     pub fn change(&mut self, (block, at): (usize, usize)) -> &mut Entry {
-        self.blocks[block].touch();
+        self.blocks[block].mark_changed();
         &mut self.blocks[block].entries[at]
     }
 
@@ -207,10 +213,10 @@ impl Chain {
         Ok((block, at))
     }
 
-    /// Where the next entry goes.
+    /// Returns the place for the next entry, adding a directory block if the last block is full.
     pub fn next_place(&mut self, free: &mut FreeSpace) -> Result<(usize, usize), Error> {
         let last = self.blocks.len() - 1;
-        self.blocks[last].touch();
+        self.blocks[last].mark_changed();
         if !self.last_block_is_full() {
             return Ok((last, self.blocks[last].entries.len()));
         }
@@ -250,7 +256,7 @@ impl Chain {
     ///    written only now, since an old entry there may be that of a file which the new directory keeps.
     pub fn store(&mut self, storage: &dyn Storage) -> io::Result<()> {
         self.store_open(storage)?;
-        set_flag(storage, self.block_size, true)?;
+        set_shutdown_flag(storage, self.block_size, true)?;
         self.clean = true;
         Ok(())
     }
@@ -258,7 +264,7 @@ impl Chain {
     /// The first three steps of [`Self::store`].
     pub fn store_open(&mut self, storage: &dyn Storage) -> io::Result<()> {
         let offset = |block: &Block| self.block_size.offset(block.address);
-        set_flag(storage, self.block_size, false)?;
+        set_shutdown_flag(storage, self.block_size, false)?;
         let pending = || self.blocks.iter().enumerate().filter(|(_, block)| block.status != Status::Stored);
         let is_linked = |block: &Block| block.status == Status::Changed || block.address == FIRST_BLOCK;
         let is_over_old = |block: &Block| block.status == Status::New && block.address == FIRST_BLOCK;

@@ -7,11 +7,11 @@ use jiff::civil::Date;
 
 use crate::Times;
 
-/// Places in the directory, from 1: `3`, or `2-5`.
+/// A range of file numbers in directory order, counted from 1: `3`, or `2-5`.
 #[derive(Clone, Debug)]
 pub struct Numbers(RangeInclusive<usize>);
 
-/// Days of creation: `2024-05-14`, or `2024-05-14..2024-05-16`, where either end may be left out.
+/// A range of creation dates: `2024-05-14`, or `2024-05-14..2024-05-16`, where either end may be left out.
 #[derive(Clone, Debug)]
 pub struct Dates(RangeInclusive<Date>);
 
@@ -44,7 +44,8 @@ impl FromStr for Dates {
     }
 }
 
-/// A file is chosen if it fits any one part. With no part, all are.
+/// Selects files by name, number or date. A file is chosen if it matches any one criterion. With no criteria, every
+/// file is chosen.
 #[derive(Clone, Debug, Default)]
 pub struct Choice {
     /// File names, which may have the wildcards `*` and `?`.
@@ -54,7 +55,8 @@ pub struct Choice {
 }
 
 impl Choice {
-    /// The indices of the chosen `files`. It is an error if a part chooses none: the user is missing a flight.
+    /// Returns the indices of the chosen `files`. Fails if a criterion matches no file, since the user is then missing
+    /// a flight.
     pub fn among<'a>(&self, files: impl Iterator<Item = (&'a str, &'a Times)>) -> Result<Vec<usize>, String> {
         let files: Vec<_> = files.collect();
         let mut chosen = vec![self.names.is_empty() && self.numbers.is_empty() && self.dates.is_empty(); files.len()];

@@ -9,7 +9,8 @@ use crate::chain::{SECTOR, header_of, read_sector};
 use crate::layout::{FIRST_BLOCK, Header, MAGIC};
 use crate::{Edition, MAX_ENTRIES, Volume};
 
-/// A medium of any size that has nothing but the file's blocks, each at the address that leads to it.
+/// Presents a directory file as a medium of unlimited size. Each block appears at the address that links to it, and
+/// nothing else can be read.
 struct DirectoryFileMedium<'a> {
     file: &'a dyn Storage,
     block_size: BlockSize,
@@ -21,12 +22,12 @@ impl Storage for DirectoryFileMedium<'_> {
         i64::MAX.cast_unsigned()
     }
 
-    /// A read must stay within one block.
+    /// Reads from a directory block. The read must stay within that block.
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         let found =
             self.offsets.get(&self.block_size.block_at(offset)).map(|start| start + offset % self.block_size.bytes());
-        let there = found.filter(|at| at + buf.len() as u64 <= self.file.size());
-        self.file.read_at(buf, there.ok_or_else(|| io::Error::other("the file ends before it"))?)
+        let file_offset = found.filter(|at| at + buf.len() as u64 <= self.file.size());
+        self.file.read_at(buf, file_offset.ok_or_else(|| io::Error::other("the file ends before it"))?)
     }
 
     fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {

@@ -22,7 +22,7 @@ pub enum Naming {
     Kept,
 }
 
-/// The names of one copy of a volume. A second run gets those of the first.
+/// The file names for one download of a volume. A second run gets the same names as the first.
 pub struct Names {
     pub folder: PathBuf,
     now: DateTime,
@@ -34,7 +34,7 @@ fn number_in(name: &str) -> &str {
     name.split('_').next().unwrap_or_default()
 }
 
-/// The names of 10.11.4 in `folder`, less what an unfinished copy has after them.
+/// Lists the names of 10.11.4 in `folder`, without the suffix that an unfinished copy has.
 fn names_in(folder: &Path) -> impl Iterator<Item = String> {
     let names =
         fs::read_dir(folder).into_iter().flatten().flatten().filter_map(|entry| entry.file_name().into_string().ok());
@@ -42,9 +42,9 @@ fn names_in(folder: &Path) -> impl Iterator<Item = String> {
 }
 
 impl Names {
-    /// Chooses the names for a volume whose files have these `times`. `now` stands in for missing ones.
+    /// Chooses the names for a volume whose files have these `times`. `now` stands in for missing times.
     pub fn new(parent: &Path, naming: Naming, volume: &VolumeName, times: &[Times], now: DateTime) -> Self {
-        let is_ours = |name: String| {
+        let is_of_this_volume = |name: String| {
             let number = number_in(&name).trim_start_matches(char::is_alphabetic).parse::<usize>().ok();
             let file = number.and_then(|number| Some((number, times.get(number.checked_sub(1)?)?)));
             file.is_some_and(|(number, it)| {
@@ -53,8 +53,9 @@ impl Names {
         };
         let day = times.iter().find_map(Times::created).unwrap_or(now).strftime("%d%m%Y");
         // A ground folder is the first of that day which has no other volume's files.
-        let ground =
-            || (1..).map(|n| parent.join(format!("ch10dir_{day}_{n:03}"))).find(|it| names_in(it).all(is_ours));
+        let ground = || {
+            (1..).map(|n| parent.join(format!("ch10dir_{day}_{n:03}"))).find(|it| names_in(it).all(is_of_this_volume))
+        };
         let folder = match naming {
             Naming::OnBoard => parent.join(download_folder(volume)),
             Naming::Ground => ground().unwrap_or_default(),

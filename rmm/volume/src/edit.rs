@@ -25,19 +25,19 @@ pub struct Editor<'a> {
     free: FreeSpace,
     places: HashMap<Name, (usize, usize)>,
     entries: usize,
-    /// Entries to delete once those that replace them are on the medium.
+    /// Entries to delete once their replacements are on the medium.
     replaced: Vec<(usize, usize)>,
 }
 
 impl<'a> Editor<'a> {
-    /// Refuses a volume whose directory may be wrong about which blocks are free.
+    /// Opens the volume for editing. Refuses a volume whose directory may be wrong about which blocks are free.
     pub fn open(storage: &'a dyn Storage, block_size: BlockSize) -> Result<Self, Error> {
         let chain = Chain::read(storage, block_size)?.ok_or(Error::NoDirectory)?;
         let volume = Volume::of(&chain);
         if let Some(fault) = volume.catalog.faults.iter().find(|fault| !fault.is_harmless_to_writers()) {
             return Err(Error::Damaged(fault.clone()));
         }
-        // Once another file comes last, nobody would look there again.
+        // Once another file comes last, no later search would find this flight.
         if let Some(flight) = volume.unlisted(storage, Depth::Glance)?.first() {
             return Err(io::Error::other(format!(
                 "the volume needs repair first (`rmm image check --repair`): {flight}"
@@ -52,7 +52,7 @@ impl<'a> Editor<'a> {
 
     /// Makes room for a new file, and returns where [`Self::write`] must put its bytes.
     pub fn add(&mut self, name: &Name, size: u64, times: Times) -> Result<Range<u64>, Error> {
-        self.may_add(name)?;
+        self.check_can_add(name)?;
         let (entry, bytes) = self.allocate(name, size, times)?;
         let place = self.chain.push(entry, &mut self.free)?;
         self.places.insert(name.clone(), place);
@@ -60,7 +60,7 @@ impl<'a> Editor<'a> {
         Ok(bytes)
     }
 
-    /// From now on, puts nothing within a [`MARGIN`] that has room elsewhere.
+    /// Makes later allocations avoid the [`MARGIN`] at each end of the medium, as long as there is room elsewhere.
     pub fn keep_margins(&mut self) {
         let margin = self.chain.block_size.blocks_for(MARGIN);
         self.free.prefer(margin..self.chain.capacity.saturating_sub(margin));
@@ -71,7 +71,7 @@ impl<'a> Editor<'a> {
         self.free.align(file_blocks(self.chain.block_size, bytes));
     }
 
-    /// Commits, with one more file: an empty one that may grow to fill the largest free piece.
+    /// Commits the changes and opens a new, empty file for recording. The file may grow to fill the largest free piece.
     pub fn open_file(mut self, name: &Name, times: Times) -> Result<OpenFile, Error> {
         self.may_open(name)?;
         self.delete_replaced()?;
@@ -84,23 +84,24 @@ impl<'a> Editor<'a> {
         Ok(OpenFile::new(&self.chain, place, blocks))
     }
 
-    /// Whether [`Self::open_file`] has a place for this name, and a block.
+    /// Checks that [`Self::open_file`] can add an entry named `name`, and has a free block for the file.
     pub fn may_open(&self, name: &Name) -> Result<(), Error> {
-        self.may_add(name)?;
+        self.check_can_add(name)?;
         let needed = 1 + u64::from(self.chain.last_block_is_full());
         let free = self.free.blocks();
         let bytes = |blocks| self.chain.block_size.offset(Lba(blocks));
         if free < needed { Err(Error::Full { needed: bytes(needed), largest: bytes(free) }) } else { Ok(()) }
     }
 
-    fn may_add(&self, name: &Name) -> Result<(), Error> {
+    fn check_can_add(&self, name: &Name) -> Result<(), Error> {
         if self.places.contains_key(name) {
             return Err(Error::Exists(name.to_string()));
         }
         if self.entries >= MAX_ENTRIES { Err(Error::DirectoryFull) } else { Ok(()) }
     }
 
-    /// Like [`Self::add`], but a file of that name gives up its entry. Its blocks stay untouched.
+    /// Like [`Self::add`], but replaces the entry of an existing file of that name. The old file's blocks stay
+    /// untouched.
     pub fn replace(&mut self, name: &Name, size: u64, times: Times) -> Result<Range<u64>, Error> {
         let Some(&place) = self.places.get(name) else { return self.add(name, size, times) };
         if Chain::straddles_sectors(place) {
@@ -134,7 +135,7 @@ impl<'a> Editor<'a> {
         Ok(true)
     }
 
-    /// Sets the times of a file for which they are known only once it is written.
+    /// Sets a file's times. This is for times that are known only once the file is written.
     pub fn set_times(&mut self, name: &Name, times: Times) {
         if let Some(&place) = self.places.get(name) {
             self.chain.change(place).times = times;
@@ -197,12 +198,12 @@ pub fn room_for(block_size: BlockSize, sizes: impl ExactSizeIterator<Item = u64>
 /// Writes an empty directory, whatever the medium held.
 pub fn format(storage: &dyn Storage, block_size: BlockSize, name: VolumeName) -> Result<(), Error> {
     let mut chain = new_chain(storage, block_size, name)?;
-    // A directory with smaller blocks begins within our block 0, and would be found first.
+    // A directory with smaller blocks begins within the new block 0, and would be found first.
     copy_in(storage, block_size.span(Lba(0), 1), io::repeat(0))?;
     Ok(chain.store(storage)?)
 }
 
-/// Block 1 of an unnamed volume of `size` bytes, whose one file takes every block after that.
+/// Builds block 1 of an unnamed volume of `size` bytes, whose one file takes every block after that.
 pub fn lone_file_directory(size: u64, block_size: BlockSize, name: &Name, times: Times) -> Vec<u8> {
     let mut chain = Chain::new(size, block_size, VolumeName::default());
     let start = Lba(FIRST_BLOCK.0 + 1);
@@ -217,9 +218,9 @@ pub fn lone_file_directory(size: u64, block_size: BlockSize, name: &Name, times:
     chain.emit(0, true)
 }
 
-/// An erase: a new directory, with the old name and at most one of the old files.
+/// The result of an erase, which writes a new directory with the old volume name and at most one of the old files.
 pub struct Erasure {
-    /// What the new directory leaves unused, for the caller to discard.
+    /// The byte ranges that the new directory leaves unused, for the caller to discard.
     pub free: Vec<Range<u64>>,
 }
 

@@ -1,4 +1,4 @@
-//! What can be wrong with a directory.
+//! The faults that a directory can have.
 
 use rmm_media::Lba;
 
@@ -58,7 +58,7 @@ impl Fault {
         self.breaks_chain() || matches!(self, Self::TooLong | Self::PastEnd { .. } | Self::Oversize { .. })
     }
 
-    /// Whether the directory still says truly which blocks are free.
+    /// Whether the directory still shows correctly which blocks are free.
     pub(crate) fn is_harmless_to_writers(&self) -> bool {
         matches!(self, Self::BadName { .. } | Self::DuplicateName { .. })
     }

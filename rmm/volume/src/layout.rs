@@ -10,7 +10,7 @@ pub(crate) const ENTRY_LEN: usize = 112;
 pub(crate) const NAME_LEN: usize = 56;
 pub(crate) const SHUTDOWN_OFFSET: usize = 9;
 pub(crate) const FIRST_BLOCK: Lba = Lba(1);
-/// What the block size field holds in editions that reserve it.
+/// The value of the block size field in editions that reserve the field.
 pub(crate) const NO_BLOCK_SIZE: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,14 +25,14 @@ impl Edition {
     /// Tells the edition by the byte order of the first block's reverse link, which is 1. In another block, or where
     /// that link is damaged, the order is the one in which the forward link is the nearer address.
     pub(crate) fn of(header: &[u8; HEADER_LEN]) -> Self {
-        let doubt = |edition| {
+        let implausibility = |edition| {
             let header = Header::parse(header, edition);
             (header.reverse != FIRST_BLOCK, header.forward)
         };
-        if doubt(Self::First) < doubt(Self::Current) { Self::First } else { Self::Current }
+        if implausibility(Self::First) < implausibility(Self::Current) { Self::First } else { Self::Current }
     }
 
-    fn number(self, bytes: &[u8]) -> u64 {
+    fn read_number(self, bytes: &[u8]) -> u64 {
         let push = |value: u64, byte: &u8| value << 8 | u64::from(*byte);
         match self {
             Self::Current => bytes.iter().fold(0, push),
@@ -40,7 +40,7 @@ impl Edition {
         }
     }
 
-    fn put(self, value: u64, field: &mut [u8]) {
+    fn write_number(self, value: u64, field: &mut [u8]) {
         field.copy_from_slice(&value.to_le_bytes()[..field.len()]);
         if self == Self::Current {
             field.reverse();
@@ -71,11 +71,11 @@ impl Header {
     pub fn parse(bytes: &[u8; HEADER_LEN], edition: Edition) -> Self {
         Self {
             clean: bytes[SHUTDOWN_OFFSET] == 0xFF,
-            entries: edition.number(&bytes[10..12]) as u16,
-            block_size: edition.number(&bytes[12..16]) as u32,
+            entries: edition.read_number(&bytes[10..12]) as u16,
+            block_size: edition.read_number(&bytes[12..16]) as u32,
             name: VolumeName(array(bytes, 16)),
-            forward: Lba(edition.number(&bytes[48..56])),
-            reverse: Lba(edition.number(&bytes[56..64])),
+            forward: Lba(edition.read_number(&bytes[48..56])),
+            reverse: Lba(edition.read_number(&bytes[56..64])),
         }
     }
 
@@ -88,11 +88,11 @@ impl Header {
         bytes[..8].copy_from_slice(MAGIC);
         bytes[8] = revision;
         bytes[SHUTDOWN_OFFSET] = if self.clean { 0xFF } else { 0x00 };
-        edition.put(self.entries.into(), &mut bytes[10..12]);
-        edition.put(block_size.into(), &mut bytes[12..16]);
+        edition.write_number(self.entries.into(), &mut bytes[10..12]);
+        edition.write_number(block_size.into(), &mut bytes[12..16]);
         bytes[16..48].copy_from_slice(&self.name.0);
-        edition.put(self.forward.0, &mut bytes[48..56]);
-        edition.put(self.reverse.0, &mut bytes[56..64]);
+        edition.write_number(self.forward.0, &mut bytes[48..56]);
+        edition.write_number(self.reverse.0, &mut bytes[56..64]);
         bytes
     }
 
@@ -120,9 +120,9 @@ impl Entry {
     pub fn parse(bytes: &[u8; ENTRY_LEN], edition: Edition) -> Self {
         Self {
             name: array(bytes, 0),
-            start: Lba(edition.number(&bytes[56..64])),
-            blocks: edition.number(&bytes[64..72]),
-            size: match edition.number(&bytes[72..80]) {
+            start: Lba(edition.read_number(&bytes[56..64])),
+            blocks: edition.read_number(&bytes[64..72]),
+            size: match edition.read_number(&bytes[72..80]) {
                 u64::MAX => None,
                 size => Some(size),
             },
@@ -143,9 +143,9 @@ impl Entry {
         let reserved = if edition == Edition::First { 0x00 } else { 0xFF };
         let mut bytes = [reserved; ENTRY_LEN];
         bytes[..NAME_LEN].copy_from_slice(&self.name);
-        edition.put(self.start.0, &mut bytes[56..64]);
-        edition.put(self.blocks, &mut bytes[64..72]);
-        edition.put(self.size.unwrap_or(u64::MAX), &mut bytes[72..80]);
+        edition.write_number(self.start.0, &mut bytes[56..64]);
+        edition.write_number(self.blocks, &mut bytes[64..72]);
+        edition.write_number(self.size.unwrap_or(u64::MAX), &mut bytes[72..80]);
         bytes[80..88].copy_from_slice(&self.times.date);
         bytes[88..96].copy_from_slice(&self.times.created);
         bytes[96] = self.times.time_type;
@@ -167,12 +167,12 @@ impl Entry {
         self.blocks.saturating_mul(size.bytes())
     }
 
-    /// The file's length, as far as its blocks bear it out.
+    /// The file's length, limited to the bytes that its blocks hold.
     pub fn length(&self, size: BlockSize) -> u64 {
         self.room(size).min(self.size.unwrap_or(u64::MAX))
     }
 
-    /// The entry's blocks that hold data. A damaged block count claims no more here than the file's size bears out.
+    /// The entry's blocks that hold data. The range is limited by the file's size, in case the block count is damaged.
     pub fn occupied(&self, size: BlockSize) -> std::ops::Range<u64> {
         self.start.0..self.start.0.saturating_add(file_blocks(size, self.length(size)))
     }

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use crate::Fault;
 use crate::layout::NAME_LEN;
 
-/// Table 10-8.
+/// The characters that table 10-8 prohibits in names.
 const PROHIBITED: &[u8] = b"\"'*/:;<=>?\\[]|";
 const VOLUME_NAME_LEN: usize = 32;
 
@@ -43,7 +43,7 @@ fn check(name: &[u8], limit: usize) -> Result<(), NameError> {
     }
 }
 
-/// `name` with an underscore for each byte that breaks a rule.
+/// Returns `name` with an underscore for each byte that breaks a rule.
 fn mended(name: &[u8]) -> String {
     let mend = |(at, &byte): (usize, &u8)| {
         let at_edge = (at == 0 && b" .".contains(&byte)) || (at + 1 == name.len() && byte == b' ');
@@ -74,12 +74,12 @@ impl Name {
         Self(format!("recovered-{n}").into())
     }
 
-    /// An allowed name for each of `wanted`, all distinct. The first with an allowed name keeps it. One that
-    /// is too long loses its middle, since names of a series differ at their ends.
+    /// Returns a distinct, allowed name for each of `wanted`. A name that is allowed already is kept at its first
+    /// occurrence. A name that is too long loses its middle, since names of a series differ at their ends.
     pub fn safe_for(wanted: &[&[u8]]) -> Vec<Self> {
         const KEPT_AT_END: usize = 24;
         let shortened = |name: &&[u8]| match name.len().checked_sub(NAME_LEN) {
-            // The asterisk is prohibited, so the result gives way to a file that has the same name by right.
+            // The asterisk is prohibited, so the shortened name never displaces a file that really has that name.
             Some(1..) => [&name[..NAME_LEN - KEPT_AT_END - 1], b"*", &name[name.len() - KEPT_AT_END..]].concat(),
             _ => name.to_vec(),
         };
@@ -143,15 +143,15 @@ pub fn name_matches(pattern: &str, name: &str) -> bool {
 pub(crate) struct Namer<'a> {
     /// Every stored name, and whether a file has it yet.
     stored: HashMap<&'a [u8], bool>,
-    made_up: HashSet<String>,
-    /// One count for all names: a count per name would let crafted names make this quadratic.
+    generated: HashSet<String>,
+    /// The last suffix number used. All names share it: a count per name would let crafted names make this quadratic.
     suffix: usize,
 }
 
 impl<'a> Namer<'a> {
     pub fn new(stored: impl Iterator<Item = &'a [u8]>) -> Self {
         let stored = stored.map(|name| (name, false)).collect();
-        Self { stored, made_up: HashSet::new(), suffix: 1 }
+        Self { stored, generated: HashSet::new(), suffix: 1 }
     }
 
     pub fn name(&mut self, stored: &'a [u8]) -> (Name, Option<Fault>) {
@@ -161,7 +161,7 @@ impl<'a> Namer<'a> {
             return (Name(base.into()), None);
         }
         let mut shown = base.clone();
-        while self.stored.contains_key(shown.as_bytes()) || !self.made_up.insert(shown.clone()) {
+        while self.stored.contains_key(shown.as_bytes()) || !self.generated.insert(shown.clone()) {
             self.suffix += 1;
             let suffix = format!("~{}", self.suffix);
             shown = format!("{base:.*}{suffix}", NAME_LEN - suffix.len());
@@ -181,7 +181,7 @@ impl<'a> Namer<'a> {
 pub struct VolumeName(pub(crate) [u8; VOLUME_NAME_LEN]);
 
 impl VolumeName {
-    /// As much of `name` as fits, made to keep the rules.
+    /// Cuts `name` to fit the field, and replaces each byte that breaks a rule.
     pub fn safe_for(name: &[u8]) -> Self {
         Self(padded(&mended(&name[..name.len().min(VOLUME_NAME_LEN)])))
     }
@@ -209,9 +209,9 @@ impl fmt::Display for VolumeName {
 /// The recorder configuration files of 10.3.8.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ConfigurationFile {
-    /// The recorder stores it in this setup slot, 0 to 15.
+    /// A file that the recorder stores in this setup slot, 0 to 15.
     Save(u8),
-    /// The recorder configures itself from it. An erase keeps it.
+    /// The file from which the recorder configures itself. An erase keeps this file.
     SetupRmm,
 }
 

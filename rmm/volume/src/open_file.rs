@@ -9,7 +9,7 @@ use std::io;
 use rmm_flight::Depth;
 use rmm_media::{BlockSize, Storage};
 
-use crate::chain::{Chain, set_flag};
+use crate::chain::{Chain, set_shutdown_flag};
 use crate::edit::copy_in;
 use crate::layout::{ENTRY_LEN, Entry, HEADER_LEN, file_blocks};
 use crate::unlisted::{Scope, Search, adopt};
@@ -21,8 +21,8 @@ pub fn close_abandoned(storage: &dyn Storage, block_size: BlockSize) -> Result<(
     Ok(())
 }
 
-/// Sets the Shutdown flag of a volume whose [`OpenFile`] was never closed, if all else is sound. The file gets
-/// the packets past its size if their checksums prove them, and otherwise only their blocks.
+/// Sets the Shutdown flag of a volume whose [`OpenFile`] was never closed, if all else is sound. The file gets the
+/// packets past its size if their checksums are right. Otherwise the blocks of those packets are only reserved.
 pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec<Unlisted>, Error> {
     let mut chain = Chain::read(storage, block_size)?.ok_or(Error::NoDirectory)?;
     let volume = Volume::of(&chain);
@@ -32,7 +32,7 @@ pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec
         return Err(Error::Damaged(fault.clone()));
     }
     let mut unlisted =
-        Search::of(&chain, volume.catalog.files(), Scope::Own).run(storage, &volume.catalog, Depth::Full)?;
+        Search::of(&chain, volume.catalog.files(), Scope::OwnRecording).run(storage, &volume.catalog, Depth::Full)?;
     for it in unlisted.iter_mut().filter(|it| !it.stray.is_proven) {
         if let Some(file) = volume.catalog.find(it.name.as_str()) {
             it.only_reserve(file.times);
@@ -40,7 +40,7 @@ pub fn close_cut_off(storage: &dyn Storage, block_size: BlockSize) -> Result<Vec
     }
     adopt(&mut chain, &unlisted)?;
     if unlisted.is_empty() {
-        set_flag(storage, block_size, true)?;
+        set_shutdown_flag(storage, block_size, true)?;
     } else {
         chain.store(storage)?;
     }
@@ -94,8 +94,8 @@ impl OpenFile {
         Ok(())
     }
 
-    /// Makes what has been appended survive a power cut. An entry may straddle two sectors, but its
-    /// block count and size never do.
+    /// Syncs the appended bytes and updates the entry, so that both survive a power cut. An entry may straddle two
+    /// sectors, but its block count and size never do.
     pub fn checkpoint(&mut self, storage: &dyn Storage, times: Times) -> io::Result<()> {
         storage.sync()?;
         let blocks = file_blocks(self.block_size, self.size);
@@ -108,6 +108,6 @@ impl OpenFile {
         let padding = self.size.max(1).next_multiple_of(self.block_size.bytes()) - self.size;
         copy_in(storage, self.end()..self.end() + padding, io::repeat(0))?;
         self.checkpoint(storage, times)?;
-        set_flag(storage, self.block_size, true)
+        set_shutdown_flag(storage, self.block_size, true)
     }
 }

@@ -14,7 +14,7 @@ use crate::unlisted::{Scope, Search, adopt};
 use crate::volume::touches;
 use crate::{Error, Fault, Unlisted, Volume, find_block_size, salvage};
 
-/// One thing that [`repair`] did.
+/// One change that [`repair`] made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Repair {
     #[error("rebuilt the first directory block")]
@@ -41,7 +41,7 @@ pub enum Repair {
     Flag,
 }
 
-/// All that [`mend`] did.
+/// The changes that [`mend`] made.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Mended {
@@ -55,13 +55,13 @@ pub fn repair(storage: &dyn Storage, sector_size: BlockSize) -> Result<Vec<Repai
     mend(storage, sector_size).map(|mended| mended.repairs)
 }
 
-/// Mends what it can and says what it did. A sound volume is not written to.
+/// Repairs the directory as far as possible, and returns the changes made. A sound volume is not written to.
 pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Error> {
     let found = match find_block_size(storage, sector_size) {
         Some(size) => Chain::read(storage, size)?,
         None => None,
     };
-    let (mut chain, mut done) = match found {
+    let (mut chain, mut repairs) = match found {
         Some(chain) => (chain, Vec::new()),
         None => {
             let chain = salvage::headless_chain(storage, sector_size)?;
@@ -74,33 +74,33 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
     let faults = Volume::of(&chain).catalog.faults;
     // An entry with a wrong start has left its flight somewhere in the free space.
     let has_overlap = faults.iter().any(|it| matches!(it, Fault::Overlap { .. } | Fault::OverlapsDirectory { .. }));
-    if done.is_empty() && faults.is_empty() && Volume::of(&chain).unlisted(storage, Depth::Glance)?.is_empty() {
+    if repairs.is_empty() && faults.is_empty() && Volume::of(&chain).unlisted(storage, Depth::Glance)?.is_empty() {
         return Ok(Mended::default());
     }
     // A writer that was cut off may have written a new block, and not yet the link to it.
     let cut_off = !chain.clean && chain.last_block_is_full();
-    let is_broken = !done.is_empty() || chain.faults.iter().any(Fault::breaks_chain);
+    let is_broken = !repairs.is_empty() || chain.faults.iter().any(Fault::breaks_chain);
     if is_broken || cut_off {
         if is_broken {
-            done.push(Repair::Searched);
+            repairs.push(Repair::Searched);
         }
         for block in salvage::lost_blocks(storage, &chain, is_broken) {
             let files = block.entries.iter().filter(|entry| entry.is_file()).count();
-            done.push(Repair::Found { block: block.address, files });
+            repairs.push(Repair::Found { block: block.address, files });
             chain.blocks.push(block);
         }
     }
-    if !done.is_empty() || !chain.faults.is_empty() {
+    if !repairs.is_empty() || !chain.faults.is_empty() {
         for block in &mut chain.blocks {
-            block.touch();
+            block.mark_changed();
         }
-        done.push(Repair::Headers);
+        repairs.push(Repair::Headers);
     }
-    fit_entries(&mut chain, &mut done);
-    rename(&mut chain, &mut done);
+    fit_entries(&mut chain, &mut repairs);
+    store_safe_names(&mut chain, &mut repairs);
     // Unlisted flights get their entries before anything is allocated, so that nothing is written over them.
     let has_lost_entries =
-        is_broken || done.iter().any(|it| matches!(it, Repair::Dropped { .. } | Repair::Cut { .. })) || has_overlap;
+        is_broken || repairs.iter().any(|it| matches!(it, Repair::Dropped { .. } | Repair::Cut { .. })) || has_overlap;
     let catalog = Volume::of(&chain).catalog;
     let (scope, depth) = if has_lost_entries {
         (Scope::Everywhere, Depth::Everything)
@@ -111,21 +111,21 @@ pub fn mend(storage: &dyn Storage, sector_size: BlockSize) -> Result<Mended, Err
     };
     let adopted = Search::of(&chain, catalog.files(), scope).run(storage, &catalog, depth)?;
     adopt(&mut chain, &adopted)?;
-    fit_entries(&mut chain, &mut done);
-    separate(storage, &mut chain, &mut done)?;
+    fit_entries(&mut chain, &mut repairs);
+    separate_overlaps(storage, &mut chain, &mut repairs)?;
     if !chain.clean {
-        done.push(Repair::Flag);
+        repairs.push(Repair::Flag);
     }
     chain.store(storage)?;
-    Ok(Mended { repairs: done, adopted })
+    Ok(Mended { repairs, adopted })
 }
 
-fn shown(entry: &Entry) -> String {
+fn escaped_name(entry: &Entry) -> String {
     entry.stored_name().escape_ascii().to_string()
 }
 
 /// Makes each entry's size, block count and the medium agree.
-fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
+fn fit_entries(chain: &mut Chain, repairs: &mut Vec<Repair>) {
     let size = chain.block_size;
     let capacity = chain.capacity;
     let files = chain.entries().filter(|entry| entry.is_file()).map(|entry| entry.start);
@@ -133,7 +133,7 @@ fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
     starts.sort_unstable();
     for place in chain.places() {
         let entry = &chain.blocks[place.0].entries[place.1];
-        let name = shown(entry);
+        let name = escaped_name(entry);
         let start = entry.start;
         let was = entry.blocks;
         if !entry.is_file() {
@@ -141,15 +141,15 @@ fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
         }
         if start.0 >= capacity {
             chain.change(place).blocks = 0;
-            done.push(Repair::Dropped { name, start });
+            repairs.push(Repair::Dropped { name, start });
             continue;
         }
         let next = starts.get(starts.partition_point(|&other| other <= start));
-        let clear = next.map_or(capacity, |next| next.0.min(capacity)) - start.0;
+        let blocks_to_next = next.map_or(capacity, |next| next.0.min(capacity)) - start.0;
         let needed = entry.size.map_or(was, |bytes| file_blocks(size, bytes));
         // Either field may be the wrong one. A size that ends before the next thing on the medium
         // is believed, and spare blocks are given up where they collide.
-        let is_size_believed = if needed > was { needed <= clear } else { was > clear };
+        let is_size_believed = if needed > was { needed <= blocks_to_next } else { was > blocks_to_next };
         let believed = if is_size_believed { needed } else { was };
         let blocks = believed.min(capacity - start.0);
         let room = size.offset(Lba(blocks));
@@ -157,21 +157,21 @@ fn fit_entries(chain: &mut Chain, done: &mut Vec<Repair>) {
             let entry = chain.change(place);
             entry.blocks = blocks;
             entry.size = Some(room);
-            done.push(Repair::Cut { name, size: room });
+            repairs.push(Repair::Cut { name, size: room });
         } else if blocks != was {
             chain.change(place).blocks = blocks;
-            done.push(Repair::Resized { name, blocks, was });
+            repairs.push(Repair::Resized { name, blocks, was });
         }
     }
 }
 
-fn rename(chain: &mut Chain, done: &mut Vec<Repair>) {
+fn store_safe_names(chain: &mut Chain, repairs: &mut Vec<Repair>) {
     let places = chain.places();
     for file in Volume::of(chain).catalog.files() {
         let place = places[file.slot];
         let entry = &chain.blocks[place.0].entries[place.1];
         if entry.stored_name() != file.name.as_str().as_bytes() {
-            done.push(Repair::Renamed { stored: shown(entry), name: file.name.to_string() });
+            repairs.push(Repair::Renamed { stored: escaped_name(entry), name: file.name.to_string() });
             chain.change(place).name = file.name.field();
         }
     }
@@ -179,7 +179,7 @@ fn rename(chain: &mut Chain, done: &mut Vec<Repair>) {
 
 /// Copies each file that shares its blocks to blocks of its own. Nothing tells which of two files owns shared blocks,
 /// so both keep the bytes. Where there is no room for the copy, the fault stays.
-fn separate(storage: &dyn Storage, chain: &mut Chain, done: &mut Vec<Repair>) -> Result<(), Error> {
+fn separate_overlaps(storage: &dyn Storage, chain: &mut Chain, repairs: &mut Vec<Repair>) -> Result<(), Error> {
     let places = chain.places();
     let mut free = FreeSpace::of(chain);
     let mut directory: Vec<_> = chain.blocks.iter().map(|block| block.address).collect();
@@ -200,7 +200,7 @@ fn separate(storage: &dyn Storage, chain: &mut Chain, done: &mut Vec<Repair>) ->
             let source = Reader::new(storage, chain.block_size.span(file.start, file.blocks));
             copy_in(storage, chain.block_size.span(start, file.blocks), source)?;
             chain.change(places[file.slot]).start = start;
-            done.push(Repair::Moved { name: file.name.to_string(), start });
+            repairs.push(Repair::Moved { name: file.name.to_string(), start });
         }
     }
     Ok(())

@@ -36,8 +36,8 @@ fn scan<T>(
     ControlFlow::Continue(())
 }
 
-/// What is left of a directory whose first block has lost its magic number, or `None` if nothing
-/// shows that the medium ever held one.
+/// Reads the remains of a directory whose first block has lost its magic number, or `None` if nothing shows that the
+/// medium ever held one.
 pub(crate) fn headless_chain(storage: &dyn Storage, sector_size: BlockSize) -> io::Result<Option<Chain>> {
     for size in BlockSize::all().filter(|size| size.blocks_in(storage.size()) > FIRST_BLOCK.0) {
         let sector = read_sector(storage, size.offset(FIRST_BLOCK))?;
@@ -62,8 +62,8 @@ pub(crate) fn headless_chain(storage: &dyn Storage, sector_size: BlockSize) -> i
     Ok(last_block.break_value())
 }
 
-/// The lost blocks of `chain`, in the order of their links where those survive. In a chain that
-/// `is_broken` the volume's name may be damaged too, so blocks with another name count.
+/// Finds the lost blocks of `chain`, in the order of their links where those survive. In a chain that `is_broken` the
+/// volume's name may be damaged too, so blocks with another name count.
 pub(crate) fn lost_blocks(storage: &dyn Storage, chain: &Chain, is_broken: bool) -> Vec<Block> {
     let size = chain.block_size;
     let free = FreeSpace::around(chain, |entry| entry.occupied(size));

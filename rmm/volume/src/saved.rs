@@ -1,4 +1,4 @@
-//! The copy of what a host has overwritten when it destroyed a directory, and putting that back.
+//! Saves the bytes that a host overwrote when it destroyed a directory, and restores them.
 //!
 //! The copy is a line that names its format, and then records, each of which is synced before the write that it is
 //! for. A record is a kind (1 byte), an offset (8), a length (4), that many bytes, and the CRC-32C of all those (4).
@@ -24,7 +24,7 @@ pub fn begins_as_directory(bytes: &[u8]) -> bool {
 }
 
 pub enum Record<'a> {
-    /// What stood at an offset.
+    /// An offset, and the bytes that were there before the write.
     Overwritten(u64, &'a [u8]),
     /// More was overwritten than a copy holds.
     Full,
@@ -45,12 +45,12 @@ impl Record<'_> {
     }
 }
 
-/// What [`SavedDirectory::restore`] has put back.
+/// The result of [`SavedDirectory::restore`].
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Restored {
     pub bytes: u64,
-    /// Whether those bytes are all that hosts overwrote through the module.
+    /// Whether the restored bytes are all that hosts overwrote through the module.
     pub is_all: bool,
 }
 
@@ -69,7 +69,8 @@ pub struct SavedDirectory<'a> {
 }
 
 impl<'a> SavedDirectory<'a> {
-    /// The start of a copy for `volume`. `skipped` says which sectors hosts have changed already.
+    /// Returns the first line and first records of a copy for `volume`. `skipped` says which sectors hosts have changed
+    /// already.
     pub fn begin(storage: &dyn Storage, volume: &Volume, skipped: impl Fn(&Range<u64>) -> bool) -> Vec<u8> {
         let catalog = &volume.catalog;
         let sector = SECTOR as u64;
@@ -143,7 +144,7 @@ impl<'a> SavedDirectory<'a> {
         self.overwritten.iter().map(|(offset, data)| *offset..offset.saturating_add(data.len() as u64))
     }
 
-    /// Whether `storage` is the medium that this was saved from, and has had no other directory since.
+    /// Whether `storage` is the medium that this copy was saved from, and has had no other directory since.
     pub fn is_for(&self, storage: &dyn Storage) -> bool {
         if storage.size() != self.size {
             return false;
@@ -151,15 +152,15 @@ impl<'a> SavedDirectory<'a> {
         let Some((&(first, sum), files)) = self.samples.split_first() else { return false };
         let has_other = read_sector(storage, first).is_ok_and(|it| it.starts_with(MAGIC) && crc32c(&it) != sum);
         let untouched = files.iter().filter(|(at, _)| !self.ranges().any(|it| it.contains(at)));
-        let verdicts: Vec<_> =
+        let sample_matches: Vec<_> =
             untouched.filter_map(|&(at, sum)| Some(crc32c(&read_sector(storage, at).ok()?) == sum)).collect();
-        let agree = verdicts.iter().filter(|&&agrees| agrees).count();
+        let match_count = sample_matches.iter().filter(|&&agrees| agrees).count();
         !has_other
-            && (agree == verdicts.len() || (self.is_full && agree > 0))
+            && (match_count == sample_matches.len() || (self.is_full && match_count > 0))
             && self.ranges().all(|it| it.end <= self.size)
     }
 
-    /// Whether `storage` has all of it already.
+    /// Whether `storage` already holds all the saved bytes.
     pub fn is_in_place(&self, storage: &dyn Storage) -> bool {
         let mut found = Vec::new();
         self.overwritten.iter().all(|(offset, data)| {
@@ -173,7 +174,7 @@ impl<'a> SavedDirectory<'a> {
         self.samples.first().is_some_and(|(_, sum)| sector.get(..SECTOR).is_some_and(|it| crc32c(it) == *sum))
     }
 
-    /// Puts back what was overwritten, and reads it back. It can be done again after a power cut.
+    /// Writes the saved bytes back, and verifies them by reading. The call can be repeated after a power cut.
     pub fn restore(&self, storage: &dyn Storage) -> io::Result<Restored> {
         for (offset, data) in self.overwritten.iter().rev() {
             storage.write_at(data, *offset)?;

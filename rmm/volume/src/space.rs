@@ -86,7 +86,8 @@ impl FreeSpace {
         Ok((Lba(run.start), run.end - run.start))
     }
 
-    /// Takes `count` blocks from the first run that has them among the preferred ones, or else at all.
+    /// Takes `count` blocks from the first run that has room within the preferred range, or else from the first run
+    /// that is long enough.
     pub fn take(&mut self, count: u64) -> Result<Lba, Error> {
         let start = |run: &Range<u64>| run.start.max(self.preferred.start);
         let fits = |run: &Range<u64>| run.end.min(self.preferred.end).saturating_sub(start(run)) >= count;

@@ -253,7 +253,7 @@ fn repair_keeps_the_data_of_entries_with_wrong_fields() {
     }
 }
 
-/// Takes a number of writes, and then no more.
+/// Storage that accepts a given number of writes, and fails all later writes.
 struct PowerCut(Memory, AtomicUsize);
 
 impl Storage for PowerCut {

@@ -38,7 +38,7 @@ impl Times {
         Self { date: UNKNOWN, created: UNKNOWN, time_type: time_type as u8, closed: UNKNOWN }
     }
 
-    /// The first and last times of a file's time packets, or with none, when the file was `modified`.
+    /// Makes a file's times from the `span` of its time packets, or from `modified` if it has no time packets.
     pub fn of_span(span: Option<(DateTime, Time)>, modified: DateTime) -> Self {
         match span {
             Some((created, closed)) => Self::new(TimeType::TimePacket, created, closed),

@@ -1,10 +1,10 @@
 //! Data transfer files, `.tf10`. The files follow the directory back to back, and start addresses are byte offsets.
 //!
-//! In the form for random access devices (10.11.5.1.b) the directory starts at byte 0 and has no padding. The
-//! standard is silent on links; ours are byte offsets too.
+//! In the form for random access devices (10.11.5.1.b) the directory starts at byte 0 and has no padding. The standard
+//! is silent on links; we write them as byte offsets too.
 //!
-//! In the form for tape (10.11.5.1.a) it is in blocks of 32 KiB from "logical address 1" on, and links are block
-//! addresses. We write a block 0 before that, and also read a copy of a tape that has none.
+//! In the form for tape (10.11.5.1.a) the directory is in blocks of 32 KiB from "logical address 1" on, and links are
+//! block addresses. We write a block 0 before that, and also read a copy of a tape that has none.
 
 use std::io::{self, Write};
 
@@ -36,7 +36,7 @@ fn header_at(storage: &dyn Storage, offset: u64) -> io::Result<Option<[u8; HEADE
     Ok(bytes.starts_with(MAGIC).then_some(bytes))
 }
 
-/// Reads either form. `None` if `storage` has no directory.
+/// Reads the directory of a transfer file in either form. Returns `None` if `storage` has no directory.
 pub fn read(storage: &dyn Storage) -> io::Result<Option<Catalog>> {
     let base = if header_at(storage, 0)?.is_some() { 0 } else { TAPE_BLOCK };
     let Some(first) = header_at(storage, base)? else { return Ok(None) };

@@ -1,5 +1,5 @@
-//! Flights that a directory does not have whole: a recorder that loses its power leaves its last entry behind the
-//! data, or has not written it yet.
+//! Finds flights that a directory lists only in part, or not at all. A recorder that loses power leaves its last entry
+//! shorter than the data, or has not written the entry yet.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -20,14 +20,14 @@ use crate::{Catalog, Error, File, Name, TimeType, Times};
 /// A recorder may have several files open (10.5.1).
 const MAX_OPEN_FILES: usize = 16;
 
-/// Packets that no entry has, and the entry that they should have.
+/// Packets that no directory entry covers, and the entry that they should get.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Unlisted {
     /// The name of the file that these packets continue, or else a new one.
     pub name: Name,
     pub stray: Stray,
-    /// The bytes that the entry has of them already.
+    /// The number of bytes that the existing entry already covers.
     pub listed: u64,
     times: Times,
     slot: Option<usize>,
@@ -36,16 +36,16 @@ pub struct Unlisted {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Scope {
     /// The volume was dismounted, but another tool's repair may have set the flag and left the last entry short. Only
-    /// a flight that goes on at once counts.
+    /// packets that directly continue the file count.
     Dismounted,
-    /// We left the volume open ourselves. Our entries exist before their data, and never claim more than is written.
-    Own,
+    /// This module left the volume open. Its entries exist before their data, and never claim more than is written.
+    OwnRecording,
     /// The search looks behind the latest files, and in the highest pieces of free space.
     Latest,
     Everywhere,
 }
 
-/// Where to look, and what not to bring back.
+/// A search for unlisted flights: the areas to read, and the deleted entries whose files must stay deleted.
 #[derive(Debug)]
 pub(crate) struct Search {
     scope: Scope,
@@ -59,24 +59,25 @@ impl Search {
         let free: Vec<_> = FreeSpace::around(chain, |entry| entry.occupied(block_size)).byte_ranges().collect();
         let mut runs = free.iter().cloned().map(Some).collect::<Vec<_>>();
         let mut areas = Vec::new();
-        let (late, others) = match scope {
-            Scope::Dismounted | Scope::Own => (1, 0),
+        let (max_files, max_free_runs) = match scope {
+            Scope::Dismounted | Scope::OwnRecording => (1, 0),
             Scope::Latest => (MAX_OPEN_FILES, MAX_OPEN_FILES),
             Scope::Everywhere => (usize::MAX, usize::MAX),
         };
-        let top = if others > 0 { files.iter().map(|file| file.bytes.end).max() } else { None };
+        let highest_end = if max_free_runs > 0 { files.iter().map(|file| file.bytes.end).max() } else { None };
         for (file, from_last) in files.iter().zip((0..files.len()).rev()) {
             let blocks = file_blocks(block_size, file.size());
             let blocks_end = file.bytes.start + blocks * block_size.bytes();
-            // What a repair has left out of a file, it has reserved.
-            if (from_last >= late && Some(file.bytes.end) != top)
+            // Spare blocks hold packets that a repair has deliberately left out of the file.
+            if (from_last >= max_files && Some(file.bytes.end) != highest_end)
                 || (scope == Scope::Dismounted && file.blocks > blocks)
             {
                 continue;
             }
             let run = free.binary_search_by_key(&blocks_end, |run| run.start).ok().and_then(|index| runs[index].take());
             if run.is_some() || from_last == 0 {
-                let may_be_too_long = others > 0 && !chain.clean && from_last == 0 && file.bytes.end == blocks_end;
+                let may_be_too_long =
+                    max_free_runs > 0 && !chain.clean && from_last == 0 && file.bytes.end == blocks_end;
                 let free = file.bytes.end..run.map_or(blocks_end, |run| run.end);
                 areas.push((
                     Some(file.clone()),
@@ -90,11 +91,11 @@ impl Search {
             .iter()
             .rev()
             .filter(|entry| entry.size.is_none_or(|size| size == 0))
-            .take(others.min(MAX_OPEN_FILES));
+            .take(max_free_runs.min(MAX_OPEN_FILES));
         let open = open
             .map(|entry| block_size.offset(entry.start))
             .filter_map(|at| Some(at..free.iter().find(|run| run.contains(&at))?.end));
-        let mut rest: Vec<_> = runs.into_iter().flatten().rev().take(others).chain(open).collect();
+        let mut rest: Vec<_> = runs.into_iter().flatten().rev().take(max_free_runs).chain(open).collect();
         rest.sort_unstable_by_key(|run| run.start);
         for free in rest {
             areas.push((None, SearchArea { file: None, free, block_size, may_be_too_long: false }));
@@ -117,7 +118,7 @@ impl Search {
         storage.read_at(&mut bytes, area.free.start).is_ok() && !rmm_packet::is_fill(&bytes)
     }
 
-    fn counts(&self, stray: &Stray, listed: u64, block_size: BlockSize) -> bool {
+    fn should_report(&self, stray: &Stray, listed: u64, block_size: BlockSize) -> bool {
         match self.scope {
             Scope::Dismounted => {
                 let is_deleted = |entry: &Entry| stray.bytes.contains(&block_size.offset(entry.start));
@@ -125,7 +126,7 @@ impl Search {
                     && stray.bytes.start + listed < stray.bytes.end
                     && !self.deleted.iter().any(is_deleted)
             }
-            Scope::Own => stray.is_continuation,
+            Scope::OwnRecording => stray.is_continuation,
             _ => stray.is_continuation || !self.is_removed(stray, block_size),
         }
     }
@@ -156,7 +157,7 @@ impl Search {
                     Times::new(TimeType::TimePacket, it.start, it.end.time())
                 });
                 // Entries that overlap would share a stray.
-                if !self.counts(&stray, file.map_or(0, File::size), catalog.block_size)
+                if !self.should_report(&stray, file.map_or(0, File::size), catalog.block_size)
                     || !seen.insert(stray.doubtful_end)
                 {
                     continue;
@@ -191,13 +192,13 @@ impl Unlisted {
         file_blocks(block_size, self.stray.doubtful_end - self.stray.bytes.start)
     }
 
-    /// Leaves the file as long as it is listed.
+    /// Keeps the file at its listed size, so that the further packets only get their blocks reserved.
     pub(crate) fn only_reserve(&mut self, times: Times) {
         self.stray.bytes.end = self.stray.bytes.start + self.listed;
         self.times = times;
     }
 
-    /// Says what a copy has of the flight, once [`Catalog::take_in`] has listed it.
+    /// Describes how much of the flight a copy contains, once [`Catalog::take_in`] has listed it.
     pub fn copied(&self) -> String {
         let gaps = if self.stray.is_unbroken { "" } else { ", with gaps or damage" };
         let rest = match self.stray.doubtful_end - self.stray.bytes.end {

@@ -12,8 +12,8 @@ use crate::space::FreeSpace;
 use crate::unlisted::{Scope, Search};
 use crate::{Catalog, Edition, Fault, File, Unlisted};
 
-/// The block size at which block 1 begins with the magic number, trying `preferred` first. A place that
-/// cannot be read counts as one without it.
+/// Finds the block size at which block 1 begins with the magic number, trying `preferred` first. A place that cannot be
+/// read is treated as having no magic number.
 pub fn find_block_size(storage: &dyn Storage, preferred: BlockSize) -> Option<BlockSize> {
     let mut doubtful = None;
     for size in [preferred].into_iter().chain(BlockSize::all()) {
@@ -97,7 +97,7 @@ impl Volume {
         self.search.run(storage, &self.catalog, depth).map_err(failed)
     }
 
-    /// The bytes of the files whose entries can be believed, in ascending order.
+    /// The byte ranges of the files whose entries can be trusted, in ascending order.
     pub fn sure_files(&self) -> Vec<Range<u64>> {
         let is_sound = self.catalog.faults.iter().all(|it| it.is_harmless_to_writers() || *it == Fault::NotDismounted);
         if !is_sound || !self.has_sizes {

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 pub const SECOND: u64 = 10_000_000;
 
-/// What stays the same from flight to flight.
+/// A simulated recorder, with the properties that stay the same from flight to flight.
 #[derive(Clone, Debug)]
 pub struct Recorder {
     /// For each data channel, the ticks between its packets and their least and greatest length.
@@ -14,7 +14,7 @@ pub struct Recorder {
     /// The two bits of the packet flags that give the checksum's width.
     pub checksum: u8,
     setup_length: usize,
-    /// Each flight's sequence numbers begin so much later than the last one's.
+    /// The amount by which the first sequence number grows from one flight to the next.
     sequence_step: u8,
     flights: Cell<u8>,
 }

@@ -87,17 +87,17 @@ struct Cartridge {
 impl Cartridge {
     fn new(random: &mut Rng) -> Self {
         loop {
-            if let Some(cartridge) = Self::made(random) {
+            if let Some(cartridge) = Self::try_new(random) {
                 return cartridge;
             }
         }
     }
 
-    /// Makes a random cartridge, or gives `None` in two cases that nothing tells from a flight that goes on. One is a
-    /// cut in the last second of an older flight whose counter is the same to within a second, so that no time packet
+    /// Makes a random cartridge, or gives `None` in two cases that cannot be told from a flight that continues. One is
+    /// a cut in the last second of an older flight whose counter is the same to within a second, so that no time packet
     /// follows. The other, which no disk makes, is a cut right behind a header and in mid-sector. That leaves an older
     /// packet's data whole, with their checksum.
-    fn made(random: &mut Rng) -> Option<Self> {
+    fn try_new(random: &mut Rng) -> Option<Self> {
         let medium = Memory::zeroed(2 << 20);
         let recorder = Recorder::new(random);
         // The counter runs on from flight to flight, or starts anywhere, or starts with the recorder, which then
@@ -136,7 +136,7 @@ impl Cartridge {
         let bytes = planned.concat();
         let before = medium.to_vec();
         let boundary = planned[..random.usize(2..planned.len())].concat().len();
-        // Before its first time packet is whole, a flight has shown nothing to know it by.
+        // Before its first time packet is whole, a flight cannot be identified.
         let cut = [random.usize(planned[..2].concat().len()..bytes.len()), boundary, boundary + random.usize(..24)]
             [random.usize(..5).saturating_sub(2)];
         let listed = [0, random.usize(..=cut), random.usize(..=cut) / 512 * 512][random.usize(..3)];
@@ -166,8 +166,8 @@ impl Cartridge {
         Some(Self { medium, recorder, closed, start, whole, listed: listed as u64, planned })
     }
 
-    /// Whether `found` is the flight as far as it was written. If that is all that was written, the packet that was
-    /// under way may follow, where what lay beneath it happens to complete it, or no checksum could tell.
+    /// Whether `found` is the flight as far as it was written. The partly written packet may follow the whole packets,
+    /// if the older bytes beneath happen to complete it or no checksum could tell.
     fn is_of_last_flight(&self, found: &[u8], is_flagged: bool) -> bool {
         let whole = self.whole.concat();
         let planned = self.planned.concat();
@@ -191,7 +191,7 @@ fn damage_directory(medium: &Memory, random: &mut Rng) {
                 medium.write_at(&[random.u8(..)], random.u64(512..1024)).unwrap();
             }
         }
-        // Its count of entries lacks the last.
+        // The entry count leaves out the last entry.
         2 => medium.write_at(&[medium.to_vec()[512 + 11] - 1], 512 + 11).unwrap(),
         _ => {}
     }
@@ -223,8 +223,11 @@ fn every_whole_packet_of_the_last_flight_comes_back_and_none_of_an_older_one_wit
         );
         let doubtful =
             found.iter().filter(|(it, _)| it.kind == Kind::Doubtful).flat_map(|(_, bytes)| packets_of(bytes));
-        let back: HashSet<_> = packets_of(bytes).into_iter().chain(doubtful).collect();
-        assert!(cartridge.whole.iter().all(|packet| back.contains(&packet[..])), "a packet is lost; {details}");
+        let recovered_packets: HashSet<_> = packets_of(bytes).into_iter().chain(doubtful).collect();
+        assert!(
+            cartridge.whole.iter().all(|packet| recovered_packets.contains(&packet[..])),
+            "a packet is lost; {details}"
+        );
         in_one_piece += u64::from(bytes.len() >= cartridge.whole.concat().len());
         over_older += u64::from(found.iter().any(|(it, _)| it.kind == Kind::Older));
     }
@@ -282,11 +285,11 @@ fn damage_within_a_flight_costs_only_the_packets_that_it_touches() {
         let medium = Memory::new([&bytes, &[0; 512][..], &old[1000..]].concat());
         let found = recovered(&medium);
         let mut end = 0;
-        let back: HashSet<_> = packets_of(&found[0].1).into_iter().collect();
+        let recovered_packets: HashSet<_> = packets_of(&found[0].1).into_iter().collect();
         for packet in &new {
             let is_touched = end < hole.end && hole.start < end + packet.len();
             assert!(
-                is_touched || back.contains(&packet[..]),
+                is_touched || recovered_packets.contains(&packet[..]),
                 "seed {seed}: {recorder:?}, {hole:?}, {end}: {:?}",
                 found[0].0
             );
