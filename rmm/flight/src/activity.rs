@@ -1,4 +1,4 @@
-//! When each channel has packets, in a fixed number of slots whatever the recording's length.
+//! Counts each channel's packets over time, in a fixed number of slots whatever the recording's length.
 
 use rmm_packet::Stamp;
 
@@ -50,11 +50,11 @@ impl TimeAxis {
         }
         let time = if is_late { self.elapsed + step } else { self.elapsed };
         let slot = (time.max(0) >> self.shift()) as usize;
-        self.fit(activity);
+        self.rescale(activity);
         activity.counts[slot] = activity.counts[slot].saturating_add(1);
     }
 
-    fn fit(&self, activity: &mut Activity) {
+    fn rescale(&self, activity: &mut Activity) {
         while activity.doublings < self.doublings {
             activity.counts =
                 activity.counts.chunks(2).map(|pair| pair.iter().copied().fold(0, u32::saturating_add)).collect();
@@ -65,7 +65,7 @@ impl TimeAxis {
 
     /// The number of packets in each slot, up to the recording's end.
     pub fn counts(&self, mut activity: Activity) -> Vec<u32> {
-        self.fit(&mut activity);
+        self.rescale(&mut activity);
         activity.counts.truncate((self.elapsed >> self.shift()) as usize + 1);
         activity.counts
     }

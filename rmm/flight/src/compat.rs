@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Names that were released and have since moved. They keep working, and nothing in this project uses them.
 
 #[deprecated = "use `SearchArea`"]
 #[doc(hidden)]

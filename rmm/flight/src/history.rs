@@ -1,8 +1,8 @@
-//! Telling a flight's continuation from what another flight has left.
+//! Tells a flight's continuation from the remains of another flight.
 //!
-//! A recorder writes each flight over the last, often with the same packets at the same places, and with a
-//! counter that began at the same moment of its start-up. So no one sign is enough. Sequence numbers, the
-//! counter and checksums show where something may have happened, and the next time packet says what.
+//! A recorder writes each flight over the last, often with the same packets at the same places, and with a counter that
+//! began at the same moment of its start-up. So no single sign is enough. Sequence numbers, the counter and checksums
+//! show where the flight may have ended, and the next time packet decides whether it did.
 
 use std::collections::BTreeMap;
 
@@ -10,16 +10,17 @@ use rmm_packet::{Checksum, DataType, Found, Header, Sequel, Stamp, TimePacket};
 
 use crate::{Certainty, SECOND};
 
-/// A packet is recorded within 1.1 s of its counter (10.6.1.g), and time packets come each second.
-const NEAR: i64 = 2 * SECOND;
+/// The most ticks expected between consecutive packets. A packet is recorded within 1.1 s of its counter (10.6.1.g),
+/// and time packets come each second.
+const NEAR_TICKS: i64 = 2 * SECOND;
 /// The wider limit for packets that may come late, and for recordings that have no regular time packets.
-const FAR: i64 = 60 * SECOND;
+const FAR_TICKS: i64 = 60 * SECOND;
 /// The time may differ from the counter by this much, so that a leap second counts as no step.
 const TIME_TOLERANCE: i64 = SECOND * 11 / 10;
-/// How much longer than usual the bytes of a gap may have taken.
-const SLOWEST: f64 = 4.0;
+/// The factor by which the bytes in a gap may have been recorded more slowly than the recording's average.
+const MAX_SLOWDOWN: f64 = 4.0;
 /// The fewest bytes in a second of a recording, which holds at least a time packet.
-const LEAST_PER_SECOND: u64 = 32;
+const MIN_BYTES_PER_SECOND: u64 = 32;
 /// Two parts with a longer gap between them are joined only on the evidence of a time packet.
 const MAX_UNTIMED_GAP: u64 = 16 << 20;
 
@@ -70,8 +71,8 @@ impl Channel {
     }
 }
 
-/// How often a recording's sequence numbers or checksums were right. Some recorders get them wrong all along, and then
-/// a wrong one shows nothing.
+/// How often a recording's sequence numbers or checksums were right. Some recorders always get them wrong, and then a
+/// wrong value is no evidence.
 #[derive(Default)]
 struct ErrorStatistics {
     right: u64,
@@ -109,18 +110,18 @@ impl TimeStep {
     }
 }
 
-/// What the first packet of each channel after a break says.
+/// Evidence on whether a recording continues after a break, counted from each channel's first packet after the break.
 #[derive(Default)]
 struct Votes {
-    /// The known channels whose counter goes on as expected.
-    go_on: u32,
-    /// The known channels whose counter goes back.
-    go_back: u32,
-    /// The known channels whose counter goes on too far.
-    leap: u32,
-    /// The channels, known or not, whose counter is within reach of the recording's latest.
+    /// The number of known channels whose counter advances as expected.
+    advancing: u32,
+    /// The number of known channels whose counter goes back.
+    going_back: u32,
+    /// The number of known channels whose counter advances too far.
+    jumping: u32,
+    /// The number of channels, known or not, whose counter is close enough to the recording's latest counter.
     near: u32,
-    /// The channels whose counter is not within that reach.
+    /// The number of channels whose counter is too far from the recording's latest counter.
     far: u32,
     /// The most ticks by which a channel is ahead of the recording's latest counter.
     ahead: i64,
@@ -130,16 +131,16 @@ struct Votes {
     has_other_type: bool,
 }
 
-/// What a recording's packets so far say of its next ones.
+/// Statistics of a recording's packets so far, used to judge whether further packets belong to the recording.
 #[derive(Default)]
 pub(crate) struct PacketHistory {
     channels: BTreeMap<u16, Channel>,
     /// The counter of the last packet that was not computer-generated.
-    latest: Option<u64>,
+    latest_counter: Option<u64>,
     /// The counter of the setup record, which many writers leave at 0.
     setup: Option<u64>,
     /// The counter of the last time packet, once there have been two.
-    last_time: Option<u64>,
+    last_time_counter: Option<u64>,
     sequences: ErrorStatistics,
     checksums: ErrorStatistics,
     is_torn: bool,
@@ -159,15 +160,15 @@ impl PacketHistory {
         if let Some(time) = packet.time
             && channel.time.replace((time, stamp.counter)).is_some()
         {
-            self.last_time = Some(stamp.counter);
+            self.last_time_counter = Some(stamp.counter);
         }
         self.is_torn = packet.checksum == Checksum::Wrong && self.checksums.is_reliable();
         if packet.checksum != Checksum::Absent {
             self.checksums.note(packet.checksum != Checksum::Wrong);
         }
         if packet.is_prompt() {
-            let step = self.latest.replace(stamp.counter).map_or(0, |latest| stamp.ticks_since(latest));
-            if step.abs() <= FAR {
+            let step = self.latest_counter.replace(stamp.counter).map_or(0, |latest| stamp.ticks_since(latest));
+            if step.abs() <= FAR_TICKS {
                 self.ticks += step;
                 self.longest_step = self.longest_step.max(step);
             }
@@ -185,34 +186,36 @@ impl PacketHistory {
     /// Whether `packet` has its channel's next sequence number. That is not known for a channel that has had no packet,
     /// or in a recording's first second, which may all be another flight's.
     pub fn is_in_sequence(&self, packet: &PacketSummary) -> Option<bool> {
-        self.last_time?;
+        self.last_time_counter?;
         let channel = self.channels.get(&packet.header.stamp.channel)?;
         Some(channel.missing_before(&packet.header.stamp) == 0)
     }
 
     pub fn time_step(&self, packet: &PacketSummary) -> Option<TimeStep> {
-        let now = packet.time?;
+        let time = packet.time?;
         let stamp = packet.header.stamp;
-        let (then, counter) = self.channels.get(&stamp.channel)?.time?;
-        Some(TimeStep { by_counter: stamp.ticks_since(counter), by_time: now.ticks_since(&then) })
+        let (previous, counter) = self.channels.get(&stamp.channel)?.time?;
+        Some(TimeStep { by_counter: stamp.ticks_since(counter), by_time: time.ticks_since(&previous) })
     }
 
     /// Whether `packet`, which follows the last packet at once, gives no cause for doubt.
     pub fn is_followed_by(&self, packet: &PacketSummary) -> bool {
         let stamp = packet.header.stamp;
         let is_near = |reach: i64| {
-            let since_setup = || self.setup.is_none_or(|setup| (-NEAR..=FAR).contains(&stamp.ticks_since(setup)));
-            self.latest.map_or_else(since_setup, |latest| (-reach..=NEAR).contains(&stamp.ticks_since(latest)))
+            let since_setup =
+                || self.setup.is_none_or(|setup| (-NEAR_TICKS..=FAR_TICKS).contains(&stamp.ticks_since(setup)));
+            self.latest_counter
+                .map_or_else(since_setup, |latest| (-reach..=NEAR_TICKS).contains(&stamp.ticks_since(latest)))
         };
         let fits = match self.channels.get(&stamp.channel) {
             Some(channel) if channel.missing_before(&stamp) != 0 && self.sequences.is_reliable() => false,
-            _ if packet.is_setup() => is_near(NEAR),
-            _ if !packet.is_prompt() => self.latest.is_none() || is_near(FAR),
+            _ if packet.is_setup() => is_near(NEAR_TICKS),
+            _ if !packet.is_prompt() => self.latest_counter.is_none() || is_near(FAR_TICKS),
             Some(Channel { last, .. }) => {
                 let step = stamp.ticks_since(last.counter);
-                last.data_type == stamp.data_type && step >= 0 && (step <= NEAR || is_near(NEAR))
+                last.data_type == stamp.data_type && step >= 0 && (step <= NEAR_TICKS || is_near(NEAR_TICKS))
             }
-            None => is_near(NEAR),
+            None => is_near(NEAR_TICKS),
         };
         fits && !self.is_torn
     }
@@ -224,7 +227,7 @@ impl PacketHistory {
         for packet in packets {
             firsts.entry(packet.header.stamp.channel).or_insert(packet);
         }
-        let latest = self.latest.or(self.setup);
+        let latest_counter = self.latest_counter.or(self.setup);
         let has_prompt = packets.iter().any(PacketSummary::is_prompt);
         // Channels take turns, so each may begin later by as much as the packets themselves have gone on.
         let first = packets.iter().find(|packet| packet.is_prompt()).map(|packet| packet.header.stamp.counter);
@@ -240,13 +243,14 @@ impl PacketHistory {
                     votes.missing_bytes += u64::from(missing) * channel.shortest;
                 }
             }
-            let Some(latest) = latest else { continue };
+            let Some(latest_counter) = latest_counter else { continue };
             if has_prompt && !packet.is_prompt() {
                 continue;
             }
-            let later = first.map_or(0, |first| stamp.ticks_since(first).clamp(0, NEAR + SECOND));
-            let ahead = stamp.ticks_since(latest) - later;
-            let within_reach = if packet.is_prompt() { -NEAR - later..=reach } else { -FAR..=reach.max(NEAR) };
+            let later = first.map_or(0, |first| stamp.ticks_since(first).clamp(0, NEAR_TICKS + SECOND));
+            let ahead = stamp.ticks_since(latest_counter) - later;
+            let within_reach =
+                if packet.is_prompt() { -NEAR_TICKS - later..=reach } else { -FAR_TICKS..=reach.max(NEAR_TICKS) };
             let is_near = within_reach.contains(&ahead);
             if is_near {
                 votes.near += 1;
@@ -259,9 +263,9 @@ impl PacketHistory {
             {
                 votes.has_other_type |= channel.last.data_type != stamp.data_type;
                 match stamp.ticks_since(channel.last.counter) {
-                    ..0 => votes.go_back += 1,
-                    step if is_near || step <= reach => votes.go_on += 1,
-                    _ => votes.leap += 1,
+                    ..0 => votes.going_back += 1,
+                    step if is_near || step <= reach => votes.advancing += 1,
+                    _ => votes.jumping += 1,
                 }
             }
         }
@@ -275,50 +279,51 @@ impl PacketHistory {
         if gap == 0 { self.judge_next(packets, step) } else { self.judge_after_gap(packets, step, gap) }
     }
 
-    /// Packets right behind the recording probably belong to it, unless two flights have their packets at the same places.
+    /// Judges `packets` that follow the recording with no gap. They probably belong to it, unless two flights have
+    /// their packets at the same places.
     fn judge_next(&self, packets: &[PacketSummary], step: Option<TimeStep>) -> Option<Certainty> {
-        let votes = self.votes(packets, NEAR);
-        if self.latest.is_none() {
+        let votes = self.votes(packets, NEAR_TICKS);
+        if self.latest_counter.is_none() {
             // A setup record may have been made long before, or by another machine.
             let is_refuted = votes.near == 0
                 && votes.far > 0
-                && (self.is_torn || votes.ahead < -NEAR)
+                && (self.is_torn || votes.ahead < -NEAR_TICKS)
                 && !packets[0].header.stamp.data_type.is_time();
             return (!is_refuted).then_some(Certainty::Likely);
         }
         let is_in_sequence = votes.out_of_sequence == 0 && self.sequences.is_reliable();
-        let known = votes.go_on + votes.go_back + votes.leap;
-        let is_forward = votes.go_back <= (votes.go_on + votes.leap) / 2;
+        let known = votes.advancing + votes.going_back + votes.jumping;
+        let is_forward = votes.going_back <= (votes.advancing + votes.jumping) / 2;
         let has_regular_time = self
-            .last_time
-            .zip(self.latest)
-            .is_some_and(|(last_time, latest)| latest.wrapping_sub(last_time).cast_signed() <= NEAR);
+            .last_time_counter
+            .zip(self.latest_counter)
+            .is_some_and(|(last_time, latest)| latest.wrapping_sub(last_time).cast_signed() <= NEAR_TICKS);
         let is_likely = match step {
             Some(step) if step.is_negligible() => return is_forward.then_some(Certainty::Sure),
             // The clock has found its source, which no older flight's time looks like.
-            Some(step) if step.size() > 0 && (0..=NEAR).contains(&step.by_counter) => {
-                is_forward && !self.is_torn && votes.go_on > 0
+            Some(step) if step.size() > 0 && (0..=NEAR_TICKS).contains(&step.by_counter) => {
+                is_forward && !self.is_torn && votes.advancing > 0
             }
             // The counter was reset, and the time goes on.
-            Some(step) => is_in_sequence && (0..=NEAR).contains(&step.by_time),
+            Some(step) => is_in_sequence && (0..=NEAR_TICKS).contains(&step.by_time),
             None if votes.has_other_type || !is_forward => false,
-            // They end before their time packet, and not one channel goes on as it should.
+            // The packets end before a time packet, and no channel's sequence numbers continue.
             None if has_regular_time && votes.out_of_sequence >= known.max(1) => false,
-            None if votes.go_on > votes.leap || (known == 0 && votes.near > 0) => true,
-            None => !has_regular_time && votes.out_of_sequence == 0 && (0..=FAR).contains(&votes.ahead),
+            None if votes.advancing > votes.jumping || (known == 0 && votes.near > 0) => true,
+            None => !has_regular_time && votes.out_of_sequence == 0 && (0..=FAR_TICKS).contains(&votes.ahead),
         };
         is_likely.then_some(Certainty::Likely)
     }
 
     fn judge_after_gap(&self, packets: &[PacketSummary], step: Option<TimeStep>, gap: u64) -> Option<Certainty> {
-        let usual = (SLOWEST * gap as f64 * self.ticks.max(0) as f64 / self.bytes.max(1) as f64) as i64;
-        let reach = match (self.latest, self.longest_step) {
-            (None, _) => FAR,
-            (_, 0) => NEAR,
-            (_, step) => usual.saturating_add(2 * step),
+        let gap_ticks = (MAX_SLOWDOWN * gap as f64 * self.ticks.max(0) as f64 / self.bytes.max(1) as f64) as i64;
+        let reach = match (self.latest_counter, self.longest_step) {
+            (None, _) => FAR_TICKS,
+            (_, 0) => NEAR_TICKS,
+            (_, step) => gap_ticks.saturating_add(2 * step),
         };
         let votes = self.votes(packets, reach);
-        if votes.has_other_type || votes.go_back > votes.go_on / 4 {
+        if votes.has_other_type || votes.going_back > votes.advancing / 4 {
             return None;
         }
         let is_in_reach = votes.near > votes.far && votes.missing_bytes <= gap;
@@ -326,7 +331,7 @@ impl PacketHistory {
             Some(step) if step.is_negligible() && is_in_reach => Some(Certainty::Sure),
             // It may be a later flight whose setup record is destroyed, if the recorder was on in between.
             Some(step) if step.is_negligible() => {
-                (votes.ahead / SECOND <= (gap / LEAST_PER_SECOND + 2).cast_signed()).then_some(Certainty::Likely)
+                (votes.ahead / SECOND <= (gap / MIN_BYTES_PER_SECOND + 2).cast_signed()).then_some(Certainty::Likely)
             }
             Some(_) => None,
             None => (is_in_reach && gap <= MAX_UNTIMED_GAP).then_some(Certainty::Likely),

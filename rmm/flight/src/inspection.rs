@@ -1,4 +1,4 @@
-//! What a recording holds, and what is wrong with it.
+//! Lists a recording's channels and faults.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Write};
@@ -31,7 +31,8 @@ pub struct Inspection {
     /// Where the year is from, as [`rmm_packet::YearSource::name`] gives it.
     pub year_from: Option<&'static str>,
     pub setup: BTreeMap<&'static str, String>,
-    /// Whether the setup record calls it an original recording or a modified one (10.11), if it says.
+    /// Whether the setup record calls the recording original rather than modified (10.11). `None` if the record does
+    /// not say.
     pub original: Option<bool>,
     /// The date of the modification, as the setup record has it.
     pub modified: Option<String>,
@@ -108,8 +109,8 @@ struct ChannelStatistics {
 }
 
 impl ChannelStatistics {
-    /// Makes the statistics of a channel that begins with `first`, which is then no break in the sequence.
-    fn before(first: Stamp) -> Self {
+    /// Makes the statistics of a channel that begins with `first`, so that `first` does not count as a sequence gap.
+    fn starting_at(first: Stamp) -> Self {
         let last = Stamp { sequence: first.sequence.wrapping_sub(1), ..first };
         Self { last, time: None, bytes: 0, packets: 0, types: Vec::new(), activity: Activity::default() }
     }
@@ -185,7 +186,7 @@ pub fn inspect(reading: &mut Reading<'_>, bytes: Range<u64>, hint: YearHint) -> 
         let text = format_args!("{} bytes of the medium cannot be read", hole.end - hole.start);
         inspector.faults.add(hole.start, FaultKind::Unreadable, None, text);
     }
-    Ok(inspector.conclude(bytes, hint))
+    Ok(inspector.finish(bytes, hint))
 }
 
 impl Inspector {
@@ -224,7 +225,7 @@ impl Inspector {
         if !has_sound_secondary_header(&found.header, found.bytes) {
             fault(FaultKind::HeaderChecksum, format_args!("the secondary header's checksum is wrong"));
         }
-        let statistics = self.channels.entry(stamp.channel).or_insert_with(|| ChannelStatistics::before(stamp));
+        let statistics = self.channels.entry(stamp.channel).or_insert_with(|| ChannelStatistics::starting_at(stamp));
         let last = std::mem::replace(&mut statistics.last, stamp);
         let seconds = |ticks: i64| ticks as f64 / SECOND as f64;
         if stamp.sequence != last.sequence.wrapping_add(1) {
@@ -234,11 +235,11 @@ impl Inspector {
         if ticks < 0 && !stamp.data_type.is_computer_generated() {
             fault(FaultKind::CounterStep, format_args!("the counter goes back by {} s", seconds(-ticks)));
         }
-        if let Some(now) = time
-            && let Some((then, counter)) = statistics.time.replace((now, stamp.counter))
+        if let Some(current) = time
+            && let Some((previous, counter)) = statistics.time.replace((current, stamp.counter))
         {
             let ticks = stamp.ticks_since(counter);
-            let step = now.ticks_since(&then) - ticks;
+            let step = current.ticks_since(&previous) - ticks;
             if step.abs() > MIN_TIME_STEP + ticks.abs() / 1000 {
                 fault(
                     FaultKind::TimeStep,
@@ -268,7 +269,7 @@ impl Inspector {
         }
     }
 
-    fn conclude(mut self, bytes: Range<u64>, hint: YearHint) -> Inspection {
+    fn finish(mut self, bytes: Range<u64>, hint: YearHint) -> Inspection {
         if !self.has_data {
             self.faults.add(bytes.end, FaultKind::Order, None, "there is no data packet (10.5.1.c)");
         }

@@ -1,7 +1,7 @@
-//! Recordings by their packets alone: what one holds ([`inspect`]), which ones a medium holds
-//! ([`recover`]), and whether one goes on past its directory entry ([`look_past`]).
+//! Analyzes recordings from their packets alone. [`inspect`] describes a recording, [`recover`] finds the recordings on
+//! a medium, and [`look_past`] finds whether a recording continues past its directory entry.
 //!
-//! All of it only reads, in one pass, and in memory that does not grow with the medium.
+//! All three only read, in one pass, and in memory that does not grow with the medium.
 
 mod activity;
 mod compat;

@@ -9,9 +9,10 @@ use rmm_packet::{Timeline, Walk};
 use crate::sorter::Sorter;
 use crate::{Certainty, Kind, Output, Reading, Recording};
 
-/// This much of the file's own end is read first, to learn what its flight's packets are like.
+/// The number of bytes at the file's end that are read first, to learn what its flight's packets are like.
 const LEAD_IN: u64 = 4 << 20;
-/// A file may end within its last packet, and has fill after that.
+/// The most bytes allowed between a file's end and its flight's end. A file may end within its last packet, and has
+/// fill after that.
 const MAX_SLACK: u64 = 512 << 10;
 const DAY: i64 = 86_400;
 
@@ -40,7 +41,7 @@ pub struct SearchArea {
     pub may_be_too_long: bool,
 }
 
-/// Packets that no entry has.
+/// A run of packets that no directory entry covers.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stray {
@@ -59,7 +60,7 @@ pub struct Stray {
     pub timeline: Timeline,
 }
 
-/// Keeps what is known of each recording, and none of its bytes.
+/// Collects the description of each recording, and discards its bytes.
 #[derive(Default)]
 struct Collector(Vec<Recording>);
 
@@ -78,8 +79,8 @@ impl Output for Collector {
     }
 }
 
-/// Finds what the `area` holds of the flight that ends its file, and of later flights. Fails if a part of it cannot be
-/// read and nothing is found, since that may be where the flight goes on.
+/// Searches `area` for the rest of the last flight in its file, and for later flights. Fails if a part of the area
+/// cannot be read and nothing is found, since the flight may continue in that part.
 pub fn look_past(storage: &dyn Storage, area: &SearchArea, depth: Depth) -> io::Result<Vec<Stray>> {
     let (search_distance, limit) = match depth {
         Depth::Glance => (4 << 20, area.free.start.saturating_add(32 << 20)),
@@ -94,21 +95,21 @@ pub fn look_past(storage: &dyn Storage, area: &SearchArea, depth: Depth) -> io::
     let mut sorter = Sorter::new(&mut found, &[]);
     let mut give_up_at = area.free.start.saturating_add(search_distance);
     while walk.position() < limit.min(area.free.end) {
-        if sorter.waiting_since().unwrap_or(walk.position()) >= give_up_at {
-            let strays = select(area, depth, sorter.output.0.iter().chain(sorter.open()));
+        if sorter.waiting_offset().unwrap_or(walk.position()) >= give_up_at {
+            let strays = select_strays(area, depth, sorter.output.0.iter().chain(sorter.open()));
             give_up_at = strays.last().map_or(0, |stray| stray.doubtful_end.saturating_add(search_distance));
             if give_up_at <= walk.position() {
                 break;
             }
         }
         if let Some(item) = walk.next()? {
-            sorter.take(item)?;
+            sorter.push(item)?;
         }
     }
     let stopped_at = walk.position();
     let has_hit_limit = (limit..area.free.end).contains(&stopped_at);
     sorter.finish()?;
-    let mut strays = select(area, depth, found.0.iter());
+    let mut strays = select_strays(area, depth, found.0.iter());
     strays.retain(|stray| !is_only_fill(storage, area, stray));
     if lead_in > LEAD_IN
         && let Some(flight) = early_end(area, &found.0)
@@ -169,7 +170,7 @@ fn select<'a>(area: &SearchArea, depth: Depth, found: impl Iterator<Item = &'a R
     found.sort_by_key(|recording| recording.bytes.start);
     let mut strays = Vec::<Stray>::new();
     let mut before = None::<&Recording>;
-    // Behind what is left of an erased flight come that flight's successors.
+    // Recordings that follow the remains of an erased flight were erased with it.
     let mut is_behind_remains = false;
     for recording in found {
         let Range { start, end } = recording.bytes.clone();

@@ -7,12 +7,12 @@ use rmm_media::{ReadAhead, Salvager, Storage};
 
 const MAX_LISTED: usize = 10_000;
 
-/// Steps over sectors that cannot be read, and keeps a list of them.
+/// A reader of a medium that skips unreadable sectors, and keeps a list of them.
 pub struct Reading<'a> {
     storage: &'a dyn Storage,
     salvager: Salvager<'a>,
     ahead: Option<ReadAhead>,
-    /// Is told how far the reads have come, and may end the walk with an error.
+    /// A callback that gets the offset of each read, and may end the walk with an error.
     progress: Box<dyn FnMut(u64) -> io::Result<()> + 'a>,
     /// The first ten thousand ranges that could not be read.
     pub unreadable: Vec<Range<u64>>,
@@ -30,7 +30,7 @@ impl<'a> Reading<'a> {
         Self { storage, salvager, ahead: None, progress, unreadable: Vec::new(), unreadable_bytes: 0 }
     }
 
-    /// Has a second thread keep the disk at work. That thread may outlast the walk by a few reads.
+    /// Turns on read-ahead in a second thread. That thread may outlast the walk by a few reads.
     pub fn ahead(self) -> Self {
         Self { ahead: Some(ReadAhead::default()), ..self }
     }

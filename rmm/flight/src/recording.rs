@@ -1,4 +1,4 @@
-//! What a search says of each recording that it has found.
+//! The description of a recording that a search has found.
 
 use std::fmt;
 use std::ops::Range;
@@ -20,7 +20,8 @@ pub enum Kind {
     Headless,
     /// The recording has no setup record, and its times are before those of the flight that was written over its start.
     Older,
-    /// The packets are either the end of the recording before them, or what that was written over. Nothing tells which.
+    /// The packets are either the end of the recording before them, or older data that the recording was written over.
+    /// Nothing tells which.
     Doubtful,
 }
 
@@ -53,11 +54,11 @@ pub enum NoteKind {
     Torn {
         bytes: u64,
     },
-    /// A packet that no other follows has no checksum that would show it to be whole.
+    /// The last packet before a gap or the end has no checksum that would show it to be whole.
     Unchecked,
     /// The search ended here with an error, so the recording may go on.
     Unfinished,
-    /// The directory has so many more bytes of it, which are no packets.
+    /// The directory entry is longer than the recording by `bytes`, and those bytes are not packets.
     Short {
         bytes: u64,
     },
@@ -78,7 +79,8 @@ pub struct Note {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Recording {
-    /// Recordings are numbered from 1, in the order in which they begin. There may be gaps in the count.
+    /// The recording's number. Recordings are numbered from 1, in the order in which they begin. There may be gaps in
+    /// the count.
     pub id: u32,
     pub kind: Kind,
     pub certainty: Certainty,
@@ -134,7 +136,7 @@ impl Recording {
         }
     }
 
-    /// Whether nothing is missing or damaged between its ends.
+    /// Whether nothing is missing or damaged between the recording's first and last packets.
     pub fn is_unbroken(&self) -> bool {
         self.size == self.bytes.end - self.bytes.start && self.damaged == 0 && !self.is_short
     }

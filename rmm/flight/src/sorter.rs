@@ -11,31 +11,32 @@ use rmm_packet::{Cause, Checksum, Found, Header, Item, Sequel, Timeline, Walk, s
 use crate::history::{PacketHistory, PacketSummary};
 use crate::{Certainty, Kind, NoteKind, Reading, Recording, SECOND};
 
-/// The id of the stretch that waits.
+/// The output id of the packets that wait to be judged.
 const WAITING: u32 = 0;
 const MAX_WAITING: usize = 50_000;
 /// How long a stretch waits for a time packet, which should have come by then.
 const MAX_WAIT: i64 = 3 * SECOND;
-/// How many recordings stay open, since each may yet go on behind what another has left.
+/// The most recordings that stay open. A recording may continue after the remains of another.
 const MAX_OPEN: usize = 4;
-/// Up to this many packets between a recording's own may have come from within its data.
+/// The most foreign packets inside a recording that can be explained as packets embedded in its data.
 const MAX_STRAYS: u64 = 8;
 /// Once there are this many recordings, all further packets go into the last one.
 const MAX_RECORDINGS: u32 = 20_000;
 /// No clock is set back by more than this in flight, so a larger step back leads into an older flight.
 const MAX_STEP_BACK: i64 = 600 * SECOND;
 
-/// Takes the recordings' bytes, each under its id. A few are open at a time.
+/// Receives the bytes of each recording, under the recording's id. A few recordings are open at a time.
 pub trait Output {
     fn append(&mut self, id: u32, bytes: &[u8]) -> io::Result<()>;
 
-    /// Cuts `from` to `size`, and appends what that takes off to `to`, if there is one.
+    /// Truncates recording `from` to `size`, and appends the removed bytes to recording `to`, if given.
     fn shift(&mut self, from: u32, size: u64, to: Option<u32>) -> io::Result<()>;
 
     fn close(&mut self, recording: Recording) -> io::Result<()>;
 }
 
-/// Finds the recordings within `bytes`. `known` are files of a directory that can be believed, in ascending order.
+/// Finds the recordings within `bytes`. `known` are the byte ranges of files whose directory entries can be trusted, in
+/// ascending order.
 pub fn recover(
     reading: &mut Reading<'_>,
     bytes: Range<u64>,
@@ -46,14 +47,14 @@ pub fn recover(
     let mut sorter = Sorter::new(output, known);
     let mut sort = || {
         while let Some(item) = walk.next()? {
-            sorter.take(item)?;
+            sorter.push(item)?;
         }
         Ok(())
     };
     // What was read before a medium went away is worth having.
     let sorted: io::Result<()> = sort();
     if sorted.is_err() {
-        _ = sorter.settle();
+        _ = sorter.assign_waiting();
         for open in &mut sorter.open {
             open.recording.note(open.recording.bytes.end, NoteKind::Unfinished);
         }
@@ -63,7 +64,7 @@ pub fn recover(
     finished
 }
 
-/// How long a recording was at some moment.
+/// A recording's length at an earlier point, to which it can be cut back.
 #[derive(Clone, Copy, Default)]
 struct Checkpoint {
     size: u64,
@@ -74,14 +75,14 @@ struct Checkpoint {
 struct OpenRecording {
     recording: Recording,
     history: PacketHistory,
-    /// Its last packet, with the recording as it was before that. `None` once it has been dealt with.
+    /// The last packet, and the checkpoint before it. `None` once the packet has been checked or set aside.
     last: Option<(PacketSummary, Checkpoint)>,
     /// The part of the recording that time packets show to be one flight.
     confirmed: Checkpoint,
     /// The part that is one flight if sequence numbers tell flights apart. A channel's first packet does not extend
     /// it, since that has no number to follow.
     sequenced: Checkpoint,
-    /// Where its packets were last followed by bytes that do not begin as a packet does.
+    /// The offset at which the recording's packets were last followed by bytes that do not begin as a packet does.
     junk_at: Option<u64>,
 }
 
@@ -144,8 +145,8 @@ impl OpenRecording {
 struct WaitingPackets {
     packets: Vec<PacketSummary>,
     history: PacketHistory,
-    /// The counter of its first packet that is not computer-generated.
-    since: Option<u64>,
+    /// The counter of the first waiting packet that is not computer-generated.
+    first_counter: Option<u64>,
 }
 
 pub(crate) struct Sorter<'a, O> {
@@ -178,14 +179,14 @@ impl<'a, O: Output> Sorter<'a, O> {
         self.open.iter().map(|open| &open.recording)
     }
 
-    /// Where the stretch begins that is yet to be judged.
-    pub fn waiting_since(&self) -> Option<u64> {
+    /// The offset of the first packet that waits to be judged.
+    pub fn waiting_offset(&self) -> Option<u64> {
         self.waiting.packets.first().map(|packet| packet.offset)
     }
 
-    pub fn take(&mut self, item: Item<'_>) -> io::Result<()> {
+    pub fn push(&mut self, item: Item<'_>) -> io::Result<()> {
         match (item, self.header) {
-            (Item::Packet(found), _) => self.take_packet(&found),
+            (Item::Packet(found), _) => self.push_packet(&found),
             (Item::Rest(offset, part), Some((header, id))) => {
                 if let Some(open) = self.open.last_mut() {
                     open.recording.timeline.add_setup(setup::text_in(&header, part, offset));
@@ -193,7 +194,7 @@ impl<'a, O: Output> Sorter<'a, O> {
                 self.output.append(id, part)
             }
             (Item::Gap(bytes, cause), _) => {
-                self.settle()?;
+                self.assign_waiting()?;
                 if cause != Cause::Cut
                     && let Some(open) = self.open.last_mut()
                     && open.recording.bytes.end == bytes.start
@@ -206,7 +207,7 @@ impl<'a, O: Output> Sorter<'a, O> {
         }
     }
 
-    /// Whether a directory has all of `bytes` as one file.
+    /// Whether all of `bytes` lie within one known file.
     fn is_one_file(&self, bytes: Range<u64>) -> bool {
         self.file_at(bytes.start).is_some_and(|file| bytes.end <= file.end)
     }
@@ -215,24 +216,24 @@ impl<'a, O: Output> Sorter<'a, O> {
         self.known.get(self.known.partition_point(|file| file.end <= offset)).filter(|file| file.start <= offset)
     }
 
-    fn take_packet(&mut self, found: &Found<'_>) -> io::Result<()> {
+    fn push_packet(&mut self, found: &Found<'_>) -> io::Result<()> {
         let packet = PacketSummary::of(found);
-        if self.waiting_since().is_some() && (packet.is_setup() || !self.may_wait_with(&packet)) {
-            self.settle()?;
+        if self.waiting_offset().is_some() && (packet.is_setup() || !self.can_join_waiting(&packet)) {
+            self.assign_waiting()?;
         }
-        if self.waiting_since().is_none() && self.goes_on_with(&packet) {
+        if self.waiting_offset().is_none() && self.continues_current(&packet) {
             if self.is_of_older_flight(&packet) {
                 self.set_aside_since(|open| open.confirmed)?;
                 self.begin(Kind::Headless, packet.offset)?;
             }
         } else if packet.is_setup() {
-            // Files begin at blocks. Any other may be within a packet's data.
+            // Files begin at blocks. A setup record elsewhere may be within a packet's data.
             while packet.offset.is_multiple_of(512) && !self.open.is_empty() && self.count < MAX_RECORDINGS {
                 self.close_oldest()?;
             }
             self.begin(Kind::Flight, packet.offset)?;
         } else {
-            return self.wait_with(packet, found.bytes);
+            return self.add_waiting(packet, found.bytes);
         }
         let Some(open) = self.open.last_mut() else { return Ok(()) };
         if packet.is_setup() {
@@ -244,7 +245,7 @@ impl<'a, O: Output> Sorter<'a, O> {
     }
 
     /// Whether `packet` needs no judging to be the current recording's next packet.
-    fn goes_on_with(&self, packet: &PacketSummary) -> bool {
+    fn continues_current(&self, packet: &PacketSummary) -> bool {
         let Some(open) = self.open.last().filter(|it| it.recording.bytes.end == packet.offset) else { return false };
         let is_plain = if !packet.is_setup() {
             open.history.is_followed_by(packet)
@@ -264,40 +265,40 @@ impl<'a, O: Output> Sorter<'a, O> {
             && !self.is_one_file(packet.offset - 1..packet.end())
     }
 
-    fn may_wait_with(&self, packet: &PacketSummary) -> bool {
-        let WaitingPackets { packets, history, since } = &self.waiting;
+    fn can_join_waiting(&self, packet: &PacketSummary) -> bool {
+        let WaitingPackets { packets, history, first_counter } = &self.waiting;
         // One channel's counter may be off, while the others fit the recording.
         let fits_current = || {
-            let current = self.open.last().filter(|it| Some(it.recording.bytes.end) == self.waiting_since());
+            let current = self.open.last().filter(|it| Some(it.recording.bytes.end) == self.waiting_offset());
             !history.is_torn() && current.is_some_and(|open| open.history.is_followed_by(packet))
         };
-        let is_overdue = since.is_some_and(|since| packet.header.stamp.ticks_since(since) > MAX_WAIT);
+        let is_overdue = first_counter.is_some_and(|first| packet.header.stamp.ticks_since(first) > MAX_WAIT);
         if packets.len() >= MAX_WAITING {
             return false;
         }
         if history.is_followed_by(packet) { !is_overdue } else { fits_current() }
     }
 
-    fn wait_with(&mut self, packet: PacketSummary, bytes: &[u8]) -> io::Result<()> {
+    fn add_waiting(&mut self, packet: PacketSummary, bytes: &[u8]) -> io::Result<()> {
         let waiting = &mut self.waiting;
         let stamp = packet.header.stamp;
         waiting.packets.push(packet);
         waiting.history.add(&packet);
-        if waiting.since.is_none() && !stamp.data_type.is_computer_generated() {
-            waiting.since = Some(stamp.counter);
+        if waiting.first_counter.is_none() && !stamp.data_type.is_computer_generated() {
+            waiting.first_counter = Some(stamp.counter);
         }
         self.output.append(WAITING, bytes)?;
-        if packet.time.is_some() { self.settle() } else { Ok(()) }
+        if packet.time.is_some() { self.assign_waiting() } else { Ok(()) }
     }
 
-    /// Gives the stretch that waits to a recording that it fits, or else to a new one.
-    fn settle(&mut self) -> io::Result<()> {
-        let Some(start) = self.waiting_since() else { return Ok(()) };
+    /// Adds the waiting packets to an open recording that they fit, or else to a new recording.
+    fn assign_waiting(&mut self) -> io::Result<()> {
+        let Some(start) = self.waiting_offset() else { return Ok(()) };
         let packets = std::mem::take(&mut self.waiting).packets;
         let fit = self.open.iter().enumerate().rev().find_map(|(index, open)| {
             let end = open.recording.bytes.end;
             let listed = self.is_one_file(end.saturating_sub(1)..packets[0].end()).then_some(Certainty::Likely);
-            // Behind another flight's remains, these are more of that kind, unless their time says otherwise.
+            // Packets that follow another flight's remains are taken as more remains, unless their time says otherwise.
             let is_far_behind = self.open[index + 1..].iter().any(|other| other.recording.packets > MAX_STRAYS);
             let judged =
                 open.history.judge(&packets, start - end).filter(|&it| it == Certainty::Sure || !is_far_behind);
@@ -322,7 +323,8 @@ impl<'a, O: Output> Sorter<'a, O> {
                 let is_next =
                     self.open.last().is_some_and(|it| it.recording.bytes.end == start && !it.history.is_torn());
                 if is_next && packets.last().is_some_and(|packet| self.is_of_older_flight(packet)) {
-                    // Their counters are nearly the same, so only a sequence number can show the very place.
+                    // The two flights' counters are nearly the same, so only a sequence number can show the exact
+                    // boundary.
                     let is_shown =
                         self.open.last().is_some_and(|it| it.history.is_in_sequence(&packets[0]) == Some(false));
                     self.set_aside_since(if is_shown { |open| open.sequenced } else { |open| open.confirmed })?;
@@ -357,7 +359,7 @@ impl<'a, O: Output> Sorter<'a, O> {
             open.recording.note(start, NoteKind::Break { certainty: Certainty::Doubtful });
             return Ok(());
         }
-        // What others have left must not push out the flight that it interrupts.
+        // The remains of other flights must not close the flight that they interrupt.
         let first_flight = self
             .open
             .iter()
@@ -373,7 +375,8 @@ impl<'a, O: Output> Sorter<'a, O> {
         Ok(())
     }
 
-    /// Deals with a last packet that no packet of its recording follows at once. Its writer may not have finished it.
+    /// Checks a recording's last packet before a gap or the end, since the recorder may not have finished writing it.
+    /// The packet is kept, dropped or set aside as doubtful.
     fn check_last_packet(&mut self, open: &mut OpenRecording, is_the_end: bool) -> io::Result<()> {
         let Some((last, before)) = open.last.take().filter(|(last, _)| last.checksum != Checksum::Right) else {
             return Ok(());
@@ -407,15 +410,15 @@ impl<'a, O: Output> Sorter<'a, O> {
         Ok(())
     }
 
-    /// Makes a doubtful recording of what `open` has had since `checkpoint`.
+    /// Moves the packets that `open` has received since `checkpoint` into a new, doubtful recording.
     fn set_aside(&mut self, open: &mut OpenRecording, checkpoint: Checkpoint) -> io::Result<()> {
         self.count += 1;
-        let now = open.checkpoint();
+        let current = open.checkpoint();
         let id = open.recording.id;
-        let size = now.size - checkpoint.size;
-        let packets = now.packets - checkpoint.packets;
+        let size = current.size - checkpoint.size;
+        let packets = current.packets - checkpoint.packets;
         let aside = Recording {
-            bytes: now.end - size..now.end,
+            bytes: current.end - size..current.end,
             size,
             packets,
             ..Recording::new(self.count, Kind::Doubtful, 0)
@@ -451,7 +454,7 @@ impl<'a, O: Output> Sorter<'a, O> {
     }
 
     pub fn finish(&mut self) -> io::Result<()> {
-        self.settle()?;
+        self.assign_waiting()?;
         while !self.open.is_empty() {
             self.close_oldest()?;
         }
