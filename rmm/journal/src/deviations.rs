@@ -1,4 +1,4 @@
-//! A bounded list of what hosts did against the rules.
+//! A bounded list of the hosts' deviations from the rules.
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -9,7 +9,7 @@ use crate::Rule;
 const MAX_PER_RULE: usize = 50;
 const OTHERS: &str = "others";
 
-/// One thing that one host did, however often.
+/// One kind of deviation by one host, with the number of times that it occurred.
 #[derive(Clone, Debug, Serialize)]
 pub struct Deviation {
     #[serde(flatten)]

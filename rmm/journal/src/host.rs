@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use crate::journal::plain;
+use crate::journal::log_safe;
 use crate::{Deviation, Event, Journal, Kind, Part, Rule, Try, Work};
 
 /// The id of the operator's connections, which do not count as sessions.
@@ -21,15 +21,15 @@ pub struct Session {
     pub id: u64,
     pub service: &'static str,
     pub peer: Arc<str>,
-    /// What the host logged in as.
+    /// The name under which the host logged in.
     pub name: Option<String>,
     pub since: Timestamp,
     pub bytes_sent: u64,
     pub bytes_received: u64,
 }
 
-/// Reads or writes that each went on where the last had ended. A download is millions of them.
-struct Run {
+/// Consecutive reads or writes of adjacent blocks, recorded as one event. A download has millions of them.
+struct TransferRun {
     command: &'static str,
     blocks: Range<u64>,
     count: u64,
@@ -44,13 +44,14 @@ pub(crate) struct Connection {
     name: Mutex<Option<String>>,
     sent: AtomicU64,
     received: AtomicU64,
-    run: Mutex<Option<Run>>,
+    run: Mutex<Option<TransferRun>>,
     /// The peer without its port.
     address: String,
-    /// Whether the session has refused tries to make up for. It spares a read the verdicts' lock.
+    /// Whether the session has refused tries that are still undecided. The flag lets a read skip the lock on the
+    /// verdicts.
     has_doubts: AtomicBool,
     /// Whether the host has made any request.
-    has_asked: AtomicBool,
+    has_made_request: AtomicBool,
 }
 
 impl Connection {
@@ -68,20 +69,21 @@ impl Connection {
             run: Mutex::default(),
             address,
             has_doubts: AtomicBool::new(false),
-            has_asked: AtomicBool::new(false),
+            has_made_request: AtomicBool::new(false),
         }
     }
 
-    /// Lets this session make up for the refused tries of the same host's earlier one.
+    /// Takes over the undecided tries of the same host's earlier session, so that this session's work can settle them.
     pub fn inherit_doubts(&self) {
-        self.has_doubts.store(self.journal.verdicts.lock().begin(self.id, &self.address, self.service), Relaxed);
+        self.has_doubts
+            .store(self.journal.verdicts.lock().begin_session(self.id, &self.address, self.service), Relaxed);
     }
 
-    fn finding(&self, rule: Rule, detail: impl Display) -> Deviation {
+    fn new_deviation(&self, rule: Rule, detail: impl Display) -> Deviation {
         let service = self.service;
         let host = self.address.clone();
         let now = Timestamp::now();
-        Deviation { rule, service, host, detail: plain(detail), count: 1, first: now, last: now }
+        Deviation { rule, service, host, detail: log_safe(detail), count: 1, first: now, last: now }
     }
 
     /// Puts a deviation in the transcript and the log.
@@ -123,8 +125,8 @@ impl Connection {
         self.replace_run(&mut self.run.lock(), None);
     }
 
-    fn replace_run(&self, run: &mut Option<Run>, next: Option<Run>) {
-        if let Some(Run { command, blocks, count }) = std::mem::replace(run, next) {
+    fn replace_run(&self, run: &mut Option<TransferRun>, next: Option<TransferRun>) {
+        if let Some(TransferRun { command, blocks, count }) = std::mem::replace(run, next) {
             let times = if count == 1 { String::new() } else { format!(", in {count} commands") };
             let text = format_args!("{command} of {} blocks from {}{times}", blocks.end - blocks.start, blocks.start);
             self.push(Event { result: Some("GOOD".into()), ..Event::new(Kind::Request, text) });
@@ -137,8 +139,8 @@ impl Drop for Connection {
         if self.id == OPERATOR {
             return;
         }
-        let left = self.journal.verdicts.lock().end(self.id, self.has_asked.load(Relaxed));
-        for it in &left {
+        let undecided = self.journal.verdicts.lock().end_session(self.id, self.has_made_request.load(Relaxed));
+        for it in &undecided {
             self.report_deviation(it.rule, format_args!("{} was refused, and the host left", it.detail));
         }
         let session = self.session();
@@ -165,7 +167,7 @@ impl Host {
 
     pub fn set_name(&self, name: &str) {
         if let Some(connection) = &self.0 {
-            *connection.name.lock() = Some(plain(name));
+            *connection.name.lock() = Some(log_safe(name));
         }
     }
 
@@ -184,8 +186,8 @@ impl Host {
     /// Records a request, and how it was answered.
     pub fn did(&self, request: impl Display, result: impl Display) {
         if let Some(connection) = &self.0 {
-            connection.has_asked.store(true, Relaxed);
-            connection.record(Event { result: Some(plain(result)), ..Event::new(Kind::Request, request) });
+            connection.has_made_request.store(true, Relaxed);
+            connection.record(Event { result: Some(log_safe(result)), ..Event::new(Kind::Request, request) });
         }
     }
 
@@ -204,13 +206,13 @@ impl Host {
                 run.blocks.end = blocks.end;
                 run.count += 1;
             }
-            run => connection.replace_run(run, Some(Run { command, blocks, count: 1 })),
+            run => connection.replace_run(run, Some(TransferRun { command, blocks, count: 1 })),
         }
     }
 
     /// Notes that the host has made a request of `part`, so that the rules about `part` can pass.
     pub fn uses(&self, part: Part) {
-        // Every read comes here, so the shared word is written only the first time.
+        // Every read comes here, so the shared atomic is written only the first time.
         if let Some(connection) = self.judged()
             && connection.journal.used.load(Relaxed) & part.bit() == 0
         {
@@ -225,33 +227,35 @@ impl Host {
         }
     }
 
-    /// Records something that the standard forbids. Only the first of a kind is in the transcript and the log. The
-    /// rest are counted.
+    /// Records a deviation from `rule`. Only the first deviation of a kind is in the transcript and the log. The rest
+    /// are counted.
     pub fn deviates(&self, rule: Rule, detail: impl Display) {
         let Some(connection) = self.judged() else { return };
-        let finding = connection.finding(rule, &detail);
-        let is_first = connection.journal.verdicts.lock().deviate(finding);
+        let deviation = connection.new_deviation(rule, &detail);
+        let is_first = connection.journal.verdicts.lock().add_deviation(deviation);
         if is_first {
             connection.report_deviation(rule, detail);
         }
     }
 
-    /// Records a try of something optional. It breaks `rule` only if it is refused and the host gives up.
+    /// Records an attempt to use an optional feature. The attempt breaks `rule` only if it is refused and the host
+    /// gives up.
     pub fn tries(&self, rule: Rule, detail: impl Display, outcome: Try) {
         let Some(connection) = self.judged() else { return };
-        let finding = connection.finding(rule, detail);
+        let deviation = connection.new_deviation(rule, detail);
         let mut verdicts = connection.journal.verdicts.lock();
-        verdicts.tried(connection.id, connection.since, finding, outcome);
+        verdicts.add_try(connection.id, connection.since, deviation, outcome);
         connection.has_doubts.fetch_or(matches!(outcome, Try::Refused(_)), Relaxed);
     }
 
-    /// Notes that the host has done this `work`, which shows that it can do without what it was refused before.
+    /// Notes that the host has done this `work`, which shows that it can do without the features that it was refused
+    /// before.
     pub fn got_on(&self, work: Work) {
         if let Some(connection) = self.judged()
             && connection.has_doubts.load(Relaxed)
         {
             let mut verdicts = connection.journal.verdicts.lock();
-            connection.has_doubts.store(verdicts.got_on(connection.id, work), Relaxed);
+            connection.has_doubts.store(verdicts.settle_doubts(connection.id, work), Relaxed);
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::verdicts::Verdicts;
 use crate::{Deviation, Host, Part, Rule, Session, Verdict, redacted};
 
 /// How many events stay in memory.
-const RECENT: usize = 2000;
+const MAX_RECENT_EVENTS: usize = 2000;
 /// How many characters of a host's text are kept.
 const MAX_TEXT: usize = 300;
 /// The rules that are about one kind of request, and not about their whole service.
@@ -31,7 +31,7 @@ pub enum Kind {
     Request,
     Deviation,
     Disconnect,
-    /// What the module did, or had done to it.
+    /// An action of the module, or something that happened to it.
     Module,
 }
 
@@ -58,7 +58,7 @@ pub struct Event {
 impl Event {
     pub(crate) fn new(kind: Kind, text: impl Display) -> Self {
         let time = Timestamp::now();
-        let text = plain(text);
+        let text = log_safe(text);
         Self { id: 0, time, kind, session: None, service: None, peer: None, text, result: None, rule: None }
     }
 
@@ -68,8 +68,8 @@ impl Event {
     }
 }
 
-/// `text`, cut short and with no control character, so that it is safe in any log.
-pub(crate) fn plain(text: impl Display) -> String {
+/// Truncates `text` and replaces its control characters, so that it is safe in any log.
+pub(crate) fn log_safe(text: impl Display) -> String {
     text.to_string()
         .chars()
         .take(MAX_TEXT)
@@ -124,13 +124,13 @@ impl Journal {
         Arc::default()
     }
 
-    /// Every event from now on goes to `file` too.
+    /// Starts writing every further event to `file` as the transcript.
     pub fn transcribe(&self, file: File) -> io::Result<()> {
         self.events.lock().sink = Some(Sink::start(file)?);
         Ok(())
     }
 
-    /// Waits until the file has everything, and fails if it does not.
+    /// Closes the transcript file once the queued events are written. Fails if any event is missing from the file.
     pub fn close_transcript(&self) -> io::Result<()> {
         self.settle();
         let sink = self.events.lock().sink.take();
@@ -151,7 +151,7 @@ impl Journal {
         Host(Some(connection))
     }
 
-    /// A connection of the person who runs the test. Its commands are in the transcript, but are not judged.
+    /// Opens a connection for the person who runs the test. Its commands are in the transcript, but are not judged.
     pub fn operator(self: &Arc<Self>, service: &'static str, peer: impl Display) -> Host {
         Host(Some(Arc::new(Connection::new(self.clone(), OPERATOR, service, peer.to_string()))))
     }
@@ -192,7 +192,7 @@ impl Journal {
         let mut events = self.events.lock();
         event.id = events.recent.back().map_or(0, |last| last.id) + 1;
         let event = Arc::new(event);
-        if events.recent.len() == RECENT {
+        if events.recent.len() == MAX_RECENT_EVENTS {
             events.recent.pop_front();
         }
         if let Some(sink) = &mut events.sink {
@@ -208,8 +208,8 @@ impl Journal {
         events.recent.range(events.recent.partition_point(|event| event.id <= id)..).cloned().collect()
     }
 
-    /// Removes from memory all that may tell of the recordings: everything but the commands' names and
-    /// the replies' codes. A transcript's file is the user's, and stays as it is.
+    /// Removes from memory all text that may reveal something about the recordings: everything but the commands' names
+    /// and the replies' codes. A transcript's file is the user's, and stays as it is.
     pub fn redact(&self) {
         self.settle();
         for event in &mut self.events.lock().recent {
@@ -229,19 +229,20 @@ impl Journal {
         self.events.lock().sink.is_some()
     }
 
-    /// The number of the latest event.
+    /// Subscribes to the number of the latest event.
     pub fn latest(&self) -> watch::Receiver<u64> {
         self.latest.subscribe()
     }
 
-    /// Writes out the runs of reads and writes that are still growing.
+    /// Ends each session's current run of reads or writes, and records the run as an event.
     pub fn settle(&self) {
         for connection in self.connections() {
             connection.end_run();
         }
     }
 
-    /// The open connections. Dropping the last handle on one takes the lock, so none is dropped under it.
+    /// The open connections. Dropping a connection's last handle takes the `sessions` lock, so no handle is dropped
+    /// while that lock is held.
     fn connections(&self) -> Vec<Arc<Connection>> {
         self.sessions.lock().open.values().filter_map(Weak::upgrade).collect()
     }
@@ -270,9 +271,9 @@ impl Journal {
         totals
     }
 
-    /// Deviations from `rule` are listed apart from now on, and fail nothing.
+    /// Waives `rule`. Deviations from it are listed separately from now on, and do not fail the verdict.
     pub fn waive(&self, rule: Rule, reason: &str) {
-        self.verdicts.lock().waive(rule, plain(reason));
+        self.verdicts.lock().waive(rule, log_safe(reason));
     }
 
     pub fn verdict(&self) -> Verdict {
@@ -283,7 +284,8 @@ impl Journal {
         self.verdict().deviations
     }
 
-    /// The deviations without the tries that an open session may yet make up for. Totals use these, so as not to fall.
+    /// The deviations, without the refused tries that an open session may still settle. Totals use this list, so that
+    /// they never decrease.
     pub fn settled_deviations(&self) -> Vec<Deviation> {
         self.verdicts.lock().verdict(false).deviations
     }

@@ -6,13 +6,14 @@ use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use crate::{Deviation, Rule, Verdict};
 
-/// `deviations` as JUnit XML. With no `sessions` there was nothing to judge, and every case is skipped.
+/// Formats `deviations` as JUnit XML. With no `sessions` there was nothing to judge, and every case is skipped.
 /// [`crate::Journal::junit`] also knows which services the hosts have used.
 pub fn junit(module: &str, sessions: u64, deviations: &[Deviation]) -> io::Result<String> {
     report(module, &Verdict { deviations: deviations.into(), ..Verdict::default() }, |_| sessions > 0)
 }
 
-/// A case passes only if its rule `was_met`, which is to say that some host has used what it is about.
+/// Formats `verdict` as JUnit XML. A case passes only if its rule `was_met`, which means that some host has used the
+/// feature that the rule covers.
 pub(crate) fn report(module: &str, verdict: &Verdict, was_met: impl Fn(Rule) -> bool) -> io::Result<String> {
     let mut report = Report::new("IRIG 106 Chapter 10 host");
     let mut suite = TestSuite::new(module);

@@ -1,4 +1,4 @@
-//! What hosts did to the module, and where they strayed from the standard.
+//! Records the hosts' requests to the module, and their deviations from the standard.
 //!
 //! Each connection has a [`Host`], through which its service writes to the module's [`Journal`].
 //! Callers pass no password and no recorded data. Nothing here waits for a disk, and all that is
@@ -22,7 +22,7 @@ pub use rules::Rule;
 pub use strictness::{Part, Strictness};
 pub use verdicts::{Note, Try, Verdict, Waived, Work};
 
-/// The `name:` for an error that is logged as mere information, since it is a host's. The program's log counts the
-/// repeats of such a line, as it does those of every warning and error.
+/// The `tracing` event name for a host's error, which is logged only at the info level. The program's log counts the
+/// repeats of such a line, as it does for every warning and error.
 #[doc(hidden)]
 pub const HOST_ERROR: &str = "host error";

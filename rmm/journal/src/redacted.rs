@@ -1,8 +1,9 @@
-//! What is left of an event's words once the recordings that it may name have been sanitized.
+//! Redacts the text of events after a sanitize, since the text may name recordings.
 
 pub(crate) const REMOVED: &str = "(removed)";
 
-/// Keeps the first word if that is a command's name, judging by its form and by its redacted `result`.
+/// Redacts a request. Keeps only the first word, if that is a command's name, judging by its form and by its redacted
+/// `result`.
 pub(crate) fn request(text: &str, result: Option<&str>) -> String {
     let (name, rest) = text.split_once(' ').unwrap_or((text, ""));
     let is_dot_command = name.strip_prefix('.').is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_alphabetic()));
@@ -18,7 +19,7 @@ pub(crate) fn request(text: &str, result: Option<&str>) -> String {
     }
 }
 
-/// Keeps an FTP code, a dot command's error code, or SCSI's GOOD.
+/// Redacts a result. Keeps only an FTP code, a dot command's error code, or SCSI's GOOD.
 pub(crate) fn result(text: &str) -> String {
     match text.as_bytes() {
         [] | b"GOOD" | [b'E', b' ', b'0', b'0'..=b'9'] => text.into(),

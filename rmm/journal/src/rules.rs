@@ -1,4 +1,4 @@
-//! What the standard asks of a host, as far as a module can see it.
+//! The standard's rules for a host, as far as a module can check them.
 
 use std::str::FromStr;
 
@@ -16,7 +16,7 @@ pub struct Rule {
 }
 
 impl Rule {
-    /// What a host must have used before the rule can say anything of it.
+    /// The part that a host must have used before the rule can be judged.
     pub(crate) fn part(self) -> Part {
         self.index().map_or(Part::Scsi, |index| Self::PARTS[index])
     }
@@ -26,7 +26,7 @@ impl Rule {
         self.index().map_or(0, |index| 1 << index)
     }
 
-    /// The rule's place in [`Self::ALL`], unless a program has made the rule up.
+    /// The rule's index in [`Self::ALL`], or `None` for a rule that the caller has defined.
     fn index(self) -> Option<usize> {
         Self::ALL.iter().position(|rule| rule.name == self.name)
     }

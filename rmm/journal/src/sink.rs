@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 
 use crate::Event;
 
-/// Events that find this many waiting are left out, which shows as a gap in their numbers.
+/// The most events that can wait to be written. Further events are dropped, which shows as a gap in their numbers.
 const BACKLOG: usize = 16_384;
 
 pub(crate) struct Sink {
@@ -36,7 +36,7 @@ impl Sink {
         }
     }
 
-    /// Fails unless every event is in the file.
+    /// Waits for the writer thread to finish. Fails unless every event is in the file.
     pub fn close(self) -> io::Result<()> {
         drop(self.queue);
         self.writer.join().map_err(|_| io::Error::other("its writer failed"))??;

@@ -1,10 +1,10 @@
-//! Where the module offers only what the standard demands.
+//! Strict mode, in which chosen parts of the module offer only the features that the standard demands.
 
 use std::str::FromStr;
 
 use crate::Rule;
 
-/// A service, or something that several services carry.
+/// A service, or a command set that several services carry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Part {
@@ -24,7 +24,7 @@ pub enum Part {
 }
 
 impl Part {
-    /// The names that `--strict` takes. A service's is the one that its sessions show.
+    /// The names that `--strict` takes. A service has the same name here as in its sessions.
     const NAMES: [(&str, Self); 9] = [
         ("iscsi", Self::Iscsi),
         ("sbp2", Self::Sbp2),
@@ -46,7 +46,8 @@ impl Part {
     }
 }
 
-/// Which parts are cut down, and which rules the module enforces by a refusal. The default is none.
+/// Which parts are limited to the standard's minimum, and which rules the module enforces by a refusal. The default is
+/// none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Strictness {
     parts: u32,

@@ -1,8 +1,8 @@
-//! Telling a deviation from a note.
+//! Decides whether a host's use of an optional feature is a deviation or only a note.
 //!
-//! A host may try what a module need not have. If that is refused, the try is in doubt until the host
-//! gets on with its work, in that session or in its next one. Then it is a note. Until then it is listed
-//! as a deviation, so that no verdict is ever better than what has been seen.
+//! A host may try a feature that a module need not have. If the module refuses, the try is in doubt until the host
+//! continues with its work, in that session or in its next one. The try then becomes a note. Until then it is listed as
+//! a deviation, so that a verdict is never better than the evidence.
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -14,7 +14,7 @@ use crate::{Deviation, Part, Rule};
 /// How many refused tries of ended sessions may stay undecided. Beyond that, the oldest becomes a deviation.
 const MAX_ENDED_DOUBTS: usize = 256;
 
-/// Kinds of real work, as a set.
+/// A set of kinds of useful work, by which a host shows that it can do without a refused feature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Work(u8);
 
@@ -37,29 +37,29 @@ impl Work {
     }
 }
 
-/// What became of a host's try of something optional.
+/// The outcome of a host's attempt to use an optional feature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Try {
-    /// The module has it, so nothing shows whether the host could do without.
+    /// The module has the feature, so nothing shows whether the host could do without it.
     Granted,
-    /// The host has yet to show that it can do without, by any such work.
+    /// The module refused. The host has yet to show that it can do without the feature, by doing any of this work.
     Refused(Work),
-    /// Refused too, but the host's work was done by then.
+    /// The module refused, but the host had already finished its work.
     Spared,
 }
 
-/// Something optional that a host tried. It is no deviation.
+/// An optional feature that a host tried to use. A note is not a deviation.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Note {
     #[serde(flatten)]
     pub what: Deviation,
-    /// Whether the module has it. If not, the host got on without it.
+    /// Whether the module has the feature. If not, the host continued without it.
     pub granted: bool,
 }
 
-/// A deviation from a rule that does not count.
+/// A deviation from a waived rule.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Waived {
@@ -68,7 +68,7 @@ pub struct Waived {
     pub reason: String,
 }
 
-/// All that hosts have done against the rules, or beyond them.
+/// The hosts' deviations from the rules, and their uses of optional features.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Verdict {
@@ -86,13 +86,13 @@ enum NextSession {
     Ended,
 }
 
-/// The refusals that one session has met since it last got on.
+/// One session's refused tries that are not yet decided to be notes or deviations.
 struct Doubt {
     session: u64,
     is_open: bool,
     /// The host's next session, which can still settle the doubt.
     next_session: Option<NextSession>,
-    /// The work that would show that the host can do without.
+    /// The work that would show that the host can do without the feature.
     needs: Work,
     /// The refused tries. There is at least one, and all are of one rule, host and service.
     tries: Vec<Deviation>,
@@ -130,22 +130,22 @@ impl Verdicts {
     }
 
     /// Adds `deviation`, and says whether it is the first of its kind.
-    pub fn deviate(&mut self, deviation: Deviation) -> bool {
+    pub fn add_deviation(&mut self, deviation: Deviation) -> bool {
         merge(&mut self.deviations, deviation)
     }
 
     /// Records a try by `session`, which began at `since`.
-    pub fn tried(&mut self, session: u64, since: Timestamp, what: Deviation, outcome: Try) {
-        // A host that polls has shown by now that it gets on, whichever command comes last.
+    pub fn add_try(&mut self, session: u64, since: Timestamp, what: Deviation, outcome: Try) {
+        // A host that polls has already shown that it continues after this refusal, whichever command comes last.
         let is_repeat = |old: &Deviation| old.is_like(&what) && old.last >= since;
         match outcome {
             Try::Granted => _ = merge(&mut self.granted, what),
-            Try::Refused(needs) if !self.done_without.iter().any(is_repeat) => self.doubt(session, needs, what),
+            Try::Refused(needs) if !self.done_without.iter().any(is_repeat) => self.add_doubt(session, needs, what),
             Try::Refused(_) | Try::Spared => _ = merge(&mut self.done_without, what),
         }
     }
 
-    fn doubt(&mut self, session: u64, needs: Work, what: Deviation) {
+    fn add_doubt(&mut self, session: u64, needs: Work, what: Deviation) {
         match self.doubts.iter_mut().find(|it| (it.session, it.needs, it.tries[0].rule) == (session, needs, what.rule))
         {
             Some(doubt) => _ = merge(&mut doubt.tries, what),
@@ -153,8 +153,9 @@ impl Verdicts {
         }
     }
 
-    /// Says whether the new `session` can settle a doubt. After a dot command, a host may turn to any service.
-    pub fn begin(&mut self, session: u64, host: &str, service: &str) -> bool {
+    /// Assigns the host's earlier doubts to its new `session`, and says whether there are any. After a dot command, a
+    /// host may turn to any service.
+    pub fn begin_session(&mut self, session: u64, host: &str, service: &str) -> bool {
         let mut has_doubts = false;
         for doubt in &mut self.doubts {
             let first = &doubt.tries[0];
@@ -170,24 +171,25 @@ impl Verdicts {
     }
 
     /// Settles the doubts that `work` answers, and says whether `session` still has doubts to settle.
-    pub fn got_on(&mut self, session: u64, work: Work) -> bool {
-        let is_its = |doubt: &Doubt| doubt.session == session || doubt.next_session == Some(NextSession::Open(session));
-        let is_settled = |doubt: &mut Doubt| is_its(doubt) && doubt.needs.0 & work.0 != 0;
+    pub fn settle_doubts(&mut self, session: u64, work: Work) -> bool {
+        let belongs_to_session =
+            |doubt: &Doubt| doubt.session == session || doubt.next_session == Some(NextSession::Open(session));
+        let is_settled = |doubt: &mut Doubt| belongs_to_session(doubt) && doubt.needs.0 & work.0 != 0;
         merge_all(&mut self.done_without, self.doubts.extract_if(.., is_settled).flat_map(|doubt| doubt.tries));
-        self.doubts.iter().any(is_its)
+        self.doubts.iter().any(belongs_to_session)
     }
 
-    /// Ends `session`, and returns what it has left in doubt. A session that has asked nothing does not count as its
-    /// host's next one.
-    pub fn end(&mut self, session: u64, has_asked: bool) -> Vec<Deviation> {
-        let mut left = Vec::new();
+    /// Ends `session`, and returns the first try of each of its doubts. A session that has made no request does not
+    /// count as its host's next one.
+    pub fn end_session(&mut self, session: u64, has_made_request: bool) -> Vec<Deviation> {
+        let mut undecided = Vec::new();
         for doubt in &mut self.doubts {
             if doubt.session == session {
                 doubt.is_open = false;
-                left.push(doubt.tries[0].clone());
+                undecided.push(doubt.tries[0].clone());
             }
             if doubt.next_session == Some(NextSession::Open(session)) {
-                doubt.next_session = has_asked.then_some(NextSession::Ended);
+                doubt.next_session = has_made_request.then_some(NextSession::Ended);
             }
         }
         let mut excess = self.doubts.iter().filter(|it| !it.is_open).count().saturating_sub(MAX_ENDED_DOUBTS);
@@ -203,7 +205,7 @@ impl Verdicts {
             is_excess
         };
         merge_all(&mut self.deviations, self.doubts.extract_if(.., is_final).flat_map(|doubt| doubt.tries));
-        left
+        undecided
     }
 
     /// The verdict so far. With `with_open` it also counts the doubts of sessions that have not ended.
