@@ -51,7 +51,7 @@ impl Clock {
         self.now().unwrap_or_else(|_| Timestamp::now())
     }
 
-    /// Sets the clock so that it showed `time` at the moment `at`. It follows PTP no longer.
+    /// Sets the clock so that it showed `time` at the moment `at`. The clock then stops following PTP.
     pub fn set(&self, time: Timestamp, at: Instant) -> Result<(), Error> {
         let offset = i64::try_from(self.rtc()?.offset_for(time, at).as_nanos()).map_err(io::Error::other)?;
         self.change(|saved| {

@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Names that were released and have since moved. They keep working, and nothing in this project uses them.
 #![allow(deprecated)]
 
 use std::any::Any;
@@ -80,7 +80,7 @@ impl Backing for CartridgeBacking {
     }
 }
 
-/// What only the released methods need a device to hold.
+/// State that a device holds only for the deprecated methods.
 #[derive(Default)]
 pub(crate) struct Released {
     backing: OnceLock<Arc<dyn Backing>>,
@@ -145,7 +145,7 @@ impl Device {
         self.settings.profile.lock().is_recorder = true;
     }
 
-    /// Only the recorder crate's own `compat.rs` calls this.
+    /// Sets the device's recorder. Only the recorder crate's own `compat.rs` calls this.
     #[deprecated = "use `with_recorder`"]
     #[doc(hidden)]
     pub fn set_recorder_control(&self, recorder: Weak<dyn RecorderControl>) {

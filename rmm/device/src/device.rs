@@ -1,4 +1,4 @@
-//! The module as a whole: its parts, put together.
+//! The whole module, assembled from its parts.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,10 +19,10 @@ use crate::{
     Simulated, StateFolder, Status, Uploads,
 };
 
-/// Time for a host to fetch the reply to `.RESET` before its connection goes.
+/// Time for a host to fetch the reply to `.RESET` before its connection is closed.
 pub const RESET_GRACE: Duration = Duration::from_millis(200);
 
-/// What the module calls itself, and how it keeps time and sanitizes.
+/// The module's names, time sources and sanitize method.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub vendor: Option<Label<8>>,
@@ -30,13 +30,13 @@ pub struct Options {
     /// A serial number that takes the place of the state folder's.
     pub serial: Option<Label<32>>,
     pub clock: rmm_rtc::TimeSource,
-    /// What `.TIME PTP` follows, where PTP is set up.
+    /// The time source that `.TIME PTP` selects, if PTP is set up.
     pub ptp: Option<rmm_rtc::PtpSource>,
-    /// What `.SANITIZE` does.
+    /// The method that `.SANITIZE` uses.
     pub sanitize_method: Method,
 }
 
-/// All that a module is given when it is made.
+/// The configuration from which a module is built.
 #[derive(Clone, Default)]
 pub struct DeviceConfig {
     pub options: Options,
@@ -61,7 +61,7 @@ pub struct Device {
 }
 
 impl Device {
-    /// Puts a module together. Hosts find no media until [`Media::start`].
+    /// Builds a module. Hosts find no media until [`Media::start`].
     pub fn new(backing: Arc<dyn Backing>, folder: StateFolder, config: DeviceConfig) -> Result<Self, OpenError> {
         let DeviceConfig { options, profile, media, journal } = config;
         let folder = Arc::new(folder);
@@ -108,7 +108,8 @@ impl Device {
         })
     }
 
-    /// Plugs a recorder in. It is built on the module's parts and not on the module, so neither keeps the other alive.
+    /// Attaches a recorder. The recorder is built on the module's parts and not on the module, so neither keeps the
+    /// other alive.
     pub fn with_recorder(self, recorder: Arc<dyn RecorderControl>) -> Self {
         Self { recorder: Some(recorder), ..self }
     }
@@ -134,27 +135,28 @@ impl Device {
         self.health.word(self.media.state())
     }
 
-    /// The bits of its health word, and what each means.
+    /// The bits of the module's health word, each with its description.
     pub fn health_bits(&self) -> impl Iterator<Item = (Health, &'static str)> + use<> {
         Health::described(self.recorder_control().is_some())
     }
 
-    /// The status for a host. The end of an initialization is shown to the first who asks, and "idle" from then on.
+    /// The status for a host. The end of an initialization is shown to the first caller only, and "idle" from then on.
     pub fn status(&self) -> Status {
         self.health.status(self.media.take_state())
     }
 
-    /// The status for an onlooker, who must not take the end of an initialization away from a host.
+    /// The status for a caller that is not a host. It does not consume the end of an initialization, which is shown
+    /// only once.
     pub fn peek_status(&self) -> Status {
         self.health.status(self.media.state())
     }
 
-    /// The token that ends a connection made now. Never waits.
+    /// The cancellation token for a new connection. The next reset cancels it. Never waits.
     pub fn connection_lifetime(&self) -> CancellationToken {
         self.connections.lock().clone()
     }
 
-    /// A channel that changes at each reset, for whoever restarts the services. Never waits.
+    /// A channel that changes at each reset, for the task that restarts the services. Never waits.
     pub fn resets(&self) -> watch::Receiver<()> {
         self.resets.subscribe()
     }

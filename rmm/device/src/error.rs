@@ -2,7 +2,7 @@ use std::io;
 
 use crate::{MAX_TEXT, Progress, StateError};
 
-/// Why the module will not do something now.
+/// The reason that the module refuses a request in its current state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error("the media is not mounted")]

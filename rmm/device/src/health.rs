@@ -15,7 +15,7 @@ impl Health {
     pub const OPERATIONAL_FAILURE: Self = Self(0x04);
     pub const LOW_BATTERY: Self = Self(0x08);
     pub const BUSY: Self = Self(0x10);
-    /// This bit and the next are a recorder's. They are in the range that the figure leaves to the maker.
+    /// A recorder has lost incoming data. This bit and the next are in the range that the figure leaves to the maker.
     pub const INPUT_LOSS: Self = Self(0x100);
     pub const OUTPUT_LOSS: Self = Self(0x200);
     pub const DEFAULT_CRITICAL: Self = Self(0x07);
@@ -28,12 +28,12 @@ impl Health {
         (Self::BUSY, "Busy"),
     ];
 
-    const OF_A_RECORDER: [(Self, &str); 2] =
+    const RECORDER_BITS: [(Self, &str); 2] =
         [(Self::INPUT_LOSS, "Incoming data lost"), (Self::OUTPUT_LOSS, "Outgoing data lost")];
 
     /// The bits that a module has, and what each means.
     pub fn described(is_recorder: bool) -> impl Iterator<Item = (Self, &'static str)> {
-        let more: &[_] = if is_recorder { &Self::OF_A_RECORDER } else { &[] };
+        let more: &[_] = if is_recorder { &Self::RECORDER_BITS } else { &[] };
         Self::DEFINED.into_iter().chain(more.iter().copied())
     }
 
@@ -55,7 +55,7 @@ impl BitOr for Health {
     }
 }
 
-/// Gathers the health word from the module's parts, and keeps the mask of what is critical.
+/// Gathers the health word from the module's parts, and keeps the mask of critical warnings.
 pub struct HealthMonitor {
     pub(crate) failures: Arc<Latch>,
     pub(crate) clock: Arc<Clock>,
@@ -108,7 +108,7 @@ impl HealthMonitor {
     }
 }
 
-/// Failures that stay in the health word until something shows them to be over.
+/// Failures that stay in the health word until they are cleared.
 #[derive(Default)]
 pub(crate) struct Latch(AtomicU32);
 
@@ -130,7 +130,7 @@ impl Latch {
     }
 
     /// Passes on the result of a media operation, and notes it if the media failed.
-    pub fn watch<T>(&self, result: std::io::Result<T>) -> std::io::Result<T> {
+    pub fn note_result<T>(&self, result: std::io::Result<T>) -> std::io::Result<T> {
         if let Err(error) = &result {
             if rmm_os::errors::is_out_of_descriptors(error) {
                 tracing::warn!("a read is refused, since the process is out of descriptors; raise `ulimit -n`");

@@ -1,4 +1,4 @@
-//! What the module calls itself in `.IDENTIFY`, INQUIRY and its iSCSI name.
+//! The names by which the module identifies itself in `.IDENTIFY`, INQUIRY and its iSCSI name.
 
 use std::fmt;
 use std::str::FromStr;

@@ -1,7 +1,7 @@
 //! Files in the state folder that hold recorded data: stored setups, and text on its way in or out.
 //!
-//! Deleting such a file would leave its bytes in the disk's free space, where no later sanitize could
-//! reach them. So each is overwritten once it is no longer needed, and a sanitize overwrites them all.
+//! Deleting such a file would leave its bytes in the disk's free space, where no later sanitize could reach them. So
+//! each file is overwritten once it is no longer needed, and a sanitize overwrites them all.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use parking_lot::{Mutex, RwLock};
 use rmm_os::file::{FileAt, FileId, has_a_name};
 
-/// The most files that we hold open after deleting them, since someone has linked them elsewhere. They wait for a
-/// sanitize.
+/// The most deleted files that are kept open because they have a hard link elsewhere. The next sanitize overwrites
+/// them.
 const MAX_LINKED: usize = 32;
 
 pub(crate) fn overwrite(mut file: &File) -> io::Result<()> {
@@ -28,21 +28,21 @@ pub(crate) struct KeptFile {
     is_destroyed: RwLock<bool>,
 }
 
-/// No panic can leave its flags half changed.
+/// No panic can leave the file's flags half changed.
 impl std::panic::RefUnwindSafe for KeptFile {}
 
 impl KeptFile {
-    fn using<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
+    fn with_file<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         let is_destroyed = self.is_destroyed.read();
         if *is_destroyed { Err(io::Error::other("a sanitize has destroyed the text")) } else { work(&self.file) }
     }
 
     pub fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.using(|file| file.read_exact_at(buf, offset))
+        self.with_file(|file| file.read_exact_at(buf, offset))
     }
 
     pub fn size(&self) -> io::Result<u64> {
-        self.using(|file| Ok(file.metadata()?.len()))
+        self.with_file(|file| Ok(file.metadata()?.len()))
     }
 
     /// Notes that the file has been replaced or deleted, so that it is overwritten when it is dropped.
@@ -69,7 +69,7 @@ pub(crate) struct Appender(pub Arc<KeptFile>);
 
 impl Write for Appender {
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        self.0.using(|mut file| file.write(data))
+        self.0.with_file(|mut file| file.write(data))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -77,12 +77,13 @@ impl Write for Appender {
     }
 }
 
-/// Has a handle on each [`KeptFile`], so that no other holder waits for a disk when it lets go of one.
+/// Holds a reference to each [`KeptFile`], so that other holders never drop the last reference, which would wait for a
+/// disk.
 #[derive(Default)]
 pub(crate) struct KeptFiles(Mutex<Vec<Arc<KeptFile>>>);
 
 impl KeptFiles {
-    /// Takes charge of `file`. A file that is open already gets no second entry.
+    /// Registers `file`. A file that is open already gets no second entry.
     pub fn add(&self, file: File, is_nameless: bool) -> io::Result<Arc<KeptFile>> {
         self.sweep();
         let inode = |file: &File| file.metadata().map(|found| FileId::of(&found));
@@ -96,7 +97,7 @@ impl KeptFiles {
         Ok(kept)
     }
 
-    /// Lets go of the files that nobody uses, which overwrites those that have no name.
+    /// Drops the files that are no longer in use. A dropped file that has no name is overwritten.
     pub fn sweep(&self) {
         let mut linked = 0;
         let is_unused = |kept: &mut Arc<KeptFile>| {

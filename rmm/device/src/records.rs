@@ -12,13 +12,15 @@ use crate::state::{FORMAT, read_json, read_json_up_to};
 use crate::{StateError, StateFolder};
 
 pub(crate) const RECORD_FILE: &str = "sanitize.json";
-/// A version that knows only format 1 would read a medium wrongly whose label takes a block.
+/// The format version of the record file. A version of `rmm` that knows only format 1 would read a medium wrongly whose
+/// label takes a block.
 const RECORD_FORMAT: u32 = 2;
 const SIGNING_KEY_FILE: &str = "signing-key.json";
 const PUBLIC_KEY_FILE: &str = "public-key.json";
 const PEM_FILE: &str = "public-key.pem";
 const STATION_SIGNING_KEY_FILE: &str = "station-signing-key.json";
-/// This file is in the station's folder, and in each state folder whose reports the station has signed.
+/// The station's public key. This file is in the station's folder, and in each state folder whose reports the station
+/// has signed.
 const STATION_PEM_FILE: &str = "station-key.pem";
 pub(crate) const REPORTS: &str = "reports";
 
@@ -72,7 +74,7 @@ pub struct Station {
 }
 
 impl Station {
-    /// Opens the station's `folder`, and makes that and the key if need be.
+    /// Opens the station's `folder`, and creates the folder and the key if they are missing.
     pub fn open(folder: &Path) -> Result<Self, StateError> {
         let failed = |cause| StateError::Io { path: folder.into(), cause };
         make_folder(folder).map_err(failed)?;
@@ -111,8 +113,8 @@ fn read_pem(path: &Path) -> Option<PublicKey> {
     PublicKey::from_pem(&text)
 }
 
-/// Reads the file `first`, which is always made before `second`. If it is missing while `second` is there, it was lost,
-/// and that is an error.
+/// Reads the file `first`, which is always made before `second`. Fails if `first` is missing while `second` exists,
+/// since `first` was then lost.
 fn read_unless_lost<T: serde::de::DeserializeOwned>(
     folder: &Path,
     first: &str,
@@ -175,7 +177,7 @@ impl StateFolder {
         let key = match self.read_signing_key()? {
             Some(key) => key,
             None => {
-                let key = SigningKey::generate().map_err(|cause| self.failed(SIGNING_KEY_FILE, cause))?;
+                let key = SigningKey::generate().map_err(|cause| self.io_error(SIGNING_KEY_FILE, cause))?;
                 self.save_json(SIGNING_KEY_FILE, &KeyFile { format: FORMAT, ed25519: &key })?;
                 key
             }
@@ -202,7 +204,7 @@ impl StateFolder {
         let key = self.signing_key()?;
         let run = full.report.run;
         let verdict = full.report.verdict;
-        let failed = |cause| self.failed(REPORTS, cause);
+        let failed = |cause| self.io_error(REPORTS, cause);
         let (json, signature) = key.seal(full).map_err(failed)?;
         let certificate = Certificate::new(full, key.public_key(), &signature);
         let html = certificate.html();

@@ -30,9 +30,9 @@ pub struct Profile {
 #[non_exhaustive]
 pub struct Advertised {
     pub address: IpAddr,
-    /// The ports that hosts connect to. One is `None` where it is the port which the service listens on.
+    /// The ports that hosts connect to. A port is `None` if it is the same as the port that the service listens on.
     pub ports: Ports<Option<u16>>,
-    /// What the first of FTP's passive ports is mapped to. The others follow it.
+    /// The external port to which FTP's first passive port is mapped. The other passive ports follow in order.
     pub first_passive_port: Option<u16>,
 }
 
@@ -44,7 +44,7 @@ impl Advertised {
 
 pub struct Settings {
     folder: Arc<StateFolder>,
-    /// Only the released setters in `compat.rs` change it.
+    /// The fixed settings. Only the deprecated setters in `compat.rs` change them.
     pub(crate) profile: Mutex<Profile>,
     ports: RwLock<Ports>,
     /// The parts that are strict even if the profile is not.
@@ -90,8 +90,8 @@ impl Settings {
     /// [`Self::ports`], as hosts reach them. Never waits.
     pub fn advertised_ports(&self) -> Ports {
         let mapped = self.mapped_ports();
-        let own = self.ports();
-        std::array::from_fn(|n| mapped[n].unwrap_or(own[n]))
+        let listening = self.ports();
+        std::array::from_fn(|n| mapped[n].unwrap_or(listening[n]))
     }
 
     /// Whether every part is strict. [`Self::strictness`] tells more.
@@ -111,12 +111,12 @@ impl Settings {
     }
 
     /// Keeps the static address in the folder of the `bay` too, so that it holds with any disk or none. This is for a
-    /// module whose disks come and go. A bay that has no address yet takes the disk's.
+    /// module whose disks come and go. A bay that has no address yet takes the disk's address.
     pub fn stand_in(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
         let bay = self.bay.get_or_init(|| bay);
-        let own = self.folder.saved().static_address;
-        if bay.saved().static_address.is_none() && own.is_some() {
-            bay.update(|settings| settings.static_address = own)?;
+        let disk_address = self.folder.saved().static_address;
+        if bay.saved().static_address.is_none() && disk_address.is_some() {
+            bay.update(|settings| settings.static_address = disk_address)?;
         }
         Ok(())
     }
@@ -144,8 +144,8 @@ impl Settings {
         *self.ports.write() = ports;
     }
 
-    /// Saves new ports for the next reset. A port that is `None` stays as it is. One that is mapped cannot move, since
-    /// the mapping would not follow.
+    /// Saves new ports for the next reset. A port that is `None` stays as it is. A port that is mapped cannot change,
+    /// since the mapping would not follow.
     pub fn change_ports(&self, mut changes: Ports<Option<NonZeroU16>>) -> Result<(), Error> {
         for (change, mapped) in changes.iter_mut().zip(self.mapped_ports()).filter(|(_, mapped)| mapped.is_some()) {
             if change.take().is_some_and(|port| Some(port.get()) != mapped) {

@@ -54,8 +54,8 @@ impl Slot {
         Err(StateError::Damaged { path, cause: "its first line is not \"rmm-setup 1\"".into() })
     }
 
-    /// Runs `change`, which replaces or deletes the slot's file. The old one is overwritten when its
-    /// last reader has gone.
+    /// Runs `change`, which replaces or deletes the slot's file. The old file is overwritten once its last reader has
+    /// finished.
     fn replace(
         self,
         state: &StateFolder,
@@ -85,11 +85,11 @@ impl fmt::Display for Slot {
     }
 }
 
-/// Setups are recorded data, so a sanitize seals them: from its start until it has passed there is
-/// none, and none can be stored.
+/// The current TMATS text and the setup slots. Setups are recorded data, so a sanitize seals them: from its start until
+/// it has passed, no setup can be read or stored.
 pub struct Setups {
     folder: Arc<StateFolder>,
-    /// Held across the I/O of a change. It is taken before `current`, which is held across none.
+    /// Held across the I/O of a change. It is taken before `current`, which is never held across I/O.
     changing: Mutex<()>,
     current: Mutex<Current>,
 }
@@ -106,7 +106,7 @@ impl Setups {
         Self { folder, changing: Mutex::default(), current: Mutex::default() }
     }
 
-    /// At the start, the slot that was selected before gives the current text.
+    /// Loads the current text from the slot that was selected before the restart.
     pub(crate) fn load_selected(&self) -> Result<(), StateError> {
         let text = match self.selected() {
             Some(slot) => slot.load(&self.folder)?,
@@ -169,7 +169,7 @@ impl Setups {
     }
 
     /// Stores `text` in `slot`. `is_fresh` checks that no sanitize has come and gone since `text` was read.
-    pub(crate) fn fill(
+    pub(crate) fn store(
         &self,
         slot: Slot,
         text: &Text,
@@ -186,7 +186,7 @@ impl Setups {
         })
     }
 
-    pub(crate) fn empty(&self, slot: Slot) -> Result<(), Error> {
+    pub(crate) fn delete(&self, slot: Slot) -> Result<(), Error> {
         self.change(|| {
             if self.selected() == Some(slot) {
                 self.folder.update(|saved| saved.setup = None)?;
@@ -205,8 +205,8 @@ impl Setups {
         self.current.lock().is_sealed = false;
     }
 
-    /// Overwrites and deletes every slot, and every other text that the module holds. The seal keeps everyone else away
-    /// meanwhile.
+    /// Overwrites and deletes every slot, and every other text that the module holds. The seal prevents any other
+    /// access meanwhile.
     pub(crate) fn purge(&self) -> Result<(), Error> {
         if self.folder.saved().setup.is_some() {
             self.folder.update(|saved| saved.setup = None)?;

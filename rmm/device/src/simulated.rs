@@ -1,4 +1,4 @@
-//! The faults that the module feigns. Nothing here waits.
+//! The faults that the module simulates. Nothing here waits.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -36,7 +36,7 @@ impl Simulated {
         self.bit_fails.store(fails, Relaxed);
     }
 
-    /// The next `count` SCSI commands get BUSY, and `share` of the later ones.
+    /// Makes the next `count` SCSI commands get BUSY, and then the fraction `share` of later commands.
     pub fn set_busy(&self, share: f64, count: Option<u64>) {
         let mut busy = self.busy.lock();
         busy.share = share;

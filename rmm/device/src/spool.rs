@@ -16,7 +16,7 @@ pub const MAX_TEXT: u64 = 128 << 20;
 /// The most uploads at a time, which bounds the disk space that hosts can tie up.
 const MAX_SPOOLS: usize = 8;
 
-/// An upload on its way in.
+/// An upload that is being received into a scratch file.
 pub struct Spool {
     spooled: Arc<SpoolFile>,
     length: u64,
@@ -33,9 +33,9 @@ pub struct Uploads {
 
 /// Whether an upload is still under way. Not every transport can hang up on a host that stalls, so such a host's upload
 /// is dropped here.
-fn goes_on(spooled: &SpoolFile) -> bool {
+fn is_under_way(spooled: &SpoolFile) -> bool {
     let Some(mut upload) = spooled.try_lock() else { return true };
-    if upload.as_ref().is_some_and(|(_, grown)| grown.elapsed() > STALL_TIMEOUT) {
+    if upload.as_ref().is_some_and(|(_, last_append)| last_append.elapsed() > STALL_TIMEOUT) {
         *upload = None;
     }
     upload.is_some()
@@ -52,7 +52,7 @@ impl Uploads {
 
     pub fn begin(&self) -> Result<Spool, Error> {
         let mut files = self.files.lock();
-        files.retain(|spooled| spooled.upgrade().is_some_and(|spooled| goes_on(&spooled)));
+        files.retain(|spooled| spooled.upgrade().is_some_and(|spooled| is_under_way(&spooled)));
         if files.len() >= MAX_SPOOLS {
             return Err(Error::TooManyUploads);
         }
@@ -83,8 +83,8 @@ impl Spool {
             return Err(Error::TooLarge);
         }
         let mut upload = self.spooled.lock();
-        let (file, grown) = upload.as_mut().ok_or_else(stalled)?;
-        *grown = Instant::now();
+        let (file, last_append) = upload.as_mut().ok_or_else(stalled)?;
+        *last_append = Instant::now();
         Ok(file.write_all(data)?)
     }
 
@@ -124,7 +124,7 @@ impl Read for Text {
     }
 }
 
-/// It takes only relative moves, which is what a walk over packet headers makes.
+/// Supports only relative seeks, which are all that a walk over packet headers needs.
 impl io::Seek for Text {
     fn seek(&mut self, to: io::SeekFrom) -> io::Result<u64> {
         let io::SeekFrom::Current(by) = to else { return Err(io::ErrorKind::Unsupported.into()) };

@@ -1,4 +1,4 @@
-//! The state folder: what the module remembers apart from its media.
+//! The state folder: the data that the module stores apart from its media.
 //!
 //! Every file in it carries a format version and is replaced whole: written under another name,
 //! synced, renamed, and the folder synced. A power cut leaves the old file or the new one.
@@ -37,7 +37,8 @@ pub enum StateError {
     Io { path: PathBuf, cause: io::Error },
 }
 
-/// What a user can do about `cause`. For a folder that exists, naming another would lose its bad-block map and keys.
+/// Advice for the user on how to fix `cause`. For a folder that exists, naming another would lose its bad-block map and
+/// keys.
 fn remedy(path: &Path, cause: &io::Error) -> &'static str {
     match cause.kind() {
         io::ErrorKind::PermissionDenied if path.exists() => {
@@ -146,7 +147,7 @@ impl StateFolder {
         Ok(folder)
     }
 
-    /// Reads what a start would, if `path` is a state folder. Takes no lock and makes nothing.
+    /// Checks the files that a start would read, if `path` is a state folder. Takes no lock and makes nothing.
     pub fn check(path: &Path) -> Result<(), StateError> {
         read_json::<SavedSettings>(&path.join(MODULE_FILE))?;
         Self::read_dossier(path)?;
@@ -181,12 +182,12 @@ impl StateFolder {
         warning
     }
 
-    /// Sets the `warning` of a temporary folder, which stands in for a folder that has that warning.
+    /// Sets the `warning` of a temporary folder, which is used in place of the folder that the warning is about.
     pub fn warn(&self, warning: &'static str) {
         *self.warning.lock() = Some(warning);
     }
 
-    /// Why the folder's contents may not last, for people. Never waits.
+    /// A warning for the user if the folder's contents may be lost at a restart. Never waits.
     pub fn warning(&self) -> Option<&'static str> {
         *self.warning.lock()
     }
@@ -228,12 +229,12 @@ impl StateFolder {
         save().map_err(|cause| StateError::Io { path, cause })
     }
 
-    /// Saves a marker file, which says something only by being there.
+    /// Saves a marker file, of which only the existence matters.
     pub(crate) fn mark(&self, name: &str) -> Result<(), StateError> {
         self.save(name, |file| writeln!(file, "{{\"format\": {FORMAT}}}"))
     }
 
-    pub(crate) fn failed(&self, name: &str, cause: io::Error) -> StateError {
+    pub(crate) fn io_error(&self, name: &str, cause: io::Error) -> StateError {
         StateError::Io { path: self.path.join(name), cause }
     }
 
@@ -254,12 +255,13 @@ impl StateFolder {
     /// Like [`Self::remove`], but the file is overwritten first.
     pub(crate) fn destroy(&self, name: &str) -> Result<(), StateError> {
         if let Ok(file) = File::options().write(true).open(self.path.join(name)) {
-            kept::overwrite(&file).map_err(|cause| self.failed(name, cause))?;
+            kept::overwrite(&file).map_err(|cause| self.io_error(name, cause))?;
         }
         self.remove(name)
     }
 
-    /// A file without a name. It goes here and not to `/tmp`, which is memory on many appliances.
+    /// Creates a scratch file without a name. The file goes in the state folder and not in `/tmp`, which is memory on
+    /// many appliances.
     pub(crate) fn scratch_file(&self) -> io::Result<Appender> {
         self.kept.add(self.nameless_file()?, true).map(Appender)
     }
@@ -285,7 +287,7 @@ impl StateFolder {
         write().map_err(|cause| StateError::Io { path: self.path.clone(), cause })
     }
 
-    /// Lets another module have the folder. Nothing is saved from now on.
+    /// Unlocks the folder, so that another module can use it. Nothing is saved from now on.
     pub fn release(&self) {
         let _saving = self.saving.lock();
         self.is_released.store(true, Ordering::SeqCst);
@@ -316,9 +318,10 @@ fn lock(path: &Path) -> Result<File, StateError> {
     let reports = fs::read_dir(path.join(REPORTS)).into_iter().flatten();
     for entry in fs::read_dir(path).map_err(failed)?.chain(reports).flatten() {
         if entry.file_name().as_encoded_bytes().starts_with(TEMPORARY_PREFIX.as_bytes()) {
-            // It may hold a setup, so it is overwritten first. If that fails, as on a full disk, it is only deleted.
-            let ours = rmm_os::file::open_for_writing_unless_link(&entry.path());
-            if let Err(error) = ours.and_then(|file| kept::overwrite(&file)) {
+            // The file may hold a setup, so it is overwritten first. If that fails, as on a full disk, it is only
+            // deleted.
+            let opened = rmm_os::file::open_for_writing_unless_link(&entry.path());
+            if let Err(error) = opened.and_then(|file| kept::overwrite(&file)) {
                 tracing::debug!("{error}");
             }
             fs::remove_file(entry.path()).map_err(failed)?;

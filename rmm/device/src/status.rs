@@ -1,4 +1,4 @@
-//! What `.STATUS` shows.
+//! The states and progress that `.STATUS` shows.
 
 /// How far a job has come, in 65,536ths, as SCSI reports it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -91,7 +91,7 @@ impl State {
     }
 }
 
-/// What `.STATUS` reports.
+/// The state and the warning counts that `.STATUS` reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status {
     pub state: State,

@@ -32,8 +32,8 @@ impl Token {
 }
 
 impl StateFolder {
-    /// The API's token, which is made at the first call. Where the state folder is only read, the token lasts as long
-    /// as its holder.
+    /// The API's token, which is made at the first call. Where the state folder is only read, the token is not saved,
+    /// and lasts only as long as the caller keeps it.
     pub fn token(&self) -> Result<Token, StateError> {
         let path = self.path().join(FILE);
         match read_json::<TokenFile>(&path) {
@@ -46,7 +46,7 @@ impl StateFolder {
             Ok(None) => {}
         }
         let mut random = [0; 16];
-        getrandom::fill(&mut random).map_err(|error| self.failed(FILE, std::io::Error::other(error.to_string())))?;
+        getrandom::fill(&mut random).map_err(|error| self.io_error(FILE, std::io::Error::other(error.to_string())))?;
         let file = TokenFile { format: FORMAT, token: hex::encode(random) };
         let is_saved = self.is_writable();
         if is_saved {

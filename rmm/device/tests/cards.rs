@@ -1,4 +1,4 @@
-//! Two cards in one reader, which gives both its own serial number.
+//! Two cards in one reader, which reports the same serial number for both.
 #![allow(clippy::unwrap_used, reason = "failing loudly is a test's job")]
 
 use std::io;
@@ -126,7 +126,7 @@ fn shared_cells_fail_every_later_run_on_that_card_and_none_on_another() {
     };
     own.shares_cells.store(true, SeqCst);
     assert!(!passes(&own));
-    // As if its cache hid them from now on.
+    // From now on, it is as if the card's cache hid the shared cells.
     own.shares_cells.store(false, SeqCst);
     assert!(!passes(&own) && !passes(&own));
     assert!(passes(&other));

@@ -25,7 +25,7 @@ enum Event {
     /// A write within one sector.
     Write(u64, Vec<u8>),
     Sync,
-    /// The module has told a host that so much is safe.
+    /// The module has told a host that the writes so far are safe.
     Promise,
 }
 
@@ -34,9 +34,9 @@ type Pull = Box<dyn FnOnce() + Send>;
 struct LoggedMedium {
     cache: Memory,
     events: Mutex<Vec<Event>>,
-    /// As in the kernel: the next sync fails, what it should have written is lost, and later ones pass.
+    /// Whether the next sync fails and loses its writes. Later syncs pass, as in the kernel.
     loses_writes: AtomicBool,
-    /// Pulls the cartridge during the write that comes after so many.
+    /// The number of writes to allow, and the function that pulls the cartridge during the write after them.
     pull: Mutex<Option<(usize, Pull)>>,
 }
 
@@ -85,7 +85,7 @@ impl Storage for LoggedMedium {
         Ok(())
     }
 
-    /// The start of the range is enough to spoil a file.
+    /// Zeroes only the start of the range, which is enough to spoil a file.
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         self.write_at(&vec![0; (range.end - range.start).min(8192) as usize], range.start)
     }
@@ -161,8 +161,8 @@ impl Trial {
         self.medium.events.lock().push(Event::Promise);
     }
 
-    /// Gives `look` each medium that a cut could leave, and how many promises had been made by then.
-    fn cut_everywhere(&self, look: impl Fn(&Memory, usize)) {
+    /// Calls `check` with each medium that a cut could leave, and how many promises had been made by then.
+    fn cut_everywhere(&self, check: impl Fn(&Memory, usize)) {
         let durable = Memory::new(self.before.clone());
         let mut unsynced = Vec::new();
         let mut promises = 0;
@@ -191,12 +191,13 @@ impl Trial {
                 for (_, (at, bytes)) in kept {
                     medium.write_at(bytes, *at).unwrap();
                 }
-                look(&medium, promises);
+                check(&medium, promises);
             }
         }
     }
 
-    /// `is_right` must hold for the files as they are found, and again after a repair, which must leave no fault.
+    /// Checks every possible cut. `is_right` must hold for the files as they are found, and again after a repair, which
+    /// must leave no fault.
     fn expect(&self, is_right: impl Fn(&Files, usize) -> bool) {
         self.cut_everywhere(|medium, promises| {
             for stage in ["as found", "repaired"] {
@@ -363,7 +364,7 @@ fn a_volume_that_was_cut_off_in_any_change_is_closed_when_it_comes_back() {
     }
 }
 
-/// That FUA and SYNCHRONIZE CACHE wait for this sync is shown in `tests/slow_media.rs`.
+/// `tests/slow_media.rs` shows that FUA and SYNCHRONIZE CACHE wait for this sync.
 #[test]
 fn a_hosts_write_is_there_once_its_sync_has_returned() {
     let trial = Trial::all().next().unwrap();

@@ -1,5 +1,5 @@
-//! Arrival, recovery and removal. A start, a plug, `.MOUNT` and a simulated return all end in
-//! [`Media::recover`], and a pull of either kind is [`Media::remove`].
+//! Arrival, recovery and removal of the media. A start, an insertion, `.MOUNT` and a simulated return all end in
+//! [`Media::recover`], and a real or simulated removal ends in [`Media::remove`].
 
 use std::io;
 use std::sync::Arc;
@@ -38,8 +38,8 @@ impl Media {
         self.arrive(Recovery::LookOnly);
     }
 
-    /// The same cartridge is back, and may have been changed elsewhere. If a job from before its
-    /// removal is still ending, this returns at once, and the media opens after that job.
+    /// Reinserts the same cartridge, which may have been changed elsewhere. If a job from before its removal is still
+    /// ending, this returns at once, and the media opens after that job.
     pub fn insert(self: &Arc<Self>, backing: Arc<dyn Backing>) {
         self.connect(backing);
         self.start();
@@ -56,7 +56,8 @@ impl Media {
         self.journal().note("the cartridge is in");
     }
 
-    /// Takes the cartridge out from under everyone, and gives it back. `None` if it was out. Never waits.
+    /// Removes the cartridge even if it is in use, and returns its backing. Returns `None` if it was already out. Never
+    /// waits.
     pub fn remove(&self) -> Option<Arc<dyn Backing>> {
         let mut current = self.current.lock();
         let backing = current.layers.connector.swap(None)?;
@@ -71,7 +72,7 @@ impl Media {
         self.current.lock().reason = Some(reason.to_string());
     }
 
-    /// Why hosts cannot read the media, for people. Never waits.
+    /// A message for the user that says why hosts cannot read the media, or `None` if they can. Never waits.
     pub fn why_not(&self) -> Option<String> {
         let current = self.current.lock();
         Some(match (current.owner.may_read().err()?, current.reason.clone()) {
@@ -88,10 +89,11 @@ impl Media {
         self.recover(epoch, Recovery::Full).map_err(|_| Refusal::NoMedia.into())
     }
 
-    /// Takes the media away from hosts. Returns once everything that they wrote is on the medium.
+    /// Dismounts the media, so that hosts can no longer use it. Returns once everything that they wrote is on the
+    /// medium.
     pub fn dismount(&self) -> Result<(), Error> {
         let epoch = self.current.lock().owner.dismount()?;
-        self.settle()?;
+        self.sync_pending_writes()?;
         if self.epoch().erased_since(epoch) { Err(Refusal::Changed.into()) } else { Ok(()) }
     }
 
@@ -101,7 +103,7 @@ impl Media {
         RemovalLock(self.clone())
     }
 
-    /// Whether the media could be taken away without cutting anything off. Never waits.
+    /// Passes if the media could be removed without interrupting any work. Never waits.
     pub fn may_leave(&self) -> Result<(), Refusal> {
         self.current.lock().owner.may_leave()
     }
@@ -114,19 +116,19 @@ impl Media {
         Ok(())
     }
 
-    /// Closes the media for good. A sanitize stops where it can go on from, and any other job runs to
-    /// its end. Returns once everything that hosts wrote is on the medium.
+    /// Closes the media for good. A sanitize stops at a point from which it can resume, and any other job runs to its
+    /// end. Returns once everything that hosts wrote is on the medium.
     pub fn shut_down(&self) -> io::Result<()> {
         let mut current = self.current.lock();
         current.owner.is_shut_down = true;
         self.job_ended.wait_while(&mut current, |current| current.owner.has_job());
         drop(current);
-        self.settle()
+        self.sync_pending_writes()
     }
 
     /// Waits for the writes under way, and syncs them.
-    fn settle(&self) -> io::Result<()> {
-        let _alone = self.gate.write();
+    fn sync_pending_writes(&self) -> io::Result<()> {
+        let _exclusive = self.gate.write();
         let (raw, is_present) = {
             let current = self.current.lock();
             (current.layers.raw.clone(), current.owner.is_present())
@@ -135,19 +137,19 @@ impl Media {
             return Ok(());
         }
         // A cartridge that has only just come back has had no recovery yet.
-        self.flusher.follow(raw);
+        self.flusher.set_storage(raw);
         self.flusher.sync_for(&self.writer())
     }
 
-    /// Recovers media that has been inserted and waits for that. Otherwise it does nothing.
+    /// Recovers newly inserted media. Does nothing if no recovery is due.
     pub(super) fn arrive(self: &Arc<Self>, recovery: Recovery) {
         let Some(epoch) = self.current.lock().owner.begin_recovery() else { return };
         // This fails if the media was removed meanwhile, and then its next arrival starts again.
         _ = self.recover(epoch, recovery);
     }
 
-    /// Recovers a cartridge that was pulled from a job, and is back already. Others may wait for a recovery, as for any
-    /// read, but nobody may wait for a job's thread. So the recovery gets a thread of its own.
+    /// Recovers a cartridge that was removed during a job, and has already been reinserted. Other threads may wait for
+    /// a recovery, as for any read, but nobody may wait for a job's thread. So the recovery gets a thread of its own.
     pub(super) fn arrive_after_job(self: &Arc<Self>) {
         let Some(epoch) = self.current.lock().owner.begin_recovery() else { return };
         let span = tracing::Span::current();
@@ -159,22 +161,22 @@ impl Media {
         });
     }
 
-    /// Makes media that has come fit for hosts, and opens it. Fails only if it is removed meanwhile.
+    /// Prepares newly inserted or mounted media for hosts, and opens it. Fails only if the media is removed meanwhile.
     pub(super) fn recover(self: &Arc<Self>, epoch: Epoch, recovery: Recovery) -> Result<(), Refusal> {
         let may_write = recovery == Recovery::Full && !self.is_read_only();
-        // The gate keeps a late write from before the removal out of what follows.
-        self.alone(
+        // The gate keeps a late write from before the removal from overlapping the recovery.
+        self.with_exclusive_gate(
             || self.current.lock().owner.is_unchanged(epoch),
             || {
                 let layers = self.learn_history(epoch)?;
                 let is_sealed = self.current.lock().owner.is_sealed();
-                self.flusher.follow(layers.raw);
+                self.flusher.set_storage(layers.raw);
                 self.directory.forget();
                 self.confirm_pass(&*layers.mapped, epoch);
                 self.arm_guard(&*layers.mapped);
                 if may_write
                     && !is_sealed
-                    && let Err(error) = self.close_unfinished(&self.shared(&*layers.mapped))
+                    && let Err(error) = self.close_unfinished(&self.shared_storage(&*layers.mapped))
                 {
                     self.journal().warn(format_args!("a volume that was cut off in mid-change stays open: {error}"));
                 }

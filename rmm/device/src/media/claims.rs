@@ -1,4 +1,4 @@
-//! Who is reading which bytes, so that a write never hands a reader a mix of old and new.
+//! Tracks which bytes are being read, so that a write never hands a reader a mix of old and new.
 //!
 //! Readers meet a write in one of two ways:
 //!
@@ -20,12 +20,12 @@ use tokio::sync::Notify;
 /// How long a write waits for a host to acknowledge a read.
 const RECALL_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// How the media reaches a connection that holds loans.
+/// The signals by which the media notifies a connection that holds loans.
 #[derive(Default)]
 pub struct Borrower {
-    /// A write is waiting: ask the host to acknowledge what it has read.
+    /// Signalled when a write is waiting. The connection must ask the host to acknowledge what it has read.
     pub recalled: Notify,
-    /// The write has gone ahead: lent pages that are still unsent must not be sent.
+    /// Signalled when the write has gone ahead anyway. Lent pages that are still unsent must not be sent.
     pub overruled: Notify,
 }
 
@@ -107,7 +107,8 @@ impl Claims {
         Some(Loan { _claim: self.insert(&mut table, range, Holder::Borrower(to.clone())) })
     }
 
-    /// Clears the way for a write, which must be over before the claim is dropped.
+    /// Claims `range` for a write, which spoils the downloads and recalls the loans that overlap it. The write must end
+    /// before the claim is dropped.
     pub fn write(self: &Arc<Self>, range: Range<u64>) -> Claim {
         let mut table = self.table.lock();
         let mut loans = Vec::new();
@@ -124,8 +125,8 @@ impl Claims {
         table.writers += 1;
         let claim = self.insert(&mut table, range, Holder::Writer);
         if !loans.is_empty() {
-            let is_out = |table: &mut Table| loans.iter().any(|id| table.claims.contains_key(id));
-            self.released.wait_while_until(&mut table, is_out, Instant::now() + RECALL_TIMEOUT);
+            let has_open_loan = |table: &mut Table| loans.iter().any(|id| table.claims.contains_key(id));
+            self.released.wait_while_until(&mut table, has_open_loan, Instant::now() + RECALL_TIMEOUT);
             for id in loans {
                 if let Some((_, Holder::Borrower(borrower))) = table.claims.remove(&id) {
                     borrower.overruled.notify_one();
@@ -143,7 +144,7 @@ mod tests {
 
     use super::*;
 
-    fn was_told(signal: &Notify) -> bool {
+    fn was_notified(signal: &Notify) -> bool {
         pin!(signal.notified()).poll(&mut Context::from_waker(Waker::noop())).is_ready()
     }
 
@@ -165,13 +166,13 @@ mod tests {
         let loan = claims.lend(0..10, &borrower).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| claims.write(5..6));
-            while !was_told(&borrower.recalled) {
+            while !was_notified(&borrower.recalled) {
                 std::thread::yield_now();
             }
             assert!(claims.lend(5..6, &borrower).is_none());
             drop(loan);
         });
-        assert!(!was_told(&borrower.overruled));
+        assert!(!was_notified(&borrower.overruled));
     }
 
     #[test]
@@ -180,6 +181,6 @@ mod tests {
         let borrower = Arc::new(Borrower::default());
         let _loan = claims.lend(0..10, &borrower).unwrap();
         drop(claims.write(5..6));
-        assert!(was_told(&borrower.overruled));
+        assert!(was_notified(&borrower.overruled));
     }
 }

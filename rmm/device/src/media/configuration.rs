@@ -14,8 +14,8 @@ use super::unfinished::Listing;
 use crate::{Disk, Error, MAX_TEXT, Media, Slot, Text};
 
 impl Disk {
-    /// Puts `contents` on the volume unchanged, in place of an earlier file of that name. Says
-    /// whether they are setup record packets, as 10.3.8.2 asks.
+    /// Puts `contents` on the volume unchanged, in place of an earlier file of that name. Says whether the contents are
+    /// setup record packets, as 10.3.8.2 asks.
     pub fn store_configuration(&self, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
         let is_setup = self.write_configuration(file, contents)?;
         self.media.adopt_configuration();
@@ -37,7 +37,7 @@ impl Disk {
         self.change_configuration(|storage| {
             let plan = Plan::new(storage, self.block_size(), &files, Naming::Replacing)?;
             let stored = plan.store(storage, &mut files, &Silent)?;
-            self.committing(|| Ok(stored.commit()?))
+            self.commit_with_note(|| Ok(stored.commit()?))
         })?;
         tracing::info!("stored {}", file.name());
         Ok(is_setup)
@@ -47,23 +47,24 @@ impl Disk {
         self.change_configuration(|storage| {
             let mut editor = Editor::open(storage, self.block_size())?;
             editor.delete(name);
-            self.committing(|| Ok(editor.commit()?))?;
+            self.commit_with_note(|| Ok(editor.commit()?))?;
             Ok(confirm_directory(storage, self.block_size(), |catalog| catalog.find(name.as_str()).is_none())?)
         })
     }
 
     /// Runs `change` while no host writes.
     fn change_configuration<T>(&self, change: impl FnOnce(&dyn Storage) -> Result<T, Error>) -> Result<T, Error> {
-        let storage = self.unchecked();
+        let storage = self.unchecked_storage();
         let close_and_change = || {
             self.media.close_unfinished(&storage)?;
             change(&storage)
         };
-        self.media.alone(|| self.may_write(), close_and_change)
+        self.media.with_exclusive_gate(|| self.may_write(), close_and_change)
     }
 
-    /// Runs `commit`, which changes no recording's entry, so that the volume is known as ours after a power cut.
-    fn committing<T>(&self, commit: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+    /// Runs `commit` with a note in the state folder, so that after a power cut the volume is known to have been left
+    /// open by this module. `commit` must not change any recording's entry.
+    fn commit_with_note<T>(&self, commit: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
         self.media.note_unfinished(self.volume()?.as_deref().map(Listing::of));
         let committed = commit()?;
         self.media.note_finished();
@@ -72,8 +73,8 @@ impl Disk {
 }
 
 impl Media {
-    /// Keeps the current text in `slot`, and on the volume as the file that tells a recorder to do
-    /// the same (10.3.8.1).
+    /// Stores the current TMATS text in `slot`, and on the volume as the file that tells a recorder to do the same
+    /// (10.3.8.1).
     pub fn save_setup(self: &Arc<Self>, slot: Slot) -> Result<(), Error> {
         let disk = self.disk()?;
         let setups = &self.parts.setups;
@@ -81,7 +82,7 @@ impl Media {
         let text = setups.text().ok_or(Error::NoSuchSetup)?;
         let packets = self.parts.folder.scratch_text(|out| rmm_packet::setup::emit(text.clone(), text.size(), out))?;
         disk.write_configuration(ConfigurationFile::Save(slot.0), packets)?;
-        setups.fill(slot, &text, || disk.may_read())
+        setups.store(slot, &text, || disk.may_read())
     }
 
     /// Undoes [`Self::save_setup`]. An empty slot is no error.
@@ -92,11 +93,12 @@ impl Media {
         if disk.volume()?.is_some_and(|volume| volume.catalog.find(name.as_str()).is_some()) {
             disk.delete_configuration(&name)?;
         }
-        self.parts.setups.empty(slot)
+        self.parts.setups.delete(slot)
     }
 
-    /// Takes a recorder's setup from the volume. A `SAVE_n` file whose text is not in slot n goes there, and is
-    /// selected. A `SETUP_RMM` file becomes the current text, and wins. A plain RMM only carries these files.
+    /// Takes a recorder's setup from the volume. A `SAVE_n` file whose text is not in slot n is stored there, and is
+    /// selected. A `SETUP_RMM` file becomes the current text, and takes precedence. A plain RMM only carries these
+    /// files.
     pub fn adopt_configuration(self: &Arc<Self>) {
         if !self.parts.settings.is_recorder() {
             return;
@@ -130,14 +132,15 @@ impl Media {
                 return Ok(());
             }
             if folder.is_writable() {
-                setups.fill(slot, &text, || disk.may_read())?;
+                setups.store(slot, &text, || disk.may_read())?;
                 return setups.select(slot);
             }
         } else if setups.selected().is_none()
             && let Some(old) = setups.text()
             && is_same(old, text.clone())?
         {
-            // If it were set again, it would pass for newer than a stream's setup record that has come since.
+            // If the same text were set again, it would seem newer than a setup record that has since arrived in a
+            // stream.
             return Ok(());
         }
         setups.set_text(text)

@@ -11,19 +11,19 @@ use super::flush::FailureCount;
 use super::ownership::Ownership;
 use crate::{Borrower, Epoch, Error, Health, Loan, Media, Refusal, Writer};
 
-/// Access to the media as it is now. After an erase or a dismount every call on it fails, so an
-/// operation never spans the two.
+/// A handle on the current contents of the media. After an erase or a dismount every call on it fails, so an operation
+/// never spans the two.
 #[derive(Clone)]
 pub struct Disk {
     pub(super) media: Arc<Media>,
     epoch: Epoch,
     pub(super) storage: Arc<dyn Storage>,
-    since: FailureCount,
+    failures_at_start: FailureCount,
     writer: Option<Writer>,
 }
 
 impl Media {
-    /// Access to the media as it is now, if hosts may read it. Never waits.
+    /// Returns a handle on the current contents of the media, if hosts may read it. Never waits.
     pub fn disk(self: &Arc<Self>) -> Result<Disk, Refusal> {
         let current = self.current.lock();
         current.owner.may_read()?;
@@ -31,7 +31,7 @@ impl Media {
             media: self.clone(),
             epoch: current.owner.epoch(),
             storage: current.layers.mapped.clone(),
-            since: self.flusher.mark(),
+            failures_at_start: self.flusher.failure_count(),
             writer: None,
         })
     }
@@ -42,13 +42,13 @@ impl Media {
     }
 
     /// Wraps `storage` for a job or a recovery, which has the media to itself.
-    pub(super) fn shared<'a>(&'a self, storage: &'a dyn Storage) -> SharedStorage<'a> {
-        SharedStorage { media: self, storage, since: self.flusher.mark() }
+    pub(super) fn shared_storage<'a>(&'a self, storage: &'a dyn Storage) -> SharedStorage<'a> {
+        SharedStorage { media: self, storage, failures_at_start: self.flusher.failure_count() }
     }
 }
 
 impl Disk {
-    /// Makes this access's syncs answer for all that `writer` has written, through other accesses too.
+    /// Makes this handle's syncs report the loss of any write by `writer`, including writes through other handles.
     pub fn for_writer(self, writer: &Writer) -> Self {
         Self { writer: Some(writer.clone()), ..self }
     }
@@ -85,13 +85,13 @@ impl Disk {
         self.check(Ownership::may_write)
     }
 
-    /// Runs `read` on the medium. The check comes after it too, since an erase takes no notice of
+    /// Runs `read` on the medium. Access is checked before and after the read, since an erase does not wait for
     /// readers.
-    pub(super) fn reading<T>(&self, read: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
+    pub(super) fn checked_read<T>(&self, read: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
         self.may_read()?;
         let result = read(&*self.storage);
         self.may_read()?;
-        match self.media.parts.failures.watch(result) {
+        match self.media.parts.failures.note_result(result) {
             // The data are sound, and a later read will get them.
             Err(error) if rmm_os::errors::is_out_of_descriptors(&error) => Err(Refusal::Busy.into()),
             result => Ok(result?),
@@ -99,12 +99,12 @@ impl Disk {
     }
 
     pub fn read(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
-        self.reading(|storage| storage.read_at(buf, offset))
+        self.checked_read(|storage| storage.read_at(buf, offset))
     }
 
     /// Like [`Self::read`], but from the medium itself.
     pub fn read_uncached(&self, buf: &mut [u8], offset: u64) -> Result<(), Error> {
-        self.reading(|storage| storage.read_direct(buf, offset))
+        self.checked_read(|storage| storage.read_direct(buf, offset))
     }
 
     /// Fills `buf` if that needs no disk, and says whether it did. Never waits.
@@ -119,23 +119,23 @@ impl Disk {
     }
 
     /// Like [`Self::pages`], but also gives pages that another program may change. The caller must [`Self::confirm`]
-    /// those.
+    /// such pages.
     pub fn any_pages(&self, range: Range<u64>) -> Option<Pages> {
         let is_suspect = self.media.parts.failures.get().has(Health::OPERATIONAL_FAILURE);
         if is_suspect { None } else { self.storage.pages(range) }
     }
 
-    /// Passes if `pages` are still what they were. Never waits.
+    /// Passes if `pages` are unchanged. Never waits.
     pub fn confirm(&self, pages: &Pages) -> io::Result<()> {
-        self.media.parts.failures.watch(pages.confirm())
+        self.media.parts.failures.note_result(pages.confirm())
     }
 
     /// Brings `pages` into the cache.
     pub fn load(&self, pages: &Pages) -> Result<(), Error> {
-        self.reading(|_| pages.load())
+        self.checked_read(|_| pages.load())
     }
 
-    /// Holds back writes to `range`. `None` if one is under way, or the media is gone. Never waits.
+    /// Holds back writes to `range`. Returns `None` if a write is under way, or the media is gone. Never waits.
     pub fn lend(&self, range: Range<u64>, to: &Arc<Borrower>) -> Option<Loan> {
         let loan = self.media.claims.lend(range, to)?;
         self.may_read().ok()?;
@@ -146,7 +146,7 @@ impl Disk {
     pub fn watch_send(&self, result: io::Result<()>) -> io::Result<()> {
         match &result {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof || rmm_os::errors::is_input_output(error) => {
-                self.media.parts.failures.watch(result)
+                self.media.parts.failures.note_result(result)
             }
             _ => result,
         }
@@ -162,9 +162,9 @@ impl Disk {
             if offset.checked_add(data.len() as u64).is_some_and(|end| end <= self.storage.size()) {
                 self.media.guard_write(self, host, data, offset)?;
             }
-            Ok(self.unchecked().write_at(data, offset)?)
+            Ok(self.unchecked_storage().write_at(data, offset)?)
         };
-        self.media.through_gate(|| Ok(self.may_write()?), write)
+        self.media.with_shared_gate(|| Ok(self.may_write()?), write)
     }
 
     /// Returns once all earlier writes are on the medium.
@@ -176,29 +176,29 @@ impl Disk {
             }
             Ok(())
         };
-        // A sync goes through the gate like a write, so that it never comes to stand behind a job's own syncs.
-        self.media.through_gate::<_, Error>(|| Ok(self.may_read()?), sync)?;
+        // A sync goes through the gate like a write, so that it never has to wait behind a job's own syncs.
+        self.media.with_shared_gate::<_, Error>(|| Ok(self.may_read()?), sync)?;
         // After a removal, the sync may have been of the cartridge that came next.
         Ok(self.may_read()?)
     }
 
     /// Runs `write` on the medium for the recorder, which may write while hosts may not.
-    pub(super) fn recording<T>(&self, write: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
-        self.media.through_gate(|| Ok(self.may_read()?), || Ok(write(&self.unchecked())?))
+    pub(super) fn write_for_recorder<T>(&self, write: impl FnOnce(&dyn Storage) -> io::Result<T>) -> Result<T, Error> {
+        self.media.with_shared_gate(|| Ok(self.may_read()?), || Ok(write(&self.unchecked_storage())?))
     }
 
-    pub(super) fn unchecked(&self) -> SharedStorage<'_> {
-        SharedStorage { media: &self.media, storage: &*self.storage, since: self.since }
+    pub(super) fn unchecked_storage(&self) -> SharedStorage<'_> {
+        SharedStorage { media: &self.media, storage: &*self.storage, failures_at_start: self.failures_at_start }
     }
 }
 
-/// The medium as a writer must use it while others may be reading. The caller has applied the
-/// access rules, and has passed the gate. Once a sync has failed, every later one does: what was lost
-/// must never get an entry.
+/// The medium as a writer must use it while others may be reading. The caller has applied the access rules, and has
+/// passed the gate. Once a sync has failed, every later sync fails too, since lost data must never get a directory
+/// entry.
 pub(super) struct SharedStorage<'a> {
     media: &'a Media,
     storage: &'a dyn Storage,
-    since: FailureCount,
+    failures_at_start: FailureCount,
 }
 
 impl Storage for SharedStorage<'_> {
@@ -207,7 +207,7 @@ impl Storage for SharedStorage<'_> {
     }
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.media.parts.failures.watch(self.storage.read_at(buf, offset))
+        self.media.parts.failures.note_result(self.storage.read_at(buf, offset))
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
@@ -216,16 +216,16 @@ impl Storage for SharedStorage<'_> {
         self.media.note_write();
         let result = self.storage.write_at(data, offset);
         self.media.directory.note_write(&range, self.media.block_size());
-        self.media.flusher.soon();
-        self.media.parts.failures.watch(result)
+        self.media.flusher.schedule_sync();
+        self.media.parts.failures.note_result(result)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.media.flusher.sync_since(self.since)
+        self.media.flusher.sync_since(self.failures_at_start)
     }
 
     fn read_direct(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        self.media.parts.failures.watch(self.storage.read_direct(buf, offset))
+        self.media.parts.failures.note_result(self.storage.read_direct(buf, offset))
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {

@@ -24,13 +24,13 @@ enum Cached {
 
 /// The directory as last read. It is read again after any write that could have changed it.
 ///
-/// The lock is held while it is read, and a writer takes it after writing. So a write is either
-/// seen by the read, or checked against its result.
+/// The lock is held while the directory is read, and a writer takes the lock after writing. So a write is either seen
+/// by the read, or checked against its result.
 #[derive(Default)]
 pub(crate) struct Directory {
     cached: Mutex<Cached>,
     writes: AtomicU64,
-    /// What [`Media::unlisted`] last found, and after how many writes.
+    /// The value of `writes` at the last search by [`Media::unlisted`], and that search's result.
     unlisted: Mutex<Option<(u64, Vec<String>)>>,
 }
 
@@ -57,21 +57,21 @@ impl Directory {
         *self.cached.lock() = Cached::Unknown;
     }
 
-    fn with<T>(&self, disk: &Disk, look: impl FnOnce(Option<&Arc<Volume>>) -> T) -> Result<T, Error> {
+    fn with<T>(&self, disk: &Disk, use_volume: impl FnOnce(Option<&Arc<Volume>>) -> T) -> Result<T, Error> {
         let mut cached = self.cached.lock();
         if matches!(*cached, Cached::Unknown) {
-            let volume = disk.reading(|storage| Volume::read(storage, disk.block_size()))?;
+            let volume = disk.checked_read(|storage| Volume::read(storage, disk.block_size()))?;
             *cached = volume.map_or(Cached::Blank, |volume| Cached::Volume(Arc::new(volume)));
         }
         disk.may_read()?;
-        Ok(look(match &*cached {
+        Ok(use_volume(match &*cached {
             Cached::Volume(volume) => Some(volume),
             Cached::Blank | Cached::Unknown => None,
         }))
     }
 }
 
-/// One file, for as long as its bytes stay the ones that it had when it was opened.
+/// A file that is open for reading. Reads fail once its bytes have been overwritten.
 pub struct Download {
     pub disk: Disk,
     pub bytes: Range<u64>,
@@ -91,7 +91,7 @@ impl Download {
     }
 }
 
-/// Reading uses the file up from the front.
+/// Each read advances the start of `bytes`.
 impl io::Read for Download {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
         let count = self.size().min(buf.len() as u64) as usize;
@@ -115,8 +115,8 @@ impl Media {
         self.disk()?.volume()
     }
 
-    /// A sentence for each flight that goes on past its entry or has none, and one if that cannot be told. The file
-    /// that the module is recording itself does not count.
+    /// Returns a warning for each flight that continues past its entry or has no entry, or a single warning if the
+    /// search fails. The file that the module is recording itself does not count.
     pub fn unlisted(self: &Arc<Self>) -> Result<Vec<String>, Error> {
         let disk = self.disk()?;
         let writes = self.directory.writes();
@@ -124,12 +124,12 @@ impl Media {
         if self.state().is_recording() {
             return Ok(Vec::new());
         }
-        if let Some((then, known)) = &*self.directory.unlisted.lock()
-            && *then == writes
+        if let Some((writes_at_search, known)) = &*self.directory.unlisted.lock()
+            && *writes_at_search == writes
         {
             return Ok(known.clone());
         }
-        let found: Vec<_> = match disk.reading(|storage| volume.unlisted(storage, Depth::Glance)) {
+        let found: Vec<_> = match disk.checked_read(|storage| volume.unlisted(storage, Depth::Glance)) {
             Ok(found) => found.iter().map(ToString::to_string).collect(),
             Err(Error::Io(error)) => return Ok(vec![error.to_string()]),
             Err(error) => return Err(error),
@@ -138,15 +138,15 @@ impl Media {
         Ok(found)
     }
 
-    /// Reads all of a file, unless `is_wanted` says no meanwhile.
+    /// Reads a whole file, and describes its channels and faults. Fails as soon as `is_wanted` returns false.
     pub fn inspect(self: &Arc<Self>, name: &str, is_wanted: impl Fn() -> bool) -> Result<Inspection, Error> {
         let download = self.download(name)?;
         let created = download.disk.volume()?.and_then(|volume| volume.catalog.find(name)?.times.created());
         let hint = YearHint { given: None, not_after: created.unwrap_or_else(|| self.now()).date() };
-        let goes_on =
+        let check_continue =
             |_| if download.check().is_ok() && is_wanted() { Ok(()) } else { Err(io::ErrorKind::Interrupted.into()) };
         let inspected = rmm_flight::inspect(
-            &mut Reading::with_progress(&*download.disk.storage, goes_on),
+            &mut Reading::with_progress(&*download.disk.storage, check_continue),
             download.bytes.clone(),
             hint,
         );

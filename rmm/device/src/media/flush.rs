@@ -1,7 +1,7 @@
 //! Getting writes onto the medium whether or not a host asks for it.
 //!
-//! The kernel reports a lost write to one sync only, and that need not be the writer's. So every sync
-//! goes through here, failures are counted, and each writer compares the count with the one it knew.
+//! The kernel reports a lost write to one sync only, and that need not be the writer's. So every sync goes through
+//! here, failures are counted, and each writer compares the count with the count that it last saw.
 
 use std::io;
 use std::sync::Arc;
@@ -15,21 +15,23 @@ use rmm_media::Storage;
 
 use crate::health::Latch;
 
-/// Gathers a burst of writes into one sync, and leaves most of a second for that sync.
+/// The delay between a write and its automatic sync. It gathers a burst of writes into one sync, and leaves most of a
+/// second for that sync.
 const DELAY: Duration = Duration::from_millis(250);
 
 /// How many syncs had failed at some moment.
 #[derive(Clone, Copy)]
 pub(crate) struct FailureCount(u64);
 
-/// A host that may have written. After any sync has failed, this host's next sync reports that failure, once.
+/// Tracks which sync failures one host has been told of. After any sync has failed, this host's next sync reports that
+/// failure, once.
 #[derive(Clone)]
 pub struct Writer(Arc<AtomicU64>);
 
 pub(crate) struct Flusher {
     syncer: Arc<Syncer>,
     wake: SyncSender<()>,
-    /// The number of failures that some host has heard of.
+    /// The number of failures that have been reported to some host.
     reported: AtomicU64,
     /// The number of failures up to the last change of media. Those are reported to no host.
     lost_with_media: AtomicU64,
@@ -48,10 +50,10 @@ struct SyncState {
 }
 
 impl Syncer {
-    /// Returns the count of failures so far, and the latest of them.
+    /// Syncs the storage. Returns the number of failures so far and the latest error, if any sync has failed.
     fn sync(&self) -> Option<(u64, io::Error)> {
         let SyncState { storage, latest_failure: latest } = &mut *self.syncing.lock();
-        if let Err(error) = self.health.watch(storage.sync()) {
+        if let Err(error) = self.health.note_result(storage.sync()) {
             self.failures.fetch_add(1, SeqCst);
             *latest = Some(error);
         }
@@ -64,46 +66,46 @@ impl Flusher {
         let syncing = Mutex::new(SyncState { storage, latest_failure: None });
         let syncer = Arc::new(Syncer { health, failures: AtomicU64::new(0), syncing });
         let (wake, woken) = mpsc::sync_channel(1);
-        let ours = syncer.clone();
+        let thread_syncer = syncer.clone();
         thread::Builder::new().name("flush".into()).spawn(move || {
             while woken.recv().is_ok() {
                 thread::sleep(DELAY);
                 // The sync below covers whatever was written during the delay.
                 let _ = woken.try_recv();
-                ours.sync();
+                thread_syncer.sync();
             }
         })?;
         Ok(Self { syncer, wake, reported: AtomicU64::new(0), lost_with_media: AtomicU64::new(0) })
     }
 
-    /// Has a sync follow shortly. Call it after a write. Never waits.
-    pub fn soon(&self) {
+    /// Schedules a sync after a short delay. Call this after a write. Never waits.
+    pub fn schedule_sync(&self) {
         // A full channel means that a sync is already due.
         let _ = self.wake.try_send(());
     }
 
-    /// Syncs `storage` from now on. Hosts are told of media that has come back, and so of the writes
-    /// that went with it.
-    pub fn follow(&self, storage: Arc<dyn Storage>) {
+    /// Makes `storage` the target of later syncs. Earlier failures are no longer reported: hosts are told that the
+    /// media was reinserted, which implies that writes may have been lost.
+    pub fn set_storage(&self, storage: Arc<dyn Storage>) {
         let mut syncing = self.syncer.syncing.lock();
         if !Arc::ptr_eq(&syncing.storage, &storage) {
             syncing.storage = storage;
-            self.lost_with_media.store(self.mark().0, SeqCst);
+            self.lost_with_media.store(self.failure_count().0, SeqCst);
         }
     }
 
     /// How many syncs have failed so far. Never waits.
-    pub fn mark(&self) -> FailureCount {
+    pub fn failure_count(&self) -> FailureCount {
         FailureCount(self.syncer.failures.load(SeqCst))
     }
 
-    /// Makes the [`Writer`] for a new host. It also hears of a failure that no host has heard of yet, since it may be
-    /// the host whose write was lost, connected anew.
+    /// Makes the [`Writer`] for a new host. The host is also told of a failure that has not been reported to any host
+    /// yet, since it may be the host whose write was lost, on a new connection.
     pub fn writer(&self) -> Writer {
         Writer(Arc::new(AtomicU64::new(self.reported.load(SeqCst))))
     }
 
-    /// Passes only if all that was written since `mark` is on the medium.
+    /// Syncs, and passes only if all that was written since `mark` is on the medium.
     pub fn sync_since(&self, mark: FailureCount) -> io::Result<()> {
         match self.syncer.sync() {
             Some((count, error)) if count > mark.0 => Err(error),

@@ -8,7 +8,7 @@ use rmm_jobs::format::{self, Objection};
 use rmm_media::Storage;
 use rmm_volume::{ConfigurationFile, Name, Volume, VolumeName};
 
-use super::jobs::Granted;
+use super::jobs::JobMedia;
 use super::ownership::Ownership;
 use super::unfinished::Listing;
 use crate::{Epoch, Error, Health, Job, Media, State};
@@ -25,8 +25,8 @@ impl Media {
     }
 
     fn erase_keeping(self: &Arc<Self>, keep: Option<Name>) -> Result<Job, Error> {
-        let ((), granted) = self.begin_job(Ownership::begin_erase)?;
-        self.spawn("erase", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, .. }| {
+        let ((), job_media) = self.begin_job(Ownership::begin_erase)?;
+        self.spawn("erase", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, .. }| {
             let _claim = media.take_over();
             let progress = StatusProgress::of(media);
             media.drop_files(&*layers.mapped, |it| format::erase(it, media.block_size(), keep.as_ref(), &progress))?;
@@ -34,15 +34,15 @@ impl Media {
         })
     }
 
-    /// Formats the medium of `epoch`. Unlike [`Self::erase`], it takes a disk with partitions as a whole. It waits for
-    /// its checks, and not for the job.
+    /// Formats the medium of `epoch`. Unlike [`Self::erase`], this formats the whole disk even if it has partitions.
+    /// The call waits for its checks, but not for the job.
     pub fn make_volume(self: &Arc<Self>, name: VolumeName, epoch: Epoch) -> Result<Job, Error> {
         self.check_may_format()?;
-        let ((), granted) = self.begin_job(|owner| {
+        let ((), job_media) = self.begin_job(|owner| {
             owner.is_unchanged(epoch)?;
             owner.begin_erase()
         })?;
-        self.spawn("format", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, epoch }| {
+        self.spawn("format", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, epoch }| {
             let _claim = media.take_over();
             let whole = media.history().mapped(layers.raw);
             {
@@ -65,19 +65,19 @@ impl Media {
         match format::check_target(&*connector.medium()?) {
             Ok(()) => Ok(()),
             Err(Objection::Io(error)) => Err(error.into()),
-            // It is a fault of neither the module nor the medium.
+            // The objection is a fault of neither the module nor the medium.
             Err(objection) => Err(Error::Volume(io::Error::other(objection).into())),
         }
     }
 
     /// Runs `work`, which empties the directory of `storage`, for a job that has taken the media over. If the power
-    /// fails meanwhile, the next start knows the open volume as ours, and closes it.
+    /// fails meanwhile, the next start recognizes that this module left the volume open, and closes it.
     pub(super) fn drop_files<T>(
         &self,
         storage: &dyn Storage,
         work: impl FnOnce(&dyn Storage) -> Result<T, rmm_volume::Error>,
     ) -> Result<(), Error> {
-        let storage = &self.shared(storage);
+        let storage = &self.shared_storage(storage);
         self.forget_saved_directory()?;
         // A volume that cannot be closed or read is erased all the same.
         if let Err(error) = self.close_unfinished(storage) {

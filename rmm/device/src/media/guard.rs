@@ -1,8 +1,9 @@
-//! The guard of the directory, against hosts that take the medium for a blank disk.
+//! Protects the directory against hosts that take the medium for a blank disk.
 //!
 //! Windows offers to "initialize" every disk that it cannot read, and writes a partition table over both of its ends.
 //! The order of those writes is not known, so what hosts overwrite there is remembered for a minute. If the directory
-//! then goes, all that is saved in the state folder, and so is what they overwrite afterwards, up to a limit.
+//! is then destroyed, those bytes are saved in the state folder, and so are the bytes that hosts overwrite afterwards,
+//! up to a limit.
 
 use std::fs::File;
 use std::io;
@@ -30,7 +31,8 @@ const OVERWRITTEN: &str =
 const OVERLAY_OVERWRITTEN: &str =
     "a host has overwritten the directory; your files are untouched, and a restart serves them again";
 
-/// The guard's lock is taken after the gate, and is held while the copy is written.
+/// Tracks the writes by which hosts may destroy the directory. The guard's lock is taken after the gate, and is held
+/// while the copy is written.
 #[derive(Default)]
 pub(super) struct Guard {
     state: Mutex<State>,
@@ -45,7 +47,7 @@ struct State {
     recent: Vec<u8>,
     /// When the last of those records was made.
     last_write: Option<Instant>,
-    /// Whether a host has written the directory since the medium came. If so, it may be recording.
+    /// Whether a host has written the directory since the medium was inserted. If so, that host may be recording.
     host_wrote_directory: bool,
     /// The open copy in the state folder. There is none for an overlay, or once the copy is full.
     copy: Option<SavedCopy>,
@@ -59,7 +61,7 @@ struct SavedCopy {
 }
 
 impl StateFolder {
-    /// What a module with this `folder` has saved of an overwritten directory, for [`SavedDirectory::parse`].
+    /// Reads the saved copy of an overwritten directory from the state `folder`, for [`SavedDirectory::parse`].
     pub fn saved_directory(folder: &Path) -> io::Result<Option<Vec<u8>>> {
         let mut bytes = Vec::new();
         match File::open(folder.join(SAVED_FILE)) {
@@ -98,7 +100,8 @@ fn ends_of(range: &Range<u64>, front: u64, size: u64) -> Vec<Range<u64>> {
 }
 
 impl State {
-    /// Records of what `parts` hold now, less what is kept already. What cannot be read has nothing to lose.
+    /// Makes records of the current contents of `parts`, except for bytes that are kept already. Unreadable sectors are
+    /// skipped, since they have nothing to lose.
     fn records(&self, storage: &dyn Storage, parts: &[Range<u64>]) -> Vec<u8> {
         let record = |part: &Range<u64>| {
             let mut old = vec![0; (part.end - part.start) as usize];
@@ -142,12 +145,13 @@ impl State {
 }
 
 impl Media {
-    /// What a user must know, if a host has destroyed the directory. Never waits.
+    /// The warning for the user if a host has destroyed the directory. Never waits.
     pub fn directory_warning(&self) -> Option<&'static str> {
         self.guard.has_tripped.load(Relaxed).then_some(if self.is_overlay { OVERLAY_OVERWRITTEN } else { OVERWRITTEN })
     }
 
-    /// Call before a host's write, behind the gate. If that would lose something which cannot be saved, it fails.
+    /// Checks a host's write, and saves the bytes that it is about to destroy. Call this before the write, while
+    /// holding the gate. Fails if the write would destroy something that cannot be saved.
     pub(super) fn guard_write(&self, disk: &Disk, host: &Host, data: &[u8], offset: u64) -> Result<(), Error> {
         let range = offset..offset + data.len() as u64;
         let storage = &*disk.storage;
@@ -155,14 +159,14 @@ impl Media {
         let is_directory_at = |at: u64| begins_as_directory(&data[(at - offset) as usize..]);
         let first = self.block_size().offset(Lba(1));
         // A host that puts the same directory back has not mended the files.
-        let is_the_saved_one = || {
+        let is_saved_directory = || {
             let folder = self.parts.folder.path();
             self.guard.has_tripped.load(Relaxed)
                 && StateFolder::saved_directory(folder).ok().flatten().is_some_and(|bytes| {
                     SavedDirectory::parse(&bytes).is_ok_and(|it| it.began_with(&data[(first - offset) as usize..]))
                 })
         };
-        if range.contains(&first) && is_directory_at(first) && !is_the_saved_one() {
+        if range.contains(&first) && is_directory_at(first) && !is_saved_directory() {
             let forgotten = if self.guard.has_tripped.load(Relaxed) { self.forget(&mut state) } else { Ok(()) };
             *state = State { host_wrote_directory: true, ..State::default() };
             return Ok(forgotten?);
@@ -195,7 +199,7 @@ impl Media {
             );
             return Err(Refusal::ReadOnly.into());
         }
-        if state.last_write.is_some_and(|then| then.elapsed() > REMEMBER_FOR) {
+        if state.last_write.is_some_and(|at| at.elapsed() > REMEMBER_FOR) {
             *state = State { host_wrote_directory: state.host_wrote_directory, ..State::default() };
         }
         let Some(destroyed) = destroyed else {
@@ -220,7 +224,8 @@ impl Media {
         Ok(())
     }
 
-    /// Begins a copy with what the recent writes have overwritten, and what the write to `range` is about to.
+    /// Begins the saved copy with the bytes that recent writes have overwritten, and the bytes that the write to
+    /// `range` is about to overwrite.
     fn begin_copy(
         &self,
         state: &mut State,
@@ -245,7 +250,8 @@ impl Media {
         Ok(())
     }
 
-    /// Takes up the copy of an earlier insertion, if that is for this medium.
+    /// Resets the guard for newly inserted media, and reopens the copy from an earlier insertion if the copy is for
+    /// this medium.
     pub(super) fn arm_guard(&self, storage: &dyn Storage) {
         if self.is_overlay {
             return;
@@ -256,7 +262,7 @@ impl Media {
         self.guard.has_tripped.store(false, Relaxed);
         let mut arm = || {
             let Some(bytes) = StateFolder::saved_directory(folder.path())? else { return Ok(()) };
-            // Another station has sanitized it.
+            // Another station has sanitized the medium.
             if folder.is_writable() && rmm_sanitize::is_completion_volume(storage, self.block_size()) {
                 return StateFolder::destroy_saved_directory(folder.path());
             }
@@ -288,7 +294,8 @@ impl Media {
         Ok(())
     }
 
-    /// The module has changed the volume itself, so what hosts overwrote before that must not come back.
+    /// Forgets the bytes that hosts have recently overwritten. Once the module changes the volume itself, those bytes
+    /// must not be restored.
     pub(super) fn forget_recent_writes(&self) {
         let mut state = self.guard.state.lock();
         if !self.guard.has_tripped.load(Relaxed) {

@@ -1,7 +1,7 @@
-//! What is known of the medium's past: its bad blocks, and whether a sanitize closes it.
+//! The medium's history: its bad blocks, and whether a sanitize closes it.
 //!
-//! The medium's label and the state folder are both asked at every arrival, since the cartridge may
-//! have been at another station, or be another one in the same reader.
+//! The medium's label and the state folder are both read at every arrival, since the cartridge may have been at another
+//! station, or may be a different cartridge in the same reader.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use rmm_sanitize::{Dossier, History, Verdict};
 use super::Layers;
 use crate::{Epoch, Error, Media, OpenError, Refusal, State, StateFolder};
 
-/// This file is in the state folder from the first write after a pass, until the next run.
+/// A marker file that is in the state folder from the first write after a sanitize has passed until the next sanitize.
 pub(super) const USED_MARKER: &str = "used.json";
 
 /// The state that a run with no work under way leaves the module in.
@@ -24,9 +24,9 @@ pub(super) fn resting_state(dossier: &Dossier) -> State {
     }
 }
 
-/// The run that the last process left, and the medium's history. An overlay is new at each start, so
-/// the run on an earlier one says nothing of it.
-pub(super) fn at_start(
+/// Reads the sanitize run that the last process saved, and the medium's history. An overlay is new at each start, so a
+/// run on an earlier overlay is ignored.
+pub(super) fn load_at_start(
     folder: &StateFolder,
     backing: &dyn Backing,
 ) -> Result<(Option<Arc<Dossier>>, History), OpenError> {
@@ -78,7 +78,8 @@ impl Media {
         Ok(())
     }
 
-    /// Looks at a medium that has come, maps it and closes it as its history demands, and returns its layers.
+    /// Reads the history of a newly arrived medium, maps out its bad blocks, and closes it if a sanitize is unfinished.
+    /// Returns the medium's layers.
     pub(super) fn learn_history(&self, epoch: Epoch) -> Result<Layers, Refusal> {
         let (layers, saved, known) = {
             let current = self.current.lock();
@@ -138,7 +139,7 @@ impl Media {
         }
     }
 
-    /// Withdraws a sanitize's pass, unless the medium still has what the run left.
+    /// Withdraws a sanitize's pass, unless the medium still has the completion volume that the run wrote.
     pub(super) fn confirm_pass(&self, storage: &dyn Storage, epoch: Epoch) {
         let size = self.block_size();
         let has_passed = self.current.lock().owner.has_passed();

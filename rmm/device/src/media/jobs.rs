@@ -18,7 +18,7 @@ use crate::{Disk, Epoch, Error, Health, Media, Progress, Refusal, Slot, State, S
 
 const BIT_SAMPLES: u64 = 64;
 
-/// A job that has begun. Dropping this lets it run on.
+/// A job that has begun. If this handle is dropped, the job keeps running.
 pub struct Job {
     thread: JoinHandle<Result<State, Error>>,
     epoch: Epoch,
@@ -34,12 +34,12 @@ impl Job {
         self.thread.is_finished()
     }
 
-    /// Waits, and says whether it succeeded.
+    /// Waits for the job to end, and says whether it succeeded.
     pub fn wait(self) -> bool {
         self.outcome().is_ok()
     }
 
-    /// Waits, and gives the state that it has ended in.
+    /// Waits for the job to end, and returns its final state.
     pub fn outcome(self) -> Result<State, Error> {
         self.thread.join().unwrap_or_else(|_| Err(crashed()))
     }
@@ -49,8 +49,8 @@ fn crashed() -> Error {
     io::Error::other("it has crashed").into()
 }
 
-/// The media as it was when a job began. The job never gets any other.
-pub(super) struct Granted {
+/// The media as it was when a job began. The job never uses media that is inserted later.
+pub(super) struct JobMedia {
     pub layers: Layers,
     pub epoch: Epoch,
 }
@@ -58,8 +58,8 @@ pub(super) struct Granted {
 impl Media {
     /// Tests the state folder, the clock, the directory and reads from the media. Never waits.
     pub fn self_test(self: &Arc<Self>) -> Result<Job, Error> {
-        let ((), granted) = self.begin_job(Ownership::begin_bit)?;
-        self.spawn("built-in test", Health::BIT_FAILURE, granted, |media, _| {
+        let ((), job_media) = self.begin_job(Ownership::begin_bit)?;
+        self.spawn("built-in test", Health::BIT_FAILURE, job_media, |media, _| {
             let ModuleParts { folder, clock, simulated, failures, .. } = &media.parts;
             failures.clear_losses();
             folder.self_test()?;
@@ -89,11 +89,11 @@ impl Media {
             self.advance(sample, BIT_SAMPLES + 1);
         }
         self.parts.failures.set(Health::OPERATIONAL_FAILURE, false);
-        // Uploads do not wait for the test, so a fault counts only if none came between.
-        let edits = || self.through_gate(|| disk.may_read(), || Ok(self.edits.load(Relaxed)));
+        // Uploads do not wait for the test, so a fault counts only if the directory was not edited during the read.
+        let edits = || self.with_shared_gate(|| disk.may_read(), || Ok(self.edits.load(Relaxed)));
         loop {
             let before = edits()?;
-            let volume = disk.reading(|storage| Volume::read(storage, size))?;
+            let volume = disk.checked_read(|storage| Volume::read(storage, size))?;
             match volume.and_then(|volume| volume.catalog.faults.into_iter().next()) {
                 None => return Ok(()),
                 Some(fault) if edits()? == before => return Err(rmm_volume::Error::Damaged(fault).into()),
@@ -105,28 +105,28 @@ impl Media {
     /// Mounts the media, reads the bad-block table and the directory again, and drops a completion
     /// file to make room for recording.
     pub fn initialize(self: &Arc<Self>) -> Result<Job, Error> {
-        let (mounted, mut granted) = self.begin_job(Ownership::begin_initialize)?;
+        let (mounted, mut job_media) = self.begin_job(Ownership::begin_initialize)?;
         // If the media is removed meanwhile, the job finds that out.
         if let Some(epoch) = mounted {
             let _ = self.recover(epoch, Recovery::Full);
         }
-        // What the mount has learned of the medium may have moved its blocks, or closed it.
+        // The history that the mount has read may have remapped the medium's blocks, or closed the medium.
         let is_sealed = {
             let current = self.current.lock();
-            if current.owner.epoch() == granted.epoch {
-                granted.layers = current.layers.clone();
+            if current.owner.epoch() == job_media.epoch {
+                job_media.layers = current.layers.clone();
             }
             current.owner.is_sealed()
         };
-        self.spawn("initialize", Health::OPERATIONAL_FAILURE, granted, move |media, Granted { layers, epoch }| {
+        self.spawn("initialize", Health::OPERATIONAL_FAILURE, job_media, move |media, JobMedia { layers, epoch }| {
             if is_sealed {
                 return Err(Refusal::SanitizeFailed.into());
             }
             let started = Instant::now();
             let storage = &*layers.mapped;
             let size = media.block_size();
-            let ours = media.current.lock().saved.clone();
-            if StateFolder::read_dossier(media.parts.folder.path())?.as_ref() != ours.as_deref() {
+            let in_memory = media.current.lock().saved.clone();
+            if StateFolder::read_dossier(media.parts.folder.path())?.as_ref() != in_memory.as_deref() {
                 return Err(io::Error::other("the saved bad-block table was changed behind the module's back").into());
             }
             if rmm_sanitize::is_completion_volume(storage, size) {
@@ -139,7 +139,7 @@ impl Media {
             }
             media.directory.forget();
             media.advance(1, 2);
-            Volume::read(&media.shared(storage), size)?;
+            Volume::read(&media.shared_storage(storage), size)?;
             Ok(State::Initialized { seconds: started.elapsed().as_secs() })
         })
     }
@@ -148,17 +148,18 @@ impl Media {
         self.current.lock().owner.advance(Progress::of(done, total));
     }
 
-    /// Has `begin` give the media to a job. The caller must go on to [`Self::spawn`] or [`Self::end_job`].
+    /// Calls `begin` to give the media to a job. The caller must then call [`Self::spawn`] or [`Self::end_job`].
     pub(super) fn begin_job<T>(
         &self,
         begin: impl FnOnce(&mut Ownership) -> Result<T, Refusal>,
-    ) -> Result<(T, Granted), Refusal> {
+    ) -> Result<(T, JobMedia), Refusal> {
         let mut current = self.current.lock();
         let begun = begin(&mut current.owner)?;
-        Ok((begun, Granted { layers: current.layers.clone(), epoch: current.owner.epoch() }))
+        Ok((begun, JobMedia { layers: current.layers.clone(), epoch: current.owner.epoch() }))
     }
 
-    /// For a job that has closed the media: waits for the writes under way, and spoils every download.
+    /// Takes exclusive use of the media for a job that has closed it. Waits for the writes under way, and spoils every
+    /// download.
     pub(super) fn take_over(&self) -> impl Sized {
         drop(self.gate.write());
         self.directory.forget();
@@ -170,8 +171,8 @@ impl Media {
         self: &Arc<Self>,
         name: &'static str,
         on_failure: Health,
-        granted: Granted,
-        work: impl FnOnce(&Arc<Self>, Granted) -> Result<State, Error> + Send + 'static,
+        job_media: JobMedia,
+        work: impl FnOnce(&Arc<Self>, JobMedia) -> Result<State, Error> + Send + 'static,
     ) -> Result<Job, Error> {
         let finish = move |media: &Self, result: Result<State, &Error>| {
             match result {
@@ -185,12 +186,12 @@ impl Media {
         };
         self.journal().info(format_args!("{name}: started"));
         let media = self.clone();
-        let epoch = granted.epoch;
+        let epoch = job_media.epoch;
         let span = tracing::Span::current();
         let run = move || {
             let _span = span.enter();
             // A job that never ended would keep the media closed, and the module from stopping.
-            let result = catch_unwind(AssertUnwindSafe(|| work(&media, granted)));
+            let result = catch_unwind(AssertUnwindSafe(|| work(&media, job_media)));
             let result = result.unwrap_or_else(|_| Err(crashed()));
             finish(&media, result.as_ref().copied());
             media.arrive_after_job();

@@ -44,7 +44,7 @@ pub use recording::{Recording, Running};
 pub use sanitize::StartedSanitize;
 pub use upload::Added;
 
-/// How the module takes its media.
+/// The options with which the module opens its media.
 #[derive(Clone, Copy, Debug)]
 pub struct MediaOptions {
     pub block_size: BlockSize,
@@ -69,7 +69,7 @@ impl Default for MediaOptions {
     }
 }
 
-/// The module's other parts, as far as arrivals and jobs use them. None of them knows the media.
+/// The module's other parts that arrivals and jobs use. None of them refers to the media.
 pub(crate) struct ModuleParts {
     pub identity: Identity,
     pub folder: Arc<StateFolder>,
@@ -104,15 +104,15 @@ pub(crate) struct ModuleParts {
 ///
 /// Playing and the built-in test only read. They leave the state as it is, and keep other jobs out.
 ///
-/// Whoever gets access gets it for one [`Epoch`] and one insertion. After a removal their calls
-/// fail for good, even if the cartridge is back at once. `arrival.rs` has what happens then.
+/// Access is granted for one [`Epoch`] and one insertion. After a removal, calls on an old handle fail for good, even
+/// if the cartridge is back at once. `arrival.rs` describes the recovery that follows.
 ///
 /// # Locks
 ///
 /// They are taken in this order, and any may be left out.
 ///
 /// 1. `deciding`: while a command reads the sanitize's dossier and acts on it.
-/// 2. `gate`: shared for one write or sync of a host, and alone for one change to the directory.
+/// 2. `gate`: shared for one write or sync of a host, and exclusive for one change to the directory.
 /// 3. `guard`: while a host's write is looked at, and what it overwrites is saved.
 /// 4. `directory`: while the directory is read into its cache.
 /// 5. One of `current`, `claims` and the flusher's. Only the last is held across I/O: one sync.
@@ -136,7 +136,7 @@ pub struct Media {
     has_faults: AtomicBool,
     deciding: Mutex<()>,
     gate: RwLock<()>,
-    /// How often the gate has been taken alone.
+    /// How often the gate has been locked exclusively.
     edits: AtomicU64,
     guard: Guard,
     directory: Directory,
@@ -147,7 +147,7 @@ pub struct Media {
     upload: upload::LatestUpload,
 }
 
-/// What changes together.
+/// The state that is changed together under the `current` lock.
 struct Current {
     owner: Ownership,
     /// The layers of the latest insertion.
@@ -156,14 +156,14 @@ struct Current {
     saved: Option<Arc<Dossier>>,
     /// The history of the medium that is in, or was last.
     history: Arc<History>,
-    /// Why the medium is out or closed, where more is known of that than a refusal says.
+    /// Why the medium is out or closed, in more detail than a refusal gives.
     reason: Option<String>,
     activity: Option<Activity>,
-    /// What the next run's report is told beforehand.
+    /// Details that have been given in advance for the report of the next sanitize run.
     next_annex: Annex,
 }
 
-/// The way to the medium for as long as it stays in, from the bottom up.
+/// The storage layers over the medium for one insertion, from the bottom up.
 #[derive(Clone)]
 struct Layers {
     connector: Arc<Connector>,
@@ -182,7 +182,7 @@ impl Layers {
 }
 
 impl Media {
-    /// Takes over media that is in. It stays absent for hosts until [`Self::start`].
+    /// Makes the owner of inserted media. The media stays absent for hosts until [`Self::start`].
     pub(crate) fn new(
         backing: Arc<dyn Backing>,
         options: MediaOptions,
@@ -194,15 +194,15 @@ impl Media {
         if options.block_size.blocks_in(raw_size) == 0 {
             return Err(OpenError::Empty);
         }
-        let (saved, history) = history::at_start(&parts.folder, &*backing)?;
+        let (saved, history) = history::load_at_start(&parts.folder, &*backing)?;
         let owner = Ownership::new(options.read_only, history::saved_result(&parts.folder, &history));
         if owner.is_sealed() {
             parts.setups.seal();
         } else {
             parts.setups.load_selected()?;
         }
-        let nowhere: Arc<Connector> = Arc::new(Connector::new(raw_size, None));
-        let faults = Arc::new(Faulty::sound(nowhere, options.geometry));
+        let disconnected: Arc<Connector> = Arc::new(Connector::new(raw_size, None));
+        let faults = Arc::new(Faulty::sound(disconnected, options.geometry));
         let layers = Layers::new(backing, &faults, &history);
         Ok(Arc::new(Self {
             flusher: Flusher::start(layers.raw.clone(), parts.failures.clone())?,
@@ -258,8 +258,8 @@ impl Media {
         self.current.lock().owner.epoch()
     }
 
-    /// A text that stands for the medium that is in, and after a period, for what it holds. An operator's order carries
-    /// the ticket of what the operator saw. Never waits.
+    /// Returns a string that identifies the inserted medium and, after a period, the version of its contents. An
+    /// operator's request carries the ticket of the state that the operator saw. Never waits.
     pub fn ticket(&self) -> String {
         format!("{}.{}", self.epoch().ticket(self.nonce), self.directory.writes())
     }
@@ -289,37 +289,38 @@ impl Media {
         &self.faults
     }
 
-    /// Changes the plan of a `layer` that this media lies on. Never waits.
+    /// Changes the fault plan of a `layer` that this media lies on. Never waits.
     pub fn set_faults(&self, layer: &Faulty, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
         layer.check(&plan.block)?;
-        // Under this lock no run begins, and one that is under way keeps the mark.
+        // Under this lock no run begins, and a run that is under way stays marked as a rehearsal.
         let current = self.current.lock();
-        let has_met_some = matches!(current.owner.state(), State::Sanitize(_)) && self.has_faults.load(Relaxed);
-        self.has_faults.store(has_met_some || !plan.block.is_empty(), Relaxed);
+        let run_has_had_faults = matches!(current.owner.state(), State::Sanitize(_)) && self.has_faults.load(Relaxed);
+        self.has_faults.store(run_has_had_faults || !plan.block.is_empty(), Relaxed);
         layer.set_plan(plan)
     }
 
-    /// Runs a host's write, if `may` allows it both before and behind the gate.
-    fn through_gate<T, E>(
+    /// Runs a host's write, if `check_access` passes both before and after the gate is locked for sharing.
+    fn with_shared_gate<T, E>(
         &self,
-        may: impl Fn() -> Result<(), E>,
+        check_access: impl Fn() -> Result<(), E>,
         write: impl FnOnce() -> Result<T, E>,
     ) -> Result<T, E> {
-        may()?;
+        check_access()?;
         let _shared = self.gate.read();
-        may()?;
+        check_access()?;
         write()
     }
 
-    /// Like [`Self::through_gate`] for a change to the directory, beside which no host writes.
-    fn alone<T, E: From<Refusal>>(
+    /// Runs a change to the directory with the gate locked exclusively, so that no host writes meanwhile. Access is
+    /// checked as in [`Self::with_shared_gate`].
+    fn with_exclusive_gate<T, E: From<Refusal>>(
         &self,
-        may: impl Fn() -> Result<(), Refusal>,
+        check_access: impl Fn() -> Result<(), Refusal>,
         change: impl FnOnce() -> Result<T, E>,
     ) -> Result<T, E> {
-        may()?;
-        let _alone = self.gate.write();
-        may()?;
+        check_access()?;
+        let _exclusive = self.gate.write();
+        check_access()?;
         self.edits.fetch_add(1, Relaxed);
         self.forget_recent_writes();
         change()

@@ -1,8 +1,8 @@
-//! Who has the media now, and the access rules that follow from it. No I/O happens here.
+//! The media's current owner and state, and the access rules that follow from them. No I/O happens here.
 
 use crate::{Progress, Refusal, State};
 
-/// Changes whenever what hosts know of the media may have become untrue.
+/// A version of the media. It changes whenever a host's knowledge of the media may have become stale.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Epoch {
     dismounts: u64,
@@ -30,7 +30,7 @@ enum Phase {
     Absent(Absence),
     Open,
     Recording,
-    /// The media is closed for the job that is running, or with none, until a sanitize has passed.
+    /// The media is closed for the job that is running, or, if there is no job, until a sanitize has passed.
     Closed,
 }
 
@@ -53,7 +53,7 @@ pub(super) struct Ownership {
     /// How the last job ended.
     result: State,
     is_playing: bool,
-    /// This is true from the start of a sanitize until it has passed, also while the media is out.
+    /// Whether a sanitize has started and has not yet passed. This stays true while the media is out.
     is_sealed: bool,
     /// Whether nothing has been written since a sanitize passed.
     is_unused: bool,
@@ -102,7 +102,7 @@ impl Ownership {
             (_, Phase::Recording, true) => State::RecordAndPlay,
             (_, Phase::Recording, false) => State::Record,
             (.., true) => State::Play,
-            // A pass speaks of a medium, and this one is gone or has not been looked at.
+            // A pass applies to one medium, and that medium is removed or has not been checked yet.
             (_, Phase::Absent(why), _) if why != Absence::Dismounted && self.has_passed() => State::Idle,
             _ => self.result,
         }
@@ -158,7 +158,7 @@ impl Ownership {
         }
     }
 
-    /// Passes if whoever got the media at `epoch` still has the same media.
+    /// Passes if the media is still at `epoch`.
     pub fn is_unchanged(&self, epoch: Epoch) -> Result<(), Refusal> {
         if self.epoch == epoch { Ok(()) } else { Err(Refusal::Changed) }
     }
@@ -176,7 +176,7 @@ impl Ownership {
         self.has_job() || self.is_playing || self.phase == Phase::Recording
     }
 
-    /// Passes if a removal would cut nothing off. Media that waits for a sanitize to pass may leave too.
+    /// Passes if a removal would interrupt no work. Media that waits for a sanitize to pass may be removed too.
     pub fn may_leave(&self) -> Result<(), Refusal> {
         if self.is_at_work() {
             Err(Refusal::Busy)
@@ -199,7 +199,7 @@ impl Ownership {
         self.epoch.erasures += 1;
     }
 
-    /// Says whether the media is mounted, if a host may change that now.
+    /// Says whether the media is mounted, or fails if a host may not mount or dismount it now.
     fn is_mounted(&self) -> Result<bool, Refusal> {
         match self.phase {
             Phase::Absent(Absence::Removed) => Err(Refusal::NoMedia),
@@ -211,7 +211,7 @@ impl Ownership {
         }
     }
 
-    /// Begins to mount the media, which must then be recovered like any that arrives.
+    /// Begins to mount the media, which must then be recovered like newly inserted media.
     pub fn mount(&mut self) -> Result<Epoch, Refusal> {
         if self.is_mounted()? {
             return Err(Refusal::AlreadySo);
@@ -242,7 +242,7 @@ impl Ownership {
         Some(self.epoch)
     }
 
-    /// Fails if the media was removed meanwhile.
+    /// Ends a recovery, and opens the media unless it is sealed. Fails if the media was removed meanwhile.
     pub fn end_recovery(&mut self, epoch: Epoch) -> Result<(), Refusal> {
         self.is_unchanged(epoch)?;
         self.open_unless_sealed();
@@ -266,7 +266,8 @@ impl Ownership {
         Ok(())
     }
 
-    /// A recording that a removal has ended does not end the next one.
+    /// Ends the recording that began at `epoch`. Does nothing if a removal has ended that recording, so that a later
+    /// recording continues.
     pub fn end_recording(&mut self, epoch: Epoch) {
         if self.epoch == epoch && self.phase == Phase::Recording {
             self.phase = Phase::Open;
@@ -340,7 +341,7 @@ impl Ownership {
         }
     }
 
-    /// Ends the job. With no `result`, that of the job before stands.
+    /// Ends the job. With no `result`, the previous job's result is kept.
     pub fn end_job(&mut self, result: Option<State>) {
         self.job = None;
         if let Some(result) = result {
@@ -357,7 +358,7 @@ impl Ownership {
         self.is_sealed &= !self.has_passed();
     }
 
-    /// Takes the `result` that the medium which has come is known to have.
+    /// Sets the sanitize `result` from the history of a newly arrived medium.
     pub fn adopt_result(&mut self, result: State) {
         let fresh = Self::new(self.is_read_only, result);
         self.result = result;
@@ -365,7 +366,8 @@ impl Ownership {
         self.is_unused = fresh.is_unused;
     }
 
-    /// Withdraws a pass, which holds only until the medium is written. Says whether this is the first write since one.
+    /// Withdraws a pass, which holds only until the medium is written. Says whether this is the first write since a
+    /// pass.
     pub fn note_write(&mut self) -> bool {
         if self.has_passed() {
             self.result = State::Idle;

@@ -28,7 +28,7 @@ impl Media {
         self.geometry().blocks(self.raw_size)
     }
 
-    /// The failed-erase table, while the result of a sanitize stands. Never waits.
+    /// The failed-erase table, while the module shows the result of a sanitize. Never waits.
     pub fn failed_blocks(&self) -> Result<Vec<BlockId>, Refusal> {
         let has_result = matches!(self.state(), State::SanitizeFailed { .. } | State::SanitizePassed);
         if !has_result {
@@ -37,8 +37,8 @@ impl Media {
         Ok(self.history().table.with_standing(Standing::Failed).collect())
     }
 
-    /// Where `block` is, if a host may reach it now: any block in use while the media is open, and
-    /// only failed ones while a sanitize waits for their review. Never waits.
+    /// Returns the byte range of `block`, if a host may access the block now: any block in use while the media is open,
+    /// and only failed ones while a sanitize waits for their review. Never waits.
     pub fn reach_block(&self, block: BlockId, to_write: bool) -> Result<Range<u64>, Error> {
         self.reach(block, to_write).map(|reached| reached.bytes)
     }
@@ -68,27 +68,27 @@ impl Media {
         Ok(ReachableBlock { bytes, raw: current.layers.raw.clone(), epoch: owner.epoch() })
     }
 
-    fn reach_again(&self, block: BlockId, to_write: bool, epoch: Epoch) -> Result<(), Error> {
+    fn recheck_access(&self, block: BlockId, to_write: bool, epoch: Epoch) -> Result<(), Error> {
         if self.reach(block, to_write)?.epoch == epoch { Ok(()) } else { Err(Refusal::Changed.into()) }
     }
 
     /// Reads a physical block. Sectors that cannot be read are given as [`rmm_media::UNREADABLE`], and it is an error
-    /// if that is all of them.
+    /// if no sector can be read.
     pub fn read_block(&self, block: BlockId) -> Result<Vec<u8>, Error> {
         let ReachableBlock { bytes, raw, epoch } = self.reach(block, false)?;
         let (data, unreadable) = rmm_media::try_salvage(&*raw, bytes)?;
-        self.reach_again(block, false, epoch)?;
+        self.recheck_access(block, false, epoch)?;
         if unreadable > 0 {
             let failure = io::Error::other(format!("{unreadable} bytes of block {block} cannot be read"));
             self.journal().warn(&failure);
-            let noted = self.parts.failures.watch(Err::<(), _>(failure));
+            let noted = self.parts.failures.note_result(Err::<(), _>(failure));
             if unreadable >= data.len() {
                 noted?;
             }
         }
         if self.history().table.standing(block) == Some(Standing::Failed) {
             let _deciding = self.deciding.lock();
-            self.reach_again(block, false, epoch)?;
+            self.recheck_access(block, false, epoch)?;
             self.note_shown(block, &data)?;
         }
         Ok(data)
@@ -102,22 +102,22 @@ impl Media {
             let earlier_bad = self.history().table.mapped_out().partition_point(|&bad| bad < block);
             let skipped = earlier_bad as u64 * self.geometry().block_size();
             let _claim = self.claims.write(bytes.start - skipped..bytes.end - skipped);
-            let mark = self.flusher.mark();
+            let mark = self.flusher.failure_count();
             self.note_write();
             let result = raw.write_at(data, bytes.start);
             self.directory.forget();
-            self.parts.failures.watch(result)?;
+            self.parts.failures.note_result(result)?;
             Ok(self.flusher.sync_since(mark)?)
         };
         let _deciding = self.deciding.lock();
-        self.through_gate(|| self.reach_again(block, true, epoch), write)?;
+        self.with_shared_gate(|| self.recheck_access(block, true, epoch), write)?;
         if self.history().table.standing(block) != Some(Standing::Failed) {
             return Ok(());
         }
-        // What the operator has put there needs no review. What the block has kept instead still does.
+        // Data that the operator has written need no review. Old data that the block has kept instead still do.
         let (found, _) = salvage(&*raw, bytes);
         let wrong_bytes = found.iter().zip(data).filter(|(found, written)| found != written).count();
-        let is_theirs = data.len() == found.len() && wrong_bytes <= MAX_STUCK_BYTES;
-        if is_theirs { self.note_shown(block, &found) } else { Ok(()) }
+        let holds_written_data = data.len() == found.len() && wrong_bytes <= MAX_STUCK_BYTES;
+        if holds_written_data { self.note_shown(block, &found) } else { Ok(()) }
     }
 }

@@ -1,4 +1,4 @@
-//! What a recorder needs of the media: to have it for recording or playing, and a file that grows.
+//! A recorder's use of the media: claiming it for recording or playing, and appending to a file.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use rmm_volume::{Editor, Name, OpenFile, TimeType, Times};
 use super::unfinished::Listing;
 use crate::{Disk, Epoch, Error, Health, Media, Refusal};
 
-/// Keeps the module playing, and jobs out, until it is dropped.
+/// Keeps the module in the playing state, in which no job can begin, until it is dropped.
 pub struct Running(Arc<Media>);
 
 impl Drop for Running {
@@ -49,18 +49,18 @@ pub struct Recording {
 }
 
 impl Media {
-    /// Never waits.
+    /// Puts the module in the playing state. Never waits.
     pub fn begin_playing(self: &Arc<Self>) -> Result<Running, Refusal> {
         self.current.lock().owner.begin_playing()?;
         Ok(Running(self.clone()))
     }
 
-    /// Opens a file. With no name it gets the number after the highest that a file has.
+    /// Opens a file for recording. With no `name`, the file gets the number after the highest existing file number.
     pub fn begin_recording(self: &Arc<Self>, name: Option<Name>) -> Result<Recording, Error> {
         self.displace_slow_upload();
         let disk = self.disk()?;
         let open = || {
-            let storage = disk.unchecked();
+            let storage = disk.unchecked_storage();
             let opened = self.now();
             self.close_unfinished(&storage)?;
             let volume = disk.volume()?.ok_or(rmm_volume::Error::NoDirectory)?;
@@ -68,7 +68,7 @@ impl Media {
             let name = name.unwrap_or_else(|| Name::numbered(highest.map_or(1, |n| u64::from(n) + 1)));
             let mut editor = Editor::open(&storage, disk.block_size())?;
             editor.keep_margins();
-            // Checked apart, so that a refusal leaves the last job's result standing.
+            // This is checked first, so that a refusal does not clear the last job's result.
             editor.may_open(&name)?;
             let _state = RecordingState::begin(&disk)?;
             let before = Listing::of(&volume);
@@ -79,7 +79,7 @@ impl Media {
             let disk = disk.clone();
             Ok(Recording { name, disk, file, survey: Survey::default(), opened, before, created, _state })
         };
-        self.alone(|| disk.may_write(), open)
+        self.with_exclusive_gate(|| disk.may_write(), open)
     }
 
     pub(super) fn now(&self) -> DateTime {
@@ -106,14 +106,14 @@ impl Recording {
             length += packet.bytes().len();
             self.survey.add(packet);
         }
-        self.disk.recording(|storage| self.file.append(storage, &packets[..length]))?;
+        self.disk.write_for_recorder(|storage| self.file.append(storage, &packets[..length]))?;
         Ok(length == packets.len())
     }
 
     /// Makes all that has been appended survive a power cut.
     pub fn checkpoint(&mut self) -> Result<(), Error> {
         let times = self.next_times()?;
-        self.disk.recording(|storage| self.file.checkpoint(storage, times))
+        self.disk.write_for_recorder(|storage| self.file.checkpoint(storage, times))
     }
 
     /// Fails once the media has been pulled. Never waits.
@@ -124,7 +124,7 @@ impl Recording {
     pub fn close(mut self) -> Result<(), Error> {
         let media = self.disk.media.clone();
         let closed = self.next_times().and_then(|times| {
-            self.disk.recording(|storage| {
+            self.disk.write_for_recorder(|storage| {
                 self.file.close(storage, times)?;
                 media.note_finished();
                 Ok(())
@@ -136,8 +136,9 @@ impl Recording {
         closed
     }
 
-    /// What the entry is about to get: the times of the time packets, or else of the module's clock.
-    /// The volume is known by its creation times, so the note hears of a new one first.
+    /// Returns the times to write to the entry, from the time packets or else from the module's clock. The state
+    /// folder's note identifies the volume by its creation times, so the note is updated first if the creation time
+    /// changes.
     fn next_times(&mut self) -> Result<Times, Error> {
         let media = &self.disk.media;
         let now = self.disk.media.now();
@@ -149,7 +150,7 @@ impl Recording {
         if old != self.created {
             let listings =
                 [self.before.clone().with(&self.name, old), self.before.clone().with(&self.name, self.created)];
-            self.disk.recording(|_| {
+            self.disk.write_for_recorder(|_| {
                 media.note_unfinished(listings);
                 Ok(())
             })?;

@@ -20,7 +20,7 @@ use rmm_sanitize::{
 
 use super::arrival::Recovery;
 use super::history::{USED_MARKER, resting_state};
-use super::jobs::Granted;
+use super::jobs::JobMedia;
 use super::ownership::Ownership;
 use super::unfinished::NOTE_FILE;
 use super::{Layers, ModuleParts};
@@ -30,7 +30,7 @@ use crate::{Epoch, Error, Health, Job, Media, Progress, Refusal, ReportFiles, St
 #[doc(hidden)]
 pub struct StartedSanitize {
     pub job: Job,
-    /// The run that it goes on with, as that was saved. `None` if it is a new run.
+    /// The saved state of the run that is being resumed, or `None` for a new run.
     pub resumed: Option<Run>,
 }
 
@@ -47,20 +47,20 @@ impl RunOwner for RunReporter<'_> {
         self.media.save_dossier(&dossier).map_err(io::Error::other)
     }
 
-    fn progress(&mut self, now: Activity) -> bool {
+    fn progress(&mut self, activity: Activity) -> bool {
         let mut current = self.media.current.lock();
-        current.activity = Some(now);
-        current.owner.advance(Progress::of(now.work.done, now.work.total));
+        current.activity = Some(activity);
+        current.owner.advance(Progress::of(activity.work.done, activity.work.total));
         !current.owner.is_shut_down && current.owner.epoch() == self.epoch
     }
 }
 
-/// The medium that a decision is about.
+/// The medium on which a sanitize is about to be started, resumed or reviewed.
 struct TargetMedium {
     identity: MediumIdentity,
     layers: Layers,
     epoch: Epoch,
-    /// The particulars of this run alone. They win over those of [`Media::set_particulars`].
+    /// The particulars of this run alone. They override those of [`Media::set_particulars`].
     particulars: Particulars,
 }
 
@@ -74,7 +74,8 @@ impl TargetMedium {
         dossier.is_at_work_on(&*self.layers.connector, &self.identity)
     }
 
-    /// Refuses a medium that a run could not prove anything of, before that is closed.
+    /// Refuses a medium that has another user or has changed its size, since a run could prove nothing there. Call this
+    /// before closing the media.
     fn check(&self) -> Result<(), Error> {
         let raw = &self.layers.raw;
         let size = self.identity.description.size;
@@ -90,7 +91,7 @@ impl TargetMedium {
 }
 
 impl Media {
-    /// What the job is doing, once it has begun. Never waits.
+    /// The sanitize job's current activity, once the job has begun. Never waits.
     pub fn sanitize_activity(&self) -> Option<Activity> {
         self.current.lock().activity
     }
@@ -100,8 +101,8 @@ impl Media {
         self.sanitize_method
     }
 
-    /// Sets the particulars for the reports of the runs that are asked for from now on. A run that goes on by itself
-    /// keeps those that it has.
+    /// Sets the particulars for the reports of the runs that are requested from now on. A run that resumes
+    /// automatically keeps its own particulars.
     pub fn set_particulars(&self, particulars: &Particulars) {
         self.current.lock().next_annex.particulars.update(particulars);
     }
@@ -115,11 +116,11 @@ impl Media {
         self.is_overlay || self.options.has_fault_plan || self.has_faults.load(Relaxed)
     }
 
-    /// Identifies the medium, if `may` allows the decision. The caller holds `deciding`.
-    fn target(&self, may: fn(&Ownership) -> Result<(), Refusal>) -> Result<TargetMedium, Error> {
+    /// Identifies the medium, if `check_access` passes. The caller holds `deciding`.
+    fn target(&self, check_access: fn(&Ownership) -> Result<(), Refusal>) -> Result<TargetMedium, Error> {
         let (layers, epoch) = {
             let current = self.current.lock();
-            may(&current.owner)?;
+            check_access(&current.owner)?;
             (current.layers.clone(), current.owner.epoch())
         };
         let mut identity = MediumIdentity::of(&*layers.connector.medium()?)?;
@@ -127,16 +128,16 @@ impl Media {
         Ok(TargetMedium { identity, layers, epoch, particulars: Particulars::default() })
     }
 
-    /// Starts a run, or goes on with one for the same `request` that was cut off. Returns once a
-    /// restart would find it.
+    /// Starts a sanitize run, or resumes an interrupted run with the same `request`. Returns once the run is saved, so
+    /// that a restart would find it.
     pub fn sanitize(self: &Arc<Self>, request: Request) -> Result<Job, Error> {
         Ok(self.start_sanitize(request)?.job)
     }
 
-    /// Like [`Self::sanitize`], and also says whether an earlier run goes on.
+    /// Like [`Self::sanitize`], and also says whether an earlier run is resumed.
     #[doc(hidden)]
     pub fn start_sanitize(self: &Arc<Self>, request: Request) -> Result<StartedSanitize, Error> {
-        self.decide(|| self.run_on(self.target(Ownership::may_sanitize)?, request))
+        self.decide(|| self.start_or_continue(self.target(Ownership::may_sanitize)?, request))
     }
 
     /// Like [`Self::sanitize`], for the medium of `epoch` only, with `particulars` that no later run inherits.
@@ -148,7 +149,7 @@ impl Media {
     ) -> Result<Job, Error> {
         self.decide(|| {
             let target = TargetMedium { epoch, ..self.target(Ownership::may_sanitize)?.with(particulars) };
-            Ok(self.run_on(target, request)?.job)
+            Ok(self.start_or_continue(target, request)?.job)
         })
     }
 
@@ -156,19 +157,20 @@ impl Media {
         let deciding = self.deciding.lock();
         let decided = decision();
         drop(deciding);
-        // A cartridge that came back during a run that then could not be saved has waited for that.
+        // If a cartridge was reinserted during a run that could not be saved, its recovery is still due.
         self.arrive(Recovery::Full);
         decided
     }
 
-    fn run_on(self: &Arc<Self>, target: TargetMedium, request: Request) -> Result<StartedSanitize, Error> {
+    fn start_or_continue(self: &Arc<Self>, target: TargetMedium, request: Request) -> Result<StartedSanitize, Error> {
         if self.block_size().blocks_in(target.layers.raw.size()) < 3 {
             return Err(rmm_volume::Error::TooSmall.into());
         }
         target.check()?;
         let history = self.history();
-        let is_ours = |old: &&Dossier| old.verdict() == Verdict::Pass || target.is_medium_of(old) != Some(false);
-        let previous = history.dossier.as_ref().filter(is_ours);
+        let is_for_this_medium =
+            |old: &&Dossier| old.verdict() == Verdict::Pass || target.is_medium_of(old) != Some(false);
+        let previous = history.dossier.as_ref().filter(is_for_this_medium);
         let can_resume = |old: &&Dossier| {
             old.verdict() == Verdict::Incomplete
                 && old.record.run.step != Step::Done
@@ -176,7 +178,7 @@ impl Media {
         };
         if let Some(old) = previous.filter(can_resume) {
             tracing::info!("sanitize run {} goes on at step \"{}\"", old.record.run.number, old.record.run.step);
-            let job = self.go_on(old.clone(), target)?;
+            let job = self.continue_run(old.clone(), target)?;
             return Ok(StartedSanitize { job, resumed: Some(old.record.run.clone()) });
         }
         // A run that has left neither traces nor its label here was on another medium, and so are its bad blocks.
@@ -212,24 +214,24 @@ impl Media {
         Ok(StartedSanitize { job: self.launch(dossier, epoch, &particulars)?, resumed: None })
     }
 
-    /// Goes on with the run in `dossier`. Its report gets what the drive says of itself now, where that can be asked.
-    fn go_on(self: &Arc<Self>, mut dossier: Dossier, target: TargetMedium) -> Result<Job, Error> {
+    /// Resumes the run in `dossier`. The report gets the drive's current details, if the drive can be queried.
+    fn continue_run(self: &Arc<Self>, mut dossier: Dossier, target: TargetMedium) -> Result<Job, Error> {
         let TargetMedium { identity, epoch, particulars, .. } = target;
         dossier.record.run.resume(identity.description.simulated_faults);
         dossier.record.run.medium.hidden_area = identity.description.hidden_area;
         match (&mut dossier.annex.drive, identity.drive) {
-            (Some(then), Some(now)) => {
-                then.hpa = now.hpa;
-                then.dco = now.dco;
-                then.unallocated = now.unallocated;
-                then.other_namespaces = now.other_namespaces;
+            (Some(saved), Some(current)) => {
+                saved.hpa = current.hpa;
+                saved.dco = current.dco;
+                saved.unallocated = current.unallocated;
+                saved.other_namespaces = current.other_namespaces;
             }
-            (then, now) => *then = now,
+            (saved, current) => *saved = current,
         }
         self.launch(dossier, epoch, &particulars)
     }
 
-    /// Goes on with a run that was cut off, if there is one for this medium.
+    /// Resumes an interrupted sanitize run, if there is one for this medium.
     pub fn resume_sanitize(self: &Arc<Self>) -> Result<Option<Job>, Error> {
         self.decide(|| self.resume())
     }
@@ -245,15 +247,15 @@ impl Media {
             _ => return Ok(None),
         };
         let target = self.target(Ownership::may_sanitize)?;
-        // Nobody has asked for this, so a doubt is enough to stop it.
+        // No user has asked to resume, so any doubt about the medium prevents it.
         if target.is_medium_of(dossier) != Some(true) {
             return Err(Error::OtherMedium);
         }
-        let started = self.run_on(target.with(&dossier.annex.particulars), dossier.record.run.request)?;
+        let started = self.start_or_continue(target.with(&dossier.annex.particulars), dossier.record.run.request)?;
         Ok(Some(started.job))
     }
 
-    /// `.BBSECURE`: takes a block off the failed-erase table. After the last one, the run goes on.
+    /// `.BBSECURE`: takes a block off the failed-erase table. After the last failed block, the run resumes.
     pub fn accept_block(self: &Arc<Self>, block: BlockId) -> Result<(), Error> {
         self.decide(|| self.accept(block))
     }
@@ -280,7 +282,7 @@ impl Media {
         tracing::warn!("block {block} is accepted as secure by hand, though it could not be erased");
         if dossier.verdict() != Verdict::Fail {
             let target = target.with(&dossier.annex.particulars);
-            self.go_on(dossier, target)?;
+            self.continue_run(dossier, target)?;
             return Ok(());
         }
         self.save_dossier(&dossier)?;
@@ -310,7 +312,8 @@ impl Media {
         annex.drive_before_unhide = annex.drive_before_unhide.take().or(next_annex.drive_before_unhide);
         annex.clock_was_unset |= !rmm_rtc::is_host_time_known();
         annex.had_transcript |= self.journal().has_transcript();
-        let ((), granted) = self.begin_job(|owner| owner.begin_sanitize(epoch, Progress::of(work.done, work.total)))?;
+        let ((), job_media) =
+            self.begin_job(|owner| owner.begin_sanitize(epoch, Progress::of(work.done, work.total)))?;
         if let Err(error) = self.save_dossier(&dossier) {
             self.end_job(None);
             return Err(error);
@@ -323,7 +326,7 @@ impl Media {
         }
         self.parts.setups.seal();
         self.redact_journal();
-        self.spawn("sanitize", Health::OPERATIONAL_FAILURE, granted, |media, granted| media.run(dossier, granted))
+        self.spawn("sanitize", Health::OPERATIONAL_FAILURE, job_media, |media, job_media| media.run(dossier, job_media))
     }
 
     fn redact_journal(&self) {
@@ -334,7 +337,7 @@ impl Media {
         }
     }
 
-    fn run(&self, mut dossier: Dossier, Granted { layers, epoch }: Granted) -> Result<State, Error> {
+    fn run(&self, mut dossier: Dossier, JobMedia { layers, epoch }: JobMedia) -> Result<State, Error> {
         let ModuleParts { folder, setups, .. } = &self.parts;
         let _claim = self.take_over();
         let health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };

@@ -1,9 +1,9 @@
-//! Closing a volume that we left in mid-change.
+//! Closes a volume that this module left in mid-change.
 //!
-//! While we record, edit or erase, the volume's Shutdown flag is clear, and its directory is true at
-//! every moment. So after a cut, all that it needs is the flag, and an entry for the last moments' packets. But a
-//! volume that came so from another recorder is not ours to change. A note in the
-//! state folder tells the two apart: it has a digest of each listing that our change can leave.
+//! While the module records, edits or erases, the volume's Shutdown flag is clear, and its directory is valid at every
+//! moment. So after a power cut, the volume needs only the flag, and an entry for the last packets. But a volume that
+//! another recorder left open must not be changed. A note in the state folder tells the two apart: it has a digest of
+//! each listing that the module's change can leave.
 
 use std::sync::Arc;
 
@@ -18,8 +18,8 @@ use crate::Error;
 use crate::state::{FORMAT, read_json};
 
 pub(super) const NOTE_FILE: &str = "recording.json";
-/// How a configuration file's name begins. So does the stand-in name that an upload has while the file that it replaces
-/// is still there.
+/// The prefix of a configuration file's name. An upload's stand-in name has the same prefix while the file that it
+/// replaces is still there.
 const CONFIGURATION_PREFIX: &str = "recorder_configuration_file_";
 
 #[derive(Deserialize, Serialize)]
@@ -29,7 +29,7 @@ struct Note {
     listings: Option<Vec<String>>,
 }
 
-/// The names and creation times of a volume's recordings.
+/// A digest of the names and creation times of a volume's recordings.
 #[derive(Clone, Default)]
 pub(super) struct Listing(Sha256);
 
@@ -54,7 +54,8 @@ impl Listing {
 }
 
 impl Media {
-    /// Call before a change that can leave the volume with any of these `listings`.
+    /// Saves a note that a change is under way. Call this before a change that can leave the volume with any of these
+    /// `listings`.
     pub(super) fn note_unfinished(&self, listings: impl IntoIterator<Item = Listing>) {
         let note = Note { format: FORMAT, listings: Some(listings.into_iter().map(Listing::digest).collect()) };
         if let Err(error) = self.parts.folder.save_json(NOTE_FILE, &note) {
@@ -62,7 +63,8 @@ impl Media {
         }
     }
 
-    /// Call once the volume is closed. A note that stays does no harm to a volume whose flag is set.
+    /// Removes the note. Call this once the volume is closed. A note that stays does no harm to a volume whose flag is
+    /// set.
     pub(super) fn note_finished(&self) {
         if let Err(error) = self.parts.folder.remove(NOTE_FILE) {
             tracing::debug!("{error}");
@@ -75,15 +77,16 @@ impl Media {
             return Ok(());
         }
         let disk = self.disk()?;
-        self.alone(|| disk.may_write(), || self.close_unfinished(&disk.unchecked()))
+        self.with_exclusive_gate(|| disk.may_write(), || self.close_unfinished(&disk.unchecked_storage()))
     }
 
-    /// Closes the volume on `storage`, if it is one that we left in mid-change. The caller has it to itself.
+    /// Closes the volume on `storage`, if this module left it in mid-change. The caller has exclusive use of `storage`.
     pub(super) fn close_unfinished(&self, storage: &dyn Storage) -> Result<(), Error> {
         let Some(note) = read_json::<Note>(&self.parts.folder.path().join(NOTE_FILE))? else { return Ok(()) };
-        let is_ours = |volume: &Volume| note.listings.is_none_or(|ours| ours.contains(&Listing::of(volume).digest()));
-        // The note is kept for its own cartridge, which may still come.
-        let Some(volume) = Volume::read(storage, self.block_size())?.filter(is_ours) else { return Ok(()) };
+        let matches_note =
+            |volume: &Volume| note.listings.is_none_or(|digests| digests.contains(&Listing::of(volume).digest()));
+        // The note is kept for its own cartridge, which may yet be inserted.
+        let Some(volume) = Volume::read(storage, self.block_size())?.filter(matches_note) else { return Ok(()) };
         if !volume.catalog.clean {
             let adopted = rmm_volume::close_cut_off(storage, self.block_size())?;
             self.journal()

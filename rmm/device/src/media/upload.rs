@@ -20,7 +20,7 @@ use super::unfinished::Listing;
 use crate::{Disk, Error, Media};
 
 /// An upload that has waited this long for its source, all waits together, gives way to a recording.
-const TOO_SLOW: Duration = Duration::from_secs(10);
+const MAX_SOURCE_WAIT: Duration = Duration::from_secs(10);
 
 #[non_exhaustive]
 pub struct Added {
@@ -28,17 +28,17 @@ pub struct Added {
     #[doc(hidden)]
     pub name: Name,
     pub sha256: [u8; 32],
-    /// Sentences for the operator.
+    /// Warnings for the operator.
     pub warnings: Vec<String>,
 }
 
-/// An upload's hold on the media, which others can end.
+/// An upload's hold on the media, which a recording or a reset can end.
 ///
-/// They release it only while the upload waits for its source, so no write of the upload's comes after that. The lock
-/// is taken before that of the media's `current`.
+/// Other threads release the hold only while the upload waits for its source, so the upload never writes after the
+/// release. The hold's lock is taken before the media's `current` lock.
 #[derive(Default)]
-pub(super) struct Hold {
-    /// `None` once it is released.
+pub(super) struct UploadHold {
+    /// Keeps the media in the recording state. `None` once the hold is released.
     state: Option<RecordingState>,
     waiting_since: Option<Instant>,
     /// The sum of the waits that have ended.
@@ -47,7 +47,7 @@ pub(super) struct Hold {
     ended_by: Option<&'static str>,
 }
 
-impl Hold {
+impl UploadHold {
     fn end(&mut self, cause: &'static str) {
         self.ended_by = Some(cause);
         if self.waiting_since.is_some() {
@@ -65,8 +65,8 @@ impl Hold {
     }
 }
 
-/// The hold of the latest upload, for as long as that lasts.
-pub(super) type LatestUpload = Mutex<Weak<Mutex<Hold>>>;
+/// The hold of the latest upload, for as long as the upload lasts.
+pub(super) type LatestUpload = Mutex<Weak<Mutex<UploadHold>>>;
 
 impl Media {
     /// Frees the media from an upload that is slow, since a flight cannot wait. Never waits.
@@ -74,12 +74,12 @@ impl Media {
     pub fn displace_slow_upload(&self) {
         let Some(hold) = self.upload.lock().upgrade() else { return };
         let mut hold = hold.lock();
-        if hold.waiting_since.is_some_and(|since| hold.waited + since.elapsed() >= TOO_SLOW) {
+        if hold.waiting_since.is_some_and(|since| hold.waited + since.elapsed() >= MAX_SOURCE_WAIT) {
             hold.end("the upload was slow, and a recording needed the media");
         }
     }
 
-    /// Never waits.
+    /// Ends the current upload, if there is one, because the module is being reset. Never waits.
     pub(crate) fn end_upload_for_reset(&self) {
         let Some(hold) = self.upload.lock().upgrade() else { return };
         hold.lock().end("the module was reset");
@@ -93,7 +93,8 @@ impl Disk {
         Ok(())
     }
 
-    /// Stores the `size` bytes of `source`. `modified` dates a file whose packets do not, and is now by default.
+    /// Adds a file with the `size` bytes of `source`. `modified` dates the file if its packets give no time, and
+    /// defaults to the current time.
     pub fn add_file(
         &self,
         name: &Name,
@@ -104,13 +105,14 @@ impl Disk {
         self.upload(name.as_str(), size, modified, source)
     }
 
-    /// What [`Self::upload`] would call the file, or why it would refuse it. Nothing is written.
+    /// Returns the name that [`Self::upload`] would give the file, or the error with which it would refuse the file.
+    /// Nothing is written.
     #[doc(hidden)]
     pub fn plan_upload(&self, wanted: &str, size: u64) -> Result<add::Added, Error> {
         let mut body = Body { source: io::empty(), sum: Sha256::new(), hold: Arc::default() };
         let files = [self.incoming(wanted, size, None, &mut body)];
-        let storage = self.unchecked();
-        self.media.alone(|| self.may_write(), || Ok(self.plan(&storage, &files)?.added))
+        let storage = self.unchecked_storage();
+        self.media.with_exclusive_gate(|| self.may_write(), || Ok(self.plan(&storage, &files)?.added))
     }
 
     /// [`Self::add_file`] for a name that may have to be made safe.
@@ -123,18 +125,18 @@ impl Disk {
         source: impl Read,
     ) -> Result<Added, Error> {
         let media = &self.media;
-        let hold = Arc::<Mutex<Hold>>::default();
+        let hold = Arc::<Mutex<UploadHold>>::default();
         let mut body = Body { source, sum: Sha256::new(), hold: hold.clone() };
         let mut files = [self.incoming(wanted, size, modified, &mut body)];
-        let storage = self.unchecked();
+        let storage = self.unchecked_storage();
         let begin = || {
             let plan = self.plan(&storage, &files)?;
             *media.upload.lock() = Arc::downgrade(&hold);
             hold.lock().state = Some(RecordingState::begin(self)?);
             Ok::<_, Error>(plan)
         };
-        let plan = media.alone(|| self.may_write(), begin)?;
-        let stored = plan.store(&Gated { disk: self, hold: &hold }, &mut files, &Silent)?;
+        let plan = media.with_exclusive_gate(|| self.may_write(), begin)?;
+        let stored = plan.store(&GatedStorage { disk: self, hold: &hold }, &mut files, &Silent)?;
         drop(files);
         let commit = || {
             let before = self.volume()?.as_deref().map(Listing::of).unwrap_or_default();
@@ -144,7 +146,7 @@ impl Disk {
             media.note_finished();
             Ok::<_, Error>(added)
         };
-        let mut added = media.alone(|| self.may_read(), commit)?;
+        let mut added = media.with_exclusive_gate(|| self.may_read(), commit)?;
         self.may_read()?;
         hold.lock().state = None;
         let name = added.entries.remove(0).name;
@@ -165,7 +167,7 @@ impl Disk {
         Incoming { name: wanted.into(), size, dating, contents: Box::new(body) }
     }
 
-    /// The caller has the gate alone.
+    /// Closes an unfinished volume, and plans where the upload goes. The caller holds the gate exclusively.
     fn plan<'a>(&self, storage: &'a dyn Storage, files: &[Incoming<'_>]) -> Result<Plan<'a>, Error> {
         self.media.close_unfinished(storage)?;
         Ok(Plan::new(storage, self.block_size(), files, Naming::Safe)?)
@@ -189,7 +191,7 @@ impl From<add::Error> for Error {
 struct Body<R> {
     source: R,
     sum: Sha256,
-    hold: Arc<Mutex<Hold>>,
+    hold: Arc<Mutex<UploadHold>>,
 }
 
 impl<R: Read> Contents for &mut Body<R> {
@@ -219,12 +221,12 @@ impl<R: Read> Contents for &mut Body<R> {
 
 /// The medium for an upload's data. Every call checks that it is still the same cartridge, and a refusal travels
 /// inside the I/O error.
-struct Gated<'a> {
+struct GatedStorage<'a> {
     disk: &'a Disk,
-    hold: &'a Mutex<Hold>,
+    hold: &'a Mutex<UploadHold>,
 }
 
-impl Storage for Gated<'_> {
+impl Storage for GatedStorage<'_> {
     fn size(&self) -> u64 {
         self.disk.storage.size()
     }
@@ -239,10 +241,10 @@ impl Storage for Gated<'_> {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.disk.recording(|storage| storage.write_at(data, offset)).map_err(io::Error::other)
+        self.disk.write_for_recorder(|storage| storage.write_at(data, offset)).map_err(io::Error::other)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.disk.recording(|storage| storage.sync()).map_err(io::Error::other)
+        self.disk.write_for_recorder(|storage| storage.sync()).map_err(io::Error::other)
     }
 }

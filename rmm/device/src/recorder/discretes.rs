@@ -24,7 +24,7 @@ impl<T> From<Switches<T>> for [T; 5] {
     }
 }
 
-/// What a press asks for.
+/// The action that pressing a switch requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Stop,

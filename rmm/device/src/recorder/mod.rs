@@ -1,4 +1,5 @@
-//! How a recorder plugs into the module: what the commands and the API ask of it, and what it tells them.
+//! The interface between the module and a recorder: the orders that the commands and the API give, and the recorder's
+//! reports.
 
 mod discretes;
 mod statistics;
@@ -17,7 +18,7 @@ pub use discretes::{Action, Discretes, Lamp, Lamps, SwitchChange, Switches};
 pub use rmm_packet::Channels;
 pub use statistics::{ByteCounts, ChannelHealth, LoggedEvent, Reception};
 
-/// Where TCP readers connect (10.3.9.2).
+/// The port to which TCP readers connect (10.3.9.2).
 pub const TCP_PORT: u16 = 10620;
 
 /// A recorder, as the module's services see it. Calls may wait for a disk unless they say otherwise.
@@ -26,13 +27,13 @@ pub trait RecorderControl: Send + Sync {
 
     fn activity(&self) -> Activity;
 
-    /// What has come from the network since the start. Never waits.
+    /// Counts of the data received from the network since the start. Never waits.
     fn reception(&self) -> Reception;
 
     /// How often the stream port's buffer has overflowed. Never waits.
     fn overflows(&self) -> u64;
 
-    /// What became of the bytes that came. Never waits.
+    /// Counts of the received bytes, by what happened to them. Never waits.
     fn bytes(&self) -> ByteCounts;
 
     fn discretes(&self) -> Discretes;
@@ -54,7 +55,7 @@ pub trait RecorderControl: Send + Sync {
 /// A place among the recordings.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
-    /// So many blocks into a file.
+    /// A file's name, and a block offset within that file.
     File(String, u64),
     Block(u64),
     Time(Moment),
@@ -84,7 +85,7 @@ pub enum Order {
     Shuttle(Option<Location>),
     /// Moves the play point.
     Find(Location),
-    /// A replay sends the packets of channel `source` as channel `output`.
+    /// Makes a replay send the packets of channel `source` as channel `output`.
     Assign {
         output: u16,
         source: u16,
@@ -96,7 +97,7 @@ pub enum Order {
     Resume,
     /// Adds a UDP destination, or more channels to one.
     Publish(Destination),
-    /// Takes channels from every UDP destination.
+    /// Removes channels from every UDP destination.
     Unpublish(Channels),
     /// Lets TCP readers connect to this port.
     Listen(u16, Channels),
@@ -104,11 +105,11 @@ pub enum Order {
     Connect(SocketAddr, Channels),
     UnpublishTcp,
     Switch(SwitchChange),
-    /// Where the switches on wires stand, and what they have asked for.
+    /// The positions of the wired switches, and the actions that they have requested.
     Wired(Switches, Vec<Action>),
 }
 
-/// What `.STOP` ends.
+/// The activity that `.STOP` ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
     Record,
@@ -116,7 +117,7 @@ pub enum Stop {
     Both,
 }
 
-/// What a recorder is doing.
+/// A recorder's current recording, replay, destinations and counts.
 #[derive(Serialize)]
 pub struct Activity {
     pub recording: Option<OpenRecording>,
@@ -149,7 +150,7 @@ pub struct Destination {
     pub channels: Channels,
 }
 
-/// Where packets go, as it is listed.
+/// A destination of packets, in the form in which it is listed.
 #[derive(Serialize)]
 pub struct Outlet {
     pub to: SocketAddr,

@@ -1,4 +1,4 @@
-//! What a recorder tells of the streams that it takes.
+//! A recorder's statistics on the streams that it receives.
 
 use jiff::Timestamp;
 use rmm_stream::Counts;
@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::Health;
 
-/// What has come from the network since the start.
+/// Counts of the data received from the network since the start.
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Reception {
     #[serde(flatten)]
@@ -21,11 +21,11 @@ impl Reception {
     }
 }
 
-/// What became of the bytes that came. The seven after `received` add up to it.
+/// Counts of the received bytes, by what happened to them. The seven fields after `received` add up to `received`.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct ByteCounts {
-    /// All bytes that came, less their transfer headers.
+    /// All bytes received, without their transfer headers.
     pub received: u64,
     /// Bytes that are synced, and within a file's entry.
     pub recorded: u64,
@@ -33,7 +33,7 @@ pub struct ByteCounts {
     pub waiting: u64,
     /// Bytes that came while no file was open.
     pub idle: u64,
-    /// Bytes in disabled channels, or in index packets that ours replace.
+    /// Bytes in disabled channels, or in index packets that the recorder replaces with its own.
     pub left_out: u64,
     pub repeated: u64,
     /// Bytes that never became whole packets.
@@ -60,19 +60,19 @@ impl ByteCounts {
     }
 }
 
-/// A channel that the setup record describes, or that has come.
+/// The health of a channel that the setup record describes, or whose packets have been received.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ChannelHealth {
     pub id: u16,
     /// The name as the stream or its setup record has it, so it may be any text.
     pub name: String,
-    /// The health word, or `None` for a channel that is disabled and has not come.
+    /// The health word, or `None` for a channel that is disabled and has had no packets.
     pub word: Option<Health>,
     pub critical_mask: Health,
 }
 
 impl ChannelHealth {
-    /// A channel's bits are in the range that figure 10-114 leaves to the maker.
+    /// The channel has missed packets. A channel's bits are in the range that figure 10-114 leaves to the maker.
     pub const GAP: Health = Health(0x100);
     pub const SILENT: Health = Health(0x200);
     pub const DEFINED: [(Health, &str); 2] = [(Self::GAP, "Packets missing"), (Self::SILENT, "No data")];
