@@ -1,7 +1,7 @@
-//! Data that tell which address they were written to.
+//! Test data that encode the address they were written to.
 //!
-//! The 64-bit word at byte 8n is a key plus n times an odd number. That is quick to make, no drive can
-//! compress it or find two sectors alike, and any word gives its n back.
+//! The 64-bit word at byte 8n is a key plus n times an odd number. Such data are quick to generate, no drive can
+//! compress or deduplicate them, and n can be recovered from any word.
 
 use sha2::{Digest, Sha256};
 
@@ -12,6 +12,7 @@ const STRIDE: u64 = 0x9E37_79B9_7F4A_7C15;
 const INVERSE: u64 = 0xF1DE_83E1_9937_733D;
 const _: () = assert!(STRIDE.wrapping_mul(INVERSE) == 1);
 
+/// A generator of address-encoding data for one run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Addresses {
     key: u64,
@@ -45,24 +46,25 @@ impl Addresses {
         rest.copy_from_slice(&word.to_le_bytes()[..rest.len()]);
     }
 
-    /// Where `word` was written to, if it can be ours.
-    fn place(self, word: &[u8; 8]) -> Option<u64> {
+    /// Returns the offset that `word` was written to, or `None` if this generator cannot have produced the word.
+    fn origin_of(self, word: &[u8; 8]) -> Option<u64> {
         let index = u64::from_le_bytes(*word).wrapping_sub(self.key).wrapping_mul(INVERSE);
         index.checked_mul(8).filter(|&at| at < self.size)
     }
 
-    /// Whether `bytes` begin with two words of ours.
-    pub fn begin(self, bytes: &[u8]) -> bool {
+    /// Whether `bytes` begin with two consecutive words from this generator.
+    pub fn is_at_start_of(self, bytes: &[u8]) -> bool {
         let [first, second, ..] = bytes.as_chunks().0 else { return false };
-        self.place(first).is_some_and(|at| self.place(second) == Some(at + 8))
+        self.origin_of(first).is_some_and(|at| self.origin_of(second) == Some(at + 8))
     }
 
-    /// The first place in `found`, which was read at `offset`, that has another address's data; and that address.
-    /// One word in some millions looks like ours by chance, so it takes two different ones in a sector.
-    pub fn misplaced(self, found: &[u8], offset: u64) -> Option<(u64, u64)> {
+    /// Finds the first word in `found`, which was read at `offset`, that belongs to another address. Returns the word's
+    /// offset and that address. One word in some millions matches by chance, so a sector must hold two different
+    /// misplaced words.
+    pub fn find_misplaced(self, found: &[u8], offset: u64) -> Option<(u64, u64)> {
         for (sector, start) in found.chunks(512).zip((offset..).step_by(512)) {
             let words = sector.as_chunks().0.iter().zip((start..).step_by(8));
-            let places = words.filter_map(|(word, at)| Some((at, self.place(word)?)));
+            let places = words.filter_map(|(word, at)| Some((at, self.origin_of(word)?)));
             let mut misplaced = places.filter(|(at, origin)| at != origin);
             if let Some((at, origin)) = misplaced.next()
                 && misplaced.any(|(_, other)| other != origin)

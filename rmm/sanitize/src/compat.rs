@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Names that were released and have since moved. They keep working, and this project does not use them.
 #![allow(deprecated)]
 
 use std::io;
@@ -29,13 +29,14 @@ impl RunOwner for Owner<'_> {
         self.0.save(&dossier.record)
     }
 
-    fn progress(&mut self, now: Activity) -> bool {
-        self.0.progress(now.work)
+    fn progress(&mut self, activity: Activity) -> bool {
+        self.0.progress(activity.work)
     }
 }
 
-/// A record does not say what was accepted, so that is taken to be what the block holds now. Nor does it
-/// keep the label's blocks when it is saved: [`crate::History`] has them.
+/// Continues the run of `record`. A record does not store the contents that an operator accepted, so the current
+/// contents of each accepted block are assumed. A saved record also lacks the label's blocks: [`crate::History`] has
+/// them.
 #[deprecated = "use `carry_on`"]
 #[doc(hidden)]
 pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal) -> Result<(), Halt> {

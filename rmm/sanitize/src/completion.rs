@@ -1,4 +1,4 @@
-//! Step j: the volume that a sanitize leaves. It is the same on every run, with no name and no
+//! Step j of Appendix 10-B: the volume that a sanitize leaves. The volume is the same on every run, with no name and no
 //! times, so that every bit of it can be checked afterwards.
 //!
 //! | Logical block | Holds |
@@ -24,12 +24,12 @@ pub(crate) struct Completion {
     pub block_size: BlockSize,
     /// How many bytes of the medium hosts see.
     pub size: u64,
-    /// The directory is left out until the file has been read back.
+    /// Whether the directory is included. It is left out until the file has been read back.
     pub has_directory: bool,
 }
 
 impl Completion {
-    /// The bytes that the completion file takes. The range is empty if the medium has no room for the file.
+    /// The byte range of the completion file. The range is empty if the medium has no room for the file.
     pub fn file(self) -> Range<u64> {
         self.block_size.offset(FILE_START)..self.block_size.offset(self.block_size.block_at(self.size))
     }
@@ -47,7 +47,7 @@ impl Completion {
     /// since they were written shifts the text, and changes the sizes in the directory.
     pub fn may_hold(self, sector: &[u8]) -> bool {
         const SIZES: Range<usize> = 128..144;
-        let is_alike = |(at, (ours, found)): (usize, (&u8, &u8))| ours == found || SIZES.contains(&at);
+        let is_alike = |(at, (expected, found)): (usize, (&u8, &u8))| expected == found || SIZES.contains(&at);
         is_text(sector) || self.directory().iter().zip(sector).enumerate().all(is_alike)
     }
 
@@ -76,7 +76,8 @@ impl Completion {
 /// Whether `bytes` are a piece of the completion file, from anywhere in it.
 pub(crate) fn is_text(bytes: &[u8]) -> bool {
     let (start, rest) = bytes.split_at(TEXT.len().min(bytes.len()));
-    let starts_at = |phase| start.iter().zip(TEXT.iter().cycle().skip(phase)).all(|(found, ours)| found == ours);
+    let starts_at =
+        |phase| start.iter().zip(TEXT.iter().cycle().skip(phase)).all(|(found, expected)| found == expected);
     (0..TEXT.len()).any(starts_at) && *rest == bytes[..rest.len()]
 }
 

@@ -1,5 +1,5 @@
-//! All that is saved of a medium's sanitizing: the [`Record`] of the standard's steps, and the
-//! [`Annex`] of what we add to them.
+//! The saved state of a sanitize run: the [`Record`] of the standard's steps, and the [`Annex`] of this
+//! implementation's additions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -12,14 +12,14 @@ use sha2::{Digest, Sha256};
 
 use crate::{Evidence, Label, MAX_BAD_BLOCKS, MediumIdentity, Record, Request, Standing, Step, Table, Verdict};
 
-/// A step that Appendix 10-B does not have.
+/// An extra step that this implementation adds to Appendix 10-B.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Check {
     /// Data that differ by address are written everywhere, and then read.
     Addresses,
-    /// After a wait or a cut, the medium is read to see that it holds only what the run wrote.
+    /// After a wait or an interruption, the medium is read to check that it holds only the run's data.
     Continuity,
     /// The good blocks are erased once more, which pushes step h's writes out of the drive's cache.
     Eviction,
@@ -42,7 +42,7 @@ impl fmt::Display for Check {
 #[non_exhaustive]
 pub struct AddedStep {
     pub check: Check,
-    /// What the check counted. Its `step` is the standard's step at which the run stood then.
+    /// The check's counts. Their `step` is the standard step that the run was in at the time.
     #[serde(flatten)]
     pub evidence: Evidence,
 }
@@ -56,13 +56,13 @@ pub enum Obstacle {
         cause: String,
     },
     TooManyBadBlocks,
-    /// Two addresses reach the same cells. This is the first pair found, and `other` is `None` if it cannot be told.
+    /// Two addresses reach the same cells. This is the first pair found, and `other` is `None` if it is unknown.
     SharedCells {
         offset: u64,
         other: Option<u64>,
     },
     NoRoom,
-    /// An unfinished run has seen the medium with this many bytes.
+    /// The medium has shrunk since an unfinished run, in which its size `was` this many bytes.
     Shrunk {
         was: u64,
     },
@@ -91,7 +91,7 @@ impl fmt::Display for Obstacle {
     }
 }
 
-/// What an operator can see of a failed block.
+/// A summary of a failed block's contents, as an operator can read them.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct Contents {
@@ -101,14 +101,14 @@ pub struct Contents {
 }
 
 impl Contents {
-    /// `bytes` has [`UNREADABLE`] where the block cannot be read.
+    /// Summarizes a block's `bytes`, which hold [`UNREADABLE`] where the block cannot be read.
     pub fn of(bytes: &[u8]) -> Self {
         let has_unreadable_sectors = bytes.chunks(512).any(|sector| sector.iter().zip(UNREADABLE).all(|(a, b)| a == b));
         Self { sha256: hex::encode(Sha256::digest(bytes)), has_unreadable_sectors }
     }
 }
 
-/// What the operator says of a run.
+/// The details that the operator supplies for a run's report.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -132,7 +132,7 @@ impl Particulars {
     }
 }
 
-/// What shows whether a drive's own erase has worked.
+/// The evidence of whether a drive's own erase has worked.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -150,7 +150,7 @@ pub struct PurgeEvidence {
     pub was_followed_by_wait: bool,
 }
 
-/// The part of a run that its report gives beside the standard's.
+/// The report data of a run that go beyond the standard's steps.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
 #[non_exhaustive]
@@ -165,27 +165,27 @@ pub struct Annex {
     pub added_steps: Vec<AddedStep>,
     pub obstacles: Vec<Obstacle>,
     pub purge: Option<PurgeEvidence>,
-    /// How often the run began again, since the medium held something that it had not written.
+    /// How many times the run restarted because the medium held data that the run had not written.
     pub restarts: u32,
-    /// How often the whole medium stopped answering for a while.
+    /// How many times the whole medium stopped answering for a while.
     pub outages: u64,
     /// How many blocks failed in a pass, but not when the pass was repeated. They stay in use.
     pub passing_errors: u64,
-    /// Blocks that have taken writes and still shown old data, in this run or an earlier one. Only an
-    /// operator can accept them.
+    /// Blocks that have accepted writes and still shown old data, in this run or an earlier one. They can pass only if
+    /// an operator accepts them.
     pub kept_old_data: BTreeSet<BlockId>,
     /// Why the kernel may still have pages of the medium's partitions.
     pub kernel_cache_error: Option<String>,
     /// Whether the module's transcript went to a file of the user's.
     pub had_transcript: bool,
-    /// Whether the station had neither a hardware clock nor a time server when the run began or went on.
+    /// Whether the station had neither a hardware clock nor a time server when the run began or resumed.
     pub clock_was_unset: bool,
     /// Whether the station's clock has jumped during the run.
     pub clock_jumped: bool,
 }
 
 impl Annex {
-    /// Why the run's dates and times are not to be trusted, as a sentence. Its seconds do not depend on that clock.
+    /// A sentence on why the run's dates and times are unreliable, if they are. Durations do not depend on that clock.
     pub fn clock_warning(&self) -> Option<&'static str> {
         if self.clock_jumped {
             Some("The station's clock jumped during the run, so the dates and times are not to be trusted.")
@@ -199,21 +199,24 @@ impl Annex {
     }
 }
 
+/// The complete saved state of a medium's latest run, including its bad-block table.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(from = "SavedDossier", into = "SavedDossier")]
 #[non_exhaustive]
 pub struct Dossier {
     pub record: Record,
     pub annex: Annex,
-    /// What each failed or accepted block held when it was last shown. An acceptance covers only those bytes.
+    /// The contents of each failed or accepted block when it was last shown. An acceptance covers only those bytes.
     pub(crate) contents: BTreeMap<BlockId, Contents>,
-    /// What an earlier run's operator accepted, and when. It holds again for the very same bytes.
+    /// The block contents that an operator accepted in an earlier run, and when. An acceptance applies again if the
+    /// bytes are identical.
     pub(crate) earlier_acceptances: BTreeMap<BlockId, (Contents, Timestamp)>,
     /// The blocks that have failed the latest address test.
     pub(crate) unproven: BTreeSet<BlockId>,
-    /// The blocks that the pass under way has put in the table, and that its repeat has yet to confirm as bad.
+    /// The blocks that the current pass has added to the table, and that a repeat of the pass has yet to confirm as
+    /// bad.
     pub(crate) suspects: BTreeSet<BlockId>,
-    /// What was being written when the medium last went away, and whether it had gone away there before.
+    /// The range being written when the medium last disconnected, and whether it had disconnected there before.
     pub(crate) lost_at: Option<(Range<u64>, bool)>,
     /// A digest of the medium's start before the run's first write.
     pub(crate) head: Option<String>,
@@ -280,7 +283,7 @@ impl From<Record> for Dossier {
 }
 
 impl Dossier {
-    /// The start of run `number` on a `medium` whose bad blocks are in `table`.
+    /// Creates the dossier of run `number` on a `medium` whose bad blocks are in `table`.
     pub fn begin(
         number: u32,
         request: Request,
@@ -297,7 +300,7 @@ impl Dossier {
         Self { annex: Annex { drive: medium.drive, ..Annex::default() }, ..record.into() }
     }
 
-    /// Takes note of what was accepted in `earlier`, a run on the same medium. A block with unreadable
+    /// Carries over the acceptances of `earlier`, a run on the same medium. A block with unreadable
     /// sectors is left out, since nothing could show that it still holds the same bytes.
     pub fn remember_acceptances(&mut self, earlier: &Self) {
         let accepted = earlier.record.table.iter().filter_map(|(id, entry)| {
@@ -307,7 +310,7 @@ impl Dossier {
         self.earlier_acceptances = earlier.earlier_acceptances.clone().into_iter().chain(accepted).collect();
     }
 
-    /// Takes note of where the medium went away or kept old data in an `earlier` run. The medium may not show either.
+    /// Carries over where the medium disconnected or kept old data in an `earlier` run. This run may see neither fault.
     pub fn remember_faults(&mut self, earlier: &Self) {
         if earlier.medium().is_same(&self.medium()) && !earlier.record.run.medium.simulated_faults {
             self.lost_at = earlier.lost_at.clone();
@@ -316,14 +319,14 @@ impl Dossier {
         }
     }
 
-    /// Takes note of the blocks that, by the `label`, kept old data in a run at another station.
+    /// Carries over the blocks that, according to the `label`, kept old data in a run at another station.
     pub fn remember_label(&mut self, label: &Label) {
         let is_in_table = |id: &&BlockId| self.record.table.standing(**id).is_some();
         self.annex.kept_old_data.extend(label.kept_old_data.iter().filter(is_in_table));
     }
 
-    /// Carries over the shared cells that an `earlier` run found: they stay, but a cache may hide them from this run.
-    /// Only the earlier run's `label` shows that this is the medium which had them.
+    /// Carries over the shared cells that an `earlier` run found. The defect is permanent, but a cache may hide it from
+    /// this run. Only the earlier run's `label` proves that this is the same medium.
     pub fn remember_shared_cells(&mut self, earlier: &Self, label: &Label) {
         if label.run_id == earlier.record.run.id() && !earlier.record.run.medium.simulated_faults {
             let is_shared = |it: &&Obstacle| matches!(it, Obstacle::SharedCells { .. });
@@ -333,19 +336,20 @@ impl Dossier {
         }
     }
 
-    /// A medium that has shrunk since an `earlier` run failed to pass has taken data out of reach.
+    /// Adds an obstacle if the medium has shrunk since an `earlier` run that did not pass, since data may be out of
+    /// reach.
     pub fn remember_size(&mut self, earlier: &Self) {
-        let now = &self.record.run.medium;
-        let then = &earlier.record.run.medium;
-        let mut was = then.size;
+        let current = &self.record.run.medium;
+        let previous = &earlier.record.run.medium;
+        let mut was = previous.size;
         for obstacle in &earlier.annex.obstacles {
             if let Obstacle::Shrunk { was: size } = obstacle {
                 was = was.max(*size);
             }
         }
-        let is_same = now.kind == then.kind && earlier.medium().is_surely(&self.medium());
+        let is_same = current.kind == previous.kind && earlier.medium().is_certainly_same(&self.medium());
         // Sizes are compared in units of 4096 bytes, since format 1 noted a loop device's size without its tail.
-        if is_same && earlier.verdict() != Verdict::Pass && was / 4096 > now.size / 4096 {
+        if is_same && earlier.verdict() != Verdict::Pass && was / 4096 > current.size / 4096 {
             self.annex.obstacles.push(Obstacle::Shrunk { was });
         }
     }
@@ -354,8 +358,8 @@ impl Dossier {
         MediumIdentity { description: self.record.run.medium.clone(), drive: self.annex.drive.clone() }
     }
 
-    /// The bad blocks that a later run keeps mapped out. What a run found on its way to an obstacle may
-    /// have been a cable's fault.
+    /// The bad blocks that a later run keeps mapped out. Blocks found by a run that hit an obstacle are left out, since
+    /// a faulty cable may have caused their errors.
     pub fn lasting_table(&self) -> Table {
         let table = &self.record.table;
         let number = self.record.run.number;
@@ -363,7 +367,7 @@ impl Dossier {
         lasting.map(|(id, entry)| (id, entry.clone())).collect()
     }
 
-    /// What `block` held when it was last shown, which is what an acceptance of it covers.
+    /// The contents of `block` when it was last shown. An acceptance of the block covers only these contents.
     pub fn contents(&self, block: BlockId) -> Option<&Contents> {
         self.contents.get(&block)
     }
@@ -382,7 +386,7 @@ impl Dossier {
         let run = &self.record.run;
         let added = self.annex.added_steps.iter().map(|it| &it.evidence);
         let mut steps = run.evidence.iter().chain(added).map(|it| it.finished.unwrap_or(it.started));
-        run.started > now || steps.any(|then| then > now)
+        run.started > now || steps.any(|time| time > now)
     }
 
     /// Whether step h alone cannot secure `block`.

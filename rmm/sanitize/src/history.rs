@@ -1,4 +1,4 @@
-//! How a medium must be read, by what it says itself and by what a state folder says of it.
+//! Decides how a medium must be read, from its label and from its state folder.
 
 use std::sync::Arc;
 
@@ -32,6 +32,7 @@ pub enum MapSource {
     StateFolder,
 }
 
+/// A medium's bad-block map and sanitize status, as its label and its state folder record them.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct History {
@@ -39,7 +40,7 @@ pub struct History {
     /// The geometry of the table's blocks. It means nothing if the source is [`MapSource::Nothing`].
     pub geometry: Geometry,
     pub table: Table,
-    /// The block size of the volume, if a sanitize has begun and not passed. The medium is then closed.
+    /// The block size of the volume, if a sanitize has begun and not passed. The medium is then closed to hosts.
     pub unfinished: Option<BlockSize>,
     /// The state folder's run, unless it is known to be another medium's, or to have been followed by a later run.
     pub dossier: Option<Dossier>,
@@ -57,7 +58,7 @@ impl History {
         Self::of(backing, &medium, saved)
     }
 
-    /// Weighs the label on `raw` against `saved`, which is the state folder's latest run.
+    /// Builds the history from the label on `raw` and from `saved`, which is the state folder's latest run.
     pub fn of(raw: &dyn Storage, medium: &MediumIdentity, saved: Option<Dossier>) -> Result<Self, HistoryError> {
         let LabelSearch { label, runs, error } = Label::find(raw);
         let damaged = match error {
@@ -90,13 +91,13 @@ impl History {
             // The saved run is of another medium. The label keeps this one closed until a new run has passed.
             (false, Some(true)) => false,
             // It is the saved run's medium, and its size has changed.
-            (false, None) if known.is_surely(medium) => {
+            (false, None) if known.is_certainly_same(medium) => {
                 return Ok(Self { unfinished: Some(record.run.block_size), ..from_label });
             }
             (false, None) => return Err(HistoryError::OtherMedium),
-            (true, Some(is_ours)) => is_ours && is_alike && from_label.unfinished.is_none(),
+            (true, Some(is_same_run)) => is_same_run && is_alike && from_label.unfinished.is_none(),
             (true, None) if record.table.is_empty() => is_alike && damaged.is_none(),
-            // Another station may have changed the map since, so ours is no substitute for a label that is gone.
+            // Another station may have changed the map since, so the saved map cannot replace a missing label.
             (true, None) if !record.table.label_blocks().is_empty() => {
                 let mut probe = Probe::new(raw);
                 let is_lost = is_alike
@@ -127,7 +128,7 @@ impl History {
         Ok(Self { source, geometry, table, unfinished, dossier: Some(saved), damaged_label: None, ..from_label })
     }
 
-    /// The history of the medium that `dossier` is at work on.
+    /// The history of the medium that the run of `dossier` is sanitizing.
     pub fn after(dossier: Dossier) -> Self {
         let Record { geometry, table, run } = &dossier.record;
         let has_passed = dossier.verdict() == Verdict::Pass;
@@ -142,29 +143,30 @@ impl History {
         }
     }
 
-    /// The history of a medium that cannot be read as it should, and is therefore closed.
+    /// The history of a medium that cannot be read correctly, and is therefore closed to hosts.
     pub fn closed(runs: u32) -> Self {
         Self { unfinished: Some(BlockSize::MIN), runs, ..Self::default() }
     }
 
-    /// `raw` as hosts see it: [`Self::mapped`], or the partition of that which holds the volume. It reads the medium.
+    /// Returns `raw` as hosts see it: [`Self::mapped`], narrowed to the partition that holds the volume. Reads the
+    /// medium.
     pub fn volume(&self, raw: Arc<dyn Storage>) -> Arc<dyn Storage> {
         if self.unfinished.is_some() { self.mapped(raw) } else { rmm_volume::in_partition(self.mapped(raw)) }
     }
 
-    /// `raw` less its mapped-out blocks.
+    /// Returns `raw` without its mapped-out blocks.
     pub fn mapped(&self, raw: Arc<dyn Storage>) -> Arc<dyn Storage> {
         Mapped::over(raw, self.geometry, self.table.mapped_out())
     }
 
-    /// The geometry that must be kept, because the table has blocks in it or a run can go on in it.
+    /// The geometry that must be kept, because the table has blocks in it or a run can be resumed with it.
     pub fn needed_geometry(&self) -> Option<Geometry> {
         (!self.table.is_empty() || (self.unfinished.is_some() && self.dossier.is_some())).then_some(self.geometry)
     }
 }
 
-/// Whether a map of format 1, which no label backs, is this medium's. Hosts have never written to its
-/// blocks, so they still show the sanitizer's last pattern, or cannot be read.
+/// Whether a format 1 map, which has no label, belongs to this medium. Hosts have never written to the mapped-out
+/// blocks, so those still show the sanitizer's last pattern or cannot be read.
 fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentity) -> bool {
     const SAMPLES: usize = 64;
     let run = &record.run;
@@ -172,21 +174,21 @@ fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentit
     // An image that was made anew kept the map, and has zeros there.
     let may_be_zeros =
         is_image || run.request.drive_erase || run.request.method.passes().iter().any(|it| it.pattern() == Some(0));
-    let mut is_shown = false;
+    let mut has_evidence = false;
     let page = record.geometry.page_size() as usize;
     for (id, entry) in record.table.iter().step_by(record.table.len().div_ceil(SAMPLES)) {
         let (bytes, unreadable) = salvage(raw, record.geometry.span(id, raw.size()));
         let has_dead_sectors = unreadable > 0;
         // A stuck bit or two may be why it is bad.
         let is_mostly = |byte: u8| bytes.chunks(page).all(|page| page.iter().filter(|&&it| it != byte).count() <= 8);
-        let is_as_left = has_dead_sectors || is_mostly(0xFF);
-        if entry.standing == Standing::Secured && !is_as_left && !(may_be_zeros && is_mostly(0)) {
+        let is_unchanged = has_dead_sectors || is_mostly(0xFF);
+        if entry.standing == Standing::Secured && !is_unchanged && !(may_be_zeros && is_mostly(0)) {
             return false;
         }
-        is_shown |= is_as_left;
+        has_evidence |= is_unchanged;
     }
     let name = |path: &str| std::path::Path::new(path).file_name().map(std::ffi::OsStr::to_owned);
-    is_shown
+    has_evidence
         || run.medium.file_id == medium.description.file_id
         || name(&run.medium.path) == name(&medium.description.path)
 }

@@ -1,4 +1,4 @@
-//! Which medium this is.
+//! Identifies a medium, and compares two identities.
 
 use std::io;
 
@@ -16,31 +16,32 @@ impl MediumIdentity {
         Ok(Self { description: backing.describe()?, drive: backing.drive() })
     }
 
-    /// Whether no name, size or file tells the two apart. Two cards in one reader count as the same.
+    /// Whether the two media match in identifiers, size and file. Two cards in one reader count as the same.
     pub fn is_same(&self, other: &Self) -> bool {
         self.description.file_id == other.description.file_id && self.is_same_or_a_copy(other)
     }
 
     /// Like [`Self::is_same`], but two images may be different files.
     pub fn is_same_or_a_copy(&self, other: &Self) -> bool {
-        let ours = &self.description;
-        let theirs = &other.description;
+        let left = &self.description;
+        let right = &other.description;
         // A loop device reaches less than its image holds, and format 1 recorded that as the size.
-        let unit = if ours.file_id.is_some() && (self.drive.is_some() || other.drive.is_some()) { 4096 } else { 1 };
-        ours.size / unit == theirs.size / unit && self.has_the_names_of(other)
+        let unit = if left.file_id.is_some() && (self.drive.is_some() || other.drive.is_some()) { 4096 } else { 1 };
+        left.size / unit == right.size / unit && self.has_same_identifiers(other)
     }
 
-    /// Whether they are one file or one drive for certain, whatever its size is by now.
-    pub(crate) fn is_surely(&self, other: &Self) -> bool {
+    /// Whether the two media are certainly the same file or drive, even if the size has changed.
+    pub(crate) fn is_certainly_same(&self, other: &Self) -> bool {
         let both_have_serials = self.drive_serial().is_some() && other.drive_serial().is_some();
         match (&self.description.file_id, &other.description.file_id) {
-            (None, None) => both_have_serials && self.has_the_names_of(other),
-            (ours, theirs) => ours == theirs,
+            (None, None) => both_have_serials && self.has_same_identifiers(other),
+            (left, right) => left == right,
         }
     }
 
-    /// Compares the most reliable name that both have. A user who may not query the drive knows only its bridge's name.
-    fn has_the_names_of(&self, other: &Self) -> bool {
+    /// Compares the most reliable identifier that both media have. A user who may not query the drive sees only the
+    /// identifier of its bridge.
+    fn has_same_identifiers(&self, other: &Self) -> bool {
         if differ(self.namespace(), other.namespace()) == Some(true) {
             return false;
         }
@@ -80,7 +81,7 @@ impl MediumIdentity {
     }
 }
 
-/// Whether two names differ, or `None` if either is missing.
-fn differ<T: PartialEq>(ours: Option<T>, theirs: Option<T>) -> Option<bool> {
-    Some(ours? != theirs?)
+/// Whether two identifiers differ, or `None` if either is missing.
+fn differ<T: PartialEq>(left: Option<T>, right: Option<T>) -> Option<bool> {
+    Some(left? != right?)
 }

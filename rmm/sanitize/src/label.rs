@@ -1,11 +1,10 @@
-//! The label: what a medium carries about itself from station to station.
+//! The label: a record on the medium itself, which carries its sanitize status from station to station.
 //!
-//! While a sanitize is unfinished, a label says so. After one that has mapped out blocks, a label holds
-//! the map. Other media have none. It is four lines of text at one of a few fixed sites, which
+//! While a sanitize is unfinished, a label says so. After a sanitize that has mapped out blocks, a label holds the map.
+//! Other media have no label. A label is four lines of text at one of a few fixed offsets, called sites, which
 //! docs/reference/file-formats.md describes.
 //!
-//! A label is evidence of nothing: anyone can write one. It decides how a medium is read, and never
-//! a verdict.
+//! A label proves nothing, since anyone can write one. It decides how a medium is read, and never affects a verdict.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -19,7 +18,7 @@ use crate::{BadBlock, Circumstance, Dossier, MAX_BAD_BLOCKS, Standing, Step, Tab
 
 const FORMAT: u32 = 1;
 const MAGIC: &str = "RMM LABEL ";
-/// A label takes a multiple of this many bytes. The label of an unfinished run takes just this many.
+/// A label occupies a multiple of this many bytes. An unfinished run's label occupies exactly this many.
 pub(crate) const UNIT: u64 = 4096;
 const DIRECTORY: &[u8] = b"FORTYtwo";
 const UNREADABLE: &str = "unreadable";
@@ -48,9 +47,9 @@ struct BadBlockGroup {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Label {
-    /// Where it stands. The same bytes elsewhere, as in a stored image, are no label.
+    /// The label's offset on the medium. The same bytes elsewhere, as in a stored image, do not count as a label.
     pub offset: u64,
-    /// Where the first of its copies stands.
+    /// The offset of the label's first copy.
     pub(crate) first: u64,
     pub run: u32,
     pub run_id: String,
@@ -74,7 +73,7 @@ fn distances() -> impl Iterator<Item = u64> {
     std::iter::once(0).chain(std::iter::successors(Some(2 * UNIT), |distance| distance.checked_mul(8)))
 }
 
-/// Where a label may stand on a medium of `size` bytes: in its first quarter, and in its last.
+/// The label sites of a medium of `size` bytes: the low sites in its first quarter, and the high sites in its last.
 pub(crate) fn sites(size: u64) -> [Vec<Range<u64>>; 2] {
     let distances = || distances().take_while(|&distance| distance <= size / 4);
     let last = (size / UNIT).checked_sub(1).filter(|&last| last > 0).map(|last| last * UNIT);
@@ -83,11 +82,11 @@ pub(crate) fn sites(size: u64) -> [Vec<Range<u64>>; 2] {
     [low, high]
 }
 
-/// Reads single places. A glitch must not make a medium look as if it had no label.
+/// Reads small ranges with retries, so that a transient error does not make a medium look unlabelled.
 pub(crate) struct Probe<'a> {
     raw: &'a dyn Storage,
     pause: Box<dyn FnMut(Duration) + 'a>,
-    /// How much longer it waits, in all, for a medium that answers nowhere.
+    /// The total time left to wait for an unresponsive medium.
     wait_left: Duration,
 }
 
@@ -160,7 +159,7 @@ impl<'a> Probe<'a> {
     }
 }
 
-/// What a medium's sites hold.
+/// The result of searching a medium's label sites.
 #[derive(Default)]
 pub(crate) struct LabelSearch {
     /// The latest label, unless it is void.
@@ -219,8 +218,8 @@ impl Label {
         format!("{MAGIC}{FORMAT} {}\n{body}{}\n", body.len(), checksum(body.as_bytes())).into_bytes()
     }
 
-    /// The bytes from its first site on, with a copy at each low site that has room before `end`. A partition
-    /// table that is written by mistake then does not cost the map.
+    /// Returns the label's bytes from its first site on, with a copy at each low site that has room before `end`. The
+    /// copies keep the map if a partition table is written by mistake.
     pub(crate) fn emit_with_copies(&self, end: u64) -> Vec<u8> {
         let mut bytes = Self { offset: self.first, ..self.clone() }.emit();
         for offset in distances().skip_while(|&at| at <= self.first).take_while(|&at| at < end) {
@@ -235,8 +234,8 @@ impl Label {
 
     /// The label that `bytes` begin with, if they hold all of it.
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
-        let (FORMAT, body) = head(bytes)? else { return None };
-        let sum = bytes.get(body.end..body.end + CHECKSUM)?;
+        let (FORMAT, body) = parse_header(bytes)? else { return None };
+        let sum = bytes.get(body.end..body.end + CHECKSUM_LENGTH)?;
         let body = bytes.get(body)?;
         if sum != checksum(body).as_bytes() {
             return None;
@@ -251,8 +250,8 @@ impl Label {
         let Some(start) = probe.read(offset, UNIT).filter(|start| start.starts_with(MAGIC.as_bytes())) else {
             return Ok(None);
         };
-        let length = match head(&start) {
-            Some((..=FORMAT, body)) => (body.end + CHECKSUM) as u64,
+        let length = match parse_header(&start) {
+            Some((..=FORMAT, body)) => (body.end + CHECKSUM_LENGTH) as u64,
             Some((format, _)) => return Err(LabelError::TooNew(format)),
             None => return Err(LabelError::Damaged(offset)),
         };
@@ -315,14 +314,14 @@ impl Label {
     }
 }
 
-const CHECKSUM: usize = 16;
+const CHECKSUM_LENGTH: usize = 16;
 
 fn checksum(body: &[u8]) -> String {
-    hex::encode(&Sha256::digest(body)[..CHECKSUM / 2])
+    hex::encode(&Sha256::digest(body)[..CHECKSUM_LENGTH / 2])
 }
 
-/// The format and the place of the body, from the first line.
-fn head(bytes: &[u8]) -> Option<(u32, Range<usize>)> {
+/// Parses a label's first line, and returns the format number and the byte range of the body.
+fn parse_header(bytes: &[u8]) -> Option<(u32, Range<usize>)> {
     let end = bytes.iter().take(64).position(|&byte| byte == b'\n')?;
     let (format, length) = str::from_utf8(&bytes[..end]).ok()?.strip_prefix(MAGIC)?.split_once(' ')?;
     let length = length.parse().ok().filter(|&length: &usize| length <= MAX_LENGTH)?;

@@ -1,9 +1,9 @@
 //! Sanitizing by Appendix 10-B, checking the result, and reporting it.
 //!
-//! A [`Dossier`] holds a medium's bad-block table and its latest run. [`carry_on`] takes that run as
-//! far as it can go, from wherever it stood. The verdict is not stored: [`Dossier::verdict`] works it
-//! out from the bytes that each step counted. [`History`] says how a medium must be read, by its
-//! [`Label`] and its state folder. [`verify`] reads the result, and shares no logic with the passes.
+//! A [`Dossier`] holds a medium's bad-block table and its latest run. [`carry_on`] starts or resumes that run and takes
+//! it as far as it can go. The verdict is not stored: [`Dossier::verdict`] computes it from the bytes that each step
+//! counted. [`History`] says how a medium must be read, based on its [`Label`] and its state folder. [`verify`] reads
+//! the result, and shares no logic with the passes.
 
 mod addresses;
 mod compat;

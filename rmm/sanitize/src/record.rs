@@ -1,4 +1,4 @@
-//! What Appendix 10-B has a module keep of its medium, and the verdict that follows from it.
+//! The record that Appendix 10-B requires a module to keep of its medium, and the verdict computed from that record.
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{Standing, Table};
 
-/// A run that is cut off more often than this keeps only the count of the further times.
+/// The most interruptions that a run lists. Further interruptions are only counted.
 const MAX_INTERRUPTIONS: usize = 100;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -43,7 +43,7 @@ impl fmt::Display for Method {
     }
 }
 
-/// Steps f and g do nothing to the medium: they are what the table's flags mean.
+/// The steps of a run. Steps f and g of Appendix 10-B are absent, since they only define the table's flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Step {
@@ -91,7 +91,7 @@ impl fmt::Display for Step {
     }
 }
 
-/// What one step counted. Work that an interruption made it repeat is counted once.
+/// The times and byte counts of one step. Work that is repeated after an interruption is counted once.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 pub struct Evidence {
     pub step: Step,
@@ -126,10 +126,10 @@ impl Evidence {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Interruption {
-    /// When it was noticed: for a kill or a power cut, at the next start.
+    /// When the interruption was noticed: for a kill or a power cut, at the next start.
     pub at: Timestamp,
     pub step: Step,
-    /// Where the step goes on.
+    /// The offset at which the step resumes.
     pub offset: u64,
     pub cause: String,
 }
@@ -156,7 +156,7 @@ impl fmt::Display for DriveEraseResult {
     }
 }
 
-/// The module that a run is made by.
+/// The identity of the module that performs a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Module {
     pub vendor: String,
@@ -187,7 +187,7 @@ pub struct Run {
     pub drive_erase: DriveEraseResult,
     pub interruptions: Vec<Interruption>,
     pub interruption_count: u32,
-    /// Set while a process works on the run. Found set at a start, it tells of a kill or a power cut.
+    /// Set while a process works on the run. If it is set at startup, the process was killed or lost power.
     pub is_active: bool,
 }
 
@@ -202,7 +202,7 @@ impl Run {
         self.step != self.request.method.passes()[0] || self.offset > 0
     }
 
-    /// Readies a saved run for this process to work on.
+    /// Prepares a saved run to be continued by this process.
     pub fn resume(&mut self, simulated_faults: bool) {
         if self.is_active {
             self.interrupt("the process was killed, or the power failed".into());
@@ -212,7 +212,7 @@ impl Run {
     }
 
     pub fn interrupt(&mut self, cause: String) {
-        // The medium may be used elsewhere before the run goes on. Starting this step again means
+        // The medium may be used elsewhere before the run resumes. Starting this step again means
         // that every pass ends with one unbroken write and read-back of all good blocks.
         if self.step == Step::Completion {
             self.evidence.pop_if(|last| last.step == Step::Completion && last.finished.is_none());
@@ -245,7 +245,7 @@ impl fmt::Display for Verdict {
     }
 }
 
-/// The table and the run are saved together, so that they never disagree.
+/// A medium's bad-block table and its latest run. They are saved together, so that they never disagree.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Record {
@@ -255,8 +255,8 @@ pub struct Record {
 }
 
 impl Record {
-    /// The start of a new run. The bad blocks of the `previous` one stay mapped out, and each goes through
-    /// step h again: step g trusts that nothing has been written to it since, and we cannot.
+    /// Creates the record of a new run. The bad blocks of the `previous` run stay mapped out, and each goes through
+    /// step h again: step g assumes that nothing has been written to them since, which cannot be guaranteed here.
     pub fn begin(
         previous: Option<&Self>,
         request: Request,
@@ -314,8 +314,8 @@ impl Record {
         Mapped::over(raw, self.geometry, self.table.mapped_out())
     }
 
-    /// "Pass" takes counts that add up to the whole medium for every pass, a completion file that
-    /// was read back whole, and the secure flag on every bad block.
+    /// Computes the verdict. A pass requires counts that add up to the whole medium for every overwrite pass, a
+    /// completion file that was read back whole, and the secure flag on every bad block.
     pub fn verdict(&self) -> Verdict {
         let run = &self.run;
         if run.step == Step::Review && self.failed().next().is_some() {

@@ -1,4 +1,4 @@
-//! Words of the operator's that go into a report.
+//! Free text that the operator adds to a report.
 
 use std::str::FromStr;
 

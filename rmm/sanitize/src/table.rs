@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Step;
 
-/// Bounds our memory and the size of a report. A medium with more is fit only to be destroyed.
+/// The most bad blocks in a table, which bounds memory use and report size. A medium with more must be destroyed.
 pub const MAX_BAD_BLOCKS: usize = 16_384;
 
 /// How a block was found to be bad.
@@ -21,16 +21,17 @@ pub enum Circumstance {
     DataError,
 }
 
+/// A bad block's erase status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Standing {
-    /// It waits for step h.
+    /// The block waits for step h.
     Unsecured,
-    /// It failed step h, and may still hold user data.
+    /// The block failed step h, and may still hold user data.
     Failed,
-    /// It passed both loops of step h.
+    /// The block passed both loops of step h.
     Secured,
-    /// It failed step h, and an operator accepted it with `.BBSECURE`.
+    /// The block failed step h, and an operator accepted it with `.BBSECURE`.
     Accepted,
 }
 
@@ -99,7 +100,7 @@ impl Table {
         self.entries.keys().copied()
     }
 
-    /// Every block that hosts do not see, in ascending order: the bad ones, and the label's.
+    /// Every block that hosts do not see, in ascending order: the bad blocks and the label's blocks.
     pub fn mapped_out(&self) -> Vec<BlockId> {
         let mut blocks: Vec<_> = self.ids().chain(self.label_blocks.iter().copied()).collect();
         blocks.sort_unstable();

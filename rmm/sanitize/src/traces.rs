@@ -1,5 +1,5 @@
-//! Telling by its contents whether a medium is as an unfinished run left it. Two cards in one reader
-//! have the same serial number, and a medium may have been used elsewhere in between.
+//! Checks from a medium's contents whether it is still as an unfinished run left it. Two cards in one reader have the
+//! same serial number, and a medium may have been used elsewhere in between.
 
 use rmm_media::Storage;
 use sha2::{Digest, Sha256};
@@ -14,12 +14,12 @@ const SAMPLES: u64 = 64;
 /// With any block size, a directory begins within this many bytes of the medium's start.
 const HEAD: u64 = (1 << 20) + SECTOR;
 
-/// Knows everything that a run can have written so far.
+/// Recognizes all data that a run can have written so far.
 pub(crate) struct Traces {
     patterns: Vec<u8>,
     addresses: [Addresses; 2],
     completion: Option<Completion>,
-    /// Each label of the run's that is on the medium, and where.
+    /// The offset and bytes of each of the run's labels on the medium.
     labels: Vec<(u64, Vec<u8>)>,
 }
 
@@ -52,7 +52,7 @@ impl Traces {
         }
     }
 
-    /// Whether every byte of `sector`, which stands at `offset`, is the run's.
+    /// Whether every byte of `sector`, which is at `offset`, was written by the run.
     pub fn has_written(&self, sector: &[u8], offset: u64) -> bool {
         let in_label =
             self.labels.iter().find_map(|(at, text)| text.get(usize::try_from(offset.checked_sub(*at)?).ok()?..));
@@ -60,9 +60,9 @@ impl Traces {
         let skipped = if sector.starts_with(text) { text.len() } else { 0 };
         let rest = &sector[skipped..];
         let has_addresses = |addresses: &Addresses| {
-            let ours = &mut [0; SECTOR as usize][..sector.len()];
-            addresses.fill(ours, offset);
-            ours[skipped..] == *rest
+            let expected = &mut [0; SECTOR as usize][..sector.len()];
+            addresses.fill(expected, offset);
+            expected[skipped..] == *rest
         };
         rest.first().is_none_or(|first| self.patterns.contains(first) && rest[1..] == rest[..rest.len() - 1])
             || self.addresses.iter().any(has_addresses)
@@ -71,8 +71,8 @@ impl Traces {
 }
 
 impl Record {
-    /// Whether samples of the places that the run has covered show only what it writes. One that has
-    /// saved no progress is looked for where it begins. `None` if no such place can be read.
+    /// Whether samples of the area that the run has covered hold only the run's data. If the run has saved no progress,
+    /// the start of the medium is sampled. Returns `None` if no sample can be read.
     pub fn has_left_traces_on(&self, raw: &dyn Storage) -> Option<bool> {
         let run = &self.run;
         let traces = Traces::of(self, Probe::new(raw));
@@ -88,7 +88,7 @@ impl Record {
         let heads = std::iter::successors(Some(SECTOR), |at| Some(at * 2)).take_while(|&at| at < HEAD);
         let places = heads.chain(directory).chain((0..SAMPLES).map(|n| covered / SECTOR * n / SAMPLES * SECTOR));
         let mut has_read_any = false;
-        let mut are_all_ours = true;
+        let mut all_match = true;
         for at in places {
             if at + SECTOR > covered || self.table.standing(self.geometry.block_at(at)).is_some() {
                 continue;
@@ -96,10 +96,10 @@ impl Record {
             let mut sector = [0; SECTOR as usize];
             if raw.read_direct(&mut sector, at).is_ok() {
                 has_read_any = true;
-                are_all_ours &= traces.has_written(&sector, at);
+                all_match &= traces.has_written(&sector, at);
             }
         }
-        has_read_any.then_some(are_all_ours)
+        has_read_any.then_some(all_match)
     }
 }
 
@@ -111,14 +111,14 @@ fn digest_of_head(raw: &dyn Storage) -> Option<String> {
 }
 
 impl Dossier {
-    /// Notes a digest of the medium's start, by which the run knows its medium until it has left traces there.
-    /// Call it before the run is first saved.
+    /// Stores a digest of the medium's start, which identifies the medium until the run has written to it. Call this
+    /// before the run is first saved.
     pub fn note_head(&mut self, raw: &dyn Storage) {
         self.head = digest_of_head(raw);
     }
 
-    /// Whether `raw` is the medium of this unfinished run, and has not been put to use since. `None` if
-    /// that cannot be told.
+    /// Whether `raw` is the medium of this unfinished run, and has not been used since. `None` if that cannot be
+    /// determined.
     pub fn is_at_work_on(&self, raw: &dyn Storage, medium: &MediumIdentity) -> Option<bool> {
         let run = &self.record.run;
         let label = Label::find(raw).label;

@@ -1,5 +1,5 @@
 //! A report as pages to print and sign, with the fields of the sample certificate in NIST SP 800-88.
-//! This file has the words of those pages, and `html.rs` and `pdf.rs` lay them out.
+//! This file has the text of those pages, and the `html` and `pdf` modules lay it out.
 
 use bytesize::ByteSize;
 use jiff::Timestamp;
@@ -10,21 +10,21 @@ use crate::{Check, Circumstance, DriveEraseResult, Evidence, Standing, Step, Ver
 
 pub(super) const MAP_COLUMNS: usize = 64;
 const MAP_ROWS: usize = 16;
-/// A longer table is cut, and the JSON report has it whole.
+/// The most rows that a printed table shows. The JSON report has all rows.
 const MAX_ROWS: usize = 500;
 
 pub struct Certificate {
     pub(super) title: &'static str,
-    /// What names the medium on every page.
+    /// The text that identifies the medium on every page.
     pub(super) serial: String,
     pub(super) run: u32,
     pub(super) verdict_kind: VerdictKind,
     pub(super) headline: String,
     pub(super) summary: String,
-    pub(super) sections: Vec<(&'static str, Vec<Part>)>,
+    pub(super) sections: Vec<(&'static str, Vec<Element>)>,
 }
 
-/// The verdict as the pages colour it. A qualified pass has exceptions, or is a rehearsal.
+/// The class of verdict, which selects the colour. A qualified pass has exceptions, or is a rehearsal.
 #[derive(Clone, Copy)]
 pub(super) enum VerdictKind {
     Pass,
@@ -33,10 +33,11 @@ pub(super) enum VerdictKind {
     Incomplete,
 }
 
-pub(super) enum Part {
+/// One element of a section of the certificate.
+pub(super) enum Element {
     Paragraph(String),
     Facts(Vec<(&'static str, String)>),
-    /// Each heading has its column's share of the width.
+    /// A table: its headings, each with its column's percentage of the width, and its rows.
     Table(&'static [(&'static str, u8)], Vec<Vec<String>>),
     List(Vec<String>),
     /// Labelled lines to fill in by hand.
@@ -51,14 +52,14 @@ impl Certificate {
         let report = &full.report;
         let particulars = &full.annex.particulars;
         let signer =
-            || Part::Blanks(vec!["Name and title", "Organization and location", "Phone", "Signature and date"]);
+            || Element::Blanks(vec!["Name and title", "Organization and location", "Phone", "Signature and date"]);
         let recipe = "openssl pkeyutl -verify -pubin -inkey KEY.pem -rawin -in FILE -sigfile FILE.sig";
         let mut blanks = vec!["Source", "Classification before", "Data backed up at"];
         if particulars.asset_tag.is_none() {
             blanks.push("Property number");
         }
         let sections = vec![
-            ("Media", vec![media(full), Part::Blanks(blanks)]),
+            ("Media", vec![media(full), Element::Blanks(blanks)]),
             ("Method", vec![method(full)]),
             ("Steps", steps(full)),
             ("Block map", block_map(full)),
@@ -66,21 +67,21 @@ impl Certificate {
             ("Failed-erase table", blocks(&report.failed_erase_table)),
             ("Blocks accepted by an operator (.BBSECURE)", accepted(full)),
             ("Interruptions", interruptions(full)),
-            ("What this does not reach", vec![Part::List(report.limits.clone())]),
+            ("What this does not reach", vec![Element::List(report.limits.clone())]),
             (
                 "Digital signature",
                 vec![
                     paragraph(
                         "The JSON report and the PDF certificate are signed. Paper is not, so compare its values with theirs. Get the key from the station, and not from whoever gives you the files.",
                     ),
-                    Part::Code("Check either file", recipe.into()),
-                    Part::Code("Ed25519 public key", key.to_string()),
-                    Part::Code("Signature in the JSON report", signature.into()),
+                    Element::Code("Check either file", recipe.into()),
+                    Element::Code("Ed25519 public key", key.to_string()),
+                    Element::Code("Signature in the JSON report", signature.into()),
                 ],
             ),
             (
                 "Destination",
-                vec![Part::Blanks(vec!["Classification afterwards", "Reuse, recycling, return or destruction"])],
+                vec![Element::Blanks(vec!["Classification afterwards", "Reuse, recycling, return or destruction"])],
             ),
             (
                 "Performed by",
@@ -170,23 +171,23 @@ impl Headline {
     }
 }
 
-fn paragraph(text: impl Into<String>) -> Part {
-    Part::Paragraph(text.into())
+fn paragraph(text: impl Into<String>) -> Element {
+    Element::Paragraph(text.into())
 }
 
 fn table<const N: usize>(
     heads: &'static [(&'static str, u8); N],
     rows: impl ExactSizeIterator<Item = [String; N]>,
-) -> Vec<Part> {
+) -> Vec<Element> {
     let count = rows.len();
     if count == 0 {
         return vec![paragraph("None.")];
     }
-    let mut parts = vec![Part::Table(heads, rows.take(MAX_ROWS).map(Vec::from).collect())];
+    let mut elements = vec![Element::Table(heads, rows.take(MAX_ROWS).map(Vec::from).collect())];
     if count > MAX_ROWS {
-        parts.push(paragraph(format!("And {} more, in the JSON report.", count - MAX_ROWS)));
+        elements.push(paragraph(format!("And {} more, in the JSON report.", count - MAX_ROWS)));
     }
-    parts
+    elements
 }
 
 fn time(at: Timestamp) -> String {
@@ -201,7 +202,7 @@ fn hidden_areas(drive: &Drive) -> String {
     text
 }
 
-fn media(full: &FullReport) -> Part {
+fn media(full: &FullReport) -> Element {
     let report = &full.report;
     let annex = &full.annex;
     let drive = full.annex.drive.as_ref();
@@ -254,10 +255,10 @@ fn media(full: &FullReport) -> Part {
         facts.push(("Health after", health.to_string()));
     }
     facts.push(("Module", format!("{} {}, serial number {}", module.vendor, module.product, module.serial)));
-    Part::Facts(facts)
+    Element::Facts(facts)
 }
 
-fn method(full: &FullReport) -> Part {
+fn method(full: &FullReport) -> Element {
     let report = &full.report;
     let particulars = full.annex.particulars.clone();
     let cache = if report.medium.direct_io { "with direct I/O" } else { "after asking the kernel to drop its cache" };
@@ -283,10 +284,10 @@ fn method(full: &FullReport) -> Part {
     if let Some(notes) = particulars.notes {
         facts.push(("Notes", notes));
     }
-    Part::Facts(facts)
+    Element::Facts(facts)
 }
 
-fn steps(full: &FullReport) -> Vec<Part> {
+fn steps(full: &FullReport) -> Vec<Element> {
     let name = |step: Step| format!("{}{step}", if step == Step::DriveErase { "+ " } else { "" });
     let standard = full.report.passes.iter().map(|it| (name(it.step), it));
     let added = full.annex.added_steps.iter().map(|it| (format!("+ {}", it.check), &it.evidence));
@@ -319,14 +320,14 @@ fn steps(full: &FullReport) -> Vec<Part> {
     ];
     let made = purposes.into_iter().filter(|(check, _)| full.annex.added_steps.iter().any(|it| it.check == *check));
     let notes: Vec<_> = made.map(|(check, purpose)| format!("\"{check}\" {purpose}.")).collect();
-    let mut parts = table(heads, rows);
+    let mut elements = table(heads, rows);
     if !notes.is_empty() {
-        parts.push(paragraph(format!("Steps with + are added to the standard's. {}", notes.join(" "))));
+        elements.push(paragraph(format!("Steps with + are added to the standard's. {}", notes.join(" "))));
     }
-    parts
+    elements
 }
 
-fn blocks(blocks: &[ReportedBlock]) -> Vec<Part> {
+fn blocks(blocks: &[ReportedBlock]) -> Vec<Element> {
     let rows = blocks.iter().map(|ReportedBlock { id, location, entry }| {
         let how = match entry.circumstance {
             Circumstance::EraseFailure => "Erase failure",
@@ -344,7 +345,7 @@ fn blocks(blocks: &[ReportedBlock]) -> Vec<Part> {
     )
 }
 
-fn accepted(full: &FullReport) -> Vec<Part> {
+fn accepted(full: &FullReport) -> Vec<Element> {
     let rows = full.report.manually_secured.iter().map(|block| {
         let mut digest = String::new();
         if let Ok(index) = full.accepted_contents.binary_search_by_key(&block.id, |it| it.id) {
@@ -364,26 +365,26 @@ fn accepted(full: &FullReport) -> Vec<Part> {
     table(&[("Identifier", 11), ("Place", 24), ("Accepted", 23), ("SHA-256 of what was accepted", 42)], rows)
 }
 
-fn interruptions(full: &FullReport) -> Vec<Part> {
+fn interruptions(full: &FullReport) -> Vec<Element> {
     let rows = full
         .report
         .interruptions
         .iter()
         .map(|cut| [time(cut.at), cut.step.to_string(), cut.offset.to_string(), cut.cause.clone()]);
-    let mut parts = table(&[("Noticed", 23), ("Step", 20), ("At byte", 16), ("Cause", 41)], rows);
+    let mut elements = table(&[("Noticed", 23), ("Step", 20), ("At byte", 16), ("Cause", 41)], rows);
     let mut add_count = |what: &str, count: u64| {
         if count > 0 {
-            parts.push(paragraph(format!("{what}: {count}.")));
+            elements.push(paragraph(format!("{what}: {count}.")));
         }
     };
     let annex = &full.annex;
     add_count("Times that the run began again, since the medium held what it had not written", annex.restarts.into());
     add_count("Blocks that failed in a pass and not in its repeat, and stay in use", annex.passing_errors);
     add_count("Times that the medium stopped answering for a while", annex.outages);
-    parts
+    elements
 }
 
-/// One square of the map, from the best to the worst.
+/// The status of one square of the block map. The variants are ordered from best to worst.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Cell {
     Overwritten,
@@ -395,7 +396,7 @@ pub(super) enum Cell {
 
 pub(super) struct CellStyle {
     pub colour: u32,
-    /// The mark that tells the square from others when it is printed in black and white.
+    /// The mark that distinguishes the square from others when it is printed in black and white.
     pub letter: &'static str,
     pub meaning: &'static str,
 }
@@ -426,7 +427,7 @@ impl Cell {
     }
 }
 
-fn block_map(full: &FullReport) -> Vec<Part> {
+fn block_map(full: &FullReport) -> Vec<Element> {
     let report = &full.report;
     let per_cell = report.physical_blocks.div_ceil((MAP_COLUMNS * MAP_ROWS) as u64).max(1);
     let is_covered =
@@ -446,5 +447,5 @@ fn block_map(full: &FullReport) -> Vec<Part> {
         ByteSize(report.geometry.block_size()),
         if per_cell == 1 { "one".into() } else { format!("the worst of {per_cell}") }
     );
-    vec![Part::Map(cells), paragraph(scale)]
+    vec![Element::Map(cells), paragraph(scale)]
 }

@@ -1,4 +1,4 @@
-//! What a report may say of a run, and which limits it must state.
+//! The claims that a report may make about a run, and the limits that it must state.
 
 use rmm_media::{Drive, EraseCommand, HiddenArea, Interface, MediumKind};
 
@@ -8,7 +8,7 @@ const REVISION_1: &str = "NIST SP 800-88 Rev. 1 (December 2014)";
 const REVISION_2: &str = "NIST SP 800-88 Rev. 2 (September 2025)";
 
 pub(super) struct Claim {
-    /// The category under NIST SP 800-88, and the edition that it rests on.
+    /// The category under NIST SP 800-88, and the edition that the claim is based on.
     pub category: Option<(&'static str, &'static str)>,
     /// Why no category is claimed, or no more than "Clear".
     pub reason: Option<&'static str>,

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::certificate::{Cell, CellStyle, Certificate, MAP_COLUMNS, Part, VerdictKind};
+use super::certificate::{Cell, CellStyle, Certificate, Element, MAP_COLUMNS, VerdictKind};
 
 /// Markup. Text becomes markup only through [`text`].
 struct Html(String);
@@ -29,10 +29,11 @@ impl Certificate {
         };
         let verdict = [tag("b", [text(&self.headline)]), tag("span", [text(&self.summary)])];
         let mut body = vec![tag("h1", [text(self.title)]), tag(&format!("div class=\"verdict {class}\""), verdict)];
-        for (title, parts) in &self.sections {
-            let opening = if matches!(parts.last(), Some(Part::Blanks(_))) { "section class=sign" } else { "section" };
+        for (title, elements) in &self.sections {
+            let opening =
+                if matches!(elements.last(), Some(Element::Blanks(_))) { "section class=sign" } else { "section" };
             let mut section = vec![tag("h2", [text(title)])];
-            section.extend(parts.iter().map(part));
+            section.extend(elements.iter().map(element));
             body.push(tag(opening, section));
         }
         let head = [
@@ -45,14 +46,14 @@ impl Certificate {
     }
 }
 
-fn part(part: &Part) -> Html {
-    match part {
-        Part::Paragraph(words) => tag("p", [text(words)]),
-        Part::Facts(rows) => tag(
+fn element(element: &Element) -> Html {
+    match element {
+        Element::Paragraph(words) => tag("p", [text(words)]),
+        Element::Facts(rows) => tag(
             "table class=facts",
             rows.iter().map(|(name, value)| tag("tr", [tag("th", [text(name)]), tag("td", [text(value)])])),
         ),
-        Part::Table(heads, rows) => {
+        Element::Table(heads, rows) => {
             let head = tag("thead", [tag("tr", heads.iter().map(|(head, _)| tag("th", [text(head)])))]);
             let mut table = vec![head];
             for row in rows {
@@ -60,10 +61,10 @@ fn part(part: &Part) -> Html {
             }
             tag("table class=list", table)
         }
-        Part::List(items) => tag("ul", items.iter().map(|item| tag("li", [text(item)]))),
-        Part::Blanks(labels) => tag("div class=blank", labels.iter().map(|label| tag("div", [text(label)]))),
-        Part::Code(name, code) => tag("p", [text(format_args!("{name}: ")), tag("code", [text(code)])]),
-        Part::Map(cells) => {
+        Element::List(items) => tag("ul", items.iter().map(|item| tag("li", [text(item)]))),
+        Element::Blanks(labels) => tag("div class=blank", labels.iter().map(|label| tag("div", [text(label)]))),
+        Element::Code(name, code) => tag("p", [text(format_args!("{name}: ")), tag("code", [text(code)])]),
+        Element::Map(cells) => {
             let size = format!("{} {}", MAP_COLUMNS * 12, cells.len().div_ceil(MAP_COLUMNS) * 12);
             let picture = format!("svg role=img aria-label=\"Block map\" viewBox=\"0 0 {size}\"");
             let key = Cell::ALL.map(|cell| {

@@ -29,7 +29,7 @@ pub struct ReportedBlock {
 }
 
 impl ReportedBlock {
-    /// The bad-block table, or its entries of one standing.
+    /// The bad-block table, or only its entries with the `wanted` standing.
     pub fn list(record: &Record, wanted: Option<Standing>) -> Vec<Self> {
         Self::list_of(&record.table, record.geometry, wanted)
     }
@@ -64,7 +64,7 @@ pub struct Report {
     pub logical_block_size: BlockSize,
     /// The medium's size less its mapped-out blocks.
     pub usable_size: u64,
-    /// The step that the run has come to.
+    /// The step that the run has reached.
     pub step: Step,
     pub passes: Vec<Evidence>,
     pub drive_erase: DriveEraseResult,
@@ -74,7 +74,7 @@ pub struct Report {
     pub failed_erase_table: Vec<ReportedBlock>,
     /// The blocks accepted with `.BBSECURE`. An earlier run's acceptance counts if the block holds the very same bytes.
     pub manually_secured: Vec<ReportedBlock>,
-    /// What the method cannot reach.
+    /// Statements of the limits of the method, such as areas that it cannot reach.
     pub limits: Vec<String>,
 }
 
@@ -100,9 +100,9 @@ pub struct FullReport {
     #[serde(flatten)]
     pub report: Report,
     pub run_id: Option<String>,
-    /// The edition that `nist_800_88` rests on.
+    /// The edition that `nist_800_88` is based on.
     pub nist_800_88_edition: Option<String>,
-    /// Why it claims nothing, or no more than "Clear" though the drive's own erase was asked for.
+    /// Why the report claims no category, or only "Clear" although the drive's own erase was requested.
     pub nist_800_88_reason: Option<String>,
     /// The good blocks that are set aside for the bad-block map.
     #[serde(default)]
@@ -182,7 +182,7 @@ impl FullReport {
         MediumIdentity { description: self.report.medium.clone(), drive: self.annex.drive.clone() }
     }
 
-    /// The category and its edition, or why there is none.
+    /// Describes the NIST SP 800-88 category and edition, or why no category is claimed.
     pub fn claim(&self) -> String {
         let edition = self.nist_800_88_edition.as_ref().map(|edition| format!(", by {edition}")).unwrap_or_default();
         match (&self.report.nist_800_88, &self.nist_800_88_reason) {
@@ -193,7 +193,7 @@ impl FullReport {
         }
     }
 
-    /// Why the drive's own erase was not made, or how it went.
+    /// Describes the result of the drive's own erase, or why it was not performed.
     pub fn drive_erase(&self) -> String {
         match (&self.report.drive_erase, &self.annex.purge) {
             (DriveEraseResult::Unavailable, Some(crate::PurgeEvidence { unavailable: Some(reason), .. })) => {

@@ -14,9 +14,9 @@ use serde::{Deserialize, Serialize};
 use super::{FORMAT, FullReport};
 
 const DIGITS: usize = 128;
-/// What follows the signature's digits.
+/// The text that follows the signature's digits.
 const ENDING: &str = "\"\n  }\n}\n";
-/// What precedes an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410).
+/// The bytes that precede an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410).
 const KEY_INFO: [u8; 12] = [0x30, 0x2A, 0x30, 0x05, 0x06, 0x03, 0x2B, 0x65, 0x70, 0x03, 0x21, 0x00];
 const PEM_BEGIN: &str = "-----BEGIN PUBLIC KEY-----";
 const PEM_END: &str = "-----END PUBLIC KEY-----";
@@ -136,7 +136,7 @@ impl SigningKey {
         self.0.sign(file).to_bytes()
     }
 
-    /// The JSON file of a report or another `document`, and the signature that is in it.
+    /// Signs a report or another `document`. Returns the text of its JSON file, and the signature in that text.
     pub fn seal(&self, document: &impl Serialize) -> io::Result<(String, String)> {
         #[derive(Serialize)]
         struct Signed<'a, T> {

@@ -1,4 +1,4 @@
-//! Step h: the write-zeros and write-ones loops, and reading the bad blocks again later.
+//! Step h of Appendix 10-B: the write-zeros and write-ones loops, and reading the bad blocks again later.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -16,16 +16,16 @@ const TRIES: u32 = 16;
 
 /// Why the bad blocks are read again.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum After {
-    /// Someone else may have written to them, so one that has changed goes through step h again.
+pub(super) enum RecheckReason {
+    /// Someone else may have written to them, so a changed block goes through step h again.
     Break,
-    /// The drive's cache may have answered in step h, so one that has changed has failed.
+    /// The drive's cache may have answered in step h, so a changed block has failed.
     Eviction,
-    /// Step j has written to every other block, so one that has changed has failed, and may share its cells.
+    /// Step j has written to every other block, so a changed block has failed, and may share its cells.
     Completion,
 }
 
-/// `pages`, with neighbours joined.
+/// Merges adjacent `pages` into longer ranges.
 fn joined(pages: &[Range<u64>]) -> Vec<Range<u64>> {
     let runs = pages.chunk_by(|a, b| a.end == b.start);
     runs.map(|run| run[0].start..run[run.len() - 1].end).collect()
@@ -36,9 +36,9 @@ impl Engine<'_> {
         self.link.geometry.span(block, self.link.raw.size())
     }
 
-    /// Step h, on each block that waits for it.
-    pub(super) fn bad_blocks(&mut self) -> Result<(), Halt> {
-        // The label may stand in a block that has just gone bad.
+    /// Runs step h on each unsecured block.
+    pub(super) fn secure_bad_blocks(&mut self) -> Result<(), Halt> {
+        // The label may be in a block that has just gone bad.
         self.put_label()?;
         self.dossier.suspects.clear();
         for id in self.dossier.record.table.with_standing(Standing::Unsecured).collect::<Vec<_>>() {
@@ -57,7 +57,7 @@ impl Engine<'_> {
             }
             self.dossier.contents.remove(&id);
             let size = span.end - span.start;
-            self.count(|it| {
+            self.update_evidence(|it| {
                 if is_secured {
                     it.bytes_written += size;
                     it.bytes_verified += size;
@@ -65,7 +65,7 @@ impl Engine<'_> {
                     it.bytes_failed += size;
                 }
             });
-            if self.saved.elapsed() >= SAVE_INTERVAL {
+            if self.last_saved_at.elapsed() >= SAVE_INTERVAL {
                 self.save()?;
             }
         }
@@ -82,7 +82,7 @@ impl Engine<'_> {
         content.fill(&mut wanted, 0);
         let part = |range: &Range<u64>| (range.start - block.start) as usize..(range.end - block.start) as usize;
         for _ in 0..TRIES {
-            self.link.report()?;
+            self.link.report_progress()?;
             let mut failed = Vec::new();
             for run in joined(&wrong) {
                 failed.extend(self.link.transfer(
@@ -115,20 +115,20 @@ impl Engine<'_> {
         }
         // A drive may drop a whole transfer because of one sector, and report that late or never.
         // So the wrong pages are written once more, sector by sector.
-        if !self.link.named_by_chips.contains(&self.link.geometry.block_at(block.start)) {
+        if !self.link.chip_reported_blocks.contains(&self.link.geometry.block_at(block.start)) {
             for page in &wrong {
                 for sector in pieces(page.clone(), self.link.raw.write_unit()) {
                     let transfer = content.transfer(&wanted[part(&sector)]);
                     self.link.transfer(transfer, sector.start, Content::Erased, |_| true)?;
                     self.flush()?;
-                    self.link.report()?;
+                    self.link.report_progress()?;
                 }
             }
         }
         Ok(wrong.len() as u32)
     }
 
-    /// The block as `.BBREAD` would give it, and the places that cannot be read.
+    /// Returns the block as `.BBREAD` would give it, and the ranges that cannot be read.
     fn read_bad_block(&mut self, id: BlockId) -> Result<(AlignedBuffer, Vec<Range<u64>>), Halt> {
         let span = self.span(id);
         let mut bytes = AlignedBuffer::filled(0, (span.end - span.start) as usize);
@@ -141,14 +141,14 @@ impl Engine<'_> {
         Ok((bytes, unreadable))
     }
 
-    /// Checks that each secured block is still erased, and that each other one still holds what was last shown.
-    pub(super) fn read_bad_blocks_again(&mut self, after: After) -> Result<(), Halt> {
+    /// Checks that secured blocks are still erased, and that other bad blocks are unchanged since they were last shown.
+    pub(super) fn read_bad_blocks_again(&mut self, reason: RecheckReason) -> Result<(), Halt> {
         let waiting: BTreeSet<_> = self.dossier.record.table.with_standing(Standing::Unsecured).collect();
         for id in self.dossier.record.table.ids().filter(|id| !waiting.contains(id)).collect::<Vec<_>>() {
-            self.link.report()?;
+            self.link.report_progress()?;
             let (bytes, unreadable) = self.read_bad_block(id)?;
             let start = self.span(id).start;
-            if after == After::Break {
+            if reason == RecheckReason::Break {
                 // A sector that cannot be read may have been written during the break, and may still take an erase.
                 for range in &unreadable {
                     let ones = AlignedBuffer::filled(0xFF, (range.end - range.start) as usize);
@@ -163,7 +163,7 @@ impl Engine<'_> {
             let is_unchanged =
                 if entry.standing == Standing::Secured { not_erased == 0 } else { shown.get(&id) == Some(&contents) };
             if !is_unchanged {
-                if after == After::Break {
+                if reason == RecheckReason::Break {
                     entry.unsecure();
                 } else {
                     entry.standing = Standing::Failed;
@@ -181,12 +181,12 @@ impl Engine<'_> {
             }
             let size = bytes.len() as u64;
             if is_unchanged {
-                self.count(|it| it.bytes_verified += size);
+                self.update_evidence(|it| it.bytes_verified += size);
                 continue;
             }
-            self.count(|it| it.bytes_failed += size);
+            self.update_evidence(|it| it.bytes_failed += size);
             let has_text = |sector: &[u8]| sector.len() >= 16 && completion::is_text(sector);
-            if after == After::Completion
+            if reason == RecheckReason::Completion
                 && let Some(sector) = bytes.chunks(512).position(has_text)
             {
                 self.add_obstacle(Obstacle::SharedCells { offset: start + 512 * sector as u64, other: None });

@@ -1,32 +1,32 @@
-//! Going on after a cut or a wait.
+//! Resumes a run after a break: an interruption, or a wait for an operator.
 
-use super::bad_blocks::After;
+use super::bad_blocks::RecheckReason;
 use super::{Engine, Halt, pass, sweep};
 use crate::traces::{SECTOR, Traces};
 use crate::{Check, Dossier, DriveEraseResult, Standing, Step, label};
 
 impl Engine<'_> {
-    /// Reads the medium after a wait or a cut, and begins the run again if anyone else has written to it meanwhile.
-    pub(super) fn go_on_after_break(&mut self) -> Result<(), Halt> {
+    /// Reads the medium after a break, and restarts the run if anyone else has written to the medium meanwhile.
+    pub(super) fn resume_after_break(&mut self) -> Result<(), Halt> {
         let record = &self.dossier.record;
         let is_in_first_pass = record.run.step == record.run.request.method.passes()[0];
         let covered_end = if is_in_first_pass { record.run.offset } else { u64::MAX };
         let traces = Traces::of(record, self.link.probe());
         let ranges = pass::without(&self.good_ranges(), &(covered_end..u64::MAX));
-        let mut ours = 0;
-        let all = ranges.iter().map(|range| range.end - range.start).sum::<u64>();
+        let mut matching_bytes = 0;
+        let total_bytes = ranges.iter().map(|range| range.end - range.start).sum::<u64>();
         self.run_check(Check::Continuity, |engine| {
             engine.read(&ranges, |sweep::Read { range, data, unreadable }| {
                 let mut sectors = data.chunks(SECTOR as usize).zip((range.start..).step_by(SECTOR as usize));
-                let is_ours = unreadable.is_empty() && sectors.all(|(sector, at)| traces.has_written(sector, at));
-                if is_ours {
-                    ours += data.len() as u64;
+                let matches_run = unreadable.is_empty() && sectors.all(|(sector, at)| traces.has_written(sector, at));
+                if matches_run {
+                    matching_bytes += data.len() as u64;
                 }
-                is_ours
+                matches_run
             })?;
-            engine.count(|it| {
-                it.bytes_verified = ours;
-                it.bytes_failed = all - ours;
+            engine.update_evidence(|it| {
+                it.bytes_verified = matching_bytes;
+                it.bytes_failed = total_bytes - matching_bytes;
             });
             Ok(())
         })?;
@@ -36,15 +36,15 @@ impl Engine<'_> {
         let may_lack_label = self.dossier.head.is_none()
             || step == Step::DriveErase
             || (step == Step::Completion && self.directory.is_some());
-        if ours < all || !(is_labelled || may_lack_label) {
-            return self.begin_again();
+        if matching_bytes < total_bytes || !(is_labelled || may_lack_label) {
+            return self.restart_run();
         }
         if !is_labelled && step == Step::DriveErase {
             self.dossier.annex.added_steps.retain(|it| it.check != Check::Addresses);
             self.dossier.record.run.step = Step::BadBlocks;
         }
         if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
-            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(After::Break))?;
+            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(RecheckReason::Break))?;
         }
         // Data that were written and trimmed during the break leave no trace, and the drive's erase came before them.
         let Dossier { record, annex, .. } = &mut *self.dossier;
@@ -60,14 +60,14 @@ impl Engine<'_> {
         }
         // The unsecured blocks may have been written during the break, after their address test.
         self.dossier.unproven.extend(self.dossier.record.table.with_standing(Standing::Unsecured));
-        // Only the standard's passes go on where they were cut off.
+        // Only the standard's passes resume where they were interrupted.
         if self.dossier.record.run.step == Step::BadBlocks {
             self.dossier.record.run.offset = 0;
         }
         Ok(())
     }
 
-    pub(super) fn begin_again(&mut self) -> Result<(), Halt> {
+    pub(super) fn restart_run(&mut self) -> Result<(), Halt> {
         self.dossier.remember_acceptances(&self.dossier.clone());
         let Dossier { record, annex, .. } = &mut *self.dossier;
         record.table.unsecure_all();

@@ -1,4 +1,4 @@
-//! Getting the address test's data out of a drive's cache, where a sweep alone would leave them there.
+//! Evicts the address test's data from kinds of drive cache that a sequential pass alone would not clear.
 
 use std::ops::Range;
 
@@ -11,12 +11,13 @@ use super::sweep::{Tally, poison};
 use super::{Engine, Halt};
 use crate::label;
 
-/// More uses than any site of the label has had by the time of the address test.
+/// How many times a range is read to displace the label sites from a cache. This exceeds the uses of any site before
+/// the address test.
 const DISPLACING_READS: usize = 40;
 
 impl Engine<'_> {
-    /// Some caches take only small writes, and so hold just the label's sites. A stretch is read back, and
-    /// written again in small pieces. Returns the places that were read.
+    /// Evicts the label sites from caches that hold only small writes, by reading a range back and rewriting it in
+    /// small pieces. Returns the ranges that were read.
     pub(super) fn displace_small_writes(
         &mut self,
         content: Content<'_>,
@@ -41,8 +42,8 @@ impl Engine<'_> {
         self.evict(&pages.collect::<Vec<_>>(), content)
     }
 
-    /// Some caches give way only to writes, and would answer for the end of the medium however much is
-    /// read before. So `ranges`, which have been read, are written once more.
+    /// Rewrites `ranges`, which have been read already. Some caches evict only on writes, and would otherwise serve the
+    /// end of the medium however much is read first.
     pub(super) fn evict(&mut self, ranges: &[Range<u64>], content: Content<'_>) -> Result<(), Halt> {
         let mut tally = Tally::default();
         let done = self.link.activity.work.done;
@@ -50,13 +51,13 @@ impl Engine<'_> {
             engine.link.activity.work.done = done;
             Ok(())
         })?;
-        self.enter_failures(&mut tally);
-        self.count(|it| it.bytes_written += tally.good);
+        self.record_failures(&mut tally);
+        self.update_evidence(|it| it.bytes_written += tally.good);
         self.flush()
     }
 
-    /// Some caches keep what was asked for twice, and no sweep moves that. So other places are read twice
-    /// each, in small pieces and in large ones, to take its room.
+    /// Evicts data from caches that keep sectors requested twice, which no sequential pass displaces. Reads other
+    /// ranges twice each, in small and large pieces.
     pub(super) fn displace_twice_used(&mut self) -> Result<(), Halt> {
         let size = self.link.raw.size();
         let start = (size / 4).next_multiple_of(label::UNIT);
@@ -67,8 +68,8 @@ impl Engine<'_> {
         self.read_repeatedly(small.chain(medium).chain(large), 2)
     }
 
-    /// Some caches keep what is used most often, and that is the label's sites. So `proven` places are read
-    /// more often still. Large pieces fill the free room, but would only push out their own sectors after that.
+    /// Evicts the label sites from caches that keep the most used sectors, by reading `proven` ranges even more often.
+    /// Large pieces fill the free room, but after that would only evict their own sectors.
     fn displace_most_used(&mut self, proven: &[Range<u64>]) -> Result<(), Halt> {
         let size = self.link.raw.size();
         if size < 1 << 20 {
@@ -84,7 +85,7 @@ impl Engine<'_> {
         self.read_repeatedly(places, DISPLACING_READS)
     }
 
-    /// Reads each of `places`, of up to 1 MiB, so many `times` running. Bad blocks are left out.
+    /// Reads each of `places`, of up to 1 MiB, `times` times in a row. Bad blocks are skipped.
     fn read_repeatedly(&mut self, places: impl Iterator<Item = Range<u64>>, times: usize) -> Result<(), Halt> {
         let geometry = self.link.geometry;
         let mut buffer = AlignedBuffer::filled(0, 1 << 20);
@@ -102,7 +103,7 @@ impl Engine<'_> {
                 // One of several copies may be stale.
                 self.look_for_old_data(found, place.start)?;
             }
-            self.link.report()?;
+            self.link.report_progress()?;
         }
         Ok(())
     }

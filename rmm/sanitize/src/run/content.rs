@@ -1,4 +1,4 @@
-//! What a pass writes, and expects to read.
+//! The data that a pass writes and expects to read back.
 
 use rmm_media::Extent;
 
@@ -11,7 +11,7 @@ pub(super) enum Content<'a> {
     Erased,
     Pattern(u8),
     Addresses(Addresses),
-    /// The volume lies in these extents, and all else is 0xFF.
+    /// The completion volume, laid out over these extents. All other bytes are 0xFF.
     Completion(Completion, &'a [Extent]),
 }
 
@@ -25,7 +25,7 @@ impl Content<'_> {
         if matches!(self, Self::Erased) { Transfer::Erase(data) } else { Transfer::Write(data) }
     }
 
-    /// Fills `buf` with what belongs at `offset` of the medium.
+    /// Fills `buf` with the data that belong at `offset` of the medium.
     pub fn fill(self, buf: &mut [u8], offset: u64) {
         match self {
             Self::Erased => buf.fill(0xFF),

@@ -1,4 +1,4 @@
-//! Keeping the evidence of each step, and the progress.
+//! Updates each step's evidence and the run's progress.
 
 use std::time::Instant;
 
@@ -8,10 +8,10 @@ use super::link::Disturbances;
 use super::{Activity, Engine, Halt};
 use crate::{AddedStep, Check, Dossier, Evidence, Step};
 
-/// A run that is cut off again and again keeps only the latest of its checks.
+/// The most added steps that a run keeps. A run that is interrupted repeatedly drops its oldest checks.
 const MAX_ADDED_STEPS: usize = 100;
-/// By how many seconds the calendar clock may part from the monotonic one. This allows for a leap second, and for a
-/// thread that waits between reading one clock and the other.
+/// The most seconds by which the calendar clock may diverge from the monotonic clock. This allows for a leap second,
+/// and for a thread that is delayed between reading the two clocks.
 const MAX_CLOCK_SLIP: f64 = 10.0;
 
 impl Engine<'_> {
@@ -21,14 +21,15 @@ impl Engine<'_> {
         if matches!(check, None | Some(Check::Addresses)) {
             work.done = work.total.min(work.done + bytes);
         } else {
-            self.check_moved += bytes;
-            *fraction = u16::try_from((u128::from(self.check_moved) << 16) / u128::from(self.link.raw.size())).ok();
+            self.check_bytes_moved += bytes;
+            *fraction =
+                u16::try_from((u128::from(self.check_bytes_moved) << 16) / u128::from(self.link.raw.size())).ok();
         }
     }
 
-    /// Changes the evidence of what is under way, and adds the time and the retries since the last call.
-    pub(super) fn count(&mut self, change: impl FnOnce(&mut Evidence)) {
-        let elapsed = std::mem::replace(&mut self.counted, Instant::now()).elapsed();
+    /// Applies `change` to the current step's evidence, and adds the time and the retries since the last call.
+    pub(super) fn update_evidence(&mut self, change: impl FnOnce(&mut Evidence)) {
+        let elapsed = std::mem::replace(&mut self.counted_until, Instant::now()).elapsed();
         let Dossier { record, annex, .. } = &mut *self.dossier;
         let Disturbances { retried, outages } = self.link.take_new_disturbances();
         annex.outages += outages;
@@ -46,19 +47,19 @@ impl Engine<'_> {
         }
     }
 
-    /// Adds the time and the retries so far to the evidence of what is under way.
+    /// Adds the time and the retries so far to the current step's evidence.
     pub(super) fn count_time(&mut self) {
-        self.count(|_| ());
+        self.update_evidence(|_| ());
     }
 
-    /// Runs a step of the standard, or the rest of one, with its evidence.
+    /// Runs a step of the standard, or the rest of it, and records its evidence.
     pub(super) fn run_step(&mut self, work: impl FnOnce(&mut Self) -> Result<(), Halt>) -> Result<(), Halt> {
         let run = &mut self.dossier.record.run;
         let is_first = run.evidence.is_empty();
         if run.evidence.last().is_none_or(|last| last.step != run.step || last.finished.is_some()) {
             run.evidence.push(Evidence::begin(run.step));
         }
-        self.counted = Instant::now();
+        self.counted_until = Instant::now();
         self.begin_counting();
         if is_first {
             // From this save on, only its label or its traces show that a medium is the run's.
@@ -66,11 +67,11 @@ impl Engine<'_> {
             self.save()?;
         }
         work(self)?;
-        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
+        self.update_evidence(|evidence| evidence.finished = Some(Timestamp::now()));
         Ok(())
     }
 
-    /// Runs a check that we add to the standard, with its evidence. A check that was cut off begins anew.
+    /// Runs an added check and records its evidence. An interrupted check starts again from the beginning.
     pub(super) fn run_check(
         &mut self,
         check: Check,
@@ -88,22 +89,22 @@ impl Engine<'_> {
         }
         steps.push(AddedStep { check, evidence: Evidence::begin(step) });
         self.link.activity.check = Some(check);
-        self.check_moved = 0;
+        self.check_bytes_moved = 0;
         work(self)?;
-        self.count(|evidence| evidence.finished = Some(Timestamp::now()));
+        self.update_evidence(|evidence| evidence.finished = Some(Timestamp::now()));
         self.link.activity.check = None;
         self.link.activity.fraction = None;
         Ok(())
     }
 
-    /// A pass goes on from its last checkpoint, so what it has counted beyond that is counted anew.
+    /// Restarts the pass if its counts do not match its last checkpoint, so that no byte is counted twice.
     fn begin_counting(&mut self) {
         let offset = self.dossier.record.run.offset;
         if self.dossier.record.run.step != Step::BadBlocks {
             let mut is_beyond = false;
-            self.count(|it| is_beyond = it.bytes_written + it.bytes_failed != offset);
+            self.update_evidence(|it| is_beyond = it.bytes_written + it.bytes_failed != offset);
             if is_beyond {
-                self.begin_pass_again();
+                self.restart_pass();
             }
         }
     }

@@ -1,11 +1,11 @@
-//! Step j: the completion file, and the label with the bad-block map.
+//! Step j of Appendix 10-B: the completion file, and the label with the bad-block map.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rmm_media::{AlignedBuffer, BlockId, Extent, Geometry};
 
-use super::bad_blocks::After;
+use super::bad_blocks::RecheckReason;
 use super::content::Content;
 use super::link::Transfer;
 use super::pass::without;
@@ -16,8 +16,8 @@ use crate::completion::Completion;
 use crate::{Check, Circumstance, Label, Obstacle, label};
 
 impl Engine<'_> {
-    /// The step is one unbroken write and read of every good block. If one fails, everything after it
-    /// moves, so the step starts again once that block has been through step h.
+    /// Runs step j as one unbroken write and read of every good block. If a block fails, all later data move, so the
+    /// step starts again once that block has been through step h.
     pub(super) fn completion(&mut self) -> Result<(), Halt> {
         // The raw directory is looked for again, since a drive's cache may have hidden it when the run began.
         self.directory = self.link.probe().raw_directory();
@@ -33,19 +33,19 @@ impl Engine<'_> {
         let extents = record.extents();
         let good = self.good_ranges();
         let label_bytes = self.label_size();
-        self.labelled.clear();
+        self.labelled_sites.clear();
         let condition = self.pass(&good, Content::Completion(volume, &extents))?;
         // This step counts only the volume's bytes, and not those of the label's blocks.
-        self.count(|it| {
+        self.update_evidence(|it| {
             it.bytes_written = it.bytes_written.saturating_sub(label_bytes);
             it.bytes_verified = it.bytes_verified.saturating_sub(label_bytes);
         });
         if !self.dossier.record.table.is_empty() {
-            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(After::Completion))?;
+            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(RecheckReason::Completion))?;
         }
         self.check_unwritten(&condition)?;
         self.check_label(self.link.label.clone())?;
-        if !self.is_settled() {
+        if !self.is_ready_for_completion() {
             return Ok(());
         }
 
@@ -58,7 +58,7 @@ impl Engine<'_> {
         let heads = heads.map(|it| it.raw.start..it.raw.end.min(it.raw.start + head - it.logical));
         let mut places: Vec<_> = heads.collect();
         // After the directory, each site that may hold the unfinished run's label is overwritten.
-        for site in &self.labelled {
+        for site in &self.labelled_sites {
             if !places.contains(site) {
                 places.push(site.clone());
             }
@@ -76,14 +76,14 @@ impl Engine<'_> {
         self.link.label = None;
         self.confirm_medium(content, &extents, tally)?;
         self.condition()?;
-        if !self.is_settled() {
+        if !self.is_ready_for_completion() {
             self.put_label()?;
         }
         Ok(())
     }
 
-    /// The label is gone by now, so the completion file must show that this is still the medium. `last` is
-    /// what became of the last writes.
+    /// Checks from the completion file that the medium has not been swapped, since the label is gone by now. `last`
+    /// holds the results of the last writes.
     fn confirm_medium(&mut self, content: Content<'_>, extents: &[Extent], mut last: Tally) -> Result<(), Halt> {
         let longest = extents.iter().map(|it| it.raw.clone()).max_by_key(|it| it.end - it.start).unwrap_or_default();
         let mut sample = |quarters: u64| -> Result<Tally, Halt> {
@@ -105,15 +105,15 @@ impl Engine<'_> {
         if is_unexplained || (old.is_empty() && !first.is_clean() && !second.is_clean()) {
             self.swap.suspect();
         }
-        self.enter_failures(&mut last);
-        // If the run has begun again as often as it may, a wrong sample must still keep it from passing.
+        self.record_failures(&mut last);
+        // If the run has used up its restarts, a wrong sample must still keep it from passing.
         if !self.swap.is_suspected && !first.is_clean() {
-            self.enter_failures(&mut second);
+            self.record_failures(&mut second);
         }
         Ok(())
     }
 
-    /// Writes `bytes`, and reads them back. A reset may cost the write, so a wrong read-back gets more tries.
+    /// Writes `bytes`, and reads them back. A reset may lose the write, so a wrong read-back is retried.
     fn write_and_verify(
         &mut self,
         bytes: &[u8],
@@ -159,9 +159,9 @@ impl Engine<'_> {
         spans.map(|span| span.end - span.start).sum()
     }
 
-    /// Sets good blocks aside for the map, if there is one. Returns the label's place and bytes.
+    /// Sets good blocks aside for the map, if there is one. Returns the label's range and bytes.
     ///
-    /// The first block is always mapped out with it. Software that knows no labels then finds no directory,
+    /// The first block is always mapped out too. Software that ignores labels then finds no directory,
     /// where it would otherwise find one and read wrong bytes.
     fn place_label(&mut self) -> Option<(Range<u64>, AlignedBuffer)> {
         let geometry = self.link.geometry;

@@ -1,4 +1,4 @@
-//! Putting the label of the unfinished run on the medium.
+//! Writes and checks the label of an unfinished run.
 
 use std::ops::Range;
 
@@ -21,16 +21,16 @@ pub(super) enum End {
 /// as no more than a glitch.
 #[derive(Default)]
 pub(super) struct SwapDetector {
-    /// The link's disturbances when the label was last seen. `None` after an error that the link has not counted.
+    /// The link's disturbance count when the label was last seen. `None` after an error that the link has not counted.
     pub seen_at: Option<u64>,
-    /// Whether the medium may be another one, so that the run must begin again.
+    /// Whether the medium may be another one, so that the run must restart.
     pub is_suspected: bool,
-    /// How often the run has begun again for that reason.
+    /// How many times the run has restarted because of a suspected swap.
     restarts: u32,
 }
 
 impl SwapDetector {
-    /// The limit lets a run end on a drive that loses its label at every glitch.
+    /// The most restarts for suspected swaps. The limit lets a run end on a drive that loses its label at every glitch.
     const MAX_RESTARTS: u32 = 8;
 
     pub fn suspect(&mut self) {
@@ -39,7 +39,7 @@ impl SwapDetector {
         }
     }
 
-    /// Returns whether the run must begin again, and counts that.
+    /// Clears the suspicion and returns whether the run must restart. Counts the restart.
     pub fn take_suspicion(&mut self) -> bool {
         if !self.is_suspected {
             return false;
@@ -53,7 +53,7 @@ impl SwapDetector {
 impl Engine<'_> {
     pub(super) fn has_label_at(&mut self, offset: u64) -> bool {
         let run_id = self.dossier.record.run.id();
-        // A read may report success and deliver nothing, so there are two.
+        // A read may report success and deliver nothing, so the label is read twice.
         for _ in 0..2 {
             if let Ok(Some(label)) = Label::at(&mut self.link.probe(), offset)
                 && label.run_id == run_id
@@ -83,9 +83,9 @@ impl Engine<'_> {
         self.record_old_data(self.blocks_with_old_data(&found, site.start))
     }
 
-    /// Looks whether a write elsewhere has replaced the label at the low `site`. The high site is written after the low
-    /// one is read back, so nothing else would show that the two share their cells.
-    pub(super) fn overwritten_label(
+    /// Checks whether a write elsewhere has replaced the label at the low `site`. The high site is written after the
+    /// low site is read back, so nothing else would show that the two share their cells.
+    pub(super) fn find_overwritten_label(
         &mut self,
         site: &Range<u64>,
         content: Content<'_>,
@@ -102,15 +102,15 @@ impl Engine<'_> {
         Ok(None)
     }
 
-    /// Puts the label at a high site, where it stands between passes.
+    /// Puts the label at a high site, where it stays between passes.
     pub(super) fn put_label(&mut self) -> Result<(), Halt> {
-        self.label_at(End::High, Content::Erased, |_, _| Ok(true))?;
+        self.write_label_at(End::High, Content::Erased, |_, _| Ok(true))?;
         Ok(())
     }
 
-    /// Puts the label at the first site of one `end` that is in a good block, passes `is_fit`, and keeps what is
-    /// written to it. Returns that site, or `None` if there is none.
-    pub(super) fn label_at(
+    /// Puts the label at the first site of one `end` that is in a good block, passes `is_fit`, and reads back
+    /// correctly. Returns that site, or `None` if there is none.
+    pub(super) fn write_label_at(
         &mut self,
         end: End,
         test_content: Content<'_>,
@@ -127,16 +127,16 @@ impl Engine<'_> {
             let wanted = self.label_bytes(&site, test_content);
             let mut found = AlignedBuffer::filled(0, label::UNIT as usize);
             // From here on the site holds something else than the pass has read, even if this fails.
-            if !self.labelled.contains(&site) {
-                self.labelled.push(site.clone());
+            if !self.labelled_sites.contains(&site) {
+                self.labelled_sites.push(site.clone());
             }
             let disturbances = self.link.disturbances();
             let failed = self.link.transfer(Transfer::Write(&wanted), site.start, test_content, |_| false)?;
             if !failed.is_empty() {
                 // Only a block that a chip has named is bad for certain. The pass must confirm any other.
                 let blocks = failed.iter().map(|it| self.link.geometry.block_at(it.start));
-                let named = blocks.filter(|id| self.link.named_by_chips.contains(id));
-                self.enter_failures(&mut Tally {
+                let named = blocks.filter(|id| self.link.chip_reported_blocks.contains(id));
+                self.record_failures(&mut Tally {
                     failures: named.map(|id| (id, Circumstance::WriteFailure)).collect(),
                     ..Tally::default()
                 });
@@ -164,7 +164,7 @@ impl Engine<'_> {
         Ok(None)
     }
 
-    /// The label for `site`, padded with the address test's data. In that test each sector must tell its own address,
+    /// The label for `site`, padded with the address test's data. In that test each sector must encode its own address,
     /// so the table is left out, which keeps the text within one sector.
     fn label_bytes(&self, site: &Range<u64>, content: Content<'_>) -> AlignedBuffer {
         let emit = |table: &Table| Label::new(self.dossier, table, site.start, self.directory.clone()).emit();

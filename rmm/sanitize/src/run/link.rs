@@ -1,7 +1,7 @@
-//! Transfers that are tried again: telling a glitch from a dead sector, and both from a lost device.
+//! Retries transfers, to distinguish a transient error from a dead sector, and both from a lost device.
 //!
-//! An error blames nothing by itself. A place is bad only if it fails again and again while the
-//! medium answers at other places in between. Whatever lies around it is then reached sector by sector.
+//! A single error does not mark anything as bad. A range is bad only if it fails repeatedly while the medium responds
+//! at other offsets in between. The area around that range is then transferred sector by sector.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -20,21 +20,21 @@ use crate::label::Probe;
 const WAITS: [Duration; 4] =
     [Duration::from_millis(10), Duration::from_millis(50), Duration::from_millis(250), Duration::from_secs(1)];
 const MIN_TRIES: usize = 3;
-/// How long a medium that answers nowhere is waited for. A USB reset and the kernel's recovery take seconds.
+/// How long to wait for an unresponsive medium. A USB reset and the kernel's recovery take seconds.
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
 /// How many places are tried, to see whether the medium answers at all.
 const TEST_PLACES: u64 = 32;
-/// How often a sector is tried again after an outage. A dead sector may itself be what resets the drive.
+/// How many times a sector is tried again after an outage. A dead sector may itself be what resets the drive.
 const MAX_TRIES_AFTER_OUTAGES: usize = 2;
 
 enum Failure {
-    /// A simulated chip has named the block.
+    /// A simulated chip has reported the block as failed.
     Certain,
     Doubtful(io::Error),
 }
 
-/// Says what `error` shows about a block. One that shows nothing, such as a full file system or a lost device, halts
-/// the run.
+/// Classifies `error` as a certain or a possible block failure. An error that is not about a block, such as a full file
+/// system or a lost device, halts the run.
 fn classify(error: io::Error) -> Result<Failure, Halt> {
     if is_chip_failure(&error) {
         return Ok(Failure::Certain);
@@ -67,18 +67,18 @@ pub(super) struct Disturbances {
     pub outages: u64,
 }
 
-/// A run's connection to the medium and to its owner. It makes the run's transfers, and tries them again.
+/// A run's connection to the medium and to its owner. It performs and retries the run's transfers.
 pub(super) struct Link<'a> {
     pub raw: &'a dyn Storage,
     pub owner: &'a mut dyn RunOwner,
     pub geometry: Geometry,
-    /// What the owner was last told.
+    /// The activity that was last reported to the owner.
     pub activity: Activity,
-    /// The label of the unfinished run, which no test write may touch.
+    /// The range of the unfinished run's label, which no test write may touch.
     pub label: Option<Range<u64>>,
     /// The bad blocks, which no test write may touch either, since their contents are evidence.
     pub bad_blocks: BTreeSet<BlockId>,
-    /// Whether the medium is tested for an outage once a block, and not after each of its very many dead sectors.
+    /// Whether the medium is tested for an outage once per block, instead of after each dead sector.
     pub tests_once_a_block: bool,
     /// Where a transfer last succeeded.
     last_good: u64,
@@ -87,17 +87,17 @@ pub(super) struct Link<'a> {
     /// The place of the latest test for an outage, as a fraction of the medium.
     test_position: u64,
     is_mostly_dead: bool,
-    /// The blocks that a simulated chip has said to have failed.
-    pub named_by_chips: BTreeSet<BlockId>,
-    /// Where the medium was being written when it went away, if it has.
+    /// The blocks that a simulated chip has reported as failed.
+    pub chip_reported_blocks: BTreeSet<BlockId>,
+    /// The range that was being written when the medium disconnected, if it has.
     pub lost_at: Option<Range<u64>>,
-    /// The place and the bytes of the last sector that was written.
+    /// The offset and the bytes of the last sector that was written.
     last_written: Option<(u64, AlignedBuffer)>,
     write_retries: WriteRetries,
     /// Flushes that failed and then succeeded.
     pub failed_flushes: u64,
     total: Disturbances,
-    /// What the total was at the last call of [`Self::take_new_disturbances`].
+    /// The value of `total` at the last call of [`Self::take_new_disturbances`].
     taken: Disturbances,
 }
 
@@ -105,7 +105,7 @@ pub(super) struct Link<'a> {
 struct FailedTransfer<'a, 'b> {
     transfer: &'a mut Transfer<'b>,
     start: u64,
-    /// What may be written anywhere, to see whether the medium takes writes.
+    /// The content that may be written anywhere, to test whether the medium accepts writes.
     test_content: Content<'a>,
     waits: std::slice::Iter<'static, Duration>,
     failed: Vec<Range<u64>>,
@@ -125,7 +125,7 @@ impl<'a> Link<'a> {
             longest_write: 0,
             test_position: 0,
             is_mostly_dead: false,
-            named_by_chips: BTreeSet::new(),
+            chip_reported_blocks: BTreeSet::new(),
             lost_at: None,
             last_written: None,
             write_retries: WriteRetries::default(),
@@ -135,7 +135,7 @@ impl<'a> Link<'a> {
         }
     }
 
-    pub fn report(&mut self) -> Result<(), Halt> {
+    pub fn report_progress(&mut self) -> Result<(), Halt> {
         if self.owner.progress(self.activity) { Ok(()) } else { Err(Halt::Stopped) }
     }
 
@@ -156,7 +156,7 @@ impl<'a> Link<'a> {
 
     fn pause(&mut self, time: Duration) -> Result<(), Halt> {
         self.owner.pause(time);
-        self.report()
+        self.report_progress()
     }
 
     fn attempt(&mut self, transfer: &mut Transfer<'_>, start: u64, part: &Range<u64>) -> Result<Option<Failure>, Halt> {
@@ -182,15 +182,16 @@ impl<'a> Link<'a> {
         let failure = classify(error)?;
         let block = self.geometry.block_at(part.start);
         if matches!(failure, Failure::Certain) && block == self.geometry.block_at(part.end - 1) {
-            self.named_by_chips.insert(block);
+            self.chip_reported_blocks.insert(block);
         }
         Ok(Some(failure))
     }
 
-    /// Whether any of a few places takes a write of `test_content`, or without one, can be read.
+    /// Whether the medium responds at any of a few offsets: to a write of `test_content`, or to a read if that is
+    /// `None`.
     ///
-    /// The places are new ones each time: an old one may be answered from the drive's buffer, or be a dead sector
-    /// that resets the drive. Only a medium that is dead nearly everywhere is asked where it last answered.
+    /// The offsets are new each time: an old offset may be served from the drive's buffer, or be a dead sector that
+    /// resets the drive. Only a medium that is dead nearly everywhere is tested where it last responded.
     fn is_answering(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
         let size = self.raw.size();
         let unit = self.raw.write_unit();
@@ -219,7 +220,7 @@ impl<'a> Link<'a> {
         Ok(false)
     }
 
-    /// Returns once the medium answers, and says whether it had stopped.
+    /// Waits until the medium responds. Returns whether there was an outage.
     pub fn await_answer(&mut self, test_content: Option<Content<'_>>) -> Result<bool, Halt> {
         let mut waited = Duration::ZERO;
         let mut wait = WAITS[0];
@@ -236,8 +237,8 @@ impl<'a> Link<'a> {
         Ok(!waited.is_zero())
     }
 
-    /// Makes `transfer` at `offset`, and returns the places where that cannot be done, in ascending order.
-    /// A block that `is_known` to be bad gets no waits.
+    /// Performs `transfer` at `offset` with retries, and returns the ranges that failed, in ascending order. A block
+    /// that `is_known` to be bad is retried without waits.
     pub fn transfer(
         &mut self,
         mut transfer: Transfer<'_>,
@@ -282,7 +283,7 @@ impl<'a> Link<'a> {
             FailedTransfer { transfer, start: offset, test_content, waits: WAITS.iter(), failed: Vec::new() };
         let outages = self.total.outages;
         for block in blocks {
-            self.report()?;
+            self.report_progress()?;
             let id = geometry.block_at(block.start);
             let before = self.total;
             self.retry_block(&mut retry, block.clone(), is_known(id))?;
@@ -301,7 +302,7 @@ impl<'a> Link<'a> {
         Ok(retry.failed)
     }
 
-    /// Waits until the medium answers transfers of the kind that has failed, and says whether it had stopped.
+    /// Waits until the medium answers transfers of the kind that has failed, and returns whether there was an outage.
     fn await_answer_to(&mut self, retry: &FailedTransfer<'_, '_>) -> Result<bool, Halt> {
         match retry.transfer {
             Transfer::Read(_) => self.await_answer(None),
@@ -342,7 +343,7 @@ impl<'a> Link<'a> {
         let page_size = unit.max(4096);
         let is_one_page = block.end - block.start <= page_size;
         for page in pieces(block.clone(), page_size) {
-            self.report()?;
+            self.report_progress()?;
             if !is_one_page && self.attempt(retry.transfer, retry.start, &page)?.is_none() {
                 continue;
             }
@@ -413,7 +414,8 @@ impl<'a> Link<'a> {
         }
     }
 
-    /// A medium that takes no writes for the moment cannot flush either. Repeating the last write shows that.
+    /// Waits until the medium accepts writes, by repeating the last write. A medium that refuses writes cannot flush
+    /// either.
     fn await_writes(&mut self) -> Result<(), Halt> {
         let Some((offset, sector)) = self.last_written.take() else { return Ok(()) };
         for _ in 0..MAX_OUTAGE.as_secs() {
@@ -426,7 +428,7 @@ impl<'a> Link<'a> {
     }
 }
 
-/// `range`, cut at every multiple of `size`.
+/// Splits `range` at every multiple of `size`.
 pub(super) fn pieces(range: Range<u64>, size: u64) -> impl Iterator<Item = Range<u64>> {
     chunks(range.start - range.start % size..range.end, size)
         .map(move |piece| piece.start.max(range.start)..piece.end)

@@ -6,10 +6,10 @@
 //!                                            └─────────┘
 //! ```
 //!
-//! The dossier moves past a stretch only once that is synced, so it never claims more than the medium
-//! holds. A run that goes on after a break first reads the medium, and begins again if that holds
-//! anything which the run has not written. Whatever came before, a pass ends with one unbroken write
-//! and read of every good block, and then a read of every bad one.
+//! The dossier records a range as done only once that range is synced, so it never claims more than the medium holds. A
+//! run that resumes after a break first reads the medium, and restarts if the medium holds any data that the run has
+//! not written. A pass always ends with one unbroken write and read of every good block, and then a read of every bad
+//! block.
 
 mod bad_blocks;
 mod breaks;
@@ -37,7 +37,7 @@ use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::Addresses;
 use crate::{BadBlock, Check, Dossier, DriveEraseResult, MAX_BAD_BLOCKS, Obstacle, Standing, Step};
-use bad_blocks::After;
+use bad_blocks::RecheckReason;
 use content::Content;
 use labelling::SwapDetector;
 use link::Link;
@@ -45,21 +45,21 @@ pub use progress::{Activity, Work};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
-/// What a run needs from its owner.
+/// The callbacks through which a run saves its state, reports progress and waits.
 pub trait RunOwner {
-    /// Returns once `dossier` would survive a power cut.
+    /// Saves `dossier`, and returns only once it would survive a power cut.
     fn save(&mut self, dossier: &Dossier) -> io::Result<()>;
 
-    /// Hears often how far the run has come, and returns whether it is to go on.
-    fn progress(&mut self, now: Activity) -> bool;
+    /// Called frequently with the run's progress. Returns whether the run should continue.
+    fn progress(&mut self, activity: Activity) -> bool;
 
-    /// Lets time pass before a failed transfer is tried again.
+    /// Waits before a failed transfer is retried.
     fn pause(&mut self, time: Duration) {
         std::thread::sleep(time);
     }
 }
 
-/// Why a run stopped short of a verdict. It can go on from its record.
+/// Why a run stopped before reaching a verdict. The run can be resumed from its record.
 #[derive(Debug, thiserror::Error)]
 pub enum Halt {
     #[error("it was stopped")]
@@ -75,8 +75,8 @@ pub enum Halt {
     NoRoom,
 }
 
-/// Takes the run of `dossier` on, until it is done, has failed, or waits for an operator. The caller
-/// saves the dossier afterwards, whatever the result: it is always one that the run can go on from.
+/// Starts or resumes the run of `dossier`, until the run is done, has failed, or waits for an operator. The caller
+/// saves the dossier afterwards, whatever the result: the run can always be resumed from it.
 pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwner) -> Result<(), Halt> {
     if dossier.record.run.step == Step::Done || dossier.verdict() == crate::Verdict::Fail {
         return Ok(());
@@ -89,14 +89,14 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         link: Link::new(raw, owner, dossier.record.geometry, activity),
         dossier,
         directory: None,
-        labelled: Vec::new(),
+        labelled_sites: Vec::new(),
         failing: BTreeSet::new(),
         has_shown_old_data: BTreeSet::new(),
         swap: SwapDetector::default(),
-        has_its_name: !raw.condition().map_err(Halt::Medium)?.has_lost_its_name,
-        check_moved: 0,
-        saved: Instant::now(),
-        counted: Instant::now(),
+        had_valid_path: !raw.condition().map_err(Halt::Medium)?.has_lost_its_name,
+        check_bytes_moved: 0,
+        last_saved_at: Instant::now(),
+        counted_until: Instant::now(),
         began,
         began_at,
     };
@@ -109,12 +109,12 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
         {
             // Once a pass has been made, there is nothing left to destroy.
             if engine.dossier.record.run.evidence.iter().all(|it| it.finished.is_none()) {
-                engine.erase_what_is_allocated();
+                engine.erase_allocated_ranges();
             }
         }
         _ => {
             if let Some(place) = lost_at {
-                let is_second_time = earlier.is_some_and(|(then, _)| overlap(&then, &place));
+                let is_second_time = earlier.is_some_and(|(earlier_place, _)| overlap(&earlier_place, &place));
                 engine.dossier.lost_at = Some((place, is_second_time));
             }
         }
@@ -130,19 +130,19 @@ struct Engine<'a> {
     /// The digest of the raw medium's directory, which goes into each [`crate::Label`].
     directory: Option<String>,
     /// The sites that the label has been written to.
-    labelled: Vec<Range<u64>>,
+    labelled_sites: Vec<Range<u64>>,
     /// The blocks that have failed in the latest pass.
     failing: BTreeSet<BlockId>,
     has_shown_old_data: BTreeSet<BlockId>,
     swap: SwapDetector,
-    /// Whether the medium's path still led to the open file when this work began.
-    has_its_name: bool,
+    /// Whether the medium's path still led to the open file when `carry_on` was called.
+    had_valid_path: bool,
     /// The bytes that an unforeseen check has moved so far.
-    check_moved: u64,
-    saved: Instant,
-    /// Up to when the current step's time has been counted.
-    counted: Instant,
-    /// When this work began, by the monotonic clock.
+    check_bytes_moved: u64,
+    last_saved_at: Instant,
+    /// The instant up to which the current step's time has been counted.
+    counted_until: Instant,
+    /// When `carry_on` was called, by the monotonic clock.
     began: Instant,
     /// The same moment by the calendar clock, which should keep step with the monotonic one.
     began_at: Timestamp,
@@ -158,7 +158,7 @@ impl Engine<'_> {
         if let Some((place, true)) = self.dossier.lost_at.clone() {
             self.erase_around(place)?;
         } else if self.dossier.record.run.has_made_progress() {
-            self.go_on_after_break()?;
+            self.resume_after_break()?;
         }
         // The pass that found these blocks was cut off before it could confirm them, so it starts again without them.
         for id in std::mem::take(&mut self.dossier.suspects).difference(&self.dossier.annex.kept_old_data) {
@@ -170,9 +170,9 @@ impl Engine<'_> {
             let next = match self.dossier.record.run.step {
                 Step::Done => return Ok(()),
                 Step::Review if self.dossier.verdict() == crate::Verdict::Fail => return Ok(()),
-                Step::Review | Step::Completion if !self.is_settled() => Step::BadBlocks,
+                Step::Review | Step::Completion if !self.is_ready_for_completion() => Step::BadBlocks,
                 Step::Review => Step::Completion,
-                Step::BadBlocks => self.toward_review()?,
+                Step::BadBlocks => self.advance_toward_review()?,
                 Step::DriveErase => {
                     self.run_step(Self::drive_erase)?;
                     Step::BadBlocks
@@ -180,7 +180,7 @@ impl Engine<'_> {
                 Step::Completion => {
                     self.dossier.record.run.offset = 0;
                     self.run_step(Self::completion)?;
-                    if self.is_settled() { Step::Done } else { Step::BadBlocks }
+                    if self.is_ready_for_completion() { Step::Done } else { Step::BadBlocks }
                 }
                 step => {
                     let content = step.pattern().map_or(Content::Erased, Content::Pattern);
@@ -191,7 +191,7 @@ impl Engine<'_> {
                 }
             };
             if self.swap.take_suspicion() {
-                self.begin_again()?;
+                self.restart_run()?;
             } else {
                 self.go_to(next)?;
             }
@@ -206,8 +206,8 @@ impl Engine<'_> {
         if matches!(step, Step::Done | Step::Review) { Ok(()) } else { self.save() }
     }
 
-    /// Whether nothing stands in the way of step j.
-    fn is_settled(&self) -> bool {
+    /// Whether step j may run: nothing is left to test, erase or secure, and there is no obstacle or suspected swap.
+    fn is_ready_for_completion(&self) -> bool {
         let Dossier { record, annex, .. } = &*self.dossier;
         annex.obstacles.is_empty()
             && !self.swap.is_suspected
@@ -223,7 +223,7 @@ impl Engine<'_> {
         self.dossier.record.table.with_standing(Standing::Secured).filter(|id| self.dossier.lacks_proof(*id))
     }
 
-    /// Makes the address test. Every bad block then goes through step h again, except one that has passed step h
+    /// Runs the address test. Every bad block then goes through step h again, except a block that has passed step h
     /// before and still lacks proof: that block has failed.
     fn test_addresses(&mut self) -> Result<(), Halt> {
         let has_passed_step_h = |entry: &BadBlock| entry.standing != Standing::Unsecured && entry.pages_with_ones == 0;
@@ -254,14 +254,14 @@ impl Engine<'_> {
         self.dossier.annex.obstacles.contains(&Obstacle::TooManyBadBlocks)
     }
 
-    /// Makes a pass over the whole medium, with the blocks that are mapped out: "no block shall be excluded".
+    /// Runs a pass over the whole medium, including the mapped-out blocks: "no block shall be excluded".
     fn whole_pass(&mut self, content: Content<'_>) -> Result<(), Halt> {
         self.pass(std::slice::from_ref(&(0..self.link.raw.size())), content)?;
         Ok(())
     }
 
-    /// Does the next thing that lies between steps e and i, and returns the step that follows.
-    fn toward_review(&mut self) -> Result<Step, Halt> {
+    /// Runs the next stage between steps e and i, and returns the step that follows.
+    fn advance_toward_review(&mut self) -> Result<Step, Halt> {
         // With too many bad blocks the address test proves nothing, but after a single pass it is a second overwrite.
         let is_needless = self.has_too_many_bad_blocks() && self.dossier.record.run.request.method.passes().len() > 1;
         if (!self.dossier.has_tested_addresses() && !is_needless) || self.secured_without_proof().next().is_some() {
@@ -272,7 +272,7 @@ impl Engine<'_> {
             self.dossier.record.table.unsecure_all();
             return Ok(Step::DriveErase);
         }
-        self.run_step(Self::bad_blocks)?;
+        self.run_step(Self::secure_bad_blocks)?;
         if self.secured_without_proof().next().is_some() {
             return Ok(Step::BadBlocks);
         }
@@ -282,7 +282,7 @@ impl Engine<'_> {
                 engine.pass(&engine.good_ranges(), Content::Erased)?;
                 engine.displace_twice_used()
             })?;
-            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(After::Eviction))?;
+            self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(RecheckReason::Eviction))?;
         }
         let has_more = self.dossier.record.table.with_standing(Standing::Unsecured).next().is_some();
         Ok(if has_more { Step::BadBlocks } else { Step::Review })
@@ -308,7 +308,7 @@ impl Engine<'_> {
     fn save(&mut self) -> Result<(), Halt> {
         self.count_time();
         self.link.owner.save(self.dossier).map_err(Halt::Journal)?;
-        self.saved = Instant::now();
+        self.last_saved_at = Instant::now();
         Ok(())
     }
 }

@@ -1,5 +1,5 @@
-//! Old data that show after they were overwritten. Whatever such a block shows later may come from a cache, or from
-//! one of several copies, so only an operator can accept it.
+//! Detects old data that reappear after being overwritten. Later reads of such a block may come from a cache or from
+//! one of several copies, so only an operator can accept the block.
 
 use std::ops::Range;
 
@@ -12,7 +12,7 @@ use super::{Engine, Halt};
 use crate::addresses::Addresses;
 use crate::{Circumstance, DriveEraseResult, MAX_BAD_BLOCKS, Step};
 
-/// Old data that are found are saved after at most this many bytes of reading, so that a cut does not lose the finding.
+/// The most bytes that are read before findings of old data are saved, so that an interruption does not lose them.
 const BATCH: u64 = 1 << 30;
 
 impl Engine<'_> {
@@ -53,8 +53,8 @@ impl Engine<'_> {
         blocks
     }
 
-    /// Whether old data would show that more than one write was lost. After a drive's own erase they show nothing,
-    /// since what that leaves looks like old data.
+    /// Whether old data found now would prove that more than one write was lost. After a drive's own erase they prove
+    /// nothing, since its result looks like old data.
     fn follows_a_pass(&self) -> bool {
         let run = &self.dossier.record.run;
         let has_erased =
@@ -83,7 +83,7 @@ impl Engine<'_> {
                 self.note_old_data(id);
             }
             if self.dossier.annex.kept_old_data.contains(&id) {
-                self.enter_failures(&mut Tally {
+                self.record_failures(&mut Tally {
                     failures: [(id, Circumstance::DataError)].into(),
                     ..Tally::default()
                 });
@@ -92,7 +92,7 @@ impl Engine<'_> {
         if self.dossier.annex.kept_old_data.len() > known { self.save() } else { Ok(()) }
     }
 
-    /// Counts a write that `block` has lost. One may be a glitch, so only the second marks the block.
+    /// Counts a write that `block` has lost. One lost write may be a glitch, so only the second marks the block.
     pub(super) fn note_old_data(&mut self, block: BlockId) {
         if !self.has_shown_old_data.insert(block) {
             self.dossier.annex.kept_old_data.insert(block);

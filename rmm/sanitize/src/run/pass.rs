@@ -1,12 +1,12 @@
 //! One pass: writing everything, and only then reading everything, so that no cache can answer.
 //!
-//! The medium must carry the label of the unfinished run all the while, and yet the label's place must
-//! be covered like any other. So the label changes ends in the middle of each pass:
+//! The medium must carry the label of the unfinished run at all times, and yet the label's site must be overwritten
+//! like any other range. So the label moves to the other end in the middle of each pass:
 //!
-//! 1. With the label at a high site, all is written but for a stretch around that.
+//! 1. With the label at a high site, everything is written except a range around that site.
 //! 2. A low site is read back, and the label is put there.
-//! 3. That stretch is written.
-//! 4. All else is read back, that stretch last.
+//! 3. The range around the high site is written.
+//! 4. Everything else is read back, with that range last.
 //!
 //! The address test also writes the first quarter again once it has been read, before it reads the rest.
 
@@ -18,7 +18,7 @@ use rmm_media::{Condition, overlap};
 
 use super::content::Content;
 use super::labelling::End;
-use super::sweep::{TRANSFER, Tally};
+use super::sweep::{MAX_TRANSFER, Tally};
 use super::{Engine, Halt, SAVE_INTERVAL};
 use crate::{BadBlock, MAX_BAD_BLOCKS, Obstacle, label};
 
@@ -26,19 +26,18 @@ const MAX_REPEATS: u32 = 4;
 const MAX_UNFLUSHED: u32 = 4;
 const EVICTED_AT_LEAST: u64 = 256 << 20;
 
-/// `ranges` less `hole`.
+/// Returns `ranges` with `hole` removed.
 pub(super) fn without(ranges: &[Range<u64>], hole: &Range<u64>) -> Vec<Range<u64>> {
     let parts = ranges.iter().flat_map(|it| [it.start..it.end.min(hole.start), it.start.max(hole.end)..it.end]);
     parts.filter(|part| !part.is_empty()).collect()
 }
 
 impl Engine<'_> {
-    /// Covers `ranges` from the run's offset on. Returns the medium's condition after its last write, and
+    /// Runs a pass over `ranges` from the run's offset on. Returns the medium's condition after the last write, and
     /// leaves the blocks that have failed in `self.failing`.
     ///
-    /// A reset can cost a drive the writes in its cache without a word, and a loose cable fails some
-    /// transfers and not others. So a pass that finds new bad blocks is made again, and only those that
-    /// fail again stay in the table.
+    /// A reset can silently lose the writes in a drive's cache, and a loose cable fails some transfers and not others.
+    /// So a pass that finds new bad blocks is repeated, and only the blocks that fail again stay in the table.
     pub(super) fn pass(&mut self, ranges: &[Range<u64>], content: Content<'_>) -> Result<Condition, Halt> {
         let mut repeats = 0;
         let mut unflushed = 0;
@@ -50,7 +49,7 @@ impl Engine<'_> {
             self.failing.clear();
             let (condition, mut read) = self.write_and_read(ranges, content)?;
             if let Some(read) = &mut read {
-                self.enter_failures(read);
+                self.record_failures(read);
             }
             let was_disturbed = self.link.disturbances() > disturbances;
             let table = &mut self.dossier.record.table;
@@ -61,7 +60,7 @@ impl Engine<'_> {
             }
             suspects.retain(|id| was_disturbed && self.failing.contains(id));
             suspects.extend(table.ids().filter(|id| !known.contains(id)));
-            suspects.retain(|id| !self.link.named_by_chips.contains(id));
+            suspects.retain(|id| !self.link.chip_reported_blocks.contains(id));
             // Nothing shows whether an erase has lost writes.
             let is_doubtful = !suspects.is_empty() || (read.is_none() && was_disturbed && repeats == 0);
             // A sector that cannot leave the cache fails one flush after each write, and then reads back right.
@@ -72,7 +71,7 @@ impl Engine<'_> {
             let is_doubtful = is_doubtful || (unflushed > 0 && self.dossier.annex.obstacles.is_empty());
             if !is_doubtful || repeats == MAX_REPEATS || self.has_too_many_bad_blocks() {
                 if let Some(read) = read {
-                    self.count(|it| {
+                    self.update_evidence(|it| {
                         it.bytes_verified = read.good;
                         it.bytes_failed = read.failed;
                     });
@@ -81,13 +80,13 @@ impl Engine<'_> {
                 return Ok(condition);
             }
             repeats += 1;
-            self.begin_pass_again();
+            self.restart_pass();
         }
     }
 
-    pub(super) fn begin_pass_again(&mut self) {
+    pub(super) fn restart_pass(&mut self) {
         self.dossier.record.run.offset = 0;
-        self.count(|it| {
+        self.update_evidence(|it| {
             it.bytes_written = 0;
             it.bytes_verified = 0;
             it.bytes_failed = 0;
@@ -105,11 +104,11 @@ impl Engine<'_> {
         content: Content<'_>,
     ) -> Result<(Condition, Option<Tally>), Halt> {
         self.link.tests_once_a_block = self.has_too_many_bad_blocks();
-        let is_ours = |site: &Range<u64>| ranges.iter().any(|range| overlap(range, site));
+        let is_in_ranges = |site: &Range<u64>| ranges.iter().any(|range| overlap(range, site));
         // Some caches keep a small write for good, and let only a long one through.
         let size = self.link.raw.size();
-        let site = self.label_at(End::High, content, |_, _| Ok(true))?;
-        let margin = TRANSFER.min(size / 16) / label::UNIT * label::UNIT;
+        let site = self.write_label_at(End::High, content, |_, _| Ok(true))?;
+        let margin = MAX_TRANSFER.min(size / 16) / label::UNIT * label::UNIT;
         let high = site.map_or(size..size, |site| site.start.saturating_sub(margin)..size.min(site.end + margin));
         let around_high = without(&without(ranges, &(0..high.start)), &(high.end..size));
         let start = self.dossier.record.run.offset;
@@ -118,12 +117,13 @@ impl Engine<'_> {
         self.write(&rest, content, &mut tally, |engine, tally, end| {
             // From the first checkpoint on, a medium that has been filled again is told from an untouched one.
             let is_first = !engine.dossier.record.run.has_made_progress();
-            let is_due = is_first || engine.saved.elapsed() >= SAVE_INTERVAL || engine.link.report().is_err();
-            // The high site is still to come, so the pass goes on from before it.
+            let is_due =
+                is_first || engine.last_saved_at.elapsed() >= SAVE_INTERVAL || engine.link.report_progress().is_err();
+            // The high site is still to come, so the pass resumes from before it.
             if is_due && end <= high.start { engine.checkpoint(tally, end) } else { Ok(()) }
         })?;
         self.flush()?;
-        self.enter_failures(&mut tally);
+        self.record_failures(&mut tally);
 
         let reads = |engine: &Self| !matches!(content, Content::Erased) && !engine.has_too_many_bad_blocks();
         let is_address_test = matches!(content, Content::Addresses(_)) && reads(self);
@@ -138,9 +138,9 @@ impl Engine<'_> {
             }
             self.displace_twice_used()?;
         }
-        let low = self.label_at(End::Low, content, |engine, site| {
+        let low = self.write_label_at(End::Low, content, |engine, site| {
             let before = read.failed;
-            if reads(engine) && is_ours(site) {
+            if reads(engine) && is_in_ranges(site) {
                 engine.read_back(std::slice::from_ref(site), content, &mut read)?;
                 unread = without(&unread, site);
                 read_early.push(site.clone());
@@ -190,7 +190,7 @@ impl Engine<'_> {
         self.read_back_unwritten(&unread, content, &mut read, &condition)?;
         if is_address_test {
             for site in &read_early {
-                if let Some(shared) = self.overwritten_label(site, content)? {
+                if let Some(shared) = self.find_overwritten_label(site, content)? {
                     read.shared_cells.get_or_insert(shared);
                 }
             }
@@ -198,7 +198,7 @@ impl Engine<'_> {
         Ok((condition, Some(read)))
     }
 
-    /// Moves the run's offset to `end`, once all before it is on the medium.
+    /// Moves the run's offset to `end`, once all earlier data are on the medium.
     fn checkpoint(&mut self, tally: &mut Tally, end: u64) -> Result<(), Halt> {
         self.flush()?;
         self.count_writes(tally);
@@ -207,16 +207,16 @@ impl Engine<'_> {
     }
 
     fn count_writes(&mut self, tally: &mut Tally) {
-        self.enter_failures(tally);
+        self.record_failures(tally);
         let Tally { good, failed, .. } = std::mem::take(tally);
-        self.count(|it| {
+        self.update_evidence(|it| {
             it.bytes_written += good;
             it.bytes_failed += failed;
         });
     }
 
     /// Moves the failures of `tally` to the table.
-    pub(super) fn enter_failures(&mut self, tally: &mut Tally) {
+    pub(super) fn record_failures(&mut self, tally: &mut Tally) {
         if let Some(obstacle) = tally.shared_cells.take() {
             self.add_obstacle(obstacle);
         }
@@ -253,13 +253,13 @@ impl Engine<'_> {
         Err(Halt::Medium(io::Error::other(format!("its size has changed from {then} to {now} bytes"))))
     }
 
-    /// Fails if anything else has got hold of the medium.
+    /// Returns the medium's condition. Fails if the medium was resized or replaced, or if something else is using it.
     pub(super) fn condition(&self) -> Result<Condition, Halt> {
         self.check_size()?;
         let condition = self.link.raw.condition().map_err(Halt::Medium)?;
         let complaint = match &condition.other_user {
             Some(user) => format!("it is {user}"),
-            None if condition.has_lost_its_name && self.has_its_name => {
+            None if condition.has_lost_its_name && self.had_valid_path => {
                 "its name now leads to another file, or to none".into()
             }
             None => return Ok(condition),

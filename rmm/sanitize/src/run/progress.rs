@@ -1,4 +1,4 @@
-//! How far a run has come.
+//! The progress of a run.
 
 use std::fmt;
 
@@ -12,14 +12,14 @@ pub struct Work {
     pub total: u64,
 }
 
-/// What a run is doing now.
+/// A run's current step and progress.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Activity {
     pub work: Work,
-    /// The added step that it is in, if any.
+    /// The added step that the run is in, if any.
     pub check: Option<Check>,
-    /// The progress, out of 65,536, of what `work` does not count: the drive's own erase, and unforeseen checks.
+    /// The progress, out of 65,536, of tasks that `work` does not count: the drive's own erase, and unforeseen checks.
     pub fraction: Option<u16>,
 }
 
@@ -37,20 +37,20 @@ impl fmt::Display for Activity {
 }
 
 impl crate::Request {
-    /// How often a run on a sound medium writes or reads all of it.
+    /// How many times a run writes or reads the whole medium, if the medium has no faults.
     pub fn sweeps(self) -> u64 {
         let passes: u64 = self.method.passes().iter().map(|&pass| sweeps(pass)).sum();
         passes + sweeps(Step::BadBlocks) + u64::from(self.drive_erase) + sweeps(Step::Completion)
     }
 }
 
-/// How often `step` writes or reads the whole medium. The address test counts as a part of step h.
+/// How many times `step` writes or reads the whole medium. The address test counts as a part of step h.
 fn sweeps(step: Step) -> u64 {
     if step.pattern().is_some() || matches!(step, Step::BadBlocks | Step::Completion) { 2 } else { 1 }
 }
 
 impl Work {
-    /// Where a saved run stands.
+    /// The progress of a saved run.
     pub fn of(run: &Run) -> Self {
         let passes = run.request.method.passes();
         let size = run.medium.size;

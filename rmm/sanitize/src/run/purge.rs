@@ -18,7 +18,7 @@ const MARKER_SIZE: u64 = 4096;
 impl Engine<'_> {
     pub(super) fn drive_erase(&mut self) -> Result<(), Halt> {
         let markers = Addresses::markers_of(&self.dossier.record.run);
-        let mut evidence = PurgeEvidence { markers_planted: self.plant(markers)?, ..PurgeEvidence::default() };
+        let mut evidence = PurgeEvidence { markers_planted: self.plant_markers(markers)?, ..PurgeEvidence::default() };
         self.check_label(self.link.label.clone())?;
         if self.swap.is_suspected {
             return Ok(());
@@ -26,7 +26,7 @@ impl Engine<'_> {
         let raw = self.link.raw;
         let purge = raw.purge(&mut |fraction| {
             self.link.activity.fraction = Some(fraction);
-            self.link.report().is_ok()
+            self.link.report_progress().is_ok()
         });
         self.link.activity.fraction = None;
         let result = match purge {
@@ -38,7 +38,7 @@ impl Engine<'_> {
             Err(error) => DriveEraseResult::Failed(error.to_string()),
             Ok(Purge::Done(command)) => {
                 evidence.command = Some(command);
-                self.search(markers, &mut evidence)?;
+                self.search_for_markers(markers, &mut evidence)?;
                 match (evidence.markers_planted, evidence.sectors_left, evidence.bytes_unreadable) {
                     (1.., 0, 0) => DriveEraseResult::Done(command.to_string()),
                     (0, ..) => DriveEraseResult::Failed(format!(
@@ -59,9 +59,9 @@ impl Engine<'_> {
         Ok(())
     }
 
-    /// Writes the markers, and returns how many were read back. The address test's data would not do alone, since an
+    /// Writes the markers, and returns how many were read back. The address test's data are not enough, since an
     /// earlier try may have erased them already.
-    fn plant(&mut self, markers: Addresses) -> Result<u64, Halt> {
+    fn plant_markers(&mut self, markers: Addresses) -> Result<u64, Halt> {
         let size = self.link.raw.size();
         let content = Content::Addresses(markers);
         let last = (size / MARKER_SIZE).saturating_sub(1);
@@ -83,18 +83,18 @@ impl Engine<'_> {
         Ok(planted)
     }
 
-    fn search(&mut self, markers: Addresses, evidence: &mut PurgeEvidence) -> Result<(), Halt> {
+    fn search_for_markers(&mut self, markers: Addresses, evidence: &mut PurgeEvidence) -> Result<(), Halt> {
         let addresses = Addresses::of(&self.dossier.record.run);
         let good = self.good_ranges();
         let size = self.link.raw.size();
         self.read(std::slice::from_ref(&(0..size)), |Read { data, unreadable, .. }| {
-            let is_left = |sector: &&[u8]| markers.begin(sector) || addresses.begin(sector);
+            let is_left = |sector: &&[u8]| markers.is_at_start_of(sector) || addresses.is_at_start_of(sector);
             evidence.sectors_left += data.chunks(512).filter(is_left).count() as u64;
             let in_good_blocks = unreadable.iter().filter(|range| good.iter().any(|good| overlap(good, range)));
             evidence.bytes_unreadable += in_good_blocks.map(|range| range.end - range.start).sum::<u64>();
             true
         })?;
-        self.count(|it| {
+        self.update_evidence(|it| {
             it.bytes_verified = size.saturating_sub(evidence.bytes_unreadable + 512 * evidence.sectors_left)
         });
         Ok(())

@@ -1,4 +1,4 @@
-//! Destroying what can be reached on a medium that stops every run at the same place.
+//! Erases as much as possible of a medium that stops every run at the same offset.
 
 use std::io;
 use std::ops::Range;
@@ -12,8 +12,8 @@ use super::sweep::Tally;
 use super::{Engine, Halt};
 
 impl Engine<'_> {
-    /// Erases a medium that has gone away twice at a write to `place`. All else is erased first, and then that
-    /// place sector by sector, which names the sector for the next time.
+    /// Erases a medium that has disconnected twice during a write to `place`. Everything else is erased first, and then
+    /// `place` sector by sector, which identifies the faulty sector for the next attempt.
     pub(super) fn erase_around(&mut self, place: Range<u64>) -> Result<(), Halt> {
         let unit = self.link.raw.write_unit();
         let whole = 0..self.link.raw.size();
@@ -34,20 +34,20 @@ impl Engine<'_> {
                 result => result?,
             };
             self.flush()?;
-            self.link.report()?;
+            self.link.report_progress()?;
         }
-        self.begin_again()
+        self.restart_run()
     }
 
-    /// Erases what it can of an image whose file system is full. Its holes cannot be written, but they hold nothing.
-    pub(super) fn erase_what_is_allocated(&mut self) {
+    /// Erases the allocated parts of an image whose file system is full. Its holes cannot be written, but hold no data.
+    pub(super) fn erase_allocated_ranges(&mut self) {
         const PIECE: u64 = 64 << 10;
         let raw = self.link.raw;
         let ones = AlignedBuffer::filled(0xFF, PIECE as usize);
         let mut next = 0;
         let erase = |part: Range<u64>| raw.erase(&ones[..(part.end - part.start) as usize], part.start).is_ok();
         while let Some(start) = raw.next_data(next)
-            && self.link.report().is_ok()
+            && self.link.report_progress().is_ok()
         {
             next = raw.size().min((start / PIECE + 1) * PIECE);
             if !erase(start..next) {

@@ -1,7 +1,7 @@
-//! Writing or reading stretches of the medium at full speed.
+//! Writes or reads ranges of the medium at full speed.
 //!
-//! One transfer is under way at a time, in order. Meanwhile a second thread makes the next one's data,
-//! or compares the last one's.
+//! One transfer is under way at a time, in order. Meanwhile a second thread generates the next transfer's data,
+//! or compares the previous transfer's data.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,23 +15,23 @@ use crate::addresses::Addresses;
 use crate::{Circumstance, Label, MAX_BAD_BLOCKS, Obstacle};
 
 /// The length of the longest transfer, which is a multiple of every block size.
-pub(super) const TRANSFER: u64 = 8 << 20;
-/// Making or comparing fewer bytes than this takes less time than starting a thread.
-const WORTH_A_THREAD: usize = 256 << 10;
-/// This many expected bytes are few enough to stay in the processor's cache.
+pub(super) const MAX_TRANSFER: u64 = 8 << 20;
+/// The fewest bytes for which a second thread is started. Fewer take less time to process than starting a thread.
+const MIN_BYTES_FOR_THREAD: usize = 256 << 10;
+/// How many bytes are compared at once: few enough to stay in the processor's cache.
 const COMPARED_AT_ONCE: u64 = 32 << 10;
-/// This goes into each sector of a buffer before a read, so that a driver that delivers nothing leaves no good data.
+/// A marker that is put in each sector of a buffer before a read, so that a read that delivers nothing is detected.
 const POISON: &[u8; 8] = b"NOT READ";
 
-/// What became of the stretches of one phase.
+/// The byte counts and failed blocks of one write or read phase.
 #[derive(Default)]
 pub(super) struct Tally {
     pub good: u64,
     pub failed: u64,
-    /// The blocks that have failed, but no more of them than it takes to overflow the table.
+    /// The blocks that have failed, up to one more than the table can hold.
     pub failures: BTreeMap<BlockId, Circumstance>,
     pub shared_cells: Option<Obstacle>,
-    /// Those of `failures` that have shown old data.
+    /// The blocks in `failures` that have shown old data.
     pub with_old_data: Vec<BlockId>,
 }
 
@@ -49,9 +49,9 @@ impl Tally {
 }
 
 /// Runs `main` here, and `helper` beside it if there are enough `bytes` to work on.
-fn side_by_side<A, B: Send>(bytes: usize, main: impl FnOnce() -> A, mut helper: impl FnMut() -> B + Send) -> (A, B) {
+fn run_in_parallel<A, B: Send>(bytes: usize, main: impl FnOnce() -> A, mut helper: impl FnMut() -> B + Send) -> (A, B) {
     let (first, second) = std::thread::scope(|scope| {
-        if bytes < WORTH_A_THREAD {
+        if bytes < MIN_BYTES_FOR_THREAD {
             return (main(), None);
         }
         let thread = std::thread::Builder::new().spawn_scoped(scope, &mut helper);
@@ -67,12 +67,12 @@ fn length(range: &Range<u64>) -> usize {
 }
 
 fn transfers(ranges: &[Range<u64>]) -> impl Iterator<Item = Range<u64>> {
-    ranges.iter().flat_map(|range| pieces(range.clone(), TRANSFER))
+    ranges.iter().flat_map(|range| pieces(range.clone(), MAX_TRANSFER))
 }
 
 /// A buffer that is long enough for any transfer within `ranges`.
 fn buffer_for(ranges: &[Range<u64>]) -> AlignedBuffer {
-    let longest = ranges.iter().map(|range| (range.end - range.start).min(TRANSFER)).max().unwrap_or(0);
+    let longest = ranges.iter().map(|range| (range.end - range.start).min(MAX_TRANSFER)).max().unwrap_or(0);
     AlignedBuffer::filled(0, longest as usize)
 }
 
@@ -84,7 +84,7 @@ pub(super) fn poison(buf: &mut [u8]) {
     }
 }
 
-/// What one transfer has brought.
+/// The result of one read transfer.
 pub(super) struct Read<'a> {
     pub range: Range<u64>,
     pub data: &'a [u8],
@@ -109,24 +109,24 @@ impl Engine<'_> {
         tally: &mut Tally,
         mut written: impl FnMut(&mut Self, &mut Tally, u64) -> Result<(), Halt>,
     ) -> Result<(), Halt> {
-        let mut this = buffer_for(ranges);
+        let mut current = buffer_for(ranges);
         let mut next = buffer_for(ranges);
         let mut ranges = transfers(ranges).peekable();
         let geometry = self.link.geometry;
         let is_erase = matches!(content, Content::Erased);
         if let Some(first) = ranges.peek() {
-            content.fill(&mut this[..length(first)], first.start);
+            content.fill(&mut current[..length(first)], first.start);
         }
         if content.is_same_everywhere() {
-            content.fill(&mut this, 0);
+            content.fill(&mut current, 0);
         }
         while let Some(range) = ranges.next() {
             self.check_size()?;
-            let data = &this[..length(&range)];
+            let data = &current[..length(&range)];
             let following = if content.is_same_everywhere() { None } else { ranges.peek() };
             let transfer = content.transfer(data);
             let is_known = Self::is_known_bad(&self.dossier.record.table, &tally.failures);
-            let (failed, ()) = side_by_side(
+            let (failed, ()) = run_in_parallel(
                 following.map_or(0, length),
                 || self.link.transfer(transfer, range.start, content, is_known),
                 || {
@@ -137,7 +137,7 @@ impl Engine<'_> {
             );
             let failed = failed?;
             if following.is_some() {
-                std::mem::swap(&mut this, &mut next);
+                std::mem::swap(&mut current, &mut next);
             }
             for piece in pieces(range.clone(), geometry.block_size()) {
                 let how = if is_erase { Circumstance::EraseFailure } else { Circumstance::WriteFailure };
@@ -149,20 +149,20 @@ impl Engine<'_> {
             }
             self.count_moved(range.end - range.start);
             written(self, tally, range.end)?;
-            self.link.report()?;
+            self.link.report_progress()?;
         }
         Ok(())
     }
 
-    /// Reads `ranges`, and gives each transfer to `inspect`, which says whether to go on.
+    /// Reads `ranges`, and gives each transfer to `inspect`, which returns whether to continue.
     pub(super) fn read(
         &mut self,
         ranges: &[Range<u64>],
         mut inspect: impl FnMut(Read<'_>) -> bool + Send,
     ) -> Result<(), Halt> {
-        let mut this = buffer_for(ranges);
+        let mut current = buffer_for(ranges);
         let mut last = buffer_for(ranges);
-        poison(&mut this);
+        poison(&mut current);
         // The range that `last` was read from, and its unreadable places.
         let mut previous = None::<(Range<u64>, Vec<Range<u64>>)>;
         let mut failures = BTreeMap::new();
@@ -172,36 +172,41 @@ impl Engine<'_> {
             let is_known = Self::is_known_bad(&self.dossier.record.table, &failures);
             let read = || {
                 let Some(range) = &range else { return Ok(Vec::new()) };
-                self.link.transfer(Transfer::Read(&mut this[..length(range)]), range.start, Content::Erased, is_known)
+                self.link.transfer(
+                    Transfer::Read(&mut current[..length(range)]),
+                    range.start,
+                    Content::Erased,
+                    is_known,
+                )
             };
             let inspect_last = || {
-                let goes_on = match &previous {
+                let should_continue = match &previous {
                     Some((range, unreadable)) => {
                         inspect(Read { range: range.clone(), data: &last[..length(range)], unreadable })
                     }
                     None => true,
                 };
                 poison(&mut last);
-                goes_on
+                should_continue
             };
             let bytes = previous.as_ref().map_or(0, |(range, _)| length(range));
-            let (unreadable, goes_on) = side_by_side(bytes, read, inspect_last);
+            let (unreadable, should_continue) = run_in_parallel(bytes, read, inspect_last);
             let unreadable = unreadable?;
             let Some(range) = range else { return Ok(()) };
-            if !goes_on {
+            if !should_continue {
                 return Ok(());
             }
             let blocks = unreadable.iter().flat_map(|it| pieces(it.clone(), self.link.geometry.block_size()));
             let room = MAX_BAD_BLOCKS.saturating_sub(failures.len());
             failures.extend(blocks.take(room).map(|it| (self.link.geometry.block_at(it.start), ())));
-            std::mem::swap(&mut this, &mut last);
+            std::mem::swap(&mut current, &mut last);
             self.count_moved(range.end - range.start);
-            self.link.report()?;
+            self.link.report_progress()?;
             previous = Some((range, unreadable));
         }
     }
 
-    /// Reads `ranges`, which should hold `content`.
+    /// Reads `ranges`, compares them with `content`, and adds the results to `tally`.
     pub(super) fn read_back(
         &mut self,
         ranges: &[Range<u64>],
@@ -241,22 +246,27 @@ impl Engine<'_> {
     }
 }
 
-/// Whether a sector of `found` is nothing that a run writes, give or take some stuck bits.
+/// Whether a sector of `found` differs from all data that a run writes, allowing for a few stuck bits.
 pub(super) fn has_old_data(addresses: Addresses, found: &[u8]) -> bool {
     let is_pattern =
         |sector: &[u8]| [0, 0x55, 0xAA, 0xFF].iter().any(|it| sector.iter().filter(|&byte| byte != it).count() <= 8);
-    let is_ours = |sector: &[u8]| {
+    let is_run_data = |sector: &[u8]| {
         let middle = &sector[sector.len() / 32 * 16..];
         let end = &sector[sector.len().saturating_sub(16) / 8 * 8..];
-        addresses.begin(middle) || addresses.begin(end) || is_pattern(sector) || crate::completion::is_text(middle)
+        addresses.is_at_start_of(middle)
+            || addresses.is_at_start_of(end)
+            || is_pattern(sector)
+            || crate::completion::is_text(middle)
     };
-    found.chunks(512).any(|sector| !sector.starts_with(POISON) && !sector.starts_with(b"RMM LABEL") && !is_ours(sector))
+    found
+        .chunks(512)
+        .any(|sector| !sector.starts_with(POISON) && !sector.starts_with(b"RMM LABEL") && !is_run_data(sector))
 }
 
-/// Looks in `found`, which was read at `offset`, for what the run has written elsewhere.
+/// Returns an obstacle if `found`, which was read at `offset`, holds data that the run wrote to another address.
 pub(super) fn shared_cells(content: Content<'_>, run_id: &str, found: &[u8], offset: u64) -> Option<Obstacle> {
     let Content::Addresses(addresses) = content else { return None };
-    if let Some((offset, other)) = addresses.misplaced(found, offset) {
+    if let Some((offset, other)) = addresses.find_misplaced(found, offset) {
         return Some(Obstacle::SharedCells { offset, other: Some(other) });
     }
     for (sector, at) in found.chunks(512).zip((offset..).step_by(512)) {

@@ -1,12 +1,12 @@
-//! Places where a write fails every time, and then succeeds. A drive that cannot write a sector may say so
-//! once, and take the next try into its cache.
+//! Tracks blocks whose writes always fail first and succeed on a retry. A drive that cannot write a sector may report
+//! that once, and then accept the retry into its cache.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use rmm_media::BlockId;
 
-/// A block is worn once this many writes have needed another try, counting the write that had it watched.
+/// A block is worn once this many writes have needed another try, including the write that began the watch.
 const WORN: u8 = 3;
 const MAX_WATCHED: usize = 1 << 16;
 
@@ -23,7 +23,8 @@ struct Retries {
 pub(super) struct WriteRetries(BTreeMap<BlockId, Retries>);
 
 impl WriteRetries {
-    /// Notes that a write to all of `blocks` has needed another try. Later ones go block by block, to find the place.
+    /// Starts watching `blocks`, after a write to all of them needed a retry. Later writes go block by block, to find
+    /// the faulty block.
     pub fn watch(&mut self, blocks: RangeInclusive<BlockId>) {
         let room = MAX_WATCHED.saturating_sub(self.0.len());
         for id in (blocks.start().0..=blocks.end().0).take(room) {
@@ -35,7 +36,7 @@ impl WriteRetries {
         self.0.range(blocks).next().is_some()
     }
 
-    /// Takes note of a write to `block` alone, and returns whether the block is worn. A block that is worn stays so.
+    /// Records a write to `block` alone, and returns whether the block is worn. A worn block stays worn.
     pub fn is_worn_after(&mut self, block: BlockId, needed_retry: bool) -> bool {
         let earlier = self.0.remove(&block).unwrap_or_default();
         let count = if earlier.count >= WORN {

@@ -1,4 +1,4 @@
-//! Media that change hands, and state folders that are another medium's.
+//! Tests of media that move between stations, and of state folders that belong to another medium.
 
 use super::*;
 
@@ -23,9 +23,9 @@ fn formatted() -> Arc<Memory> {
 
 #[test]
 fn each_medium_is_read_by_its_own_map_whatever_the_state_folder_has() {
-    let (first, firsts) = mapped(&[5]);
-    let (second, seconds) = mapped(&[1, 30]);
-    for saved in [None, Some(&firsts), Some(&seconds)] {
+    let (first, first_dossier) = mapped(&[5]);
+    let (second, second_dossier) = mapped(&[1, 30]);
+    for saved in [None, Some(&first_dossier), Some(&second_dossier)] {
         assert_eq!(map(&first, saved).unwrap(), [0, 1, 5]);
         assert_eq!(map(&second, saved).unwrap(), [0, 1, 4, 5, 30], "the label has moved to the next site");
         assert!(map(&formatted(), saved).unwrap().is_empty());
@@ -159,7 +159,7 @@ fn drives_are_told_apart_by_the_best_name_that_both_have() {
         let description = Description { serial: Some(own.unwrap_or(shown).into()), ..identity().description };
         MediumIdentity { description, drive: Some(drive) }
     };
-    let ours = drive("BRIDGE", Some("A"), Some("naa.1"), None);
+    let original = drive("BRIDGE", Some("A"), Some("naa.1"), None);
     let format_1 = MediumIdentity { drive: None, ..drive("BRIDGE", None, None, None) };
     for same in [
         drive("UNDER-UAS", Some("A"), Some("naa.1"), None),
@@ -167,7 +167,7 @@ fn drives_are_told_apart_by_the_best_name_that_both_have() {
         drive("BRIDGE", None, None, None),
         format_1,
     ] {
-        assert!(ours.is_same(&same) && same.is_same(&ours), "{same:?}");
+        assert!(original.is_same(&same) && same.is_same(&original), "{same:?}");
     }
     for other in [
         drive("BRIDGE", Some("B"), Some("naa.2"), None),
@@ -175,7 +175,7 @@ fn drives_are_told_apart_by_the_best_name_that_both_have() {
         drive("BRIDGE", Some("A"), Some("naa.2"), None),
         drive("OTHER", None, None, None),
     ] {
-        assert!(!ours.is_same(&other), "{other:?}");
+        assert!(!original.is_same(&other), "{other:?}");
     }
     assert!(!drive("N", Some("N"), None, Some(1)).is_same(&drive("N", Some("N"), None, Some(2))));
 }

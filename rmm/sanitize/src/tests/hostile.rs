@@ -1,4 +1,4 @@
-//! A model of a drive that does all that real ones can. Its cells are what a laboratory would find.
+//! A simulated drive with the defects and caches of real drives. Its cells hold the data that a laboratory would find.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -18,13 +18,13 @@ pub fn has_secret(bytes: &[u8]) -> bool {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Defect {
-    /// A transfer that touches it fails.
+    /// A transfer that touches the sector fails.
     Dead,
-    /// A transfer that touches it fails, and the drive is gone for two seconds.
+    /// A transfer that touches the sector fails, and the drive is gone for two seconds.
     Resets,
     Unreadable,
     Unwritable,
-    /// It takes writes without complaint, and keeps what it had.
+    /// The sector reports success for writes, and keeps its old data.
     IgnoresWrites,
     /// Like `IgnoresWrites`, and a write that touches it loses the eight sectors after it too.
     LosesNeighbours,
@@ -36,16 +36,16 @@ pub enum Defect {
     Worn,
     /// Like `IgnoresWrites`, but the cache keeps what was written for good, and the next flush fails.
     Pinned,
-    /// Like `Pinned`, but what fails is the first write of any new data.
+    /// Like `Pinned`, but the first write of any new data fails instead of the flush.
     FailsFirstWrite,
-    /// A write to it takes the drive away until it is plugged in again.
+    /// A write to the sector disconnects the drive until it is plugged in again.
     Disconnects,
 }
 
-/// Something that happens at one transfer or flush.
+/// A one-off fault at one transfer or flush.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Accident {
-    /// For so many milliseconds everything fails, or only the writes. The cache is lost.
+    /// For this many milliseconds everything fails, or only the writes. The cache is lost.
     Glitch { milliseconds: u64, errno: Errno, spares_reads: bool },
     /// The write stops in the middle of a sector, and reports an error.
     Torn,
@@ -53,7 +53,7 @@ pub enum Accident {
     Dropped,
     /// The read reports success, and delivers nothing.
     EmptyRead,
-    /// The cache is lost, and nothing tells.
+    /// The cache is lost without any error.
     QuietReset,
     /// The read's first sector comes from a stale copy.
     StaleCopy,
@@ -63,7 +63,7 @@ pub enum Accident {
     PowerCut,
     /// Another card, full of secrets, is put in the reader. The transfer fails.
     Swap,
-    /// The next so many flushes fail.
+    /// This many of the next flushes fail.
     FlushesFail(u32),
 }
 
@@ -73,14 +73,14 @@ pub enum OwnErase {
     None,
     Zeros,
     Noise,
-    /// It says "done", and has left everything from this sector on.
+    /// The erase reports success, but leaves everything from this sector on unerased.
     StopsAt(usize),
 }
 
 /// How a drive behaves, and what will go wrong with it.
 #[derive(Clone, Debug, Default)]
 pub struct Behaviour {
-    /// Each defective cell's defect, and the number of the operation from which on it has that.
+    /// Each defective cell's defect, and the number of the operation at which the defect appears.
     pub defects: BTreeMap<usize, (Defect, usize)>,
     /// A range of addresses that reach the wrong cells, and the first of those cells.
     pub alias: Option<(Range<usize>, usize)>,
@@ -88,7 +88,7 @@ pub struct Behaviour {
     pub cache: usize,
     /// The cache also keeps this many of the sectors that were asked for twice within sixteen others.
     pub twice_used: usize,
-    /// Only pieces of up to eight sectors get a place in the cache. Longer ones renew what is there.
+    /// Only pieces of up to eight sectors get a place in the cache. Longer writes update already cached sectors.
     pub caches_only_small_writes: bool,
     pub ignores_flushes: bool,
     /// A write that fails has written the sectors before the bad one.
@@ -235,7 +235,8 @@ impl DriveState {
         self.cache.clear();
     }
 
-    /// Counts an operation, and returns the accident that is left to it.
+    /// Counts an operation and applies its accident. Returns the accident, for the caller to apply any remaining
+    /// effect.
     fn begin(&mut self, is_read: bool) -> io::Result<Option<Accident>> {
         if !self.has_power {
             return Err(Errno::NODEV.into());
@@ -268,9 +269,9 @@ impl DriveState {
     }
 
     /// The first of `sectors` that makes a transfer fail.
-    fn obstacle(&mut self, mut sectors: Range<usize>, own: Defect) -> Option<usize> {
+    fn first_failing_sector(&mut self, mut sectors: Range<usize>, failing_defect: Defect) -> Option<usize> {
         let bad = sectors.find(|&at| {
-            self.defect(self.cell_of(at)).is_some_and(|it| [Defect::Dead, Defect::Resets, own].contains(&it))
+            self.defect(self.cell_of(at)).is_some_and(|it| [Defect::Dead, Defect::Resets, failing_defect].contains(&it))
         })?;
         if self.defect(self.cell_of(bad)) == Some(Defect::Resets) {
             self.write_back();
@@ -306,7 +307,7 @@ impl HostileDrive {
                 return Err(Errno::IO.into());
             }
         }
-        let bad = state.obstacle(first..first + count, Defect::Unwritable);
+        let bad = state.first_failing_sector(first..first + count, Defect::Unwritable);
         let taken = match (bad, accident) {
             (Some(bad), _) => (bad - first) * usize::from(state.behaviour.writes_up_to_error),
             (_, Some(Accident::Torn | Accident::Dropped | Accident::PowerCut)) => count / 2,
@@ -362,7 +363,7 @@ impl Storage for HostileDrive {
             Some(Accident::EmptyRead) => return Ok(()),
             _ => {}
         }
-        if state.obstacle(first..first + buf.len().div_ceil(SECTOR), Defect::Unreadable).is_some() {
+        if state.first_failing_sector(first..first + buf.len().div_ceil(SECTOR), Defect::Unreadable).is_some() {
             return Err(Errno::IO.into());
         }
         for (address, sector) in (first..).zip(buf.chunks_mut(SECTOR)) {

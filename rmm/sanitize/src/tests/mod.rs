@@ -1,4 +1,4 @@
-//! Whole runs on small media in memory. What they leave is judged by looking at the bytes.
+//! Whole runs on small media in memory. The results are checked by inspecting the bytes.
 
 mod history;
 mod hostile;
@@ -56,7 +56,7 @@ fn new_run() -> Dossier {
     begin(None, Request::default())
 }
 
-/// Keeps what was last saved, as a state folder does. Its pauses take a model's time, and no real one.
+/// A run owner that keeps the last saved dossier, as a state folder does. Its pauses advance only simulated time.
 struct SavingOwner<'a> {
     dossier: Dossier,
     drive: Option<&'a HostileDrive>,
@@ -74,8 +74,8 @@ impl RunOwner for SavingOwner<'_> {
         Ok(())
     }
 
-    fn progress(&mut self, now: Activity) -> bool {
-        now.work.done <= now.work.total
+    fn progress(&mut self, activity: Activity) -> bool {
+        activity.work.done <= activity.work.total
     }
 
     fn pause(&mut self, time: Duration) {
@@ -91,7 +91,7 @@ fn run(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
     dossier
 }
 
-/// Accepts every failed block, as an operator may.
+/// Runs until the verdict is a pass, accepting every failed block as an operator may.
 fn run_to_the_end(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
     for _ in 0..3 {
         for block in dossier.record.failed().collect::<Vec<_>>() {

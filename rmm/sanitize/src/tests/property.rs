@@ -1,4 +1,4 @@
-//! Whole lives of hostile drives, judged by their cells.
+//! Property tests of repeated runs on hostile drives, checked against the drives' cells.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -33,7 +33,7 @@ fn glitch() -> impl Strategy<Value = Accident> {
         .prop_map(|(milliseconds, errno, spares_reads)| Accident::Glitch { milliseconds, errno, spares_reads })
 }
 
-/// What befalls a drive that has nothing wrong with it.
+/// An accident that can happen to a drive without defects.
 fn harmless() -> impl Strategy<Value = Accident> {
     let silent = [Accident::Torn, Accident::Dropped, Accident::EmptyRead, Accident::QuietReset, Accident::FlippedBit];
     prop_oneof![3 => glitch(), 3 => Just(Accident::PowerCut), 3 => prop::sample::select(silent.to_vec())]
@@ -79,7 +79,7 @@ fn request() -> impl Strategy<Value = Request> {
         .prop_map(|(method, drive_erase)| Request { method, drive_erase })
 }
 
-/// What another recorder writes at each break, one after another.
+/// The sectors that another recorder writes during each successive break.
 fn foreign_writes() -> impl Strategy<Value = Vec<Option<Range<usize>>>> {
     prop::collection::vec(prop::option::weighted(0.5, sectors()), 0..6)
 }
@@ -88,14 +88,14 @@ fn foreign_writes() -> impl Strategy<Value = Vec<Option<Range<usize>>>> {
 struct Station<'a> {
     drive: &'a HostileDrive,
     foreign_writes: std::vec::IntoIter<Option<Range<usize>>>,
-    /// What the operator last saw of each block.
+    /// The contents of each block when the operator last saw it.
     seen: BTreeMap<BlockId, Vec<u8>>,
     /// The verdicts so far.
     verdicts: Vec<Verdict>,
 }
 
 impl Station<'_> {
-    fn have_a_break(&mut self) {
+    fn simulate_break(&mut self) {
         let mut state = self.drive.state();
         state.has_power = true;
         state.pass_time(std::time::Duration::from_secs(60));
@@ -121,7 +121,7 @@ impl Station<'_> {
                     dossier = owner.dossier;
                 }
                 dossier.record.run.interrupt("it was cut off".into());
-                self.have_a_break();
+                self.simulate_break();
                 continue;
             }
             self.verdicts.push(dossier.verdict());
@@ -140,7 +140,7 @@ impl Station<'_> {
                 prop_assert!(dossier.record.accept(id));
                 self.seen.insert(id, bytes);
             }
-            self.have_a_break();
+            self.simulate_break();
         }
         Err(TestCaseError::fail(format!("the run does not end: {last_try}")))
     }
@@ -182,7 +182,7 @@ fn station(drive: &HostileDrive, foreign_writes: Vec<Option<Range<usize>>>) -> S
     Station { drive, foreign_writes: foreign_writes.into_iter(), seen: BTreeMap::new(), verdicts: Vec::new() }
 }
 
-/// `PROPTEST_CASES` and `PROPTEST_RNG_SEED` choose others.
+/// Runs 1000 cases with a fixed seed, unless `PROPTEST_CASES` or `PROPTEST_RNG_SEED` is set.
 fn config() -> ProptestConfig {
     let usual = ProptestConfig::default();
     let is_set = |name| std::env::var_os(name).is_some();
@@ -205,7 +205,7 @@ proptest! {
         let mut station = station(&drive, foreign_writes);
         let first = station.finish(begin(None, request))?;
         drive.state().record(next_flight);
-        station.have_a_break();
+        station.simulate_break();
         station.finish(begin(Some(&first), request))?;
     }
 

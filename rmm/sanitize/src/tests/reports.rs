@@ -1,4 +1,4 @@
-//! What reports claim, and their signatures.
+//! Tests of the claims and signatures of reports.
 
 use super::*;
 

@@ -1,4 +1,4 @@
-//! The steps, one accident at a time.
+//! Tests of the steps, with one fault at a time.
 
 use rustix::io::Errno;
 

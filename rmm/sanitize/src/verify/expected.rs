@@ -1,11 +1,11 @@
-//! What each byte of an erased medium should be.
+//! The expected contents of an erased medium.
 
 use std::borrow::Cow;
 
 use super::Expectation;
 
 pub(super) struct Expected {
-    /// What comes before the repeating part.
+    /// The bytes before the repeating part.
     head: Vec<u8>,
     /// The pattern, repeated for long enough that a block can start anywhere in it.
     repeated: Vec<u8>,
@@ -15,7 +15,8 @@ pub(super) struct Expected {
 }
 
 impl Expected {
-    /// `size` is what hosts see of the medium. No more than `longest` bytes are asked for at once.
+    /// Prepares the expected contents of a medium of which hosts see `size` bytes. No more than `longest` bytes may be
+    /// requested at once.
     pub fn new(expectation: &Expectation, size: u64, longest: usize) -> Self {
         let (head, pattern, end) = match expectation {
             Expectation::Pattern(pattern) => (Vec::new(), &pattern[..], u64::MAX),

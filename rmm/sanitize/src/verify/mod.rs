@@ -1,7 +1,7 @@
-//! Judging an erased medium by reading it.
+//! Verifies an erased medium by reading it.
 //!
-//! This is the second opinion on the sanitizer, so it uses none of its code: it has its own reading
-//! of what completion leaves, and of where mapped-out blocks put that.
+//! This is an independent check of the sanitizer, so it shares none of the sanitizer's code. It computes the completion
+//! volume, and its position around mapped-out blocks, by itself.
 
 mod expected;
 mod residue;
@@ -20,7 +20,7 @@ const MAX_LISTED: usize = 100;
 const READ_SIZE: u64 = 4 << 20;
 
 pub enum Expectation {
-    /// The volume that step j leaves, with blocks of this size.
+    /// The volume that step j of Appendix 10-B leaves, with blocks of this size.
     Completion(BlockSize),
     /// These bytes over and over, from the first byte of the medium to its last.
     Pattern(Vec<u8>),
@@ -28,7 +28,7 @@ pub enum Expectation {
 
 #[derive(Clone, Copy)]
 pub struct Sampling {
-    /// One block is read of every this many, and the first and the last.
+    /// One block in every `one_in` is read, as well as the first and last blocks.
     pub one_in: u64,
     pub seed: u64,
 }
@@ -90,7 +90,7 @@ impl Findings {
     }
 }
 
-/// Reads the medium past the page cache. `progress` gets the offset that has been reached.
+/// Reads the medium, bypassing the page cache, and compares it with `plan`. `progress` gets the offset reached.
 pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64)) -> Findings {
     let size = raw.size();
     let block_size = plan.geometry.block_size();
@@ -133,7 +133,7 @@ pub fn verify(raw: &dyn Storage, plan: &Plan<'_>, mut progress: impl FnMut(u64))
         for (id, data) in (first..).zip(buffer.chunks_mut(block_size as usize)) {
             let unreadable = if is_whole { 0 } else { read_what_can_be(raw, data, id * block_size) };
             let earlier_bad = bad.partition_point(|&other| other < id) as u64;
-            checker.block(BlockId(id), data, unreadable, earlier_bad * block_size);
+            checker.check_block(BlockId(id), data, unreadable, earlier_bad * block_size);
         }
         progress(bytes.end);
     }
@@ -159,7 +159,7 @@ struct BlockChecker<'a> {
 
 impl BlockChecker<'_> {
     /// Checks one block. `unreadable` bytes of its `data` are filler, and `skipped` bytes before it are mapped out.
-    fn block(&mut self, block: BlockId, data: &[u8], unreadable: usize, skipped: u64) {
+    fn check_block(&mut self, block: BlockId, data: &[u8], unreadable: usize, skipped: u64) {
         let geometry = self.plan.geometry;
         let offset = block.0 * geometry.block_size();
         let location = geometry.locate(block);
@@ -167,7 +167,7 @@ impl BlockChecker<'_> {
         let is_completion = matches!(self.plan.expectation, Expectation::Completion(_));
         let is_read =
             |sector: &&[u8]| unreadable == 0 || !sector.starts_with(&UNREADABLE[..sector.len().min(UNREADABLE.len())]);
-        let is_plain = if is_completion && let Some(standing) = self.plan.table.standing(block) {
+        let is_as_expected = if is_completion && let Some(standing) = self.plan.table.standing(block) {
             let is_pattern = |sector: &[u8]| {
                 [0xFF, 0x00, 0x55, 0xAA].contains(&sector[0]) && sector.iter().all(|&byte| byte == sector[0])
             };
@@ -195,7 +195,7 @@ impl BlockChecker<'_> {
             let area = |at: usize| if is_label { "the bad-block map" } else { self.expected.area(logical + at as u64) };
             self.findings.compare(geometry, block, data, &expected, area)
         };
-        if !is_plain {
+        if !is_as_expected {
             self.scanner.scan(data, offset, |residue| {
                 self.findings.residue_count += 1;
                 if self.findings.residue.len() < MAX_LISTED {
@@ -205,7 +205,7 @@ impl BlockChecker<'_> {
         }
     }
 
-    /// What a block that is set aside for the map should hold: its part of the label, and 0xFF elsewhere.
+    /// The expected contents of a block that is set aside for the map: its part of the label, and 0xFF elsewhere.
     fn label_block(&self, offset: u64, length: usize) -> Vec<u8> {
         let byte = |at: u64| {
             self.label.as_ref().and_then(|(start, text)| text.get(usize::try_from(at.checked_sub(*start)?).ok()?))
@@ -215,7 +215,8 @@ impl BlockChecker<'_> {
 }
 
 impl Findings {
-    /// Says whether `data` is as expected. `area` names the place of one of its bytes.
+    /// Records any differences between `data` and `expected`, and returns whether they are equal. `area` names the part
+    /// of the volume that a byte belongs to.
     fn compare(
         &mut self,
         geometry: Geometry,

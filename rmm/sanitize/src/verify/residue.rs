@@ -1,12 +1,12 @@
-//! Recognizing what is left of a recording.
+//! Recognizes remnants of a recording.
 
 use std::fmt;
 
 use rmm_packet::{HEADER_LEN, Header};
 use serde::Serialize;
 
-/// The longest TMATS item that we look for, and so how far back a find may begin.
-const REACH: usize = 128;
+/// The length of the longest TMATS item that is detected, and so how far back a match may begin.
+const MAX_ITEM_LENGTH: usize = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -21,7 +21,7 @@ impl fmt::Display for ResidueKind {
     }
 }
 
-/// A piece of a recording that was found. Only its place is kept: the data themselves must not leak into a finding.
+/// A piece of a recording that was found. Only its offset is kept: the data themselves must not leak into a finding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Residue {
     pub kind: ResidueKind,
@@ -30,15 +30,15 @@ pub struct Residue {
 
 #[derive(Default)]
 pub(super) struct Scanner {
-    /// The end of the last block scanned, for finds that span two blocks, and then the current one.
+    /// The end of the last block scanned, for matches that span two blocks, followed by the current block.
     window: Vec<u8>,
     end: u64,
 }
 
 impl Scanner {
-    /// Reports each find that ends in `data`, which stands at `offset`.
+    /// Reports each match that ends in `data`, which was read at `offset`.
     pub fn scan(&mut self, data: &[u8], offset: u64, mut report: impl FnMut(Residue)) {
-        let kept = if self.end == offset { self.window.len().min(REACH) } else { 0 };
+        let kept = if self.end == offset { self.window.len().min(MAX_ITEM_LENGTH) } else { 0 };
         self.window.drain(..self.window.len() - kept);
         self.window.extend_from_slice(data);
         self.end = offset + data.len() as u64;
@@ -72,7 +72,7 @@ fn tmats_item(text: &[u8], at: usize) -> Option<std::ops::Range<usize>> {
         [.., b'A'..=b'Z', b'-'] if index > 0 => at - index - 2,
         _ => return None,
     };
-    let rest = &text[at + 1..text.len().min(start + REACH)];
+    let rest = &text[at + 1..text.len().min(start + MAX_ITEM_LENGTH)];
     let code = rest.iter().take_while(|byte| matches!(byte, b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'\\')).count();
     if code == 0 || text[..start].last() == Some(&b'\\') {
         return None;

@@ -25,8 +25,8 @@ impl Font {
         Ok(Self { face, numbers: GlyphRemapper::new(), used: BTreeMap::new() })
     }
 
-    /// `text`, with the code point of each character that cannot be shown: one that the typeface lacks,
-    /// or whose script needs more than glyphs from left to right.
+    /// Returns `text` with each character that cannot be shown replaced by its code point. That applies if the typeface
+    /// lacks the character, or if its script needs more than left-to-right glyphs.
     pub fn showable(&self, text: &str) -> String {
         let is_plain = |c: char| matches!(c, ' '..='~' | '\u{A0}'..='\u{58F}' | '\u{1E00}'..='\u{1FFF}' | '\u{2010}'..='\u{2027}' | '\u{2030}'..='\u{205E}' | '\u{20A0}'..='\u{27BF}');
         let show = |c: char| match c {
@@ -64,13 +64,13 @@ impl Font {
     pub fn embed(&self, pdf: &mut Pdf, id: Ref, mut next: impl FnMut() -> Ref) -> io::Result<()> {
         let glyphs = next();
         let descriptor = next();
-        let meanings = next();
+        let to_unicode_map = next();
         let file = next();
         pdf.type0_font(id)
             .base_font(NAME)
             .encoding_predefined(Name(b"Identity-H"))
             .descendant_font(glyphs)
-            .to_unicode(meanings);
+            .to_unicode(to_unicode_map);
         let mut font = pdf.cid_font(glyphs);
         font.subtype(CidFontType::Type2).base_font(NAME).system_info(IDENTITY).font_descriptor(descriptor);
         font.cid_to_gid_map_predefined(Name(b"Identity"));
@@ -94,7 +94,7 @@ impl Font {
             .cap_height(scaled(self.face.capital_height().unwrap_or(self.face.ascender())))
             .stem_v(80.0)
             .font_file2(file);
-        pdf.cmap(meanings, &characters.finish());
+        pdf.cmap(to_unicode_map, &characters.finish());
         let subset = subsetter::subset(dejavu::sans::regular(), 0, &self.numbers).map_err(io::Error::other)?;
         pdf.stream(file, &subset).pair(Name(b"Length1"), subset.len() as i32);
         Ok(())

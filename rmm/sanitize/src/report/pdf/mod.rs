@@ -7,7 +7,7 @@ use std::io;
 use pdf_writer::types::TextRenderingMode;
 use pdf_writer::{Content, Name, Pdf, Rect, Ref, Str, TextStr};
 
-use super::certificate::{Cell, CellStyle, Certificate, MAP_COLUMNS, Part, VerdictKind};
+use super::certificate::{Cell, CellStyle, Certificate, Element, MAP_COLUMNS, VerdictKind};
 use font::Font;
 
 // All lengths are in points, and `y` goes down from the top of the page.
@@ -174,22 +174,22 @@ impl Pages {
         self.text(letter, style, x + (side - self.width(letter, style)) / 2.0, y);
     }
 
-    fn part(&mut self, part: &Part) {
-        match part {
-            Part::Paragraph(text) => self.row(&[(text, BODY, LEFT, WIDTH)]),
-            Part::Facts(rows) => {
+    fn element(&mut self, element: &Element) {
+        match element {
+            Element::Paragraph(text) => self.row(&[(text, BODY, LEFT, WIDTH)]),
+            Element::Facts(rows) => {
                 for (name, value) in rows {
                     self.fact(name, value, BODY);
                 }
             }
-            Part::Code(name, code) => self.fact(name, code, SMALL),
-            Part::Table(heads, rows) => self.table(heads, rows),
-            Part::List(items) => {
+            Element::Code(name, code) => self.fact(name, code, SMALL),
+            Element::Table(heads, rows) => self.table(heads, rows),
+            Element::List(items) => {
                 for item in items {
                     self.row(&[("•", BODY, LEFT, 10.0), (item, BODY, LEFT + 10.0, WIDTH - 10.0)]);
                 }
             }
-            Part::Blanks(labels) => {
+            Element::Blanks(labels) => {
                 for pair in labels.chunks(2) {
                     self.make_room(34.0);
                     self.y += 22.0;
@@ -200,7 +200,7 @@ impl Pages {
                     self.y += 12.0;
                 }
             }
-            Part::Map(cells) => {
+            Element::Map(cells) => {
                 let pitch = WIDTH / MAP_COLUMNS as f32;
                 for row in cells.chunks(MAP_COLUMNS) {
                     for (&cell, n) in row.iter().zip(0u8..) {
@@ -226,10 +226,10 @@ impl Pages {
     }
 
     /// Draws a section. A heading never ends a page, and neither the map nor a place to sign is split.
-    fn section(&mut self, title: &str, parts: &[Part]) {
-        let kept_together = match parts {
-            [Part::Map(cells), ..] => cells.len().div_ceil(MAP_COLUMNS) as f32 * WIDTH / MAP_COLUMNS as f32 + 32.0,
-            [Part::Paragraph(_), Part::Blanks(_) | Part::Code(..), ..] => 100.0,
+    fn section(&mut self, title: &str, elements: &[Element]) {
+        let kept_together = match elements {
+            [Element::Map(cells), ..] => cells.len().div_ceil(MAP_COLUMNS) as f32 * WIDTH / MAP_COLUMNS as f32 + 32.0,
+            [Element::Paragraph(_), Element::Blanks(_) | Element::Code(..), ..] => 100.0,
             _ => 45.0,
         };
         self.y += 8.0;
@@ -237,8 +237,8 @@ impl Pages {
         self.row(&[(title, HEADING, LEFT, WIDTH)]);
         self.rule(0);
         self.y += 4.0;
-        for part in parts {
-            self.part(part);
+        for element in elements {
+            self.element(element);
         }
     }
 }
@@ -263,8 +263,8 @@ impl Certificate {
         pages.row(&headline);
         pages.row(&summary);
         pages.y = top + height;
-        for (title, parts) in &self.sections {
-            pages.section(title, parts);
+        for (title, elements) in &self.sections {
+            pages.section(title, elements);
         }
         pages.new_page();
 
@@ -279,7 +279,7 @@ impl Certificate {
         let count = contents.len();
         for (content, number) in contents.into_iter().zip(1..) {
             pages.page = content;
-            self.head(&mut pages, &format!("Run {}, page {number} of {count}", self.run), strong);
+            self.draw_header(&mut pages, &format!("Run {}, page {number} of {count}", self.run), strong);
             let id = last.bump();
             let stream = last.bump();
             let mut page = pdf.page(id);
@@ -299,12 +299,12 @@ impl Certificate {
     }
 
     /// Draws a page's header, which names the medium and the verdict. A long serial number gets smaller type.
-    fn head(&self, pages: &mut Pages, place: &str, colour: u32) {
+    fn draw_header(&self, pages: &mut Pages, page_label: &str, colour: u32) {
         let serial = pages.font.showable(&self.serial).replace('\n', " ");
-        let place_width = pages.width(place, BODY);
-        let size = BODY.size * ((WIDTH - place_width - 12.0) / pages.width(&serial, BODY)).min(1.0);
+        let label_width = pages.width(page_label, BODY);
+        let size = BODY.size * ((WIDTH - label_width - 12.0) / pages.width(&serial, BODY)).min(1.0);
         pages.text(&serial, Style { size, ..BODY }, LEFT, 44.0);
-        pages.text(place, BODY, LEFT + WIDTH - place_width, 44.0);
+        pages.text(page_label, BODY, LEFT + WIDTH - label_width, 44.0);
         pages.text(&self.headline, Style { is_bold: true, colour, ..BODY }, LEFT, 56.0);
         pages.rectangle([LEFT, 71.0, WIDTH, 0.4], RULE);
     }
