@@ -1,4 +1,4 @@
-//! Running the command line: what each subcommand does, and the exit code.
+//! Dispatches each subcommand, and turns its result into the exit code.
 
 use std::io;
 use std::process::ExitCode;
@@ -10,19 +10,19 @@ use crate::cli::{Cli, Command, ConfigCommand};
 use crate::output::{self, Verdict};
 use crate::{config, devices, doctor, health, image, inspect, log, recordings, sanitize, serve, setup, verify};
 
-/// The `rmm` program. It takes over the process: its arguments, its log and its signals.
+/// Runs the `rmm` program. It parses the process's arguments, and installs the global logger and signal handlers.
 pub fn run_command_line() -> ExitCode {
     let cli = Cli::parse();
     let is_server = matches!(cli.command, Command::Serve(_) | Command::Bench { .. });
-    let usual = if is_server { Level::INFO } else { Level::WARN };
-    let log = log::Log::start(if cli.verbose { Level::DEBUG } else { usual }, is_server);
+    let default_level = if is_server { Level::INFO } else { Level::WARN };
+    let log = log::Log::start(if cli.verbose { Level::DEBUG } else { default_level }, is_server);
     let result = run(cli.command);
     log.end();
     match result {
         Ok(Verdict::Good) => ExitCode::SUCCESS,
         Ok(Verdict::Bad) => ExitCode::FAILURE,
         Err(error) => {
-            // A reader such as `head` has seen all that it wants.
+            // A broken pipe is not reported: a reader such as `head` has just stopped reading.
             if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
                 output::note(format_args!("error: {error:#}"));
                 if let Some(remedy) = rmm_appliance::holder::explain(&error) {
@@ -35,7 +35,7 @@ pub fn run_command_line() -> ExitCode {
 }
 
 fn run(command: Command) -> anyhow::Result<Verdict> {
-    // The other commands that make files end in their own way on Ctrl-C.
+    // The other commands that create files handle Ctrl-C themselves.
     if matches!(
         command,
         Command::Image { .. } | Command::Cut(_) | Command::Play(_) | Command::Download(_) | Command::Verify(_)

@@ -10,7 +10,7 @@ use crate::cli;
 use crate::config::Config;
 use crate::output::{self, Verdict};
 
-/// What comes between the lines of one finding, so that they stand under each other.
+/// The separator that aligns the lines of one finding under each other.
 const INDENT: &str = "\n                     ";
 
 pub fn run(arguments: &cli::Doctor) -> anyhow::Result<Verdict> {

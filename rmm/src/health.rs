@@ -5,7 +5,8 @@ use rmm_appliance::status::{self, Status};
 
 use crate::output;
 
-/// A module that is busy, or has no media, is well: a restart would mend neither.
+/// Prints the state of the module at `at`, and fails if it does not answer. A module that is busy or has no media
+/// counts as healthy, since a restart would not help.
 pub fn run(at: &str) -> anyhow::Result<()> {
     let Status { state, state_name, media, .. } =
         status::ask(at).with_context(|| format!("no module answers at {at}"))?;

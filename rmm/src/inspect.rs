@@ -13,7 +13,7 @@ use crate::cli::Inspect;
 use crate::output::{self, Terminal, Verdict, counted};
 use crate::times;
 
-/// Keeps a setup record's bytes from steering a terminal.
+/// Writes to stdout with control characters replaced, so that a setup record cannot send escape codes to a terminal.
 struct WithoutControls(io::Stdout);
 
 impl Write for WithoutControls {
@@ -45,7 +45,7 @@ pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
     let hint = YearHint { given: arguments.year.year, not_after: latest.date() };
     let inspection = rmm_flight::inspect(&mut rmm_jobs::reading(&*medium, bytes.clone(), &terminal), bytes, hint)
         .with_context(failed)?;
-    // This takes the bar off the screen.
+    // Dropping the terminal clears the progress bar.
     drop(terminal);
     if arguments.json {
         output::print_json(&inspection)?;
@@ -55,40 +55,40 @@ pub fn run(arguments: &Inspect) -> anyhow::Result<Verdict> {
     Ok(Verdict::good_if(inspection.faults.is_empty()))
 }
 
-/// What the setup record says of 10.11.1 and 10.11.2, if anything.
-fn history(found: &Inspection) -> Option<String> {
-    if found.original? {
+/// Describes the recording as original or modified (10.11.1 and 10.11.2). `None` if the setup record does not say.
+fn history(inspection: &Inspection) -> Option<String> {
+    if inspection.original? {
         return Some("An original recording, by its setup record.".into());
     }
-    let date = found.modified.as_ref().map(|date| format!(" of {}", printable(date))).unwrap_or_default();
-    let removed: Vec<_> = found.removed_channels.iter().map(u16::to_string).collect();
+    let date = inspection.modified.as_ref().map(|date| format!(" of {}", printable(date))).unwrap_or_default();
+    let removed: Vec<_> = inspection.removed_channels.iter().map(u16::to_string).collect();
     let removed =
         if removed.is_empty() { String::new() } else { format!(" Channels removed: {}.", removed.join(", ")) };
     Some(format!("A modified recording{date}.{removed}"))
 }
 
-fn print(found: &Inspection) -> io::Result<()> {
+fn print(inspection: &Inspection) -> io::Result<()> {
     output::print(format_args!(
         "{}, {} ({} bytes)",
-        counted(found.packets as usize, "packet"),
-        ByteSize(found.bytes),
-        found.bytes
+        counted(inspection.packets as usize, "packet"),
+        ByteSize(inspection.bytes),
+        inspection.bytes
     ))?;
-    if let Some((start, end)) = found.start.zip(found.end) {
-        let year_note = times::year_note(found.year_from);
-        output::print(format_args!("{} to {}{year_note}", times::shown(start), times::shown(end)))?;
+    if let Some((start, end)) = inspection.start.zip(inspection.end) {
+        let year_note = times::year_note(inspection.year_from);
+        output::print(format_args!("{} to {}{year_note}", times::format_time(start), times::format_time(end)))?;
     } else {
         output::print("No packet gives a time.")?;
     }
-    if let Some(history) = history(found) {
+    if let Some(history) = history(inspection) {
         output::print(history)?;
     }
-    for (name, value) in &found.setup {
+    for (name, value) in &inspection.setup {
         output::print(format_args!("  {:14}{}", name.replace('_', " "), printable(value)))?;
     }
     output::print("")?;
     let mut rows = Vec::new();
-    for channel in &found.channels {
+    for channel in &inspection.channels {
         let name = printable(channel.name.as_deref().unwrap_or_default());
         rows.push([
             channel.id.to_string(),
@@ -109,12 +109,12 @@ fn print(found: &Inspection) -> io::Result<()> {
     }
     output::table(["Channel", "Type", "Name", "Packets", "Bytes"], rows.into_iter())?;
     output::print("")?;
-    for fault in &found.faults {
+    for fault in &inspection.faults {
         let channel = fault.channel.map(|id| format!(", channel {id}")).unwrap_or_default();
         output::print(format_args!("fault at byte {}{channel}: {}", fault.offset, fault.text))?;
     }
-    let listed = found.faults.len();
-    let all = found.faults.len() + found.faults_not_listed as usize;
+    let listed = inspection.faults.len();
+    let all = inspection.faults.len() + inspection.faults_not_listed as usize;
     output::print(format_args!(
         "{}{}.",
         counted(all, "fault"),

@@ -16,7 +16,7 @@
 //!
 //! # Your own recordings
 //!
-//! [`Module::builder`] takes what `rmm serve` takes. A folder's files are never written.
+//! [`Module::builder`] takes the same media and settings as `rmm serve`. A folder's files are never written.
 //!
 //! ```
 //! # let scratch = tempfile::tempdir()?;
@@ -29,7 +29,7 @@
 //!
 //! # Faults
 //!
-//! A [`Change`] has the keys of `POST /api/faults`. What it leaves out stays as it is.
+//! A [`Change`] has the keys of `POST /api/faults`. Faults that it omits stay as they are.
 //!
 //! ```
 //! let module = rmm::Module::start()?;

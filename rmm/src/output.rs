@@ -9,10 +9,10 @@ use rmm_jobs::Progress;
 pub use rmm_jobs::counted;
 use serde::Serialize;
 
-const BAR: &str = "{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left";
-const COUNT: &str = "{msg} {binary_bytes}, {binary_bytes_per_sec}";
+const BAR_TEMPLATE: &str = "{msg} {wide_bar} {percent:>3}% {binary_bytes_per_sec}, {eta} left";
+const COUNTER_TEMPLATE: &str = "{msg} {binary_bytes}, {binary_bytes_per_sec}";
 
-/// How a command that ran to its end came out.
+/// The result of a command that ran to completion, which decides the exit code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Good,
@@ -37,7 +37,7 @@ pub fn print_json(value: &impl Serialize) -> io::Result<()> {
     out.flush()
 }
 
-/// Rows under their headings, in columns as wide as they need to be.
+/// Prints a table, with each column as wide as its widest cell.
 pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> io::Result<()> {
     let rows: Vec<_> = std::iter::once(headings.map(str::to_owned)).chain(rows).collect();
     let widths: [_; N] = std::array::from_fn(|n| rows.iter().map(|row| row[n].chars().count()).max().unwrap_or(0));
@@ -50,6 +50,7 @@ pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [St
     Ok(())
 }
 
+/// Prints a line to stderr.
 pub fn note(line: impl Display) {
     // There is nowhere left to report a failure to.
     let _ = writeln!(io::stderr(), "{line}");
@@ -59,9 +60,9 @@ pub fn warn(warning: impl Display) {
     note(format_args!("warning: {warning}"));
 }
 
-/// A bar over `bytes`, shown only on a terminal.
+/// Creates a progress bar for a total of `bytes`. It is drawn only on a terminal.
 pub fn progress_bar(bytes: u64) -> ProgressBar {
-    styled(ProgressBar::new(bytes), BAR)
+    styled(ProgressBar::new(bytes), BAR_TEMPLATE)
 }
 
 /// Shows a job's progress as a bar, its warnings on stderr, and each file that it has placed on stdout.
@@ -72,7 +73,7 @@ impl Terminal {
         Self(progress_count())
     }
 
-    /// Prints a line of a list of files. The files matter more than their list, so a closed stdout does not stop them.
+    /// Prints one line of a file listing. Errors are ignored, so that a closed stdout does not stop the job.
     pub fn list(&self, line: impl Display) {
         let _ = self.0.suspend(|| print(line));
     }
@@ -84,11 +85,11 @@ impl Progress for Terminal {
         match bytes {
             Some(bytes) => {
                 self.0.set_length(bytes);
-                self.0.set_style(style(BAR));
+                self.0.set_style(style(BAR_TEMPLATE));
             }
             None => {
                 self.0.unset_length();
-                self.0.set_style(style(COUNT));
+                self.0.set_style(style(COUNTER_TEMPLATE));
             }
         }
     }
@@ -116,7 +117,7 @@ impl Progress for Terminal {
 
 /// Like [`progress_bar`], for bytes whose total is not known.
 pub fn progress_count() -> ProgressBar {
-    styled(ProgressBar::no_length(), COUNT)
+    styled(ProgressBar::no_length(), COUNTER_TEMPLATE)
 }
 
 fn styled(bar: ProgressBar, template: &str) -> ProgressBar {

@@ -1,4 +1,4 @@
-//! `rmm setup`: showing the plan, asking, and saying how it went.
+//! `rmm setup`: shows the plan, asks for confirmation, and reports the result.
 
 use std::io::{self, BufRead, Read};
 use std::path::Path;
@@ -26,7 +26,7 @@ fn set_up(arguments: &cli::Setup) -> anyhow::Result<Verdict> {
     setup::check_packaged()?;
     let config = Config::load(Path::new(rmm_appliance::CONFIG))?;
     let plan = Plan::for_this_machine(arguments.interface.as_deref(), &config.network_setting())?;
-    show("The set-up will", &plan.steps())?;
+    print_steps("The set-up will", &plan.steps())?;
     output::print(format_args!(
         "\nThe module takes {0} for itself. Connections through {0}, such as SSH, end, and its address may change.\n\
          Anyone on that network can then read and erase the disk that is served. No disk is formatted.",
@@ -48,7 +48,7 @@ fn set_up(arguments: &cli::Setup) -> anyhow::Result<Verdict> {
             if let Some(why) = service_error {
                 output::note(format_args!("The service's last error: {why}"));
             }
-            report(&setup::undo(&plan)?)?;
+            report_undo(&setup::undo(&plan)?)?;
             Ok(Verdict::Bad)
         }
     }
@@ -56,15 +56,15 @@ fn set_up(arguments: &cli::Setup) -> anyhow::Result<Verdict> {
 
 fn undo(saved: Option<Plan>, arguments: &cli::Setup) -> anyhow::Result<()> {
     let Some(plan) = saved else { return Ok(output::print("There is no set-up to undo.")?) };
-    show("Undoing the set-up will", &plan.undoing_steps())?;
+    print_steps("Undoing the set-up will", &plan.undoing_steps())?;
     if arguments.dry_run {
         return Ok(());
     }
     confirm(arguments)?;
-    report(&setup::undo(&plan)?)
+    report_undo(&setup::undo(&plan)?)
 }
 
-fn show(title: &str, steps: &[String]) -> io::Result<()> {
+fn print_steps(title: &str, steps: &[String]) -> io::Result<()> {
     output::print(format_args!("{title}:"))?;
     for step in steps {
         output::print(format_args!("  - {step}"))?;
@@ -72,7 +72,7 @@ fn show(title: &str, steps: &[String]) -> io::Result<()> {
     Ok(())
 }
 
-/// Fails unless the user agrees.
+/// Asks the user to confirm, unless `--yes` was given. Fails on any answer but "yes".
 fn confirm(arguments: &cli::Setup) -> anyhow::Result<()> {
     if !arguments.yes {
         output::note("\nType yes to go on:");
@@ -83,7 +83,7 @@ fn confirm(arguments: &cli::Setup) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn report(Undoing { failures }: &Undoing) -> anyhow::Result<()> {
+fn report_undo(Undoing { failures }: &Undoing) -> anyhow::Result<()> {
     for error in failures {
         output::note(format_args!("error: {error:#}"));
     }

@@ -1,4 +1,4 @@
-//! `rmm verify`: prints a second opinion on an erased medium, and on its report.
+//! `rmm verify`: checks an erased medium and its sanitize report, and prints the findings.
 
 use std::io;
 
@@ -117,7 +117,7 @@ fn print_findings(findings: &Findings) -> io::Result<()> {
     ))
 }
 
-/// The words that name the mapped-out blocks which a pass does not vouch for. They are empty if there are none.
+/// Describes the mapped-out blocks that a pass does not cover. Returns an empty string if there are none.
 fn exceptions(findings: &Findings) -> String {
     let blocks = &findings.mapped_out;
     let accepted = blocks.iter().filter(|it| it.standing == Standing::Accepted).count();

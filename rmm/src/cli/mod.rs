@@ -12,8 +12,8 @@ use rmm_sanitize::Particulars;
 
 use crate::config::{Advertise, GadgetMode, Notes, PortRange, Profile, Remark, Waiver};
 use crate::ground;
-pub use recordings::{Capture, Cut, Part, Play};
-pub use volumes::{Create, GivenYear, ImageCommand, Inspect, Recover, Taking};
+pub use recordings::{Capture, Cut, Play, RecordingPart};
+pub use volumes::{Create, FileSelection, GivenYear, ImageCommand, Inspect, Recover};
 
 /// An IRIG 106 Chapter 10 removable memory module (RMM) in software.
 #[derive(Parser)]
@@ -215,10 +215,10 @@ pub struct Verify {
     #[arg(long, value_name = "KEY", requires = "report")]
     pub public_key: Option<String>,
     /// What another tool wrote: zeros, ones, or hex bytes that repeat, such as 55AA
-    #[arg(long, value_name = "PATTERN", value_parser = pattern, requires = "media")]
+    #[arg(long, value_name = "PATTERN", value_parser = parse_pattern, requires = "media")]
     pub expect: Option<Pattern>,
     /// Read only about this percentage of the blocks, chosen at random
-    #[arg(long, value_name = "PERCENT", value_parser = one_in, requires = "media")]
+    #[arg(long, value_name = "PERCENT", value_parser = parse_sample_interval, requires = "media")]
     pub sample: Option<u64>,
     /// Write the signed record of this check here [default: in the state folder, if a medium is read]
     #[arg(long, value_name = "FILE")]
@@ -230,6 +230,7 @@ pub struct Verify {
     pub json: bool,
 }
 
+/// The repeating bytes that `--expect` gives.
 #[derive(Clone)]
 pub struct Pattern(pub Vec<u8>);
 
@@ -363,7 +364,7 @@ pub enum FileKind {
     Track,
 }
 
-fn pattern(text: &str) -> Result<Pattern, &'static str> {
+fn parse_pattern(text: &str) -> Result<Pattern, &'static str> {
     let text = text.trim().to_ascii_lowercase();
     let digits = match text.as_str() {
         "0" | "zero" | "zeros" | "zeroes" => "00",
@@ -376,8 +377,8 @@ fn pattern(text: &str) -> Result<Pattern, &'static str> {
     }
 }
 
-/// Turns a percentage into "one block in so many", rounded toward reading more.
-fn one_in(text: &str) -> Result<u64, &'static str> {
+/// Parses a percentage and returns N, where one block in N is to be read. N is rounded down, so that more is read.
+fn parse_sample_interval(text: &str) -> Result<u64, &'static str> {
     match text.trim().trim_end_matches('%').parse::<f64>() {
         Ok(percent @ 0.001..=50.0) => Ok((100.0 / percent) as u64),
         _ => Err("expected a percentage from 0.001 to 50"),

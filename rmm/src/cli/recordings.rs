@@ -14,7 +14,7 @@ use rmm_stream::{Format, Speed};
 
 /// Which part of which recording.
 #[derive(Args)]
-pub struct Part {
+pub struct RecordingPart {
     /// Begin here: 16:47:12.5, 343-16:47:12, 2024-05-14T16:47:12, or +90 for seconds after the start
     #[arg(long, value_name = "TIME", visible_alias = "start")]
     from: Option<Moment>,
@@ -22,11 +22,11 @@ pub struct Part {
     #[arg(long, value_name = "TIME", visible_alias = "end")]
     to: Option<Moment>,
     /// Keep only these channels, such as 2,5-7, with the setup record and the time
-    #[arg(long, value_name = "LIST", value_parser = ids, conflicts_with = "without")]
-    channels: Vec<Ids>,
+    #[arg(long, value_name = "LIST", value_parser = parse_channel_ids, conflicts_with = "without")]
+    channels: Vec<ChannelIds>,
     /// Keep all channels but these
-    #[arg(long, value_name = "LIST", value_parser = ids, visible_alias = "exclude")]
-    without: Vec<Ids>,
+    #[arg(long, value_name = "LIST", value_parser = parse_channel_ids, visible_alias = "exclude")]
+    without: Vec<ChannelIds>,
     /// When channels are removed, keep the maker's own packets on channel 0, which may tell of them
     #[arg(long)]
     keep_user_defined: bool,
@@ -39,15 +39,15 @@ pub struct Part {
 }
 
 #[derive(Clone)]
-struct Ids(BTreeSet<u16>);
+struct ChannelIds(BTreeSet<u16>);
 
-impl Part {
+impl RecordingPart {
     pub fn selection(&self) -> Selection {
-        let all = |lists: &[Ids]| lists.iter().flat_map(|it| it.0.clone()).collect();
+        let union = |lists: &[ChannelIds]| lists.iter().flat_map(|it| it.0.clone()).collect();
         let channels = if self.channels.is_empty() {
-            Channels::AllBut(all(&self.without))
+            Channels::AllBut(union(&self.without))
         } else {
-            Channels::Only(all(&self.channels))
+            Channels::Only(union(&self.channels))
         };
         Selection { from: self.from, to: self.to, channels, keeps_user_defined: self.keep_user_defined }
     }
@@ -60,7 +60,7 @@ pub struct Cut {
     /// The new file
     pub out: PathBuf,
     #[command(flatten)]
-    pub part: Part,
+    pub part: RecordingPart,
     /// Print JSON
     #[arg(long)]
     pub json: bool,
@@ -82,9 +82,9 @@ pub struct Play {
     #[arg(long)]
     pub now: bool,
     #[command(flatten)]
-    pub part: Part,
+    pub part: RecordingPart,
     /// The UDP transfer format: 1, 2 or 3. Every receiver that we know of takes 1
-    #[arg(long, value_name = "N", default_value = "1", value_parser = format)]
+    #[arg(long, value_name = "N", default_value = "1", value_parser = parse_format)]
     pub format: Format,
     /// A TOML file of stream faults to switch at set times
     #[arg(long, value_name = "FILE")]
@@ -108,7 +108,7 @@ pub struct Capture {
     /// The new file: a recording, or if its name ends in .pcap, the datagrams
     pub out: PathBuf,
     /// End after this many seconds [default: at Ctrl-C]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     pub duration: Option<Duration>,
     /// End after this many packets
     #[arg(long, value_name = "N")]
@@ -124,7 +124,7 @@ pub struct Capture {
     pub json: bool,
 }
 
-fn ids(text: &str) -> Result<Ids, &'static str> {
+fn parse_channel_ids(text: &str) -> Result<ChannelIds, &'static str> {
     const EXPECTED: &str = "expected channel numbers from 0 to 65535, such as 2,5-7";
     let mut ids = BTreeSet::new();
     for item in text.split([',', ' ']).filter(|item| !item.is_empty()) {
@@ -134,13 +134,13 @@ fn ids(text: &str) -> Result<Ids, &'static str> {
             _ => return Err(EXPECTED),
         }
     }
-    if ids.is_empty() { Err(EXPECTED) } else { Ok(Ids(ids)) }
+    if ids.is_empty() { Err(EXPECTED) } else { Ok(ChannelIds(ids)) }
 }
 
-fn format(text: &str) -> Result<Format, &'static str> {
+fn parse_format(text: &str) -> Result<Format, &'static str> {
     Format::try_from(text.trim().parse().unwrap_or(0u8))
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     text.parse().map(|rmm_faults::Span(span)| span)
 }

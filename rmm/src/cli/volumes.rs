@@ -1,4 +1,4 @@
-//! The commands for volumes and recordings at rest.
+//! The arguments of `rmm image` and `rmm inspect`.
 
 use std::path::PathBuf;
 
@@ -57,7 +57,7 @@ pub enum ImageCommand {
         /// Where the copies go. Run it again with the same folder to get what is missing
         folder: PathBuf,
         #[command(flatten)]
-        taking: Taking,
+        taking: FileSelection,
     },
     /// Write a volume as a transfer file (.tf10), or its directory as a directory file (.df10)
     Export {
@@ -152,7 +152,7 @@ pub struct GivenYear {
 
 /// Which files a copy takes, and what it calls them.
 #[derive(Args)]
-pub struct Taking {
+pub struct FileSelection {
     /// Take the files of this name, which may have * and ?; may be repeated
     #[arg(long, value_name = "NAME")]
     name: Vec<String>,
@@ -170,7 +170,7 @@ pub struct Taking {
     ground_names: bool,
 }
 
-impl Taking {
+impl FileSelection {
     pub fn choice(&self) -> Choice {
         Choice { names: self.name.clone(), numbers: self.number.clone(), dates: self.date.clone() }
     }

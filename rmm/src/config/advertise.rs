@@ -7,9 +7,10 @@ use std::str::FromStr;
 use anyhow::{Context, ensure};
 use serde::Deserialize;
 
-const FORM: &str = "expected HOST[,SERVICE=PORT...], such as 192.168.4.20,telnet=1923,iscsi=13260";
+const EXPECTED_SYNTAX: &str = "expected HOST[,SERVICE=PORT...], such as 192.168.4.20,telnet=1923,iscsi=13260";
 
-/// `HOST[,SERVICE=PORT...]`. A service that is not named has the port that it listens on.
+/// The parsed value of `--advertise HOST[,SERVICE=PORT...]`. A service that is not named is advertised on the port that
+/// it listens on.
 #[derive(Clone, Default, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Advertise {
@@ -71,21 +72,21 @@ impl FromStr for Advertise {
             Ok(address) if address.is_unspecified() || address.is_multicast() => {
                 return Err(format!("no host can connect to {address}; give the address that hosts use"));
             }
-            Err(_) if host.len() > 253 || !host.split('.').all(is_label) => return Err(FORM.into()),
+            Err(_) if host.len() > 253 || !host.split('.').all(is_label) => return Err(EXPECTED_SYNTAX.into()),
             _ => {}
         }
-        let mut all = Self { host: host.into(), ..Self::default() };
+        let mut advertise = Self { host: host.into(), ..Self::default() };
         for item in items.filter(|item| !item.is_empty()) {
-            let (service, value) = item.split_once('=').ok_or(FORM)?;
+            let (service, value) = item.split_once('=').ok_or(EXPECTED_SYNTAX)?;
             let was_named = match service.trim().to_ascii_lowercase().replace('_', "-").as_str() {
-                "telnet" => all.telnet.replace(port(value)?).is_some(),
-                "ftp" => all.ftp.replace(port(value)?).is_some(),
-                "iscsi" => all.iscsi.replace(port(value)?).is_some(),
-                "slp" => all.slp.replace(port(value)?).is_some(),
-                "http" => all.http.replace(port(value)?).is_some(),
-                "stream" => all.stream.replace(port(value)?).is_some(),
-                "irig168" => all.irig168.replace(port(value)?).is_some(),
-                "ftp-data" => all.ftp_data.replace(value.parse()?).is_some(),
+                "telnet" => advertise.telnet.replace(port(value)?).is_some(),
+                "ftp" => advertise.ftp.replace(port(value)?).is_some(),
+                "iscsi" => advertise.iscsi.replace(port(value)?).is_some(),
+                "slp" => advertise.slp.replace(port(value)?).is_some(),
+                "http" => advertise.http.replace(port(value)?).is_some(),
+                "stream" => advertise.stream.replace(port(value)?).is_some(),
+                "irig168" => advertise.irig168.replace(port(value)?).is_some(),
+                "ftp-data" => advertise.ftp_data.replace(value.parse()?).is_some(),
                 other => {
                     return Err(format!(
                         "there is no service {other:?}; name telnet, ftp, ftp-data, iscsi, slp, http, stream or irig168"
@@ -96,7 +97,7 @@ impl FromStr for Advertise {
                 return Err(format!("{} is named twice", service.trim()));
             }
         }
-        Ok(all)
+        Ok(advertise)
     }
 }
 
@@ -109,14 +110,15 @@ impl TryFrom<String> for Advertise {
 }
 
 impl Advertise {
-    /// Looks the host up. PASV and SLP have room only for an address, and the standard's is an IPv4 one.
+    /// Resolves the host to an address, since PASV and SLP cannot carry a name. IPv4 is preferred, as the standard uses
+    /// it.
     pub fn address(&self) -> anyhow::Result<IpAddr> {
-        let cannot = || format!("cannot find the address of {}, which is to be advertised", self.host);
-        let found = (self.host.as_str(), 0).to_socket_addrs().with_context(cannot)?;
-        found.map(|at| at.ip()).min_by_key(IpAddr::is_ipv6).with_context(cannot)
+        let context = || format!("cannot find the address of {}, which is to be advertised", self.host);
+        let found = (self.host.as_str(), 0).to_socket_addrs().with_context(context)?;
+        found.map(|at| at.ip()).min_by_key(IpAddr::is_ipv6).with_context(context)
     }
 
-    /// The host, as a URL or a Host header has it.
+    /// The host in the form for a URL or a Host header, with an IPv6 address in brackets.
     pub fn authority(&self) -> String {
         match self.host.parse::<Ipv6Addr>() {
             Ok(address) => format!("[{address}]"),
@@ -124,16 +126,16 @@ impl Advertise {
         }
     }
 
-    /// Checks that `ftp-data` maps as many ports as FTP listens on for data, which are `passive`.
+    /// Checks that `ftp-data` has as many ports as `passive`, the range on which FTP listens for data connections.
     pub fn check(&self, passive: Option<&PortRange>) -> anyhow::Result<()> {
         let Some(PortRange(mapped)) = &self.ftp_data else { return Ok(()) };
-        let own = passive
+        let listening = passive
             .context("ftp-data maps FTP's passive ports, so name those with --passive-ports or ftp.passive_ports")?;
         ensure!(
-            own.0.len() == mapped.len(),
+            listening.0.len() == mapped.len(),
             "ftp-data has {} ports, and there are {} passive ports to map; give it as FIRST-LAST",
             mapped.len(),
-            own.0.len()
+            listening.0.len()
         );
         Ok(())
     }

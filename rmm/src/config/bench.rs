@@ -14,9 +14,9 @@ use serde::Deserialize;
 use super::Config;
 
 const MAX_MODULES: usize = 1000;
-/// Modules that name no address take theirs from here up.
+/// The first address that is assigned to modules with no `bind` key.
 pub const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
-/// In a module with a `count`, this stands for each copy's number.
+/// The placeholder for each copy's number, in a module with a `count`.
 const NUMBER: &str = "{n}";
 
 #[derive(Deserialize)]
@@ -47,7 +47,7 @@ fn expand(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<(String, Ar
     let modules = with_copies(entries, folder)?;
     let taken: HashSet<_> = modules.iter().filter_map(|module| module.bind).collect();
     let mut free =
-        (0..).map(|step| IpAddr::from(after(FIRST_ADDRESS, step))).filter(|address| !taken.contains(address));
+        (0..).map(|step| IpAddr::from(offset_address(FIRST_ADDRESS, step))).filter(|address| !taken.contains(address));
     let mut claimed = HashSet::new();
     let mut named = Vec::new();
     for (index, mut module) in modules.into_iter().enumerate() {
@@ -91,7 +91,7 @@ fn with_copies(entries: Vec<Config>, folder: &Path) -> anyhow::Result<Vec<Config
     Ok(modules)
 }
 
-/// What a module has that no other may have too, as an error names it.
+/// Lists the files, interface, address and name that no other module may share, worded for an error message.
 fn claims(module: &Config, name: &str) -> Vec<String> {
     let mut claims: Vec<_> = module.output_paths().iter().map(|file| format!("the file {}", file.display())).collect();
     if let Some(interface) = module.tap.as_ref().or(module.interface.as_ref()) {
@@ -106,20 +106,20 @@ fn claims(module: &Config, name: &str) -> Vec<String> {
     claims
 }
 
-fn after(address: Ipv4Addr, steps: u16) -> Ipv4Addr {
+fn offset_address(address: Ipv4Addr, steps: u16) -> Ipv4Addr {
     Ipv4Addr::from_bits(address.to_bits().wrapping_add(steps.into()))
 }
 
-/// Copy `n` of the bench's entry `number`, with its own name, serial number and address.
+/// Makes copy `n` of the bench's entry `number`, with its own name, serial number and address.
 fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<Config> {
     let mut copy = Config { count: None, ..entry.clone() };
-    let filled = |text: &str| text.replace(NUMBER, &n.to_string());
-    let distinct = |text: &str| if text.contains(NUMBER) { filled(text) } else { format!("{text}-{n}") };
+    let with_number = |text: &str| text.replace(NUMBER, &n.to_string());
+    let distinct = |text: &str| if text.contains(NUMBER) { with_number(text) } else { format!("{text}-{n}") };
     for path in copy.paths() {
-        *path = filled(&path.to_string_lossy()).into();
+        *path = with_number(&path.to_string_lossy()).into();
     }
-    copy.tap = entry.tap.as_deref().map(filled);
-    copy.interface = entry.interface.as_deref().map(filled);
+    copy.tap = entry.tap.as_deref().map(with_number);
+    copy.interface = entry.interface.as_deref().map(with_number);
     if let Some(name) = &entry.name {
         copy.name = Some(distinct(name.as_str()).parse().context("name")?);
     }
@@ -127,9 +127,9 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
     let shares_state = !entry.media.is_empty() && copy.media == entry.media && copy.state == entry.state;
     let paths: Vec<_> = copy.media.iter().map(|path| folder.join(path)).collect();
     let state = copy.state.as_ref().map(|state| folder.join(state));
-    let is_laid_over = Kind::of(&paths, state.as_deref()) == Kind::Files;
+    let is_overlay = Kind::of(&paths, state.as_deref()) == Kind::Files;
     ensure!(
-        entry.read_only || entry.media.is_empty() || is_laid_over || copy.media != entry.media || n == 1,
+        entry.read_only || entry.media.is_empty() || is_overlay || copy.media != entry.media || n == 1,
         "its copies cannot all write one medium; set read_only, or put {NUMBER} in media"
     );
     let serial = match &entry.identity.serial {
@@ -141,15 +141,15 @@ fn copy(entry: &Config, n: u16, number: usize, folder: &Path) -> anyhow::Result<
         copy.identity.serial = Some(distinct(&serial).parse().context("identity.serial")?);
     }
     if let Some(IpAddr::V4(first)) = entry.bind {
-        copy.bind = Some(after(first, n - 1).into());
+        copy.bind = Some(offset_address(first, n - 1).into());
         ensure!(
-            first.is_loopback() == after(first, n - 1).is_loopback() && !first.is_unspecified(),
+            first.is_loopback() == offset_address(first, n - 1).is_loopback() && !first.is_unspecified(),
             "bind cannot count up from {first}"
         );
     }
     if let Some(first) = entry.static_address {
-        let own = Assignment::new(after(first.address(), n - 1), first.prefix(), first.gateway());
-        copy.static_address = Some(own.context("static_address")?);
+        let assignment = Assignment::new(offset_address(first.address(), n - 1), first.prefix(), first.gateway());
+        copy.static_address = Some(assignment.context("static_address")?);
     }
     Ok(copy)
 }

@@ -28,14 +28,14 @@ pub fn check_file(file: &Path, kind: FileKind) -> anyhow::Result<()> {
     Ok(output::print(format_args!("{} is valid", file.display()))?)
 }
 
-/// Warns of what keeps the module from starting here. That is no error, since the file may be meant for another
-/// machine, or to go with flags.
-fn warn_of_obstacles(config: &Config, lead: &str) {
+/// Prints a warning for each problem that would keep the module from starting on this machine. These are not errors,
+/// since the file may be meant for another machine, or for use with flags.
+fn warn_of_obstacles(config: &Config, prefix: &str) {
     let obstacles = match config.start_settings() {
         Ok(settings) => settings.obstacles(),
         Err(error) => vec![error],
     };
     for error in obstacles {
-        output::warn(format_args!("{lead}: {error:#}"));
+        output::warn(format_args!("{prefix}: {error:#}"));
     }
 }

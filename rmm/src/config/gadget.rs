@@ -1,4 +1,4 @@
-//! What the module shows in USB device mode.
+//! The `gadget` setting: the functions that the module offers as a USB device.
 
 use serde::Deserialize;
 

@@ -9,7 +9,7 @@ use toml::{Table, Value};
 use super::Config;
 
 /// The keys that choose a module's network, of which only one may be set.
-const NETWORKS: [&str; 4] = ["bind", "interface", "tap", "gadget"];
+const NETWORK_KEYS: [&str; 4] = ["bind", "interface", "tap", "gadget"];
 
 impl Config {
     /// Loads `path` over `defaults`. One of the two files may be missing. Relative paths start from the folder of `path`.
@@ -17,13 +17,13 @@ impl Config {
         if !defaults.exists() {
             return Self::load(path);
         }
-        // Each is read by itself first, so that a mistake is shown with its file and its line.
+        // Each file is first loaded alone, so that a mistake is reported with its file and line.
         let read = |path: &Path| {
             Self::load(path)?;
             text_file::read_toml::<Table>(path)
         };
         let misnamed = path.with_added_extension("txt");
-        let own = match path.try_exists() {
+        let overrides = match path.try_exists() {
             Ok(false) => {
                 ensure!(!misnamed.exists(), "rename {} to {}", misnamed.display(), path.display());
                 Table::new()
@@ -31,10 +31,10 @@ impl Config {
             _ => read(path)?,
         };
         let mut table = read(defaults)?;
-        if NETWORKS.iter().any(|&key| own.contains_key(key)) {
-            table.retain(|key, _| !NETWORKS.contains(&key));
+        if NETWORK_KEYS.iter().any(|&key| overrides.contains_key(key)) {
+            table.retain(|key, _| !NETWORK_KEYS.contains(&key));
         }
-        merge(&mut table, own);
+        merge(&mut table, overrides);
         let context = || format!("{} with {}", path.display(), defaults.display());
         let merged: Self = table.try_into().with_context(context)?;
         merged.standalone(path.parent().unwrap_or(Path::new(""))).with_context(context)

@@ -41,11 +41,11 @@ pub use rules::Waiver;
 use tables::{AllowedNetwork, Clock, Ftp, Http, Identity, Iscsi, Sanitize, Scsi, Slp, Telnet};
 pub use tables::{HttpBind, Year};
 
-/// TAI less UTC, since 2017.
+/// TAI minus UTC in seconds, since 2017.
 const PTP_UTC_OFFSET: i32 = 37;
 /// The shortest CHAP secret that RFC 7143, 9.2.1 allows.
 const MIN_CHAP_SECRET: usize = 12;
-/// With no more scopes than this, every SLP reply fits a datagram.
+/// The most SLP scopes allowed, so that every SLP reply fits in a datagram.
 const MAX_SCOPES: usize = 16;
 const MAX_CONNECTIONS: usize = 256;
 
@@ -100,7 +100,8 @@ pub struct Config {
     name: Option<Label<32>>,
     /// How many copies of the module a bench has.
     count: Option<NonZeroU16>,
-    /// The ports that flags give. They are kept apart, since `.TCPPORTS` wins over the file and loses to these.
+    /// The ports given on the command line. They are kept apart from the file's ports, since `.TCPPORTS` overrides the
+    /// file but not the flags.
     #[serde(skip)]
     pub port_flags: Ports<Option<u16>>,
     /// The socket through which the panel sets the machine's clock and shuts it down. Only the service's unit names it.
@@ -117,7 +118,7 @@ fn one_or_more<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<PathBuf>, D::Err
     }
     match Paths::deserialize(value)? {
         Paths::One(path) => Ok(vec![path]),
-        // Taking it as no setting would serve the demo volume.
+        // Treating an empty list as unset would serve the demo volume.
         Paths::More(paths) if paths.is_empty() => Err(serde::de::Error::custom("the list is empty")),
         Paths::More(paths) => Ok(paths),
     }
@@ -148,14 +149,14 @@ impl Config {
         toml::from_str::<Self>(text)?.standalone(Path::new(""))
     }
 
-    /// Finishes the configuration of a module that is not one of a bench.
+    /// Validates the configuration of a module that is not part of a bench, and resolves its paths against `folder`.
     fn standalone(mut self, folder: &Path) -> anyhow::Result<Self> {
         ensure!(self.name.is_none() && self.count.is_none(), "name and count are for the modules of `rmm bench`");
         self.resolve(folder)?;
         Ok(self)
     }
 
-    /// Every path that a key names, but for those of tracks and clocks.
+    /// Every path in the configuration, except those of tracks and clocks.
     fn paths(&mut self) -> Vec<&mut PathBuf> {
         let mut paths = Vec::new();
         paths.extend(&mut self.state);
@@ -173,7 +174,7 @@ impl Config {
         paths
     }
 
-    /// Takes relative paths from `folder`, and checks the rules that span keys.
+    /// Resolves relative paths against `folder`, checks the rules that involve several keys, and loads the tracks.
     fn resolve(&mut self, folder: &Path) -> anyhow::Result<()> {
         let names: Vec<_> = self.media.iter().filter(|name| is_no_path(name, folder)).cloned().collect();
         for path in self.paths() {
@@ -213,7 +214,7 @@ impl Config {
         Ok(())
     }
 
-    /// Checks the rules that span keys which a flag may have set.
+    /// Checks the rules that involve several keys and must wait until the flags have been applied.
     fn check(&self) -> anyhow::Result<()> {
         self.check_token()?;
         if let Some(advertise) = &self.advertise {
@@ -229,22 +230,23 @@ impl Config {
             Some(path) => Self::load(path)?,
             None => Self::default(),
         };
-        Ok(file.with(flags))
+        Ok(file.with_flags(flags))
     }
 
-    fn with(self, flags: cli::Module) -> Self {
+    fn with_flags(self, flags: cli::Module) -> Self {
         Self { state: flags.state.or(self.state), faults: flags.faults.or(self.faults), ..self }
     }
 
     pub fn for_serving(flags: cli::Serve) -> anyhow::Result<Self> {
-        let is_list = |word: &&PathBuf| !word.exists() && word.to_string_lossy().parse::<Strictness>().is_ok();
+        let is_strictness_list =
+            |word: &&PathBuf| !word.exists() && word.to_string_lossy().parse::<Strictness>().is_ok();
         if !flags.strict.is_empty()
-            && let Some(word) = flags.media.iter().find(is_list)
+            && let Some(word) = flags.media.iter().find(is_strictness_list)
         {
             bail!("{0} does not exist; to be strict only there, write --strict={0}", word.display());
         }
         let mut file = match flags.module.config.as_ref().zip(flags.defaults.as_ref()) {
-            Some((config, defaults)) => Self::load_over(config, defaults)?.with(flags.module),
+            Some((config, defaults)) => Self::load_over(config, defaults)?.with_flags(flags.module),
             None => Self::for_module(flags.module)?,
         };
         if flags.bind.is_some() || flags.interface.is_some() || flags.tap.is_some() || flags.gadget.is_some() {
@@ -291,7 +293,7 @@ impl Config {
         })
     }
 
-    /// Each port that the configuration leaves open becomes a free one.
+    /// Sets each port that is not configured to 0, so that a free port is picked.
     pub fn with_free_ports(mut self) -> Self {
         self.telnet.port.get_or_insert(0);
         self.ftp.port.get_or_insert(0);
@@ -314,7 +316,8 @@ impl Config {
         self.interface.is_some() || self.tap.is_some() || self.gadget.is_some()
     }
 
-    /// Whether the panel stays on loopback where `http.bind` is not set. A USB cable leads only to whoever stands at the module.
+    /// Whether the panel listens only on loopback if `http.bind` is not set. A USB gadget is exempt, since only someone
+    /// at the module can use its cable.
     pub fn keeps_panel_local(&self) -> bool {
         self.is_appliance() && self.gadget.is_none()
     }
@@ -385,12 +388,12 @@ impl Config {
     pub fn device_options(&self) -> rmm_device::Options {
         // 10.9.1 makes the clock optional.
         let lacks_clock = self.strict.has(Part::Clock) || self.strictness().names(Rule::COMMAND_OPTIONAL);
-        let usual_clock = if lacks_clock { rmm_rtc::TimeSource::Off } else { rmm_rtc::TimeSource::System };
+        let default_clock = if lacks_clock { rmm_rtc::TimeSource::Off } else { rmm_rtc::TimeSource::System };
         rmm_device::Options {
             vendor: self.identity.vendor.clone(),
             product: self.identity.product.clone(),
             serial: self.identity.serial.clone(),
-            clock: self.clock.source.clone().map_or(usual_clock, |source| source.0),
+            clock: self.clock.source.clone().map_or(default_clock, |source| source.0),
             ptp: self.ptp(),
             sanitize_method: if self.sanitize.single_pass { Method::SinglePass } else { Method::Appendix10B },
         }

@@ -21,13 +21,13 @@ impl TryFrom<Table> for Physical {
     type Error = &'static str;
 
     fn try_from(table: Table) -> Result<Self, Self::Error> {
-        let usual = Layout::default();
+        let defaults = Layout::default();
         let size = |written: Option<Bytes>| written.map(|Bytes(size)| size.try_into().unwrap_or(u32::MAX));
         let layout = Layout {
-            block_size: size(table.block_size).unwrap_or(usual.block_size),
-            page_size: size(table.page_size).unwrap_or(usual.page_size),
-            blocks_per_chip: table.blocks_per_chip.unwrap_or(usual.blocks_per_chip),
-            chips_per_board: table.chips_per_board.unwrap_or(usual.chips_per_board),
+            block_size: size(table.block_size).unwrap_or(defaults.block_size),
+            page_size: size(table.page_size).unwrap_or(defaults.page_size),
+            blocks_per_chip: table.blocks_per_chip.unwrap_or(defaults.blocks_per_chip),
+            chips_per_board: table.chips_per_board.unwrap_or(defaults.chips_per_board),
         };
         layout.try_into().map(Self)
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::Remark;
 
-/// Reads `true`, `false`, or the names of services and rules.
+/// Deserializes the `strict` key: `true`, `false`, or the names of services and rules.
 pub fn strictness<'a, D: Deserializer<'a>>(value: D) -> Result<Strictness, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected true, false, or a list of services and rules")]
@@ -43,7 +43,7 @@ impl FromStr for Waiver {
     }
 }
 
-/// Reads a table of rules and their reasons.
+/// Deserializes the `waive` key: a table that maps each waived rule to the reason.
 pub fn waivers<'a, D: Deserializer<'a>>(value: D) -> Result<Vec<Waiver>, D::Error> {
     let table = std::collections::BTreeMap::<String, Remark>::deserialize(value)?;
     let mut waivers = Vec::new();

@@ -1,4 +1,5 @@
-//! Turning the configuration into the settings that a start, `rmm doctor` and `rmm config check` all work from.
+//! Converts the configuration into the `StartSettings` that a starting module, `rmm doctor` and `rmm config check`
+//! share.
 
 use std::path::PathBuf;
 
@@ -10,7 +11,8 @@ use rmm_jobs::text_file;
 use super::{Config, HttpBind, load_scenario};
 
 impl Config {
-    /// Checks the rules that span keys, and reads the fault plan and the scenario.
+    /// Builds the settings for starting a module. Checks the rules that involve several keys, and reads the fault plan
+    /// and the scenario.
     pub fn start_settings(&self) -> anyhow::Result<StartSettings> {
         self.check()?;
         let module = self.module_settings()?;
@@ -41,7 +43,7 @@ impl Config {
         }
     }
 
-    /// Reads the fault plan, if one is named.
+    /// Builds the settings for the module's device, and reads the fault plan if one is configured.
     pub fn module_settings(&self) -> anyhow::Result<ModuleSettings> {
         let fault_plan = match &self.faults {
             Some(file) => Some((file.clone(), text_file::read_toml(file)?)),
@@ -130,7 +132,7 @@ impl Config {
         if let Some(address) = self.bind {
             addresses.push((address, "--bind"));
         }
-        // A module that manages its own address may be about to give the machine this one.
+        // A module that manages its own address may be about to assign this address to the machine.
         if let Some(HttpBind::Address(address)) = self.http.bind
             && self.http.enabled != Some(false)
             && !self.is_appliance()

@@ -1,4 +1,4 @@
-//! The configuration's small tables, and the forms of their values.
+//! The configuration file's small tables, and the types that parse their values.
 
 use std::net::{IpAddr, SocketAddr};
 

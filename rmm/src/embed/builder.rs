@@ -10,7 +10,7 @@ use rmm_media::Backing;
 use super::{Error, Module};
 use crate::config::{Config, Profile};
 
-/// What a [`Module`] is to serve, and how. Each method is a flag of `rmm serve`, and wins over [`Self::config`].
+/// Configures and starts a [`Module`]. Each method matches a flag of `rmm serve`, and overrides [`Self::config`].
 #[derive(Clone, Default)]
 #[must_use = "nothing runs until `start`"]
 pub struct Builder {
@@ -45,8 +45,8 @@ impl Builder {
         Self { backing: Some(backing), ..self }
     }
 
-    /// The folder for the module's identity, settings and reports. An image has `IMAGE.state` by
-    /// default, and a folder or a backing has a temporary one.
+    /// Sets the folder for the module's identity, settings and reports. The default is `IMAGE.state` for an image, and
+    /// a temporary folder for a folder or a backing.
     pub fn state(self, folder: impl Into<PathBuf>) -> Self {
         Self { state: Some(folder.into()), ..self }
     }
@@ -66,7 +66,7 @@ impl Builder {
         Self { recorder: true, ..self }
     }
 
-    /// Gives any other setting, as the text of a configuration file. A port that it does not name is a free one.
+    /// Applies any other settings, given as the text of a configuration file. Ports that it omits are picked freely.
     ///
     /// ```
     /// let module = rmm::Module::builder().config("identity.serial = 'A17'").start()?;
@@ -77,7 +77,7 @@ impl Builder {
         Self { config: toml.into(), ..self }
     }
 
-    /// Returns once every service listens. After an error, nothing of the module is left running.
+    /// Starts the module, and returns once every service listens. After an error, nothing is left running.
     pub fn start(self) -> Result<Module, Error> {
         self.launch().map_err(Error)
     }

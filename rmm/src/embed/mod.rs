@@ -1,4 +1,4 @@
-//! A module inside another program.
+//! The library API, which runs a module inside another program.
 
 mod builder;
 
@@ -21,11 +21,11 @@ use crate::config::Config;
 use crate::serve::{Controls, Endpoints, Instance, Ready};
 pub use builder::Builder;
 
-/// How long a stop waits for a host's read or write that a medium holds up.
+/// How long stopping waits for a host's read or write that is blocked on the medium.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 16 << 20;
 
-/// Why a module could not do something. Its text names the cause.
+/// An error from a module or its builder. The message names the cause.
 pub struct Error(anyhow::Error);
 
 impl fmt::Display for Error {
@@ -44,7 +44,7 @@ impl std::error::Error for Error {}
 
 /// A running module. Dropping it stops it, closes its connections and frees its media.
 ///
-/// The addresses are those of the moment: `.TCPPORTS` and `.RESET` can change them.
+/// The methods return the current addresses, which `.TCPPORTS` and `.RESET` can change.
 pub struct Module {
     ready: watch::Receiver<Ready>,
     controls: Controls,
@@ -58,7 +58,7 @@ impl Module {
         Self::builder().start()
     }
 
-    /// Begins to describe a module with other media or settings.
+    /// Returns a builder for a module with other media or settings.
     pub fn builder() -> Builder {
         Builder::default()
     }
@@ -97,24 +97,24 @@ impl Module {
         Ok(Self { ready, controls, stop, thread: Some(thread) })
     }
 
-    fn at(&self, port: impl FnOnce(&Endpoints) -> u16) -> SocketAddr {
-        let own = self.ready.borrow().endpoints;
-        own.at(port(&own))
+    fn address_of(&self, port: impl FnOnce(&Endpoints) -> u16) -> SocketAddr {
+        let endpoints = self.ready.borrow().endpoints;
+        endpoints.at(port(&endpoints))
     }
 
-    /// Where it takes dot commands.
+    /// The address of the Telnet service, which takes dot commands.
     pub fn telnet(&self) -> SocketAddr {
-        self.at(|own| own.telnet)
+        self.address_of(|endpoints| endpoints.telnet)
     }
 
-    /// Where it serves FTP. The user is `IRIG:CH10` and the password `RMM:FTP`, unless the configuration has others.
+    /// The address of the FTP service. The user is `IRIG:CH10` and the password `RMM:FTP`, unless configured otherwise.
     pub fn ftp(&self) -> SocketAddr {
-        self.at(|own| own.ftp)
+        self.address_of(|endpoints| endpoints.ftp)
     }
 
-    /// Where it serves iSCSI. LUN 0 is the disk, and LUN 1 takes dot commands.
+    /// The address of the iSCSI service. LUN 0 is the disk, and LUN 1 takes dot commands.
     pub fn iscsi(&self) -> SocketAddr {
-        self.at(|own| own.iscsi)
+        self.address_of(|endpoints| endpoints.iscsi)
     }
 
     /// The iSCSI target's name.
@@ -122,29 +122,29 @@ impl Module {
         self.ready.borrow().iqn.clone()
     }
 
-    /// Where it answers SLP requests.
+    /// The address of the SLP service.
     pub fn slp(&self) -> SocketAddr {
-        self.at(|own| own.slp)
+        self.address_of(|endpoints| endpoints.slp)
     }
 
-    /// Where a recorder takes streams, by UDP and TCP. `None` for a plain RMM.
+    /// The address at which a recorder receives streams, by UDP and TCP. `None` for a plain RMM.
     pub fn stream(&self) -> Option<SocketAddr> {
-        let own = self.ready.borrow().endpoints;
-        own.stream.map(|port| own.at(port))
+        let endpoints = self.ready.borrow().endpoints;
+        endpoints.stream.map(|port| endpoints.at(port))
     }
 
-    /// Where it takes IRIG 168 subscriptions, if the configuration gives that a port.
+    /// The address of the IRIG 168 service. `None` unless a port is configured for it.
     pub fn irig168(&self) -> Option<SocketAddr> {
-        let own = self.ready.borrow().endpoints;
-        own.irig168.map(|port| own.at(port))
+        let endpoints = self.ready.borrow().endpoints;
+        endpoints.irig168.map(|port| endpoints.at(port))
     }
 
-    /// Where the API and the front panel are. `None` if the configuration turns them off.
+    /// The address of the API and the front panel. `None` if the configuration turns them off.
     pub fn http(&self) -> Option<SocketAddr> {
         self.ready.borrow().endpoints.http()
     }
 
-    /// What the API asks for as `Authorization: Bearer TOKEN`.
+    /// The token that the API requires as `Authorization: Bearer TOKEN`.
     pub fn token(&self) -> Option<String> {
         self.ready.borrow().panel.as_ref().map(|panel| panel.token.clone())
     }
@@ -168,7 +168,7 @@ impl Module {
         Ok(String::from_utf8_lossy(&bytes).lines().collect::<Vec<_>>().join("\n"))
     }
 
-    /// Switches faults. They are in force when this returns, and a change that is refused changes nothing.
+    /// Turns faults on or off. The change is in force when this returns, and a refused change has no effect.
     pub fn set_faults(&self, change: Change) -> Result<(), Error> {
         if change.at.is_some() {
             return Err(Error(anyhow!("`at` is for the steps of a scenario")));
@@ -176,7 +176,7 @@ impl Module {
         self.controls.injector.apply(change).map_err(|error| Error(error.into()))
     }
 
-    /// Switches faults in the streams that a recorder sends, as [`Self::set_faults`] does for the others.
+    /// Turns faults on or off in the streams that a recorder sends, as [`Self::set_faults`] does for other faults.
     pub fn set_stream_faults(&self, change: rmm_faults::StreamChange) -> Result<(), Error> {
         self.controls.injector.take(change.into()).map_err(|error| Error(error.into()))
     }
@@ -192,33 +192,33 @@ impl Module {
         self.controls.injector.faults()
     }
 
-    /// Where hosts have strayed from the standard so far.
+    /// The hosts' deviations from the standard so far.
     pub fn deviations(&self) -> Vec<Deviation> {
         self.controls.journal.deviations()
     }
 
-    /// The deviations, with the notes of what hosts have tried, and what is waived.
+    /// The deviations, together with the notes on hosts' attempts and the waived rules.
     pub fn verdict(&self) -> Verdict {
         self.controls.journal.verdict()
     }
 
-    /// Forgets the deviations and the notes so far.
+    /// Clears the deviations and notes recorded so far.
     pub fn clear_deviations(&self) {
         self.controls.journal.clear_deviations();
     }
 
-    /// What hosts and the module did, oldest first. Only the latest 2,000 events are kept.
+    /// The events of the hosts and the module, oldest first. Only the latest 2,000 events are kept.
     pub fn transcript(&self) -> Vec<Event> {
         self.controls.journal.settle();
         self.controls.journal.events_after(0).into_iter().map(Arc::unwrap_or_clone).collect()
     }
 
-    /// Stops it as a drop does, and says whether every write reached the media.
+    /// Stops the module, as dropping it does. Returns an error if a write may not have reached the media.
     pub fn stop(mut self) -> Result<(), Error> {
-        self.end().map_err(Error)
+        self.stop_and_join().map_err(Error)
     }
 
-    fn end(&mut self) -> anyhow::Result<()> {
+    fn stop_and_join(&mut self) -> anyhow::Result<()> {
         self.stop.cancel();
         match self.thread.take() {
             Some(thread) => join(thread),
@@ -233,7 +233,7 @@ fn join(thread: JoinHandle<anyhow::Result<()>>) -> anyhow::Result<()> {
 
 impl Drop for Module {
     fn drop(&mut self) {
-        if let Err(error) = self.end() {
+        if let Err(error) = self.stop_and_join() {
             tracing::error!("{error:#}");
         }
     }

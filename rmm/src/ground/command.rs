@@ -11,10 +11,11 @@ use serde_json::json;
 
 use crate::output::{self, Verdict};
 
-/// The most that is read of --data. It is more than any physical block, so that a file of the wrong size is reported
-/// with its size.
+/// The size limit for the --data file. It exceeds any physical block, so that a file of the wrong size is reported with
+/// its size.
 const MAX_DATA: u64 = 64 << 20;
-const MEANINGS: [&str; 6] = [
+/// The meaning of each `E nn` reply, indexed by its code.
+const ERROR_MEANINGS: [&str; 6] = [
     "no such command",
     "bad parameter",
     "not in this state, on read-only media, or out of order",
@@ -61,9 +62,9 @@ impl Commands {
             commands.push(command);
         }
         for command in &commands {
-            let is_one = rmm_command::is_one_request(command.as_bytes());
+            let is_one_command = rmm_command::is_one_request(command.as_bytes());
             ensure!(
-                is_one,
+                is_one_command,
                 "{:?} is not one command; `.TMATS WRITE` takes its text as --data FILE, or as more lines up to END",
                 command.lines().next().unwrap_or_default()
             );
@@ -96,7 +97,10 @@ impl Commands {
             }
             if let Some(code) = error {
                 let name = command.split_ascii_whitespace().next().unwrap_or_default();
-                output::note(format_args!("error: {name}: {}", MEANINGS.get(usize::from(code)).unwrap_or(&"refused")));
+                output::note(format_args!(
+                    "error: {name}: {}",
+                    ERROR_MEANINGS.get(usize::from(code)).unwrap_or(&"refused")
+                ));
                 break;
             }
         }

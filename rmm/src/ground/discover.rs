@@ -12,7 +12,7 @@ use crate::config::FIRST_BENCH_ADDRESS;
 use crate::output::{self, Verdict};
 
 /// The standard's SLP port, and the one that `rmm serve` uses if it has no right to bind that.
-const PORTS: [u16; 2] = [rmm_slp::PORT, rmm_net::UNPRIVILEGED_OFFSET + rmm_slp::PORT];
+const DEFAULT_PORTS: [u16; 2] = [rmm_slp::PORT, rmm_net::UNPRIVILEGED_OFFSET + rmm_slp::PORT];
 const MIN_PREFIX: u8 = 20;
 
 #[derive(Args)]
@@ -40,6 +40,7 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl Discover {
+    /// Expands a host or a network into the addresses that SLP requests are sent to.
     fn agents(&self, target: &str) -> anyhow::Result<Vec<SocketAddr>> {
         let (hosts, port): (Vec<_>, _) = if target.contains('/') {
             let network: Ipv4Net = target.parse().context("a network is given in IPv4, such as 10.9.3.0/24")?;
@@ -49,7 +50,7 @@ impl Discover {
             let at: Endpoint = target.parse().map_err(anyhow::Error::msg)?;
             ((at.host.as_str(), 0).to_socket_addrs()?.collect(), at.port)
         };
-        let ports = port.or(self.port).map_or(PORTS.into(), |port| vec![port]);
+        let ports = port.or(self.port).map_or(DEFAULT_PORTS.into(), |port| vec![port]);
         Ok(hosts.into_iter().flat_map(|host| ports.iter().map(move |&port| rmm_net::at_port(host, port))).collect())
     }
 

@@ -7,7 +7,7 @@ use rmm_ground::{Address, Selection};
 use rmm_jobs::Progress;
 use rmm_jobs::copy_out::Copied;
 
-use crate::cli::Taking;
+use crate::cli::FileSelection;
 use crate::output::{self, Terminal, Verdict};
 
 #[derive(Args)]
@@ -17,7 +17,7 @@ pub struct Download {
     /// Where the files go. Run it again with the same folder to resume
     folder: PathBuf,
     #[command(flatten)]
-    taking: Taking,
+    taking: FileSelection,
     /// How many new connections in a row may bring nothing, before a file is given up
     #[arg(long, value_name = "N", default_value_t = 7)]
     retries: u32,
@@ -26,13 +26,13 @@ pub struct Download {
     json: bool,
 }
 
-/// Shows a download as any other job, but each file with its sum.
-struct Screen {
+/// Shows a download's progress on the terminal, and lists each file with its SHA-256 sum.
+struct DownloadProgress {
     terminal: Terminal,
     lists_files: bool,
 }
 
-impl Progress for Screen {
+impl Progress for DownloadProgress {
     fn begin(&self, bytes: Option<u64>) {
         self.terminal.begin(bytes);
     }
@@ -64,8 +64,8 @@ impl Download {
         let mut selection = Selection::default();
         selection.choice = self.taking.choice();
         selection.naming = self.taking.naming();
-        let outcome =
-            download.run_with_progress(&selection, &Screen { terminal: Terminal::new(), lists_files: !self.json })?;
+        let outcome = download
+            .run_with_progress(&selection, &DownloadProgress { terminal: Terminal::new(), lists_files: !self.json })?;
         if self.json {
             output::print_json(&outcome)?;
         }

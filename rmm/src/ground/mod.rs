@@ -1,4 +1,4 @@
-//! The host's side on the command line: each command's arguments, and what it prints.
+//! The subcommands that act as a host of an RMM: their arguments and their output.
 
 mod command;
 mod discover;

@@ -56,8 +56,8 @@ impl Subscribe {
     pub fn run(self) -> anyhow::Result<Verdict> {
         let found = self.server.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
         let server = found.with_context(|| format!("cannot find {:?}; expected HOST:PORT", self.server))?;
-        let is_shown = self.output.is_none() && io::stdout().is_terminal();
-        ensure!(self.kind != Kind::Telemetry || !is_shown, "telemetry is binary; name a file with --output");
+        let writes_to_terminal = self.output.is_none() && io::stdout().is_terminal();
+        ensure!(self.kind != Kind::Telemetry || !writes_to_terminal, "telemetry is binary; name a file with --output");
         let options =
             SubscribeOptions { server, request: self.request(), file: self.output.as_deref(), count: self.count };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -66,7 +66,7 @@ impl Subscribe {
             rmm_irig168::subscribe(&options, &mut io::stdout(), async || signals.recv().await, &Terminal::new()).await
         })?;
         let Subscription { pdus, lost, discarded, lost_bytes, .. } = result;
-        let outcome = outcome(&result, server);
+        let outcome = describe_outcome(&result, server);
         if self.json {
             output::print_json(&json!({
                 "ok": result.is_ok(),
@@ -108,7 +108,7 @@ impl Subscribe {
     }
 }
 
-fn outcome(result: &Subscription, server: SocketAddr) -> String {
+fn describe_outcome(result: &Subscription, server: SocketAddr) -> String {
     match result.ending {
         Ending::ByServer(Reason::COMPLETE) if result.lost > 0 || result.lost_bytes > 0 => {
             "the mission has ended, and some of its data are missing".into()

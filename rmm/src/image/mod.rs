@@ -1,4 +1,4 @@
-//! `rmm image`: volumes at rest.
+//! `rmm image`: the commands for volumes that are not being served.
 
 mod change;
 mod copy;

@@ -19,14 +19,14 @@ struct Report<'a> {
     recordings: &'a [Found],
     unreadable: &'a [Range<u64>],
     unreadable_bytes: u64,
-    /// Why it is not `ok`.
+    /// The reasons why `ok` is false.
     problems: &'a [String],
 }
 
 pub fn run(media: Target<'_>, arguments: &Recover) -> anyhow::Result<Verdict> {
     let folder = if arguments.dry_run { None } else { arguments.folder.as_deref() };
     let recovery = image::recover(media, folder, arguments.year.year, &Terminal::new())?;
-    let problems: Vec<_> = recovery.problems.iter().map(|problem| sentence(problem, media)).collect();
+    let problems: Vec<_> = recovery.problems.iter().map(|problem| describe_problem(problem, media)).collect();
     if arguments.json {
         output::print_json(&Report {
             ok: problems.is_empty(),
@@ -44,7 +44,7 @@ pub fn run(media: Target<'_>, arguments: &Recover) -> anyhow::Result<Verdict> {
     Ok(Verdict::good_if(problems.is_empty()))
 }
 
-fn sentence(problem: &Problem, media: Target<'_>) -> String {
+fn describe_problem(problem: &Problem, media: Target<'_>) -> String {
     match problem {
         Problem::EndedEarly(failure) => format!("the search has ended early: {failure}"),
         Problem::WrittenMeanwhile => format!("{media} was written meanwhile; do not trust the copies"),
@@ -73,7 +73,7 @@ fn print(recovery: &Recovery) -> io::Result<()> {
 }
 
 fn print_recording(found: &Found) -> io::Result<()> {
-    let what = match found.kind {
+    let description = match found.kind {
         Kind::Flight if found.unbroken => "A flight",
         Kind::Flight => "A flight with gaps or damage",
         Kind::Older => "What is left of an older flight",
@@ -82,10 +82,14 @@ fn print_recording(found: &Found) -> io::Result<()> {
     };
     let certainty = if found.kind == Kind::Doubtful { String::new() } else { format!(" ({})", found.certainty) };
     let packets = counted(found.packets as usize, "packet");
-    output::print(format_args!("{what}{certainty}: bytes {} to {}, {packets}", found.offset, found.end_offset - 1))?;
+    output::print(format_args!(
+        "{description}{certainty}: bytes {} to {}, {packets}",
+        found.offset,
+        found.end_offset - 1
+    ))?;
     if let Some((start, end)) = found.start.zip(found.end) {
         let year_note = times::year_note(found.year_from);
-        output::print(format_args!("    {} to {}{year_note}", times::shown(start), times::shown(end)))?;
+        output::print(format_args!("    {} to {}{year_note}", times::format_time(start), times::format_time(end)))?;
     }
     for note in &found.notes {
         output::print(format_args!("    {note}"))?;

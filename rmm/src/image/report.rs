@@ -19,12 +19,12 @@ struct Listing<'a> {
     /// `None` for a transfer file or a directory file.
     blocks: Option<u64>,
     free_blocks: Option<u64>,
-    files: Vec<Listed<'a>>,
+    files: Vec<ListedFile<'a>>,
     faults: Vec<String>,
 }
 
 #[derive(Serialize)]
-struct Listed<'a> {
+struct ListedFile<'a> {
     name: &'a str,
     start_block: u64,
     blocks: u64,
@@ -34,7 +34,7 @@ struct Listed<'a> {
     time_type: Option<&'static str>,
 }
 
-impl<'a> From<&'a File> for Listed<'a> {
+impl<'a> From<&'a File> for ListedFile<'a> {
     fn from(file: &'a File) -> Self {
         Self {
             name: file.name.as_str(),
@@ -74,7 +74,7 @@ pub fn list(target: Target<'_>, json: bool) -> anyhow::Result<Verdict> {
         format,
         blocks: volume.map(|volume| volume.capacity),
         free_blocks: volume.map(|volume| volume.free_blocks),
-        files: catalog.files().iter().map(Listed::from).collect(),
+        files: catalog.files().iter().map(ListedFile::from).collect(),
         faults,
     };
     if json {

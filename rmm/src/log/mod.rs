@@ -20,22 +20,22 @@ use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use queue::Queue;
 use repeats::Repeats;
 
-/// How often the counts of repeats are looked at while any is unwritten.
+/// How often pending repeat counts are checked to see whether they are due.
 const COUNT_POLL: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
 
 struct Shared {
-    /// `None` where lines go straight to stderr.
+    /// The queue to stderr, or `None` if lines are written directly.
     queue: Option<Queue>,
     has_colour: bool,
-    /// Counts are written under this lock, so that the end of the run cannot overtake one.
-    counting: Mutex<Counting>,
+    /// The repeat counts. They are written with this lock held, so that the process cannot exit in the middle of one.
+    repeat_state: Mutex<RepeatState>,
 }
 
 #[derive(Default)]
-struct Counting {
+struct RepeatState {
     repeats: Repeats<Identifier>,
     /// Whether a thread is waiting to write the counts.
     has_thread: bool,
@@ -45,7 +45,7 @@ impl Log {
     pub fn start(level: Level, is_server: bool) -> Self {
         let queue = if is_server { Queue::start() } else { None };
         let has_colour = io::stderr().is_terminal();
-        let log = Self(Arc::new(Shared { queue, has_colour, counting: Mutex::default() }));
+        let log = Self(Arc::new(Shared { queue, has_colour, repeat_state: Mutex::default() }));
         tracing_subscriber::fmt()
             .with_max_level(level)
             .with_writer(log.clone())
@@ -58,13 +58,13 @@ impl Log {
         log
     }
 
-    /// Writes the counts that are still unwritten, and gives the last lines a moment to get out.
+    /// Writes the pending repeat counts, and waits briefly for the queue to empty.
     pub fn end(self) {
-        let mut counting = self.0.counting.lock();
-        for line in counting.repeats.take_all_counts(Instant::now()) {
+        let mut repeat_state = self.0.repeat_state.lock();
+        for line in repeat_state.repeats.take_all_counts(Instant::now()) {
             self.write_line(&line);
         }
-        drop(counting);
+        drop(repeat_state);
         if let Some(queue) = &self.0.queue {
             queue.drain();
         }
@@ -85,14 +85,14 @@ impl Log {
 
     /// Writes an error's line, or counts it if it repeats an earlier one.
     fn write_error(&self, call_site: Identifier, text: &str) {
-        let mut counting = self.0.counting.lock();
-        if counting.repeats.is_new(call_site, text, Instant::now()) {
+        let mut repeat_state = self.0.repeat_state.lock();
+        if repeat_state.repeats.is_new(call_site, text, Instant::now()) {
             self.write_line(text);
-        } else if !counting.has_thread {
+        } else if !repeat_state.has_thread {
             let log = self.clone();
             // If this fails, the next repeat tries again, and the end of the run writes what is left.
             let thread = std::thread::Builder::new().name("log counts".into()).spawn(move || log.write_counts());
-            counting.has_thread = thread.is_ok();
+            repeat_state.has_thread = thread.is_ok();
         }
     }
 
@@ -100,12 +100,12 @@ impl Log {
     fn write_counts(&self) {
         loop {
             std::thread::sleep(COUNT_POLL);
-            let mut counting = self.0.counting.lock();
-            for line in counting.repeats.take_due_counts(Instant::now()) {
+            let mut repeat_state = self.0.repeat_state.lock();
+            for line in repeat_state.repeats.take_due_counts(Instant::now()) {
                 self.write_line(&line);
             }
-            if !counting.repeats.has_counts() {
-                counting.has_thread = false;
+            if !repeat_state.repeats.has_counts() {
+                repeat_state.has_thread = false;
                 return;
             }
         }
@@ -125,10 +125,10 @@ impl<'a> MakeWriter<'a> for Log {
     }
 }
 
-/// Takes the line of one event, which comes in a single write.
+/// The writer for one event's line, which arrives in a single write.
 pub struct LineWriter<'a> {
     log: &'a Log,
-    /// The place in the code that logs it, if it is an error.
+    /// The event's call site, if the event is an error.
     error_site: Option<Identifier>,
 }
 

@@ -1,4 +1,4 @@
-//! The way from a server's threads to stderr.
+//! The queue of log lines from a server's threads to stderr.
 //!
 //! A pipe that nobody reads, or a terminal after Ctrl-S, must not stop a module. So a server's lines
 //! go through a queue, and those that find it full are counted and left out.
@@ -24,7 +24,8 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// `None` where stderr is a file, which waits for no reader and should have every line even after a kill.
+    /// Starts the writer thread. Returns `None` if that fails, or if stderr is a file, which never blocks and should
+    /// have every line even after a kill.
     pub fn start() -> Option<Self> {
         // The writer has a descriptor of its own, so that it never holds the lock on stderr.
         let mut out = rmm_os::process::duplicate_stderr().ok()?;
@@ -59,7 +60,7 @@ impl Queue {
         }
     }
 
-    /// Gives the last lines a moment to get out.
+    /// Waits until the queued lines are written, or until `MAX_WAIT_AT_EXIT` has passed.
     pub fn drain(&self) {
         let start = Instant::now();
         while self.counts.waiting.load(Relaxed) > 0 && start.elapsed() < MAX_WAIT_AT_EXIT {

@@ -1,4 +1,4 @@
-//! Telling a repeated error from a new one, and counting the repeats. Lines and the time go in, and lines come out.
+//! Detects and counts repeated errors. It does no I/O: the caller passes in lines and the time, and logs the result.
 //!
 //! Two lines are of one kind if the same place in the code logs them, and they differ only in long numbers, such as
 //! offsets and ports. The first of a kind is logged at once. Its repeats are counted, and the count is logged when they
@@ -11,21 +11,22 @@ use std::time::{Duration, Instant};
 /// The pause in the repeats after which their count is due. It doubles with each count, so that an error which comes
 /// every few seconds cannot fill the log with counts.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
-/// No count waits longer than this, and a kind that has not come for this long is forgotten.
+/// The longest delay before a count is logged. A kind of line that has not occurred for this long is forgotten.
 const PERIOD: Duration = Duration::from_secs(60);
-/// The kinds that one place in the code may have at a time. Further ones are counted together, which bounds the memory
-/// and the log even if a host varies its errors.
+/// The most kinds of line tracked for one call site. Further kinds are counted together, which bounds the memory and
+/// the log even if a host varies its errors.
 const MAX_KINDS_PER_SITE: usize = 100;
 /// How many bytes of a line are kept to be shown with its count.
 const MAX_KEPT: usize = 1000;
-/// A number with fewer digits is usually a name, such as that of a recording.
+/// The fewest digits of a number that is ignored when lines are compared. A shorter number is usually a name, such as a
+/// recording's.
 const MIN_VARYING_DIGITS: usize = 3;
 
 /// The repeats of one kind of line.
 struct Count {
-    /// How many have come since a count was last logged.
+    /// The number of repeats since a count was last logged.
     unwritten: u64,
-    /// When the first of those came.
+    /// When the first unwritten repeat occurred.
     first_at: Instant,
     latest_line: String,
     latest_at: Instant,
@@ -55,7 +56,7 @@ impl Count {
     }
 }
 
-/// The kinds of one place in the code, by their hashes. The key `None` has all that found no room.
+/// One call site's counts, by the hash of each kind of line. The key `None` counts the kinds beyond the limit.
 type Kinds = HashMap<Option<u64>, Count>;
 
 /// The errors that were logged lately. `Site` identifies a place in the code.
@@ -87,12 +88,12 @@ impl<Site: Eq + Hash> Repeats<Site> {
         true
     }
 
-    /// Whether any repeat has yet to be logged in a count.
+    /// Whether any repeats have been counted but not logged yet.
     pub fn has_counts(&self) -> bool {
         self.0.values().flat_map(Kinds::values).any(|count| count.unwritten > 0)
     }
 
-    /// The lines for the counts that are due, in the order in which their latest errors came.
+    /// Resets the counts that are due, and returns their log lines, ordered by the time of their latest repeat.
     pub fn take_due_counts(&mut self, now: Instant) -> Vec<String> {
         let mut lines = Vec::new();
         for (kind, count) in self.0.values_mut().flatten() {
@@ -112,13 +113,13 @@ impl<Site: Eq + Hash> Repeats<Site> {
         lines.into_iter().map(|(_, line)| line).collect()
     }
 
-    /// The lines for all counts, due or not.
+    /// Resets all counts, due or not, and returns their log lines.
     pub fn take_all_counts(&mut self, now: Instant) -> Vec<String> {
         self.take_due_counts(now + PERIOD)
     }
 }
 
-/// A hash of `line` without its long numbers. Those in quotes, file names, addresses and a span's fields still count.
+/// Hashes `line` without its long numbers. Numbers in quotes, file names, addresses and span fields are still hashed.
 fn kind_of(line: &str) -> u64 {
     let mut hasher = DefaultHasher::new();
     for (index, part) in line.split('"').enumerate() {
@@ -146,7 +147,7 @@ mod tests {
 
     const MILLISECOND: Duration = Duration::from_millis(1);
 
-    /// What is logged of `lines` that come from one site with `gap` between them, with the counts at the end.
+    /// Returns the log, with the final counts, for `lines` that come from one call site at intervals of `gap`.
     fn logged(lines: impl IntoIterator<Item = impl AsRef<str>>, gap: Duration) -> Vec<String> {
         let mut repeats = Repeats::default();
         let mut now = Instant::now();

@@ -33,11 +33,11 @@ pub fn run(arguments: &Cut) -> anyhow::Result<Verdict> {
         let [first, last] = times.map(|time| time.strftime("%j-%T.%3f"));
         output::print(format_args!("Times kept: {first} to {last}"))?;
     }
-    output::print(format_args!("Channels kept: {}", listed(&summary.kept)))?;
+    output::print(format_args!("Channels kept: {}", comma_separated(&summary.kept)))?;
     if !summary.removed.is_empty() {
         output::print(format_args!(
             "Channels removed: {}. The setup record still describes them.",
-            listed(&summary.removed)
+            comma_separated(&summary.removed)
         ))?;
     }
     if summary.opaque_removed > 0 {
@@ -49,6 +49,6 @@ pub fn run(arguments: &Cut) -> anyhow::Result<Verdict> {
     Ok(verdict)
 }
 
-fn listed(channels: &BTreeSet<u16>) -> String {
+fn comma_separated(channels: &BTreeSet<u16>) -> String {
     channels.iter().map(u16::to_string).collect::<Vec<_>>().join(", ")
 }

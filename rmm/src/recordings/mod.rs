@@ -9,11 +9,11 @@ use std::path::Path;
 use rmm_cartridge::image::{StoredRecording, Target, open_recording};
 use rmm_recordings::Input;
 
-use crate::cli::Part;
+use crate::cli::RecordingPart;
 use crate::output::{self, Terminal, Verdict};
 
-/// Opens a recording, one on a volume, or the stream to `port` in a pcap file.
-fn open<'a>(path: &'a Path, part: &Part, port: Option<u16>) -> anyhow::Result<Input<'a>> {
+/// Opens the input: a recording file, a recording on a volume, or the stream to `port` in a pcap file.
+fn open<'a>(path: &'a Path, part: &RecordingPart, port: Option<u16>) -> anyhow::Result<Input<'a>> {
     if rmm_recordings::is_capture(path) {
         return Ok(Input::capture(path, port));
     }

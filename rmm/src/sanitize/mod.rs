@@ -1,4 +1,4 @@
-//! `rmm sanitize`: shows the media, asks the user to confirm them, and prints how their runs have ended.
+//! `rmm sanitize`: shows the media, asks the user to confirm them, sanitizes them, and prints the results.
 
 mod progress;
 mod results;
@@ -75,9 +75,9 @@ fn print_forecasts(
         if !json {
             let description = subject::describe(subject);
             let time = subject::describe_time(forecast);
-            let own_erase = if options.request.drive_erase { ", and the drive's own erase" } else { "" };
+            let drive_erase_note = if options.request.drive_erase { ", and the drive's own erase" } else { "" };
             output::print(format_args!(
-                "Sanitizing would destroy everything on {description}\n  Time   {time}{own_erase}"
+                "Sanitizing would destroy everything on {description}\n  Time   {time}{drive_erase_note}"
             ))?;
         }
         subject::warn_of_limits(subject, options);
@@ -90,7 +90,7 @@ fn print_forecasts(
     Ok(())
 }
 
-/// From now on, Ctrl-C and a request to terminate set the returned flag, and no longer end the process.
+/// Catches Ctrl-C and termination requests, so that they set the returned flag and no longer end the process.
 fn catch_stop_signals() -> io::Result<Arc<AtomicBool>> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     let mut signals = runtime.block_on(async { StopSignals::catch() })?;

@@ -1,4 +1,4 @@
-//! Showing the runs' progress, with a line for each medium.
+//! Shows the progress of sanitize runs, with a line for each medium.
 
 use std::cell::{Cell, OnceCell};
 
@@ -9,7 +9,7 @@ use rmm_sanitize::{Activity, Check, Run, Step};
 
 use crate::output;
 
-/// The labels are padded to one width, but to no more than this.
+/// The greatest width to which labels are padded.
 const MAX_LABEL_WIDTH: usize = 60;
 /// A tenth of [`Activity::fraction`]'s range.
 const TENTH: u16 = 6554;
@@ -20,7 +20,7 @@ pub struct ProgressLines {
 }
 
 struct Line {
-    /// The words that the line begins with. The only medium's line has none.
+    /// The line's prefix, which names the medium. It is empty if there is only one medium.
     label: String,
     /// The bar, which is made when its run first reports.
     bar: OnceCell<ProgressBar>,
@@ -28,7 +28,7 @@ struct Line {
     stage: Cell<Option<Stage>>,
 }
 
-/// Without a terminal, a line is printed whenever this changes.
+/// A run's coarse position. Without a terminal, a line is printed whenever it changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Stage {
     step: Step,
@@ -85,7 +85,7 @@ impl RunProgress for ProgressLines {
         bar.set_position(work.done);
         let earlier_stage = stage.replace(Some(Stage::of(activity)));
         if earlier_stage.is_none() {
-            // A resumed run did not do its earlier part just now.
+            // Work that a resumed run did earlier must not count toward its speed.
             bar.reset_eta();
         }
         if has_ended {

@@ -1,4 +1,4 @@
-//! What `rmm sanitize` says at its end: of each medium, and of several together.
+//! Prints the results of `rmm sanitize`: each medium's report, and the summary of a batch.
 
 use std::io::{self, Write};
 
@@ -74,7 +74,7 @@ fn print_report(reported: &RunReport) -> io::Result<()> {
     print(advice(full))
 }
 
-/// Prints what the verdict does not show, and the user must weigh.
+/// Prints the cautions that the verdict does not reflect.
 fn print_cautions(full: &FullReport) -> io::Result<()> {
     let annex = &full.annex;
     if annex.restarts > 0 {
@@ -101,7 +101,7 @@ fn print_cautions(full: &FullReport) -> io::Result<()> {
     Ok(())
 }
 
-/// What the user should do next.
+/// Returns advice on the user's next step.
 fn advice(full: &FullReport) -> &'static str {
     match full.report.verdict {
         Verdict::Pass => "Read the certificate's limits, cycle the medium's power, and check it with `rmm verify`.",

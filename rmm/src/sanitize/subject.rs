@@ -1,4 +1,4 @@
-//! Showing a medium that is to be sanitized, and asking the user whether it is the one meant.
+//! Describes a medium that is to be sanitized, and asks the user to confirm it.
 
 use std::io::{self, BufRead, Read, Write};
 use std::path::Path;
@@ -12,7 +12,7 @@ use rmm_media::{Drive, HiddenArea, Interface, MediumKind};
 
 use crate::output;
 
-/// The medium's kind and path, and then a row for each thing that is known of it.
+/// Describes the medium: its kind and path, and then a row for each known property.
 pub fn describe(subject: &Subject) -> String {
     let medium = &subject.identity.description;
     let kind = match medium.kind {
@@ -80,7 +80,7 @@ pub fn describe_time(forecast: &Forecast<'_>) -> String {
     format!("about {time} for {sweeps} sweeps, if it writes as fast as it reads ({}/s)", ByteSize(rate))
 }
 
-/// Says what becomes of the medium's hidden areas, and whether the drive's own erase is unlikely to work.
+/// Warns whether the medium's hidden areas will be overwritten, and if the drive's own erase is unlikely to work.
 pub fn warn_of_limits(subject: &Subject, options: &Options) {
     let path = subject.opened.path.display();
     let hidden_area = subject.identity.description.hidden_area;
@@ -104,20 +104,20 @@ pub fn warn_of_limits(subject: &Subject, options: &Options) {
     }
 }
 
-/// Fails unless the user types the medium's serial number, or its name if it has none.
+/// Asks the user to type the medium's serial number, or its name if it has none. Fails if the answer differs.
 pub fn ask_for_identity(subject: &Subject) -> anyhow::Result<()> {
-    let (what, word) = match &subject.identity.description.serial {
+    let (what, expected) = match &subject.identity.description.serial {
         Some(serial) => ("serial number", serial.clone()),
         None => ("name", subject.file_name()),
     };
-    write!(io::stderr(), "To go on, type its {what} ({}): ", word.escape_debug())?;
+    write!(io::stderr(), "To go on, type its {what} ({}): ", expected.escape_debug())?;
     let mut typed = Vec::new();
     io::stdin().lock().take(4096).read_until(b'\n', &mut typed)?;
     if !typed.ends_with(b"\n") {
         writeln!(io::stderr())?;
     }
     ensure!(
-        typed.trim_ascii() == word.as_bytes(),
+        typed.trim_ascii() == expected.as_bytes(),
         "that is not its {what}, so nothing was erased; --yes skips this question"
     );
     Ok(())

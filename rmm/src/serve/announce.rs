@@ -1,4 +1,4 @@
-//! Telling people and scripts where the module listens.
+//! Announces the module's addresses on stdout, in the ready file and to systemd.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -16,13 +16,13 @@ use crate::output;
 /// The contents of the ready file.
 #[derive(Clone, PartialEq, Eq, Serialize)]
 pub struct Ready {
-    /// Where a program on this machine reaches the module.
+    /// The endpoints for programs on this machine.
     #[serde(flatten)]
     pub endpoints: Endpoints,
-    /// Where hosts beyond a mapping reach it.
+    /// The endpoints for hosts on the other side of NAT or a port mapping.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub advertised: Option<Endpoints>,
-    /// The address that it listens on, which may be "every address".
+    /// The address that the module listens on, which may be the wildcard address.
     #[serde(skip)]
     pub bound_to: IpAddr,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -42,10 +42,10 @@ pub struct Panel {
     pub token_file: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mdns: Option<String>,
-    /// The token is left out of the ready file, which anyone on the machine may read.
+    /// The API token. It is left out of the ready file, which anyone on the machine may read.
     #[serde(skip)]
     pub token: String,
-    /// The name that the panel's link has in place of its address.
+    /// The host name to use in the panel's link in place of its address.
     #[serde(skip)]
     pub host: Option<String>,
 }
@@ -56,7 +56,7 @@ pub fn tell_systemd(state: NotifyState<'_>) {
     }
 }
 
-/// Keeps a ready file true: it is there only while all can be reached as it says.
+/// Writes and removes the ready file, so that it exists only while the addresses in it are valid.
 pub struct ReadyFile<'a> {
     path: Option<&'a Path>,
     is_written: bool,
@@ -80,7 +80,7 @@ impl<'a> ReadyFile<'a> {
         if self.is_written
             && let Some(path) = self.path
         {
-            // If someone else has removed it, the aim is met.
+            // Someone else may have removed the file already.
             let _ = fs::remove_file(path);
         }
         self.is_written = false;
@@ -97,17 +97,17 @@ impl Drop for ReadyFile<'_> {
 pub struct Announcer<'a> {
     config: &'a Config,
     file: ReadyFile<'a>,
-    has_greeted: bool,
+    has_printed_banner: bool,
     /// The front panel's link, as it was last announced.
     link: Option<String>,
 }
 
 impl<'a> Announcer<'a> {
     pub fn new(config: &'a Config) -> Self {
-        Self { config, file: ReadyFile::new(config.ready_file.as_deref()), has_greeted: false, link: None }
+        Self { config, file: ReadyFile::new(config.ready_file.as_deref()), has_printed_banner: false, link: None }
     }
 
-    /// `ready` is `None` while the module has no address.
+    /// Announces the endpoints in `ready`. If it is `None`, the module has no address, and the ready file is removed.
     pub fn announce(&mut self, ready: Option<&Ready>) -> anyhow::Result<()> {
         let Some(ready) = ready else {
             self.file.withdraw();
@@ -115,14 +115,14 @@ impl<'a> Announcer<'a> {
         };
         let link = ready.link();
         // The services matter more than this text, so a closed stdout does not stop them.
-        if !self.has_greeted {
+        if !self.has_printed_banner {
             let _ = ready.print(self.config);
         } else if link != self.link
             && let Some(link) = &link
         {
             let _ = output::print(format_args!("Front panel: {link}"));
         }
-        self.has_greeted = true;
+        self.has_printed_banner = true;
         self.link = link;
         self.file.write(ready)?;
         tell_systemd(NotifyState::Status(&format!("Serving at {}", ready.for_hosts().address)));
@@ -131,7 +131,7 @@ impl<'a> Announcer<'a> {
     }
 }
 
-/// The FTP login as a URL has it. One that the user has chosen is a secret, and is not shown.
+/// Formats the FTP login for a URL. A login that the user has configured is secret, so a placeholder is returned.
 fn ftp_login(config: &Config) -> String {
     let rmm_ftp::Settings { user, password, .. } = config.ftp_settings();
     if (&*user, &*password) != rmm_wire::FTP_LOGIN {
@@ -140,12 +140,12 @@ fn ftp_login(config: &Config) -> String {
     format!("{}:{}", user.replace(':', "%3A"), password.replace(':', "%3A"))
 }
 
-fn on_fabric(place: &rmm_tcmu::FabricAddress) -> String {
-    match place.disk.as_ref().zip(place.processor.as_ref()) {
+fn describe_fabric(address: &rmm_tcmu::FabricAddress) -> String {
+    match address.disk.as_ref().zip(address.processor.as_ref()) {
         Some((disk, processor)) => {
             format!("\nThe volume is {} here, and {} takes dot commands.\n", disk.display(), processor.display())
         }
-        None => format!("\nThe module is port {} of the {} fabric.\n", place.port, place.kind),
+        None => format!("\nThe module is port {} of the {} fabric.\n", address.port, address.kind),
     }
 }
 
@@ -170,7 +170,7 @@ impl Ready {
         }
     }
 
-    /// Prints the lines to try.
+    /// Prints the start-up banner, with example commands.
     fn print(&self, config: &Config) -> io::Result<()> {
         self.warn_if_exposed(config);
         let hosts = self.for_hosts();
@@ -199,7 +199,7 @@ impl Ready {
             text += &format!("\n.RECORD takes the streams that come to {}, by UDP or TCP.\n", hosts.at(port));
         }
         for fabric in &self.fabrics {
-            text += &on_fabric(fabric);
+            text += &describe_fabric(fabric);
         }
         if let Some(link) = self.link() {
             text += &format!("\nFront panel: {link}\n");

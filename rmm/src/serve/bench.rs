@@ -24,13 +24,13 @@ struct Entry<'a> {
     ready: Ready,
 }
 
-/// Announces the bench once every module listens, and again whenever one of them moves.
+/// Announces the bench once every module listens, and again whenever a module's endpoints change.
 struct BenchAnnouncer<'a> {
     modules: &'a [(String, Arc<Config>)],
-    /// For each module, `None` while it has no address.
+    /// Each module's ready information, or `None` while the module has no address.
     ready: Vec<Option<Ready>>,
     file: ReadyFile<'a>,
-    has_greeted: bool,
+    has_printed_banner: bool,
 }
 
 impl BenchAnnouncer<'_> {
@@ -44,8 +44,8 @@ impl BenchAnnouncer<'_> {
         for ((name, _), ready) in self.modules.iter().zip(self.ready.iter().flatten()) {
             entries.push(Entry { name, ready: ready.clone() });
         }
-        if !self.has_greeted {
-            self.has_greeted = true;
+        if !self.has_printed_banner {
+            self.has_printed_banner = true;
             check_serials(&entries)?;
             for (entry, (_, config)) in entries.iter().zip(self.modules) {
                 entry.ready.warn_if_exposed(config);
@@ -87,8 +87,12 @@ pub fn run(file: &Path, ready_file: Option<&Path>) -> anyhow::Result<()> {
     let uses_configfs = modules.iter().any(|(_, config)| config.uses_configfs());
     let _guardian = if uses_configfs { Guardian::start()? } else { None };
     let file = ReadyFile::new(ready_file);
-    let announcer =
-        RefCell::new(BenchAnnouncer { modules: &modules, ready: vec![None; modules.len()], file, has_greeted: false });
+    let announcer = RefCell::new(BenchAnnouncer {
+        modules: &modules,
+        ready: vec![None; modules.len()],
+        file,
+        has_printed_banner: false,
+    });
     until_signal(async |stop| {
         let stop = &stop;
         let announcer = &announcer;

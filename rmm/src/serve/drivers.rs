@@ -18,7 +18,7 @@ pub struct Drivers {
     lines: Option<rmm_discretes::Lines>,
     discretes: Option<rmm_discretes::Running>,
     fabrics: Vec<(Fabric, rmm_tcmu::Service)>,
-    pub places: Vec<FabricAddress>,
+    pub fabric_addresses: Vec<FabricAddress>,
     gadget: Option<Gadget>,
     /// The first failure of a fabric. It ends neither a recording nor a sanitize, and is returned at the stop.
     failure: Option<anyhow::Error>,
@@ -29,7 +29,8 @@ fn cannot_serve(fabric: &Fabric) -> impl FnOnce() -> String {
 }
 
 impl Drivers {
-    /// Starts the gadget. That comes before the rest, since it is the module's network.
+    /// Starts the USB gadget, if one is configured. It starts before the other drivers, since it is the module's
+    /// network.
     pub fn new(device: &Device, config: &Config) -> anyhow::Result<Self> {
         let Some(mode) = config.gadget else { return Ok(Self::default()) };
         let gadget = Gadget::start(device.identity(), mode == GadgetMode::NetworkAndDisk);
@@ -40,7 +41,7 @@ impl Drivers {
         self.gadget.as_ref().map(Gadget::interface)
     }
 
-    /// Takes the ports and the lines. Nothing reaches the module yet.
+    /// Claims the fabric ports and the GPIO lines, without serving them yet.
     pub fn claim(&mut self, scsi: &Arc<CurrentTarget>, config: &Config) -> anyhow::Result<()> {
         if let Some(wiring) = &config.gpio {
             self.lines = Some(rmm_discretes::Lines::request(wiring)?);
@@ -55,7 +56,7 @@ impl Drivers {
 
     pub fn serve(&mut self, scsi: &Arc<CurrentTarget>, controls: Controls) -> anyhow::Result<()> {
         for (fabric, service) in &mut self.fabrics {
-            self.places.push(service.open().with_context(cannot_serve(fabric))?);
+            self.fabric_addresses.push(service.open().with_context(cannot_serve(fabric))?);
         }
         if let Some(gadget) = &mut self.gadget {
             gadget.serve_disk(Sessions::new(scsi.clone(), "usb", "the cable".into()))?;
@@ -66,7 +67,7 @@ impl Drivers {
         Ok(())
     }
 
-    pub fn need_polling(&self) -> bool {
+    pub fn needs_polling(&self) -> bool {
         !self.fabrics.is_empty()
     }
 
@@ -79,7 +80,8 @@ impl Drivers {
         }
     }
 
-    /// Ends all that could start something on the media.
+    /// Stops the discretes and the fabrics, so that they start no more work on the media. Returns the first fabric
+    /// failure.
     pub fn stop_hosts(&mut self) -> anyhow::Result<()> {
         self.discretes = None;
         for (fabric, service) in self.fabrics.drain(..) {

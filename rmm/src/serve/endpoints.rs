@@ -33,15 +33,15 @@ impl Endpoints {
         self.http_address.zip(self.http).map(SocketAddr::from)
     }
 
-    /// Puts loopback in the place of "every address", to which nobody can connect. Whoever reads the ready file is on
-    /// this machine.
+    /// Replaces the wildcard address, to which nobody can connect, with loopback. The ready file's readers are on this
+    /// machine.
     pub fn on_this_machine(self) -> Self {
         let reachable = |address: IpAddr| if address.is_unspecified() { Ipv4Addr::LOCALHOST.into() } else { address };
         Self { address: reachable(self.address), http_address: self.http_address.map(reachable), ..self }
     }
 }
 
-/// `--advertise`, with its host looked up.
+/// The `--advertise` setting, with its host resolved to an address.
 #[derive(Clone)]
 pub struct Mapping {
     pub address: IpAddr,
@@ -64,23 +64,24 @@ impl Mapping {
 
     /// Whether the panel is behind the mapping.
     ///
-    /// A panel that is kept on loopback, apart from the services, is behind the mapping only if that names it.
-    pub fn has_panel(&self, own: &Endpoints) -> bool {
-        self.given.http.is_some() || own.http_address.is_some_and(|it| !it.is_loopback() || it == own.address)
+    /// A panel that is kept on loopback, apart from the services, is behind the mapping only if an `http` port is mapped.
+    pub fn has_panel(&self, local: &Endpoints) -> bool {
+        self.given.http.is_some() || local.http_address.is_some_and(|it| !it.is_loopback() || it == local.address)
     }
 
-    pub fn apply(&self, own: Endpoints) -> Endpoints {
+    /// Translates the endpoints that the module listens on into the advertised ones.
+    pub fn apply(&self, local: Endpoints) -> Endpoints {
         let given = &self.given;
         Endpoints {
             address: self.address,
-            telnet: given.telnet.unwrap_or(own.telnet),
-            ftp: given.ftp.unwrap_or(own.ftp),
-            iscsi: given.iscsi.unwrap_or(own.iscsi),
-            slp: given.slp.unwrap_or(own.slp),
-            stream: own.stream.map(|port| given.stream.unwrap_or(port)),
-            irig168: own.irig168.map(|port| given.irig168.unwrap_or(port)),
-            http: own.http.map(|port| given.http.unwrap_or(port)),
-            http_address: own.http_address.map(|address| if self.has_panel(&own) { self.address } else { address }),
+            telnet: given.telnet.unwrap_or(local.telnet),
+            ftp: given.ftp.unwrap_or(local.ftp),
+            iscsi: given.iscsi.unwrap_or(local.iscsi),
+            slp: given.slp.unwrap_or(local.slp),
+            stream: local.stream.map(|port| given.stream.unwrap_or(port)),
+            irig168: local.irig168.map(|port| given.irig168.unwrap_or(port)),
+            http: local.http.map(|port| given.http.unwrap_or(port)),
+            http_address: local.http_address.map(|address| if self.has_panel(&local) { self.address } else { address }),
         }
     }
 

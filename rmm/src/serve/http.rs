@@ -21,7 +21,7 @@ pub struct Http {
     listener: Listener,
     token: Token,
     /// The identity that the panel is named after, if its name and token stay the same from disk to disk.
-    lasting_identity: Option<Identity>,
+    fixed_identity: Option<Identity>,
     tokens: watch::Sender<String>,
     task: JoinSet<()>,
     /// `None` if the panel is not to be announced by mDNS.
@@ -36,8 +36,8 @@ fn token(folder: &StateFolder, config: &Config) -> anyhow::Result<Token> {
 }
 
 impl Http {
-    /// `module` is the network of the other services. With a `folder` of its own, the panel has its token and its
-    /// name from that. `None` if there is to be no HTTP.
+    /// Binds the HTTP port. `module` is the network of the other services. If the panel has its own state `folder`, its
+    /// token and name come from there. Returns `None` if HTTP is disabled, or if its default port cannot be opened.
     pub fn listen(
         module: &Network,
         device: &Device,
@@ -69,7 +69,7 @@ impl Http {
             listener,
             tokens: watch::Sender::new(token.text.clone()),
             token,
-            lasting_identity: serial.map(|serial| Identity { serial, ..device.identity().clone() }),
+            fixed_identity: serial.map(|serial| Identity { serial, ..device.identity().clone() }),
             task: JoinSet::new(),
             mdns: (is_announced && !is_on_tap).then(Mdns::default),
         }))
@@ -86,7 +86,7 @@ impl Http {
         if let Some(mapping) = mapping {
             hosts.extend(mapping.host_names());
         }
-        if let Some(identity) = &self.lasting_identity {
+        if let Some(identity) = &self.fixed_identity {
             hosts.push(rmm_web::local_name(identity));
         }
         let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts };
@@ -96,10 +96,10 @@ impl Http {
         self.task.spawn(panel.serve(self.listener.clone(), admission).in_current_span());
     }
 
-    /// Takes the token of `device`. Another disk is another module, with a token of its own.
-    pub fn follow(&mut self, device: &Device, config: &Config) {
-        // Whoever has ejected a disk must still get in.
-        if self.lasting_identity.is_some() || device.media.capacity() == 0 {
+    /// Switches to the token of `device` after a change of disk, since each disk is a module with its own token.
+    pub fn update_token(&mut self, device: &Device, config: &Config) {
+        // The user who ejected a disk must still have access.
+        if self.fixed_identity.is_some() || device.media.capacity() == 0 {
             return;
         }
         match token(&device.folder, config) {
@@ -109,7 +109,7 @@ impl Http {
         self.tokens.send_replace(self.token.text.clone());
     }
 
-    /// Returns where the panel listens now, and brings the mDNS announcement up to date with that.
+    /// Returns the panel's current address and details, and updates the mDNS announcement to match.
     pub fn panel(&mut self, device: &Device) -> Option<(SocketAddr, Panel)> {
         let address = *self.network.address().borrow();
         let port = self.listener.port();
@@ -117,7 +117,7 @@ impl Http {
         addresses.extend(self.network.link_local().map(IpAddr::from));
         addresses.dedup();
         let announcement =
-            Announcement::new(self.lasting_identity.as_ref().unwrap_or(device.identity()), addresses, port);
+            Announcement::new(self.fixed_identity.as_ref().unwrap_or(device.identity()), addresses, port);
         let mdns = self.mdns.as_mut().and_then(|mdns| mdns.announce(announcement));
         let Token { text, file } = self.token.clone();
         let token_file = file.map(|file| std::path::absolute(&file).unwrap_or(file).display().to_string());

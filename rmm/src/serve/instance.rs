@@ -1,7 +1,7 @@
-//! One module's life: open it, put it on a network, keep its services going, and stop it.
+//! The life cycle of one module: opening it, attaching it to a network, supervising its services, and stopping it.
 //!
-//! [`Instance::open`] starts nothing that a drop does not end, but for its last step, the network.
-//! [`Instance::run`] stops everything on its way out, however far it has come.
+//! Dropping undoes everything that [`Instance::open`] starts, except its last step, attaching to the network.
+//! [`Instance::run`] stops everything before it returns, even after an early failure.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -32,7 +32,7 @@ use super::services::Services;
 use super::streams::Streams;
 use crate::config::Config;
 
-/// What whoever runs a module can reach. It stays the same when another disk makes another module.
+/// Handles for controlling a running module. They stay valid when a change of disk replaces the device.
 #[derive(Clone)]
 pub struct Controls {
     pub injector: Arc<Injector>,
@@ -41,7 +41,7 @@ pub struct Controls {
 }
 
 impl Controls {
-    /// The current module.
+    /// The current device.
     pub fn device(&self) -> Arc<Device> {
         self.devices.borrow().clone()
     }
@@ -50,7 +50,7 @@ impl Controls {
 pub struct Instance {
     config: Arc<Config>,
     media: ServedMedia,
-    /// The scenario and its file, until it is begun.
+    /// The scenario and its file, until the scenario starts.
     scenario: Option<(PathBuf, Script)>,
     network: Network,
     mapping: Option<Mapping>,
@@ -63,7 +63,7 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// Serves `backing`, or else the configuration's media. [`Self::run`] must follow.
+    /// Opens `backing`, or else the configured media, and attaches to the network. [`Self::run`] must follow.
     pub async fn open(config: Arc<Config>, backing: Option<Arc<dyn Backing>>) -> anyhow::Result<Self> {
         let settings = config.start_settings()?;
         settings.requirements.check()?;
@@ -101,7 +101,7 @@ impl Instance {
         self.controls.clone()
     }
 
-    /// Serves until `stop`. `announce` hears of every change in where the module can be reached.
+    /// Serves until `stop` is cancelled. `announce` is called whenever the module's endpoints change.
     pub async fn run(
         mut self,
         stop: &CancellationToken,
@@ -137,7 +137,7 @@ impl Instance {
         stop: &CancellationToken,
         announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        // Whatever can fail comes before the media's start, which may write to it.
+        // Every step that can fail comes before the media is started, since starting may write to it.
         let config = self.config.clone();
         let device = self.controls.device();
         // This subscribes before any host can ask for a reset.
@@ -164,7 +164,8 @@ impl Instance {
         ending
     }
 
-    /// What the panel may do beyond the module, and where its orders for the bay come out.
+    /// Builds the panel's access to the bay and the machine. Also returns the receiver of the panel's orders for the
+    /// bay.
     fn appliance(&self) -> (Appliance, mpsc::Receiver<(Order, Receipt)>) {
         let (orders, received) = mpsc::channel(1);
         let archive = if self.config.state.is_none() { state_home().ok() } else { None };
@@ -191,9 +192,9 @@ impl Instance {
         let config = self.config.clone();
         let mut address = self.network.address();
         let mut device = self.controls.device();
-        let mut polls = tokio::time::interval(served_media::POLL);
+        let mut polls = tokio::time::interval(served_media::POLL_INTERVAL);
         let mut announced = None;
-        let mut ordered: Option<(Receipt, _)> = None;
+        let mut pending_reply: Option<(Receipt, _)> = None;
         let mut driver_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
         loop {
             let at = *address.borrow_and_update();
@@ -203,18 +204,18 @@ impl Instance {
                 announce(ready.as_ref())?;
                 announced = ready;
             }
-            // Whoever gave the last order finds everything as that has left it.
-            if let Some((receipt, outcome)) = ordered.take() {
+            // The last order is answered only now, so that its sender sees all of its effects.
+            if let Some((receipt, outcome)) = pending_reply.take() {
                 let _ = receipt.send(outcome);
             }
-            let wanted = tokio::select! {
+            let wanted_ports = tokio::select! {
                 () = stop.cancelled() => return Ok(()),
-                // Every socket is bound to the old one, so only a new start can use it again.
+                // Every socket is bound to the removed interface, so only a restart can use a new one.
                 () = interface_lost(self.manager.as_ref()) => {
                     return Err(anyhow!("the network interface has been removed; start again once it is back"));
                 }
                 _ = address.changed() => continue,
-                _ = driver_polls.tick(), if self.drivers.need_polling() => {
+                _ = driver_polls.tick(), if self.drivers.needs_polling() => {
                     self.drivers.poll();
                     continue;
                 }
@@ -224,22 +225,22 @@ impl Instance {
                 }
                 order = next_order(&mut polls, &mut orders), if self.media.bay.is_some() => {
                     let (order, receipt) = order.unzip();
-                    let (other, outcome) = self.poll(&device, order);
-                    ordered = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
-                    let Some(other) = other else { continue };
+                    let (replacement, outcome) = self.poll(&device, order);
+                    pending_reply = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
+                    let Some(replacement) = replacement else { continue };
                     services.stop().await;
                     self.streams.stop_tasks().await;
                     device.reset()?;
-                    device = other;
+                    device = replacement;
                     resets = device.resets();
                     self.start(&device);
                     if let Some(http) = http {
-                        http.follow(&device, &config);
+                        http.update_token(&device, &config);
                     }
                     services.ports_for(&device, &config)
                 }
             };
-            services.restart(&device, wanted, &config).await;
+            services.restart(&device, wanted_ports, &config).await;
             if let Some(manager) = &self.manager {
                 // The reply to `.RESET` must leave from the old address.
                 tokio::time::sleep(rmm_device::RESET_GRACE).await;
@@ -248,28 +249,28 @@ impl Instance {
         }
     }
 
-    /// Like [`ServedMedia::poll`], but the module that it returns has taken the place of `device`.
+    /// Calls [`ServedMedia::poll`], and installs and returns the device that replaces `device`, if there is one.
     fn poll(&mut self, device: &Arc<Device>, order: Option<Order>) -> (Option<Arc<Device>>, anyhow::Result<()>) {
         let mut outcome = None;
         self.controls.injector.unless_pulled(|| {
-            let (other, ended) = self.media.poll(device, order);
-            outcome = Some(ended);
-            let other = self.streams.add_recorder(other?, &self.config);
-            self.devices.send_replace(other.clone());
-            Some(other)
+            let (replacement, order_result) = self.media.poll(device, order);
+            outcome = Some(order_result);
+            let replacement = self.streams.add_recorder(replacement?, &self.config);
+            self.devices.send_replace(replacement.clone());
+            Some(replacement)
         });
         let outcome =
             outcome.unwrap_or_else(|| Err(anyhow!("the cartridge is pulled as a simulated fault; clear that")));
         let current = self.controls.device();
-        let other = if Arc::ptr_eq(&current, device) { None } else { Some(current) };
-        (other, outcome)
+        let replacement = if Arc::ptr_eq(&current, device) { None } else { Some(current) };
+        (replacement, outcome)
     }
 
     fn ready(&self, address: IpAddr, services: &Services, panel: Option<(SocketAddr, Panel)>) -> Ready {
         let [telnet, ftp, iscsi] = services.ports();
         let device = self.controls.device();
         let (http, panel) = panel.unzip();
-        let own = Endpoints {
+        let local = Endpoints {
             address,
             telnet,
             ftp,
@@ -281,10 +282,10 @@ impl Instance {
             http_address: http.map(|at| at.ip()),
         };
         let host =
-            self.mapping.as_ref().filter(|mapping| mapping.has_panel(&own)).map(|mapping| mapping.given.authority());
+            self.mapping.as_ref().filter(|mapping| mapping.has_panel(&local)).map(|mapping| mapping.given.authority());
         Ready {
-            endpoints: own.on_this_machine(),
-            advertised: self.mapping.as_ref().map(|mapping| mapping.apply(own)),
+            endpoints: local.on_this_machine(),
+            advertised: self.mapping.as_ref().map(|mapping| mapping.apply(local)),
             bound_to: address,
             link_local: self.network.link_local(),
             iqn: rmm_iscsi::target_name(device.identity()),
@@ -294,7 +295,7 @@ impl Instance {
                 .sbp2
                 .as_ref()
                 .map(|path| std::path::absolute(path).unwrap_or_default().display().to_string()),
-            fabrics: self.drivers.places.clone(),
+            fabrics: self.drivers.fabric_addresses.clone(),
             panel: panel.map(|panel| Panel { host, ..panel }),
         }
     }
@@ -326,7 +327,7 @@ async fn attach(config: &Config, device: &Device, cable: Option<&str>) -> anyhow
     } else if let Some(name) = &config.interface {
         Network::on_interface(&port::resolve(name)?, config.force_interface, profile).await?
     } else if let Some(name) = &config.tap {
-        // The MAC address is locally administered, and as lasting as the serial number.
+        // The MAC address is locally administered, and derived from the serial number so that it is stable.
         let digest = Sha256::digest(id.serial.as_str());
         let mut mac = [0x02; 6];
         mac[1..].copy_from_slice(&digest[1..6]);

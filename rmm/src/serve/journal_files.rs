@@ -1,4 +1,4 @@
-//! The files in which a test run leaves what hosts did: the transcript, and the JUnit report.
+//! Writes the files that record the hosts' activity: the transcript and the JUnit report.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -10,13 +10,13 @@ use rmm_journal::Journal;
 
 use crate::config::Config;
 
-/// Opens the transcript. The start has checked already that both files may be written.
+/// Opens the transcript, and removes any old JUnit report. The start-up checks have verified that both may be written.
 pub fn begin(config: &Config, journal: &Journal) -> anyhow::Result<()> {
     if let Some(path) = &config.transcript {
         let context = || format!("cannot write the transcript {}", path.display());
         journal.transcribe(open_to_append(path).with_context(context)?).with_context(context)?;
     }
-    // A folder that takes no file shows now, and a run that is killed leaves no earlier run's verdict.
+    // This detects an unwritable folder early, and keeps a killed run from leaving an earlier run's report behind.
     if let Some(path) = &config.junit {
         replace(path, "JUnit report", |_| Ok(()))?;
         std::fs::remove_file(path)?;

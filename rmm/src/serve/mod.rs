@@ -42,7 +42,7 @@ pub fn run(arguments: cli::Serve) -> anyhow::Result<()> {
     })
 }
 
-/// `rmm kernel`.
+/// Runs a subcommand of `rmm kernel`.
 pub fn run_kernel_command(command: KernelCommand) -> anyhow::Result<()> {
     match command {
         KernelCommand::Guard { parent } => guardian::guard(parent),
@@ -69,7 +69,7 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     let runtime = tokio::runtime::Runtime::new()?;
     let stop = CancellationToken::new();
     let result = runtime.block_on(async {
-        // Taken first, so that no signal finds an interface half configured.
+        // The signals are caught first, so that none can end the process with an interface half configured.
         let mut signals = StopSignals::catch_with_hang_up()?;
         let signalled = stop.clone();
         tokio::spawn(async move {
@@ -84,8 +84,8 @@ fn until_signal(work: impl AsyncFnOnce(CancellationToken) -> anyhow::Result<()>)
     result
 }
 
-/// Runs `work`, and from the moment `begun` on tells systemd's watchdog that the process is alive. The main thread
-/// times each message and a worker sends it, so the messages stop if either hangs.
+/// Runs `work`, and feeds systemd's watchdog once `begun` has completed. The main thread times each message and a
+/// worker sends it, so the messages stop if either hangs.
 async fn with_watchdog<T>(begun: impl Future<Output = ()>, work: impl Future<Output = T>) -> T {
     let feed = async {
         begun.await;

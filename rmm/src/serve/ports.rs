@@ -1,4 +1,4 @@
-//! The services' default ports, and what to say when one cannot be had.
+//! The services' default ports, their fallbacks, and the errors for a port that cannot be opened.
 
 use std::io::{self, ErrorKind};
 
@@ -9,41 +9,45 @@ pub struct Service {
     name: &'static str,
     flag: &'static str,
     default_port: u16,
-    /// Whether it takes a free port if its default is in use. A second module on one machine must not
+    /// Whether the service falls back to a free port if its default is in use. A second module on one machine must not
     /// fail for a service that nobody asked for.
-    may_move: bool,
+    may_use_free_port: bool,
 }
 
 pub const TELNET: Service =
-    Service { name: "Telnet", flag: "--telnet-port", default_port: TELNET_PORT, may_move: false };
+    Service { name: "Telnet", flag: "--telnet-port", default_port: TELNET_PORT, may_use_free_port: false };
 pub const RECORDER_TELNET: Service = Service { default_port: RECORDER_TELNET_PORT, ..TELNET };
 /// The standard names no port for streams that come in. Its 10620 is for streams that go out.
-pub const STREAM: Service = Service { name: "The stream", flag: "--stream-port", default_port: 10_621, may_move: true };
+pub const STREAM: Service =
+    Service { name: "The stream", flag: "--stream-port", default_port: 10_621, may_use_free_port: true };
 /// IRIG 168 is off unless a port is given.
-pub const IRIG168: Service = Service { name: "IRIG 168", flag: "--irig168-port", default_port: 0, may_move: false };
-pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: FTP_PORT, may_move: false };
-pub const ISCSI: Service = Service { name: "iSCSI", flag: "--iscsi-port", default_port: ISCSI_PORT, may_move: false };
-pub const SLP: Service = Service { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT, may_move: true };
-pub const HTTP: Service = Service { name: "HTTP", flag: "--http-port", default_port: 8923, may_move: true };
+pub const IRIG168: Service =
+    Service { name: "IRIG 168", flag: "--irig168-port", default_port: 0, may_use_free_port: false };
+pub const FTP: Service = Service { name: "FTP", flag: "--ftp-port", default_port: FTP_PORT, may_use_free_port: false };
+pub const ISCSI: Service =
+    Service { name: "iSCSI", flag: "--iscsi-port", default_port: ISCSI_PORT, may_use_free_port: false };
+pub const SLP: Service =
+    Service { name: "SLP", flag: "--slp-port", default_port: rmm_slp::PORT, may_use_free_port: true };
+pub const HTTP: Service = Service { name: "HTTP", flag: "--http-port", default_port: 8923, may_use_free_port: true };
 
 impl Service {
-    pub fn open<T>(&self, asked: Option<u16>, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
-        self.open_at(asked.unwrap_or(self.default_port), asked.is_some(), open)
+    pub fn open<T>(&self, requested: Option<u16>, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
+        self.open_at(requested.unwrap_or(self.default_port), requested.is_some(), open)
     }
 
-    fn open_at<T>(&self, port: u16, was_asked: bool, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
-        let Self { name, flag, default_port, may_move } = *self;
+    fn open_at<T>(&self, port: u16, was_requested: bool, open: impl Fn(u16) -> io::Result<T>) -> anyhow::Result<T> {
+        let Self { name, flag, default_port, may_use_free_port } = *self;
         let error = match open(port) {
             Ok(opened) => return Ok(opened),
             Err(error) => error,
         };
         let remedy = match error.kind() {
-            ErrorKind::PermissionDenied if !was_asked && port == default_port => {
+            ErrorKind::PermissionDenied if !was_requested && port == default_port => {
                 let port = default_port + UNPRIVILEGED_OFFSET;
                 tracing::info!("this user may not bind port {default_port}, so {name} is on port {port}");
                 return self.open_at(port, false, open);
             }
-            ErrorKind::AddrInUse if !was_asked && may_move => {
+            ErrorKind::AddrInUse if !was_requested && may_use_free_port => {
                 tracing::warn!("port {port} is in use, so {name} is on a free port, where hosts will not look for it");
                 return self.open_at(0, true, open);
             }

@@ -15,13 +15,13 @@ use tokio::sync::watch;
 
 use crate::output;
 
-pub const POLL: Duration = Duration::from_millis(250);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_LOGGED_FAULTS: usize = 20;
 
 pub struct ServedMedia {
-    /// What the log calls the media.
+    /// The media's name in the log.
     name: String,
-    /// `None` unless the media is a USB disk, which comes and goes.
+    /// The bay that tracks USB disks as they are plugged in and removed. `None` for other media.
     pub bay: Option<Bay>,
     /// The bay's disks, as the front panel shows them.
     pub bay_disks: watch::Sender<Vec<BayDisk>>,
@@ -56,8 +56,8 @@ impl ServedMedia {
         Ok((Self { name: attached.name, bay: None, bay_disks, _scratch: attached.scratch }, device))
     }
 
-    /// Looks for the disk of `device`, and carries out an `order`. Returns the module that takes the place of
-    /// `device`, not started yet, and how the order has ended.
+    /// Polls the bay for disk changes, or carries out `order` if there is one. Returns the device that replaces
+    /// `device`, if any, not started yet, and the order's result.
     pub fn poll(&mut self, device: &Device, order: Option<Order>) -> (Option<Device>, anyhow::Result<()>) {
         let Some(bay) = &mut self.bay else { return (None, Ok(())) };
         let (Change { module, disk }, outcome) = match order {

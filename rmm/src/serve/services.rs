@@ -15,11 +15,12 @@ use super::ports::{self, Service};
 use crate::config::{Config, Profile};
 
 /// The services whose ports `.TCPPORTS` can change.
-fn changeable(config: &Config) -> Ports<Service> {
+fn changeable_services(config: &Config) -> Ports<Service> {
     [if config.profile == Profile::Recorder { ports::RECORDER_TELNET } else { ports::TELNET }, ports::FTP, ports::ISCSI]
 }
 
-/// The port that `.TCPPORTS` has saved, unless a flag wins over it, or a mapping, which leads to one port only.
+/// The port that `.TCPPORTS` has saved for a service. `None` if a flag overrides it, or if the service's port is
+/// mapped, since a mapping leads to one fixed port.
 fn saved_port(device: &Device, config: &Config, service: usize) -> Option<u16> {
     let mapped = config.advertise.as_ref().and_then(|it| [it.telnet, it.ftp, it.iscsi][service]);
     if config.port_flags[service].is_some() || mapped.is_some() {
@@ -28,14 +29,14 @@ fn saved_port(device: &Device, config: &Config, service: usize) -> Option<u16> {
     device.settings.saved_ports()[service]
 }
 
-/// Listens for the service that has this `index` among the [`changeable`] ones.
+/// Listens for the service that has this `index` among the [`changeable_services`].
 fn listen_for(index: usize, network: &Network, device: &Device, config: &Config) -> anyhow::Result<Listener> {
-    let service = &changeable(config)[index];
+    let service = &changeable_services(config)[index];
     let listen = |port| network.listen(port);
     if let Some(saved) = saved_port(device, config, index) {
         match service.open(Some(saved), listen) {
             Ok(listener) => return Ok(listener),
-            // A saved port that cannot be had must not lock everyone out of an appliance.
+            // A saved port that cannot be opened must not lock everyone out of an appliance.
             Err(error) => tracing::error!("{error}"),
         }
     }
@@ -64,7 +65,7 @@ pub struct Services {
     /// The listeners of Telnet, FTP and iSCSI.
     listeners: Vec<Listener>,
     slp: rmm_slp::Sockets,
-    /// The SCSI target. Every transport has this one, so that a reservation holds for all.
+    /// The SCSI target. All transports share it, so that a reservation applies to all of them.
     pub scsi: Arc<CurrentTarget>,
     /// The SBP-2 service, and the module whose identity its configuration ROM has.
     sbp2: Option<(Arc<Device>, rmm_sbp2::Service)>,
@@ -72,8 +73,8 @@ pub struct Services {
 }
 
 impl Services {
-    /// A port comes from its flag, or else from `.TCPPORTS`, the configuration, or the standard.
-    /// Hosts that connect wait for [`Self::serve`].
+    /// Opens the services' ports. Each port comes from its flag, or else from `.TCPPORTS`, the configuration, or the
+    /// standard. Hosts that connect wait for [`Self::serve`].
     pub fn listen(
         network: Network,
         shaper: Arc<Shaper>,
@@ -83,7 +84,7 @@ impl Services {
     ) -> anyhow::Result<Self> {
         let advertised = mapping.map(Mapping::for_device);
         let mut listeners = Vec::new();
-        for index in 0..changeable(config).len() {
+        for index in 0..changeable_services(config).len() {
             listeners.push(listen_for(index, &network, device, config)?);
         }
         let slp = ports::SLP.open(config.slp.port, |port| rmm_slp::Sockets::open(&network, port))?;
@@ -99,7 +100,7 @@ impl Services {
         std::array::from_fn(|n| self.listeners[n].port())
     }
 
-    /// The ports to serve another module on, which has saved ports of its own.
+    /// The ports for a replacement `device`: its saved ports where it has any, and otherwise the current ports.
     pub fn ports_for(&self, device: &Device, config: &Config) -> Ports {
         std::array::from_fn(|n| saved_port(device, config, n).unwrap_or(self.ports()[n]))
     }
@@ -108,15 +109,20 @@ impl Services {
         self.slp.port()
     }
 
-    /// Serves `device` on the ports `wanted`. One that cannot be had stays as it was, and one that
-    /// does not change stays open throughout.
+    /// Restarts the services for `device` on the ports `wanted`. If a port cannot be opened, the old ports are kept. A
+    /// port that does not change stays open throughout.
     pub async fn restart(&mut self, device: &Arc<Device>, wanted: Ports, config: &Config) {
         self.stop().await;
-        let take = |port| match self.listeners.iter().find(|open| open.port() == port) {
+        let reuse_or_listen = |port| match self.listeners.iter().find(|open| open.port() == port) {
             Some(open) => Ok(open.clone()),
             None => self.network.listen(port),
         };
-        match changeable(config).iter().zip(wanted).map(|(service, port)| service.open(Some(port), take)).collect() {
+        match changeable_services(config)
+            .iter()
+            .zip(wanted)
+            .map(|(service, port)| service.open(Some(port), reuse_or_listen))
+            .collect()
+        {
             Ok(listeners) => self.listeners = listeners,
             Err(error) => tracing::error!("the ports stay as they were: {error}"),
         }
@@ -127,7 +133,7 @@ impl Services {
         }
     }
 
-    /// Takes no more connections. Those that exist are the device's to end.
+    /// Stops accepting connections. Existing connections are closed by the device.
     pub async fn stop(&mut self) {
         self.tasks.shutdown().await;
     }
@@ -160,7 +166,8 @@ impl Services {
             .spawn(rmm_slp::serve(self.slp.clone(), admission, config.directory_agents(), service).in_current_span());
     }
 
-    /// Serves SBP-2, if that is configured. The bus outlasts a reset, so that the host which asked for that can fetch its reply.
+    /// Serves SBP-2, if configured. The service survives a reset, so that the host that requested the reset can fetch
+    /// its reply.
     fn join_bus(&mut self, device: &Arc<Device>, config: &Config) -> anyhow::Result<()> {
         let target = self.scsi.get();
         if let Some((served, service)) = &self.sbp2

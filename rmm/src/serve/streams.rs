@@ -1,4 +1,5 @@
-//! The recorder, IRIG 168 and the serial ports. They outlast `.RESET`, which must not cost a flight.
+//! The recorder, IRIG 168 and the serial ports. They keep running across `.RESET`, which must not interrupt a
+//! recording.
 
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -15,7 +16,7 @@ use crate::config::{Config, Profile};
 pub struct Streams {
     network: Network,
     serial: Option<Arc<rmm_serial::Ports>>,
-    /// The recorder's way to the serial ports. It is weak, since the ports lead back to the recorder.
+    /// The recorder's reference to the serial ports. It is weak, since the ports refer back to the recorder.
     serial_link: Arc<OnceLock<Weak<rmm_serial::Ports>>>,
     stream: Option<rmm_recorder::Port>,
     irig168: Option<Arc<Datagrams>>,
@@ -23,7 +24,7 @@ pub struct Streams {
     tasks: JoinSet<()>,
 }
 
-/// Who may send streams and subscribe. No reset ends those connections.
+/// The admission rules for stream senders and IRIG 168 subscribers. A reset does not close their connections.
 fn admission(config: &Config) -> Admission {
     Admission {
         max_connections: config.connection_limit(),
@@ -45,7 +46,7 @@ impl Streams {
         }
     }
 
-    /// Gives `device` its recorder, if it is to have one. The recorder of an earlier module is stopped.
+    /// Adds a recorder to `device` if the profile calls for one. The previous device's recorder is stopped.
     pub fn add_recorder(&mut self, device: Device, config: &Config) -> Arc<Device> {
         if let Err(error) = self.stop_recorder() {
             tracing::error!("{error:#}");
@@ -87,7 +88,8 @@ impl Streams {
         Ok(())
     }
 
-    /// Serves the module that [`Self::add_recorder`] returned last. [`Self::stop_tasks`] must have ended the one before.
+    /// Serves the device that [`Self::add_recorder`] returned last. [`Self::stop_tasks`] must have stopped the previous
+    /// device's tasks.
     pub fn serve(&mut self, device: &Arc<Device>, config: &Config) {
         if let Some(port) = self.irig168.clone() {
             let serve = rmm_irig168::serve(port, admission(config), device.clone(), config.irig168.settings());
