@@ -1,4 +1,4 @@
-//! Taking fabrics and the gadget down after a kill. The kernel keeps them otherwise, and their hosts would wait.
+//! Removes fabrics and the gadget after the module is killed. Otherwise the kernel keeps them, and their hosts hang.
 
 use std::os::unix::process::{CommandExt, parent_id};
 use std::process::{Child, Command, Stdio};
@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use anyhow::Context;
 
-/// A second process, which waits for this one to die. Dropping it ends that.
+/// A child process that cleans up after this process dies. Dropping the guardian kills the child.
 pub struct Guardian(Child);
 
 impl Guardian {
-    /// Starts `rmm kernel guard`. `None` if that would not have the right to take anything down.
+    /// Starts `rmm kernel guard`. Returns `None` unless this process is root, since cleaning up needs root.
     pub fn start() -> anyhow::Result<Option<Self>> {
         if !rmm_os::process::is_root() {
             return Ok(None);
         }
-        // With another name and a group of its own, it escapes most kills that are meant for us.
+        // A different name and process group let the child survive most kills that are aimed at this process.
         let mut command = Command::new("/proc/self/exe");
         command.arg0("rmm-guardian").process_group(0).args(["kernel", "guard", &std::process::id().to_string()]);
         let child = command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn();
@@ -31,10 +31,10 @@ impl Drop for Guardian {
     }
 }
 
-/// The guardian's own work: it waits until standard input has ended and `parent` has died, and then tidies up.
+/// Runs the guardian: waits until standard input has ended and `parent` has died, and then cleans up.
 pub fn guard(parent: u32) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-    // systemd asks all that is left of a service to terminate.
+    // systemd sends SIGTERM to every remaining process of a service.
     runtime.block_on(async { rmm_os::signals::outlast_termination() })?;
     std::io::copy(&mut std::io::stdin(), &mut std::io::sink())?;
     // The parent's locks may outlast that pipe for a moment.
@@ -44,7 +44,7 @@ pub fn guard(parent: u32) -> anyhow::Result<()> {
     tidy()
 }
 
-/// Takes down the fabrics and the gadget that no running module has. It tries both, even if the first fails.
+/// Removes the fabrics and the gadget that no running module owns. Both are tried, even if the first fails.
 pub fn tidy() -> anyhow::Result<()> {
     let fabrics = rmm_tcmu::remove_leftovers();
     let gadget = rmm_gadget::remove_leftovers();

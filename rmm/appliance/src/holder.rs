@@ -1,4 +1,4 @@
-//! Saying who has a disk or a state folder that a command cannot get.
+//! Detects that the service holds a disk or a state folder that a command needs.
 
 use std::fs::{self, Metadata};
 use std::path::{Path, PathBuf};
@@ -10,12 +10,12 @@ use rmm_os::file::FileId;
 
 use crate::SERVICE;
 
-/// How to go on, if the cause of `error` is that the service has what was needed.
+/// Returns advice for the user, if `error` is about a disk or a state folder that the service has open.
 pub fn explain(error: &anyhow::Error) -> Option<String> {
     let path = error.chain().find_map(path_in_use)?;
     let wanted = fs::metadata(path).ok()?;
     let has_it_open = |process: PathBuf| {
-        entries(&process.join("fd")).any(|fd| fs::metadata(fd).is_ok_and(|open| is_same(&open, &wanted)))
+        entries(&process.join("fd")).any(|fd| fs::metadata(fd).is_ok_and(|open| is_same_file(&open, &wanted)))
     };
     if !entries(Path::new("/proc")).filter(|process| is_the_service(process)).any(has_it_open) {
         return None;
@@ -37,8 +37,8 @@ fn path_in_use<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<&'a P
     None
 }
 
-/// Whether both are the same file, or stand for the same disk.
-fn is_same(one: &Metadata, other: &Metadata) -> bool {
+/// Whether `one` and `other` describe the same file or the same block device.
+fn is_same_file(one: &Metadata, other: &Metadata) -> bool {
     if is_block_device(one) && is_block_device(other) {
         DeviceNumber::of(one) == DeviceNumber::of(other)
     } else {

@@ -1,5 +1,5 @@
-//! The packaged service and the Linux machine that it runs on: setting that up, examining it, announcing the module,
-//! and tidying up after it.
+//! Support for the packaged service on a Linux machine: set-up, diagnosis, mDNS announcements, and clean-up after a
+//! kill.
 //!
 //! This crate is no part of the promised library interface.
 
@@ -20,14 +20,14 @@ use rmm_os::user::User;
 
 pub use start_settings::{NetworkSetting, PanelSettings, StartSettings};
 
-// These names are the package's, and `images/rmm.service` has them too.
+// These names come from the package, and must match `images/rmm.service`.
 pub const CONFIG: &str = "/etc/rmm/rmm.toml";
 pub const DEFAULTS: &str = "/etc/rmm/defaults.toml";
 const READY_FILE: &str = "/run/rmm/ready.json";
 const SERVICE: &str = "rmm.service";
 const USER: &str = "rmm";
 
-/// Makes the USB gadget for the service's user, which takes root.
+/// Creates the USB gadget for the service's user. This requires root.
 pub fn prepare_gadget() -> anyhow::Result<()> {
     let id = User::id_of(USER).with_context(|| format!("this machine has no user {USER}"))?;
     Ok(rmm_gadget::prepare_for(id)?)

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use mdns_sd::{IfKind, ServiceDaemon, ServiceInfo};
 use rmm_device::Identity;
 
-/// Seconds between looks for interfaces and addresses that have come or gone.
-const POLL: u32 = 1;
+/// The interval between checks for added or removed interfaces and addresses.
+const IP_CHECK_SECONDS: u32 = 1;
 
-/// All that is announced. The token is never part of it.
+/// The contents of an mDNS announcement. It never includes the token.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Announcement {
     title: String,
@@ -19,7 +19,7 @@ pub struct Announcement {
 }
 
 impl Announcement {
-    /// Returns `None` for a panel that only this machine reaches.
+    /// Builds the announcement for a panel. Returns `None` if the panel listens only on loopback.
     pub fn new(identity: &Identity, mut addresses: Vec<IpAddr>, port: u16) -> Option<Self> {
         if addresses.iter().all(IpAddr::is_loopback) {
             return None;
@@ -40,7 +40,7 @@ impl Announcement {
             self.port,
             &[("path", "/")][..],
         )?;
-        responder.0.set_ip_check_interval(POLL)?;
+        responder.0.set_ip_check_interval(IP_CHECK_SECONDS)?;
         responder.0.disable_interface(IfKind::All)?;
         if self.addresses.is_empty() {
             service = service.enable_addr_auto();
@@ -55,7 +55,7 @@ impl Announcement {
     }
 }
 
-/// A running responder, which takes its records back when it is dropped.
+/// A running responder, which withdraws its records when it is dropped.
 struct Responder(ServiceDaemon);
 
 impl Drop for Responder {
@@ -74,7 +74,7 @@ pub struct Mdns {
 }
 
 impl Mdns {
-    /// Makes this announcement in place of the last, and returns the name that is announced.
+    /// Replaces the current announcement, and returns the announced host name, if there is one.
     pub fn announce(&mut self, announcement: Option<Announcement>) -> Option<String> {
         if announcement != self.announcement {
             self.responder = None;

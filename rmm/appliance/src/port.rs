@@ -16,7 +16,7 @@ fn attribute(name: &str, attribute: &str) -> String {
     fs::read_to_string(folder(name).join(attribute)).unwrap_or_default().trim().to_owned()
 }
 
-/// The wired ports, in the order in which the kernel found them, so a board's own comes before an adapter.
+/// Lists the wired ports in the order in which the kernel found them, so a built-in port comes before an adapter.
 pub(crate) fn wired() -> Vec<String> {
     const ETHERNET: &str = "1";
     let has = |name: &str, part: &str| folder(name).join(part).exists();
@@ -29,7 +29,7 @@ pub(crate) fn wired() -> Vec<String> {
     names
 }
 
-/// The interface that a setting means.
+/// Resolves the `interface` setting to an interface name. "auto" means the first wired port.
 pub fn resolve(setting: &str) -> anyhow::Result<String> {
     if setting != AUTO || exists(setting) {
         return Ok(setting.to_owned());
@@ -41,7 +41,7 @@ pub(crate) fn exists(name: &str) -> bool {
     !name.is_empty() && !name.contains('/') && folder(name).join("ifindex").exists()
 }
 
-/// Whether the port has no link. A port that is down does not say, and counts as having one.
+/// Whether the port has no link. A port that is down reports nothing, and is assumed to have a link.
 pub(crate) fn lacks_cable(name: &str) -> bool {
     attribute(name, "carrier") == "0"
 }

@@ -1,4 +1,4 @@
-//! The settings that a module starts with, and trying them without starting it.
+//! The settings that a module starts with, and a trial of them that does not start the module.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -13,7 +13,7 @@ use rmm_rtc::TimeSource;
 
 /// How the configuration puts a module on a network.
 pub enum NetworkSetting {
-    /// It says nothing, so the module listens on loopback.
+    /// No network is configured, so the module listens on loopback.
     Unset,
     Bind(IpAddr),
     Interface {
@@ -25,7 +25,7 @@ pub enum NetworkSetting {
     Gadget,
 }
 
-/// What a module's configuration asks for. A start and the doctor both begin with this.
+/// A module's validated configuration, which both a starting module and the doctor use.
 pub struct StartSettings {
     pub requirements: Requirements,
     pub media: MediaRequest,
@@ -33,20 +33,20 @@ pub struct StartSettings {
     /// The scenario, with the file that it was read from.
     pub scenario: Option<(PathBuf, Script)>,
     pub network: NetworkSetting,
-    /// `None` if the front panel is turned off.
+    /// The front panel's settings, or `None` if it is turned off.
     pub panel: Option<PanelSettings>,
     pub ready_file: Option<PathBuf>,
 }
 
 pub struct PanelSettings {
     pub is_on_loopback: bool,
-    /// `None` if the token is the one in the state folder.
+    /// The configured token, or `None` if the token comes from the state folder.
     pub token: Option<String>,
 }
 
 impl StartSettings {
-    /// Why this process could not start the module, as far as files and addresses tell. Media that the settings do not
-    /// name, and a USB disk, may be yet to come, so they are not tried.
+    /// Lists the problems with files and addresses that would keep this process from starting the module. Media is
+    /// tried only if the settings name it and it is not a USB disk, since other media may be supplied later.
     pub fn obstacles(&self) -> Vec<anyhow::Error> {
         let mut obstacles: Vec<_> = self.requirements.obstacles(&User::Current).into_iter().map(Into::into).collect();
         let names_media = !self.media.paths.is_empty() && matches!(self.media.usb_selector(), Ok(None));
@@ -56,7 +56,7 @@ impl StartSettings {
         obstacles
     }
 
-    /// Takes the steps of a start that depend on the media and the state folder, as `user`, and fails as that start
+    /// Tries the start-up steps that depend on the media and the state folder, as `user`, and fails as a real start
     /// would. It neither locks nor writes them. The media must not be a USB disk that is yet to be chosen.
     pub(crate) fn try_start(&self, user: &User) -> anyhow::Result<()> {
         let device = self.try_module(self.media.paths.clone(), user)?;
@@ -72,10 +72,10 @@ impl StartSettings {
         Ok(())
     }
 
-    /// Makes a module of the media at `paths`, which is never started.
+    /// Builds a trial device for the media at `paths`. The device is never started.
     pub(crate) fn try_module(&self, paths: Vec<PathBuf>, user: &User) -> anyhow::Result<Device> {
         let request = MediaRequest { paths, purpose: Purpose::Check(user.clone()), ..self.media.clone() };
-        // The clock is examined by itself, so that its fault hides no other.
+        // The clock is checked separately, so that a clock error hides no other error.
         let mut module = self.module.clone();
         module.options.clock = TimeSource::Off;
         request.open()?.device(&module, Default::default())

@@ -1,4 +1,4 @@
-//! Asking a running module for its status over HTTP. A dot command would do too, but would count as a host's.
+//! Fetches a running module's status over HTTP. A dot command is not used, since it would count as a host's activity.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
@@ -16,7 +16,7 @@ pub struct Status {
     pub state_name: String,
     /// How many of the health word's critical bits are set.
     pub critical: u32,
-    /// How far a job has come, if one runs.
+    /// The running job's progress in percent, or `None` if no job is running.
     pub progress: Option<u32>,
     pub media: MediaStatus,
 }
@@ -29,9 +29,9 @@ pub struct MediaStatus {
     pub warning: Option<String>,
 }
 
-/// `place` is the `HOST:PORT` of the module's API.
-pub fn ask(place: &str) -> anyhow::Result<Status> {
-    let at = place.to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
+/// Fetches the status from the module's API at `address`, which is `HOST:PORT`.
+pub fn ask(address: &str) -> anyhow::Result<Status> {
+    let at = address.to_socket_addrs()?.min_by_key(SocketAddr::is_ipv6).context("it has no address")?;
     // This leaves out an IPv6 zone, which means nothing at the other end.
     let host = SocketAddr::new(at.ip(), at.port());
     let mut stream = TcpStream::connect_timeout(&at, TIMEOUT)?;
@@ -40,6 +40,6 @@ pub fn ask(place: &str) -> anyhow::Result<Status> {
     stream.write_all(format!("GET /api/status HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes())?;
     stream.take(MAX_REPLY).read_to_string(&mut reply)?;
     let body = reply.split_once("\r\n\r\n").map_or("", |(_, body)| body);
-    let first: String = reply.lines().next().unwrap_or_default().chars().take(60).collect();
-    serde_json::from_str(body).ok().with_context(|| format!("it says {first:?}, and gives no status"))
+    let first_line: String = reply.lines().next().unwrap_or_default().chars().take(60).collect();
+    serde_json::from_str(body).ok().with_context(|| format!("it says {first_line:?}, and gives no status"))
 }

@@ -1,4 +1,4 @@
-//! Whether the module has the clocks that its settings name, and knows the time.
+//! Checks that the configured clocks exist, and that the machine knows the time.
 
 use std::path::Path;
 
@@ -7,7 +7,7 @@ use rmm_rtc::{Clock, PtpSource, Setting, TimeSource};
 
 use super::{Finding, Installation, Subject};
 
-/// The device files of the clocks that a start opens.
+/// The device files of the clocks that the module opens when it starts.
 pub(super) fn device_files(options: &Options) -> Vec<&Path> {
     let mut paths = Vec::new();
     match &options.clock {
@@ -24,14 +24,14 @@ pub(super) fn device_files(options: &Options) -> Vec<&Path> {
 pub(super) fn check(installation: &Installation, options: &Options, is_running: bool) -> Vec<Finding> {
     let mut findings = Vec::new();
     let missing = device_files(options).into_iter().find(|path| !path.exists());
-    // Only one process at a time can have a hardware clock open, so a running module's is left alone.
+    // Only one process at a time can open a hardware clock, so it is not opened while the module runs.
     if (missing.is_some() || !is_running)
         && let Err(error) = Clock::open(&options.clock, options.ptp.as_ref(), Setting::Ptp)
     {
         let remedy = format!("Fit one, or take it out of {}.", installation.config_file.display());
         let mut finding = Finding::obstacle(Subject::Clock, error, remedy);
         if let Some(path) = missing {
-            finding = finding.worded(format!("this machine has no clock {}", path.display()));
+            finding = finding.with_text(format!("this machine has no clock {}", path.display()));
         }
         findings.push(finding);
     }

@@ -1,4 +1,4 @@
-//! Whether the module has media that it can serve.
+//! Checks that the module has media that it can serve.
 
 use std::path::{Path, PathBuf};
 
@@ -11,17 +11,17 @@ use super::{Finding, Installation, Subject};
 use crate::StartSettings;
 use crate::status::Status;
 
-const PLUG_ONE_IN: &str = "Plug in one disk that holds a volume, or choose and format one on the front panel.";
-const MEND_THE_MEDIA: &str = "Mend that, or name other media.";
+const NO_DISK_REMEDY: &str = "Plug in one disk that holds a volume, or choose and format one on the front panel.";
+const BAD_MEDIA_REMEDY: &str = "Mend that, or name other media.";
 
 #[derive(Default)]
 pub(super) struct MediaFindings {
     pub findings: Vec<Finding>,
-    /// The error of a start that fails for the state folder, and not for the media itself.
+    /// The start-up error, if the state folder is its cause and not the media.
     pub state_error: Option<anyhow::Error>,
 }
 
-/// `status` is that of the module, if it runs.
+/// Checks the media. `status` is the module's status, if it is running.
 pub(super) fn check(installation: &Installation, settings: &StartSettings, status: Option<&Status>) -> MediaFindings {
     let mut found = MediaFindings::default();
     if let Ok(Some(selector)) = settings.media.usb_selector() {
@@ -31,10 +31,10 @@ pub(super) fn check(installation: &Installation, settings: &StartSettings, statu
         };
         return found;
     }
-    // A running module's disk is left in peace, and so is any media that a job is changing.
+    // A running module's disk is not opened, nor is any media that a job is changing.
     let has_disk = settings.media.paths.iter().any(|path| is_block_device(path));
-    let is_left_alone = status.is_some_and(|status| has_disk || status.progress.is_some());
-    if !is_left_alone && let Err(error) = settings.try_start(&installation.user) {
+    let skips_trial_start = status.is_some_and(|status| has_disk || status.progress.is_some());
+    if !skips_trial_start && let Err(error) = settings.try_start(&installation.user) {
         if error.is::<StateError>() || matches!(error.downcast_ref(), Some(OpenError::State(_))) {
             found.state_error = Some(error);
         } else {
@@ -62,10 +62,10 @@ fn check_status(Status { state, critical, progress, media, .. }: &Status) -> Vec
             "The front panel's event log has the cause. Its self-test clears this once all is well.",
         ),
         None => Finding::ok(Subject::Disks, "the media is ready"),
-        // The module is well, and at work.
+        // The media is unavailable only because a job is running.
         Some(why) if progress.is_some() => Finding::ok(Subject::Disks, why),
         Some(why) if media.present => Finding::problem(Subject::Disks, why, "The front panel shows more."),
-        Some(why) => Finding::problem(Subject::Disks, format!("there is no media: {why}"), PLUG_ONE_IN),
+        Some(why) => Finding::problem(Subject::Disks, format!("there is no media: {why}"), NO_DISK_REMEDY),
     }];
     if let Some(warning) = &media.warning {
         findings.push(Finding::problem(Subject::Disks, warning, "Stop the module first."));
@@ -73,14 +73,15 @@ fn check_status(Status { state, critical, progress, media, .. }: &Status) -> Vec
     findings
 }
 
-/// The disks that are plugged in and fit `selector`.
-pub(super) fn fitting_disks(selector: &UsbSelector) -> Vec<PathBuf> {
+/// The connected disks that match `selector`.
+pub(super) fn matching_disks(selector: &UsbSelector) -> Vec<PathBuf> {
     Candidate::all().unwrap_or_default().into_iter().filter(|disk| selector.fits(disk)).map(|disk| disk.path).collect()
 }
 
-/// A module starts without its USB disk, so none of these problems keeps it from starting.
+/// Checks the USB disk that `selector` would pick. A module starts without its disk, so no problem here prevents a
+/// start.
 fn check_usb(installation: &Installation, settings: &StartSettings, selector: &UsbSelector) -> Finding {
-    let disks = fitting_disks(selector);
+    let disks = matching_disks(selector);
     let inspections: Vec<_> = disks.iter().map(|path| Inspection::of(path, settings.media.state.as_deref())).collect();
     let mut choices = Vec::new();
     for (path, inspection) in disks.iter().zip(&inspections) {
@@ -88,11 +89,11 @@ fn check_usb(installation: &Installation, settings: &StartSettings, selector: &U
     }
     let index = match selector.pick(&choices) {
         Ok(index) => index,
-        Err(why) => return Finding::problem(Subject::Disks, format!("there is no media: {why}"), PLUG_ONE_IN),
+        Err(why) => return Finding::problem(Subject::Disks, format!("there is no media: {why}"), NO_DISK_REMEDY),
     };
     match settings.try_module(vec![disks[index].clone()], &installation.user) {
         Ok(_) => Finding::ok(Subject::Disks, format!("{}: {}", disks[index].display(), inspections[index].description)),
-        Err(error) => Finding::problem(Subject::Disks, format!("there is no media: {error:#}"), MEND_THE_MEDIA),
+        Err(error) => Finding::problem(Subject::Disks, format!("there is no media: {error:#}"), BAD_MEDIA_REMEDY),
     }
 }
 
@@ -105,14 +106,14 @@ fn explain_refusal(installation: &Installation, settings: &StartSettings, error:
     {
         format!("{} is empty", only.display())
     } else {
-        return Finding::obstacle(Subject::Disks, error, MEND_THE_MEDIA);
+        return Finding::obstacle(Subject::Disks, error, BAD_MEDIA_REMEDY);
     };
-    Finding::obstacle(Subject::Disks, error, correct_media(installation)).worded(text)
+    Finding::obstacle(Subject::Disks, error, media_setting_remedy(installation)).with_text(text)
 }
 
 fn check_file(installation: &Installation, path: &Path) -> Finding {
     if is_empty_file(path) {
-        Finding::warning(Subject::Disks, format!("{} is empty", path.display()), correct_media(installation))
+        Finding::warning(Subject::Disks, format!("{} is empty", path.display()), media_setting_remedy(installation))
     } else {
         Finding::ok(Subject::Disks, format!("{} is there", path.display()))
     }
@@ -126,11 +127,11 @@ fn check_image(path: &Path, state: Option<&Path>) -> Finding {
         Contents::NoVolume => {
             Finding::warning(Subject::Disks, format!("{shown} holds no volume"), "Format it on the front panel.")
         }
-        _ => Finding::problem(Subject::Disks, format!("{shown}: {description}"), MEND_THE_MEDIA),
+        _ => Finding::problem(Subject::Disks, format!("{shown}: {description}"), BAD_MEDIA_REMEDY),
     }
 }
 
-fn correct_media(installation: &Installation) -> String {
+fn media_setting_remedy(installation: &Installation) -> String {
     format!("Correct `media` in {}.", installation.config_file.display())
 }
 

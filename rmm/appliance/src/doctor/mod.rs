@@ -1,10 +1,10 @@
-//! Finding what keeps a module from working, and what to do about it. It changes nothing.
+//! Diagnoses the problems that keep a module from working, and gives a remedy for each. It changes nothing.
 //!
-//! Whatever a start checks, the doctor checks by the same code: [`Requirements`], the opening of the media and the state
-//! folder in `StartSettings::try_start`, and the opening of the clock and the network port. It takes no lock and no
-//! listening port, so it cannot tell that another process has one.
+//! The doctor runs the same checks as a starting module, with the same code: [`Requirements`], opening the media and
+//! the state folder in `StartSettings::try_start`, and opening the clock and the network port. It takes no lock and
+//! opens no listening port, so it cannot detect that another process holds either.
 //!
-//! The card image copies the findings to the card whenever they change, so nothing in them changes by the minute.
+//! The card image copies the findings to the card whenever they change, so they must hold no values that change often.
 
 mod clock;
 mod media;
@@ -25,7 +25,7 @@ use crate::{CONFIG, READY_FILE, StartSettings, USER, status};
 pub use report::{Finding, Level, Report, Subject};
 use service::ReadyFile;
 
-const CORRECT_THE_FILE: &str = "Correct the file. The module does not start until then.";
+const CONFIG_REMEDY: &str = "Correct the file. The module does not start until then.";
 
 /// The module to examine: the packaged service, or one that the user runs.
 pub struct Installation {
@@ -35,6 +35,7 @@ pub struct Installation {
 }
 
 impl Installation {
+    /// A module that the current user runs with `config_file`.
     pub fn own(config_file: &Path) -> Self {
         Self { config_file: config_file.to_owned(), user: User::Current }
     }
@@ -51,12 +52,12 @@ impl Installation {
     }
 }
 
-/// `settings` is what has come of reading the installation's configuration.
+/// Runs every check on `installation`. `settings` is the result of loading its configuration.
 pub fn examine(installation: &Installation, settings: anyhow::Result<StartSettings>) -> anyhow::Result<Report> {
     let settings = match settings {
         Ok(settings) => settings,
         Err(error) => {
-            return Ok(Report::new(Vec::new(), vec![Finding::obstacle(Subject::Settings, error, CORRECT_THE_FILE)]));
+            return Ok(Report::new(Vec::new(), vec![Finding::obstacle(Subject::Settings, error, CONFIG_REMEDY)]));
         }
     };
     let mut findings = check_requirements(installation, &settings.requirements);
@@ -112,19 +113,19 @@ pub fn examine(installation: &Installation, settings: anyhow::Result<StartSettin
     Ok(Report::new(links, findings))
 }
 
-/// A finding for each obstacle, or one that says that the file is valid.
+/// Returns a finding for each unmet requirement, or else a single finding that the configuration is valid.
 fn check_requirements(installation: &Installation, requirements: &Requirements) -> Vec<Finding> {
     let file = installation.config_file.display();
     let mut findings = Vec::new();
     for obstacle in requirements.obstacles(&installation.user) {
         findings.push(match &obstacle {
             Obstacle::NamedTwice(_) | Obstacle::Output { .. } => {
-                Finding::obstacle(Subject::Settings, obstacle, CORRECT_THE_FILE)
+                Finding::obstacle(Subject::Settings, obstacle, CONFIG_REMEDY)
             }
-            Obstacle::ForeignAddress { .. } => Finding::obstacle(Subject::Network, obstacle, CORRECT_THE_FILE),
+            Obstacle::ForeignAddress { .. } => Finding::obstacle(Subject::Network, obstacle, CONFIG_REMEDY),
             Obstacle::Device { device, cause } => {
                 let (text, remedy) = permissions::explain_device(installation, &device.path, cause);
-                Finding::obstacle(Subject::Permissions, obstacle, remedy).worded(text)
+                Finding::obstacle(Subject::Permissions, obstacle, remedy).with_text(text)
             }
         });
     }

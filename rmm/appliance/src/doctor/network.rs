@@ -1,4 +1,4 @@
-//! Whether stations can reach the module and its front panel.
+//! Checks that stations can reach the module and its front panel.
 
 use rmm_net::{AttachError, Network};
 
@@ -49,17 +49,17 @@ fn check_port(
         }
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let correct_it = format!("Correct `interface` in {file}. Wired ports: {}.", wired_ports());
+    let interface_remedy = format!("Correct `interface` in {file}. Wired ports: {}.", wired_ports());
     Ok(match runtime.block_on(Network::check_interface(&name, force)) {
         Err(error @ AttachError::NoSuchInterface(_)) => {
-            Finding::obstacle(Subject::Network, error, correct_it).worded(format!("there is no port {name}"))
+            Finding::obstacle(Subject::Network, error, interface_remedy).with_text(format!("there is no port {name}"))
         }
         Err(error @ AttachError::Configured { .. }) => Finding::obstacle(
             Subject::Network,
             error,
             "Run `sudo rmm setup`, which takes the port from NetworkManager, ifupdown or systemd-networkd.",
         ),
-        Err(error) => Finding::obstacle(Subject::Network, error, correct_it),
+        Err(error) => Finding::obstacle(Subject::Network, error, interface_remedy),
         Ok(()) if port::lacks_cable(&name) => {
             Finding::problem(Subject::Network, format!("{name} has no link"), "Plug the cable in, at both ends.")
         }

@@ -1,4 +1,4 @@
-//! Whether the module's user may use the media and the devices, and how to allow that.
+//! Checks that the module's user may access the media and the devices, and says how to grant access.
 
 use std::io;
 use std::path::Path;
@@ -7,25 +7,25 @@ use rmm_cartridge::Kind;
 use rmm_cartridge::state_home::SYSTEM_STATE_HOME;
 use rmm_cartridge::usb::UsbSelector;
 
-use super::media::{fitting_disks, is_block_device};
+use super::media::{is_block_device, matching_disks};
 use super::{Finding, Installation, Subject, clock};
 use crate::{StartSettings, system};
 
 /// A program that says whether the udev rule gives a disk to the service.
 const SPARE_DISK: &str = "/usr/lib/rmm/spare-disk";
 
-/// Looks at the media and the clocks. A file that is not there is another subject's finding.
+/// Checks access to the media and the clocks. Missing files are reported by other checks.
 pub(super) fn check(installation: &Installation, settings: &StartSettings) -> Vec<Finding> {
     let media = &settings.media;
     let mut findings = Vec::new();
     if let Ok(Some(selector)) = media.usb_selector() {
-        for disk in fitting_disks(&selector) {
+        for disk in matching_disks(&selector) {
             findings.extend(check_usb_disk(installation, &selector, &disk, !media.read_only));
         }
     } else {
-        let is_written = !media.read_only && media.kind() == Kind::Image;
+        let needs_write = !media.read_only && media.kind() == Kind::Image;
         for path in &media.paths {
-            findings.extend(check_file(installation, path, is_written));
+            findings.extend(check_file(installation, path, needs_write));
         }
     }
     for path in clock::device_files(&settings.module.options) {
@@ -38,13 +38,13 @@ fn check_usb_disk(
     installation: &Installation,
     selector: &UsbSelector,
     disk: &Path,
-    is_written: bool,
+    needs_write: bool,
 ) -> Option<Finding> {
-    let is_the_systems = installation.is_service()
+    let is_used_by_system = installation.is_service()
         && installation.user.check_access(disk, true).is_err()
         && system::run(&[SPARE_DISK, &disk.to_string_lossy()]).is_err();
-    if !is_the_systems {
-        return check_file(installation, disk, is_written);
+    if !is_used_by_system {
+        return check_file(installation, disk, needs_write);
     }
     let text = format!("{} is mounted, or in /etc/fstab, so the service does not get it", disk.display());
     if selector.is_auto() {
@@ -54,15 +54,15 @@ fn check_usb_disk(
     Some(Finding::problem(Subject::Permissions, text, remedy))
 }
 
-fn check_file(installation: &Installation, path: &Path, is_written: bool) -> Option<Finding> {
+fn check_file(installation: &Installation, path: &Path, needs_write: bool) -> Option<Finding> {
     if !path.exists() {
         return None;
     }
-    if installation.user.check_access(path, is_written).is_err() {
-        let (text, remedy) = explain_denial(installation, path, is_written);
+    if installation.user.check_access(path, needs_write).is_err() {
+        let (text, remedy) = explain_denial(installation, path, needs_write);
         return Some(Finding::problem(Subject::Permissions, text, remedy));
     }
-    if is_written && !is_device(path) && installation.is_service() && !path.starts_with(SYSTEM_STATE_HOME) {
+    if needs_write && !is_device(path) && installation.is_service() && !path.starts_with(SYSTEM_STATE_HOME) {
         let text =
             format!("as it is packaged, the service can write {} only under {SYSTEM_STATE_HOME}", path.display());
         let remedy = "Move it there, or add it to ReadWritePaths= with `sudo systemctl edit rmm`.";
@@ -71,7 +71,7 @@ fn check_file(installation: &Installation, path: &Path, is_written: bool) -> Opt
     None
 }
 
-/// The text and the remedy for a device file that a start refuses for this `cause`.
+/// Returns the finding's text and remedy for a device file that cannot be opened because of `cause`.
 pub(super) fn explain_device(installation: &Installation, path: &Path, cause: &io::Error) -> (String, String) {
     let shown = path.display();
     let remedy = format!("Fit one, or take it out of {}.", installation.config_file.display());
@@ -82,8 +82,8 @@ pub(super) fn explain_device(installation: &Installation, path: &Path, cause: &i
     }
 }
 
-/// The text and the remedy for a file that the user may not read, or may not write if it `is_written`.
-fn explain_denial(installation: &Installation, path: &Path, is_written: bool) -> (String, String) {
+/// Returns the finding's text and remedy for a file that the user may not read, or with `needs_write` may not write.
+fn explain_denial(installation: &Installation, path: &Path, needs_write: bool) -> (String, String) {
     let name = installation.user.name();
     let shown = path.display();
     let remedy = if !is_device(path) {
@@ -95,7 +95,7 @@ fn explain_denial(installation: &Installation, path: &Path, is_written: bool) ->
     } else {
         "Use sudo, or join the group that owns it.".into()
     };
-    let verb = if is_written { "write to" } else { "read" };
+    let verb = if needs_write { "write to" } else { "read" };
     (format!("{name} may not {verb} {shown}"), remedy)
 }
 

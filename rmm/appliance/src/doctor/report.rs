@@ -1,4 +1,4 @@
-//! What the doctor has found.
+//! The doctor's report and its findings.
 
 use serde::Serialize;
 
@@ -44,7 +44,7 @@ pub struct Finding {
     pub level: Level,
     pub text: String,
     pub remedy: Option<String>,
-    /// The error that a start ends with, if this problem keeps the module from starting.
+    /// The error that starting would fail with, if this problem keeps the module from starting.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub start_error: Option<String>,
 }
@@ -62,14 +62,14 @@ impl Finding {
         Self { level: Level::Problem, ..Self::warning(subject, text, remedy) }
     }
 
-    /// A problem that ends a start with `error`.
+    /// Creates a problem that makes the module's start fail with `error`.
     pub(super) fn obstacle(subject: Subject, error: impl Into<anyhow::Error>, remedy: impl ToString) -> Self {
         let text = format!("{:#}", error.into()).trim_end().to_owned();
         Self { start_error: Some(text.clone()), ..Self::problem(subject, text, remedy) }
     }
 
-    /// The same finding in other words. A start's error may name a flag, which is no help to the service's user.
-    pub(super) fn worded(self, text: String) -> Self {
+    /// Replaces the finding's text. A start-up error may name a flag, which is no help to a user of the service.
+    pub(super) fn with_text(self, text: String) -> Self {
         Self { text, ..self }
     }
 

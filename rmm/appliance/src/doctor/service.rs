@@ -1,4 +1,4 @@
-//! Whether the service runs, and where a running module has its front panel.
+//! Checks that the service is running, and reads the front panel's address from the ready file.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::{Finding, Subject};
 use crate::{SERVICE, system};
 
-/// Returns the finding, and whether the service runs.
+/// Checks the systemd service. Returns the finding, and whether the service is running.
 pub(super) fn check() -> (Finding, bool) {
     let state = system::property(SERVICE, "SubState");
     let log = "`journalctl -u rmm` has its log.";
@@ -67,17 +67,17 @@ impl ReadyFile {
     /// A link for each address and name of the front panel.
     pub fn links(&self, token: &str) -> Vec<String> {
         let Some(panel) = self.panel() else { return Vec::new() };
-        let mut places = vec![panel.to_string()];
+        let mut authorities = vec![panel.to_string()];
         if let Some(name) = &self.mdns {
-            places.push(format!("{name}:{}", panel.port()));
+            authorities.push(format!("{name}:{}", panel.port()));
         }
         if let Some(link_local) = self.link_local
             && link_local != panel.ip()
             && panel.ip() == self.address
         {
-            places.push(format!("{link_local}:{}", panel.port()));
+            authorities.push(format!("{link_local}:{}", panel.port()));
         }
-        places.iter().map(|place| format!("http://{place}/?token={token}")).collect()
+        authorities.iter().map(|authority| format!("http://{authority}/?token={token}")).collect()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Whether the module can save its state, and will find it again.
+//! Checks that the module can save its state, and that the state survives a restart.
 
 use std::path::{Path, PathBuf};
 
@@ -7,44 +7,45 @@ use rmm_os::user::User;
 
 use super::{Finding, Subject};
 
-/// `place` is `None` if the state is temporary. `start_error` is that of a start which has failed for the state.
-pub(super) fn check(place: Option<PathBuf>, user: &User, start_error: Option<anyhow::Error>) -> Vec<Finding> {
+/// Checks the state `folder`, which is `None` if the state is temporary. `start_error` is the error of a trial start
+/// that failed because of the state.
+pub(super) fn check(folder: Option<PathBuf>, user: &User, start_error: Option<anyhow::Error>) -> Vec<Finding> {
     let mut findings = Vec::new();
     if let Some(error) = start_error {
         findings.push(Finding::obstacle(Subject::State, error, "The module does not start until that is mended."));
     }
-    let Some(place) = place else {
+    let Some(folder) = folder else {
         if findings.is_empty() {
             findings.push(Finding::ok(Subject::State, "no folder is named, so the state is temporary"));
         }
         return findings;
     };
-    let place = std::path::absolute(&place).unwrap_or(place);
-    match find_defect(&place, user) {
-        // The start's error has said that.
+    let folder = std::path::absolute(&folder).unwrap_or(folder);
+    match find_defect(&folder, user) {
+        // The start-up error has reported this already.
         Some(Defect::Damaged(_)) | None if !findings.is_empty() => {}
-        Some(defect) => findings.push(explain(defect, &place, user)),
+        Some(defect) => findings.push(explain(defect, &folder, user)),
         None => {
-            let text = format!("{} can be written, and outlasts a restart", place.display());
+            let text = format!("{} can be written, and outlasts a restart", folder.display());
             findings.push(Finding::ok(Subject::State, text));
         }
     }
     findings
 }
 
-fn explain(defect: Defect, place: &Path, user: &User) -> Finding {
-    let shown = place.display();
+fn explain(defect: Defect, folder: &Path, user: &User) -> Finding {
+    let shown = folder.display();
     let name = user.name();
-    let mount_one = format!("Mount a small partition that can be written at {shown}.");
+    let mount_remedy = format!("Mount a small partition that can be written at {shown}.");
     let problem = |text: String, remedy: String| Finding::problem(Subject::State, text, remedy);
     match defect {
         Defect::ReadOnlyFileSystem => problem(
             format!("{shown} cannot be written, so disks are served read-only and cannot be sanitized"),
-            mount_one,
+            mount_remedy,
         ),
         Defect::LostAtRestart => problem(
             format!("{shown} is in memory or on an overlay, so a restart may forget settings, keys and reports"),
-            mount_one,
+            mount_remedy,
         ),
         Defect::MayNotMake => {
             problem(format!("{name} may not make {shown}"), format!("Run `sudo install -d -o {name} {shown}`."))

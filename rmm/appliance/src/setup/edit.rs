@@ -1,4 +1,4 @@
-//! A change to one of the machine's files, which can be taken back after the user has changed other parts of it.
+//! An edit to a system file, which can be reverted even after the user has changed other parts of the file.
 
 use std::fs;
 use std::io::{self, Write};
@@ -20,7 +20,7 @@ fn indented(text: &str) -> String {
     text.lines().map(|line| format!("\n        {line}")).collect()
 }
 
-/// Replaces the first run of whole lines that is `old`.
+/// Replaces the first run of whole lines that equals `old` with `new`. Returns `None` if there is no such run.
 fn replace_lines(text: &str, old: &str, new: &str) -> Option<String> {
     let ended = if text.ends_with('\n') || text.is_empty() { text.to_owned() } else { format!("{text}\n") };
     let at = format!("\n{ended}").find(&format!("\n{old}"))?;
@@ -28,14 +28,14 @@ fn replace_lines(text: &str, old: &str, new: &str) -> Option<String> {
 }
 
 impl Edit {
-    /// An edit that gives the file at `path` this `text`, whatever it has.
-    pub(super) fn whole(path: &str, text: String) -> anyhow::Result<Self> {
+    /// Creates an edit that replaces the whole contents of the file at `path` with `text`.
+    pub(super) fn whole_file(path: &str, text: String) -> anyhow::Result<Self> {
         let mut edit = Self { path: path.into(), before: None, after: text };
         edit.before = edit.read()?.map(|old| old.lines().map(|line| format!("{line}\n")).collect());
         Ok(edit)
     }
 
-    pub(super) fn shown(&self) -> String {
+    pub(super) fn describe_apply(&self) -> String {
         let path = self.path.display();
         let after = indented(&self.after);
         match &self.before {
@@ -44,7 +44,7 @@ impl Edit {
         }
     }
 
-    pub(super) fn reverse_shown(&self) -> String {
+    pub(super) fn describe_revert(&self) -> String {
         format!("{} {}", if self.before.is_some() { "restore the lines of" } else { "remove" }, self.path.display())
     }
 
@@ -70,7 +70,7 @@ impl Edit {
         rmm_media::replace_file(&path, 0o600, write).with_context(context)
     }
 
-    pub(super) fn make(&self) -> anyhow::Result<()> {
+    pub(super) fn apply(&self) -> anyhow::Result<()> {
         let text = match (self.read()?, &self.before) {
             (None, None) => Some(self.after.clone()),
             (Some(text), Some(before)) => replace_lines(&text, before, &self.after),
@@ -79,8 +79,8 @@ impl Edit {
         self.write(&text.with_context(|| format!("{} has changed meanwhile", self.path.display()))?)
     }
 
-    /// Takes the edit back. That does no harm if it was never made.
-    pub(super) fn reverse(&self) -> anyhow::Result<()> {
+    /// Reverts the edit. This is harmless if the edit was never applied.
+    pub(super) fn revert(&self) -> anyhow::Result<()> {
         let Some(text) = self.read()? else { return Ok(()) };
         let Some(before) = &self.before else {
             ensure!(
@@ -90,7 +90,7 @@ impl Edit {
             );
             return fs::remove_file(&self.path).with_context(|| format!("cannot remove {}", self.path.display()));
         };
-        // If our lines are gone, the user has settled it.
+        // If the edited lines are gone, the user has already dealt with them.
         if let Some(restored) = replace_lines(&text, &self.after, before) {
             self.write(&restored)?;
         }
@@ -108,17 +108,17 @@ mod tests {
         let path = folder.path().join("interfaces");
         let edit = Edit { path: path.clone(), before: Some("auto eth0\n".into()), after: "#x auto eth0\n".into() };
         fs::write(&path, "# auto eth0\nauto eth0").unwrap();
-        edit.reverse().unwrap();
-        edit.make().unwrap();
+        edit.revert().unwrap();
+        edit.apply().unwrap();
         assert_eq!(fs::read_to_string(&path).unwrap(), "# auto eth0\n#x auto eth0\n");
         fs::write(&path, "mine\n#x auto eth0\n").unwrap();
-        edit.reverse().unwrap();
+        edit.revert().unwrap();
         assert_eq!(fs::read_to_string(&path).unwrap(), "mine\nauto eth0\n");
 
         fs::write(&path, "mine\n").unwrap();
-        assert!(edit.reverse().is_ok() && edit.make().is_err());
+        assert!(edit.revert().is_ok() && edit.apply().is_err());
         let edit = Edit { path: path.clone(), before: None, after: "ours\n".into() };
-        assert!(edit.reverse().unwrap_err().to_string().contains("remove it yourself") && edit.make().is_err());
+        assert!(edit.revert().unwrap_err().to_string().contains("remove it yourself") && edit.apply().is_err());
         assert_eq!(fs::read_to_string(&path).unwrap(), "mine\n");
     }
 }

@@ -1,7 +1,7 @@
-//! Making a stock Debian or Raspberry Pi OS an appliance, and undoing that.
+//! Turns a stock Debian or Raspberry Pi OS into an appliance, and undoes that set-up.
 //!
-//! The plan is saved before its first step, and each step of its undoing may be made twice. So a set-up that is cut
-//! off can be undone, and one that fails is undone at once: the user may have no other way into the machine.
+//! The plan is saved before its first step, and each undo step is safe to repeat. So an interrupted set-up can be
+//! undone, and a failed set-up is undone at once: the user may have no other way into the machine.
 
 mod edit;
 mod plan;
@@ -15,65 +15,67 @@ use rmm_jobs::text_file;
 use crate::{SERVICE, system};
 pub use plan::{Plan, check_packaged};
 
-/// Where the plan is saved. It is not in the state folder: root does what this says, and the service can write there.
-const RECORD: &str = "/etc/rmm/setup.json";
+/// The path of the saved plan. It is outside the state folder, since root runs the plan's commands and the service can
+/// write to that folder.
+const SAVED_PLAN: &str = "/etc/rmm/setup.json";
 
-/// How a set-up has ended.
+/// The result of a set-up.
 pub enum Outcome {
     /// The module runs, and starts with the machine.
     Running,
     /// A step has failed. The caller shows why, and then calls [`undo`], which may take long.
     Failed {
         error: anyhow::Error,
-        /// Why the service has last ended by itself, if its log says.
+        /// The last error that the service exited with, if its log has one.
         service_error: Option<String>,
     },
 }
 
-/// How the undoing of a set-up has ended.
+/// The result of undoing a set-up.
 pub struct Undoing {
     /// An error for each step that has failed. The set-up is wholly undone if there is none.
     pub failures: Vec<anyhow::Error>,
 }
 
-/// The plan that this machine was set up by, if it was.
+/// Reads the saved plan. Returns `None` if this machine has not been set up.
 pub fn saved_plan() -> anyhow::Result<Option<Plan>> {
     ensure!(rmm_os::process::is_root(), "only root can change the machine; run `sudo rmm setup`");
-    if !Path::new(RECORD).exists() {
+    if !Path::new(SAVED_PLAN).exists() {
         return Ok(None);
     }
-    Ok(Some(serde_json::from_str(&text_file::read(Path::new(RECORD))?).context(RECORD)?))
+    Ok(Some(serde_json::from_str(&text_file::read(Path::new(SAVED_PLAN))?).context(SAVED_PLAN)?))
 }
 
-/// Carries out `plan`. An error means that nothing was changed.
+/// Saves and applies `plan`. Fails only if nothing was changed; a later failure is returned in the outcome.
 pub fn set_up(plan: &Plan) -> anyhow::Result<Outcome> {
-    outlast_the_terminal()?;
+    ignore_hang_up()?;
     let write = |file: &mut std::fs::File| writeln!(file, "{}", serde_json::to_string_pretty(plan)?);
-    rmm_media::replace_file(Path::new(RECORD), 0o600, write).context("cannot save the plan, so nothing was changed")?;
-    match take_steps(plan) {
+    rmm_media::replace_file(Path::new(SAVED_PLAN), 0o600, write)
+        .context("cannot save the plan, so nothing was changed")?;
+    match apply_steps(plan) {
         Ok(()) => Ok(Outcome::Running),
         Err(error) => Ok(Outcome::Failed { error, service_error: system::last_error() }),
     }
 }
 
-/// Takes `plan` back. An error means that nothing was changed.
+/// Reverts `plan`. Fails only if nothing was changed; later failures are in `failures`.
 pub fn undo(plan: &Plan) -> anyhow::Result<Undoing> {
-    outlast_the_terminal()?;
-    Ok(reverse_steps(plan))
+    ignore_hang_up()?;
+    Ok(revert_steps(plan))
 }
 
-/// The terminal may go away with the port. The handler stays for as long as the process does.
-fn outlast_the_terminal() -> std::io::Result<()> {
+/// Ignores SIGHUP for the rest of the process, since taking over the port may disconnect the terminal.
+fn ignore_hang_up() -> std::io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     runtime.block_on(async { rmm_os::signals::outlast_hang_up() })
 }
 
-fn take_steps(plan: &Plan) -> anyhow::Result<()> {
+fn apply_steps(plan: &Plan) -> anyhow::Result<()> {
     for command in &plan.prepare {
         system::run(command)?;
     }
     for edit in &plan.edits {
-        edit.make()?;
+        edit.apply()?;
     }
     for command in &plan.start {
         system::run(command)?;
@@ -82,8 +84,8 @@ fn take_steps(plan: &Plan) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// It goes on past a step that fails, so that the port comes back if it can.
-fn reverse_steps(plan: &Plan) -> Undoing {
+/// Runs the plan's undo steps. It continues after a failed step, so that the port is restored if possible.
+fn revert_steps(plan: &Plan) -> Undoing {
     let mut failures = Vec::new();
     for command in &plan.stop {
         if let Err(error) = system::run(command) {
@@ -91,7 +93,7 @@ fn reverse_steps(plan: &Plan) -> Undoing {
         }
     }
     for edit in plan.edits.iter().rev() {
-        if let Err(error) = edit.reverse() {
+        if let Err(error) = edit.revert() {
             failures.push(error);
         }
     }
@@ -101,7 +103,7 @@ fn reverse_steps(plan: &Plan) -> Undoing {
         }
     }
     if failures.is_empty()
-        && let Err(error) = std::fs::remove_file(RECORD).context(RECORD)
+        && let Err(error) = std::fs::remove_file(SAVED_PLAN).context(SAVED_PLAN)
     {
         failures.push(error);
     }

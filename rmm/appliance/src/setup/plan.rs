@@ -1,4 +1,4 @@
-//! What a set-up changes on this machine, and what undoes that.
+//! Plans the changes that a set-up makes to this machine, and the steps that undo them.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -15,8 +15,8 @@ const APPLIANCE_DEFAULTS: &str = include_str!("../../defaults.toml");
 
 pub(super) type Command = Vec<String>;
 
-/// A set-up runs `prepare`, makes the `edits` and runs `start`. Undoing it runs `stop`, takes the edits back and runs
-/// `restore`.
+/// The steps of a set-up. Applying it runs `prepare`, makes the `edits` and runs `start`. Undoing it runs `stop`,
+/// reverts the edits and runs `restore`.
 #[derive(Default, Deserialize, Serialize)]
 pub struct Plan {
     format: u32,
@@ -28,7 +28,7 @@ pub struct Plan {
     pub(super) restore: Vec<Command>,
 }
 
-fn words(line: &str) -> Command {
+fn split_command(line: &str) -> Command {
     line.split(' ').map(String::from).collect()
 }
 
@@ -40,64 +40,71 @@ pub fn check_packaged() -> anyhow::Result<()> {
 }
 
 impl Plan {
-    /// `interface` is the port that the user has asked for, and `configured` is what the service's configuration says.
+    /// Plans the set-up of this machine. `interface` is the port that the user asked for, and `configured` is the
+    /// service's network setting.
     pub fn for_this_machine(interface: Option<&str>, configured: &NetworkSetting) -> anyhow::Result<Self> {
         let name = choose_port(interface, configured)?;
         let mut plan = Self { format: 1, interface: name.clone(), ..Self::default() };
         let defaults = APPLIANCE_DEFAULTS.replace("interface = \"auto\"", &format!("interface = \"{name}\""));
-        plan.edits.push(Edit::whole(DEFAULTS, format!("{HEADER}{defaults}"))?);
-        plan.prepare.push(words(&format!("systemctl stop {SERVICE}")));
+        plan.edits.push(Edit::whole_file(DEFAULTS, format!("{HEADER}{defaults}"))?);
+        plan.prepare.push(split_command(&format!("systemctl stop {SERVICE}")));
         // A module that found its port down leaves it so.
-        plan.restore.push(words(&format!("ip link set dev {name} up")));
-        plan.leave_network_manager(&name)?;
-        plan.leave_networkd(&name)?;
-        plan.leave_ifupdown(&name)?;
-        plan.start.push(words(&format!("ip -4 address flush dev {name}")));
-        plan.start.push(words(&format!("systemctl enable --now {SOCKET} {SERVICE}")));
-        plan.stop.push(words(&format!("systemctl disable --now {SOCKET} {SERVICE}")));
+        plan.restore.push(split_command(&format!("ip link set dev {name} up")));
+        plan.release_from_network_manager(&name)?;
+        plan.release_from_networkd(&name)?;
+        plan.release_from_ifupdown(&name)?;
+        plan.start.push(split_command(&format!("ip -4 address flush dev {name}")));
+        plan.start.push(split_command(&format!("systemctl enable --now {SOCKET} {SERVICE}")));
+        plan.stop.push(split_command(&format!("systemctl disable --now {SOCKET} {SERVICE}")));
         if system::property(SERVICE, "UnitFileState") == "enabled" {
-            plan.restore.push(words(&format!("systemctl enable {SERVICE}")));
+            plan.restore.push(split_command(&format!("systemctl enable {SERVICE}")));
         }
         if system::is_active(SERVICE) {
-            plan.restore.push(words(&format!("systemctl start {SERVICE}")));
+            plan.restore.push(split_command(&format!("systemctl start {SERVICE}")));
         }
         Ok(plan)
     }
 
     /// The steps of the set-up, in words.
     pub fn steps(&self) -> Vec<String> {
-        describe(&self.prepare, self.edits.iter().map(Edit::shown), &self.start)
+        describe(&self.prepare, self.edits.iter().map(Edit::describe_apply), &self.start)
     }
 
     /// The steps that undo the set-up, in words.
     pub fn undoing_steps(&self) -> Vec<String> {
-        describe(&self.stop, self.edits.iter().map(Edit::reverse_shown), &self.restore)
+        describe(&self.stop, self.edits.iter().map(Edit::describe_revert), &self.restore)
     }
 
-    fn leave_network_manager(&mut self, name: &str) -> anyhow::Result<()> {
+    fn release_from_network_manager(&mut self, name: &str) -> anyhow::Result<()> {
         if Path::new("/etc/NetworkManager/NetworkManager.conf").exists() {
             let text = format!("{HEADER}[keyfile]\nunmanaged-devices+=interface-name:{name}\n");
-            self.edit_for("NetworkManager", Edit::whole("/etc/NetworkManager/conf.d/rmm-setup.conf", text)?);
+            self.add_manager_edit(
+                "NetworkManager",
+                Edit::whole_file("/etc/NetworkManager/conf.d/rmm-setup.conf", text)?,
+            );
         }
         Ok(())
     }
 
-    fn leave_networkd(&mut self, name: &str) -> anyhow::Result<()> {
+    fn release_from_networkd(&mut self, name: &str) -> anyhow::Result<()> {
         if system::is_active("systemd-networkd.service") {
             let text = format!("{HEADER}[Match]\nName={name}\n[Link]\nUnmanaged=yes\n");
-            self.edit_for("systemd-networkd", Edit::whole("/etc/systemd/network/00-rmm-setup.network", text)?);
+            self.add_manager_edit(
+                "systemd-networkd",
+                Edit::whole_file("/etc/systemd/network/00-rmm-setup.network", text)?,
+            );
         }
         Ok(())
     }
 
-    fn edit_for(&mut self, manager: &str, edit: Edit) {
+    fn add_manager_edit(&mut self, manager: &str, edit: Edit) {
         self.edits.push(edit);
-        self.start.push(words(&format!("systemctl try-reload-or-restart {manager}.service")));
+        self.start.push(split_command(&format!("systemctl try-reload-or-restart {manager}.service")));
         // After a mere reload, NetworkManager does not always take a port back.
-        self.restore.push(words(&format!("systemctl try-restart {manager}.service")));
+        self.restore.push(split_command(&format!("systemctl try-restart {manager}.service")));
     }
 
-    fn leave_ifupdown(&mut self, name: &str) -> anyhow::Result<()> {
+    fn release_from_ifupdown(&mut self, name: &str) -> anyhow::Result<()> {
         let mut paths = vec![PathBuf::from("/etc/network/interfaces")];
         if let Ok(entries) = fs::read_dir("/etc/network/interfaces.d") {
             paths.extend(entries.flatten().map(|entry| entry.path()));
@@ -107,14 +114,14 @@ impl Plan {
         for path in paths {
             let text = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
             for line in text.lines() {
-                if let Some(after) = without(line, name) {
+                if let Some(after) = line_without_port(line, name) {
                     self.edits.push(Edit { path: path.clone(), before: Some(format!("{line}\n")), after });
                 }
             }
         }
         if self.edits.len() > earlier_edits && Path::new("/sbin/ifdown").exists() {
-            self.prepare.push(words(&format!("ifdown --ignore-errors {name}")));
-            self.restore.push(words(&format!("ifup --ignore-errors {name}")));
+            self.prepare.push(split_command(&format!("ifdown --ignore-errors {name}")));
+            self.restore.push(split_command(&format!("ifup --ignore-errors {name}")));
         }
         Ok(())
     }
@@ -125,10 +132,11 @@ fn describe(first: &[Command], edits: impl Iterator<Item = String>, last: &[Comm
     first.iter().map(line).chain(edits).chain(last.iter().map(line)).collect()
 }
 
-/// What takes the place of a `line` of ifupdown's, if that brings the port `name` up.
-fn without(line: &str, name: &str) -> Option<String> {
-    let (ours, rest): (Vec<_>, Vec<_>) = line.split_whitespace().partition(|word| *word == name);
-    let brings_it_up = !ours.is_empty() && rest.first().is_some_and(|key| *key == "auto" || key.starts_with("allow-"));
+/// Rewrites an ifupdown `line` so that it no longer brings up the port `name`. Returns `None` if it never did.
+fn line_without_port(line: &str, name: &str) -> Option<String> {
+    let (matches, rest): (Vec<_>, Vec<_>) = line.split_whitespace().partition(|word| *word == name);
+    let brings_it_up =
+        !matches.is_empty() && rest.first().is_some_and(|key| *key == "auto" || key.starts_with("allow-"));
     if !brings_it_up {
         return None;
     }
@@ -136,8 +144,8 @@ fn without(line: &str, name: &str) -> Option<String> {
     Some(format!("# The rmm service has {name}: {}\n{others}", line.trim()))
 }
 
-/// The port that the module is to take. The configuration wins over the defaults that we write, so it must not say
-/// otherwise.
+/// Chooses the port for the module. Fails if the configuration conflicts with the choice, since the configuration
+/// overrides the defaults that the set-up writes.
 fn choose_port(asked: Option<&str>, configured: &NetworkSetting) -> anyhow::Result<String> {
     let named = match configured {
         NetworkSetting::Bind(_) | NetworkSetting::Tap => {
@@ -171,15 +179,15 @@ mod tests {
     #[test]
     fn only_the_modules_port_leaves_ifupdown() {
         assert_eq!(
-            without("auto lo eth0 eth1", "eth0").unwrap(),
+            line_without_port("auto lo eth0 eth1", "eth0").unwrap(),
             "# The rmm service has eth0: auto lo eth0 eth1\nauto lo eth1\n"
         );
         assert_eq!(
-            without(" allow-hotplug\teth0", "eth0").unwrap(),
+            line_without_port(" allow-hotplug\teth0", "eth0").unwrap(),
             "# The rmm service has eth0: allow-hotplug\teth0\n"
         );
         for line in ["auto eth01", "iface eth0 inet dhcp", "# auto eth0", "eth0", ""] {
-            assert_eq!(without(line, "eth0"), None);
+            assert_eq!(line_without_port(line, "eth0"), None);
         }
     }
 }
