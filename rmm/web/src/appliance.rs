@@ -1,4 +1,4 @@
-//! What an appliance has beyond the module: a bay for USB disks, and a machine to shut down and to give the time.
+//! The routes for an appliance: choosing and ejecting USB disks, setting the machine's clock, and shutting it down.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -21,7 +21,8 @@ const MACHINE_TIMEOUT: Duration = Duration::from_secs(25);
 #[derive(Clone, Default)]
 pub struct Appliance {
     pub bay: Option<Bay>,
-    /// Where a privileged helper takes one line, `poweroff` or `time SECONDS`, and answers `ok` or why not.
+    /// The socket of a privileged helper, which reads one line, `poweroff` or `time SECONDS`, and answers `ok` or an
+    /// error.
     pub machine_socket: Option<PathBuf>,
 }
 
@@ -30,16 +31,18 @@ pub struct Appliance {
 pub struct Bay {
     pub disks: watch::Receiver<Vec<BayDisk>>,
     pub orders: mpsc::Sender<(Order, Receipt)>,
-    /// The folder that holds a state folder for each disk that was ever in.
+    /// The folder that holds a state folder for each disk that has ever been served.
     pub archive: Option<PathBuf>,
 }
 
+/// The channel on which the bay reports the result of an order.
 pub type Receipt = oneshot::Sender<Result<(), String>>;
 
+/// An operator's request to the bay.
 pub enum Order {
     /// Serves the disk with this [`BayDisk::id`].
     Choose(String),
-    /// Lets go of the disk that is served, if it still has this ticket.
+    /// Ejects the served disk. If a ticket is given, the media must still match it.
     Eject(Option<String>),
 }
 
@@ -68,27 +71,27 @@ pub(crate) async fn show(State(panel): Shared) -> Answer {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Choice {
+pub(crate) struct ChooseRequest {
     id: String,
 }
 
-pub(crate) async fn choose(State(panel): Shared, Body(Choice { id }): Body<Choice>) -> Answer {
-    order(&panel, Order::Choose(id)).await?;
+pub(crate) async fn choose(State(panel): Shared, Body(ChooseRequest { id }): Body<ChooseRequest>) -> Answer {
+    send_order(&panel, Order::Choose(id)).await?;
     show(State(panel)).await
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Ejection {
+pub(crate) struct EjectRequest {
     ticket: Option<String>,
 }
 
-pub(crate) async fn eject(State(panel): Shared, Body(Ejection { ticket }): Body<Ejection>) -> Answer {
-    order(&panel, Order::Eject(ticket)).await?;
+pub(crate) async fn eject(State(panel): Shared, Body(EjectRequest { ticket }): Body<EjectRequest>) -> Answer {
+    send_order(&panel, Order::Eject(ticket)).await?;
     show(State(panel)).await
 }
 
-async fn order(panel: &Panel, order: Order) -> Answer<()> {
+async fn send_order(panel: &Panel, order: Order) -> Answer<()> {
     let bay = panel.appliance.bay.as_ref().ok_or(Failure::conflict("this module follows no USB disks"))?;
     let (receipt, outcome) = oneshot::channel();
     // If the order cannot be sent, its receipt is dropped, which the next line reports.
@@ -104,14 +107,14 @@ pub(crate) async fn shut_down(
     State(panel): Shared,
     _: Body<EmptyBody>,
 ) -> Answer<(StatusCode, Json<serde_json::Value>)> {
-    let settle = |device: std::sync::Arc<rmm_device::Device>| {
+    let flush_media = |device: std::sync::Arc<rmm_device::Device>| {
         device.media.may_leave().map_err(rmm_device::Error::from)?;
         if let Ok(disk) = device.media.disk() {
             disk.sync()?;
         }
         Ok(())
     };
-    panel.on_device(settle).await?;
+    panel.on_device(flush_media).await?;
     ask_machine(&panel, "poweroff").await?;
     panel.journal.info("the machine is shutting down");
     Ok((StatusCode::ACCEPTED, Json(json!({}))))
@@ -119,11 +122,11 @@ pub(crate) async fn shut_down(
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Time {
+pub(crate) struct ClockRequest {
     time: Timestamp,
 }
 
-pub(crate) async fn set_clock(State(panel): Shared, Body(Time { time }): Body<Time>) -> Answer {
+pub(crate) async fn set_clock(State(panel): Shared, Body(ClockRequest { time }): Body<ClockRequest>) -> Answer {
     if panel.device().media.state().progress().is_some() {
         return Err(Failure::conflict("a job is running, whose times would then be wrong"));
     }

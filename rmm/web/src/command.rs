@@ -18,7 +18,7 @@ use crate::{Answer, Failure, Shared};
 
 const MAX_REPLY: usize = 16 << 20;
 
-/// One dialogue for all requests, so that the second of a pair such as `.BBLIST R` can follow.
+/// The interpreter that all requests share, so that two-step commands such as `.BBLIST R` work across requests.
 #[derive(Default)]
 pub(crate) struct Console(Mutex<Option<(Arc<Device>, Interpreter)>>);
 

@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Deprecated names from earlier releases. They still work, but this project does not use them.
 #![allow(deprecated)]
 
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! Errors as `{"error": "..."}`, and the extractors whose refusals take that form.
+//! Error responses of the form `{"error": "..."}`, and extractors that reject requests in that form.
 
 use std::fmt::Display;
 
@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 
 pub(crate) struct Failure(pub StatusCode, pub String);
 
+/// The result of a route's handler.
 pub(crate) type Answer<T = Json<Value>> = Result<T, Failure>;
 
 impl Failure {
@@ -64,7 +65,7 @@ impl From<rmm_faults::Error> for Failure {
     }
 }
 
-/// A JSON object of up to 2 MiB, whatever its Content-Type: `curl -d` sends another.
+/// Extracts a JSON object of up to 2 MiB from the body. Content-Type is ignored, since `curl -d` sends a different one.
 pub(crate) struct Body<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
@@ -74,17 +75,18 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
         let bytes = tokio::time::timeout(rmm_wire::STALL_TIMEOUT, Bytes::from_request(request, state))
             .await
             .map_err(|_| Failure(StatusCode::REQUEST_TIMEOUT, "the body did not come".into()))?
-            .map_err(|refusal| Failure(refusal.status(), refusal.body_text()))?;
+            .map_err(|rejection| Failure(rejection.status(), rejection.body_text()))?;
         let text = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&bytes).trim_ascii_start();
         if !text.starts_with(b"{") {
             return Err(Failure::bad_request("the body must be a JSON object"));
         }
         Json::from_bytes(text)
             .map(|Json(value)| Self(value))
-            .map_err(|refusal| Failure::bad_request(refusal.body_text()))
+            .map_err(|rejection| Failure::bad_request(rejection.body_text()))
     }
 }
 
+/// Extracts the query string's parameters.
 pub(crate) struct Parameters<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Parameters<T> {
@@ -93,6 +95,6 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Parameters<T> 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Answer<Self> {
         Query::try_from_uri(&parts.uri)
             .map(|Query(it)| Self(it))
-            .map_err(|refusal| Failure::bad_request(refusal.body_text()))
+            .map_err(|rejection| Failure::bad_request(rejection.body_text()))
     }
 }

@@ -1,4 +1,4 @@
-//! Switching faults.
+//! The routes that show and change simulated faults.
 
 use axum::Json;
 use axum::extract::State;
@@ -10,7 +10,7 @@ use crate::failure::Body;
 use crate::{Answer, Failure, Shared};
 
 #[derive(Serialize)]
-pub(crate) struct InForce {
+pub(crate) struct ActiveFaults {
     #[serde(flatten)]
     module: Faults,
     /// The stream's faults, which only a recorder has.
@@ -18,12 +18,12 @@ pub(crate) struct InForce {
     stream: Option<StreamFaults>,
 }
 
-pub(crate) async fn show(State(panel): Shared) -> Json<InForce> {
+pub(crate) async fn show(State(panel): Shared) -> Json<ActiveFaults> {
     let stream = panel.device().recorder_control().map(|_| panel.injector.stream_faults());
-    Json(InForce { module: panel.injector.faults(), stream })
+    Json(ActiveFaults { module: panel.injector.faults(), stream })
 }
 
-pub(crate) async fn change(state: Shared, Body(step): Body<Step>) -> Answer<Json<InForce>> {
+pub(crate) async fn change(state: Shared, Body(step): Body<Step>) -> Answer<Json<ActiveFaults>> {
     if step.change.at.is_some() {
         return Err(Failure::bad_request("`at` is for the steps of POST /api/scenario"));
     }
@@ -32,12 +32,12 @@ pub(crate) async fn change(state: Shared, Body(step): Body<Step>) -> Answer<Json
     Ok(show(state).await)
 }
 
-pub(crate) async fn clear(state: Shared) -> Answer<Json<InForce>> {
+pub(crate) async fn clear(state: Shared) -> Answer<Json<ActiveFaults>> {
     state.injector.stop_scenario();
     change(state, Body(Change { clear: Some(true), ..Change::default() }.into())).await
 }
 
-pub(crate) async fn play(state: Shared, Body(script): Body<Script>) -> Answer<Json<InForce>> {
+pub(crate) async fn play(state: Shared, Body(script): Body<Script>) -> Answer<Json<ActiveFaults>> {
     let injector = state.injector.clone();
     off_thread(move || injector.perform(script)).await??;
     Ok(show(state).await)

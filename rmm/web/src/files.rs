@@ -1,4 +1,4 @@
-//! The directory, and downloads.
+//! The routes that list, inspect and download the volume's files.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -27,7 +27,7 @@ pub(crate) struct Page {
     limit: Option<usize>,
 }
 
-pub(crate) async fn list(State(panel): Shared, Parameters(wanted): Parameters<Page>) -> Answer {
+pub(crate) async fn list(State(panel): Shared, Parameters(paging): Parameters<Page>) -> Answer {
     let describe = |file: &File| {
         json!({
             "name": file.name.as_str(),
@@ -42,12 +42,12 @@ pub(crate) async fn list(State(panel): Shared, Parameters(wanted): Parameters<Pa
         let volume = device.media.volume()?;
         let catalog = volume.as_ref().map(|volume| &volume.catalog);
         let (files, faults) = catalog.map(|it| (it.files(), &it.faults[..])).unwrap_or_default();
-        // While a file is being recorded, a clear Shutdown flag is as it should be.
+        // While a file is being recorded, a clear Shutdown flag is expected.
         let is_open = device.peek_status().state.is_recording();
         let listed = faults.iter().filter(|fault| !is_open || **fault != Fault::NotDismounted).map(ToString::to_string);
         let unlisted =
             device.media.unlisted()?.into_iter().map(|it| format!("{it}; `rmm download` over iSCSI gets all of it"));
-        let page = files.iter().skip(wanted.offset.unwrap_or(0)).take(wanted.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
+        let page = files.iter().skip(paging.offset.unwrap_or(0)).take(paging.limit.unwrap_or(MAX_PAGE).min(MAX_PAGE));
         Ok(Json(json!({
             "name": catalog.map(|it| it.name.to_string()),
             "total": files.len(),
@@ -60,20 +60,19 @@ pub(crate) async fn list(State(panel): Shared, Parameters(wanted): Parameters<Pa
 
 pub(crate) async fn inspect(State(panel): Shared, Path(name): Path<String>) -> Answer<Json<Inspection>> {
     // This future is dropped if the client goes away, and the reading then stops.
-    let turn = panel.inspecting.clone().lock_owned().await;
+    let inspection_lock = panel.inspecting.clone().lock_owned().await;
     let waiter = Arc::new(());
-    let wanted = Arc::downgrade(&waiter);
+    let weak_waiter = Arc::downgrade(&waiter);
     let work = move |device: Arc<rmm_device::Device>| {
-        let _turn = turn;
-        Ok(Json(device.media.inspect(&name, || wanted.strong_count() > 0)?))
+        let _inspection_lock = inspection_lock;
+        Ok(Json(device.media.inspect(&name, || weak_waiter.strong_count() > 0)?))
     };
     panel.on_device(work).await
 }
 
-/// The bytes that a request asks for, or `Ok(None)` for the whole file.
-/// RFC 9110 lets us ignore a header that is not one range of bytes,
-/// and makes us ignore one with an If-Range, since we give out no validator that it could match.
-fn wanted(headers: &HeaderMap, size: u64) -> Result<Option<Range<u64>>, ()> {
+/// Parses the Range header into a byte range, or `Ok(None)` for the whole file. RFC 9110 lets us ignore a header that
+/// is not one range of bytes. It requires us to ignore a range with If-Range, since we send no validator to match.
+fn requested_range(headers: &HeaderMap, size: u64) -> Result<Option<Range<u64>>, ()> {
     if headers.contains_key(header::IF_RANGE) {
         return Ok(None);
     }
@@ -90,7 +89,7 @@ pub(crate) async fn download(State(panel): Shared, Path(name): Path<String>, hea
     let download = Arc::new(panel.on_device(move |device| Ok(device.media.download(&name)?)).await?);
     let base = download.bytes.start;
     let size = download.size();
-    let Ok(part) = wanted(&headers, size) else {
+    let Ok(part) = requested_range(&headers, size) else {
         let failure = Failure(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has {size} bytes"));
         return Ok(([(header::CONTENT_RANGE, format!("bytes */{size}"))], failure).into_response());
     };

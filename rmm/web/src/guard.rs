@@ -1,4 +1,4 @@
-//! Who may ask: the checks on Host and origin, which keep other web sites out, and the token.
+//! Access control: the Host and origin checks, which keep other web sites out, and the token check.
 
 use std::net::IpAddr;
 
@@ -15,7 +15,7 @@ use crate::failure::Parameters;
 use crate::transport::Addresses;
 use crate::{Failure, Shared};
 
-const SAFE_HEADERS: [(&str, &str); 5] = [
+const SECURITY_HEADERS: [(&str, &str); 5] = [
     ("content-security-policy", "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"),
     ("cross-origin-resource-policy", "same-origin"),
     ("referrer-policy", "no-referrer"),
@@ -35,34 +35,35 @@ pub(crate) async fn admit(
         Ok(()) => next.run(request).await,
         Err(why) => Failure(StatusCode::FORBIDDEN, why.into()).into_response(),
     };
-    for (name, value) in SAFE_HEADERS {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
     response
 }
 
-fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
-/// Checks Host and the origin. If someone else's DNS has pointed a name at us, Host shows that name. Any port is
-/// accepted, so that tunnels work.
+/// Checks the Host and origin headers. The Host check defeats DNS rebinding, where Host shows the attacker's name. Any
+/// port is accepted, so that tunnels work.
 fn check(headers: &HeaderMap, local: IpAddr, names: &[String], opens_page: bool) -> Result<(), &'static str> {
-    let host = text(headers, "host").unwrap_or_default();
-    let is_ours = |name: &str| match name.trim_matches(['[', ']']).parse::<IpAddr>() {
+    let host = header_text(headers, "host").unwrap_or_default();
+    let is_allowed_host = |name: &str| match name.trim_matches(['[', ']']).parse::<IpAddr>() {
         _ if names.iter().any(|known| known.eq_ignore_ascii_case(name)) => true,
         Ok(address) => address.to_canonical() == local || (address.is_loopback() && local.is_loopback()),
         Err(_) => name.eq_ignore_ascii_case("localhost") && local.is_loopback(),
     };
-    if host.contains('@') || !host.parse::<Authority>().is_ok_and(|host| is_ours(host.host())) {
+    if host.contains('@') || !host.parse::<Authority>().is_ok_and(|host| is_allowed_host(host.host())) {
         return Err(
             "the Host header names another host; use the module's address, or name it with --advertise or in http.hosts",
         );
     }
-    let is_same = |origin: &str| origin.split_once("://").is_some_and(|(_, at)| at.eq_ignore_ascii_case(host));
+    let is_same_origin = |origin: &str| origin.split_once("://").is_some_and(|(_, at)| at.eq_ignore_ascii_case(host));
     // A browser sends no Origin for an image or a link. A link to the page itself is harmless.
-    let is_cross_site = text(headers, "sec-fetch-site").is_some_and(|site| !["same-origin", "none"].contains(&site));
-    if !text(headers, "origin").is_none_or(is_same) || (is_cross_site && !opens_page) {
+    let is_cross_site =
+        header_text(headers, "sec-fetch-site").is_some_and(|site| !["same-origin", "none"].contains(&site));
+    if !header_text(headers, "origin").is_none_or(is_same_origin) || (is_cross_site && !opens_page) {
         return Err("requests from other origins are refused");
     }
     Ok(())
@@ -79,7 +80,7 @@ pub(crate) async fn require_token(
     request: Request,
     next: Next,
 ) -> Response {
-    let bearer = text(request.headers(), "authorization")
+    let bearer = header_text(request.headers(), "authorization")
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let given = bearer.map(|(_, token)| token.trim()).or(link.token.as_deref());

@@ -1,4 +1,4 @@
-//! What hosts did: sessions, events, the transcript and the deviations.
+//! The routes for the hosts' activity: sessions, events, the transcript and the deviations.
 
 use std::convert::Infallible;
 
@@ -15,9 +15,9 @@ use serde_json::{Value, json};
 use crate::failure::Parameters;
 use crate::{Answer, Shared};
 
-/// How often a download's run of reads shows in the event stream.
-const SETTLE: std::time::Duration = std::time::Duration::from_secs(1);
-/// How often an idle event stream sends something. Only by sending do we learn that a client has gone.
+/// How often the journal's pending runs of reads are flushed to the event stream.
+const SETTLE_INTERVAL: std::time::Duration = std::time::Duration::from_secs(1);
+/// How often an idle event stream sends a keep-alive. A disconnected client is detected only by sending.
 const KEEP_ALIVE: std::time::Duration = std::time::Duration::from_secs(2);
 
 #[derive(Deserialize)]
@@ -49,9 +49,9 @@ pub(crate) async fn events(
     let journal = panel.journal.clone();
     let resumed = headers.get("last-event-id").and_then(|id| id.to_str().ok()?.parse().ok());
     let asked = resumed.unwrap_or(from.after);
-    // A number that we have not reached is from before a restart.
+    // An event ID beyond the latest comes from before a restart.
     let after = if asked <= *journal.latest().borrow() { asked } else { 0 };
-    let batches = stream::unfold((after, tokio::time::interval(SETTLE)), move |(after, mut ticks)| {
+    let batches = stream::unfold((after, tokio::time::interval(SETTLE_INTERVAL)), move |(after, mut ticks)| {
         let journal = journal.clone();
         let mut latest = journal.latest();
         async move {

@@ -37,11 +37,11 @@ use failure::{Answer, Failure};
 pub struct Settings {
     /// The API's token. It changes with the module, when another disk is plugged in.
     pub token: watch::Receiver<String>,
-    /// Names that the Host header may have, besides the address that was reached.
+    /// The names that are accepted in the Host header, besides the address that the client connected to.
     pub hosts: Vec<String>,
 }
 
-/// The name that the panel has by mDNS, such as `rmm-3f0a19c2b7d4.local`. The Host header may always have it.
+/// The panel's mDNS host name, such as `rmm-3f0a19c2b7d4.local`. It is always accepted in the Host header.
 pub fn local_name(identity: &Identity) -> String {
     let serial = identity.serial.as_str().to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "-");
     format!("{}.local", format!("rmm-{serial}").trim_end_matches('-'))
@@ -62,7 +62,8 @@ pub struct Panel {
 type Shared = axum::extract::State<Arc<Panel>>;
 
 impl Panel {
-    /// `device` returns the module that is being served now. That changes when another disk is plugged in.
+    /// Creates the service. `device` returns the module that is being served now, which changes when another disk is
+    /// plugged in.
     pub fn new(
         device: impl Fn() -> Arc<Device> + Send + Sync + 'static,
         injector: Arc<Injector>,
@@ -79,22 +80,23 @@ impl Panel {
         }
     }
 
+    /// Gives the panel control of an appliance's disk bay and machine.
     pub fn of(self, appliance: Appliance) -> Self {
         Self { appliance, ..self }
     }
 
-    /// Serves for ever.
+    /// Serves HTTP on `listener` until the future is dropped.
     pub async fn serve(self, listener: Listener, admission: Admission) {
         const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
         let router = routes(Arc::new(self));
-        listener.serve("http", admission, BUSY, |stream| transport::converse(stream, router.clone())).await;
+        listener.serve("http", admission, BUSY, |stream| transport::serve_http(stream, router.clone())).await;
     }
 
     fn device(&self) -> Arc<Device> {
         (self.device)()
     }
 
-    /// Runs work that may wait for a disk.
+    /// Runs `work` with the current device on a blocking thread, since it may wait for a disk.
     async fn on_device<T: Send + 'static>(
         &self,
         work: impl FnOnce(Arc<Device>) -> Answer<T> + Send + 'static,
@@ -114,7 +116,7 @@ fn routes(panel: Arc<Panel>) -> Router {
         .route("/api/faults", get(faults::show))
         .route("/api/discretes", get(recorder::discretes))
         .route("/metrics", get(metrics::metrics));
-    // The directory, and whatever may name a file, count as recorded data.
+    // These routes need the token. The directory, and anything else that may name a file, counts as recorded data.
     let guarded = Router::new()
         .route("/api/files", get(files::list))
         .route("/api/files/{name}", get(files::download).put(operator::upload))

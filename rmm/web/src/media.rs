@@ -1,4 +1,4 @@
-//! The picture of the media, and the bad-block tables.
+//! The routes for the media's usage map and the bad-block tables.
 
 use std::sync::Arc;
 
@@ -14,12 +14,12 @@ use crate::{Answer, Shared};
 
 const CELLS: u64 = 512;
 
-/// An equal share of the raw medium.
+/// One cell of the usage map. The cells divide the raw medium into equal parts.
 #[derive(Clone, Default, Serialize)]
 struct Cell {
-    /// Bytes of files.
+    /// How many of the cell's bytes belong to files.
     used: u64,
-    /// The last file here, by its number in the directory.
+    /// The directory number of the last file in the cell.
     file: Option<usize>,
     bad: u32,
     failed: u32,
@@ -29,10 +29,10 @@ struct Cell {
 
 pub(crate) async fn map(State(panel): Shared) -> Answer {
     let faulty = panel.injector.faults().blocks;
-    panel.on_device(move |device| Ok(Json(draw(&device, faulty.iter().map(|fault| fault.id))))).await
+    panel.on_device(move |device| Ok(Json(usage_map(&device, faulty.iter().map(|fault| fault.id))))).await
 }
 
-fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
+fn usage_map(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
     let block = device.media.geometry().block_size();
     let history = device.media.history();
     let volume = device.media.volume().ok().flatten();
@@ -50,7 +50,7 @@ fn draw(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Value {
             cell.bad += 1;
         }
     }
-    // Where each mapped-out block would stand among the bytes that hosts see.
+    // The offset of each mapped-out block in the address space that hosts see.
     let gaps: Vec<_> =
         table.mapped_out().iter().zip(0..).map(|(id, earlier)| (id.0 - earlier).saturating_mul(block)).collect();
     for id in faulty {

@@ -13,7 +13,7 @@ use crate::Shared;
 struct Page(String);
 
 impl Page {
-    /// Adds a metric with several samples. Each is paired with its value of `label`, which is "" for no label.
+    /// Adds a metric with several samples, each a pair of a label value and a number. An empty `label` means no label.
     fn family<'a>(
         &mut self,
         name: &str,
@@ -23,9 +23,9 @@ impl Page {
     ) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         self.0 += &format!("# HELP rmm_{name} {help}\n# TYPE rmm_{name} {kind}\n");
-        for (which, value) in samples {
-            let which = which.replace('\\', r"\\").replace('"', r#"\""#);
-            let labels = if label.is_empty() { String::new() } else { format!("{{{label}=\"{which}\"}}") };
+        for (label_value, value) in samples {
+            let label_value = label_value.replace('\\', r"\\").replace('"', r#"\""#);
+            let labels = if label.is_empty() { String::new() } else { format!("{{{label}=\"{label_value}\"}}") };
             self.0 += &format!("rmm_{name}{labels} {value}\n");
         }
     }

@@ -1,4 +1,4 @@
-//! An operator's changes to the media: a new volume, a new file, and a sanitize in the operator's name.
+//! The routes with which an operator changes the media: format, upload and sanitize.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -23,14 +23,14 @@ use tokio::time::Instant;
 use crate::failure::{Body, Parameters};
 use crate::{Answer, Failure, Shared};
 
-const CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
+const MEDIA_CHANGED: &str = "the media has changed since it was shown, so nothing was done; look again";
 
-/// Checks the ticket of an order that destroys what the media holds. That must be what the operator saw, with nothing
-/// written since.
+/// Checks the ticket of a destructive request, and returns the media's epoch. Fails unless the media is the same that
+/// the operator saw, with nothing written since.
 pub(crate) fn redeem(device: &Device, ticket: &str) -> Answer<Epoch> {
     match device.media.redeem(ticket) {
         Ok(epoch) if device.media.ticket() == ticket => Ok(epoch),
-        _ => Err(Failure::conflict(CHANGED)),
+        _ => Err(Failure::conflict(MEDIA_CHANGED)),
     }
 }
 
@@ -63,15 +63,15 @@ pub(crate) struct Sanitize {
 }
 
 pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) -> Answer<(StatusCode, Json<Value>)> {
-    let mut said = Particulars::default();
-    said.operator = order.operator.map(|it| it.0);
-    said.organization = order.organization.map(|it| it.0);
-    said.asset_tag = order.asset_tag.map(|it| it.0);
-    said.notes = order.notes.map(|it| it.0);
+    let mut particulars = Particulars::default();
+    particulars.operator = order.operator.map(|it| it.0);
+    particulars.organization = order.organization.map(|it| it.0);
+    particulars.asset_tag = order.asset_tag.map(|it| it.0);
+    particulars.notes = order.notes.map(|it| it.0);
     let work = move |device: Arc<Device>| {
         let media = &device.media;
         let epoch = redeem(&device, &order.ticket)?;
-        media.sanitize_as(Request { method: media.sanitize_method(), drive_erase: false }, &said, epoch)?;
+        media.sanitize_as(Request { method: media.sanitize_method(), drive_erase: false }, &particulars, epoch)?;
         Ok((StatusCode::ACCEPTED, Json(json!({ "run": media.history().runs }))))
     };
     panel.on_device(work).await
@@ -80,14 +80,15 @@ pub(crate) async fn sanitize(State(panel): Shared, Body(order): Body<Sanitize>) 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Upload {
-    /// The guard has checked the token already.
+    /// The API token, which the guard has checked already.
     #[serde(rename = "token")]
     _token: Option<String>,
     ticket: Option<String>,
     modified: Option<Timestamp>,
     /// With `false`, a name that the standard forbids is refused.
     safe_names: Option<bool>,
-    /// A browser shows no reply that comes while it is still sending, so the page asks first.
+    /// If set, only checks that a file of this size could be added. The page does so first, since a browser shows no
+    /// reply that arrives while it is still sending.
     dry_run_size: Option<u64>,
 }
 
@@ -95,14 +96,14 @@ pub(crate) struct Upload {
 pub(crate) struct Uploaded {
     name: String,
     size: u64,
-    /// `None` in a dry run.
+    /// The file's SHA-256 sum, or `None` in a dry run.
     sha256: Option<String>,
     warnings: Vec<String>,
 }
 
 pub(crate) async fn upload(
     State(panel): Shared,
-    Path(wanted): Path<String>,
+    Path(file_name): Path<String>,
     Parameters(upload): Parameters<Upload>,
     headers: HeaderMap,
     body: Stream,
@@ -112,21 +113,21 @@ pub(crate) async fn upload(
         Failure(StatusCode::LENGTH_REQUIRED, "send a Content-Length: a file needs its room in one piece".into());
     let size = upload.dry_run_size.or(length).ok_or(no_length)?;
     if upload.safe_names == Some(false) {
-        exact_name(wanted.as_bytes()).map_err(Failure::bad_request)?;
+        exact_name(file_name.as_bytes()).map_err(Failure::bad_request)?;
     }
     let source = RequestBody::new(body);
     let work = move |device: Arc<Device>| {
         let disk = device.media.disk().map_err(Error::from)?;
         if upload.ticket.is_some_and(|ticket| device.media.redeem(&ticket).is_err()) {
-            return Err(Failure::conflict(CHANGED));
+            return Err(Failure::conflict(MEDIA_CHANGED));
         }
         let mut reply = if upload.dry_run_size.is_some() {
-            let planned = disk.plan_upload(&wanted, size).map_err(|error| explain(error, &device))?;
+            let planned = disk.plan_upload(&file_name, size).map_err(|error| explain(error, &device))?;
             let warnings = planned.remarks.iter().map(ToString::to_string).collect();
             Uploaded { name: planned.entries[0].name.to_string(), size, sha256: None, warnings }
         } else {
             let modified = upload.modified.map(|time| Offset::UTC.to_datetime(time));
-            let added = disk.upload(&wanted, size, modified, source).map_err(|error| explain(error, &device))?;
+            let added = disk.upload(&file_name, size, modified, source).map_err(|error| explain(error, &device))?;
             Uploaded {
                 name: added.name.to_string(),
                 size,
@@ -153,12 +154,12 @@ fn explain(error: Error, device: &Device) -> Failure {
     Failure(status, why + remedy)
 }
 
-/// A request's body, for a thread that may wait. The upload keeps other writers off the media, so a trickle of bytes
-/// does not keep it alive: each [`CHUNK`] must come within [`STALL_TIMEOUT`].
+/// A blocking reader of a request's body. An upload locks other writers out of the media, so it must not be too slow:
+/// each [`CHUNK`] must arrive within [`STALL_TIMEOUT`].
 struct RequestBody {
     stream: BodyDataStream,
     runtime: Handle,
-    /// What has arrived, and is not read yet.
+    /// The bytes that have been received but not read yet.
     piece: Bytes,
     received: u64,
     /// When the next full chunk is due. `None` until we begin to wait for it.

@@ -1,4 +1,4 @@
-//! The files that are built into the binary.
+//! Serves the front panel's static files, which are built into the binary.
 
 use axum::Router;
 use axum::http::header;

@@ -1,4 +1,4 @@
-//! The recorder profile: what it is doing, and its switches and lamps.
+//! The routes for the recorder profile: its activity, switches and lamps.
 
 use std::sync::Arc;
 

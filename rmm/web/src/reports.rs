@@ -1,4 +1,4 @@
-//! Sanitize reports and the keys that check them: those of the media that is in, and those of every earlier disk.
+//! The routes for sanitize reports and their public keys, for the current media and for every earlier disk.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -29,7 +29,7 @@ pub(crate) async fn fetch(State(panel): Shared, Path(name): Path<String>) -> Ans
     panel.on_device(move |device| read(device.folder.path(), &name)).await
 }
 
-/// The state folders in the bay's archive, by their names.
+/// Lists the name and path of each state folder in the bay's archive, sorted by name.
 fn archived(panel: &Panel) -> Vec<(String, PathBuf)> {
     let home = panel.appliance.bay.as_ref().and_then(|bay| bay.archive.as_ref());
     let Some(home) = home else { return Vec::new() };
@@ -73,7 +73,7 @@ fn read(folder: &std::path::Path, name: &str) -> Answer<Response> {
         Some("pdf") => "application/pdf",
         _ => "application/octet-stream",
     };
-    // A certificate has its style within it, and no script.
+    // A certificate has inline styles and no script.
     let headers = [
         (header::CONTENT_TYPE, kind),
         (header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"),

@@ -23,22 +23,22 @@ pub(crate) struct Addresses {
     pub peer: IpAddr,
 }
 
-pub(crate) async fn converse(stream: Stream, router: Router) -> io::Result<()> {
+pub(crate) async fn serve_http(stream: Stream, router: Router) -> io::Result<()> {
     let addresses = Addresses { local: stream.local().ip(), peer: stream.peer().ip() };
     let router = TowerToHyperService::new(router);
     let service = service_fn(move |mut request: hyper::Request<_>| {
         request.extensions_mut().insert(addresses);
         router.call(request)
     });
-    // hyper polls its transport, and a stream of ours can only be awaited.
-    let (ours, theirs) = tokio::io::duplex(BUFFER);
-    let (mut replies, mut requests) = tokio::io::split(ours);
+    // hyper polls its transport, but a `Stream` can only be awaited, so a pipe connects the two.
+    let (pump_end, hyper_end) = tokio::io::duplex(BUFFER);
+    let (mut replies, mut requests) = tokio::io::split(pump_end);
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEADER_TIMEOUT)
         .half_close(true)
         .max_buf_size(BUFFER)
-        .serve_connection(TokioIo::new(theirs), service);
+        .serve_connection(TokioIo::new(hyper_end), service);
     let serve = async {
         if let Err(error) = connection.await {
             tracing::debug!("{error}");
