@@ -1,4 +1,4 @@
-//! Making a module of media that is open.
+//! Builds a module's device from opened media.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::{MediaRequest, Opened, Purpose, history, state_checks};
 
-/// What the user's settings say of a module, whatever its media is.
+/// The user's settings for a module that do not depend on its media.
 #[derive(Clone)]
 pub struct ModuleSettings {
     pub options: Options,
@@ -24,28 +24,28 @@ pub struct ModuleSettings {
     pub fault_plan: Option<(PathBuf, FaultPlan)>,
 }
 
-/// Media that is ready to become a module.
+/// Opened media with its state folder, from which a device can be built.
 pub struct Attached {
     pub(crate) backing: Arc<dyn Backing>,
-    /// What the log calls the media.
+    /// The media's name in the log.
     pub name: String,
     pub(crate) block_size: BlockSize,
     pub(crate) geometry: Geometry,
     pub(crate) state: PathBuf,
     is_read_only: bool,
     purpose: Purpose,
-    /// The serial number that the module has in place of its state folder's.
+    /// A serial number that overrides the one in the state folder.
     pub(crate) serial: Option<Label<32>>,
     /// A folder with the demo volume or a temporary state folder. It must be kept until the module ends.
     pub scratch: Option<TempDir>,
-    /// What the user should know of the way in which the media is served.
+    /// Warnings for the user about how the media is served.
     pub warnings: Vec<String>,
 }
 
 impl Attached {
     pub fn of_medium(opened: &Opened, request: &MediaRequest) -> anyhow::Result<Self> {
         let state = opened.state_folder()?;
-        // With no state, nothing could record a sanitize or a cut-off change. Reading is safe all the same.
+        // Without writable state, a sanitize or an interrupted change cannot be recorded, so the disk is read-only.
         let is_on_read_only_root =
             request.state.is_none() && opened.medium.disk().is_some() && state_checks::is_read_only_place(state);
         Ok(Self {
@@ -62,8 +62,7 @@ impl Attached {
         })
     }
 
-    /// Takes media that has no place of its own for the module's state. Unless the user names a folder for that, it is
-    /// temporary.
+    /// Attaches media that has no default state folder. The state is temporary unless the user names a folder.
     pub fn of_backing(backing: Arc<dyn Backing>, name: String, request: &MediaRequest) -> anyhow::Result<Self> {
         let scratch = temporary_folder()?;
         let state = request.state.clone().unwrap_or_else(|| scratch.path().join("state"));
@@ -82,7 +81,7 @@ impl Attached {
         })
     }
 
-    /// Makes the module. Its media is absent for hosts until it is started.
+    /// Builds the device. Hosts see no media until the media is started.
     pub fn device(&self, settings: &ModuleSettings, journal: Arc<Journal>) -> anyhow::Result<Device> {
         let mut options = settings.options.clone();
         options.serial = options.serial.or(self.serial.clone());
@@ -96,7 +95,7 @@ impl Attached {
         let config = DeviceConfig { options, profile: settings.profile, media, journal };
         let device = match Device::new(self.backing.clone(), self.open_state()?, config) {
             Ok(device) => device,
-            // The media is not to blame for this.
+            // A clock error has nothing to do with the media, so the media's name is left out.
             Err(error @ OpenError::Clock(_)) => return Err(error.into()),
             Err(error) => return Err(error).with_context(|| format!("cannot use {}", self.name)),
         };

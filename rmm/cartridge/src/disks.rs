@@ -9,15 +9,15 @@ use crate::usb::{Contents, Inspection};
 #[derive(Serialize)]
 pub struct ListedDisk {
     pub path: String,
-    /// Its name as a `MEDIA` argument, if it is on USB.
+    /// The disk's name as a `MEDIA` argument, if it is on USB.
     pub usb: Option<String>,
     pub vendor: Option<String>,
     pub model: Option<String>,
     pub serial: Option<String>,
     pub size: u64,
-    /// Whether it holds a volume. `None` if that cannot be told.
+    /// Whether the disk holds a volume. `None` if that is unknown.
     pub has_volume: Option<bool>,
-    /// What is on it, or why we do not know, in words.
+    /// A description of the disk's contents, or of why they are unknown.
     pub contents: String,
 }
 

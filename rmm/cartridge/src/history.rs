@@ -1,4 +1,4 @@
-//! Reading a medium's [`History`], and what follows from it for the module.
+//! Reads a medium's [`History`], and derives the module's block size and geometry from it.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use rmm_device::StateFolder;
 use rmm_media::{Backing, BlockSize, Geometry};
 use rmm_sanitize::History;
 
-/// Reads the history of the medium that messages call `name`. It fails if `state` is bound to another medium.
+/// Reads the history of `backing`, which is called `name` in errors. Fails if `state` is bound to another medium.
 pub(crate) fn read(backing: &dyn Backing, name: &str, state: Option<&Path>) -> anyhow::Result<History> {
     if backing.is_overlay() {
         return Ok(History::default());
@@ -16,7 +16,7 @@ pub(crate) fn read(backing: &dyn Backing, name: &str, state: Option<&Path>) -> a
     let Some(state) = state else {
         return History::read(backing, None).with_context(|| format!("cannot use {name}"));
     };
-    // A rehearsal on an overlay says nothing of any medium.
+    // A sanitize that was rehearsed on an overlay does not apply to any real medium.
     let saved = StateFolder::read_dossier(state)?.filter(|dossier| !dossier.record.run.medium.is_overlay());
     History::read(backing, saved).with_context(|| format!("cannot use {name} with {}", state.display()))
 }
@@ -40,7 +40,7 @@ pub(crate) fn geometry(history: &History, configured: Option<Geometry>) -> anyho
     Ok(saved.or(configured).unwrap_or_default())
 }
 
-/// What a user must know of a medium with mapped-out blocks.
+/// Returns the warning for a medium with mapped-out blocks, or `None` if it has none or its sanitize is unfinished.
 pub fn map_warning(history: &History) -> Option<String> {
     if history.table.is_empty() || history.unfinished.is_some() {
         return None;

@@ -11,7 +11,7 @@ use rmm_sanitize::{History, MediumIdentity};
 use crate::history;
 use crate::state_home::default_state_folder;
 
-/// A medium, and what its label and its state folder say of it.
+/// An open medium, with the history from its label and its state folder.
 pub struct Opened {
     pub path: PathBuf,
     pub medium: Arc<Medium>,
@@ -52,7 +52,7 @@ impl Opened {
         Ok(Self { path: path.to_owned(), medium: Arc::new(medium), state, history })
     }
 
-    /// The same medium with another state folder.
+    /// Switches to the state folder `state`, and reads the history again.
     pub fn with_state(self, state: &Path) -> anyhow::Result<Self> {
         let history = history::read(&*self.medium, &self.path.display().to_string(), Some(state))?;
         Ok(Self { state: Some(state.to_owned()), history, ..self })
@@ -74,7 +74,7 @@ impl Opened {
         self.whole().map(rmm_volume::in_partition)
     }
 
-    /// All of the medium but its bad blocks. It is refused from the start of a sanitize until it has passed.
+    /// The whole medium without its bad blocks. Fails from the start of a sanitize until the sanitize has passed.
     pub fn whole(&self) -> anyhow::Result<Arc<dyn Storage>> {
         let path = self.path.display();
         if let Some(offset) = self.history.damaged_label {

@@ -1,4 +1,4 @@
-//! What the user's settings say of the media.
+//! The user's settings for the media.
 
 use std::path::PathBuf;
 
@@ -27,8 +27,8 @@ pub struct MediaRequest {
 pub enum Purpose {
     #[default]
     Serve,
-    /// Finding out whether this user could serve the media. It takes the same steps, but neither locks nor writes the
-    /// media and the state folder.
+    /// Checks whether this user could serve the media. It takes the same steps as serving, but neither locks nor writes
+    /// the media or the state folder.
     Check(User),
 }
 
@@ -43,7 +43,7 @@ impl Purpose {
 }
 
 impl MediaRequest {
-    /// What messages call the media.
+    /// The media's name in messages.
     pub fn name(&self) -> String {
         match &self.paths[..] {
             [] => "a temporary demo volume".into(),
@@ -52,7 +52,7 @@ impl MediaRequest {
         }
     }
 
-    /// Which USB disk is the media, if one is.
+    /// The USB selector among the paths, if there is one. Fails if it is invalid or is not the only path.
     pub fn usb_selector(&self) -> anyhow::Result<Option<UsbSelector>> {
         let Some(selector) = self.paths.iter().find_map(|path| UsbSelector::in_path(path)) else { return Ok(None) };
         let selector = selector.map_err(anyhow::Error::msg)?;

@@ -1,4 +1,4 @@
-//! Whether a state folder is fit for a module. These checks change nothing.
+//! Checks that a module can use a state folder. The checks change nothing.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -6,17 +6,17 @@ use std::path::{Path, PathBuf};
 use rmm_device::{StateError, StateFolder};
 use rmm_os::user::User;
 
-/// The free space that some dozens of reports take.
+/// The least free space required, which is enough for a few dozen reports.
 const MIN_FREE: u64 = 16 << 20;
 /// Folders that the module has no use for, and that root may own.
 const UNUSED_FOLDERS: [&str; 3] = ["station", "verifications", "lost+found"];
-/// A report lies this deep in the folder that holds the state folders of disks.
+/// The depth of a report below the folder that holds the disks' state folders.
 const REPORT_DEPTH: usize = 3;
 
-/// What would keep a module from saving its state, or from finding it again.
+/// A problem that would keep a module from saving its state, or from finding it after a restart.
 pub enum Defect {
     ReadOnlyFileSystem,
-    /// It is in memory or on an overlay.
+    /// The folder is in memory or on an overlay.
     LostAtRestart,
     /// The user may not make the folder.
     MayNotMake,
@@ -26,7 +26,7 @@ pub enum Defect {
     NearlyFull,
 }
 
-/// Fails unless `user` can write in `folder`, or can make it. A module that may write its media needs that to start.
+/// Fails unless `user` can write in `folder`, or can create it. A module with writable media needs this to start.
 pub(crate) fn check_writable(folder: &Path, user: &User) -> Result<(), StateError> {
     user.check_may_create_in(&nearest_existing(folder))
         .map_err(|cause| StateError::Io { path: folder.to_owned(), cause })
@@ -71,7 +71,7 @@ fn nearest_existing(path: &Path) -> PathBuf {
     path.ancestors().find(|it| it.exists()).unwrap_or(&path).to_owned()
 }
 
-/// `folder` and what a module uses in it, down to `depth` levels below it.
+/// Lists `folder` and the entries in it that a module uses, down to `depth` levels below it.
 fn walk(folder: &Path, depth: usize) -> Vec<PathBuf> {
     let mut paths = vec![folder.to_owned()];
     if depth > 0

@@ -1,4 +1,4 @@
-//! Where a medium's state folder is, unless the user names one.
+//! The default locations of state folders.
 
 use std::path::{Path, PathBuf};
 use std::{env, io};
@@ -15,7 +15,8 @@ use crate::{Kind, MediaRequest};
 pub const SYSTEM_STATE_HOME: &str = "/var/lib/rmm";
 
 impl MediaRequest {
-    /// The state folder, or for a disk `home`, which holds those of all disks. `None` if the state is temporary.
+    /// The folder that will hold the media's state. For a disk this is `home`, which holds the state folders of all
+    /// disks. `None` if the state is temporary.
     pub fn state_place(&self, home: &Path) -> Option<PathBuf> {
         if self.state.is_some() {
             return self.state.clone();
@@ -28,10 +29,10 @@ impl MediaRequest {
     }
 }
 
-/// `IMAGE.state`, or for a block device a folder named after its serial number.
+/// The medium's default state folder: `IMAGE.state`, or for a block device a folder named after its serial number.
 pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
     let Some(disk) = medium.disk() else { return Ok(Some(image_state_folder(path)?)) };
-    // A loop device is its image by another name.
+    // A loop device shares the state folder of its image.
     if let Some(image) = &disk.backing_file
         && image.is_file()
     {
@@ -39,12 +40,12 @@ pub fn default_state_folder(path: &Path, medium: &Medium) -> anyhow::Result<Opti
     }
     match drive_folder(medium)? {
         Some(folder) => Ok(Some(folder)),
-        None => nameless_folder(medium, disk),
+        None => model_folder(medium, disk),
     }
 }
 
 fn image_state_folder(path: &Path) -> io::Result<PathBuf> {
-    // A link is the same image by another name.
+    // A symbolic link shares the state folder of its target.
     let image = if path.is_symlink() { path.canonicalize()? } else { path.to_owned() };
     Ok(image.with_added_extension("state"))
 }
@@ -73,7 +74,7 @@ fn drive_folder(medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
     if own.exists() {
         return Ok(Some(own));
     }
-    // A folder under the shown name stays in use for as long as it has no other medium's run.
+    // A folder named after the shown serial number stays in use unless it holds another medium's sanitize run.
     let keeps_shown = match StateFolder::read_dossier(&shown) {
         Ok(None) => shown.exists() && namespace.is_empty(),
         Ok(saved) => History::read(medium, saved).is_ok_and(|history| history.dossier.is_some()),
@@ -82,9 +83,10 @@ fn drive_folder(medium: &Medium) -> anyhow::Result<Option<PathBuf>> {
     Ok(Some(if keeps_shown { shown } else { own }))
 }
 
-/// Cheap USB disks have no serial number. Those of one model and size share a folder, as do disks that all show one
-/// serial number, and only the label and the traces on each tell whose run that has.
-fn nameless_folder(medium: &Medium, disk: &DiskIdentity) -> anyhow::Result<Option<PathBuf>> {
+/// The state folder for a USB disk with no serial number, as cheap disks have none. Disks of one model and size share a
+/// folder, as do disks that all show one serial number. Only the label and the traces on a disk then tell whether the
+/// folder's sanitize run belongs to it.
+fn model_folder(medium: &Medium, disk: &DiskIdentity) -> anyhow::Result<Option<PathBuf>> {
     if !medium.is_on_usb() || disk.is_partition {
         return Ok(None);
     }
@@ -99,7 +101,7 @@ pub fn default_station_folder() -> anyhow::Result<PathBuf> {
     Ok(state_home()?.join("station"))
 }
 
-/// The folder for what a module that follows USB disks keeps with no disk in.
+/// The folder for the settings that a module with a USB bay keeps while no disk is plugged in.
 pub(crate) fn bay_folder(selector: &UsbSelector, state: Option<&Path>) -> anyhow::Result<PathBuf> {
     match state {
         Some(state) => Ok(state.join("bay")),

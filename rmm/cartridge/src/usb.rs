@@ -1,5 +1,5 @@
-//! Which USB disk is the media: the one that a name fits, with `usb:auto` the one that holds a volume, or with
-//! `usb:any` the one that the system does not use.
+//! Selects the USB disk to serve: the disk that matches a name, with `usb:auto` the disk that holds a volume, or with
+//! `usb:any` the disk that the system does not use.
 
 use std::fmt;
 use std::path::Path;
@@ -33,23 +33,23 @@ impl fmt::Display for UsbSelector {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Contents {
     Volume,
-    /// Its sanitize has not passed.
+    /// The disk is closed, since its sanitize has not passed.
     Closed,
     NoVolume,
-    /// It holds no volume, and the system uses it.
+    /// The disk holds no volume, and the system uses it.
     System,
-    /// The disk cannot be opened. This may change by itself, as when udev has yet to give it to us.
+    /// The disk cannot be opened. This may be temporary, as when udev has not set its permissions yet.
     CannotOpen,
     CannotRead,
 }
 
-/// What is on a disk. Finding that out locks and writes nothing.
+/// The result of inspecting a disk's contents. Inspecting neither locks nor writes the disk.
 #[derive(Clone)]
 pub struct Inspection {
     pub kind: Contents,
     /// What the disk holds, or why that is unknown, in words.
     pub description: String,
-    /// The identity of the drive behind a bridge, where that can be asked.
+    /// The identity of the drive behind a USB bridge, if the bridge passes the query on.
     pub drive: Option<DiskIdentity>,
 }
 
@@ -66,9 +66,13 @@ impl Inspection {
     fn read(disk: &Path, state: Option<&Path>, drive: &mut Option<DiskIdentity>) -> anyhow::Result<(Contents, String)> {
         let opened = Opened::open(disk, Access::Inspect, state)?;
         if opened.medium.drive().is_some_and(|drive| drive.is_behind_usb) {
-            let own = opened.identity()?.description;
-            *drive =
-                Some(DiskIdentity { vendor: own.make, model: own.model, serial: own.serial, ..Default::default() });
+            let described = opened.identity()?.description;
+            *drive = Some(DiskIdentity {
+                vendor: described.make,
+                model: described.model,
+                serial: described.serial,
+                ..Default::default()
+            });
         }
         let storage = match opened.volume() {
             Ok(storage) => storage,
@@ -86,7 +90,7 @@ impl Inspection {
     }
 }
 
-/// Adds to a refusal for lack of rights how the user can get them.
+/// Adds advice on getting access to a "permission denied" error. Other errors are returned unchanged.
 pub(crate) fn with_remedy(error: anyhow::Error) -> anyhow::Error {
     match error.downcast_ref() {
         Some(OpenError::Io { cause, .. }) if cause.kind() == std::io::ErrorKind::PermissionDenied => {
@@ -96,10 +100,10 @@ pub(crate) fn with_remedy(error: anyhow::Error) -> anyhow::Error {
     }
 }
 
-/// A disk that could be taken.
+/// A disk that the selector could pick.
 pub struct Choice<'a> {
     pub path: &'a Path,
-    /// `None` until the disk has been inspected.
+    /// The disk's contents, or `None` until it has been inspected.
     pub inspection: Option<&'a Inspection>,
     /// Whether the operator has chosen a disk of this make and serial number before.
     pub is_favourite: bool,
@@ -107,7 +111,7 @@ pub struct Choice<'a> {
 }
 
 impl UsbSelector {
-    /// Reads `path` as a selector. `None` for a path that is no such name.
+    /// Parses `path` as a selector. Returns `None` for an ordinary path.
     pub fn in_path(path: &Path) -> Option<Result<Self, &'static str>> {
         if path.as_os_str().eq_ignore_ascii_case(AUTO) {
             Some(Ok(Self::Auto))
@@ -130,7 +134,8 @@ impl UsbSelector {
         }
     }
 
-    /// Which of the disks that fit is taken unasked, or why none is. Between two, we do not guess.
+    /// Picks the disk to serve automatically, and returns its index, or the reason why none is picked. If several are
+    /// equally eligible, none is picked.
     pub fn pick(&self, choices: &[Choice<'_>]) -> Result<usize, String> {
         let is_auto = self.is_auto();
         if is_auto && let Some(choice) = choices.iter().find(|it| it.inspection.is_none() && !it.is_ejected) {
@@ -142,11 +147,11 @@ impl UsbSelector {
                 (Contents::Volume | Contents::Closed, _) | (Contents::NoVolume, Self::Any)
             )
         };
-        let is_fit =
+        let is_eligible =
             |choice: &Choice<'_>| !choice.is_ejected && (!is_auto || choice.inspection.is_some_and(is_cartridge));
-        let fit: Vec<_> = (0..choices.len()).filter(|&n| is_fit(&choices[n])).collect();
-        let favourites: Vec<_> = fit.iter().copied().filter(|&n| choices[n].is_favourite).collect();
-        match (&fit[..], &favourites[..]) {
+        let eligible: Vec<_> = (0..choices.len()).filter(|&n| is_eligible(&choices[n])).collect();
+        let favourites: Vec<_> = eligible.iter().copied().filter(|&n| choices[n].is_favourite).collect();
+        match (&eligible[..], &favourites[..]) {
             (&[only], _) | (_, &[only]) => Ok(only),
             (&[first, second, ..], _) => {
                 let first = choices[first].path.display();
@@ -188,8 +193,8 @@ impl Choice<'_> {
 mod tests {
     use super::*;
 
-    /// `disks` has a word for each disk: Volume, Closed, Blank or Unread, with `*` for a favourite and `^` for an
-    /// ejected one.
+    /// Runs `selector` on `disks`, which has a word for each disk: Volume, Closed, Blank or Unread, with `*` for a
+    /// favourite and `^` for an ejected disk.
     fn pick(selector: &str, disks: &str) -> Result<usize, String> {
         let inspect = |word: &str| {
             let kind = match &word[..1] {

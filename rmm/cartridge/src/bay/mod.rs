@@ -1,7 +1,7 @@
-//! Following USB disks as they come and go, and as an operator chooses and ejects them.
+//! Tracks USB disks as they are plugged in and removed, and as an operator chooses and ejects them.
 //!
-//! Identity and bad blocks belong to a disk. So the same disk coming back remounts under the hosts
-//! that are connected, while another disk is another module, and everything starts afresh.
+//! Identity and bad blocks belong to a disk. So when the same disk returns, it is remounted and hosts stay connected. A
+//! different disk gets a new module, and everything restarts.
 
 mod plugged;
 
@@ -26,7 +26,7 @@ const FAVOURITE_FILE: &str = "favourite.txt";
 /// While a disk is served, the bay looks for other disks once in this many polls.
 const POLLS_PER_SCAN: u32 = 4;
 
-/// What tells one module's disk from another's.
+/// The properties that distinguish one module's disk from another's.
 #[derive(PartialEq)]
 struct Fingerprint {
     serial: Option<String>,
@@ -48,38 +48,38 @@ impl Fingerprint {
     }
 }
 
-/// Owns which disk is served. It runs on the main thread, which may wait for a disk.
+/// Decides which USB disk is served. It runs on the main thread, which may block on a disk.
 pub struct Bay {
     request: MediaRequest,
     settings: ModuleSettings,
     selector: UsbSelector,
-    /// The folder for the settings that hold with any disk or none. `None` if there is no place for it.
+    /// The folder for the settings that belong to no disk. `None` if it cannot be opened.
     folder: Option<Arc<StateFolder>>,
     disks: Vec<PluggedDisk>,
-    /// The [`Candidate::plug`] of the disk that the module has.
+    /// The [`Candidate::plug`] of the served disk.
     served: Option<String>,
-    /// The disk that the current module was made for, which may be out.
+    /// The disk that the current module was made for, which may be unplugged now.
     module_disk: Option<Fingerprint>,
-    /// The lasting name of the disk that an operator has last chosen.
+    /// The stable name of the disk that an operator last chose.
     favourite: String,
-    /// Why there is no media, as it was last logged. A lasting problem is logged once.
-    complaint: String,
+    /// The last logged reason why there is no media, kept so that a persistent problem is logged only once.
+    no_media_reason: String,
     polls: u32,
     /// The temporary state of the module that answers while there is no disk.
     scratch: Option<TempDir>,
 }
 
-/// What a poll or an operator's order has brought about.
+/// The changes that a poll or an operator's order has caused.
 #[derive(Default)]
 pub struct Change {
     /// The module that takes the place of the current one. It is not started yet.
     pub module: Option<Device>,
-    /// The name of a disk that has come.
+    /// The name of the disk that has just begun to be served.
     pub disk: Option<String>,
 }
 
 impl Bay {
-    /// Returns the bay, and the module that answers until a disk comes.
+    /// Opens the bay. Also returns an empty module, which answers hosts until a disk is plugged in.
     pub fn open(
         selector: UsbSelector,
         request: MediaRequest,
@@ -103,7 +103,7 @@ impl Bay {
             served: None,
             module_disk: None,
             favourite: favourite.unwrap_or_default(),
-            complaint: String::new(),
+            no_media_reason: String::new(),
             polls: 0,
             scratch: None,
         };
@@ -128,7 +128,7 @@ impl Bay {
         Ok(device)
     }
 
-    /// Has `device` keep its static address in the bay's folder.
+    /// Makes `device` store its static address in the bay's folder.
     fn share_folder_with(&self, device: &Device) {
         if let Some(folder) = &self.folder
             && let Err(error) = device.settings.stand_in(folder.clone())
@@ -137,7 +137,7 @@ impl Bay {
         }
     }
 
-    /// Where the panel's name and token are kept, if they are not each disk's own. They must outlast a choice of disk.
+    /// The folder for the panel's name and token, which must survive a choice of disk. `None` if each disk has its own.
     pub fn panel_folder(&self) -> Option<Arc<StateFolder>> {
         if self.selector.is_auto() { self.folder.clone() } else { None }
     }
@@ -150,7 +150,8 @@ impl Bay {
         self.served == Some(plugged.disk.plug())
     }
 
-    /// Follows the disks that have come and gone. `device` is the current module.
+    /// Checks for disks that were plugged in or removed, and serves one if none is served. `device` is the current
+    /// module.
     pub fn poll(&mut self, device: &Device) -> Change {
         let scanned = self.scan(device, false);
         self.finish_poll(scanned, device, Change::default())
@@ -164,7 +165,7 @@ impl Bay {
         (self.finish_poll(scanned, device, change), outcome)
     }
 
-    /// Polls, and lets go of the disk that is served, if it still has this `ticket`. The module may change even if that
+    /// Polls, and ejects the served disk unless `ticket` no longer matches it. The module may change even if that
     /// fails.
     pub fn eject(&mut self, ticket: Option<&str>, device: &Device) -> (Change, anyhow::Result<()>) {
         let mut change = Change::default();
@@ -173,7 +174,7 @@ impl Bay {
         (self.finish_poll(scanned, device, change), outcome)
     }
 
-    fn scan(&mut self, device: &Device, is_urgent: bool) -> anyhow::Result<()> {
+    fn scan(&mut self, device: &Device, force: bool) -> anyhow::Result<()> {
         self.disks.retain(|plugged| plugged.disk.is_still_there());
         if self.served.is_some() && !self.disks.iter().any(|plugged| self.serves(plugged)) {
             self.served = None;
@@ -181,7 +182,7 @@ impl Bay {
             device.media.remove();
         }
         self.polls = (self.polls + 1) % POLLS_PER_SCAN;
-        if self.served.is_none() || self.polls == 0 || is_urgent {
+        if self.served.is_none() || self.polls == 0 || force {
             for disk in Candidate::all()? {
                 if self.selector.fits(&disk) && self.disks.iter().all(|it| it.disk.plug() != disk.plug()) {
                     self.disks.push(PluggedDisk::new(disk));
@@ -191,17 +192,17 @@ impl Bay {
         Ok(())
     }
 
-    /// Takes a disk if none is served, or else says why not, and goes on inspecting the others.
+    /// Picks a disk if none is served, or else logs why it cannot. Then refreshes the inspections of the other disks.
     fn finish_poll(&mut self, scanned: anyhow::Result<()>, device: &Device, mut change: Change) -> Change {
         if self.served.is_none()
-            && let Err(error) = self.take_unasked(scanned, device, &mut change)
+            && let Err(error) = self.serve_automatically(scanned, device, &mut change)
         {
-            let complaint = format!("{error:#}");
-            if complaint != self.complaint {
-                tracing::warn!("no media: {complaint}");
-                self.complaint = complaint;
+            let no_media_reason = format!("{error:#}");
+            if no_media_reason != self.no_media_reason {
+                tracing::warn!("no media: {no_media_reason}");
+                self.no_media_reason = no_media_reason;
             }
-            change.module.as_ref().unwrap_or(device).media.explain(&self.complaint);
+            change.module.as_ref().unwrap_or(device).media.explain(&self.no_media_reason);
         }
         for plugged in &mut self.disks {
             if self.served != Some(plugged.disk.plug()) {
@@ -211,7 +212,7 @@ impl Bay {
         change
     }
 
-    fn take_unasked(
+    fn serve_automatically(
         &mut self,
         scanned: anyhow::Result<()>,
         device: &Device,
@@ -227,14 +228,14 @@ impl Bay {
     fn change_to(&mut self, plug: &str, device: &Device, change: &mut Change) -> anyhow::Result<()> {
         let index = self.disks.iter().position(|it| it.disk.plug() == plug).context("that disk has been pulled")?;
         if self.served.as_deref() != Some(plug) {
-            // A disk that cannot be had must not cost the module the one that it has.
+            // The new disk is opened first, so that a failure leaves the current disk in service.
             let attached = self.attach(index)?;
             if self.served.is_some() {
                 self.release(None, device, change)?;
             }
             self.serve(index, attached, device, change)?;
         }
-        self.favourite = self.disks[index].lasting_name();
+        self.favourite = self.disks[index].stable_name();
         let write = |file: &mut std::fs::File| file.write_all(self.favourite.as_bytes());
         if let Some(folder) = &self.folder
             && let Err(error) = rmm_media::replace_file(&folder.path().join(FAVOURITE_FILE), 0o600, write)
@@ -265,7 +266,7 @@ impl Bay {
         let disk = &self.disks[index].disk;
         let opened =
             Opened::open(&disk.path, self.request.access(), self.request.state.as_deref()).map_err(with_remedy)?;
-        // Its name may have gone to another disk since it was listed.
+        // The device path may have been reassigned to another disk since it was listed.
         ensure!(disk.is_still_there(), "{} has been pulled", disk.path.display());
         if let Some(usage) = opened.medium.system_use()?
             && self.selector.is_auto()
@@ -280,8 +281,8 @@ impl Bay {
         if self.module_disk.as_ref() == Some(&fingerprint) {
             device.media.insert(attached.backing);
         } else {
-            // Both may name one state folder, which only one can hold. The old module's job saves its
-            // last word there first.
+            // The old and the new module may use the same state folder, which only one can lock. The old module's job
+            // saves its final state there first.
             self.module_disk = None;
             device.media.shut_down()?;
             device.folder.release();
@@ -294,7 +295,7 @@ impl Bay {
         plugged.is_ejected = false;
         self.served = Some(plugged.disk.plug());
         self.module_disk = Some(fingerprint);
-        self.complaint.clear();
+        self.no_media_reason.clear();
         change.disk = Some(attached.name);
         Ok(())
     }

@@ -14,11 +14,11 @@ const REINSPECTION_DELAY: Duration = Duration::from_secs(2);
 /// One disk, from when it is plugged in until it is pulled.
 pub struct PluggedDisk {
     pub disk: Candidate,
-    /// Whether the operator has ejected it. It is then not taken again unasked.
+    /// Whether the operator has ejected the disk. An ejected disk is not picked automatically.
     pub is_ejected: bool,
     pub inspection: Option<Inspection>,
-    /// Where the inspection that is under way leaves its result. A disk that hangs must not hold up the one that is
-    /// served, so each inspection has a thread of its own.
+    /// The slot for the result of the running inspection. Each inspection has its own thread, so that a disk that hangs
+    /// does not block the served disk.
     pending: Option<Arc<OnceLock<Inspection>>>,
     is_outdated: bool,
     write_stamp: Option<u128>,
@@ -53,8 +53,8 @@ impl PluggedDisk {
             self.quiet_since = Instant::now();
             self.is_outdated = true;
         }
-        let has_rested = self.quiet_since.elapsed() >= REINSPECTION_DELAY;
-        let is_due = self.inspection.is_none() || (self.is_outdated && has_rested);
+        let is_quiet = self.quiet_since.elapsed() >= REINSPECTION_DELAY;
+        let is_due = self.inspection.is_none() || (self.is_outdated && is_quiet);
         if is_due && self.pending.is_none() {
             self.begin_inspection(state.map(PathBuf::from));
         }
@@ -73,14 +73,15 @@ impl PluggedDisk {
         }
     }
 
-    /// Forgets what the disk held, which says nothing once it has been served.
+    /// Discards the inspection, which is stale once the disk has been served.
     pub(super) fn forget_inspection(&mut self) {
         self.inspection = None;
         self.pending = None;
     }
 
-    /// A name that is the same each time that the disk is plugged in. A disk that cannot be told from it has it too.
-    pub(super) fn lasting_name(&self) -> String {
+    /// A name that is the same each time the disk is plugged in. Disks with the same USB IDs, serial number and size
+    /// share it.
+    pub(super) fn stable_name(&self) -> String {
         let Candidate { usb, identity, size, .. } = &self.disk;
         let usb = usb.as_ref().map(ToString::to_string).unwrap_or_default();
         format!("{usb} {} {size}", identity.serial.as_deref().unwrap_or_default())
@@ -90,7 +91,7 @@ impl PluggedDisk {
         Choice {
             path: &self.disk.path,
             inspection: self.inspection.as_ref().filter(|it| !self.is_outdated || it.kind == Contents::CannotOpen),
-            is_favourite: self.lasting_name() == favourite,
+            is_favourite: self.stable_name() == favourite,
             is_ejected: self.is_ejected,
         }
     }

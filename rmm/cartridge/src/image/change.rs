@@ -12,7 +12,7 @@ use rmm_volume::Name;
 
 use super::Target;
 
-/// `year` is for packets that have none.
+/// Adds the files at `paths` to the volume. `year` dates packets whose time has no year.
 pub fn add(
     image: Target<'_>,
     paths: &[PathBuf],

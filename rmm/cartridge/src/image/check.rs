@@ -1,4 +1,4 @@
-//! Naming every fault of a directory.
+//! Checks a directory, and lists its faults.
 
 use rmm_jobs::Progress;
 use serde::Serialize;
@@ -13,12 +13,12 @@ pub struct Checked {
     pub files: usize,
     pub faults: Vec<String>,
     pub repairs: Vec<String>,
-    /// Whether it is a volume, and has a fault of the kind that a repair is for.
+    /// Whether the target is a volume whose directory has faults that a repair addresses.
     #[serde(skip)]
     pub needs_repair: bool,
 }
 
-/// With `repairs_first`, it names only the faults that a repair has left.
+/// Lists the faults of the directory. With `repairs_first`, repairs it and lists only the faults that remain.
 pub fn check(image: Target<'_>, repairs_first: bool, progress: &dyn Progress) -> anyhow::Result<Checked> {
     let repaired = if repairs_first { repair::repair(image, progress)? } else { Repaired::default() };
     let reader = Reader::open(image)?;

@@ -1,4 +1,4 @@
-//! Getting data off a medium: its files, the whole volume, or whatever recordings can be found.
+//! Copies data off a medium: its files, the whole volume, or the recordings that a search finds.
 
 use std::fs;
 use std::path::Path;
@@ -17,16 +17,16 @@ use rmm_volume::{Choice, Naming};
 
 use super::{Contents, Reader, Target};
 
-/// The files of a volume at hand. Reading takes no lock, so a server may erase them meanwhile.
+/// A volume's files, as the source of a copy. Reading takes no lock, so a server may erase them meanwhile.
 struct VolumeFiles<'a> {
     image: Target<'a>,
     reader: Reader,
-    /// The files as the directory first had them.
+    /// The files that the directory listed when it was opened.
     listed: Vec<Original>,
 }
 
 impl<'a> VolumeFiles<'a> {
-    /// The listing has each flight as far as it goes.
+    /// Opens the volume and lists its files. The listing includes recorded data that the directory does not cover.
     fn open(image: Target<'a>) -> anyhow::Result<(Self, Listing)> {
         let mut reader = Reader::open_for_data(image)?;
         let listed = Listing::of(reader.catalog(), 0).files;
@@ -47,8 +47,8 @@ impl Originals for VolumeFiles<'_> {
     }
 
     fn confirm(&mut self) -> Result<usize, Failure> {
-        let now = Reader::open(self.image).map_err(|error| Failure::Source(format!("{error:#}")))?;
-        copy_out::count_new_files(&self.listed, &Listing::of(now.catalog(), 0).files).ok_or(Failure::Changed)
+        let reopened = Reader::open(self.image).map_err(|error| Failure::Source(format!("{error:#}")))?;
+        copy_out::count_new_files(&self.listed, &Listing::of(reopened.catalog(), 0).files).ok_or(Failure::Changed)
     }
 }
 
@@ -64,7 +64,8 @@ pub fn extract(
     Ok(copy_out::copy_out(&mut files, &listing, &order, progress)?)
 }
 
-/// The extension of `path` chooses the form, unless that is for tape. Returns why the file may lack something.
+/// Writes the volume to `path` as a transfer file or a directory file. The extension chooses the format, unless
+/// `is_for_tape` is set. Returns the problems that may have left the file incomplete.
 pub fn export(
     image: Target<'_>,
     path: &Path,
@@ -88,7 +89,8 @@ pub fn export(
     Ok(problems)
 }
 
-/// With no `folder`, the recordings are only listed. `year` is for packets that have none.
+/// Searches `media` for recordings and copies them to `folder`, or only lists them if there is no `folder`. `year`
+/// dates packets whose time has no year.
 pub fn recover(
     media: Target<'_>,
     folder: Option<&Path>,

@@ -16,19 +16,20 @@ use super::Target;
 use crate::Opened;
 use crate::usb::UsbSelector;
 
-/// An image is sparse, so free room costs nothing until it is copied or sanitized.
-const MIN_ROOM: u64 = 64 << 20;
+/// The least free space in an image of default size. An image is sparse, so this costs nothing until it is copied or
+/// sanitized.
+const MIN_FREE_SPACE: u64 = 64 << 20;
 const EMPTY_SIZE: u64 = 1 << 30;
 
 pub struct NewVolume<'a> {
     pub name: VolumeName,
-    /// Only for an image. By default it has room for the files.
+    /// The size of an image; not allowed for a disk. The default leaves room for the files.
     pub size: Option<u64>,
-    /// By default the medium's sector size.
+    /// The volume's block size. The default is the medium's sector size.
     pub block_size: Option<BlockSize>,
-    /// Files, folders and transfer files.
+    /// The files, folders and transfer files to put on the volume.
     pub paths: &'a [PathBuf],
-    /// The year for packets that have none.
+    /// The year for packets whose time has no year.
     pub year: Option<i16>,
     /// Whether an image or a disk that is there already may be overwritten.
     pub may_overwrite: bool,
@@ -38,20 +39,20 @@ pub struct Created {
     pub size: u64,
     pub is_disk: bool,
     pub added: Added,
-    /// The medium's state folder, if it has a place for one.
+    /// The medium's state folder, if it has one.
     state: Option<PathBuf>,
 }
 
-/// Nothing is written until every check has passed. An image gets its name only once it is whole, so even a later
-/// failure leaves an old one as it was.
+/// Creates an image, or formats a disk, and adds the files. Nothing is written until every check has passed. An image
+/// is renamed into place only when complete, so even a later failure leaves an old image intact.
 pub fn create(target: Target<'_>, volume: &NewVolume<'_>, progress: &dyn Progress) -> anyhow::Result<Created> {
-    // Held to the end, so that nobody begins to use the medium meanwhile.
+    // The old medium stays open and locked to the end, so that nobody begins to use it meanwhile.
     let old = open_old(target, volume.may_overwrite)?;
     let mut files = add::gather(&expand(volume.paths, target.path, progress)?, volume.year, progress)?;
     let created = match old {
         Some(disk) if disk.disk().is_some() => {
             ensure!(volume.size.is_none(), "a block device has its own size; leave out --size");
-            fill(target, disk, volume, &mut files, progress)
+            format_and_add(target, disk, volume, &mut files, progress)
         }
         old => create_image(target, old.as_ref(), volume, &mut files, progress),
     };
@@ -62,7 +63,7 @@ pub fn create(target: Target<'_>, volume: &NewVolume<'_>, progress: &dyn Progres
     Ok(created)
 }
 
-/// Opens the medium that is to be overwritten, if there is one and it may be.
+/// Opens the existing medium at `target`, if there is one. Fails if it may not be overwritten.
 fn open_old(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Option<Medium>> {
     let path = target.path;
     ensure!(
@@ -89,9 +90,9 @@ fn open_old(target: Target<'_>, may_overwrite: bool) -> anyhow::Result<Option<Me
     Ok(Some(medium))
 }
 
-/// `paths`, with each folder's files in its place, and those of its subfolders after them.
+/// Replaces each folder in `paths` with its files, followed by the files of its subfolders. `image` itself is left out.
 fn expand(paths: &[PathBuf], image: &Path, progress: &dyn Progress) -> anyhow::Result<Vec<PathBuf>> {
-    let own: HashSet<_> = image.canonicalize().into_iter().collect();
+    let excluded: HashSet<_> = image.canonicalize().into_iter().collect();
     let mut files = Vec::new();
     let mut waiting: Vec<_> = paths.iter().rev().cloned().collect();
     let mut seen = HashSet::new();
@@ -101,7 +102,7 @@ fn expand(paths: &[PathBuf], image: &Path, progress: &dyn Progress) -> anyhow::R
         } else if StateFolder::is_at(&path) {
             progress.warn(&format!("{path:?} is left out: it is a state folder, with a module's keys"));
         } else if seen.insert(path.canonicalize()?) {
-            let listed = Listed::of(&path, &own).with_context(|| format!("cannot list {}", path.display()))?;
+            let listed = Listed::of(&path, &excluded).with_context(|| format!("cannot list {}", path.display()))?;
             for sentence in &listed.left_out {
                 progress.warn(sentence);
             }
@@ -113,13 +114,13 @@ fn expand(paths: &[PathBuf], image: &Path, progress: &dyn Progress) -> anyhow::R
     Ok(files)
 }
 
-/// The size of the `old` image if the files fit that, or else room for them and a quarter more.
-fn picked_size(files: &[Incoming<'_>], block_size: BlockSize, old: Option<u64>) -> u64 {
+/// Chooses an image's size: that of the `old` image if the files fit, or else room for the files and a quarter more.
+fn default_size(files: &[Incoming<'_>], block_size: BlockSize, old: Option<u64>) -> u64 {
     let needed = rmm_volume::room_for(block_size, files.iter().map(|file| file.size)).saturating_add(2 * MARGIN);
     match old {
         Some(size) if size >= needed => size,
         _ if files.is_empty() => EMPTY_SIZE,
-        _ => needed.saturating_add((needed / 4).max(MIN_ROOM)) / MARGIN * MARGIN,
+        _ => needed.saturating_add((needed / 4).max(MIN_FREE_SPACE)) / MARGIN * MARGIN,
     }
 }
 
@@ -131,14 +132,14 @@ fn create_image(
     progress: &dyn Progress,
 ) -> anyhow::Result<Created> {
     let block_size = volume.block_size.unwrap_or(BlockSize::MIN);
-    let size = volume.size.unwrap_or_else(|| picked_size(files, block_size, old.map(Medium::size)));
+    let size = volume.size.unwrap_or_else(|| default_size(files, block_size, old.map(Medium::size)));
     let size = block_size.blocks_in(size) * block_size.bytes();
     // A link stays, and the image that it leads to is replaced.
     let path = if old.is_some() { target.path.canonicalize()? } else { target.path.to_owned() };
     let mut image = NewFile::beside(&path)?;
     let file = image.contents.flushed()?.try_clone()?;
     file.set_len(size).with_context(|| format!("the file system refuses a file of {size} bytes"))?;
-    let created = fill(target, Medium::from_file(file, Access::ReadWrite)?, volume, files, progress)?;
+    let created = format_and_add(target, Medium::from_file(file, Access::ReadWrite)?, volume, files, progress)?;
     if old.is_some() {
         image.replace(&path)?;
     } else if image.place(&path)? != Placed::New {
@@ -148,7 +149,7 @@ fn create_image(
 }
 
 /// Formats `medium`, which is or will be at `target`, and adds the `files`.
-fn fill(
+fn format_and_add(
     target: Target<'_>,
     medium: Medium,
     volume: &NewVolume<'_>,

@@ -1,4 +1,4 @@
-//! Work on a volume at rest. Each function here opens what the user has named, and has a job of `rmm_jobs` do the rest.
+//! Operations on a volume that is not being served. Each opens the user's target, and calls a job of `rmm_jobs`.
 
 mod change;
 mod check;
@@ -36,7 +36,7 @@ impl Target<'_> {
         Opened::open(self.path, access, self.state)
     }
 
-    /// The disk of the module that the path names, if it names one.
+    /// Connects to a remote module's disk, if the path is a module's address.
     fn open_remote(self) -> anyhow::Result<Option<Arc<dyn Storage>>> {
         let Some(name) = self.path.to_str() else { return Ok(None) };
         let is_address = (name.contains("://") || name.starts_with("sbp2:")) && !self.path.exists();
@@ -44,7 +44,7 @@ impl Target<'_> {
             return Ok(None);
         }
         let disk = rmm_ground::open_disk(&name.parse::<Address>().map_err(|cause| anyhow!("{cause}"))?)?;
-        // Another maker's target may show one of our media raw.
+        // Another maker's target may expose a medium with our bad-block map, without applying the map.
         let history = History::of(&*disk, &MediumIdentity::default(), None)?;
         ensure!(history.unfinished.is_none(), "the module's media is closed, since its sanitize has not passed");
         Ok(Some(history.mapped(disk)))

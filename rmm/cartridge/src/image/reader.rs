@@ -1,4 +1,4 @@
-//! Whatever holds a directory, open for reading.
+//! Reads the directory of a volume, a transfer file or a directory file.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub enum Contents {
 pub struct Reader {
     pub medium: Arc<dyn Storage>,
     pub contents: Contents,
-    /// Why the volume is not all that there is, or not what it was.
+    /// Warnings that the medium has other volumes, or that a host has overwritten part of this one.
     cautions: Vec<String>,
 }
 
@@ -53,14 +53,14 @@ impl Reader {
             contents = Volume::read(&*medium, opened.block_size()).map(|found| found.map(Contents::Volume));
             cautions.extend(other_volumes(&opened.whole()?));
             if repair::has_saved_copy(&opened) {
-                cautions.push(repair::RESTORE.into());
-                advice = format!("; {}", repair::RESTORE);
+                cautions.push(repair::RESTORE_ADVICE.into());
+                advice = format!("; {}", repair::RESTORE_ADVICE);
             } else {
-                advice = format!("; {}", repair::RECOVER);
+                advice = format!("; {}", repair::RECOVER_ADVICE);
             }
         }
         let contents =
-            contents.with_context(|| format!("cannot read the directory of {target}; {}", repair::RECOVER))?;
+            contents.with_context(|| format!("cannot read the directory of {target}; {}", repair::RECOVER_ADVICE))?;
         if contents.is_none() && is_recording(path) {
             advice += ". It begins like a recording, which `rmm inspect` reads";
         }
@@ -68,7 +68,7 @@ impl Reader {
         Ok(Self { medium, contents, cautions })
     }
 
-    /// For a caller that needs the files' data, which a directory file lacks.
+    /// Opens `target` for reading its files' data. Fails for a directory file, which has none.
     pub(super) fn open_for_data(target: Target<'_>) -> anyhow::Result<Self> {
         let reader = Self::open(target)?;
         let is_directory = matches!(reader.contents, Contents::Directory(_));
@@ -83,7 +83,7 @@ impl Reader {
         }
     }
 
-    /// What is amiss that the directory does not show, by a glance past its entries.
+    /// Lists the faults that the directory itself does not show, by a quick scan past its entries.
     pub fn faults_past_entries(&self) -> Vec<String> {
         let Contents::Volume(volume) = &self.contents else { return Vec::new() };
         match volume.unlisted(&*self.medium, Depth::Glance) {
@@ -92,7 +92,8 @@ impl Reader {
         }
     }
 
-    /// Makes the catalog list each flight as far as it goes, which may take long, and returns its listing.
+    /// Extends the catalog with recorded data that the directory does not cover, and returns its listing. This may take
+    /// long.
     pub(super) fn list_in_full(&mut self) -> Listing {
         let mut hidden = Vec::new();
         if let Contents::Volume(volume) = &mut self.contents {
@@ -116,23 +117,23 @@ impl Reader {
 pub struct StoredRecording {
     pub medium: Arc<dyn Storage>,
     pub bytes: Range<u64>,
-    /// A time that it was not recorded after.
+    /// An upper bound on when the recording was made.
     pub latest: DateTime,
 }
 
-/// Opens the recording `target`, or the one that has this `name` or number on the volume `target`. `how` tells a user
-/// how to give a name.
+/// Opens the recording `target`, or the recording with this `name` or number on the volume `target`. `name_hint` is the
+/// part of an error message that tells the user how to give a name.
 pub fn open_recording(
     target: Target<'_>,
     name: Option<&str>,
-    how: &str,
+    name_hint: &str,
     progress: &dyn Progress,
 ) -> anyhow::Result<StoredRecording> {
     let Some(name) = name else {
         let is_volume = !is_recording(target.path) && Reader::open(target).is_ok();
         ensure!(
             !is_volume,
-            "{target} is a volume; name one of its files {how}, as `rmm image list {target}` shows them"
+            "{target} is a volume; name one of its files {name_hint}, as `rmm image list {target}` shows them"
         );
         let metadata = std::fs::metadata(target.path).with_context(|| format!("cannot read {target}"))?;
         ensure!(metadata.is_file(), "{target} is not a regular file; `rmm image recover` searches a disk");

@@ -1,4 +1,4 @@
-//! Mending a directory, with what a module has saved of it.
+//! Repairs a directory, using the copy that a module has saved if there is one.
 
 use std::sync::Arc;
 
@@ -12,11 +12,11 @@ use rmm_volume::{Error, SavedDirectory};
 use super::Target;
 use crate::Opened;
 
-pub(super) const RECOVER: &str = "`rmm image recover` finds recordings without one";
-pub(super) const RESTORE: &str =
+pub(super) const RECOVER_ADVICE: &str = "`rmm image recover` finds recordings without one";
+pub(super) const RESTORE_ADVICE: &str =
     "a host has overwritten a part of the volume, and `rmm image check --repair` puts the module's copy back";
 
-/// What was done, and what is wrong in spite of it.
+/// The repairs that were made, and the faults that remain.
 #[derive(Default)]
 pub(super) struct Repaired {
     pub repairs: Vec<String>,
@@ -31,7 +31,7 @@ fn origin(saved: &SavedDirectory<'_>, disk: Arc<dyn Storage>) -> Option<Arc<dyn 
     partitions(&*disk).into_iter().map(|bytes| Mapped::part(disk.clone(), bytes)).find(|part| saved.is_for(&**part))
 }
 
-/// Whether a module has saved something of this volume that a host then overwrote.
+/// Whether the state folder has a saved copy of a part of this volume that a host has since overwritten.
 pub(super) fn has_saved_copy(opened: &Opened) -> bool {
     let Some(state) = &opened.state else { return false };
     let Ok(Some(bytes)) = StateFolder::saved_directory(state) else { return false };
@@ -40,7 +40,7 @@ pub(super) fn has_saved_copy(opened: &Opened) -> bool {
     origin(&saved, disk).is_some_and(|storage| !saved.is_in_place(&*storage))
 }
 
-/// Puts back what a module has saved of the directory, if it has.
+/// Restores the copy of the directory that a module has saved, if there is one.
 fn restore(opened: &Opened, repaired: &mut Repaired, progress: &dyn Progress) -> anyhow::Result<()> {
     let Some(state) = &opened.state else { return Ok(()) };
     let context = || format!("cannot use the directory that is saved in {}", state.display());
@@ -66,7 +66,7 @@ pub(super) fn repair(image: Target<'_>, progress: &dyn Progress) -> anyhow::Resu
     let mut repaired = Repaired::default();
     restore(&opened, &mut repaired, progress)?;
     let mended = rmm_volume::mend(&*opened.volume()?, opened.medium.sector_size()).map_err(|error| match error {
-        Error::NoDirectory => anyhow!("{error}; {RECOVER}"),
+        Error::NoDirectory => anyhow!("{error}; {RECOVER_ADVICE}"),
         Error::Full { .. } => anyhow!("there is no room for a lost flight's entry; `rmm image recover` copies it out"),
         error => error.into(),
     });

@@ -40,18 +40,19 @@ fn create(path: &Path) -> anyhow::Result<()> {
     let mut editor = Editor::open(&medium, BlockSize::MIN)?;
     for (number, (start, seconds)) in (1..).zip(FLIGHTS) {
         let recording = recording(start, seconds)?;
-        let times = Times::new(TimeType::TimePacket, start, after(start, seconds).time());
+        let times = Times::new(TimeType::TimePacket, start, add_seconds(start, seconds).time());
         let bytes = editor.add(&Name::numbered(number), recording.len() as u64, times)?;
         editor.write(bytes, &recording[..])?;
     }
     Ok(editor.commit()?)
 }
 
-fn after(start: DateTime, seconds: u64) -> DateTime {
+fn add_seconds(start: DateTime, seconds: u64) -> DateTime {
     start.saturating_add(SignedDuration::from_secs(seconds as i64))
 }
 
-/// A setup record, then a time packet each second on channel 1 and a MIL-STD-1553 bus on channel 2.
+/// Generates a recording: a setup record, then a time packet each second on channel 1 and a MIL-STD-1553 bus on channel
+/// 2.
 fn recording(start: DateTime, seconds: u64) -> anyhow::Result<Vec<u8>> {
     let text = tmats(start);
     let mut out = Vec::new();
@@ -61,7 +62,7 @@ fn recording(start: DateTime, seconds: u64) -> anyhow::Result<Vec<u8>> {
         let counter = tick * TICKS_PER_SECOND / PACKETS_PER_SECOND;
         if tick % PACKETS_PER_SECOND == 0 {
             let stamp = Stamp { channel: 1, data_type: DataType::TIME, sequence: second as u8, counter };
-            stamp.emit_packet(&TimePacket::emit(after(start, second)), &mut out);
+            stamp.emit_packet(&TimePacket::emit(add_seconds(start, second)), &mut out);
         }
         if second < seconds {
             let stamp = Stamp { channel: 2, data_type: DataType::MIL_STD_1553, sequence: tick as u8, counter };

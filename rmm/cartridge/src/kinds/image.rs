@@ -8,7 +8,7 @@ use crate::{Attached, MediaRequest, Opened, Purpose};
 
 pub(super) fn open(path: &Path, request: &MediaRequest) -> anyhow::Result<Attached> {
     let opened = Opened::open(path, request.access(), request.state.as_deref())?;
-    // A check has opened it only for reading, and perhaps as another user.
+    // A check opens the medium read-only, and perhaps as another user, so the user's access is tested here.
     if let Purpose::Check(user) = &request.purpose {
         let path = &opened.path;
         user.check_readable(path).map_err(|cause| OpenError::Io { path: path.clone(), cause })?;

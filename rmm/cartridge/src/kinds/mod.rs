@@ -1,8 +1,8 @@
 //! The kinds of media that `rmm serve` takes.
 //!
-//! A new kind is a variant of [`Kind`], and a file here whose `open` gives a [`Backing`](rmm_media::Backing) to
-//! [`Attached::of_backing`]. A USB disk is no kind of its own: it is an image that comes and goes, and
-//! [`Bay`](crate::bay::Bay) follows it.
+//! To add a kind, add a variant of [`Kind`], and a file here whose `open` passes a [`Backing`](rmm_media::Backing) to
+//! [`Attached::of_backing`]. A USB disk is not a separate kind: it is a removable image, which [`Bay`](crate::bay::Bay)
+//! tracks.
 
 mod demo;
 mod files;
@@ -22,11 +22,11 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// What `--help` says of the `MEDIA` argument.
+    /// The `--help` text for the `MEDIA` argument.
     pub const HELP: &str = "Nothing, for a temporary demo volume; folders and recordings, which are never written; \
         or one image file, block device, usb:VID:PID[:SERIAL], usb:auto for the USB disk that holds a volume, or usb:any";
 
-    /// `state` is the state folder, if the user has named one.
+    /// Determines the kind of media at `paths`. `state` is the state folder, if the user has named one.
     pub fn of(paths: &[PathBuf], state: Option<&Path>) -> Self {
         match paths {
             [] => Self::Demo,

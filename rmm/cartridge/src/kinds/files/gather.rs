@@ -1,4 +1,4 @@
-//! Finding the files that the user's paths stand for, and what their entries are to say.
+//! Collects the files at the user's paths, with the names, sizes and times for their directory entries.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -17,12 +17,12 @@ use crate::{MediaRequest, Purpose};
 
 /// One file of the volume.
 pub(super) struct ServedFile {
-    /// The name that the user gave it, which may break the rules of 10.5.3.4.
+    /// The file's original name, which may break the rules of 10.5.3.4.
     pub name: Vec<u8>,
     pub size: u64,
     pub times: Times,
     pub source: Arc<SourceFile>,
-    /// Where it begins in `source`, which is not 0 in a transfer file.
+    /// The file's offset in `source`. It is 0 unless `source` is a transfer file.
     pub offset: u64,
 }
 
@@ -35,7 +35,8 @@ pub(super) struct Gathered {
     guesses: Vec<String>,
 }
 
-/// A file that cannot be read is an error: a host that downloads the volume would not know what it lacks.
+/// Collects the files to serve. An unreadable file is an error, since a host that downloads the volume could not tell
+/// that the file is missing.
 pub(super) fn gather(request: &MediaRequest) -> anyhow::Result<Gathered> {
     let outputs: HashSet<_> = request.outputs.iter().filter_map(|path| path.canonicalize().ok()).collect();
     let mut gathered = Gathered::default();
@@ -66,7 +67,7 @@ pub(super) fn gather(request: &MediaRequest) -> anyhow::Result<Gathered> {
 }
 
 impl Gathered {
-    /// Returns the files of `folder`, and warns of what else it has.
+    /// Returns the files of `folder`, and adds a warning for each entry that is left out.
     fn list(&mut self, folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Vec<PathBuf>> {
         let listed = Listed::of(folder, outputs).with_context(|| format!("cannot list {}", folder.display()))?;
         let folders = listed.folders.iter().map(|path| {
@@ -86,7 +87,7 @@ impl Gathered {
         if unpacks {
             return self.add_transfer_file(&source, Medium::from_file(file.try_clone()?, Access::Inspect)?);
         }
-        // The times are only for show, so a file that is damaged or still growing is served all the same.
+        // The times are only informational, so a file that is damaged or still growing is served anyway.
         let survey = Survey::of_ends(&file, source.size()).unwrap_or_default();
         let name = name_of(path);
         let shown = rmm_jobs::printable(&String::from_utf8_lossy(name));

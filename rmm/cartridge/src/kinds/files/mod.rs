@@ -1,4 +1,4 @@
-//! The user's folders and recordings as media: a volume is laid over them, and none is copied or written.
+//! Serves the user's folders and recordings as a volume in an overlay. No file is copied or written.
 
 mod gather;
 
@@ -18,15 +18,15 @@ use gather::{Gathered, ServedFile, gather};
 /// The room for uploads and new recordings. An erase frees the files' own blocks too.
 const FREE_SPACE: u64 = 1 << 30;
 const BLOCK_SIZE: BlockSize = BlockSize::MIN;
-/// A read of whole pages of the volume is a tenth faster if those are whole pages of the file too.
-/// This is the size of a Raspberry Pi 5's pages, and a multiple of most others'.
+/// The alignment of large files on the volume. Reads are a tenth faster if the volume's pages line up with the file's.
+/// This is the page size of a Raspberry Pi 5, and a multiple of most other page sizes.
 const ALIGNMENT: u64 = 16 << 10;
-const MIN_ALIGNED: u64 = 1 << 20;
+const MIN_SIZE_TO_ALIGN: u64 = 1 << 20;
 /// The most warnings of one kind that are kept, so that a large folder does not fill the log.
 const MAX_WARNINGS: usize = 20;
 
-/// Whether a volume is to be laid over `path`, which is named alone. A file that is neither a recording nor a transfer
-/// file is an image.
+/// Whether `path`, given as the only media, is served through an overlay. A file that is neither a recording nor a
+/// transfer file is served as an image.
 pub(super) fn holds_recordings(path: &Path, state: Option<&Path>) -> bool {
     if path.is_dir() || is_transfer_file(path) {
         return true;
@@ -48,7 +48,7 @@ pub(super) fn open(request: &MediaRequest) -> anyhow::Result<Attached> {
     let name = request.name();
     let Gathered { volume_name, files, mut warnings, .. } = gather(request)?;
     let overlay =
-        lay_volume(volume_name, files, &name, &mut warnings).with_context(|| format!("cannot serve {name}"))?;
+        build_overlay(volume_name, files, &name, &mut warnings).with_context(|| format!("cannot serve {name}"))?;
     let mut attached = Attached::of_backing(Arc::new(overlay), name, request)?;
     attached.warnings = warnings;
     if request.state.is_none() {
@@ -57,14 +57,14 @@ pub(super) fn open(request: &MediaRequest) -> anyhow::Result<Attached> {
     Ok(attached)
 }
 
-/// `media_name` is what messages call the overlay.
-fn lay_volume(
+/// Builds an overlay with a volume that holds `files`. `media_name` is the overlay's name in messages.
+fn build_overlay(
     volume_name: VolumeName,
     files: Vec<ServedFile>,
     media_name: &str,
     warnings: &mut Vec<String>,
 ) -> anyhow::Result<Overlay> {
-    let gaps = ALIGNMENT * files.iter().filter(|file| file.size >= MIN_ALIGNED).count() as u64;
+    let gaps = ALIGNMENT * files.iter().filter(|file| file.size >= MIN_SIZE_TO_ALIGN).count() as u64;
     let size = rmm_volume::room_for(BLOCK_SIZE, files.iter().map(|file| file.size)).saturating_add(gaps + FREE_SPACE);
     ensure!(i64::try_from(size).is_ok(), "the files are too large for one volume");
     let folder = scratch_folder();
@@ -84,7 +84,7 @@ fn lay_volume(
     let mut editor = Editor::open(&overlay, BLOCK_SIZE)?;
     let mut extents = Vec::new();
     for (file, name) in files.iter().zip(&names) {
-        if file.size >= MIN_ALIGNED {
+        if file.size >= MIN_SIZE_TO_ALIGN {
             editor.align(ALIGNMENT);
         }
         extents.push(editor.add(name, file.size, file.times)?);
@@ -96,14 +96,14 @@ fn lay_volume(
     Ok(overlay)
 }
 
-/// The folder for what hosts write. `/tmp` is memory on many machines, and a host may write a great deal.
+/// The folder for the data that hosts write. It avoids `/tmp`, which is in memory on many machines.
 fn scratch_folder() -> PathBuf {
     let on_disk = Path::new("/var/tmp");
     let is_usable = std::env::var_os("TMPDIR").is_none() && rmm_os::file::check_writable(on_disk).is_ok();
     if is_usable { on_disk.into() } else { std::env::temp_dir() }
 }
 
-/// A serial number that follows from the machine and the paths, so that hosts still know the module after a restart.
+/// Derives a serial number from the machine ID and the paths, so that hosts recognize the module after a restart.
 fn serial(paths: &[PathBuf]) -> Option<Label<32>> {
     let mut digest = Sha256::new().chain_update(std::fs::read("/etc/machine-id").unwrap_or_default());
     for path in paths {
@@ -113,7 +113,7 @@ fn serial(paths: &[PathBuf]) -> Option<Label<32>> {
     hex::encode_upper(&digest.finalize()[..6]).parse().ok()
 }
 
-/// The first of some warnings of one kind, and a count of the rest.
+/// Keeps the first `MAX_WARNINGS` warnings, and replaces the rest with a count.
 fn abridged(warnings: impl IntoIterator<Item = String>) -> Vec<String> {
     let mut warnings = warnings.into_iter();
     let mut kept: Vec<_> = warnings.by_ref().take(MAX_WARNINGS).collect();
