@@ -1,4 +1,4 @@
-//! From samples of bouncing contacts to presses. Time is given, and no I/O happens here.
+//! Debounces switch samples and turns them into actions. The caller supplies the time, and no I/O happens here.
 
 use std::time::{Duration, Instant};
 
@@ -6,7 +6,7 @@ use rmm_device::recorder::{Action, SwitchChange, Switches};
 
 use crate::Interlock;
 
-/// After a longer time without a sample, nobody knows that a switch was held throughout.
+/// The longest gap between samples across which a switch still counts as held.
 const MAX_GAP: Duration = Duration::from_millis(40);
 
 #[derive(Clone, Copy)]
@@ -17,7 +17,7 @@ struct Contact {
     since: Instant,
     /// The debounced position.
     is_on: bool,
-    /// Whether it has been open at some time since the start, and since it last set off an erase or a sanitize.
+    /// Whether the contact has been open since the start, and since it last triggered an erase or a sanitize.
     is_released: bool,
 }
 
@@ -38,8 +38,9 @@ impl Contact {
     }
 }
 
-/// A momentary switch that is closed at the start does nothing until it has been open, so that a short circuit or a wrong
-/// polarity erases nothing. RECORD is a toggle, and counts from the start.
+/// The debounced state of the five switches. A momentary switch that is closed at the start does nothing until it has
+/// been open, so that a short circuit or a wrong polarity erases nothing. RECORD is a toggle, and counts from the
+/// start.
 pub(crate) struct Contacts {
     /// The contacts, in the order of the fields of [`Switches`].
     contacts: [Contact; 5],
@@ -47,14 +48,14 @@ pub(crate) struct Contacts {
     interlock: Interlock,
     /// Whether ERASE, DECLASSIFY and ENABLE have all been open at once. With a wrong polarity, each can look open
     /// in its turn.
-    has_rested: bool,
+    were_all_open: bool,
     last_sample: Instant,
 }
 
 impl Contacts {
     pub fn new(debounce: Duration, now: Instant) -> Self {
         let contacts = [Contact { is_closed: true, since: now, is_on: false, is_released: false }; 5];
-        Self { contacts, debounce, interlock: Interlock::default(), has_rested: false, last_sample: now }
+        Self { contacts, debounce, interlock: Interlock::default(), were_all_open: false, last_sample: now }
     }
 
     pub fn positions(&self) -> Switches {
@@ -65,7 +66,7 @@ impl Contacts {
         let has_gap = now > self.last_sample + MAX_GAP;
         self.last_sample = now;
         if has_gap {
-            self.interlock.start_holds_again(now);
+            self.interlock.restart_holds(now);
             for contact in &mut self.contacts {
                 contact.since = now;
             }
@@ -74,9 +75,9 @@ impl Contacts {
             contact.sample(level, now, self.debounce);
         }
         let [record, erase, declassify, enable, bit] = self.contacts;
-        self.has_rested |= erase.is_at_rest() && declassify.is_at_rest() && enable.is_at_rest();
+        self.were_all_open |= erase.is_at_rest() && declassify.is_at_rest() && enable.is_at_rest();
         // These must be closed without a break for the interlock's time, which outlasts any bounce.
-        let is_held = |contact: Contact| contact.is_closed && contact.is_released && self.has_rested;
+        let is_held = |contact: Contact| contact.is_closed && contact.is_released && self.were_all_open;
         let erase = is_held(erase);
         let declassify = is_held(declassify);
         let enable = is_held(enable);
@@ -88,7 +89,8 @@ impl Contacts {
             bit: Some(bit.is_on && bit.is_released),
         };
         let mut actions = self.interlock.apply(change, now);
-        // The interlock takes a switch for closed until this sample, but it may have opened just after the last.
+        // The interlock assumes that a switch was closed until this sample, but it may have opened just after the
+        // previous sample.
         actions.retain(|action| match action {
             Action::Erase => erase && enable,
             Action::Declassify => declassify && enable,
@@ -109,8 +111,9 @@ mod tests {
 
     use super::*;
 
-    /// Each step has a time in milliseconds, and the initials of the contacts that are closed from then on: Record, Erase,
-    /// Declassify, eNable and Bit. With "?" no sample is taken. Gives each action with its time.
+    /// Plays `steps`, and returns each action with its time. Each step has a time in milliseconds, and the initials of
+    /// the contacts that are closed from then on: Record, Erase, Declassify, eNable and Bit. With "?" no sample is
+    /// taken.
     fn actions(steps: &[(u64, &str)]) -> Vec<(u64, Action)> {
         let start = Instant::now();
         let mut contacts = Contacts::new(Duration::from_millis(20), start);

@@ -1,6 +1,6 @@
 //! The switches and lamps on GPIO lines, through the kernel's character device.
 //!
-//! One thread samples the switches, and never waits for a disk. Another does what they ask, and sets the lamps.
+//! One thread samples the switches, and never waits for a disk. A second thread runs their actions, and sets the lamps.
 
 use std::io;
 use std::sync::Arc;
@@ -20,13 +20,13 @@ use crate::lamps::{lamps, lit};
 use crate::wiring::{Active, Line};
 
 /// The time between samples. We sample because not every controller can report edges.
-const SAMPLE: Duration = Duration::from_millis(2);
-const REFRESH: Duration = Duration::from_millis(100);
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(2);
+const REFRESH_INTERVAL: Duration = Duration::from_millis(100);
 /// How many changes may wait while the module is busy with an earlier one.
 const BACKLOG: usize = 32;
 
-/// Returns the module that is being served now.
-type Module = Arc<dyn Fn() -> Arc<Device> + Send + Sync>;
+/// A function that returns the module that is being served now.
+type CurrentDevice = Arc<dyn Fn() -> Arc<Device> + Send + Sync>;
 
 /// The lines of the switches, or of the lamps.
 struct Group {
@@ -95,14 +95,14 @@ impl Group {
     }
 }
 
-/// Lines that are ours, with the lamps off.
+/// GPIO lines that have been claimed but are not served yet. The lamps are off.
 pub struct Lines {
     switches: Group,
     lamps: Group,
     debounce: Duration,
 }
 
-/// The switches have moved.
+/// A change of the switches, which the sampling thread sends to the lamp thread.
 struct Change {
     positions: Switches,
     actions: Vec<Action>,
@@ -126,7 +126,8 @@ impl Lines {
         request().map_err(|why: String| io::Error::other(format!("cannot use the GPIO chip {}: {why}", path.display())))
     }
 
-    /// Starts following the switches. `module` returns the module that is being served now, and must not wait.
+    /// Starts the threads for the switches and the lamps. `module` returns the module that is being served now, and
+    /// must not block.
     pub fn serve(mut self, module: impl Fn() -> Arc<Device> + Send + Sync + 'static) -> io::Result<Running> {
         if let Some([_, momentary @ ..]) = self.switches.read()
             && momentary.contains(&true)
@@ -135,21 +136,21 @@ impl Lines {
                 "a switch is closed, so nothing is erased until all have been open; is gpio.switches.active right?"
             );
         }
-        let module: Module = Arc::new(module);
+        let module: CurrentDevice = Arc::new(module);
         let (changes, changed) = sync_channel(BACKLOG);
         let mut running = Running::default();
-        let same = module.clone();
+        let sampler_module = module.clone();
         let stop = running.stop.clone();
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
-        running
-            .threads
-            .push(thread("switches").spawn(move || sample(self.switches, self.debounce, &same, &changes, &stop))?);
-        running.threads.push(thread("lamps").spawn(move || follow(self.lamps, &module, &changed))?);
+        running.threads.push(
+            thread("switches").spawn(move || sample(self.switches, self.debounce, &sampler_module, &changes, &stop))?,
+        );
+        running.threads.push(thread("lamps").spawn(move || run_actions_and_lamps(self.lamps, &module, &changed))?);
         Ok(running)
     }
 }
 
-/// Dropping it puts the lamps out, and gives the lines back.
+/// The handle of the GPIO threads. Dropping it turns the lamps off and releases the lines.
 #[derive(Default)]
 pub struct Running {
     stop: Arc<AtomicBool>,
@@ -165,7 +166,13 @@ impl Drop for Running {
     }
 }
 
-fn sample(mut switches: Group, debounce: Duration, module: &Module, changes: &SyncSender<Change>, stop: &AtomicBool) {
+fn sample(
+    mut switches: Group,
+    debounce: Duration,
+    module: &CurrentDevice,
+    changes: &SyncSender<Change>,
+    stop: &AtomicBool,
+) {
     let mut contacts = Contacts::new(debounce, Instant::now());
     while !stop.load(Relaxed) {
         let before = contacts.positions();
@@ -175,19 +182,19 @@ fn sample(mut switches: Group, debounce: Duration, module: &Module, changes: &Sy
             let epoch = device.media.epoch();
             changes.send(Change { positions: contacts.positions(), actions, device, epoch }).ok();
         }
-        std::thread::sleep(if switches.request.is_some() { SAMPLE } else { REFRESH });
+        std::thread::sleep(if switches.request.is_some() { SAMPLE_INTERVAL } else { REFRESH_INTERVAL });
     }
 }
 
 /// Carries out the changes and sets the lamps, until the sampling thread has ended.
-fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
+fn run_actions_and_lamps(mut outputs: Group, module: &CurrentDevice, changed: &Receiver<Change>) {
     let start = Instant::now();
     let mut positions = Switches::default();
     let mut last_device = module();
-    let mut was_in = false;
+    let mut had_media = false;
     loop {
         let change = match changed
-            .recv_timeout(REFRESH - Duration::from_millis((start.elapsed().subsec_millis() % 100).into()))
+            .recv_timeout(REFRESH_INTERVAL - Duration::from_millis((start.elapsed().subsec_millis() % 100).into()))
         {
             Err(RecvTimeoutError::Disconnected) => return outputs.write([false; 5]),
             change => change.ok(),
@@ -195,24 +202,24 @@ fn follow(mut outputs: Group, module: &Module, changed: &Receiver<Change>) {
         let device = module();
         let mut actions = Vec::new();
         if let Some(change) = change {
-            let is_same = Arc::ptr_eq(&change.device, &device) && change.epoch == device.media.epoch();
+            let is_same_media = Arc::ptr_eq(&change.device, &device) && change.epoch == device.media.epoch();
             positions = change.positions;
             actions = change.actions;
             for action in
-                actions.extract_if(.., |action| !is_same && matches!(action, Action::Erase | Action::Declassify))
+                actions.extract_if(.., |action| !is_same_media && matches!(action, Action::Erase | Action::Declassify))
             {
                 device
                     .journal()
                     .note(format_args!("discrete {action:?}: refused: the media has changed since the press"));
             }
         }
-        // RECORD is a toggle, so it holds for a cartridge that comes while it is on.
-        let is_in = device.media.disk().err() != Some(Refusal::NoMedia);
-        if positions.record && is_in && !(was_in && Arc::ptr_eq(&last_device, &device)) {
+        // RECORD is a toggle, so it also applies to a cartridge that is inserted while it is on.
+        let has_media = device.media.disk().err() != Some(Refusal::NoMedia);
+        if positions.record && has_media && !(had_media && Arc::ptr_eq(&last_device, &device)) {
             actions.push(Action::Record);
         }
         last_device = device.clone();
-        was_in = is_in;
+        had_media = has_media;
         outputs.write(lit(operate(&device, positions, actions), start.elapsed()));
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use rmm_device::recorder::{Action, SwitchChange, Switches};
 
 /// How long ERASE or DECLASSIFY must be active together with ENABLE.
-const HOLD: Duration = Duration::from_millis(100);
+const HOLD_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Interlock {
@@ -22,9 +22,9 @@ struct Hold {
 }
 
 impl Hold {
-    /// Whether the hold has lasted long enough to act. It says so only once.
+    /// Whether the hold has lasted long enough to act. Returns true only once for each hold.
     fn take_if_due(&mut self, now: Instant) -> bool {
-        self.since.take_if(|since| now >= *since + HOLD).is_some()
+        self.since.take_if(|since| now >= *since + HOLD_TIME).is_some()
     }
 
     fn update(&mut self, was_held: bool, is_held: bool, now: Instant) {
@@ -35,7 +35,7 @@ impl Hold {
         }
     }
 
-    fn start_again(&mut self, now: Instant) {
+    fn restart(&mut self, now: Instant) {
         if self.since.is_some() {
             self.since = Some(now);
         }
@@ -77,15 +77,15 @@ impl Interlock {
         actions
     }
 
-    /// Times the holds from `now`, for a caller that does not know what the switches did before then.
-    pub(crate) fn start_holds_again(&mut self, now: Instant) {
-        self.declassify.start_again(now);
-        self.erase.start_again(now);
+    /// Restarts the running holds at `now`, for a caller that does not know the switches' earlier positions.
+    pub(crate) fn restart_holds(&mut self, now: Instant) {
+        self.declassify.restart(now);
+        self.erase.restart(now);
     }
 
-    /// When every running hold will be due, so that [`Self::apply`] should be called again.
+    /// The time by which every running hold is due, when [`Self::apply`] should be called again.
     pub fn deadline(&self) -> Option<Instant> {
-        self.declassify.since.max(self.erase.since).map(|since| since + HOLD)
+        self.declassify.since.max(self.erase.since).map(|since| since + HOLD_TIME)
     }
 }
 

@@ -7,7 +7,7 @@ use rmm_device::recorder::{Lamp, Lamps};
 use rmm_device::{Media, State, Status};
 use rmm_volume::ConfigurationFile;
 
-/// What the lamps should show now. This may wait for a disk.
+/// Computes the state of each lamp. This may wait for a disk.
 pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> Lamps {
     let lamp = |is_on| if is_on { Lamp::On } else { Lamp::Off };
     let is_recording = status.state.is_recording();
@@ -30,7 +30,7 @@ pub fn lamps(media: &Arc<Media>, status: Status, is_record_switch_on: bool) -> L
     }
 }
 
-/// Which lamps are lit at `time`, in the order of the fields. One that flashes is on for 500 ms and off for 500 ms.
+/// Returns which lamps are lit at `time`, in field order. A flashing lamp is on for 500 ms and off for 500 ms.
 pub(crate) fn lit(Lamps { erase, record, fault, bit, declassify }: Lamps, time: Duration) -> [bool; 5] {
     [erase, record, fault, bit, declassify]
         .map(|it| it == Lamp::On || (it == Lamp::Flash && time.subsec_millis() < 500))

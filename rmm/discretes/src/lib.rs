@@ -17,7 +17,7 @@ pub use interlock::Interlock;
 pub use lamps::lamps;
 pub use wiring::Wiring;
 
-/// Does what a switch has asked, and tells the journal how that went. `set_recording` starts or stops a recording.
+/// Runs a switch's `action`, and notes the result in the journal. `set_recording` starts or stops a recording.
 pub fn carry_out(
     action: Action,
     media: &Arc<Media>,

@@ -23,7 +23,7 @@ impl Default for Wiring {
     }
 }
 
-/// The level of a closed switch, or of a lit lamp. The standard's is low.
+/// The level of a closed switch, or of a lit lamp. The standard specifies low.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub(crate) enum Active {
