@@ -1,7 +1,7 @@
-//! Setting kernel drivers up through configfs and sysfs, and taking that back.
+//! Configures kernel drivers through configfs and sysfs, and removes that configuration.
 //!
-//! What is made there outlives the process that made it. So a process locks a folder for as long as it wants what the
-//! folder stands for, and a folder that nobody has locked is left over.
+//! Objects in configfs outlive the process that created them. So a process locks an object's folder for as long as it
+//! uses the object, and an unlocked folder is a leftover.
 
 use std::fmt::Display;
 use std::fs::{self, File, OpenOptions, TryLockError};
@@ -13,7 +13,7 @@ use rustix::mount::{MountFlags, mount};
 
 pub const ROOT: &str = "/sys/kernel/config";
 
-/// Adds what was being done to an error, since the kernel gives only a number.
+/// Adds the operation, the path and a hint to an error, since the kernel gives only an error number.
 pub fn explained<T>(result: io::Result<T>, verb: impl Display, path: &Path) -> io::Result<T> {
     result.map_err(|error| {
         let hint = match error.kind() {
@@ -25,7 +25,7 @@ pub fn explained<T>(result: io::Result<T>, verb: impl Display, path: &Path) -> i
     })
 }
 
-/// Loads a kernel module, unless it is there.
+/// Loads a kernel module, unless it is loaded already.
 pub fn load(module: &str) -> io::Result<()> {
     if Path::new("/sys/module").join(module).exists() {
         return Ok(());
@@ -39,7 +39,7 @@ pub fn load(module: &str) -> io::Result<()> {
     Err(io::Error::other(format!("the kernel module {module} is needed, and cannot be loaded ({why})")))
 }
 
-/// The folder of a driver that is loaded. Mounts configfs if need be.
+/// Returns the configfs folder of a loaded driver. Mounts configfs if necessary.
 pub fn subsystem(name: &str) -> io::Result<PathBuf> {
     let root = Path::new(ROOT);
     let folder = Path::new(ROOT).join(name);
@@ -62,7 +62,7 @@ pub fn get(attribute: impl AsRef<Path>) -> Option<String> {
     fs::read_to_string(attribute).ok().map(|text| text.trim().into())
 }
 
-/// Makes the folder and those above it, unless they are there.
+/// Creates `folder` and any missing parents, and returns its path.
 pub fn make(folder: PathBuf) -> io::Result<PathBuf> {
     explained(fs::create_dir_all(&folder), "make", &folder)?;
     Ok(folder)
@@ -72,7 +72,7 @@ pub fn link(to: &Path, link: &Path) -> io::Result<()> {
     explained(std::os::unix::fs::symlink(to, link), "make", link)
 }
 
-/// What is in a folder, by name. One that cannot be read has nothing.
+/// Lists the name and path of each entry in `folder`, sorted by name. An unreadable folder gives an empty list.
 pub fn list(folder: impl AsRef<Path>) -> Vec<(String, PathBuf)> {
     let Ok(entries) = fs::read_dir(folder) else { return Vec::new() };
     let mut all: Vec<_> =
@@ -81,14 +81,14 @@ pub fn list(folder: impl AsRef<Path>) -> Vec<(String, PathBuf)> {
     all
 }
 
-/// Everything from `path` down. A folder comes after what is in it.
+/// Lists `path` and everything below it. Each folder comes after its contents.
 pub fn tree(path: &Path) -> Vec<PathBuf> {
     let inside = if path.is_symlink() { Vec::new() } else { list(path) };
     inside.iter().flat_map(|(_, path)| tree(path)).chain([path.into()]).collect()
 }
 
-/// Removes an object, if it is there, with all that was made in it. The folders that the kernel made in it
-/// cannot be removed singly, and go with it.
+/// Removes a configfs object, if it exists, with everything created in it. Subfolders that the kernel created cannot be
+/// removed singly, and disappear with the object.
 pub fn remove(object: &Path) -> io::Result<()> {
     let all = tree(object);
     for link in all.iter().filter(|path| path.is_symlink()) {
@@ -103,7 +103,7 @@ pub fn remove(object: &Path) -> io::Result<()> {
     }
 }
 
-/// A lock on a folder. It ends when it is dropped, or with the process.
+/// A lock on a folder. It is released when it is dropped, or when the process ends.
 pub struct Lock {
     _folder: File,
 }
