@@ -11,7 +11,7 @@ use rmm_scsi::{CurrentTarget, Sessions, Target};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-/// A medium in memory whose writes can be held up.
+/// A medium in memory whose writes can be blocked.
 struct Disk {
     memory: Memory,
     /// Writes wait while this is locked for writing.
@@ -39,8 +39,8 @@ impl Storage for Disk {
 
 impl Backing for Disk {}
 
-/// The serial number is 42, and the medium has 512 blocks of 512 bytes, with an empty volume. A session's first command
-/// gets no unit attention.
+/// A started module with its SCSI target. The serial number is 42, and the medium has 512 blocks of 512 bytes, with an
+/// empty volume. A session's first command gets no unit attention.
 pub struct Rig {
     pub device: Arc<Device>,
     pub target: Arc<CurrentTarget>,
@@ -71,7 +71,7 @@ impl Rig {
         Sessions::new(self.target.clone(), "test", "a host".into())
     }
 
-    /// Holds up every write, and so any job, until the guard is dropped.
+    /// Blocks every write, and so any job, until the guard is dropped.
     pub fn stall(&self) -> RwLockWriteGuard<'_, ()> {
         self.disk.stall.write()
     }
