@@ -1,7 +1,7 @@
 //! Dot commands on serial ports, at 38400 8N1 (10.7).
 //!
-//! Each port has a thread, and a dialogue of its own. Status goes to all of them (10.7.1), between
-//! their own replies.
+//! Each port has its own thread and interpreter. Status replies go to every port (10.7.1), between that port's own
+//! replies.
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -17,15 +17,15 @@ use rustix::termios::{ControlModes, OptionalActions, tcgetattr, tcsetattr};
 use serial2::SerialPort;
 
 const BAUD_RATE: u32 = 38_400;
-/// How soon a port that is waiting for a command passes on status.
-const POLL: Duration = Duration::from_millis(20);
-/// Only a pseudo-terminal that nobody reads takes so long. The rest of that reply is dropped.
+/// How long a read waits for a command before the port forwards queued status replies.
+const READ_TIMEOUT: Duration = Duration::from_millis(20);
+/// How long a write may block before the rest of the reply is dropped. Only an unread pseudo-terminal takes so long.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
-const REOPEN: Duration = Duration::from_secs(1);
+const REOPEN_DELAY: Duration = Duration::from_secs(1);
 const CHUNK: usize = 1024;
 const QUEUED_STATUSES: usize = 64;
 
-/// The ports are served until this is dropped.
+/// The serial ports of one module. They are served until this is dropped.
 pub struct Ports {
     device: Box<dyn Fn() -> Arc<Device> + Send + Sync>,
     settings: Settings,
@@ -33,7 +33,7 @@ pub struct Ports {
 }
 
 impl Ports {
-    /// `device` returns the module that is being served now.
+    /// Creates an empty set of ports. `device` returns the module that is being served now.
     pub fn new(device: impl Fn() -> Arc<Device> + Send + Sync + 'static, settings: Settings) -> Arc<Self> {
         Arc::new(Self { device: Box::new(device), settings, inboxes: Mutex::default() })
     }
@@ -48,21 +48,21 @@ impl Ports {
         let port = open(&path)?;
         let (sender, inbox) = mpsc::sync_channel(QUEUED_STATUSES);
         inboxes.push((path.clone(), sender));
-        let line = Line { ports: Arc::downgrade(self), path, inbox };
-        std::thread::Builder::new().name("serial".into()).spawn(move || line.run(port))?;
+        let worker = PortWorker { ports: Arc::downgrade(self), path, inbox };
+        std::thread::Builder::new().name("serial".into()).spawn(move || worker.run(port))?;
         Ok(())
     }
 
-    /// Sends the status to every port, unasked (10.7.6).
+    /// Sends an unsolicited status to every port (10.7.6).
     pub fn announce(&self) {
         let mut reply = rmm_command::unasked_status(&(self.device)(), self.settings);
         let mut bytes = Vec::new();
         if reply.fill(&mut bytes, CHUNK).is_ok() {
-            self.pass_on(&bytes, None);
+            self.broadcast(&bytes, None);
         }
     }
 
-    fn pass_on(&self, status: &[u8], except: Option<&Path>) {
+    fn broadcast(&self, status: &[u8], except: Option<&Path>) {
         for (_, inbox) in self.inboxes.lock().iter().filter(|(path, _)| Some(&**path) != except) {
             // A port whose queue is full is far behind, and has no use for one more status.
             let _ = inbox.try_send(status.to_vec());
@@ -78,30 +78,30 @@ fn open(path: &Path) -> io::Result<SerialPort> {
     termios.set_speed(BAUD_RATE)?;
     termios.control_modes |= ControlModes::CLOCAL | ControlModes::CREAD;
     tcsetattr(&port, OptionalActions::Now, &termios)?;
-    port.set_read_timeout(POLL)?;
+    port.set_read_timeout(READ_TIMEOUT)?;
     port.set_write_timeout(WRITE_TIMEOUT)?;
     Ok(port)
 }
 
-struct Line {
+struct PortWorker {
     ports: Weak<Ports>,
     path: PathBuf,
     inbox: Receiver<Vec<u8>>,
 }
 
-impl Line {
+impl PortWorker {
     fn run(self, port: SerialPort) {
         let mut port = Some(port);
         while self.ports.strong_count() > 0 {
             if let Some(open_port) = &port
-                && let Err(error) = self.converse(open_port)
+                && let Err(error) = self.answer_commands(open_port)
             {
                 tracing::warn!("{}: {error}; it is opened again when it can be", self.path.display());
                 port = None;
             }
             if port.is_none() {
-                std::thread::sleep(REOPEN);
-                // Statuses that came while the port was away are dropped.
+                std::thread::sleep(REOPEN_DELAY);
+                // Statuses that were queued while the port was closed are dropped.
                 while self.inbox.try_recv().is_ok() {}
                 port = open(&self.path).ok();
             }
@@ -109,7 +109,7 @@ impl Line {
     }
 
     /// Answers commands until the module is replaced.
-    fn converse(&self, port: &SerialPort) -> io::Result<()> {
+    fn answer_commands(&self, port: &SerialPort) -> io::Result<()> {
         let Some((device, settings)) = self.ports.upgrade().map(|it| ((it.device)(), it.settings)) else {
             return Ok(());
         };
@@ -117,7 +117,7 @@ impl Line {
         let mut buffer = [0; CHUNK];
         interpreter.report_to(device.journal().connect("serial", self.path.display()));
         write(port, settings.prompt())?;
-        let mut heard = Instant::now();
+        let mut last_input_at = Instant::now();
         loop {
             let count = match port.read(&mut buffer) {
                 Ok(0) => return Err(io::Error::other("the line has hung up")),
@@ -133,8 +133,8 @@ impl Line {
             let mut input = &buffer[..count];
             let arrived = Instant::now();
             if count > 0 {
-                heard = arrived;
-            } else if interpreter.is_owed_data() && arrived - heard > STALL_TIMEOUT {
+                last_input_at = arrived;
+            } else if interpreter.is_owed_data() && arrived - last_input_at > STALL_TIMEOUT {
                 tracing::warn!("{}: the rest of the text or block has not come", self.path.display());
                 interpreter.give_up_data();
                 write(port, &[b"E 05\r\n", settings.prompt()].concat())?;
@@ -153,7 +153,7 @@ impl Line {
                 return Ok(());
             };
             if reply.is_status() {
-                ports.pass_on(&bytes, Some(&self.path));
+                ports.broadcast(&bytes, Some(&self.path));
             }
             if !write(port, &bytes)? || has_ended {
                 return Ok(());
