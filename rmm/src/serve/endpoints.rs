@@ -64,7 +64,7 @@ impl Mapping {
 
     /// Whether the panel is behind the mapping.
     ///
-    /// A panel that is kept on loopback, apart from the services, is behind the mapping only if an `http` port is mapped.
+    /// A panel kept on loopback, apart from the services, is behind the mapping only if an `http` port is mapped.
     pub fn has_panel(&self, local: &Endpoints) -> bool {
         self.given.http.is_some() || local.http_address.is_some_and(|it| !it.is_loopback() || it == local.address)
     }
