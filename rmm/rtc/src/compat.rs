@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Names that were released and have since moved. They keep working, and this project no longer uses them.
 
 #[deprecated = "use `TimeSource`"]
 #[doc(hidden)]

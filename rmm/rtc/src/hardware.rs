@@ -1,5 +1,5 @@
-//! A hardware RTC as a time source. It counts whole seconds, so we watch for a tick and count the
-//! fraction from there. Only one program can have it open, so we never keep it.
+//! A hardware RTC as a time source. It counts whole seconds, so we watch for a tick and count the fraction from there.
+//! Only one program can have the device open, so it is closed after each use.
 
 use std::fs::File;
 use std::io;
@@ -14,14 +14,15 @@ use parking_lot::Mutex;
 
 use crate::{ioctl, shifted, since};
 
-const POLL: Duration = Duration::from_micros(250);
-const LONGEST_SECOND: Duration = Duration::from_millis(1500);
+const POLL_INTERVAL: Duration = Duration::from_micros(250);
+const TICK_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How often we watch for a tick again. Meanwhile the processor's crystal keeps the time, and at 50 ppm loses 3 ms.
-const RESYNCHRONIZE: Duration = Duration::from_secs(60);
+const RESYNC_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) struct Hardware {
     path: PathBuf,
-    tick: Mutex<(Timestamp, Instant)>,
+    /// The RTC's time at its last observed tick, and when that tick was seen.
+    last_tick: Mutex<(Timestamp, Instant)>,
     lost_time: AtomicBool,
     voltage_low: AtomicBool,
 }
@@ -31,7 +32,7 @@ impl Hardware {
         let hardware = Arc::new(Self {
             path: path.to_owned(),
             voltage_low: AtomicBool::new(false),
-            tick: Mutex::new((Timestamp::now(), Instant::now())),
+            last_tick: Mutex::new((Timestamp::now(), Instant::now())),
             lost_time: AtomicBool::new(false),
         });
         match hardware.synchronize() {
@@ -43,7 +44,7 @@ impl Hardware {
         let weak = Arc::downgrade(&hardware);
         thread::Builder::new().name("rtc".into()).spawn(move || {
             loop {
-                thread::sleep(RESYNCHRONIZE);
+                thread::sleep(RESYNC_INTERVAL);
                 let Some(hardware) = weak.upgrade() else { return };
                 if let Err(error) = hardware.synchronize() {
                     tracing::debug!("cannot read the hardware clock: {error}");
@@ -54,11 +55,11 @@ impl Hardware {
     }
 
     pub(crate) fn now(&self) -> Timestamp {
-        let (time, at) = *self.tick.lock();
+        let (time, at) = *self.last_tick.lock();
         shifted(time, since(at))
     }
 
-    /// Whether the battery is low. Many chips have no voltage flag, so having lost the time counts as that too.
+    /// Whether the battery is low. Many chips have no voltage flag, so a lost time also counts as a low battery.
     pub(crate) fn battery_is_low(&self) -> bool {
         if let Ok(device) = File::open(&self.path) {
             self.voltage_low.store(ioctl::voltage_low(&device).unwrap_or(false), Ordering::Relaxed);
@@ -71,8 +72,8 @@ impl Hardware {
         let started = Instant::now();
         loop {
             match File::open(&self.path) {
-                Err(error) if error.kind() == io::ErrorKind::ResourceBusy && started.elapsed() < LONGEST_SECOND => {
-                    thread::sleep(POLL)
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy && started.elapsed() < TICK_TIMEOUT => {
+                    thread::sleep(POLL_INTERVAL)
                 }
                 result => return result,
             }
@@ -83,13 +84,13 @@ impl Hardware {
         let device = self.open_when_free()?;
         let first = self.read(&device)?;
         let started = Instant::now();
-        while started.elapsed() < LONGEST_SECOND {
+        while started.elapsed() < TICK_TIMEOUT {
             let time = self.read(&device)?;
             if time != first {
-                *self.tick.lock() = (time, Instant::now());
+                *self.last_tick.lock() = (time, Instant::now());
                 return Ok(());
             }
-            thread::sleep(POLL);
+            thread::sleep(POLL_INTERVAL);
         }
         Err(io::Error::other("it does not tick"))
     }

@@ -42,7 +42,8 @@ pub struct OpenError {
 }
 
 fn explain(path: &Path, cause: &io::Error) -> String {
-    // A service's device policy refuses a node whose driver is missing, before the kernel can say that.
+    // A service's device policy refuses a node whose driver is missing, before the kernel can report the missing
+    // driver.
     let has_no_driver = |node: std::fs::Metadata| {
         let number = rmm_os::block::DeviceNumber::of(&node).to_string();
         rmm_os::file::is_character_device(&node) && !Path::new("/sys/dev/char").join(number).exists()
@@ -58,7 +59,7 @@ fn explain(path: &Path, cause: &io::Error) -> String {
     }
 }
 
-/// What the clock shows.
+/// Which time the clock shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Setting {
     /// The time of its source plus this offset.
@@ -74,12 +75,12 @@ pub struct Clock {
     drift: Mutex<Drift>,
 }
 
-/// A simulated error of pace.
+/// A simulated drift of the clock.
 #[derive(Clone, Copy)]
 struct Drift {
     ppm: f64,
     since: Instant,
-    /// The error at that moment.
+    /// The accumulated error at `since`.
     error: SignedDuration,
 }
 
@@ -142,7 +143,7 @@ impl Clock {
         *drift = Drift::from_now(drift.ppm, SignedDuration::ZERO);
     }
 
-    /// Makes the clock gain this many parts per million. What it has gained stays until it is set.
+    /// Makes the clock gain this many parts per million. The accumulated error stays until the clock is set.
     pub fn set_drift(&self, ppm: f64) {
         let mut drift = self.drift.lock();
         *drift = Drift::from_now(ppm, drift.error());
@@ -152,7 +153,7 @@ impl Clock {
         self.hardware.as_ref().is_some_and(|hardware| hardware.battery_is_low())
     }
 
-    /// Checks that the time source runs at the pace of the processor's counter. Takes 0.1 to 1 s.
+    /// Checks that the time source runs at the rate of the processor's counter. Takes 0.1 to 1 s.
     pub fn self_test(&self) -> io::Result<()> {
         if let Some(hardware) = &self.hardware {
             hardware.synchronize()?;

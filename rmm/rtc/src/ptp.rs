@@ -1,4 +1,4 @@
-//! The time that ptp4l keeps. We speak no PTP ourselves, and only read the clock that it disciplines.
+//! Reads the clock that ptp4l disciplines. This crate does not implement PTP itself.
 
 use std::fs::File;
 use std::io;
@@ -11,7 +11,7 @@ use rustix::time::{DynamicClockId, clock_gettime_dynamic};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PtpSource {
     System,
-    /// A PTP hardware clock such as `/dev/ptp0`. It counts TAI, which is so many seconds ahead of UTC.
+    /// A PTP hardware clock such as `/dev/ptp0`. It counts TAI, which is `utc_offset` seconds ahead of UTC.
     Hardware {
         path: PathBuf,
         utc_offset: i32,
