@@ -10,8 +10,8 @@ const HUGE_PAGE: usize = 2 << 20;
 
 /// A buffer that direct I/O takes without a copy.
 ///
-/// A large one asks for huge pages. A disk takes only so many pieces of memory in one request, so with
-/// small pages that lie scattered, a transfer falls apart into many requests, and can take several times as long.
+/// A large buffer asks for huge pages. A disk takes a limited number of memory segments in one request, so scattered
+/// small pages split a transfer into many requests, which can take several times as long.
 pub struct AlignedBuffer {
     memory: Memory,
     used: Range<usize>,

@@ -1,30 +1,30 @@
-//! What every kind of media has in common.
+//! The interface that every kind of media implements.
 
 use std::io;
 
 use crate::description::UNDESCRIBED_ID;
 use crate::{BlockSize, Description, Drive, DriveHealth, Medium, Memory, Storage};
 
-/// What holds a module's bytes. A new kind of media implements this and [`Storage`], and the module
-/// needs to know no more of it.
+/// The store that holds a module's bytes. A new kind of media needs to implement only this trait and [`Storage`].
 pub trait Backing: Storage {
-    /// What a sanitize report says of it. It is asked at the start of each run. By default the report
-    /// says that it does not know what the medium is.
+    /// Describes the medium for a sanitize report. Called at the start of each run. By default the report says that the
+    /// kind of medium is unknown.
     fn describe(&self) -> io::Result<Description> {
         Ok(Description { size: self.size(), file_id: Some(UNDESCRIBED_ID.into()), ..Description::default() })
     }
 
-    /// What the drive behind it tells of itself. It is asked at the start of each sanitize run.
+    /// The identity and capabilities that the drive reports, if there is a drive. Called at the start of each sanitize
+    /// run.
     fn drive(&self) -> Option<Drive> {
         None
     }
 
-    /// The drive's health, which is asked for before and after each sanitize run. That may take seconds.
+    /// Reads the drive's health, which may take seconds. Called before and after each sanitize run.
     fn health(&self) -> Option<DriveHealth> {
         None
     }
 
-    /// The block size of a volume that is made on it.
+    /// The block size of a volume that is made on this medium.
     fn sector_size(&self) -> BlockSize {
         BlockSize::MIN
     }

@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Names that were released and have since moved. They keep working, and this project no longer uses them.
 #![allow(deprecated)]
 
 use std::io;
@@ -11,7 +11,7 @@ use crate::{Connector, EraseCommand, Medium, Purge, Storage};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DriveErase {
     SecureDiscard,
-    /// SCSI's SANITIZE, or the like command of an ATA or NVMe drive.
+    /// SCSI's SANITIZE, or the equivalent command of an ATA or NVMe drive.
     ScsiBlockErase,
     Unavailable,
 }

@@ -1,13 +1,13 @@
-//! What may happen to a medium behind the back of whoever has it open.
+//! Changes that other programs may make to a medium while it is open.
 
-/// A medium as the system sees it now.
+/// The medium's current state, as the operating system reports it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Condition {
-    /// What else has the medium, and may write its own cache back to it: "in use by /dev/loop3".
+    /// Describes another user of the medium, which may write its own cache back to the medium: "in use by /dev/loop3".
     pub other_user: Option<String>,
-    /// A value that changes with every write, whoever makes it. `None` where the system keeps no such thing.
+    /// A value that changes with every write, whoever makes it. `None` where the system keeps no such value.
     pub write_stamp: Option<u128>,
-    /// Whether the name that it was opened under leads to another file now, or to none.
+    /// Whether the path that the medium was opened by now leads to another file, or to none.
     pub has_lost_its_name: bool,
 }

@@ -1,4 +1,4 @@
-//! A medium that can be pulled out from under those who use it.
+//! A medium that can be unplugged or swapped while it is in use.
 
 use std::io;
 use std::ops::Range;
@@ -19,7 +19,8 @@ impl<M: ?Sized> Connector<M> {
         Self { size, medium: Mutex::new(medium) }
     }
 
-    /// Plugs `medium` in, and returns the old one. Closing that may wait for a disk, so it happens outside the lock.
+    /// Plugs `medium` in, and returns the old medium. Closing a medium may wait for a disk, so it happens outside the
+    /// lock.
     pub fn swap(&self, medium: Option<Arc<M>>) -> Option<Arc<M>> {
         std::mem::replace(&mut *self.medium.lock(), medium)
     }

@@ -7,7 +7,7 @@ use crate::HiddenArea;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum MediumKind {
-    /// An image file, or a loop device, since what lies beneath that is a file.
+    /// An image file, or a loop device, since a loop device is backed by a file.
     #[default]
     Image,
     Disk,
@@ -17,17 +17,17 @@ pub enum MediumKind {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Description {
     pub kind: MediumKind,
-    /// The path by which it was opened. A disk's may change with every plug.
+    /// The path by which the medium was opened. A disk's path may change each time it is plugged in.
     pub path: String,
     pub make: Option<String>,
     pub model: Option<String>,
     pub serial: Option<String>,
     pub firmware: Option<String>,
-    /// Tells an image from another that has taken its name: its birth time, or else its inode.
+    /// Identifies an image file, even if another file takes its name: its birth time, or else its inode.
     pub file_id: Option<String>,
     pub size: u64,
     pub hidden_area: HiddenArea,
-    /// Whether reads go past the page cache by `O_DIRECT`. Otherwise the cache is asked to let go.
+    /// Whether reads go past the page cache by `O_DIRECT`. Otherwise the cached pages are dropped before each read.
     pub direct_io: bool,
     /// Whether the run is a rehearsal: a fault plan was in force, or the medium is an overlay.
     pub simulated_faults: bool,
@@ -35,16 +35,16 @@ pub struct Description {
 
 /// The start of the `file_id` of an overlay.
 pub(crate) const OVERLAY_ID: &str = "overlay ";
-/// The `file_id` of a backing that says nothing of itself. Format 1 has no kind for that.
+/// The `file_id` of a backing that does not describe itself. Report format 1 has no `MediumKind` for such a backing.
 pub(crate) const UNDESCRIBED_ID: &str = "undescribed";
 
 impl Description {
-    /// Whether it is a temporary layer over files that were left as they are.
+    /// Whether the medium is a temporary layer over files that stay unchanged.
     pub fn is_overlay(&self) -> bool {
         self.file_id.as_ref().is_some_and(|id| id.starts_with(OVERLAY_ID))
     }
 
-    /// Whether it is storage of a program's own, and neither a disk nor an image file.
+    /// Whether the medium is a program's custom storage, and neither a disk nor an image file.
     pub fn is_undescribed(&self) -> bool {
         self.file_id.as_deref() == Some(UNDESCRIBED_ID)
     }

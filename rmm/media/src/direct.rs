@@ -9,8 +9,8 @@ use crate::aligned::{ALIGNMENT, AlignedBuffer};
 
 const SECTOR: usize = 512;
 
-/// The least that direct I/O on `file` can move. On most file systems that is one sector, so that a dead sector does
-/// not spoil the reads of its neighbours.
+/// The smallest transfer that direct I/O on `file` allows, in bytes. On most file systems that is one sector, so that a
+/// dead sector does not spoil the reads of its neighbours.
 fn unit_of(file: &File) -> usize {
     if let Some(alignment) = rmm_os::direct::alignment(file) {
         return alignment.clamp(SECTOR, ALIGNMENT);
@@ -26,7 +26,7 @@ fn unit_of(file: &File) -> usize {
 /// A second handle on a medium, opened for direct I/O.
 pub(crate) struct Direct {
     file: File,
-    /// What offsets and lengths must be a multiple of.
+    /// The required alignment of offsets and lengths, in bytes.
     unit: usize,
 }
 
@@ -52,16 +52,16 @@ impl Direct {
             return self.file.read_exact_at(buf, offset);
         }
         let skip = (offset % self.unit as u64) as usize;
-        let mut around = AlignedBuffer::filled(0, (skip + buf.len()).next_multiple_of(self.unit));
+        let mut padded = AlignedBuffer::filled(0, (skip + buf.len()).next_multiple_of(self.unit));
         // The last unit of an image may be short, so the read may be too.
-        if self.file.read_at(&mut around, offset - skip as u64)? < skip + buf.len() {
+        if self.file.read_at(&mut padded, offset - skip as u64)? < skip + buf.len() {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        buf.copy_from_slice(&around[skip..skip + buf.len()]);
+        buf.copy_from_slice(&padded[skip..skip + buf.len()]);
         Ok(())
     }
 
-    /// Writes what is aligned at the front of `data`, and returns how much that was.
+    /// Writes the aligned prefix of `data`, and returns its length.
     pub fn write_front(&self, data: &[u8], offset: u64) -> io::Result<usize> {
         let front = &data[..data.len() - data.len() % self.unit];
         if !self.is_aligned(front, offset) {

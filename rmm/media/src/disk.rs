@@ -1,4 +1,5 @@
-//! Who a block device is, from sysfs. Its `/dev` name says nothing: it changes with every plug.
+//! A block device's identity, from sysfs. The `/dev` name is no identity, since it changes each time the device is
+//! plugged in.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,12 +11,13 @@ pub struct DiskIdentity {
     pub vendor: Option<String>,
     pub model: Option<String>,
     pub firmware: Option<String>,
-    /// A name that lasts across plugs and restarts. A partition's ends in its number, and a loop device's is
-    /// the path of its file.
+    /// A name that lasts across plugs and restarts. A partition's serial ends in the partition number, and a loop
+    /// device's serial is the path of its file.
     pub serial: Option<String>,
     /// The file behind a loop device that maps it from its first byte.
     pub backing_file: Option<PathBuf>,
-    /// Whether it is a partition, a logical volume or an array. A command to its drive would reach beyond it.
+    /// Whether the device is a partition, a logical volume or an array. A command to the drive would affect more than
+    /// this device.
     pub is_partition: bool,
 }
 

@@ -1,4 +1,4 @@
-//! Files and folders of the host that a power cut leaves either as they were, or whole.
+//! Creates and replaces host files and folders so that a power cut leaves them either unchanged or complete.
 
 use std::fs::{self, File};
 use std::io;
@@ -9,7 +9,7 @@ use rmm_os::placing;
 
 use crate::NewFile;
 
-/// Begins the name of a file that [`replace_file`] has not finished.
+/// The name prefix of a file that [`replace_file`] has not finished.
 pub const TEMPORARY_PREFIX: &str = ".rmm-new-";
 
 pub(crate) fn folder_of(path: &Path) -> &Path {
@@ -19,17 +19,17 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
     }
 }
 
-/// Replaces the file at `path` whole and durably, with what `write` gives. It keeps the mode of the file that was
-/// there, and gets `mode` if there was none.
+/// Atomically and durably replaces the file at `path` with the output of `write`. The new file keeps the old file's
+/// mode, or gets `mode` if there was no old file.
 pub fn replace_file(path: &Path, mode: u32, write: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
-    // It has a name from the start, so that after a crash a secret in it can be found and overwritten.
+    // The file has a name from the start, so that after a crash a secret in it can be found and overwritten.
     let mut new = NewFile::under_hidden_name(folder_of(path), TEMPORARY_PREFIX, mode)?;
     write(&mut new.contents.flushed()?.try_clone()?)?;
     new.replace(path)
 }
 
-/// `false` for a file system in memory, and for an overlay: that of a read-only root or of a container has its changes
-/// thrown away, and nothing tells it from one that keeps them.
+/// Whether files in `folder` survive a restart. `false` for a file system in memory, and for any overlay: a read-only
+/// root or a container discards an overlay's changes, and such an overlay cannot be told from a persistent one.
 pub fn outlasts_a_restart(folder: &File) -> bool {
     FileSystem::of(folder).ok().is_none_or(FileSystem::outlasts_a_restart)
 }
@@ -45,12 +45,13 @@ pub fn make_folder(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Gives what root has just made in a user's `folder` to that user, who would otherwise be locked out of it.
+/// Changes the owner of `new` to the owner of `folder`, if root has created `new` in a user's folder. The user would
+/// otherwise be locked out of it.
 pub fn inherit_owner(new: &File, folder: &File) -> io::Result<()> {
     placing::inherit_owner(new, folder)
 }
 
-/// [`make_folder`], and [`inherit_owner`] for each folder that is new.
+/// Runs [`make_folder`], and then [`inherit_owner`] on each new folder.
 pub fn make_inherited_folder(path: &Path) -> io::Result<()> {
     let new = missing_folders(path);
     make_folder(path)?;

@@ -1,5 +1,5 @@
-//! A medium that misbehaves to a plan, as worn flash does. It lies beneath every other layer, and
-//! those learn of its faults only through their reads and writes.
+//! A layer that injects faults from a plan, like those of worn flash. It lies beneath every other layer, so the other
+//! layers see its faults only through their reads and writes.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -43,7 +43,7 @@ impl TryFrom<String> for FaultKind {
 pub struct BlockFault {
     pub id: BlockId,
     pub fault: FaultKind,
-    /// It heals after this many failed operations.
+    /// The fault clears after this many failed operations.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clears_after: Option<u64>,
 }
@@ -65,8 +65,8 @@ pub struct NoSuchBlock {
 #[error("Input/output error (a simulated fault)")]
 struct ChipFailure;
 
-/// Whether `error` is a simulated chip's word that a whole block has failed. A real disk's errors are
-/// less sure: they may be a cable's, or those of one sector.
+/// Whether `error` is a simulated failure of a whole block. A real disk's error is less specific: it may come from a
+/// cable, or from one sector.
 pub fn is_chip_failure(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|cause| cause.is::<ChipFailure>())
 }
@@ -89,7 +89,8 @@ impl Faulty {
         Self { inner, geometry, faults: Arc::default() }
     }
 
-    /// The same faults, now and after each change, on another connection to the medium.
+    /// Wraps `inner`, another handle on the same medium, in a layer that shares this layer's faults and their later
+    /// changes.
     pub fn over(&self, inner: Arc<dyn Storage>) -> Self {
         Self { inner, geometry: self.geometry, faults: self.faults.clone() }
     }
@@ -103,7 +104,7 @@ impl Faulty {
         }
     }
 
-    /// Replaces the plan so far. Never waits.
+    /// Replaces the current plan. Never waits.
     pub fn set_plan(&self, plan: &FaultPlan) -> Result<(), NoSuchBlock> {
         self.check(&plan.block)?;
         let mut faults = BTreeMap::<_, Vec<_>>::new();
@@ -114,7 +115,7 @@ impl Faulty {
         Ok(())
     }
 
-    /// The faults that have not healed. Never waits.
+    /// The faults that have not cleared. Never waits.
     pub fn plan(&self) -> FaultPlan {
         FaultPlan {
             block: self.faults.lock().values().flatten().filter(|it| it.clears_after != Some(0)).copied().collect(),
@@ -130,16 +131,16 @@ impl Faulty {
         self.faults.lock().range(self.blocks(range)).next().is_none()
     }
 
-    /// The blocks in `range` that have a fault of this `kind` now. With `counts`, each comes one
-    /// operation closer to healing.
-    fn faulty_blocks(&self, range: &Range<u64>, kind: FaultKind, counts: bool) -> Vec<BlockId> {
+    /// The blocks in `range` that have a fault of this `kind` now. With `count_down`, each fault's `clears_after` is
+    /// decremented.
+    fn faulty_blocks(&self, range: &Range<u64>, kind: FaultKind, count_down: bool) -> Vec<BlockId> {
         let mut faults = self.faults.lock();
         let mut faulty = Vec::new();
         for fault in faults.range_mut(self.blocks(range)).flat_map(|(_, faults)| faults) {
             if fault.fault != kind || fault.clears_after == Some(0) {
                 continue;
             }
-            if counts && let Some(left) = &mut fault.clears_after {
+            if count_down && let Some(left) = &mut fault.clears_after {
                 *left -= 1;
             }
             faulty.push(fault.id);
@@ -149,17 +150,17 @@ impl Faulty {
 
     /// Fails if a block in `range` has a fault of this `kind`.
     ///
-    /// A direct operation on many blocks does not count toward healing. Its caller repeats it block
-    /// by block, and must then find the fault, as a chip would have named it at once.
-    fn fail(&self, range: &Range<u64>, kind: FaultKind, is_direct: bool) -> io::Result<()> {
+    /// A direct operation on many blocks does not count toward `clears_after`. Its caller repeats it block by block,
+    /// and must then find the fault, as a chip would have named it at once.
+    fn fail_if_faulty(&self, range: &Range<u64>, kind: FaultKind, is_direct: bool) -> io::Result<()> {
         let blocks = self.blocks(range);
-        let counts = !is_direct || blocks.end.0 - blocks.start.0 == 1;
-        if self.faulty_blocks(range, kind, counts).is_empty() { Ok(()) } else { Err(io::Error::other(ChipFailure)) }
+        let count_down = !is_direct || blocks.end.0 - blocks.start.0 == 1;
+        if self.faulty_blocks(range, kind, count_down).is_empty() { Ok(()) } else { Err(io::Error::other(ChipFailure)) }
     }
 
     fn read(&self, buf: &mut [u8], offset: u64, is_direct: bool) -> io::Result<()> {
-        let range = bytes(buf, offset);
-        self.fail(&range, FaultKind::Unreadable, is_direct)?;
+        let range = byte_range(buf, offset);
+        self.fail_if_faulty(&range, FaultKind::Unreadable, is_direct)?;
         if is_direct {
             self.inner.read_direct(buf, offset)?;
         } else {
@@ -177,8 +178,13 @@ impl Faulty {
         Ok(())
     }
 
-    /// Passes `data` on to `write`, but for the blocks that keep their old data.
-    fn change(&self, data: &[u8], offset: u64, write: impl Fn(&[u8], u64) -> io::Result<()>) -> io::Result<()> {
+    /// Passes `data` on to `write`, except for the blocks that keep their old data.
+    fn write_except_kept(
+        &self,
+        data: &[u8],
+        offset: u64,
+        write: impl Fn(&[u8], u64) -> io::Result<()>,
+    ) -> io::Result<()> {
         let mut next = offset;
         let end = offset.saturating_add(data.len() as u64);
         let kept = self.faulty_blocks(&(offset..end), FaultKind::KeepsData, true);
@@ -194,7 +200,7 @@ impl Faulty {
     }
 }
 
-fn bytes(data: &[u8], offset: u64) -> Range<u64> {
+fn byte_range(data: &[u8], offset: u64) -> Range<u64> {
     offset..offset.saturating_add(data.len() as u64)
 }
 
@@ -212,25 +218,25 @@ impl Storage for Faulty {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.fail(&bytes(data, offset), FaultKind::WriteFails, false)?;
-        self.change(data, offset, |data, offset| self.inner.write_at(data, offset))
+        self.fail_if_faulty(&byte_range(data, offset), FaultKind::WriteFails, false)?;
+        self.write_except_kept(data, offset, |data, offset| self.inner.write_at(data, offset))
     }
 
     fn write_direct(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.fail(&bytes(data, offset), FaultKind::WriteFails, true)?;
-        self.change(data, offset, |data, offset| self.inner.write_direct(data, offset))
+        self.fail_if_faulty(&byte_range(data, offset), FaultKind::WriteFails, true)?;
+        self.write_except_kept(data, offset, |data, offset| self.inner.write_direct(data, offset))
     }
 
     fn erase(&self, ones: &[u8], offset: u64) -> io::Result<()> {
-        self.fail(&bytes(ones, offset), FaultKind::EraseFails, true)?;
-        self.change(ones, offset, |ones, offset| self.inner.erase(ones, offset))
+        self.fail_if_faulty(&byte_range(ones, offset), FaultKind::EraseFails, true)?;
+        self.write_except_kept(ones, offset, |ones, offset| self.inner.erase(ones, offset))
     }
 
     fn sync(&self) -> io::Result<()> {
         self.inner.sync()
     }
 
-    /// A discard is only a hint, and a faulty block takes none.
+    /// Discards `range` except for its faulty blocks, which is allowed since a discard is only a hint.
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         let faulty: Vec<_> = self.faults.lock().range(self.blocks(&range)).map(|(&block, _)| block).collect();
         for good in crate::Extent::around(faulty, self.geometry, self.size()) {
@@ -272,7 +278,7 @@ impl Storage for Faulty {
     }
 
     fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
-        self.is_sound(&bytes(buf, offset)) && self.inner.read_cached(buf, offset)
+        self.is_sound(&byte_range(buf, offset)) && self.inner.read_cached(buf, offset)
     }
 
     fn pages(&self, range: Range<u64>) -> Option<Pages> {

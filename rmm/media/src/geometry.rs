@@ -1,4 +1,4 @@
-//! Physical blocks: how a file or a disk is taken to be divided, as flash memory is.
+//! The division of a file or a disk into physical blocks, modelled on flash memory.
 
 use std::fmt;
 use std::ops::Range;
@@ -18,7 +18,7 @@ impl fmt::Display for BlockId {
     }
 }
 
-/// How Appendix 10-B names a block. Each part counts from 0.
+/// A block's board, chip and number, as Appendix 10-B names a block. Each part counts from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Location {
     pub board: u64,

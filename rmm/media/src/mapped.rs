@@ -10,9 +10,9 @@ use crate::{BlockId, Geometry, Pages, Storage};
 /// A run of good blocks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
-    /// Where hosts see it begin.
+    /// The offset at which the run starts, as hosts see it.
     pub logical: u64,
-    /// Where it is on the medium.
+    /// The run's byte range on the medium.
     pub raw: Range<u64>,
 }
 
@@ -43,7 +43,7 @@ pub struct Mapped {
 }
 
 impl Mapped {
-    /// `raw` less its `bad` blocks, which come in ascending order.
+    /// Wraps `raw` so that its `bad` blocks are skipped. The blocks must come in ascending order.
     pub fn over(raw: Arc<dyn Storage>, geometry: Geometry, bad: impl IntoIterator<Item = BlockId>) -> Arc<dyn Storage> {
         let mut bad = bad.into_iter().peekable();
         match bad.peek() {
@@ -57,7 +57,7 @@ impl Mapped {
         Arc::new(Self { extents: vec![Extent { logical: 0, raw: bytes }], raw })
     }
 
-    /// The parts of `range`, each as indices into it and its offset on the medium.
+    /// Splits `range` at the bad blocks. Gives each part's indices within `range`, and its offset on the medium.
     fn parts(&self, range: Range<u64>) -> impl Iterator<Item = (Range<usize>, u64)> {
         let first = self.extents.partition_point(|extent| extent.logical_end() <= range.start);
         self.extents[first..].iter().take_while(move |extent| extent.logical < range.end).map(move |extent| {
@@ -122,7 +122,7 @@ impl Storage for Mapped {
             .is_ok_and(|range| self.parts(range).all(|(part, at)| self.raw.read_cached(&mut buf[part], at)))
     }
 
-    /// Gives `None` for a range that spans a bad block.
+    /// The pages of `range`, or `None` if the range spans a bad block.
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
         let length = range.end - range.start;
         let (_, at) = self.parts(range).next().filter(|(part, _)| part.len() as u64 == length)?;

@@ -26,7 +26,7 @@ pub enum Access {
     ReadWrite,
     /// No other `rmm` may change the medium.
     ReadOnly,
-    /// A look that locks nothing, so it works beside a running server.
+    /// Read-only access without a lock, which works beside a running server.
     Inspect,
 }
 
@@ -50,13 +50,13 @@ pub enum OpenError {
 pub struct Medium {
     file: Arc<File>,
     path: PathBuf,
-    /// The handle for direct I/O, or `None` where the file system has no such thing.
+    /// The handle for direct I/O, or `None` where the file system does not support it.
     direct: Option<Direct>,
     size: u64,
     sector_size: BlockSize,
     disk: Option<DiskIdentity>,
     in_memory: bool,
-    /// An image behind a loop device is the same medium by another name, so it is locked too.
+    /// The image behind a loop device. It is the same medium by another name, so it is locked too.
     backing_file: Option<File>,
     tail: Option<Tail>,
 }
@@ -139,7 +139,7 @@ impl Medium {
         })
     }
 
-    /// The path by which it was opened.
+    /// The path by which the medium was opened.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -149,7 +149,7 @@ impl Medium {
         self.sector_size
     }
 
-    /// Which disk it is, or `None` for an image file.
+    /// The disk's identity, or `None` for an image file.
     pub fn disk(&self) -> Option<&DiskIdentity> {
         self.disk.as_ref()
     }
@@ -160,7 +160,7 @@ impl Medium {
             .is_some_and(|node| crate::disk::usb_device(&node).is_some())
     }
 
-    /// Says what makes the medium part of the system, if anything does.
+    /// Describes how the operating system uses the medium, if it does: as a mount, as swap or as a system disk.
     pub fn system_use(&self) -> io::Result<Option<String>> {
         let metadata = self.file.metadata()?;
         Ok(usage::active_use(&metadata).or_else(|| usage::system_use(&metadata)))
@@ -192,7 +192,7 @@ impl Medium {
         };
         let drive = self.drive().unwrap_or_default();
         let size = self.current_size()?;
-        // A bridge's names give way to those of the drive behind it.
+        // The drive's own model and serial number take precedence over its bridge's.
         let is_bridged = drive.is_behind_usb && drive.model.is_some();
         let serial = if file.is_some() {
             None
@@ -226,12 +226,12 @@ impl Medium {
         Some(Port::new(&self.file, &self.node()?, self.current_size().ok()?))
     }
 
-    /// What the drive tells of itself now, or `None` for an image file.
+    /// Queries the drive's identity and capabilities, or returns `None` for an image file.
     pub fn drive(&self) -> Option<Drive> {
-        Some(self.port()?.ask(DiskIdentity::from_sysfs(&self.node()?).serial))
+        Some(self.port()?.query(DiskIdentity::from_sysfs(&self.node()?).serial))
     }
 
-    /// Removes an ATA drive's hidden areas for good. The medium has its new size when it is next opened.
+    /// Removes an ATA drive's hidden areas permanently. The medium has its new size when it is next opened.
     pub fn unhide(&self) -> io::Result<()> {
         self.port().ok_or_else(|| io::Error::other(NO_DRIVE))?.unhide()
     }
@@ -301,9 +301,10 @@ impl Storage for Medium {
         if let Some(direct) = &self.direct {
             return if buf.is_empty() { Ok(()) } else { direct.read(buf, offset) };
         }
-        // Each descriptor reports a lost write only once. A sync on another one leaves that report to the writers.
+        // Each descriptor reports a lost write only once. A sync on another descriptor leaves that report to the
+        // writers.
         match File::open(path_of(&self.file)) {
-            Ok(own) => own.sync_data()?,
+            Ok(reopened) => reopened.sync_data()?,
             Err(_) => self.sync()?,
         }
         drop_cached_range(&self.file, offset..offset + buf.len() as u64)?;
@@ -337,20 +338,20 @@ impl Storage for Medium {
     }
 
     fn condition(&self) -> io::Result<Condition> {
-        let own = self.file.metadata()?;
+        let metadata = self.file.metadata()?;
         let image = self.backing_file.as_ref().map(File::metadata).transpose()?;
         let modified = |file: &fs::Metadata| {
             let time = ChangeStamp::of(file).modified;
             (time.seconds as u128) << 32 | time.nanoseconds as u128
         };
-        let is_own = |found: fs::Metadata| FileId::of(&found) == FileId::of(&own);
+        let is_same_file = |found: fs::Metadata| FileId::of(&found) == FileId::of(&metadata);
         Ok(Condition {
-            other_user: usage::other_user(&own, image.as_ref()),
+            other_user: usage::other_user(&metadata, image.as_ref()),
             write_stamp: match self.node() {
                 Some(node) => image.as_ref().map(modified).or_else(|| sectors_written(&node)),
-                None => Some(modified(&own)),
+                None => Some(modified(&metadata)),
             },
-            has_lost_its_name: self.disk.is_none() && !fs::metadata(&self.path).is_ok_and(is_own),
+            has_lost_its_name: self.disk.is_none() && !fs::metadata(&self.path).is_ok_and(is_same_file),
         })
     }
 

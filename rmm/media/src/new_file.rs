@@ -1,4 +1,5 @@
-//! The one way in which a file of the host is made: it gets its name only once it is whole and synced.
+//! Creates host files atomically: a file gets its name only once it is complete and synced. All host files are created
+//! through this module.
 
 use std::fs::{self, File};
 use std::io;
@@ -11,13 +12,13 @@ use rmm_os::{lock, placing};
 use crate::durable::{folder_of, make_folder};
 use crate::{WriteBehind, chunks};
 
-/// Begins the name of a file under way, where the file system has no files without a name.
+/// The name prefix of an unfinished file, on file systems that do not support nameless files.
 const PART_PREFIX: &str = ".rmm-part-";
 /// Anybody may read and write, less what the umask takes away.
 const USUAL_MODE: u32 = 0o666;
 
-/// Makes `folder` if need be, and keeps other copies out of it while the result lives. It removes the unfinished
-/// files that killed programs have left there.
+/// Creates `folder` if need be, and locks it against other copy jobs until the result is dropped. Also removes the
+/// unfinished files that killed programs have left there.
 pub fn lock_folder(folder: &Path) -> io::Result<File> {
     make_folder(folder)?;
     let held = File::open(folder)?;
@@ -27,7 +28,7 @@ pub fn lock_folder(folder: &Path) -> io::Result<File> {
     for entry in fs::read_dir(folder)?.flatten() {
         let is_part = entry.file_name().as_encoded_bytes().starts_with(PART_PREFIX.as_bytes())
             && entry.file_type().is_ok_and(|kind| kind.is_file());
-        // A program that is still writing its file has that locked. Without locks, nobody can tell.
+        // A program that is still writing its file holds a lock on the file. Without locks, no file is removed.
         if is_part && File::open(entry.path()).is_ok_and(|file| lock::exclusive(&file).is_ok()) {
             fs::remove_file(entry.path())?;
         }
@@ -35,8 +36,8 @@ pub fn lock_folder(folder: &Path) -> io::Result<File> {
     Ok(held)
 }
 
-/// Makes a file under its final name, and fails if something has that. This is for live data, of which a part is
-/// worth more than nothing. The caller syncs what it writes.
+/// Makes a file under its final name, and fails if the name exists. This is for live data, where a partial file is
+/// still useful. The caller syncs what it writes.
 #[doc(hidden)]
 pub fn create_visible(path: &Path) -> io::Result<File> {
     let file = placing::create_new(path, USUAL_MODE)?;
@@ -44,7 +45,7 @@ pub fn create_visible(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-/// Has `make` make a file in `folder`, under a hidden name that begins with `prefix`.
+/// Calls `make` to create a file in `folder`, under a hidden name that begins with `prefix`.
 fn temporary<T>(folder: &Path, prefix: &str, make: impl Fn(&Path) -> io::Result<T>) -> io::Result<(Temporary, T)> {
     let name = format!("{prefix}{}-{:016x}", std::process::id(), fastrand::u64(..));
     Temporary::new(std::path::absolute(folder)?.join(name), make)
@@ -63,7 +64,7 @@ pub enum Placed {
     New,
     /// A file with that name has the same bytes.
     Same,
-    /// Something else has that name.
+    /// The name belongs to a different file, or to something that is not a file.
     Taken,
 }
 
@@ -75,7 +76,7 @@ impl NewFile {
         }
     }
 
-    /// A file that is to be placed at `path`.
+    /// Creates a file in the folder of `path`, to be placed at `path` later.
     #[doc(hidden)]
     pub fn beside(path: &Path) -> io::Result<Self> {
         Self::in_folder(folder_of(path))
@@ -137,21 +138,21 @@ impl NewFile {
         placing::sync_folder(folder_of(path))
     }
 
-    /// Whether `path` is a file of just the `size` bytes that `read` gives. It is synced if so.
+    /// Whether `path` is a file of just the `size` bytes that `read` gives. If so, the file is synced.
     pub fn holds(path: &Path, size: u64, mut read: impl FnMut(&mut [u8], u64) -> io::Result<()>) -> io::Result<bool> {
         if !fs::symlink_metadata(path).is_ok_and(|found| found.is_file() && found.len() == size) {
             return Ok(false);
         }
         let file = File::open(path)?;
-        let mut ours = Vec::new();
-        let mut theirs = Vec::new();
+        let mut expected = Vec::new();
+        let mut actual = Vec::new();
         for part in chunks(0..size, 1 << 20) {
             let length = (part.end - part.start) as usize;
-            ours.resize(length, 0);
-            theirs.resize(length, 0);
-            read(&mut ours, part.start)?;
-            file.read_exact_at(&mut theirs, part.start)?;
-            if ours != theirs {
+            expected.resize(length, 0);
+            actual.resize(length, 0);
+            read(&mut expected, part.start)?;
+            file.read_exact_at(&mut actual, part.start)?;
+            if expected != actual {
                 return Ok(false);
             }
         }

@@ -20,7 +20,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(10);
 /// The files that this process keeps open for its overlays.
 pub(crate) static OPEN_FILES: OpenFiles = OpenFiles::new(process_budget);
 
-/// A sixteenth of the process's descriptors, which leaves the rest for sockets and media.
+/// The most files that overlays may keep open: a sixteenth of the process's descriptors, which leaves the rest for
+/// sockets and media.
 fn process_budget() -> usize {
     (rmm_os::process::descriptor_limit() / 16).clamp(MIN_BUDGET, MAX_BUDGET) as usize
 }
@@ -28,7 +29,7 @@ fn process_budget() -> usize {
 #[derive(Debug, Default)]
 struct SlotState {
     file: Mutex<Option<Arc<File>>>,
-    /// Whether the file was read since the last search for one to close.
+    /// Whether the file was read since the last search for a file to close.
     was_used: AtomicBool,
 }
 
@@ -45,11 +46,11 @@ impl Slot {
     }
 }
 
-/// Decides which files stay open, since a read from one that must be opened first takes several times as long.
+/// Decides which files stay open, since a read from a file that must be opened first takes several times as long.
 ///
 /// The queue's lock is taken before a slot's. Files are closed outside both, as that may wait for a disk.
 pub(crate) struct OpenFiles {
-    /// The slots that were given a file. The search for one to close begins at the front.
+    /// The slots that were given a file. The search for a file to close begins at the front.
     queue: Mutex<VecDeque<Weak<SlotState>>>,
     /// Gives the most files that may stay open. It is asked each time, since the process's limit can change.
     budget: fn() -> usize,

@@ -1,4 +1,4 @@
-//! A medium that shows the user's files where they are, and keeps every write apart from them.
+//! A medium that serves the user's files in place, and stores all writes separately.
 
 use std::io;
 use std::ops::Range;
@@ -15,7 +15,8 @@ use crate::open_files::{OPEN_FILES, OpenFiles};
 use crate::storage::within;
 use crate::{Access, Backing, Description, Medium, Pages, SourceFile, Storage};
 
-/// How many pieces writes may add, as one into the middle of a piece splits it. So many take about 16 MiB.
+/// How many pieces writes may add, since a write into the middle of a piece splits the piece. This many take about 16
+/// MiB.
 const MAX_SPLITS: usize = 200_000;
 /// Every pattern of a sanitize repeats after this many bytes, and so does its completion text.
 const PERIOD: usize = 12;
@@ -27,13 +28,13 @@ const MIN_REPEATED: usize = 64 << 10;
 enum Piece {
     /// The file's offset is the medium's plus `shift`, which wraps.
     File { source: Arc<SourceFile>, shift: u64 },
-    /// Byte n of the medium is byte n mod [`PERIOD`] of this. So a sanitize takes no room.
+    /// A repeated pattern: byte n of the medium is byte n mod [`PERIOD`] of the pattern. So a sanitize takes no space.
     Repeated([u8; PERIOD]),
 }
 
-/// A read takes each byte from the piece that covers it, or else from a sparse
-/// scratch file without a name. A write goes to the scratch file, and cuts its range out of the pieces.
-/// The user's files are opened for reading only.
+/// A medium made of pieces of the user's files. A read takes each byte from the piece that covers it, or else from a
+/// sparse scratch file without a name. A write goes to the scratch file, and cuts its range out of the pieces. The
+/// user's files are opened for reading only.
 pub struct Overlay {
     scratch: Medium,
     pieces: RwLock<RangeMap<u64, Piece>>,
@@ -57,7 +58,7 @@ impl Overlay {
         })
     }
 
-    /// Shows the bytes of `source` from `offset` on in the range `at`.
+    /// Maps the range `at` of the medium to the bytes of `source` from `offset` on.
     pub fn lay(&mut self, at: Range<u64>, source: Arc<SourceFile>, offset: u64) {
         if !at.is_empty() {
             let shift = offset.wrapping_sub(at.start);
@@ -66,8 +67,8 @@ impl Overlay {
         }
     }
 
-    /// The first part of `range` that comes from one place.
-    fn front(&self, range: Range<u64>) -> (Range<u64>, Option<Piece>) {
+    /// The first part of `range` that has a single source, and its piece. `None` stands for the scratch file.
+    fn first_part(&self, range: Range<u64>) -> (Range<u64>, Option<Piece>) {
         match self.pieces.read().overlapping(&range).next() {
             Some((at, piece)) if at.start <= range.start => (range.start..range.end.min(at.end), Some(piece.clone())),
             next => (range.start..next.map_or(range.end, |(at, _)| at.start), None),
@@ -80,7 +81,7 @@ impl Overlay {
         let unless_waiting =
             |is_done: bool| if is_done { Ok(()) } else { Err(io::Error::from(io::ErrorKind::WouldBlock)) };
         while !rest.is_empty() {
-            let (at, piece) = self.front(rest.clone());
+            let (at, piece) = self.first_part(rest.clone());
             let (part, later) = buf.split_at_mut((at.end - at.start) as usize);
             buf = later;
             rest.start = at.end;
@@ -111,8 +112,8 @@ impl Overlay {
         Ok(())
     }
 
-    /// From now on `range` comes from `piece`, or else from the scratch file.
-    fn cover(&self, range: Range<u64>, piece: Option<Piece>) -> io::Result<()> {
+    /// Maps `range` to `piece`, or to the scratch file for `None`.
+    fn remap(&self, range: Range<u64>, piece: Option<Piece>) -> io::Result<()> {
         let mut pieces = self.pieces.write();
         let is_split = |(at, _): (&Range<u64>, _)| at.start < range.start && range.end < at.end;
         let adds_one = piece.is_some() || pieces.get_key_value(&range.start).is_some_and(is_split);
@@ -140,7 +141,7 @@ fn repeat(mut pattern: [u8; PERIOD], buf: &mut [u8], offset: u64) {
     }
 }
 
-/// The piece that stands for `data` at `offset`, if that is one pattern over and over.
+/// The piece that stands for `data` at `offset`, if `data` repeats one pattern.
 fn as_repeated(data: &[u8], offset: u64) -> Option<Piece> {
     if data.len() < MIN_REPEATED {
         return None;
@@ -166,27 +167,28 @@ impl Storage for Overlay {
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let range = within(self, offset, data.len())?;
         if let Some(piece) = as_repeated(data, offset)
-            && self.cover(range.clone(), Some(piece)).is_ok()
+            && self.remap(range.clone(), Some(piece)).is_ok()
         {
             return Ok(());
         }
         self.scratch.write_at(data, offset)?;
-        self.cover(range, None)
+        self.remap(range, None)
     }
 
-    /// Nothing here outlasts the process, but a write that the scratch file has lost must be reported.
+    /// Syncs the scratch file. It does not outlast the process, but a lost write must be reported.
     fn sync(&self) -> io::Result<()> {
         self.scratch.sync()
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         self.scratch.discard(range.clone())?;
-        self.cover(range, None)
+        self.remap(range, None)
     }
 
-    /// Gives `None` for a range that comes from several places, or from a file that is not open or has changed.
+    /// The pages of `range`. Gives `None` for a range that comes from several places, or from a file that is not open
+    /// or has changed.
     fn pages(&self, range: Range<u64>) -> Option<Pages> {
-        match self.front(range.clone()) {
+        match self.first_part(range.clone()) {
             (at, None) if at == range => self.scratch.pages(range),
             (at, Some(Piece::File { source, shift })) if at == range => {
                 let file = source.open_file()?;
@@ -216,7 +218,7 @@ mod tests {
     const SIZE: usize = 1 << 20;
     static SIXTEEN_FILES: OpenFiles = OpenFiles::new(|| 16);
 
-    /// Forty files, so that some have to be opened again, and what the medium should hold.
+    /// Builds an overlay of forty files, so that some have to be reopened. Also returns the medium's expected contents.
     fn overlay(folder: &Path) -> (Overlay, Vec<u8>) {
         let mut overlay = Overlay::new(SIZE as u64, folder, "").unwrap();
         let mut model = vec![0; SIZE];

@@ -1,4 +1,4 @@
-//! A piece of the medium as it stands in the kernel's page cache.
+//! A range of the medium in the kernel's page cache.
 
 use std::fs::File;
 use std::io;
@@ -19,7 +19,7 @@ pub struct Pages {
     pub(crate) file: Arc<File>,
     pub(crate) range: Range<u64>,
     pub(crate) in_memory: bool,
-    /// The user's file that they belong to, in an overlay.
+    /// The user's file that the pages belong to, in an overlay.
     pub(crate) source: Option<Arc<SourceFile>>,
 }
 
@@ -33,13 +33,13 @@ impl Pages {
         self.range.clone()
     }
 
-    /// Whether another program may change them, which no loan holds back. Whoever sends such pages must
-    /// [`Self::confirm`] them after the host has its own copy, and only then report success.
+    /// Whether the pages belong to a user's file, which another program may change even while they are being sent. The
+    /// sender must call [`Self::confirm`] after the host has its own copy, and only then report success.
     pub fn are_foreign(&self) -> bool {
         self.source.is_some()
     }
 
-    /// Passes if no other program has changed their file so far.
+    /// Fails if another program has changed the pages' file.
     pub fn confirm(&self) -> io::Result<()> {
         match &self.source {
             Some(source) => source.check(&self.file),
@@ -47,7 +47,7 @@ impl Pages {
         }
     }
 
-    /// Whether one [`Self::confirm`] answers for both.
+    /// Whether `self` and `other` come from the same file, so that one [`Self::confirm`] covers both.
     pub fn share_source(&self, other: &Self) -> bool {
         self.source == other.source
     }

@@ -1,7 +1,7 @@
-//! Where a disk's partitions are, by its MBR or GPT.
+//! Finds a disk's partitions in its MBR or GPT.
 //!
-//! Nothing is verified but the bounds, since a caller believes only what it then finds in a partition. That also
-//! serves a table that is half destroyed, which the crates for these formats refuse.
+//! Only the bounds are verified, since a caller trusts only the contents that it then finds in a partition. So a
+//! half-destroyed table, which the crates for these formats refuse, can still be read.
 
 use std::ops::Range;
 
@@ -10,7 +10,7 @@ use crate::Storage;
 const MAX_PARTITIONS: u64 = 128;
 const EXTENDED: [u8; 3] = [0x05, 0x0F, 0x85];
 
-fn number(bytes: &[u8]) -> u64 {
+fn le_number(bytes: &[u8]) -> u64 {
     bytes.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
 }
 
@@ -36,18 +36,18 @@ pub fn partitions(disk: &dyn Storage) -> Vec<Range<u64>> {
 
 fn gpt(disk: &dyn Storage, sector: u64) -> Option<Vec<Range<u64>>> {
     let header = read::<92>(disk, sector).filter(|header| header.starts_with(b"EFI PART"))?;
-    let table = number(&header[72..80]).checked_mul(sector)?;
-    let size = number(&header[84..88]);
-    let entries =
-        (0..number(&header[80..84]).min(MAX_PARTITIONS)).map_while(|n| read::<48>(disk, table.checked_add(n * size)?));
-    Some(entries.map(|entry| number(&entry[32..40])..number(&entry[40..48]).saturating_add(1)).collect())
+    let table = le_number(&header[72..80]).checked_mul(sector)?;
+    let size = le_number(&header[84..88]);
+    let entries = (0..le_number(&header[80..84]).min(MAX_PARTITIONS))
+        .map_while(|n| read::<48>(disk, table.checked_add(n * size)?));
+    Some(entries.map(|entry| le_number(&entry[32..40])..le_number(&entry[40..48]).saturating_add(1)).collect())
 }
 
 fn mbr(disk: &dyn Storage, sector: u64, first: &[u8; 512]) -> Vec<Range<u64>> {
     let entry = |record: &[u8; 512], n: usize, base: u64| {
         let entry = &record[446 + 16 * n..][..16];
-        let start = base + number(&entry[8..12]);
-        (entry[4], start..start + number(&entry[12..16]))
+        let start = base + le_number(&entry[8..12]);
+        (entry[4], start..start + le_number(&entry[12..16]))
     };
     let (extended, primary): (Vec<_>, Vec<_>) =
         (0..4).map(|n| entry(first, n, 0)).partition(|(kind, _)| EXTENDED.contains(kind));

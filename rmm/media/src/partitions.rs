@@ -1,5 +1,5 @@
-//! The kernel keeps a page cache for a disk, and another for each of its partitions. A write through
-//! one leaves the others with the old data, which they give to readers or even write back.
+//! Drops the page caches of a disk's partitions. The kernel keeps a cache for the disk, and another for each partition.
+//! A write through one device leaves the other caches with old data, which they give to readers or even write back.
 
 use std::fs::{self, File};
 use std::io;
@@ -9,7 +9,8 @@ use rmm_os::block::DeviceNumber;
 
 use crate::disk::text;
 
-/// Writes back and drops the cached pages of every other name for the sectors of the block device at `node`.
+/// Writes back and drops the cached pages of the devices that share sectors with the block device at `node`: its
+/// partitions, or its disk.
 pub(crate) fn drop_caches(node: &Path) -> io::Result<()> {
     let Ok(node) = node.canonicalize() else { return Ok(()) };
     let is_partition = |folder: &PathBuf| folder.join("partition").exists();

@@ -1,4 +1,4 @@
-//! Keeping a disk at work while its reader thinks.
+//! Read-ahead, which keeps a disk busy while the reader processes earlier data.
 
 use std::ops::Range;
 use std::sync::mpsc::{SyncSender, sync_channel};
@@ -9,34 +9,34 @@ use crate::{Pages, Storage};
 const STEP: u64 = 4 << 20;
 const STEPS: usize = 8;
 
-/// Has a thread bring into the page cache what a long sequential read will want next.
+/// Loads the next part of a long sequential read into the page cache, on a background thread.
 ///
-/// It only ever saves time: the reader makes its own reads, and meets its own errors. The thread ends at its
+/// Read-ahead affects only speed: the reader still makes its own reads, and gets its own errors. The thread ends at its
 /// first error, so that a failing drive is not asked for each bad sector twice.
 #[derive(Default)]
 pub struct ReadAhead {
-    /// What has been read without a jump.
+    /// The range that has been read sequentially so far.
     run: Range<u64>,
-    asked_until: u64,
+    queued_until: u64,
     queue: Option<SyncSender<Pages>>,
 }
 
 impl ReadAhead {
-    /// Takes note of a read of `bytes` that is about to be made. Never waits.
+    /// Records that `bytes` are about to be read, and queues the read-ahead. Never waits.
     pub fn note(&mut self, storage: &dyn Storage, bytes: Range<u64>) {
         if bytes.start != self.run.end {
             self.run.start = bytes.start;
-            self.asked_until = 0;
+            self.queued_until = 0;
         }
         self.run.end = bytes.end;
-        // We read as far ahead as the run is long, so that a short look costs nothing.
+        // We read as far ahead as the run is long, so that a short read costs nothing.
         let lead = (self.run.end - self.run.start).min(STEPS as u64 * STEP);
-        while let from = self.asked_until.max(bytes.end)
+        while let from = self.queued_until.max(bytes.end)
             && from + STEP <= storage.size().min(bytes.end + lead)
             && let Some(pages) = storage.pages(from..from + STEP)
             && self.queue.get_or_insert_with(start).try_send(pages).is_ok()
         {
-            self.asked_until = from + STEP;
+            self.queued_until = from + STEP;
         }
     }
 }

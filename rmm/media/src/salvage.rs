@@ -18,7 +18,7 @@ pub fn mark_unreadable(bytes: &mut [u8]) {
     }
 }
 
-/// The bytes of `span` as [`read_what_can_be`] gives them, and how many could not be read.
+/// Reads `span` with [`read_what_can_be`]. Returns the bytes, and how many of them could not be read.
 pub fn salvage(storage: &dyn Storage, span: Range<u64>) -> (Vec<u8>, usize) {
     let mut bytes = vec![0; (span.end - span.start) as usize];
     let unreadable = read_what_can_be(storage, &mut bytes, span.start);
@@ -36,8 +36,8 @@ pub fn try_salvage(storage: &dyn Storage, span: Range<u64>) -> io::Result<(Vec<u
     Ok((bytes, unreadable))
 }
 
-/// Reads past the page cache, and sector by sector if that fails. Returns how many bytes of `buf` are
-/// [`UNREADABLE`] for want of the real ones.
+/// Reads past the page cache, and sector by sector if that fails. Returns how many bytes of `buf` could not be read,
+/// and were filled with [`UNREADABLE`].
 pub fn read_what_can_be(storage: &dyn Storage, buf: &mut [u8], offset: u64) -> usize {
     match storage.read_direct(buf, offset) {
         Ok(()) => 0,
@@ -47,12 +47,12 @@ pub fn read_what_can_be(storage: &dyn Storage, buf: &mut [u8], offset: u64) -> u
 
 /// Fills `buf` after one read of all of it has failed with `error`. Returns how many bytes could not be read.
 fn read_by_sector(storage: &dyn Storage, buf: &mut [u8], offset: u64, error: &io::Error) -> usize {
-    let is_hopeless = is_chip_failure(error);
+    let is_block_failure = is_chip_failure(error);
     let mut sector = AlignedBuffer::filled(0, storage.write_unit() as usize);
     let mut unreadable = 0;
     for (part, at) in buf.chunks_mut(sector.len()).zip((offset..).step_by(sector.len())) {
         let sector = &mut sector[..part.len()];
-        if !is_hopeless && storage.read_direct(sector, at).is_ok() {
+        if !is_block_failure && storage.read_direct(sector, at).is_ok() {
             part.copy_from_slice(sector);
         } else {
             mark_unreadable(part);
@@ -70,7 +70,7 @@ pub struct Salvager<'a> {
 }
 
 impl<'a> Salvager<'a> {
-    /// How long to wait for a medium that answers nowhere.
+    /// How long to wait for a medium on which every read fails.
     const MAX_WAIT: Duration = Duration::from_secs(10);
     const TRIES: usize = 3;
 
@@ -78,33 +78,34 @@ impl<'a> Salvager<'a> {
         Self { storage, last_good: None }
     }
 
-    /// Gives the places that stay unreadable, in ascending order. They are [`UNREADABLE`] in `buf`. Fails if the
-    /// medium no longer answers anywhere, and at once for an error of the kind `NotConnected` or a lack of descriptors.
+    /// Fills `buf` from `offset`, and returns the ranges that stay unreadable, in ascending order. Those ranges are
+    /// filled with [`UNREADABLE`]. Fails if the medium no longer answers anywhere, and at once for an error of the kind
+    /// `NotConnected` or a lack of descriptors.
     pub fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         let mut holes = Vec::new();
         match self.storage.read_at(buf, offset) {
             Ok(()) if buf.is_empty() => {}
             Ok(()) => self.last_good = Some(offset),
             Err(error) => {
-                self.await_answer(error)?;
-                self.narrow(buf, offset, &mut holes)?;
+                self.wait_until_readable(error)?;
+                self.bisect(buf, offset, &mut holes)?;
             }
         }
         Ok(holes)
     }
 
     /// Waits until some read of the medium succeeds. Returns `error` if the medium is gone.
-    fn await_answer(&self, error: io::Error) -> io::Result<()> {
+    fn wait_until_readable(&self, error: io::Error) -> io::Result<()> {
         let size = self.storage.size();
         let mut waited = Duration::ZERO;
         let mut wait = Duration::from_millis(10);
-        let places = || self.last_good.into_iter().chain([0, size / 3, size / 3 * 2, size.saturating_sub(1)]);
+        let probe_offsets = || self.last_good.into_iter().chain([0, size / 3, size / 3 * 2, size.saturating_sub(1)]);
         let is_final = match error.kind() {
             // Some file systems end a read before a bad sector.
             io::ErrorKind::UnexpectedEof => self.storage.current_size().is_ok_and(|now| now < size),
             kind => kind == io::ErrorKind::NotConnected || is_out_of_descriptors(&error),
         };
-        while is_final || !places().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
+        while is_final || !probe_offsets().any(|at| self.storage.read_direct(&mut [0], at).is_ok()) {
             if is_final || waited >= Self::MAX_WAIT {
                 return Err(error);
             }
@@ -117,7 +118,7 @@ impl<'a> Salvager<'a> {
 
     /// Fills `buf`, and adds its dead sectors to `holes`. It searches by halves, since a drive takes seconds over each
     /// read that fails.
-    fn narrow(&mut self, buf: &mut [u8], offset: u64, holes: &mut Vec<Range<u64>>) -> io::Result<()> {
+    fn bisect(&mut self, buf: &mut [u8], offset: u64, holes: &mut Vec<Range<u64>>) -> io::Result<()> {
         let unit = self.storage.write_unit();
         let end = offset + buf.len() as u64;
         let middle = (offset / unit + end.div_ceil(unit)) / 2 * unit;
@@ -130,13 +131,13 @@ impl<'a> Salvager<'a> {
                     self.last_good = Some(offset);
                     return Ok(());
                 }
-                Err(error) => self.await_answer(error)?,
+                Err(error) => self.wait_until_readable(error)?,
             }
         }
         if !is_sector {
             let (first, second) = buf.split_at_mut((middle - offset) as usize);
-            self.narrow(first, offset, holes)?;
-            return self.narrow(second, middle, holes);
+            self.bisect(first, offset, holes)?;
+            return self.bisect(second, middle, holes);
         }
         mark_unreadable(buf);
         match holes.last_mut() {

@@ -16,7 +16,7 @@ const TICK: Duration = Duration::from_millis(20);
 /// The most that file times lag on FAT, and on other file systems that keep whole seconds.
 const COARSE_TICK: Duration = Duration::from_secs(2);
 
-/// Which file it is, and the state that it is in.
+/// A file's identity and change state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Stamp {
     /// `None` on a file system that may give a file another inode number when it is opened again.
@@ -29,7 +29,8 @@ impl Stamp {
         Self { inode: with_inode.then(|| FileId::of(found).inode), change: ChangeStamp::of(found) }
     }
 
-    /// A second change within the tick of the first would get the same times, so that tick must end first.
+    /// Waits until the file-time clock has ticked since the last change. A second change within the same tick would get
+    /// the same times, and go unnoticed.
     fn wait_for_next_tick(self) {
         let FileTime { seconds, nanoseconds } = self.change.changed;
         let tick = if nanoseconds == 0 { COARSE_TICK } else { TICK };
@@ -40,7 +41,8 @@ impl Stamp {
     }
 }
 
-/// A file as it was when it was first opened. There may be very many, so only those that were read lately stay open.
+/// A file as it was when it was first opened. There may be very many, so only the files that were read lately stay
+/// open.
 #[derive(Debug)]
 pub struct SourceFile {
     path: PathBuf,
@@ -58,8 +60,8 @@ impl PartialEq for SourceFile {
 impl Eq for SourceFile {}
 
 impl SourceFile {
-    /// Notes the state of the file at `path`, and also returns it open. What is read from that can be trusted once
-    /// [`Self::check`] has passed.
+    /// Notes the state of the file at `path`, and also returns it open. Data read from the open file can be trusted
+    /// once [`Self::check`] has passed.
     pub fn open(path: &Path) -> io::Result<(Self, File)> {
         // A FIFO that has taken the file's name must not make us wait.
         let file = OPEN_FILES.open(|| open_without_waiting(path))?;
@@ -97,11 +99,12 @@ impl SourceFile {
         Ok(file)
     }
 
-    /// Passes if all that was read from `file` before this call is what it held at first.
+    /// Fails if `file` has changed since it was first opened. Success means that all earlier reads gave the original
+    /// contents.
     pub fn check(&self, file: &File) -> io::Result<()> {
-        let now = Stamp::of(&file.metadata().map_err(|cause| self.failed(cause))?, self.stamp.inode.is_some());
+        let current = Stamp::of(&file.metadata().map_err(|cause| self.failed(cause))?, self.stamp.inode.is_some());
         let changed = || io::Error::other("it has changed since the module started; start again to serve it");
-        if now == self.stamp { Ok(()) } else { Err(self.failed(changed())) }
+        if current == self.stamp { Ok(()) } else { Err(self.failed(changed())) }
     }
 
     /// Adds the file's name to `cause`. A lack of descriptors is no fault of the file, and stays recognizable as it is.

@@ -1,4 +1,4 @@
-//! What the rest of the module needs from a medium.
+//! The interface through which the rest of the module reads and writes a medium.
 
 use std::io::{self, Read};
 use std::ops::Range;
@@ -38,12 +38,12 @@ pub trait Storage: Send + Sync {
         self.write_at(data, offset)
     }
 
-    /// The erase of Appendix 10-B, which on a file or a disk writes `ones`: a buffer of 0xFF.
+    /// Erases bytes at `offset`, as in Appendix 10-B. On a file or a disk this writes `ones`, a buffer of 0xFF.
     fn erase(&self, ones: &[u8], offset: u64) -> io::Result<()> {
         self.write_direct(ones, offset)
     }
 
-    /// The least that can be written or read without touching its neighbours, in bytes.
+    /// The smallest unit that can be written or read without touching its neighbours, in bytes.
     fn write_unit(&self) -> u64 {
         512
     }
@@ -57,12 +57,12 @@ pub trait Storage: Send + Sync {
         Ok(Condition::default())
     }
 
-    /// Has the kernel let go of what it keeps of the medium under other names, such as its partitions.
+    /// Drops the kernel's cached pages of the medium under other device names, such as its partitions.
     fn drop_kernel_caches(&self) -> io::Result<()> {
         Ok(())
     }
 
-    /// Has the drive erase all of itself, where it can.
+    /// Runs the drive's built-in erase of the whole drive, if it has one.
     #[allow(deprecated, reason = "a program's own storage may have only the older method")]
     fn purge(&self, _progress: EraseProgress<'_>) -> io::Result<Purge> {
         Ok(match self.erase_by_drive()? {

@@ -1,8 +1,8 @@
-//! What the system itself uses a medium for.
+//! Finds out how the operating system uses a medium.
 //!
-//! Opening a block device exclusively is what keeps us off a mounted one. This module gives the
-//! reason, and covers what that misses: an image behind a loop device, a swap file, and a system
-//! disk that is not mounted just now.
+//! Opening a block device exclusively is what keeps us off a mounted one. This module gives the reason, and covers the
+//! cases that an exclusive open misses: an image behind a loop device, a swap file, and a system disk that is not
+//! mounted just now.
 
 use std::ffi::OsStr;
 use std::fs::{self, Metadata};
@@ -60,17 +60,17 @@ fn with_devices_on(medium: Node) -> Vec<Node> {
     // Each link is a node and a block device that lies on it.
     let mut links = Vec::new();
     for folder in children("/sys/class/block".into()) {
-        let Some(own) = node(&folder) else { continue };
+        let Some(this_node) = node(&folder) else { continue };
         for slave in children(folder.join("slaves")).filter_map(|slave| node(&slave)) {
-            links.push((slave, own));
+            links.push((slave, this_node));
         }
         if folder.join("partition").exists()
             && let Some(disk) = node(&folder.join(".."))
         {
-            links.push((disk, own));
+            links.push((disk, this_node));
         }
         if let Some(file) = backing_file(&folder) {
-            links.push((file, own));
+            links.push((file, this_node));
         }
     }
     let mut nodes = vec![medium];
@@ -85,23 +85,23 @@ pub(crate) fn active_use(medium: &Metadata) -> Option<String> {
     find_active_use(&with_devices_on(Node::of(medium)), &read("/proc/self/mountinfo"), &read("/proc/swaps"))
 }
 
-/// Says what else has `medium` through a device of its own, mounted or not: a mount may be out of our
-/// sight, in another namespace or already detached. `image` is the file beneath a loop device.
+/// Names another block device that uses `medium`, mounted or not, since a mount may be invisible to us: in another
+/// namespace or already detached. `image` is the file beneath a loop device.
 pub(crate) fn other_user(medium: &Metadata, image: Option<&Metadata>) -> Option<String> {
-    let own = Node::of(medium);
+    let this_node = Node::of(medium);
     let other_disk = |node: &Node| match *node {
-        Node::Device(number) if *node != own => {
+        Node::Device(number) if *node != this_node => {
             let folder = crate::disk::node_of(number);
             (!folder.join("partition").exists()).then_some(folder)
         }
         _ => None,
     };
-    let other = with_devices_on(image.map_or(own, Node::of)).iter().find_map(other_disk)?;
+    let other = with_devices_on(image.map_or(this_node, Node::of)).iter().find_map(other_disk)?;
     let name = other.canonicalize().unwrap_or(other);
     Some(format!("in use by /dev/{}", name.file_name()?.display()))
 }
 
-/// Says what `/etc/fstab` makes of `medium`, if that is part of the system.
+/// Says how `/etc/fstab` lists `medium`, if it is listed as swap or as a system folder.
 pub(crate) fn system_use(medium: &Metadata) -> Option<String> {
     find_system_use(&with_devices_on(Node::of(medium)), &read("/etc/fstab"))
 }
@@ -109,8 +109,8 @@ pub(crate) fn system_use(medium: &Metadata) -> Option<String> {
 /// Says where `/etc/fstab` mounts `medium`, if it does, as a part of the system or not.
 pub(crate) fn fstab_entry(medium: &Metadata) -> Option<String> {
     let fstab = read("/etc/fstab");
-    let place = entries_for(&with_devices_on(Node::of(medium)), &fstab).first()?.place;
-    Some(format!("listed in /etc/fstab, as {}", unescaped(place)))
+    let mount_point = entries_for(&with_devices_on(Node::of(medium)), &fstab).first()?.mount_point;
+    Some(format!("listed in /etc/fstab, as {}", unescaped(mount_point)))
 }
 
 fn unescaped(field: &str) -> String {
@@ -118,24 +118,24 @@ fn unescaped(field: &str) -> String {
 }
 
 fn find_active_use(nodes: &[Node], mounts: &str, swaps: &str) -> Option<String> {
-    let is_ours = |node: Option<Node>| node.is_some_and(|node| nodes.contains(&node));
+    let is_on_medium = |node: Option<Node>| node.is_some_and(|node| nodes.contains(&node));
     let mounted = mounts.lines().find_map(|line| {
         let fields: Vec<_> = line.split(' ').collect();
         // Btrfs shows a number of its own making, so the source counts too.
         let source = fields.iter().skip_while(|field| **field != "-").nth(2).filter(|name| name.starts_with("/dev/"));
-        let is_match = is_ours(Node::numbered(fields.get(2)?)) || is_ours(source.and_then(Node::at));
+        let is_match = is_on_medium(Node::numbered(fields.get(2)?)) || is_on_medium(source.and_then(Node::at));
         if !is_match {
             return None;
         }
         Some(format!("mounted at {}", unescaped(fields.get(4)?)))
     });
     let mut swap_areas = swaps.lines().skip(1).filter_map(|line| line.split_whitespace().next());
-    mounted.or_else(|| swap_areas.any(|name| is_ours(Node::at(unescaped(name)))).then(|| "in use as swap".into()))
+    mounted.or_else(|| swap_areas.any(|name| is_on_medium(Node::at(unescaped(name)))).then(|| "in use as swap".into()))
 }
 
 /// A line of `/etc/fstab`.
 struct FstabEntry<'a> {
-    place: &'a str,
+    mount_point: &'a str,
     kind: &'a str,
 }
 
@@ -143,25 +143,25 @@ struct FstabEntry<'a> {
 fn entries_for<'a>(nodes: &[Node], fstab: &'a str) -> Vec<FstabEntry<'a>> {
     let mut entries = Vec::new();
     for line in fstab.lines() {
-        let [source, place, kind, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { continue };
+        let [source, mount_point, kind, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else { continue };
         let source = match unescaped(source).split_once('=') {
             Some((tag, value)) => format!("/dev/disk/by-{}/{}", tag.to_ascii_lowercase(), value.trim_matches('"')),
             None => unescaped(source),
         };
         if source.starts_with('/') && Node::at(source).is_some_and(|node| nodes.contains(&node)) {
-            entries.push(FstabEntry { place, kind });
+            entries.push(FstabEntry { mount_point, kind });
         }
     }
     entries
 }
 
 fn find_system_use(nodes: &[Node], fstab: &str) -> Option<String> {
-    for FstabEntry { place, kind } in entries_for(nodes, fstab) {
+    for FstabEntry { mount_point, kind } in entries_for(nodes, fstab) {
         if kind == "swap" {
             return Some("a system disk: /etc/fstab has it as swap".into());
         }
-        if place == "/" || SYSTEM_FOLDERS.iter().any(|top| Path::new(place).starts_with(top)) {
-            return Some(format!("a system disk: /etc/fstab has it as {place}"));
+        if mount_point == "/" || SYSTEM_FOLDERS.iter().any(|top| Path::new(mount_point).starts_with(top)) {
+            return Some(format!("a system disk: /etc/fstab has it as {mount_point}"));
         }
     }
     None

@@ -55,7 +55,7 @@ impl UsbName {
         })
     }
 
-    /// The disk of this name, if one is plugged in. With several, we do not guess.
+    /// The disk of this name, if one is plugged in. Fails if several disks match.
     pub fn find(&self) -> io::Result<Option<Candidate>> {
         let mut found = Candidate::all()?.into_iter().filter(|disk| self.fits(disk));
         match (found.next(), found.next()) {
@@ -119,18 +119,19 @@ impl Candidate {
         Ok(all)
     }
 
-    /// A name that tells it from every other disk, and from itself after another plug.
+    /// An identifier of this plug-in of the disk. It differs for every other disk, and changes when this disk is
+    /// plugged in again.
     pub fn plug(&self) -> String {
         let name = self.node.file_name().unwrap_or_default().display();
         format!("{name}-{}-{}", self.sequence.as_deref().unwrap_or_default(), self.size)
     }
 
-    /// A value that changes when anyone on this machine writes to it.
+    /// A value that changes when anyone on this machine writes to the disk.
     pub fn write_stamp(&self) -> Option<u128> {
         crate::disk::sectors_written(&self.node)
     }
 
-    /// Whether it has stayed plugged in. It has not if it was pulled and is back by now.
+    /// Whether the disk has stayed plugged in. `false` also if it was pulled and plugged in again.
     pub fn is_still_there(&self) -> bool {
         size_of(&self.node) == self.size && text(&self.node, "diskseq") == self.sequence
     }

@@ -12,8 +12,8 @@ const BUFFER: usize = 1 << 20;
 const BUFFERS: usize = 4;
 const SYNC_EVERY: u64 = 24 << 20;
 
-/// Appends to a file on one thread, and syncs it on another, so that the disk is at work all the while. A short
-/// file needs neither.
+/// Appends to a file on one thread, and syncs it on another, so that the disk stays busy. A short file needs neither
+/// thread.
 pub struct WriteBehind {
     file: Arc<File>,
     /// The offset in the file at which `buffer` belongs.
@@ -66,7 +66,8 @@ impl Worker {
         Ok(Self { full, empty, thread: thread::Builder::new().name("write".into()).spawn(write)? })
     }
 
-    /// Gives an empty buffer in return, or `None` if the thread has ended with an error.
+    /// Queues `buffer` to be written at `offset`. Returns an empty buffer, or `None` if the thread has ended with an
+    /// error.
     fn exchange(&self, buffer: Vec<u8>, offset: u64) -> Option<Vec<u8>> {
         self.full.send((buffer, offset)).ok()?;
         let mut empty = self.empty.recv().ok()?;
@@ -82,27 +83,27 @@ impl Worker {
 }
 
 impl WriteBehind {
-    /// At most this much of what it has written is not yet synced.
+    /// The most bytes that may be written but not yet synced.
     pub const MAX_UNSYNCED: u64 = 2 * (SYNC_EVERY + BUFFER as u64);
 
-    /// For a `file` of `size` bytes, which is not open for appending.
+    /// Starts appending to `file`, which has `size` bytes and must not be open in append mode.
     pub fn new(file: File, size: u64) -> Self {
         let file = Arc::new(file);
         Self { file, offset: size, buffer: Vec::new(), worker: None, sync_every: SYNC_EVERY, failure: None }
     }
 
-    /// Leaves it to the kernel when to write, which is faster where nobody will go on from a part of the file. It
-    /// must be called before the first append, and [`Self::MAX_UNSYNCED`] then does not hold.
+    /// Turns off the periodic syncs, which is faster when a partial file will never be resumed. Must be called before
+    /// the first append. [`Self::MAX_UNSYNCED`] then does not hold.
     pub fn never_sync(&mut self) {
         self.sync_every = u64::MAX;
     }
 
-    /// The bytes that were appended. After a failure, only those that have arrived in the file.
+    /// The size of the file, with the buffered bytes. After a failure, only the bytes that have reached the file count.
     pub fn size(&self) -> u64 {
         self.offset + self.buffer.len() as u64
     }
 
-    /// An error may be that of an earlier call. After one, every call fails.
+    /// Appends `bytes`. An error may come from an earlier write. After an error, every call fails.
     pub fn append(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.check()?;
         while self.buffer.len() + bytes.len() >= BUFFER {
@@ -110,7 +111,7 @@ impl WriteBehind {
             bytes = rest;
             self.buffer.extend_from_slice(front);
             let result = self.hand_over();
-            self.note(result)?;
+            self.record_failure(result)?;
         }
         self.buffer.extend_from_slice(bytes);
         Ok(())
@@ -131,11 +132,11 @@ impl WriteBehind {
         Ok(())
     }
 
-    /// The file, with all that was appended. Its end is not synced.
+    /// Writes out all appended bytes, and returns the file. The last bytes are not synced.
     pub fn flushed(&mut self) -> io::Result<&File> {
         self.check()?;
         let result = self.write_rest();
-        self.note(result)?;
+        self.record_failure(result)?;
         Ok(&self.file)
     }
 
@@ -149,7 +150,7 @@ impl WriteBehind {
         Ok(())
     }
 
-    fn note(&mut self, result: io::Result<()>) -> io::Result<()> {
+    fn record_failure(&mut self, result: io::Result<()>) -> io::Result<()> {
         if let Err(error) = result {
             self.offset = self.file.metadata().map_or(0, |found| found.len().min(self.size()));
             self.buffer.clear();
@@ -166,17 +167,17 @@ impl WriteBehind {
         })
     }
 
-    /// Cuts the file to `size`, and gives `take` what that takes off.
-    pub fn cut(&mut self, size: u64, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+    /// Truncates the file to `size`, and passes the removed bytes to `on_removed`.
+    pub fn cut(&mut self, size: u64, mut on_removed: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
         self.check()?;
         if let Some(kept) = size.checked_sub(self.offset) {
-            return take(self.buffer.drain(kept as usize..).as_slice());
+            return on_removed(self.buffer.drain(kept as usize..).as_slice());
         }
         let mut buffer = vec![0; BUFFER];
         for part in crate::chunks(size..self.size(), BUFFER as u64) {
             let buffer = &mut buffer[..(part.end - part.start) as usize];
             self.flushed()?.read_exact_at(buffer, part.start)?;
-            take(buffer)?;
+            on_removed(buffer)?;
         }
         self.offset = size;
         self.file.set_len(size)

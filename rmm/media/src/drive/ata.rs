@@ -6,7 +6,9 @@
 use std::{fs, io};
 
 use super::ioctl::Data;
-use super::{Drive, EraseCommand, Erasing, Hidden, Interface, Port, QUERY_TIMEOUT, Started, identifier, number};
+use super::{
+    Drive, EraseCommand, EraseStatus, Hidden, Interface, Port, QUERY_TIMEOUT, StartResult, identifier, number,
+};
 use crate::disk::printable;
 
 const SECTOR: usize = 512;
@@ -22,7 +24,7 @@ struct Command {
     features: u16,
     count: u16,
     lba: u64,
-    /// Whether it has the 48-bit registers.
+    /// Whether the command uses the 48-bit registers.
     is_extended: bool,
 }
 
@@ -39,15 +41,16 @@ impl Command {
         Self::extended(0xB4, features, count, key)
     }
 
-    /// The SCSI command that carries it. One that moves no data asks for the registers, which come back as sense data.
-    fn cdb(self, reads: bool, is_short: bool) -> Vec<u8> {
+    /// Builds the ATA PASS-THROUGH command block. A command without data asks for the registers, which come back as
+    /// sense data.
+    fn cdb(self, reads: bool, uses_12_byte_cdb: bool) -> Vec<u8> {
         let (protocol, flags) = if reads { (4 << 1, 0x0E) } else { (3 << 1, 0x20) };
         let [f1, f0] = self.features.to_be_bytes();
         let [c1, c0] = self.count.to_be_bytes();
         let [l0, l1, l2, l3, l4, l5, ..] = self.lba.to_le_bytes();
         // We set the obsolete bits where hdparm does, since drives have been tested with its commands.
         let device = if (self.code, self.features) == (0x78, 1) { 0xE0 } else { 0x40 };
-        match (is_short, self.is_extended) {
+        match (uses_12_byte_cdb, self.is_extended) {
             (true, false) => vec![0xA1, protocol, flags, f0, c0, l0, l1, l2, device | l3, self.code, 0, 0],
             (false, false) => vec![0x85, protocol, flags, 0, f0, 0, c0, 0, l0, 0, l1, 0, l2, device | l3, self.code, 0],
             (_, true) => vec![0x85, protocol | 1, flags, f1, f0, c1, c0, l3, l0, l4, l1, l5, l2, device, self.code, 0],
@@ -63,7 +66,8 @@ struct Registers {
 }
 
 impl Registers {
-    /// Reads them from sense data. Only the ATA Status Return descriptor has all; the fixed format lacks the high bytes.
+    /// Parses the registers from sense data. Only the ATA Status Return descriptor has every byte; the fixed format
+    /// lacks the high bytes.
     fn parse(sense: &[u8]) -> Option<Self> {
         const ABORTED_COMMAND: u8 = 0x0B;
         if matches!(sense, [0x70 | 0xF0, _, key, ..] if key & 0x0F == ABORTED_COMMAND) {
@@ -83,26 +87,28 @@ impl Registers {
 pub(super) struct Ata<'a> {
     port: &'a Port<'a>,
     /// Whether the bridge takes only the 12-byte command.
-    is_short: bool,
+    uses_12_byte_cdb: bool,
     identity: [u8; SECTOR],
 }
 
 impl<'a> Ata<'a> {
     /// Identifies the ATA drive behind `port`, if there is one.
     pub fn identify(port: &'a Port<'a>) -> Option<Self> {
-        Self::ask_identity(port, false).or_else(|| Self::ask_identity(port, true)).or_else(|| Self::copy_identity(port))
+        Self::read_identity(port, false)
+            .or_else(|| Self::read_identity(port, true))
+            .or_else(|| Self::kernel_identity(port))
     }
 
-    fn ask_identity(port: &'a Port<'a>, is_short: bool) -> Option<Self> {
-        let mut ata = Self { port, is_short, identity: [0; SECTOR] };
+    fn read_identity(port: &'a Port<'a>, uses_12_byte_cdb: bool) -> Option<Self> {
+        let mut ata = Self { port, uses_12_byte_cdb, identity: [0; SECTOR] };
         ata.identity = ata.read(Command::IDENTIFY)?;
         ata.is_plausible().then_some(ata)
     }
 
     /// Takes the kernel's copy of the identity, which needs no privileges.
-    fn copy_identity(port: &'a Port<'a>) -> Option<Self> {
+    fn kernel_identity(port: &'a Port<'a>) -> Option<Self> {
         let page = fs::read(port.node.join("device/vpd_pg89")).ok()?;
-        let ata = Self { port, is_short: false, identity: *page.get(IDENTIFY_IN_PAGE..)?.first_chunk()? };
+        let ata = Self { port, uses_12_byte_cdb: false, identity: *page.get(IDENTIFY_IN_PAGE..)?.first_chunk()? };
         ata.is_plausible().then_some(ata)
     }
 
@@ -117,17 +123,18 @@ impl<'a> Ata<'a> {
 
     fn read(&self, command: Command) -> Option<[u8; SECTOR]> {
         let mut data = [0; SECTOR];
-        let sense = self.port.scsi(&command.cdb(true, self.is_short), Data::In(&mut data), QUERY_TIMEOUT).ok()?;
+        let sense =
+            self.port.scsi(&command.cdb(true, self.uses_12_byte_cdb), Data::In(&mut data), QUERY_TIMEOUT).ok()?;
         sense.is_none_or(|sense| Registers::parse(&sense).is_some_and(|it| !it.is_error)).then_some(data)
     }
 
     /// Sends a command that moves no data, and returns the registers if the bridge gives them back.
     fn send(&self, command: Command) -> io::Result<Option<Registers>> {
-        let sense = self.port.scsi(&command.cdb(false, self.is_short), Data::None, QUERY_TIMEOUT)?;
+        let sense = self.port.scsi(&command.cdb(false, self.uses_12_byte_cdb), Data::None, QUERY_TIMEOUT)?;
         Ok(sense.as_deref().and_then(Registers::parse))
     }
 
-    fn answer(&self, command: Command) -> Option<Registers> {
+    fn send_checked(&self, command: Command) -> Option<Registers> {
         self.send(command).ok().flatten().filter(|registers| !registers.is_error)
     }
 
@@ -141,7 +148,7 @@ impl<'a> Ata<'a> {
         word != 0xFFFF && word >> bit & 1 == 1
     }
 
-    /// The bytes of `words` with the high one of each first, which is the order of text and names.
+    /// The bytes of `words` with each word's high byte first, which is the order of text and identifiers.
     fn swapped(&self, words: std::ops::Range<usize>) -> Vec<u8> {
         words.flat_map(|word| [self.identity[2 * word + 1], self.identity[2 * word]]).collect()
     }
@@ -154,7 +161,7 @@ impl<'a> Ata<'a> {
         self.bit(83, 10)
     }
 
-    /// Whether it has the accessible maximum address, which takes the place of the HPA in ACS-3.
+    /// Whether the drive supports the accessible maximum address, which takes the place of the HPA in ACS-3.
     fn has_accessible_maximum(&self) -> bool {
         self.bit(119, 8)
     }
@@ -164,8 +171,8 @@ impl<'a> Ata<'a> {
     }
 
     fn bytes(&self, sectors: u64) -> u64 {
-        let is_long = self.words(106..107) & 0xD000 == 0x5000;
-        sectors.saturating_mul(if is_long { 2 * self.words(117..119) } else { SECTOR as u64 })
+        let has_long_sectors = self.words(106..107) & 0xD000 == 0x5000;
+        sectors.saturating_mul(if has_long_sectors { 2 * self.words(117..119) } else { SECTOR as u64 })
     }
 
     /// The drive's sectors, counting those in an HPA but not those in a DCO.
@@ -176,7 +183,7 @@ impl<'a> Ata<'a> {
             (false, false) => Command { code: 0xF8, ..Command::default() },
         };
         let can_hide = self.has_accessible_maximum() || self.bit(82, 10);
-        let answered = self.answer(command).map(|registers| registers.lba + 1);
+        let answered = self.send_checked(command).map(|registers| registers.lba + 1);
         // A bridge that drops the registers' high bytes gives less than the drive shows.
         match answered {
             Some(native) if native >= self.sectors() => Some(native),
@@ -185,7 +192,7 @@ impl<'a> Ata<'a> {
         }
     }
 
-    /// What the device configuration overlay hides beyond the `native` sectors.
+    /// The capacity that the device configuration overlay hides beyond the `native` sectors.
     fn dco(&self, native: Option<u64>) -> Hidden {
         if !self.bit(83, 11) {
             return Hidden::Absent;
@@ -226,7 +233,7 @@ impl<'a> Ata<'a> {
     }
 
     /// Starts an erase. Each such command has a key in its address, so that none is sent by accident.
-    pub fn start(&self, command: EraseCommand) -> Started {
+    pub fn start(&self, command: EraseCommand) -> StartResult {
         let command = match command {
             EraseCommand::AtaBlockErase => Command::sanitize(0x12, 0, u32::from_be_bytes(*b"BkEr").into()),
             EraseCommand::AtaCryptoScramble => Command::sanitize(0x11, 0, u32::from_be_bytes(*b"Cryp").into()),
@@ -237,11 +244,11 @@ impl<'a> Ata<'a> {
         Ok(if is_accepted { Ok(()) } else { Err("it was aborted".into()) })
     }
 
-    pub fn erasing(&self) -> io::Result<Erasing> {
+    pub fn erase_status(&self) -> io::Result<EraseStatus> {
         Ok(match self.send(Command::sanitize(0, 0, 0))?.ok_or_else(|| io::Error::other("no status came back"))? {
-            Registers { is_error: false, count, lba } if count & 0x4000 != 0 => Erasing::At(lba as u16),
-            Registers { is_error: false, count, .. } if count & 0x8000 != 0 => Erasing::Done,
-            _ => Erasing::Failed,
+            Registers { is_error: false, count, lba } if count & 0x4000 != 0 => EraseStatus::At(lba as u16),
+            Registers { is_error: false, count, .. } if count & 0x8000 != 0 => EraseStatus::Done,
+            _ => EraseStatus::Failed,
         })
     }
 
@@ -258,10 +265,10 @@ impl<'a> Ata<'a> {
                 (false, true) => Command::extended(0x37, 0, 1, native - 1),
                 (false, false) => Command { code: 0xF9, count: 1, lba: native - 1, ..Command::default() },
             };
-            self.answer(command).ok_or_else(|| refused("HPA"))?;
+            self.send_checked(command).ok_or_else(|| refused("HPA"))?;
         }
         if matches!(self.dco(Some(native)), Hidden::Present(_)) {
-            self.answer(Command::DCO_RESTORE).ok_or_else(|| refused("DCO"))?;
+            self.send_checked(Command::DCO_RESTORE).ok_or_else(|| refused("DCO"))?;
         }
         Ok(())
     }

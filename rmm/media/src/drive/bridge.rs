@@ -1,5 +1,5 @@
-//! NVMe drives behind USB. No standard covers that, so each maker of bridges has commands of its own.
-//! They go only to a bridge that is known by its USB identifier.
+//! NVMe drives behind USB. No standard covers that, so each maker of bridges has commands of its own. Such commands are
+//! sent only to a bridge that is recognized by its USB identifier.
 
 use std::io;
 use std::path::Path;
@@ -30,8 +30,8 @@ impl Bridge {
         }
     }
 
-    /// Whether it passes on any command. The other bridges are known to pass on only the Identify of the controller and
-    /// of its first namespace.
+    /// Whether the bridge passes on every NVMe command. The other bridges are known to pass on only the Identify of the
+    /// controller and of its first namespace.
     pub fn passes_every_command(self) -> bool {
         self == Self::Jmicron
     }
@@ -68,10 +68,9 @@ impl Bridge {
             return Err(io::ErrorKind::Unsupported.into());
         }
         let mut cdb = [0; 16];
-        let what = command.word_10 as u8;
+        let cns = command.word_10 as u8;
         let [low, high] = (data.len() as u16).to_le_bytes();
-        let start =
-            if self == Self::Asmedia { [0xE6, IDENTIFY, 0, what, 0] } else { [0xE4, low, high, IDENTIFY, what] };
+        let start = if self == Self::Asmedia { [0xE6, IDENTIFY, 0, cns, 0] } else { [0xE4, low, high, IDENTIFY, cns] };
         cdb[..start.len()].copy_from_slice(&start);
         scsi(&cdb, Data::In(data), command.timeout)?;
         Ok(0)

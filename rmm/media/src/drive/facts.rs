@@ -1,4 +1,4 @@
-//! What a drive tells of itself, as a report gives it.
+//! The identity and capabilities that a drive reports, as they appear in a sanitize report.
 
 use std::fmt;
 
@@ -30,7 +30,7 @@ impl fmt::Display for Interface {
     }
 }
 
-/// Whether a drive has hidden areas, which no write of ours reaches.
+/// Whether a drive has hidden areas, which ordinary writes cannot reach.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum HiddenArea {
@@ -40,13 +40,13 @@ pub enum HiddenArea {
     Unknown,
 }
 
-/// One way in which a drive can hide sectors.
+/// The state of one kind of hidden area, with its size in bytes if it is present.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case", tag = "state", content = "bytes")]
 pub enum Hidden {
     Present(u64),
     Absent,
-    /// Its kind of drive has no such thing.
+    /// This kind of drive cannot have such an area.
     Impossible,
     #[default]
     Unknown,
@@ -69,7 +69,7 @@ impl fmt::Display for Hidden {
     }
 }
 
-/// A drive's own way to erase itself. They are tried in this order.
+/// A drive's built-in erase command. The commands are tried in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -105,13 +105,13 @@ impl fmt::Display for EraseCommand {
     }
 }
 
-/// How a drive's own erase ended, by the drive's word.
+/// The outcome of a drive's built-in erase, as the drive reports it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Purge {
     Done(EraseCommand),
     /// The drive has no erase that we can use, for this reason.
     Unavailable(String),
-    /// We stopped waiting. The drive goes on by itself.
+    /// We stopped waiting. The drive continues the erase.
     Abandoned,
 }
 
@@ -130,7 +130,7 @@ pub struct Drive {
     /// The world wide name, or an NVMe namespace's identifier.
     pub unique_id: Option<String>,
     pub namespace: Option<u32>,
-    /// How many other namespaces it has, or `None` where the drive is no NVMe one or does not tell.
+    /// The number of other namespaces on the drive, or `None` if the drive is not NVMe or does not report them.
     pub other_namespaces: Option<u32>,
     /// A host protected area, a lowered accessible maximum, or sectors that a bridge keeps back.
     pub hpa: Hidden,
@@ -138,14 +138,14 @@ pub struct Drive {
     pub dco: Hidden,
     /// NVMe capacity that belongs to no namespace, or that a bridge keeps back.
     pub unallocated: Hidden,
-    /// The erase commands that it says it has, and that reach no further than this medium.
+    /// The erase commands that the drive reports, and that affect only this medium.
     pub erase_commands: Vec<EraseCommand>,
-    /// Why it has no erase command that we can use.
+    /// Why the drive has no erase command that we can use.
     pub no_erase_reason: Option<String>,
 }
 
 impl Drive {
-    /// Whether it hides sectors in any of the three ways.
+    /// Whether the drive has an HPA, a DCO or unallocated capacity.
     pub fn hidden_area(&self) -> HiddenArea {
         let areas = [self.hpa, self.dco, self.unallocated];
         if areas.iter().any(|area| matches!(area, Hidden::Present(_))) {
@@ -157,7 +157,7 @@ impl Drive {
         }
     }
 
-    /// Whether other namespaces of the drive are known not to exist.
+    /// Whether the drive is known to have no other namespace.
     pub fn is_whole(&self) -> bool {
         self.interface != Interface::Nvme || self.other_namespaces == Some(0)
     }

@@ -1,4 +1,4 @@
-//! A drive's health, from smartctl's JSON. It knows the dialects of many drives and bridges.
+//! A drive's health, from smartctl's JSON. smartctl knows the formats of many drives and bridges.
 
 use std::io::{self, Read, Seek};
 use std::path::Path;
@@ -11,14 +11,14 @@ use serde_json::Value;
 const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_OUTPUT: u64 = 1 << 20;
 
-/// A drive's SMART values. Each is `None` where the drive does not tell it.
+/// A drive's SMART values. Each is `None` where the drive does not report it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct DriveHealth {
     /// The drive's own overall judgement.
     pub passed: Option<bool>,
-    /// Sectors that the drive has replaced. No overwrite reaches the old ones.
+    /// Sectors that the drive has replaced. No overwrite reaches the replaced sectors.
     pub reallocated_sectors: Option<u64>,
     pub pending_sectors: Option<u64>,
     pub media_errors: Option<u64>,
@@ -30,12 +30,12 @@ pub struct DriveHealth {
 
 impl DriveHealth {
     pub(super) fn of(device: &Path) -> Self {
-        let mut ran = run("smartctl", device);
-        if ran.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+        let mut result = run("smartctl", device);
+        if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
             // A user's PATH often lacks the folder where it is installed.
-            ran = run("/usr/sbin/smartctl", device);
+            result = run("/usr/sbin/smartctl", device);
         }
-        match ran {
+        match result {
             Ok(output) => Self::parse(&output),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Self::missing("smartctl is not installed".into()),
             Err(error) => Self::missing(format!("smartctl failed: {error}")),
@@ -51,7 +51,7 @@ impl DriveHealth {
         let attribute = |id: u64| {
             let table = output.pointer("/ata_smart_attributes/table")?.as_array()?;
             let raw = &table.iter().find(|row| row["id"] == id)?["raw"];
-            // Some drives pack several numbers into the value. The text begins with the one that is meant.
+            // Some drives pack several numbers into the value. The text begins with the relevant number.
             raw["string"].as_str().and_then(|text| text.split(' ').next()?.parse().ok()).or(raw["value"].as_u64())
         };
         let health = Self {

@@ -13,7 +13,7 @@ const SG_DXFER_NONE: c_int = -1;
 const SG_DXFER_TO_DEV: c_int = -2;
 const SG_DXFER_FROM_DEV: c_int = -3;
 
-/// What a command moves.
+/// A command's data buffer and its direction.
 pub(super) enum Data<'a> {
     None,
     In(&'a mut [u8]),
@@ -25,7 +25,7 @@ struct SgIoHeader {
     interface_id: c_int,
     direction: c_int,
     cdb_length: u8,
-    sense_room: u8,
+    max_sense_length: u8,
     iovec_count: u16,
     data_length: u32,
     data: *mut u8,
@@ -79,7 +79,7 @@ pub(super) fn scsi(disk: &File, cdb: &[u8], data: Data<'_>, timeout: Duration) -
         interface_id: b'S'.into(),
         direction,
         cdb_length: cdb.len() as u8,
-        sense_room: sense.len() as u8,
+        max_sense_length: sense.len() as u8,
         iovec_count: 0,
         data_length: length as u32,
         data,
@@ -115,7 +115,7 @@ pub(super) fn nvme_namespace(disk: &File) -> io::Result<u32> {
     checked(unsafe { libc::ioctl(disk.as_raw_fd(), libc::_IO(b'N'.into(), 0x40), 0) })
 }
 
-/// Sends an admin command that fills `data`, if anything. Returns its status, which is 0 for success.
+/// Sends an admin command whose reply, if it has one, goes into `data`. Returns its status, which is 0 for success.
 pub(super) fn nvme(disk: &File, command: &super::nvme::Command, data: &mut [u8]) -> io::Result<u32> {
     let mut request = NvmePassthrough {
         opcode: command.opcode,

@@ -1,4 +1,4 @@
-//! What only a drive itself can tell or do: who it is, whether it hides sectors, and its own erase.
+//! Commands to the drive itself: reading its identity, detecting hidden sectors, and running its built-in erase.
 
 mod ata;
 mod bridge;
@@ -26,20 +26,21 @@ const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// The timeout for a command that returns only when the whole drive is erased.
 const ERASE_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
 const POLL: Duration = Duration::from_millis(500);
-/// A drive that is erasing may miss some questions, and a bridge may be reset meanwhile.
+/// How many polls in a row may fail. A drive that is erasing may not answer some polls, and a bridge may be reset
+/// meanwhile.
 const MAX_MISSED_POLLS: u32 = 60;
 
-/// A callback that is told how far the drive says that it is, out of 65,536, and says whether to go on waiting.
+/// A callback that receives the drive's erase progress, out of 65,536, and returns whether to keep waiting.
 pub type EraseProgress<'a> = &'a mut dyn FnMut(u16) -> bool;
 
-/// Where an erase that the drive does in the background stands.
-enum Erasing {
+/// The status of an erase that the drive runs in the background.
+enum EraseStatus {
     At(u16),
     Done,
     Failed,
 }
 
-/// How to talk to a drive.
+/// The command set that a drive answers to.
 enum Protocol<'a> {
     Ata(Box<Ata<'a>>),
     Nvme(Nvme<'a>),
@@ -47,21 +48,21 @@ enum Protocol<'a> {
     Other,
 }
 
-/// An open block device, as the way to its drive.
+/// An open block device, through which commands are sent to its drive.
 pub(crate) struct Port<'a> {
     file: &'a File,
     /// The folder in sysfs of the whole disk.
     node: PathBuf,
     size: u64,
     partition: Option<String>,
-    /// Whether it is a logical volume or an array, which lies on other block devices.
+    /// Whether the device is a logical volume or an array, which lies on other block devices.
     is_stacked: bool,
-    /// Whether a command was refused for want of privileges.
+    /// Whether a command was refused for lack of privileges.
     is_denied: std::cell::Cell<bool>,
 }
 
 impl<'a> Port<'a> {
-    /// The way to the drive behind `file`, whose folder in sysfs is `node`.
+    /// Creates the port for the block device `file`, whose folder in sysfs is `node`.
     pub fn new(file: &'a File, node: &Path, size: u64) -> Self {
         let node = node.canonicalize().unwrap_or_else(|_| node.into());
         let partition = text(&node, "partition");
@@ -110,8 +111,8 @@ impl<'a> Port<'a> {
         Protocol::Other
     }
 
-    /// Asks the drive about itself. `shown_serial` is the serial number in sysfs.
-    pub fn ask(&self, shown_serial: Option<String>) -> Drive {
+    /// Queries the drive's identity, hidden areas and erase commands. `shown_serial` is the serial number in sysfs.
+    pub fn query(&self, shown_serial: Option<String>) -> Drive {
         let mut drive = Drive { shown_serial, is_behind_usb: usb_device(&self.node).is_some(), ..Drive::default() };
         match self.protocol() {
             Protocol::Ata(ata) => ata.describe(&mut drive),
@@ -119,7 +120,7 @@ impl<'a> Port<'a> {
             Protocol::Other if self.is_stacked => {}
             Protocol::Other => self.describe_other(&mut drive),
         }
-        // What a bridge shows may be the same for every drive.
+        // The identifier that a bridge reports may be the same for every drive.
         if !drive.is_behind_usb && drive.unique_id.is_none() {
             drive.unique_id = text(&self.node, "wwid").or_else(|| text(&self.node, "device/wwid"));
         }
@@ -155,9 +156,9 @@ impl<'a> Port<'a> {
         }
     }
 
-    /// Tries each command until the drive takes one.
+    /// Runs the drive's built-in erase, trying each erase command until the drive accepts one.
     pub fn purge(&self, progress: EraseProgress<'_>) -> io::Result<Purge> {
-        let drive = self.ask(None);
+        let drive = self.query(None);
         let protocol = self.protocol();
         let mut commands = drive.erase_commands;
         // A SCSI drive may have these without naming them.
@@ -181,14 +182,15 @@ impl<'a> Port<'a> {
                 refusals.push(format!("the drive refused {command}: {refusal}"));
                 continue;
             }
-            let ended = follow(command, progress, || match &protocol {
-                _ if matches!(command, EraseCommand::NvmeFormat | EraseCommand::SecureDiscard) => Ok(Erasing::Done),
-                Protocol::Ata(ata) => ata.erasing(),
-                Protocol::Nvme(nvme) => nvme.erasing(),
-                Protocol::Other => scsi::erasing(self),
+            let ended = wait_for_erase(command, progress, || match &protocol {
+                _ if matches!(command, EraseCommand::NvmeFormat | EraseCommand::SecureDiscard) => Ok(EraseStatus::Done),
+                Protocol::Ata(ata) => ata.erase_status(),
+                Protocol::Nvme(nvme) => nvme.erase_status(),
+                Protocol::Other => scsi::erase_status(self),
             });
             if ended.is_err() {
-                // The overwrite must still be completed. If the drive stays in its failure mode, the overwrite reports that.
+                // The overwrite must still be completed. If the drive stays in its failure mode, the overwrite reports
+                // that.
                 match &protocol {
                     Protocol::Nvme(nvme) => _ = nvme.exit_failure_mode(),
                     Protocol::Other => _ = scsi::exit_failure_mode(self),
@@ -200,7 +202,7 @@ impl<'a> Port<'a> {
         Ok(Purge::Unavailable(drive.no_erase_reason.unwrap_or_else(|| refusals.join("; "))))
     }
 
-    /// Makes the sectors of an HPA and a DCO part of the drive for good, and has the kernel look again.
+    /// Permanently removes the drive's HPA and DCO, and has the kernel rescan the drive.
     pub fn unhide(&self) -> io::Result<()> {
         let Protocol::Ata(ata) = self.protocol() else {
             return Err(io::Error::other("only an ATA drive's HPA and DCO can be removed"));
@@ -223,11 +225,12 @@ impl<'a> Port<'a> {
     }
 }
 
-/// `Ok(Err(_))` says why the drive has not taken a command, and so has not been changed by it.
-type Started = io::Result<Result<(), String>>;
+/// The result of starting an erase. `Ok(Err(_))` gives the reason why the drive refused the command, which leaves the
+/// drive unchanged.
+type StartResult = io::Result<Result<(), String>>;
 
 /// Turns the error of a command that the system or the drive does not have into a refusal.
-fn unless_unsupported(started: Started) -> Started {
+fn unless_unsupported(started: StartResult) -> StartResult {
     let Err(error) = started else { return started };
     match Errno::from_io_error(&error) {
         Some(Errno::OPNOTSUPP | Errno::NOTTY | Errno::INVAL | Errno::PERM) => Ok(Err(error.to_string())),
@@ -239,19 +242,21 @@ fn write_to_sysfs(path: &Path, request: &str) -> io::Result<()> {
     File::options().write(true).open(path)?.write_all(request.as_bytes())
 }
 
-/// Polls the drive with `ask` until its erase has ended, or `progress` gives up.
-fn follow(
+/// Polls the drive with `poll` until its erase has ended, or `progress` gives up.
+fn wait_for_erase(
     command: EraseCommand,
     progress: EraseProgress<'_>,
-    ask: impl Fn() -> io::Result<Erasing>,
+    poll: impl Fn() -> io::Result<EraseStatus>,
 ) -> io::Result<Purge> {
     let mut missed = 0;
     let mut reached = 0;
     loop {
-        match ask() {
-            Ok(Erasing::Done) => return Ok(Purge::Done(command)),
-            Ok(Erasing::Failed) => return Err(io::Error::other(format!("the drive says that {command} has failed"))),
-            Ok(Erasing::At(fraction)) => {
+        match poll() {
+            Ok(EraseStatus::Done) => return Ok(Purge::Done(command)),
+            Ok(EraseStatus::Failed) => {
+                return Err(io::Error::other(format!("the drive says that {command} has failed")));
+            }
+            Ok(EraseStatus::At(fraction)) => {
                 missed = 0;
                 reached = fraction;
             }

@@ -3,7 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use super::{Bridge, Drive, ERASE_TIMEOUT, EraseCommand, Erasing, Hidden, Interface, Port, QUERY_TIMEOUT, Started};
+use super::{
+    Bridge, Drive, ERASE_TIMEOUT, EraseCommand, EraseStatus, Hidden, Interface, Port, QUERY_TIMEOUT, StartResult,
+};
 use super::{identifier, ioctl, number};
 use crate::disk::printable;
 
@@ -13,7 +15,7 @@ const FORMAT: u8 = 0x80;
 const SANITIZE: u8 = 0x84;
 const ALL_NAMESPACES: u32 = u32::MAX;
 
-/// What Identify is asked for.
+/// The CNS values, which select the data that Identify returns.
 const NAMESPACE: u32 = 0x00;
 const CONTROLLER: u32 = 0x01;
 const ACTIVE_NAMESPACES: u32 = 0x02;
@@ -49,10 +51,10 @@ impl Nvme<'_> {
         }
     }
 
-    fn identify(&self, what: u32) -> Option<Vec<u8>> {
+    fn identify(&self, cns: u32) -> Option<Vec<u8>> {
         let mut data = vec![0; 4096];
-        let namespace = if what == NAMESPACE { self.namespace } else { 0 };
-        (self.send(IDENTIFY, namespace, what, &mut data).ok()? == 0).then_some(data)
+        let namespace = if cns == NAMESPACE { self.namespace } else { 0 };
+        (self.send(IDENTIFY, namespace, cns, &mut data).ok()? == 0).then_some(data)
     }
 
     pub fn answers(&self) -> bool {
@@ -94,20 +96,21 @@ impl Nvme<'_> {
         let hidden = kept_back.map(|bytes| bytes.saturating_add(number(&controller[296..312])));
         drive.unallocated = hidden.map_or(Hidden::Unknown, |bytes| Hidden::of(bytes.try_into().unwrap_or(u64::MAX)));
 
-        let sanitizes = controller[328];
+        let sanitize_capabilities = controller[328];
         let has_format = controller[256] & 0x02 != 0;
-        // Sanitize always takes in the whole drive. Format does where the drive says so.
-        let is_alone = drive.is_whole();
+        // Sanitize always erases the whole drive. Format does where the drive says so.
+        let is_only_namespace = drive.is_whole();
         let formats_all = controller[524] & 0x03 != 0;
         let commands = [
-            (EraseCommand::NvmeBlockErase, sanitizes & 2 != 0 && is_alone),
-            (EraseCommand::NvmeOverwrite, sanitizes & 4 != 0 && is_alone),
-            (EraseCommand::NvmeCryptoErase, sanitizes & 1 != 0 && is_alone),
-            (EraseCommand::NvmeFormat, has_format && (is_alone || !formats_all)),
+            (EraseCommand::NvmeBlockErase, sanitize_capabilities & 2 != 0 && is_only_namespace),
+            (EraseCommand::NvmeOverwrite, sanitize_capabilities & 4 != 0 && is_only_namespace),
+            (EraseCommand::NvmeCryptoErase, sanitize_capabilities & 1 != 0 && is_only_namespace),
+            (EraseCommand::NvmeFormat, has_format && (is_only_namespace || !formats_all)),
         ];
-        let passes = self.bridge.is_none_or(Bridge::passes_every_command);
-        drive.erase_commands = commands.into_iter().filter(|(_, has)| *has && passes).map(|(it, _)| it).collect();
-        let reason = match (sanitizes & 7 != 0 || has_format, passes) {
+        let bridge_passes_erase = self.bridge.is_none_or(Bridge::passes_every_command);
+        drive.erase_commands =
+            commands.into_iter().filter(|(_, has)| *has && bridge_passes_erase).map(|(it, _)| it).collect();
+        let reason = match (sanitize_capabilities & 7 != 0 || has_format, bridge_passes_erase) {
             (false, _) => "the drive has neither NVMe Sanitize nor Format",
             (true, false) => "its USB bridge lets no erase command through",
             (true, true) => "the drive's erase would destroy its other namespaces too",
@@ -115,7 +118,7 @@ impl Nvme<'_> {
         drive.no_erase_reason = drive.erase_commands.is_empty().then(|| reason.into());
     }
 
-    pub fn start(&self, command: EraseCommand) -> Started {
+    pub fn start(&self, command: EraseCommand) -> StartResult {
         /// The flag without which [`Self::exit_failure_mode`] would not work.
         const UNRESTRICTED_EXIT: u32 = 1 << 3;
         const ONE_PASS: u32 = 1 << 4;
@@ -129,7 +132,7 @@ impl Nvme<'_> {
         Ok(if status == 0 { Ok(()) } else { Err(format!("NVMe status {:#05x}", status & 0x7FF)) })
     }
 
-    /// Ends the state after a failed sanitize, in which the drive takes no write.
+    /// Leaves the failure mode after a failed sanitize, in which the drive refuses writes.
     pub fn exit_failure_mode(&self) -> io::Result<()> {
         self.send(SANITIZE, 0, 1, &mut []).map(drop)
     }
@@ -145,14 +148,14 @@ impl Nvme<'_> {
         self.send(FORMAT, self.namespace, kept | USER_DATA_ERASE, &mut [])
     }
 
-    pub fn erasing(&self) -> io::Result<Erasing> {
+    pub fn erase_status(&self) -> io::Result<EraseStatus> {
         const SANITIZE_STATUS: u32 = 0x81;
         let mut log = [0; 512];
         match self.send(GET_LOG_PAGE, ALL_NAMESPACES, SANITIZE_STATUS | (log.len() as u32 / 4 - 1) << 16, &mut log)? {
             0 => Ok(match log[2] & 7 {
-                1 | 4 => Erasing::Done,
-                2 => Erasing::At(number(&log[..2]) as u16),
-                _ => Erasing::Failed,
+                1 | 4 => EraseStatus::Done,
+                2 => EraseStatus::At(number(&log[..2]) as u16),
+                _ => EraseStatus::Failed,
             }),
             status => Err(io::Error::other(format!("NVMe status {status:#05x}"))),
         }

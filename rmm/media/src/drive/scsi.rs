@@ -1,9 +1,9 @@
-//! SCSI's SANITIZE, and telling a SAS drive from a disk that only speaks its language.
+//! SCSI's SANITIZE, and telling a SAS drive from another disk that accepts SCSI commands.
 
 use std::{fs, io};
 
 use super::ioctl::Data;
-use super::{Drive, EraseCommand, Erasing, Interface, Port, QUERY_TIMEOUT, Started};
+use super::{Drive, EraseCommand, EraseStatus, Interface, Port, QUERY_TIMEOUT, StartResult};
 use crate::disk::text;
 
 const SANITIZE: u8 = 0x48;
@@ -44,13 +44,13 @@ fn has_sas_port(page: &[u8]) -> bool {
 }
 
 /// The sense key and the additional sense code, from sense data of either format.
-fn meaning(sense: &[u8]) -> Option<(u8, [u8; 2])> {
+fn parse_sense(sense: &[u8]) -> Option<(u8, [u8; 2])> {
     let is_descriptor_format = sense.first()? & 0x7E == 0x72;
     let (key, code) = if is_descriptor_format { (1, 2) } else { (2, 12) };
     Some((sense.get(key)? & 0x0F, [*sense.get(code)?, *sense.get(code + 1)?]))
 }
 
-pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> Started {
+pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> StartResult {
     /// The flags that make SANITIZE return at once, and let [`exit_failure_mode`] work.
     const IMMEDIATE_AND_UNRESTRICTED: u8 = 0xA0;
     const ONE_PASS_OF_ZEROS: &[u8] = &[1, 0, 0, 4, 0, 0, 0, 0];
@@ -59,27 +59,27 @@ pub(super) fn start(port: &Port<'_>, command: EraseCommand) -> Started {
     let cdb = [SANITIZE, IMMEDIATE_AND_UNRESTRICTED | action, 0, 0, 0, 0, 0, 0, list.len() as u8, 0];
     match port.scsi(&cdb, if list.is_empty() { Data::None } else { Data::Out(list) }, QUERY_TIMEOUT)? {
         None => Ok(Ok(())),
-        Some(sense) if matches!(meaning(&sense), Some((ILLEGAL_REQUEST, _))) => Ok(Err("illegal request".into())),
+        Some(sense) if matches!(parse_sense(&sense), Some((ILLEGAL_REQUEST, _))) => Ok(Err("illegal request".into())),
         Some(sense) => Err(io::Error::other(format!("SANITIZE ended with the sense data {sense:02x?}"))),
     }
 }
 
-/// Ends the state after a failed sanitize, in which the drive takes no write.
+/// Leaves the failure mode after a failed sanitize, in which the drive refuses writes.
 pub(super) fn exit_failure_mode(port: &Port<'_>) -> io::Result<()> {
     port.scsi(&[SANITIZE, 0x9F, 0, 0, 0, 0, 0, 0, 0, 0], Data::None, QUERY_TIMEOUT).map(drop)
 }
 
-pub(super) fn erasing(port: &Port<'_>) -> io::Result<Erasing> {
+pub(super) fn erase_status(port: &Port<'_>) -> io::Result<EraseStatus> {
     let mut sense = [0; 252];
     port.scsi(&[0x03, 0, 0, 0, sense.len() as u8, 0], Data::In(&mut sense), QUERY_TIMEOUT)?;
-    if matches!(meaning(&sense), Some((_, SANITIZE_IN_PROGRESS))) {
-        return Ok(Erasing::At(if sense[15] & 0x80 == 0 { 0 } else { u16::from_be_bytes([sense[16], sense[17]]) }));
+    if matches!(parse_sense(&sense), Some((_, SANITIZE_IN_PROGRESS))) {
+        return Ok(EraseStatus::At(if sense[15] & 0x80 == 0 { 0 } else { u16::from_be_bytes([sense[16], sense[17]]) }));
     }
     // TEST UNIT READY.
-    Ok(match port.scsi(&[0; 6], Data::None, QUERY_TIMEOUT)?.map(|sense| meaning(&sense)) {
-        None => Erasing::Done,
-        Some(Some((_, SANITIZE_IN_PROGRESS))) => Erasing::At(0),
+    Ok(match port.scsi(&[0; 6], Data::None, QUERY_TIMEOUT)?.map(|sense| parse_sense(&sense)) {
+        None => EraseStatus::Done,
+        Some(Some((_, SANITIZE_IN_PROGRESS))) => EraseStatus::At(0),
         Some(Some((UNIT_ATTENTION, _))) => return Err(io::Error::other("a unit attention")),
-        Some(_) => Erasing::Failed,
+        Some(_) => EraseStatus::Failed,
     })
 }
