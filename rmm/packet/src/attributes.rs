@@ -1,4 +1,4 @@
-//! The few attributes of a setup record that say what a recording is: in TMATS code names, or in XML.
+//! Reads the main attributes of a setup record, from TMATS code names or from XML.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,8 +11,9 @@ pub const MAX_SEARCHED: usize = 8 << 20;
 const MAX_VALUE: usize = 200;
 const MAX_CHANNELS: usize = 1 << 16;
 
-/// The main attributes: our name for each, its code name less the group's number, and its names in XML.
-const MAIN: [(&str, &str, &[&str]); 9] = [
+/// The main attributes. Each has its key in `Attributes::main`, its code name without the group number, and its XML
+/// names.
+const MAIN_ATTRIBUTES: [(&str, &str, &[&str]); 9] = [
     ("program", "G\\PN", &["ProgramName"]),
     ("test_item", "G\\TA", &["TestItem"]),
     ("test_number", "G\\TN", &["TestNumber"]),
@@ -24,12 +25,12 @@ const MAIN: [(&str, &str, &[&str]); 9] = [
     ("copied", "R\\RI5", &["DateAndTimeCopied", "DateOfCopy"]),
 ];
 
-/// Event numbers have twelve bits.
+/// The most kinds of event. Event numbers have twelve bits.
 const MAX_EVENTS: u32 = 1 << 12;
-/// The comment of 10.11.2.1.c, less the channel's number.
+/// The comment that marks a removed channel (10.11.2.1.c). The channel number follows it.
 pub const REMOVED_CHANNEL: &str = "original recording change-removed channel-";
 
-/// What an element or an attribute of an XML setup says. We lack the schema, so a name counts wherever it stands.
+/// The meaning of an element or attribute name in an XML setup. We lack the schema, so names match at any depth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XmlName {
     /// A channel's description begins.
@@ -41,6 +42,7 @@ pub enum XmlName {
 }
 
 impl XmlName {
+    /// Looks up an XML local name.
     pub fn of(name: &[u8]) -> Option<Self> {
         Some(match name {
             b"Data" => Self::Track,
@@ -53,10 +55,11 @@ impl XmlName {
     }
 }
 
+/// The attributes of a setup record that describe the recording and its channels.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attributes {
-    /// The first value of each main attribute that is there, by our name for the attribute.
+    /// The first value of each main attribute that is present, by a key such as `program` or `test_item`.
     pub main: BTreeMap<&'static str, String>,
     /// The data sources' names, by channel.
     pub channel_names: BTreeMap<u16, String>,
@@ -73,7 +76,7 @@ pub struct Attributes {
     pub events: Vec<String>,
 }
 
-/// A channel's description, which comes in pieces.
+/// A channel's description, collected from several attributes.
 #[derive(Default)]
 struct Track {
     channel: Option<u16>,
@@ -104,14 +107,14 @@ impl Attributes {
     pub fn parse(text: &[u8]) -> Self {
         let mut found = Self::default();
         if is_xml(text) {
-            found.take_xml(without_preamble(text))
+            found.parse_xml(without_preamble(text))
         } else {
-            found.take_codes(text)
+            found.parse_codes(text)
         }
         found
     }
 
-    fn take_main(&mut self, name: Option<&'static str>, text: &[u8]) {
+    fn set_main(&mut self, name: Option<&'static str>, text: &[u8]) {
         if let Some(name) = name
             && !text.trim_ascii().is_empty()
         {
@@ -119,7 +122,7 @@ impl Attributes {
         }
     }
 
-    fn take_track(&mut self, Track { channel, name, is_disabled }: Track) {
+    fn add_track(&mut self, Track { channel, name, is_disabled }: Track) {
         let Some(channel) = channel else { return };
         if let Some(name) = name {
             self.channel_names.insert(channel, name);
@@ -128,14 +131,17 @@ impl Attributes {
         *self.enabled.entry(channel).or_default() |= !is_disabled;
     }
 
-    fn take_codes(&mut self, text: &[u8]) {
+    fn parse_codes(&mut self, text: &[u8]) {
         // The key is the recorder's number and the track's.
         let mut tracks = BTreeMap::<(u16, u32), Track>::new();
         for it in statements(text) {
-            self.take_main(MAIN.iter().find(|known| it.index.is_none() && it.is(known.1)).map(|it| it.0), it.value);
-            self.take_history(&it);
+            self.set_main(
+                MAIN_ATTRIBUTES.iter().find(|known| it.index.is_none() && it.is(known.1)).map(|it| it.0),
+                it.value,
+            );
+            self.parse_history(&it);
             self.has_index |= it.is("R\\IDX\\E") && truth(it.value) == Some(true);
-            self.take_event(&it);
+            self.parse_event(&it);
             let Some(index) = it.index else { continue };
             if tracks.len() >= MAX_CHANNELS {
                 continue;
@@ -150,11 +156,11 @@ impl Attributes {
             }
         }
         for track in tracks.into_values() {
-            self.take_track(track);
+            self.add_track(track);
         }
     }
 
-    fn take_history(&mut self, it: &Statement<'_>) {
+    fn parse_history(&mut self, it: &Statement<'_>) {
         if it.is("R\\RI3") {
             self.note_original(it.value);
         } else if it.is("R\\RI8") {
@@ -168,14 +174,14 @@ impl Attributes {
         }
     }
 
-    /// Takes one recorder's word on whether its part is original. One modified part makes the whole recording modified.
+    /// Merges one recorder's "original recording" flag. One modified part makes the whole recording modified.
     fn note_original(&mut self, value: &[u8]) {
         if let Some(is_original) = truth(value) {
             self.is_original = Some(is_original && self.is_original != Some(false));
         }
     }
 
-    fn take_event(&mut self, it: &Statement<'_>) {
+    fn parse_event(&mut self, it: &Statement<'_>) {
         let is_count = it.is("R\\EV\\N");
         let number = if is_count {
             value(it.value).parse().ok()
@@ -191,15 +197,15 @@ impl Attributes {
         }
     }
 
-    fn take_xml_value(&mut self, name: &[u8], text: &[u8], track: &mut Track) {
-        let is_it = |known: &&str| known.as_bytes() == name;
-        self.take_main(MAIN.iter().find(|it| it.2.iter().any(is_it)).map(|it| it.0), text);
+    fn parse_xml_value(&mut self, name: &[u8], text: &[u8], track: &mut Track) {
+        let matches_name = |known: &&str| known.as_bytes() == name;
+        self.set_main(MAIN_ATTRIBUTES.iter().find(|it| it.2.iter().any(matches_name)).map(|it| it.0), text);
         match XmlName::of(name) {
-            Some(XmlName::Track) => self.take_track(std::mem::take(track)),
+            Some(XmlName::Track) => self.add_track(std::mem::take(track)),
             _ if text.is_empty() => {}
             Some(XmlName::ChannelId) => {
                 if track.channel.is_some() {
-                    self.take_track(std::mem::take(track));
+                    self.add_track(std::mem::take(track));
                 }
                 track.channel = value(text).parse().ok();
             }
@@ -210,7 +216,7 @@ impl Attributes {
         }
     }
 
-    fn take_xml(&mut self, text: &[u8]) {
+    fn parse_xml(&mut self, text: &[u8]) {
         let mut reader = quick_xml::Reader::from_reader(text);
         let mut element = Vec::new();
         let mut content = Vec::new();
@@ -222,9 +228,9 @@ impl Attributes {
                 Ok(Event::Start(tag) | Event::Empty(tag)) => {
                     element = tag.local_name().as_ref().to_vec();
                     content = Vec::new();
-                    self.take_xml_value(&element, b"", &mut track);
+                    self.parse_xml_value(&element, b"", &mut track);
                     for attribute in tag.attributes().with_checks(false).map_while(Result::ok) {
-                        self.take_xml_value(attribute.key.local_name().as_ref(), &attribute.value, &mut track);
+                        self.parse_xml_value(attribute.key.local_name().as_ref(), &attribute.value, &mut track);
                     }
                 }
                 Ok(Event::Text(text)) => content.extend_from_slice(&text),
@@ -235,15 +241,15 @@ impl Attributes {
                 // We annotate a modified recording in a comment.
                 Ok(Event::Comment(text)) => {
                     for statement in statements(&text) {
-                        self.take_history(&statement);
+                        self.parse_history(&statement);
                     }
                 }
-                Ok(Event::End(_)) => self.take_xml_value(&std::mem::take(&mut element), &content, &mut track),
+                Ok(Event::End(_)) => self.parse_xml_value(&std::mem::take(&mut element), &content, &mut track),
                 Ok(Event::Eof) | Err(_) => break,
                 Ok(_) => {}
             }
         }
-        self.take_track(track);
+        self.add_track(track);
     }
 }
 

@@ -23,13 +23,14 @@ impl Channels {
         matches!(self, Self::Only(listed) if listed.is_empty())
     }
 
-    fn others(&self) -> Self {
+    fn complement(&self) -> Self {
         match self.clone() {
             Self::Only(listed) => Self::AllBut(listed),
             Self::AllBut(listed) => Self::Only(listed),
         }
     }
 
+    /// The union of the two sets of channels.
     pub fn with(&self, more: &Self) -> Self {
         match (self, more) {
             (Self::Only(a), Self::Only(b)) => Self::Only(a | b),
@@ -38,8 +39,9 @@ impl Channels {
         }
     }
 
+    /// These channels, except those in `fewer`.
     pub fn without(&self, fewer: &Self) -> Self {
-        self.others().with(fewer).others()
+        self.complement().with(fewer).complement()
     }
 }
 

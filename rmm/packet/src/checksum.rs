@@ -2,17 +2,17 @@
 
 use crate::{HEADER_LEN, Header};
 
-/// What a packet's data checksum shows.
+/// The result of verifying a packet's data checksum.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checksum {
     Absent,
-    /// The checksum is right, but shows little: it has only 8 bits, or is 0 as that of unwritten sectors would be.
+    /// The checksum matches, but proves little: it has only 8 bits, or it is 0, which unwritten sectors also give.
     Weak,
     Right,
     Wrong,
 }
 
-/// The sum of a packet's body, which may come in parts.
+/// A running checksum over a packet's body, which may be added in parts.
 pub(crate) struct Sum {
     width: usize,
     total: u32,
@@ -25,7 +25,7 @@ impl Sum {
         Self { width: header.checksum_len(), total: 0, last: None }
     }
 
-    /// The sum of all that was added, in as many low bytes as the checksum has.
+    /// The sum of the parts added so far. Only as many low bytes as the checksum has are meaningful.
     pub fn total(&self) -> u32 {
         self.total
     }
@@ -46,10 +46,10 @@ impl Sum {
         if self.width == 0 {
             return Checksum::Absent;
         }
-        let unused = 32 - 8 * self.width;
+        let unused_bits = 32 - 8 * self.width;
         // The total has the checksum in it too.
-        let stored = self.last.map(|last| u32::from_le_bytes(last) >> unused);
-        let is_right = stored.is_some_and(|stored| stored.wrapping_mul(2) << unused == self.total << unused);
+        let stored = self.last.map(|last| u32::from_le_bytes(last) >> unused_bits);
+        let is_right = stored.is_some_and(|stored| stored.wrapping_mul(2) << unused_bits == self.total << unused_bits);
         if !is_right {
             Checksum::Wrong
         } else if self.width == 1 || stored == Some(0) {

@@ -28,7 +28,7 @@ impl DataType {
     pub const SETUP_RECORD: Self = Self(0x01);
     pub const EVENTS: Self = Self(0x02);
     pub const INDEX: Self = Self(0x03);
-    /// This type is defined in 10.3.9 of the 2017 edition.
+    /// A streaming configuration record (10.3.9 of the 2017 edition).
     pub const STREAMING_CONFIGURATION: Self = Self(0x04);
     pub const TIME: Self = Self(0x11);
     pub const NETWORK_TIME: Self = Self(0x12);
@@ -38,8 +38,8 @@ impl DataType {
         self == Self::TIME || self == Self::NETWORK_TIME
     }
 
-    /// Whether the type is computer-generated. Only such packets may be recorded more than a second after their counter
-    /// says (10.6.1.g).
+    /// Whether the type is computer-generated. Only such packets may be recorded more than a second after the time in
+    /// their header (10.6.1.g).
     pub fn is_computer_generated(self) -> bool {
         self.0 < 8
     }

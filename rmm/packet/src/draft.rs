@@ -1,4 +1,4 @@
-//! Changing a packet, and keeping its checksums true.
+//! Edits a packet and updates its checksums.
 
 use jiff::civil::DateTime;
 
@@ -9,8 +9,8 @@ use crate::{COUNTER_MASK, HEADER_LEN, Header, Packet, Stamp, time};
 
 const FLAG_ABSOLUTE_STAMPS: u8 = 0x40;
 
-/// A copy of a packet that may be changed. What is not changed keeps its bytes, and a checksum that was wrong
-/// stays wrong by as much.
+/// An editable copy of a packet. Unedited fields keep their bytes, and a wrong data checksum stays wrong by the same
+/// amount.
 pub struct Draft<'a> {
     header: Header,
     bytes: &'a mut [u8],
@@ -74,45 +74,45 @@ impl<'a> Draft<'a> {
         self.change_data(|_, filler| filler.fill(0));
     }
 
-    /// Makes a time packet give `at`. In a leap second, `at` is in the second before.
+    /// Sets a time packet's time to `at`. For a leap second, pass the second before it and set `is_leap_second`.
     pub fn set_time(&mut self, at: DateTime, is_leap_second: bool) {
         let data_type = self.header.stamp.data_type;
         self.change_data(|body, _| time::set_time(data_type, body, at, is_leap_second));
     }
 
-    /// Moves every value of the counter on by `counter` ticks, and every absolute time stamp by `time`. A time
-    /// packet's own time is for [`Self::set_time`]. Says whether we know where this type has its stamps.
-    pub fn shift(&mut self, counter: i64, time: i64) -> bool {
+    /// Adds `counter_offset` ticks to every counter value and `time_offset` ticks to every absolute time stamp. Use
+    /// [`Self::set_time`] for a time packet's own time. Returns false if the intra-packet stamps could not be located.
+    pub fn shift(&mut self, counter_offset: i64, time_offset: i64) -> bool {
         let Header { stamp, flags, .. } = self.header;
-        self.restamp(Stamp { counter: stamp.counter.wrapping_add_signed(counter) & COUNTER_MASK, ..stamp });
+        self.restamp(Stamp { counter: stamp.counter.wrapping_add_signed(counter_offset) & COUNTER_MASK, ..stamp });
         let absolute = Format::of(flags);
         let secondary = &mut self.bytes[HEADER_LEN..self.header.body_offset() as usize];
         if let Some((summed, sum)) = secondary.split_last_chunk_mut()
             && let Some(index) = secondary_sums(summed).iter().position(|it| it.to_le_bytes() == *sum)
         {
-            absolute.shift(summed, counter, time);
+            absolute.shift(summed, counter_offset, time_offset);
             *sum = secondary_sums(summed)[index].to_le_bytes();
         }
         let format = if flags & FLAG_ABSOLUTE_STAMPS == 0 { Format::Counter } else { absolute };
-        if format.step(counter, time) == 0 {
+        if format.step(counter_offset, time_offset) == 0 {
             return true;
         }
-        let Some(places) = stamps::places(stamp.data_type, self.packet().body(), format) else { return false };
+        let Some(offsets) = stamps::offsets(stamp.data_type, self.packet().body(), format) else { return false };
         self.change_data(|body, _| {
-            for at in places {
-                format.shift(body.get_mut(at..).unwrap_or_default(), counter, time);
+            for at in offsets {
+                format.shift(body.get_mut(at..).unwrap_or_default(), counter_offset, time_offset);
             }
         });
         true
     }
 
-    /// Makes the data checksum wrong. Says whether there is one.
+    /// Corrupts the data checksum. Returns false if the packet has none.
     pub fn spoil_data_checksum(&mut self) -> bool {
-        let has_one = self.header.checksum_len() > 0 && self.bytes.len() > self.header.body_offset() as usize;
-        if has_one && let Some(last) = self.bytes.last_mut() {
+        let has_checksum = self.header.checksum_len() > 0 && self.bytes.len() > self.header.body_offset() as usize;
+        if has_checksum && let Some(last) = self.bytes.last_mut() {
             *last ^= 0x55;
         }
-        has_one
+        has_checksum
     }
 
     pub fn spoil_header_checksum(&mut self) {

@@ -17,7 +17,7 @@ const DATA_TYPE_VERSION: u8 = 0x03;
 const FLAG_SECONDARY_HEADER: u8 = 0x80;
 const FLAG_CHECKSUM_32: u8 = 0x03;
 
-/// What a writer chooses in a header; the lengths and checksums follow from the body.
+/// The header fields that a writer chooses. The lengths and checksums are computed from the body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
     pub channel: u16,
@@ -104,12 +104,12 @@ impl Header {
         [0, 1, 2, 4][usize::from(self.flags & FLAG_CHECKSUM_32)]
     }
 
-    /// Whether its absolute times, if it has any, count from the start of the year as in Chapter 4.
+    /// Whether the packet's absolute times, if any, count from the start of the year as in Chapter 4.
     pub fn has_chapter_4_time(&self) -> bool {
         Format::of(self.flags) == Format::Chapter4
     }
 
-    /// Where the channel-specific word stands in the packet.
+    /// The offset of the channel-specific word in the packet.
     pub fn body_offset(&self) -> u32 {
         let secondary = self.flags & FLAG_SECONDARY_HEADER != 0;
         HEADER_LEN as u32 + if secondary { SECONDARY_HEADER_LEN } else { 0 }
@@ -117,12 +117,12 @@ impl Header {
 }
 
 impl Stamp {
-    /// The ticks from `counter` to this stamp's counter. The counter wraps, so they are counted the shorter way round.
+    /// The signed ticks from `counter` to this stamp's counter. The counter wraps, so the smaller difference is used.
     pub fn ticks_since(&self, counter: u64) -> i64 {
         (self.counter.wrapping_sub(counter) << 16).cast_signed() >> 16
     }
 
-    /// Appends to `out` a whole packet around `body`, with filler and a 32-bit data checksum.
+    /// Builds a packet from `body`, with filler and a 32-bit data checksum, and appends it to `out`.
     pub fn emit_packet(self, body: &[u8], out: &mut Vec<u8>) {
         let padded = body.len().next_multiple_of(4);
         let header = Header {

@@ -1,4 +1,4 @@
-//! Times within a recording: as a user names one, and as its packets tell them.
+//! Times within a recording: parsing a time given by the user, and computing each packet's time.
 
 use std::str::FromStr;
 use std::time::Duration;
@@ -14,22 +14,24 @@ pub fn ticks_in(duration: SignedDuration) -> i64 {
     (duration.as_nanos() / 100).clamp(i64::MIN.into(), i64::MAX.into()) as i64
 }
 
+/// Converts counter `ticks` to a duration.
 pub fn duration_of(ticks: i64) -> SignedDuration {
     SignedDuration::from_nanos_i128(i128::from(ticks) * 100)
 }
 
+/// A point in a recording, as given by the user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Moment {
-    /// So many ticks after the first time packet.
+    /// This many ticks after the first time packet.
     After(i64),
     At(Option<Date>, Time),
 }
 
 impl Moment {
-    /// A time with no day that is up to this long before the start is taken as it stands.
+    /// How many ticks before the start a time with no date may lie without being taken to mean the next day.
     pub const LEEWAY: i64 = 3600 * Clock::SECOND;
 
-    /// The ticks from the `first` time packet to this moment. A time with no day is the next such time.
+    /// The ticks from the `first` time packet to this moment. A time with no date means its next occurrence.
     pub fn since(self, first: &TimePacket) -> i64 {
         match self {
             Self::After(ticks) => ticks,
@@ -78,24 +80,24 @@ impl FromStr for Moment {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim().trim_end_matches(['Z', 'z']);
-        let after = || {
+        let relative = || {
             let span = seconds(text.strip_prefix('+').unwrap_or(text).trim_end_matches(['s', 'S']))?;
             Some(Self::After((span.as_nanos() / 100) as i64))
         };
-        let dated = || {
+        let date_and_time = || {
             let split = || if text.matches(':').count() == 3 { text.split_once(':') } else { None };
             let (date, time) = text.rsplit_once(['T', 't', ' ', '-']).or_else(split)?;
             Some(Self::At(Some(day(date.trim())?), time_of_day(time)?))
         };
-        let timed = || Some(Self::At(None, time_of_day(text)?));
-        after().or_else(timed).or_else(dated).ok_or(
+        let time_only = || Some(Self::At(None, time_of_day(text)?));
+        relative().or_else(time_only).or_else(date_and_time).ok_or(
             "expected a time such as 16:47:12.5, 343-16:47:12 or 2024-05-14T16:47:12, or seconds from the start, such as +90",
         )
     }
 }
 
-/// Tells each packet's time, by its counter and the last time packet before it. Of several time channels it
-/// follows the first.
+/// Computes each packet's time from its counter and the preceding time packet. If there are several time channels, only
+/// the first is used.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     pub first: TimePacket,
@@ -109,13 +111,13 @@ pub struct Clock {
 impl Clock {
     pub const SECOND: i64 = TICKS_PER_SECOND as i64;
 
-    /// Starts a clock at `packet`, if that gives a time.
+    /// Starts a clock at `packet`. Returns `None` unless it is a time packet with a valid time.
     pub fn starting_with(packet: Packet<'_>) -> Option<Self> {
         let Stamp { channel, counter, .. } = packet.header.stamp;
         Some(Self { first: packet.time()?, channel, last_ticks: 0, last_counter: counter })
     }
 
-    /// Takes the next packet. Says whether it has set the clock.
+    /// Updates the clock from the next packet. Returns whether it was a valid time packet on the clock's channel.
     pub fn take(&mut self, packet: Packet<'_>) -> bool {
         let stamp = packet.header.stamp;
         if stamp.channel != self.channel || !stamp.data_type.is_time() {

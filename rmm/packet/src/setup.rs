@@ -9,11 +9,11 @@ use crate::{DataType, HEADER_LEN, Header, Stamp};
 
 /// The channel-specific word of an ASCII setup record of IRIG 106-07.
 const SPECIFIC_WORD: [u8; 4] = [0x07, 0, 0, 0];
-/// The channel-specific word of a setup record in XML, which came with IRIG 106-09 and its bit 9.
+/// The channel-specific word of an XML setup record: IRIG 106-09, which introduced XML, with bit 9 set.
 const XML_WORD: [u8; 4] = [0x08, 0x02, 0, 0];
 const OVERHEAD: u64 = (HEADER_LEN + SPECIFIC_WORD.len()) as u64;
-/// How much white space may stand before the first tag of XML.
-const SNIFFED: u64 = 4096;
+/// How many bytes are read to detect XML. This limits the white space before the first tag.
+const XML_DETECTION_LEN: u64 = 4096;
 
 /// Writes `length` bytes of `text` as a setup record, in as many packets as it takes (10.3.8.2).
 pub fn emit(text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
@@ -24,7 +24,7 @@ pub fn emit(text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()
 pub fn emit_within(limit: u32, mut text: impl Read, length: u64, out: &mut impl Write) -> io::Result<()> {
     let per_packet = u64::from(limit) - OVERHEAD;
     let mut start = Vec::new();
-    text.by_ref().take(length.min(SNIFFED)).read_to_end(&mut start)?;
+    text.by_ref().take(length.min(XML_DETECTION_LEN)).read_to_end(&mut start)?;
     let word = if is_xml(&start) { XML_WORD } else { SPECIFIC_WORD };
     let mut text = start.as_slice().chain(text);
     for sequence in 0..length.div_ceil(per_packet) {
@@ -46,13 +46,13 @@ pub fn emit_within(limit: u32, mut text: impl Read, length: u64, out: &mut impl 
     Ok(())
 }
 
-/// The text within `part` of a setup packet, which begins at `offset` of the packet.
+/// Returns the setup text in `part`, which is the slice of a setup packet that starts at `offset`.
 pub fn text_in<'a>(header: &Header, part: &'a [u8], offset: usize) -> &'a [u8] {
     let index = |at: u64| (at as usize).saturating_sub(offset).min(part.len());
-    &part[index(text_of(header).start)..index(text_of(header).end)]
+    &part[index(text_range(header).start)..index(text_range(header).end)]
 }
 
-fn text_of(header: &Header) -> Range<u64> {
+fn text_range(header: &Header) -> Range<u64> {
     let body = u64::from(header.body_offset());
     let length = u64::from(header.data_length);
     body + length.min(SPECIFIC_WORD.len() as u64)..body + length
@@ -68,7 +68,7 @@ pub fn extract(packets: impl Read, length: u64, out: &mut impl Write) -> io::Res
         if header.stamp.data_type != DataType::SETUP_RECORD {
             return Err(io::Error::other("it holds a packet that is no setup record"));
         }
-        let text = text_of(&header);
+        let text = text_range(&header);
         let mut copy = |count: u64, to: &mut dyn Write| {
             let copied = io::copy(&mut packets.by_ref().take(count), to)?;
             if copied == count { Ok(()) } else { Err(io::Error::other("it ends in the middle of a packet")) }

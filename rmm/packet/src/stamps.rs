@@ -4,7 +4,7 @@ use crate::{COUNTER_MASK, DataType, TICKS_PER_SECOND};
 
 const SECOND: i64 = TICKS_PER_SECOND as i64;
 /// The offset of a body's first item, which follows the channel-specific word.
-const FIRST: usize = 4;
+const FIRST_ITEM: usize = 4;
 /// The length of the shortest item: a stamp and one word.
 const MIN_ITEM: usize = 10;
 
@@ -15,7 +15,7 @@ pub(crate) enum Format {
     /// lacks the figure, so this order is our reading.
     Chapter4,
     Ieee1588,
-    /// The later editions' counter, in nanoseconds.
+    /// The extended relative time counter of later editions, in nanoseconds.
     ExtendedCounter,
 }
 
@@ -30,57 +30,56 @@ impl Format {
         }
     }
 
-    /// Which of the two steps a stamp of this format takes.
-    pub fn step(self, counter: i64, time: i64) -> i64 {
-        if matches!(self, Self::Chapter4 | Self::Ieee1588) { time } else { counter }
+    /// Selects the offset that applies to this format: `time_offset` for absolute times, else `counter_offset`.
+    pub fn step(self, counter_offset: i64, time_offset: i64) -> i64 {
+        if matches!(self, Self::Chapter4 | Self::Ieee1588) { time_offset } else { counter_offset }
     }
 
     fn ticks(self, bytes: &[u8]) -> Option<i64> {
-        let all = u64::from_le_bytes(*bytes.first_chunk()?);
-        let field = |shift: u32, bits: u32| (all >> shift & ((1 << bits) - 1)).cast_signed();
+        let raw = u64::from_le_bytes(*bytes.first_chunk()?);
+        let field = |shift: u32, bits: u32| (raw >> shift & ((1 << bits) - 1)).cast_signed();
         Some(match self {
-            Self::Counter => all.cast_signed(),
+            Self::Counter => raw.cast_signed(),
             Self::Chapter4 => (field(16, 16) << 16 | field(32, 16)) * (SECOND / 100) + field(48, 16) * 10,
             Self::Ieee1588 => field(32, 32) * SECOND + field(0, 32) / 100,
-            Self::ExtendedCounter => (all / 100).cast_signed(),
+            Self::ExtendedCounter => (raw / 100).cast_signed(),
         })
     }
 
-    /// Moves the stamp that `bytes` begin with.
-    pub fn shift(self, bytes: &mut [u8], counter: i64, time: i64) {
-        let step = self.step(counter, time);
+    /// Adds the applicable offset to the stamp at the start of `bytes`.
+    pub fn shift(self, bytes: &mut [u8], counter_offset: i64, time_offset: i64) {
+        let step = self.step(counter_offset, time_offset);
         if step == 0 {
             return;
         }
         let Some(old) = self.ticks(bytes) else { return };
         let Some(bytes) = bytes.first_chunk_mut() else { return };
-        let all = u64::from_le_bytes(*bytes);
+        let raw = u64::from_le_bytes(*bytes);
         let new = old.wrapping_add(step);
         let parts = |unit: i64| (new.div_euclid(unit).cast_unsigned(), new.rem_euclid(unit).cast_unsigned());
-        let all = match self {
-            Self::Counter => all & !COUNTER_MASK | new.cast_unsigned() & COUNTER_MASK,
+        let raw = match self {
+            Self::Counter => raw & !COUNTER_MASK | new.cast_unsigned() & COUNTER_MASK,
             Self::Chapter4 => {
                 let (count, rest) = parts(SECOND / 100);
-                all & 0xFFFF | count & 0xFFFF_0000 | (count & 0xFFFF) << 32 | (rest / 10) << 48
+                raw & 0xFFFF | count & 0xFFFF_0000 | (count & 0xFFFF) << 32 | (rest / 10) << 48
             }
             Self::Ieee1588 => {
                 let (seconds, ticks) = parts(SECOND);
-                (seconds << 32) | (ticks * 100 + u64::from(all as u32 % 100))
+                (seconds << 32) | (ticks * 100 + u64::from(raw as u32 % 100))
             }
-            Self::ExtendedCounter => all.wrapping_add_signed(step.wrapping_mul(100)),
+            Self::ExtendedCounter => raw.wrapping_add_signed(step.wrapping_mul(100)),
         };
-        *bytes = all.to_le_bytes();
+        *bytes = raw.to_le_bytes();
     }
 }
 
-/// Where the stamps stand in a packet's `body`. `None` for a type that we do not know, or a body that does not
-/// fit its type.
-pub(crate) fn places(data_type: DataType, body: &[u8], format: Format) -> Option<Vec<usize>> {
+/// The offsets of the time stamps in a packet's `body`. `None` if the type is unknown or the body does not fit it.
+pub(crate) fn offsets(data_type: DataType, body: &[u8], format: Format) -> Option<Vec<usize>> {
     let specific = u32::from_le_bytes(*body.first_chunk()?);
     let bit = |bit: u32| specific >> bit & 1 == 1;
     let every = |step: usize| {
-        let fits = (body.len() - FIRST).is_multiple_of(step);
-        if fits { Some((FIRST..body.len()).step_by(step).collect()) } else { None }
+        let fits = (body.len() - FIRST_ITEM).is_multiple_of(step);
+        if fits { Some((FIRST_ITEM..body.len()).step_by(step).collect()) } else { None }
     };
     match data_type.0 {
         // User-defined, setup, streaming configuration, time, analog, ARINC 429 and parallel data have none.
@@ -90,46 +89,46 @@ pub(crate) fn places(data_type: DataType, body: &[u8], format: Format) -> Option
         0x41 | 0x42 if !bit(19) => Some(Vec::new()),
         0x48 if !bit(27) => Some(Vec::new()),
         // Events with a data header, which real recorders do not always flag; those without; and discretes.
-        0x02 if body.len() - FIRST == 20 * (specific & 0xFFF) as usize => every(20),
+        0x02 if body.len() - FIRST_ITEM == 20 * (specific & 0xFFF) as usize => every(20),
         0x02 | 0x29 => every(12),
         // Video in packets of a program stream, or of a transport stream.
         0x41 | 0x42 if bit(12) => every(8 + 2048),
         0x40..=0x42 => every(8 + 188),
         0x09 | 0x48 => evenly_spaced(body, format),
         // MIL-STD-1553.
-        0x19 => chained(body, 14, 12, 0xFFFF),
+        0x19 => length_prefixed(body, 14, 12, 0xFFFF),
         // UART without stamps, with them, and messages.
         0x50 if !bit(31) => Some(Vec::new()),
-        0x50 | 0x30 => chained(body, 12, 8, 0xFFFF),
+        0x50 | 0x30 => length_prefixed(body, 12, 8, 0xFFFF),
         // Ethernet frames, and ARINC 664.
-        0x68 => chained(body, 12, 8, 0x3FFF),
-        0x69 => chained(body, 28, 10, 0xFFFF),
+        0x68 => length_prefixed(body, 12, 8, 0x3FFF),
+        0x69 => length_prefixed(body, 28, 10, 0xFFFF),
         _ => None,
     }
 }
 
-/// Finds the items in a `body` where each has a header of `header` bytes, in which the word at `length_at` counts the
-/// bytes that follow.
-fn chained(body: &[u8], header: usize, length_at: usize, mask: u16) -> Option<Vec<usize>> {
-    let mut places = Vec::new();
-    let mut at = FIRST;
+/// Finds the offsets of variable-length items. Each has a header of `header` bytes, in which the word at `length_at`
+/// counts the bytes that follow.
+fn length_prefixed(body: &[u8], header: usize, length_at: usize, mask: u16) -> Option<Vec<usize>> {
+    let mut offsets = Vec::new();
+    let mut at = FIRST_ITEM;
     while at < body.len() {
         let length = u16::from_le_bytes(*body.get(at + length_at..)?.first_chunk()?) & mask;
-        places.push(at);
+        offsets.push(at);
         at += header + usize::from(length).next_multiple_of(2);
     }
-    (at <= body.len() + 1).then_some(places)
+    (at <= body.len() + 1).then_some(offsets)
 }
 
-/// Finds the items in a `body` where all have one length, which only the setup record gives. We take the shortest
-/// length for which the stamps rise, and stay within the longest time that a packet may span.
+/// Finds the offsets of fixed-length items. Only the setup record gives the length, so this picks the shortest length
+/// for which the stamps increase and stay within the longest time that a packet may span.
 fn evenly_spaced(body: &[u8], format: Format) -> Option<Vec<usize>> {
-    let length = body.len() - FIRST;
-    let Some(first) = body.get(FIRST..).and_then(|rest| format.ticks(rest)) else { return Some(Vec::new()) };
-    let places = |count: usize| (FIRST..body.len()).step_by(length / count);
+    let length = body.len() - FIRST_ITEM;
+    let Some(first) = body.get(FIRST_ITEM..).and_then(|rest| format.ticks(rest)) else { return Some(Vec::new()) };
+    let offsets = |count: usize| (FIRST_ITEM..body.len()).step_by(length / count);
     let fits = |&count: &usize| {
         let mut last = 0;
-        for at in places(count).skip(1) {
+        for at in offsets(count).skip(1) {
             let Some(ticks) = format.ticks(&body[at..]) else { return false };
             let since_first = ticks.wrapping_sub(first);
             if since_first <= last || since_first > 2 * SECOND {
@@ -140,7 +139,7 @@ fn evenly_spaced(body: &[u8], format: Format) -> Option<Vec<usize>> {
         true
     };
     let count = (1..=length / MIN_ITEM).rev().filter(|count| length.is_multiple_of(*count)).find(fits)?;
-    Some(places(count).collect())
+    Some(offsets(count).collect())
 }
 
 #[cfg(test)]
@@ -151,11 +150,11 @@ mod tests {
     fn the_length_of_a_pcm_frame_is_found_from_its_stamps() {
         let frame = |at: u64| [&at.to_le_bytes()[..], &[0; 16]].concat();
         let body = |word: u8| [vec![0, 0, 0, word], frame(0), frame(500), frame(1000)].concat();
-        assert_eq!(places(DataType(0x09), &body(0x40), Format::Counter), Some(vec![4, 28, 52]));
-        assert_eq!(places(DataType(0x09), &body(0x10), Format::Counter), Some(vec![]));
+        assert_eq!(offsets(DataType(0x09), &body(0x40), Format::Counter), Some(vec![4, 28, 52]));
+        assert_eq!(offsets(DataType(0x09), &body(0x10), Format::Counter), Some(vec![]));
         let video = [vec![0, 0, 0, 0x40], vec![0; 392]].concat();
-        assert_eq!(places(DataType(0x40), &video, Format::Counter), Some(vec![4, 200]), "its stamps may be equal");
-        assert_eq!(places(DataType(0x58), &body(0), Format::Counter), None);
+        assert_eq!(offsets(DataType(0x40), &video, Format::Counter), Some(vec![4, 200]), "its stamps may be equal");
+        assert_eq!(offsets(DataType(0x58), &body(0), Format::Counter), None);
     }
 
     #[test]

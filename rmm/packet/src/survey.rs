@@ -1,4 +1,4 @@
-//! One walk over a file's packets: is it a whole recording, and when was it made?
+//! Scans a file's packets to find whether it is a complete recording, and when it was made.
 
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
@@ -10,10 +10,10 @@ use crate::{
 };
 
 const MAX_PACKETS_BEFORE_TIME: usize = 1000;
-/// How far a first time packet is looked for in bytes that are no packets.
+/// The most non-packet bytes that are skipped in search of the first time packet.
 const MAX_GAP_BEFORE_TIME: u64 = 64 << 10;
-/// How much of a file's end is read, in turn, to find its last packets. The greatest length has room for two of the
-/// longest packets, and a cut one.
+/// The lengths of a file's tail that are tried in turn to find its last packets. The largest holds two maximum-length
+/// packets and a truncated one.
 const TAIL_LENGTHS: [u64; 3] = [32 << 10, 256 << 10, 2 << 20];
 
 /// The first reason why a file is not a whole recording (10.5.1).
@@ -31,9 +31,10 @@ pub enum Flaw {
     NoTimePacket,
 }
 
+/// The result of scanning a file: its first flaw, if any, and its time span.
 #[derive(Debug, Default)]
 pub struct Survey {
-    broken: Option<Flaw>,
+    framing_flaw: Option<Flaw>,
     begins_with_setup: bool,
     first_dynamic: Option<DataType>,
     /// The header of the last packet.
@@ -41,7 +42,7 @@ pub struct Survey {
     timeline: Timeline,
 }
 
-/// A file whose offsets count from where it stood at first. It seeks by relative steps, as some files can do no other.
+/// A file whose offsets count from its initial position. It uses only relative seeks, as some files support no others.
 struct RelativeFile<R> {
     file: R,
     position: u64,
@@ -61,45 +62,45 @@ impl Survey {
     pub fn of(file: impl Read + Seek, size: u64) -> io::Result<Self> {
         let mut survey = Self::default();
         if size == 0 {
-            survey.broken = Some(Flaw::Empty);
+            survey.framing_flaw = Some(Flaw::Empty);
         }
         let mut walk = Walk::new(RelativeFile { file, position: 0 }, 0..size);
         while let Some(item) = walk.next()? {
-            survey.take(item);
+            survey.add_item(item);
         }
         Ok(survey)
     }
 
-    /// Like [`Self::of`] for a whole file, but it reads only the two ends, however long the file is. That
-    /// gives the [`Self::span`] of an ordinary recording, and nothing to rely on for [`Self::flaw`].
+    /// Like [`Self::of`] for a whole file, but reads only its start and end. This gives the [`Self::span`] of an
+    /// ordinary recording, but [`Self::flaw`] is then unreliable.
     pub fn of_ends(file: impl Read + Seek, size: u64) -> io::Result<Self> {
         let mut survey = Self::default();
         let mut walk = Walk::new(RelativeFile { file, position: 0 }, 0..size);
-        let mut gaps = 0;
+        let mut gap_bytes = 0;
         for _ in 0..MAX_PACKETS_BEFORE_TIME {
             let Some(item) = walk.next()? else { break };
-            if gaps >= MAX_GAP_BEFORE_TIME {
+            if gap_bytes >= MAX_GAP_BEFORE_TIME {
                 break;
             }
             if let Item::Gap(bytes, _) = &item {
-                gaps += bytes.end - bytes.start;
+                gap_bytes += bytes.end - bytes.start;
             }
-            survey.take(item);
+            survey.add_item(item);
             if survey.timeline.first_time().is_some() {
                 let rest = walk.position()..size;
-                survey.take_tail(walk.source, rest)?;
+                survey.add_tail(walk.source, rest)?;
                 break;
             }
         }
         Ok(survey)
     }
 
-    /// Takes the last packets of the bytes `rest`.
-    fn take_tail(&mut self, mut file: RelativeFile<impl Read + Seek>, rest: Range<u64>) -> io::Result<()> {
+    /// Adds the last packets in the byte range `rest` to the survey.
+    fn add_tail(&mut self, mut file: RelativeFile<impl Read + Seek>, rest: Range<u64>) -> io::Result<()> {
         let mut last = vec![0; TAIL_LENGTHS[0].min(rest.end - rest.start) as usize];
         let offset = rest.end - last.len() as u64;
         file.read(&mut last, offset)?;
-        // A sparse file has no more to show.
+        // The file ends in zeros, as a sparse file does, so its tail has no packets.
         if last.iter().all(|&byte| byte == 0) {
             return Ok(());
         }
@@ -112,7 +113,7 @@ impl Survey {
             }
             while let Some(item) = walk.next()? {
                 packets += usize::from(matches!(item, Item::Packet(_)));
-                self.take(item);
+                self.add_item(item);
             }
             file = walk.source;
             if packets > 1 || start == rest.start {
@@ -122,16 +123,16 @@ impl Survey {
         Ok(())
     }
 
-    fn take(&mut self, item: Item<'_>) {
+    fn add_item(&mut self, item: Item<'_>) {
         match item {
-            Item::Packet(found) => self.note(found.header, found.bytes, found.time()),
+            Item::Packet(found) => self.add_packet(found.header, found.bytes, found.time()),
             Item::Rest(offset, part) => {
                 if let Some(header) = &self.header {
                     self.timeline.add_setup(setup::text_in(header, part, offset));
                 }
             }
             Item::Gap(Range { start: offset, .. }, cause) => {
-                self.broken.get_or_insert(match cause {
+                self.framing_flaw.get_or_insert(match cause {
                     Cause::NoPacket(cause) => Flaw::NoPacket { offset, cause },
                     Cause::Cut | Cause::Unreadable => Flaw::Cut { offset },
                 });
@@ -139,12 +140,12 @@ impl Survey {
         }
     }
 
-    /// Takes the next packet of a recording that is being made.
+    /// Adds the next packet of a recording that is being written.
     pub fn add(&mut self, packet: Packet<'_>) {
-        self.note(packet.header, packet.bytes(), TimePacket::of(&packet.header, packet.bytes()));
+        self.add_packet(packet.header, packet.bytes(), TimePacket::of(&packet.header, packet.bytes()));
     }
 
-    fn note(&mut self, header: Header, bytes: &[u8], time: Option<TimePacket>) {
+    fn add_packet(&mut self, header: Header, bytes: &[u8], time: Option<TimePacket>) {
         let is_first = self.header.replace(header).is_none();
         if header.stamp.data_type == DataType::SETUP_RECORD {
             self.begins_with_setup |= is_first;
@@ -157,7 +158,7 @@ impl Survey {
 
     pub fn flaw(&self) -> Option<Flaw> {
         match self {
-            Self { broken: Some(flaw), .. } => Some(flaw.clone()),
+            Self { framing_flaw: Some(flaw), .. } => Some(flaw.clone()),
             Self { begins_with_setup: false, .. } => Some(Flaw::NoSetupRecord),
             Self { first_dynamic: Some(first), .. } if first.is_time() => None,
             _ => Some(Flaw::NoTimePacket),
@@ -167,7 +168,7 @@ impl Survey {
     /// Whether the file is whole setup records and nothing else, as 10.3.8.2 asks of a recorder
     /// configuration file.
     pub fn is_only_setup(&self) -> bool {
-        self.broken.is_none() && self.first_dynamic.is_none()
+        self.framing_flaw.is_none() && self.first_dynamic.is_none()
     }
 
     /// When the recording began and ended, or `None` if it has no time packet.

@@ -19,7 +19,7 @@ const FORMAT_REAL_TIME_CLOCK: u16 = 0x30;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Date {
     Calendar(civil::Date),
-    /// IRIG time codes carry no year.
+    /// A date without a year, as IRIG time codes give it.
     DayOfYear {
         day: i16,
         leap_year: bool,
@@ -33,7 +33,7 @@ pub struct TimePacket {
 }
 
 impl TimePacket {
-    /// The time that the whole `packet` gives, if it is a time packet of either format.
+    /// Parses the time in a complete `packet`, if it is a time packet of either format.
     pub fn of(header: &Header, packet: &[u8]) -> Option<Self> {
         let body = packet.get(header.body_offset() as usize..)?.get(..header.data_length as usize)?;
         match header.stamp.data_type {
@@ -58,30 +58,31 @@ impl TimePacket {
         Some(Self { date: Date::Calendar(at.date()), time: at.time() })
     }
 
-    /// The time from `earlier` to this one, in ticks of the counter. Unless both have a year, the two are taken to be
-    /// within half a year of each other.
+    /// The counter ticks from `earlier` to this time. Unless both have a year, they are assumed to be within half a
+    /// year of each other.
     pub fn ticks_since(&self, earlier: &Self) -> i64 {
         let day = |date: Date| match date {
             Date::Calendar(date) => (i64::from(date.day_of_year()), date.in_leap_year()),
             Date::DayOfYear { day, leap_year } => (i64::from(day), leap_year),
         };
-        let days = if let Date::Calendar(now) = self.date
-            && let Date::Calendar(then) = earlier.date
+        let days = if let Date::Calendar(this_date) = self.date
+            && let Date::Calendar(earlier_date) = earlier.date
         {
-            now.duration_since(then).as_hours() / 24
+            this_date.duration_since(earlier_date).as_hours() / 24
         } else {
-            let (now, is_leap_now) = day(self.date);
-            let (then, was_leap_then) = day(earlier.date);
-            match now - then {
-                days @ ..-183 => days + 365 + i64::from(was_leap_then),
-                days @ 184.. => days - 365 - i64::from(is_leap_now),
+            let (this_day, is_leap_year) = day(self.date);
+            let (earlier_day, was_leap_year) = day(earlier.date);
+            match this_day - earlier_day {
+                days @ ..-183 => days + 365 + i64::from(was_leap_year),
+                days @ 184.. => days - 365 - i64::from(is_leap_year),
                 days => days,
             }
         };
         days * TICKS_PER_DAY + (self.time.duration_since(earlier.time).as_nanos() / 100) as i64
     }
 
-    /// Parses a `body` of Format 1. Gives `None` if the packet says that it has no time, or its digits are no time.
+    /// Parses a `body` of Format 1. Returns `None` if the packet is flagged as having no time, or its digits are
+    /// invalid.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let word = |n: usize| body.as_chunks().0.get(n).copied().map(u16::from_le_bytes);
         let specific = word(0)?;
@@ -90,7 +91,7 @@ impl TimePacket {
         }
         let hundredths = from_bcd(word(2)? & 0x7FFF)?;
         let minutes = from_bcd(word(3)? & 0x3F7F)?;
-        // A leap second is taken for second 59 once more.
+        // A leap second is read as a repeat of second 59.
         let hundredths = if minutes % 100 == 59 && hundredths / 100 == 60 { hundredths - 100 } else { hundredths };
         let time = Time::new(
             (minutes / 100) as i8,
@@ -109,15 +110,15 @@ impl TimePacket {
         Some(Self { date, time: time.ok()? })
     }
 
-    /// The body of a packet that gives `at`, with its year, from the recorder's own clock.
+    /// Builds a Format 1 body for `at`, with the year, and with the recorder's real-time clock as the time format.
     pub fn emit(at: DateTime) -> Vec<u8> {
         let mut body = [&(HAS_YEAR | FORMAT_REAL_TIME_CLOCK).to_le_bytes()[..], &[0; 10]].concat();
         set_format_1(&mut body, at, false);
         body
     }
 
-    /// The packet's date and time, good for differences between packets. If the packet has no year, a year of the right
-    /// length stands in.
+    /// The packet's date and time, for computing differences between packets. If the packet has no year, a placeholder
+    /// year of the right length is used.
     pub fn in_some_year(&self) -> DateTime {
         let date = match self.date {
             Date::Calendar(date) => date,
@@ -130,8 +131,8 @@ impl TimePacket {
     }
 }
 
-/// Makes a time packet's `body` give `at`, in the form that it has. In a leap second, `at` is in the second
-/// before. Format 1 shows that as second 60, and network time has no way to show it.
+/// Writes `at` into a time packet's `body`, keeping its format. For a leap second, `at` is in the second before it.
+/// Format 1 encodes that as second 60; network time cannot encode it.
 pub(crate) fn set_time(data_type: DataType, body: &mut [u8], at: DateTime, is_leap_second: bool) {
     if data_type == DataType::TIME {
         return set_format_1(body, at, is_leap_second);

@@ -1,4 +1,4 @@
-//! When a recording was made. Everything that gives a file its times does so through this.
+//! Works out a recording's start and end times. All code that dates a file uses this module.
 
 use jiff::SignedDuration;
 use jiff::civil::DateTime;
@@ -6,12 +6,13 @@ use jiff::civil::DateTime;
 use crate::attributes::MAX_SEARCHED;
 use crate::{Attributes, DataType, Date, SetupDates, Stamp, TICKS_PER_SECOND, TimePacket, YearHint, YearSource};
 
-/// A packet further than an hour after the last time packet is taken to be out of order.
+/// How far a packet may be after the last time packet (one hour). A later packet is taken to be out of order.
 const MAX_TICKS_AFTER_TIME: i64 = 3600 * TICKS_PER_SECOND as i64;
-/// The limit that applies in its place when time packets were skipped. It is a day, since an entry cannot show a longer
-/// recording.
+/// Replaces `MAX_TICKS_AFTER_TIME` when time packets were skipped. It is a day, since a directory entry cannot show a
+/// longer recording.
 const MAX_TICKS_OF_RECORDING: i64 = 24 * MAX_TICKS_AFTER_TIME;
 
+/// A recording's start and end times, and the source of their year.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Span {
@@ -22,6 +23,7 @@ pub struct Span {
     pub year: YearSource,
 }
 
+/// Collects the times in a recording's packets and setup record.
 #[derive(Clone, Debug, Default)]
 pub struct Timeline {
     /// The text of the setup record that the recording begins with. It is kept until another packet comes.
@@ -37,13 +39,13 @@ pub struct Timeline {
 }
 
 impl Timeline {
-    /// Takes the text of a setup packet. Only those before the first other packet count.
+    /// Appends the text of a setup packet. The text is ignored once any other type of packet has been added.
     pub fn add_setup(&mut self, text: &[u8]) {
         let room = if self.dates.is_some() { 0 } else { MAX_SEARCHED - self.text.len() };
         self.text.extend(&text[..text.len().min(room)]);
     }
 
-    /// Gives the setup record's attributes, if it has only now ended.
+    /// Ends the setup record and returns its attributes. Returns `None` if it had already ended.
     pub fn end_setup(&mut self) -> Option<Attributes> {
         if self.dates.is_some() {
             return None;
@@ -53,7 +55,7 @@ impl Timeline {
         Some(attributes)
     }
 
-    /// Takes any packet, with the time that it gives.
+    /// Adds a packet of any type. `time` is its time if it is a time packet.
     pub fn add(&mut self, stamp: &Stamp, time: Option<TimePacket>) {
         if stamp.data_type == DataType::SETUP_RECORD {
             return;

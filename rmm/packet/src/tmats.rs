@@ -2,32 +2,34 @@
 
 use std::ops::Range;
 
-/// One `code:value;`.
+/// One TMATS statement, `code:value;`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Statement<'a> {
-    /// In `R-1\CHE-3`, these are `R`, 1, `CHE` and 3. A group without a number is the first.
+    /// The parts of the code. For `R-1\CHE-3`, `group` is `R`, `number` is 1, `name` is `CHE` and `index` is 3. A
+    /// missing group number is read as 1.
     pub group: &'a str,
     pub number: u16,
     pub name: &'a str,
     pub index: Option<u32>,
     pub value: &'a [u8],
-    /// Where it stands in the text: from its code to the end of its value, without the semicolon.
+    /// The statement's byte range in the text, from its code to the end of its value, without the semicolon.
     pub place: Range<usize>,
 }
 
 impl Statement<'_> {
-    /// Whether its code, less the numbers, is one such as `R\CHE`.
+    /// Whether the statement's code, without its numbers, equals `code` (such as `R\CHE`), ignoring case.
     pub fn is(&self, code: &str) -> bool {
         code.split_once('\\')
             .is_some_and(|(group, name)| group.eq_ignore_ascii_case(self.group) && name.eq_ignore_ascii_case(self.name))
     }
 
+    /// The value's byte range in the text.
     pub fn value_place(&self) -> Range<usize> {
         self.place.end - self.value.len()..self.place.end
     }
 }
 
-/// The statements in `text`. Anything else there is passed over.
+/// Iterates over the statements in `text`, skipping anything else.
 pub fn statements(text: &[u8]) -> impl Iterator<Item = Statement<'_>> {
     let mut next = 0;
     // A comment may lack its semicolon.
@@ -37,15 +39,15 @@ pub fn statements(text: &[u8]) -> impl Iterator<Item = Statement<'_>> {
         let line = without_preamble(line);
         let (code, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
         let (group, name) = str::from_utf8(code.trim_ascii_end()).ok()?.split_once('\\')?;
-        let (group, number) = numbered(group);
-        let (name, index) = numbered(name);
+        let (group, number) = split_number(group);
+        let (name, index) = split_number(name);
         let number = number.unwrap_or(1);
         let place = end - line.len()..end;
         Some(Statement { group, number, name, index, value: &value[1..], place })
     })
 }
 
-fn numbered<T: std::str::FromStr>(name: &str) -> (&str, Option<T>) {
+fn split_number<T: std::str::FromStr>(name: &str) -> (&str, Option<T>) {
     name.split_once('-').and_then(|(name, number)| Some((name, Some(number.parse().ok()?)))).unwrap_or((name, None))
 }
 

@@ -1,4 +1,4 @@
-//! Walking over bytes that should be packets, and finding them again after damage.
+//! Iterates over the packets in a byte range, and resynchronizes after damage.
 
 use std::io;
 use std::ops::Range;
@@ -7,7 +7,7 @@ use crate::checksum::Sum;
 use crate::header::MAX_PACKET_LEN;
 use crate::{Checksum, DataType, HEADER_LEN, Header, HeaderError, SYNC, TimePacket};
 
-/// Reads start small, since some walks look at only a few packets.
+/// The size of the first read. It is small, since some walks look at only a few packets.
 const FIRST_READ: u64 = 16 << 10;
 const MAX_READ: u64 = 1 << 20;
 const PAGE: u64 = 4096;
@@ -15,18 +15,19 @@ const SECTOR: u64 = 512;
 const HEADER: u64 = HEADER_LEN as u64;
 /// A run of 0x00 or 0xFF must be this long to count as fill, since a shorter one may be chance.
 const MIN_FILL: u64 = 16;
-/// This limit and the next keep crafted bytes from making a walk quadratic.
+/// The most headers examined inside one packet. With `MAX_CONSECUTIVE_CUTS`, it keeps crafted input from making a walk
+/// quadratic.
 const MAX_INNER_HEADERS: usize = 16;
-const MAX_CUTS_RUNNING: u32 = 8;
+const MAX_CONSECUTIVE_CUTS: u32 = 8;
 
-/// Whether `bytes` are all 0x00 or all 0xFF, as what follows a file in its last block is.
+/// Whether `bytes` are all 0x00 or all 0xFF, like the padding after a file in its last block.
 pub fn is_fill(bytes: &[u8]) -> bool {
     bytes.iter().all(|&byte| byte == 0x00) || bytes.iter().all(|&byte| byte == 0xFF)
 }
 
 /// The bytes that a walk goes over.
 pub trait WalkInput {
-    /// Fills `buf`, but for the ranges that cannot be read, which it gives. An error ends the walk.
+    /// Fills `buf` from `offset`, and returns the ranges that could not be read. An error ends the walk.
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>>;
 
     /// The first offset from `offset` on that may hold something other than zeros.
@@ -35,17 +36,18 @@ pub trait WalkInput {
     }
 }
 
-/// What comes right after a packet.
+/// The kind of data that directly follows a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sequel {
-    /// Another packet follows. This is assumed, without a look, after a packet whose checksum is right.
+    /// Another packet follows. This is assumed without checking after a packet whose checksum is right.
     Packet,
-    /// What follows only a whole packet: a setup record, the start of a header, a sector's fill, or the end.
+    /// Data that can only follow a complete packet: a setup record, the start of a header, sector fill, or end of
+    /// input.
     End,
     Other,
 }
 
-/// A packet whose header is sound.
+/// A packet with a valid header, as found by a walk.
 #[derive(Clone, Copy, Debug)]
 pub struct Found<'a> {
     pub offset: u64,
@@ -67,6 +69,7 @@ impl Found<'_> {
     }
 }
 
+/// Why a range of bytes is not a packet.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Cause {
     #[error(transparent)]
@@ -78,28 +81,29 @@ pub enum Cause {
     Unreadable,
 }
 
+/// One step of a walk: a packet, a further part of a long packet, or a gap.
 pub enum Item<'a> {
     Packet(Found<'a>),
-    /// More of the last packet, from this offset within it on.
+    /// A further part of the last packet, with its offset within that packet.
     Rest(usize, &'a [u8]),
-    /// Bytes that are no packets. A long gap comes in parts, and the first one's cause is the one to tell.
+    /// Bytes that are not packets. A long gap comes in parts; report the cause of the first part.
     Gap(Range<u64>, Cause),
 }
 
-/// Gives every byte of a range once, as a packet's or as a gap's. It keeps about 2 MiB.
+/// Splits a byte range into packets and gaps, covering each byte once. It buffers about 2 MiB.
 pub struct Walk<S> {
     pub source: S,
     at: u64,
     end: u64,
     buffer: Vec<u8>,
-    /// The bytes that `buffer` begins with.
+    /// The range of the input that is held at the start of `buffer`.
     window: Range<u64>,
     /// The ranges within the window that could not be read.
     unreadable: Vec<Range<u64>>,
     read_size: u64,
-    /// The packet that is being given in parts.
-    long: Range<u64>,
-    cuts_running: u32,
+    /// The range of the last packet, which is returned in parts if it is long.
+    current_packet: Range<u64>,
+    consecutive_cuts: u32,
 }
 
 impl<S: WalkInput> Walk<S> {
@@ -112,8 +116,8 @@ impl<S: WalkInput> Walk<S> {
             window: bytes.start..bytes.start,
             unreadable: Vec::new(),
             read_size: FIRST_READ,
-            long: 0..0,
-            cuts_running: 0,
+            current_packet: 0..0,
+            consecutive_cuts: 0,
         }
     }
 
@@ -169,7 +173,7 @@ impl<S: WalkInput> Walk<S> {
         }
     }
 
-    /// The sound headers that begin within `bytes`, which the window has.
+    /// The valid headers that begin within `bytes`, which must be in the window.
     fn headers_in(&self, bytes: Range<u64>) -> impl Iterator<Item = (u64, Header)> {
         let syncs = memchr::memmem::find_iter(self.slice(bytes.start..bytes.end + 1), &const { SYNC.to_le_bytes() });
         syncs.filter_map(move |at| Some((bytes.start + at as u64, self.header_at(bytes.start + at as u64).ok()?)))
@@ -181,10 +185,10 @@ impl<S: WalkInput> Walk<S> {
         if at >= self.end {
             return Ok(None);
         }
-        if self.long.contains(&at) {
-            self.at = self.long.end.min(at + MAX_READ);
+        if self.current_packet.contains(&at) {
+            self.at = self.current_packet.end.min(at + MAX_READ);
             self.load(at, self.at - at)?;
-            return Ok(Some(Item::Rest((at - self.long.start) as usize, self.slice(at..self.at))));
+            return Ok(Some(Item::Rest((at - self.current_packet.start) as usize, self.slice(at..self.at))));
         }
         self.load(at, HEADER)?;
         let examined = match self.header_at(at) {
@@ -194,20 +198,20 @@ impl<S: WalkInput> Walk<S> {
         };
         Ok(Some(match examined {
             Ok((header, checksum, sequel)) => {
-                self.long = at..at + u64::from(header.packet_length);
-                self.at = self.long.end.min(at + u64::from(MAX_PACKET_LEN));
-                self.cuts_running = 0;
+                self.current_packet = at..at + u64::from(header.packet_length);
+                self.at = self.current_packet.end.min(at + u64::from(MAX_PACKET_LEN));
+                self.consecutive_cuts = 0;
                 Item::Packet(Found { offset: at, header, bytes: self.slice(at..self.at), checksum, sequel })
             }
             Err(cause) => {
-                self.cuts_running += u32::from(cause == Cause::Cut);
+                self.consecutive_cuts += u32::from(cause == Cause::Cut);
                 self.at = self.skip_gap()?;
                 Item::Gap(at..self.at, cause)
             }
         }))
     }
 
-    /// Gives the next header's place, or else how far there is none.
+    /// Returns the offset of the next valid header, or else the offset up to which there is none.
     fn skip_gap(&mut self) -> io::Result<u64> {
         let from = self.at + 1;
         self.load(self.at, 2 * HEADER)?;
@@ -236,11 +240,13 @@ impl<S: WalkInput> Walk<S> {
         let checksum = sum.verdict();
         let sequel = if checksum == Checksum::Right { Sequel::Packet } else { self.sequel_at(end) };
         let is_followed = checksum == Checksum::Right || self.header_at(end).is_ok() || end == self.end;
-        let is_cut = !is_followed && self.cuts_running < MAX_CUTS_RUNNING && self.hides_packets(at..end, checksum);
+        let is_cut =
+            !is_followed && self.consecutive_cuts < MAX_CONSECUTIVE_CUTS && self.is_interrupted(at..end, checksum);
         Ok(if is_cut { Err(Cause::Cut) } else { Ok((header, checksum, sequel)) })
     }
 
-    /// Examines a packet that does not fit the window. It is read here for its checksum, and again when it is given.
+    /// Checks a packet that is too long for the window. It is read here for its checksum, and again when it is
+    /// returned.
     fn examine_long(&mut self, header: Header) -> io::Result<Result<(Header, Checksum, Sequel), Cause>> {
         let at = self.at;
         let end = self.at + u64::from(header.packet_length);
@@ -283,9 +289,9 @@ impl<S: WalkInput> Walk<S> {
         }
     }
 
-    /// Whether other packets begin within `packet`, so that its writer never finished it. Its data may be packets
-    /// too, such as a stream on a recorded network, but those end within it.
-    fn hides_packets(&self, packet: Range<u64>, checksum: Checksum) -> bool {
+    /// Whether other packets begin within `packet`, which means that its writer never finished it. A packet's data may
+    /// itself be packets, such as a stream on a recorded network, but such inner packets end within the outer one.
+    fn is_interrupted(&self, packet: Range<u64>, checksum: Checksum) -> bool {
         self.headers_in(packet.start + HEADER..packet.end).take(MAX_INNER_HEADERS).any(|(mut at, header)| {
             let is_recording = header.stamp.data_type == DataType::SETUP_RECORD && at.is_multiple_of(SECTOR);
             while at < packet.end

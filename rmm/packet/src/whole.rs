@@ -1,4 +1,4 @@
-//! A packet that is all in memory.
+//! A complete packet in memory.
 
 use crate::checksum::Sum;
 use crate::{Checksum, DataType, Header, TimePacket};
@@ -10,13 +10,13 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// The packet that `bytes` begin with, if its header is sound and all of it is there.
+    /// Parses the packet at the start of `bytes`. Returns `None` if its header is invalid or it is incomplete.
     pub fn first(bytes: &'a [u8]) -> Option<Self> {
         let header = Header::parse(bytes.first_chunk()?).ok()?;
         Some(Self { header, bytes: bytes.get(..header.packet_length as usize)? })
     }
 
-    /// The packets that `bytes` begin with.
+    /// Iterates over the packets in `bytes`, stopping at the first invalid or incomplete one.
     pub fn all(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
         let mut rest = bytes;
         std::iter::from_fn(move || {
@@ -47,7 +47,7 @@ impl<'a> Packet<'a> {
         sum.verdict()
     }
 
-    /// The time that it gives, if it is a time packet and not known to be damaged.
+    /// The packet's time, if it is a time packet and its checksum is not wrong.
     pub fn time(&self) -> Option<TimePacket> {
         if !self.header.stamp.data_type.is_time() {
             return None;

@@ -7,7 +7,7 @@ use crate::Attributes;
 
 const HALF_A_YEAR: i32 = 183;
 
-/// Where a recording's year is from, the surest first.
+/// The source of a recording's year, most reliable first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum YearSource {
@@ -32,7 +32,7 @@ impl YearSource {
     }
 }
 
-/// What is known of the year from outside the recording.
+/// Information about the year that comes from outside the recording.
 #[derive(Clone, Copy, Debug)]
 pub struct YearHint {
     /// The year that the user has given.
@@ -41,7 +41,7 @@ pub struct YearHint {
     pub not_after: Date,
 }
 
-/// A date of a setup record. Its month and day may make no sense.
+/// A date stated in a setup record. `date` is `None` if the month or day is invalid.
 #[derive(Clone, Copy, Debug)]
 struct StatedDate {
     year: i16,
@@ -64,8 +64,8 @@ impl StatedDate {
         Some(Self { year, date: date() })
     }
 
-    /// The day `day`, in the year that puts it at most `before` days before this date, and at most `after` days after it.
-    fn place(self, day: i16, before: i32, after: i32) -> Option<Date> {
+    /// Converts the day of the year `day` to a date at most `before` days before this date and `after` days after it.
+    fn date_near(self, day: i16, before: i32, after: i32) -> Option<Date> {
         let fits = |found: &Date| self.date.is_none_or(|date| (-before..=after).contains(&(*found - date).get_days()));
         [0, 1, -1].into_iter().filter_map(|step| day_in(self.year + step, day)).find(fits)
     }
@@ -89,13 +89,13 @@ impl SetupDates {
         Self { recorded: date("recorded"), copied: date("copied"), originated: date("originated") }
     }
 
-    /// The date of a time packet's `day`. New Year may lie between the setup and the flight, and their clocks
-    /// may be in different time zones.
+    /// Converts a time packet's `day` of the year to a date. New Year may fall between the setup and the flight, and
+    /// their clocks may be in different time zones.
     pub(crate) fn date_of(&self, day: i16, leap_year: bool, hint: YearHint) -> Option<(Date, YearSource)> {
         let given = || day_in(hint.given?, day);
-        let recorded = || self.recorded?.place(day, HALF_A_YEAR, 362);
-        let copied = || self.copied?.place(day, 366, HALF_A_YEAR);
-        let originated = || self.originated?.place(day, 1, 366);
+        let recorded = || self.recorded?.date_near(day, HALF_A_YEAR, 362);
+        let copied = || self.copied?.date_near(day, 366, HALF_A_YEAR);
+        let originated = || self.originated?.date_near(day, 1, 366);
         let guess = || {
             let mut recent = (0..=8).filter_map(|back| day_in(hint.not_after.year() - back, day));
             let latest = hint.not_after.saturating_add(1.day());
