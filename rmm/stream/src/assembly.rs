@@ -1,4 +1,4 @@
-//! Putting one source's pieces together, once they are in order.
+//! Reassembles packets from one source's datagram payloads, which must already be in order.
 
 use rmm_packet::{HEADER_LEN, Header, Packet};
 
@@ -6,7 +6,7 @@ use crate::wire::{Content, Start};
 use crate::{Framer, MAX_PACKET, Sink};
 
 /// The most channels whose segments may be interleaved.
-const MAX_PARTS: usize = 32;
+const MAX_PARTIAL_PACKETS: usize = 32;
 
 /// A packet that comes in segments.
 struct PartialPacket {
@@ -18,12 +18,12 @@ struct PartialPacket {
 
 #[derive(Default)]
 pub(crate) struct Assembly {
-    parts: Vec<PartialPacket>,
-    run: Framer,
-    /// Whether the run is known to go on with a packet's first or next byte.
-    is_in_step: bool,
-    /// Whether a sender of Format 3 says where its packets begin, as table 10-4 asks. One that does not is known by
-    /// the offset 0 on a datagram that begins with a packet.
+    partial_packets: Vec<PartialPacket>,
+    framer: Framer,
+    /// Whether the Format 3 byte stream is in sync: its next byte starts a packet or continues the buffered one.
+    is_in_sync: bool,
+    /// Whether a Format 3 sender gives the offset where a packet begins, as table 10-4 asks. A sender that does not is
+    /// detected by an offset of 0 on a datagram that begins with a packet.
     pub gives_offsets: Option<bool>,
 }
 
@@ -36,24 +36,26 @@ impl PartialPacket {
 }
 
 impl Assembly {
+    /// The bytes buffered in incomplete packets.
     pub fn held(&self) -> usize {
-        self.run.held() + self.parts.iter().flat_map(|part| &part.bytes).map(Vec::len).sum::<usize>()
+        self.framer.held() + self.partial_packets.iter().flat_map(|part| &part.bytes).map(Vec::len).sum::<usize>()
     }
 
-    /// Something is missing before the next piece. Segments say for themselves whether they follow on,
-    /// unless so much is missing that their 8-bit tag may have come round.
+    /// Handles a gap of `missing` sequence numbers before the next piece. Segments carry their own offsets, so partial
+    /// packets are kept unless the gap is so long that their 8-bit tag may have wrapped.
     pub fn note_gap(&mut self, missing: u32, sink: &mut Sink<'_>) {
-        self.run.break_off(sink);
-        self.is_in_step = false;
+        self.framer.break_off(sink);
+        self.is_in_sync = false;
         if missing > u8::MAX.into() {
-            for mut part in self.parts.drain(..) {
+            for mut part in self.partial_packets.drain(..) {
                 part.discard(sink);
             }
         }
     }
 
+    /// Adds a piece's `bytes`, and delivers the packets that they complete.
     pub fn take(&mut self, content: Content, bytes: &[u8], sink: &mut Sink<'_>) {
-        let is_between_packets = self.gives_offsets.is_none() && self.run.held() == 0;
+        let is_between_packets = self.gives_offsets.is_none() && self.framer.held() == 0;
         let begins_with_header = || bytes.first_chunk().is_some_and(|it| Header::parse(it).is_ok());
         self.gives_offsets = match content {
             Content::Run(Start::At(_)) => Some(true),
@@ -69,27 +71,31 @@ impl Assembly {
                 }
                 sink.counts.dropped += u64::from(length < bytes.len());
             }
-            Content::Segment { channel, tag, offset } => self.take_segment(channel, tag, offset as usize, bytes, sink),
-            Content::Run(Start::Nowhere) if !self.is_in_step && self.gives_offsets != Some(false) => {}
+            Content::Segment { channel, tag, offset } => self.add_segment(channel, tag, offset as usize, bytes, sink),
+            Content::Run(Start::Nowhere) if !self.is_in_sync && self.gives_offsets != Some(false) => {}
             Content::Run(Start::Nowhere | Start::Unknown) => {
-                self.is_in_step = true;
-                self.run.feed(bytes, sink);
+                self.is_in_sync = true;
+                self.framer.feed(bytes, sink);
             }
             Content::Run(Start::At(start)) => {
                 let (tail, rest) = bytes.split_at(start);
-                if self.is_in_step && self.run.is_finished_by(tail) {
-                    self.run.feed(tail, sink);
+                if self.is_in_sync && self.framer.is_finished_by(tail) {
+                    self.framer.feed(tail, sink);
                 } else {
-                    self.run.break_off(sink);
+                    self.framer.break_off(sink);
                 }
-                self.is_in_step = true;
-                self.run.feed(rest, sink);
+                self.is_in_sync = true;
+                self.framer.feed(rest, sink);
             }
         }
     }
 
-    fn take_segment(&mut self, channel: u16, tag: u32, offset: usize, bytes: &[u8], sink: &mut Sink<'_>) {
-        let old = self.parts.iter().position(|part| part.channel == channel).map(|at| self.parts.remove(at));
+    fn add_segment(&mut self, channel: u16, tag: u32, offset: usize, bytes: &[u8], sink: &mut Sink<'_>) {
+        let old = self
+            .partial_packets
+            .iter()
+            .position(|part| part.channel == channel)
+            .map(|at| self.partial_packets.remove(at));
         let mut part = match old {
             Some(part) if part.tag == tag && offset > 0 => part,
             old => {
@@ -100,22 +106,22 @@ impl Assembly {
             }
         };
         match &mut part.bytes {
-            Some(so_far) if so_far.len() == offset => so_far.extend_from_slice(bytes),
+            Some(received) if received.len() == offset => received.extend_from_slice(bytes),
             _ => part.discard(sink),
         }
-        if let Some(so_far) = &part.bytes {
-            if let Some(packet) = Packet::first(so_far) {
+        if let Some(received) = &part.bytes {
+            if let Some(packet) = Packet::first(received) {
                 return sink.deliver(packet);
             }
-            if let Some(header) = so_far.first_chunk::<HEADER_LEN>()
+            if let Some(header) = received.first_chunk::<HEADER_LEN>()
                 && !Header::parse(header).is_ok_and(|it| it.packet_length as usize <= MAX_PACKET)
             {
                 part.discard(sink);
             }
         }
-        if self.parts.len() == MAX_PARTS {
-            self.parts.remove(0).discard(sink);
+        if self.partial_packets.len() == MAX_PARTIAL_PACKETS {
+            self.partial_packets.remove(0).discard(sink);
         }
-        self.parts.push(part);
+        self.partial_packets.push(part);
     }
 }

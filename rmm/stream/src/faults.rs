@@ -1,4 +1,4 @@
-//! Making a good stream bad, for testing those who receive it.
+//! Injects faults into a stream, for testing receivers.
 
 use std::collections::BTreeSet;
 
@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::Retimer;
 
-/// A receiver sees the clock run for three seconds before it turns over.
+/// The time of day that a time event jumps to, so that a receiver sees three seconds before the rollover.
 const BEFORE_MIDNIGHT: civil::Time = civil::time(23, 59, 57, 0);
 
+/// A clock rollover that can be simulated in a stream.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum TimeEvent {
@@ -28,20 +29,21 @@ pub enum TimeEvent {
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct StreamFaults {
-    /// These three are shares of the datagrams, or over TCP of the packets.
+    /// The loss, repeat and reorder percentages apply to datagrams, or over TCP to packets.
     pub loss_percent: f64,
     pub repeat_percent: f64,
     pub reorder_percent: f64,
-    /// These two are shares of the packets.
+    /// The bad checksum and bad header percentages apply to packets.
     pub bad_checksum_percent: f64,
     pub bad_header_percent: f64,
     pub silent_channels: BTreeSet<u16>,
-    /// The sum of the steps so far, in seconds.
+    /// The sum of the time steps requested so far, in seconds.
     pub time_step: f64,
     pub time_event: TimeEvent,
-    /// How often an event was asked for, and the last seed with how often one was given. A rise makes each act again.
+    /// How many times a time event was requested. Each increase triggers `time_event` again.
     #[serde(skip)]
     pub time_events: u64,
+    /// The last seed, and how many times a seed was set. Any change restarts the random choices.
     #[serde(skip)]
     pub seed: (u64, u64),
 }
@@ -54,7 +56,7 @@ struct RandomChoices {
 }
 
 impl RandomChoices {
-    /// Makes one choice for each of `percents`. `salt` keeps two users of one seed apart.
+    /// Draws a boolean for each probability in `percents`. `salt` gives two users of one seed different sequences.
     fn choose<const N: usize>(&mut self, faults: &StreamFaults, salt: u64, percents: [f64; N]) -> [bool; N] {
         self.seeded.take_if(|(seed, _)| *seed != faults.seed);
         let (_, random) =
@@ -63,7 +65,7 @@ impl RandomChoices {
     }
 }
 
-/// Applies the faults of whole packets to one stream.
+/// Applies packet-level faults to one stream: silent channels, time changes and bad checksums.
 #[derive(Default)]
 pub struct Saboteur {
     choices: RandomChoices,
@@ -75,12 +77,12 @@ pub struct Saboteur {
 }
 
 impl Saboteur {
-    /// Gives the packet as it is to go out, or `None` if its channel is silenced.
+    /// Returns the packet with the faults applied, or `None` if its channel is silenced.
     pub fn take<'a>(&'a mut self, packet: Packet<'a>, faults: &StreamFaults) -> Option<Packet<'a>> {
         if faults.silent_channels.contains(&packet.header.stamp.channel) {
             return None;
         }
-        self.follow_time(packet, faults);
+        self.update_retimer(packet, faults);
         let [bad_data, bad_header] =
             self.choices.choose(faults, 0, [faults.bad_checksum_percent, faults.bad_header_percent]);
         if !bad_data && !bad_header && self.retimer.changes_nothing() {
@@ -97,8 +99,9 @@ impl Saboteur {
         Some(draft.into_packet())
     }
 
-    /// The time changes only at a time packet, so that the stamps in other packets agree with it.
-    fn follow_time(&mut self, packet: Packet<'_>, faults: &StreamFaults) {
+    /// Applies new time steps and time events to the retimer. This happens only at a time packet, so that the stamps in
+    /// other packets agree with it.
+    fn update_retimer(&mut self, packet: Packet<'_>, faults: &StreamFaults) {
         let Some(time) = packet.time() else { return };
         if std::mem::replace(&mut self.time_events, faults.time_events) != faults.time_events {
             self.retimer.time = self.step;
@@ -124,11 +127,11 @@ impl Saboteur {
     }
 }
 
-/// Loses, repeats and reorders what goes to one receiver.
+/// Drops, repeats and reorders the datagrams or packets sent to one receiver.
 #[derive(Default)]
 pub struct Scrambler {
     choices: RandomChoices,
-    /// What is held back, to be sent after the next.
+    /// A datagram or packet that is held back, to be sent after the next one.
     held: Option<Vec<u8>>,
 }
 
@@ -148,7 +151,7 @@ impl Scrambler {
         }
     }
 
-    /// Sends what is held back. This is for when nothing more is coming.
+    /// Sends the held-back datagram or packet, if any. Call this at the end of the stream.
     pub fn release(&mut self, send: &mut impl FnMut(&[u8])) {
         if let Some(held) = self.held.take() {
             send(&held);

@@ -1,4 +1,4 @@
-//! Finding whole packets in a run of bytes.
+//! Splits a byte stream into packets.
 
 use rmm_packet::{HEADER_LEN, Header, Packet};
 
@@ -7,7 +7,7 @@ use crate::{MAX_PACKET, Sink};
 
 const KEPT_CAPACITY: usize = 1 << 20;
 
-/// Bytes that are no packet are passed over, up to the next sound header.
+/// Buffers a byte stream and yields its complete packets. Other bytes are skipped, up to the next valid header.
 #[derive(Default)]
 pub struct Framer {
     bytes: Vec<u8>,
@@ -15,7 +15,7 @@ pub struct Framer {
     start: usize,
     is_searching: bool,
     dropped: u64,
-    /// The length of a setup packet that was passed over for its size.
+    /// The length of a setup packet that was skipped as too large.
     pub(crate) too_large: Option<u32>,
 }
 
@@ -28,7 +28,7 @@ impl Framer {
         self.bytes.extend_from_slice(bytes);
     }
 
-    /// The next packet, which stays the next until [`Self::advance`].
+    /// Returns the next complete packet without consuming it. [`Self::advance`] consumes it.
     pub fn peek(&mut self) -> Option<Packet<'_>> {
         loop {
             let rest = &self.bytes[self.start..];
@@ -51,7 +51,7 @@ impl Framer {
         self.start += self.peek().map_or(0, |packet| packet.bytes().len());
     }
 
-    /// Takes `bytes`, and hands on every packet that they complete.
+    /// Appends `bytes`, and delivers every packet that they complete to `sink`.
     pub fn feed(&mut self, bytes: &[u8], sink: &mut Sink<'_>) {
         self.extend(bytes);
         while let Some(packet) = self.peek() {
@@ -62,17 +62,18 @@ impl Framer {
         sink.counts.dropped += std::mem::take(&mut self.dropped);
     }
 
-    /// What comes next does not continue what came before, so an unfinished packet is dropped.
+    /// Marks a discontinuity in the stream, and drops any incomplete packet.
     pub fn break_off(&mut self, sink: &mut Sink<'_>) {
         sink.counts.dropped += u64::from(self.held() > 0 && !self.is_searching);
         *self = Self { is_searching: true, ..Self::default() };
     }
 
+    /// The number of buffered bytes.
     pub fn held(&self) -> usize {
         self.bytes.len() - self.start
     }
 
-    /// Whether `bytes` would just finish the packet that is held, or there is none and they are empty.
+    /// Whether `bytes` exactly complete the buffered packet. If nothing is buffered, they must be empty.
     pub(crate) fn is_finished_by(&self, bytes: &[u8]) -> bool {
         let held = &self.bytes[self.start..];
         let header: Vec<u8> = held.iter().chain(bytes).take(HEADER_LEN).copied().collect();

@@ -1,4 +1,4 @@
-//! All that comes in, by UDP and by TCP, with an account of every byte.
+//! Reassembles incoming UDP and TCP streams, and accounts for every byte.
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -7,81 +7,89 @@ use rmm_packet::Packet;
 
 use crate::{Counts, Framer, Receiver, Sink};
 
-type Take<'a> = &'a mut dyn FnMut(Packet<'_>);
+type PacketHandler<'a> = &'a mut dyn FnMut(Packet<'_>);
 
-/// What became of the bytes that came, without their transfer headers.
+/// Counts of the received bytes by outcome. Transfer headers are not counted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Balance {
     pub received: u64,
     /// The bytes in whole packets.
     pub whole: u64,
-    /// The bytes in datagrams that had come before.
+    /// The bytes in duplicate datagrams.
     pub repeated: u64,
     /// The bytes in packets that may yet become whole.
     pub waiting: u64,
 }
 
 impl Balance {
-    /// The bytes that are none of the others. They are worked out and not counted, so no loss can escape them.
+    /// The received bytes that are not whole, repeated or waiting. This is computed by subtraction, so it includes
+    /// every kind of loss.
     pub fn discarded(self) -> u64 {
         self.received.saturating_sub(self.whole + self.repeated + self.waiting)
     }
 }
 
+/// Turns received datagrams and TCP bytes into packets, and keeps their counts.
 #[derive(Default)]
 pub struct Inflow {
     pub counts: Counts,
     receiver: Receiver,
     /// The balance of TCP connections, and of receivers that have been replaced.
-    own: Balance,
+    base_balance: Balance,
 }
 
 impl Inflow {
     pub fn balance(&self) -> Balance {
-        let Balance { received, whole, repeated, waiting } = self.own;
-        let (taken, again) = self.receiver.bytes_taken();
+        let Balance { received, whole, repeated, waiting } = self.base_balance;
+        let (received_bytes, repeated_bytes) = self.receiver.byte_counts();
         Balance {
-            received: received + taken,
+            received: received + received_bytes,
             whole,
-            repeated: repeated + again,
+            repeated: repeated + repeated_bytes,
             waiting: waiting + self.receiver.held() as u64,
         }
     }
 
-    fn with_sink(&mut self, take: Take<'_>, work: impl FnOnce(&mut Receiver, &mut Sink<'_>)) {
+    fn with_sink(&mut self, on_packet: PacketHandler<'_>, work: impl FnOnce(&mut Receiver, &mut Sink<'_>)) {
         let take = &mut |packet: Packet<'_>| {
-            self.own.whole += packet.bytes().len() as u64;
-            take(packet);
+            self.base_balance.whole += packet.bytes().len() as u64;
+            on_packet(packet);
         };
         work(&mut self.receiver, &mut Sink { counts: &mut self.counts, take });
     }
 
-    /// Says whether the sender gives the offset in Format 3 where a packet begins, if this datagram is the first to
-    /// show that.
-    pub fn take_datagram(&mut self, datagram: &[u8], from: SocketAddr, now: Instant, take: Take<'_>) -> Option<bool> {
-        self.with_sink(take, |receiver, sink| receiver.take(datagram, from, now, sink));
-        self.receiver.news_of_offsets()
+    /// Processes a datagram, and passes completed packets to `on_packet`. Returns whether the sender gives Format 3
+    /// packet offsets, if this datagram is the first to show that.
+    pub fn take_datagram(
+        &mut self,
+        datagram: &[u8],
+        from: SocketAddr,
+        now: Instant,
+        on_packet: PacketHandler<'_>,
+    ) -> Option<bool> {
+        self.with_sink(on_packet, |receiver, sink| receiver.take(datagram, from, now, sink));
+        self.receiver.take_offsets_report()
     }
 
-    /// Takes the next bytes of the connection that `framer` belongs to. `None` breaks off what it has begun.
-    pub fn take_bytes(&mut self, framer: &mut Framer, bytes: Option<&[u8]>, take: Take<'_>) {
+    /// Processes the next bytes of the TCP connection that `framer` belongs to. `None` drops its incomplete packet.
+    pub fn take_bytes(&mut self, framer: &mut Framer, bytes: Option<&[u8]>, on_packet: PacketHandler<'_>) {
         let before = framer.held();
-        self.with_sink(take, |_, sink| match bytes {
+        self.with_sink(on_packet, |_, sink| match bytes {
             Some(bytes) => framer.feed(bytes, sink),
             None => framer.break_off(sink),
         });
-        self.own.received += bytes.map_or(0, <[u8]>::len) as u64;
-        self.own.waiting = self.own.waiting + framer.held() as u64 - before as u64;
+        self.base_balance.received += bytes.map_or(0, <[u8]>::len) as u64;
+        self.base_balance.waiting = self.base_balance.waiting + framer.held() as u64 - before as u64;
     }
 
     /// See [`Receiver::tick`].
-    pub fn tick(&mut self, now: Instant, take: Take<'_>) {
-        self.with_sink(take, |receiver, sink| receiver.tick(now, sink));
+    pub fn tick(&mut self, now: Instant, on_packet: PacketHandler<'_>) {
+        self.with_sink(on_packet, |receiver, sink| receiver.tick(now, sink));
     }
 
     /// See [`Receiver::give_up`].
-    pub fn give_up(&mut self, moment: Instant, take: Take<'_>) {
-        self.with_sink(take, |receiver, sink| receiver.give_up(moment, sink));
+    pub fn give_up(&mut self, moment: Instant, on_packet: PacketHandler<'_>) {
+        self.with_sink(on_packet, |receiver, sink| receiver.give_up(moment, sink));
     }
 
     /// See [`Receiver::forget`].
@@ -89,10 +97,10 @@ impl Inflow {
         self.receiver.forget();
     }
 
-    /// Lets go of every datagram's bytes.
+    /// Discards all buffered datagrams, keeping the byte counts.
     pub fn purge(&mut self) {
-        let (taken, again) = std::mem::take(&mut self.receiver).bytes_taken();
-        self.own.received += taken;
-        self.own.repeated += again;
+        let (received_bytes, repeated_bytes) = std::mem::take(&mut self.receiver).byte_counts();
+        self.base_balance.received += received_bytes;
+        self.base_balance.repeated += repeated_bytes;
     }
 }

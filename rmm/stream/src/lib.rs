@@ -1,6 +1,6 @@
 //! Chapter 10 streams (10.3.9): from packets to datagrams and back, replay at the recorded pace, and faults on demand.
 //!
-//! No I/O happens here but through readers that the caller gives, and the caller tells the time.
+//! This crate does no I/O except through the caller's readers, and the caller supplies the time.
 
 mod assembly;
 mod faults;
@@ -39,7 +39,7 @@ pub use wire::Format;
 /// The longest packet that we take from a stream. Only a setup record can be longer than 512 KiB.
 pub const MAX_PACKET: usize = 16 << 20;
 
-/// The counts of what has come in.
+/// Counts of received datagrams and packets, and of their errors.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Counts {
     pub datagrams: u64,
@@ -70,7 +70,7 @@ impl Counts {
     }
 }
 
-/// Where whole packets go, and the count of them.
+/// The callback that receives complete packets, and the counts to update.
 pub struct Sink<'a> {
     pub counts: &'a mut Counts,
     pub take: &'a mut dyn FnMut(rmm_packet::Packet<'_>),

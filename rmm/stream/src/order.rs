@@ -1,4 +1,4 @@
-//! Putting one source's pieces in order, and counting those that are lost, repeated or late.
+//! Reorders one source's pieces (datagram payloads), and counts the lost, repeated and late ones.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -11,8 +11,8 @@ use crate::wire::{Label, Piece, Position};
 pub const PATIENCE: Duration = Duration::from_millis(50);
 const MAX_WAITING: usize = 64;
 /// How many pieces, and how many gaps, are remembered.
-const MEMORY: usize = 256;
-/// A longer leap is a sender that has started again, and no loss.
+const HISTORY_LEN: usize = 256;
+/// The largest jump in sequence numbers that counts as loss. A larger jump means that the sender has restarted.
 const MAX_LEAP: u32 = 1 << 20;
 
 struct WaitingPiece {
@@ -21,13 +21,15 @@ struct WaitingPiece {
     since: Instant,
 }
 
-/// Reaches from the first position that was given up for lost to the one at which we went on.
+/// A range of positions that was counted as lost. `from` is the first missing position, and `to` is where the stream
+/// resumed.
 struct Gap {
     from: Position,
     to: Position,
-    counted: u32,
+    counted_lost: u32,
 }
 
+/// Puts one source's pieces in sequence order and passes them on for reassembly.
 #[derive(Default)]
 pub(crate) struct Reorderer {
     assembly: Assembly,
@@ -35,24 +37,26 @@ pub(crate) struct Reorderer {
     first: Option<Position>,
     last: Option<Label>,
     waiting: Vec<WaitingPiece>,
-    /// A piece with an old number. The next piece tells whether the sender has started again.
+    /// A piece with an old sequence number. The next piece shows whether it is late or the sender has restarted.
     stray: Option<WaitingPiece>,
-    /// Some equipment gives two datagrams one number, so a repeat must have the same checksum too.
+    /// The positions and checksums of recent pieces, for detecting repeats. The checksum is needed because some
+    /// equipment gives two datagrams the same number.
     seen: VecDeque<(Position, u32)>,
     gaps: VecDeque<Gap>,
 }
 
-/// How far `to` is after `from`, as numbers and then an offset. `None` if it is not.
+/// How far `to` is after `from`, as the difference in sequence numbers and the offset of `to`. `None` if `to` is
+/// earlier or too far ahead.
 fn distance(from: Position, to: Position, mask: u32) -> Option<(u32, u32)> {
     let numbers = to.sequence.wrapping_sub(from.sequence) & mask;
     (numbers <= MAX_LEAP.min(mask / 2) && (numbers > 0 || to.offset >= from.offset)).then_some((numbers, to.offset))
 }
 
-fn remember<T>(memory: &mut VecDeque<T>, item: T) {
-    if memory.len() == MEMORY {
-        memory.pop_front();
+fn remember<T>(history: &mut VecDeque<T>, item: T) {
+    if history.len() == HISTORY_LEN {
+        history.pop_front();
     }
-    memory.push_back(item);
+    history.push_back(item);
 }
 
 impl Reorderer {
@@ -69,9 +73,9 @@ impl Reorderer {
         let position = label.position;
         let mask = label.sequence_mask;
         if let Some(stray) = self.stray.take() {
-            let goes_on = self.last.is_some_and(|last| distance(last.next, position, mask).is_some());
+            let continues_stream = self.last.is_some_and(|last| distance(last.next, position, mask).is_some());
             let follows_stray = distance(stray.label.next, position, mask).is_some_and(|it| it.0 < MAX_WAITING as u32);
-            if follows_stray && !goes_on { self.restart(&stray, sink) } else { self.take_late(&stray, sink) }
+            if follows_stray && !continues_stream { self.restart(&stray, sink) } else { self.handle_late(&stray, sink) }
         }
         let fingerprint = (position, crc32c::crc32c(bytes));
         let expected = self.last.map_or(position, |last| last.next);
@@ -80,7 +84,7 @@ impl Reorderer {
             return;
         }
         remember(&mut self.seen, fingerprint);
-        let is_in = |gap: &&mut Gap| {
+        let contains_position = |gap: &&mut Gap| {
             distance(gap.from, position, mask).is_some_and(|it| Some(it) < distance(gap.from, gap.to, mask))
         };
         let is_before = |other: Position| {
@@ -89,7 +93,7 @@ impl Reorderer {
         if self.last.is_none()
             && (piece.begins_within_a_packet() || !self.waiting.iter().all(|it| is_before(it.label.position)))
         {
-            // The start of its packet may be just behind it.
+            // The start of this piece's packet may still arrive, out of order.
             self.waiting.push(WaitingPiece { label, bytes: bytes.to_vec(), since: now });
             self.release(self.waiting.len() > MAX_WAITING, sink);
         } else if position == expected || self.last.is_some_and(|last| last.position == position) {
@@ -99,12 +103,12 @@ impl Reorderer {
         } else if distance(expected, position, mask).is_some() {
             self.waiting.push(WaitingPiece { label, bytes: bytes.to_vec(), since: now });
             self.release(self.waiting.len() > MAX_WAITING, sink);
-        } else if let Some(gap) = self.gaps.iter_mut().find(is_in) {
+        } else if let Some(gap) = self.gaps.iter_mut().find(contains_position) {
             sink.counts.late += 1;
-            sink.counts.lost = sink.counts.lost.saturating_sub(u64::from(gap.counted > 0));
-            gap.counted = gap.counted.saturating_sub(1);
+            sink.counts.lost = sink.counts.lost.saturating_sub(u64::from(gap.counted_lost > 0));
+            gap.counted_lost = gap.counted_lost.saturating_sub(1);
         } else if self.seen.len() <= MAX_WAITING && self.first.is_some_and(is_before) {
-            self.take_late(&WaitingPiece { label, bytes: bytes.to_vec(), since: now }, sink);
+            self.handle_late(&WaitingPiece { label, bytes: bytes.to_vec(), since: now }, sink);
         } else {
             self.stray = Some(WaitingPiece { label, bytes: bytes.to_vec(), since: now });
         }
@@ -116,10 +120,11 @@ impl Reorderer {
         self.pass_on(first.label, &first.bytes, sink);
     }
 
-    /// Counts a late piece. Its whole packets are kept if it is so near the start that it is known to be no repeat.
-    fn take_late(&self, WaitingPiece { label, bytes, .. }: &WaitingPiece, sink: &mut Sink<'_>) {
+    /// Counts a late piece. Its complete packets are delivered only if the history still covers the whole stream, which
+    /// proves that the piece is not a repeat.
+    fn handle_late(&self, WaitingPiece { label, bytes, .. }: &WaitingPiece, sink: &mut Sink<'_>) {
         sink.counts.late += 1;
-        if self.seen.len() < MEMORY {
+        if self.seen.len() < HISTORY_LEN {
             Assembly::default().take(label.content, bytes, sink);
         }
     }
@@ -139,10 +144,10 @@ impl Reorderer {
         self.pass_on(piece.label, &piece.bytes, sink);
     }
 
-    /// Passes on the waiting pieces that are next, after giving up one gap if it `gives_up`.
-    fn release(&mut self, mut gives_up: bool, sink: &mut Sink<'_>) {
-        if self.last.is_none() && gives_up {
-            gives_up = false;
+    /// Passes on the waiting pieces that are next in order. If `skip_gap` is set, one gap is first counted as lost.
+    fn release(&mut self, mut skip_gap: bool, sink: &mut Sink<'_>) {
+        if self.last.is_none() && skip_gap {
+            skip_gap = false;
             self.begin_with_earliest(sink);
         }
         while let Some(Label { next, sequence_mask, .. }) = self.last
@@ -153,21 +158,21 @@ impl Reorderer {
             if let Some((numbers, offset)) = ahead
                 && to != next
             {
-                if !gives_up {
+                if !skip_gap {
                     return;
                 }
-                gives_up = false;
-                let counted = numbers + u32::from(offset > 0);
-                sink.counts.lost += u64::from(counted);
+                skip_gap = false;
+                let counted_lost = numbers + u32::from(offset > 0);
+                sink.counts.lost += u64::from(counted_lost);
                 self.assembly.note_gap(numbers, sink);
-                remember(&mut self.gaps, Gap { from: next, to, counted });
+                remember(&mut self.gaps, Gap { from: next, to, counted_lost });
             }
             let piece = self.waiting.remove(at);
             self.pass_on(piece.label, &piece.bytes, sink);
         }
     }
 
-    /// Gives up the gaps before every piece that has waited since `moment` or longer.
+    /// Stops waiting for the pieces that are missing before any piece that arrived by `moment`.
     pub fn give_up(&mut self, moment: Instant, sink: &mut Sink<'_>) {
         while self.waiting.iter().any(|piece| piece.since <= moment) {
             self.release(true, sink);
@@ -177,7 +182,7 @@ impl Reorderer {
         }
     }
 
-    /// The stream is over, and whatever comes is a new one.
+    /// Ends the stream: passes on all waiting pieces, and resets so that the next piece starts a new stream.
     pub fn end(&mut self, sink: &mut Sink<'_>) {
         while !self.waiting.is_empty() {
             self.release(true, sink);
@@ -186,7 +191,7 @@ impl Reorderer {
         *self = Self::default();
     }
 
-    /// From now on, the same datagrams again are a stream that has started again.
+    /// Clears the history, so that datagrams seen before count as a restarted stream and not as repeats.
     pub fn forget(&mut self) {
         self.seen.clear();
         self.gaps.clear();

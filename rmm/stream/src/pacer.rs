@@ -1,4 +1,4 @@
-//! Spreading datagrams out, since UDP has nothing that holds a sender back.
+//! Paces outgoing datagrams, since UDP has no flow control.
 //!
 //! A recording has bursts: a large packet, or many that are due at once. A receiver with Linux's usual buffer of
 //! 208 KiB has room for about 90 datagrams, and loses the rest of a burst unless it reads at that very moment.
@@ -8,29 +8,30 @@ use std::time::Duration;
 /// How many datagrams may follow each other with no gap.
 const BURST: f64 = 32.0;
 /// The lowest rate, in datagrams a second. The usual buffer lasts 36 ms at this rate.
-const GENTLE_RATE: f64 = 2500.0;
-/// The stream's own rate is its average over about this many seconds.
-const MEMORY: f64 = 0.25;
-const SHORT_MEMORY: f64 = 0.005;
+const MIN_RATE: f64 = 2500.0;
+/// The time constant of the stream's average rate, in seconds.
+const AVERAGE_WINDOW: f64 = 0.25;
+const RECENT_WINDOW: f64 = 0.005;
 const GIGABIT_SECONDS_PER_BYTE: f64 = 8e-9;
 
-/// How much a delay matters.
+/// Where the data come from, which decides how much pacing may delay them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
     /// The data come from a file, and are held to 1 Gbit/s.
     Replay,
-    /// The data come from a TCP sender, which may be pouring out a file.
+    /// The data come from a TCP sender, which may be sending a file at full speed.
     Relayed,
     /// The data come from a UDP sender, which has spread them already. Only a packet that is a burst by itself is
     /// spread again.
     Live,
 }
 
-/// Sends at twice the stream's own rate or at a gentle one, and the faster the further it is behind.
+/// Computes the delay before each datagram. The rate is twice the stream's average but at least `MIN_RATE`, and rises
+/// the further the stream is behind.
 #[derive(Default)]
 pub struct Pacer {
     /// How much of [`BURST`] is used up.
-    used: f64,
+    burst_used: f64,
     average: f64,
     recent: f64,
     last: Duration,
@@ -42,25 +43,25 @@ impl Pacer {
         self.recent
     }
 
-    /// Must be called before the datagrams of each packet.
+    /// Starts a new packet, which resets the burst allowance for live data. Call this before each packet's datagrams.
     pub fn begin_packet(&mut self, urgency: Urgency) {
         if urgency == Urgency::Live {
-            self.used = -BURST;
+            self.burst_used = -BURST;
         }
     }
 
     /// How long a datagram of `length` bytes should wait, if it is `late` already.
     pub fn wait(&mut self, length: usize, now: Duration, late: Duration, urgency: Urgency) -> Duration {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.last, now)).as_secs_f64();
-        let follow = |rate: f64, memory: f64| rate * (-elapsed / memory).exp() + 1.0 / memory;
-        self.average = follow(self.average, MEMORY);
-        self.recent = follow(self.recent, SHORT_MEMORY);
-        let doubling = if urgency == Urgency::Live { 0.001 } else { 0.1 };
-        let rate = GENTLE_RATE.max(2.0 * self.average) * (late.as_secs_f64() / doubling).min(20.0).exp2();
-        let least = if urgency == Urgency::Replay { length as f64 * GIGABIT_SECONDS_PER_BYTE } else { 0.0 };
-        let gap = least.max(1.0 / rate);
-        self.used = (self.used - elapsed / gap).clamp(self.used.min(0.0), BURST + 1.0) + 1.0;
-        Duration::from_secs_f64((self.used - BURST).max(0.0) * gap)
+        let updated_rate = |rate: f64, window: f64| rate * (-elapsed / window).exp() + 1.0 / window;
+        self.average = updated_rate(self.average, AVERAGE_WINDOW);
+        self.recent = updated_rate(self.recent, RECENT_WINDOW);
+        let doubling_time = if urgency == Urgency::Live { 0.001 } else { 0.1 };
+        let rate = MIN_RATE.max(2.0 * self.average) * (late.as_secs_f64() / doubling_time).min(20.0).exp2();
+        let min_gap = if urgency == Urgency::Replay { length as f64 * GIGABIT_SECONDS_PER_BYTE } else { 0.0 };
+        let gap = min_gap.max(1.0 / rate);
+        self.burst_used = (self.burst_used - elapsed / gap).clamp(self.burst_used.min(0.0), BURST + 1.0) + 1.0;
+        Duration::from_secs_f64((self.burst_used - BURST).max(0.0) * gap)
     }
 }
 

@@ -9,8 +9,8 @@ use crate::{Framer, MAX_PACKET};
 
 const CHUNK: usize = 64 << 10;
 const NANOSECONDS_PER_TICK: u64 = 1_000_000_000 / rmm_packet::TICKS_PER_SECOND;
-/// Time packets come every second, so a counter that is more than ten from the last is another
-/// source's, or follows a break in the recording.
+/// The largest counter step within one source: ten seconds. Time packets come every second, so a larger step means
+/// another source, or a break in the recording.
 const MAX_LEAP: u64 = 100_000_000;
 const MAX_COUNTERS: usize = 64;
 
@@ -19,7 +19,7 @@ pub fn too_large(length: u64) -> io::Error {
     io::Error::other(format!("it has a setup record of {length} bytes, and the limit is {} MiB", MAX_PACKET >> 20))
 }
 
-/// When each packet is due. Packets may stand out of order, and those that are behind are due at once.
+/// Computes when each packet is due. Packets may be out of order; a packet with an earlier counter is due at once.
 #[derive(Default)]
 pub struct Schedule {
     ticks: u64,
@@ -28,16 +28,16 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    /// Takes the next packet, and gives its time from the start.
+    /// Adds the next packet, and returns when it is due, counted from the start.
     pub fn due(&mut self, packet: Packet<'_>) -> Duration {
         // A setup record is made before the counter runs, or copied from another time.
         if !packet.is_setup() {
-            self.note(packet.header.stamp.counter);
+            self.add_counter(packet.header.stamp.counter);
         }
         Duration::from_nanos(self.ticks.saturating_mul(NANOSECONDS_PER_TICK))
     }
 
-    fn note(&mut self, counter: u64) {
+    fn add_counter(&mut self, counter: u64) {
         // The difference of two 48-bit counters, with its sign.
         let step = |from: u64| (counter.wrapping_sub(from) << 16) as i64 >> 16;
         self.counters.retain(|(_, due)| self.ticks - due <= MAX_LEAP);
@@ -57,8 +57,8 @@ impl Schedule {
     }
 }
 
-/// Reads the packets of a file. What is no whole packet is passed over. A setup packet of more than [`MAX_PACKET`]
-/// bytes is an error.
+/// Reads the packets of a file, skipping bytes that are not complete packets. A setup packet of more than
+/// [`MAX_PACKET`] bytes is an error.
 pub struct Playback<R> {
     file: R,
     framer: Framer,
@@ -71,7 +71,7 @@ impl<R: Read> Playback<R> {
         Self { file, framer: Framer::default(), schedule: Schedule::default(), passed_over: 0 }
     }
 
-    /// The next packet and its time from the start. It stays the next until [`Self::advance`].
+    /// Returns the next packet and its time from the start, without consuming it. [`Self::advance`] consumes it.
     pub fn peek(&mut self) -> io::Result<Option<(Packet<'_>, Duration)>> {
         self.read_packet()?;
         Ok(self.framer.peek().map(|packet| (packet, self.schedule.due(packet))))
@@ -106,12 +106,12 @@ impl<R: Read> Playback<R> {
         self.framer.advance();
     }
 
-    /// The count of bytes that were no whole packets. It is right only at the end of the file.
+    /// The number of bytes skipped as not being complete packets. Valid only at the end of the file.
     pub fn passed_over(&self) -> u64 {
         self.passed_over
     }
 
-    /// The bytes before the next packet that were no whole packets.
+    /// The number of bytes skipped before the next packet.
     #[doc(hidden)]
     pub fn passed_over_so_far(&self) -> u64 {
         self.passed_over - self.framer.held() as u64

@@ -1,4 +1,4 @@
-//! Replay: sending each packet of a recording when it is due. A recorder and `rmm play` both do it here.
+//! Sends each packet of a recording when it is due. Both the recorder and `rmm play` use this module.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,10 +7,10 @@ use rmm_packet::Packet;
 
 use crate::{Load, Saboteur, Schedule, Speed, StreamFaults, Terms, Urgency};
 
-/// A TCP reader that holds a replay up for this long without taking anything is given up.
+/// How long a TCP reader may block a replay without reading anything before it is dropped.
 pub const READER_STALL_LIMIT: Duration = Duration::from_secs(10);
 
-/// What the user wants a replay to do.
+/// The state of a replay, as requested by the user.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ReplayState {
     #[default]
@@ -19,7 +19,7 @@ pub enum ReplayState {
     Stopped,
 }
 
-/// Where a [`Player`] sends its packets, and where it gets the time, the faults and the user's wishes.
+/// A [`Player`]'s output. It also supplies the clock, the faults and the requested state.
 pub trait ReplayOutput {
     type Error;
 
@@ -42,7 +42,7 @@ pub trait ReplayOutput {
     fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> Result<(), Self::Error>;
 }
 
-/// What a [`Player`] has given to its output. A packet of a silenced channel is not counted.
+/// The packets and bytes that a [`Player`] has sent. Packets of silenced channels are not counted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Sent {
     pub packets: u64,
@@ -91,13 +91,13 @@ impl<O: ReplayOutput> Player<O> {
     pub fn wait_for(&mut self, packet: Packet<'_>) -> Result<bool, O::Error> {
         let start = *self.start.get_or_insert_with(|| self.output.now().saturating_add(self.lead_in));
         self.due = self.speed.scale(self.schedule.due(packet));
-        let goes_on = self.wait_until(start.saturating_add(self.due))?;
+        let is_running = self.wait_until(start.saturating_add(self.due))?;
         self.elapsed = match self.speed {
             Speed::Full => self.running_time().unwrap_or_default(),
-            // The clock is left out of it, so that a seed gives the same faults in every run.
+            // Use the schedule and not the clock, so that a seed gives the same faults in every run.
             Speed::Paced(_) => self.due,
         };
-        Ok(goes_on)
+        Ok(is_running)
     }
 
     /// Sends nothing new for `time`. Returns false if the replay has been stopped.
@@ -129,7 +129,7 @@ impl<O: ReplayOutput> Player<O> {
         }
     }
 
-    /// Sends `packet` with the faults that are in force. It counts as due with the one that was last waited for.
+    /// Sends `packet` with the faults that are in force. Its due time is that of the last packet waited for.
     pub fn send(&mut self, packet: Packet<'_>) -> Result<(), O::Error> {
         let faults = self.output.faults(self.elapsed);
         let late = self.running_time().unwrap_or_default().saturating_sub(self.due);
@@ -140,7 +140,7 @@ impl<O: ReplayOutput> Player<O> {
         Ok(())
     }
 
-    /// Sends all that is still held back.
+    /// Flushes any datagrams that are still held back.
     pub fn finish(&mut self) -> Result<(), O::Error> {
         self.flush(Load::End)
     }
@@ -168,9 +168,9 @@ mod tests {
 
     use super::*;
 
-    /// An output with a simulated clock, which notes what it is given and when, in milliseconds.
+    /// An output with a simulated clock, which logs each call to `send` with its time in milliseconds.
     #[derive(Default)]
-    struct Simulated {
+    struct SimulatedOutput {
         now: Duration,
         state: ReplayState,
         /// The state changes to this in the first sleep, half-way through.
@@ -180,7 +180,7 @@ mod tests {
         log: Vec<String>,
     }
 
-    impl ReplayOutput for Simulated {
+    impl ReplayOutput for SimulatedOutput {
         type Error = Infallible;
 
         fn now(&self) -> Duration {
@@ -224,7 +224,7 @@ mod tests {
     }
 
     /// Plays a packet on each of channels 0 to 2, recorded a second apart.
-    fn play(output: Simulated, speed: &str) -> (String, Sent) {
+    fn play(output: SimulatedOutput, speed: &str) -> (String, Sent) {
         let mut player = Player::new(output, speed.parse().unwrap(), Duration::ZERO);
         for channel in 0..3 {
             let counter = u64::from(channel) * 10_000_000;
@@ -240,29 +240,32 @@ mod tests {
 
     #[test]
     fn packets_go_at_the_chosen_speed_with_a_flush_before_each_wait() {
-        let (log, sent) = play(Simulated::default(), "2");
+        let (log, sent) = play(SimulatedOutput::default(), "2");
         assert_eq!(log, "0 packet +0, 0 flush, 500 packet +0, 500 flush, 1000 packet +0, 1000 end");
         assert_eq!(sent, Sent { packets: 3, bytes: 108 });
     }
 
     #[test]
     fn a_slow_output_is_told_how_late_it_is() {
-        let (log, _) = play(Simulated { time_to_send: Duration::from_millis(1200), ..Simulated::default() }, "1");
+        let (log, _) =
+            play(SimulatedOutput { time_to_send: Duration::from_millis(1200), ..SimulatedOutput::default() }, "1");
         assert_eq!(log, "0 packet +0, 1200 packet +200, 2400 packet +400, 3600 end");
     }
 
     #[test]
     fn a_pause_makes_nothing_late_and_a_stop_ends_the_wait() {
-        let (log, _) = play(Simulated { interruption: Some(ReplayState::Paused), ..Simulated::default() }, "1");
+        let (log, _) =
+            play(SimulatedOutput { interruption: Some(ReplayState::Paused), ..SimulatedOutput::default() }, "1");
         assert_eq!(log, "0 packet +0, 0 flush, 8000 packet +0, 8000 flush, 9000 packet +0, 9000 end");
-        let (log, _) = play(Simulated { interruption: Some(ReplayState::Stopped), ..Simulated::default() }, "1");
+        let (log, _) =
+            play(SimulatedOutput { interruption: Some(ReplayState::Stopped), ..SimulatedOutput::default() }, "1");
         assert_eq!(log, "0 packet +0, 0 flush, 500 end");
     }
 
     #[test]
     fn a_silenced_packet_is_not_counted() {
         let faults = Arc::new(StreamFaults { silent_channels: [1].into(), ..StreamFaults::default() });
-        let (_, sent) = play(Simulated { faults, ..Simulated::default() }, "full");
+        let (_, sent) = play(SimulatedOutput { faults, ..SimulatedOutput::default() }, "full");
         assert_eq!(sent, Sent { packets: 2, bytes: 72 });
     }
 }

@@ -1,4 +1,4 @@
-//! Datagrams from many sources, in any of the formats.
+//! Reassembles packets from the datagrams of many sources, in any of the formats.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -9,10 +9,10 @@ use crate::{Format, PATIENCE, Sink};
 const MAX_SOURCES: usize = 256;
 /// The most bytes of unfinished packets and waiting datagrams, for all sources together.
 const MAX_HELD: usize = 48 << 20;
-/// After a pause this long, a sender that repeats itself has started again.
-const PAUSE: Duration = Duration::from_secs(1);
+/// After a pause this long, repeated datagrams mean that the sender has restarted.
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
 /// A source that is silent for this long is forgotten.
-const SILENCE: Duration = Duration::from_secs(60);
+const SOURCE_TIMEOUT: Duration = Duration::from_secs(60);
 
 struct SourceState {
     from: SocketAddr,
@@ -20,16 +20,17 @@ struct SourceState {
     /// The Source ID of Format 3.
     id: u16,
     order: Reorderer,
-    heard: Instant,
+    last_heard: Instant,
     held: usize,
-    /// Whether it gives offsets, as that was last reported.
-    told: Option<bool>,
+    /// The last value reported for whether the source gives Format 3 offsets.
+    reported_offsets: Option<bool>,
 }
 
-/// A source is a sender's address and port, with the Source ID of Format 3.
+/// Reorders and reassembles datagrams separately for each source. A source is a sender's address and port, with the
+/// Source ID of Format 3.
 #[derive(Default)]
 pub struct Receiver {
-    /// The source that was heard last stands last.
+    /// The known sources, least recently heard first.
     sources: Vec<SourceState>,
     /// The bytes that have come, without their transfer headers.
     bytes: u64,
@@ -37,6 +38,7 @@ pub struct Receiver {
 }
 
 impl Receiver {
+    /// Processes one datagram, and delivers the packets that it completes to `sink`.
     pub fn take(&mut self, datagram: &[u8], from: SocketAddr, now: Instant, sink: &mut Sink<'_>) {
         sink.counts.datagrams += 1;
         let last = self.sources.iter().rfind(|source| source.from == from).map(|source| source.format);
@@ -49,9 +51,17 @@ impl Receiver {
             let is_same = |source: &SourceState| source.from == from && source.format == format && source.id == id;
             let mut source = match self.sources.iter().rposition(is_same) {
                 Some(at) => self.sources.remove(at),
-                None => SourceState { from, format, id, order: Reorderer::default(), heard: now, held: 0, told: None },
+                None => SourceState {
+                    from,
+                    format,
+                    id,
+                    order: Reorderer::default(),
+                    last_heard: now,
+                    held: 0,
+                    reported_offsets: None,
+                },
             };
-            if now.duration_since(std::mem::replace(&mut source.heard, now)) > PAUSE {
+            if now.duration_since(std::mem::replace(&mut source.last_heard, now)) > RESTART_PAUSE {
                 source.order.forget();
             }
             let length = piece.bytes.len() as u64;
@@ -70,15 +80,15 @@ impl Receiver {
         }
     }
 
-    /// Must be called a few times within [`PATIENCE`].
+    /// Times out missing datagrams and silent sources. Call this a few times within each [`PATIENCE`].
     pub fn tick(&mut self, now: Instant, sink: &mut Sink<'_>) {
         self.give_up(now.checked_sub(PATIENCE).unwrap_or(now), sink);
-        for mut it in self.sources.extract_if(.., |it| now.duration_since(it.heard) > SILENCE) {
+        for mut it in self.sources.extract_if(.., |it| now.duration_since(it.last_heard) > SOURCE_TIMEOUT) {
             it.order.end(sink);
         }
     }
 
-    /// Waits no longer for datagrams that were missing at `moment`.
+    /// Stops waiting for datagrams that were missing at `moment`.
     pub fn give_up(&mut self, moment: Instant, sink: &mut Sink<'_>) {
         for source in &mut self.sources {
             source.order.give_up(moment, sink);
@@ -86,7 +96,7 @@ impl Receiver {
         }
     }
 
-    /// What was sent before is no repeat if it comes again.
+    /// Clears the history of datagrams, so that earlier ones do not count as repeats if they come again.
     pub fn forget(&mut self) {
         for source in &mut self.sources {
             source.order.forget();
@@ -97,19 +107,19 @@ impl Receiver {
         self.sources.iter().map(|it| it.held).sum()
     }
 
-    /// The count of all bytes that have come, and of those in repeated datagrams.
-    pub(crate) fn bytes_taken(&self) -> (u64, u64) {
+    /// The total bytes received, and the bytes in repeated datagrams.
+    pub(crate) fn byte_counts(&self) -> (u64, u64) {
         (self.bytes, self.repeated_bytes)
     }
 
     /// Whether the source that was heard last gives offsets, unless that is unknown or has been reported already.
-    pub(crate) fn news_of_offsets(&mut self) -> Option<bool> {
+    pub(crate) fn take_offsets_report(&mut self) -> Option<bool> {
         let source = self.sources.last_mut()?;
         let gives_offsets = source.order.gives_offsets()?;
-        if source.told == Some(gives_offsets) {
+        if source.reported_offsets == Some(gives_offsets) {
             return None;
         }
-        source.told = Some(gives_offsets);
+        source.reported_offsets = Some(gives_offsets);
         Some(gives_offsets)
     }
 

@@ -1,4 +1,4 @@
-//! Giving a stream other times than its own.
+//! Shifts a stream's counters and timestamps.
 
 use jiff::SignedDuration;
 use jiff::civil::DateTime;
@@ -6,60 +6,66 @@ use rmm_packet::{Draft, TimePacket, duration_of, ticks_in};
 
 const SECOND: SignedDuration = SignedDuration::from_secs(1);
 
+/// Adds offsets to the counters and absolute times of a stream's packets, and can insert a leap second.
 #[derive(Clone, Default)]
 pub struct Retimer {
-    /// Ticks by which counters, and absolute times, are moved on.
+    /// The offset added to relative time counters, in ticks.
     pub counter: i64,
+    /// The offset added to absolute times, in ticks.
     pub time: i64,
-    /// The midnight before which a second is put in.
+    /// The midnight before which a leap second is inserted.
     pub leap_second: Option<DateTime>,
     /// The last time packet, and its time with a year.
     last: Option<(TimePacket, DateTime)>,
 }
 
 impl Retimer {
-    /// For a stream whose `first` time packet is known to mean `at`.
+    /// Creates a retimer for a stream whose `first` time packet is known to mean `at`.
     pub fn starting_at(first: TimePacket, at: DateTime) -> Self {
         Self { last: Some((first, at)), ..Self::default() }
     }
 
-    /// What the next time packet would be made to show, but for a leap second.
+    /// Records `time` as the latest time packet and returns its shifted time, without the leap second.
     pub fn shown(&mut self, time: TimePacket) -> DateTime {
-        let follow = |(last, at): (TimePacket, DateTime)| at.saturating_add(duration_of(time.ticks_since(&last)));
-        let own = self.last.map_or_else(|| time.in_some_year(), follow);
-        self.last = Some((time, own));
-        own.saturating_add(duration_of(self.time))
+        let extrapolate = |(last, at): (TimePacket, DateTime)| at.saturating_add(duration_of(time.ticks_since(&last)));
+        let original = self.last.map_or_else(|| time.in_some_year(), extrapolate);
+        self.last = Some((time, original));
+        original.saturating_add(duration_of(self.time))
     }
 
-    /// Has the next time packet show `at`, and the later ones follow on. Fractions of a second stay.
+    /// Adjusts the time offset so that the time packet `time` shows `at`. Fractions of a second are kept.
     pub fn jump(&mut self, time: TimePacket, at: DateTime) {
-        let whole = |it: DateTime| it.with().subsec_nanosecond(0).build().unwrap_or(it);
-        self.time = self.time.saturating_add(ticks_in(whole(at).duration_since(whole(self.shown(time)))));
+        let whole_seconds = |it: DateTime| it.with().subsec_nanosecond(0).build().unwrap_or(it);
+        self.time =
+            self.time.saturating_add(ticks_in(whole_seconds(at).duration_since(whole_seconds(self.shown(time)))));
     }
 
     pub fn changes_nothing(&self) -> bool {
         self.counter == 0 && self.time == 0 && self.leap_second.is_none()
     }
 
-    /// Says whether every time in the packet could be moved.
+    /// Shifts the times in `draft`. Returns false if some of its time stamps could not be located.
     pub fn apply(&mut self, draft: &mut Draft<'_>) -> bool {
         if let Some(mut at) = draft.packet().time().map(|time| self.shown(time)) {
-            let past = self.leap_second.map(|midnight| at.duration_since(midnight)).filter(|it| !it.is_negative());
-            if let Some(past) = past {
+            let since_midnight =
+                self.leap_second.map(|midnight| at.duration_since(midnight)).filter(|it| !it.is_negative());
+            if let Some(since_midnight) = since_midnight {
                 at = at.saturating_sub(SECOND);
-                if past >= SECOND {
+                if since_midnight >= SECOND {
                     self.time = self.time.saturating_sub(ticks_in(SECOND));
                     self.leap_second = None;
                 }
             }
-            draft.set_time(at, past.is_some_and(|it| it < SECOND));
+            draft.set_time(at, since_midnight.is_some_and(|it| it < SECOND));
         }
-        let time = if draft.packet().header.has_chapter_4_time() { self.step_within_the_year() } else { self.time };
+        let time = if draft.packet().header.has_chapter_4_time() { self.offset_within_year() } else { self.time };
         draft.shift(self.counter, time)
     }
 
-    fn step_within_the_year(&self) -> i64 {
-        let within = |at: DateTime| ticks_in(at.duration_since(at.date().first_of_year().into()));
-        self.last.map_or(self.time, |(_, own)| within(own.saturating_add(duration_of(self.time))) - within(own))
+    fn offset_within_year(&self) -> i64 {
+        let ticks_into_year = |at: DateTime| ticks_in(at.duration_since(at.date().first_of_year().into()));
+        self.last.map_or(self.time, |(_, original)| {
+            ticks_into_year(original.saturating_add(duration_of(self.time))) - ticks_into_year(original)
+        })
     }
 }

@@ -7,9 +7,9 @@ use rmm_packet::Packet;
 use crate::{Format, Pacer, Packer, Scrambler, StreamFaults, Urgency};
 
 /// The rate above which a stream counts as fast, in datagrams a second. That is about 240 Mbit/s.
-const FAST: f64 = 20_000.0;
+const FAST_RATE: f64 = 20_000.0;
 
-/// Where datagrams go, and its clock.
+/// A destination for datagrams, with the clock that paces them.
 pub trait Link {
     /// The time since any fixed moment.
     fn now(&self) -> Duration;
@@ -17,21 +17,21 @@ pub trait Link {
     fn send_after(&mut self, wait: Duration, datagram: &[u8]);
 }
 
-/// What a [`Sender`] is given to do.
+/// The input to a [`Sender`]: a packet, or a request to flush.
 #[derive(Clone, Copy)]
 pub enum Load<'a> {
     Packet(Packet<'a>),
-    /// Nothing more is due now, so a datagram that is not yet full goes.
+    /// Nothing more is due now, so a partly filled datagram is sent.
     Pause,
-    /// Nothing more is expected, so a datagram that is held back to be out of order goes too.
+    /// The stream has ended, so a datagram that was held back for reordering is sent too.
     End,
 }
 
-/// The conditions of one load.
+/// The faults and timing that apply to one `Load`.
 #[derive(Clone, Copy)]
 pub struct Terms<'a> {
     pub faults: &'a StreamFaults,
-    /// How long ago it was due.
+    /// How long ago the load was due.
     pub late: Duration,
     pub urgency: Urgency,
 }
@@ -49,14 +49,15 @@ impl Sender {
 
     /// Whether a system call for each datagram would take much of a processor.
     pub fn is_fast(&self) -> bool {
-        self.pacer.recent_rate() > FAST
+        self.pacer.recent_rate() > FAST_RATE
     }
 
-    /// From here on, a seed makes the same choices as from the start.
+    /// Resets the datagram faults, so that a seed repeats its random choices from the start.
     pub fn start_again(&mut self) {
         self.scrambler = Scrambler::default();
     }
 
+    /// Packs `load` into datagrams and sends them on `link`, with faults and pacing.
     pub fn take(&mut self, load: Load<'_>, Terms { faults, late, urgency }: Terms<'_>, link: &mut impl Link) {
         let start = link.now();
         self.pacer.begin_packet(urgency);

@@ -21,7 +21,7 @@ impl Speed {
         }
     }
 
-    fn of_factor(factor: &str) -> Option<Self> {
+    fn parse_factor(factor: &str) -> Option<Self> {
         let thousandths = factor.strip_suffix('X').unwrap_or(factor).parse::<f64>().ok()? * 1000.0;
         if !(1.0..=1e6).contains(&thousandths) {
             return None;
@@ -38,7 +38,7 @@ impl std::str::FromStr for Speed {
         match word.to_ascii_uppercase().as_str() {
             "FULL" => Ok(Self::Full),
             "REALTIME" => Ok(Self::REAL_TIME),
-            factor => Self::of_factor(factor).ok_or("expected a factor from 0.001 to 1000, or full"),
+            factor => Self::parse_factor(factor).ok_or("expected a factor from 0.001 to 1000, or full"),
         }
     }
 }

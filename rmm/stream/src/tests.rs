@@ -31,14 +31,14 @@ fn pack(format: Format, first: u32, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
     datagrams
 }
 
-/// Each datagram comes with its sender's port, and its time in milliseconds.
+/// Receives datagrams, each given with its sender's port and its time in milliseconds. Returns packets and counts.
 fn receive_from<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Counts) {
-    let (packets, inflow, _) = take_in(datagrams);
+    let (packets, inflow, _) = feed_inflow(datagrams);
     (packets, inflow.counts)
 }
 
-/// Gives the packets, the inflow, and the count of senders that were found to give no offsets.
-fn take_in<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Inflow, usize) {
+/// Feeds datagrams to an inflow. Returns the packets, the inflow, and the number of senders that gave no offsets.
+fn feed_inflow<'a>(datagrams: impl IntoIterator<Item = (&'a Vec<u8>, u16, u64)>) -> (Vec<Vec<u8>>, Inflow, usize) {
     let mut inflow = Inflow::default();
     let mut packets = vec![];
     let mut without_offsets = 0;
@@ -166,7 +166,7 @@ fn format_2_may_have_several_pieces_in_a_datagram_and_format_3_may_not_know_its_
 #[test]
 fn a_sender_that_leaves_the_offset_zero_is_taken_and_told_of_once() {
     let sent = packets(&[8, 3000, 8, 3000, 8]);
-    let run = |all: &[Vec<u8>]| take_in(all.iter().map(|it| (it, 1, 0)));
+    let run = |all: &[Vec<u8>]| feed_inflow(all.iter().map(|it| (it, 1, 0)));
     let mut three = pack(Format::Three, 0, &sent);
     assert_eq!(run(&three).2, 0);
     for it in &mut three {
@@ -181,7 +181,7 @@ fn a_sender_that_leaves_the_offset_zero_is_taken_and_told_of_once() {
 #[test]
 fn bytes_that_no_count_of_packets_shows_are_in_the_balance() {
     let three = pack(Format::Three, 0, &packets(&[5000, 8]));
-    let (got, inflow, _) = take_in([1, 2, 2, 1, 3].map(|n| (&three[n], 1, 0)));
+    let (got, inflow, _) = feed_inflow([1, 2, 2, 1, 3].map(|n| (&three[n], 1, 0)));
     assert_eq!((got.len(), inflow.counts.dropped, inflow.counts.lost), (1, 0, 0));
     assert_eq!(inflow.balance(), Balance { received: 3600 + 2928, whole: 36, repeated: 2928, waiting: 0 });
     assert_eq!(inflow.balance().discarded(), 5028 - 1464);

@@ -36,18 +36,18 @@ impl From<Format> for u8 {
     }
 }
 
-/// Where a piece stands in its stream. Only Format 2, which numbers packets, needs the offset.
+/// A piece's position in its stream. Only Format 2, which numbers packets, needs the offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Position {
     pub sequence: u32,
     pub offset: u32,
 }
 
-/// What a transfer header says of the bytes after it.
+/// The kind of payload that follows a transfer header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Content {
     Whole,
-    /// The tag tells the channel's packets apart.
+    /// A segment of one packet. `tag` distinguishes the packets of a channel.
     Segment {
         channel: u16,
         tag: u32,
@@ -64,6 +64,7 @@ pub(crate) enum Start {
     At(usize),
 }
 
+/// A parsed transfer header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Label {
     pub source: u16,
@@ -74,6 +75,7 @@ pub(crate) struct Label {
     pub content: Content,
 }
 
+/// One transfer header and its payload.
 pub(crate) struct Piece<'a> {
     pub label: Label,
     pub bytes: &'a [u8],
@@ -96,9 +98,9 @@ impl Piece<'_> {
         }
     }
 
-    /// Whether a sync pattern stands where the header says that a packet begins. It is `None` if the header names no
-    /// such place, or too little of the packet is here to tell.
-    fn has_promised_sync(&self) -> Option<bool> {
+    /// Whether there is a sync pattern where the header says that a packet begins. `None` if the header gives no such
+    /// offset, or the payload is too short to tell.
+    fn has_expected_sync(&self) -> Option<bool> {
         let start = match self.label.content {
             Content::Whole | Content::Segment { offset: 0, .. } => 0,
             Content::Run(Start::At(start)) => start,
@@ -113,13 +115,14 @@ fn long(bytes: &[u8], at: usize) -> Option<[u8; 4]> {
 }
 
 impl Format {
-    /// Format 2 has its number in the fourth byte and the others in the first, so some datagrams fit
-    /// two formats. A sync pattern and a size in the promised places decide, and else what the sender used last.
+    /// Detects a datagram's format. Format 2 has its format number in the fourth byte and the others in the first, so
+    /// some datagrams fit two formats. The expected sync pattern and size decide, and otherwise the sender's `last`
+    /// format.
     pub(crate) fn of(datagram: &[u8], last: Option<Self>) -> Option<Self> {
         let mut best = None;
         for format in [Self::Two, Self::One, Self::Three] {
             let Some((piece, _)) = format.split(datagram) else { continue };
-            let sync = piece.has_promised_sync();
+            let sync = piece.has_expected_sync();
             if sync == Some(false) {
                 continue;
             }
@@ -133,7 +136,7 @@ impl Format {
         best.map(|(_, format)| format)
     }
 
-    /// The first piece of a datagram, and what follows it.
+    /// Splits a datagram into its first piece and the remaining bytes.
     pub(crate) fn split(self, datagram: &[u8]) -> Option<(Piece<'_>, &[u8])> {
         match self {
             Self::One => Some((split_1(datagram)?, &[])),
