@@ -8,7 +8,7 @@ use quick_xml::events::Event;
 use rmm_packet::tmats::{self, Statement};
 use rmm_packet::{Attributes, Channels, REMOVED_CHANNEL, XmlName, truth};
 
-/// Bytes of the text, and what takes their place.
+/// A byte range of the text, and its replacement.
 type Edit = (Range<usize>, String);
 
 struct Annotation {
@@ -20,34 +20,34 @@ struct Annotation {
 /// The track of a removed channel.
 struct RemovedTrack<'a> {
     channel: u16,
-    /// The statement that gives its channel.
-    given: Statement<'a>,
-    /// The statement that enables it.
+    /// The statement that gives the track's channel ID.
+    id_statement: Statement<'a>,
+    /// The statement that enables the track.
     enabled: Option<Statement<'a>>,
 }
 
-/// `text` as it is for a recording that was made at `now`, and has only the `kept` channels.
+/// Returns the setup `text`, marked as modified at `now`, with all but the `kept` channels disabled.
 pub(crate) fn annotated(text: &[u8], kept: &Channels, now: DateTime) -> Vec<u8> {
     let enabled = Attributes::parse(text).enabled.into_iter().filter(|(_, is_enabled)| *is_enabled);
     let removed = enabled.map(|(channel, _)| channel).filter(|&channel| !kept.has(channel)).collect();
     let annotation = Annotation { date: now.strftime("%m-%d-%Y-%H-%M-%S").to_string(), removed };
-    let is_open = !tmats::is_xml(text) && text.trim_ascii_end().last().is_some_and(|&last| last != b';');
-    let text = &if is_open { [text.trim_ascii_end(), b";"].concat() } else { text.to_vec() };
-    let mut edits = if tmats::is_xml(text) { annotation.of_xml(text) } else { annotation.of_codes(text) };
+    let lacks_semicolon = !tmats::is_xml(text) && text.trim_ascii_end().last().is_some_and(|&last| last != b';');
+    let text = &if lacks_semicolon { [text.trim_ascii_end(), b";"].concat() } else { text.to_vec() };
+    let mut edits = if tmats::is_xml(text) { annotation.xml_edits(text) } else { annotation.code_edits(text) };
     edits.sort_by_key(|(place, _)| place.start);
     let mut result = Vec::new();
-    let mut done = 0;
+    let mut copied_to = 0;
     for (place, new) in edits {
-        result.extend_from_slice(text.get(done..place.start).unwrap_or_default());
+        result.extend_from_slice(text.get(copied_to..place.start).unwrap_or_default());
         result.extend_from_slice(new.as_bytes());
-        done = done.max(place.end);
+        copied_to = copied_to.max(place.end);
     }
-    [&result, &text[done..]].concat()
+    [&result, &text[copied_to..]].concat()
 }
 
-/// Puts `more` after a statement, on a line of its own.
-fn after(text: &[u8], it: &Statement<'_>, more: &str) -> Edit {
-    (end_of(text, it)..end_of(text, it), format!("\r\n{more}"))
+/// An edit that inserts `line` after a statement, on a line of its own.
+fn insert_after(text: &[u8], it: &Statement<'_>, line: &str) -> Edit {
+    (end_of(text, it)..end_of(text, it), format!("\r\n{line}"))
 }
 
 /// The end of a statement, after its semicolon if it has one.
@@ -60,8 +60,8 @@ impl Annotation {
         format!("R-{recorder}\\COM:{REMOVED_CHANNEL}{channel};")
     }
 
-    fn of_codes(&self, text: &[u8]) -> Vec<Edit> {
-        let mut edits = self.history(text);
+    fn code_edits(&self, text: &[u8]) -> Vec<Edit> {
+        let mut edits = self.history_edits(text);
         // The key is the recorder's number and the track's.
         let mut tracks = BTreeMap::new();
         for it in tmats::statements(text) {
@@ -71,9 +71,9 @@ impl Annotation {
                 && it.is("R\\TK1")
                 && self.removed.contains(&channel)
             {
-                tracks.insert(key, RemovedTrack { channel, given: it, enabled: None });
+                tracks.insert(key, RemovedTrack { channel, id_statement: it, enabled: None });
             } else if it.is("G\\SHA") {
-                // That was the checksum of the text as it stood.
+                // Remove the checksum, which covered the unedited text.
                 edits.push((it.place.start..end_of(text, &it), String::new()));
             }
         }
@@ -82,25 +82,25 @@ impl Annotation {
                 track.enabled = Some(it);
             }
         }
-        for ((recorder, index), RemovedTrack { channel, given, enabled }) in tracks {
+        for ((recorder, index), RemovedTrack { channel, id_statement, enabled }) in tracks {
             let Some(index) = index else { continue };
             let comment = Self::comment(recorder, channel);
             if let Some(enabled) = enabled {
                 edits.push((enabled.value_place(), "F".into()));
-                edits.push(after(text, &enabled, &comment));
+                edits.push(insert_after(text, &enabled, &comment));
             } else {
-                edits.push(after(text, &given, &format!("R-{recorder}\\CHE-{index}:F;\r\n{comment}")));
+                edits.push(insert_after(text, &id_statement, &format!("R-{recorder}\\CHE-{index}:F;\r\n{comment}")));
             }
         }
         edits
     }
 
-    /// Sets `RI3`, `RI6` and `RI8` for each recorder. The clause calls `RI6` a date, and real recorders give it Y or N.
-    /// So a flag stays a flag.
-    fn history(&self, text: &[u8]) -> Vec<Edit> {
+    /// Sets `RI3`, `RI6` and `RI8` for each recorder. The clause calls `RI6` a date, but real recorders give it Y or N,
+    /// so an existing flag is set to Y instead.
+    fn history_edits(&self, text: &[u8]) -> Vec<Edit> {
         let values = [("RI3", "N"), ("RI6", &self.date), ("RI8", &self.date)];
         let mut edits = Vec::new();
-        // For each recorder, this has the statement that the missing ones are to follow, and which ones are there.
+        // For each recorder: the statement after which missing attributes are inserted, and which attributes exist.
         let mut recorders = BTreeMap::new();
         for it in tmats::statements(text).filter(|it| it.group.eq_ignore_ascii_case("R")) {
             let (anchor, found) = recorders.entry(it.number).or_insert((it.clone(), [false; 3]));
@@ -118,12 +118,15 @@ impl Annotation {
             edits.push((text.len()..text.len(), format!("\r\n{}\r\n", missing(1, [false; 3]))));
         }
         let incomplete = recorders.into_iter().filter(|(_, (_, found))| *found != [true; 3]);
-        edits.extend(incomplete.map(|(recorder, (anchor, found))| after(text, &anchor, &missing(recorder, found))));
+        edits.extend(
+            incomplete.map(|(recorder, (anchor, found))| insert_after(text, &anchor, &missing(recorder, found))),
+        );
         edits
     }
 
-    /// We lack the schema, so we change only elements that are there, and say the rest in a comment.
-    fn of_xml(&self, text: &[u8]) -> Vec<Edit> {
+    /// The edits for an XML setup. We lack the schema, so only existing elements are changed, and the remaining
+    /// annotations go in a comment.
+    fn xml_edits(&self, text: &[u8]) -> Vec<Edit> {
         let start = text.iter().position(|&byte| byte == b'<').unwrap_or(0);
         let mut reader = quick_xml::Reader::from_reader(&text[start..]);
         reader.config_mut().check_end_names = false;
@@ -144,7 +147,7 @@ impl Annotation {
                 }
                 Ok(Event::Text(value)) => {
                     let is_true = truth(&value) == Some(true);
-                    let negation = || (end - value.len()..end, denial(&value).into());
+                    let negation = || (end - value.len()..end, false_spelling(&value).into());
                     match element.take() {
                         Some(XmlName::Original) if is_true => edits.push(negation()),
                         Some(XmlName::Enabled) => enabled = is_true.then(negation),
@@ -171,8 +174,8 @@ impl Annotation {
     }
 }
 
-/// The opposite of a true `value`, in its own spelling.
-fn denial(value: &[u8]) -> &'static str {
+/// The false value that matches the spelling of the true `value`.
+fn false_spelling(value: &[u8]) -> &'static str {
     match value.trim_ascii() {
         b"T" => "F",
         b"Y" => "N",

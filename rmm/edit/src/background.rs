@@ -1,4 +1,4 @@
-//! What a receiver that joins a stream has missed, and needs.
+//! Remembers the setup record and time packet that a receiver needs when it joins a stream midway.
 
 use std::sync::Arc;
 
@@ -6,14 +6,14 @@ use rmm_packet::Packet;
 
 use crate::SetupRecord;
 
-/// No sound time packet is longer.
+/// The greatest length of a valid time packet.
 const MAX_TIME_PACKET: usize = 256;
 
-/// A clone shares its bytes.
+/// A stream's latest setup record, time packet and channel 0 sequence number. Clones share the packet bytes.
 #[derive(Clone, Default)]
 pub struct Background {
     pub setup: SetupRecord,
-    /// The last time packet that gave a time.
+    /// The last time packet with a valid time.
     pub time: Option<Arc<[u8]>>,
     /// The sequence number that is due next on channel 0.
     pub next_on_channel_0: Option<u8>,

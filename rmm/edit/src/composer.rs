@@ -1,4 +1,4 @@
-//! From a stream, joined at any point, to a file that begins as 10.5.1 asks: a setup record, then a time packet.
+//! Turns a stream, joined at any point, into a file that begins as 10.5.1 asks: a setup record, then a time packet.
 
 use std::time::Duration;
 
@@ -9,19 +9,19 @@ use crate::{Background, SetupRecord, Splicer};
 /// How long the first packets wait for a time packet, which should come every second.
 const MAX_WAIT_FOR_TIME: Duration = Duration::from_millis(1500);
 const MAX_HELD: usize = 32 << 20;
-/// A time packet further than this from the data is taken for another stream's.
+/// A time packet older than this, relative to the data, is assumed to belong to another stream.
 const MAX_TIME_AGE: i64 = 10 * Clock::SECOND;
 const DURING_RECORDING: u32 = 1 << 28;
 const EVENT_NUMBERS: usize = 1 << 12;
 
-/// An operator's mark.
+/// An event that the operator marks in a recording.
 pub struct Event {
     pub text: String,
-    /// The stream's counter at that moment, if it has had one.
+    /// The stream's counter when the event was marked, if known.
     pub counter: Option<u64>,
 }
 
-/// The start of the file, while it is not yet known what must go in front.
+/// The file's first packets, held until the setup record and time packet that must precede them are known.
 #[derive(Default)]
 struct Opening {
     before: Background,
@@ -34,25 +34,26 @@ struct Opening {
     events: Vec<Event>,
 }
 
+/// Builds a valid recording from a stream's packets.
 pub struct Composer {
     opening: Option<Opening>,
     splicer: Splicer,
     skips_disabled: bool,
-    /// The last setup record that was written, and what it says.
+    /// The last setup record that was written. `attributes` is parsed from it.
     setup: SetupRecord,
     attributes: Attributes,
     /// How often each kind of event has occurred.
     event_counts: Vec<u16>,
     counter: u64,
-    /// What the start of the file lacks.
+    /// Whether the file starts without a setup record.
     lacks_setup: bool,
     lacks_time: bool,
-    /// Bytes of the stream that are in disabled channels, or in index packets that ours replace.
+    /// Bytes of the stream that were not written: disabled channels, and index packets replaced by a new index.
     pub left_out: u64,
 }
 
 impl Composer {
-    /// `before` is what the stream had before the file's first packet.
+    /// Creates a composer. `before` holds the stream's setup record and time packet from before the file starts.
     pub fn new(before: Background, skips_disabled: bool) -> Self {
         Self {
             opening: Some(Opening { before, ..Opening::default() }),
@@ -68,7 +69,7 @@ impl Composer {
         }
     }
 
-    /// Takes the place of the setup record that came before, if it is given before the first packet.
+    /// Uses `setup` instead of the stream's earlier setup record. Call this before the first packet.
     pub fn prefer_setup(&mut self, setup: SetupRecord) {
         if let Some(opening) = &mut self.opening {
             opening.awaits_channel_0 = !setup.packets().is_empty();
@@ -106,24 +107,24 @@ impl Composer {
         let is_settled = !opening.awaits_channel_0 && !packet.header.stamp.data_type.is_time();
         let has_setup = !self.lacks_setup || (can_make_setup && is_settled);
         if (opening.holds_time && has_setup && !packet.is_setup()) || opening.held.len() > MAX_HELD {
-            self.open(out);
+            self.write_opening(out);
         }
     }
 
-    /// Must be called a few times a second, with the time on any clock.
+    /// Writes the held packets if they have waited too long. Call this a few times a second; `now` may be on any clock.
     pub fn tick(&mut self, now: Duration, out: &mut Vec<u8>) {
         if let Some(opening) = &mut self.opening
             && !opening.held.is_empty()
         {
             let held_since = *opening.held_since.get_or_insert(now);
             if now.saturating_sub(held_since) > MAX_WAIT_FOR_TIME {
-                self.open(out);
+                self.write_opening(out);
             }
         }
     }
 
-    /// Waits no longer for a setup record or a time packet.
-    fn open(&mut self, out: &mut Vec<u8>) {
+    /// Stops waiting for a setup record or a time packet, and writes the start of the file.
+    fn write_opening(&mut self, out: &mut Vec<u8>) {
         let Some(Opening { before, held, events, .. }) = self.opening.take() else { return };
         let packets = || Packet::all(&held);
         if self.lacks_setup {
@@ -134,17 +135,18 @@ impl Composer {
             // The file does not begin where the stream did.
             self.splicer.alter();
             self.lacks_setup = setup.packets().is_empty();
-            self.adopt(setup.attributes());
+            self.set_attributes(setup.attributes());
         }
         let next_time = packets().enumerate().find(|(_, it)| it.header.stamp.data_type.is_time());
         let earlier_time = before.time.as_deref().and_then(Packet::first).filter(|time| fits_in_front(*time, &held));
         self.lacks_time = next_time.is_none() && earlier_time.is_none();
-        let moved = next_time.filter(|(place, _)| *place > 0 && earlier_time.is_none());
+        let moved = next_time.filter(|(index, _)| *index > 0 && earlier_time.is_none());
         if let Some(time) = earlier_time.or(moved.map(|(_, time)| time)) {
             self.splicer.alter();
             self.write(time, out);
         }
-        let rest = packets().enumerate().filter(|(place, _)| moved.is_none_or(|(gone, _)| gone != *place));
+        let rest =
+            packets().enumerate().filter(|(index, _)| moved.is_none_or(|(moved_index, _)| moved_index != *index));
         for (_, packet) in rest {
             self.write(packet, out);
         }
@@ -153,7 +155,7 @@ impl Composer {
         }
     }
 
-    fn adopt(&mut self, attributes: Attributes) {
+    fn set_attributes(&mut self, attributes: Attributes) {
         if attributes.has_index {
             self.splicer.want_index();
         }
@@ -163,7 +165,7 @@ impl Composer {
     fn write(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) {
         let stamp = packet.header.stamp;
         if self.setup.take(packet) {
-            self.adopt(self.setup.attributes());
+            self.set_attributes(self.setup.attributes());
         }
         self.lacks_setup &= !packet.is_setup() || self.opening.is_none();
         if !packet.is_setup() {
@@ -180,8 +182,8 @@ impl Composer {
         }
     }
 
-    /// Writes an event packet (10.6.7.3), and after it the text, for which that has no room. An event that the
-    /// setup record does not name gets the first number that the setup record leaves free.
+    /// Writes an event packet (10.6.7.3). That has no room for the text, so a user-defined packet with the text
+    /// follows. An event that the setup record does not name gets the first unused event number.
     pub fn mark(&mut self, event: Event, out: &mut Vec<u8>) {
         if let Some(opening) = &mut self.opening {
             return opening.events.push(event);
@@ -201,11 +203,11 @@ impl Composer {
     }
 
     pub fn finish(&mut self, out: &mut Vec<u8>) {
-        self.open(out);
+        self.write_opening(out);
         self.splicer.finish(out);
     }
 
-    /// What a user must know of the finished file, each as the rest of a sentence about it.
+    /// The finished file's defects, each worded to follow the file's name in a sentence.
     pub fn flaws(&self) -> Vec<String> {
         let gaps = self.splicer.gaps();
         let mut flaws = Vec::new();
@@ -232,8 +234,8 @@ fn first_setup(packets: &[u8]) -> SetupRecord {
     setup
 }
 
-/// Whether the earlier `time` packet is the one that `held` needs in front: it is of the same stream, and the last of
-/// its channel.
+/// Whether the earlier `time` packet belongs in front of the `held` packets: it is from the same stream, and is the
+/// last on its channel before them.
 fn fits_in_front(time: Packet<'_>, held: &[u8]) -> bool {
     let earlier = time.header.stamp;
     let stamps = || Packet::all(held).map(|it| it.header.stamp);

@@ -7,22 +7,22 @@ use rmm_packet::{Clock, Moment, Packet, WalkInput};
 
 use crate::{Piece, Refusal, SetupRecord, each_piece};
 
-/// Once a search by halves has come down to this many bytes, it goes on packet by packet.
-const NEAR: u64 = 4 << 20;
+/// The range size at which the binary search changes to a linear scan.
+const LINEAR_SCAN_LEN: u64 = 4 << 20;
 /// How far a time packet is looked for: two seconds at 1 Gbit/s.
-const REACH: u64 = 256 << 20;
+const MAX_TIME_SEARCH: u64 = 256 << 20;
 
-/// A packet's place, and what a receiver needs before that packet.
+/// A starting point in a recording: a packet's offset, and the setup record and time packet to send before it.
 #[derive(Clone, Default)]
 pub struct Cue {
     pub offset: u64,
-    /// The setup record that the file begins with. It is empty at the start of the file.
+    /// The file's first setup record. It is empty if the cue is at the start of the file.
     pub setup: SetupRecord,
-    /// The last time packet before the place, unless there is one at it.
+    /// The last time packet before `offset`. It is empty if the packet at `offset` is itself a time packet.
     pub time: Vec<u8>,
 }
 
-/// Shows `visit` each packet that begins in `bytes`, with its offset, until that has a result.
+/// Calls `visit` with the offset of each packet that begins in `bytes`, and the packet, until it returns `Break`.
 fn find<T>(
     file: &(impl WalkInput + Clone),
     size: u64,
@@ -46,14 +46,14 @@ fn stop_if_some<T>(result: Option<T>) -> ControlFlow<T> {
 }
 
 impl Cue {
-    /// The first packet at `offset` or after it, in a file of `size` bytes.
+    /// Finds the first packet at or after `offset`, in a file of `size` bytes.
     pub fn at_offset(file: &(impl WalkInput + Clone), size: u64, offset: u64) -> io::Result<Option<Self>> {
-        // From a time packet on, we are sure not to take packets within a packet for the file's own.
-        let mut reach = NEAR / 4;
+        // Scan from an earlier time packet, so that packets nested in another packet's data are not matched.
+        let mut search_len = LINEAR_SCAN_LEN / 4;
         let mut start = offset;
         let mut time = Vec::new();
-        while time.is_empty() && start > 0 && reach <= REACH {
-            let from = offset.saturating_sub(reach);
+        while time.is_empty() && start > 0 && search_len <= MAX_TIME_SEARCH {
+            let from = offset.saturating_sub(search_len);
             let mut last = None;
             find::<()>(file, size, from..start, |at, packet| {
                 if packet.time().is_some() {
@@ -62,7 +62,7 @@ impl Cue {
                 ControlFlow::Continue(())
             })?;
             (start, time) = last.unwrap_or((from, Vec::new()));
-            reach *= 4;
+            search_len *= 4;
         }
         let is_wanted = |at, packet: Packet<'_>| stop_if(at >= offset, (at, packet.header.stamp.data_type));
         let Some((offset, data_type)) = find(file, size, start..size, is_wanted)? else { return Ok(None) };
@@ -81,16 +81,16 @@ impl Cue {
         Ok(Some(Self { offset, setup, time }))
     }
 
-    /// The first packet at `moment` or after it, if the recording has that moment. Its time is taken to rise.
+    /// Finds the first packet at or after `moment`, if the recording covers it. Assumes that time only increases.
     pub fn at_time(file: &(impl WalkInput + Clone), size: u64, moment: Moment) -> io::Result<Option<Self>> {
         let first = |at, packet: Packet<'_>| stop_if_some(Clock::starting_with(packet).map(|clock| (at, clock)));
-        let Some((mut low, mut clock)) = find(file, size, 0..REACH, first)? else { return Ok(None) };
+        let Some((mut low, mut clock)) = find(file, size, 0..MAX_TIME_SEARCH, first)? else { return Ok(None) };
         let wanted = moment.since(&clock.first);
         let mut high = size;
         if wanted < -Clock::SECOND {
             return Ok(None);
         }
-        while high.saturating_sub(low) > NEAR {
+        while high.saturating_sub(low) > LINEAR_SCAN_LEN {
             let middle = low.midpoint(high);
             let time = |at, it: Packet<'_>| stop_if_some(clock.take(it).then(|| (at, clock.time_of(&it.header.stamp))));
             match find(file, size, middle..high, time)? {

@@ -9,19 +9,20 @@ use rmm_packet::{Channels, Clock, DataType, Draft, Header, Moment, Packet, SYNC,
 use crate::annotation::annotated;
 use crate::{MAX_SETUP, SetupRecord, Splicer};
 
-/// Packets may stand a second out of order (10.6.1.g).
-const DISORDER: i64 = 2 * Clock::SECOND;
-/// So many time packets in a row past the range are no glitch.
-const TIMES_PAST: u32 = 3;
-const SAME_TIME: i64 = 60 * Clock::SECOND;
+/// The time margin for packets that are out of order, which 10.6.1.g allows by up to a second.
+const ORDER_MARGIN: i64 = 2 * Clock::SECOND;
+/// How many consecutive time packets must be past the range before it counts as ended, to rule out a glitch.
+const TIME_PACKETS_TO_END: u32 = 3;
+const MAX_NESTED_TIME_DIFFERENCE: i64 = 60 * Clock::SECOND;
 
+/// The time range and channels to keep.
 #[derive(Clone, Debug)]
 pub struct Selection {
     /// A packet is kept if its header's time is at `from` or later, and before `to`.
     pub from: Option<Moment>,
     pub to: Option<Moment>,
     pub channels: Channels,
-    /// Whether to keep the maker's own packets on channel 0, though they may tell of a removed channel.
+    /// Whether to keep vendor-defined packets on channel 0, though they may hold data about a removed channel.
     pub keeps_user_defined: bool,
 }
 
@@ -31,6 +32,7 @@ impl Selection {
     }
 }
 
+/// Why an excerpt cannot be made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error("it does not begin with a sound setup record, so it cannot be marked as modified")]
@@ -56,40 +58,42 @@ pub struct Summary {
     /// The channels that have packets in the excerpt, and those that had some and were removed.
     pub kept: BTreeSet<u16>,
     pub removed: BTreeSet<u16>,
-    /// The times of its earliest and its latest packet in the range, in ticks after the source's first time packet.
+    /// The times of the earliest and latest packets kept in the range, in ticks after the source's first time packet.
     pub times: Option<[i64; 2]>,
     /// The count of user-defined and streaming configuration packets that were removed with the channels.
     pub opaque_removed: u64,
 }
 
+/// Copies the selected packets of a recording, and marks the result as modified.
 pub struct Excerpt {
     selection: Selection,
     /// The times that are kept, in ticks after the first time packet.
     range: std::ops::Range<i64>,
     now: DateTime,
     clock: Clock,
-    /// The time of the last packet that has a true one.
+    /// The time of the last packet that is not computer-generated.
     time: i64,
-    /// The latest time of any time packet, and how many of them in a row are past the range.
+    /// The latest time of any time packet.
     latest: i64,
-    times_past: u32,
-    sync: Finder<'static>,
+    /// How many consecutive time packets have been past the range.
+    time_packets_past: u32,
+    sync_finder: Finder<'static>,
     splicer: Splicer,
     setup: SetupRecord,
-    /// Whether that setup record has yet to be written.
+    /// Whether `setup` has yet to be written.
     is_setup_pending: bool,
-    /// The last time packet, while that has not been written.
+    /// The last time packet, if it has not been written yet.
     pending_time: Option<Vec<u8>>,
-    /// The source's first time packet, if it has been written before its turn.
+    /// The stamp of the source's first time packet, which may be written ahead of its place in the source.
     early_time: Option<Stamp>,
     has_begun: bool,
     has_data: bool,
-    described: BTreeSet<u16>,
+    known_channels: BTreeSet<u16>,
     summary: Summary,
 }
 
 impl Excerpt {
-    /// `first_time` is the source's first time packet, which `clock` starts with.
+    /// Starts an excerpt. `first_time` is the source's first time packet, which `clock` starts with.
     pub fn new(
         mut selection: Selection,
         (first_time, clock): (Packet<'_>, Clock),
@@ -117,8 +121,8 @@ impl Excerpt {
             clock,
             time: 0,
             latest: 0,
-            times_past: 0,
-            sync: Finder::new(&SYNC.to_le_bytes()).into_owned(),
+            time_packets_past: 0,
+            sync_finder: Finder::new(&SYNC.to_le_bytes()).into_owned(),
             splicer,
             setup: SetupRecord::default(),
             is_setup_pending: false,
@@ -126,48 +130,49 @@ impl Excerpt {
             early_time: Some(first_time.header.stamp),
             has_begun: false,
             has_data: false,
-            described: BTreeSet::new(),
+            known_channels: BTreeSet::new(),
             summary: Summary::default(),
         })
     }
 
-    /// Where the source has come to, in ticks after its first time packet.
+    /// The time reached in the source, in ticks after its first time packet.
     pub fn time(&self) -> i64 {
         self.time
     }
 
-    /// Whether a packet between two at these times might have been in the range.
+    /// Whether a packet lying between packets at the times `one` and `other` might have been in the range.
     pub fn is_near(&self, one: i64, other: i64) -> bool {
-        one.min(other) < self.range.end.saturating_add(DISORDER)
-            && one.max(other) >= self.range.start.saturating_sub(DISORDER)
+        one.min(other) < self.range.end.saturating_add(ORDER_MARGIN)
+            && one.max(other) >= self.range.start.saturating_sub(ORDER_MARGIN)
     }
 
     /// Whether nothing more will be kept, unless the source's time steps back.
     pub fn is_past(&self) -> bool {
-        self.times_past >= TIMES_PAST
+        self.time_packets_past >= TIME_PACKETS_TO_END
     }
 
-    /// Whether a packet that would be kept has in it a removed channel's packet of about the same time. Either it has
-    /// lost its own end, or its channel is a network that carried this very stream.
+    /// Whether `packet` would be kept, but contains a removed channel's packet of about the same time. That happens if
+    /// `packet` was truncated, or if its channel recorded a network that carried this stream.
     pub fn carries_removed(&self, packet: Packet<'_>) -> bool {
         let stamp = packet.header.stamp;
         let channels = &self.selection.channels;
         let is_kept =
             channels.has(stamp.channel) && !packet.is_setup() && self.range.contains(&self.clock.time_of(&stamp));
-        let is_removed =
-            |it: Header| !channels.has(it.stamp.channel) && it.stamp.ticks_since(stamp.counter).abs() < SAME_TIME;
+        let is_removed = |it: Header| {
+            !channels.has(it.stamp.channel) && it.stamp.ticks_since(stamp.counter).abs() < MAX_NESTED_TIME_DIFFERENCE
+        };
         let inner = |at: usize| Header::parse(packet.bytes()[at..].first_chunk()?).ok();
         is_kept
             && *channels != Channels::ALL
-            && self.sync.find_iter(packet.bytes()).skip(1).filter_map(inner).any(is_removed)
+            && self.sync_finder.find_iter(packet.bytes()).skip(1).filter_map(inner).any(is_removed)
     }
 
-    /// The channels that it keeps.
+    /// The channels that the excerpt keeps.
     pub fn channels(&self) -> &Channels {
         &self.selection.channels
     }
 
-    /// Takes the source's next packet.
+    /// Processes the source's next packet, and appends it to `out` if it is selected.
     pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) -> Result<(), Refusal> {
         let stamp = packet.header.stamp;
         self.setup.take(packet);
@@ -186,7 +191,7 @@ impl Excerpt {
         }
         if sets_clock {
             self.latest = self.latest.max(time);
-            self.times_past = if time >= self.range.end { self.times_past.saturating_add(1) } else { 0 };
+            self.time_packets_past = if time >= self.range.end { self.time_packets_past.saturating_add(1) } else { 0 };
         }
         let is_written = self.early_time.take_if(|early| *early == stamp).is_some() && self.has_begun;
         if is_written || !self.is_wanted(packet) || !self.range.contains(&time) {
@@ -215,7 +220,7 @@ impl Excerpt {
             self.summary.removed.insert(stamp.channel);
             return false;
         }
-        self.described.insert(stamp.channel);
+        self.known_channels.insert(stamp.channel);
         if stamp.data_type == DataType::INDEX {
             self.splicer.index_on(stamp.channel);
             return false;
@@ -227,14 +232,14 @@ impl Excerpt {
         !is_removed
     }
 
-    /// Writes what must stand before the next packet.
+    /// Writes the pending setup record and time packet, which must precede the next packet.
     fn write_pending(&mut self, out: &mut Vec<u8>) {
         if std::mem::take(&mut self.is_setup_pending) {
             let attributes = self.setup.attributes();
             if attributes.has_index {
                 self.splicer.want_index();
             }
-            self.described.extend(attributes.enabled.keys());
+            self.known_channels.extend(attributes.enabled.keys());
             self.summary.kept.insert(0);
             let text = annotated(&self.setup.text(), &self.selection.channels, self.now);
             self.splicer.insert(&self.setup.with_text(&text), out);
@@ -248,8 +253,8 @@ impl Excerpt {
 
     pub fn finish(mut self, out: &mut Vec<u8>) -> Result<Summary, Refusal> {
         let (Channels::Only(named) | Channels::AllBut(named)) = &self.selection.channels;
-        self.described.extend(self.setup.attributes().enabled.keys().chain(&self.summary.removed).chain(&[0]));
-        if let Some(unknown) = named.difference(&self.described).next() {
+        self.known_channels.extend(self.setup.attributes().enabled.keys().chain(&self.summary.removed).chain(&[0]));
+        if let Some(unknown) = named.difference(&self.known_channels).next() {
             return Err(Refusal::NoSuchChannel(*unknown));
         }
         // A slip such as 1:00 for 13:00 would otherwise keep everything.
@@ -267,7 +272,8 @@ impl Excerpt {
     }
 }
 
-/// A recorder that does not clear its buffers leaves other channels' data in a packet's filler.
+/// Calls `write` with `packet`, zeroing its filler unless that is plain fill. A recorder that does not clear its
+/// buffers leaves other channels' data there.
 fn without_stale_filler(packet: Packet<'_>, write: impl FnOnce(Packet<'_>)) {
     if is_fill(packet.filler()) {
         return write(packet);

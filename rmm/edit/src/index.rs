@@ -3,14 +3,14 @@
 use rmm_packet::{DataType, Stamp};
 
 const IS_NODE: u32 = 1 << 31;
-/// The standard asks for this flag in a file that has been cut.
+/// The flag for a file size field. The standard asks for it in a file that has been cut.
 const HAS_FILE_SIZE: u32 = 1 << 30;
 /// The most entries in one index packet.
 const ENTRIES: usize = 1000;
 /// The most packets that wait for an entry while the source's own index is in use: three days of time packets.
 const MAX_PENDING: usize = 1 << 18;
 
-/// The packets that have no entry yet: each one's stamp, and its place in the file.
+/// Builds index packets. It holds the stamp and file offset of each packet and node that has no index entry yet.
 #[derive(Default)]
 pub(crate) struct Index {
     packets: Vec<(Stamp, u64)>,
@@ -19,15 +19,15 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// Time and event packets must have an entry, and no others get one.
+    /// Queues an index entry if the packet is a time or event packet. Only those types are indexed.
     pub fn note(&mut self, stamp: Stamp, offset: u64) {
         if (stamp.data_type.is_time() || stamp.data_type == DataType::EVENTS) && self.packets.len() < MAX_PENDING {
             self.packets.push((stamp, offset));
         }
     }
 
-    /// The counter and body of an index packet for `offset`, if one is due. At the end of a file all are, and the
-    /// last of them is a root.
+    /// Returns the counter and body of the index packet to write at `offset`, if one is due. At the end of a file all
+    /// pending entries are due, and the last packet is a root.
     pub fn next_packet(&mut self, offset: u64, is_end: bool) -> Option<(u64, Vec<u8>)> {
         let is_due = |pending: &[(Stamp, u64)]| pending.len() >= if is_end { 1 } else { ENTRIES };
         let is_node = is_due(&self.packets) && self.nodes.len() < ENTRIES;
@@ -36,11 +36,11 @@ impl Index {
         }
         let pending = if is_node { &mut self.packets } else { &mut self.nodes };
         let mut entries: Vec<_> = pending.drain(..pending.len().min(ENTRIES)).collect();
-        let own = (entries.first()?.0, offset);
+        let this_packet = (entries.first()?.0, offset);
         if is_node {
-            self.nodes.push(own);
+            self.nodes.push(this_packet);
         } else {
-            entries.push(self.last_root.replace(own).unwrap_or(own));
+            entries.push(self.last_root.replace(this_packet).unwrap_or(this_packet));
         }
         let word = if is_node { IS_NODE } else { 0 } | HAS_FILE_SIZE | entries.len() as u32;
         let mut body = [&word.to_le_bytes()[..], &offset.to_le_bytes()].concat();
@@ -51,6 +51,6 @@ impl Index {
             }
             body.extend(offset.to_le_bytes());
         }
-        Some((own.0.counter, body))
+        Some((this_packet.0.counter, body))
     }
 }

@@ -1,4 +1,4 @@
-//! Making a sound recording of part of a stream ([`Composer`]) or of a file ([`Excerpt`]), and finding a place
+//! Making a valid recording from part of a stream ([`Composer`]) or of a file ([`Excerpt`]), and finding a place
 //! in a file ([`Cue`]).
 //!
 //! Both go through a [`Splicer`], which keeps sequence numbers and the index right when packets are put in or left

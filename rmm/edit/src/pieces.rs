@@ -1,4 +1,4 @@
-//! A file as whole packets, and the damage between them.
+//! Reads a file as complete packets and the damaged gaps between them.
 
 use std::io;
 use std::ops::{ControlFlow, Range};
@@ -9,20 +9,20 @@ use crate::{MAX_SETUP, Refusal};
 
 pub enum Piece<'a> {
     Packet(Packet<'a>, Trust),
-    /// This many bytes that are no packets. A long gap comes in parts.
+    /// A gap of this many bytes that are not packets. A long gap comes in parts.
     Gap(u64, Cause),
 }
 
-/// Whether a packet's bytes are all its own.
+/// How certain it is that a packet is undamaged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trust {
     Sound,
-    /// Damage follows it, and it has no checksum to show that the damage did not begin within it.
+    /// Damage follows the packet, and it has no checksum to prove that the damage did not begin within it.
     Unproven,
     WrongChecksum,
 }
 
-/// Shows `visit` each piece of the `bytes` of `file`, with its offset, until that has a result.
+/// Calls `visit` for each piece in the range `bytes` of `file`, with its offset, until it returns `Break`.
 pub fn each_piece<T>(
     file: impl WalkInput,
     bytes: Range<u64>,
@@ -30,7 +30,7 @@ pub fn each_piece<T>(
 ) -> io::Result<Option<T>> {
     let mut walk = Walk::new(file, bytes);
     // This gathers a setup packet that the walk gives in parts.
-    let mut long = Vec::new();
+    let mut long_packet = Vec::new();
     let mut offset = 0;
     let mut trust = Trust::Sound;
     while let Some(item) = walk.next()? {
@@ -50,13 +50,13 @@ pub fn each_piece<T>(
                 };
                 offset = found.offset;
                 if found.bytes.len() < found.header.packet_length as usize {
-                    long = found.bytes.to_vec();
+                    long_packet = found.bytes.to_vec();
                 }
                 found.bytes
             }
             Item::Rest(_, part) => {
-                long.extend_from_slice(part);
-                &long
+                long_packet.extend_from_slice(part);
+                &long_packet
             }
         };
         if let Some(packet) = Packet::first(bytes)

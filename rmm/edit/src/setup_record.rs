@@ -8,19 +8,19 @@ use rmm_packet::{Attributes, Packet, setup, tmats};
 
 /// The most bytes of a setup record that are kept.
 pub const MAX_SETUP: usize = 16 << 20;
-/// The most text in a setup packet that we make, so that any stream takes it.
+/// The most text in a generated setup packet, chosen so that the packet fits any stream.
 const MAX_PART: u32 = 8 << 20;
-/// A record gives its edition once, and near its start.
+/// The code of the edition attribute, which a record has once, near its start.
 const EDITION: &[u8] = b"G\\106:";
 
-/// The last setup record among the packets that it has been shown. A clone shares its bytes.
+/// Collects the latest setup record in a sequence of packets. Clones share the packet bytes.
 #[derive(Clone, Default)]
 pub struct SetupRecord {
-    /// These are empty if there is no record, or it is too large.
+    /// The record's packets. Empty if there is no record, or it is too large.
     packets: Arc<Vec<u8>>,
     size: u64,
     has_edition: bool,
-    /// The sequence number of a packet that would continue it.
+    /// The sequence number of a packet that would continue the record.
     next: Option<u8>,
 }
 
@@ -29,7 +29,7 @@ fn text_of(packet: Packet<'_>) -> &[u8] {
 }
 
 impl SetupRecord {
-    /// Makes one of `length` bytes of TMATS text, however many those are.
+    /// Builds a setup record from `length` bytes of TMATS text. No size limit applies.
     pub fn of_text(text: impl Read, length: u64) -> io::Result<Self> {
         let mut packets = Vec::new();
         setup::emit_within(MAX_PART, text, length, &mut packets)?;
@@ -40,14 +40,14 @@ impl SetupRecord {
     /// their text tells them apart.
     pub fn is_continued_by(&self, packet: Packet<'_>) -> bool {
         let text = text_of(packet);
-        let is_another = || {
+        let starts_new_record = || {
             let has_declaration = tmats::is_xml(text) && memmem::find(&text[..text.len().min(64)], b"<?xml").is_some();
             has_declaration || (self.has_edition && memmem::find(text, EDITION).is_some())
         };
-        packet.is_setup() && self.next == Some(packet.header.stamp.sequence) && !is_another()
+        packet.is_setup() && self.next == Some(packet.header.stamp.sequence) && !starts_new_record()
     }
 
-    /// Takes any packet. Says whether the record was still open, and this has ended it.
+    /// Processes a packet of any type. Returns true if it is not a setup packet and has ended an open record.
     pub fn take(&mut self, packet: Packet<'_>) -> bool {
         if !packet.is_setup() {
             return self.end();
@@ -65,12 +65,12 @@ impl SetupRecord {
         false
     }
 
-    /// Ends the record, so that no later packet continues it. Says whether it was still open.
+    /// Ends the record, so that no later packet continues it. Returns whether it was still open.
     pub fn end(&mut self) -> bool {
         self.next.take().is_some()
     }
 
-    /// Its size, if that is why it has not been kept.
+    /// The record's size, if it was discarded as too large.
     pub fn too_large(&self) -> Option<u64> {
         if self.size > MAX_SETUP.max(self.packets.len()) as u64 { Some(self.size) } else { None }
     }
@@ -79,12 +79,12 @@ impl SetupRecord {
         &self.packets
     }
 
-    /// Its text, without the NULs that writers pad it with.
+    /// The record's text, without the NULs that writers pad it with.
     pub fn text(&self) -> Vec<u8> {
         Packet::all(&self.packets).flat_map(text_of).copied().filter(|&byte| byte != 0).take(MAX_SETUP).collect()
     }
 
-    /// Its packets with another `text`, and its own counter, first number and channel-specific word.
+    /// Rebuilds the record with a new `text`, keeping its counter, first sequence number and channel-specific word.
     pub(crate) fn with_text(&self, text: &[u8]) -> Vec<u8> {
         let Some(first) = Packet::first(&self.packets) else { return Vec::new() };
         let mut packets = Vec::new();

@@ -1,4 +1,4 @@
-//! Putting packets in and leaving them out, so that a reader finds nothing amiss (10.11.2.2).
+//! Inserts and removes packets while keeping sequence numbers and the index consistent (10.11.2.2).
 
 use rmm_packet::{DataType, Draft, Packet, Stamp};
 
@@ -6,26 +6,26 @@ use crate::index::Index;
 
 /// A channel's last sequence numbers.
 #[derive(Clone, Copy, Default)]
-struct Numbers {
-    taken: Option<u8>,
+struct SequenceNumbers {
+    read: Option<u8>,
     written: Option<u8>,
-    /// Numbers that the source has lacked since the last packet that was written.
+    /// How many sequence numbers the source has skipped since the last packet that was written.
     missing: u8,
 }
 
-/// Until something is put in or left out, it passes the source on byte for byte. From then on it closes up the
-/// sequence numbers, and leaves out the source's index packets, whose offsets have become wrong. A gap in the
-/// source's own numbers stays a gap, since it tells of a loss.
+/// Copies a source's packets, with insertions and removals. Until the first change the copy is byte for byte. After it,
+/// packets are renumbered and the source's index packets are dropped, as their offsets are then wrong. A gap in the
+/// source's own sequence numbers is kept, since it shows a loss.
 #[derive(Default)]
 pub struct Splicer {
-    /// The numbers of each channel, by its ID.
-    numbers: Vec<Numbers>,
+    /// The sequence numbers of each channel, indexed by channel ID.
+    numbers: Vec<SequenceNumbers>,
     is_altered: bool,
     gaps: u64,
     size: u64,
-    /// It is `None` for a stream, which has no offsets.
+    /// The index being built. `None` for a stream, which has no offsets.
     index: Option<Index>,
-    /// The channel for our index packets, once it is known that an index is wanted.
+    /// The channel for generated index packets, once it is known that an index is wanted.
     index_channel: Option<u16>,
 }
 
@@ -35,7 +35,7 @@ impl Splicer {
         Self { index: Some(Index::default()), ..Self::default() }
     }
 
-    /// Notes that the source's offsets have become wrong in some other way.
+    /// Marks the output as differing from the source, so that the source's index offsets are no longer valid.
     pub fn alter(&mut self) {
         self.is_altered = true;
     }
@@ -50,23 +50,23 @@ impl Splicer {
         self.index_channel = Some(channel);
     }
 
-    fn numbers(&mut self, channel: u16) -> &mut Numbers {
-        self.numbers.resize(self.numbers.len().max(usize::from(channel) + 1), Numbers::default());
+    fn numbers(&mut self, channel: u16) -> &mut SequenceNumbers {
+        self.numbers.resize(self.numbers.len().max(usize::from(channel) + 1), SequenceNumbers::default());
         &mut self.numbers[usize::from(channel)]
     }
 
-    /// Makes the source's next packets follow on, whatever their numbers.
+    /// Starts a new source, whose packets continue the output's sequence numbers without a gap.
     pub fn join(&mut self) {
         for it in &mut self.numbers {
-            it.taken = None;
+            it.read = None;
         }
         self.alter();
     }
 
-    /// Takes the source's next packet. Says whether it is kept.
+    /// Copies the source's next packet to `out`. Returns false if it is an outdated index packet and was dropped.
     pub fn pass(&mut self, packet: Packet<'_>, out: &mut Vec<u8>) -> bool {
         let stamp = packet.header.stamp;
-        self.follow(stamp);
+        self.track_sequence(stamp);
         if stamp.data_type == DataType::INDEX {
             self.index_on(stamp.channel);
             if self.is_altered {
@@ -82,15 +82,15 @@ impl Splicer {
 
     /// Leaves the source's next packet out.
     pub fn skip(&mut self, stamp: Stamp) {
-        self.follow(stamp);
+        self.track_sequence(stamp);
         self.alter();
     }
 
-    /// Notes the source's sequence number. In a file, a gap in those makes the source's offsets wrong too.
-    fn follow(&mut self, stamp: Stamp) {
+    /// Tracks the source's sequence numbers. In a file, a gap in them also invalidates the source's offsets.
+    fn track_sequence(&mut self, stamp: Stamp) {
         let numbers = self.numbers(stamp.channel);
         let missing =
-            numbers.taken.replace(stamp.sequence).map_or(0, |last| stamp.sequence.wrapping_sub(last).wrapping_sub(1));
+            numbers.read.replace(stamp.sequence).map_or(0, |last| stamp.sequence.wrapping_sub(last).wrapping_sub(1));
         numbers.missing = if numbers.written.is_some() { numbers.missing.wrapping_add(missing) } else { 0 };
         self.gaps += u64::from(missing > 0);
         self.is_altered |= missing > 0 && self.index.is_some();
@@ -101,7 +101,7 @@ impl Splicer {
         self.gaps
     }
 
-    /// Puts in packets that are not the source's next ones.
+    /// Inserts extra `packets` at the current position.
     pub fn insert(&mut self, packets: &[u8], out: &mut Vec<u8>) {
         for packet in Packet::all(packets) {
             self.write(packet, 1, out);
@@ -109,8 +109,8 @@ impl Splicer {
         }
     }
 
-    /// Puts in the `setup` record at the start. If the number of the source's `next` packet on channel 0 is given, the
-    /// record is numbered so that the source's packets can keep their numbers.
+    /// Inserts the `setup` record at the start. If `next`, the source's next sequence number on channel 0, is given,
+    /// the record is numbered so that the source's packets keep their numbers.
     pub fn begin_with(&mut self, setup: &[u8], next: Option<u8>, out: &mut Vec<u8>) {
         let count = Packet::all(setup).count() as u8;
         self.numbers(0).written = match next {

@@ -52,7 +52,7 @@ fn a_whole_stream_is_recorded_byte_for_byte_and_one_with_a_gap_gets_our_index() 
     let stream = [setup(7, "R-1\\IDX\\E:T;"), time(0), data(2, 1), data(2, 2), packet(0, 3, 8, 5, &[0; 4])];
     assert_eq!(compose(&[setup(1, "G\\106:09;"), time(0)], &stream), stream.concat());
     let twice = compose(&[], &[stream.clone(), stream.clone()].concat());
-    assert_eq!(indexed(&twice), places_of_time_and_events(&twice));
+    assert_eq!(index_entries(&twice), time_and_event_offsets(&twice));
     let lossy = [setup(0, ""), time(0), packet(0, 3, 2, 5, &[0; 4]), packet(0, 0, 3, 5, &[0; 4])];
     assert_eq!(outline(&compose(&[], &lossy)), "1 0.0, 11 1.0, 0 0.2, 3 0.3, 3 0.4");
 }
@@ -91,8 +91,8 @@ fn a_setup_record_in_parts_is_whole_and_the_one_before_it_is_gone() {
     assert_eq!(file, [before[1].clone(), setup(2, "ew;"), time(0)].concat());
 }
 
-/// The offsets that the index leads to from the file's last packet, by figures 10-57 to 10-62.
-fn indexed(file: &[u8]) -> Vec<(u8, u64)> {
+/// Follows the index from the file's last packet (figures 10-57 to 10-62). Returns each entry's type and offset.
+fn index_entries(file: &[u8]) -> Vec<(u8, u64)> {
     let long = |bytes: &[u8], at: usize| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap());
     let body = |offset: u64| {
         let body = Packet::first(&file[offset as usize..]).unwrap().body();
@@ -115,7 +115,7 @@ fn indexed(file: &[u8]) -> Vec<(u8, u64)> {
     }
 }
 
-fn places_of_time_and_events(file: &[u8]) -> Vec<(u8, u64)> {
+fn time_and_event_offsets(file: &[u8]) -> Vec<(u8, u64)> {
     let place = |it: Packet<'_>| (it.bytes()[15], (it.bytes().as_ptr().addr() - file.as_ptr().addr()) as u64);
     Packet::all(file).map(place).filter(|it| [0x02, 0x11].contains(&it.0)).collect()
 }
@@ -137,7 +137,7 @@ fn an_event_and_a_disabled_channel_leave_numbers_and_index_right() {
     let bodies: Vec<_> = Packet::all(&file).map(|it| it.body()).collect();
     assert_eq!(bodies[2], [1, 0, 0, 0, 9, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0, 0x10]);
     assert_eq!((bodies[4][12], bodies[5], composer.left_out), (2, &b"\0\0\0\0EVENT other"[..], 36 + 32));
-    assert_eq!(indexed(&file), places_of_time_and_events(&file));
+    assert_eq!(index_entries(&file), time_and_event_offsets(&file));
 }
 
 #[test]
@@ -151,7 +151,7 @@ fn a_long_index_is_a_chain_of_roots() {
         splicer.pass(Packet::first(&one).unwrap(), &mut file);
     }
     splicer.finish(&mut file);
-    assert!(indexed(&file) == places_of_time_and_events(&file));
+    assert!(index_entries(&file) == time_and_event_offsets(&file));
 }
 
 fn cut(file: &[u8], range: [&str; 2], channels: Channels) -> Result<Vec<u8>, Refusal> {
