@@ -1,4 +1,4 @@
-//! Telling of lost data: in the health word, and in the log without flooding it.
+//! Reports lost data in the health word and, with a rate limit, in the log.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -14,19 +14,19 @@ pub(crate) struct Alarm {
     bit: Health,
     health: Arc<HealthMonitor>,
     journal: Arc<Journal>,
-    logged: Mutex<Instant>,
+    last_logged: Mutex<Instant>,
 }
 
 impl Alarm {
     pub fn new(bit: Health, health: Arc<HealthMonitor>, journal: Arc<Journal>) -> Self {
-        Self { bit, health, journal, logged: Mutex::new(Instant::now()) }
+        Self { bit, health, journal, last_logged: Mutex::new(Instant::now()) }
     }
 
     /// Reports a loss that may come a thousand times a second, and logs it only now and then. Never waits.
     pub fn raise(&self, text: impl Display) {
-        let mut logged = self.logged.lock();
-        if self.health.note_loss(self.bit) || logged.elapsed() >= LOG_EVERY {
-            *logged = Instant::now();
+        let mut last_logged = self.last_logged.lock();
+        if self.health.note_loss(self.bit) || last_logged.elapsed() >= LOG_EVERY {
+            *last_logged = Instant::now();
             self.journal.warn(text);
         }
     }
@@ -38,18 +38,19 @@ impl Alarm {
     }
 }
 
-/// All that is missing, since the start.
+/// Totals of the incoming data lost since startup.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Loss {
     pub datagrams: u64,
     pub bytes: u64,
-    /// How often the socket's buffer has overflowed. At the end of a stream, no later datagram tells of that loss.
+    /// How often the socket's buffer has overflowed. This is counted because a loss at the end of a stream leaves no
+    /// gap in the sequence numbers.
     pub overflows: u64,
 }
 
 impl Loss {
-    /// What was lost after `earlier`, if anything. A datagram that comes late is no longer counted as lost, so a count
-    /// can fall.
+    /// The loss since `earlier`, or `None` if there was none. A count can fall, since a datagram that comes late is no
+    /// longer counted as lost.
     pub fn since(self, earlier: Self) -> Option<Self> {
         let datagrams = self.datagrams.saturating_sub(earlier.datagrams);
         let bytes = self.bytes.saturating_sub(earlier.bytes);

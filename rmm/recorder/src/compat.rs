@@ -1,4 +1,4 @@
-//! Names that were released and have since moved. They keep working, and nothing of ours uses them.
+//! Deprecated aliases of released names that have moved. This workspace does not use them.
 #![allow(deprecated)]
 
 use std::sync::Arc;

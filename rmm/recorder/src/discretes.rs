@@ -1,4 +1,4 @@
-//! A recorder's switches: those of the API, and those on wires.
+//! The recorder's discrete switches, set through the API or by physical wires.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -9,7 +9,7 @@ use rmm_device::recorder::{Action, Lamps, SwitchChange, Switches};
 use crate::Recorder;
 
 impl Recorder {
-    /// Each switch is on if it is on in the API or on its wire. Never waits.
+    /// The switch positions. A switch is on if it is on in the API or on its wire. Never waits.
     pub fn switches(&self) -> Switches {
         let interlock = self.switches.lock();
         let set: [bool; 5] = interlock.switches.into();
@@ -17,7 +17,7 @@ impl Recorder {
         std::array::from_fn(|n| set[n] || wired[n]).into()
     }
 
-    /// The switches move even if the module refuses what they ask.
+    /// Changes the API switches and runs the resulting actions. The switches move even if an action is refused.
     pub fn set_switches(self: &Arc<Self>, change: SwitchChange) -> Result<(), Error> {
         let mut interlock = self.switches.lock();
         let old_deadline = interlock.deadline();
@@ -36,16 +36,17 @@ impl Recorder {
         }
         // Nothing overrides a wire (10.7.4).
         actions.retain(|action| *action != Action::Stop || !self.wired.lock().record);
-        self.act(actions)
+        self.run_actions(actions)
     }
 
-    /// The wires have an interlock of their own, so both ENABLE and its partner must be real.
+    /// Stores the wired switches' `positions` and runs their `actions`. The wires have their own interlock, so ENABLE
+    /// and the switch that it enables must both be wired.
     pub(crate) fn set_wired(&self, positions: Switches, actions: Vec<Action>) -> Result<(), Error> {
         *self.wired.lock() = positions;
-        self.act(actions)
+        self.run_actions(actions)
     }
 
-    fn act(&self, actions: Vec<Action>) -> Result<(), Error> {
+    fn run_actions(&self, actions: Vec<Action>) -> Result<(), Error> {
         let set_recording = |is_wanted: bool| {
             if !is_wanted {
                 self.stop_recording().unwrap_or(Ok(()))

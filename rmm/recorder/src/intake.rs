@@ -1,4 +1,4 @@
-//! Taking streams from the network, and keeping account of what is lost.
+//! Receives streams from the network, and counts lost data.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -19,17 +19,17 @@ use crate::alarm::{Alarm, Loss};
 use crate::outlets::Outlets;
 use crate::queues::{FileQueue, PacketBytes, PacketQueues, StreamContext};
 
-/// Beyond this the writer is woken early, and beyond eight times this TCP senders are held back.
+/// The queued bytes at which the writer is woken early. At eight times this, TCP senders are held back.
 pub(crate) const BATCH: usize = 1 << 20;
 const MAX_SENDERS: usize = 16;
-/// At `.STOP`, what was sent before it is taken to be in once the network has been quiet this long.
-const QUIET: Duration = Duration::from_millis(10);
+/// At `.STOP`, data in flight are assumed to have arrived once the network has been quiet this long.
+const QUIET_TIME: Duration = Duration::from_millis(10);
 /// At `.STOP`, a TCP sender that a slow disk has held back gets this long to deliver its backlog.
-const BACKLOG_PATIENCE: Duration = Duration::from_secs(5);
-/// If the network has been quiet this long at `.STOP`, the rest of an unfinished packet is taken for lost.
-const ABANDONED: Duration = Duration::from_millis(200);
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(5);
+/// If the network has been quiet this long at `.STOP`, the rest of an unfinished packet counts as lost.
+const ABANDON_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// One port number, for UDP and for TCP.
+/// The UDP socket and TCP listener for incoming streams, which share one port number.
 #[derive(Clone)]
 pub struct Port {
     datagrams: Arc<Datagrams>,
@@ -38,7 +38,7 @@ pub struct Port {
 }
 
 impl Port {
-    /// The number 0 picks one that is free for both UDP and TCP.
+    /// Opens the port `number`, and joins the multicast `group` if given. 0 picks a port that is free for UDP and TCP.
     pub fn open(network: &Network, number: u16, group: Option<Ipv4Addr>) -> io::Result<Self> {
         let (listener, datagrams) = network.listen_with_datagrams(number, |port| network.stream_port(port, group))?;
         if let Some(limit) = datagrams.widen(STREAM_BUFFER)? {
@@ -58,15 +58,15 @@ impl Port {
 pub(crate) struct State {
     inflow: Inflow,
     pub queues: PacketQueues,
-    heard: Instant,
+    last_heard: Instant,
     /// When the latest recording began.
-    opened: Instant,
+    recording_started: Instant,
     /// When a TCP sender last had to wait for the disk.
-    held_back: Instant,
+    last_held_back: Instant,
     epoch: Epoch,
     /// The loss as it was when it was last checked.
     loss: Loss,
-    /// The socket, once there is one, and how often it had overflowed before that.
+    /// The UDP socket, once it is open, and its overflow count when serving began.
     socket: Option<(Weak<Datagrams>, u64)>,
     pub overflows: u64,
 }
@@ -81,16 +81,15 @@ impl State {
     }
 }
 
-/// Owns all that has come and has not yet been taken by the writer or by the thread that passes it on. Its lock
-/// is held across no I/O.
+/// Owns the received data until the writer or the relay thread takes them. Its lock is never held during I/O.
 pub(crate) struct Intake {
     pub media: Arc<Media>,
     outlets: Arc<Outlets>,
     pub alarm: Alarm,
     pub state: Mutex<State>,
-    /// Signalled when the queue is worth writing, or has been closed.
+    /// Signalled when the file queue has a full batch, or has been closed.
     pub wake: Condvar,
-    /// Signalled when there is something to pass on.
+    /// Signalled when there are live packets to relay.
     pub wake_live: Condvar,
 }
 
@@ -100,9 +99,9 @@ impl Intake {
         let state = Mutex::new(State {
             inflow: Inflow::default(),
             queues: PacketQueues::default(),
-            heard: now,
-            opened: now,
-            held_back: now,
+            last_heard: now,
+            recording_started: now,
+            last_held_back: now,
             epoch: media.epoch(),
             loss: Loss::default(),
             socket: None,
@@ -111,8 +110,8 @@ impl Intake {
         Self { media, outlets, alarm, state, wake: Condvar::new(), wake_live: Condvar::new() }
     }
 
-    /// Runs `work` on the inflow, wakes those who wait for its packets, and reports any loss. If bytes have just come,
-    /// `arrival` says how urgent they are.
+    /// Runs `work` on the inflow, wakes the writer and relay threads, and reports any loss. `arrival` is the urgency of
+    /// newly received bytes, or `None` if there are none.
     fn with_inflow<T>(
         &self,
         arrival: Option<Urgency>,
@@ -122,7 +121,7 @@ impl Intake {
         let urgency = self.outlets.takes_live().then(|| arrival.unwrap_or(Urgency::Live));
         let state = &mut *self.state.lock();
         if arrival.is_some() {
-            state.heard = now;
+            state.last_heard = now;
         } else if let Some((socket, before)) = &state.socket
             && let Some(socket) = socket.upgrade()
         {
@@ -151,35 +150,35 @@ impl Intake {
         queues.queued().max(queues.live_bytes()) > 8 * BATCH
     }
 
-    /// Begins to queue packets for a file. Gives what came before, and what had been lost by then.
+    /// Starts queueing packets for a file. Returns the stream's context and the loss totals at this point.
     pub fn open_queue(&self) -> (StreamContext, Loss) {
         let mut state = self.state.lock();
         state.inflow.forget();
-        state.opened = Instant::now();
+        state.recording_started = Instant::now();
         state.queues.monitor.clear_warnings(Instant::now());
         state.queues.file = Some(FileQueue::default());
         state.queues.latest = None;
         (state.queues.context.clone(), state.loss())
     }
 
-    /// Waits a moment for what is on its way.
-    pub fn settle(&self) {
+    /// Waits briefly for data still in flight, before a recording is closed.
+    pub fn wait_for_quiet(&self) {
         let start = Instant::now();
-        std::thread::sleep(QUIET);
+        std::thread::sleep(QUIET_TIME);
         let is_coming = |state: &State| {
-            if state.held_back.elapsed() < QUIET {
-                start.elapsed() < BACKLOG_PATIENCE
+            if state.last_held_back.elapsed() < QUIET_TIME {
+                start.elapsed() < BACKLOG_TIMEOUT
             } else {
-                state.heard.elapsed() < QUIET && start.max(state.held_back).elapsed() < PATIENCE
+                state.last_heard.elapsed() < QUIET_TIME && start.max(state.last_held_back).elapsed() < PATIENCE
             }
         };
         while is_coming(&self.state.lock()) {
-            std::thread::sleep(QUIET / 4);
+            std::thread::sleep(QUIET_TIME / 4);
         }
         self.with_inflow(None, |inflow, take| inflow.give_up(Instant::now(), take));
         let state = self.state.lock();
-        // Bytes from before this recording are no loss of its own.
-        let is_abandoned = state.heard.elapsed() > ABANDONED && state.heard > state.opened;
+        // Bytes from before this recording do not count as its loss.
+        let is_abandoned = state.last_heard.elapsed() > ABANDON_TIMEOUT && state.last_heard > state.recording_started;
         let bytes = state.inflow.balance().waiting;
         if bytes > 0 && is_abandoned {
             self.alarm
@@ -187,7 +186,7 @@ impl Intake {
         }
     }
 
-    /// A setup record from before a sanitize must not reach the media again.
+    /// Discards the buffered stream data if the media was sanitized, so that an old setup record is not written again.
     pub fn forget_sanitized(&self) {
         let epoch = self.media.epoch();
         let mut state = self.state.lock();
@@ -198,13 +197,15 @@ impl Intake {
         }
     }
 
-    async fn take_datagrams(&self, datagrams: &Datagrams, admission: &Admission, journal: &Arc<Journal>) {
+    async fn receive_datagrams(&self, datagrams: &Datagrams, admission: &Admission, journal: &Arc<Journal>) {
         let mut buffer = vec![0; 1 << 16];
         loop {
-            let (got, each) = datagrams.receive_admitted_run("stream", admission, &mut buffer).await;
+            let (got, datagram_len) = datagrams.receive_admitted_run("stream", admission, &mut buffer).await;
             let now = Instant::now();
             let gives_offsets = self.with_inflow(Some(Urgency::Live), |inflow, take| {
-                got.datagrams(&buffer, each).filter_map(|it| inflow.take_datagram(it, got.from, now, take)).min()
+                got.datagrams(&buffer, datagram_len)
+                    .filter_map(|it| inflow.take_datagram(it, got.from, now, take))
+                    .min()
             });
             if gives_offsets.is_some() {
                 journal.note_use(Part::Stream);
@@ -216,7 +217,7 @@ impl Intake {
         }
     }
 
-    async fn take_connection(self: Arc<Self>, stream: Stream) -> io::Result<()> {
+    async fn receive_connection(self: Arc<Self>, stream: Stream) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut buffer = vec![0; 256 << 10];
         let mut epoch = self.media.epoch();
@@ -228,17 +229,17 @@ impl Intake {
                 read.await
             };
             let Ok(count @ 1..) = count else { break count };
-            let now = self.media.epoch();
+            let current_epoch = self.media.epoch();
             let before = epoch;
-            epoch = now;
+            epoch = current_epoch;
             self.with_inflow(Some(Urgency::Relayed), |inflow, take| {
-                if now.sanitized_since(before) {
+                if current_epoch.sanitized_since(before) {
                     inflow.take_bytes(&mut framer, None, take);
                 }
                 inflow.take_bytes(&mut framer, Some(&buffer[..count]), take);
             });
             while self.is_backed_up() {
-                self.state.lock().held_back = Instant::now();
+                self.state.lock().last_held_back = Instant::now();
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
         };
@@ -249,12 +250,12 @@ impl Intake {
 }
 
 impl Recorder {
-    /// Takes streams for ever. A reset does not end their connections, since it ends no recording.
+    /// Receives streams on `port` forever. A reset leaves their connections open, since it does not end a recording.
     pub async fn serve(self: Arc<Self>, port: Port) {
         self.port.get_or_init(|| (port.number(), port.group));
         self.intake.state.lock().socket = Some((Arc::downgrade(&port.datagrams), port.datagrams.overflows()));
-        // The thread runs for as long as this is kept.
-        let relay = self.pass_live_data_on();
+        // The relay thread runs until this guard is dropped.
+        let relay = self.start_relay();
         if let Err(error) = &relay {
             self.outlets.shared.alarm.fail(format_args!("live data cannot be passed on: {error}"));
         }
@@ -262,13 +263,13 @@ impl Recorder {
         let admission = self.lasting_admission(MAX_SENDERS);
         let listener = port.listener.watched(self.journal.clone(), Default::default());
         tokio::join!(
-            intake.take_datagrams(&port.datagrams, &self.settings.admission, &self.journal),
-            self.keep_time(),
-            listener.serve("stream", admission, b"", |stream| intake.clone().take_connection(stream)),
+            intake.receive_datagrams(&port.datagrams, &self.settings.admission, &self.journal),
+            self.run_periodic_tasks(),
+            listener.serve("stream", admission, b"", |stream| intake.clone().receive_connection(stream)),
         );
     }
 
-    async fn keep_time(&self) {
+    async fn run_periodic_tasks(&self) {
         loop {
             tokio::time::sleep(PATIENCE / 2).await;
             self.intake.forget_sanitized();
@@ -278,16 +279,18 @@ impl Recorder {
         }
     }
 
-    /// Whether what is sent to `to` comes back to our own stream port.
-    pub(crate) fn is_own(&self, to: SocketAddr) -> bool {
+    /// Whether `to` is this recorder's own stream port.
+    pub(crate) fn is_own_port(&self, to: SocketAddr) -> bool {
         let network = &self.settings.network;
-        let is_everywhere = network.address().borrow().is_some_and(|it| it.is_unspecified());
+        let listens_on_all_addresses = network.address().borrow().is_some_and(|it| it.is_unspecified());
         let Some(&(port, group)) = self.port.get() else { return false };
         if port != to.port() {
             return false;
         }
         let ip = Some(to.ip().to_canonical());
-        group.map(Into::into) == ip || network.address_for(to) == ip || (is_everywhere && to.ip().is_loopback())
+        group.map(Into::into) == ip
+            || network.address_for(to) == ip
+            || (listens_on_all_addresses && to.ip().is_loopback())
     }
 
     /// An admission for up to `limit` connections, which a reset does not end.
@@ -296,7 +299,7 @@ impl Recorder {
         Admission { max_connections: max_connections.min(limit), allow, lifetime: Arc::new(Default::default) }
     }
 
-    /// The counts of what has come in. Never waits.
+    /// The counts of received datagrams and packets. Never waits.
     pub fn reception(&self) -> Reception {
         let state = self.intake.state.lock();
         Reception { counts: state.inflow.counts, overrun: state.queues.overrun }

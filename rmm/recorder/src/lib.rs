@@ -40,7 +40,7 @@ pub use intake::Port;
 
 pub struct Settings {
     pub network: Network,
-    /// Which hosts may send streams or get them.
+    /// Which hosts may send or receive streams.
     pub admission: Admission,
     /// The UDP transfer format for a destination that names none.
     pub format: Format,
@@ -48,7 +48,7 @@ pub struct Settings {
     pub on_discrete: Box<dyn Fn() + Send + Sync>,
 }
 
-/// Its locks are taken in the order of its fields.
+/// Records, relays and replays streams for one module. Its locks are taken in the order of its fields.
 pub struct Recorder {
     media: Arc<Media>,
     setups: Arc<Setups>,
@@ -58,7 +58,7 @@ pub struct Recorder {
     settings: Settings,
     runtime: tokio::runtime::Handle,
     skips_disabled: AtomicBool,
-    /// The port and the multicast group at which streams come in, once they do.
+    /// The port and multicast group for incoming streams, set when serving starts.
     port: OnceLock<(u16, Option<Ipv4Addr>)>,
     /// Held while a file is opened or closed.
     open_or_close: Mutex<()>,
@@ -67,7 +67,7 @@ pub struct Recorder {
     notes: Mutex<notes::Notes>,
     intake: Arc<intake::Intake>,
     outlets: Arc<outlets::Outlets>,
-    /// The source of each output channel of a replay that has another than itself.
+    /// Maps a replay's output channels to their source channels. An unlisted channel is its own source.
     assignments: Arc<Mutex<BTreeMap<u16, u16>>>,
     switches: Mutex<rmm_discretes::Interlock>,
     wired: Mutex<recorder::Switches>,
@@ -105,7 +105,7 @@ impl Recorder {
         })
     }
 
-    /// Whether recordings from now on leave out the channels that their setup record disables.
+    /// Sets whether later recordings leave out the channels that their setup record disables.
     pub fn skip_disabled_channels(&self, skips: bool) {
         self.skips_disabled.store(skips, SeqCst);
     }
@@ -122,7 +122,7 @@ impl Recorder {
         self.health.set_critical_channels(self.intake.state.lock().queues.monitor.critical_count(Instant::now()));
     }
 
-    /// No command overrides the RECORD switch (10.7.4).
+    /// Stops recording, replay or both. Recording continues while the RECORD switch is on (10.7.4).
     pub fn stop(&self, what: recorder::Stop) -> Result<(), Error> {
         use recorder::Stop;
         let may_end_recording = what != Stop::Play && !self.switches().record;
@@ -137,7 +137,7 @@ impl Recorder {
         }
     }
 
-    /// Ends everything, whatever the switches say.
+    /// Stops replay and recording, regardless of the switches.
     pub fn shut_down(&self) -> Result<(), Error> {
         self.stop_playing();
         self.stop_recording().unwrap_or(Ok(()))

@@ -1,4 +1,4 @@
-//! Passing packets on as they come, on a thread of its own, so that no destination holds the recording up.
+//! Relays live packets to the outlets. It has its own thread, so that no destination delays the recording.
 
 use std::io;
 use std::sync::Arc;
@@ -16,10 +16,10 @@ use crate::intake::Intake;
 use crate::outlets::{Audience, Outlets};
 use crate::queues::{Batch, StreamContext};
 
-/// When nothing has come for this long, a datagram that was held back to be out of order is sent.
+/// After this long without data, a datagram that was held back for reordering is sent.
 const IDLE_FLUSH: Duration = Duration::from_millis(200);
 
-/// Ends the thread when it is dropped.
+/// Ends the relay thread when dropped.
 pub(crate) struct RelayGuard(Arc<AtomicBool>);
 
 impl Drop for RelayGuard {
@@ -36,16 +36,16 @@ struct Relay {
 }
 
 impl Recorder {
-    pub(crate) fn pass_live_data_on(&self) -> io::Result<RelayGuard> {
+    pub(crate) fn start_relay(&self) -> io::Result<RelayGuard> {
         let intake = self.intake.clone();
         let outlets = self.outlets.clone();
         let setups = self.setups.clone();
         let mut relay = Relay { intake, outlets, setups, saboteur: Saboteur::default() };
         let must_end = Arc::default();
-        let running = RelayGuard(Arc::clone(&must_end));
+        let guard = RelayGuard(Arc::clone(&must_end));
         let span = tracing::Span::current();
         thread::Builder::new().name("publish".into()).spawn(move || span.in_scope(|| relay.run(&must_end)))?;
-        Ok(running)
+        Ok(guard)
     }
 }
 
@@ -54,9 +54,9 @@ impl Relay {
         while !must_end.load(SeqCst) {
             match self.next_batch(IDLE_FLUSH) {
                 Some(first) => {
-                    self.pass(first);
+                    self.send_batch(first);
                     while let Some(batch) = self.next_batch(Duration::ZERO) {
-                        self.pass(batch);
+                        self.send_batch(batch);
                     }
                     self.flush(Load::Pause);
                 }
@@ -82,7 +82,7 @@ impl Relay {
         self.outlets.send(load, terms, Audience::Live);
     }
 
-    fn pass(&mut self, (Batch { packets, context, since, urgency }, epoch): (Batch, Epoch)) {
+    fn send_batch(&mut self, (Batch { packets, context, since, urgency }, epoch): (Batch, Epoch)) {
         let faults = self.outlets.faults();
         let terms = || Terms { faults: &faults, late: since.elapsed(), urgency };
         if self.outlets.select_newcomers() {
@@ -102,7 +102,7 @@ impl Relay {
         }
     }
 
-    /// The setup record for a receiver that joins the stream, which could decode nothing without it.
+    /// Builds the setup packets for a receiver that joins mid-stream, which needs them to decode the data.
     fn setup_for(&self, context: &StreamContext) -> Vec<u8> {
         let Background { setup, next_on_channel_0, .. } = &context.background;
         let mut packets = Vec::new();

@@ -1,5 +1,5 @@
-//! What an operator has told the recorder of its recordings: the event table and the play point. They are in memory,
-//! and go when the recordings do.
+//! The event table and the play point, which the operator sets. They are kept in memory, and are cleared when the
+//! recordings are erased.
 
 use std::collections::VecDeque;
 
@@ -13,9 +13,9 @@ use crate::places::Place;
 use crate::{Recorder, refused};
 
 /// The event table keeps this many of the latest events.
-const MAX_LISTED: usize = 1000;
+const MAX_LISTED_EVENTS: usize = 1000;
 /// The most events that wait in memory while the file has not had its first packet.
-const MAX_BEFORE_DATA: u64 = 10_000;
+const MAX_WAITING_EVENTS: u64 = 10_000;
 
 #[derive(Default)]
 pub(crate) struct Notes {
@@ -27,7 +27,7 @@ pub(crate) struct Notes {
 }
 
 impl Recorder {
-    /// Forgets the notes on recordings that have gone. Never waits.
+    /// Clears the events after an erase, and the play point after any change of the media's epoch. Never waits.
     pub(crate) fn forget_erased(&self) {
         let epoch = self.media.epoch();
         let mut notes = self.notes.lock();
@@ -50,18 +50,19 @@ impl Recorder {
         let queues = &mut state.queues;
         notes.waiting_events =
             if queues.file.is_some() && queues.latest.is_none() { notes.waiting_events + 1 } else { 0 };
-        if notes.waiting_events > MAX_BEFORE_DATA {
+        if notes.waiting_events > MAX_WAITING_EVENTS {
             return Err(refused("too many events wait for the recording's first packet"));
         }
-        let since = |came: std::time::Instant| {
-            rmm_packet::ticks_in(SignedDuration::try_from(came.elapsed()).unwrap_or_default())
+        let ticks_since = |arrived: std::time::Instant| {
+            rmm_packet::ticks_in(SignedDuration::try_from(arrived.elapsed()).unwrap_or_default())
         };
-        let counter = queues.latest.map(|(counter, came)| counter.wrapping_add_signed(since(came)) & COUNTER_MASK);
+        let counter =
+            queues.latest.map(|(counter, arrived)| counter.wrapping_add_signed(ticks_since(arrived)) & COUNTER_MASK);
         if let Some(queue) = &mut queues.file {
             queue.events.push((queue.packets.len(), Event { text: text.clone(), counter }));
         }
         let number = notes.events.back().map_or(1, |last| last.number + 1);
-        if notes.events.len() == MAX_LISTED {
+        if notes.events.len() == MAX_LISTED_EVENTS {
             notes.events.pop_front();
         }
         notes.events.push_back(LoggedEvent { number, time, block, text });

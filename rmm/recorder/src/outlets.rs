@@ -17,16 +17,17 @@ use crate::alarm::Alarm;
 use crate::tcp_queue::TcpQueue;
 use crate::udp_link::UdpLink;
 
-/// How far an outlet has come toward getting live data. One that joins the stream first needs its setup record.
+/// Whether an outlet receives live data. An outlet that joins the stream is first sent the setup record.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LiveState {
     New,
-    /// It is being sent the setup record.
+    /// The outlet is being sent the setup record.
     Joining,
     Live,
     ReplayOnly,
 }
 
+/// Which outlets a packet is sent to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Audience {
     Replay,
@@ -34,39 +35,39 @@ pub(crate) enum Audience {
     Live,
 }
 
-/// What each outlet has, of either kind.
+/// The channels and stream state of one outlet, UDP or TCP.
 pub(crate) struct Subscription {
     pub channels: Channels,
     live_state: LiveState,
-    /// Whether it has missed the start of the live stream.
-    has_joined: bool,
-    /// The channel of the index packets that it was not given, and how many those were.
-    withheld: Option<(u16, u8)>,
-    /// The outlets are counted by the clones of this, without their locks.
+    /// Whether the outlet missed the start of the live stream.
+    joined_mid_stream: bool,
+    /// The channel and count of the index packets that were not sent to the outlet.
+    withheld_index: Option<(u16, u8)>,
+    /// A token whose reference count gives the number of outlets without taking their locks.
     _presence: Arc<()>,
 }
 
 impl Subscription {
-    /// Sets its channels. If channel 0 is new among them, it needs the setup record.
-    pub fn add(&mut self, channels: Channels) {
+    /// Sets the outlet's channels. If this adds channel 0, the outlet is sent the setup record again.
+    pub fn set_channels(&mut self, channels: Channels) {
         if self.live_state == LiveState::Live && channels.has(0) && !self.channels.has(0) {
             self.live_state = LiveState::New;
         }
         self.channels = channels;
     }
 
-    /// Gives `load` as this outlet is to get it. The offsets in index packets are wrong for an outlet that gets only
-    /// part of a stream, so it gets none of those.
+    /// Adapts `load` for this outlet. An outlet that gets only part of a stream is sent no index packets, since their
+    /// offsets would be wrong, and later packets on that channel are renumbered.
     fn adapt<'a>(&mut self, load: Load<'a>, audience: Audience, copy: &'a mut Vec<u8>) -> Option<Load<'a>> {
         let Load::Packet(packet) = load else { return Some(load) };
         let stamp = packet.header.stamp;
-        let has_joined = self.has_joined && audience == Audience::Live;
-        if stamp.data_type == DataType::INDEX && (has_joined || self.channels != Channels::ALL) {
-            let (_, count) = self.withheld.get_or_insert((stamp.channel, 0));
+        let joined_mid_stream = self.joined_mid_stream && audience == Audience::Live;
+        if stamp.data_type == DataType::INDEX && (joined_mid_stream || self.channels != Channels::ALL) {
+            let (_, count) = self.withheld_index.get_or_insert((stamp.channel, 0));
             *count = count.wrapping_add(1);
             return None;
         }
-        let Some((_, count)) = self.withheld.filter(|(channel, _)| *channel == stamp.channel) else {
+        let Some((_, count)) = self.withheld_index.filter(|(channel, _)| *channel == stamp.channel) else {
             return Some(load);
         };
         let mut draft = Draft::of(packet, copy);
@@ -74,30 +75,30 @@ impl Subscription {
         Some(Load::Packet(draft.into_packet()))
     }
 
-    fn gets(&self, load: Load<'_>, audience: Audience) -> bool {
-        let is_among = match audience {
+    fn accepts(&self, load: Load<'_>, audience: Audience) -> bool {
+        let is_in_audience = match audience {
             Audience::Replay => true,
             Audience::Newcomers => self.live_state == LiveState::Joining,
             Audience::Live => self.live_state == LiveState::Live,
         };
-        is_among && !matches!(load, Load::Packet(packet) if !self.channels.has(packet.header.stamp.channel))
+        is_in_audience && !matches!(load, Load::Packet(packet) if !self.channels.has(packet.header.stamp.channel))
     }
 }
 
-pub(crate) struct Udp {
+pub(crate) struct UdpOutlet {
     pub format: Format,
     pub subscription: Subscription,
     pub link: UdpLink,
     sender: Sender,
 }
 
-impl Udp {
+impl UdpOutlet {
     pub fn new(link: UdpLink, format: Format, subscription: Subscription) -> Self {
         Self { format, subscription, link, sender: Sender::new(format) }
     }
 
     fn send(&mut self, load: Load<'_>, terms: Terms<'_>) {
-        self.link.gathers = self.sender.is_fast();
+        self.link.is_batching = self.sender.is_fast();
         self.sender.take(load, terms, &mut self.link);
         if !matches!(load, Load::Packet(_)) {
             self.link.flush();
@@ -105,13 +106,13 @@ impl Udp {
     }
 }
 
-pub(crate) struct Tcp {
+pub(crate) struct TcpOutlet {
     pub queue: TcpQueue,
     pub subscription: Subscription,
     pub scrambler: Scrambler,
 }
 
-/// What all of a recorder's outlets have in common.
+/// The alarm, faults and unsent byte count that all of a recorder's outlets share.
 pub(crate) struct Shared {
     pub alarm: Alarm,
     pub faults: Mutex<Arc<StreamFaults>>,
@@ -119,18 +120,18 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub fn lose(&self, bytes: usize, text: std::fmt::Arguments<'_>) {
+    pub fn report_loss(&self, bytes: usize, text: std::fmt::Arguments<'_>) {
         self.unsent.fetch_add(bytes as u64, SeqCst);
         self.alarm.raise(text);
     }
 }
 
-/// Owns the UDP destinations and the TCP readers. While a replay has them, they get no live data. `udp` is held while a
-/// packet is spread out, and is never held together with `tcp`.
+/// Owns the UDP destinations and the TCP readers. During a replay they get no live data. The `udp` lock is held while a
+/// packet's datagrams are paced, and never together with `tcp`.
 pub(crate) struct Outlets {
     pub shared: Arc<Shared>,
-    pub udp: Mutex<Vec<Udp>>,
-    pub tcp: Mutex<Vec<Tcp>>,
+    pub udp: Mutex<Vec<UdpOutlet>>,
+    pub tcp: Mutex<Vec<TcpOutlet>>,
     /// The port that TCP readers connect to, and the task that accepts them.
     pub listening: Mutex<Option<(u16, JoinSet<()>)>>,
     presence: Arc<()>,
@@ -150,7 +151,13 @@ impl Outlets {
     }
 
     pub fn subscription(&self, channels: Channels, live_state: LiveState) -> Subscription {
-        Subscription { channels, live_state, has_joined: false, withheld: None, _presence: self.presence.clone() }
+        Subscription {
+            channels,
+            live_state,
+            joined_mid_stream: false,
+            withheld_index: None,
+            _presence: self.presence.clone(),
+        }
     }
 
     /// Whether live data have anywhere to go. Never waits.
@@ -175,7 +182,7 @@ impl Outlets {
         }
     }
 
-    /// Makes the new outlets the audience for a setup record. Says whether there are any.
+    /// Marks the new outlets as joining, so that they are sent the setup record. Returns whether there are any.
     pub fn select_newcomers(&self) -> bool {
         let mut has_any = false;
         self.each_subscription(|subscription| {
@@ -191,18 +198,18 @@ impl Outlets {
         self.each_subscription(|subscription| {
             if subscription.live_state == LiveState::Joining {
                 subscription.live_state = LiveState::Live;
-                subscription.has_joined = is_mid_stream;
+                subscription.joined_mid_stream = is_mid_stream;
             }
         });
     }
 
-    /// After a replay, every outlet needs the live stream's setup record again.
+    /// Switches between replay and live data. After a replay, every outlet is sent the live setup record again.
     pub fn set_replaying(&self, is_replaying: bool) {
         self.each_subscription(|subscription| {
             if subscription.live_state == LiveState::Live {
                 subscription.live_state = LiveState::New;
             }
-            subscription.withheld = None;
+            subscription.withheld_index = None;
         });
         for it in self.udp.lock().iter_mut() {
             it.sender.start_again();
@@ -213,8 +220,8 @@ impl Outlets {
         self.is_replaying.store(is_replaying, SeqCst);
     }
 
-    /// Sends what is left of its last packet.
-    pub fn finish(&self, udp: &mut Udp) {
+    /// Flushes the datagrams that `udp` still holds.
+    pub fn finish(&self, udp: &mut UdpOutlet) {
         udp.send(Load::End, Terms { faults: &self.faults(), late: Duration::ZERO, urgency: Urgency::Live });
     }
 
@@ -223,7 +230,7 @@ impl Outlets {
         if audience != Audience::Replay && self.is_replaying.load(SeqCst) {
             return;
         }
-        for udp in self.udp.lock().iter_mut().filter(|it| it.subscription.gets(load, audience)) {
+        for udp in self.udp.lock().iter_mut().filter(|it| it.subscription.accepts(load, audience)) {
             if let Some(load) = udp.subscription.adapt(load, audience, &mut Vec::new()) {
                 udp.send(load, terms);
             }
@@ -231,13 +238,14 @@ impl Outlets {
         let mut readers = self.tcp.lock();
         let mut copy = None::<Arc<[u8]>>;
         readers.retain(|reader| !reader.queue.is_closed());
-        for Tcp { queue, scrambler, subscription } in
-            readers.iter_mut().filter(|it| it.subscription.gets(load, audience))
+        for TcpOutlet { queue, scrambler, subscription } in
+            readers.iter_mut().filter(|it| it.subscription.accepts(load, audience))
         {
             let mut push = |bytes: &[u8]| {
                 let shared = copy.take().filter(|copy| **copy == *bytes).unwrap_or_else(|| bytes.into());
                 if !queue.push(copy.insert(shared).clone()) {
-                    self.shared.lose(bytes.len(), format_args!("{} reads too slowly, and misses packets", queue.to));
+                    self.shared
+                        .report_loss(bytes.len(), format_args!("{} reads too slowly, and misses packets", queue.to));
                 }
             };
             match subscription.adapt(load, audience, &mut Vec::new()) {
@@ -248,20 +256,23 @@ impl Outlets {
         }
     }
 
-    /// Returns once no reader has more than `bytes` queued. One that does not read is given up.
-    pub fn wait_for_readers(&self, bytes: usize, goes_on: impl Fn() -> bool) {
+    /// Waits until no reader has more than `bytes` queued, or `keep_waiting` returns false. A stalled reader is
+    /// dropped.
+    pub fn wait_for_readers(&self, bytes: usize, keep_waiting: impl Fn() -> bool) {
         let behind: Vec<_> =
             self.tcp.lock().iter().filter(|it| it.queue.queued() > bytes).map(|it| it.queue.clone()).collect();
         for queue in behind {
             let mut least_queued = queue.queued();
             let mut last_read = Instant::now();
-            while queue.queued() > bytes && !queue.is_closed() && goes_on() {
+            while queue.queued() > bytes && !queue.is_closed() && keep_waiting() {
                 if queue.queued() < least_queued {
                     least_queued = queue.queued();
                     last_read = Instant::now();
                 } else if last_read.elapsed() > READER_STALL_LIMIT {
-                    self.shared
-                        .lose(queue.queued(), format_args!("{} has stopped reading, and gets no more", queue.to));
+                    self.shared.report_loss(
+                        queue.queued(),
+                        format_args!("{} has stopped reading, and gets no more", queue.to),
+                    );
                     queue.give_up();
                     self.tcp.lock().retain(|other| !other.queue.is_same(&queue));
                     break;
@@ -271,8 +282,8 @@ impl Outlets {
         }
     }
 
-    /// Returns once the sockets have everything.
-    pub fn drain(&self, goes_on: impl Fn() -> bool) {
+    /// Waits until all queued data have been handed to the sockets.
+    pub fn drain(&self, keep_waiting: impl Fn() -> bool) {
         for udp in self.udp.lock().iter() {
             if udp.link.socket.flush_blocking().is_err() {
                 let to = udp.link.to;
@@ -281,11 +292,11 @@ impl Outlets {
                     .raise(format_args!("the last datagrams for {to} have not left; is there such a host?"));
             }
         }
-        self.wait_for_readers(0, goes_on);
+        self.wait_for_readers(0, keep_waiting);
     }
 
-    /// Adds a TCP reader, which is listed before this returns. The future sends to it.
-    pub fn feed(
+    /// Adds a TCP reader, which is listed before this returns. The returned future sends the reader its packets.
+    pub fn add_tcp_reader(
         &self,
         stream: Stream,
         channels: Channels,
@@ -295,7 +306,7 @@ impl Outlets {
         let (queue, task) = TcpQueue::open(stream, media);
         let mut readers = self.tcp.lock();
         readers.retain(|reader| !reader.queue.is_closed());
-        readers.push(Tcp {
+        readers.push(TcpOutlet {
             queue,
             subscription: self.subscription(channels, live_state),
             scrambler: Scrambler::default(),

@@ -1,4 +1,4 @@
-//! Places among the recordings: the play point, the record point, and what lies between two places.
+//! Positions in the recordings: the play point, the record point, and the file ranges between two positions.
 
 use std::io;
 use std::ops::Range;
@@ -11,26 +11,27 @@ use rmm_volume::{ConfigurationFile, File};
 
 use crate::Recorder;
 
+/// A position in the recording `name`.
 #[derive(Clone)]
 pub(crate) struct Place {
     pub name: String,
-    /// For the end of the file, its offset is the file's size.
+    /// The position within the file. At the end of the file, its offset is the file's size.
     pub cue: Cue,
     /// The block of the medium, as `.FIND` shows it.
     pub block: u64,
 }
 
-/// Part of one file.
-pub(crate) struct Stretch {
+/// The part of the file `name` from a cue up to the offset `end`.
+pub(crate) struct FileRange {
     pub name: String,
     pub from: Cue,
     pub end: u64,
 }
 
 #[derive(Clone)]
-struct Contents<'a>(&'a Download);
+struct DownloadInput<'a>(&'a Download);
 
-impl WalkInput for Contents<'_> {
+impl WalkInput for DownloadInput<'_> {
     fn read(&mut self, buf: &mut [u8], offset: u64) -> io::Result<Vec<Range<u64>>> {
         let Download { disk, bytes, .. } = self.0;
         disk.read(buf, bytes.start + offset).map_err(io::Error::other)?;
@@ -64,8 +65,8 @@ impl Recordings {
     }
 }
 
-/// Whether the file may contain `moment`, judged by its directory entry alone. A file with no times always may.
-fn may_have(file: &File, moment: Moment) -> bool {
+/// Whether the file may contain `moment`, judged by its directory entry alone. True if the entry has no times.
+fn may_contain(file: &File, moment: Moment) -> bool {
     file.times.created().zip(file.times.closed()).is_none_or(|(start, end)| {
         let ticks = moment.since(&TimePacket { date: Date::Calendar(start.date()), time: start.time() });
         (-rmm_packet::Clock::SECOND..=rmm_packet::ticks_in(end.duration_since(start)) + rmm_packet::Clock::SECOND)
@@ -74,9 +75,9 @@ fn may_have(file: &File, moment: Moment) -> bool {
 }
 
 impl Recorder {
-    fn recordings(&self, with: Option<&str>) -> Result<Recordings, Error> {
+    fn recordings(&self, extra_file: Option<&str>) -> Result<Recordings, Error> {
         let disk = self.media.disk()?;
-        let is_wanted = |name: &str| ConfigurationFile::named(name).is_none() || with == Some(name);
+        let is_wanted = |name: &str| ConfigurationFile::named(name).is_none() || extra_file == Some(name);
         let volume = disk.volume()?;
         let files = volume.iter().flat_map(|it| it.catalog.files()).filter(|file| is_wanted(file.name.as_str()));
         Ok(Recordings { files: files.cloned().collect(), block_size: disk.block_size().bytes() })
@@ -111,7 +112,7 @@ impl Recorder {
                 let others = recordings.files.iter().rev();
                 self.at_time(
                     &recordings,
-                    current().into_iter().chain(others).filter(|it| may_have(it, *moment)),
+                    current().into_iter().chain(others).filter(|it| may_contain(it, *moment)),
                     *moment,
                 )?
             }
@@ -119,7 +120,8 @@ impl Recorder {
         place.ok_or(Error::NoSuchFile)
     }
 
-    /// The block after a file's last is its end, unless another begins there.
+    /// Finds the position of `block` in `files`. The block after a file's last block counts as its end, unless another
+    /// file begins there.
     fn at_block<'a>(
         &self,
         recordings: &Recordings,
@@ -132,7 +134,7 @@ impl Recorder {
         let offset = (block - file.start.0) * recordings.block_size;
         let size = download.size();
         let place = if offset < size
-            && let Some(cue) = Cue::at_offset(&Contents(&download), size, offset)?
+            && let Some(cue) = Cue::at_offset(&DownloadInput(&download), size, offset)?
         {
             recordings.at(file, cue)
         } else {
@@ -149,31 +151,31 @@ impl Recorder {
     ) -> Result<Option<Place>, Error> {
         for file in files {
             let download = self.media.download(file.name.as_str())?;
-            if let Some(cue) = Cue::at_time(&Contents(&download), download.size(), moment)? {
+            if let Some(cue) = Cue::at_time(&DownloadInput(&download), download.size(), moment)? {
                 return Ok(Some(recordings.at(file, cue)));
             }
         }
         Ok(None)
     }
 
-    /// What lies from one place to a later one, or else to the end of its file.
-    pub(crate) fn stretches(&self, from: Place, to: Option<Place>) -> Result<Vec<Stretch>, Error> {
+    /// The file ranges between `from` and `to`. Without `to`, the range ends with the file of `from`.
+    pub(crate) fn file_ranges(&self, from: Place, to: Option<Place>) -> Result<Vec<FileRange>, Error> {
         let recordings = self.recordings(Some(&from.name))?;
         let number = |place: &Place| {
             recordings.files.iter().position(|it| it.name.as_str() == place.name).ok_or(Error::NoSuchFile)
         };
         let first = number(&from)?;
         let last = number(to.as_ref().unwrap_or(&from))?;
-        let whole = |file: &File| Stretch { name: file.name.to_string(), from: Cue::default(), end: file.size() };
+        let whole = |file: &File| FileRange { name: file.name.to_string(), from: Cue::default(), end: file.size() };
         let mut all: Vec<_> = recordings.files.get(first..=last).unwrap_or_default().iter().map(whole).collect();
         let is_whole_file = to.is_none() && from.cue.offset == 0;
-        if let Some(stretch) = all.first_mut() {
-            stretch.from = from.cue.clone();
+        if let Some(range) = all.first_mut() {
+            range.from = from.cue.clone();
         }
-        if let Some(stretch) = all.last_mut()
+        if let Some(range) = all.last_mut()
             && let Some(to) = to
         {
-            stretch.end = to.cue.offset;
+            range.end = to.cue.offset;
         }
         all.retain(|it| is_whole_file || it.from.offset < it.end);
         if all.is_empty() { Err(Error::NoSuchFile) } else { Ok(all) }
@@ -188,7 +190,7 @@ impl Recorder {
         Ok(())
     }
 
-    /// The block that the open file has come to, or else where the last recording ends.
+    /// The block that the open recording has reached, or else the end of the last recording.
     pub(crate) fn record_point(&self) -> Result<u64, Error> {
         let recordings = self.recordings(None)?;
         let open = self.open_recording();
@@ -197,7 +199,7 @@ impl Recorder {
         Ok(growing.or_else(|| recordings.files.last().map(|file| recordings.end_of(file).block)).unwrap_or(0))
     }
 
-    /// The block that a replay has come to, or else that of the play point.
+    /// The block that the replay has reached, or else the play point's block.
     pub(crate) fn play_block(&self) -> Result<u64, Error> {
         let recordings = self.recordings(None)?;
         let playing = self.replay_position().map(|byte| byte / recordings.block_size);

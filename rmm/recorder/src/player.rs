@@ -17,18 +17,18 @@ use rmm_stream::{Load, Playback, Player, ReplayOutput, ReplayState, Speed, Strea
 
 use crate::Recorder;
 use crate::outlets::{Audience, Outlets};
-use crate::places::Stretch;
+use crate::places::FileRange;
 use crate::record::Progress;
 
-/// The time that a reader which connected just before the command has to be accepted. It also keeps a short shuttle
-/// from spinning.
+/// The delay before a replay starts, so that a reader that has only just connected is accepted in time. It also keeps a
+/// short shuttle from spinning.
 const LEAD_IN: Duration = Duration::from_millis(20);
-/// A TCP reader that has this much waiting holds the replay up.
+/// The queued bytes at which a TCP reader blocks the replay.
 const READER_BACKLOG: usize = 1 << 20;
 
 pub(crate) enum Playlist {
-    Stretches {
-        stretches: Vec<Stretch>,
+    Ranges {
+        ranges: Vec<FileRange>,
         repeats: bool,
     },
     /// The file that is being recorded.
@@ -38,17 +38,17 @@ pub(crate) enum Playlist {
     },
 }
 
-/// What commands and the replay's thread tell each other.
+/// The replay state and position, shared between commands and the replay thread.
 #[derive(Default)]
 pub(crate) struct Control {
     state: Mutex<ReplayState>,
     changed: Condvar,
-    /// The byte of the medium that is next, or 0 before the first.
+    /// The offset on the medium of the next packet, or 0 before the first.
     position: AtomicU64,
 }
 
 impl Control {
-    /// Returns the state before.
+    /// Sets the state, wakes the replay thread, and returns the previous state.
     pub fn set_state(&self, state: ReplayState) -> ReplayState {
         let old = std::mem::replace(&mut *self.state.lock(), state);
         self.changed.notify_one();
@@ -66,12 +66,12 @@ impl Control {
         }
     }
 
-    fn goes_on(&self) -> bool {
+    fn is_running(&self) -> bool {
         self.state() != ReplayState::Stopped
     }
 }
 
-/// The recorder's outlets, as the output of a [`Player`]. An outlet that fails raises the alarm and ends no replay.
+/// The recorder's outlets, as the output of a [`Player`]. A failing outlet raises the alarm, and the replay continues.
 struct Output {
     outlets: Arc<Outlets>,
     control: Arc<Control>,
@@ -106,13 +106,13 @@ impl ReplayOutput for Output {
     fn send(&mut self, load: Load<'_>, terms: Terms<'_>) -> Result<(), Infallible> {
         self.outlets.send(load, terms, Audience::Replay);
         if let Load::Packet(_) = load {
-            self.outlets.wait_for_readers(READER_BACKLOG, || self.control.goes_on());
+            self.outlets.wait_for_readers(READER_BACKLOG, || self.control.is_running());
         }
         Ok(())
     }
 }
 
-/// The files of the cartridge that was there at the start.
+/// Opens files on the cartridge that was present when the replay started, and fails if it has changed.
 #[derive(Clone)]
 struct Cartridge {
     media: Arc<Media>,
@@ -127,7 +127,8 @@ impl Cartridge {
     }
 }
 
-/// Reads a file that is being recorded, as far as its entry goes. There it gives `WouldBlock` until the file is closed.
+/// Reads a file that is being recorded, up to the size in its directory entry. At that point it returns `WouldBlock`
+/// until the file grows or is closed.
 struct GrowingFile<'a> {
     cartridge: Cartridge,
     name: &'a str,
@@ -151,13 +152,13 @@ impl Read for GrowingFile<'_> {
     }
 }
 
-/// How a replay came out that met no error.
+/// The outcome of a replay that ended without an error.
 pub(crate) enum Ending {
-    /// It has sent all that it was to send, or was stopped.
+    /// The replay sent everything, or was stopped.
     Clean,
-    /// It has passed over this many bytes, since they are no whole packets.
-    PassedOver(u64),
-    /// It came to its end without sending a packet.
+    /// The replay skipped this many bytes that are not complete packets.
+    Skipped(u64),
+    /// The replay reached its end without sending a packet.
     NothingSent,
 }
 
@@ -178,23 +179,23 @@ impl MediaPlayer {
 
     pub fn run(&mut self, playlist: &Playlist) -> io::Result<Ending> {
         let passed_over = match playlist {
-            Playlist::Stretches { stretches, repeats } => self.play_stretches(stretches, *repeats),
-            Playlist::Growing { name, progress } => self.follow(name, progress),
+            Playlist::Ranges { ranges, repeats } => self.play_ranges(ranges, *repeats),
+            Playlist::Growing { name, progress } => self.play_growing(name, progress),
         };
         let Ok(()) = self.player.finish();
         let Output { outlets, control, .. } = &self.player.output;
-        outlets.drain(|| control.goes_on());
+        outlets.drain(|| control.is_running());
         Ok(match passed_over? {
-            0 if self.player.sent().packets == 0 && control.goes_on() => Ending::NothingSent,
+            0 if self.player.sent().packets == 0 && control.is_running() => Ending::NothingSent,
             0 => Ending::Clean,
-            bytes => Ending::PassedOver(bytes),
+            bytes => Ending::Skipped(bytes),
         })
     }
 
-    fn play_stretches(&mut self, stretches: &[Stretch], repeats: bool) -> io::Result<u64> {
+    fn play_ranges(&mut self, ranges: &[FileRange], repeats: bool) -> io::Result<u64> {
         loop {
             let mut passed_over = 0;
-            for Stretch { name, from, end } in stretches {
+            for FileRange { name, from, end } in ranges {
                 let file = self.cartridge.open(name, from.offset)?;
                 passed_over += self.play(file.bytes.start, file.take(end - from.offset), from)?;
             }
@@ -205,15 +206,15 @@ impl MediaPlayer {
         }
     }
 
-    fn follow(&mut self, name: &str, progress: &Progress) -> io::Result<u64> {
+    fn play_growing(&mut self, name: &str, progress: &Progress) -> io::Result<u64> {
         let file = self.cartridge.open(name, 0)?;
         let position = file.bytes.start;
         let growing = GrowingFile { cartridge: self.cartridge.clone(), name, progress, file, offset: 0 };
         self.play(position, growing, &Cue::default())
     }
 
-    /// Plays `file`, which begins at the byte `position` of the medium and at `cue` of its recording. Returns the count
-    /// of bytes that were passed over.
+    /// Plays `file`, which begins at the byte `position` of the medium and at `cue` of its recording. Returns the
+    /// number of bytes that were skipped.
     fn play(&mut self, mut position: u64, file: impl Read, cue: &Cue) -> io::Result<u64> {
         let mut playback = Playback::new(file);
         let mut splicer = Splicer::default();
@@ -248,7 +249,7 @@ impl MediaPlayer {
         }
     }
 
-    /// Sends `packet` on each output channel that its own channel is the source of.
+    /// Sends `packet` on each output channel whose source is the packet's channel.
     fn send(&mut self, packet: Packet<'_>) {
         let source = packet.header.stamp.channel;
         let assignments = self.assignments.lock();

@@ -1,4 +1,4 @@
-//! Adding destinations and readers, and taking them away.
+//! Adds and removes UDP destinations and TCP readers.
 
 use std::io;
 use std::net::SocketAddr;
@@ -9,7 +9,7 @@ use rmm_device::recorder::{Channels, Destination, Outlet};
 use rmm_device::{Error, Refusal};
 use tokio::task::JoinSet;
 
-use crate::outlets::{LiveState, Outlets, Udp};
+use crate::outlets::{LiveState, Outlets, UdpOutlet};
 use crate::udp_link::UdpLink;
 use crate::{Recorder, refused};
 
@@ -17,39 +17,39 @@ const MAX_OUTLETS: usize = 16;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Recorder {
-    fn may_send_to(&self, to: SocketAddr) -> Result<(), Error> {
+    fn check_destination(&self, to: SocketAddr) -> Result<(), Error> {
         let is_allowed = to.ip().is_multicast() || self.settings.admission.allows(to.ip());
         if is_allowed { Ok(()) } else { Err(refused("the destination is not on the allow-list")) }
     }
 
-    /// Live data that came back to us would go round for ever.
-    fn live_state_of(&self, to: SocketAddr) -> LiveState {
-        if self.is_own(to) { LiveState::ReplayOnly } else { LiveState::New }
+    /// The initial state of an outlet to `to`. The recorder's own port gets only replays, since live data would loop.
+    fn initial_live_state(&self, to: SocketAddr) -> LiveState {
+        if self.is_own_port(to) { LiveState::ReplayOnly } else { LiveState::New }
     }
 
     pub(crate) fn open_udp(
         &self,
         Destination { to, format, channels }: Destination,
         outlets: &Outlets,
-    ) -> Result<Udp, Error> {
-        self.may_send_to(to)?;
+    ) -> Result<UdpOutlet, Error> {
+        self.check_destination(to)?;
         let _runtime = self.runtime.enter();
         let format = format.unwrap_or(self.settings.format);
         let socket = self.settings.network.stream_port(0, None)?;
-        Ok(Udp::new(
+        Ok(UdpOutlet::new(
             UdpLink::new(socket, to, outlets.shared.clone()),
             format,
-            outlets.subscription(channels, self.live_state_of(to)),
+            outlets.subscription(channels, self.initial_live_state(to)),
         ))
     }
 
-    /// Adds a destination, or more channels to one.
+    /// Adds a UDP destination, or adds channels to an existing destination.
     pub fn publish(&self, destination: Destination) -> Result<(), Error> {
         let mut all = self.outlets.udp.lock();
         let old = all.iter().position(|udp| udp.link.to == destination.to);
         match old.map(|at| (at, destination.channels.with(&all[at].subscription.channels))) {
             Some((at, channels)) if destination.format.is_none_or(|it| it == all[at].format) => {
-                all[at].subscription.add(channels)
+                all[at].subscription.set_channels(channels)
             }
             Some((at, channels)) => all[at] = self.open_udp(Destination { channels, ..destination }, &self.outlets)?,
             None if all.len() < MAX_OUTLETS => all.push(self.open_udp(destination, &self.outlets)?),
@@ -58,7 +58,7 @@ impl Recorder {
         Ok(())
     }
 
-    /// Takes channels from every UDP destination. One that has none left goes.
+    /// Removes `channels` from every UDP destination, and drops the destinations that have none left.
     pub fn unpublish(&self, channels: &Channels) {
         self.outlets.udp.lock().retain_mut(|udp| {
             self.outlets.finish(udp);
@@ -67,7 +67,7 @@ impl Recorder {
         });
     }
 
-    /// Lets readers connect, and returns the port.
+    /// Listens for TCP readers, and returns the port.
     pub fn publish_tcp(&self, port: u16, channels: Channels) -> Result<u16, Error> {
         let _runtime = self.runtime.enter();
         let mut listening = self.outlets.listening.lock();
@@ -80,7 +80,7 @@ impl Recorder {
         let mut task = JoinSet::new();
         let outlets = self.outlets.clone();
         let admission = self.lasting_admission(MAX_OUTLETS);
-        let feed = move |stream| outlets.feed(stream, channels.clone(), LiveState::New, media.clone());
+        let feed = move |stream| outlets.add_tcp_reader(stream, channels.clone(), LiveState::New, media.clone());
         task.spawn(listener.serve("publish", admission, b"", feed));
         *listening = Some((port, task));
         Ok(port)
@@ -88,7 +88,7 @@ impl Recorder {
 
     /// Connects to a reader, such as another recorder.
     pub fn publish_tcp_to(&self, to: SocketAddr, channels: Channels) -> Result<(), Error> {
-        self.may_send_to(to)?;
+        self.check_destination(to)?;
         if self.outlets.tcp.lock().iter().filter(|reader| !reader.queue.is_closed()).count() >= MAX_OUTLETS {
             return Err(refused(&format!("there are {MAX_OUTLETS} connections already")));
         }
@@ -96,11 +96,11 @@ impl Recorder {
         let (done, connected) = blocking::channel();
         self.runtime
             .spawn(async move { done.send(tokio::time::timeout(CONNECT_TIMEOUT, network.connect(to)).await).is_ok() });
-        let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|late| Err(late.into()));
+        let stream = connected.recv().map_err(io::Error::other)?.unwrap_or_else(|timeout| Err(timeout.into()));
         let stream = stream.map_err(|error| refused(&format!("cannot connect to {to}: {error}")))?;
-        let feed = self.outlets.feed(stream, channels, self.live_state_of(to), self.media.clone());
+        let feed = self.outlets.add_tcp_reader(stream, channels, self.initial_live_state(to), self.media.clone());
         let shared = self.outlets.shared.clone();
-        // A reader that has come by itself may leave by itself. This one was to get everything.
+        // A reader that connected to us may leave silently, but losing an outgoing connection is a failure.
         self.runtime.spawn(async move {
             if let Err(error) = feed.await {
                 shared.alarm.fail(format_args!("{to} gets no more: {error}"));
@@ -109,7 +109,7 @@ impl Recorder {
         Ok(())
     }
 
-    /// Closes the port, and each connection after the packets that it is owed.
+    /// Closes the listening port, and closes each connection once its queued packets are sent.
     pub fn unpublish_tcp(&self) -> Result<(), Error> {
         let listening = self.outlets.listening.lock().take();
         let mut readers = std::mem::take(&mut *self.outlets.tcp.lock());

@@ -1,4 +1,4 @@
-//! Where whole packets go: to the open file, to those who get them live, and into what is known of the stream.
+//! Distributes complete packets to the open file's queue, the live relay's queue and the stream's context.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -14,23 +14,27 @@ use crate::monitor::Monitor;
 const MAX_QUEUED: usize = 128 << 20;
 /// The most bytes that wait for the network.
 const MAX_LIVE: usize = 32 << 20;
-/// The packets of one setup record follow each other sooner than this.
+/// The longest gap between two packets of one setup record.
 const SETUP_PAUSE: Duration = Duration::from_secs(2);
 
-/// What the stream has told so far.
+/// The stream's latest setup record and time packet, and when the setup record arrived.
 #[derive(Clone, Default)]
 pub(crate) struct StreamContext {
     pub background: Background,
-    setup_came: Option<Instant>,
+    setup_arrived: Option<Instant>,
 }
 
 impl StreamContext {
     /// The module's own TMATS text, if that is newer than the stream's setup record.
     pub fn newer_text(&self, setups: &Setups) -> Option<Text> {
-        setups.text_and_age().filter(|(text, since)| text.size() > 0 && Some(*since) > self.setup_came).map(|it| it.0)
+        setups
+            .text_and_age()
+            .filter(|(text, since)| text.size() > 0 && Some(*since) > self.setup_arrived)
+            .map(|it| it.0)
     }
 
-    /// [`Self::newer_text`] as a setup record. It is an error if there is none, and the stream's was too large to keep.
+    /// [`Self::newer_text`] as a setup record. Fails if there is no newer text and the stream's record was too large to
+    /// keep.
     pub fn newer_setup(&self, setups: &Setups) -> io::Result<Option<SetupRecord>> {
         match (self.newer_text(setups), self.background.setup.too_large()) {
             (Some(text), _) => SetupRecord::of_text(text.clone(), text.size()).map(Some),
@@ -40,7 +44,7 @@ impl StreamContext {
     }
 }
 
-/// What waits for the open file.
+/// The packets and events waiting to be written to the open file.
 #[derive(Default)]
 pub(crate) struct FileQueue {
     pub packets: Vec<u8>,
@@ -48,65 +52,69 @@ pub(crate) struct FileQueue {
     pub events: Vec<(usize, Event)>,
 }
 
-/// What waits to be passed on.
+/// Live packets waiting to be relayed.
 pub(crate) struct Batch {
     pub packets: Vec<u8>,
-    /// What the stream had told before the first of the packets, unless that is a setup record.
+    /// The stream's context before the first packet. `None` if that packet is a setup record.
     pub context: Option<StreamContext>,
     pub since: Instant,
     pub urgency: Urgency,
 }
 
-/// What has become of whole packets, in bytes.
+/// Byte counts of complete packets, by outcome.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct PacketBytes {
     pub idle: u64,
     pub recorded: u64,
     pub left_out: u64,
     pub unwritten: u64,
-    /// The bytes for which there was no room among those that wait to be passed on.
+    /// The bytes dropped because the live queue was full.
     pub unsent: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct PacketQueues {
-    /// What waits for the open file, while there is one.
+    /// The open file's queue, or `None` if no file is open.
     pub file: Option<FileQueue>,
     pub live: Option<Batch>,
     pub context: StreamContext,
-    /// The counter of the last packet for the open file, and when that came.
+    /// The counter and arrival time of the last packet, other than computer-generated ones, since the file was opened.
     pub latest: Option<(u64, Instant)>,
     pub monitor: Monitor,
     pub packet_bytes: PacketBytes,
-    /// The count of packets for which the queue of the file had no room.
+    /// The number of packets dropped because the file queue was full.
     pub overrun: u64,
 }
 
 impl PacketQueues {
-    /// Queues `packet` for the open file, and to be passed on if it has an `urgency`.
+    /// Queues `packet` for the open file and, if `urgency` is given, for the live relay.
     pub fn take(&mut self, packet: Packet<'_>, now: Instant, urgency: Option<Urgency>) {
         let bytes = packet.bytes();
         let length = packet.bytes().len() as u64;
         if let Some(urgency) = urgency {
-            let begin = || Batch {
+            let new_batch = || Batch {
                 packets: Vec::new(),
                 context: (!packet.is_setup()).then(|| self.context.clone()),
                 since: now,
                 urgency,
             };
-            match &mut self.live.get_or_insert_with(begin).packets {
+            match &mut self.live.get_or_insert_with(new_batch).packets {
                 waiting if waiting.len() + bytes.len() <= MAX_LIVE => waiting.extend_from_slice(bytes),
                 _ => self.packet_bytes.unsent += length,
             }
         }
-        if self.context.setup_came.is_some_and(|came| packet.is_setup() && now.duration_since(came) > SETUP_PAUSE) {
+        if self
+            .context
+            .setup_arrived
+            .is_some_and(|arrived| packet.is_setup() && now.duration_since(arrived) > SETUP_PAUSE)
+        {
             self.context.background.setup.end();
         }
         self.context.background.take(packet);
         if packet.is_setup() {
-            self.context.setup_came = Some(now);
+            self.context.setup_arrived = Some(now);
         }
-        self.monitor.take(packet.header.stamp, now);
+        self.monitor.note_packet(packet.header.stamp, now);
         match &mut self.file {
             None => self.packet_bytes.idle += length,
             Some(queue) if queue.packets.len() + bytes.len() <= MAX_QUEUED => queue.packets.extend_from_slice(bytes),
@@ -128,7 +136,7 @@ impl PacketQueues {
         self.live.as_ref().map_or(0, |batch| batch.packets.len())
     }
 
-    /// Lets go of all that tells of the stream.
+    /// Discards the live queue and all stored information about the stream.
     pub fn purge(&mut self) {
         self.live = None;
         self.context = StreamContext::default();

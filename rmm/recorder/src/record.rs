@@ -17,14 +17,14 @@ use crate::alarm::Loss;
 use crate::intake::{BATCH, Intake};
 use crate::queues::{FileQueue, StreamContext};
 
-/// The time between two updates of the file's entry. It leaves most of a second for the syncs.
-const CHECKPOINT: Duration = Duration::from_millis(200);
+/// The time between two updates of the file's directory entry. It leaves most of a second for the syncs.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub(crate) struct Progress {
     must_end: AtomicBool,
     bytes: AtomicU64,
-    /// Whether the file's entry will change no more.
+    /// Whether the file is closed, so that its directory entry is final.
     pub is_closed: AtomicBool,
 }
 
@@ -67,7 +67,7 @@ impl Recorder {
             composer: Composer::new(context.background.clone(), self.skips_disabled.load(SeqCst)),
             context: Some(context),
             loss,
-            account: Account::default(),
+            pending_bytes: PendingBytes::default(),
         };
         self.journal.info(format_args!("recording {name}: started"));
         let span = tracing::Span::current();
@@ -81,11 +81,11 @@ impl Recorder {
         Ok((name, progress))
     }
 
-    /// Returns once the file is closed. `None` if none was open.
+    /// Stops the recording, and waits until its file is closed. Returns `None` if no file was open.
     pub(crate) fn stop_recording(&self) -> Option<Result<(), Error>> {
         let _guard = self.open_or_close.lock();
         let Writer { progress, thread, .. } = self.writer.lock().take().filter(|it| !it.thread.is_finished())?;
-        self.intake.settle();
+        self.intake.wait_for_quiet();
         progress.must_end.store(true, SeqCst);
         self.intake.wake.notify_one();
         Some(thread.join().unwrap_or_else(|_| Err(std::io::Error::other("the writer has crashed").into())))
@@ -98,11 +98,11 @@ impl Recorder {
     }
 }
 
-/// Bytes of the stream that are not yet in the intake's counts.
+/// Counts the bytes taken from the queue that are not yet in the intake's totals.
 #[derive(Default)]
-struct Account {
+struct PendingBytes {
     taken: u64,
-    /// Those of them that the file has, unsynced.
+    /// The part of `taken` that has been appended to the file but not synced.
     appended: u64,
 }
 
@@ -112,24 +112,25 @@ struct Session {
     intake: Arc<Intake>,
     progress: Arc<Progress>,
     composer: Composer,
-    /// What came before the file. It is kept until the first packet, since a newer TMATS text may come before that.
+    /// The stream's context when the file was opened. It is kept until the first packet, since a newer TMATS text may
+    /// be set before then.
     context: Option<StreamContext>,
-    /// What had been lost when the file was opened.
+    /// The loss totals when the file was opened.
     loss: Loss,
-    account: Account,
+    pending_bytes: PendingBytes,
 }
 
 impl Session {
     fn run(mut self, mut recording: Recording) -> Result<(), Error> {
         let written = self.write(&mut recording);
         let rest = self.intake.state.lock().queues.file.take();
-        self.account.taken += rest.map_or(0, |queue| queue.packets.len() as u64);
+        self.pending_bytes.taken += rest.map_or(0, |queue| queue.packets.len() as u64);
         let name = recording.name().clone();
         let size = recording.size();
-        // After a failed write too, so that what came before it is kept.
+        // Close even after a failed write, so that the earlier data are kept.
         let closed = recording.close();
-        self.settle_account(closed.is_ok());
-        self.intake.state.lock().queues.packet_bytes.unwritten += self.account.taken;
+        self.count_recorded(closed.is_ok());
+        self.intake.state.lock().queues.packet_bytes.unwritten += self.pending_bytes.taken;
         self.progress.is_closed.store(true, SeqCst);
         let result = match (written, closed) {
             (Ok(has_room), Ok(())) => Ok(has_room),
@@ -153,7 +154,7 @@ impl Session {
         result.map(drop)
     }
 
-    /// Writes until the recording must end. Says whether there is room left.
+    /// Writes until the recording is stopped or the volume is full. Returns false if the volume is full.
     fn write(&mut self, recording: &mut Recording) -> Result<bool, Error> {
         let mut queue = FileQueue::default();
         let mut out = Vec::new();
@@ -162,7 +163,7 @@ impl Session {
         let mut size_at_checkpoint = 0;
         loop {
             let must_end = self.swap_queue(&mut queue);
-            self.account.taken += queue.packets.len() as u64;
+            self.pending_bytes.taken += queue.packets.len() as u64;
             self.compose(&mut queue, must_end, &mut out);
             if must_end {
                 self.composer.finish(&mut out)
@@ -176,34 +177,35 @@ impl Session {
             if must_end || !has_room {
                 return Ok(has_room);
             }
-            if last_checkpoint.elapsed() >= CHECKPOINT && size_at_checkpoint < recording.size() {
+            if last_checkpoint.elapsed() >= CHECKPOINT_INTERVAL && size_at_checkpoint < recording.size() {
                 last_checkpoint = Instant::now();
                 size_at_checkpoint = recording.size();
                 recording.checkpoint()?;
-                self.settle_account(true);
+                self.count_recorded(true);
             }
         }
     }
 
-    /// Says whether all of `packets` has fitted.
+    /// Appends `packets` to the file, and updates the byte counts. Returns whether all of them fitted.
     fn append(&mut self, recording: &mut Recording, packets: &[u8]) -> Result<bool, Error> {
         let left_out = std::mem::take(&mut self.composer.left_out);
         let end = recording.size() + packets.len() as u64;
         self.intake.state.lock().queues.packet_bytes.left_out += left_out;
-        self.account.taken -= left_out;
+        self.pending_bytes.taken -= left_out;
         let has_room = packets.is_empty() || recording.append(packets)?;
-        let outside = self.composer.held() as u64 + (end - recording.size());
-        self.account.appended = self.account.appended.max(self.account.taken.saturating_sub(outside));
+        let not_in_file = self.composer.held() as u64 + (end - recording.size());
+        self.pending_bytes.appended =
+            self.pending_bytes.appended.max(self.pending_bytes.taken.saturating_sub(not_in_file));
         self.progress.bytes.store(recording.size(), SeqCst);
         Ok(has_room)
     }
 
-    /// Puts what is queued in `queue`, and says whether that is the last of it.
+    /// Moves the queued data into `queue`. Returns true if they are the recording's last data.
     fn swap_queue(&mut self, queue: &mut FileQueue) -> bool {
         queue.packets.clear();
         let mut state = self.intake.state.lock();
         if !self.progress.must_end.load(SeqCst) && state.queues.queued() < BATCH {
-            self.intake.wake.wait_for(&mut state, CHECKPOINT / 10);
+            self.intake.wake.wait_for(&mut state, CHECKPOINT_INTERVAL / 10);
         }
         if state.loss().since(self.loss).is_some() {
             self.composer.note_loss();
@@ -211,7 +213,7 @@ impl Session {
         if let Some(filled) = &mut state.queues.file {
             std::mem::swap(filled, queue);
         }
-        // What comes from now on is after the recording, and no loss.
+        // Later packets are after the recording, and do not count as lost.
         let must_end = self.progress.must_end.load(SeqCst);
         if must_end {
             state.queues.file = None;
@@ -232,10 +234,10 @@ impl Session {
             }
         }
         let mut done = 0;
-        for (place, event) in queue.events.drain(..) {
-            self.compose_packets(&queue.packets[done..place], out);
+        for (offset, event) in queue.events.drain(..) {
+            self.compose_packets(&queue.packets[done..offset], out);
             self.composer.mark(event, out);
-            done = place;
+            done = offset;
         }
         self.compose_packets(&queue.packets[done..], out);
     }
@@ -246,9 +248,9 @@ impl Session {
         }
     }
 
-    fn settle_account(&mut self, is_synced: bool) {
-        let recorded = if is_synced { std::mem::take(&mut self.account.appended) } else { 0 };
-        self.account.taken -= recorded;
+    fn count_recorded(&mut self, is_synced: bool) {
+        let recorded = if is_synced { std::mem::take(&mut self.pending_bytes.appended) } else { 0 };
+        self.pending_bytes.taken -= recorded;
         self.intake.state.lock().queues.packet_bytes.recorded += recorded;
     }
 }

@@ -9,13 +9,13 @@ use rmm_device::{Error, Refusal, Running};
 use rmm_stream::{Playback, ReplayState};
 
 use crate::outlets::Outlets;
-use crate::places::Stretch;
+use crate::places::FileRange;
 use crate::player::{Control, Ending, MediaPlayer, Playlist};
 use crate::{Recorder, refused};
 
 const MAX_ASSIGNMENTS: usize = 256;
-/// Enough of a file to show a setup packet's size.
-const FIRST_LOOK: u64 = 4096;
+/// How much of a file is read before a replay, to check the size of its setup packet.
+const PROBE_LEN: u64 = 4096;
 
 pub(crate) struct Playing {
     name: String,
@@ -24,7 +24,8 @@ pub(crate) struct Playing {
 }
 
 impl Recorder {
-    /// Plays the named file, or else from the play point, to `destination`, or else to all that are published.
+    /// Plays the file `name`, or from the play point if that is `None`. Without a `destination`, the packets go to all
+    /// published outlets.
     pub fn play(&self, name: Option<&str>, speed: Speed, destination: Option<Destination>) -> Result<(), Error> {
         self.play_from(name.map(|name| Location::File(name.into(), 0)).as_ref(), speed, destination)
     }
@@ -35,34 +36,34 @@ impl Recorder {
         speed: Speed,
         to: Option<Destination>,
     ) -> Result<(), Error> {
-        let stretches = self.stretches(self.locate(from)?, None)?;
-        self.play_stretches(stretches, false, speed, to)
+        let ranges = self.file_ranges(self.locate(from)?, None)?;
+        self.play_ranges(ranges, false, speed, to)
     }
 
     pub(crate) fn shuttle(&self, endpoint: Option<&Location>) -> Result<(), Error> {
         let endpoint = endpoint.map(|it| self.locate(Some(it))).transpose()?;
-        self.play_stretches(self.stretches(self.locate(None)?, endpoint)?, true, Speed::REAL_TIME, None)
+        self.play_ranges(self.file_ranges(self.locate(None)?, endpoint)?, true, Speed::REAL_TIME, None)
     }
 
-    fn play_stretches(
+    fn play_ranges(
         &self,
-        stretches: Vec<Stretch>,
+        ranges: Vec<FileRange>,
         repeats: bool,
         speed: Speed,
         to: Option<Destination>,
     ) -> Result<(), Error> {
-        let name = stretches.first().ok_or(Error::NoSuchFile)?.name.clone();
-        let cannot = |error| io::Error::other(format!("{name} cannot be played: {error}"));
-        Playback::new(self.media.download(&name)?.take(FIRST_LOOK)).peek().map_err(cannot)?;
+        let name = ranges.first().ok_or(Error::NoSuchFile)?.name.clone();
+        let cannot_play = |error| io::Error::other(format!("{name} cannot be played: {error}"));
+        Playback::new(self.media.download(&name)?.take(PROBE_LEN)).peek().map_err(cannot_play)?;
         let mut outlets = self.outlets.clone();
         if let Some(destination) = to {
             outlets = Arc::new(Outlets::new(outlets.shared.clone()));
             outlets.udp.lock().push(self.open_udp(destination, &outlets)?);
         }
-        self.start(self.media.begin_playing()?, name, Playlist::Stretches { stretches, repeats }, speed, outlets)
+        self.start(self.media.begin_playing()?, name, Playlist::Ranges { ranges, repeats }, speed, outlets)
     }
 
-    /// Records, and plays what the medium has of that file.
+    /// Starts a recording, and replays it from the medium as it grows.
     pub(crate) fn read_after_write(&self) -> Result<(), Error> {
         let running = self.media.begin_playing()?;
         let (name, progress) = self.begin_recording(None)?;
@@ -82,23 +83,25 @@ impl Recorder {
         let control = Arc::<Control>::default();
         let mut player = MediaPlayer::new(self, outlets.clone(), control.clone(), speed);
         let journal = self.journal.clone();
-        let shown = name.clone();
+        let log_name = name.clone();
         let span = tracing::Span::current();
-        journal.note(format_args!("playing {shown}: started"));
+        journal.note(format_args!("playing {log_name}: started"));
         if outlets.is_empty() {
-            journal.warn(format_args!("playing {shown}: nobody gets it yet; .PUBLISH adds a destination"));
+            journal.warn(format_args!("playing {log_name}: nobody gets it yet; .PUBLISH adds a destination"));
         }
         outlets.set_replaying(true);
         let thread_outlets = outlets.clone();
         let thread = thread::Builder::new().name("play".into()).spawn(move || {
             let _span = span.enter();
             match player.run(&playlist) {
-                Ok(Ending::Clean) => journal.note(format_args!("playing {shown}: ended")),
-                Ok(Ending::NothingSent) => journal.warn(format_args!("playing {shown}: ended, and no packet was sent")),
-                Ok(Ending::PassedOver(bytes)) => journal
-                    .warn(format_args!("playing {shown}: ended, without {bytes} bytes that are no whole packets")),
+                Ok(Ending::Clean) => journal.note(format_args!("playing {log_name}: ended")),
+                Ok(Ending::NothingSent) => {
+                    journal.warn(format_args!("playing {log_name}: ended, and no packet was sent"))
+                }
+                Ok(Ending::Skipped(bytes)) => journal
+                    .warn(format_args!("playing {log_name}: ended, without {bytes} bytes that are no whole packets")),
                 Err(error) => {
-                    thread_outlets.shared.alarm.fail(format_args!("playing {shown} has ended early: {error}"))
+                    thread_outlets.shared.alarm.fail(format_args!("playing {log_name} has ended early: {error}"))
                 }
             }
             thread_outlets.set_replaying(false);
@@ -119,7 +122,7 @@ impl Recorder {
         }
     }
 
-    /// Says whether something was playing.
+    /// Stops the replay, and waits for its thread. Returns whether a replay was running.
     pub(crate) fn stop_playing(&self) -> bool {
         let Some(Playing { control, thread, .. }) = self.playing.lock().take() else { return false };
         if thread.is_finished() {
@@ -129,15 +132,15 @@ impl Recorder {
         thread.join().is_ok()
     }
 
-    fn with_replay<T>(&self, look: impl FnOnce(&Playing) -> T) -> Option<T> {
-        self.playing.lock().as_ref().filter(|it| !it.thread.is_finished()).map(look)
+    fn with_replay<T>(&self, inspect: impl FnOnce(&Playing) -> T) -> Option<T> {
+        self.playing.lock().as_ref().filter(|it| !it.thread.is_finished()).map(inspect)
     }
 
     pub fn replay(&self) -> Option<Replay> {
         self.with_replay(|it| Replay { name: it.name.clone(), paused: it.control.state() == ReplayState::Paused })
     }
 
-    /// The byte of the medium that the replay has come to.
+    /// The offset on the medium that the replay has reached.
     pub(crate) fn replay_position(&self) -> Option<u64> {
         self.with_replay(|it| it.control.position()).flatten()
     }

@@ -10,16 +10,17 @@ use rmm_device::Media;
 use rmm_net::Stream;
 use tokio::sync::{Notify, mpsc};
 
-/// How often the task looks for a sanitize, or for a reader that has gone.
-const WATCH: Duration = Duration::from_millis(50);
-/// Beyond this a reader misses packets.
+/// How often the task checks for a sanitize, or for a disconnected reader.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// The most bytes queued for a reader. Further packets are dropped.
 const MAX_QUEUED: usize = 16 << 20;
-/// What a packet takes in the queue beside its bytes.
+/// The bytes of bookkeeping counted for each queued packet.
 const OVERHEAD: usize = 64;
 /// Small packets are sent together, up to this size.
-const GATHERED: usize = 64 << 10;
+const BATCH_LEN: usize = 64 << 10;
 
-/// The connection is closed, after the packets that it is owed, when the last clone is dropped.
+/// A handle to one TCP reader's queue. When the last clone is dropped, the queued packets are sent and the connection
+/// is closed.
 #[derive(Clone)]
 pub(crate) struct TcpQueue {
     pub to: SocketAddr,
@@ -29,7 +30,7 @@ pub(crate) struct TcpQueue {
 }
 
 impl TcpQueue {
-    /// A sanitize resets the connection, and with it goes whatever was still queued.
+    /// Creates the queue and the task that sends from it. A sanitize resets the connection and discards the queue.
     pub fn open(stream: Stream, media: Arc<Media>) -> (Self, impl Future<Output = io::Result<()>>) {
         let (queue, packets) = mpsc::unbounded_channel();
         let epoch = media.epoch();
@@ -40,11 +41,11 @@ impl TcpQueue {
             let is_sanitized = || media.epoch().sanitized_since(epoch);
             let sanitize = async {
                 while !is_sanitized() {
-                    tokio::time::sleep(WATCH).await;
+                    tokio::time::sleep(POLL_INTERVAL).await;
                 }
             };
             tokio::select! {
-                sent = pass_on(packets, &queued, &stream, is_sanitized) => sent?,
+                sent = send_queued(packets, &queued, &stream, is_sanitized) => sent?,
                 () = sanitize => {}
                 () = given_up.notified() => stream.reset_on_drop(true),
             }
@@ -56,7 +57,7 @@ impl TcpQueue {
         (handle, task)
     }
 
-    /// Says whether there was room. A reader that has gone needs none.
+    /// Queues `packet`. Returns false if it was dropped because the queue is full and the reader is still connected.
     pub fn push(&self, packet: Arc<[u8]>) -> bool {
         let has_room = self.queued() < MAX_QUEUED;
         if has_room {
@@ -66,7 +67,7 @@ impl TcpQueue {
         has_room || self.is_closed()
     }
 
-    /// The bytes that the socket does not have yet.
+    /// The bytes not yet written to the socket.
     pub fn queued(&self) -> usize {
         self.queued.load(SeqCst)
     }
@@ -84,7 +85,7 @@ impl TcpQueue {
     }
 }
 
-async fn pass_on(
+async fn send_queued(
     mut packets: mpsc::UnboundedReceiver<Arc<[u8]>>,
     queued: &AtomicUsize,
     stream: &Stream,
@@ -102,7 +103,7 @@ async fn pass_on(
                 }
                 let mut bytes = first.to_vec();
                 let mut count = 1;
-                while bytes.len() < GATHERED && let Ok(next) = packets.try_recv() {
+                while bytes.len() < BATCH_LEN && let Ok(next) = packets.try_recv() {
                     bytes.extend_from_slice(&next);
                     count += 1;
                 }
@@ -110,8 +111,8 @@ async fn pass_on(
                 queued.fetch_sub(bytes.len() + count * OVERHEAD, SeqCst);
             }
             count = stream.read(&mut ignored), if is_open => is_open = count? > 0,
-            // If it has closed both halves, the keep-alive finds that out.
-            () = tokio::time::sleep(WATCH), if !is_open => if stream.is_gone() {
+            // If the reader has closed both halves, the keep-alive detects that.
+            () = tokio::time::sleep(POLL_INTERVAL), if !is_open => if stream.is_gone() {
                 return Err(io::ErrorKind::ConnectionReset.into());
             },
         }

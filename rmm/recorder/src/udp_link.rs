@@ -11,33 +11,43 @@ use rmm_stream::Link;
 use crate::outlets::Shared;
 
 /// The most datagrams in one system call. The pacer allows no longer burst.
-const MAX_RUN: usize = 32;
+const MAX_BATCH: usize = 32;
 
 pub(crate) struct UdpLink {
     pub to: SocketAddr,
-    /// Each destination has a socket of its own, so that a receiver takes each for a separate source.
+    /// The destination's own socket, so that a receiver sees each destination's stream as a separate source.
     pub socket: Datagrams,
-    /// Whether datagrams are gathered for one system call. A capture on this machine may show those as one, so it
-    /// is only for a stream that needs it.
-    pub gathers: bool,
-    /// Datagrams that wait to be sent together. All but the last are `each` bytes long.
-    run: Vec<u8>,
-    each: usize,
+    /// Whether datagrams are batched into one system call. A capture on this machine may show a batch as one datagram,
+    /// so only fast streams are batched.
+    pub is_batching: bool,
+    /// Datagrams that wait to be sent together. All but the last are `datagram_len` bytes long.
+    batch: Vec<u8>,
+    datagram_len: usize,
     opened: Instant,
-    /// Whether the last send has failed. No send then waits for the socket until one has succeeded.
+    /// Whether the last send failed. Sends are then non-blocking until one succeeds.
     is_failing: bool,
     shared: Arc<Shared>,
 }
 
 impl UdpLink {
     pub fn new(socket: Datagrams, to: SocketAddr, shared: Arc<Shared>) -> Self {
-        Self { to, socket, gathers: false, run: Vec::new(), each: 0, opened: Instant::now(), is_failing: false, shared }
+        Self {
+            to,
+            socket,
+            is_batching: false,
+            batch: Vec::new(),
+            datagram_len: 0,
+            opened: Instant::now(),
+            is_failing: false,
+            shared,
+        }
     }
 
     pub fn flush(&mut self) {
-        let is_sent = self.run.len() > self.each && self.socket.try_send_run(&self.run, self.each, self.to).is_ok();
+        let is_sent = self.batch.len() > self.datagram_len
+            && self.socket.try_send_run(&self.batch, self.datagram_len, self.to).is_ok();
         if !is_sent {
-            for datagram in self.run.chunks(self.each.max(1)) {
+            for datagram in self.batch.chunks(self.datagram_len.max(1)) {
                 let sent = if self.is_failing {
                     self.socket.try_send(datagram, self.to)
                 } else {
@@ -49,12 +59,12 @@ impl UdpLink {
                 }
             }
         }
-        self.run.clear();
+        self.batch.clear();
     }
 
     fn report_loss(&self, bytes: usize, error: &io::Error) {
         let text = format_args!("cannot send to {}: {error}; does --bind name an address that reaches it?", self.to);
-        self.shared.lose(bytes, text);
+        self.shared.report_loss(bytes, text);
     }
 }
 
@@ -64,17 +74,17 @@ impl Link for UdpLink {
     }
 
     fn send_after(&mut self, wait: Duration, datagram: &[u8]) {
-        if !wait.is_zero() || datagram.len() > self.each {
+        if !wait.is_zero() || datagram.len() > self.datagram_len {
             self.flush();
             std::thread::sleep(wait);
         }
-        if self.run.is_empty() {
-            self.each = datagram.len();
+        if self.batch.is_empty() {
+            self.datagram_len = datagram.len();
         }
-        self.run.extend_from_slice(datagram);
-        if !self.gathers
-            || datagram.len() < self.each
-            || self.run.len() + self.each > MAX_DATAGRAM.min(MAX_RUN * self.each)
+        self.batch.extend_from_slice(datagram);
+        if !self.is_batching
+            || datagram.len() < self.datagram_len
+            || self.batch.len() + self.datagram_len > MAX_DATAGRAM.min(MAX_BATCH * self.datagram_len)
         {
             self.flush();
         }
