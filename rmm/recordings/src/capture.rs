@@ -35,16 +35,16 @@ pub struct CaptureOptions<'a> {
     pub port: Option<u16>,
 }
 
-/// What [`capture`] has written.
+/// The result of a [`capture`].
 pub struct Captured {
     /// The size of the file.
     pub bytes: u64,
-    /// The packets in the file. They are not counted if a write has failed.
+    /// The number of packets in the file, or `None` if a write failed.
     pub packets: Option<u64>,
     pub stream: Counts,
-    /// The bytes that came and are in no whole packet, apart from those at the stream's two ends.
+    /// The received bytes that are in no complete packet, except those at the start and end of the stream.
     pub lost_bytes: u64,
-    /// Each says that something of the stream is not in the file.
+    /// Messages about parts of the stream that are missing from the file.
     pub losses: Vec<String>,
 }
 
@@ -52,7 +52,7 @@ struct Session<'a> {
     file: CaptureFile<'a>,
     reassembly: Reassembly,
     packets: u64,
-    wanted: u64,
+    max_packets: u64,
 }
 
 enum Socket {
@@ -64,8 +64,8 @@ fn since_1970() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// Captures until the source ends, a limit of `options` is reached, or `stop` is ready. The reading of a pcap file
-/// does not look at `stop`. If no packet has come, that is an error, and no file is left.
+/// Captures until the source ends, a limit of `options` is reached, or `stop` is ready. `stop` is ignored while a pcap
+/// file is read. If no packet arrives, this fails and leaves no file.
 pub async fn capture(
     options: CaptureOptions<'_>,
     stop: impl Future<Output = ()>,
@@ -81,7 +81,7 @@ pub async fn capture(
         file: CaptureFile::create(out, is_pcap, setup.unwrap_or_default())?,
         reassembly: Reassembly::new(),
         packets: 0,
-        wanted: count.map_or(u64::MAX, u64::from),
+        max_packets: count.map_or(u64::MAX, u64::from),
     };
     let warn_of_name = || {
         if !is_pcap {
@@ -101,7 +101,7 @@ pub async fn capture(
         warn_of_name();
         session.receive(socket, duration, stop, progress).await
     };
-    // What came before an error is kept.
+    // The data received before an error are kept.
     let mut remarks = match read.await {
         Ok(remarks) => remarks,
         Err(error) => Remarks { losses: vec![format!("{error:#}")], ..Remarks::default() },
@@ -129,7 +129,7 @@ pub async fn capture(
             Ok(Captured { bytes: closed.bytes, packets, stream, lost_bytes, losses: remarks.into_losses(progress) })
         }
         Err(error) => {
-            let (bytes, cause) = keep_what_arrived(out, error)?;
+            let (bytes, cause) = keep_partial_file(out, error)?;
             // The warnings are left out, since they would blame the stream for ending in mid-packet.
             remarks.losses.insert(0, cause);
             Ok(Captured { bytes, packets: None, stream, lost_bytes, losses: remarks.losses })
@@ -137,8 +137,9 @@ pub async fn capture(
     }
 }
 
-/// Gives the size of a file whose writing has ended with `error`, and what to tell the user. An empty one is removed.
-fn keep_what_arrived(path: &Path, error: io::Error) -> anyhow::Result<(u64, String)> {
+/// Syncs a file whose writing failed with `error`, and returns its size and a message for the user. An empty file is
+/// removed, and the error is returned.
+fn keep_partial_file(path: &Path, error: io::Error) -> anyhow::Result<(u64, String)> {
     let shown = path.display();
     match synced_size(path) {
         Ok(bytes) if bytes > 0 => {
@@ -161,12 +162,13 @@ fn synced_size(path: &Path) -> io::Result<u64> {
 }
 
 fn listen(mut at: SocketAddr, progress: &dyn Progress) -> anyhow::Result<Socket> {
-    let (own, group) = match at.ip() {
+    let (local, group) = match at.ip() {
         IpAddr::V4(group) if group.is_multicast() => (Ipv4Addr::UNSPECIFIED.into(), Some(group)),
         group if group.is_multicast() => bail!("only an IPv4 group can be joined"),
-        own => (own, None),
+        local => (local, None),
     };
-    let socket = Network::bound(own).stream_port(at.port(), group).with_context(|| format!("cannot listen at {at}"))?;
+    let socket =
+        Network::bound(local).stream_port(at.port(), group).with_context(|| format!("cannot listen at {at}"))?;
     ensure!(group.is_none() || socket.has_multicast(), "cannot join {}", at.ip());
     if let Some(limit) = socket.widen(STREAM_BUFFER)? {
         tracing::debug!("net.core.rmem_max holds the buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}");
@@ -185,10 +187,10 @@ fn connect(to: SocketAddr, progress: &dyn Progress) -> anyhow::Result<Socket> {
 }
 
 impl Session<'_> {
-    /// Runs `work` with a function that gives packets to the file, as long as more are wanted.
+    /// Runs `work` with a callback that adds packets to the file, up to the packet limit.
     fn with_packets(&mut self, work: impl FnOnce(&mut Reassembly, &mut dyn FnMut(Packet<'_>))) {
         work(&mut self.reassembly, &mut |packet| {
-            if self.packets < self.wanted {
+            if self.packets < self.max_packets {
                 self.packets += 1;
                 self.file.take_packet(packet);
             }
@@ -196,7 +198,7 @@ impl Session<'_> {
     }
 
     fn wants_more(&self) -> bool {
-        self.packets < self.wanted && !self.file.has_failed()
+        self.packets < self.max_packets && !self.file.has_failed()
     }
 
     fn write(&mut self, now: Duration) {
@@ -221,13 +223,13 @@ impl Session<'_> {
         })
     }
 
-    /// Says whether more may come.
+    /// Receives once from `socket`, and writes the data. Returns false if the TCP connection has closed.
     async fn receive_some(&mut self, socket: &mut Socket, buffer: &mut [u8]) -> anyhow::Result<bool> {
         match socket {
             Socket::Udp(socket, to) => {
-                let (got, each) = socket.receive_run(buffer).await?;
+                let (got, datagram_len) = socket.receive_run(buffer).await?;
                 let time = since_1970();
-                for payload in got.datagrams(buffer, each) {
+                for payload in got.datagrams(buffer, datagram_len) {
                     if self.wants_more() {
                         self.take_datagram(Datagram { time, from: got.from, to: *to, payload });
                     }
@@ -257,13 +259,13 @@ impl Session<'_> {
                 () = stop => {}
                 () = tokio::time::sleep(limit.unwrap_or(Duration::MAX)) => {}
             }
-            // What is waiting in the socket is still taken.
+            // Allow time to read the data that are already in the socket.
             tokio::time::sleep(PATIENCE).await;
         });
         progress.begin(None);
         let mut reported = 0;
-        let mut may_come = true;
-        while may_come && self.wants_more() {
+        let mut is_open = true;
+        while is_open && self.wants_more() {
             tokio::select! {
                 biased;
                 () = &mut end => break,
@@ -274,7 +276,7 @@ impl Session<'_> {
                     self.with_packets(|reassembly, take| reassembly.tick(since_1970(), take));
                     self.write(since_1970());
                 }
-                more = self.receive_some(&mut socket, &mut buffer) => may_come = more?,
+                more = self.receive_some(&mut socket, &mut buffer) => is_open = more?,
             }
         }
         let mut remarks = Remarks::default();

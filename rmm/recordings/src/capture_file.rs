@@ -12,12 +12,12 @@ use rmm_pcap::Datagram;
 
 use crate::output_file;
 
-/// A kill can cost this much of a slow stream.
+/// The time between flushes, which is how much of a slow stream is lost if the process is killed.
 const FLUSH_EVERY: Duration = Duration::from_millis(200);
-/// A stream that brings this many bytes between two flushes needs none, since it fills the buffer by itself.
-const FAST: u64 = 1 << 20;
+/// A stream that writes this many bytes between two flushes is not flushed, since it fills the buffer by itself.
+const FAST_STREAM_BYTES: u64 = 1 << 20;
 
-/// A file whose `flush` does something only now and then.
+/// A file whose `flush` is rate-limited.
 struct GrowingFile {
     contents: WriteBehind,
     last_flush: Instant,
@@ -37,7 +37,7 @@ impl Write for GrowingFile {
         let growth = self.contents.size() - self.size_at_last_flush;
         self.last_flush = Instant::now();
         self.size_at_last_flush = self.contents.size();
-        if growth < FAST {
+        if growth < FAST_STREAM_BYTES {
             self.contents.flushed()?;
         }
         Ok(())
@@ -49,17 +49,18 @@ enum Writer {
     Pcap(rmm_pcap::Writer<GrowingFile>),
 }
 
-/// After a write has failed, nothing more is written, so the file is always the start of what it should have been.
+/// The output file of a capture. Nothing is written after a failed write, so the file is always a prefix of the
+/// intended output.
 pub(crate) struct CaptureFile<'a> {
     path: &'a Path,
     writer: Writer,
-    /// The packets that a recording has been given so far.
+    /// The number of packets written so far, if the file is a recording.
     packets: u64,
     failure: Option<io::Error>,
 }
 
-/// A file that is whole and synced.
-pub(crate) struct Closed {
+/// The summary of a file that was completed and synced.
+pub(crate) struct ClosedFile {
     pub bytes: u64,
     /// The count of its packets, if it is a recording.
     pub packets: Option<u64>,
@@ -92,14 +93,14 @@ impl<'a> CaptureFile<'a> {
         }
     }
 
-    /// The packet is written at the next [`Self::write`].
+    /// Adds a packet to a recording. It is written at the next [`Self::write`].
     pub fn take_packet(&mut self, packet: Packet<'_>) {
         if let Writer::Recording { composer, ready, .. } = &mut self.writer {
             composer.take(packet, ready);
         }
     }
 
-    /// Writes what is ready. `now` is by the stream's clock.
+    /// Writes the buffered packets. `now` is the time by the stream's clock.
     pub fn write(&mut self, now: Duration, has_loss: bool) {
         if self.failure.is_none() {
             self.failure = self.try_write(now, has_loss).err();
@@ -122,8 +123,8 @@ impl<'a> CaptureFile<'a> {
         }
     }
 
-    /// Gives the error of the first write that failed, if one has.
-    pub fn close(self) -> io::Result<Closed> {
+    /// Finishes and syncs the file. If an earlier write failed, returns that error.
+    pub fn close(self) -> io::Result<ClosedFile> {
         if let Some(error) = self.failure {
             return Err(error);
         }
@@ -140,10 +141,10 @@ impl<'a> CaptureFile<'a> {
             }
         };
         file.contents.flushed()?.sync_all()?;
-        Ok(Closed { bytes: file.contents.size(), packets, flaws })
+        Ok(ClosedFile { bytes: file.contents.size(), packets, flaws })
     }
 
-    /// Removes a file that has had nothing.
+    /// Removes the file, when nothing was captured.
     pub fn remove(self) -> io::Result<()> {
         fs::remove_file(self.path)
     }

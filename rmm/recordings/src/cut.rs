@@ -1,4 +1,4 @@
-//! Making a new recording of some times and channels of another.
+//! Copies a time range and a set of channels from a recording into a new recording.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -12,14 +12,14 @@ use rmm_packet::{Packet, duration_of};
 use crate::Input;
 use crate::output_file::{self, Contents};
 
-/// What [`cut`] has written.
+/// The result of a [`cut`].
 pub struct Cut {
     pub packets: usize,
     pub bytes: u64,
     /// The times of the earliest and the latest packet that was kept.
     pub times: Option<[DateTime; 2]>,
     pub summary: Summary,
-    /// Each says that something of the chosen part is missing.
+    /// Messages about data that are missing from the selected part.
     pub losses: Vec<String>,
 }
 
@@ -47,7 +47,7 @@ pub fn cut(input: &Input<'_>, selection: &Selection, out: &Path, progress: &dyn 
             for loss in remarks.into_losses(progress) {
                 progress.warn(&loss);
             }
-            return Err(refusal).context(input.refusal());
+            return Err(refusal).context(input.refusal_context());
         }
     };
     write(&end)?;

@@ -1,10 +1,10 @@
-//! The bytes of a recording that are left out for their damage, and whether that matters to the part that is wanted.
+//! Tracks the damaged bytes that are left out of a recording, and whether they affect the selected part.
 
 use std::path::Path;
 
 use crate::remarks::Remarks;
 
-/// Damaged bytes, which need not follow each other.
+/// A count of damaged bytes, which need not be contiguous, and the offset of the first.
 #[derive(Clone, Copy, Default)]
 struct DamagedBytes {
     first_offset: u64,
@@ -22,7 +22,7 @@ impl DamagedBytes {
 
 struct Gap {
     bytes: DamagedBytes,
-    /// Whether it began as a packet that the end of the file has cut short.
+    /// Whether the gap began as a truncated packet.
     is_cut_packet: bool,
 }
 
@@ -30,11 +30,11 @@ struct Gap {
 pub(crate) struct Damage {
     /// The damage that matters to the wanted part.
     relevant: DamagedBytes,
-    /// The damage since the last packet that has told the time. Only the next one tells what times are missing.
+    /// The damage since the last packet with a usable time. The next such packet shows which times it affects.
     pending: DamagedBytes,
-    /// The gap that the reading is in.
+    /// The gap that is being read, if any.
     gap: Option<Gap>,
-    /// The count of sound packets that are left out because a removed channel's packet is in them.
+    /// The number of valid packets left out because they contain a removed channel's packet.
     carriers: u64,
 }
 
@@ -66,7 +66,7 @@ impl Damage {
         }
     }
 
-    /// Adds the damage to `remarks`. `end_matters` says whether that counts which has not been settled.
+    /// Adds the damage to `remarks`. `end_matters` says whether the damage that is still pending is included.
     pub fn report(mut self, path: &Path, end_matters: bool, removes_channels: bool, remarks: &mut Remarks) {
         let shown = path.display();
         if let Some(gap) = self.gap.take_if(|gap| gap.is_cut_packet)

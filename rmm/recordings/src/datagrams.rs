@@ -1,4 +1,4 @@
-//! A stream's datagrams: finding them in a capture file, and making packets of them.
+//! Reads a stream's datagrams from a capture file, and reassembles their packets.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -14,7 +14,7 @@ use rmm_stream::{Framer, Inflow};
 
 use crate::remarks::Remarks;
 
-/// A capture's clock may jump, and nothing waits for longer than this.
+/// The most that one jump in a capture's time advances the clock. No timeout is longer.
 const LONGEST_STEP: Duration = Duration::from_secs(3600);
 
 /// Whether `path` is a pcap or pcapng file, by its first bytes.
@@ -30,33 +30,34 @@ fn first_header(payload: &[u8]) -> Option<usize> {
     payload.array_windows().position(|bytes| bytes[0] == 0x25 && Header::parse(bytes).is_ok())
 }
 
-/// Gives `take` the datagrams to `port`, or else to the first port that gets a Chapter 10 packet, from that one on.
+/// Calls `on_datagram` for each datagram sent to `port`. Without a `port`, it uses the first port that receives a
+/// Chapter 10 packet, starting at that datagram.
 pub(crate) fn read_capture(
     path: &Path,
     port: Option<u16>,
-    mut take: impl FnMut(Datagram<'_>) -> ControlFlow<()>,
+    mut on_datagram: impl FnMut(Datagram<'_>) -> ControlFlow<()>,
 ) -> anyhow::Result<Remarks> {
-    let mut chosen = port;
-    let mut others = BTreeSet::new();
+    let mut chosen_port = port;
+    let mut other_ports = BTreeSet::new();
     let mut count = 0u64;
     let shown = path.display();
     let file = File::open(path).with_context(|| format!("cannot read {shown}"))?;
     ensure!(is_capture(path), "{shown} is no pcap or pcapng file");
     let choose = |datagram: Datagram<'_>| {
         let to = datagram.to.port();
-        let is_new_port = port.is_none() && chosen != Some(to) && !others.contains(&to);
+        let is_new_port = port.is_none() && chosen_port != Some(to) && !other_ports.contains(&to);
         if is_new_port && first_header(datagram.payload).is_some() {
-            if chosen.is_none() {
-                chosen = Some(to);
+            if chosen_port.is_none() {
+                chosen_port = Some(to);
             } else {
-                others.insert(to);
+                other_ports.insert(to);
             }
         }
-        if chosen != Some(to) {
+        if chosen_port != Some(to) {
             return ControlFlow::Continue(());
         }
         count += 1;
-        take(datagram)
+        on_datagram(datagram)
     };
     let flaws = rmm_pcap::read(file, choose).with_context(|| format!("cannot read {shown}"))?;
     let mut remarks = Remarks::default();
@@ -69,17 +70,17 @@ pub(crate) fn read_capture(
     if flaws.is_cut {
         remarks.warnings.push(format!("{shown} ends within a frame"));
     }
-    if let Some(other) = others.first()
-        && let Some(chosen) = chosen
+    if let Some(other) = other_ports.first()
+        && let Some(chosen_port) = chosen_port
     {
         remarks.losses.push(format!(
-            "{shown} has a stream to port {other} too, and only that to port {chosen} is taken; --port chooses"
+            "{shown} has a stream to port {other} too, and only that to port {chosen_port} is taken; --port chooses"
         ));
     }
     Ok(remarks)
 }
 
-/// Makes packets of one stream, which may be joined and left in mid-packet.
+/// Reassembles the packets of one stream, which may start and end in the middle of a packet.
 pub(crate) struct Reassembly {
     pub inflow: Inflow,
     framer: Framer,
@@ -87,7 +88,7 @@ pub(crate) struct Reassembly {
     last_tick: Option<Duration>,
     /// A clock that follows the ticks, and never steps back.
     now: Instant,
-    /// The bytes that came before the first packet's header, once that has come.
+    /// The bytes received before the first packet header. `None` until that header has arrived.
     before_first: Option<u64>,
 }
 
@@ -102,17 +103,17 @@ impl Reassembly {
         }
     }
 
-    /// `time` is since 1970.
-    pub fn tick(&mut self, time: Duration, take: &mut dyn FnMut(Packet<'_>)) {
+    /// Advances the clock to `time`, counted from 1970, and times out missing datagrams.
+    pub fn tick(&mut self, time: Duration, on_packet: &mut dyn FnMut(Packet<'_>)) {
         if let Some(last) = self.last_tick.replace(time) {
             self.now += time.saturating_sub(last).min(LONGEST_STEP);
         }
-        self.inflow.tick(self.now, take);
+        self.inflow.tick(self.now, on_packet);
     }
 
-    pub fn take_datagram(&mut self, datagram: Datagram<'_>, take: &mut dyn FnMut(Packet<'_>)) {
-        self.tick(datagram.time, take);
-        if self.inflow.take_datagram(datagram.payload, datagram.from, self.now, take) == Some(false) {
+    pub fn take_datagram(&mut self, datagram: Datagram<'_>, on_packet: &mut dyn FnMut(Packet<'_>)) {
+        self.tick(datagram.time, on_packet);
+        if self.inflow.take_datagram(datagram.payload, datagram.from, self.now, on_packet) == Some(false) {
             tracing::warn!("{} leaves the offset of Format 3 at 0 where a packet begins (table 10-4)", datagram.from);
         }
         if self.before_first.is_none()
@@ -123,10 +124,10 @@ impl Reassembly {
         }
     }
 
-    /// Over TCP, a stream begins with a packet (10.3.9.2).
-    pub fn take_bytes(&mut self, bytes: &[u8], take: &mut dyn FnMut(Packet<'_>)) {
+    /// Processes the next bytes of a TCP stream, which always begins with a packet (10.3.9.2).
+    pub fn take_bytes(&mut self, bytes: &[u8], on_packet: &mut dyn FnMut(Packet<'_>)) {
         self.before_first = Some(0);
-        self.inflow.take_bytes(&mut self.framer, Some(bytes), take);
+        self.inflow.take_bytes(&mut self.framer, Some(bytes), on_packet);
     }
 
     pub fn lost_bytes(&self) -> u64 {
@@ -137,8 +138,8 @@ impl Reassembly {
         self.inflow.counts.lost > 0 || self.lost_bytes() > 0
     }
 
-    pub fn finish(&mut self, remarks: &mut Remarks, take: &mut dyn FnMut(Packet<'_>)) {
-        self.inflow.give_up(self.now, take);
+    pub fn finish(&mut self, remarks: &mut Remarks, on_packet: &mut dyn FnMut(Packet<'_>)) {
+        self.inflow.give_up(self.now, on_packet);
         let balance = self.inflow.balance();
         let lost_bytes = self.lost_bytes();
         let at_start = balance.discarded() - lost_bytes;

@@ -14,7 +14,8 @@ use socket2::SockRef;
 use crate::tcp::TcpSender;
 use crate::{Endpoint, PlayOptions, output_file};
 
-/// The two ends of the datagrams in a pcap file. RFC 5737 keeps these addresses for examples. The port is a recorder's.
+/// The addresses of the datagrams in a pcap file. RFC 5737 reserves them for examples. The port is a recorder's stream
+/// port.
 const PCAP_FROM: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 10621);
 const PCAP_TO: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2)), 10621);
 
@@ -32,7 +33,7 @@ pub(crate) struct UdpLink {
     failure: Option<io::Error>,
 }
 
-/// Nobody waits for a file, so it has a clock of its own, which only a sleep moves on.
+/// Writes datagrams to a pcap file. It uses a simulated clock, which a sleep advances without waiting.
 pub(crate) struct PcapLink {
     writer: rmm_pcap::Writer<NewFile>,
     path: PathBuf,
@@ -43,7 +44,7 @@ pub(crate) struct PcapLink {
     failure: Option<io::Error>,
 }
 
-/// The error is made text, since a broken pipe would be taken for that of the program's own output.
+/// Formats a send error as text, so that a broken pipe is not mistaken for one on the program's own output.
 fn cannot_send(to: SocketAddr, error: &io::Error) -> anyhow::Error {
     anyhow!("cannot send to {to}: {error}")
 }

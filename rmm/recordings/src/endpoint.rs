@@ -1,4 +1,4 @@
-//! Where a stream goes, or comes from.
+//! The source or destination of a stream: a UDP address, a TCP address or a pcap file.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ pub enum Endpoint {
     File(PathBuf),
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
+fn parse_address(text: &str) -> Result<SocketAddr, String> {
     // Video players write an @ before an address that they listen at.
     let text = text.trim_start_matches('@').trim_end_matches('/');
     if let Some(port) = text.strip_prefix(':')
@@ -37,8 +37,8 @@ impl std::str::FromStr for Endpoint {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.split_once("://") {
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("udp") => address(rest).map(Self::Udp),
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("tcp") => address(rest).map(Self::Tcp),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("udp") => parse_address(rest).map(Self::Udp),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("tcp") => parse_address(rest).map(Self::Tcp),
             Some(_) => Err("expected udp://HOST:PORT, tcp://HOST:PORT or a pcap file".into()),
             None if text.parse::<SocketAddr>().is_ok() => Err(format!("write udp://{text} or tcp://{text}")),
             None => Ok(Self::File(text.into())),

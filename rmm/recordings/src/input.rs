@@ -1,4 +1,4 @@
-//! The packets of a recording or of a captured stream, all of them or a part.
+//! Reads all or a selection of the packets of a recording or a captured stream.
 
 use std::io;
 use std::ops::{ControlFlow, Range};
@@ -26,18 +26,19 @@ enum Kind {
     Capture { port: Option<u16> },
 }
 
+/// A recording, or a stream in a pcap file, to read packets from.
 pub struct Input<'a> {
     pub(crate) path: &'a Path,
     kind: Kind,
-    /// The latest time at which it can have been recorded.
+    /// The latest time at which the input can have been recorded.
     latest: DateTime,
 }
 
-/// What the first packets tell.
+/// The first time packet and the setup attributes of an input.
 pub(crate) struct Start {
     time_packet: Vec<u8>,
     pub clock: Clock,
-    /// The time of the first time packet, with the best year that can be had.
+    /// The time of the first time packet, with the best available year.
     pub time: DateTime,
     pub setup: Attributes,
 }
@@ -47,8 +48,8 @@ pub(crate) fn now() -> DateTime {
     Offset::UTC.to_datetime(Timestamp::now())
 }
 
-/// Gives the result with which a reading ends, if `flow` ends it.
-fn ending(flow: Flow) -> ControlFlow<anyhow::Result<()>> {
+/// Converts `flow` to a `ControlFlow` that breaks on a request to stop or on an error.
+fn break_on_error(flow: Flow) -> ControlFlow<anyhow::Result<()>> {
     match flow {
         Ok(ControlFlow::Continue(())) => ControlFlow::Continue(()),
         Ok(ControlFlow::Break(())) => ControlFlow::Break(Ok(())),
@@ -71,7 +72,7 @@ impl<'a> Input<'a> {
         matches!(self.kind, Kind::Capture { .. })
     }
 
-    /// Gives `visit` each piece, with its offset if it is in a recording.
+    /// Calls `visit` for each packet or gap, with its offset. In a capture the offset is always 0.
     fn read(&self, progress: &dyn Progress, visit: impl FnMut(u64, Piece<'_>) -> Flow) -> anyhow::Result<Remarks> {
         match &self.kind {
             Kind::Recording { medium, bytes } => self.read_recording(&**medium, bytes, progress, visit),
@@ -90,7 +91,7 @@ impl<'a> Input<'a> {
         let write_stamp = || medium.condition().ok()?.write_stamp;
         let stamp_before = write_stamp();
         let mut reading = rmm_jobs::reading(medium, bytes.clone(), progress);
-        let ended = each_piece(&mut reading, bytes.clone(), |at, piece| ending(visit(at - bytes.start, piece)));
+        let ended = each_piece(&mut reading, bytes.clone(), |at, piece| break_on_error(visit(at - bytes.start, piece)));
         if let Some(Err(error)) = ended.with_context(|| format!("cannot read {shown}"))? {
             return Err(error);
         }
@@ -107,7 +108,7 @@ impl<'a> Input<'a> {
         let mut take = |packet: Packet<'_>, ended: &mut Option<anyhow::Result<()>>| {
             if ended.is_none() {
                 let trust = if packet.checksum() == Checksum::Wrong { Trust::WrongChecksum } else { Trust::Sound };
-                *ended = ending(visit(0, Piece::Packet(packet, trust))).break_value();
+                *ended = break_on_error(visit(0, Piece::Packet(packet, trust))).break_value();
             }
         };
         let mut remarks = read_capture(self.path, port, |datagram| {
@@ -121,7 +122,7 @@ impl<'a> Input<'a> {
         }
     }
 
-    /// Reads up to the first time packet. Gives `None` if no packet gives a time.
+    /// Reads up to the first time packet. Returns `None` if no packet has a valid time.
     pub(crate) fn start(&self) -> anyhow::Result<Option<Start>> {
         let mut timeline = Timeline::default();
         let mut setup = None;
@@ -144,7 +145,7 @@ impl<'a> Input<'a> {
         }))
     }
 
-    /// `start` is as [`Self::start`] has found it.
+    /// Creates the excerpt for `selection`. `start` is the result of [`Self::start`].
     pub(crate) fn excerpt(
         &self,
         selection: &Selection,
@@ -152,22 +153,23 @@ impl<'a> Input<'a> {
         splicer: Splicer,
     ) -> anyhow::Result<Excerpt> {
         let first = start.and_then(|it| Some((Packet::first(&it.time_packet)?, it.clock)));
-        let first = first.ok_or(io::Error::other("no packet of it gives a time")).with_context(|| self.refusal())?;
-        Excerpt::new(selection.clone(), first, splicer, now()).with_context(|| self.refusal())
+        let first =
+            first.ok_or(io::Error::other("no packet of it gives a time")).with_context(|| self.refusal_context())?;
+        Excerpt::new(selection.clone(), first, splicer, now()).with_context(|| self.refusal_context())
     }
 
-    /// The words that stand before the reason why a part cannot be taken.
-    pub(crate) fn refusal(&self) -> String {
+    /// The error context for a selection that cannot be extracted.
+    pub(crate) fn refusal_context(&self) -> String {
         format!("cannot take that part of {}", self.path.display())
     }
 
-    /// Gives `take` runs of whole packets: what `excerpt` makes of them, or else all as they are. It is told whether
-    /// the excerpt is past its end.
+    /// Calls `on_packets` with runs of complete packets, filtered by `excerpt` if one is given. The second argument
+    /// says whether the excerpt is past its end.
     pub(crate) fn packets(
         &self,
         mut excerpt: Option<&mut Excerpt>,
         progress: &dyn Progress,
-        mut take: impl FnMut(&[u8], bool) -> Flow,
+        mut on_packets: impl FnMut(&[u8], bool) -> Flow,
     ) -> anyhow::Result<Remarks> {
         let mut damage = Damage::default();
         let mut out = Vec::new();
@@ -181,7 +183,7 @@ impl<'a> Input<'a> {
                 }
             };
             damage.end_gap();
-            let Some(excerpt) = &mut excerpt else { return take(packet.bytes(), false) };
+            let Some(excerpt) = &mut excerpt else { return on_packets(packet.bytes(), false) };
             // A damaged packet may have another channel's bytes in it.
             let is_unfit = trust == Trust::WrongChecksum || (trust == Trust::Unproven && removes_channels);
             if is_unfit && excerpt.channels().has(packet.header.stamp.channel) {
@@ -194,11 +196,11 @@ impl<'a> Input<'a> {
             } else {
                 let before = excerpt.time();
                 out.clear();
-                excerpt.take(packet, &mut out).with_context(|| self.refusal())?;
+                excerpt.take(packet, &mut out).with_context(|| self.refusal_context())?;
                 if !packet.header.stamp.data_type.is_computer_generated() {
                     damage.settle(excerpt.is_near(before, excerpt.time()));
                 }
-                return take(&out, excerpt.is_past());
+                return on_packets(&out, excerpt.is_past());
             }
             Ok(ControlFlow::Continue(()))
         })?;

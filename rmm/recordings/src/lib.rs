@@ -1,8 +1,8 @@
 //! The jobs that work on one recording or one stream, with no module: [`cut`], [`play`] and [`capture`].
 //!
-//! Each tells its warnings to a [`rmm_jobs::Progress`], and returns what it did and what was lost.
+//! Each job reports warnings to a [`rmm_jobs::Progress`], and returns a summary with any losses.
 //!
-//! This crate is no part of the promised library interface.
+//! This crate is not part of the stable library interface.
 
 #![doc(hidden)]
 

@@ -1,4 +1,4 @@
-//! The new file that a job writes: its name, and making it.
+//! Checks the name of a job's output file, and creates the file.
 
 use std::fs::File;
 use std::path::Path;
@@ -7,10 +7,10 @@ use anyhow::{Context, ensure};
 use rmm_jobs::Progress;
 use rmm_media::{NewFile, Placed};
 
-/// Extensions that promise no format.
-const NEUTRAL: [&str; 6] = ["bin", "dat", "out", "part", "raw", "tmp"];
+/// Extensions that imply no particular format.
+const GENERIC_EXTENSIONS: [&str; 6] = ["bin", "dat", "out", "part", "raw", "tmp"];
 
-/// What a job writes, whatever the file is named.
+/// The format of a job's output, regardless of the file's name.
 #[derive(Clone, Copy)]
 pub enum Contents {
     Packets,
@@ -37,12 +37,12 @@ impl Contents {
     }
 }
 
-/// Warns if the name of `path` promises another format than `contents`.
+/// Warns if the extension of `path` suggests a format other than `contents`.
 pub fn warn_of_misleading_name(path: &Path, contents: Contents, progress: &dyn Progress) {
     let extension = path.extension().unwrap_or_default().to_string_lossy();
     let lower_case = extension.to_ascii_lowercase();
     // A number after a dot, as in `flight.2`, names no format.
-    let names_a_format = extension.contains(char::is_alphabetic) && !NEUTRAL.contains(&lower_case.as_str());
+    let names_a_format = extension.contains(char::is_alphabetic) && !GENERIC_EXTENSIONS.contains(&lower_case.as_str());
     if names_a_format && !contents.extensions().contains(&lower_case.as_str()) {
         progress.warn(&format!(
             "{} gets {}, though its name ends in .{extension}; the usual ending is .{}",
@@ -64,7 +64,7 @@ pub fn must_be_new(path: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Makes a file for live data. It has its name from the start, since such data cannot be had again.
+/// Creates a file for live data. It has its final name from the start, since live data cannot be received again.
 pub fn create_visible(path: &Path) -> anyhow::Result<File> {
     must_be_new(path)?;
     rmm_media::create_visible(path).with_context(|| format!("cannot make {}", path.display()))
@@ -78,6 +78,7 @@ pub(crate) fn create_hidden(path: &Path) -> anyhow::Result<NewFile> {
     Ok(file)
 }
 
+/// Gives a file from `create_hidden` the name `path`. Fails if that name has been taken meanwhile.
 pub(crate) fn place(mut file: NewFile, path: &Path) -> anyhow::Result<()> {
     let placed = file.place(path).with_context(|| format!("cannot write {}", path.display()))?;
     ensure!(placed != Placed::Taken, "another program has made {} meanwhile", path.display());

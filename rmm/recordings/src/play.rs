@@ -37,22 +37,22 @@ pub struct PlayOptions {
     pub ttl: u8,
 }
 
-/// One step of a scenario.
+/// A timed change to the faults of a played stream. A scenario is a list of these.
 pub struct FaultChange {
-    /// The time after the first packet at which it acts.
+    /// When the change applies, counted from the first packet.
     pub at: Duration,
     pub apply: Box<dyn FnOnce(StreamFaults) -> StreamFaults>,
 }
 
-/// What [`play`] has sent.
+/// The result of a [`play`].
 pub struct Played {
     pub sent: Sent,
     pub time: Duration,
-    /// Each says that something of the chosen part was not sent.
+    /// Messages about data in the selected part that were not sent.
     pub losses: Vec<String>,
 }
 
-/// The destination, and the scenario that damages what goes there.
+/// The player's output: the destination, and the scenario of faults to apply.
 struct Output {
     destination: Destination,
     changes: Peekable<std::vec::IntoIter<FaultChange>>,
@@ -109,16 +109,16 @@ pub fn play(
     for pass in 1..=passes {
         let remarks = play_once(input, &options.selection, start.as_ref(), &mut repeats, &mut player, progress)?;
         ensure!(player.running_time().is_some(), "{shown} has no Chapter 10 packet");
-        // Later passes mostly find the same.
-        let is_news = pass == 1 || (losses.is_empty() && !remarks.losses.is_empty());
-        if is_news {
+        // Later passes usually find the same losses, so they are reported once.
+        let should_report = pass == 1 || (losses.is_empty() && !remarks.losses.is_empty());
+        if should_report {
             losses = remarks.into_losses(progress);
         }
         if pass == passes {
             break;
         }
-        if is_news {
-            // The result may be hours away, or never come.
+        if should_report {
+            // Warn now, since the result may be hours away, or never come.
             for loss in &losses {
                 progress.warn(loss);
             }
@@ -132,7 +132,8 @@ pub fn play(
     Ok(played)
 }
 
-/// Whether the recording has such a channel after all shows only at its end, which may be hours away.
+/// Warns if `selection` names a channel that the setup record does not describe. Whether the recording has that channel
+/// anyway is known only at its end, which may be hours away.
 fn warn_of_unknown_channel(selection: &Selection, start: &Start, progress: &dyn Progress) {
     let (Channels::Only(named) | Channels::AllBut(named)) = &selection.channels;
     let described = &start.setup.enabled;
@@ -164,7 +165,7 @@ fn play_once(
         Ok(if is_past_end { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     })?;
     if let Some(excerpt) = excerpt {
-        excerpt.finish(&mut Vec::new()).with_context(|| input.refusal())?;
+        excerpt.finish(&mut Vec::new()).with_context(|| input.refusal_context())?;
     }
     Ok(remarks)
 }

@@ -1,16 +1,16 @@
-//! What a user must know of a recording or a stream that has been read.
+//! The warnings and losses found while reading a recording or a stream.
 
 use rmm_jobs::Progress;
 
 #[derive(Default)]
 pub(crate) struct Remarks {
     pub warnings: Vec<String>,
-    /// Each means that some of the stream is missing.
+    /// Messages about parts of the stream that are missing.
     pub losses: Vec<String>,
 }
 
 impl Remarks {
-    /// Tells `progress` the warnings, and returns the losses.
+    /// Reports the warnings to `progress`, and returns the losses.
     pub fn into_losses(self, progress: &dyn Progress) -> Vec<String> {
         for warning in &self.warnings {
             progress.warn(warning);

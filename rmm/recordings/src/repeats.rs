@@ -1,4 +1,4 @@
-//! Making one unbroken stream of a recording that is played several times, or at another time.
+//! Retimes and renumbers a recording that is looped or shifted in time, so that it plays as one continuous stream.
 
 use std::collections::BTreeSet;
 
@@ -9,28 +9,28 @@ use rmm_stream::Retimer;
 
 use crate::input::{Start, now};
 
-/// How far the first pass has reached, in ticks after its first packet.
-struct Extent {
+/// The range of counters in the first pass, in ticks after its first packet.
+struct CounterRange {
     first: u64,
     earliest: i64,
     latest: i64,
     clock: Option<Clock>,
-    /// By how much the time was ahead of the counter, at the first time packet and at the last.
+    /// How far the time was ahead of the counter, at the first time packet and at the last.
     leads: Option<[i64; 2]>,
 }
 
 pub(crate) struct Repeats {
     splicer: Splicer,
     retimer: Retimer,
-    wants_now: bool,
-    extent: Option<Extent>,
+    begins_now: bool,
+    counter_range: Option<CounterRange>,
     is_first_pass: bool,
-    /// The data types whose stamps could not be moved, and that have been told of.
-    unknown: BTreeSet<u8>,
+    /// The data types whose time stamps could not be shifted, and that have been warned of.
+    warned_types: BTreeSet<u8>,
     spliced: Vec<u8>,
 }
 
-impl Extent {
+impl CounterRange {
     fn take(&mut self, packet: Packet<'_>) {
         let stamp = packet.header.stamp;
         let ticks = stamp.ticks_since(self.first);
@@ -45,8 +45,8 @@ impl Extent {
         }
     }
 
-    /// The ticks by which each pass moves the counter on, and the time. They make whole seconds, so that time packets
-    /// keep their beat.
+    /// The ticks that each pass adds to the counter, and to the time. Both are whole seconds, so that time packets stay
+    /// evenly spaced.
     fn periods(&self) -> (i64, i64) {
         let counter = (self.latest - self.earliest) / Clock::SECOND + 1;
         let steps = self.leads.map_or(0, |[first, last]| (last - first + Clock::SECOND / 2).div_euclid(Clock::SECOND));
@@ -55,44 +55,47 @@ impl Extent {
 }
 
 impl Repeats {
-    /// With `wants_now`, the first time packet is made to give the time at which it is sent.
-    pub fn new(start: Option<&Start>, wants_now: bool) -> Self {
+    /// Prepares for the first pass. With `begins_now`, the first time packet is set to the time at which it is sent.
+    pub fn new(start: Option<&Start>, begins_now: bool) -> Self {
         let retimer = start.map_or_else(Retimer::default, |it| Retimer::starting_at(it.clock.first, it.time));
         Self {
             splicer: Splicer::default(),
             retimer,
-            wants_now,
-            extent: None,
+            begins_now,
+            counter_range: None,
             is_first_pass: true,
-            unknown: BTreeSet::new(),
+            warned_types: BTreeSet::new(),
             spliced: Vec::new(),
         }
     }
 
-    /// Appends the packet to `out` as it is to be sent, unless it is an index packet that has become wrong.
+    /// Appends the retimed and renumbered packet to `out`. An outdated index packet is dropped.
     pub fn take(&mut self, packet: Packet<'_>, out: &mut Vec<u8>, progress: &dyn Progress) {
         let Stamp { counter: first, data_type, .. } = packet.header.stamp;
         if self.is_first_pass && !data_type.is_computer_generated() {
-            self.extent.get_or_insert(Extent { first, earliest: 0, latest: 0, clock: None, leads: None }).take(packet);
+            self.counter_range
+                .get_or_insert(CounterRange { first, earliest: 0, latest: 0, clock: None, leads: None })
+                .take(packet);
         }
         if let Some(time) = packet.time()
-            && self.wants_now
+            && self.begins_now
         {
-            self.wants_now = false;
+            self.begins_now = false;
             self.retimer.jump(time, now());
             self.splicer.alter();
         }
         self.spliced.clear();
         self.splicer.pass(packet, &mut self.spliced);
         let Some(mut draft) = Packet::first(&self.spliced).map(|packet| Draft::of(packet, out)) else { return };
-        if !self.retimer.changes_nothing() && !self.retimer.apply(&mut draft) && self.unknown.insert(data_type.0) {
+        if !self.retimer.changes_nothing() && !self.retimer.apply(&mut draft) && self.warned_types.insert(data_type.0) {
             progress
                 .warn(&format!("the time stamps within packets of {data_type} cannot be found, and are not moved on"));
         }
     }
 
+    /// Advances the counter and time offsets for the next pass.
     pub fn begin_again(&mut self) {
-        let (counter, time) = self.extent.as_ref().map_or((Clock::SECOND, Clock::SECOND), Extent::periods);
+        let (counter, time) = self.counter_range.as_ref().map_or((Clock::SECOND, Clock::SECOND), CounterRange::periods);
         self.retimer.counter = self.retimer.counter.wrapping_add(counter);
         self.is_first_pass = false;
         self.retimer.time = self.retimer.time.saturating_add(time);

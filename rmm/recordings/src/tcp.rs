@@ -8,19 +8,19 @@ use anyhow::Context;
 use rmm_stream::READER_STALL_LIMIT;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
-/// How long a peer that has everything is given to close the connection, or to reset it.
+/// How long the peer has to close or reset the connection after it has acknowledged all data.
 const CLOSE_LIMIT: Duration = Duration::from_secs(5);
 /// A blocked call returns this often, so that the limits can be checked.
 const CALL_TIMEOUT: Duration = Duration::from_millis(100);
 const DRAIN_POLL: Duration = Duration::from_millis(2);
 /// Small packets are sent together, up to this size.
-const GATHERED: usize = 64 << 10;
+const BATCH_LEN: usize = 64 << 10;
 
 pub(crate) fn connect(to: SocketAddr) -> anyhow::Result<TcpStream> {
     TcpStream::connect_timeout(&to, CONNECT_LIMIT).with_context(|| format!("cannot connect to {to}"))
 }
 
-/// Whether a call has only run into its timeout, or into a signal.
+/// Whether `error` is only a timeout or an interruption by a signal.
 fn may_retry(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
@@ -33,10 +33,10 @@ fn check_stall(last_progress: Instant) -> io::Result<()> {
     Ok(())
 }
 
-/// Unlike a `BufWriter`, it does not wait for the peer once more when it is dropped after an error.
+/// A buffered TCP writer. Unlike a `BufWriter`, it does not flush on drop, which would block again after an error.
 pub(crate) struct TcpSender {
     stream: TcpStream,
-    gathered: Vec<u8>,
+    buffer: Vec<u8>,
 }
 
 impl TcpSender {
@@ -45,22 +45,22 @@ impl TcpSender {
         stream.set_nodelay(true)?;
         stream.set_write_timeout(Some(CALL_TIMEOUT))?;
         stream.set_read_timeout(Some(CALL_TIMEOUT))?;
-        Ok(Self { stream, gathered: Vec::new() })
+        Ok(Self { stream, buffer: Vec::new() })
     }
 
     pub fn gather(&mut self, bytes: &[u8]) {
-        self.gathered.extend_from_slice(bytes);
+        self.buffer.extend_from_slice(bytes);
     }
 
     pub fn flush_if_full(&mut self) -> io::Result<()> {
-        if self.gathered.len() >= GATHERED {
+        if self.buffer.len() >= BATCH_LEN {
             self.flush()?;
         }
         Ok(())
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
-        let mut rest = self.gathered.as_slice();
+        let mut rest = self.buffer.as_slice();
         let mut last_progress = Instant::now();
         while !rest.is_empty() {
             match self.stream.write(rest) {
@@ -72,11 +72,11 @@ impl TcpSender {
                 Err(error) => return Err(error),
             }
         }
-        self.gathered.clear();
+        self.buffer.clear();
         Ok(())
     }
 
-    /// Succeeds only if the peer's TCP has acknowledged every byte.
+    /// Flushes and closes the connection. Succeeds only if the peer's TCP has acknowledged every byte.
     pub fn close(mut self) -> io::Result<()> {
         self.flush()?;
         self.wait_for_acknowledgement()?;
@@ -93,7 +93,7 @@ impl TcpSender {
     }
 
     fn wait_for_acknowledgement(&self) -> io::Result<()> {
-        let mut least = usize::MAX;
+        let mut least_unacknowledged = usize::MAX;
         let mut last_progress = Instant::now();
         loop {
             self.check_socket()?;
@@ -101,8 +101,8 @@ impl TcpSender {
             if unacknowledged == 0 {
                 return Ok(());
             }
-            if unacknowledged < least {
-                least = unacknowledged;
+            if unacknowledged < least_unacknowledged {
+                least_unacknowledged = unacknowledged;
                 last_progress = Instant::now();
             }
             check_stall(last_progress)?;
@@ -110,7 +110,8 @@ impl TcpSender {
         }
     }
 
-    /// A reader that leaves with bytes unread resets the connection. One that stays may still be reading.
+    /// Waits for the peer to close, to detect the reset that a reader sends if it leaves bytes unread. A timeout is not
+    /// an error, since the peer may still be reading.
     fn wait_for_close(&mut self) -> io::Result<()> {
         let start = Instant::now();
         let mut ignored = [0; 4096];
