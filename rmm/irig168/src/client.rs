@@ -5,9 +5,10 @@ use std::time::Duration;
 use crate::link::{Link, Retry};
 use crate::{ATime, Body, Now, Pdu, Reason, Rejection, Request, Statistics, T1, T2, T4};
 
-/// After T4 has run out this often in a row, the client ends the session.
+/// The number of consecutive T4 timeouts after which the client ends the session.
 const MAX_SILENCES: u32 = 3;
 
+/// How a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
     Rejected(Rejection),
@@ -25,7 +26,7 @@ pub enum Event {
         reference: ATime,
         static_data: Vec<u8>,
     },
-    /// `after_loss` says whether PDUs before this one are missing.
+    /// A data PDU has arrived. `after_loss` says whether PDUs before it are missing.
     Data {
         payload: Vec<u8>,
         after_loss: bool,
@@ -33,7 +34,7 @@ pub enum Event {
     KeptAlive {
         reason: u16,
     },
-    /// T4 has run out.
+    /// Nothing has come from the server for T4.
     Silence,
 }
 
@@ -45,7 +46,7 @@ enum Phase {
         silences: u32,
     },
     Terminating(Retry, Ending),
-    /// Our statistics may have been lost, and the server would then ask again.
+    /// Waiting in case the Client Statistics PDU was lost and the server asks again.
     Lingering(Duration, Reason),
     Ended(Ending),
 }
@@ -54,12 +55,12 @@ pub struct Client {
     request: Request,
     link: Link,
     phase: Phase,
-    /// The sequence number and the time of the newest PDU.
+    /// The sequence number of the newest PDU. `newest_time` is its header time.
     newest_sequence: u8,
     newest_time: u32,
-    has_lost_some: bool,
+    has_unreported_loss: bool,
     accept_sequence: u8,
-    /// The count of PDUs that were new, from the Accept on.
+    /// The number of PDUs received in order, counting from the Accept.
     new_since_accept: u64,
     /// The PDUs for the caller to send.
     pub outbox: Vec<Vec<u8>>,
@@ -77,7 +78,7 @@ impl Client {
             phase: Phase::Subscribing(Retry::at(now.steady)),
             newest_sequence: 0,
             newest_time: 0,
-            has_lost_some: false,
+            has_unreported_loss: false,
             accept_sequence: 0,
             new_since_accept: 0,
             outbox: Vec::new(),
@@ -91,7 +92,7 @@ impl Client {
         self.link.statistics
     }
 
-    /// When [`Self::tick`] is due, or how the session has ended.
+    /// When [`Self::tick`] is next due, or `Err` with the ending if the session is over.
     pub fn deadline(&self) -> Result<Duration, Ending> {
         match self.phase {
             Phase::Subscribing(retry) | Phase::Terminating(retry, _) => Ok(retry.due),
@@ -104,7 +105,7 @@ impl Client {
         self.outbox.push(self.link.emit(now, body));
     }
 
-    /// Ends the session at the user's wish. A second call waits no longer for the server.
+    /// Ends the session at the user's request. A second call stops waiting for the server's response.
     pub fn terminate(&mut self, now: Now) {
         self.phase = match self.phase {
             Phase::Receiving { .. } => Phase::Terminating(Retry::at(now.steady), Ending::ByClient),
@@ -120,7 +121,7 @@ impl Client {
             return None;
         }
         self.phase = match self.phase {
-            Phase::Subscribing(mut retry) if retry.may_go_on() => {
+            Phase::Subscribing(mut retry) if retry.has_attempts_left() => {
                 retry.note_sent(now.steady);
                 let request = self.request.clone();
                 // There is no time to count from yet.
@@ -128,7 +129,7 @@ impl Client {
                 self.send(now, |_| Body::Subscribe(request));
                 Phase::Subscribing(retry)
             }
-            Phase::Terminating(mut retry, ending) if retry.may_go_on() => {
+            Phase::Terminating(mut retry, ending) if retry.has_attempts_left() => {
                 retry.note_sent(now.steady);
                 let reason = if ending == Ending::ByClient { Reason::CLIENT } else { Reason::UNKNOWN };
                 self.send(now, |statistics| Body::ClientTerminate(reason, statistics));
@@ -148,6 +149,7 @@ impl Client {
         None
     }
 
+    /// Processes a datagram from the server, and returns the event that it causes, if any.
     pub fn take(&mut self, datagram: &[u8], now: Now) -> Option<Event> {
         let pdu = Pdu::parse(datagram)?;
         let listening = Phase::Receiving { due: now.steady + T4, silences: 0 };
@@ -156,7 +158,7 @@ impl Client {
                 self.phase = Phase::Ended(Ending::Rejected(why));
             }
             let Body::Accept { reference, static_data } = pdu.body.clone() else { return None };
-            self.link.note(&pdu, now);
+            self.link.count_received(&pdu, now);
             self.link.session = pdu.session;
             self.newest_sequence = pdu.sequence;
             self.newest_time = pdu.time;
@@ -169,12 +171,13 @@ impl Client {
         if pdu.session != self.link.session || matches!(self.phase, Phase::Ended(_)) {
             return None;
         }
-        self.link.note(&pdu, now);
+        self.link.count_received(&pdu, now);
         let is_new = self.count_if_new(&pdu);
-        if let Body::ServerTerminate(_, theirs) | Body::ServerStatistics(theirs) = &pdu.body {
-            // The sequence numbers tell a loss only modulo 256.
-            let before_accept = self.accept_sequence.wrapping_sub(theirs.sent.first.sequence as u8);
-            let missing = u64::from(theirs.sent.total).saturating_sub(u64::from(before_accept) + self.new_since_accept);
+        if let Body::ServerTerminate(_, server_statistics) | Body::ServerStatistics(server_statistics) = &pdu.body {
+            // The sequence numbers show a loss only modulo 256.
+            let before_accept = self.accept_sequence.wrapping_sub(server_statistics.sent.first.sequence as u8);
+            let missing = u64::from(server_statistics.sent.total)
+                .saturating_sub(u64::from(before_accept) + self.new_since_accept);
             self.lost = self.lost.max(missing);
         }
         match (pdu.body, self.phase) {
@@ -191,7 +194,7 @@ impl Client {
                 self.phase = listening;
                 return match body {
                     Body::Data(payload) => {
-                        Some(Event::Data { payload, after_loss: std::mem::take(&mut self.has_lost_some) })
+                        Some(Event::Data { payload, after_loss: std::mem::take(&mut self.has_unreported_loss) })
                     }
                     Body::KeepAlive(_, reason) => Some(Event::KeptAlive { reason }),
                     _ => None,
@@ -202,23 +205,23 @@ impl Client {
         None
     }
 
-    /// Counts `pdu`, and says whether it is new by the rules of chapter 5. Where the 8-bit number may have come round,
-    /// the header's time decides.
+    /// Counts `pdu`, and returns whether it is new by the rules of chapter 5. Where the 8-bit sequence number may have
+    /// wrapped, the header's time decides.
     fn count_if_new(&mut self, pdu: &Pdu) -> bool {
         let ahead = pdu.sequence.wrapping_sub(self.newest_sequence);
-        let later = pdu.time.wrapping_sub(self.newest_time) as i32;
+        let time_delta = pdu.time.wrapping_sub(self.newest_time) as i32;
         let is_new = match ahead {
-            1..128 => later >= 0,
-            128..240 => later > 0,
-            // A server may stamp a PDU as it leaves, so a number just behind needs more than that.
-            _ => i64::from(later) > T1.as_millis() as i64,
+            1..128 => time_delta >= 0,
+            128..240 => time_delta > 0,
+            // A server may stamp a PDU as it leaves, so a number just behind the newest needs a time over T1 later.
+            _ => i64::from(time_delta) > T1.as_millis() as i64,
         };
         if is_new {
             self.newest_sequence = pdu.sequence;
             self.newest_time = pdu.time;
             self.lost += u64::from(ahead.wrapping_sub(1));
             self.new_since_accept += 1;
-            self.has_lost_some |= ahead != 1;
+            self.has_unreported_loss |= ahead != 1;
         }
         self.discarded += u64::from(!is_new);
         is_new

@@ -28,11 +28,11 @@ pub use service::serve;
 pub use subscribe::{SubscribeOptions, Subscription, subscribe};
 pub use track::{Sample, Track, TrackError};
 
-/// The wait for a response. This and the next values are from tables 12-1 and 12-2.
+/// How long to wait for a response. `T1` to `T4` and `R1` are from tables 12-1 and 12-2.
 pub const T1: Duration = Duration::from_secs(1);
 /// How often a PDU that gets no response is sent again.
 pub const R1: u32 = 4;
-/// The wait after a response, in case that was lost.
+/// How long to wait after sending a response, in case it was lost and the request is repeated.
 pub const T2: Duration = T1.saturating_mul(R1 + 1);
 /// The longest that a server is silent.
 pub const T3: Duration = Duration::from_secs(5);

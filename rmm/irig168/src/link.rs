@@ -1,4 +1,4 @@
-//! What both ends of a session keep: its numbers, its times and its statistics.
+//! The session state that client and server both keep: sequence numbers, time reference and statistics.
 
 use std::time::Duration;
 
@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use crate::pdu::{Mark, Tally};
 use crate::{Body, Pdu, R1, Statistics, T1};
 
-/// A moment by a steady clock, which the timers use, and by the calendar, which the PDUs carry.
+/// The current time, by a monotonic clock for the timers and by the calendar for the PDUs.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
     pub steady: Duration,
@@ -22,7 +22,7 @@ pub(crate) struct Link {
     next_sequence: u8,
 }
 
-fn count(tally: &mut Tally, sequence: u8, now: Now) {
+fn add_to_tally(tally: &mut Tally, sequence: u8, now: Now) {
     tally.last = Mark { sequence: sequence.into(), time: now.date.into() };
     if tally.total == 0 {
         tally.first = tally.last;
@@ -35,22 +35,22 @@ impl Link {
         Self { session, reference: now.steady, statistics: Statistics::default(), next_sequence: 0 }
     }
 
-    /// Statistics in the body count the PDU that carries them.
+    /// Encodes the next PDU. The statistics that are passed to `body` already count this PDU.
     pub fn emit(&mut self, now: Now, body: impl FnOnce(Statistics) -> Body) -> Vec<u8> {
         let sequence = self.next_sequence;
         let time = now.steady.saturating_sub(self.reference).as_millis() as u32;
         self.next_sequence = sequence.wrapping_add(1);
-        count(&mut self.statistics.sent, sequence, now);
+        add_to_tally(&mut self.statistics.sent, sequence, now);
         Pdu { sequence, session: self.session, time, body: body(self.statistics) }.emit()
     }
 
-    /// Leaves a sequence number out, which tells the other end that something is lost (chapter 5).
+    /// Skips a sequence number, which tells the other end that data were lost (chapter 5).
     pub fn skip_number(&mut self) {
         self.next_sequence = self.next_sequence.wrapping_add(1);
     }
 
-    pub fn note(&mut self, received: &Pdu, now: Now) {
-        count(&mut self.statistics.received, received.sequence, now);
+    pub fn count_received(&mut self, received: &Pdu, now: Now) {
+        add_to_tally(&mut self.statistics.received, received.sequence, now);
     }
 }
 
@@ -66,7 +66,7 @@ impl Retry {
         Self { due, sent: 0 }
     }
 
-    pub fn may_go_on(self) -> bool {
+    pub fn has_attempts_left(self) -> bool {
         self.sent <= R1
     }
 

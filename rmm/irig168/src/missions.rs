@@ -1,4 +1,4 @@
-//! What the module offers, and to whom: the test pattern, tracks, and the files of its volume.
+//! The missions that the module serves (the test pattern, tracks and its volume's files), and who may subscribe.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -15,10 +15,11 @@ use crate::{ATime, DataType, Feed, Missions, Now, Reason, Rejection, Request, St
 /// The test pattern of 11.1.1.
 const PATTERN: &[u8] = b"The quick brown fox jumped over the lazy dog's back.";
 const PATTERN_INTERVAL: Duration = Duration::from_millis(100);
-/// The pattern ends after ten minutes, since a client that has vanished is sent to until its mission ends (6.2).
+/// The number of pattern lines: ten minutes' worth. It is limited because the server keeps sending to a vanished client
+/// until the mission ends (6.2).
 const PATTERN_COUNT: u32 = 6000;
 
-/// A track, and where its coordinates stand in the world's (table 13-1).
+/// A track that is served, with the origin and orientation of its coordinate system (table 13-1).
 #[derive(Clone)]
 pub struct Offer {
     pub track: Arc<Track>,
@@ -28,7 +29,7 @@ pub struct Offer {
 
 #[derive(Clone, Default)]
 pub struct Settings {
-    /// The password of each user. If there is none, anyone may subscribe.
+    /// The password of each user. If the map is empty, anyone may subscribe.
     pub users: BTreeMap<String, String>,
     /// The track of each mission.
     pub tracks: BTreeMap<String, Offer>,
@@ -59,7 +60,7 @@ impl Missions for Catalog {
             }
             // The standard numbers no telemetry format.
             (DataType::TELEMETRY, _, Some(file)) => {
-                let feed = Telemetry {
+                let feed = TelemetryFeed {
                     name: request.mission.clone(),
                     journal: self.journal.clone(),
                     disk: file.disk.clone(),
@@ -76,9 +77,9 @@ impl Missions for Catalog {
         if formats.contains(&request.format) { Ok(feed) } else { Err(Rejection::FORMAT) }
     }
 
-    fn note(&mut self, client: SocketAddr, news: std::fmt::Arguments<'_>) {
-        tracing::debug!("irig168 {client}: {news}");
-        self.journal.note(format_args!("irig168 {client}: {news}"));
+    fn note(&mut self, client: SocketAddr, message: std::fmt::Arguments<'_>) {
+        tracing::debug!("irig168 {client}: {message}");
+        self.journal.note(format_args!("irig168 {client}: {message}"));
     }
 }
 
@@ -113,7 +114,7 @@ impl Feed for TrackFeed {
         let Offer { track, origin, orientation } = &self.offer;
         let start = ATime::from(track.start.unwrap_or(now.date.saturating_add(T2).unwrap_or(now.date)));
         let elements =
-            request.names() + &pvl::sequence("RTOrigin", *origin) + &pvl::sequence("RTOrientation", *orientation);
+            request.id_elements() + &pvl::sequence("RTOrigin", *origin) + &pvl::sequence("RTOrientation", *orientation);
         [&start.0.to_be_bytes(), elements.as_bytes()].concat()
     }
 
@@ -129,28 +130,28 @@ impl Feed for TrackFeed {
     }
 }
 
-/// Sends a file with one packet in each PDU. A packet that is too long for that fills as many as it takes.
-struct Telemetry {
+/// Sends a file with one packet in each PDU. A longer packet is split over several PDUs.
+struct TelemetryFeed {
     name: String,
     journal: Arc<Journal>,
     disk: rmm_device::Disk,
     playback: Playback<Download>,
     /// The bytes of the next packet that have been sent.
     sent: usize,
-    /// The bytes that were no whole packets, as far as the client has been told of their loss.
+    /// The skipped non-packet bytes that have been signalled to the client as a loss.
     passed_over: u64,
     max_payload: usize,
 }
 
-impl Telemetry {
-    /// Ends a mission of which the client has not had everything. Table 10-2 has no reason for that.
+impl TelemetryFeed {
+    /// Ends a mission that was not sent completely. Table 10-2 has no reason code for that.
     fn end_incomplete(&self, why: impl std::fmt::Display) -> Step {
         self.journal.warn(format_args!("irig168: {:?} was not sent whole: {why}", self.name));
         Step::End(Reason::UNKNOWN)
     }
 }
 
-impl Feed for Telemetry {
+impl Feed for TelemetryFeed {
     fn take_loss(&mut self) -> bool {
         let before = self.passed_over;
         self.passed_over = self.playback.passed_over_so_far();
@@ -159,7 +160,7 @@ impl Feed for Telemetry {
 
     fn next(&mut self, time: Duration) -> Step {
         let bytes = match self.playback.peek() {
-            // What has been read ahead must not outlast an erase.
+            // Data that were read ahead must not be sent after an erase.
             _ if self.disk.may_read().is_err() => return Step::End(Reason::SERVER),
             Err(error) => return self.end_incomplete(error),
             Ok(None) => {

@@ -8,9 +8,9 @@ use serde::{Serialize, Serializer};
 use crate::pvl;
 
 pub(crate) const HEADER_LEN: usize = 12;
-/// The classification that we give (table 10-5). The module cannot know how its data are classified.
+/// The classification in every PDU sent (table 10-5). The module cannot know how its data are classified.
 const UNCLASSIFIED: u8 = 1;
-/// The time source that we give: the computer's real-time clock (table 10-7).
+/// The time source in PDUs sent: the computer's real-time clock (table 10-7).
 const TIME_SOURCE: u8 = 3;
 
 /// The type of a mission's data (table 10-6).
@@ -89,12 +89,14 @@ impl Serialize for ATime {
     }
 }
 
+/// A PDU's sequence number, and the time at which it was sent or received.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Mark {
     pub sequence: u16,
     pub time: ATime,
 }
 
+/// The count of PDUs in one direction, with the first and the last of them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Tally {
     pub total: u32,
@@ -119,17 +121,17 @@ pub struct Request {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body {
-    /// What follows the time source depends on the type of data.
+    /// Accepts a subscription. `static_data` follows the time source, and depends on the type of data.
     Accept {
         reference: ATime,
         static_data: Vec<u8>,
     },
     ClientStatistics(Statistics),
     ClientTerminate(Reason, Statistics),
-    /// The number is a reason from table 10-4.
+    /// Keeps an idle session alive. The number is a reason from table 10-4.
     KeepAlive(ATime, u16),
     Data(Vec<u8>),
-    /// The password is never sent back.
+    /// Rejects a subscription. It repeats the request without the password.
     Reject(Rejection, Request, ATime),
     ServerStatistics(Statistics),
     ServerTerminate(Reason, Statistics),
@@ -145,9 +147,9 @@ pub struct Pdu {
     pub body: Body,
 }
 
-struct Fields<'a>(&'a [u8]);
+struct FieldReader<'a>(&'a [u8]);
 
-impl Fields<'_> {
+impl FieldReader<'_> {
     fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (field, rest) = self.0.split_first_chunk()?;
         self.0 = rest;
@@ -171,7 +173,7 @@ impl Fields<'_> {
         Some(Statistics { received: tally()?, sent: tally()? })
     }
 
-    /// Reads the rest as the elements of a request. One that is missing is taken as empty.
+    /// Parses the remaining bytes as the elements of a request. A missing element is read as empty.
     fn request(&self, data_type: u16, format: u16) -> Request {
         let elements = pvl::parse(self.0);
         let element = |wanted: &str| {
@@ -210,17 +212,17 @@ impl Statistics {
 }
 
 impl Request {
-    /// The elements that an Accept and a Reject repeat.
-    pub(crate) fn names(&self) -> String {
+    /// The UserID and MissionID elements, which an Accept and a Reject repeat.
+    pub(crate) fn id_elements(&self) -> String {
         pvl::text("UserID", &self.user) + &pvl::text("MissionID", &self.mission)
     }
 }
 
 impl Pdu {
-    /// Gives `None` for a PDU that is corrupted, which counts as lost.
+    /// Parses a PDU. Returns `None` if it is corrupted, in which case it counts as lost.
     pub fn parse(datagram: &[u8]) -> Option<Self> {
         let [kind, high, low, sequence, _, session, _, _, time @ ..] = *datagram.first_chunk::<HEADER_LEN>()?;
-        let mut it = Fields(datagram.get(HEADER_LEN..u16::from_be_bytes([high, low]).into())?);
+        let mut it = FieldReader(datagram.get(HEADER_LEN..u16::from_be_bytes([high, low]).into())?);
         let body = match kind {
             1 => Body::Accept { reference: it.time()?, static_data: it.0.get(2..)?.into() },
             2 => Body::ClientStatistics(it.statistics()?),
@@ -271,13 +273,13 @@ impl Pdu {
                 out.extend(request.data_type.0.to_be_bytes());
                 out.extend(request.format.to_be_bytes());
                 out.extend(time.0.to_be_bytes());
-                out.extend(request.names().bytes());
+                out.extend(request.id_elements().bytes());
             }
             Body::Subscribe(request) => {
                 out.extend(request.data_type.0.to_be_bytes());
                 out.extend(request.format.to_be_bytes());
                 out.extend([TIME_SOURCE, 0, 0, 0]);
-                out.extend((request.names() + &pvl::text("Authentication", &request.password)).bytes());
+                out.extend((request.id_elements() + &pvl::text("Authentication", &request.password)).bytes());
             }
         }
         let size = (out.len() as u16).to_be_bytes();

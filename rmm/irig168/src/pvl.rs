@@ -1,8 +1,8 @@
-//! As much of the Parameter Value Language as the data elements of chapter 13 need.
+//! The subset of the Parameter Value Language that the data elements of chapter 13 need.
 
 const MAX_VALUE: usize = 256;
 
-/// The `name = value` statements, up to the first that is malformed. Sequences are passed over.
+/// Parses `name = value` statements, up to the first malformed one. A sequence's value is returned as empty.
 pub(crate) fn parse(bytes: &[u8]) -> Vec<(String, String)> {
     let text = String::from_utf8_lossy(bytes);
     let mut rest = &*text;
@@ -34,7 +34,8 @@ fn skip_comments(mut text: &str) -> &str {
     text
 }
 
-/// The language has no escapes, so a value with both kinds of quotation mark loses the single ones.
+/// Formats a statement with a quoted `value`. The language has no escapes, so a value with both kinds of quotation mark
+/// loses the single ones.
 pub(crate) fn text(name: &str, value: &str) -> String {
     if value.contains('"') {
         format!("{name} = '{}';\r\n", value.replace('\'', ""))

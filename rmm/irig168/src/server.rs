@@ -7,11 +7,12 @@ use crate::link::{Link, Retry};
 use crate::{Body, Now, Pdu, Reason, Rejection, Request, T2, T3};
 
 const MAX_SESSIONS: usize = 64;
-/// How many PDUs one session sends before the others, and incoming PDUs, have their turn.
-const TURN: usize = 32;
+/// The most PDUs that one session sends before other sessions and incoming PDUs are served.
+const MAX_PDUS_PER_TICK: usize = 32;
 /// The reason in a Keep Alive: the data are not available for the time being (table 10-4).
 const NO_DATA_NOW: u16 = 3;
 
+/// The next action of a feed: send a payload, wait, or end the session.
 pub enum Step {
     Data(Vec<u8>),
     /// Nothing is due until this time of the mission.
@@ -19,33 +20,34 @@ pub enum Step {
     End(Reason),
 }
 
-/// One session's data.
+/// The source of one session's data.
 pub trait Feed {
-    /// What the Accept has after its time source. The data begin T2 after `now`.
+    /// The static data, which follow the time source in the Accept. The mission's data begin T2 after `now`.
     fn static_data(&self, request: &Request, _now: Now) -> Vec<u8> {
-        request.names().into()
+        request.id_elements().into()
     }
 
-    /// Gives what is due at `time`, which counts from the start of the data.
+    /// Returns the step that is due at `time`, which counts from the start of the data.
     fn next(&mut self, time: Duration) -> Step;
 
-    /// Whether the feed has had to leave data out since this was last asked.
+    /// Whether the feed has skipped data since the last call.
     #[doc(hidden)]
     fn take_loss(&mut self) -> bool {
         false
     }
 }
 
+/// The missions that a server offers.
 pub trait Missions {
     fn open(&mut self, request: &Request) -> Result<Box<dyn Feed>, Rejection>;
 
-    /// Hears what a client has done, for the log.
-    fn note(&mut self, _client: SocketAddr, _news: std::fmt::Arguments<'_>) {}
+    /// Logs a message about a client.
+    fn note(&mut self, _client: SocketAddr, _message: std::fmt::Arguments<'_>) {}
 }
 
 #[derive(Clone, Copy)]
 enum Phase {
-    /// The Accept may have been lost, and the client would then subscribe again.
+    /// Waiting before the data start, in case the Accept was lost and the client subscribes again.
     Waiting(Duration),
     Sending {
         start: Duration,
@@ -53,7 +55,7 @@ enum Phase {
         last_sent: Duration,
     },
     Terminating(Retry, Reason),
-    /// Our statistics may have been lost, and the client would then ask again.
+    /// Waiting in case the Server Statistics PDU was lost and the client asks again.
     Lingering(Duration),
     Ended,
 }
@@ -84,7 +86,7 @@ impl Session {
         }
     }
 
-    /// Takes the step that is due, and returns the PDU that it brings.
+    /// Performs the action that is due, and returns the PDU to send, if any.
     fn step(&mut self, now: Now) -> Option<Vec<u8>> {
         let time = now.steady;
         match &mut self.phase {
@@ -104,7 +106,7 @@ impl Session {
                 Step::Wait(due) => *data_due = start.saturating_add(due),
                 Step::End(reason) => self.phase = Phase::Terminating(Retry::at(time), reason),
             },
-            Phase::Terminating(retry, reason) if retry.may_go_on() => {
+            Phase::Terminating(retry, reason) if retry.has_attempts_left() => {
                 retry.note_sent(time);
                 return Some(self.link.emit(now, |statistics| Body::ServerTerminate(*reason, statistics)));
             }
@@ -133,7 +135,7 @@ impl<M: Missions> Server<M> {
 
     pub fn tick(&mut self, now: Now) {
         for session in &mut self.sessions {
-            for _ in 0..TURN {
+            for _ in 0..MAX_PDUS_PER_TICK {
                 if session.deadline() > now.steady {
                     break;
                 }
@@ -158,6 +160,7 @@ impl<M: Missions> Server<M> {
         }
     }
 
+    /// Processes a datagram from a client. Any response is added to `outbox`.
     pub fn take(&mut self, datagram: &[u8], from: SocketAddr, now: Now) {
         let Some(pdu) = Pdu::parse(datagram) else { return };
         if let Body::Subscribe(request) = &pdu.body {
@@ -167,33 +170,34 @@ impl<M: Missions> Server<M> {
         else {
             return;
         };
-        session.link.note(&pdu, now);
+        session.link.count_received(&pdu, now);
         let was_lingering = matches!(session.phase, Phase::Lingering(_));
         let sent = session.link.statistics.sent.total;
-        let theirs = match (pdu.body, session.phase) {
-            (Body::ClientStatistics(theirs), Phase::Terminating(..)) => {
+        let client_statistics = match (pdu.body, session.phase) {
+            (Body::ClientStatistics(client_statistics), Phase::Terminating(..)) => {
                 session.phase = Phase::Lingering(now.steady);
-                theirs
+                client_statistics
             }
-            (Body::ClientTerminate(_, theirs), _) => {
+            (Body::ClientTerminate(_, client_statistics), _) => {
                 session.phase = Phase::Lingering(now.steady + T2);
                 self.outbox.push((from, session.link.emit(now, Body::ServerStatistics)));
-                theirs
+                client_statistics
             }
             _ => return,
         };
         if !was_lingering {
-            self.missions.note(from, format_args!("ended; the client got {} of {sent} PDUs", theirs.received.total));
+            self.missions
+                .note(from, format_args!("ended; the client got {} of {sent} PDUs", client_statistics.received.total));
         }
     }
 
     fn subscribe(&mut self, request: &Request, pdu: &Pdu, from: SocketAddr, now: Now) {
-        let same = self.sessions.iter().position(|it| it.client == from && it.request == *request);
-        let at = match same.filter(|&at| matches!(self.sessions[at].phase, Phase::Waiting(_))) {
+        let existing = self.sessions.iter().position(|it| it.client == from && it.request == *request);
+        let at = match existing.filter(|&at| matches!(self.sessions[at].phase, Phase::Waiting(_))) {
             Some(at) => at,
             None => {
                 // The client has started again, and knows nothing of its old session.
-                if let Some(at) = same {
+                if let Some(at) = existing {
                     self.sessions.remove(at);
                 }
                 match self.open(request, from, now) {
@@ -207,7 +211,7 @@ impl<M: Missions> Server<M> {
                 self.sessions.len() - 1
             }
         };
-        self.sessions[at].link.note(pdu, now);
+        self.sessions[at].link.count_received(pdu, now);
         self.outbox.push((from, self.sessions[at].accept(now)));
     }
 

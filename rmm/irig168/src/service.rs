@@ -1,4 +1,4 @@
-//! The server on a port. It runs on a thread of its own, since its feeds wait for a disk.
+//! Runs the server on a UDP port. The server has its own thread, since its feeds block on the disk.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,19 +12,19 @@ use crate::missions::Catalog;
 use crate::pdu::HEADER_LEN;
 use crate::{Now, Server, Settings, T1};
 
-/// No PDU from a client needs more.
+/// The receive buffer's size, which is enough for any PDU from a client.
 const MAX_REQUEST: usize = 4096;
 const QUEUED_REQUESTS: usize = 256;
 
 struct Worker {
     requests: Option<SyncSender<(Vec<u8>, SocketAddr)>>,
-    /// Nothing is sent on this: it closes when the thread ends.
+    /// A channel that carries no messages, and closes when the thread ends.
     ended: Receiver<()>,
 }
 
 impl Worker {
     /// Queues a request. If there is no room it is lost, and its client tries again.
-    fn offer(&self, datagram: &[u8], from: SocketAddr) {
+    fn queue_request(&self, datagram: &[u8], from: SocketAddr) {
         if let Some(requests) = &self.requests {
             let _ = requests.try_send((datagram.to_vec(), from));
         }
@@ -32,14 +32,14 @@ impl Worker {
 }
 
 impl Drop for Worker {
-    /// The last PDUs must leave before the process ends.
+    /// Stops the thread, and waits up to T1 for it to send its last PDUs before the process ends.
     fn drop(&mut self) {
         self.requests = None;
         let _ = self.ended.recv_timeout(T1);
     }
 }
 
-/// Serves for ever. When it is dropped, each client is sent one Server Terminate.
+/// Serves clients forever. When the future is dropped, each client is sent one Server Terminate.
 pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Device>, settings: Settings) {
     let (requests, incoming) = mpsc::sync_channel(QUEUED_REQUESTS);
     let (running, ended) = mpsc::channel();
@@ -59,7 +59,7 @@ pub async fn serve(port: Arc<Datagrams>, admission: Admission, device: Arc<Devic
     let mut buffer = vec![0; MAX_REQUEST];
     loop {
         let got = port.receive_admitted("irig168", &admission, &mut buffer).await;
-        worker.offer(&buffer[..got.length], got.from);
+        worker.queue_request(&buffer[..got.length], got.from);
     }
 }
 

@@ -1,4 +1,4 @@
-//! The client on a socket: receiving one mission into a file, or into another writer.
+//! Runs the client on a UDP socket, and saves one mission to a file or another writer.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -25,7 +25,7 @@ pub struct SubscribeOptions<'a> {
     pub count: Option<NonZeroU64>,
 }
 
-/// How a session of [`subscribe`] came out.
+/// The result of a [`subscribe`] session.
 pub struct Subscription {
     pub ending: Ending,
     /// Whether the server has accepted the subscription.
@@ -38,14 +38,14 @@ pub struct Subscription {
     pub lost: u64,
     /// The PDUs that came after a later one, or twice.
     pub discarded: u64,
-    /// The bytes of telemetry that came and were not written, since they are no whole packets.
+    /// The telemetry bytes that were received but not written, since they are not complete packets.
     pub lost_bytes: u64,
     pub client: Statistics,
     pub server: Option<Statistics>,
 }
 
 impl Subscription {
-    /// Whether data came, and all of them up to the mission's end or to where the user ended the session.
+    /// Whether data were received without loss, until the mission ended or the user ended the session.
     pub fn is_ok(&self) -> bool {
         matches!(self.ending, Ending::ByServer(Reason::COMPLETE) | Ending::ByClient)
             && self.has_data
@@ -54,8 +54,8 @@ impl Subscription {
     }
 }
 
-/// Receives a mission into the file of `options`, or else into `writer`. Each time that `stop` returns, the user has
-/// asked for the end: the first time the server is told, and the second time its answer is no longer waited for.
+/// Receives a mission into the file of `options`, or else into `writer`. `stop` completes each time the user asks to
+/// stop. The first request terminates the session, and the second stops waiting for the server's response.
 pub async fn subscribe(
     options: &SubscribeOptions<'_>,
     writer: &mut dyn Write,
@@ -76,9 +76,9 @@ pub async fn subscribe(
         pdus: 0,
         has_data: false,
     };
-    let conversation = session.converse(stop).await;
+    let result = session.run(stop).await;
     let closed = session.close_file();
-    let (client, ending) = conversation?;
+    let (client, ending) = result?;
     closed?;
     let balance = session.inflow.balance();
     let mut lost_bytes = balance.discarded();
@@ -103,7 +103,7 @@ pub async fn subscribe(
 struct Session<'a> {
     options: &'a SubscribeOptions<'a>,
     progress: &'a dyn Progress,
-    /// Gets the data if no file is named.
+    /// The destination of the data if no file is named.
     writer: &'a mut dyn Write,
     file: Option<File>,
     was_accepted: bool,
@@ -115,17 +115,18 @@ struct Session<'a> {
 }
 
 impl Session<'_> {
-    async fn converse(&mut self, mut stop: impl AsyncFnMut()) -> anyhow::Result<(Client, Ending)> {
+    async fn run(&mut self, mut stop: impl AsyncFnMut()) -> anyhow::Result<(Client, Ending)> {
         let server = self.options.server;
         let any: IpAddr = if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let own = Network::bound(any).address_for(server).with_context(|| format!("no route leads to {server}"))?;
-        let socket = Network::bound(own).stream_port(0, None)?;
+        let local_address =
+            Network::bound(any).address_for(server).with_context(|| format!("no route leads to {server}"))?;
+        let socket = Network::bound(local_address).stream_port(0, None)?;
         socket.widen(rmm_net::STREAM_BUFFER)?;
         let start = Instant::now();
         let now = || Now { steady: start.elapsed(), date: Timestamp::now() };
         let mut client = Client::new(self.options.request.clone(), now());
         let mut buffer = vec![0; 1 << 16];
-        // After an error of our own, the server is still told that the session ends.
+        // After a local error, the server is still told that the session ends.
         let mut failure = None;
         let ending = loop {
             for pdu in client.outbox.drain(..) {
@@ -148,7 +149,7 @@ impl Session<'_> {
                 }
             };
             let Some(event) = event else { continue };
-            failure = self.take(event).err();
+            failure = self.handle_event(event).err();
             if failure.is_some() || self.options.count.is_some_and(|count| self.pdus >= count.get()) {
                 client.terminate(now());
             }
@@ -159,9 +160,9 @@ impl Session<'_> {
         }
     }
 
-    fn take(&mut self, event: Event) -> anyhow::Result<()> {
+    fn handle_event(&mut self, event: Event) -> anyhow::Result<()> {
         match event {
-            Event::Accepted { static_data, .. } => self.begin(&static_data)?,
+            Event::Accepted { static_data, .. } => self.begin_output(&static_data)?,
             Event::Data { payload, after_loss } => {
                 let bytes = self.decode(&payload, after_loss)?;
                 self.write(&bytes)?;
@@ -174,7 +175,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    fn begin(&mut self, static_data: &[u8]) -> anyhow::Result<()> {
+    fn begin_output(&mut self, static_data: &[u8]) -> anyhow::Result<()> {
         self.was_accepted = true;
         let data_type = self.options.request.data_type;
         if let Some(path) = self.options.file {
@@ -195,7 +196,7 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Gives what is to be written for one PDU of data.
+    /// Converts the payload of one data PDU to the bytes to write.
     fn decode(&mut self, payload: &[u8], after_loss: bool) -> anyhow::Result<Vec<u8>> {
         let request = &self.options.request;
         match request.data_type {
@@ -222,7 +223,7 @@ impl Session<'_> {
         {
             return file.write_all(bytes).with_context(|| format!("cannot write {}", path.display()));
         }
-        write_at_once(self.writer, bytes).context("cannot write the data")
+        write_and_flush(self.writer, bytes).context("cannot write the data")
     }
 
     fn close_file(&mut self) -> anyhow::Result<()> {
@@ -236,7 +237,7 @@ impl Session<'_> {
     }
 }
 
-fn write_at_once(writer: &mut dyn Write, bytes: &[u8]) -> io::Result<()> {
+fn write_and_flush(writer: &mut dyn Write, bytes: &[u8]) -> io::Result<()> {
     writer.write_all(bytes)?;
     writer.flush()
 }

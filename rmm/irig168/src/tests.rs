@@ -20,7 +20,7 @@ const NAMES: [&str; 10] = [
     "Subscribe",
 ];
 
-/// The second of the mission at which each PDU is due. Its payload is that number.
+/// A feed that lists the second at which each PDU is due. Each payload is that number.
 #[derive(Clone)]
 struct Script(Vec<u64>);
 
@@ -49,22 +49,22 @@ fn request(mission: &str) -> Request {
 }
 
 struct Transcript {
-    /// Each PDU as "second name", with "x" before the name of one that was lost.
+    /// Each PDU as "second name". The name of a lost PDU is prefixed with "x".
     lines: String,
     ending: Ending,
-    /// When the client, and the server, had nothing more to do.
+    /// The seconds at which the client and the server finished.
     ended: [f64; 2],
     data: Vec<u8>,
     silences: Vec<f64>,
     client: Client,
 }
 
-/// Runs one session. `delay_of` is given each PDU's name and how many of that name came before. It says
-/// how many seconds the PDU takes, or `None` to lose it. The user ends the session at `quits`.
+/// Runs one session. `delay_of` is given each PDU's name and how many of that name came before. It returns the PDU's
+/// delay in seconds, or `None` to drop it. The user ends the session at the second `quit_at`.
 fn simulate(
     mission: &str,
     script: &[u64],
-    quits: Option<u64>,
+    quit_at: Option<u64>,
     delay_of: impl Fn(&str, usize) -> Option<u64>,
 ) -> Transcript {
     let mut now = Duration::ZERO;
@@ -76,7 +76,7 @@ fn simulate(
     let mut silences = vec![];
     let mut ended = [0.0; 2];
     let mut counts = [0; 10];
-    let mut quits = quits.map(Duration::from_secs);
+    let mut quit_at = quit_at.map(Duration::from_secs);
     let mut in_transit = Vec::<(Duration, bool, Vec<u8>)>::new();
     loop {
         if client.deadline().is_ok() {
@@ -85,7 +85,7 @@ fn simulate(
         if server.deadline().is_some() {
             ended[1] = now.as_secs_f64();
         }
-        if quits.take_if(|due| *due <= now).is_some() {
+        if quit_at.take_if(|due| *due <= now).is_some() {
             client.terminate(at(now));
         }
         let mut events = Vec::new();
@@ -112,7 +112,7 @@ fn simulate(
                 in_transit.push((now + Duration::from_secs(delay), to_server, pdu));
             }
         }
-        let deadlines = [client.deadline().ok(), server.deadline(), quits, in_transit.iter().map(|it| it.0).min()];
+        let deadlines = [client.deadline().ok(), server.deadline(), quit_at, in_transit.iter().map(|it| it.0).min()];
         match deadlines.into_iter().flatten().min() {
             Some(next) => now = now.max(next),
             None => {
@@ -129,7 +129,7 @@ fn simulate(
     }
 }
 
-/// Loses the PDUs with these names and numbers.
+/// A `delay_of` function that drops the PDUs with these names and numbers.
 fn losing(lost: &[(&str, usize)]) -> impl Fn(&str, usize) -> Option<u64> {
     |name, number| (!lost.contains(&(name, number))).then_some(0)
 }
@@ -141,11 +141,14 @@ fn figure_3_1_the_server_terminates() {
     let it = simulate("flight", &[0, 1], None, losing(&[]));
     assert_eq!(it.lines, "0 Subscribe, 0 Accept, 5 Data, 6 Data, 6 ServerTerminate, 6 ClientStatistics");
     assert_eq!((it.ending, it.data, it.ended), (COMPLETE, vec![0, 1], [11.0, 6.0]));
-    let ours = it.client.statistics();
-    let theirs = it.client.server_statistics.unwrap();
-    assert_eq!((ours.received, ours.sent.total, theirs.received.total), (theirs.sent, 2, 1));
-    assert_eq!((theirs.sent.total, theirs.sent.last.sequence), (4, 3));
-    assert_eq!(theirs.sent.last.time.time().unwrap().to_string(), "2024-05-14T09:30:06Z");
+    let client_stats = it.client.statistics();
+    let server_stats = it.client.server_statistics.unwrap();
+    assert_eq!(
+        (client_stats.received, client_stats.sent.total, server_stats.received.total),
+        (server_stats.sent, 2, 1)
+    );
+    assert_eq!((server_stats.sent.total, server_stats.sent.last.sequence), (4, 3));
+    assert_eq!(server_stats.sent.last.time.time().unwrap().to_string(), "2024-05-14T09:30:06Z");
 }
 
 #[test]

@@ -18,7 +18,7 @@ pub struct Sample {
 
 #[derive(Debug, PartialEq)]
 pub struct Track {
-    /// The first sample's time, if the file has dates. Otherwise the track is flown now.
+    /// The first sample's time, if the file has dates. Otherwise the track starts when it is served.
     pub start: Option<Timestamp>,
     pub samples: Vec<Sample>,
 }
@@ -38,8 +38,8 @@ pub enum TrackError {
 }
 
 impl Sample {
-    /// Whether positions have double precision. Formats 3 and 4 are as 1 and 2, since the standard leaves their
-    /// orientation fields to be decided.
+    /// Whether `format` has double-precision positions. Formats 3 and 4 are treated as 1 and 2, since the standard
+    /// leaves their orientation fields to be decided.
     fn has_double_precision(format: u16) -> bool {
         format.is_multiple_of(2)
     }
@@ -88,7 +88,7 @@ impl Sample {
     }
 }
 
-/// The first and last samples, which show how the file was read.
+/// Shows the sample count and the first and last samples, so that the user can check how the file was read.
 impl std::fmt::Display for Track {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let start = self.start.map(|start| format!(", from {start}")).unwrap_or_default();

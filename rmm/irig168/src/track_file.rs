@@ -1,4 +1,4 @@
-//! A track from a CSV file, as spreadsheets and range systems write it.
+//! Reads a track from a CSV file, as spreadsheets and range systems write it.
 
 use jiff::Timestamp;
 use jiff::civil::DateTime;
@@ -7,14 +7,14 @@ use jiff::tz::Offset;
 use crate::track::COLUMNS;
 use crate::{Sample, Track, TrackError};
 
-/// How many of the columns, from the first on, a track must have.
-const REQUIRED: usize = 4;
-/// The source that says that data are available, of no stated kind (table 10-10).
+/// How many leading entries of `COLUMNS` a track must have.
+const REQUIRED_COLUMNS: usize = 4;
+/// The source code for "data available", with no kind of source stated (table 10-10).
 const ANY_SOURCE: u8 = 1;
 const MAX_TITLE_ROWS: usize = 200;
-const FOOT: f64 = 0.3048;
+const METRES_PER_FOOT: f64 = 0.3048;
 
-/// Each unit's names with its size, and what an error says.
+/// The accepted units, each with its names and its SI factor, and the "expected" text for an error.
 type Units = (&'static [(&'static [&'static str], f64)], &'static str);
 const TIMES: Units = (
     &[
@@ -24,19 +24,23 @@ const TIMES: Units = (
     "the unit s or ms, or UTC for dates",
 );
 const LENGTHS: Units = (
-    &[(&["m", "metre", "metres", "meter", "meters"], 1.0), (&["km"], 1000.0), (&["ft", "foot", "feet"], FOOT)],
+    &[
+        (&["m", "metre", "metres", "meter", "meters"], 1.0),
+        (&["km"], 1000.0),
+        (&["ft", "foot", "feet"], METRES_PER_FOOT),
+    ],
     "the unit m, km or ft",
 );
 const SPEEDS: Units = (
     &[
         (&["m/s", "m/sec", "mps"], 1.0),
         (&["km/h"], 1.0 / 3.6),
-        (&["ft/s", "ft/sec", "fps"], FOOT),
+        (&["ft/s", "ft/sec", "fps"], METRES_PER_FOOT),
         (&["kt", "kts", "kn", "knots"], 1852.0 / 3600.0),
     ],
     "the unit m/s, km/h, ft/s or kt",
 );
-const UNITS_OF: [Units; 7] = [TIMES, LENGTHS, LENGTHS, LENGTHS, SPEEDS, SPEEDS, SPEEDS];
+const COLUMN_UNITS: [Units; 7] = [TIMES, LENGTHS, LENGTHS, LENGTHS, SPEEDS, SPEEDS, SPEEDS];
 
 fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
     let mut reader = csv::ReaderBuilder::new();
@@ -48,7 +52,7 @@ fn shortened(text: &str) -> String {
     text.chars().take(40).collect()
 }
 
-/// A heading such as `x [ft]` or `time (s)`, as its name and its unit.
+/// Splits a heading such as `x [ft]` or `time (s)` into its name and its unit.
 fn split_unit(heading: &str) -> (&str, &str) {
     let (name, unit) = heading.split_once(['[', '(']).unwrap_or((heading, ""));
     (name.trim(), unit.trim_matches([']', ')', ' ']))
@@ -59,7 +63,7 @@ struct Heading {
     line: u64,
     delimiter: u8,
     names: csv::StringRecord,
-    places: [Option<usize>; COLUMNS.len()],
+    column_indices: [Option<usize>; COLUMNS.len()],
 }
 
 impl Heading {
@@ -71,25 +75,27 @@ impl Heading {
             text.lines().zip(1..).take(MAX_TITLE_ROWS).flat_map(|it| b",;\t".map(|delimiter| (it, delimiter)))
         {
             let Some(Ok(names)) = reader(text, delimiter).into_records().next() else { continue };
-            let places: [_; COLUMNS.len()] =
+            let column_indices: [_; COLUMNS.len()] =
                 std::array::from_fn(|n| names.iter().position(|name| column_of(name) == Some(n)));
-            if let Some(lacking) = places[..REQUIRED].iter().position(Option::is_none) {
-                nearest = nearest.max((places.iter().flatten().count(), lacking));
+            if let Some(lacking) = column_indices[..REQUIRED_COLUMNS].iter().position(Option::is_none) {
+                nearest = nearest.max((column_indices.iter().flatten().count(), lacking));
                 continue;
             }
-            let twice =
-                names.iter().enumerate().find(|(at, name)| column_of(name).is_some_and(|n| places[n] != Some(*at)));
-            return match twice {
+            let duplicate = names
+                .iter()
+                .enumerate()
+                .find(|(at, name)| column_of(name).is_some_and(|n| column_indices[n] != Some(*at)));
+            return match duplicate {
                 Some((_, name)) => Err(TrackError::Column(shortened(name))),
-                None => Ok(Self { line, delimiter, names, places }),
+                None => Ok(Self { line, delimiter, names, column_indices }),
             };
         }
         Err(TrackError::Missing(COLUMNS[nearest.1]))
     }
 }
 
-/// A date with no offset is UTC.
-fn date(text: &str) -> Option<Timestamp> {
+/// Parses a date and time. Without an offset it is UTC.
+fn parse_date(text: &str) -> Option<Timestamp> {
     let text = text.replacen('/', "-", 2);
     text.parse().ok().or_else(|| Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok())
 }
@@ -100,12 +106,12 @@ impl Track {
         Self::read(text).map(|(track, _)| track)
     }
 
-    /// Commas, semicolons or tabs part the columns. With the last two, a decimal comma is read too. The remarks say
-    /// what was left out, or converted.
+    /// Parses a track from CSV `text`, and returns it with remarks on what was ignored or converted. Columns are
+    /// separated by commas, semicolons or tabs. With the last two, a decimal comma is accepted too.
     pub fn read(text: &str) -> Result<(Self, Vec<String>), TrackError> {
-        let Heading { line, delimiter, names, places } = Heading::find(text)?;
+        let Heading { line, delimiter, names, column_indices } = Heading::find(text)?;
         let rows = || text.lines().skip(line as usize).filter(|it| !it.starts_with('#'));
-        let is_used = |at: &usize| places.contains(&Some(*at));
+        let is_used = |at: &usize| column_indices.contains(&Some(*at));
         let has_comma =
             |row: &str| row.split(char::from(delimiter)).enumerate().any(|(at, it)| is_used(&at) && it.contains(','));
         let has_decimal_comma = delimiter != b',' && rows().any(has_comma);
@@ -120,24 +126,26 @@ impl Track {
         if !unused.is_empty() {
             remarks.push(format!("these columns are not used: {:?}", &unused[..unused.len().min(20)]));
         }
-        let mut take_units = |row: &Row, units: &mut [f64; COLUMNS.len()], unit_in: fn(&str) -> &str| {
-            for column in 0..UNITS_OF.len() {
+        let mut apply_units = |row: &Row, units: &mut [f64; COLUMNS.len()], unit_in: fn(&str) -> &str| {
+            for column in 0..COLUMN_UNITS.len() {
                 let Some(unit) = row.cell(column).map(unit_in).filter(|it| !it.is_empty() && *it != "-") else {
                     continue;
                 };
-                let (known, expected) = UNITS_OF[column];
+                let (known, expected) = COLUMN_UNITS[column];
                 let found = known.iter().find(|(names, _)| names.iter().any(|it| it.eq_ignore_ascii_case(unit)));
-                units[column] = found.ok_or_else(|| row.wrong(COLUMNS[column], unit, expected))?.1;
+                units[column] = found.ok_or_else(|| row.value_error(COLUMNS[column], unit, expected))?.1;
                 if units[column] != 1.0 {
                     remarks.push(format!("{} is converted from {unit}", COLUMNS[column]));
                 }
             }
             Ok::<_, TrackError>(())
         };
-        take_units(&Row { record: names.clone(), line, places, has_decimal_comma, units }, &mut units, |name| {
-            split_unit(name).1
-        })?;
-        // Title rows may have anything in them, and blank lines keep the line numbers true.
+        apply_units(
+            &Row { record: names.clone(), line, column_indices, has_decimal_comma, units },
+            &mut units,
+            |name| split_unit(name).1,
+        )?;
+        // Blank out the title rows, which may hold anything, so that the line numbers stay right.
         let body: String =
             text.split_inclusive('\n').zip(1..).map(|(it, n)| if n <= line { "\n" } else { it }).collect();
         let mut track = Self { start: None, samples: Vec::new() };
@@ -152,21 +160,21 @@ impl Track {
                 body[it.byte() as usize..].lines().take_while(|it| it.is_empty() || it.starts_with('#')).count()
             });
             let line = record.position().map_or(0, csv::Position::line) + skipped as u64;
-            let row = Row { record, line, places, has_decimal_comma, units };
+            let row = Row { record, line, column_indices, has_decimal_comma, units };
             let is_word = |column| row.cell(column).is_some_and(|it| !it.contains(|c: char| c.is_ascii_digit()));
-            if std::mem::take(&mut may_be_units) && (0..REQUIRED).all(is_word) {
-                take_units(&row, &mut units, |cell| cell.trim_matches(['[', ']', '(', ')', ' ']))?;
+            if std::mem::take(&mut may_be_units) && (0..REQUIRED_COLUMNS).all(is_word) {
+                apply_units(&row, &mut units, |cell| cell.trim_matches(['[', ']', '(', ')', ' ']))?;
                 continue;
             }
             if let Some(extra) = row.record.iter().skip(names.len()).find(|cell| !cell.is_empty()) {
-                return Err(row.wrong("a cell past the last column", extra, "none; is there a decimal comma?"));
+                return Err(row.value_error("a cell past the last column", extra, "none; is there a decimal comma?"));
             }
             if track.samples.is_empty() && row.number(0).is_err() {
-                track.start = row.cell(0).and_then(date);
+                track.start = row.cell(0).and_then(parse_date);
             }
             let seconds = match track.start {
                 Some(start) => {
-                    row.read(0, "a date and time", |it| Some(date(it)?.duration_since(start).as_secs_f64()))?
+                    row.read(0, "a date and time", |it| Some(parse_date(it)?.duration_since(start).as_secs_f64()))?
                 }
                 None => {
                     row.read(0, "seconds, or a date and time such as 2024-05-14 09:30:00.5", |it| row.decimal(it))?
@@ -177,7 +185,7 @@ impl Track {
             let earliest = track.samples.last().map_or(0, |last: &Sample| last.milliseconds.saturating_add(1));
             if !(f64::from(earliest)..=f64::from(u32::MAX)).contains(&elapsed) {
                 let expected = "times that rise by 1 ms or more, in seconds and not in days";
-                return Err(row.wrong(COLUMNS[0], row.cell(0).unwrap_or_default(), expected));
+                return Err(row.value_error(COLUMNS[0], row.cell(0).unwrap_or_default(), expected));
             }
             track.samples.push(row.sample(elapsed as u32)?);
         }
@@ -188,19 +196,19 @@ impl Track {
 struct Row {
     record: csv::StringRecord,
     line: u64,
-    /// What makes metres and seconds of each column's numbers.
+    /// The factor that converts each column's numbers to metres and seconds.
     units: [f64; COLUMNS.len()],
-    places: [Option<usize>; COLUMNS.len()],
+    column_indices: [Option<usize>; COLUMNS.len()],
     has_decimal_comma: bool,
 }
 
 impl Row {
-    /// Gives `None` if the file has no such column.
+    /// The text in `column`, or `None` if the file has no such column.
     fn cell(&self, column: usize) -> Option<&str> {
-        self.places[column].map(|at| self.record.get(at).unwrap_or_default())
+        self.column_indices[column].map(|at| self.record.get(at).unwrap_or_default())
     }
 
-    fn wrong(&self, column: &'static str, found: &str, expected: &'static str) -> TrackError {
+    fn value_error(&self, column: &'static str, found: &str, expected: &'static str) -> TrackError {
         TrackError::Value { line: self.line, column, found: shortened(found), expected }
     }
 
@@ -211,11 +219,11 @@ impl Row {
         parse: impl Fn(&str) -> Option<T>,
     ) -> Result<T, TrackError> {
         let cell = self.cell(column).unwrap_or_default();
-        parse(cell).ok_or_else(|| self.wrong(COLUMNS[column], cell, expected))
+        parse(cell).ok_or_else(|| self.value_error(COLUMNS[column], cell, expected))
     }
 
     fn decimal(&self, text: &str) -> Option<f64> {
-        // Beside decimal commas, a point parts thousands.
+        // With decimal commas, a point separates thousands. It is made a space, so that the number is rejected.
         let text = if self.has_decimal_comma { &text.replace('.', " ").replace(',', ".") } else { text };
         text.parse().ok().filter(|number: &f64| (*number as f32).is_finite())
     }
