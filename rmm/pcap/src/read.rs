@@ -1,4 +1,4 @@
-//! From frames to the datagrams in them.
+//! Extracts UDP datagrams from the frames of a pcap or pcapng file.
 
 use std::io::{self, Read};
 use std::net::{IpAddr, SocketAddr};
@@ -15,11 +15,11 @@ use crate::Datagram;
 
 const PCAP_MAGIC: [u32; 2] = [0xA1B2_C3D4, 0xA1B2_3C4D];
 const PCAPNG_MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
-/// A datagram is given up when this many fragments have come since its last.
-const FRAGMENT_MEMORY: u64 = 256;
+/// An incomplete datagram is discarded once this many fragments have been read since its own last fragment.
+const MAX_FRAGMENT_AGE: u64 = 256;
 const MAX_INTERFACES: usize = 4096;
 
-/// What is wrong with a file that could be read.
+/// The defects found in a file that was otherwise readable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flaws {
     /// Whether the file ends within a frame.
@@ -36,29 +36,30 @@ pub fn is_capture(start: &[u8]) -> bool {
         || PCAP_MAGIC.contains(&u32::from_be_bytes(magic))
 }
 
-struct Frames<F> {
-    take: F,
+struct FrameReader<F> {
+    on_datagram: F,
     fragments: IpDefragPool<u64>,
     fragments_seen: u64,
     flaws: Flaws,
 }
 
-/// Gives `take` each UDP datagram, until that has had enough.
-pub fn read(mut file: impl Read, take: impl FnMut(Datagram<'_>) -> ControlFlow<()>) -> io::Result<Flaws> {
+/// Calls `on_datagram` for each UDP datagram in `file`, until it returns `Break`.
+pub fn read(mut file: impl Read, on_datagram: impl FnMut(Datagram<'_>) -> ControlFlow<()>) -> io::Result<Flaws> {
     let mut magic = [0; 4];
-    let mut frames = Frames { take, fragments: IpDefragPool::new(), fragments_seen: 0, flaws: Flaws::default() };
+    let mut reader =
+        FrameReader { on_datagram, fragments: IpDefragPool::new(), fragments_seen: 0, flaws: Flaws::default() };
     file.read_exact(&mut magic)?;
     let file = magic.as_slice().chain(file);
-    let result = if magic == PCAPNG_MAGIC { frames.of_pcapng(file) } else { frames.of_pcap(file) };
+    let result = if magic == PCAPNG_MAGIC { reader.read_pcapng(file) } else { reader.read_pcap(file) };
     match result {
-        Ok(()) => Ok(frames.flaws),
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Flaws { is_cut: true, ..frames.flaws }),
+        Ok(()) => Ok(reader.flaws),
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Flaws { is_cut: true, ..reader.flaws }),
         Err(error) => Err(error),
     }
 }
 
-impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
-    fn of_pcap(&mut self, file: impl Read) -> io::Result<()> {
+impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> FrameReader<F> {
+    fn read_pcap(&mut self, file: impl Read) -> io::Result<()> {
         let io_error = |error| if let PcapReadError::Io(error) = error { error } else { io::Error::other(error) };
         let mut reader = PcapReader::new(file).map_err(io_error)?;
         let header = reader.header();
@@ -66,14 +67,14 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
         while let Some(frame) = reader.next_raw_packet().transpose().map_err(io_error)? {
             let time =
                 Duration::from_secs(frame.ts_sec.into()) + Duration::from_nanos(u64::from(frame.ts_frac) * nanoseconds);
-            if self.take(header.datalink, time, &frame.data, frame.orig_len)?.is_break() {
+            if self.read_frame(header.datalink, time, &frame.data, frame.orig_len)?.is_break() {
                 break;
             }
         }
         Ok(())
     }
 
-    fn of_pcapng(&mut self, file: impl Read) -> io::Result<()> {
+    fn read_pcapng(&mut self, file: impl Read) -> io::Result<()> {
         let io_error = |error| if let PcapNgReadError::Io(error) = error { error } else { io::Error::other(error) };
         let mut reader = PcapNgReader::new(file).map_err(io_error)?;
         let mut time = Duration::ZERO;
@@ -90,44 +91,47 @@ impl<F: FnMut(Datagram<'_>) -> ControlFlow<()>> Frames<F> {
                 _ => continue,
             };
             let link = state.interfaces().get(interface as usize).map(|it| it.linktype);
-            if self.take(link.ok_or(io::Error::other("a frame names no interface"))?, time, &data, length)?.is_break() {
+            if self
+                .read_frame(link.ok_or(io::Error::other("a frame names no interface"))?, time, &data, length)?
+                .is_break()
+            {
                 break;
             }
         }
         Ok(())
     }
 
-    fn take(&mut self, link: DataLink, time: Duration, frame: &[u8], length: u32) -> io::Result<ControlFlow<()>> {
-        let after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
+    fn read_frame(&mut self, link: DataLink, time: Duration, frame: &[u8], length: u32) -> io::Result<ControlFlow<()>> {
+        let ip_after = |header: usize| SlicedPacket::from_ip(frame.get(header..).unwrap_or_default());
         let sliced = match link {
             DataLink::ETHERNET => SlicedPacket::from_ethernet(frame),
-            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => after(0),
-            DataLink::NULL | DataLink::LOOP => after(4),
-            DataLink::LINUX_SLL => after(16),
-            DataLink::LINUX_SLL2 => after(20),
+            DataLink::RAW | DataLink::IPV4 | DataLink::IPV6 => ip_after(0),
+            DataLink::NULL | DataLink::LOOP => ip_after(4),
+            DataLink::LINUX_SLL => ip_after(16),
+            DataLink::LINUX_SLL2 => ip_after(20),
             other => return Err(io::Error::other(format!("its link type is {other:?}, and not Ethernet or IP"))),
         };
         self.flaws.short_frames += u64::from(sliced.is_err() && frame.len() < length as usize);
-        Ok(sliced.ok().and_then(|sliced| self.take_ip(time, &sliced)).unwrap_or(ControlFlow::Continue(())))
+        Ok(sliced.ok().and_then(|sliced| self.read_ip(time, &sliced)).unwrap_or(ControlFlow::Continue(())))
     }
 
-    fn take_ip(&mut self, time: Duration, sliced: &SlicedPacket<'_>) -> Option<ControlFlow<()>> {
+    fn read_ip(&mut self, time: Duration, sliced: &SlicedPacket<'_>) -> Option<ControlFlow<()>> {
         let (from, to): (IpAddr, IpAddr) = match sliced.net.as_ref()? {
             NetSlice::Ipv4(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
             NetSlice::Ipv6(ip) => (ip.header().source_addr().into(), ip.header().destination_addr().into()),
             NetSlice::Arp(_) => return None,
         };
         let part = sliced.ip_payload().filter(|it| it.ip_number == IpNumber::UDP)?;
-        let joined = if part.fragmented { Some(self.join(sliced)?) } else { None };
+        let joined = if part.fragmented { Some(self.reassemble(sliced)?) } else { None };
         let udp = UdpSlice::from_slice(joined.as_deref().unwrap_or(part.payload)).ok()?;
         let from = SocketAddr::new(from, udp.source_port());
         let to = SocketAddr::new(to, udp.destination_port());
-        Some((self.take)(Datagram { time, from, to, payload: udp.payload() }))
+        Some((self.on_datagram)(Datagram { time, from, to, payload: udp.payload() }))
     }
 
-    fn join(&mut self, fragment: &SlicedPacket<'_>) -> Option<Vec<u8>> {
+    fn reassemble(&mut self, fragment: &SlicedPacket<'_>) -> Option<Vec<u8>> {
         self.fragments_seen += 1;
-        self.fragments.retain(|last| last + FRAGMENT_MEMORY > self.fragments_seen);
+        self.fragments.retain(|last| last + MAX_FRAGMENT_AGE > self.fragments_seen);
         Some(self.fragments.process_sliced_packet(fragment, self.fragments_seen, ()).ok()??.payload)
     }
 }

@@ -1,4 +1,4 @@
-//! From datagrams to Ethernet frames in a pcap file.
+//! Writes UDP datagrams as Ethernet frames in a pcap file.
 
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv6Addr};
@@ -9,10 +9,10 @@ use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriteError, PcapWriter};
 
 use crate::Datagram;
 
-/// These MAC addresses are locally administered, since the real ones are not known.
-const SENDER: [u8; 6] = [2, 0, 0, 0, 0, 1];
-const RECEIVER: [u8; 6] = [2, 0, 0, 0, 0, 2];
-const HOPS: u8 = 64;
+/// Placeholder MAC addresses from the locally administered range, since the real ones are not known.
+const SENDER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 1];
+const RECEIVER_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
+const HOP_LIMIT: u8 = 64;
 const SNAPSHOT_LENGTH: u32 = 256 << 10;
 
 pub struct Writer<W: Write> {
@@ -45,14 +45,16 @@ impl<W: Write> Writer<W> {
         let destination = to.ip().to_canonical();
         // RFC 1112 and RFC 2464 give the MAC address of a multicast group.
         let receiver = match (destination, as_v6(destination).octets()) {
-            _ if !destination.is_multicast() => RECEIVER,
+            _ if !destination.is_multicast() => RECEIVER_MAC,
             (IpAddr::V4(_), [.., b, c, d]) => [0x01, 0x00, 0x5E, b & 0x7F, c, d],
             (IpAddr::V6(_), [.., a, b, c, d]) => [0x33, 0x33, a, b, c, d],
         };
-        let ethernet = PacketBuilder::ethernet2(SENDER, receiver);
+        let ethernet = PacketBuilder::ethernet2(SENDER_MAC, receiver);
         let ip = match (source, destination) {
-            (IpAddr::V4(source), IpAddr::V4(destination)) => ethernet.ipv4(source.octets(), destination.octets(), HOPS),
-            _ => ethernet.ipv6(as_v6(source).octets(), as_v6(destination).octets(), HOPS),
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                ethernet.ipv4(source.octets(), destination.octets(), HOP_LIMIT)
+            }
+            _ => ethernet.ipv6(as_v6(source).octets(), as_v6(destination).octets(), HOP_LIMIT),
         };
         self.frame.clear();
         ip.udp(from.port(), to.port()).write(&mut self.frame, payload).map_err(io::Error::other)?;
