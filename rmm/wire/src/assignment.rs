@@ -7,7 +7,7 @@ use std::str::FromStr;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-/// Written `10.9.3.2/8 10.9.3.1`, where the gateway may be left out.
+/// A host's IPv4 address, prefix length and optional gateway, written as `10.9.3.2/8 10.9.3.1`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Assignment {
@@ -27,8 +27,12 @@ impl Default for Assignment {
 }
 
 fn is_host_in(network: Ipv4Net, address: Ipv4Addr) -> bool {
-    let is_edge = network.prefix_len() < 31 && [network.network(), network.broadcast()].contains(&address);
-    network.contains(&address) && !is_edge && !address.is_loopback() && (1..224).contains(&address.octets()[0])
+    let is_network_or_broadcast =
+        network.prefix_len() < 31 && [network.network(), network.broadcast()].contains(&address);
+    network.contains(&address)
+        && !is_network_or_broadcast
+        && !address.is_loopback()
+        && (1..224).contains(&address.octets()[0])
 }
 
 impl Assignment {

@@ -1,9 +1,8 @@
-//! The basic header segment and the framing around it (RFC 7143, 11.2). An initiator uses
-//! them too.
+//! The iSCSI basic header segment and PDU framing (RFC 7143, 11.2), for both targets and initiators.
 
 pub const HEADER_LEN: usize = 48;
 pub const DIGEST_LEN: usize = 4;
-/// A task tag that stands for none.
+/// The reserved tag value that means "no task".
 pub const NO_TAG: u32 = u32::MAX;
 pub const FINAL: u8 = 0x80;
 pub const CONTINUE: u8 = 0x40;
@@ -15,7 +14,7 @@ pub const READS: u8 = 0x40;
 pub const WRITES: u8 = 0x20;
 /// The flag of a Data-In that carries the command's status.
 pub const HAS_STATUS: u8 = 0x01;
-/// MaxRecvDataSegmentLength, until another is declared.
+/// The default MaxRecvDataSegmentLength, which applies until another is declared.
 pub const DEFAULT_SEGMENT: u32 = 8192;
 
 pub mod opcode {

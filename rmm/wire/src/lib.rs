@@ -1,4 +1,4 @@
-//! What both ends of a connection share: codecs, constants and addresses.
+//! The codecs, constants and addresses that both ends of a connection share.
 //!
 //! The module's services and the host's tools are both built on this, so neither needs the other.
 //! Nothing here does I/O.
@@ -16,5 +16,5 @@ pub use assignment::{Assignment, AssignmentError};
 /// The FTP user and password of 10.9.3.4.
 pub const FTP_LOGIN: (&str, &str) = ("IRIG:CH10", "RMM:FTP");
 
-/// How long a peer may take none of what we send, or send none of what it owes.
+/// How long a peer may stall, by not reading sent data or by not sending data that are due.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(120);

@@ -1,5 +1,4 @@
-//! The Telnet byte stream (RFC 854). The decoder refuses every option, which leaves the
-//! peer with its own echo.
+//! The Telnet byte stream (RFC 854). The decoder refuses every option, so the peer keeps its local echo.
 
 pub const IAC: u8 = 255;
 pub const DONT: u8 = 254;
@@ -21,7 +20,7 @@ pub enum Decoder {
 }
 
 impl Decoder {
-    /// Splits `input` into the host's `data` and our `answers` to its negotiation.
+    /// Decodes `input`. Appends the host's bytes to `data`, and the replies to its negotiation to `answers`.
     pub fn decode(&mut self, input: &[u8], data: &mut Vec<u8>, answers: &mut Vec<u8>) {
         for &byte in input {
             *self = match (*self, byte) {
@@ -40,7 +39,7 @@ impl Decoder {
                     answers.extend([IAC, if request == DO { WONT } else { DONT }, option]);
                     Self::Data
                 }
-                // WONT and DONT ask for what already holds; answering them could loop.
+                // WONT and DONT request the current state; answering them could loop.
                 (Self::Command | Self::Option(_), _) | (Self::SubnegotiationCommand, SE) => Self::Data,
                 (Self::Subnegotiation, IAC) => Self::SubnegotiationCommand,
                 (Self::Subnegotiation | Self::SubnegotiationCommand, _) => Self::Subnegotiation,

@@ -3,7 +3,7 @@
 /// Where every node's control and status registers begin.
 pub const REGISTERS: u64 = 0xFFFF_F000_0000;
 pub const CONFIGURATION_ROM: u64 = REGISTERS + 0x400;
-/// Offsets have 48 bits.
+/// The mask for a 48-bit offset.
 pub const OFFSET_MASK: u64 = (1 << 48) - 1;
 /// The largest payload at S800.
 pub const MAX_PAYLOAD: usize = 4096;
@@ -19,7 +19,7 @@ pub mod tcode {
     pub const READ_BLOCK_RESPONSE: u8 = 7;
 }
 
-/// Why a transaction failed. The codes from 10h up are Linux's, for those that got no response.
+/// Why a transaction failed. The codes from 10h up are Linux's, for transactions that got no response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rcode(pub u8);
 
@@ -43,7 +43,7 @@ impl Rcode {
 /// The result of a transaction: the bytes of a read, or no bytes for a write.
 pub type Response = Result<Vec<u8>, Rcode>;
 
-/// A node's ID holds only until the next bus reset, which begins another generation.
+/// A node on the bus. Its ID is valid only until the next bus reset, which begins another generation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Node {
     pub id: u16,
@@ -64,7 +64,7 @@ impl Access<'_> {
         }
     }
 
-    /// The transaction code. One aligned quadlet gets a quadlet request, since a configuration ROM may take no other.
+    /// The transaction code. One aligned quadlet uses a quadlet request, since a configuration ROM may accept no other.
     pub fn tcode(self, offset: u64) -> u8 {
         let is_quadlet = self.length() == 4 && offset.is_multiple_of(4);
         match self {
@@ -76,9 +76,10 @@ impl Access<'_> {
     }
 }
 
-/// The part of `memory`, which begins at `base`, that `length` bytes at `offset` stand for.
-pub fn window(memory: usize, base: u64, offset: u64, length: usize) -> Option<std::ops::Range<usize>> {
+/// Converts `length` bytes at the bus address `offset` to indices into a region of `memory_len` bytes at `base`.
+/// Returns `None` if they are not all within the region.
+pub fn window(memory_len: usize, base: u64, offset: u64, length: usize) -> Option<std::ops::Range<usize>> {
     let start = usize::try_from(offset.checked_sub(base)?).ok()?;
     let end = start.checked_add(length)?;
-    (end <= memory).then_some(start..end)
+    (end <= memory_len).then_some(start..end)
 }

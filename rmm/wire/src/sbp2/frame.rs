@@ -1,9 +1,9 @@
-//! The virtual bus's framing. docs/reference/firewire.md describes it for those who attach their own initiator.
+//! The virtual bus's framing. docs/reference/firewire.md describes it for authors of other initiators.
 
 use super::bus::{Access, MAX_PAYLOAD, Node, OFFSET_MASK, Rcode, Response, tcode};
 
 pub const HEADER_LEN: usize = 24;
-/// The first node ID of the local bus.
+/// The module's node ID, which is the first of the local bus.
 pub const MODULE: u16 = 0xFFC0;
 const BUS_RESET: u8 = 0xF0;
 
@@ -50,7 +50,7 @@ pub fn number(bytes: &[u8]) -> u64 {
 }
 
 impl<'a> Frame<'a> {
-    /// `data` is the rest of the frame, by [`length`].
+    /// Parses a frame. `data` is the part after the header, whose size follows from [`length`].
     pub fn parse(header: &[u8; HEADER_LEN], data: &'a [u8]) -> Self {
         let offset = number(&header[16..]) & OFFSET_MASK;
         let result = if header[1] == 0 { Ok(data) } else { Err(Rcode(header[1])) };

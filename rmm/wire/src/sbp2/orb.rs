@@ -1,4 +1,4 @@
-//! The sizes, functions and registers that operation request blocks (ORBs) go with.
+//! The sizes, management functions and registers for operation request blocks (ORBs).
 
 use super::bus::OFFSET_MASK;
 use super::frame::number;
@@ -22,7 +22,7 @@ pub mod function {
     pub const TARGET_RESET: u8 = 0xF;
 }
 
-/// A fetch agent's registers, from its base.
+/// A fetch agent's registers, as offsets from its base address.
 pub mod register {
     pub const AGENT_STATE: u64 = 0x00;
     pub const AGENT_RESET: u64 = 0x04;
@@ -32,7 +32,7 @@ pub mod register {
     pub const SIZE: u64 = 0x20;
 }
 
-/// The offset in an eight-byte pointer to something that is aligned to a quadlet.
+/// Extracts the quadlet-aligned offset from an eight-byte address pointer.
 pub fn offset_in(pointer: &[u8]) -> u64 {
     number(pointer) & OFFSET_MASK & !3
 }

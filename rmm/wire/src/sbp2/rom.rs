@@ -1,4 +1,4 @@
-//! What a host looks for in a configuration ROM.
+//! The keys and values that a host looks for in a configuration ROM.
 
 /// The keys of directory entries, with their type in the top two bits.
 pub mod key {
@@ -20,4 +20,5 @@ pub mod key {
     pub const UNIT: u8 = 0xD1;
 }
 
+/// The value of the `VERSION` entry that identifies an SBP-2 unit.
 pub const SBP_2: u32 = 0x01_0483;

@@ -1,4 +1,4 @@
-//! What a status block says of a request.
+//! The status codes in an SBP-2 status block.
 
 /// Values of `sbp_status` for a request that was completed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
