@@ -1,4 +1,4 @@
-//! Block devices: telling one from a file, opening it, and the requests that every disk takes.
+//! Block devices: recognizing them, opening them exclusively, and the ioctls that every disk accepts.
 #![allow(unsafe_code)]
 
 use std::ffi::c_int;
@@ -40,8 +40,8 @@ impl fmt::Display for DeviceNumber {
     }
 }
 
-pub fn is_block_device(found: &Metadata) -> bool {
-    found.file_type().is_block_device()
+pub fn is_block_device(metadata: &Metadata) -> bool {
+    metadata.file_type().is_block_device()
 }
 
 /// Makes `options` fail on a block device that is mounted or claimed, and keep others from mounting or claiming it.
@@ -59,14 +59,14 @@ pub fn sector_size(disk: &File) -> io::Result<u32> {
     Ok(rustix::fs::ioctl_blksszget(disk)?)
 }
 
-/// Has the disk erase its first `size` bytes, with all copies that it has made of them.
+/// Securely erases the disk's first `size` bytes, with all internal copies of them.
 pub fn secure_discard(disk: &File, size: u64) -> io::Result<()> {
     let range = [0, size];
     // SAFETY: the request reads two 64-bit numbers, and `range` outlives the call.
     check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKSECDISCARD, range.as_ptr()) })
 }
 
-/// Has the system read the disk's partition table again. It fails while a partition is open.
+/// Makes the system read the disk's partition table again. It fails while a partition is open.
 pub fn reread_partitions(disk: &File) -> io::Result<()> {
     // SAFETY: the request takes no argument.
     check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKRRPART, 0) })

@@ -15,18 +15,19 @@ use crate::file::path_of;
 
 const LARGEST_FOLIO: u64 = 2 << 20;
 
-/// Opens `file` a second time, for direct I/O. It fails where the file system has none.
+/// Opens `file` a second time, for direct I/O. Fails if the file system does not support direct I/O.
 pub fn reopen(file: &File, writable: bool) -> io::Result<File> {
     File::options().read(true).write(writable).custom_flags(OFlags::DIRECT.bits() as i32).open(path_of(file))
 }
 
-/// What the offsets and lengths of direct I/O must be a multiple of, if the file system says so.
+/// The required alignment of offsets and lengths for direct I/O, if the file system reports it.
 pub fn alignment(file: &File) -> Option<usize> {
-    let found = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok()?;
-    (found.stx_dio_offset_align > 0).then_some(found.stx_dio_offset_align as usize)
+    let status = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok()?;
+    (status.stx_dio_offset_align > 0).then_some(status.stx_dio_offset_align as usize)
 }
 
-/// Asks the system to back `length` bytes of `map` from `offset` on with huge pages. One that has none gives small ones.
+/// Asks the system to back `length` bytes of `map` from `offset` on with huge pages. A system without huge pages uses
+/// normal pages.
 pub fn prefer_huge_pages(map: &memmap2::MmapMut, offset: usize, length: usize) {
     let _ = map.advise_range(memmap2::Advice::HugePage, offset, length);
 }
@@ -51,7 +52,8 @@ pub fn drop_cached(file: &File) -> io::Result<()> {
     Ok(rustix::fs::fadvise(file, 0, None, Advice::DontNeed)?)
 }
 
-/// Sends at most `count` bytes of `file` to `socket` without a copy. It advances `offset` by the number that it returns.
+/// Sends at most `count` bytes of `file` to `socket` without a copy. Returns the number of bytes sent, and advances
+/// `offset` by that number.
 #[inline]
 pub fn send_file(socket: impl AsFd, file: &File, offset: &mut u64, count: usize) -> io::Result<usize> {
     Ok(rustix::fs::sendfile(socket, file, Some(offset), count)?)

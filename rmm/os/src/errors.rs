@@ -14,7 +14,7 @@ pub fn input_output() -> io::Error {
     Errno::IO.into()
 }
 
-/// Whether it is the error that [`input_output`] makes.
+/// Whether `error` is the error that [`input_output`] makes.
 pub fn is_input_output(error: &io::Error) -> bool {
     Errno::from_io_error(error) == Some(Errno::IO)
 }

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 /// Reads and writes at an offset, so that several threads can share one open file.
 pub trait FileAt {
-    /// Reads once, and returns the number of bytes that came.
+    /// Reads once, and returns the number of bytes read.
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize>;
     fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()>;
     fn write_all_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
@@ -77,7 +77,7 @@ pub fn wait_for_running_write(file: &File) -> io::Result<()> {
     Ok(())
 }
 
-/// What tells a file from every other on the machine, under whatever name it is reached.
+/// A file's identity on this machine, which is the same under each of its names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FileId {
     pub file_system: u64,
@@ -85,24 +85,24 @@ pub struct FileId {
 }
 
 impl FileId {
-    pub fn of(found: &Metadata) -> Self {
-        Self { file_system: found.dev(), inode: found.ino() }
+    pub fn of(metadata: &Metadata) -> Self {
+        Self { file_system: metadata.dev(), inode: metadata.ino() }
     }
 }
 
 /// Whether the file is still in a folder.
-pub fn has_a_name(found: &Metadata) -> bool {
-    found.nlink() > 0
+pub fn has_a_name(metadata: &Metadata) -> bool {
+    metadata.nlink() > 0
 }
 
-/// Whether it is a character device, such as a terminal or a FireWire node.
-pub fn is_character_device(found: &Metadata) -> bool {
-    found.file_type().is_char_device()
+/// Whether the file is a character device, such as a terminal or a FireWire node.
+pub fn is_character_device(metadata: &Metadata) -> bool {
+    metadata.file_type().is_char_device()
 }
 
-/// Whether it is a socket's name in the file system.
-pub fn is_socket(found: &Metadata) -> bool {
-    found.file_type().is_socket()
+/// Whether the file is a Unix socket.
+pub fn is_socket(metadata: &Metadata) -> bool {
+    metadata.file_type().is_socket()
 }
 
 /// A time that the file system keeps, since 1970.
@@ -112,8 +112,8 @@ pub struct FileTime {
     pub nanoseconds: i64,
 }
 
-/// What a change to a file alters. The kernel sets the times before a write's first byte can be read,
-/// and no program can set the change time back. Only writes through a memory mapping can go unseen.
+/// A file's size and times, which show whether the file has changed. The kernel sets the times before a write's first
+/// byte can be read, and no program can set the change time back. Only writes through a memory mapping can go unseen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ChangeStamp {
     pub size: u64,
@@ -125,11 +125,11 @@ pub struct ChangeStamp {
 
 impl ChangeStamp {
     #[inline]
-    pub fn of(found: &Metadata) -> Self {
+    pub fn of(metadata: &Metadata) -> Self {
         Self {
-            size: found.len(),
-            modified: FileTime { seconds: found.mtime(), nanoseconds: found.mtime_nsec() },
-            changed: FileTime { seconds: found.ctime(), nanoseconds: found.ctime_nsec() },
+            size: metadata.len(),
+            modified: FileTime { seconds: metadata.mtime(), nanoseconds: metadata.mtime_nsec() },
+            changed: FileTime { seconds: metadata.ctime(), nanoseconds: metadata.ctime_nsec() },
         }
     }
 }
@@ -152,7 +152,8 @@ impl FileSystem {
         Ok(Self(rustix::fs::fstatfs(file)?.f_type as u32))
     }
 
-    /// Whether it is tmpfs, which never waits for a disk but refuses [`crate::direct::read_without_waiting`].
+    /// Whether the file system is tmpfs, which never waits for a disk but refuses
+    /// [`crate::direct::read_without_waiting`].
     pub fn is_in_memory(self) -> bool {
         self == Self::TMPFS
     }
@@ -162,8 +163,8 @@ impl FileSystem {
         ![Self::FAT, Self::EXFAT, Self::FUSE, Self::CIFS, Self::SMB2].contains(&self)
     }
 
-    /// Whether its files are sure to be there after a restart. Those of an overlay are not: a read-only root or a
-    /// container throws its changes away, and nothing tells such an overlay from one that keeps them.
+    /// Whether files on this file system are sure to survive a restart. Files on an overlay are not: a read-only root
+    /// or a container discards the overlay's changes, and such an overlay cannot be told from a persistent one.
     pub fn outlasts_a_restart(self) -> bool {
         ![Self::TMPFS, Self::RAMFS, Self::OVERLAYFS].contains(&self)
     }
@@ -171,8 +172,8 @@ impl FileSystem {
 
 /// How many bytes an ordinary user may still store on the file system of `path`.
 pub fn free_space(path: &Path) -> io::Result<u64> {
-    let found = rustix::fs::statvfs(path)?;
-    Ok(found.f_bavail.saturating_mul(found.f_frsize))
+    let status = rustix::fs::statvfs(path)?;
+    Ok(status.f_bavail.saturating_mul(status.f_frsize))
 }
 
 /// Whether `path` is on a file system that is mounted read-only.

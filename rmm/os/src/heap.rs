@@ -1,6 +1,6 @@
-//! Giving freed memory back. glibc keeps the most that each of its arenas has ever held, so a module
-//! that runs for months would come to hold the sum of their peaks. Only the first arena can be trimmed
-//! in full, so it is the only one.
+//! Returns freed heap memory to the system. glibc keeps the most that each of its arenas has ever held, so a module
+//! that runs for months would come to hold the sum of their peaks. Only the first arena can be trimmed in full, so the
+//! process is limited to one arena.
 #![allow(unsafe_code, reason = "mallopt and malloc_trim have no safe wrapper")]
 
 /// Starts the thread that gives memory back. Other C libraries than glibc need none.

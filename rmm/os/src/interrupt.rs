@@ -10,7 +10,8 @@ use signal_hook::iterator::Signals;
 
 use crate::signals::is_ignored;
 
-/// Every [`Temporary`] of the process. The lock is not held across I/O, so that one slow disk holds up no other.
+/// Every [`Temporary`] of the process. The lock is not held across I/O, so that a slow disk does not delay work on
+/// other disks.
 static TEMPORARIES: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
 
 /// Held shared during each step that must not be cut short, and alone by the thread that ends the process.
@@ -30,9 +31,9 @@ fn temporaries() -> MutexGuard<'static, BTreeSet<PathBuf>> {
 pub struct Temporary(PathBuf);
 
 impl Temporary {
-    /// Has `make` make the file at `path`.
+    /// Calls `make` to create the file at `path`, and registers the file for removal.
     pub fn new<T>(path: PathBuf, make: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<(Self, T)> {
-        // Listed first, so that no moment is left in which the file is there and unknown.
+        // Listed first, so that the file never exists without being listed.
         temporaries().insert(path.clone());
         match without_interruption(|| make(&path)) {
             Ok(made) => Ok((Self(path), made)),
@@ -43,7 +44,7 @@ impl Temporary {
         }
     }
 
-    /// Has `rename` give the file its real name.
+    /// Calls `rename` to give the file its final name. The file is then no longer removed.
     pub fn rename(&self, rename: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
         rename(&self.0)?;
         temporaries().remove(&self.0);

@@ -11,7 +11,7 @@ pub fn exclusive(file: &File) -> io::Result<()> {
     Ok(file.try_lock()?)
 }
 
-/// Takes a lock that others may share, and that keeps out an exclusive one.
+/// Takes a lock that others may share, and that keeps out an exclusive lock.
 pub fn shared(file: &File) -> io::Result<()> {
     Ok(file.try_lock_shared()?)
 }

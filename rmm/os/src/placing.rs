@@ -1,4 +1,4 @@
-//! The calls with which a new file gets its name, on file systems that lack some of them too.
+//! Creates and names new files, with fallbacks for file systems that lack some of the system calls.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -10,13 +10,13 @@ use rustix::fs::{AtFlags, CWD, OFlags, RenameFlags};
 use crate::file::path_of;
 use crate::interrupt::without_interruption;
 
-/// Opens a new, empty file at `path`, and fails if something has that name. `mode` is reduced by the umask.
+/// Opens a new, empty file at `path`, and fails if the name exists. `mode` is reduced by the umask.
 pub fn create_new(path: &Path, mode: u32) -> io::Result<File> {
     File::options().read(true).write(true).create_new(true).mode(mode).open(path)
 }
 
-/// A file on the file system of `folder` that has no name, so that nothing is left of it however the process ends.
-/// `None` where there is no such thing, or where it could not be given a name later.
+/// Creates a nameless file on the file system of `folder`, so that nothing is left of the file however the process
+/// ends. `None` if the file system does not support that, or if the file could not be named later.
 pub fn create_nameless(folder: &Path, mode: u32) -> Option<File> {
     let flags = OFlags::TMPFILE.bits() as i32;
     let file = File::options().read(true).write(true).mode(mode).custom_flags(flags).open(folder).ok()?;
@@ -24,12 +24,12 @@ pub fn create_nameless(folder: &Path, mode: u32) -> Option<File> {
     Some(file)
 }
 
-/// Gives a file from [`create_nameless`] its name, and fails if something has that already.
+/// Gives a file from [`create_nameless`] its name, and fails if the name exists already.
 pub fn name_nameless(file: &File, path: &Path) -> io::Result<()> {
     Ok(rustix::fs::linkat(CWD, path_of(file), CWD, path, AtFlags::SYMLINK_FOLLOW)?)
 }
 
-/// Renames a file, and fails with `AlreadyExists` if something has the name `to`.
+/// Renames a file, and fails with `AlreadyExists` if `to` exists.
 pub fn rename_without_replacing(from: &Path, to: &Path) -> io::Result<()> {
     match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE).map_err(io::Error::from) {
         Err(error) if is_unsupported(&error) => {}
@@ -40,7 +40,7 @@ pub fn rename_without_replacing(from: &Path, to: &Path) -> io::Result<()> {
         Err(error) if is_unsupported(&error) => {}
         Err(error) => return Err(error),
     }
-    // exFAT through FUSE has neither. An empty file claims the name, so that the rename replaces only that.
+    // exFAT through FUSE has neither. An empty file claims the name, so that the rename replaces only the empty file.
     without_interruption(|| {
         drop(create_new(to, 0o600)?);
         let renamed = fs::rename(from, to);
@@ -62,19 +62,19 @@ pub fn sync_folder(folder: &Path) -> io::Result<()> {
 
 /// Gives `new` the mode of the file that it is to replace, and its owner if we may.
 pub fn take_over_access(new: &File, old: &Metadata) -> io::Result<()> {
-    let own = new.metadata()?;
-    if own.uid() != old.uid() || own.gid() != old.gid() {
+    let current = new.metadata()?;
+    if current.uid() != old.uid() || current.gid() != old.gid() {
         // A user may not give a file away, but may still keep its group.
         let changed = fchown(new, Some(old.uid()), Some(old.gid())).or_else(|_| fchown(new, None, Some(old.gid())));
         unless_unsupported(changed)?;
     }
-    if own.permissions() != old.permissions() {
+    if current.permissions() != old.permissions() {
         unless_unsupported(new.set_permissions(old.permissions()))?;
     }
     Ok(())
 }
 
-/// Gives what root has just made in a user's `folder` to that user.
+/// Changes the owner of `new` to the owner of `folder`, if root owns `new` and another user owns `folder`.
 pub fn inherit_owner(new: &File, folder: &File) -> io::Result<()> {
     let folder = folder.metadata()?;
     if new.metadata()?.uid() != 0 || folder.uid() == 0 {
@@ -88,7 +88,8 @@ pub fn open_real_folder(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(path)
 }
 
-/// Whether the file system lacks the call, or does not let us make it. Not every one has links, owners or modes.
+/// Whether the file system lacks the call, or does not let us make it. Not every file system has links, owners or
+/// modes.
 fn is_unsupported(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EPERM | libc::EINVAL | libc::EOPNOTSUPP | libc::ENOSYS))
 }

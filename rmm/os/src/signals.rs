@@ -1,4 +1,4 @@
-//! The requests to stop that a process gets from its user or its system.
+//! The signals by which the user or the system asks the process to stop.
 //!
 //! Once a signal is caught, it no longer ends the process, even after the catcher is dropped. These functions must be
 //! called inside a tokio runtime that has I/O enabled.
@@ -18,7 +18,8 @@ impl StopSignals {
         Ok(Self(vec![signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
     }
 
-    /// Also catches the closing of the terminal, unless the process was started to outlast that, as by `nohup`.
+    /// Like `catch`, but also catches SIGHUP from a closed terminal, unless the process was started with SIGHUP
+    /// ignored, as by `nohup`.
     pub fn catch_with_hang_up() -> io::Result<Self> {
         let mut signals = Self::catch()?;
         if !is_ignored(libc::SIGHUP) {
@@ -42,7 +43,7 @@ pub fn outlast_hang_up() -> io::Result<()> {
     signal(SignalKind::hangup()).map(drop)
 }
 
-/// Whether our parent has had us ignore `signal`, as `nohup` does.
+/// Whether the process ignores `signal`, as it does when started by `nohup`.
 pub(crate) fn is_ignored(signal: i32) -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let Some(mask) = status.lines().find_map(|line| line.strip_prefix("SigIgn:")) else { return false };

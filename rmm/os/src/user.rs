@@ -1,4 +1,4 @@
-//! Whether a user may use a file: the user of this process, or another one for whom root asks.
+//! Checks a user's access to files, either for this process's user or, when root asks, for another user.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -13,37 +13,37 @@ const ENTER: u32 = 0o1;
 
 #[derive(Clone, Default)]
 pub enum User {
-    /// The user of this process, for whom the system itself can be asked.
+    /// The user of this process, whose access the system checks itself.
     #[default]
     Current,
-    /// Another user, of whose rights we know only what the files' modes say.
+    /// Another user, whose access is worked out from the files' modes alone.
     Other { name: String, id: u32, groups: Vec<u32> },
 }
 
 impl User {
-    /// `None` if the machine has no such user.
+    /// Looks up the user `name`. `None` if the machine has no such user.
     pub fn named(name: &str) -> Option<Self> {
         let id = Self::id_of(name)?;
-        let groups = ask_id(&["--groups", name])?.split(' ').flat_map(str::parse).collect();
+        let groups = run_id(&["--groups", name])?.split(' ').flat_map(str::parse).collect();
         Some(Self::Other { name: name.into(), id, groups })
     }
 
-    /// The number of the user of this `name`, if the machine has one.
+    /// The ID of the user `name`, if the machine has such a user.
     pub fn id_of(name: &str) -> Option<u32> {
-        ask_id(&["--user", name])?.parse().ok()
+        run_id(&["--user", name])?.parse().ok()
     }
 
     pub fn name(&self) -> String {
         match self {
-            Self::Current => ask_id(&["--user", "--name"]).unwrap_or("this user".into()),
+            Self::Current => run_id(&["--user", "--name"]).unwrap_or("this user".into()),
             Self::Other { name, .. } => name.clone(),
         }
     }
 
-    /// Fails with the reason unless the user may read `path`, and also write it if `is_written`.
-    pub fn check_access(&self, path: &Path, is_written: bool) -> io::Result<()> {
+    /// Fails with the reason unless the user may read `path`, and also write it if `needs_write`.
+    pub fn check_access(&self, path: &Path, needs_write: bool) -> io::Result<()> {
         self.check_readable(path)?;
-        if is_written {
+        if needs_write {
             self.check_writable(path)?;
         }
         Ok(())
@@ -90,7 +90,7 @@ fn check_modes(path: &Path, right: u32, id: u32, groups: &[u32]) -> io::Result<(
     Ok(())
 }
 
-fn ask_id(arguments: &[&str]) -> Option<String> {
+fn run_id(arguments: &[&str]) -> Option<String> {
     let output = Command::new("id").args(arguments).output().ok()?;
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }
