@@ -21,7 +21,8 @@ pub fn modified(file: &Metadata) -> io::Result<DateTime> {
     Ok(Offset::UTC.to_datetime(time))
 }
 
-/// The times of the packets of the file `name`, or else when it was `modified`. `year` is for packets that have none.
+/// Works out the entry's times for the file `name` from its packets, or else from `modified`. `year` dates packets
+/// whose time has no year.
 pub fn entry_times(survey: &Survey, name: &str, modified: DateTime, year: Option<i16>) -> Dated {
     let undated = Dated { times: Times::of_span(None, modified), guessed_year: None };
     if ConfigurationFile::named(name).is_some() {

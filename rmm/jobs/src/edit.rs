@@ -1,4 +1,4 @@
-//! Removing and renaming files: all that is asked, or nothing.
+//! Removing and renaming files: either every requested change is made, or none.
 
 use std::collections::BTreeSet;
 
@@ -18,14 +18,14 @@ pub fn remove(storage: &dyn Storage, block_size: BlockSize, names: &BTreeSet<Nam
         ensure!(editor.delete(name), "nothing was changed: the volume has no file named \"{name}\"");
     }
     editor.commit().context(NOT_WRITTEN)?;
-    // A file that had the same name as a removed one is listed under that now, so the names prove nothing.
+    // A file that had the same name as a removed one is listed under that name now, so the names prove nothing.
     confirm_directory(storage, block_size, |catalog| catalog.files().len() + names.len() == before).context(NOT_WRITTEN)
 }
 
 pub fn rename(storage: &dyn Storage, block_size: BlockSize, name: &Name, new_name: &Name) -> anyhow::Result<()> {
     let mut editor = Editor::open(storage, block_size)?;
-    let is_there = editor.rename(name, new_name).context("nothing was changed")?;
-    ensure!(is_there, "nothing was changed: the volume has no file named \"{name}\"");
+    let exists = editor.rename(name, new_name).context("nothing was changed")?;
+    ensure!(exists, "nothing was changed: the volume has no file named \"{name}\"");
     editor.commit().context(NOT_WRITTEN)?;
     confirm_directory(storage, block_size, |catalog| catalog.find(new_name.as_str()).is_some()).context(NOT_WRITTEN)
 }

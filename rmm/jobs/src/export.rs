@@ -9,22 +9,27 @@ use rmm_volume::{Catalog, Volume, transfer};
 use crate::Progress;
 use crate::copy_out::Failure;
 
-pub enum Form<'a> {
+pub enum ExportFormat<'a> {
     Transfer(&'a Catalog),
     Tape(&'a Catalog),
     Directory(&'a Volume),
 }
 
-pub fn export(medium: &dyn Storage, form: &Form<'_>, path: &Path, progress: &dyn Progress) -> Result<(), Failure> {
+pub fn export(
+    medium: &dyn Storage,
+    format: &ExportFormat<'_>,
+    path: &Path,
+    progress: &dyn Progress,
+) -> Result<(), Failure> {
     let failed = Failure::writing(path);
     let mut out = Output { file: NewFile::beside(path).map_err(failed)?, progress, has_failed: false };
-    if let Form::Transfer(catalog) | Form::Tape(catalog) = form {
+    if let ExportFormat::Transfer(catalog) | ExportFormat::Tape(catalog) = format {
         progress.begin(Some(catalog.files().iter().map(rmm_volume::File::size).sum()));
     }
-    let written = match form {
-        Form::Transfer(catalog) => transfer::write(catalog, medium, &mut out),
-        Form::Tape(catalog) => transfer::write_tape(catalog, medium, &mut out),
-        Form::Directory(volume) => volume.write_directory_file(medium, &mut out),
+    let written = match format {
+        ExportFormat::Transfer(catalog) => transfer::write(catalog, medium, &mut out),
+        ExportFormat::Tape(catalog) => transfer::write_tape(catalog, medium, &mut out),
+        ExportFormat::Directory(volume) => volume.write_directory_file(medium, &mut out),
     };
     match written {
         Ok(()) => {}
@@ -41,7 +46,8 @@ pub fn export(medium: &dyn Storage, form: &Form<'_>, path: &Path, progress: &dyn
     Ok(())
 }
 
-/// Remembers a failed write, so that the medium is not blamed for it.
+/// A writer for the exported file that reports progress. It remembers a failed write, so that the medium is not blamed
+/// for it.
 struct Output<'a> {
     file: NewFile,
     progress: &'a dyn Progress,

@@ -11,7 +11,7 @@ pub fn has_extension(path: &Path, extensions: [&str; 2]) -> bool {
     path.extension().is_some_and(|found| extensions.iter().any(|known| found.eq_ignore_ascii_case(known)))
 }
 
-/// Whether the file begins with a packet. People give a recording where an image belongs.
+/// Whether the file begins with a packet. Users sometimes name a recording where an image is expected.
 pub fn is_recording(path: &Path) -> bool {
     first_bytes(path).is_some_and(|header: [u8; rmm_packet::HEADER_LEN]| rmm_packet::Header::parse(&header).is_ok())
 }

@@ -9,22 +9,22 @@ use rmm_volume::MAX_ENTRIES;
 
 use crate::file_kind::is_recording;
 
-/// What a folder holds, in the order of the names.
+/// The entries of a folder, sorted by name.
 #[derive(Default)]
-pub struct Listed {
+pub struct FolderListing {
     pub files: Vec<PathBuf>,
     pub folders: Vec<PathBuf>,
-    /// A sentence for each entry that is neither, saying why.
+    /// A sentence for each entry that is in neither list, saying why.
     pub left_out: Vec<String>,
 }
 
-impl Listed {
-    /// `outputs` are the files that we write ourselves.
+impl FolderListing {
+    /// Lists `folder`. The files in `outputs`, which the module itself writes, are left out.
     pub fn of(folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Self> {
         let mut listed = Self::default();
-        for (earlier, entry) in fs::read_dir(folder)?.enumerate() {
-            ensure!(earlier < MAX_ENTRIES, "it has more than {MAX_ENTRIES} entries");
-            listed.take(entry?.path(), outputs);
+        for (index, entry) in fs::read_dir(folder)?.enumerate() {
+            ensure!(index < MAX_ENTRIES, "it has more than {MAX_ENTRIES} entries");
+            listed.add_entry(entry?.path(), outputs);
         }
         listed.left_out.sort();
         sort_by_name(&mut listed.files);
@@ -32,7 +32,7 @@ impl Listed {
         Ok(listed)
     }
 
-    fn take(&mut self, path: PathBuf, outputs: &HashSet<PathBuf>) {
+    fn add_entry(&mut self, path: PathBuf, outputs: &HashSet<PathBuf>) {
         let found = fs::metadata(&path);
         if name_of(&path).starts_with(b".") && !is_recording(&path) {
             self.leave_out(&path, "it is hidden, and no recording");

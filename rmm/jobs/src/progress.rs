@@ -1,4 +1,4 @@
-//! The one way in which a job tells its caller how it is getting on.
+//! Progress reporting from a job to its caller.
 
 use std::ops::Range;
 use std::path::Path;
@@ -8,24 +8,24 @@ use rmm_media::Storage;
 
 use crate::copy_out::Copied;
 
-/// Hears from a job while it works. Nothing that decides the job's outcome comes only this way: that is in its result.
+/// Receives a job's progress reports. Anything that decides the job's outcome is also in the job's result.
 pub trait Progress {
-    /// A stage of the work begins, which has this many `bytes` if that is known.
+    /// Reports the start of a stage, with its total `bytes` if known.
     fn begin(&self, _bytes: Option<u64>) {}
 
-    /// The job turns to the file or the step of this `name`.
+    /// Reports that the job has started on the file or the step `name`.
     fn working_on(&self, _name: &str) {}
 
-    /// This many more `bytes` of the stage are done.
+    /// Reports that `bytes` more bytes of the stage are done.
     fn advance(&self, _bytes: u64) {}
 
-    /// A step that the user is waiting for has been reached, such as that a port is open.
+    /// Reports an event that the user is waiting for, such as a port being open.
     fn note(&self, _news: &str) {}
 
-    /// Something that the user should know at once. The job goes on.
+    /// Reports a warning that the user should see at once. The job continues.
     fn warn(&self, _warning: &str) {}
 
-    /// The file at `path` is whole, and has its name.
+    /// Reports that the file at `path` is complete, and has its final name.
     fn placed(&self, _path: &Path) {}
 
     /// Like [`Self::placed`], for the copy of a volume's file.
@@ -34,12 +34,12 @@ pub trait Progress {
     }
 }
 
-/// For a caller that wants only the result.
+/// A `Progress` that ignores every report, for a caller that wants only the result.
 pub struct Silent;
 
 impl Progress for Silent {}
 
-/// A reading of `medium` that tells `progress` how far it has come through `bytes`.
+/// Creates a reader of `medium` that reports to `progress` how far it has read through `bytes`.
 pub fn reading<'a>(medium: &'a dyn Storage, bytes: Range<u64>, progress: &'a dyn Progress) -> Reading<'a> {
     progress.begin(Some(bytes.end - bytes.start));
     let mut reached = bytes.start;

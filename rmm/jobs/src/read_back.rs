@@ -1,4 +1,4 @@
-//! Asking the medium itself whether it has kept a change, whatever the kernel's cache says.
+//! Checks that the medium has kept a change, by reading past the kernel's cache.
 
 use std::io;
 
@@ -9,7 +9,7 @@ pub(crate) fn not_kept() -> io::Error {
     io::Error::other("the medium has not kept what was written to it")
 }
 
-/// Passes if the medium has a closed directory that `is_as_written`.
+/// Reads the directory past the cache. Fails unless it is closed, and `is_as_written` accepts it.
 pub fn confirm_directory(
     storage: &dyn Storage,
     block_size: BlockSize,

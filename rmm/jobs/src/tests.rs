@@ -1,4 +1,4 @@
-//! The jobs on media that neither discard nor tell the truth.
+//! Tests of the jobs on media that ignore discards, or silently lose writes.
 
 use std::io;
 use std::sync::Arc;
@@ -13,21 +13,21 @@ use crate::{Silent, edit, format};
 const MIB: u64 = 1 << 20;
 const BLOCK: BlockSize = BlockSize::MIN;
 
-/// Memory that ignores a discard, as most cards do, and has only `real` bytes: later addresses begin again at 0.
+/// Memory that ignores a discard, as most cards do, and has only `real_size` bytes: later addresses begin again at 0.
 struct Card {
     memory: Memory,
     size: u64,
-    real: u64,
+    real_size: u64,
 }
 
 impl Card {
-    fn new(size: u64, real: u64) -> Self {
-        Self { memory: Memory::zeroed(real as usize), size, real }
+    fn new(size: u64, real_size: u64) -> Self {
+        Self { memory: Memory::zeroed(real_size as usize), size, real_size }
     }
 
     /// The number of bytes from `offset` to the next place at which the addresses begin again.
     fn room_at(&self, offset: u64) -> usize {
-        (self.real - offset % self.real) as usize
+        (self.real_size - offset % self.real_size) as usize
     }
 }
 
@@ -38,13 +38,13 @@ impl Storage for Card {
 
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
         let (front, rest) = buf.split_at_mut(self.room_at(offset).min(buf.len()));
-        self.memory.read_at(front, offset % self.real)?;
+        self.memory.read_at(front, offset % self.real_size)?;
         self.memory.read_at(rest, 0)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let (front, rest) = data.split_at(self.room_at(offset).min(data.len()));
-        self.memory.write_at(front, offset % self.real)?;
+        self.memory.write_at(front, offset % self.real_size)?;
         self.memory.write_at(rest, 0)
     }
 
@@ -115,17 +115,17 @@ fn no_change_to_the_directory_succeeds_on_a_medium_that_drops_it() {
     let card = formatted(Card::new(8 * MIB, 8 * MIB));
     add::add(&card, BLOCK, &mut [file(1, 1000)], Naming::Exact, &Silent).unwrap();
     let fault = BlockFault { id: BlockId(0), fault: FaultKind::KeepsData, clears_after: None };
-    let deaf = Faulty::new(Arc::new(card), Geometry::default(), &FaultPlan { block: vec![fault] }).unwrap();
+    let faulty = Faulty::new(Arc::new(card), Geometry::default(), &FaultPlan { block: vec![fault] }).unwrap();
     let name = "1".parse().unwrap();
     let errors = [
-        add::add(&deaf, BLOCK, &mut [file(2, 1000)], Naming::Exact, &Silent).err().unwrap().to_string(),
-        format!("{:#}", edit::rename(&deaf, BLOCK, &name, &"other".parse().unwrap()).unwrap_err()),
-        format!("{:#}", edit::remove(&deaf, BLOCK, &[name].into()).unwrap_err()),
-        format::erase(&deaf, BLOCK, None, &Silent).unwrap_err().to_string(),
-        format::format(&deaf, BLOCK, VolumeName::default(), &Silent).unwrap_err().to_string(),
+        add::add(&faulty, BLOCK, &mut [file(2, 1000)], Naming::Exact, &Silent).err().unwrap().to_string(),
+        format!("{:#}", edit::rename(&faulty, BLOCK, &name, &"other".parse().unwrap()).unwrap_err()),
+        format!("{:#}", edit::remove(&faulty, BLOCK, &[name].into()).unwrap_err()),
+        format::erase(&faulty, BLOCK, None, &Silent).unwrap_err().to_string(),
+        format::format(&faulty, BLOCK, VolumeName::default(), &Silent).unwrap_err().to_string(),
     ];
     for error in errors {
         assert!(error.ends_with("the medium has not kept what was written to it"), "{error}");
     }
-    assert_eq!(Volume::read(&deaf, BLOCK).unwrap().unwrap().catalog.files().len(), 1);
+    assert_eq!(Volume::read(&faulty, BLOCK).unwrap().unwrap().catalog.files().len(), 1);
 }

@@ -1,4 +1,4 @@
-//! Text from outside, in our own messages.
+//! Makes untrusted text safe to print in messages.
 
 /// A device's text or a file's name, made safe to print.
 pub fn printable(text: &str) -> String {

@@ -1,4 +1,4 @@
-//! The text files that people name: reading them however an editor saved them, and replacing them safely.
+//! Reads the user's text files in the encodings that editors save, and replaces such files safely.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -60,8 +60,8 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     Ok(text)
 }
 
-/// Fails if `path` exists and holds anything but text. A slip on the command line must not put our text in the place
-/// of an image or a recording.
+/// Fails if `path` exists and holds anything but text. A mistake on the command line must not overwrite an image or a
+/// recording with text.
 pub(crate) fn refuse_binary(path: &Path) -> io::Result<()> {
     let mut start = Vec::new();
     if fs::metadata(path).is_ok_and(|found| found.is_file() || rmm_os::block::is_block_device(&found)) {
@@ -79,9 +79,9 @@ pub(crate) fn check_replaceable(path: &Path) -> io::Result<()> {
     refuse_binary(path)
 }
 
-/// Replaces a text file that a flag names, but never a device or a link. `what` is its name in an error.
-pub fn replace(path: &Path, what: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> anyhow::Result<()> {
-    let context = || format!("cannot write the {what} {}", path.display());
+/// Replaces a text file that a flag names, but never a device or a link. `description` names the file in an error.
+pub fn replace(path: &Path, description: &str, write: impl FnOnce(&mut File) -> io::Result<()>) -> anyhow::Result<()> {
+    let context = || format!("cannot write the {description} {}", path.display());
     check_replaceable(path).with_context(context)?;
     rmm_media::replace_file(path, 0o644, write).with_context(context)
 }

@@ -11,7 +11,7 @@ use crate::text_file;
 
 const MAX_TEXT: usize = 64 << 20;
 
-/// Reads the text from a text file, a setup record's packets, or a recording that begins with those.
+/// Reads the text from a text file, a setup record's packets, or a recording that begins with such packets.
 pub fn read(path: &Path) -> anyhow::Result<String> {
     if is_recording(path) { read_setup(path) } else { text_file::read_any(path) }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytesize::ByteSize;
 use rmm_cartridge::image::{self, Target};
 use rmm_flight::Kind;
-use rmm_jobs::recover::{Found, Problem, Recovery};
+use rmm_jobs::recover::{Problem, RecoveredRecording, Recovery};
 use serde::Serialize;
 
 use crate::cli::Recover;
@@ -16,7 +16,7 @@ use crate::times;
 #[derive(Serialize)]
 struct Report<'a> {
     ok: bool,
-    recordings: &'a [Found],
+    recordings: &'a [RecoveredRecording],
     unreadable: &'a [Range<u64>],
     unreadable_bytes: u64,
     /// The reasons why `ok` is false.
@@ -72,7 +72,7 @@ fn print(recovery: &Recovery) -> io::Result<()> {
     }
 }
 
-fn print_recording(found: &Found) -> io::Result<()> {
+fn print_recording(found: &RecoveredRecording) -> io::Result<()> {
     let description = match found.kind {
         Kind::Flight if found.unbroken => "A flight",
         Kind::Flight => "A flight with gaps or damage",

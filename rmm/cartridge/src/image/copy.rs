@@ -7,8 +7,8 @@ use std::sync::Arc;
 use anyhow::{bail, ensure};
 use jiff::ZonedDateTime;
 use rmm_jobs::Progress;
-use rmm_jobs::copy_out::{self, Copy, Failure, Listing, Order, Original, Originals, Outcome, Problem};
-use rmm_jobs::export::Form;
+use rmm_jobs::copy_out::{self, Copy, CopyOptions, Failure, Listing, Original, Originals, Outcome, Problem};
+use rmm_jobs::export::ExportFormat;
 use rmm_jobs::file_kind::{is_directory_file, is_transfer_file};
 use rmm_jobs::recover::{Recovery, Search};
 use rmm_media::{Access, Medium, Storage};
@@ -40,7 +40,7 @@ impl Originals for VolumeFiles<'_> {
         copy_out::read_around_holes(&*self.reader.medium, file, copy)
     }
 
-    fn is_there(&mut self) -> bool {
+    fn is_reachable(&mut self) -> bool {
         let medium = &self.reader.medium;
         // Any one of these places may be a bad sector.
         [0, medium.size() / 2, medium.size() - 1].into_iter().any(|offset| medium.read_direct(&mut [0], offset).is_ok())
@@ -60,8 +60,8 @@ pub fn extract(
     progress: &dyn Progress,
 ) -> anyhow::Result<Outcome> {
     let (mut files, listing) = VolumeFiles::open(image)?;
-    let order = Order { to: folder, choice, naming, is_download: false };
-    Ok(copy_out::copy_out(&mut files, &listing, &order, progress)?)
+    let copy_options = CopyOptions { to: folder, choice, naming, is_download: false };
+    Ok(copy_out::copy_out(&mut files, &listing, &copy_options, progress)?)
 }
 
 /// Writes the volume to `path` as a transfer file or a directory file. The extension chooses the format, unless
@@ -79,9 +79,9 @@ pub fn export(
     let mut problems = listing.report_faults(progress);
     let reader = &files.reader;
     let form = match &reader.contents {
-        _ if is_for_tape => Form::Tape(reader.catalog()),
-        _ if is_transfer_file(path) => Form::Transfer(reader.catalog()),
-        Contents::Volume(volume) => Form::Directory(volume),
+        _ if is_for_tape => ExportFormat::Tape(reader.catalog()),
+        _ if is_transfer_file(path) => ExportFormat::Transfer(reader.catalog()),
+        Contents::Volume(volume) => ExportFormat::Directory(volume),
         _ => bail!("a directory file is a copy of a volume's blocks, which a transfer file lacks"),
     };
     rmm_jobs::export::export(&*reader.medium, &form, path, progress)?;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 use rmm_device::StateFolder;
 use rmm_jobs::add::{self, Added, Incoming, Naming};
-use rmm_jobs::listing::Listed;
+use rmm_jobs::listing::FolderListing;
 use rmm_jobs::{Progress, file_kind, format};
 use rmm_media::{Access, BlockSize, Medium, NewFile, Placed, Storage};
 use rmm_volume::{MARGIN, MAX_ENTRIES, VolumeName};
@@ -102,7 +102,8 @@ fn expand(paths: &[PathBuf], image: &Path, progress: &dyn Progress) -> anyhow::R
         } else if StateFolder::is_at(&path) {
             progress.warn(&format!("{path:?} is left out: it is a state folder, with a module's keys"));
         } else if seen.insert(path.canonicalize()?) {
-            let listed = Listed::of(&path, &excluded).with_context(|| format!("cannot list {}", path.display()))?;
+            let listed =
+                FolderListing::of(&path, &excluded).with_context(|| format!("cannot list {}", path.display()))?;
             for sentence in &listed.left_out {
                 progress.warn(sentence);
             }

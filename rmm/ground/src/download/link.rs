@@ -104,7 +104,7 @@ impl Originals for Link<'_> {
         let result = self.persist(|service, has_advanced| {
             let offset = copy.begin_transfer().map_err(&mut end_with)?;
             let read = service.read(file, offset, &mut |data, is_real| {
-                *has_advanced |= copy.take(data, is_real).map_err(&mut end_with)?;
+                *has_advanced |= copy.write_next(data, is_real).map_err(&mut end_with)?;
                 Ok(())
             });
             copy.flush().map_err(&mut end_with)?;
@@ -117,7 +117,7 @@ impl Originals for Link<'_> {
         result.map_err(|error| cause.unwrap_or_else(|| failure_of(error)))
     }
 
-    fn is_there(&mut self) -> bool {
+    fn is_reachable(&mut self) -> bool {
         self.connect().is_ok()
     }
 

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 
 use rmm_jobs::Progress;
-use rmm_jobs::copy_out::{self, Copied, Failure, Order};
+use rmm_jobs::copy_out::{self, Copied, CopyOptions, Failure};
 use rmm_volume::{Choice, Naming};
 use serde::Serialize;
 
@@ -87,11 +87,12 @@ impl Download<'_> {
         let mut link = Link::new(self.from.clone(), self.retries, progress);
         let listing = link.list()?;
         let naming = if self.keep_names { Naming::Kept } else { selection.naming };
-        let order = Order { to: self.to, choice: &selection.choice, naming, is_download: true };
-        let copied = copy_out::copy_out(&mut link, &listing, &order, progress).map_err(|failure| match failure {
-            Failure::Source(cause) => Error::Refused(cause),
-            other => Error::Local(other.to_string()),
-        })?;
+        let copy_options = CopyOptions { to: self.to, choice: &selection.choice, naming, is_download: true };
+        let copied =
+            copy_out::copy_out(&mut link, &listing, &copy_options, progress).map_err(|failure| match failure {
+                Failure::Source(cause) => Error::Refused(cause),
+                other => Error::Local(other.to_string()),
+            })?;
         Ok(Outcome {
             folder: copied.folder,
             files: copied.files.iter().map(Downloaded::of).collect(),

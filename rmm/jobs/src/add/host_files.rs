@@ -1,4 +1,4 @@
-//! A user's files as what is added. Another program may still be writing them.
+//! Reads the host files that are to be added to a volume. Another program may still be writing them.
 
 use std::fs::{self, File};
 use std::io;
@@ -16,7 +16,8 @@ use crate::file_kind::{is_tape_file, is_transfer_file};
 use crate::listing::name_of;
 use crate::{Progress, dating};
 
-/// The files at `paths`, with those of a transfer file in its place. `year` is for packets that have none.
+/// Lists the files at `paths`. A transfer file is replaced by the files in it. `year` dates packets whose time has no
+/// year.
 pub fn gather(paths: &[PathBuf], year: Option<i16>, progress: &dyn Progress) -> anyhow::Result<Vec<Incoming<'static>>> {
     let mut files = Vec::new();
     for path in paths {
@@ -30,12 +31,12 @@ fn files_in(path: &Path, year: Option<i16>, progress: &dyn Progress) -> anyhow::
     // Opening a device may have effects of its own.
     ensure!(fs::metadata(path)?.is_file(), "it is not a regular file");
     let (state, file) = SourceFile::open(path)?;
-    let original = Rc::new(Original { path: path.to_owned(), state });
-    let part = |bytes| Box::new(Part { original: original.clone(), bytes, file: None });
+    let host_file = Rc::new(HostFile { path: path.to_owned(), state });
+    let file_range = |bytes| Box::new(FileRange { host_file: host_file.clone(), bytes, file: None });
     if !is_transfer_file(path) && !is_tape_file(path) {
-        let size = original.state.size();
+        let size = host_file.state.size();
         let dating = Dating::ByPackets { modified: dating::modified(&file.metadata()?)?, year };
-        return Ok(vec![Incoming { name: name_of(path).into(), size, dating, contents: part(0..size) }]);
+        return Ok(vec![Incoming { name: name_of(path).into(), size, dating, contents: file_range(0..size) }]);
     }
     let catalog = transfer::read(&Medium::from_file(file, Access::Inspect)?)?;
     let catalog = catalog.context("it has no STANAG 4575 directory, so it is no transfer file")?;
@@ -50,21 +51,21 @@ fn files_in(path: &Path, year: Option<i16>, progress: &dyn Progress) -> anyhow::
         name: file.name.as_str().into(),
         size: file.size(),
         dating: Dating::Kept(file.times),
-        contents: part(file.bytes.clone()),
+        contents: file_range(file.bytes.clone()),
     };
     Ok(catalog.files().iter().map(unpacked).collect())
 }
 
 /// A user's file, as it was when it was gathered.
-struct Original {
+struct HostFile {
     path: PathBuf,
     state: SourceFile,
 }
 
-impl Original {
+impl HostFile {
     fn open_unchanged(&self) -> io::Result<File> {
-        let (now, file) = SourceFile::open(&self.path)?;
-        if now != self.state {
+        let (current, file) = SourceFile::open(&self.path)?;
+        if current != self.state {
             return Err(changed());
         }
         Ok(file)
@@ -75,18 +76,18 @@ fn changed() -> io::Error {
     io::Error::other("it has changed meanwhile; add it again once nothing writes to it")
 }
 
-/// Some `bytes` of a user's file. That is open only while it is read, since there may be very many.
-struct Part {
-    original: Rc<Original>,
+/// A byte range of a user's file. The file is open only while it is read, since there may be very many files.
+struct FileRange {
+    host_file: Rc<HostFile>,
     bytes: Range<u64>,
     file: Option<File>,
 }
 
-impl Contents for Part {
+impl Contents for FileRange {
     fn read(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let file = match self.file.take() {
             Some(file) => file,
-            None => self.original.open_unchanged()?,
+            None => self.host_file.open_unchanged()?,
         };
         let start = self.bytes.start + offset;
         match file.read_exact_at(buffer, start) {
@@ -100,9 +101,9 @@ impl Contents for Part {
     }
 
     fn confirm(&mut self) -> io::Result<()> {
-        let file = self.original.open_unchanged()?;
+        let file = self.host_file.open_unchanged()?;
         // A network file system may still show the old size of a file that has grown.
-        if file.read_exact_at(&mut [0], self.original.state.size()).is_ok() {
+        if file.read_exact_at(&mut [0], self.host_file.state.size()).is_ok() {
             return Err(changed());
         }
         Ok(())

@@ -1,8 +1,8 @@
 //! Putting files on a volume: all of them, or none.
 //!
-//! [`Plan::new`] names the files and finds their room, and writes nothing. [`Plan::store`] writes their data to free
-//! blocks, and reads them back from the medium. Only [`Stored::commit`] changes the directory. The steps stand apart,
-//! so that a module need keep its hosts waiting only during the first and the last.
+//! [`Plan::new`] names the files and allocates their space, and writes nothing. [`Plan::store`] writes their data to
+//! free blocks, and reads them back from the medium. Only [`Stored::commit`] changes the directory. The steps are
+//! separate, so that a module has to keep its hosts waiting only during the first and the last.
 
 mod host_files;
 mod naming;
@@ -23,12 +23,12 @@ pub use host_files::gather;
 pub use naming::{Naming, exact_name};
 use verify::ReadBack;
 
-/// The most that [`Contents::read`] is asked for at a time.
+/// The most bytes that one call of [`Contents::read`] asks for.
 pub const CHUNK: u64 = 1 << 20;
 
-/// A file on its way to a volume.
+/// A file that is to be added to a volume.
 pub struct Incoming<'a> {
-    /// The name that it comes with, which may break the rules of 10.5.3.4.
+    /// The file's original name, which may break the rules of 10.5.3.4.
     pub name: Vec<u8>,
     pub size: u64,
     pub dating: Dating,
@@ -37,9 +37,9 @@ pub struct Incoming<'a> {
 
 #[derive(Clone, Copy)]
 pub enum Dating {
-    /// The file comes with an entry from another directory.
+    /// The file keeps the times of its entry in another directory.
     Kept(Times),
-    /// Its time packets date it, or else when it was `modified`. `year` is for packets that have none.
+    /// The file is dated by its time packets, or else by `modified`. `year` dates packets whose time has no year.
     ByPackets { modified: DateTime, year: Option<i16> },
 }
 
@@ -48,11 +48,11 @@ pub trait Contents {
     /// Fills `buffer` with the bytes at `offset`. The pieces are asked for in order, each once.
     fn read(&mut self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
 
-    /// Passes if what was read is the whole file, as that is now.
+    /// Fails if the file has changed, so that the bytes read are no longer its whole contents.
     fn confirm(&mut self) -> io::Result<()>;
 }
 
-/// Contents that nobody else can change, as a reader.
+/// Adapts a reader whose data cannot change to `Contents`.
 pub struct Unchanging<R>(pub R);
 
 impl<R: io::Read> Contents for Unchanging<R> {
@@ -69,7 +69,7 @@ impl<R: io::Read> Contents for Unchanging<R> {
 pub enum Error {
     #[error("cannot add {wanted:?}, since section 10.5.3.4 does not allow its name: {cause}")]
     BadName { wanted: String, cause: NameError },
-    /// The volume takes no file at all.
+    /// No file can be added to the volume.
     #[error(transparent)]
     Volume(#[from] rmm_volume::Error),
     #[error("cannot add {name}, so nothing was added: {cause}")]
@@ -80,10 +80,10 @@ pub enum Error {
     Directory(io::Error),
 }
 
-/// What a user should know of a file that is added.
+/// A warning for the user about an added file.
 #[derive(Debug)]
 pub enum Remark {
-    /// `why` is `None` if the name was allowed, and another file had it.
+    /// The file was stored under another name. `why` is `None` if the wanted name was allowed, but another file had it.
     Renamed {
         wanted: String,
         name: Name,
@@ -123,14 +123,14 @@ pub struct Entry {
     pub times: Times,
 }
 
-/// What is added, or is about to be.
+/// The entries and remarks of the files that were added, or are about to be.
 #[derive(Default)]
 pub struct Added {
     pub entries: Vec<Entry>,
     pub remarks: Vec<Remark>,
 }
 
-/// Files that have their names and their room, of which nothing is written yet.
+/// Files with names and allocated space, of which nothing is written yet.
 pub struct Plan<'a> {
     storage: &'a dyn Storage,
     block_size: BlockSize,
@@ -139,7 +139,7 @@ pub struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    /// Nobody else may change the volume from now until the commit.
+    /// Names the `files` and allocates their space. Nobody else may change the volume from now until the commit.
     pub fn new(
         storage: &'a dyn Storage,
         block_size: BlockSize,
@@ -154,12 +154,12 @@ impl<'a> Plan<'a> {
             let times = Times::unknown(TimeType::System);
             let mut entries = Vec::new();
             for (file, name) in files.iter().zip(&names) {
-                let room = if naming == Naming::Replacing {
+                let allocation = if naming == Naming::Replacing {
                     editor.replace(name, file.size, times)
                 } else {
                     editor.add(name, file.size, times)
                 };
-                match room {
+                match allocation {
                     Ok(bytes) => entries.push(Entry { name: name.clone(), bytes, times }),
                     Err(cause) => return Err(Error::Refused { name: name.clone(), cause }),
                 }
@@ -169,7 +169,7 @@ impl<'a> Plan<'a> {
         let mut editor = Editor::open(storage, block_size)?;
         editor.keep_margins();
         let (editor, entries) = match allocate(editor) {
-            // Staying clear of the margins can split the free room, so that a later file finds none.
+            // Staying clear of the margins can split the free space, so that a later file finds none.
             Err(Error::Refused { cause: rmm_volume::Error::Full { .. }, .. }) => {
                 allocate(Editor::open(storage, block_size)?)?
             }
@@ -178,7 +178,8 @@ impl<'a> Plan<'a> {
         Ok(Self { storage, block_size, editor, added: Added { entries, remarks } })
     }
 
-    /// Writes the `files` that were planned. `medium` is the way for their data to the plan's storage.
+    /// Writes the planned `files`, and reads them back. Their data go through `medium`, which must lead to the plan's
+    /// storage.
     pub fn store(
         mut self,
         medium: &dyn Storage,
@@ -197,7 +198,7 @@ impl<'a> Plan<'a> {
         if let Some(last) = entries.last() {
             medium.sync().map_err(failed(&last.name))?;
         }
-        // Only now, since on a card with less memory than it claims a later file overwrites an earlier one.
+        // Read back only now, since on a card with less memory than it claims a later file overwrites an earlier one.
         progress.begin(Some(total));
         for ((file, entry), checksum) in files.iter().zip(&mut *entries).zip(checksums) {
             progress.working_on(&format!("reading back {}", entry.name));
@@ -235,7 +236,7 @@ impl Stored<'_> {
     }
 }
 
-/// All three steps, for a caller that has the medium to itself.
+/// Plans, stores and commits `files`, for a caller that has the medium to itself.
 pub fn add(
     storage: &dyn Storage,
     block_size: BlockSize,

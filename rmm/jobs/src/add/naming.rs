@@ -4,25 +4,25 @@ use rmm_volume::{Catalog, Name};
 
 use super::{Error, Incoming, Remark};
 
-/// What becomes of a name that 10.5.3.4 does not allow, or that two of the new files share. Unless it is to
-/// replace that, a file is refused if the volume has one of just its name already.
+/// How to handle a name that 10.5.3.4 does not allow, or that two of the new files share. Except with `Replacing`, a
+/// file is refused if the volume already has a file of exactly its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Naming {
     /// The file is refused.
     Exact,
     /// Each forbidden byte becomes `_`, and names that are alike after that get a suffix such as `~2`.
     Safe,
-    /// As `Exact`, but a file of that name gives up its entry.
+    /// Like `Exact`, but an existing file of the same name is replaced.
     Replacing,
 }
 
-/// `wanted` as a name, if the standard allows it.
+/// Parses `wanted` as a file name. Fails if the standard does not allow the name.
 pub fn exact_name(wanted: &[u8]) -> Result<Name, Error> {
     let wanted = String::from_utf8_lossy(wanted);
     wanted.parse().map_err(|cause| Error::BadName { wanted: wanted.into_owned(), cause })
 }
 
-/// A name for each of `files` on the volume of `catalog`, and a remark for each that is not the file's own.
+/// Chooses a name for each of `files` on the volume of `catalog`. Also returns a remark for each file that was renamed.
 pub(super) fn names_for(
     files: &[Incoming<'_>],
     catalog: &Catalog,

@@ -18,7 +18,7 @@ pub(super) struct ReadBack<'a> {
     /// The bytes of the medium that `buffer` has. `checksum` covers the file up to their end.
     buffered: Range<u64>,
     checksum: u32,
-    /// The reader's place in the file.
+    /// The reader's offset in the file.
     position: u64,
 }
 
@@ -38,7 +38,7 @@ impl<'a> ReadBack<'a> {
         Ok(())
     }
 
-    /// Reads what is left, and passes if the whole file has the CRC-32C that was `written`.
+    /// Reads the rest of the file, and fails unless the whole file has the CRC-32C `written`.
     pub fn confirm(mut self, written: u32) -> io::Result<()> {
         while self.buffered.end < self.bytes.end {
             self.read_next_chunk()?;

@@ -12,7 +12,8 @@ pub enum DeviceKind {
     Ieee1394Controller,
 }
 
-/// It is shown as what the module does with it, to follow "cannot".
+/// A device file that the module needs. It is displayed as an action that can follow "cannot", such as "use the GPIO
+/// chip PATH".
 #[derive(Clone, Debug)]
 pub struct DeviceFile {
     pub kind: DeviceKind,

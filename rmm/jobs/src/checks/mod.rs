@@ -1,7 +1,8 @@
-//! What a module needs of its machine, apart from its media and its state folder.
+//! Checks that the machine has the files, devices and addresses that a module needs. Media and the state folder are
+//! checked elsewhere.
 //!
 //! A start stops at the first [`Obstacle`], before it has changed anything. `rmm doctor` and `rmm config check` report
-//! the same ones. The checks make no file and open no device.
+//! the same obstacles. The checks make no file and open no device.
 
 mod devices;
 mod outputs;
@@ -14,7 +15,7 @@ pub use devices::{DeviceFile, DeviceKind};
 pub use outputs::{Output, OutputKind};
 use rmm_os::user::User;
 
-/// What the settings name outside the module.
+/// The output files, devices and addresses that the settings name.
 #[derive(Default)]
 pub struct Requirements {
     pub outputs: Vec<Output>,
@@ -37,7 +38,7 @@ pub enum Obstacle {
 }
 
 impl Requirements {
-    /// All that would keep a module from starting as `user`.
+    /// Lists every obstacle that would keep a module from starting as `user`.
     pub fn obstacles(&self, user: &User) -> Vec<Obstacle> {
         let mut obstacles = outputs::obstacles(&self.outputs, user);
         for device in &self.devices {

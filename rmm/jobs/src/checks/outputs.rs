@@ -17,7 +17,8 @@ pub enum OutputKind {
     Sbp2Socket,
 }
 
-/// It is shown as what the module does with it, to follow "cannot".
+/// A file or socket that the module creates. It is displayed as an action that can follow "cannot", such as "write the
+/// transcript PATH".
 #[derive(Clone, Debug)]
 pub struct Output {
     pub kind: OutputKind,

@@ -1,11 +1,11 @@
-//! One file on its way in. It gets its name once it is whole and synced. Until then it has none, or in a download
-//! `NAME.part`.
+//! Writes the copy of one file. The copy gets its final name once it is complete and synced. Until then it has no name,
+//! or in a download the name `NAME.part`.
 //!
-//! Bytes that are already here are never replaced. They are read again and compared, so that two different files are
-//! neither joined nor taken for one.
+//! Bytes that the copy already has are never replaced. They are read again and compared, so that two different files
+//! are neither joined nor taken for one.
 //!
-//! Before a copy gets filler for bytes that cannot be read, it becomes `NAME.incomplete`. A later run compares all of
-//! that, and puts in what can be read by then.
+//! Before a copy gets filler for bytes that cannot be read, it becomes `NAME.incomplete`. A later run compares that
+//! whole file, and fills in the bytes that can be read by then.
 
 use std::fs::{self, File};
 use std::io;
@@ -24,15 +24,15 @@ use crate::{Progress, printable};
 
 pub(super) const PARTIAL: &str = "part";
 pub(super) const INCOMPLETE: &str = "incomplete";
-/// A transfer that goes on after a break begins this far back, to see that it is still the same file.
+/// A resumed transfer starts this many bytes back, to check that the original is still the same file.
 const OVERLAP: u64 = 16 << 10;
-/// A power cut can leave holes in what was not synced, which the overlap would not show. So a download that resumes a
-/// part compares this much of its end.
-const CHECKED: u64 = 66 << 20;
-const _: () = assert!(WriteBehind::MAX_UNSYNCED < CHECKED);
+/// How many bytes at the end of a partial file are compared when a download resumes. A power cut can leave holes in the
+/// unsynced data, which the overlap would not show.
+const RESUME_CHECK_LENGTH: u64 = 66 << 20;
+const _: () = assert!(WriteBehind::MAX_UNSYNCED < RESUME_CHECK_LENGTH);
 const SECTOR: u64 = 512;
 
-/// The name that a copy has on the disk.
+/// How complete a copy is, which decides its file name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Partial,
@@ -50,7 +50,7 @@ impl Stage {
     }
 }
 
-/// A copy's file, by how it was begun.
+/// A copy's open file: either created without a name, or opened by name.
 enum Output {
     Nameless(NewFile),
     Named(WriteBehind),
@@ -68,23 +68,23 @@ impl Output {
 pub struct Copy<'a> {
     original: &'a Original,
     progress: &'a dyn Progress,
-    /// The name that it gets when it is whole.
+    /// The path that the copy gets when it is complete.
     path: PathBuf,
     output: Output,
     /// `None` while the copy has no name.
     stage: Option<Stage>,
-    /// It is a finished copy of ours from when the file's entry was shorter.
+    /// Whether this is a copy that an earlier download finished while the original was shorter, and so may be extended.
     may_grow: bool,
-    /// The bytes that an earlier run had left.
-    found: u64,
-    /// The bytes before this are known to be the original's.
-    trusted: u64,
+    /// The number of bytes that an earlier run had already copied.
+    resumed_from: u64,
+    /// The bytes before this offset are known to match the original.
+    verified_end: u64,
     /// The offset of the transfer's next byte.
     position: u64,
     needs_sum: bool,
-    /// The sum of all that the copy has. `None` if none is needed, or if the file must be read again for it.
+    /// The SHA-256 of the copy so far. `None` if no sum is needed, or if the file must be read again to compute it.
     digest: Option<Hasher>,
-    /// The first places that have filler.
+    /// The first byte ranges that have filler.
     holes: Vec<Range<u64>>,
     missing: u64,
 }
@@ -99,21 +99,21 @@ impl<'a> Copy<'a> {
         let stages = [Stage::Finished, Stage::Incomplete, Stage::Partial];
         let earlier = stages.into_iter().find(|stage| fs::symlink_metadata(stage.name(path)).is_ok());
         // An empty copy has nothing to compare.
-        let is_short = fs::metadata(path).is_ok_and(|found| (1..original.size.unwrap_or(0)).contains(&found.len()));
+        let is_short = fs::metadata(path).is_ok_and(|file| (1..original.size.unwrap_or(0)).contains(&file.len()));
         let may_grow = is_short && folder.has_sum_of(path);
         let stage = if folder.is_download { earlier.or(Some(Stage::Partial)) } else { earlier };
         let mut output = match stage {
             Some(stage) => Output::Named(open_named(&stage.name(path), stage != Stage::Finished || may_grow)?),
             None => Output::Nameless(NewFile::in_folder(&folder.path).map_err(Failure::writing(path))?),
         };
-        let found = output.contents().size();
+        let resumed_from = output.contents().size();
         let is_resumed = folder.is_download && stage == Some(Stage::Partial);
-        let trusted = if is_resumed { found.saturating_sub(CHECKED) } else { 0 };
+        let verified_end = if is_resumed { resumed_from.saturating_sub(RESUME_CHECK_LENGTH) } else { 0 };
         let mut digest = None;
         if folder.is_download && stage != Some(Stage::Incomplete) {
             digest = Some(digest_of(output.contents()).map_err(Failure::writing(path))?);
         }
-        progress.advance(trusted);
+        progress.advance(verified_end);
         Ok(Self {
             original,
             progress,
@@ -121,8 +121,8 @@ impl<'a> Copy<'a> {
             output,
             stage,
             may_grow,
-            found,
-            trusted,
+            resumed_from,
+            verified_end,
             position: 0,
             needs_sum: folder.is_download,
             digest,
@@ -131,19 +131,19 @@ impl<'a> Copy<'a> {
         })
     }
 
-    /// Says from which offset the original's bytes must follow, through [`Self::take`].
+    /// Starts a transfer. Returns the offset from which the original's bytes must be passed to [`Self::write_next`].
     pub fn begin_transfer(&mut self) -> Result<u64, Failure> {
         let length = self.length();
         if self.original.size.is_some_and(|size| size < length || (size > length && self.is_final())) {
             return Err(Failure::OtherData(self.present_name()));
         }
-        self.position = self.trusted.saturating_sub(OVERLAP);
+        self.position = self.verified_end.saturating_sub(OVERLAP);
         Ok(self.position)
     }
 
-    /// Takes the original's next bytes, which are [`UNREADABLE`] unless they are real. Says whether the copy has got
-    /// further than in any transfer before.
-    pub fn take(&mut self, data: &[u8], is_real: bool) -> Result<bool, Failure> {
+    /// Compares or appends the original's next bytes, which are [`UNREADABLE`] filler unless `is_real`. Returns whether
+    /// the copy has got further than in any earlier transfer.
+    pub fn write_next(&mut self, data: &[u8], is_real: bool) -> Result<bool, Failure> {
         let (old, new) = data.split_at((self.length() - self.position).min(data.len() as u64) as usize);
         self.compare(old, is_real)?;
         self.position += data.len() as u64;
@@ -151,19 +151,19 @@ impl<'a> Copy<'a> {
             return Err(Failure::Source("the module sends more than the size that it lists".into()));
         }
         self.append(new, is_real)?;
-        let gained = self.position.saturating_sub(self.trusted);
-        self.trusted += gained;
+        let gained = self.position.saturating_sub(self.verified_end);
+        self.verified_end += gained;
         self.progress.advance(gained);
         Ok(gained > 0)
     }
 
-    /// Says how far it has come, if the last transfer has ended before the file's end.
+    /// Describes how far the last transfer got, if it ended before the end of the file.
     pub fn shortfall(&self) -> Option<String> {
         let size = self.original.size?;
         (self.position < size).then(|| format!("the transfer ended after {} of {size} bytes", self.position))
     }
 
-    /// Writes out what has arrived, for a later run to go on from.
+    /// Writes out the buffered bytes, so that a later run can resume after them.
     pub fn flush(&mut self) -> Result<(), Failure> {
         self.with_file(|_| Ok(()))
     }
@@ -188,7 +188,7 @@ impl<'a> Copy<'a> {
             size: self.length(),
             path: self.path,
             sha256: self.digest.map(Hasher::finish),
-            resumed_from: self.found,
+            resumed_from: self.resumed_from,
         })
     }
 
@@ -205,37 +205,38 @@ impl<'a> Copy<'a> {
         self.stage == Some(Stage::Finished) && !self.may_grow
     }
 
-    /// Runs `work` on the file, with all that was appended in it.
+    /// Writes out the buffered bytes, and runs `work` on the file.
     fn with_file(&mut self, work: impl FnOnce(&File) -> io::Result<()>) -> Result<(), Failure> {
         let result = self.output.contents().flushed().and_then(work);
         result.map_err(|cause| Failure::Destination { path: self.present_name(), cause })
     }
 
-    /// Holds `data` against what the copy has at its position. Where only one has filler, the other's bytes count.
+    /// Compares `data` with the copy's bytes at the current position. Where only one side has filler, the real bytes of
+    /// the other side are used.
     fn compare(&mut self, data: &[u8], is_real: bool) -> Result<(), Failure> {
         if data.is_empty() {
             return Ok(());
         }
         let position = self.position;
-        let mut ours = vec![0; data.len()];
-        self.with_file(|file| file.read_exact_at(&mut ours, position))?;
-        if is_real && ours == data {
+        let mut existing = vec![0; data.len()];
+        self.with_file(|file| file.read_exact_at(&mut existing, position))?;
+        if is_real && existing == data {
             return Ok(());
         }
         let may_have_filler = self.stage == Some(Stage::Incomplete);
         for sector in chunks(position / SECTOR * SECTOR..position + data.len() as u64, SECTOR) {
             let start = sector.start.max(position);
             let indices = (start - position) as usize..(sector.end - position) as usize;
-            let ours = &ours[indices.clone()];
-            let theirs = &data[indices];
+            let existing = &existing[indices.clone()];
+            let incoming = &data[indices];
             // Over FTP, filler may begin in mid-sector.
-            let filler = if may_have_filler { filler_at_end(ours, sector.end) } else { 0 };
-            let real = ours.len() - filler;
-            if is_real && ours[..real] != theirs[..real] {
+            let filler = if may_have_filler { filler_at_end(existing, sector.end) } else { 0 };
+            let real = existing.len() - filler;
+            if is_real && existing[..real] != incoming[..real] {
                 return Err(Failure::OtherData(self.present_name()));
             } else if is_real && filler > 0 {
-                self.with_file(|file| file.write_all_at(theirs, start))?;
-            } else if filler > 0 && start >= self.trusted {
+                self.with_file(|file| file.write_all_at(incoming, start))?;
+            } else if filler > 0 && start >= self.verified_end {
                 self.note_hole(start + real as u64..sector.end);
             }
         }
@@ -276,7 +277,8 @@ impl<'a> Copy<'a> {
         appended.map_err(|cause| Failure::Destination { path: self.present_name(), cause })
     }
 
-    /// The folder is synced after the last file, unless the new name says that the copy has filler.
+    /// Gives the copy the file name of `stage`. The folder is synced at once for `Incomplete`, and otherwise only after
+    /// the last file.
     fn rename(&mut self, stage: Stage) -> Result<(), Failure> {
         if self.stage == Some(stage) {
             return Ok(());
@@ -306,14 +308,14 @@ impl<'a> Copy<'a> {
     }
 }
 
-/// Opens the copy at `path`, or begins it.
-fn open_named(path: &Path, is_written: bool) -> Result<WriteBehind, Failure> {
-    if fs::symlink_metadata(path).is_ok_and(|found| !found.is_file()) {
+/// Opens the copy at `path`, or creates it.
+fn open_named(path: &Path, writable: bool) -> Result<WriteBehind, Failure> {
+    if fs::symlink_metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
         return Err(Failure::OtherData(path.to_owned()));
     }
     let open = || {
-        let file = File::options().read(true).write(is_written).create(is_written).truncate(false).open(path)?;
-        // What an earlier run has left unsynced must not add to ours.
+        let file = File::options().read(true).write(writable).create(writable).truncate(false).open(path)?;
+        // An earlier run's unsynced bytes must not count on top of this run's.
         file.sync_data()?;
         let size = file.metadata()?.len();
         Ok(WriteBehind::new(file, size))

@@ -1,4 +1,4 @@
-//! A file's SHA-256, worked out beside its transfer.
+//! A file's SHA-256, computed in parallel with its transfer.
 
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{self, JoinHandle};
@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 const BUFFER: usize = 512 << 10;
 const BUFFERS: usize = 8;
 
-/// Sums on a thread of its own, which it starts only once the file has filled a buffer.
+/// Computes a SHA-256 on a separate thread, which starts only once the data have filled a buffer.
 #[derive(Default)]
 pub(super) struct Hasher {
     buffer: Vec<u8>,

@@ -1,10 +1,10 @@
-//! Why a file was not copied, with the blame where it belongs.
+//! The reasons why a file was not copied, which tell a failure of the source from a failure of the destination.
 
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-/// A failure names at most this many places that cannot be read.
+/// A failure names at most this many byte ranges that cannot be read.
 pub(super) const MAX_HOLES_NAMED: usize = 10;
 
 #[derive(Debug, thiserror::Error)]
@@ -22,8 +22,9 @@ pub enum Failure {
     OtherData(PathBuf),
     #[error("{0} no longer has its sum in SHA256SUMS; move it away")]
     OtherSum(PathBuf),
-    /// `holes` are the first places that have filler in the copy at `path`.
-    #[error("{missing} of its bytes cannot be read ({}); all others are in {path}", named(.holes))]
+    /// Some bytes of the original cannot be read. `holes` are the first byte ranges that have filler in the copy at
+    /// `path`.
+    #[error("{missing} of its bytes cannot be read ({}); all others are in {path}", describe_holes(.holes))]
     Unreadable { missing: u64, holes: Vec<Range<u64>>, path: PathBuf },
 }
 
@@ -38,7 +39,7 @@ impl Failure {
     }
 }
 
-fn named(holes: &[Range<u64>]) -> String {
+fn describe_holes(holes: &[Range<u64>]) -> String {
     let mut places: Vec<_> =
         holes.iter().take(MAX_HOLES_NAMED).map(|hole| format!("{} to {}", hole.start, hole.end - 1)).collect();
     if holes.len() > MAX_HOLES_NAMED {

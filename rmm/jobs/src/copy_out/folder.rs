@@ -10,7 +10,7 @@ use rmm_os::placing;
 use rmm_volume::{Name, Names, Naming};
 
 use super::copy::{INCOMPLETE, PARTIAL};
-use super::{Copied, Failure, Listing, Order, Original};
+use super::{Copied, CopyOptions, Failure, Listing, Original};
 
 const SUMS: &str = "SHA256SUMS";
 
@@ -18,7 +18,7 @@ pub(super) struct Folder {
     pub path: PathBuf,
     pub is_download: bool,
     standard_names: Names,
-    /// By their places in the listing, the names of the files that do not get those of 10.11.4.
+    /// The names of the files that keep their own names instead of those of 10.11.4, by index in the listing.
     kept_names: HashMap<usize, String>,
     /// The lines of the list of sums, by file name.
     sums: BTreeMap<String, String>,
@@ -27,22 +27,22 @@ pub(super) struct Folder {
 }
 
 impl Folder {
-    pub fn open(order: &Order<'_>, listing: &Listing) -> Result<Self, Failure> {
+    pub fn open(options: &CopyOptions<'_>, listing: &Listing) -> Result<Self, Failure> {
         let times: Vec<_> = listing.files.iter().map(|file| file.times).collect();
         let now = jiff::ZonedDateTime::now().datetime();
-        let standard_names = Names::new(order.to, order.naming, &listing.volume, &times, now);
+        let standard_names = Names::new(options.to, options.naming, &listing.volume, &times, now);
         let path = standard_names.folder.clone();
         let lock = lock_folder(&path).map_err(Failure::writing(&path))?;
         let mut kept_names = HashMap::new();
-        if order.naming == Naming::Kept {
-            kept_names = names_to_keep(&listing.files, order.is_download);
-            set_apart(&mut kept_names, order.is_download, &path).map_err(Failure::writing(&path))?;
+        if options.naming == Naming::Kept {
+            kept_names = names_to_keep(&listing.files, options.is_download);
+            disambiguate(&mut kept_names, options.is_download, &path).map_err(Failure::writing(&path))?;
         }
-        let sums = if order.is_download { read_sums(&path.join(SUMS))? } else { BTreeMap::new() };
-        Ok(Self { path, is_download: order.is_download, standard_names, kept_names, sums, _lock: lock })
+        let sums = if options.is_download { read_sums(&path.join(SUMS))? } else { BTreeMap::new() };
+        Ok(Self { path, is_download: options.is_download, standard_names, kept_names, sums, _lock: lock })
     }
 
-    /// Where the copy of `file` goes, which has the place `index` in the listing.
+    /// The path for the copy of `file`, which is at `index` in the listing.
     pub fn path_for(&self, file: &Original, index: usize) -> PathBuf {
         match self.kept_names.get(&index) {
             Some(name) => self.path.join(name),
@@ -55,7 +55,7 @@ impl Folder {
         self.sums.contains_key(&name_of(path))
     }
 
-    /// A file that an earlier download finished must still have the sum that it had then.
+    /// Fails if a file that an earlier download finished no longer has its recorded sum.
     pub fn check_sum(&self, file: &Copied) -> Result<(), Failure> {
         if let Some(line) = self.sums.get(&name_of(&file.path))
             && let Some(sum) = &file.sha256
@@ -67,7 +67,7 @@ impl Folder {
         Ok(())
     }
 
-    /// Makes the names of `files` last, and adds a download's to the list that `sha256sum --check` reads.
+    /// Syncs the folder. For a download, also adds the sums of `files` to the list that `sha256sum --check` reads.
     pub fn close(mut self, files: &[Copied]) -> Result<(), Failure> {
         placing::sync_folder(&self.path).map_err(Failure::writing(&self.path))?;
         if !self.is_download || files.is_empty() {
@@ -85,7 +85,8 @@ impl Folder {
     }
 }
 
-/// Leaves out a name that could lead out of the folder, or be taken for that of an unfinished copy.
+/// The original names that copies may keep, by index in `files`. A name is left out if it could lead out of the folder,
+/// or be mistaken for an unfinished copy.
 fn names_to_keep(files: &[Original], is_download: bool) -> HashMap<usize, String> {
     let all: HashSet<_> = files.iter().map(|file| folded(&file.name)).collect();
     let is_reserved = |name: &str| match name.rsplit_once('.') {
@@ -102,8 +103,9 @@ fn names_to_keep(files: &[Original], is_download: bool) -> HashMap<usize, String
     kept
 }
 
-/// Where `folder` takes two of the `names` for one, gives the later one a suffix. Every run gives the same.
-fn set_apart(names: &mut HashMap<usize, String>, is_download: bool, folder: &Path) -> io::Result<()> {
+/// Adds a suffix to each of `names` that `folder` would treat as equal to an earlier name. Every run gives the same
+/// suffixes.
+fn disambiguate(names: &mut HashMap<usize, String>, is_download: bool, folder: &Path) -> io::Result<()> {
     let mut taken = HashSet::new();
     if is_download {
         taken.insert(folded(SUMS));
@@ -121,10 +123,10 @@ fn set_apart(names: &mut HashMap<usize, String>, is_download: bool, folder: &Pat
     }
     let mut suffix = 1;
     for name in alike {
-        let own = name.clone();
+        let base_name = name.clone();
         while !taken.insert(folded(name)) {
             suffix += 1;
-            *name = format!("{own}~{suffix}");
+            *name = format!("{base_name}~{suffix}");
         }
     }
     Ok(())

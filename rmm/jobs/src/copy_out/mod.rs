@@ -1,6 +1,6 @@
 //! Copying a volume's files into a folder, with the names of 10.11.4. Nothing that is there is ever replaced.
 //!
-//! The files come from [`Originals`]: a volume at hand, or a module at the other end of a link that may break. People
+//! The files come from [`Originals`]: a local volume, or a module at the other end of a link that may break. People
 //! erase a cartridge once this has succeeded, so an [`Outcome`] is whole only if every copy is on its disk, and the
 //! directory is still the one that was listed.
 
@@ -20,13 +20,13 @@ pub use failure::Failure;
 use folder::Folder;
 pub use originals::{Listing, Original, Originals, count_new_files, read_around_holes, real_and_filler};
 
-/// What is to be copied, and how.
-pub struct Order<'a> {
+/// Which files to copy, where to, and under which names.
+pub struct CopyOptions<'a> {
     pub to: &'a Path,
     pub choice: &'a Choice,
     pub naming: Naming,
-    /// Reading the originals again is slow. So a copy under way is `NAME.part`, which stays for the next run, and the
-    /// folder gets a `SHA256SUMS`, with which the copies can be checked alone.
+    /// Whether the copy is a download, whose originals are slow to read again. An unfinished copy is then kept as
+    /// `NAME.part` for the next run, and the folder gets a `SHA256SUMS` for checking the copies without the originals.
     pub is_download: bool,
 }
 
@@ -36,9 +36,9 @@ pub struct Copied {
     pub name: String,
     pub path: PathBuf,
     pub size: u64,
-    /// Only a download works this out.
+    /// The copy's SHA-256, which only a download computes.
     pub sha256: Option<String>,
-    /// The bytes that an earlier run had left.
+    /// The number of bytes that an earlier run had already copied.
     pub resumed_from: u64,
 }
 
@@ -50,16 +50,16 @@ pub enum Problem {
         name: String,
         failure: Failure,
     },
-    /// This many files were not tried, since the last failure would have been theirs too.
+    /// This many files were not tried, since they would have failed in the same way as the last file.
     NotTried(usize),
     /// This many files have come onto the volume since it was listed.
     MoreFiles(usize),
-    /// The last look at the volume, or the last write to the folder, has failed.
+    /// The final check of the volume, or the last write to the folder, has failed.
     Unconfirmed(Failure),
 }
 
 impl Problem {
-    /// The problem in a sentence. `copied` is the caller's word for that, such as "downloaded".
+    /// The problem in a sentence. `copied` is the caller's word for "copied", such as "downloaded".
     pub fn sentence(&self, copied: &str) -> String {
         match self {
             Self::Directory(fault) => fault.clone(),
@@ -77,20 +77,21 @@ impl Problem {
 pub struct Outcome {
     pub folder: PathBuf,
     pub files: Vec<Copied>,
-    /// The copies are all that was asked for only if there are none.
+    /// The problems of the run. The copies are complete only if this is empty.
     pub problems: Vec<Problem>,
 }
 
-/// Copies the chosen files of `listing`. An error means that nothing was begun.
+/// Copies the chosen files of `listing`. Fails only before any file is copied; later failures are in `problems`.
 pub fn copy_out(
     originals: &mut dyn Originals,
     listing: &Listing,
-    order: &Order<'_>,
+    options: &CopyOptions<'_>,
     progress: &dyn Progress,
 ) -> Result<Outcome, Failure> {
     let files = &listing.files;
-    let chosen = order.choice.among(files.iter().map(|file| (&file.name[..], &file.times))).map_err(Failure::Source)?;
-    let folder = Folder::open(order, listing)?;
+    let chosen =
+        options.choice.among(files.iter().map(|file| (&file.name[..], &file.times))).map_err(Failure::Source)?;
+    let folder = Folder::open(options, listing)?;
     let mut outcome =
         Outcome { folder: folder.path.clone(), files: Vec::new(), problems: listing.report_faults(progress) };
     progress.begin(chosen.iter().try_fold(0u64, |sum, &index| sum.checked_add(files[index].size?)));
@@ -102,11 +103,11 @@ pub fn copy_out(
                 progress.copied(&copied);
                 outcome.files.push(copied);
             }
-            // One unreadable file must not cost the others.
+            // One unreadable file must not stop the others from being copied.
             Err(failure) => {
                 has_stopped = match failure {
                     Failure::Changed => true,
-                    Failure::Source(_) => !originals.is_there(),
+                    Failure::Source(_) => !originals.is_reachable(),
                     _ => failure.is_destination_full(),
                 };
                 outcome.problems.push(Problem::File { name: printable(&file.name), failure });
@@ -129,7 +130,7 @@ pub fn copy_out(
     Ok(outcome)
 }
 
-/// Looks at the directory again, once the copies are made.
+/// Reads the directory again after the copies are made, and returns a problem if it has changed or cannot be read.
 pub fn confirm(originals: &mut dyn Originals) -> Option<Problem> {
     match originals.confirm() {
         Ok(0) => None,

@@ -1,4 +1,4 @@
-//! The files that are copied, wherever they are.
+//! The source of a copy: the original files, on a local medium or on a module.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -11,9 +11,9 @@ use crate::Progress;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Original {
-    /// Another maker's FTP server may give any name at all.
+    /// The file's name. Another maker's FTP server may give any name at all.
     pub name: String,
-    /// `None` where an FTP server does not tell.
+    /// The size in bytes, or `None` if an FTP server does not report it.
     pub size: Option<u64>,
     pub times: Times,
     /// On a disk, the offset of its first byte.
@@ -57,26 +57,27 @@ impl Listing {
     }
 }
 
-/// A volume at hand, or a module.
+/// A source of original files: a local volume, or a module.
 pub trait Originals {
     /// Gives `copy` the bytes of `file`, in one transfer or in several.
     fn read(&mut self, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure>;
 
-    /// After a failure, whether the next file is worth a try.
-    fn is_there(&mut self) -> bool;
+    /// Whether the source still responds after a failure, so that the next file is worth trying.
+    fn is_reachable(&mut self) -> bool;
 
-    /// Reads the directory again. Passes if it has every file that it had at first, and says how many more it has.
+    /// Reads the directory again. Fails unless it still has every file that was listed. Returns the number of new
+    /// files.
     fn confirm(&mut self) -> Result<usize, Failure>;
 }
 
-/// How many more files there are `now`, or `None` unless each of those from `before` is there unchanged.
+/// How many more files there are `now`, or `None` unless each file from `before` is there unchanged.
 pub fn count_new_files(before: &[Original], now: &[Original]) -> Option<usize> {
     let by_name: HashMap<_, _> = now.iter().map(|file| (&file.name, file)).collect();
     let is_unchanged = before.iter().all(|file| by_name.get(&file.name) == Some(&file));
     is_unchanged.then_some(now.len().saturating_sub(before.len()))
 }
 
-/// [`Originals::read`] for a file on a medium at hand, which may have bad sectors.
+/// [`Originals::read`] for a file on a local medium, which may have bad sectors.
 pub fn read_around_holes(medium: &dyn Storage, file: &Original, copy: &mut Copy<'_>) -> Result<(), Failure> {
     let mut salvager = Salvager::new(medium);
     let mut buffer = Vec::new();
@@ -86,14 +87,14 @@ pub fn read_around_holes(medium: &dyn Storage, file: &Original, copy: &mut Copy<
         let holes = salvager.read(&mut buffer, part.start);
         let holes = holes.map_err(|cause| Failure::Source(format!("the medium no longer answers: {cause}")))?;
         for (data, is_real) in real_and_filler(&buffer, part.start, &holes) {
-            copy.take(data, is_real)?;
+            copy.write_next(data, is_real)?;
         }
     }
     Ok(())
 }
 
-/// `data`, which are from `offset` of a medium, cut at the edges of their `holes`. Each piece comes with whether it
-/// is real.
+/// Splits `data`, read from `offset` of a medium, at the edges of `holes`. Each piece comes with `true` for real data,
+/// or `false` for filler.
 pub fn real_and_filler<'a>(data: &'a [u8], offset: u64, holes: &[Range<u64>]) -> Vec<(&'a [u8], bool)> {
     let mut pieces = Vec::new();
     let mut done = 0;

@@ -1,4 +1,4 @@
-//! What must hold before a format writes anything.
+//! The checks that must pass before a format writes anything.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -26,7 +26,7 @@ pub enum Objection {
     Io(#[from] io::Error),
 }
 
-/// Whether `medium` is ours to format: it is nobody's recording, nothing else has it, and `/etc/fstab` does not list it.
+/// Fails if `medium` must not be formatted: it is a recording, something else uses it, or `/etc/fstab` lists it.
 pub fn check_target(medium: &dyn Backing) -> Result<(), Objection> {
     let description = medium.describe()?;
     if description.is_overlay() || description.is_undescribed() {
@@ -42,7 +42,8 @@ pub fn check_target(medium: &dyn Backing) -> Result<(), Objection> {
     }
 }
 
-/// People leave the image's name out, so that the first of their files stands in its place. `file` is at `path`.
+/// Fails if `file`, which is at `path`, is a recording or a transfer file. Users sometimes leave out the image's name,
+/// so that their first file would be taken for the image.
 pub fn check_not_a_recording(path: &Path, file: &dyn Storage) -> Result<(), Objection> {
     if transfer::is_tape(file) {
         return Err(Objection::TransferFile(path.to_owned()));
@@ -62,7 +63,7 @@ pub fn check_not_a_recording(path: &Path, file: &dyn Storage) -> Result<(), Obje
     Ok(())
 }
 
-/// Whether a new volume of `size` bytes takes files of these `sizes`.
+/// Fails unless files of these `sizes` fit on a new volume of `size` bytes.
 pub fn check_fit(size: u64, block_size: BlockSize, sizes: &[u64]) -> Result<(), Objection> {
     let size = block_size.blocks_in(size) * block_size.bytes();
     if size < room_for(block_size, std::iter::empty()) {

@@ -15,26 +15,26 @@ use crate::Progress;
 use crate::read_back::{confirm_directory, not_kept};
 pub use checks::{Objection, check_fit, check_not_a_recording, check_target};
 
-/// A multiple of every page and erase size in use, and small enough to show progress.
+/// The bytes discarded at a time: a multiple of every page and erase size in use, and small enough to show progress.
 const DISCARD_STEP: u64 = 1 << 30;
 
-/// Makes an empty volume, whatever `storage` held. A station would mount what is left of a file system and write over
-/// the recordings, so every signature that we know goes too. All of it is read back from the medium.
+/// Makes an empty volume, whatever `storage` held. A station would mount the remains of a file system and write over
+/// the recordings, so every known signature is cleared too. The changes are read back from the medium.
 pub fn format(
     storage: &dyn Storage,
     block_size: BlockSize,
     name: VolumeName,
     progress: &dyn Progress,
 ) -> Result<(), Error> {
-    // What a partition still has in the kernel's cache must reach the medium before our zeros, and not after them.
+    // A partition's cached writes must reach the medium before our zeros, and not after them.
     storage.drop_kernel_caches()?;
-    let places = signatures::places(storage);
-    // The old files leave the directory before their data go, so that a cut leaves none listed and damaged. A
+    let ranges = signatures::ranges_to_clear(storage);
+    // The old files leave the directory before their data go, so that a power cut leaves no file listed and damaged. A
     // directory that cannot be read or emptied is overwritten below.
     if let Some(old_size) = find_block_size(storage, block_size) {
         let _ = Erasure::run(storage, old_size, None);
     }
-    clear(storage, &places)?;
+    clear(storage, &ranges)?;
     rmm_volume::format(storage, block_size, name)?;
     // With the table gone, this has the kernel forget the partitions.
     storage.drop_kernel_caches()?;
@@ -64,8 +64,9 @@ pub fn empty_directory(storage: &dyn Storage, block_size: BlockSize, keep: Optio
     Ok(erasure)
 }
 
-/// Leaves zeros in `places`. What has zeros already is not written, so a sparse image stays sparse.
-fn clear(storage: &dyn Storage, places: &[Range<u64>]) -> io::Result<()> {
+/// Fills `ranges` with zeros, and reads them back. Pieces that are zero already are not written, so a sparse image
+/// stays sparse.
+fn clear(storage: &dyn Storage, ranges: &[Range<u64>]) -> io::Result<()> {
     const STEP: u64 = 64 << 10;
     let zeros = vec![0; STEP as usize];
     let mut found = zeros.clone();
@@ -74,7 +75,7 @@ fn clear(storage: &dyn Storage, places: &[Range<u64>]) -> io::Result<()> {
         storage.read_direct(&mut found[..length], piece.start)?;
         io::Result::Ok(found[..length] == zeros[..length])
     };
-    let pieces: Vec<_> = places.iter().flat_map(|place| chunks(place.clone(), STEP)).collect();
+    let pieces: Vec<_> = ranges.iter().flat_map(|range| chunks(range.clone(), STEP)).collect();
     for piece in &pieces {
         // A write often mends a sector that cannot be read.
         if !has_zeros(piece).unwrap_or(false) {

@@ -1,4 +1,4 @@
-//! Where other systems keep the marks by which they know a disk as theirs.
+//! The locations of the signatures by which other systems recognize a disk as theirs.
 
 use std::ops::Range;
 
@@ -29,22 +29,22 @@ const DEEP_SIGNATURES: &[(u64, &[u8])] = &[
     (256 * GIB + 64, b"_BHRfS_M"),
 ];
 
-/// RAID controllers keep their records up to a MiB and a half before the end.
+/// How many bytes are cleared at the end of a disk. RAID controllers keep their records up to 1.5 MiB before the end.
 const TAIL: u64 = 1600 * KIB;
 
-/// The bytes to clear: those of the whole medium, and those of each partition, which a system that still knows the old
-/// table would mount.
-pub(super) fn places(storage: &dyn Storage) -> Vec<Range<u64>> {
-    let mut places = places_in(storage, 0..storage.size());
+/// The byte ranges to clear: the signature areas of the whole medium, and of each partition, since a system that still
+/// knows the old table would mount the partition.
+pub(super) fn ranges_to_clear(storage: &dyn Storage) -> Vec<Range<u64>> {
+    let mut ranges = ranges_in(storage, 0..storage.size());
     for partition in partitions(storage) {
-        places.extend(places_in(storage, partition));
+        ranges.extend(ranges_in(storage, partition));
     }
-    places
+    ranges
 }
 
-fn places_in(storage: &dyn Storage, disk: Range<u64>) -> Vec<Range<u64>> {
+fn ranges_in(storage: &dyn Storage, disk: Range<u64>) -> Vec<Range<u64>> {
     let size = disk.end - disk.start;
-    let mut places = vec![disk.start..disk.start + MARGIN.min(size), disk.end - TAIL.min(size)..disk.end];
+    let mut ranges = vec![disk.start..disk.start + MARGIN.min(size), disk.end - TAIL.min(size)..disk.end];
     for &(offset, signature) in DEEP_SIGNATURES {
         let sector = offset / SECTOR * SECTOR;
         if sector + SECTOR > size {
@@ -52,8 +52,8 @@ fn places_in(storage: &dyn Storage, disk: Range<u64>) -> Vec<Range<u64>> {
         }
         let mut found = vec![0; signature.len()];
         if storage.read_direct(&mut found, disk.start + offset).is_ok() && found == signature {
-            places.push(disk.start + sector..disk.start + sector + SECTOR);
+            ranges.push(disk.start + sector..disk.start + sector + SECTOR);
         }
     }
-    places
+    ranges
 }

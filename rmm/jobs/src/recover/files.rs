@@ -1,4 +1,4 @@
-//! The files that recovered recordings go to.
+//! Writes recovered recordings to files.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -15,24 +15,24 @@ use crate::copy_out::Failure;
 /// The most notes that are kept, for all recordings together.
 const MAX_NOTES: usize = 100_000;
 
-pub(super) struct Files<'a> {
-    /// `None` for a dry run.
+pub(super) struct RecordingFiles<'a> {
+    /// The output folder, or `None` for a dry run.
     folder: Option<&'a Path>,
     hint: YearHint,
     open: HashMap<u32, NewFile>,
-    /// The first write that failed. No file's end is known after that, so none may get a name.
+    /// The first write that failed. No file's end is known after that, so no further file is given a name.
     pub failure: Option<Failure>,
-    notes: usize,
+    note_count: usize,
     pub closed: Vec<(Recording, Option<PathBuf>)>,
 }
 
-impl<'a> Files<'a> {
+impl<'a> RecordingFiles<'a> {
     pub fn new(folder: Option<&'a Path>, hint: YearHint) -> Self {
-        Self { folder, hint, open: HashMap::new(), failure: None, notes: 0, closed: Vec::new() }
+        Self { folder, hint, open: HashMap::new(), failure: None, note_count: 0, closed: Vec::new() }
     }
 
-    /// Runs `work` on the folder. In a dry run it does not, and gives `None`.
-    fn writing<T>(&mut self, work: impl FnOnce(&mut Self, &Path) -> io::Result<T>) -> io::Result<Option<T>> {
+    /// Runs `work` with the output folder, and records its failure. In a dry run, skips `work` and returns `None`.
+    fn with_folder<T>(&mut self, work: impl FnOnce(&mut Self, &Path) -> io::Result<T>) -> io::Result<Option<T>> {
         let Some(folder) = self.folder else { return Ok(None) };
         if self.failure.is_none() {
             match work(self, folder) {
@@ -50,7 +50,7 @@ impl<'a> Files<'a> {
         })
     }
 
-    /// The name of 10.11.4 less its extension, with a word for each way in which this is no whole flight.
+    /// The recording's file name by 10.11.4, without the extension. A suffix such as `_damaged` marks each defect.
     fn stem(&self, recording: &Recording) -> String {
         let name = match recording.timeline.span(self.hint) {
             Some(span) => {
@@ -75,7 +75,8 @@ impl<'a> Files<'a> {
         stem
     }
 
-    /// A file of an earlier run that has the same bytes is left as it is, and so is any other.
+    /// Gives the recording's file its name, and returns the path. An existing file with the same bytes is reused. If a
+    /// different file has the name, a number is added.
     fn place(&mut self, recording: &Recording, folder: &Path) -> io::Result<PathBuf> {
         let stem = self.stem(recording);
         let file = self.file(recording.id, folder)?;
@@ -89,14 +90,14 @@ impl<'a> Files<'a> {
     }
 }
 
-impl Output for Files<'_> {
+impl Output for RecordingFiles<'_> {
     fn append(&mut self, id: u32, bytes: &[u8]) -> io::Result<()> {
-        self.writing(|files, folder| files.file(id, folder)?.contents.append(bytes))?;
+        self.with_folder(|files, folder| files.file(id, folder)?.contents.append(bytes))?;
         Ok(())
     }
 
     fn shift(&mut self, from: u32, size: u64, to: Option<u32>) -> io::Result<()> {
-        self.writing(|files, folder| {
+        self.with_folder(|files, folder| {
             let Some(mut file) = files.open.remove(&from) else { return Ok(()) };
             file.contents.cut(size, |bytes| match to {
                 Some(to) => files.file(to, folder)?.contents.append(bytes),
@@ -109,17 +110,17 @@ impl Output for Files<'_> {
     }
 
     fn close(&mut self, mut recording: Recording) -> io::Result<()> {
-        let written = self.writing(|files, folder| Ok(files.file(recording.id, folder)?.contents.size()))?;
-        // A very long setup packet is not all there if the medium has gone within it.
+        let written = self.with_folder(|files, folder| Ok(files.file(recording.id, folder)?.contents.size()))?;
+        // A very long setup packet is incomplete if the medium was lost while the packet was read.
         if written.is_some_and(|size| size != recording.size) {
             return Err(io::Error::other("a recording is not as long as its packets"));
         }
-        let path = self.writing(|files, folder| files.place(&recording, folder))?;
+        let path = self.with_folder(|files, folder| files.place(&recording, folder))?;
         self.open.remove(&recording.id);
-        let listed = recording.notes.len().min(MAX_NOTES - self.notes);
+        let listed = recording.notes.len().min(MAX_NOTES - self.note_count);
         recording.notes_not_listed += recording.notes.split_off(listed).len() as u64;
         recording.notes.shrink_to_fit();
-        self.notes += listed;
+        self.note_count += listed;
         self.closed.push((recording, path));
         Ok(())
     }

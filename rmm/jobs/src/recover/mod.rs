@@ -16,12 +16,12 @@ use serde::Serialize;
 
 use crate::Progress;
 use crate::copy_out::Failure;
-use files::Files;
+use files::RecordingFiles;
 
 /// One recording that was found.
 #[derive(Serialize)]
-pub struct Found {
-    /// `None` in a dry run.
+pub struct RecoveredRecording {
+    /// The file that the recording was saved to, or `None` in a dry run.
     pub path: Option<PathBuf>,
     pub kind: Kind,
     pub certainty: Certainty,
@@ -39,7 +39,7 @@ pub struct Found {
     pub notes_not_listed: u64,
 }
 
-impl Found {
+impl RecoveredRecording {
     fn of(recording: Recording, path: Option<PathBuf>, hint: YearHint) -> Self {
         let span = recording.timeline.span(hint);
         Self {
@@ -72,26 +72,26 @@ pub enum Problem {
 }
 
 pub struct Recovery {
-    /// In the order in which they lie on the medium.
-    pub recordings: Vec<Found>,
-    /// The first places that cannot be read.
+    /// The recordings, in their order on the medium.
+    pub recordings: Vec<RecoveredRecording>,
+    /// The first byte ranges that cannot be read.
     pub unreadable: Vec<Range<u64>>,
     pub unreadable_bytes: u64,
     pub problems: Vec<Problem>,
 }
 
-/// What to search, and where the recordings go.
+/// A recovery job: the disk to search, and the folder for the recordings.
 pub struct Search<'a> {
     pub disk: Arc<dyn Storage>,
     /// The medium beneath `disk`, which can tell whether anybody has written to it.
     pub medium: &'a dyn Storage,
-    /// `None` for a dry run.
+    /// The folder for the recordings, or `None` for a dry run.
     pub folder: Option<&'a Path>,
     pub hint: YearHint,
 }
 
 impl Search<'_> {
-    /// An error means that nothing was begun.
+    /// Runs the search. Fails only if the folder cannot be locked; later failures are in `problems`.
     pub fn run(&self, progress: &dyn Progress) -> Result<Recovery, Failure> {
         let _lock = match self.folder {
             Some(folder) => Some(lock_folder(folder).map_err(Failure::writing(folder))?),
@@ -100,12 +100,12 @@ impl Search<'_> {
         let write_stamp = || self.medium.condition().ok()?.write_stamp;
         let stamp_before = write_stamp();
         let everything = 0..self.disk.size();
-        let mut files = Files::new(self.folder, self.hint);
+        let mut files = RecordingFiles::new(self.folder, self.hint);
         let mut reading = crate::reading(&*self.disk, everything.clone(), progress);
         let searched = rmm_flight::recover(&mut reading, everything, &known_files(&self.disk), &mut files);
 
         let mut problems = Vec::new();
-        if let Some(failure) = why_ended(searched, files.failure) {
+        if let Some(failure) = cause_of_early_end(searched, files.failure) {
             problems.push(Problem::EndedEarly(failure));
         } else if files.closed.is_empty() {
             problems.push(Problem::NoPacket);
@@ -116,9 +116,12 @@ impl Search<'_> {
         if reading.unreadable_bytes > 0 {
             problems.push(Problem::UnreadableBytes(reading.unreadable_bytes));
         }
-        let mut recordings: Vec<_> =
-            files.closed.into_iter().map(|(recording, path)| Found::of(recording, path, self.hint)).collect();
-        recordings.sort_by_key(|found| found.offset);
+        let mut recordings: Vec<_> = files
+            .closed
+            .into_iter()
+            .map(|(recording, path)| RecoveredRecording::of(recording, path, self.hint))
+            .collect();
+        recordings.sort_by_key(|recording| recording.offset);
         problems.extend(flaws_of(&recordings));
         Ok(Recovery {
             recordings,
@@ -129,15 +132,16 @@ impl Search<'_> {
     }
 }
 
-/// A failed write ends the search too, and is then the cause.
-fn why_ended(searched: io::Result<()>, failed_write: Option<Failure>) -> Option<Failure> {
+/// The failure that ended the search early, if any. A failed write also makes the search fail, and is then reported as
+/// the cause.
+fn cause_of_early_end(searched: io::Result<()>, failed_write: Option<Failure>) -> Option<Failure> {
     failed_write.or_else(|| Some(Failure::Source(searched.err()?.to_string())))
 }
 
-fn flaws_of(recordings: &[Found]) -> Vec<Problem> {
-    let damaged = recordings.iter().filter(|found| !found.unbroken && found.kind != Kind::Older).count();
-    let headless = recordings.iter().filter(|found| found.kind == Kind::Headless).count();
-    let doubtful = recordings.iter().filter(|found| found.certainty == Certainty::Doubtful).count();
+fn flaws_of(recordings: &[RecoveredRecording]) -> Vec<Problem> {
+    let damaged = recordings.iter().filter(|recording| !recording.unbroken && recording.kind != Kind::Older).count();
+    let headless = recordings.iter().filter(|recording| recording.kind == Kind::Headless).count();
+    let doubtful = recordings.iter().filter(|recording| recording.certainty == Certainty::Doubtful).count();
     let mut flaws = Vec::new();
     if damaged > 0 {
         flaws.push(Problem::Damaged(damaged));
@@ -151,7 +155,7 @@ fn flaws_of(recordings: &[Found]) -> Vec<Problem> {
     flaws
 }
 
-/// The files of a directory that can be believed, if there is one.
+/// The byte ranges of the files that the disk's directory lists reliably. Empty if there is no directory.
 fn known_files(disk: &Arc<dyn Storage>) -> Vec<Range<u64>> {
     let (start, storage) = locate_volume(disk.clone());
     let Some(block_size) = find_block_size(&*storage, BlockSize::MIN) else { return Vec::new() };

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use rmm_jobs::dating;
 use rmm_jobs::file_kind::{is_transfer_file, starts_with_directory};
-use rmm_jobs::listing::{Listed, name_of};
+use rmm_jobs::listing::{FolderListing, name_of};
 use rmm_media::{Access, Medium, SourceFile};
 use rmm_packet::Survey;
 use rmm_volume::{MAX_ENTRIES, Times, VolumeName, transfer};
@@ -69,7 +69,7 @@ pub(super) fn gather(request: &MediaRequest) -> anyhow::Result<Gathered> {
 impl Gathered {
     /// Returns the files of `folder`, and adds a warning for each entry that is left out.
     fn list(&mut self, folder: &Path, outputs: &HashSet<PathBuf>) -> anyhow::Result<Vec<PathBuf>> {
-        let listed = Listed::of(folder, outputs).with_context(|| format!("cannot list {}", folder.display()))?;
+        let listed = FolderListing::of(folder, outputs).with_context(|| format!("cannot list {}", folder.display()))?;
         let folders = listed.folders.iter().map(|path| {
             format!("{path:?} is left out: a volume has no folders; name this one too, and its files are served")
         });
