@@ -164,7 +164,7 @@ fn is_only_fill(storage: &dyn Storage, area: &SearchArea, stray: &Stray) -> bool
     storage.read_at(&mut bytes, area.free.start).is_ok() && rmm_packet::is_fill(&bytes)
 }
 
-fn select<'a>(area: &SearchArea, depth: Depth, found: impl Iterator<Item = &'a Recording>) -> Vec<Stray> {
+fn select_strays<'a>(area: &SearchArea, depth: Depth, found: impl Iterator<Item = &'a Recording>) -> Vec<Stray> {
     let mut found = found.collect::<Vec<_>>();
     let block = area.block_size.bytes();
     found.sort_by_key(|recording| recording.bytes.start);
