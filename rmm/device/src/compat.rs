@@ -22,8 +22,9 @@ use rmm_wire::Assignment;
 
 use crate::recorder::RecorderControl;
 use crate::{
-    Device, DeviceConfig, Disk, Download, Epoch, Error, Health, Job, Label, MediaOptions, OpenError, Options, Ports,
-    Recording, Refusal, RemovalLock, ReportFiles, Running, Slot, Spool, StateError, StateFolder, Text, Token, Writer,
+    Device, DeviceConfig, Disk, Download, Epoch, Error, Health, Job, Label, Media, MediaOptions, OpenError, Options,
+    Ports, Recording, Refusal, RemovalLock, ReportFiles, Running, Slot, Spool, StateError, StateFolder, Text, Token,
+    Writer,
 };
 
 #[deprecated = "use `rmm_media::replace_file`"]
@@ -186,6 +187,14 @@ impl Device {
     #[doc(hidden)]
     pub fn store_configuration(self: &Arc<Self>, file: ConfigurationFile, contents: Text) -> Result<bool, Error> {
         self.media.disk()?.store_configuration(file, contents)
+    }
+}
+
+impl Media {
+    #[deprecated = "use `check_removable`"]
+    #[doc(hidden)]
+    pub fn may_leave(&self) -> Result<(), Refusal> {
+        self.check_removable()
     }
 }
 

@@ -332,7 +332,7 @@ mod tests {
         assert_eq!(sense(disk), [0; 3]);
         assert_eq!(ask(disk, IN, 4, &[0x1A, 0x08, 0x3F, 0, 4, 0]).0[2], 0x90, "write-protected");
 
-        assert!(ask(disk, OUT, 0, &[0x1E, 0, 0, 0, 0x01, 0]).2 == 0 && rig.device.media.may_leave().is_ok());
+        assert!(ask(disk, OUT, 0, &[0x1E, 0, 0, 0, 0x01, 0]).2 == 0 && rig.device.media.check_removable().is_ok());
         assert_eq!(ask(disk, OUT, 0, &[0x1B, 0, 0, 0, 0x02, 0]).2, 0);
         assert_eq!(ask(disk, OUT, 0, &[0; 6]).2, 1);
         assert_eq!(sense(disk), [2, 0x3A, 0]);

@@ -108,7 +108,7 @@ pub(crate) async fn shut_down(
     _: Body<EmptyBody>,
 ) -> Answer<(StatusCode, Json<serde_json::Value>)> {
     let flush_media = |device: std::sync::Arc<rmm_device::Device>| {
-        device.media.may_leave().map_err(rmm_device::Error::from)?;
+        device.media.check_removable().map_err(rmm_device::Error::from)?;
         if let Ok(disk) = device.media.disk() {
             disk.sync()?;
         }

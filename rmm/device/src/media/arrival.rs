@@ -104,14 +104,15 @@ impl Media {
     }
 
     /// Passes if the media could be removed without interrupting any work. Never waits.
-    pub fn may_leave(&self) -> Result<(), Refusal> {
-        self.current.lock().owner.may_leave()
+    #[doc(hidden)]
+    pub fn check_removable(&self) -> Result<(), Refusal> {
+        self.current.lock().owner.check_removable()
     }
 
-    /// Closes the media for good if it [`Self::may_leave`]. [`Self::shut_down`] must follow. Never waits.
+    /// Closes the media for good if a removal would interrupt no work. [`Self::shut_down`] must follow. Never waits.
     pub fn begin_leaving(&self) -> Result<(), Refusal> {
         let owner = &mut self.current.lock().owner;
-        owner.may_leave()?;
+        owner.check_removable()?;
         owner.is_shut_down = true;
         Ok(())
     }

@@ -177,7 +177,7 @@ impl Ownership {
     }
 
     /// Passes if a removal would interrupt no work. Media that waits for a sanitize to pass may be removed too.
-    pub fn may_leave(&self) -> Result<(), Refusal> {
+    pub fn check_removable(&self) -> Result<(), Refusal> {
         if self.is_at_work() {
             Err(Refusal::Busy)
         } else if self.removal_locks > 0 {
