@@ -92,7 +92,8 @@ impl Cue {
         }
         while high.saturating_sub(low) > LINEAR_SCAN_LEN {
             let middle = low.midpoint(high);
-            let time = |at, it: Packet<'_>| stop_if_some(clock.take(it).then(|| (at, clock.time_of(&it.header.stamp))));
+            let time =
+                |at, it: Packet<'_>| stop_if_some(clock.update(it).then(|| (at, clock.time_of(&it.header.stamp))));
             match find(file, size, middle..high, time)? {
                 Some((at, time)) if time <= wanted => low = at,
                 _ => high = middle,
@@ -100,7 +101,7 @@ impl Cue {
         }
         let is_wanted = |at, packet: Packet<'_>| {
             let stamp = packet.header.stamp;
-            clock.take(packet);
+            clock.update(packet);
             stop_if(!stamp.data_type.is_computer_generated() && clock.time_of(&stamp) >= wanted, at)
         };
         match find(file, size, low..size, is_wanted)? {

@@ -184,7 +184,7 @@ impl Excerpt {
         if self.setup.packets().is_empty() {
             return Err(Refusal::NoSetup);
         }
-        let sets_clock = self.clock.take(packet);
+        let sets_clock = self.clock.update(packet);
         let time = self.clock.time_of(&stamp);
         if !stamp.data_type.is_computer_generated() {
             self.time = time;

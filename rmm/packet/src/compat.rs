@@ -3,3 +3,11 @@
 #[deprecated = "use `WalkInput`"]
 #[doc(hidden)]
 pub use crate::WalkInput as Source;
+
+impl crate::Clock {
+    #[deprecated = "use `update`"]
+    #[doc(hidden)]
+    pub fn take(&mut self, packet: crate::Packet<'_>) -> bool {
+        self.update(packet)
+    }
+}

@@ -118,7 +118,8 @@ impl Clock {
     }
 
     /// Updates the clock from the next packet. Returns whether it was a valid time packet on the clock's channel.
-    pub fn take(&mut self, packet: Packet<'_>) -> bool {
+    #[doc(hidden)]
+    pub fn update(&mut self, packet: Packet<'_>) -> bool {
         let stamp = packet.header.stamp;
         if stamp.channel != self.channel || !stamp.data_type.is_time() {
             return false;

@@ -38,7 +38,7 @@ impl CounterRange {
         self.latest = self.latest.max(ticks);
         self.clock = self.clock.or_else(|| Clock::starting_with(packet));
         if let Some(clock) = &mut self.clock
-            && clock.take(packet)
+            && clock.update(packet)
         {
             let lead = clock.time_of(&stamp) - ticks;
             self.leads.get_or_insert([lead; 2])[1] = lead;
