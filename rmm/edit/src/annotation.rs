@@ -6,7 +6,7 @@ use std::ops::Range;
 use jiff::civil::DateTime;
 use quick_xml::events::Event;
 use rmm_packet::tmats::{self, Statement};
-use rmm_packet::{Attributes, Channels, REMOVED_CHANNEL, XmlName, truth};
+use rmm_packet::{Attributes, Channels, REMOVED_CHANNEL, XmlName, parse_bool};
 
 /// A byte range of the text, and its replacement.
 type Edit = (Range<usize>, String);
@@ -146,7 +146,7 @@ impl Annotation {
                     }
                 }
                 Ok(Event::Text(value)) => {
-                    let is_true = truth(&value) == Some(true);
+                    let is_true = parse_bool(&value) == Some(true);
                     let negation = || (end - value.len()..end, false_spelling(&value).into());
                     match element.take() {
                         Some(XmlName::Original) if is_true => edits.push(negation()),

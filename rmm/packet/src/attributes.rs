@@ -94,7 +94,8 @@ fn value(bytes: &[u8]) -> String {
 }
 
 /// Reads `T`, `Y`, `true`, `Yes` or `1` as true, and their opposites as false.
-pub fn truth(value: &[u8]) -> Option<bool> {
+#[doc(hidden)]
+pub fn parse_bool(value: &[u8]) -> Option<bool> {
     match value.trim_ascii().first()?.to_ascii_uppercase() {
         b'T' | b'Y' | b'1' => Some(true),
         b'F' | b'N' | b'0' => Some(false),
@@ -140,7 +141,7 @@ impl Attributes {
                 it.value,
             );
             self.parse_history(&it);
-            self.has_index |= it.is("R\\IDX\\E") && truth(it.value) == Some(true);
+            self.has_index |= it.is("R\\IDX\\E") && parse_bool(it.value) == Some(true);
             self.parse_event(&it);
             let Some(index) = it.index else { continue };
             if tracks.len() >= MAX_CHANNELS {
@@ -152,7 +153,7 @@ impl Attributes {
             } else if it.is("R\\DSI") {
                 tracks.entry(key).or_default().name = Some(value(it.value));
             } else if it.is("R\\CHE") {
-                tracks.entry(key).or_default().is_disabled = truth(it.value) == Some(false);
+                tracks.entry(key).or_default().is_disabled = parse_bool(it.value) == Some(false);
             }
         }
         for track in tracks.into_values() {
@@ -176,7 +177,7 @@ impl Attributes {
 
     /// Merges one recorder's "original recording" flag. One modified part makes the whole recording modified.
     fn note_original(&mut self, value: &[u8]) {
-        if let Some(is_original) = truth(value) {
+        if let Some(is_original) = parse_bool(value) {
             self.is_original = Some(is_original && self.is_original != Some(false));
         }
     }
@@ -210,7 +211,7 @@ impl Attributes {
                 track.channel = value(text).parse().ok();
             }
             Some(XmlName::ChannelName) => track.name = Some(value(text)),
-            Some(XmlName::Enabled) => track.is_disabled = truth(text) == Some(false),
+            Some(XmlName::Enabled) => track.is_disabled = parse_bool(text) == Some(false),
             Some(XmlName::Original) => self.note_original(text),
             None => {}
         }

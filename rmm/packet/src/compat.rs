@@ -11,3 +11,9 @@ impl crate::Clock {
         self.update(packet)
     }
 }
+
+#[deprecated = "use `parse_bool`"]
+#[doc(hidden)]
+pub fn truth(value: &[u8]) -> Option<bool> {
+    crate::parse_bool(value)
+}

@@ -19,7 +19,7 @@ mod walk;
 mod whole;
 mod year;
 
-pub use attributes::{Attributes, REMOVED_CHANNEL, XmlName, truth};
+pub use attributes::{Attributes, REMOVED_CHANNEL, XmlName, parse_bool};
 pub use channels::Channels;
 pub use checksum::{Checksum, has_sound_secondary_header};
 pub use compat::*;
