@@ -137,7 +137,7 @@ impl<T: Transport + ?Sized + 'static> FileService for RemoteDisk<T> {
         let faults = match self.checked(Ok(unlisted), "the flights")? {
             Ok(unlisted) if unlisted.is_empty() && others.is_none() => return Ok(None),
             Ok(unlisted) => {
-                volume.catalog.take_in(&unlisted);
+                volume.catalog.include_unlisted(&unlisted);
                 unlisted.iter().map(|it| format!("{it}; {}", it.copied())).collect()
             }
             Err(error) => vec![error.to_string()],

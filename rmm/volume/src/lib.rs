@@ -6,6 +6,7 @@
 mod catalog;
 mod chain;
 mod choice;
+mod compat;
 mod directory_file;
 mod download;
 mod edit;

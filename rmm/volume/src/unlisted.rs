@@ -198,7 +198,7 @@ impl Unlisted {
         self.times = times;
     }
 
-    /// Describes how much of the flight a copy contains, once [`Catalog::take_in`] has listed it.
+    /// Describes how much of the flight a copy contains, once [`Catalog::include_unlisted`] has listed it.
     pub fn copied(&self) -> String {
         let gaps = if self.stray.is_unbroken { "" } else { ", with gaps or damage" };
         let rest = match self.stray.doubtful_end - self.stray.bytes.end {
@@ -257,7 +257,8 @@ impl fmt::Display for Unlisted {
 
 impl Catalog {
     /// Lists the files as a repair would leave them.
-    pub fn take_in(&mut self, unlisted: &[Unlisted]) {
+    #[doc(hidden)]
+    pub fn include_unlisted(&mut self, unlisted: &[Unlisted]) {
         for it in unlisted {
             let bytes = it.stray.bytes.clone();
             let times = it.times;

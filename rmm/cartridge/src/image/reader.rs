@@ -100,7 +100,7 @@ impl Reader {
             match volume.unlisted(&*self.medium, Depth::Full) {
                 Ok(unlisted) => {
                     hidden.extend(unlisted.iter().map(|flight| format!("{flight}; {}", flight.copied())));
-                    volume.catalog.take_in(&unlisted);
+                    volume.catalog.include_unlisted(&unlisted);
                 }
                 Err(error) => hidden.push(error.to_string()),
             }

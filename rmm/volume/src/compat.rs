@@ -1,0 +1,9 @@
+//! Deprecated forwarders for released names that have changed. This workspace does not use them.
+
+impl crate::Catalog {
+    #[deprecated = "use `include_unlisted`"]
+    #[doc(hidden)]
+    pub fn take_in(&mut self, unlisted: &[crate::Unlisted]) {
+        self.include_unlisted(unlisted)
+    }
+}
