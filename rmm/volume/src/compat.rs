@@ -7,3 +7,11 @@ impl crate::Catalog {
         self.include_unlisted(unlisted)
     }
 }
+
+impl crate::Editor<'_> {
+    #[deprecated = "use `check_can_open`"]
+    #[doc(hidden)]
+    pub fn may_open(&self, name: &crate::Name) -> Result<(), crate::Error> {
+        self.check_can_open(name)
+    }
+}

@@ -73,7 +73,7 @@ impl<'a> Editor<'a> {
 
     /// Commits the changes and opens a new, empty file for recording. The file may grow to fill the largest free piece.
     pub fn open_file(mut self, name: &Name, times: Times) -> Result<OpenFile, Error> {
-        self.may_open(name)?;
+        self.check_can_open(name)?;
         self.delete_replaced()?;
         let place = self.chain.next_place(&mut self.free)?;
         let (start, blocks) = self.free.take_largest()?;
@@ -85,7 +85,8 @@ impl<'a> Editor<'a> {
     }
 
     /// Checks that [`Self::open_file`] can add an entry named `name`, and has a free block for the file.
-    pub fn may_open(&self, name: &Name) -> Result<(), Error> {
+    #[doc(hidden)]
+    pub fn check_can_open(&self, name: &Name) -> Result<(), Error> {
         self.check_can_add(name)?;
         let needed = 1 + u64::from(self.chain.last_block_is_full());
         let free = self.free.blocks();

@@ -69,7 +69,7 @@ impl Media {
             let mut editor = Editor::open(&storage, disk.block_size())?;
             editor.keep_margins();
             // This is checked first, so that a refusal does not clear the last job's result.
-            editor.may_open(&name)?;
+            editor.check_can_open(&name)?;
             let _state = RecordingState::begin(&disk)?;
             let before = Listing::of(&volume);
             let times = Times::new(TimeType::System, opened, opened.time());
