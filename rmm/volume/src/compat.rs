@@ -15,3 +15,11 @@ impl crate::Editor<'_> {
         self.check_can_open(name)
     }
 }
+
+impl crate::Volume {
+    #[deprecated = "use `trusted_file_ranges`"]
+    #[doc(hidden)]
+    pub fn sure_files(&self) -> Vec<std::ops::Range<u64>> {
+        self.trusted_file_ranges()
+    }
+}

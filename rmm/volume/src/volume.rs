@@ -98,7 +98,8 @@ impl Volume {
     }
 
     /// The byte ranges of the files whose entries can be trusted, in ascending order.
-    pub fn sure_files(&self) -> Vec<Range<u64>> {
+    #[doc(hidden)]
+    pub fn trusted_file_ranges(&self) -> Vec<Range<u64>> {
         let is_sound = self.catalog.faults.iter().all(|it| it.is_harmless_to_writers() || *it == Fault::NotDismounted);
         if !is_sound || !self.has_sizes {
             return Vec::new();

@@ -160,5 +160,5 @@ fn known_files(disk: &Arc<dyn Storage>) -> Vec<Range<u64>> {
     let (start, storage) = locate_volume(disk.clone());
     let Some(block_size) = find_block_size(&*storage, BlockSize::MIN) else { return Vec::new() };
     let Ok(Some(volume)) = Volume::read(&*storage, block_size) else { return Vec::new() };
-    volume.sure_files().into_iter().map(|bytes| start + bytes.start..start + bytes.end).collect()
+    volume.trusted_file_ranges().into_iter().map(|bytes| start + bytes.start..start + bytes.end).collect()
 }

@@ -49,7 +49,7 @@ fn volume(medium: &Memory) -> Option<Volume> {
 
 /// The recordings that are found on `medium`, in the order of their places.
 fn recovered(medium: &Memory) -> Vec<(Recording, Vec<u8>)> {
-    let known = volume(medium).map(|it| it.sure_files()).unwrap_or_default();
+    let known = volume(medium).map(|it| it.trusted_file_ranges()).unwrap_or_default();
     let mut files = Files::default();
     recover(&mut Reading::new(medium), 0..medium.size(), &known, &mut files).unwrap();
     files.closed.sort_by_key(|(recording, _)| recording.bytes.start);
