@@ -191,6 +191,12 @@ impl Device {
 }
 
 impl Media {
+    #[deprecated = "use `accessible_range`"]
+    #[doc(hidden)]
+    pub fn reach_block(&self, block: BlockId, to_write: bool) -> Result<Range<u64>, Error> {
+        self.accessible_range(block, to_write)
+    }
+
     #[deprecated = "use `check_removable`"]
     #[doc(hidden)]
     pub fn may_leave(&self) -> Result<(), Refusal> {
@@ -258,7 +264,7 @@ forward_to_parts! {
     geometry(&Self) -> Geometry = media.geometry;
     physical_blocks(&Self) -> u64 = media.physical_blocks;
     failed_blocks(&Self) -> Result<Vec<BlockId>, Refusal> = media.failed_blocks;
-    reach_block(&Self, block: BlockId, to_write: bool) -> Result<Range<u64>, Error> = media.reach_block;
+    reach_block(&Self, block: BlockId, to_write: bool) -> Result<Range<u64>, Error> = media.accessible_range;
     read_block(&Self, block: BlockId) -> Result<Vec<u8>, Error> = media.read_block;
     write_block(&Self, block: BlockId, data: &[u8]) -> Result<(), Error> = media.write_block;
     begin_playing(&Arc<Self>) -> Result<Running, Refusal> = media.begin_playing;

@@ -88,7 +88,7 @@ pub(super) fn bbread(call: &mut Call<'_>, request: BlockRead) -> Answer {
             reply(Body::lines((0..length).step_by(BYTES_PER_LINE).map(line)).until_sanitize(media, epoch))
         }
         (BlockRead::Binary(PairStep::First(block)), _) => {
-            media.reach_block(block, false)?;
+            media.accessible_range(block, false)?;
             prepare(call, Prepared::Read(block))
         }
         (BlockRead::Binary(PairStep::Second), Some(Prepared::Read(block))) => {
@@ -112,7 +112,7 @@ pub(super) fn read_pbwrite(words: &[&str]) -> Option<PairStep<BlockId>> {
 pub(super) fn pbwrite(call: &mut Call<'_>, step: PairStep<BlockId>) -> Answer {
     match (step, call.previous.prepared) {
         (PairStep::First(block), _) => {
-            call.device.media.reach_block(block, true)?;
+            call.device.media.accessible_range(block, true)?;
             prepare(call, Prepared::Write(block))
         }
         (PairStep::Second, Some(Prepared::Write(block))) => Ok(Outcome::TakeBlock(block)),

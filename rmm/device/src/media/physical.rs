@@ -39,7 +39,8 @@ impl Media {
 
     /// Returns the byte range of `block`, if a host may access the block now: any block in use while the media is open,
     /// and only failed ones while a sanitize waits for their review. Never waits.
-    pub fn reach_block(&self, block: BlockId, to_write: bool) -> Result<Range<u64>, Error> {
+    #[doc(hidden)]
+    pub fn accessible_range(&self, block: BlockId, to_write: bool) -> Result<Range<u64>, Error> {
         self.reach(block, to_write).map(|reached| reached.bytes)
     }
 
