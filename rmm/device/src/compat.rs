@@ -23,8 +23,8 @@ use rmm_wire::Assignment;
 use crate::recorder::RecorderControl;
 use crate::{
     Device, DeviceConfig, Disk, Download, Epoch, Error, Health, Job, Label, Media, MediaOptions, OpenError, Options,
-    Ports, Recording, Refusal, RemovalLock, ReportFiles, Running, Slot, Spool, StateError, StateFolder, Text, Token,
-    Writer,
+    Ports, Recording, Refusal, RemovalLock, ReportFiles, Running, Settings, Slot, Spool, StateError, StateFolder, Text,
+    Token, Writer,
 };
 
 #[deprecated = "use `rmm_media::replace_file`"]
@@ -201,6 +201,14 @@ impl Media {
     #[doc(hidden)]
     pub fn may_leave(&self) -> Result<(), Refusal> {
         self.check_removable()
+    }
+}
+
+impl Settings {
+    #[deprecated = "use `attach_bay_folder`"]
+    #[doc(hidden)]
+    pub fn stand_in(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
+        self.attach_bay_folder(bay)
     }
 }
 

@@ -105,14 +105,15 @@ impl Settings {
 
     /// The address for when there is no DHCP lease. Never waits.
     pub fn static_address(&self) -> Assignment {
-        let of_bay = self.bay.get().and_then(|bay| bay.saved().static_address);
-        let saved = of_bay.or_else(|| self.folder.saved().static_address);
+        let bay_address = self.bay.get().and_then(|bay| bay.saved().static_address);
+        let saved = bay_address.or_else(|| self.folder.saved().static_address);
         saved.unwrap_or(self.profile.lock().default_address)
     }
 
     /// Keeps the static address in the folder of the `bay` too, so that it holds with any disk or none. This is for a
     /// module whose disks come and go. A bay that has no address yet takes the disk's address.
-    pub fn stand_in(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
+    #[doc(hidden)]
+    pub fn attach_bay_folder(&self, bay: Arc<StateFolder>) -> Result<(), Error> {
         let bay = self.bay.get_or_init(|| bay);
         let disk_address = self.folder.saved().static_address;
         if bay.saved().static_address.is_none() && disk_address.is_some() {

@@ -131,7 +131,7 @@ impl Bay {
     /// Makes `device` store its static address in the bay's folder.
     fn share_folder_with(&self, device: &Device) {
         if let Some(folder) = &self.folder
-            && let Err(error) = device.settings.stand_in(folder.clone())
+            && let Err(error) = device.settings.attach_bay_folder(folder.clone())
         {
             tracing::warn!("with no disk in, the static address will be the default: {error}");
         }
