@@ -3,7 +3,7 @@
 use std::io;
 
 use rmm_certify::verify::{CheckedReport, Options, Outcome, Verdict, verify};
-use rmm_sanitize::Standing;
+use rmm_sanitize::EraseStatus;
 use rmm_sanitize::verify::Findings;
 
 use crate::cli;
@@ -95,9 +95,9 @@ fn print_findings(findings: &Findings) -> io::Result<()> {
     }
     for it in &findings.mapped_out {
         let standing = match it.standing {
-            Standing::Secured => "secured",
-            Standing::Accepted => "accepted by hand",
-            Standing::Unsecured | Standing::Failed => "NOT SECURED",
+            EraseStatus::Secured => "secured",
+            EraseStatus::Accepted => "accepted by hand",
+            EraseStatus::Unsecured | EraseStatus::Failed => "NOT SECURED",
         };
         let contents = match it.is_blank {
             Some(true) => "blank",
@@ -120,8 +120,8 @@ fn print_findings(findings: &Findings) -> io::Result<()> {
 /// Describes the mapped-out blocks that a pass does not cover. Returns an empty string if there are none.
 fn exceptions(findings: &Findings) -> String {
     let blocks = &findings.mapped_out;
-    let accepted = blocks.iter().filter(|it| it.standing == Standing::Accepted).count();
-    let unreadable = blocks.iter().filter(|it| it.standing != Standing::Accepted && it.is_blank.is_none()).count();
+    let accepted = blocks.iter().filter(|it| it.standing == EraseStatus::Accepted).count();
+    let unreadable = blocks.iter().filter(|it| it.standing != EraseStatus::Accepted && it.is_blank.is_none()).count();
     let mut text = String::new();
     if accepted > 0 {
         text += &format!(", apart from {} accepted by hand", counted(accepted, "block"));

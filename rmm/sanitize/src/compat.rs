@@ -14,6 +14,10 @@ use crate::{
 #[doc(hidden)]
 pub type Source = crate::MapSource;
 
+#[deprecated = "use `EraseStatus`"]
+#[doc(hidden)]
+pub use crate::EraseStatus as Standing;
+
 #[deprecated = "use `RunOwner`"]
 #[doc(hidden)]
 pub trait Journal {

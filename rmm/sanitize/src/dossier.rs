@@ -10,7 +10,7 @@ use rmm_media::{BlockId, BlockSize, Drive, DriveHealth, EraseCommand, Geometry, 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{Evidence, Label, MAX_BAD_BLOCKS, MediumIdentity, Record, Request, Standing, Step, Table, Verdict};
+use crate::{EraseStatus, Evidence, Label, MAX_BAD_BLOCKS, MediumIdentity, Record, Request, Step, Table, Verdict};
 
 /// An extra step that this implementation adds to Appendix 10-B.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -374,7 +374,7 @@ impl Dossier {
 
     /// Notes that an operator has been shown these `contents` of a failed `block`. Returns whether the dossier changed.
     pub fn show(&mut self, block: BlockId, contents: Contents) -> bool {
-        if self.record.table.standing(block) != Some(Standing::Failed) {
+        if self.record.table.standing(block) != Some(EraseStatus::Failed) {
             return false;
         }
         let earlier = self.contents.insert(block, contents.clone());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rmm_media::{Backing, BlockSize, Geometry, Mapped, Storage, salvage};
 
 use crate::label::{LabelSearch, Probe};
-use crate::{Dossier, Label, LabelError, MediumIdentity, Record, Standing, Table, Verdict};
+use crate::{Dossier, EraseStatus, Label, LabelError, MediumIdentity, Record, Table, Verdict};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -182,7 +182,7 @@ fn fits_without_label(raw: &dyn Storage, record: &Record, medium: &MediumIdentit
         // A stuck bit or two may be why it is bad.
         let is_mostly = |byte: u8| bytes.chunks(page).all(|page| page.iter().filter(|&&it| it != byte).count() <= 8);
         let is_unchanged = has_dead_sectors || is_mostly(0xFF);
-        if entry.standing == Standing::Secured && !is_unchanged && !(may_be_zeros && is_mostly(0)) {
+        if entry.standing == EraseStatus::Secured && !is_unchanged && !(may_be_zeros && is_mostly(0)) {
             return false;
         }
         has_evidence |= is_unchanged;

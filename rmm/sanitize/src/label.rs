@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::traces::SECTOR;
-use crate::{BadBlock, Circumstance, Dossier, MAX_BAD_BLOCKS, Standing, Step, Table};
+use crate::{BadBlock, Circumstance, Dossier, EraseStatus, MAX_BAD_BLOCKS, Step, Table};
 
 const FORMAT: u32 = 1;
 const MAGIC: &str = "RMM LABEL ";
@@ -41,7 +41,7 @@ struct BadBlockGroup {
     circumstance: Circumstance,
     step: Step,
     run: u32,
-    standing: Standing,
+    standing: EraseStatus,
     ids: Vec<BlockId>,
 }
 

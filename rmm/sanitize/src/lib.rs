@@ -32,4 +32,4 @@ pub use record::{DriveEraseResult, Evidence, Interruption, Method, Module, Recor
 pub use remark::{Notes, Remark};
 pub use report::{AcceptedBlock, Certificate, FullReport, PublicKey, Report, ReportError, ReportedBlock, SigningKey};
 pub use run::{Activity, Halt, RunOwner, Work, carry_on};
-pub use table::{BadBlock, Circumstance, MAX_BAD_BLOCKS, Standing, Table};
+pub use table::{BadBlock, Circumstance, EraseStatus, MAX_BAD_BLOCKS, Table};

@@ -8,7 +8,7 @@ use rmm_media::{BlockId, BlockSize, Description, Extent, Geometry, Mapped, Stora
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{Standing, Table};
+use crate::{EraseStatus, Table};
 
 /// The most interruptions that a run lists. Further interruptions are only counted.
 const MAX_INTERRUPTIONS: usize = 100;
@@ -286,16 +286,16 @@ impl Record {
 
     /// The failed-erase table.
     pub fn failed(&self) -> impl Iterator<Item = BlockId> {
-        self.table.with_standing(Standing::Failed)
+        self.table.with_standing(EraseStatus::Failed)
     }
 
     /// Accepts `block`, as `.BBSECURE` does. Returns whether it was a failed block of a run that waits for a review.
     pub fn accept(&mut self, block: BlockId) -> bool {
         let Some(entry) = self.table.entries.get_mut(&block) else { return false };
-        if entry.standing != Standing::Failed || self.run.step != Step::Review {
+        if entry.standing != EraseStatus::Failed || self.run.step != Step::Review {
             return false;
         }
-        entry.standing = Standing::Accepted;
+        entry.standing = EraseStatus::Accepted;
         entry.accepted_at = Some(Timestamp::now());
         true
     }

@@ -24,7 +24,7 @@ pub enum Circumstance {
 /// A bad block's erase status.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Standing {
+pub enum EraseStatus {
     /// The block waits for step h.
     Unsecured,
     /// The block failed step h, and may still hold user data.
@@ -35,7 +35,7 @@ pub enum Standing {
     Accepted,
 }
 
-impl Standing {
+impl EraseStatus {
     /// The "secure erased" flag of Appendix 10-B.
     pub fn is_secure(self) -> bool {
         matches!(self, Self::Secured | Self::Accepted)
@@ -47,7 +47,7 @@ pub struct BadBlock {
     pub circumstance: Circumstance,
     pub found_in_step: Step,
     pub found_in_run: u32,
-    pub standing: Standing,
+    pub standing: EraseStatus,
     /// Pages that still had unexpected ones after the write-zeros loop, or could not be checked.
     pub pages_with_ones: u32,
     /// Pages that still had unexpected zeros after the write-ones loop, or could not be checked.
@@ -61,7 +61,7 @@ impl BadBlock {
             circumstance,
             found_in_step,
             found_in_run,
-            standing: Standing::Unsecured,
+            standing: EraseStatus::Unsecured,
             pages_with_ones: 0,
             pages_with_zeros: 0,
             accepted_at: None,
@@ -69,7 +69,7 @@ impl BadBlock {
     }
 
     pub(crate) fn unsecure(&mut self) {
-        self.standing = Standing::Unsecured;
+        self.standing = EraseStatus::Unsecured;
         self.accepted_at = None;
     }
 }
@@ -112,11 +112,11 @@ impl Table {
         &self.label_blocks
     }
 
-    pub fn standing(&self, block: BlockId) -> Option<Standing> {
+    pub fn standing(&self, block: BlockId) -> Option<EraseStatus> {
         self.entries.get(&block).map(|entry| entry.standing)
     }
 
-    pub fn with_standing(&self, standing: Standing) -> impl Iterator<Item = BlockId> {
+    pub fn with_standing(&self, standing: EraseStatus) -> impl Iterator<Item = BlockId> {
         self.iter().filter(move |(_, entry)| entry.standing == standing).map(|(id, _)| id)
     }
 

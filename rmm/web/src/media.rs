@@ -6,7 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use rmm_device::Device;
 use rmm_media::{BlockId, chunks};
-use rmm_sanitize::{ReportedBlock, Standing};
+use rmm_sanitize::{EraseStatus, ReportedBlock};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -44,7 +44,7 @@ fn usage_map(device: &Arc<Device>, faulty: impl Iterator<Item = BlockId>) -> Val
     let cell_at = |offset: u64| ((offset / cell_size) as usize).min(last);
     for (id, entry) in table.iter() {
         let cell = &mut cells[cell_at(id.0.saturating_mul(block))];
-        if entry.standing == Standing::Failed {
+        if entry.standing == EraseStatus::Failed {
             cell.failed += 1;
         } else {
             cell.bad += 1;
@@ -81,7 +81,7 @@ pub(crate) async fn bad_blocks(State(panel): Shared) -> Answer {
     let work = |device: Arc<Device>| {
         let history = device.media.history();
         let table = |standing| ReportedBlock::list_of(&history.table, history.geometry, standing);
-        Ok(Json(json!({ "bad_block_table": table(None), "failed_erase_table": table(Some(Standing::Failed)) })))
+        Ok(Json(json!({ "bad_block_table": table(None), "failed_erase_table": table(Some(EraseStatus::Failed)) })))
     };
     panel.on_device(work).await
 }

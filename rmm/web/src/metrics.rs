@@ -58,7 +58,7 @@ pub(crate) async fn metrics(State(panel): Shared) -> impl IntoResponse {
     page.gauge(
         "failed_blocks",
         "Entries of the failed-erase table.",
-        history.table.with_standing(rmm_sanitize::Standing::Failed).count(),
+        history.table.with_standing(rmm_sanitize::EraseStatus::Failed).count(),
     );
 
     if let Some(recorder) = device.recorder_control() {

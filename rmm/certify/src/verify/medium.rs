@@ -6,7 +6,7 @@ use anyhow::ensure;
 use rmm_jobs::Progress;
 use rmm_media::{BlockSize, Geometry, HiddenArea, Storage};
 use rmm_sanitize::verify::{Expectation, Findings, Plan, Sampling, verify};
-use rmm_sanitize::{FullReport, Standing, Table};
+use rmm_sanitize::{EraseStatus, FullReport, Table};
 
 use super::{Concerns, Options, Subject};
 
@@ -87,7 +87,7 @@ fn find_layout(
         return VolumeLayout { geometry: history.geometry, table, block_size: saved.record.run.block_size };
     }
     // Anyone can write a label, so it does not prove that the operator accepted a block.
-    if table.with_standing(Standing::Accepted).next().is_some() && options.pattern.is_none() {
+    if table.with_standing(EraseStatus::Accepted).next().is_some() && options.pattern.is_none() {
         let problem =
             "only the medium's own label says that blocks were accepted; give the report, or the state folder";
         concerns.problems.push(problem.into());

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use rmm_media::{BlockId, Geometry, Storage, salvage};
-use rmm_sanitize::Standing;
+use rmm_sanitize::EraseStatus;
 
 use crate::{Epoch, Error, Media, Refusal, State};
 
@@ -34,7 +34,7 @@ impl Media {
         if !has_result {
             return Err(Refusal::NotSanitized);
         }
-        Ok(self.history().table.with_standing(Standing::Failed).collect())
+        Ok(self.history().table.with_standing(EraseStatus::Failed).collect())
     }
 
     /// Returns the byte range of `block`, if a host may access the block now: any block in use while the media is open,
@@ -51,14 +51,14 @@ impl Media {
         let table = &current.history.table;
         // The label's blocks are out of reach like the secured ones.
         let standing = match table.standing(block) {
-            None if table.label_blocks().contains(&block) => Some(Standing::Secured),
+            None if table.label_blocks().contains(&block) => Some(EraseStatus::Secured),
             standing => standing,
         };
         match (owner.state(), standing) {
             _ if !owner.is_present() => return Err(Refusal::NoMedia.into()),
             _ if bytes.is_empty() => return Err(Error::NoSuchBlock),
-            (State::SanitizeFailed { .. }, Some(Standing::Failed)) if to_write => owner.may_review()?,
-            (State::SanitizeFailed { .. }, Some(Standing::Failed)) => {}
+            (State::SanitizeFailed { .. }, Some(EraseStatus::Failed)) if to_write => owner.may_review()?,
+            (State::SanitizeFailed { .. }, Some(EraseStatus::Failed)) => {}
             (_, None) if to_write => owner.may_write()?,
             (_, None) => owner.may_read()?,
             (_, Some(_)) => {
@@ -87,7 +87,7 @@ impl Media {
                 noted?;
             }
         }
-        if self.history().table.standing(block) == Some(Standing::Failed) {
+        if self.history().table.standing(block) == Some(EraseStatus::Failed) {
             let _deciding = self.deciding.lock();
             self.recheck_access(block, false, epoch)?;
             self.note_shown(block, &data)?;
@@ -112,7 +112,7 @@ impl Media {
         };
         let _deciding = self.deciding.lock();
         self.with_shared_gate(|| self.recheck_access(block, true, epoch), write)?;
-        if self.history().table.standing(block) != Some(Standing::Failed) {
+        if self.history().table.standing(block) != Some(EraseStatus::Failed) {
             return Ok(());
         }
         // Data that the operator has written need no review. Old data that the block has kept instead still do.

@@ -14,8 +14,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rmm_media::{BlockId, Drive, DriveHealth, salvage};
 use rmm_sanitize::{
-    Activity, Contents, Dossier, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars, Record,
-    Request, Run, RunOwner, Standing, Step, Table, Verdict,
+    Activity, Contents, Dossier, EraseStatus, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars,
+    Record, Request, Run, RunOwner, Step, Table, Verdict,
 };
 
 use super::arrival::Recovery;
@@ -271,7 +271,7 @@ impl Media {
         }
         target.check()?;
         // A run of format 1 has not noted what its failed blocks held.
-        if dossier.contents(block).is_none() && dossier.record.table.standing(block) == Some(Standing::Failed) {
+        if dossier.contents(block).is_none() && dossier.record.table.standing(block) == Some(EraseStatus::Failed) {
             let span = dossier.record.geometry.span(block, self.raw_size);
             let (bytes, _) = salvage(&*target.layers.raw, span);
             dossier.show(block, Contents::of(&bytes));
@@ -294,7 +294,7 @@ impl Media {
     /// acceptance applies to those contents. The caller holds `deciding`.
     pub(super) fn note_shown(&self, block: BlockId, bytes: &[u8]) -> Result<(), Error> {
         let history = self.history();
-        let is_open = history.table.standing(block) == Some(Standing::Failed) && self.parts.folder.is_writable();
+        let is_open = history.table.standing(block) == Some(EraseStatus::Failed) && self.parts.folder.is_writable();
         if !is_open {
             return Ok(());
         }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use rmm_media::{Drive, Hidden, HiddenArea, Interface, MediumKind};
 
 use super::{FullReport, PublicKey, Report, ReportedBlock};
-use crate::{Check, Circumstance, DriveEraseResult, Evidence, Standing, Step, Verdict};
+use crate::{Check, Circumstance, DriveEraseResult, EraseStatus, Evidence, Step, Verdict};
 
 pub(super) const MAP_COLUMNS: usize = 64;
 const MAP_ROWS: usize = 16;
@@ -401,13 +401,13 @@ pub(super) struct CellStyle {
     pub meaning: &'static str,
 }
 
-impl From<Standing> for Cell {
-    fn from(standing: Standing) -> Self {
+impl From<EraseStatus> for Cell {
+    fn from(standing: EraseStatus) -> Self {
         match standing {
-            Standing::Unsecured => Self::Unproven,
-            Standing::Secured => Self::Secured,
-            Standing::Accepted => Self::Accepted,
-            Standing::Failed => Self::Failed,
+            EraseStatus::Unsecured => Self::Unproven,
+            EraseStatus::Secured => Self::Secured,
+            EraseStatus::Accepted => Self::Accepted,
+            EraseStatus::Failed => Self::Failed,
         }
     }
 }

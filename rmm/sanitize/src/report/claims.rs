@@ -2,7 +2,7 @@
 
 use rmm_media::{Drive, EraseCommand, HiddenArea, Interface, MediumKind};
 
-use crate::{Dossier, DriveEraseResult, Standing, Verdict};
+use crate::{Dossier, DriveEraseResult, EraseStatus, Verdict};
 
 const REVISION_1: &str = "NIST SP 800-88 Rev. 1 (December 2014)";
 const REVISION_2: &str = "NIST SP 800-88 Rev. 2 (September 2025)";
@@ -23,7 +23,7 @@ fn purged_by(dossier: &Dossier) -> Option<EraseCommand> {
 }
 
 fn accepted(dossier: &Dossier) -> usize {
-    dossier.record.table.with_standing(Standing::Accepted).count()
+    dossier.record.table.with_standing(EraseStatus::Accepted).count()
 }
 
 /// Why the run can claim no category at all.

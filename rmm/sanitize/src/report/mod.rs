@@ -11,8 +11,8 @@ use rmm_media::{BlockId, BlockSize, Description, Geometry, Location};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Annex, BadBlock, Contents, Dossier, DriveEraseResult, Evidence, Interruption, MediumIdentity, Method, Module,
-    Record, Standing, Step, Table, Verdict,
+    Annex, BadBlock, Contents, Dossier, DriveEraseResult, EraseStatus, Evidence, Interruption, MediumIdentity, Method,
+    Module, Record, Step, Table, Verdict,
 };
 pub use certificate::Certificate;
 pub use signing::{PublicKey, ReportError, SigningKey};
@@ -30,11 +30,11 @@ pub struct ReportedBlock {
 
 impl ReportedBlock {
     /// The bad-block table, or only its entries with the `wanted` standing.
-    pub fn list(record: &Record, wanted: Option<Standing>) -> Vec<Self> {
+    pub fn list(record: &Record, wanted: Option<EraseStatus>) -> Vec<Self> {
         Self::list_of(&record.table, record.geometry, wanted)
     }
 
-    pub fn list_of(table: &Table, geometry: Geometry, wanted: Option<Standing>) -> Vec<Self> {
+    pub fn list_of(table: &Table, geometry: Geometry, wanted: Option<EraseStatus>) -> Vec<Self> {
         table
             .iter()
             .filter(|(_, entry)| wanted.is_none_or(|standing| entry.standing == standing))
@@ -159,8 +159,8 @@ impl FullReport {
             interruption_count: run.interruption_count,
             interruptions: run.interruptions.clone(),
             bad_block_table: blocks(None),
-            failed_erase_table: blocks(Some(Standing::Failed)),
-            manually_secured: blocks(Some(Standing::Accepted)),
+            failed_erase_table: blocks(Some(EraseStatus::Failed)),
+            manually_secured: blocks(Some(EraseStatus::Accepted)),
             limits: claims::limits(dossier),
         };
         Self {
@@ -169,7 +169,7 @@ impl FullReport {
             nist_800_88_edition: claim.category.map(|(_, edition)| edition.into()),
             nist_800_88_reason: claim.reason.map(str::to_owned),
             label_blocks: record.table.label_blocks().into(),
-            accepted_contents: record.table.with_standing(Standing::Accepted).filter_map(accepted).collect(),
+            accepted_contents: record.table.with_standing(EraseStatus::Accepted).filter_map(accepted).collect(),
             annex,
         }
     }

@@ -10,7 +10,7 @@ use super::link::{Transfer, pieces};
 use super::sweep::{has_old_data, poison};
 use super::{Engine, Halt, SAVE_INTERVAL};
 use crate::addresses::Addresses;
-use crate::{Contents, Obstacle, Standing, completion};
+use crate::{Contents, EraseStatus, Obstacle, completion};
 
 const TRIES: u32 = 16;
 
@@ -41,7 +41,7 @@ impl Engine<'_> {
         // The label may be in a block that has just gone bad.
         self.put_label()?;
         self.dossier.suspects.clear();
-        for id in self.dossier.record.table.with_standing(Standing::Unsecured).collect::<Vec<_>>() {
+        for id in self.dossier.record.table.with_standing(EraseStatus::Unsecured).collect::<Vec<_>>() {
             let span = self.span(id);
             let pages = pieces(span.clone(), self.link.geometry.page_size()).count() as u32;
             let (with_ones, with_zeros) = if self.has_too_many_bad_blocks() {
@@ -51,7 +51,7 @@ impl Engine<'_> {
             };
             let is_secured = with_ones == 0 && with_zeros == 0;
             if let Some(entry) = self.dossier.record.table.entries.get_mut(&id) {
-                entry.standing = if is_secured { Standing::Secured } else { Standing::Failed };
+                entry.standing = if is_secured { EraseStatus::Secured } else { EraseStatus::Failed };
                 entry.pages_with_ones = with_ones;
                 entry.pages_with_zeros = with_zeros;
             }
@@ -133,7 +133,7 @@ impl Engine<'_> {
         let span = self.span(id);
         let mut bytes = AlignedBuffer::filled(0, (span.end - span.start) as usize);
         poison(&mut bytes);
-        let is_failed = self.dossier.record.table.standing(id) != Some(Standing::Secured);
+        let is_failed = self.dossier.record.table.standing(id) != Some(EraseStatus::Secured);
         let unreadable = self.link.transfer(Transfer::Read(&mut bytes), span.start, Content::Erased, |_| is_failed)?;
         for range in &unreadable {
             mark_unreadable(&mut bytes[(range.start - span.start) as usize..(range.end - span.start) as usize]);
@@ -143,7 +143,7 @@ impl Engine<'_> {
 
     /// Checks that secured blocks are still erased, and that other bad blocks are unchanged since they were last shown.
     pub(super) fn read_bad_blocks_again(&mut self, reason: RecheckReason) -> Result<(), Halt> {
-        let waiting: BTreeSet<_> = self.dossier.record.table.with_standing(Standing::Unsecured).collect();
+        let waiting: BTreeSet<_> = self.dossier.record.table.with_standing(EraseStatus::Unsecured).collect();
         for id in self.dossier.record.table.ids().filter(|id| !waiting.contains(id)).collect::<Vec<_>>() {
             self.link.report_progress()?;
             let (bytes, unreadable) = self.read_bad_block(id)?;
@@ -160,23 +160,26 @@ impl Engine<'_> {
             let not_erased = bytes.chunks(page).filter(|page| page.iter().any(|&byte| byte != 0xFF)).count() as u32;
             let crate::Dossier { record, contents: shown, earlier_acceptances, .. } = &mut *self.dossier;
             let Some(entry) = record.table.entries.get_mut(&id) else { continue };
-            let is_unchanged =
-                if entry.standing == Standing::Secured { not_erased == 0 } else { shown.get(&id) == Some(&contents) };
+            let is_unchanged = if entry.standing == EraseStatus::Secured {
+                not_erased == 0
+            } else {
+                shown.get(&id) == Some(&contents)
+            };
             if !is_unchanged {
                 if reason == RecheckReason::Break {
                     entry.unsecure();
                 } else {
-                    entry.standing = Standing::Failed;
+                    entry.standing = EraseStatus::Failed;
                     entry.accepted_at = None;
                     entry.pages_with_zeros = entry.pages_with_zeros.max(not_erased);
                     shown.insert(id, contents.clone());
                 }
             }
-            if entry.standing == Standing::Failed
+            if entry.standing == EraseStatus::Failed
                 && let Some((accepted, at)) = earlier_acceptances.get(&id)
                 && *accepted == contents
             {
-                entry.standing = Standing::Accepted;
+                entry.standing = EraseStatus::Accepted;
                 entry.accepted_at = Some(*at);
             }
             let size = bytes.len() as u64;

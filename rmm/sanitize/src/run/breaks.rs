@@ -3,7 +3,7 @@
 use super::bad_blocks::RecheckReason;
 use super::{Engine, Halt, pass, sweep};
 use crate::traces::{SECTOR, Traces};
-use crate::{Check, Dossier, DriveEraseResult, Standing, Step, label};
+use crate::{Check, Dossier, DriveEraseResult, EraseStatus, Step, label};
 
 impl Engine<'_> {
     /// Reads the medium after a break, and restarts the run if anyone else has written to the medium meanwhile.
@@ -43,7 +43,7 @@ impl Engine<'_> {
             self.dossier.annex.added_steps.retain(|it| it.check != Check::Addresses);
             self.dossier.record.run.step = Step::BadBlocks;
         }
-        if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != Standing::Unsecured) {
+        if self.dossier.record.table.iter().any(|(_, entry)| entry.standing != EraseStatus::Unsecured) {
             self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(RecheckReason::Break))?;
         }
         // Data that were written and trimmed during the break leave no trace, and the drive's erase came before them.
@@ -59,7 +59,7 @@ impl Engine<'_> {
             _ => {}
         }
         // The unsecured blocks may have been written during the break, after their address test.
-        self.dossier.unproven.extend(self.dossier.record.table.with_standing(Standing::Unsecured));
+        self.dossier.unproven.extend(self.dossier.record.table.with_standing(EraseStatus::Unsecured));
         // Only the standard's passes resume where they were interrupted.
         if self.dossier.record.run.step == Step::BadBlocks {
             self.dossier.record.run.offset = 0;

@@ -36,7 +36,7 @@ use jiff::Timestamp;
 use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::Addresses;
-use crate::{BadBlock, Check, Dossier, DriveEraseResult, MAX_BAD_BLOCKS, Obstacle, Standing, Step};
+use crate::{BadBlock, Check, Dossier, DriveEraseResult, EraseStatus, MAX_BAD_BLOCKS, Obstacle, Step};
 use bad_blocks::RecheckReason;
 use content::Content;
 use labelling::SwapDetector;
@@ -220,13 +220,14 @@ impl Engine<'_> {
     /// The blocks that passed step h, but failed the address test or showed old data. Step h writes only zeros and
     /// ones, and in small pieces, and a drive may take those and still keep its data.
     fn secured_without_proof(&self) -> impl Iterator<Item = BlockId> {
-        self.dossier.record.table.with_standing(Standing::Secured).filter(|id| self.dossier.lacks_proof(*id))
+        self.dossier.record.table.with_standing(EraseStatus::Secured).filter(|id| self.dossier.lacks_proof(*id))
     }
 
     /// Runs the address test. Every bad block then goes through step h again, except a block that has passed step h
     /// before and still lacks proof: that block has failed.
     fn test_addresses(&mut self) -> Result<(), Halt> {
-        let has_passed_step_h = |entry: &BadBlock| entry.standing != Standing::Unsecured && entry.pages_with_ones == 0;
+        let has_passed_step_h =
+            |entry: &BadBlock| entry.standing != EraseStatus::Unsecured && entry.pages_with_ones == 0;
         let mut doubted = Vec::new();
         for (id, entry) in self.dossier.record.table.iter() {
             if has_passed_step_h(entry) && self.dossier.lacks_proof(id) {
@@ -243,7 +244,7 @@ impl Engine<'_> {
             if self.dossier.lacks_proof(id)
                 && let Some(entry) = self.dossier.record.table.entries.get_mut(&id)
             {
-                entry.standing = Standing::Failed;
+                entry.standing = EraseStatus::Failed;
             }
         }
         Ok(())
@@ -284,7 +285,7 @@ impl Engine<'_> {
             })?;
             self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(RecheckReason::Eviction))?;
         }
-        let has_more = self.dossier.record.table.with_standing(Standing::Unsecured).next().is_some();
+        let has_more = self.dossier.record.table.with_standing(EraseStatus::Unsecured).next().is_some();
         Ok(if has_more { Step::BadBlocks } else { Step::Review })
     }
 

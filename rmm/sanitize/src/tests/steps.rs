@@ -60,9 +60,9 @@ fn each_loop_has_sixteen_tries() {
             let medium = faulty(secrets(), vec![fault(29, kind, Some(failures))]);
             run(&medium, new_run()).record.table.standing(BlockId(29))
         };
-        assert_eq!(standing_after(1), Some(Standing::Secured), "{kind:?}");
-        assert_eq!(standing_after(used + 15), Some(Standing::Secured), "{kind:?}");
-        assert_eq!(standing_after(used + 16), Some(Standing::Failed), "{kind:?}");
+        assert_eq!(standing_after(1), Some(EraseStatus::Secured), "{kind:?}");
+        assert_eq!(standing_after(used + 15), Some(EraseStatus::Secured), "{kind:?}");
+        assert_eq!(standing_after(used + 16), Some(EraseStatus::Failed), "{kind:?}");
     }
 }
 
@@ -106,7 +106,7 @@ fn the_cache_answers_neither_in_a_pass_nor_in_step_h_nor_for_the_operator() {
         let dossier = run(&drive, new_run());
         let mut shown = [0; BLOCK];
         read_what_can_be(&drive, &mut shown, 20 * BLOCK as u64);
-        assert!(dossier.record.table.standing(BlockId(20)) == Some(Standing::Failed) && has_secret(&shown));
+        assert!(dossier.record.table.standing(BlockId(20)) == Some(EraseStatus::Failed) && has_secret(&shown));
     }
 }
 
@@ -385,7 +385,7 @@ fn a_block_that_goes_bad_under_the_completion_file_is_dealt_with() {
     let dossier = run(&faulty(memory.clone(), vec![fault(0, FaultKind::WriteFails, Some(1))]), dossier);
     assert_eq!(
         (dossier.verdict(), dossier.record.table.standing(BlockId(0))),
-        (Verdict::Pass, Some(Standing::Secured))
+        (Verdict::Pass, Some(EraseStatus::Secured))
     );
     assert!(check(&*memory, &dossier.record.table).is_clean());
 }

@@ -11,7 +11,7 @@ use std::ops::Range;
 use rmm_media::{AlignedBuffer, BlockId, BlockSize, Geometry, Location, Storage, UNREADABLE, read_what_can_be};
 use serde::Serialize;
 
-use crate::{Label, Standing, Table};
+use crate::{EraseStatus, Label, Table};
 use expected::Expected;
 pub use residue::{Residue, ResidueKind};
 
@@ -57,7 +57,7 @@ pub struct Difference {
 pub struct MappedOut {
     pub block: BlockId,
     pub location: Location,
-    pub standing: Standing,
+    pub standing: EraseStatus,
     /// Whether each sector that can be read holds just one of the sanitizer's patterns. `None` if none can.
     pub is_blank: Option<bool>,
 }
@@ -80,9 +80,9 @@ impl Findings {
     /// readable if an operator accepted it, but no recorded data may be recognizable in it.
     pub fn is_clean(&self) -> bool {
         let is_fine = |block: &MappedOut| match block.standing {
-            Standing::Accepted => true,
-            Standing::Secured => block.is_blank != Some(false),
-            Standing::Unsecured | Standing::Failed => false,
+            EraseStatus::Accepted => true,
+            EraseStatus::Secured => block.is_blank != Some(false),
+            EraseStatus::Unsecured | EraseStatus::Failed => false,
         };
         self.bytes_read > 0
             && self.differing_bytes + self.unreadable_count + self.residue_count == 0
