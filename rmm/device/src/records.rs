@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use rmm_media::{make_folder, make_inherited_folder, replace_file};
-use rmm_sanitize::{Certificate, Dossier, FullReport, PublicKey, Record, SigningKey, Verdict};
+use rmm_sanitize::{Certificate, FullReport, PublicKey, Record, RunState, SigningKey, Verdict};
 use serde::{Deserialize, Serialize};
 
 use crate::state::{FORMAT, read_json, read_json_up_to};
@@ -134,7 +134,7 @@ fn report_names(run: u32, verdict: Verdict) -> ReportFiles {
 
 impl StateFolder {
     /// The bad-block table and latest run in `folder`. Takes no lock and makes nothing.
-    pub fn read_dossier(folder: &Path) -> Result<Option<Dossier>, StateError> {
+    pub fn read_dossier(folder: &Path) -> Result<Option<RunState>, StateError> {
         read_unless_lost(folder, RECORD_FILE, SIGNING_KEY_FILE)
     }
 
@@ -158,7 +158,7 @@ impl StateFolder {
         Ok(read_json::<KeyFile<PublicKey>>(&folder.join(PUBLIC_KEY_FILE))?.map(|file| file.ed25519))
     }
 
-    pub(crate) fn save_dossier(&self, dossier: &Dossier) -> Result<(), StateError> {
+    pub(crate) fn save_dossier(&self, dossier: &RunState) -> Result<(), StateError> {
         self.save_json(RECORD_FILE, &RecordFile { format: RECORD_FORMAT, dossier })
     }
 

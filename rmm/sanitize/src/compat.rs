@@ -6,8 +6,8 @@ use std::io;
 use rmm_media::{Storage, salvage};
 
 use crate::{
-    Activity, Certificate, Contents, Dossier, FullReport, Halt, Module, Obstacle, PublicKey, Record, Report,
-    ReportError, RunOwner, SigningKey, Work, carry_on,
+    Activity, Certificate, Contents, FullReport, Halt, Module, Obstacle, PublicKey, Record, Report, ReportError,
+    RunOwner, RunState, SigningKey, Work, carry_on,
 };
 
 #[deprecated = "use `MapSource`"]
@@ -17,6 +17,10 @@ pub type Source = crate::MapSource;
 #[deprecated = "use `EraseStatus`"]
 #[doc(hidden)]
 pub use crate::EraseStatus as Standing;
+
+#[deprecated = "use `RunState`"]
+#[doc(hidden)]
+pub use crate::RunState as Dossier;
 
 #[deprecated = "use `RunOwner`"]
 #[doc(hidden)]
@@ -29,7 +33,7 @@ pub trait Journal {
 struct Owner<'a>(&'a mut dyn Journal);
 
 impl RunOwner for Owner<'_> {
-    fn save(&mut self, dossier: &Dossier) -> io::Result<()> {
+    fn save(&mut self, dossier: &RunState) -> io::Result<()> {
         self.0.save(&dossier.record)
     }
 
@@ -44,7 +48,7 @@ impl RunOwner for Owner<'_> {
 #[deprecated = "use `carry_on`"]
 #[doc(hidden)]
 pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal) -> Result<(), Halt> {
-    let mut dossier = Dossier::from(record.clone());
+    let mut dossier = RunState::from(record.clone());
     for (id, at) in record.table.iter().filter_map(|(id, entry)| Some((id, entry.accepted_at?))) {
         let (bytes, _) = salvage(raw, record.geometry.span(id, raw.size()));
         dossier.earlier_acceptances.insert(id, (Contents::of(&bytes), at));

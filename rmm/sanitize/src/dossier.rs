@@ -201,9 +201,9 @@ impl Annex {
 
 /// The complete saved state of a medium's latest run, including its bad-block table.
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(from = "SavedDossier", into = "SavedDossier")]
+#[serde(from = "SavedRunState", into = "SavedRunState")]
 #[non_exhaustive]
-pub struct Dossier {
+pub struct RunState {
     pub record: Record,
     pub annex: Annex,
     /// The contents of each failed or accepted block when it was last shown. An acceptance covers only those bytes.
@@ -224,7 +224,7 @@ pub struct Dossier {
 
 /// A dossier as it is stored. Format 1 had only the record.
 #[derive(Deserialize, Serialize)]
-struct SavedDossier {
+struct SavedRunState {
     record: Record,
     #[serde(flatten)]
     additions: SavedAdditions,
@@ -243,8 +243,8 @@ struct SavedAdditions {
     head: Option<String>,
 }
 
-impl From<SavedDossier> for Dossier {
-    fn from(SavedDossier { mut record, additions }: SavedDossier) -> Self {
+impl From<SavedRunState> for RunState {
+    fn from(SavedRunState { mut record, additions }: SavedRunState) -> Self {
         let SavedAdditions { annex, label_blocks, contents, earlier_acceptances, unproven, suspects, lost_at, head } =
             additions;
         record.table.label_blocks = label_blocks;
@@ -254,9 +254,9 @@ impl From<SavedDossier> for Dossier {
     }
 }
 
-impl From<Dossier> for SavedDossier {
+impl From<RunState> for SavedRunState {
     fn from(
-        Dossier { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }: Dossier,
+        RunState { record, annex, contents, earlier_acceptances, unproven, suspects, lost_at, head }: RunState,
     ) -> Self {
         let additions = SavedAdditions {
             annex,
@@ -272,9 +272,9 @@ impl From<Dossier> for SavedDossier {
     }
 }
 
-impl From<Record> for Dossier {
+impl From<Record> for RunState {
     fn from(record: Record) -> Self {
-        SavedDossier {
+        SavedRunState {
             additions: SavedAdditions { label_blocks: record.table.label_blocks.clone(), ..SavedAdditions::default() },
             record,
         }
@@ -282,7 +282,7 @@ impl From<Record> for Dossier {
     }
 }
 
-impl Dossier {
+impl RunState {
     /// Creates the dossier of run `number` on a `medium` whose bad blocks are in `table`.
     pub fn begin(
         number: u32,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rmm_media::{Backing, BlockSize, Geometry, Mapped, Storage, salvage};
 
 use crate::label::{LabelSearch, Probe};
-use crate::{Dossier, EraseStatus, Label, LabelError, MediumIdentity, Record, Table, Verdict};
+use crate::{EraseStatus, Label, LabelError, MediumIdentity, Record, RunState, Table, Verdict};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -43,7 +43,7 @@ pub struct History {
     /// The block size of the volume, if a sanitize has begun and not passed. The medium is then closed to hosts.
     pub unfinished: Option<BlockSize>,
     /// The state folder's run, unless it is known to be another medium's, or to have been followed by a later run.
-    pub dossier: Option<Dossier>,
+    pub dossier: Option<RunState>,
     /// The highest run number that the medium or the state folder knows of.
     pub runs: u32,
     pub label: Option<Label>,
@@ -53,13 +53,13 @@ pub struct History {
 
 impl History {
     /// Reads the history of `backing`. Its identity is read only if there is a `saved` run to compare that with.
-    pub fn read(backing: &dyn Backing, saved: Option<Dossier>) -> Result<Self, HistoryError> {
+    pub fn read(backing: &dyn Backing, saved: Option<RunState>) -> Result<Self, HistoryError> {
         let medium = if saved.is_some() { MediumIdentity::of(backing)? } else { MediumIdentity::default() };
         Self::of(backing, &medium, saved)
     }
 
     /// Builds the history from the label on `raw` and from `saved`, which is the state folder's latest run.
-    pub fn of(raw: &dyn Storage, medium: &MediumIdentity, saved: Option<Dossier>) -> Result<Self, HistoryError> {
+    pub fn of(raw: &dyn Storage, medium: &MediumIdentity, saved: Option<RunState>) -> Result<Self, HistoryError> {
         let LabelSearch { label, runs, error } = Label::find(raw);
         let damaged = match error {
             Some(LabelError::Damaged(offset)) => Some(offset),
@@ -129,7 +129,7 @@ impl History {
     }
 
     /// The history of the medium that the run of `dossier` is sanitizing.
-    pub fn after(dossier: Dossier) -> Self {
+    pub fn after(dossier: RunState) -> Self {
         let Record { geometry, table, run } = &dossier.record;
         let has_passed = dossier.verdict() == Verdict::Pass;
         Self {

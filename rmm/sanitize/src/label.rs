@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::traces::SECTOR;
-use crate::{BadBlock, Circumstance, Dossier, EraseStatus, MAX_BAD_BLOCKS, Step, Table};
+use crate::{BadBlock, Circumstance, EraseStatus, MAX_BAD_BLOCKS, RunState, Step, Table};
 
 const FORMAT: u32 = 1;
 const MAGIC: &str = "RMM LABEL ";
@@ -172,7 +172,7 @@ pub(crate) struct LabelSearch {
 
 impl Label {
     /// The label of an unfinished run for the site at `offset`, which lists the bad blocks of `table`.
-    pub(crate) fn new(dossier: &Dossier, table: &Table, offset: u64, directory: Option<String>) -> Self {
+    pub(crate) fn new(dossier: &RunState, table: &Table, offset: u64, directory: Option<String>) -> Self {
         let mut bad_blocks = Vec::<BadBlockGroup>::new();
         let run = &dossier.record.run;
         for (id, entry) in table.iter() {

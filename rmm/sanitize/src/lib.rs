@@ -1,7 +1,7 @@
 //! Sanitizing by Appendix 10-B, checking the result, and reporting it.
 //!
-//! A [`Dossier`] holds a medium's bad-block table and its latest run. [`carry_on`] starts or resumes that run and takes
-//! it as far as it can go. The verdict is not stored: [`Dossier::verdict`] computes it from the bytes that each step
+//! A [`RunState`] holds a medium's bad-block table and its latest run. [`carry_on`] starts or resumes that run and takes
+//! it as far as it can go. The verdict is not stored: [`RunState::verdict`] computes it from the bytes that each step
 //! counted. [`History`] says how a medium must be read, based on its [`Label`] and its state folder. [`verify`] reads
 //! the result, and shares no logic with the passes.
 
@@ -24,7 +24,7 @@ pub mod verify;
 
 pub use compat::*;
 pub use completion::is_completion_volume;
-pub use dossier::{AddedStep, Annex, Check, Contents, Dossier, Obstacle, Particulars, PurgeEvidence};
+pub use dossier::{AddedStep, Annex, Check, Contents, Obstacle, Particulars, PurgeEvidence, RunState};
 pub use history::{History, HistoryError, MapSource};
 pub use identity::MediumIdentity;
 pub use label::{Label, LabelError};

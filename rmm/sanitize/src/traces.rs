@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 use crate::addresses::Addresses;
 use crate::completion::Completion;
 use crate::label::Probe;
-use crate::{Dossier, Label, MediumIdentity, Record, Step, label};
+use crate::{Label, MediumIdentity, Record, RunState, Step, label};
 
 pub(crate) const SECTOR: u64 = 512;
 const SAMPLES: u64 = 64;
@@ -110,7 +110,7 @@ fn digest_of_head(raw: &dyn Storage) -> Option<String> {
     Some(hex::encode(Sha256::digest(&*head)))
 }
 
-impl Dossier {
+impl RunState {
     /// Stores a digest of the medium's start, which identifies the medium until the run has written to it. Call this
     /// before the run is first saved.
     pub fn note_head(&mut self, raw: &dyn Storage) {

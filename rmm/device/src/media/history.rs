@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Arc;
 
 use rmm_media::{Backing, Storage};
-use rmm_sanitize::{Dossier, History, Verdict};
+use rmm_sanitize::{History, RunState, Verdict};
 
 use super::Layers;
 use crate::{Epoch, Error, Media, OpenError, Refusal, State, StateFolder};
@@ -16,7 +16,7 @@ use crate::{Epoch, Error, Media, OpenError, Refusal, State, StateFolder};
 pub(super) const USED_MARKER: &str = "used.json";
 
 /// The state that a run with no work under way leaves the module in.
-pub(super) fn resting_state(dossier: &Dossier) -> State {
+pub(super) fn resting_state(dossier: &RunState) -> State {
     match dossier.verdict() {
         Verdict::Pass => State::SanitizePassed,
         Verdict::Fail => State::SanitizeFailed { blocks: dossier.record.failed().count() },
@@ -29,7 +29,7 @@ pub(super) fn resting_state(dossier: &Dossier) -> State {
 pub(super) fn load_at_start(
     folder: &StateFolder,
     backing: &dyn Backing,
-) -> Result<(Option<Arc<Dossier>>, History), OpenError> {
+) -> Result<(Option<Arc<RunState>>, History), OpenError> {
     let saved = StateFolder::read_dossier(folder.path())?;
     folder.read_signing_key()?;
     let real = saved.clone().filter(|it| !it.record.run.medium.is_overlay());
@@ -68,7 +68,7 @@ impl Media {
         self.current.lock().history.clone()
     }
 
-    pub(super) fn save_dossier(&self, dossier: &Dossier) -> Result<(), Error> {
+    pub(super) fn save_dossier(&self, dossier: &RunState) -> Result<(), Error> {
         self.parts.folder.save_dossier(dossier)?;
         let saved = Arc::new(dossier.clone());
         let history = Arc::new(History::after(dossier.clone()));

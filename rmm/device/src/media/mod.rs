@@ -23,7 +23,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::{Condvar, Mutex, RwLock};
 use rmm_journal::Journal;
 use rmm_media::{Backing, BlockSize, Connector, FaultPlan, Faulty, Geometry, NoSuchBlock, Storage};
-use rmm_sanitize::{Activity, Annex, Dossier, History, Method};
+use rmm_sanitize::{Activity, Annex, History, Method, RunState};
 
 use crate::health::Latch;
 use crate::{Clock, Identity, OpenError, Refusal, Settings, Setups, Simulated, State, StateFolder};
@@ -153,7 +153,7 @@ struct Current {
     /// The layers of the latest insertion.
     layers: Layers,
     /// The state folder's latest run, which may have been on another medium.
-    saved: Option<Arc<Dossier>>,
+    saved: Option<Arc<RunState>>,
     /// The history of the medium that is in, or was last.
     history: Arc<History>,
     /// Why the medium is out or closed, in more detail than a refusal gives.

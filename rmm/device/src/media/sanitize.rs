@@ -14,8 +14,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rmm_media::{BlockId, Drive, DriveHealth, salvage};
 use rmm_sanitize::{
-    Activity, Contents, Dossier, EraseStatus, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars,
-    Record, Request, Run, RunOwner, Step, Table, Verdict,
+    Activity, Contents, EraseStatus, FullReport, Halt, MapSource, MediumIdentity, Method, Module, Particulars, Record,
+    Request, Run, RunOwner, RunState, Step, Table, Verdict,
 };
 
 use super::arrival::Recovery;
@@ -41,7 +41,7 @@ struct RunReporter<'a> {
 }
 
 impl RunOwner for RunReporter<'_> {
-    fn save(&mut self, dossier: &Dossier) -> io::Result<()> {
+    fn save(&mut self, dossier: &RunState) -> io::Result<()> {
         let mut dossier = dossier.clone();
         dossier.record.run.medium.simulated_faults |= self.media.is_rehearsal();
         self.media.save_dossier(&dossier).map_err(io::Error::other)
@@ -70,7 +70,7 @@ impl TargetMedium {
     }
 
     /// Whether this is the medium that `dossier`'s run is at work on, or `None` if that cannot be told.
-    fn is_medium_of(&self, dossier: &Dossier) -> Option<bool> {
+    fn is_medium_of(&self, dossier: &RunState) -> Option<bool> {
         dossier.is_at_work_on(&*self.layers.connector, &self.identity)
     }
 
@@ -169,9 +169,9 @@ impl Media {
         target.check()?;
         let history = self.history();
         let is_for_this_medium =
-            |old: &&Dossier| old.verdict() == Verdict::Pass || target.is_medium_of(old) != Some(false);
+            |old: &&RunState| old.verdict() == Verdict::Pass || target.is_medium_of(old) != Some(false);
         let previous = history.dossier.as_ref().filter(is_for_this_medium);
-        let can_resume = |old: &&Dossier| {
+        let can_resume = |old: &&RunState| {
             old.verdict() == Verdict::Incomplete
                 && old.record.run.step != Step::Done
                 && old.record.run.request == request
@@ -185,7 +185,7 @@ impl Media {
         let table = match (previous, history.source) {
             (Some(previous), _) => previous.lasting_table(),
             (None, MapSource::Label) => {
-                history.dossier.as_ref().map_or_else(|| history.table.clone(), Dossier::lasting_table)
+                history.dossier.as_ref().map_or_else(|| history.table.clone(), RunState::lasting_table)
             }
             (None, _) => Table::default(),
         };
@@ -193,7 +193,7 @@ impl Media {
         let number = history.runs.saturating_add(1);
         let TargetMedium { identity, epoch, layers, particulars } = target;
         let previous = previous.filter(|it| it.medium().is_same(&identity) && it.record.geometry == geometry);
-        let mut dossier = Dossier::begin(number, request, identity, geometry, self.block_size(), &table);
+        let mut dossier = RunState::begin(number, request, identity, geometry, self.block_size(), &table);
         if let Some(earlier) = &history.dossier {
             dossier.remember_faults(earlier);
         }
@@ -215,7 +215,7 @@ impl Media {
     }
 
     /// Resumes the run in `dossier`. The report gets the drive's current details, if the drive can be queried.
-    fn continue_run(self: &Arc<Self>, mut dossier: Dossier, target: TargetMedium) -> Result<Job, Error> {
+    fn continue_run(self: &Arc<Self>, mut dossier: RunState, target: TargetMedium) -> Result<Job, Error> {
         let TargetMedium { identity, epoch, particulars, .. } = target;
         dossier.record.run.resume(identity.description.simulated_faults);
         dossier.record.run.medium.hidden_area = identity.description.hidden_area;
@@ -303,7 +303,7 @@ impl Media {
     }
 
     /// Saves the run and starts its job. `epoch` is that of the medium which `dossier` describes.
-    fn launch(self: &Arc<Self>, mut dossier: Dossier, epoch: Epoch, particulars: &Particulars) -> Result<Job, Error> {
+    fn launch(self: &Arc<Self>, mut dossier: RunState, epoch: Epoch, particulars: &Particulars) -> Result<Job, Error> {
         let work = dossier.work();
         let annex = &mut dossier.annex;
         let next_annex = self.current.lock().next_annex.clone();
@@ -337,7 +337,7 @@ impl Media {
         }
     }
 
-    fn run(&self, mut dossier: Dossier, JobMedia { layers, epoch }: JobMedia) -> Result<State, Error> {
+    fn run(&self, mut dossier: RunState, JobMedia { layers, epoch }: JobMedia) -> Result<State, Error> {
         let ModuleParts { folder, setups, .. } = &self.parts;
         let _claim = self.take_over();
         let health = || -> Option<DriveHealth> { layers.connector.medium().ok()?.health() };
@@ -385,7 +385,7 @@ impl Media {
     }
 
     /// Writes the report with the run's verdict, and only then the dossier that has that verdict.
-    fn conclude(&self, dossier: &Dossier) -> Result<(), Error> {
+    fn conclude(&self, dossier: &RunState) -> Result<(), Error> {
         self.write_report(dossier)?;
         self.save_dossier(dossier)
     }
@@ -394,10 +394,10 @@ impl Media {
     pub fn report_files(&self, record: &Record) -> ReportFiles {
         let history = self.history();
         let dossier = history.dossier.as_ref().filter(|it| it.record == *record);
-        self.parts.folder.report_files(record.run.number, dossier.map_or(record.verdict(), Dossier::verdict))
+        self.parts.folder.report_files(record.run.number, dossier.map_or(record.verdict(), RunState::verdict))
     }
 
-    fn write_report(&self, dossier: &Dossier) -> Result<(), Error> {
+    fn write_report(&self, dossier: &RunState) -> Result<(), Error> {
         let id = &self.parts.identity;
         let module =
             Module { vendor: id.vendor.to_string(), product: id.product.to_string(), serial: id.serial.to_string() };

@@ -2,7 +2,7 @@
 
 use rmm_media::{Drive, EraseCommand, HiddenArea, Interface, MediumKind};
 
-use crate::{Dossier, DriveEraseResult, EraseStatus, Verdict};
+use crate::{DriveEraseResult, EraseStatus, RunState, Verdict};
 
 const REVISION_1: &str = "NIST SP 800-88 Rev. 1 (December 2014)";
 const REVISION_2: &str = "NIST SP 800-88 Rev. 2 (September 2025)";
@@ -15,19 +15,19 @@ pub(super) struct Claim {
 }
 
 /// The drive's command, if it was shown to have worked.
-fn purged_by(dossier: &Dossier) -> Option<EraseCommand> {
+fn purged_by(dossier: &RunState) -> Option<EraseCommand> {
     match dossier.record.run.drive_erase {
         DriveEraseResult::Done(_) => dossier.annex.purge.as_ref()?.command,
         _ => None,
     }
 }
 
-fn accepted(dossier: &Dossier) -> usize {
+fn accepted(dossier: &RunState) -> usize {
     dossier.record.table.with_standing(EraseStatus::Accepted).count()
 }
 
 /// Why the run can claim no category at all.
-fn reason_for_no_category(dossier: &Dossier) -> Option<&'static str> {
+fn reason_for_no_category(dossier: &RunState) -> Option<&'static str> {
     let medium = &dossier.record.run.medium;
     if dossier.verdict() != Verdict::Pass {
         Some("the run has not passed")
@@ -48,7 +48,7 @@ fn reason_for_no_category(dossier: &Dossier) -> Option<&'static str> {
     }
 }
 
-pub(super) fn nist(dossier: &Dossier) -> Claim {
+pub(super) fn nist(dossier: &RunState) -> Claim {
     if let Some(reason) = reason_for_no_category(dossier) {
         return Claim { category: None, reason: Some(reason) };
     }
@@ -68,7 +68,7 @@ pub(super) fn nist(dossier: &Dossier) -> Claim {
     }
 }
 
-pub(super) fn summary(dossier: &Dossier) -> String {
+pub(super) fn summary(dossier: &RunState) -> String {
     let record = &dossier.record;
     let run = &dossier.record.run;
     let blocks = record.geometry.blocks(run.medium.size);
@@ -100,7 +100,7 @@ pub(super) fn summary(dossier: &Dossier) -> String {
     sentences.join(" ")
 }
 
-pub(super) fn limits(dossier: &Dossier) -> Vec<String> {
+pub(super) fn limits(dossier: &RunState) -> Vec<String> {
     const SETUPS: &str = "Stored setups were overwritten and deleted from the module's state folder. The disk that holds that folder was not sanitized.";
     let medium = &dossier.record.run.medium;
     let annex = &dossier.annex;

@@ -11,8 +11,8 @@ use rmm_media::{BlockId, BlockSize, Description, Geometry, Location};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Annex, BadBlock, Contents, Dossier, DriveEraseResult, EraseStatus, Evidence, Interruption, MediumIdentity, Method,
-    Module, Record, Step, Table, Verdict,
+    Annex, BadBlock, Contents, DriveEraseResult, EraseStatus, Evidence, Interruption, MediumIdentity, Method, Module,
+    Record, RunState, Step, Table, Verdict,
 };
 pub use certificate::Certificate;
 pub use signing::{PublicKey, ReportError, SigningKey};
@@ -128,7 +128,7 @@ impl From<Report> for FullReport {
 }
 
 impl FullReport {
-    pub fn new(dossier: &Dossier, module: Module) -> Self {
+    pub fn new(dossier: &RunState, module: Module) -> Self {
         let record = &dossier.record;
         let run = &dossier.record.run;
         let claim = claims::nist(dossier);

@@ -158,7 +158,7 @@ impl Engine<'_> {
             let contents = Contents::of(&bytes);
             let page = self.link.geometry.page_size() as usize;
             let not_erased = bytes.chunks(page).filter(|page| page.iter().any(|&byte| byte != 0xFF)).count() as u32;
-            let crate::Dossier { record, contents: shown, earlier_acceptances, .. } = &mut *self.dossier;
+            let crate::RunState { record, contents: shown, earlier_acceptances, .. } = &mut *self.dossier;
             let Some(entry) = record.table.entries.get_mut(&id) else { continue };
             let is_unchanged = if entry.standing == EraseStatus::Secured {
                 not_erased == 0

@@ -3,7 +3,7 @@
 use super::bad_blocks::RecheckReason;
 use super::{Engine, Halt, pass, sweep};
 use crate::traces::{SECTOR, Traces};
-use crate::{Check, Dossier, DriveEraseResult, EraseStatus, Step, label};
+use crate::{Check, DriveEraseResult, EraseStatus, RunState, Step, label};
 
 impl Engine<'_> {
     /// Reads the medium after a break, and restarts the run if anyone else has written to the medium meanwhile.
@@ -47,7 +47,7 @@ impl Engine<'_> {
             self.run_check(Check::BadBlocksAgain, |engine| engine.read_bad_blocks_again(RecheckReason::Break))?;
         }
         // Data that were written and trimmed during the break leave no trace, and the drive's erase came before them.
-        let Dossier { record, annex, .. } = &mut *self.dossier;
+        let RunState { record, annex, .. } = &mut *self.dossier;
         match (&record.run.drive_erase, &mut annex.purge) {
             (DriveEraseResult::Done(_), Some(purge)) if record.run.step == Step::Review => {
                 purge.was_followed_by_wait = true
@@ -69,7 +69,7 @@ impl Engine<'_> {
 
     pub(super) fn restart_run(&mut self) -> Result<(), Halt> {
         self.dossier.remember_acceptances(&self.dossier.clone());
-        let Dossier { record, annex, .. } = &mut *self.dossier;
+        let RunState { record, annex, .. } = &mut *self.dossier;
         record.table.unsecure_all();
         record.run.evidence.clear();
         if record.run.request.drive_erase {

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::link::Disturbances;
 use super::{Activity, Engine, Halt};
-use crate::{AddedStep, Check, Dossier, Evidence, Step};
+use crate::{AddedStep, Check, Evidence, RunState, Step};
 
 /// The most added steps that a run keeps. A run that is interrupted repeatedly drops its oldest checks.
 const MAX_ADDED_STEPS: usize = 100;
@@ -30,7 +30,7 @@ impl Engine<'_> {
     /// Applies `change` to the current step's evidence, and adds the time and the retries since the last call.
     pub(super) fn update_evidence(&mut self, change: impl FnOnce(&mut Evidence)) {
         let elapsed = std::mem::replace(&mut self.counted_until, Instant::now()).elapsed();
-        let Dossier { record, annex, .. } = &mut *self.dossier;
+        let RunState { record, annex, .. } = &mut *self.dossier;
         let Disturbances { retried, outages } = self.link.take_new_disturbances();
         annex.outages += outages;
         let steady = self.began.elapsed();

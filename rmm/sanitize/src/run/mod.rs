@@ -36,7 +36,7 @@ use jiff::Timestamp;
 use rmm_media::{BlockId, Extent, Storage, overlap};
 
 use crate::addresses::Addresses;
-use crate::{BadBlock, Check, Dossier, DriveEraseResult, EraseStatus, MAX_BAD_BLOCKS, Obstacle, Step};
+use crate::{BadBlock, Check, DriveEraseResult, EraseStatus, MAX_BAD_BLOCKS, Obstacle, RunState, Step};
 use bad_blocks::RecheckReason;
 use content::Content;
 use labelling::SwapDetector;
@@ -48,7 +48,7 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 /// The callbacks through which a run saves its state, reports progress and waits.
 pub trait RunOwner {
     /// Saves `dossier`, and returns only once it would survive a power cut.
-    fn save(&mut self, dossier: &Dossier) -> io::Result<()>;
+    fn save(&mut self, dossier: &RunState) -> io::Result<()>;
 
     /// Called frequently with the run's progress. Returns whether the run should continue.
     fn progress(&mut self, activity: Activity) -> bool;
@@ -77,7 +77,7 @@ pub enum Halt {
 
 /// Starts or resumes the run of `dossier`, until the run is done, has failed, or waits for an operator. The caller
 /// saves the dossier afterwards, whatever the result: the run can always be resumed from it.
-pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwner) -> Result<(), Halt> {
+pub fn carry_on(raw: &dyn Storage, dossier: &mut RunState, owner: &mut dyn RunOwner) -> Result<(), Halt> {
     if dossier.record.run.step == Step::Done || dossier.verdict() == crate::Verdict::Fail {
         return Ok(());
     }
@@ -126,7 +126,7 @@ pub fn carry_on(raw: &dyn Storage, dossier: &mut Dossier, owner: &mut dyn RunOwn
 
 struct Engine<'a> {
     link: Link<'a>,
-    dossier: &'a mut Dossier,
+    dossier: &'a mut RunState,
     /// The digest of the raw medium's directory, which goes into each [`crate::Label`].
     directory: Option<String>,
     /// The sites that the label has been written to.
@@ -208,7 +208,7 @@ impl Engine<'_> {
 
     /// Whether step j may run: nothing is left to test, erase or secure, and there is no obstacle or suspected swap.
     fn is_ready_for_completion(&self) -> bool {
-        let Dossier { record, annex, .. } = &*self.dossier;
+        let RunState { record, annex, .. } = &*self.dossier;
         annex.obstacles.is_empty()
             && !self.swap.is_suspected
             && self.dossier.has_tested_addresses()

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{Check, Dossier, Run, Step};
+use crate::{Check, Run, RunState, Step};
 
 /// A run's step, and how many bytes the run has written and read of its total.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +66,7 @@ impl Work {
     }
 }
 
-impl Dossier {
+impl RunState {
     pub fn work(&self) -> Work {
         let run = &self.record.run;
         let work = Work::of(&self.record.run);

@@ -3,7 +3,7 @@
 use super::*;
 
 /// A sanitized medium with these `bad` blocks and a volume behind its map, and the dossier of its run.
-fn mapped(bad: &[u64]) -> (Arc<Memory>, Dossier) {
+fn mapped(bad: &[u64]) -> (Arc<Memory>, RunState) {
     let memory = secrets();
     let faults = bad.iter().map(|&id| fault(id, FaultKind::WriteFails, Some(1))).collect();
     let dossier = run(&faulty(memory.clone(), faults), new_run());
@@ -11,7 +11,7 @@ fn mapped(bad: &[u64]) -> (Arc<Memory>, Dossier) {
     (memory, dossier)
 }
 
-fn map(medium: &Memory, saved: Option<&Dossier>) -> Result<Vec<u64>, HistoryError> {
+fn map(medium: &Memory, saved: Option<&RunState>) -> Result<Vec<u64>, HistoryError> {
     Ok(History::of(medium, &identity(), saved.cloned())?.table.mapped_out().iter().map(|id| id.0).collect())
 }
 

@@ -41,10 +41,10 @@ fn identity() -> MediumIdentity {
     MediumIdentity { description: Description { size: SIZE as u64, ..Description::default() }, drive: None }
 }
 
-fn begin(previous: Option<&Dossier>, request: Request) -> Dossier {
+fn begin(previous: Option<&RunState>, request: Request) -> RunState {
     let number = previous.map_or(1, |it| it.record.run.number + 1);
-    let table = previous.map(Dossier::lasting_table).unwrap_or_default();
-    let mut dossier = Dossier::begin(number, request, identity(), geometry(), BlockSize::MIN, &table);
+    let table = previous.map(RunState::lasting_table).unwrap_or_default();
+    let mut dossier = RunState::begin(number, request, identity(), geometry(), BlockSize::MIN, &table);
     if let Some(previous) = previous {
         dossier.remember_acceptances(previous);
         dossier.remember_faults(previous);
@@ -52,24 +52,24 @@ fn begin(previous: Option<&Dossier>, request: Request) -> Dossier {
     dossier
 }
 
-fn new_run() -> Dossier {
+fn new_run() -> RunState {
     begin(None, Request::default())
 }
 
 /// A run owner that keeps the last saved dossier, as a state folder does. Its pauses advance only simulated time.
 struct SavingOwner<'a> {
-    dossier: Dossier,
+    dossier: RunState,
     drive: Option<&'a HostileDrive>,
 }
 
 impl<'a> SavingOwner<'a> {
-    fn on(drive: &'a HostileDrive, dossier: &Dossier) -> Self {
+    fn on(drive: &'a HostileDrive, dossier: &RunState) -> Self {
         Self { dossier: dossier.clone(), drive: Some(drive) }
     }
 }
 
 impl RunOwner for SavingOwner<'_> {
-    fn save(&mut self, dossier: &Dossier) -> io::Result<()> {
+    fn save(&mut self, dossier: &RunState) -> io::Result<()> {
         self.dossier = serde_json::from_str(&serde_json::to_string(dossier)?)?;
         Ok(())
     }
@@ -85,14 +85,14 @@ impl RunOwner for SavingOwner<'_> {
     }
 }
 
-fn run(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
+fn run(medium: &dyn Storage, mut dossier: RunState) -> RunState {
     let mut owner = SavingOwner { dossier: dossier.clone(), drive: None };
     carry_on(medium, &mut dossier, &mut owner).unwrap();
     dossier
 }
 
 /// Runs until the verdict is a pass, accepting every failed block as an operator may.
-fn run_to_the_end(medium: &dyn Storage, mut dossier: Dossier) -> Dossier {
+fn run_to_the_end(medium: &dyn Storage, mut dossier: RunState) -> RunState {
     for _ in 0..3 {
         for block in dossier.record.failed().collect::<Vec<_>>() {
             assert!(dossier.record.accept(block));

@@ -78,7 +78,7 @@ fn the_labels_traffic_does_not_hide_its_own_sites() {
         let mut medium = identity();
         medium.description.size = drive.size();
         let dossier =
-            Dossier::begin(1, Request::default(), medium, Geometry::default(), BlockSize::MIN, &Table::default());
+            RunState::begin(1, Request::default(), medium, Geometry::default(), BlockSize::MIN, &Table::default());
         assert_eq!(run(&drive, dossier).verdict(), verdict, "{:?}", drive.ignores_writes);
     }
 }

@@ -105,7 +105,7 @@ impl Station<'_> {
     }
 
     /// Takes a run to a pass, or to a failure that no acceptance can mend.
-    fn finish(&mut self, mut dossier: Dossier) -> Result<Dossier, TestCaseError> {
+    fn finish(&mut self, mut dossier: RunState) -> Result<RunState, TestCaseError> {
         let mut last_try = String::new();
         for _ in 0..40 {
             let mut owner = SavingOwner::on(self.drive, &dossier);
@@ -145,7 +145,7 @@ impl Station<'_> {
         Err(TestCaseError::fail(format!("the run does not end: {last_try}")))
     }
 
-    fn check_cells(&self, dossier: &Dossier) -> Result<(), TestCaseError> {
+    fn check_cells(&self, dossier: &RunState) -> Result<(), TestCaseError> {
         let report = FullReport::new(dossier, Module::default()).report;
         let mut state = self.drive.state();
         prop_assert_ne!(report.verdict, Verdict::Incomplete);

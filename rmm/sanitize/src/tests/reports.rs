@@ -31,10 +31,10 @@ fn a_report_claims_no_more_than_it_can() {
     evidence.command = Some(EraseCommand::NvmeBlockErase);
     purged.record.run.drive_erase = DriveEraseResult::Done(String::new());
     purged.annex.purge = Some(evidence);
-    fn command(it: &mut Dossier, command: EraseCommand) {
+    fn command(it: &mut RunState, command: EraseCommand) {
         it.annex.purge.as_mut().unwrap().command = Some(command);
     }
-    type Change = fn(&mut Dossier);
+    type Change = fn(&mut RunState);
     let cases: [(Change, &str); 11] = [
         (|_| (), "Purge, by NIST SP 800-88 Rev. 2"),
         (|it| command(it, EraseCommand::NvmeFormat), "Purge, by NIST SP 800-88 Rev. 1"),

@@ -258,7 +258,7 @@ fn a_run_that_cannot_pass_destroys_all_that_it_can_reach() {
     let medium =
         MediumIdentity { description: Description { size: size as u64, ..Description::default() }, drive: None };
     let dossier =
-        run(&drive, Dossier::begin(1, Request::default(), medium, geometry, BlockSize::MIN, &Table::default()));
+        run(&drive, RunState::begin(1, Request::default(), medium, geometry, BlockSize::MIN, &Table::default()));
     assert_eq!((dossier.verdict(), &dossier.annex.obstacles[..]), (Verdict::Fail, &[Obstacle::TooManyBadBlocks][..]));
     assert!(
         drive.state().cells.chunks(SECTOR).enumerate().all(|(cell, bytes)| has_secret(bytes) == dead.contains(&cell))
