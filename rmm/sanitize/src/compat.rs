@@ -7,7 +7,7 @@ use rmm_media::{Storage, salvage};
 
 use crate::{
     Activity, Certificate, Contents, FullReport, Halt, Module, Obstacle, PublicKey, Record, Report, ReportError,
-    RunOwner, RunState, SigningKey, Work, carry_on,
+    RunOwner, RunState, SigningKey, Work, start_or_resume,
 };
 
 #[deprecated = "use `MapSource`"]
@@ -45,7 +45,7 @@ impl RunOwner for Owner<'_> {
 /// Continues the run of `record`. A record does not store the contents that an operator accepted, so the current
 /// contents of each accepted block are assumed. A saved record also lacks the label's blocks: [`crate::History`] has
 /// them.
-#[deprecated = "use `carry_on`"]
+#[deprecated = "use `start_or_resume`"]
 #[doc(hidden)]
 pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal) -> Result<(), Halt> {
     let mut dossier = RunState::from(record.clone());
@@ -53,7 +53,7 @@ pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal
         let (bytes, _) = salvage(raw, record.geometry.span(id, raw.size()));
         dossier.earlier_acceptances.insert(id, (Contents::of(&bytes), at));
     }
-    let result = carry_on(raw, &mut dossier, &mut Owner(journal));
+    let result = start_or_resume(raw, &mut dossier, &mut Owner(journal));
     *record = dossier.record;
     result?;
     match dossier.annex.obstacles.first() {
@@ -62,6 +62,12 @@ pub fn advance(raw: &dyn Storage, record: &mut Record, journal: &mut dyn Journal
         Some(Obstacle::NoRoom) => Err(Halt::NoRoom),
         Some(other) => Err(Halt::Medium(io::Error::other(other.to_string()))),
     }
+}
+
+#[deprecated = "use `start_or_resume`"]
+#[doc(hidden)]
+pub fn carry_on(raw: &dyn Storage, run_state: &mut RunState, owner: &mut dyn RunOwner) -> Result<(), Halt> {
+    start_or_resume(raw, run_state, owner)
 }
 
 #[deprecated = "use `Certificate`"]

@@ -1,9 +1,9 @@
 //! Sanitizing by Appendix 10-B, checking the result, and reporting it.
 //!
-//! A [`RunState`] holds a medium's bad-block table and its latest run. [`carry_on`] starts or resumes that run and takes
-//! it as far as it can go. The verdict is not stored: [`RunState::verdict`] computes it from the bytes that each step
-//! counted. [`History`] says how a medium must be read, based on its [`Label`] and its state folder. [`verify`] reads
-//! the result, and shares no logic with the passes.
+//! A [`RunState`] holds a medium's bad-block table and its latest run. `start_or_resume` takes that run as far as it
+//! can go. The verdict is not stored: [`RunState::verdict`] computes it from the bytes that each step counted.
+//! [`History`] says how a medium must be read, based on its [`Label`] and its state folder. [`verify`] reads the
+//! result, and shares no logic with the passes.
 
 mod addresses;
 mod compat;
@@ -31,5 +31,5 @@ pub use label::{Label, LabelError};
 pub use record::{DriveEraseResult, Evidence, Interruption, Method, Module, Record, Request, Run, Step, Verdict};
 pub use remark::{Notes, Remark};
 pub use report::{AcceptedBlock, Certificate, FullReport, PublicKey, Report, ReportError, ReportedBlock, SigningKey};
-pub use run::{Activity, Halt, RunOwner, Work, carry_on};
+pub use run::{Activity, Halt, RunOwner, Work, start_or_resume};
 pub use table::{BadBlock, Circumstance, EraseStatus, MAX_BAD_BLOCKS, Table};

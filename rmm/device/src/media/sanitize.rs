@@ -348,7 +348,7 @@ impl Media {
             self.forget_saved_directory()?;
             dossier.annex.health_before = dossier.annex.health_before.take().or_else(health);
             self.write_report(&dossier)?;
-            match rmm_sanitize::carry_on(&*layers.raw, &mut dossier, &mut RunReporter { media: self, epoch }) {
+            match rmm_sanitize::start_or_resume(&*layers.raw, &mut dossier, &mut RunReporter { media: self, epoch }) {
                 Err(_) if self.epoch() != epoch => Err(Halt::Medium(io::Error::other("it was removed")).into()),
                 ended => Ok(ended?),
             }

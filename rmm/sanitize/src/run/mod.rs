@@ -68,7 +68,8 @@ pub enum Halt {
     Medium(io::Error),
     #[error("its progress cannot be saved: {0}")]
     Journal(io::Error),
-    /// Only the deprecated `advance` returns this and `NoRoom`. [`carry_on`] notes both as obstacles in the dossier.
+    /// Only the deprecated `advance` returns this and `NoRoom`. `start_or_resume` notes both as obstacles in the run's
+    /// state.
     #[error("more than {MAX_BAD_BLOCKS} blocks are bad; check the medium's connection, or destroy it")]
     TooManyBadBlocks,
     #[error("too few good blocks are left for the completion file; destroy the medium")]
@@ -77,7 +78,8 @@ pub enum Halt {
 
 /// Starts or resumes the run of `dossier`, until the run is done, has failed, or waits for an operator. The caller
 /// saves the dossier afterwards, whatever the result: the run can always be resumed from it.
-pub fn carry_on(raw: &dyn Storage, dossier: &mut RunState, owner: &mut dyn RunOwner) -> Result<(), Halt> {
+#[doc(hidden)]
+pub fn start_or_resume(raw: &dyn Storage, dossier: &mut RunState, owner: &mut dyn RunOwner) -> Result<(), Halt> {
     if dossier.record.run.step == Step::Done || dossier.verdict() == crate::Verdict::Fail {
         return Ok(());
     }
@@ -135,14 +137,14 @@ struct Engine<'a> {
     failing: BTreeSet<BlockId>,
     has_shown_old_data: BTreeSet<BlockId>,
     swap: SwapDetector,
-    /// Whether the medium's path still led to the open file when `carry_on` was called.
+    /// Whether the medium's path still led to the open file when `start_or_resume` was called.
     had_valid_path: bool,
     /// The bytes that an unforeseen check has moved so far.
     check_bytes_moved: u64,
     last_saved_at: Instant,
     /// The instant up to which the current step's time has been counted.
     counted_until: Instant,
-    /// When `carry_on` was called, by the monotonic clock.
+    /// When `start_or_resume` was called, by the monotonic clock.
     began: Instant,
     /// The same moment by the calendar clock, which should keep step with the monotonic one.
     began_at: Timestamp,

@@ -87,7 +87,7 @@ impl RunOwner for SavingOwner<'_> {
 
 fn run(medium: &dyn Storage, mut dossier: RunState) -> RunState {
     let mut owner = SavingOwner { dossier: dossier.clone(), drive: None };
-    carry_on(medium, &mut dossier, &mut owner).unwrap();
+    start_or_resume(medium, &mut dossier, &mut owner).unwrap();
     dossier
 }
 

@@ -109,7 +109,7 @@ impl Station<'_> {
         let mut last_try = String::new();
         for _ in 0..40 {
             let mut owner = SavingOwner::on(self.drive, &dossier);
-            let result = carry_on(self.drive, &mut dossier, &mut owner);
+            let result = start_or_resume(self.drive, &mut dossier, &mut owner);
             let checks: Vec<_> =
                 dossier.annex.added_steps.iter().rev().take(8).map(|it| (it.check, it.evidence.bytes_failed)).collect();
             last_try =
@@ -238,7 +238,7 @@ proptest! {
         let drive = HostileDrive::new(SIZE, Behaviour { defects: defects.take(1).collect(), own_erase: behaviour.own_erase, ..Behaviour::default() });
         let at_other_station = || History::of(&drive, &MediumIdentity::default(), None).unwrap();
         let mut dossier = begin(None, request);
-        carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &begin(None, request))).unwrap();
+        start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &begin(None, request))).unwrap();
         prop_assert_eq!(at_other_station().unfinished.is_some(), dossier.verdict() != Verdict::Pass);
         let dossier = station(&drive, Vec::new()).finish(dossier)?;
         prop_assert_eq!((at_other_station().unfinished, at_other_station().table.mapped_out()), (None, dossier.record.table.mapped_out()));

@@ -87,7 +87,7 @@ fn a_dead_sector_keeps_only_its_own_data_and_hides_none_of_its_neighbours() {
     for defect in [Defect::Dead, Defect::Resets] {
         let drive = HostileDrive::new(SIZE, with_defects([(81, defect), (82, Defect::IgnoresWrites)]));
         let mut dossier = new_run();
-        carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap();
+        start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap();
         assert_eq!((secret_cells(&drive), dossier.record.table.ids().collect()), (vec![81, 82], vec![BlockId(20)]));
     }
     let drive = HostileDrive::new(SIZE, with_defects([(81, Defect::Dead)]));
@@ -201,7 +201,7 @@ fn a_drives_own_erase_is_made_again_after_a_cut() {
     let accidents = [(whole.state().operations - 12, Accident::PowerCut)].into();
     let drive = HostileDrive::new(SIZE, Behaviour { own_erase: OwnErase::Zeros, accidents, ..Behaviour::default() });
     let mut dossier = begun.clone();
-    carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &begun)).unwrap_err();
+    start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &begun)).unwrap_err();
     assert_eq!(dossier.record.run.step, Step::Completion);
     // It has been filled and trimmed, and its erase has stopped working.
     let mut state = drive.state();
@@ -219,7 +219,9 @@ fn a_sector_that_takes_the_drive_away_keeps_only_its_own_data() {
     let mut causes = Vec::new();
     for _ in 0..4 {
         drive.state().has_power = true;
-        causes.push(carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap_err().to_string());
+        causes.push(
+            start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run())).unwrap_err().to_string(),
+        );
     }
     assert!(causes[3].contains("whenever byte 41472 is written") && secret_cells(&drive) == [81], "{causes:?}");
 }
@@ -276,7 +278,7 @@ fn a_lost_device_and_a_full_disk_retire_nothing() {
             let drive =
                 HostileDrive::new(SIZE, Behaviour { accidents: [(moment, accident)].into(), ..Behaviour::default() });
             let mut dossier = new_run();
-            let result = carry_on(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run()));
+            let result = start_or_resume(&drive, &mut dossier, &mut SavingOwner::on(&drive, &new_run()));
             assert!(
                 matches!(result, Err(Halt::Medium(_))) && dossier.record.table.is_empty(),
                 "{accident:?} at {moment}"
@@ -350,7 +352,7 @@ fn power_fails_at_every_operation() {
         let medium = faulty(drive.clone(), plan());
         let mut dossier = begun.clone();
         let mut saved = SavingOwner::on(&drive, &dossier);
-        while carry_on(&medium, &mut dossier, &mut saved).is_ok() && dossier.verdict() != Verdict::Pass {
+        while start_or_resume(&medium, &mut dossier, &mut saved).is_ok() && dossier.verdict() != Verdict::Pass {
             for block in dossier.record.failed().collect::<Vec<_>>() {
                 assert!(dossier.record.accept(block));
             }
