@@ -8,8 +8,8 @@ use rmm_journal::Journal;
 use rmm_media::{Bay, Faulty};
 use rmm_net::Shaper;
 
-use crate::Injector;
 use crate::injector::TargetModule;
+use crate::{Injector, Step};
 
 #[deprecated = "a `Device` has its own layers"]
 #[doc(hidden)]
@@ -23,6 +23,14 @@ pub struct Parts {
 fn target(Parts { device, faulty, .. }: Parts, journal: Arc<Journal>) -> TargetModule {
     device.set_journal(journal);
     TargetModule { device, faulty }
+}
+
+impl Step {
+    #[deprecated = "use `entries`"]
+    #[doc(hidden)]
+    pub fn keys(&self) -> Vec<(String, serde_json::Value)> {
+        self.entries()
+    }
 }
 
 impl Injector {

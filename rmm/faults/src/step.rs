@@ -64,24 +64,25 @@ impl Step {
     }
 
     /// Returns each key that the step sets, with its value.
-    pub fn keys(&self) -> Vec<(String, Value)> {
-        let mut keys = Vec::new();
+    #[doc(hidden)]
+    pub fn entries(&self) -> Vec<(String, Value)> {
+        let mut entries = Vec::new();
         let mut add = |prefix: &str, part: serde_json::Result<Value>| {
             let Ok(Value::Object(fields)) = part else { return };
             for (key, value) in fields {
                 if !value.is_null() {
-                    keys.push((format!("{prefix}{key}"), value));
+                    entries.push((format!("{prefix}{key}"), value));
                 }
             }
         };
         add("", serde_json::to_value(&self.change));
         add("stream.", serde_json::to_value(&self.stream));
-        keys
+        entries
     }
 
     /// The step in one line, for the transcript.
     pub(crate) fn summary(&self) -> String {
-        self.keys().iter().map(|(key, value)| format!("{key} = {value}")).collect::<Vec<_>>().join(", ")
+        self.entries().iter().map(|(key, value)| format!("{key} = {value}")).collect::<Vec<_>>().join(", ")
     }
 }
 

@@ -41,7 +41,7 @@ pub fn run(arguments: &Play) -> anyhow::Result<Verdict> {
 fn load_scenario(path: &Path) -> anyhow::Result<Vec<FaultChange>> {
     let mut changes = Vec::new();
     for step in config::load_scenario(path)?.into_steps() {
-        for (key, _) in step.keys() {
+        for (key, _) in step.entries() {
             ensure!(
                 key.starts_with("stream.") || key == "seed" || key == "clear",
                 "{}: {key} is a fault of a module, and `rmm play` has only a stream",
