@@ -9,7 +9,7 @@ use rmm_media::{Bay, Faulty};
 use rmm_net::Shaper;
 
 use crate::injector::TargetModule;
-use crate::{Injector, Step};
+use crate::{Error, Injector, Script, Step};
 
 #[deprecated = "a `Device` has its own layers"]
 #[doc(hidden)]
@@ -38,6 +38,18 @@ impl Injector {
     #[doc(hidden)]
     pub fn new(parts: Parts, journal: Arc<Journal>) -> Arc<Self> {
         Self::for_target(target(parts, journal), Arc::default())
+    }
+
+    #[deprecated = "use `apply_step`"]
+    #[doc(hidden)]
+    pub fn take(&self, step: Step) -> Result<(), Error> {
+        self.apply_step(step)
+    }
+
+    #[deprecated = "use `play_script`"]
+    #[doc(hidden)]
+    pub fn perform(self: &Arc<Self>, script: Script) -> Result<(), Error> {
+        self.play_script(script)
     }
 
     #[deprecated = "use `unless_pulled`"]

@@ -159,11 +159,12 @@ impl Injector {
 
     /// Applies `change` to the module. A change that is refused has no effect.
     pub fn apply(&self, change: Change) -> Result<(), Error> {
-        self.take(change.into())
+        self.apply_step(change.into())
     }
 
     /// Applies `step` to the module. Unlike [`Self::apply`], this can also change the faults of a recorder's streams.
-    pub fn take(&self, step: Step) -> Result<(), Error> {
+    #[doc(hidden)]
+    pub fn apply_step(&self, step: Step) -> Result<(), Error> {
         step.check()?;
         let summary = step.summary();
         let mut changing = self.changing.lock();
@@ -223,12 +224,13 @@ impl Injector {
     /// Starts `scenario`, replacing any earlier scenario. Steps at time 0 are applied at once, and the others when they
     /// are due. Must be called within the Tokio runtime.
     pub fn play(self: &Arc<Self>, scenario: Scenario) -> Result<(), Error> {
-        self.perform(scenario.into())
+        self.play_script(scenario.into())
     }
 
     /// Starts `script`, as [`Self::play`] starts a scenario. A script can also change the faults of a recorder's
     /// streams.
-    pub fn perform(self: &Arc<Self>, script: Script) -> Result<(), Error> {
+    #[doc(hidden)]
+    pub fn play_script(self: &Arc<Self>, script: Script) -> Result<(), Error> {
         script.check()?;
         let target = self.target.lock().clone();
         script.check_against(&target.faulty, target.device.media.physical_blocks(), target.is_recorder())?;
@@ -236,7 +238,7 @@ impl Injector {
         self.stop_scenario();
         let later = steps.split_off(steps.partition_point(|step| step.time().is_zero()));
         for step in steps {
-            self.take(step)?;
+            self.apply_step(step)?;
         }
         let run = tokio::spawn(self.clone().play_later(Instant::now(), later).in_current_span());
         if let Some(earlier) = self.scenario.lock().replace(run.abort_handle()) {
@@ -249,7 +251,7 @@ impl Injector {
         for step in steps {
             tokio::time::sleep_until(start + step.time()).await;
             let injector = self.clone();
-            if let Err(error) = off_thread(move || injector.take(step)).await.map_err(Error::from).flatten() {
+            if let Err(error) = off_thread(move || injector.apply_step(step)).await.map_err(Error::from).flatten() {
                 self.journal.error(format_args!("a step of the scenario is left out: {error}"));
             }
         }

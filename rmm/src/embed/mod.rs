@@ -178,7 +178,7 @@ impl Module {
 
     /// Turns faults on or off in the streams that a recorder sends, as [`Self::set_faults`] does for other faults.
     pub fn set_stream_faults(&self, change: rmm_faults::StreamChange) -> Result<(), Error> {
-        self.controls.injector.take(change.into()).map_err(|error| Error(error.into()))
+        self.controls.injector.apply_step(change.into()).map_err(|error| Error(error.into()))
     }
 
     /// Switches every fault off, and ends a scenario.

@@ -143,7 +143,7 @@ impl Instance {
         // This subscribes before any host can ask for a reset.
         let resets = device.resets();
         if let Some((file, scenario)) = self.scenario.take() {
-            self.controls.injector.perform(scenario).with_context(|| file.display().to_string())?;
+            self.controls.injector.play_script(scenario).with_context(|| file.display().to_string())?;
         }
         self.streams.listen(&self.controls, &config)?;
         let mut services =

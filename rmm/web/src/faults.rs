@@ -28,7 +28,7 @@ pub(crate) async fn change(state: Shared, Body(step): Body<Step>) -> Answer<Json
         return Err(Failure::bad_request("`at` is for the steps of POST /api/scenario"));
     }
     let injector = state.injector.clone();
-    off_thread(move || injector.take(step)).await??;
+    off_thread(move || injector.apply_step(step)).await??;
     Ok(show(state).await)
 }
 
@@ -39,6 +39,6 @@ pub(crate) async fn clear(state: Shared) -> Answer<Json<ActiveFaults>> {
 
 pub(crate) async fn play(state: Shared, Body(script): Body<Script>) -> Answer<Json<ActiveFaults>> {
     let injector = state.injector.clone();
-    off_thread(move || injector.perform(script)).await??;
+    off_thread(move || injector.play_script(script)).await??;
     Ok(show(state).await)
 }
