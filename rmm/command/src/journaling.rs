@@ -46,7 +46,7 @@ pub(crate) fn log_conformance(
             if is_optional_for_rmm || command.is_some_and(|it| it.needs == Needs::Clock) {
                 host.tries(Rule::COMMAND_OPTIONAL, shown, Try::Granted);
             }
-            host.got_on(Work::COMMAND);
+            host.note_work(Work::COMMAND);
         }
         // The rules apply to the host of an RMM, not to a recorder's commands.
         (Some(Command { needs: Needs::Recorder, .. }), _) => {}

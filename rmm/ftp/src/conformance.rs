@@ -96,7 +96,7 @@ impl SessionHistory {
             host.meets(Rule::FTP_TYPE);
             self.has_moved_a_file |= code == 226;
         }
-        host.got_on(work);
+        host.note_work(work);
         match verb {
             "USER" => self.is_guest = is_guest(&request.argument),
             "PASS" if self.is_guest => {

@@ -250,7 +250,8 @@ impl Host {
 
     /// Notes that the host has done this `work`, which shows that it can do without the features that it was refused
     /// before.
-    pub fn got_on(&self, work: Work) {
+    #[doc(hidden)]
+    pub fn note_work(&self, work: Work) {
         if let Some(connection) = self.judged()
             && connection.has_doubts.load(Relaxed)
         {

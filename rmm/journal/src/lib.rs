@@ -4,6 +4,7 @@
 //! Callers pass no password and no recorded data. Nothing here waits for a disk, and all that is
 //! kept in memory is bounded.
 
+mod compat;
 mod deviations;
 mod host;
 mod journal;

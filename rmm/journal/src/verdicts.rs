@@ -262,14 +262,14 @@ mod tests {
             let journal = Journal::new();
             let bystander = journal.connect("ftp", "10.0.0.1:9");
             journal.connect("ftp", "10.0.0.1:1").tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT));
-            bystander.got_on(Work::DATA_PORT);
+            bystander.note_work(Work::DATA_PORT);
             for &(service, peer, gets_on) in later {
                 journal.connect(service, peer);
                 let host = journal.connect(service, peer);
                 host.did("NOOP", 200);
-                host.got_on(Work::LISTING);
+                host.note_work(Work::LISTING);
                 if gets_on {
-                    host.got_on(Work::DATA_PORT);
+                    host.note_work(Work::DATA_PORT);
                 }
             }
             assert_eq!(counts(&journal), expected, "{later:?}");
@@ -284,7 +284,7 @@ mod tests {
             host.tries(Rule::FTP_EXTENSION, format_args!("SIZE {n}"), Try::Refused(Work::DATA_PORT));
         }
         assert_eq!((counts(&journal), journal.deviations().len()), ([5000, 0], 51));
-        host.got_on(Work::DATA_PORT);
+        host.note_work(Work::DATA_PORT);
         assert_eq!(counts(&journal), [0, 5000]);
         for n in 0..1000 {
             journal.connect("ftp", n).tries(Rule::FTP_EXTENSION, "EPSV", Try::Refused(Work::DATA_PORT));

@@ -102,7 +102,7 @@ impl Nexus {
             && sense.blames_media()
             && is_transfer(request)
         {
-            self.host.got_on(Work::TRANSFER);
+            self.host.note_work(Work::TRANSFER);
         }
         let name = name(request);
         let unit = match request.lun {
@@ -121,7 +121,7 @@ impl Nexus {
         if count > 0 {
             self.history.has_moved_blocks.store(true, Relaxed);
             self.history.has_moved_data.fetch_or(end > 2, Relaxed);
-            self.host.got_on(Work::TRANSFER);
+            self.host.note_work(Work::TRANSFER);
         }
         self.host.transferred(name, first.0..end);
     }
