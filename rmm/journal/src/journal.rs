@@ -132,7 +132,7 @@ impl Journal {
 
     /// Closes the transcript file once the queued events are written. Fails if any event is missing from the file.
     pub fn close_transcript(&self) -> io::Result<()> {
-        self.settle();
+        self.flush_transfers();
         let sink = self.events.lock().sink.take();
         match sink {
             Some(sink) => sink.close(),
@@ -211,7 +211,7 @@ impl Journal {
     /// Removes from memory all text that may reveal something about the recordings: everything but the commands' names
     /// and the replies' codes. A transcript's file is the user's, and stays as it is.
     pub fn redact(&self) {
-        self.settle();
+        self.flush_transfers();
         for event in &mut self.events.lock().recent {
             if !(matches!(event.kind, Kind::Connect | Kind::Disconnect)
                 || (event.service.is_none() && event.text.starts_with("sanitize: ")))
@@ -235,7 +235,8 @@ impl Journal {
     }
 
     /// Ends each session's current run of reads or writes, and records the run as an event.
-    pub fn settle(&self) {
+    #[doc(hidden)]
+    pub fn flush_transfers(&self) {
         for connection in self.connections() {
             connection.end_run();
         }

@@ -209,7 +209,7 @@ impl Module {
 
     /// The events of the hosts and the module, oldest first. Only the latest 2,000 events are kept.
     pub fn transcript(&self) -> Vec<Event> {
-        self.controls.journal.settle();
+        self.controls.journal.flush_transfers();
         self.controls.journal.events_after(0).into_iter().map(Arc::unwrap_or_clone).collect()
     }
 

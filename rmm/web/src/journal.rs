@@ -36,7 +36,7 @@ pub(crate) async fn transcript(
     Parameters(from): Parameters<StartParameter>,
 ) -> impl IntoResponse {
     let journal = &panel.journal;
-    journal.settle();
+    journal.flush_transfers();
     let lines: String = journal.events_after(from.after).iter().map(|event| event.line()).collect();
     ([(header::CONTENT_TYPE, "application/x-ndjson")], lines)
 }
@@ -57,7 +57,7 @@ pub(crate) async fn events(
         async move {
             tokio::select! {
                 _ = latest.wait_for(|&latest| latest > after) => {}
-                _ = ticks.tick() => journal.settle(),
+                _ = ticks.tick() => journal.flush_transfers(),
             }
             let events = journal.events_after(after);
             let last = events.last().map_or(after, |event| event.id);
