@@ -16,7 +16,7 @@ use rmm_faults::{Injector, Script};
 use rmm_journal::Journal;
 use rmm_media::Backing;
 use rmm_net::{Manager, Network, Profile, Shaper};
-use rmm_web::{Appliance, Order, Receipt};
+use rmm_web::{Appliance, Order, ReplySender};
 use sha2::{Digest, Sha256};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Interval;
@@ -166,7 +166,7 @@ impl Instance {
 
     /// Builds the panel's access to the bay and the machine. Also returns the receiver of the panel's orders for the
     /// bay.
-    fn appliance(&self) -> (Appliance, mpsc::Receiver<(Order, Receipt)>) {
+    fn appliance(&self) -> (Appliance, mpsc::Receiver<(Order, ReplySender)>) {
         let (orders, received) = mpsc::channel(1);
         let archive = if self.config.state.is_none() { state_home().ok() } else { None };
         let disks = self.media.bay_disks.subscribe();
@@ -185,7 +185,7 @@ impl Instance {
         services: &mut Services,
         http: &mut Option<Http>,
         mut resets: watch::Receiver<()>,
-        mut orders: mpsc::Receiver<(Order, Receipt)>,
+        mut orders: mpsc::Receiver<(Order, ReplySender)>,
         stop: &CancellationToken,
         mut announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
@@ -194,7 +194,7 @@ impl Instance {
         let mut device = self.controls.device();
         let mut polls = tokio::time::interval(served_media::POLL_INTERVAL);
         let mut announced = None;
-        let mut pending_reply: Option<(Receipt, _)> = None;
+        let mut pending_reply: Option<(ReplySender, _)> = None;
         let mut driver_polls = tokio::time::interval(rmm_tcmu::Service::POLL);
         loop {
             let at = *address.borrow_and_update();
@@ -205,8 +205,8 @@ impl Instance {
                 announced = ready;
             }
             // The last order is answered only now, so that its sender sees all of its effects.
-            if let Some((receipt, outcome)) = pending_reply.take() {
-                let _ = receipt.send(outcome);
+            if let Some((reply_sender, outcome)) = pending_reply.take() {
+                let _ = reply_sender.send(outcome);
             }
             let wanted_ports = tokio::select! {
                 () = stop.cancelled() => return Ok(()),
@@ -224,9 +224,9 @@ impl Instance {
                     device.settings.ports()
                 }
                 order = next_order(&mut polls, &mut orders), if self.media.bay.is_some() => {
-                    let (order, receipt) = order.unzip();
+                    let (order, reply_sender) = order.unzip();
                     let (replacement, outcome) = self.poll(&device, order);
-                    pending_reply = receipt.map(|receipt| (receipt, outcome.map_err(|error| format!("{error:#}"))));
+                    pending_reply = reply_sender.map(|reply_sender| (reply_sender, outcome.map_err(|error| format!("{error:#}"))));
                     let Some(replacement) = replacement else { continue };
                     services.stop().await;
                     self.streams.stop_tasks().await;
@@ -302,7 +302,10 @@ impl Instance {
 }
 
 /// Waits for an order for the bay. It returns `None` when it is time for a poll instead.
-async fn next_order(polls: &mut Interval, orders: &mut mpsc::Receiver<(Order, Receipt)>) -> Option<(Order, Receipt)> {
+async fn next_order(
+    polls: &mut Interval,
+    orders: &mut mpsc::Receiver<(Order, ReplySender)>,
+) -> Option<(Order, ReplySender)> {
     tokio::select! {
         Some(order) = orders.recv() => Some(order),
         _ = polls.tick() => None,

@@ -30,13 +30,13 @@ pub struct Appliance {
 #[derive(Clone)]
 pub struct Bay {
     pub disks: watch::Receiver<Vec<BayDisk>>,
-    pub orders: mpsc::Sender<(Order, Receipt)>,
+    pub orders: mpsc::Sender<(Order, ReplySender)>,
     /// The folder that holds a state folder for each disk that has ever been served.
     pub archive: Option<PathBuf>,
 }
 
 /// The channel on which the bay reports the result of an order.
-pub type Receipt = oneshot::Sender<Result<(), String>>;
+pub type ReplySender = oneshot::Sender<Result<(), String>>;
 
 /// An operator's request to the bay.
 pub enum Order {
@@ -93,9 +93,9 @@ pub(crate) async fn eject(State(panel): Shared, Body(EjectRequest { ticket }): B
 
 async fn send_order(panel: &Panel, order: Order) -> Answer<()> {
     let bay = panel.appliance.bay.as_ref().ok_or(Failure::conflict("this module follows no USB disks"))?;
-    let (receipt, outcome) = oneshot::channel();
+    let (reply_sender, outcome) = oneshot::channel();
     // If the order cannot be sent, its receipt is dropped, which the next line reports.
-    bay.orders.send((order, receipt)).await.ok();
+    bay.orders.send((order, reply_sender)).await.ok();
     outcome.await.unwrap_or(Err("the module is stopping".into())).map_err(Failure::conflict)
 }
 

@@ -14,3 +14,7 @@ pub async fn serve(listener: Listener, admission: Admission, injector: Arc<Injec
     let modules = injector.clone();
     Panel::new(move || modules.device(), injector, settings).serve(listener, admission).await;
 }
+
+#[deprecated = "use `ReplySender`"]
+#[doc(hidden)]
+pub use crate::ReplySender as Receipt;
