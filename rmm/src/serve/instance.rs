@@ -16,7 +16,7 @@ use rmm_faults::{Injector, Script};
 use rmm_journal::Journal;
 use rmm_media::Backing;
 use rmm_net::{Manager, Network, Profile, Shaper};
-use rmm_web::{Appliance, Order, ReplySender};
+use rmm_web::{Appliance, BayRequest, ReplySender};
 use sha2::{Digest, Sha256};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Interval;
@@ -151,7 +151,7 @@ impl Instance {
         let panel_folder = self.media.bay.as_ref().and_then(Bay::panel_folder);
         let mut http = Http::listen(&self.network, &device, panel_folder, &config)?;
         self.drivers.claim(&services.scsi, &config)?;
-        let (appliance, orders) = self.appliance();
+        let (appliance, bay_requests) = self.appliance();
 
         self.start(&device);
         self.drivers.serve(&services.scsi, self.controls())?;
@@ -159,19 +159,19 @@ impl Instance {
         if let Some(http) = &mut http {
             http.serve(&self.controls, appliance, &config, self.mapping.as_ref());
         }
-        let ending = self.supervise(&mut services, &mut http, resets, orders, stop, announce).await;
+        let ending = self.supervise(&mut services, &mut http, resets, bay_requests, stop, announce).await;
         services.stop().await;
         ending
     }
 
-    /// Builds the panel's access to the bay and the machine. Also returns the receiver of the panel's orders for the
+    /// Builds the panel's access to the bay and the machine. Also returns the receiver of the panel's requests to the
     /// bay.
-    fn appliance(&self) -> (Appliance, mpsc::Receiver<(Order, ReplySender)>) {
-        let (orders, received) = mpsc::channel(1);
+    fn appliance(&self) -> (Appliance, mpsc::Receiver<(BayRequest, ReplySender)>) {
+        let (bay_requests, request_receiver) = mpsc::channel(1);
         let archive = if self.config.state.is_none() { state_home().ok() } else { None };
         let disks = self.media.bay_disks.subscribe();
-        let bay = self.media.bay.is_some().then_some(rmm_web::Bay { disks, orders, archive });
-        (Appliance { bay, machine_socket: self.config.machine_socket.clone() }, received)
+        let bay = self.media.bay.is_some().then_some(rmm_web::Bay { disks, orders: bay_requests, archive });
+        (Appliance { bay, machine_socket: self.config.machine_socket.clone() }, request_receiver)
     }
 
     fn start(&mut self, device: &Arc<Device>) {
@@ -185,7 +185,7 @@ impl Instance {
         services: &mut Services,
         http: &mut Option<Http>,
         mut resets: watch::Receiver<()>,
-        mut orders: mpsc::Receiver<(Order, ReplySender)>,
+        mut bay_requests: mpsc::Receiver<(BayRequest, ReplySender)>,
         stop: &CancellationToken,
         mut announce: impl FnMut(Option<&Ready>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
@@ -204,7 +204,7 @@ impl Instance {
                 announce(ready.as_ref())?;
                 announced = ready;
             }
-            // The last order is answered only now, so that its sender sees all of its effects.
+            // The last request is answered only now, so that its sender sees all of its effects.
             if let Some((reply_sender, outcome)) = pending_reply.take() {
                 let _ = reply_sender.send(outcome);
             }
@@ -223,9 +223,9 @@ impl Instance {
                     device.media.adopt_configuration();
                     device.settings.ports()
                 }
-                order = next_order(&mut polls, &mut orders), if self.media.bay.is_some() => {
-                    let (order, reply_sender) = order.unzip();
-                    let (replacement, outcome) = self.poll(&device, order);
+                request = next_bay_request(&mut polls, &mut bay_requests), if self.media.bay.is_some() => {
+                    let (request, reply_sender) = request.unzip();
+                    let (replacement, outcome) = self.poll(&device, request);
                     pending_reply = reply_sender.map(|reply_sender| (reply_sender, outcome.map_err(|error| format!("{error:#}"))));
                     let Some(replacement) = replacement else { continue };
                     services.stop().await;
@@ -250,11 +250,11 @@ impl Instance {
     }
 
     /// Calls [`ServedMedia::poll`], and installs and returns the device that replaces `device`, if there is one.
-    fn poll(&mut self, device: &Arc<Device>, order: Option<Order>) -> (Option<Arc<Device>>, anyhow::Result<()>) {
+    fn poll(&mut self, device: &Arc<Device>, request: Option<BayRequest>) -> (Option<Arc<Device>>, anyhow::Result<()>) {
         let mut outcome = None;
         self.controls.injector.unless_pulled(|| {
-            let (replacement, order_result) = self.media.poll(device, order);
-            outcome = Some(order_result);
+            let (replacement, request_result) = self.media.poll(device, request);
+            outcome = Some(request_result);
             let replacement = self.streams.add_recorder(replacement?, &self.config);
             self.devices.send_replace(replacement.clone());
             Some(replacement)
@@ -301,13 +301,13 @@ impl Instance {
     }
 }
 
-/// Waits for an order for the bay. It returns `None` when it is time for a poll instead.
-async fn next_order(
+/// Waits for a request to the bay. It returns `None` when it is time for a poll instead.
+async fn next_bay_request(
     polls: &mut Interval,
-    orders: &mut mpsc::Receiver<(Order, ReplySender)>,
-) -> Option<(Order, ReplySender)> {
+    bay_requests: &mut mpsc::Receiver<(BayRequest, ReplySender)>,
+) -> Option<(BayRequest, ReplySender)> {
     tokio::select! {
-        Some(order) = orders.recv() => Some(order),
+        Some(request) = bay_requests.recv() => Some(request),
         _ = polls.tick() => None,
     }
 }

@@ -9,7 +9,7 @@ use rmm_cartridge::{Attached, MediaRequest, ModuleSettings};
 use rmm_device::{Device, Error, Media};
 use rmm_journal::Journal;
 use rmm_media::Backing;
-use rmm_web::{BayDisk, Order};
+use rmm_web::{BayDisk, BayRequest};
 use tempfile::TempDir;
 use tokio::sync::watch;
 
@@ -56,14 +56,14 @@ impl ServedMedia {
         Ok((Self { name: attached.name, bay: None, bay_disks, _scratch: attached.scratch }, device))
     }
 
-    /// Polls the bay for disk changes, or carries out `order` if there is one. Returns the device that replaces
-    /// `device`, if any, not started yet, and the order's result.
-    pub fn poll(&mut self, device: &Device, order: Option<Order>) -> (Option<Device>, anyhow::Result<()>) {
+    /// Polls the bay for disk changes, or carries out `request` if there is one. Returns the device that replaces
+    /// `device`, if any, not started yet, and the request's result.
+    pub fn poll(&mut self, device: &Device, request: Option<BayRequest>) -> (Option<Device>, anyhow::Result<()>) {
         let Some(bay) = &mut self.bay else { return (None, Ok(())) };
-        let (Change { module, disk }, outcome) = match order {
+        let (Change { module, disk }, outcome) = match request {
             None => (bay.poll(device), Ok(())),
-            Some(Order::Choose(plug)) => bay.choose(&plug, device),
-            Some(Order::Eject(ticket)) => bay.eject(ticket.as_deref(), device),
+            Some(BayRequest::Choose(plug)) => bay.choose(&plug, device),
+            Some(BayRequest::Eject(ticket)) => bay.eject(ticket.as_deref(), device),
         };
         self.bay_disks.send_replace(bay.disks().iter().map(|disk| for_panel(disk, bay.serves(disk))).collect());
         if let Some(name) = disk {

@@ -30,16 +30,17 @@ pub struct Appliance {
 #[derive(Clone)]
 pub struct Bay {
     pub disks: watch::Receiver<Vec<BayDisk>>,
-    pub orders: mpsc::Sender<(Order, ReplySender)>,
+    /// The channel for the operator's requests. Each goes with the sender for its reply.
+    pub orders: mpsc::Sender<(BayRequest, ReplySender)>,
     /// The folder that holds a state folder for each disk that has ever been served.
     pub archive: Option<PathBuf>,
 }
 
-/// The channel on which the bay reports the result of an order.
+/// The channel on which the bay reports the result of a request.
 pub type ReplySender = oneshot::Sender<Result<(), String>>;
 
 /// An operator's request to the bay.
-pub enum Order {
+pub enum BayRequest {
     /// Serves the disk with this [`BayDisk::id`].
     Choose(String),
     /// Ejects the served disk. If a ticket is given, the media must still match it.
@@ -76,7 +77,7 @@ pub(crate) struct ChooseRequest {
 }
 
 pub(crate) async fn choose(State(panel): Shared, Body(ChooseRequest { id }): Body<ChooseRequest>) -> Answer {
-    send_order(&panel, Order::Choose(id)).await?;
+    send_bay_request(&panel, BayRequest::Choose(id)).await?;
     show(State(panel)).await
 }
 
@@ -87,15 +88,15 @@ pub(crate) struct EjectRequest {
 }
 
 pub(crate) async fn eject(State(panel): Shared, Body(EjectRequest { ticket }): Body<EjectRequest>) -> Answer {
-    send_order(&panel, Order::Eject(ticket)).await?;
+    send_bay_request(&panel, BayRequest::Eject(ticket)).await?;
     show(State(panel)).await
 }
 
-async fn send_order(panel: &Panel, order: Order) -> Answer<()> {
+async fn send_bay_request(panel: &Panel, request: BayRequest) -> Answer<()> {
     let bay = panel.appliance.bay.as_ref().ok_or(Failure::conflict("this module follows no USB disks"))?;
     let (reply_sender, outcome) = oneshot::channel();
-    // If the order cannot be sent, its receipt is dropped, which the next line reports.
-    bay.orders.send((order, reply_sender)).await.ok();
+    // If the request cannot be sent, its reply sender is dropped, which the next line reports.
+    bay.orders.send((request, reply_sender)).await.ok();
     outcome.await.unwrap_or(Err("the module is stopping".into())).map_err(Failure::conflict)
 }
 

@@ -18,3 +18,7 @@ pub async fn serve(listener: Listener, admission: Admission, injector: Arc<Injec
 #[deprecated = "use `ReplySender`"]
 #[doc(hidden)]
 pub use crate::ReplySender as Receipt;
+
+#[deprecated = "use `BayRequest`"]
+#[doc(hidden)]
+pub use crate::BayRequest as Order;
