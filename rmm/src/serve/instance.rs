@@ -170,7 +170,7 @@ impl Instance {
         let (bay_requests, request_receiver) = mpsc::channel(1);
         let archive = if self.config.state.is_none() { state_home().ok() } else { None };
         let disks = self.media.bay_disks.subscribe();
-        let bay = self.media.bay.is_some().then_some(rmm_web::Bay { disks, orders: bay_requests, archive });
+        let bay = self.media.bay.is_some().then_some(rmm_web::BayHandle { disks, orders: bay_requests, archive });
         (Appliance { bay, machine_socket: self.config.machine_socket.clone() }, request_receiver)
     }
 

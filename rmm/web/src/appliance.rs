@@ -20,7 +20,7 @@ const MACHINE_TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Default)]
 pub struct Appliance {
-    pub bay: Option<Bay>,
+    pub bay: Option<BayHandle>,
     /// The socket of a privileged helper, which reads one line, `poweroff` or `time SECONDS`, and answers `ok` or an
     /// error.
     pub machine_socket: Option<PathBuf>,
@@ -28,7 +28,7 @@ pub struct Appliance {
 
 /// The channels to the task that follows the USB disks.
 #[derive(Clone)]
-pub struct Bay {
+pub struct BayHandle {
     pub disks: watch::Receiver<Vec<BayDisk>>,
     /// The channel for the operator's requests. Each goes with the sender for its reply.
     pub orders: mpsc::Sender<(BayRequest, ReplySender)>,

@@ -22,3 +22,7 @@ pub use crate::ReplySender as Receipt;
 #[deprecated = "use `BayRequest`"]
 #[doc(hidden)]
 pub use crate::BayRequest as Order;
+
+#[deprecated = "use `BayHandle`"]
+#[doc(hidden)]
+pub use crate::BayHandle as Bay;

@@ -30,7 +30,7 @@ use rmm_journal::Journal;
 use rmm_net::{Admission, Listener};
 use tokio::sync::watch;
 
-pub use appliance::{Appliance, Bay, BayDisk, BayRequest, ReplySender};
+pub use appliance::{Appliance, BayDisk, BayHandle, BayRequest, ReplySender};
 pub use compat::*;
 use failure::{Answer, Failure};
 
