@@ -92,7 +92,7 @@ impl Http {
         let settings = rmm_web::Settings { token: self.tokens.subscribe(), hosts };
         let injector = controls.injector.clone();
         let controls = controls.clone();
-        let panel = rmm_web::Panel::new(move || controls.device(), injector, settings).of(appliance);
+        let panel = rmm_web::Panel::new(move || controls.device(), injector, settings).with_appliance(appliance);
         self.task.spawn(panel.serve(self.listener.clone(), admission).in_current_span());
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rmm_faults::Injector;
 use rmm_net::{Admission, Listener};
 
-use crate::{Panel, Settings};
+use crate::{Appliance, Panel, Settings};
 
 #[deprecated = "use `Panel`"]
 #[doc(hidden)]
@@ -26,3 +26,11 @@ pub use crate::BayRequest as Order;
 #[deprecated = "use `BayHandle`"]
 #[doc(hidden)]
 pub use crate::BayHandle as Bay;
+
+impl Panel {
+    #[deprecated = "use `with_appliance`"]
+    #[doc(hidden)]
+    pub fn of(self, appliance: Appliance) -> Self {
+        self.with_appliance(appliance)
+    }
+}

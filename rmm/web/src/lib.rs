@@ -81,7 +81,8 @@ impl Panel {
     }
 
     /// Gives the panel control of an appliance's disk bay and machine.
-    pub fn of(self, appliance: Appliance) -> Self {
+    #[doc(hidden)]
+    pub fn with_appliance(self, appliance: Appliance) -> Self {
         Self { appliance, ..self }
     }
 
