@@ -10,7 +10,7 @@ use rmm_media::{Backing, BlockSize, FaultPlan, Geometry};
 use rmm_sanitize::Particulars;
 use tempfile::TempDir;
 
-use crate::{MediaRequest, Opened, Purpose, history, state_checks};
+use crate::{MediaRequest, OpenedMedium, Purpose, history, state_checks};
 
 /// The user's settings for a module that do not depend on its media.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ pub struct ModuleSettings {
 }
 
 /// Opened media with its state folder, from which a device can be built.
-pub struct Attached {
+pub struct AttachedMedia {
     pub(crate) backing: Arc<dyn Backing>,
     /// The media's name in the log.
     pub name: String,
@@ -42,8 +42,8 @@ pub struct Attached {
     pub warnings: Vec<String>,
 }
 
-impl Attached {
-    pub fn of_medium(opened: &Opened, request: &MediaRequest) -> anyhow::Result<Self> {
+impl AttachedMedia {
+    pub fn of_medium(opened: &OpenedMedium, request: &MediaRequest) -> anyhow::Result<Self> {
         let state = opened.state_folder()?;
         // Without writable state, a sanitize or an interrupted change cannot be recorded, so the disk is read-only.
         let is_on_read_only_root =

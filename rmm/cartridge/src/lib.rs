@@ -16,8 +16,8 @@ pub mod state_checks;
 pub mod state_home;
 pub mod usb;
 
-pub use attached::{Attached, ModuleSettings};
+pub use attached::{AttachedMedia, ModuleSettings};
 pub use disks::{ListedDisk, list_disks};
 pub use kinds::{Kind, is_no_path};
-pub use opened::Opened;
+pub use opened::OpenedMedium;
 pub use request::{MediaRequest, Purpose};

@@ -12,7 +12,7 @@ use crate::history;
 use crate::state_home::default_state_folder;
 
 /// An open medium, with the history from its label and its state folder.
-pub struct Opened {
+pub struct OpenedMedium {
     pub path: PathBuf,
     pub medium: Arc<Medium>,
     /// The state folder. It is `None` for a disk that has no serial number and is not on USB, unless the user names one.
@@ -20,7 +20,7 @@ pub struct Opened {
     pub history: History,
 }
 
-impl Opened {
+impl OpenedMedium {
     pub fn open(path: &Path, access: Access, state: Option<&Path>) -> anyhow::Result<Self> {
         if is_transfer_file(path) {
             bail!("{0} is a transfer file, not a volume; `rmm image create IMAGE {0}` unpacks it", path.display());

@@ -7,7 +7,7 @@ use std::path::Path;
 use rmm_media::{Access, Candidate, DiskIdentity, OpenError, UsbName};
 use rmm_volume::Volume;
 
-use crate::Opened;
+use crate::OpenedMedium;
 
 const AUTO: &str = "usb:auto";
 const ANY: &str = "usb:any";
@@ -64,7 +64,7 @@ impl Inspection {
     }
 
     fn read(disk: &Path, state: Option<&Path>, drive: &mut Option<DiskIdentity>) -> anyhow::Result<(Contents, String)> {
-        let opened = Opened::open(disk, Access::Inspect, state)?;
+        let opened = OpenedMedium::open(disk, Access::Inspect, state)?;
         if opened.medium.drive().is_some_and(|drive| drive.is_behind_usb) {
             let described = opened.identity()?.description;
             *drive = Some(DiskIdentity {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::ensure;
-use rmm_cartridge::{Attached, Opened};
+use rmm_cartridge::{AttachedMedia, OpenedMedium};
 use rmm_certify::sanitize::{Batch, Options, Outcome, Subject, forecast, open_all};
 use rmm_os::signals::StopSignals;
 use rmm_sanitize::Request;
@@ -44,7 +44,8 @@ pub fn run(arguments: cli::Sanitize) -> anyhow::Result<Verdict> {
 
     let request = config.media_request();
     let settings = config.module_settings()?;
-    let make_device = |opened: &Opened| Attached::of_medium(opened, &request)?.device(&settings, Default::default());
+    let make_device =
+        |opened: &OpenedMedium| AttachedMedia::of_medium(opened, &request)?.device(&settings, Default::default());
     let batch = Batch::prepare(subjects, &options, &make_device, &progress)?;
     for subject in batch.subjects() {
         output::note(format_args!("Sanitizing destroys everything on {}", subject::describe(subject)));

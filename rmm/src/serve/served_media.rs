@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rmm_cartridge::bay::{Bay, Change, PluggedDisk};
 use rmm_cartridge::usb::Contents;
-use rmm_cartridge::{Attached, MediaRequest, ModuleSettings};
+use rmm_cartridge::{AttachedMedia, MediaRequest, ModuleSettings};
 use rmm_device::{Device, Error, Media};
 use rmm_journal::Journal;
 use rmm_media::Backing;
@@ -46,7 +46,7 @@ impl ServedMedia {
             return Ok((media, device.unwrap_or(empty)));
         }
         let attached = match backing {
-            Some(backing) => Attached::of_backing(backing, "the media".into(), &request)?,
+            Some(backing) => AttachedMedia::of_backing(backing, "the media".into(), &request)?,
             None => request.open()?,
         };
         for warning in &attached.warnings {

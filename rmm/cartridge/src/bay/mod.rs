@@ -18,7 +18,7 @@ use tempfile::TempDir;
 
 use crate::state_home::bay_folder;
 use crate::usb::{UsbSelector, with_remedy};
-use crate::{Attached, MediaRequest, ModuleSettings, Opened};
+use crate::{AttachedMedia, MediaRequest, ModuleSettings, OpenedMedium};
 pub use plugged::PluggedDisk;
 
 /// The file in the bay's folder that names the disk that an operator has last chosen.
@@ -37,7 +37,7 @@ struct Fingerprint {
 }
 
 impl Fingerprint {
-    fn of(attached: &Attached) -> std::io::Result<Self> {
+    fn of(attached: &AttachedMedia) -> std::io::Result<Self> {
         Ok(Self {
             serial: attached.backing.describe()?.serial,
             state: attached.state.clone(),
@@ -115,7 +115,7 @@ impl Bay {
         // The fault plan and the state folder are for the disk that is yet to come.
         let request = MediaRequest { state: None, ..self.request.clone() };
         let settings = ModuleSettings { fault_plan: None, ..self.settings.clone() };
-        let mut empty = Attached::of_backing(Arc::new(Memory::zeroed(512)), self.selector.to_string(), &request)?;
+        let mut empty = AttachedMedia::of_backing(Arc::new(Memory::zeroed(512)), self.selector.to_string(), &request)?;
         empty.serial = self.folder.as_ref().map(|folder| folder.serial());
         let device = empty.device(&settings, journal)?;
         device.media.remove();
@@ -262,10 +262,10 @@ impl Bay {
         flushed
     }
 
-    fn attach(&self, index: usize) -> anyhow::Result<Attached> {
+    fn attach(&self, index: usize) -> anyhow::Result<AttachedMedia> {
         let disk = &self.disks[index].disk;
-        let opened =
-            Opened::open(&disk.path, self.request.access(), self.request.state.as_deref()).map_err(with_remedy)?;
+        let opened = OpenedMedium::open(&disk.path, self.request.access(), self.request.state.as_deref())
+            .map_err(with_remedy)?;
         // The device path may have been reassigned to another disk since it was listed.
         ensure!(disk.is_still_there(), "{} has been pulled", disk.path.display());
         if let Some(usage) = opened.medium.system_use()?
@@ -273,10 +273,16 @@ impl Bay {
         {
             bail!("{} is {usage}, and is left alone", disk.path.display());
         }
-        Attached::of_medium(&opened, &self.request)
+        AttachedMedia::of_medium(&opened, &self.request)
     }
 
-    fn serve(&mut self, index: usize, attached: Attached, device: &Device, change: &mut Change) -> anyhow::Result<()> {
+    fn serve(
+        &mut self,
+        index: usize,
+        attached: AttachedMedia,
+        device: &Device,
+        change: &mut Change,
+    ) -> anyhow::Result<()> {
         let fingerprint = Fingerprint::of(&attached)?;
         if self.module_disk.as_ref() == Some(&fingerprint) {
             device.media.insert(attached.backing);

@@ -13,7 +13,7 @@ use rmm_media::{Access, BlockSize, Medium, NewFile, Placed, Storage};
 use rmm_volume::{MARGIN, MAX_ENTRIES, VolumeName};
 
 use super::Target;
-use crate::Opened;
+use crate::OpenedMedium;
 use crate::usb::UsbSelector;
 
 /// The least free space in an image of default size. An image is sparse, so this costs nothing until it is copied or
@@ -160,7 +160,7 @@ fn format_and_add(
     let sector_size = medium.sector_size();
     let block_size = volume.block_size.unwrap_or(sector_size);
     ensure!(block_size >= sector_size, "--block-size is less than the sector size, {sector_size}");
-    let opened = Opened::new(target.path, medium, target.state)?;
+    let opened = OpenedMedium::new(target.path, medium, target.state)?;
     let storage = opened.whole()?;
     let sizes: Vec<_> = files.iter().map(|file| file.size).collect();
     format::check_fit(storage.size(), block_size, &sizes)?;

@@ -16,7 +16,7 @@ use rmm_ground::Address;
 use rmm_media::{Access, Storage};
 use rmm_sanitize::{History, MediumIdentity};
 
-use crate::Opened;
+use crate::OpenedMedium;
 pub use change::{add, remove, rename};
 pub use check::{Checked, check};
 pub use copy::{export, extract, recover};
@@ -32,8 +32,8 @@ pub struct Target<'a> {
 }
 
 impl Target<'_> {
-    fn open(self, access: Access) -> anyhow::Result<Opened> {
-        Opened::open(self.path, access, self.state)
+    fn open(self, access: Access) -> anyhow::Result<OpenedMedium> {
+        OpenedMedium::open(self.path, access, self.state)
     }
 
     /// Connects to a remote module's disk, if the path is a module's address.

@@ -10,7 +10,7 @@ use rmm_media::{Access, Mapped, Storage, partitions};
 use rmm_volume::{Error, SavedDirectory};
 
 use super::Target;
-use crate::Opened;
+use crate::OpenedMedium;
 
 pub(super) const RECOVER_ADVICE: &str = "`rmm image recover` finds recordings without one";
 pub(super) const RESTORE_ADVICE: &str =
@@ -32,7 +32,7 @@ fn origin(saved: &SavedDirectory<'_>, disk: Arc<dyn Storage>) -> Option<Arc<dyn 
 }
 
 /// Whether the state folder has a saved copy of a part of this volume that a host has since overwritten.
-pub(super) fn has_saved_copy(opened: &Opened) -> bool {
+pub(super) fn has_saved_copy(opened: &OpenedMedium) -> bool {
     let Some(state) = &opened.state else { return false };
     let Ok(Some(bytes)) = StateFolder::saved_directory(state) else { return false };
     let Ok(saved) = SavedDirectory::parse(&bytes) else { return false };
@@ -41,7 +41,7 @@ pub(super) fn has_saved_copy(opened: &Opened) -> bool {
 }
 
 /// Restores the copy of the directory that a module has saved, if there is one.
-fn restore(opened: &Opened, repaired: &mut Repaired, progress: &dyn Progress) -> anyhow::Result<()> {
+fn restore(opened: &OpenedMedium, repaired: &mut Repaired, progress: &dyn Progress) -> anyhow::Result<()> {
     let Some(state) = &opened.state else { return Ok(()) };
     let context = || format!("cannot use the directory that is saved in {}", state.display());
     let Some(bytes) = StateFolder::saved_directory(state).with_context(context)? else { return Ok(()) };

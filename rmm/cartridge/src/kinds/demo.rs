@@ -10,7 +10,7 @@ use rmm_packet::{DataType, Stamp, TICKS_PER_SECOND, TimePacket, setup};
 use rmm_volume::{Editor, Name, TimeType, Times};
 
 use crate::attached::temporary_folder;
-use crate::{Attached, MediaRequest, Opened};
+use crate::{AttachedMedia, MediaRequest, OpenedMedium};
 
 const SIZE: u64 = 64 << 20;
 /// When each flight starts, and how many seconds it lasts.
@@ -23,12 +23,12 @@ const PACKETS_PER_SECOND: u64 = 10;
 const MESSAGES_PER_PACKET: u64 = 10;
 const DATA_WORDS: u16 = 8;
 
-pub(super) fn open(request: &MediaRequest) -> anyhow::Result<Attached> {
+pub(super) fn open(request: &MediaRequest) -> anyhow::Result<AttachedMedia> {
     let scratch = temporary_folder()?;
     let image = scratch.path().join("demo.img");
     create(&image).context("cannot make the demo volume")?;
-    let opened = Opened::open(&image, request.access(), request.state.as_deref())?;
-    let mut attached = Attached::of_medium(&opened, request)?;
+    let opened = OpenedMedium::open(&image, request.access(), request.state.as_deref())?;
+    let mut attached = AttachedMedia::of_medium(&opened, request)?;
     attached.scratch = Some(scratch);
     Ok(attached)
 }

@@ -4,10 +4,10 @@ use std::path::Path;
 
 use rmm_media::OpenError;
 
-use crate::{Attached, MediaRequest, Opened, Purpose};
+use crate::{AttachedMedia, MediaRequest, OpenedMedium, Purpose};
 
-pub(super) fn open(path: &Path, request: &MediaRequest) -> anyhow::Result<Attached> {
-    let opened = Opened::open(path, request.access(), request.state.as_deref())?;
+pub(super) fn open(path: &Path, request: &MediaRequest) -> anyhow::Result<AttachedMedia> {
+    let opened = OpenedMedium::open(path, request.access(), request.state.as_deref())?;
     // A check opens the medium read-only, and perhaps as another user, so the user's access is tested here.
     if let Purpose::Check(user) = &request.purpose {
         let path = &opened.path;
@@ -16,5 +16,5 @@ pub(super) fn open(path: &Path, request: &MediaRequest) -> anyhow::Result<Attach
             user.check_writable(path).map_err(|cause| OpenError::NotWritable { path: path.clone(), cause })?;
         }
     }
-    Attached::of_medium(&opened, request)
+    AttachedMedia::of_medium(&opened, request)
 }

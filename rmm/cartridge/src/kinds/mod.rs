@@ -1,7 +1,7 @@
 //! The kinds of media that `rmm serve` takes.
 //!
 //! To add a kind, add a variant of [`Kind`], and a file here whose `open` passes a [`Backing`](rmm_media::Backing) to
-//! [`Attached::of_backing`]. A USB disk is not a separate kind: it is a removable image, which [`Bay`](crate::bay::Bay)
+//! [`AttachedMedia::of_backing`]. A USB disk is not a separate kind: it is a removable image, which [`Bay`](crate::bay::Bay)
 //! tracks.
 
 mod demo;
@@ -10,7 +10,7 @@ mod image;
 
 use std::path::{Path, PathBuf};
 
-use crate::{Attached, MediaRequest};
+use crate::{AttachedMedia, MediaRequest};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -41,7 +41,7 @@ impl MediaRequest {
         Kind::of(&self.paths, self.state.as_deref())
     }
 
-    pub fn open(&self) -> anyhow::Result<Attached> {
+    pub fn open(&self) -> anyhow::Result<AttachedMedia> {
         match self.kind() {
             Kind::Demo => demo::open(self),
             Kind::Files => files::open(self),

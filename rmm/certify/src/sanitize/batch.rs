@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, ensure};
 use rmm_cartridge::state_home::default_station_folder;
-use rmm_cartridge::{Opened, history};
+use rmm_cartridge::{OpenedMedium, history};
 use rmm_device::{Device, ReportFiles, Station};
 use rmm_jobs::Progress;
 
@@ -14,7 +14,7 @@ use super::{BatchOutcome, MediumOutcome, Options, Outcome, RunProgress, RunRepor
 use crate::signed;
 
 /// Makes the module that will sanitize a medium.
-type MakeDevice<'a> = &'a dyn Fn(&Opened) -> anyhow::Result<Device>;
+type MakeDevice<'a> = &'a dyn Fn(&OpenedMedium) -> anyhow::Result<Device>;
 
 /// Media that are ready to be sanitized, and that nothing has written to yet.
 pub struct Batch<'a> {

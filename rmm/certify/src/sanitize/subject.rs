@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
-use rmm_cartridge::Opened;
+use rmm_cartridge::OpenedMedium;
 use rmm_cartridge::state_home::escaped;
 use rmm_media::{Access, Drive, Hidden, Storage};
 use rmm_sanitize::MediumIdentity;
@@ -12,7 +12,7 @@ use super::Options;
 
 /// An opened and identified medium that is to be sanitized.
 pub struct Subject {
-    pub opened: Opened,
+    pub opened: OpenedMedium,
     pub identity: MediumIdentity,
     /// The base name of this medium's files and folders. It is unique within the batch.
     pub(super) name: String,
@@ -51,8 +51,8 @@ pub fn open_all(options: &Options) -> anyhow::Result<Vec<Subject>> {
 }
 
 /// Opens and identifies one medium. Fails if the medium is in use or covers only part of its image file.
-fn open(path: &Path, state: Option<&Path>) -> anyhow::Result<(Opened, MediumIdentity)> {
-    let opened = Opened::open(path, Access::ReadWrite, state)?;
+fn open(path: &Path, state: Option<&Path>) -> anyhow::Result<(OpenedMedium, MediumIdentity)> {
+    let opened = OpenedMedium::open(path, Access::ReadWrite, state)?;
     if let Some(usage) = opened.medium.system_use()? {
         bail!("{} is {usage}, and is left alone", path.display());
     }
@@ -124,7 +124,7 @@ impl Subject {
     /// Removes the drive's hidden areas, and opens it again at its new size.
     pub(super) fn unhide(self) -> anyhow::Result<Self> {
         let serial = self.drive().and_then(|drive| drive.serial.clone());
-        let Opened { path, medium, state, .. } = self.opened;
+        let OpenedMedium { path, medium, state, .. } = self.opened;
         medium.unhide().with_context(|| format!("cannot unhide {}, so nothing was erased", path.display()))?;
         drop(medium);
         let (opened, identity) = open(&path, state.as_deref())?;

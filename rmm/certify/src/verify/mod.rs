@@ -7,7 +7,7 @@ mod report;
 use std::path::PathBuf;
 
 use jiff::Timestamp;
-use rmm_cartridge::Opened;
+use rmm_cartridge::OpenedMedium;
 use rmm_jobs::Progress;
 use rmm_media::Access;
 use rmm_sanitize::verify::Findings;
@@ -82,7 +82,7 @@ pub struct Concerns {
 
 /// The medium that is verified.
 struct Subject {
-    opened: Opened,
+    opened: OpenedMedium,
     identity: MediumIdentity,
 }
 
@@ -95,7 +95,7 @@ pub fn verify(options: &Options, progress: &dyn Progress) -> anyhow::Result<Outc
     let started = Timestamp::now();
     let mut subject = None;
     if let Some(path) = &options.medium {
-        let opened = Opened::open(path, Access::Inspect, options.state.as_deref())?;
+        let opened = OpenedMedium::open(path, Access::Inspect, options.state.as_deref())?;
         subject = Some(Subject { identity: opened.identity()?, opened });
     }
     let subject = subject.as_ref();

@@ -12,7 +12,7 @@ use rmm_media::{Access, BlockSize, Medium, Overlay};
 use rmm_volume::{Editor, Name, VolumeName};
 use sha2::{Digest, Sha256};
 
-use crate::{Attached, MediaRequest, Opened};
+use crate::{AttachedMedia, MediaRequest, OpenedMedium};
 use gather::{Gathered, ServedFile, gather};
 
 /// The room for uploads and new recordings. An erase frees the files' own blocks too.
@@ -40,16 +40,16 @@ pub(super) fn holds_recordings(path: &Path, state: Option<&Path>) -> bool {
 fn is_image(path: &Path, state: Option<&Path>) -> bool {
     let Ok(medium) = Medium::open(path, Access::Inspect) else { return false };
     (rmm_volume::find_block_size(&medium, BLOCK_SIZE).is_some() && !rmm_volume::transfer::is_tape(&medium))
-        || Opened::new(path, medium, state)
+        || OpenedMedium::new(path, medium, state)
             .is_ok_and(|opened| opened.history.unfinished.is_some() || !opened.history.table.is_empty())
 }
 
-pub(super) fn open(request: &MediaRequest) -> anyhow::Result<Attached> {
+pub(super) fn open(request: &MediaRequest) -> anyhow::Result<AttachedMedia> {
     let name = request.name();
     let Gathered { volume_name, files, mut warnings, .. } = gather(request)?;
     let overlay =
         build_overlay(volume_name, files, &name, &mut warnings).with_context(|| format!("cannot serve {name}"))?;
-    let mut attached = Attached::of_backing(Arc::new(overlay), name, request)?;
+    let mut attached = AttachedMedia::of_backing(Arc::new(overlay), name, request)?;
     attached.warnings = warnings;
     if request.state.is_none() {
         attached.serial = serial(&request.paths);
