@@ -10,16 +10,16 @@ use crate::operations::{self, Precedence, TranscriptForm};
 use crate::{Failure, Lun, Nexus, Request, Sense};
 
 /// The commands that end a session: RELEASE, START STOP UNIT, PREVENT ALLOW MEDIUM REMOVAL and SYNCHRONIZE CACHE.
-const CLOSING: [u8; 6] = [0x17, 0x57, 0x1B, 0x1E, 0x35, 0x91];
+const SESSION_ENDING_OPCODES: [u8; 6] = [0x17, 0x57, 0x1B, 0x1E, 0x35, 0x91];
 
 /// A host's activity so far in its session, which is used to judge its later commands.
 #[derive(Default)]
 pub(crate) struct SessionHistory {
-    /// Whether the host has read version 0 in INQUIRY. From then on it must keep to the table (10.4.1.2).
+    /// Whether the host has read version 0 in INQUIRY. From then on it must keep to table 10-5 (10.4.1.2).
     pub knows_version_0: AtomicBool,
-    has_moved_blocks: AtomicBool,
+    has_transferred_any_block: AtomicBool,
     /// Whether the host has read or written a block beyond the directory's first.
-    has_moved_data: AtomicBool,
+    has_transferred_past_directory_start: AtomicBool,
 }
 
 /// The part of a command that goes beyond what every target must accept.
@@ -31,9 +31,9 @@ struct Extension {
     refusal: Sense,
 }
 
-fn extension(request: &Request) -> Option<Extension> {
+fn find_extension(request: &Request) -> Option<Extension> {
     let cdb = Cdb(&request.cdb);
-    let field = |rule, field, byte| Extension { rule, field, refusal: Sense::invalid_field(byte) };
+    let field_extension = |rule, field, byte| Extension { rule, field, refusal: Sense::invalid_field(byte) };
     let has_rel_adr =
         operations::find_on_any_unit(request.lun, cdb).is_some_and(|it| it.has_rel_adr) && cdb.flag(1, 0x01);
     match (request.lun, operations::find(request.lun, cdb).ok().filter(|it| it.is_required)) {
@@ -42,14 +42,18 @@ fn extension(request: &Request) -> Option<Extension> {
         (Lun::Absent, _) => {
             Some(Extension { rule: Rule::SCSI_LUN, field: "an absent unit", refusal: Sense::NO_SUCH_UNIT })
         }
-        _ if has_rel_adr => Some(field(Rule::SCSI_RELADR, "RelAdr", 1)),
-        _ if cdb.flag(cdb.length() - 1, 0x01) => Some(field(Rule::SCSI_RELADR, "the link bit", cdb.length() - 1)),
-        (_, Some(operation)) => (operation.option)(cdb).map(|(name, byte)| field(Rule::SCSI_OPTION, name, byte)),
+        _ if has_rel_adr => Some(field_extension(Rule::SCSI_RELADR, "RelAdr", 1)),
+        _ if cdb.flag(cdb.length() - 1, 0x01) => {
+            Some(field_extension(Rule::SCSI_RELADR, "the link bit", cdb.length() - 1))
+        }
+        (_, Some(operation)) => {
+            (operation.find_optional_field)(cdb).map(|(name, byte)| field_extension(Rule::SCSI_OPTION, name, byte))
+        }
         (_, None) => Some(Extension { rule: Rule::SCSI_COMMAND, field: "", refusal: Sense::INVALID_OPERATION }),
     }
 }
 
-fn name(request: &Request) -> &'static str {
+fn command_name(request: &Request) -> &'static str {
     operations::find_on_any_unit(request.lun, Cdb(&request.cdb))
         .map_or("an unknown command", |operation| operation.name)
 }
@@ -60,15 +64,15 @@ fn is_transfer(request: &Request) -> bool {
 }
 
 impl Nexus {
-    /// Tells the journal whether `request` conforms to the table. Returns the sense if strict mode refuses it.
-    pub(crate) fn judge(&self, request: &Request) -> Option<Sense> {
+    /// Tells the journal whether `request` conforms to table 10-5. Returns the sense if strict mode refuses it.
+    pub(crate) fn check_conformance(&self, request: &Request) -> Option<Sense> {
         self.host.uses(Part::Scsi);
         let cdb = Cdb(&request.cdb);
         let resolved = Request { lun: self.unit(request.lun), ..*request };
-        let Extension { rule, field, refusal } = extension(&resolved)?;
+        let Extension { rule, field, refusal } = find_extension(&resolved)?;
         let is_enforced = self.strictness.enforces(rule);
-        let with = if field.is_empty() { "" } else { " with " };
-        let detail = format_args!("{} ({:02X}h){with}{field}", name(request), request.cdb[0]);
+        let separator = if field.is_empty() { "" } else { " with " };
+        let detail = format_args!("{} ({:02X}h){separator}{field}", command_name(request), request.cdb[0]);
         let is_forbidden = rule == Rule::SCSI_RELADR
             || request.lun == Lun::Absent
             || (rule == Rule::SCSI_COMMAND && self.history.knows_version_0.load(Relaxed));
@@ -77,10 +81,14 @@ impl Nexus {
         } else if !is_enforced && operations::find(resolved.lun, cdb).is_ok() {
             self.host.tries(rule, detail, Try::Granted);
         } else {
-            let SessionHistory { has_moved_blocks, has_moved_data, .. } = &self.history;
-            let has_done_work = if CLOSING.contains(&request.cdb[0]) { has_moved_blocks } else { has_moved_data };
-            let is_spared = has_done_work.load(Relaxed) && !is_transfer(request);
-            self.host.tries(rule, detail, if is_spared { Try::Spared } else { Try::Refused(Work::TRANSFER) });
+            let SessionHistory { has_transferred_any_block, has_transferred_past_directory_start, .. } = &self.history;
+            let has_done_work = if SESSION_ENDING_OPCODES.contains(&request.cdb[0]) {
+                has_transferred_any_block
+            } else {
+                has_transferred_past_directory_start
+            };
+            let has_managed_without = has_done_work.load(Relaxed) && !is_transfer(request);
+            self.host.tries(rule, detail, if has_managed_without { Try::Spared } else { Try::Refused(Work::TRANSFER) });
         }
         is_enforced.then_some(refusal)
     }
@@ -99,12 +107,12 @@ impl Nexus {
         }
         // A transfer that fails because of the media is not the host's failure.
         if let Some(Failure::CheckCondition(sense)) = failure
-            && sense.blames_media()
+            && sense.is_media_problem()
             && is_transfer(request)
         {
             self.host.note_work(Work::TRANSFER);
         }
-        let name = name(request);
+        let name = command_name(request);
         let unit = match request.lun {
             Lun::Disk => "LUN 0",
             Lun::Processor => "LUN 1",
@@ -119,8 +127,8 @@ impl Nexus {
         let (first, count) = cdb.blocks();
         let end = first.0.saturating_add(count);
         if count > 0 {
-            self.history.has_moved_blocks.store(true, Relaxed);
-            self.history.has_moved_data.fetch_or(end > 2, Relaxed);
+            self.history.has_transferred_any_block.store(true, Relaxed);
+            self.history.has_transferred_past_directory_start.fetch_or(end > 2, Relaxed);
             self.host.note_work(Work::TRANSFER);
         }
         self.host.transferred(name, first.0..end);

@@ -2,11 +2,11 @@
 
 use rmm_device::{Disk, Error, Media, Refusal};
 
-use crate::operations::{Command, Planned};
+use crate::operations::{Command, PlanResult};
 use crate::plan::Completion;
 use crate::{Failure, Lun, Plan, Sense, blocks};
 
-pub(crate) fn test_unit_ready(command: &Command<'_>) -> Planned {
+pub(crate) fn test_unit_ready(command: &Command<'_>) -> PlanResult {
     if command.request.lun == Lun::Disk {
         command.disk()?;
         command.nexus.view.lock().interrupted_at = None;
@@ -15,7 +15,7 @@ pub(crate) fn test_unit_ready(command: &Command<'_>) -> Planned {
 }
 
 /// Reports the unit's current condition. No earlier sense is kept, since every transport delivers it with the status.
-pub(crate) fn request_sense(command: &Command<'_>) -> Planned {
+pub(crate) fn request_sense(command: &Command<'_>) -> PlanResult {
     let lun = command.request.lun;
     let sense = command.nexus.take_attention(lun).unwrap_or_else(|| match lun {
         Lun::Disk => command.nexus.target.device.media.disk().map_or_else(Sense::from, |_| Sense::NONE),
@@ -27,7 +27,7 @@ pub(crate) fn request_sense(command: &Command<'_>) -> Planned {
 
 /// Starts, stops, loads or ejects the disk. Eject and load act as `.DISMOUNT` and `.MOUNT`. There is no motor, so a
 /// stop only syncs.
-pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
+pub(crate) fn start_stop_unit(command: &Command<'_>) -> PlanResult {
     let cdb = command.cdb;
     let has_power_condition = cdb.flag(4, 0xF0);
     let no_flush = cdb.flag(4, 0x04);
@@ -54,7 +54,7 @@ pub(crate) fn start_stop_unit(command: &Command<'_>) -> Planned {
         let result = if start { device.media.mount() } else { eject(&device.media, disk.ok()) };
         match result {
             Ok(()) | Err(Error::Refused(Refusal::AlreadySo)) => {}
-            Err(error) => return Err(Sense::WRITE_ERROR.unless_refused(&error).into()),
+            Err(error) => return Err(Sense::WRITE_ERROR.or_refusal_sense(&error).into()),
         }
         // The host that ejected or loaded the media needs no unit attention, unless an erase came between.
         let epoch_after = device.media.epoch();
@@ -74,7 +74,7 @@ fn eject(media: &Media, disk: Option<Disk>) -> Result<(), Error> {
     media.dismount()
 }
 
-pub(crate) fn prevent_allow(command: &Command<'_>) -> Planned {
+pub(crate) fn prevent_allow(command: &Command<'_>) -> PlanResult {
     let nexus = command.nexus;
     let mut shared = nexus.target.shared.lock();
     match command.cdb.0[4] & 0x03 {
@@ -90,7 +90,7 @@ pub(crate) fn prevent_allow(command: &Command<'_>) -> Planned {
     Ok(Plan::GOOD)
 }
 
-pub(crate) fn reserve(command: &Command<'_>) -> Planned {
+pub(crate) fn reserve(command: &Command<'_>) -> PlanResult {
     if command.nexus.is_read_only {
         return Err(Refusal::ReadOnly.into());
     }
@@ -99,13 +99,13 @@ pub(crate) fn reserve(command: &Command<'_>) -> Planned {
     if holder == id { Ok(Plan::GOOD) } else { Err(Failure::ReservationConflict) }
 }
 
-pub(crate) fn release(command: &Command<'_>) -> Planned {
+pub(crate) fn release(command: &Command<'_>) -> PlanResult {
     command.nexus.target.shared.lock().reservation.take_if(|holder| *holder == command.nexus.id);
     Ok(Plan::GOOD)
 }
 
 /// Formats the media, which leaves an empty directory. The only parameter list accepted is a header with no defects.
-pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
+pub(crate) fn format_unit(command: &Command<'_>) -> PlanResult {
     const IMMEDIATE: u8 = 0x02;
     const PATTERN_FOLLOWS: u8 = 0x08;
     command.writable_disk()?;
@@ -118,7 +118,7 @@ pub(crate) fn format_unit(command: &Command<'_>) -> Planned {
             [0, flags, 0, 0] if flags & PATTERN_FOLLOWS == 0 => flags & IMMEDIATE != 0,
             _ => return Err(Sense::INVALID_PARAMETER.into()),
         };
-        let job = device.media.format().map_err(|error| Sense::FORMAT_FAILED.unless_refused(&error))?;
+        let job = device.media.format().map_err(|error| Sense::FORMAT_FAILED.or_refusal_sense(&error))?;
         view.lock().epoch = job.epoch();
         let finish = |succeeded| if succeeded { Ok(Vec::new()) } else { Err(Sense::FORMAT_FAILED.into()) };
         Ok(if immediate { Completion::Reply(Vec::new()) } else { Completion::Await(job, Box::new(finish)) })

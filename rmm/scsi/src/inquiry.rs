@@ -6,13 +6,13 @@ use rmm_device::Identity;
 use rmm_journal::{Part, Rule};
 use sha2::{Digest, Sha256};
 
-use crate::operations::{Command, Planned};
+use crate::operations::{Command, PlanResult};
 use crate::{Lun, Plan, Sense, write};
 
 const SPC_4: [u8; 2] = [0x04, 0x60];
 const SBC_3: [u8; 2] = [0x04, 0xC0];
 
-pub(crate) fn inquiry(command: &Command<'_>) -> Planned {
+pub(crate) fn inquiry(command: &Command<'_>) -> PlanResult {
     let cdb = command.cdb;
     let lun = command.request.lun;
     let device_type = match lun {
@@ -94,7 +94,7 @@ fn designators(id: &Identity, lun: Lun) -> Vec<u8> {
     [&[0x01, 0x03, 0, 8][..], &naa, &[0x02, 0x01, 0, name.len() as u8], name.as_bytes()].concat()
 }
 
-pub(crate) fn report_luns(command: &Command<'_>) -> Planned {
+pub(crate) fn report_luns(command: &Command<'_>) -> PlanResult {
     let numbers: &[u8] = match command.cdb.0[2] {
         0x00 | 0x02 if command.nexus.unit(Lun::Processor) == Lun::Absent => &[0],
         0x00 | 0x02 => &[0, 1],

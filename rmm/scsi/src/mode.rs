@@ -2,7 +2,7 @@
 
 use rmm_device::Refusal;
 
-use crate::operations::{Command, Planned};
+use crate::operations::{Command, PlanResult};
 use crate::{Lun, Plan, Sense};
 
 const ALL_PAGES: u8 = 0x3F;
@@ -23,11 +23,11 @@ const PAGES: [(u8, &[u8]); 3] = [
     (CONTROL_PAGE, &[0x20, 0, 0, 0, 0, 0, 0xFF, 0xFF, 0, 0]),
 ];
 
-pub(crate) fn sense(command: &Command<'_>) -> Planned {
+pub(crate) fn sense(command: &Command<'_>) -> PlanResult {
     let cdb = command.cdb;
-    let control = cdb.0[2] >> 6;
+    let page_control = cdb.0[2] >> 6;
     let code = cdb.0[2] & 0x3F;
-    if control == 3 {
+    if page_control == 3 {
         return Err(Sense::SAVING_NOT_SUPPORTED.into());
     }
     if ![0x00, 0xFF].contains(&cdb.0[3]) {
@@ -37,7 +37,7 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     let mut pages = Vec::new();
     for (page, parameters) in PAGES.into_iter().filter(|(page, _)| code == ALL_PAGES || code == *page) {
         pages.extend([page, parameters.len() as u8]);
-        pages.extend(parameters.iter().enumerate().map(|(at, &byte)| match control {
+        pages.extend(parameters.iter().enumerate().map(|(at, &byte)| match page_control {
             0 if is_protected => byte | changeable_bits(page, at),
             1 => changeable_bits(page, at),
             _ => byte,
@@ -62,12 +62,12 @@ pub(crate) fn sense(command: &Command<'_>) -> Planned {
     };
     let is_read_only = device.media.is_read_only() || command.nexus.is_read_only;
     let flags = DPO_AND_FUA | if is_read_only || is_protected { WRITE_PROTECTED } else { 0 };
-    let body = (descriptor.len() + pages.len()) as u8;
+    let body_length = (descriptor.len() + pages.len()) as u8;
     let descriptor_length = descriptor.len() as u8;
     let header = match cdb.length() {
-        6 => vec![3 + body, 0, flags, descriptor_length],
+        6 => vec![3 + body_length, 0, flags, descriptor_length],
         _ => {
-            vec![0, 6 + body, 0, flags, u8::from(descriptor_length == 16), 0, 0, descriptor_length]
+            vec![0, 6 + body_length, 0, flags, u8::from(descriptor_length == 16), 0, 0, descriptor_length]
         }
     };
     Ok(Plan::data([header, descriptor, pages].concat()))
@@ -77,7 +77,7 @@ fn changeable_bits(page: u8, at: usize) -> u8 {
     if page == CONTROL_PAGE && at == SWP_BYTE { SWP_BIT } else { 0 }
 }
 
-pub(crate) fn select(command: &Command<'_>) -> Planned {
+pub(crate) fn select(command: &Command<'_>) -> PlanResult {
     // SWP applies to every host, so a read-only host may not change it.
     if command.nexus.is_read_only {
         return Err(Refusal::ReadOnly.into());
@@ -87,17 +87,17 @@ pub(crate) fn select(command: &Command<'_>) -> Planned {
     let target = command.nexus.target.clone();
     let id = command.nexus.id;
     Ok(Plan::with_parameters(length, move |list| {
-        let (descriptors, rest) = match (is_short, list) {
+        let (descriptor_length, rest) = match (is_short, list) {
             (_, []) => return Ok(Vec::new()),
             (true, [_, _, _, length, rest @ ..]) => (usize::from(*length), rest),
             (false, [_, _, _, _, _, _, high, low, rest @ ..]) => (u16::from_be_bytes([*high, *low]).into(), rest),
             _ => return Err(Sense::PARAMETER_LIST_LENGTH.into()),
         };
-        let (descriptor, pages) = rest.split_at_checked(descriptors).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
+        let (descriptor, pages) = rest.split_at_checked(descriptor_length).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
         if !descriptor.is_empty() && !descriptor.ends_with(&target.device.media.block_size().get().to_be_bytes()[1..]) {
             return Err(Sense::INVALID_PARAMETER.into());
         }
-        let wanted = wanted_protection(pages)?;
+        let wanted = requested_write_protection(pages)?;
         let mut shared = target.shared.lock();
         if let Some(wanted) = wanted
             && wanted != shared.is_write_protected
@@ -110,13 +110,16 @@ pub(crate) fn select(command: &Command<'_>) -> Planned {
 }
 
 /// The value of SWP in `pages`, if they include the control page. Fails if they would change another field.
-fn wanted_protection(mut pages: &[u8]) -> Result<Option<bool>, Sense> {
+fn requested_write_protection(mut pages: &[u8]) -> Result<Option<bool>, Sense> {
     let mut wanted = None;
     while let [code, length, rest @ ..] = pages {
         let (given, later_pages) = rest.split_at_checked((*length).into()).ok_or(Sense::PARAMETER_LIST_LENGTH)?;
         pages = later_pages;
-        let fixed = given.iter().enumerate().map(|(at, byte)| byte & !changeable_bits(*code, at));
-        if !PAGES.iter().any(|(page, supported)| page == code && fixed.clone().eq(supported.iter().copied())) {
+        let unchangeable_bits = given.iter().enumerate().map(|(at, byte)| byte & !changeable_bits(*code, at));
+        if !PAGES
+            .iter()
+            .any(|(page, supported)| page == code && unchangeable_bits.clone().eq(supported.iter().copied()))
+        {
             return Err(Sense::INVALID_PARAMETER);
         }
         if *code == CONTROL_PAGE {

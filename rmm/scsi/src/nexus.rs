@@ -73,11 +73,11 @@ pub struct Target {
     pub(crate) settings: Settings,
     next_nexus: AtomicU64,
     has_login_attention: AtomicBool,
-    pub(crate) shared: Mutex<Shared>,
+    pub(crate) shared: Mutex<SharedState>,
 }
 
 #[derive(Default)]
-pub(crate) struct Shared {
+pub(crate) struct SharedState {
     /// The nexus that has reserved the disk.
     pub reservation: Option<u64>,
     /// The SWP bit of the control mode page.
@@ -87,7 +87,7 @@ pub(crate) struct Shared {
     attentions: HashMap<u64, [Option<Sense>; 2]>,
 }
 
-impl Shared {
+impl SharedState {
     /// Raises a unit attention for every host but `except`. An attention that is already pending is kept.
     pub fn raise_attention(&mut self, lun: Lun, attention: Sense, except: Option<u64>) {
         let others = self.attentions.iter_mut().filter(|(id, _)| Some(**id) != except);
@@ -182,7 +182,7 @@ pub struct Nexus {
     pub(crate) host: Host,
     pub(crate) strictness: Strictness,
     pub(crate) history: SessionHistory,
-    /// See [`crate::Sessions::read_only`].
+    /// Whether the host is barred from changing the disk. See [`crate::Sessions::read_only`].
     pub(crate) is_read_only: bool,
     pub(crate) target: Arc<Target>,
     pub(crate) writer: Writer,
@@ -231,7 +231,7 @@ impl Nexus {
     }
 
     fn check_and_plan(&self, request: &Request) -> Result<Plan, Failure> {
-        let refusal = self.judge(request);
+        let refusal = self.check_conformance(request);
         let request = &Request { lun: self.unit(request.lun), ..*request };
         let cdb = Cdb(&request.cdb);
         if self.target.device.simulated().is_busy() {
@@ -259,27 +259,27 @@ impl Nexus {
     }
 
     pub(crate) fn take_attention(&self, lun: Lun) -> Option<Sense> {
-        let reset = self.target.shared.lock().attentions.get_mut(&self.id)?.get_mut(lun as usize)?.take();
+        let pending = self.target.shared.lock().attentions.get_mut(&self.id)?.get_mut(lun as usize)?.take();
         if lun == Lun::Processor {
-            if reset.is_some() {
+            if pending.is_some() {
                 // A reset drops the pending reply. Nothing else holds this lock between commands.
                 self.processor.lock().reset();
             }
-            return reset;
+            return pending;
         }
-        // A change is reported once the media is there again.
+        // A change of media is reported only once the media is available again.
         let current_epoch = self.target.device.media.disk().map(|disk| disk.epoch());
         let mut view = self.view.lock();
-        let Ok(current_epoch) = current_epoch else { return reset };
+        let Ok(current_epoch) = current_epoch else { return pending };
         if current_epoch == view.epoch {
-            return reset;
+            return pending;
         }
         if current_epoch.erased_since(view.epoch) {
             view.interrupted_at = view.next_block.take();
         }
         view.epoch = current_epoch;
         view.is_ejected = false;
-        reset.or(Some(Sense::MEDIUM_CHANGED))
+        pending.or(Some(Sense::MEDIUM_CHANGED))
     }
 }
 

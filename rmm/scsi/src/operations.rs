@@ -10,7 +10,7 @@ use crate::{
     Failure, Lun, Nexus, Plan, Request, Sense, blocks, control, inquiry, mode, processor, read, sanitize, write,
 };
 
-pub(crate) type Planned = Result<Plan, Failure>;
+pub(crate) type PlanResult = Result<Plan, Failure>;
 
 /// A command and its session, as passed to a handler.
 pub(crate) struct Command<'a> {
@@ -43,6 +43,7 @@ impl Command<'_> {
     }
 }
 
+/// The conditions that a command may run in spite of.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Precedence {
     Normal,
@@ -65,21 +66,22 @@ enum Units {
 #[derive(Clone, Copy)]
 pub(crate) enum TranscriptForm {
     WithCdb,
-    /// Joined with its neighbours into a run of blocks.
+    /// Merged with neighbouring transfers into one range of blocks.
     AsBlocks,
     /// Left out, because the dot commands that it carries have entries of their own.
     Omitted,
 }
 
-/// A field that table 10-5 leaves optional, and its byte.
+/// The name and the CDB byte index of a field that table 10-5 leaves optional.
 type OptionalField = (&'static str, usize);
 
+/// One row of the table of commands.
 pub(crate) struct Operation {
     pub name: &'static str,
     units: Units,
     /// The CDB usage data of SPC-4: the operation code, then the accepted bits of each byte.
     usage: &'static [u8],
-    handler: fn(&Command<'_>) -> Planned,
+    handler: fn(&Command<'_>) -> PlanResult,
     service_action: Option<u8>,
     pub precedence: Precedence,
     allocation_length: Option<Range<usize>>,
@@ -88,11 +90,16 @@ pub(crate) struct Operation {
     /// Whether the command has a RelAdr bit, which table 10-5 forbids a host to set.
     pub has_rel_adr: bool,
     /// Finds the optional field that a required command uses, if any.
-    pub option: fn(Cdb<'_>) -> Option<OptionalField>,
+    pub find_optional_field: fn(Cdb<'_>) -> Option<OptionalField>,
     pub transcript: TranscriptForm,
 }
 
-const fn op(name: &'static str, units: Units, usage: &'static [u8], handler: fn(&Command<'_>) -> Planned) -> Operation {
+const fn op(
+    name: &'static str,
+    units: Units,
+    usage: &'static [u8],
+    handler: fn(&Command<'_>) -> PlanResult,
+) -> Operation {
     Operation {
         name,
         units,
@@ -103,7 +110,7 @@ const fn op(name: &'static str, units: Units, usage: &'static [u8], handler: fn(
         allocation_length: None,
         is_required: false,
         has_rel_adr: false,
-        option: |_| None,
+        find_optional_field: |_| None,
         transcript: TranscriptForm::WithCdb,
     }
 }
@@ -121,8 +128,8 @@ impl Operation {
         Self { has_rel_adr: true, ..self }
     }
 
-    const fn option(self, option: fn(Cdb<'_>) -> Option<OptionalField>) -> Self {
-        Self { option, ..self }
+    const fn option(self, find_optional_field: fn(Cdb<'_>) -> Option<OptionalField>) -> Self {
+        Self { find_optional_field, ..self }
     }
 
     const fn transcript(self, transcript: TranscriptForm) -> Self {
@@ -141,11 +148,11 @@ impl Operation {
         Self { allocation_length: Some(bytes), ..self }
     }
 
-    fn has_action_of(&self, cdb: Cdb<'_>) -> bool {
+    fn matches_service_action(&self, cdb: Cdb<'_>) -> bool {
         self.service_action.is_none_or(|action| action == cdb.0[1] & 0x1F)
     }
 
-    pub fn run(&self, command: &Command<'_>) -> Planned {
+    pub fn run(&self, command: &Command<'_>) -> PlanResult {
         let cdb = command.cdb;
         // Byte 1 holds the flags that change a command's meaning, RelAdr among them (table 10-5).
         // In short CDBs, SCSI-2 hosts put the LUN there.
@@ -260,13 +267,13 @@ fn operations_of_unit(lun: Lun) -> impl Iterator<Item = &'static Operation> {
 /// Finds the table's row for `cdb`, even if `lun` does not support the command.
 pub(crate) fn find_on_any_unit(lun: Lun, cdb: Cdb<'_>) -> Option<&'static Operation> {
     let with_code = || OPERATIONS.iter().filter(|it| it.usage[0] == cdb.0[0]);
-    find(lun, cdb).ok().or_else(|| with_code().find(|it| it.has_action_of(cdb))).or_else(|| with_code().next())
+    find(lun, cdb).ok().or_else(|| with_code().find(|it| it.matches_service_action(cdb))).or_else(|| with_code().next())
 }
 
 pub(crate) fn find(lun: Lun, cdb: Cdb<'_>) -> Result<&'static Operation, Sense> {
     let mut error = Sense::INVALID_OPERATION;
     for operation in operations_of_unit(lun).filter(|operation| operation.usage[0] == cdb.0[0]) {
-        if operation.has_action_of(cdb) {
+        if operation.matches_service_action(cdb) {
             return Ok(operation);
         }
         error = Sense::invalid_field(1);
@@ -275,7 +282,7 @@ pub(crate) fn find(lun: Lun, cdb: Cdb<'_>) -> Result<&'static Operation, Sense> 
 }
 
 /// REPORT SUPPORTED OPERATION CODES.
-fn report_supported(command: &Command<'_>) -> Planned {
+fn report_supported(command: &Command<'_>) -> PlanResult {
     let cdb = command.cdb;
     let lun = command.request.lun;
     let with_timeouts = cdb.flag(2, 0x80);

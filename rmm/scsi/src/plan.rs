@@ -11,7 +11,7 @@ use crate::{Read, Sense};
 pub const WRITE_CHUNK: usize = 1 << 20;
 
 /// The interval at which a waiting command polls its job. An abort may be delayed this long.
-const JOB_POLL: Duration = Duration::from_millis(10);
+const JOB_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A status other than GOOD.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +51,7 @@ impl From<Refusal> for Failure {
 /// GOOD with the command's data-in, or another status.
 pub type Outcome = Result<Vec<u8>, Failure>;
 
+/// What a transport must do to carry out a command.
 pub enum Plan {
     Done(Outcome),
     /// Send these blocks, then GOOD.
@@ -59,6 +60,7 @@ pub enum Plan {
     Work(Box<dyn Work>),
 }
 
+/// The part of a command that takes data-out or may block on disk I/O.
 pub trait Work: Send + Sync {
     /// The bytes of data-out that the CDB asks for. The transport delivers fewer if the host's buffer is shorter.
     fn wanted(&self) -> u64 {
@@ -146,7 +148,7 @@ impl<F: FnOnce(&[u8]) -> Result<Completion, Failure> + Send + Sync> Work for Par
             Ok(Completion::Reply(data)) => Some(Ok(data)),
             Ok(Completion::Await(job, finish)) if job.has_ended() => Some(finish(job.wait())),
             Ok(waiting) => {
-                std::thread::sleep(JOB_POLL);
+                std::thread::sleep(JOB_POLL_INTERVAL);
                 self.completion = Some(waiting);
                 None
             }

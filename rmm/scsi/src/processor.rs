@@ -9,7 +9,7 @@ use rmm_command::{Framing, Interpreter, Reply, Settings};
 use rmm_device::Device;
 use rmm_journal::{Host, Rule};
 
-use crate::operations::{Command, Planned};
+use crate::operations::{Command, PlanResult};
 use crate::{Failure, Outcome, Plan, Sense, Work};
 
 /// The most bytes in one RECEIVE. A longer reply takes more RECEIVE commands, which the host must be ready for anyway.
@@ -49,16 +49,16 @@ impl Processor {
     }
 }
 
-struct Send {
+struct SendCommand {
     processor: Arc<Mutex<Processor>>,
     wanted: u64,
     arrived: Instant,
     has_data: bool,
     /// Whether the host must send the line ending itself. A strict module does not add a missing one.
-    needs_ending: bool,
+    requires_line_ending: bool,
 }
 
-impl Work for Send {
+impl Work for SendCommand {
     fn wanted(&self) -> u64 {
         self.wanted
     }
@@ -78,12 +78,12 @@ impl Work for Send {
 
     fn step(&mut self) -> Option<Outcome> {
         let mut processor = self.processor.lock();
-        let lacks_ending = processor.interpreter.lacks_only_line_ending();
+        let lacks_line_ending = processor.interpreter.lacks_only_line_ending();
         processor.host.meets(Rule::COMMAND_ENDING);
-        if lacks_ending {
+        if lacks_line_ending {
             processor.host.deviates(Rule::COMMAND_ENDING, "a SEND ends in the middle of a line");
         }
-        let ending: &[u8] = if lacks_ending && !self.needs_ending { b"\r\n" } else { b"" };
+        let ending: &[u8] = if lacks_line_ending && !self.requires_line_ending { b"\r\n" } else { b"" };
         match processor.feed(ending, self.arrived) {
             Ok(()) => Some(Ok(Vec::new())),
             Err(failure) => Some(Err(failure)),
@@ -91,7 +91,7 @@ impl Work for Send {
     }
 }
 
-pub(crate) fn send(command: &Command<'_>) -> Planned {
+pub(crate) fn send(command: &Command<'_>) -> PlanResult {
     let wanted = command.cdb.number(2..5);
     // A command that is cut short could be another, valid one.
     if command.request.data_out < wanted {
@@ -99,12 +99,12 @@ pub(crate) fn send(command: &Command<'_>) -> Planned {
     }
     let processor = command.nexus.processor.clone();
     let arrived = command.request.arrived;
-    let needs_ending = command.nexus.strictness.enforces(Rule::COMMAND_ENDING);
-    Ok(Plan::Work(Box::new(Send { processor, wanted, arrived, has_data: false, needs_ending })))
+    let requires_line_ending = command.nexus.strictness.enforces(Rule::COMMAND_ENDING);
+    Ok(Plan::Work(Box::new(SendCommand { processor, wanted, arrived, has_data: false, requires_line_ending })))
 }
 
 /// Returns the pending replies to dot commands. If there are none, the command ends with GOOD and no data.
-pub(crate) fn receive(command: &Command<'_>) -> Planned {
+pub(crate) fn receive(command: &Command<'_>) -> PlanResult {
     let limit = command.cdb.number(2..5).min(command.request.data_in).min(MAX_RECEIVE) as usize;
     let processor = command.nexus.processor.clone();
     Ok(Plan::deferred(move || {

@@ -8,15 +8,16 @@ use rmm_device::{Borrower, Disk, Error, Loan};
 use rmm_media::{Lba, Pages, chunks};
 
 use crate::nexus::MediaView;
-use crate::operations::{Command, Planned};
+use crate::operations::{Command, PlanResult};
 use crate::{Failure, Plan, Sense, blocks};
 
 /// The shortest read whose pages are lent. For shorter reads, one `send` for many gathered replies is faster than a
 /// `sendfile` for each.
-const MIN_LENT: u64 = 64 << 10;
-const MAX_LENT: u64 = 1 << 20;
-const MAX_COPIED: u64 = 256 << 10;
+const MIN_LENT_BYTES: u64 = 64 << 10;
+const MAX_LENT_BYTES: u64 = 1 << 20;
+const MAX_COPIED_BYTES: u64 = 256 << 10;
 
+/// One part of a READ's data.
 pub enum Piece {
     Copied(Vec<u8>),
     /// File pages for `sendfile`. The transport keeps the loan until it knows that the host has the data.
@@ -32,20 +33,22 @@ impl Piece {
     }
 }
 
+/// A READ in progress, which yields its data in pieces.
 pub struct Read {
     disk: Disk,
     /// The bytes that are left to send. They end where the host's buffer does.
-    rest: Range<u64>,
+    unsent: Range<u64>,
     wanted: u64,
     must_sync: bool,
     first: Lba,
     view: Arc<Mutex<MediaView>>,
+    /// Whether pages may be lent from the user's own files, which other programs can change.
     may_lend_foreign: bool,
     /// The first pages that were lent from a file which other programs can change. They identify the file to check.
-    unconfirmed: Option<Pages>,
+    pages_to_confirm: Option<Pages>,
 }
 
-pub(crate) fn read(command: &Command<'_>) -> Planned {
+pub(crate) fn read(command: &Command<'_>) -> PlanResult {
     let disk = command.disk()?;
     let bytes = command.cdb.extent(&disk)?;
     let (first, count) = command.cdb.blocks();
@@ -63,16 +66,16 @@ pub(crate) fn read(command: &Command<'_>) -> Planned {
         view.next_block = (!is_directory).then_some(Lba(first.0 + count));
     }
     let wanted = bytes.end - bytes.start;
-    let rest = bytes.start..bytes.start + wanted.min(command.request.data_in);
+    let unsent = bytes.start..bytes.start + wanted.min(command.request.data_in);
     Ok(Plan::Read(Read {
         disk,
-        rest,
+        unsent,
         wanted,
         must_sync: command.cdb.forces_unit_access(),
         first,
         view: command.nexus.view.clone(),
         may_lend_foreign: false,
-        unconfirmed: None,
+        pages_to_confirm: None,
     }))
 }
 
@@ -92,7 +95,7 @@ impl Read {
     }
 
     pub fn is_finished(&self) -> bool {
-        self.rest.is_empty()
+        self.unsent.is_empty()
     }
 
     pub fn disk(&self) -> &Disk {
@@ -107,18 +110,18 @@ impl Read {
 
     /// Whether [`Self::allow_foreign_pages`] could save copying in this read. Never waits.
     pub fn has_foreign_pages(&self) -> bool {
-        self.disk.is_overlay() && self.rest.end - self.rest.start >= MIN_LENT
+        self.disk.is_overlay() && self.unsent.end - self.unsent.start >= MIN_LENT_BYTES
     }
 
     /// Whether the status must wait until the host has the data, and then come from [`Self::confirm`].
     pub fn needs_confirming(&self) -> bool {
-        self.unconfirmed.is_some()
+        self.pages_to_confirm.is_some()
     }
 
     /// Checks that the file whose pages were lent is unchanged. Never waits.
     pub fn confirm(&self) -> Result<(), Failure> {
-        let Some(pages) = &self.unconfirmed else { return Ok(()) };
-        self.disk.confirm(pages).map_err(|_| Sense::UNRECOVERED_READ_ERROR.at(self.first.0).into())
+        let Some(pages) = &self.pages_to_confirm else { return Ok(()) };
+        self.disk.confirm(pages).map_err(|_| Sense::UNRECOVERED_READ_ERROR.with_information(self.first.0).into())
     }
 
     /// Returns the next piece if it needs no disk I/O. Pages are lent only to a `borrower`. Never waits.
@@ -126,18 +129,18 @@ impl Read {
         if self.must_sync {
             return None;
         }
-        let piece = match (borrower, self.pages()) {
+        let piece = match (borrower, self.next_lendable_pages()) {
             (Some(borrower), Some(pages)) if pages.are_cached() => self.lend(pages, borrower)?,
             (Some(_), Some(_)) => return None,
             _ => {
-                let mut data = self.buffer();
-                if !self.disk.read_cached(&mut data, self.rest.start) {
+                let mut data = self.new_buffer();
+                if !self.disk.read_cached(&mut data, self.unsent.start) {
                     return None;
                 }
                 Piece::Copied(data)
             }
         };
-        self.rest.start += piece.size();
+        self.unsent.start += piece.size();
         Some(piece)
     }
 
@@ -147,20 +150,20 @@ impl Read {
         let piece = match self.load_and_lend(borrower) {
             Some(piece) => piece,
             None => {
-                let mut data = self.buffer();
-                read_or_locate(&self.disk, Disk::read, &mut data, self.rest.start)?;
+                let mut data = self.new_buffer();
+                read_or_find_bad_block(&self.disk, Disk::read, &mut data, self.unsent.start)?;
                 Piece::Copied(data)
             }
         };
-        self.rest.start += piece.size();
+        self.unsent.start += piece.size();
         Ok(piece)
     }
 
     /// Reads the next bytes into a transport's own buffer, which must be no longer than the rest of the read.
     pub fn next_into(&mut self, buffer: &mut [u8]) -> Result<(), Failure> {
         self.sync_if_required()?;
-        read_or_locate(&self.disk, Disk::read, buffer, self.rest.start)?;
-        self.rest.start += buffer.len() as u64;
+        read_or_find_bad_block(&self.disk, Disk::read, buffer, self.unsent.start)?;
+        self.unsent.start += buffer.len() as u64;
         Ok(())
     }
 
@@ -173,41 +176,41 @@ impl Read {
     }
 
     fn next_range(&self, limit: u64) -> Range<u64> {
-        self.rest.start..self.rest.end.min(self.rest.start + limit)
+        self.unsent.start..self.unsent.end.min(self.unsent.start + limit)
     }
 
-    fn pages(&self) -> Option<Pages> {
-        if self.rest.end - self.rest.start < MIN_LENT {
+    fn next_lendable_pages(&self) -> Option<Pages> {
+        if self.unsent.end - self.unsent.start < MIN_LENT_BYTES {
             return None;
         }
-        let range = self.next_range(MAX_LENT);
+        let range = self.next_range(MAX_LENT_BYTES);
         let pages = if self.may_lend_foreign { self.disk.any_pages(range) } else { self.disk.pages(range) };
         // Only one file is confirmed, so the rest of a read that runs into the next file is copied.
-        pages.filter(|pages| self.unconfirmed.as_ref().is_none_or(|earlier| earlier.share_source(pages)))
+        pages.filter(|pages| self.pages_to_confirm.as_ref().is_none_or(|earlier| earlier.share_source(pages)))
     }
 
     fn load_and_lend(&mut self, borrower: Option<&Arc<Borrower>>) -> Option<Piece> {
         let borrower = borrower?;
-        let pages = self.pages()?;
+        let pages = self.next_lendable_pages()?;
         self.disk.load(&pages).ok()?;
         self.lend(pages, borrower)
     }
 
     fn lend(&mut self, pages: Pages, borrower: &Arc<Borrower>) -> Option<Piece> {
-        let loan = self.disk.lend(self.next_range(MAX_LENT), borrower)?;
+        let loan = self.disk.lend(self.next_range(MAX_LENT_BYTES), borrower)?;
         if pages.are_foreign() {
-            self.unconfirmed.get_or_insert_with(|| pages.clone());
+            self.pages_to_confirm.get_or_insert_with(|| pages.clone());
         }
         Some(Piece::Lent(pages, loan))
     }
 
-    fn buffer(&self) -> Vec<u8> {
-        vec![0; (self.next_range(MAX_COPIED).end - self.rest.start) as usize]
+    fn new_buffer(&self) -> Vec<u8> {
+        vec![0; (self.next_range(MAX_COPIED_BYTES).end - self.unsent.start) as usize]
     }
 }
 
 /// Reads with `read`. If that fails, the sense names the first block that cannot be read.
-pub(crate) fn read_or_locate(
+pub(crate) fn read_or_find_bad_block(
     disk: &Disk,
     read: fn(&Disk, &mut [u8], u64) -> Result<(), Error>,
     buf: &mut [u8],
@@ -219,8 +222,9 @@ pub(crate) fn read_or_locate(
     let size = disk.block_size();
     for part in chunks(0..buf.len() as u64, size.bytes()) {
         let at = offset + part.start;
-        read(disk, &mut buf[part.start as usize..part.end as usize], at)
-            .map_err(|error| Sense::UNRECOVERED_READ_ERROR.at(size.block_at(at).0).unless_refused(&error))?;
+        read(disk, &mut buf[part.start as usize..part.end as usize], at).map_err(|error| {
+            Sense::UNRECOVERED_READ_ERROR.with_information(size.block_at(at).0).or_refusal_sense(&error)
+        })?;
     }
     Ok(())
 }

@@ -3,17 +3,17 @@
 use rmm_device::Refusal;
 use rmm_sanitize::Request;
 
-use crate::operations::{Command, Planned};
+use crate::operations::{Command, PlanResult};
 use crate::plan::Completion;
 use crate::{Plan, Sense};
 
 /// Starts the same job as `.DECLASSIFY`, for the overwrite service action. The host's pattern and count must be valid,
 /// but the patterns written are those of Appendix 10-B.
-pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
-    const HEADER: u64 = 4;
+pub(crate) fn overwrite(command: &Command<'_>) -> PlanResult {
+    const HEADER_LENGTH: u64 = 4;
     let device = command.nexus.target.device.clone();
     let view = command.nexus.view.clone();
-    let blocks = match command.writable_disk() {
+    let blocks_before = match command.writable_disk() {
         Ok(disk) => Some(disk.blocks()),
         Err(Refusal::SanitizeFailed) => None,
         Err(refusal) => return Err(refusal.into()),
@@ -23,22 +23,24 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
     }
     let length = command.cdb.number(7..9);
     let immediate = command.cdb.flag(1, 0x80);
-    if length <= HEADER || length > HEADER + device.media.block_size().bytes() {
+    if length <= HEADER_LENGTH || length > HEADER_LENGTH + device.media.block_size().bytes() {
         return Err(Sense::invalid_field(7).into());
     }
     Ok(Plan::with_completion(length, move |parameters| {
         let is_valid = |flags: u8, pattern: u16| {
-            flags & 0x60 == 0 && flags & 0x1F != 0 && (1..=length - HEADER).contains(&pattern.into())
+            flags & 0x60 == 0 && flags & 0x1F != 0 && (1..=length - HEADER_LENGTH).contains(&pattern.into())
         };
         if !matches!(*parameters, [flags, 0, high, low, ..] if is_valid(flags, u16::from_be_bytes([high, low]))) {
             return Err(Sense::INVALID_PARAMETER.into());
         }
-        let job =
-            device.media.sanitize(Request::default()).map_err(|error| Sense::SANITIZE_FAILED.unless_refused(&error))?;
+        let job = device
+            .media
+            .sanitize(Request::default())
+            .map_err(|error| Sense::SANITIZE_FAILED.or_refusal_sense(&error))?;
         let epoch = job.epoch();
         let finish = move |_| {
             // The host that waited knows of the change, unless the disk has shrunk too.
-            if Some(device.media.disk()?.blocks()) == blocks {
+            if Some(device.media.disk()?.blocks()) == blocks_before {
                 view.lock().epoch = epoch;
             }
             Ok(Vec::new())
@@ -49,7 +51,7 @@ pub(crate) fn overwrite(command: &Command<'_>) -> Planned {
 
 /// Handles EXIT FAILURE MODE, which succeeds only if no sanitize has failed. Only `.BBSECURE` or a successful sanitize
 /// clears a failure.
-pub(crate) fn exit_failure_mode(command: &Command<'_>) -> Planned {
+pub(crate) fn exit_failure_mode(command: &Command<'_>) -> PlanResult {
     if command.cdb.number(7..9) != 0 {
         return Err(Sense::invalid_field(7).into());
     }
@@ -60,7 +62,7 @@ pub(crate) fn exit_failure_mode(command: &Command<'_>) -> Planned {
 /// Reports the bad-block table as the grown defect list; the primary list is empty. A mapped-out block has no logical
 /// address, so the block formats give its first sector on the medium itself, and the physical sector format gives its
 /// board, chip and block as cylinder, head and sector.
-pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
+pub(crate) fn read_defect_data(command: &Command<'_>) -> PlanResult {
     const SHORT_BLOCK: u8 = 0;
     const LONG_BLOCK: u8 = 3;
     const PHYSICAL_SECTOR: u8 = 5;
@@ -81,11 +83,11 @@ pub(crate) fn read_defect_data(command: &Command<'_>) -> Planned {
     let mut list = Vec::new();
     if request & GROWN_LIST != 0 {
         for block in device.media.history().table.ids().skip(skipped) {
-            let place = geometry.locate(block);
+            let location = geometry.locate(block);
             match format {
                 SHORT_BLOCK => list.extend((sector(block) as u32).to_be_bytes()),
                 LONG_BLOCK => list.extend(sector(block).to_be_bytes()),
-                _ => list.extend((place.board << 40 | place.chip << 32 | place.block).to_be_bytes()),
+                _ => list.extend((location.board << 40 | location.chip << 32 | location.block).to_be_bytes()),
             }
         }
     }

@@ -58,7 +58,7 @@ impl Sense {
     }
 
     /// Sets the INFORMATION field, to the address of the failed block or the offset of a miscompare.
-    pub(crate) fn at(self, information: u64) -> Self {
+    pub(crate) fn with_information(self, information: u64) -> Self {
         Self { information: Some(information), ..self }
     }
 
@@ -68,12 +68,12 @@ impl Sense {
     }
 
     /// Returns the refusal's own sense if `error` is a refusal, and `self` otherwise.
-    pub(crate) fn unless_refused(self, error: &Error) -> Self {
+    pub(crate) fn or_refusal_sense(self, error: &Error) -> Self {
         if let Error::Refused(refusal) = error { (*refusal).into() } else { self }
     }
 
     /// Whether the sense key is NOT READY or MEDIUM ERROR.
-    pub(crate) fn blames_media(self) -> bool {
+    pub(crate) fn is_media_problem(self) -> bool {
         matches!(self.key, NOT_READY | MEDIUM_ERROR)
     }
 

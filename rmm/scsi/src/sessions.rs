@@ -18,17 +18,17 @@ pub struct CurrentTarget {
 
 struct InstalledTarget {
     target: Arc<Target>,
-    since: Instant,
+    installed_at: Instant,
 }
 
 impl CurrentTarget {
     pub fn new(target: Arc<Target>, shaper: Arc<Shaper>) -> Arc<Self> {
-        Arc::new(Self { installed: Mutex::new(InstalledTarget { target, since: Instant::now() }), shaper })
+        Arc::new(Self { installed: Mutex::new(InstalledTarget { target, installed_at: Instant::now() }), shaper })
     }
 
     /// Installs a new target, after a reset of the module or when another module takes its place.
     pub fn replace(&self, target: Arc<Target>) {
-        *self.installed.lock() = InstalledTarget { target, since: Instant::now() };
+        *self.installed.lock() = InstalledTarget { target, installed_at: Instant::now() };
     }
 
     pub fn get(&self) -> Arc<Target> {
@@ -38,8 +38,8 @@ impl CurrentTarget {
     /// Whether `session` belongs to a replaced target. A grace period lets the host that asked for a reset fetch
     /// its reply first.
     fn is_stale(&self, session: &Session) -> bool {
-        let InstalledTarget { target, since } = &*self.installed.lock();
-        !Arc::ptr_eq(target, session.nexus.target()) && since.elapsed() >= RESET_GRACE
+        let InstalledTarget { target, installed_at } = &*self.installed.lock();
+        !Arc::ptr_eq(target, session.nexus.target()) && installed_at.elapsed() >= RESET_GRACE
     }
 }
 
@@ -62,7 +62,7 @@ pub struct Sessions {
 struct SessionSlot {
     session: Option<Arc<Session>>,
     /// Whether the host has ever had a session.
-    was_used: bool,
+    has_had_session: bool,
 }
 
 impl Sessions {
@@ -97,10 +97,10 @@ impl Sessions {
         let mut nexus = target.connect_as(host.clone());
         nexus.is_read_only = self.is_read_only;
         // The link has not dropped, so only a unit attention tells the host that the disk may have been replaced.
-        if slot.was_used {
+        if slot.has_had_session {
             nexus.raise_reset_attention();
         }
-        slot.was_used = true;
+        slot.has_had_session = true;
         let session = Arc::new(Session { nexus, host, pace: ConnectionShaper::new(self.target.shaper.clone()) });
         slot.session = Some(session.clone());
         session

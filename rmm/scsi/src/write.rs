@@ -5,8 +5,8 @@ use std::ops::Range;
 use rmm_device::Disk;
 use rmm_journal::Host;
 
-use crate::operations::{Command, Planned};
-use crate::read::read_or_locate;
+use crate::operations::{Command, PlanResult};
+use crate::read::read_or_find_bad_block;
 use crate::{Failure, Outcome, Plan, Sense, WRITE_CHUNK, Work, blocks};
 
 /// The most bytes in one WRITE SAME. This keeps the command within hosts' timeouts on a slow medium.
@@ -18,19 +18,19 @@ struct ExtentCursor {
     disk: Disk,
     host: Host,
     start: u64,
-    rest: Range<u64>,
+    remaining: Range<u64>,
 }
 
 impl ExtentCursor {
     fn new(command: &Command<'_>, disk: Disk, bytes: Range<u64>) -> Self {
-        Self { disk, host: command.nexus.host.clone(), start: bytes.start, rest: bytes }
+        Self { disk, host: command.nexus.host.clone(), start: bytes.start, remaining: bytes }
     }
 
     /// Moves on by `count` bytes or to the end, and returns the offset and length passed over.
     fn advance(&mut self, count: usize) -> (u64, usize) {
-        let offset = self.rest.start;
-        let count = (count as u64).min(self.rest.end - self.rest.start);
-        self.rest.start += count;
+        let offset = self.remaining.start;
+        let count = (count as u64).min(self.remaining.end - self.remaining.start);
+        self.remaining.start += count;
         (offset, count as usize)
     }
 
@@ -38,18 +38,18 @@ impl ExtentCursor {
         let block = self.disk.block_size().block_at(offset);
         self.disk
             .write_as(&self.host, data, offset)
-            .map_err(|error| Sense::WRITE_ERROR.at(block.0).unless_refused(&error))
+            .map_err(|error| Sense::WRITE_ERROR.with_information(block.0).or_refusal_sense(&error))
     }
 
     fn read_back(&self, offset: u64, count: usize) -> Result<Vec<u8>, Sense> {
         let mut stored = vec![0; count];
-        read_or_locate(&self.disk, Disk::read_uncached, &mut stored, offset)?;
+        read_or_find_bad_block(&self.disk, Disk::read_uncached, &mut stored, offset)?;
         Ok(stored)
     }
 
     fn compare(&self, data: &[u8], offset: u64) -> Result<(), Sense> {
         match self.read_back(offset, data.len())?.iter().zip(data).position(|(stored, sent)| stored != sent) {
-            Some(at) => Err(Sense::MISCOMPARE.at(offset - self.start + at as u64)),
+            Some(at) => Err(Sense::MISCOMPARE.with_information(offset - self.start + at as u64)),
             None => Ok(()),
         }
     }
@@ -70,7 +70,7 @@ struct Transfer {
     action: Action,
 }
 
-fn transfer(command: &Command<'_>, disk: Disk, action: Action) -> Planned {
+fn transfer(command: &Command<'_>, disk: Disk, action: Action) -> PlanResult {
     let bytes = command.cdb.extent(&disk)?;
     let size = disk.block_size();
     let wanted = bytes.end - bytes.start;
@@ -104,16 +104,16 @@ impl Work for Transfer {
     }
 }
 
-pub(crate) fn write(command: &Command<'_>) -> Planned {
+pub(crate) fn write(command: &Command<'_>) -> PlanResult {
     let action = if command.cdb.forces_unit_access() { Action::WriteThrough } else { Action::Write };
     transfer(command, command.writable_disk()?, action)
 }
 
-pub(crate) fn write_and_verify(command: &Command<'_>) -> Planned {
+pub(crate) fn write_and_verify(command: &Command<'_>) -> PlanResult {
     transfer(command, command.writable_disk()?, Action::WriteAndCompare)
 }
 
-pub(crate) fn verify(command: &Command<'_>) -> Planned {
+pub(crate) fn verify(command: &Command<'_>) -> PlanResult {
     let disk = command.disk()?;
     if command.cdb.flag(1, BYTE_CHECK) {
         return transfer(command, disk, Action::Compare);
@@ -134,7 +134,7 @@ impl Work for ReadBack {
     }
 }
 
-pub(crate) fn write_same(command: &Command<'_>) -> Planned {
+pub(crate) fn write_same(command: &Command<'_>) -> PlanResult {
     let disk = command.writable_disk()?;
     let mut bytes = command.cdb.extent(&disk)?;
     let size = disk.block_size().bytes();
