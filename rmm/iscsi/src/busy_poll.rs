@@ -19,7 +19,7 @@ const SMALL_REPLY: u64 = 128 << 10;
 pub(crate) struct BusyPoll {
     /// When the session became idle after a small reply.
     idle_since: Option<Instant>,
-    host_is_prompt: bool,
+    host_answers_quickly: bool,
 }
 
 impl BusyPoll {
@@ -30,7 +30,7 @@ impl BusyPoll {
 
     /// Notes that the host has sent something.
     fn note_input(&mut self, now: Instant) {
-        self.host_is_prompt = self.is_within_poll_time(now);
+        self.host_answers_quickly = self.is_within_poll_time(now);
         self.idle_since = None;
     }
 
@@ -40,21 +40,21 @@ impl BusyPoll {
             // Other tasks go first, while the host is still busy with the reply.
             tokio::task::yield_now().await;
         }
-        let open = loop {
+        let is_open = loop {
             if !self.should_poll(Instant::now()) {
                 break input.fill(stream).await?;
             }
             match input.fill_now(stream)? {
-                Some(open) => break open,
+                Some(is_open) => break is_open,
                 None => std::thread::yield_now(),
             }
         };
         self.note_input(Instant::now());
-        Ok(open)
+        Ok(is_open)
     }
 
     fn should_poll(&self, now: Instant) -> bool {
-        self.host_is_prompt && self.is_within_poll_time(now)
+        self.host_answers_quickly && self.is_within_poll_time(now)
     }
 
     fn is_within_poll_time(&self, now: Instant) -> bool {

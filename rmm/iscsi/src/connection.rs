@@ -13,11 +13,11 @@ use rmm_wire::iscsi::{CONTINUE, FINAL, Field, Header, NO_TAG, Pdu, opcode, prece
 use crate::busy_poll::BusyPoll;
 use crate::input::{FramingError, Input};
 use crate::keys::Answer;
-use crate::login::{Session, is_target};
+use crate::login::{Session, names_our_target};
 use crate::output::{Output, WINDOW};
 use crate::registry::Registration;
 use crate::tasks::{AdvanceResult, Tasks};
-use crate::text::Exchange;
+use crate::text::TextExchange;
 use crate::{PORTAL_GROUP, Portal};
 
 /// The limit on immediate requests, which do not count against the command window.
@@ -60,9 +60,9 @@ pub(crate) struct Connection<'a> {
     borrower: Arc<Borrower>,
     output: Output<'a>,
     tasks: Tasks,
-    text: Exchange,
+    text: TextExchange,
     /// Task management responses that wait for an aborted command to finish its I/O on the medium.
-    deferred: Vec<Header>,
+    deferred_responses: Vec<Header>,
 }
 
 impl<'a> Connection<'a> {
@@ -75,8 +75,8 @@ impl<'a> Connection<'a> {
             output: Output::new(stream, session, borrower.clone()),
             borrower,
             tasks: Tasks::new(portal.target.connect_as(stream.host().clone())),
-            text: Exchange::default(),
-            deferred: Vec::new(),
+            text: TextExchange::default(),
+            deferred_responses: Vec::new(),
         }
     }
 
@@ -85,10 +85,10 @@ impl<'a> Connection<'a> {
             tracing::info!("{:?} logged in", self.session.initiator);
         }
         input.digests = self.session.parameters.digests;
-        input.max_segment = self.session.parameters.target_segment as usize;
+        input.max_segment = self.session.parameters.target_max_segment as usize;
         let stream = self.stream;
         let borrower = self.borrower.clone();
-        let overruled = async {
+        let loan_overruled = async {
             loop {
                 borrower.overruled.notified().await;
                 if stream.has_backlog() {
@@ -98,7 +98,7 @@ impl<'a> Connection<'a> {
         };
         let result = tokio::select! {
             biased;
-            error = overruled => Err(error),
+            error = loan_overruled => Err(error),
             () = registration.stop.cancelled() => Ok(None),
             result = self.serve(&mut input) => result,
         };
@@ -134,13 +134,13 @@ impl<'a> Connection<'a> {
                 }
             }
             if !self.tasks.has_aborted_work() {
-                for response in self.deferred.drain(..) {
+                for response in self.deferred_responses.drain(..) {
                     self.output.respond(response, &[]);
                 }
             }
-            let AdvanceResult { sent, more } = self.tasks.advance(&mut self.output).await?;
+            let AdvanceResult { sent, has_more_work } = self.tasks.advance(&mut self.output).await?;
             self.output.flush().await?;
-            if more {
+            if has_more_work {
                 tokio::task::yield_now().await;
             }
             if sent > 0 && self.tasks.count() == 0 {
@@ -149,9 +149,9 @@ impl<'a> Connection<'a> {
             tokio::select! {
                 biased;
                 () = self.borrower.recalled.notified() => self.output.recall_loans(),
-                returned = self.tasks.wait_for_thread() => returned?,
-                open = busy_poll.read(input, self.stream) => if !open? { return Ok(None) },
-                () = std::future::ready(()), if more => {}
+                result = self.tasks.wait_for_thread() => result?,
+                is_open = busy_poll.read(input, self.stream) => if !is_open? { return Ok(None) },
+                () = std::future::ready(()), if has_more_work => {}
             }
         }
     }
@@ -180,7 +180,7 @@ impl<'a> Connection<'a> {
             NOP_OUT => header.task_tag() != NO_TAG,
             code => [COMMAND, TASK_MANAGEMENT, TEXT, LOGOUT].contains(&code),
         };
-        if is_numbered && !self.output.admit(header) {
+        if is_numbered && !self.output.accept_cmd_sn(header) {
             self.stream.host().deviates(Rule::ISCSI_PROTOCOL, "a CmdSN is outside the window");
             return None;
         }
@@ -229,7 +229,7 @@ impl<'a> Connection<'a> {
     fn answer_ping(&mut self, ping: &Pdu<'_>) {
         if ping.header.task_tag() != NO_TAG {
             let header = Header::new(opcode::NOP_IN, FINAL, ping.header.task_tag()).with(Field::TRANSFER_TAG, NO_TAG);
-            let length = ping.data.len().min(self.output.parameters.host_segment as usize);
+            let length = ping.data.len().min(self.output.parameters.host_max_segment as usize);
             self.output.respond(header.with_lun(ping.header.lun()), &ping.data[..length]);
         }
     }
@@ -242,7 +242,7 @@ impl<'a> Connection<'a> {
         const WARM_RESET: u8 = 6;
         const COLD_RESET: u8 = 7;
         const REASSIGN: u8 = 8;
-        if self.deferred.len() >= MAX_IMMEDIATE {
+        if self.deferred_responses.len() >= MAX_IMMEDIATE {
             return Err(Reject::TooManyImmediateCommands);
         }
         let function = request.flags() & 0x7F;
@@ -280,14 +280,14 @@ impl<'a> Connection<'a> {
             tracing::info!("cold reset: every session ends");
             return Ok(Some(Ending::ColdReset(response)));
         }
-        self.deferred.push(response);
+        self.deferred_responses.push(response);
         Ok(None)
     }
 
     fn handle_text_request(&mut self, pdu: &Pdu<'_>) -> Result<(), Reject> {
         let request = &pdu.header;
         match request.get(Field::TRANSFER_TAG) {
-            NO_TAG => self.text = Exchange::default(),
+            NO_TAG => self.text = TextExchange::default(),
             TEXT_TAG => {}
             _ => return Err(Reject::InvalidField),
         }
@@ -298,7 +298,7 @@ impl<'a> Connection<'a> {
         for (key, value) in pairs.unwrap_or_default() {
             self.answer_key(&key, &value);
         }
-        let answer = self.text.take_answer(self.output.parameters.host_segment as usize);
+        let answer = self.text.take_answer(self.output.parameters.host_max_segment as usize);
         let (flags, tag) = match self.text.answer_length() {
             0 if request.has(FINAL) => (FINAL, NO_TAG),
             0 => (0, TEXT_TAG),
@@ -314,7 +314,7 @@ impl<'a> Connection<'a> {
         let answer = match key {
             "SendTargets" => {
                 self.stream.host().did(format_args!("SendTargets={value}"), "ok");
-                if ["All", ""].contains(&value) || is_target(value, name) {
+                if ["All", ""].contains(&value) || names_our_target(value, name) {
                     self.text.answer("TargetName", name);
                     let local_address = self.stream.local();
                     let advertised = self.portal.target.device().settings.advertised();

@@ -23,11 +23,11 @@ pub(crate) struct DataOut {
     buffer: Vec<u8>,
     received: u32,
     sequence: Option<Sequence>,
-    requests: u32,
+    r2t_count: u32,
     /// The sense that the command fails with after a protocol error. No more data are then accepted.
     pub fault: Option<Sense>,
     /// A description of the host's error, if there is a `fault`.
-    pub reason: &'static str,
+    pub fault_reason: &'static str,
 }
 
 impl DataOut {
@@ -51,10 +51,10 @@ impl DataOut {
         data_out
     }
 
-    fn fail(&mut self, sense: Sense, reason: &'static str) {
+    fn fail(&mut self, sense: Sense, fault_reason: &'static str) {
         if self.fault.is_none() {
             self.fault = Some(sense);
-            self.reason = reason;
+            self.fault_reason = fault_reason;
         }
     }
 
@@ -88,7 +88,7 @@ impl DataOut {
     }
 
     /// Whether the host still has data to send in a sequence. The command must not end before they arrive (11.4.2).
-    pub fn is_owed(&self) -> bool {
+    pub fn is_sequence_open(&self) -> bool {
         self.sequence.is_some()
     }
 
@@ -96,14 +96,14 @@ impl DataOut {
     pub fn solicit(&mut self, command: &Header, total: u32, max_burst: u32) -> Option<Header> {
         let room = WRITE_CHUNK.saturating_sub(self.buffer.len()) as u32;
         let length = total.saturating_sub(self.received).min(room).min(max_burst);
-        if length == 0 || self.is_owed() || self.fault.is_some() {
+        if length == 0 || self.is_sequence_open() || self.fault.is_some() {
             return None;
         }
         self.buffer.reserve_exact(length as usize);
         // The task tag is unique, so the transfer tag need only be unique within the task.
-        let transfer_tag = self.requests;
+        let transfer_tag = self.r2t_count;
         self.sequence = Some(Sequence { transfer_tag, end: self.received + length, data_sn: 0 });
-        self.requests += 1;
+        self.r2t_count += 1;
         let request = Header::new(opcode::READY_TO_TRANSFER, FINAL, command.task_tag())
             .with_lun(command.lun())
             .with(Field::TRANSFER_TAG, transfer_tag)
@@ -126,7 +126,7 @@ impl DataOut {
     }
 
     /// The number of R2Ts sent so far.
-    pub fn requests(&self) -> u32 {
-        self.requests
+    pub fn r2t_count(&self) -> u32 {
+        self.r2t_count
     }
 }

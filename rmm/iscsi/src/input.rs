@@ -73,7 +73,7 @@ impl Input {
     }
 
     /// Returns the buffer's free space, after making it large enough for the rest of the current PDU.
-    fn room(&mut self) -> &mut [u8] {
+    fn free_space(&mut self) -> &mut [u8] {
         if self.start == self.end || self.start + self.needed > self.buffer.len() {
             self.buffer.copy_within(self.start..self.end, 0);
             self.end -= self.start;
@@ -88,14 +88,14 @@ impl Input {
     /// Reads more bytes, once [`Self::next`] has returned `None`. Returns `false` at the end of the stream. Loses
     /// nothing if it is cancelled.
     pub async fn fill(&mut self, stream: &Stream) -> io::Result<bool> {
-        let count = stream.read(self.room()).await?;
+        let count = stream.read(self.free_space()).await?;
         self.end += count;
         Ok(count > 0)
     }
 
     /// Like [`Self::fill`], but returns `None` instead of waiting.
     pub fn fill_now(&mut self, stream: &Stream) -> io::Result<Option<bool>> {
-        let count = stream.read_now(self.room())?;
+        let count = stream.read_now(self.free_space())?;
         self.end += count.unwrap_or(0);
         Ok(count.map(|count| count > 0))
     }
@@ -107,17 +107,17 @@ mod tests {
 
     use super::*;
 
-    const BOTH: Digests = Digests { header: true, data: true };
+    const BOTH_DIGESTS: Digests = Digests { header: true, data: true };
 
-    fn segments(stream: &[u8], step: usize) -> Result<Vec<Vec<u8>>, FramingError> {
-        let mut input = Input { digests: BOTH, max_segment: 40_000, ..Input::new() };
+    fn data_segments(stream: &[u8], read_size: usize) -> Result<Vec<Vec<u8>>, FramingError> {
+        let mut input = Input { digests: BOTH_DIGESTS, max_segment: 40_000, ..Input::new() };
         let mut rest = stream;
         let mut found = Vec::new();
         while !rest.is_empty() {
-            let room = input.room();
-            let count = room.len().min(step).min(rest.len());
+            let free_space = input.free_space();
+            let count = free_space.len().min(read_size).min(rest.len());
             assert!(count > 0);
-            room[..count].copy_from_slice(&rest[..count]);
+            free_space[..count].copy_from_slice(&rest[..count]);
             input.end += count;
             rest = &rest[count..];
             while let Some(pdu) = input.next()? {
@@ -127,26 +127,26 @@ mod tests {
         Ok(found)
     }
 
-    fn stream(segments: &[Vec<u8>]) -> Vec<u8> {
+    fn encode_pdus(data_segments: &[Vec<u8>]) -> Vec<u8> {
         let mut out = Vec::new();
-        for data in segments {
-            Header::new(0, 0, 0).emit(data, BOTH, &mut out);
+        for data in data_segments {
+            Header::new(0, 0, 0).emit(data, BOTH_DIGESTS, &mut out);
         }
         out
     }
 
     proptest! {
         #[test]
-        fn pdus_survive_any_cut(lengths in prop::collection::vec(prop_oneof![0usize..9, 0usize..40_001], 1..8), step in 1usize..50_000) {
+        fn pdus_survive_any_cut(lengths in prop::collection::vec(prop_oneof![0usize..9, 0usize..40_001], 1..8), read_size in 1usize..50_000) {
             let sent: Vec<_> = lengths.iter().map(|&length| vec![length as u8; length]).collect();
-            prop_assert_eq!(segments(&stream(&sent), step), Ok(sent));
+            prop_assert_eq!(data_segments(&encode_pdus(&sent), read_size), Ok(sent));
         }
 
         #[test]
         fn no_flipped_bit_passes_the_digests(bit in 0usize..(48 + 4 + 12 + 4) * 8) {
-            let mut bytes = stream(&[vec![7; 10]]);
+            let mut bytes = encode_pdus(&[vec![7; 10]]);
             bytes[bit / 8] ^= 1 << (bit % 8);
-            prop_assert!(segments(&bytes, 100).unwrap_or_default().is_empty());
+            prop_assert!(data_segments(&bytes, 100).unwrap_or_default().is_empty());
         }
     }
 }

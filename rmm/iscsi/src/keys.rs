@@ -6,12 +6,12 @@ use rmm_journal::{Part, Rule, Strictness};
 use rmm_wire::iscsi::{DEFAULT_SEGMENT, Digests};
 
 /// Our MaxRecvDataSegmentLength.
-pub(crate) const TARGET_SEGMENT: u32 = 256 << 10;
+pub(crate) const TARGET_MAX_SEGMENT: u32 = 256 << 10;
 const TARGET_MAX_BURST: u32 = 1 << 20;
 /// The largest FirstBurstLength that we accept. Each queued command may bring this much unsolicited data, so it bounds
 /// a connection's memory.
 const TARGET_FIRST_BURST: u32 = 128 << 10;
-const LENGTHS: RangeInclusive<u32> = 512..=0xFF_FFFF;
+const VALID_LENGTHS: RangeInclusive<u32> = 512..=0xFF_FFFF;
 
 /// A session's negotiated parameters. The defaults are the RFC's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,9 +20,9 @@ pub(crate) struct Parameters {
     pub initial_r2t: bool,
     pub immediate_data: bool,
     /// The host's MaxRecvDataSegmentLength.
-    pub host_segment: u32,
+    pub host_max_segment: u32,
     /// Our MaxRecvDataSegmentLength. It is the default until we have declared another.
-    pub target_segment: u32,
+    pub target_max_segment: u32,
     pub max_burst: u32,
     pub first_burst: u32,
     /// How strict the target is. A strict target agrees to nothing beyond the defaults, which are all that 10.9.3.3.1
@@ -36,8 +36,8 @@ impl Default for Parameters {
             digests: Digests::default(),
             initial_r2t: true,
             immediate_data: true,
-            host_segment: DEFAULT_SEGMENT,
-            target_segment: DEFAULT_SEGMENT,
+            host_max_segment: DEFAULT_SEGMENT,
+            target_max_segment: DEFAULT_SEGMENT,
             max_burst: 256 << 10,
             first_burst: 64 << 10,
             strictness: Strictness::default(),
@@ -68,7 +68,7 @@ impl Answer {
 impl Parameters {
     /// Negotiates one key from the host's offer, and returns our answer. A rejected value leaves the default in force.
     pub fn negotiate(&mut self, key: &str, offer: &str) -> Answer {
-        let capped = |range, limit: u32| number(offer, range).map(|offered| offered.min(limit));
+        let capped = |range, limit: u32| parse_number(offer, range).map(|offered| offered.min(limit));
         let as_text = |value: Option<u32>| value.map(|value| value.to_string());
         let is_strict = self.strictness.has(Part::Iscsi);
         let (max_burst, first_burst) = if is_strict {
@@ -80,27 +80,27 @@ impl Parameters {
         let value = match key {
             "HeaderDigest" => set_digest(&mut self.digests.header, offer, digests),
             "DataDigest" => set_digest(&mut self.digests.data, offer, digests),
-            "InitialR2T" if is_strict => boolean(offer).map(|_| "Yes".into()),
+            "InitialR2T" if is_strict => parse_boolean(offer).map(|_| "Yes".into()),
             "InitialR2T" => set_boolean(&mut self.initial_r2t, offer),
             "ImmediateData" => set_boolean(&mut self.immediate_data, offer),
             "MaxBurstLength" => set_length(&mut self.max_burst, offer, max_burst),
             "FirstBurstLength" => set_length(&mut self.first_burst, offer, first_burst.min(self.max_burst)),
             "MaxConnections" | "MaxOutstandingR2T" => as_text(capped(1..=65535, 1)),
-            "DefaultTime2Wait" => as_text(number(offer, 0..=3600)),
+            "DefaultTime2Wait" => as_text(parse_number(offer, 0..=3600)),
             "DefaultTime2Retain" => as_text(capped(0..=3600, 0)),
             "ErrorRecoveryLevel" => as_text(capped(0..=2, 0)),
             "iSCSIProtocolLevel" => as_text(capped(0..=31, 1)),
-            "DataPDUInOrder" | "DataSequenceInOrder" => boolean(offer).map(|_| "Yes".into()),
+            "DataPDUInOrder" | "DataSequenceInOrder" => parse_boolean(offer).map(|_| "Yes".into()),
             "TaskReporting" => choose(offer, &["RFC3720"]),
-            // Markers are obsolete (13.25). Hosts from before that expect "No", which is allowed.
-            "IFMarker" | "OFMarker" | "RDMAExtensions" => boolean(offer).map(|_| "No".into()),
+            // Markers are obsolete (13.25). Older hosts expect "No", which is allowed.
+            "IFMarker" | "OFMarker" | "RDMAExtensions" => parse_boolean(offer).map(|_| "No".into()),
             "IFMarkInt" | "OFMarkInt" | "SendTargets" | "TargetAddress" | "TargetAlias" | "TargetPortalGroupTag" => {
                 None
             }
             "InitiatorAlias" => return Answer::Nothing,
-            "MaxRecvDataSegmentLength" => match number(offer, LENGTHS) {
+            "MaxRecvDataSegmentLength" => match parse_number(offer, VALID_LENGTHS) {
                 Some(length) => {
-                    self.host_segment = length;
+                    self.host_max_segment = length;
                     return Answer::Nothing;
                 }
                 None => None,
@@ -121,17 +121,17 @@ fn set_digest(is_on: &mut bool, offer: &str, supported: &[&str]) -> Option<Strin
 
 /// Accepts the host's Yes or No. Returns the answer, or `None` to reject.
 fn set_boolean(field: &mut bool, offer: &str) -> Option<String> {
-    *field = boolean(offer)?;
+    *field = parse_boolean(offer)?;
     Some(offer.to_owned())
 }
 
 /// Accepts the host's length, up to `limit`. Returns the answer, or `None` to reject.
 fn set_length(field: &mut u32, offer: &str, limit: u32) -> Option<String> {
-    *field = number(offer, LENGTHS)?.min(limit);
+    *field = parse_number(offer, VALID_LENGTHS)?.min(limit);
     Some(field.to_string())
 }
 
-fn number(text: &str, range: RangeInclusive<u32>) -> Option<u32> {
+fn parse_number(text: &str, range: RangeInclusive<u32>) -> Option<u32> {
     let value = match text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")) {
         Some(digits) => u32::from_str_radix(digits, 16),
         None => text.parse(),
@@ -139,7 +139,7 @@ fn number(text: &str, range: RangeInclusive<u32>) -> Option<u32> {
     value.ok().filter(|value| range.contains(value))
 }
 
-fn boolean(text: &str) -> Option<bool> {
+fn parse_boolean(text: &str) -> Option<bool> {
     match text {
         "Yes" => Some(true),
         "No" => Some(false),
@@ -186,8 +186,8 @@ mod tests {
             digests: Digests { header: true, data: false },
             initial_r2t: false,
             immediate_data: true,
-            host_segment: 8192,
-            target_segment: 8192,
+            host_max_segment: 8192,
+            target_max_segment: 8192,
             max_burst: 4096,
             first_burst: 4096,
             strictness: Strictness::default(),

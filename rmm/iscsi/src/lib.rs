@@ -90,7 +90,7 @@ async fn log_in(stream: &Stream, input: &mut Input, portal: &Portal) -> io::Resu
                 stream.send(&reply).await?;
                 continue;
             }
-            Ok(Step::Complete(session)) => match portal.sessions.enter(&session).await {
+            Ok(Step::Complete(session)) => match portal.sessions.register(&session).await {
                 Ok(registration) => {
                     stream.host().set_name(&session.initiator);
                     stream.host().did(if session.is_discovery { "discovery login" } else { "login" }, "ok");

@@ -9,9 +9,9 @@ use rmm_wire::iscsi::{CONTINUE, DEFAULT_SEGMENT, Digests, Field, Header, Pdu, op
 use crate::PORTAL_GROUP;
 use crate::chap::Authentication;
 use crate::input::FramingError;
-use crate::keys::{Answer, Parameters, TARGET_SEGMENT, choose};
+use crate::keys::{Answer, Parameters, TARGET_MAX_SEGMENT, choose};
 use crate::output::WINDOW;
-use crate::text::{Exchange, Pairs};
+use crate::text::{Pairs, TextExchange};
 
 const TRANSIT: u8 = 0x80;
 const SECURITY: u8 = 0;
@@ -99,7 +99,7 @@ pub(crate) struct Login<'a> {
     /// The current stage, or `None` before the first request.
     stage: Option<u8>,
     stat_sn: u32,
-    text: Exchange,
+    text: TextExchange,
     /// The keys that we know and the host has sent.
     offers: HashMap<String, String>,
     parameters: Parameters,
@@ -114,7 +114,7 @@ impl<'a> Login<'a> {
             request: Header::new(opcode::LOGIN, 0, 0),
             stage: None,
             stat_sn: 0,
-            text: Exchange::default(),
+            text: TextExchange::default(),
             offers: HashMap::new(),
             parameters: Parameters { strictness, ..Parameters::default() },
         }
@@ -210,10 +210,10 @@ impl<'a> Login<'a> {
         }
         if stage == OPERATIONAL
             && !self.parameters.strictness.has(Part::Iscsi)
-            && self.parameters.target_segment != TARGET_SEGMENT
+            && self.parameters.target_max_segment != TARGET_MAX_SEGMENT
         {
-            self.parameters.target_segment = TARGET_SEGMENT;
-            self.text.answer("MaxRecvDataSegmentLength", TARGET_SEGMENT);
+            self.parameters.target_max_segment = TARGET_MAX_SEGMENT;
+            self.text.answer("MaxRecvDataSegmentLength", TARGET_MAX_SEGMENT);
         }
         Ok(())
     }
@@ -232,7 +232,7 @@ impl<'a> Login<'a> {
             ("Normal", None) => return Err(Refusal::Missing("TargetName")),
             ("Normal" | "Discovery", Some(name)) if name.eq_ignore_ascii_case(self.target_name) => {}
             ("Normal" | "Discovery", Some(name))
-                if is_target(name, self.target_name)
+                if names_our_target(name, self.target_name)
                     && !self.parameters.strictness.enforces(Rule::ISCSI_TARGET_NAME) =>
             {
                 self.host.deviates(Rule::ISCSI_TARGET_NAME, "the naming authority is org.tsc, not org.tscc");
@@ -271,7 +271,7 @@ impl<'a> Login<'a> {
     }
 
     pub fn refuse(&mut self, refusal: &Refusal) -> Vec<u8> {
-        self.text = Exchange::default();
+        self.text = TextExchange::default();
         self.reply(0, |header| header.with_bytes(36, &refusal.status()))
     }
 
@@ -290,6 +290,6 @@ impl<'a> Login<'a> {
 }
 
 /// Whether `requested` names our target. Case does not count, and the naming authority may be spelled `org.tscc`.
-pub(crate) fn is_target(requested: &str, target_name: &str) -> bool {
+pub(crate) fn names_our_target(requested: &str, target_name: &str) -> bool {
     requested.to_ascii_lowercase().replacen(".org.tscc:", ".org.tsc:", 1).eq_ignore_ascii_case(target_name)
 }

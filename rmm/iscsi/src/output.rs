@@ -18,7 +18,7 @@ use crate::login::Session;
 /// How many commands a session may have queued.
 pub(crate) const WINDOW: u32 = 64;
 /// Gathered PDUs are sent once they are this long, even if more are ready.
-const FLUSH_AT: usize = 64 << 10;
+const FLUSH_THRESHOLD: usize = 64 << 10;
 /// The most unacknowledged loans. At this limit, the host gets copies instead of lent pages.
 const MAX_LOANS: usize = 128;
 /// The smallest data segment for which pages are lent. With smaller ones, a `sendfile` for each costs more than the
@@ -51,6 +51,7 @@ impl Drop for Output<'_> {
     }
 }
 
+/// An open loan of pages, with the numbers of the first status and the first ping that follow it.
 struct HeldLoan {
     _loan: Loan,
     stat_sn: u32,
@@ -85,7 +86,7 @@ impl<'a> Output<'a> {
 
     /// Consumes a request's CmdSN. Returns `false` if the request must be ignored (4.2.2.1). On one connection a number
     /// that was skipped can never come, so we do not wait for it.
-    pub fn admit(&mut self, request: &Header) -> bool {
+    pub fn accept_cmd_sn(&mut self, request: &Header) -> bool {
         let cmd_sn = request.get(Field::CMD_SN);
         let takes_number = !request.is_immediate() && self.is_in_window(cmd_sn);
         if takes_number {
@@ -122,7 +123,7 @@ impl<'a> Output<'a> {
 
     /// Like [`Self::push`], but a long data segment is sent directly, without a copy into the buffer.
     pub async fn send(&mut self, header: Header, has_status: bool, data: &[u8]) -> io::Result<()> {
-        if data.len() < FLUSH_AT || self.parameters.digests.data {
+        if data.len() < FLUSH_THRESHOLD || self.parameters.digests.data {
             self.push(header, has_status, data);
             return Ok(());
         }
@@ -160,15 +161,15 @@ impl<'a> Output<'a> {
     }
 
     pub fn is_full(&self) -> bool {
-        self.buffer.len() >= FLUSH_AT
+        self.buffer.len() >= FLUSH_THRESHOLD
     }
 
     /// The borrower, if this connection can send lent pages now. A data digest needs the bytes themselves.
     pub fn borrower(&self) -> Option<&Arc<Borrower>> {
-        let Parameters { digests, host_segment, max_burst, .. } = self.parameters;
+        let Parameters { digests, host_max_segment, max_burst, .. } = self.parameters;
         let can_borrow = !digests.data
             && self.stream.lending_depth().is_some()
-            && host_segment.min(max_burst) >= MIN_LENT_SEGMENT
+            && host_max_segment.min(max_burst) >= MIN_LENT_SEGMENT
             && self.loans.len() < MAX_LOANS;
         can_borrow.then_some(&self.borrower)
     }
@@ -218,12 +219,12 @@ impl<'a> Output<'a> {
 
     /// Whether a status or a ping has been sent since the oldest loan, so that the host can acknowledge the loan.
     pub fn can_oldest_loan_be_acknowledged(&self) -> bool {
-        self.loans.front().is_some_and(|lent| lent.stat_sn != self.stat_sn || lent.ping != self.next_ping)
+        self.loans.front().is_some_and(|loan| loan.stat_sn != self.stat_sn || loan.ping != self.next_ping)
     }
 
     /// Sends a ping, whose answer ends all open loans, unless one has been sent since the newest loan.
     pub fn recall_loans(&mut self) {
-        if self.loans.back().is_some_and(|lent| lent.ping == self.next_ping) && self.next_ping < NO_TAG {
+        if self.loans.back().is_some_and(|loan| loan.ping == self.next_ping) && self.next_ping < NO_TAG {
             self.ping();
         }
     }

@@ -45,7 +45,7 @@ impl Drop for Registration {
 impl Registry {
     /// Registers `session`. Any session of the same host and ISID is ended first, so that no write of the old session
     /// can land after a write of the new one.
-    pub async fn enter(self: &Arc<Self>, session: &Session) -> Result<Registration, Refusal> {
+    pub async fn register(self: &Arc<Self>, session: &Session) -> Result<Registration, Refusal> {
         let identity = (!session.is_discovery).then(|| (session.initiator.clone(), session.isid));
         if session.handle != 0 {
             let table = self.0.lock();
@@ -83,8 +83,9 @@ impl Registry {
 
 impl Table {
     fn free_handle(&mut self, preferred: u16) -> Option<u16> {
-        let fresh = (1..=u16::MAX).map(|step| self.last_handle.wrapping_add(step));
-        let handle = std::iter::once(preferred).chain(fresh).find(|&n| n != 0 && !self.sessions.contains_key(&n))?;
+        let candidates = (1..=u16::MAX).map(|step| self.last_handle.wrapping_add(step));
+        let handle =
+            std::iter::once(preferred).chain(candidates).find(|&n| n != 0 && !self.sessions.contains_key(&n))?;
         self.last_handle = handle;
         Some(handle)
     }

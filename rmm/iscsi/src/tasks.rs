@@ -58,17 +58,17 @@ struct UnitQueue {
     has_aborted_work: bool,
 }
 
-/// A read whose data have been sent, and whose status waits until `loans` loans have ended.
-struct Unconfirmed {
+/// A read whose data have been sent, and whose status waits until `loans_to_await` loans have ended.
+struct UnconfirmedRead {
     task: Task,
     read: Read,
-    loans: u64,
+    loans_to_await: u64,
 }
 
 pub(crate) struct Tasks {
     pub nexus: Nexus,
     queues: [UnitQueue; 2],
-    unconfirmed: VecDeque<Unconfirmed>,
+    unconfirmed: VecDeque<UnconfirmedRead>,
     threads: JoinSet<(usize, Stage)>,
 }
 
@@ -77,7 +77,7 @@ pub(crate) struct AdvanceResult {
     /// The bytes of data-in that were sent.
     pub sent: u64,
     /// Whether more work is ready to be done without waiting.
-    pub more: bool,
+    pub has_more_work: bool,
 }
 
 /// The result of one step of a task.
@@ -171,8 +171,8 @@ impl Tasks {
 
     /// Runs each queue's commands until they block or have sent about `BYTES_PER_TURN` bytes.
     pub async fn advance(&mut self, output: &mut Output<'_>) -> io::Result<AdvanceResult> {
-        let mut advanced = AdvanceResult::default();
-        self.confirm(output);
+        let mut result = AdvanceResult::default();
+        self.finish_confirmed_reads(output);
         for queue in 0..self.queues.len() {
             let mut sent = 0;
             while sent < BYTES_PER_TURN
@@ -180,23 +180,23 @@ impl Tasks {
             {
                 sent += bytes;
             }
-            advanced.sent += sent;
-            advanced.more |= sent >= BYTES_PER_TURN && !self.queues[queue].tasks.is_empty();
+            result.sent += sent;
+            result.has_more_work |= sent >= BYTES_PER_TURN && !self.queues[queue].tasks.is_empty();
         }
         // A read's loans may have ended while the rest of it was copied.
-        self.confirm(output);
-        // A busy host's next command acknowledges a status, which does as well as a ping, and costs nothing.
-        let can_wait = advanced.more && output.can_oldest_loan_be_acknowledged();
+        self.finish_confirmed_reads(output);
+        // A busy host's next command acknowledges a status, which ends the loans as a ping would, at no cost.
+        let can_wait = result.has_more_work && output.can_oldest_loan_be_acknowledged();
         if !self.unconfirmed.is_empty() && !can_wait {
             output.recall_loans();
         }
-        Ok(advanced)
+        Ok(result)
     }
 
     /// Ends the reads whose data the host is known to have.
-    fn confirm(&mut self, output: &mut Output<'_>) {
-        while let Some(Unconfirmed { task, read, .. }) =
-            self.unconfirmed.pop_front_if(|it| it.loans <= output.loans_ended())
+    fn finish_confirmed_reads(&mut self, output: &mut Output<'_>) {
+        while let Some(UnconfirmedRead { task, read, .. }) =
+            self.unconfirmed.pop_front_if(|it| it.loans_to_await <= output.loans_ended())
         {
             let result = match read.confirm() {
                 Ok(()) => Ok(read.wanted()),
@@ -209,7 +209,7 @@ impl Tasks {
     }
 
     async fn step(&mut self, index: usize, output: &mut Output<'_>) -> io::Result<Progress> {
-        let remaining = self.count().saturating_sub(1);
+        let other_tasks = self.count().saturating_sub(1);
         let queue = &mut self.queues[index];
         // Pages are not lent while a write is queued, since the write would have to wait for them.
         let may_lend = queue.tasks.iter().all(|task| task.request.data_out == 0);
@@ -238,7 +238,7 @@ impl Tasks {
                 return Ok(Progress::Blocked);
             }
             (Stage::Queued | Stage::Receiving(_), Some(fault)) => {
-                output.host().deviates(Rule::ISCSI_PROTOCOL, task.data_out.reason);
+                output.host().deviates(Rule::ISCSI_PROTOCOL, task.data_out.fault_reason);
                 task.stage = Stage::Finished(Err(fault.into()));
             }
             (Stage::Queued, None) => {
@@ -248,10 +248,10 @@ impl Tasks {
                     && output.borrower().is_some()
                 {
                     // The simplest initiators send one command at a time, and may not expect a ping.
-                    if remaining > 0 {
+                    if other_tasks > 0 {
                         output.ping_once();
                     }
-                    if output.can_recall() && (remaining > 0 || read.wanted() >= MIN_READ_FOR_PING) {
+                    if output.can_recall() && (other_tasks > 0 || read.wanted() >= MIN_READ_FOR_PING) {
                         read.allow_foreign_pages();
                     }
                 }
@@ -273,13 +273,13 @@ impl Tasks {
                 sent = piece.size();
                 is_finished = read.is_finished() && !read.needs_confirming();
                 if is_finished {
-                    output.open_window(remaining);
+                    output.open_window(other_tasks);
                 }
                 read.disk().watch_send(task.send(piece, is_finished.then_some(read.wanted()), output).await)?;
                 task.stage = Stage::Reading(read);
             }
             (Stage::Receiving(work), None) => match task.data_out.take(task.expected_out()) {
-                Some((data, is_last)) => run_on_thread(Box::new(move || deliver(work, &data, is_last))),
+                Some((data, is_last)) => run_on_thread(Box::new(move || pass_data_out(work, &data, is_last))),
                 None => {
                     task.stage = Stage::Receiving(work);
                     task.solicit(output);
@@ -287,25 +287,25 @@ impl Tasks {
                 }
             },
             (Stage::Stepping(work), _) => run_on_thread(Box::new(move || step_work(work))),
-            (stage @ (Stage::Reading(_) | Stage::Finished(_)), _) if task.data_out.is_owed() => {
+            (stage @ (Stage::Reading(_) | Stage::Finished(_)), _) if task.data_out.is_sequence_open() => {
                 task.stage = stage;
                 return Ok(Progress::Blocked);
             }
             (Stage::Reading(read), _) if read.needs_confirming() => {
-                let loans = output.loans_made();
+                let loans_to_await = output.loans_made();
                 if let Some(task) = queue.tasks.pop_front() {
-                    self.unconfirmed.push_back(Unconfirmed { task, read, loans });
+                    self.unconfirmed.push_back(UnconfirmedRead { task, read, loans_to_await });
                 }
                 return Ok(Progress::Made(0));
             }
             // A read with nothing to send.
             (Stage::Reading(read), _) => {
-                output.open_window(remaining);
+                output.open_window(other_tasks);
                 task.respond(Ok(read.wanted()), output);
                 is_finished = true;
             }
             (Stage::Finished(outcome), _) => {
-                output.open_window(remaining);
+                output.open_window(other_tasks);
                 failure = outcome.as_ref().err().copied();
                 task.finish(outcome, output).await?;
                 sent = task.sent.into();
@@ -321,7 +321,7 @@ impl Tasks {
 }
 
 /// Hands a chunk of data-out to `work`, and returns the command's next stage.
-fn deliver(mut work: Box<dyn Work>, data: &[u8], is_last: bool) -> Stage {
+fn pass_data_out(mut work: Box<dyn Work>, data: &[u8], is_last: bool) -> Stage {
     if !data.is_empty()
         && let Err(failure) = work.take(data)
     {
@@ -370,9 +370,9 @@ impl Task {
         }
     }
 
-    /// Sends `piece` as Data-In. For a command's final piece, `last` is the total number of bytes that the command
+    /// Sends `piece` as Data-In. For a command's final piece, `final_length` is the total number of bytes that the command
     /// produced, and the last PDU then carries GOOD status.
-    async fn send(&mut self, piece: Piece, last: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
+    async fn send(&mut self, piece: Piece, final_length: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
         let size = piece.size();
         let parameters = output.parameters;
         let (copied, pages) = match piece {
@@ -384,10 +384,10 @@ impl Task {
         };
         // A piece ends its sequence, so a read that fails on the next one leaves none open.
         for burst in chunks(0..size, parameters.max_burst.into()) {
-            for part in chunks(burst.clone(), parameters.host_segment.into()) {
+            for part in chunks(burst.clone(), parameters.host_max_segment.into()) {
                 let mut flags = if part.end == burst.end { FINAL } else { 0 };
                 let mut residual = 0;
-                if let Some(wanted) = last
+                if let Some(wanted) = final_length
                     && part.end == size
                 {
                     let (flag, count) = self.residual(wanted, self.request.data_in);
@@ -435,7 +435,7 @@ impl Task {
         };
         let header = Header::new(opcode::RESPONSE, FINAL | flag, self.header.task_tag())
             .with_bytes(3, &[result.err().map_or(0, Failure::status)])
-            .with(Field::DATA_SN, self.data_sn + self.data_out.requests())
+            .with(Field::DATA_SN, self.data_sn + self.data_out.r2t_count())
             .with(Field::RESIDUAL, residual);
         match result {
             Err(Failure::CheckCondition(sense)) => {

@@ -17,12 +17,12 @@ pub(crate) type Pairs = Vec<(String, String)>;
 
 /// The buffers for a partly received text request and its unsent answer.
 #[derive(Default)]
-pub(crate) struct Exchange {
+pub(crate) struct TextExchange {
     request: Vec<u8>,
     answer: Vec<u8>,
 }
 
-impl Exchange {
+impl TextExchange {
     /// Adds one PDU's text. Returns the pairs once the request is complete.
     pub fn receive(&mut self, data: &[u8], continues: bool) -> Result<Option<Pairs>, TextError> {
         if self.request.len() + self.answer.len() + data.len() > MAX_TEXT && !data.is_empty() {
@@ -33,7 +33,11 @@ impl Exchange {
             return Ok(None);
         }
         let text = std::mem::take(&mut self.request);
-        text.split(|&byte| byte == 0).filter(|pair| !pair.is_empty()).map(pair).collect::<Result<_, _>>().map(Some)
+        text.split(|&byte| byte == 0)
+            .filter(|pair| !pair.is_empty())
+            .map(parse_pair)
+            .collect::<Result<_, _>>()
+            .map(Some)
     }
 
     pub fn answer(&mut self, key: &str, value: impl std::fmt::Display) {
@@ -50,7 +54,7 @@ impl Exchange {
     }
 }
 
-fn pair(bytes: &[u8]) -> Result<(String, String), TextError> {
+fn parse_pair(bytes: &[u8]) -> Result<(String, String), TextError> {
     let is_key = |key: &str| (1..=MAX_KEY).contains(&key.len()) && key.bytes().all(|byte| byte.is_ascii_graphic());
     match str::from_utf8(bytes).ok().and_then(|text| text.split_once('=')) {
         Some((key, value)) if is_key(key) => Ok((key.to_owned(), value.to_owned())),
@@ -64,7 +68,7 @@ mod tests {
 
     #[test]
     fn a_pair_may_be_cut_between_pdus() {
-        let mut exchange = Exchange::default();
+        let mut exchange = TextExchange::default();
         assert_eq!(exchange.receive(b"A=1\0Lo", true), Ok(None));
         let pairs = exchange.receive(b"ng=x=y\0", false).unwrap().unwrap();
         assert_eq!(pairs, [("A".into(), "1".into()), ("Long".into(), "x=y".into())]);
@@ -72,9 +76,9 @@ mod tests {
 
     #[test]
     fn endless_or_malformed_text_is_refused() {
-        let mut exchange = Exchange::default();
+        let mut exchange = TextExchange::default();
         assert_eq!(exchange.receive(&[b'x'; 65_536], true), Ok(None));
         assert_eq!(exchange.receive(b"x", true), Err(TextError::TooLong));
-        assert_eq!(Exchange::default().receive(b"a\nb\0", false), Err(TextError::NotAPair(3)));
+        assert_eq!(TextExchange::default().receive(b"a\nb\0", false), Err(TextError::NotAPair(3)));
     }
 }
