@@ -20,7 +20,7 @@ pub(crate) enum State {
 pub(crate) struct Fetch {
     pub orb: u64,
     /// Whether the ORB has been run already, so that only its `next_ORB` is read again.
-    pub is_only_link: bool,
+    pub only_reads_next_orb: bool,
     /// When the host last wrote ORB_POINTER or DOORBELL.
     pub woken_at: Instant,
     /// Cancelled when the agent is reset or dies.
@@ -31,18 +31,18 @@ pub(crate) struct Fetch {
 
 /// The part of an ORB that is to be fetched.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Pending {
-    WholeOrb,
+enum OrbPart {
+    Whole,
     /// Only its `next_ORB`.
-    Link,
+    NextOrb,
 }
 
 pub(crate) struct Agent {
     state: State,
     pointer: u64,
     /// The part of the ORB at `pointer` that must be fetched, if any.
-    pending: Option<Pending>,
-    doorbell: bool,
+    pending: Option<OrbPart>,
+    doorbell_rang: bool,
     woken_at: Instant,
     stopped: CancellationToken,
     current: Option<(u64, CancellationToken)>,
@@ -51,7 +51,15 @@ pub(crate) struct Agent {
 impl Agent {
     pub fn new(now: Instant) -> Self {
         let stopped = CancellationToken::new();
-        Self { state: State::Reset, pointer: 0, pending: None, doorbell: false, woken_at: now, stopped, current: None }
+        Self {
+            state: State::Reset,
+            pointer: 0,
+            pending: None,
+            doorbell_rang: false,
+            woken_at: now,
+            stopped,
+            current: None,
+        }
     }
 
     /// Enters `state`, and drops every task without a status.
@@ -59,7 +67,7 @@ impl Agent {
         std::mem::take(&mut self.stopped).cancel();
         self.state = state;
         self.pending = None;
-        self.doorbell = false;
+        self.doorbell_rang = false;
     }
 
     pub fn answer(&mut self, register: u64, access: Access<'_>, now: Instant) -> Response {
@@ -73,18 +81,18 @@ impl Agent {
                 State::Reset | State::Suspended => {
                     self.state = State::Active;
                     self.pointer = orb::offset_in(pointer);
-                    self.pending = Some(Pending::WholeOrb);
+                    self.pending = Some(OrbPart::Whole);
                     self.woken_at = now;
                 }
             },
             (register::DOORBELL, Access::Write([_, _, _, _])) => match self.state {
                 State::Active => {
-                    self.doorbell = true;
+                    self.doorbell_rang = true;
                     self.woken_at = now;
                 }
                 State::Suspended => {
                     self.state = State::Active;
-                    self.pending = Some(Pending::Link);
+                    self.pending = Some(OrbPart::NextOrb);
                     self.woken_at = now;
                 }
                 State::Reset | State::Dead => {}
@@ -98,13 +106,13 @@ impl Agent {
     }
 
     pub fn next_fetch(&mut self) -> Option<Fetch> {
-        let is_only_link = self.pending.take()? == Pending::Link;
+        let only_reads_next_orb = self.pending.take()? == OrbPart::NextOrb;
         let task = self.stopped.child_token();
-        self.doorbell = false;
+        self.doorbell_rang = false;
         self.current = Some((self.pointer, task.clone()));
         Some(Fetch {
             orb: self.pointer,
-            is_only_link,
+            only_reads_next_orb,
             woken_at: self.woken_at,
             agent_stopped: self.stopped.clone(),
             task_aborted: task,
@@ -120,9 +128,9 @@ impl Agent {
         match next {
             Some(next) => {
                 self.pointer = next;
-                self.pending = Some(Pending::WholeOrb);
+                self.pending = Some(OrbPart::Whole);
             }
-            None if self.doorbell => self.pending = Some(Pending::Link),
+            None if self.doorbell_rang => self.pending = Some(OrbPart::NextOrb),
             None => self.state = State::Suspended,
         }
     }
@@ -151,7 +159,7 @@ mod tests {
         assert_eq!(agent.answer(0x08, Access::Write(&[0; 8]), now), Err(Rcode(4)));
         agent.follow_link(&first, None);
         let again = agent.next_fetch().unwrap();
-        assert_eq!((again.orb, again.is_only_link, agent.state), (0x100, true, State::Active));
+        assert_eq!((again.orb, again.only_reads_next_orb, agent.state), (0x100, true, State::Active));
         agent.answer(0x04, Access::Write(&[0; 4]), now).unwrap();
         agent.follow_link(&again, Some(0x200));
         assert!(agent.next_fetch().is_none() && again.task_aborted.is_cancelled() && agent.state == State::Reset);

@@ -13,11 +13,11 @@ use rmm_wire::sbp2::status::Code;
 use crate::agent::Fetch;
 use crate::logins::Login;
 use crate::memory::HostMemory;
-use crate::request_block::{Layout, Orb};
-use crate::status_block::{Object, Status};
+use crate::request_block::{BufferLayout, Orb};
+use crate::status_block::{FailedObject, Status};
 
 /// The most transactions that are planned at once.
-const MAX_PARTS: usize = 256;
+const MAX_TRANSACTIONS: usize = 256;
 /// The status for a buffer that is too small. A status block has no residual, so GOOD would hide that data were left
 /// out.
 const TOO_SMALL: Status =
@@ -26,7 +26,7 @@ const ABORTED: Status = Status::Complete(Code::Aborted);
 
 /// The part of the host's buffer that has not been transferred yet.
 struct Buffer {
-    layout: Layout,
+    layout: BufferLayout,
     segments: VecDeque<Range<u64>>,
 }
 
@@ -38,17 +38,17 @@ impl Buffer {
     /// Removes up to `wanted` bytes. Returns the address range of each transaction, and their total length.
     fn take(&mut self, wanted: usize) -> (Vec<Range<u64>>, usize) {
         let mut parts = Vec::new();
-        let mut covered = 0;
-        while covered < wanted
-            && parts.len() < MAX_PARTS
+        let mut taken_length = 0;
+        while taken_length < wanted
+            && parts.len() < MAX_TRANSACTIONS
             && let Some(segment) = self.segments.front_mut()
         {
-            let part = self.layout.split_off(segment, wanted - covered);
-            covered += (part.end - part.start) as usize;
+            let part = self.layout.split_off(segment, wanted - taken_length);
+            taken_length += (part.end - part.start) as usize;
             parts.push(part);
             self.segments.pop_front_if(|segment| segment.is_empty());
         }
-        (parts, covered)
+        (parts, taken_length)
     }
 }
 
@@ -56,13 +56,13 @@ pub(crate) struct Command<'a> {
     pub login: &'a Login,
     pub memory: HostMemory<'a>,
     pub fetch: &'a Fetch,
-    pub pace: &'a ConnectionShaper,
+    pub shaper: &'a ConnectionShaper,
 }
 
 impl Command<'_> {
     pub async fn run(self, orb: Orb) -> Status {
-        let held = self.login.nexus.lock().await;
-        let Some(nexus) = held.as_ref() else { return ABORTED };
+        let nexus_guard = self.login.nexus.lock().await;
+        let Some(nexus) = nexus_guard.as_ref() else { return ABORTED };
         match self.prepare(orb).await {
             Ok((request, buffer)) => {
                 let result = self.execute(nexus, &request, buffer).await;
@@ -78,17 +78,21 @@ impl Command<'_> {
     }
 
     /// Waits for transactions on the bus. An abort ends the wait at once.
-    async fn on_bus<T>(&self, object: Object, work: impl Future<Output = Result<T, Rcode>>) -> Result<T, Status> {
+    async fn await_bus<T>(
+        &self,
+        object: FailedObject,
+        work: impl Future<Output = Result<T, Rcode>>,
+    ) -> Result<T, Status> {
         let result = self.fetch.task_aborted.run_until_cancelled(work).await.ok_or(ABORTED)?;
         result.map_err(|rcode| Status::TransportFailure(object, rcode))
     }
 
     /// Runs `work` on a thread that may wait for the medium. An abort takes effect only before it starts.
-    async fn on_medium<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
+    async fn run_blocking<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Status> {
         if self.fetch.task_aborted.is_cancelled() {
             return Err(ABORTED);
         }
-        off_thread(work).await.or(Err(Status::TransportFailure(Object::Other, Rcode::NO_ACK)))
+        off_thread(work).await.or(Err(Status::TransportFailure(FailedObject::Other, Rcode::NO_ACK)))
     }
 
     async fn prepare(&self, orb: Orb) -> Result<(Request, Buffer), Status> {
@@ -98,14 +102,14 @@ impl Command<'_> {
         // A CDB of sixteen bytes extends past the part of the ORB that is always fetched.
         if cdb[0] >> 5 == 4 {
             cdb[12..].copy_from_slice(
-                &self.on_bus(Object::Orb, self.memory.read(self.fetch.orb + orb::LENGTH as u64, 4)).await?,
+                &self.await_bus(FailedObject::Orb, self.memory.read(self.fetch.orb + orb::LENGTH as u64, 4)).await?,
             );
         }
         let segments = if layout.has_page_table {
             let parts: Vec<_> =
                 chunks(layout.offset..layout.offset + 8 * layout.size as u64, layout.payload as u64).collect();
             layout
-                .segments(&self.on_bus(Object::PageTable, self.memory.gather(&parts)).await?)
+                .segments(&self.await_bus(FailedObject::PageTable, self.memory.gather(&parts)).await?)
                 .map_err(Status::IllegalRequest)?
                 .into()
         } else if layout.size > 0 {
@@ -138,7 +142,7 @@ impl Command<'_> {
             let piece;
             (piece, read) = match read.next_cached(None) {
                 Some(piece) => (Ok(piece), read),
-                None => self.on_medium(move || (read.next(None), read)).await?,
+                None => self.run_blocking(move || (read.next(None), read)).await?,
             };
             // Pages are lent only to a borrower, and we name none.
             let Piece::Copied(data) = piece? else { return Err(ABORTED) };
@@ -151,7 +155,7 @@ impl Command<'_> {
         for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
             let data = self.receive((chunk.end - chunk.start) as usize, buffer).await?;
             work = self
-                .on_medium(move || -> Result<_, Failure> {
+                .run_blocking(move || -> Result<_, Failure> {
                     work.take(&data)?;
                     Ok(work)
                 })
@@ -159,7 +163,7 @@ impl Command<'_> {
         }
         loop {
             let outcome;
-            (outcome, work) = self.on_medium(move || (work.step(), work)).await?;
+            (outcome, work) = self.run_blocking(move || (work.step(), work)).await?;
             if let Some(outcome) = outcome {
                 return Ok(outcome?);
             }
@@ -168,31 +172,31 @@ impl Command<'_> {
 
     /// Waits as long as a slowed link requires. An injected disconnection becomes a bus reset.
     async fn shape_send(&self, bytes: usize) -> Result<(), Status> {
-        if self.fetch.task_aborted.run_until_cancelled(self.pace.carry(bytes as u64)).await.ok_or(ABORTED)? {
+        if self.fetch.task_aborted.run_until_cancelled(self.shaper.carry(bytes as u64)).await.ok_or(ABORTED)? {
             return Ok(());
         }
         self.memory.target.bus.reset();
-        Err(Status::TransportFailure(Object::DataBuffer, Rcode::GENERATION))
+        Err(Status::TransportFailure(FailedObject::DataBuffer, Rcode::GENERATION))
     }
 
     /// Writes `data` to the host's `buffer`, which must have room for it.
     async fn send(&self, mut data: &[u8], buffer: &mut Buffer) -> Result<(), Status> {
-        while let (parts, covered @ 1..) = buffer.take(data.len()) {
-            self.shape_send(covered).await?;
-            self.on_bus(Object::DataBuffer, self.memory.scatter(&parts, &data[..covered])).await?;
-            self.login.host.count_sent(covered as u64);
-            data = &data[covered..];
+        while let (parts, taken_length @ 1..) = buffer.take(data.len()) {
+            self.shape_send(taken_length).await?;
+            self.await_bus(FailedObject::DataBuffer, self.memory.scatter(&parts, &data[..taken_length])).await?;
+            self.login.host.count_sent(taken_length as u64);
+            data = &data[taken_length..];
         }
         Ok(())
     }
 
     async fn receive(&self, length: usize, buffer: &mut Buffer) -> Result<Vec<u8>, Status> {
         let mut data = Vec::with_capacity(length);
-        while let (parts, covered @ 1..) = buffer.take(length - data.len()) {
-            self.fetch.task_aborted.run_until_cancelled(self.pace.ready_to_receive()).await;
-            data.extend(self.on_bus(Object::DataBuffer, self.memory.gather(&parts)).await?);
-            self.pace.received(covered as u64);
-            self.login.host.count_received(covered as u64);
+        while let (parts, taken_length @ 1..) = buffer.take(length - data.len()) {
+            self.fetch.task_aborted.run_until_cancelled(self.shaper.ready_to_receive()).await;
+            data.extend(self.await_bus(FailedObject::DataBuffer, self.memory.gather(&parts)).await?);
+            self.shaper.received(taken_length as u64);
+            self.login.host.count_received(taken_length as u64);
         }
         Ok(data)
     }

@@ -24,32 +24,32 @@ fn bytes(quadlets: &[u32]) -> Vec<u8> {
     quadlets.iter().flat_map(|quadlet| quadlet.to_be_bytes()).collect()
 }
 
-fn block(body: &[u32]) -> Vec<u32> {
+fn block_with_header(body: &[u32]) -> Vec<u32> {
     [&[(body.len() as u32) << 16 | u32::from(Crc::<u16>::new(&CRC_16_XMODEM).checksum(&bytes(body)))], body].concat()
 }
 
 fn directory(entries: &[Entry]) -> Vec<u32> {
-    let mut after = Vec::new();
+    let mut child_blocks = Vec::new();
     let mut body = Vec::new();
     for (index, entry) in entries.iter().enumerate() {
         match entry {
             Entry::Value(key, value) => body.push(u32::from(*key) << 24 | value),
             Entry::Block(key, quadlets) => {
-                let distance = entries.len() - index + after.len();
+                let distance = entries.len() - index + child_blocks.len();
                 body.push(u32::from(*key) << 24 | distance as u32);
-                after.extend(quadlets);
+                child_blocks.extend(quadlets);
             }
         }
     }
-    [block(&body), after].concat()
+    [block_with_header(&body), child_blocks].concat()
 }
 
 /// A textual leaf. Its first two quadlets are zero, which means minimal ASCII.
-fn text(text: &str) -> Entry {
+fn text_leaf(text: &str) -> Entry {
     let quadlet = |part: &[u8]| u32::from_be_bytes(std::array::from_fn(|n| part.get(n).copied().unwrap_or(0)));
     let mut body = vec![0, 0];
     body.extend(text.as_bytes().chunks(4).map(quadlet));
-    Entry::Block(key::TEXT, block(&body))
+    Entry::Block(key::TEXT, block_with_header(&body))
 }
 
 /// Our EUI-64, derived from the serial number. It is locally administered, since we have no company ID.
@@ -79,8 +79,8 @@ pub(crate) fn unit_directory(identity: &Identity, management_agent: u64) -> Vec<
         Entry::Value(key::LOGICAL_UNIT, ORDERED),
         Entry::Value(key::LOGICAL_UNIT, ORDERED | PROCESSOR | 1),
         Entry::Value(key::MODEL, MODEL),
-        text(identity.product.as_str()),
-        Entry::Block(key::UNIT_UNIQUE_ID, block(&eui_64(identity))),
+        text_leaf(identity.product.as_str()),
+        Entry::Block(key::UNIT_UNIQUE_ID, block_with_header(&eui_64(identity))),
     ])
 }
 
@@ -89,13 +89,13 @@ pub(crate) fn full_rom(identity: &Identity, management_agent: u64) -> Vec<u8> {
     /// No isochronous role; payloads of 4096 bytes; the ROM takes block reads; S800.
     const CAPABILITIES: u32 = 0x00FF_B223;
     let [high, low] = eui_64(identity);
-    let mut bus_information = block(&[u32::from_be_bytes(*b"1394"), CAPABILITIES, high, low]);
+    let mut bus_information = block_with_header(&[u32::from_be_bytes(*b"1394"), CAPABILITIES, high, low]);
     bus_information[0] |= 4 << 24;
     let root = directory(&[
         Entry::Value(key::VENDOR, high >> 8),
-        text(identity.vendor.as_str()),
+        text_leaf(identity.vendor.as_str()),
         Entry::Value(key::MODEL, MODEL),
-        text(identity.product.as_str()),
+        text_leaf(identity.product.as_str()),
         Entry::Value(key::NODE_CAPABILITIES, 0x00_83C0),
         Entry::Block(key::UNIT, unit_directory(identity, management_agent)),
     ]);

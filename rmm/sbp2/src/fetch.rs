@@ -14,7 +14,7 @@ use crate::command::Command;
 use crate::logins::{HostLocation, Login};
 use crate::memory::HostMemory;
 use crate::request_block::{Orb, next_orb};
-use crate::status_block::{Object, Status};
+use crate::status_block::{FailedObject, Status};
 use crate::target::Target;
 
 /// The most ORBs in one chain, with no doorbell between them.
@@ -49,7 +49,7 @@ pub(crate) async fn run(target: Arc<Target>, login: Arc<Login>) {
         target: &target,
         login: &login,
         loop_detector: LoopDetector::default(),
-        pace: ConnectionShaper::new(target.shaper.clone()),
+        shaper: ConnectionShaper::new(target.shaper.clone()),
     };
     // A reset of the module ends the login from outside, and must stop a running command at once.
     let stop = async {
@@ -65,7 +65,7 @@ struct Fetcher<'a> {
     target: &'a Target,
     login: &'a Login,
     loop_detector: LoopDetector,
-    pace: ConnectionShaper,
+    shaper: ConnectionShaper,
 }
 
 impl Fetcher<'_> {
@@ -96,28 +96,30 @@ impl Fetcher<'_> {
     }
 
     async fn fetch_and_run(&mut self, memory: HostMemory<'_>, fetch: &Fetch) {
-        let read = memory.read(fetch.orb, if fetch.is_only_link { 8 } else { orb::LENGTH });
+        let read = memory.read(fetch.orb, if fetch.only_reads_next_orb { 8 } else { orb::LENGTH });
         let Some(read) = fetch.agent_stopped.run_until_cancelled(read).await else { return };
         let bytes = match read {
             Ok(bytes) => bytes,
-            Err(rcode) => return self.report(memory, fetch, Status::TransportFailure(Object::Orb, rcode), true).await,
+            Err(rcode) => {
+                return self.send_status(memory, fetch, Status::TransportFailure(FailedObject::Orb, rcode), true).await;
+            }
         };
         let next = next_orb(&bytes[..8]);
         self.login.agent.lock().follow_link(fetch, next);
         let Ok(orb) = bytes.try_into().map(Orb) else { return };
-        self.pace.received(orb::LENGTH as u64);
+        self.shaper.received(orb::LENGTH as u64);
         let status = match (self.loop_detector.add(fetch, orb), orb.format()) {
             (Err(status), _) => status,
-            (Ok(()), 0) => Command { login: self.login, memory, fetch, pace: &self.pace }.run(orb).await,
+            (Ok(()), 0) => Command { login: self.login, memory, fetch, shaper: &self.shaper }.run(orb).await,
             (Ok(()), 3) => Code::DummyCompleted.into(),
             (Ok(()), _) => Code::RequestTypeNotSupported.into(),
         };
         if orb.notifies() || !matches!(status, Status::Complete(Code::Fine | Code::DummyCompleted)) {
-            self.report(memory, fetch, status, next.is_none()).await;
+            self.send_status(memory, fetch, status, next.is_none()).await;
         }
     }
 
-    async fn report(&self, memory: HostMemory<'_>, fetch: &Fetch, status: Status, is_last: bool) {
+    async fn send_status(&self, memory: HostMemory<'_>, fetch: &Fetch, status: Status, is_last: bool) {
         let host = &self.login.host;
         if fetch.agent_stopped.is_cancelled() {
             return;
@@ -131,7 +133,7 @@ impl Fetcher<'_> {
             Status::Complete(_) | Status::Scsi(_) => {}
         }
         let block = status.emit(fetch.orb, is_last, status.is_fatal());
-        match fetch.agent_stopped.run_until_cancelled(self.pace.carry(block.len() as u64)).await {
+        match fetch.agent_stopped.run_until_cancelled(self.shaper.carry(block.len() as u64)).await {
             Some(true) => {}
             Some(false) => return self.target.bus.reset(),
             None => return,

@@ -15,7 +15,7 @@ pub(crate) struct Request<'a> {
 /// nodes that leave.
 pub(crate) trait Bus: Send + Sync {
     /// How many requests one login may have in flight.
-    fn depth(&self) -> usize;
+    fn max_in_flight(&self) -> usize;
 
     fn send<'a>(&'a self, to: Node, requests: &'a [Request<'a>]) -> BoxFuture<'a, Result<(), Rcode>>;
 

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::agent::{Agent, State};
 
-pub(crate) const MAX_PER_UNIT: usize = 16;
-pub(crate) const SLOTS: usize = 2 * MAX_PER_UNIT;
+pub(crate) const MAX_LOGINS_PER_UNIT: usize = 16;
+pub(crate) const SLOTS: usize = 2 * MAX_LOGINS_PER_UNIT;
 
 /// Where a login's host is on the bus.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ pub(crate) struct Login {
     pub lun: Lun,
     pub is_exclusive: bool,
     /// How long the login waits for its host after a bus reset.
-    pub hold: Duration,
+    pub reconnect_hold: Duration,
     pub status_fifo: u64,
     pub location: Mutex<HostLocation>,
     pub agent: Mutex<Agent>,
@@ -57,7 +57,7 @@ impl Login {
     /// or a host that has gone could keep a unit for good.
     pub fn await_reconnect(&self, now: Instant) {
         if self.node().is_some() {
-            *self.location.lock() = HostLocation::Disconnected { until: now + self.hold };
+            *self.location.lock() = HostLocation::Disconnected { until: now + self.reconnect_hold };
             self.halt(State::Reset);
             self.host.note("bus reset: waiting for a reconnect");
             self.changed.notify_one();
@@ -104,20 +104,20 @@ impl Logins {
         is_exclusive: bool,
         make: impl FnOnce(u16) -> Login,
     ) -> Result<(usize, Arc<Login>), Code> {
-        let (forgotten, others): (Vec<_>, Vec<_>) =
+        let (stale_logins, others): (Vec<_>, Vec<_>) =
             self.all().filter(|it| it.lun == lun).partition(|it| it.eui_64 == eui_64 && it.node().is_none());
         if others.iter().any(|other| is_exclusive || other.is_exclusive || other.eui_64 == eui_64) {
             return Err(Code::AccessDenied);
         }
-        if others.len() >= MAX_PER_UNIT {
+        if others.len() >= MAX_LOGINS_PER_UNIT {
             return Err(Code::ResourcesUnavailable);
         }
-        for login in forgotten {
+        for login in stale_logins {
             login.end();
         }
         let slot = (0..SLOTS).find(|&slot| self.in_slot(slot).is_none()).ok_or(Code::ResourcesUnavailable)?;
-        let mut fresh = (1..=u16::MAX).map(|step| self.last_id.wrapping_add(step));
-        self.last_id = fresh.find(|&id| self.with_id(id).is_err()).ok_or(Code::ResourcesUnavailable)?;
+        let mut candidates = (1..=u16::MAX).map(|step| self.last_id.wrapping_add(step));
+        self.last_id = candidates.find(|&id| self.with_id(id).is_err()).ok_or(Code::ResourcesUnavailable)?;
         Ok((slot, self.slots[slot].insert(Arc::new(make(self.last_id))).clone()))
     }
 

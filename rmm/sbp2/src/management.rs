@@ -13,14 +13,14 @@ use rmm_wire::sbp2::status::Code;
 
 use crate::agent::{Agent, State};
 use crate::config_rom::MAX_RECONNECT_HOLD;
-use crate::logins::{HostLocation, Login, MAX_PER_UNIT};
+use crate::logins::{HostLocation, Login, MAX_LOGINS_PER_UNIT};
 use crate::memory::HostMemory;
 use crate::request_block::Orb;
-use crate::status_block::{Object, Status};
+use crate::status_block::{FailedObject, Status};
 use crate::target::{ManagementQueue, Target};
 
 fn transport_failure(rcode: Rcode) -> Status {
-    Status::TransportFailure(Object::Other, rcode)
+    Status::TransportFailure(FailedObject::Other, rcode)
 }
 
 /// Carries out the management ORB at `offset` in the memory of `node`.
@@ -115,7 +115,7 @@ impl ManagementRequest<'_> {
                 eui_64,
                 lun,
                 is_exclusive,
-                hold: Duration::from_secs(seconds.into()),
+                reconnect_hold: Duration::from_secs(seconds.into()),
                 status_fifo: self.orb.status_fifo(),
                 location: Mutex::new(HostLocation::At(self.memory.node)),
                 agent: Mutex::new(Agent::new(Instant::now())),
@@ -127,7 +127,7 @@ impl ManagementRequest<'_> {
         };
         let (local_node_id, slot, login) = {
             let mut bus_state = self.target.bus_state.lock();
-            self.check_present()?;
+            self.check_node_present()?;
             let (slot, login) = bus_state.logins.admit(eui_64, lun, is_exclusive, make)?;
             (bus_state.local_node.id, slot, login)
         };
@@ -146,7 +146,7 @@ impl ManagementRequest<'_> {
 
     /// Fails if the node has left. Call it with the bus state locked, so that no login gets a node ID that a reset has
     /// just made invalid.
-    fn check_present(&self) -> Result<(), Status> {
+    fn check_node_present(&self) -> Result<(), Status> {
         if self.queue.node_gone.is_cancelled() { Err(transport_failure(Rcode::GENERATION)) } else { Ok(()) }
     }
 
@@ -166,7 +166,8 @@ impl ManagementRequest<'_> {
         let entries: Vec<u8> =
             self.target.bus_state.lock().logins.all().filter(|login| login.lun == lun).flat_map(entry).collect();
         let mut answer =
-            [&(4 + entries.len() as u16).to_be_bytes()[..], &(MAX_PER_UNIT as u16).to_be_bytes(), &entries].concat();
+            [&(4 + entries.len() as u16).to_be_bytes()[..], &(MAX_LOGINS_PER_UNIT as u16).to_be_bytes(), &entries]
+                .concat();
         answer.truncate(capacity);
         if answer.is_empty() { Ok(()) } else { self.memory.write(response, &answer).await.map_err(transport_failure) }
     }
@@ -174,7 +175,7 @@ impl ManagementRequest<'_> {
     async fn reconnect(&self) -> Result<(), Status> {
         let eui_64 = self.eui_64().await?;
         let bus_state = self.target.bus_state.lock();
-        self.check_present()?;
+        self.check_node_present()?;
         let login = bus_state.logins.with_id(self.orb.lun_or_login_id())?;
         if login.eui_64 != eui_64 || login.node().is_some_and(|node| node != self.memory.node) {
             return Err(Code::AccessDenied.into());

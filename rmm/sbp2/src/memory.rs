@@ -18,7 +18,7 @@ const TRIES: u32 = 5;
 
 /// The requests that wait for a response, by label.
 #[derive(Default)]
-pub(crate) struct Outstanding(Mutex<Waiters>);
+pub(crate) struct OutstandingRequests(Mutex<Waiters>);
 
 #[derive(Default)]
 struct Waiters {
@@ -33,7 +33,7 @@ struct Waiter {
 
 /// Requests that are sent together. Dropping it removes them from the outstanding requests, however the wait ends.
 struct Batch<'a> {
-    outstanding: &'a Outstanding,
+    outstanding: &'a OutstandingRequests,
     requests: Vec<Request<'a>>,
 }
 
@@ -46,7 +46,7 @@ impl Drop for Batch<'_> {
     }
 }
 
-impl Outstanding {
+impl OutstandingRequests {
     /// Hands `response` to the request that waits for it. A response that is late, or from another node, is dropped.
     pub fn complete(&self, node: u16, label: u32, response: Response) {
         let mut waiters = self.0.lock();
@@ -111,7 +111,7 @@ impl HostMemory<'_> {
     /// Runs the transactions, and returns the bytes that they read, in order.
     async fn run(self, transactions: &[(u64, Access<'_>)]) -> Response {
         let mut data = Vec::new();
-        for batch in transactions.chunks(self.target.bus.depth()) {
+        for batch in transactions.chunks(self.target.bus.max_in_flight()) {
             for tries in 1.. {
                 match tokio::time::timeout(TIMEOUT, self.try_batch(batch)).await.unwrap_or(Err(Rcode::TIMED_OUT)) {
                     Err(Rcode::BUSY | Rcode::CONFLICT | Rcode::NOT_SENT) if tries < TRIES => {

@@ -18,7 +18,7 @@ pub(crate) struct Orb(pub [u8; LENGTH]);
 
 /// The direction and location of a command's data, as its ORB gives them.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Layout {
+pub(crate) struct BufferLayout {
     pub is_to_host: bool,
     /// The address of the buffer, or of its page table.
     pub offset: u64,
@@ -77,7 +77,7 @@ impl Orb {
     }
 
     /// Checks and returns the data's layout. `host` is the ID of the node that sent the ORB.
-    pub fn layout(&self, host: u16) -> Result<Layout, &'static str> {
+    pub fn layout(&self, host: u16) -> Result<BufferLayout, &'static str> {
         let speed = self.field(24, 3);
         let payload = 4 << self.field(20, 4);
         let size = self.field(0, 16) as usize;
@@ -88,7 +88,7 @@ impl Orb {
             0 => None,
             exponent => Some(256 << exponent),
         };
-        let layout = Layout { is_to_host: self.field(27, 1) == 1, offset, size, has_page_table, page, payload };
+        let layout = BufferLayout { is_to_host: self.field(27, 1) == 1, offset, size, has_page_table, page, payload };
         // With no data, the other fields do not matter.
         if size == 0 {
             return Ok(layout);
@@ -114,7 +114,7 @@ impl Orb {
     }
 }
 
-impl Layout {
+impl BufferLayout {
     /// Checks and returns the segments of a page table. The table is normalized if there is a page size, and
     /// unrestricted otherwise.
     pub fn segments(&self, table: &[u8]) -> Result<Vec<Range<u64>>, &'static str> {

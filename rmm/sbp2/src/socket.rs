@@ -22,36 +22,36 @@ use crate::config_rom;
 use crate::link::{Bus, Request};
 use crate::target::Target;
 
-const BASE: u64 = REGISTERS + 0x1_0000;
+const REGISTER_BASE: u64 = REGISTERS + 0x1_0000;
 /// The BUSY_TIMEOUT register, which Linux writes after it logs in to a target.
 const BUSY_TIMEOUT: u64 = REGISTERS + 0x210;
 /// The highest node ID. A bus has 63 nodes.
 const LAST_NODE: u16 = 0xFFFE;
-const QUEUE: usize = 4;
+const QUEUE_LENGTH: usize = 4;
 
 /// Frames, with the generation that they belong to.
-type Outgoing = (u32, Vec<u8>);
+type OutgoingFrames = (u32, Vec<u8>);
 
-struct Socket {
+struct SocketBus {
     path: PathBuf,
     rom: Vec<u8>,
     generation: watch::Sender<u32>,
-    nodes: Mutex<HashMap<u16, mpsc::Sender<Outgoing>>>,
+    nodes: Mutex<HashMap<u16, mpsc::Sender<OutgoingFrames>>>,
     target: OnceLock<Weak<Target>>,
 }
 
 pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper>) -> io::Result<Arc<Target>> {
     let listener = listen(path)?;
-    let rom = config_rom::full_rom(scsi.device().identity(), BASE);
+    let rom = config_rom::full_rom(scsi.device().identity(), REGISTER_BASE);
 
-    let socket = Arc::new(Socket {
+    let socket = Arc::new(SocketBus {
         path: path.to_owned(),
         rom,
         generation: watch::Sender::new(1),
         nodes: Mutex::default(),
         target: OnceLock::new(),
     });
-    let target = Target::new(socket.clone(), Node { id: MODULE, generation: 1 }, BASE, scsi, shaper);
+    let target = Target::new(socket.clone(), Node { id: MODULE, generation: 1 }, REGISTER_BASE, scsi, shaper);
     socket.target.get_or_init(|| Arc::downgrade(&target));
     target.spawn(accept(listener, socket, target.clone()));
     Ok(target)
@@ -71,7 +71,7 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
     UnixListener::bind(path)
 }
 
-async fn accept(listener: UnixListener, socket: Arc<Socket>, target: Arc<Target>) {
+async fn accept(listener: UnixListener, socket: Arc<SocketBus>, target: Arc<Target>) {
     loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
@@ -86,14 +86,14 @@ async fn accept(listener: UnixListener, socket: Arc<Socket>, target: Arc<Target>
             tracing::warn!("sbp2: a host is refused, since the bus has its 63 nodes");
             continue;
         };
-        let (queue, frames) = mpsc::channel(QUEUE);
+        let (queue, frames) = mpsc::channel(QUEUE_LENGTH);
         nodes.insert(id, queue.clone());
-        target.spawn(Link { socket: socket.clone(), target: target.clone(), id, queue }.run(stream, frames));
+        target.spawn(HostConnection { socket: socket.clone(), target: target.clone(), id, queue }.run(stream, frames));
     }
 }
 
-impl Bus for Socket {
-    fn depth(&self) -> usize {
+impl Bus for SocketBus {
+    fn max_in_flight(&self) -> usize {
         64
     }
 
@@ -126,15 +126,15 @@ impl Bus for Socket {
 }
 
 /// One host's connection.
-struct Link {
-    socket: Arc<Socket>,
+struct HostConnection {
+    socket: Arc<SocketBus>,
     target: Arc<Target>,
     id: u16,
-    queue: mpsc::Sender<Outgoing>,
+    queue: mpsc::Sender<OutgoingFrames>,
 }
 
-impl Link {
-    async fn run(self, mut stream: UnixStream, frames: mpsc::Receiver<Outgoing>) {
+impl HostConnection {
+    async fn run(self, mut stream: UnixStream, frames: mpsc::Receiver<OutgoingFrames>) {
         let (input, output) = stream.split();
         let Err(error) = tokio::select! {
             result = self.read(input) => result,
@@ -192,11 +192,11 @@ impl Link {
     async fn write(
         &self,
         mut output: WriteHalf<'_>,
-        mut frames: mpsc::Receiver<Outgoing>,
+        mut frames: mpsc::Receiver<OutgoingFrames>,
     ) -> io::Result<std::convert::Infallible> {
         let mut resets = self.socket.generation.subscribe();
         let mut announced_generation = None;
-        let mut next = None::<Outgoing>;
+        let mut next = None::<OutgoingFrames>;
         loop {
             let generation = *resets.borrow_and_update();
             if announced_generation != Some(generation) {

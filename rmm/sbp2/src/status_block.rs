@@ -6,7 +6,7 @@ use rmm_wire::sbp2::status::Code;
 
 /// The object that a failed transaction was accessing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Object {
+pub(crate) enum FailedObject {
     Orb = 0,
     DataBuffer = 1,
     PageTable = 2,
@@ -17,7 +17,7 @@ pub(crate) enum Object {
 pub(crate) enum Status {
     Complete(Code),
     Scsi(Failure),
-    TransportFailure(Object, Rcode),
+    TransportFailure(FailedObject, Rcode),
     /// An invalid request, with the reason. Linux treats every other `sbp_status` of a command as success, so every
     /// error in a command's fields is reported this way.
     IllegalRequest(&'static str),

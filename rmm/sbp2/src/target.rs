@@ -15,13 +15,13 @@ use tracing::{Instrument, Span};
 use crate::link::Bus;
 use crate::logins::{Logins, SLOTS};
 use crate::management;
-use crate::memory::Outstanding;
+use crate::memory::OutstandingRequests;
 
 /// The size of our registers: the management agent's, and then those of each slot's fetch agent.
 pub(crate) const REGISTER_SPACE: u64 = (1 + SLOTS as u64) * register::SIZE;
 
 /// How many management ORBs of one node may wait for their turn.
-const MAX_WAITING: usize = 4;
+const MAX_QUEUED_MANAGEMENT_ORBS: usize = 4;
 
 pub(crate) struct Target {
     pub bus: Arc<dyn Bus>,
@@ -29,7 +29,7 @@ pub(crate) struct Target {
     pub base: u64,
     pub scsi: Mutex<Arc<rmm_scsi::Target>>,
     pub shaper: Arc<Shaper>,
-    pub outstanding: Outstanding,
+    pub outstanding: OutstandingRequests,
     pub bus_state: Mutex<BusState>,
     pub stop: CancellationToken,
     /// The runtime for our tasks. It is kept here because a real bus calls us from threads of its own.
@@ -69,7 +69,7 @@ impl Target {
             base,
             scsi: Mutex::new(scsi),
             shaper,
-            outstanding: Outstanding::default(),
+            outstanding: OutstandingRequests::default(),
             bus_state: Mutex::new(BusState { local_node, ..BusState::default() }),
             stop: CancellationToken::new(),
             runtime: Handle::current(),
@@ -89,16 +89,19 @@ impl Target {
     pub fn answer(self: &Arc<Self>, from: Node, offset: u64, access: Access<'_>) -> Response {
         let now = Instant::now();
         let mut bus_state = self.bus_state.lock();
-        let within = offset.checked_sub(self.base).filter(|&within| within < REGISTER_SPACE).ok_or(Rcode::ADDRESS)?;
+        let relative_offset = offset
+            .checked_sub(self.base)
+            .filter(|&relative_offset| relative_offset < REGISTER_SPACE)
+            .ok_or(Rcode::ADDRESS)?;
         if from.generation != bus_state.local_node.generation {
             return Err(Rcode::CONFLICT);
         }
-        match (within / register::SIZE, within % register::SIZE, access) {
+        match (relative_offset / register::SIZE, relative_offset % register::SIZE, access) {
             (0, 0, Access::Read(8)) => Ok(bus_state.last_management_orb.to_be_bytes().into()),
             (0, 0, Access::Write(pointer @ [_, _, _, _, _, _, _, _])) => {
                 let orb = orb::offset_in(pointer);
                 let queue = bus_state.management_queues.entry(from.id).or_default();
-                if Arc::strong_count(queue) > MAX_WAITING {
+                if Arc::strong_count(queue) > MAX_QUEUED_MANAGEMENT_ORBS {
                     return Err(Rcode::CONFLICT);
                 }
                 self.spawn(management::run(self.clone(), queue.clone(), from, orb));

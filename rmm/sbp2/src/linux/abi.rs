@@ -82,9 +82,9 @@ requests! {
 
 /// # Safety
 /// Each address within `argument` is 0, or leads to as much memory as the request reads or writes there.
-unsafe fn call<T: Argument>(device: &File, mut argument: T) -> io::Result<T> {
-    // SAFETY: the request carries the size of `argument`, for which any bytes are valid, and the
-    // caller answers for what it points to.
+unsafe fn ioctl<T: Argument>(device: &File, mut argument: T) -> io::Result<T> {
+    // SAFETY: the request carries the size of `argument`, for which any bytes are valid, and the caller guarantees that
+    // the addresses in `argument` are valid.
     match unsafe { libc::ioctl(device.as_raw_fd(), T::REQUEST, &raw mut argument) } {
         -1 => Err(io::Error::last_os_error()),
         _ => Ok(argument),
@@ -108,7 +108,7 @@ pub(super) fn info(device: &File) -> io::Result<Info> {
     let request =
         GetInfo { version: VERSION, bus_reset: (&raw mut reset).expose_provenance() as u64, ..GetInfo::default() };
     // SAFETY: `bus_reset` leads to a whole event, and `rom` is 0.
-    let card = unsafe { call(device, request) }?.card;
+    let card = unsafe { ioctl(device, request) }?.card;
     Ok(Info {
         card,
         node: Node { id: reset.node_id as u16, generation: reset.generation },
@@ -120,7 +120,7 @@ pub(super) fn info(device: &File) -> io::Result<Info> {
 pub(super) fn allocate(device: &File, region: std::ops::Range<u64>, length: u32) -> io::Result<u64> {
     // SAFETY: it holds no address of our memory.
     Ok(unsafe {
-        call(device, Allocate { offset: region.start, region_end: region.end, length, ..Allocate::default() })
+        ioctl(device, Allocate { offset: region.start, region_end: region.end, length, ..Allocate::default() })
     }?
     .offset)
 }
@@ -131,7 +131,7 @@ pub(super) fn add_directory(device: &File, key: u8, quadlets: &[u32]) -> io::Res
     let data = address(quadlets);
     let length = quadlets.len() as u32;
     // SAFETY: `data` leads to `length` quadlets, which the kernel only reads.
-    unsafe { call(device, AddDescriptor { key, data, length, ..AddDescriptor::default() }) }?;
+    unsafe { ioctl(device, AddDescriptor { key, data, length, ..AddDescriptor::default() }) }?;
     Ok(())
 }
 
@@ -144,21 +144,21 @@ pub(super) fn send_request(
     let tcode = access.tcode(offset).into();
     let length = access.length() as u32;
     // SAFETY: `data` is 0 or leads to `length` bytes, which the kernel only reads.
-    unsafe { call(device, SendRequest { tcode, length, offset, closure: label.into(), data, generation }) }?;
+    unsafe { ioctl(device, SendRequest { tcode, length, offset, closure: label.into(), data, generation }) }?;
     Ok(())
 }
 
 pub(super) fn send_response(device: &File, handle: u32, rcode: u8, data: &[u8]) -> io::Result<()> {
     // SAFETY: `data` leads to `length` bytes, which the kernel only reads.
     unsafe {
-        call(device, SendResponse { rcode: rcode.into(), length: data.len() as u32, data: address(data), handle })
+        ioctl(device, SendResponse { rcode: rcode.into(), length: data.len() as u32, data: address(data), handle })
     }?;
     Ok(())
 }
 
 pub(super) fn reset_bus(device: &File) -> io::Result<()> {
     // SAFETY: it holds no address.
-    unsafe { call(device, InitiateBusReset { r#type: SHORT_RESET }) }?;
+    unsafe { ioctl(device, InitiateBusReset { r#type: SHORT_RESET }) }?;
     Ok(())
 }
 
@@ -184,25 +184,26 @@ pub(super) enum Event<'a> {
 impl<'a> Event<'a> {
     /// Parses an event. Returns `None` if it is truncated, or of a kind that we do not ask for.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let word = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes);
-        let long = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u64::from_ne_bytes);
-        let data = |at: usize, length: usize| bytes.get(at..)?.get(..word(length)? as usize);
-        let node = |id: usize, generation: usize| Some(Node { id: word(id)? as u16, generation: word(generation)? });
-        Some(match word(offset_of!(BusResetEvent, r#type))? {
+        let u32_at = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes);
+        let u64_at = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u64::from_ne_bytes);
+        let data = |at: usize, length: usize| bytes.get(at..)?.get(..u32_at(length)? as usize);
+        let node =
+            |id: usize, generation: usize| Some(Node { id: u32_at(id)? as u16, generation: u32_at(generation)? });
+        Some(match u32_at(offset_of!(BusResetEvent, r#type))? {
             EVENT_BUS_RESET => {
                 Self::BusReset(node(offset_of!(BusResetEvent, node_id), offset_of!(BusResetEvent, generation))?)
             }
             EVENT_RESPONSE => Self::Response {
-                label: long(offset_of!(ResponseEvent, closure))? as u32,
-                rcode: word(offset_of!(ResponseEvent, rcode))? as u8,
+                label: u64_at(offset_of!(ResponseEvent, closure))? as u32,
+                rcode: u32_at(offset_of!(ResponseEvent, rcode))? as u8,
                 data: data(offset_of!(ResponseEvent, data), offset_of!(ResponseEvent, length))?,
             },
             EVENT_REQUEST2 => Self::Request {
-                handle: word(offset_of!(RequestEvent, handle))?,
-                tcode: word(offset_of!(RequestEvent, tcode))? as u8,
-                offset: long(offset_of!(RequestEvent, offset))?,
+                handle: u32_at(offset_of!(RequestEvent, handle))?,
+                tcode: u32_at(offset_of!(RequestEvent, tcode))? as u8,
+                offset: u64_at(offset_of!(RequestEvent, offset))?,
                 from: node(offset_of!(RequestEvent, source_node_id), offset_of!(RequestEvent, generation))?,
-                to: word(offset_of!(RequestEvent, destination_node_id))? as u16,
+                to: u32_at(offset_of!(RequestEvent, destination_node_id))? as u16,
                 data: data(offset_of!(RequestEvent, data), offset_of!(RequestEvent, length))?,
             },
             _ => return None,
@@ -218,8 +219,8 @@ mod tests {
     use super::*;
     use rmm_wire::sbp2::bus::{Rcode, tcode};
 
-    /// Compiles `claims` as static assertions, and returns the C compiler's error output.
-    fn compiler_errors(claims: &[(String, usize)]) -> String {
+    /// Compiles `assertions` as static assertions, and returns the C compiler's error output.
+    fn compiler_errors(assertions: &[(String, usize)]) -> String {
         let mut compiler = Command::new("cc")
             .args(["-fsyntax-only", "-xc", "-"])
             .stdin(Stdio::piped())
@@ -228,7 +229,7 @@ mod tests {
             .unwrap();
         let mut source = compiler.stdin.take().unwrap();
         writeln!(source, "#include <stddef.h>\n#include <linux/firewire-cdev.h>").unwrap();
-        for (expression, value) in claims {
+        for (expression, value) in assertions {
             writeln!(source, "_Static_assert({expression} == {value}u, \"\");").unwrap();
         }
         drop(source);
@@ -269,12 +270,12 @@ mod tests {
             ("RCODE_GENERATION", Rcode::GENERATION.0),
             ("RCODE_NO_ACK", Rcode::NO_ACK.0),
         ];
-        let mut claims = layouts();
-        claims.extend(requests.map(|(name, request)| (format!("FW_CDEV_IOC_{name}"), request as u32 as usize)));
-        claims.extend(constants.map(|(name, value)| (format!("FW_CDEV_{name}"), value as usize)));
-        claims.extend(codes.map(|(name, code)| (name.to_owned(), code.into())));
-        assert_eq!(compiler_errors(&claims), "");
-        claims[0].1 += 1;
-        assert!(compiler_errors(&claims).contains("static assertion failed"));
+        let mut assertions = layouts();
+        assertions.extend(requests.map(|(name, request)| (format!("FW_CDEV_IOC_{name}"), request as u32 as usize)));
+        assertions.extend(constants.map(|(name, value)| (format!("FW_CDEV_{name}"), value as usize)));
+        assertions.extend(codes.map(|(name, code)| (name.to_owned(), code.into())));
+        assert_eq!(compiler_errors(&assertions), "");
+        assertions[0].1 += 1;
+        assert!(compiler_errors(&assertions).contains("static assertion failed"));
     }
 }

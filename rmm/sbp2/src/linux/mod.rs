@@ -1,7 +1,7 @@
 //! A real controller, through Linux's `/dev/fw*`. It has been run only against a stand-in.
 //!
-//! The controller's own device takes hosts' requests to our registers. Our requests to a host go
-//! through that host's device, which is found among the siblings by its node ID.
+//! The controller's own device takes hosts' requests to our registers. Our requests to a host go through that host's
+//! device, which is found among the other `/dev/fw*` files by its node ID.
 
 mod abi;
 
@@ -33,7 +33,7 @@ const LITTLE_ADD: u8 = 0x14;
 /// The pause between searches for a host's device. After a reset, a host may send requests before the kernel has
 /// created or updated that device.
 const SEARCH_PAUSE: Duration = Duration::from_millis(50);
-const STOP_CHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+const STOP_CHECK_INTERVAL: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
 type Peer = (Arc<File>, Node);
 
@@ -89,7 +89,7 @@ pub(crate) fn start(path: &Path, scsi: Arc<rmm_scsi::Target>, shaper: Arc<Shaper
 fn for_each_event(mut device: &File, target: &Target, mut on_event: impl FnMut(Event<'_>)) -> io::Result<()> {
     let mut buffer = vec![0; 2 * MAX_PAYLOAD];
     while !target.stop.is_cancelled() {
-        match poll(&mut [PollFd::new(&device, PollFlags::IN)], Some(&STOP_CHECK)) {
+        match poll(&mut [PollFd::new(&device, PollFlags::IN)], Some(&STOP_CHECK_INTERVAL)) {
             Ok(0) | Err(rustix::io::Errno::INTR) => {}
             Err(error) => return Err(error.into()),
             Ok(_) => {
@@ -107,7 +107,7 @@ fn for_each_event(mut device: &File, target: &Target, mut on_event: impl FnMut(E
 }
 
 fn handle_local_event(device: &File, target: &Arc<Target>, event: Event<'_>) {
-    // A request of the new generation can overtake the news of the reset. A generation has eight bits.
+    // A request of the new generation can arrive before the event that reports the reset. A generation has eight bits.
     let reset_if_newer = |local_node: Node| {
         let current = target.bus_state.lock().local_node.generation;
         if (local_node.generation.wrapping_sub(current) as i8) > 0 {
@@ -149,12 +149,12 @@ impl Controller {
         if let Some(device) = self.device_of(node) {
             return Some(device);
         }
-        self.search(target).ok()?;
+        self.open_new_devices(target).ok()?;
         self.device_of(node)
     }
 
     /// Opens the other nodes' devices that are new. Those that we may not open are skipped.
-    fn search(&self, target: &Arc<Target>) -> io::Result<()> {
+    fn open_new_devices(&self, target: &Arc<Target>) -> io::Result<()> {
         let is_node = |name: &str| name.strip_prefix("fw").is_some_and(|number| number.parse::<u32>().is_ok());
         let mut peers = self.peers.lock();
         for entry in std::fs::read_dir(std::path::absolute(&self.path)?.parent().unwrap_or(Path::new("/")))?.flatten() {
@@ -197,8 +197,8 @@ impl Controller {
 }
 
 impl Bus for Controller {
-    /// The depth is small, since all of a controller's traffic shares 64 transaction labels.
-    fn depth(&self) -> usize {
+    /// Returns a small number, since all of a controller's traffic shares 64 transaction labels.
+    fn max_in_flight(&self) -> usize {
         8
     }
 
