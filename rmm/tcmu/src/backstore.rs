@@ -13,14 +13,15 @@ use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use crate::claim::backstores;
-use crate::ring::Kernel;
+use crate::ring::KernelSide;
 use crate::uio::Mapping;
 use crate::unit::KERNEL_TIMEOUT;
 
 /// The size to which the data area may grow on demand. It also bounds one command's data.
 const DATA_AREA_MIB: u32 = 32;
 /// The backstore's options. The kernel needs a size, but shows it to no host. We answer no message on netlink.
-const CONTROLS: &str = "dev_size=512,dev_config=rmm/,nl_reply_supported=-1,cmd_ring_size_mb=1,data_pages_per_blk=16";
+const CONTROL_OPTIONS: &str =
+    "dev_size=512,dev_config=rmm/,nl_reply_supported=-1,cmd_ring_size_mb=1,data_pages_per_blk=16";
 
 pub(crate) struct Backstore {
     pub folder: PathBuf,
@@ -32,7 +33,7 @@ impl Backstore {
     pub fn make(name: &str) -> io::Result<Self> {
         let folder = configfs::make(backstores().join(name))?;
         let set = |attribute, value: u64| configfs::set(folder.join(attribute), value);
-        configfs::set(folder.join("control"), format_args!("{CONTROLS},max_data_area_mb={DATA_AREA_MIB}"))?;
+        configfs::set(folder.join("control"), format_args!("{CONTROL_OPTIONS},max_data_area_mb={DATA_AREA_MIB}"))?;
         set("enable", 1)?;
         set("attrib/cmd_time_out", KERNEL_TIMEOUT.as_secs())?;
         set("attrib/tmr_notification", 1)?;
@@ -65,7 +66,7 @@ pub(crate) fn fail_commands(folder: &Path) {
 
 /// Runs `work` while repeatedly failing the commands of the backstores in `folders`. Removing a LUN waits for its
 /// commands, and hosts keep sending more until the LUN has gone.
-pub(crate) fn while_failing_commands(
+pub(crate) fn run_while_failing_commands(
     folders: &[PathBuf],
     work: impl FnOnce() -> io::Result<()> + Send,
 ) -> io::Result<()> {
@@ -81,7 +82,7 @@ pub(crate) fn while_failing_commands(
     })
 }
 
-impl Kernel for Backstore {
+impl KernelSide for Backstore {
     fn size(&self) -> usize {
         self.mapping.size()
     }

@@ -85,8 +85,8 @@ pub fn remove_leftovers() -> io::Result<()> {
 fn take_down(driver: &str, port: &str) -> io::Result<()> {
     let name = format!("{PREFIX}+{driver}+{port}");
     let folder = target_folder().join(driver).join(port);
-    let units = units_of(&format!("{name}+"));
-    backstore::while_failing_commands(&units, || {
+    let units = backstores_with_prefix(&format!("{name}+"));
+    backstore::run_while_failing_commands(&units, || {
         match driver {
             fcoe::DRIVER => fcoe::remove_controller(port)?,
             loopback::DRIVER => loopback::fail_commands(&folder),
@@ -106,7 +106,7 @@ fn take_down(driver: &str, port: &str) -> io::Result<()> {
     Ok(())
 }
 
-fn units_of(prefix: &str) -> Vec<PathBuf> {
+fn backstores_with_prefix(prefix: &str) -> Vec<PathBuf> {
     let all = configfs::list(backstores()).into_iter();
     all.filter(|(name, _)| name.starts_with(prefix)).map(|(_, path)| path).collect()
 }

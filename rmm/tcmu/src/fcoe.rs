@@ -15,8 +15,8 @@ use crate::PortName;
 use crate::claim::Claim;
 
 pub(crate) const DRIVER: &str = "fcoe";
-const BUS: &str = "/sys/bus/fcoe";
-const FIP: u16 = 0x8914;
+const BUS_FOLDER: &str = "/sys/bus/fcoe";
+const FIP_ETHERTYPE: u16 = 0x8914;
 /// How long to listen for beacons before joining. A host that is already on the link sends a beacon every 8 s.
 const BEACON_WAIT: Duration = Duration::from_secs(9);
 const MAX_FRAMES_PER_POLL: usize = 256;
@@ -28,19 +28,19 @@ pub(crate) struct Controller {
     joins_at: Option<Instant>,
 }
 
-fn folder(interface: &str) -> Option<PathBuf> {
+fn controller_folder(interface: &str) -> Option<PathBuf> {
     let all = configfs::list(Path::new("/sys/class/net").join(interface));
     all.into_iter().find(|(name, _)| name.starts_with("ctlr_")).map(|(_, folder)| folder)
 }
 
 pub(crate) fn remove_controller(interface: &str) -> io::Result<()> {
-    if folder(interface).is_some() {
-        configfs::set(Path::new(BUS).join("ctlr_destroy"), interface)?;
+    if controller_folder(interface).is_some() {
+        configfs::set(Path::new(BUS_FOLDER).join("ctlr_destroy"), interface)?;
     }
     Ok(())
 }
 
-/// The port that has sent a VN2VN probe, claim or beacon.
+/// Returns the name of the port that sent `frame`, if the frame is a VN2VN probe, claim or beacon.
 pub fn announced_port(frame: &[u8]) -> Option<PortName> {
     const PORT_IDENTIFICATION: u8 = 11;
     let (&[0x10, _, 0, 5, _, _, high, low, _, _], rest) = frame.split_first_chunk()? else { return None };
@@ -60,24 +60,25 @@ impl Controller {
     pub fn make(interface: &str) -> io::Result<Self> {
         configfs::load(DRIVER)?;
         configfs::load("tcm_fc")?;
-        let claim = Claim::new(DRIVER, interface, || folder(interface).is_some())?;
-        configfs::set(Path::new(BUS).join("ctlr_create"), interface)?;
+        let claim = Claim::new(DRIVER, interface, || controller_folder(interface).is_some())?;
+        configfs::set(Path::new(BUS_FOLDER).join("ctlr_create"), interface)?;
         let find = |folder: PathBuf| Some((configfs::get(folder.with_file_name("ifindex"))?.parse().ok()?, folder));
-        let found = folder(interface).and_then(find);
+        let found = controller_folder(interface).and_then(find);
         let (index, folder) =
             found.ok_or_else(|| io::Error::other(format!("{interface} has got no FCoE controller")))?;
         if configfs::get(folder.with_file_name("carrier")).is_none_or(|carrier| carrier != "1") {
             tracing::warn!("{interface} has no link; if it is down, run `ip link set {interface} mtu 2500 up`");
         }
         configfs::set(folder.join("mode"), "vn2vn")?;
-        let announcements = configfs::explained(rmm_net::overhear(index, FIP), "listen on", interface.as_ref())?;
+        let announcements =
+            configfs::explained(rmm_net::overhear(index, FIP_ETHERTYPE), "listen on", interface.as_ref())?;
         Ok(Self { claim, folder, announcements, joins_at: None })
     }
 
-    /// Schedules joining the link. With `knows_the_hosts` the next poll joins; otherwise joining waits until the hosts'
+    /// Schedules joining the link. With `are_hosts_known` the next poll joins; otherwise joining waits until the hosts'
     /// beacons have been heard.
-    pub fn join(&mut self, knows_the_hosts: bool) {
-        self.joins_at = Some(Instant::now() + if knows_the_hosts { Duration::ZERO } else { BEACON_WAIT });
+    pub fn join(&mut self, are_hosts_known: bool) {
+        self.joins_at = Some(Instant::now() + if are_hosts_known { Duration::ZERO } else { BEACON_WAIT });
     }
 
     /// Joins the link if that is due, and returns the ports that have announced themselves since the last poll. A new

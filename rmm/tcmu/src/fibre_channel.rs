@@ -125,8 +125,8 @@ fn has_role_and_is_no_initiator(roles: &str, role: &str) -> bool {
 mod tests {
     use super::*;
 
-    /// What sysfs shows on a machine with three adapters, as the drivers' source writes it.
-    fn machine() -> tempfile::TempDir {
+    /// Builds the sysfs tree of a machine with three adapters, in the formats of the drivers' source.
+    fn fake_sysfs() -> tempfile::TempDir {
         let classes = tempfile::tempdir().unwrap();
         let files = [
             ("fc_host/host1/port_name", "0x21000024ff000001"),
@@ -155,7 +155,7 @@ mod tests {
 
     #[test]
     fn each_adapter_is_found_with_its_driver_and_its_hosts() {
-        let sysfs = machine();
+        let sysfs = fake_sysfs();
         let classes = sysfs.path().join("class");
         let find = |text: &str| Adapter::find(&classes, text.parse::<crate::Fabric>().unwrap().port.as_ref());
         let hosts = |text, group| Vec::from_iter(find(text).unwrap().hosts(&classes.join(group)).iter().map(|it| it.0));

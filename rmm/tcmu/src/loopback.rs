@@ -11,14 +11,14 @@ pub(crate) const DRIVER: &str = "loopback";
 const DEVICE_FILE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A unit's folder in sysfs.
-fn unit(port: &Path, lun: u8) -> Option<PathBuf> {
+fn unit_folder(port: &Path, lun: u8) -> Option<PathBuf> {
     let address = configfs::get(port.join("tpgt_1/address"))?;
     Some(format!("/sys/class/scsi_device/{address}:{lun}/device").into())
 }
 
 /// The device file that the driver of `class` has made for a unit.
 fn device_file(port: &Path, lun: u8, class: &str) -> Option<PathBuf> {
-    let (name, _) = configfs::list(unit(port, lun)?.join(class)).pop()?;
+    let (name, _) = configfs::list(unit_folder(port, lun)?.join(class)).pop()?;
     let path = Path::new("/dev").join(name);
     path.exists().then_some(path)
 }
@@ -40,7 +40,7 @@ pub(crate) fn device_files(port: &Path) -> io::Result<(PathBuf, PathBuf)> {
 pub(crate) fn fail_commands(port: &Path) {
     // A unit that the scan has not found has no commands.
     for lun in 0..2 {
-        if let Some(unit) = unit(port, lun) {
+        if let Some(unit) = unit_folder(port, lun) {
             configfs::set(unit.join("state"), "offline").ok();
         }
     }

@@ -16,20 +16,20 @@ pub(crate) const CAPABILITIES: u16 = 0b1111;
 pub(crate) const HEAD: usize = 12;
 pub(crate) const TAIL: usize = 64;
 
-const HEADER: usize = 8;
+const ENTRY_HEADER_LEN: usize = 8;
 const PADDING: u32 = 0;
 const COMMAND: u32 = 1;
 const TASK_MANAGEMENT: u32 = 2;
 /// The minimum length of a command's entry, which has room for its answer.
-const MIN_COMMAND: usize = 112;
-const SEGMENTS_AT: usize = 48;
-const SEGMENT: usize = 2 * size_of::<usize>();
-const ABORTED_AT: usize = 32;
+const MIN_COMMAND_LEN: usize = 112;
+const SEGMENTS_OFFSET: usize = 48;
+const SEGMENT_LEN: usize = 2 * size_of::<usize>();
+const ABORTED_IDS_OFFSET: usize = 32;
 const HAS_READ_LENGTH: u8 = 0x02;
 const KEEPS_BUFFER: u8 = 0x04;
 
-/// The kernel's side of one ring.
-pub(crate) trait Kernel {
+/// The kernel's side of one ring: its shared memory, and the calls that control it.
+pub(crate) trait KernelSide {
     fn size(&self) -> usize;
     fn bytes(&mut self, range: Range<usize>) -> Option<&mut [u8]>;
     fn load(&self, at: usize) -> Option<u32>;
@@ -48,10 +48,10 @@ pub(crate) trait Kernel {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the kernel's command ring is broken: {0}")]
-pub(crate) struct Broken(&'static str);
+pub(crate) struct BrokenRing(&'static str);
 
-impl From<Broken> for io::Error {
-    fn from(broken: Broken) -> Self {
+impl From<BrokenRing> for io::Error {
+    fn from(broken: BrokenRing) -> Self {
         Self::new(io::ErrorKind::InvalidData, broken)
     }
 }
@@ -98,56 +98,60 @@ pub(crate) struct Ring<K> {
     tail: usize,
 }
 
-fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N], Broken> {
-    bytes.get(at..).and_then(<[u8]>::first_chunk).copied().ok_or(Broken("an entry is too short for its fields"))
+fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N], BrokenRing> {
+    bytes.get(at..).and_then(<[u8]>::first_chunk).copied().ok_or(BrokenRing("an entry is too short for its fields"))
 }
 
-fn count(bytes: &[u8], at: usize) -> Result<usize, Broken> {
+fn u32_field(bytes: &[u8], at: usize) -> Result<usize, BrokenRing> {
     Ok(u32::from_ne_bytes(field(bytes, at)?) as usize)
 }
 
-impl<K: Kernel> Ring<K> {
-    pub fn open(mut kernel: K) -> Result<Self, Broken> {
-        let mailbox = kernel.bytes(0..HEAD).ok_or(Broken("there is no mailbox"))?;
+impl<K: KernelSide> Ring<K> {
+    pub fn open(mut kernel: K) -> Result<Self, BrokenRing> {
+        let mailbox = kernel.bytes(0..HEAD).ok_or(BrokenRing("there is no mailbox"))?;
         if u16::from_ne_bytes(field(mailbox, 0)?) != VERSION {
-            return Err(Broken("its version is not 2"));
+            return Err(BrokenRing("its version is not 2"));
         }
         if u16::from_ne_bytes(field(mailbox, 2)?) & CAPABILITIES != CAPABILITIES {
-            return Err(Broken("it lacks a capability that Linux has had since 5.15"));
+            return Err(BrokenRing("it lacks a capability that Linux has had since 5.15"));
         }
-        let start = count(mailbox, 4)?;
-        let size = count(mailbox, 8)?;
+        let start = u32_field(mailbox, 4)?;
+        let size = u32_field(mailbox, 8)?;
         let entries = start..start.saturating_add(size);
-        if start < TAIL + 4 || size < MIN_COMMAND || !size.is_multiple_of(HEADER) || entries.end > kernel.size() {
-            return Err(Broken("cmdr_off and cmdr_size do not fit the mapping"));
+        if start < TAIL + 4
+            || size < MIN_COMMAND_LEN
+            || !size.is_multiple_of(ENTRY_HEADER_LEN)
+            || entries.end > kernel.size()
+        {
+            return Err(BrokenRing("cmdr_off and cmdr_size do not fit the mapping"));
         }
         let mut ring = Self { kernel, entries, next: 0, tail: 0 };
         ring.tail = ring.position(TAIL)?;
         Ok(Self { next: ring.tail, ..ring })
     }
 
-    fn position(&self, field_offset: usize) -> Result<usize, Broken> {
+    fn position(&self, field_offset: usize) -> Result<usize, BrokenRing> {
         let position = self.kernel.load(field_offset).map(|at| at as usize);
-        let is_valid = |at: &usize| *at < self.entries.len() && at.is_multiple_of(HEADER);
-        position.filter(is_valid).ok_or(Broken("cmd_head or cmd_tail is not at an entry"))
+        let is_valid = |at: &usize| *at < self.entries.len() && at.is_multiple_of(ENTRY_HEADER_LEN);
+        position.filter(is_valid).ok_or(BrokenRing("cmd_head or cmd_tail is not at an entry"))
     }
 
     /// The kind and the bytes of the entry at `at`, which must end by `end`. No entry wraps around.
-    fn entry(&mut self, at: usize, end: usize) -> Result<(u32, &mut [u8]), Broken> {
+    fn entry(&mut self, at: usize, end: usize) -> Result<(u32, &mut [u8]), BrokenRing> {
         let start = self.entries.start;
         let end = if end > at { end } else { self.entries.len() };
         let rest = self.kernel.bytes(start + at..start + end).unwrap_or_default();
         let word = u32::from_ne_bytes(field(rest, 0)?);
         let kind = word & 7;
         let length = (word & !7) as usize;
-        let min_length = if kind == COMMAND { MIN_COMMAND } else { HEADER };
+        let min_length = if kind == COMMAND { MIN_COMMAND_LEN } else { ENTRY_HEADER_LEN };
         if length < min_length || length > rest.len() {
-            return Err(Broken("an entry's length is too small, or runs past the head"));
+            return Err(BrokenRing("an entry's length is too small, or runs past the head"));
         }
         Ok((kind, &mut rest[..length]))
     }
 
-    pub fn next(&mut self) -> Result<Option<Entry>, Broken> {
+    pub fn next(&mut self) -> Result<Option<Entry>, BrokenRing> {
         let head = self.position(HEAD)?;
         let data = self.entries.end..self.kernel.size();
         let size = self.entries.len();
@@ -157,13 +161,13 @@ impl<K: Kernel> Ring<K> {
             let free = (self.tail + size - at - 1) % size;
             let (kind, entry) = self.entry(at, head)?;
             if entry.len() > free {
-                return Err(Broken("cmd_head has passed cmd_tail"));
+                return Err(BrokenRing("cmd_head has passed cmd_tail"));
             }
             let parsed = match kind {
                 PADDING => None,
                 COMMAND => Some(Entry::Command(parse_command(entry, offset, &data)?)),
                 TASK_MANAGEMENT => Some(parse_abort(entry)?),
-                _ => return Err(Broken("an entry is of no known kind")),
+                _ => return Err(BrokenRing("an entry is of no known kind")),
             };
             self.next = (at + entry.len()) % size;
             if parsed.is_some() {
@@ -174,7 +178,7 @@ impl<K: Kernel> Ring<K> {
     }
 
     /// Moves the tail up to the oldest command. Returns whether the tail moved.
-    pub fn skip_non_commands(&mut self) -> Result<bool, Broken> {
+    pub fn skip_non_commands(&mut self) -> Result<bool, BrokenRing> {
         let old = self.tail;
         while self.tail != self.next {
             match self.entry(self.tail, self.next)? {
@@ -188,20 +192,20 @@ impl<K: Kernel> Ring<K> {
         Ok(self.tail != old)
     }
 
-    fn advance_tail(&mut self, length: usize) -> Result<(), Broken> {
+    fn advance_tail(&mut self, length: usize) -> Result<(), BrokenRing> {
         self.tail = (self.tail + length) % self.entries.len();
-        self.kernel.store(TAIL, self.tail as u32).ok_or(Broken("there is no mailbox"))
+        self.kernel.store(TAIL, self.tail as u32).ok_or(BrokenRing("there is no mailbox"))
     }
 
     /// Puts `answer` at the tail. The kernel sees it at the next delivery.
-    pub fn answer(&mut self, answer: &Answer) -> Result<(), Broken> {
+    pub fn answer(&mut self, answer: &Answer) -> Result<(), BrokenRing> {
         self.skip_non_commands()?;
         if self.tail == self.next {
-            return Err(Broken("a command's entry has changed"));
+            return Err(BrokenRing("a command's entry has changed"));
         }
         let (_, entry) = self.entry(self.tail, self.next)?;
         let length = entry.len();
-        let entry = entry.get_mut(..MIN_COMMAND).ok_or(Broken("an entry has shrunk"))?;
+        let entry = entry.get_mut(..MIN_COMMAND_LEN).ok_or(BrokenRing("an entry has shrunk"))?;
         entry[4..].fill(0);
         entry[4..6].copy_from_slice(&answer.id.to_ne_bytes());
         entry[7] = if answer.keeps_buffer { KEEPS_BUFFER } else { 0 };
@@ -217,30 +221,31 @@ impl<K: Kernel> Ring<K> {
     }
 
     /// A segment of a command's buffer, or a part of one.
-    pub fn data(&mut self, range: Range<usize>) -> Result<&mut [u8], Broken> {
-        self.kernel.bytes(range).ok_or(Broken("a buffer is outside the mapping"))
+    pub fn data(&mut self, range: Range<usize>) -> Result<&mut [u8], BrokenRing> {
+        self.kernel.bytes(range).ok_or(BrokenRing("a buffer is outside the mapping"))
     }
 }
 
 /// Parses a command's `entry`, which lies at `offset` in the mapping. Its buffer must lie within `data`.
-fn parse_command(entry: &[u8], offset: usize, data: &Range<usize>) -> Result<Command, Broken> {
+fn parse_command(entry: &[u8], offset: usize, data: &Range<usize>) -> Result<Command, BrokenRing> {
     let id = u16::from_ne_bytes(field(entry, 4)?);
     let mut cdb = [0; 16];
     let at = usize::try_from(u64::from_ne_bytes(field(entry, 24)?)).ok().and_then(|at| at.checked_sub(offset));
-    let given = at.and_then(|at| entry.get(at..)).filter(|given| given.len() >= 6);
-    for (to, from) in cdb.iter_mut().zip(given.ok_or(Broken("cdb_off is outside its entry"))?) {
+    let cdb_bytes = at.and_then(|at| entry.get(at..)).filter(|cdb_bytes| cdb_bytes.len() >= 6);
+    for (to, from) in cdb.iter_mut().zip(cdb_bytes.ok_or(BrokenRing("cdb_off is outside its entry"))?) {
         *to = *from;
     }
-    let list = entry.get(SEGMENTS_AT..SEGMENTS_AT.saturating_add(count(entry, 8)?.saturating_mul(SEGMENT)));
+    let list =
+        entry.get(SEGMENTS_OFFSET..SEGMENTS_OFFSET.saturating_add(u32_field(entry, 8)?.saturating_mul(SEGMENT_LEN)));
     let mut segments = Vec::new();
     let mut room = data.len().min(u32::MAX as usize);
-    for pair in list.ok_or(Broken("iov_cnt is too large for its entry"))?.chunks(SEGMENT) {
+    for pair in list.ok_or(BrokenRing("iov_cnt is too large for its entry"))?.chunks(SEGMENT_LEN) {
         let start = usize::from_ne_bytes(field(pair, 0)?);
-        let length = usize::from_ne_bytes(field(pair, SEGMENT / 2)?);
+        let length = usize::from_ne_bytes(field(pair, SEGMENT_LEN / 2)?);
         if start < data.start || start.saturating_add(length) > data.end {
-            return Err(Broken("a buffer is outside the data area"));
+            return Err(BrokenRing("a buffer is outside the data area"));
         }
-        room = room.checked_sub(length).ok_or(Broken("a buffer is larger than the data area"))?;
+        room = room.checked_sub(length).ok_or(BrokenRing("a buffer is larger than the data area"))?;
         if length > 0 {
             segments.push(start..start + length);
         }
@@ -248,10 +253,11 @@ fn parse_command(entry: &[u8], offset: usize, data: &Range<usize>) -> Result<Com
     Ok(Command { id, cdb, segments })
 }
 
-fn parse_abort(entry: &[u8]) -> Result<Entry, Broken> {
+fn parse_abort(entry: &[u8]) -> Result<Entry, BrokenRing> {
     let [function] = field(entry, 8)?;
-    let list = entry.get(ABORTED_AT..ABORTED_AT.saturating_add(count(entry, 12)?.saturating_mul(2)));
-    let (ids, _) = list.ok_or(Broken("cmd_cnt is too large for its entry"))?.as_chunks();
+    let list =
+        entry.get(ABORTED_IDS_OFFSET..ABORTED_IDS_OFFSET.saturating_add(u32_field(entry, 12)?.saturating_mul(2)));
+    let (ids, _) = list.ok_or(BrokenRing("cmd_cnt is too large for its entry"))?.as_chunks();
     // The functions 5 to 7 are the logical unit reset and the two target resets.
     Ok(Entry::Abort {
         ids: ids.iter().copied().map(u16::from_ne_bytes).collect(),

@@ -38,7 +38,7 @@ pub struct Service {
     /// The Fibre Channel hosts that are allowed. If this is empty, every host is.
     allowed_hosts: BTreeSet<PortName>,
     /// The hosts that were there at the last poll, so that each is logged once.
-    seen: BTreeSet<PortName>,
+    hosts_at_last_poll: BTreeSet<PortName>,
     scsi: Arc<CurrentTarget>,
     runtime: Handle,
 }
@@ -95,13 +95,13 @@ impl Service {
             name,
             folder,
             allowed_hosts: hosts.iter().copied().collect(),
-            seen: BTreeSet::new(),
+            hosts_at_last_poll: BTreeSet::new(),
             scsi,
             runtime: Handle::current(),
         })
     }
 
-    fn group(&self) -> PathBuf {
+    fn portal_group(&self) -> PathBuf {
         self.folder.join("tpgt_1")
     }
 
@@ -111,7 +111,7 @@ impl Service {
             FabricAddress { kind: self.kind.name(), port: self.name.to_string(), disk: None, processor: None };
         match self.kind {
             Kind::Loopback => {
-                configfs::set(self.group().join("nexus"), format_args!("naa.{:016x}", self.name.0 ^ 1))?;
+                configfs::set(self.portal_group().join("nexus"), format_args!("naa.{:016x}", self.name.0 ^ 1))?;
                 self.add_units(self.name, "this machine".into())?;
                 let (disk, processor) = loopback::device_files(&self.folder)?;
                 address.disk = Some(disk);
@@ -119,19 +119,19 @@ impl Service {
             }
             Kind::Sbp => {
                 self.add_units(self.name, "the bus".into())?;
-                configfs::set(self.group().join("enable"), 1)?;
+                configfs::set(self.portal_group().join("enable"), 1)?;
                 if configfs::list("/sys/bus/firewire/devices").is_empty() {
                     tracing::warn!("this machine has no IEEE 1394 controller yet, so no host can reach the sbp fabric");
                 }
             }
             Kind::FibreChannel => {
                 for host in self.allowed_hosts.clone() {
-                    self.admit(host)?;
+                    self.give_units_to(host)?;
                 }
                 match &mut self.controller {
                     Some(controller) => controller.join(!self.allowed_hosts.is_empty()),
                     None if self.folder.starts_with(claim::target_folder().join(QLOGIC)) => {
-                        configfs::set(self.group().join("enable"), 1)?
+                        configfs::set(self.portal_group().join("enable"), 1)?
                     }
                     None if self.allowed_hosts.is_empty() => {}
                     None => self.reset_link()?,
@@ -143,17 +143,20 @@ impl Service {
 
     fn add_units(&mut self, host: PortName, peer: String) -> io::Result<Vec<PathBuf>> {
         let sessions = Sessions::new(self.scsi.clone(), self.kind.name(), peer);
-        let group = self.group();
+        let portal_group = self.portal_group();
         let driver = if self.kind == Kind::Sbp { FabricDriver::Sbp } else { FabricDriver::Standard };
         self.slots_used += 1;
         let units = HostUnits::start(&self.port, self.slots_used - 1, sessions, driver, &self.runtime)?;
-        self.units_by_host.entry(host).or_insert(units).export(&group)
+        self.units_by_host.entry(host).or_insert(units).export(&portal_group)
     }
 
     /// Maps a Fibre Channel host's LUNs 0 and 1 to units of its own.
-    fn admit(&mut self, host: PortName) -> io::Result<()> {
+    fn give_units_to(&mut self, host: PortName) -> io::Result<()> {
         for (lun, unit) in self.add_units(host, host.to_string())?.iter().enumerate() {
-            configfs::link(unit, &configfs::make(self.group().join(format!("acls/{host}/lun_{lun}")))?.join("rmm"))?;
+            configfs::link(
+                unit,
+                &configfs::make(self.portal_group().join(format!("acls/{host}/lun_{lun}")))?.join("rmm"),
+            )?;
         }
         tracing::info!("the Fibre Channel host {host} has its units");
         Ok(())
@@ -165,42 +168,43 @@ impl Service {
             units.check()?;
         }
         let Some(adapter) = &self.adapter else { return Ok(()) };
-        let mut is_in_use = false;
+        let mut is_any_host_connected = false;
         for (host, units) in &self.units_by_host {
-            let login = self.group().join(format!("acls/{host}/lun_0/statistics/scsi_att_intr_port/port_ident"));
+            let login = self.portal_group().join(format!("acls/{host}/lun_0/statistics/scsi_att_intr_port/port_ident"));
             if configfs::get(login).is_some() {
-                is_in_use = true;
+                is_any_host_connected = true;
             } else {
                 units.sessions.end();
             }
         }
-        let logged_in = adapter.hosts(&self.group());
+        let logged_in = adapter.hosts(&self.portal_group());
         let announced = match &mut self.controller {
             Some(controller) => controller.poll()?,
             None => BTreeSet::new(),
         };
-        let earlier = std::mem::replace(&mut self.seen, &logged_in | &announced);
-        let newcomers =
-            Vec::from_iter(self.seen.difference(&earlier).filter(|it| !self.units_by_host.contains_key(it)).copied());
+        let earlier = std::mem::replace(&mut self.hosts_at_last_poll, &logged_in | &announced);
+        let new_hosts = Vec::from_iter(
+            self.hosts_at_last_poll.difference(&earlier).filter(|it| !self.units_by_host.contains_key(it)).copied(),
+        );
         let mut first_error = None;
-        let mut is_any_late = false;
-        for host in newcomers {
+        let mut needs_new_login = false;
+        for host in new_hosts {
             if !self.allowed_hosts.is_empty() {
                 tracing::warn!("the Fibre Channel port {host} gets no units, since fc_hosts lacks it");
             } else if self.slots_used >= MAX_HOSTS {
                 tracing::warn!("the Fibre Channel port {host} gets no units, since {MAX_HOSTS} others have them");
-            } else if let Err(error) = self.admit(host) {
+            } else if let Err(error) = self.give_units_to(host) {
                 first_error.get_or_insert(error);
             }
             if logged_in.contains(&host) && self.units_by_host.contains_key(&host) {
                 tracing::warn!(
                     "the Fibre Channel host {host} has logged in before it had units, and must log in again"
                 );
-                is_any_late = true;
+                needs_new_login = true;
             }
         }
-        if is_any_late
-            && !is_in_use
+        if needs_new_login
+            && !is_any_host_connected
             && let Err(error) = self.reset_link()
         {
             first_error.get_or_insert(error);

@@ -9,25 +9,25 @@ use rmm_scsi::{Lun, Sessions};
 use tokio::runtime::Handle;
 
 pub use crate::fcoe::announced_port;
-use crate::ring::{Kernel, Ring};
+use crate::ring::{KernelSide, Ring};
 use crate::unit::Unit;
 
-pub(crate) struct Memory<F> {
+pub(crate) struct FakeKernel<F> {
     pub bytes: Vec<u8>,
     /// Plays the kernel's part when answers are delivered.
     pub on_delivery: F,
 }
 
-/// Serves a mapping that holds `bytes`, until the ring is idle or broken, for at most `turns` steps.
+/// Serves a mapping that holds `bytes`, until the ring is idle or broken, for at most `max_steps` steps.
 pub fn serve(
     bytes: Vec<u8>,
     on_delivery: impl FnMut(&mut [u8]),
     (lun, sessions): (Lun, Arc<Sessions>),
     runtime: Handle,
-    turns: usize,
+    max_steps: usize,
 ) -> io::Result<()> {
-    let mut unit = Unit::new(Ring::open(Memory { bytes, on_delivery })?, lun, sessions, runtime, Arc::default());
-    for _ in 0..turns {
+    let mut unit = Unit::new(Ring::open(FakeKernel { bytes, on_delivery })?, lun, sessions, runtime, Arc::default());
+    for _ in 0..max_steps {
         if !unit.serve_once(Instant::now())? {
             break;
         }
@@ -35,7 +35,7 @@ pub fn serve(
     Ok(())
 }
 
-impl<F: FnMut(&mut [u8])> Kernel for Memory<F> {
+impl<F: FnMut(&mut [u8])> KernelSide for FakeKernel<F> {
     fn size(&self) -> usize {
         self.bytes.len()
     }

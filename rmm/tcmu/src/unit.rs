@@ -13,27 +13,28 @@ use rmm_media::chunks;
 use rmm_scsi::{Failure, Lun, Plan, Read, Request, Sense, Session, Sessions, WRITE_CHUNK, Work};
 use tokio::runtime::Handle;
 
-use crate::ring::{Answer, Command, Entry, Kernel, Ring};
+use crate::ring::{Answer, Command, Entry, KernelSide, Ring};
 
 /// The kernel fails a command that has had no answer for this long. Without this limit, killing our process could hang
 /// a host for good.
 pub(crate) const KERNEL_TIMEOUT: Duration = Duration::from_secs(60);
-/// A command that waits for a job ends after this long, with the job's progress, before the kernel fails it.
-const MAX_WAIT: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(5));
-/// Any other command is aborted at this age, so that nothing is written after the kernel has reported it as failed.
-const MAX_AGE: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(2));
+/// A command that waits for a job ends after this long, before the kernel fails it. Its sense gives the job's progress.
+const MAX_JOB_WAIT: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(5));
+/// A command that waits for no job is aborted at this age, so that nothing is written after the kernel has reported it
+/// as failed.
+const MAX_COMMAND_AGE: Duration = KERNEL_TIMEOUT.saturating_sub(Duration::from_secs(2));
 /// How often an idle unit looks for a stop, a reset and an erase.
-const POLL: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// The longest that a unit spins for the next command. It needs a limit, since a command that has waited for a disk
 /// may have taken long without using the CPU.
 const MAX_SPIN: Duration = Duration::from_millis(1);
 /// A read is done in pieces of this size. An abort takes effect between two of them.
-const PIECE: u64 = 1 << 20;
+const READ_PIECE_SIZE: u64 = 1 << 20;
 /// How many bytes a command or a status counts for on a slowed link.
 const FRAME_BYTES: u64 = 32;
 
 const ABORTED: Failure = Failure::CheckCondition(Sense::aborted(0x00, 0x00));
-const DROPPED: Failure = Failure::CheckCondition(Sense::LINK_DROPPED);
+const LINK_DROPPED: Failure = Failure::CheckCondition(Sense::LINK_DROPPED);
 
 /// How the kernel's driver for a fabric treats an answer.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,19 +47,19 @@ pub(crate) enum FabricDriver {
 }
 
 /// The reason that a command stops early.
-enum Halt {
+enum StopReason {
     Failed(Failure),
-    Broken(io::Error),
+    BrokenRing(io::Error),
 }
 
-impl From<Failure> for Halt {
+impl From<Failure> for StopReason {
     fn from(failure: Failure) -> Self {
         Self::Failed(failure)
     }
 }
 
-fn broken(error: impl Into<io::Error>) -> Halt {
-    Halt::Broken(error.into())
+fn ring_error(error: impl Into<io::Error>) -> StopReason {
+    StopReason::BrokenRing(error.into())
 }
 
 struct Task {
@@ -69,14 +70,14 @@ struct Task {
 
 impl Task {
     /// The ranges of the mapping that hold these `bytes` of the host's buffer.
-    fn parts(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<usize>> {
+    fn mapped_ranges(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<usize>> {
         let first = bytes.start as usize;
         let end = bytes.end as usize;
-        let mut passed = 0;
+        let mut segment_offset = 0;
         let part = move |segment: &Range<usize>| {
-            let at = |byte: usize| segment.start + byte.saturating_sub(passed).min(segment.len());
+            let at = |byte: usize| segment.start + byte.saturating_sub(segment_offset).min(segment.len());
             let part = at(first)..at(end);
-            passed += segment.len();
+            segment_offset += segment.len();
             part
         };
         self.command.segments.iter().map(part).filter(|part| !part.is_empty())
@@ -99,19 +100,19 @@ pub(crate) struct Unit<K> {
     runtime: Handle,
     stop: Arc<AtomicBool>,
     queue: VecDeque<(Command, Instant)>,
-    awaiting: VecDeque<(Task, Box<dyn Work>)>,
+    waiting_for_jobs: VecDeque<(Task, Box<dyn Work>)>,
     /// The time at which each unanswered command is aborted, by its ID.
     deadlines: HashMap<u16, Instant>,
     /// The last time that the ring was empty. The kernel's clock for a command may have run since then.
     ring_read_at: Instant,
     step_began: Instant,
     /// The parts of the data area that may still hold bytes of the medium.
-    unwiped: RangeSet<usize>,
+    ranges_to_wipe: RangeSet<usize>,
     /// The medium that those bytes came from.
     last_medium: Option<(Arc<Media>, Epoch)>,
 }
 
-impl<K: Kernel> Unit<K> {
+impl<K: KernelSide> Unit<K> {
     pub fn new(ring: Ring<K>, lun: Lun, sessions: Arc<Sessions>, runtime: Handle, stop: Arc<AtomicBool>) -> Self {
         let now = Instant::now();
         Self {
@@ -122,11 +123,11 @@ impl<K: Kernel> Unit<K> {
             runtime,
             stop,
             queue: VecDeque::new(),
-            awaiting: VecDeque::new(),
+            waiting_for_jobs: VecDeque::new(),
             deadlines: HashMap::new(),
             ring_read_at: now,
             step_began: now,
-            unwiped: RangeSet::new(),
+            ranges_to_wipe: RangeSet::new(),
             last_medium: None,
         }
     }
@@ -144,7 +145,7 @@ impl<K: Kernel> Unit<K> {
                 std::thread::yield_now();
             } else {
                 self.sessions.end_if_outlived();
-                self.ring.kernel.wait(POLL)?;
+                self.ring.kernel.wait(POLL_INTERVAL)?;
             }
         }
         Ok(())
@@ -161,10 +162,10 @@ impl<K: Kernel> Unit<K> {
             let task = Task { command, request, session: self.sessions.current() };
             let result = self.begin(&task);
             (task, result)
-        } else if let Some((task, work)) = self.awaiting.pop_front() {
+        } else if let Some((task, work)) = self.waiting_for_jobs.pop_front() {
             let result = match task.session.nexus.target().device().media.disk() {
-                Err(refusal) if now.duration_since(task.request.arrived) >= MAX_WAIT => {
-                    Err(Halt::Failed(refusal.into()))
+                Err(refusal) if now.duration_since(task.request.arrived) >= MAX_JOB_WAIT => {
+                    Err(StopReason::Failed(refusal.into()))
                 }
                 _ => self.step(&task, work),
             };
@@ -174,7 +175,7 @@ impl<K: Kernel> Unit<K> {
         };
         let ended = match result {
             Ok(Progress::AwaitsJob(work)) => {
-                self.awaiting.push_back((task, work));
+                self.waiting_for_jobs.push_back((task, work));
                 return Ok(true);
             }
             Ok(Progress::Sent(sent)) => Ok(sent),
@@ -182,15 +183,15 @@ impl<K: Kernel> Unit<K> {
         };
         let outcome = match self.send_status(&task, ended) {
             Ok(sent) => Ok(sent),
-            Err(Halt::Failed(failure)) if self.driver == FabricDriver::Sbp => Err(failure.as_sense().into()),
-            Err(Halt::Failed(failure)) => Err(failure),
-            Err(Halt::Broken(error)) => return Err(error),
+            Err(StopReason::Failed(failure)) if self.driver == FabricDriver::Sbp => Err(failure.as_sense().into()),
+            Err(StopReason::Failed(failure)) => Err(failure),
+            Err(StopReason::BrokenRing(error)) => return Err(error),
         };
         task.session.host.count_sent(outcome.unwrap_or(0));
         task.session.nexus.record(&task.request, outcome.err());
         let outcome = match outcome {
             Ok(sent) if self.driver == FabricDriver::Sbp => {
-                for rest in task.parts(sent..task.request.data_in) {
+                for rest in task.mapped_ranges(sent..task.request.data_in) {
                     self.ring.kernel.wipe(rest)?;
                 }
                 Ok(task.request.data_in)
@@ -202,17 +203,17 @@ impl<K: Kernel> Unit<K> {
     }
 
     fn take_entries(&mut self) -> io::Result<()> {
-        let earliest = std::mem::replace(&mut self.ring_read_at, Instant::now());
+        let previous_read_at = std::mem::replace(&mut self.ring_read_at, Instant::now());
         while let Some(entry) = self.ring.next()? {
             match entry {
                 Entry::Command(command) => {
-                    self.deadlines.insert(command.id, earliest + MAX_AGE);
+                    self.deadlines.insert(command.id, previous_read_at + MAX_COMMAND_AGE);
                     self.queue.push_back((command, Instant::now()));
                 }
                 Entry::Abort { ids, is_reset } => {
                     for id in ids {
                         if let Some(deadline) = self.deadlines.get_mut(&id) {
-                            *deadline = earliest;
+                            *deadline = previous_read_at;
                         }
                     }
                     if is_reset {
@@ -229,8 +230,8 @@ impl<K: Kernel> Unit<K> {
         Ok(())
     }
 
-    fn check_not_aborted(&mut self, task: &Task) -> Result<(), Halt> {
-        self.take_entries().map_err(broken)?;
+    fn check_not_aborted(&mut self, task: &Task) -> Result<(), StopReason> {
+        self.take_entries().map_err(ring_error)?;
         let is_aborted =
             self.deadlines.get(&task.command.id).is_some_and(|end| self.ring_read_at.max(self.step_began) >= *end)
                 || self.stop.load(Relaxed);
@@ -238,11 +239,11 @@ impl<K: Kernel> Unit<K> {
     }
 
     /// Waits for a link that a fault has slowed.
-    fn wait_for_link<T>(&mut self, task: &Task, wait: impl Future<Output = T>) -> Result<Option<T>, Halt> {
+    fn wait_for_link<T>(&mut self, task: &Task, wait: impl Future<Output = T>) -> Result<Option<T>, StopReason> {
         let mut wait = std::pin::pin!(wait);
         self.check_not_aborted(task)?;
         while task.session.pace.is_active() {
-            match self.runtime.block_on(async { tokio::time::timeout(POLL, &mut wait).await }) {
+            match self.runtime.block_on(async { tokio::time::timeout(POLL_INTERVAL, &mut wait).await }) {
                 Ok(done) => return Ok(Some(done)),
                 Err(_) => self.check_not_aborted(task)?,
             }
@@ -250,55 +251,55 @@ impl<K: Kernel> Unit<K> {
         Ok(None)
     }
 
-    fn shape_receive(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
+    fn shape_receive(&mut self, task: &Task, bytes: u64) -> Result<(), StopReason> {
         self.wait_for_link(task, task.session.pace.ready_to_receive())?;
         task.session.pace.received(bytes);
         Ok(())
     }
 
-    fn shape_send(&mut self, task: &Task, bytes: u64) -> Result<(), Halt> {
+    fn shape_send(&mut self, task: &Task, bytes: u64) -> Result<(), StopReason> {
         if self.wait_for_link(task, task.session.pace.carry(bytes))? == Some(false) {
             self.sessions.end();
-            return Err(DROPPED.into());
+            return Err(LINK_DROPPED.into());
         }
         Ok(())
     }
 
-    fn send_status(&mut self, task: &Task, ended: Result<u64, Halt>) -> Result<u64, Halt> {
-        if !matches!(ended, Err(Halt::Broken(_) | Halt::Failed(DROPPED))) {
+    fn send_status(&mut self, task: &Task, ended: Result<u64, StopReason>) -> Result<u64, StopReason> {
+        if !matches!(ended, Err(StopReason::BrokenRing(_) | StopReason::Failed(LINK_DROPPED))) {
             self.shape_send(task, FRAME_BYTES)?;
         }
         ended
     }
 
-    fn begin(&mut self, task: &Task) -> Result<Progress, Halt> {
+    fn begin(&mut self, task: &Task) -> Result<Progress, StopReason> {
         self.shape_receive(task, FRAME_BYTES)?;
         // The kernel cannot tell a host that its buffer was too small, so GOOD would hide that.
         match task.session.nexus.plan(&task.request) {
             Plan::Done(outcome) => self.reply(task, &outcome?),
             Plan::Read(read) if read.wanted() <= task.request.data_in => self.read(task, read),
             Plan::Work(work) if work.wanted() <= task.request.data_out => self.run_work(task, work),
-            Plan::Read(_) | Plan::Work(_) => Err(Halt::Failed(Sense::BUFFER_TOO_SMALL.into())),
+            Plan::Read(_) | Plan::Work(_) => Err(StopReason::Failed(Sense::BUFFER_TOO_SMALL.into())),
         }
     }
 
-    fn read(&mut self, task: &Task, mut read: Read) -> Result<Progress, Halt> {
-        for piece in chunks(0..read.wanted(), PIECE) {
+    fn read(&mut self, task: &Task, mut read: Read) -> Result<Progress, StopReason> {
+        for piece in chunks(0..read.wanted(), READ_PIECE_SIZE) {
             self.shape_send(task, piece.end - piece.start)?;
-            for part in task.parts(piece) {
-                read.next_into(self.ring.data(part).map_err(broken)?)?;
+            for part in task.mapped_ranges(piece) {
+                read.next_into(self.ring.data(part).map_err(ring_error)?)?;
             }
         }
         Ok(Progress::Sent(read.wanted()))
     }
 
-    fn run_work(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, Halt> {
+    fn run_work(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, StopReason> {
         for chunk in chunks(0..work.wanted(), WRITE_CHUNK as u64) {
             let length = chunk.end - chunk.start;
             self.shape_receive(task, length)?;
             let mut data = Vec::with_capacity(length as usize);
-            for part in task.parts(chunk) {
-                data.extend_from_slice(self.ring.data(part).map_err(broken)?);
+            for part in task.mapped_ranges(chunk) {
+                data.extend_from_slice(self.ring.data(part).map_err(ring_error)?);
             }
             task.session.host.count_received(length);
             work.take(&data)?;
@@ -306,7 +307,7 @@ impl<K: Kernel> Unit<K> {
         self.step(task, work)
     }
 
-    fn step(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, Halt> {
+    fn step(&mut self, task: &Task, mut work: Box<dyn Work>) -> Result<Progress, StopReason> {
         loop {
             self.check_not_aborted(task)?;
             match work.step() {
@@ -317,21 +318,21 @@ impl<K: Kernel> Unit<K> {
         }
     }
 
-    fn reply(&mut self, task: &Task, mut data: &[u8]) -> Result<Progress, Halt> {
+    fn reply(&mut self, task: &Task, mut data: &[u8]) -> Result<Progress, StopReason> {
         let sent = task.request.data_in.min(data.len() as u64);
         self.shape_send(task, sent)?;
-        for part in task.parts(0..sent) {
+        for part in task.mapped_ranges(0..sent) {
             let (front, rest) = data.split_at(part.len());
             data = rest;
-            self.ring.data(part).map_err(broken)?.copy_from_slice(front);
+            self.ring.data(part).map_err(ring_error)?.copy_from_slice(front);
         }
         Ok(Progress::Sent(sent))
     }
 
     /// Answers `command`, and wipes its buffer now or later. The kernel does not clear buffers, so an earlier command's
     /// bytes can pass for a host's data, if the host sends a SEND or a WRITE and by mistake asks for data. So the
-    /// processor's buffers are wiped at once. The disk's are too large for that, and are wiped when the medium changes,
-    /// unless the ring must never be blocked.
+    /// processor's buffers are wiped at once. The disk's are too large to wipe each time, and are wiped when the medium
+    /// changes, unless the ring must never be blocked.
     fn answer(&mut self, command: &Command, outcome: Result<u64, Failure>) -> io::Result<()> {
         let Command { id, segments, .. } = command;
         let sent = outcome.unwrap_or(0) as u32;
@@ -346,7 +347,7 @@ impl<K: Kernel> Unit<K> {
         self.deadlines.remove(id);
         self.ring.kernel.deliver()?;
         if !keeps_buffer {
-            self.unwiped.extend(segments.iter().cloned());
+            self.ranges_to_wipe.extend(segments.iter().cloned());
             return Ok(());
         }
         for segment in segments {
@@ -361,7 +362,7 @@ impl<K: Kernel> Unit<K> {
         let before = self.last_medium.take();
         let is_same = before.is_some_and(|(old, old_epoch)| Arc::ptr_eq(&old, &media) && old_epoch == epoch);
         self.last_medium = Some((media, epoch));
-        if is_same || self.unwiped.is_empty() {
+        if is_same || self.ranges_to_wipe.is_empty() {
             return Ok(());
         }
         // No buffer may be in use meanwhile. Hosts try again after BUSY.
@@ -370,7 +371,7 @@ impl<K: Kernel> Unit<K> {
         while let Some((command, _)) = self.queue.pop_front() {
             self.answer(&command, Err(Failure::Busy))?;
         }
-        for range in std::mem::take(&mut self.unwiped) {
+        for range in std::mem::take(&mut self.ranges_to_wipe) {
             self.ring.kernel.wipe(range)?;
         }
         self.ring.kernel.block(false)
