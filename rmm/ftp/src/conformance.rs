@@ -35,7 +35,7 @@ fn broken_rule(Request { verb, argument }: &Request, is_binary: bool) -> Option<
     match verb.as_str() {
         verb if FORBIDDEN.contains(&verb) => Some(Rule::FTP_FORBIDDEN),
         "APPE" | "STOU" => Some(Rule::FTP_STORE),
-        "STOR" if listing::name_in(argument).and_then(ConfigurationFile::named).is_none() => Some(Rule::FTP_STORE),
+        "STOR" if listing::file_name_in(argument).and_then(ConfigurationFile::named).is_none() => Some(Rule::FTP_STORE),
         "RETR" | "STOR" if !is_binary => Some(Rule::FTP_TYPE),
         _ => None,
     }
@@ -69,7 +69,7 @@ fn work_done(Request { verb, argument }: &Request, code: u16) -> Work {
 /// A host's activity so far in its session, which is used to judge its later requests.
 #[derive(Default)]
 pub(crate) struct SessionHistory {
-    has_moved_a_file: bool,
+    has_transferred_a_file: bool,
     is_guest: bool,
 }
 
@@ -83,7 +83,14 @@ pub(crate) struct RequestContext {
 
 impl SessionHistory {
     /// Records how `request` conforms, given that its reply had `code`. `log_text` is its text for the journal.
-    pub fn judge(&mut self, host: &Host, request: &Request, log_text: &str, code: u16, context: RequestContext) {
+    pub fn record_conformance(
+        &mut self,
+        host: &Host,
+        request: &Request,
+        log_text: &str,
+        code: u16,
+        context: RequestContext,
+    ) {
         let verb = request.verb.as_str();
         let work = work_done(request, code);
         if let Some(rule) = broken_rule(request, context.is_binary) {
@@ -94,7 +101,7 @@ impl SessionHistory {
         }
         if work == Work::TRANSFER {
             host.meets(Rule::FTP_TYPE);
-            self.has_moved_a_file |= code == 226;
+            self.has_transferred_a_file |= code == 226;
         }
         host.note_work(work);
         match verb {
@@ -104,20 +111,20 @@ impl SessionHistory {
                 let outcome = if code == 230 { Try::Granted } else { Try::Refused(Work::LOGIN) };
                 host.tries(Rule::FTP_ANONYMOUS, "USER anonymous", outcome);
             }
-            _ if context.is_optional => self.judge_option(host, verb, log_text, code, context.is_logged_in),
+            _ if context.is_optional => self.record_optional_request(host, verb, log_text, code, context.is_logged_in),
             _ => {}
         }
     }
 
-    fn judge_option(&self, host: &Host, verb: &str, log_text: &str, code: u16, is_logged_in: bool) {
-        let any = Work::LISTING.or(Work::TRANSFER).or(Work::ASKING);
+    fn record_optional_request(&self, host: &Host, verb: &str, log_text: &str, code: u16, is_logged_in: bool) {
+        let any_work = Work::LISTING.or(Work::TRANSFER).or(Work::ASKING);
         let outcome = match fallback_work(verb) {
             // A host sends FEAT to learn which extensions exist, so it shows no need for any.
             _ if ![500, 502].contains(&code) && verb == "FEAT" => return,
             _ if ![500, 502].contains(&code) => Try::Granted,
             Some(needs) => Try::Refused(needs),
-            None if self.has_moved_a_file => Try::Spared,
-            None => Try::Refused(if is_logged_in { any } else { Work::LOGIN }),
+            None if self.has_transferred_a_file => Try::Spared,
+            None => Try::Refused(if is_logged_in { any_work } else { Work::LOGIN }),
         };
         host.tries(Rule::FTP_EXTENSION, log_text, outcome);
     }

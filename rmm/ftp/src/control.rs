@@ -10,7 +10,7 @@ use crate::reply::Reply;
 const MAX_LINE: usize = 4096;
 /// The most requests that may queue behind a transfer. At this limit the transfer is aborted, since an unread request
 /// may be ABOR.
-const MAX_WAITING: usize = 1024;
+const MAX_QUEUED_REQUESTS: usize = 1024;
 const IAC: u8 = 0xFF;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -29,17 +29,17 @@ struct Parser {
     /// Whether the line is too long. The rest of it is then dropped.
     overflowed: bool,
     /// How many bytes are left of a Telnet command, such as the interrupt before ABOR.
-    skip: u8,
+    telnet_bytes_left: u8,
 }
 
 impl Parser {
     fn push(&mut self, byte: u8) -> Option<Line> {
-        match (self.skip, byte) {
-            (0, IAC) => self.skip = 2,
+        match (self.telnet_bytes_left, byte) {
+            (0, IAC) => self.telnet_bytes_left = 2,
             // WILL, WONT, DO and DONT name an option.
-            (2, 251..=254) => self.skip = 1,
+            (2, 251..=254) => self.telnet_bytes_left = 1,
             (2, IAC) => {}
-            (1, _) | (2, 240..) => self.skip = 0,
+            (1, _) | (2, 240..) => self.telnet_bytes_left = 0,
             (_, b'\n') => {
                 let Self { line, overflowed, .. } = std::mem::take(self);
                 return (!overflowed).then(|| parse(line.strip_suffix(b"\r").unwrap_or(&line)));
@@ -50,7 +50,7 @@ impl Parser {
                 return Some(Err(Reply::new(500, format!("The line is longer than {MAX_LINE} bytes."))));
             }
             _ => {
-                self.skip = 0;
+                self.telnet_bytes_left = 0;
                 self.line.push(byte);
             }
         }
@@ -75,12 +75,12 @@ pub(crate) enum Interruption {
 pub(crate) struct Control<'a> {
     pub stream: &'a Stream,
     parser: Parser,
-    waiting: VecDeque<Line>,
+    queued: VecDeque<Line>,
 }
 
 impl<'a> Control<'a> {
     pub fn new(stream: &'a Stream) -> Self {
-        Self { stream, parser: Parser::default(), waiting: VecDeque::new() }
+        Self { stream, parser: Parser::default(), queued: VecDeque::new() }
     }
 
     pub async fn send(&self, reply: &Reply) -> io::Result<()> {
@@ -91,14 +91,14 @@ impl<'a> Control<'a> {
     async fn fill(&mut self) -> io::Result<bool> {
         let mut buffer = [0; 1024];
         let count = self.stream.read(&mut buffer).await?;
-        self.waiting.extend(buffer[..count].iter().filter_map(|&byte| self.parser.push(byte)));
+        self.queued.extend(buffer[..count].iter().filter_map(|&byte| self.parser.push(byte)));
         Ok(count > 0)
     }
 
     /// The next line, or `None` at the end of the stream.
     pub async fn next(&mut self) -> io::Result<Option<Line>> {
-        while self.waiting.is_empty() && self.fill().await? {}
-        Ok(self.waiting.pop_front())
+        while self.queued.is_empty() && self.fill().await? {}
+        Ok(self.queued.pop_front())
     }
 
     /// Waits for a request that interrupts a transfer. A bare STAT is consumed. Every other request, even ABOR, is
@@ -106,9 +106,9 @@ impl<'a> Control<'a> {
     pub async fn interruption(&mut self) -> Interruption {
         let is_status =
             |line: &mut Line| line.as_ref().is_ok_and(|it| it.verb == "STAT" && it.argument.trim().is_empty());
-        while self.waiting.pop_front_if(is_status).is_none() {
-            let is_aborted = self.waiting.iter().flatten().any(|request| request.verb == "ABOR");
-            if is_aborted || self.waiting.len() >= MAX_WAITING || !self.fill().await.unwrap_or(false) {
+        while self.queued.pop_front_if(is_status).is_none() {
+            let is_aborted = self.queued.iter().flatten().any(|request| request.verb == "ABOR");
+            if is_aborted || self.queued.len() >= MAX_QUEUED_REQUESTS || !self.fill().await.unwrap_or(false) {
                 return Interruption::End;
             }
         }

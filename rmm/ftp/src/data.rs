@@ -8,7 +8,7 @@ use rmm_device::Advertised;
 use rmm_net::{Listener, Stream};
 
 use crate::Server;
-use crate::reply::{Answer, Reply};
+use crate::reply::{Reply, ReplyResult};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -27,11 +27,11 @@ pub(crate) struct DataPorts {
 }
 
 impl DataPorts {
-    pub fn choose(&mut self, verb: &str, argument: &str, control: &Stream, server: &Server) -> Answer {
+    pub fn choose(&mut self, verb: &str, argument: &str, control: &Stream, server: &Server) -> ReplyResult {
         // Behind a proxy, the host's protocol may differ from that of our socket.
         let local_address = control.local().ip();
         let advertised = server.module_settings.advertised();
-        let public = advertised.map_or(local_address, |it| it.address);
+        let advertised_address = advertised.map_or(local_address, |it| it.address);
         let passive = || DataPort::passive(control, server.settings.passive_ports.clone(), advertised);
         self.next = None;
         let (port, reply) = match verb {
@@ -39,8 +39,15 @@ impl DataPorts {
                 self.only_epsv = true;
                 return Ok(Reply::new(200, "Only EPSV from now on."));
             }
-            "EPSV" if !argument.is_empty() && argument != protocol(public) && argument != protocol(local_address) => {
-                return Err(Reply::new(522, format!("Network protocol not supported, use ({}).", protocol(public))));
+            "EPSV"
+                if !argument.is_empty()
+                    && argument != protocol(advertised_address)
+                    && argument != protocol(local_address) =>
+            {
+                return Err(Reply::new(
+                    522,
+                    format!("Network protocol not supported, use ({}).", protocol(advertised_address)),
+                ));
             }
             "EPSV" => {
                 let (port, number) = passive()?;
@@ -48,7 +55,7 @@ impl DataPorts {
             }
             _ if self.only_epsv => return Err(Reply::new(503, "Only EPSV is allowed after EPSV ALL.")),
             "PASV" => {
-                let address = if public.is_ipv4() { public } else { local_address };
+                let address = if advertised_address.is_ipv4() { advertised_address } else { local_address };
                 let IpAddr::V4(address) = address else { return Err(Reply::new(522, "Use EPSV over IPv6.")) };
                 let (port, number) = passive()?;
                 let [a, b, c, d] = address.octets();
@@ -74,17 +81,18 @@ impl DataPort {
         control: &Stream,
         ports: Option<RangeInclusive<u16>>,
         advertised: Option<Advertised>,
-    ) -> Answer<(Self, u16)> {
-        let first = ports.as_ref().map(|ports| *ports.start());
+    ) -> ReplyResult<(Self, u16)> {
+        let first_port = ports.as_ref().map(|ports| *ports.start());
         let listener = ports.unwrap_or(0..=0).find_map(|port| control.listen_beside(port).ok());
         let listener = listener.ok_or_else(|| Reply::new(425, "No port is free for passive mode."))?;
-        let mapping = first.zip(advertised.and_then(|it| it.first_passive_port));
-        let port = mapping.map_or(listener.port(), |(first, mapped)| mapped.saturating_add(listener.port() - first));
+        let mapping = first_port.zip(advertised.and_then(|it| it.first_passive_port));
+        let port =
+            mapping.map_or(listener.port(), |(first_port, mapped)| mapped.saturating_add(listener.port() - first_port));
         Ok((Self::Passive(listener), port))
     }
 
     /// Parses the argument of PORT: `h1,h2,h3,h4,p1,p2`.
-    fn from_port(control: &Stream, argument: &str) -> Answer<Self> {
+    fn from_port(control: &Stream, argument: &str) -> ReplyResult<Self> {
         let numbers: Option<Vec<u8>> = argument.split(',').map(|number| number.trim().parse().ok()).collect();
         let Some(&[a, b, c, d, high, low]) = numbers.as_deref() else {
             return Err(Reply::new(501, "PORT takes six numbers from 0 to 255."));
@@ -93,7 +101,7 @@ impl DataPort {
     }
 
     /// Parses the argument of EPRT: `|protocol|address|port|`.
-    fn from_eprt(control: &Stream, argument: &str) -> Answer<Self> {
+    fn from_eprt(control: &Stream, argument: &str) -> ReplyResult<Self> {
         let malformed = || Reply::new(501, "EPRT takes |protocol|address|port|.");
         let delimiter = argument.chars().next().ok_or_else(malformed)?;
         match argument.split(delimiter).collect::<Vec<_>>()[..] {
@@ -107,14 +115,14 @@ impl DataPort {
 
     /// Accepts only the host's own address and an unprivileged port. Anything else would let a host aim us at a
     /// third party (RFC 2577).
-    fn active(control: &Stream, address: IpAddr, port: u16) -> Answer<Self> {
+    fn active(control: &Stream, address: IpAddr, port: u16) -> ReplyResult<Self> {
         if address.to_canonical() != control.peer().ip() || port < 1024 {
             return Err(Reply::new(501, "Data go to your own address only, at a port from 1024 up."));
         }
         Ok(Self::Active(port))
     }
 
-    pub async fn connect(self, control: &Stream) -> Answer<Stream> {
+    pub async fn connect(self, control: &Stream) -> ReplyResult<Stream> {
         let connect = async {
             match self {
                 Self::Active(port) => control.connect_back(port).await,

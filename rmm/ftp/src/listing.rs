@@ -9,10 +9,10 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use rmm_device::Error;
 use rmm_volume::{File, Volume, name_matches};
 
-use crate::reply::{Answer, Reply};
+use crate::reply::{Reply, ReplyResult};
 
 /// The name that `path` ends in, or "" for the root folder. `None` if the path has a subfolder.
-pub(crate) fn name_in(path: &str) -> Option<&str> {
+pub(crate) fn file_name_in(path: &str) -> Option<&str> {
     let mut parts = path.trim_matches(' ').split('/').filter(|part| !["", ".", ".."].contains(part));
     let name = parts.next().unwrap_or_default();
     parts.next().is_none().then_some(name)
@@ -50,7 +50,7 @@ impl Facts {
     }
 
     /// The chosen facts, as OPTS confirms them.
-    pub fn chosen(self) -> String {
+    pub fn format_for_opts(self) -> String {
         let mut text = String::new();
         for (name, is_chosen) in Self::NAMES.into_iter().zip(self.0) {
             if is_chosen {
@@ -61,7 +61,7 @@ impl Facts {
     }
 
     /// The standard facts with the chosen ones starred, as FEAT shows them.
-    pub fn offered(self) -> String {
+    pub fn format_for_feat(self) -> String {
         let mut text = String::new();
         for (index, name) in Self::NAMES.into_iter().enumerate() {
             if Self::STANDARD.0[index] {
@@ -72,7 +72,7 @@ impl Facts {
         text
     }
 
-    pub fn of_file(self, file: &File) -> String {
+    pub fn format_file(self, file: &File) -> String {
         let exact = |time: Option<DateTime>| time.map(|time| time.strftime("%Y%m%d%H%M%S.%3f").to_string());
         let size = Some(file.size().to_string());
         let modified = modified(file).map(time_value);
@@ -88,13 +88,13 @@ impl Facts {
         ])
     }
 
-    pub fn has_faults(self) -> bool {
+    pub fn includes_faults(self) -> bool {
         self.0[7]
     }
 
     /// Formats the facts of the root folder. `unlisted` counts the flights whose data continue past their directory
     /// entries.
-    pub fn of_folder(self, volume: Option<&Volume>, unlisted: usize) -> String {
+    pub fn format_folder(self, volume: Option<&Volume>, unlisted: usize) -> String {
         let name = volume.map(|it| utf8_percent_encode(&it.catalog.name.to_string(), NON_ALPHANUMERIC).to_string());
         let faults = volume
             .map(|it| (it.catalog.faults.iter().filter(|fault| fault.may_hide_data()).count() + unlisted).to_string());
@@ -127,21 +127,21 @@ pub(crate) struct Listing {
     volume: Option<Arc<Volume>>,
     style: Style,
     pattern: String,
-    next: usize,
+    next_part: usize,
     now: DateTime,
 }
 
 impl Listing {
     const FILES_PER_PART: usize = 512;
 
-    pub fn new(volume: Option<Arc<Volume>>, style: Style, argument: &str) -> Answer<Self> {
+    pub fn new(volume: Option<Arc<Volume>>, style: Style, argument: &str) -> ReplyResult<Self> {
         let exists = |name: &str| volume.as_ref().is_some_and(|volume| volume.catalog.find(name).is_some());
         // Clients send the options of `ls`, which are no path unless a file has that name.
         let mut path = argument.trim();
         while path.starts_with('-') && !exists(path) {
             path = path.split_once(' ').map_or("", |(_, rest)| rest.trim_start());
         }
-        let pattern = match (name_in(path), style) {
+        let pattern = match (file_name_in(path), style) {
             (Some(""), _) => "*",
             (Some(name), Style::Machine(_)) if exists(name) => {
                 return Err(Reply::new(501, "That is a file; use MLST."));
@@ -149,14 +149,20 @@ impl Listing {
             (Some(name), Style::Long | Style::Names) if exists(name) || name.contains(['*', '?']) => name,
             _ => return Err(Error::NoSuchFile.into()),
         };
-        Ok(Self { pattern: pattern.to_owned(), volume, style, next: 0, now: Offset::UTC.to_datetime(Timestamp::now()) })
+        Ok(Self {
+            pattern: pattern.to_owned(),
+            volume,
+            style,
+            next_part: 0,
+            now: Offset::UTC.to_datetime(Timestamp::now()),
+        })
     }
 
     fn line(&self, file: &File) -> String {
         let name = &file.name;
         match self.style {
             Style::Names => format!("{name}\r\n"),
-            Style::Machine(facts) => format!("{} {name}\r\n", facts.of_file(file)),
+            Style::Machine(facts) => format!("{} {name}\r\n", facts.format_file(file)),
             Style::Long => {
                 let date = long_date(modified(file).unwrap_or(civil::date(1970, 1, 1).into()), self.now);
                 format!("-r--r--r--   1 rmm      rmm      {:>12} {date} {name}\r\n", file.size())
@@ -169,8 +175,8 @@ impl Iterator for Listing {
     type Item = String;
 
     fn next(&mut self) -> Option<String> {
-        let part = self.volume.as_ref()?.catalog.files().chunks(Self::FILES_PER_PART).nth(self.next)?;
-        self.next += 1;
+        let part = self.volume.as_ref()?.catalog.files().chunks(Self::FILES_PER_PART).nth(self.next_part)?;
+        self.next_part += 1;
         let wanted = part.iter().filter(|file| name_matches(&self.pattern, file.name.as_str()));
         Some(wanted.map(|file| self.line(file)).collect())
     }
@@ -192,12 +198,12 @@ mod tests {
 
     #[test]
     fn every_path_stays_in_the_one_folder() {
-        assert_eq!(name_in("/"), Some(""));
-        assert_eq!(name_in(".."), Some(""));
-        assert_eq!(name_in("/run 2.a"), Some("run 2.a"));
-        assert_eq!(name_in("./1"), Some("1"));
-        assert_eq!(name_in("../../1"), Some("1"));
-        assert_eq!(name_in("a/b"), None);
-        assert_eq!(name_in("/etc/passwd"), None);
+        assert_eq!(file_name_in("/"), Some(""));
+        assert_eq!(file_name_in(".."), Some(""));
+        assert_eq!(file_name_in("/run 2.a"), Some("run 2.a"));
+        assert_eq!(file_name_in("./1"), Some("1"));
+        assert_eq!(file_name_in("../../1"), Some("1"));
+        assert_eq!(file_name_in("a/b"), None);
+        assert_eq!(file_name_in("/etc/passwd"), None);
     }
 }

@@ -12,7 +12,7 @@ pub(crate) struct Reply {
 }
 
 /// A result whose error is the refusal to send, so that a handler can refuse with `?`.
-pub(crate) type Answer<T = Reply> = Result<T, Reply>;
+pub(crate) type ReplyResult<T = Reply> = Result<T, Reply>;
 
 impl Reply {
     pub fn new(code: u16, text: impl Into<String>) -> Self {
@@ -57,6 +57,6 @@ impl From<Error> for Reply {
 /// Runs `work`, which may wait for a disk, on another thread.
 pub(crate) async fn run_blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Answer<T> {
+) -> ReplyResult<T> {
     Ok(rmm_net::off_thread(work).await.map_err(Error::from)??)
 }

@@ -15,13 +15,13 @@ use crate::conformance::{self, EXTENSIONS, FORBIDDEN, RequestContext, SessionHis
 use crate::control::{Control, Interruption, Request};
 use crate::data::DataPorts;
 use crate::listing::{self, Facts, Listing, Style};
-use crate::reply::{Answer, Reply, run_blocking};
+use crate::reply::{Reply, ReplyResult, run_blocking};
 use crate::{Server, transfer};
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 const MAX_FAILED_LOGINS: u8 = 3;
-const TRANSFERS: [&str; 7] = ["RETR", "STOR", "APPE", "STOU", "LIST", "NLST", "MLSD"];
+const TRANSFER_COMMANDS: [&str; 7] = ["RETR", "STOR", "APPE", "STOU", "LIST", "NLST", "MLSD"];
 const COMMANDS: [&str; 3] = [
     "ABOR ALLO CDUP CWD EPRT EPSV FEAT HELP LIST MDTM MLSD MLST MODE",
     "NLST NOOP OPTS PASS PASV PORT PWD QUIT REIN REST RETR SIZE STAT",
@@ -111,16 +111,16 @@ impl<'a> Session<'a> {
             !is_known && !verb.is_empty() && !FORBIDDEN.contains(&verb) && !["APPE", "STOU"].contains(&verb);
         let is_optional = is_unknown || self.is_extension(verb);
         let context = RequestContext { is_logged_in: self.is_logged_in(), is_binary: self.is_binary, is_optional };
-        self.history.judge(host, request, &log_text, reply.code, context);
+        self.history.record_conformance(host, request, &log_text, reply.code, context);
         reply
     }
 
-    async fn answer(&mut self, request: &Request, is_known: bool) -> Answer {
+    async fn answer(&mut self, request: &Request, is_known: bool) -> ReplyResult {
         let verb = request.verb.as_str();
         let argument = request.argument.as_str();
         let lacks_extensions = self.strictness.enforces(Rule::FTP_EXTENSION);
         // An offset is for the next transfer alone, even if that fails.
-        let offset = if TRANSFERS.contains(&verb) { std::mem::take(&mut self.restart_offset) } else { 0 };
+        let offset = if TRANSFER_COMMANDS.contains(&verb) { std::mem::take(&mut self.restart_offset) } else { 0 };
         let reply = |code, text: &str| Ok(Reply::new(code, text));
         match verb {
             _ if FORBIDDEN.contains(&verb) => reply(550, "An RMM does not allow this (IRIG 106, 10.9.3.4)."),
@@ -151,7 +151,7 @@ impl<'a> Session<'a> {
             "HELP" if lacks_extensions => reply(214, "The commands are those of RFC 959."),
             "HELP" => Ok(Reply::list(214, "Commands:", COMMANDS)),
             "FEAT" => {
-                let mlst = format!("MLST {}", self.facts.offered());
+                let mlst = format!("MLST {}", self.facts.format_for_feat());
                 Ok(Reply::list(
                     211,
                     "Features:",
@@ -173,7 +173,7 @@ impl<'a> Session<'a> {
                 reply(226, "No transfer is running.")
             }
             "PWD" | "XPWD" => reply(257, "\"/\" is the only folder."),
-            "CWD" | "XCWD" if listing::name_in(argument) != Some("") => reply(550, "There are no other folders."),
+            "CWD" | "XCWD" if listing::file_name_in(argument) != Some("") => reply(550, "There are no other folders."),
             "CWD" | "XCWD" | "CDUP" | "XCUP" => reply(250, "The folder is \"/\"."),
             "PASV" | "EPSV" | "PORT" | "EPRT" => {
                 self.data_ports.choose(verb, argument.trim(), self.control.stream, self.server)
@@ -201,7 +201,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn log_in(&mut self, password: &str) -> Answer {
+    fn log_in(&mut self, password: &str) -> ReplyResult {
         let Login::Named(user) = &self.login else {
             return Ok(if self.is_logged_in() {
                 Reply::new(230, "Already logged in.")
@@ -231,46 +231,47 @@ impl<'a> Session<'a> {
         Ok(Reply::new(230, "Logged in."))
     }
 
-    fn set_option(&mut self, argument: &str) -> Answer {
+    fn set_option(&mut self, argument: &str) -> ReplyResult {
         let (option, value) = argument.split_once(' ').unwrap_or((argument, ""));
         match option.to_ascii_uppercase().as_str() {
             "UTF8" | "UTF-8" => Ok(Reply::new(200, "Names are ASCII, which is UTF-8 too.")),
             "MLST" => {
                 self.facts = Facts::from_list(value);
-                Ok(Reply::new(200, format!("MLST OPTS {}", self.facts.chosen()).trim_end()))
+                Ok(Reply::new(200, format!("MLST OPTS {}", self.facts.format_for_opts()).trim_end()))
             }
             _ => Err(Reply::new(501, "Unknown option.")),
         }
     }
 
-    async fn volume(&self) -> Answer<Option<Arc<Volume>>> {
+    async fn volume(&self) -> ReplyResult<Option<Arc<Volume>>> {
         let media = self.server.media.clone();
         run_blocking(move || media.volume()).await
     }
 
-    async fn file(&self, path: &str) -> Answer<File> {
+    async fn file(&self, path: &str) -> ReplyResult<File> {
         let volume = self.volume().await?;
-        let name = listing::name_in(path);
+        let name = listing::file_name_in(path);
         let file = volume.zip(name).and_then(|(volume, name)| volume.catalog.find(name).cloned());
         Ok(file.ok_or(Error::NoSuchFile)?)
     }
 
-    async fn list_facts(&self, path: &str) -> Answer {
-        let file = if listing::name_in(path) == Some("") { None } else { Some(self.file(path).await?) };
+    async fn list_facts(&self, path: &str) -> ReplyResult {
+        let file = if listing::file_name_in(path) == Some("") { None } else { Some(self.file(path).await?) };
         let name = file.as_ref().map_or("", |file| file.name.as_str());
         let facts = match &file {
-            Some(file) => self.facts.of_file(file),
+            Some(file) => self.facts.format_file(file),
             None => {
                 let media = self.server.media.clone();
-                let is_asked = self.facts.has_faults();
-                let unlisted = run_blocking(move || if is_asked { media.unlisted() } else { Ok(Vec::new()) }).await;
-                self.facts.of_folder(self.volume().await.ok().flatten().as_deref(), unlisted.map_or(1, |it| it.len()))
+                let wants_faults = self.facts.includes_faults();
+                let unlisted = run_blocking(move || if wants_faults { media.unlisted() } else { Ok(Vec::new()) }).await;
+                self.facts
+                    .format_folder(self.volume().await.ok().flatten().as_deref(), unlisted.map_or(1, |it| it.len()))
             }
         };
         Ok(Reply::list(250, "Listing:", [format!("{facts} /{name}")]))
     }
 
-    async fn list(&mut self, style: Style, argument: &str) -> Answer {
+    async fn list(&mut self, style: Style, argument: &str) -> ReplyResult {
         let disk = self.server.media.disk().map_err(Error::from)?;
         let listing = Listing::new(self.volume().await?, style, argument)?;
         self.transfer("Here is the listing.", async |data| transfer::send_listing(data, listing, disk).await).await?;
@@ -284,31 +285,31 @@ impl<'a> Session<'a> {
     }
 
     /// Answers STAT with a path. The listing is streamed before the reply's last line, since it may be very long.
-    async fn list_on_control(&self, argument: &str) -> Answer {
+    async fn list_on_control(&self, argument: &str) -> ReplyResult {
         let disk = self.server.media.disk().map_err(Error::from)?;
         let stream = self.control.stream;
         let listing = Listing::new(self.volume().await?, Style::Long, argument)?;
         stream.send(b"213-Listing:\r\n").await.map_err(Reply::broken_connection)?;
-        // The code cannot change any more, and 213 would say that the list is whole.
-        let cut = |_| Reply::new(421, "The listing broke off.");
-        transfer::send_listing(stream, listing, disk).await.map_err(cut)?;
+        // A reply that began with 213 cannot end with an error code, so a failure closes the session with 421.
+        let broken_off = |_| Reply::new(421, "The listing broke off.");
+        transfer::send_listing(stream, listing, disk).await.map_err(broken_off)?;
         Ok(Reply::new(213, "End."))
     }
 
-    async fn retrieve(&mut self, path: &str, offset: u64) -> Answer {
+    async fn retrieve(&mut self, path: &str, offset: u64) -> ReplyResult {
         let media = self.server.media.clone();
-        let name = listing::name_in(path).unwrap_or_default().to_owned();
+        let name = listing::file_name_in(path).unwrap_or_default().to_owned();
         let download = run_blocking(move || media.download(&name)).await?;
         let size = download.size();
-        let left =
+        let remaining_bytes =
             size.checked_sub(offset).ok_or_else(|| Reply::new(554, "The offset is past the end of the file."))?;
-        let opening = format!("Opening BINARY mode data connection ({left} bytes).");
+        let opening = format!("Opening BINARY mode data connection ({remaining_bytes} bytes).");
         self.transfer(&opening, async |data| transfer::send_file(data, download, offset).await).await?;
         Ok(Reply::new(226, "Transfer complete."))
     }
 
-    async fn store(&mut self, path: &str, offset: u64) -> Answer {
-        let Some(file) = listing::name_in(path).and_then(ConfigurationFile::named) else {
+    async fn store(&mut self, path: &str, offset: u64) -> ReplyResult {
+        let Some(file) = listing::file_name_in(path).and_then(ConfigurationFile::named) else {
             let allowed = "recorder_configuration_file_SAVE_0 to _15 and recorder_configuration_file_SETUP_RMM";
             return Err(Reply::new(550, format!("Only {allowed} can be stored.")));
         };
@@ -318,7 +319,7 @@ impl<'a> Session<'a> {
         if offset != 0 {
             return Err(Reply::new(554, "An upload cannot be resumed."));
         }
-        // The upload is for the media as it is now: an erase, a sanitize or a pull ends it.
+        // The upload is for the media as it is now: an erase, a sanitize or a removal of the media ends the upload.
         let disk = self.server.media.disk().map_err(Error::from)?;
         let uploads = self.server.uploads.clone();
         let begin = move || {
@@ -337,7 +338,11 @@ impl<'a> Session<'a> {
     }
 
     /// Runs `work` on a new data connection, until it ends or the host interrupts it.
-    async fn transfer<T>(&mut self, opening: &str, work: impl AsyncFnOnce(&Stream) -> Answer<T>) -> Answer<T> {
+    async fn transfer<T>(
+        &mut self,
+        opening: &str,
+        work: impl AsyncFnOnce(&Stream) -> ReplyResult<T>,
+    ) -> ReplyResult<T> {
         let port = self
             .data_ports
             .next
@@ -374,7 +379,7 @@ impl<'a> Session<'a> {
 
 /// Checks the argument of TYPE, MODE or STRU. Every transfer is binary, since converting line endings would ruin a
 /// recording.
-fn check_representation(verb: &str, argument: &str) -> Answer {
+fn check_representation(verb: &str, argument: &str) -> ReplyResult {
     let argument = argument.trim().to_ascii_uppercase();
     match (verb, argument.as_str()) {
         ("TYPE", "I" | "L 8" | "A" | "A N") | ("MODE", "S") | ("STRU", "F") => Ok(Reply::new(200, "OK.")),

@@ -8,7 +8,7 @@ use rmm_net::Stream;
 use rmm_wire::STALL_TIMEOUT;
 
 use crate::listing::Listing;
-use crate::reply::{Answer, Reply, run_blocking};
+use crate::reply::{Reply, ReplyResult, run_blocking};
 
 /// How long to wait after an upload's data connection closes. A host that dies closes it just as a host that has
 /// finished does, so this leaves time for the control connection's close to arrive too.
@@ -18,7 +18,7 @@ const COPIED_CHUNK: u64 = 128 << 10;
 /// After sending this much, a download lets other tasks run.
 const BYTES_PER_TURN: u64 = 1 << 20;
 
-pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) -> Answer<()> {
+pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) -> ReplyResult<()> {
     for part in listing {
         disk.may_read().map_err(Error::from)?;
         data.send(part.as_bytes()).await.map_err(Reply::broken_connection)?;
@@ -32,7 +32,7 @@ pub(crate) async fn send_listing(data: &Stream, listing: Listing, disk: Disk) ->
 /// Pages that `sendfile` lent to the socket can change until the host has read them. So the end of
 /// the file is copied: by the time of the last check, more has been sent after the last lent page
 /// than the buffers between us and the host can hold.
-pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) -> Answer<()> {
+pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) -> ReplyResult<()> {
     let mut next = download.bytes.start + offset;
     let end = download.bytes.end;
     let lend_until = data.lending_depth().map_or(0, |depth| end.saturating_sub(depth + COPIED_CHUNK));
@@ -77,7 +77,7 @@ pub(crate) async fn send_file(data: &Stream, download: Download, offset: u64) ->
     Ok(())
 }
 
-pub(crate) async fn receive(data: &Stream, mut spool: Spool, disk: &Disk) -> Answer<Spool> {
+pub(crate) async fn receive(data: &Stream, mut spool: Spool, disk: &Disk) -> ReplyResult<Spool> {
     let mut buffer = vec![0; COPIED_CHUNK as usize];
     loop {
         let read = tokio::time::timeout(STALL_TIMEOUT, data.read(&mut buffer)).await;
