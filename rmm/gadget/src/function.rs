@@ -12,9 +12,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::OFlags;
 use tokio_util::sync::CancellationToken;
 
-use crate::bulk::Pipes;
+use crate::bulk::BulkEndpoints;
 
-const POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+const POLL_TIMEOUT: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 /// The kind of event that holds a request.
 const SETUP: u8 = 4;
 const GET_MAX_LUN: [u8; 2] = [0xA1, 0xFE];
@@ -73,7 +73,7 @@ pub(crate) fn open(folder: &Path) -> io::Result<(Control, Endpoints)> {
 impl Control {
     pub fn serve(mut self, stop: &CancellationToken) {
         while !stop.is_cancelled() {
-            let is_ready = poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(&POLL)) == Ok(1);
+            let is_ready = poll(&mut [PollFd::new(&self.file, PollFlags::IN)], Some(&POLL_TIMEOUT)) == Ok(1);
             // A host may give a request up, which is an error here.
             if is_ready && let Err(error) = self.answer_next() {
                 tracing::debug!("a USB request was not answered: {error}");
@@ -104,7 +104,7 @@ impl Control {
     }
 }
 
-impl Pipes for Endpoints {
+impl BulkEndpoints for Endpoints {
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.from_host.read(buffer)
     }

@@ -13,11 +13,11 @@ use rustix::process::geteuid;
 use sha2::{Digest, Sha256};
 
 /// The FunctionFS mount point, which holds the disk's endpoints.
-pub(crate) const FUNCTION_FILES: &str = "/run/rmm-gadget";
-const NETWORK: &str = "functions/ncm.rmm";
-const DISK: &str = "functions/ffs.rmm";
+pub(crate) const FUNCTIONFS_MOUNT: &str = "/run/rmm-gadget";
+const NETWORK_FUNCTION: &str = "functions/ncm.rmm";
+const DISK_FUNCTION: &str = "functions/ffs.rmm";
 const CONFIGURATION: &str = "configs/c.1";
-const ENGLISH: &str = "strings/0x409";
+const ENGLISH_STRINGS: &str = "strings/0x409";
 
 const ATTRIBUTES: [(&str, &str); 11] = [
     // We have no vendor ID. These are the kernel's, for a gadget with several functions.
@@ -29,7 +29,7 @@ const ATTRIBUTES: [(&str, &str); 11] = [
     ("bDeviceProtocol", "0x01"),
     ("max_speed", "high-speed"),
     ("configs/c.1/MaxPower", "500"),
-    // Windows 10 takes its NCM driver only when it is named like this.
+    // Windows 10 loads its NCM driver only if these OS descriptors name that driver.
     ("os_desc/use", "1"),
     ("os_desc/b_vendor_code", "0xcd"),
     ("os_desc/qw_sign", "MSFT100"),
@@ -104,12 +104,12 @@ fn prepare(user: u32) -> io::Result<Lock> {
 
 /// Makes the gadget's inner folders, and mounts FunctionFS for `user`.
 fn make_functions(user: u32) -> io::Result<()> {
-    for inner in [NETWORK, DISK, CONFIGURATION, ENGLISH] {
+    for inner in [NETWORK_FUNCTION, DISK_FUNCTION, CONFIGURATION, ENGLISH_STRINGS] {
         configfs::make(folder().join(inner))?;
     }
     let options = std::ffi::CString::new(format!("uid={user},rmode=0500,fmode=0600"))?;
-    let mounted = mount("rmm", configfs::make(FUNCTION_FILES.into())?, "functionfs", MountFlags::empty(), &*options);
-    explained(mounted.map_err(io::Error::from), "mount FunctionFS at", FUNCTION_FILES.as_ref())
+    let mounted = mount("rmm", configfs::make(FUNCTIONFS_MOUNT.into())?, "functionfs", MountFlags::empty(), &*options);
+    explained(mounted.map_err(io::Error::from), "mount FunctionFS at", FUNCTIONFS_MOUNT.as_ref())
 }
 
 /// Binds the gadget to the port, and returns the name of its network interface.
@@ -119,20 +119,21 @@ pub(crate) fn bind(controller: &str, identity: &Identity, has_disk: bool) -> io:
     for (name, value) in ATTRIBUTES {
         configfs::set(folder.join(name), value)?;
     }
-    configfs::set(folder.join(ENGLISH).join("manufacturer"), &identity.vendor)?;
-    configfs::set(folder.join(ENGLISH).join("product"), &identity.product)?;
-    configfs::set(folder.join(ENGLISH).join("serialnumber"), &identity.serial)?;
+    configfs::set(folder.join(ENGLISH_STRINGS).join("manufacturer"), &identity.vendor)?;
+    configfs::set(folder.join(ENGLISH_STRINGS).join("product"), &identity.product)?;
+    configfs::set(folder.join(ENGLISH_STRINGS).join("serialnumber"), &identity.serial)?;
     // The MAC addresses are locally administered. They come from the serial number, so a laptop remembers the link.
-    let rest: String = digest[1..6].iter().map(|byte| format!(":{byte:02x}")).collect();
-    configfs::set(folder.join(NETWORK).join("dev_addr"), format_args!("02{rest}"))?;
-    configfs::set(folder.join(NETWORK).join("host_addr"), format_args!("06{rest}"))?;
-    configfs::link(&folder.join(NETWORK), &folder.join(CONFIGURATION).join("network"))?;
+    let mac_suffix: String = digest[1..6].iter().map(|byte| format!(":{byte:02x}")).collect();
+    configfs::set(folder.join(NETWORK_FUNCTION).join("dev_addr"), format_args!("02{mac_suffix}"))?;
+    configfs::set(folder.join(NETWORK_FUNCTION).join("host_addr"), format_args!("06{mac_suffix}"))?;
+    configfs::link(&folder.join(NETWORK_FUNCTION), &folder.join(CONFIGURATION).join("network"))?;
     if has_disk {
-        configfs::link(&folder.join(DISK), &folder.join(CONFIGURATION).join("disk"))?;
+        configfs::link(&folder.join(DISK_FUNCTION), &folder.join(CONFIGURATION).join("disk"))?;
     }
     configfs::link(&folder.join(CONFIGURATION), &folder.join("os_desc/c.1"))?;
     configfs::set(folder.join("UDC"), controller)?;
-    configfs::get(folder.join(NETWORK).join("ifname")).ok_or_else(|| io::Error::other("the gadget has no interface"))
+    configfs::get(folder.join(NETWORK_FUNCTION).join("ifname"))
+        .ok_or_else(|| io::Error::other("the gadget has no interface"))
 }
 
 pub(crate) fn unbind() -> io::Result<()> {
@@ -143,7 +144,7 @@ pub(crate) fn unbind() -> io::Result<()> {
     Ok(())
 }
 
-/// Takes the gadget down, unless it was prepared for us. Whoever prepared it then removes it.
+/// Takes the gadget down, unless it was prepared for us. A prepared gadget is removed by the program that prepared it.
 pub(crate) fn release() -> io::Result<()> {
     if is_prepared_for_us() { Ok(()) } else { take_down() }
 }
@@ -151,8 +152,8 @@ pub(crate) fn release() -> io::Result<()> {
 fn take_down() -> io::Result<()> {
     unbind()?;
     // If FunctionFS stays mounted, the removal below fails too, and reports that.
-    unmount(FUNCTION_FILES, UnmountFlags::DETACH).ok();
-    std::fs::remove_dir(FUNCTION_FILES).ok();
+    unmount(FUNCTIONFS_MOUNT, UnmountFlags::DETACH).ok();
+    std::fs::remove_dir(FUNCTIONFS_MOUNT).ok();
     configfs::remove(&folder())
 }
 

@@ -42,7 +42,7 @@ impl Gadget {
             lock: Some(layout::claim()?),
         };
         if has_disk {
-            let (control, endpoints) = function::open(layout::FUNCTION_FILES.as_ref())?;
+            let (control, endpoints) = function::open(layout::FUNCTIONFS_MOUNT.as_ref())?;
             let stop = gadget.stop.clone();
             gadget.endpoints = Some(endpoints);
             gadget.spawn(move || control.serve(&stop))?;
