@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use rmm_net::TELNET_PORT;
 
 use crate::predicate::{self, Attribute};
-use crate::wire::{Error, Header, MULTICAST, Reader, Writer, function, items};
+use crate::wire::{Error, Header, MULTICAST, Reader, Writer, function, list_items};
 
 pub(crate) const SERVICE_TYPE: &str = "service:RMM:IRIG106";
 const TYPE_WITH_AUTHORITY: &str = "service:RMM.RCC:IRIG106";
@@ -33,7 +33,7 @@ pub struct Service {
 struct Reply {
     function: u8,
     body: Writer,
-    /// Whether the reply has anything to tell. A multicast request gets no empty reply.
+    /// Whether the reply holds any results. A multicast request gets no empty reply.
     has_results: bool,
 }
 
@@ -66,7 +66,8 @@ impl Service {
     /// Formats the attributes that match any of `tags`, or all attributes if `tags` is empty.
     pub(crate) fn attribute_list(&self, tags: &str) -> String {
         let is_asked = |name| {
-            items(tags).next().is_none() || items(tags).any(|tag| predicate::matches_pattern(tag, name) == Ok(true))
+            list_items(tags).next().is_none()
+                || list_items(tags).any(|tag| predicate::matches_pattern(tag, name) == Ok(true))
         };
         let asked = self.attributes().into_iter().filter(|(name, _)| is_asked(name));
         asked.map(|(name, value)| format!("({name}={})", predicate::escaped(&value))).collect::<Vec<_>>().join(",")
@@ -74,7 +75,8 @@ impl Service {
 
     /// Our scopes that are in `list`.
     pub(crate) fn shared_scopes(&self, list: &str) -> String {
-        let shared = self.scopes.iter().filter(|scope| items(list).any(|listed| listed.eq_ignore_ascii_case(scope)));
+        let shared =
+            self.scopes.iter().filter(|scope| list_items(list).any(|listed| listed.eq_ignore_ascii_case(scope)));
         shared.map(String::as_str).collect::<Vec<_>>().join(",")
     }
 
@@ -111,45 +113,45 @@ impl Service {
         if matches!(function, function::REGISTRATION | function::DEREGISTRATION) {
             return Err(Error::MessageNotSupported);
         }
-        if items(body.string("previous responder list")?).any(|responder| responder.parse() == Ok(local_address)) {
+        if list_items(body.string("previous responder list")?).any(|responder| responder.parse() == Ok(local_address)) {
             return Ok(None);
         }
         if function == function::TYPE_REQUEST {
             return self.type_reply(body).map(Some);
         }
-        let subject = body.string("service type or URL")?;
+        let type_or_url = body.string("service type or URL")?;
         let scopes = body.string("scope list")?;
-        let selection = body.string("predicate or tag list")?;
+        let predicate_or_tags = body.string("predicate or tag list")?;
         if !body.string("SPI")?.is_empty() {
             return Err(Error::AuthenticationUnknown);
         }
-        if subject.is_empty() {
+        if type_or_url.is_empty() {
             return Err(Error::Parse("service type or URL"));
         }
-        let is_for_agents = function == function::SERVICE_REQUEST && subject.eq_ignore_ascii_case(AGENT_TYPE);
+        let is_for_agents = function == function::SERVICE_REQUEST && type_or_url.eq_ignore_ascii_case(AGENT_TYPE);
         // Asking for agents is how a host learns their scopes, so it need name none (8.6).
         if !(is_for_agents && scopes.is_empty()) {
             self.check_scopes(scopes)?;
         }
         let success = Writer::default().number(2, 0);
         Ok(Some(if function == function::ATTRIBUTE_REQUEST {
-            let service_type = url_service_type(subject.split("://").next().unwrap_or_default());
+            let service_type = url_service_type(type_or_url.split("://").next().unwrap_or_default());
             let is_our_service = service_type.is_some_and(|kind| {
-                !subject.contains("://") || self.url(&kind, local_address).eq_ignore_ascii_case(subject)
+                !type_or_url.contains("://") || self.url(&kind, local_address).eq_ignore_ascii_case(type_or_url)
             });
-            let list = if is_our_service { self.attribute_list(selection) } else { String::new() };
+            let list = if is_our_service { self.attribute_list(predicate_or_tags) } else { String::new() };
             Reply {
                 function: function::ATTRIBUTE_REPLY,
                 body: success.string(&list).no_auth_blocks(),
                 has_results: !list.is_empty(),
             }
-        } else if is_for_agents && predicate::selects(selection, &[("service-type", SERVICE_TYPE.into())])? {
+        } else if is_for_agents && predicate::selects(predicate_or_tags, &[("service-type", SERVICE_TYPE.into())])? {
             let advert =
                 Writer::default().string(&format!("{AGENT_TYPE}://{local_address}")).string(&self.scopes.join(","));
             let body = advert.string(&format!("(service-type={SERVICE_TYPE})")).no_auth_blocks();
             Reply { function: function::SA_ADVERT, body, has_results: true }
-        } else if predicate::selects(selection, &self.attributes())?
-            && let Some(kind) = url_service_type(subject)
+        } else if predicate::selects(predicate_or_tags, &self.attributes())?
+            && let Some(kind) = url_service_type(type_or_url)
         {
             let body = success.number(2, 1).url_entry(&self.url(&kind, local_address), LIFETIME);
             Reply { function: function::SERVICE_REPLY, body, has_results: true }

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use rmm_net::{Admission, Datagrams, Listener, Network, Stream};
 
 pub use agent::Service;
-use limiter::Limiter;
+use limiter::RateLimiter;
 use registrar::Registrar;
 
 pub const GROUP: Ipv4Addr = Ipv4Addr::new(239, 255, 255, 253);
@@ -26,7 +26,7 @@ pub const PORT: u16 = 427;
 const MAX_DATAGRAM: usize = 1400;
 const MAX_STREAM_MESSAGE: usize = 16 << 10;
 const STREAM_TIMEOUT: Duration = Duration::from_secs(30);
-const TICK: Duration = Duration::from_millis(250);
+const TICK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The TCP and the UDP socket of one port.
 #[derive(Clone)]
@@ -113,9 +113,9 @@ impl UdpServer<'_> {
     async fn run(&mut self, admission: &Admission, service: &(impl Fn() -> Service + ?Sized)) {
         let sockets = self.sockets;
         let datagrams = &self.sockets.datagrams;
-        let mut links = Vec::new();
-        let mut limiter = Limiter::default();
-        let mut ticks = tokio::time::interval(TICK);
+        let mut group_addresses = Vec::new();
+        let mut limiter = RateLimiter::default();
+        let mut ticks = tokio::time::interval(TICK_INTERVAL);
         let mut buffer = [0; MAX_DATAGRAM];
         loop {
             tokio::select! {
@@ -136,8 +136,8 @@ impl UdpServer<'_> {
                     }
                 }
                 _ = ticks.tick() => {
-                    let known = std::mem::replace(&mut links, datagrams.group_addresses());
-                    if links.iter().any(|link| !known.contains(link)) {
+                    let previous_addresses = std::mem::replace(&mut group_addresses, datagrams.group_addresses());
+                    if group_addresses.iter().any(|address| !previous_addresses.contains(address)) {
                         self.registrar.search_again(Instant::now());
                     }
                     for (message, to) in self.registrar.poll(&service(), |peer| sockets.address_for(peer), Instant::now()) {

@@ -6,19 +6,19 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 const WINDOW: Duration = Duration::from_secs(1);
-const PER_SOURCE: u32 = 50;
+const MAX_PER_SOURCE: u32 = 50;
 const MAX_SOURCES: usize = 256;
 
 #[derive(Default)]
-pub(crate) struct Limiter {
-    window: Option<Instant>,
+pub(crate) struct RateLimiter {
+    window_start: Option<Instant>,
     counts: HashMap<IpAddr, u32>,
 }
 
-impl Limiter {
+impl RateLimiter {
     pub fn admits(&mut self, source: IpAddr, now: Instant) -> bool {
-        if self.window.is_none_or(|start| now >= start + WINDOW) {
-            self.window = Some(now);
+        if self.window_start.is_none_or(|start| now >= start + WINDOW) {
+            self.window_start = Some(now);
             self.counts.clear();
         }
         if self.counts.len() >= MAX_SOURCES && !self.counts.contains_key(&source) {
@@ -26,7 +26,7 @@ impl Limiter {
         }
         let count = self.counts.entry(source).or_default();
         *count = count.saturating_add(1);
-        *count <= PER_SOURCE
+        *count <= MAX_PER_SOURCE
     }
 }
 
@@ -36,7 +36,7 @@ mod tests {
 
     #[test]
     fn one_source_does_not_use_up_anothers_share() {
-        let mut limiter = Limiter::default();
+        let mut limiter = RateLimiter::default();
         let now = Instant::now();
         let host = |n: u16| IpAddr::from([0, 0, 0, 0, 0, 0, 0, n]);
         for attempt in 0..1000 {

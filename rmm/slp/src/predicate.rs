@@ -18,8 +18,8 @@ pub(crate) fn escaped(value: &str) -> String {
 }
 
 /// Normalizes `text` for comparison: unescaped, in lower case, and with each run of white space as one space.
-fn folded(text: &str) -> Result<String, Error> {
-    let mut folded = String::new();
+fn normalized(text: &str) -> Result<String, Error> {
+    let mut normalized = String::new();
     let mut rest = text;
     while let Some(mut c) = rest.chars().next() {
         rest = &rest[c.len_utf8()..];
@@ -27,17 +27,17 @@ fn folded(text: &str) -> Result<String, Error> {
             c = rest.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()).ok_or(MALFORMED)?.into();
             rest = &rest[2..];
         }
-        if !(c.is_whitespace() && folded.ends_with(' ')) {
-            folded.push(if c.is_whitespace() { ' ' } else { c.to_ascii_lowercase() });
+        if !(c.is_whitespace() && normalized.ends_with(' ')) {
+            normalized.push(if c.is_whitespace() { ' ' } else { c.to_ascii_lowercase() });
         }
     }
-    Ok(folded)
+    Ok(normalized)
 }
 
 /// Whether `value` matches `pattern`, in which `*` stands for anything.
 pub(crate) fn matches_pattern(pattern: &str, value: &str) -> Result<bool, Error> {
-    let parts = pattern.trim().split('*').map(folded).collect::<Result<Vec<_>, _>>()?;
-    let value = folded(&escaped(value))?;
+    let parts = pattern.trim().split('*').map(normalized).collect::<Result<Vec<_>, _>>()?;
+    let value = normalized(&escaped(value))?;
     Ok(match &parts[..] {
         [first, middle @ .., last] => (value.strip_prefix(first.as_str()))
             .and_then(|rest| middle.iter().try_fold(rest, |rest, part| Some(rest.split_once(part.as_str())?.1)))
@@ -51,8 +51,8 @@ pub(crate) fn selects(predicate: &str, attributes: &[Attribute]) -> Result<bool,
     if predicate.trim().is_empty() {
         return Ok(true);
     }
-    let (verdict, rest) = evaluate_filter(predicate, attributes, 0)?;
-    if rest.trim().is_empty() { Ok(verdict) } else { Err(MALFORMED) }
+    let (is_match, rest) = evaluate_filter(predicate, attributes, 0)?;
+    if rest.trim().is_empty() { Ok(is_match) } else { Err(MALFORMED) }
 }
 
 /// Evaluates the filter at the front of `text`. Returns whether it matches, and the rest of the text.
@@ -65,19 +65,19 @@ fn evaluate_filter<'a>(text: &'a str, attributes: &[Attribute], depth: usize) ->
         let (item, rest) = inner.split_once(')').ok_or(MALFORMED)?;
         return Ok((compare(item, attributes)?, rest));
     };
-    let mut verdicts = Vec::new();
+    let mut results = Vec::new();
     while rest.trim_start().starts_with('(') {
-        let (verdict, after) = evaluate_filter(rest, attributes, depth + 1)?;
-        verdicts.push(verdict);
+        let (is_match, after) = evaluate_filter(rest, attributes, depth + 1)?;
+        results.push(is_match);
         rest = after;
     }
-    let verdict = match (&inner[..1], &verdicts[..]) {
-        ("!", [verdict]) => !verdict,
-        ("&", [_, ..]) => !verdicts.contains(&false),
-        ("|", [_, ..]) => verdicts.contains(&true),
+    let is_match = match (&inner[..1], &results[..]) {
+        ("!", [is_match]) => !is_match,
+        ("&", [_, ..]) => !results.contains(&false),
+        ("|", [_, ..]) => results.contains(&true),
         _ => return Err(MALFORMED),
     };
-    Ok((verdict, rest.trim_start().strip_prefix(')').ok_or(MALFORMED)?))
+    Ok((is_match, rest.trim_start().strip_prefix(')').ok_or(MALFORMED)?))
 }
 
 fn compare(item: &str, attributes: &[Attribute]) -> Result<bool, Error> {
@@ -89,7 +89,7 @@ fn compare(item: &str, attributes: &[Attribute]) -> Result<bool, Error> {
     if tag.trim().is_empty() || (term.contains('*') && !operator.is_empty()) {
         return Err(MALFORMED);
     }
-    let plain = folded(term.trim())?;
+    let normalized_term = normalized(term.trim())?;
     let Some((_, value)) = attributes.iter().find(|(name, _)| name.eq_ignore_ascii_case(tag.trim())) else {
         return Ok(false);
     };
@@ -97,9 +97,9 @@ fn compare(item: &str, attributes: &[Attribute]) -> Result<bool, Error> {
         return matches_pattern(term, value);
     }
     // Integers compare as numbers, and never with strings.
-    let order = match (value.parse::<i32>(), plain.parse::<i32>()) {
+    let order = match (value.parse::<i32>(), normalized_term.parse::<i32>()) {
         (Ok(value), Ok(term)) => value.cmp(&term),
-        (Err(_), Err(_)) => folded(&escaped(value))?.cmp(&plain),
+        (Err(_), Err(_)) => normalized(&escaped(value))?.cmp(&normalized_term),
         _ => return Ok(false),
     };
     Ok(match order {
@@ -115,13 +115,13 @@ mod tests {
 
     use super::*;
 
-    fn verdict(predicate: &str) -> Result<bool, Error> {
+    fn is_match(predicate: &str) -> Result<bool, Error> {
         selects(predicate, &[("Product", "Soft RMM (2)".into()), ("Capacity", "64".into())])
     }
 
     #[test]
     fn filters_follow_the_rfc() {
-        let selecting = [
+        let matching = [
             "",
             "(capacity>=9)",
             "(Capacity<=064)",
@@ -131,7 +131,7 @@ mod tests {
             "(!(x=1))",
             "(&(capacity=64)(|(x=*)(product>=a)))",
         ];
-        let refusing =
+        let not_matching =
             ["(capacity>=100)", "(capacity>=a)", "(product=soft)", "(product=*x*)", "(x=*)", "(&(capacity=64)(x=1))"];
         let malformed = [
             "capacity=64",
@@ -145,17 +145,17 @@ mod tests {
             "(a=\\zz)",
             &"(!".repeat(500),
         ];
-        assert_eq!(selecting.map(verdict), [Ok(true); 8]);
-        assert_eq!(refusing.map(verdict), [Ok(false); 6]);
-        assert_eq!(malformed.map(verdict), [Err(MALFORMED); 10]);
+        assert_eq!(matching.map(is_match), [Ok(true); 8]);
+        assert_eq!(not_matching.map(is_match), [Ok(false); 6]);
+        assert_eq!(malformed.map(is_match), [Err(MALFORMED); 10]);
     }
 
     proptest! {
         #[test]
         fn negation_flips_every_verdict(body in "[()&|!=<>*\\\\a6é ]{0,12}") {
-            let plain = verdict(&format!("({body})"));
-            let negated = verdict(&format!("(!({body}))"));
-            prop_assert!(plain.is_err() || negated == plain.map(|verdict| !verdict));
+            let original = is_match(&format!("({body})"));
+            let negated = is_match(&format!("(!({body}))"));
+            prop_assert!(original.is_err() || negated == original.map(|is_match| !is_match));
         }
     }
 }

@@ -9,10 +9,10 @@ use crate::agent::{LIFETIME, REGISTERED_TYPES};
 use crate::wire::{Error, FRESH, Header, MULTICAST, Reader, Writer, function};
 
 const MAX_AGENTS: usize = 16;
-const FIRST_RETRY: Duration = Duration::from_secs(2);
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(2);
 /// The number of tries after which a discovered agent is forgotten. A configured agent is never forgotten.
-const TRIES: u32 = 4;
-const REFRESH: Duration = Duration::from_secs(LIFETIME as u64 / 2);
+const MAX_TRIES: u32 = 4;
+const REFRESH_INTERVAL: Duration = Duration::from_secs(LIFETIME as u64 / 2);
 /// The time between searches for directory agents: the RFC's CONFIG_DA_FIND.
 const SEARCH_INTERVAL: Duration = Duration::from_secs(900);
 
@@ -30,7 +30,7 @@ struct Agent {
     /// Whether the user named this agent. Otherwise we have only heard its advertisement.
     is_configured: bool,
     /// The boot timestamp in the agent's advertisement.
-    boot: usize,
+    boot_timestamp: usize,
     /// The scopes that we share with the agent, once it has advertised them.
     scopes: Option<String>,
     /// The registration that we last sent to the agent.
@@ -38,7 +38,7 @@ struct Agent {
     /// The XID of the first type's registration. Those of the other types follow it.
     xid: u16,
     /// For each type, the error code with which the agent has acknowledged it in this round.
-    answers: [Option<usize>; REGISTERED_TYPES.len()],
+    ack_codes: [Option<usize>; REGISTERED_TYPES.len()],
     tries: u32,
     due: Instant,
 }
@@ -57,44 +57,47 @@ impl Agent {
     fn new(is_configured: bool, now: Instant) -> Self {
         Self {
             is_configured,
-            boot: 0,
+            boot_timestamp: 0,
             scopes: None,
             sent: None,
             xid: 0,
-            answers: Default::default(),
+            ack_codes: Default::default(),
             tries: 0,
             due: now,
         }
     }
 
-    fn deregistrations(&self, at: SocketAddr) -> Vec<Datagram> {
+    fn deregistrations(&self, address: SocketAddr) -> Vec<Datagram> {
         let Some(scopes) = &self.scopes else { return Vec::new() };
         let Some(sent) = &self.sent else { return Vec::new() };
         let deregistration = |url: &String| {
             let body = Writer::default().string(scopes).url_entry(url, 0).string("");
-            (message(function::DEREGISTRATION, 0, rmm_net::random() as u16, body), at)
+            (message(function::DEREGISTRATION, 0, rmm_net::random() as u16, body), address)
         };
         sent.urls.iter().map(deregistration).collect()
     }
 
-    fn end_round(&mut self, at: SocketAddr, now: Instant) {
-        let is_registered = self.answers.contains(&Some(0));
+    /// Logs the result of one round of registrations, and schedules the next round.
+    fn end_round(&mut self, address: SocketAddr, now: Instant) {
+        let is_registered = self.ack_codes.contains(&Some(0));
         if is_registered {
-            tracing::info!("SLP: registered with the directory agent {at}");
+            tracing::info!("SLP: registered with the directory agent {address}");
         }
-        for (kind, answer) in REGISTERED_TYPES.iter().zip(self.answers).filter(|(_, answer)| *answer != Some(0)) {
+        for (service_type, answer) in
+            REGISTERED_TYPES.iter().zip(self.ack_codes).filter(|(_, answer)| *answer != Some(0))
+        {
             let outcome = answer.map_or("ignores it".into(), |code| format!("refuses it with error {code}"));
-            tracing::warn!("SLP: we offer {kind}, and the directory agent {at} {outcome}");
+            tracing::warn!("SLP: we offer {service_type}, and the directory agent {address} {outcome}");
         }
         self.tries = 0;
-        self.due = now + if is_registered { REFRESH } else { SEARCH_INTERVAL };
+        self.due = now + if is_registered { REFRESH_INTERVAL } else { SEARCH_INTERVAL };
     }
 }
 
 impl Registrar {
     pub fn new(configured: Vec<SocketAddr>, group: Option<SocketAddr>, now: Instant) -> Self {
         Self {
-            agents: configured.into_iter().map(|at| (at, Agent::new(true, now))).collect(),
+            agents: configured.into_iter().map(|address| (address, Agent::new(true, now))).collect(),
             search: group.map(|group| (group, now)),
         }
     }
@@ -112,10 +115,10 @@ impl Registrar {
             (function::DA_ADVERT, Ok(0), _) => _ = self.handle_advertisement(body, from, service, now),
             (function::ACKNOWLEDGEMENT, Ok(code), Some(agent)) if agent.tries > 0 => {
                 let index = usize::from(header.xid.wrapping_sub(agent.xid));
-                if let Some(answer) = agent.answers.get_mut(index) {
+                if let Some(answer) = agent.ack_codes.get_mut(index) {
                     *answer = Some(code);
                 }
-                if !agent.answers.contains(&None) {
+                if !agent.ack_codes.contains(&None) {
                     agent.end_round(from, now);
                 }
             }
@@ -132,20 +135,20 @@ impl Registrar {
         service: &Service,
         now: Instant,
     ) -> Result<(), Error> {
-        let boot = body.number(4, "boot timestamp")?;
+        let boot_timestamp = body.number(4, "boot timestamp")?;
         let _url = body.string("URL")?;
         let scopes = service.shared_scopes(body.string("scope list")?);
         // A timestamp of zero says that the agent is going down.
-        if boot == 0 || scopes.is_empty() {
+        if boot_timestamp == 0 || scopes.is_empty() {
             if self.agents.remove(&from).is_some_and(|agent| agent.is_configured) {
                 self.agents.insert(from, Agent::new(true, now + SEARCH_INTERVAL));
             }
         } else if self.agents.len() < MAX_AGENTS || self.agents.contains_key(&from) {
             let agent = self.agents.entry(from).or_insert(Agent::new(false, now));
-            if agent.boot != boot || agent.scopes.as_ref() != Some(&scopes) {
+            if agent.boot_timestamp != boot_timestamp || agent.scopes.as_ref() != Some(&scopes) {
                 // Every service hears the same advertisement, so each waits a random time before it registers.
                 let due = now + Duration::from_millis((rmm_net::random() % 1000).into());
-                *agent = Agent { boot, scopes: Some(scopes), ..Agent::new(agent.is_configured, due) };
+                *agent = Agent { boot_timestamp, scopes: Some(scopes), ..Agent::new(agent.is_configured, due) };
             }
         }
         Ok(())
@@ -170,24 +173,24 @@ impl Registrar {
             *due = now + SEARCH_INTERVAL;
             out.push((search(MULTICAST), *group));
         }
-        // An agent may pass over a type that it cannot parse, and still take the others.
-        for (&at, agent) in self.agents.iter_mut().filter(|(_, it)| it.tries >= TRIES && now >= it.due) {
-            if agent.answers.contains(&Some(0)) {
-                agent.end_round(at, now);
+        // An agent may ignore a service type that it cannot parse, and still accept the others.
+        for (&address, agent) in self.agents.iter_mut().filter(|(_, it)| it.tries >= MAX_TRIES && now >= it.due) {
+            if agent.ack_codes.contains(&Some(0)) {
+                agent.end_round(address, now);
             }
         }
-        self.agents.retain(|_, agent| agent.is_configured || agent.tries < TRIES || now < agent.due);
-        for (&at, agent) in &mut self.agents {
-            let Some(local_address) = local_address(at) else { continue };
+        self.agents.retain(|_, agent| agent.is_configured || agent.tries < MAX_TRIES || now < agent.due);
+        for (&address, agent) in &mut self.agents {
+            let Some(local_address) = local_address(address) else { continue };
             let current = Registration {
-                urls: REGISTERED_TYPES.iter().map(|kind| service.url(kind, local_address)).collect(),
+                urls: REGISTERED_TYPES.iter().map(|service_type| service.url(service_type, local_address)).collect(),
                 attributes: service.attribute_list(""),
             };
             if let Some(sent) = &agent.sent
                 && *sent != current
             {
                 if sent.urls != current.urls {
-                    out.extend(agent.deregistrations(at));
+                    out.extend(agent.deregistrations(address));
                 }
                 agent.tries = 0;
                 agent.due = now;
@@ -197,23 +200,24 @@ impl Registrar {
             }
             if agent.tries == 0 {
                 agent.xid = rmm_net::random() as u16;
-                agent.answers = Default::default();
+                agent.ack_codes = Default::default();
             }
-            agent.due = now + (FIRST_RETRY * (1 << agent.tries.min(9))).min(SEARCH_INTERVAL);
+            agent.due = now + (FIRST_RETRY_DELAY * (1 << agent.tries.min(9))).min(SEARCH_INTERVAL);
             agent.tries += 1;
             let Some(scopes) = &agent.scopes else {
-                out.push((search(0), at));
+                out.push((search(0), address));
                 continue;
             };
-            for (n, kind) in REGISTERED_TYPES.iter().enumerate().filter(|(n, _)| agent.answers[*n].is_none()) {
+            for (n, service_type) in REGISTERED_TYPES.iter().enumerate().filter(|(n, _)| agent.ack_codes[*n].is_none())
+            {
                 let body = Writer::default()
                     .url_entry(&current.urls[n], LIFETIME)
-                    .string(kind)
+                    .string(service_type)
                     .string(scopes)
                     .string(&current.attributes);
                 out.push((
                     message(function::REGISTRATION, FRESH, agent.xid.wrapping_add(n as u16), body.no_auth_blocks()),
-                    at,
+                    address,
                 ));
             }
             agent.sent = Some(current);
@@ -222,7 +226,7 @@ impl Registrar {
     }
 
     pub fn deregistrations(&self) -> impl Iterator<Item = Datagram> {
-        self.agents.iter().flat_map(|(&at, agent)| agent.deregistrations(at))
+        self.agents.iter().flat_map(|(&address, agent)| agent.deregistrations(address))
     }
 }
 
@@ -242,8 +246,9 @@ mod tests {
         let start = Instant::now();
         let agent = SocketAddr::from(([192, 0, 2, 1], 427));
         let mut registrar = Registrar::new(Vec::new(), None, start);
-        let advert = |boot: u8| {
-            [b"\x02\x08\0\0\x26\0\0\0\0\0\0\0\0\x02en\0\0\0\0\0", &[boot][..], b"\0\0\0\x07default\0\0\0\0\0"].concat()
+        let advert = |boot_timestamp: u8| {
+            [b"\x02\x08\0\0\x26\0\0\0\0\0\0\0\0\x02en\0\0\0\0\0", &[boot_timestamp][..], b"\0\0\0\x07default\0\0\0\0\0"]
+                .concat()
         };
         let at = |seconds: u64| start + Duration::from_secs(seconds);
         let poll = |registrar: &mut Registrar, seconds, host: u8| {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use crate::MAX_DATAGRAM;
 pub use crate::compat::*;
-use crate::wire::{Header, MULTICAST, Reader, Writer, function, items};
+use crate::wire::{Header, MULTICAST, Reader, Writer, function, list_items};
 
 /// The spellings of table 10-10. The abstract types should find all, but the table is easy to misread.
 pub const SERVICE_TYPES: [&str; 4] = ["service:RMM", "service:RMM.RCC", "service:RMM:IRIG106", "service:RMM:IRIG 106"];
@@ -73,7 +73,7 @@ impl UserAgent<'_> {
     /// The tags and values of an attribute reply.
     pub fn attributes(self, message: &[u8]) -> Option<Vec<(String, String)>> {
         let list = self.body(message, function::ATTRIBUTE_REPLY)?.string("attribute list").ok()?;
-        let pairs = items(list).filter_map(|item| item.strip_prefix('(')?.trim_end_matches(')').split_once('='));
+        let pairs = list_items(list).filter_map(|item| item.strip_prefix('(')?.trim_end_matches(')').split_once('='));
         Some(pairs.map(|(tag, value)| (tag.trim().to_owned(), unescaped(value.trim()))).collect())
     }
 }

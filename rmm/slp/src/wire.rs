@@ -149,6 +149,6 @@ impl Writer {
 }
 
 /// The items of a comma-separated list.
-pub(crate) fn items(list: &str) -> impl Iterator<Item = &str> {
+pub(crate) fn list_items(list: &str) -> impl Iterator<Item = &str> {
     list.split(',').map(str::trim).filter(|item| !item.is_empty())
 }
