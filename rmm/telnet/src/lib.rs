@@ -18,7 +18,7 @@ use rmm_wire::telnet::encode;
 pub use compat::*;
 use terminal::{Input, Terminal};
 
-const CHUNK: usize = 16 << 10;
+const CHUNK_SIZE: usize = 16 << 10;
 
 /// Serves Telnet connections for ever.
 pub async fn serve(listener: Listener, admission: Admission, device: Arc<Device>, settings: Settings) {
@@ -30,11 +30,11 @@ async fn serve_connection(stream: Stream, mut interpreter: Interpreter, settings
     interpreter.report_to(stream.host().clone());
     stream.send(settings.prompt()).await?;
     let mut terminal = Terminal::default();
-    let mut dialogue = Dialogue { interpreter, input: VecDeque::new(), reply: None };
-    let mut buffer = vec![0; CHUNK];
+    let mut state = ConnectionState { interpreter, input: VecDeque::new(), reply: None };
+    let mut buffer = vec![0; CHUNK_SIZE];
     loop {
         let read = stream.read(&mut buffer);
-        let count = if dialogue.interpreter.is_owed_data() {
+        let count = if state.interpreter.is_owed_data() {
             tokio::time::timeout(STALL_TIMEOUT, read).await??
         } else {
             read.await?
@@ -44,15 +44,15 @@ async fn serve_connection(stream: Stream, mut interpreter: Interpreter, settings
             return Ok(());
         }
         let mut answers = Vec::new();
-        terminal.decode(&buffer[..count], &mut dialogue.input, &mut answers);
+        terminal.decode(&buffer[..count], &mut state.input, &mut answers);
         stream.send(&answers).await?;
-        while !dialogue.input.is_empty() || dialogue.reply.is_some() {
+        while !state.input.is_empty() || state.reply.is_some() {
             let output;
             // On a busy machine, waking another thread would take most of a poll's time.
-            if dialogue.is_status_poll() {
-                output = dialogue.step(arrived);
+            if state.is_status_poll() {
+                output = state.step(arrived);
             } else {
-                (output, dialogue) = off_thread(move || (dialogue.step(arrived), dialogue)).await?;
+                (output, state) = off_thread(move || (state.step(arrived), state)).await?;
             }
             stream.send(&encode(&output?)).await?;
         }
@@ -61,14 +61,14 @@ async fn serve_connection(stream: Stream, mut interpreter: Interpreter, settings
 
 /// A connection's interpreter, with its pending input and reply. It is moved to another thread for work that may wait
 /// for a disk.
-struct Dialogue {
+struct ConnectionState {
     interpreter: Interpreter,
     input: VecDeque<Input>,
     /// The reply that is being sent. The next command waits for it, which bounds our memory.
     reply: Option<Reply>,
 }
 
-impl Dialogue {
+impl ConnectionState {
     fn is_status_poll(&self) -> bool {
         self.reply.is_none()
             && self.input.len() == 1
@@ -93,7 +93,7 @@ impl Dialogue {
         }
         let mut output = Vec::new();
         if let Some(reply) = &mut self.reply
-            && reply.fill(&mut output, CHUNK)?
+            && reply.fill(&mut output, CHUNK_SIZE)?
         {
             self.reply = None;
         }

@@ -29,14 +29,14 @@ pub(crate) fn answer(request: &[u8]) -> Option<Vec<u8>> {
     match request {
         [MODE, mask] if mask & MODE_ACK == 0 => Some(vec![MODE, mask | EDIT | TRAPSIG]),
         [SLC, list @ ..] => {
-            let list: Vec<u8> = list.as_chunks().0.iter().flat_map(special_character).flatten().collect();
+            let list: Vec<u8> = list.as_chunks().0.iter().flat_map(answer_special_character).flatten().collect();
             (!list.is_empty()).then(|| [&[SLC][..], &list].concat())
         }
         _ => None,
     }
 }
 
-fn special_character(&[function, flags, character]: &[u8; 3]) -> Vec<[u8; 3]> {
+fn answer_special_character(&[function, flags, character]: &[u8; 3]) -> Vec<[u8; 3]> {
     let refusal = [function, NOSUPPORT, 0];
     match (function, flags & LEVEL) {
         _ if flags & SLC_ACK != 0 => Vec::new(),

@@ -104,15 +104,15 @@ mod tests {
     use super::*;
 
     /// Feeds each client message one byte at a time, and checks our answer. Returns the decoded input.
-    fn converse(dialogue: &[(&[u8], &[u8])]) -> VecDeque<Input> {
+    fn check_negotiation(dialogue: &[(&[u8], &[u8])]) -> VecDeque<Input> {
         let mut terminal = Terminal::default();
         let mut input = VecDeque::new();
-        for (said, expected) in dialogue {
+        for (sent, expected) in dialogue {
             let mut answers = Vec::new();
-            for byte in said.chunks(1) {
+            for byte in sent.chunks(1) {
                 terminal.decode(byte, &mut input, &mut answers);
             }
-            assert_eq!(answers, *expected, "{said:02X?}");
+            assert_eq!(answers, *expected, "{sent:02X?}");
         }
         input
     }
@@ -133,7 +133,7 @@ mod tests {
 
     #[test]
     fn line_mode_is_agreed_once_and_the_client_keeps_the_editing() {
-        let input = converse(&[
+        let input = check_negotiation(&[
             (b"\xFF\xFA\x22\x01\x00\xFF\xF0", b""),
             (b"\xFF\xFD\x22", b"\xFF\xFC\x22"),
             (b"\xFF\xFB\x22", b"\xFF\xFD\x22\xFF\xFA\x22\x01\x03\xFF\xF0"),
@@ -147,7 +147,7 @@ mod tests {
 
     #[test]
     fn special_characters_are_agreed_refused_or_given() {
-        converse(&[
+        check_negotiation(&[
             (b"\xFF\xFB\x22", b"\xFF\xFD\x22\xFF\xFA\x22\x01\x03\xFF\xF0"),
             // Interrupt on Ctrl-C, erase on 0xFF, end of file on Ctrl-D, and our own choice for erasing a line.
             (
