@@ -370,8 +370,8 @@ impl Task {
         }
     }
 
-    /// Sends `piece` as Data-In. For a command's final piece, `final_length` is the total number of bytes that the command
-    /// produced, and the last PDU then carries GOOD status.
+    /// Sends `piece` as Data-In. For a command's final piece, `final_length` is the total number of bytes that the
+    /// command produced, and the last PDU then carries GOOD status.
     async fn send(&mut self, piece: Piece, final_length: Option<u64>, output: &mut Output<'_>) -> io::Result<()> {
         let size = piece.size();
         let parameters = output.parameters;
