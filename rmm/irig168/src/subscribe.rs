@@ -121,7 +121,7 @@ impl Session<'_> {
         let local_address =
             Network::bound(any).address_for(server).with_context(|| format!("no route leads to {server}"))?;
         let socket = Network::bound(local_address).stream_port(0, None)?;
-        socket.widen(rmm_net::STREAM_BUFFER)?;
+        socket.grow_receive_buffer(rmm_net::STREAM_BUFFER)?;
         let start = Instant::now();
         let now = || Now { steady: start.elapsed(), date: Timestamp::now() };
         let mut client = Client::new(self.options.request.clone(), now());

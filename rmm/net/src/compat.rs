@@ -17,3 +17,11 @@ pub type Pace = crate::ConnectionShaper;
 #[deprecated = "use `rmm_wire::AssignmentError`"]
 #[doc(hidden)]
 pub use rmm_wire::AssignmentError;
+
+impl crate::Datagrams {
+    #[deprecated = "use `grow_receive_buffer`"]
+    #[doc(hidden)]
+    pub fn widen(&self, bytes: usize) -> std::io::Result<Option<usize>> {
+        self.grow_receive_buffer(bytes)
+    }
+}

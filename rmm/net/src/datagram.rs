@@ -63,7 +63,8 @@ impl Datagrams {
     }
 
     /// Asks for a receive buffer of `bytes`. Returns the size that the kernel granted, if that is smaller.
-    pub fn widen(&self, bytes: usize) -> io::Result<Option<usize>> {
+    #[doc(hidden)]
+    pub fn grow_receive_buffer(&self, bytes: usize) -> io::Result<Option<usize>> {
         match &self.0 {
             Socket::Kernel(socket) => {
                 let given = socket.grow_receive_buffer(bytes)?;

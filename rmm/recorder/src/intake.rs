@@ -41,7 +41,7 @@ impl Port {
     /// Opens the port `number`, and joins the multicast `group` if given. 0 picks a port that is free for UDP and TCP.
     pub fn open(network: &Network, number: u16, group: Option<Ipv4Addr>) -> io::Result<Self> {
         let (listener, datagrams) = network.listen_with_datagrams(number, |port| network.stream_port(port, group))?;
-        if let Some(limit) = datagrams.widen(STREAM_BUFFER)? {
+        if let Some(limit) = datagrams.grow_receive_buffer(STREAM_BUFFER)? {
             tracing::info!(
                 "net.core.rmem_max holds the stream's buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}"
             );

@@ -170,7 +170,7 @@ fn listen(mut at: SocketAddr, progress: &dyn Progress) -> anyhow::Result<Socket>
     let socket =
         Network::bound(local).stream_port(at.port(), group).with_context(|| format!("cannot listen at {at}"))?;
     ensure!(group.is_none() || socket.has_multicast(), "cannot join {}", at.ip());
-    if let Some(limit) = socket.widen(STREAM_BUFFER)? {
+    if let Some(limit) = socket.grow_receive_buffer(STREAM_BUFFER)? {
         tracing::debug!("net.core.rmem_max holds the buffer to {limit} bytes; fast UDP needs {STREAM_BUFFER}");
     }
     socket.take_runs();
